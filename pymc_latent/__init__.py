@@ -1,0 +1,1 @@
+"""Exact, compiled Gibbs sampling of latent-variable models written in PyMC."""

@@ -1,0 +1,1 @@
+"""Numba functions on arrays. Imports neither PyMC nor PyTensor. Private."""

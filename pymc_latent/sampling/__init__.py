@@ -1,0 +1,1 @@
+"""Assigns steps, runs chains and builds the result."""

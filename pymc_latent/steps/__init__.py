@@ -1,0 +1,1 @@
+"""PyMC step methods: a recognised block joined to a kernel."""

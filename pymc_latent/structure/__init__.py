@@ -1,0 +1,1 @@
+"""Reads a model's graph into factors and blocks. Draws nothing. Private."""
