@@ -1,0 +1,1 @@
+"""Factories that declare common models in plain PyMC."""

@@ -1,0 +1,188 @@
+"""Turn a factory's keyword (None, numbers, a `.dist()` or an expression) into a model variable."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.replace import graph_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors, walk
+from pytensor.tensor import TensorVariable
+
+from pymc_latent._compat_models import change_dist_size, is_random
+from pymc_latent.models._data import Array
+from pymc_latent.models._scope import check_unused, dims_shape
+
+Prior: TypeAlias = Any
+"""None, a number or array, a `.dist()`, a variable or expression of the model, or a list of these."""
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The values at which a parameter may be fixed."""
+
+    words: str
+    contains: Callable[[Array], Any]
+
+
+REAL = Domain("finite", np.isfinite)
+POSITIVE = Domain("positive", lambda value: value > 0)
+NON_NEGATIVE = Domain("zero or positive", lambda value: value >= 0)
+CORRELATION = Domain("strictly between -1 and 1", lambda value: abs(value) < 1)
+
+
+def parameter(
+    name: str, given: Prior, default: Any, *, dims: tuple[str, ...] = (), domain: Domain = REAL
+) -> TensorVariable:
+    """Declare the parameter `name` as the user asked, or with the prior `default()`.
+
+    A `.dist()` becomes a free variable; all else a `Deterministic`. An expression of one `.dist()`, such
+    as `2 * pm.Beta.dist(20, 1.5) - 1`, has the free variable `{name}_raw`. The entries of a mixed list are
+    declared one by one as `{name}_{i}`; there `default` is a `partial` whose keywords hold each entry's prior.
+    """
+    model, shape = pm.modelcontext(None), dims_shape(dims)
+    if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
+        _check_shape(name, given.type.shape, shape)
+        return _broadcast(given, shape)
+    check_unused(model.name_for(name))
+    if given is None:
+        given = default()
+    if _is_mixed(given):
+        value = _stack_entries(name, given, default, shape, domain)
+    elif (numbers := fixed_value(name, given)) is not None:
+        numbers = _in_order(name, given, numbers, dims)
+        _check_shape(name, numbers.shape, shape)
+        if not np.all(np.isfinite(numbers)):
+            raise ValueError(f"{name} must be finite, but it is fixed at {numbers}.")
+        if not np.all(domain.contains(numbers)):
+            raise ValueError(f"{name} must be {domain.words}, but it is fixed at {numbers}.")
+        value = pt.as_tensor(np.broadcast_to(numbers, shape).copy())
+    else:
+        _check_shape(name, given.type.shape, shape)
+        match _unregistered(name, given):
+            case []:
+                value = _broadcast(given, shape)
+            case [dist] if dist is given:
+                return _register(name, dist, dims)
+            case [dist]:
+                _check_shape(name, dist.type.shape, shape)
+                value = _substitute(given, dist, _register(f"{name}_raw", dist, dims))
+            case _:
+                raise ValueError(
+                    f"{name} is an expression of several `.dist()`s. Declare them as variables of an "
+                    "enclosing model, and pass the expression of those."
+                )
+    return pm.Deterministic(name, value, dims=dims or None)
+
+
+def optional(name: str, given: Prior, default: Any, *, dims: tuple[str, ...] = ()) -> TensorVariable | None:
+    """A parameter that `False` leaves out of the model, and `True` gives its default prior."""
+    if given is False:
+        return None
+    return parameter(name, None if given is True else given, default, dims=dims)
+
+
+def refuse_unused(reason: str, **given: Prior) -> None:
+    """Refuse priors for parameters that the model does not have."""
+    for name, value in given.items():
+        if value is not None:
+            raise ValueError(f"{name} was given, but the model has no such parameter {reason}.")
+
+
+def fixed_value(name: str, given: Prior) -> Array | None:
+    """The numbers in `given`, or None if it is not fixed."""
+    if isinstance(given, Constant):
+        given = given.data
+    if given is None or isinstance(given, Variable) or _is_mixed(given):
+        return None
+    try:
+        return np.asarray(given, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{name} must be None, a number or array, a `.dist()` or a variable of the model, not {given!r}."
+        ) from error
+
+
+def is_dist(given: Prior) -> bool:
+    """Whether `given` is a distribution that no model has registered."""
+    return isinstance(given, Variable) and is_random(given) and given.name is None
+
+
+def normal_parameters(given: Prior) -> list[TensorVariable] | None:
+    """The mean and standard deviation of a `pm.Normal.dist()`, or None for anything else."""
+    if is_dist(given) and isinstance(given.owner.op, pm.Normal.rv_type):
+        return list(given.owner.op.dist_params(given.owner))
+    return None
+
+
+def _is_mixed(given: Prior) -> bool:
+    return isinstance(given, list | tuple) and any(
+        entry is None or isinstance(entry, Variable) for entry in given
+    )
+
+
+def _stack_entries(
+    name: str, entries: Any, default: Any, shape: tuple[int, ...], domain: Domain
+) -> TensorVariable:
+    if (len(entries),) != shape:
+        raise ValueError(f"{name} must have shape {shape}, but it is a list of {len(entries)}.")
+    stacked = []
+    for i, entry in enumerate(entries):
+        keywords = {key: np.broadcast_to(value, shape)[i] for key, value in default.keywords.items()}
+        stacked.append(parameter(f"{name}_{i}", entry, partial(default.func, **keywords), domain=domain))
+    return pt.stack(stacked)
+
+
+def _in_order(name: str, given: Prior, numbers: Array, dims: tuple[str, ...]) -> Array:
+    """Match the entries of a labelled series to the parameter's labels."""
+    if not isinstance(given, pd.Series) or len(dims) != 1 or isinstance(given.index, pd.RangeIndex):
+        return numbers
+    labels = [str(label) for label in pm.modelcontext(None).coords[dims[0]]]
+    if sorted(given.index.map(str)) != sorted(labels):
+        raise ValueError(f"{name} is labelled {given.index.tolist()}, but its entries are {labels}.")
+    return numbers[given.index.map(str).get_indexer(labels)]
+
+
+def _check_shape(name: str, found: tuple[int | None, ...], shape: tuple[int, ...]) -> None:
+    pairs = zip(reversed(found), reversed(shape), strict=False)
+    if len(found) > len(shape) or any(length not in (None, 1, wanted) for length, wanted in pairs):
+        wanted = f"have shape {shape}" if shape else "be a scalar"
+        raise ValueError(f"{name} must {wanted}, but it has shape {found}.")
+
+
+def _broadcast(value: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
+    full = value.ndim == len(shape) and all(
+        found != 1 or wanted == 1 for found, wanted in zip(value.type.shape, shape, strict=True)
+    )
+    return value if full else pt.broadcast_to(value, shape)
+
+
+def _unregistered(name: str, expression: TensorVariable) -> list[TensorVariable]:
+    """The `.dist()`s that `expression` is computed from."""
+    known = set(pm.modelcontext(None).root.basic_RVs)
+    for variable in ancestors([expression], blockers=known):
+        if is_random(variable) and variable.name is not None and variable not in known:
+            raise ValueError(
+                f"{name} uses the variable {variable.name!r} of another model. Call the factory inside "
+                "that model's `with` block, or pass a `.dist()`."
+            )
+    reached = walk([expression], lambda v: v.owner.inputs if v.owner and not is_random(v) else None)
+    return [variable for variable in reached if is_dist(variable)]
+
+
+def _register(name: str, dist: TensorVariable, dims: tuple[str, ...]) -> TensorVariable:
+    """Register a resized copy, so that one `.dist()` can serve as the prior of many parameters."""
+    shape = dims_shape(dims)
+    batch = shape[: len(shape) - dist.owner.op.ndim_supp]
+    return pm.modelcontext(None).register_rv(change_dist_size(dist, batch), name, dims=dims or None)
+
+
+def _substitute(expression: TensorVariable, old: TensorVariable, new: TensorVariable) -> TensorVariable:
+    if new.type == old.type:
+        return graph_replace(expression, {old: new})
+    return vectorize_graph(expression, {old: new})
