@@ -1,0 +1,1 @@
+"""`StatePath`, the Kalman likelihood, and the priors that PyMC lacks."""

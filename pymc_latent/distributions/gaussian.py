@@ -1,0 +1,65 @@
+"""Densities and draws of Gaussians whose covariance may be singular, and of paths made from them."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from numpy.typing import NDArray
+
+from pymc_latent.distributions.linear_ops import Decorrelate, Propagate
+from pymc_latent.distributions.state_equation import StateEquation
+
+# How far an identity may fail, relative to the largest state, and still hold.
+IDENTITY_TOLERANCE = 1e-8
+
+
+def apply(matrix: Any, vector: Any) -> Any:
+    """matrix @ vector with broadcast batch axes, for tensors or arrays."""
+    return (matrix * vector[..., None, :]).sum(axis=-1)
+
+
+def singular_logp(residual: Any, S: Any, size: Any) -> Any:
+    """The terms (..., m) of the log-density of N(0, S), each entry given those before it.
+
+    An entry that is determined by those before it adds nothing, or -inf if it is off by more than
+    rounding in numbers of the given `size`.
+    """
+    slack = IDENTITY_TOLERANCE * size
+    if S.type.shape[-1] == 1:
+        u, D = residual, S[..., 0]
+    else:
+        K, D = Decorrelate()(S)
+        u, slack = apply(K, residual), slack * abs(K).sum(axis=-1)
+    variance = pt.where(D > 0, D, 1.0)
+    density = -0.5 * (pt.log(2 * np.pi * variance) + u**2 / variance)
+    identity = pt.where(pt.eq(D, 0) & (abs(u) <= slack), 0.0, -np.inf)
+    return pt.where(D > 0, density, identity)
+
+
+def draw_noise(rng: np.random.Generator, name: str, S: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """Draws from N(0, S) of shape (*shape, m), which keep the identities that S implies."""
+    K, D = Decorrelate().compute(S)
+    if np.any(D < 0):
+        raise ValueError(f"`{name}` is a variance, so it must be positive semi-definite.")
+    root = np.linalg.inv(np.nan_to_num(K)) * np.sqrt(D)[..., None, :]
+    return (root @ rng.standard_normal((*shape, S.shape[-1], 1)))[..., 0]
+
+
+def draw_path(
+    rng: np.random.Generator, equation: StateEquation, batch: tuple[int, ...], n: int
+) -> NDArray[np.float64]:
+    """Paths (*batch, n, m) from a state equation of numbers."""
+    c, G, R, W, a, P = equation
+    first = a + draw_noise(rng, "P", P, batch)
+    later = c + apply(R, draw_noise(rng, "W", W, (*batch, n - 1)))
+    pushes = np.concatenate([first[..., None, :], later], axis=-2)
+    return Propagate().compute(pushes, np.broadcast_to(G, batch + G.shape[-3:]))[0]
+
+
+def mean_path(equation: StateEquation, batch: tuple[Any, ...], n: Any) -> Any:
+    """The path (*batch, n, m) with no noise, as a tensor."""
+    c, G, _, _, a, _ = equation
+    m = a.shape[-1]
+    first = pt.broadcast_to(a[..., None, :], (*batch, 1, m))
+    pushes = pt.concatenate([first, pt.broadcast_to(c, (*batch, n - 1, m))], axis=-2)
+    return Propagate()(pushes, pt.broadcast_to(G, (*batch, G.shape[-3], m, m)))

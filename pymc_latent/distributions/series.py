@@ -1,0 +1,77 @@
+"""What the random variables that run over time have in common."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_shape
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_latent.distributions.state_equation import current_value
+
+STATE_SIGNATURE = "(tc,m),(tg,m,m),(tr,m,r),(tw,r,r),(m),(m,m)"
+
+
+class SeriesRV(RandomVariable):
+    """A series of shape (..., n, width), or (..., n) if `scalar`.
+
+    Its first parameter ends in an axis of length `width`, and its last parameter is n.
+    """
+
+    dtype = "float64"
+    parameters: ClassVar[str]
+    width: ClassVar[str]
+
+    @classmethod
+    def build(cls, *params: Any, scalar: bool, size: Any = None, rng: Any = None) -> Any:
+        """A new variable with these normalised parameters."""
+        op = cls(signature=f"{cls.parameters},()->({'n' if scalar else 'n,' + cls.width})")
+        rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
+        return op.make_node(rng, size, *params).default_output()
+
+    @property
+    def scalar(self) -> bool:
+        """Whether the value lacks its last axis, which then has length one."""
+        return self.ndim_supp == 1
+
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any, ...]:
+        n = times(dist_params[-1])
+        return (n,) if self.scalar else (n, dist_params[0].shape[-1])
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Any:
+        *params, size = arguments
+        if size is None:
+            cores = zip(params, self.ndims_params, strict=True)
+            size = np.broadcast_shapes(*(np.shape(value)[: np.ndim(value) - core] for value, core in cores))
+        draws = self.draw(rng, params[:-1], tuple(size), int(np.ravel(params[-1])[0]))
+        return draws[..., 0] if self.scalar else draws
+
+    def draw(self, rng: np.random.Generator, params: list[Any], batch: tuple[int, ...], n: int) -> Any:
+        """Draws of shape (*batch, n, width)."""
+        raise NotImplementedError
+
+
+def times(n: Any) -> Any:
+    """The parameter n, without the batch axes that PyTensor gives to every parameter."""
+    return n.squeeze() if n.ndim else n
+
+
+def series_shape(steps: Any, shape: Any, owner: str) -> tuple[Any, Any, bool | None]:
+    """The number of times, the width and whether the series is scalar; None where `shape` is silent."""
+    shape = convert_shape(shape)
+    if shape is None and steps is None:
+        raise ValueError(f"{owner} needs a length: give `steps`, `shape` or `dims`.")
+    if shape is None:
+        n, width, scalar = steps + 1, None, None
+    else:
+        shape = tuple(shape)
+        if not shape:
+            raise ValueError(f"{owner} needs a time axis, but its shape is ().")
+        n, width, scalar = (shape[0], 1, True) if len(shape) == 1 else (shape[-2], shape[-1], False)
+    n = pt.as_tensor(n)
+    if n.ndim or not n.dtype.startswith(("int", "uint")) or current_value(n) < 1:
+        raise ValueError(f"{owner} needs a whole number of times, at least one.")
+    if shape is not None and steps is not None and current_value(n) != current_value(steps) + 1:
+        raise ValueError(f"{owner} has `steps` + 1 times, which is not the length of its time axis.")
+    return pt.constant(n.data, dtype="int64") if hasattr(n, "data") else n.astype("int64"), width, scalar

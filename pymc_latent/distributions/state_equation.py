@@ -1,0 +1,188 @@
+"""Turn the arguments of a state equation, as a user writes them, into arrays of fixed rank."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant, Variable
+
+from pymc_latent.distributions.linear_ops import StationaryCovariance
+
+VAGUE_VARIANCE = 1e7
+
+
+class StateEquation(NamedTuple):
+    """x[t] = c[t] + G[t] x[t-1] + R[t] w[t], w[t] ~ N(0, W[t]), x[0] ~ N(a, P).
+
+    The time axis T has length 1 or n - 1, and the batch axes before it broadcast.
+    """
+
+    c: Any  # (..., T, m)
+    G: Any  # (..., T, m, m)
+    R: Any  # (..., T, m, r)
+    W: Any  # (..., T, r, r)
+    a: Any  # (..., m)
+    P: Any  # (..., m, m)
+
+
+def as_float(name: str, value: Any) -> Any:
+    """A float64 tensor. Nested lists may hold variables; numbers must be finite."""
+    if isinstance(value, list | tuple) and _holds_variable(value):
+        return pt.stack([as_float(name, item) for item in value])
+    if isinstance(value, Variable):
+        return pt.as_tensor(value).astype("float64")
+    return pt.as_tensor(finite_array(name, value))
+
+
+def finite_array(name: str, value: Any) -> Any:
+    """A float64 array, or an error that names the first entry that is not a finite number."""
+    try:
+        array = np.ma.filled(np.ma.array(value, dtype=np.float64), np.nan)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be an array of numbers: {error}") from error
+    if not np.isfinite(array).all():
+        where = f" at position {np.argwhere(~np.isfinite(array))[0].tolist()}" if array.ndim else ""
+        raise ValueError(f"`{name}` is not finite{where}.")
+    return np.array(array, order="C")
+
+
+def _holds_variable(value: Any) -> bool:
+    return (
+        any(map(_holds_variable, value)) if isinstance(value, list | tuple) else isinstance(value, Variable)
+    )
+
+
+def current_value(tensor: Any) -> Any:
+    """Evaluate an expression of constants, data and shapes, compiling nothing."""
+    (folded,) = constant_fold([pt.as_tensor(tensor)], raise_not_constant=False)
+    return folded.eval(mode=Mode("py", None)) if isinstance(folded, Variable) else folded
+
+
+def length(tensor: Any, axis: int) -> int:
+    """The length of an axis, with the data as they are now."""
+    known = tensor.type.shape[axis]
+    return int(current_value(tensor.shape[axis])) if known is None else known
+
+
+def as_vectors(name: str, value: Any, size: int) -> Any:
+    """(..., size). A number is repeated; where `size` is 1, a plain list holds one vector per entry."""
+    value = as_float(name, value)
+    if value.ndim == 0:
+        return pt.stack([value] * size)
+    if size == 1 and value.ndim == 1 and value.type.shape != (1,):
+        return value[:, None]
+    if length(value, -1) != size:
+        raise ValueError(f"The last axis of `{name}` must have length {size}, not {length(value, -1)}.")
+    return value
+
+
+def as_matrices(name: str, value: Any, rows: int, columns: int) -> Any:
+    """(..., rows, columns), from a matrix, from its diagonal, or from its only row or column."""
+    value = as_float(name, value)
+    if value.ndim < 2 and rows == columns:
+        diagonal = as_vectors(name, value, rows)[..., None]
+        return diagonal if rows == 1 else diagonal * np.eye(rows)
+    if value.ndim == 1 and 1 in (rows, columns):
+        value = value[None, :] if rows == 1 else value[:, None]
+    found = tuple(length(value, axis) for axis in range(-min(value.ndim, 2), 0))
+    if found != (rows, columns):
+        raise ValueError(f"`{name}` must end in axes of lengths {(rows, columns)}, not {found}.")
+    return value
+
+
+def as_covariances(name: str, value: Any, size: int) -> Any:
+    """Like `as_matrices`; a constant must also be symmetric and positive semi-definite."""
+    value = as_float(name, value)
+    matrices = as_matrices(name, value, size, size)
+    if isinstance(value, Constant):
+        check_covariance(name, value.data if value.ndim > 1 else value.data[..., None, None])
+    return matrices
+
+
+def check_covariance(name: str, matrices: Any) -> None:
+    """Refuse numbers (..., m, m) that are not covariances, judged on the scale of correlations."""
+    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
+    scale = np.where(scale > 0, scale, 1.0)
+    scaled = matrices / scale[..., None] / scale[..., None, :]
+    if np.any(np.abs(scaled - scaled.mT) > 1e-8):
+        raise ValueError(f"`{name}` is a covariance, so it must be symmetric.")
+    if np.any(np.linalg.eigvalsh(scaled) < -1e-10):
+        raise ValueError(f"`{name}` is a variance, so it must be positive semi-definite.")
+
+
+def over_time(name: str, value: Any, core: int, n: Any, first: int) -> Any:
+    """Give `value` a time axis before its `core` last axes, for times `first` to n - 1 or of length 1."""
+    if value.ndim == core:
+        return value[None]
+    axis = -core - 1
+    if value.type.shape[axis] == 1:
+        return value
+    found, now = length(value, axis), int(current_value(n))
+    rest = (slice(None),) * core
+    if found == now:
+        return value[(..., slice(first, None), *rest)] if first else value
+    if found == now - first:
+        return value
+    if found == 1:
+        return pt.specify_broadcastable(value, value.ndim + axis)
+    allowed = " or ".join(map(str, sorted({now, now - first})))
+    raise ValueError(
+        f"The time axis of `{name}` has length {found}; with {now} times it must have length {allowed}. "
+        "What is constant in time but varies over a batch needs a time axis of length 1."
+    )
+
+
+def count_states(G: Any, W: Any, R: Any, fallback: Any = 1) -> int:
+    """The number of states: from the first argument that shows it, else `fallback`."""
+    for name, value in (("G", G), ("W", W) if R is None else ("R", R)):
+        if (tensor := as_float(name, value)).ndim >= 2:
+            return length(tensor, -2)
+    return int(current_value(fallback))
+
+
+def state_equation(
+    G: Any, W: Any, *, c: Any, R: Any, init: str | None, a: Any, P: Any, n: Any, m: int
+) -> StateEquation:
+    """Normalise and check a state equation with `m` states and `n` times."""
+    if init not in (None, "vague", "stationary"):
+        raise ValueError(f"`init` must be 'vague' or 'stationary', not {init!r}.")
+    if (init == "stationary" and a is not None) or (init is not None and P is not None):
+        raise ValueError(f"init={init!r} sets the first state itself: leave out `init`, or `a` and `P`.")
+
+    R = as_float("R", np.eye(m) if R is None else R)
+    W = as_float("W", W)
+    if R.ndim >= 2:
+        r = length(R, -1)
+    else:  # a vector is the loadings of one shock, and a number scales m shocks
+        r = 1 if R.ndim else m
+    G = over_time("G", as_matrices("G", G, m, m), 2, n, first=1)
+    R = over_time("R", as_matrices("R", R, m, r), 2, n, first=1)
+    W = over_time("W", as_covariances("W", W, r), 2, n, first=1)
+    drift = over_time("c", as_vectors("c", np.zeros(m) if c is None else c, m), 1, n, first=1)
+
+    if init == "stationary":
+        G1, R1, W1 = (matrix[..., 0, :, :] for matrix in (G, R, W))
+        P = stationary_covariance(G1, R1 @ W1 @ R1.mT, m)
+        a = None if c is None else stationary_mean(G1, drift[..., 0, :], m)
+    else:
+        P = as_covariances("P", VAGUE_VARIANCE * np.eye(m) if P is None else P, m)
+    return StateEquation(drift, G, R, W, as_vectors("a", np.zeros(m) if a is None else a, m), P)
+
+
+def stationary_covariance(G: Any, S: Any, m: int) -> Any:
+    """The P with P = G P G' + S, or NaN. With one state, the graph shows that S scales it."""
+    if m == 1:
+        return S / pt.where(abs(G) < 1, 1 - G**2, np.nan)
+    if max(G.ndim, S.ndim) > 2:
+        G, S = pt.broadcast_arrays(G, S)
+    return StationaryCovariance()(G, G, S)
+
+
+def stationary_mean(G: Any, c: Any, m: int) -> Any:
+    """(I - G)⁻¹ c, in a graph that shows it to be linear in c."""
+    if m == 1:
+        return c / (1 - G[..., 0])
+    identity = pt.zeros_like(G) + np.eye(m) if G.ndim > 2 else np.eye(m)
+    return (StationaryCovariance()(G, identity, identity) * c[..., None, :]).sum(axis=-1)
