@@ -1,1 +1,28 @@
-"""Factories that declare common models in plain PyMC."""
+"""Factories that declare common models in plain PyMC.
+
+A factory adds its variables to the enclosing model, or to a new one, and returns that model; `name=`
+prefixes them. The observations are called `y`, and NaN marks a missing one.
+
+Each parameter is also a keyword, which takes `None` (a weak prior in the data's units), a number or array
+(fixed), a `.dist()` (its prior), or a variable or expression of the enclosing model.
+"""
+
+from pymc_latent.models._autoregression import ar, star
+from pymc_latent.models._dlm import dlm
+from pymc_latent.models._factor import dynamic_factor
+from pymc_latent.models._regression import probit, regression, tobit
+from pymc_latent.models._structural import local_level, structural
+from pymc_latent.models._volatility import stochastic_volatility
+
+__all__ = [
+    "ar",
+    "dlm",
+    "dynamic_factor",
+    "local_level",
+    "probit",
+    "regression",
+    "star",
+    "stochastic_volatility",
+    "structural",
+    "tobit",
+]

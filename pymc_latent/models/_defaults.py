@@ -15,6 +15,14 @@ from pymc_latent.models._data import Array
 WIDTH = 10.0
 """How many of the data's standard deviations a weak normal prior has for its own."""
 
+LAG_SCALE = 2.0
+"""The prior standard deviation of the coefficient of a series' own lag, which has no units."""
+
+OBSERVATION_SHARE = 0.05
+STATE_SHARE = 0.01
+"""The scales of the default priors of a state-space model's variances, as shares of the variance of the
+series' steps. An inverse-gamma prior all but excludes values far below its scale, so they are small."""
+
 # Variation below this fraction of the data's size is rounding error.
 _NEGLIGIBLE = 1e-12
 

@@ -47,8 +47,8 @@ def parameter(
     """
     model, shape = pm.modelcontext(None), dims_shape(dims)
     if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
-        _check_shape(name, given.type.shape, shape)
-        return _broadcast(given, shape)
+        check_shape(name, given.type.shape, shape)
+        return broadcast(given, shape)
     check_unused(model.name_for(name))
     if given is None:
         given = default()
@@ -56,21 +56,21 @@ def parameter(
         value = _stack_entries(name, given, default, shape, domain)
     elif (numbers := fixed_value(name, given)) is not None:
         numbers = _in_order(name, given, numbers, dims)
-        _check_shape(name, numbers.shape, shape)
+        check_shape(name, numbers.shape, shape)
         if not np.all(np.isfinite(numbers)):
             raise ValueError(f"{name} must be finite, but it is fixed at {numbers}.")
         if not np.all(domain.contains(numbers)):
             raise ValueError(f"{name} must be {domain.words}, but it is fixed at {numbers}.")
         value = pt.as_tensor(np.broadcast_to(numbers, shape).copy())
     else:
-        _check_shape(name, given.type.shape, shape)
+        check_shape(name, given.type.shape, shape)
         match _unregistered(name, given):
             case []:
-                value = _broadcast(given, shape)
+                value = broadcast(given, shape)
             case [dist] if dist is given:
                 return _register(name, dist, dims)
             case [dist]:
-                _check_shape(name, dist.type.shape, shape)
+                check_shape(name, dist.type.shape, shape)
                 value = _substitute(given, dist, _register(f"{name}_raw", dist, dims))
             case _:
                 raise ValueError(
@@ -148,14 +148,16 @@ def _in_order(name: str, given: Prior, numbers: Array, dims: tuple[str, ...]) ->
     return numbers[given.index.map(str).get_indexer(labels)]
 
 
-def _check_shape(name: str, found: tuple[int | None, ...], shape: tuple[int, ...]) -> None:
+def check_shape(name: str, found: tuple[int | None, ...], shape: tuple[int, ...]) -> None:
+    """Refuse a shape that does not broadcast to the parameter's. None is a length not yet known."""
     pairs = zip(reversed(found), reversed(shape), strict=False)
     if len(found) > len(shape) or any(length not in (None, 1, wanted) for length, wanted in pairs):
         wanted = f"have shape {shape}" if shape else "be a scalar"
         raise ValueError(f"{name} must {wanted}, but it has shape {found}.")
 
 
-def _broadcast(value: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
+def broadcast(value: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
+    """Give `value` the parameter's shape, leaving the graph alone where it has it."""
     full = value.ndim == len(shape) and all(
         found != 1 or wanted == 1 for found, wanted in zip(value.type.shape, shape, strict=True)
     )

@@ -79,6 +79,11 @@ def add_dim(dim: str, labels: pd.Index | int) -> str:
     )
 
 
+def add_column_dim(dim: str) -> str:
+    """A second dimension with the labels of `dim`, for the columns of a square matrix."""
+    return add_dim(f"{dim}_column", pd.Index(list(pm.modelcontext(None).coords[dim])))
+
+
 def dims_shape(dims: tuple[str, ...]) -> tuple[int, ...]:
     """The lengths of dimensions made by `add_dim`."""
     return tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)

@@ -1,0 +1,125 @@
+"""Linear and smooth-transition autoregressions, given their first values."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._data import check_choice, read_count, read_observations
+from pymc_latent.models._lags import LaggedSeries
+from pymc_latent.models._parameters import NON_NEGATIVE, POSITIVE, Prior, optional, parameter
+from pymc_latent.models._predictor import check_proper, total
+from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._stationarity import stationary_coefficients
+
+
+def ar(
+    y: Any,
+    order: int = 1,
+    stationary: bool = False,
+    *,
+    intercept: Prior = None,
+    rho: Prior = None,
+    sigma2: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Autoregression: y[t] ~ N(intercept + rho[0] y[t-1] + ... + rho[p-1] y[t-p], sigma2).
+
+    Parameters
+    ----------
+    y : (n,)
+        The series. Its first `order` values are taken as given.
+    order : int
+        The number of lags, p.
+    stationary : bool
+        Whether the prior of `rho` is confined to the stationary region.
+    intercept, rho, sigma2
+        Priors or fixed values. `intercept=False` leaves the intercept out.
+    name : str, optional
+        A prefix for the variables.
+    """
+    order = read_count(order, "order", 1)
+    check_choice(stationary, "stationary", True, False)
+    y = read_observations(y)
+    series = LaggedSeries(y, order)
+    check_proper(
+        series.y.values,
+        intercept=(intercept, np.ones((len(series.y), 1))),
+        rho=(None if stationary else rho, series.data(order)),
+    )
+    with factory_scope(name) as model:
+        lags, dim = series.declare(), add_dim("lag", pd.RangeIndex(1, order + 1))
+        constant = optional("intercept", intercept, defaults.normal(0, _intercept_scale(y.values)))
+        default = defaults.normal(0, defaults.LAG_SCALE)
+        if stationary:
+            rho = stationary_coefficients("rho", rho, default, dim)
+        else:
+            rho = parameter("rho", rho, default, dims=(dim,))
+        series.observe(pm.Normal, total(constant, lags @ rho), _sigma(sigma2, series, order))
+        record("ar", series.dim, y, order=order, stationary=stationary)
+    return model
+
+
+def star(
+    y: Any,
+    order: int = 1,
+    delay: int = 1,
+    *,
+    low: Prior = None,
+    high: Prior = None,
+    gamma: Prior = None,
+    threshold: Prior = None,
+    sigma2: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Logistic smooth-transition autoregression: y[t] ~ N((1 - G) low'z + G high'z, sigma2).
+
+    Here z = (1, y[t-1], ..., y[t-p]) and G = 1 / (1 + exp(-gamma (y[t-delay] - threshold))).
+
+    Parameters
+    ----------
+    y : (n,)
+        The series. Its first max(order, delay) values are taken as given.
+    order : int
+        The number of lags, p.
+    delay : int
+        The lag that moves the series between the regimes.
+    low, high, gamma, threshold, sigma2
+        Priors or fixed values. `low` and `high` each hold an intercept, then the lags' coefficients.
+    name : str, optional
+        A prefix for the variables.
+    """
+    order, delay = read_count(order, "order", 1), read_count(delay, "delay", 1)
+    y = read_observations(y)
+    series = LaggedSeries(y, max(order, delay))
+    design = np.column_stack([np.ones(len(series.y)), series.data(order)])
+    check_proper(series.y.values, low=(low, design))
+    check_proper(series.y.values, high=(high, design))
+    centre, spread = defaults.centre(y.values), defaults.spread(y.values)
+    with factory_scope(name) as model:
+        lags = series.declare()
+        dims = (add_dim("term", pd.Index(["intercept", *(f"lag{i + 1}" for i in range(order))])),)
+        default = defaults.normal(0, [_intercept_scale(y.values), *[defaults.LAG_SCALE] * order])
+        low, high = parameter("low", low, default, dims=dims), parameter("high", high, default, dims=dims)
+        gamma = parameter("gamma", gamma, partial(pm.Gamma.dist, 2.0, spread / 2), domain=NON_NEGATIVE)
+        threshold = parameter("threshold", threshold, defaults.normal(centre, spread))
+        z = pt.concatenate([design[:, :1], lags[:, :order]], axis=1)
+        weight = pt.sigmoid(gamma * (lags[:, delay - 1] - threshold))
+        mean = (1 - weight) * (z @ low) + weight * (z @ high)
+        series.observe(pm.Normal, mean, _sigma(sigma2, series, order))
+        record("star", series.dim, y, order=order, delay=delay)
+    return model
+
+
+def _intercept_scale(values: Any) -> float:
+    """An intercept is the mean times 1 - sum(rho), so it follows the series' size and not its spread."""
+    return defaults.WIDTH * defaults.size(values)
+
+
+def _sigma(sigma2: Prior, series: LaggedSeries, order: int) -> Any:
+    default = defaults.variance(defaults.noise_variance(series.y.values, series.data(order)) / 2)
+    return pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))

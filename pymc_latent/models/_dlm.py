@@ -1,0 +1,196 @@
+"""The general dynamic linear model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pymc_latent.distributions.state_equation import check_covariance, length
+from pymc_latent.distributions.state_path import StatePath
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._data import (
+    Array,
+    Table,
+    check_aligned,
+    check_finite,
+    read_count,
+    read_observations,
+    read_table,
+)
+from pymc_latent.models._parameters import (
+    NON_NEGATIVE,
+    Domain,
+    Prior,
+    fixed_value,
+    optional,
+    parameter,
+)
+from pymc_latent.models._paths import check_noise, first_state, noise_count
+from pymc_latent.models._predictor import total
+from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, factory_scope, record
+
+# A first state can be far larger than y, where large regressors in F offset each other.
+_START_WIDTH = 100.0
+
+
+def dlm(
+    y: Any,
+    F: Prior,
+    G: Prior,
+    *,
+    states: Any = None,
+    obs_var: Prior = None,
+    state_var: Prior = None,
+    intercept: Prior = False,
+    drift: Prior = False,
+    initial: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """A dynamic linear model: y[t] = intercept + F[t] state[t] + v, state[t] = drift + G[t] state[t-1] + w.
+
+    Parameters
+    ----------
+    y : (n,) or (n, m)
+        One series, or m.
+    F : (k,) or (n, k) for one series; (m, k) or (n, m, k) for several
+        The loadings: data, a prior or an expression.
+    G : (k, k) or (n, k, k)
+        The transition matrix: data, a prior or an expression. G[0] is not used.
+    states : int or list of str, optional
+        The number of states k, or their names. Needed only where the shapes of F and G do not show k.
+    obs_var, state_var
+        The variances of v and w, which may be zero. A matrix, or a prior for one, is a full covariance.
+    intercept, drift
+        Left out by default. `True` or `None` adds one with the default prior.
+    initial
+        The prior or value of state[0], or "stationary".
+    name : str, optional
+        A prefix for the variables.
+    """
+    y = read_observations(y, several=True)
+    columns = y.values.reshape(len(y), -1)
+    m = columns.shape[1]
+    F, labels = _read_loadings(F, y)
+    labels = _state_labels(states, labels, F, G)
+    k = len(labels)
+    check_noise(m, noise_count("obs_var", obs_var, m), noise_count("state_var", state_var, k))
+    if isinstance(initial, str) and initial != "stationary":
+        raise ValueError(f"initial must be a prior, a value or 'stationary', not {initial!r}.")
+
+    sizes = defaults.by_column(defaults.size, columns)
+    steps = defaults.by_column(lambda column: defaults.noise_variance(column, lags=(1,)), columns)
+    state_sizes, state_steps = (_in_state_units(scales, F, k) for scales in (sizes, np.sqrt(steps)))
+    with factory_scope(name) as model:
+        time, state = add_dim("time", y.rows), add_dim("state_name", labels)
+        series = (add_dim("series", y.column_labels),) if m > 1 else ()
+        shape = y.values.shape[1:]
+        loading_scale = np.broadcast_to(sizes[:, None] / state_sizes, (m, k)).reshape(*shape, k)
+        F = _system_matrix("F", F, defaults.normal(0, loading_scale), (*series, state), time)
+        G = _system_matrix("G", G, defaults.normal(0, 0.5), (state, add_column_dim(state)), time)
+        scale = defaults.OBSERVATION_SHARE * steps.reshape(shape)
+        V = _covariance("obs_var", obs_var, scale, series)
+        W = _covariance("state_var", state_var, defaults.STATE_SHARE * state_steps**2, (state,))
+        default = defaults.normal(0, defaults.WIDTH * sizes.reshape(shape))
+        intercept = optional("intercept", intercept, default, dims=series)
+        drift = optional("drift", drift, defaults.normal(0, defaults.WIDTH * state_sizes), dims=(state,))
+
+        if isinstance(initial, str):
+            start = {"init": "stationary"}
+        else:
+            first = first_state("initial", initial, 0, _START_WIDTH * state_sizes, (state,))
+            start = {"a": first.mean, "P": first.covariance}
+        W = W if W.ndim == 2 else W * np.eye(k)
+        path = StatePath("state", G, W, c=drift, dims=(time, state), **start)
+
+        if F.ndim == len(shape) + 1:
+            mean = total(intercept, path @ F.T)
+        else:
+            mean = total(intercept, (F * (path[:, None, :] if series else path)).sum(axis=-1))
+        if V.ndim == 2:
+            pm.MvNormal("y", mean, cov=V, observed=y.values, dims=(time, *series))
+        else:
+            pm.Normal("y", mean, pt.sqrt(V), observed=y.values, dims=(time, *series))
+        record("dlm", time, y, F=F, G=G)
+    return model
+
+
+def _read_loadings(F: Prior, y: Table) -> tuple[Prior, pd.Index | None]:
+    """Read an F that is a table of data, and its column names, which name the states."""
+    if F is None or isinstance(F, Variable | list | tuple) or np.ndim(F) != 2:
+        return F, None
+    table = read_table(F, "F")
+    check_finite(table, "F")
+    if y.values.ndim == 1 and len(table) > 1:
+        check_aligned(y, table, "F")
+    return table.values, table.columns
+
+
+def _state_labels(states: Any, columns: pd.Index | None, F: Prior, G: Prior) -> pd.Index:
+    if states is not None:
+        return pd.RangeIndex(read_count(states, "states", 1)) if np.isscalar(states) else pd.Index(states)
+    if columns is not None:
+        return columns
+    for name, given in (("G", G), ("F", F)):
+        value = fixed_value(name, given)
+        if value is not None and value.ndim:
+            return pd.RangeIndex(value.shape[-1])
+        if isinstance(given, Variable) and given.ndim:
+            return pd.RangeIndex(length(given, -1))
+        if isinstance(given, list | tuple):
+            return pd.RangeIndex(len(given))
+    if F is None or G is None:
+        raise ValueError("Neither F nor G shows how many states there are. Pass `states`.")
+    return pd.RangeIndex(1)
+
+
+def _in_state_units(scales: Array, F: Prior, k: int) -> Array:
+    """Turn a scale for each series (m,) into one for each state (k,), through the loadings if fixed.
+
+    A state that no series loads on, such as a slope, takes the largest scale of the others.
+    """
+    loadings, m = fixed_value("F", F), len(scales)
+    if loadings is None or loadings.shape[-1:] != (k,) or loadings.size % (m * k) or not loadings.any():
+        return np.full(k, scales.max())
+    weights = np.sqrt(np.mean(loadings.reshape(-1, m, k) ** 2, axis=0))
+    strongest = (weights / scales[:, None]).max(axis=0)
+    return 1 / np.where(strongest > 0, strongest, strongest[strongest > 0].min(initial=np.inf))
+
+
+def _system_matrix(name: str, given: Prior, default: Any, dims: tuple[str, ...], time: str) -> Any:
+    """F or G. Numbers are data, and so are not stored with every draw."""
+    shape, timed = dims_shape(dims), dims_shape((time, *dims))
+    value = fixed_value(name, given)
+    if value is None:
+        varies = isinstance(given, Variable) and given.ndim > len(dims)
+        return parameter(name, given, default, dims=(time, *dims) if varies else dims)
+    if not np.isfinite(value).all():
+        raise ValueError(f"{name} is not finite at position {np.argwhere(~np.isfinite(value))[0].tolist()}.")
+    if value.shape == (1, *shape) or value.size == np.prod(shape) == 1:
+        value = value.reshape(shape)
+    elif shape[-1] == 1 and value.shape == timed[:-1]:
+        value = value[..., None]
+    if value.shape not in (shape, timed):
+        raise ValueError(f"{name} must have shape {shape} or {timed}, but it has shape {value.shape}.")
+    return pt.as_tensor(value)
+
+
+def _covariance(name: str, given: Prior, scale: Array, dims: tuple[str, ...]) -> Any:
+    """Variances, or a covariance matrix where `given` is one."""
+    value = fixed_value(name, given)
+    if dims and getattr(given if value is None else value, "ndim", 0) == 2:
+        return parameter(name, given, None, dims=(*dims, add_column_dim(dims[0])), domain=_COVARIANCE)
+    return parameter(name, given, defaults.variance(scale), dims=dims, domain=NON_NEGATIVE)
+
+
+def _is_covariance(matrix: Array) -> bool:
+    try:
+        check_covariance("", matrix)
+    except ValueError:
+        return False
+    return True
+
+
+_COVARIANCE = Domain("symmetric and positive semi-definite", _is_covariance)

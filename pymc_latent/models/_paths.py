@@ -1,0 +1,112 @@
+"""Latent paths and their first states, with noise that may be fixed at zero."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_latent.distributions.state_path import StatePath
+from pymc_latent.models._parameters import (
+    Prior,
+    broadcast,
+    check_shape,
+    fixed_value,
+    is_dist,
+    normal_parameters,
+    parameter,
+)
+from pymc_latent.models._scope import add_dim, dims_shape
+
+
+@dataclass(frozen=True, eq=False)
+class FirstState:
+    """A normal law with independent entries, or with a full covariance. With neither, a given value."""
+
+    mean: TensorVariable
+    sd: TensorVariable | None = None
+    full: TensorVariable | None = None
+
+    @property
+    def covariance(self) -> TensorVariable:
+        """A variance for a scalar state, and otherwise a matrix or its diagonal."""
+        if self.full is not None:
+            return self.full
+        return pt.constant(0.0, dtype="float64") if self.sd is None else self.sd**2
+
+
+def first_state(name: str, given: Prior, mean: Any, sd: Any, dims: tuple[str, ...] = ()) -> FirstState:
+    """Read the keyword for a path's first state, whose default is N(mean, sd²).
+
+    A normal prior becomes part of the path. Anything else is a parameter at which the path starts.
+    """
+    shape = dims_shape(dims)
+    if given is None:
+        return FirstState(_floats(mean, shape), _floats(sd, shape))
+    if is_dist(given):
+        check_shape(name, given.type.shape, shape)
+        if normal := normal_parameters(given):
+            return FirstState(_floats(normal[0], shape), _floats(normal[1], shape))
+        if isinstance(given.owner.op, pm.MvNormal.rv_type):
+            centre, covariance = given.owner.op.dist_params(given.owner)
+            return FirstState(centre, full=covariance)
+    default = partial(pm.Normal.dist, mu=mean, sigma=sd)
+    return FirstState(parameter(name, given, default, dims=dims))
+
+
+def autoregressive_path(
+    name: str, rho: list[Any], sigma: Any, start: FirstState, dim: str, noiseless: bool, intercept: Any = None
+) -> TensorVariable:
+    """x[t] = intercept + rho[0] x[t-1] + ... + sigma w[t], from len(rho) independent first values.
+
+    It is a `pm.AR`, or where that has no density or no step, a `StatePath` in companion form.
+    """
+    order, (n,) = len(rho), dims_shape((dim,))
+    if not noiseless and start.sd is not None and n > order:
+        first = pm.Normal.dist(start.mean, start.sd)
+        if intercept is None and rho == [1.0]:
+            return pm.GaussianRandomWalk(name, sigma=sigma, init_dist=first, dims=dim)
+        coefficients = np.array(rho) if intercept is None else pt.stack([intercept, *rho])
+        return pm.AR(
+            name, coefficients, sigma=sigma, init_dist=first, constant=intercept is not None, dims=dim
+        )
+    if order == 1:
+        return StatePath(name, rho[0], sigma**2, c=intercept, a=start.mean, P=start.covariance, dims=dim)
+    # State t holds x[t], ..., x[t+order-1], so the first state is the first values, as in `pm.AR`.
+    G, R = np.vstack([np.eye(order)[1:], rho[::-1]]), np.eye(order)[:, -1:]
+    dims = (dim, add_dim(f"{name}_state", order))
+    states = StatePath(f"{name}_states", G, sigma**2, R=R, a=start.mean, P=start.covariance, dims=dims)
+    return pm.Deterministic(name, states[:, 0], dims=dim)
+
+
+def noise_count(name: str, given: Prior, size: int) -> int:
+    """How many of the `size` noise terms that a variance keyword describes are not fixed at zero."""
+    if (fixed := fixed_value(name, given)) is not None:
+        if fixed.ndim == 2 and np.isfinite(fixed).all():
+            scale = np.sqrt(abs(np.diag(fixed)))
+            return int(np.linalg.matrix_rank(fixed / np.where(scale > 0, scale, 1.0)[:, None]))
+        return int(np.count_nonzero(fixed)) * (size if fixed.size == 1 else 1)
+    if isinstance(given, list | tuple):
+        return sum(noise_count(name, entry, 1) for entry in given)
+    return size
+
+
+def has_zero(name: str, given: Prior) -> bool:
+    """Whether a scalar variance or standard deviation is fixed at zero."""
+    return noise_count(name, given, 1) == 0
+
+
+def check_noise(series: int, errors: int, shocks: int) -> None:
+    """Refuse a model whose observations have no density."""
+    if errors + shocks < series:
+        raise ValueError(
+            f"The model is singular: y has {series} series, but only {shocks} state shocks and {errors} "
+            "observation errors have a variance above zero. Free a variance, or fix one above zero."
+        )
+
+
+def _floats(value: Any, shape: tuple[int, ...]) -> TensorVariable:
+    return broadcast(pt.as_tensor(value if isinstance(value, TensorVariable) else np.float64(value)), shape)

@@ -1,0 +1,178 @@
+"""Regression of a continuous, censored or binary outcome."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._data import Array, Table, check_aligned, check_choice, read_regression, read_table
+from pymc_latent.models._parameters import POSITIVE, Prior, parameter, refuse_unused
+from pymc_latent.models._predictor import check_proper, linear_predictor
+from pymc_latent.models._scope import add_dim, factory_scope, record
+
+# A probit's latent response has unit noise; this gives its standardised coefficients a prior sd of 5.
+_PROBIT_SPREAD = 0.5
+
+
+def regression(
+    y: Any,
+    X: Any,
+    errors: Literal["normal", "t"] = "normal",
+    *,
+    intercept: Prior = None,
+    beta: Prior = None,
+    sigma2: Prior = None,
+    nu: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Linear regression: y = intercept + X beta + sqrt(sigma2) e.
+
+    Parameters
+    ----------
+    y : (n,)
+        The outcome.
+    X : (n, k) or None
+        The regressors, without a column of ones.
+    errors : {"normal", "t"}
+        The law of e: standard normal, or Student-t with `nu` degrees of freedom and scale 1.
+    intercept, beta, sigma2, nu
+        Priors or fixed values. `intercept=False` leaves the intercept out.
+    name : str, optional
+        A prefix for the variables.
+    """
+    check_choice(errors, "errors", "normal", "t")
+    if errors == "normal":
+        refuse_unused("without errors='t'", nu=nu)
+    y, X = read_regression(y, X, ordered=False)
+    _check_proper(y, X, intercept, beta)
+    with factory_scope(name) as model:
+        dim = add_dim("obs", y.rows)
+        mean, sigma = _mean_and_sigma(y, X, intercept, beta, sigma2, defaults.spread(y.values))
+        if errors == "t":
+            nu = parameter("nu", nu, partial(pm.Gamma.dist, 2.0, 0.1), domain=POSITIVE)
+            pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=y.values, dims=dim)
+        else:
+            pm.Normal("y", mean, sigma, observed=y.values, dims=dim)
+        record("regression", dim, y, X, errors=errors)
+    return model
+
+
+def tobit(
+    y: Any,
+    X: Any,
+    lower: Any = 0,
+    upper: Any = None,
+    *,
+    intercept: Prior = None,
+    beta: Prior = None,
+    sigma2: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Censored regression: y = clip(z, lower, upper), with z ~ N(intercept + X beta, sigma2).
+
+    Parameters
+    ----------
+    y : (n,)
+        The outcome. A value equal to a limit is censored, and one beyond it is an error.
+    X : (n, k) or None
+        The regressors, without a column of ones.
+    lower, upper : number, (n,) or None
+        The limits. None, or an infinite entry, is no limit.
+    intercept, beta, sigma2
+        Priors or fixed values. `intercept=False` leaves the intercept out.
+    name : str, optional
+        A prefix for the variables.
+    """
+    y, X = read_regression(y, X, ordered=False)
+    lower, upper = _read_limit(lower, "lower", y, -np.inf), _read_limit(upper, "upper", y, np.inf)
+    y = _within_limits(y, lower, upper)
+    sides = (y.values == upper).astype(float) - (y.values == lower)
+    _check_proper(y, X, intercept, beta, sides)
+    # Under heavy censoring the spread of all rows says little about that of z.
+    exact = y.values[sides == 0] - defaults.centre(y.values)
+    spread = max(defaults.spread(y.values), np.sqrt(defaults.centre(exact**2)))
+    with factory_scope(name) as model:
+        dim = add_dim("obs", y.rows)
+        latent = pm.Normal.dist(*_mean_and_sigma(y, X, intercept, beta, sigma2, spread))
+        pm.Censored("y", latent, lower=lower, upper=upper, observed=y.values, dims=dim)
+        record("tobit", dim, y, X, lower=lower, upper=upper)
+    return model
+
+
+def probit(
+    y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name: str | None = None
+) -> pm.Model:
+    """Binary regression: P(y = 1) = Φ(intercept + X beta).
+
+    Parameters
+    ----------
+    y : (n,)
+        Zeros and ones, or booleans.
+    X : (n, k) or None
+        The regressors, without a column of ones.
+    intercept, beta
+        Priors or fixed values. `intercept=False` leaves the intercept out.
+    name : str, optional
+        A prefix for the variables.
+    """
+    y, X = read_regression(y, X, ordered=False)
+    missing = np.isnan(y.values)
+    if (other := ~missing & ~np.isin(y.values, (0, 1))).any():
+        raise ValueError(f"y must be 0 or 1, but it is {y.values[other][0]:g} at {y.first(other)}.")
+    _check_proper(y, X, intercept, beta, sides=2 * y.values - 1)
+    outcomes = (y.values == 1).astype(np.int64)
+    with factory_scope(name) as model:
+        dim = add_dim("obs", y.rows)
+        mean = linear_predictor(X, intercept, beta, centre=0.0, spread=_PROBIT_SPREAD)
+        observed = np.ma.array(outcomes, mask=missing) if missing.any() else outcomes
+        pm.Bernoulli("y", p=pm.math.invprobit(mean), observed=observed, dims=dim)
+        record("probit", dim, y, X)
+    return model
+
+
+def _mean_and_sigma(
+    y: Table, X: Table, intercept: Prior, beta: Prior, sigma2: Prior, spread: float
+) -> tuple[Any, Any]:
+    mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=spread)
+    default = defaults.variance(defaults.noise_variance(y.values, X.values) / 2)
+    return mean, pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))
+
+
+def _check_proper(y: Table, X: Table, intercept: Prior, beta: Prior, sides: Array | None = None) -> None:
+    check_proper(y.values, sides, intercept=(intercept, np.ones((len(y), 1))), beta=(beta, X.values))
+
+
+def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:
+    """A limit of shape () or (n,)."""
+    if limit is None:
+        return np.array(absent)
+    scalar = np.isscalar(limit) or getattr(limit, "ndim", None) == 0
+    table = read_table([limit] if scalar else limit, name)
+    if not scalar:
+        check_aligned(y, table, name)
+    if table.values.shape[1] != 1:
+        raise ValueError(f"{name} must be a number or one column, but it has {table.values.shape[1]}.")
+    if np.isnan(table.values).any():
+        raise ValueError(
+            f"{name} is NaN at {table.first(np.isnan(table.values))}. Use {absent} for no limit."
+        )
+    return table.values.reshape(() if scalar else -1)
+
+
+def _within_limits(y: Table, lower: Array, upper: Array) -> Table:
+    """Check `y` against its limits. A limit that was rounded to single precision still counts as one."""
+    if (crossed := np.broadcast_to(lower >= upper, len(y))).any():
+        raise ValueError(f"lower must be below upper, but it is not at {y.first(crossed)}.")
+    values = y.values
+    for side, limit, beyond in (("lower", lower, np.less), ("upper", upper, np.greater)):
+        with np.errstate(over="ignore"):
+            values = np.where(values == limit.astype(np.float32), limit, values)
+        if (outside := beyond(values, limit)).any():
+            raise ValueError(
+                f"y is {values[outside][0]} at {y.first(outside)}, beyond its {side} limit "
+                f"{np.broadcast_to(limit, len(y))[outside][0]}. A censored value must equal its limit."
+            )
+    return Table(values, y.index)

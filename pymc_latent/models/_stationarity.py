@@ -1,0 +1,69 @@
+"""Priors on autoregressive coefficients that are confined to the stationary region."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from pymc_latent.models._parameters import (
+    Domain,
+    Prior,
+    fixed_value,
+    is_dist,
+    normal_parameters,
+    parameter,
+)
+from pymc_latent.models._scope import dims_shape
+
+
+def stationary_coefficients(name: str, given: Prior, default: Any, dim: str) -> TensorVariable:
+    """Declare the coefficients of a stationary autoregression.
+
+    A normal prior is parametrised so that the sampler never leaves the region, however little of the
+    unrestricted mass lies in it.
+    """
+    (order,) = dims_shape((dim,))
+    if fixed_value(name, given) is not None:
+        domain = Domain("stationary", lambda rho: _is_stationary(np.broadcast_to(rho, order), order))
+        return parameter(name, given, None, dims=(dim,), domain=domain)
+    if order == 1 and (normal := normal_parameters(default() if given is None else given)):
+        return parameter(name, pm.TruncatedNormal.dist(*normal, lower=-1, upper=1), None, dims=(dim,))
+    if given is None or (is_dist(given) and isinstance(given.owner.op, _GAUSSIAN)):
+        partials = parameter(f"{name}_partial", None, partial(pm.Uniform.dist, -1, 1), dims=(dim,))
+        rho = parameter(name, _from_partials(partials, order), None, dims=(dim,))
+        if given is not None:
+            pm.Potential(f"{name}_prior", pm.logp(given, rho).sum() + _log_jacobian(partials, order))
+        return rho
+    rho = parameter(name, given, default, dims=(dim,))
+    pm.Potential(f"{name}_stationary", pt.where(_is_stationary(rho, order), 0.0, -np.inf))
+    return rho
+
+
+_GAUSSIAN = (pm.Normal.rv_type, pm.MvNormal.rv_type)
+
+
+def _from_partials(partials: TensorVariable, order: int) -> TensorVariable:
+    """The Durbin-Levinson recursion, which maps (-1, 1)^p onto the stationary region."""
+    rho = partials[:1]
+    for k in range(1, order):
+        rho = pt.concatenate([rho - partials[k] * rho[::-1], partials[k : k + 1]])
+    return rho
+
+
+def _log_jacobian(partials: TensorVariable, order: int) -> TensorVariable:
+    """Step k multiplies by I - r J, and the k by k reversal J has ⌈k/2⌉ eigenvalues 1 and the rest -1."""
+    k = np.arange(order)
+    return pt.sum((k + 1) // 2 * pt.log1p(-partials) + k // 2 * pt.log1p(partials))
+
+
+def _is_stationary(rho: Any, order: int) -> Any:
+    """Run the recursion backwards, on an array or a tensor: every partial must lie in (-1, 1)."""
+    inside = abs(rho[-1]) < 1
+    for _ in range(order - 1):
+        with np.errstate(all="ignore"):
+            rho = (rho[:-1] + rho[-1] * rho[:-1][::-1]) / (1 - rho[-1] ** 2)
+        inside = inside & (abs(rho[-1]) < 1)
+    return inside

@@ -1,0 +1,179 @@
+"""Stochastic volatility, with heavy tails, leverage and a regression in the mean."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._data import Array, Table, check_choice, read_count, read_regression, warn
+from pymc_latent.models._lags import LaggedSeries
+from pymc_latent.models._parameters import (
+    CORRELATION,
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Domain,
+    Prior,
+    parameter,
+    refuse_unused,
+)
+from pymc_latent.models._paths import autoregressive_path, first_state, has_zero
+from pymc_latent.models._predictor import check_proper, linear_predictor
+from pymc_latent.models._scope import add_dim, factory_scope, record
+
+_FINITE_VARIANCE = Domain("above 2, for the errors to have a variance", lambda nu: nu > 2)
+
+# Returns around zero are all positive this many times running with a chance of one in a million.
+_RUN_OF_PRICES = 20
+
+
+def stochastic_volatility(
+    y: Any,
+    X: Any = None,
+    errors: Literal["normal", "t"] = "normal",
+    leverage: bool = False,
+    *,
+    lags: int = 0,
+    mu: Prior = None,
+    phi: Prior = None,
+    sigma: Prior = None,
+    nu: Prior = None,
+    rho: Prior = None,
+    intercept: Prior = False,
+    beta: Prior = None,
+    lag_beta: Prior = None,
+    initial: Prior = None,
+    resolution: float | None = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Stochastic volatility: y[t] = mean[t] + exp(h[t]/2) e[t], h[t+1] = mu + phi (h[t] - mu) + sigma u[t].
+
+    Parameters
+    ----------
+    y : (n,)
+        Returns, in any unit.
+    X : (n, k), optional
+        Regressors in the mean, with coefficients `beta`.
+    errors : {"normal", "t"}
+        The law of e, which has variance 1 in both cases. Student-t errors have `nu` degrees of freedom.
+    leverage : bool
+        Whether e[t] and u[t] have the correlation `rho`.
+    lags : int
+        The number of lags of y in the mean, with coefficients `lag_beta`. As many first values are given.
+    mu, phi, sigma, nu, rho, beta, lag_beta
+        Priors or fixed values.
+    intercept
+        The mean has none by default. `True` or `None` adds one with the default prior.
+    initial
+        The prior or value of h[0]. By default it has the stationary law, which needs |phi| < 1.
+    resolution : float, optional
+        The step to which y was rounded; by default its smallest absolute value above zero. An exact zero
+        has an unbounded likelihood, so it is replaced by ±resolution / sqrt(12), the root mean square of
+        the rounding error.
+    name : str, optional
+        A prefix for the variables.
+    """
+    check_choice(errors, "errors", "normal", "t")
+    check_choice(leverage, "leverage", True, False)
+    lags = read_count(lags, "lags", 0)
+    if errors == "normal":
+        refuse_unused("without errors='t'", nu=nu)
+    if not leverage:
+        refuse_unused("without leverage=True", rho=rho)
+    if not lags:
+        refuse_unused("without lags", lag_beta=lag_beta)
+    y, X = read_regression(y, X, ordered=True)
+    if not lags and not X.values.size:
+        _warn_of_prices(y.values, centred=intercept is False)
+    y = _without_zeros(y, resolution)
+    series = LaggedSeries(y, lags)
+    values, regressors = series.y.values, X.tail(series.start)
+    check_proper(
+        values,
+        intercept=(intercept, np.ones((len(values), 1))),
+        beta=(beta, regressors.values),
+        lag_beta=(lag_beta, series.data(lags)),
+    )
+    centre = defaults.centre(values)
+    spread = defaults.size(values) if lags else defaults.spread(values)
+    design = np.column_stack([regressors.values, series.data(lags)])
+    has_mean = intercept is not False or design.size > 0
+    level = np.log(defaults.noise_variance(values, design) if has_mean else defaults.size(values) ** 2)
+
+    with factory_scope(name) as model:
+        lagged = series.declare()
+        mean = linear_predictor(regressors, intercept, beta, centre=centre, spread=spread)
+        if lags:
+            dims = (add_dim("lag", pd.RangeIndex(1, lags + 1)),)
+            mean += lagged @ parameter(
+                "lag_beta", lag_beta, defaults.normal(0, defaults.LAG_SCALE), dims=dims
+            )
+
+        constant = has_zero("sigma", sigma)
+        mu = parameter("mu", mu, defaults.normal(level, 10))
+        phi = parameter("phi", phi, _correlation(20, 1.5), domain=CORRELATION if initial is None else REAL)
+        sigma = parameter(
+            "sigma", sigma, partial(pm.HalfNormal.dist, 1.0), domain=POSITIVE if leverage else NON_NEGATIVE
+        )
+        start = first_state("initial", initial, mu, sigma / pt.sqrt(1 - phi**2))
+        h = autoregressive_path("h", [phi], sigma, start, series.dim, constant, intercept=mu * (1 - phi))
+
+        scale = pt.exp(h / 2)
+        if leverage:
+            rho = parameter("rho", rho, _correlation(4, 4), domain=CORRELATION)
+            # The last return has no next shock to be correlated with.
+            u = pt.concatenate([(h[1:] - mu - phi * (h[:-1] - mu)) / sigma, np.zeros(1)])
+            rest = pt.concatenate([pt.sqrt(1 - rho**2) * np.ones(len(values) - 1), np.ones(1)])
+            mean, scale = mean + scale * rho * u, scale * rest
+        if errors == "t":
+            nu = parameter("nu", nu, lambda: 2 + pm.Exponential.dist(0.1), domain=_FINITE_VARIANCE)
+            series.observe(pm.StudentT, mean, scale * pt.sqrt((nu - 2) / nu), nu=nu)
+        else:
+            series.observe(pm.Normal, mean, scale)
+        record("stochastic_volatility", series.dim, y, X, errors=errors, leverage=leverage, lags=lags)
+    return model
+
+
+def _correlation(a: float, b: float) -> Any:
+    return lambda: 2 * pm.Beta.dist(a, b) - 1
+
+
+def _warn_of_prices(values: Array, *, centred: bool) -> None:
+    seen = values[~np.isnan(values)]
+    if len(seen) < _RUN_OF_PRICES or (seen <= 0).any():
+        return
+    # The steps of a white noise have twice its variance, and those of a price far less.
+    if centred or np.var(np.diff(seen)) < np.var(seen) / 2:
+        warn(
+            f"All {len(seen)} values of y are positive, so they look like prices and not returns. "
+            "Pass returns, such as 100 * diff(log(price)), or model the level with `lags=1`."
+        )
+
+
+def _without_zeros(y: Table, resolution: float | None) -> Table:
+    if resolution is not None and not 0 < resolution < np.inf:
+        raise ValueError(f"resolution must be a positive number, not {resolution!r}.")
+    zero = y.values == 0
+    if not zero.any():
+        return y
+    if resolution is None:
+        sizes = np.abs(y.values[~zero & ~np.isnan(y.values)])
+        if not sizes.size:
+            raise ValueError(
+                "Every value of y is zero, so the likelihood grows without bound as the volatility falls. "
+                "If they are rounded, pass the rounding step as `resolution`."
+            )
+        resolution = sizes.min()
+    error, count = resolution / np.sqrt(12), int(zero.sum())
+    warn(
+        f"y has {count} exact zero{'s' if count > 1 else ''}, the first at {y.first(zero)}. A zero has an "
+        f"unbounded likelihood, so each is taken as rounded to a step of {resolution:.3g} and replaced by "
+        f"±{error:.3g}. Pass `resolution` to set the step, or NaN for a day without trading."
+    )
+    values = y.values.copy()
+    values[zero] = error * (-1.0) ** np.arange(count)
+    return Table(values, y.index)
