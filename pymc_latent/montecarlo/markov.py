@@ -1,0 +1,98 @@
+"""Markov chains on a finite set of states."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from pymc_latent.montecarlo.estimates import positive_count
+
+
+class MarkovChain:
+    """A chain on states 0 to k - 1 that moves from i to j with probability `matrix[i, j]`."""
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = _stochastic(matrix, "matrix")
+
+    def __repr__(self) -> str:
+        return f"MarkovChain({np.array2string(self.matrix, separator=', ', prefix='MarkovChain(')})"
+
+    @classmethod
+    def metropolis_hastings(cls, weights: Any, proposal: Any = None) -> Self:
+        """The Metropolis-Hastings chain for `weights` (k,), known up to a constant.
+
+        `proposal[i, j]` is the probability of proposing j from i; by default 1 / k.
+        """
+        weights = np.asarray(weights, dtype=float)
+        if weights.ndim != 1 or not (np.isfinite(weights).all() and (weights >= 0).all() and weights.any()):
+            raise ValueError("`weights` must be a vector of finite, non-negative numbers, not all zero.")
+        size = weights.size
+        moves = np.full((size, size), 1 / size) if proposal is None else _stochastic(proposal, "proposal")
+        if len(moves) != size:
+            raise ValueError(f"There are {size} weights, but `proposal` has {len(moves)} states.")
+        flow = weights[:, None] * moves
+        matrix = moves * np.divide(flow.T, flow, out=np.ones_like(flow), where=flow > flow.T)
+        matrix[np.diag_indices(size)] += (moves - matrix).sum(axis=1)
+        return cls(matrix)
+
+    def is_irreducible(self) -> bool:
+        """Whether every state can be reached from every other."""
+        return bool(csgraph.connected_components(self.matrix > 0, connection="strong")[0] == 1)
+
+    def period(self) -> int:
+        """The greatest common divisor of the times at which a return is possible; 1 is aperiodic."""
+        if not self.is_irreducible():
+            raise ValueError("The chain is reducible, so its states need not share one period.")
+        depth = csgraph.shortest_path(self.matrix > 0, unweighted=True, indices=0).astype(int)
+        origin, destination = np.nonzero(self.matrix)
+        return int(np.gcd.reduce(depth[origin] + 1 - depth[destination]))
+
+    def stationary(self) -> np.ndarray:
+        """The law p with `p @ matrix == p`. It is an error if there is more than one."""
+        count, classes = csgraph.connected_components(self.matrix > 0, connection="strong")
+        origin, destination = (classes[states] for states in np.nonzero(self.matrix))
+        closed = np.setdiff1d(np.arange(count), origin[origin != destination])
+        if closed.size > 1:
+            raise ValueError(f"The chain has {closed.size} closed classes, so no single stationary law.")
+        recurrent = classes == closed[0]
+        law = np.zeros(len(self.matrix))
+        law[recurrent] = _solve_balance(self.matrix[np.ix_(recurrent, recurrent)])
+        return law
+
+    def simulate(self, draws: int, *, start: int = 0, random_seed: Any = None) -> np.ndarray:
+        """A path of `draws` states, the first of which is `start`."""
+        path = np.empty(positive_count(draws, "draws"), dtype=int)
+        if start not in range(len(self.matrix)):
+            raise ValueError(f"`start` must be a state from 0 to {len(self.matrix) - 1}, not {start!r}.")
+        cumulative = self.matrix.cumsum(axis=1)
+        cumulative /= cumulative[:, -1:]
+        path[0] = start
+        for time, uniform in enumerate(np.random.default_rng(random_seed).random(draws - 1)):
+            path[time + 1] = cumulative[path[time]].searchsorted(uniform, side="right")
+        return path
+
+
+def _stochastic(matrix: Any, name: str) -> np.ndarray:
+    matrix = np.array(matrix, dtype=float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"`{name}` must be a square matrix, not of shape {matrix.shape}.")
+    for index, row in enumerate(matrix):
+        if not ((row >= 0).all() and abs(row.sum() - 1) < 1e-6):
+            raise ValueError(f"Row {index} of `{name}` must be non-negative and sum to 1; it is {row}.")
+    return matrix
+
+
+def _solve_balance(matrix: np.ndarray) -> np.ndarray:
+    """The stationary law of an irreducible chain, by removing one state at a time.
+
+    This is the Grassmann-Taksar-Heyman elimination. It never subtracts, so it stays accurate
+    where rare moves make the linear system nearly singular.
+    """
+    reduced = matrix.copy()
+    for last in range(len(reduced) - 1, 0, -1):
+        reduced[:last, last] /= reduced[last, :last].sum()
+        reduced[:last, :last] += np.outer(reduced[:last, last], reduced[last, :last])
+    law = np.ones(len(reduced))
+    for state in range(1, len(reduced)):
+        law[state] = law[:state] @ reduced[:state, state]
+    return law / law.sum()

@@ -1,0 +1,90 @@
+"""Proposal distributions behind one interface: points are the rows of an (n, d) array."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from pymc_latent.montecarlo.mode import LogDensity
+
+# Heavy enough to cover the exponential tails of log-transformed scales; the variance is still finite.
+_DEGREES_OF_FREEDOM = 4
+
+
+class StudentT:
+    """The multivariate Student-t with the given center (d,) and scale matrix `root @ root.T`.
+
+    SciPy's takes the scale matrix itself, and calls it singular when units differ by about 1e5.
+    """
+
+    def __init__(self, center: np.ndarray, root: np.ndarray) -> None:
+        self.center, self.root, self.size = center, root, center.size
+        self._whiten = np.linalg.inv(root).T
+        self._power = (_DEGREES_OF_FREEDOM + self.size) / 2
+        self._constant = (
+            math.lgamma(self._power)
+            - math.lgamma(_DEGREES_OF_FREEDOM / 2)
+            - self.size / 2 * math.log(_DEGREES_OF_FREEDOM * math.pi)
+            - np.linalg.slogdet(root)[1]
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        scales = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM, (count, 1)))
+        return self.center + scales * rng.standard_normal((count, self.size)) @ self.root.T
+
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        squares = np.square((points - self.center) @ self._whiten).sum(axis=1)
+        return self._constant - self._power * np.log1p(squares / _DEGREES_OF_FREEDOM)
+
+
+class SciPyProposal:
+    """A frozen SciPy distribution. A univariate one is used independently for each coordinate."""
+
+    def __init__(self, frozen: Any, size: int | None = None) -> None:
+        check_frozen(frozen)
+        self._frozen = frozen
+        self._univariate = isinstance(getattr(frozen, "dist", None), stats.rv_continuous)
+        probe = np.random.default_rng(0)
+        own_size = np.size(frozen.rvs(random_state=probe))
+        self.size = own_size if size is None else size
+        if own_size != self.size and not (self._univariate and own_size == 1):
+            raise ValueError(f"The proposal draws {own_size} number(s), but the variables hold {size}.")
+        self.center = np.median(self.draw(1001, probe), axis=0)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        shape = (count, self.size)
+        return np.reshape(
+            self._frozen.rvs(size=shape if self._univariate else count, random_state=rng), shape
+        )
+
+    def logpdf(self, points: np.ndarray) -> np.ndarray:
+        return np.reshape(self._frozen.logpdf(points), (len(points), -1)).sum(axis=1)
+
+    def check_covers(self, logp: LogDensity, inside: np.ndarray, names: str) -> None:
+        """Refuse a bounded proposal if `logp` is finite just past a bound, along an axis through `inside`."""
+        if not self._univariate:
+            return
+        margins = np.broadcast_to(1e-6 * (self._frozen.ppf(0.75) - self._frozen.ppf(0.25)), self.size)
+        for sign, bounds in zip((-1, 1), self._frozen.support(), strict=True):
+            for index, bound in enumerate(np.broadcast_to(bounds, self.size)):
+                probe = inside.copy()
+                probe[index] = bound + sign * margins[index]
+                if np.isfinite(bound) and np.isfinite(logp(probe)):
+                    raise ValueError(
+                        f"The proposal stops at {bound:g}, but the density of {names} goes on. Proposals "
+                        "act on PyMC's transformed variables: use one without bounds, or declare the "
+                        "variable with `default_transform=None`."
+                    )
+
+
+Proposal = StudentT | SciPyProposal
+
+
+def check_frozen(frozen: Any) -> None:
+    """Refuse what cannot serve as a proposal."""
+    if not (hasattr(frozen, "rvs") and hasattr(frozen, "logpdf")) or callable(frozen):
+        raise TypeError(
+            "A proposal must be a frozen continuous SciPy distribution, with `rvs` and `logpdf`, "
+            f"such as `scipy.stats.t(4)`; got {type(frozen).__name__}."
+        )
