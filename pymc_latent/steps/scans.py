@@ -1,0 +1,147 @@
+"""Gibbs scans over other steps: in random order, and restricted to a set."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent._compat_mc import NestingStep, compile_at_point, needs_population, sweeps_in_fixed_order
+from pymc_latent.montecarlo.block import Point, as_arguments
+
+
+class _Scan(NestingStep):
+    """Of the stats of its steps, a scan reports only whether any of them diverged."""
+
+    def __init__(self, steps: Sequence[Any], rng: Any, **stats: type) -> None:
+        self.steps = steps
+        self._can_diverge = any("diverging" in names for step in steps for names in step.stats_dtypes)
+        super().__init__(steps, stats | ({"diverging": bool} if self._can_diverge else {}), rng)
+
+    def _report(self, nested: list[dict[str, Any]], **stats: Any) -> list[dict[str, Any]]:
+        if self._can_diverge:
+            stats["diverging"] = any(entry.get("diverging", False) for entry in nested)
+        return [stats]
+
+
+class RandomScan(_Scan):
+    """Random-scan Gibbs: each draw makes `len(steps)` updates, each by a step chosen at random.
+
+    Parameters
+    ----------
+    steps
+        Any PyMC steps. A `CompoundStep` counts as one.
+    weights
+        Positive numbers in proportion to how often each step is chosen; by default equal.
+    """
+
+    name = "random_scan"
+
+    def __init__(self, steps: Sequence[Any], *, weights: Any = None, rng: Any = None) -> None:
+        steps = _checked(steps, "RandomScan")
+        shares = np.ones(len(steps)) if weights is None else np.asarray(weights, dtype=float)
+        if shares.shape != (len(steps),) or not (np.isfinite(shares) & (shares > 0)).all():
+            raise ValueError(f"`weights` must be {len(steps)} positive numbers, one a step; got {weights}.")
+        self._probabilities = shares / shares.sum()
+        self.reversible = all(_is_reversible(step) for step in steps)
+        super().__init__(steps, rng, steps_visited=int)
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        chosen = self.rng.choice(len(self.steps), len(self.steps), p=self._probabilities)
+        nested = []
+        for index in chosen:
+            point, stats = self.steps[index].step(point)
+            nested += stats
+        return point, self._report(nested, steps_visited=len(set(chosen)))
+
+
+class RestrictedGibbs(_Scan):
+    """Sample the posterior restricted to a set: run the steps in turn, and undo each move that leaves it.
+
+    Undoing a move keeps the restricted posterior only if the move is reversible. A sweep of reversible
+    moves is not, so each step is tested on its own, and one that is itself a sweep is refused.
+
+    Parameters
+    ----------
+    steps
+        Reversible PyMC steps that between them move every variable on which the set depends.
+    inside
+        A boolean expression of the model's variables, such as `abs(rho) < 1`. Every element must hold.
+    """
+
+    name = "restricted_gibbs"
+
+    def __init__(self, steps: Sequence[Any], inside: Any, model: Any = None, *, rng: Any = None) -> None:
+        model = pm.modelcontext(model)
+        steps = flatten_steps(CompoundStep(_checked(steps, "RestrictedGibbs")))
+        for step in steps:
+            if not _is_reversible(step):
+                raise ValueError(
+                    f"RestrictedGibbs cannot use {type(step).__name__} for {_names(step.vars)}: it is not "
+                    "reversible, so undoing its moves would change the posterior. Use a reversible step "
+                    "such as `pm.Metropolis`, or declare the restriction in the model with `pm.Potential`."
+                )
+        super().__init__(steps, rng, moves_undone=int)
+        self.reversible = len(steps) == 1
+        self._dtypes = {value.name: value.dtype for value in model.value_vars}
+        self._inside = compile_at_point(model, self._condition(inside, model))
+
+    def _condition(self, inside: Any, model: Any) -> Any:
+        if not hasattr(inside, "owner") or inside.dtype != "bool":
+            raise TypeError(
+                "`inside` must be a boolean expression of the model's variables, such as `abs(rho) < 1`."
+            )
+        (condition,) = model.replace_rvs_by_values([inside.all()])
+        used = set(ancestors([condition]))
+        if not used.intersection(model.value_vars):
+            raise ValueError("`inside` depends on no free variable of the model.")
+        unguarded = [value for value in model.value_vars if value in used and value not in self.vars]
+        if unguarded:
+            raise ValueError(
+                f"`inside` depends on {_names(unguarded)}, which another step could move out of the set. "
+                "Give RestrictedGibbs a step for every variable of the condition."
+            )
+        return condition
+
+    def _contains(self, point: Point) -> bool:
+        return bool(self._inside(*as_arguments(point, self._dtypes)))
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if not self._contains(point):
+            raise ValueError(
+                "The chain is outside the set of RestrictedGibbs. Pass `initvals` that lie inside it, "
+                "and let no other step move its variables."
+            )
+        nested, undone = [], 0
+        for step in self.steps:
+            # A step may write into the point that it is given.
+            candidate, stats = step.step({name: np.array(value) for name, value in point.items()})
+            nested += stats
+            if self._contains(candidate):
+                point = candidate
+            else:
+                undone += 1
+        return point, self._report(nested, moves_undone=undone)
+
+
+def _checked(steps: Any, owner: str) -> list[Any]:
+    steps = list(steps) if isinstance(steps, list | tuple) else [steps]
+    if not steps:
+        raise ValueError(f"{owner} needs at least one step.")
+    for step in steps:
+        if not isinstance(step, BlockedStep | CompoundStep):
+            raise TypeError(f"{owner} takes step methods such as `pm.Metropolis([x])`, not {step!r}.")
+        if any(needs_population(part) for part in flatten_steps(step)):
+            raise ValueError(f"{owner} cannot run a step that reads other chains, as `pm.DEMetropolis` does.")
+    return steps
+
+
+def _is_reversible(step: Any) -> bool:
+    first, *rest = flatten_steps(step)
+    return not rest and getattr(first, "reversible", True) and not sweeps_in_fixed_order(first)
+
+
+def _names(variables: Sequence[Any]) -> str:
+    return ", ".join(f"'{variable.name}'" for variable in variables)
