@@ -1,4 +1,4 @@
-"""Matrix operations of state-space models. Each accepts leading batch axes, equal across arguments."""
+"""Matrix operations of state-space models. Where batch axes are allowed, they do not broadcast."""
 
 from math import prod
 from typing import Any
@@ -13,6 +13,7 @@ from pymc_latent._compat_dist import PortableOp
 from pymc_latent.distributions.kernel_op import KernelOp, Shape
 from pymc_latent.kernels.ldl import Decorrelation
 from pymc_latent.kernels.lyapunov import Lyapunov
+from pymc_latent.kernels.rational_expectations import WORK, RationalExpectations
 from pymc_latent.kernels.recursion import Recursion
 
 
@@ -25,6 +26,9 @@ class ArrayOp(PortableOp, KernelOp):
         inputs = [pt.as_tensor(value).astype("float64") for value in arguments]
         shapes = self.output_shapes(*(value.type.shape for value in inputs))
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        raise NotImplementedError(f"{self} has no gradient.")
 
     def buffers(self, *shapes: Shape) -> dict[str, Any]:
         """The `inputs` and `outputs` of a new frame."""
@@ -92,3 +96,19 @@ class Propagate(ArrayOp):
         if G not in ((*batch, 1, m, m), (*batch, n - 1, m, m)):
             raise ValueError(f"Transitions of shape {G} do not fit a path of shape {shapes[0]}.")
         return Recursion(**self.buffers(*shapes), count=prod(batch), periods=G[-3], n=n, m=m)
+
+
+class StableSolution(ArrayOp):
+    """A, B, C (m, m), D (m, r) -> G and R, which are NaN unless there is exactly one stable solution.
+
+    x[t] = G x[t-1] + R w[t] solves A E[x[t+1]] + B x[t] + C x[t-1] + D w[t] = 0.
+    """
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        return [shapes[1], shapes[3]]
+
+    def frame(self, *shapes: Shape) -> RationalExpectations:
+        m, r = shapes[3]
+        return RationalExpectations(
+            **self.buffers(*shapes), r=r, system=np.zeros((3, m, m)), work=np.zeros((WORK, m, m))
+        )

@@ -6,6 +6,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_shape
+from pymc.pytensorf import constant_fold
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_latent.distributions.state_equation import current_value
@@ -74,4 +75,5 @@ def series_shape(steps: Any, shape: Any, owner: str) -> tuple[Any, Any, bool | N
         raise ValueError(f"{owner} needs a whole number of times, at least one.")
     if shape is not None and steps is not None and current_value(n) != current_value(steps) + 1:
         raise ValueError(f"{owner} has `steps` + 1 times, which is not the length of its time axis.")
-    return pt.constant(n.data, dtype="int64") if hasattr(n, "data") else n.astype("int64"), width, scalar
+    (n,) = constant_fold([n.astype("int64")], raise_not_constant=False)
+    return pt.as_tensor(n), width, scalar

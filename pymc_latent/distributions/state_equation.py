@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import constant_fold
 from pytensor.compile.mode import Mode
@@ -57,7 +58,12 @@ def _holds_variable(value: Any) -> bool:
 def current_value(tensor: Any) -> Any:
     """Evaluate an expression of constants, data and shapes, compiling nothing."""
     (folded,) = constant_fold([pt.as_tensor(tensor)], raise_not_constant=False)
-    return folded.eval(mode=Mode("py", None)) if isinstance(folded, Variable) else folded
+    return evaluate([folded])[0] if isinstance(folded, Variable) else folded
+
+
+def evaluate(tensors: Any) -> list[Any]:
+    """The values of several tensors, from each operation's Python code."""
+    return pytensor.function([], list(tensors), mode=Mode("py", None))()
 
 
 def length(tensor: Any, axis: int) -> int:
@@ -142,6 +148,11 @@ def count_states(G: Any, W: Any, R: Any, fallback: Any = 1) -> int:
     return int(current_value(fallback))
 
 
+def count_shocks(R: Any, m: int) -> int:
+    """The number of shocks: a vector R is the loadings of one, and a number scales m of them."""
+    return length(R, -1) if R.ndim >= 2 else (m, 1)[R.ndim]
+
+
 def state_equation(
     G: Any, W: Any, *, c: Any, R: Any, init: str | None, a: Any, P: Any, n: Any, m: int
 ) -> StateEquation:
@@ -152,11 +163,7 @@ def state_equation(
         raise ValueError(f"init={init!r} sets the first state itself: leave out `init`, or `a` and `P`.")
 
     R = as_float("R", np.eye(m) if R is None else R)
-    W = as_float("W", W)
-    if R.ndim >= 2:
-        r = length(R, -1)
-    else:  # a vector is the loadings of one shock, and a number scales m shocks
-        r = 1 if R.ndim else m
+    r = count_shocks(R, m)
     G = over_time("G", as_matrices("G", G, m, m), 2, n, first=1)
     R = over_time("R", as_matrices("R", R, m, r), 2, n, first=1)
     W = over_time("W", as_covariances("W", W, r), 2, n, first=1)

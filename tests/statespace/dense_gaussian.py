@@ -1,6 +1,7 @@
 """A state-space model written out as one joint Gaussian: the oracle of these tests."""
 
 import numpy as np
+from scipy import stats
 from scipy.linalg import block_diag
 
 
@@ -38,3 +39,32 @@ def assert_gaussian_moments(draws, mean, covariance):
     assert np.all(np.abs(draws.mean(axis=0) - mean) <= 4.5 * np.sqrt(variances / count))
     error = np.sqrt((np.outer(variances, variances) + covariance**2) / count)
     assert np.all(np.abs(np.cov(draws.T) - covariance) <= 4.5 * error)
+
+
+def random_observations(rng, n, p, m):
+    return {
+        "A": rng.normal(size=(n, p)),
+        "F": rng.normal(size=(n, p, m)),
+        "V": random_covariance(rng, p, (n,)),
+    }
+
+
+def observation_moments(A, F, V, **states):
+    """Mean and covariance of the flattened observations."""
+    mean, covariance = path_moments(**states)
+    loadings = block_diag(*F)
+    return A.ravel() + loadings @ mean, loadings @ covariance @ loadings.T + block_diag(*V)
+
+
+def constant_system(n, **matrices):
+    """Repeat constant matrices over time, as the functions above expect."""
+    return {
+        name: np.array(value if name in "aP" else [value] * n, dtype=float)
+        for name, value in matrices.items()
+    }
+
+
+def dense_logp(y, **system):
+    mean, covariance = observation_moments(**system)
+    seen = ~np.isnan(y.ravel())
+    return stats.multivariate_normal(mean[seen], covariance[np.ix_(seen, seen)]).logpdf(y.ravel()[seen])

@@ -1,0 +1,92 @@
+"""A state equation with its observation equation and data: normalised, and checked to have a density."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_latent.distributions.linear_ops import Decorrelate
+from pymc_latent.distributions.state_equation import (
+    as_covariances,
+    as_float,
+    as_matrices,
+    as_vectors,
+    count_states,
+    length,
+    over_time,
+    state_equation,
+)
+
+
+class StateSpace(NamedTuple):
+    """y[t] = A[t] + F[t] x[t] + v[t], v[t] ~ N(0, V[t]), followed by the fields of `StateEquation`."""
+
+    A: Any  # (1 or n, p)
+    F: Any  # (1 or n, p, m)
+    V: Any  # (1 or n, p, p)
+    c: Any
+    G: Any
+    R: Any
+    W: Any
+    a: Any
+    P: Any
+
+
+def state_space(
+    G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: int, **state: Any
+) -> StateSpace:
+    """Normalise and check a model of `p` series at `n` times. `state` holds c, init, a and P."""
+    F = as_float("F", F)
+    m = count_states(G, W, R, length(F, -1) if F.ndim >= 2 else p if F.ndim == 0 else 1)
+    if p == 1 and F.ndim == 2 and F.type.shape[0] != 1:
+        F = F[:, None, :]
+    system = StateSpace(
+        over_time("A", as_vectors("A", np.zeros(p) if A is None else A, p), 1, n, first=0),
+        over_time("F", as_matrices("F", F, p, m), 2, n, first=0),
+        over_time("V", as_covariances("V", V, p), 2, n, first=0),
+        *state_equation(G, W, R=R, n=n, m=m, **state),
+    )
+    for name, value, rank in zip(system._fields, system, (2, 3, 3, 2, 3, 3, 3, 1, 2), strict=True):
+        if value.ndim > rank:
+            raise ValueError(f"`{name}` has too many axes: the Kalman filter takes one model, not a batch.")
+    return system
+
+
+def read_series(name: str, y: Any) -> NDArray[np.float64]:
+    """Observations as floats of shape (n,) or (n, p), with NaN for what is missing."""
+    try:
+        if isinstance(y, pd.Series | pd.DataFrame):
+            y = y.mask(y.isna(), np.nan).to_numpy(dtype=float, na_value=np.nan)
+        values = np.array(np.ma.filled(np.ma.array(y, dtype=float), np.nan), order="C")
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The data of {name!r} must be numbers: {error}") from error
+    if values.ndim not in (1, 2) or values.size == 0:
+        raise ValueError(
+            f"The data of {name!r} must have shape (n,) or (n, p), not empty; got {values.shape}."
+        )
+    if np.isinf(values).any():
+        position = np.argwhere(np.isinf(values))[0].tolist()
+        raise ValueError(f"{name!r} is infinite at position {position}. Use NaN for a missing value.")
+    return values
+
+
+def check_enough_noise(name: str, y: Any, V: Any, W: Any, m: int) -> None:
+    """Refuse data (n, p) that hold more numbers than the model has sources of noise.
+
+    Each shock makes at most one more direction of the state uncertain, and each series that is observed
+    without error uses one up.
+    """
+    seen = ~np.isnan(y)
+    errors, shocks = (np.count_nonzero(Decorrelate().compute(S)[1], axis=-1) for S in (V, W))
+    errors = np.minimum(errors, (seen & (np.diagonal(V, axis1=1, axis2=2) != 0)).sum(axis=1))
+    shocks = np.append(m, np.broadcast_to(shocks, len(y) - 1))
+    exact, uncertain = seen.sum(axis=1) - errors, 0
+    for t in range(len(y) if exact.any() else 0):
+        uncertain = min(m, uncertain + shocks[t]) - exact[t]
+        if uncertain < 0:
+            raise ValueError(
+                f"The model of {name!r} is singular: it has more observed series ({seen[t].sum()}) than "
+                f"shocks ({shocks[t] if t else shocks[-1]}) and measurement errors ({errors[t]}), so the "
+                "data have no density. Add a shock or a measurement error, or drop a series."
+            )
