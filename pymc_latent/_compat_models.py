@@ -3,11 +3,10 @@
 from typing import Any
 
 import pymc as pm
-from pymc.distributions.continuous import FlatRV
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.tensor.random.op import RandomVariable
 
-__all__ = ["FlatRV", "change_dist_size", "is_random"]
+__all__ = ["change_dist_size", "is_random"]
 
 
 def is_random(variable: Any) -> bool:

@@ -7,13 +7,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from pymc_latent._compat_models import FlatRV
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._data import Array, Table
 from pymc_latent.models._scope import add_dim
 
 
-class _GapRV(FlatRV):
+class FlatRV(pm.Flat.rv_type):
+    """PyMC's flat variable with a forward draw. It keeps the name, by which families are recognised."""
+
     signature = "(),()->()"
 
     @classmethod
@@ -24,7 +25,7 @@ class _GapRV(FlatRV):
 class _Gap(pm.Continuous):
     """A flat variable that starts, and in prior predictive draws stays, in the range of the data."""
 
-    rv_op = _GapRV()
+    rv_op = FlatRV()
 
     @classmethod
     def dist(cls, centre: float, spread: float, **kwargs: Any) -> TensorVariable:

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 
 from pymc_latent._compat_models import change_dist_size, is_random
+from pymc_latent.distributions.state_equation import as_float
 from pymc_latent.models._data import Array
 from pymc_latent.models._scope import check_unused, dims_shape
 
@@ -43,7 +44,7 @@ def parameter(
 
     A `.dist()` becomes a free variable; all else a `Deterministic`. An expression of one `.dist()`, such
     as `2 * pm.Beta.dist(20, 1.5) - 1`, has the free variable `{name}_raw`. The entries of a mixed list are
-    declared one by one as `{name}_{i}`; there `default` is a `partial` whose keywords hold each entry's prior.
+    declared one by one as `{name}_{i}`; there `default` is a `partial` with an array per keyword.
     """
     model, shape = pm.modelcontext(None), dims_shape(dims)
     if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
@@ -52,6 +53,8 @@ def parameter(
     check_unused(model.name_for(name))
     if given is None:
         given = default()
+    if _is_mixed(given) and len(shape) > 1:
+        given = as_float(name, given)
     if _is_mixed(given):
         value = _stack_entries(name, given, default, shape, domain)
     elif (numbers := fixed_value(name, given)) is not None:
@@ -122,7 +125,7 @@ def normal_parameters(given: Prior) -> list[TensorVariable] | None:
 
 def _is_mixed(given: Prior) -> bool:
     return isinstance(given, list | tuple) and any(
-        entry is None or isinstance(entry, Variable) for entry in given
+        entry is None or isinstance(entry, Variable) or _is_mixed(entry) for entry in given
     )
 
 

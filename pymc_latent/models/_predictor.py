@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.optimize import linprog
 
-from pymc_latent._compat_models import FlatRV
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._data import Array, Table
 from pymc_latent.models._parameters import Prior, optional, parameter, refuse_unused
@@ -61,7 +61,7 @@ def check_proper(y: Array, sides: Array | None = None, **terms: tuple[Prior, Arr
 
 def _flat(prior: Prior, k: int) -> list[bool]:
     entries = prior if isinstance(prior, list | tuple) and len(prior) == k else [prior] * k
-    return [isinstance(getattr(getattr(entry, "owner", None), "op", None), FlatRV) for entry in entries]
+    return [isinstance(getattr(getattr(entry, "owner", None), "op", None), pm.Flat) for entry in entries]
 
 
 def _separates(design: Array, sides: Array) -> bool:

@@ -51,7 +51,7 @@ def check_unused(name: str) -> None:
     """Refuse a variable name that the model already has."""
     if name in pm.modelcontext(None).root.named_vars:
         raise ValueError(
-            f"The model already has a variable {name!r}. Pass `name=` to give the factory's variables a prefix."
+            f"The model already has a variable {name!r}. Pass `name=` to prefix the factory's variables."
         )
 
 

@@ -139,7 +139,8 @@ def stochastic_volatility(
 
 
 def _correlation(a: float, b: float) -> Any:
-    return lambda: 2 * pm.Beta.dist(a, b) - 1
+    # PyTensor would hold plain numbers, and so the normalising constant, in single precision.
+    return lambda: 2 * pm.Beta.dist(np.float64(a), np.float64(b)) - 1
 
 
 def _warn_of_prices(values: Array, *, centred: bool) -> None:
