@@ -50,6 +50,7 @@ Calls = Annotated[Any, types.int64[:, ::1]]
 # No flag that assumes finite values: NaN and infinity keep their meaning.
 _EXACT = {"error_model": "numpy", "fastmath": {"contract"}}
 _REORDERED = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # wrappers take long to compile
 _WORD = ir.IntType(64)
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _COMPILING = threading.Lock()
@@ -67,22 +68,25 @@ class Status(IntEnum):
     SINGULAR = 4
 
 
-OK, NOT_FINITE, IMPROPER, SINGULAR = 1, 2, 3, 4
+CRASHED, OK, NOT_FINITE, IMPROPER, SINGULAR = map(int, Status)
+
+# The entries of a chain's clock.
+ITERATION, TUNING, KEPT, STOP, POSITION = range(5)
 
 
 def routine(function: Function) -> Function:
     """Make a function callable from compiled code."""
-    return cast(Function, register_jitable(**_EXACT)(function))
+    return cast(Function, register_jitable(**_INTERNAL, **_EXACT)(function))
 
 
 def inline(function: Function) -> Function:
     """A routine that is always inlined, so that loops over it can be vectorised."""
-    return cast(Function, register_jitable(forceinline=True, **_EXACT)(function))
+    return cast(Function, register_jitable(forceinline=True, **_INTERNAL, **_EXACT)(function))
 
 
 def reduction(function: Function) -> Function:
     """An inlined routine whose sums may be reordered, and so vectorised."""
-    return cast(Function, register_jitable(forceinline=True, **_REORDERED)(function))
+    return cast(Function, register_jitable(forceinline=True, **_INTERNAL, **_REORDERED)(function))
 
 
 def shared(name: str) -> Any:
@@ -234,6 +238,10 @@ class Linker:
             return self._once(array, array.copy)
         return array
 
+    def adopt(self, array: NDArray[Any]) -> NDArray[Any]:
+        """Let kernels use this very array, even in a private linker."""
+        return self._once(array, lambda: array)
+
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         if id(key) not in self._held:
             self._held[id(key)] = (key, make())
@@ -280,7 +288,9 @@ class Linker:
     def _array(self, value: NDArray[Any] | Sequence[Frame], kind: Any) -> NDArray[Any]:
         if not isinstance(value, np.ndarray):
             calls = value
-            return self._once(calls, lambda: np.array([*map(self._addresses, calls)], np.int64).reshape(-1, 2))
+            return self._once(
+                calls, lambda: np.array([*map(self._addresses, calls)], np.int64).reshape(-1, 2)
+            )
         if value.ndim != kind.ndim:
             raise TypeError(f"A kernel expected {kind} and was given shape {value.shape}.")
         if value.dtype == kind.dtype.name and value.flags.c_contiguous:
