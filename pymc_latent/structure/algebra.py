@@ -1,0 +1,165 @@
+"""What can be proved about expressions: affine forms, scaling laws, logarithms and factorisations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_latent.kernels import tape
+from pymc_latent.kernels.graph import Degree
+from pymc_latent.kernels.tape import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
+from pymc_latent.structure.graph import Expr, Floats, Ids
+
+
+class Nonlinear(Exception):
+    """An expression lacks the form asked for, because of a node with this operation."""
+
+    def __init__(self, op: int) -> None:
+        self.op = op
+
+
+@dataclass(frozen=True)
+class Affine:
+    """expr[i] = offset[i] + Σ coefficient[e] * source[column[e]] over row[e] == i; sorted by row and column."""
+
+    offset: Expr
+    row: Ids
+    column: Ids
+    coefficient: Expr
+
+
+def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
+    keys, inverse = np.unique((row << 32) | node, return_inverse=True)
+    if keys.size == row.size:
+        total = weight[np.argsort(inverse)]
+    else:
+        total = weight.sum_by(inverse, keys.size)
+    keep = total.ids != ZERO
+    return keys[keep] >> 32, keys[keep] & (2**32 - 1), total[keep]
+
+
+def affine(expr: Expr, sources: Expr) -> Affine:
+    """Write a vector as an affine function of some nodes, by pushing coefficients down towards them."""
+    graph = expr.graph
+    moving = graph.descendants(sources)
+    position = np.full(len(graph), -1, np.int32)
+    position[sources.ids.ravel()] = np.arange(sources.size)
+    row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
+    finished = [(row[:0], node[:0], node[:0])]
+    while row.size:
+        done = ~moving[node] | (position[node] >= 0)
+        finished.append((row[done], node[done], weight.ids[done]))
+        row, current, weight = row[~done], Expr(graph, node[~done]), weight[~done]
+        parts = [(row[:0], node[:0], node[:0])]
+        for op in np.unique(current.op):
+            at = current.op == op
+            for source, child, factor in _push(op, current[at], weight[at], moving):
+                parts.append((row[at][source], child.ids, factor.ids))
+        row, node, weights = map(np.concatenate, zip(*parts, strict=True))
+        row, node, weight = _merge(row, node, Expr(graph, weights))
+    row, node, weights = map(np.concatenate, zip(*finished, strict=True))
+    fixed = ~moving[node]
+    offset = graph.dot(Expr(graph, weights[fixed]), Expr(graph, node[fixed]), row[fixed], expr.size)
+    return Affine(offset, *_merge(row[~fixed], position[node[~fixed]], Expr(graph, weights[~fixed])))
+
+
+def _push(op: int, nodes: Expr, weight: Expr, moving: np.ndarray) -> list[tuple[Ids, Expr, Expr]]:
+    """The operands of nodes of one kind, with their coefficients and the node that each belongs to."""
+    graph, each = nodes.graph, np.arange(nodes.size)
+    if op in (ADD, SUB):
+        return [(each, nodes.a, weight), (each, nodes.b, weight if op == ADD else -weight)]
+    if op in (MUL, DOT):
+        left, right, each = graph.operands(nodes.ids) if op == DOT else (nodes.a.ids, nodes.b.ids, each)
+        if not (moving[left] & moving[right]).any():
+            child, other = np.where(moving[left], left, right), np.where(moving[left], right, left)
+            return [(each, Expr(graph, child), weight[each] * Expr(graph, other))]
+    if op == DIV and not moving[nodes.b.ids].any():
+        return [(each, nodes.a, weight / nodes.b)]
+    if op == WHEN and not moving[nodes.a.ids].any():
+        return [(each, nodes.b, nodes.a.apply(WHEN, weight))]
+    raise Nonlinear(op)
+
+
+def degree(expr: Expr, leaves: Expr) -> Floats:
+    """The d for which scaling the positive leaves by c scales each entry by c^d; NaN if there is none."""
+    graph = expr.graph
+    below = graph.descendants(leaves)
+    below[leaves.ids] = False
+    result = np.zeros(len(graph))
+    result[leaves.ids] = 1
+    Degree(graph=graph.nodes, nodes=np.flatnonzero(below), degree=result)()
+    return result[expr.ids]
+
+
+def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
+    """Write the part of a vector that depends on the sources as a product of powers of EXP nodes.
+
+    Returns each factor's row, node and power.
+    """
+    moving = expr.graph.descendants(sources)
+    powers = {tape.SQRT: 0.5, tape.VARIANCE: 2.0, tape.ABS: 1.0, tape.SIGN: 0.0}
+    pending, found = [(np.arange(expr.size), expr, np.ones(expr.size))], []
+    while pending:
+        rows, nodes, power = pending.pop()
+        for op in np.unique(nodes.op[moving[nodes.ids]]):
+            at = moving[nodes.ids] & (nodes.op == op)
+            row, node, p = rows[at], nodes[at], power[at]
+            if op == tape.EXP:
+                found.append((row, node.ids, p))
+            elif op in (MUL, DIV):
+                pending += [(row, node.a, p), (row, node.b, p if op == MUL else -p)]
+            elif op in powers or (op == tape.POW and node.b.known.all()):
+                pending.append((row, node.a, p * powers.get(op, node.b.value)))
+            else:
+                raise Nonlinear(op)
+    row, ids, power = map(np.concatenate, zip(*found, strict=True))
+    return row, Expr(expr.graph, ids), power
+
+
+def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
+    """The expression with some nodes replaced by others."""
+    graph = expr.graph
+    moving = graph.descendants(old)
+    moving[old.ids] = False
+    ids = graph.ancestors(expr, known=~moving)
+    image = np.arange(len(graph))
+    image[old.ids] = new.ids
+    batch = np.searchsorted(graph.batches, ids, side="right")
+    for same in np.split(ids, np.flatnonzero(np.diff(batch)) + 1) if ids.size else []:
+        nodes = Expr(graph, same)
+        if (op := nodes.op[0]) in (CALL, OUTPUT):
+            raise Nonlinear(op)
+        if op == DOT:
+            left, right, group = graph.operands(same)
+            image[same] = graph.dot(Expr(graph, image[left]), Expr(graph, image[right]), group, same.size).ids
+        else:
+            image[same] = graph.apply(
+                op, Expr(graph, image[nodes.a.ids]), Expr(graph, image[nodes.b.ids])
+            ).ids
+    return Expr(graph, image[expr.ids])
+
+
+def ldl(matrix: Expr) -> tuple[Expr, Expr]:
+    """Unit lower triangular L (..., p, p) and D (..., p) with L D L' equal to a semi-definite matrix."""
+    graph, p = matrix.graph, matrix.shape[-1]
+    rest, lower = matrix.copy(), Expr(graph, np.broadcast_to(np.eye(p) * ONE, matrix.shape).copy())
+    pivots = Expr(graph, np.diagonal(matrix.ids, axis1=-2, axis2=-1).copy())
+    for j in range(p):
+        pivots.ids[..., j] = rest[..., j, j].apply(tape.PIVOT, matrix[..., j, j]).ids
+        column = rest[..., j + 1 :, j]
+        if (column.ids != ZERO).any():
+            ratio = column.apply(tape.RATIO, pivots[..., j, None])
+            lower.ids[..., j + 1 :, j] = ratio.ids
+            a, b = np.tril_indices(p - j - 1)
+            update = rest[..., j + 1 + a, j + 1 + b] - ratio[..., a] * column[..., b]
+            rest.ids[..., j + 1 + a, j + 1 + b] = update.ids
+    return lower, pivots
+
+
+def solve_unit_lower(lower: Expr, vector: Expr) -> Expr:
+    """L⁻¹ v for unit lower triangular L (..., p, p) and v (..., p)."""
+    result = vector.broadcast(np.broadcast_shapes(lower.shape[:-1], vector.shape)).copy()
+    for j in range(1, vector.shape[-1]):
+        if (lower.ids[..., j, :j] != ZERO).any():
+            known = lower[..., j : j + 1, :j] @ result[..., :j, None]
+            result.ids[..., j] = (result[..., j] - known[..., 0, 0]).ids
+    return result

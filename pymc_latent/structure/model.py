@@ -1,0 +1,206 @@
+"""A whole model, read into variables and terms."""
+
+import weakref
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent._compat import starting_values, untransformed_log_densities
+from pymc_latent.structure.density import Density
+from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.factors import Reader, bounded_prior, family, first_position, predictive
+from pymc_latent.structure.graph import Expr, Graph, Mask
+from pymc_latent.structure.processes import PROCESSES
+from pymc_latent.structure.terms import Missing, Term, Variable
+from pymc_latent.structure.translate import Translator
+from pymc_latent.structure.variables import is_covariance, jitter, read_variable
+
+_IN_USE: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
+
+
+def read_model(model: Any) -> "Structure":
+    """The structure of a model with its current data. Steps that are alive together share one."""
+    structure = _IN_USE.get(id(model))
+    if structure is None or not structure.is_current(thorough=True):
+        structure = _IN_USE[id(model)] = Structure(model)
+    return structure
+
+
+def _declarations(model: Any) -> list[Any]:
+    variables = [*model.basic_RVs, *model.potentials, *model.deterministics]
+    return [*map(id, variables), *map(id, model.rvs_to_transforms.values())]
+
+
+class Structure:
+    """The variables and terms of a model, over one scalar graph whose leaves start at a generic point."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.graph = model, Graph()
+        self._declarations = _declarations(model)
+        observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        inputs = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics, *observations])
+        shared = [v for v in inputs if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
+        self._data = [(v, v.container.storage[0], v.get_value()) for v in shared]
+        self.start = starting_values(model, None, 0)
+        givens: dict[Any, Any] = {rv: self.graph.leaves(self.start[rv.name]) for rv in model.free_RVs}
+        givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
+        self.translator = Translator(self.graph, givens)
+        self.variables = [
+            read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs
+        ]
+        state = State(self.graph)
+        self.disperse(state, self.variables, np.random.default_rng(0), 0.1)
+        self.graph.nodes.value[: len(self.graph)] = state.memory
+        self.pymc_densities, self.pymc_inputs = untransformed_log_densities(model)
+        self._densities = Translator(
+            self.graph, {value: givens[rv] for rv, value in self.pymc_inputs.items()}
+        )
+        self.terms: list[Term] = []
+        self.missing: dict[Variable, Missing] = {}
+        self.typical: State | None = None  # where self-checks look; they fill it in
+        self.prepared: dict[frozenset[Variable], Any] = {}  # blocks that assignment hands to their steps
+        self._read_terms()
+        self._refuse_invalid_data()
+
+    def is_current(self, thorough: bool = False) -> bool:
+        """Whether the data are still those that were read. The quick test sees `pm.set_data`."""
+        if not all(v.container.storage[0] is held for v, held, _ in self._data):
+            return False
+        return not thorough or (
+            self._declarations == _declarations(self.model)
+            and all(np.array_equal(held, copy, equal_nan=True) for _, held, copy in self._data)
+        )
+
+    def variable(self, name: str) -> Variable:
+        return next(variable for variable in self.variables if variable.name == name)
+
+    def leaves(self, variables: Iterable[Variable]) -> Expr:
+        return self.graph.join(variable.leaves for variable in variables)
+
+    def own_terms(self, variable: Variable) -> list[Term]:
+        return [term for term in self.terms if term.source is variable.rv]
+
+    def touched(self, moving: Mask) -> list[Term]:
+        """The terms that depend on the marked nodes."""
+        return [term for term in self.terms if moving[term.density.nodes.ids].any()]
+
+    def dependants(self, variable: Variable) -> list[Term]:
+        return self.touched(self.graph.descendants(variable.leaves))
+
+    @cached_property
+    def density(self) -> Density:
+        """The joint density, with missing data integrated out."""
+        return Density.of(self.graph, *(term.density for term in self.terms))
+
+    @cached_property
+    def total(self) -> Expr:
+        return self.density.total()
+
+    @cached_property
+    def constrained(self) -> dict[Variable, list[Term]]:
+        """Variables that take part in an identity, with the terms that impose one."""
+        found: dict[Variable, list[Term]] = {}
+        for term in self.terms:
+            if (rows := term.density.rows).identities.any():
+                below = self.graph.ancestors(rows.residual[rows.identities])
+                for variable in (v for v in self.variables if np.isin(v.leaves.ids, below).any()):
+                    found.setdefault(variable, []).append(term)
+        return found
+
+    def disperse(
+        self, state: State, variables: Iterable[Variable], rng: np.random.Generator, size: float
+    ) -> None:
+        """Move variables at random within their supports, by up to `size` on the unconstrained scale."""
+        for variable in variables:
+            x = state[variable.leaves]
+            step = rng.uniform(-1, 1, x.shape) * size
+            if is_covariance(variable):
+                root = np.linalg.cholesky(x) @ (np.eye(x.shape[-1]) + 0.4 * np.tril(step))
+                state[variable.leaves] = root @ root.mT
+            elif variable.continuous and not variable.foreign:
+                bounds = self.graph.join([variable.lower, variable.upper])
+                lower, upper = (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(
+                    2, *x.shape
+                )
+                state[variable.leaves] = jitter(x, lower, upper, step)
+
+    def _observed(self, rv: Any) -> Any:
+        data = Translator(self.graph, {})(self.model.rvs_to_values[rv])
+        skips_missing = family(rv) == "KalmanLikelihoodRV"
+        if (invalid := np.isinf(data) if skips_missing else ~np.isfinite(data)).any():
+            position = invalid
+            if family(rv) == "PartialObservedRV":
+                seen = ~Translator(self.graph, {})(rv.owner.inputs[1])
+                position = np.zeros(seen.shape, bool)
+                position[seen] = invalid
+            value = np.asarray(data)[invalid][0]
+            hint = " Only an array given directly as `observed` can have missing values." * bool(
+                np.isnan(value)
+            )
+            raise ValueError(f"The data of '{rv.name}' are {value} at {first_position(position)}.{hint}")
+        return data
+
+    def _reader(self, rv: Any) -> Reader:
+        """For either part of a partly observed variable, a reader of the whole at that part's entries."""
+        value = self.translator.expr(rv)
+        if family(rv) != "PartialObservedRV":
+            return Reader(self.translator, rv, rv, value)
+        dist, hidden = rv.owner.inputs[0], self.translator(rv.owner.inputs[1])
+        seen, unseen = map(self.translator.expr, rv.owner.outputs)
+        whole = (
+            self.graph(np.zeros(self.translator.shape(dist))).replaced(~hidden, seen).replaced(hidden, unseen)
+        )
+        return Reader(self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
+
+    def _plain(self, source: Any) -> Term:
+        return Term(source, Density.of(self.graph, self._densities.expr(self.pymc_densities[source])))
+
+    def _read_variable_terms(self, reader: Reader) -> list[Term]:
+        rv = reader.source
+        if process := PROCESSES.get(family(reader.dist)):
+            if reader.select is ...:
+                return process(reader) or [self._plain(rv)]
+            # The observed part answers for the whole process, which is then no path.
+            terms = process(Reader(self.translator, rv, reader.dist, reader.whole))
+            return [self._plain(rv)] if terms is None else [] if rv.index else terms
+        return [reader.read() or bounded_prior(reader, self._plain(rv))]
+
+    def _read_terms(self) -> None:
+        readers = {rv: self._reader(rv) for rv in self.model.basic_RVs}
+        for reader in readers.values():
+            self.terms += self._read_variable_terms(reader)
+        self.terms += map(self._plain, self.model.potentials)
+        for variable in self.variables:
+            own = self.own_terms(variable)
+            imputed = variable.name.endswith("_unobserved") and variable.name[:-11] in self.model.named_vars
+            unused = imputed and len(own) == 1 and set(self.dependants(variable)) <= set(own)
+            if unused and (draw := predictive(readers[variable.rv])):
+                self.missing[variable] = Missing(variable.leaves.ravel(), draw, own[0].density)
+                self.terms.remove(own[0])
+
+    def _refuse_invalid_data(self) -> None:
+        """Name the NaN or infinity among the inputs that makes a term undefined."""
+        state = State(self.graph)
+        state.evaluate(self.density.nodes)
+        for term in self.terms:
+            rows = term.rows or term.density.rows
+            if np.isfinite(state.evaluate(rows.nodes)).all() and np.isfinite(state[term.density.other]).all():
+                continue
+            limits = term.source.owner.inputs[1:] if family(term.source) == "CensoredRV" else []
+            blockers = [*(rv for rv in self.model.basic_RVs if rv is not term.source), *limits]
+            for data in ancestors([term.source], blockers=blockers):
+                is_data = isinstance(data, Constant | SharedVariable) and "float" in getattr(
+                    data.type, "dtype", ""
+                )
+                if is_data and data not in limits and np.size(values := self.translator(data)) > 1:
+                    if (invalid := ~np.isfinite(values)).any():
+                        label = f"'{data.name}', an input" if data.name else "An input"
+                        raise ValueError(
+                            f"{label} of '{term.name}' is {values[invalid][0]} at {first_position(invalid)}. "
+                            "Only observations can be missing."
+                        )

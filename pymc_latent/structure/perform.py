@@ -1,0 +1,97 @@
+"""Runs single PyTensor operations on numbers, in double precision and without compiling."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.blockwise import Blockwise
+
+from pymc_latent.kernels.frame import OK, Callback, Vector
+
+
+class Unreadable(Exception):
+    """The model has something that only PyMC can evaluate."""
+
+
+def in_double(node: Any, positions: list[int]) -> Any:
+    """The same operation, with the inputs at these positions in float64."""
+    inputs = list(node.inputs)
+    if all(inputs[k].type.dtype == "float64" for k in positions):
+        return node
+    for k in positions:
+        scalar = not hasattr(inputs[k].type, "shape")
+        inputs[k] = pt.tensor(dtype="float64", shape=() if scalar else inputs[k].type.shape)
+    return node.op.make_node(*inputs)
+
+
+def perform(node: Any, inputs: list[Any]) -> list[Any]:
+    """The outputs of a node, given its inputs."""
+    name = type(node.op).__name__
+    if name == "CheckParameterValue":  # in a log-density, an invalid parameter has density zero
+        return [np.where(all(map(np.all, inputs[1:])), inputs[0], -np.inf)]
+    if name == "AllocEmpty":
+        return [np.zeros(tuple(map(int, inputs)), node.op.dtype)]
+    if any(getattr(out.type, "dtype", None) in ("float16", "float32") for out in node.outputs):
+        # PyTensor keeps small literals in single precision, which would blur the self-checks.
+        if name == "MakeVector":
+            return [np.array(inputs, dtype=np.float64)]
+        if name == "Elemwise" and type(node.op.scalar_op).__name__ == "Cast":
+            return [np.asarray(inputs[0], dtype=np.float64)]
+        numeric = name in ("Elemwise", "Blockwise", "Dot")
+        wide = [k for k, v in enumerate(node.inputs) if numeric or "float" in getattr(v.type, "dtype", "")]
+        if name != "Scan":
+            node = in_double(node, wide)
+            inputs = [np.asarray(v, dtype=np.float64) if k in wide else v for k, v in enumerate(inputs)]
+    with np.errstate(all="ignore"):
+        return _blockwise(node, inputs) if isinstance(node.op, Blockwise) else _run(node, inputs)
+
+
+def _run(node: Any, inputs: list[Any]) -> list[Any]:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    try:
+        node.op.perform(node, inputs, storage)
+    except NotImplementedError as error:
+        raise Unreadable(f"the operation {node.op} has no Python form") from error
+    return [cell[0] for cell in storage]
+
+
+def core_node(node: Any) -> Any:
+    """One instance of the operation that a Blockwise node repeats."""
+    cores = [
+        pt.tensor(dtype=v.type.dtype, shape=v.type.shape[v.type.ndim - len(axes) :])
+        for v, axes in zip(node.inputs, node.op.inputs_sig, strict=True)
+    ]
+    return node.op.core_op.make_node(*cores)
+
+
+def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
+    if type(node.op.core_op).__name__ == "Dot" and node.op.signature.count(",") == 4:
+        return [np.matmul(*inputs)]
+    core = core_node(node)
+
+    def once(*arguments: Any) -> Any:
+        outputs = _run(core, [np.asarray(argument) for argument in arguments])
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    types = [out.type.dtype for out in core.outputs]
+    result = np.vectorize(once, signature=node.op.signature, otypes=types)(*inputs)
+    return list(result) if len(types) > 1 else [result]
+
+
+class PythonOperation(Callback):
+    """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`."""
+
+    node: Any
+    arguments: list[Any]
+    varying: list[int]
+    inputs: Vector
+    outputs: Vector
+
+    def run(self) -> int:
+        arguments, start = list(self.arguments), 0
+        for k in self.varying:
+            sample = arguments[k]
+            arguments[k] = self.inputs[start : start + sample.size].reshape(sample.shape).astype(sample.dtype)
+            start += sample.size
+        self.outputs[:] = np.concatenate([np.ravel(out) for out in perform(self.node, arguments)])
+        return OK

@@ -1,0 +1,137 @@
+"""Walks PyTensor graphs. What depends on data alone comes out as numbers, and the rest as an `Expr`."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.tensor.blockwise import Blockwise
+
+from pymc_latent._compat import symbolic_shape
+from pymc_latent._compat_models import is_random
+from pymc_latent.distributions.kernel_op import KernelOp
+from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.graph import Expr, Graph
+from pymc_latent.structure.operations import translate_operation
+from pymc_latent.structure.perform import PythonOperation, Unreadable, core_node, perform
+
+_LARGEST_BATCH = 1000  # of a matrix operation that is translated one matrix at a time
+
+
+class Translator:
+    """Translates variables, given values or expressions for the random ones."""
+
+    def __init__(self, graph: Graph, givens: dict[Any, Any]) -> None:
+        self.graph = graph
+        self._known = dict(givens)
+
+    def expr(self, variable: Any) -> Expr:
+        return self.graph(self(variable))
+
+    def __call__(self, variable: Any) -> Any:
+        stack = [variable]
+        while stack:
+            top = stack[-1]
+            if top in self._known:
+                stack.pop()
+            elif top.owner is None:
+                self._known[top] = _input_value(top)
+            elif is_random(top):
+                raise Unreadable(f"it uses the distribution {top} as a value without making it a variable")
+            elif type(top.owner.op).__name__ in ("Shape", "Shape_i"):
+                shape = np.array(self.shape(top.owner.inputs[0]), dtype=np.int64)
+                self._known[top] = np.asarray(shape[getattr(top.owner.op, "i", ...)])
+            elif missing := [v for v in top.owner.inputs if v not in self._known]:
+                stack.extend(missing)
+            else:
+                outputs = self._apply(top.owner, [self._known[v] for v in top.owner.inputs])
+                self._known.update(zip(top.owner.outputs, outputs, strict=True))
+        return self._known[variable]
+
+    def shape(self, variable: Any) -> tuple[int, ...]:
+        """The shape of a variable; that of a distribution is found without drawing from it."""
+        if variable not in self._known and None not in getattr(variable.type, "shape", ()):
+            return tuple(getattr(variable.type, "shape", ()))
+        if variable in self._known or not is_random(variable):
+            value = self(variable)
+            return value.shape if isinstance(value, Expr) else np.shape(value)
+        lengths = [self(length) for length in symbolic_shape(variable)]
+        if any(isinstance(length, Expr) for length in lengths):
+            raise Unreadable(f"the shape of {variable} is random")
+        return tuple(map(int, lengths))
+
+    def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
+        if isinstance(node.op, OpFromGraph):
+            inner = Translator(self.graph, dict(zip(node.op.inner_inputs, inputs, strict=True)))
+            return [inner(output) for output in node.op.inner_outputs]
+        varying = any(isinstance(value, Expr) for value in inputs)
+        if isinstance(node.op, Blockwise) and (varying or isinstance(node.op.core_op, OpFromGraph)):
+            outputs = self._blockwise(node, inputs)
+        elif not varying:
+            return perform(node, inputs)
+        elif isinstance(node.op, KernelOp):
+            shapes = [self.graph(value).shape for value in inputs]
+            outputs = self._call(node.op.frame(*shapes), inputs, node.op.output_shapes(*shapes))
+        else:
+            outputs = translate_operation(self.graph, node, inputs)
+        outputs = self._through_python(node, inputs) if outputs is None else outputs
+        return [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
+
+    def _blockwise(self, node: Any, inputs: list[Any]) -> list[Any] | None:
+        exprs, depth = [self.graph(value) for value in inputs], node.op.batch_ndim(node)
+        if type(node.op.core_op).__name__ == "Dot" and all(len(axes) == 2 for axes in node.op.inputs_sig):
+            return [exprs[0] @ exprs[1]]
+        batch = np.broadcast_shapes(*(expr.shape[:depth] for expr in exprs))
+        if not 0 < np.prod(batch) <= _LARGEST_BATCH:
+            return None
+        core = core_node(node)
+        exprs = [expr.broadcast(batch + expr.shape[depth:]) for expr in exprs]
+        results = [
+            self._apply(core, [_settled(expr[at], v) for expr, v in zip(exprs, core.inputs, strict=True)])
+            for at in np.ndindex(batch)
+        ]
+        stacked = [np.stack([self.graph(part).ids for part in parts]) for parts in zip(*results, strict=True)]
+        return [Expr(self.graph, ids.reshape(batch + ids.shape[1:])) for ids in stacked]
+
+    def _call(self, frame: Any, arguments: list[Any], shapes: list[tuple[int, ...]]) -> list[Expr]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+        results = self.graph.call(frame, self.graph.join(map(self.graph, arguments)), int(ends[-1]))
+        parts = zip(np.split(results.ids, ends[:-1]), shapes, strict=True)
+        return [Expr(self.graph, ids.reshape(shape)) for ids, shape in parts]
+
+    def _through_python(self, node: Any, inputs: list[Any]) -> list[Expr]:
+        if not all(hasattr(out.type, "dtype") for out in node.outputs):
+            raise Unreadable(f"the result of {node.op} is not an array")
+        varying = [k for k, value in enumerate(inputs) if isinstance(value, Expr)]
+        state, samples = State(self.graph), list(inputs)
+        for k in varying:
+            samples[k] = np.asarray(state.evaluate(inputs[k])).astype(_wide(node.inputs[k].type.dtype))
+        outputs = perform(node, samples)
+        frame = PythonOperation(
+            node=node,
+            arguments=samples,
+            varying=varying,
+            inputs=np.zeros(sum(samples[k].size for k in varying)),
+            outputs=np.zeros(sum(map(np.size, outputs))),
+        )
+        return self._call(frame, [inputs[k] for k in varying], [np.shape(out) for out in outputs])
+
+
+def _wide(dtype: str) -> str:
+    return "float64" if "float" in dtype else dtype
+
+
+def _input_value(variable: Any) -> Any:
+    if isinstance(variable, SharedVariable):
+        return variable.get_value(borrow=True)
+    if isinstance(variable, Constant):
+        return variable.data
+    raise Unreadable(f"it depends on the input {variable}, which has no value")
+
+
+def _settled(value: Any, variable: Any) -> Any:
+    """Numbers in place of an expression that has turned out constant."""
+    if isinstance(value, Expr) and value.known.all():
+        return np.asarray(value.value).astype(_wide(variable.type.dtype))
+    return value

@@ -1,0 +1,95 @@
+"""Reads free variables: their leaves, their bounds, and dispersed values within them."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from pymc_latent._compat import default_transform
+from pymc_latent.kernels import tape
+from pymc_latent.structure.graph import Expr, Floats
+from pymc_latent.structure.operations import maximum, minimum
+from pymc_latent.structure.perform import Unreadable
+from pymc_latent.structure.terms import Variable
+from pymc_latent.structure.translate import Translator
+
+_FIXED_RANGES = {"NoneType": (-np.inf, np.inf), "LogTransform": (0, np.inf), "LogOddsTransform": (0, 1)}
+
+
+def _range(translator: Translator, rv: Any, transform: Any) -> tuple[Expr, Expr] | None:
+    """The interval onto which a transform maps each entry, or None for any other kind of transform."""
+    kind, graph = type(transform).__name__, translator.graph
+    if kind in _FIXED_RANGES:
+        return graph(_FIXED_RANGES[kind][0]), graph(_FIXED_RANGES[kind][1])
+    if kind not in ("Interval", "IntervalTransform"):
+        return None
+    low, high = transform.get_a_and_b(rv.owner.inputs)[:2]
+    return tuple(translator.expr(x) if hasattr(x, "owner") else graph(x) for x in (low, high))  # type: ignore[return-value]
+
+
+def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
+    """A transform can narrow the support, so the bounds are those of both the distribution and it."""
+    graph, leaves, default = translator.graph, translator.expr(rv), default_transform(rv)
+    support, image = _range(translator, rv, default), _range(translator, rv, transform)
+    lower, upper, foreign = graph(-np.inf), graph(np.inf), None
+    if support is None or image is None:
+        foreign = f"it has the transform {type(default if image else transform).__name__}"
+    elif all(b.known.all() or np.array_equal(a.ids, b.ids) for a, b in zip(support, image, strict=True)):
+        lower = support[0] if np.array_equal(support[0].ids, image[0].ids) else maximum(support[0], image[0])
+        upper = support[1] if np.array_equal(support[1].ids, image[1].ids) else minimum(support[1], image[1])
+    else:
+        raise Unreadable(f"the transform of '{rv.name}' has bounds that depend on other variables")
+    if rv.dtype in ("float16", "float32"):
+        foreign = "it is not in double precision"
+    return Variable(rv, leaves, lower.broadcast(leaves.shape), upper.broadcast(leaves.shape), foreign)
+
+
+def is_covariance(variable: Variable) -> bool:
+    return "Wishart" in type(variable.rv.owner.op).__name__
+
+
+def jitter(x: Floats, lower: Floats, upper: Floats, step: Floats) -> Floats:
+    """Move values by `step` on the scale where their bounds are at infinity."""
+    with np.errstate(all="ignore"):
+        between = lower + (upper - lower) * expit(np.log((x - lower) / (upper - x)) + step)
+        options = [between, lower + (x - lower) * np.exp(step), upper - (upper - x) * np.exp(step)]
+    return np.select([np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)], options, x + step)
+
+
+def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:
+    """The bounds that a potential puts on leaves, if it is zero inside them and -inf outside."""
+    graph = leaves.graph
+    moving = graph.descendants(leaves)
+    position = {node: k for k, node in enumerate(leaves.ids.tolist())}
+    bounds = [graph(np.full(leaves.size, -np.inf)), graph(np.full(leaves.size, np.inf))]
+    nodes = graph.nodes
+    # Each pending node is part of the sum (None), or a condition that must be true or must be false.
+    pending: list[tuple[int, bool | None]] = [(node, None) for node in potential.ids.ravel().tolist()]
+    while pending:
+        node, holds = pending.pop()
+        op, a, b = nodes.op[node], int(nodes.a[node]), int(nodes.b[node])
+        if not moving[node]:
+            continue
+        if holds is None and op == tape.DOT:
+            left, right, _ = graph.operands(np.array([node]))
+            if not (nodes.value[left] > 0).all() or not Expr(graph, left).known.all():
+                return None
+            pending += [(child, None) for child in right.tolist()]
+        elif (holds is None and op == tape.ADD) or (holds, op) in ((True, tape.MUL), (False, tape.MAX)):
+            pending += [(a, holds), (b, holds)]
+        elif holds is None and op == tape.LOG:
+            pending.append((a, True))
+        elif holds is None and op == tape.WHEN and nodes.value[b] == -np.inf:
+            pending.append((a, False))
+        elif holds is not None and op == tape.EQ and a == tape.ZERO:
+            pending.append((b, not holds))
+        elif holds is not None and op in (tape.LT, tape.LE) and moving[a] != moving[b]:
+            leaf, limit = (a, b) if moving[a] else (b, a)
+            if leaf not in position:
+                return None
+            side = int(bool(moving[a]) == holds)
+            tighter = (maximum, minimum)[side](bounds[side][position[leaf]], Expr(graph, limit))
+            bounds[side].ids[position[leaf]] = tighter.ids
+        else:
+            return None
+    return bounds[0], bounds[1]
