@@ -1,1 +1,20 @@
 """Exact, compiled Gibbs sampling of latent-variable models written in PyMC."""
+
+from pymc_latent import datasets, models, montecarlo
+from pymc_latent._version import __version__
+from pymc_latent.distributions.log_flat import LogFlat
+from pymc_latent.distributions.state_path import StatePath
+from pymc_latent.distributions.wishart import InverseWishart, Wishart
+from pymc_latent.sampling.assign import assign_steps, explain
+from pymc_latent.sampling.diagnostics import ConvergenceWarning
+from pymc_latent.sampling.sample import sample
+from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
+from pymc_latent.steps.ffbs import FFBS
+from pymc_latent.steps.metropolis import CompiledMetropolis
+from pymc_latent.steps.proposals import (
+    AcceptRejectMetropolis,
+    AutoregressiveMetropolis,
+    IndependenceMetropolis,
+)
+from pymc_latent.steps.scans import RandomScan, RestrictedGibbs
+from pymc_latent.steps.sites import KSCIndicators, MissingValues, SingleSite, TobitAugmentation

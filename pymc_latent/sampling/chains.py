@@ -1,0 +1,120 @@
+"""Runs compiled chains on threads."""
+
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+from pymc_latent.kernels.driver import Loop, Store
+from pymc_latent.kernels.frame import ITERATION, KEPT, STOP
+from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.steps.machine import Machine
+from pymc_latent.steps.program import Program, index
+from pymc_latent.structure.evaluate import State, schedule
+from pymc_latent.structure.graph import Expr, Floats
+from pymc_latent.structure.model import Structure
+
+_POLL_SECONDS = 0.1
+
+
+@dataclass
+class Run:
+    """Draws (chain, draw, ...) of variables and stats, and what ended the run early, if anything did."""
+
+    posterior: dict[str, Floats]
+    stats: dict[str, Floats]
+    seconds: float
+    stopped_by: BaseException | None
+
+    @property
+    def empty(self) -> bool:
+        return not any(draws.shape[1] for draws in self.posterior.values())
+
+
+class CompiledChains:
+    """Chains of one sweep, linked and ready to run."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        steps: Sequence[CompiledStep],
+        outputs: dict[str, Expr],
+        starts: Sequence[tuple[State, np.random.Generator]],
+        lengths: tuple[int, int, int],
+    ) -> None:
+        graph, (tune, draws, thin) = structure.graph, lengths
+        updates = [step._bind()[2] for step in steps]
+        names = dict.fromkeys(name for update in updates for name in update.stats)
+        # As in PyMC, a stat that several steps report gets an axis for them.
+        stats = {name: graph.join(u.stats[name] for u in updates if name in u.stats) for name in names}
+        stats = {name: nodes[0] if nodes.size == 1 else nodes for name, nodes in stats.items()}
+        program = Program(structure, [action for update in updates for action in update.actions], cyclic=True)
+        recorded = [*outputs.values(), *stats.values()]
+        compute = schedule(graph, graph.ancestors(graph.join(recorded), known=program.fresh))
+        arrays = [np.empty((len(starts), draws, *expr.shape)) for expr in recorded]
+        self._posterior = dict(zip(outputs, arrays, strict=False))
+        self._stats = dict(zip(stats, arrays[len(outputs) :], strict=True))
+        self._sweeps = tune + draws * thin
+        self._machines = [Machine(program, state, rng) for state, rng in starts]
+        self._loops: list[Callable[[], None]] = []
+        for chain, machine in enumerate(self._machines):
+            stores = [
+                Store(
+                    nodes=index(expr.ravel()),
+                    draws=machine.linker.adopt(array[chain].reshape(draws, expr.size)),
+                )
+                for expr, array in zip(recorded, arrays, strict=True)
+            ]
+            loop = Loop(sweep=[machine.sweep], record=[*compute, *stores], tune=tune, draws=draws, thin=thin)
+            self._loops.append(machine.link(loop))
+
+    def run(self, cores: int, progressbar: bool) -> Run:
+        """Run to the end, to the first failure, or to Ctrl-C."""
+        columns = (
+            TextColumn("{task.description}"),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeElapsedColumn(),
+            TimeRemainingColumn(),
+        )
+        stopped_by: BaseException | None = None
+        with Progress(*columns, auto_refresh=False, disable=not progressbar) as progress:
+            bars = [progress.add_task(f"Chain {k}", total=self._sweeps) for k in range(len(self._loops))]
+            began = time.perf_counter()
+            with ThreadPoolExecutor(cores) as pool:
+                try:
+                    pending: Any = [pool.submit(loop) for loop in self._loops]
+                    while pending and stopped_by is None:
+                        done, pending = wait(pending, _POLL_SECONDS, FIRST_EXCEPTION)
+                        stopped_by = next(filter(None, (future.exception() for future in done)), None)
+                        for bar, machine in zip(bars, self._machines, strict=True):
+                            progress.update(bar, completed=int(machine.clock[ITERATION]))
+                        progress.refresh()
+                except KeyboardInterrupt as interrupt:
+                    stopped_by = interrupt
+                finally:
+                    for machine in self._machines:
+                        machine.clock[STOP] = 1
+            seconds = time.perf_counter() - began
+        return Run(*self._kept(), seconds, stopped_by)
+
+    def _kept(self) -> tuple[dict[str, Floats], dict[str, Floats]]:
+        """The largest rectangle of chains and draws that was finished."""
+        counts = np.array([machine.clock[KEPT] for machine in self._machines])
+        length = max(counts, key=lambda n: n * (counts >= n).sum())
+        chains = slice(None) if (counts >= length).all() else counts >= length
+        posterior, stats = (
+            {k: v[:, :length][chains] for k, v in group.items()} for group in (self._posterior, self._stats)
+        )
+        return posterior, stats

@@ -1,0 +1,78 @@
+"""Convergence checks that cost little: every parameter, and a spread of points on each long variable."""
+
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray as xr
+
+from pymc_latent._compat import to_groups
+
+_ALL_ENTRIES = 50  # a variable with more entries is checked at `_SPREAD` of them
+_SPREAD = 12
+_LARGEST_R_HAT = 1.01
+_LEAST_ESS_PER_CHAIN = 100
+_FEWEST_DRAWS = 100
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains may not represent the posterior."""
+
+
+def check_convergence(result: Any, model: Any) -> None:
+    groups = to_groups(result)
+    posterior, free = groups["posterior"], {rv.name for rv in model.free_RVs if "float" in rv.dtype}
+    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    problems = []
+    if "diverging" in groups.get("sample_stats", ()) and (
+        count := int(groups["sample_stats"]["diverging"].sum())
+    ):
+        problems.append(f"There were {count} divergences after tuning.")
+    if draws < _FEWEST_DRAWS:
+        problems.append(f"{draws} draws a chain are too few to check convergence.")
+    else:
+        names, columns, stuck = [], [], []
+        for name, variable in posterior.data_vars.items():
+            values = variable.to_numpy().reshape(chains, draws, -1)
+            size = values.shape[-1]
+            picked = values[
+                ...,
+                np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SPREAD).astype(int),
+            ]
+            picked = picked.astype(np.float64)
+            varies = np.ptp(picked, axis=(0, 1)) > 1e-12 * np.abs(picked).max(axis=(0, 1), initial=0)
+            stuck += (
+                [name] if name in free and size and not varies.any() and "_unobserved" not in name else []
+            )
+            names += [name] * int(varies.sum())
+            columns.append(picked[..., varies])
+        if stuck:
+            problems.append(f"{_listed(stuck)} never moved.")
+        if names:
+            problems += _mixing(
+                np.array(names), xr.Dataset({"x": (("chain", "draw", "entry"), np.concatenate(columns, -1))})
+            )
+    if problems:
+        warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=4)
+
+
+def _listed(names: Any) -> str:
+    return ", ".join(f"'{name}'" for name in dict.fromkeys(names))
+
+
+def _mixing(names: np.ndarray, draws: xr.Dataset) -> list[str]:
+    chains, problems = draws.sizes["chain"], []
+    with warnings.catch_warnings(action="ignore"):
+        ess = az.ess(draws)["x"].to_numpy()
+        r_hat = az.rhat(draws)["x"].to_numpy() if chains > 1 else np.ones(names.size)
+    if (high := r_hat > _LARGEST_R_HAT).any():
+        problems.append(
+            f"R-hat is above {_LARGEST_R_HAT} for {_listed(names[high])}, at up to {r_hat[high].max():.3f}."
+        )
+    if (low := ess < _LEAST_ESS_PER_CHAIN * chains).any():
+        problems.append(
+            f"The effective sample size is under {_LEAST_ESS_PER_CHAIN} a chain for {_listed(names[low])}, "
+            f"down to {ess[low].min():.0f} in all."
+        )
+    return [*problems, "Raise `draws` or `thin`."] if problems else []

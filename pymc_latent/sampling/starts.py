@@ -1,0 +1,55 @@
+"""Dispersed starting points."""
+
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_latent._compat import starting_values
+from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.model import Structure
+from pymc_latent.structure.terms import Variable
+
+_TRIES = 12
+
+
+def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np.random.Generator) -> State:
+    """PyMC's starting point, jittered as for NUTS. What the user set, or an identity holds, stays put."""
+    model, start, base = structure.model, structure.start, State(structure.graph)
+    if initvals or any(isinstance(value, str) for value in model.rvs_to_initial_values.values()):
+        start = starting_values(model, initvals, int(rng.integers(2**30)))
+    for variable in structure.variables:
+        if np.shape(start[variable.name]) != variable.leaves.shape and np.size(start[variable.name]) != 1:
+            shapes = f"{np.shape(start[variable.name])}, not {variable.leaves.shape}"
+            raise ValueError(f"The initial value of '{variable.name}' has shape {shapes}.")
+        base[variable.leaves] = start[variable.name]
+    fixed = {getattr(key, "name", key) for key in initvals or {}}
+    loose = [
+        variable
+        for variable in structure.variables
+        if fixed.isdisjoint([variable.name, model.rvs_to_values[variable.rv].name])
+        and variable not in (*structure.constrained, *structure.missing)
+    ]
+    reach = {variable: _reach(structure, variable, base) for variable in loose}
+    for attempt in range(_TRIES):
+        state, size = base.copy(), 0.0 if attempt == _TRIES - 1 else 0.7**attempt
+        for variable in loose:
+            structure.disperse(state, [variable], rng, size * reach[variable])
+        if np.isfinite(state.evaluate(structure.total)):
+            return state
+    invalid = [t for t in structure.terms if not np.isfinite(base.evaluate(t.density.total()))]
+    # A limit that a Potential sets is reached by the first truncated draw.
+    if all(term.source in model.potentials for term in invalid):
+        return base
+    raise SamplingError(
+        f"The log-density of {', '.join(repr(term.name) for term in invalid)} is not finite at the initial point. "
+        "Check its parameters and data, or give `initvals`."
+    )
+
+
+def _reach(structure: Structure, variable: Variable, state: State) -> float:
+    """One, or the standard deviation of a narrower Gaussian prior."""
+    variances = structure.graph.join(term.density.rows.variance for term in structure.own_terms(variable))
+    if variable.bounded or not variances.size:
+        return 1.0
+    return float(np.sqrt(np.nan_to_num(state.evaluate(variances), nan=1.0).min(initial=1.0)))

@@ -1,0 +1,185 @@
+"""What the compiled steps share: reading the model, checking the result, and running under `pm.sample`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.util import get_value_vars_from_user_vars
+
+from pymc_latent._compat_mc import ChainStep
+from pymc_latent.kernels.frame import TUNING
+from pymc_latent.steps.machine import Machine
+from pymc_latent.steps.program import Action, Program, copy
+from pymc_latent.structure.block import Block
+from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.graph import Expr
+from pymc_latent.structure.model import Structure, read_model
+from pymc_latent.structure.perform import Unreadable
+from pymc_latent.structure.terms import Declined, Variable
+from pymc_latent.structure.translate import Translator
+
+
+def quoted(variables: Sequence[Any]) -> str:
+    return ", ".join(f"'{variable.name}'" for variable in variables)
+
+
+@dataclass(frozen=True)
+class Update:
+    """What a step does in one sweep, and the nodes that then hold its sampler stats."""
+
+    actions: list[Action]
+    stats: dict[str, Expr]
+
+
+class CompiledStep(ChainStep):
+    """A recognised block joined to kernels. Each call leaves the model's posterior invariant on its own.
+
+    Subclasses define `_read` and `_emit`. Both run again when the model's data have changed.
+    """
+
+    _stats: ClassVar[tuple[str, ...]] = ("accepted",)
+
+    def __init__(self, vars: Any, model: Any = None, *, rng: Any = None) -> None:
+        self._model = pm.modelcontext(model)
+        super().__init__(self._values(vars), dict.fromkeys(self._stats, np.float64), rng)
+        if not self.vars:
+            raise ValueError(f"{type(self).__name__} needs at least one variable.")
+        self._bound: tuple[Structure, list[Block], Update] | None = None
+        self._chain: _Chain | None = None
+        self._bind()
+
+    def _values(self, variables: Any) -> list[Any]:
+        variables = variables if isinstance(variables, list | tuple) else [variables]
+        return list(dict.fromkeys(get_value_vars_from_user_vars(variables, self._model)))
+
+    def _variables(self, structure: Structure, values: Sequence[Any]) -> list[Variable]:
+        return [structure.variable(self._model.values_to_rvs[value].name) for value in values]
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        """The blocks that are updated in turn. Raises `Declined`."""
+        raise NotImplementedError
+
+    def _emit(self, block: Any) -> Update:
+        raise NotImplementedError
+
+    def _reason(self, block: Any, variable: Variable) -> str:
+        """Why this step suits one of the block's variables."""
+        raise NotImplementedError
+
+    def _reasons(self) -> dict[str, str]:
+        return {v.name: self._reason(block, v) for block in self._bind()[1] for v in block.variables}
+
+    @property
+    def reversible(self) -> bool:
+        """Whether one call satisfies detailed balance."""
+        return len(self._bind()[1]) == 1
+
+    def _bind(self) -> tuple[Structure, list[Block], Update]:
+        """Read the model, unless it and its data are as they were."""
+        if self._bound is not None and self._bound[0].is_current(thorough=True):
+            return self._bound
+        name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
+        try:
+            structure = read_model(self._model)
+            blocks = list(self._read(structure, self._variables(structure, self.vars)))
+            for block in blocks:
+                block.check()
+        except (Declined, Unreadable) as reason:
+            named = quoted([reason.variable]) if getattr(reason, "variable", None) else named
+            way_out = "Leave it out of `step` and it will be assigned another sampler."
+            raise Refusal(f"{name} cannot draw {named}: {reason}.\n{way_out}", reason) from None
+        updates = [self._emit(block) for block in blocks]
+        actions = [
+            replace(action, keeps=block.auxiliaries, label=f"{name} for {quoted(block.variables)}")
+            for block, update in zip(blocks, updates, strict=True)
+            for action in update.actions
+        ]
+        ones = structure.graph(1.0)
+        stats = {
+            k: structure.graph.join(u.stats.get(k, ones) for u in updates).sum() / len(updates)
+            for k in self._stats
+        }
+        self._bound = structure, blocks, Update(actions, stats)
+        return self._bound
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bound": None, "_chain": None}
+
+    def start_chain(self, tune: int, draws: int) -> None:
+        self._chain = None
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        if self._chain is None or not self._chain.structure.is_current():
+            structure, _, update = self._bind()
+            self._chain = _Chain(structure, update, self.rng)
+        return self._chain.step(point, self.tune)
+
+
+class Refusal(ValueError):
+    """A step cannot draw what it was given. `reason` is the bare cause."""
+
+    def __init__(self, message: str, reason: Exception | None = None) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def each(
+    read: Callable[[Structure, Variable], Any], structure: Structure, variables: list[Variable]
+) -> list[Any]:
+    """Read variables one by one, noting which of them is declined."""
+    blocks = []
+    for variable in variables:
+        try:
+            blocks.append(read(structure, variable))
+        except Declined as reason:
+            reason.variable = variable
+            raise
+    return blocks
+
+
+class _Chain:
+    """One step's machine, with the transforms between it and PyMC's point compiled in."""
+
+    def __init__(self, structure: Structure, update: Update, rng: np.random.Generator) -> None:
+        self.structure = structure
+        graph, model = structure.graph, structure.model
+        moved = graph.descendants(graph.join(action.writes for action in update.actions))
+        before, after, self._inputs, self._outputs = [], [], [], []
+        for variable in structure.variables:
+            value, transform = model.rvs_to_values[variable.rv], model.rvs_to_transforms[variable.rv]
+            source = result = variable.leaves
+            if transform is not None:
+                inputs = variable.rv.owner.inputs
+                result = structure.translator.expr(transform.forward(variable.rv, *inputs))
+                source = graph.leaves(State(graph).evaluate(result))
+                givens = {v.rv: v.leaves for v in structure.variables} | {value: source}
+                before.append(
+                    copy(Translator(graph, givens).expr(transform.backward(value, *inputs)), variable.leaves)
+                )
+            self._inputs.append((value.name, _span(source)))
+            # A transform whose bounds have moved changes the point too.
+            below = graph.ancestors(result)
+            if variable in structure.missing or moved[below[below < moved.size]].any():
+                after.append(result)
+                self._outputs.append((value.name, result.ids, value.dtype))
+        self._stats = [(name, int(node.ids)) for name, node in update.stats.items()]
+        finish = Action([], graph.join([*after, *update.stats.values()]), graph.join([]))
+        self._machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng)
+        self._run = self._machine.link(self._machine.sweep)
+
+    def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        memory, point = self._machine.memory, dict(point)
+        for name, span in self._inputs:
+            memory[span] = np.ravel(point[name])
+        self._machine.clock[TUNING] = tuning
+        self._run()
+        for name, ids, dtype in self._outputs:
+            point[name] = np.asarray(memory[ids], dtype=dtype)
+        return point, [{name: memory[node] for name, node in self._stats}]
+
+
+def _span(leaves: Expr) -> slice:
+    start = int(leaves.ids.min(initial=len(leaves.graph)))
+    return slice(start, start + leaves.size)

@@ -1,0 +1,85 @@
+"""Exact draws of coefficients, variances and covariance matrices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pymc_latent.kernels.elementwise import DrawWishart
+from pymc_latent.steps.compiled import CompiledStep, Update, each, quoted
+from pymc_latent.steps.gaussian import update_gaussian
+from pymc_latent.steps.program import Action, draw_gamma, index
+from pymc_latent.structure.block import Block
+from pymc_latent.structure.gaussian_block import GaussianBlock, GaussianRows
+from pymc_latent.structure.grouping import merge_coefficients
+from pymc_latent.structure.model import Structure
+from pymc_latent.structure.scale_blocks import CovarianceBlock, VarianceBlock
+from pymc_latent.structure.terms import Exceedance, Variable
+
+
+def given_auxiliaries(block: Block) -> str:
+    kinds = {
+        "truncated normals" if isinstance(a, Exceedance) else "Student-t scales" for a in block.auxiliaries
+    }
+    return f", given private {' and '.join(sorted(kinds))}" if kinds else ""
+
+
+def jointly(others: Sequence[Variable], variable: Variable) -> str:
+    others = [other for other in others if other is not variable]
+    return f", jointly with {quoted(others)}" if others else ""
+
+
+class ConjugateNormal(CompiledStep):
+    """Draw coefficients from their exact normal conditional, jointly where they are jointly Gaussian.
+
+    Each needs a normal, Student-t, flat, uniform or truncated normal prior, and must enter only the means of
+    Gaussian, Student-t, censored or probit terms, linearly.
+    """
+
+    name = "conjugate_normal"
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        each(lambda _, variable: GaussianRows(structure, (), [variable]), structure, variables)
+        return merge_coefficients(structure, variables)
+
+    def _emit(self, block: GaussianBlock) -> Update:
+        return update_gaussian(block)
+
+    def _reason(self, block: GaussianBlock, variable: Variable) -> str:
+        law = "truncated normal" if variable.bounded else "normal"
+        return f"its conditional is {law}{jointly(block.variables, variable)}{given_auxiliaries(block)}"
+
+
+class ConjugateVariance(CompiledStep):
+    """Draw inverse-gamma variances and gamma precisions from their exact conditionals, one after another.
+
+    Each must only scale the variances of Gaussian, Student-t or censored terms. Flat and 1/x priors count.
+    """
+
+    name = "conjugate_variance"
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        return each(VarianceBlock, structure, variables)
+
+    def _emit(self, block: VarianceBlock) -> Update:
+        return Update([draw_gamma(block.leaves, block.shape, block.rate, block.inverse)], {})
+
+    def _reason(self, block: VarianceBlock, variable: Variable) -> str:
+        return f"its conditional is {'inverse-gamma' if block.inverse else 'gamma'}{given_auxiliaries(block)}"
+
+
+class ConjugateCovariance(CompiledStep):
+    """Draw inverse-Wishart covariances and Wishart precisions from their exact conditionals."""
+
+    name = "conjugate_covariance"
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        return each(CovarianceBlock, structure, variables)
+
+    def _emit(self, block: CovarianceBlock) -> Update:
+        leaves, scatter = block.leaves, block.scatter
+        frame = DrawWishart(
+            leaves=index(leaves), nu=int(block.nu.ids), scatter=index(scatter), inverse=block.inverse
+        )
+        return Update([Action([frame], leaves.graph.join([block.nu, scatter]), leaves)], {})
+
+    def _reason(self, block: Any, variable: Variable) -> str:
+        return f"its conditional is {'inverse-Wishart' if block.inverse else 'Wishart'}"

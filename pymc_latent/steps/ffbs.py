@@ -1,0 +1,103 @@
+"""Exact draws of Markov paths."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.kernels.mixture import MIXTURES
+from pymc_latent.steps.compiled import CompiledStep, Update, quoted
+from pymc_latent.steps.conjugate import given_auxiliaries, jointly
+from pymc_latent.steps.gaussian import update_gaussian
+from pymc_latent.steps.metropolis import checked_moves
+from pymc_latent.structure.block import Block
+from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
+from pymc_latent.structure.grouping import add_coefficients
+from pymc_latent.structure.model import Structure
+from pymc_latent.structure.terms import Declined, Variable
+
+_METHODS = (None, "ffbs", "durbin-koopman")
+
+
+class FFBS(CompiledStep):
+    """Draw whole paths at once: `pm.AR`, `pm.GaussianRandomWalk`, `pm.MvGaussianRandomWalk` or `StatePath`.
+
+    Among `vars`, the paths are drawn jointly, and so are the coefficients that are Gaussian with them. Any
+    other variable is a parameter, and first takes Metropolis moves with all of those integrated out. A path
+    may be a log-variance: it is then proposed through a normal mixture and corrected exactly.
+
+    The stat `accepted` tells whether that correction kept the move, and `parameters_accepted` is the share
+    of the Metropolis moves that were kept.
+
+    Parameters
+    ----------
+    method : {"ffbs", "durbin-koopman"}, optional
+        Backward sampling, or the simulation smoother. By default the faster: the first for a single state.
+    mixture : {10, 7}
+        The components of the mixture: Omori and others', or Kim, Shephard and Chib's.
+    moves : int, optional
+        Metropolis moves in each sweep; by default two more than the number of scalar parameters.
+    """
+
+    name = "ffbs"
+    _stats = ("accepted", "parameters_accepted")
+
+    def __init__(
+        self,
+        vars: Any,
+        model: Any = None,
+        *,
+        method: str | None = None,
+        mixture: int = 10,
+        moves: int | None = None,
+        rng: Any = None,
+    ) -> None:
+        if method not in _METHODS:
+            raise ValueError(
+                f"`method` must be 'ffbs' or 'durbin-koopman', not {method!r}. To draw one state at a time, "
+                "use `SingleSite`."
+            )
+        if mixture not in MIXTURES:
+            raise ValueError(f"`mixture` must be 7 or 10, not {mixture!r}.")
+        self._options = (method, mixture, checked_moves(moves))
+        super().__init__(vars, model, rng=rng)
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        block = structure.prepared.pop(frozenset(variables), None) or _read_block(structure, variables)
+        _warn_of_zeros(block)
+        return [block]
+
+    def _emit(self, block: GaussianBlock) -> Update:
+        return update_gaussian(block, *self._options)
+
+    def _reason(self, block: GaussianBlock, variable: Variable) -> str:
+        drawn = [*block.paths, *block.coefficients]
+        if variable in block.parameters:
+            return f"Metropolis moves with {quoted(drawn)} integrated out"
+        kind = "a Gaussian path" if variable in block.paths else "a Gaussian coefficient"
+        names = quoted(block.gaussian.volatilities)
+        mixture = f"; proposed through a mixture for the log-variance of {names}, and corrected exactly"
+        return kind + jointly(drawn, variable) + given_auxiliaries(block) + mixture * bool(names)
+
+
+def _read_block(structure: Structure, variables: list[Variable]) -> GaussianBlock:
+    paths = [variable for variable in variables if transition_of(structure, variable)]
+    if not paths:
+        raise Declined("it is not an AR, a random walk or a StatePath")
+    block = add_coefficients(GaussianBlock(structure, paths), [v for v in variables if v not in paths])
+    parameters = [variable for variable in variables if variable not in block.variables]
+    return GaussianBlock(structure, paths, block.coefficients, parameters) if parameters else block
+
+
+def _warn_of_zeros(block: GaussianBlock) -> None:
+    for volatility in block.gaussian.volatilities:
+        if (zeros := np.flatnonzero(volatility.inputs[0].value == 0)).size:
+            listed = ", ".join(map(str, zeros[:5])) + ", ..." * (zeros.size > 5)
+            warnings.warn(
+                f"'{volatility.name}' has {zeros.size} exact zeros, at positions {listed}. Their likelihood grows "
+                "without bound as the variance falls, which can make the posterior improper. Subtract the mean, "
+                "mark them as missing, or use `pml.models.stochastic_volatility`, which treats them as rounded.",
+                UserWarning,
+                stacklevel=2,
+            )

@@ -1,0 +1,170 @@
+"""The kernels that update a Gaussian block."""
+
+import numpy as np
+
+from pymc_latent.kernels.elementwise import Decide
+from pymc_latent.kernels.frame import Frame
+from pymc_latent.kernels.gaussian import DrawGaussian, Factorise, Precision
+from pymc_latent.kernels.kalman import Filter, vector_filter
+from pymc_latent.kernels.metropolis import metropolis
+from pymc_latent.kernels.mixture import DrawIndicators, mixture
+from pymc_latent.kernels.path_draws import path_draw
+from pymc_latent.kernels.scalar_path import ScalarBackward, ScalarFilter, scalar_filter
+from pymc_latent.kernels.system import Sparse, System
+from pymc_latent.kernels.tape import ZERO
+from pymc_latent.steps.compiled import Update
+from pymc_latent.steps.program import Action, copy, index
+from pymc_latent.structure.evaluate import schedule
+from pymc_latent.structure.gaussian_block import GaussianBlock
+from pymc_latent.structure.graph import Expr, Floats
+from pymc_latent.structure.state_space import Layout, Pattern
+
+
+def move_parameters(
+    leaves: Expr,
+    bounds: tuple[Floats, Floats],
+    reads: Expr,
+    body: list[Frame],
+    result: Expr,
+    moves: int | None,
+) -> tuple[Action, Expr]:
+    """Metropolis moves on leaves, whose log-density is in `result` once `reads` and then `body` have run.
+
+    Only what depends on the leaves is recomputed for each move. Also returns the acceptance rate's node.
+    """
+    graph = leaves.graph
+    accepted = graph.leaves(1.0)
+    needed = graph.ancestors(reads)
+    moving = graph.descendants(leaves)[needed]
+    target = [*schedule(graph, needed[moving]), *body]
+    moves = leaves.size + 2 if moves is None else moves
+    frame = metropolis(
+        index(leaves), *bounds, target, int(result.ids), int(accepted.ids), moves, settle=bool(body)
+    )
+    return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted])), accepted
+
+
+def decide(leaves: Expr, saved: Expr, before: Expr, after: Expr) -> tuple[Action, Expr]:
+    """Keep or undo each row of `leaves`. Also returns the node of the share that was kept."""
+    graph = leaves.graph
+    accepted = graph.leaves(1.0)
+    frame = Decide(
+        leaves=index(leaves),
+        saved=index(saved),
+        before=index(before),
+        after=index(after),
+        accepted=int(accepted.ids),
+    )
+    return Action([frame], graph.join([before, after]), graph.join([leaves, accepted])), accepted
+
+
+def _sparse(pattern: Pattern) -> Sparse:
+    return Sparse(
+        row=pattern.row.astype(np.uint32),
+        column=pattern.column.astype(np.uint32),
+        nodes=pattern.nodes.astype(np.uint32),
+    )
+
+
+def _system(layout: Layout, precision: Precision) -> System:
+    arrays = (
+        "regime",
+        "intercept",
+        "noise",
+        "first_row",
+        "offset",
+        "observed",
+        "design",
+        "variance",
+        "stored",
+    )
+    return System(
+        **{name: np.ascontiguousarray(getattr(layout, name), np.uint32) for name in arrays},
+        **{name: _sparse(getattr(layout, name)) for name in ("transition", "loading", "covariance")},
+        shifted=np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))).astype(np.uint32),
+        coefficients=layout.coefficients,
+        leaves=np.ascontiguousarray(layout.states[:, layout.stored], np.uint32),
+        precision=precision,
+    )
+
+
+class Marginal:
+    """Kernels that leave in `result` the log-density with the block integrated out, and those that then draw it.
+
+    A `method` of None takes backward sampling for one state, and the Durbin-Koopman smoother for more.
+    """
+
+    def __init__(self, block: GaussianBlock, method: str | None = None, density: bool = True) -> None:
+        graph, equations = block.structure.graph, block.equations
+        self.result, rest = graph.leaves(0.0), block.rest.total() if density else graph(0.0)
+        self.reads = graph.join([block.nodes, rest])
+        direct = equations.direct
+        precision = Precision(
+            leaves=index(block.coefficient_leaves),
+            first=equations.first,
+            offset=equations.offset,
+            entries=index(equations.entries),
+            shifts=index(equations.shifts),
+            row_start=np.searchsorted(direct.row, np.arange(direct.offset.size + 1)),
+            columns=direct.column,
+            coefficients=index(direct.coefficient),
+            offsets=index(direct.offset),
+            variances=index(equations.variances),
+            values=np.zeros(equations.entries.size),
+            shift=np.zeros(equations.shifts.size),
+            rest=int(rest.ids),
+            log_density=int(self.result.ids),
+        )
+        self.frames: list[Frame] = [precision]
+        self.draws: list[Frame] = []
+        for layout in block.layouts:
+            system = _system(layout, precision)
+            flat = Expr(graph, layout.noise[0]).value[0] == np.inf
+            filtered: Filter | ScalarFilter
+            if layout.intercept.shape[1:] in ((1, 1), (2, 1)) and not flat and method != "durbin-koopman":
+                filtered = scalar_filter(system)
+                self.draws.append(ScalarBackward(filter=filtered))
+            else:
+                filtered = vector_filter(system)
+                self.draws += path_draw(filtered, simulate=method != "ffbs")
+            self.frames.append(filtered)
+        if block.coefficients:
+            self.frames.append(Factorise(precision=precision))
+            self.draws.insert(
+                0, DrawGaussian(precision=precision, lower=index(block.lower), upper=index(block.upper))
+            )
+
+
+def update_gaussian(
+    block: GaussianBlock, method: str | None = None, components: int = 10, moves: int | None = None
+) -> Update:
+    """Move the parameters with the block integrated out, draw the block, and correct for any mixture."""
+    structure, graph = block.structure, block.structure.graph
+    marginal, leaves, stats = (
+        Marginal(block, method, bool(block.parameters)),
+        structure.leaves(block.variables),
+        {},
+    )
+    draw = Action(marginal.frames, marginal.reads, leaves)
+    if block.parameters:
+        parameters = structure.leaves(block.parameters)
+        draw, stats["parameters_accepted"] = move_parameters(
+            parameters, block.bounds, marginal.reads, marginal.frames, marginal.result, moves
+        )
+    draw = Action([*draw.frames, *marginal.draws], draw.reads, graph.join([draw.writes, leaves]))
+    volatilities = block.gaussian.volatilities
+    if not volatilities:
+        return Update([draw], stats)
+    weights, saved = graph.leaves(np.zeros((2, len(volatilities)))), graph.leaves(leaves.value)
+    before, after = [], []
+    for volatility, old, new in zip(volatilities, *weights.ids, strict=True):
+        weigh = mixture(index(volatility.inputs), components, int(new))
+        indicators = DrawIndicators(mixture=weigh, outputs=index(volatility.outputs), weight=int(old))
+        before.append(
+            Action([indicators], volatility.inputs, graph.join([volatility.outputs, Expr(graph, old)]))
+        )
+        after.append(Action([weigh], volatility.inputs, Expr(graph, new)))
+    correct, stats["accepted"] = decide(
+        leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None]
+    )
+    return Update([*before, copy(leaves, saved), draw, *after, correct], stats)

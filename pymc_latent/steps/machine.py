@@ -1,0 +1,56 @@
+"""The memory, random stream and clock on which one chain runs its kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_latent.kernels.driver import Sweep
+from pymc_latent.kernels.frame import ITERATION, POSITION, Frame, Linker, Status
+from pymc_latent.kernels.random import new_stream
+from pymc_latent.steps.program import Program
+from pymc_latent.structure.evaluate import State
+
+_CAUSES = {
+    Status.NOT_FINITE: "it met a value that is not finite, or a parameter outside its range",
+    Status.IMPROPER: (
+        "its conditional law is improper, or too nearly so to compute. Under a flat prior, the usual causes are "
+        "collinear regressors, too few observations and a perfect fit; use a proper prior"
+    ),
+    Status.SINGULAR: (
+        "the observations have a singular covariance: there are more observed series than shocks and "
+        "measurement errors"
+    ),
+}
+
+
+class Machine:
+    """Runs a program from a state, which it takes over."""
+
+    def __init__(self, program: Program, state: State, rng: np.random.Generator) -> None:
+        self.program, self.memory = program, state.memory
+        self.clock = np.zeros(5, np.int64)
+        self.linker = Linker(
+            {"memory": self.memory, "rng": new_stream(rng), "clock": self.clock}, private=True
+        )
+        self.sweep = Sweep(calls=program.frames)
+        for frame in program.prelude:
+            self.link(frame)()
+
+    def link(self, frame: Frame) -> Callable[[], None]:
+        """A function that runs a frame, and raises if it fails."""
+        run = self.linker.link(frame)
+
+        def checked() -> None:
+            if (status := run()) != Status.OK:
+                raise self._failure(status) from self.linker.error
+
+        return checked
+
+    def _failure(self, status: Status) -> Any:
+        if isinstance(self.linker.error, KeyboardInterrupt):
+            return self.linker.error
+        label = [*self.program.labels, "Recording the draw"][self.clock[POSITION]]
+        cause = _CAUSES.get(status, f"an operation raised {self.linker.error!r}")
+        return SamplingError(f"{label} failed at iteration {self.clock[ITERATION]}: {cause}.")

@@ -1,0 +1,67 @@
+"""Compiled Metropolis moves for a few scalars."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pymc as pm
+
+from pymc_latent.steps.compiled import CompiledStep, Update, quoted
+from pymc_latent.steps.gaussian import move_parameters, update_gaussian
+from pymc_latent.structure.block import Block
+from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
+from pymc_latent.structure.model import Structure
+from pymc_latent.structure.parameter_block import ParameterBlock
+from pymc_latent.structure.terms import Variable
+
+
+def checked_moves(moves: int | None) -> int | None:
+    if moves is not None and (not isinstance(moves, int) or moves < 0):
+        raise ValueError(f"`moves` must be a whole number, zero or more, not {moves!r}.")
+    return moves
+
+
+class CompiledMetropolis(CompiledStep):
+    """Move a few continuous scalars jointly under any log-density, inside the compiled sweep.
+
+    Slice sampling starts the chain, and tuning then fits random-walk and independence proposals.
+
+    Parameters
+    ----------
+    integrate : list of variables, optional
+        Gaussian paths and coefficients to integrate out during the moves. They are redrawn afterwards, and
+        still need a step of their own.
+    moves : int, optional
+        Metropolis moves in each sweep; by default two more than the number of scalars. Zero means slice
+        sampling throughout.
+    """
+
+    name = "compiled_metropolis"
+
+    def __init__(
+        self, vars: Any, model: Any = None, *, integrate: Any = (), moves: int | None = None, rng: Any = None
+    ) -> None:
+        self._model, self._moves = pm.modelcontext(model), checked_moves(moves)
+        self._integrate = self._values(integrate)
+        if set(self._integrate) & set(self._values(vars)):
+            raise ValueError("A variable cannot be both in `vars` and in `integrate`.")
+        super().__init__(vars, model, rng=rng)
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        if not self._integrate:
+            return [ParameterBlock(structure, variables)]
+        gaussian = self._variables(structure, self._integrate)
+        paths = [variable for variable in gaussian if transition_of(structure, variable)]
+        return [GaussianBlock(structure, paths, [v for v in gaussian if v not in paths], variables)]
+
+    def _emit(self, block: GaussianBlock | ParameterBlock) -> Update:
+        if isinstance(block, GaussianBlock):
+            update = update_gaussian(block, moves=self._moves)
+            return Update(update.actions, {"accepted": update.stats["parameters_accepted"]})
+        leaves = block.structure.leaves(block.variables)
+        action, accepted = move_parameters(leaves, block.bounds, block.total, [], block.total, self._moves)
+        return Update([action], {"accepted": accepted})
+
+    def _reason(self, block: Any, variable: Variable) -> str:
+        if isinstance(block, GaussianBlock):
+            return f"Metropolis moves with {quoted([*block.paths, *block.coefficients])} integrated out"
+        return "Metropolis moves in the compiled sweep"

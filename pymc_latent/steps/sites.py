@@ -1,0 +1,111 @@
+"""Steps that update the entries of a variable one by one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.kernels.elementwise import DrawCategory
+from pymc_latent.steps.compiled import CompiledStep, Update, each
+from pymc_latent.steps.gaussian import decide
+from pymc_latent.steps.program import Action, copy, draw_normal, index, redraw
+from pymc_latent.structure.block import Block
+from pymc_latent.structure.model import Structure
+from pymc_latent.structure.site_blocks import IndicatorBlock, MissingBlock, SiteBlock
+from pymc_latent.structure.terms import Declined, Variable
+
+
+class SingleSite(CompiledStep):
+    """Update one entry at a time; for a path of order one, the even times and then the odd.
+
+    An entry is drawn from its conditional under the Gaussian terms. Where other terms depend on it too, as
+    returns do on their log-variance, that draw is a Metropolis-Hastings proposal.
+    """
+
+    name = "single_site"
+    reversible = False
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        return each(SiteBlock, structure, variables)
+
+    def _emit(self, block: SiteBlock) -> Update:
+        graph, actions, shares = block.structure.graph, [], []
+        for sites in block.classes:
+            draw = draw_normal(sites.leaves, sites.mean, sites.sd, sites.lower, sites.upper)
+            if sites.exact:
+                actions.append(draw)
+                continue
+            kept = graph.leaves(np.zeros((2, sites.leaves.size)))
+            verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other)
+            actions += [copy(graph.join([sites.leaves, sites.other]), kept), draw, verdict]
+            shares.append(share)
+        return Update(actions, {"accepted": graph.join(shares).sum() / len(shares)} if shares else {})
+
+    def _reason(self, block: SiteBlock, variable: Variable) -> str:
+        exact = all(sites.exact for sites in block.classes)
+        return f"one entry at a time, {'exactly' if exact else 'by Metropolis-Hastings'}"
+
+
+class TobitAugmentation(SingleSite):
+    """Draw declared censored values from their truncated normal conditionals.
+
+    The variable is normal, and its limits are an interval transform, a truncation, or a Potential that is
+    -inf beyond them. A `pm.Censored` observation needs no such step.
+    """
+
+    name = "tobit_augmentation"
+
+    @property
+    def reversible(self) -> bool:  # type: ignore[override]
+        return len(self.vars) == 1
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        return each(_censored_values, structure, variables)
+
+    def _reason(self, block: SiteBlock, variable: Variable) -> str:
+        return "its entries are independent truncated normals"
+
+
+def _censored_values(structure: Structure, variable: Variable) -> SiteBlock:
+    block = SiteBlock(structure, variable)
+    sites = block.classes[0]
+    if len(block.classes) > 1 or not sites.exact:
+        raise Declined("its entries are not independent truncated normals")
+    if (sites.lower.value == -np.inf).all() and (sites.upper.value == np.inf).all():
+        raise Declined("it has no limits, so it is not censored")
+    return block
+
+
+class KSCIndicators(CompiledStep):
+    """Draw declared mixture indicators exactly, such as those of Kim, Shephard and Chib.
+
+    The variable is `pm.Categorical` or `pm.Bernoulli`, with entries that are independent given the rest.
+    The declared mixture is the target. `pm.Normal(0, exp(h / 2))` needs no such step.
+    """
+
+    name = "ksc_indicators"
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        return each(IndicatorBlock, structure, variables)
+
+    def _emit(self, block: IndicatorBlock) -> Update:
+        frame = DrawCategory(leaves=index(block.leaves), log_weights=index(block.log_weights))
+        return Update([Action([frame], block.log_weights, block.leaves)], {})
+
+    def _reason(self, block: Any, variable: Variable) -> str:
+        return "its entries are independent indicators"
+
+
+class MissingValues(CompiledStep):
+    """Draw the variable that PyMC makes of missing observations. The other compiled steps integrate it out."""
+
+    name = "missing_values"
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        return each(MissingBlock, structure, variables)
+
+    def _emit(self, block: Block) -> Update:
+        return Update(redraw(block.structure.missing[block.variables[0]]), {})
+
+    def _reason(self, block: Any, variable: Variable) -> str:
+        return "missing data: left out of the other updates, and drawn from the model"

@@ -1,0 +1,140 @@
+"""Real-data cases in plain PyMC, and their posteriors as computed by other software or by quadrature."""
+
+import json
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_latent as pml
+
+REFERENCES = json.loads(Path(__file__).with_name("reference.json").read_text())
+
+
+def oil_returns(last=1000):
+    returns = 100 * np.diff(np.log(pml.datasets.load("oil")["price"].to_numpy()))[-last:]
+    return returns - returns.mean()
+
+
+def volatility(y, errors="normal", leverage=False):
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 10)
+        phi = pm.Deterministic("phi", 2 * pm.Beta("b", 20, 1.5) - 1)
+        sigma = pm.HalfNormal("sigma", 1)
+        start = pm.Normal.dist(mu, sigma / pt.sqrt(1 - phi**2))
+        h = pm.AR(
+            "h",
+            rho=pt.stack([mu * (1 - phi), phi]),
+            sigma=sigma,
+            constant=True,
+            init_dist=start,
+            shape=len(y),
+        )
+        mean, sd = 0, pt.exp(h / 2)
+        if leverage:
+            rho = pm.Deterministic("rho", 2 * pm.Beta("r", 4, 4) - 1)
+            shock = (h[1:] - mu - phi * (h[:-1] - mu)) / sigma
+            mean = sd * rho * pt.concatenate([shock, [0.0]])
+            sd = sd * pt.concatenate([pt.ones(len(y) - 1) * pt.sqrt(1 - rho**2), [1.0]])
+        if errors == "t":
+            nu = pm.Deterministic("nu", 2 + pm.Exponential("excess", 0.1))
+            pm.StudentT("y", nu=nu, mu=mean, sigma=sd * pt.sqrt((nu - 2) / nu), observed=y)
+        else:
+            pm.Normal("y", mean, sd, observed=y)
+    return model
+
+
+def tobit_mroz():
+    data = pml.datasets.load("mroz")
+    with pm.Model() as model:
+        intercept, beta = pm.Normal("intercept", 0, 1e4), pm.Normal("beta", 0, 1e4, shape=7)
+        sigma2 = pm.InverseGamma("sigma2", 1, 1)
+        latent = pm.Normal.dist(intercept + data.drop(columns="hours").to_numpy() @ beta, pt.sqrt(sigma2))
+        pm.Censored("y", latent, lower=0, upper=None, observed=data["hours"].to_numpy(float))
+    return model
+
+
+def local_level_nile():
+    y = pml.datasets.load("nile")["flow"].to_numpy(float)
+    with pm.Model() as model:
+        obs_var, level_var = pm.InverseGamma("obs_var", 2, 1e4), pm.InverseGamma("level_var", 2, 1e3)
+        start = pm.Normal.dist(0, np.sqrt(1e7))
+        level = pm.GaussianRandomWalk("level", sigma=pt.sqrt(level_var), init_dist=start, shape=len(y))
+        pm.Normal("y", level, pt.sqrt(obs_var), observed=y)
+    return model
+
+
+def structural_gas():
+    y = np.log(pml.datasets.load("uk_gas")["gas"].to_numpy())
+    G = np.zeros((5, 5))
+    G[:2, :2], G[2, 2:], G[3, 2], G[4, 3] = [[1, 1], [0, 1]], -1, 1, 1
+    with pm.Model() as model:
+        obs_var = pm.InverseGamma("obs_var", 2, 1e-3)
+        shocks = [pm.InverseGamma(f"{name}_var", 2, 1e-4) for name in ("level", "slope", "seasonal")]
+        x = pml.StatePath(
+            "x", G, pt.diag(pt.stack(shocks)), R=np.eye(5, 3), P=100 * np.eye(5), shape=(len(y), 5)
+        )
+        pm.Normal("y", x[:, 0] + x[:, 2], pt.sqrt(obs_var), observed=y)
+    return model
+
+
+def ar_gdp():
+    y = 400 * np.diff(np.log(pml.datasets.load("us_macro")["realgdp"].to_numpy()))
+    with pm.Model() as model:
+        intercept, rho = pm.Normal("intercept", 0, 10), pm.Normal("rho", 0, 10, shape=2)
+        sigma2 = pm.InverseGamma("sigma2", 2, 2)
+        pm.Normal("y", intercept + rho[0] * y[1:-1] + rho[1] * y[:-2], pt.sqrt(sigma2), observed=y[2:])
+    return model
+
+
+def star_lynx():
+    y = np.log10(pml.datasets.load("lynx")["lynx"].to_numpy(float))
+    y -= y.mean()
+    z = np.column_stack([np.ones(len(y) - 2), y[1:-1], y[:-2]])
+    with pm.Model() as model:
+        low, high = pm.Normal("low", 0, 1, shape=3), pm.Normal("high", 0, 1, shape=3)
+        gamma, sigma2 = pm.Exponential("gamma", 1), pm.InverseGamma("sigma2", 1, 1)
+        weight = pm.math.sigmoid(gamma * y[:-2])
+        pm.Normal("y", (1 - weight) * (z @ low) + weight * (z @ high), pt.sqrt(sigma2), observed=y[2:])
+    return model
+
+
+CASES = {
+    "sv_oil": lambda: volatility(oil_returns()),
+    "sv_t_oil": lambda: volatility(oil_returns(), errors="t"),
+    "sv_leverage_oil": lambda: volatility(oil_returns(), leverage=True),
+    "tobit_mroz": tobit_mroz,
+    "local_level_nile": local_level_nile,
+    "structural_gas": structural_gas,
+    "ar_gdp": ar_gdp,
+    "star_lynx": star_lynx,
+}
+
+
+def reference_draws(idata, case):
+    """The draws (chain, draw) of each parameter that the reference lists."""
+    draws = {}
+    for label in REFERENCES[case]["posterior"]:
+        name, _, position = label.rstrip("]").partition("[")
+        values = idata.posterior[name].to_numpy()
+        draws[label] = values[..., int(position)] if position else values
+    return draws
+
+
+def disagreements(draws, case):
+    """Each mean must be within 0.1 sd plus 4 standard errors, each sd within 20%, and each ESS 400 or more."""
+    found = []
+    for label, values in draws.items():
+        mean, sd = (REFERENCES[case]["posterior"][label][key] for key in ("mean", "sd"))
+        ess, error = float(az.ess(values)), float(np.squeeze(az.mcse(values)))
+        if not (
+            abs(values.mean() - mean) <= 0.1 * sd + 4 * error
+            and abs(values.std() / sd - 1) <= 0.2
+            and ess >= 400
+        ):
+            found.append(
+                f"{label}: {values.mean():.5g} ± {values.std():.5g} (ESS {ess:.0f}), not {mean:.5g} ± {sd:.5g}"
+            )
+    return found
