@@ -58,7 +58,7 @@ def read_series(name: str, y: Any) -> NDArray[np.float64]:
     try:
         if isinstance(y, pd.Series | pd.DataFrame):
             y = y.mask(y.isna(), np.nan).to_numpy(dtype=float, na_value=np.nan)
-        values = np.array(np.ma.filled(np.ma.array(y, dtype=float), np.nan), order="C")
+        values: NDArray[np.float64] = np.array(np.ma.filled(np.ma.array(y, dtype=float), np.nan), order="C")
     except (TypeError, ValueError) as error:
         raise TypeError(f"The data of {name!r} must be numbers: {error}") from error
     if values.ndim not in (1, 2) or values.size == 0:

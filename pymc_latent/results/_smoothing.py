@@ -50,5 +50,6 @@ def smoothed_roots(history: History) -> Array:
     roots = np.tile(np.eye(m), (n, 1, 1))
     for t in range(n - 1, 0, -1):
         link = history.link[t, :m]
-        roots[t - 1] = np.linalg.qr(np.hstack([link[:, :m] @ roots[t], link[:, m:]]).T, mode="r").T
+        upper: Any = np.linalg.qr(np.hstack([link[:, :m] @ roots[t], link[:, m:]]).T, mode="r")
+        roots[t - 1] = upper.T
     return history.filtered_root @ roots

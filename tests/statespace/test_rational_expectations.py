@@ -1,23 +1,12 @@
 import numpy as np
 import pytest
-from scipy import linalg
+from schur_method import schur_solution
 
 from pymc_latent.distributions.linear_ops import StableSolution
 
 
 def solve(*matrices):
     return StableSolution().compute(*(np.atleast_2d(np.array(matrix, dtype=float)) for matrix in matrices))
-
-
-def schur_solution(A, B, C):
-    """G from the ordered generalised Schur form, or None if the stable roots are too few or too many."""
-    m = len(A)
-    zero, identity = np.zeros((m, m)), np.eye(m)
-    pencil = np.block([[zero, identity], [-C, -B]]), linalg.block_diag(identity, A)
-    _, _, alpha, beta, _, Z = linalg.ordqz(*pencil, sort="iuc", output="complex")
-    if np.sum(abs(alpha) < abs(beta)) != m or np.linalg.matrix_rank(Z[:m, :m], tol=1e-9) < m:
-        return None
-    return (Z[m:, :m] @ np.linalg.inv(Z[:m, :m])).real
 
 
 def test_hybrid_equation_has_the_smaller_root_of_its_quadratic():
