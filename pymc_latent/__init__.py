@@ -5,6 +5,7 @@ from pymc_latent._version import __version__
 from pymc_latent.distributions.log_flat import LogFlat
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.distributions.wishart import InverseWishart, Wishart
+from pymc_latent.results.forecast import forecast
 from pymc_latent.sampling.assign import assign_steps, explain
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
 from pymc_latent.sampling.sample import sample
