@@ -1,5 +1,6 @@
 """Continue an index of dates, periods or numbers."""
 
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -53,7 +54,9 @@ def continue_index(
 
 
 def _frequency(index: pd.Index) -> Any:
-    return index.freq or (pd.infer_freq(index) if len(index) >= 3 else None)
+    with warnings.catch_warnings():  # pandas announces a change from text to offsets, and either serves
+        warnings.filterwarnings("ignore", ".*infer_freq")
+        return index.freq or (pd.infer_freq(index) if len(index) >= 3 else None)
 
 
 def _on_business_days(index: pd.Index) -> bool:

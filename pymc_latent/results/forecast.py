@@ -71,13 +71,13 @@ def forecast(
     except Unreadable as error:
         raise ValueError(f"Cannot forecast this model: {error}.") from error
     found = forecaster.predictions
+    if timeless := [name for name in names or () if name not in found]:
+        raise ValueError(f"`var_names` has {timeless[0]!r}, which does not run over time.")
     if not found:
         raise ValueError(
             "There is nothing to forecast. The model needs a path (pm.AR, a random walk, StatePath or "
             "KalmanLikelihood), or a `pm.Data` whose future is passed as X."
         )
-    if timeless := [name for name in names or () if name not in found]:
-        raise ValueError(f"`var_names` has {timeless[0]!r}, which does not run over time.")
     predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
     copies = {name: group.copy() for name, group in groups.items()}
     return from_groups(copies | {"predictions": predictions})
@@ -129,4 +129,4 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
         return _storable(continue_index(call.y.rows, steps, dim, freq, given))
     if model.coords.get(dim) is None:
         return np.arange(length, length + steps)
-    return continue_index(as_index(model.coords[dim]), steps, dim, freq, given).rename(dim)
+    return continue_index(as_index(model.coords[dim]), steps, dim, freq, given).to_numpy()

@@ -113,7 +113,7 @@ class Feedback:
         return np.broadcast_to(future.values(series[series.size - count :]), (future.count, count))
 
     def _has(self, name: str) -> bool:
-        """Whether y uses a variable of this name, which the enclosing model could have for another purpose."""
+        """Whether y uses a variable of this name, which could also be one of the enclosing model."""
         variables = self.future.model.named_vars
         return variables.get(self.call.name_for(name)) in set(ancestors([variables[self.call.name_for("y")]]))
 

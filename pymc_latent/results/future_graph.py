@@ -172,7 +172,7 @@ class Future:
         distances = {}
         for variable in ancestors(list(parts), blockers=named):
             is_input = isinstance(variable, Constant | SharedVariable) or variable in self.model.basic_RVs
-            if is_input and variable not in self.extended and getattr(variable.type, "ndim", 0):
+            if is_input and variable not in self.extended and getattr(variable.type, "shape", ()) != ():
                 distances[variable] = min(abs(n - longest) for n in self.now.shape(variable))
         near = [variable for variable, distance in distances.items() if distance <= longest // 4]
         return sorted(near, key=distances.__getitem__)

@@ -42,7 +42,7 @@ def find_inputs(model: Any) -> dict[str, Input]:
             rows = call.X.values[len(call.X) - len(model.coords[call.dim]) :]
             inputs[call.name_for("X")] = Input(_constants(model, call, rows), rows, call.X.columns, call=call)
         for key in ("lower", "upper"):
-            if np.ndim(limit := call.options.get(key)):
+            if np.ndim(limit := call.options.get(key, 0.0)):
                 tensor = _censoring_limit(model, call, key)
                 inputs[call.name_for(key)] = Input([tensor], limit, call=call, is_limit=True)
         for key, rank in (("F", call.y.values.ndim), ("G", 2)):
