@@ -1,0 +1,1 @@
+"""Forecasts, components, log-likelihood, evidence and plots."""

@@ -1,0 +1,133 @@
+"""What the plots share: finding series in a result, and drawing their credible bands."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_latent._compat import to_groups
+from pymc_latent.results.dates import as_index, is_dated
+
+DRAWS = ("chain", "draw")
+DATA_COLOUR = "0.35"
+
+
+def find(idata: Any, group: str, name: str, coords: Mapping[str, Any] | None = None) -> xr.DataArray:
+    groups = to_groups(idata)
+    if group not in groups:
+        hint = " Pass the result of `pml.forecast`." if group == "predictions" else ""
+        raise ValueError(f"The result has no group {group!r}.{hint}")
+    if name not in groups[group]:
+        raise ValueError(f"There is no {name!r} in the {group}, which has {list(groups[group].data_vars)}.")
+    return groups[group][name].sel(coords or {})
+
+
+def observed(idata: Any, name: str) -> xr.DataArray | None:
+    """The data of a variable, NaN where missing, or None if it was not observed."""
+    groups = to_groups(idata)
+    data = groups.get("observed_data", ())
+    if name in data:
+        return data[name]
+    if f"{name}_observed" in data and name in groups.get("posterior", ()):
+        # PyMC stores the data with their imputed gaps, and only the gaps vary from draw to draw.
+        lowest = groups["posterior"][name].min(DRAWS)
+        return lowest.where(lowest == groups["posterior"][name].max(DRAWS))
+    return None
+
+
+def time_dim(values: xr.DataArray) -> str:
+    """The dimension with dates, or else one named for time, one that is continued, or the longest."""
+
+    def merit(dim: str) -> tuple[bool, bool, bool, int]:
+        index = as_index(values[dim].to_index())
+        numbered = index.dtype.kind in "iuf"
+        return is_dated(index), dim.endswith("time"), numbered and index[0] > 1, len(index)
+
+    dims = [str(dim) for dim in values.dims if dim not in DRAWS]
+    if not dims:
+        raise ValueError(f"{values.name!r} does not run over time.")
+    return max(dims, key=merit)
+
+
+def positions(values: xr.DataArray, dim: str) -> Any:
+    """The labels of a dimension as Matplotlib can place them."""
+    index = as_index(values[dim].to_index())
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return index.tz_localize(None).to_numpy()
+    if isinstance(index, pd.TimedeltaIndex):
+        return (index / pd.Timedelta(days=1)).to_numpy()
+    return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
+
+
+def each_series(values: xr.DataArray, dim: str) -> list[tuple[str, dict[Any, int]]]:
+    """A label and a selection for each series that `values` holds along `dim`."""
+    others = [other for other in values.dims if other not in (*DRAWS, dim)]
+    found = []
+    for at in np.ndindex(*(values.sizes[other] for other in others)):
+        selection = dict(zip(others, at, strict=True))
+        found.append((", ".join(str(values[d].to_numpy()[i]) for d, i in selection.items()), selection))
+    return found
+
+
+def draw_bands(
+    ax: Any, x: Any, values: xr.DataArray, probs: Sequence[float], colour: str, label: str = ""
+) -> None:
+    """The median and central intervals of draws along one dimension. Unlabelled, they explain themselves."""
+    probs = sorted(np.atleast_1d(probs), reverse=True)
+    if not all(0 < prob < 1 for prob in probs):
+        raise ValueError(f"`probs` must lie strictly between 0 and 1, not {np.array(probs).tolist()}.")
+    draws = values.transpose(*DRAWS, ...).to_numpy().reshape(-1, len(x))
+    levels = [0.5, *(0.5 + side * prob / 2 for prob in probs for side in (-1, 1))]
+    median, *limits = np.quantile(draws, levels, axis=0)
+    # One point would have no width.
+    alone = len(x) == 1
+    ax.plot(x, median, color=colour, linewidth=1.3, marker="o" * alone, label=label or "median", zorder=3)
+    for k, prob in enumerate(probs):
+        name = None if label else f"{100 * prob:g}%"
+        style = {"color": colour, "alpha": min(0.2 + 0.15 * k, 0.6), "linewidth": 6 * alone, "zorder": 2}
+        ax.fill_between(x, limits[2 * k], limits[2 * k + 1], label=name, **style)
+
+
+def draw_series(ax: Any, values: xr.DataArray, probs: Sequence[float]) -> bool:
+    """Bands for each series of a variable, on its dates. Returns whether there are several."""
+    dim = time_dim(values)
+    series = each_series(values, dim)
+    for k, (label, selection) in enumerate(series):
+        draw_bands(ax, positions(values, dim), values[selection], probs, f"C{k}", label * (len(series) > 1))
+    return len(series) > 1
+
+
+def draw_data(ax: Any, data: xr.DataArray, **style: Any) -> None:
+    dim = time_dim(data)
+    series = each_series(data, dim)
+    for k, (_, selection) in enumerate(series):
+        look = {"color": DATA_COLOUR, "label": "data"} if len(series) == 1 else {"color": f"C{k}"}
+        ax.plot(positions(data, dim), data[selection].to_numpy(), zorder=1, **look | style)
+
+
+def new_axes(ax: Any, shape: tuple[int, ...] = (), size: tuple[float, float] = (8, 3.5)) -> Any:
+    """The given axes, or those of a new figure: one, or an array of this shape that shares its x axis."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        _, ax = plt.subplots(*shape, figsize=size, sharex=True, squeeze=False, layout="constrained")
+    if np.size(ax) != np.prod(shape):
+        raise ValueError(f"`ax` must hold {np.prod(shape, dtype=int)} axes, but it has {np.size(ax)}.")
+    return np.reshape(np.array(ax, dtype=object), shape)[()]
+
+
+def finish(ax: Any, ylabel: str, legend: bool = True) -> Any:
+    from matplotlib import dates
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    ax.set_ylabel(ylabel)
+    ax.margins(x=0.01)
+    if legend:
+        # Above the axes, it hides no data.
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
+    return ax
