@@ -1,0 +1,69 @@
+"""Fit many volatility series into a folder, and report the overhead above their sampling time, and memory.
+
+    python benchmarks/many_series.py [--series 500] [--length 1000] [--cores 1] [--keep-paths]
+
+The overhead is the wall time of all cores, over the time that the chains ran, less one.
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import psutil
+from scipy.signal import lfilter
+
+import pymc_latent as pml
+
+
+class Returns(Mapping):
+    """Simulated series, each made when its turn comes. Notes the memory in use at that moment."""
+
+    def __init__(self, count, length):
+        self.count, self.length, self.megabytes = count, length, []
+
+    def __getitem__(self, name):
+        self.megabytes.append(psutil.Process().memory_info().rss / 1e6)
+        shocks, errors = np.random.default_rng(name).standard_normal((2, self.length))
+        return np.exp(lfilter([0.2], [1, -0.97], shocks) / 2) * errors
+
+    def __iter__(self):
+        return iter(range(self.count))
+
+    def __len__(self):
+        return self.count
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--series", type=int, default=500)
+    parser.add_argument("--length", type=int, default=1000)
+    parser.add_argument("--cores", type=int, default=1)
+    parser.add_argument("--keep-paths", action="store_true", help="store h too: 16 MB for each series")
+    given = parser.parse_args()
+    options = {"cores": given.cores, "random_seed": 1, "progressbar": False}
+    options["var_names"] = None if given.keep_paths else ["mu", "phi", "sigma"]
+    build, data = pml.models.stochastic_volatility, Returns(given.series, given.length)
+    warnings.simplefilter("ignore", UserWarning)
+    pml.sample_many(build, Returns(1, given.length), draws=100, tune=0, **options)  # loads the kernels
+
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        fits = pml.sample_many(build, data, folder=folder, **options)
+        wall, memory = time.perf_counter() - began, np.array(data.megabytes)
+        sampling = sum(fit.posterior.attrs["sampling_time"] for fit in fits.values())
+        began = time.perf_counter()
+        pml.sample_many(build, data, folder=folder, **options)
+        rerun = time.perf_counter() - began
+
+    print(f"{len(fits)} fits of {given.length} returns on {given.cores} core(s); {len(fits.errors)} failed")
+    print(f"wall time {wall:.1f} s, sampling {sampling:.1f} s, a rerun with nothing to do {rerun:.1f} s")
+    print(f"overhead {given.cores * wall / sampling - 1:.0%} (target: under 20%)")
+    quarters = ", ".join(f"{part.max():.0f}" for part in np.array_split(memory, min(4, memory.size)))
+    print(f"peak memory in each quarter of the run: {quarters} MB")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,237 @@
+"""The filter of a scalar Gaussian path with any observations, by quadrature on a moving lattice.
+
+    x[t] = intercept[t] + slope[t] x[t-1] + √variance[t] w[t]
+
+Each *factor* is a log-density that reads x[t], x[t-1] or both. At each time the law of the state is held on
+evenly spaced points, as many as carry weight. The trapezoid rule converges geometrically for smooth
+densities, and each lattice is shifted at random, so the likelihood is unbiased like a particle filter's.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.frame import (
+    NOT_FINITE,
+    OK,
+    SINGULAR,
+    Frame,
+    Index,
+    Index2,
+    Integers,
+    Matrix,
+    Stream,
+    Table,
+    Vector,
+    inline,
+    reduction,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.random import uniform
+from pymc_latent.kernels.special import exp, log
+from pymc_latent.kernels.tape import ADD, DIV, DOT, EXP, LOG, MUL, SUB, VARIANCE, apply, dot
+
+# What a step of a program does, where it is not one of the tape's operations.
+CURRENT, PREVIOUS, FIXED = -1, -2, -3
+TOO_MANY_POINTS = SINGULAR
+CHUNK = 256  # points that pass through a program together, so that its registers stay in cache
+
+
+class Programs(Frame):
+    """For each factor, the nodes that compute it from the states, in order. Step k fills register k."""
+
+    first: Integers  # (factors + 1,)
+    nodes: Index
+    kinds: Integers
+    results: Index2  # (factors, 3): the log-density, and the observation's residual and variance
+    a: Index
+    b: Index
+    left: Index
+    right: Index
+    register_of: Integers  # by node; set by each program before it is read
+    registers: Matrix  # (longest program, CHUNK)
+    memory: Vector = shared("memory")
+
+
+class LatticeFilter(Frame):
+    """Leaves each factor's predictive log-density in `terms`, and its standardised error in `errors`."""
+
+    equation: Index2  # (n, 3): the nodes of the intercept, slope and variance
+    schedule: Table  # (n, 3): the range of the factors of each time, and whether any reads x[t-1]
+    programs: Programs
+    settings: Vector  # the spacing, in standard deviations of a step; the log-weight that is negligible
+    weights: Matrix  # (2, capacity): of the last lattice and the next
+    points: Matrix  # (5, capacity): x[t], x[t-1], the weight and lattice position of a pair, a log-density
+    terms: Vector
+    errors: Vector
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory, n, capacity, depth = self.memory, len(self.equation), self.points.shape[1], self.settings[1]
+        old, last_origin, last_gap, last_peak = self.weights[1, :1], 0.0, 0.0, 1.0
+        old[0] = 1.0
+        for t in range(n):
+            intercept, slope = memory[self.equation[t, 0]], memory[self.equation[t, 1]]
+            sd = gap = math.sqrt(memory[self.equation[t, 2]])
+            if t + 1 < n:
+                gap = min(
+                    sd, math.sqrt(memory[self.equation[t + 1, 2]]) / abs(memory[self.equation[t + 1, 1]])
+                )
+            gap *= self.settings[0]
+            centre, stride = intercept + slope * last_origin, slope * last_gap
+            span, reach = stride * (old.size - 1), math.sqrt(2 * depth) * sd
+            if not (gap > 0 and math.isfinite(centre + span + reach)):
+                return NOT_FINITE
+            origin = centre + min(span, 0.0) - reach - uniform(self.rng) * gap
+            extent, paired = (abs(span) + 2 * reach) / gap + 3, self.schedule[t, 2]
+            if max(extent, paired * old.size * (2 * reach / gap + 2)) > capacity:
+                return TOO_MANY_POINTS
+            new, count = self.weights[t & 1, : int(extent)], 0
+            new[:] = 0.0
+            for j in range(old.size):
+                room = depth + math.log(old[j] / last_peak)
+                if room > 0:
+                    middle, width = (centre + stride * j - origin) / gap, math.sqrt(2 * room) * sd / gap
+                    low, high = max(math.ceil(middle - width), 0), min(int(middle + width) + 1, new.size)
+                    if paired:
+                        pairs = self.points[:, count : count + high - low]
+                        for k in range(high - low):
+                            pairs[0, k], pairs[1, k] = origin + (low + k) * gap, last_origin + j * last_gap
+                            pairs[2, k], pairs[3, k] = 0.0, low + k
+                        _spread(self.points[2, count : count + high - low], old[j], low - middle, gap / sd)
+                        count += high - low
+                    else:
+                        _spread(new[low:high], old[j], low - middle, gap / sd)
+            for k in range(0 if paired else new.size):
+                self.points[0, k] = origin + k * gap
+            for factor in range(self.schedule[t, 0], self.schedule[t, 1]):
+                if not _observe(self, factor, self.points[2, :count] if paired else new):
+                    return NOT_FINITE
+            for k in range(count):
+                new[int(self.points[3, k])] += self.points[2, k]
+            low, high, last_peak = _support(new, depth)
+            if not last_peak > 0:
+                return NOT_FINITE
+            old, last_origin, last_gap = new[low:high], origin + low * gap, gap
+        return OK
+
+
+@inline
+def _spread(out: Vector, weight: float, first: float, step: float) -> None:
+    """Add the weight times the normal probabilities of the points (first + k) step, by their recurrence."""
+    z = first * step
+    value = weight * step * math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
+    ratio, decay = math.exp(-step * (z + 0.5 * step)), math.exp(-step * step)
+    for k in range(out.size):
+        out[k] += value
+        value, ratio = value * ratio, ratio * decay
+
+
+@routine
+def _support(weights: Vector, depth: float) -> tuple[int, int, float]:
+    """The range of the weights that are not negligible, and the largest."""
+    peak = 0.0
+    for k in range(weights.size):
+        peak = max(peak, weights[k])
+    low, high, least = 0, weights.size, peak * math.exp(-depth)
+    while weights[low] < least:
+        low += 1
+    while weights[high - 1] < least:
+        high -= 1
+    return low, high, peak
+
+
+@reduction
+def _moments(weights: Vector, residual: Vector, variance: Vector) -> tuple[float, float, float]:
+    mass = first = second = 0.0
+    for k in range(weights.size):
+        mass += weights[k]
+        first += weights[k] * residual[k]
+        second += weights[k] * (residual[k] * residual[k] + variance[k])
+    return mass, first, second
+
+
+@routine
+def _observe(f: LatticeFilter, factor: int, weights: Vector) -> bool:
+    """Reweigh the points by a factor. Says whether any weight is left."""
+    p, logs = f.programs, f.points[4, : weights.size]
+    mass = first = second = 0.0
+    peak = -math.inf
+    for start in range(0, weights.size, CHUNK):
+        stop = min(start + CHUNK, weights.size)
+        _evaluate(p, factor, f.points[0, start:stop], f.points[1, start:stop])
+        density = _register(p, p.results[factor, 0])
+        for k in range(stop - start):
+            value = density[k] if weights[start + k] > 0 and density[k] == density[k] else -math.inf
+            logs[start + k], peak = value, max(peak, value)
+        sums = _moments(
+            weights[start:stop], _register(p, p.results[factor, 1]), _register(p, p.results[factor, 2])
+        )
+        mass, first, second = mass + sums[0], first + sums[1], second + sums[2]
+    for k in range(logs.size):
+        logs[k] = exp(max(logs[k] - peak, -600.0)) if logs[k] > -math.inf else 0.0  # subnormals are slow
+    total = dot(weights, logs)
+    scale = 1 / total
+    for k in range(logs.size):
+        weights[k] *= logs[k] * scale
+    f.terms[factor] = peak + math.log(total)
+    f.errors[factor] = first / math.sqrt(second * mass - first * first)
+    return math.isfinite(f.terms[factor])
+
+
+@inline
+def _register(p: Programs, node: int) -> Vector:
+    return p.registers[p.register_of[node]]
+
+
+@routine
+def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> None:
+    count = current.size
+    for step in range(p.first[factor], p.first[factor + 1]):
+        node, kind = p.nodes[step], p.kinds[step]
+        p.register_of[node] = step - p.first[factor]
+        out = _register(p, node)
+        if kind in (CURRENT, PREVIOUS):
+            source = current if kind == CURRENT else previous
+            for k in range(count):
+                out[k] = source[k]
+        elif kind in (FIXED, DOT):
+            value = p.memory[node] if kind == FIXED else 0.0
+            for k in range(count):
+                out[k] = value
+            for e in range(p.a[node], p.b[node] if kind == DOT else p.a[node]):
+                x, y = _register(p, p.left[e]), _register(p, p.right[e])
+                for k in range(count):
+                    out[k] += x[k] * y[k]
+        else:
+            _elementwise(kind, _register(p, p.a[node]), _register(p, p.b[node]), out[:count])
+
+
+@inline
+def _elementwise(op: int, x: Vector, y: Vector, out: Vector) -> None:
+    if op == MUL:
+        for k in range(out.size):
+            out[k] = x[k] * y[k]
+    elif op == ADD:
+        for k in range(out.size):
+            out[k] = x[k] + y[k]
+    elif op == SUB:
+        for k in range(out.size):
+            out[k] = x[k] - y[k]
+    elif op == DIV:
+        for k in range(out.size):
+            out[k] = x[k] / y[k]
+    elif op == EXP:
+        for k in range(out.size):
+            out[k] = exp(x[k])
+    elif op == LOG:
+        for k in range(out.size):
+            out[k] = log(x[k])
+    elif op == VARIANCE:
+        for k in range(out.size):
+            out[k] = x[k] * x[k] if x[k] > 0 else np.nan
+    else:
+        for k in range(out.size):
+            out[k] = apply(op, x[k], y[k])

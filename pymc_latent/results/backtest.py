@@ -1,0 +1,181 @@
+"""`pml.backtest`."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_latent._compat import to_groups
+from pymc_latent.models._data import _check_order
+from pymc_latent.results.backtest_density import log_density
+from pymc_latent.results.forecast import forecast
+from pymc_latent.sampling.batch_fit import build_model
+from pymc_latent.sampling.many import sample_many
+from pymc_latent.sampling.sample import require_counts
+
+_FORECAST_DRAWS = 10_000  # at least; each posterior draw is continued as often as that takes
+
+
+def backtest(
+    build: Callable[..., Any],
+    y: Any,
+    X: Any = None,
+    *,
+    start: int,
+    steps: int = 1,
+    every: int = 1,
+    window: int | None = None,
+    levels: Sequence[float] = (0.5, 0.9),
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit a model to the data up to each of many dates, and score its forecasts of what came next.
+
+    Parameters
+    ----------
+    build : callable
+        Returns a new model of the past, as `build(y)`, or `build(y, X)` if there are regressors. Its
+        observed variable is "y", in the units of `y`. It gets pandas objects if `y` and `X` are such.
+    y : (n,) or (n, p)
+        The series. A missing value gets a forecast and no score.
+    X : (n, k), optional
+        Regressors, whose future is taken as known.
+    start : int
+        The number of rows before the first forecast.
+    steps, every : int
+        How far each forecast reaches, and the rows from one fit to the next.
+    window : int, optional
+        The most rows in a fit. By default all the past.
+    levels : list of float
+        The probabilities of the central intervals.
+    **options
+        For `sample_many`, such as `folder`, `client`, `draws` and `random_seed`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `origin` (the label of the last row fitted) and `step`, and each `series` if there are
+        several. The columns are `observed`, the forecast's `mean`, its `log_score`, the share `pit` of it
+        that lies below the observation, and for a level of 0.9, `lower_90`, `upper_90` and `covered_90`.
+        An origin that fails has no rows; `attrs["errors"]` says why.
+    """
+    if pm.Model.get_context(error_if_none=False) is not None:
+        raise ValueError("Call `backtest` outside any `with pm.Model()` block: `build` makes its own models.")
+    windows = _Windows(y, X, start, every, window)
+    require_counts(steps=steps)
+    levels = np.atleast_1d(levels).tolist()
+    if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
+        raise ValueError(f"`levels` must be probabilities between 0 and 1, such as 0.9, not {levels}.")
+    builder = functools.partial(_build, build)
+    fits = sample_many(builder, windows, **options)
+    rows, errors = [], dict(fits.errors)
+    for origin in fits:
+        try:
+            rows += _score(fits[origin], builder, windows, origin, steps, levels)
+        except (ValueError, TypeError) as error:
+            if not rows:  # the model's fault, which would recur at each origin
+                raise
+            errors[origin] = f"{type(error).__name__}: {error}"
+            warnings.warn(f"The forecast from {origin!r} failed: {error}", stacklevel=2)
+    if not rows:
+        raise ValueError(" ".join(["No fit of the backtest finished.", *list(errors.values())[:1]]))
+    table = pd.DataFrame(rows).set_index(["origin", "step", "series"])
+    table = table.droplevel("series") if windows.observed.shape[1] == 1 else table
+    table.attrs["errors"] = errors
+    return table
+
+
+def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
+    return build(*parts)
+
+
+def _rows(data: Any, start: int, stop: int) -> Any:
+    return data.iloc[start:stop].copy() if hasattr(data, "iloc") else data[start:stop].copy()
+
+
+class _Windows(Mapping[Any, tuple[Any, ...]]):
+    """The past at each origin, cut when it is asked for."""
+
+    def __init__(self, y: Any, X: Any, start: int, every: int, window: int | None) -> None:
+        require_counts(start=start, every=every, window=1 if window is None else window)
+        self.parts = [_as_rows(part) for part in ([y] if X is None else [y, X])]
+        frame = pd.DataFrame(self.parts[0])
+        _check_order(frame.index, "y", True)
+        if not frame.index.is_unique:
+            raise ValueError(f"y has the label {frame.index[frame.index.duplicated()][0]!r} twice.")
+        if start >= len(frame):
+            raise ValueError(f"`start` is {start}, which leaves none of the {len(frame)} rows to forecast.")
+        if len(self.parts[-1]) != len(frame):
+            raise ValueError(f"X has {len(self.parts[-1])} rows, but y has {len(frame)}.")
+        if all(hasattr(part, "iloc") for part in self.parts) and not frame.index.equals(self.parts[-1].index):
+            raise ValueError("y and X have different indexes. Align them, or pass X as an array.")
+        self.observed = pd.DataFrame(frame.to_numpy(float, na_value=np.nan), columns=frame.columns)
+        self.ends = {frame.index[end - 1]: end for end in range(start, len(frame), every)}
+        self.dated = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
+        self._window = window or len(frame)
+
+    def __getitem__(self, origin: Any) -> tuple[Any, ...]:
+        end = self.ends[origin]
+        return tuple(_rows(part, max(0, end - self._window), end) for part in self.parts)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.ends)
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+
+def _as_rows(data: Any) -> Any:
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return data
+    return data.to_pandas() if hasattr(data, "dims") else np.ma.filled(np.ma.array(data, dtype=float), np.nan)
+
+
+def _score(
+    idata: Any, builder: Callable[..., Any], windows: _Windows, origin: Any, steps: int, levels: list[float]
+) -> list[dict[str, Any]]:
+    end = windows.ends[origin]
+    observed = windows.observed.iloc[end : end + steps]
+    posterior = to_groups(idata)["posterior"]
+    # A stream of its own, which follows from the fit's seed.
+    rng = np.random.default_rng([int(posterior.attrs["random_seed"]), 1])
+    X = _rows(windows.parts[1], end, end + steps) if len(windows.parts) > 1 else None
+    if hasattr(X, "iloc"):
+        X = X.reset_index(drop=True)  # type: ignore[union-attr]
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # `sample_many` has reported them
+        model = build_model(builder, windows[origin])
+    # The labels of the future are not used, so any spacing will do where the dates show none.
+    options = {"model": model, "X": X, "var_names": ["y"], "freq": "D" if windows.dated else None}
+    repeats = -(-_FORECAST_DRAWS // (posterior.sizes["chain"] * posterior.sizes["draw"]))
+    futures = (forecast(idata, len(observed), random_seed=rng, **options) for _ in range(repeats))
+    draws = np.concatenate([to_groups(future)["predictions"]["y"].to_numpy() for future in futures])
+    if draws.shape[2] != len(observed) or draws[0, 0].size != observed.size:
+        raise ValueError(f"The forecast of 'y' has shape {draws.shape[2:]}, and the data {observed.shape}.")
+    draws = draws.reshape(-1, *observed.shape)
+    return [
+        {"origin": origin, "step": step + 1, "series": observed.columns[series]}
+        | _summary(draws[:, step, series], value, levels)
+        for (step, series), value in np.ndenumerate(observed.to_numpy())
+    ]
+
+
+def _summary(draws: np.ndarray, value: float, levels: list[float]) -> dict[str, float]:
+    seen = not np.isnan(value)
+    row = {
+        "observed": value,
+        "mean": draws.mean(),
+        "log_score": log_density(draws, value) if seen else np.nan,
+        "pit": ((draws < value).mean() + (draws <= value).mean()) / 2 if seen else np.nan,
+    }
+    for level in levels:
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
+        bounds = {
+            "lower": lower,
+            "upper": upper,
+            "covered": float(lower <= value <= upper) if seen else np.nan,
+        }
+        row |= {f"{key}_{100 * level:g}": number for key, number in bounds.items()}
+    return row

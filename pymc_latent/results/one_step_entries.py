@@ -1,0 +1,77 @@
+"""A term taken apart into its single observations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_latent.kernels import tape
+from pymc_latent.structure.algebra import substitute
+from pymc_latent.structure.graph import Expr
+from pymc_latent.structure.model import Structure
+from pymc_latent.structure.terms import Scale, Term, student_constant
+from pymc_latent.structure.translate import Translator
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Each entry's log-density, distance from its mean, and variance. The last two are NaN if unknown."""
+
+    log_density: Expr
+    residual: Expr
+    variance: Expr
+
+    @property
+    def nodes(self) -> Expr:
+        """(3, entries)."""
+        parts = [self.log_density, self.residual, self.variance]
+        return self.log_density.graph.join(parts).reshape((3, self.log_density.size))
+
+
+def read_entries(structure: Structure, term: Term) -> Entries:
+    """The entries of a term, in the order of its value."""
+    graph, rows, density = structure.graph, term.rows, term.density.other
+    if rows is not None and term.auxiliary is None:
+        return Entries(rows.pointwise() + (density if density.size else 0.0), rows.residual, rows.variance)
+    if rows is not None and isinstance(term.auxiliary, Scale) and term.transition is None:
+        nu, residual = term.auxiliary.frozen, rows.residual
+        scale = substitute(rows.variance, term.auxiliary.leaves, graph(1.0))
+        kernel = (residual * residual / (scale * nu) + 1).log() * ((nu + 1) * 0.5)
+        inflation = (nu / (nu - 2)).sqrt().apply(tape.VARIANCE)  # NaN where there is no variance
+        return Entries(student_constant(nu) - scale.log() * 0.5 - kernel, residual, scale * inflation)
+    if rows is not None:
+        givens = {structure.pymc_inputs[v.rv]: v.leaves for v in structure.variables}
+        density = Translator(graph, givens).expr(structure.pymc_densities[term.source]).ravel()
+    unknown = graph(np.nan).broadcast(density.shape)
+    return Entries(density, unknown, unknown)
+
+
+def split_checks(log_density: Expr) -> tuple[Expr, Expr]:
+    """Take off the checks of parameters, which PyMC makes for all entries at once, and list their parts.
+
+    Each part is zero or -inf.
+    """
+    graph, conditions = log_density.graph, []
+    while log_density.size > 1 and (log_density.op == tape.ADD).all():
+        a, b = log_density.a, log_density.b
+        check = next((node for node in (a[0], b[0]) if _is_check(node)), None)
+        if check is None or not ((a.ids == check.ids) | (b.ids == check.ids)).all():
+            break
+        conditions.append(check.a.b)
+        log_density = Expr(graph, np.where(a.ids == check.ids, b.ids, a.ids))
+    parts = graph.join(conditions)
+    while True:
+        negated = _is_not(parts)
+        negated[negated] = _is_not(parts[negated].b)
+        both = parts.op == tape.MUL
+        if not (both | negated).any():
+            break
+        parts = graph.join([parts[~(both | negated)], parts[both].a, parts[both].b, parts[negated].b.b])
+    return log_density, parts.apply(tape.EQ, 0.0).apply(tape.WHEN, -np.inf)
+
+
+def _is_not(nodes: Expr) -> np.ndarray:
+    return (nodes.op == tape.EQ) & (nodes.a.ids == tape.ZERO)
+
+
+def _is_check(node: Expr) -> bool:
+    return bool(node.op == tape.WHEN and node.b.value == -np.inf and _is_not(node.a))

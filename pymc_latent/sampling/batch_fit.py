@@ -1,0 +1,145 @@
+"""One fit of a batch, on a thread or a Dask worker. Only the compiled sweep runs beside other fits."""
+
+import contextlib
+import hashlib
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.util import get_random_generator
+
+from pymc_latent._compat import sampling_result, to_groups
+from pymc_latent.kernels.frame import STOP
+from pymc_latent.sampling.assign import Plan
+from pymc_latent.sampling.batch_fingerprint import fingerprint
+from pymc_latent.sampling.chains import CompiledChains
+from pymc_latent.sampling.diagnostics import check_convergence
+from pymc_latent.sampling.sample import _describe, _outputs, _recorded, _require_memory, sample
+from pymc_latent.sampling.starts import initial_state
+
+# PyTensor's configuration and caches, and the filters of `warnings`, belong to the whole process.
+_GRAPHS = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `sample` that all fits share."""
+
+    draws: int
+    tune: int
+    chains: int
+    thin: int
+    var_names: list[str] | None
+    compute_convergence_checks: bool
+
+
+@dataclass
+class Outcome:
+    """A new fit's `groups`, or an `error`; neither if the stored fit is still current."""
+
+    fingerprint: str = ""
+    groups: dict[str, xr.Dataset] | None = None
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Brake:
+    """Stops the chains of this process that watch it. A copy in another process is never pulled."""
+
+    def __init__(self) -> None:
+        self.pulled = False
+        self._running: set[CompiledChains] = set()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Brake, ()
+
+    def pull(self) -> None:
+        self.pulled = True
+        for chains in self._running.copy():
+            for machine in chains._machines:
+                machine.clock[STOP] = 1
+
+    def run(self, chains: CompiledChains) -> Any:
+        """The finished run. Raises what ended it early."""
+        self._running.add(chains)
+        try:
+            run = None if self.pulled else chains.run(1, False)
+        finally:
+            self._running.discard(chains)
+        if run is None or self.pulled:
+            raise InterruptedError("The fit was interrupted.")
+        if run.stopped_by is not None:
+            raise run.stopped_by
+        return run
+
+
+def seed_for(root: int, name: str) -> int:
+    """A seed that depends on a series' name, and not on its place among the others."""
+    digest = hashlib.sha256(f"{root} {name}".encode(errors="surrogatepass")).digest()
+    return int.from_bytes(digest[:8]) >> 1
+
+
+@contextlib.contextmanager
+def _alone(outcome: Outcome) -> Iterator[None]:
+    with _GRAPHS, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield
+        finally:
+            messages = (str(w.message) for w in caught if issubclass(w.category, UserWarning))
+            outcome.warnings = list(dict.fromkeys([*outcome.warnings, *messages]))
+
+
+def build_model(build: Callable[..., Any], data: Any) -> Any:
+    """What `build` returns, which must be a model."""
+    model = build(data)
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"`build` must return a `pm.Model`, not {type(model).__name__}.")
+    return model
+
+
+def fit_one(
+    build: Callable[[Any], Any], data: Any, seed: int, settings: Settings, stored: str | None, brake: Brake
+) -> Outcome:
+    """Fit a series, unless its fingerprint is `stored`. A failure is returned as text, which holds no draws."""
+    outcome = Outcome()
+    try:
+        with _alone(outcome):
+            if brake.pulled:
+                raise InterruptedError("The fit was interrupted.")
+            model = build_model(build, data)
+            if stored is not None:
+                outcome.fingerprint = fingerprint(model, asdict(settings) | {"seed": seed})
+        if outcome.fingerprint != stored:
+            outcome.groups = to_groups(_sample(model, seed, settings, outcome, brake))
+    except Exception as error:
+        outcome.error = f"{type(error).__name__}: {error}"
+    return outcome
+
+
+def _sample(model: Any, seed: int, settings: Settings, outcome: Outcome, brake: Brake) -> Any:
+    """The draws of `sample` on one core, with the lock released while the chains run."""
+    with _alone(outcome):
+        recorded, plan = _recorded(model, settings.var_names), Plan(model, None)
+        outputs = _outputs(plan, recorded)
+        if plan.structure is None or not plan.compiled or outputs is None:
+            return sample(model=model, random_seed=seed, cores=1, progressbar=False, **asdict(settings))
+        _require_memory(model, outputs, settings.chains * settings.draws)
+        rngs: list[np.random.Generator] = get_random_generator(seed).spawn(settings.chains)
+        starts = [(initial_state(plan.structure, None, rng), rng) for rng in rngs]
+        lengths = (settings.tune, settings.draws, settings.thin)
+        chains = CompiledChains(plan.structure, plan.steps, outputs, starts, lengths)
+    run = brake.run(chains)
+    with _alone(outcome):
+        posterior = {v.name: run.posterior[v.name].astype(v.dtype, copy=False) for v in recorded}
+        attrs = {"sampling_time": run.seconds, "tuning_steps": settings.tune}
+        result = sampling_result(model, posterior, run.stats, attrs)
+        _describe(result, model, plan.steps, seed, settings.thin)
+        if settings.compute_convergence_checks:
+            check_convergence(result, model)
+    return result
