@@ -63,6 +63,7 @@ class LatticeFilter(Frame):
     settings: Vector  # the spacing, in standard deviations of a step; the log-weight that is negligible
     weights: Matrix  # (2, capacity): of the last lattice and the next
     points: Matrix  # (5, capacity): x[t], x[t-1], the weight and lattice position of a pair, a log-density
+    bands: Matrix  # (4, capacity)
     terms: Vector
     errors: Vector
     memory: Vector = shared("memory")
@@ -84,26 +85,30 @@ class LatticeFilter(Frame):
             span, reach = stride * (old.size - 1), math.sqrt(2 * depth) * sd
             if not (gap > 0 and math.isfinite(centre + span + reach)):
                 return NOT_FINITE
-            origin = centre + min(span, 0.0) - reach - uniform(self.rng) * gap
-            extent, paired = (abs(span) + 2 * reach) / gap + 3, self.schedule[t, 2]
+            origin = (np.floor((centre + min(span, 0.0) - reach) / gap) - uniform(self.rng)) * gap
+            extent, paired = (abs(span) + 2 * reach) / gap + 4, self.schedule[t, 2]
             if max(extent, paired * old.size * (2 * reach / gap + 2)) > capacity:
                 return TOO_MANY_POINTS
             new, count = self.weights[t & 1, : int(extent)], 0
             new[:] = 0.0
+            step = gap / sd
+            _bands(self.bands, old, last_peak, depth, (centre - origin) / gap, stride / gap, step)
+            decay = math.exp(-step * step)
             for j in range(old.size):
-                room = depth + math.log(old[j] / last_peak)
-                if room > 0:
-                    middle, width = (centre + stride * j - origin) / gap, math.sqrt(2 * room) * sd / gap
-                    low, high = max(math.ceil(middle - width), 0), min(int(middle + width) + 1, new.size)
-                    if paired:
-                        pairs = self.points[:, count : count + high - low]
-                        for k in range(high - low):
-                            pairs[0, k], pairs[1, k] = origin + (low + k) * gap, last_origin + j * last_gap
-                            pairs[2, k], pairs[3, k] = 0.0, low + k
-                        _spread(self.points[2, count : count + high - low], old[j], low - middle, gap / sd)
-                        count += high - low
-                    else:
-                        _spread(new[low:high], old[j], low - middle, gap / sd)
+                low, high = max(int(self.bands[0, j]), 0), min(int(self.bands[1, j]), new.size)
+                if high <= low:
+                    continue
+                value, ratio = self.bands[2, j], self.bands[3, j]
+                out = self.points[2, count : count + high - low] if paired else new[low:high]
+                if paired:
+                    for k in range(high - low):
+                        self.points[0, count + k] = origin + (low + k) * gap
+                        self.points[1, count + k] = last_origin + j * last_gap
+                        out[k], self.points[3, count + k] = 0.0, low + k
+                    count += high - low
+                for k in range(out.size):
+                    out[k] += value
+                    value, ratio = value * ratio, ratio * decay
             for k in range(0 if paired else new.size):
                 self.points[0, k] = origin + k * gap
             for factor in range(self.schedule[t, 0], self.schedule[t, 1]):
@@ -118,15 +123,24 @@ class LatticeFilter(Frame):
         return OK
 
 
-@inline
-def _spread(out: Vector, weight: float, first: float, step: float) -> None:
-    """Add the weight times the normal probabilities of the points (first + k) step, by their recurrence."""
-    z = first * step
-    value = weight * step * math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
-    ratio, decay = math.exp(-step * (z + 0.5 * step)), math.exp(-step * step)
-    for k in range(out.size):
-        out[k] += value
-        value, ratio = value * ratio, ratio * decay
+@routine
+def _bands(
+    bands: Matrix, weights: Vector, peak: float, depth: float, first: float, stride: float, step: float
+) -> None:
+    """Where each weight goes, around the position first + j stride of a lattice that is `step` sd apart.
+
+    A band is a range of positions, the weight at the first, and the ratio of the next to it. Under a normal
+    law these ratios form a geometric series.
+    """
+    low, high, value, ratio = bands[0], bands[1], bands[2], bands[3]
+    for j in range(weights.size):
+        width = math.sqrt(2 * max(depth + log(weights[j] / peak), 0.0)) / step
+        middle = first + stride * j
+        low[j], high[j] = np.floor(middle - width) + 1, np.floor(middle + width) + 1
+    for j in range(weights.size):
+        z = (low[j] - first - stride * j) * step
+        value[j] = weights[j] * exp(-0.5 * z * z) * (step / math.sqrt(2 * math.pi))
+        ratio[j] = exp(-step * (z + 0.5 * step))
 
 
 @routine

@@ -113,8 +113,12 @@ class _Windows(Mapping[Any, tuple[Any, ...]]):
         if all(hasattr(part, "iloc") for part in self.parts) and not frame.index.equals(self.parts[-1].index):
             raise ValueError("y and X have different indexes. Align them, or pass X as an array.")
         self.observed = pd.DataFrame(frame.to_numpy(float, na_value=np.nan), columns=frame.columns)
+        if (infinite := np.isinf(self.observed).any(axis=1)).any():
+            raise ValueError(f"y is infinite at position {infinite.argmax()}. Use NaN for a missing value.")
         self.ends = {frame.index[end - 1]: end for end in range(start, len(frame), every)}
-        self.dated = isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex)
+        # The labels of the future are not used, so any spacing will do where the index shows none.
+        spacings = {pd.DatetimeIndex: "D", pd.TimedeltaIndex: "D", pd.PeriodIndex: None}
+        self.freq = spacings.get(type(frame.index), 1)
         self._window = window or len(frame)
 
     def __getitem__(self, origin: Any) -> tuple[Any, ...]:
@@ -147,8 +151,7 @@ def _score(
         X = X.reset_index(drop=True)  # type: ignore[union-attr]
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # `sample_many` has reported them
         model = build_model(builder, windows[origin])
-    # The labels of the future are not used, so any spacing will do where the dates show none.
-    options = {"model": model, "X": X, "var_names": ["y"], "freq": "D" if windows.dated else None}
+    options = {"model": model, "X": X, "var_names": ["y"], "freq": windows.freq}
     repeats = -(-_FORECAST_DRAWS // (posterior.sizes["chain"] * posterior.sizes["draw"]))
     futures = (forecast(idata, len(observed), random_seed=rng, **options) for _ in range(repeats))
     draws = np.concatenate([to_groups(future)["predictions"]["y"].to_numpy() for future in futures])

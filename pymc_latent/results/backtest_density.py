@@ -10,7 +10,7 @@ _DEGREES = (1.0, 1000.0)
 
 
 def log_density(draws: np.ndarray, value: float) -> float:
-    """A log-probability where the draws have an atom, as for counts or at a limit; elsewhere a log-density."""
+    """A log-probability where the draws have an atom, as for counts or at a limit; else a log-density."""
     points, counts = np.unique(draws, return_counts=True)
     if (ties := counts[points == value].sum()) >= _LEAST_TIES:
         return float(np.log(ties / draws.size))

@@ -3,7 +3,9 @@
 import warnings
 from typing import Any
 
+import arviz as az
 import numpy as np
+import pymc as pm
 from pymc.util import get_random_generator
 
 from pymc_latent.kernels.frame import OK
@@ -12,20 +14,20 @@ from pymc_latent.montecarlo.estimates import Estimate
 from pymc_latent.results.evidence_coordinates import Coordinates
 from pymc_latent.results.evidence_draws import Fit, Runner
 from pymc_latent.results.evidence_paths import Paths, exact_block
-from pymc_latent.results.evidence_priors import require_normalised
+from pymc_latent.results.evidence_priors import require_normalised, require_whole_supports
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
 from pymc_latent.steps.gaussian import Marginal
 from pymc_latent.structure.density import Density
 from pymc_latent.structure.evaluate import schedule
 from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
 from pymc_latent.structure.graph import Floats
-from pymc_latent.structure.grouping import may_be_coefficient
 from pymc_latent.structure.terms import Variable
 
 _MOST_COORDINATES = 100  # beyond this, a fitted normal overlaps a posterior too little for `se` to hold
 _MOST_FILTERED_DRAWS = 2000  # where each costs a pass of the lattice filter
 _REPEATS = 10  # of the lattice filter, when no parameter is left to sample
 _LARGEST_TRUSTED_SE = 0.2
+_LARGEST_R_HAT = 1.1
 
 
 def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> Estimate:
@@ -47,8 +49,9 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
     Estimate
         With `value` and `se`. The difference of two values on the same data is the log Bayes factor.
     """
+    require_normalised(pm.modelcontext(model).root)
     fit, rng = Fit(idata, model), get_random_generator(random_seed, copy=False)
-    require_normalised(fit.structure)
+    require_whole_supports(fit.structure)
     density = _Integrated(fit, rng)
     draws = density.draws
     if not draws.shape[-1]:
@@ -57,14 +60,21 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
             raise fit.impossible(0)
         return Estimate(float(values.mean()), float((values - values[0]).std(ddof=1) / np.sqrt(_REPEATS)))
     estimate = bridge_sampling(draws, density, random_seed=rng)
-    if estimate.se > _LARGEST_TRUSTED_SE:
+    if estimate.se > _LARGEST_TRUSTED_SE or _r_hat(draws) > _LARGEST_R_HAT:
         warnings.warn(
-            f"The log evidence has a standard error of {estimate.se:.2g}, and one so large is itself "
-            "unreliable. Check that the chains agree, and raise `draws` or `thin`.",
+            f"The log evidence and its standard error of {estimate.se:.2g} are unreliable: the chains "
+            "disagree, or have too few effective draws. Raise `draws` or `thin`.",
             ConvergenceWarning,
             stacklevel=2,
         )
     return estimate
+
+
+def _r_hat(draws: Floats) -> float:
+    """The largest, between halves of chains, so that one chain has one too."""
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    return max(float(az.rhat(halves[..., k])) for k in range(draws.shape[-1]))
 
 
 class _Integrated:
@@ -73,8 +83,8 @@ class _Integrated:
     def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
         paths, graph = Paths(fit.structure), fit.structure.graph
         block = _gaussian_block(paths)
-        pieces = [*paths.lattices, *([block.gaussian] if block else [])]
-        covered = {term for piece in pieces for term in piece.terms}
+        covered = {term for lattice in paths.lattices for term in lattice.terms}
+        covered.update(block.gaussian.terms if block else [])
         gone = [
             *(v for lattice in paths.lattices for v in lattice.paths),
             *(block.variables if block else []),
@@ -126,7 +136,7 @@ def _gaussian_block(paths: Paths) -> GaussianBlock | None:
     for variable in sorted(paths.variables, key=lambda variable: -variable.size):
         if transition_of(structure, variable) or variable.bounded:
             continue
-        if may_be_coefficient(structure, variable) and taken.isdisjoint(structure.dependants(variable)):
+        if taken.isdisjoint(structure.dependants(variable)):
             coefficients = [*(block.coefficients if block else []), variable]
             block = exact_block(structure, paths.gaussian, coefficients) or block
     return block

@@ -25,8 +25,8 @@ class Runner:
     ) -> None:
         graph = leaves.graph
         self.state, self._leaves = State(graph), leaves
-        streams = {} if rng is None else {"rng": new_stream(rng)}
-        self._linker = Linker({"memory": self.state.memory, **streams})
+        self.stream = new_stream(rng or np.random.default_rng(0))
+        self._linker = Linker({"memory": self.state.memory, "rng": self.stream})
         self._kernels = [self._linker.link(f) for f in [*schedule(graph, graph.ancestors(reads)), *frames]]
 
     def __call__(self, values: Floats) -> Status:
@@ -118,7 +118,7 @@ class Fit:
         named = self.model.named_vars_to_dims.get(name) or [None] * (draws.ndim - 1)
         dims = ["chain", "draw", *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))]
         array = xr.DataArray(draws.reshape(*self.shape, *draws.shape[1:]), dims=dims)
-        labels = {dim: np.arange(size) for dim, size in array.sizes.items()}
+        labels: dict[Any, Any] = {dim: np.arange(size) for dim, size in array.sizes.items()}
         labels |= {dim: list(self.model.coords[dim]) for dim in dims if self.model.coords.get(dim)}
         for group in (self.groups.get("observed_data", array), self.posterior):
             labels |= {dim: group[dim] for dim in dims if dim in group.indexes}

@@ -26,8 +26,9 @@ from pymc_latent.structure.graph import Expr, Floats, Ids
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.terms import Declined, Term, Variable
 
-_CAPACITY = 2**22  # points, or pairs of them, at one time; memory is taken only as they are used
-_SPACING, _DEPTH, _GREATEST_DEPTH, _REFINEMENTS = 1.0, 20.0, 320.0, 20
+_CAPACITY = 2**21  # points, or pairs of them, at one time; memory is taken only as they are used
+_SPACING, _FINEST_SPACING = 1.25, 1e-3  # in standard deviations of a step
+_DEPTH, _GREATEST_DEPTH = 16.0, 256.0  # a point is dropped when its log-weight is this far below the best
 _TOLERANCE = 0.02  # in the log-likelihood; noise of this size biases the log evidence by 0.0002
 _PROBED_PARAMETERS = 5
 
@@ -61,6 +62,7 @@ class Lattice:
             settings=np.array([_SPACING, _DEPTH]),
             weights=np.zeros((2, _CAPACITY)),
             points=np.zeros((5, _CAPACITY)),
+            bands=np.zeros((4, _CAPACITY)),
             terms=np.zeros(time.size),
             errors=np.zeros(time.size),
         )
@@ -150,9 +152,9 @@ class Lattice:
         status, result = runner(values), np.empty((2, self._order.size))
         if status == TOO_MANY_POINTS:
             raise ValueError(
-                f"Cannot integrate {quoted(self.paths)} out: its range is too wide beside its smallest step or "
-                "the precision of its observations. Give its start a narrower prior, or its noise a prior "
-                "that stays away from zero."
+                f"Cannot integrate {quoted(self.paths)} out: its range is too wide beside its smallest step "
+                "or the precision of its observations. Give its start a narrower prior, or its noise a "
+                "prior that stays away from zero."
             )
         result[:, self._order] = (
             [self.frame.terms, self.frame.errors] if status == OK else [[-np.inf], [np.nan]]
@@ -164,29 +166,27 @@ class Lattice:
         columns = draws[:, :_PROBED_PARAMETERS]
         probes = draws[np.unique(np.r_[0, columns.argmin(axis=0), columns.argmax(axis=0)])]
 
+        stream = runner.stream.copy()
+
         def terms(spacing: float, depth: float) -> Floats:
-            self.frame.settings[:] = spacing, depth
+            """With the same shifts each time, so that a change of depth is not confused with noise."""
+            self.frame.settings[:], runner.stream[:] = (spacing, depth), stream
             found = np.array([self.filter(runner, values)[0] for values in probes])
             return np.c_[found, found.sum(axis=1)]
 
         def agree(a: Floats, b: Floats) -> bool:
-            with np.errstate(invalid="ignore"):
-                return bool((np.abs(a - b) <= _TOLERANCE).all())
+            return bool(np.isfinite([a, b]).all() and (np.abs(a - b) <= _TOLERANCE).all())
 
         spacing, depth = _SPACING, _DEPTH
-        for _ in range(_REFINEMENTS):
+        while depth <= _GREATEST_DEPTH and spacing >= _FINEST_SPACING:
             base = terms(spacing, depth)
-            fine, wide = agree(base, terms(spacing / 2, depth)), agree(base, terms(spacing, 2 * depth))
-            if fine and wide:
+            if not agree(base, terms(spacing, 2 * depth)):
+                depth *= 2
+            elif not agree(base, terms(spacing / 2, depth)):
+                spacing *= 0.7
+            else:
                 self.frame.settings[:] = spacing, depth
                 return
-            # A coarse lattice is noisy, so a wider one can differ from it for that reason alone.
-            if fine or not np.isfinite(base).all() and depth < _GREATEST_DEPTH:
-                depth *= 2
-            else:
-                spacing *= 0.7
-            if depth > _GREATEST_DEPTH:
-                break
         raise ValueError(
             f"Cannot integrate {quoted(self.paths)} out: its likelihood does not settle as the quadrature is "
             "refined. The density of the observations may have a jump, or the model may not be the one that "

@@ -9,58 +9,51 @@ from pymc_latent._compat import default_transform
 from pymc_latent._compat_models import is_random
 from pymc_latent.models._lags import FlatRV as MissingLag
 from pymc_latent.structure.factors import family
-from pymc_latent.structure.gaussian_block import transition_of
 from pymc_latent.structure.model import Structure
+from pymc_latent.structure.processes import PROCESSES
 from pymc_latent.structure.terms import Variable
 from pymc_latent.structure.variables import read_variable
 
 _IMPROPER = ("FlatRV", "HalfFlatRV", "LogFlatRV")
 
 
-def is_missing_lag(variable: Variable) -> bool:
+def is_missing_lag(rv: Any) -> bool:
     """A factory's missing value that is also a regressor. It is flat, and its equation is another term."""
-    return isinstance(variable.rv.owner.op, MissingLag)
+    return isinstance(rv.owner.op, MissingLag)
 
 
-def require_normalised(structure: Structure) -> None:
-    model = structure.model
+def require_normalised(model: Any) -> None:
     if model.potentials:
         raise ValueError(
             f"The evidence is unknown: the potential {model.potentials[0].name!r} multiplies the model by a "
             "factor whose normalising constant is not known. Write it as a distribution, such as "
             "`pm.Truncated`, or as an observed variable."
         )
+    for rv in (rv for rv in model.free_RVs if not is_missing_lag(rv)):
+        others = [other for other in model.basic_RVs if other is not rv]
+        for dist in (v for v in ancestors([rv], blockers=others) if v not in others and is_random(v)):
+            if family(dist) in _IMPROPER:
+                part = "start" if family(rv) in PROCESSES else "prior"
+                raise ValueError(
+                    f"The evidence does not exist: {rv.name!r} has the improper {part} "
+                    f"{family(dist).removesuffix('RV')}, whose arbitrary height would multiply it. "
+                    f"Give it a proper {part}."
+                )
+            if "LKJ" in family(dist) or "ICAR" in family(dist):
+                raise ValueError(
+                    f"The evidence is unknown: the density of {rv.name!r} is not known to integrate to one. "
+                    "For a covariance, use `pml.InverseWishart`."
+                )
+
+
+def require_whole_supports(structure: Structure) -> None:
     for variable in structure.variables:
-        if is_missing_lag(variable):
-            continue
-        if (flat := _improper_part(structure, variable)) is not None:
-            raise ValueError(
-                f"The evidence does not exist: {variable.name!r} has {flat}, whose arbitrary height would "
-                "multiply it. Give it a proper prior."
-            )
-        if "LKJ" in family(variable.rv) or "ICAR" in family(variable.rv):
-            raise ValueError(
-                f"The evidence is unknown: PyMC does not promise the normalising constant of the prior of "
-                f"{variable.name!r}. For a covariance, use `pml.InverseWishart`."
-            )
-        if _is_truncated(structure, variable, model.rvs_to_transforms[variable.rv]):
+        if _is_truncated(structure, variable, structure.model.rvs_to_transforms[variable.rv]):
             raise ValueError(
                 f"The evidence is unknown: the transform of {variable.name!r} may cut off a part of its "
                 "prior, which then does not integrate to one. Leave the default transform, and state any "
                 "bounds with `pm.Truncated`."
             )
-
-
-def _improper_part(structure: Structure, variable: Variable) -> str | None:
-    others = [rv for rv in structure.model.basic_RVs if rv is not variable.rv]
-    path = transition_of(structure, variable)
-    for dist in ancestors([variable.rv], blockers=others):
-        if dist not in others and is_random(dist) and family(dist) in _IMPROPER:
-            part = "prior" if dist is variable.rv or path is None else "start"
-            return f"the improper {part} {family(dist).removesuffix('RV')}"
-    if path and len(structure.own_terms(variable)) == 1 and np.isinf(path.noise.value).any():
-        return "an improper start"
-    return None
 
 
 def _is_truncated(structure: Structure, variable: Variable, transform: Any) -> bool:

@@ -80,7 +80,7 @@ def _require_filterable(fit: Fit, paths: Paths) -> None:
     start = "Cannot predict one step ahead: "
     for variable, reason in paths.declined.items():
         raise ValueError(f"{start}{variable.name!r} cannot be integrated out, since {reason}.")
-    for variable in filter(is_missing_lag, paths.variables):
+    for variable in filter(is_missing_lag, (variable.rv for variable in paths.variables)):
         raise ValueError(f"{start}the draws of the missing lags {variable.name!r} have seen the later data.")
     integrated = [*paths.gaussian, *(path for lattice in paths.lattices for path in lattice.paths)]
     allowed = {*fit.model.observed_RVs, *(path.rv for path in integrated)}

@@ -1,7 +1,9 @@
 """A digest of a built model: its graph, data and labels, the same in every process."""
 
+import dataclasses
 import functools
 import hashlib
+import itertools
 import types
 from collections.abc import Mapping
 from typing import Any
@@ -10,6 +12,7 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.scan.op import Scan
 
 _LIBRARIES = ("pymc", "pytensor", "pymc_latent", "numpy", "scipy", "pandas", "builtins", "abc", "typing")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, slice, type(...))
@@ -24,7 +27,7 @@ def fingerprint(model: Any, settings: Mapping[str, Any]) -> str:
         [(model.rvs_to_transforms[rv], model.rvs_to_initial_values[rv]) for rv in model.free_RVs],
         {dim: None if labels is None else np.asarray(labels) for dim, labels in model.coords.items()},
         {name: list(dims) for name, dims in model.named_vars_to_dims.items()},
-        [variable.name for variable in variables],
+        [variable.name for variable in [*variables, *model.data_vars]],
         settings,
     ]
     text = digest(parts)
@@ -45,7 +48,7 @@ class _Digest:
     """Describes objects by their contents, never by their addresses."""
 
     def __init__(self) -> None:
-        self.saw_custom = False
+        self.saw_custom, self._inputs = False, itertools.count()
         self._seen: dict[int, tuple[Any, str]] = {}
 
     def __call__(self, thing: Any) -> str:
@@ -68,7 +71,7 @@ class _Digest:
             if waiting := [variable for variable in inputs if id(variable) not in self._seen]:
                 stack += waiting
             elif id(stack.pop()) not in self._seen:
-                self._seen[id(top)] = top, _hash(f"{top.type} {top.name} {self._source(top)}")
+                self._seen[id(top)] = top, _hash(f"{top.type} {self._source(top)}")
 
     def _source(self, variable: Variable) -> str:
         if variable.owner:
@@ -77,7 +80,7 @@ class _Digest:
             return self(variable.data)
         if isinstance(variable, SharedVariable) and hasattr(variable.type, "dtype"):
             return self(variable.get_value(borrow=True))
-        return f"input {len(self._seen)}"  # a random stream, or an argument of an inner graph
+        return f"input {next(self._inputs)}"  # a random stream, or an argument of an inner graph
 
     def _describe(self, thing: Any) -> str:
         if isinstance(thing, np.ndarray):
@@ -128,6 +131,10 @@ class _Digest:
 
     def _attributes(self, thing: Any) -> Any:
         props, fields = getattr(thing, "__props__", None), getattr(thing, "__dict__", {})
+        if isinstance(thing, Scan):
+            props = ("info",)
+        elif dataclasses.is_dataclass(thing):
+            props = [field.name for field in dataclasses.fields(thing)]
         if props is not None:
             fields = {name: getattr(thing, name) for name in props}
         elif isinstance(thing, Op) or type(thing).__module__.startswith("pytensor."):

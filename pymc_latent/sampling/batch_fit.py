@@ -86,13 +86,18 @@ def seed_for(root: int, name: str) -> int:
 
 @contextlib.contextmanager
 def _alone(outcome: Outcome) -> Iterator[None]:
-    with _GRAPHS, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            yield
-        finally:
-            messages = (str(w.message) for w in caught if issubclass(w.category, UserWarning))
-            outcome.warnings = list(dict.fromkeys([*outcome.warnings, *messages]))
+    """Hold the lock, and keep this thread's warnings to the user in the outcome."""
+    with _GRAPHS, warnings.catch_warnings(action="always", category=UserWarning):
+        thread, show = threading.get_ident(), warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *place: Any) -> None:
+            if threading.get_ident() != thread or not issubclass(category, UserWarning):
+                show(message, category, *place)
+            elif str(message) not in outcome.warnings:
+                outcome.warnings.append(str(message))
+
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield
 
 
 def build_model(build: Callable[..., Any], data: Any) -> Any:
@@ -106,7 +111,7 @@ def build_model(build: Callable[..., Any], data: Any) -> Any:
 def fit_one(
     build: Callable[[Any], Any], data: Any, seed: int, settings: Settings, stored: str | None, brake: Brake
 ) -> Outcome:
-    """Fit a series, unless its fingerprint is `stored`. A failure is returned as text, which holds no draws."""
+    """Fit a series, unless its fingerprint is `stored`. A failure comes back as text, which is small."""
     outcome = Outcome()
     try:
         with _alone(outcome):

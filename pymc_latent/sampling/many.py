@@ -104,7 +104,9 @@ def sample_many(
     require_counts(draws=draws, chains=chains, thin=thin, cores=1 if cores is None else cores)
     require_counts(least=0, tune=tune, random_seed=0 if random_seed is None else random_seed)
     listed = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
-    settings = Settings(*map(int, (draws, tune, chains, thin)), listed, bool(compute_convergence_checks))
+    settings = Settings(
+        int(draws), int(tune), int(chains), int(thin), listed, bool(compute_convergence_checks)
+    )
     seed = int(np.random.default_rng().integers(2**63) if random_seed is None else random_seed)
     store = None if folder is None else Folder(folder, seed)
     seed = store.seed if store is not None and random_seed is None else seed
@@ -194,15 +196,23 @@ class _Batch:
                     advance()
             return True
         except KeyboardInterrupt:
-            for future in [future for future in self._pending if future.done()]:
-                self._collect(future)
+            self._collect_finished()
+            self._stop(executor, wait=client is None)  # a fit that PyMC's own steps drive runs to its end
+            self._collect_finished()
             return False
         finally:
-            self._brake.pull()
-            for future in self._pending:
-                future.cancel()
-            # A local fit that PyMC's own steps drive cannot be stopped, and is not waited for.
-            executor.shutdown(wait=False)
+            self._stop(executor, wait=client is None and not self._brake.pulled)
+
+    def _stop(self, executor: Any, wait: bool) -> None:
+        self._brake.pull()
+        for future in self._pending:
+            future.cancel()
+        executor.shutdown(wait=wait)
+
+    def _collect_finished(self) -> None:
+        for future in [future for future in self._pending if future.done() and not future.cancelled()]:
+            if future.exception() is None and future.result().error is None:
+                self._collect(future)
 
     def _submit(self, executor: Any, name: Hashable) -> None:
         text, stored = _text(name), None

@@ -1,0 +1,98 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import stats
+from scipy.signal import lfilter
+
+import pymc_latent as pml
+from pymc_latent.results.backtest_density import log_density
+
+QUIET = {"cores": 1, "tune": 20, "progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
+DRAWS = 10_000
+# The standard error of the log of a kernel estimate, with a width of 0.04 on the scale of the ranks.
+KERNEL_SE = np.sqrt(1 / (2 * np.sqrt(np.pi) * 0.04 * DRAWS))
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(3e6, 1e5), stats.t(4, 0, 1e-6), stats.gamma(12)], ids=["normal", "t", "skewed"]
+)
+def test_the_log_density_of_draws_is_right_and_integrates_to_one(law):
+    draws = law.rvs(DRAWS, random_state=0)
+    for value in law.ppf([0.1, 0.3, 0.5, 0.7, 0.9]):
+        assert log_density(draws, value) == pytest.approx(law.logpdf(value), abs=4 * KERNEL_SE)
+    grid = law.median() + law.std() * np.sinh(np.linspace(-4, 4, 41))
+    mass = np.exp([log_density(draws, value) for value in grid]) @ np.hypot(law.std(), grid - law.median())
+    assert mass * 0.2 == pytest.approx(1, abs=0.01)
+
+
+def test_a_value_beyond_every_draw_gets_the_density_of_the_tail():
+    draws = stats.t(4).rvs(DRAWS, random_state=0)
+    value = 3 * np.abs(draws).max()
+    # The fitted nu has a standard error of 0.17, and the log-density falls as -(nu + 1) log(value).
+    assert log_density(draws, value) == pytest.approx(stats.t(4).logpdf(value), abs=4 * 0.17 * np.log(value))
+
+
+def test_atoms_are_scored_by_their_probability():
+    rng = np.random.default_rng(0)
+    censored = rng.standard_normal(DRAWS).clip(0)
+    assert log_density(censored, 0.0) == pytest.approx(np.log(0.5), abs=4 / np.sqrt(DRAWS))
+    assert log_density(censored, 1.0) == pytest.approx(stats.norm.logpdf(1), abs=4 * np.sqrt(2) * KERNEL_SE)
+    counts = rng.poisson(3, DRAWS)
+    assert log_density(counts, 2) == pytest.approx(stats.poisson.logpmf(2, 3), abs=4 * np.sqrt(3.5 / DRAWS))
+    assert -np.inf < log_density(counts, 40) < np.log(1 / DRAWS)
+
+
+def test_scores_and_intervals_are_those_of_the_exact_predictive_law(tmp_path):
+    values = lfilter([1], [1, -0.7], np.random.default_rng(0).standard_normal(41))
+    values[36] = np.nan
+    y = pd.Series(values, pd.bdate_range("2020-01-01", periods=42).delete(5))
+
+    def build(past):
+        assert len(past) == 20
+        return pml.models.ar(past.fillna(0), intercept=0.0, rho=0.7, sigma2=1.0)
+
+    table = pml.backtest(build, y, start=25, steps=2, every=5, window=20, folder=tmp_path, **QUIET)
+    ends, steps = np.array([24, 24, 29, 29, 34, 34, 39]), np.array([1, 2, 1, 2, 1, 2, 1])
+    assert table.index.tolist() == list(zip(y.index[ends], steps, strict=True))
+    law, observed = (
+        stats.norm(0.7**steps * values[ends], np.sqrt(1 + 0.49 * (steps - 1))),
+        values[ends + steps],
+    )
+    np.testing.assert_array_equal(table["observed"], observed)
+    np.testing.assert_allclose(table["log_score"], law.logpdf(observed), atol=4 * KERNEL_SE)
+    np.testing.assert_allclose(table["pit"], law.cdf(observed), atol=4 * 0.5 / np.sqrt(DRAWS))
+    np.testing.assert_allclose(law.cdf(table["upper_90"]), 0.95, atol=4 * np.sqrt(0.05 * 0.95 / DRAWS))
+    inside = np.where(np.isnan(observed), np.nan, np.abs(law.cdf(observed) - 0.5) < 0.25)
+    np.testing.assert_array_equal(table["covered_50"], inside)
+    again = pml.backtest(build, y, start=25, steps=2, every=5, window=20, folder=tmp_path, **QUIET)
+    pd.testing.assert_frame_equal(again, table)
+
+
+def test_the_score_of_a_regression_allows_for_its_unknown_coefficient():
+    rng = np.random.default_rng(1)
+    x = np.r_[rng.standard_normal(5), 6.0]
+    y = 2 * x + rng.standard_normal(6)
+
+    def build(y, X):
+        return pml.models.regression(y, X, intercept=0.0, sigma2=1.0, beta=pm.Normal.dist(0, 3))
+
+    table = pml.backtest(build, y, x[:, None], start=5, draws=5000, **QUIET)
+    precision = 1 / 9 + x[:5] @ x[:5]
+    law = stats.norm(6 * (x[:5] @ y[:5]) / precision, np.sqrt(1 + 36 / precision))
+    assert table["log_score"].item() == pytest.approx(law.logpdf(y[5]), abs=4 * KERNEL_SE)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": 10}, "none of the 10 rows"),
+        ({"start": 5, "levels": [90]}, "probabilities"),
+        ({"start": 5, "X": np.ones((9, 1))}, "X has 9 rows"),
+        ({"start": 5, "y": np.r_[np.ones(9), np.inf]}, "infinite at position 9"),
+        ({"start": 5, "steps": 0}, "`steps`"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        pml.backtest(pml.models.ar, **{"y": np.arange(10.0)} | options)
