@@ -199,8 +199,8 @@ class Structure:
                 )
                 if is_data and data not in limits and np.size(values := self.translator(data)) > 1:
                     if (invalid := ~np.isfinite(values)).any():
-                        label = f"'{data.name}', an input" if data.name else "An input"
+                        label = f"'{data.name}', an input of '{term.name}'," if data.name else f"An input of '{term.name}'"
                         raise ValueError(
-                            f"{label} of '{term.name}' is {values[invalid][0]} at {first_position(invalid)}. "
+                            f"{label} is {values[invalid][0]} at {first_position(invalid)}. "
                             "Only observations can be missing."
                         )

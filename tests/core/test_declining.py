@@ -1,0 +1,111 @@
+"""What only looks conjugate is declined with its reason, and still sampled rightly."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_latent as pml
+from tests.support.checks import assert_moments, fit, grid_moments, midpoints, steps_of
+
+Y = np.array([0.9, 1.7, 0.4, 1.1])
+TABLE = np.array([0.0, 1.5])
+FALSE = {
+    "variance": (lambda b: pm.Normal("z", 0, pt.exp(b), observed=0.3), lambda b: stats.norm.logpdf(0.3, 0, np.exp(b)), "variance of 'z'"),
+    "squared": (lambda b: pm.Normal("z", b**2, 1, observed=0.3), lambda b: stats.norm.logpdf(0.3, b**2), "non-linearly"),
+    "index": (
+        lambda b: pm.Normal("z", pt.as_tensor(TABLE)[(b > 1).astype("int64")], 1, observed=0.3),
+        lambda b: stats.norm.logpdf(0.3, TABLE[(b > 1).astype(int)]),
+        "index",
+    ),
+    "potential": (lambda b: pm.Potential("pull", -(b**4)), lambda b: -(b**4), "Potential 'pull'"),
+    "count": (lambda b: pm.Poisson("z", pt.exp(b), observed=1), lambda b: b - np.exp(b), "'z', which is not Gaussian"),
+}
+
+
+@pytest.mark.parametrize("case", FALSE)
+def test_false_conjugacy(case):
+    declare, log_density, reason = FALSE[case]
+    with pm.Model() as model:
+        b = pm.Normal("b", 0, 1)
+        pm.Normal("y", b + pm.Normal("a", 0, 0.5), 1, observed=Y)
+        declare(b)
+        with pytest.raises(ValueError, match=f"ConjugateNormal cannot draw 'b': .*{reason}"):
+            pml.ConjugateNormal([model["a"], b])
+    assert reason in pml.explain(model).loc["b", "reason"]
+    cov = np.eye(4) + 0.25
+    [expected] = grid_moments(
+        lambda b: stats.multivariate_normal(np.zeros(4), cov).logpdf(Y - b[:, None]) - b**2 / 2 + log_density(b),
+        midpoints(-4, 4, 4000),
+    )
+    assert_moments(fit(model).posterior["b"], *expected)
+
+
+@pytest.mark.parametrize(
+    ("prior", "sd", "reason"),
+    [
+        (pm.InverseGamma, lambda s: s, "not proportional"),
+        (pm.InverseGamma, lambda s: pt.sqrt(s + 1), "not proportional"),
+        (pm.InverseGamma, lambda s: s**-0.5, "proportional to a variance"),
+        (pm.Gamma, pt.sqrt, "proportional to a precision"),
+        (pm.LogNormal, pt.sqrt, "prior is LogNormal"),
+    ],
+)
+def test_a_scale_of_the_wrong_form_is_declined(prior, sd, reason):
+    with pm.Model():
+        s = prior("s", 2, 2)
+        pm.Normal("y", 0, sd(s), observed=Y)
+        with pytest.raises(ValueError, match=reason):
+            pml.ConjugateVariance([s])
+
+
+def test_a_transform_that_narrows_the_support_is_kept():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("b", 0, 1, transform=pm.distributions.transforms.log, initval=1), 1, observed=-Y)
+    law = stats.truncnorm(Y.sum() / 5**0.5, np.inf, -Y.sum() / 5, 5**-0.5)
+    assert_moments(fit(model).posterior["b"], law.mean(), law.std())
+
+
+def test_an_ordered_variable_is_left_to_pymc():
+    with pm.Model() as model:
+        pm.Normal("b", 0, 1, shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1])
+    table = pml.explain(model)
+    assert table.loc["b", "step"] == "NUTS"
+    assert "Ordered" in table.loc["b", "reason"]
+
+
+def test_a_truncated_child_is_not_gaussian_for_its_parent():
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 1)
+        pm.Normal("y", pm.TruncatedNormal("x", mu, 1, lower=0), 1, observed=-1)
+    assert steps_of(model)["mu"] == "CompiledMetropolis"
+    expected = grid_moments(
+        lambda mu, x: -(mu**2 + (x - mu) ** 2 + (x + 1) ** 2) / 2 - special.log_ndtr(mu), midpoints(-6, 6), midpoints(0, 6, 900)
+    )
+    assert_moments(fit(model).posterior["mu"], *expected[0])
+
+
+def test_a_normal_used_as_a_standard_deviation_stays_positive():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 1), pm.Normal("sd", 0.3, 1), observed=Y[:1])
+    [expected] = grid_moments(lambda s: stats.norm.logpdf(s, 0.3) + stats.norm.logpdf(Y[0], 0, np.hypot(1, s)), midpoints(0, 7))
+    assert_moments(fit(model).posterior["sd"], *expected)
+
+
+def test_a_model_with_nothing_to_recognise_goes_to_pymc():
+    with pm.Model() as model:
+        pm.Binomial("y", 10, pm.Beta("p", 2, 3), observed=7)
+    assert steps_of(model) == {"p": "NUTS"}
+    idata = fit(model, 1000, cores=1, thin=2)
+    assert idata.posterior["p"].shape == (2, 1000)
+    assert_moments(idata.posterior["p"], stats.beta(9, 6).mean(), stats.beta(9, 6).std())
+
+
+def test_an_operation_with_no_compiled_form_is_called_from_the_sweep():
+    with pm.Model() as model:
+        s = pm.InverseGamma("s", 4, 3)
+        pm.Normal("y", 0, pt.sqrt(s), observed=Y)
+        pm.Deterministic("d", pt.digamma(s))
+    posterior = fit(model, 200).posterior
+    np.testing.assert_allclose(posterior["d"], special.digamma(posterior["s"]))
