@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
+from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.tensor.random.op import RandomVariable
 
 
@@ -32,4 +33,4 @@ class LogFlat(PositiveContinuous):
         return pt.switch(value > 0, -pt.log(value), -np.inf)
 
     def support_point(rv: Any, size: Any) -> Any:
-        return pt.ones_like(rv)
+        return pt.ones(() if rv_size_is_none(size) else size)

@@ -15,12 +15,12 @@ from pymc_latent.steps.ffbs import FFBS
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.sites import KSCIndicators, MissingValues, TobitAugmentation
 from pymc_latent.structure import grouping
-from pymc_latent.structure.block import FailedCheck
 from pymc_latent.structure.evaluate import calls_python
 from pymc_latent.structure.factors import family
 from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
 from pymc_latent.structure.model import Structure, read_model
 from pymc_latent.structure.perform import Unreadable
+from pymc_latent.structure.self_check import FailedCheck
 from pymc_latent.structure.terms import Declined, Variable
 from pymc_latent.structure.variables import is_covariance
 

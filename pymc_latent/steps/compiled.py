@@ -17,6 +17,7 @@ from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.model import Structure, read_model
 from pymc_latent.structure.perform import Unreadable
+from pymc_latent.structure.self_check import check
 from pymc_latent.structure.terms import Declined, Variable
 from pymc_latent.structure.translate import Translator
 
@@ -85,7 +86,7 @@ class CompiledStep(ChainStep):
             structure = read_model(self._model)
             blocks = list(self._read(structure, self._variables(structure, self.vars)))
             for block in blocks:
-                block.check()
+                check(block)
         except (Declined, Unreadable) as reason:
             named = quoted([reason.variable]) if getattr(reason, "variable", None) else named
             way_out = "Leave it out of `step` and it will be assigned another sampler."

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_latent.kernels import tape
 from pymc_latent.structure.algebra import Nonlinear, affine
-from pymc_latent.structure.block import Block, require_movable
+from pymc_latent.structure.block import Block, not_gaussian, require_movable
 from pymc_latent.structure.density import Density, Rows
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.factors import family
@@ -32,9 +32,7 @@ def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable
         return Declined(
             f"the prior of '{term.name}' is {family(term.source).removesuffix('RV') or 'custom'}, not normal"
         )
-    if term.source in structure.model.potentials:
-        return Declined(f"it also enters the Potential '{term.name}'")
-    return Declined(f"it also enters '{term.name}', which is not Gaussian")
+    return not_gaussian(structure, term)
 
 
 def _not_affine(name: str, part: str, error: Nonlinear) -> Declined:
@@ -166,20 +164,20 @@ class GaussianBlock(Block):
 
     def trials(self) -> list[list[Variable]]:
         """The coefficients' conditional holds at fixed parameters, and the parameters' at fixed coefficients."""
-        return [
-            part for part in ([*self.paths, *self.coefficients], [*self.parameters, *self.paths]) if part
-        ][: 1 + bool(self.parameters)]
+        drawn = [*self.paths, *self.coefficients]
+        return [drawn, [*self.parameters, *self.paths]] if self.parameters else [drawn]
 
-    def repair(self, state: State) -> None:
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+        super().perturb(state, trial, rng, size)
         state.evaluate(self.nodes)
         for layout in self.layouts:
             repair_path(layout, state, state[self.coefficient_leaves])
 
-    def claim(self, state: State, moved: Sequence[Variable]) -> float:
+    def claim(self, state: State, trial: int) -> float:
         state.evaluate(self.nodes)
         x = state[self.coefficient_leaves]
         total = sum(path_density(layout, state, x) for layout in self.layouts)
         total += sum(float(state.evaluate(volatility.excess)) for volatility in self.gaussian.volatilities)
-        if any(parameter in moved for parameter in self.parameters):
+        if trial:
             return total + float(state.evaluate(self.rest.total()))
         return total + coefficient_density(self.equations, state, x)

@@ -56,13 +56,12 @@ class Structure:
         state = State(self.graph)
         self.disperse(state, self.variables, np.random.default_rng(0), 0.1)
         self.graph.nodes.value[: len(self.graph)] = state.memory
-        self.pymc_densities, self.pymc_inputs = untransformed_log_densities(model)
+        self._logps, self._inputs = untransformed_log_densities(model)
         self._densities = Translator(
-            self.graph, {value: givens[rv] for rv, value in self.pymc_inputs.items()}
+            self.graph, {value: givens[rv] for rv, value in self._inputs.items()}
         )
         self.terms: list[Term] = []
         self.missing: dict[Variable, Missing] = {}
-        self.typical: State | None = None  # where self-checks look; they fill it in
         self.prepared: dict[frozenset[Variable], Any] = {}  # blocks that assignment hands to their steps
         self._read_terms()
         self._refuse_invalid_data()
@@ -100,6 +99,31 @@ class Structure:
     @cached_property
     def total(self) -> Expr:
         return self.density.total()
+
+    @cached_property
+    def typical(self) -> State:
+        """The generic point, with scales raised until misfit no longer drowns the rest of the log-density."""
+        state = State(self.graph)
+        best = state.evaluate(self.total)
+        for variable in self.variables:
+            positive = (variable.lower.value == 0).all() and (variable.upper.value == np.inf).all()
+            while positive and best < -10 * self.density.nodes.size:
+                trial = state.copy()
+                trial[variable.leaves] = 100 * state[variable.leaves]
+                if not (value := trial.evaluate(self.total)) > best:
+                    break
+                state, best = trial, value
+        return state
+
+    def entered_by(self, variables: Iterable[Variable]) -> dict[Any, Any]:
+        """PyMC's log-density of each variable and potential that, by PyMC's own graph, these enter."""
+        inputs = {self._inputs[variable.rv] for variable in variables}
+        return {k: logp for k, logp in self._logps.items() if not inputs.isdisjoint(ancestors([logp]))}
+
+    def pymc_evaluator(self, state: State) -> Translator:
+        """Evaluates PyMC's log-densities at a state, by PyTensor's own operations."""
+        values = {self._inputs[v.rv]: state[v.leaves].astype(v.rv.dtype) for v in self.variables}
+        return Translator(self.graph, values)
 
     @cached_property
     def constrained(self) -> dict[Variable, list[Term]]:
@@ -158,7 +182,7 @@ class Structure:
         return Reader(self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
 
     def _plain(self, source: Any) -> Term:
-        return Term(source, Density.of(self.graph, self._densities.expr(self.pymc_densities[source])))
+        return Term(source, Density.of(self.graph, self._densities.expr(self._logps[source])))
 
     def _read_variable_terms(self, reader: Reader) -> list[Term]:
         rv = reader.source
@@ -175,6 +199,8 @@ class Structure:
         for reader in readers.values():
             self.terms += self._read_variable_terms(reader)
         self.terms += map(self._plain, self.model.potentials)
+        # PyMC has no density for a variance of zero, so there the self-check can only use this reading.
+        self.exact = {term.source: term.density for term in self.terms if term.exact}
         for variable in self.variables:
             own = self.own_terms(variable)
             imputed = variable.name.endswith("_unobserved") and variable.name[:-11] in self.model.named_vars

@@ -28,5 +28,5 @@ class ParameterBlock(Block):
         ).total()
         super().__init__(structure, variables)
 
-    def claim(self, state: State, moved: Sequence[Variable]) -> float:
+    def claim(self, state: State, trial: int) -> float:
         return float(state.evaluate(self.total))

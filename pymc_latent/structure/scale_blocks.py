@@ -7,7 +7,7 @@ import numpy as np
 from pymc_latent._compat import wishart_scale
 from pymc_latent.kernels.graph import NOBODY, SEVERAL
 from pymc_latent.structure.algebra import Nonlinear, affine, degree, ldl, solve_unit_lower
-from pymc_latent.structure.block import Block, require_movable
+from pymc_latent.structure.block import Block, not_gaussian, require_movable
 from pymc_latent.structure.density import Rows
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.factors import family
@@ -15,12 +15,6 @@ from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.terms import Declined, Missing, Term, Variable
 from pymc_latent.structure.variables import is_covariance
-
-
-def _outsider(structure: Structure, term: Term) -> Declined:
-    if term.source in structure.model.potentials:
-        return Declined(f"it also enters the Potential '{term.name}'")
-    return Declined(f"it also enters '{term.name}', which is not Gaussian")
 
 
 class VarianceBlock(Block):
@@ -77,9 +71,9 @@ class VarianceBlock(Block):
         try:
             form = affine(term.density.other, logs)
         except Nonlinear:
-            raise _outsider(structure, term) from None
+            raise not_gaussian(structure, term) from None
         if structure.graph.descendants(x)[structure.graph.join([form.offset, form.coefficient]).ids].any():
-            raise _outsider(structure, term)
+            raise not_gaussian(structure, term)
         return form.coefficient.sum_by(form.column, x.size)
 
     @staticmethod
@@ -93,7 +87,7 @@ class VarianceBlock(Block):
             raise Declined(f"the variance of '{term.name}' is not proportional to it or to its reciprocal")
         return rows[in_variance != 0], set(in_variance[in_variance != 0])
 
-    def claim(self, state: State, moved: Sequence[Variable]) -> float:
+    def claim(self, state: State, trial: int) -> float:
         shape, rate, x = state.evaluate(self.shape), state.evaluate(self.rate), state[self.leaves]
         return float(
             (
@@ -114,7 +108,7 @@ class CovarianceBlock(Block):
         moving, residuals = graph.descendants(self.leaves), [graph(np.zeros((0, p)))]
         for term in terms:
             if not term.vectors:
-                raise _outsider(structure, term) if term.rows is None else self._misused(term)
+                raise not_gaussian(structure, term) if term.rows is None else self._misused(term)
             for vectors in term.vectors:
                 uses = moving[vectors.matrix.ids].any(axis=(1, 2))
                 same = vectors.matrix.shape[1:] == (p, p) and vectors.is_precision != self.inverse
@@ -160,7 +154,7 @@ class CovarianceBlock(Block):
         used = self.structure.graph.ancestors(self.scatter)
         return [missing for missing in super().ignored() if not np.isin(missing.leaves.ids, used).any()]
 
-    def claim(self, state: State, moved: Sequence[Variable]) -> float:
+    def claim(self, state: State, trial: int) -> float:
         nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
         power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
         return (

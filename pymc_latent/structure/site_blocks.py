@@ -1,6 +1,5 @@
 """Recognises variables whose entries can be updated one at a time, many at once."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -87,7 +86,6 @@ class SiteBlock(Block):
                     x[k::count], mean, sd, lower[k::count], upper[k::count], _sum_by_owner(rest, x[k::count])
                 )
             )
-        self._turn = 0
         super().__init__(structure, [variable])
 
     @staticmethod
@@ -98,24 +96,23 @@ class SiteBlock(Block):
             return False
         return True
 
-    def check(self) -> None:
-        for self._turn in range(len(self.classes)):
-            super().check()
+    def trials(self) -> list[list[Variable]]:
+        return [self.variables] * len(self.classes)
 
-    def perturb(self, state: State, moved: Sequence[Variable], rng: np.random.Generator, trial: int) -> None:
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
         for turn, sites in enumerate(self.classes):
             sd, lower, upper = (state.evaluate(part) for part in (sites.sd, sites.lower, sites.upper))
-            step = np.minimum(sd, (upper - lower) / 4) * 0.5**trial
+            step = np.minimum(sd, (upper - lower) / 4) * size
             x = np.clip(state[sites.leaves], lower + step, upper - step)
-            if turn == self._turn:
+            if turn == trial:
                 state[sites.leaves] = x + step * rng.uniform(-1, 1, x.size)
             else:
                 state[sites.leaves] = np.where(
                     (lower < state[sites.leaves]) & (state[sites.leaves] < upper), state[sites.leaves], x
                 )
 
-    def claim(self, state: State, moved: Sequence[Variable]) -> float:
-        sites = self.classes[self._turn]
+    def claim(self, state: State, trial: int) -> float:
+        sites = self.classes[trial]
         standard = (state[sites.leaves] - state.evaluate(sites.mean)) / state.evaluate(sites.sd)
         return float((state.evaluate(sites.other) - standard**2 / 2).sum())
 
@@ -145,11 +142,11 @@ class IndicatorBlock(Block):
         self.log_weights = graph.join(columns).reshape((count, -1)).transposed
         super().__init__(structure, [variable])
 
-    def perturb(self, state: State, moved: Sequence[Variable], rng: np.random.Generator, trial: int) -> None:
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
         possible = np.isfinite(state.evaluate(self.log_weights))
         state[self.leaves] = np.argmax(possible * rng.random(possible.shape), axis=1)
 
-    def claim(self, state: State, moved: Sequence[Variable]) -> float:
+    def claim(self, state: State, trial: int) -> float:
         return float(
             state.evaluate(self.log_weights)[
                 np.arange(self.leaves.size), state[self.leaves].astype(int)
@@ -166,10 +163,10 @@ class MissingBlock(Block):
         self.missing = structure.missing[variable]
         super().__init__(structure, [variable])
 
-    def perturb(self, state: State, moved: Sequence[Variable], rng: np.random.Generator, trial: int) -> None:
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
         law = self.missing.predictive
         state[law.normals] = rng.standard_normal(law.normals.size)
         state[self.missing.leaves] = state.evaluate(law.value)
 
-    def claim(self, state: State, moved: Sequence[Variable]) -> float:
+    def claim(self, state: State, trial: int) -> float:
         return 0.0  # the check adds the density of all missing data

@@ -67,7 +67,7 @@ def test_declared_censored_values(limit, driver):
         mu, sd = priors()
         pm.Normal("y", mu, sd, observed=Z[Z > 0])
         transform = {"transform": pm.distributions.transforms.Interval(None, 0)} if limit == "transform" else {}
-        z = pm.Normal("z", mu, sd, shape=(Z <= 0).sum(), initval=-np.ones((Z <= 0).sum()), **transform)
+        z = pm.Normal("z", mu, sd, shape=int((Z <= 0).sum()), initval=-np.ones((Z <= 0).sum()), **transform)
         if not transform:
             pm.Potential("limit", pt.switch(z > 0, -np.inf, 0).sum() if limit == "potential" else pt.log(z <= 0))
     assert steps_of(model) == {"mu": "ConjugateNormal", "s2": "ConjugateVariance", "z": "TobitAugmentation"}

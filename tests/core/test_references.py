@@ -8,7 +8,7 @@ from tests.support.checks import fit, fit_with_pymc, steps_of
 from tests.support.references import CASES, disagreements, reference_draws
 
 # The volatility cases need many draws, since `mu` has heavy tails where `phi` nears one.
-DRAWS = {"sv_oil": 20_000, "sv_t_oil": 20_000, "sv_leverage_oil": 20_000}
+DRAWS = {"sv_oil": 20_000, "sv_t_oil": 20_000, "sv_leverage_oil": 80_000}
 
 
 def parameters(model):
