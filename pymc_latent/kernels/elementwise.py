@@ -15,7 +15,7 @@ from pymc_latent.kernels.frame import (
     Vector,
     shared,
 )
-from pymc_latent.kernels.random import exponential, gamma, inside, normal, truncated_normal, uniform
+from pymc_latent.kernels.random import exponential, fill_normal, gamma, inside, normal, truncated_normal, uniform
 
 
 class DrawNormal(Frame):
@@ -60,14 +60,15 @@ class DrawExceedance(Frame):
 
     def run(self) -> int:
         memory, count = self.memory, np.uint64(self.leaves.size)
-        pending = np.empty(self.leaves.size, np.uint32)
+        pending, normals = np.empty(self.leaves.size, np.uint32), np.empty(self.leaves.size)
         for i in range(count):
             pending[i] = i
-        for _ in range(6):
+        for _ in range(5):
             tries, count = count, np.uint64(0)
+            fill_normal(self.rng, normals[:tries])
             for k in range(tries):
                 i = pending[k]
-                mean, z = memory[self.mean[i]], normal(self.rng)
+                mean, z = memory[self.mean[i]], normals[k]
                 x = mean + memory[self.sd[i]] * max(z, z * math.copysign(1.0, mean))  # |z| if mean < 0
                 memory[self.leaves[i]], pending[count] = x, i
                 count += np.uint64(not x > 0)

@@ -32,7 +32,7 @@ from pymc_latent.kernels.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.random import normal, uniform
+from pymc_latent.kernels.random import fill_uniform, normal, uniform
 from pymc_latent.kernels.special import exp, exp_moderate, log
 
 # Weights, means and variances: Kim, Shephard and Chib (1998), and Omori, Chib, Shephard and Nakajima (2007).
@@ -98,8 +98,9 @@ class DrawIndicators(Frame):
         _refresh(m)
         points, last = m.points, len(m.cumulative) - 1
         level, choice = points[WORK], np.zeros(points.shape[1], np.int64)
+        fill_uniform(self.rng, level)
         for i in range(level.size):
-            level[i] = uniform(self.rng) * m.cumulative[last, i]
+            level[i] *= m.cumulative[last, i]
         for j in range(last):
             below = m.cumulative[j]
             for i in range(level.size):
@@ -113,7 +114,7 @@ class DrawIndicators(Frame):
             if z > _TAIL_START and corrected and uniform(self.rng) < _tail_share(z):
                 centre = points[CENTRE, i] = z + _TAIL_SPREAD * normal(self.rng)
                 curvature, slope = 0.5 * math.exp(centre), 0.5 * math.exp(centre / 2)
-                variance = 1 / (curvature + _TAIL_SPREAD**-2)
+                variance = 1 / (curvature + 1 / (_TAIL_SPREAD * _TAIL_SPREAD))
                 mean = centre + variance * (0.5 - curvature)
             memory[out[0, i]], memory[out[1, i]] = log_square - mean, variance
             if len(out) > 2:
@@ -189,7 +190,7 @@ def _refresh(m: Mixture) -> None:
 @routine
 def _take_logs(residual: Vector, out: Vector) -> None:
     for i in range(out.size):
-        out[i] = residual[i] ** 2
+        out[i] = residual[i] * residual[i]
     recent = _sum(out) / out.size
     for i in range(out.size):
         recent = 0.9 * recent + 0.1 * out[i]

@@ -34,29 +34,44 @@ def _rotate(x: np.uint64, k: int) -> np.uint64:
 
 
 @inline
-def _next(rng: Stream) -> np.uint64:
-    a, b, c, d = rng[0], rng[1], rng[2], rng[3]
-    result = _rotate(a + d, 23) + a
-    c ^= a
-    d ^= b
-    rng[0], rng[1], rng[2], rng[3] = a ^ d, b ^ c, c ^ (b << _U(17)), _rotate(d, 45)
-    return result
+def _advance(a: _U, b: _U, c: _U, d: _U) -> tuple[_U, _U, _U, _U, _U]:
+    """64 random bits, and the next state."""
+    return _rotate(a + d, 23) + a, a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << _U(17)), _rotate(d ^ b, 45)
 
 
 @inline
+def _next(rng: Stream) -> np.uint64:
+    bits, rng[0], rng[1], rng[2], rng[3] = _advance(rng[0], rng[1], rng[2], rng[3])
+    return bits
+
+
+@inline
+def _unit(bits: np.uint64) -> float:
+    return (float(np.int64(bits >> _U(12))) + 0.5) * 2.0**-52
+
+
+@routine
 def uniform(rng: Stream) -> float:
     """Uniform on the open interval (0, 1)."""
-    return (float(np.int64(_next(rng) >> _U(12))) + 0.5) * 2.0**-52
+    return _unit(_next(rng))
 
 
-@inline
+@routine
+def fill_uniform(rng: Stream, out: Vector) -> None:
+    a, b, c, d = rng[0], rng[1], rng[2], rng[3]
+    for i in range(out.size):
+        bits, a, b, c, d = _advance(a, b, c, d)
+        out[i] = _unit(bits)
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, d
+
+
+@routine
 def exponential(rng: Stream) -> float:
     return -math.log(uniform(rng))
 
 
 @inline
-def _layer_point(rng: Stream) -> tuple[np.uint64, float]:
-    bits = _next(rng)
+def _layer_point(bits: np.uint64) -> tuple[np.uint64, float]:
     layer = bits & _U(255)
     return layer, float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer]
 
@@ -69,15 +84,29 @@ def _normal_at_edge(rng: Stream, layer: np.uint64, x: float) -> float:
         low, high = _HEIGHTS[layer], _HEIGHTS[layer + _U(1)]
         if low + uniform(rng) * (high - low) < math.exp(-0.5 * x * x):
             break
-        layer, x = _layer_point(rng)
+        layer, x = _layer_point(_next(rng))
     return x
 
 
-@inline
+@routine
 def normal(rng: Stream) -> float:
     """Standard normal, by the ziggurat method."""
-    layer, x = _layer_point(rng)
+    layer, x = _layer_point(_next(rng))
     return x if abs(x) < _EDGES[layer + _U(1)] else _normal_at_edge(rng, layer, x)
+
+
+@routine
+def fill_normal(rng: Stream, out: Vector) -> None:
+    """As `normal`, with the stream's state in registers."""
+    a, b, c, d = rng[0], rng[1], rng[2], rng[3]
+    for i in range(out.size):
+        bits, a, b, c, d = _advance(a, b, c, d)
+        layer, out[i] = _layer_point(bits)
+        if abs(out[i]) >= _EDGES[layer + _U(1)]:
+            rng[0], rng[1], rng[2], rng[3] = a, b, c, d
+            out[i] = _normal_at_edge(rng, layer, out[i])
+            a, b, c, d = rng[0], rng[1], rng[2], rng[3]
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, d
 
 
 @routine
@@ -85,14 +114,14 @@ def gamma(rng: Stream, shape: float) -> float:
     """Gamma with rate 1 (Marsaglia and Tsang 2000). NaN unless the shape is positive and finite."""
     if not 0 < shape < math.inf:
         return math.nan
-    boost = uniform(rng) ** (1 / shape) if shape < 1 else 1.0
     d = shape + (2 / 3 if shape < 1 else -1 / 3)
     c = 1 / math.sqrt(9 * d)
     while True:
         x = normal(rng)
-        v, u = (1 + c * x) ** 3, uniform(rng)
-        if v > 0 and (u < 1 - 0.0331 * x**4 or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))):
-            return d * v * boost
+        root, u = 1 + c * x, uniform(rng)
+        v = root * root * root
+        if v > 0 and (u < 1 - 0.0331 * (x * x) * (x * x) or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))):
+            return d * v * (math.exp(-exponential(rng) / shape) if shape < 1 else 1.0)
 
 
 @routine
@@ -101,7 +130,7 @@ def _normal_tail(rng: Stream, low: float, high: float) -> float:
     rate = 0.5 * (low + math.sqrt(low * low + 4)) if low < 1e100 else low
     while True:
         x = low + exponential(rng) / rate
-        gap, u = 0.5 * (x - rate) ** 2, uniform(rng)
+        gap, u = 0.5 * (x - rate) * (x - rate), uniform(rng)
         if x <= high and (u < 1 - gap or u < math.exp(-gap)):
             return x
 

@@ -9,7 +9,7 @@ from pymc_latent.kernels.kalman import Filter, vector_filter
 from pymc_latent.kernels.metropolis import metropolis
 from pymc_latent.kernels.mixture import DrawIndicators, mixture
 from pymc_latent.kernels.path_draws import path_draw
-from pymc_latent.kernels.scalar_path import ScalarBackward, ScalarFilter, scalar_filter
+from pymc_latent.kernels.scalar_path import ScalarFilter, scalar_path
 from pymc_latent.kernels.system import Sparse, System
 from pymc_latent.kernels.tape import ZERO
 from pymc_latent.steps.compiled import Update
@@ -122,8 +122,8 @@ class Marginal:
             flat = Expr(graph, layout.noise[0]).value[0] == np.inf
             filtered: Filter | ScalarFilter
             if layout.intercept.shape[1:] in ((1, 1), (2, 1)) and not flat and method != "durbin-koopman":
-                filtered = scalar_filter(system)
-                self.draws.append(ScalarBackward(filter=filtered))
+                filtered, backward = scalar_path(system)
+                self.draws.append(backward)
             else:
                 filtered = vector_filter(system)
                 self.draws += path_draw(filtered, simulate=method != "ffbs")
