@@ -2,14 +2,17 @@
 
 from pymc_latent import datasets, models, montecarlo
 from pymc_latent._version import __version__
+from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
 from pymc_latent.distributions.log_flat import LogFlat
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.distributions.wishart import InverseWishart, Wishart
 from pymc_latent.results import plots
 from pymc_latent.results.backtest import backtest
 from pymc_latent.results.censored import impute_censored
+from pymc_latent.results.dsge import impulse_responses, smoothed_shocks
 from pymc_latent.results.evidence import log_evidence
 from pymc_latent.results.forecast import forecast
+from pymc_latent.results.kalman import kalman_filter, kalman_smoother
 from pymc_latent.results.one_step import one_step_ahead
 from pymc_latent.sampling.assign import assign_steps, explain
 from pymc_latent.sampling.diagnostics import ConvergenceWarning

@@ -15,7 +15,17 @@ from pymc_latent.kernels.frame import (
     Vector,
     shared,
 )
-from pymc_latent.kernels.random import exponential, fill_normal, gamma, inside, normal, truncated_normal, uniform
+from pymc_latent.kernels.random import (
+    exponential,
+    fill_normal,
+    fill_uniform,
+    gamma,
+    inside,
+    normal,
+    truncated_normal,
+    try_gamma,
+    uniform,
+)
 
 
 class DrawNormal(Frame):
@@ -92,12 +102,15 @@ class DrawGamma(Frame):
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        memory = self.memory
+        memory, normals, uniforms = self.memory, np.empty(self.leaves.size), np.empty(self.leaves.size)
+        fill_normal(self.rng, normals)
+        fill_uniform(self.rng, uniforms)
         for i in range(self.leaves.size):
             shape, rate = memory[self.shape[i]], memory[self.rate[i]]
             if not (shape > 0 and 0 < rate < math.inf):
                 return IMPROPER if shape <= 0 or rate <= 0 else NOT_FINITE
-            x = max(gamma(self.rng, shape), 1e-300)
+            x = try_gamma(shape, normals[i], uniforms[i]) if shape >= 1 else 0.0
+            x = x if x > 0 else max(gamma(self.rng, shape), 1e-300)
             memory[self.leaves[i]] = rate / x if self.inverse else x / rate
         return OK
 

@@ -37,6 +37,7 @@ from numpy.typing import NDArray
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Cube = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
+Singles = Annotated[NDArray[np.float32], types.float32[:, ::1]]
 Integers = Annotated[NDArray[np.int64], types.int64[::1]]
 Table = Annotated[NDArray[np.int64], types.int64[:, ::1]]
 # Positions are unsigned, so that Numba emits no test for negative indices.
@@ -50,7 +51,6 @@ Calls = Annotated[Any, types.int64[:, ::1]]
 # No flag that assumes finite values: NaN and infinity keep their meaning.
 _EXACT = {"error_model": "numpy", "fastmath": {"contract"}}
 _REORDERED = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
-_INTERNAL = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # wrappers take long to compile
 _WORD = ir.IntType(64)
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _COMPILING = threading.Lock()
@@ -74,19 +74,27 @@ CRASHED, OK, NOT_FINITE, IMPROPER, SINGULAR = map(int, Status)
 ITERATION, TUNING, KEPT, STOP, POSITION = range(5)
 
 
+def _internal(function: Function, **options: Any) -> Function:
+    # Counting references costs more than short loops do, but returning an array needs it.
+    returned = function.__annotations__.get("return")
+    counted = any(hasattr(kind, "__metadata__") for kind in (returned, *get_args(returned)))
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # wrappers are slow to compile
+    return cast(Function, register_jitable(_nrt=counted, **unwrapped, **options)(function))
+
+
 def routine(function: Function) -> Function:
-    """Make a function callable from compiled code."""
-    return cast(Function, register_jitable(**_INTERNAL, **_EXACT)(function))
+    """Make a function callable from compiled code. It cannot allocate arrays."""
+    return _internal(function, **_EXACT)
 
 
 def inline(function: Function) -> Function:
     """A routine that is always inlined, so that loops over it can be vectorised."""
-    return cast(Function, register_jitable(forceinline=True, **_INTERNAL, **_EXACT)(function))
+    return _internal(function, forceinline=True, **_EXACT)
 
 
 def reduction(function: Function) -> Function:
     """An inlined routine whose sums may be reordered, and so vectorised."""
-    return cast(Function, register_jitable(forceinline=True, **_INTERNAL, **_REORDERED)(function))
+    return _internal(function, forceinline=True, **_REORDERED)
 
 
 def shared(name: str) -> Any:
@@ -234,7 +242,7 @@ class Linker:
 
     def own(self, array: NDArray[Any]) -> NDArray[Any]:
         """The array that linked kernels use in place of `array`."""
-        if self._private and array.dtype == np.float64 and array.flags.writeable:
+        if self._private and array.dtype.kind == "f" and array.flags.writeable:
             return self._once(array, array.copy)
         return array
 

@@ -21,11 +21,10 @@ from pymc_latent.kernels.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.random import inside, normal, truncated_normal, uniform
+from pymc_latent.kernels.random import fill_normal
 from pymc_latent.kernels.tape import gather, scatter
 
 _SMALLEST_PIVOT = 1e-13  # relative to its diagonal entry; below this, a pivot is round-off
-_JOINT_TRIES = 5
 
 
 class Precision(Frame):
@@ -70,7 +69,7 @@ class Precision(Frame):
 
 
 @inline
-def _overlap(x: Vector, x_at: int, y: Vector, y_at: int, start: int, stop: int) -> float:
+def overlap(x: Vector, x_at: int, y: Vector, y_at: int, start: int, stop: int) -> float:
     total = 0.0
     for k in range(start, stop):
         total += x[np.uint64(x_at + k)] * y[np.uint64(y_at + k)]
@@ -92,26 +91,26 @@ class Factorise(Frame):
         total = 0.0
         for i in range(first.size):
             for j in range(first[i], i):
-                known = _overlap(root, offset[i], root, offset[j], max(first[i], first[j]), j)
+                known = overlap(root, offset[i], root, offset[j], max(first[i], first[j]), j)
                 root[offset[i] + j] = (root[offset[i] + j] - known) / root[offset[j] + j]
             diagonal = root[offset[i] + i]
-            pivot = diagonal - _overlap(root, offset[i], root, offset[i], first[i], i)
+            pivot = diagonal - overlap(root, offset[i], root, offset[i], first[i], i)
             if not math.isfinite(pivot + p.shift[i]):
                 return NOT_FINITE
             if pivot <= _SMALLEST_PIVOT * abs(diagonal):
                 return IMPROPER
             root[offset[i] + i] = math.sqrt(pivot)
-            p.shift[i] = (p.shift[i] - _overlap(root, offset[i], p.shift, 0, first[i], i)) / math.sqrt(pivot)
+            p.shift[i] = (p.shift[i] - overlap(root, offset[i], p.shift, 0, first[i], i)) / math.sqrt(pivot)
             total -= 0.5 * math.log(pivot / (2 * math.pi))
             gap[i] = p.shift[i]
             for j in range(first[i], i + 1):
                 gap[j] -= root[offset[i] + j] * p.memory[p.leaves[i]]
-        p.memory[p.log_density] += total + 0.5 * _overlap(gap, 0, gap, 0, 0, gap.size)
+        p.memory[p.log_density] += total + 0.5 * overlap(gap, 0, gap, 0, 0, gap.size)
         return OK
 
 
 @routine
-def _solve_transposed(p: Precision, x: Vector, start: int) -> None:
+def solve_transposed(p: Precision, x: Vector, start: int) -> None:
     """Solve L'x = x in place for the entries from `start` on, and remove their share from the others."""
     for i in range(x.size - 1, start - 1, -1):
         x[i] /= p.values[p.offset[i] + i]
@@ -120,76 +119,22 @@ def _solve_transposed(p: Precision, x: Vector, start: int) -> None:
 
 
 class DrawGaussian(Frame):
-    """Draw x from a factorised precision. Its last `lower.size` entries have bounds.
-
-    Joint draws are tried first. If all fall outside, which does not depend on the current x, the bounded
-    entries take Gibbs moves under their marginal law instead, so the step never stalls.
-    """
+    """Draw x from a factorised precision."""
 
     precision: Precision
-    lower: Index
-    upper: Index
+    x: Vector
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        p, memory = self.precision, self.precision.memory
-        x = np.empty(p.shift.size)
-        free = x.size - self.lower.size
-        for _ in range(_JOINT_TRIES):
-            for i in range(x.size):
-                x[i] = p.shift[i] + normal(self.rng)
-            _solve_transposed(p, x, 0)
-            fits = True
-            for i in range(self.lower.size):
-                fits &= memory[self.lower[i]] < x[free + i] < memory[self.upper[i]]
-            if fits:
-                break
-        else:
-            _slide_within_bounds(self, x)
-        scatter(x, p.leaves, memory)
-        return OK if math.isfinite(_overlap(x, 0, x, 0, 0, x.size)) else NOT_FINITE
+        p = self.precision
+        draw_jointly(p, self.rng, self.x)
+        scatter(self.x, p.leaves, p.memory)
+        return OK if math.isfinite(overlap(self.x, 0, self.x, 0, 0, self.x.size)) else NOT_FINITE
 
 
 @routine
-def _multiply_transposed(p: Precision, x: Vector, start: int, out: Vector) -> None:
-    """out = L'x, for the entries from `start` on."""
-    for i in range(start, x.size):
-        out[i] = 0.0
-        for j in range(max(p.first[i], start), i + 1):
-            out[j] += p.values[p.offset[i] + j] * x[i]
-
-
-@routine
-def _slide_within_bounds(draw: DrawGaussian, x: Vector) -> None:
-    """Gibbs moves along each axis, which suit the bounds, and each whitened axis, which suit correlation."""
-    p, memory = draw.precision, draw.precision.memory
-    free, bounded = x.size - draw.lower.size, draw.lower.size
-    white, direction, image = np.empty(x.size), np.empty(x.size), np.empty(x.size)
-    gather(memory, p.leaves, x)
-    for _ in range(4 * bounded):
-        axis = int(uniform(draw.rng) * 2 * bounded)
-        for i in range(x.size):
-            direction[i] = 1.0 if i == free + axis // 2 else 0.0
-        if axis % 2:
-            _solve_transposed(p, direction, free)
-        _multiply_transposed(p, x, free, white)
-        _multiply_transposed(p, direction, free, image)
-        length = math.sqrt(_overlap(image, 0, image, 0, free, x.size))
-        mean, low, high = 0.0, -math.inf, math.inf
-        for i in range(free, x.size):
-            mean += image[i] * (p.shift[i] - white[i]) / length
-            if direction[i] != 0:
-                a = (memory[draw.lower[i - free]] - x[i]) * length / direction[i]
-                b = (memory[draw.upper[i - free]] - x[i]) * length / direction[i]
-                low, high = max(low, min(a, b)), min(high, max(a, b))
-        distance = (mean + truncated_normal(draw.rng, low - mean, high - mean)) / length
-        for i in range(free, x.size):
-            x[i] = inside(
-                x[i] + distance * direction[i], memory[draw.lower[i - free]], memory[draw.upper[i - free]]
-            )
-    _multiply_transposed(p, x, free, white)
+def draw_jointly(p: Precision, rng: Stream, x: Vector) -> None:
+    fill_normal(rng, x)
     for i in range(x.size):
-        white[i] = p.shift[i] + normal(draw.rng) if i < free else white[i]
-    _solve_transposed(p, white, 0)
-    for i in range(free):
-        x[i] = white[i]
+        x[i] += p.shift[i]
+    solve_transposed(p, x, 0)

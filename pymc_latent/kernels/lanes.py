@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 from pymc_latent.kernels.frame import Vector, inline
 
 LANES = 4
+_PACK = ir.VectorType(ir.DoubleType(), LANES)
 
 
 def padded(length: int) -> int:
@@ -20,27 +21,44 @@ def padded(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), _PACK.as_pointer())
+
+
 @intrinsic
 def _combine(typing_context: Any, out: Any, base: Any, factor: Any, x: Any, at: Any) -> Any:
     """out[at : at + 4] = base[at : at + 4] + factor * x[at : at + 4], with a base of None for zero."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pack = ir.VectorType(ir.DoubleType(), LANES)
-
         def address(k: int) -> Any:
-            data = context.make_array(signature.args[k])(context, builder, args[k]).data
-            return builder.bitcast(builder.gep(data, [args[4]]), pack.as_pointer())
+            return _address(context, builder, signature.args[k], args[k], args[4])
 
-        factors = pack(ir.Undefined)
+        factors = _PACK(ir.Undefined)
         for lane in range(LANES):
             factors = builder.insert_element(factors, args[2], ir.IntType(32)(lane))
-        result = builder.fmul(factors, builder.load(address(3), align=8, typ=pack), flags=["contract"])
+        result = builder.fmul(factors, builder.load(address(3), align=8, typ=_PACK), flags=["contract"])
         if signature.args[1] != types.none:
-            result = builder.fadd(result, builder.load(address(1), align=8, typ=pack), flags=["contract"])
+            result = builder.fadd(result, builder.load(address(1), align=8, typ=_PACK), flags=["contract"])
         builder.store(result, address(0), align=8)
         return context.get_dummy_value()
 
     return types.none(out, base, types.float64, x, types.int64), generate
+
+
+def packed(instruction: str) -> Any:
+    """An intrinsic for out[at : at + 4] = x[x_at : x_at + 4] (instruction) y[y_at : y_at + 4]."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        out, x, y = (_address(context, builder, signature.args[k], args[k], args[k + 1]) for k in (0, 2, 4))
+        values = (builder.load(address, align=8, typ=_PACK) for address in (x, y))
+        builder.store(getattr(builder, instruction)(*values), out, align=8)
+        return context.get_dummy_value()
+
+    def typing(context: Any, out: Any, at: Any, x: Any, x_at: Any, y: Any, y_at: Any) -> Any:
+        return types.none(out, types.int64, x, types.int64, y, types.int64), generate
+
+    return intrinsic(typing)
 
 
 @inline

@@ -28,6 +28,7 @@ from pymc_latent.kernels.frame import (
     shared,
 )
 from pymc_latent.kernels.random import exponential, gamma, normal, uniform
+from pymc_latent.kernels.special import square
 
 _DEGREES = 6.0  # of the Student-t independence proposal
 _SLICE_SHARE = 0.01  # slice moves go on now and then, since they recover from any scale
@@ -58,6 +59,8 @@ class Metropolis(Frame):
     root: Matrix
     moments: Cube
     counts: Vector
+    points: Matrix  # the current and the trial point: (2, d)
+    white: Matrix  # the same, whitened
     state: Vector
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
@@ -65,7 +68,7 @@ class Metropolis(Frame):
 
     def run(self) -> int:
         d, state = self.leaves.size, self.state
-        x, trial = np.empty(d), np.empty(d)
+        x, trial = self.points[0], self.points[1]
         for i in range(d):
             x[i] = _unconstrain(self.memory[self.leaves[i]], self.lower[i], self.upper[i])
         state[CURRENT] = _log_density(self, x)
@@ -169,9 +172,9 @@ def _accept(m: Metropolis, x: Vector, trial: Vector, value: float) -> None:
 def _propose(m: Metropolis, x: Vector, trial: Vector) -> bool:
     """One independence or random-walk move; the kind that has jumped farther is chosen more often."""
     d, state = x.size, m.state
-    share = state[INDEPENDENT_JUMP] ** 2 / (state[INDEPENDENT_JUMP] ** 2 + state[WALK_JUMP] ** 2)
+    share = 1 / (1 + square(state[WALK_JUMP] / state[INDEPENDENT_JUMP]))
     independent = uniform(m.rng) < min(max(share, 0.1), 0.9)
-    white = np.empty((2, d))
+    white = m.white
     if independent:
         scale = math.sqrt(_DEGREES / (2 * gamma(m.rng, _DEGREES / 2)))
     else:
@@ -185,8 +188,8 @@ def _propose(m: Metropolis, x: Vector, trial: Vector) -> bool:
         white[1, i] = scale * normal(m.rng) + (0.0 if independent else white[0, i])
         for j in range(i + 1):
             trial[i] += m.root[i, j] * white[1, j]
-        old, new = old + white[0, i] ** 2, new + white[1, i] ** 2
-        jump += (white[1, i] - white[0, i]) ** 2
+        old, new = old + square(white[0, i]), new + square(white[1, i])
+        jump += square(white[1, i] - white[0, i])
     value = _log_density(m, trial)
     ratio = value - state[CURRENT]
     if independent:
@@ -222,7 +225,7 @@ def _adapt(m: Metropolis) -> None:
     """Refit the proposal to the older window, with its correlations shrunk while it is short."""
     d, done, count = m.leaves.size, m.clock[ITERATION] + 1, m.counts[0]
     if count >= 6:
-        shrink = 1 / (1 + 1e-9 + (2 * d / count) ** 2)
+        shrink = 1 / (1 + 1e-9 + square(2 * d / count))
         for i in range(d):
             if m.moments[0, i, i] > 0:
                 m.centre[i] = m.moments[0, d, i]
@@ -267,5 +270,7 @@ def metropolis(
         root=0.3 * np.eye(d),
         moments=np.zeros((2, d + 1, d)),
         counts=np.zeros(2),
+        points=np.zeros((2, d)),
+        white=np.zeros((2, d)),
         state=state,
     )

@@ -13,6 +13,7 @@ replaces ε by a line in l.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,19 +22,23 @@ from pymc_latent.kernels.frame import (
     NOT_FINITE,
     OK,
     TUNING,
+    Calls,
     Frame,
     Index2,
     Integers,
     Matrix,
+    Singles,
     Stream,
     Vector,
+    execute,
     inline,
     reduction,
     routine,
     shared,
 )
 from pymc_latent.kernels.random import fill_uniform, normal, uniform
-from pymc_latent.kernels.special import exp, exp_moderate, log
+from pymc_latent.kernels.special import exp, exp2_single, log, square
+from pymc_latent.kernels.tape import dot
 
 # Weights, means and variances: Kim, Shephard and Chib (1998), and Omori, Chib, Shephard and Nakajima (2007).
 MIXTURES = {
@@ -54,23 +59,30 @@ _TAIL_SPREAD = 0.4  # the sd of its centre around z
 _FLOOR = 1e-6  # in g only, e² is at least this share of its recent mean: p has the heavier left tail
 _UNCORRECTED = 20  # tuning sweeps whose moves are all accepted, to leave a poor start quickly
 
-# Rows of `Mixture.components`, and of `Mixture.points`.
+# The rows of `Mixture.components`, of `Mixture.points` and of `Mixture.singles`.
 LOG_WEIGHT, MEAN, VARIANCE, SLOPE = range(4)
-RESIDUAL, LOG_VARIANCE, SHOCK, STRENGTH, LOG_SQUARE, CENTRE, WORK = range(7)
+RESIDUAL, LOG_VARIANCE, SHOCK, STRENGTH, LOG_SQUARE, WORK = range(6)
+Z, SIGNED_STRENGTH, SINGLE_SHOCK, LEVEL, CHOICE = range(5)
+
+_F = np.float32
+_BITS = 1 / math.log(2)
 
 
 class Mixture(Frame):
     """Write the log weight of the current state to the node `weight`.
 
-    `inputs` are the nodes of the first two rows of `points`, or four with leverage. The mixture's
-    cumulative densities (components, n) are kept with them, for the next draw of the indicators.
+    `inputs` are the nodes of the first two rows of `points`, or four with leverage. What is computed from
+    them is kept, for the next draw of the indicators. The mixture's densities are in single precision, which
+    doubles the vector lanes and moves each observation's log-likelihood by less than 1e-6.
     """
 
     inputs: Index2
-    components: Matrix
-    points: Matrix
-    cumulative: Matrix
-    body_weight: Vector
+    components: Matrix  # (4, components)
+    points: Matrix  # (6, n)
+    singles: Singles  # (5, n)
+    cumulative: Singles  # (1 + components, n), from a row of zeros
+    body: Vector  # the log weight if no point were in the tail, and the number of z past its start
+    expansions: Matrix  # the number of points that have one; then each one's position and centre: (1 + n, 2)
     weight: int
     memory: Vector = shared("memory")
     clock: Integers = shared("clock")
@@ -89,39 +101,56 @@ class DrawIndicators(Frame):
     """
 
     mixture: Mixture
+    weigh: Calls  # the mixture alone
     outputs: Index2
     weight: int
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        m, memory, out = self.mixture, self.mixture.memory, self.outputs
-        _refresh(m)
-        points, last = m.points, len(m.cumulative) - 1
-        level, choice = points[WORK], np.zeros(points.shape[1], np.int64)
-        fill_uniform(self.rng, level)
+        m, memory = self.mixture, self.mixture.memory
+        execute(self.weigh)
+        uniforms, level, choice = m.points[WORK], m.singles[LEVEL], m.singles[CHOICE]
+        total = m.cumulative[len(m.cumulative) - 1]
+        fill_uniform(self.rng, uniforms)
         for i in range(level.size):
-            level[i] *= m.cumulative[last, i]
-        for j in range(last):
+            level[i], choice[i] = _F(uniforms[i]) * total[i], 0
+        for j in range(1, len(m.cumulative) - 1):
             below = m.cumulative[j]
             for i in range(level.size):
-                choice[i] += below[i] < level[i]
-        corrected = not _settling(m)
+                choice[i] += _F(1) if below[i] < level[i] else _F(0)
         for i in range(level.size):
-            j, log_square = np.uint64(choice[i]), points[LOG_SQUARE, i]
-            mean, variance, slope = m.components[MEAN, j], m.components[VARIANCE, j], m.components[SLOPE, j]
-            centre, z = mean, log_square - points[LOG_VARIANCE, i]
-            points[CENTRE, i] = math.nan
-            if z > _TAIL_START and corrected and uniform(self.rng) < _tail_share(z):
-                centre = points[CENTRE, i] = z + _TAIL_SPREAD * normal(self.rng)
-                curvature, slope = 0.5 * math.exp(centre), 0.5 * math.exp(centre / 2)
-                variance = 1 / (curvature + 1 / (_TAIL_SPREAD * _TAIL_SPREAD))
-                mean = centre + variance * (0.5 - curvature)
-            memory[out[0, i]], memory[out[1, i]] = log_square - mean, variance
-            if len(out) > 2:
-                slope = math.copysign(slope, points[RESIDUAL, i])
-                memory[out[2, i]], memory[out[3, i]] = slope * (2 + log_square - centre), -slope
+            j = np.uint32(np.int32(choice[i]))
+            mean = m.components[MEAN, j]
+            _write(self, i, mean, m.components[VARIANCE, j], mean, m.components[SLOPE, j])
+        count = 0
+        for i in range(level.size if m.body[1] and not _settling(m) else 0):
+            z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
+            if z > _TAIL_START and uniform(self.rng) < _tail_share(z):
+                count, centre = count + 1, z + _TAIL_SPREAD * normal(self.rng)
+                m.expansions[count, 0], m.expansions[count, 1] = i, centre
+                curvature = 0.5 * math.exp(centre)
+                variance = 1 / (curvature + 1 / square(_TAIL_SPREAD))
+                _write(
+                    self,
+                    i,
+                    centre + variance * (0.5 - curvature),
+                    variance,
+                    centre,
+                    0.5 * math.exp(centre / 2),
+                )
+        m.expansions[0, 0] = count
         memory[self.weight] = _log_weight(m)
         return OK if math.isfinite(memory[self.weight]) else NOT_FINITE
+
+
+@inline
+def _write(draw: DrawIndicators, i: int, mean: float, variance: float, centre: float, slope: float) -> None:
+    """g is N(mean, variance) in z, and |ε| ≈ slope (2 + z - centre)."""
+    memory, points, out = draw.mixture.memory, draw.mixture.points, draw.outputs
+    memory[out[0, i]], memory[out[1, i]] = points[LOG_SQUARE, i] - mean, variance
+    if len(out) > 2:
+        slope = math.copysign(slope, points[RESIDUAL, i])
+        memory[out[2, i]], memory[out[3, i]] = slope * (2 + points[LOG_SQUARE, i] - centre), -slope
 
 
 @inline
@@ -142,59 +171,68 @@ def _sum(x: Vector) -> float:
     return total
 
 
-@routine
-def _read(m: Mixture, row: int) -> bool:
-    """Fetch one row of inputs, and say whether it changed."""
-    nodes, values, changed = m.inputs[row], m.points[row], False
-    for i in range(nodes.size):
-        changed |= values[i] != m.memory[nodes[i]]
-        values[i] = m.memory[nodes[i]]
-    return changed
-
-
-@routine
+@inline
 def _refresh(m: Mixture) -> None:
     """Recompute the densities and the weight of the body, if any input has changed."""
-    changed = _read(m, np.int64(RESIDUAL))
-    if changed:
-        _take_logs(m.points[RESIDUAL], m.points[LOG_SQUARE])
-    for row in range(1, len(m.inputs)):
-        changed |= _read(m, row)
+    changed = False
+    for row in range(len(m.inputs)):
+        nodes, values = m.inputs[row], m.points[row]
+        for i in range(nodes.size):
+            changed |= values[i] != m.memory[nodes[i]]
+            values[i] = m.memory[nodes[i]]
+        if changed and row == RESIDUAL:
+            _take_logs(values, m.points[LOG_SQUARE])
     if not changed:
         return
     e, log_variance, log_square = m.points[RESIDUAL], m.points[LOG_VARIANCE], m.points[LOG_SQUARE]
     shock, strength, work = m.points[SHOCK], m.points[STRENGTH], m.points[WORK]
-    for j in range(len(m.cumulative)):
-        top, mean, slope = m.components[LOG_WEIGHT, j], m.components[MEAN, j], m.components[SLOPE, j]
-        half_precision, density = 0.5 / m.components[VARIANCE, j], m.cumulative[j]
+    z, signed, single_shock, beyond = m.singles[Z], m.singles[SIGNED_STRENGTH], m.singles[SINGLE_SHOCK], 0
+    for i in range(e.size):
+        z[i], beyond = (
+            log_square[i] - log_variance[i],
+            beyond + (log_square[i] - log_variance[i] > _TAIL_START),
+        )
+    for i in range(e.size if len(m.inputs) > 2 else 0):
+        signed[i], single_shock[i] = strength[i] * math.copysign(1.0, e[i]), shock[i]
+    for j in range(m.components.shape[1]):
+        top, curve = _F(_BITS * m.components[LOG_WEIGHT, j]), _F(0.5 * _BITS / m.components[VARIANCE, j])
+        mean, slope = _F(m.components[MEAN, j]), _F(m.components[SLOPE, j])
+        below, out = m.cumulative[j], m.cumulative[j + 1]
         if len(m.inputs) == 2:
             for i in range(e.size):
-                gap = log_square[i] - log_variance[i] - mean
-                density[i] = exp_moderate(max(top - half_precision * gap * gap, -700.0))
+                gap = z[i] - mean
+                out[i] = below[i] + exp2_single(top - curve * gap * gap)
         else:
             for i in range(e.size):
-                gap = log_square[i] - log_variance[i] - mean
-                miss = shock[i] - strength[i] * math.copysign(slope, e[i]) * (2 + gap)
-                density[i] = exp_moderate(max(top - half_precision * gap * gap - 0.5 * miss * miss, -700.0))
-        if j > 0:
-            below = m.cumulative[j - 1]
-            for i in range(e.size):
-                density[i] += below[i]
+                gap = z[i] - mean
+                miss = single_shock[i] - signed[i] * slope * (_F(2) + gap)
+                out[i] = below[i] + exp2_single(top - curve * gap * gap - _F(0.5 * _BITS) * miss * miss)
     for i in range(e.size):
         standard = e[i] * exp(-0.5 * log_variance[i])
-        miss = shock[i] - strength[i] * standard
-        work[i] = -0.5 * (log_variance[i] + standard * standard + miss * miss) - log(density[i])
-    m.body_weight[0] = _sum(work)
+        work[i] = log_variance[i] + square(standard) + square(shock[i] - strength[i] * standard)
+    m.body[0], m.body[1] = -0.5 * _sum(work) - _sum_of_logs(m.cumulative[len(m.cumulative) - 1]), beyond
 
 
-@routine
+@reduction
+def _sum_of_logs(x: Any) -> float:
+    """Of numbers between 2^-120 and 2^7, eight of which multiply without underflow."""
+    total, part = 0.0, x.size // 8
+    for i in range(part):
+        product = 1.0
+        for k in range(8):
+            product *= x[np.uint64(i + k * part)]
+        total += math.log(product)
+    for i in range(8 * part, x.size):
+        total += math.log(np.float64(x[i]))
+    return total
+
+
+@inline
 def _take_logs(residual: Vector, out: Vector) -> None:
+    recent = dot(residual, residual) / out.size
     for i in range(out.size):
-        out[i] = residual[i] * residual[i]
-    recent = _sum(out) / out.size
-    for i in range(out.size):
-        recent = 0.9 * recent + 0.1 * out[i]
-        out[i] = max(out[i], _FLOOR * recent + 1e-300)
+        recent = 0.9 * recent + 0.1 * square(residual[i])
+        out[i] = max(square(residual[i]), _FLOOR * recent + 1e-300)
     for i in range(out.size):
         out[i] = log(out[i])
 
@@ -202,11 +240,12 @@ def _take_logs(residual: Vector, out: Vector) -> None:
 @routine
 def _log_weight(m: Mixture) -> float:
     if _settling(m):
-        return 0.0 if math.isfinite(m.body_weight[0]) else math.nan
-    total, points = m.body_weight[0], m.points
-    for i in range(points.shape[1]):
-        z, centre = points[LOG_SQUARE, i] - points[LOG_VARIANCE, i], points[CENTRE, i]
-        if centre == centre:
+        return 0.0 if math.isfinite(m.body[0]) else math.nan
+    total, points, k = m.body[0], m.points, 1
+    for i in range(points.shape[1] if m.body[1] or m.expansions[0, 0] else 0):
+        z = points[LOG_SQUARE, i] - points[LOG_VARIANCE, i]
+        if k <= m.expansions[0, 0] and m.expansions[k, 0] == i:
+            centre, k = m.expansions[k, 1], k + 1
             gap, curvature = z - centre, 0.5 * math.exp(centre)
             line = math.copysign(math.exp(centre / 2), points[RESIDUAL, i]) * (1 + gap / 2)
             miss = points[SHOCK, i] - points[STRENGTH, i] * line
@@ -219,15 +258,17 @@ def _log_weight(m: Mixture) -> float:
 
 def mixture(inputs: Index2, size: int, weight: int) -> Mixture:
     """A `Mixture` frame with `size` components that has read nothing yet."""
-    weights, means, variances = np.array(MIXTURES[size])
-    slopes = np.exp(means / 2 + variances / 8) / 2  # ε ≈ slope (2 + z - mean), the best line in a component
-    points = np.zeros((7, inputs.shape[1]))
-    points[[RESIDUAL, CENTRE]] = np.nan
+    (weights, means, variances), n = np.array(MIXTURES[size]), inputs.shape[1]
+    slopes = np.exp(means / 2 + variances / 8) / 2  # of the best line for |ε| within a component
+    points = np.zeros((6, n))
+    points[RESIDUAL] = np.nan
     return Mixture(
         inputs=inputs,
         components=np.array([np.log(weights / np.sqrt(variances)), means, variances, slopes]),
         points=points,
-        cumulative=np.zeros((size, inputs.shape[1])),
-        body_weight=np.zeros(1),
+        singles=np.zeros((5, n), np.float32),
+        cumulative=np.zeros((1 + size, n), np.float32),
+        body=np.zeros(2),
+        expansions=np.zeros((1 + n, 2)),
         weight=weight,
     )

@@ -109,19 +109,28 @@ def fill_normal(rng: Stream, out: Vector) -> None:
     rng[0], rng[1], rng[2], rng[3] = a, b, c, d
 
 
+@inline
+def try_gamma(shape: float, x: float, u: float) -> float:
+    """One try of Marsaglia and Tsang (2000) for a shape of one or more, from a normal and a uniform; 0 if it fails."""
+    d = shape - 1 / 3
+    root = 1 + x / math.sqrt(9 * d)
+    v = root * root * root
+    if v > 0 and (
+        u < 1 - 0.0331 * (x * x) * (x * x) or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))
+    ):
+        return d * v
+    return 0.0
+
+
 @routine
 def gamma(rng: Stream, shape: float) -> float:
-    """Gamma with rate 1 (Marsaglia and Tsang 2000). NaN unless the shape is positive and finite."""
+    """Gamma with rate 1. NaN unless the shape is positive and finite."""
     if not 0 < shape < math.inf:
         return math.nan
-    d = shape + (2 / 3 if shape < 1 else -1 / 3)
-    c = 1 / math.sqrt(9 * d)
-    while True:
-        x = normal(rng)
-        root, u = 1 + c * x, uniform(rng)
-        v = root * root * root
-        if v > 0 and (u < 1 - 0.0331 * (x * x) * (x * x) or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))):
-            return d * v * (math.exp(-exponential(rng) / shape) if shape < 1 else 1.0)
+    x = 0.0
+    while x == 0:
+        x = try_gamma(shape + 1 if shape < 1 else shape, normal(rng), uniform(rng))
+    return x * math.exp(-exponential(rng) / shape) if shape < 1 else x
 
 
 @routine

@@ -13,7 +13,9 @@ LOG_2PI = math.log(2 * math.pi)
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # the first has 32 significant bits
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+_F = np.float32
+_EXP2_SERIES = tuple(_F(math.log(2) ** k / math.factorial(k)) for k in range(7))
 _LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
 
 
@@ -33,25 +35,50 @@ def from_bits(typing_context: Any, x: Any) -> Any:
     return types.float64(types.int64), _reinterpret
 
 
+@intrinsic
+def _two_to(typing_context: Any, shifted: Any) -> Any:
+    """2^k in single precision, for the integer k in the low bits of a float."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        word = context.get_value_type(types.int32)
+        bits = builder.shl(builder.add(builder.bitcast(args[0], word), word(127)), word(23))
+        return builder.bitcast(bits, args[0].type)
+
+    return types.float32(types.float32), generate
+
+
 @inline
-def exp_moderate(x: float) -> float:
-    """exp(x) for |x| <= 708, as 2^k exp(r) with |r| <= log(2) / 2."""
+def square(x: float) -> float:
+    return x * x
+
+
+@inline
+def exp(x: float) -> float:
+    """exp(x) for any x, as 2^k exp(r) with |r| <= log(2) / 2."""
+    x = -750.0 if x < -750.0 else x
+    x = 750.0 if x > 750.0 else x
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
     r = x - k * _LN2_HIGH - k * _LN2_LOW
     c, s = _EXP_SERIES, r * r
     even = c[0] + s * (c[2] + s * (c[4] + s * (c[6] + s * (c[8] + s * (c[10] + s * c[12])))))
     odd = c[1] + s * (c[3] + s * (c[5] + s * (c[7] + s * (c[9] + s * c[11]))))
-    return (even + r * odd) * from_bits((to_bits(shifted) + 1023) << 52)
+    # 2^k is applied in two halves, so that overflow and underflow come out right.
+    half = to_bits(0.5 * k + _ROUNDER)
+    return (
+        (even + r * odd) * from_bits((half + 1023) << 52) * from_bits((to_bits(shifted) - half + 1023) << 52)
+    )
 
 
 @inline
-def exp(x: float) -> float:
-    """exp(x) for any x, to a few units in the last place."""
-    x = -750.0 if x < -750.0 else x
-    x = 750.0 if x > 750.0 else x
-    root = exp_moderate(0.5 * x)
-    return root * root
+def exp2_single(x: np.float32) -> np.float32:
+    """2^x in single precision, for x <= 127; an x under -120 counts as -120."""
+    x = _F(-120) if x < _F(-120) else x
+    shifted = x + _F(1.5 * 2**23)
+    r, c = x - (shifted - _F(1.5 * 2**23)), _EXP2_SERIES
+    return (c[0] + r * (c[1] + r * (c[2] + r * (c[3] + r * (c[4] + r * (c[5] + r * c[6])))))) * _two_to(
+        shifted
+    )
 
 
 @inline

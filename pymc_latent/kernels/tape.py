@@ -18,7 +18,8 @@ from pymc_latent.kernels.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.special import erfcx, exp, log, log_ndtr
+from pymc_latent.kernels.lanes import LANES, packed
+from pymc_latent.kernels.special import erfcx, exp, log, log_ndtr, square
 
 # A DOT sums memory[left[e]] * memory[right[e]] over the edges a[i] <= e < b[i]. A CALL has its arguments
 # as edges, and its results in the OUTPUT nodes that follow it. A unary node has b[i] == a[i].
@@ -127,14 +128,31 @@ def scatter(values: Vector, nodes: Index, memory: Vector) -> None:
         memory[nodes[i]] = values[i]
 
 
+_add, _subtract, _multiply, _divide = map(packed, ("fadd", "fsub", "fmul", "fdiv"))
+
+
+@inline
+def _operand(t: "Tape", nodes: Index, start: int, spare: int) -> tuple[Vector, int, int]:
+    """Where the packs of a regular operand lie: the array, the first position and the distance between them."""
+    if nodes[start + 1] != nodes[start]:
+        return t.memory, np.int64(nodes[start]), LANES
+    for lane in range(LANES):
+        t.repeated[spare + lane] = t.memory[nodes[start]]
+    return t.repeated, spare, 0
+
+
 class Tape(Frame):
-    """Evaluate runs of nodes, each a row (op, start, stop). No node of a run reads another of that run."""
+    """Evaluate runs of nodes, each a row (op, start, stop, regular). No node of a run reads another of it.
+
+    In a regular run of arithmetic, each operand is one node or consecutive nodes, so whole lanes are used.
+    """
 
     runs: Index2
     a: Index
     b: Index
     left: Index
     right: Index
+    repeated: Vector  # (2 LANES,)
     memory: Vector = shared("memory")
 
     def run(self) -> int:
@@ -145,6 +163,20 @@ class Tape(Frame):
                 np.uint64(self.runs[k, 1]),
                 np.uint64(self.runs[k, 2]),
             )
+            if self.runs[k, 3]:
+                at = np.int64(start)
+                (x, x_at, x_step), (y, y_at, y_step) = _operand(self, a, at, 0), _operand(self, b, at, LANES)
+                while at + LANES <= np.int64(stop):
+                    if op == MUL:
+                        _multiply(memory, at, x, x_at, y, y_at)
+                    elif op == ADD:
+                        _add(memory, at, x, x_at, y, y_at)
+                    elif op == SUB:
+                        _subtract(memory, at, x, x_at, y, y_at)
+                    else:
+                        _divide(memory, at, x, x_at, y, y_at)
+                    at, x_at, y_at = at + LANES, x_at + x_step, y_at + y_step
+                start = np.uint64(at)
             if op == MUL:
                 for i in range(start, stop):
                     memory[i] = memory[a[i]] * memory[b[i]]
@@ -157,6 +189,9 @@ class Tape(Frame):
             elif op == DIV:
                 for i in range(start, stop):
                     memory[i] = memory[a[i]] / memory[b[i]]
+            elif op == VARIANCE:
+                for i in range(start, stop):
+                    memory[i] = square(memory[a[i]]) if memory[a[i]] > 0 else math.nan
             elif op == DOT:
                 for i in range(start, stop):
                     memory[i] = _sparse_dot(memory, self.left, self.right, np.uint64(a[i]), np.uint64(b[i]))

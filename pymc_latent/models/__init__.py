@@ -9,6 +9,7 @@ Each parameter is also a keyword, which takes `None` (a weak prior in the data's
 
 from pymc_latent.models._autoregression import ar, star
 from pymc_latent.models._dlm import dlm
+from pymc_latent.models._dsge import dsge
 from pymc_latent.models._factor import dynamic_factor
 from pymc_latent.models._regression import probit, regression, tobit
 from pymc_latent.models._structural import local_level, structural
@@ -17,6 +18,7 @@ from pymc_latent.models._volatility import stochastic_volatility
 __all__ = [
     "ar",
     "dlm",
+    "dsge",
     "dynamic_factor",
     "local_level",
     "probit",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_latent.kernels.bounded_gaussian import DrawBounded
 from pymc_latent.kernels.elementwise import Decide
 from pymc_latent.kernels.frame import Frame
 from pymc_latent.kernels.gaussian import DrawGaussian, Factorise, Precision
@@ -37,7 +38,7 @@ def move_parameters(
     needed = graph.ancestors(reads)
     moving = graph.descendants(leaves)[needed]
     target = [*schedule(graph, needed[moving]), *body]
-    moves = leaves.size + 2 if moves is None else moves
+    moves = (leaves.size + 2 if leaves.size > 1 else 1) if moves is None else moves
     frame = metropolis(
         index(leaves), *bounds, target, int(result.ids), int(accepted.ids), moves, settle=bool(body)
     )
@@ -130,8 +131,10 @@ class Marginal:
             self.frames.append(filtered)
         if block.coefficients:
             self.frames.append(Factorise(precision=precision))
+            size, lower, upper = block.coefficient_leaves.size, index(block.lower), index(block.upper)
+            bounded = DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size)))
             self.draws.insert(
-                0, DrawGaussian(precision=precision, lower=index(block.lower), upper=index(block.upper))
+                0, bounded if lower.size else DrawGaussian(precision=precision, x=np.zeros(size))
             )
 
 
@@ -159,7 +162,9 @@ def update_gaussian(
     before, after = [], []
     for volatility, old, new in zip(volatilities, *weights.ids, strict=True):
         weigh = mixture(index(volatility.inputs), components, int(new))
-        indicators = DrawIndicators(mixture=weigh, outputs=index(volatility.outputs), weight=int(old))
+        indicators = DrawIndicators(
+            mixture=weigh, weigh=[weigh], outputs=index(volatility.outputs), weight=int(old)
+        )
         before.append(
             Action([indicators], volatility.inputs, graph.join([volatility.outputs, Expr(graph, old)]))
         )

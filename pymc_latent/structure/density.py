@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_latent.kernels.special import LOG_2PI
-from pymc_latent.kernels.tape import ZERO
+from pymc_latent.kernels.tape import MUL, ZERO
 from pymc_latent.structure.graph import Expr, Graph, Mask
 
 
@@ -87,4 +87,7 @@ class Density:
         return self.other.graph.join([self.rows[~self.rows.identities].pointwise(), self.other])
 
     def total(self) -> Expr:
-        return self.rows.total() + self.other.sum()
+        product = self.other.op == MUL
+        left = self.other.graph(np.ones(self.other.size)).replaced(product, self.other[product].a)
+        right = self.other.replaced(product, self.other[product].b)
+        return self.rows.total() + self.other.graph.dot(left, right, np.zeros(left.size, np.int64), 1)[0]

@@ -5,9 +5,23 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.kernels.frame import OK, Callback, Frame, Linker
-from pymc_latent.kernels.tape import CALL, CONST, DOT, OUTPUT, DenseProduct, External, Tape
-from pymc_latent.structure.graph import Expr, Floats, Graph, Ids
+from pymc_latent.kernels.lanes import LANES
+from pymc_latent.kernels.tape import (
+    ADD,
+    CALL,
+    CONST,
+    DIV,
+    DOT,
+    MUL,
+    OUTPUT,
+    SUB,
+    DenseProduct,
+    External,
+    Tape,
+)
+from pymc_latent.structure.graph import Expr, Floats, Graph, Ids, Mask
 
+_SHORTEST_REGULAR = 16  # nodes in a run that is worth vector instructions
 _DENSE_PRODUCTS = 64  # a run of sums with fewer products than this is not worth a matrix
 
 
@@ -18,18 +32,19 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
     if not ids.size:
         return []
     batch = np.searchsorted(graph.batches, ids, side="right")
-    cuts = np.flatnonzero((np.diff(ids) != 1) | (np.diff(batch) != 0)) + 1
+    cut = (np.diff(ids) != 1) | (np.diff(batch) != 0)
+    regular = _regular(graph, ids, cut)
+    cuts = np.flatnonzero(cut | (np.diff(regular) != 0)) + 1
     starts, stops = ids[np.r_[0, cuts]], ids[np.r_[cuts - 1, -1]] + 1
-    runs = np.column_stack([nodes.op[starts], starts, stops]).astype(np.uint32)
+    runs = np.column_stack([nodes.op[starts], starts, stops, regular[np.r_[0, cuts]] > 0]).astype(np.uint32)
     products = nodes.b[stops - 1].astype(np.int64) - nodes.a[starts]
     frames: list[Frame] = []
     done = 0
 
     def flush(stop: int) -> None:
         if stop > done:
-            frames.append(
-                Tape(runs=runs[done:stop], a=nodes.a, b=nodes.b, left=nodes.left, right=nodes.right)
-            )
+            arrays = {name: getattr(nodes, name) for name in ("a", "b", "left", "right")}
+            frames.append(Tape(runs=runs[done:stop], repeated=np.zeros(2 * LANES), **arrays))
 
     for k in np.flatnonzero((runs[:, 0] == CALL) | ((runs[:, 0] == DOT) & (products >= _DENSE_PRODUCTS))):
         special = _external(graph, starts[k]) if runs[k, 0] == CALL else _dense(graph, starts[k], stops[k])
@@ -39,6 +54,18 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
             done = k + 1
     flush(len(runs))
     return frames
+
+
+def _regular(graph: Graph, ids: Ids, cut: Mask) -> Ids:
+    """Number the long stretches of arithmetic in which each operand stays put or advances by one; else zero."""
+    label = np.zeros(ids.size, np.int64)
+    if ids.size > _SHORTEST_REGULAR:
+        a, b, op = np.diff(graph.nodes.a[ids]), np.diff(graph.nodes.b[ids]), graph.nodes.op[ids[1:]]
+        usable = ~cut & (a <= 1) & (b <= 1) & ((op == ADD) | (op == MUL) | (op == SUB) | (op == DIV))
+        edges = np.flatnonzero(np.diff(np.where(usable, 1 + a + 2 * b, 0), prepend=0, append=0))
+        for k in np.flatnonzero(np.diff(edges) >= _SHORTEST_REGULAR):
+            label[edges[k] : edges[k + 1] + 1] = (k + 1) * usable[edges[k]]
+    return label
 
 
 def _external(graph: Graph, head: int) -> Frame:

@@ -85,14 +85,26 @@ def _flat(r: Reader) -> Term:
     return r.gaussian(Rows.join(r.graph, []))
 
 
+def _common_factor(x: Expr) -> tuple[Expr, Expr]:
+    """Write a vector as one scalar times a vector, where all its entries share a square root as a factor."""
+    if x.size > 1 and (x.op == tape.MUL).all():
+        for common, rest in ((x.a, x.b), (x.b, x.a)):
+            if (common.ids == common.ids[0]).all() and common.op[0] == tape.SQRT:
+                return common[0], rest
+    return x.graph(1.0), x
+
+
 def _student(r: Reader) -> Term:
+    """Written so that a move of `nu`, or of a common scale, costs one logarithm for each observation."""
     nu, mean, sd = r.parameters()
-    residual, variance = r.value - mean, sd.apply(tape.VARIANCE)
-    shape, rate = (nu + 1) * 0.5, (nu + residual * residual / variance) * 0.5
-    constant = student_constant(nu) + shape * (nu * 0.5).log()
-    density = Density.of(r.graph, constant, variance.log() * -0.5, -shape * rate.log())
+    residual, (scale, unit) = r.value - mean, _common_factor(sd)
+    common, own = scale * scale, unit * unit
+    shape, spread = (nu + 1) * 0.5, nu * common + residual * residual / own
+    constant = student_constant(nu) + shape * (nu * common).log() - scale.log()
+    density = Density.of(r.graph, constant, -unit.log(), -shape * spread.log())
     scales = r.graph.leaves(np.ones(residual.size))
-    return Term(r.source, density, Rows(residual, variance / scales), Scale(scales, shape, rate, nu))
+    rows = Rows(residual, sd.apply(tape.VARIANCE) / scales)
+    return Term(r.source, density, rows, Scale(scales, shape, spread / (2 * common), nu))
 
 
 def _beyond(r: Reader, seen: Rows, gap: Expr, sd: Expr) -> Term:

@@ -57,9 +57,7 @@ class Structure:
         self.disperse(state, self.variables, np.random.default_rng(0), 0.1)
         self.graph.nodes.value[: len(self.graph)] = state.memory
         self._logps, self._inputs = untransformed_log_densities(model)
-        self._densities = Translator(
-            self.graph, {value: givens[rv] for rv, value in self._inputs.items()}
-        )
+        self._densities = Translator(self.graph, {value: givens[rv] for rv, value in self._inputs.items()})
         self.terms: list[Term] = []
         self.missing: dict[Variable, Missing] = {}
         self.prepared: dict[frozenset[Variable], Any] = {}  # blocks that assignment hands to their steps
@@ -225,7 +223,11 @@ class Structure:
                 )
                 if is_data and data not in limits and np.size(values := self.translator(data)) > 1:
                     if (invalid := ~np.isfinite(values)).any():
-                        label = f"'{data.name}', an input of '{term.name}'," if data.name else f"An input of '{term.name}'"
+                        label = (
+                            f"'{data.name}', an input of '{term.name}',"
+                            if data.name
+                            else f"An input of '{term.name}'"
+                        )
                         raise ValueError(
                             f"{label} is {values[invalid][0]} at {first_position(invalid)}. "
                             "Only observations can be missing."

@@ -7,7 +7,15 @@ import pytest
 from scipy import special, stats
 
 import pymc_latent as pml
-from tests.support.checks import assert_mean, assert_moments, fit, fit_with_pymc, grid_moments, midpoints, steps_of
+from tests.support.checks import (
+    assert_mean,
+    assert_moments,
+    fit,
+    fit_with_pymc,
+    grid_moments,
+    midpoints,
+    steps_of,
+)
 
 Z = np.random.default_rng(2).normal(0.3, 1, 100)
 ROWS = np.linspace(-1, 1, 100)
@@ -30,7 +38,9 @@ def assert_tobit(posterior, y, lower, upper):
         rows = np.where(y == lower, law.logcdf(y), np.where(y == upper, law.logsf(y), law.logpdf(y)))
         return rows.sum(-1) - mu**2 / 2 + stats.invgamma.logpdf(s2, 8, scale=7)
 
-    for name, moments in zip(("mu", "s2"), grid_moments(log_density, midpoints(-4, 2.5, 130), midpoints(0, 6, 120)), strict=True):
+    for name, moments in zip(
+        ("mu", "s2"), grid_moments(log_density, midpoints(-4, 2.5, 130), midpoints(0, 6, 120)), strict=True
+    ):
         assert_moments(posterior[name], *moments)
 
 
@@ -66,12 +76,18 @@ def test_declared_censored_values(limit, driver):
     with pm.Model() as model:
         mu, sd = priors()
         pm.Normal("y", mu, sd, observed=Z[Z > 0])
-        transform = {"transform": pm.distributions.transforms.Interval(None, 0)} if limit == "transform" else {}
+        transform = (
+            {"transform": pm.distributions.transforms.Interval(None, 0)} if limit == "transform" else {}
+        )
         z = pm.Normal("z", mu, sd, shape=int((Z <= 0).sum()), initval=-np.ones((Z <= 0).sum()), **transform)
         if not transform:
-            pm.Potential("limit", pt.switch(z > 0, -np.inf, 0).sum() if limit == "potential" else pt.log(z <= 0))
+            pm.Potential(
+                "limit", pt.switch(z > 0, -np.inf, 0).sum() if limit == "potential" else pt.log(z <= 0)
+            )
     assert steps_of(model) == {"mu": "ConjugateNormal", "s2": "ConjugateVariance", "z": "TobitAugmentation"}
-    posterior = (fit(model) if driver == "compiled" else fit_with_pymc(model, pml.assign_steps(model))).posterior
+    posterior = (
+        fit(model) if driver == "compiled" else fit_with_pymc(model, pml.assign_steps(model))
+    ).posterior
     assert (posterior["z"] < 0).all()
     assert_tobit(posterior, np.maximum(Z, 0), 0, np.inf)
 
@@ -84,8 +100,12 @@ def test_probit(link):
     assert set(steps_of(model).values()) == {"ConjugateNormal"}
 
     def log_density(a, b):
-        return special.log_ndtr((2 * y - 1) * (a[..., None] + b[..., None] * ROWS)).sum(-1) - (a**2 + b**2) / 2
+        return (
+            special.log_ndtr((2 * y - 1) * (a[..., None] + b[..., None] * ROWS)).sum(-1) - (a**2 + b**2) / 2
+        )
 
     posterior = fit(model).posterior
-    for name, moments in zip("ab", grid_moments(log_density, midpoints(-1, 2, 80), midpoints(-1, 3, 80)), strict=True):
+    for name, moments in zip(
+        "ab", grid_moments(log_density, midpoints(-1, 2, 80), midpoints(-1, 3, 80)), strict=True
+    ):
         assert_moments(posterior[name], *moments)

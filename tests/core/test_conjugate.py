@@ -7,7 +7,16 @@ import pytest
 from scipy import stats
 
 import pymc_latent as pml
-from tests.support.checks import assert_gaussian, assert_mean, assert_moments, fit, fit_with_pymc, grid_moments, midpoints, steps_of
+from tests.support.checks import (
+    assert_gaussian,
+    assert_mean,
+    assert_moments,
+    fit,
+    fit_with_pymc,
+    grid_moments,
+    midpoints,
+    steps_of,
+)
 
 RNG = np.random.default_rng(3)
 X = RNG.normal(size=(25, 2))
@@ -149,7 +158,11 @@ def test_bounded_coefficients_never_stall(prior, centre):
     design = np.column_stack([X[:, 0], X[:, 0] + 0.3 * X[:, 1]])
     y = design @ [centre, 0.5] + 0.3 * Y
     with pm.Model() as model:
-        rho = pm.Uniform("rho", -1, 1) if prior == "Uniform" else pm.TruncatedNormal("rho", 0, 1, lower=-1, upper=1)
+        rho = (
+            pm.Uniform("rho", -1, 1)
+            if prior == "Uniform"
+            else pm.TruncatedNormal("rho", 0, 1, lower=-1, upper=1)
+        )
         pm.Normal("y", design @ pt.stack([rho, pm.Normal("b", 0, 1)]), 0.3, observed=y)
     assert set(steps_of(model).values()) == {"ConjugateNormal"}
     mean, cov = gaussian_posterior(design, y, np.diag([prior != "Uniform", 1.0]), 0.09)
@@ -157,7 +170,11 @@ def test_bounded_coefficients_never_stall(prior, centre):
     law, slope = stats.truncnorm((-1 - mean[0]) / sd, (1 - mean[0]) / sd, mean[0], sd), cov[0, 1] / cov[0, 0]
     posterior = fit(model).posterior
     assert_law(posterior["rho"], law)
-    assert_moments(posterior["b"], mean[1] + slope * (law.mean() - mean[0]), np.sqrt(cov[1, 1] + slope**2 * (law.var() - sd**2)))
+    assert_moments(
+        posterior["b"],
+        mean[1] + slope * (law.mean() - mean[0]),
+        np.sqrt(cov[1, 1] + slope**2 * (law.var() - sd**2)),
+    )
 
 
 def test_two_correlated_coefficients_pressed_against_their_bounds():
@@ -166,7 +183,9 @@ def test_two_correlated_coefficients_pressed_against_their_bounds():
     with pm.Model() as model:
         pm.Normal("y", design @ pm.Uniform("b", 0, 1, shape=2), 1, observed=y)
     axis = midpoints(0, 1, 600)
-    expected = grid_moments(lambda a, b: -0.5 * ((np.stack([a, b], -1) @ design.T - y) ** 2).sum(-1), axis, axis)
+    expected = grid_moments(
+        lambda a, b: -0.5 * ((np.stack([a, b], -1) @ design.T - y) ** 2).sum(-1), axis, axis
+    )
     assert_moments(fit(model).posterior["b"], *np.transpose(expected))
 
 
@@ -181,7 +200,9 @@ def test_student_location_and_degrees_of_freedom():
         return likelihood + stats.norm.logpdf(mu, 0.4) + stats.chi2.logpdf(nu, 8)
 
     posterior = fit(model).posterior
-    for name, moments in zip(("mu", "nu"), grid_moments(log_density, midpoints(0, 1, 60), midpoints(1, 12, 90)), strict=True):
+    for name, moments in zip(
+        ("mu", "nu"), grid_moments(log_density, midpoints(0, 1, 60), midpoints(1, 12, 90)), strict=True
+    ):
         assert_moments(posterior[name], *moments)
 
 
@@ -193,7 +214,11 @@ def test_a_covariance_has_its_wishart_posterior(inverse):
         pm.MvNormal("y", [0.5, 0], **{"cov" if inverse else "tau": S}, observed=X)
     assert steps_of(model) == {"S": "ConjugateCovariance"}
     squares = (X - [0.5, 0]).T @ (X - [0.5, 0])
-    law = stats.invwishart(30, scale + squares) if inverse else stats.wishart(30, np.linalg.inv(np.linalg.inv(scale) + squares))
+    law = (
+        stats.invwishart(30, scale + squares)
+        if inverse
+        else stats.wishart(30, np.linalg.inv(np.linalg.inv(scale) + squares))
+    )
     assert_moments(fit(model).posterior["S"], law.mean(), np.sqrt(law.var()))
     assert_mean(fit_with_pymc(model, pml.assign_steps(model), 1000).posterior["S"], law.mean())
 

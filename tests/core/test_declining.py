@@ -12,15 +12,27 @@ from tests.support.checks import assert_moments, fit, grid_moments, midpoints, s
 Y = np.array([0.9, 1.7, 0.4, 1.1])
 TABLE = np.array([0.0, 1.5])
 FALSE = {
-    "variance": (lambda b: pm.Normal("z", 0, pt.exp(b), observed=0.3), lambda b: stats.norm.logpdf(0.3, 0, np.exp(b)), "variance of 'z'"),
-    "squared": (lambda b: pm.Normal("z", b**2, 1, observed=0.3), lambda b: stats.norm.logpdf(0.3, b**2), "non-linearly"),
+    "variance": (
+        lambda b: pm.Normal("z", 0, pt.exp(b), observed=0.3),
+        lambda b: stats.norm.logpdf(0.3, 0, np.exp(b)),
+        "variance of 'z'",
+    ),
+    "squared": (
+        lambda b: pm.Normal("z", b**2, 1, observed=0.3),
+        lambda b: stats.norm.logpdf(0.3, b**2),
+        "non-linearly",
+    ),
     "index": (
         lambda b: pm.Normal("z", pt.as_tensor(TABLE)[(b > 1).astype("int64")], 1, observed=0.3),
         lambda b: stats.norm.logpdf(0.3, TABLE[(b > 1).astype(int)]),
         "index",
     ),
     "potential": (lambda b: pm.Potential("pull", -(b**4)), lambda b: -(b**4), "Potential 'pull'"),
-    "count": (lambda b: pm.Poisson("z", pt.exp(b), observed=1), lambda b: b - np.exp(b), "'z', which is not Gaussian"),
+    "count": (
+        lambda b: pm.Poisson("z", pt.exp(b), observed=1),
+        lambda b: b - np.exp(b),
+        "'z', which is not Gaussian",
+    ),
 }
 
 
@@ -36,7 +48,9 @@ def test_false_conjugacy(case):
     assert reason in pml.explain(model).loc["b", "reason"]
     cov = np.eye(4) + 0.25
     [expected] = grid_moments(
-        lambda b: stats.multivariate_normal(np.zeros(4), cov).logpdf(Y - b[:, None]) - b**2 / 2 + log_density(b),
+        lambda b: (
+            stats.multivariate_normal(np.zeros(4), cov).logpdf(Y - b[:, None]) - b**2 / 2 + log_density(b)
+        ),
         midpoints(-4, 4, 4000),
     )
     assert_moments(fit(model).posterior["b"], *expected)
@@ -62,7 +76,9 @@ def test_a_scale_of_the_wrong_form_is_declined(prior, sd, reason):
 
 def test_a_transform_that_narrows_the_support_is_kept():
     with pm.Model() as model:
-        pm.Normal("y", pm.Normal("b", 0, 1, transform=pm.distributions.transforms.log, initval=1), 1, observed=-Y)
+        pm.Normal(
+            "y", pm.Normal("b", 0, 1, transform=pm.distributions.transforms.log, initval=1), 1, observed=-Y
+        )
     law = stats.truncnorm(Y.sum() / 5**0.5, np.inf, -Y.sum() / 5, 5**-0.5)
     assert_moments(fit(model).posterior["b"], law.mean(), law.std())
 
@@ -81,7 +97,9 @@ def test_a_truncated_child_is_not_gaussian_for_its_parent():
         pm.Normal("y", pm.TruncatedNormal("x", mu, 1, lower=0), 1, observed=-1)
     assert steps_of(model)["mu"] == "CompiledMetropolis"
     expected = grid_moments(
-        lambda mu, x: -(mu**2 + (x - mu) ** 2 + (x + 1) ** 2) / 2 - special.log_ndtr(mu), midpoints(-6, 6), midpoints(0, 6, 900)
+        lambda mu, x: -(mu**2 + (x - mu) ** 2 + (x + 1) ** 2) / 2 - special.log_ndtr(mu),
+        midpoints(-6, 6),
+        midpoints(0, 6, 900),
     )
     assert_moments(fit(model).posterior["mu"], *expected[0])
 
@@ -89,7 +107,9 @@ def test_a_truncated_child_is_not_gaussian_for_its_parent():
 def test_a_normal_used_as_a_standard_deviation_stays_positive():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu", 0, 1), pm.Normal("sd", 0.3, 1), observed=Y[:1])
-    [expected] = grid_moments(lambda s: stats.norm.logpdf(s, 0.3) + stats.norm.logpdf(Y[0], 0, np.hypot(1, s)), midpoints(0, 7))
+    [expected] = grid_moments(
+        lambda s: stats.norm.logpdf(s, 0.3) + stats.norm.logpdf(Y[0], 0, np.hypot(1, s)), midpoints(0, 7)
+    )
     assert_moments(fit(model).posterior["sd"], *expected)
 
 

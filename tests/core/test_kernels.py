@@ -39,7 +39,17 @@ def test_gamma_draws(shape):
 
 @pytest.mark.parametrize(
     "limits",
-    [(10, 11), (9, np.inf), (40, np.inf), (-np.inf, -40), (-1, 0.5), (0.2, np.inf), (-0.1, 3), (0.6, 1.7), (1e3, 1e3 + 1e-4)],
+    [
+        (10, 11),
+        (9, np.inf),
+        (40, np.inf),
+        (-np.inf, -40),
+        (-1, 0.5),
+        (0.2, np.inf),
+        (-0.1, 3),
+        (0.6, 1.7),
+        (1e3, 1e3 + 1e-4),
+    ],
 )
 def test_truncated_normals_are_right_far_in_the_tails(limits):
     x = draws(2, *limits)
@@ -65,7 +75,9 @@ def test_special_functions_keep_their_accuracy_and_their_edge_cases(op, function
     x = np.r_[edges, np.linspace(-26, 26, 1001), np.geomspace(1e-300, 1e150, 500), np.linspace(-700, 700, 99)]
     graph = Graph()
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(State(graph).evaluate(graph.leaves(x).apply(op)), function(x), rtol=1e-12, atol=1e-300)
+        np.testing.assert_allclose(
+            State(graph).evaluate(graph.leaves(x).apply(op)), function(x), rtol=1e-12, atol=1e-300
+        )
 
 
 @pytest.mark.parametrize("size", [7, 10])

@@ -8,7 +8,18 @@ import pytest
 import pymc_latent
 
 ROOT = Path(pymc_latent.__file__).parent
-LAYERS = ["kernels", "_compat", "montecarlo", "distributions", "structure", "steps", "sampling", "datasets", "models", "results"]
+LAYERS = [
+    "kernels",
+    "_compat",
+    "montecarlo",
+    "distributions",
+    "structure",
+    "steps",
+    "sampling",
+    "datasets",
+    "models",
+    "results",
+]
 
 
 def imports(path):

@@ -45,7 +45,11 @@ def test_a_seed_repeats_exactly_whatever_the_cores_and_chains_differ(driver, bui
     step = pml.assign_steps(model)
 
     def run(**options):
-        idata = fit(model, 50, step=step, **options) if driver == "compiled" else fit_with_pymc(model, step, 50, **options)
+        idata = (
+            fit(model, 50, step=step, **options)
+            if driver == "compiled"
+            else fit_with_pymc(model, step, 50, **options)
+        )
         return idata.posterior["mu"].to_numpy()
 
     serial = run(chains=2, cores=1, tune=80)
@@ -58,20 +62,29 @@ def test_a_seed_repeats_exactly_whatever_the_cores_and_chains_differ(driver, bui
 
 def test_spawned_processes_with_nested_steps_and_the_progress_bar():
     with conjugate() as model:
-        step = CompoundStep([CompoundStep([pml.ConjugateNormal([model["mu"]])]), pml.ConjugateVariance([model["s2"]])])
+        step = CompoundStep(
+            [CompoundStep([pml.ConjugateNormal([model["mu"]])]), pml.ConjugateVariance([model["s2"]])]
+        )
     spawned = fit_with_pymc(model, step, 50, chains=2, cores=2, mp_ctx="spawn", progressbar=True)
-    np.testing.assert_array_equal(spawned.posterior["s2"], fit_with_pymc(model, step, 50, chains=2).posterior["s2"])
+    np.testing.assert_array_equal(
+        spawned.posterior["s2"], fit_with_pymc(model, step, 50, chains=2).posterior["s2"]
+    )
 
 
 def test_the_result_has_the_form_of_pymcs(capsys):
     model = conjugate()
-    ours, theirs = fit(model, 20, progressbar=True), fit_with_pymc(model, pml.assign_steps(model), 20, chains=2)
+    ours, theirs = (
+        fit(model, 20, progressbar=True),
+        fit_with_pymc(model, pml.assign_steps(model), 20, chains=2),
+    )
     assert "Chain 1" in capsys.readouterr().out
     assert type(ours) is type(theirs)
     assert to_groups(ours).keys() == to_groups(theirs).keys()
     for name, group in to_groups(theirs).items():
         mine = to_groups(ours)[name]
-        assert {k: (v.dims, v.dtype) for k, v in mine.items()} == {k: (v.dims, v.dtype) for k, v in group.items()}
+        assert {k: (v.dims, v.dtype) for k, v in mine.items()} == {
+            k: (v.dims, v.dtype) for k, v in group.items()
+        }
         assert mine.coords.to_dataset().equals(group.coords.to_dataset())
     np.testing.assert_array_equal(ours.posterior["mean"][..., 2], ours.posterior["mu"])
 
@@ -223,7 +236,11 @@ def test_a_failure_names_the_step_and_keeps_the_draws_so_far(mixed):
         steps = [pml.ConjugateNormal([mu]), (pm.Slice if mixed else pml.CompiledMetropolis)([other])]
     with pytest.raises(Exception, match="worn out") as failure:
         fit(model, 1000, tune=2, chains=1, step=steps)
-    assert mixed or "for 'other' failed at iteration" in str(failure.value) or "for 'mu' failed" in str(failure.value)
+    assert (
+        mixed
+        or "for 'other' failed at iteration" in str(failure.value)
+        or "for 'mu' failed" in str(failure.value)
+    )
     assert 0 < failure.value.idata.posterior.sizes["draw"] < 300
 
 
