@@ -1,0 +1,194 @@
+"""Small models for the joint-distribution test, each with NumPy simulators of its own."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import stats
+
+import pymc_latent as pml
+from pymc_latent.kernels.mixture import MIXTURES
+from tests.validation.geweke import Case
+
+N = 4
+X = np.array([[1.0, 0.5], [1, -1], [1, 0.2], [1, 1.3]])
+
+
+def inverse_gamma(rng, shape, scale):
+    return scale / rng.gamma(shape)
+
+
+def recurse(first, phi, shocks):
+    path = [first]
+    for shock in shocks:
+        path.append(np.dot(phi, path[-1]) + shock)
+    return np.array(path)
+
+
+def student_regression():
+    with pm.Model() as model:
+        b, nu, s2 = pm.Normal("b", 0, 1, shape=2), pm.LogNormal("nu", 0.7, 0.8), pm.InverseGamma("s2", 3, 2)
+        pm.StudentT("y", nu=nu, mu=X @ b, sigma=pt.sqrt(s2))
+    return model
+
+
+def bounded_regression():
+    with pm.Model() as model:
+        b = pm.TruncatedNormal("b", 0, 1, lower=0, upper=[1, np.inf], shape=2)
+        pm.Normal("y", X @ b + pm.Normal("a", 0, 1), tau=pm.Gamma("tau", 3, 2))
+    return model
+
+
+def nonlinear():
+    with pm.Model() as model:
+        weight = pm.math.sigmoid(pm.Exponential("gamma", 1) * X[:, 1])
+        pm.Normal("y", weight * (X @ pm.Normal("b", 0, 1, shape=2)), 0.5)
+    return model
+
+
+def local_level():
+    with pm.Model() as model:
+        V, W = pm.InverseGamma("V", 3, 2), pm.InverseGamma("W", 3, 1)
+        x = pm.GaussianRandomWalk("x", sigma=pt.sqrt(W), init_dist=pm.Normal.dist(0, 1), shape=N)
+        pm.Normal("y", x, pt.sqrt(V))
+    return model
+
+
+def local_level_prior(rng):
+    W = inverse_gamma(rng, 3, 1)
+    return {"V": inverse_gamma(rng, 3, 2), "W": W, "x": recurse(rng.normal(), 1, W**0.5 * rng.normal(size=N - 1))}
+
+
+def vector_autoregression():
+    with pm.Model() as model:
+        W, G = pml.InverseWishart("W", 6, 2 * np.eye(2)), pm.Normal("G", 0, 0.4, shape=(2, 2))
+        x = pml.StatePath("x", G, W, P=np.eye(2), shape=(N, 2))
+        pm.MvNormal("y", pm.Normal("A", 0, 1, shape=2) + x, tau=pml.Wishart("T", 5, np.eye(2) / 8))
+    return model
+
+
+def wishart(rng, nu, scale):
+    z = rng.normal(size=(nu, 2)) * scale**0.5
+    return z.T @ z
+
+
+def vector_prior(rng):
+    W, G = np.linalg.inv(wishart(rng, 6, 1 / 2)), rng.normal(0, 0.4, (2, 2))
+    x = recurse(rng.normal(size=2), G, rng.normal(size=(N - 1, 2)) @ np.linalg.cholesky(W).T)
+    return {"W": W, "G": G, "x": x, "A": rng.normal(size=2), "T": wishart(rng, 5, 1 / 8)}
+
+
+def volatility(student=False, leverage=False, **options):
+    def build():
+        with pm.Model() as model:
+            mu, phi, sigma = pm.Normal("mu", 0, 1), pm.Beta("phi", 4, 3), pm.Gamma("sigma", 4, 5)
+            start = pm.Normal.dist(mu, sigma / pt.sqrt(1 - phi**2))
+            h = pm.AR("h", pt.stack([mu * (1 - phi), phi]), sigma=sigma, constant=True, init_dist=start, shape=N)
+            mean, sd = pm.Normal("a", 0, 0.3), pt.exp(h / 2)
+            if leverage:
+                rho = pm.Uniform("rho", -0.9, 0.3)
+                mean += sd * rho * pt.concatenate([(h[1:] - mu - phi * (h[:-1] - mu)) / sigma, [0]])
+                sd *= pt.concatenate([pt.ones(N - 1) * pt.sqrt(1 - rho**2), [1]])
+            pm.StudentT("y", nu=pm.Uniform("nu", 2, 9), mu=mean, sigma=sd) if student else pm.Normal("y", mean, sd)
+        return model
+
+    def prior(rng):
+        mu, phi, sigma = rng.normal(), rng.beta(4, 3), rng.gamma(4) / 5
+        h = mu + recurse(sigma * rng.normal() / np.sqrt(1 - phi**2), phi, sigma * rng.normal(size=N - 1))
+        extra = ({"rho": rng.uniform(-0.9, 0.3)} if leverage else {}) | ({"nu": rng.uniform(2, 9)} if student else {})
+        return {"mu": mu, "phi": phi, "sigma": sigma, "h": h, "a": rng.normal(0, 0.3)} | extra
+
+    def data(rng, mu, phi, sigma, h, a, rho=0.0, nu=None):
+        e = rng.standard_t(nu, N) if student else rng.normal(size=N)
+        e[:-1] = rho * (h[1:] - mu - phi * (h[:-1] - mu)) / sigma + np.sqrt(1 - rho**2) * e[:-1]
+        return a + np.exp(h / 2) * e
+
+    expected = options.pop("expected", ("FFBS", "ConjugateNormal", *["CompiledMetropolis"] * student))
+    return Case(build, prior, data, expected=expected, **options)
+
+
+WEIGHTS, MEANS, VARIANCES = np.array(MIXTURES[7])
+
+
+def declared_mixture():
+    with pm.Model() as model:
+        h, s = pm.AR("h", [0.7], sigma=1, init_dist=pm.Normal.dist(), shape=N), pm.Categorical("s", WEIGHTS, shape=N)
+        pm.Normal("y", h + pt.as_tensor(MEANS)[s] / 3, pt.sqrt(pt.as_tensor(VARIANCES)[s]))
+    return model
+
+
+def declared_limits():
+    with pm.Model() as model:
+        z = pm.TruncatedNormal("z", pm.Normal("mu", 0, 1), 1, upper=0.5, shape=N)
+        pm.Normal("y", z, 1)
+    return model
+
+
+def limits_prior(rng):
+    mu = rng.normal()
+    return {"mu": mu, "z": mu + stats.norm.ppf(rng.random(N) * stats.norm.cdf(0.5 - mu))}
+
+
+def bounded_prior(rng):
+    b = stats.norm.ppf(rng.uniform(0.5, [stats.norm.cdf(1), 1]))
+    return {"b": b, "a": rng.normal(), "tau": rng.gamma(3) / 2}
+
+
+def level_case(steps, *expected):
+    return Case(local_level, local_level_prior, lambda rng, V, W, x: x + V**0.5 * rng.normal(size=N), steps, expected)
+
+
+def vector_case(method):
+    return Case(
+        vector_autoregression,
+        vector_prior,
+        lambda rng, W, G, x, A, T: A + x + rng.normal(size=(N, 2)) @ np.linalg.inv(np.linalg.cholesky(T)),
+        lambda m: [pml.FFBS([m["x"], m["A"]], m, method=method)],
+        ("FFBS", "ConjugateNormal", "ConjugateCovariance"),
+    )
+
+
+CASES = {
+    # The Metropolis move ignores the scales that the steps on either side of it rely on.
+    "student regression": Case(
+        student_regression,
+        lambda rng: {"b": rng.normal(size=2), "nu": rng.lognormal(0.7, 0.8), "s2": inverse_gamma(rng, 3, 2)},
+        lambda rng, b, nu, s2: X @ b + s2**0.5 * rng.standard_t(nu, N),
+        lambda m: [pml.ConjugateNormal([m["b"]], m), pml.CompiledMetropolis([m["nu"], m["s2"]], m), pml.ConjugateVariance([m["s2"]], m)],
+        ("ConjugateNormal", "CompiledMetropolis", "ConjugateVariance"),
+    ),
+    "bounded regression": Case(
+        bounded_regression,
+        bounded_prior,
+        lambda rng, b, a, tau: X @ b + a + rng.normal(size=N) / tau**0.5,
+        expected=("ConjugateNormal", "ConjugateVariance"),
+    ),
+    "coefficients integrated out": Case(
+        nonlinear,
+        lambda rng: {"gamma": rng.exponential(), "b": rng.normal(size=2)},
+        lambda rng, gamma, b: (X @ b) / (1 + np.exp(-gamma * X[:, 1])) + 0.5 * rng.normal(size=N),
+        expected=("ConjugateNormal", "CompiledMetropolis"),
+    ),
+    "level, integrated out": level_case(lambda m: [], "FFBS"),
+    "level, slice moves": level_case(lambda m: [pml.FFBS([m["x"], m["V"], m["W"]], m, moves=0)], "FFBS"),
+    "level, then variances": level_case(lambda m: [pml.FFBS([m["x"]], m)], "FFBS", "ConjugateVariance"),
+    "level, single site": level_case(lambda m: [pml.SingleSite([m["x"]], m)], "SingleSite", "ConjugateVariance"),
+    "vector, smoother": vector_case("durbin-koopman"),
+    "vector, backward": vector_case("ffbs"),
+    "volatility": volatility(),
+    "volatility, t": volatility(student=True),
+    "volatility, leverage": volatility(leverage=True),
+    "volatility, t and leverage": volatility(student=True, leverage=True),
+    "volatility, seven components": volatility(steps=lambda m: [pml.FFBS([m[k] for k in ("h", "mu", "phi", "sigma")], m, mixture=7)]),
+    "volatility, single site": volatility(
+        steps=lambda m: [pml.SingleSite([m["h"]], m)], expected=("SingleSite", "ConjugateNormal", "CompiledMetropolis")
+    ),
+    "declared mixture": Case(
+        declared_mixture,
+        lambda rng: {"h": recurse(rng.normal(), 0.7, rng.normal(size=N - 1)), "s": rng.choice(7, N, p=WEIGHTS)},
+        lambda rng, h, s: h + MEANS[s.astype(int)] / 3 + np.sqrt(VARIANCES[s.astype(int)]) * rng.normal(size=N),
+        expected=("FFBS", "KSCIndicators"),
+    ),
+    "declared limits": Case(
+        declared_limits, limits_prior, lambda rng, mu, z: z + rng.normal(size=N), expected=("TobitAugmentation", "CompiledMetropolis")
+    ),
+}

@@ -1,0 +1,49 @@
+"""The validation has power: a copy of the package with one bug planted must fail it."""
+
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+GEWEKE = "tests/validation/test_geweke.py::test_the_sweep_keeps_the_joint_distribution"
+# The file, the right text, the wrong text, and the test that must notice.
+BUGS = {
+    "missing Jacobian": ("kernels/metropolis.py", "jacobian + x[i]", "jacobian", f"{GEWEKE}[level, integrated out]"),
+    "off by one in the backward pass": (
+        "kernels/scalar_path.py",
+        "filtered[t, 1], filtered[t, 2]\n",
+        "filtered[t, 1], filtered[max(len(events) - 2 - back, 0), 2]\n",
+        f"{GEWEKE}[level, then variances]",
+    ),
+    "skipped mixture correction": (
+        "steps/gaussian.py",
+        "draw, *after, correct]",
+        "draw, *after]",
+        "tests/core/test_volatility_paths.py::test_the_posterior_is_exact_and_the_chain_moves_through_a_crash",
+    ),
+    "stale auxiliary": ("steps/program.py", "self._invalid.append(auxiliary)", "pass", f"{GEWEKE}[student regression]"),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_each_bug_can_be_planted(bug):
+    file, right, _, _ = BUGS[bug]
+    assert (ROOT / "pymc_latent" / file).read_text(encoding="utf-8").count(right) == 1
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, tmp_path):
+    file, right, wrong, test = BUGS[bug]
+    for folder in ("pymc_latent", "tests"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    shutil.copy(ROOT / "pyproject.toml", tmp_path)
+    target = tmp_path / "pymc_latent" / file
+    target.write_text(target.read_text(encoding="utf-8").replace(right, wrong), encoding="utf-8")
+    command = [sys.executable, "-m", "pytest", "-x", "--thorough", "--tb=short", test]
+    output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
+    assert "1 failed" in output, output
+    assert "< LIMIT" in output, output
