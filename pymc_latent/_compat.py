@@ -47,6 +47,15 @@ def starting_values(model: Any, overrides: Mapping[Any, Any] | None, seed: int) 
     return make(seed)
 
 
+def starting_expressions(model: Any) -> list[Any]:
+    """The same for each free variable, as a graph that has not been compiled."""
+    return pm.initial_point.make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+    )
+
+
 def wishart_scale(node: Any) -> tuple[Any, Any] | None:
     """The degrees of freedom and scale matrix of `pm.Wishart`, which only PyMC 6 can sample."""
     if not PYMC6:

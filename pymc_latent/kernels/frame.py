@@ -212,6 +212,18 @@ def _layout(cls: Any) -> _FrameType:
 
 
 @functools.cache
+def _packing(cls: Any) -> list[tuple[str, Any, str | None]]:
+    """Each field's name, plain Python kind and shared source: Numba's types are slow to compare."""
+    packing = []
+    for field in dataclasses.fields(cls):
+        kind = _layout(cls).fields[field.name][1]
+        plain: Any = {types.int64: int, types.float64: float}.get(kind, Frame)
+        plain = (np.dtype(kind.dtype.name), kind.ndim) if isinstance(kind, types.Array) else plain
+        packing.append((field.name, plain, field.metadata.get("shared")))
+    return packing
+
+
+@functools.cache
 def _compile(cls: Any) -> Any:
     signature = types.int64(_layout(cls))
     try:
@@ -281,26 +293,27 @@ class Linker:
 
     def _words(self, frame: Any) -> Integers:
         words: list[int] = []
-        layout = _layout(type(frame)).fields
-        for field in frame.__dataclass_fields__.values():
-            kind, value = layout[field.name][1], getattr(frame, field.name)
-            if isinstance(kind, _FrameType):
+        for name, kind, source in _packing(type(frame)):
+            value = getattr(frame, name)
+            if kind is Frame:
                 words.append(self._pointer(value))
-            elif isinstance(kind, types.Array):
-                source = self.arrays[field.metadata["shared"]] if value is None else self._array(value, kind)
-                words += [source.ctypes.data, *source.shape]
+            elif kind is int:
+                words.append(int(value))
+            elif kind is float:
+                words.append(int(np.float64(value).view(np.int64)))
             else:
-                words.append(int(np.float64(value).view(np.int64) if kind is types.float64 else value))
+                array = self.arrays[source] if value is None else self._array(value, *kind)
+                words += [array.__array_interface__["data"][0], *array.shape]
         return np.array(words, dtype=np.int64)
 
-    def _array(self, value: NDArray[Any] | Sequence[Frame], kind: Any) -> NDArray[Any]:
+    def _array(self, value: NDArray[Any] | Sequence[Frame], dtype: np.dtype[Any], ndim: int) -> NDArray[Any]:
         if not isinstance(value, np.ndarray):
             calls = value
             return self._once(
                 calls, lambda: np.array([*map(self._addresses, calls)], np.int64).reshape(-1, 2)
             )
-        if value.ndim != kind.ndim:
-            raise TypeError(f"A kernel expected {kind} and was given shape {value.shape}.")
-        if value.dtype == kind.dtype.name and value.flags.c_contiguous:
+        if value.ndim != ndim:
+            raise TypeError(f"A kernel expected {ndim} axes and was given shape {value.shape}.")
+        if value.dtype == dtype and value.flags.c_contiguous:
             return self.own(value)
-        return self._once(value, lambda: np.ascontiguousarray(value, dtype=kind.dtype.name))
+        return self._once(value, lambda: np.ascontiguousarray(value, dtype=dtype))

@@ -10,11 +10,12 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat import starting_values, untransformed_log_densities
+from pymc_latent._compat import starting_expressions, starting_values, untransformed_log_densities
 from pymc_latent.structure.density import Density
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.factors import Reader, bounded_prior, family, first_position, predictive
 from pymc_latent.structure.graph import Expr, Graph, Mask
+from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.processes import PROCESSES
 from pymc_latent.structure.terms import Missing, Term, Variable
 from pymc_latent.structure.translate import Translator
@@ -46,7 +47,7 @@ class Structure:
         inputs = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics, *observations])
         shared = [v for v in inputs if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
         self._data = [(v, v.container.storage[0], v.get_value()) for v in shared]
-        self.start = starting_values(model, None, 0)
+        self.start = self._start()
         givens: dict[Any, Any] = {rv: self.graph.leaves(self.start[rv.name]) for rv in model.free_RVs}
         givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
         self.translator = Translator(self.graph, givens)
@@ -150,6 +151,13 @@ class Structure:
                     2, *x.shape
                 )
                 state[variable.leaves] = jitter(x, lower, upper, step)
+
+    def _start(self) -> dict[str, Any]:
+        try:
+            values = map(Translator(self.graph, {}), starting_expressions(self.model))
+            return {rv.name: value for rv, value in zip(self.model.free_RVs, values, strict=True)}
+        except Unreadable:  # a start is drawn from a prior
+            return starting_values(self.model, None, 0)
 
     def _observed(self, rv: Any) -> Any:
         data = Translator(self.graph, {})(self.model.rvs_to_values[rv])

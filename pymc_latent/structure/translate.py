@@ -42,6 +42,8 @@ class Translator:
             elif type(top.owner.op).__name__ in ("Shape", "Shape_i"):
                 shape = np.array(self.shape(top.owner.inputs[0]), dtype=np.int64)
                 self._known[top] = np.asarray(shape[getattr(top.owner.op, "i", ...)])
+            elif _fills(top) and is_random(top.owner.inputs[0]) and top.owner.inputs[0] not in self._known:
+                self._known[top] = self(top.owner.inputs[1]) + np.zeros(self.shape(top.owner.inputs[0]), int)
             elif missing := [v for v in top.owner.inputs if v not in self._known]:
                 stack.extend(missing)
             else:
@@ -116,6 +118,11 @@ class Translator:
             outputs=np.zeros(sum(map(np.size, outputs))),
         )
         return self._call(frame, [inputs[k] for k in varying], [np.shape(out) for out in outputs])
+
+
+def _fills(variable: Any) -> bool:
+    """Whether it is `full_like`, which needs only the shape of its first input."""
+    return type(getattr(variable.owner.op, "scalar_op", None)).__name__ == "Second"
 
 
 def _wide(dtype: str) -> str:

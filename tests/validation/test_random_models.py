@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pytensor.compile import Mode
 
 import pymc_latent as pml
 from pymc_latent.steps.compiled import Refusal
@@ -81,10 +82,10 @@ def assert_claims(block, logp, rng):
         assert np.ptp(gaps) < 1e-5
 
 
-def test_a_step_declines_or_claims_the_right_conditional():
+def test_a_step_declines_or_claims_the_right_conditional(thorough):
     outcomes = {entry: set() for entry in STEPS}
 
-    @settings(max_examples=40, derandomize=True, deadline=None, database=None)
+    @settings(max_examples=400 if thorough else 40, derandomize=True, deadline=None, database=None)
     @given(st.tuples(*map(st.sampled_from, (SCALES, COEFFICIENTS, PATHS, MEANS, SPREADS, OBSERVATIONS))))
     def check(parts):
         scale, coefficient, path, mean, spread, observe = parts
@@ -94,7 +95,7 @@ def test_a_step_declines_or_claims_the_right_conditional():
             x = path(b, s)
             observe(mean(b, x, s), spread(b, x, s), b, s)
         plain = pm.model.transform.conditioning.remove_value_transforms(model)
-        logp, alive = plain.compile_logp(mode="FAST_COMPILE"), []
+        logp, alive = plain.compile_logp(mode=Mode(linker="py", optimizer=None)), []
         for step, names in STEPS:
             try:
                 alive.append(step([model[name] for name in names], model))
