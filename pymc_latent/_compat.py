@@ -1,16 +1,26 @@
 """Every difference between PyMC 5 and 6, and every use of their private names."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Self
 
 import arviz as az
+import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.distribution import _support_point
 from pymc.distributions.transforms import _default_transform
+from pymc.distributions.truncated import TruncatedRV
+from pymc.logprob.abstract import _logprob
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import constant_fold
+from pymc.step_methods.arraystep import PopulationArrayStepShared
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.util import get_default_varnames, get_random_generator
 from pytensor.tensor.random.op import RandomVariable
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
@@ -26,6 +36,12 @@ def symbolic_shape(rv: Any) -> list[Any]:
     op, node = rv.owner.op, rv.owner
     if isinstance(op, RandomVariable):
         return list(op._infer_shape(op.size_param(node), op.dist_params(node)))
+    # PyTensor can work out any shape, but takes far longer over these two than the rest of a model's reading.
+    if type(op).__name__ == "AutoRegressiveRV":
+        return [*tuple(node.inputs[2].shape)[:-1], node.inputs[3] + op.ar_order]
+    if type(op).__name__ == "RandomWalkRV":
+        lengths, time = tuple(node.inputs[0].shape)[1:], rv.ndim - op.ndim_supp
+        return [*lengths[:time], node.inputs[2] + 1, *lengths[time:]]
     return [pt.as_tensor(length) for length in constant_fold(tuple(rv.shape), raise_not_constant=False)]
 
 
@@ -75,11 +91,9 @@ def build_pymc_steps(model: Any, steps: list[Any]) -> list[Any]:
     return built if isinstance(built, list) else [built]
 
 
-def sampling_result(
-    model: Any, posterior: dict[str, Any], stats: dict[str, Any], attrs: dict[str, Any]
-) -> Any:
+def sampling_result(model: Any, posterior: dict[str, Any], stats: dict[str, Any], attrs: dict[str, Any]) -> Any:
     """What `pm.sample` returns, around arrays of shape (chain, draw, ...) that are not copied."""
-    coords, dims = pm.backends.arviz.coords_and_dims_for_inferencedata(model)
+    coords, dims = model_labels(model)
     options = {"inference_library" if PYMC6 else "library": pm, "coords": coords, "attrs": attrs}
     groups = {
         "posterior": pm.backends.arviz.dict_to_dataset(posterior, dims=dims, **options),
@@ -113,3 +127,183 @@ def partial_result(model: Any, traces: list[Any], tune: int) -> Any:
         return None
     length = min(map(len, traces))
     return pm.to_inference_data(pm.backends.base.MultiTrace([t[tune:length] for t in traces]), model=model)
+
+
+register_logp = _logprob.register
+register_support_point = _support_point.register
+register_default_transform = _default_transform.register
+
+
+class PortableOp:
+    """Lets an operation state `output_shapes` and `pullback` once, for PyTensor 2 and 3."""
+
+    output_shapes: Any
+    pullback: Any
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        return self.output_shapes(*arguments[-1])
+
+    if not PYMC6:
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+_ARVIZ1 = int(az.__version__.split(".")[0]) >= 1
+
+
+def posterior_result(
+    variables: Mapping[str, np.ndarray],
+    coords: Mapping[str, Any],
+    dims: Mapping[str, list[str]],
+    attrs: Mapping[str, Any],
+) -> Any:
+    """ArviZ's container for draws of shape (chain, draw, ...), with `attrs` on its posterior group."""
+    labels = {"coords": dict(coords), "dims": dict(dims)}
+    if _ARVIZ1:
+        result = az.from_dict({"posterior": dict(variables)}, **labels)
+    else:
+        result = az.from_dict(posterior=dict(variables), **labels)
+    result.posterior.attrs.update(attrs)
+    return result
+
+
+def pareto_shape(log_weights: np.ndarray) -> float:
+    """The Pareto k of the upper tail of independent importance weights."""
+    if not _ARVIZ1:
+        return float(az.psislw(log_weights.copy())[1])
+    from arviz_stats.base import array_stats
+
+    # This version takes pointwise log-likelihoods, which are minus the log weights.
+    return float(array_stats.psislw(-log_weights)[1])
+
+
+def model_labels(model: Any) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """The coords and dims that `pm.sample` would put on its result."""
+    return coords_and_dims_for_inferencedata(model)
+
+
+def recorded_values(model: Any) -> list[Any]:
+    """The variables that `pm.sample` records, as expressions of the value variables."""
+    return get_default_varnames(model.unobserved_value_vars, include_transformed=False)
+
+
+def compile_at_point(model: Any, outputs: Any) -> Callable[..., Any]:
+    """Compile a function of all the value variables, in order. It does not check its inputs."""
+    function = model.compile_fn(outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore")
+    function.trust_input = True
+    return function
+
+
+class ChainStep(BlockedStep):
+    """A step with one hook, `start_chain`, for the start of a chain in either PyMC line.
+
+    It leaves its arguments to `__init__`. `BlockedStep.__new__` would read the first as variables,
+    overlook a positional model, and keep the whole model for pickling.
+    """
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        return object.__new__(cls)
+
+    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
+        return (), {}
+
+    def __init__(self, vars: Iterable[Any], stats: Mapping[str, type], rng: Any) -> None:
+        self.vars = list(vars)
+        self.stats_dtypes = [dict(stats)]
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in stats.items()}
+        self.rng = get_random_generator(rng)
+        self.tune = True
+
+    def start_chain(self, tune: int, draws: int) -> None:
+        """Forget the last chain. PyMC 5 does not tell the lengths, which are then zero."""
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self.start_chain(tune, draws)
+
+    def set_rng(self, rng: Any) -> None:
+        self.setup_chain(rng, 0, 0)
+
+
+class NestingStep(ChainStep):
+    """A step that runs others, and passes PyMC's seeding, tuning and saved state on to them.
+
+    It is no `CompoundStep`, since code that flattens those would discard the way it runs them.
+    """
+
+    def __init__(self, steps: Sequence[Any], stats: Mapping[str, type], rng: Any) -> None:
+        self._nested = CompoundStep(steps)
+        super().__init__(dict.fromkeys(self._nested.vars), stats, rng)
+
+    def start_chain(self, tune: int, draws: int) -> None:
+        (rng,) = self.rng.spawn(1)
+        if PYMC6:
+            self._nested.setup_chain(rng, tune, draws)
+        else:
+            self._nested.set_rng(rng)
+
+    def stop_tuning(self) -> None:
+        super().stop_tuning()
+        self._nested.stop_tuning()
+
+    def reset_tuning(self) -> None:
+        self._nested.reset_tuning()
+
+    @property
+    def sampling_state(self) -> Any:
+        return self._nested.sampling_state
+
+    @sampling_state.setter
+    def sampling_state(self, state: Any) -> None:
+        self._nested.sampling_state = state
+
+
+def needs_population(step: Any) -> bool:
+    """Whether the step reads other chains, which PyMC arranges only for steps that it can see."""
+    return isinstance(step, PopulationArrayStepShared)
+
+
+def sweeps_in_fixed_order(step: Any) -> bool:
+    """Whether one of PyMC's own steps may update several coordinates, always in the same order."""
+    ordered = isinstance(step, pm.Slice) or not getattr(step, "shuffle_dims", True)
+    scalar = len(step.vars) == 1 and all(length == 1 for length in step.vars[0].type.shape)
+    return ordered and not scalar
+
+
+change_dist_size = pm.distributions.shape_utils.change_dist_size
+
+
+def is_random(variable: Any) -> bool:
+    """Whether `variable` is the direct output of a distribution, registered in a model or not."""
+    return variable.owner is not None and isinstance(variable.owner.op, RandomVariable | pm.SymbolicRandomVariable)
+
+
+def distribution_arguments(dist: Any) -> list[tuple[Any, int]]:
+    """The parameters and component distributions of `dist`, each with the rank of one instance."""
+    node, op = dist.owner, dist.owner.op
+    if isinstance(op, TruncatedRV):
+        *inputs, lower, upper = node.inputs
+        return [(op.base_rv_op.make_node(*inputs).default_output(), 0), (lower, 0), (upper, 0)]
+    if isinstance(op, CustomSymbolicDistRV) or op.ndims_params is None:
+        raise NotImplementedError(f"{type(op).__name__} does not show how it depends on its parameters")
+    return list(zip(op.dist_params(node), op.ndims_params, strict=True))
+
+
+def rebuild_distribution(op: Any, arguments: list[Any], size: tuple[int, ...]) -> Any:
+    """A distribution of the same family, from arguments like those of `distribution_arguments`."""
+    if isinstance(op, RandomVariable):
+        return op.make_node(pytensor.shared(np.random.default_rng()), size, *arguments).default_output()
+    if isinstance(op, TruncatedRV):
+        return pm.Truncated.rv_op(*arguments, size=size, max_n_steps=op.max_n_steps)
+    return op.rebuild_rv(*arguments, size=size)
+
+
+def imputed_parameter(parameter: Any) -> Any:
+    """A parameter of `y_unobserved` as it was before PyMC picked the missing entries from it."""
+    while type(parameter.owner.op).__name__ == "DimShuffle":
+        parameter = parameter.owner.inputs[0]
+    if "Subtensor" not in type(parameter.owner.op).__name__:
+        raise NotImplementedError("its parameters cannot be told from those of its missing entries")
+    return parameter.owner.inputs[0]

@@ -45,9 +45,7 @@ def draw_noise(rng: np.random.Generator, name: str, S: Any, shape: tuple[int, ..
     return (root @ rng.standard_normal((*shape, S.shape[-1], 1)))[..., 0]
 
 
-def draw_path(
-    rng: np.random.Generator, equation: StateEquation, batch: tuple[int, ...], n: int
-) -> NDArray[np.float64]:
+def draw_path(rng: np.random.Generator, equation: StateEquation, batch: tuple[int, ...], n: int) -> NDArray[np.float64]:
     """Paths (*batch, n, m) from a state equation of numbers."""
     c, G, R, W, a, P = equation
     first = a + draw_noise(rng, "P", P, batch)

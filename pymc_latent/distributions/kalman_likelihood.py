@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat_dist import register_logp, register_support_point
+from pymc_latent._compat import register_logp, register_support_point
 from pymc_latent.distributions.gaussian import apply, draw_noise, draw_path, mean_path
 from pymc_latent.distributions.kernel_op import Shape
 from pymc_latent.distributions.linear_ops import ArrayOp
@@ -146,9 +146,7 @@ def _generic_value(matrices: Any, model: pm.Model) -> Any:
     for rv in ancestors([matrices], blockers=random):
         if rv in random:
             value = rng.uniform(0.2, 0.8, tuple(current_value(rv.shape)))
-            point[rv] = pt.as_tensor(value if rv.dtype.startswith("float") else np.ceil(value)).astype(
-                rv.dtype
-            )
+            point[rv] = pt.as_tensor(value if rv.dtype.startswith("float") else np.ceil(value)).astype(rv.dtype)
     try:
         with np.errstate(all="ignore"):
             return evaluate([clone_replace(matrices, point, rebuild_strict=False)])[0]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Apply
 
-from pymc_latent._compat_dist import PortableOp
+from pymc_latent._compat import PortableOp
 from pymc_latent.distributions.kernel_op import KernelOp, Shape
 from pymc_latent.kernels.ldl import Decorrelation
 from pymc_latent.kernels.lyapunov import Lyapunov

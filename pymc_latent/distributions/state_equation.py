@@ -50,9 +50,7 @@ def finite_array(name: str, value: Any) -> Any:
 
 
 def _holds_variable(value: Any) -> bool:
-    return (
-        any(map(_holds_variable, value)) if isinstance(value, list | tuple) else isinstance(value, Variable)
-    )
+    return any(map(_holds_variable, value)) if isinstance(value, list | tuple) else isinstance(value, Variable)
 
 
 def current_value(tensor: Any) -> Any:

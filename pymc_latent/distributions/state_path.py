@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 
-from pymc_latent._compat_dist import register_logp, register_support_point
+from pymc_latent._compat import register_logp, register_support_point
 from pymc_latent.distributions.gaussian import apply, draw_path, mean_path, singular_logp
 from pymc_latent.distributions.series import STATE_SIGNATURE, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import (

@@ -33,9 +33,7 @@ class StateSpace(NamedTuple):
     P: Any
 
 
-def state_space(
-    G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: int, **state: Any
-) -> StateSpace:
+def state_space(G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: int, **state: Any) -> StateSpace:
     """Normalise and check a model of `p` series at `n` times. `state` holds c, init, a and P."""
     F = as_float("F", F)
     m = count_states(G, W, R, length(F, -1) if F.ndim >= 2 else p if F.ndim == 0 else 1)
@@ -62,9 +60,7 @@ def read_series(name: str, y: Any) -> NDArray[np.float64]:
     except (TypeError, ValueError) as error:
         raise TypeError(f"The data of {name!r} must be numbers: {error}") from error
     if values.ndim not in (1, 2) or values.size == 0:
-        raise ValueError(
-            f"The data of {name!r} must have shape (n,) or (n, p), not empty; got {values.shape}."
-        )
+        raise ValueError(f"The data of {name!r} must have shape (n,) or (n, p), not empty; got {values.shape}.")
     if np.isinf(values).any():
         position = np.argwhere(np.isinf(values))[0].tolist()
         raise ValueError(f"{name!r} is infinite at position {position}. Use NaN for a missing value.")

@@ -10,7 +10,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph.basic import Constant
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_latent._compat_dist import register_default_transform
+from pymc_latent._compat import register_default_transform
 from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_equation import as_covariances, as_float, length
 

@@ -73,9 +73,7 @@ def _slide_within_bounds(draw: DrawBounded, x: Vector) -> None:
                 low, high = max(low, min(a, b)), min(high, max(a, b))
         distance = (mean + truncated_normal(draw.rng, low - mean, high - mean)) / length
         for i in range(free, x.size):
-            x[i] = inside(
-                x[i] + distance * direction[i], memory[draw.lower[i - free]], memory[draw.upper[i - free]]
-            )
+            x[i] = inside(x[i] + distance * direction[i], memory[draw.lower[i - free]], memory[draw.upper[i - free]])
     _multiply_transposed(p, x, free, white)
     for i in range(x.size):
         white[i] = p.shift[i] + normal(draw.rng) if i < free else white[i]

@@ -46,9 +46,7 @@ class DrawNormal(Frame):
             low, high = memory[self.lower[i]], memory[self.upper[i]]
             x = mean + sd * normal(self.rng)
             if not low < x < high:
-                x = inside(
-                    mean + sd * truncated_normal(self.rng, (low - mean) / sd, (high - mean) / sd), low, high
-                )
+                x = inside(mean + sd * truncated_normal(self.rng, (low - mean) / sd, (high - mean) / sd), low, high)
                 if not math.isfinite(x):
                     return NOT_FINITE
             memory[self.leaves[i]] = x

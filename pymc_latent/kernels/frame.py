@@ -34,6 +34,7 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
+Whole = int | np.int64
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Cube = Annotated[NDArray[np.float64], types.float64[:, :, ::1]]
@@ -212,14 +213,14 @@ def _layout(cls: Any) -> _FrameType:
 
 
 @functools.cache
-def _packing(cls: Any) -> list[tuple[str, Any, str | None]]:
+def _packing(cls: Any) -> list[tuple[str, Any, str]]:
     """Each field's name, plain Python kind and shared source: Numba's types are slow to compare."""
     packing = []
     for field in dataclasses.fields(cls):
         kind = _layout(cls).fields[field.name][1]
         plain: Any = {types.int64: int, types.float64: float}.get(kind, Frame)
         plain = (np.dtype(kind.dtype.name), kind.ndim) if isinstance(kind, types.Array) else plain
-        packing.append((field.name, plain, field.metadata.get("shared")))
+        packing.append((field.name, plain, field.metadata.get("shared", "")))
     return packing
 
 
@@ -267,12 +268,12 @@ class Linker:
             self._held[id(key)] = (key, make())
         return self._held[id(key)][1]
 
-    def _addresses(self, frame: Frame) -> tuple[int, int]:
+    def _addresses(self, frame: Any) -> tuple[int, int]:
         if isinstance(frame, Callback):
             entry = self._once(frame, lambda: self._wrap(frame))
             return cast(int, ctypes.cast(entry, ctypes.c_void_p).value), 0
         with _COMPILING:
-            compiled = _compile(type(frame))
+            compiled = _compile(frame.__class__)
         return compiled.address, self._pointer(frame)
 
     def _wrap(self, frame: Any) -> Any:
@@ -293,7 +294,7 @@ class Linker:
 
     def _words(self, frame: Any) -> Integers:
         words: list[int] = []
-        for name, kind, source in _packing(type(frame)):
+        for name, kind, source in _packing(frame.__class__):
             value = getattr(frame, name)
             if kind is Frame:
                 words.append(self._pointer(value))
@@ -309,9 +310,7 @@ class Linker:
     def _array(self, value: NDArray[Any] | Sequence[Frame], dtype: np.dtype[Any], ndim: int) -> NDArray[Any]:
         if not isinstance(value, np.ndarray):
             calls = value
-            return self._once(
-                calls, lambda: np.array([*map(self._addresses, calls)], np.int64).reshape(-1, 2)
-            )
+            return self._once(calls, lambda: np.array([*map(self._addresses, calls)], np.int64).reshape(-1, 2))
         if value.ndim != ndim:
             raise TypeError(f"A kernel expected {ndim} axes and was given shape {value.shape}.")
         if value.dtype == dtype and value.flags.c_contiguous:

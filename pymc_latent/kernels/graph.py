@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_latent.kernels.frame import OK, Frame, Index, Integers, Vector, inline, routine
+from pymc_latent.kernels.frame import OK, Frame, Index, Integers, Vector, Whole, inline, routine
 from pymc_latent.kernels.special import to_bits
 from pymc_latent.kernels.tape import (
     ABS,
@@ -44,20 +44,18 @@ class Nodes(Frame):
 
 
 @inline
-def _slot(table: Index, op: int, key: int) -> int:
+def _slot(table: Index, op: Whole, key: Whole) -> Whole:
     mixed = (key ^ (key >> 31) ^ (op << 56)) * -7046029254386353131
     return (mixed >> 30) & (table.size - 1)
 
 
 @inline
-def _key(g: Nodes, node: int) -> int:
-    return (
-        to_bits(g.value[node]) if g.op[node] == CONST else (np.int64(g.a[node]) << 32) | np.int64(g.b[node])
-    )
+def _key(g: Nodes, node: Whole) -> Whole:
+    return to_bits(g.value[node]) if g.op[node] == CONST else (np.int64(g.a[node]) << 32) | np.int64(g.b[node])
 
 
 @routine
-def _find(g: Nodes, table: Index, node: int) -> int:
+def _find(g: Nodes, table: Index, node: Whole) -> Whole:
     """The first node equal to this one, which is entered in the hash table if it is new."""
     op, key = np.int64(g.op[node]), _key(g, node)
     slot = _slot(table, op, key)

@@ -11,7 +11,6 @@ import numpy as np
 from pymc_latent.kernels.frame import (
     IMPROPER,
     NOT_FINITE,
-    OK,
     SINGULAR,
     Cube,
     Frame,

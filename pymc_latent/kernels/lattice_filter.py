@@ -77,9 +77,7 @@ class LatticeFilter(Frame):
             intercept, slope = memory[self.equation[t, 0]], memory[self.equation[t, 1]]
             sd = gap = math.sqrt(memory[self.equation[t, 2]])
             if t + 1 < n:
-                gap = min(
-                    sd, math.sqrt(memory[self.equation[t + 1, 2]]) / abs(memory[self.equation[t + 1, 1]])
-                )
+                gap = min(sd, math.sqrt(memory[self.equation[t + 1, 2]]) / abs(memory[self.equation[t + 1, 1]]))
             gap *= self.settings[0]
             centre, stride = intercept + slope * last_origin, slope * last_gap
             span, reach = stride * (old.size - 1), math.sqrt(2 * depth) * sd
@@ -124,9 +122,7 @@ class LatticeFilter(Frame):
 
 
 @routine
-def _bands(
-    bands: Matrix, weights: Vector, peak: float, depth: float, first: float, stride: float, step: float
-) -> None:
+def _bands(bands: Matrix, weights: Vector, peak: float, depth: float, first: float, stride: float, step: float) -> None:
     """Where each weight goes, around the position first + j stride of a lattice that is `step` sd apart.
 
     A band is a range of positions, the weight at the first, and the ratio of the next to it. Under a normal
@@ -180,9 +176,7 @@ def _observe(f: LatticeFilter, factor: int, weights: Vector) -> bool:
         for k in range(stop - start):
             value = density[k] if weights[start + k] > 0 and density[k] == density[k] else -math.inf
             logs[start + k], peak = value, max(peak, value)
-        sums = _moments(
-            weights[start:stop], _register(p, p.results[factor, 1]), _register(p, p.results[factor, 2])
-        )
+        sums = _moments(weights[start:stop], _register(p, p.results[factor, 1]), _register(p, p.results[factor, 2]))
         mass, first, second = mass + sums[0], first + sums[1], second + sums[2]
     for k in range(logs.size):
         logs[k] = exp(max(logs[k] - peak, -600.0)) if logs[k] > -math.inf else 0.0  # subnormals are slow

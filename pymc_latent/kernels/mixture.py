@@ -119,9 +119,9 @@ class DrawIndicators(Frame):
             for i in range(level.size):
                 choice[i] += _F(1) if below[i] < level[i] else _F(0)
         for i in range(level.size):
-            j = np.uint32(np.int32(choice[i]))
-            mean = m.components[MEAN, j]
-            _write(self, i, mean, m.components[VARIANCE, j], mean, m.components[SLOPE, j])
+            k = np.uint32(np.int32(choice[i]))
+            mean = m.components[MEAN, k]
+            _write(self, i, mean, m.components[VARIANCE, k], mean, m.components[SLOPE, k])
         count = 0
         for i in range(level.size if m.body[1] and not _settling(m) else 0):
             z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]

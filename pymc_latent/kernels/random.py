@@ -115,9 +115,7 @@ def try_gamma(shape: float, x: float, u: float) -> float:
     d = shape - 1 / 3
     root = 1 + x / math.sqrt(9 * d)
     v = root * root * root
-    if v > 0 and (
-        u < 1 - 0.0331 * (x * x) * (x * x) or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))
-    ):
+    if v > 0 and (u < 1 - 0.0331 * (x * x) * (x * x) or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))):
         return d * v
     return 0.0
 

@@ -65,9 +65,7 @@ def exp(x: float) -> float:
     odd = c[1] + s * (c[3] + s * (c[5] + s * (c[7] + s * (c[9] + s * c[11]))))
     # 2^k is applied in two halves, so that overflow and underflow come out right.
     half = to_bits(0.5 * k + _ROUNDER)
-    return (
-        (even + r * odd) * from_bits((half + 1023) << 52) * from_bits((to_bits(shifted) - half + 1023) << 52)
-    )
+    return (even + r * odd) * from_bits((half + 1023) << 52) * from_bits((to_bits(shifted) - half + 1023) << 52)
 
 
 @inline
@@ -76,9 +74,7 @@ def exp2_single(x: np.float32) -> np.float32:
     x = _F(-120) if x < _F(-120) else x
     shifted = x + _F(1.5 * 2**23)
     r, c = x - (shifted - _F(1.5 * 2**23)), _EXP2_SERIES
-    return (c[0] + r * (c[1] + r * (c[2] + r * (c[3] + r * (c[4] + r * (c[5] + r * c[6])))))) * _two_to(
-        shifted
-    )
+    return (c[0] + r * (c[1] + r * (c[2] + r * (c[3] + r * (c[4] + r * (c[5] + r * c[6])))))) * _two_to(shifted)
 
 
 @inline

@@ -12,6 +12,7 @@ from pymc_latent.kernels.frame import (
     Index2,
     Matrix,
     Vector,
+    Whole,
     execute,
     inline,
     reduction,
@@ -33,7 +34,7 @@ PIVOT_TOLERANCE = 1e-12
 
 
 @routine
-def apply(op: int, x: float, y: float) -> float:
+def apply(op: Whole, x: float, y: float) -> float:
     """The meaning of each operation."""
     if op == ADD:
         return x + y
@@ -132,7 +133,7 @@ _add, _subtract, _multiply, _divide = map(packed, ("fadd", "fsub", "fmul", "fdiv
 
 
 @inline
-def _operand(t: "Tape", nodes: Index, start: int, spare: int) -> tuple[Vector, int, int]:
+def _operand(t: "Tape", nodes: Index, start: Whole, spare: int) -> tuple[Vector, Whole, int]:
     """Where the packs of a regular operand lie: the array, the first position and the distance between them."""
     if nodes[start + 1] != nodes[start]:
         return t.memory, np.int64(nodes[start]), LANES

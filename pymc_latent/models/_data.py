@@ -62,9 +62,7 @@ def read_observations(y: Any, *, ordered: bool = True, several: bool = False) ->
     if table.values.size == 0:
         raise ValueError("y is empty: there is nothing to fit, and no scale for the default priors.")
     if np.isinf(table.values).any():
-        raise ValueError(
-            f"y is infinite at {table.first(np.isinf(table.values))}. Use NaN for a missing value."
-        )
+        raise ValueError(f"y is infinite at {table.first(np.isinf(table.values))}. Use NaN for a missing value.")
     _check_order(table.rows, "y", ordered)
     if table.values.shape[1] == 1:
         return Table(table.values[:, 0], table.index)

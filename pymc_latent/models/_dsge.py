@@ -76,8 +76,7 @@ def dsge(
         W = _constant("W", as_covariances("W", matrices.get("W", np.eye(r)), r), 2)
         V = _constant("V", as_covariances("V", matrices.get("V", np.zeros((p, p))), p), 2)
         intercept, trend = (
-            _constant(key, as_vectors(key, matrices.get(key, np.zeros(p)), p), 1)
-            for key in ("intercept", "trend")
+            _constant(key, as_vectors(key, matrices.get(key, np.zeros(p)), p), 1) for key in ("intercept", "trend")
         )
         A = intercept + trend * np.arange(len(y))[:, None] if "trend" in matrices else intercept
         KalmanLikelihood("y", G, W, F, V, A=A, R=R, init="stationary", observed=y.values, dims=dims)

@@ -62,9 +62,7 @@ def dynamic_factor(
     y = read_observations(y, several=True)
     m = y.values[0].size
     if m < max(k, 2):
-        raise ValueError(
-            f"y must have at least {max(k, 2)} columns for {k} common factor(s), but it has {m}."
-        )
+        raise ValueError(f"y must have at least {max(k, 2)} columns for {k} common factor(s), but it has {m}.")
     check_noise(m, noise_count("obs_var", obs_var, m), k)
     spreads = defaults.by_column(defaults.spread, y.values)
     steps = defaults.by_column(lambda column: defaults.noise_variance(column, lags=(1,)), y.values)
@@ -106,13 +104,9 @@ def _factors(transition: Any, initial: Prior, time: str, factor: str, order: int
     (k,) = dims_shape((factor,))
     start = first_state("initial", initial, 0, _START_SCALE, (factor,))
     if order == 1:
-        return StatePath(
-            "factor", transition[0], np.eye(k), a=start.mean, P=start.covariance, dims=(time, factor)
-        )
+        return StatePath("factor", transition[0], np.eye(k), a=start.mean, P=start.covariance, dims=(time, factor))
     size = k * order
-    G = pt.concatenate(
-        [pt.concatenate([transition[i] for i in range(order)], axis=1), np.eye(size - k, size)]
-    )
+    G = pt.concatenate([pt.concatenate([transition[i] for i in range(order)], axis=1), np.eye(size - k, size)])
     block = start.covariance if start.full is not None else start.covariance * np.eye(k)
     P = pt.zeros((size, size))
     for first in range(0, size, k):

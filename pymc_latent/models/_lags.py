@@ -88,9 +88,7 @@ class LaggedSeries:
             return
         seen, gaps = np.flatnonzero(~self._missing), np.flatnonzero(self._missing)
         sigma_seen, sigma_gaps = (sigma[seen], sigma[gaps]) if sigma.ndim else (sigma, sigma)
-        observed = family(
-            "y_observed", mu=mean[seen], sigma=sigma_seen, observed=self.y.values[seen], **shape
-        )
+        observed = family("y_observed", mu=mean[seen], sigma=sigma_seen, observed=self.y.values[seen], **shape)
         residual = mean[gaps] - self._unobserved
         family("y_equation", mu=residual, sigma=sigma_gaps, observed=np.zeros(gaps.size), **shape)
         joined = pt.zeros(len(self.y))[seen].set(observed)[gaps].set(self._unobserved)

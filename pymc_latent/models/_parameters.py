@@ -14,7 +14,7 @@ from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 
-from pymc_latent._compat_models import change_dist_size, is_random
+from pymc_latent._compat import change_dist_size, is_random
 from pymc_latent.distributions.state_equation import as_float
 from pymc_latent.models._data import Array
 from pymc_latent.models._scope import check_unused, dims_shape
@@ -129,9 +129,7 @@ def _is_mixed(given: Prior) -> bool:
     )
 
 
-def _stack_entries(
-    name: str, entries: Any, default: Any, shape: tuple[int, ...], domain: Domain
-) -> TensorVariable:
+def _stack_entries(name: str, entries: Any, default: Any, shape: tuple[int, ...], domain: Domain) -> TensorVariable:
     if (len(entries),) != shape:
         raise ValueError(f"{name} must have shape {shape}, but it is a list of {len(entries)}.")
     stacked = []

@@ -70,9 +70,7 @@ def autoregressive_path(
         if intercept is None and rho == [1.0]:
             return pm.GaussianRandomWalk(name, sigma=sigma, init_dist=first, dims=dim)
         coefficients = np.array(rho) if intercept is None else pt.stack([intercept, *rho])
-        return pm.AR(
-            name, coefficients, sigma=sigma, init_dist=first, constant=intercept is not None, dims=dim
-        )
+        return pm.AR(name, coefficients, sigma=sigma, init_dist=first, constant=intercept is not None, dims=dim)
     if order == 1:
         return StatePath(name, rho[0], sigma**2, c=intercept, a=start.mean, P=start.covariance, dims=dim)
     # State t holds x[t], ..., x[t+order-1], so the first state is the first values, as in `pm.AR`.

@@ -54,8 +54,7 @@ def check_proper(y: Array, sides: Array | None = None, **terms: tuple[Prior, Arr
     else:
         return
     raise ValueError(
-        f"The posterior is improper under the flat prior on {names}: {cause}. "
-        "Drop a column or give a proper prior."
+        f"The posterior is improper under the flat prior on {names}: {cause}. Drop a column or give a proper prior."
     )
 
 

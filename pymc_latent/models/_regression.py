@@ -102,9 +102,7 @@ def tobit(
     return model
 
 
-def probit(
-    y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name: str | None = None
-) -> pm.Model:
+def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name: str | None = None) -> pm.Model:
     """Binary regression: P(y = 1) = Φ(intercept + X beta).
 
     Parameters
@@ -133,9 +131,7 @@ def probit(
     return model
 
 
-def _mean_and_sigma(
-    y: Table, X: Table, intercept: Prior, beta: Prior, sigma2: Prior, spread: float
-) -> tuple[Any, Any]:
+def _mean_and_sigma(y: Table, X: Table, intercept: Prior, beta: Prior, sigma2: Prior, spread: float) -> tuple[Any, Any]:
     mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=spread)
     default = defaults.variance(defaults.noise_variance(y.values, X.values) / 2)
     return mean, pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))
@@ -156,9 +152,7 @@ def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:
     if table.values.shape[1] != 1:
         raise ValueError(f"{name} must be a number or one column, but it has {table.values.shape[1]}.")
     if np.isnan(table.values).any():
-        raise ValueError(
-            f"{name} is NaN at {table.first(np.isnan(table.values))}. Use {absent} for no limit."
-        )
+        raise ValueError(f"{name} is NaN at {table.first(np.isnan(table.values))}. Use {absent} for no limit.")
     return table.values.reshape(() if scalar else -1)
 
 

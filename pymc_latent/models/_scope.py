@@ -50,9 +50,7 @@ def factory_scope(name: str | None) -> Iterator[pm.Model]:
 def check_unused(name: str) -> None:
     """Refuse a variable name that the model already has."""
     if name in pm.modelcontext(None).root.named_vars:
-        raise ValueError(
-            f"The model already has a variable {name!r}. Pass `name=` to prefix the factory's variables."
-        )
+        raise ValueError(f"The model already has a variable {name!r}. Pass `name=` to prefix the factory's variables.")
 
 
 def add_dim(dim: str, labels: pd.Index | int) -> str:

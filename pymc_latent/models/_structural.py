@@ -138,9 +138,7 @@ def structural(
             terms.append(_drifting_regression(X, beta_var, initial_beta, step, beta_scales, dim))
         elif k:
             dims = (add_dim("regressor", X.column_labels),)
-            terms.append(
-                pt.dot(X.values, parameter("beta", beta, defaults.normal(0, beta_scales), dims=dims))
-            )
+            terms.append(pt.dot(X.values, parameter("beta", beta, defaults.normal(0, beta_scales), dims=dims)))
         pm.Normal("y", total(*terms), pt.sqrt(noise), observed=y.values, dims=dim)
         record("structural", dim, y, X, slope=slope, seasonal=period, time_varying=time_varying)
     return model
@@ -164,9 +162,7 @@ def _trend(level_var: Any, slope_var: Any, level: FirstState, slope: FirstState,
     return pm.Deterministic("level", trend[:, 0], dims=dim)
 
 
-def _drifting_regression(
-    X: Table, beta_var: Prior, initial: Prior, step: float, scales: Any, dim: str
-) -> Any:
+def _drifting_regression(X: Table, beta_var: Prior, initial: Prior, step: float, scales: Any, dim: str) -> Any:
     dims = (add_dim("regressor", X.column_labels),)
     scale = defaults.STATE_SHARE * step / defaults.by_column(defaults.size, X.values) ** 2
     noise = _variance("beta_var", beta_var, scale, dims)

@@ -109,9 +109,7 @@ def stochastic_volatility(
         mean = linear_predictor(regressors, intercept, beta, centre=centre, spread=spread)
         if lags:
             dims = (add_dim("lag", pd.RangeIndex(1, lags + 1)),)
-            mean += lagged @ parameter(
-                "lag_beta", lag_beta, defaults.normal(0, defaults.LAG_SCALE), dims=dims
-            )
+            mean += lagged @ parameter("lag_beta", lag_beta, defaults.normal(0, defaults.LAG_SCALE), dims=dims)
 
         constant = has_zero("sigma", sigma)
         mu = parameter("mu", mu, defaults.normal(level, 10))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent._compat_mc import compile_at_point
+from pymc_latent._compat import compile_at_point
 
 Point = Mapping[str, np.ndarray]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_latent._compat_mc import posterior_dataset
+from pymc_latent._compat import to_groups
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ def batch_means_se(draws: Any, batch_size: int | None = None) -> Any:
         left out if they do not fill a batch.
     """
     if hasattr(draws, "posterior"):
-        draws = posterior_dataset(draws)
+        draws = to_groups(draws)["posterior"]
     if isinstance(draws, xr.Dataset | xr.DataArray):
         return xr.apply_ufunc(
             lambda values: batch_means_se(np.moveaxis(values, (-2, -1), (0, 1)), batch_size),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from pymc_latent._compat_mc import pareto_shape
+from pymc_latent._compat import pareto_shape
 from pymc_latent.montecarlo.estimates import Estimate, positive_count
 from pymc_latent.montecarlo.target import Labels, as_target, log_ratios
 
@@ -41,9 +41,7 @@ class WeightedDraws:
         self.log_weights = ratios - total
         self.ess = float(np.exp(-logsumexp(2 * self.log_weights)))
         self.pareto_k = _pareto_k(self.log_weights)
-        self.log_normalizer = Estimate(
-            total - float(np.log(tried)), float(np.sqrt(max(1 / self.ess - 1 / tried, 0)))
-        )
+        self.log_normalizer = Estimate(total - float(np.log(tried)), float(np.sqrt(max(1 / self.ess - 1 / tried, 0))))
         self._labels = labels
 
     def __repr__(self) -> str:
@@ -55,8 +53,7 @@ class WeightedDraws:
         weights = np.exp(self.log_weights)
         if terms.shape[:1] != weights.shape:
             raise ValueError(
-                f"The function must return one row for each of the {weights.size} draws, "
-                f"not shape {terms.shape}."
+                f"The function must return one row for each of the {weights.size} draws, not shape {terms.shape}."
             )
         mean = np.tensordot(weights, terms, 1)[()]
         return Estimate(mean, np.sqrt(np.tensordot(weights**2, (terms - mean) ** 2, 1)))

@@ -54,9 +54,7 @@ class SciPyProposal:
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         shape = (count, self.size)
-        return np.reshape(
-            self._frozen.rvs(size=shape if self._univariate else count, random_state=rng), shape
-        )
+        return np.reshape(self._frozen.rvs(size=shape if self._univariate else count, random_state=rng), shape)
 
     def logpdf(self, points: np.ndarray) -> np.ndarray:
         return np.reshape(self._frozen.logpdf(points), (len(points), -1)).sum(axis=1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_latent._compat_mc import compile_at_point, model_labels, posterior_result, recorded_values
+from pymc_latent._compat import compile_at_point, model_labels, posterior_result, recorded_values
 from pymc_latent.montecarlo.block import Block, as_arguments
 from pymc_latent.montecarlo.mode import fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT

@@ -39,9 +39,7 @@ def smooth(history: History, rng: np.random.Generator | None = None) -> tuple[Ar
     pushes = history.link_mean[1:] + apply(link[:, :, m:], noise((n - 1, r)))
     (backwards,) = Propagate().compute(np.vstack([noise(m), pushes[::-1, :m]]), link[::-1, :m, :m])
     z = backwards[::-1]
-    return history.filtered_mean + apply(history.filtered_root, z), pushes[:, m:] + apply(
-        link[:, m:, :m], z[1:]
-    )
+    return history.filtered_mean + apply(history.filtered_root, z), pushes[:, m:] + apply(link[:, m:, :m], z[1:])
 
 
 def smoothed_roots(history: History) -> Array:

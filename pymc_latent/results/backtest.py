@@ -14,8 +14,8 @@ from pymc_latent.models._data import _check_order
 from pymc_latent.results.backtest_density import log_density
 from pymc_latent.results.forecast import forecast
 from pymc_latent.sampling.batch_fit import build_model
+from pymc_latent.sampling.fit import require_counts
 from pymc_latent.sampling.many import sample_many
-from pymc_latent.sampling.sample import require_counts
 
 _FORECAST_DRAWS = 10_000  # at least; each posterior draw is continued as often as that takes
 

@@ -23,9 +23,7 @@ def as_index(labels: Any) -> pd.Index:
     return pd.DatetimeIndex(index) if index.inferred_type in ("date", "datetime") else index
 
 
-def continue_index(
-    index: pd.Index, steps: int, name: str, freq: Any = None, given: pd.Index | None = None
-) -> pd.Index:
+def continue_index(index: pd.Index, steps: int, name: str, freq: Any = None, given: pd.Index | None = None) -> pd.Index:
     """The `steps` labels that follow `index`. Labels with no order, such as text, give way to positions.
 
     `given` are the dates of the future regressors. They serve where the index has no exact frequency.

@@ -109,9 +109,7 @@ class Fit:
 
     def impossible(self, position: int) -> ValueError:
         chain, draw = divmod(position, self.shape[1])
-        return ValueError(
-            f"The data have no density at draw {draw} of chain {chain}. Pass the model that was sampled."
-        )
+        return ValueError(f"The data have no density at draw {draw} of chain {chain}. Pass the model that was sampled.")
 
     def labelled(self, name: str, draws: Floats) -> xr.DataArray:
         """Draws, with the chains joined, on the dimensions of one of the model's variables."""

@@ -92,9 +92,7 @@ class Lattice:
     def _times(self, nodes: Expr) -> tuple[Ids, np.ndarray]:
         """The last state that each node reads, or -1, and whether it also reads the one before."""
         t = np.arange(self._leaves.size)
-        alone, even, odd = (
-            nodes.graph.spread(self._leaves, labels)[nodes.ids] for labels in (t, t // 2, (t + 1) // 2)
-        )
+        alone, even, odd = (nodes.graph.spread(self._leaves, labels)[nodes.ids] for labels in (t, t // 2, (t + 1) // 2))
         if ((even == SEVERAL) & (odd == SEVERAL)).any():
             raise Declined("an observation that is not Gaussian depends on several paths or distant times")
         pair = np.where(even == SEVERAL, 2 * odd, 2 * even + 1)
@@ -125,9 +123,7 @@ class Lattice:
             plain, summed = op >= tape.ADD, op == tape.DOT
             left, right, source = graph.operands(node[summed])
             owners = np.r_[np.tile(factor[plain], 2), np.tile(factor[summed][source], 2)]
-            found.append(
-                np.unique((owners << 32) | np.r_[nodes.a[node[plain]], nodes.b[node[plain]], left, right])
-            )
+            found.append(np.unique((owners << 32) | np.r_[nodes.a[node[plain]], nodes.b[node[plain]], left, right]))
         keys = np.unique(np.concatenate(found))
         factor, node = keys >> 32, keys & (2**32 - 1)
         current = node == self._leaves.ids[time[factor]]
@@ -156,9 +152,7 @@ class Lattice:
                 "or the precision of its observations. Give its start a narrower prior, or its noise a "
                 "prior that stays away from zero."
             )
-        result[:, self._order] = (
-            [self.frame.terms, self.frame.errors] if status == OK else [[-np.inf], [np.nan]]
-        )
+        result[:, self._order] = [self.frame.terms, self.frame.errors] if status == OK else [[-np.inf], [np.nan]]
         return result
 
     def calibrate(self, runner: Runner, draws: Floats) -> None:

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat import default_transform
-from pymc_latent._compat_models import is_random
+from pymc_latent._compat import default_transform, is_random
 from pymc_latent.models._lags import FlatRV as MissingLag
 from pymc_latent.structure.factors import family
 from pymc_latent.structure.model import Structure
@@ -64,6 +63,5 @@ def _is_truncated(structure: Structure, variable: Variable, transform: Any) -> b
         return type(transform) is not type(default)
     whole = read_variable(structure.translator, variable.rv, default)
     return not (
-        np.array_equal(whole.lower.ids, variable.lower.ids)
-        and np.array_equal(whole.upper.ids, variable.upper.ids)
+        np.array_equal(whole.lower.ids, variable.lower.ids) and np.array_equal(whole.upper.ids, variable.upper.ids)
     )

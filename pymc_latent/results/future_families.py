@@ -8,8 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_latent._compat_forecast import distribution_arguments, imputed_parameter, rebuild_distribution
-from pymc_latent._compat_models import is_random
+from pymc_latent._compat import distribution_arguments, imputed_parameter, is_random, rebuild_distribution
 from pymc_latent.distributions.gaussian import draw_noise
 from pymc_latent.results.future_graph import Future
 from pymc_latent.structure.factors import family
@@ -75,9 +74,7 @@ def draw_ahead(future: Future, law: Law, axis: int, owner: str) -> Floats:
     if not isinstance(op, RandomVariable) and kind != "CensoredRV":
         return pm.draw(_rebuilt(future, law, axis, owner), random_seed=future.rng, mode="FAST_COMPILE")
     values = [
-        draw_ahead(future, part, axis, owner)
-        if isinstance(part, Law)
-        else _numbers(future, law, part, axis, owner)
+        draw_ahead(future, part, axis, owner) if isinstance(part, Law) else _numbers(future, law, part, axis, owner)
         for part in law.arguments
     ]
     if kind == "CensoredRV":

@@ -13,7 +13,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat_models import is_random
+from pymc_latent._compat import is_random
 from pymc_latent.kernels.frame import OK, Linker
 from pymc_latent.structure.evaluate import State, schedule
 from pymc_latent.structure.factors import family
@@ -58,9 +58,7 @@ class Future:
 
     def use_stored(self, deterministic: Any) -> None:
         """Take a deterministic from the posterior, if that lacks a variable from which it is computed."""
-        if deterministic.name in self._posterior and not self._absent.keys().isdisjoint(
-            ancestors([deterministic])
-        ):
+        if deterministic.name in self._posterior and not self._absent.keys().isdisjoint(ancestors([deterministic])):
             self._give(deterministic, self._stored(deterministic))
 
     def extend(self, variable: Any, axis: int, draws: Floats) -> None:
@@ -156,9 +154,7 @@ class Future:
                     "entry for each time, give it and the path the same time dimension in `dims`."
                 )
         if inputs:
-            otherwise = (
-                f"it uses a constant array of shape {self.now.shape(inputs[0])}, which ends with the data"
-            )
+            otherwise = f"it uses a constant array of shape {self.now.shape(inputs[0])}, which ends with the data"
         return ValueError(
             f"{start}{otherwise}. Make each array that runs over time a `pm.Data` and pass its future as "
             "X={name: values}, or leave this variable out of `var_names`."

@@ -93,8 +93,7 @@ class Forecaster:
         model, dists = self.model, {rv: rv for rv in self.model.basic_RVs}
         for whole in model.deterministics:
             seen, unseen, equation = (
-                model.named_vars.get(f"{whole.name}_{part}")
-                for part in ("observed", "unobserved", "equation")
+                model.named_vars.get(f"{whole.name}_{part}") for part in ("observed", "unobserved", "equation")
             )
             if seen in model.observed_RVs and unseen in model.free_RVs:
                 dists[whole] = unseen.owner.inputs[0] if family(unseen) == "PartialObservedRV" else unseen
@@ -108,9 +107,7 @@ class Forecaster:
     def _take_inputs(self, given: Mapping[str, Any]) -> dict[str, Floats]:
         values = {}
         for name, data in ((name, self._inputs[name]) for name in given):
-            values[name], axis, index = read_input(
-                name, data, given[name], self.future.steps, self._time_dims
-            )
+            values[name], axis, index = read_input(name, data, given[name], self.future.steps, self._time_dims)
             for tensor in data.tensors:
                 self.future.replace(tensor, np.concatenate([data.past, values[name]], axis=axis))
             if data.dims and (dim := data.dims[axis]):

@@ -125,14 +125,10 @@ def _filter(y: Any, states: Any, init: str | None, **given: Any) -> tuple[xr.Dat
 def _numbers(n: int, p: int, init: str | None, given: dict[str, Any]) -> StateSpace:
     for name, value in given.items():
         if isinstance(value, Variable):
-            raise TypeError(
-                f"`{name}` must be numbers. For unknown parameters, use KalmanLikelihood in a model."
-            )
+            raise TypeError(f"`{name}` must be numbers. For unknown parameters, use KalmanLikelihood in a model.")
     arrays = {name: None if value is None else finite_array(name, value) for name, value in given.items()}
     with np.errstate(divide="ignore", invalid="ignore"):
         system = StateSpace(*evaluate(state_space(**arrays, init=init, n=pt.constant(n), p=p)))
     if np.isnan(system.P).any():
-        raise ValueError(
-            "G has a root on or outside the unit circle, so the first state cannot be stationary."
-        )
+        raise ValueError("G has a root on or outside the unit circle, so the first state cannot be stationary.")
     return system

@@ -9,7 +9,6 @@ from pymc_latent.structure.algebra import substitute
 from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.terms import Scale, Term, student_constant
-from pymc_latent.structure.translate import Translator
 
 
 @dataclass(frozen=True)
@@ -39,8 +38,7 @@ def read_entries(structure: Structure, term: Term) -> Entries:
         inflation = (nu / (nu - 2)).sqrt().apply(tape.VARIANCE)  # NaN where there is no variance
         return Entries(student_constant(nu) - scale.log() * 0.5 - kernel, residual, scale * inflation)
     if rows is not None:
-        givens = {structure.pymc_inputs[v.rv]: v.leaves for v in structure.variables}
-        density = Translator(graph, givens).expr(structure.pymc_densities[term.source]).ravel()
+        density = structure.pymc_density(term.source).ravel()
     unknown = graph(np.nan).broadcast(density.shape)
     return Entries(density, unknown, unknown)
 

@@ -45,9 +45,7 @@ def path(
     return _draw.finish(ax, var_name)
 
 
-def volatility(
-    idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None
-) -> Any:
+def volatility(idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
     """The standard deviation exp(h / 2) of a volatility model, over the absolute values of `y`."""
     h, y = _draw.find(idata, "posterior", _named(name, "h")), _draw.observed(idata, _named(name, "y"))
     ax = _draw.new_axes(ax)
@@ -125,9 +123,7 @@ def forecast(
     return _draw.finish(ax, var_name)
 
 
-def transition(
-    idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None
-) -> Any:
+def transition(idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
     """The weight of a `star` model's high regime against the delayed value, with a tick for each datum."""
     gamma, threshold = (_draw.find(idata, "posterior", _named(name, key)) for key in ("gamma", "threshold"))
     if (y := _draw.observed(idata, _named(name, "y"))) is None:

@@ -73,9 +73,7 @@ def each_series(values: xr.DataArray, dim: str) -> list[tuple[str, dict[Any, int
     return found
 
 
-def draw_bands(
-    ax: Any, x: Any, values: xr.DataArray, probs: Sequence[float], colour: str, label: str = ""
-) -> None:
+def draw_bands(ax: Any, x: Any, values: xr.DataArray, probs: Sequence[float], colour: str, label: str = "") -> None:
     """The median and central intervals of draws along one dimension. Unlabelled, they explain themselves."""
     probs = sorted(np.atleast_1d(probs), reverse=True)
     if not all(0 < prob < 1 for prob in probs):

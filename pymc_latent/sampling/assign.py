@@ -65,9 +65,7 @@ class Plan:
         self._assign_paths()
         self._assign_singly(TobitAugmentation, self._looks_censored)
         self._assign_coefficients()
-        self._assign_singly(
-            ConjugateVariance, lambda v: (v.lower.value == 0).all() and not self._gaussian_prior(v)
-        )
+        self._assign_singly(ConjugateVariance, lambda v: (v.lower.value == 0).all() and not self._gaussian_prior(v))
         self._assign_singly(ConjugateCovariance, is_covariance)
         self._assign_singly(KSCIndicators, lambda v: family(v.rv) in ("CategoricalRV", "BernoulliRV"))
         self._assign_remainder()
@@ -86,11 +84,7 @@ class Plan:
     @property
     def compiled(self) -> bool:
         """Whether the whole sweep can run without Python."""
-        return (
-            self.structure is not None
-            and self.complete
-            and all(isinstance(s, CompiledStep) for s in self.steps)
-        )
+        return self.structure is not None and self.complete and all(isinstance(s, CompiledStep) for s in self.steps)
 
     def all_steps(self) -> list[Any]:
         return [*self.steps, *([] if self.complete else build_pymc_steps(self.model, self.steps))]
@@ -100,9 +94,7 @@ class Plan:
             self.ours.append(cls([variable.rv for variable in variables], self.model, **options))
         except Refusal as refusal:
             if isinstance(refusal.reason, FailedCheck):
-                warnings.warn(
-                    f"{str(refusal).splitlines()[0]} A general sampler is used instead.", stacklevel=2
-                )
+                warnings.warn(f"{str(refusal).splitlines()[0]} A general sampler is used instead.", stacklevel=2)
             if cls is not CompiledMetropolis:
                 self.declined |= {v.name: f"not {cls.__name__}: {refusal.reason}" for v in variables}
             return False
@@ -143,13 +135,9 @@ class Plan:
         structure = self._structure
         if family(variable.rv) not in ("NormalRV", "TruncatedNormalRV"):
             return False
-        limited = variable.bounded or any(
-            t.source in self.model.potentials for t in structure.dependants(variable)
-        )
+        limited = variable.bounded or any(t.source in self.model.potentials for t in structure.dependants(variable))
         others = structure.leaves(v for v in structure.variables if v is not variable)
-        return limited and structure.own_terms(variable)[0] in structure.touched(
-            structure.graph.descendants(others)
-        )
+        return limited and structure.own_terms(variable)[0] in structure.touched(structure.graph.descendants(others))
 
     def _assign_coefficients(self) -> None:
         gaussian = []
@@ -175,18 +163,16 @@ class Plan:
         scalars = [v for v in self._free if v.continuous and not v.foreign]
         for group in grouping.related_groups(structure, scalars):
             nodes = structure.density.touching(structure.graph.descendants(structure.leaves(group))).nodes
-            few = sum(v.size for v in group) <= (
-                _MOST_WITHOUT_GRADIENT if marginal else grouping.MOST_PARAMETERS
-            )
+            few = sum(v.size for v in group) <= (_MOST_WITHOUT_GRADIENT if marginal else grouping.MOST_PARAMETERS)
             if not any(v in structure.constrained for v in group) and (not few or calls_python(nodes)):
                 continue
             for block in self._blocks():
                 drawn = [*block.paths, *block.coefficients]
                 held = [v for v in group if v in structure.constrained]
                 suits = held if block.paths else structure.leaves(drawn).size <= _LARGEST_INTEGRATED
-                if suits and set(grouping.choose_parameters(block, group)) >= set(held or group):
-                    if self._add(CompiledMetropolis, group, integrate=[v.rv for v in drawn]):
-                        break
+                suits = suits and set(grouping.choose_parameters(block, group)) >= set(held or group)
+                if suits and self._add(CompiledMetropolis, group, integrate=[v.rv for v in drawn]):
+                    break
             else:
                 self._add(CompiledMetropolis, group)
 
@@ -198,9 +184,7 @@ class Plan:
             held = {v for v in structure.variables if term in structure.constrained.get(v, ())}
             if held and not any(held <= set(block.variables) for block in blocks):
                 names = ", ".join(sorted(f"'{v.name}'" for v in held))
-                reasons = "".join(
-                    f" '{v.name}' is {self.declined[v.name]}." for v in held if v.name in self.declined
-                )
+                reasons = "".join(f" '{v.name}' is {self.declined[v.name]}." for v in held if v.name in self.declined)
                 raise ValueError(
                     f"'{term.name}' has singular noise, which ties {names} together exactly. They can move only in "
                     f"one `FFBS` step, with the path integrated out.{reasons}"
@@ -218,7 +202,8 @@ def assign_steps(model: Any = None, step: Any = None) -> CompoundStep:
 def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
     """A table of the step that takes each free variable, and why."""
     model = pm.modelcontext(model)
-    plan, rows = Plan(model, step), {}
+    plan = Plan(model, step)
+    rows: dict[str, tuple[str, str]] = {}
     for chosen in plan.steps:
         reasons = chosen._reasons() if isinstance(chosen, CompiledStep) else {}
         for name in (model.values_to_rvs[value].name for value in chosen.vars):

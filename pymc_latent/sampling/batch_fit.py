@@ -8,34 +8,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.util import get_random_generator
 
-from pymc_latent._compat import sampling_result, to_groups
-from pymc_latent.kernels.frame import STOP
-from pymc_latent.sampling.assign import Plan
+from pymc_latent._compat import to_groups
 from pymc_latent.sampling.batch_fingerprint import fingerprint
+from pymc_latent.sampling.batch_shared import SharedModel
 from pymc_latent.sampling.chains import CompiledChains
 from pymc_latent.sampling.diagnostics import check_convergence
-from pymc_latent.sampling.sample import _describe, _outputs, _recorded, _require_memory, sample
-from pymc_latent.sampling.starts import initial_state
+from pymc_latent.sampling.fit import Fit, Settings
 
 # PyTensor's configuration and caches, and the filters of `warnings`, belong to the whole process.
 _GRAPHS = threading.RLock()
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The arguments of `sample` that all fits share."""
-
-    draws: int
-    tune: int
-    chains: int
-    thin: int
-    var_names: list[str] | None
-    compute_convergence_checks: bool
 
 
 @dataclass
@@ -61,8 +45,7 @@ class Brake:
     def pull(self) -> None:
         self.pulled = True
         for chains in self._running.copy():
-            for machine in chains._machines:
-                machine.clock[STOP] = 1
+            chains.stop()
 
     def run(self, chains: CompiledChains) -> Any:
         """The finished run. Raises what ended it early."""
@@ -120,31 +103,18 @@ def fit_one(
             model = build_model(build, data)
             if stored is not None:
                 outcome.fingerprint = fingerprint(model, asdict(settings) | {"seed": seed})
-        if outcome.fingerprint != stored:
-            outcome.groups = to_groups(_sample(model, seed, settings, outcome, brake))
+            if outcome.fingerprint == stored:
+                return outcome
+            fit = build.fit(settings) if isinstance(build, SharedModel) else Fit(model, None, settings)
+            chains = None if fit.sweep is None else fit.chains(seed)
+        run = None if chains is None else brake.run(chains)
+        with _alone(outcome):
+            if isinstance(build, SharedModel):
+                build(data)  # another thread may have refilled it meanwhile
+            result = fit.through_pymc(seed, None, 1, False) if run is None else fit.result(run, seed)
+            if settings.compute_convergence_checks:
+                check_convergence(result, model)
+        outcome.groups = to_groups(result)
     except Exception as error:
         outcome.error = f"{type(error).__name__}: {error}"
     return outcome
-
-
-def _sample(model: Any, seed: int, settings: Settings, outcome: Outcome, brake: Brake) -> Any:
-    """The draws of `sample` on one core, with the lock released while the chains run."""
-    with _alone(outcome):
-        recorded, plan = _recorded(model, settings.var_names), Plan(model, None)
-        outputs = _outputs(plan, recorded)
-        if plan.structure is None or not plan.compiled or outputs is None:
-            return sample(model=model, random_seed=seed, cores=1, progressbar=False, **asdict(settings))
-        _require_memory(model, outputs, settings.chains * settings.draws)
-        rngs: list[np.random.Generator] = get_random_generator(seed).spawn(settings.chains)
-        starts = [(initial_state(plan.structure, None, rng), rng) for rng in rngs]
-        lengths = (settings.tune, settings.draws, settings.thin)
-        chains = CompiledChains(plan.structure, plan.steps, outputs, starts, lengths)
-    run = brake.run(chains)
-    with _alone(outcome):
-        posterior = {v.name: run.posterior[v.name].astype(v.dtype, copy=False) for v in recorded}
-        attrs = {"sampling_time": run.seconds, "tuning_steps": settings.tune}
-        result = sampling_result(model, posterior, run.stats, attrs)
-        _describe(result, model, plan.steps, seed, settings.thin)
-        if settings.compute_convergence_checks:
-            check_convergence(result, model)
-    return result

@@ -42,31 +42,37 @@ class Run:
         return not any(draws.shape[1] for draws in self.posterior.values())
 
 
+class CompiledSweep:
+    """The kernels of one sweep, and those that then compute what is recorded."""
+
+    def __init__(self, structure: Structure, steps: Sequence[CompiledStep], outputs: dict[str, Expr]) -> None:
+        graph, updates = structure.graph, [step._bind()[2] for step in steps]
+        names = dict.fromkeys(name for update in updates for name in update.stats)
+        # As in PyMC, a stat that several steps report gets an axis for them.
+        stats = {name: graph.join(u.stats[name] for u in updates if name in u.stats) for name in names}
+        self.outputs = outputs
+        self.stats = {name: nodes[0] if nodes.size == 1 else nodes for name, nodes in stats.items()}
+        self.program = Program(structure, [action for u in updates for action in u.actions], cyclic=True)
+        self.recorded = [*outputs.values(), *self.stats.values()]
+        self.compute = schedule(graph, graph.ancestors(graph.join(self.recorded), known=self.program.fresh))
+
+
 class CompiledChains:
     """Chains of one sweep, linked and ready to run."""
 
     def __init__(
         self,
-        structure: Structure,
-        steps: Sequence[CompiledStep],
-        outputs: dict[str, Expr],
+        sweep: CompiledSweep,
         starts: Sequence[tuple[State, np.random.Generator]],
-        lengths: tuple[int, int, int],
+        tune: int,
+        draws: int,
+        thin: int,
     ) -> None:
-        graph, (tune, draws, thin) = structure.graph, lengths
-        updates = [step._bind()[2] for step in steps]
-        names = dict.fromkeys(name for update in updates for name in update.stats)
-        # As in PyMC, a stat that several steps report gets an axis for them.
-        stats = {name: graph.join(u.stats[name] for u in updates if name in u.stats) for name in names}
-        stats = {name: nodes[0] if nodes.size == 1 else nodes for name, nodes in stats.items()}
-        program = Program(structure, [action for update in updates for action in update.actions], cyclic=True)
-        recorded = [*outputs.values(), *stats.values()]
-        compute = schedule(graph, graph.ancestors(graph.join(recorded), known=program.fresh))
-        arrays = [np.empty((len(starts), draws, *expr.shape)) for expr in recorded]
-        self._posterior = dict(zip(outputs, arrays, strict=False))
-        self._stats = dict(zip(stats, arrays[len(outputs) :], strict=True))
+        arrays = [np.empty((len(starts), draws, *expr.shape)) for expr in sweep.recorded]
+        self._posterior = dict(zip(sweep.outputs, arrays, strict=False))
+        self._stats = dict(zip(sweep.stats, arrays[len(sweep.outputs) :], strict=True))
         self._sweeps = tune + draws * thin
-        self._machines = [Machine(program, state, rng) for state, rng in starts]
+        self._machines = [Machine(sweep.program, state, rng) for state, rng in starts]
         self._loops: list[Callable[[], None]] = []
         for chain, machine in enumerate(self._machines):
             stores = [
@@ -74,9 +80,9 @@ class CompiledChains:
                     nodes=index(expr.ravel()),
                     draws=machine.linker.adopt(array[chain].reshape(draws, expr.size)),
                 )
-                for expr, array in zip(recorded, arrays, strict=True)
+                for expr, array in zip(sweep.recorded, arrays, strict=True)
             ]
-            loop = Loop(sweep=[machine.sweep], record=[*compute, *stores], tune=tune, draws=draws, thin=thin)
+            loop = Loop(sweep=[machine.sweep], record=[*sweep.compute, *stores], tune=tune, draws=draws, thin=thin)
             self._loops.append(machine.link(loop))
 
     def run(self, cores: int, progressbar: bool) -> Run:
@@ -104,10 +110,14 @@ class CompiledChains:
                 except KeyboardInterrupt as interrupt:
                     stopped_by = interrupt
                 finally:
-                    for machine in self._machines:
-                        machine.clock[STOP] = 1
+                    self.stop()
             seconds = time.perf_counter() - began
         return Run(*self._kept(), seconds, stopped_by)
+
+    def stop(self) -> None:
+        """End every chain after its current sweep. Any thread may call this."""
+        for machine in self._machines:
+            machine.clock[STOP] = 1
 
     def _kept(self) -> tuple[dict[str, Floats], dict[str, Floats]]:
         """The largest rectangle of chains and draws that was finished."""

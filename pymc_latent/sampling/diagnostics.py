@@ -25,9 +25,7 @@ def check_convergence(result: Any, model: Any) -> None:
     posterior, free = groups["posterior"], {rv.name for rv in model.free_RVs if "float" in rv.dtype}
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     problems = []
-    if "diverging" in groups.get("sample_stats", ()) and (
-        count := int(groups["sample_stats"]["diverging"].sum())
-    ):
+    if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):
         problems.append(f"There were {count} divergences after tuning.")
     if draws < _FEWEST_DRAWS:
         problems.append(f"{draws} draws a chain are too few to check convergence.")
@@ -42,9 +40,7 @@ def check_convergence(result: Any, model: Any) -> None:
             ]
             picked = picked.astype(np.float64)
             varies = np.ptp(picked, axis=(0, 1)) > 1e-12 * np.abs(picked).max(axis=(0, 1), initial=0)
-            stuck += (
-                [name] if name in free and size and not varies.any() and "_unobserved" not in name else []
-            )
+            stuck += [name] if name in free and size and not varies.any() and "_unobserved" not in name else []
             names += [name] * int(varies.sum())
             columns.append(picked[..., varies])
         if stuck:

@@ -10,12 +10,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_latent._compat import from_groups
-from pymc_latent.sampling.batch_fit import Brake, Outcome, Settings, fit_one, seed_for
+from pymc_latent.sampling.batch_fit import Brake, Outcome, fit_one, seed_for
 from pymc_latent.sampling.batch_folder import Folder
-from pymc_latent.sampling.sample import available_cores, require_counts
+from pymc_latent.sampling.batch_shared import SharedModel
+from pymc_latent.sampling.fit import Settings, require_counts
+from pymc_latent.sampling.sample import available_cores
 
 _POLL_SECONDS = 0.1
 
@@ -77,8 +80,9 @@ def sample_many(
 
     Parameters
     ----------
-    build : callable
-        Takes one entry of `data` and returns a new `pm.Model`, as the factories of `pml.models` do.
+    build : callable or pymc.Model
+        Takes one entry of `data` and returns a new `pm.Model`, as the factories of `pml.models` do. Or one
+        model, whose `pm.Data` each entry fills: by name if the entry is a dict. The model is not changed.
     data : mapping or pandas.DataFrame
         The series by name, or as columns. An entry is looked up only when its turn comes.
     folder : path, optional
@@ -98,15 +102,13 @@ def sample_many(
     Fits
         A mapping from each name to what `pml.sample` returns, in the order of `data`.
     """
+    build = SharedModel(build) if isinstance(build, pm.Model) else build
     names = _names(build, data)
     if client is not None and not hasattr(client, "get_executor"):
         raise TypeError(f"`client` must be a `distributed.Client`, not {type(client).__name__}.")
-    require_counts(draws=draws, chains=chains, thin=thin, cores=1 if cores is None else cores)
-    require_counts(least=0, tune=tune, random_seed=0 if random_seed is None else random_seed)
-    listed = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
-    settings = Settings(
-        int(draws), int(tune), int(chains), int(thin), listed, bool(compute_convergence_checks)
-    )
+    require_counts(cores=1 if cores is None else cores)
+    require_counts(least=0, random_seed=0 if random_seed is None else random_seed)
+    settings = Settings.checked(draws, tune, chains, thin, var_names, compute_convergence_checks)
     seed = int(np.random.default_rng().integers(2**63) if random_seed is None else random_seed)
     store = None if folder is None else Folder(folder, seed)
     seed = store.seed if store is not None and random_seed is None else seed
@@ -150,11 +152,9 @@ def _text(name: Any) -> str:
 
 def _names(build: Any, data: Any) -> list[Hashable]:
     if not callable(build):
-        raise TypeError(f"`build` must be a function from a series to a model, not {type(build).__name__}.")
+        raise TypeError(f"`build` must be a model or a function from a series to one, not {type(build).__name__}.")
     if not isinstance(data, Mapping | pd.DataFrame):
-        raise TypeError(
-            f"`data` must be a dict of series by name or a pandas DataFrame, not {type(data).__name__}."
-        )
+        raise TypeError(f"`data` must be a dict of series by name or a pandas DataFrame, not {type(data).__name__}.")
     seen: dict[str, Hashable] = {}
     for name in data:
         if (text := _text(name)) in seen:

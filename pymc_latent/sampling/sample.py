@@ -1,28 +1,15 @@
 """`pml.sample`."""
 
-import json
-import numbers
 import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import psutil
 import pymc as pm
-from pymc.util import get_random_generator
 
-from pymc_latent._compat import sampling_result
-from pymc_latent._version import __version__
-from pymc_latent.sampling.assign import Plan
-from pymc_latent.sampling.chains import CompiledChains
 from pymc_latent.sampling.diagnostics import check_convergence
-from pymc_latent.sampling.starts import initial_state
-from pymc_latent.sampling.through_pymc import sample_through_pymc
-from pymc_latent.structure.graph import Expr
-from pymc_latent.structure.perform import Unreadable
-
-FORMAT_VERSION = 1  # of what a result records about itself
+from pymc_latent.sampling.fit import Fit, Settings, require_counts
 
 
 def sample(
@@ -70,55 +57,24 @@ def sample(
     model = pm.modelcontext(model)
     cores = min(4, available_cores()) if cores is None else cores
     chains = max(2, cores) if chains is None else chains
-    require_counts(draws=draws, chains=chains, cores=cores, thin=thin)
-    require_counts(least=0, tune=tune)
+    require_counts(cores=cores)
+    settings = Settings.checked(draws, tune, chains, thin, var_names, compute_convergence_checks)
     initvals = list(initvals) if isinstance(initvals, list | tuple) else [initvals] * chains
     if len(initvals) != chains:
         raise ValueError(f"`initvals` has {len(initvals)} entries for {chains} chains.")
-    random_seed = np.random.SeedSequence().entropy if random_seed is None else random_seed
-    rngs = get_random_generator(random_seed).spawn(chains)
-    recorded, plan = _recorded(model, var_names), Plan(model, step)
-    outputs = _outputs(plan, recorded)
-    _require_memory(model, outputs, chains * draws)
-    structure, steps = plan.structure, plan.steps
-    if structure is not None and steps or not model.free_RVs:
-        assert structure is not None
-        starts = [
-            (initial_state(structure, given, rng), rng) for given, rng in zip(initvals, rngs, strict=True)
-        ]
-    if structure is not None and plan.compiled and outputs is not None:
-        run = CompiledChains(structure, steps, outputs, starts, (tune, draws, thin)).run(cores, progressbar)
-        posterior = {v.name: run.posterior[v.name].astype(v.dtype, copy=False) for v in recorded}
-        attrs = {"sampling_time": run.seconds, "tuning_steps": tune}
-        result = None if run.empty else sampling_result(model, posterior, run.stats, attrs)
-        _describe(result, model, steps, random_seed, thin)
-        if run.stopped_by is not None and (
-            result is None or not isinstance(run.stopped_by, KeyboardInterrupt)
-        ):
-            run.stopped_by.idata = result  # type: ignore[attr-defined]
-            raise run.stopped_by
-        if run.stopped_by is not None:
+    seed = np.random.SeedSequence().entropy if random_seed is None else random_seed
+    fit = Fit(model, step, settings)
+    if fit.sweep is None:
+        result = fit.through_pymc(seed, initvals, cores, progressbar)
+    else:
+        run = fit.chains(seed, initvals).run(cores, progressbar)
+        result = fit.result(run, seed)
+        if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
             warnings.warn("Sampling was interrupted: these are the draws so far.", stacklevel=2)
             return result
-    else:
-        if structure is not None and steps:
-            initvals = [
-                {v.name: state[v.leaves].astype(v.rv.dtype) for v in structure.variables}
-                for state, _ in starts
-            ]
-        steps = plan.all_steps() if steps else []
-        options = {
-            "tune": tune,
-            "chains": chains,
-            "cores": cores,
-            "initvals": initvals,
-            "progressbar": progressbar,
-        }
-        names = None if var_names is None else [variable.name for variable in recorded]
-        result = sample_through_pymc(
-            model, steps or None, draws, thin, random_seed=rngs[0], var_names=names, **options
-        )
-        _describe(result, model, steps, random_seed, thin)
+        if run.stopped_by is not None:
+            run.stopped_by.idata = result  # type: ignore[attr-defined]
+            raise run.stopped_by
     if compute_convergence_checks:
         check_convergence(result, model)
     return result
@@ -126,63 +82,3 @@ def sample(
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def require_counts(least: int = 1, **counts: Any) -> None:
-    for name, count in counts.items():
-        if not isinstance(count, numbers.Integral) or count < least:
-            raise ValueError(f"`{name}` must be a whole number, at least {least}, not {count!r}.")
-
-
-def _recorded(model: Any, var_names: Sequence[str] | None) -> list[Any]:
-    variables = model.unobserved_RVs
-    if var_names is not None:
-        names = [var_names] if isinstance(var_names, str) else list(var_names)
-        known = [variable.name for variable in variables]
-        if unknown := [name for name in names if name not in known]:
-            raise ValueError(
-                f"`var_names` has {unknown[0]!r}, which is not among the model's variables {known}."
-            )
-        variables = [variable for variable in variables if variable.name in names]
-    if not variables:
-        raise ValueError("There is nothing to sample: no free variable or deterministic would be stored.")
-    return variables
-
-
-def _outputs(plan: Plan, recorded: list[Any]) -> dict[str, Expr] | None:
-    if plan.structure is None:
-        return None
-    try:
-        return {variable.name: plan.structure.translator.expr(variable) for variable in recorded}
-    except Unreadable:
-        return None
-
-
-def _require_memory(model: Any, outputs: dict[str, Expr] | None, count: int) -> None:
-    if outputs is None:
-        sizes = {name: value.size for name, value in model.initial_point(0).items()}
-    else:
-        sizes = {name: expr.size for name, expr in outputs.items()}
-    needed, free = 8 * count * sum(sizes.values()), psutil.virtual_memory().available
-    if needed > free:
-        largest = max(sizes, key=sizes.__getitem__)
-        raise MemoryError(
-            f"The draws would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. Keep fewer `draws` "
-            f"with a larger `thin`, or leave '{largest}' out of `var_names`."
-        )
-
-
-def _describe(result: Any, model: Any, steps: list[Any], seed: Any, thin: int) -> None:
-    """Record how a result was made, in attributes that NetCDF can hold."""
-    if result is None:
-        return
-    assigned = {model.values_to_rvs[value].name: type(step).__name__ for step in steps for value in step.vars}
-    plain = isinstance(seed, numbers.Integral | list | tuple | np.ndarray)
-    attrs = {
-        "pymc_latent_version": __version__,
-        "pymc_latent_format": FORMAT_VERSION,
-        "random_seed": json.dumps(np.asarray(seed).tolist()) if plain else type(seed).__name__,
-        "steps": json.dumps({rv.name: assigned.get(rv.name, "PyMC's choice") for rv in model.free_RVs}),
-        "thin": thin,
-    }
-    result.posterior.attrs.update(attrs)

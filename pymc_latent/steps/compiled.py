@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 from pymc.util import get_value_vars_from_user_vars
 
-from pymc_latent._compat_mc import ChainStep
+from pymc_latent._compat import ChainStep
 from pymc_latent.kernels.frame import TUNING
 from pymc_latent.steps.machine import Machine
 from pymc_latent.steps.program import Action, Program, copy
@@ -88,7 +88,7 @@ class CompiledStep(ChainStep):
             for block in blocks:
                 check(block)
         except (Declined, Unreadable) as reason:
-            named = quoted([reason.variable]) if getattr(reason, "variable", None) else named
+            named = quoted([reason.variable]) if isinstance(reason, Declined) and reason.variable else named
             way_out = "Leave it out of `step` and it will be assigned another sampler."
             raise Refusal(f"{name} cannot draw {named}: {reason}.\n{way_out}", reason) from None
         updates = [self._emit(block) for block in blocks]
@@ -99,8 +99,7 @@ class CompiledStep(ChainStep):
         ]
         ones = structure.graph(1.0)
         stats = {
-            k: structure.graph.join(u.stats.get(k, ones) for u in updates).sum() / len(updates)
-            for k in self._stats
+            k: structure.graph.join(u.stats.get(k, ones) for u in updates).sum() / len(updates) for k in self._stats
         }
         self._bound = structure, blocks, Update(actions, stats)
         return self._bound
@@ -126,9 +125,7 @@ class Refusal(ValueError):
         self.reason = reason
 
 
-def each(
-    read: Callable[[Structure, Variable], Any], structure: Structure, variables: list[Variable]
-) -> list[Any]:
+def each(read: Callable[[Structure, Variable], Any], structure: Structure, variables: list[Variable]) -> list[Any]:
     """Read variables one by one, noting which of them is declined."""
     blocks = []
     for variable in variables:
@@ -156,9 +153,7 @@ class _Chain:
                 result = structure.translator.expr(transform.forward(variable.rv, *inputs))
                 source = graph.leaves(State(graph).evaluate(result))
                 givens = {v.rv: v.leaves for v in structure.variables} | {value: source}
-                before.append(
-                    copy(Translator(graph, givens).expr(transform.backward(value, *inputs)), variable.leaves)
-                )
+                before.append(copy(Translator(graph, givens).expr(transform.backward(value, *inputs)), variable.leaves))
             self._inputs.append((value.name, _span(source)))
             # A transform whose bounds have moved changes the point too.
             below = graph.ancestors(result)

@@ -16,9 +16,7 @@ from pymc_latent.structure.terms import Exceedance, Variable
 
 
 def given_auxiliaries(block: Block) -> str:
-    kinds = {
-        "truncated normals" if isinstance(a, Exceedance) else "Student-t scales" for a in block.auxiliaries
-    }
+    kinds = {"truncated normals" if isinstance(a, Exceedance) else "Student-t scales" for a in block.auxiliaries}
     return f", given private {' and '.join(sorted(kinds))}" if kinds else ""
 
 
@@ -76,9 +74,7 @@ class ConjugateCovariance(CompiledStep):
 
     def _emit(self, block: CovarianceBlock) -> Update:
         leaves, scatter = block.leaves, block.scatter
-        frame = DrawWishart(
-            leaves=index(leaves), nu=int(block.nu.ids), scatter=index(scatter), inverse=block.inverse
-        )
+        frame = DrawWishart(leaves=index(leaves), nu=int(block.nu.ids), scatter=index(scatter), inverse=block.inverse)
         return Update([Action([frame], leaves.graph.join([block.nu, scatter]), leaves)], {})
 
     def _reason(self, block: Any, variable: Variable) -> str:

@@ -1,10 +1,12 @@
 """The kernels that update a Gaussian block."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_latent.kernels.bounded_gaussian import DrawBounded
 from pymc_latent.kernels.elementwise import Decide
-from pymc_latent.kernels.frame import Frame
+from pymc_latent.kernels.frame import Frame, Index
 from pymc_latent.kernels.gaussian import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.kalman import Filter, vector_filter
 from pymc_latent.kernels.metropolis import metropolis
@@ -17,7 +19,7 @@ from pymc_latent.steps.compiled import Update
 from pymc_latent.steps.program import Action, copy, index
 from pymc_latent.structure.evaluate import schedule
 from pymc_latent.structure.gaussian_block import GaussianBlock
-from pymc_latent.structure.graph import Expr, Floats
+from pymc_latent.structure.graph import Expr, Floats, Ids
 from pymc_latent.structure.state_space import Layout, Pattern
 
 
@@ -39,9 +41,7 @@ def move_parameters(
     moving = graph.descendants(leaves)[needed]
     target = [*schedule(graph, needed[moving]), *body]
     moves = (leaves.size + 2 if leaves.size > 1 else 1) if moves is None else moves
-    frame = metropolis(
-        index(leaves), *bounds, target, int(result.ids), int(accepted.ids), moves, settle=bool(body)
-    )
+    frame = metropolis(index(leaves), *bounds, target, int(result.ids), int(accepted.ids), moves, settle=bool(body))
     return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted])), accepted
 
 
@@ -59,34 +59,21 @@ def decide(leaves: Expr, saved: Expr, before: Expr, after: Expr) -> tuple[Action
     return Action([frame], graph.join([before, after]), graph.join([leaves, accepted])), accepted
 
 
+def _unsigned(ids: Ids) -> Index:
+    return np.ascontiguousarray(ids, np.uint32)
+
+
 def _sparse(pattern: Pattern) -> Sparse:
-    return Sparse(
-        row=pattern.row.astype(np.uint32),
-        column=pattern.column.astype(np.uint32),
-        nodes=pattern.nodes.astype(np.uint32),
-    )
+    return Sparse(row=_unsigned(pattern.row), column=_unsigned(pattern.column), nodes=_unsigned(pattern.nodes))
 
 
 def _system(layout: Layout, precision: Precision) -> System:
-    arrays = (
-        "regime",
-        "intercept",
-        "noise",
-        "first_row",
-        "offset",
-        "observed",
-        "design",
-        "variance",
-        "stored",
-    )
-    return System(
-        **{name: np.ascontiguousarray(getattr(layout, name), np.uint32) for name in arrays},
-        **{name: _sparse(getattr(layout, name)) for name in ("transition", "loading", "covariance")},
-        shifted=np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))).astype(np.uint32),
-        coefficients=layout.coefficients,
-        leaves=np.ascontiguousarray(layout.states[:, layout.stored], np.uint32),
-        precision=precision,
-    )
+    arrays = ("regime", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
+    fields: dict[str, Any] = {name: _unsigned(getattr(layout, name)) for name in arrays}
+    fields |= {name: _sparse(getattr(layout, name)) for name in ("transition", "loading", "covariance")}
+    shifted = _unsigned(np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))))
+    leaves = _unsigned(layout.states[:, layout.stored])
+    return System(**fields, shifted=shifted, coefficients=layout.coefficients, leaves=leaves, precision=precision)
 
 
 class Marginal:
@@ -133,9 +120,7 @@ class Marginal:
             self.frames.append(Factorise(precision=precision))
             size, lower, upper = block.coefficient_leaves.size, index(block.lower), index(block.upper)
             bounded = DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size)))
-            self.draws.insert(
-                0, bounded if lower.size else DrawGaussian(precision=precision, x=np.zeros(size))
-            )
+            self.draws.insert(0, bounded if lower.size else DrawGaussian(precision=precision, x=np.zeros(size)))
 
 
 def update_gaussian(
@@ -162,14 +147,8 @@ def update_gaussian(
     before, after = [], []
     for volatility, old, new in zip(volatilities, *weights.ids, strict=True):
         weigh = mixture(index(volatility.inputs), components, int(new))
-        indicators = DrawIndicators(
-            mixture=weigh, weigh=[weigh], outputs=index(volatility.outputs), weight=int(old)
-        )
-        before.append(
-            Action([indicators], volatility.inputs, graph.join([volatility.outputs, Expr(graph, old)]))
-        )
+        indicators = DrawIndicators(mixture=weigh, weigh=[weigh], outputs=index(volatility.outputs), weight=int(old))
+        before.append(Action([indicators], volatility.inputs, graph.join([volatility.outputs, Expr(graph, old)])))
         after.append(Action([weigh], volatility.inputs, Expr(graph, new)))
-    correct, stats["accepted"] = decide(
-        leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None]
-    )
+    correct, stats["accepted"] = decide(leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None])
     return Update([*before, copy(leaves, saved), draw, *after, correct], stats)

@@ -19,8 +19,7 @@ _CAUSES = {
         "collinear regressors, too few observations and a perfect fit; use a proper prior"
     ),
     Status.SINGULAR: (
-        "the observations have a singular covariance: there are more observed series than shocks and "
-        "measurement errors"
+        "the observations have a singular covariance: there are more observed series than shocks and measurement errors"
     ),
 }
 
@@ -31,9 +30,7 @@ class Machine:
     def __init__(self, program: Program, state: State, rng: np.random.Generator) -> None:
         self.program, self.memory = program, state.memory
         self.clock = np.zeros(5, np.int64)
-        self.linker = Linker(
-            {"memory": self.memory, "rng": new_stream(rng), "clock": self.clock}, private=True
-        )
+        self.linker = Linker({"memory": self.memory, "rng": new_stream(rng), "clock": self.clock}, private=True)
         self.sweep = Sweep(calls=program.frames)
         for frame in program.prelude:
             self.link(frame)()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_latent._compat_mc import ChainStep
+from pymc_latent._compat import ChainStep
 from pymc_latent.montecarlo.block import Block, Point
 from pymc_latent.montecarlo.mode import LogDensity, fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT, check_frozen
@@ -221,9 +221,7 @@ class AutoregressiveMetropolis(_MetropolisHastings):
         if self._center is None or self._frozen is None:
             fitted = self._fit(logp, current)
         if self._center is not None and self._center.size not in (1, current.size):
-            raise ValueError(
-                f"`center` has {self._center.size} numbers, but the variables hold {current.size}."
-            )
+            raise ValueError(f"`center` has {self._center.size} numbers, but the variables hold {current.size}.")
         if self._frozen is None:
             # A variance of 1 - b² keeps the fitted spread. The floor keeps the chain moving at |b| = 1.
             shrink = np.sqrt(max(1 - self._coefficient**2, 0.25))

@@ -8,7 +8,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat_mc import NestingStep, compile_at_point, needs_population, sweeps_in_fixed_order
+from pymc_latent._compat import NestingStep, compile_at_point, needs_population, sweeps_in_fixed_order
 from pymc_latent.montecarlo.block import Point, as_arguments
 
 
@@ -90,9 +90,7 @@ class RestrictedGibbs(_Scan):
 
     def _condition(self, inside: Any, model: Any) -> Any:
         if not hasattr(inside, "owner") or inside.dtype != "bool":
-            raise TypeError(
-                "`inside` must be a boolean expression of the model's variables, such as `abs(rho) < 1`."
-            )
+            raise TypeError("`inside` must be a boolean expression of the model's variables, such as `abs(rho) < 1`.")
         (condition,) = model.replace_rvs_by_values([inside.all()])
         used = set(ancestors([condition]))
         if not used.intersection(model.value_vars):

@@ -29,10 +29,7 @@ class Affine:
 
 def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
     keys, inverse = np.unique((row << 32) | node, return_inverse=True)
-    if keys.size == row.size:
-        total = weight[np.argsort(inverse)]
-    else:
-        total = weight.sum_by(inverse, keys.size)
+    total = weight[np.argsort(inverse)] if keys.size == row.size else weight.sum_by(inverse, keys.size)
     keep = total.ids != ZERO
     return keys[keep] >> 32, keys[keep] & (2**32 - 1), total[keep]
 
@@ -41,7 +38,7 @@ def affine(expr: Expr, sources: Expr) -> Affine:
     """Write a vector as an affine function of some nodes, by pushing coefficients down towards them."""
     graph = expr.graph
     moving = graph.descendants(sources)
-    position = np.full(len(graph), -1, np.int32)
+    position = np.full(len(graph), -1)
     position[sources.ids.ravel()] = np.arange(sources.size)
     row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
     finished = [(row[:0], node[:0], node[:0])]
@@ -132,9 +129,7 @@ def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
             left, right, group = graph.operands(same)
             image[same] = graph.dot(Expr(graph, image[left]), Expr(graph, image[right]), group, same.size).ids
         else:
-            image[same] = graph.apply(
-                op, Expr(graph, image[nodes.a.ids]), Expr(graph, image[nodes.b.ids])
-            ).ids
+            image[same] = graph.apply(op, Expr(graph, image[nodes.a.ids]), Expr(graph, image[nodes.b.ids])).ids
     return Expr(graph, image[expr.ids])
 
 

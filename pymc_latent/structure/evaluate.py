@@ -46,7 +46,7 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
             arrays = {name: getattr(nodes, name) for name in ("a", "b", "left", "right")}
             frames.append(Tape(runs=runs[done:stop], repeated=np.zeros(2 * LANES), **arrays))
 
-    for k in np.flatnonzero((runs[:, 0] == CALL) | ((runs[:, 0] == DOT) & (products >= _DENSE_PRODUCTS))):
+    for k in np.flatnonzero((runs[:, 0] == CALL) | ((runs[:, 0] == DOT) & (products >= _DENSE_PRODUCTS))).tolist():
         special = _external(graph, starts[k]) if runs[k, 0] == CALL else _dense(graph, starts[k], stops[k])
         if special is not None:
             flush(k)
@@ -90,9 +90,7 @@ def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
     matrix = np.ascontiguousarray(matrix.T if tall else matrix)
     matrix.flags.writeable = False
     vector = np.zeros(columns.size)
-    return DenseProduct(
-        matrix=matrix, tall=tall, columns=columns.astype(np.uint32), start=start, vector=vector
-    )
+    return DenseProduct(matrix=matrix, tall=tall, columns=columns.astype(np.uint32), start=start, vector=vector)
 
 
 def calls_python(expr: Expr) -> bool:

@@ -32,9 +32,7 @@ def first_position(mask: Mask) -> str:
 class Reader:
     """Reads one distribution at a value. With `select`, only those entries of a scalar family count."""
 
-    def __init__(
-        self, translator: Translator, source: Any, dist: Any, value: Expr, select: Any = ...
-    ) -> None:
+    def __init__(self, translator: Translator, source: Any, dist: Any, value: Expr, select: Any = ...) -> None:
         self.translator, self.graph = translator, translator.graph
         self.source, self.dist, self.whole, self.select = source, dist, value, select
 
@@ -187,9 +185,7 @@ def vector_parameters(r: Reader) -> tuple[Expr, Expr, bool]:
     inner = matrix
     while inner.owner and getattr(inner.owner.op, "is_left_expand_dims", False):
         inner = inner.owner.inputs[0]
-    inverted = (
-        inner.owner and type(getattr(inner.owner.op, "core_op", inner.owner.op)).__name__ == "MatrixInverse"
-    )
+    inverted = inner.owner and type(getattr(inner.owner.op, "core_op", inner.owner.op)).__name__ == "MatrixInverse"
     return (
         r.translator.expr(mean),
         r.translator.expr(inner.owner.inputs[0] if inverted else matrix),
@@ -220,9 +216,7 @@ def conditional_rows(vectors: Vectors, hidden: Mask) -> tuple[Expr, Expr]:
         at = np.flatnonzero(pattern.ravel() == k)
         matrix = vectors.matrix if len(vectors.matrix.ids) == 1 else vectors.matrix[at]
         cells = (at[:, None], order)
-        white, pivots = whiten(
-            vectors.residual[cells], matrix[:, order[:, None], order], vectors.is_precision
-        )
+        white, pivots = whiten(vectors.residual[cells], matrix[:, order[:, None], order], vectors.is_precision)
         residual.ids[cells], variance.ids[cells] = white.ids, pivots.ids
     return residual, variance
 

@@ -44,9 +44,7 @@ def _not_affine(name: str, part: str, error: Nonlinear) -> Declined:
 class GaussianRows:
     """Every term that touches some paths and coefficients, as rows that are affine in them."""
 
-    def __init__(
-        self, structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable]
-    ) -> None:
+    def __init__(self, structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable]) -> None:
         graph, variables = structure.graph, [*paths, *coefficients]
         require_movable(structure, variables, identities=bool(paths))
         if paths and (bounded := [v.name for v in variables if v.bounded]):
@@ -70,9 +68,7 @@ class GaussianRows:
                 volatility = read_volatility(term.name, rows[volatile], self.leaves, self.transitions)
                 self._require_affine(term.name, "log-variance", volatility.rows.residual)
                 self.volatilities.append(volatility)
-                self.frozen[term.name] = graph.join(
-                    [volatility.inputs[0], self.frozen.get(term.name, graph(0))]
-                )
+                self.frozen[term.name] = graph.join([volatility.inputs[0], self.frozen.get(term.name, graph(0))])
                 parts.append(volatility.rows)
             parts += [] if term in own else [rows[~volatile]]
         self.rows = Rows.join(graph, parts)
@@ -132,16 +128,12 @@ class GaussianBlock(Block):
         others = [term for term in structure.touched(moving) if term not in gaussian.terms]
         self.rest = Density.of(graph, rows[static], *(term.density for term in others)).touching(moving)
         if self.rest.rows.identities.any():
-            raise Declined(
-                "it enters an identity, or an observation without noise, that no path of the block can keep"
-            )
+            raise Declined("it enters an identity, or an observation without noise, that no path of the block can keep")
         used = np.isin(np.arange(form.offset.size), form.row)
         lower, upper = (graph.join(getattr(v, side) for v in coefficients) for side in ("lower", "upper"))
         bounded = (lower.value != -np.inf) | (upper.value != np.inf)
         cliques = [layout.coefficients for layout in self.layouts]
-        self.equations = normal_equations(
-            select_rows(form, used), rows.variance[static][used], bounded, cliques
-        )
+        self.equations = normal_equations(select_rows(form, used), rows.variance[static][used], bounded, cliques)
         order = np.argsort(self.equations.position)
         self.coefficient_leaves, self.lower, self.upper = leaves[order], lower[bounded], upper[bounded]
         self.layouts = [self._renumbered(layout) for layout in self.layouts]

@@ -30,7 +30,7 @@ def _shares(structure: Structure, variable: Variable, terms: Sequence[Term]) -> 
 def may_be_coefficient(structure: Structure, variable: Variable) -> bool:
     """A quick test that its own prior is Gaussian."""
     terms = structure.own_terms(variable)
-    return variable.continuous and all((term.rows or term.own_rows) is not None for term in terms)
+    return variable.continuous and all(t.rows is not None or t.own_rows is not None for t in terms)
 
 
 def related_groups(structure: Structure, variables: Sequence[Variable]) -> list[list[Variable]]:
@@ -118,9 +118,7 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable]) -> l
             continue
         if variable in structure.constrained:
             ranked.append((0, variable))
-        elif variable.size <= MOST_PARAMETERS and not any(
-            moving[f.ids].any() for f in block.gaussian.frozen.values()
-        ):
+        elif variable.size <= MOST_PARAMETERS and not any(moving[f.ids].any() for f in block.gaussian.frozen.values()):
             density = structure.density.touching(moving).nodes
             in_prior = _shares(structure, variable, own)
             keeps_exact_draw = (variable.size > 1 or not in_prior) and refusal(structure, variable) is None

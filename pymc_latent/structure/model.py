@@ -1,7 +1,7 @@
 """A whole model, read into variables and terms."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -24,11 +24,11 @@ from pymc_latent.structure.variables import is_covariance, jitter, read_variable
 _IN_USE: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
 
 
-def read_model(model: Any) -> "Structure":
+def read_model(model: Any, reloadable: Sequence[Any] = ()) -> "Structure":
     """The structure of a model with its current data. Steps that are alive together share one."""
     structure = _IN_USE.get(id(model))
-    if structure is None or not structure.is_current(thorough=True):
-        structure = _IN_USE[id(model)] = Structure(model)
+    if reloadable or structure is None or not structure.is_current(thorough=True):
+        structure = _IN_USE[id(model)] = Structure(model, reloadable)
     return structure
 
 
@@ -38,9 +38,12 @@ def _declarations(model: Any) -> list[Any]:
 
 
 class Structure:
-    """The variables and terms of a model, over one scalar graph whose leaves start at a generic point."""
+    """The variables and terms of a model, over one scalar graph whose leaves start at a generic point.
 
-    def __init__(self, model: Any) -> None:
+    The data of the observed variables in `reloadable` are leaves too, and not constants.
+    """
+
+    def __init__(self, model: Any, reloadable: Sequence[Any] = ()) -> None:
         self.model, self.graph = model, Graph()
         self._declarations = _declarations(model)
         observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
@@ -50,10 +53,10 @@ class Structure:
         self.start = self._start()
         givens: dict[Any, Any] = {rv: self.graph.leaves(self.start[rv.name]) for rv in model.free_RVs}
         givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
+        self._reloadable = {rv: self.graph.leaves(givens[rv]) for rv in reloadable}
+        givens |= self._reloadable
         self.translator = Translator(self.graph, givens)
-        self.variables = [
-            read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs
-        ]
+        self.variables = [read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
         state = State(self.graph)
         self.disperse(state, self.variables, np.random.default_rng(0), 0.1)
         self.graph.nodes.value[: len(self.graph)] = state.memory
@@ -73,6 +76,11 @@ class Structure:
             self._declarations == _declarations(self.model)
             and all(np.array_equal(held, copy, equal_nan=True) for _, held, copy in self._data)
         )
+
+    def reload_observations(self) -> None:
+        """Give new states the current data of the reloadable variables, whose shapes must be as before."""
+        for rv, leaves in self._reloadable.items():
+            self.graph.nodes.value[leaves.ids] = self._observed(rv)
 
     def variable(self, name: str) -> Variable:
         return next(variable for variable in self.variables if variable.name == name)
@@ -135,9 +143,7 @@ class Structure:
                     found.setdefault(variable, []).append(term)
         return found
 
-    def disperse(
-        self, state: State, variables: Iterable[Variable], rng: np.random.Generator, size: float
-    ) -> None:
+    def disperse(self, state: State, variables: Iterable[Variable], rng: np.random.Generator, size: float) -> None:
         """Move variables at random within their supports, by up to `size` on the unconstrained scale."""
         for variable in variables:
             x = state[variable.leaves]
@@ -147,9 +153,7 @@ class Structure:
                 state[variable.leaves] = root @ root.mT
             elif variable.continuous and not variable.foreign:
                 bounds = self.graph.join([variable.lower, variable.upper])
-                lower, upper = (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(
-                    2, *x.shape
-                )
+                lower, upper = (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, *x.shape)
                 state[variable.leaves] = jitter(x, lower, upper, step)
 
     def _start(self) -> dict[str, Any]:
@@ -169,9 +173,7 @@ class Structure:
                 position = np.zeros(seen.shape, bool)
                 position[seen] = invalid
             value = np.asarray(data)[invalid][0]
-            hint = " Only an array given directly as `observed` can have missing values." * bool(
-                np.isnan(value)
-            )
+            hint = " Only an array given directly as `observed` can have missing values." * bool(np.isnan(value))
             raise ValueError(f"The data of '{rv.name}' are {value} at {first_position(position)}.{hint}")
         return data
 
@@ -182,13 +184,15 @@ class Structure:
             return Reader(self.translator, rv, rv, value)
         dist, hidden = rv.owner.inputs[0], self.translator(rv.owner.inputs[1])
         seen, unseen = map(self.translator.expr, rv.owner.outputs)
-        whole = (
-            self.graph(np.zeros(self.translator.shape(dist))).replaced(~hidden, seen).replaced(hidden, unseen)
-        )
+        whole = self.graph(np.zeros(self.translator.shape(dist))).replaced(~hidden, seen).replaced(hidden, unseen)
         return Reader(self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
 
+    def pymc_density(self, source: Any) -> Expr:
+        """PyMC's own log-density of a variable or potential, entry by entry."""
+        return self._densities.expr(self._logps[source])
+
     def _plain(self, source: Any) -> Term:
-        return Term(source, Density.of(self.graph, self._densities.expr(self._logps[source])))
+        return Term(source, Density.of(self.graph, self.pymc_density(source)))
 
     def _read_variable_terms(self, reader: Reader) -> list[Term]:
         rv = reader.source
@@ -220,23 +224,17 @@ class Structure:
         state = State(self.graph)
         state.evaluate(self.density.nodes)
         for term in self.terms:
-            rows = term.rows or term.density.rows
+            rows = term.density.rows if term.rows is None else term.rows
             if np.isfinite(state.evaluate(rows.nodes)).all() and np.isfinite(state[term.density.other]).all():
                 continue
             limits = term.source.owner.inputs[1:] if family(term.source) == "CensoredRV" else []
             blockers = [*(rv for rv in self.model.basic_RVs if rv is not term.source), *limits]
             for data in ancestors([term.source], blockers=blockers):
-                is_data = isinstance(data, Constant | SharedVariable) and "float" in getattr(
-                    data.type, "dtype", ""
-                )
-                if is_data and data not in limits and np.size(values := self.translator(data)) > 1:
-                    if (invalid := ~np.isfinite(values)).any():
-                        label = (
-                            f"'{data.name}', an input of '{term.name}',"
-                            if data.name
-                            else f"An input of '{term.name}'"
-                        )
-                        raise ValueError(
-                            f"{label} is {values[invalid][0]} at {first_position(invalid)}. "
-                            "Only observations can be missing."
-                        )
+                is_data = isinstance(data, Constant | SharedVariable) and "float" in getattr(data.type, "dtype", "")
+                values = self.translator(data) if is_data and data not in limits else np.zeros(1)
+                if np.size(values) > 1 and (invalid := ~np.isfinite(values)).any():
+                    label = f"'{data.name}', an input of '{term.name}'," if data.name else f"An input of '{term.name}'"
+                    raise ValueError(
+                        f"{label} is {values[invalid][0]} at {first_position(invalid)}. "
+                        "Only observations can be missing."
+                    )

@@ -59,9 +59,7 @@ def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids
     graph, size = variance.graph, last.size
     row = np.concatenate([form.row, *(np.full(c.size, variance.size + k) for k, c in enumerate(cliques))])
     shape = (variance.size + len(cliques), size)
-    touches = sparse.csr_array(
-        (np.ones(row.size), (row, np.concatenate([form.column, *cliques]))), shape=shape
-    )
+    touches = sparse.csr_array((np.ones(row.size), (row, np.concatenate([form.column, *cliques]))), shape=shape)
     if float(np.diff(touches.indptr).max(initial=0)) ** 3 > 6 * _MOST_OPERATIONS:
         raise Declined("the block is too large to factorise at every sweep")
     links = sparse.csr_array(touches.T @ touches)

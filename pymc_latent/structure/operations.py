@@ -56,9 +56,7 @@ def _unary(op: int) -> Callable[[Expr], Expr]:
     return lambda x: x.apply(op)
 
 
-_SAME_NAME = (
-    "Exp Log Sqrt Abs Sign Log1p Expm1 Sigmoid Softplus Tanh Sin Cos ArcTan Floor GammaLn Erf Erfc Erfcx"
-)
+_SAME_NAME = "Exp Log Sqrt Abs Sign Log1p Expm1 Sigmoid Softplus Tanh Sin Cos ArcTan Floor GammaLn Erf Erfc Erfcx"
 _ELEMENTWISE: dict[str, Callable[..., Expr]] = {
     **{name: _unary(getattr(tape, name.upper())) for name in _SAME_NAME.split()},
     "Add": lambda *xs: reduce(operator.add, xs),
@@ -159,11 +157,7 @@ def _index(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     if not np.array_equal(perform(in_double(node, [0]), [positions, probe])[0], positions[probe]):
         return None  # it is not a lookup on the first axis
     index = (index + index.apply(tape.LT, 0.0) * table.shape[0])[(..., *[None] * (len(table.shape) - 1))]
-    return [
-        reduce(
-            operator.add, (index.apply(tape.EQ, k).apply(tape.WHEN, table[k]) for k in range(table.shape[0]))
-        )
-    ]
+    return [reduce(operator.add, (index.apply(tape.EQ, k).apply(tape.WHEN, table[k]) for k in range(table.shape[0])))]
 
 
 def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -243,9 +237,7 @@ _BY_GROUP: dict[str, Callable[[Graph, Any, list[Any]], list[Expr] | None]] = {
     "FillDiagonal": _moves(0, 1),
     "Join BlockDiagonal": _joins,
     "MakeVector": lambda graph, node, inputs: [graph.join(map(graph, inputs))],
-    "ViewOp DeepCopyOp SpecifyShape ScalarFromTensor TensorFromScalar": lambda graph, node, inputs: inputs[
-        :1
-    ],
+    "ViewOp DeepCopyOp SpecifyShape ScalarFromTensor TensorFromScalar": lambda graph, node, inputs: inputs[:1],
     "Subtensor AdvancedSubtensor AdvancedSubtensor1": _index,
     "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1": _assign,
     "Dot": _dot,

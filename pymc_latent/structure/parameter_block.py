@@ -23,9 +23,7 @@ class ParameterBlock(Block):
     def __init__(self, structure: Structure, variables: Sequence[Variable]) -> None:
         require_movable(structure, variables)
         self.bounds = parameter_bounds(structure, variables)
-        self.total = structure.density.touching(
-            structure.graph.descendants(structure.leaves(variables))
-        ).total()
+        self.total = structure.density.touching(structure.graph.descendants(structure.leaves(variables))).total()
         super().__init__(structure, variables)
 
     def claim(self, state: State, trial: int) -> float:

@@ -32,12 +32,8 @@ def _scalar_process(r: Reader, start: Reader, later: Term, p: int) -> list[Term]
         term = replace(later, density=Density.of(r.graph, opening, later.density), rows=rows)
     else:
         opening, term, extra = Rows.of(r.whole[..., :p], r.graph(np.inf)), later, [first]
-    residual = _concatenate(
-        [opening.residual.reshape((*batch, p)), later.rows.residual.reshape((*batch, -1))], -1
-    )
-    variance = _concatenate(
-        [opening.variance.reshape((*batch, p)), later.rows.variance.reshape((*batch, -1))], -1
-    )
+    residual = _concatenate([opening.residual.reshape((*batch, p)), later.rows.residual.reshape((*batch, -1))], -1)
+    variance = _concatenate([opening.variance.reshape((*batch, p)), later.rows.variance.reshape((*batch, -1))], -1)
     exact = later.exact or first.exact
     return [
         replace(term, transition=Transition.scalar(r.whole, residual, variance, p - 1), exact=exact),
@@ -63,21 +59,17 @@ def _random_walk(r: Reader) -> list[Term] | None:
     if family(init) == family(innovation) == "MvNormalRV":
         start, later = r.at(init, x[..., 0, :]), r.at(innovation, x[..., 0, :])
         (a, P, inverse_P), (drift, W, inverse_W) = vector_parameters(start), vector_parameters(later)
-        a, drift = (
-            v.broadcast(x[..., 0, :].shape) if v.size > v.shape[-1] else v.ravel() for v in (a, drift)
-        )
+        a, drift = (v.broadcast(x[..., 0, :].shape) if v.size > v.shape[-1] else v.ravel() for v in (a, drift))
         P, W = (m.reshape(m.shape[-2:]) if m.size == m.shape[-1] ** 2 else m[0] for m in (P, W))
         residual = x[..., 1:, :] - x[..., :-1, :] - drift[..., None, :]
-        return [
-            _vector_process(r, x, (x[..., 0, :] - a, P, inverse_P), (residual, W[..., None, :, :], inverse_W))
-        ]
+        return [_vector_process(r, x, (x[..., 0, :] - a, P, inverse_P), (residual, W[..., None, :, :], inverse_W))]
     if family(innovation) not in ("NormalRV", "StudentTRV") or init.owner.op.ndim_supp:
         return None
     # PyMC puts the time axis of the parameters first, with length one.
     steps = Expr(r.graph, np.moveaxis((x[..., 1:] - x[..., :-1]).ids, -1, 0))
-    later = _TimeFirst(r.translator, r.source, innovation, steps).read()
+    term = _TimeFirst(r.translator, r.source, innovation, steps).read()
     start = _TimeFirst(r.translator, r.source, init, Expr(r.graph, np.moveaxis(x.ids[..., :1], -1, 0)))
-    return None if later is None else _scalar_process(r, start, later, 1)
+    return None if term is None else _scalar_process(r, start, term, 1)
 
 
 class _TimeFirst(Reader):
@@ -96,13 +88,12 @@ def _factor(matrix: Expr, is_precision: bool) -> tuple[Expr, Expr]:
     return solve_unit_lower(white.transposed[..., None, :, :], identity).transposed, variance[..., 0, :]
 
 
-def _vector_process(
-    r: Reader, x: Expr, start: tuple[Expr, Expr, bool], later: tuple[Expr, Expr, bool]
-) -> Term:
+def _vector_process(r: Reader, x: Expr, start: tuple[Expr, Expr, bool], later: tuple[Expr, Expr, bool]) -> Term:
     """x (..., n, m), with the residual, matrix and `is_precision` of its start (..., m) and of its steps."""
     graph, (*batch, n, m) = r.graph, x.shape
     parts = [(start[0][..., None, :], start[1][..., None, :, :], start[2]), later]
-    rows, vectors, kinds, loadings, noises = [], [], [], [], []
+    rows, vectors, kinds, loadings = [], [], [], []
+    noises: list[Expr] = []
     for residual, matrix, is_precision in parts:
         lower, noise = _factor(matrix, is_precision)
         # A variance that vanishes at a generic point vanishes everywhere.
@@ -118,9 +109,9 @@ def _vector_process(
     loading, noise = _concatenate(loadings, 0), _concatenate(noises, 0)
     transition = Transition(
         value=x.reshape((-1, n, m)),
-        residual=_concatenate(
-            [part[0].broadcast((*batch, *part[0].shape[-2:])) for part in parts], -2
-        ).reshape((-1, n, m)),
+        residual=_concatenate([part[0].broadcast((*batch, *part[0].shape[-2:])) for part in parts], -2).reshape(
+            (-1, n, m)
+        ),
         kind=np.concatenate(kinds, axis=-1).reshape(-1, n),
         loading=loading,
         noise=noise,

@@ -53,10 +53,7 @@ class VarianceBlock(Block):
 
     def _prior(self, structure: Structure, variable: Variable, kind: str) -> tuple[Expr, Expr]:
         node, graph = variable.rv.owner, structure.graph
-        p = [
-            structure.translator.expr(v).broadcast(variable.leaves.shape).ravel()
-            for v in node.op.dist_params(node)
-        ]
+        p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
         if "Flat" in kind:
             shape = 0.0 if kind == "LogFlatRV" else -1.0 if self.inverse else 1.0
             return graph(np.full(variable.size, shape)), graph(np.zeros(variable.size))
@@ -90,9 +87,7 @@ class VarianceBlock(Block):
     def claim(self, state: State, trial: int) -> float:
         shape, rate, x = state.evaluate(self.shape), state.evaluate(self.rate), state[self.leaves]
         return float(
-            (
-                -(shape + 1) * np.log(x) - rate / x if self.inverse else (shape - 1) * np.log(x) - rate * x
-            ).sum()
+            (-(shape + 1) * np.log(x) - rate / x if self.inverse else (shape - 1) * np.log(x) - rate * x).sum()
         )
 
 
@@ -116,9 +111,7 @@ class CovarianceBlock(Block):
                     uses.any() and not (same and (vectors.matrix.ids[uses] == self.leaves.ids).all())
                 ):
                     raise self._misused(term)
-                residuals += (
-                    [vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))]] if uses.any() else []
-                )
+                residuals += [vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))]] if uses.any() else []
         residual = graph.join(residuals).reshape((-1, p))
         if not self.inverse:
             lower, pivots = ldl(scale.reshape((p, p)))
@@ -134,9 +127,7 @@ class CovarianceBlock(Block):
         if not is_covariance(variable) or len(variable.leaves.shape) != 2:
             raise Declined("it is not a single matrix with a Wishart or inverse-Wishart prior")
         if variable in structure.constrained:
-            raise Declined(
-                f"'{structure.constrained[variable][0].name}' has singular noise that depends on it"
-            )
+            raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
         if type(structure.model.rvs_to_transforms[variable.rv]).__name__ not in _COVARIANCE_TRANSFORMS:
             raise Declined(str(variable.foreign))
         ours = type(node.op).__module__.startswith("pymc_latent")
@@ -157,12 +148,7 @@ class CovarianceBlock(Block):
     def claim(self, state: State, trial: int) -> float:
         nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
         power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
-        return (
-            float(
-                power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()
-            )
-            / 2
-        )
+        return float(power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2
 
 
 _COVARIANCE_TRANSFORMS = ("NoneType", "CovarianceTransform", "CholeskyCovTransform")

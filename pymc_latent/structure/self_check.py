@@ -51,9 +51,7 @@ def _compare(model: Floats, claim: Floats, model_after: Floats, claim_after: Flo
         )
 
 
-def _densities(
-    block: Block, state: State, trial: int, moved: Sequence[Variable]
-) -> tuple[Floats, Floats] | None:
+def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
     """The parts of PyMC's log-density that the variables enter, and those of the claim.
 
     None at a point that the model and its reading agree is impossible.

@@ -82,9 +82,7 @@ class SiteBlock(Block):
             pull = graph.dot(weight[at], rows.residual[form.row[at]], form.column[at] // count, size)
             mean, sd = x[k::count] - pull / precision[k::count], 1 / precision[k::count].sqrt()
             self.classes.append(
-                Sites(
-                    x[k::count], mean, sd, lower[k::count], upper[k::count], _sum_by_owner(rest, x[k::count])
-                )
+                Sites(x[k::count], mean, sd, lower[k::count], upper[k::count], _sum_by_owner(rest, x[k::count]))
             )
         super().__init__(structure, [variable])
 
@@ -125,9 +123,7 @@ class IndicatorBlock(Block):
         if kind not in ("CategoricalRV", "BernoulliRV") or variable in structure.missing:
             raise Declined(f"its prior is {kind.removesuffix('RV') or 'custom'}, not categorical")
         if variable in structure.constrained:
-            raise Declined(
-                f"'{structure.constrained[variable][0].name}' has singular noise that depends on it"
-            )
+            raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
         count = 2 if kind == "BernoulliRV" else structure.translator.shape(variable.rv.owner.inputs[-1])[-1]
         moving, parts = graph.descendants(self.leaves), []
         for term in structure.touched(moving):
@@ -148,9 +144,7 @@ class IndicatorBlock(Block):
 
     def claim(self, state: State, trial: int) -> float:
         return float(
-            state.evaluate(self.log_weights)[
-                np.arange(self.leaves.size), state[self.leaves].astype(int)
-            ].sum()
+            state.evaluate(self.log_weights)[np.arange(self.leaves.size), state[self.leaves].astype(int)].sum()
         )
 
 

@@ -148,7 +148,8 @@ class StateSpace:
 
     def _describe_elements(self) -> None:
         """For each element of a path: its series, when it tops that series (`due`), and when it is drawn."""
-        series, due, noise, groups, leads = [], [], [], [], []
+        series, due, noise, groups = [], [], [], []
+        leads: list[int] = []
         for path in self._transitions:
             batch, _, m = path.value.shape
             b, t, j = np.indices(path.value.shape).reshape(3, -1)
@@ -165,9 +166,7 @@ class StateSpace:
         group, row = self._group[self._series], form.row[seen]
         inner, adjacent = group[form.column[seen]], row[1:] == row[:-1]
         a, b = np.r_[group[later], inner[1:][adjacent]], np.r_[group[earlier], inner[:-1][adjacent]]
-        links = sparse.coo_array(
-            (np.ones((a != b).sum()), (a[a != b], b[a != b])), shape=(self._group.size,) * 2
-        )
+        links = sparse.coo_array((np.ones((a != b).sum()), (a[a != b], b[a != b])), shape=(self._group.size,) * 2)
         labels = connected_components(links, directed=False)[1][self._group]
         self._series_system = np.unique(labels, return_inverse=True)[1]
         self._system = self._series_system[self._series]
@@ -178,9 +177,7 @@ class StateSpace:
         np.maximum.at(depth, self._series[elements], lags)
         self.sizes = np.bincount(self._series_system, depth + 1).astype(np.int64)
         if self.sizes.max() > _MOST_STATES:
-            raise Declined(
-                f"its dependants tie together more than {_MOST_STATES} states, so it is not Markov"
-            )
+            raise Declined(f"its dependants tie together more than {_MOST_STATES} states, so it is not Markov")
         order = np.argsort(self._series_system, kind="stable")
         top = np.empty_like(depth)
         top[order] = np.cumsum(depth[order] + 1) - depth[order] - 1
@@ -225,9 +222,7 @@ class StateSpace:
         patterns = [_pattern(n, m, *entries, np.r_[node, np.full(copy.size, ONE)])]
         for row, column, node in (self._loadings(system), self._covariances(system)):
             keep = birth[row] >= len(patterns) - 1  # the covariance is not used at the start
-            patterns.append(
-                _pattern(n, m, birth[row[keep]], state[row[keep]], state[column[keep]], node[keep])
-            )
+            patterns.append(_pattern(n, m, birth[row[keep]], state[row[keep]], state[column[keep]], node[keep]))
         table = np.hstack([intercept.reshape(n, -1), noise, *(pattern.nodes for pattern in patterns)])
         changed = np.r_[True, (table[1:] != table[:-1]).any(axis=1)]
         changed[1:2] = True

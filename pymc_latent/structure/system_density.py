@@ -30,7 +30,7 @@ def _shocks(layout: Layout, memory: Floats, weights: Floats) -> tuple[Floats, Fl
     shocks = x - intercept
     for e, (row, column) in enumerate(zip(G.row, G.column, strict=True)):
         shocks[1:, row] -= memory[G.nodes[regime[1:], e]] * x[:-1, column]
-    for e in np.flatnonzero(L.row != L.column):
+    for e in np.flatnonzero(L.row != L.column).tolist():
         shocks[:, L.row[e]] -= memory[L.nodes[regime, e]] * shocks[:, L.column[e]]
     return intercept, shocks
 
@@ -43,9 +43,7 @@ def path_density(layout: Layout, state: State, coefficients: Floats) -> float:
     if (np.abs(shocks[noise == 0]) > 1e-7 * np.abs(x).max()).any():
         return -np.inf
     time = np.repeat(np.arange(len(x)), np.diff(layout.first_row))
-    residual = memory[layout.offset] @ weights + (memory[layout.design] * x[time][:, layout.observed]).sum(
-        axis=1
-    )
+    residual = memory[layout.offset] @ weights + (memory[layout.design] * x[time][:, layout.observed]).sum(axis=1)
     return _normal(shocks, noise) + _normal(residual, memory[layout.variance])
 
 

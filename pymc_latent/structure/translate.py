@@ -8,8 +8,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
 from pytensor.tensor.blockwise import Blockwise
 
-from pymc_latent._compat import symbolic_shape
-from pymc_latent._compat_models import is_random
+from pymc_latent._compat import is_random, symbolic_shape
 from pymc_latent.distributions.kernel_op import KernelOp
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr, Graph

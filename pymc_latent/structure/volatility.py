@@ -36,9 +36,7 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
         raise Declined(f"it enters the variance of '{name}' other than through exp()") from None
     log_variance = graph.dot(graph(power), factors.a, row, len(rows)) + unit.log()
     tied = np.flatnonzero(graph.descendants(block)[rows.residual.ids])
-    outputs = graph.leaves(
-        np.array([[0.0], [1.0], [0.3], [-0.2]])[: 4 if tied.size else 2].repeat(len(rows), 1)
-    )
+    outputs = graph.leaves(np.array([[0.0], [1.0], [0.3], [-0.2]])[: 4 if tied.size else 2].repeat(len(rows), 1))
     residual, coupling, excess = rows.residual, [], graph(0.0)
     if tied.size:
         refusal = Declined(f"it enters both the mean and the variance of '{name}', other than as leverage")
@@ -57,9 +55,7 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
         inflation = 1 + strength * strength
         log_variance = log_variance.replaced(tied, log_variance[tied] + inflation.log())
         sd = (W / inflation).sqrt()
-        line = Rows(
-            r - strength * sd * (outputs[2, tied] + outputs[3, tied] * log_variance[tied]), W / inflation
-        )
+        line = Rows(r - strength * sd * (outputs[2, tied] + outputs[3, tied] * log_variance[tied]), W / inflation)
         shape = path.kind.shape
         innovations, variances = (
             innovations.replaced(state, line.residual),
@@ -96,12 +92,8 @@ def _match_innovations(shift: Expr, transitions: list[Transition]) -> tuple[int,
             continue
         state, weight = form.column[last], form.coefficient[last]
         left, right = (
-            State(shift.graph)
-            .evaluate(shift.graph.join([shift, weight * path.residual.ravel()[state]]))
-            .reshape(2, -1)
+            State(shift.graph).evaluate(shift.graph.join([shift, weight * path.residual.ravel()[state]])).reshape(2, -1)
         )
-        if np.unique(state).size == state.size and np.allclose(
-            left, right, rtol=1e-8, atol=1e-10 * np.abs(left).max()
-        ):
+        if np.unique(state).size == state.size and np.allclose(left, right, rtol=1e-8, atol=1e-10 * np.abs(left).max()):
             return which, state, weight
     raise Nonlinear(0)

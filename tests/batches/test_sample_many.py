@@ -42,9 +42,7 @@ def test_each_fit_is_that_of_sample_with_the_seed_that_it_records(tmp_path):
     fits = pml.sample_many(pml.models.local_level, frame, folder=tmp_path, thin=2, cores=2, **QUIET)
     found = fits["b"]
     seed = int(found.posterior.attrs["random_seed"])
-    expected = pml.sample(
-        model=pml.models.local_level(frame["b"]), random_seed=seed, chains=2, thin=2, **QUIET
-    )
+    expected = pml.sample(model=pml.models.local_level(frame["b"]), random_seed=seed, chains=2, thin=2, **QUIET)
     assert type(found) is type(expected)
     for group in ("posterior", "sample_stats", "observed_data"):
         assert getattr(found, group).equals(getattr(expected, group))
@@ -187,7 +185,7 @@ def test_labels_that_netcdf_lacks_are_stored_as_dates(tmp_path, labels):
     assert fits["a"].posterior["time"].dtype.kind == "M"
 
 
-def test_ctrl_c_keeps_the_finished_fits_and_a_rerun_does_the_rest(tmp_path, monkeypatch):
+def test_ctrl_c_keeps_the_finished_fits_and_a_rerun_does_the_rest(tmp_path, monkeypatch, ctrl_c):
     released, pull = threading.Event(), Brake.pull
     monkeypatch.setattr(Brake, "pull", lambda brake: (pull(brake), released.set()))
 

@@ -76,18 +76,12 @@ def test_declared_censored_values(limit, driver):
     with pm.Model() as model:
         mu, sd = priors()
         pm.Normal("y", mu, sd, observed=Z[Z > 0])
-        transform = (
-            {"transform": pm.distributions.transforms.Interval(None, 0)} if limit == "transform" else {}
-        )
+        transform = {"transform": pm.distributions.transforms.Interval(None, 0)} if limit == "transform" else {}
         z = pm.Normal("z", mu, sd, shape=int((Z <= 0).sum()), initval=-np.ones((Z <= 0).sum()), **transform)
         if not transform:
-            pm.Potential(
-                "limit", pt.switch(z > 0, -np.inf, 0).sum() if limit == "potential" else pt.log(z <= 0)
-            )
+            pm.Potential("limit", pt.switch(z > 0, -np.inf, 0).sum() if limit == "potential" else pt.log(z <= 0))
     assert steps_of(model) == {"mu": "ConjugateNormal", "s2": "ConjugateVariance", "z": "TobitAugmentation"}
-    posterior = (
-        fit(model) if driver == "compiled" else fit_with_pymc(model, pml.assign_steps(model))
-    ).posterior
+    posterior = (fit(model) if driver == "compiled" else fit_with_pymc(model, pml.assign_steps(model))).posterior
     assert (posterior["z"] < 0).all()
     assert_tobit(posterior, np.maximum(Z, 0), 0, np.inf)
 
@@ -100,12 +94,8 @@ def test_probit(link):
     assert set(steps_of(model).values()) == {"ConjugateNormal"}
 
     def log_density(a, b):
-        return (
-            special.log_ndtr((2 * y - 1) * (a[..., None] + b[..., None] * ROWS)).sum(-1) - (a**2 + b**2) / 2
-        )
+        return special.log_ndtr((2 * y - 1) * (a[..., None] + b[..., None] * ROWS)).sum(-1) - (a**2 + b**2) / 2
 
     posterior = fit(model).posterior
-    for name, moments in zip(
-        "ab", grid_moments(log_density, midpoints(-1, 2, 80), midpoints(-1, 3, 80)), strict=True
-    ):
+    for name, moments in zip("ab", grid_moments(log_density, midpoints(-1, 2, 80), midpoints(-1, 3, 80)), strict=True):
         assert_moments(posterior[name], *moments)

@@ -138,7 +138,7 @@ def test_reference_priors_give_least_squares(prior):
 def test_collinear_columns_under_a_flat_prior_are_an_error():
     with pm.Model() as model:
         pm.Normal("y", np.column_stack([X, X @ [0.3, 0.7]]) @ pm.Flat("b", shape=3), 1, observed=Y)
-    with pytest.raises(pm.exceptions.SamplingError, match="ConjugateNormal for 'b'.*improper.*collinear"):
+    with pytest.raises(pm.exceptions.SamplingError, match=r"ConjugateNormal for 'b'.*improper.*collinear"):
         fit(model)
 
 
@@ -158,11 +158,7 @@ def test_bounded_coefficients_never_stall(prior, centre):
     design = np.column_stack([X[:, 0], X[:, 0] + 0.3 * X[:, 1]])
     y = design @ [centre, 0.5] + 0.3 * Y
     with pm.Model() as model:
-        rho = (
-            pm.Uniform("rho", -1, 1)
-            if prior == "Uniform"
-            else pm.TruncatedNormal("rho", 0, 1, lower=-1, upper=1)
-        )
+        rho = pm.Uniform("rho", -1, 1) if prior == "Uniform" else pm.TruncatedNormal("rho", 0, 1, lower=-1, upper=1)
         pm.Normal("y", design @ pt.stack([rho, pm.Normal("b", 0, 1)]), 0.3, observed=y)
     assert set(steps_of(model).values()) == {"ConjugateNormal"}
     mean, cov = gaussian_posterior(design, y, np.diag([prior != "Uniform", 1.0]), 0.09)
@@ -183,9 +179,7 @@ def test_two_correlated_coefficients_pressed_against_their_bounds():
     with pm.Model() as model:
         pm.Normal("y", design @ pm.Uniform("b", 0, 1, shape=2), 1, observed=y)
     axis = midpoints(0, 1, 600)
-    expected = grid_moments(
-        lambda a, b: -0.5 * ((np.stack([a, b], -1) @ design.T - y) ** 2).sum(-1), axis, axis
-    )
+    expected = grid_moments(lambda a, b: -0.5 * ((np.stack([a, b], -1) @ design.T - y) ** 2).sum(-1), axis, axis)
     assert_moments(fit(model).posterior["b"], *np.transpose(expected))
 
 

@@ -48,9 +48,7 @@ def test_false_conjugacy(case):
     assert reason in pml.explain(model).loc["b", "reason"]
     cov = np.eye(4) + 0.25
     [expected] = grid_moments(
-        lambda b: (
-            stats.multivariate_normal(np.zeros(4), cov).logpdf(Y - b[:, None]) - b**2 / 2 + log_density(b)
-        ),
+        lambda b: stats.multivariate_normal(np.zeros(4), cov).logpdf(Y - b[:, None]) - b**2 / 2 + log_density(b),
         midpoints(-4, 4, 4000),
     )
     assert_moments(fit(model).posterior["b"], *expected)
@@ -76,9 +74,7 @@ def test_a_scale_of_the_wrong_form_is_declined(prior, sd, reason):
 
 def test_a_transform_that_narrows_the_support_is_kept():
     with pm.Model() as model:
-        pm.Normal(
-            "y", pm.Normal("b", 0, 1, transform=pm.distributions.transforms.log, initval=1), 1, observed=-Y
-        )
+        pm.Normal("y", pm.Normal("b", 0, 1, transform=pm.distributions.transforms.log, initval=1), 1, observed=-Y)
     law = stats.truncnorm(Y.sum() / 5**0.5, np.inf, -Y.sum() / 5, 5**-0.5)
     assert_moments(fit(model).posterior["b"], law.mean(), law.std())
 

@@ -41,9 +41,7 @@ def walk_prior(n=N, sigma=0.7, start=2.0):
 
 
 def joined(posterior, *names):
-    return np.concatenate(
-        [posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1) for name in names], -1
-    )
+    return np.concatenate([posterior[name].to_numpy().reshape(*posterior[name].shape[:2], -1) for name in names], -1)
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
@@ -53,9 +51,7 @@ def test_a_scalar_path_with_intercepts_and_gaps(sampler):
         x = pm.AR("x", [0.4, 0.8], sigma=0.6, constant=True, init_dist=pm.Normal.dist(1, 2), shape=N)
         pm.Normal("y", 3 - 2 * x, 0.9, observed=y)
         step = SAMPLERS[sampler]([x])
-    mean, cov = condition(
-        *path_prior(N, 0.8, 0.36, [1.0], [[4.0]], 0.4), -2 * np.eye(N), 0.81 * np.eye(N), y - 3
-    )
+    mean, cov = condition(*path_prior(N, 0.8, 0.36, [1.0], [[4.0]], 0.4), -2 * np.eye(N), 0.81 * np.eye(N), y - 3)
     posterior, gaps = fit(model, step=step).posterior, np.isnan(y)
     assert_gaussian(posterior["x"], mean, cov)
     assert_moments(posterior["y_unobserved"], 3 - 2 * mean[gaps], np.sqrt(4 * np.diag(cov)[gaps] + 0.81))
@@ -123,9 +119,7 @@ def test_a_multivariate_random_walk(matrix):
         pm.Normal("y", x, 0.8, observed=y)
     assert steps_of(model) == {"x": "FFBS"}
     prior = path_prior(N, np.eye(2), W, [1, 0], 2 * np.eye(2), [0.1, -0.2])
-    assert_gaussian(
-        fit(model).posterior["x"], *condition(*prior, np.eye(2 * N), 0.64 * np.eye(2 * N), y.ravel())
-    )
+    assert_gaussian(fit(model).posterior["x"], *condition(*prior, np.eye(2 * N), 0.64 * np.eye(2 * N), y.ravel()))
 
 
 def test_a_panel_is_many_small_systems_that_share_a_coefficient():
@@ -189,9 +183,7 @@ def test_an_observation_intercept_is_counted_once(sampler):
 def test_an_explosive_path_stays_accurate():
     n, G = 1500, np.array([[1.05, 0.1], [0, 1.02]])
     with pm.Model() as model:
-        pm.Normal(
-            "y", pml.StatePath("x", G, np.eye(2), P=np.eye(2), shape=(n, 2)), 1, observed=np.zeros((n, 2))
-        )
+        pm.Normal("y", pml.StatePath("x", G, np.eye(2), P=np.eye(2), shape=(n, 2)), 1, observed=np.zeros((n, 2)))
     short = condition(*path_prior(40, G, np.eye(2), [0, 0], np.eye(2)), np.eye(80), np.eye(80), np.zeros(80))
     assert_gaussian(fit(model, 500).posterior["x"][:, :, -1], 0, short[1][-2:, -2:])
 
@@ -239,9 +231,7 @@ def test_the_three_schemes_give_one_posterior(scheme):
 def moving_average():
     with pm.Model() as model:
         theta = pm.Uniform("theta", -1, 1)
-        x = pml.StatePath(
-            "x", [[0, 1], [0, 0]], 1.0, R=pt.stack([1, theta])[:, None], P=np.eye(2), shape=(N, 2)
-        )
+        x = pml.StatePath("x", [[0, 1], [0, 0]], 1.0, R=pt.stack([1, theta])[:, None], P=np.eye(2), shape=(N, 2))
         pm.Normal("y", x[:, 0], 0.5, observed=Y)
     return model
 
@@ -249,18 +239,12 @@ def moving_average():
 @pytest.mark.parametrize("given", [False, True])
 def test_a_parameter_that_moves_the_support_moves_with_the_path_integrated_out(given):
     def log_density(theta):
-        priors = (
-            path_prior(N, [[0, 1], [0, 0]], np.outer([1, t], [1, t]), [0, 0], np.eye(2))[1] for t in theta
-        )
-        return np.array(
-            [stats.multivariate_normal(cov=c[::2, ::2] + 0.25 * np.eye(N)).logpdf(Y) for c in priors]
-        )
+        priors = (path_prior(N, [[0, 1], [0, 0]], np.outer([1, t], [1, t]), [0, 0], np.eye(2))[1] for t in theta)
+        return np.array([stats.multivariate_normal(cov=c[::2, ::2] + 0.25 * np.eye(N)).logpdf(Y) for c in priors])
 
     model = moving_average()
     step = pml.FFBS([model["x"]], model) if given else None
-    assert_moments(
-        fit(model, step=step).posterior["theta"], *grid_moments(log_density, midpoints(-1, 1, 100))[0]
-    )
+    assert_moments(fit(model, step=step).posterior["theta"], *grid_moments(log_density, midpoints(-1, 1, 100))[0])
 
 
 def test_steps_that_an_identity_would_freeze_are_refused():

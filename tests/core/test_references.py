@@ -22,14 +22,10 @@ def test_the_compiled_sweep_agrees(case):
     assert not disagreements(reference_draws(idata, case), case)
 
 
-@pytest.mark.parametrize(
-    "case", ["sv_oil", "tobit_mroz", "local_level_nile", "structural_gas", "ar_gdp", "star_lynx"]
-)
+@pytest.mark.parametrize("case", ["sv_oil", "tobit_mroz", "local_level_nile", "structural_gas", "ar_gdp", "star_lynx"])
 def test_the_same_steps_agree_under_pymc(case):
     model = CASES[case]()
-    idata = fit_with_pymc(
-        model, pml.assign_steps(model), DRAWS.get(case, 3000), tune=1000, var_names=parameters(model)
-    )
+    idata = fit_with_pymc(model, pml.assign_steps(model), DRAWS.get(case, 3000), tune=1000, var_names=parameters(model))
     assert not disagreements(reference_draws(idata, case), case)
 
 

@@ -46,9 +46,7 @@ def test_a_seed_repeats_exactly_whatever_the_cores_and_chains_differ(driver, bui
 
     def run(**options):
         idata = (
-            fit(model, 50, step=step, **options)
-            if driver == "compiled"
-            else fit_with_pymc(model, step, 50, **options)
+            fit(model, 50, step=step, **options) if driver == "compiled" else fit_with_pymc(model, step, 50, **options)
         )
         return idata.posterior["mu"].to_numpy()
 
@@ -62,13 +60,9 @@ def test_a_seed_repeats_exactly_whatever_the_cores_and_chains_differ(driver, bui
 
 def test_spawned_processes_with_nested_steps_and_the_progress_bar():
     with conjugate() as model:
-        step = CompoundStep(
-            [CompoundStep([pml.ConjugateNormal([model["mu"]])]), pml.ConjugateVariance([model["s2"]])]
-        )
+        step = CompoundStep([CompoundStep([pml.ConjugateNormal([model["mu"]])]), pml.ConjugateVariance([model["s2"]])])
     spawned = fit_with_pymc(model, step, 50, chains=2, cores=2, mp_ctx="spawn", progressbar=True)
-    np.testing.assert_array_equal(
-        spawned.posterior["s2"], fit_with_pymc(model, step, 50, chains=2).posterior["s2"]
-    )
+    np.testing.assert_array_equal(spawned.posterior["s2"], fit_with_pymc(model, step, 50, chains=2).posterior["s2"])
 
 
 def test_the_result_has_the_form_of_pymcs(capsys):
@@ -82,9 +76,7 @@ def test_the_result_has_the_form_of_pymcs(capsys):
     assert to_groups(ours).keys() == to_groups(theirs).keys()
     for name, group in to_groups(theirs).items():
         mine = to_groups(ours)[name]
-        assert {k: (v.dims, v.dtype) for k, v in mine.items()} == {
-            k: (v.dims, v.dtype) for k, v in group.items()
-        }
+        assert {k: (v.dims, v.dtype) for k, v in mine.items()} == {k: (v.dims, v.dtype) for k, v in group.items()}
         assert mine.coords.to_dataset().equals(group.coords.to_dataset())
     np.testing.assert_array_equal(ours.posterior["mean"][..., 2], ours.posterior["mu"])
 
@@ -154,9 +146,9 @@ def test_pymc_steps_take_part_with_thinning():
 def test_chains_start_apart_unless_told_where(monkeypatch):
     starts, original = [], CompiledChains.__init__
 
-    def spy(self, structure, steps, outputs, chains, lengths):
-        starts.append([float(state[structure.variable("s2").leaves]) for state, _ in chains])
-        original(self, structure, steps, outputs, chains, lengths)
+    def spy(self, sweep, chains, *lengths):
+        starts.append([float(state[sweep.outputs["s2"]]) for state, _ in chains])
+        original(self, sweep, chains, *lengths)
 
     monkeypatch.setattr(CompiledChains, "__init__", spy)
     fit(conjugate(), 1, chains=3)
@@ -191,7 +183,7 @@ def test_only_poor_mixing_is_warned_of():
         fit(model, 2000, compute_convergence_checks=True)
 
 
-def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
+def test_ctrl_c_returns_the_draws_so_far(monkeypatch, ctrl_c):
     original = CompiledChains.run
 
     def interrupt_once_drawing(chains):
@@ -236,11 +228,7 @@ def test_a_failure_names_the_step_and_keeps_the_draws_so_far(mixed):
         steps = [pml.ConjugateNormal([mu]), (pm.Slice if mixed else pml.CompiledMetropolis)([other])]
     with pytest.raises(Exception, match="worn out") as failure:
         fit(model, 1000, tune=2, chains=1, step=steps)
-    assert (
-        mixed
-        or "for 'other' failed at iteration" in str(failure.value)
-        or "for 'mu' failed" in str(failure.value)
-    )
+    assert mixed or "for 'other' failed at iteration" in str(failure.value) or "for 'mu' failed" in str(failure.value)
     assert 0 < failure.value.idata.posterior.sizes["draw"] < 300
 
 

@@ -45,36 +45,68 @@ def shift_mean(block):
 
 FAULTS = {
     "precision": (
-        CASES["ar_gdp"], pml.ConjugateNormal, ["rho"],
+        CASES["ar_gdp"],
+        pml.ConjugateNormal,
+        ["rho"],
         lambda m: alter(m, gaussian_block, "normal_equations", lambda e: replace(e, entries=e.entries * 1.001)),
     ),
     "shape": (
-        CASES["tobit_mroz"], pml.ConjugateVariance, ["sigma2"],
+        CASES["tobit_mroz"],
+        pml.ConjugateVariance,
+        ["sigma2"],
         lambda m: after_init(m, scale_blocks.VarianceBlock, lambda b: setattr(b, "shape", b.shape + 0.5)),
     ),
     "degrees": (
-        textbook, pml.ConjugateCovariance, ["S"],
+        textbook,
+        pml.ConjugateCovariance,
+        ["S"],
         lambda m: after_init(m, scale_blocks.CovarianceBlock, lambda b: setattr(b, "nu", b.nu + 1)),
     ),
     "rows one time late": (
-        CASES["local_level_nile"], pml.FFBS, ["level"],
-        lambda m: alter(m, state_space.StateSpace, "_layout", lambda s: replace(s, offset=np.roll(s.offset, 1, axis=0))),
+        CASES["local_level_nile"],
+        pml.FFBS,
+        ["level"],
+        lambda m: alter(
+            m, state_space.StateSpace, "_layout", lambda s: replace(s, offset=np.roll(s.offset, 1, axis=0))
+        ),
     ),
     "log-variance": (
-        lambda: volatility(oil_returns(50)), pml.FFBS, ["h"],
-        lambda m: alter(m, gaussian_block, "read_volatility", lambda v: replace(v, rows=Rows(v.rows.residual * 2, v.rows.variance))),
+        lambda: volatility(oil_returns(50)),
+        pml.FFBS,
+        ["h"],
+        lambda m: alter(
+            m, gaussian_block, "read_volatility", lambda v: replace(v, rows=Rows(v.rows.residual * 2, v.rows.variance))
+        ),
     ),
     "weights": (
-        textbook, pml.KSCIndicators, ["s"],
-        lambda m: after_init(m, site_blocks.IndicatorBlock, lambda b: setattr(b, "log_weights", b.log_weights + np.array([0, 0.01]))),
+        textbook,
+        pml.KSCIndicators,
+        ["s"],
+        lambda m: after_init(
+            m, site_blocks.IndicatorBlock, lambda b: setattr(b, "log_weights", b.log_weights + np.array([0, 0.01]))
+        ),
     ),
-    "truncated mean": (textbook, pml.TobitAugmentation, ["z"], lambda m: after_init(m, site_blocks.SiteBlock, shift_mean)),
-    "site mean": (CASES["local_level_nile"], pml.SingleSite, ["level"], lambda m: after_init(m, site_blocks.SiteBlock, shift_mean)),
+    "truncated mean": (
+        textbook,
+        pml.TobitAugmentation,
+        ["z"],
+        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+    ),
+    "site mean": (
+        CASES["local_level_nile"],
+        pml.SingleSite,
+        ["level"],
+        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+    ),
     "censored side": (
-        CASES["tobit_mroz"], pml.ConjugateNormal, ["beta"],
-        lambda m: m.setattr(factors, "Exceedance", lambda leaves, mean, *rest, make=factors.Exceedance: make(leaves, -mean, *rest)),
+        CASES["tobit_mroz"],
+        pml.ConjugateNormal,
+        ["beta"],
+        lambda m: m.setattr(
+            factors, "Exceedance", lambda leaves, mean, *rest, make=factors.Exceedance: make(leaves, -mean, *rest)
+        ),
     ),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("fault", FAULTS)

@@ -34,19 +34,13 @@ COMPILED = {
             )
         ]
     ),
-    "logic": lambda v, M, k: pt.where(
-        (v > 0.4) & ~(v >= 0.8) | pt.isnan(v), pt.clip(v, 0.45, 0.5), pt.minimum(v, 0.3)
-    ),
+    "logic": lambda v, M, k: pt.where((v > 0.4) & ~(v >= 0.8) | pt.isnan(v), pt.clip(v, 0.45, 0.5), pt.minimum(v, 0.3)),
     "casts": lambda v, M, k: (5 * v - 3).astype("int32") + (v > 0.5).sum() + pt.neq(k, 0),
-    "products": lambda v, M, k: pt.concatenate(
-        [A @ v, A.T @ (A @ v), M @ v, pt.dot(v, M), pt.outer(v, v).ravel()]
-    ),
+    "products": lambda v, M, k: pt.concatenate([A @ v, A.T @ (A @ v), M @ v, pt.dot(v, M), pt.outer(v, v).ravel()]),
     "batched": lambda v, M, k: (
         pt.stack([M, M.T]) @ M + pt.einsum("ij,j->i", M, v) + pt.linalg.kron(v[:, None], v[None])
     ),
-    "reductions": lambda v, M, k: (
-        M.sum(0) + M.max(1) + M.mean() + v.prod() + M.min() + pt.cumsum(M, 1)[1] + v.std()
-    ),
+    "reductions": lambda v, M, k: M.sum(0) + M.max(1) + M.mean() + v.prod() + M.min() + pt.cumsum(M, 1)[1] + v.std(),
     "indexing": lambda v, M, k: (
         M[[0, 2, 2], ::-1]
         + M[M.shape[0] - 1]

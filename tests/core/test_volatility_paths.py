@@ -77,15 +77,11 @@ def test_leverage_is_exact(sampler, nu, first):
         h = two_states()
         mean = pt.exp(h / 2) * pt.stack([rho * (h[1] - 0.8 * h[0]) / 0.5, 0])
         sd = pt.exp(h / 2) * [np.sqrt(1 - rho**2), 1]
-        pm.Normal("y", mean, sd, observed=y) if nu == np.inf else pm.StudentT(
-            "y", nu=nu, mu=mean, sigma=sd, observed=y
-        )
+        pm.Normal("y", mean, sd, observed=y) if nu == np.inf else pm.StudentT("y", nu=nu, mu=mean, sigma=sd, observed=y)
         step = SAMPLERS[sampler]([h])
 
     def log_likelihood(a, b):
-        one = stats.t.logpdf(
-            y[0], nu, np.exp(a / 2) * rho * (b - 0.8 * a) / 0.5, np.exp(a / 2) * np.sqrt(1 - rho**2)
-        )
+        one = stats.t.logpdf(y[0], nu, np.exp(a / 2) * rho * (b - 0.8 * a) / 0.5, np.exp(a / 2) * np.sqrt(1 - rho**2))
         return one + stats.t.logpdf(y[1], nu, 0, np.exp(b / 2))
 
     assert_moments(
@@ -111,13 +107,9 @@ def test_declared_indicators_sample_the_declared_mixture(driver):
     assert steps_of(model) == {"h": "FFBS", "s": "KSCIndicators"}
 
     def mixture(x):
-        return special.logsumexp(
-            stats.norm.logpdf(x[..., None], means, np.sqrt(variances)), b=weights, axis=-1
-        )
+        return special.logsumexp(stats.norm.logpdf(x[..., None], means, np.sqrt(variances)), b=weights, axis=-1)
 
-    posterior = (
-        fit(model) if driver == "compiled" else fit_with_pymc(model, pml.assign_steps(model))
-    ).posterior
+    posterior = (fit(model) if driver == "compiled" else fit_with_pymc(model, pml.assign_steps(model))).posterior
     assert posterior["s"].dtype == np.int64
     assert_moments(posterior["h"], *expected(lambda a, b: mixture(z[0] - a) + mixture(z[1] - b)))
 

@@ -43,9 +43,7 @@ CASES = {
     "regression": Case(models.regression, LINEAR, _LINE, _LINE_POWERS, {"X": X}),
     "tobit": Case(models.tobit, np.maximum(LINEAR, 0), _LINE, _LINE_POWERS, {"X": X}),
     "probit": Case(models.probit, 1.0 * (LINEAR > 0), {"intercept": 2.0, "beta": [1.0, -0.3]}, {}, {"X": X}),
-    "ar": Case(
-        models.ar, WALK, {"intercept": 0.1, "rho": [0.5, 0.3], "sigma2": 2.0}, _LINE_POWERS, {"order": 2}
-    ),
+    "ar": Case(models.ar, WALK, {"intercept": 0.1, "rho": [0.5, 0.3], "sigma2": 2.0}, _LINE_POWERS, {"order": 2}),
     "star": Case(
         models.star,
         WALK,
@@ -101,7 +99,6 @@ def some_point(model, seed=0):
     """Values between 0.2 and 0.8 for the free variables, which every default prior allows."""
     rng = np.random.default_rng(seed)
     shapes = {
-        rv.name: [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(rv.name, ())]
-        for rv in model.free_RVs
+        rv.name: [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(rv.name, ())] for rv in model.free_RVs
     }
     return {name: rng.uniform(0.2, 0.8, shape) for name, shape in shapes.items()}

@@ -190,9 +190,7 @@ def test_skipped_periods_get_a_warning():
 )
 def test_dates_are_stored_as_plain_times_and_recorded_as_given(index, first, tmp_path):
     model = models.structural(pd.Series(WALK, index), X=pd.DataFrame(X, index, ["price", ("a", 1)]))
-    xr.Dataset(coords={dim: np.array(labels) for dim, labels in model.coords.items()}).to_netcdf(
-        tmp_path / "c"
-    )
+    xr.Dataset(coords={dim: np.array(labels) for dim, labels in model.coords.items()}).to_netcdf(tmp_path / "c")
     stored = xr.load_dataset(tmp_path / "c")
     assert stored["time"].values[0] == np.datetime64(first)
     assert stored["regressor"].values.tolist() == ["price", "('a', 1)"]

@@ -150,13 +150,9 @@ def test_t_volatility_errors_have_unit_variance():
 
 def test_leverage_correlates_a_return_with_the_next_shock():
     errors = (NOISE - MEAN) / np.exp(H / 2)
-    pairs = stats.multivariate_normal.logpdf(
-        np.column_stack([errors[:-1], SHOCKS]), cov=[[1, -0.4], [-0.4, 1]]
-    )
+    pairs = stats.multivariate_normal.logpdf(np.column_stack([errors[:-1], SHOCKS]), cov=[[1, -0.4], [-0.4, 1]])
     expected = FIRST_H + pairs.sum() + normal(errors[-1], 0, 1) - H.sum() / 2 - (N - 1) * np.log(0.3)
-    model = models.stochastic_volatility(
-        NOISE, X, leverage=True, rho=-0.4, intercept=1.5, beta=BETA, **VOLATILITY
-    )
+    model = models.stochastic_volatility(NOISE, X, leverage=True, rho=-0.4, intercept=1.5, beta=BETA, **VOLATILITY)
     assert density(model)(h=H) == exactly(expected)
 
 

@@ -54,8 +54,7 @@ def test_a_list_mixes_default_priors_with_fixed_values():
     assert [rv.name for rv in mixed.free_RVs] == ["intercept", "beta_1", "sigma2"]
     full, part = density(whole), density(mixed)
     gaps = [
-        full(intercept=1.0, beta=[0.5, b], sigma2=2.0) - part(intercept=1.0, beta_1=b, sigma2=2.0)
-        for b in (-1.0, 3.0)
+        full(intercept=1.0, beta=[0.5, b], sigma2=2.0) - part(intercept=1.0, beta_1=b, sigma2=2.0) for b in (-1.0, 3.0)
     ]
     assert gaps[0] == pytest.approx(gaps[1])
 

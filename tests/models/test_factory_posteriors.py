@@ -94,9 +94,7 @@ def test_rounded_returns_with_zeros_give_nearly_the_posterior_of_the_exact_ones(
         assert abs(np.median(rounded[name]) - np.median(reference[name])) < 0.5 * reference[name].std()
 
 
-@pytest.mark.parametrize(
-    ("errors", "leverage"), [("normal", False), ("t", False), ("normal", True), ("t", True)]
-)
+@pytest.mark.parametrize(("errors", "leverage"), [("normal", False), ("t", False), ("normal", True), ("t", True)])
 def test_a_twenty_sigma_day_does_not_stop_the_chain(errors, leverage):
     y = volatile_returns()
     y[250] = -20 * y.std()

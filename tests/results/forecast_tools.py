@@ -13,9 +13,7 @@ SIGMAS = 4.5  # with some thousands of comparisons in all, a false alarm has a c
 
 def fit(model, draws=DRAWS, tune=0, **options):
     quiet = {"progressbar": False, "compute_convergence_checks": False}
-    return pml.sample(
-        draws // 2, tune=tune, chains=2, cores=1, model=model, random_seed=1, **quiet, **options
-    )
+    return pml.sample(draws // 2, tune=tune, chains=2, cores=1, model=model, random_seed=1, **quiet, **options)
 
 
 def result_of(**draws):

@@ -37,10 +37,7 @@ def test_the_standard_error_is_the_spread_of_repeated_runs():
     options = QUIET | {"chains": 2 * runs, "var_names": ["obs_var", "level_var"]}
     idata = pml.sample(400, model=model, random_seed=2, **options)
     steps = pml.assign_steps(model)  # keeps the model's reading alive, which saves time
-    found = [
-        pml.log_evidence(idata.isel(chain=[2 * k, 2 * k + 1]), model=model, random_seed=k)
-        for k in range(runs)
-    ]
+    found = [pml.log_evidence(idata.isel(chain=[2 * k, 2 * k + 1]), model=model, random_seed=k) for k in range(runs)]
     del steps
     values, errors = np.array([(estimate.value, estimate.se) for estimate in found]).T
     low, high = stats.chi2(runs - 1).ppf([0.0005, 0.9995]) / (runs - 1)
@@ -52,9 +49,7 @@ def test_volatility_matches_a_grid_filter_and_quadrature(nu):
     y = returns(30)
     y[[7, 29]] = np.nan
     errors = {} if nu is None else {"errors": "t", "nu": nu}
-    model = pml.models.stochastic_volatility(
-        y, mu=0.2, phi=0.8, sigma=pm.LogNormal.dist(-1.0, 0.25), **errors
-    )
+    model = pml.models.stochastic_volatility(y, mu=0.2, phi=0.8, sigma=pm.LogNormal.dist(-1.0, 0.25), **errors)
 
     def joint(u):
         return volatility_filter(y, 0.2, 0.8, np.exp(u), nu)[0].sum() + stats.norm.logpdf(u, -1, 0.25)

@@ -88,9 +88,7 @@ def test_trend_seasonal_and_regression_have_the_moments_of_the_kalman_filter(mis
 
 def test_drifting_coefficients_have_the_moments_of_the_kalman_filter():
     variances = {"obs_var": 0.7, "level_var": 0.4, "beta_var": [0.1, 0.2]}
-    model = models.structural(
-        WALK, False, X=X, time_varying=True, initial_level=START, initial_beta=START, **variances
-    )
+    model = models.structural(WALK, False, X=X, time_varying=True, initial_level=START, initial_beta=START, **variances)
     F = np.column_stack([np.ones(N + STEPS), ALL_X])[:, None]
     series, _ = kalman(WALK, F, 0.7, np.eye(3), np.diag([0.4, 0.1, 0.2]), 9 * np.eye(3))
     assert_margins(predict(fit(model), STEPS, model, X=NEXT_X)["y"], *series)
@@ -219,9 +217,7 @@ def shocks_of(h):
 @pytest.mark.parametrize(("errors", "lags"), list(itertools.product(["normal", "t"], [0, 2])))
 def test_volatility_errors_have_their_declared_law(errors, lags):
     options = ({"nu": 4.0} if errors == "t" else {}) | ({"lag_beta": [0.5, -0.3]} if lags else {})
-    model = models.stochastic_volatility(
-        NOISE, X, errors, lags=lags, intercept=0.3, beta=BETA, **VOLATILITY, **options
-    )
+    model = models.stochastic_volatility(NOISE, X, errors, lags=lags, intercept=0.3, beta=BETA, **VOLATILITY, **options)
     draws = predict(repeated(h=H[lags:]), STEPS, model, X=NEXT_X)
     y = np.hstack([np.tile(NOISE[-2:], (DRAWS, 1)), draws["y"]])
     mean = 0.3 + NEXT_X @ BETA + (0.5 * y[:, 1:-1] - 0.3 * y[:, :-2] if lags else 0)

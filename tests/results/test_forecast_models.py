@@ -64,9 +64,7 @@ def test_a_panel_of_autoregressions_goes_on_along_its_last_axis():
         pm.Normal("y", x.T, 1, observed=PAIRS)
     draws = predict(repeated(x=PAIRS.T), STEPS, model)
     x = np.concatenate([np.tile(PAIRS.T[:, -2:], (DRAWS, 1, 1)), draws["x"]], axis=-1)
-    shocks = (x[..., 2:] - rho[:, :1] - rho[:, 1:2] * x[..., 1:-1] - rho[:, 2:] * x[..., :-2]) / sigma[
-        :, None
-    ]
+    shocks = (x[..., 2:] - rho[:, :1] - rho[:, 1:2] * x[..., 1:-1] - rho[:, 2:] * x[..., :-2]) / sigma[:, None]
     assert_white(np.hstack([shocks, draws["y"].mT - draws["x"]]))
 
 
@@ -195,9 +193,7 @@ REFUSED = {
         lambda: (walk(dims="time"), pm.GARCH11("y", 1.0, 0.1, 0.1, 1.0, observed=Y, dims="time")),
     ],
     "does not show how it depends": [
-        lambda: pm.CustomDist(
-            "y", walk(), dist=lambda x, size: pm.Normal.dist(x, size=size).cumsum(), observed=Y
-        )
+        lambda: pm.CustomDist("y", walk(), dist=lambda x, size: pm.Normal.dist(x, size=size).cumsum(), observed=Y)
     ],
     "nothing to forecast": [lambda: observe(pm.Normal("x", shape=N))],
 }

@@ -87,9 +87,7 @@ def test_a_hand_written_model_is_plotted_on_its_own_dates(index):
         pm.Normal("y", x, observed=Y.to_numpy(), dims="when")
     x, _ = line(pml.plots.forecast(pml.forecast(fit(model, 20), 2, model=model)), "median")
     expected = (
-        ["2005-10-01", "2006-01-01", "2006-04-01"]
-        if index is QUARTERS
-        else ["2024-03-24", "2024-03-25", "2024-03-26"]
+        ["2005-10-01", "2006-01-01", "2006-04-01"] if index is QUARTERS else ["2024-03-24", "2024-03-25", "2024-03-26"]
     )
     np.testing.assert_array_equal(x, pd.to_datetime(expected))
 

@@ -58,10 +58,7 @@ def observation_moments(A, F, V, **states):
 
 def constant_system(n, **matrices):
     """Repeat constant matrices over time, as the functions above expect."""
-    return {
-        name: np.array(value if name in "aP" else [value] * n, dtype=float)
-        for name, value in matrices.items()
-    }
+    return {name: np.array(value if name in "aP" else [value] * n, dtype=float) for name, value in matrices.items()}
 
 
 def dense_logp(y, **system):

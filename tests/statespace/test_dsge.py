@@ -58,9 +58,7 @@ def likelihood(model, phi):
 def test_likelihood_is_that_of_the_closed_form(model):
     F, V, W = np.array(closed_form(1.5))[:2, None], np.diag([0.3, 0]), [[SD**2]]
     system = constant_system(12, F=F, V=V, c=[0], G=[[RHO]], R=[[1]], W=W, a=[0], P=[[SD**2 / (1 - RHO**2)]])
-    assert likelihood(model, 1.5) == pytest.approx(
-        dense_logp(Y.values, A=mean_of_y(1.5), **system), rel=1e-10
-    )
+    assert likelihood(model, 1.5) == pytest.approx(dense_logp(Y.values, A=mean_of_y(1.5), **system), rel=1e-10)
 
 
 def test_solved_matrices_give_the_same_likelihood(model):

@@ -11,9 +11,7 @@ from pymc_latent.distributions.wishart import CovarianceTransform, InverseWishar
 
 PYTHON = Mode("py", None)
 SCALE = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
-both = pytest.mark.parametrize(
-    ("ours", "theirs"), [(Wishart, stats.wishart), (InverseWishart, stats.invwishart)]
-)
+both = pytest.mark.parametrize(("ours", "theirs"), [(Wishart, stats.wishart), (InverseWishart, stats.invwishart)])
 
 
 @both
@@ -25,9 +23,7 @@ def test_density_matches_scipy(ours, theirs):
 
 @both
 def test_only_covariances_have_density(ours, theirs):
-    values = np.array(
-        [[[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, 1], [1, 1]], [[-1, 0], [0, -1]]], dtype=float
-    )
+    values = np.array([[[1, 2], [2, 1]], [[1, 0.5], [0, 1]], [[1, 1], [1, 1]], [[-1, 0], [0, -1]]], dtype=float)
     with np.errstate(all="ignore"):
         assert np.all(pm.logp(ours.dist(3, np.eye(2)), values).eval(mode=PYTHON) == -np.inf)
 

@@ -73,9 +73,7 @@ def structural_gas():
     with pm.Model() as model:
         obs_var = pm.InverseGamma("obs_var", 2, 1e-3)
         shocks = [pm.InverseGamma(f"{name}_var", 2, 1e-4) for name in ("level", "slope", "seasonal")]
-        x = pml.StatePath(
-            "x", G, pt.diag(pt.stack(shocks)), R=np.eye(5, 3), P=100 * np.eye(5), shape=(len(y), 5)
-        )
+        x = pml.StatePath("x", G, pt.diag(pt.stack(shocks)), R=np.eye(5, 3), P=100 * np.eye(5), shape=(len(y), 5))
         pm.Normal("y", x[:, 0] + x[:, 2], pt.sqrt(obs_var), observed=y)
     return model
 
@@ -129,11 +127,7 @@ def disagreements(draws, case):
     for label, values in draws.items():
         mean, sd = (REFERENCES[case]["posterior"][label][key] for key in ("mean", "sd"))
         ess, error = float(az.ess(values)), float(np.squeeze(az.mcse(values)))
-        if not (
-            abs(values.mean() - mean) <= 0.1 * sd + 4 * error
-            and abs(values.std() / sd - 1) <= 0.2
-            and ess >= 400
-        ):
+        if not (abs(values.mean() - mean) <= 0.1 * sd + 4 * error and abs(values.std() / sd - 1) <= 0.2 and ess >= 400):
             found.append(
                 f"{label}: {values.mean():.5g} ± {values.std():.5g} (ESS {ess:.0f}), not {mean:.5g} ± {sd:.5g}"
             )

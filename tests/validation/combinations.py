@@ -1,6 +1,7 @@
 """Models that combine several mechanisms, on short series.
 
 `python -m tests.validation.combinations` stores their posteriors from a long NUTS run, for the tests.
+It needs nutpie.
 """
 
 import json
@@ -26,7 +27,10 @@ def walk(name, sigma, mean=0.0, sd=1.0, n=N):
 
 
 def trend_with_volatility():
-    g, h = walk("g", pm.LogNormal("g_sd", -1.4, 0.25), 0, 0.5, N - 1), walk("h", pm.LogNormal("h_sd", -1.4, 0.25), 1, 0.5)
+    g, h = (
+        walk("g", pm.LogNormal("g_sd", -1.4, 0.25), 0, 0.5, N - 1),
+        walk("h", pm.LogNormal("h_sd", -1.4, 0.25), 1, 0.5),
+    )
     pm.Normal("y", pml.StatePath("trend", 1, pt.exp(g), a=5, P=9, shape=N), pt.exp(h / 2), observed=inflation())
 
 
@@ -35,7 +39,14 @@ def drifting_coefficients():
     W = pm.InverseGamma("W", 12, [3, 0.1], shape=2)
     beta = pml.StatePath("beta", np.eye(2), W, a=[7, 0.5], P=[4, 0.2], shape=(N - 1, 2))
     mu = pm.Normal("mu", 1, 0.7)
-    h = pm.AR("h", pt.stack([0.2 * mu, 0.8]), sigma=0.4, constant=True, init_dist=pm.Normal.dist(mu, 0.6), shape=N - 1)
+    h = pm.AR(
+        "h",
+        pt.stack([0.2 * mu, 0.8]),
+        sigma=0.4,
+        constant=True,
+        init_dist=pm.Normal.dist(mu, 0.6),
+        shape=N - 1,
+    )
     pm.Normal("y", beta[:, 0] + beta[:, 1] * (y[:-1] - 7), pt.exp(h / 2), observed=y[1:])
 
 
@@ -85,8 +96,17 @@ def moments(idata):
 
 
 def by_nuts(declare):
-    idata = pm.sample(20_000, tune=2000, chains=2, random_seed=1, target_accept=0.95, model=build(declare), **QUIET)
-    assert not idata.sample_stats["diverging"].any()
+    idata = pm.sample(
+        20_000,
+        tune=2000,
+        chains=2,
+        random_seed=1,
+        target_accept=0.995,
+        nuts_sampler="nutpie",
+        model=build(declare),
+        **QUIET,
+    )
+    assert not idata.sample_stats["diverging"].any(), f"{declare.__name__} diverged"
     return {name: [draws.mean(axis=(0, 1)).tolist(), standard_error(draws).tolist()] for name, draws in moments(idata)}
 
 

@@ -50,7 +50,13 @@ def z_scores(case, iterations, seed=1):
     point = {}
     for name, value in values.items():
         rv, transform = model[name], model.rvs_to_transforms[model[name]]
-        raw = value if transform is None else structure.translator(transform.forward(rv.type.constant_type(rv.type, np.asarray(value)), *rv.owner.inputs))
+        raw = (
+            value
+            if transform is None
+            else structure.translator(
+                transform.forward(rv.type.constant_type(rv.type, np.asarray(value)), *rv.owner.inputs)
+            )
+        )
         point[model.rvs_to_values[rv].name] = raw
     leaves = {name: structure.variable(name).leaves.ids for name in names}
     successive = []

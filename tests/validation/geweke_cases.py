@@ -55,7 +55,11 @@ def local_level():
 
 def local_level_prior(rng):
     W = inverse_gamma(rng, 3, 1)
-    return {"V": inverse_gamma(rng, 3, 2), "W": W, "x": recurse(rng.normal(), 1, W**0.5 * rng.normal(size=N - 1))}
+    return {
+        "V": inverse_gamma(rng, 3, 2),
+        "W": W,
+        "x": recurse(rng.normal(), 1, W**0.5 * rng.normal(size=N - 1)),
+    }
 
 
 def vector_autoregression():
@@ -111,7 +115,10 @@ WEIGHTS, MEANS, VARIANCES = np.array(MIXTURES[7])
 
 def declared_mixture():
     with pm.Model() as model:
-        h, s = pm.AR("h", [0.7], sigma=1, init_dist=pm.Normal.dist(), shape=N), pm.Categorical("s", WEIGHTS, shape=N)
+        h, s = (
+            pm.AR("h", [0.7], sigma=1, init_dist=pm.Normal.dist(), shape=N),
+            pm.Categorical("s", WEIGHTS, shape=N),
+        )
         pm.Normal("y", h + pt.as_tensor(MEANS)[s] / 3, pt.sqrt(pt.as_tensor(VARIANCES)[s]))
     return model
 
@@ -153,7 +160,11 @@ CASES = {
         student_regression,
         lambda rng: {"b": rng.normal(size=2), "nu": rng.lognormal(0.7, 0.8), "s2": inverse_gamma(rng, 3, 2)},
         lambda rng, b, nu, s2: X @ b + s2**0.5 * rng.standard_t(nu, N),
-        lambda m: [pml.ConjugateNormal([m["b"]], m), pml.CompiledMetropolis([m["nu"], m["s2"]], m), pml.ConjugateVariance([m["s2"]], m)],
+        lambda m: [
+            pml.ConjugateNormal([m["b"]], m),
+            pml.CompiledMetropolis([m["nu"], m["s2"]], m),
+            pml.ConjugateVariance([m["s2"]], m),
+        ],
         ("ConjugateNormal", "CompiledMetropolis", "ConjugateVariance"),
     ),
     "bounded regression": Case(
@@ -178,17 +189,26 @@ CASES = {
     "volatility, t": volatility(student=True),
     "volatility, leverage": volatility(leverage=True),
     "volatility, t and leverage": volatility(student=True, leverage=True),
-    "volatility, seven components": volatility(steps=lambda m: [pml.FFBS([m[k] for k in ("h", "mu", "phi", "sigma")], m, mixture=7)]),
+    "volatility, seven components": volatility(
+        steps=lambda m: [pml.FFBS([m[k] for k in ("h", "mu", "phi", "sigma")], m, mixture=7)]
+    ),
     "volatility, single site": volatility(
-        steps=lambda m: [pml.SingleSite([m["h"]], m)], expected=("SingleSite", "ConjugateNormal", "CompiledMetropolis")
+        steps=lambda m: [pml.SingleSite([m["h"]], m)],
+        expected=("SingleSite", "ConjugateNormal", "CompiledMetropolis"),
     ),
     "declared mixture": Case(
         declared_mixture,
-        lambda rng: {"h": recurse(rng.normal(), 0.7, rng.normal(size=N - 1)), "s": rng.choice(7, N, p=WEIGHTS)},
+        lambda rng: {
+            "h": recurse(rng.normal(), 0.7, rng.normal(size=N - 1)),
+            "s": rng.choice(7, N, p=WEIGHTS),
+        },
         lambda rng, h, s: h + MEANS[s.astype(int)] / 3 + np.sqrt(VARIANCES[s.astype(int)]) * rng.normal(size=N),
         expected=("FFBS", "KSCIndicators"),
     ),
     "declared limits": Case(
-        declared_limits, limits_prior, lambda rng, mu, z: z + rng.normal(size=N), expected=("TobitAugmentation", "CompiledMetropolis")
+        declared_limits,
+        limits_prior,
+        lambda rng, mu, z: z + rng.normal(size=N),
+        expected=("TobitAugmentation", "CompiledMetropolis"),
     ),
 }

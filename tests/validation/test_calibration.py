@@ -62,7 +62,13 @@ def star(rng):
 
 
 def stochastic_volatility(rng):
-    mu, phi, sigma, rho, nu = rng.normal(), rng.beta(8, 2), rng.gamma(5) / 10, rng.uniform(-0.9, 0.5), rng.uniform(3, 9)
+    mu, phi, sigma, rho, nu = (
+        rng.normal(),
+        rng.beta(8, 2),
+        rng.gamma(5) / 10,
+        rng.uniform(-0.9, 0.5),
+        rng.uniform(3, 9),
+    )
     u, e = rng.normal(size=N - 1), rng.standard_t(nu, N) * np.sqrt(1 - 2 / nu)
     h = mu + recurse(sigma * rng.normal() / np.sqrt(1 - phi**2), phi, sigma * u)
     e[:-1] = rho * u + np.sqrt(1 - rho**2) * e[:-1]
@@ -113,7 +119,13 @@ def dynamic_factor(rng):
     intercept = rng.normal(size=3)
     y = intercept + np.outer(factor, loadings) + noise(rng, obs_var, (N, 3))
     priors = {"intercept": NORMAL(), "loadings": NORMAL(), "transition": NORMAL(0, 0.3), "initial": NORMAL()}
-    truth = {"loadings": loadings, "transition": transition, "factor": factor, "obs_var": obs_var, "intercept": intercept}
+    truth = {
+        "loadings": loadings,
+        "transition": transition,
+        "factor": factor,
+        "obs_var": obs_var,
+        "intercept": intercept,
+    }
     return truth, models.dynamic_factor(y, obs_var=VARIANCE(), **priors)
 
 
@@ -130,7 +142,19 @@ def dsge(rng):
     return truth, models.dsge(u / (1 - truth["b"] * truth["rho"]), system, priors)
 
 
-SIMULATORS = [regression, tobit, probit, ar, star, stochastic_volatility, local_level, structural, dlm, dynamic_factor, dsge]
+SIMULATORS = [
+    regression,
+    tobit,
+    probit,
+    ar,
+    star,
+    stochastic_volatility,
+    local_level,
+    structural,
+    dlm,
+    dynamic_factor,
+    dsge,
+]
 
 
 def normal_scores(truth, posterior):

@@ -11,7 +11,12 @@ ROOT = Path(__file__).parents[2]
 GEWEKE = "tests/validation/test_geweke.py::test_the_sweep_keeps_the_joint_distribution"
 # The file, the right text, the wrong text, and the test that must notice.
 BUGS = {
-    "missing Jacobian": ("kernels/metropolis.py", "jacobian + x[i]", "jacobian", f"{GEWEKE}[level, integrated out]"),
+    "missing Jacobian": (
+        "kernels/metropolis.py",
+        "jacobian + x[i]",
+        "jacobian",
+        f"{GEWEKE}[level, integrated out]",
+    ),
     "off by one in the backward pass": (
         "kernels/scalar_path.py",
         "filtered[t, 1], filtered[t, 2]\n",
@@ -24,7 +29,12 @@ BUGS = {
         "draw, *after]",
         "tests/core/test_volatility_paths.py::test_the_posterior_is_exact_and_the_chain_moves_through_a_crash",
     ),
-    "stale auxiliary": ("steps/program.py", "self._invalid.append(auxiliary)", "pass", f"{GEWEKE}[student regression]"),
+    "stale auxiliary": (
+        "steps/program.py",
+        "self._invalid.append(auxiliary)",
+        "pass",
+        f"{GEWEKE}[student regression]",
+    ),
 }
 
 

@@ -1,0 +1,136 @@
+"""A model made ready to sample: its steps, what to record, and how to wrap the draws."""
+
+import json
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import psutil
+from pymc.util import get_random_generator
+
+from pymc_latent._compat import sampling_result
+from pymc_latent._version import __version__
+from pymc_latent.sampling.assign import Plan
+from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
+from pymc_latent.sampling.starts import initial_state
+from pymc_latent.sampling.through_pymc import sample_through_pymc
+from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.graph import Expr
+from pymc_latent.structure.perform import Unreadable
+
+FORMAT_VERSION = 1  # of what a result records about itself
+
+
+def require_counts(least: int = 1, **counts: Any) -> None:
+    for name, count in counts.items():
+        if not isinstance(count, numbers.Integral) or count < least:
+            raise ValueError(f"`{name}` must be a whole number, at least {least}, not {count!r}.")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `sample` that decide what is drawn and kept."""
+
+    draws: int
+    tune: int
+    chains: int
+    thin: int
+    var_names: list[str] | None
+    compute_convergence_checks: bool
+
+    @staticmethod
+    def checked(draws: int, tune: int, chains: int, thin: int, var_names: Any, checks: bool) -> "Settings":
+        require_counts(draws=draws, chains=chains, thin=thin)
+        require_counts(least=0, tune=tune)
+        names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
+        return Settings(int(draws), int(tune), int(chains), int(thin), names, bool(checks))
+
+
+class Fit:
+    """`sweep` is None where one of PyMC's steps takes part, and only `through_pymc` applies."""
+
+    def __init__(self, model: Any, step: Any, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+        self._recorded, self.plan = _recorded(model, settings.var_names), Plan(model, step)
+        outputs = self._outputs()
+        self._require_memory(outputs)
+        structure, self.sweep = self.plan.structure, None
+        if structure is not None and self.plan.compiled and outputs is not None:
+            self.sweep = CompiledSweep(structure, self.plan.steps, outputs)
+
+    def chains(self, seed: Any, initvals: Sequence[Any] | None = None) -> CompiledChains:
+        assert self.sweep is not None
+        s = self.settings
+        return CompiledChains(self.sweep, self._starts(self._streams(seed), initvals), s.tune, s.draws, s.thin)
+
+    def result(self, run: Run, seed: Any) -> Any:
+        """What `pm.sample` would return, or None if the run has no draws."""
+        if run.empty:
+            return None
+        posterior = {v.name: run.posterior[v.name].astype(v.dtype, copy=False) for v in self._recorded}
+        attrs = {"sampling_time": run.seconds, "tuning_steps": self.settings.tune}
+        return self._described(sampling_result(self.model, posterior, run.stats, attrs), self.plan.steps, seed)
+
+    def through_pymc(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool) -> Any:
+        s, plan, rngs = self.settings, self.plan, self._streams(seed)
+        if plan.structure is not None and plan.steps:
+            variables, starts = plan.structure.variables, self._starts(rngs, initvals)
+            initvals = [{v.name: state[v.leaves].astype(v.rv.dtype) for v in variables} for state, _ in starts]
+        steps = plan.all_steps() if plan.steps else []
+        options: dict[str, Any] = {"tune": s.tune, "chains": s.chains, "cores": cores, "initvals": initvals}
+        options |= {"progressbar": progressbar, "random_seed": rngs[0], "var_names": s.var_names}
+        return self._described(sample_through_pymc(self.model, steps or None, s.draws, s.thin, **options), steps, seed)
+
+    def _streams(self, seed: Any) -> list[np.random.Generator]:
+        return get_random_generator(seed).spawn(self.settings.chains)
+
+    def _starts(
+        self, rngs: list[np.random.Generator], initvals: Sequence[Any] | None
+    ) -> list[tuple[State, np.random.Generator]]:
+        assert self.plan.structure is not None
+        pairs = zip(initvals or [None] * len(rngs), rngs, strict=True)
+        return [(initial_state(self.plan.structure, given, rng), rng) for given, rng in pairs]
+
+    def _outputs(self) -> dict[str, Expr] | None:
+        if self.plan.structure is None:
+            return None
+        try:
+            return {variable.name: self.plan.structure.translator.expr(variable) for variable in self._recorded}
+        except Unreadable:
+            return None
+
+    def _require_memory(self, outputs: dict[str, Expr] | None) -> None:
+        sizes = {name: value.size for name, value in (outputs or self.model.initial_point(0)).items()}
+        needed = 8 * self.settings.chains * self.settings.draws * sum(sizes.values())
+        if needed > (free := psutil.virtual_memory().available):
+            raise MemoryError(
+                f"The draws would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. Keep fewer "
+                f"`draws` with a larger `thin`, or leave '{max(sizes, key=sizes.__getitem__)}' out of `var_names`."
+            )
+
+    def _described(self, result: Any, steps: list[Any], seed: Any) -> Any:
+        """Record how a result was made, in attributes that NetCDF can hold."""
+        model = self.model
+        assigned = {model.values_to_rvs[value].name: type(step).__name__ for step in steps for value in step.vars}
+        plain = isinstance(seed, numbers.Integral | list | tuple | np.ndarray)
+        attrs = {
+            "pymc_latent_version": __version__,
+            "pymc_latent_format": FORMAT_VERSION,
+            "random_seed": json.dumps(np.asarray(seed).tolist()) if plain else type(seed).__name__,
+            "steps": json.dumps({rv.name: assigned.get(rv.name, "PyMC's choice") for rv in model.free_RVs}),
+            "thin": self.settings.thin,
+        }
+        result.posterior.attrs.update(attrs)
+        return result
+
+
+def _recorded(model: Any, names: list[str] | None) -> list[Any]:
+    known = [variable.name for variable in model.unobserved_RVs]
+    if unknown := [name for name in names or () if name not in known]:
+        raise ValueError(f"`var_names` has {unknown[0]!r}, which is not among the model's variables {known}.")
+    variables = [variable for variable in model.unobserved_RVs if names is None or variable.name in names]
+    if not variables:
+        raise ValueError("There is nothing to sample: no free variable or deterministic would be stored.")
+    return variables
