@@ -1,6 +1,6 @@
 """Fit many volatility series into a folder, and report the overhead above their sampling time, and memory.
 
-    python benchmarks/many_series.py [--series 500] [--length 1000] [--cores 1] [--keep-paths]
+    python -m benchmarks.many_series [--series 500] [--length 1000] [--draws 5000] [--cores 1] [--factory]
 
 The overhead is the wall time of all cores, over the time that the chains ran, less one.
 """
@@ -16,6 +16,7 @@ import psutil
 from scipy.signal import lfilter
 
 import pymc_latent as pml
+from tests.support.references import volatility
 
 
 class Returns(Mapping):
@@ -41,13 +42,15 @@ def main():
     parser.add_argument("--series", type=int, default=500)
     parser.add_argument("--length", type=int, default=1000)
     parser.add_argument("--cores", type=int, default=1)
-    parser.add_argument("--keep-paths", action="store_true", help="store h too: 16 MB for each series")
+    parser.add_argument("--draws", type=int, default=5000)
+    parser.add_argument("--factory", action="store_true", help="build and read a new model for each series")
     given = parser.parse_args()
     options = {"cores": given.cores, "random_seed": 1, "progressbar": False}
-    options["var_names"] = None if given.keep_paths else ["mu", "phi", "sigma"]
-    build, data = pml.models.stochastic_volatility, Returns(given.series, given.length)
+    options |= {"draws": given.draws, "var_names": ["mu", "phi", "sigma"]}
+    data = Returns(given.series, given.length)
+    build = pml.models.stochastic_volatility if given.factory else volatility(np.ones(given.length), as_data=True)
     warnings.simplefilter("ignore", UserWarning)
-    pml.sample_many(build, Returns(1, given.length), draws=100, tune=0, **options)  # loads the kernels
+    pml.sample_many(build, Returns(1, given.length), **options)  # loads the kernels
 
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()

@@ -18,7 +18,7 @@ def oil_returns(last=1000):
     return returns - returns.mean()
 
 
-def volatility(y, errors="normal", leverage=False):
+def volatility(y, errors="normal", leverage=False, as_data=False):
     with pm.Model() as model:
         mu = pm.Normal("mu", 0, 10)
         phi = pm.Deterministic("phi", 2 * pm.Beta("b", 20, 1.5) - 1)
@@ -42,7 +42,7 @@ def volatility(y, errors="normal", leverage=False):
             nu = pm.Deterministic("nu", 2 + pm.Exponential("excess", 0.1))
             pm.StudentT("y", nu=nu, mu=mean, sigma=sd * pt.sqrt((nu - 2) / nu), observed=y)
         else:
-            pm.Normal("y", mean, sd, observed=y)
+            pm.Normal("y", mean, sd, observed=pm.Data("returns", y) if as_data else y)
     return model
 
 

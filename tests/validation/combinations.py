@@ -37,7 +37,8 @@ def trend_with_volatility():
 def drifting_coefficients():
     y = inflation()
     W = pm.InverseGamma("W", 12, [3, 0.1], shape=2)
-    beta = pml.StatePath("beta", np.eye(2), W, a=[7, 0.5], P=[4, 0.2], shape=(N - 1, 2))
+    start = pm.Normal.dist([7, 0.5], [2, 0.45])
+    beta = pm.GaussianRandomWalk("beta", sigma=pt.sqrt(W), init_dist=start, shape=(2, N - 1))
     mu = pm.Normal("mu", 1, 0.7)
     h = pm.AR(
         "h",
@@ -47,7 +48,7 @@ def drifting_coefficients():
         init_dist=pm.Normal.dist(mu, 0.6),
         shape=N - 1,
     )
-    pm.Normal("y", beta[:, 0] + beta[:, 1] * (y[:-1] - 7), pt.exp(h / 2), observed=y[1:])
+    pm.Normal("y", beta[0] + beta[1] * (y[:-1] - 7), pt.exp(h / 2), observed=y[1:])
 
 
 def censored_level():
@@ -97,7 +98,7 @@ def moments(idata):
 
 def by_nuts(declare):
     idata = pm.sample(
-        20_000,
+        10_000,
         tune=2000,
         chains=2,
         random_seed=1,

@@ -1,0 +1,43 @@
+# Each target builds the environment that it needs. PYTHON picks the interpreter: 3.11 gets PyMC 5, later ones PyMC 6.
+PYTHON ?= python3
+VENV := .venv-$(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
+RUN := $(VENV)/bin/python
+# Tests and benchmarks give each process one core.
+SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+
+.PHONY: demo test lint validate docs notebooks bench release-check
+
+demo: $(VENV)/has-demo
+	$(RUN) examples/demo.py
+
+test: $(VENV)/has-test
+	$(SERIAL) $(RUN) -m pytest -q -n auto --dist loadfile
+
+lint: $(VENV)/has-lint
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+validate: $(VENV)/has-test
+	$(SERIAL) $(RUN) -m pytest -q -n auto --thorough tests/validation tests/core/test_references.py tests/results/test_evidence.py
+
+docs: $(VENV)/has-docs
+	$(RUN) -m sphinx -W --keep-going -q docs build/docs
+
+notebooks: $(VENV)/has-notebooks
+	$(RUN) notebooks/run.py
+
+bench: $(VENV)/has-bench
+	$(SERIAL) $(RUN) -m benchmarks.run
+
+release-check: $(RUN)
+	$(RUN) .ci/release_check.py
+
+$(RUN):
+	$(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet uv
+
+# Without bytecode, importing PyMC takes many seconds.
+$(VENV)/has-%: pyproject.toml | $(RUN)
+	$(RUN) -m uv pip install --quiet --compile-bytecode --editable ".$(if $(filter demo,$*),,[$*])"
+	touch $@

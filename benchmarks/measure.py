@@ -1,0 +1,49 @@
+"""What the benchmarks share."""
+
+import subprocess
+import sys
+
+import arviz as az
+import numpy as np
+
+from tests.support.references import disagreements
+
+REPEATS = 5
+TUNE = 1000
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+
+
+def rate(draws, seconds):
+    """The worst parameter's bulk ESS per second."""
+    return min(float(az.ess(values)) for values in draws.values()) / seconds
+
+
+def rates(runs, case):
+    """The rate of each run (draws, seconds). Pooled, their draws must agree with the reference."""
+    pooled = {label: np.concatenate([draws[label] for draws, _ in runs]) for label in runs[0][0]}
+    return np.array([rate(*run) for run in runs]), disagreements(pooled, case)
+
+
+def spread(values, digits=3):
+    """The median and the range."""
+    low, middle, high = (f"{float(f'{x:.{digits}g}'):,.10g}" for x in np.quantile(values, [0, 0.5, 1]))
+    return middle if np.size(values) == 1 else f"{middle} ({low}–{high})"
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def table(*headings):
+    print()
+    row(*headings)
+    row(*["---"] * len(headings))
+
+
+def in_new_process(module, *arguments, python=sys.executable, env=None):
+    """The numbers on the last line that a module prints."""
+    command = [python, "-m", module, *map(str, arguments)]
+    done = subprocess.run(command, env=env, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr[-2000:]}")
+    return [float(word) for word in done.stdout.splitlines()[-1].split()]

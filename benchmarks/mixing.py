@@ -1,0 +1,73 @@
+"""Effective draws per second, beside the peers. Runs with the same seed are paired for the ratios."""
+
+import numpy as np
+import pymc as pm
+
+import pymc_latent as pml
+from benchmarks import peers
+from benchmarks.measure import QUIET, REPEATS, TUNE, rates, row, spread, table
+from tests.support.references import CASES, reference_draws
+
+DRAWS = 10_000
+TOBIT_ITERATIONS_PER_STOCHVOL_DRAW = 256  # measured side by side with stochvol 3.2.9, which CRAN alone carries
+
+
+def ours(case, seed, draws=DRAWS):
+    idata = pml.sample(draws, tune=TUNE, chains=1, model=CASES[case](), random_seed=seed, **QUIET)
+    return reference_draws(idata, case), idata.posterior.attrs["sampling_time"]
+
+
+def ours_under_pymc(case, seed):
+    model = CASES[case]()
+    idata = pm.sample(DRAWS, tune=TUNE, chains=1, model=model, step=pml.assign_steps(model), random_seed=seed, **QUIET)
+    return reference_draws(idata, case), idata.posterior.attrs["sampling_time"]
+
+
+def report(label, mine, peer, theirs, target):
+    """Each side is (rates, disagreements with the reference), or None if it is absent."""
+    if theirs is None:
+        return row(label, spread(mine[0]), peer, "absent", "", target, "; ".join(mine[1]) or "yes")
+    problems = "; ".join([*mine[1], *(f"{peer}: {problem}" for problem in theirs[1])])
+    return row(label, spread(mine[0]), peer, spread(theirs[0]), spread(mine[0] / theirs[0]), target, problems or "yes")
+
+
+def two_chains():
+    """Draws per second of two chains on two cores over one chain, by the wall clock of the chains."""
+    model, seconds = CASES["sv_oil"](), np.zeros((REPEATS, 2))
+    for run, chains in np.ndindex(seconds.shape):
+        idata = pml.sample(DRAWS, chains=chains + 1, cores=chains + 1, model=model, random_seed=run, **QUIET)
+        seconds[run, chains] = idata.posterior.attrs["sampling_time"]
+    return 2 * seconds[:, 0] / seconds[:, 1]
+
+
+def main():
+    has_r, tobit = peers.has_mcmcpack(), []
+    runs = {name: [] for name in ("sv_oil", "sv_t_oil", "sv_leverage_oil", "tobit_mroz")}
+    under_pymc = []
+    for seed in range(1, REPEATS + 1):  # in turn, so that a slow spell of the machine hits all alike
+        tobit += [peers.mcmctobit(DRAWS, seed)] if has_r else []
+        for case, done in runs.items():
+            done.append(ours(case, seed))
+        under_pymc.append(ours_under_pymc("sv_oil", seed))
+    mine = {case: rates(done, case) for case, done in runs.items()}
+    iteration = np.array([seconds for _, seconds in tobit]) / (TUNE + DRAWS)
+    stochvol = (1 / (TOBIT_ITERATIONS_PER_STOCHVOL_DRAW * iteration), []) if has_r else None
+    table("Case", "Our ESS/s", "Peer", "Its ESS/s", "Ratio", "Target", "Posteriors agree")
+    report("`sv_oil`", mine["sv_oil"], "stochvol baseline", stochvol, 10)
+    report("`sv_oil` under `pm.sample`", rates(under_pymc, "sv_oil"), "stochvol baseline", stochvol, 3)
+    for case in ("sv_t_oil", "sv_leverage_oil"):
+        report(f"`{case}`", mine[case], "our `sv_oil`", mine["sv_oil"], 0.333)
+    report("`tobit_mroz`", mine["tobit_mroz"], "`MCMCtobit`", rates(tobit, "tobit_mroz") if has_r else None, 5)
+    for case, peer, theirs in (
+        ("local_level_nile", "nutpie", peers.nutpie("local_level_nile", DRAWS)),
+        ("structural_gas", "pymc-extras with nutpie", peers.pymc_extras(DRAWS // 5)),
+    ):
+        # The slow peer draws less, so we do too: warm-up must weigh the same on both sides.
+        draws = DRAWS if theirs is None else next(iter(theirs[0][0].values())).size
+        equal = rates([ours(case, seed, draws) for seed in range(1, REPEATS + 1)], case)
+        report(f"`{case}`", equal, peer, theirs and rates(theirs, case), 100)
+    print(f"\nTwo chains on two cores: {spread(two_chains())} times one chain (target 1.8).")
+
+
+if __name__ == "__main__":
+    main()

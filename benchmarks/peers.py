@@ -1,0 +1,83 @@
+"""Installs and runs the other packages. Each function returns runs of (draws, seconds), or None if it is absent."""
+
+import importlib.util
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pymc_latent as pml
+from benchmarks.measure import REPEATS, TUNE
+from tests.support.references import CASES, REFERENCES, reference_draws
+
+HERE, DATA = Path(__file__).parent, Path(pml.datasets.__file__).parent
+
+
+def succeeds(*command):
+    return shutil.which(command[0]) is not None and subprocess.run(command, capture_output=True).returncode == 0
+
+
+def has_mcmcpack():
+    """It is installed from Debian if this runs as root there."""
+    loads = ("Rscript", "-e", "library(MCMCpack)")
+    if not succeeds(*loads) and os.geteuid() == 0 and succeeds("apt-get", "update"):
+        succeeds("apt-get", "install", "-y", "--no-install-recommends", "r-cran-mcmcpack")
+    return succeeds(*loads)
+
+
+def mcmctobit(draws, seed):
+    """One run."""
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = [HERE / "tobit.R", DATA / "mroz.csv", f"{folder}/draws.csv", TUNE, draws, seed]
+        seconds = float(subprocess.check_output(["Rscript", *map(str, arguments)]))
+        values = pd.read_csv(f"{folder}/draws.csv").to_numpy().T[:, None]
+    return dict(zip(REFERENCES["tobit_mroz"]["posterior"], values, strict=True)), seconds
+
+
+def nutpie(case, draws):
+    if importlib.util.find_spec("nutpie") is None:
+        return None
+    import nutpie
+
+    compiled, runs = nutpie.compile_pymc_model(CASES[case]()), []
+    for seed in range(1, REPEATS + 1):
+        sampler = nutpie.sample(
+            compiled, draws=draws, tune=TUNE, chains=1, seed=seed, progress_bar=False, blocking=False
+        )
+        began = time.perf_counter()
+        while not sampler.is_finished:
+            time.sleep(0.005)
+        seconds = time.perf_counter() - began  # without the building of its result
+        runs.append((reference_draws(sampler.wait(), case), seconds))
+    return runs
+
+
+def pymc_extras(draws):
+    """It pins its own PyMC, so it gets its own environment."""
+    python = Path(f"{sys.prefix}-extras/bin/python")
+    installed = (python.exists() or succeeds(sys.executable, "-m", "venv", str(python.parents[1]))) and succeeds(
+        sys.executable,
+        "-m",
+        "uv",
+        "pip",
+        "install",
+        "--compile-bytecode",
+        "-p",
+        str(python),
+        "pymc-extras>=0.15",
+        "nutpie",
+    )
+    if not installed:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = [HERE / "structural_extras.py", DATA / "uk_gas.csv", f"{folder}/runs.npz", TUNE, draws, REPEATS]
+        subprocess.run([python, *map(str, arguments)], check=True, capture_output=True)
+        with np.load(f"{folder}/runs.npz") as stored:
+            labels = REFERENCES["structural_gas"]["posterior"]
+            return [({k: stored[k][run] for k in labels}, stored["seconds"][run]) for run in range(REPEATS)]

@@ -1,0 +1,15 @@
+"""`make bench`: every comparison with the peers, as Markdown tables. Run nothing else meanwhile."""
+
+import logging
+import platform
+from importlib.metadata import version
+
+from benchmarks import mixing, path_draws, profile_sweep, scaling, startup
+from tests.support.references import CASES
+
+logging.getLogger("pymc").setLevel(logging.ERROR)
+print(f"Python {platform.python_version()},", ", ".join(f"{name} {version(name)}" for name in ("pymc", "numba")))
+for benchmark in (mixing, path_draws, startup, scaling):
+    benchmark.main()
+print()
+profile_sweep.main(CASES)
