@@ -166,17 +166,31 @@ def _names(build: Any, data: Any) -> list[Hashable]:
 
 
 class _Batch:
-    """Keeps a few fits in flight, so that memory does not grow, and collects each on the calling thread."""
+    """Keeps a few fits in flight, so that memory does not grow, and collects each as it ends."""
 
     def __init__(
         self, build: Callable[[Any], Any], data: Any, settings: Settings, seed: int, folder: Folder | None
     ) -> None:
         self.fits, self._folder, self._brake = Fits(folder), folder, Brake()
         self._build, self._data, self._settings, self._seed = build, data, settings, seed
+        self._interrupted = False
         self._pending: dict[Future[Outcome], Hashable] = {}
 
     def run(self, names: list[Hashable], client: Any, cores: int | None, advance: Callable[[], None]) -> bool:
-        """Says whether it ran to the end."""
+        """Says whether it ran to the end.
+
+        This thread only waits. HDF5 runs many finalisers, and Python drops a Ctrl-C that arrives in one.
+        """
+        with ThreadPoolExecutor(1) as clerk:
+            try:
+                work = clerk.submit(self._work, names, client, cores, advance)
+                while not wait([work], _POLL_SECONDS).done:
+                    pass
+            except KeyboardInterrupt:
+                self._interrupted = True
+        return work.result()
+
+    def _work(self, names: list[Hashable], client: Any, cores: int | None, advance: Callable[[], None]) -> bool:
         cores_here = cores or available_cores()
         executor = ThreadPoolExecutor(cores_here) if client is None else client.get_executor(pure=False)
 
@@ -186,7 +200,7 @@ class _Batch:
 
         waiting, most = names[::-1], slots()
         try:
-            while waiting or self._pending:
+            while (waiting or self._pending) and not self._interrupted:
                 while waiting and len(self._pending) < most:
                     self._submit(executor, waiting.pop())
                 if done := wait(self._pending, _POLL_SECONDS, FIRST_COMPLETED).done:
@@ -194,8 +208,8 @@ class _Batch:
                 while done:
                     self._collect(done.pop())
                     advance()
-            return True
-        except KeyboardInterrupt:
+            if not self._interrupted:
+                return True
             self._collect_finished()
             self._stop(executor, wait=client is None)  # a fit that PyMC's own steps drive runs to its end
             self._collect_finished()
@@ -228,7 +242,6 @@ class _Batch:
         self._pending[executor.submit(functools.partial(fit_one, *job))] = name
 
     def _collect(self, future: Future[Outcome]) -> None:
-        """The future stays pending until its fit is safe, so that Ctrl-C in between loses nothing."""
         name, fits, folder = self._pending[future], self.fits, self._folder
         try:
             outcome = future.result()
