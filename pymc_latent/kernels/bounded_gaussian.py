@@ -10,6 +10,29 @@ from pymc_latent.kernels.tape import gather, scatter
 _JOINT_TRIES = 5
 
 
+class Anchor(Frame):
+    """Before factorising, add an auxiliary observation of each entry that has two bounds.
+
+    A uniform prior adds nothing to the precision, which is then singular where the data say nothing either. The
+    observation is drawn around the current value, so the law of x is unchanged, and is as vague as the bounds.
+    """
+
+    precision: Precision
+    lower: Index
+    upper: Index
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        p, memory = self.precision, self.precision.memory
+        for k in range(self.lower.size):
+            i, width = p.shift.size - self.lower.size + k, memory[self.upper[k]] - memory[self.lower[k]]
+            if width < math.inf:
+                weight = max(1 / (width * width), 1e-10 * p.values[p.offset[i] + i])
+                p.values[p.offset[i] + i] += weight
+                p.shift[i] += weight * memory[p.leaves[i]] + math.sqrt(weight) * normal(self.rng)
+        return OK
+
+
 class DrawBounded(Frame):
     """Draw x from a factorised precision. Its last `lower.size` entries have bounds.
 

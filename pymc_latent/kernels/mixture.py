@@ -5,7 +5,7 @@ some q(s | z), and a Gaussian g_s(z) stands in for p(z) q(s | z) while the path 
 with the ratio of the weights p q / g makes it exact, whatever q and g are.
 
 In the body, q is the posterior of the mixture, so the weight is p / mixture. The mixture's right tail is
-far too heavy, which would freeze a chain at a crash. There, s is instead a point drawn near z, and g is
+far too heavy and its left too light, which would freeze a chain. There, s is instead a point drawn near z, and g is
 the second-order expansion of p around it.
 
 With leverage, the next state's standardised shock is N(strength * ε, 1), where ε = e exp(-l / 2), and g also
@@ -54,8 +54,8 @@ MIXTURES = {
     ),
 }
 
-_TAIL_START, _TAIL_END = 3.0, 4.2  # between these z, the expansion takes over from the mixture
-_TAIL_SPREAD = 0.4  # the sd of its centre around z
+# For each tail: the z between which the expansion takes over, and the sd of its centre around z.
+_RIGHT, _LEFT = (3.0, 4.2, 0.4), (-19.0, -24.0, 2.0)
 _FLOOR = 1e-6  # in g only, e² is at least this share of its recent mean: p has the heavier left tail
 _UNCORRECTED = 20  # tuning sweeps whose moves are all accepted, to leave a poor start quickly
 
@@ -81,7 +81,7 @@ class Mixture(Frame):
     points: Matrix  # (6, n)
     singles: Singles  # (5, n)
     cumulative: Singles  # (1 + components, n), from a row of zeros
-    body: Vector  # the log weight if no point were in the tail, and the number of z past its start
+    body: Vector  # the log weight if no point were in the tail, and the number of z that are
     expansions: Matrix  # the number of points that have one; then each one's position and centre: (1 + n, 2)
     weight: int
     memory: Vector = shared("memory")
@@ -125,11 +125,11 @@ class DrawIndicators(Frame):
         count = 0
         for i in range(level.size if m.body[1] and not _settling(m) else 0):
             z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
-            if z > _TAIL_START and uniform(self.rng) < _tail_share(z):
-                count, centre = count + 1, z + _TAIL_SPREAD * normal(self.rng)
+            if _in_tail(z) and uniform(self.rng) < _tail_share(z, z):
+                count, centre = count + 1, z + _tail(z)[2] * normal(self.rng)
                 m.expansions[count, 0], m.expansions[count, 1] = i, centre
                 curvature = 0.5 * math.exp(centre)
-                variance = 1 / (curvature + 1 / square(_TAIL_SPREAD))
+                variance = 1 / (curvature + 1 / square(_tail(z)[2]))
                 _write(
                     self,
                     i,
@@ -159,8 +159,20 @@ def _settling(m: Mixture) -> bool:
 
 
 @inline
-def _tail_share(z: float) -> float:
-    return min(max((z - _TAIL_START) / (_TAIL_END - _TAIL_START), 0.0), 1.0)
+def _in_tail(z: float) -> bool:
+    return (z > _RIGHT[0]) | (z < _LEFT[0])
+
+
+@inline
+def _tail_share(z: float, side: float) -> float:
+    """The chance of an expansion at z, in the tail where `side` lies."""
+    start, end, _ = _tail(side)
+    return min(max((z - start) / (end - start), 0.0), 1.0)
+
+
+@inline
+def _tail(z: float) -> tuple[float, float, float]:
+    return _RIGHT if z > -3 else _LEFT
 
 
 @reduction
@@ -190,7 +202,7 @@ def _refresh(m: Mixture) -> None:
     for i in range(e.size):
         z[i], beyond = (
             log_square[i] - log_variance[i],
-            beyond + (log_square[i] - log_variance[i] > _TAIL_START),
+            beyond + _in_tail(log_square[i] - log_variance[i]),
         )
     for i in range(e.size if len(m.inputs) > 2 else 0):
         signed[i], single_shock[i] = strength[i] * math.copysign(1.0, e[i]), shock[i]
@@ -250,9 +262,9 @@ def _log_weight(m: Mixture) -> float:
             line = math.copysign(math.exp(centre / 2), points[RESIDUAL, i]) * (1 + gap / 2)
             miss = points[SHOCK, i] - points[STRENGTH, i] * line
             expansion = (0.5 - curvature) * gap - 0.5 * (curvature * gap * gap + miss * miss)
-            total += math.log(_tail_share(z) * m.cumulative[len(m.cumulative) - 1, i]) - expansion
-        elif z > _TAIL_START:
-            total += math.log(1 - _tail_share(z))
+            total += math.log(_tail_share(z, centre) * m.cumulative[len(m.cumulative) - 1, i]) - expansion
+        elif _in_tail(z):
+            total += math.log(1 - _tail_share(z, z))
     return total
 
 

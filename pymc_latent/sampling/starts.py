@@ -10,7 +10,7 @@ from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.terms import Variable
 
-_TRIES = 12
+_SIZES = (1.0,) * 10 + (0.5, 0.2, 0.1, 0.01, 0.0)  # of the jitter in each try
 
 
 def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np.random.Generator) -> State:
@@ -31,8 +31,8 @@ def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
         and variable not in (*structure.constrained, *structure.missing)
     ]
     reach = {variable: _reach(structure, variable, base) for variable in loose}
-    for attempt in range(_TRIES):
-        state, size = base.copy(), 0.0 if attempt == _TRIES - 1 else 0.7**attempt
+    for size in _SIZES:
+        state = base.copy()
         for variable in loose:
             structure.disperse(state, [variable], rng, size * reach[variable])
         if np.isfinite(state.evaluate(structure.total)):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.kernels.bounded_gaussian import DrawBounded
+from pymc_latent.kernels.bounded_gaussian import Anchor, DrawBounded
 from pymc_latent.kernels.elementwise import Decide
 from pymc_latent.kernels.frame import Frame, Index
 from pymc_latent.kernels.gaussian import DrawGaussian, Factorise, Precision
@@ -116,11 +116,13 @@ class Marginal:
                 filtered = vector_filter(system)
                 self.draws += path_draw(filtered, simulate=method != "ffbs")
             self.frames.append(filtered)
-        if block.coefficients:
-            self.frames.append(Factorise(precision=precision))
-            size, lower, upper = block.coefficient_leaves.size, index(block.lower), index(block.upper)
-            bounded = DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size)))
-            self.draws.insert(0, bounded if lower.size else DrawGaussian(precision=precision, x=np.zeros(size)))
+        size, lower, upper = block.coefficient_leaves.size, index(block.lower), index(block.upper)
+        if lower.size:
+            self.frames.append(Anchor(precision=precision, lower=lower, upper=upper))
+            self.draws.insert(0, DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size))))
+        elif size:
+            self.draws.insert(0, DrawGaussian(precision=precision, x=np.zeros(size)))
+        self.frames += [Factorise(precision=precision)] if size else []
 
 
 def update_gaussian(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class Density:
         other = [part for part in parts if isinstance(part, Expr)] + [part.other for part in densities]
         return Density(Rows.join(graph, rows), graph.join(other))
 
-    @property
+    @cached_property
     def nodes(self) -> Expr:
         return self.other.graph.join([self.rows.nodes, self.other])
 

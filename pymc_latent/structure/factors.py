@@ -231,6 +231,8 @@ def _multivariate(r: Reader) -> Term | None:
     chosen, seen = chosen.reshape(vectors.residual.shape), r.whole.known.reshape(vectors.residual.shape)
     residual, variance = conditional_rows(vectors, ~seen)
     rows = Rows(residual[chosen], variance[chosen])
+    if rows.identities.any() and not seen.any():
+        return None  # too nearly singular to whiten; only a path or an observation can keep an identity
     # Where a vector is partly missing, the observed part answers for the whole of it.
     listed = [vectors] if r.select is ... or (chosen & seen).any() else []
     return r.gaussian(rows, vectors=listed, exact=bool(rows.identities.any()))

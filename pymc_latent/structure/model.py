@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import starting_expressions, starting_values, untransformed_log_densities
@@ -17,6 +16,7 @@ from pymc_latent.structure.factors import Reader, bounded_prior, family, first_p
 from pymc_latent.structure.graph import Expr, Graph, Mask
 from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.processes import PROCESSES
+from pymc_latent.structure.refusals import refuse_invalid_data, refuse_switching_rank
 from pymc_latent.structure.terms import Missing, Term, Variable
 from pymc_latent.structure.translate import Translator
 from pymc_latent.structure.variables import is_covariance, jitter, read_variable
@@ -34,7 +34,7 @@ def read_model(model: Any, reloadable: Sequence[Any] = ()) -> "Structure":
 
 def _declarations(model: Any) -> list[Any]:
     variables = [*model.basic_RVs, *model.potentials, *model.deterministics]
-    return [*map(id, variables), *map(id, model.rvs_to_transforms.values())]
+    return [*map(id, variables), *map(id, [*model.rvs_to_transforms.values(), *model.rvs_to_initial_values.values()])]
 
 
 class Structure:
@@ -65,8 +65,11 @@ class Structure:
         self.terms: list[Term] = []
         self.missing: dict[Variable, Missing] = {}
         self.prepared: dict[frozenset[Variable], Any] = {}  # blocks that assignment hands to their steps
+        self._dependants: dict[Variable, list[Term]] = {}
         self._read_terms()
-        self._refuse_invalid_data()
+        for term in self.terms:
+            refuse_invalid_data(self, term)
+            refuse_switching_rank(self, term)
 
     def is_current(self, thorough: bool = False) -> bool:
         """Whether the data are still those that were read. The quick test sees `pm.set_data`."""
@@ -96,7 +99,9 @@ class Structure:
         return [term for term in self.terms if moving[term.density.nodes.ids].any()]
 
     def dependants(self, variable: Variable) -> list[Term]:
-        return self.touched(self.graph.descendants(variable.leaves))
+        if variable not in self._dependants:
+            self._dependants[variable] = self.touched(self.graph.descendants(variable.leaves))
+        return self._dependants[variable]
 
     @cached_property
     def density(self) -> Density:
@@ -122,10 +127,14 @@ class Structure:
                 state, best = trial, value
         return state
 
+    @cached_property
+    def _ancestors(self) -> dict[Any, set[Any]]:
+        return {source: set(ancestors([logp])) for source, logp in self._logps.items()}
+
     def entered_by(self, variables: Iterable[Variable]) -> dict[Any, Any]:
         """PyMC's log-density of each variable and potential that, by PyMC's own graph, these enter."""
         inputs = {self._inputs[variable.rv] for variable in variables}
-        return {k: logp for k, logp in self._logps.items() if not inputs.isdisjoint(ancestors([logp]))}
+        return {k: logp for k, logp in self._logps.items() if not inputs.isdisjoint(self._ancestors[k])}
 
     def pymc_evaluator(self, state: State) -> Translator:
         """Evaluates PyMC's log-densities at a state, by PyTensor's own operations."""
@@ -218,23 +227,4 @@ class Structure:
             if unused and (draw := predictive(readers[variable.rv])):
                 self.missing[variable] = Missing(variable.leaves.ravel(), draw, own[0].density)
                 self.terms.remove(own[0])
-
-    def _refuse_invalid_data(self) -> None:
-        """Name the NaN or infinity among the inputs that makes a term undefined."""
-        state = State(self.graph)
-        state.evaluate(self.density.nodes)
-        for term in self.terms:
-            rows = term.density.rows if term.rows is None else term.rows
-            if np.isfinite(state.evaluate(rows.nodes)).all() and np.isfinite(state[term.density.other]).all():
-                continue
-            limits = term.source.owner.inputs[1:] if family(term.source) == "CensoredRV" else []
-            blockers = [*(rv for rv in self.model.basic_RVs if rv is not term.source), *limits]
-            for data in ancestors([term.source], blockers=blockers):
-                is_data = isinstance(data, Constant | SharedVariable) and "float" in getattr(data.type, "dtype", "")
-                values = self.translator(data) if is_data and data not in limits else np.zeros(1)
-                if np.size(values) > 1 and (invalid := ~np.isfinite(values)).any():
-                    label = f"'{data.name}', an input of '{term.name}'," if data.name else f"An input of '{term.name}'"
-                    raise ValueError(
-                        f"{label} is {values[invalid][0]} at {first_position(invalid)}. "
-                        "Only observations can be missing."
-                    )
+                self._dependants.clear()

@@ -130,12 +130,12 @@ def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     axes = tuple(range(ids.ndim)) if node.op.axis is None else node.op.axis
     ids = np.moveaxis(ids, axes, range(-len(axes), 0))
     kept = ids.shape[: ids.ndim - len(axes)]
-    x = Expr(graph, ids.reshape(*kept, -1))
+    x = Expr(graph, ids.reshape(*kept, math.prod(ids.shape[len(kept) :])))
     if type(node.op.scalar_op).__name__ == "Add":
         size = math.prod(kept)
         return [x.ravel().sum_by(np.repeat(np.arange(size), x.shape[-1]), size).reshape(kept)]
     rule = _scalar_rule(node)
-    return None if rule is None else [fold(rule, x)]
+    return None if rule is None or not x.shape[-1] else [fold(rule, x)]
 
 
 def _rearrange(graph: Graph, node: Any, inputs: list[Any], data: list[int]) -> list[Expr] | None:

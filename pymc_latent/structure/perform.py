@@ -84,6 +84,7 @@ class PythonOperation(Callback):
     node: Any
     arguments: list[Any]
     varying: list[int]
+    shapes: list[tuple[int, ...]]
     inputs: Vector
     outputs: Vector
 
@@ -93,5 +94,8 @@ class PythonOperation(Callback):
             sample = arguments[k]
             arguments[k] = self.inputs[start : start + sample.size].reshape(sample.shape).astype(sample.dtype)
             start += sample.size
-        self.outputs[:] = np.concatenate([np.ravel(out) for out in perform(self.node, arguments)])
+        results = perform(self.node, arguments)
+        if [np.shape(result) for result in results] != self.shapes:
+            raise ValueError(f"The shape of the result of {self.node.op} has changed. Use `pm.sample` for this model.")
+        self.outputs[:] = np.concatenate([np.ravel(result) for result in results])
         return OK

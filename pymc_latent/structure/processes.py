@@ -92,11 +92,12 @@ def _vector_process(r: Reader, x: Expr, start: tuple[Expr, Expr, bool], later: t
     """x (..., n, m), with the residual, matrix and `is_precision` of its start (..., m) and of its steps."""
     graph, (*batch, n, m) = r.graph, x.shape
     parts = [(start[0][..., None, :], start[1][..., None, :, :], start[2]), later]
-    rows, vectors, kinds, loadings = [], [], [], []
+    rows, vectors, kinds, loadings, variances = [], [], [], [], []
     noises: list[Expr] = []
     for residual, matrix, is_precision in parts:
         lower, noise = _factor(matrix, is_precision)
-        # A variance that vanishes at a generic point vanishes everywhere.
+        variances.append(noise)
+        # A variance that vanishes at a generic point vanishes everywhere, or the model is refused.
         noise = noise.replaced(State(graph).evaluate(noise) == 0, graph(0.0))
         rows.append(Rows.of(solve_unit_lower(lower, residual), noise))
         used = np.flatnonzero((matrix.ids != tape.ZERO).reshape(-1, m).any(axis=0))
@@ -117,7 +118,9 @@ def _vector_process(r: Reader, x: Expr, start: tuple[Expr, Expr, bool], later: t
         noise=noise,
         covariance=(loading * noise[:, None, :]) @ loading.transposed,
     )
-    return r.gaussian(Rows.join(graph, rows), transition=transition, vectors=vectors)
+    return r.gaussian(
+        Rows.join(graph, rows), transition=transition, vectors=vectors, shock_variances=graph.join(variances)
+    )
 
 
 def _compact(x: Expr, core: int) -> Expr:

@@ -166,6 +166,7 @@ class Term:
     parents: Expr | None = None  # the parameters behind `own_rows`
     transition: Transition | None = None
     vectors: list[Vectors] = field(default_factory=list)
+    shock_variances: Expr | None = None  # of a vector path, before any that vanish are made identities
     exact: bool = False  # it has a variance of zero, for which PyMC has no density
 
     @property

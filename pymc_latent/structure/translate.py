@@ -105,6 +105,8 @@ class Translator:
         if not all(hasattr(out.type, "dtype") for out in node.outputs):
             raise Unreadable(f"the result of {node.op} is not an array")
         varying = [k for k, value in enumerate(inputs) if isinstance(value, Expr)]
+        if not _keeps_shape(node, varying):
+            raise Unreadable(f"the shape of the result of {node.op} can depend on a variable")
         state, samples = State(self.graph), list(inputs)
         for k in varying:
             samples[k] = np.asarray(state.evaluate(inputs[k])).astype(_wide(node.inputs[k].type.dtype))
@@ -113,10 +115,25 @@ class Translator:
             node=node,
             arguments=samples,
             varying=varying,
+            shapes=[np.shape(out) for out in outputs],
             inputs=np.zeros(sum(samples[k].size for k in varying)),
             outputs=np.zeros(sum(map(np.size, outputs))),
         )
-        return self._call(frame, [inputs[k] for k in varying], [np.shape(out) for out in outputs])
+        return self._call(frame, [inputs[k] for k in varying], frame.shapes)
+
+
+def _keeps_shape(node: Any, varying: list[int]) -> bool:
+    """Whether the outputs' shapes are sure not to depend on the values of these inputs."""
+    kinds = {cls.__name__ for cls in type(node.op).__mro__}
+    if "Scan" in kinds:
+        return 0 not in varying and not node.op.info.as_while
+    if kinds & {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}:
+        masked = any(node.inputs[k].type.dtype == "bool" for k in varying if k > 0)
+        sliced = any(isinstance(i, slice) and i != slice(None) for i in getattr(node.op, "idx_list", ()))
+        return not masked and not sliced
+    if kinds & {"Elemwise", "CAReduce", "CumOp", "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}:
+        return True
+    return not kinds & {"ARange", "Nonzero", "Unique"} and all("float" in node.inputs[k].type.dtype for k in varying)
 
 
 def _fills(variable: Any) -> bool:

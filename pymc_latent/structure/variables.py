@@ -37,6 +37,9 @@ def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
     elif all(b.known.all() or np.array_equal(a.ids, b.ids) for a, b in zip(support, image, strict=True)):
         lower = support[0] if np.array_equal(support[0].ids, image[0].ids) else maximum(support[0], image[0])
         upper = support[1] if np.array_equal(support[1].ids, image[1].ids) else minimum(support[1], image[1])
+        sides = zip((lower, upper), support, image, strict=True)
+        if any(not both.known.all() and both is not own and np.isfinite(end.value).any() for both, own, end in sides):
+            foreign = "its transform narrows a support that depends on other variables"
     else:
         raise Unreadable(f"the transform of '{rv.name}' has bounds that depend on other variables")
     if rv.dtype in ("float16", "float32"):

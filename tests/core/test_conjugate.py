@@ -229,3 +229,14 @@ def test_a_covariance_with_part_of_a_row_missing():
     assert_mean(S[..., 0, 1] / S[..., 0, 0], a @ b / (1 + a @ a))
     rest = S[..., 1, 1] - S[..., 0, 1] ** 2 / S[..., 0, 0]
     assert_law(rest, stats.invgamma((6 + 10) / 2, scale=(1 + b @ b - (a @ b) ** 2 / (1 + a @ a)) / 2))
+
+
+def test_uniform_priors_are_proper_where_the_data_say_nothing():
+    with pm.Model() as model:
+        b = pm.Uniform("b", -1, 2, shape=3)
+        pm.Normal("y", b[0] + b[1], 0.5, observed=0.0)
+        pm.Uniform("c", 0, pm.Uniform("a", 0, 1))
+    posterior, axis = fit(model, 8000).posterior, midpoints(-1, 2)
+    first = grid_moments(lambda a, b: -2 * (a + b) ** 2, axis, axis)[0]
+    assert_moments(posterior["b"], *np.transpose([first, first, (0.5, 0.75**0.5)]))
+    assert_moments(posterior["c"], 1 / 4, 7**0.5 / 12)

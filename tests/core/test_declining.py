@@ -125,3 +125,51 @@ def test_an_operation_with_no_compiled_form_is_called_from_the_sweep():
         pm.Deterministic("d", pt.digamma(s))
     posterior = fit(model, 200).posterior
     np.testing.assert_allclose(posterior["d"], special.digamma(posterior["s"]))
+
+
+@pytest.mark.parametrize(
+    "variance",
+    [
+        lambda: 1.0 * pm.Bernoulli("k", 0.3),
+        lambda: 1.0 * pm.Bernoulli("k", 0.7),
+        lambda: pt.maximum(pm.Normal("k", 1), 0),
+    ],
+)
+def test_a_variable_that_switches_a_shock_off_is_refused(variance):
+    with pm.Model() as model:
+        pm.Normal("y", pml.StatePath("x", 1.0, variance(), P=1.0, shape=4), 0.3, observed=Y)
+    with pytest.raises(ValueError, match="noise of 'x' is singular for some values of 'k'"):
+        fit(model)
+
+
+def test_a_variable_may_switch_between_positive_variances():
+    with pm.Model() as model:
+        x = pml.StatePath("x", 1.0, pt.as_tensor([0.01, 1.0])[pm.Bernoulli("k", 0.3)], P=1.0, shape=4)
+        pm.Normal("y", x, 0.3, observed=Y)
+    times = np.minimum.outer(np.arange(4), np.arange(4))
+    calm, wild = (stats.multivariate_normal(cov=1 + w * times + 0.09 * np.eye(4)).pdf(Y) for w in (0.01, 1))
+    chance = 0.3 * wild / (0.3 * wild + 0.7 * calm)
+    assert_moments(fit(model, thin=10).posterior["k"], chance, np.sqrt(chance * (1 - chance)))
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda t, k: pt.as_tensor(Y)[pt.as_tensor(Y) > t].shape[0],
+        lambda t, k: pt.concatenate([pt.ones(k) * t, pt.zeros(4 - k)]),
+        lambda t, k: t + pt.ones(4)[:k].sum(),
+    ],
+)
+def test_shapes_that_depend_on_a_variable_are_left_to_pymc(mean):
+    with pm.Model() as model:
+        pm.Normal("y", mean(pm.Normal("t"), pm.DiscreteUniform("k", 1, 3)), 1, observed=Y)
+    assert pml.explain(model)["reason"].str.contains("PyMC's choice; the model cannot be read").all()
+
+
+def test_a_transform_that_narrows_a_moving_support_is_left_to_pymc():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), 1, observed=Y)
+        pm.TruncatedNormal(
+            "b", lower=pm.Normal("a", -3), default_transform=pm.distributions.transforms.log, initval=0.5
+        )
+    assert steps_of(model)["b"] == "NUTS"

@@ -37,7 +37,7 @@ def returns(y):
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
-@pytest.mark.parametrize("y", [(0.3, -2.0), (1e-9, 1.0)])
+@pytest.mark.parametrize("y", [(0.3, -2.0), (1e-9, 1.0), (1e-5, -3e-5), (1e-8, -1e-8)])
 def test_the_posterior_is_exact(sampler, y):
     with pm.Model() as model:
         pm.Normal("y", 0, pt.exp(two_states() / 2), observed=y)

@@ -1,0 +1,68 @@
+"""Models that no sampler of their variables could get right, refused by name."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent.kernels import tape
+from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.factors import family, first_position
+from pymc_latent.structure.graph import Expr
+from pymc_latent.structure.terms import Term, Variable
+
+if TYPE_CHECKING:
+    from pymc_latent.structure.model import Structure
+
+_SWITCHES = (tape.WHEN, tape.MAX, tape.LT, tape.LE, tape.EQ, tape.FLOOR, tape.ABS, tape.SIGN)
+_PROBES = 20
+
+
+def refuse_invalid_data(structure: "Structure", term: Term) -> None:
+    """Name the NaN or infinity among the inputs that makes a term undefined."""
+    rows = term.density.rows if term.rows is None else term.rows
+    if np.isfinite(State(structure.graph).evaluate(structure.graph.join([rows.nodes, term.density.other]))).all():
+        return
+    limits = term.source.owner.inputs[1:] if family(term.source) == "CensoredRV" else []
+    blockers = [*(rv for rv in structure.model.basic_RVs if rv is not term.source), *limits]
+    for data in ancestors([term.source], blockers=blockers):
+        is_data = isinstance(data, Constant | SharedVariable) and "float" in getattr(data.type, "dtype", "")
+        values = structure.translator(data) if is_data and data not in limits else np.zeros(1)
+        if np.size(values) > 1 and (invalid := ~np.isfinite(values)).any():
+            label = f"'{data.name}', an input of '{term.name}'," if data.name else f"An input of '{term.name}'"
+            raise ValueError(
+                f"{label} is {values[invalid][0]} at {first_position(invalid)}. Only observations can be missing."
+            )
+
+
+def refuse_switching_rank(structure: "Structure", term: Term) -> None:
+    """Given a path, a variable that switches one of its shocks on or off can never move."""
+    if term.shock_variances is None:
+        return
+    graph, noise = structure.graph, term.shock_variances[~term.shock_variances.known]
+    below = Expr(graph, graph.ancestors(noise))
+    used = [v for v in structure.variables if np.isin(v.leaves.ids, below.ids).any()]
+    # A smooth function of variables at a generic point is zero there only if it is zero everywhere.
+    if not np.isin(below.op, _SWITCHES).any() and all(v.continuous and not v.foreign for v in used):
+        return
+    rng, zero = np.random.default_rng(0), [State(graph).evaluate(noise) == 0]
+    for _ in range(_PROBES):
+        state = State(graph)
+        structure.disperse(state, used, rng, 6.0)
+        for variable in (v for v in used if not v.continuous and not v.foreign):
+            state[variable.leaves] = rng.choice(_some_values(structure, variable), variable.leaves.shape)
+        zero.append(state.evaluate(noise) == 0)
+    if np.any(zero):
+        raise ValueError(
+            f"The noise of '{term.name}' is singular for some values of {', '.join(repr(v.name) for v in used)}, and "
+            "no chain can cross between supports of different rank. Integrate the path out with "
+            "`pml.KalmanLikelihood`, or keep the variance above zero."
+        )
+
+
+def _some_values(structure: "Structure", variable: Variable) -> Any:
+    if family(variable.rv) == "CategoricalRV":
+        return np.arange(structure.translator.shape(variable.rv.owner.inputs[-1])[-1])
+    return [0, 1, *np.unique(variable.leaves.value)]
