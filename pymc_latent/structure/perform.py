@@ -42,6 +42,9 @@ def perform(node: Any, inputs: list[Any]) -> list[Any]:
         if name != "Scan":
             node = in_double(node, wide)
             inputs = [np.asarray(v, dtype=np.float64) if k in wide else v for k, v in enumerate(inputs)]
+    if name == "Elemwise" and len(inputs) == 1 and node.outputs[0].type.dtype == "float64":
+        # Outside a compiled function, PyTensor 3 can leave the type to NumPy, whose reciprocal of 2 is 0.
+        inputs = [np.asarray(inputs[0], dtype=np.float64)]
     with np.errstate(all="ignore"):
         return _blockwise(node, inputs) if isinstance(node.op, Blockwise) else _run(node, inputs)
 

@@ -34,6 +34,7 @@ COMPILED = {
             )
         ]
     ),
+    "integers": lambda v, M, k: v * pt.reciprocal(2) + pt.reciprocal([3, 4, 5]) + pt.sqrt(2) / pt.exp(3),
     "logic": lambda v, M, k: pt.where((v > 0.4) & ~(v >= 0.8) | pt.isnan(v), pt.clip(v, 0.45, 0.5), pt.minimum(v, 0.3)),
     "casts": lambda v, M, k: (5 * v - 3).astype("int32") + (v > 0.5).sum() + pt.neq(k, 0),
     "products": lambda v, M, k: pt.concatenate([A @ v, A.T @ (A @ v), M @ v, pt.dot(v, M), pt.outer(v, v).ravel()]),
