@@ -201,7 +201,8 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, ctrl_c):
     with pytest.warns(UserWarning, match="interrupted"):
         mu = fit(model, 10**6, thin=1000, cores=2).posterior["mu"]
     assert 5 <= mu.shape[1] < 10**6
-    np.testing.assert_array_equal(mu[:, :5], start)
+    # As in PyMC, a chain that lags far behind is dropped, if that keeps more draws.
+    assert mu[:, :5].to_numpy().tolist() in (start.to_numpy()[kept].tolist() for kept in ([0, 1], [0], [1]))
 
 
 class FailsLater(Op):
