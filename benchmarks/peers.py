@@ -58,22 +58,20 @@ def nutpie(case, draws):
     return runs
 
 
+def newer_python():
+    """An interpreter for pymc-extras, which needs 3.12 or later: this one, or one from the PATH or pyenv."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    candidates = [sys.executable, "python3.13", "python3.12", *map(str, pyenv.glob("versions/3.*/bin/python"))]
+    return next((one for one in candidates if succeeds(one, "-c", "import sys; assert sys.version_info[1] > 11")), None)
+
+
 def pymc_extras(draws):
     """It pins its own PyMC, so it gets its own environment."""
     python = Path(f"{sys.prefix}-extras/bin/python")
-    installed = (python.exists() or succeeds(sys.executable, "-m", "venv", str(python.parents[1]))) and succeeds(
-        sys.executable,
-        "-m",
-        "uv",
-        "pip",
-        "install",
-        "--compile-bytecode",
-        "-p",
-        str(python),
-        "pymc-extras>=0.15",
-        "nutpie",
-    )
-    if not installed:
+    uv = (sys.executable, "-m", "uv")
+    if not python.exists() and (base := newer_python()):
+        succeeds(*uv, "venv", "--python", base, python.parents[1])
+    if not succeeds(*uv, "pip", "install", "--compile-bytecode", "--python", python, "pymc-extras>=0.15", "nutpie"):
         return None
     with tempfile.TemporaryDirectory() as folder:
         arguments = [HERE / "structural_extras.py", DATA / "uk_gas.csv", f"{folder}/runs.npz", TUNE, draws, REPEATS]
