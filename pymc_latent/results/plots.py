@@ -133,7 +133,7 @@ def transition(idata: Any, *, name: str | None = None, probs: Sequence[float] = 
     ax = _draw.new_axes(ax, size=(6, 3.8))
     ax.plot(y, np.full(y.size, -0.04), "|", color=_draw.DATA_COLOUR, alpha=0.6, label="data")
     _draw.draw_bands(ax, grid, weight, probs, "C0")
-    ax.set(xlabel="y[t - delay]", ylim=(-0.08, 1.03))
+    ax.set(xlabel="y[t - delay]", ylim=(-0.08, 1.03), yticks=np.linspace(0, 1, 5))
     return _draw.finish(ax, "weight of the high regime")
 
 

@@ -126,6 +126,8 @@ def finish(ax: Any, ylabel: str, legend: bool = True) -> Any:
     ax.set_ylabel(ylabel)
     ax.margins(x=0.01)
     if legend:
-        # Above the axes, it hides no data.
-        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, frameon=False, borderaxespad=0)
+        # In a strip of its own at the top, it hides neither the data nor a title.
+        bottom, top = ax.get_ylim()
+        ax.set_ylim(top=top + 0.15 * (top - bottom), auto=None)
+        ax.legend(loc="upper right", ncols=6, frameon=False, borderaxespad=0.1)
     return ax
