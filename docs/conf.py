@@ -4,3 +4,4 @@ html_theme = "furo"
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 default_role = "literal"
+add_module_names = False

@@ -113,7 +113,7 @@ def _logp(value: Any, nu: Any, scale: Any, inverse: bool) -> Any:
 class Wishart(Continuous):
     """The Wishart law of a (p, p) matrix X, with mean `nu` V: the conjugate prior of a precision.
 
-    Its density is proportional to |X|^((nu - p - 1) / 2) exp(-tr(V⁻¹ X) / 2), for any real nu > p - 1.
+    Its density is proportional to det(X)^((nu - p - 1) / 2) exp(-tr(V⁻¹ X) / 2), for any real nu > p - 1.
     """
 
     rv_op = WishartRV()
@@ -132,7 +132,7 @@ class Wishart(Continuous):
 class InverseWishart(Continuous):
     """The law of a (p, p) matrix X whose inverse is Wishart(nu, Psi⁻¹): the conjugate prior of a covariance.
 
-    Its density is proportional to |X|^(-(nu + p + 1) / 2) exp(-tr(Psi X⁻¹) / 2), for any real
+    Its density is proportional to det(X)^(-(nu + p + 1) / 2) exp(-tr(Psi X⁻¹) / 2), for any real
     nu > p - 1. Its mean is Psi / (nu - p - 1) where nu > p + 1.
     """
 

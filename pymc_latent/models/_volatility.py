@@ -69,7 +69,7 @@ def stochastic_volatility(
     intercept
         The mean has none by default. `True` or `None` adds one with the default prior.
     initial
-        The prior or value of h[0]. By default it has the stationary law, which needs |phi| < 1.
+        The prior or value of h[0]. By default it has the stationary law, which needs -1 < phi < 1.
     resolution : float, optional
         The step to which y was rounded; by default its smallest absolute value above zero. An exact zero
         has an unbounded likelihood, so it is replaced by ±resolution / sqrt(12), the root mean square of
