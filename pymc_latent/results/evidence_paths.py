@@ -1,6 +1,5 @@
 """Sorts a model's paths by how they can be integrated out."""
 
-import copy
 from collections.abc import Sequence
 
 from pymc_latent.results.evidence_lattice import Lattice
@@ -37,8 +36,7 @@ class Paths:
                 self.variables.insert(0, variable)
             else:
                 self.terms = [term for term in self.terms if term not in own]
-        self.structure = structure = copy.copy(structure)
-        structure.terms = self.terms  # so that no block sees the others
+        self.structure = structure = structure.restricted(self.terms)
         self.gaussian: list[Variable] = []
         self.lattices: list[Lattice] = []
         self.declined: dict[Variable, str] = {}

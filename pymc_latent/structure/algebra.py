@@ -104,6 +104,8 @@ def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
                 found.append((row, node.ids, p))
             elif op in (MUL, DIV):
                 pending += [(row, node.a, p), (row, node.b, p if op == MUL else -p)]
+            elif op == tape.PIVOT and np.array_equal(node.a.ids, node.b.ids):  # nothing was eliminated
+                pending.append((row, node.a, p))
             elif op in powers or (op == tape.POW and node.b.known.all()):
                 pending.append((row, node.a, p * powers.get(op, node.b.value)))
             else:

@@ -1,5 +1,6 @@
 """A whole model, read into variables and terms."""
 
+import copy
 import weakref
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -77,13 +78,21 @@ class Structure:
             return False
         return not thorough or (
             self._declarations == _declarations(self.model)
-            and all(np.array_equal(held, copy, equal_nan=True) for _, held, copy in self._data)
+            and all(np.array_equal(held, read, equal_nan=True) for _, held, read in self._data)
         )
 
     def reload_observations(self) -> None:
         """Give new states the current data of the reloadable variables, whose shapes must be as before."""
         for rv, leaves in self._reloadable.items():
             self.graph.nodes.value[leaves.ids] = self._observed(rv)
+
+    def restricted(self, terms: list[Term]) -> "Structure":
+        """A view in which blocks see these terms alone."""
+        view = copy.copy(self)
+        view.terms, view.prepared, view._dependants = terms, {}, {}
+        for cached in ("density", "total", "constrained"):
+            vars(view).pop(cached, None)
+        return view
 
     def variable(self, name: str) -> Variable:
         return next(variable for variable in self.variables if variable.name == name)
