@@ -1,6 +1,10 @@
-"""One path draw at n = 1,000, filter included, beside statsmodels' simulation smoothers."""
+"""One path draw at n = 1,000, filter included, beside statsmodels' simulation smoothers.
+
+statsmodels overwrites its last draw. Ours are timed as stored, which touches fresh memory, and also thinned.
+"""
 
 import importlib.util
+import itertools
 import time
 import warnings
 
@@ -9,7 +13,8 @@ import numpy as np
 import pymc_latent as pml
 from benchmarks.measure import QUIET, REPEATS, row, spread, table
 
-N = 1000
+N, DRAWS = 1000, 2000
+THINNING = {1: "all", 10: "one in ten"}
 RNG = np.random.default_rng(1)
 Y = RNG.normal(size=N).cumsum() + np.resize(RNG.normal(size=12), N) + RNG.normal(size=N)
 VARIANCES = {"obs_var": 1.0, "level_var": 0.5, "slope_var": 0.01, "seasonal_var": 0.1}
@@ -45,24 +50,30 @@ def theirs(options, parameters):
     return smoothed, lambda: min(map(seconds, smoothers))
 
 
+def ours(model, seed, thin):
+    """The draws of the level, and the seconds of one."""
+    posterior = pml.sample(DRAWS // thin, thin=thin, tune=0, chains=1, model=model, random_seed=seed, **QUIET).posterior
+    return posterior["level"][0].to_numpy(), posterior.attrs["sampling_time"] / DRAWS
+
+
 def main():
     warnings.simplefilter("ignore")
-    table("Path draw", "Ours, µs", "statsmodels, µs", "Ratio", "Target", "Means agree")
-    for label, (factory, options, peer_options, count, target) in CASES.items():
+    table("Path draw", "Stored", "Ours, µs", "statsmodels, µs", "Ratio", "Target", "Means agree")
+    present = importlib.util.find_spec("statsmodels") is not None
+    for (label, (factory, options, peer_options, count, target)), thin in itertools.product(CASES.items(), THINNING):
         variances = dict(list(VARIANCES.items())[:count])
         model, mine, peer = factory(Y, **options, **variances), [], []
-        present = importlib.util.find_spec("statsmodels") is not None
         smoothed, measure = theirs(peer_options, list(variances.values())) if present else (None, None)
         for seed in range(REPEATS):
-            posterior = pml.sample(2000, tune=0, chains=1, model=model, random_seed=seed, **QUIET).posterior
-            mine.append(1e6 * posterior.attrs["sampling_time"] / 2000)
+            level, seconds = ours(model, seed, thin)
+            mine.append(1e6 * seconds)
             peer += [1e6 * measure()] if present else []
         if not present:
-            row(label, spread(mine), "absent", "", target, "")
+            row(label, THINNING[thin], spread(mine), "absent", "", target, "")
             continue
-        level = posterior["level"][0].to_numpy()
-        agree = (np.abs(level.mean(axis=0) - smoothed) < 5 * level.std(axis=0) / 2000**0.5).all()
-        row(label, spread(mine), spread(peer), spread(np.divide(peer, mine)), target, "yes" if agree else "no")
+        agree = (np.abs(level.mean(axis=0) - smoothed) < 5 * level.std(axis=0) / len(level) ** 0.5).all()
+        ratio = spread(np.divide(peer, mine))
+        row(label, THINNING[thin], spread(mine), spread(peer), ratio, target, "yes" if agree else "no")
 
 
 if __name__ == "__main__":
