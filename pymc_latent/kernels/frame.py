@@ -52,6 +52,7 @@ Calls = Annotated[Any, types.int64[:, ::1]]
 # No flag that assumes finite values: NaN and infinity keep their meaning.
 _EXACT = {"error_model": "numpy", "fastmath": {"contract"}}
 _REORDERED = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_CACHE_LINE = 64
 _WORD = ir.IntType(64)
 _ENTRY = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _COMPILING = threading.Lock()
@@ -234,6 +235,14 @@ def _compile(cls: Any) -> Any:
         return numba.cfunc(signature, **_EXACT)(cls.run)
 
 
+def _aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
+    """A copy that starts on a cache line: a vector that straddles two is slow to store and load again."""
+    room = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
+    copy = np.ndarray(array.shape, array.dtype, room, -room.__array_interface__["data"][0] % _CACHE_LINE)
+    copy[...] = array
+    return copy
+
+
 class Linker:
     """Lays frames out in memory, and keeps alive everything that they point to.
 
@@ -256,7 +265,7 @@ class Linker:
     def own(self, array: NDArray[Any]) -> NDArray[Any]:
         """The array that linked kernels use in place of `array`."""
         if self._private and array.dtype.kind == "f" and array.flags.writeable:
-            return self._once(array, array.copy)
+            return self._once(array, lambda: _aligned_copy(array))
         return array
 
     def adopt(self, array: NDArray[Any]) -> NDArray[Any]:

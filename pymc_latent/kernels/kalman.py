@@ -14,12 +14,24 @@ from pymc_latent.kernels.frame import (
     SINGULAR,
     Cube,
     Frame,
+    Index,
     Matrix,
     Vector,
     inline,
     routine,
 )
-from pymc_latent.kernels.lanes import add_multiple, padded, set_multiple
+from pymc_latent.kernels.lanes import (
+    LANES,
+    add,
+    add_multiple,
+    copy_along,
+    load,
+    multiply,
+    padded,
+    repeat,
+    set_multiple,
+    store,
+)
 from pymc_latent.kernels.special import LOG_2PI
 from pymc_latent.kernels.system import System, add_likelihood, coefficient
 
@@ -34,7 +46,9 @@ class Filter(Frame):
     weights: Vector  # b when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
     cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, 1 + k + m)
-    covariances: Cube  # filtered: (n, m, lanes)
+    latest: Cube  # the last two filtered covariances: (2, m, lanes)
+    kept: Index  # the states whose rows of them a draw needs
+    covariances: Cube  # those rows: (n, kept, lanes)
     gains: Matrix  # (N, lanes)
     precisions: Vector  # of the one-step errors: (N,)
     means: Cube  # (2, 1 + k + m, lanes)
@@ -44,13 +58,13 @@ class Filter(Frame):
 
     def run(self) -> int:
         s, memory, errors, cross = self.system, self.system.memory, self.errors, self.cross
-        m, known = self.start.size, self.weights.size
+        known = self.weights.size
         columns, log_determinant = _begin(self)
         product = 1.0
         for t in range(s.regime.size):
-            regime, means, cov = s.regime[t], self.means[t & 1], self.covariances[t]
+            regime, means, cov = s.regime[t], self.means[t & 1], self.latest[t & 1]
             if t > 0:
-                predict_covariance(s, regime, self.covariances[t - 1], self.work, cov)
+                predict_covariance(s, regime, self.latest[~t & 1], self.work, cov)
                 if t & 7 == 0:
                     _symmetrise(cov)
                 for j in range(columns):
@@ -72,8 +86,7 @@ class Filter(Frame):
                 if variance <= (_round_off(self, i) if noise == 0 else 0.0):
                     return SINGULAR
                 precision = self.precisions[i] = 1 / variance
-                for a in range(m):
-                    add_multiple(cov[a], -gain[a] * precision, gain)
+                _subtract_outer(cov, precision, gain)
                 set_multiple(gain, precision, gain)
                 for j in range(columns):
                     error = observe(s, i, means[j])
@@ -86,6 +99,8 @@ class Filter(Frame):
                 product *= variance
                 if not 1e-150 < product < 1e150:
                     log_determinant, product = log_determinant + math.log(product), 1.0
+            for j in range(self.kept.size):
+                set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
         log_determinant += math.log(product) + _integrate_start(self, columns)
         return IMPROPER if log_determinant == -math.inf else add_likelihood(s, cross, log_determinant)
 
@@ -134,35 +149,60 @@ def starting_mean(s: System, weights: Vector, out: Vector) -> None:
 @inline
 def transform(s: System, regime: int, x: Vector, out: Vector) -> None:
     """out = G x."""
-    g, total, row = s.transition, 0.0, s.transition.row[0]
-    for e in range(g.row.size):
-        total, row = (total if g.row[e] == row else 0.0), g.row[e]
-        total += s.memory[g.nodes[regime, e]] * x[g.column[e]]
-        out[row] = total
+    g = s.transition
+    for k in range(g.rows.size):
+        total, e = 0.0, g.first[k]
+        while e < g.first[k + 1]:
+            total, e = total + s.memory[g.nodes[regime, e]] * x[g.column[e]], np.uint32(e + 1)
+        out[g.rows[k]] = total
+    k = 0
+    while k < g.lagged.size:
+        out[g.lagged[k]], k = x[np.uint32(g.lagged[k] - 1)], k + 1
 
 
 @inline
 def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix) -> None:
-    g, row = s.transition, np.uint32(len(out))
-    for e in range(g.row.size):
-        if g.row[e] == row:
-            add_multiple(out[row], s.memory[g.nodes[regime, e]], x[g.column[e]])
-        else:
-            row = g.row[e]
-            set_multiple(out[row], s.memory[g.nodes[regime, e]], x[g.column[e]])
+    """The rows of G x, other than the lagged ones."""
+    g, width, at = s.transition, x.shape[1], 0
+    while at < width:
+        for k in range(g.rows.size):
+            total, e = repeat(0.0), g.first[k]
+            while e < g.first[k + 1]:
+                term = multiply(repeat(s.memory[g.nodes[regime, e]]), load(x, g.column[e] * width + at))
+                total, e = add(total, term), np.uint32(e + 1)
+            store(out, g.rows[k] * width + at, total)
+        at += LANES
 
 
 @inline
 def predict_covariance(s: System, regime: int, cov: Matrix, work: Cube, out: Matrix) -> None:
-    """out = G cov G' + L D L'. Leaves cov G' in work[1]."""
+    """out = G cov G' + L D L'. Leaves cov G' in work[1]. Lagged states cost one copy for each side."""
+    g, (m, width), product = s.transition, cov.shape, work[1]
     _transform_rows(s, regime, cov, work[0])
-    for a in range(len(out)):
-        for b in range(len(out)):
-            work[1, b, a] = work[0, a, b]
-    _transform_rows(s, regime, work[1], out)
+    if g.lagged.size:
+        copy_along(product, cov, 1)
+        for a in range(m if m < width else 0):
+            product[a, m] = 0.0
+    for b in g.rows:
+        for a in range(m):
+            product[a, b] = work[0, b, a]
+    if g.lagged.size:
+        copy_along(out, product, width)
+    _transform_rows(s, regime, product, out)
     q = s.covariance
     for e in range(q.row.size):
         out[q.row[e], q.column[e]] += s.memory[q.nodes[regime, e]]
+
+
+@inline
+def _subtract_outer(cov: Matrix, factor: float, x: Vector) -> None:
+    """cov -= factor x x'."""
+    at = 0
+    while at < x.size:
+        scaled = multiply(repeat(-factor), load(x, at))
+        for a in range(len(cov)):
+            store(cov, a * x.size + at, add(load(cov, a * x.size + at), multiply(repeat(x[a]), scaled)))
+        at += LANES
 
 
 @routine
@@ -201,15 +241,15 @@ def _noise_scale(s: System) -> float:
 def _begin(f: Filter) -> tuple[int, float]:
     """Set the moments of x[0]. Returns the number of columns and the log determinant of the vague part."""
     s, memory, regime = f.system, f.system.memory, f.system.regime[0]
-    means, cov, root, load = f.means[0], f.covariances[0], f.work[0], s.loading
+    means, cov, root, loading = f.means[0], f.latest[0], f.work[0], s.loading
     for array in (means, f.means[1], cov, root, f.cross):
         for a in range(array.shape[0]):
             for b in range(array.shape[1]):
                 array[a, b] = 0.0
     read_weights(s, f.weights)
     starting_mean(s, f.weights, means[0])
-    for e in range(load.row.size):
-        root[load.column[e], load.row[e]] = memory[load.nodes[regime, e]]
+    for e in range(loading.row.size):
+        root[loading.column[e], loading.row[e]] = memory[loading.nodes[regime, e]]
     cap, columns, log_determinant = _VAGUE * _noise_scale(s), f.weights.size, 0.0
     for a in range(f.start.size):
         for j in range(1, f.weights.size):
@@ -246,15 +286,18 @@ def _integrate_start(f: Filter, columns: int) -> float:
     return total
 
 
-def vector_filter(system: System) -> Filter:
-    """A `Filter` with its working memory."""
+def vector_filter(system: System, whole_covariances: bool) -> Filter:
+    """A `Filter` with its working memory. Backward sampling needs `whole_covariances`."""
     n, rows, (_, known, m) = system.regime.size, system.variance.size, system.intercept.shape
+    kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored
     return Filter(
         system=system,
         weights=np.zeros(known),
         start=np.zeros(m),
         cross=np.zeros((known + m, known + m)),
-        covariances=np.zeros((n, m, padded(m))),
+        latest=np.zeros((2, m, padded(m))),
+        kept=kept,
+        covariances=np.zeros((n, kept.size, padded(m))),
         gains=np.zeros((rows, padded(m))),
         precisions=np.zeros(rows),
         means=np.zeros((2, known + m, padded(m))),

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pymc_latent.kernels.frame import NOT_FINITE, OK, Frame, Matrix, Stream, Vector, inline, routine, shared
+from pymc_latent.kernels.frame import NOT_FINITE, OK, Frame, Index, Matrix, Stream, Vector, inline, routine, shared
 from pymc_latent.kernels.kalman import (
     ROUND_OFF,
     Filter,
@@ -16,10 +16,10 @@ from pymc_latent.kernels.kalman import (
     starting_mean,
     transform,
 )
-from pymc_latent.kernels.lanes import add_multiple, set_multiple
+from pymc_latent.kernels.lanes import add_multiple, inner, set_multiple
 from pymc_latent.kernels.random import normal
-from pymc_latent.kernels.system import System
-from pymc_latent.kernels.tape import dot
+from pymc_latent.kernels.system import Sparse
+from pymc_latent.kernels.tape import ZERO
 
 
 class Forward(Frame):
@@ -31,6 +31,8 @@ class Forward(Frame):
 
     filter: Filter
     simulate: bool
+    noisy: Index  # the shocks whose variance can be other than zero after t = 0
+    loading: Sparse  # their part of L
     weights: Vector  # (1 + k,)
     states: Matrix  # (n, lanes)
     errors: Vector  # (N,)
@@ -45,14 +47,12 @@ class Forward(Frame):
             if t == 0:
                 starting_mean(s, self.weights, state)
                 _draw_start(self)
-                _add_shocks(s, regime, self.shocks, state)
+                _add_shocks(s.loading, memory, regime, self.shocks, state)
             else:
                 transform(s, regime, self.states[t - 1], state)
                 add_intercept(s, regime, self.weights, state)
                 if self.simulate:
-                    for a in range(self.shocks.size):
-                        self.shocks[a] = _shock(self.rng, memory[s.noise[regime, a]])
-                    _add_shocks(s, regime, self.shocks, state)
+                    _add_noise(self, regime, state)
             for i in range(s.first_row[t], s.first_row[t + 1]):
                 error = offset(s, i, self.weights) + observe(s, i, state)
                 self.errors[i] = error + (_shock(self.rng, memory[s.variance[i]]) if self.simulate else 0.0)
@@ -66,10 +66,18 @@ def _shock(rng: Stream, variance: float) -> float:
 
 
 @inline
-def _add_shocks(s: System, regime: int, shocks: Vector, state: Vector) -> None:
-    load = s.loading
+def _add_shocks(load: Sparse, memory: Vector, regime: int, shocks: Vector, state: Vector) -> None:
     for e in range(load.row.size):
-        state[load.row[e]] += s.memory[load.nodes[regime, e]] * shocks[load.column[e]]
+        state[load.row[e]] += memory[load.nodes[regime, e]] * shocks[load.column[e]]
+
+
+@inline
+def _add_noise(forward: Forward, regime: int, state: Vector) -> None:
+    """Add a fresh draw of the state noise, for t > 0."""
+    s = forward.filter.system
+    for a in forward.noisy:
+        forward.shocks[a] = _shock(forward.rng, s.memory[s.noise[regime, a]])
+    _add_shocks(forward.loading, s.memory, regime, forward.shocks, state)
 
 
 @routine
@@ -99,15 +107,19 @@ class DisturbanceSmoother(Frame):
         set_multiple(pull, 0.0, self.forward.states[0])
         for t in range(s.regime.size - 1, -1, -1):
             for j in range(s.stored.size):
-                value = self.forward.states[t, s.stored[j]] + dot(f.covariances[t, s.stored[j]], pull)
+                value = self.forward.states[t, s.stored[j]] + inner(f.covariances[t, j], pull)
                 memory[s.leaves[t, j]], total = value, total + value
             for i in range(np.int64(s.first_row[t + 1]) - 1, np.int64(s.first_row[t]) - 1, -1):
-                step = self.forward.errors[i] * f.precisions[i] + dot(f.gains[i], pull)
+                step = self.forward.errors[i] * f.precisions[i] + inner(f.gains[i], pull)
                 for e in range(s.observed.size):
                     pull[s.observed[e]] -= step * memory[s.design[i, e]]
             set_multiple(earlier, 0.0, pull)
-            for e in range(g.row.size):
-                earlier[g.column[e]] += memory[g.nodes[s.regime[t], e]] * pull[g.row[e]]
+            for a in g.lagged:
+                earlier[np.uint32(a - 1)] = pull[a]
+            for k in range(g.rows.size):
+                value = pull[g.rows[k]]
+                for e in range(g.first[k], g.first[k + 1]):
+                    earlier[g.column[e]] += memory[g.nodes[s.regime[t], e]] * value
             pull, earlier = earlier, pull
         return OK if math.isfinite(total) else NOT_FINITE
 
@@ -133,15 +145,13 @@ class BackwardSampler(Frame):
                 regime = s.regime[t + 1]
                 transform(s, regime, x, gap)
                 add_intercept(s, regime, forward.weights, gap)
-                for a in range(m):
-                    forward.shocks[a] = _shock(forward.rng, s.memory[s.noise[regime, a]])
-                _add_shocks(s, regime, forward.shocks, gap)
+                _add_noise(forward, regime, gap)
                 add_multiple(gap, -1.0, forward.states[t + 1])
                 predict_covariance(s, regime, f.covariances[t], f.work, root)
                 _semidefinite_root(root, root)
                 _solve_with_root(root, gap)
                 for a in range(m):
-                    x[a] -= dot(f.work[1, a], gap)
+                    x[a] -= inner(f.work[1, a], gap)
             for j in range(s.stored.size):
                 s.memory[s.leaves[t, j]], total = x[s.stored[j]], total + x[s.stored[j]]
         return OK if math.isfinite(total) else NOT_FINITE
@@ -169,14 +179,18 @@ def _solve_with_root(root: Matrix, x: Vector) -> None:
         x[a] = value
     for a in range(len(root) - 1, -1, -1):
         value, x[a] = x[a], 0.0
-        x[a] = (value - dot(root[a], x)) / root[a, a] if root[a, a] > 0 else 0.0
+        x[a] = (value - inner(root[a], x)) / root[a, a] if root[a, a] > 0 else 0.0
 
 
 def path_draw(filtered: Filter, simulate: bool) -> list[Frame]:
     """The frames of a draw by the Durbin-Koopman smoother, or without `simulate` by backward sampling."""
+    noisy, load = (filtered.system.noise[1:] != ZERO).any(axis=0), filtered.system.loading
+    used = noisy[load.column]
     forward = Forward(
         filter=filtered,
         simulate=simulate,
+        noisy=np.flatnonzero(noisy).astype(np.uint32),
+        loading=Sparse(row=load.row[used], column=load.column[used], nodes=load.nodes[:, used]),
         weights=np.zeros_like(filtered.weights),
         states=np.zeros_like(filtered.covariances[:, 0]),
         errors=np.zeros_like(filtered.precisions),

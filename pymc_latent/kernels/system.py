@@ -36,13 +36,23 @@ class Sparse(Frame):
     nodes: Index2
 
 
+class Transition(Frame):
+    """G, as the states that only take over from the one before them, and compressed rows for the k others."""
+
+    lagged: Index
+    rows: Index  # (k,)
+    first: Index  # each row's first entry: (k + 1,)
+    column: Index
+    nodes: Index2  # (regimes, entries)
+
+
 class System(Frame):
     """The system above, with n times, m states, k coefficients and N observation rows."""
 
     regime: Index  # (n,)
     shifted: Index  # the states where c can be other than zero after t = 0
     intercept: Index3  # c: (regimes, 1 + k, m)
-    transition: Sparse  # G, with at least one entry in each row
+    transition: Transition
     loading: Sparse  # L
     noise: Index2  # D: (regimes, m)
     covariance: Sparse  # L D L', for t > 0

@@ -19,7 +19,7 @@ from pymc_latent.kernels.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.lanes import LANES, packed
+from pymc_latent.kernels.lanes import LANES, add, divide, load, multiply, repeat, store, subtract
 from pymc_latent.kernels.special import erfcx, exp, log, log_ndtr, square
 
 # A DOT sums memory[left[e]] * memory[right[e]] over the edges a[i] <= e < b[i]. A CALL has its arguments
@@ -129,16 +129,12 @@ def scatter(values: Vector, nodes: Index, memory: Vector) -> None:
         memory[nodes[i]] = values[i]
 
 
-_add, _subtract, _multiply, _divide = map(packed, ("fadd", "fsub", "fmul", "fdiv"))
-
-
 @inline
 def _operand(t: "Tape", nodes: Index, start: Whole, spare: int) -> tuple[Vector, Whole, int]:
     """Where the packs of a regular operand lie: the array, the first position and the distance between them."""
     if nodes[start + 1] != nodes[start]:
         return t.memory, np.int64(nodes[start]), LANES
-    for lane in range(LANES):
-        t.repeated[spare + lane] = t.memory[nodes[start]]
+    store(t.repeated, spare, repeat(t.memory[nodes[start]]))
     return t.repeated, spare, 0
 
 
@@ -168,14 +164,15 @@ class Tape(Frame):
                 at = np.int64(start)
                 (x, x_at, x_step), (y, y_at, y_step) = _operand(self, a, at, 0), _operand(self, b, at, LANES)
                 while at + LANES <= np.int64(stop):
+                    first, second = load(x, x_at), load(y, y_at)
                     if op == MUL:
-                        _multiply(memory, at, x, x_at, y, y_at)
+                        store(memory, at, multiply(first, second))
                     elif op == ADD:
-                        _add(memory, at, x, x_at, y, y_at)
+                        store(memory, at, add(first, second))
                     elif op == SUB:
-                        _subtract(memory, at, x, x_at, y, y_at)
+                        store(memory, at, subtract(first, second))
                     else:
-                        _divide(memory, at, x, x_at, y, y_at)
+                        store(memory, at, divide(first, second))
                     at, x_at, y_at = at + LANES, x_at + x_step, y_at + y_step
                 start = np.uint64(at)
             if op == MUL:

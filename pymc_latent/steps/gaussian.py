@@ -13,8 +13,8 @@ from pymc_latent.kernels.metropolis import metropolis
 from pymc_latent.kernels.mixture import DrawIndicators, mixture
 from pymc_latent.kernels.path_draws import path_draw
 from pymc_latent.kernels.scalar_path import ScalarFilter, scalar_path
-from pymc_latent.kernels.system import Sparse, System
-from pymc_latent.kernels.tape import ZERO
+from pymc_latent.kernels.system import Sparse, System, Transition
+from pymc_latent.kernels.tape import ONE, ZERO
 from pymc_latent.steps.compiled import Update
 from pymc_latent.steps.program import Action, copy, index
 from pymc_latent.structure.evaluate import schedule
@@ -67,10 +67,24 @@ def _sparse(pattern: Pattern) -> Sparse:
     return Sparse(row=_unsigned(pattern.row), column=_unsigned(pattern.column), nodes=_unsigned(pattern.nodes))
 
 
+def _transition(g: Pattern) -> Transition:
+    alone = np.bincount(g.row)[g.row] == 1
+    lag = alone & (g.column == g.row - 1) & (g.nodes[1:] == ONE).all(axis=0)
+    rows, first = np.unique(g.row[~lag], return_index=True)
+    return Transition(
+        lagged=_unsigned(g.row[lag]),
+        rows=_unsigned(rows),
+        first=_unsigned(np.r_[first, (~lag).sum()]),
+        column=_unsigned(g.column[~lag]),
+        nodes=_unsigned(g.nodes[:, ~lag]),
+    )
+
+
 def _system(layout: Layout, precision: Precision) -> System:
     arrays = ("regime", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
     fields: dict[str, Any] = {name: _unsigned(getattr(layout, name)) for name in arrays}
-    fields |= {name: _sparse(getattr(layout, name)) for name in ("transition", "loading", "covariance")}
+    fields |= {name: _sparse(getattr(layout, name)) for name in ("loading", "covariance")}
+    fields["transition"] = _transition(layout.transition)
     shifted = _unsigned(np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))))
     leaves = _unsigned(layout.states[:, layout.stored])
     return System(**fields, shifted=shifted, coefficients=layout.coefficients, leaves=leaves, precision=precision)
@@ -113,7 +127,7 @@ class Marginal:
                 filtered, backward = scalar_path(system)
                 self.draws.append(backward)
             else:
-                filtered = vector_filter(system)
+                filtered = vector_filter(system, whole_covariances=method == "ffbs")
                 self.draws += path_draw(filtered, simulate=method != "ffbs")
             self.frames.append(filtered)
         size, lower, upper = block.coefficient_leaves.size, index(block.lower), index(block.upper)
