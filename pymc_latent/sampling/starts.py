@@ -8,7 +8,7 @@ from pymc.exceptions import SamplingError
 from pymc_latent._compat import starting_values
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.model import Structure
-from pymc_latent.structure.terms import Variable
+from pymc_latent.structure.terms import LOG_ROUNDED, Variable
 
 _SIZES = (1.0,) * 10 + (0.5, 0.2, 0.1, 0.01, 0.0)  # of the jitter in each try
 
@@ -35,7 +35,9 @@ def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
         state = base.copy()
         for variable in loose:
             structure.disperse(state, [variable], rng, size * reach[variable])
-        if np.isfinite(state.evaluate(structure.total)):
+        # PyMC's steps cannot start where a probability rounds to zero.
+        rounded = any((state.evaluate(t.density.other) < LOG_ROUNDED).any() for t in structure.terms if t.rounded)
+        if np.isfinite(state.evaluate(structure.total)) and not (rounded and size):
             return state
     invalid = [t for t in structure.terms if not np.isfinite(base.evaluate(t.density.total()))]
     # A limit that a Potential sets is reached by the first truncated draw.

@@ -164,7 +164,7 @@ def _bernoulli(r: Reader) -> Term | None:
     index = _probit_index(r.parameters()[0])
     if index is None:
         return None
-    return _beyond(r, Rows.join(r.graph, []), index * (2 * y - 1), r.graph(np.ones(y.size)))
+    return replace(_beyond(r, Rows.join(r.graph, []), index * (2 * y - 1), r.graph(np.ones(y.size))), rounded=True)
 
 
 def _categorical(r: Reader) -> Term | None:

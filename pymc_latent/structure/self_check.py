@@ -7,7 +7,7 @@ import numpy as np
 from pymc_latent.structure.block import Block
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Floats
-from pymc_latent.structure.terms import Declined, Variable
+from pymc_latent.structure.terms import LOG_ROUNDED, Declined, Variable
 
 _PAIRS = 2  # of points at which each claim is tested
 _ATTEMPTS = 8  # pairs that are tried, since a point can have density zero
@@ -57,12 +57,18 @@ def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]
     None at a point that the model and its reading agree is impossible.
     """
     structure = block.structure
+    for variable, missing in structure.missing.items():
+        if not variable.continuous and variable not in moved:  # the other outcome's probability may round to zero
+            state[missing.leaves] = state.evaluate(missing.predictive.value)
     sources, pymc = structure.entered_by(moved), structure.pymc_evaluator(state)
-    parts = [
-        state.evaluate(structure.exact[source].total()) if source in structure.exact else pymc(logp)
+    parts = {
+        source: np.ravel(state.evaluate(structure.exact[source].total()) if source in structure.exact else pymc(logp))
         for source, logp in sources.items()
-    ]
-    model = np.concatenate([np.zeros(0), *map(np.ravel, parts)]).astype(np.float64)
+    }
+    for term in (term for term in structure.terms if term.rounded and term.source in sources):
+        own, theirs = state.evaluate(term.density.other), parts[term.source]
+        parts[term.source] = np.where((own < LOG_ROUNDED) & ~(theirs > LOG_ROUNDED), own, theirs)
+    model = np.concatenate([np.zeros(0), *parts.values()]).astype(np.float64)
     if not np.isfinite(model.sum()):
         for term in (term for term in structure.terms if term.source in sources):
             rows = term.density.rows

@@ -154,6 +154,9 @@ class Vectors:
     is_precision: bool
 
 
+LOG_ROUNDED = -10.0
+
+
 @dataclass(eq=False)
 class Term:
     """One factor of the joint density: a variable's distribution or a potential."""
@@ -168,6 +171,7 @@ class Term:
     vectors: list[Vectors] = field(default_factory=list)
     shock_variances: Expr | None = None  # of a vector path, before any that vanish are made identities
     exact: bool = False  # it has a variance of zero, for which PyMC has no density
+    rounded: bool = False  # PyMC takes the log of each entry's probability, which rounds off below LOG_ROUNDED
 
     @property
     def name(self) -> str:

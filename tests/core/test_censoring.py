@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+import statsmodels.api as sm
 from scipy import special, stats
 
 import pymc_latent as pml
@@ -99,3 +100,21 @@ def test_probit(link):
     posterior = fit(model).posterior
     for name, moments in zip("ab", grid_moments(log_density, midpoints(-1, 2, 80), midpoints(-1, 3, 80)), strict=True):
         assert_moments(posterior[name], *moments)
+
+
+@pytest.mark.parametrize("driver", ["compiled", "pymc"])
+def test_probit_with_regressors_so_large_that_pymc_rounds_its_probabilities_off(driver):
+    data = pml.datasets.load("mroz")
+    y, X = (data["hours"] > 0).astype(float), data.drop(columns="hours")
+    y[::100] = np.nan
+    model = pml.models.probit(y, X, intercept=pm.Flat.dist(), beta=pm.Flat.dist())
+    assert steps_of(model) == dict.fromkeys(["intercept", "beta"], "ConjugateNormal") | {
+        "y_unobserved": "MissingValues"
+    }
+    with model:
+        step = pm.Metropolis([pm.Normal("other")]) if driver == "pymc" else None
+    beta = fit(model, 1500, step=step, cores=1).posterior["beta"]
+    # With 745 rows, the posterior is nearly the normal law around the maximum.
+    best = sm.Probit(y, sm.add_constant(X), missing="drop").fit(disp=0)
+    assert (abs(beta.mean(["chain", "draw"]) - best.params[1:].to_numpy()) < 0.3 * best.bse[1:].to_numpy()).all()
+    np.testing.assert_allclose(beta.std(["chain", "draw"]), best.bse[1:], rtol=0.15)
