@@ -8,6 +8,7 @@ from pymc_latent.structure.model import Structure
 from pymc_latent.structure.terms import Declined, Term, Variable
 
 _MOST_COLUMNS = 40  # each coefficient drawn with a path adds a column to its filter
+_FEW_LAGS = 3  # coefficients of a path's own prior that mix better with it integrated out than by an exact draw
 _SMALL_STATE = 24  # paths merge into a state up to this size, or else no larger than their separate states
 MOST_PARAMETERS = 8  # scalars in one Metropolis update
 
@@ -107,7 +108,7 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable]) -> l
     """Those that should move with the block integrated out, as far as one Metropolis update can take them.
 
     What an identity holds in place must; then come the parameters of the block's own prior, which are tied
-    most closely to it, and then the others. Loadings and other vectors with an exact draw keep that.
+    most closely to it, and then the others. Loadings and longer vectors with an exact draw keep that.
     """
     structure, graph = block.structure, block.structure.graph
     own = [term for v in block.variables for term in structure.own_terms(v)]
@@ -121,7 +122,7 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable]) -> l
         elif variable.size <= MOST_PARAMETERS and not any(moving[f.ids].any() for f in block.gaussian.frozen.values()):
             density = structure.density.touching(moving).nodes
             in_prior = _shares(structure, variable, own)
-            keeps_exact_draw = (variable.size > 1 or not in_prior) and refusal(structure, variable) is None
+            keeps_exact_draw = (variable.size > _FEW_LAGS or not in_prior) and refusal(structure, variable) is None
             if not keeps_exact_draw and not calls_python(density[moving[density.ids]]):
                 ranked.append((1 if in_prior else 2, variable))
     chosen: list[Variable] = []

@@ -268,3 +268,10 @@ def test_loadings_and_transitions_get_conjugate_blocks():
         "A": "FFBS",
     }
     assert steps_of(model) == expected
+
+
+def test_the_few_coefficients_of_a_hidden_cycle_move_with_it_integrated_out():
+    with pm.Model() as model:
+        cycle = pm.AR("cycle", pm.Normal("rho", [1.2, -0.5], 0.2), init_dist=pm.Normal.dist(shape=2), shape=N)
+        pm.Normal("y", cycle, 1, observed=Y)
+    assert steps_of(model) == {"rho": "FFBS", "cycle": "FFBS"}
