@@ -1,5 +1,6 @@
 """Read NumPy, pandas, polars and xarray data into checked float arrays with their labels."""
 
+import reprlib
 import sys
 import warnings
 from dataclasses import dataclass, replace
@@ -63,6 +64,8 @@ def read_observations(y: Any, *, ordered: bool = True, several: bool = False) ->
         raise ValueError("y is empty: there is nothing to fit, and no scale for the default priors.")
     if np.isinf(table.values).any():
         raise ValueError(f"y is infinite at {table.first(np.isinf(table.values))}. Use NaN for a missing value.")
+    if np.isnan(table.values).all():
+        warn("Every value of y is missing, so the posterior is the prior.")
     _check_order(table.rows, "y", ordered)
     if table.values.shape[1] == 1:
         return Table(table.values[:, 0], table.index)
@@ -131,7 +134,7 @@ def read_count(value: Any, name: str, minimum: int) -> int:
 def check_choice(value: Any, name: str, *choices: Any) -> None:
     """Check an option that has a few possible values."""
     if not isinstance(value, str | bool | np.bool_) or value not in choices:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {reprlib.repr(value)}.")
 
 
 def warn(message: str) -> None:
@@ -196,7 +199,9 @@ def _as_floats(column: pd.Series, subject: str) -> Array:
 
 
 def _check_order(index: pd.Index, name: str, ordered: bool) -> None:
-    """Dates must increase, and so must the numbers that index a time series."""
+    """Dates must increase, and so must the numbers or the ISO dates in text that index a time series."""
+    if ordered and index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d(-\d\d|$)").all():
+        index = pd.to_datetime(index, format="ISO8601", utc=True, errors="coerce")
     dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
     if not dated and not (ordered and index.dtype.kind in "iuf"):
         return

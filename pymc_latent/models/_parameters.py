@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 
-from pymc_latent._compat import change_dist_size, is_random
+from pymc_latent._compat import change_dist_size, default_transform, is_random
 from pymc_latent.distributions.state_equation import as_float
 from pymc_latent.models._data import Array
 from pymc_latent.models._scope import check_unused, dims_shape
@@ -71,6 +72,7 @@ def parameter(
             case []:
                 value = broadcast(given, shape)
             case [dist] if dist is given:
+                _check_centre(name, dist, domain)
                 return _register(name, dist, dims)
             case [dist]:
                 check_shape(name, dist.type.shape, shape)
@@ -121,6 +123,17 @@ def normal_parameters(given: Prior) -> list[TensorVariable] | None:
     if is_dist(given) and isinstance(given.owner.op, pm.Normal.rv_type):
         return list(given.owner.op.dist_params(given.owner))
     return None
+
+
+def _check_centre(name: str, dist: TensorVariable, domain: Domain) -> None:
+    """A prior on the whole line is cut to the domain, but sampling starts at its centre."""
+    if domain is REAL or default_transform(dist) is not None:
+        return
+    centre = support_point(dist)
+    if not any(map(is_random, ancestors([centre]))):
+        value = centre.eval(mode="FAST_COMPILE")
+        if not all(np.all(domain.contains(np.nextafter(value, side))) for side in (-np.inf, np.inf)):
+            raise ValueError(f"{name} must be {domain.words}, but its prior is centred at {value}. Truncate it.")
 
 
 def _is_mixed(given: Prior) -> bool:

@@ -1,6 +1,7 @@
 """`pml.backtest`."""
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -16,6 +17,8 @@ from pymc_latent.results.forecast import forecast
 from pymc_latent.sampling.batch_fit import build_model
 from pymc_latent.sampling.fit import require_counts
 from pymc_latent.sampling.many import sample_many
+from pymc_latent.structure.graph import Graph
+from pymc_latent.structure.translate import Translator
 
 _FORECAST_DRAWS = 10_000  # at least; each posterior draw is continued as often as that takes
 
@@ -37,8 +40,8 @@ def backtest(
     Parameters
     ----------
     build : callable
-        Returns a new model of the past, as `build(y)`, or `build(y, X)` if there are regressors. Its
-        observed variable is "y", in the units of `y`. It gets pandas objects if `y` and `X` are such.
+        Returns a new model of the past, as `build(y)`, or `build(y, X=X)` if there are regressors. Its
+        observed variable is "y", and holds `y` untransformed. It gets pandas objects if `y` and `X` are such.
     y : (n,) or (n, p)
         The series. A missing value gets a forecast and no score.
     X : (n, k), optional
@@ -89,7 +92,27 @@ def backtest(
 
 
 def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
-    return build(*parts)
+    y, *X = parts
+    model = build(y, X=X[0]) if X and "X" in inspect.signature(build).parameters else build(*parts)
+    if isinstance(model, pm.Model):
+        _require_window(model, pd.DataFrame(y).to_numpy(float, na_value=np.nan))
+    return model
+
+
+def _require_window(model: Any, y: np.ndarray) -> None:
+    """Forecasts of a transformed series, or from other rows, would be scored against the wrong values."""
+    rv = model.named_vars.get("y_observed", model.named_vars.get("y"))
+    if rv not in model.observed_RVs:
+        return
+    data = np.ravel(Translator(Graph(), {})(model.rvs_to_values[rv]))
+    # Gaps may have been filled or left out, outliers trimmed, and the first rows kept as lags.
+    readings = [rows[rows.size - data.size :] for rows in (y.ravel(), y[~np.isnan(y)]) if rows.size >= data.size]
+    kept = [np.isclose(data, rows, rtol=1e-6, atol=0) | np.isnan(rows) for rows in readings]
+    if not any(2 * same.sum() >= data.size for same in kept):
+        raise ValueError(
+            "The observations of 'y' in the model are not the rows that `build` was given, so its forecasts "
+            "cannot be scored. Transform the series before the backtest, and let the model estimate a mean."
+        )
 
 
 def _rows(data: Any, start: int, stop: int) -> Any:

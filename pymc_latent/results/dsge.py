@@ -17,6 +17,7 @@ from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.models._data import read_count
 from pymc_latent.models._scope import FactoryCall, factory_calls
 from pymc_latent.results._smoothing import run_filter, smooth
+from pymc_latent.structure.model import find_model
 
 _DRAWS = ("chain", "draw")
 
@@ -45,7 +46,7 @@ def impulse_responses(
         `states` (chain, draw, horizon, shock, state) and `y` (chain, draw, horizon, shock, series).
     """
     steps = read_count(steps, "steps", 0)
-    call, system, coords = _systems(idata, pm.modelcontext(model), name)
+    call, system, coords = _systems(idata, find_model(model), name)
     F, G, R, W = (matrix[:, :, 0] for matrix in (system.F, system.G, system.R, system.W))
     K, D = Decorrelate().compute(W)
     responses = [R @ np.linalg.inv(K) * np.sqrt(D)[..., None, :]]
@@ -75,7 +76,7 @@ def smoothed_shocks(
         draws, so their quantiles are credible bands. `expected_shocks` and `expected_states` are the
         means given each draw's parameters, which vary less.
     """
-    model, rng = pm.modelcontext(model), np.random.default_rng(random_seed)
+    model, rng = find_model(model), np.random.default_rng(random_seed)
     call, systems, coords = _systems(idata, model, name)
     y = call.y.values.reshape(len(call.y), -1)
     # The start is stationary, so it may as well be one time earlier, which gives the first time a shock.

@@ -5,7 +5,6 @@ from typing import Any
 
 import arviz as az
 import numpy as np
-import pymc as pm
 from pymc.util import get_random_generator
 
 from pymc_latent.kernels.frame import OK
@@ -21,6 +20,7 @@ from pymc_latent.structure.density import Density
 from pymc_latent.structure.evaluate import schedule
 from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
 from pymc_latent.structure.graph import Floats
+from pymc_latent.structure.model import find_model
 from pymc_latent.structure.terms import Variable
 
 _MOST_COORDINATES = 100  # beyond this, a fitted normal overlaps a posterior too little for `se` to hold
@@ -49,7 +49,7 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
     Estimate
         With `value` and `se`. The difference of two values on the same data is the log Bayes factor.
     """
-    require_normalised(pm.modelcontext(model).root)
+    require_normalised(find_model(model).root)
     fit, rng = Fit(idata, model), get_random_generator(random_seed, copy=False)
     require_whole_supports(fit.structure)
     density = _Integrated(fit, rng)

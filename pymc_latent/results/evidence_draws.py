@@ -4,15 +4,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_latent._compat import to_groups
 from pymc_latent.kernels.frame import OK, Frame, Linker, Status
 from pymc_latent.kernels.random import new_stream
+from pymc_latent.results.matching import changed_data, matching_groups, require_same_data
 from pymc_latent.structure.evaluate import State, schedule
 from pymc_latent.structure.graph import Expr, Floats
-from pymc_latent.structure.model import read_model
+from pymc_latent.structure.model import find_model, read_model
 from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.terms import Variable
 
@@ -43,31 +42,16 @@ class Fit:
     """The groups of a result, and the structure of the model that was sampled."""
 
     def __init__(self, idata: Any, model: Any) -> None:
-        self.groups = to_groups(idata) if isinstance(idata, xr.DataTree) or hasattr(idata, "groups") else {}
-        sizes = self.groups["posterior"].sizes if "posterior" in self.groups else {}
-        if not (sizes.get("chain") and sizes.get("draw")):
-            raise ValueError("`idata` must have a `posterior` group with the dimensions 'chain' and 'draw'.")
-        self.posterior, self.shape = self.groups["posterior"], (sizes["chain"], sizes["draw"])
-        self.model = pm.modelcontext(model).root
+        self.model = find_model(model).root
+        self.groups = matching_groups(idata, self.model)
+        self.posterior = self.groups["posterior"]
+        self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         try:
             self.structure = read_model(self.model)
         except Unreadable as reason:
             raise ValueError(f"The model cannot be read: {reason}.") from None
-        self._require_same_data()
-
-    def _require_same_data(self) -> None:
-        for group, variables in (
-            ("observed_data", self.model.observed_RVs),
-            ("constant_data", self.model.data_vars),
-        ):
-            for variable in (v for v in variables if v.name in self.groups.get(group, ())):
-                ours = np.ravel(self.structure.translator(variable))
-                theirs = np.ravel(self.groups[group][variable.name])
-                if ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-6, 0, equal_nan=True):
-                    raise ValueError(
-                        f"The data of {variable.name!r} in the model are not those that were sampled. "
-                        "Pass the model with the same data, or sample again."
-                    )
+        for group, variables in (("observed_data", self.model.observed_RVs), ("constant_data", self.model.data_vars)):
+            require_same_data(changed_data(self.groups, group, variables, self.structure.translator))
 
     def draws(self, variables: Sequence[Variable]) -> Floats:
         """The draws of the variables' leaves, (chains * draws, leaves)."""

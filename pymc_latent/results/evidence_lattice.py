@@ -94,7 +94,7 @@ class Lattice:
         t = np.arange(self._leaves.size)
         alone, even, odd = (nodes.graph.spread(self._leaves, labels)[nodes.ids] for labels in (t, t // 2, (t + 1) // 2))
         if ((even == SEVERAL) & (odd == SEVERAL)).any():
-            raise Declined("an observation that is not Gaussian depends on several paths or distant times")
+            raise Declined("an observation depends on several paths or distant times, other than in a Gaussian mean")
         pair = np.where(even == SEVERAL, 2 * odd, 2 * even + 1)
         return np.select([alone == NOBODY, alone == SEVERAL], [-1, pair], alone), alone == SEVERAL
 

@@ -1,21 +1,23 @@
 """`pml.forecast`."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
 
-from pymc_latent._compat import from_groups, to_groups
+from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
 from pymc_latent.models._data import read_count
 from pymc_latent.models._scope import _storable, factory_calls
 from pymc_latent.results.dates import as_index, continue_index
 from pymc_latent.results.future_graph import Future
 from pymc_latent.results.future_series import Forecaster, Prediction
+from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
+from pymc_latent.structure.model import find_model
 from pymc_latent.structure.perform import Unreadable
 
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
@@ -56,17 +58,14 @@ def forecast(
     -------
     A result of the type that `pml.sample` returns, with the groups of `idata` and `predictions`.
     """
-    model, steps = pm.modelcontext(model).root, read_count(steps, "steps", 1)
-    groups = to_groups(idata) if isinstance(idata, xr.DataTree) or hasattr(idata, "posterior") else {}
-    posterior = groups.get("posterior")
-    if posterior is None or not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
-        raise ValueError("`idata` must have a `posterior` group with the dimensions 'chain' and 'draw'.")
+    model, steps = find_model(model).root, read_count(steps, "steps", 1)
+    groups = matching_groups(idata, model)
+    posterior = groups["posterior"]
     names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))
         forecaster = Forecaster(future, X)
-        if forecaster.paths and "observed_data" in groups:
-            _require_same_data(future, groups["observed_data"])
+        _check_data(forecaster, groups)
         forecaster.run(names)
     except Unreadable as error:
         raise ValueError(f"Cannot forecast this model: {error}.") from error
@@ -83,16 +82,15 @@ def forecast(
     return from_groups(copies | {"predictions": predictions})
 
 
-def _require_same_data(future: Future, observed: xr.Dataset) -> None:
-    """The draws of a path belong to the data from which they were made."""
-    for rv in future.model.observed_RVs:
-        if rv.name in observed:
-            ours, theirs = np.ravel(future.now(rv)), np.ravel(observed[rv.name])
-            if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
-                raise ValueError(
-                    f"The data of {rv.name!r} in the model are not those that were sampled. "
-                    "Pass the model with the same data, or sample again."
-                )
+def _check_data(forecaster: Forecaster, groups: Groups) -> None:
+    """The draws of a path belong to the data from which they were made. Those of parameters may serve others."""
+    model, now = forecaster.model, forecaster.future.now
+    change = changed_data(groups, "observed_data", model.observed_RVs, now)
+    change = change or changed_data(groups, "constant_data", model.data_vars, now)
+    if forecaster.paths:
+        require_same_data(change)
+    elif change:
+        warnings.warn(f"{change} The forecast applies the old draws to the model's data.", stacklevel=3)
 
 
 def _dataset(

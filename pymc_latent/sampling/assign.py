@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
-import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from pymc_latent._compat import build_pymc_steps, pymc_choices
@@ -18,7 +17,7 @@ from pymc_latent.structure import grouping
 from pymc_latent.structure.evaluate import calls_python
 from pymc_latent.structure.factors import family
 from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
-from pymc_latent.structure.model import Structure, read_model
+from pymc_latent.structure.model import Structure, find_model, read_model
 from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.self_check import FailedCheck
 from pymc_latent.structure.terms import Declined, Variable
@@ -196,12 +195,12 @@ def assign_steps(model: Any = None, step: Any = None) -> CompoundStep:
 
     Steps in `step` are kept, and the other variables are assigned.
     """
-    return CompoundStep(Plan(pm.modelcontext(model), step).all_steps())
+    return CompoundStep(Plan(find_model(model), step).all_steps())
 
 
 def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
     """A table of the step that takes each free variable, and why."""
-    model = pm.modelcontext(model)
+    model = find_model(model)
     plan = Plan(model, step)
     rows: dict[str, tuple[str, str]] = {}
     for chosen in plan.steps:

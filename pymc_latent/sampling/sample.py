@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pymc_latent.sampling.diagnostics import check_convergence
 from pymc_latent.sampling.fit import Fit, Settings, require_counts
+from pymc_latent.structure.model import find_model
 
 
 def sample(
@@ -54,7 +54,7 @@ def sample(
     -------
     `InferenceData` on PyMC 5 and `DataTree` on PyMC 6, as from `pm.sample`.
     """
-    model = pm.modelcontext(model)
+    model = find_model(model)
     cores = min(4, available_cores()) if cores is None else cores
     chains = max(2, cores) if chains is None else chains
     require_counts(cores=cores)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 
@@ -23,6 +24,14 @@ from pymc_latent.structure.translate import Translator
 from pymc_latent.structure.variables import is_covariance, jitter, read_variable
 
 _IN_USE: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
+
+
+def find_model(model: Any) -> Any:
+    """The given model, or the enclosing one."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise TypeError("There is no model. Pass one as `model=`, or make this call inside `with model:`.")
+    return model
 
 
 def read_model(model: Any, reloadable: Sequence[Any] = ()) -> "Structure":

@@ -237,3 +237,15 @@ def test_a_data_set_has_its_index_and_source(name, rows, first):
 def test_an_unknown_data_set_lists_the_known_ones():
     with pytest.raises(ValueError, match="Choose from lynx, mroz"):
         datasets.load("../nile")
+
+
+def test_dates_that_are_still_text_must_be_sorted_too():
+    y = pd.Series(WALK, DAYS.strftime("%Y-%m-%d"))
+    assert models.local_level(y).coords["time"][0] == "2020-01-01"
+    with pytest.raises(ValueError, match="dates of y are not sorted"):
+        models.local_level(y[::-1])
+
+
+def test_a_series_with_no_value_gets_a_warning():
+    with pytest.warns(UserWarning, match="Every value of y is missing"):
+        models.local_level(np.full(5, np.nan))

@@ -175,3 +175,9 @@ def test_posterior_predictive_draws_on_dates_use_the_stored_path():
     idata = pm.sample_prior_predictive(3, model=model, random_seed=1, compile_kwargs=dict(CHEAP))
     idata["posterior"] = idata["prior"]
     np.testing.assert_allclose(predict(idata, model), idata.posterior["level"], atol=1e-5)
+
+
+def test_a_prior_must_be_centred_inside_the_domain_of_its_parameter():
+    assert "level_var" in models.local_level(WALK, level_var=pm.Normal.dist(1, 0.1)).named_vars
+    with pytest.raises(ValueError, match=r"level_var must be zero or positive, but its prior is centred at 0"):
+        models.local_level(WALK, level_var=pm.Normal.dist(0, 1))

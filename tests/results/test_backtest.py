@@ -96,3 +96,15 @@ def test_the_score_of_a_regression_allows_for_its_unknown_coefficient():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         pml.backtest(pml.models.ar, **{"y": np.arange(10.0)} | options)
+
+
+@pytest.mark.parametrize("change", [lambda y: y - y.mean(), np.log, lambda y: np.arange(1.0, 31)])
+def test_a_model_of_a_transformed_series_or_of_other_rows_is_not_scored(change):
+    with pytest.warns(UserWarning, match="failed"), pytest.raises(ValueError, match="not the rows that `build`"):
+        pml.backtest(lambda y: pml.models.ar(change(y)), np.arange(1.0, 31), start=28, draws=10, **QUIET)
+
+
+def test_regressors_reach_a_factory_by_name():
+    y, x = np.random.default_rng(0).normal(size=(2, 20))
+    table = pml.backtest(pml.models.structural, y, x, start=19, draws=2000, **QUIET)
+    assert table["observed"].tolist() == [y[-1]]

@@ -1,0 +1,46 @@
+"""Checks that a result and a model belong together, since a saved result does not hold its model."""
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_latent._compat import to_groups
+
+Groups = dict[str, xr.Dataset]
+
+
+def matching_groups(idata: Any, model: Any) -> Groups:
+    """The groups of a result, whose variables and labels must be the model's."""
+    groups = to_groups(idata) if isinstance(idata, xr.DataTree) or hasattr(idata, "posterior") else {}
+    posterior = groups.get("posterior")
+    if posterior is None or not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
+        raise ValueError("`idata` must have a `posterior` group with the dimensions 'chain' and 'draw'.")
+    for name in json.loads(posterior.attrs.get("steps", "{}")):
+        if name not in model.named_vars:
+            raise ValueError(f"{name!r} was sampled, but the model has no such variable. Pass the model that was.")
+    for dim, labels in model.coords.items():
+        theirs = posterior.indexes[dim].tolist() if dim in posterior.indexes else []
+        if labels and all(isinstance(label, str) for label in (*labels, *theirs)) and len(labels) == len(theirs):
+            for sampled, label in ((a, b) for a, b in zip(theirs, labels, strict=True) if a != b):
+                raise ValueError(
+                    f"The dimension {dim!r} has {str(sampled)!r} in the posterior where the model has {str(label)!r}. "
+                    "Build the model from the same columns, in the same order."
+                )
+    return groups
+
+
+def changed_data(groups: Groups, group: str, variables: Any, value: Callable[[Any], Any]) -> str | None:
+    """Words for the first variable whose value is not the one that a group of the result records."""
+    for variable in (v for v in variables if v.name in groups.get(group, ())):
+        ours, theirs = np.ravel(value(variable)), np.ravel(groups[group][variable.name])
+        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
+            return f"The data of {variable.name!r} in the model are not those that were sampled."
+    return None
+
+
+def require_same_data(change: str | None) -> None:
+    if change:
+        raise ValueError(f"{change} Pass the model with the same data, or sample again.")

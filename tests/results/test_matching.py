@@ -1,0 +1,34 @@
+"""Draws are not silently joined to a model that is not theirs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_latent as pml
+from tests.support.checks import fit
+
+Y, OTHER = np.random.default_rng(0).normal(size=(2, 30))
+X = pd.DataFrame(np.random.default_rng(1).normal(size=(30, 2)), columns=["price", "income"])
+USES = [
+    lambda idata, model: pml.forecast(idata, 1, model=model, X=X[:1]),
+    lambda idata, model: pml.one_step_ahead(idata, model=model),
+    lambda idata, model: pml.log_evidence(idata, model=model),
+]
+
+
+@pytest.mark.parametrize("use", USES)
+def test_a_model_that_differs_from_the_sampled_one_is_refused(use):
+    idata = fit(pml.models.regression(Y, X, errors="t"), 20)
+    with pytest.raises(ValueError, match="'price' in the posterior where the model has 'income'"):
+        use(idata, pml.models.regression(Y, X[["income", "price"]], errors="t"))
+    with pytest.raises(ValueError, match="'nu' was sampled, but the model has no such variable"):
+        use(idata, pml.models.regression(Y, X))
+    with pytest.raises(TypeError, match="Pass one as `model=`"):
+        use(idata, None)
+
+
+def test_parameters_forecast_from_other_data_with_a_warning():
+    idata = fit(pml.models.ar(Y, intercept=0, rho=0.5, sigma2=1e-20), 20)
+    with pytest.warns(UserWarning, match="not those that were sampled"):
+        result = pml.forecast(idata, 1, model=pml.models.ar(OTHER, intercept=0, rho=0.5, sigma2=1e-20))
+    np.testing.assert_allclose(result.predictions["y"], 0.5 * OTHER[-1], rtol=1e-6)
