@@ -11,6 +11,7 @@ from tests.validation.geweke import Case
 
 N = 4
 X = np.array([[1.0, 0.5], [1, -1], [1, 0.2], [1, 1.3]])
+UNEVEN = np.array([2, 0.5, 2, 1])  # noise, so that each time's filtered variance differs from the next
 
 
 def inverse_gamma(rng, shape, scale):
@@ -49,7 +50,7 @@ def local_level():
     with pm.Model() as model:
         V, W = pm.InverseGamma("V", 3, 2), pm.InverseGamma("W", 3, 1)
         x = pm.GaussianRandomWalk("x", sigma=pt.sqrt(W), init_dist=pm.Normal.dist(0, 1), shape=N)
-        pm.Normal("y", x, pt.sqrt(V))
+        pm.Normal("y", x, UNEVEN * pt.sqrt(V))
     return model
 
 
@@ -141,7 +142,9 @@ def bounded_prior(rng):
 
 
 def level_case(steps, *expected):
-    return Case(local_level, local_level_prior, lambda rng, V, W, x: x + V**0.5 * rng.normal(size=N), steps, expected)
+    return Case(
+        local_level, local_level_prior, lambda rng, V, W, x: x + V**0.5 * UNEVEN * rng.normal(size=N), steps, expected
+    )
 
 
 def vector_case(method):
