@@ -50,7 +50,7 @@ def check_convergence(result: Any, model: Any) -> None:
                 np.array(names), xr.Dataset({"x": (("chain", "draw", "entry"), np.concatenate(columns, -1))})
             )
     if problems:
-        warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=4)
+        warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=3)
 
 
 def _listed(names: Any) -> str:
