@@ -31,11 +31,12 @@ def report(label, mine, peer, theirs, target):
     return row(label, spread(mine[0]), peer, spread(theirs[0]), spread(mine[0] / theirs[0]), target, problems or "yes")
 
 
-def two_chains():
+def two_chains(var_names):
     """Draws per second of two chains on two cores over one chain, by the wall clock of the chains."""
     model, seconds = CASES["sv_oil"](), np.zeros((REPEATS, 2))
     for run, chains in np.ndindex(seconds.shape):
-        idata = pml.sample(DRAWS, chains=chains + 1, cores=chains + 1, model=model, random_seed=run, **QUIET)
+        options = {"chains": chains + 1, "cores": chains + 1, "var_names": var_names}
+        idata = pml.sample(DRAWS, model=model, random_seed=run, **options, **QUIET)
         seconds[run, chains] = idata.posterior.attrs["sampling_time"]
     return 2 * seconds[:, 0] / seconds[:, 1]
 
@@ -66,7 +67,9 @@ def main():
         draws = DRAWS if theirs is None else next(iter(theirs[0][0].values())).size
         equal = rates([ours(case, seed, draws) for seed in range(1, REPEATS + 1)], case)
         report(f"`{case}`", equal, peer, theirs and rates(theirs, case), 100)
-    print(f"\nTwo chains on two cores: {spread(two_chains())} times one chain (target 1.8).")
+    table("Two chains on two cores, storing", "Times one chain", "Target")
+    row("everything", spread(two_chains(None)), 1.8)
+    row("the parameters alone", spread(two_chains(["mu", "phi", "sigma"])), 1.8)
 
 
 if __name__ == "__main__":
