@@ -40,6 +40,13 @@ def mcmctobit(draws, seed):
     return dict(zip(REFERENCES["tobit_mroz"]["posterior"], values, strict=True)), seconds
 
 
+def is_finished(sampler):
+    try:
+        return sampler.is_finished
+    except TimeoutError:  # how nutpie can say no
+        return False
+
+
 def nutpie(case, draws):
     if importlib.util.find_spec("nutpie") is None:
         return None
@@ -51,7 +58,7 @@ def nutpie(case, draws):
             compiled, draws=draws, tune=TUNE, chains=1, seed=seed, progress_bar=False, blocking=False
         )
         began = time.perf_counter()
-        while not sampler.is_finished:
+        while not is_finished(sampler):
             time.sleep(0.005)
         seconds = time.perf_counter() - began  # without the building of its result
         runs.append((reference_draws(sampler.wait(), case), seconds))

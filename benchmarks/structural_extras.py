@@ -30,10 +30,7 @@ with pm.Model(coords=system.coords) as model:
 
 compiled, results, seconds = nutpie.compile_pymc_model(model), [], []
 for seed in range(1, runs + 1):
-    sampler = nutpie.sample(compiled, draws=draws, tune=tune, chains=1, seed=seed, progress_bar=False, blocking=False)
     began = time.perf_counter()
-    while not sampler.is_finished:
-        time.sleep(0.005)
+    results.append(nutpie.sample(compiled, draws=draws, tune=tune, chains=1, seed=seed, progress_bar=False).posterior)
     seconds.append(time.perf_counter() - began)
-    results.append(sampler.wait().posterior)
 np.savez(target, seconds=seconds, **{name: [result[name].to_numpy() for result in results] for name in scales})
