@@ -1,14 +1,19 @@
 """Time and peak memory of the volatility model as the series grows, each size in a new process."""
 
-import resource
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
 from scipy.signal import lfilter
 
 from benchmarks.measure import QUIET, in_new_process, row, spread, table
+
+
+def peak_bytes():
+    """Of this process alone: `getrusage` also counts the one that started it. Needs Linux."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def measure(n):
@@ -19,7 +24,7 @@ def measure(n):
     pml.sample(5, tune=0, model=pml.models.stochastic_volatility(y[:50]), **QUIET)  # the kernels belong to the base
     base, began = psutil.Process().memory_info().rss, time.perf_counter()
     idata = pml.sample(chains=2, cores=1, model=pml.models.stochastic_volatility(y), random_seed=1, **QUIET)
-    seconds, peak = time.perf_counter() - began, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - base
+    seconds, peak = time.perf_counter() - began, peak_bytes() - base
     stored = sum(variable.nbytes for variable in idata.posterior.data_vars.values())
     print(seconds, idata.posterior.attrs["sampling_time"], peak, stored, float(idata.sample_stats["accepted"].mean()))
 
