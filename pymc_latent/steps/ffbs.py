@@ -37,7 +37,7 @@ class FFBS(CompiledStep):
     mixture : {10, 7}
         The components of the mixture: Omori and others', or Kim, Shephard and Chib's.
     moves : int, optional
-        Metropolis moves in each sweep; by default two more than the number of scalar parameters.
+        Metropolis moves in each sweep; by default one for each scalar parameter, and at least four for several.
     """
 
     name = "ffbs"

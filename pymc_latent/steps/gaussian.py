@@ -40,7 +40,7 @@ def move_parameters(
     needed = graph.ancestors(reads)
     moving = graph.descendants(leaves)[needed]
     target = [*schedule(graph, needed[moving]), *body]
-    moves = (leaves.size + 2 if leaves.size > 1 else 1) if moves is None else moves
+    moves = (max(leaves.size, 4) if leaves.size > 1 else 1) if moves is None else moves
     frame = metropolis(index(leaves), *bounds, target, int(result.ids), int(accepted.ids), moves, settle=bool(body))
     return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted])), accepted
 

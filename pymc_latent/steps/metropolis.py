@@ -31,8 +31,8 @@ class CompiledMetropolis(CompiledStep):
         Gaussian paths and coefficients to integrate out during the moves. They are redrawn afterwards, and
         still need a step of their own.
     moves : int, optional
-        Metropolis moves in each sweep; by default two more than the number of scalars. Zero means slice
-        sampling throughout.
+        Metropolis moves in each sweep; by default one for each scalar, and at least four for several. Zero
+        means slice sampling throughout.
     """
 
     name = "compiled_metropolis"
