@@ -26,5 +26,5 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
 
 
 def test_the_api_reference_lists_every_public_name():
-    listed = re.findall(r"^\.\. auto\w+:: (?:pymc_latent\.)?(\w+)", (ROOT / "docs/api.rst").read_text("utf-8"), re.M)
+    listed = re.findall(r"^\.\. auto\w+:: (?:\w+\.)*(\w+)", (ROOT / "docs/api.rst").read_text("utf-8"), re.M)
     assert set(listed) == set(pml.__all__) - {"__version__"}
