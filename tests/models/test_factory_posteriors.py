@@ -98,7 +98,8 @@ def test_rounded_returns_with_zeros_give_nearly_the_posterior_of_the_exact_ones(
 def test_a_twenty_sigma_day_does_not_stop_the_chain(errors, leverage):
     y = volatile_returns()
     y[250] = -20 * y.std()
-    h = fit(models.stochastic_volatility(y, errors=errors, leverage=leverage))["h"]
+    # A t scale and the log-variance compete to explain the day, which takes up to 100 sweeps for an effective draw.
+    h = fit(models.stochastic_volatility(y, errors=errors, leverage=leverage), 10_000)["h"]
     peak, error = mean_and_error(h[..., 250])
     assert peak - Z * error > h.mean()
 
