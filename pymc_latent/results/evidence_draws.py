@@ -50,8 +50,7 @@ class Fit:
             self.structure = read_model(self.model)
         except Unreadable as reason:
             raise ValueError(f"The model cannot be read: {reason}.") from None
-        for group, variables in (("observed_data", self.model.observed_RVs), ("constant_data", self.model.data_vars)):
-            require_same_data(changed_data(self.groups, group, variables, self.structure.translator))
+        require_same_data(changed_data(self.groups, self.model, self.structure.translator))
 
     def draws(self, variables: Sequence[Variable]) -> Floats:
         """The draws of the variables' leaves, (chains * draws, leaves)."""

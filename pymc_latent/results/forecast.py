@@ -84,9 +84,7 @@ def forecast(
 
 def _check_data(forecaster: Forecaster, groups: Groups) -> None:
     """The draws of a path belong to the data from which they were made. Those of parameters may serve others."""
-    model, now = forecaster.model, forecaster.future.now
-    change = changed_data(groups, "observed_data", model.observed_RVs, now)
-    change = change or changed_data(groups, "constant_data", model.data_vars, now)
+    change = changed_data(groups, forecaster.model, forecaster.future.now)
     if forecaster.paths:
         require_same_data(change)
     elif change:

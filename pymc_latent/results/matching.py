@@ -1,7 +1,7 @@
 """Checks that a result and a model belong together, since a saved result does not hold its model."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,20 +24,26 @@ def matching_groups(idata: Any, model: Any) -> Groups:
     for dim, labels in model.coords.items():
         theirs = posterior.indexes[dim].tolist() if dim in posterior.indexes else []
         if labels and all(isinstance(label, str) for label in (*labels, *theirs)) and len(labels) == len(theirs):
-            for sampled, label in ((a, b) for a, b in zip(theirs, labels, strict=True) if a != b):
-                raise ValueError(
-                    f"The dimension {dim!r} has {str(sampled)!r} in the posterior where the model has {str(label)!r}. "
-                    "Build the model from the same columns, in the same order."
-                )
+            _require_same_labels(dim, theirs, labels)
     return groups
 
 
-def changed_data(groups: Groups, group: str, variables: Any, value: Callable[[Any], Any]) -> str | None:
-    """Words for the first variable whose value is not the one that a group of the result records."""
-    for variable in (v for v in variables if v.name in groups.get(group, ())):
-        ours, theirs = np.ravel(value(variable)), np.ravel(groups[group][variable.name])
-        if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
-            return f"The data of {variable.name!r} in the model are not those that were sampled."
+def _require_same_labels(dim: str, theirs: Sequence[str], ours: Sequence[str]) -> None:
+    for sampled, label in zip(theirs, ours, strict=True):
+        if sampled != label:
+            raise ValueError(
+                f"The dimension {dim!r} has {str(sampled)!r} in the posterior where the model has {str(label)!r}. "
+                "Build the model from the same columns, in the same order."
+            )
+
+
+def changed_data(groups: Groups, model: Any, value: Callable[[Any], Any]) -> str | None:
+    """Words for the first of the model's data whose value is not the one that the result records."""
+    for group, variables in (("observed_data", model.observed_RVs), ("constant_data", model.data_vars)):
+        for variable in (v for v in variables if v.name in groups.get(group, ())):
+            ours, theirs = np.ravel(value(variable)), np.ravel(groups[group][variable.name])
+            if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
+                return f"The data of {variable.name!r} in the model are not those that were sampled."
     return None
 
 
