@@ -36,7 +36,7 @@ class Sparse(Frame):
     nodes: Index2
 
 
-class Transition(Frame):
+class TransitionMatrix(Frame):
     """G, as the states that only take over from the one before them, and compressed rows for the k others."""
 
     lagged: Index
@@ -52,7 +52,7 @@ class System(Frame):
     regime: Index  # (n,)
     shifted: Index  # the states where c can be other than zero after t = 0
     intercept: Index3  # c: (regimes, 1 + k, m)
-    transition: Transition
+    transition: TransitionMatrix
     loading: Sparse  # L
     noise: Index2  # D: (regimes, m)
     covariance: Sparse  # L D L', for t > 0

@@ -13,7 +13,7 @@ from pymc_latent.kernels.metropolis import metropolis
 from pymc_latent.kernels.mixture import DrawIndicators, mixture
 from pymc_latent.kernels.path_draws import path_draw
 from pymc_latent.kernels.scalar_path import ScalarFilter, scalar_path
-from pymc_latent.kernels.system import Sparse, System, Transition
+from pymc_latent.kernels.system import Sparse, System, TransitionMatrix
 from pymc_latent.kernels.tape import ONE, ZERO
 from pymc_latent.steps.compiled import Update
 from pymc_latent.steps.program import Action, copy, index
@@ -67,11 +67,11 @@ def _sparse(pattern: Pattern) -> Sparse:
     return Sparse(row=_unsigned(pattern.row), column=_unsigned(pattern.column), nodes=_unsigned(pattern.nodes))
 
 
-def _transition(g: Pattern) -> Transition:
+def _transition(g: Pattern) -> TransitionMatrix:
     alone = np.bincount(g.row)[g.row] == 1
     lag = alone & (g.column == g.row - 1) & (g.nodes[1:] == ONE).all(axis=0)
     rows, first = np.unique(g.row[~lag], return_index=True)
-    return Transition(
+    return TransitionMatrix(
         lagged=_unsigned(g.row[lag]),
         rows=_unsigned(rows),
         first=_unsigned(np.r_[first, (~lag).sum()]),
