@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 and 6, and every use of their private names."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -21,9 +22,41 @@ from pymc.pytensorf import constant_fold
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import get_default_varnames, get_random_generator
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
+from pytensor.tensor import subtensor
 from pytensor.tensor.random.op import RandomVariable
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+LKJCholeskyCovRV = pm.distributions.multivariate._LKJCholeskyCovRV
+
+# PyTensor 3 has moved its linear algebra, and has merged the operations that index by one vector into the general ones.
+if PYMC6:
+    from pytensor.tensor.linalg.constructors import BlockDiagonal
+    from pytensor.tensor.linalg.decomposition.cholesky import Cholesky
+    from pytensor.tensor.linalg.inverse import MatrixInverse
+    from pytensor.tensor.linalg.solvers.general import Solve
+    from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
+else:
+    from pytensor.tensor.nlinalg import MatrixInverse  # noqa: F401
+    from pytensor.tensor.slinalg import BlockDiagonal, Cholesky, Solve, SolveTriangular  # noqa: F401
+
+INDEXING = (subtensor.Subtensor, subtensor.AdvancedSubtensor, *([] if PYMC6 else [subtensor.AdvancedSubtensor1]))
+ASSIGNING = (
+    subtensor.IncSubtensor,
+    subtensor.AdvancedIncSubtensor,
+    *([] if PYMC6 else [subtensor.AdvancedIncSubtensor1]),
+)
+
+
+def private_node(node: Any) -> Any:
+    """A copy that may be run: running a node marks it, and running a loop compiles and rewrites its inner graph."""
+    private = node.clone(clone_inner_graph=True)
+    if isinstance(private.op, Scan):
+        private.op = copy.copy(private.op)  # PyTensor 3 shares the operation, and keeps the compiled loop in it
+        private.op._fn = None
+    return private
 
 
 def default_transform(rv: Any) -> Any:
@@ -37,24 +70,27 @@ def symbolic_shape(rv: Any) -> list[Any]:
     if isinstance(op, RandomVariable):
         return list(op._infer_shape(op.size_param(node), op.dist_params(node)))
     # PyTensor can work out any shape, but takes far longer over these two than the rest of a model's reading.
-    if type(op).__name__ == "AutoRegressiveRV":
+    if type(op) is pm.AR.rv_type:
         return [*tuple(node.inputs[2].shape)[:-1], node.inputs[3] + op.ar_order]
-    if type(op).__name__ == "RandomWalkRV":
+    if type(op) is pm.RandomWalk.rv_type:
         lengths, time = tuple(node.inputs[0].shape)[1:], rv.ndim - op.ndim_supp
         return [*lengths[:time], node.inputs[2] + 1, *lengths[time:]]
     return [pt.as_tensor(length) for length in constant_fold(tuple(rv.shape), raise_not_constant=False)]
 
 
-def untransformed_log_densities(model: Any) -> tuple[dict[Any, Any], dict[Any, Any]]:
-    """PyMC's own log-density of each variable and potential, and the inputs that stand for free variables."""
-    values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
-    everything = values | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+def untransformed_log_densities(model: Any, values: Mapping[Any, Any]) -> dict[Any, Any]:
+    """PyMC's own log-density of each variable and potential, with `values` standing for the free variables."""
     # Equal data can be one object, and each density needs a key of its own.
-    everything |= {rv: everything[rv].copy() for rv in model.observed_RVs}
+    everything = dict(values) | {rv: model.rvs_to_values[rv].copy() for rv in model.observed_RVs}
     by_value = conditional_logp(everything, warn_rvs=False)
     densities = {rv: by_value[value] for rv, value in everything.items()}
-    potentials = replace_rvs_by_values(model.potentials, rvs_to_values=everything)
-    return densities | dict(zip(model.potentials, potentials, strict=True)), values
+    return densities | dict(zip(model.potentials, in_terms_of(model, values, model.potentials), strict=True))
+
+
+def in_terms_of(model: Any, values: Mapping[Any, Any], expressions: Sequence[Any]) -> list[Any]:
+    """Expressions with `values` in place of the free variables, and the data in place of the observed ones."""
+    everything = dict(values) | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    return replace_rvs_by_values(list(expressions), rvs_to_values=everything)
 
 
 def starting_values(model: Any, overrides: Mapping[Any, Any] | None, seed: int) -> dict[str, Any]:
@@ -302,8 +338,19 @@ def rebuild_distribution(op: Any, arguments: list[Any], size: tuple[int, ...]) -
 
 def imputed_parameter(parameter: Any) -> Any:
     """A parameter of `y_unobserved` as it was before PyMC picked the missing entries from it."""
-    while type(parameter.owner.op).__name__ == "DimShuffle":
+    while type(parameter.owner.op) is pt.elemwise.DimShuffle:
         parameter = parameter.owner.inputs[0]
-    if "Subtensor" not in type(parameter.owner.op).__name__:
+    if type(parameter.owner.op) not in INDEXING:
         raise NotImplementedError("its parameters cannot be told from those of its missing entries")
     return parameter.owner.inputs[0]
+
+
+def imputed_variables(model: Any) -> set[Any]:
+    """The variables that PyMC has made of missing data: it writes each into an empty array, and then the data."""
+
+    def written_into_empty(node: Any) -> bool:
+        target = node.inputs[0].owner if type(node.op) in ASSIGNING else None
+        return target is not None and type(target.op) is pt.basic.AllocEmpty
+
+    joined = ancestors(model.deterministics, blockers=model.basic_RVs)
+    return {v.owner.inputs[1] for v in joined if v.owner and written_into_empty(v.owner)}

@@ -13,6 +13,7 @@ from pymc_latent.kernels.frame import (
     Index2,
     Stream,
     Vector,
+    routine,
     shared,
 )
 from pymc_latent.kernels.random import (
@@ -26,6 +27,7 @@ from pymc_latent.kernels.random import (
     try_gamma,
     uniform,
 )
+from pymc_latent.kernels.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep, takes_turn
 
 
 class DrawNormal(Frame):
@@ -114,37 +116,50 @@ class DrawGamma(Frame):
 
 
 class DrawCategory(Frame):
-    """leaves[i] = k with probability ∝ exp(log_weights[i, k])."""
+    """leaves[i] = k with probability ∝ exp(log_weights[i, k]). A weight that is NaN counts as zero."""
 
     leaves: Index
     log_weights: Index2
+    witnesses: Witnesses
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
     def run(self) -> int:
         memory, choices = self.memory, self.log_weights.shape[1]
         cumulative = np.empty(choices)
+        excluded = entry = category = 0
         for i in range(self.leaves.size):
             peak, total = -math.inf, 0.0
             for k in range(choices):
-                peak = memory[self.log_weights[i, k]] if memory[self.log_weights[i, k]] > peak else peak
+                log_weight = memory[self.log_weights[i, k]]
+                peak = log_weight if log_weight > peak else peak
+                if not log_weight > -math.inf:
+                    excluded += 1
+                    if takes_turn(self.witnesses, excluded):
+                        entry, category = i, k
             if not math.isfinite(peak):
                 return NOT_FINITE
             for k in range(choices):
                 weight = math.exp(memory[self.log_weights[i, k]] - peak)
-                total += weight if weight > 0 else 0.0  # an invalid parameter, NaN here, has no density
+                total += weight if weight > 0 else 0.0
                 cumulative[k] = total
             level, choice = uniform(self.rng) * total, 0
             for k in range(choices - 1):
                 choice += cumulative[k] < level
             memory[self.leaves[i]] = choice
+        memory[self.witnesses.rejected] = excluded
+        if excluded and (slot := free_slot(self.witnesses)) >= 0:
+            keep(self.witnesses, slot, CURRENT)
+            drawn, memory[self.leaves[entry]] = memory[self.leaves[entry]], category
+            keep(self.witnesses, slot, PROPOSED)
+            memory[self.leaves[entry]] = drawn
         return OK
 
 
 class Decide(Frame):
     """Metropolis-Hastings decisions on groups of leaves, which already hold their proposals.
 
-    Group g is kept with probability exp(after[g] - before[g]), and otherwise restored from `saved`.
+    Group g is kept with probability exp(after[g] - before[g]), and otherwise exchanged with `saved`.
     The node `accepted` receives the share that was kept.
     """
 
@@ -153,19 +168,34 @@ class Decide(Frame):
     before: Index
     after: Index
     accepted: int
+    witnesses: Witnesses
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        memory, kept = self.memory, 0
+        memory = self.memory
+        kept = impossible = witness = 0
         for g in range(self.before.size):
             if memory[self.before[g]] - memory[self.after[g]] < exponential(self.rng):
                 kept += 1
-            else:
-                for j in range(self.leaves.shape[1]):
-                    memory[self.leaves[g, j]] = memory[self.saved[g, j]]
-        memory[self.accepted] = kept / self.before.size
+                continue
+            _exchange(self, g)
+            if not math.isfinite(memory[self.after[g]]):
+                impossible += 1
+                witness = g if takes_turn(self.witnesses, impossible) else witness
+        memory[self.accepted], memory[self.witnesses.rejected] = kept / self.before.size, impossible
+        if impossible and (slot := free_slot(self.witnesses)) >= 0:
+            for side in (CURRENT, PROPOSED):
+                keep(self.witnesses, slot, side)
+                _exchange(self, witness)
         return OK
+
+
+@routine
+def _exchange(d: Decide, group: int) -> None:
+    for j in range(d.leaves.shape[1]):
+        leaf, saved = d.leaves[group, j], d.saved[group, j]
+        d.memory[leaf], d.memory[saved] = d.memory[saved], d.memory[leaf]
 
 
 class DrawWishart(Frame):

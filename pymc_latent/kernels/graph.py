@@ -5,30 +5,36 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.frame import OK, Frame, Index, Integers, Vector, Whole, inline, routine
-from pymc_latent.kernels.special import to_bits
-from pymc_latent.kernels.tape import (
-    ABS,
+from pymc_latent.kernels.interpreter import apply
+from pymc_latent.kernels.operations import (
     ADD,
-    CALL,
+    CHECKED,
+    COMMUTATIVE,
     CONST,
     DIV,
     DOT,
-    EQ,
+    ELEMENTWISE,
+    FORMS,
+    HAS_EDGES,
+    HAS_OPERANDS,
+    HOMOGENEOUS,
     MUL,
     ONE,
-    PIVOT,
     POW,
+    POWERS,
     RATIO,
-    SIGN,
-    SQRT,
     SUB,
-    VARIANCE,
     WHEN,
     ZERO,
-    apply,
+    Form,
 )
+from pymc_latent.kernels.special import to_bits
 
 NOBODY, SEVERAL = -1, -2
+# The bits of a node's traits. An exponential node has a logarithm that can be computed without it.
+NON_NEGATIVE, EXPONENTIAL = 1, 2
+# The marks of `Ancestors`.
+UNMARKED, WANTED, KNOWN = range(3)
 
 
 class Nodes(Frame):
@@ -38,6 +44,7 @@ class Nodes(Frame):
     a: Index
     b: Index
     value: Vector
+    traits: Index
     left: Index
     right: Index
     size: Integers
@@ -75,7 +82,7 @@ def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
         return b
     if op == SUB and (a == b or b == ZERO):
         return ZERO if a == b else a
-    if op == MUL and a <= ONE:
+    if op == MUL and (a == ZERO or a == ONE):
         return ZERO if a == ZERO else b
     if op in (DIV, RATIO) and (a == ZERO or b == ONE):
         return a
@@ -83,7 +90,32 @@ def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
         return ZERO
     if op == WHEN and (g.op[a] == CONST or b == ZERO):
         return ZERO if a == ZERO else b
+    if op == CHECKED and a == ONE:
+        return b
     return -1
+
+
+@inline
+def _traits(g: Nodes, op: int, a: int, b: int) -> int:
+    """The traits of op(a, b)."""
+    form, first, second = FORMS[op], np.int64(g.traits[a]), np.int64(g.traits[b])
+    both, either = first & second, first | second
+    if form == Form.EXPONENTIAL:
+        return NON_NEGATIVE | EXPONENTIAL
+    if form == Form.SUM:
+        return either if both & NON_NEGATIVE else 0
+    if form == Form.DIFFERENCE:
+        return either & EXPONENTIAL if both & NON_NEGATIVE else 0
+    if form == Form.PRODUCT:  # log(x y) = log x + log y, unless both can be negative
+        sign = NON_NEGATIVE if a == b else both & NON_NEGATIVE
+        return sign | (either & EXPONENTIAL if either & NON_NEGATIVE else 0)
+    if form == Form.ROOT:
+        return NON_NEGATIVE | first
+    if form == Form.POWER:
+        return first if first & NON_NEGATIVE else 0
+    if form == Form.GATE:
+        return second
+    return NON_NEGATIVE if form == Form.NON_NEGATIVE else 0
 
 
 class Intern(Frame):
@@ -104,7 +136,7 @@ class Intern(Frame):
         g = self.graph
         if self.out.size == 0:
             for node in range(g.size[0]):
-                if g.op[node] == CONST or g.op[node] >= ADD:
+                if g.op[node] == CONST or ELEMENTWISE[g.op[node]]:
                     _find(g, self.table, node)
         for i in range(self.out.size):
             op, a, b, value = self.op, 0, 0, math.nan
@@ -112,7 +144,7 @@ class Intern(Frame):
                 value = self.values[i]
             else:
                 a, b = self.a[i], self.b[i]
-                if op <= EQ and a > b:
+                if COMMUTATIVE[op] and a > b:
                     a, b = b, a
                 self.out[i] = _shortcut(g, op, a, b)
                 if g.op[a] == CONST and g.op[b] == CONST:
@@ -121,6 +153,7 @@ class Intern(Frame):
                     continue
             new = g.size[0]
             g.op[new], g.a[new], g.b[new], g.value[new] = op, a, b, value + 0.0
+            g.traits[new] = NON_NEGATIVE * (value >= 0) if op == CONST else _traits(g, op, a, b)
             self.out[i] = _find(g, self.table, new)
             g.size[0] += self.out[i] == new
         return OK
@@ -141,9 +174,9 @@ class Spread(Frame):
     def run(self) -> int:
         g, label = self.graph, self.label
         for i in range(self.start, label.size):
-            if label[i] != NOBODY or g.op[i] <= CONST:
+            if label[i] != NOBODY or not HAS_OPERANDS[g.op[i]]:
                 continue
-            if g.op[i] <= CALL:
+            if HAS_EDGES[g.op[i]]:
                 for e in range(g.a[i], g.b[i]):
                     label[i] = _join(label[i], _join(label[g.left[e]], label[g.right[e]]))
             else:
@@ -151,8 +184,13 @@ class Spread(Frame):
         return OK
 
 
+@inline
+def _want(mark: Index, node: Whole) -> None:
+    mark[node] = KNOWN if mark[node] == KNOWN else WANTED
+
+
 class Ancestors(Frame):
-    """Set `mark` to 1 on the ancestors of the nodes marked 1, without passing through those marked 2."""
+    """Mark as WANTED the ancestors of the nodes that are, without passing through those that are KNOWN."""
 
     graph: Nodes
     mark: Index
@@ -160,13 +198,15 @@ class Ancestors(Frame):
     def run(self) -> int:
         g, mark = self.graph, self.mark
         for i in range(mark.size - 1, -1, -1):
-            if mark[i] != 1 or g.op[i] <= CONST:
+            if mark[i] != WANTED or not HAS_OPERANDS[g.op[i]]:
                 continue
-            if g.op[i] <= CALL:
+            if HAS_EDGES[g.op[i]]:
                 for e in range(g.a[i], g.b[i]):
-                    mark[g.left[e]], mark[g.right[e]] = max(mark[g.left[e]], 1), max(mark[g.right[e]], 1)
+                    _want(mark, g.left[e])
+                    _want(mark, g.right[e])
             else:
-                mark[g.a[i]], mark[g.b[i]] = max(mark[g.a[i]], 1), max(mark[g.b[i]], 1)
+                _want(mark, g.a[i])
+                _want(mark, g.b[i])
         return OK
 
 
@@ -188,19 +228,13 @@ class Degree(Frame):
                 for e in range(g.a[i], g.b[i]):
                     term = degree[g.left[e]] + degree[g.right[e]]
                     d = term if e == g.a[i] or term == d else math.nan
-            elif op >= ADD:
+            elif ELEMENTWISE[op]:
                 x, y = degree[g.a[i]], degree[g.b[i]]
-                if op == MUL or op == VARIANCE:
-                    d = x + y
-                elif op == DIV or op == RATIO or op == SIGN:
-                    d = x - y
-                elif op == SQRT:
-                    d = x / 2
+                if x == y and (x == 0 or HOMOGENEOUS[op]):
+                    d = x
                 elif op == POW and g.op[g.b[i]] == CONST:
                     d = x * g.value[g.b[i]]
-                elif op == WHEN and x == 0:
-                    d = y
-                elif x == y and (x == 0 or op == ADD or op == SUB or op == ABS or op == PIVOT):
-                    d = x
+                else:
+                    d = POWERS[op, 0] * x + POWERS[op, 1] * y
             degree[i] = d
         return OK

@@ -100,7 +100,7 @@ def _lane_by_lane(instruction: str) -> Any:
     return intrinsic(lambda typing_context, x, y: (_PACK(_PACK, _PACK), generate))
 
 
-add, subtract, multiply, divide = map(_lane_by_lane, ("fadd", "fsub", "fmul", "fdiv"))
+add, multiply = map(_lane_by_lane, ("fadd", "fmul"))
 
 
 @inline

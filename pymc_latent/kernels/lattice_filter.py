@@ -28,9 +28,11 @@ from pymc_latent.kernels.frame import (
     routine,
     shared,
 )
+from pymc_latent.kernels.interpreter import apply_along
+from pymc_latent.kernels.operations import DOT
 from pymc_latent.kernels.random import uniform
 from pymc_latent.kernels.special import exp, log
-from pymc_latent.kernels.tape import ADD, DIV, DOT, EXP, LOG, MUL, SUB, VARIANCE, apply, dot
+from pymc_latent.kernels.tape import dot
 
 # What a step of a program does, where it is not one of the tape's operations.
 CURRENT, PREVIOUS, FIXED = -1, -2, -3
@@ -214,32 +216,4 @@ def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> No
                 for k in range(count):
                     out[k] += x[k] * y[k]
         else:
-            _elementwise(kind, _register(p, p.a[node]), _register(p, p.b[node]), out[:count])
-
-
-@inline
-def _elementwise(op: int, x: Vector, y: Vector, out: Vector) -> None:
-    if op == MUL:
-        for k in range(out.size):
-            out[k] = x[k] * y[k]
-    elif op == ADD:
-        for k in range(out.size):
-            out[k] = x[k] + y[k]
-    elif op == SUB:
-        for k in range(out.size):
-            out[k] = x[k] - y[k]
-    elif op == DIV:
-        for k in range(out.size):
-            out[k] = x[k] / y[k]
-    elif op == EXP:
-        for k in range(out.size):
-            out[k] = exp(x[k])
-    elif op == LOG:
-        for k in range(out.size):
-            out[k] = log(x[k])
-    elif op == VARIANCE:
-        for k in range(out.size):
-            out[k] = x[k] * x[k] if x[k] > 0 else np.nan
-    else:
-        for k in range(out.size):
-            out[k] = apply(op, x[k], y[k])
+            apply_along(kind, _register(p, p.a[node]), _register(p, p.b[node]), out[:count])

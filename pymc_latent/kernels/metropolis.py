@@ -29,6 +29,7 @@ from pymc_latent.kernels.frame import (
 )
 from pymc_latent.kernels.random import exponential, gamma, normal, uniform
 from pymc_latent.kernels.special import square
+from pymc_latent.kernels.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep
 
 _DEGREES = 6.0  # of the Student-t independence proposal
 _SLICE_SHARE = 0.01  # slice moves go on now and then, since they recover from any scale
@@ -36,7 +37,7 @@ _STEPS_OUT = 40
 _WALK_RATE = 0.3  # the acceptance rate that the random walk is tuned to
 
 # Entries of `Metropolis.state`. The jumps are running means of squared whitened distances.
-LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, CURRENT, FAILED = range(6)
+LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, DENSITY, FAILED = range(6)
 
 
 class Metropolis(Frame):
@@ -55,6 +56,7 @@ class Metropolis(Frame):
     moves: int
     settle: bool
     accepted: int
+    witnesses: Witnesses
     centre: Vector
     root: Matrix
     moments: Cube
@@ -69,10 +71,11 @@ class Metropolis(Frame):
     def run(self) -> int:
         d, state = self.leaves.size, self.state
         x, trial = self.points[0], self.points[1]
+        self.memory[self.witnesses.rejected] = 0.0
         for i in range(d):
             x[i] = _unconstrain(self.memory[self.leaves[i]], self.lower[i], self.upper[i])
-        state[CURRENT] = _log_density(self, x)
-        if not math.isfinite(state[CURRENT]):
+        state[DENSITY] = _log_density(self, x)
+        if not math.isfinite(state[DENSITY]):
             return NOT_FINITE if state[FAILED] == OK else int(state[FAILED])
         moved, count = True, 0
         if self.moves == 0 or not state[READY] or uniform(self.rng) < _SLICE_SHARE:
@@ -124,12 +127,19 @@ def _store(m: Metropolis, x: Vector) -> float:
 
 @routine
 def _log_density(m: Metropolis, x: Vector) -> float:
-    """Invalid parameters, which make a kernel fail or give NaN, have density zero."""
+    """A point where a kernel fails, or the density is not finite, is rejected. The audit then checks some."""
     jacobian = _store(m, x)
     if m.state[FAILED] != CRASHED:
         m.state[FAILED] = execute(m.target) if jacobian > -math.inf else NOT_FINITE
     value = m.memory[m.result] + jacobian
-    return value if m.state[FAILED] == OK and value < math.inf else -math.inf
+    if m.state[FAILED] == OK and math.isfinite(value):
+        return value
+    m.memory[m.witnesses.rejected] += 1
+    if (slot := free_slot(m.witnesses)) >= 0:
+        keep(m.witnesses, slot, PROPOSED)
+        _store(m, m.points[0])
+        keep(m.witnesses, slot, CURRENT)
+    return -math.inf
 
 
 @routine
@@ -142,7 +152,7 @@ def _along(m: Metropolis, x: Vector, trial: Vector, axis: int, distance: float) 
 @routine
 def _slice(m: Metropolis, x: Vector, trial: Vector, axis: int) -> bool:
     """Step out and shrink (Neal 2003) along a column of the root."""
-    level = m.state[CURRENT] - exponential(m.rng)
+    level = m.state[DENSITY] - exponential(m.rng)
     low = -uniform(m.rng)
     high = low + 1
     down = int(_STEPS_OUT * uniform(m.rng))
@@ -163,7 +173,7 @@ def _slice(m: Metropolis, x: Vector, trial: Vector, axis: int) -> bool:
 
 @routine
 def _accept(m: Metropolis, x: Vector, trial: Vector, value: float) -> None:
-    m.state[CURRENT] = value
+    m.state[DENSITY] = value
     for i in range(x.size):
         x[i] = trial[i]
 
@@ -191,7 +201,7 @@ def _propose(m: Metropolis, x: Vector, trial: Vector) -> bool:
         old, new = old + square(white[0, i]), new + square(white[1, i])
         jump += square(white[1, i] - white[0, i])
     value = _log_density(m, trial)
-    ratio = value - state[CURRENT]
+    ratio = value - state[DENSITY]
     if independent:
         ratio += 0.5 * (_DEGREES + d) * math.log((_DEGREES + new) / (_DEGREES + old))
     chance = math.exp(min(ratio, 0.0))
@@ -250,6 +260,7 @@ def metropolis(
     target: Calls,
     result: int,
     accepted: int,
+    witnesses: Witnesses,
     moves: int,
     settle: bool,
 ) -> Metropolis:
@@ -266,6 +277,7 @@ def metropolis(
         moves=moves,
         settle=settle,
         accepted=accepted,
+        witnesses=witnesses,
         centre=np.zeros(d),
         root=0.3 * np.eye(d),
         moments=np.zeros((2, d + 1, d)),

@@ -17,9 +17,9 @@ from pymc_latent.kernels.kalman import (
     transform,
 )
 from pymc_latent.kernels.lanes import add_multiple, inner, set_multiple
+from pymc_latent.kernels.operations import ZERO
 from pymc_latent.kernels.random import normal
 from pymc_latent.kernels.system import Sparse
-from pymc_latent.kernels.tape import ZERO
 
 
 class Forward(Frame):

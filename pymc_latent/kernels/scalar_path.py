@@ -20,9 +20,9 @@ from pymc_latent.kernels.frame import (
     Vector,
     shared,
 )
+from pymc_latent.kernels.operations import ONE, ZERO
 from pymc_latent.kernels.random import fill_normal
 from pymc_latent.kernels.system import System, add_likelihood, coefficient
-from pymc_latent.kernels.tape import ONE, ZERO
 
 # The columns of an event: x ← c + c_slope β + g x + N(0, w), then 0 = o + o_slope β + z x + N(0, h).
 G, W, C, C_SLOPE, Z, H, OFFSET, OFFSET_SLOPE = range(8)

@@ -93,6 +93,29 @@ def log(x: float) -> float:
     return math.nan if x < 0 else result
 
 
+@inline
+def log1p(x: float) -> float:
+    """log(1 + x), with a first-order correction for the rounding of the sum."""
+    total = 1 + x
+    correction = (x - (total - 1)) / total
+    return log(total) + (correction if (total > 0) & (total < math.inf) else 0.0)
+
+
+@inline
+def log_add_exp(x: float, y: float) -> float:
+    """log(exp(x) + exp(y))."""
+    gap = 0.0 if x == y else -abs(x - y)
+    return (x if x > y else y) + log1p(exp(gap))
+
+
+@routine
+def log_sub_exp(x: float, y: float) -> float:
+    """log(exp(x) - exp(y)), by the two branches of Mächler (2012)."""
+    if y == -math.inf:
+        return x
+    return x + (math.log(-math.expm1(y - x)) if y - x > -math.log(2) else math.log1p(-math.exp(y - x)))
+
+
 @routine
 def erfcx(x: float) -> float:
     """exp(x²) erfc(x)."""

@@ -7,35 +7,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_latent.distributions.gap import Gap
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._data import Array, Table
 from pymc_latent.models._scope import add_dim
-
-
-class FlatRV(pm.Flat.rv_type):
-    """PyMC's flat variable with a forward draw. It keeps the name, by which families are recognised."""
-
-    signature = "(),()->()"
-
-    @classmethod
-    def rng_fn(cls, rng: np.random.Generator, centre: Any, spread: Any, size: Any) -> Any:
-        return rng.normal(centre, spread, size)
-
-
-class _Gap(pm.Continuous):
-    """A flat variable that starts, and in prior predictive draws stays, in the range of the data."""
-
-    rv_op = FlatRV()
-
-    @classmethod
-    def dist(cls, centre: float, spread: float, **kwargs: Any) -> TensorVariable:
-        return super().dist([pt.as_tensor(np.float64(centre)), pt.as_tensor(np.float64(spread))], **kwargs)
-
-    def support_point(rv: Any, size: Any, centre: Any, spread: Any) -> TensorVariable:
-        return pt.full(size, centre)
-
-    def logp(value: Any, centre: Any, spread: Any) -> TensorVariable:
-        return pt.zeros_like(value)
 
 
 class LaggedSeries:
@@ -75,7 +50,7 @@ class LaggedSeries:
         if (first := np.flatnonzero(missing[: self.order])).size:
             series = series[first].set(pm.Normal("y_initial", centre, spread, shape=first.size))
         if self._missing.any() and not self._missing.all():
-            self._unobserved = _Gap("y_unobserved", centre, spread, shape=int(self._missing.sum()))
+            self._unobserved = Gap("y_unobserved", centre, spread, shape=int(self._missing.sum()))
             series = series[self.order + np.flatnonzero(self._missing)].set(self._unobserved)
         return series[self._positions(self.order)]
 

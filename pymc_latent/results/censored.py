@@ -8,7 +8,7 @@ from scipy import stats
 
 from pymc_latent._compat import from_groups
 from pymc_latent.results.evidence_draws import Fit
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family
 
 
 def impute_censored(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:
@@ -20,9 +20,9 @@ def impute_censored(idata: Any, *, model: Any = None, random_seed: Any = None) -
     fit, rng, drawn = Fit(idata, model), get_random_generator(random_seed, copy=False), {}
     translator = fit.structure.translator
     for rv in fit.model.observed_RVs:
-        partial = family(rv) == "PartialObservedRV"
+        partial = family(rv) is Family.PARTLY_OBSERVED
         dist, name = (rv.owner.inputs[0], rv.name.removesuffix("_observed")) if partial else (rv, rv.name)
-        if family(dist) != "CensoredRV" or family(normal := dist.owner.inputs[0]) != "NormalRV":
+        if family(dist) is not Family.CENSORED or family(normal := dist.owner.inputs[0]) is not Family.NORMAL:
             continue
         data = translator.expr(fit.model.named_vars[name])
         y = np.where(data.known, data.value, np.nan)

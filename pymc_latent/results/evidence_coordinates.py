@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from pymc.logprob.transforms import CircularTransform
 
 from pymc_latent._compat import default_transform
 from pymc_latent.kernels.frame import Frame
@@ -24,7 +25,7 @@ class Coordinates:
         self.frames: list[Frame] = []
         for variable in variables:
             rv, transform = variable.rv, default_transform(variable.rv)
-            if "float" not in rv.dtype or "Circular" in type(transform).__name__:
+            if "float" not in rv.dtype or isinstance(transform, CircularTransform):
                 raise ValueError(
                     f"Cannot compute the evidence: {rv.name!r} is discrete or circular, and bridge sampling "
                     "needs variables on the real line. Sum a discrete one out, as `pm.Mixture` does."

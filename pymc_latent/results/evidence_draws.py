@@ -9,10 +9,10 @@ import xarray as xr
 from pymc_latent.kernels.frame import OK, Frame, Linker, Status
 from pymc_latent.kernels.random import new_stream
 from pymc_latent.results.matching import changed_data, matching_groups, require_same_data
+from pymc_latent.structure.errors import Unreadable
 from pymc_latent.structure.evaluate import State, schedule
 from pymc_latent.structure.graph import Expr, Floats
 from pymc_latent.structure.model import find_model, read_model
-from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.terms import Variable
 
 

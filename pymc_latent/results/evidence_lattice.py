@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.frame import OK
 from pymc_latent.kernels.graph import NOBODY, SEVERAL
 from pymc_latent.kernels.lattice_filter import (
@@ -117,10 +117,10 @@ class Lattice:
         found = [np.unique((np.arange(time.size)[:, None] << 32) | results.ids)]
         while found[-1].size:
             factor, node = found[-1] >> 32, found[-1] & (2**32 - 1)
-            op = np.where(moving[node], nodes.op[node], tape.LEAF)
-            if np.isin(op, (tape.CALL, tape.OUTPUT)).any():
+            op = np.where(moving[node], nodes.op[node], ops.LEAF)
+            if np.isin(op, (ops.CALL, ops.OUTPUT)).any():
                 raise Declined("it enters an operation that has no compiled form")
-            plain, summed = op >= tape.ADD, op == tape.DOT
+            plain, summed = ops.ELEMENTWISE[op], op == ops.DOT
             left, right, source = graph.operands(node[summed])
             owners = np.r_[np.tile(factor[plain], 2), np.tile(factor[summed][source], 2)]
             found.append(np.unique((owners << 32) | np.r_[nodes.a[node[plain]], nodes.b[node[plain]], left, right]))
@@ -128,7 +128,7 @@ class Lattice:
         factor, node = keys >> 32, keys & (2**32 - 1)
         current = node == self._leaves.ids[time[factor]]
         kinds = np.select(
-            [~moving[node], current, nodes.op[node] == tape.LEAF],
+            [~moving[node], current, nodes.op[node] == ops.LEAF],
             [FIXED, CURRENT, PREVIOUS],
             nodes.op[node].astype(np.int64),
         )

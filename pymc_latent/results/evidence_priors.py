@@ -6,19 +6,18 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import default_transform, is_random
-from pymc_latent.models._lags import FlatRV as MissingLag
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family, family_name
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.processes import PROCESSES
 from pymc_latent.structure.terms import Variable
 from pymc_latent.structure.variables import read_variable
 
-_IMPROPER = ("FlatRV", "HalfFlatRV", "LogFlatRV")
+_IMPROPER = (Family.FLAT, Family.HALF_FLAT, Family.LOG_FLAT)
 
 
 def is_missing_lag(rv: Any) -> bool:
     """A factory's missing value that is also a regressor. It is flat, and its equation is another term."""
-    return isinstance(rv.owner.op, MissingLag)
+    return family(rv) is Family.GAP
 
 
 def require_normalised(model: Any) -> None:
@@ -35,10 +34,10 @@ def require_normalised(model: Any) -> None:
                 part = "start" if family(rv) in PROCESSES else "prior"
                 raise ValueError(
                     f"The evidence does not exist: {rv.name!r} has the improper {part} "
-                    f"{family(dist).removesuffix('RV')}, whose arbitrary height would multiply it. "
+                    f"{family_name(dist)}, whose arbitrary height would multiply it. "
                     f"Give it a proper {part}."
                 )
-            if "LKJ" in family(dist) or "ICAR" in family(dist):
+            if family(dist) in (Family.LKJ_CORRELATION, Family.LKJ_CHOLESKY, Family.ICAR):
                 raise ValueError(
                     f"The evidence is unknown: the density of {rv.name!r} is not known to integrate to one. "
                     "For a covariance, use `pml.InverseWishart`."

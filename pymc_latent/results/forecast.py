@@ -17,8 +17,8 @@ from pymc_latent.results.dates import as_index, continue_index
 from pymc_latent.results.future_graph import Future
 from pymc_latent.results.future_series import Forecaster, Prediction
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
+from pymc_latent.structure.errors import Unreadable
 from pymc_latent.structure.model import find_model
-from pymc_latent.structure.perform import Unreadable
 
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.scalar import Second
+from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_latent._compat import distribution_arguments, imputed_parameter, is_random, rebuild_distribution
 from pymc_latent.distributions.gaussian import draw_noise
 from pymc_latent.results.future_graph import Future
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.graph import Floats
 
 
@@ -71,15 +73,15 @@ def draw_ahead(future: Future, law: Law, axis: int, owner: str) -> Floats:
     if axis >= len(law.batch):
         raise NotImplementedError(f"its {type(law.dist.owner.op).__name__} ties all the times together")
     op, kind, size = law.dist.owner.op, family(law.dist), _size(future, law, axis)
-    if not isinstance(op, RandomVariable) and kind != "CensoredRV":
+    if not isinstance(op, RandomVariable) and kind is not Family.CENSORED:
         return pm.draw(_rebuilt(future, law, axis, owner), random_seed=future.rng, mode="FAST_COMPILE")
     values = [
         draw_ahead(future, part, axis, owner) if isinstance(part, Law) else _numbers(future, law, part, axis, owner)
         for part in law.arguments
     ]
-    if kind == "CensoredRV":
+    if kind is Family.CENSORED:
         return np.clip(*values).astype(law.dist.dtype)
-    if kind == "MvNormalRV":  # NumPy's own draw refuses a singular covariance
+    if kind is Family.MV_NORMAL:  # NumPy's own draw refuses a singular covariance
         return values[0] + draw_noise(future.rng, owner, values[1], size)
     return np.asarray(op.rng_fn(future.rng, *values, size), dtype=law.dist.dtype)
 
@@ -111,9 +113,9 @@ def _before_broadcast(tensor: Any) -> Any:
     """Undo an explicit broadcast, whose lengths are those of the data."""
     while tensor.owner is not None and tensor.name is None:
         op = tensor.owner.op
-        if type(op).__name__ == "Alloc":
+        if type(op) is Alloc:
             tensor = tensor.owner.inputs[0]
-        elif type(getattr(op, "scalar_op", None)).__name__ == "Second":
+        elif type(getattr(op, "scalar_op", None)) is Second:
             tensor = tensor.owner.inputs[1]
         else:
             break

@@ -12,13 +12,14 @@ import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_latent._compat import is_random
 from pymc_latent.kernels.frame import OK, Linker
+from pymc_latent.structure.errors import Unreadable
 from pymc_latent.structure.evaluate import State, schedule
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.graph import Expr, Floats, Graph, Ids
-from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.translate import Translator
 
 _CHECKED_DRAWS = 3
@@ -37,7 +38,7 @@ class _Reading(Translator):
         return value.shape if isinstance(value, Expr) else np.shape(value)
 
     def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
-        return inputs[:1] if type(node.op).__name__ == "SpecifyShape" else super()._apply(node, inputs)
+        return inputs[:1] if type(node.op) is SpecifyShape else super()._apply(node, inputs)
 
 
 class Future:
@@ -183,7 +184,7 @@ class Future:
         return leaves
 
     def _stored(self, variable: Any) -> Expr:
-        if variable in self.model.free_RVs and family(variable) == "PartialObservedRV":
+        if variable in self.model.free_RVs and family(variable) is Family.PARTLY_OBSERVED:
             shape: tuple[int, ...] = (int(self.now(variable.owner.inputs[1]).sum()),)
         else:
             shape = self.now.shape(variable)

@@ -10,6 +10,7 @@ from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.results._smoothing import run_filter
 from pymc_latent.results.future_families import draw_ahead, read_law
 from pymc_latent.results.future_graph import Future
+from pymc_latent.structure.families import Family
 from pymc_latent.structure.graph import Expr, Floats
 
 
@@ -41,7 +42,7 @@ def _state_path(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
     return x[..., 0] if scalar else x
 
 
-PATHS = {"AutoRegressiveRV": _autoregression, "RandomWalkRV": _random_walk, "StatePathRV": _state_path}
+PATHS = {Family.AR: _autoregression, Family.RANDOM_WALK: _random_walk, Family.STATE_PATH: _state_path}
 
 
 def kalman_ahead(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Floats, Floats]:

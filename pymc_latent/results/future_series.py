@@ -15,10 +15,10 @@ from pymc_latent.results.future_feedback import Feedback, has_feedback
 from pymc_latent.results.future_graph import Future
 from pymc_latent.results.future_inputs import continue_trends, find_inputs, name_inputs, read_input
 from pymc_latent.results.future_paths import PATHS, kalman_ahead
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.graph import Floats
 
-_KALMAN = "KalmanLikelihoodRV"
+_KALMAN = Family.KALMAN_LIKELIHOOD
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Forecaster:
                 model.named_vars.get(f"{whole.name}_{part}") for part in ("observed", "unobserved", "equation")
             )
             if seen in model.observed_RVs and unseen in model.free_RVs:
-                dists[whole] = unseen.owner.inputs[0] if family(unseen) == "PartialObservedRV" else unseen
+                dists[whole] = unseen.owner.inputs[0] if family(unseen) is Family.PARTLY_OBSERVED else unseen
                 for part in (seen, unseen, equation if whole.name in self._calls else None):
                     dists.pop(part, None)
         for name in self._calls:

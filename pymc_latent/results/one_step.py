@@ -14,7 +14,7 @@ from pymc_latent.results.evidence_paths import Paths
 from pymc_latent.results.evidence_priors import is_missing_lag
 from pymc_latent.results.one_step_entries import read_entries
 from pymc_latent.results.one_step_gaussian import filter_block, filter_likelihood
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.gaussian_block import GaussianBlock
 from pymc_latent.structure.graph import Expr, Floats
 from pymc_latent.structure.terms import Term
@@ -98,7 +98,7 @@ def _given(fit: Fit, nodes: Expr) -> Floats:
 
 
 def _without_path(fit: Fit, term: Term) -> Floats:
-    if family(term.source) == "KalmanLikelihoodRV":
+    if family(term.source) is Family.KALMAN_LIKELIHOOD:
         return filter_likelihood(fit, term)
     return _given(fit, read_entries(fit.structure, term).nodes)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
 from pymc_latent.structure.algebra import substitute
 from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.model import Structure
@@ -35,7 +35,7 @@ def read_entries(structure: Structure, term: Term) -> Entries:
         nu, residual = term.auxiliary.frozen, rows.residual
         scale = substitute(rows.variance, term.auxiliary.leaves, graph(1.0))
         kernel = (residual * residual / (scale * nu) + 1).log() * ((nu + 1) * 0.5)
-        inflation = (nu / (nu - 2)).sqrt().apply(tape.VARIANCE)  # NaN where there is no variance
+        inflation = (nu / (nu - 2)).sqrt().apply(ops.VARIANCE)  # NaN where there is no variance
         return Entries(student_constant(nu) - scale.log() * 0.5 - kernel, residual, scale * inflation)
     if rows is not None:
         density = structure.pymc_density(term.source).ravel()
@@ -49,27 +49,19 @@ def split_checks(log_density: Expr) -> tuple[Expr, Expr]:
     Each part is zero or -inf.
     """
     graph, conditions = log_density.graph, []
-    while log_density.size > 1 and (log_density.op == tape.ADD).all():
-        a, b = log_density.a, log_density.b
-        check = next((node for node in (a[0], b[0]) if _is_check(node)), None)
-        if check is None or not ((a.ids == check.ids) | (b.ids == check.ids)).all():
-            break
-        conditions.append(check.a.b)
-        log_density = Expr(graph, np.where(a.ids == check.ids, b.ids, a.ids))
+    while log_density.size > 1 and (log_density.op == ops.CHECKED).all() and not np.ptp(log_density.a.ids):
+        conditions.append(log_density.a[0])
+        log_density = log_density.b
     parts = graph.join(conditions)
     while True:
         negated = _is_not(parts)
         negated[negated] = _is_not(parts[negated].b)
-        both = parts.op == tape.MUL
+        both = parts.op == ops.MUL
         if not (both | negated).any():
             break
         parts = graph.join([parts[~(both | negated)], parts[both].a, parts[both].b, parts[negated].b.b])
-    return log_density, parts.apply(tape.EQ, 0.0).apply(tape.WHEN, -np.inf)
+    return log_density, parts.apply(ops.EQ, 0.0).apply(ops.WHEN, -np.inf)
 
 
 def _is_not(nodes: Expr) -> np.ndarray:
-    return (nodes.op == tape.EQ) & (nodes.a.ids == tape.ZERO)
-
-
-def _is_check(node: Expr) -> bool:
-    return bool(node.op == tape.WHEN and node.b.value == -np.inf and _is_not(node.a))
+    return (nodes.op == ops.EQ) & (nodes.a.ids == ops.ZERO)

@@ -14,11 +14,11 @@ from pymc_latent.steps.ffbs import FFBS
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.sites import KSCIndicators, MissingValues, TobitAugmentation
 from pymc_latent.structure import grouping
+from pymc_latent.structure.errors import FAULT, Unreadable, Unsampleable, faults_as_unreadable
 from pymc_latent.structure.evaluate import calls_python
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
 from pymc_latent.structure.model import Structure, find_model, read_model
-from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.self_check import FailedCheck
 from pymc_latent.structure.terms import Declined, Variable
 from pymc_latent.structure.variables import is_covariance
@@ -52,12 +52,27 @@ class Plan:
         self.ours: list[CompiledStep] = []
         self.declined: dict[str, str] = {}
         self.structure: Structure | None = None
-        taken = {model.values_to_rvs[value].name for given in self.given for value in given.vars}
         try:
             self.structure = self._structure = read_model(model)
+            with faults_as_unreadable(Refusal):
+                self._assign()
         except Unreadable as reason:
-            self.declined = {rv.name: f"the model cannot be read: {reason}" for rv in model.free_RVs}
-            return
+            if FAULT in str(reason):
+                warnings.warn(f"The model goes to PyMC's samplers, since {reason}.", stacklevel=2)
+            self.hand_over(f"the model cannot be read: {reason}")
+
+    def hand_over(self, reason: str) -> None:
+        """Leave to PyMC every variable that was not given a step."""
+        self.structure, self.ours = None, []
+        self.declined = dict.fromkeys((rv.name for rv in self.model.free_RVs), reason)
+
+    @property
+    def by_hand(self) -> bool:
+        """Whether any of the given steps relies on our reading."""
+        return any(isinstance(step, CompiledStep) for step in _nested(self.given))
+
+    def _assign(self) -> None:
+        taken = {self.model.values_to_rvs[value].name for given in self.given for value in given.vars}
         self._free = [variable for variable in self._structure.variables if variable.name not in taken]
         missing = [variable for variable in self._free if variable in self._structure.missing]
         self._free = [variable for variable in self._free if variable not in missing]
@@ -66,7 +81,7 @@ class Plan:
         self._assign_coefficients()
         self._assign_singly(ConjugateVariance, lambda v: (v.lower.value == 0).all() and not self._gaussian_prior(v))
         self._assign_singly(ConjugateCovariance, is_covariance)
-        self._assign_singly(KSCIndicators, lambda v: family(v.rv) in ("CategoricalRV", "BernoulliRV"))
+        self._assign_singly(KSCIndicators, lambda v: family(v.rv) in (Family.CATEGORICAL, Family.BERNOULLI))
         self._assign_remainder()
         if missing and (self.ours or self.given or not self._free):
             self._add(MissingValues, missing)
@@ -101,7 +116,7 @@ class Plan:
         return True
 
     def _gaussian_prior(self, variable: Variable) -> bool:
-        return "Normal" in family(variable.rv) or family(variable.rv) == "UniformRV"
+        return family(variable.rv) in (Family.NORMAL, Family.HALF_NORMAL, Family.TRUNCATED_NORMAL, Family.UNIFORM)
 
     def _assign_singly(self, cls: type[CompiledStep], suits: Callable[[Variable], Any]) -> None:
         for variable in filter(suits, list(self._free)):
@@ -132,7 +147,7 @@ class Plan:
     def _looks_censored(self, variable: Variable) -> bool:
         """A normal with limits, whose mean or variance the model infers."""
         structure = self._structure
-        if family(variable.rv) not in ("NormalRV", "TruncatedNormalRV"):
+        if family(variable.rv) not in (Family.NORMAL, Family.TRUNCATED_NORMAL):
             return False
         limited = variable.bounded or any(t.source in self.model.potentials for t in structure.dependants(variable))
         others = structure.leaves(v for v in structure.variables if v is not variable)
@@ -156,7 +171,7 @@ class Plan:
     def _assign_remainder(self) -> None:
         """A few scalars get compiled Metropolis moves, if anything else in the model is ours."""
         structure = self._structure
-        marginal = any(family(rv) == "KalmanLikelihoodRV" for rv in self.model.observed_RVs)
+        marginal = any(family(rv) is Family.KALMAN_LIKELIHOOD for rv in self.model.observed_RVs)
         if not (marginal or any(isinstance(step, CompiledStep) for step in self.steps)):
             return
         scalars = [v for v in self._free if v.continuous and not v.foreign]
@@ -182,9 +197,11 @@ class Plan:
         for term in structure.terms:
             held = {v for v in structure.variables if term in structure.constrained.get(v, ())}
             if held and not any(held <= set(block.variables) for block in blocks):
+                if term.exact and structure.pymc_can_start([term.source]):
+                    raise Unreadable(f"the covariance of '{term.name}' is too nearly singular for our factorisation")
                 names = ", ".join(sorted(f"'{v.name}'" for v in held))
                 reasons = "".join(f" '{v.name}' is {self.declined[v.name]}." for v in held if v.name in self.declined)
-                raise ValueError(
+                raise Unsampleable(
                     f"'{term.name}' has singular noise, which ties {names} together exactly. They can move only in "
                     f"one `FFBS` step, with the path integrated out.{reasons}"
                 )

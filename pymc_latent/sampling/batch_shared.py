@@ -1,7 +1,8 @@
 """One model with `pm.Data`, refilled for each series of a batch.
 
-Where only normal or Student-t observations change, the model is read once for each length, with those data
-as inputs of the sweep. Any other series is read anew, since recognition can depend on its values.
+Where only normal or Student-t observations change, and nothing else uses them, the model is read once for each
+length, with those data as inputs of the sweep. Any other series is read anew, since recognition can depend on its
+values.
 """
 
 import functools
@@ -12,10 +13,13 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_latent._compat import in_terms_of, untransformed_log_densities
 from pymc_latent.sampling.fit import Fit, Settings
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.model import read_model
+from pymc_latent.structure.variables import transform_graphs
 
 
 class SharedModel:
@@ -40,20 +44,29 @@ def _private(pickled: bytes) -> "_Copy":
     return _Copy(cloudpickle.loads(pickled))
 
 
+def _used_beyond_observing(model: Any) -> set[Any]:
+    """What matters other than through its shape, or as the value of a plain observed variable that feeds nothing."""
+    values = {rv: rv.type() for rv in model.free_RVs}
+    plain = [rv for rv in model.observed_RVs if family(rv) in (Family.NORMAL, Family.STUDENT_T)]
+    plain = [rv for rv in plain if model.rvs_to_values[rv].owner is None]
+    # A plain variable's own density holds its data by right, so its parameters stand for it.
+    parameters = [parameter for rv in plain for parameter in rv.owner.op.dist_params(rv.owner)]
+    roots = [*parameters, *model.deterministics]
+    roots += [start for start in model.rvs_to_initial_values.values() if hasattr(start, "owner")]
+    roots += [graph for rv in model.free_RVs for graph in transform_graphs(rv, model.rvs_to_transforms[rv])]
+    roots = in_terms_of(model, values, roots)
+    roots += [logp for source, logp in untransformed_log_densities(model, values).items() if source not in plain]
+    shapes = [v for v in ancestors(roots) if v.owner and type(v.owner.op) in (Shape, Shape_i)]
+    return set(ancestors(roots, blockers=shapes))
+
+
 class _Copy:
     def __init__(self, model: Any) -> None:
         self.model, self._coords = model, dict(model.coords)
         self._first = {data.name: data.get_value() for data in model.data_vars}
         self._filled: list[str] = []
         self._open: tuple[Any, Fit | None] = (None, None)
-        roots = [*model.basic_RVs, *model.deterministics, *model.potentials]
-        roots += [model.rvs_to_values[rv] for rv in model.observed_RVs if model.rvs_to_values[rv].owner]
-        shapes = [v for v in ancestors(roots) if v.owner and type(v.owner.op).__name__ in ("Shape", "Shape_i")]
-        # The data that matter other than as plain observations, or through their shape.
-        self._used = set(ancestors(roots, blockers=shapes))
-        self._used |= {
-            model.rvs_to_values[rv] for rv in model.observed_RVs if family(rv) not in ("NormalRV", "StudentTRV")
-        }
+        self._used = _used_beyond_observing(model)
 
     def fill(self, entry: Any) -> Any:
         """Data and coordinates that the entry does not give return to those of the user's model."""

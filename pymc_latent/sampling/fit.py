@@ -16,9 +16,9 @@ from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
 from pymc_latent.sampling.starts import initial_state
 from pymc_latent.sampling.through_pymc import sample_through_pymc
+from pymc_latent.structure.errors import Unreadable
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr
-from pymc_latent.structure.perform import Unreadable
 
 FORMAT_VERSION = 1  # of what a result records about itself
 

@@ -8,7 +8,7 @@ from pymc.exceptions import SamplingError
 from pymc_latent._compat import starting_values
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.model import Structure
-from pymc_latent.structure.terms import LOG_ROUNDED, Variable
+from pymc_latent.structure.terms import Variable
 
 _SIZES = (1.0,) * 10 + (0.5, 0.2, 0.1, 0.01, 0.0)  # of the jitter in each try
 
@@ -36,10 +36,14 @@ def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
         for variable in loose:
             structure.disperse(state, [variable], rng, size * reach[variable])
         # PyMC's steps cannot start where a probability rounds to zero.
-        rounded = any((state.evaluate(t.density.other) < LOG_ROUNDED).any() for t in structure.terms if t.rounded)
-        if np.isfinite(state.evaluate(structure.total)) and not (rounded and size):
+        if np.isfinite(state.evaluate(structure.total)) and (not size or not _impossible_for_pymc(structure, state)):
             return state
-    invalid = [t for t in structure.terms if not np.isfinite(base.evaluate(t.density.total()))]
+    refused = _impossible_for_pymc(structure, base)
+    invalid = [
+        term
+        for term in structure.terms
+        if (term.source in refused or term.exact) and not np.isfinite(base.evaluate(term.density.total()))
+    ]
     # A limit that a Potential sets is reached by the first truncated draw.
     if all(term.source in model.potentials for term in invalid):
         return base
@@ -47,6 +51,12 @@ def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
         f"The log-density of {', '.join(repr(term.name) for term in invalid)} is not finite at the initial point. "
         "Check its parameters and data, or give `initvals`."
     )
+
+
+def _impossible_for_pymc(structure: Structure, state: State) -> list[Any]:
+    sources = [source for source in structure.judge.logps if source not in structure.exact]
+    parts = structure.judge.densities(structure.point(state), sources)
+    return [source for source, part in parts.items() if not np.isfinite(part).all()]
 
 
 def _reach(structure: Structure, variable: Variable, state: State) -> float:

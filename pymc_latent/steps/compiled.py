@@ -5,21 +5,23 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
+from pymc.exceptions import SamplingError
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_latent._compat import ChainStep
 from pymc_latent.kernels.frame import TUNING
 from pymc_latent.steps.machine import Machine
 from pymc_latent.steps.program import Action, Program, copy
+from pymc_latent.structure.audit import Audit
 from pymc_latent.structure.block import Block
+from pymc_latent.structure.errors import Unreadable, faults_as_unreadable
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr
-from pymc_latent.structure.model import Structure, read_model
-from pymc_latent.structure.perform import Unreadable
+from pymc_latent.structure.model import Structure, find_model, read_model
 from pymc_latent.structure.self_check import check
 from pymc_latent.structure.terms import Declined, Variable
-from pymc_latent.structure.translate import Translator
+
+REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite
 
 
 def quoted(variables: Sequence[Any]) -> str:
@@ -43,8 +45,8 @@ class CompiledStep(ChainStep):
     _stats: ClassVar[tuple[str, ...]] = ("accepted",)
 
     def __init__(self, vars: Any, model: Any = None, *, rng: Any = None) -> None:
-        self._model = pm.modelcontext(model)
-        super().__init__(self._values(vars), dict.fromkeys(self._stats, np.float64), rng)
+        self._model = find_model(model)
+        super().__init__(self._values(vars), dict.fromkeys((*self._stats, REJECTED), np.float64), rng)
         if not self.vars:
             raise ValueError(f"{type(self).__name__} needs at least one variable.")
         self._bound: tuple[Structure, list[Block], Update] | None = None
@@ -84,14 +86,15 @@ class CompiledStep(ChainStep):
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
             structure = read_model(self._model)
-            blocks = list(self._read(structure, self._variables(structure, self.vars)))
-            for block in blocks:
-                check(block)
+            with faults_as_unreadable(Declined):
+                blocks = list(self._read(structure, self._variables(structure, self.vars)))
+                for block in blocks:
+                    check(block)
+                updates = [self._emit(block) for block in blocks]
         except (Declined, Unreadable) as reason:
             named = quoted([reason.variable]) if isinstance(reason, Declined) and reason.variable else named
             way_out = "Leave it out of `step` and it will be assigned another sampler."
             raise Refusal(f"{name} cannot draw {named}: {reason}.\n{way_out}", reason) from None
-        updates = [self._emit(block) for block in blocks]
         actions = [
             replace(action, keeps=block.auxiliaries, label=f"{name} for {quoted(block.variables)}")
             for block, update in zip(blocks, updates, strict=True)
@@ -101,6 +104,7 @@ class CompiledStep(ChainStep):
         stats = {
             k: structure.graph.join(u.stats.get(k, ones) for u in updates).sum() / len(updates) for k in self._stats
         }
+        stats[REJECTED] = structure.graph.join(action.rejected for action in actions).sum()
         self._bound = structure, blocks, Update(actions, stats)
         return self._bound
 
@@ -146,14 +150,9 @@ class _Chain:
         moved = graph.descendants(graph.join(action.writes for action in update.actions))
         before, after, self._inputs, self._outputs = [], [], [], []
         for variable in structure.variables:
-            value, transform = model.rvs_to_values[variable.rv], model.rvs_to_transforms[variable.rv]
-            source = result = variable.leaves
-            if transform is not None:
-                inputs = variable.rv.owner.inputs
-                result = structure.translator.expr(transform.forward(variable.rv, *inputs))
-                source = graph.leaves(State(graph).evaluate(result))
-                givens = {v.rv: v.leaves for v in structure.variables} | {value: source}
-                before.append(copy(Translator(graph, givens).expr(transform.backward(value, *inputs)), variable.leaves))
+            value, (result, source, backward) = model.rvs_to_values[variable.rv], structure.transformed(variable)
+            if source is not variable.leaves:
+                before.append(copy(backward, variable.leaves))
             self._inputs.append((value.name, _span(source)))
             # A transform whose bounds have moved changes the point too.
             below = graph.ancestors(result)
@@ -164,16 +163,35 @@ class _Chain:
         finish = Action([], graph.join([*after, *update.stats.values()]), graph.join([]))
         self._machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng)
         self._run = self._machine.link(self._machine.sweep)
+        self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
+        self._rejections = [self._machine.linker.own(kept.events) for kept in self._machine.program.witnesses]
+        self._draws = self._audited_draws = self._audited_rejections = 0
 
     def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         memory, point = self._machine.memory, dict(point)
         for name, span in self._inputs:
             memory[span] = np.ravel(point[name])
         self._machine.clock[TUNING] = tuning
-        self._run()
+        try:
+            self._run()
+        except SamplingError:
+            self._machine.audit_failure(self._audit)
+            raise
+        if not tuning:
+            self._audit_when_due()
         for name, ids, dtype in self._outputs:
             point[name] = np.asarray(memory[ids], dtype=dtype)
         return point, [{name: memory[node] for name, node in self._stats}]
+
+    def _audit_when_due(self) -> None:
+        """The chain's length is not known, so it is audited each time that its draws, or its rejections, double."""
+        self._draws += 1
+        if self._draws >= 2 * self._audited_draws:
+            self._audited_draws = self._draws
+            self._audit.draw(self._machine.state())
+        if (rejections := sum(int(count[0]) for count in self._rejections)) > 2 * self._audited_rejections:
+            self._audited_rejections = rejections
+            self._machine.audit_rejections(self._audit)
 
 
 def _span(leaves: Expr) -> slice:

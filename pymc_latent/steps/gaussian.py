@@ -1,5 +1,6 @@
 """The kernels that update a Gaussian block."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +12,21 @@ from pymc_latent.kernels.gaussian import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.kalman import Filter, vector_filter
 from pymc_latent.kernels.metropolis import metropolis
 from pymc_latent.kernels.mixture import DrawIndicators, mixture
+from pymc_latent.kernels.operations import ONE, ZERO
 from pymc_latent.kernels.path_draws import path_draw
 from pymc_latent.kernels.scalar_path import ScalarFilter, scalar_path
 from pymc_latent.kernels.system import Sparse, System, TransitionMatrix
-from pymc_latent.kernels.tape import ONE, ZERO
 from pymc_latent.steps.compiled import Update
-from pymc_latent.steps.program import Action, copy, index
+from pymc_latent.steps.program import Action, copy, index, new_witnesses
 from pymc_latent.structure.evaluate import schedule
 from pymc_latent.structure.gaussian_block import GaussianBlock
 from pymc_latent.structure.graph import Expr, Floats, Ids
+from pymc_latent.structure.model import Structure
 from pymc_latent.structure.state_space import Layout, Pattern
 
 
 def move_parameters(
+    structure: Structure,
     leaves: Expr,
     bounds: tuple[Floats, Floats],
     reads: Expr,
@@ -36,27 +39,30 @@ def move_parameters(
     Only what depends on the leaves is recomputed for each move. Also returns the acceptance rate's node.
     """
     graph = leaves.graph
-    accepted = graph.leaves(1.0)
+    accepted, witnesses = graph.leaves(1.0), new_witnesses(structure)
     needed = graph.ancestors(reads)
     moving = graph.descendants(leaves)[needed]
     target = [*schedule(graph, needed[moving]), *body]
     moves = (max(leaves.size, 4) if leaves.size > 1 else 1) if moves is None else moves
-    frame = metropolis(index(leaves), *bounds, target, int(result.ids), int(accepted.ids), moves, settle=bool(body))
-    return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted])), accepted
+    frame = metropolis(
+        index(leaves), *bounds, target, int(result.ids), int(accepted.ids), witnesses, moves, settle=bool(body)
+    )
+    return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
 
 
-def decide(leaves: Expr, saved: Expr, before: Expr, after: Expr) -> tuple[Action, Expr]:
+def decide(structure: Structure, leaves: Expr, saved: Expr, before: Expr, after: Expr) -> tuple[Action, Expr]:
     """Keep or undo each row of `leaves`. Also returns the node of the share that was kept."""
     graph = leaves.graph
-    accepted = graph.leaves(1.0)
+    accepted, witnesses = graph.leaves(1.0), new_witnesses(structure)
     frame = Decide(
         leaves=index(leaves),
         saved=index(saved),
         before=index(before),
         after=index(after),
         accepted=int(accepted.ids),
+        witnesses=witnesses,
     )
-    return Action([frame], graph.join([before, after]), graph.join([leaves, accepted])), accepted
+    return Action([frame], graph.join([before, after]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
 
 
 def _unsigned(ids: Ids) -> Index:
@@ -153,9 +159,9 @@ def update_gaussian(
     if block.parameters:
         parameters = structure.leaves(block.parameters)
         draw, stats["parameters_accepted"] = move_parameters(
-            parameters, block.bounds, marginal.reads, marginal.frames, marginal.result, moves
+            structure, parameters, block.bounds, marginal.reads, marginal.frames, marginal.result, moves
         )
-    draw = Action([*draw.frames, *marginal.draws], draw.reads, graph.join([draw.writes, leaves]))
+    draw = replace(draw, frames=[*draw.frames, *marginal.draws], writes=graph.join([draw.writes, leaves]))
     volatilities = block.gaussian.volatilities
     if not volatilities:
         return Update([draw], stats)
@@ -166,5 +172,7 @@ def update_gaussian(
         indicators = DrawIndicators(mixture=weigh, weigh=[weigh], outputs=index(volatility.outputs), weight=int(old))
         before.append(Action([indicators], volatility.inputs, graph.join([volatility.outputs, Expr(graph, old)])))
         after.append(Action([weigh], volatility.inputs, Expr(graph, new)))
-    correct, stats["accepted"] = decide(leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None])
+    correct, stats["accepted"] = decide(
+        structure, leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None]
+    )
     return Update([*before, copy(leaves, saved), draw, *after, correct], stats)

@@ -9,8 +9,11 @@ from pymc.exceptions import SamplingError
 from pymc_latent.kernels.driver import Sweep
 from pymc_latent.kernels.frame import ITERATION, POSITION, Frame, Linker, Status
 from pymc_latent.kernels.random import new_stream
+from pymc_latent.kernels.witnesses import Witnesses
 from pymc_latent.steps.program import Program
+from pymc_latent.structure.audit import Audit
 from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.graph import Floats
 
 _CAUSES = {
     Status.NOT_FINITE: "it met a value that is not finite, or a parameter outside its range",
@@ -29,7 +32,7 @@ class Machine:
 
     def __init__(self, program: Program, state: State, rng: np.random.Generator) -> None:
         self.program, self.memory = program, state.memory
-        self.clock = np.zeros(5, np.int64)
+        self.clock, self.status = np.zeros(5, np.int64), Status.OK
         self.linker = Linker({"memory": self.memory, "rng": new_stream(rng), "clock": self.clock}, private=True)
         self.sweep = Sweep(calls=program.frames)
         for frame in program.prelude:
@@ -41,9 +44,29 @@ class Machine:
 
         def checked() -> None:
             if (status := run()) != Status.OK:
+                self.status = status
                 raise self._failure(status) from self.linker.error
 
         return checked
+
+    def kept(self, witnesses: Witnesses) -> Floats:
+        """What this chain has kept: (events, sides, leaves)."""
+        return self.linker.own(witnesses.points)[: int(self.linker.own(witnesses.events)[0])]
+
+    def state(self) -> Floats:
+        """The values of the model's leaves."""
+        structure = self.program.structure
+        return self.memory[structure.leaves(structure.variables).ids]
+
+    def audit_rejections(self, audit: Audit) -> None:
+        for witnesses in self.program.witnesses:
+            for current, proposed in self.kept(witnesses):
+                audit.rejection(current, proposed)
+
+    def audit_failure(self, audit: Audit) -> None:
+        """A value that was not finite may have been the fault of our arithmetic, and not of the model."""
+        if self.status == Status.NOT_FINITE:
+            audit.draw(self.state())
 
     def _failure(self, status: Status) -> Any:
         if isinstance(self.linker.error, KeyboardInterrupt):

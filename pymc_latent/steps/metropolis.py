@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pymc as pm
-
 from pymc_latent.steps.compiled import CompiledStep, Update, quoted
 from pymc_latent.steps.gaussian import move_parameters, update_gaussian
 from pymc_latent.structure.block import Block
 from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
-from pymc_latent.structure.model import Structure
+from pymc_latent.structure.model import Structure, find_model
 from pymc_latent.structure.parameter_block import ParameterBlock
 from pymc_latent.structure.terms import Variable
 
@@ -40,7 +38,7 @@ class CompiledMetropolis(CompiledStep):
     def __init__(
         self, vars: Any, model: Any = None, *, integrate: Any = (), moves: int | None = None, rng: Any = None
     ) -> None:
-        self._model, self._moves = pm.modelcontext(model), checked_moves(moves)
+        self._model, self._moves = find_model(model), checked_moves(moves)
         self._integrate = self._values(integrate)
         if set(self._integrate) & set(self._values(vars)):
             raise ValueError("A variable cannot be both in `vars` and in `integrate`.")
@@ -58,7 +56,9 @@ class CompiledMetropolis(CompiledStep):
             update = update_gaussian(block, moves=self._moves)
             return Update(update.actions, {"accepted": update.stats["parameters_accepted"]})
         leaves = block.structure.leaves(block.variables)
-        action, accepted = move_parameters(leaves, block.bounds, block.total, [], block.total, self._moves)
+        action, accepted = move_parameters(
+            block.structure, leaves, block.bounds, block.total, [], block.total, self._moves
+        )
         return Update([action], {"accepted": accepted})
 
     def _reason(self, block: Any, variable: Variable) -> str:

@@ -13,10 +13,14 @@ import numpy as np
 from pymc_latent.kernels.elementwise import DrawExceedance, DrawGamma, DrawNormal
 from pymc_latent.kernels.frame import Frame, Index
 from pymc_latent.kernels.tape import Copy
+from pymc_latent.kernels.witnesses import Witnesses
 from pymc_latent.structure.evaluate import schedule
 from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.terms import Auxiliary, Exceedance, Missing, Scale
+
+_WITNESSES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
+_AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's evaluation is slow
 
 
 def index(expr: Expr) -> Index:
@@ -33,6 +37,20 @@ class Action:
     writes: Expr
     keeps: Collection[Auxiliary] = ()
     label: str = field(default="", kw_only=True)
+    witnesses: Witnesses | None = field(default=None, kw_only=True)  # of proposals that it finds impossible
+
+    @property
+    def rejected(self) -> Expr:
+        """The leaf that counts those proposals, if it makes any."""
+        return Expr(self.writes.graph, [self.witnesses.rejected] if self.witnesses else [])
+
+
+def new_witnesses(structure: Structure, sides: int = 2) -> Witnesses:
+    """Room for a few states of the model, or with two `sides`, for pairs of a state and a proposal."""
+    leaves = structure.leaves(structure.variables)
+    slots = np.clip(_AUDITED_ENTRIES // max(structure.density.nodes.size, 1), *_WITNESSES)
+    points, rejected = np.zeros((slots, sides, leaves.size)), structure.graph.leaves(0.0)
+    return Witnesses(leaves=index(leaves), points=points, events=np.zeros(1), rejected=int(rejected.ids))
 
 
 def copy(source: Expr, target: Expr) -> Action:
@@ -72,7 +90,8 @@ class Program:
     """
 
     def __init__(self, structure: Structure, actions: Sequence[Action], cyclic: bool = False) -> None:
-        self._graph = structure.graph
+        self.structure, self._graph = structure, structure.graph
+        self.witnesses = [action.witnesses for action in actions if action.witnesses]
         private = [term.auxiliary for term in structure.terms if term.auxiliary]
         self._draws = {auxiliary: redraw(auxiliary) for auxiliary in [*private, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)
@@ -103,7 +122,7 @@ class Program:
         self.frames += frames
         self.labels += [label] * len(frames)
         self.fresh[stale] = True
-        changed = graph.descendants(action.writes)
+        changed = graph.descendants(graph.join([action.writes, action.rejected]))
         self.fresh &= ~changed
         for auxiliary in self._draws:
             if auxiliary in self._invalid and changed[auxiliary.leaves.ids].any():

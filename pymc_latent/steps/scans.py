@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import NestingStep, compile_at_point, needs_population, sweeps_in_fixed_order
 from pymc_latent.montecarlo.block import Point, as_arguments
+from pymc_latent.structure.model import find_model
 
 
 class _Scan(NestingStep):
@@ -74,7 +74,7 @@ class RestrictedGibbs(_Scan):
     name = "restricted_gibbs"
 
     def __init__(self, steps: Sequence[Any], inside: Any, model: Any = None, *, rng: Any = None) -> None:
-        model = pm.modelcontext(model)
+        model = find_model(model)
         steps = flatten_steps(CompoundStep(_checked(steps, "RestrictedGibbs")))
         for step in steps:
             if not _is_reversible(step):

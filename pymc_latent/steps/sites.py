@@ -8,7 +8,7 @@ import numpy as np
 from pymc_latent.kernels.elementwise import DrawCategory
 from pymc_latent.steps.compiled import CompiledStep, Update, each
 from pymc_latent.steps.gaussian import decide
-from pymc_latent.steps.program import Action, copy, draw_normal, index, redraw
+from pymc_latent.steps.program import Action, copy, draw_normal, index, new_witnesses, redraw
 from pymc_latent.structure.block import Block
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.site_blocks import IndicatorBlock, MissingBlock, SiteBlock
@@ -36,7 +36,7 @@ class SingleSite(CompiledStep):
                 actions.append(draw)
                 continue
             kept = graph.leaves(np.zeros((2, sites.leaves.size)))
-            verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other)
+            verdict, share = decide(block.structure, sites.leaves[:, None], kept[0][:, None], kept[1], sites.other)
             actions += [copy(graph.join([sites.leaves, sites.other]), kept), draw, verdict]
             shares.append(share)
         return Update(actions, {"accepted": graph.join(shares).sum() / len(shares)} if shares else {})
@@ -89,8 +89,9 @@ class KSCIndicators(CompiledStep):
         return each(IndicatorBlock, structure, variables)
 
     def _emit(self, block: IndicatorBlock) -> Update:
-        frame = DrawCategory(leaves=index(block.leaves), log_weights=index(block.log_weights))
-        return Update([Action([frame], block.log_weights, block.leaves)], {})
+        witnesses = new_witnesses(block.structure)
+        frame = DrawCategory(leaves=index(block.leaves), log_weights=index(block.log_weights), witnesses=witnesses)
+        return Update([Action([frame], block.log_weights, block.leaves, witnesses=witnesses)], {})
 
     def _reason(self, block: Any, variable: Variable) -> str:
         return "its entries are independent indicators"

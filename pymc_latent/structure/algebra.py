@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.graph import Degree
-from pymc_latent.kernels.tape import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
-from pymc_latent.structure.graph import Expr, Floats, Ids
+from pymc_latent.kernels.operations import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
+from pymc_latent.structure.graph import Expr, Floats, Ids, Mask
 
 
 class Nonlinear(Exception):
@@ -42,35 +42,44 @@ def affine(expr: Expr, sources: Expr) -> Affine:
     position[sources.ids.ravel()] = np.arange(sources.size)
     row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
     finished = [(row[:0], node[:0], node[:0])]
+    gated = False  # whether a weight can be the zero of a branch that is not taken
     while row.size:
         done = ~moving[node] | (position[node] >= 0)
         finished.append((row[done], node[done], weight.ids[done]))
         row, current, weight = row[~done], Expr(graph, node[~done]), weight[~done]
         parts = [(row[:0], node[:0], node[:0])]
         for op in np.unique(current.op):
-            at = current.op == op
-            for source, child, factor in _push(op, current[at], weight[at], moving):
+            at, gated = current.op == op, gated or op == WHEN
+            for source, child, factor in _push(op, current[at], weight[at], moving, gated):
                 parts.append((row[at][source], child.ids, factor.ids))
         row, node, weights = map(np.concatenate, zip(*parts, strict=True))
         row, node, weight = _merge(row, node, Expr(graph, weights))
     row, node, weights = map(np.concatenate, zip(*finished, strict=True))
     fixed = ~moving[node]
-    offset = graph.dot(Expr(graph, weights[fixed]), Expr(graph, node[fixed]), row[fixed], expr.size)
+    weight, constant = Expr(graph, weights[fixed]), Expr(graph, node[fixed])
+    offset = graph.dot(weight, weight.apply(WHEN, constant) if gated else constant, row[fixed], expr.size)
     return Affine(offset, *_merge(row[~fixed], position[node[~fixed]], Expr(graph, weights[~fixed])))
 
 
-def _push(op: int, nodes: Expr, weight: Expr, moving: np.ndarray) -> list[tuple[Ids, Expr, Expr]]:
-    """The operands of nodes of one kind, with their coefficients and the node that each belongs to."""
+def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list[tuple[Ids, Expr, Expr]]:
+    """The operands of nodes of one kind, with their coefficients and the node that each belongs to.
+
+    If `gated`, a weight of zero stays zero, though the branch that it switches off may be NaN or infinite.
+    """
     graph, each = nodes.graph, np.arange(nodes.size)
+
+    def scaled(weight: Expr, product: Expr) -> Expr:
+        return weight.apply(WHEN, product) if gated else product
+
     if op in (ADD, SUB):
         return [(each, nodes.a, weight), (each, nodes.b, weight if op == ADD else -weight)]
     if op in (MUL, DOT):
         left, right, each = graph.operands(nodes.ids) if op == DOT else (nodes.a.ids, nodes.b.ids, each)
         if not (moving[left] & moving[right]).any():
             child, other = np.where(moving[left], left, right), np.where(moving[left], right, left)
-            return [(each, Expr(graph, child), weight[each] * Expr(graph, other))]
+            return [(each, Expr(graph, child), scaled(weight[each], weight[each] * Expr(graph, other)))]
     if op == DIV and not moving[nodes.b.ids].any():
-        return [(each, nodes.a, weight / nodes.b)]
+        return [(each, nodes.a, scaled(weight, weight / nodes.b))]
     if op == WHEN and not moving[nodes.a.ids].any():
         return [(each, nodes.b, nodes.a.apply(WHEN, weight))]
     raise Nonlinear(op)
@@ -93,21 +102,22 @@ def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
     Returns each factor's row, node and power.
     """
     moving = expr.graph.descendants(sources)
-    powers = {tape.SQRT: 0.5, tape.VARIANCE: 2.0, tape.ABS: 1.0, tape.SIGN: 0.0}
     pending, found = [(np.arange(expr.size), expr, np.ones(expr.size))], []
     while pending:
         rows, nodes, power = pending.pop()
         for op in np.unique(nodes.op[moving[nodes.ids]]):
             at = moving[nodes.ids] & (nodes.op == op)
             row, node, p = rows[at], nodes[at], power[at]
-            if op == tape.EXP:
+            if op == ops.EXP:
                 found.append((row, node.ids, p))
             elif op in (MUL, DIV):
                 pending += [(row, node.a, p), (row, node.b, p if op == MUL else -p)]
-            elif op == tape.PIVOT and np.array_equal(node.a.ids, node.b.ids):  # nothing was eliminated
+            elif op == ops.PIVOT and np.array_equal(node.a.ids, node.b.ids):  # nothing was eliminated
                 pending.append((row, node.a, p))
-            elif op in powers or (op == tape.POW and node.b.known.all()):
-                pending.append((row, node.a, p * powers.get(op, node.b.value)))
+            elif op == ops.POW and node.b.known.all():
+                pending.append((row, node.a, p * node.b.value))
+            elif ops.UNARY[op] and (powers := ops.TABLE[op].powers):
+                pending.append((row, node.a, p * powers[0]))
             else:
                 raise Nonlinear(op)
     row, ids, power = map(np.concatenate, zip(*found, strict=True))
@@ -122,9 +132,8 @@ def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
     ids = graph.ancestors(expr, known=~moving)
     image = np.arange(len(graph))
     image[old.ids] = new.ids
-    batch = np.searchsorted(graph.batches, ids, side="right")
-    for same in np.split(ids, np.flatnonzero(np.diff(batch)) + 1) if ids.size else []:
-        nodes = Expr(graph, same)
+    for nodes in graph.in_batches(ids):
+        same = nodes.ids
         if (op := nodes.op[0]) in (CALL, OUTPUT):
             raise Nonlinear(op)
         if op == DOT:
@@ -141,10 +150,10 @@ def ldl(matrix: Expr) -> tuple[Expr, Expr]:
     rest, lower = matrix.copy(), Expr(graph, np.broadcast_to(np.eye(p) * ONE, matrix.shape).copy())
     pivots = Expr(graph, np.diagonal(matrix.ids, axis1=-2, axis2=-1).copy())
     for j in range(p):
-        pivots.ids[..., j] = rest[..., j, j].apply(tape.PIVOT, matrix[..., j, j]).ids
+        pivots.ids[..., j] = rest[..., j, j].apply(ops.PIVOT, matrix[..., j, j]).ids
         column = rest[..., j + 1 :, j]
         if (column.ids != ZERO).any():
-            ratio = column.apply(tape.RATIO, pivots[..., j, None])
+            ratio = column.apply(ops.RATIO, pivots[..., j, None])
             lower.ids[..., j + 1 :, j] = ratio.ids
             a, b = np.tril_indices(p - j - 1)
             update = rest[..., j + 1 + a, j + 1 + b] - ratio[..., a] * column[..., b]

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_latent.kernels.operations import MUL, ZERO
 from pymc_latent.kernels.special import LOG_2PI
-from pymc_latent.kernels.tape import MUL, ZERO
+from pymc_latent.structure import stable
 from pymc_latent.structure.graph import Expr, Graph, Mask
 
 
@@ -46,7 +47,7 @@ class Rows:
         return moving[self.residual.ids] | moving[self.variance.ids]
 
     def pointwise(self) -> Expr:
-        return (self.residual * self.residual / self.variance + (self.variance.log() + LOG_2PI)) * -0.5
+        return (self.residual * self.residual / self.variance + (stable.log(self.variance) + LOG_2PI)) * -0.5
 
     def squares(self, group: np.ndarray, size: int) -> Expr:
         """Σ residual² / variance by group, dividing once for each distinct variance."""
@@ -59,7 +60,7 @@ class Rows:
         """The log-density of the rows that are not identities."""
         rows = self[~self.identities]
         squares = rows.squares(np.zeros(len(rows), np.int64), 1)[0]
-        return (squares + rows.variance.log().sum() + len(rows) * LOG_2PI) * -0.5
+        return (squares + stable.log(rows.variance).sum() + len(rows) * LOG_2PI) * -0.5
 
 
 @dataclass(frozen=True)

@@ -5,38 +5,23 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.kernels.frame import OK, Callback, Frame, Linker
-from pymc_latent.kernels.lanes import LANES
-from pymc_latent.kernels.tape import (
-    ADD,
-    CALL,
-    CONST,
-    DIV,
-    DOT,
-    MUL,
-    OUTPUT,
-    SUB,
-    DenseProduct,
-    External,
-    Tape,
-)
+from pymc_latent.kernels.operations import CALL, CHEAP, CONST, DOT, ELEMENTWISE, HAS_OPERANDS, OUTPUT, UNARY
+from pymc_latent.kernels.tape import CHUNK, CONSECUTIVE, DIRECT, GATHERED, REPEATED, DenseProduct, External, Tape
 from pymc_latent.structure.graph import Expr, Floats, Graph, Ids, Mask
 
-_SHORTEST_REGULAR = 16  # nodes in a run that is worth vector instructions
+_SHORTEST_REGULAR = 24  # nodes in a run of cheap operations that is worth vector instructions
+_SHORTEST_GATHERED = 8  # the same for costly operations, whose operands may have to be gathered
 _DENSE_PRODUCTS = 64  # a run of sums with fewer products than this is not worth a matrix
 
 
 def schedule(graph: Graph, ids: Ids) -> list[Frame]:
     """Kernels that compute these nodes, given in order, from nodes that are already in memory."""
     nodes = graph.nodes
-    ids = ids[(nodes.op[ids] > CONST) & (nodes.op[ids] != OUTPUT)]
+    ids = ids[HAS_OPERANDS[nodes.op[ids]] & (nodes.op[ids] != OUTPUT)]
     if not ids.size:
         return []
-    batch = np.searchsorted(graph.batches, ids, side="right")
-    cut = (np.diff(ids) != 1) | (np.diff(batch) != 0)
-    regular = _regular(graph, ids, cut)
-    cuts = np.flatnonzero(cut | (np.diff(regular) != 0)) + 1
-    starts, stops = ids[np.r_[0, cuts]], ids[np.r_[cuts - 1, -1]] + 1
-    runs = np.column_stack([nodes.op[starts], starts, stops, regular[np.r_[0, cuts]] > 0]).astype(np.uint32)
+    runs = _runs(graph, ids)
+    op, starts, stops = runs.T[:3]
     products = nodes.b[stops - 1].astype(np.int64) - nodes.a[starts]
     frames: list[Frame] = []
     done = 0
@@ -44,10 +29,10 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
     def flush(stop: int) -> None:
         if stop > done:
             arrays = {name: getattr(nodes, name) for name in ("a", "b", "left", "right")}
-            frames.append(Tape(runs=runs[done:stop], repeated=np.zeros(2 * LANES), **arrays))
+            frames.append(Tape(runs=runs[done:stop].astype(np.uint32), stage=np.zeros((2, CHUNK)), **arrays))
 
-    for k in np.flatnonzero((runs[:, 0] == CALL) | ((runs[:, 0] == DOT) & (products >= _DENSE_PRODUCTS))).tolist():
-        special = _external(graph, starts[k]) if runs[k, 0] == CALL else _dense(graph, starts[k], stops[k])
+    for k in np.flatnonzero((op == CALL) | ((op == DOT) & (products >= _DENSE_PRODUCTS))).tolist():
+        special = _external(graph, starts[k]) if op[k] == CALL else _dense(graph, starts[k], stops[k])
         if special is not None:
             flush(k)
             frames.append(special)
@@ -56,15 +41,42 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
     return frames
 
 
-def _regular(graph: Graph, ids: Ids, cut: Mask) -> Ids:
-    """Number the long stretches of arithmetic in which each operand stays put or advances by one; else zero."""
-    label = np.zeros(ids.size, np.int64)
-    if ids.size > _SHORTEST_REGULAR:
-        a, b, op = np.diff(graph.nodes.a[ids]), np.diff(graph.nodes.b[ids]), graph.nodes.op[ids[1:]]
-        usable = ~cut & (a <= 1) & (b <= 1) & ((op == ADD) | (op == MUL) | (op == SUB) | (op == DIV))
+def _runs(graph: Graph, ids: Ids) -> Ids:
+    """Cut nodes into the rows of a `Tape`: consecutive nodes of one batch, whose operands lie alike."""
+    nodes = graph.nodes
+    apart = (np.diff(ids) != 1) | (np.diff(np.searchsorted(graph.batches, ids, side="right")) != 0)
+    strides = [np.diff(operand[ids].astype(np.int64)) for operand in (nodes.a, nodes.b)]
+    stretch = _regular_stretches(strides, ~apart & CHEAP[nodes.op[ids[1:]]])
+    first = np.r_[0, np.flatnonzero(apart | (np.diff(stretch) != 0)) + 1]
+    last = np.r_[first[1:], ids.size] - 1
+    op = nodes.op[ids[first]]
+    staged = np.where(CHEAP[op], stretch[first] > 0, ELEMENTWISE[op] & (last - first + 1 >= _SHORTEST_GATHERED))
+    a_place, b_place = (np.where(staged, _places(stride, first, last), DIRECT) for stride in strides)
+    # A unary operation does not read its second operand, so that is not gathered again.
+    b_place[staged & UNARY[op]] = CONSECUTIVE
+    return np.column_stack([op, ids[first], ids[last] + 1, a_place, b_place])
+
+
+def _throughout(holds: Mask, first: Ids, last: Ids) -> Mask:
+    """Whether something holds for each step from one node to the next, within each run."""
+    failures = np.r_[0, np.cumsum(~holds)]
+    return failures[last] == failures[first]
+
+
+def _places(stride: Ids, first: Ids, last: Ids) -> Ids:
+    steady = [_throughout(stride == 1, first, last), _throughout(stride == 0, first, last)]
+    return np.select(steady, [CONSECUTIVE, REPEATED], GATHERED)
+
+
+def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
+    """Number the long stretches of nodes in which each operand stays put or advances by one; else zero."""
+    label, (a, b) = np.zeros(usable.size + 1, np.int64), strides
+    if usable.size >= _SHORTEST_REGULAR:
+        usable = usable & np.isin(a, (0, 1)) & np.isin(b, (0, 1))
         edges = np.flatnonzero(np.diff(np.where(usable, 1 + a + 2 * b, 0), prepend=0, append=0))
         for k in np.flatnonzero(np.diff(edges) >= _SHORTEST_REGULAR):
-            label[edges[k] : edges[k + 1] + 1] = (k + 1) * usable[edges[k]]
+            if usable[edges[k]]:
+                label[edges[k] : edges[k + 1] + 1] = k + 1
     return label
 
 

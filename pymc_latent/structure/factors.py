@@ -7,20 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.kernels import tape
+from pymc_latent._compat import MatrixInverse
+from pymc_latent.kernels import operations as ops
 from pymc_latent.structure.algebra import Nonlinear, affine, ldl, solve_unit_lower
 from pymc_latent.structure.density import Density, Rows
+from pymc_latent.structure.errors import InvalidData
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.graph import Expr, Mask
+from pymc_latent.structure.families import Family, family
+from pymc_latent.structure.graph import Expr, Ids, Mask
 from pymc_latent.structure.operations import LARGEST_MATRIX, logical_not, maximum, minimum
 from pymc_latent.structure.terms import Exceedance, Predictive, Scale, Term, Vectors, student_constant
 from pymc_latent.structure.translate import Translator
-
-
-def family(dist: Any) -> str:
-    """The name of a distribution's operation, such as "NormalRV"; empty for a user's own class."""
-    op = type(dist.owner.op)
-    return op.__name__ if op.__module__.startswith(("pymc.", "pytensor.", "pymc_latent.")) else ""
 
 
 def first_position(mask: Mask) -> str:
@@ -62,7 +59,7 @@ class Reader:
 
 def variance_of(sd: Expr) -> Expr:
     """sd², or NaN where sd is not positive. A constant zero stays: it declares an identity."""
-    return sd.apply(tape.VARIANCE).replaced(sd.ids == tape.ZERO, sd.graph(0.0))
+    return sd.apply(ops.VARIANCE).replaced(sd.ids == ops.ZERO, sd.graph(0.0))
 
 
 def _normal(r: Reader) -> Term:
@@ -75,7 +72,7 @@ def _log_normal(r: Reader) -> Term | None:
     if not (r.value.value > 0).all() or not r.value.known.all():
         return None
     mean, sd = r.parameters()
-    rows = Rows(r.value.log() - mean, sd.apply(tape.VARIANCE))
+    rows = Rows(r.value.log() - mean, sd.apply(ops.VARIANCE))
     return Term(r.source, Density.of(r.graph, rows, -r.value.log()), rows)
 
 
@@ -85,9 +82,9 @@ def _flat(r: Reader) -> Term:
 
 def _common_factor(x: Expr) -> tuple[Expr, Expr]:
     """Write a vector as one scalar times a vector, where all its entries share a square root as a factor."""
-    if x.size > 1 and (x.op == tape.MUL).all():
+    if x.size > 1 and (x.op == ops.MUL).all():
         for common, rest in ((x.a, x.b), (x.b, x.a)):
-            if (common.ids == common.ids[0]).all() and common.op[0] == tape.SQRT:
+            if (common.ids == common.ids[0]).all() and common.op[0] == ops.SQRT:
                 return common[0], rest
     return x.graph(1.0), x
 
@@ -101,18 +98,18 @@ def _student(r: Reader) -> Term:
     constant = student_constant(nu) + shape * (nu * common).log() - scale.log()
     density = Density.of(r.graph, constant, -unit.log(), -shape * spread.log())
     scales = r.graph.leaves(np.ones(residual.size))
-    rows = Rows(residual, sd.apply(tape.VARIANCE) / scales)
+    rows = Rows(residual, sd.apply(ops.VARIANCE) / scales)
     return Term(r.source, density, rows, Scale(scales, shape, spread / (2 * common), nu))
 
 
-def _beyond(r: Reader, seen: Rows, gap: Expr, sd: Expr) -> Term:
-    """Some rows seen exactly, and others of which it is only known that N(gap, sd²) was positive."""
-    density = Density.of(r.graph, seen, (gap / sd.apply(tape.VARIANCE).sqrt()).apply(tape.LOG_NDTR))
+def _beyond(r: Reader, seen: Rows, gap: Expr, sd: Expr, entries: Ids) -> Term:
+    """Some rows seen exactly, and other `entries` of which it is only known that N(gap, sd²) was positive."""
+    density = Density.of(r.graph, seen, (gap / sd.apply(ops.VARIANCE).sqrt()).apply(ops.LOG_NDTR))
     if not gap.size:
         return Term(r.source, density, seen)
     leaves = r.graph.leaves(np.abs(np.nan_to_num(State(r.graph).evaluate(sd), nan=1.0)))
-    rows = Rows.join(r.graph, [seen, Rows(leaves - gap, sd.apply(tape.VARIANCE))])
-    return Term(r.source, density, rows, Exceedance(leaves, gap, sd, r.graph.join([])))
+    rows = Rows.join(r.graph, [seen, Rows(leaves - gap, sd.apply(ops.VARIANCE))])
+    return Term(r.source, density, rows, Exceedance(leaves, gap, sd, r.graph.join([])), entries=entries)
 
 
 def _limits(r: Reader) -> list[Expr]:
@@ -127,33 +124,31 @@ def _censored(r: Reader) -> Term | None:
     if (outside := (y < lower.value) | (y > upper.value)).any():
         where = np.zeros(r.whole.shape, bool)
         where[r.select] = outside.reshape(where[r.select].shape)
-        raise ValueError(
+        raise InvalidData(
             f"'{r.source.name}' has the value {y[outside][0]:g} at {first_position(where)}, beyond its "
             "censoring limit. A censored value must be recorded as the limit itself."
         )
-    if family(inner) != "NormalRV" or (lower.value == upper.value).any():
+    if family(inner) is not Family.NORMAL or (lower.value == upper.value).any():
         return None
     mean, sd = r.at(inner, r.whole).parameters()
     low, high = y == lower.value, y == upper.value
     seen = ~(low | high)
-    rows = Rows(r.value[seen] - mean[seen], sd[seen].apply(tape.VARIANCE))
+    rows = Rows(r.value[seen] - mean[seen], sd[seen].apply(ops.VARIANCE))
     gap = r.graph.join([lower[low] - mean[low], mean[high] - upper[high]])
-    return _beyond(r, rows, gap, r.graph.join([sd[low], sd[high]]))
+    return _beyond(r, rows, gap, r.graph.join([sd[low], sd[high]]), np.r_[np.flatnonzero(low), np.flatnonzero(high)])
 
 
 def _probit_index(p: Expr) -> Expr | None:
-    """The η with p = Φ(η), if p is written as erfc(u) / 2 or (1 + erf(u)) / 2."""
-    graph = p.graph
-    below = Expr(graph, graph.ancestors(p))
-    for op, offset, sign in ((tape.ERFC, 0.0, -1), (tape.ERF, 0.5, 1)):
-        atoms = below[below.op == op]
-        try:
-            form = affine(p, atoms)
-        except Nonlinear:
-            continue
-        one_each = np.array_equal(form.row, np.arange(p.size))
-        if one_each and (form.coefficient.value == 0.5).all() and (form.offset.value == offset).all():
-            return atoms[form.column].a * (sign * math.sqrt(2))
+    """The η with p = Φ(η). However Φ is spelled, it is erfc(-η / √2) / 2 in the graph."""
+    below = Expr(p.graph, p.graph.ancestors(p))
+    atoms = below[below.op == ops.ERFC]
+    try:
+        form = affine(p, atoms)
+    except Nonlinear:
+        return None
+    one_each = np.array_equal(form.row, np.arange(p.size))
+    if one_each and (form.coefficient.value == 0.5).all() and (form.offset.value == 0).all():
+        return atoms[form.column].a * -math.sqrt(2)
     return None
 
 
@@ -164,7 +159,7 @@ def _bernoulli(r: Reader) -> Term | None:
     index = _probit_index(r.parameters()[0])
     if index is None:
         return None
-    return replace(_beyond(r, Rows.join(r.graph, []), index * (2 * y - 1), r.graph(np.ones(y.size))), rounded=True)
+    return _beyond(r, Rows.join(r.graph, []), index * (2 * y - 1), r.graph(np.ones(y.size)), np.arange(y.size))
 
 
 def _categorical(r: Reader) -> Term | None:
@@ -175,7 +170,7 @@ def _categorical(r: Reader) -> Term | None:
         return None
     log_p, density = p.log(), r.graph(0.0)
     for k in range(p.shape[-1]):
-        density = density + r.whole.apply(tape.EQ, k).apply(tape.WHEN, log_p[..., k])
+        density = density + r.whole.apply(ops.EQ, k).apply(ops.WHEN, log_p[..., k])
     return Term(r.source, Density.of(r.graph, density))
 
 
@@ -185,7 +180,7 @@ def vector_parameters(r: Reader) -> tuple[Expr, Expr, bool]:
     inner = matrix
     while inner.owner and getattr(inner.owner.op, "is_left_expand_dims", False):
         inner = inner.owner.inputs[0]
-    inverted = inner.owner and type(getattr(inner.owner.op, "core_op", inner.owner.op)).__name__ == "MatrixInverse"
+    inverted = inner.owner and type(getattr(inner.owner.op, "core_op", inner.owner.op)) is MatrixInverse
     return (
         r.translator.expr(mean),
         r.translator.expr(inner.owner.inputs[0] if inverted else matrix),
@@ -241,12 +236,15 @@ def _multivariate(r: Reader) -> Term | None:
 def bounded_prior(r: Reader, term: Term) -> Term:
     """Add the rows that a truncated normal or uniform prior has inside its bounds."""
     kind = family(r.dist)
-    if kind not in ("TruncatedNormalRV", "HalfNormalRV", "UniformRV", "HalfFlatRV") or r.select is not ...:
+    if (
+        kind not in (Family.TRUNCATED_NORMAL, Family.HALF_NORMAL, Family.UNIFORM, Family.HALF_FLAT)
+        or r.select is not ...
+    ):
         return term
     parameters = r.parameters()
     rows = Rows.join(r.graph, [])
-    if "Normal" in kind:
-        rows = Rows(r.value - parameters[0], parameters[1].apply(tape.VARIANCE))
+    if kind in (Family.TRUNCATED_NORMAL, Family.HALF_NORMAL):
+        rows = Rows(r.value - parameters[0], parameters[1].apply(ops.VARIANCE))
     return replace(term, own_rows=rows, parents=r.graph.join(parameters))
 
 
@@ -254,20 +252,20 @@ def predictive(r: Reader) -> Predictive | None:
     """How to draw the selected entries, given the others."""
     graph, kind, nothing = r.graph, family(r.dist), r.graph.join([])
     noise = graph.leaves(np.zeros(r.value.size))
-    if kind == "NormalRV":
+    if kind is Family.NORMAL:
         mean, sd = r.parameters()
         return Predictive(mean + sd * noise, noise, nothing, nothing)
-    if kind == "StudentTRV":
+    if kind is Family.STUDENT_T:
         nu, mean, sd = r.parameters()
         scales = graph.leaves(np.ones(noise.size))
         return Predictive(mean + sd * noise / scales.sqrt(), noise, scales, nu * 0.5)
-    if kind == "BernoulliRV":
-        uniform = (noise * math.sqrt(0.5)).apply(tape.ERFC) * 0.5
-        return Predictive(logical_not(r.parameters()[0].apply(tape.LE, uniform)), noise, nothing, nothing)
-    if kind == "CensoredRV" and (inner := predictive(r.at(r.dist.owner.inputs[0], r.whole))):
+    if kind is Family.BERNOULLI:
+        uniform = (noise * math.sqrt(0.5)).apply(ops.ERFC) * 0.5
+        return Predictive(logical_not(r.parameters()[0].apply(ops.LE, uniform)), noise, nothing, nothing)
+    if kind is Family.CENSORED and (inner := predictive(r.at(r.dist.owner.inputs[0], r.whole))):
         lower, upper = _limits(r)
         return replace(inner, value=minimum(maximum(inner.value, lower), upper))
-    if kind != "MvNormalRV" or r.whole.shape[-1] > LARGEST_MATRIX:
+    if kind is not Family.MV_NORMAL or r.whole.shape[-1] > LARGEST_MATRIX:
         return None
     mean, matrix, is_precision = vector_parameters(r)
     value = r.whole.reshape((-1, r.whole.shape[-1])).copy()
@@ -275,20 +273,21 @@ def predictive(r: Reader) -> Predictive | None:
     shocks = value.replaced(hidden, noise)
     for j in range(value.shape[1]):  # each hidden coordinate is its conditional mean plus noise
         if (at := hidden[:, j]).any():
-            value.ids[at, j] = tape.ZERO
+            value.ids[at, j] = ops.ZERO
             vectors = as_vectors(value.reshape(r.whole.shape) - mean, matrix, is_precision)
             residual, variance = conditional_rows(vectors, hidden)
             value.ids[at, j] = (variance[at, j].sqrt() * shocks[at, j] - residual[at, j]).ids
     return Predictive(value[hidden], noise, nothing, nothing)
 
 
-READERS: dict[str, Callable[[Reader], Term | None]] = {
-    "NormalRV": _normal,
-    "LogNormalRV": _log_normal,
-    "FlatRV": _flat,
-    "StudentTRV": _student,
-    "CensoredRV": _censored,
-    "BernoulliRV": _bernoulli,
-    "CategoricalRV": _categorical,
-    "MvNormalRV": _multivariate,
+READERS: dict[Family, Callable[[Reader], Term | None]] = {
+    Family.NORMAL: _normal,
+    Family.LOG_NORMAL: _log_normal,
+    Family.FLAT: _flat,
+    Family.GAP: _flat,
+    Family.STUDENT_T: _student,
+    Family.CENSORED: _censored,
+    Family.BERNOULLI: _bernoulli,
+    Family.CATEGORICAL: _categorical,
+    Family.MV_NORMAL: _multivariate,
 }

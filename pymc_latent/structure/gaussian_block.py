@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
 from pymc_latent.structure.algebra import Nonlinear, affine
 from pymc_latent.structure.block import Block, not_gaussian, require_movable
 from pymc_latent.structure.density import Density, Rows
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import family_name
 from pymc_latent.structure.graph import Expr, Mask
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.normal_equations import normal_equations, select_rows
@@ -29,14 +29,12 @@ def transition_of(structure: Structure, variable: Variable) -> Transition | None
 
 def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable]) -> Declined:
     if any(term.source is variable.rv for variable in variables):
-        return Declined(
-            f"the prior of '{term.name}' is {family(term.source).removesuffix('RV') or 'custom'}, not normal"
-        )
+        return Declined(f"the prior of '{term.name}' is {family_name(term.source)}, not normal")
     return not_gaussian(structure, term)
 
 
 def _not_affine(name: str, part: str, error: Nonlinear) -> Declined:
-    if error.op in (tape.EQ, tape.LT, tape.LE, tape.WHEN, tape.FLOOR):
+    if error.op in (ops.EQ, ops.LT, ops.LE, ops.WHEN, ops.FLOOR):
         return Declined(f"it is used as an index or in a comparison in the {part} of '{name}'")
     return Declined(f"it enters the {part} of '{name}' non-linearly")
 

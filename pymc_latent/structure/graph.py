@@ -5,16 +5,16 @@ then happen once, here, and cost nothing while sampling; arithmetic on data alon
 expressions are one node; and what depends on what is known element by element.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_latent.kernels import tape
-from pymc_latent.kernels.graph import NOBODY, Ancestors, Intern, Nodes, Spread
-from pymc_latent.kernels.tape import CALL, CONST, DIV, DOT, LEAF, MUL, ONE, OUTPUT, ZERO
+from pymc_latent.kernels import operations as ops
+from pymc_latent.kernels.graph import EXPONENTIAL, KNOWN, NOBODY, NON_NEGATIVE, WANTED, Ancestors, Intern, Nodes, Spread
+from pymc_latent.kernels.operations import CALL, CONST, DIV, DOT, LEAF, MUL, ONE, OUTPUT, ZERO
 
 Ids = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -49,7 +49,7 @@ class Graph:
     """Nodes in topological order. `nodes.value` holds the constants, and a valid value for each leaf."""
 
     def __init__(self) -> None:
-        arrays = {name: np.zeros(0, np.uint32) for name in ("op", "a", "b", "left", "right")}
+        arrays = {name: np.zeros(0, np.uint32) for name in ("op", "a", "b", "traits", "left", "right")}
         self.nodes = Nodes(value=np.zeros(0), size=np.zeros(1, np.int64), **arrays)
         self.calls: dict[int, Call] = {}
         self.batches: list[int] = []  # where each set of mutually independent nodes starts
@@ -76,7 +76,7 @@ class Graph:
         return Expr(self, ids.reshape(values.shape))
 
     def apply(self, op: int, x: "Expr | ArrayLike", y: "Expr | ArrayLike | None" = None) -> "Expr":
-        """An elementwise operation of `tape`, with broadcasting."""
+        """An elementwise operation of the table, with broadcasting."""
         a, b = np.broadcast_arrays(self(x).ids, self(x if y is None else y).ids)
         return Expr(self, self._intern(op, a.ravel(), b.ravel(), _NO_VALUES).reshape(a.shape))
 
@@ -103,6 +103,10 @@ class Graph:
             edges, _ = ranges(starts[long], starts[long] + counts[long])
             ends = self._add_edges(left[edges], right[edges])[0] + np.cumsum(counts[long])
             out[long] = self._append(DOT, long.size, ends - counts[long], ends)
+            first, second = self.nodes.traits[left[edges]], self.nodes.traits[right[edges]]
+            offsets = np.cumsum(counts[long]) - counts[long]
+            signed = np.bitwise_and.reduceat(first & second, offsets) & NON_NEGATIVE == 0
+            self.nodes.traits[out[long]] = np.where(signed, 0, np.bitwise_or.reduceat(first | second, offsets))
         return Expr(self, out)
 
     def _collect(self, x: "Expr", y: "Expr", group: Ids, size: int) -> tuple[Ids, Ids, Ids]:
@@ -140,16 +144,26 @@ class Graph:
     def ancestors(self, roots: "Expr", known: Mask | None = None) -> Ids:
         """The roots and what they are computed from, leaving out the known nodes and what only they need."""
         mark = np.zeros(len(self), np.uint32)
-        mark[roots.ids] = 1
+        mark[roots.ids] = WANTED
         if known is not None:
-            mark[: known.size][known] = 2
+            mark[: known.size][known] = KNOWN
         Ancestors(graph=self.nodes, mark=mark)()
-        return np.flatnonzero(mark == 1)
+        return np.flatnonzero(mark == WANTED)
+
+    def in_batches(self, ids: Ids) -> Iterator["Expr"]:
+        """Some computed nodes, given in order, in groups that share an operation and do not read each other."""
+        batch = np.searchsorted(self.batches, ids, side="right")
+        for group in np.split(ids, np.flatnonzero(np.diff(batch)) + 1) if ids.size else []:
+            yield Expr(self, group)
+
+    def assume_non_negative(self, leaves: "Expr") -> None:
+        """Promise that these leaves are never negative where the density is not zero."""
+        self.nodes.traits[leaves.ids] = NON_NEGATIVE
 
     def _reserve(self, count: int) -> None:
         self.batches.append(len(self))
         if (needed := len(self) + count + 1) > self.nodes.op.size:
-            for name in ("op", "a", "b", "value"):
+            for name in ("op", "a", "b", "value", "traits"):
                 setattr(self.nodes, name, _grown(getattr(self.nodes, name), needed * 3 // 2 + 4096))
         if needed * 3 // 2 > self._table.size:
             self._table = np.zeros(2 ** (needed * 2 + 8192).bit_length(), np.uint32)
@@ -169,6 +183,7 @@ class Graph:
         self._reserve(count)
         ids = np.arange(len(self), len(self) + count)
         self.nodes.op[ids], self.nodes.a[ids], self.nodes.b[ids], self.nodes.value[ids] = op, a, b, np.nan
+        self.nodes.traits[ids] = 0
         self.nodes.size[0] += count
         return ids
 
@@ -194,9 +209,9 @@ class Expr:
         self.graph = graph
         self.ids: Ids = np.asarray(ids, dtype=np.int64)
 
-    __add__ = __radd__ = _binary(tape.ADD)
+    __add__ = __radd__ = _binary(ops.ADD)
     __mul__ = __rmul__ = _binary(MUL)
-    __sub__, __rsub__ = _binary(tape.SUB), _binary(tape.SUB, flip=True)
+    __sub__, __rsub__ = _binary(ops.SUB), _binary(ops.SUB, flip=True)
     __truediv__, __rtruediv__ = _binary(DIV), _binary(DIV, flip=True)
 
     def __neg__(self) -> "Expr":
@@ -241,6 +256,16 @@ class Expr:
         return self.op == CONST
 
     @property
+    def non_negative(self) -> Mask:
+        """Which entries are provably zero or more, unless NaN."""
+        return self.graph.nodes.traits[self.ids] & NON_NEGATIVE != 0
+
+    @property
+    def exponential(self) -> Mask:
+        """Which entries are built from exponentials in such a way that their logarithms can do without them."""
+        return self.graph.nodes.traits[self.ids] & EXPONENTIAL != 0
+
+    @property
     def value(self) -> Floats:
         """The constants and the leaves' first values; NaN elsewhere."""
         return self.graph.nodes.value[self.ids]
@@ -271,13 +296,13 @@ class Expr:
         return self.graph.apply(op, self, other)
 
     def log(self) -> "Expr":
-        return self.apply(tape.LOG)
+        return self.apply(ops.LOG)
 
     def exp(self) -> "Expr":
-        return self.apply(tape.EXP)
+        return self.apply(ops.EXP)
 
     def sqrt(self) -> "Expr":
-        return self.apply(tape.SQRT)
+        return self.apply(ops.SQRT)
 
     def sum_by(self, group: Ids, size: int) -> "Expr":
         return self.graph.dot(Expr(self.graph, np.full(self.size, ONE)), self, group, size)

@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat import starting_expressions, starting_values, untransformed_log_densities
+from pymc_latent._compat import imputed_variables, starting_expressions, starting_values
 from pymc_latent.structure.density import Density
+from pymc_latent.structure.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.factors import Reader, bounded_prior, family, first_position, predictive
-from pymc_latent.structure.graph import Expr, Graph, Mask
-from pymc_latent.structure.perform import Unreadable
+from pymc_latent.structure.factors import Reader, bounded_prior, first_position, predictive
+from pymc_latent.structure.families import Family, family
+from pymc_latent.structure.graph import Expr, Floats, Graph, Mask
+from pymc_latent.structure.judge import Judge
 from pymc_latent.structure.processes import PROCESSES
 from pymc_latent.structure.refusals import refuse_invalid_data, refuse_switching_rank
+from pymc_latent.structure.snapshot import Snapshot
 from pymc_latent.structure.terms import Missing, Term, Variable
-from pymc_latent.structure.translate import Translator
+from pymc_latent.structure.translate import Translator, require_real
 from pymc_latent.structure.variables import is_covariance, jitter, read_variable
 
 _IN_USE: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
@@ -35,60 +36,84 @@ def find_model(model: Any) -> Any:
 
 
 def read_model(model: Any, reloadable: Sequence[Any] = ()) -> "Structure":
-    """The structure of a model with its current data. Steps that are alive together share one."""
+    """The structure of a model with its current data. Steps that are alive together share one.
+
+    Raises `Unreadable` for whatever PyMC may be able to sample and we cannot read.
+    """
     structure = _IN_USE.get(id(model))
     if reloadable or structure is None or not structure.is_current(thorough=True):
-        structure = _IN_USE[id(model)] = Structure(model, reloadable)
+        with faults_as_unreadable():
+            structure = _IN_USE[id(model)] = Structure(model, reloadable)
     return structure
-
-
-def _declarations(model: Any) -> list[Any]:
-    variables = [*model.basic_RVs, *model.potentials, *model.deterministics]
-    return [*map(id, variables), *map(id, [*model.rvs_to_transforms.values(), *model.rvs_to_initial_values.values()])]
 
 
 class Structure:
     """The variables and terms of a model, over one scalar graph whose leaves start at a generic point.
 
-    The data of the observed variables in `reloadable` are leaves too, and not constants.
+    The data of the observed variables in `reloadable` are leaves too, and not constants. Nothing but its own
+    density may use such a variable's values.
     """
 
     def __init__(self, model: Any, reloadable: Sequence[Any] = ()) -> None:
-        self.model, self.graph = model, Graph()
-        self._declarations = _declarations(model)
-        observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
-        inputs = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics, *observations])
-        shared = [v for v in inputs if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
-        self._data = [(v, v.container.storage[0], v.get_value()) for v in shared]
+        self.model, self.graph, self.judge = model, Graph(), Judge(model)
+        self._snapshot = Snapshot(model, self.judge.logps.values())
         self.start = self._start()
-        givens: dict[Any, Any] = {rv: self.graph.leaves(self.start[rv.name]) for rv in model.free_RVs}
-        givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
-        self._reloadable = {rv: self.graph.leaves(givens[rv]) for rv in reloadable}
-        givens |= self._reloadable
-        self.translator = Translator(self.graph, givens)
-        self.variables = [read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
-        state = State(self.graph)
-        self.disperse(state, self.variables, np.random.default_rng(0), 0.1)
-        self.graph.nodes.value[: len(self.graph)] = state.memory
-        self._logps, self._inputs = untransformed_log_densities(model)
-        self._densities = Translator(self.graph, {value: givens[rv] for rv, value in self._inputs.items()})
         self.terms: list[Term] = []
         self.missing: dict[Variable, Missing] = {}
         self.prepared: dict[frozenset[Variable], Any] = {}  # blocks that assignment hands to their steps
         self._dependants: dict[Variable, list[Term]] = {}
-        self._read_terms()
-        for term in self.terms:
-            refuse_invalid_data(self, term)
-            refuse_switching_rank(self, term)
+        try:
+            self._read_variables(reloadable)
+            self._read_terms()
+            for term in self.terms:
+                refuse_invalid_data(self, term)
+                refuse_switching_rank(self, term)
+        except InvalidData as reason:
+            if self.pymc_can_start(self.judge.logps):
+                raise Unreadable(f"it holds data that only PyMC can use ({str(reason).split('. ')[0]})") from None
+            raise
+
+    def _read_variables(self, reloadable: Sequence[Any]) -> None:
+        model, graph = self.model, self.graph
+        for rv in model.basic_RVs:
+            require_real([rv])
+        givens: dict[Any, Any] = {rv: graph.leaves(self.start[rv.name]) for rv in model.free_RVs}
+        givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
+        self._reloadable = {rv: graph.leaves(givens[rv]) for rv in reloadable}
+        givens |= self._reloadable
+        self.translator = Translator(graph, givens)
+        inputs = {value: givens[rv] for rv, value in self.judge.values.items()}
+        self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
+        self.variables = [read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
+        state = State(graph)
+        self.disperse(state, self.variables, np.random.default_rng(0), 0.1)
+        graph.nodes.value[: len(graph)] = state.memory
+        for variable in filter(lambda variable: variable.foreign, self.variables):
+            self.transformed(variable)  # steps beside PyMC's will need it, so it too must be readable
+
+    def transformed(self, variable: Variable) -> tuple[Expr, Expr, Expr]:
+        """A variable on PyMC's unconstrained scale; new leaves for that; and the variable in terms of them."""
+        graph, rv = self.graph, variable.rv
+        value, transform = self.model.rvs_to_values[rv], self.model.rvs_to_transforms[rv]
+        if transform is None:
+            return variable.leaves, variable.leaves, variable.leaves
+        forward = self.translator.expr(transform.forward(rv, *rv.owner.inputs))
+        leaves = graph.leaves(State(graph).evaluate(forward))
+        backward = self.translator.given({value: leaves}).expr(transform.backward(value, *rv.owner.inputs))
+        return forward, leaves, backward
 
     def is_current(self, thorough: bool = False) -> bool:
-        """Whether the data are still those that were read. The quick test sees `pm.set_data`."""
-        if not all(v.container.storage[0] is held for v, held, _ in self._data):
-            return False
-        return not thorough or (
-            self._declarations == _declarations(self.model)
-            and all(np.array_equal(held, read, equal_nan=True) for _, held, read in self._data)
-        )
+        """Whether the model and its data are still those that were read. The quick test sees `pm.set_data`."""
+        return self._snapshot.is_current(thorough)
+
+    def point(self, state: State) -> dict[Any, Floats]:
+        """The free variables' values, as the judge takes them."""
+        return {variable.rv: state[variable.leaves] for variable in self.variables}
+
+    def pymc_can_start(self, sources: Iterable[Any]) -> bool:
+        """Whether PyMC's log-density of these variables and potentials is finite at its initial point."""
+        parts = self.judge.densities({rv: self.start[rv.name] for rv in self.model.free_RVs}, sources)
+        return all(np.isfinite(part).all() for part in parts.values())
 
     def reload_observations(self) -> None:
         """Give new states the current data of the reloadable variables, whose shapes must be as before."""
@@ -99,7 +124,7 @@ class Structure:
         """A view in which blocks see these terms alone."""
         view = copy.copy(self)
         view.terms, view.prepared, view._dependants = terms, {}, {}
-        for cached in ("density", "total", "constrained"):
+        for cached in ("density", "total", "constrained", "terms_of"):
             vars(view).pop(cached, None)
         return view
 
@@ -110,7 +135,20 @@ class Structure:
         return self.graph.join(variable.leaves for variable in variables)
 
     def own_terms(self, variable: Variable) -> list[Term]:
-        return [term for term in self.terms if term.source is variable.rv]
+        return list(self.terms_of.get(variable.rv, ()))
+
+    @cached_property
+    def terms_of(self) -> dict[Any, list[Term]]:
+        """The terms of each variable and potential."""
+        found: dict[Any, list[Term]] = {}
+        for term in self.terms:
+            found.setdefault(term.source, []).append(term)
+        return found
+
+    def total_of(self, source: Any) -> Expr:
+        """The log-density of a variable or potential, be it missing data or not."""
+        missing = [missing.density for variable, missing in self.missing.items() if variable.rv is source]
+        return Density.of(self.graph, *missing, *(term.density for term in self.terms_of.get(source, ()))).total()
 
     def touched(self, moving: Mask) -> list[Term]:
         """The terms that depend on the marked nodes."""
@@ -146,20 +184,6 @@ class Structure:
         return state
 
     @cached_property
-    def _ancestors(self) -> dict[Any, set[Any]]:
-        return {source: set(ancestors([logp])) for source, logp in self._logps.items()}
-
-    def entered_by(self, variables: Iterable[Variable]) -> dict[Any, Any]:
-        """PyMC's log-density of each variable and potential that, by PyMC's own graph, these enter."""
-        inputs = {self._inputs[variable.rv] for variable in variables}
-        return {k: logp for k, logp in self._logps.items() if not inputs.isdisjoint(self._ancestors[k])}
-
-    def pymc_evaluator(self, state: State) -> Translator:
-        """Evaluates PyMC's log-densities at a state, by PyTensor's own operations."""
-        values = {self._inputs[v.rv]: state[v.leaves].astype(v.rv.dtype) for v in self.variables}
-        return Translator(self.graph, values)
-
-    @cached_property
     def constrained(self) -> dict[Variable, list[Term]]:
         """Variables that take part in an identity, with the terms that impose one."""
         found: dict[Variable, list[Term]] = {}
@@ -192,22 +216,22 @@ class Structure:
 
     def _observed(self, rv: Any) -> Any:
         data = Translator(self.graph, {})(self.model.rvs_to_values[rv])
-        skips_missing = family(rv) == "KalmanLikelihoodRV"
+        skips_missing = family(rv) is Family.KALMAN_LIKELIHOOD
         if (invalid := np.isinf(data) if skips_missing else ~np.isfinite(data)).any():
             position = invalid
-            if family(rv) == "PartialObservedRV":
+            if family(rv) is Family.PARTLY_OBSERVED:
                 seen = ~Translator(self.graph, {})(rv.owner.inputs[1])
                 position = np.zeros(seen.shape, bool)
                 position[seen] = invalid
             value = np.asarray(data)[invalid][0]
             hint = " Only an array given directly as `observed` can have missing values." * bool(np.isnan(value))
-            raise ValueError(f"The data of '{rv.name}' are {value} at {first_position(position)}.{hint}")
+            raise InvalidData(f"The data of '{rv.name}' are {value} at {first_position(position)}.{hint}")
         return data
 
     def _reader(self, rv: Any) -> Reader:
         """For either part of a partly observed variable, a reader of the whole at that part's entries."""
         value = self.translator.expr(rv)
-        if family(rv) != "PartialObservedRV":
+        if family(rv) is not Family.PARTLY_OBSERVED:
             return Reader(self.translator, rv, rv, value)
         dist, hidden = rv.owner.inputs[0], self.translator(rv.owner.inputs[1])
         seen, unseen = map(self.translator.expr, rv.owner.outputs)
@@ -216,10 +240,11 @@ class Structure:
 
     def pymc_density(self, source: Any) -> Expr:
         """PyMC's own log-density of a variable or potential, entry by entry."""
-        return self._densities.expr(self._logps[source])
+        return self._densities.expr(self.judge.logps[source])
 
     def _plain(self, source: Any) -> Term:
-        return Term(source, Density.of(self.graph, self.pymc_density(source)))
+        entries = self.pymc_density(source)
+        return Term(source, Density.of(self.graph, entries), entries=np.arange(entries.size))
 
     def _read_variable_terms(self, reader: Reader) -> list[Term]:
         rv = reader.source
@@ -238,11 +263,12 @@ class Structure:
         self.terms += map(self._plain, self.model.potentials)
         # PyMC has no density for a variance of zero, so there the self-check can only use this reading.
         self.exact = {term.source: term.density for term in self.terms if term.exact}
-        for variable in self.variables:
+        imputed = imputed_variables(self.model)
+        for variable in (v for v in self.variables if v.rv in imputed and not v.bounded and not v.foreign):
             own = self.own_terms(variable)
-            imputed = variable.name.endswith("_unobserved") and variable.name[:-11] in self.model.named_vars
-            unused = imputed and len(own) == 1 and set(self.dependants(variable)) <= set(own)
+            unused = len(own) == 1 and set(self.dependants(variable)) <= set(own)
             if unused and (draw := predictive(readers[variable.rv])):
                 self.missing[variable] = Missing(variable.leaves.ravel(), draw, own[0].density)
                 self.terms.remove(own[0])
+                del self.terms_of[variable.rv]
                 self._dependants.clear()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pymc_latent.kernels.tape import ONE
+from pymc_latent.kernels.operations import ONE
 from pymc_latent.structure.algebra import Affine
 from pymc_latent.structure.graph import Expr, Ids, Mask
 from pymc_latent.structure.terms import Declined

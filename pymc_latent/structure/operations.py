@@ -1,4 +1,8 @@
-"""PyTensor's operations, written in the scalar graph. A rule returns None where it does not apply."""
+"""PyTensor's operations, written in the scalar graph.
+
+The tables are an allow-list, keyed by the very class of an operation: a subclass may mean anything. A rule returns
+None where it does not apply.
+"""
 
 import math
 import operator
@@ -7,28 +11,41 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor import gradient
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.raise_op import Assert, CheckAndRaise
+from pytensor.tensor import basic, elemwise, extra_ops, special
+from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_latent.kernels import tape
+from pymc_latent import _compat
+from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.solve import Solve
+from pymc_latent.structure import stable
 from pymc_latent.structure.algebra import ldl
 from pymc_latent.structure.graph import Expr, Graph
-from pymc_latent.structure.perform import in_double, perform
+from pymc_latent.structure.perform import in_double, is_real, perform
 
 _LARGEST_LOOKUP = 64  # a table with more rows, indexed by a variable, is looked up in Python
 _LARGEST_CUMSUM = 300  # a cumulative sum has a number of terms that grows with the square of this
 LARGEST_MATRIX = 100  # a factorisation has a number of nodes that grows with the cube of this
+_LONGEST_PRODUCT = 8  # more factors than this, none negative, are multiplied in logs
+
+Rule = Callable[[Graph, Any, list[Any]], list[Expr] | None]
 
 
 def logical_not(x: Expr) -> Expr:
-    return x.apply(tape.EQ, 0.0)
+    return x.apply(ops.EQ, 0.0)
 
 
 def where(condition: Expr, yes: Any, no: Any) -> Expr:
-    return condition.apply(tape.WHEN, yes) + logical_not(condition).apply(tape.WHEN, no)
+    return condition.apply(ops.WHEN, yes) + logical_not(condition).apply(ops.WHEN, no)
 
 
 def maximum(x: Expr, y: Any) -> Expr:
-    return x.apply(tape.MAX, y)
+    return x.apply(ops.MAX, y)
 
 
 def minimum(x: Expr, y: Expr) -> Expr:
@@ -40,76 +57,105 @@ def _power(x: Expr, y: Expr) -> Expr:
     simple = {1: lambda: x, 2: lambda: x * x, 3: lambda: x * x * x, 0.5: x.sqrt}
     if y.known.all() and exponents.size == 1 and (rule := simple.get(abs(exponents[0]))):
         return (rule() if exponents[0] > 0 else 1 / rule()).broadcast(np.broadcast_shapes(x.shape, y.shape))
-    return x.apply(tape.POW, y)
-
-
-def _divide(x: Expr, y: Expr) -> Expr:
-    exact = y.known.all() and (np.abs(np.frexp(y.value)[0]) == 0.5).all()
-    return x * (1 / y.value) if exact else x / y
+    return x.apply(ops.POW, y)
 
 
 def _floor_divide(x: Expr, y: Expr) -> Expr:
-    return (x / y).apply(tape.FLOOR)
+    return (x / y).apply(ops.FLOOR)
+
+
+def _clip(x: Expr, low: Expr, high: Expr) -> Expr:
+    """As in PyTensor, where the lower limit is tested first and so wins if the limits cross."""
+    if (low.value <= high.value).all() and low.known.all() and high.known.all():
+        return minimum(maximum(x, low), high)
+    return where(x.apply(ops.LT, low), low, where(high.apply(ops.LT, x), high, x))
+
+
+def _arctanh(x: Expr) -> Expr:
+    plain = (x.apply(ops.LOG1P) - (-x).apply(ops.LOG1P)) * 0.5
+    return Expr(x.graph, np.where(x.op == ops.TANH, x.a.ids, plain.ids))
 
 
 def _unary(op: int) -> Callable[[Expr], Expr]:
     return lambda x: x.apply(op)
 
 
-_SAME_NAME = "Exp Log Sqrt Abs Sign Log1p Expm1 Sigmoid Softplus Tanh Sin Cos ArcTan Floor GammaLn Erf Erfc Erfcx"
-_ELEMENTWISE: dict[str, Callable[..., Expr]] = {
-    **{name: _unary(getattr(tape, name.upper())) for name in _SAME_NAME.split()},
-    "Add": lambda *xs: reduce(operator.add, xs),
-    "Mul": lambda *xs: reduce(operator.mul, xs),
-    "Sub": operator.sub,
-    "Neg": operator.neg,
-    "TrueDiv": _divide,
-    "IntDiv": _floor_divide,
-    "Mod": lambda x, y: x - y * _floor_divide(x, y),
-    "Reciprocal": lambda x: 1 / x,
-    "Pow": _power,
-    "Sqr": lambda x: x * x,
-    "Identity": lambda x: x,
-    "Second": lambda x, y: y.broadcast(np.broadcast_shapes(x.shape, y.shape)),
-    "Ceil": lambda x: -(-x).apply(tape.FLOOR),
-    "Log2": lambda x: x.log() / math.log(2),
-    "Log10": lambda x: x.log() / math.log(10),
-    "Log1mexp": lambda x: (-x.apply(tape.EXPM1)).log(),
-    "Tan": lambda x: x.apply(tape.SIN) / x.apply(tape.COS),
-    "Cosh": lambda x: (x.exp() + (-x).exp()) * 0.5,
-    "Sinh": lambda x: (x.apply(tape.EXPM1) - (-x).apply(tape.EXPM1)) * 0.5,
-    "ArcTanh": lambda x: (x.apply(tape.LOG1P) - (-x).apply(tape.LOG1P)) * 0.5,
-    "Maximum": maximum,
-    "Minimum": minimum,
-    "Clip": lambda x, low, high: minimum(maximum(x, low), high),
-    "LT": lambda x, y: x.apply(tape.LT, y),
-    "GT": lambda x, y: y.apply(tape.LT, x),
-    "LE": lambda x, y: x.apply(tape.LE, y),
-    "GE": lambda x, y: y.apply(tape.LE, x),
-    "EQ": lambda x, y: x.apply(tape.EQ, y),
-    "NEQ": lambda x, y: logical_not(x.apply(tape.EQ, y)),
-    "IsNan": lambda x: logical_not(x.apply(tape.EQ, x)),
-    "IsInf": lambda x: x.apply(tape.ABS).apply(tape.EQ, np.inf),
-    "Switch": where,
+_ELEMENTWISE: dict[type, Callable[..., Expr]] = {
+    ps.Add: lambda *xs: reduce(stable.add, xs),
+    ps.Sub: stable.subtract,
+    ps.Neg: operator.neg,
+    ps.Mul: lambda *xs: reduce(stable.multiply, xs),
+    ps.TrueDiv: stable.divide,
+    ps.Reciprocal: lambda x: stable.divide(x.graph(1.0), x),
+    ps.IntDiv: _floor_divide,
+    ps.Mod: lambda x, y: x - y * _floor_divide(x, y),
+    ps.Pow: _power,
+    ps.Sqr: lambda x: x * x,
+    ps.Sqrt: _unary(ops.SQRT),
+    ps.Abs: lambda x: Expr(x.graph, np.where(x.non_negative, x.ids, x.apply(ops.ABS).ids)),
+    ps.Sign: _unary(ops.SIGN),
+    ps.Floor: _unary(ops.FLOOR),
+    ps.Ceil: lambda x: -(-x).apply(ops.FLOOR),
+    ps.Identity: lambda x: x,
+    ps.Second: lambda x, y: y.broadcast(np.broadcast_shapes(x.shape, y.shape)),
+    ps.Exp: _unary(ops.EXP),
+    ps.Exp2: lambda x: (x * math.log(2)).exp(),
+    ps.Expm1: _unary(ops.EXPM1),
+    ps.Sigmoid: _unary(ops.SIGMOID),
+    ps.Log: stable.log,
+    ps.Log2: lambda x: stable.log(x) / math.log(2),
+    ps.Log10: lambda x: stable.log(x) / math.log(10),
+    ps.Log1p: stable.log1p,
+    ps.Log1mexp: lambda x: x.graph.apply(ops.LOG_SUB_EXP, 0.0, x),
+    ps.Softplus: stable.softplus,
+    ps.GammaLn: _unary(ops.GAMMALN),
+    ps.Erf: _unary(ops.ERF),
+    ps.Erfc: _unary(ops.ERFC),
+    ps.Erfcx: _unary(ops.ERFCX),
+    ps.Sin: _unary(ops.SIN),
+    ps.Cos: _unary(ops.COS),
+    ps.Tan: lambda x: x.apply(ops.SIN) / x.apply(ops.COS),
+    ps.ArcTan: _unary(ops.ARCTAN),
+    ps.Tanh: _unary(ops.TANH),
+    ps.Cosh: lambda x: (x.exp() + (-x).exp()) * 0.5,
+    ps.Sinh: lambda x: (x.apply(ops.EXPM1) - (-x).apply(ops.EXPM1)) * 0.5,
+    ps.ArcTanh: _arctanh,
+    ps.Maximum: maximum,
+    ps.Minimum: minimum,
+    ps.Clip: _clip,
+    ps.LT: lambda x, y: x.apply(ops.LT, y),
+    ps.GT: lambda x, y: y.apply(ops.LT, x),
+    ps.LE: lambda x, y: x.apply(ops.LE, y),
+    ps.GE: lambda x, y: y.apply(ops.LE, x),
+    ps.EQ: lambda x, y: x.apply(ops.EQ, y),
+    ps.NEQ: lambda x, y: logical_not(x.apply(ops.EQ, y)),
+    ps.IsNan: lambda x: logical_not(x.apply(ops.EQ, x)),
+    ps.IsInf: lambda x: x.apply(ops.ABS).apply(ops.EQ, np.inf),
+    ps.Switch: where,
 }
-_LOGICAL: dict[str, Callable[..., Expr]] = {"AND": operator.mul, "OR": maximum, "Invert": logical_not}
+# What these operations mean where the result is a truth value.
+_LOGICAL: dict[type, Callable[..., Expr]] = {
+    ps.AND: operator.mul,
+    ps.OR: maximum,
+    ps.XOR: _ELEMENTWISE[ps.NEQ],
+    ps.Invert: logical_not,
+    ps.Add: lambda *xs: reduce(maximum, xs),
+}
 
 
 def _cast(x: Expr, source: str, target: str) -> Expr:
     if target == "bool" and source != "bool":
         return logical_not(logical_not(x))
     if "int" in target and "float" in source:
-        return x.apply(tape.SIGN) * x.apply(tape.ABS).apply(tape.FLOOR)
+        return x.apply(ops.SIGN) * x.apply(ops.ABS).apply(ops.FLOOR)
     return x
 
 
 def _scalar_rule(node: Any) -> Callable[..., Expr] | None:
-    name = type(getattr(node.op, "scalar_op", node.op)).__name__
-    if name == "Cast":
-        return lambda x: _cast(x, node.inputs[0].type.dtype, node.outputs[0].type.dtype)
-    if node.outputs[0].type.dtype == "bool" and name in (*_LOGICAL, "Add"):
-        return _LOGICAL.get(name, lambda *xs: reduce(maximum, xs))
-    return _ELEMENTWISE.get(name.removeprefix("Scalar"))
+    kind, dtype = type(getattr(node.op, "scalar_op", node.op)), node.outputs[0].type.dtype
+    if kind is ps.Cast:
+        return lambda x: _cast(x, node.inputs[0].type.dtype, dtype)
+    return (dtype == "bool" and _LOGICAL.get(kind)) or _ELEMENTWISE.get(kind)
 
 
 def _elementwise(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -125,16 +171,25 @@ def fold(rule: Callable[..., Expr], x: Expr) -> Expr:
     return x[..., 0]
 
 
+def _sum_last(x: Expr) -> Expr:
+    size = math.prod(x.shape[:-1])
+    return x.ravel().sum_by(np.repeat(np.arange(size), x.shape[-1]), size).reshape(x.shape[:-1])
+
+
 def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     ids = inputs[0].ids
     axes = tuple(range(ids.ndim)) if node.op.axis is None else node.op.axis
     ids = np.moveaxis(ids, axes, range(-len(axes), 0))
     kept = ids.shape[: ids.ndim - len(axes)]
     x = Expr(graph, ids.reshape(*kept, math.prod(ids.shape[len(kept) :])))
-    if type(node.op.scalar_op).__name__ == "Add":
-        size = math.prod(kept)
-        return [x.ravel().sum_by(np.repeat(np.arange(size), x.shape[-1]), size).reshape(kept)]
+    kind = type(node.op.scalar_op)
+    if kind is ps.Add:
+        return [_sum_last(x)]
+    if kind is ps.Mul and x.shape[-1] > _LONGEST_PRODUCT and x.non_negative.all() and "float" in node.outputs[0].dtype:
+        return [_sum_last(stable.log(x)).exp()]
     rule = _scalar_rule(node)
+    if (initial := getattr(node.op, "initial", None)) is not None:
+        x = Expr(graph, np.concatenate([x.ids, graph(np.full((*kept, 1), initial)).ids], axis=-1))
     return None if rule is None or not x.shape[-1] else [fold(rule, x)]
 
 
@@ -156,8 +211,8 @@ def _index(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     positions = np.arange(table.size, dtype=np.float64).reshape(table.shape)
     if not np.array_equal(perform(in_double(node, [0]), [positions, probe])[0], positions[probe]):
         return None  # it is not a lookup on the first axis
-    index = (index + index.apply(tape.LT, 0.0) * table.shape[0])[(..., *[None] * (len(table.shape) - 1))]
-    return [reduce(operator.add, (index.apply(tape.EQ, k).apply(tape.WHEN, table[k]) for k in range(table.shape[0])))]
+    index = (index + index.apply(ops.LT, 0.0) * table.shape[0])[(..., *[None] * (len(table.shape) - 1))]
+    return [reduce(operator.add, (index.apply(ops.EQ, k).apply(ops.WHEN, table[k]) for k in range(table.shape[0])))]
 
 
 def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -187,9 +242,10 @@ def _cumsum(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
     """A failed check gives -inf in a log-density and NaN elsewhere: the point is rejected either way."""
-    valid = reduce(operator.mul, map(graph, inputs[1:]))
-    failure = -np.inf if type(node.op).__name__ == "CheckParameterValue" else np.nan
-    return [inputs[0] + logical_not(valid).apply(tape.WHEN, failure)]
+    value, valid = graph(inputs[0]), reduce(operator.mul, map(graph, inputs[1:]))
+    if type(node.op) is CheckParameterValue:
+        return [valid.apply(ops.CHECKED, value)]
+    return [value + logical_not(valid).apply(ops.WHEN, np.nan)]
 
 
 def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -197,7 +253,8 @@ def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     if len(x.shape) > 1 and node.op.axis not in (-1, len(x.shape) - 1, (-1,), (len(x.shape) - 1,)):
         return None
     weights = (x - fold(maximum, x)[..., None]).exp()
-    return [weights / fold(operator.add, weights)[..., None]]
+    shares = weights / fold(operator.add, weights)[..., None]
+    return [stable.log(shares) if type(node.op) is special.LogSoftmax else shares]
 
 
 def _cholesky(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -209,20 +266,20 @@ def _cholesky(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _solve(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    matrix, name = graph(inputs[0]), type(node.op).__name__
+    matrix, kind = graph(inputs[0]), type(node.op)
     n = matrix.shape[-1]
-    other = graph(np.eye(n) if name == "MatrixInverse" else inputs[1])
-    if name == "SolveTriangular":
+    other = graph(np.eye(n) if kind is _compat.MatrixInverse else inputs[1])
+    if kind is _compat.SolveTriangular:
         matrix = Expr(graph, np.tril(matrix.ids) if node.op.lower else np.triu(matrix.ids))
         if node.op.unit_diagonal:
-            np.fill_diagonal(matrix.ids, tape.ONE)
-    elif name == "Solve" and node.op.assume_a not in ("gen", "general"):
+            np.fill_diagonal(matrix.ids, ops.ONE)
+    elif kind is _compat.Solve and node.op.assume_a not in ("gen", "general"):
         return None
     frame = Solve(n=n, inputs=np.zeros(n * n + other.size), outputs=np.zeros(other.size))
     return [graph.call(frame, graph.join([matrix, other]), other.size).reshape(other.shape)]
 
 
-def _moves(*data: int) -> Callable[[Graph, Any, list[Any]], list[Expr] | None]:
+def _moves(*data: int) -> Rule:
     return lambda graph, node, inputs: _rearrange(graph, node, inputs, list(data))
 
 
@@ -230,30 +287,30 @@ def _joins(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     return _rearrange(graph, node, inputs, [k for k, v in enumerate(node.inputs) if v.type.ndim > 0])
 
 
-_BY_GROUP: dict[str, Callable[[Graph, Any, list[Any]], list[Expr] | None]] = {
-    "Elemwise ScalarOp": _elementwise,
-    "CAReduce": _reduce,
-    "DimShuffle Reshape Alloc ExtractDiag Split Repeat": _moves(0),
-    "FillDiagonal": _moves(0, 1),
-    "Join BlockDiagonal": _joins,
-    "MakeVector": lambda graph, node, inputs: [graph.join(map(graph, inputs))],
-    "ViewOp DeepCopyOp SpecifyShape ScalarFromTensor TensorFromScalar": lambda graph, node, inputs: inputs[:1],
-    "Subtensor AdvancedSubtensor AdvancedSubtensor1": _index,
-    "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1": _assign,
-    "Dot": _dot,
-    "CumOp": _cumsum,
-    "CheckAndRaise": _check,
-    "Softmax": _softmax,
-    "Cholesky": _cholesky,
-    "Solve SolveTriangular MatrixInverse": _solve,
+_VIEWS = (ViewOp, gradient.ZeroGrad, gradient.DisconnectedGrad, gradient.GradClip, gradient.GradScale, DeepCopyOp)
+_BY_GROUP: dict[tuple[type, ...], Rule] = {
+    (elemwise.Elemwise, ps.Cast, *_ELEMENTWISE, *_LOGICAL): _elementwise,
+    (elemwise.CAReduce, pt.math.Sum, pt.math.Prod, pt.math.Max, pt.math.Min, pt.math.All, pt.math.Any): _reduce,
+    (elemwise.DimShuffle, Reshape, basic.Alloc, basic.ExtractDiag, basic.Split, extra_ops.Repeat): _moves(0),
+    (extra_ops.FillDiagonal,): _moves(0, 1),
+    (basic.Join, _compat.BlockDiagonal): _joins,
+    (basic.MakeVector,): lambda graph, node, inputs: [graph.join(map(graph, inputs))],
+    (*_VIEWS, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar): lambda graph, node, inputs: inputs[:1],
+    _compat.INDEXING: _index,
+    _compat.ASSIGNING: _assign,
+    (pt.math.Dot,): _dot,
+    (extra_ops.CumOp,): _cumsum,
+    (CheckAndRaise, Assert, CheckParameterValue): _check,
+    (special.Softmax, special.LogSoftmax): _softmax,
+    (_compat.Cholesky,): _cholesky,
+    (_compat.Solve, _compat.SolveTriangular, _compat.MatrixInverse): _solve,
 }
-# Classes are matched by name, since the modules that hold them differ between versions of PyTensor.
-_RULES = {name: rule for names, rule in _BY_GROUP.items() for name in names.split()}
+_RULES = {kind: rule for kinds, rule in _BY_GROUP.items() for kind in kinds}
 
 
 def translate_operation(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     """The outputs of a node with at least one input that varies, if there is a rule for it."""
-    for cls in type(node.op).__mro__:
-        if cls.__name__ in _RULES and cls.__module__.startswith("pytensor."):
-            return _RULES[cls.__name__](graph, node, inputs)
-    return None
+    rule = _RULES.get(type(node.op))
+    # An input without a dtype is a slice or a None among indices.
+    arrays = [v for v in (*node.inputs, *node.outputs) if hasattr(v.type, "dtype")]
+    return rule(graph, node, inputs) if rule and all(map(is_real, arrays)) else None

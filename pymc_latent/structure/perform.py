@@ -1,16 +1,33 @@
 """Runs single PyTensor operations on numbers, in double precision and without compiling."""
 
+import operator
+import threading
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import AllocEmpty, MakeVector
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
 
+from pymc_latent._compat import private_node
 from pymc_latent.kernels.frame import OK, Callback, Vector
+from pymc_latent.structure.errors import Unreadable
+
+# An operation may keep its working memory in itself, as a loop does, and chains on threads share the operation.
+_PYTHON = threading.RLock()
+_VARIADIC = {ps.Add: operator.add, ps.Mul: operator.mul}
 
 
-class Unreadable(Exception):
-    """The model has something that only PyMC can evaluate."""
+def is_real(variable: Any) -> bool:
+    """Whether it is a plain array or scalar of real numbers: not complex, sparse, or labelled."""
+    kind = variable.type
+    return type(kind) in (pt.TensorType, ps.ScalarType) and np.dtype(kind.dtype).kind in "biuf"
 
 
 def in_double(node: Any, positions: list[int]) -> Any:
@@ -25,28 +42,37 @@ def in_double(node: Any, positions: list[int]) -> Any:
 
 
 def perform(node: Any, inputs: list[Any]) -> list[Any]:
-    """The outputs of a node, given its inputs."""
-    name = type(node.op).__name__
-    if name == "CheckParameterValue":  # in a log-density, an invalid parameter has density zero
+    """The outputs of a node, given its inputs. The node, which is the user's, is left as it was."""
+    return _perform(private_node(node), inputs)
+
+
+def _perform(node: Any, inputs: list[Any]) -> list[Any]:
+    kind, scalar = type(node.op), type(getattr(node.op, "scalar_op", None))
+    if kind is CheckParameterValue:  # in a log-density, an invalid parameter has density zero
         return [np.where(all(map(np.all, inputs[1:])), inputs[0], -np.inf)]
-    if name == "AllocEmpty":
+    if kind is AllocEmpty:
         return [np.zeros(tuple(map(int, inputs)), node.op.dtype)]
-    if any(getattr(out.type, "dtype", None) in ("float16", "float32") for out in node.outputs):
-        # PyTensor keeps small literals in single precision, which would blur the self-checks.
-        if name == "MakeVector":
+    arrays = [v for v in node.inputs if hasattr(v.type, "dtype")]
+    single = any(getattr(out.type, "dtype", None) in ("float16", "float32") for out in node.outputs)
+    if single and all(map(is_real, arrays)):
+        # PyTensor keeps small literals in single precision, and we lose nothing to that.
+        if kind is MakeVector:
             return [np.array(inputs, dtype=np.float64)]
-        if name == "Elemwise" and type(node.op.scalar_op).__name__ == "Cast":
+        if kind is Elemwise and scalar is ps.Cast:
             return [np.asarray(inputs[0], dtype=np.float64)]
-        numeric = name in ("Elemwise", "Blockwise", "Dot")
+        numeric = kind in (Elemwise, Blockwise, Dot)
         wide = [k for k, v in enumerate(node.inputs) if numeric or "float" in getattr(v.type, "dtype", "")]
-        if name != "Scan":
+        if kind is not Scan:
             node = in_double(node, wide)
             inputs = [np.asarray(v, dtype=np.float64) if k in wide else v for k, v in enumerate(inputs)]
-    if name == "Elemwise" and len(inputs) == 1 and node.outputs[0].type.dtype == "float64":
-        # Outside a compiled function, PyTensor 3 can leave the type to NumPy, whose reciprocal of 2 is 0.
-        inputs = [np.asarray(inputs[0], dtype=np.float64)]
     with np.errstate(all="ignore"):
-        return _blockwise(node, inputs) if isinstance(node.op, Blockwise) else _run(node, inputs)
+        if kind is Elemwise and scalar in _VARIADIC:  # PyTensor's Python code takes no more than 32 operands
+            dtype = node.outputs[0].type.dtype
+            return [np.asarray(reduce(_VARIADIC[scalar], (np.asarray(value, dtype) for value in inputs)))]
+        if kind is Elemwise and len(inputs) == 1 and node.outputs[0].type.dtype == "float64" and is_real(arrays[0]):
+            # Outside a compiled function, PyTensor 3 can leave the type to NumPy, whose reciprocal of 2 is 0.
+            inputs = [np.asarray(inputs[0], dtype=np.float64)]
+        return _blockwise(node, inputs) if kind is Blockwise else _run(node, inputs)
 
 
 def _run(node: Any, inputs: list[Any]) -> list[Any]:
@@ -68,9 +94,9 @@ def core_node(node: Any) -> Any:
 
 
 def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
-    if type(node.op.core_op).__name__ == "Dot" and node.op.signature.count(",") == 4:
+    if type(node.op.core_op) is Dot and node.op.signature.count(",") == 4:
         return [np.matmul(*inputs)]
-    core = core_node(node)
+    core = private_node(core_node(node))
 
     def once(*arguments: Any) -> Any:
         outputs = _run(core, [np.asarray(argument) for argument in arguments])
@@ -82,7 +108,10 @@ def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 class PythonOperation(Callback):
-    """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`."""
+    """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`.
+
+    The node is a private copy, so that a loop in it is compiled once.
+    """
 
     node: Any
     arguments: list[Any]
@@ -91,13 +120,17 @@ class PythonOperation(Callback):
     inputs: Vector
     outputs: Vector
 
+    def results(self, arguments: list[Any]) -> list[Any]:
+        with _PYTHON:
+            return [np.array(result) for result in _perform(self.node, arguments)]
+
     def run(self) -> int:
         arguments, start = list(self.arguments), 0
         for k in self.varying:
             sample = arguments[k]
             arguments[k] = self.inputs[start : start + sample.size].reshape(sample.shape).astype(sample.dtype)
             start += sample.size
-        results = perform(self.node, arguments)
+        results = self.results(arguments)
         if [np.shape(result) for result in results] != self.shapes:
             raise ValueError(f"The shape of the result of {self.node.op} has changed. Use `pm.sample` for this model.")
         self.outputs[:] = np.concatenate([np.ravel(result) for result in results])

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.distributions.state_path import state_path_parameters
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
 from pymc_latent.structure.algebra import ldl, solve_unit_lower
 from pymc_latent.structure.density import Density, Rows
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.factors import Reader, as_vectors, family, variance_of, vector_parameters, whiten
+from pymc_latent.structure.factors import Reader, as_vectors, variance_of, vector_parameters, whiten
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.terms import Term, Transition
 
@@ -26,7 +27,7 @@ def _scalar_process(r: Reader, start: Reader, later: Term, p: int) -> list[Term]
     if first is None or first.rows is None or later.rows is None:
         return None
     batch, extra = r.whole.shape[:-1], []
-    if family(start.dist) == "NormalRV":
+    if family(start.dist) is Family.NORMAL:
         opening = first.rows
         rows = Rows.join(r.graph, [opening, later.rows])
         term = replace(later, density=Density.of(r.graph, opening, later.density), rows=rows)
@@ -56,14 +57,14 @@ def _autoregression(r: Reader) -> list[Term] | None:
 def _random_walk(r: Reader) -> list[Term] | None:
     init, innovation = r.dist.owner.inputs[:2]
     x = r.whole
-    if family(init) == family(innovation) == "MvNormalRV":
+    if family(init) is family(innovation) is Family.MV_NORMAL:
         start, later = r.at(init, x[..., 0, :]), r.at(innovation, x[..., 0, :])
         (a, P, inverse_P), (drift, W, inverse_W) = vector_parameters(start), vector_parameters(later)
         a, drift = (v.broadcast(x[..., 0, :].shape) if v.size > v.shape[-1] else v.ravel() for v in (a, drift))
         P, W = (m.reshape(m.shape[-2:]) if m.size == m.shape[-1] ** 2 else m[0] for m in (P, W))
         residual = x[..., 1:, :] - x[..., :-1, :] - drift[..., None, :]
         return [_vector_process(r, x, (x[..., 0, :] - a, P, inverse_P), (residual, W[..., None, :, :], inverse_W))]
-    if family(innovation) not in ("NormalRV", "StudentTRV") or init.owner.op.ndim_supp:
+    if family(innovation) not in (Family.NORMAL, Family.STUDENT_T) or init.owner.op.ndim_supp:
         return None
     # PyMC puts the time axis of the parameters first, with length one.
     steps = Expr(r.graph, np.moveaxis((x[..., 1:] - x[..., :-1]).ids, -1, 0))
@@ -100,7 +101,7 @@ def _vector_process(r: Reader, x: Expr, start: tuple[Expr, Expr, bool], later: t
         # A variance that vanishes at a generic point vanishes everywhere, or the model is refused.
         noise = noise.replaced(State(graph).evaluate(noise) == 0, graph(0.0))
         rows.append(Rows.of(solve_unit_lower(lower, residual), noise))
-        used = np.flatnonzero((matrix.ids != tape.ZERO).reshape(-1, m).any(axis=0))
+        used = np.flatnonzero((matrix.ids != ops.ZERO).reshape(-1, m).any(axis=0))
         if used.size and residual.size:
             vectors.append(as_vectors(residual[..., used], matrix[..., used[:, None], used], is_precision))
         table = np.arange(noise.size // m).reshape(noise.shape[:-1]) + sum(len(d.ids) for d in noises)
@@ -139,8 +140,8 @@ def _state_path(r: Reader) -> list[Term]:
     return [_vector_process(r, x, (x[..., 0, :] - a, P, False), (residual, R @ W @ R.transposed, False))]
 
 
-PROCESSES: dict[str, Callable[[Any], list[Term] | None]] = {
-    "AutoRegressiveRV": _autoregression,
-    "RandomWalkRV": _random_walk,
-    "StatePathRV": _state_path,
+PROCESSES: dict[Family, Callable[[Any], list[Term] | None]] = {
+    Family.AR: _autoregression,
+    Family.RANDOM_WALK: _random_walk,
+    Family.STATE_PATH: _state_path,
 }

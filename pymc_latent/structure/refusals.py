@@ -7,16 +7,18 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
+from pymc_latent.structure.errors import InvalidData, Unsampleable
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.factors import family, first_position
+from pymc_latent.structure.factors import first_position
+from pymc_latent.structure.families import Family, family
 from pymc_latent.structure.graph import Expr
+from pymc_latent.structure.perform import is_real
 from pymc_latent.structure.terms import Term, Variable
 
 if TYPE_CHECKING:
     from pymc_latent.structure.model import Structure
 
-_SWITCHES = (tape.WHEN, tape.MAX, tape.LT, tape.LE, tape.EQ, tape.FLOOR, tape.ABS, tape.SIGN)
 _PROBES = 20
 
 
@@ -25,14 +27,14 @@ def refuse_invalid_data(structure: "Structure", term: Term) -> None:
     rows = term.density.rows if term.rows is None else term.rows
     if np.isfinite(State(structure.graph).evaluate(structure.graph.join([rows.nodes, term.density.other]))).all():
         return
-    limits = term.source.owner.inputs[1:] if family(term.source) == "CensoredRV" else []
+    limits = term.source.owner.inputs[1:] if family(term.source) is Family.CENSORED else []
     blockers = [*(rv for rv in structure.model.basic_RVs if rv is not term.source), *limits]
     for data in ancestors([term.source], blockers=blockers):
-        is_data = isinstance(data, Constant | SharedVariable) and "float" in getattr(data.type, "dtype", "")
+        is_data = isinstance(data, Constant | SharedVariable) and is_real(data) and "float" in data.type.dtype
         values = structure.translator(data) if is_data and data not in limits else np.zeros(1)
         if np.size(values) > 1 and (invalid := ~np.isfinite(values)).any():
             label = f"'{data.name}', an input of '{term.name}'," if data.name else f"An input of '{term.name}'"
-            raise ValueError(
+            raise InvalidData(
                 f"{label} is {values[invalid][0]} at {first_position(invalid)}. Only observations can be missing."
             )
 
@@ -45,7 +47,7 @@ def refuse_switching_rank(structure: "Structure", term: Term) -> None:
     below = Expr(graph, graph.ancestors(noise))
     used = [v for v in structure.variables if np.isin(v.leaves.ids, below.ids).any()]
     # A smooth function of variables at a generic point is zero there only if it is zero everywhere.
-    if not np.isin(below.op, _SWITCHES).any() and all(v.continuous and not v.foreign for v in used):
+    if not ops.PIECEWISE[below.op].any() and all(v.continuous and not v.foreign for v in used):
         return
     rng, zero = np.random.default_rng(0), [State(graph).evaluate(noise) == 0]
     for _ in range(_PROBES):
@@ -55,7 +57,7 @@ def refuse_switching_rank(structure: "Structure", term: Term) -> None:
             state[variable.leaves] = rng.choice(_some_values(structure, variable), variable.leaves.shape)
         zero.append(state.evaluate(noise) == 0)
     if np.any(zero):
-        raise ValueError(
+        raise Unsampleable(
             f"The noise of '{term.name}' is singular for some values of {', '.join(repr(v.name) for v in used)}, and "
             "no chain can cross between supports of different rank. Integrate the path out with "
             "`pml.KalmanLikelihood`, or keep the variance above zero."
@@ -63,6 +65,6 @@ def refuse_switching_rank(structure: "Structure", term: Term) -> None:
 
 
 def _some_values(structure: "Structure", variable: Variable) -> Any:
-    if family(variable.rv) == "CategoricalRV":
+    if family(variable.rv) is Family.CATEGORICAL:
         return np.arange(structure.translator.shape(variable.rv.owner.inputs[-1])[-1])
     return [0, 1, *np.unique(variable.leaves.value)]

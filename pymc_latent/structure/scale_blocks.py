@@ -4,17 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_latent._compat import wishart_scale
+from pymc_latent._compat import default_transform, wishart_scale
 from pymc_latent.kernels.graph import NOBODY, SEVERAL
 from pymc_latent.structure.algebra import Nonlinear, affine, degree, ldl, solve_unit_lower
 from pymc_latent.structure.block import Block, not_gaussian, require_movable
 from pymc_latent.structure.density import Rows
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family, family_name
 from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.terms import Declined, Missing, Term, Variable
 from pymc_latent.structure.variables import is_covariance
+
+_FLAT = (Family.HALF_FLAT, Family.LOG_FLAT)
 
 
 class VarianceBlock(Block):
@@ -23,8 +25,8 @@ class VarianceBlock(Block):
     def __init__(self, structure: Structure, variable: Variable) -> None:
         require_movable(structure, [variable])
         graph, x, kind = structure.graph, variable.leaves.ravel(), family(variable.rv)
-        if kind not in ("InvGammaRV", "GammaRV", "ExponentialRV", "HalfFlatRV", "LogFlatRV"):
-            raise Declined(f"its prior is {kind.removesuffix('RV') or 'custom'}, not inverse-gamma or gamma")
+        if kind not in (Family.INVERSE_GAMMA, Family.GAMMA, Family.EXPONENTIAL, Family.HALF_FLAT, Family.LOG_FLAT):
+            raise Declined(f"its prior is {family_name(variable.rv)}, not inverse-gamma or gamma")
         if (variable.lower.value != 0).any() or (variable.upper.value != np.inf).any():
             raise Declined("its transform truncates it")
         terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]
@@ -36,7 +38,7 @@ class VarianceBlock(Block):
                 rows, sign = self._scaled_rows(term, term.rows, x)
                 parts.append(rows)
                 signs |= sign
-        self.inverse = kind == "InvGammaRV" or ("Flat" in kind and signs != {-1})
+        self.inverse = kind is Family.INVERSE_GAMMA or (kind in _FLAT and signs != {-1})
         if signs - {1 if self.inverse else -1}:
             role = "a variance, as an inverse-gamma" if self.inverse else "a precision, as a gamma"
             raise Declined(f"it is not everywhere proportional to {role} prior needs")
@@ -51,13 +53,13 @@ class VarianceBlock(Block):
         self.rate = rate + (half_squares * x if self.inverse else half_squares / x)
         super().__init__(structure, [variable], [term.auxiliary for term in terms if term.auxiliary])
 
-    def _prior(self, structure: Structure, variable: Variable, kind: str) -> tuple[Expr, Expr]:
+    def _prior(self, structure: Structure, variable: Variable, kind: Family) -> tuple[Expr, Expr]:
         node, graph = variable.rv.owner, structure.graph
         p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
-        if "Flat" in kind:
-            shape = 0.0 if kind == "LogFlatRV" else -1.0 if self.inverse else 1.0
+        if kind in _FLAT:
+            shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if self.inverse else 1.0
             return graph(np.full(variable.size, shape)), graph(np.zeros(variable.size))
-        return (graph(np.ones(variable.size)) if kind == "ExponentialRV" else p[0]), (
+        return (graph(np.ones(variable.size)) if kind is Family.EXPONENTIAL else p[0]), (
             p[1] if self.inverse else 1 / p[-1]
         )
 
@@ -97,7 +99,7 @@ class CovarianceBlock(Block):
     def __init__(self, structure: Structure, variable: Variable) -> None:
         graph, self.leaves, node = structure.graph, variable.leaves, variable.rv.owner
         parameters = self._prior(structure, variable)
-        self.inverse, p = family(variable.rv) == "InverseWishartRV", self.leaves.shape[0]
+        self.inverse, p = family(variable.rv) is Family.INVERSE_WISHART, self.leaves.shape[0]
         nu, scale = map(structure.translator.expr, parameters)
         terms = [term for term in structure.dependants(variable) if term.source is not node.default_output()]
         moving, residuals = graph.descendants(self.leaves), [graph(np.zeros((0, p)))]
@@ -128,9 +130,10 @@ class CovarianceBlock(Block):
             raise Declined("it is not a single matrix with a Wishart or inverse-Wishart prior")
         if variable in structure.constrained:
             raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
-        if type(structure.model.rvs_to_transforms[variable.rv]).__name__ not in _COVARIANCE_TRANSFORMS:
+        transform = structure.model.rvs_to_transforms[variable.rv]
+        if transform is not None and type(transform) is not type(default_transform(variable.rv)):
             raise Declined(str(variable.foreign))
-        ours = type(node.op).__module__.startswith("pymc_latent")
+        ours = family(variable.rv) is not Family.PYMC_WISHART
         if (parameters := node.op.dist_params(node) if ours else wishart_scale(node)) is None:
             raise Declined("PyMC 5 cannot sample `pm.Wishart`; use `pml.Wishart`")
         return parameters
@@ -149,6 +152,3 @@ class CovarianceBlock(Block):
         nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
         power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
         return float(power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2
-
-
-_COVARIANCE_TRANSFORMS = ("NoneType", "CovarianceTransform", "CholeskyCovTransform")

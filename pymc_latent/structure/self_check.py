@@ -1,13 +1,14 @@
-"""Checks that a block's claimed conditional is the model's, against PyMC's own log-density, with no compile."""
+"""Checks that a block's claimed conditional is the model's, against PyMC's own log-density."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_latent.structure.audit import reference
 from pymc_latent.structure.block import Block
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Floats
-from pymc_latent.structure.terms import LOG_ROUNDED, Declined, Variable
+from pymc_latent.structure.terms import Declined, Variable
 
 _PAIRS = 2  # of points at which each claim is tested
 _ATTEMPTS = 8  # pairs that are tried, since a point can have density zero
@@ -60,17 +61,10 @@ def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]
     for variable, missing in structure.missing.items():
         if not variable.continuous and variable not in moved:  # the other outcome's probability may round to zero
             state[missing.leaves] = state.evaluate(missing.predictive.value)
-    sources, pymc = structure.entered_by(moved), structure.pymc_evaluator(state)
-    parts = {
-        source: np.ravel(state.evaluate(structure.exact[source].total()) if source in structure.exact else pymc(logp))
-        for source, logp in sources.items()
-    }
-    for term in (term for term in structure.terms if term.rounded and term.source in sources):
-        own, theirs = state.evaluate(term.density.other), parts[term.source]
-        parts[term.source] = np.where((own < LOG_ROUNDED) & ~(theirs > LOG_ROUNDED), own, theirs)
+    parts = reference(structure, state, structure.judge.entered_by(variable.rv for variable in moved))
     model = np.concatenate([np.zeros(0), *parts.values()]).astype(np.float64)
     if not np.isfinite(model.sum()):
-        for term in (term for term in structure.terms if term.source in sources):
+        for term in (term for source in parts for term in structure.terms_of.get(source, ())):
             rows = term.density.rows
             broken = not term.exact and (np.abs(state.evaluate(rows.residual[rows.identities])) > 1e-9).any()
             if broken or not np.isfinite(state.evaluate(term.density.total())):

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_latent.kernels.graph import NOBODY, SEVERAL
-from pymc_latent.kernels.tape import ZERO
+from pymc_latent.kernels.operations import ZERO
 from pymc_latent.structure.algebra import Nonlinear, affine, substitute
 from pymc_latent.structure.block import Block, require_movable
 from pymc_latent.structure.density import Density, Rows
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.factors import family
+from pymc_latent.structure.families import Family, family, family_name
 from pymc_latent.structure.graph import Expr, Ids
 from pymc_latent.structure.model import Structure
 from pymc_latent.structure.operations import maximum, minimum
@@ -120,11 +120,11 @@ class IndicatorBlock(Block):
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         graph, kind, self.leaves = structure.graph, family(variable.rv), variable.leaves.ravel()
-        if kind not in ("CategoricalRV", "BernoulliRV") or variable in structure.missing:
-            raise Declined(f"its prior is {kind.removesuffix('RV') or 'custom'}, not categorical")
+        if kind not in (Family.CATEGORICAL, Family.BERNOULLI) or variable in structure.missing:
+            raise Declined(f"its prior is {family_name(variable.rv)}, not categorical")
         if variable in structure.constrained:
             raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
-        count = 2 if kind == "BernoulliRV" else structure.translator.shape(variable.rv.owner.inputs[-1])[-1]
+        count = 2 if kind is Family.BERNOULLI else structure.translator.shape(variable.rv.owner.inputs[-1])[-1]
         moving, parts = graph.descendants(self.leaves), []
         for term in structure.touched(moving):
             parts.append(term.density.touching(moving).pointwise())

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_latent.kernels.tape import ONE, ZERO
+from pymc_latent.kernels.operations import ONE, ZERO
 from pymc_latent.structure.algebra import Affine, affine
 from pymc_latent.structure.density import Rows
 from pymc_latent.structure.graph import Expr, Ids

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pymc_latent.kernels.operations import ZERO
 from pymc_latent.kernels.special import LOG_2PI
-from pymc_latent.kernels.tape import ZERO
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Floats, ranges
 from pymc_latent.structure.normal_equations import NormalEquations

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.special import LOG_2PI
 from pymc_latent.structure.density import Density, Rows
 from pymc_latent.structure.graph import Expr, Ids
@@ -60,7 +60,7 @@ class Exceedance:
     def excess(self) -> Expr:
         """The exact log-density less that of the rows: the leaves' own law, less their conditional law."""
         gaussian = Rows.of(self.leaves - self.mean, self.sd * self.sd).total()
-        return (self.mean / self.sd).apply(tape.LOG_NDTR).sum() - gaussian
+        return (self.mean / self.sd).apply(ops.LOG_NDTR).sum() - gaussian
 
 
 @dataclass(eq=False)
@@ -82,12 +82,12 @@ class Scale:
 
 
 def gamma_density(x: Expr, shape: Expr, rate: Expr) -> Expr:
-    return shape * rate.log() - shape.apply(tape.GAMMALN) + (shape - 1) * x.log() - rate * x
+    return shape * rate.log() - shape.apply(ops.GAMMALN) + (shape - 1) * x.log() - rate * x
 
 
 def student_constant(nu: Expr) -> Expr:
     half = nu * 0.5
-    return (half + 0.5).apply(tape.GAMMALN) - half.apply(tape.GAMMALN) - (half.log() + LOG_2PI) * 0.5
+    return (half + 0.5).apply(ops.GAMMALN) - half.apply(ops.GAMMALN) - (half.log() + LOG_2PI) * 0.5
 
 
 @dataclass(eq=False)
@@ -154,9 +154,6 @@ class Vectors:
     is_precision: bool
 
 
-LOG_ROUNDED = -10.0
-
-
 @dataclass(eq=False)
 class Term:
     """One factor of the joint density: a variable's distribution or a potential."""
@@ -171,7 +168,7 @@ class Term:
     vectors: list[Vectors] = field(default_factory=list)
     shock_variances: Expr | None = None  # of a vector path, before any that vanish are made identities
     exact: bool = False  # it has a variance of zero, for which PyMC has no density
-    rounded: bool = False  # PyMC takes the log of each entry's probability, which rounds off below LOG_ROUNDED
+    entries: Ids | None = None  # where `density.other` lies among PyMC's entries, if it is some of them
 
     @property
     def name(self) -> str:

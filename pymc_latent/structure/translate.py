@@ -6,14 +6,22 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
+from pytensor.scalar import Second
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import ARange, Nonzero
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Unique
+from pytensor.tensor.math import Dot
+from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_latent._compat import is_random, symbolic_shape
+from pymc_latent._compat import ASSIGNING, INDEXING, is_random, private_node, symbolic_shape
 from pymc_latent.distributions.kernel_op import KernelOp
+from pymc_latent.structure.errors import Unreadable
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr, Graph
 from pymc_latent.structure.operations import translate_operation
-from pymc_latent.structure.perform import PythonOperation, Unreadable, core_node, perform
+from pymc_latent.structure.perform import PythonOperation, core_node, is_real, perform
 
 _LARGEST_BATCH = 1000  # of a matrix operation that is translated one matrix at a time
 
@@ -25,7 +33,12 @@ class Translator:
         self.graph = graph
         self._known = dict(givens)
 
+    def given(self, givens: dict[Any, Any]) -> "Translator":
+        """A translator that knows these too."""
+        return Translator(self.graph, self._known | givens)
+
     def expr(self, variable: Any) -> Expr:
+        require_real([variable])
         return self.graph(self(variable))
 
     def __call__(self, variable: Any) -> Any:
@@ -38,7 +51,7 @@ class Translator:
                 self._known[top] = _input_value(top)
             elif is_random(top):
                 raise Unreadable(f"it uses the distribution {top} as a value without making it a variable")
-            elif type(top.owner.op).__name__ in ("Shape", "Shape_i"):
+            elif type(top.owner.op) in (Shape, Shape_i):
                 shape = np.array(self.shape(top.owner.inputs[0]), dtype=np.int64)
                 self._known[top] = np.asarray(shape[getattr(top.owner.op, "i", ...)])
             elif _fills(top) and is_random(top.owner.inputs[0]) and top.owner.inputs[0] not in self._known:
@@ -63,25 +76,29 @@ class Translator:
         return tuple(map(int, lengths))
 
     def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
-        if isinstance(node.op, OpFromGraph):
+        varying = [v for v, value in zip(node.inputs, inputs, strict=True) if isinstance(value, Expr)]
+        if varying:
+            require_real([*varying, *node.outputs])
+        outputs = self._by_rule(node, inputs) if varying else None
+        if outputs is None and isinstance(node.op, OpFromGraph):
             inner = Translator(self.graph, dict(zip(node.op.inner_inputs, inputs, strict=True)))
             return [inner(output) for output in node.op.inner_outputs]
-        varying = any(isinstance(value, Expr) for value in inputs)
-        if isinstance(node.op, Blockwise) and (varying or isinstance(node.op.core_op, OpFromGraph)):
-            outputs = self._blockwise(node, inputs)
-        elif not varying:
+        if type(node.op) is Blockwise and (varying or isinstance(node.op.core_op, OpFromGraph)):
+            outputs = self._blockwise(node, inputs) if all(map(is_real, node.inputs)) else None
+        if outputs is None and not varying:
             return perform(node, inputs)
-        elif isinstance(node.op, KernelOp):
-            shapes = [self.graph(value).shape for value in inputs]
-            outputs = self._call(node.op.frame(*shapes), inputs, node.op.output_shapes(*shapes))
-        else:
-            outputs = translate_operation(self.graph, node, inputs)
         outputs = self._through_python(node, inputs) if outputs is None else outputs
         return [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
 
+    def _by_rule(self, node: Any, inputs: list[Any]) -> list[Expr] | None:
+        if not isinstance(node.op, KernelOp):
+            return translate_operation(self.graph, node, inputs)
+        shapes = [self.graph(value).shape for value in inputs]
+        return self._call(node.op.frame(*shapes), inputs, node.op.output_shapes(*shapes))
+
     def _blockwise(self, node: Any, inputs: list[Any]) -> list[Any] | None:
         exprs, depth = [self.graph(value) for value in inputs], node.op.batch_ndim(node)
-        if type(node.op.core_op).__name__ == "Dot" and all(len(axes) == 2 for axes in node.op.inputs_sig):
+        if type(node.op.core_op) is Dot and all(len(axes) == 2 for axes in node.op.inputs_sig):
             return [exprs[0] @ exprs[1]]
         batch = np.broadcast_shapes(*(expr.shape[:depth] for expr in exprs))
         if not 0 < np.prod(batch) <= _LARGEST_BATCH:
@@ -102,43 +119,45 @@ class Translator:
         return [Expr(self.graph, ids.reshape(shape)) for ids, shape in parts]
 
     def _through_python(self, node: Any, inputs: list[Any]) -> list[Expr]:
-        if not all(hasattr(out.type, "dtype") for out in node.outputs):
-            raise Unreadable(f"the result of {node.op} is not an array")
         varying = [k for k, value in enumerate(inputs) if isinstance(value, Expr)]
         if not _keeps_shape(node, varying):
             raise Unreadable(f"the shape of the result of {node.op} can depend on a variable")
         state, samples = State(self.graph), list(inputs)
         for k in varying:
             samples[k] = np.asarray(state.evaluate(inputs[k])).astype(_wide(node.inputs[k].type.dtype))
-        outputs = perform(node, samples)
+        flat = np.zeros(sum(samples[k].size for k in varying))
         frame = PythonOperation(
-            node=node,
-            arguments=samples,
-            varying=varying,
-            shapes=[np.shape(out) for out in outputs],
-            inputs=np.zeros(sum(samples[k].size for k in varying)),
-            outputs=np.zeros(sum(map(np.size, outputs))),
+            node=private_node(node), arguments=samples, varying=varying, shapes=[], inputs=flat, outputs=np.zeros(0)
         )
+        outputs = frame.results(samples)
+        frame.shapes, frame.outputs = [out.shape for out in outputs], np.zeros(sum(out.size for out in outputs))
         return self._call(frame, [inputs[k] for k in varying], frame.shapes)
 
 
 def _keeps_shape(node: Any, varying: list[int]) -> bool:
     """Whether the outputs' shapes are sure not to depend on the values of these inputs."""
-    kinds = {cls.__name__ for cls in type(node.op).__mro__}
-    if "Scan" in kinds:
-        return 0 not in varying and not node.op.info.as_while
-    if kinds & {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}:
+    op = node.op
+    if isinstance(op, Scan):
+        return 0 not in varying and not op.info.as_while
+    if isinstance(op, INDEXING):
         masked = any(node.inputs[k].type.dtype == "bool" for k in varying if k > 0)
-        sliced = any(isinstance(i, slice) and i != slice(None) for i in getattr(node.op, "idx_list", ()))
+        sliced = any(isinstance(i, slice) and i != slice(None) for i in getattr(op, "idx_list", ()))
         return not masked and not sliced
-    if kinds & {"Elemwise", "CAReduce", "CumOp", "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}:
+    if isinstance(op, (Elemwise, CAReduce, CumOp, *ASSIGNING)):
         return True
-    return not kinds & {"ARange", "Nonzero", "Unique"} and all("float" in node.inputs[k].type.dtype for k in varying)
+    return not isinstance(op, ARange | Nonzero | Unique) and all("float" in node.inputs[k].type.dtype for k in varying)
+
+
+def require_real(variables: list[Any]) -> None:
+    for variable in variables:
+        if not is_real(variable):
+            source = f", the result of {variable.owner.op}," if variable.owner else ""
+            raise Unreadable(f"it uses a value of type {variable.type}{source} which is not a plain real array")
 
 
 def _fills(variable: Any) -> bool:
     """Whether it is `full_like`, which needs only the shape of its first input."""
-    return type(getattr(variable.owner.op, "scalar_op", None)).__name__ == "Second"
+    return type(getattr(variable.owner.op, "scalar_op", None)) is Second
 
 
 def _wide(dtype: str) -> str:

@@ -1,30 +1,49 @@
 """Reads free variables: their leaves, their bounds, and dispersed values within them."""
 
+from types import NoneType
 from typing import Any
 
 import numpy as np
+from pymc.distributions.transforms import Interval
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pytensor.graph.traversal import ancestors
 from scipy.special import expit
 
-from pymc_latent._compat import default_transform
-from pymc_latent.kernels import tape
+from pymc_latent._compat import default_transform, is_random
+from pymc_latent.kernels import operations as ops
+from pymc_latent.structure.errors import Unreadable
+from pymc_latent.structure.families import COVARIANCES, family
 from pymc_latent.structure.graph import Expr, Floats
 from pymc_latent.structure.operations import maximum, minimum
-from pymc_latent.structure.perform import Unreadable
 from pymc_latent.structure.terms import Variable
 from pymc_latent.structure.translate import Translator
 
-_FIXED_RANGES = {"NoneType": (-np.inf, np.inf), "LogTransform": (0, np.inf), "LogOddsTransform": (0, 1)}
+_FIXED_RANGES = {NoneType: (-np.inf, np.inf), LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
 
 
 def _range(translator: Translator, rv: Any, transform: Any) -> tuple[Expr, Expr] | None:
     """The interval onto which a transform maps each entry, or None for any other kind of transform."""
-    kind, graph = type(transform).__name__, translator.graph
+    kind, graph = type(transform), translator.graph
     if kind in _FIXED_RANGES:
         return graph(_FIXED_RANGES[kind][0]), graph(_FIXED_RANGES[kind][1])
-    if kind not in ("Interval", "IntervalTransform"):
+    if kind not in (Interval, IntervalTransform):
         return None
-    low, high = transform.get_a_and_b(rv.owner.inputs)[:2]
-    return tuple(translator.expr(x) if hasattr(x, "owner") else graph(x) for x in (low, high))  # type: ignore[return-value]
+    low, high = (
+        translator.expr(x) if hasattr(x, "owner") else graph(x) for x in transform.get_a_and_b(rv.owner.inputs)[:2]
+    )
+    return low, high
+
+
+def transform_graphs(rv: Any, transform: Any) -> list[Any]:
+    """Graphs that hold everything on which a variable's transform depends."""
+    if type(transform) in _FIXED_RANGES:
+        return []
+    image = transform.forward(rv.type(), *rv.owner.inputs)
+    return [transform.backward(image, *rv.owner.inputs)]
+
+
+def _follows_variables(rv: Any, transform: Any) -> bool:
+    return any(map(is_random, ancestors(transform_graphs(rv, transform))))
 
 
 def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
@@ -33,6 +52,8 @@ def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
     support, image = _range(translator, rv, default), _range(translator, rv, transform)
     lower, upper, foreign = graph(-np.inf), graph(np.inf), None
     if support is None or image is None:
+        if type(transform) is not type(default) and _follows_variables(rv, transform):
+            raise Unreadable(f"the transform of '{rv.name}' depends on other variables")
         foreign = f"it has the transform {type(default if image else transform).__name__}"
     elif all(b.known.all() or np.array_equal(a.ids, b.ids) for a, b in zip(support, image, strict=True)):
         lower = support[0] if np.array_equal(support[0].ids, image[0].ids) else maximum(support[0], image[0])
@@ -44,11 +65,12 @@ def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
         raise Unreadable(f"the transform of '{rv.name}' has bounds that depend on other variables")
     if rv.dtype in ("float16", "float32"):
         foreign = "it is not in double precision"
+    graph.assume_non_negative(leaves[np.broadcast_to(lower.known & (lower.value >= 0), leaves.shape)])
     return Variable(rv, leaves, lower.broadcast(leaves.shape), upper.broadcast(leaves.shape), foreign)
 
 
 def is_covariance(variable: Variable) -> bool:
-    return "Wishart" in type(variable.rv.owner.op).__name__
+    return family(variable.rv) in COVARIANCES
 
 
 def jitter(x: Floats, lower: Floats, upper: Floats, step: Floats) -> Floats:
@@ -73,20 +95,22 @@ def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:
         op, a, b = nodes.op[node], int(nodes.a[node]), int(nodes.b[node])
         if not moving[node]:
             continue
-        if holds is None and op == tape.DOT:
+        if holds is None and op == ops.DOT:
             left, right, _ = graph.operands(np.array([node]))
             if not (nodes.value[left] > 0).all() or not Expr(graph, left).known.all():
                 return None
             pending += [(child, None) for child in right.tolist()]
-        elif (holds is None and op == tape.ADD) or (holds, op) in ((True, tape.MUL), (False, tape.MAX)):
+        elif (holds is None and op == ops.ADD) or (holds, op) in ((True, ops.MUL), (False, ops.MAX)):
             pending += [(a, holds), (b, holds)]
-        elif holds is None and op == tape.LOG:
+        elif holds is None and op == ops.LOG:
             pending.append((a, True))
-        elif holds is None and op == tape.WHEN and nodes.value[b] == -np.inf:
+        elif holds is None and op == ops.WHEN and nodes.value[b] == -np.inf:
             pending.append((a, False))
-        elif holds is not None and op == tape.EQ and a == tape.ZERO:
+        elif holds is None and op == ops.CHECKED:
+            pending += [(a, True), (b, None)]
+        elif holds is not None and op == ops.EQ and a == ops.ZERO:
             pending.append((b, not holds))
-        elif holds is not None and op in (tape.LT, tape.LE) and moving[a] != moving[b]:
+        elif holds is not None and op in (ops.LT, ops.LE) and moving[a] != moving[b]:
             leaf, limit = (a, b) if moving[a] else (b, a)
             if leaf not in position:
                 return None

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from pymc_latent.kernels import tape
+from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.elementwise import DrawExceedance
 from pymc_latent.kernels.frame import Linker
 from pymc_latent.kernels.mixture import MIXTURES
@@ -68,7 +68,7 @@ def test_exceedances_are_positive_normals(mean):
 
 @pytest.mark.parametrize(
     ("op", "function"),
-    [(tape.EXP, np.exp), (tape.LOG, np.log), (tape.LOG_NDTR, special.log_ndtr), (tape.ERFCX, special.erfcx)],
+    [(ops.EXP, np.exp), (ops.LOG, np.log), (ops.LOG_NDTR, special.log_ndtr), (ops.ERFCX, special.erfcx)],
 )
 def test_special_functions_keep_their_accuracy_and_their_edge_cases(op, function):
     edges = [0, 1, -1, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1e150, 709.7, 710, -800]

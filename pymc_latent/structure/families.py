@@ -1,0 +1,61 @@
+"""The distributions that have a reader, known by the very class of their operation and never by a name."""
+
+from enum import Enum
+from typing import Any
+
+import pymc as pm
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.multivariate import LKJCorrRV
+
+from pymc_latent._compat import LKJCholeskyCovRV
+from pymc_latent.distributions import gap, wishart
+from pymc_latent.distributions.kalman_likelihood import KalmanLikelihoodRV
+from pymc_latent.distributions.log_flat import LogFlatRV
+from pymc_latent.distributions.state_path import StatePathRV
+
+
+class Family(Enum):
+    """A subclass is another distribution, since it may have a density of its own."""
+
+    NORMAL = pm.Normal.rv_type
+    LOG_NORMAL = pm.LogNormal.rv_type
+    HALF_NORMAL = pm.HalfNormal.rv_type
+    TRUNCATED_NORMAL = pm.TruncatedNormal.rv_type
+    MV_NORMAL = pm.MvNormal.rv_type
+    STUDENT_T = pm.StudentT.rv_type
+    UNIFORM = pm.Uniform.rv_type
+    FLAT = pm.Flat.rv_type
+    HALF_FLAT = pm.HalfFlat.rv_type
+    LOG_FLAT = LogFlatRV
+    GAP = gap.FlatRV
+    GAMMA = pm.Gamma.rv_type
+    INVERSE_GAMMA = pm.InverseGamma.rv_type
+    EXPONENTIAL = pm.Exponential.rv_type
+    BERNOULLI = pm.Bernoulli.rv_type
+    CATEGORICAL = pm.Categorical.rv_type
+    CENSORED = pm.Censored.rv_type
+    PARTLY_OBSERVED = PartialObservedRV
+    AR = pm.AR.rv_type
+    RANDOM_WALK = pm.RandomWalk.rv_type
+    STATE_PATH = StatePathRV
+    KALMAN_LIKELIHOOD = KalmanLikelihoodRV
+    WISHART = wishart.WishartRV
+    INVERSE_WISHART = wishart.InverseWishartRV
+    PYMC_WISHART = pm.Wishart.rv_type
+    LKJ_CORRELATION = LKJCorrRV
+    LKJ_CHOLESKY = LKJCholeskyCovRV
+    ICAR = pm.ICAR.rv_type
+    OTHER = None
+
+
+_BY_CLASS = {member.value: member for member in Family}
+COVARIANCES = (Family.WISHART, Family.INVERSE_WISHART, Family.PYMC_WISHART)
+
+
+def family(dist: Any) -> Family:
+    return _BY_CLASS.get(type(dist.owner.op), Family.OTHER)
+
+
+def family_name(dist: Any) -> str:
+    """What to call a distribution in a message."""
+    return type(dist.owner.op).__name__.removesuffix("RV")

@@ -1,0 +1,123 @@
+"""PyMC's own evaluation of a model, by which our reading is judged. It uses none of that reading.
+
+PyMC's graph is rewritten as `model.compile_logp()` rewrites it, and is then run by each operation's Python code,
+so nothing is compiled.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.transforms import IntervalTransform
+from pytensor.compile import SharedVariable
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import clone_get_equiv
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent._compat import default_transform, in_terms_of, untransformed_log_densities
+
+Point = Mapping[Any, np.ndarray]  # the untransformed value of each free variable
+
+# All of PyTensor's usual rewrites, but for those that only serve its compilers.
+_REWRITES = RewriteDatabaseQuery(
+    include=["fast_run", "local_check_parameter_to_ninf_switch"],
+    exclude=["fusion", "add_mul_fusion", "elemwise_fusion", "inplace", "BlasOpt", "cxx_only"],
+)
+
+
+class Judge:
+    """`logps` are PyMC's log-densities of each variable and potential, in terms of the inputs `values`."""
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self.values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+        self.logps = untransformed_log_densities(model, self.values)
+        self._outputs: dict[tuple[Any, ...], _Rewritten] = {}
+
+    @cached_property
+    def _targets(self) -> dict[Any, Any]:
+        """The log-densities, and -inf where a transform keeps its variable out."""
+        targets = dict(self.logps)
+        for rv, value in self.values.items():
+            transform = self._model.rvs_to_transforms[rv]
+            usual = transform is None or type(transform) is type(default_transform(rv))
+            if not usual or isinstance(transform, IntervalTransform):
+                (image,) = in_terms_of(self._model, self.values, [transform.forward(value, *rv.owner.inputs)])
+                targets[rv] = pt.switch(pt.isnan(image).any(), -np.inf, targets[rv])
+        return targets
+
+    @cached_property
+    def _densities(self) -> "_Rewritten":
+        return _Rewritten(self.values, self._targets)
+
+    @cached_property
+    def _entries(self) -> dict[Any, list[Any]]:
+        """For each free variable, the variables and potentials whose density it enters."""
+        owner = {value: rv for rv, value in self.values.items()}
+        entries: dict[Any, list[Any]] = {rv: [] for rv in self.values}
+        for source, target in self._targets.items():
+            for value in filter(owner.__contains__, ancestors([target])):
+                entries[owner[value]].append(source)
+        return entries
+
+    def entered_by(self, rvs: Iterable[Any]) -> list[Any]:
+        """The variables and potentials whose density, by PyMC's own graph, these enter."""
+        return list(dict.fromkeys(source for rv in rvs for source in self._entries[rv]))
+
+    def densities(self, point: Point, sources: Iterable[Any]) -> dict[Any, np.ndarray]:
+        """The log-density of each source, entry by entry."""
+        return self._densities.evaluate(point, tuple(sources))
+
+    def deterministics(self, point: Point, variables: Sequence[Any]) -> dict[Any, np.ndarray]:
+        key = tuple(variables)
+        if key not in self._outputs:
+            graphs = in_terms_of(self._model, self.values, variables)
+            self._outputs[key] = _Rewritten(self.values, dict(zip(variables, graphs, strict=True)))
+        return self._outputs[key].evaluate(point, key)
+
+
+class _Rewritten:
+    """A copy of some graphs, rewritten once, of which any subset can be evaluated."""
+
+    def __init__(self, inputs: dict[Any, Any], outputs: dict[Any, Any]) -> None:
+        graphs = list(outputs.values())
+        roots = [*inputs.values(), *(v for v in ancestors(graphs) if isinstance(v, SharedVariable))]
+        copies = clone_get_equiv(roots, graphs, copy_inputs=False, copy_orphans=False, clone_inner_graphs=True)
+        graph = FunctionGraph(roots, [copies.get(output, output) for output in graphs], clone=False)
+        with np.errstate(all="ignore"):
+            Mode("py", _REWRITES).optimizer.rewrite(graph)
+        _split_variadic(graph)
+        self._inputs, self._outputs = inputs, dict(zip(outputs, graph.outputs, strict=True))
+        self._functions: dict[tuple[Any, ...], tuple[list[Any], Callable[..., Any]]] = {}
+
+    def evaluate(self, point: Point, keys: tuple[Any, ...]) -> dict[Any, np.ndarray]:
+        """Flat arrays. Where PyTensor raises, as for an index out of range, each is one NaN."""
+        if keys not in self._functions:
+            outputs = [self._outputs[key] for key in keys]
+            needed = set(ancestors(outputs))
+            used = [rv for rv, value in self._inputs.items() if value in needed]
+            inputs = [self._inputs[rv] for rv in used]
+            self._functions[keys] = used, pytensor.function(inputs, outputs, Mode("py", None), accept_inplace=True)
+        used, function = self._functions[keys]
+        try:
+            with np.errstate(all="ignore"):
+                results = function(*(np.asarray(point[rv]).astype(rv.dtype) for rv in used))
+        except Exception:
+            results = [np.nan] * len(keys)
+        return {key: np.ravel(result).astype(np.float64) for key, result in zip(keys, results, strict=True)}
+
+
+def _split_variadic(graph: FunctionGraph) -> None:
+    """Write sums and products in pairs: in Python, PyTensor loops over the entries of longer ones, or refuses them."""
+    pairwise = {ps.Add: pt.add, ps.Mul: pt.mul}
+    for node in graph.toposort():
+        combine = pairwise.get(type(getattr(node.op, "scalar_op", None)))
+        if combine and len(node.inputs) > 2:
+            (output,) = node.outputs
+            graph.replace(output, reduce(combine, (operand.astype(output.dtype) for operand in node.inputs)))
