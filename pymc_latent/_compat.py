@@ -1,7 +1,7 @@
 """Every difference between PyMC 5 and 6, and every use of their private names."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 import arviz as az
 import numpy as np
@@ -17,6 +17,7 @@ from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
+from pymc.progress_bar import ProgressBarOptions
 from pymc.pytensorf import constant_fold
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep
@@ -24,6 +25,11 @@ from pymc.util import get_default_varnames, get_random_generator
 from pytensor.tensor.random.op import RandomVariable
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+
+STEP_METHODS = pm.step_methods.STEP_METHODS
+PROGRESS_BARS = get_args(ProgressBarOptions)
+# Deprecated keywords that `pm.sample` still takes, and their present names.
+RENAMED_KEYWORDS = {"nuts_sampler_kwargs": "nuts"} if PYMC6 else {"start": "initvals"}
 
 
 def default_transform(rv: Any) -> Any:
@@ -80,32 +86,84 @@ def wishart_scale(node: Any) -> tuple[Any, Any] | None:
     return nu, root @ root.mT
 
 
-def pymc_choices(model: Any, steps: list[Any]) -> dict[type, list[Any]]:
+def pymc_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]]:
     """The step classes that PyMC picks for the value variables that `steps` leave."""
     return pm.sampling.mcmc.assign_step_methods(model, steps or None)[1]
 
 
-def build_pymc_steps(model: Any, steps: list[Any]) -> list[Any]:
-    """PyMC's own steps for the variables that `steps` leave."""
-    built = pm.sampling.mcmc.instantiate_steppers(model, steps=[], selected_steps=pymc_choices(model, steps))
+def build_pymc_steps(
+    model: Any, steps: list[Any], step_kwargs: Mapping[str, Any] | None = None, compile_kwargs: Any = None
+) -> list[Any]:
+    """PyMC's own steps for the variables that `steps` leave. Keywords for any other step are ignored."""
+    choices = pymc_choices(model, steps)
+    built = pm.sampling.mcmc.instantiate_steppers(
+        model,
+        steps=[],
+        selected_steps=choices,
+        step_kwargs=keywords_for(choices, step_kwargs or {}),
+        compile_kwargs=compile_kwargs,
+    )
     return built if isinstance(built, list) else [built]
 
 
-def sampling_result(model: Any, posterior: dict[str, Any], stats: dict[str, Any], attrs: dict[str, Any]) -> Any:
-    """What `pm.sample` returns, around arrays of shape (chain, draw, ...) that are not copied."""
-    coords, dims = model_labels(model)
+def keywords_for(methods: Iterable[Any], step_kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    """Copies of the keywords of these step classes. PyMC refuses those of a step that it does not build."""
+    return {method.name: dict(step_kwargs[method.name]) for method in methods if method.name in step_kwargs}
+
+
+def with_backend(backend: Any, compile_kwargs: dict[str, Any]) -> dict[str, Any]:
+    """`compile_kwargs` with the mode that `backend`, a keyword of PyMC 6, stands for."""
+    if backend is None:
+        return compile_kwargs
+    try:
+        return pm.pytensorf.resolve_backend_compile_kwargs(backend, compile_kwargs)
+    except ValueError as error:
+        raise ValueError(f"`backend={backend!r}` cannot be used: {error}") from None
+
+
+def sampling_result(
+    model: Any, drawn: Mapping[str, dict[str, Any]], attrs: dict[str, Any], idata_kwargs: Mapping[str, Any]
+) -> Any:
+    """What `pm.sample` returns, around groups of arrays of shape (chain, draw, ...) that are not copied."""
+    coords, dims = _result_labels(model, idata_kwargs)
     options = {"inference_library" if PYMC6 else "library": pm, "coords": coords, "attrs": attrs}
     groups = {
-        "posterior": pm.backends.arviz.dict_to_dataset(posterior, dims=dims, **options),
-        "sample_stats": pm.backends.arviz.dict_to_dataset(stats, dims=None, **options),
+        name: pm.backends.arviz.dict_to_dataset(arrays, dims=dims if name.endswith("posterior") else None, **options)
+        for name, arrays in drawn.items()
+        if any(array.shape[1] for array in arrays.values())
     }
     converter = getattr(pm.backends.arviz, "DataTreeConverter" if PYMC6 else "InferenceDataConverter")
-    data = converter(model=model, prior={})
+    data = converter(model=model, prior={}, coords=coords, dims=dims)
     groups |= {
         "observed_data": data.observed_data_to_xarray(),
         "constant_data": data.constant_data_to_xarray(),
     }
     return from_groups({name: group for name, group in groups.items() if group is not None and len(group)})
+
+
+def _result_labels(model: Any, idata_kwargs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    coords, dims = model_labels(model)
+    return coords | dict(idata_kwargs.get("coords") or {}), dims | dict(idata_kwargs.get("dims") or {})
+
+
+def pointwise_log_densities(
+    model: Any, variables: list[Any], posterior: Any, idata_kwargs: Mapping[str, Any], compile_kwargs: dict[str, Any]
+) -> Any:
+    """What `pm.compute_log_likelihood` gives, but without cloning the model, which an `initval` can forbid."""
+    densities, values = untransformed_log_densities(model)
+    outputs, inputs = [densities[rv] for rv in variables], list(values.values())
+    function = model.compile_fn(outputs, inputs=inputs, on_unused_input="ignore", **compile_kwargs)
+    draws = posterior[[rv.name for rv in values]].astype({rv.name: rv.dtype for rv in values})
+    coords, dims = _result_labels(model, idata_kwargs)
+    return pm.backends.arviz.apply_function_over_dataset(
+        function,
+        draws,
+        output_var_names=[rv.name for rv in variables],
+        coords=coords,
+        dims=dims,
+        sample_dims=("chain", "draw"),
+        progressbar=False,
+    )
 
 
 def from_groups(groups: dict[str, Any]) -> Any:

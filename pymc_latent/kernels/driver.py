@@ -51,21 +51,26 @@ class Sweep(Frame):
 
 
 class Loop(Frame):
-    """Sweep `tune` times, then record after every `thin` sweeps, until done or told to stop."""
+    """Sweep `tune` times, then record after every `thin` sweeps, until done or told to stop.
+
+    The first `warmup` sweeps, which are none or all of the tuning, are recorded too.
+    """
 
     sweep: Calls
     record: Calls
     tune: int
     draws: int
     thin: int
+    warmup: int = 0
     clock: Integers = shared("clock")
 
     def run(self) -> int:
         clock = self.clock
-        while clock[KEPT] < self.draws and not clock[STOP]:
+        while clock[KEPT] < self.warmup + self.draws and not clock[STOP]:
             clock[TUNING] = clock[ITERATION] < self.tune
             status = execute(self.sweep)
-            if status == OK and clock[ITERATION] == self.tune + (clock[KEPT] + 1) * self.thin:
+            due = clock[ITERATION] == self.tune + (clock[KEPT] - self.warmup + 1) * self.thin
+            if status == OK and (due or clock[ITERATION] <= self.warmup):
                 status = execute(self.record)
                 clock[KEPT] += status == OK
             if status != OK:

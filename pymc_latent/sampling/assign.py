@@ -85,8 +85,9 @@ class Plan:
         """Whether the whole sweep can run without Python."""
         return self.structure is not None and self.complete and all(isinstance(s, CompiledStep) for s in self.steps)
 
-    def all_steps(self) -> list[Any]:
-        return [*self.steps, *([] if self.complete else build_pymc_steps(self.model, self.steps))]
+    def all_steps(self, step_kwargs: Any = None, compile_kwargs: Any = None) -> list[Any]:
+        rest = [] if self.complete else build_pymc_steps(self.model, self.steps, step_kwargs, compile_kwargs)
+        return [*self.steps, *rest]
 
     def _add(self, cls: type[CompiledStep], variables: Sequence[Variable], **options: Any) -> bool:
         try:

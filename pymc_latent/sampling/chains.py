@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,12 @@ class Run:
     stats: dict[str, Floats]
     seconds: float
     stopped_by: BaseException | None
+    warmup_posterior: dict[str, Floats] = field(default_factory=dict)
+    warmup_stats: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def empty(self) -> bool:
-        return not any(draws.shape[1] for draws in self.posterior.values())
+        return not any(draws.shape[1] for draws in [*self.posterior.values(), *self.warmup_posterior.values()])
 
 
 class CompiledSweep:
@@ -67,8 +69,10 @@ class CompiledChains:
         tune: int,
         draws: int,
         thin: int,
+        keep_warmup: bool = False,
     ) -> None:
-        arrays = [np.empty((len(starts), draws, *expr.shape)) for expr in sweep.recorded]
+        self._warmup = warmup = tune if keep_warmup else 0
+        arrays = [np.empty((len(starts), warmup + draws, *expr.shape)) for expr in sweep.recorded]
         self._posterior = dict(zip(sweep.outputs, arrays, strict=False))
         self._stats = dict(zip(sweep.stats, arrays[len(sweep.outputs) :], strict=True))
         self._sweeps = tune + draws * thin
@@ -78,11 +82,12 @@ class CompiledChains:
             stores = [
                 Store(
                     nodes=index(expr.ravel()),
-                    draws=machine.linker.adopt(array[chain].reshape(draws, expr.size)),
+                    draws=machine.linker.adopt(array[chain].reshape(warmup + draws, expr.size)),
                 )
                 for expr, array in zip(sweep.recorded, arrays, strict=True)
             ]
-            loop = Loop(sweep=[machine.sweep], record=[*sweep.compute, *stores], tune=tune, draws=draws, thin=thin)
+            record = [*sweep.compute, *stores]
+            loop = Loop(sweep=[machine.sweep], record=record, tune=tune, draws=draws, thin=thin, warmup=warmup)
             self._loops.append(machine.link(loop))
 
     def run(self, cores: int, progressbar: bool) -> Run:
@@ -112,7 +117,10 @@ class CompiledChains:
                 finally:
                     self.stop()
             seconds = time.perf_counter() - began
-        return Run(*self._kept(), seconds, stopped_by)
+        kept = self._kept()
+        posterior, stats = ({k: v[:, self._warmup :] for k, v in group.items()} for group in kept)
+        warmup = ({k: v[:, : self._warmup] for k, v in group.items()} for group in kept)
+        return Run(posterior, stats, seconds, stopped_by, *warmup)
 
     def stop(self) -> None:
         """End every chain after its current sweep. Any thread may call this."""

@@ -10,17 +10,20 @@ import numpy as np
 import psutil
 from pymc.util import get_random_generator
 
-from pymc_latent._compat import sampling_result
+from pymc_latent._compat import sampling_result, to_groups
 from pymc_latent._version import __version__
 from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
+from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
+from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.starts import initial_state
-from pymc_latent.sampling.through_pymc import sample_through_pymc
+from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr
 from pymc_latent.structure.perform import Unreadable
 
 FORMAT_VERSION = 1  # of what a result records about itself
+DEFAULT_TUNE = 1000
 
 
 def require_counts(least: int = 1, **counts: Any) -> None:
@@ -41,47 +44,76 @@ class Settings:
     compute_convergence_checks: bool
 
     @staticmethod
-    def checked(draws: int, tune: int, chains: int, thin: int, var_names: Any, checks: bool) -> "Settings":
-        require_counts(draws=draws, chains=chains, thin=thin)
+    def checked(
+        draws: int, tune: int | None, chains: int, thin: int, var_names: Any, checks: bool, keeps_warmup: bool = False
+    ) -> "Settings":
+        tune = DEFAULT_TUNE if tune is None else tune
+        require_counts(chains=chains, thin=thin)
         require_counts(least=0, tune=tune)
+        require_counts(least=0 if keeps_warmup and tune else 1, draws=draws)
         names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
         return Settings(int(draws), int(tune), int(chains), int(thin), names, bool(checks))
 
 
 class Fit:
-    """`sweep` is None where one of PyMC's steps takes part, and only `through_pymc` applies."""
+    """`sweep` is None where one of PyMC's steps or traces takes part, and only `through_pymc` applies."""
 
-    def __init__(self, model: Any, step: Any, settings: Settings) -> None:
-        self.model, self.settings = model, settings
+    def __init__(self, model: Any, step: Any, settings: Settings, options: Options | None = None) -> None:
+        self.model, self.settings, self.options = model, settings, options or Options()
+        self._log_densities = wanted_log_densities(model, self.options, settings.var_names)
         self._recorded, self.plan = _recorded(model, settings.var_names), Plan(model, step)
+        if self.options.idata.get("include_transformed") and settings.var_names is None:
+            self._recorded += _transformed(model)
         outputs = self._outputs()
         self._require_memory(outputs)
         structure, self.sweep = self.plan.structure, None
-        if structure is not None and self.plan.compiled and outputs is not None:
+        if structure is not None and self.plan.compiled and outputs is not None and not self.options.needs_pymc:
             self.sweep = CompiledSweep(structure, self.plan.steps, outputs)
 
     def chains(self, seed: Any, initvals: Sequence[Any] | None = None) -> CompiledChains:
         assert self.sweep is not None
-        s = self.settings
-        return CompiledChains(self.sweep, self._starts(self._streams(seed), initvals), s.tune, s.draws, s.thin)
+        s, starts = self.settings, self._starts(self._streams(seed), initvals)
+        return CompiledChains(self.sweep, starts, s.tune, s.draws, s.thin, self.options.keeps_warmup)
 
     def result(self, run: Run, seed: Any) -> Any:
         """What `pm.sample` would return, or None if the run has no draws."""
         if run.empty:
             return None
-        posterior = {v.name: run.posterior[v.name].astype(v.dtype, copy=False) for v in self._recorded}
+        groups = {"sample_stats": run.stats, "warmup_sample_stats": run.warmup_stats}
+        for name, draws in (("posterior", run.posterior), ("warmup_posterior", run.warmup_posterior)):
+            groups[name] = {v.name: draws[v.name].astype(v.dtype, copy=False) for v in self._recorded if draws}
         attrs = {"sampling_time": run.seconds, "tuning_steps": self.settings.tune}
-        return self._described(sampling_result(self.model, posterior, run.stats, attrs), self.plan.steps, seed)
+        result = sampling_result(self.model, dict(sorted(groups.items())), attrs, self.options.idata)
+        return self._finished(result, self.plan.steps, seed)
 
-    def through_pymc(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool) -> Any:
-        s, plan, rngs = self.settings, self.plan, self._streams(seed)
-        if plan.structure is not None and plan.steps:
+    def through_pymc(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
+        """Run the plan's steps, and PyMC's for the other variables, in `pm.sample`."""
+        plan, options, rngs = self.plan, self.options, self._streams(seed)
+        if not plan.steps:
+            return self.by_pymc_alone(seed, initvals, cores, progressbar)
+        require_reach(plan, options)
+        if plan.structure is not None:
             variables, starts = plan.structure.variables, self._starts(rngs, initvals)
             initvals = [{v.name: state[v.leaves].astype(v.rv.dtype) for v in variables} for state, _ in starts]
-        steps = plan.all_steps() if plan.steps else []
-        options: dict[str, Any] = {"tune": s.tune, "chains": s.chains, "cores": cores, "initvals": initvals}
-        options |= {"progressbar": progressbar, "random_seed": rngs[0], "var_names": s.var_names}
-        return self._described(sample_through_pymc(self.model, steps or None, s.draws, s.thin, **options), steps, seed)
+        steps = plan.all_steps(options.steps, options.compile_kwargs)
+        return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
+
+    def by_pymc_alone(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
+        """Hand the whole model to `pm.sample`, under the user's options, whatever the plan is."""
+        # Other samplers than PyMC's own take one start for all chains.
+        start = initvals[0] if initvals and all(given is initvals[0] for given in initvals) else initvals
+        return self._run_pymc([], seed, self._streams(seed)[0], initvals=start, cores=cores, progressbar=progressbar)
+
+    def _run_pymc(self, steps: list[Any], seed: Any, rng: np.random.Generator, **keywords: Any) -> Any:
+        s, ours = self.settings, self.options.returns_inferencedata
+        keywords |= {"tune": s.tune, "chains": s.chains, "random_seed": rng, "var_names": s.var_names}
+        keywords["compute_convergence_checks"] = s.compute_convergence_checks and not ours
+        result = sample_through_pymc(self.model, steps or None, s.draws, s.thin, self.options, **keywords)
+        return self._finished(result, steps, seed) if ours else result
+
+    def _finished(self, result: Any, steps: list[Any], seed: Any) -> Any:
+        result = with_log_densities(result, self.model, self._log_densities, self.options)
+        return self._described(result, steps, seed)
 
     def _streams(self, seed: Any) -> list[np.random.Generator]:
         return get_random_generator(seed).spawn(self.settings.chains)
@@ -103,7 +135,8 @@ class Fit:
 
     def _require_memory(self, outputs: dict[str, Expr] | None) -> None:
         sizes = {name: value.size for name, value in (outputs or self.model.initial_point(0)).items()}
-        needed = 8 * self.settings.chains * self.settings.draws * sum(sizes.values())
+        kept = self.settings.draws + self.settings.tune * self.options.keeps_warmup
+        needed = 8 * self.settings.chains * kept * sum(sizes.values())
         if needed > (free := psutil.virtual_memory().available):
             raise MemoryError(
                 f"The draws would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. Keep fewer "
@@ -122,7 +155,7 @@ class Fit:
             "steps": json.dumps({rv.name: assigned.get(rv.name, "PyMC's choice") for rv in model.free_RVs}),
             "thin": self.settings.thin,
         }
-        result.posterior.attrs.update(attrs)
+        result["posterior" if "posterior" in to_groups(result) else "warmup_posterior"].attrs.update(attrs)
         return result
 
 
@@ -134,3 +167,12 @@ def _recorded(model: Any, names: list[str] | None) -> list[Any]:
     if not variables:
         raise ValueError("There is nothing to sample: no free variable or deterministic would be stored.")
     return variables
+
+
+def _transformed(model: Any) -> list[Any]:
+    """The unconstrained values, under PyMC's names for them, as expressions of the free variables."""
+    return [
+        transform.forward(rv, *rv.owner.inputs).copy(name=model.rvs_to_values[rv].name)
+        for rv in model.free_RVs
+        if (transform := model.rvs_to_transforms[rv]) is not None
+    ]

@@ -5,17 +5,17 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
+from pymc_latent._compat import to_groups
 from pymc_latent.sampling.diagnostics import check_convergence
-from pymc_latent.sampling.fit import Fit, Settings, require_counts
+from pymc_latent.sampling.fit import DEFAULT_TUNE, Fit, Settings, require_counts
+from pymc_latent.sampling.options import Options, checked_seed, renamed, require_progressbar
 from pymc_latent.structure.model import find_model
 
 
 def sample(
     draws: int = 1000,
     *,
-    tune: int = 1000,
+    tune: int | None = DEFAULT_TUNE,
     chains: int | None = None,
     cores: int | None = None,
     random_seed: Any = None,
@@ -24,8 +24,9 @@ def sample(
     var_names: Sequence[str] | None = None,
     thin: int = 1,
     initvals: Any = None,
-    progressbar: bool = True,
+    progressbar: bool | str = True,
     compute_convergence_checks: bool = True,
+    **kwargs: Any,
 ) -> Any:
     """Sample a model's posterior, drawing exactly whatever can be, in compiled code.
 
@@ -37,8 +38,8 @@ def sample(
     ----------
     draws : int
         Draws kept in each chain.
-    tune : int
-        Sweeps that are run first, and dropped.
+    tune : int, optional
+        Sweeps that are run first, and dropped unless `discard_tuned_samples=False`. None means 1000.
     chains, cores : int, optional
         By default up to four cores, and as many chains, but at least two. The draws do not depend on `cores`.
     step : step or list of steps, optional
@@ -49,25 +50,33 @@ def sample(
         Sweeps for each kept draw.
     initvals : dict or list of dicts, optional
         Starting values, for all chains or for each. Other variables start dispersed.
+    **kwargs
+        Any other keyword of `pm.sample`. Those of a step, such as `target_accept`, reach the step that PyMC builds,
+        and have no effect if it builds none. `callback`, `trace` and `return_inferencedata=False` run our steps
+        inside `pm.sample`, which is slower.
 
     Returns
     -------
     `InferenceData` on PyMC 5 and `DataTree` on PyMC 6, as from `pm.sample`.
     """
-    model = find_model(model)
+    model, kwargs = find_model(model), renamed(kwargs | {"initvals": initvals})
+    initvals = kwargs.pop("initvals")
+    options = Options.checked(kwargs)
+    require_progressbar(progressbar)
+    progressbar = False if options.quiet else progressbar
     cores = min(4, available_cores()) if cores is None else cores
-    chains = max(2, cores) if chains is None else chains
     require_counts(cores=cores)
-    settings = Settings.checked(draws, tune, chains, thin, var_names, compute_convergence_checks)
+    chains = max(2, cores) if chains is None else chains
+    settings = Settings.checked(draws, tune, chains, thin, var_names, compute_convergence_checks, options.keeps_warmup)
     initvals = list(initvals) if isinstance(initvals, list | tuple) else [initvals] * chains
     if len(initvals) != chains:
         raise ValueError(f"`initvals` has {len(initvals)} entries for {chains} chains.")
-    seed = np.random.SeedSequence().entropy if random_seed is None else random_seed
-    fit = Fit(model, step, settings)
+    seed = checked_seed(random_seed)
+    fit = Fit(model, step, settings, options)
     if fit.sweep is None:
         result = fit.through_pymc(seed, initvals, cores, progressbar)
     else:
-        run = fit.chains(seed, initvals).run(cores, progressbar)
+        run = fit.chains(seed, initvals).run(cores, bool(progressbar))
         result = fit.result(run, seed)
         if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
             warnings.warn("Sampling was interrupted: these are the draws so far.", stacklevel=2)
@@ -75,7 +84,8 @@ def sample(
         if run.stopped_by is not None:
             run.stopped_by.idata = result  # type: ignore[attr-defined]
             raise run.stopped_by
-    if compute_convergence_checks:
+    has_draws = options.returns_inferencedata and "posterior" in to_groups(result)
+    if compute_convergence_checks and has_draws and not options.quiet:
         check_convergence(result, model)
     return result
 

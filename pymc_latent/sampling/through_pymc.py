@@ -5,7 +5,9 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
-from pymc_latent._compat import from_groups, partial_result, to_groups
+from pymc_latent._compat import from_groups, keywords_for, needs_population, partial_result, pymc_choices, to_groups
+from pymc_latent.sampling.assign import Plan
+from pymc_latent.sampling.options import Options
 
 
 class _Thinned(CompoundStep):
@@ -25,21 +27,50 @@ class _Thinned(CompoundStep):
         return super().step(point)
 
 
-def sample_through_pymc(model: Any, steps: list[Any] | None, draws: int, thin: int, **options: Any) -> Any:
+def require_reach(plan: Plan, options: Options) -> None:
+    """Refuse options that concern one of the plan's steps, but cannot reach it."""
+    if not (options.steps or options.external_sampler):
+        return
+    given = {getattr(step, "name", None) for step in plan.given}
+    built = set() if plan.complete else {method.name for method in pymc_choices(plan.model, plan.steps)}
+    if options.external_sampler and "nuts" in given | built:
+        raise ValueError(
+            f"`nuts_sampler={options.external_sampler!r}` takes only a whole model, and here NUTS runs as one step of "
+            "a sweep. Leave `nuts_sampler` out, or call `pm.sample`."
+        )
+    for name, keywords in options.steps.items():
+        if keywords and name in given - built:
+            listed = ", ".join(f"`{keyword}`" for keyword in keywords)
+            raise ValueError(f"The `{name}` step in `step` is already built. Give {listed} to its constructor.")
+
+
+def sample_through_pymc(
+    model: Any, steps: list[Any] | None, draws: int, thin: int, options: Options, **keywords: Any
+) -> Any:
     """With no `steps`, PyMC chooses and initialises its own. A failure carries the draws so far as `idata`."""
-    traces = {}
-    step = None if steps is None else _Thinned(steps, thin)
-    every = thin if step is None else 1
+    keywords |= options.for_pymc()
+    if steps is None and options.steps:
+        keywords |= keywords_for(pymc_choices(model, []), options.steps)
+    # For a population of chains, PyMC takes a compound step apart and runs the parts itself.
+    every = thin if steps is None or any(map(needs_population, steps)) else 1
+    if every > 1 and ("trace" in keywords or not options.returns_inferencedata):
+        raise ValueError("PyMC's trace would hold every draw here, so `thin` rules out `trace` and a `MultiTrace`.")
+    traces, callback = {}, keywords.get("callback")
 
     def watch(trace: Any, draw: Any) -> None:
         traces[draw.chain] = trace
+        if callback is not None:
+            callback(trace=trace, draw=draw)
 
+    if steps is not None:
+        keywords |= {"step": _Thinned(steps, thin // every), "nuts_sampler": "pymc"}
+    if steps is not None or not options.external_sampler:
+        keywords["callback"] = watch
     try:
-        result = pm.sample(
-            draws * every, step=step, model=model, callback=watch, compute_convergence_checks=False, **options
-        )
+        result = pm.sample(draws * every, model=model, **keywords)
     except Exception as error:
-        error.idata = _thinned(partial_result(model, list(traces.values()), options["tune"]), every)  # type: ignore[attr-defined]
+        held = [] if "trace" in keywords else list(traces.values())  # a user's backend keeps its own draws
+        error.idata = _thinned(partial_result(model, held, keywords["tune"]), every)  # type: ignore[attr-defined]
         raise
     return _thinned(result, every)
 
@@ -48,7 +79,7 @@ def _thinned(result: Any, every: int) -> Any:
     if every == 1 or result is None:
         return result
     groups = to_groups(result)
-    for name in ("posterior", "sample_stats"):
+    for name in groups.keys() & {"posterior", "unconstrained_posterior", "sample_stats"}:
         kept = groups[name].isel(draw=slice(every - 1, None, every)).copy(deep=True)
         groups[name] = kept.assign_coords(draw=range(kept.sizes["draw"]))
     return from_groups(groups)
