@@ -148,7 +148,8 @@ class DrawCategory(Frame):
                 choice += cumulative[k] < level
             memory[self.leaves[i]] = choice
         memory[self.witnesses.rejected] = excluded
-        if excluded and (slot := free_slot(self.witnesses)) >= 0:
+        slot = free_slot(self.witnesses) if excluded else -1
+        if slot >= 0:
             keep(self.witnesses, slot, CURRENT)
             drawn, memory[self.leaves[entry]] = memory[self.leaves[entry]], category
             keep(self.witnesses, slot, PROPOSED)
@@ -184,7 +185,8 @@ class Decide(Frame):
                 impossible += 1
                 witness = g if takes_turn(self.witnesses, impossible) else witness
         memory[self.accepted], memory[self.witnesses.rejected] = kept / self.before.size, impossible
-        if impossible and (slot := free_slot(self.witnesses)) >= 0:
+        slot = free_slot(self.witnesses) if impossible else -1
+        if slot >= 0:
             for side in (CURRENT, PROPOSED):
                 keep(self.witnesses, slot, side)
                 _exchange(self, witness)

@@ -135,7 +135,8 @@ def _log_density(m: Metropolis, x: Vector) -> float:
     if m.state[FAILED] == OK and math.isfinite(value):
         return value
     m.memory[m.witnesses.rejected] += 1
-    if (slot := free_slot(m.witnesses)) >= 0:
+    slot = free_slot(m.witnesses)
+    if slot >= 0:
         keep(m.witnesses, slot, PROPOSED)
         _store(m, m.points[0])
         keep(m.witnesses, slot, CURRENT)

@@ -55,11 +55,13 @@ class KeepDraw(Frame):
     memory: Vector = shared("memory")
 
     def run(self) -> int:
-        if (slot := free_slot(self.draws)) >= 0:
+        slot = free_slot(self.draws)
+        if slot >= 0:
             keep(self.draws, slot, CURRENT)
         finite = True
         for node in self.watched:
             finite &= math.isfinite(self.memory[node])
-        if not finite and (slot := free_slot(self.overflows)) >= 0:
+        slot = -1 if finite else free_slot(self.overflows)
+        if slot >= 0:
             keep(self.overflows, slot, CURRENT)
         return OK

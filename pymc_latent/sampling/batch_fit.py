@@ -48,7 +48,7 @@ class Brake:
             chains.stop()
 
     def run(self, chains: CompiledChains) -> Any:
-        """The finished run. Raises what ended it early."""
+        """The run, unless the brake ended it."""
         self._running.add(chains)
         try:
             run = None if self.pulled else chains.run(1, False)
@@ -56,8 +56,6 @@ class Brake:
             self._running.discard(chains)
         if run is None or self.pulled:
             raise InterruptedError("The fit was interrupted.")
-        if run.stopped_by is not None:
-            raise run.stopped_by
         return run
 
 
@@ -111,7 +109,8 @@ def fit_one(
         with _alone(outcome):
             if isinstance(build, SharedModel):
                 build(data)  # another thread may have refilled it meanwhile
-            result = fit.through_pymc(seed, None, 1, False) if run is None else fit.result(run, seed)
+                fit.reload()
+            result = fit.complete(run, seed, None, 1, False)
             if settings.compute_convergence_checks:
                 check_convergence(result, model)
         outcome.groups = to_groups(result)

@@ -98,7 +98,7 @@ class _Copy:
                 structure = read_model(model, [rv for rv in model.observed_RVs if model.rvs_to_values[rv] in data])
                 fit = Fit(model, None, settings)
                 self._open = key, fit if fit.sweep and fit.plan.structure is structure else None
-            if (reused := self._open[1]) and reused.plan.structure:
-                reused.plan.structure.reload_observations()
+            if reused := self._open[1]:
+                reused.reload()
                 return reused
         return Fit(model, None, settings)

@@ -16,11 +16,14 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
+from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.driver import Loop, Store
 from pymc_latent.kernels.frame import ITERATION, KEPT, STOP
+from pymc_latent.kernels.witnesses import KeepDraw
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.steps.machine import Machine
-from pymc_latent.steps.program import Program, index
+from pymc_latent.steps.program import Program, index, new_witnesses
+from pymc_latent.structure.audit import Audit, audit_deterministics
 from pymc_latent.structure.evaluate import State, schedule
 from pymc_latent.structure.graph import Expr, Floats
 from pymc_latent.structure.model import Structure
@@ -36,6 +39,7 @@ class Run:
     stats: dict[str, Floats]
     seconds: float
     stopped_by: BaseException | None
+    machines: list[Machine]  # which hold the states that they have kept for the audit
     warmup_posterior: dict[str, Floats] = field(default_factory=dict)
     warmup_stats: dict[str, Floats] = field(default_factory=dict)
 
@@ -54,9 +58,32 @@ class CompiledSweep:
         stats = {name: graph.join(u.stats[name] for u in updates if name in u.stats) for name in names}
         self.outputs = outputs
         self.stats = {name: nodes[0] if nodes.size == 1 else nodes for name, nodes in stats.items()}
+        self._deterministics = {v: outputs[v.name] for v in structure.model.deterministics if v.name in outputs}
+        computed = graph.join(self._deterministics.values())
+        self.keep = KeepDraw(
+            draws=new_witnesses(structure, sides=1),
+            overflows=new_witnesses(structure, sides=1),
+            watched=index(computed[ops.HAS_OPERANDS[computed.op]]),
+        )
         self.program = Program(structure, [action for u in updates for action in u.actions], cyclic=True)
         self.recorded = [*outputs.values(), *self.stats.values()]
         self.compute = schedule(graph, graph.ancestors(graph.join(self.recorded), known=self.program.fresh))
+
+    def audit_densities(self, run: Run) -> None:
+        """Raise `Disagreement` unless PyMC confirms the log-density where the chains went, and where they could not."""
+        structure = self.program.structure
+        audit = Audit(structure, structure.variables)
+        for machine in run.machines:
+            machine.audit_failure(audit)
+            for (state,) in machine.kept(self.keep.draws):
+                audit.draw(state)
+            machine.audit_rejections(audit)
+
+    def audit_deterministics(self, run: Run) -> None:
+        """The same for the recorded deterministics, at those draws and at some where one was not finite."""
+        for machine in run.machines if self._deterministics else ():
+            for (state,) in (*machine.kept(self.keep.draws), *machine.kept(self.keep.overflows)):
+                audit_deterministics(self.program.structure, state, self._deterministics)
 
 
 class CompiledChains:
@@ -86,7 +113,7 @@ class CompiledChains:
                 )
                 for expr, array in zip(sweep.recorded, arrays, strict=True)
             ]
-            record = [*sweep.compute, *stores]
+            record = [*sweep.compute, *stores, sweep.keep]
             loop = Loop(sweep=[machine.sweep], record=record, tune=tune, draws=draws, thin=thin, warmup=warmup)
             self._loops.append(machine.link(loop))
 
@@ -120,7 +147,7 @@ class CompiledChains:
         kept = self._kept()
         posterior, stats = ({k: v[:, self._warmup :] for k, v in group.items()} for group in kept)
         warmup = ({k: v[:, : self._warmup] for k, v in group.items()} for group in kept)
-        return Run(posterior, stats, seconds, stopped_by, *warmup)
+        return Run(posterior, stats, seconds, stopped_by, self._machines, *warmup)
 
     def stop(self) -> None:
         """End every chain after its current sweep. Any thread may call this."""

@@ -1,7 +1,9 @@
 """A model made ready to sample: its steps, what to record, and how to wrap the draws."""
 
+import copy
 import json
 import numbers
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +20,7 @@ from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_de
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.starts import initial_state
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
-from pymc_latent.structure.errors import Unreadable
+from pymc_latent.structure.errors import Disagreement, Unreadable, faults_as_unreadable
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr
 
@@ -70,10 +72,62 @@ class Fit:
         if structure is not None and self.plan.compiled and outputs is not None and not self.options.needs_pymc:
             self.sweep = CompiledSweep(structure, self.plan.steps, outputs)
 
+    def reload(self) -> None:
+        """Take in the model's present observations, where the reading has left those open."""
+        if self.plan.structure is not None:
+            self.plan.structure.reload_observations()
+
     def chains(self, seed: Any, initvals: Sequence[Any] | None = None) -> CompiledChains:
         assert self.sweep is not None
         s, starts = self.settings, self._starts(self._streams(seed), initvals)
         return CompiledChains(self.sweep, starts, s.tune, s.draws, s.thin, self.options.keeps_warmup)
+
+    def complete(
+        self, run: Run | None, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str
+    ) -> Any:
+        """The result of a compiled run that passes its audit. Without one, `pm.sample` drives the sweep.
+
+        A failure carries the draws so far as `idata`.
+        """
+        try:
+            if run is None or not self._upheld(run):
+                return self.through_pymc(seed, initvals, cores, progressbar)
+        except Disagreement as disagreement:
+            if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
+                raise
+            return self._handed_over(disagreement).through_pymc(seed, initvals, cores, progressbar)
+        result = self.result(run, seed)
+        if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
+            warnings.warn("Sampling was interrupted: these are the draws so far.", stacklevel=3)
+        elif run.stopped_by is not None:
+            run.stopped_by.idata = result  # type: ignore[attr-defined]
+            raise run.stopped_by
+        return result
+
+    def _upheld(self, run: Run) -> bool:
+        """False where only a deterministic is wrong, since our steps can then run again with PyMC computing it."""
+        assert self.sweep is not None
+        self.sweep.audit_densities(run)
+        try:
+            self.sweep.audit_deterministics(run)
+        except Disagreement as disagreement:
+            if run.stopped_by is not None:
+                raise
+            warnings.warn(f"{disagreement} The model is sampled again, with PyMC computing that.", stacklevel=4)
+            return False
+        return True
+
+    def _handed_over(self, disagreement: Disagreement) -> "Fit":
+        """The same fit without our steps, where that is possible and the user did not ask for them."""
+        if self.plan.by_hand:
+            raise Disagreement(f"{disagreement} The draws are not kept. Leave our steps out of `step`.") from None
+        if self.plan.structure is not None and self.plan.structure.constrained:
+            raise Disagreement(f"{disagreement} PyMC's own steps cannot sample singular noise either.") from None
+        warnings.warn(f"{disagreement} Our draws are dropped, and PyMC samples the model instead.", stacklevel=4)
+        fit = copy.copy(self)
+        fit.plan, fit.sweep = copy.copy(self.plan), None
+        fit.plan.hand_over(str(disagreement))
+        return fit
 
     def result(self, run: Run, seed: Any) -> Any:
         """What `pm.sample` would return, or None if the run has no draws."""
@@ -129,7 +183,8 @@ class Fit:
         if self.plan.structure is None:
             return None
         try:
-            return {variable.name: self.plan.structure.translator.expr(variable) for variable in self._recorded}
+            with faults_as_unreadable():
+                return {variable.name: self.plan.structure.translator.expr(variable) for variable in self._recorded}
         except Unreadable:
             return None
 

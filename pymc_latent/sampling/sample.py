@@ -1,7 +1,6 @@
 """`pml.sample`."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +31,8 @@ def sample(
 
     Arguments mean what they do in `pm.sample`. When no step of PyMC's takes part, the sweep runs with no
     Python in it, and chains run on threads. Ctrl-C returns the draws so far; if a step fails, the exception
-    carries them as its `idata`.
+    carries them as its `idata`. PyMC's own log-density audits the draws, and on a disagreement they are dropped:
+    PyMC then samples the model, with a warning.
 
     Parameters
     ----------
@@ -73,17 +73,10 @@ def sample(
         raise ValueError(f"`initvals` has {len(initvals)} entries for {chains} chains.")
     seed = checked_seed(random_seed)
     fit = Fit(model, step, settings, options)
-    if fit.sweep is None:
-        result = fit.through_pymc(seed, initvals, cores, progressbar)
-    else:
-        run = fit.chains(seed, initvals).run(cores, bool(progressbar))
-        result = fit.result(run, seed)
-        if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
-            warnings.warn("Sampling was interrupted: these are the draws so far.", stacklevel=2)
-            return result
-        if run.stopped_by is not None:
-            run.stopped_by.idata = result  # type: ignore[attr-defined]
-            raise run.stopped_by
+    run = None if fit.sweep is None else fit.chains(seed, initvals).run(cores, bool(progressbar))
+    result = fit.complete(run, seed, initvals, cores, progressbar)
+    if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
+        return result
     has_draws = options.returns_inferencedata and "posterior" in to_groups(result)
     if compute_convergence_checks and has_draws and not options.quiet:
         check_convergence(result, model)

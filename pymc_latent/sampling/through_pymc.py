@@ -8,6 +8,7 @@ from pymc.step_methods.compound import CompoundStep
 from pymc_latent._compat import from_groups, keywords_for, needs_population, partial_result, pymc_choices, to_groups
 from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.options import Options
+from pymc_latent.structure.errors import Disagreement
 
 
 class _Thinned(CompoundStep):
@@ -69,6 +70,8 @@ def sample_through_pymc(
     try:
         result = pm.sample(draws * every, model=model, **keywords)
     except Exception as error:
+        if isinstance(cause := error.__cause__ or error, Disagreement):  # PyMC wraps an error from another process
+            raise cause from None
         held = [] if "trace" in keywords else list(traces.values())  # a user's backend keeps its own draws
         error.idata = _thinned(partial_result(model, held, keywords["tune"]), every)  # type: ignore[attr-defined]
         raise

@@ -47,6 +47,12 @@ def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dic
     return parts
 
 
+def _state(structure: Structure, values: Floats) -> State:
+    state = State(structure.graph)
+    state[structure.leaves(structure.variables)] = values
+    return state
+
+
 class Audit:
     """Judges the terms that some variables enter. A state is given as the values of all the model's leaves.
 
@@ -54,7 +60,7 @@ class Audit:
     """
 
     def __init__(self, structure: Structure, variables: Iterable[Variable]) -> None:
-        self._structure, self._leaves = structure, structure.leaves(structure.variables)
+        self._structure = structure
         sources = structure.judge.entered_by(variable.rv for variable in variables)
         # The two parts of a partly observed variable may share its density out otherwise than we do.
         nodes = {source.owner for source in sources}
@@ -62,14 +68,9 @@ class Audit:
         self._totals = structure.graph.join(map(structure.total_of, self._sources))
         self._gaps: Floats | None = None  # ours less PyMC's, by source, at the first draw
 
-    def _state(self, values: Floats) -> State:
-        state = State(self._structure.graph)
-        state[self._leaves] = values
-        return state
-
     def _log_densities(self, values: Floats) -> tuple[Floats, Floats, float]:
         """Ours and PyMC's by source, and the size of the numbers that were summed."""
-        state = self._state(values)
+        state = _state(self._structure, values)
         parts = reference(self._structure, state, self._sources)
         with np.errstate(all="ignore"):
             theirs = np.array([parts[source].sum() for source in self._sources])
@@ -129,16 +130,17 @@ class Audit:
                 f"changes by only {change:.3g}."
             )
 
-    def deterministics(self, values: Floats, recorded: Mapping[Any, Expr]) -> None:
-        """Each must have PyMC's value, or a finite one where PyMC's overflows."""
-        state = self._state(values)
-        for variable, theirs in self._structure.judge.deterministics(self._structure.point(state), [*recorded]).items():
-            ours, theirs = np.broadcast_arrays(np.ravel(state.evaluate(recorded[variable])), theirs)
-            finite = np.isfinite(theirs)
-            scale = max(1.0, np.abs(theirs[finite]).max(initial=0))
-            close = np.isclose(ours, theirs, rtol=0, atol=_DETERMINISTIC_ERROR * scale, equal_nan=True)
-            if (wrong := ~(close | rounds_off(ours, theirs) | (np.isfinite(ours) & ~finite))).any():
-                raise Disagreement(
-                    f"At one of the draws, '{variable.name}' is {theirs[wrong][0]:.9g} for PyMC, and "
-                    f"{ours[wrong][0]:.9g} as we read it."
-                )
+
+def audit_deterministics(structure: Structure, values: Floats, recorded: Mapping[Any, Expr]) -> None:
+    """Each must have PyMC's value, or a finite one where PyMC's overflows."""
+    state = _state(structure, values)
+    for variable, theirs in structure.judge.deterministics(structure.point(state), [*recorded]).items():
+        ours, theirs = np.broadcast_arrays(np.ravel(state.evaluate(recorded[variable])), theirs)
+        finite = np.isfinite(theirs)
+        scale = max(1.0, np.abs(theirs[finite]).max(initial=0))
+        close = np.isclose(ours, theirs, rtol=0, atol=_DETERMINISTIC_ERROR * scale, equal_nan=True)
+        if (wrong := ~(close | rounds_off(ours, theirs) | (np.isfinite(ours) & ~finite))).any():
+            raise Disagreement(
+                f"At one of the draws, '{variable.name}' is {theirs[wrong][0]:.9g} for PyMC, and "
+                f"{ours[wrong][0]:.9g} as we read it."
+            )

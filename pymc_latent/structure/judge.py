@@ -27,7 +27,7 @@ Point = Mapping[Any, np.ndarray]  # the untransformed value of each free variabl
 # All of PyTensor's usual rewrites, but for those that only serve its compilers.
 _REWRITES = RewriteDatabaseQuery(
     include=["fast_run", "local_check_parameter_to_ninf_switch"],
-    exclude=["fusion", "add_mul_fusion", "elemwise_fusion", "inplace", "BlasOpt", "cxx_only"],
+    exclude=["fusion", "add_mul_fusion", "elemwise_fusion", "inplace", "BlasOpt", "local_usmm", "cxx_only"],
 )
 
 
