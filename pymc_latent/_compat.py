@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 and 6, and every use of their private names."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, get_args
 
@@ -253,6 +254,23 @@ def compile_at_point(model: Any, outputs: Any) -> Callable[..., Any]:
     return function
 
 
+class _StatType(str):
+    """The name of a dtype, which claims to equal any other.
+
+    PyMC's trace refuses steps whose stats share a name but compare unequal in type, and its own steps disagree:
+    `accepted` is a float for `Metropolis` and a bool for `HamiltonianMC`. It stores each step's stats apart, in that
+    step's own type, and NumPy promotes them when they are stacked.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return True
+
+    def __ne__(self, other: object) -> bool:
+        return False
+
+    __hash__ = str.__hash__
+
+
 class ChainStep(BlockedStep):
     """A step with one hook, `start_chain`, for the start of a chain in either PyMC line.
 
@@ -268,7 +286,7 @@ class ChainStep(BlockedStep):
 
     def __init__(self, vars: Iterable[Any], stats: Mapping[str, type], rng: Any) -> None:
         self.vars = list(vars)
-        self.stats_dtypes = [dict(stats)]
+        self.stats_dtypes = [{name: _StatType(np.dtype(dtype).name) for name, dtype in stats.items()}]
         self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in stats.items()}
         self.rng = get_random_generator(rng)
         self.tune = True
@@ -295,6 +313,16 @@ class NestingStep(ChainStep):
         self._nested = CompoundStep(steps)
         super().__init__(dict.fromkeys(self._nested.vars), stats, rng)
 
+    @property
+    def steps(self) -> list[Any]:
+        return self._nested.methods
+
+    def __copy__(self) -> Self:
+        """For a population, PyMC makes each chain a shallow copy. They must not share the steps inside."""
+        twin = object.__new__(type(self))
+        twin.__dict__ = self.__dict__ | {"_nested": _copied(self._nested)}
+        return twin
+
     def start_chain(self, tune: int, draws: int) -> None:
         (rng,) = self.rng.spawn(1)
         if PYMC6:
@@ -316,6 +344,38 @@ class NestingStep(ChainStep):
     @sampling_state.setter
     def sampling_state(self, state: Any) -> None:
         self._nested.sampling_state = state
+
+
+def _copied(step: Any) -> Any:
+    return CompoundStep([*map(_copied, step.methods)]) if isinstance(step, CompoundStep) else copy.copy(step)
+
+
+class _PartialDEMetropolis(pm.DEMetropolis):
+    """PyMC's takes differences of whole points, which fit its variables only if it has them all."""
+
+    population: Any
+
+    def astep(self, q0: Any) -> Any:
+        whole = self.population
+        self.population = [{value.name: point[value.name] for value in self.vars} for point in whole]
+        try:
+            return super().astep(q0)
+        finally:
+            self.population = whole
+
+
+def beside_others(step: Any, model: Any) -> Any:
+    """The step, in a form that can move some of a model's variables while other steps move the rest."""
+    if type(step) not in (pm.DEMetropolis, pm.DEMetropolisZ):
+        return step
+    step, point = copy.copy(step), model.initial_point(0)
+    if type(step) is pm.DEMetropolis:
+        step.__class__ = _PartialDEMetropolis
+    # The default noise of both has an entry for each number in the whole model.
+    if np.array_equal(getattr(step.proposal_dist, "s", ()), np.ones(sum(map(np.size, point.values())))):
+        step.proposal_dist = copy.copy(step.proposal_dist)
+        step.proposal_dist.s = np.ones(sum(point[value.name].size for value in step.vars))
+    return step
 
 
 def needs_population(step: Any) -> bool:

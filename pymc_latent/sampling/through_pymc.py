@@ -5,7 +5,15 @@ from typing import Any
 import pymc as pm
 from pymc.step_methods.compound import CompoundStep
 
-from pymc_latent._compat import from_groups, keywords_for, needs_population, partial_result, pymc_choices, to_groups
+from pymc_latent._compat import (
+    beside_others,
+    from_groups,
+    keywords_for,
+    needs_population,
+    partial_result,
+    pymc_choices,
+    to_groups,
+)
 from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.options import Options
 
@@ -63,7 +71,8 @@ def sample_through_pymc(
             callback(trace=trace, draw=draw)
 
     if steps is not None:
-        keywords |= {"step": _Thinned(steps, thin // every), "nuts_sampler": "pymc"}
+        sweep = _Thinned([beside_others(step, model) for step in steps], thin // every)
+        keywords |= {"step": sweep, "nuts_sampler": "pymc"}
     if steps is not None or not options.external_sampler:
         keywords["callback"] = watch
     try:

@@ -16,7 +16,6 @@ class _Scan(NestingStep):
     """Of the stats of its steps, a scan reports only whether any of them diverged."""
 
     def __init__(self, steps: Sequence[Any], rng: Any, **stats: type) -> None:
-        self.steps = steps
         self._can_diverge = any("diverging" in names for step in steps for names in step.stats_dtypes)
         super().__init__(steps, stats | ({"diverging": bool} if self._can_diverge else {}), rng)
 
