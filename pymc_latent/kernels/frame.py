@@ -34,6 +34,8 @@ from numba.extending import (
 )
 from numpy.typing import NDArray
 
+from pymc_latent.kernels.cache import cached_cfunc
+
 Whole = int | np.int64
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
@@ -229,8 +231,7 @@ def _packing(cls: Any) -> list[tuple[str, Any, str]]:
 def _compile(cls: Any) -> Any:
     signature = types.int64(_layout(cls))
     try:
-        compiler = numba.cfunc(signature, cache=True, **_EXACT)
-        return compiler(cls.run)
+        return cached_cfunc(cls.run, signature, _EXACT)
     except (RuntimeError, OSError):  # nowhere to write a cache
         return numba.cfunc(signature, **_EXACT)(cls.run)
 
