@@ -77,7 +77,7 @@ class StationaryCovariance(ArrayOp):
 
     def frame(self, *shapes: Shape) -> Lyapunov:
         *batch, _, m = shapes[2]
-        return Lyapunov(**self.buffers(*shapes), work=np.zeros((3, m, m)), count=prod(batch))
+        return Lyapunov(**self.buffers(*shapes), work=np.zeros((3, m, m)), pair=np.zeros((m, 2 * m)), count=prod(batch))
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         (G, H, _), (X,) = inputs, outputs

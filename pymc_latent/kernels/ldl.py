@@ -3,43 +3,42 @@
 from pymc_latent.kernels.frame import OK, Frame, Matrix, Vector, routine
 from pymc_latent.kernels.products import unpack
 
-# A pivot this small beside its diagonal entry is rounding error.
+# With K = L⁻¹, pivot j is the variance of Σ K[j, k] x[k]. Rounding in S moves it in proportion to the variances
+# K[j, k]² S[k, k] of those terms, which dwarf S[j, j] after a small pivot. So a pivot is rounding error if it is within
+#     ZERO_PIVOT (S[j, j] + CARRIED Σ K[j, k]² S[k, k]),  k < j.
+# The sum takes a pivot for zero only if the correlation matrix has an eigenvalue near ZERO_PIVOT CARRIED, or below.
 ZERO_PIVOT = 1e-12
+CARRIED = 1e-2
 
 
 @routine
-def factor(S: Matrix, L: Matrix, D: Vector) -> bool:
-    """Fill the unit lower L and the pivots D, without reordering. Says whether S is a covariance.
+def decorrelate(S: Matrix, K: Matrix, D: Vector) -> bool:
+    """Fill the unit lower K = L⁻¹ and the pivots D, without reordering. Says whether S is a covariance.
 
     Only the lower triangle of S is read. Below a zero pivot, the column of L is zero.
     """
-    valid = True
+    valid, U = True, K  # until row j is done, L[j, :j] waits above the diagonal as U[:j, j]
     for j in range(len(S)):
-        pivot = S[j, j]
+        pivot, carried = S[j, j], 0.0
         for k in range(j):
-            pivot -= L[j, k] * L[j, k] * D[k]
-            L[k, j] = 0.0
-        if abs(pivot) <= ZERO_PIVOT * S[j, j]:
+            pivot -= U[k, j] * U[k, j] * D[k]
+            total = U[k, j]
+            for i in range(k + 1, j):
+                total += U[i, j] * K[i, k]
+            K[j, k] = -total
+            carried += total * total * S[k, k]
+        if abs(pivot) <= ZERO_PIVOT * (S[j, j] + CARRIED * carried):
             pivot = 0.0 * pivot  # an infinite variance becomes NaN
         valid = valid and pivot >= 0.0
-        D[j], L[j, j] = pivot, 1.0
+        D[j], K[j, j] = pivot, 1.0
         for i in range(j + 1, len(S)):
             total = S[i, j]
             for k in range(j):
-                total -= L[i, k] * L[j, k] * D[k]
-            L[i, j] = total / pivot if pivot != 0.0 else 0.0
+                total -= U[k, i] * U[k, j] * D[k]
+            U[j, i] = total / pivot if pivot != 0.0 else 0.0
+        for k in range(j):
+            U[k, j] = 0.0
     return valid
-
-
-@routine
-def invert_unit_lower(L: Matrix) -> None:
-    """Replace a unit lower triangular matrix by its inverse."""
-    for i in range(len(L)):
-        for j in range(i):
-            total = L[i, j]
-            for k in range(j + 1, i):
-                total += L[i, k] * L[k, j]
-            L[i, j] = -total
 
 
 class Decorrelation(Frame):
@@ -52,9 +51,8 @@ class Decorrelation(Frame):
 
     def run(self) -> int:
         S, _ = unpack(self.inputs, 0, self.count, self.m, self.m)
-        L, stop = unpack(self.outputs, 0, self.count, self.m, self.m)
+        K, stop = unpack(self.outputs, 0, self.count, self.m, self.m)
         D, _ = unpack(self.outputs, stop, self.count, 1, self.m)
         for k in range(self.count):
-            factor(S[k], L[k], D[k, 0])
-            invert_unit_lower(L[k])
+            decorrelate(S[k], K[k], D[k, 0])
         return OK

@@ -18,7 +18,7 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.frame import OK, Cube, Frame, Integers, Matrix, Vector, inline, routine
-from pymc_latent.kernels.ldl import factor, invert_unit_lower
+from pymc_latent.kernels.ldl import decorrelate
 from pymc_latent.kernels.products import assign, multiply, unpack
 from pymc_latent.kernels.roots import condition, covariance_root, triangularise
 
@@ -182,8 +182,7 @@ def _decorrelate(seen: Measurement, F: Matrix, V: Matrix) -> bool:
         seen.variance[i] = seen.work[i, i]
         valid = valid and seen.variance[i] >= 0
     if not diagonal:
-        valid = factor(seen.work, seen.K, seen.variance)
-        invert_unit_lower(seen.K)
+        valid = decorrelate(seen.work, seen.K, seen.variance)
     seen.loading[:] = 0.0
     seen.reach[:] = 0.0
     for i in range(p):

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_latent.kernels import tape
 from pymc_latent.kernels.graph import Degree
+from pymc_latent.kernels.ldl import CARRIED
 from pymc_latent.kernels.tape import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
 from pymc_latent.structure.graph import Expr, Floats, Ids
 
@@ -135,13 +136,22 @@ def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
     return Expr(graph, image[expr.ids])
 
 
-def ldl(matrix: Expr) -> tuple[Expr, Expr]:
-    """Unit lower triangular L (..., p, p) and D (..., p) with L D L' equal to a semi-definite matrix."""
+def ldl(matrix: Expr, singular: bool = False) -> tuple[Expr, Expr]:
+    """Unit lower triangular L (..., p, p) and D (..., p) with L D L' equal to a semi-definite matrix.
+
+    If it may be `singular`, zero pivots are told by the rule of `kernels.ldl`, which takes L⁻¹ as well.
+    """
     graph, p = matrix.graph, matrix.shape[-1]
     rest, lower = matrix.copy(), Expr(graph, np.broadcast_to(np.eye(p) * ONE, matrix.shape).copy())
     pivots = Expr(graph, np.diagonal(matrix.ids, axis1=-2, axis2=-1).copy())
+    inverse, variances = lower.copy(), pivots.copy()
     for j in range(p):
-        pivots.ids[..., j] = rest[..., j, j].apply(tape.PIVOT, matrix[..., j, j]).ids
+        size = variances[..., j]
+        if singular and (lower.ids[..., j, :j] != ZERO).any():
+            row = -(lower[..., j : j + 1, :j] @ inverse[..., :j, :j])
+            inverse.ids[..., j : j + 1, :j] = row.ids
+            size = size + CARRIED * ((row * row) @ variances[..., :j, None])[..., 0, 0]
+        pivots.ids[..., j] = rest[..., j, j].apply(tape.PIVOT, size).ids
         column = rest[..., j + 1 :, j]
         if (column.ids != ZERO).any():
             ratio = column.apply(tape.RATIO, pivots[..., j, None])

@@ -82,7 +82,7 @@ class _TimeFirst(Reader):
 def _factor(matrix: Expr, is_precision: bool) -> tuple[Expr, Expr]:
     """L and D of the covariance."""
     if not is_precision:
-        return ldl(matrix)
+        return ldl(matrix, singular=True)
     identity = matrix.graph(np.eye(matrix.shape[-1]))
     white, variance = whiten(identity, matrix[..., None, :, :], True)
     return solve_unit_lower(white.transposed[..., None, :, :], identity).transposed, variance[..., 0, :]
