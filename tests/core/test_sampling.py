@@ -7,6 +7,7 @@ import warnings
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.step_methods.compound import CompoundStep
@@ -18,6 +19,7 @@ from pymc_latent._compat import to_groups
 from pymc_latent.kernels import frame
 from pymc_latent.sampling.chains import CompiledChains
 from tests.support.checks import assert_moments, fit, fit_with_pymc
+from tests.support.compiling import compilations
 from tests.support.references import oil_returns, volatility
 
 Y = np.array([0.9, 1.7, 0.4, 1.1])
@@ -100,10 +102,27 @@ def test_a_dependant_added_after_the_step_was_built_counts():
 
 
 def test_another_length_compiles_nothing():
-    fit(volatility(oil_returns(60)), 5)
-    compiled = frame._compile.cache_info().misses
-    fit(volatility(oil_returns(90)), 5)
-    assert frame._compile.cache_info().misses == compiled
+    fit(volatility(oil_returns(90)), 5)  # long enough to load the kernel of long sums
+    model = volatility(oil_returns(140))
+    with compilations() as compiled:
+        fit(model, 5)
+    assert compiled == []
+
+
+@pytest.mark.parametrize(("linker", "seen"), [("cvm", {"C"}), ("numba", {"Numba"}), ("py", set())])
+def test_pytensor_is_seen_to_compile_unless_it_stays_in_python(linker, seen):
+    x = pt.dscalar()
+    with compilations() as compiled:
+        pytensor.function([x], pt.exp(x), mode=pytensor.compile.mode.Mode(linker, None))(0.0)
+    assert set(compiled) == seen
+
+
+def test_a_fit_with_one_of_pymcs_steps_is_seen_to_compile():
+    model = changeable()
+    step = pm.Slice([model["mu"]], model=model, compile_kwargs={"mode": "FAST_COMPILE"})
+    with compilations() as compiled:
+        fit(model, 2, tune=0, chains=1, step=step)
+    assert {"C", "Numba"} & set(compiled)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf])
@@ -206,16 +225,17 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, ctrl_c):
 
 
 class FailsLater(Op):
-    """The identity, until it has been called 300 times."""
+    """The identity, until it meets its 300th value. So it fails in the step that moves its input."""
 
-    calls = 0
+    def __init__(self):
+        self.seen = set()
 
     def make_node(self, x):
         return Apply(self, [x], [x.type()])
 
     def perform(self, node, inputs, outputs):
-        self.calls += 1
-        if self.calls > 300:
+        self.seen.add(float(inputs[0]))
+        if len(self.seen) >= 300:
             raise ArithmeticError("worn out")
         outputs[0][0] = inputs[0]
 
@@ -226,12 +246,12 @@ def test_a_failure_names_the_step_and_keeps_the_draws_so_far(mixed):
         s2, other = pm.InverseGamma("s2", 3, 2), pm.Normal("other")
         pm.Normal("y", 0, pt.sqrt(s2), observed=Y)
         mu = pm.Normal("mu", FailsLater()(other), 1)
-        steps = [pml.ConjugateNormal([mu]), (pm.Slice if mixed else pml.CompiledMetropolis)([other])]
-    with pytest.raises(Exception, match="worn out") as failure:
+        steps = [pml.ConjugateNormal([mu]), pml.CompiledMetropolis([other]), *([pm.Slice([s2])] if mixed else [])]
+    message = r"CompiledMetropolis for 'other' failed at iteration \d+: .*worn out"
+    with pytest.raises(pm.exceptions.SamplingError, match=message) as failure:
         fit(model, 1000, tune=2, chains=1, step=steps)
-    assert mixed or "for 'other' failed at iteration" in str(failure.value) or "for 'mu' failed" in str(failure.value)
     assert 0 < failure.value.idata.posterior.sizes["draw"] < 300
 
 
 def test_importing_changes_nothing_in_pymc():
-    assert not [step for step in pm.STEP_METHODS if step.__module__.startswith("pymc_latent")]
+    assert not [step for step in pm.step_methods.STEP_METHODS if step.__module__.startswith("pymc_latent")]

@@ -9,7 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import pymc_latent as pml
-from pymc_latent.steps.compiled import Update, _Chain
+from pymc_latent.kernels.frame import TUNING
+from pymc_latent.sampling.chains import CompiledSweep
+from pymc_latent.steps.machine import Machine
+from pymc_latent.structure.evaluate import State
 from tests.support.checks import standard_error
 
 
@@ -32,39 +35,33 @@ def summaries(values, y):
     return np.concatenate([x, x[i] * x[j], np.outer(x, y).ravel(), np.outer(x, y * y).ravel()])
 
 
-def sweep(case, rng):
-    """The steps' actions fused as `pml.sample` fuses them, with no step for the data."""
+def compiled_sweep(case):
+    """The sweep that `pml.sample` would run if `y` were observed, recording every variable."""
     model = case.build()
     placeholder = pml.CompiledMetropolis([model["y"]], model)
     steps = pml.assign_steps(model, [placeholder, *case.steps(model)]).methods[1:]
     assert {type(step).__name__ for step in steps} == set(case.expected)
-    actions = [action for step in steps for action in step._bind()[2].actions]
-    return model, _Chain(steps[0]._bind()[0], Update(actions, {}), rng)
+    structure = steps[0]._bind()[0]
+    return structure, CompiledSweep(structure, steps, {v.name: v.leaves for v in structure.variables})
 
 
 def z_scores(case, iterations, seed=1):
     rng = np.random.default_rng(seed)
-    model, chain = sweep(case, rng)
-    structure, values, tune = chain.structure, case.prior(rng), 1000
-    names = list(values)
-    point = {}
-    for name, value in values.items():
-        rv, transform = model[name], model.rvs_to_transforms[model[name]]
-        raw = (
-            value
-            if transform is None
-            else structure.translator(
-                transform.forward(rv.type.constant_type(rv.type, np.asarray(value)), *rv.owner.inputs)
-            )
-        )
-        point[model.rvs_to_values[rv].name] = raw
-    leaves = {name: structure.variable(name).leaves.ids for name in names}
+    structure, sweep = compiled_sweep(case)
+    values, tune, state = case.prior(rng), 1000, State(structure.graph)
+    for name, value in (values | {"y": case.data(rng, **values)}).items():
+        state[sweep.outputs[name]] = value
+    machine = Machine(sweep.program, state, rng)
+    # New data start a new run: its prelude, a sweep that relies on that, and one that reuses what the first left.
+    kernels = [machine.link(frame) for frame in (*sweep.program.prelude, machine.sweep, machine.sweep)]
     successive = []
     for iteration in range(tune + iterations):
-        point["y"] = case.data(rng, **values)
-        point = chain.step(point, iteration < tune)[0]
-        values = {name: chain._machine.memory[ids] for name, ids in leaves.items()}
-        successive.append(summaries(values.values(), point["y"]))
+        state[sweep.outputs["y"]] = y = case.data(rng, **values)
+        machine.clock[TUNING] = iteration < tune
+        for run in kernels:
+            run()
+        values = {name: state[sweep.outputs[name]] for name in values}
+        successive.append(summaries(values.values(), y))
     direct = []
     for _ in range(iterations // 2):
         values = case.prior(rng)

@@ -35,6 +35,12 @@ BUGS = {
         "pass",
         f"{GEWEKE}[student regression]",
     ),
+    "stale values from the last sweep": (
+        "steps/program.py",
+        "self.prelude = schedule(",
+        "self.fresh[self._graph.ancestors(actions[0].reads)] |= cyclic; self.prelude = schedule(",
+        f"{GEWEKE}[level, single site]",
+    ),
 }
 
 
