@@ -1,0 +1,97 @@
+"""Every use that the differential test makes of the package's internals."""
+
+from unittest import mock
+
+import numpy as np
+
+from pymc_latent.sampling import assign
+from pymc_latent.structure import (
+    evaluate,
+    graph,
+    grouping,
+    normal_equations,
+    operations,
+    site_blocks,
+    state_space,
+    translate,
+)
+from pymc_latent.structure.evaluate import State
+from pymc_latent.structure.perform import Unreadable
+
+LIMITS = {
+    "operands": 32,  # of one of NumPy's universal functions
+    "season": 32,
+    "lookup": operations._LARGEST_LOOKUP,
+    "classes": site_blocks._MOST_CLASSES,
+    "factorisation": int((6 * normal_equations._MOST_OPERATIONS) ** (1 / 3)),
+    "cumsum": operations._LARGEST_CUMSUM,
+    "matrix": operations.LARGEST_MATRIX,
+    "batch": translate._LARGEST_BATCH,
+    "states": state_space._MOST_STATES,
+    "merged states": grouping._SMALL_STATE,
+    "columns": grouping._MOST_COLUMNS,
+    "lags": grouping._FEW_LAGS,
+    "parameters": grouping.MOST_PARAMETERS,
+    "without gradient": assign._MOST_WITHOUT_GRADIENT,
+    "integrated": assign._LARGEST_INTEGRATED,
+    "pool": normal_equations._SMALLEST_POOL,
+    "regular run": evaluate._SHORTEST_REGULAR,
+    "dense product": evaluate._DENSE_PRODUCTS,
+    "short sum": graph._SHORT_SUM,
+}
+
+
+class Reading:
+    """Our plan for a model, with the self-check off. `values` holds the free variables, untransformed, by name."""
+
+    def __init__(self, model):
+        with mock.patch("pymc_latent.steps.compiled.check"):
+            self._plan = assign.Plan(model, None)
+        self._structure = self._plan.structure
+        self.read = self._structure is not None
+        self.compiled = self._plan.compiled
+
+    def density(self, values):
+        parts = [self._structure.total, *(missing.density.total() for missing in self._structure.missing.values())]
+        state = _state(self._structure, values)
+        return float(sum(state.evaluate(part) for part in parts))
+
+    def deterministic(self, variable, values):
+        """None if it is left to PyMC."""
+        try:
+            expression = self._structure.translator.expr(variable)
+        except Unreadable:
+            return None
+        return _state(self._structure, values).evaluate(expression)
+
+    def conditionals(self):
+        return [
+            Conditional(type(step).__name__, block, trial)
+            for step in self._plan.ours
+            for block in step._bind()[1]
+            for trial in range(len(block.trials()))
+        ]
+
+
+class Conditional:
+    """What one step claims about the variables that it moves together."""
+
+    def __init__(self, step, block, trial):
+        self.step, self._block, self._trial = step, block, trial
+        self.names = [variable.name for variable in block.trials()[trial]]
+
+    def visit(self, values, rng, count):
+        """Move the variables at random. Yields all values, and terms whose sum is the log-density plus a constant."""
+        structure = self._block.structure
+        state = _state(structure, values)
+        for _ in range(count):
+            self._block.perturb(state, self._trial, rng, 0.5)
+            moved = {variable.name: np.array(state[variable.leaves]) for variable in structure.variables}
+            yield moved, np.r_[self._block.claim(state, self._trial), state.evaluate(self._block.excess)]
+
+
+def _state(structure, values):
+    state = State(structure.graph)
+    for variable in structure.variables:
+        state[variable.leaves] = values[variable.name]
+    return state
