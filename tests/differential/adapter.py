@@ -18,6 +18,8 @@ from pymc_latent.structure import (
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.perform import Unreadable
 
+_BROKEN_IDENTITY = 1e-6
+
 LIMITS = {
     "operands": 32,  # of one of NumPy's universal functions
     "season": 32,
@@ -41,6 +43,11 @@ LIMITS = {
 }
 
 
+def plan_as_users_do(model):
+    """With the self-check on. It is quick while a `Reading` of the model is alive."""
+    assign.Plan(model, None)
+
+
 class Reading:
     """Our plan for a model, with the self-check off. `values` holds the free variables, untransformed, by name."""
 
@@ -54,6 +61,9 @@ class Reading:
     def density(self, values):
         parts = [self._structure.total, *(missing.density.total() for missing in self._structure.missing.values())]
         state = _state(self._structure, values)
+        rows = self._structure.density.rows
+        if (np.abs(state.evaluate(rows.residual[rows.identities])) > _BROKEN_IDENTITY).any():
+            return -np.inf  # the total leaves identities out, since every step keeps them
         return float(sum(state.evaluate(part) for part in parts))
 
     def deterministic(self, variable, values):

@@ -16,7 +16,7 @@ import numpy as np
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 
-from tests.differential.adapter import Reading
+from tests.differential.adapter import Reading, plan_as_users_do
 from tests.differential.oracle import Oracle, without_compilers
 from tests.differential.refills import fit_differences
 
@@ -115,6 +115,10 @@ class _Examination:
 
     def run(self):
         self.counts["generated"] += 1
+        if not self.recipe.has_pymc_density:
+            if (reading := self.attempt("planning", Reading, self.model)) and reading.compiled:
+                self.attempt("refilling", self.compare_fits)
+            return self.outcome
         # PyMC has a copy of its own, so that neither side sees what the other did to a graph.
         self.oracle = Oracle(self.recipe.build())
         if not np.isfinite(self.oracle(self.oracle.start).density):
@@ -127,6 +131,7 @@ class _Examination:
             self.counts["read" if self.reading.read else "handed to PyMC"] += 1
             if self.reading.read:
                 self.compare()
+                self.attempt("planning with the self-check", plan_as_users_do, self.model)
         if graph_of(roots) != before:
             self.fault("the user's graph is changed", "it differs after planning and evaluating")
         if self.recipe.refilled and self.reading is not None and self.reading.compiled:
@@ -146,7 +151,7 @@ class _Examination:
             self.attempt("the density", self.compare_density, answer, precise, where)
             for variable in self.model.deterministics:
                 self.attempt("a Deterministic", self.compare_deterministic, variable, answer, precise, where)
-            for conditional in conditionals if k in claimed_at and np.isfinite(answer.density) else ():
+            for conditional in conditionals if k in claimed_at else ():
                 self.attempt("a conditional", self.compare_conditional, conditional, answer, where)
 
     def ordinary_point(self):
@@ -218,7 +223,12 @@ class _Examination:
         for values, claim in conditional.visit(answer.values, self.rng, 2):
             point = self.oracle.transformed(values)
             outside = [name for name in conditional.names if np.isnan(point[self.value_name(name)]).any()]
-            if outside and all(np.isfinite(values[name]).all() for name in outside) and np.isfinite(claim).all():
+            if (
+                outside
+                and np.isfinite(answer.density)
+                and all(np.isfinite(values[name]).all() for name in outside)
+                and np.isfinite(claim).all()
+            ):
                 self.fault("a step leaves the range of a transform", f"{label} reaches {values[outside[0]]}")
             if (there := self.ask(point)) is None or not np.isfinite(there.density):
                 return

@@ -57,7 +57,7 @@ STABILISED = [
     "pt.log(pt.prod(pt.exp(t)))",
     "pt.log(2 / pt.exp(t))",
     "pt.log(pt.sqrt(pt.exp(t)))",
-    "pt.sqrt(pt.sqr(t))",
+    "pt.sqrt(pt.sqr(pt.exp(t)))",  # of a negative number, PyTensor 2 wrongly rewrites this to NaN
     "pt.exp(t) * x / pt.exp(t)",
     "(t + pt.exp(t)) - pt.exp(t)",
     "0 * pt.exp(t) + t",

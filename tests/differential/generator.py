@@ -51,7 +51,7 @@ _VARIANCES = ["pm.InverseGamma('v', 3, 2)"] * 3 + ["pm.Gamma('v', 3, 2)", "pm.Ha
 # A flat prior is cheap to rewrite, and does not drown the other terms at an extreme point.
 _FREE = ["c = pm.Flat('c', initval=0.3)"] * 3 + ["c = pm.Normal('c', 0.3, 90)"]
 _ARGUMENTS = ["pm.Flat('z', shape=n, initval=np.linspace(0.3, 0.9, n))"] * 2 + ["c + x", "c * x"]
-_FORM_USES = ["pm.Potential('p', f)"] * 3 + ["pm.Normal('p', b + f, 1.3, observed=$series)", ""]
+_FORM_USES = ["pm.Potential('p', -f)"] * 3 + ["pm.Normal('p', b + f, 1.3, observed=$series)", ""]
 
 
 @dataclass
@@ -68,6 +68,10 @@ class Recipe:
     @property
     def source(self):
         return "\n".join(self.lines)
+
+    @property
+    def has_pymc_density(self):
+        return laws.DATA_IN_A_BOUND_ALONE not in self.entries
 
     def data(self, edition=0, longer=0):
         scope = {"np": np, "n": self.length + longer, "rng": np.random.default_rng([self.seed, edition])}
@@ -106,7 +110,7 @@ class _Writer:
             self.at_limit(cycle)
         elif place == _REFILLED:
             self.regression()
-            self.entry(_in_turn(laws.DATA_USES, cycle))
+            self.entry(_in_turn([laws.DATA_IN_A_BOUND_ALONE, *laws.DATA_USES], cycle))
         else:
             turn = cycle * (PERIOD - 2) + place - (place > _AT_LIMIT) - (place > _REFILLED)
             self.topic(_in_turn([*laws.LAWS, *laws.PROGRAMS, *laws.DATA_USES], turn))

@@ -46,7 +46,7 @@ _CALLS = {
         "pm.StudentT(nu=4, mu=$mean, lam=$scale)",
         "pm.AsymmetricLaplace(kappa=$pos, mu=$mean, b=$scale)",
         "pm.Cauchy($mean, $scale)",
-        "pm.ExGaussian($mean, $scale, $pos)",
+        "pm.ExGaussian(mu=$mean, sigma=$scale, nu=$pos)",
         "pm.Gumbel($mean, $scale)",
         "pm.Laplace($mean, $scale)",
         "pm.Logistic($mean, $scale)",
@@ -178,7 +178,7 @@ _TRANSFORMED = {
         "pm.Normal($mean, $scale, transform=transforms.logodds, initval=pt.ones(n) / 2)",
         "pm.Normal($mean, $scale, transform=transforms.Interval(1.0, None), initval=2 * pt.ones(n))",
         "pm.Normal($mean, $scale, transform=transforms.Interval(bounds_fn=lambda *_: (x - 9, x + 9)))",
-        "pm.Normal($mean, 1, transform=transforms.Interval(bounds_fn=lambda *_: (None, 9 + v)))",
+        "pm.Normal($mean, 1, transform=transforms.Interval(bounds_fn=lambda *inputs: (None, inputs[-2] + 2)))",
         "pm.Normal($real, $pos, transform=transforms.circular)",
         "pm.Gamma(2, $pos, default_transform=transforms.log_exp_m1)",
         "pm.InverseGamma(3, $pos, default_transform=None)",
@@ -225,7 +225,8 @@ DATA_USES = [
     "pm.Normal('second', pm.Normal('g') * y, 1, observed=$series)",
     "pm.Potential('tilt', -pt.abs(pm.Normal('g') - y.mean()))",
     "pm.Deterministic('residual', y - b * x)",
-    "low = $bound\ng = pm.Normal('g', b, 3, initval=4, transform=transforms.Interval(bounds_fn=lambda *_: (low, None)))",
+    "low = $bound\n"
+    "g = pm.Normal('g', b + low, initval=4, transform=transforms.Interval(bounds_fn=lambda *_: (low, None)))",
     "pm.TruncatedNormal('g', b, 1, lower=$bound)",
     "shift = $bound\npm.CustomDist('custom', b, logp=lambda u, mu: -((u - mu - shift) ** 2), observed=$series)",
     "pm.Normal('grouped', pm.Normal('g', shape=3)[$groups], 1, observed=$series)",
@@ -234,6 +235,11 @@ DATA_USES = [
     "pm.StudentT('noisy', nu=4, mu=g, sigma=1, observed=$series)",
     "pm.Bernoulli('probit', pm.math.invprobit(b * x), observed=$flags)",
 ]
+
+# PyMC 5 cannot build a log-density with data that only a transform refers to, so this is only refilled and fitted.
+DATA_IN_A_BOUND_ALONE = (
+    "low = $bound\ng = pm.Normal('g', b, 3, initval=4, transform=transforms.Interval(bounds_fn=lambda *_: (low, None)))"
+)
 
 EXCLUDED = {
     "Continuous": "a base class",
