@@ -1,6 +1,6 @@
 """The catalogue of expressions, as source text.
 
-Each is a function of a real vector `t` and a positive scalar `v`, which vary, and of the data `x`. Its result is a
+Each is a function of a real vector `t`, a coefficient `b`, a positive scalar `v` and the data `x`. Its result is a
 scalar or has the length n of `t`.
 """
 
@@ -71,14 +71,14 @@ STABILISED = [
 ]
 
 BRANCHES = [
-    "pt.switch(t > x, pt.sqrt(t - x), 0)",
+    "pt.switch(t > x, b * pt.sqrt(t - x), 0)",
     "v * pt.switch(t > x, pt.log(t - x), 0)",
     "pt.switch(t <= x, 1, v * pt.log(t - x)) / v",
     "pt.switch(t < 30, pt.log1p(pt.exp(t)), t)",
     "pt.switch(pt.eq(t, t), t, np.nan)",
     "pt.where(t > -1e9, t, -np.inf)",
     "pt.switch(x > 0, t * pt.sqrt(x), t)",
-    "pt.switch(x > 0, t / pt.maximum(x, 0), v)",
+    "pt.switch(x > 0, b * t / pt.maximum(x, 0), v)",
     "pt.switch(t > 0, 1, 0) * pt.exp(-t)",
     "pt.switch(pt.isnan(pt.sqrt(t)) | pt.isinf(pt.exp(t)), 0, t)",
     "pt.switch(t - x, t, 2)",

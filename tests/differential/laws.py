@@ -41,7 +41,7 @@ OWN_SHAPE = Support(None, None)
 _CALLS = {
     REAL: [
         "pm.Normal($mean, $scale)",
-        "pm.Normal($mean, tau=$scale)",
+        "pm.Normal(pt.switch(x > c, b * pt.sqrt(x - c), 0), tau=$scale)",
         "pm.StudentT(nu=2 + $pos, mu=$mean, sigma=$scale)",
         "pm.StudentT(nu=4, mu=$mean, lam=$scale)",
         "pm.AsymmetricLaplace(kappa=$pos, mu=$mean, b=$scale)",
