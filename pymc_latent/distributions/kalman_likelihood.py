@@ -11,12 +11,15 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import register_logp, register_support_point
+from pymc_latent.data.containers import as_frame
+from pymc_latent.data.reading import with_checked_index
+from pymc_latent.data.table import Array
 from pymc_latent.distributions.gaussian import apply, draw_noise, draw_path, mean_path
 from pymc_latent.distributions.kernel_op import Shape
 from pymc_latent.distributions.linear_ops import ArrayOp
 from pymc_latent.distributions.series import STATE_SIGNATURE, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import StateEquation, as_float, current_value, evaluate, length
-from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, read_series, state_space
+from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
 from pymc_latent.kernels.square_root_filter import SquareRootFilter, square_root_filter
 
 
@@ -101,7 +104,7 @@ class KalmanLikelihood(Continuous):
             return super().__new__(cls, name, *args, **kwargs)
         model = pm.modelcontext(None)
         symbolic = isinstance(observed, Variable)
-        y = read_series(name, evaluate([observed])[0] if symbolic else observed)
+        y = _read_observed(name, evaluate([observed])[0] if symbolic else observed)
         # PyMC imputes the NaN in an array, but not those in a tensor.
         observed = observed if symbolic else pt.constant(y, name=name)
         rv = super().__new__(cls, name, *args, observed=observed, **kwargs)
@@ -137,6 +140,19 @@ class KalmanLikelihood(Continuous):
         p = int(current_value(width))
         system = state_space(G, W, F, V, A=A, c=c, R=R, init=init, a=a, P=P, n=n, p=p)
         return super().dist([*system, n], scalar=scalar, **kwargs)
+
+
+def _read_observed(name: str, observed: Any) -> Array:
+    """The data, (n,) or (n, p), with NaN for what is missing."""
+    frame = as_frame(observed, repr(name))
+    table = with_checked_index(frame.numbers(repr(name)), repr(name), ordered=True, strict=False)
+    values = table.values[:, 0] if frame.ndim == 1 else table.values
+    if values.size == 0:
+        raise ValueError(f"The data of {name!r} must have shape (n,) or (n, p), not empty; got {values.shape}.")
+    if np.isinf(values).any():
+        position = np.argwhere(np.isinf(values))[0].tolist()
+        raise ValueError(f"{name!r} is infinite at position {position}. Use NaN for a missing value.")
+    return values
 
 
 def _generic_value(matrices: Any, model: pm.Model) -> Any:

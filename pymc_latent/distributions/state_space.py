@@ -3,8 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
 from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_equation import (
@@ -49,22 +47,6 @@ def state_space(G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: in
         if value.ndim > rank:
             raise ValueError(f"`{name}` has too many axes: the Kalman filter takes one model, not a batch.")
     return system
-
-
-def read_series(name: str, y: Any) -> NDArray[np.float64]:
-    """Observations as floats of shape (n,) or (n, p), with NaN for what is missing."""
-    try:
-        if isinstance(y, pd.Series | pd.DataFrame):
-            y = y.mask(y.isna(), np.nan).to_numpy(dtype=float, na_value=np.nan)
-        values: NDArray[np.float64] = np.array(np.ma.filled(np.ma.array(y, dtype=float), np.nan), order="C")
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"The data of {name!r} must be numbers: {error}") from error
-    if values.ndim not in (1, 2) or values.size == 0:
-        raise ValueError(f"The data of {name!r} must have shape (n,) or (n, p), not empty; got {values.shape}.")
-    if np.isinf(values).any():
-        position = np.argwhere(np.isinf(values))[0].tolist()
-        raise ValueError(f"{name!r} is infinite at position {position}. Use NaN for a missing value.")
-    return values
 
 
 def check_enough_noise(name: str, y: Any, V: Any, W: Any, m: int) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 import pymc as pm
 from scipy.stats import norm
 
-from pymc_latent.models._data import Array
+from pymc_latent.data.table import Array
 
 WIDTH = 10.0
 """How many of the data's standard deviations a weak normal prior has for its own."""

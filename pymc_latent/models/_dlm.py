@@ -8,18 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_latent.data.containers import count_axes, read_table
+from pymc_latent.data.reading import check_finite, pair_rows, read_observations
+from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.state_equation import check_covariance, length
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._data import (
-    Array,
-    Table,
-    check_aligned,
-    check_finite,
-    read_count,
-    read_observations,
-    read_table,
-)
+from pymc_latent.models._options import read_count
 from pymc_latent.models._parameters import (
     NON_NEGATIVE,
     Domain,
@@ -73,8 +68,8 @@ def dlm(
     y = read_observations(y, several=True)
     columns = y.values.reshape(len(y), -1)
     m = columns.shape[1]
-    F, labels = _read_loadings(F, y)
-    labels = _state_labels(states, labels, F, G)
+    F, loading_names = _read_loadings(F, y)
+    labels = _state_labels(states, loading_names, F, G)
     k = len(labels)
     check_noise(m, noise_count("obs_var", obs_var, m), noise_count("state_var", state_var, k))
     if isinstance(initial, str) and initial != "stationary":
@@ -113,18 +108,18 @@ def dlm(
             pm.MvNormal("y", mean, cov=V, observed=y.values, dims=(time, *series))
         else:
             pm.Normal("y", mean, pt.sqrt(V), observed=y.values, dims=(time, *series))
-        record("dlm", time, y, F=F, G=G)
+        record("dlm", time, y, F=F, G=G, loading_names=loading_names)
     return model
 
 
 def _read_loadings(F: Prior, y: Table) -> tuple[Prior, pd.Index | None]:
     """Read an F that is a table of data, and its column names, which name the states."""
-    if F is None or isinstance(F, Variable | list | tuple) or np.ndim(F) != 2:
+    if F is None or isinstance(F, Variable | list | tuple) or count_axes(F) != 2:
         return F, None
     table = read_table(F, "F")
-    check_finite(table, "F")
     if y.values.ndim == 1 and len(table) > 1:
-        check_aligned(y, table, "F")
+        _, table = pair_rows(y, F, "F", ordered=True)
+    check_finite(table, "F")
     return table.values, table.columns
 
 

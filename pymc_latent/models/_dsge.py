@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_latent.data.reading import read_observations
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
 from pymc_latent.distributions.linear_ops import StableSolution
 from pymc_latent.distributions.state_equation import (
@@ -17,7 +18,6 @@ from pymc_latent.distributions.state_equation import (
     count_shocks,
     length,
 )
-from pymc_latent.models._data import read_observations
 from pymc_latent.models._parameters import Prior, parameter
 from pymc_latent.models._scope import add_dim, factory_scope, record
 

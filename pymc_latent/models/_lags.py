@@ -7,8 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._data import Array, Table
 from pymc_latent.models._scope import add_dim
 
 

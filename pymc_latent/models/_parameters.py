@@ -16,9 +16,10 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 
 from pymc_latent._compat import change_dist_size, default_transform, is_random
+from pymc_latent.data.table import Array
 from pymc_latent.distributions.state_equation import as_float
-from pymc_latent.models._data import Array
 from pymc_latent.models._scope import check_unused, dims_shape
+from pymc_latent.sampling.default_priors import note_default_variance
 
 Prior: TypeAlias = Any
 """None, a number or array, a `.dist()`, a variable or expression of the model, or a list of these."""
@@ -39,13 +40,20 @@ CORRELATION = Domain("strictly between -1 and 1", lambda value: abs(value) < 1)
 
 
 def parameter(
-    name: str, given: Prior, default: Any, *, dims: tuple[str, ...] = (), domain: Domain = REAL
+    name: str,
+    given: Prior,
+    default: Any,
+    *,
+    dims: tuple[str, ...] = (),
+    domain: Domain = REAL,
+    keyword: str | None = None,
 ) -> TensorVariable:
     """Declare the parameter `name` as the user asked, or with the prior `default()`.
 
     A `.dist()` becomes a free variable; all else a `Deterministic`. An expression of one `.dist()`, such
     as `2 * pm.Beta.dist(20, 1.5) - 1`, has the free variable `{name}_raw`. The entries of a mixed list are
-    declared one by one as `{name}_{i}`; there `default` is a `partial` with an array per keyword.
+    declared one by one as `{name}_{i}`; there `default` is a `partial` with an array per keyword,
+    and `keyword` is the name of the whole list.
     """
     model, shape = pm.modelcontext(None), dims_shape(dims)
     if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
@@ -54,6 +62,8 @@ def parameter(
     check_unused(model.name_for(name))
     if given is None:
         given = default()
+        if getattr(default, "func", None) == pm.InverseGamma.dist:
+            note_default_variance(model, name, keyword or name, default.keywords["beta"])
     if _is_mixed(given) and len(shape) > 1:
         given = as_float(name, given)
     if _is_mixed(given):
@@ -148,7 +158,7 @@ def _stack_entries(name: str, entries: Any, default: Any, shape: tuple[int, ...]
     stacked = []
     for i, entry in enumerate(entries):
         keywords = {key: np.broadcast_to(value, shape)[i] for key, value in default.keywords.items()}
-        stacked.append(parameter(f"{name}_{i}", entry, partial(default.func, **keywords), domain=domain))
+        stacked.append(parameter(f"{name}_{i}", entry, partial(default.func, **keywords), domain=domain, keyword=name))
     return pt.stack(stacked)
 
 

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy.optimize import linprog
 
+from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._data import Array, Table
 from pymc_latent.models._parameters import Prior, optional, parameter, refuse_unused
 from pymc_latent.models._scope import add_dim
 

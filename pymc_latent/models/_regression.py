@@ -7,8 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data.containers import read_table
+from pymc_latent.data.reading import pair_rows, read_regression
+from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._data import Array, Table, check_aligned, check_choice, read_regression, read_table
+from pymc_latent.models._options import check_choice
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._predictor import check_proper, linear_predictor
 from pymc_latent.models._scope import add_dim, factory_scope, record
@@ -146,9 +149,7 @@ def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:
     if limit is None:
         return np.array(absent)
     scalar = np.isscalar(limit) or getattr(limit, "ndim", None) == 0
-    table = read_table([limit] if scalar else limit, name)
-    if not scalar:
-        check_aligned(y, table, name)
+    table = read_table([limit], name) if scalar else pair_rows(y, limit, name, ordered=False)[1]
     if table.values.shape[1] != 1:
         raise ValueError(f"{name} must be a number or one column, but it has {table.values.shape[1]}.")
     if np.isnan(table.values).any():

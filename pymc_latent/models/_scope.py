@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from numpy.typing import NDArray
 
-from pymc_latent.models._data import Table
+from pymc_latent.data.labels import storable
+from pymc_latent.data.table import Table
 
 _RECORDS = "_latent_factory_calls"
 
@@ -19,7 +19,7 @@ _RECORDS = "_latent_factory_calls"
 class FactoryCall:
     """What it takes, beside the posterior, to continue a factory's model past its last row.
 
-    `y` and `X` hold every row that was passed, and `y.index` is the index as given, with its type, time
+    `y` and `X` hold every row that was read, and `y.index` is their time axis, with its type, time
     zone and frequency. `dim` labels the rows that the model explains, which are the last ones. `options`
     are the arguments that shape the model. Each parameter is a variable of the model, fixed ones too.
     """
@@ -60,7 +60,7 @@ def add_dim(dim: str, labels: pd.Index | int) -> str:
     takes the factory's prefix.
     """
     model = pm.modelcontext(None)
-    values = np.arange(labels) if isinstance(labels, int) else _storable(labels)
+    values = np.arange(labels) if isinstance(labels, int) else storable(labels)
     for candidate in (dim, model.name_for(dim)):
         if candidate in model.root.named_vars:
             continue
@@ -69,7 +69,7 @@ def add_dim(dim: str, labels: pd.Index | int) -> str:
             return candidate
         if (known := model.coords[candidate]) is None:
             continue
-        if np.array_equal(_storable(pd.Index(list(known))), values):
+        if np.array_equal(storable(pd.Index(list(known))), values):
             return candidate
     raise ValueError(
         f"The model already uses the name {dim!r}, and not for a dimension with the labels of these data. "
@@ -98,13 +98,3 @@ def record(factory: str, dim: str, y: Table, X: Table | None = None, **options: 
 def factory_calls(model: pm.Model) -> tuple[FactoryCall, ...]:
     """The factory calls that built `model`, in order."""
     return getattr(model.root, _RECORDS, ())
-
-
-def _storable(labels: pd.Index) -> NDArray[Any]:
-    """Labels that NetCDF can hold: periods by their start, zoned times in UTC, objects as text."""
-    if isinstance(labels, pd.PeriodIndex):
-        labels = labels.to_timestamp()
-    if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
-        labels = labels.tz_convert(None)
-    values = labels.to_numpy()
-    return values if values.dtype.kind in "iufMm" else np.array([str(label) for label in values])

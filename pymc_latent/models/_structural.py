@@ -7,9 +7,11 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data.reading import read_regression
+from pymc_latent.data.table import Table
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._data import Table, check_choice, read_count, read_regression
+from pymc_latent.models._options import check_choice, read_count
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._paths import (
     FirstState,
@@ -76,7 +78,7 @@ def structural(
     slope : bool
         Whether the level has a slope.
     seasonal : int, optional
-        The period of the seasonal, in rows.
+        The period of the seasonal, in rows. A date that is absent from the data's calendar is a missing row.
     X : (n, k), optional
         Regressors, without a column of ones.
     time_varying : bool
@@ -93,7 +95,7 @@ def structural(
     check_choice(slope, "slope", True, False)
     check_choice(time_varying, "time_varying", True, False)
     period = None if seasonal is None or seasonal is False else read_count(seasonal, "seasonal", 2)
-    y, X = read_regression(y, X, ordered=True)
+    y, X = read_regression(y, X, ordered=True, period=period)
     k = X.values.shape[1]
     shocks = noise_count("level_var", level_var, 1)
     if slope:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,13 @@ import pandas as pd
 import pymc as pm
 
 from pymc_latent._compat import to_groups
-from pymc_latent.models._data import _check_order
+from pymc_latent.data.containers import read_table
+from pymc_latent.data.labels import are_positions
+from pymc_latent.models._scope import factory_calls
 from pymc_latent.results.backtest_density import log_density
-from pymc_latent.results.forecast import forecast
+from pymc_latent.results.backtest_windows import Windows
+from pymc_latent.results.forecast import draw_future
+from pymc_latent.results.matching import matching_groups
 from pymc_latent.sampling.batch_fit import build_model
 from pymc_latent.sampling.fit import require_counts
 from pymc_latent.sampling.many import sample_many
@@ -41,7 +45,8 @@ def backtest(
     ----------
     build : callable
         Returns a new model of the past, as `build(y)`, or `build(y, X=X)` if there are regressors. Its
-        observed variable is "y", and holds `y` untransformed. It gets pandas objects if `y` and `X` are such.
+        observed variable is "y", and holds `y` untransformed. It gets pandas objects if `y` and `X` are such,
+        or have dates.
     y : (n,) or (n, p)
         The series. A missing value gets a forecast and no score.
     X : (n, k), optional
@@ -67,12 +72,14 @@ def backtest(
     """
     if pm.Model.get_context(error_if_none=False) is not None:
         raise ValueError("Call `backtest` outside any `with pm.Model()` block: `build` makes its own models.")
-    windows = _Windows(y, X, start, every, window)
-    require_counts(steps=steps)
+    require_counts(start=start, steps=steps, every=every, window=1 if window is None else window)
     levels = np.atleast_1d(levels).tolist()
     if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
         raise ValueError(f"`levels` must be probabilities between 0 and 1, such as 0.9, not {levels}.")
     builder = functools.partial(_build, build)
+    windows = Windows(y, X, start, every, window)
+    if windows.may_lack_dates and (period := _season(builder, windows)):
+        windows.fill_season(period)
     fits = sample_many(builder, windows, **options)
     rows, errors = [], dict(fits.errors)
     for origin in fits:
@@ -95,8 +102,19 @@ def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
     y, *X = parts
     model = build(y, X=X[0]) if X and "X" in inspect.signature(build).parameters else build(*parts)
     if isinstance(model, pm.Model):
-        _require_window(model, pd.DataFrame(y).to_numpy(float, na_value=np.nan))
+        _require_window(model, read_table(y, "y").values)
     return model
+
+
+def _season(builder: Callable[..., Any], windows: Windows) -> int | None:
+    """The period of the season that `build` keeps in step with the dates, if it has one."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            model = build_model(builder, windows[next(iter(windows))])
+    except Exception:  # `sample_many` reports it
+        return None
+    calls = (call for call in factory_calls(model) if not call.prefix and call.y.index is not None)
+    return next((call.options.get("seasonal") for call in calls if not are_positions(call.y.rows)), None)
 
 
 def _require_window(model: Any, y: np.ndarray) -> None:
@@ -115,71 +133,23 @@ def _require_window(model: Any, y: np.ndarray) -> None:
         )
 
 
-def _rows(data: Any, start: int, stop: int) -> Any:
-    return data.iloc[start:stop].copy() if hasattr(data, "iloc") else data[start:stop].copy()
-
-
-class _Windows(Mapping[Any, tuple[Any, ...]]):
-    """The past at each origin, cut when it is asked for."""
-
-    def __init__(self, y: Any, X: Any, start: int, every: int, window: int | None) -> None:
-        require_counts(start=start, every=every, window=1 if window is None else window)
-        self.parts = [_as_rows(part) for part in ([y] if X is None else [y, X])]
-        frame = pd.DataFrame(self.parts[0])
-        _check_order(frame.index, "y", True)
-        if not frame.index.is_unique:
-            raise ValueError(f"y has the label {frame.index[frame.index.duplicated()][0]!r} twice.")
-        if start >= len(frame):
-            raise ValueError(f"`start` is {start}, which leaves none of the {len(frame)} rows to forecast.")
-        if len(self.parts[-1]) != len(frame):
-            raise ValueError(f"X has {len(self.parts[-1])} rows, but y has {len(frame)}.")
-        if all(hasattr(part, "iloc") for part in self.parts) and not frame.index.equals(self.parts[-1].index):
-            raise ValueError("y and X have different indexes. Align them, or pass X as an array.")
-        self.observed = pd.DataFrame(frame.to_numpy(float, na_value=np.nan), columns=frame.columns)
-        if (infinite := np.isinf(self.observed).any(axis=1)).any():
-            raise ValueError(f"y is infinite at position {infinite.argmax()}. Use NaN for a missing value.")
-        self.ends = {frame.index[end - 1]: end for end in range(start, len(frame), every)}
-        # The labels of the future are not used, so any spacing will do where the index shows none.
-        spacings = {pd.DatetimeIndex: "D", pd.TimedeltaIndex: "D", pd.PeriodIndex: None}
-        self.freq = spacings.get(type(frame.index), 1)
-        self._window = window or len(frame)
-
-    def __getitem__(self, origin: Any) -> tuple[Any, ...]:
-        end = self.ends[origin]
-        return tuple(_rows(part, max(0, end - self._window), end) for part in self.parts)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.ends)
-
-    def __len__(self) -> int:
-        return len(self.ends)
-
-
-def _as_rows(data: Any) -> Any:
-    if isinstance(data, pd.Series | pd.DataFrame):
-        return data
-    return data.to_pandas() if hasattr(data, "dims") else np.ma.filled(np.ma.array(data, dtype=float), np.nan)
-
-
 def _score(
-    idata: Any, builder: Callable[..., Any], windows: _Windows, origin: Any, steps: int, levels: list[float]
+    idata: Any, builder: Callable[..., Any], windows: Windows, origin: Any, steps: int, levels: list[float]
 ) -> list[dict[str, Any]]:
     end = windows.ends[origin]
     observed = windows.observed.iloc[end : end + steps]
     posterior = to_groups(idata)["posterior"]
     # A stream of its own, which follows from the fit's seed.
     rng = np.random.default_rng([int(posterior.attrs["random_seed"]), 1])
-    X = _rows(windows.parts[1], end, end + steps) if len(windows.parts) > 1 else None
-    if hasattr(X, "iloc"):
-        X = X.reset_index(drop=True)  # type: ignore[union-attr]
+    X = windows.regressors_after(origin, steps)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # `sample_many` has reported them
         model = build_model(builder, windows[origin])
-    options = {"model": model, "X": X, "var_names": ["y"], "freq": windows.freq}
+    groups = matching_groups(idata, model)
     repeats = -(-_FORECAST_DRAWS // (posterior.sizes["chain"] * posterior.sizes["draw"]))
-    futures = (forecast(idata, len(observed), random_seed=rng, **options) for _ in range(repeats))
-    draws = np.concatenate([to_groups(future)["predictions"]["y"].to_numpy() for future in futures])
-    if draws.shape[2] != len(observed) or draws[0, 0].size != observed.size:
-        raise ValueError(f"The forecast of 'y' has shape {draws.shape[2:]}, and the data {observed.shape}.")
+    forecasters = (draw_future(model, groups, len(observed), X, ["y"], rng) for _ in range(repeats))
+    draws = np.concatenate([forecaster.draws("y") for forecaster in forecasters])
+    if draws.shape[1] != len(observed) or draws[0].size != observed.size:
+        raise ValueError(f"The forecast of 'y' has shape {draws.shape[1:]}, and the data {observed.shape}.")
     draws = draws.reshape(-1, *observed.shape)
     return [
         {"origin": origin, "step": step + 1, "series": observed.columns[series]}

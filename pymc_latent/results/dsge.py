@@ -10,14 +10,19 @@ import xarray as xr
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_latent._compat import from_groups
+from pymc_latent.data.notices import warn
 from pymc_latent.distributions.kalman_likelihood import kalman_system
 from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_equation import evaluate
 from pymc_latent.distributions.state_space import StateSpace
-from pymc_latent.models._data import read_count
+from pymc_latent.models._options import read_count
 from pymc_latent.models._scope import FactoryCall, factory_calls
 from pymc_latent.results._smoothing import run_filter, smooth
+from pymc_latent.results.matching import changed_data, matching_groups
+from pymc_latent.structure.graph import Graph
 from pymc_latent.structure.model import find_model
+from pymc_latent.structure.translate import Translator
 
 _DRAWS = ("chain", "draw")
 
@@ -116,12 +121,21 @@ def _find_call(model: pm.Model, name: str | None) -> FactoryCall:
     return found[0]
 
 
+def _matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
+    """As in a forecast, the draws of parameters may serve other data, with a warning."""
+    if isinstance(idata, xr.DataTree) and "posterior" not in idata.children:
+        idata = idata.to_dataset()
+    groups = matching_groups(from_groups({"posterior": idata}) if isinstance(idata, xr.Dataset) else idata, model)
+    numbers = Translator(Graph(), {})
+    if change := changed_data(groups, model, lambda variable: numbers(model.rvs_to_values.get(variable, variable))):
+        warn(f"{change} The old draws are applied to the model's data.")
+    return groups["posterior"]
+
+
 def _systems(idata: Any, model: pm.Model, name: str | None) -> tuple[FactoryCall, StateSpace, dict[str, Any]]:
     """The factory call, its system with leading axes (chain, draw), and the coordinates of results."""
     call = _find_call(model, name)
-    posterior = getattr(idata, "posterior", idata)
-    if not set(_DRAWS) <= set(getattr(posterior, "sizes", ())):
-        raise ValueError("`idata` must hold posterior draws, with the dimensions 'chain' and 'draw'.")
+    posterior = _matching_posterior(idata, model.root)
     tensors, _ = kalman_system(model.root.named_vars[call.name_for("y")], model.root)
     free, draws = set(model.root.free_RVs), {}
     for rv in free.intersection(ancestors(tensors, blockers=free)):

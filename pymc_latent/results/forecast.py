@@ -1,6 +1,5 @@
 """`pml.forecast`."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,12 @@ from pymc.util import get_random_generator
 
 from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
-from pymc_latent.models._data import read_count
-from pymc_latent.models._scope import _storable, factory_calls
-from pymc_latent.results.dates import as_index, continue_index
+from pymc_latent.data.future import Horizon
+from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
+from pymc_latent.data.notices import warn
+from pymc_latent.data.times import read_times
+from pymc_latent.models._options import read_count
+from pymc_latent.models._scope import factory_calls
 from pymc_latent.results.future_graph import Future
 from pymc_latent.results.future_series import Forecaster, Prediction
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
@@ -50,7 +52,7 @@ def forecast(
         `steps` future rows of the regressors. A dict has the names of `pm.Data` variables as keys, or those
         of a factory's arguments: "X", "F", "G", "lower" or "upper", after "name::" if it has a `name`.
     freq : str, pandas.DateOffset or number, optional
-        The spacing of the future dates. By default it is inferred from the data.
+        The spacing of the future dates, which must agree with the data. By default they keep their own calendar.
     var_names : list of str, optional
         The variables to forecast. By default all that run over time.
 
@@ -62,6 +64,18 @@ def forecast(
     groups = matching_groups(idata, model)
     posterior = groups["posterior"]
     names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
+    forecaster = draw_future(model, groups, steps, X, names, random_seed)
+    found = forecaster.predictions
+    predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
+    copies = {name: group.copy() for name, group in groups.items()}
+    return from_groups(copies | {"predictions": predictions})
+
+
+def draw_future(
+    model: Any, groups: Groups, steps: int, X: Any, names: list[str] | None, random_seed: Any
+) -> Forecaster:
+    """A forecaster that has run, whose predictions have no labels yet."""
+    posterior = groups["posterior"]
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))
         forecaster = Forecaster(future, X)
@@ -77,9 +91,7 @@ def forecast(
             "There is nothing to forecast. The model needs a path (pm.AR, a random walk, StatePath or "
             "KalmanLikelihood), or a `pm.Data` whose future is passed as X."
         )
-    predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
-    copies = {name: group.copy() for name, group in groups.items()}
-    return from_groups(copies | {"predictions": predictions})
+    return forecaster
 
 
 def _check_data(forecaster: Forecaster, groups: Groups) -> None:
@@ -88,7 +100,7 @@ def _check_data(forecaster: Forecaster, groups: Groups) -> None:
     if forecaster.paths:
         require_same_data(change)
     elif change:
-        warnings.warn(f"{change} The forecast applies the old draws to the model's data.", stacklevel=3)
+        warn(f"{change} The forecast applies the old draws to the model's data.")
 
 
 def _dataset(
@@ -99,8 +111,10 @@ def _dataset(
     variables = {}
     for name, prediction in predictions.items():
         shape = prediction.draws.shape[1:]
-        draws = np.broadcast_to(prediction.draws, (forecaster.future.count, *shape))
-        variables[name] = (("chain", "draw", *prediction.dims), np.array(draws).reshape(*sizes, *shape))
+        variables[name] = (
+            ("chain", "draw", *prediction.dims),
+            np.array(forecaster.draws(name)).reshape(*sizes, *shape),
+        )
         for axis, dim in enumerate(prediction.dims):
             if dim in coords:
                 continue
@@ -117,12 +131,19 @@ def _dataset(
 def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> Any:
     """The labels that follow those of `dim`, in the form that they have in the posterior."""
     model, steps = forecaster.model, forecaster.future.steps
-    given = forecaster.dates[0] if forecaster.dates else None
     call = next((call for call in factory_calls(model) if call.dim == dim), None)
     if call is not None and call.factory in _CROSS_SECTIONS:
-        return _storable(pd.RangeIndex(length, length + steps) if given is None else given)
+        return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
     if call is not None:
-        return _storable(continue_index(call.y.rows, steps, dim, freq, given))
+        horizon = Horizon(call.y.rows, dim, steps, freq, call.options.get("seasonal"))
+        return storable(horizon.labels(forecaster.dates))
     if model.coords.get(dim) is None:
-        return np.arange(length, length + steps)
-    return continue_index(as_index(model.coords[dim]), steps, dim, freq, given).to_numpy()
+        past, freq = pd.RangeIndex(length), None
+    else:
+        past = as_index(model.coords[dim])
+    given = forecaster.dates
+    if dim not in forecaster.ordered_dims:  # the rows may be a cross-section, whose labels have no order
+        if not (is_dated(past) or is_numeric(past)):
+            return np.arange(length, length + steps)
+        given = given if is_dated(past) else []
+    return Horizon(read_times(past, repr(dim)), dim, steps, freq).labels(given).to_numpy()

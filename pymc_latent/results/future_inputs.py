@@ -10,7 +10,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent.models._data import read_table
+from pymc_latent.data.columns import as_one_row, has_columns, select_columns
+from pymc_latent.data.containers import as_frame, count_axes, read_array
+from pymc_latent.data.table import Table
 from pymc_latent.models._scope import FactoryCall, factory_calls
 from pymc_latent.results.future_graph import Future
 from pymc_latent.structure.graph import Floats
@@ -26,6 +28,7 @@ class Input:
     dims: tuple[str | None, ...] = ()
     call: FactoryCall | None = None
     is_limit: bool = False
+    aliases: pd.Index | None = None  # other names of the columns
 
 
 def find_inputs(model: Any) -> dict[str, Input]:
@@ -48,7 +51,8 @@ def find_inputs(model: Any) -> dict[str, Input]:
         for key, rank in (("F", call.y.values.ndim), ("G", 2)):
             if isinstance(matrix := call.options.get(key), Constant) and matrix.ndim > rank:
                 columns = _state_names(model, call) if matrix.ndim == 2 else None
-                inputs[call.name_for(key)] = Input([matrix], matrix.data, columns, call=call)
+                aliases = call.options["loading_names"] if key == "F" else None
+                inputs[call.name_for(key)] = Input([matrix], matrix.data, columns, call=call, aliases=aliases)
     return inputs
 
 
@@ -73,17 +77,13 @@ def read_input(
 ) -> tuple[Floats, int, pd.Index | None]:
     """The future values of an input, the axis that they continue, and their index if they have one."""
     past, index, label = data.past, None, name if name.endswith("X") else f"X[{name!r}]"
-    if past.ndim <= 2 and np.ndim(given) <= 2:
-        table = read_table(np.full(steps, given) if np.isscalar(given) else given, label)
+    if past.ndim <= 2 and count_axes(given) <= 2:
+        table = _read_rows(label, data, np.full(steps, given) if np.isscalar(given) else given, steps)
         values, index = table.values, table.index
-        if data.columns is not None and table.columns is not None and past.shape[1:] != (1,):
-            values = values[:, _column_order(label, data.columns, table.columns)]
         if past.ndim == 1 and values.shape[1] == 1:
             values = values[:, 0]
-        elif steps == 1 and np.ndim(given) == 1 and values.T.shape == (1, *past.shape[1:]):
-            values, index = values.T, None
     else:
-        values = np.asarray(given, dtype=float)
+        values = read_array(given, label)
     named = [axis for axis, dim in enumerate(data.dims) if dim in time_dims]
     axes = named or ([0] if data.call else range(past.ndim))
     shapes = {axis: (*past.shape[:axis], steps, *past.shape[axis + 1 :]) for axis in axes}
@@ -109,10 +109,18 @@ def continue_trends(future: Future) -> None:
                     future.replace(constant, times)
 
 
-def _column_order(label: str, wanted: pd.Index, found: pd.Index) -> Any:
-    if set(wanted) != set(found):
-        raise ValueError(f"{label} must have the columns {wanted.tolist()}, but it has {found.tolist()}.")
-    return found.get_indexer(wanted)
+def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
+    """The future rows (steps, k), with the columns of the past."""
+    frame = as_frame(given, label)
+    if data.past.ndim == 1:
+        own = pd.Index([data.tensors[0].name])
+        return (select_columns(frame, own, label) if has_columns(frame, own) else frame).numbers(label)
+    if steps == 1:
+        frame = as_one_row(frame, data.columns, data.past.shape[1])
+    wanted = data.columns
+    if data.aliases is not None and has_columns(frame, data.aliases):
+        wanted = data.aliases
+    return select_columns(frame, wanted, label).numbers(label)
 
 
 def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:

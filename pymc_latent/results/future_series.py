@@ -1,6 +1,5 @@
 """Find the variables of a model that run over time, and continue them in order."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
+from pymc_latent.data.notices import warn
 from pymc_latent.models._scope import FactoryCall, factory_calls
 from pymc_latent.results.future_families import draw_ahead, read_law, time_axis
 from pymc_latent.results.future_feedback import Feedback, has_feedback
@@ -46,6 +46,7 @@ class Forecaster:
         for variable, dist in self._dists.items():
             if family(dist) in (*PATHS, _KALMAN):
                 self._time_dims.add(self._dims(variable)[dist.ndim - dist.owner.op.ndim_supp])
+        self.ordered_dims = set(self._time_dims)  # any others are continued only by the future of a `pm.Data`
         self._given = self._take_inputs(name_inputs(X, self._inputs, self.model))
         for dim in self._time_dims & set(self.model.dim_lengths):
             length = self.model.dim_lengths[dim]
@@ -82,11 +83,15 @@ class Forecaster:
                 ) from error
         for potential in model.potentials:
             if self.future.extended.intersection(self._dists, ancestors([potential])):
-                warnings.warn(
+                warn(
                     f"The potential {potential.name!r} depends on a series. It has shaped the posterior, but "
                     "it is not applied to the future.",
-                    stacklevel=3,
                 )
+
+    def draws(self, name: str) -> Floats:
+        """A prediction with an entry for each posterior draw, even if they are all the same."""
+        draws = self.predictions[name].draws
+        return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
 
     def _distributions(self) -> dict[Any, Any]:
         """Each random variable as the user named it, with its distribution or that of its missing part."""

@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_latent.data.reading import read_observations
 from pymc_latent.distributions.gaussian import apply
 from pymc_latent.distributions.state_equation import evaluate, finite_array
 from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
 from pymc_latent.kernels.square_root_filter import History
-from pymc_latent.models._data import read_observations
 from pymc_latent.results._smoothing import run_filter, smooth, smoothed_roots
 
 _STATE, _STATE_PAIR = ("time", "state"), ("time", "state", "state_column")

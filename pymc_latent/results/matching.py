@@ -25,6 +25,11 @@ def matching_groups(idata: Any, model: Any) -> Groups:
         theirs = posterior.indexes[dim].tolist() if dim in posterior.indexes else []
         if labels and all(isinstance(label, str) for label in (*labels, *theirs)) and len(labels) == len(theirs):
             _require_same_labels(dim, theirs, labels)
+    # The names of a state-space model's series may be in no draw. They are free to change, but not to swap.
+    for dim, index in groups.get("observed_data", xr.Dataset()).indexes.items():
+        labels = model.coords.get(dim) or ()
+        if index.inferred_type == "string" and sorted(index) == sorted(map(str, labels)):
+            _require_same_labels(str(dim), index.tolist(), [str(label) for label in labels])
     return groups
 
 

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_latent._compat import to_groups
-from pymc_latent.models._data import read_count
+from pymc_latent.models._options import read_count
 from pymc_latent.results import plots_drawing as _draw
 
 __all__ = ["components", "forecast", "impulse_responses", "path", "transition", "volatility"]
@@ -111,7 +111,8 @@ def forecast(
     past = to_groups(idata).get("posterior", {}).get(var_name) if data is None else data
     ax = _draw.new_axes(ax)
     if past is not None and history:
-        past = _select(past, coords).tail({dim: history})
+        past, ahead = _draw.in_sequence(_select(past, coords), ahead, dim)
+        past = past.tail({dim: history})
         if data is not None:
             _draw.draw_data(ax, past, linewidth=1, marker=".", markersize=3)
             if (last := past.tail({dim: 1})).notnull().all():  # the fan opens from it

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_latent._compat import to_groups
-from pymc_latent.results.dates import as_index, is_dated
+from pymc_latent.data.labels import as_index, is_dated, is_numeric
+from pymc_latent.data.times import drawn_times
 
 DRAWS = ("chain", "draw")
 DATA_COLOUR = "0.35"
@@ -53,14 +54,24 @@ def time_dim(values: xr.DataArray) -> str:
 
 def positions(values: xr.DataArray, dim: str) -> Any:
     """The labels of a dimension as Matplotlib can place them."""
-    index = as_index(values[dim].to_index())
+    index = drawn_times(values[dim].to_index())
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
         return index.tz_localize(None).to_numpy()
     if isinstance(index, pd.TimedeltaIndex):
         return (index / pd.Timedelta(days=1)).to_numpy()
-    return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
+    return index.to_numpy() if is_numeric(index) else np.arange(len(index))
+
+
+def in_sequence(past: xr.DataArray, ahead: xr.DataArray, dim: str) -> tuple[xr.DataArray, xr.DataArray]:
+    """Both on one axis, the future after the past: on their times where those agree, and else on positions."""
+    before, after = positions(past, dim), positions(ahead, dim)
+    labelled = is_dated(times := drawn_times(past[dim].to_index())) or is_numeric(times)
+    if not labelled or (before.dtype.kind == "M") != (after.dtype.kind == "M") or after[0] <= before[-1]:
+        before, after = np.split(np.arange(len(before) + len(after)), [len(before)])
+    past, ahead = (values.drop_vars([k for k, c in values.coords.items() if dim in c.dims]) for values in (past, ahead))
+    return past.assign_coords({dim: before}), ahead.assign_coords({dim: after})
 
 
 def each_series(values: xr.DataArray, dim: str) -> list[tuple[str, dict[Any, int]]]:

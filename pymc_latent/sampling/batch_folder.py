@@ -17,10 +17,10 @@ from typing import Any
 
 import h5py
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_latent._compat import from_groups
+from pymc_latent.data.labels import as_index, storable
 
 FORMAT = 1
 _MANIFEST, _RECORD = "pymc_latent.json", "pymc_latent_fit"
@@ -68,7 +68,7 @@ class Folder:
 
     def write(self, name: str, fingerprint: str, warnings: list[str], groups: dict[str, xr.Dataset]) -> None:
         record = {"name": name, "fingerprint": fingerprint, "warnings": warnings}
-        tree = xr.DataTree.from_dict({key: _storable(group) for key, group in groups.items()})
+        tree = xr.DataTree.from_dict({key: _with_storable_labels(group) for key, group in groups.items()})
         tree.attrs[_RECORD] = json.dumps(record)
         with _HDF5:
             _write_whole(self.file(name), lambda part: tree.to_netcdf(part, engine="h5netcdf"))
@@ -97,17 +97,9 @@ def _write_whole(target: Path, write: Callable[[Path], Any]) -> None:
         part.unlink(missing_ok=True)
 
 
-def _storable(group: xr.Dataset) -> xr.Dataset:
-    """With labels that NetCDF can hold: periods by their start, zoned times in UTC, objects as text."""
+def _with_storable_labels(group: xr.Dataset) -> xr.Dataset:
     for dim in (dim for dim in group.dims if dim in group.indexes):
         index = group.indexes[dim]
-        if isinstance(index.dtype, np.dtype) and index.dtype.kind != "O":
-            continue
-        index = pd.Index(list(index), tupleize_cols=False)
-        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-        if isinstance(index, pd.DatetimeIndex):
-            labels = (index if index.tz is None else index.tz_convert(None)).to_numpy()
-        else:
-            labels = np.array([str(label) for label in index])
-        group = group.reset_index(dim, drop=True).assign_coords({dim: labels})
+        if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
+            group = group.reset_index(dim, drop=True).assign_coords({dim: storable(as_index(index))})
     return group

@@ -10,9 +10,9 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
-import pandas as pd
 from pytensor.graph.traversal import ancestors
 
+from pymc_latent.sampling.batch_entries import has_time_axis, read_entry, row_labels
 from pymc_latent.sampling.fit import Fit, Settings
 from pymc_latent.structure.factors import family
 from pymc_latent.structure.model import read_model
@@ -64,14 +64,18 @@ class _Copy:
         if unknown := [name for name in entry if name not in self._first]:
             raise ValueError(f"The model has no `pm.Data` named {unknown[0]!r}.")
         dims, coords = self.model.named_vars_to_dims, dict(self._coords)
-        for name, values in entry.items():
-            if isinstance(values, pd.Series | pd.DataFrame) and coords.get(dims.get(name, [None])[0]) is not None:
-                coords[dims[name][0]] = values.index
+        ordered = has_time_axis(self.model)
+        read = {
+            name: read_entry(self.model[name], given, dims.get(name, ()), self._coords, ordered)
+            for name, given in entry.items()
+        }
+        coords |= {dim: labels for dim, labels in row_labels(read, dims).items() if coords.get(dim) is not None}
         for name, first in self._first.items():
-            values = entry.get(name, first)
+            values = read[name].values if name in read else first
             self.model.set_data(
                 name, values, coords={d: coords[d] for d in dims.get(name, ()) if coords.get(d) is not None}
             )
+            self.model[name].set_value(values)  # PyMC masks NaN, which would hide it from the checks of a fit
         self._filled = sorted(entry)
         return self.model
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent._compat import to_groups
+from pymc_latent.sampling.default_priors import check_default_variances
 
 _ALL_ENTRIES = 50  # a variable with more entries is checked at `_SPREAD` of them
 _SPREAD = 12
@@ -51,6 +52,7 @@ def check_convergence(result: Any, model: Any) -> None:
             )
     if problems:
         warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=3)
+    check_default_variances(posterior, model)
 
 
 def _listed(names: Any) -> str:

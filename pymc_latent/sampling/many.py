@@ -9,11 +9,11 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_latent._compat import from_groups
+from pymc_latent.data.containers import named_series
 from pymc_latent.sampling.batch_fit import Brake, Outcome, fit_one, seed_for
 from pymc_latent.sampling.batch_folder import Folder
 from pymc_latent.sampling.batch_shared import SharedModel
@@ -60,7 +60,7 @@ class Fits(Mapping[Hashable, Any]):
 
 def sample_many(
     build: Callable[[Any], Any],
-    data: Mapping[Any, Any] | pd.DataFrame,
+    data: Any,
     *,
     folder: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -83,8 +83,8 @@ def sample_many(
     build : callable or pymc.Model
         Takes one entry of `data` and returns a new `pm.Model`, as the factories of `pml.models` do. Or one
         model, whose `pm.Data` each entry fills: by name if the entry is a dict. The model is not changed.
-    data : mapping or pandas.DataFrame
-        The series by name, or as columns. An entry is looked up only when its turn comes.
+    data : mapping or data frame
+        The series by name, or as columns, of which one may hold their dates. An entry is looked up only when its turn comes.
     folder : path, optional
         Each fit is written there as it ends, and none is kept in memory. A rerun fits only what is missing,
         or whose data, model or settings have changed.
@@ -103,6 +103,7 @@ def sample_many(
         A mapping from each name to what `pml.sample` returns, in the order of `data`.
     """
     build = SharedModel(build) if isinstance(build, pm.Model) else build
+    data = named_series(data, "`data`")
     names = _names(build, data)
     if client is not None and not hasattr(client, "get_executor"):
         raise TypeError(f"`client` must be a `distributed.Client`, not {type(client).__name__}.")
@@ -153,8 +154,6 @@ def _text(name: Any) -> str:
 def _names(build: Any, data: Any) -> list[Hashable]:
     if not callable(build):
         raise TypeError(f"`build` must be a model or a function from a series to one, not {type(build).__name__}.")
-    if not isinstance(data, Mapping | pd.DataFrame):
-        raise TypeError(f"`data` must be a dict of series by name or a pandas DataFrame, not {type(data).__name__}.")
     seen: dict[str, Hashable] = {}
     for name in data:
         if (text := _text(name)) in seen:

@@ -11,6 +11,7 @@ ROOT = Path(pymc_latent.__file__).parent
 LAYERS = [
     "kernels",
     "_compat",
+    "data",
     "montecarlo",
     "distributions",
     "structure",

@@ -9,7 +9,8 @@ import xarray as xr
 from factory_cases import CASES, LINEAR, NOISE, PANEL, TREND, WALK, WITH_X, N, X
 
 from pymc_latent import datasets, models
-from pymc_latent.models._data import read_regression, read_table
+from pymc_latent.data.containers import read_table
+from pymc_latent.data.reading import read_regression
 from pymc_latent.models._scope import factory_calls
 
 DAYS = pd.bdate_range("2020-01-01", periods=N)
@@ -241,7 +242,7 @@ def test_an_unknown_data_set_lists_the_known_ones():
 
 def test_dates_that_are_still_text_must_be_sorted_too():
     y = pd.Series(WALK, DAYS.strftime("%Y-%m-%d"))
-    assert models.local_level(y).coords["time"][0] == "2020-01-01"
+    assert pd.Index(models.local_level(y).coords["time"]).equals(DAYS)
     with pytest.raises(ValueError, match="dates of y are not sorted"):
         models.local_level(y[::-1])
 

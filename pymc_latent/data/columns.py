@@ -1,0 +1,45 @@
+"""Match the columns of new data to those that a model was built with."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from pymc_latent.data.containers import Frame
+from pymc_latent.data.labels import are_positions
+
+
+def as_one_row(frame: Frame, wanted: pd.Index | None, width: int) -> Frame:
+    """A single row, which may have come as a series whose labels are the columns, as `X.iloc[n]` does."""
+    if frame.ndim != 1:
+        return frame
+    labels = frame.data.index
+    by_name = frame.indexed and wanted is not None and _places(labels, wanted) is not None
+    if not by_name and (width == 1 and (len(labels) > 1 or labels.inferred_type != "string" or wanted is None)):
+        return frame
+    named = frame.indexed and (by_name or not are_positions(labels))
+    return Frame(frame.data.T, indexed=frame.indexed and frame.named, named=named)
+
+
+def select_columns(frame: Frame, wanted: pd.Index | None, name: str) -> Frame:
+    """The `wanted` columns, in their order. Where either side has no names, the columns go by position."""
+    found = frame.data.columns
+    if not frame.named:
+        return frame
+    places = _places(found, pd.RangeIndex(len(found)) if wanted is None else wanted)
+    if places is not None:
+        return replace(frame, data=frame.data.iloc[:, places])
+    if wanted is None or (len(wanted) == len(found) == 1 and (are_positions(wanted) or are_positions(found))):
+        return frame
+    raise ValueError(f"{name} must have the columns {wanted.tolist()}, but it has {found.tolist()}.")
+
+
+def has_columns(frame: Frame, wanted: pd.Index) -> bool:
+    return frame.named and _places(frame.data.columns, wanted) is not None
+
+
+def _places(found: pd.Index, wanted: pd.Index) -> Any:
+    """Labels are compared as text, as a result stores them. A name that occurs twice is found twice."""
+    texts = [str(label) for label in found]
+    places = [[k for k, text in enumerate(texts) if text == str(label)] for label in wanted]
+    return [k for group in places for k in group] if all(places) else None

@@ -1,0 +1,158 @@
+"""Lists, NumPy, pandas and xarray objects, and whatever Narwhals reads, as tables of floats."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph.basic import Variable
+
+from pymc_latent.data.labels import as_index, is_dated
+from pymc_latent.data.table import Array, Table
+from pymc_latent.data.text_dates import read_text
+
+_TIME_NAMES = ("date", "time", "year", "month", "period")
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Data of any type in pandas, whether the index and the column names are the user's, and the axes they had.
+
+    A frame of dates and one other column is a series, with one axis.
+    """
+
+    data: pd.DataFrame
+    indexed: bool
+    named: bool
+    ndim: int = 2
+
+    def numbers(self, name: str) -> Table:
+        """The table (n, k)."""
+        columns = self.data.columns
+        values = np.empty(self.data.shape)
+        for j, (label, column) in enumerate(self.data.items()):
+            values[:, j] = _as_floats(column, f"Column {label!r} of {name}" if self.named else name)
+        if columns.has_duplicates:
+            raise ValueError(f"{name} has two columns named {columns[columns.duplicated()][0]!r}.")
+        return Table(values, self.data.index if self.indexed else None, columns if self.named else None)
+
+
+def read_table(data: Any, name: str) -> Table:
+    """Read numbers of one or two dimensions as (n, k), with their labels as they are."""
+    return as_frame(data, name).numbers(name)
+
+
+def read_array(data: Any, name: str) -> Array:
+    """Read numbers of any shape, without labels."""
+    array = np.asanyarray(data)
+    return read_table(array.ravel(), name).values.reshape(array.shape)
+
+
+def count_axes(data: Any) -> int:
+    """The number of dimensions, without collecting a lazy frame or converting a column."""
+    if isinstance(data, xr.Dataset):
+        return 2
+    foreign = _foreign(data)
+    return np.ndim(data) if foreign is None else 1 if isinstance(foreign, nw.Series) else 2
+
+
+def named_series(data: Any, name: str) -> Any:
+    """A mapping or a pandas frame, which gives each series by its name."""
+    if isinstance(data, Mapping):
+        return data
+    if (not hasattr(data, "columns") and not isinstance(data, xr.DataArray)) or count_axes(data) != 2:
+        raise TypeError(f"{name} must be a dict of series by name or a data frame, not {type(data).__name__}.")
+    return as_frame(data, name).data
+
+
+def as_frame(data: Any, name: str) -> Frame:
+    """A frame's only column of dates is its index, unless the index has dates already."""
+    if isinstance(data, Variable):
+        raise TypeError(f"{name} must be data (an array, series or data frame), not a PyMC variable.")
+    if isinstance(data, xr.Dataset):
+        data = data.to_dataarray().transpose(..., "variable")
+    if isinstance(data, xr.DataArray) and data.ndim in (1, 2):
+        return replace(as_frame(data.to_pandas(), name), indexed=data.dims[0] in data.indexes)
+    if isinstance(data, pd.DataFrame):
+        return _indexed_by_dates(Frame(data, indexed=True, named=True))
+    if isinstance(data, pd.Series):
+        return Frame(data.to_frame(), indexed=True, named=data.name is not None, ndim=1)
+    if (foreign := _foreign(data)) is not None:
+        return _from_narwhals(foreign)
+    try:
+        array = np.asanyarray(data)
+    except ValueError as error:
+        raise ValueError(f"The rows of {name} differ in length.") from error
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} must have one or two dimensions, not {array.ndim}.")
+    return Frame(pd.DataFrame(array), indexed=False, named=False, ndim=array.ndim)
+
+
+def _foreign(data: Any) -> Any:
+    """A frame or series of a library other than pandas, in Narwhals; else None."""
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return None
+    if nw.dependencies.get_pyarrow() and isinstance(data, nw.dependencies.get_pyarrow().RecordBatch):
+        data = nw.dependencies.get_pyarrow().table(data)
+    wrapped = nw.from_native(data, allow_series=True, pass_through=True)
+    return wrapped if isinstance(wrapped, nw.Series | nw.DataFrame | nw.LazyFrame) else None
+
+
+def _from_narwhals(data: Any) -> Frame:
+    """Column by column through NumPy, since `to_pandas` would need Arrow for polars."""
+    if isinstance(data, nw.Series):
+        return Frame(pd.DataFrame({data.name: _column(data)}), indexed=False, named=bool(data.name), ndim=1)
+    if isinstance(data, nw.LazyFrame):
+        data = data.collect()
+    if isinstance(native := data.to_native(), pd.DataFrame):
+        return _indexed_by_dates(Frame(native, indexed=True, named=True))
+    frame = pd.DataFrame({name: _column(data[name]) for name in data.columns})
+    return _indexed_by_dates(Frame(frame, indexed=False, named=True))
+
+
+def _column(series: Any) -> Any:
+    if zone := getattr(series.dtype, "time_zone", None):
+        instants = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.DatetimeIndex(instants).tz_localize("UTC").tz_convert(zone)
+    return series.to_numpy()
+
+
+def _indexed_by_dates(frame: Frame) -> Frame:
+    data = frame.data
+    if data.shape[1] < 2 or is_dated(data.index) or data.columns.has_duplicates:
+        return frame
+    dates = [label for label, column in data.items() if _holds_dates(column)]
+    if len(dates) != 1:
+        return frame
+    stacked = isinstance(data.index, pd.MultiIndex) or data.index.inferred_type == "string"
+    data = data.set_index([dates[0]], append=stacked)
+    return replace(frame, data=data, indexed=True, ndim=1 if data.shape[1] == 1 else 2)
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    if column.dtype.kind in "biufm":
+        return False
+    labels = as_index(pd.Index(column)).dropna()
+    if labels.inferred_type != "string" or labels.empty:
+        return isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex)
+    # Text such as "1990" may as well be a regressor that was not converted.
+    numbers = pd.to_numeric(labels, errors="coerce").notna().all()
+    return (not numbers or str(column.name).lower() in _TIME_NAMES) and bool(read_text(labels.tolist()))
+
+
+def _as_floats(column: pd.Series, subject: str) -> Array:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    entries, missing = column.to_numpy(dtype=object), column.isna().to_numpy()
+    for position in np.flatnonzero(~missing):
+        if not isinstance(entries[position], Real | Decimal | np.bool_):
+            raise TypeError(
+                f"{subject} is not numeric: it holds {entries[position]!r} at position {position}. Data must be "
+                "numbers: convert text to numbers or dummy variables, and make dates the index."
+            )
+    return np.where(missing, np.nan, entries).astype(float)

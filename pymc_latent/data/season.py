@@ -1,0 +1,75 @@
+"""Keep a season in step with the calendar, by making each absent date a missing observation."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_latent.data.calendar import as_dates, find_calendar, in_form_of
+from pymc_latent.data.labels import are_years, is_numeric
+from pymc_latent.data.notices import warn
+from pymc_latent.data.table import Table
+
+_JITTER = 0.4  # a gap that is off the usual one by less than this share is still one step
+_ROUNDING = 0.02  # of a step; months as decimal years are often rounded to three places
+
+
+def fill_season(y: Table, X: Table, period: int) -> tuple[Table, Table]:
+    """`y` and its regressors (n, k) with a row for every date of their calendar."""
+    if y.index is None or len(y) < 2:
+        return y, X
+    grid = _grid(y.index, period)
+    if grid is None:
+        _warn_of_uneven_rows(y.index, period)
+    if grid is None or len(grid) == len(y):
+        return y, X
+    places = grid.get_indexer(y.index)
+    added = grid.delete(places)
+    regressors = " X is set to its mean there, which affects only the values imputed for y." if X.values.size else ""
+    warn(
+        f"y lacks {len(added)} of the {len(grid)} dates on its calendar, the first being {added[0]}. To keep the "
+        f"season in step, {len(added)} missing {'row was' if len(added) == 1 else 'rows were'} added.{regressors} "
+        "If the season counts only the rows that are there, drop the index."
+    )
+    return _spread(y, grid, places, np.nan), _spread(X, grid, places, X.values.mean(axis=0))
+
+
+def _spread(table: Table, grid: pd.Index, places: np.ndarray, filler: float | np.ndarray) -> Table:
+    values = np.full((len(grid), *table.values.shape[1:]), filler)
+    values[places] = table.values
+    return Table(values, grid, table.columns)
+
+
+def _grid(index: pd.Index, period: int) -> pd.Index | None:
+    """Every time from the first label to the last. Whole numbers other than years may be row numbers, so have none."""
+    if (dates := as_dates(index)) is None:
+        return _number_grid(index) if are_years(index) or (index.dtype.kind == "f" and (index % 1).any()) else None
+    if (calendar := find_calendar(dates, period)) is not None:
+        return in_form_of(index, calendar.between(dates[0], dates[-1])).rename(index.name)
+    if isinstance(index, pd.PeriodIndex) and (index[1:] == index[:-1] + 1).any():
+        grid = pd.period_range(index[0], index[-1], name=index.name)
+        return grid if index.isin(grid).all() else None
+    return None
+
+
+def _number_grid(index: pd.Index) -> pd.Index | None:
+    gaps = np.diff(index)
+    steps = gaps / np.median(gaps)
+    counts = np.rint(steps).astype(int)
+    if counts.min() < 1 or not np.allclose(steps, counts, rtol=_ROUNDING, atol=0):
+        return None
+    places = np.r_[0, counts.cumsum()]
+    grid = np.interp(np.arange(places[-1] + 1), places, index)
+    return pd.Index((grid if index.dtype.kind == "f" else grid.round()).astype(index.dtype), name=index.name)
+
+
+def _warn_of_uneven_rows(index: pd.Index, period: int) -> None:
+    dates = as_dates(index)
+    if dates is None and not is_numeric(index):
+        return
+    gaps = np.diff(index if dates is None else dates.asi8)
+    uneven = np.abs(gaps / np.median(gaps) - 1) > _JITTER
+    in_step = len(gaps) > period and np.array_equal(gaps[period:], gaps[:-period])
+    if uneven.any() and not in_step:
+        warn(
+            f"The labels of y are unevenly spaced, first after {index[uneven.argmax()]}, and its season counts the "
+            "rows as consecutive. If an observation is absent, keep its row, with NaN, or the season will shift."
+        )

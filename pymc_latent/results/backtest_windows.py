@@ -1,0 +1,82 @@
+"""The data of a backtest, cut at each origin."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_latent.data.containers import as_frame, count_axes, read_array
+from pymc_latent.data.labels import is_dated, is_numeric
+from pymc_latent.data.reading import check_no_infinity, pair_rows, read_rows
+from pymc_latent.data.season import fill_season
+from pymc_latent.data.table import Table
+
+
+class Windows(Mapping[Any, tuple[Any, ...]]):
+    """The past at each origin, cut when it is asked for. `ends` has the number of rows up to each origin."""
+
+    def __init__(self, y: Any, X: Any, start: int, every: int, window: int | None) -> None:
+        self._given = [y] if X is None else [y, X]
+        self._start, self._every, self._window = start, every, window
+        table = read_rows(y, "y", ordered=True)
+        check_no_infinity(table, "y")
+        if not table.rows.is_unique:
+            raise ValueError(f"y has the label {table.rows[table.rows.duplicated()][0]!r} twice.")
+        if start >= len(table):
+            raise ValueError(f"`start` is {start}, which leaves none of the {len(table)} rows to forecast.")
+        # Matrices that vary in time have more than two axes, and are held flat.
+        rows = np.empty((len(table), 0)) if X is None else X
+        rows = read_array(rows, "X").reshape(len(rows), -1) if count_axes(rows) > 2 else rows
+        if len(found := as_frame(rows, "X").data) != len(table):
+            raise ValueError(f"X has {len(found)} rows, but y has {len(table)}.")
+        self._hold(*pair_rows(table, rows, "X", ordered=True))
+
+    @property
+    def may_lack_dates(self) -> bool:
+        index = self._tables[0].rows
+        return (is_dated(index) or is_numeric(index)) and (index[1:] - index[:-1]).nunique() > 1
+
+    def fill_season(self, period: int) -> None:
+        """Add the rows that a seasonal model would add, so that each forecast meets the value of its own date."""
+        self._hold(*fill_season(*self._tables, period))
+
+    def regressors_after(self, origin: Any, steps: int) -> Any:
+        """Their rows are the right ones by construction, so they go without labels."""
+        if len(self._parts) == 1:
+            return None
+        rows = _rows(self._parts[1], self.ends[origin], self.ends[origin] + steps)
+        return rows.reset_index(drop=True) if isinstance(rows, pd.Series | pd.DataFrame) else rows
+
+    def __getitem__(self, origin: Any) -> tuple[Any, ...]:
+        end = self.ends[origin]
+        return tuple(_rows(part, max(0, end - (self._window or end)), end) for part in self._parts)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.ends)
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def _hold(self, y: Table, X: Table) -> None:
+        self._tables = y, X
+        self._parts = [_for_build(given, table) for given, table in zip(self._given, (y, X), strict=False)]
+        self.observed = pd.DataFrame(y.values, columns=y.columns)
+        self.ends = {y.rows[end - 1]: end for end in range(self._start, len(y), self._every)}
+
+
+def _for_build(given: Any, table: Table) -> Any:
+    """The data as near to the user's form as their reading allows: in pandas if they have labels, else an array."""
+    if count_axes(given) > 2:
+        return table.values.reshape(len(table), *np.shape(given)[1:])
+    frame = as_frame(given, "the data")
+    if not frame.indexed and not hasattr(given, "dims"):
+        return table.values[:, 0] if frame.ndim == 1 else table.values
+    data = pd.DataFrame(table.values, table.rows, frame.data.columns)
+    if len(data) == len(frame.data) and all(dtype.kind in "biuf" for dtype in frame.data.dtypes):
+        data = frame.data.set_axis(table.rows)
+    return data.iloc[:, 0].rename(data.columns[0] if frame.named else None) if frame.ndim == 1 else data
+
+
+def _rows(data: Any, start: int, stop: int) -> Any:
+    return data.iloc[start:stop].copy() if hasattr(data, "iloc") else data[start:stop].copy()

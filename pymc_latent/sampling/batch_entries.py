@@ -1,0 +1,70 @@
+"""Read an entry of a batch as the value of a `pm.Data`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_latent.data.columns import has_columns, select_columns
+from pymc_latent.data.containers import as_frame, count_axes, read_array
+from pymc_latent.data.labels import is_dated
+from pymc_latent.data.reading import check_same_index, with_checked_index
+from pymc_latent.data.times import holds_distinct_dates
+from pymc_latent.distributions.series import SeriesRV
+
+_PATHS = (SeriesRV, pm.AR.rv_type, pm.RandomWalk.rv_type, pm.GARCH11.rv_type, pm.EulerMaruyama.rv_type)
+
+
+class Entry(NamedTuple):
+    values: np.ndarray
+    index: pd.Index | None
+
+
+def has_time_axis(model: Any) -> bool:
+    """Whether the model is known to take its rows as consecutive times."""
+    return any(isinstance(rv.owner.op, _PATHS) for rv in model.basic_RVs)
+
+
+def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mapping[Any, Any], ordered: bool) -> Entry:
+    """The values in the type of the variable `data`, and the labels of their rows."""
+    name = repr(data.name)
+    if count_axes(given) not in (1, 2):
+        return Entry(_in_type(read_array(given, name), data), None)
+    frame = as_frame(given, name)
+    columns = coords.get(dims[1]) if len(dims) == 2 else None
+    if columns is not None and has_columns(frame, pd.Index(list(columns))):
+        frame = select_columns(frame, pd.Index(list(columns)), name)
+    table = frame.numbers(name)
+    ordered = ordered or holds_distinct_dates(table.rows)
+    table = with_checked_index(table, name, ordered=ordered, strict=False)
+    values = table.values[:, 0] if data.ndim == 1 and table.values.shape[1] == 1 else table.values
+    return Entry(_in_type(values, data), table.index)
+
+
+def row_labels(entries: Mapping[str, Entry], dims: Mapping[str, Sequence[str | None]]) -> dict[str, pd.Index]:
+    """The labels that the entries give to each dimension. Their dates must agree."""
+    labels: dict[str, pd.Index] = {}
+    owners: dict[str, str] = {}
+    for name, (_, index) in entries.items():
+        if index is None or (dim := next(iter(dims.get(name, ())), None)) is None:
+            continue
+        if dim in labels and len(labels[dim]) != len(index):
+            raise ValueError(f"{owners[dim]!r} has {len(labels[dim])} rows but {name!r} has {len(index)}.")
+        if not is_dated(labels.get(dim)):
+            labels[dim], owners[dim] = index, name
+        elif is_dated(index):
+            check_same_index(labels[dim], index, (repr(owners[dim]), repr(name)))
+    return labels
+
+
+def _in_type(values: np.ndarray, data: Any) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        converted = values.astype(data.dtype)
+    if converted.dtype.kind != "f" and (changed := converted != values).any():
+        raise ValueError(
+            f"{data.name!r} holds values of type {data.dtype}, but is given {values[changed][0]} at position "
+            f"{np.argwhere(changed)[0].tolist()}. Declare its `pm.Data` with floats."
+        )
+    return converted

@@ -1,0 +1,54 @@
+"""Tell when a factory's default prior, and not the data, decides a variance.
+
+The default is IG(1, b), under which b / v is a standard exponential. The prior decides v if two things hold: the
+data have pushed v far into the tail that the prior all but excludes, so that b / v is large; and v follows b. The
+second is measured by the elasticity d E[log v] / d log b = cov(log v, -b / v), which is 0 where the data decide and
+1 where the prior does.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_latent.data.notices import warn
+
+_RECORDS = "_latent_default_variances"
+_FAR_TAIL = 7.0  # a mean of b / v that the prior exceeds once in a thousand
+_ELASTICITY = 1 / 3
+_FEWEST_DRAWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class _Default:
+    variable: str
+    keyword: str
+    scale: np.ndarray
+
+
+def note_default_variance(model: Any, name: str, keyword: str, scale: Any) -> None:
+    """Record that the variable `name` has the prior IG(1, scale) because `keyword` was left out."""
+    default = _Default(model.name_for(name), keyword, np.asarray(scale))
+    setattr(model.root, _RECORDS, (*getattr(model.root, _RECORDS, ()), default))
+
+
+def check_default_variances(posterior: xr.Dataset, model: Any) -> None:
+    for default in getattr(model.root, _RECORDS, ()):
+        if default.variable not in posterior:
+            continue
+        variance = posterior[default.variable].to_numpy()
+        variance = variance.reshape(variance.shape[0] * variance.shape[1], -1)
+        if len(variance) < _FEWEST_DRAWS:
+            continue
+        depth = default.scale.ravel() / variance
+        elasticity = -np.mean((depth - depth.mean(axis=0)) * np.log(variance), axis=0)
+        decided = (depth.mean(axis=0) > _FAR_TAIL) & (elasticity > _ELASTICITY)
+        if decided.any():
+            entries = f" (entries {np.flatnonzero(decided).tolist()})" if decided.size > 1 else ""
+            value = np.median(variance[:, decided])
+            warn(
+                f"The default prior decides {default.variable!r}{entries}: it holds the variance near {value:.2g}, "
+                f"and the data favour less. Pass `{default.keyword}=` a prior that allows smaller values, such as "
+                f"`pm.HalfNormal.dist({value:.2g})`, or its known value."
+            )
