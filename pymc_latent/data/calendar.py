@@ -15,7 +15,8 @@ _FEWEST_DATES = 3
 _CHANCES = 3  # a slot that was empty this often is closed, and not just missed
 _SPARSEST = 100  # steps of a grid for each date, beyond which the step is only the precision of a clock
 _SATURDAY, _SUNDAY = 5, 6
-_LONGEST_MONTH = 31
+_SHORTEST_MONTH, _LONGEST_MONTH = 28, 31
+_FULL_WEEKS = 4  # that every month has
 _ORIGIN = pd.Timestamp("2000-01-03")
 
 Slot = Callable[[pd.DatetimeIndex], Any]
@@ -41,7 +42,8 @@ class Calendar:
 
     def holds(self, dates: pd.DatetimeIndex, share: float = 1.0) -> bool:
         """Whether this share of the dates is on the grid, and most are one step after the one before."""
-        if (dates[-1] - dates[0]) > _SPARSEST * len(dates) * (dates[0] + self.step + self.step - dates[0]):
+        start = dates[0].tz_localize(None)
+        if (dates[-1] - dates[0]) / (_SPARSEST * len(dates)) > start + self.step + self.step - start:
             return False
         places = self.between(dates[0], dates[-1]).get_indexer(dates)
         found = places[places >= 0]
@@ -89,7 +91,7 @@ def monthly_steps(dates: pd.DatetimeIndex, months: int) -> Iterator[Any]:
         pd.offsets.BMonthEnd(months),
         pd.offsets.LastWeekOfMonth(months, weekday=weekday),
     ]
-    steps += [pd.offsets.WeekOfMonth(months, week=week, weekday=weekday)] if week < 4 else []
+    steps += [pd.offsets.WeekOfMonth(months, week=week, weekday=weekday)] if week < _FULL_WEEKS else []
     yield from (step for step in steps if all(map(step.is_on_offset, dates)))
 
 
@@ -139,14 +141,14 @@ def _fixed_steps(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
     for local in (False, True) if dates.tz else (False,):
         gaps = np.diff((dates.tz_convert(None) if dates.tz and not local else dates.tz_localize(None)).to_numpy())
         step = pd.Timedelta(np.gcd.reduce(gaps.astype(np.int64)).astype(gaps.dtype))
-        if dates[-1] - dates[0] <= _SPARSEST * len(dates) * step:
+        if (dates[-1] - dates[0]) / (_SPARSEST * len(dates)) <= step:
             found.append(Calendar(step, local))
     yield from sorted(found, key=lambda calendar: (calendar.step, calendar.local == (calendar.step >= _DAY)))[::-1]
 
 
 def _half_months(dates: pd.DatetimeIndex) -> Iterator[Any]:
     middles = set(dates.day[~dates.is_month_start & ~dates.is_month_end])
-    if len(middles) == 1 and (day := int(middles.pop())) < 28:
+    if len(middles) == 1 and (day := int(middles.pop())) < _SHORTEST_MONTH:
         yield pd.offsets.SemiMonthBegin(day_of_month=day)
         yield pd.offsets.SemiMonthEnd(day_of_month=day)
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_latent.data.containers import Frame
 from pymc_latent.data.labels import are_positions
+from pymc_latent.data.text_dates import is_date
 
 
 def as_one_row(frame: Frame, wanted: pd.Index | None, width: int) -> Frame:
@@ -15,8 +16,11 @@ def as_one_row(frame: Frame, wanted: pd.Index | None, width: int) -> Frame:
         return frame
     labels = frame.data.index
     by_name = frame.indexed and wanted is not None and _places(labels, wanted) is not None
-    if not by_name and (width == 1 and (len(labels) > 1 or labels.inferred_type != "string" or wanted is None)):
-        return frame
+    if width == 1 and not by_name:
+        # One value is a column, unless its label is text that can only be the name of another regressor.
+        misnamed = len(labels) == 1 and isinstance(labels[0], str) and not is_date(labels[0])
+        if wanted is None or has_columns(frame, wanted) or not (misnamed and frame.named):
+            return frame
     named = frame.indexed and (by_name or not are_positions(labels))
     return Frame(frame.data.T, indexed=frame.indexed and frame.named, named=named)
 

@@ -18,7 +18,7 @@ def named_calendar(dates: pd.DatetimeIndex, freq: Any) -> Calendar:
         offset = pd.tseries.frequencies.to_offset(freq)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The dates cannot be continued with the frequency {freq!r}: {error}") from error
-    if dates[-1] + offset <= dates[-1]:
+    if (last := dates[-1].tz_localize(None)) + offset <= last:
         raise ValueError(f"`freq` must move forward in time, but it is {freq!r}.")
     anchored = "-" in freq if isinstance(freq, str) else offset.kwds.get("weekday") is not None
     step = _on_own_day(dates, offset, anchored)
@@ -34,6 +34,9 @@ def _on_own_day(dates: pd.DatetimeIndex, offset: Any, anchored: bool) -> Any:
     """The offset moved to the day that all dates share, if they share one. None if it insists on another."""
     if isinstance(offset, offsets.Week) and dates.day_of_week.nunique() == 1:
         return None if anchored and not offset.is_on_offset(dates[-1]) else offsets.Week(offset.n)
+    if isinstance(offset, offsets.Week) and not anchored:  # a holiday may have moved some dates
+        counts = dates.day_of_week.value_counts(normalize=True)
+        return offsets.Week(offset.n, weekday=int(counts.idxmax())) if counts.max() >= _AGREEING else offset
     months = _months(offset)
     own = next(monthly_steps(dates, months), None) if months else None
     if own is None or (type(offset) is not pd.DateOffset and all(map(offset.is_on_offset, dates))):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_latent.data.calendar import as_dates, exact_frequency, find_calendar, in_form_of
+from pymc_latent.data.calendar import Calendar, as_dates, exact_frequency, find_calendar, in_form_of
 from pymc_latent.data.frequency import named_calendar
 from pymc_latent.data.labels import are_positions, are_years, is_dated, is_increasing, is_numeric, may_be_row_numbers
 from pymc_latent.data.times import check_order, date_readings, plain_labels
@@ -67,7 +67,7 @@ class Horizon:
         calendar = own if self.freq is None else named_calendar(dates, self.freq)
         if calendar is None:
             return (None, False) if is_dated(self.past) else self._next_numbers()
-        due = calendar.after(dates[-1], self.steps)
+        due = calendar.after(dates[-1], self.steps) if own else _after_uneven(dates, calendar, self.steps)
         if self.period and own is not None and (wrong := due != (seasonal := own.after(dates[-1], self.steps))).any():
             raise ValueError(
                 f"`freq` gives {due[wrong][0]} where the season has {seasonal[wrong][0]}, and would shift it. "
@@ -144,6 +144,13 @@ class Horizon:
                 f"{due[wrong][0]}. Give X one row for each of the times from {due[0]} to {due[-1]}."
             )
         return due
+
+
+def _after_uneven(dates: pd.DatetimeIndex, calendar: Calendar, steps: int) -> pd.DatetimeIndex:
+    """A last date that fell a little early, as before a holiday, stands for the date of the calendar just after it."""
+    due = calendar.after(dates[-1], steps + 1)
+    early = len(dates) > 1 and 2 * (due[0] - dates[-1]) < min(due[1] - due[0], (dates[1:] - dates[:-1]).min())
+    return due[1:] if early else due[:-1]
 
 
 def _are_times(index: pd.Index) -> bool:

@@ -31,8 +31,6 @@ def time_level(index: pd.MultiIndex, name: str) -> pd.Index:
     levels = {k: as_index(index.get_level_values(k)) for k in range(index.nlevels)}
     parts = _parts(levels)
     times, used = _from_dates(levels, parts) or _from_parts(levels, parts) or _from_counter(levels)
-    if times is None:
-        return index.to_flat_index().map(str)
     others = [k for k, level in levels.items() if k not in used and level.nunique() > 1]
     if not others:
         return times
@@ -79,7 +77,9 @@ def _part_by_values(level: pd.Index, levels: dict[int, pd.Index], parts: dict[st
     nameless = level.name in (None, levels[parts["year"]].name)
     if "month" in parts:
         return "day" if nameless and is_numeric(level) else None
-    if set(level) == _MONTHS or (nameless and set(level) <= _MONTHS and level.max() > max(_QUARTERS)):
+    # Months that pass into another year include December; a few shops with numbers do not.
+    plausible = max(_MONTHS) in set(level) or (levels[parts["year"]].nunique() == 1 and not set(level) <= _QUARTERS)
+    if set(level) == _MONTHS or (nameless and plausible and set(level) <= _MONTHS):
         return "month"
     return "quarter" if nameless and set(level) == _QUARTERS else None
 
@@ -102,7 +102,7 @@ def _from_dates(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.
 
 
 def _from_parts(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.Index, set[int]] | None:
-    if not parts:
+    if not parts or all(levels[k].nunique() == 1 for k in parts.values()):
         return None
     used = set(parts.values())
     fields = {part: levels[k] for part, k in parts.items() if part != "quarter" or "month" not in parts}
@@ -115,11 +115,9 @@ def _from_parts(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.
     return pd.MultiIndex.from_arrays(list(fields.values())), used
 
 
-def _from_counter(levels: dict[int, pd.Index]) -> tuple[pd.Index | None, set[int]]:
-    numeric = [k for k, level in levels.items() if is_numeric(level)]
-    if not numeric:
-        return None, set()
-    finest = max(numeric, key=lambda k: levels[k].nunique())
+def _from_counter(levels: dict[int, pd.Index]) -> tuple[pd.Index, set[int]]:
+    """The level with the most labels, a numeric one if any such varies."""
+    finest = max(levels, key=lambda k: (is_numeric(levels[k]) and levels[k].nunique() > 1, levels[k].nunique()))
     return levels[finest], {finest}
 
 

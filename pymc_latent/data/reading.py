@@ -53,14 +53,14 @@ def with_checked_index(table: Table, name: str, *, ordered: bool, strict: bool =
     return replace(table, index=index)
 
 
-def pair_rows(y: Table, other: Any, name: str, *, ordered: bool) -> tuple[Table, Table]:
+def pair_rows(y: Table, other: Any, name: str, *, ordered: bool, strict: bool = True) -> tuple[Table, Table]:
     """Read data with a row for each of `y`'s, and give both the index that either has."""
     table = read_table(other, name)
     if len(table) != len(y):
         raise ValueError(f"y has {len(y)} rows but {name} has {len(table)}.")
     if table.index is not None and (y.index is None or not y.index.equals(table.index)):
         if y.index is None:
-            y = replace(y, index=with_checked_index(table, name, ordered=ordered).index)
+            y = replace(y, index=with_checked_index(table, name, ordered=ordered, strict=strict).index)
         elif ordered and is_dated(y.index):
             check_same_index(y.index, read_times(table.index, name), ("y", name))
         else:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_latent.data.calendar import as_dates, find_calendar
-from pymc_latent.data.labels import as_index, is_dated, is_increasing, is_numeric, may_be_row_numbers
+from pymc_latent.data.labels import are_years, as_index, is_dated, is_increasing, is_numeric, may_be_row_numbers
 from pymc_latent.data.levels import time_level
 from pymc_latent.data.notices import warn
 from pymc_latent.data.text_dates import is_date, read_text
@@ -29,6 +29,8 @@ def read_times(index: pd.Index, name: str, *, strict: bool = True) -> pd.Index:
         warn(f"The row numbers of {name} are not in order. Its rows are taken as they stand, the oldest first.")
     elif is_dated(times) or is_numeric(times) or isinstance(times, pd.MultiIndex):
         check_order(times, name, sortable=is_dated(index))
+    elif len(times) > 1 and times.is_monotonic_decreasing:
+        _warn_of_countdown(times, name)
     return times
 
 
@@ -55,10 +57,16 @@ def date_readings(index: pd.Index) -> list[pd.Index]:
 
 
 def holds_distinct_dates(index: pd.Index) -> bool:
-    """Whether the labels look like those of one series, in whichever order."""
-    index = as_index(index)
-    levels = [as_index(index.get_level_values(k)) for k in range(index.nlevels)]
-    return any(level.is_unique and not _is_numeric_text(level) and date_readings(level) for level in levels)
+    """Whether the labels look like the times of one series, in whichever order."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            labels = plain_labels(index, "the data")
+    except ValueError:
+        return False
+    readings = [labels] if are_years(labels) else date_readings(labels)
+    if is_numeric(labels) or _is_numeric_text(labels):  # these may be codes, unless they are in order
+        readings = [times for times in readings if is_increasing(times) or is_increasing(times[::-1])]
+    return any(times.is_unique for times in readings)
 
 
 def check_order(times: pd.Index, name: str, *, sortable: bool = True, otherwise: str = "") -> None:
@@ -148,7 +156,11 @@ def _check_other_text(labels: pd.Index, name: str) -> None:
         return
     counts = [[int(digits) for digits in re.findall(r"\d+", text)] for text in texts]
     if all(counts) and counts[0] > counts[-1] and counts == sorted(counts, reverse=True):
-        warn(
-            f"The labels of {name} count down from {labels[0]!r} to {labels[-1]!r}, but its first row is taken as "
-            "the oldest. If it is the newest, reverse the rows."
-        )
+        _warn_of_countdown(labels, name)
+
+
+def _warn_of_countdown(labels: pd.Index, name: str) -> None:
+    warn(
+        f"The labels of {name} count down from {labels[0]!r} to {labels[-1]!r}, but its first row is taken as "
+        "the oldest. If it is the newest, reverse the rows."
+    )

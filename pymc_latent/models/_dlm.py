@@ -118,7 +118,7 @@ def _read_loadings(F: Prior, y: Table) -> tuple[Prior, pd.Index | None]:
         return F, None
     table = read_table(F, "F")
     if y.values.ndim == 1 and len(table) > 1:
-        _, table = pair_rows(y, F, "F", ordered=True)
+        _, table = pair_rows(y, F, "F", ordered=True, strict=False)
     check_finite(table, "F")
     return table.values, table.columns
 

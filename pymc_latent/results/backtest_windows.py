@@ -30,7 +30,8 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         rows = read_array(rows, "X").reshape(len(rows), -1) if count_axes(rows) > 2 else rows
         if len(found := as_frame(rows, "X").data) != len(table):
             raise ValueError(f"X has {len(found)} rows, but y has {len(table)}.")
-        self._hold(*pair_rows(table, rows, "X", ordered=True))
+        self._by_position = table.index is None and (hasattr(X, "iloc") or hasattr(X, "dims"))
+        self._hold(*pair_rows(table, rows, "X", ordered=True, strict=False))
 
     @property
     def may_lack_dates(self) -> bool:
@@ -62,7 +63,8 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         self._tables = y, X
         self._parts = [_for_build(given, table) for given, table in zip(self._given, (y, X), strict=False)]
         self.observed = pd.DataFrame(y.values, columns=y.columns)
-        self.ends = {y.rows[end - 1]: end for end in range(self._start, len(y), self._every)}
+        origins = pd.RangeIndex(len(y)) if self._by_position else y.rows
+        self.ends = {origins[end - 1]: end for end in range(self._start, len(y), self._every)}
 
 
 def _for_build(given: Any, table: Table) -> Any:

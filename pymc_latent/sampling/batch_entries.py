@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pymc as pm
+import xarray as xr
 
 from pymc_latent.data.columns import has_columns, select_columns
 from pymc_latent.data.containers import as_frame, count_axes, read_array
-from pymc_latent.data.labels import is_dated
+from pymc_latent.data.labels import is_dated, storable
 from pymc_latent.data.reading import check_same_index, with_checked_index
 from pymc_latent.data.times import holds_distinct_dates
 from pymc_latent.distributions.series import SeriesRV
@@ -27,6 +28,18 @@ def has_time_axis(model: Any) -> bool:
     return any(isinstance(rv.owner.op, _PATHS) for rv in model.basic_RVs)
 
 
+def by_name(entry: Any, names: Sequence[str]) -> Mapping[str, Any]:
+    """An entry as a dict by the names of the model's `pm.Data`. It need not be one if there is only one such."""
+    lone_dataset = isinstance(entry, xr.Dataset) and len(names) == 1 and names[0] not in entry
+    if lone_dataset or not isinstance(entry, Mapping):
+        if len(names) > 1:
+            raise TypeError(f"The model has the data {list(names)}, so each entry must be a dict.")
+        return dict.fromkeys(names, entry)
+    if unknown := [name for name in entry if name not in names]:
+        raise ValueError(f"The model has no `pm.Data` named {unknown[0]!r}.")
+    return entry
+
+
 def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mapping[Any, Any], ordered: bool) -> Entry:
     """The values in the type of the variable `data`, and the labels of their rows."""
     name = repr(data.name)
@@ -40,7 +53,10 @@ def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mappin
     ordered = ordered or holds_distinct_dates(table.rows)
     table = with_checked_index(table, name, ordered=ordered, strict=False)
     values = table.values[:, 0] if data.ndim == 1 and table.values.shape[1] == 1 else table.values
-    return Entry(_in_type(values, data), table.index)
+    index = table.index
+    if isinstance(index, pd.MultiIndex) or (is_dated(index) and not is_dated(frame.data.index)):
+        index = pd.Index(storable(index))
+    return Entry(_in_type(values, data), index)
 
 
 def row_labels(entries: Mapping[str, Entry], dims: Mapping[str, Sequence[str | None]]) -> dict[str, pd.Index]:

@@ -5,14 +5,13 @@ as inputs of the sweep. Any other series is read anew, since recognition can dep
 """
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import cloudpickle
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent.sampling.batch_entries import has_time_axis, read_entry, row_labels
+from pymc_latent.sampling.batch_entries import by_name, has_time_axis, read_entry, row_labels
 from pymc_latent.sampling.fit import Fit, Settings
 from pymc_latent.structure.factors import family
 from pymc_latent.structure.model import read_model
@@ -57,12 +56,7 @@ class _Copy:
 
     def fill(self, entry: Any) -> Any:
         """Data and coordinates that the entry does not give return to those of the user's model."""
-        if not isinstance(entry, Mapping):
-            if len(self._first) > 1:
-                raise TypeError(f"The model has the data {list(self._first)}, so each entry must be a dict.")
-            entry = dict.fromkeys(self._first, entry)
-        if unknown := [name for name in entry if name not in self._first]:
-            raise ValueError(f"The model has no `pm.Data` named {unknown[0]!r}.")
+        entry = by_name(entry, list(self._first))
         dims, coords = self.model.named_vars_to_dims, dict(self._coords)
         ordered = has_time_axis(self.model)
         read = {

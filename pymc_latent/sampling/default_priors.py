@@ -15,7 +15,7 @@ import xarray as xr
 from pymc_latent.data.notices import warn
 
 _RECORDS = "_latent_default_variances"
-_FAR_TAIL = 7.0  # a mean of b / v that the prior exceeds once in a thousand
+_FAR_TAIL = 8.0  # a mean of b / v that the prior exceeds once in 3,000; on the library's data sets it stays below 4
 _ELASTICITY = 1 / 3
 _FEWEST_DRAWS = 20
 

@@ -84,7 +84,8 @@ def sample_many(
         Takes one entry of `data` and returns a new `pm.Model`, as the factories of `pml.models` do. Or one
         model, whose `pm.Data` each entry fills: by name if the entry is a dict. The model is not changed.
     data : mapping or data frame
-        The series by name, or as columns, of which one may hold their dates. An entry is looked up only when its turn comes.
+        The series by name, or as columns, of which one may hold their dates. An entry is looked up only
+        when its turn comes.
     folder : path, optional
         Each fit is written there as it ends, and none is kept in memory. A rerun fits only what is missing,
         or whose data, model or settings have changed.

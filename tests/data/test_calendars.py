@@ -78,7 +78,7 @@ def test_a_seasonal_model_is_the_one_after_asfreq_and_others_keep_their_rows():
     y = pd.Series(np.tile(np.arange(7.0), 20), grid("D", periods=140)).drop(dates(["2021-05-20"]))
     with pytest.warns(UserWarning, match="1 missing row was added") as caught, pytest.warns(match="imputed"):
         model = walk(y, seasonal=7)
-    assert caught[0].filename == __file__
+    assert caught[0].filename == walk.__code__.co_filename
     assert list(model.coords["time"]) == y.asfreq("D").index.tolist()
     assert list(walk(y).coords["time"]) == y.index.tolist()
 
@@ -106,6 +106,8 @@ def test_a_season_on_uneven_labels_with_no_grid_gets_a_warning(index):
         (FIFTEENTHS[-2:], "ME", ["2024-01-15", "2024-02-15"]),
         (FIFTEENTHS[6:9], None, ["2019-10-15", "2019-11-15"]),
         (MONDAYS, "W", ["2022-03-28", "2022-04-04"]),
+        (grid("W-FRI", periods=12).append(dates(["2021-04-01"])), "W", ["2021-04-09", "2021-04-16"]),
+        (dates(["2024-01-31", "2024-02-29", "2024-03-28"]), "ME", ["2024-04-30", "2024-05-31"]),
         (MONDAYS, "7D", ["2022-03-28", "2022-04-04"]),
         (grid("QS-FEB", periods=4), "QS", ["2022-02-01", "2022-05-01"]),
         (grid("ME", periods=14), pd.DateOffset(months=1), ["2022-03-31", "2022-04-30"]),

@@ -50,6 +50,7 @@ def test_the_only_regressor_must_have_its_name_or_none():
     model = model_of(FRAME[["price"]])
     for given in (FRAME["price"][60:], FRAME["price"][60:].rename(None), pd.DataFrame([60, 61])):
         np.testing.assert_allclose(ahead(model, X=given), [60, 61])
+    np.testing.assert_allclose(ahead(model, 1, X=pd.Series([60], ["2021"], name="price")), [60])
     for steps, given in ((2, FRAME["rain"][60:]), (1, FRAME["rain"][60:61]), (1, FRAME[["rain"]].iloc[60])):
         with pytest.raises(ValueError, match=r"must have the columns \['price'\], but it has \['rain'\]"):
             ahead(model, steps, X=given)

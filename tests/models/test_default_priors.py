@@ -1,0 +1,52 @@
+"""A default prior does not decide a variance in silence."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_latent as pml
+
+pytestmark = pytest.mark.filterwarnings("error:The default prior", "ignore::pymc_latent.ConvergenceWarning")
+_rng = np.random.default_rng(0)
+WALK = _rng.normal(size=100).cumsum()
+SENSORS = WALK[:, None] + 0.01 * _rng.normal(size=(100, 3))
+
+
+def sample(model):
+    return pml.sample(300, tune=200, chains=1, model=model, random_seed=1, progressbar=False)
+
+
+def sensors(**priors):
+    return pml.models.dlm(SENSORS, np.ones((3, 1)), [[1.0]], **priors)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (sensors, "decides 'obs_var'.*`obs_var=`"),
+        (lambda: sensors(obs_var=[1e-4, 1e-4, None], name="a"), "decides 'a::obs_var_2'.*`obs_var=`"),
+        (lambda: pml.models.regression(2 * WALK, WALK), "decides 'sigma2'.*`sigma2=`"),
+    ],
+)
+def test_precise_data_get_a_warning_that_names_the_keyword(build, message):
+    with pytest.warns(UserWarning, match=message):
+        sample(build())
+
+
+def test_the_advised_prior_finds_the_variance():
+    variance = sample(sensors(obs_var=pm.HalfNormal.dist(8e-4))).posterior["obs_var"].mean()
+    # The three sensors have 200 contrasts, so their mean variance has a relative standard error of 0.1.
+    assert variance == pytest.approx(1e-4, rel=4 * np.sqrt(2 / 200))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: pml.models.structural(pml.datasets.load("nile")["flow"]),
+        lambda: pml.models.structural(np.log(pml.datasets.load("uk_gas")["gas"]), seasonal=4),
+        lambda: pml.models.local_level(np.log(pml.datasets.load("us_macro")["realgdp"])),
+    ],
+)
+def test_ordinary_data_get_none(build, recwarn):
+    sample(build())
+    assert not [warning for warning in recwarn if "default prior" in str(warning.message)]
