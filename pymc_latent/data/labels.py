@@ -42,6 +42,7 @@ def number_format(index: pd.Index) -> str | None:
     """The format of whole numbers that spell dates, such as 202401 or 20240131."""
     if index.dtype.kind not in "iu" or index.hasnans:
         return None
+    index = index.astype(np.int64)
     for spelling, scale in (("%Y%m", 100), ("%Y%m%d", 10_000)):
         if (
             are_years(index // scale)

@@ -24,6 +24,7 @@ _CLOCK = re.compile(r"(?:[\s,]+|(?<=\d)T)(\d{1,2}:\d\d.*|(?<=\dT)\d{2,6}Z?)$")
 _ZONE = re.compile(r"[+-]\d|Z|UTC|GMT")
 _FIELD = re.compile(r"\d+|[^\W\d_]+")
 _PACKED = re.compile(r"(\d{4})(\d\d)(\d\d)?")
+_TWO_YEARS = re.compile(r"(\d{4})[-/](\d\d|\d{4})")  # a financial or school year, such as 2019/20
 _MONTHS_IN = {"Q": 3, "H": 6}
 _FIRST_SHORT_YEAR = 69  # as in POSIX, "69" is 1969 and "68" is 2068
 
@@ -43,6 +44,9 @@ class _Date(NamedTuple):
 
 def read_text(labels: Sequence[str]) -> dict[str, pd.Index]:
     """The different readings of all the labels, by the order of their fields. Empty if they are not dates."""
+    spans = [_TWO_YEARS.fullmatch(label.strip()) for label in labels]
+    if len(spans) > 1 and all(span and str(int(span[1]) + 1).endswith(span[2]) for span in spans):
+        labels = [span[1] for span in spans if span]
     for orders in (_ORDERS, _LAST_RESORT):
         readings: dict[str, pd.Index] = {}
         for words, order in orders.items():

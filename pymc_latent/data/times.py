@@ -147,13 +147,14 @@ def _check_other_text(labels: pd.Index, name: str) -> None:
     texts = [label if isinstance(label, str) else "" for label in labels]
     dated = np.array([is_date(text) for text in texts])
     if 2 * dated.sum() > len(texts) and not _is_numeric_text(labels):
-        if not dated.all():
-            at = dated.argmin()
+        # A label in the shape of the others may be a date of another calendar, such as week 13 or 30 February.
+        shapes = pd.Index([re.sub(r"\d+", "0", text) for text in texts])
+        if (stray := ~shapes.isin(shapes[dated])).any():
+            at = stray.argmax()
             raise ValueError(
                 f"The index of {name} holds dates, but {labels[at]!r} at position {at} is none. Mend or drop that row."
             )
         warn(f"The labels of {name} look like dates, but have no one format with a year, so their order is unchecked.")
-        return
     counts = [[int(digits) for digits in re.findall(r"\d+", text)] for text in texts]
     if all(counts) and counts[0] > counts[-1] and counts == sorted(counts, reverse=True):
         _warn_of_countdown(labels, name)

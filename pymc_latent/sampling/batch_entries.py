@@ -54,7 +54,7 @@ def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mappin
     table = with_checked_index(table, name, ordered=ordered, strict=False)
     values = table.values[:, 0] if data.ndim == 1 and table.values.shape[1] == 1 else table.values
     index = table.index
-    if isinstance(index, pd.MultiIndex) or (is_dated(index) and not is_dated(frame.data.index)):
+    if isinstance(index, pd.MultiIndex) or (isinstance(index, pd.PeriodIndex) and not is_dated(frame.data.index)):
         index = pd.Index(storable(index))
     return Entry(_in_type(values, data), index)
 

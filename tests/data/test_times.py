@@ -39,6 +39,7 @@ def test_every_form_gives_its_dates_and_is_refused_newest_first(form):
         *[(QUARTERS.strftime(f), QUARTERS) for f in ("%YQ%q", "%Y-Q%q", "Q%q %Y", "%qQ%y", "%yq%q")],
         *[(YEARS.strftime(f), YEARS) for f in ("%Y", "FY%Y")],
         *[(HOURS.strftime(f), HOURS) for f in ("%m/%d/%Y %I:%M %p", "%d.%m.%y %H:%M", "%Y%m%dT%H%M%S")],
+        (pd.Index([f"{year}-{(year + 1) % 100:02}" for year in YEARS.year]), YEARS),
         (MONDAYS.strftime("%G-W%V"), MONDAYS),
         (MONTHS.strftime("%m/01/%Y"), MONTHS.to_timestamp()),
         (MONTHS.strftime("01/%m/%Y"), MONTHS.to_timestamp()),
