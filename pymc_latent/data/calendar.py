@@ -47,7 +47,7 @@ class Calendar:
             return False
         places = self.between(dates[0], dates[-1]).get_indexer(dates)
         found = places[places >= 0]
-        return len(found) >= share * len(dates) and 2 * np.count_nonzero(np.diff(found) == 1) >= len(found)
+        return bool(len(found) >= share * len(dates) and 2 * np.count_nonzero(np.diff(found) == 1) >= len(found))
 
     def _range(self, first: pd.Timestamp, last: Any = None, periods: int | None = None) -> pd.DatetimeIndex:
         if first.tz is None or not self.local:

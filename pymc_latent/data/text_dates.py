@@ -141,7 +141,7 @@ def _lack_a_year(dates: list[_Date]) -> bool:
     """Whether labels such as "Jan 05" and "Jan 06" are days with no year, and not months with a short one."""
     if dates[0].unit != "M" or dates[0].year >= 100:
         return False
-    return 2 * np.count_nonzero(np.diff([date.part for date in dates])) < len(dates)
+    return bool(2 * np.count_nonzero(np.diff([date.part for date in dates])) < len(dates))
 
 
 def _with_centuries(dates: list[_Date]) -> list[_Date]:

@@ -20,7 +20,7 @@ _PATHS = (SeriesRV, pm.AR.rv_type, pm.RandomWalk.rv_type, pm.GARCH11.rv_type, pm
 
 class Entry(NamedTuple):
     values: np.ndarray
-    index: pd.Index | None
+    rows: pd.Index | None
 
 
 def has_time_axis(model: Any) -> bool:
