@@ -155,6 +155,7 @@ def _check_other_text(labels: pd.Index, name: str) -> None:
                 f"The index of {name} holds dates, but {labels[at]!r} at position {at} is none. Mend or drop that row."
             )
         warn(f"The labels of {name} look like dates, but have no one format with a year, so their order is unchecked.")
+        return
     counts = [[int(digits) for digits in re.findall(r"\d+", text)] for text in texts]
     if all(counts) and counts[0] > counts[-1] and counts == sorted(counts, reverse=True):
         _warn_of_countdown(labels, name)
