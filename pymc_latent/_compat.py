@@ -23,8 +23,9 @@ from pymc.pytensorf import constant_fold
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import get_default_varnames, get_random_generator
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
-from pytensor.scan.op import Scan
 from pytensor.tensor import subtensor
 from pytensor.tensor.random.op import RandomVariable
 
@@ -51,14 +52,14 @@ ASSIGNING = (
 )
 
 
-def private_node(node: Any) -> Any:
-    """A copy that may be run: running a node marks it, and running a loop compiles and rewrites its inner graph."""
-    private = node.clone(clone_inner_graph=True)
-    if isinstance(private.op, Scan):
-        private.op = copy.copy(private.op)  # PyTensor 3 shares the operation, and keeps the compiled loop in it
-        private.op._fn = None
-    return private
-
+# The rewrites of `model.compile_logp()`, but for those that only serve PyTensor's compilers, and no compiler.
+REWRITING_PYTHON = Mode(
+    "py",
+    RewriteDatabaseQuery(
+        include=["fast_run", "local_check_parameter_to_ninf_switch"],
+        exclude=["fusion", "add_mul_fusion", "elemwise_fusion", "inplace", "BlasOpt", "local_usmm", "cxx_only"],
+    ),
+)
 
 STEP_METHODS = pm.step_methods.STEP_METHODS
 PROGRESS_BARS = get_args(ProgressBarOptions)

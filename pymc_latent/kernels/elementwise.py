@@ -161,7 +161,8 @@ class Decide(Frame):
     """Metropolis-Hastings decisions on groups of leaves, which already hold their proposals.
 
     Group g is kept with probability exp(after[g] - before[g]), and otherwise exchanged with `saved`.
-    The node `accepted` receives the share that was kept.
+    The node `accepted` receives the share that was kept. If the weights are those of `auxiliary` variables,
+    one of zero says nothing about the model's density, and only NaN is reported.
     """
 
     leaves: Index2
@@ -169,6 +170,7 @@ class Decide(Frame):
     before: Index
     after: Index
     accepted: int
+    auxiliary: bool
     witnesses: Witnesses
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
@@ -181,7 +183,8 @@ class Decide(Frame):
                 kept += 1
                 continue
             _exchange(self, g)
-            if not math.isfinite(memory[self.after[g]]):
+            weight = memory[self.after[g]]
+            if math.isnan(weight) or (weight == -math.inf and not self.auxiliary):
                 impossible += 1
                 witness = g if takes_turn(self.witnesses, impossible) else witness
         memory[self.accepted], memory[self.witnesses.rejected] = kept / self.before.size, impossible

@@ -50,7 +50,9 @@ def move_parameters(
     return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
 
 
-def decide(structure: Structure, leaves: Expr, saved: Expr, before: Expr, after: Expr) -> tuple[Action, Expr]:
+def decide(
+    structure: Structure, leaves: Expr, saved: Expr, before: Expr, after: Expr, auxiliary: bool = False
+) -> tuple[Action, Expr]:
     """Keep or undo each row of `leaves`. Also returns the node of the share that was kept."""
     graph = leaves.graph
     accepted, witnesses = graph.leaves(1.0), new_witnesses(structure)
@@ -60,6 +62,7 @@ def decide(structure: Structure, leaves: Expr, saved: Expr, before: Expr, after:
         before=index(before),
         after=index(after),
         accepted=int(accepted.ids),
+        auxiliary=auxiliary,
         witnesses=witnesses,
     )
     return Action([frame], graph.join([before, after]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
@@ -173,6 +176,6 @@ def update_gaussian(
         before.append(Action([indicators], volatility.inputs, graph.join([volatility.outputs, Expr(graph, old)])))
         after.append(Action([weigh], volatility.inputs, Expr(graph, new)))
     correct, stats["accepted"] = decide(
-        structure, leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None]
+        structure, leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None], auxiliary=True
     )
     return Update([*before, copy(leaves, saved), draw, *after, correct], stats)

@@ -17,18 +17,11 @@ from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat import default_transform, in_terms_of, untransformed_log_densities
+from pymc_latent._compat import REWRITING_PYTHON, default_transform, in_terms_of, untransformed_log_densities
 
 Point = Mapping[Any, np.ndarray]  # the untransformed value of each free variable
-
-# All of PyTensor's usual rewrites, but for those that only serve its compilers.
-_REWRITES = RewriteDatabaseQuery(
-    include=["fast_run", "local_check_parameter_to_ninf_switch"],
-    exclude=["fusion", "add_mul_fusion", "elemwise_fusion", "inplace", "BlasOpt", "local_usmm", "cxx_only"],
-)
 
 
 class Judge:
@@ -91,7 +84,7 @@ class _Rewritten:
         copies = clone_get_equiv(roots, graphs, copy_inputs=False, copy_orphans=False, clone_inner_graphs=True)
         graph = FunctionGraph(roots, [copies.get(output, output) for output in graphs], clone=False)
         with np.errstate(all="ignore"):
-            Mode("py", _REWRITES).optimizer.rewrite(graph)
+            REWRITING_PYTHON.optimizer.rewrite(graph)
         _split_variadic(graph)
         self._inputs, self._outputs = inputs, dict(zip(outputs, graph.outputs, strict=True))
         self._functions: dict[tuple[Any, ...], tuple[list[Any], Callable[..., Any]]] = {}

@@ -25,7 +25,7 @@ from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.solve import Solve
 from pymc_latent.structure import stable
 from pymc_latent.structure.algebra import ldl
-from pymc_latent.structure.graph import Expr, Graph
+from pymc_latent.structure.graph import Expr, Graph, Ids
 from pymc_latent.structure.perform import in_double, is_real, perform
 
 _LARGEST_LOOKUP = 64  # a table with more rows, indexed by a variable, is looked up in Python
@@ -171,17 +171,25 @@ def fold(rule: Callable[..., Expr], x: Expr) -> Expr:
     return x[..., 0]
 
 
+def _along_last(array: Ids, axes: Any) -> Ids:
+    """With these axes, or all of them for None, joined as the last."""
+    axes = np.atleast_1d(range(array.ndim) if axes is None else axes).astype(int)
+    array = np.moveaxis(array, axes, range(-len(axes), 0))
+    kept = array.shape[: array.ndim - len(axes)]
+    return array.reshape(*kept, math.prod(array.shape[len(kept) :]))
+
+
+def _positions(x: Expr) -> Ids:
+    return np.arange(x.size).reshape(x.shape)
+
+
 def _sum_last(x: Expr) -> Expr:
     size = math.prod(x.shape[:-1])
     return x.ravel().sum_by(np.repeat(np.arange(size), x.shape[-1]), size).reshape(x.shape[:-1])
 
 
 def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    ids = inputs[0].ids
-    axes = tuple(range(ids.ndim)) if node.op.axis is None else node.op.axis
-    ids = np.moveaxis(ids, axes, range(-len(axes), 0))
-    kept = ids.shape[: ids.ndim - len(axes)]
-    x = Expr(graph, ids.reshape(*kept, math.prod(ids.shape[len(kept) :])))
+    x = Expr(graph, _along_last(inputs[0].ids, node.op.axis))
     kind = type(node.op.scalar_op)
     if kind is ps.Add:
         return [_sum_last(x)]
@@ -189,7 +197,7 @@ def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
         return [_sum_last(stable.log(x)).exp()]
     rule = _scalar_rule(node)
     if (initial := getattr(node.op, "initial", None)) is not None:
-        x = Expr(graph, np.concatenate([x.ids, graph(np.full((*kept, 1), initial)).ids], axis=-1))
+        x = Expr(graph, np.concatenate([x.ids, graph(np.full((*x.shape[:-1], 1), initial)).ids], axis=-1))
     return None if rule is None or not x.shape[-1] else [fold(rule, x)]
 
 
@@ -202,17 +210,42 @@ def _rearrange(graph: Graph, node: Any, inputs: list[Any], data: list[int]) -> l
 
 
 def _index(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    if not any(isinstance(value, Expr) for value in inputs[1:]):
+    varying = [k for k in range(1, len(inputs)) if isinstance(inputs[k], Expr)]
+    if not varying:
         return _rearrange(graph, node, inputs, [0])
-    table, index = graph(inputs[0]), inputs[-1]
-    if len(inputs) != 2 or node.inputs[1].type.dtype == "bool" or table.shape[0] > _LARGEST_LOOKUP:
+    if len(varying) > 1 or node.inputs[varying[0]].type.dtype == "bool":
         return None
-    probe = (np.arange(index.size).reshape(index.shape) + 1) % min(table.shape)
-    positions = np.arange(table.size, dtype=np.float64).reshape(table.shape)
-    if not np.array_equal(perform(in_double(node, [0]), [positions, probe])[0], positions[probe]):
-        return None  # it is not a lookup on the first axis
-    index = (index + index.apply(ops.LT, 0.0) * table.shape[0])[(..., *[None] * (len(table.shape) - 1))]
-    return [reduce(operator.add, (index.apply(ops.EQ, k).apply(ops.WHEN, table[k]) for k in range(table.shape[0])))]
+    return _look_up(graph(inputs[0]), node, inputs, varying[0])
+
+
+def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr] | None:
+    """Indexing in which one index varies, as a sum over its values. Probes show how the operation uses it."""
+    index, positions = inputs[which], _positions(table).astype(np.float64)
+
+    def picked(probe: Any) -> Ids:
+        """The position in the table of each entry of the result."""
+        arguments = [positions, *inputs[1:which], np.broadcast_to(probe, index.shape)[()], *inputs[which + 1 :]]
+        return np.asarray(perform(in_double(node, [0]), arguments)[0], np.int64)
+
+    first, last = picked(0), picked(-1)
+    if first.shape != last.shape or not first.size:
+        return None  # it is a bound of a slice
+    if (first == last).all():
+        return [table.ravel()[first]]
+    if (second := picked(1)).shape != first.shape:
+        return None
+    stride = int((second - first).flat[0])
+    length = int((last - first).flat[0]) // stride + 1
+    if length > _LARGEST_LOOKUP:
+        return None
+    # Which entry of the index each entry of the result follows, found one digit at a time.
+    follows, unit = np.zeros(first.shape, np.int64), 1
+    while unit < index.size:
+        follows += unit * (picked(_positions(index) // unit % length) - first) // stride
+        unit *= length
+    index = (index + index.apply(ops.LT, 0.0) * length).ravel()[follows]
+    choices = (index.apply(ops.EQ, k).apply(ops.WHEN, table.ravel()[first + k * stride]) for k in range(length))
+    return [reduce(operator.add, choices)]
 
 
 def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -248,13 +281,12 @@ def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
     return [value + logical_not(valid).apply(ops.WHEN, np.nan)]
 
 
-def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    x = inputs[0]
-    if len(x.shape) > 1 and node.op.axis not in (-1, len(x.shape) - 1, (-1,), (len(x.shape) - 1,)):
-        return None
-    weights = (x - fold(maximum, x)[..., None]).exp()
-    shares = weights / fold(operator.add, weights)[..., None]
-    return [stable.log(shares) if type(node.op) is special.LogSoftmax else shares]
+def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
+    x, positions = (_along_last(a, node.op.axis) for a in (inputs[0].ids, _positions(inputs[0])))
+    weights = (Expr(graph, x) - fold(maximum, Expr(graph, x))[..., None]).exp()
+    shares = weights / _sum_last(weights)[..., None]
+    shares = stable.log(shares) if type(node.op) is special.LogSoftmax else shares
+    return [shares.ravel()[np.argsort(positions, axis=None)].reshape(inputs[0].shape)]
 
 
 def _cholesky(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:

@@ -1,21 +1,25 @@
 """Runs single PyTensor operations on numbers, in double precision and without compiling."""
 
+import functools
 import operator
 import threading
-from functools import reduce
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply
+from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
 
-from pymc_latent._compat import private_node
+from pymc_latent._compat import REWRITING_PYTHON
 from pymc_latent.kernels.frame import OK, Callback, Vector
 from pymc_latent.structure.errors import Unreadable
 
@@ -42,8 +46,17 @@ def in_double(node: Any, positions: list[int]) -> Any:
 
 
 def perform(node: Any, inputs: list[Any]) -> list[Any]:
-    """The outputs of a node, given its inputs. The node, which is the user's, is left as it was."""
-    return _perform(private_node(node), inputs)
+    """The outputs of a node, given its inputs."""
+    return runner(node)(inputs)
+
+
+def runner(node: Any) -> Callable[[list[Any]], list[Any]]:
+    """A function that runs a copy of the node, since running one marks it, and a loop rewrites its own graph."""
+    if not isinstance(getattr(node.op, "core_op", node.op), Scan | IfElse):
+        return functools.partial(_perform, Apply(node.op, node.inputs, [output.type() for output in node.outputs]))
+    inputs = [variable.type() for variable in node.inputs]
+    function = pytensor.function(inputs, node.op.make_node(*inputs).outputs, REWRITING_PYTHON, on_unused_input="ignore")
+    return lambda values: function(*(np.asarray(x).astype(v.type.dtype) for x, v in zip(values, inputs, strict=True)))
 
 
 def _perform(node: Any, inputs: list[Any]) -> list[Any]:
@@ -62,13 +75,12 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
             return [np.asarray(inputs[0], dtype=np.float64)]
         numeric = kind in (Elemwise, Blockwise, Dot)
         wide = [k for k, v in enumerate(node.inputs) if numeric or "float" in getattr(v.type, "dtype", "")]
-        if kind is not Scan:
-            node = in_double(node, wide)
-            inputs = [np.asarray(v, dtype=np.float64) if k in wide else v for k, v in enumerate(inputs)]
+        node = in_double(node, wide)
+        inputs = [np.asarray(v, dtype=np.float64) if k in wide else v for k, v in enumerate(inputs)]
     with np.errstate(all="ignore"):
         if kind is Elemwise and scalar in _VARIADIC:  # PyTensor's Python code takes no more than 32 operands
             dtype = node.outputs[0].type.dtype
-            return [np.asarray(reduce(_VARIADIC[scalar], (np.asarray(value, dtype) for value in inputs)))]
+            return [np.asarray(functools.reduce(_VARIADIC[scalar], (np.asarray(value, dtype) for value in inputs)))]
         if kind is Elemwise and len(inputs) == 1 and node.outputs[0].type.dtype == "float64" and is_real(arrays[0]):
             # Outside a compiled function, PyTensor 3 can leave the type to NumPy, whose reciprocal of 2 is 0.
             inputs = [np.asarray(inputs[0], dtype=np.float64)]
@@ -96,7 +108,7 @@ def core_node(node: Any) -> Any:
 def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
     if type(node.op.core_op) is Dot and node.op.signature.count(",") == 4:
         return [np.matmul(*inputs)]
-    core = private_node(core_node(node))
+    core = core_node(node)
 
     def once(*arguments: Any) -> Any:
         outputs = _run(core, [np.asarray(argument) for argument in arguments])
@@ -108,12 +120,10 @@ def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 class PythonOperation(Callback):
-    """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`.
+    """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`."""
 
-    The node is a private copy, so that a loop in it is compiled once.
-    """
-
-    node: Any
+    name: str
+    function: Callable[[list[Any]], list[Any]]
     arguments: list[Any]
     varying: list[int]
     shapes: list[tuple[int, ...]]
@@ -122,7 +132,7 @@ class PythonOperation(Callback):
 
     def results(self, arguments: list[Any]) -> list[Any]:
         with _PYTHON:
-            return [np.array(result) for result in _perform(self.node, arguments)]
+            return [np.array(result) for result in self.function(arguments)]
 
     def run(self) -> int:
         arguments, start = list(self.arguments), 0
@@ -132,6 +142,6 @@ class PythonOperation(Callback):
             start += sample.size
         results = self.results(arguments)
         if [np.shape(result) for result in results] != self.shapes:
-            raise ValueError(f"The shape of the result of {self.node.op} has changed. Use `pm.sample` for this model.")
+            raise ValueError(f"The shape of the result of {self.name} has changed. Use `pm.sample` for this model.")
         self.outputs[:] = np.concatenate([np.ravel(result) for result in results])
         return OK

@@ -76,6 +76,10 @@ def _product(x: Expr, y: Expr, op: int) -> Expr:
     its standard deviation must share their exp(h / 2).
     """
     plain = x.apply(op, y)
+    for gated, other in [(x, y), (y, x)][: 1 + (op == ops.MUL)]:
+        harmless = op == ops.MUL and other.known.all() and np.isfinite(other.value).all()
+        if (gated.op == ops.WHEN).any() and not harmless:
+            return _inside_gates(*_flat(gated, other, plain.shape), op).reshape(plain.shape)
     if not (x.exponential.any() and y.exponential.any()):
         return plain
     result, (x, y) = plain.ravel().copy(), _flat(x, y, plain.shape)
@@ -86,6 +90,13 @@ def _product(x: Expr, y: Expr, op: int) -> Expr:
     exponent = x_log[joined].apply(ops.ADD if op == ops.MUL else ops.SUB, y_log[joined])
     result.ids[at[joined]] = (x_rest[joined].apply(op, y_rest[joined]) * exponent.exp()).ids
     return result.reshape(plain.shape)
+
+
+def _inside_gates(x: Expr, y: Expr, op: int) -> Expr:
+    """switch(c, a, 0) y is switch(c, a y, 0), so that y may be NaN or infinite where it is switched off."""
+    at = x.op == ops.WHEN
+    inner = _product(x.replaced(at, x[at].b), y, op)
+    return inner.replaced(at, x[at].a.apply(ops.WHEN, inner[at]))
 
 
 def _factors(x: Expr, sums: bool, depth: int = _DEEPEST_PRODUCT) -> tuple[Expr, Expr]:
@@ -110,7 +121,7 @@ def log1p(x: Expr) -> Expr:
 
 def log(x: Expr) -> Expr:
     """The logarithm, taken through sums, products and powers down to the exponentials that they are made of."""
-    graph = x.graph
+    graph, x = x.graph, _without_double_negatives(x)
     if not x.exponential.any():
         return _plain_log(x)
     logs = np.full(len(graph), -1)
@@ -123,6 +134,15 @@ def log(x: Expr) -> Expr:
     for nodes in graph.in_batches(_made_of(x)):
         logs[nodes.ids] = _log_of_exponentials(nodes, of).ids
     return of(x.ravel()).reshape(x.shape)
+
+
+def _without_double_negatives(x: Expr) -> Expr:
+    """Two negative factors, as in -(erf(u) - 1), would hide that what they multiply is an exponential."""
+    flat = x.ravel()
+    outer, rest = flat.split()
+    inner, rest = rest.split()
+    at = (outer < 0) & (inner < 0) & rest.exponential
+    return flat.replaced(at, rest[at] * (outer * inner)[at]).reshape(x.shape)
 
 
 def _made_of(x: Expr) -> Ids:

@@ -13,15 +13,16 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Unique
 from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pymc_latent._compat import ASSIGNING, INDEXING, is_random, private_node, symbolic_shape
+from pymc_latent._compat import ASSIGNING, INDEXING, is_random, symbolic_shape
 from pymc_latent.distributions.kernel_op import KernelOp
 from pymc_latent.structure.errors import Unreadable
 from pymc_latent.structure.evaluate import State
 from pymc_latent.structure.graph import Expr, Graph
 from pymc_latent.structure.operations import translate_operation
-from pymc_latent.structure.perform import PythonOperation, core_node, is_real, perform
+from pymc_latent.structure.perform import PythonOperation, core_node, is_real, perform, runner
 
 _LARGEST_BATCH = 1000  # of a matrix operation that is translated one matrix at a time
 
@@ -127,7 +128,13 @@ class Translator:
             samples[k] = np.asarray(state.evaluate(inputs[k])).astype(_wide(node.inputs[k].type.dtype))
         flat = np.zeros(sum(samples[k].size for k in varying))
         frame = PythonOperation(
-            node=private_node(node), arguments=samples, varying=varying, shapes=[], inputs=flat, outputs=np.zeros(0)
+            name=str(node.op),
+            function=runner(node),
+            arguments=samples,
+            varying=varying,
+            shapes=[],
+            inputs=flat,
+            outputs=np.zeros(0),
         )
         outputs = frame.results(samples)
         frame.shapes, frame.outputs = [out.shape for out in outputs], np.zeros(sum(out.size for out in outputs))
@@ -165,8 +172,12 @@ def _wide(dtype: str) -> str:
 
 
 def _input_value(variable: Any) -> Any:
+    if isinstance(variable.type, RandomType):
+        raise Unreadable("it draws random numbers of its own")
     if isinstance(variable, SharedVariable):
-        return variable.get_value(borrow=True)
+        value = variable.get_value(borrow=True)
+        # `pm.set_data` masks NaN. PyTensor reads through the mask, and NumPy's checks would look away.
+        return value.data if np.ma.isMaskedArray(value) else value
     if isinstance(variable, Constant):
         return variable.data
     raise Unreadable(f"it depends on the input {variable}, which has no value")

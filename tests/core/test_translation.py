@@ -54,6 +54,10 @@ COMPILED = {
         pt.inc_subtensor(pt.set_subtensor(M[0], v)[[1, 2], 0], v[:2]) + pt.fill_diagonal(M, v[0])
     ),
     "lookup": lambda v, M, k: M[k] + v[k] + pt.as_tensor([1.0, 5.0, 9.0])[k[0]],
+    "lookup on any axis": lambda v, M, k: (
+        M[:, k] + M[np.arange(3), k] + M[::-1, k[1]] + M[1:2][k * 0] + v[pt.stack([k, k[::-1], k])]
+    ),
+    "crossed limits": lambda v, M, k: pt.clip(M, v, 0.5) + pt.clip(M, 0.6, 0.2),
     "linear algebra": lambda v, M, k: (
         pt.linalg.inv(M)
         + pt.linalg.solve(M, v)
@@ -61,7 +65,9 @@ COMPILED = {
         + pt.linalg.cholesky(M @ M.T)
     ),
     "blocks": lambda v, M, k: pt.linalg.block_diag(M, v[None]),
-    "softmax": lambda v, M, k: pt.special.softmax(M, axis=-1),
+    "softmax": lambda v, M, k: (
+        pt.special.softmax(M, axis=-1) + pt.special.log_softmax(M, axis=0) + pt.special.softmax(M, axis=None)
+    ),
     "density": lambda v, M, k: pt.stack(
         [pm.logp(pm.Gamma.dist(v[0], 2), v), pm.logp(pm.TruncatedNormal.dist(v[0], v[1], lower=0), v)]
     ),
@@ -70,7 +76,8 @@ IN_PYTHON = {
     "special": lambda v, M, k: pt.digamma(v) * v,
     "determinant": lambda v, M, k: pt.linalg.det(M) + pt.sort(v),
     "repeated increments": lambda v, M, k: pt.inc_subtensor(v[[0, 0, 1]], v),
-    "second axis": lambda v, M, k: M[:, k],
+    "two indices": lambda v, M, k: M[k, k[::-1]],
+    "loop": lambda v, M, k: pytensor.scan(lambda x, s: s * x, [v], [M[0, 0]], return_updates=False),
 }
 
 

@@ -16,12 +16,13 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.differential", description=__doc__)
     parser.add_argument("--models", type=int, default=3000, help="how many models to generate")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first")
+    parser.add_argument("--seeds", type=int, nargs="+", help="these seeds only")
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     gc.freeze()  # graphs are cyclic garbage, and collecting them should not walk through every library
     gc.set_threshold(50_000)
     counts, seeds_by_fault, started = Counter(), defaultdict(list), time.process_time()
-    for seed in range(options.first, options.first + options.models):
+    for seed in options.seeds or range(options.first, options.first + options.models):
         recipe = generate(seed)
         try:
             outcome = examine(recipe)
@@ -35,7 +36,7 @@ def main():
             print(textwrap.indent(str(recipe), "    "), end="\n\n", flush=True)
     for name, count in counts.items():
         print(f"{count:8} {name}")
-    print(f"{(time.process_time() - started) / max(options.models, 1):8.2f} CPU seconds a model")
+    print(f"{(time.process_time() - started) / max(counts['generated'], 1):8.2f} CPU seconds a model")
     for kind, seeds in seeds_by_fault.items():
         print(f"{kind}: seeds {', '.join(map(str, seeds))}")
     return bool(seeds_by_fault)

@@ -15,8 +15,8 @@ from pymc_latent.structure import (
     state_space,
     translate,
 )
+from pymc_latent.structure.errors import FAULT, Unreadable
 from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.perform import Unreadable
 
 _BROKEN_IDENTITY = 1e-6
 
@@ -56,6 +56,8 @@ class Reading:
             self._plan = assign.Plan(model, None)
         self._structure = self._plan.structure
         self.read = self._structure is not None
+        # A fault of ours that the planner survives is still a fault.
+        assert not [reason for reason in self._plan.declined.values() if FAULT in reason], self._plan.declined
         self.compiled = self._plan.compiled
 
     def density(self, values):

@@ -58,6 +58,7 @@ _SCALAR = {
     "Erfc": _erfc,
     "Erf": _erf,
     "Switch": lambda condition, yes, no: yes if condition else no,
+    "Clip": lambda x, low, high: low if x < low else high if x > high else x,
     "IsInf": Decimal.is_infinite,
     **{name.upper(): getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq")},
     "NEQ": operator.ne,
@@ -83,6 +84,9 @@ def _apply(node, inputs):
             return [result if "float" in node.outputs[0].dtype else _narrowed(result, node.outputs[0])]
         if kind in ("Sum", "Prod"):
             return [np.asarray(getattr(np, kind.lower())(_widened(inputs[0]), node.op.axis), object)]
+        if kind == "Join":  # PyTensor 2 gives the axis as the first input
+            axis, *parts = [node.op.axis, *inputs] if hasattr(node.op, "axis") else inputs
+            return [np.concatenate(list(map(_widened, parts)), int(axis))]
         if kind == "MakeVector":
             return [np.stack(list(map(_widened, inputs)))]
     if kind not in _MOVES:
