@@ -15,7 +15,7 @@ from pymc_latent._compat import to_groups
 from pymc_latent.sampling.batch_fingerprint import fingerprint
 from pymc_latent.sampling.batch_shared import SharedModel
 from pymc_latent.sampling.chains import CompiledChains
-from pymc_latent.sampling.diagnostics import check_convergence
+from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import Fit, Settings
 
 # PyTensor's configuration and caches, and the filters of `warnings`, belong to the whole process.
@@ -89,16 +89,27 @@ def build_model(build: Callable[..., Any], data: Any) -> Any:
     return model
 
 
+def _built(build: Any, data: Any, model: Any = None) -> contextlib.AbstractContextManager[Any]:
+    """The model of a series. A shared one is filled again each time, since other threads use it in between."""
+    if isinstance(build, SharedModel):
+        return build.holding(data)
+    return contextlib.nullcontext(build_model(build, data) if model is None else model)
+
+
 def fit_one(
-    build: Callable[[Any], Any], data: Any, seed: int, settings: Settings, stored: str | None, brake: Brake
+    build: Callable[[Any], Any] | SharedModel,
+    data: Any,
+    seed: int,
+    settings: Settings,
+    stored: str | None,
+    brake: Brake,
 ) -> Outcome:
     """Fit a series, unless its fingerprint is `stored`. A failure comes back as text, which is small."""
     outcome = Outcome()
     try:
-        with _alone(outcome):
-            if brake.pulled:
-                raise InterruptedError("The fit was interrupted.")
-            model = build_model(build, data)
+        if brake.pulled:
+            raise InterruptedError("The fit was interrupted.")
+        with _alone(outcome), _built(build, data) as model:
             if stored is not None:
                 outcome.fingerprint = fingerprint(model, asdict(settings) | {"seed": seed})
             if outcome.fingerprint == stored:
@@ -106,13 +117,10 @@ def fit_one(
             fit = build.fit(settings) if isinstance(build, SharedModel) else Fit(model, None, settings)
             chains = None if fit.sweep is None else fit.chains(seed)
         run = None if chains is None else brake.run(chains)
-        with _alone(outcome):
-            if isinstance(build, SharedModel):
-                build(data)  # another thread may have refilled it meanwhile
-                fit.reload()
+        with _alone(outcome), _built(build, data, model):
+            fit.reload()
             result = fit.complete(run, seed, None, 1, False)
-            if settings.compute_convergence_checks:
-                check_convergence(result, model)
+            check_result(result, model, settings.compute_convergence_checks)
         outcome.groups = to_groups(result)
     except Exception as error:
         outcome.error = f"{type(error).__name__}: {error}"

@@ -5,11 +5,14 @@ length, with those data as inputs of the sweep. Any other series is read anew, s
 values.
 """
 
+import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import cloudpickle
 import numpy as np
+from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -29,9 +32,19 @@ class SharedModel:
             raise ValueError("A model given to `sample_many` needs a `pm.Data` for the series to fill.")
         self._pickled = cloudpickle.dumps(model)
 
-    def __call__(self, entry: Any) -> Any:
-        """The private copy, holding this entry."""
-        return _private(self._pickled).fill(entry)
+    @contextlib.contextmanager
+    def holding(self, entry: Any) -> Iterator[Any]:
+        """The private copy, filled with this entry. Only one thread at a time may be inside."""
+        copy = _private(self._pickled)
+        held = [original.container.storage[0] for original in copy.originals]
+        try:
+            model = copy.fill(entry)
+            for original in copy.originals:
+                original.set_value(model[original.name].get_value())
+            yield model
+        finally:
+            for original, value in zip(copy.originals, held, strict=True):
+                original.container.storage[0] = value
 
     def fit(self, settings: Settings) -> Fit:
         """A fit of the entry that was filled in last."""
@@ -66,6 +79,10 @@ class _Copy:
         self._filled: list[str] = []
         self._open: tuple[Any, Fit | None] = (None, None)
         self._used = _used_beyond_observing(model)
+        # A `CustomDist` keeps its density outside the model, so a copy's still closes over the user's own data.
+        shared = (v for v in self._used if isinstance(v, SharedVariable) and v.name in self._first)
+        self.originals = [variable for variable in shared if variable is not model[variable.name]]
+        self._used |= {model[variable.name] for variable in self.originals}
 
     def fill(self, entry: Any) -> Any:
         """Data and coordinates that the entry does not give return to those of the user's model."""

@@ -7,7 +7,7 @@ import arviz as az
 import numpy as np
 import xarray as xr
 
-from pymc_latent._compat import to_groups
+from pymc_latent._compat import imputed_variables, to_groups
 from pymc_latent.sampling.default_priors import check_default_variances
 
 _ALL_ENTRIES = 50  # a variable with more entries is checked at `_SPREAD` of them
@@ -21,9 +21,17 @@ class ConvergenceWarning(UserWarning):
     """The chains may not represent the posterior."""
 
 
-def check_convergence(result: Any, model: Any) -> None:
+def check_result(result: Any, model: Any, convergence: bool) -> None:
+    """Warn of what makes a result misleading."""
+    if convergence:
+        _check_convergence(result, model)
+    check_default_variances(to_groups(result)["posterior"], model)
+
+
+def _check_convergence(result: Any, model: Any) -> None:
     groups = to_groups(result)
-    posterior, free = groups["posterior"], {rv.name for rv in model.free_RVs if "float" in rv.dtype}
+    posterior, imputed = groups["posterior"], imputed_variables(model)
+    free = {rv.name for rv in model.free_RVs if "float" in rv.dtype and rv not in imputed}
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     problems = []
     if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):
@@ -41,7 +49,7 @@ def check_convergence(result: Any, model: Any) -> None:
             ]
             picked = picked.astype(np.float64)
             varies = np.ptp(picked, axis=(0, 1)) > 1e-12 * np.abs(picked).max(axis=(0, 1), initial=0)
-            stuck += [name] if name in free and size and not varies.any() and "_unobserved" not in name else []
+            stuck += [name] if name in free and size and not varies.any() else []
             names += [name] * int(varies.sum())
             columns.append(picked[..., varies])
         if stuck:
@@ -51,8 +59,7 @@ def check_convergence(result: Any, model: Any) -> None:
                 np.array(names), xr.Dataset({"x": (("chain", "draw", "entry"), np.concatenate(columns, -1))})
             )
     if problems:
-        warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=3)
-    check_default_variances(posterior, model)
+        warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=4)
 
 
 def _listed(names: Any) -> str:

@@ -103,7 +103,7 @@ def sample_many(
     Fits
         A mapping from each name to what `pml.sample` returns, in the order of `data`.
     """
-    build = SharedModel(build) if isinstance(build, pm.Model) else build
+    builder = SharedModel(build) if isinstance(build, pm.Model) else build
     data = named_series(data, "`data`")
     names = _names(build, data)
     if client is not None and not hasattr(client, "get_executor"):
@@ -114,7 +114,7 @@ def sample_many(
     seed = int(np.random.default_rng().integers(2**63) if random_seed is None else random_seed)
     store = None if folder is None else Folder(folder, seed)
     seed = store.seed if store is not None and random_seed is None else seed
-    batch = _Batch(build, data, settings, seed, store)
+    batch = _Batch(builder, data, settings, seed, store)
     with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), disable=not progressbar) as progress:
         bar = progress.add_task("Fits", total=len(names))
         finished = batch.run(names, client, cores, functools.partial(progress.advance, bar))
@@ -153,7 +153,7 @@ def _text(name: Any) -> str:
 
 
 def _names(build: Any, data: Any) -> list[Hashable]:
-    if not callable(build):
+    if not (callable(build) or isinstance(build, pm.Model)):
         raise TypeError(f"`build` must be a model or a function from a series to one, not {type(build).__name__}.")
     seen: dict[str, Hashable] = {}
     for name in data:
@@ -169,7 +169,7 @@ class _Batch:
     """Keeps a few fits in flight, so that memory does not grow, and collects each as it ends."""
 
     def __init__(
-        self, build: Callable[[Any], Any], data: Any, settings: Settings, seed: int, folder: Folder | None
+        self, build: Callable[[Any], Any] | SharedModel, data: Any, settings: Settings, seed: int, folder: Folder | None
     ) -> None:
         self.fits, self._folder, self._brake = Fits(folder), folder, Brake()
         self._build, self._data, self._settings, self._seed = build, data, settings, seed

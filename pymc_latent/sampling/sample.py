@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent._compat import to_groups
-from pymc_latent.sampling.diagnostics import check_convergence
+from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import DEFAULT_TUNE, Fit, Settings, require_counts
 from pymc_latent.sampling.options import Options, checked_seed, renamed, require_progressbar
 from pymc_latent.structure.model import find_model
@@ -78,8 +78,8 @@ def sample(
     if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
         return result
     has_draws = options.returns_inferencedata and "posterior" in to_groups(result)
-    if compute_convergence_checks and has_draws and not options.quiet:
-        check_convergence(result, model)
+    if has_draws:
+        check_result(result, model, convergence=compute_convergence_checks and not options.quiet)
     return result
 
 

@@ -54,10 +54,10 @@ def minimum(x: Expr, y: Expr) -> Expr:
 
 def _power(x: Expr, y: Expr) -> Expr:
     exponents = np.unique(y.value)
-    simple = {1: lambda: x, 2: lambda: x * x, 3: lambda: x * x * x, 0.5: x.sqrt}
+    simple = {1: lambda: x, 2: lambda: x * x, 3: lambda: x * x * x, 0.5: lambda: stable.sqrt(x)}
     if y.known.all() and exponents.size == 1 and (rule := simple.get(abs(exponents[0]))):
         return (rule() if exponents[0] > 0 else 1 / rule()).broadcast(np.broadcast_shapes(x.shape, y.shape))
-    return x.apply(ops.POW, y)
+    return stable.power(x, y)
 
 
 def _floor_divide(x: Expr, y: Expr) -> Expr:
@@ -91,8 +91,8 @@ _ELEMENTWISE: dict[type, Callable[..., Expr]] = {
     ps.Mod: lambda x, y: x - y * _floor_divide(x, y),
     ps.Pow: _power,
     ps.Sqr: lambda x: x * x,
-    ps.Sqrt: _unary(ops.SQRT),
-    ps.Abs: lambda x: Expr(x.graph, np.where(x.non_negative, x.ids, x.apply(ops.ABS).ids)),
+    ps.Sqrt: stable.sqrt,
+    ps.Abs: stable.absolute,
     ps.Sign: _unary(ops.SIGN),
     ps.Floor: _unary(ops.FLOOR),
     ps.Ceil: lambda x: -(-x).apply(ops.FLOOR),
@@ -196,8 +196,6 @@ def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     if kind is ps.Mul and x.shape[-1] > _LONGEST_PRODUCT and x.non_negative.all() and "float" in node.outputs[0].dtype:
         return [_sum_last(stable.log(x)).exp()]
     rule = _scalar_rule(node)
-    if (initial := getattr(node.op, "initial", None)) is not None:
-        x = Expr(graph, np.concatenate([x.ids, graph(np.full((*x.shape[:-1], 1), initial)).ids], axis=-1))
     return None if rule is None or not x.shape[-1] else [fold(rule, x)]
 
 

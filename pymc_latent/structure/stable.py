@@ -12,9 +12,9 @@ import numpy as np
 
 from pymc_latent.kernels import operations as ops
 from pymc_latent.kernels.operations import ONE, ZERO
-from pymc_latent.structure.graph import Expr, Ids
+from pymc_latent.structure.graph import Expr, Floats, Ids
 
-_DEEPEST_PRODUCT = 6  # factors that are looked through for exponentials
+_DEEPEST = 4  # sums or products that are looked through, for exponentials or for what cancels
 
 # (f, r) -> 1 + r f(u), without the cancellation.
 _COMPLEMENTS: dict[tuple[int, float], Callable[[Expr], Expr]] = {
@@ -34,18 +34,47 @@ def _flat(x: Expr, y: Expr, shape: tuple[int, ...]) -> tuple[Expr, Expr]:
 
 def add(x: Expr, y: Expr, sign: int = 1) -> Expr:
     """x + y, or x - y if `sign` is -1."""
-    plain = x + y if sign > 0 else x - y
-    result = plain.ravel().copy()
-    for number, other, number_sign, other_sign in ((x, y, 1, sign), (y, x, sign, 1)):
-        if not number.known.any() or other.known.all():
-            continue
-        number, other = _flat(number, other, plain.shape)
-        factor, node = other.split()
-        constant = np.where(number.known, number_sign * number.value, np.nan)
-        for (op, ratio), complement in _COMPLEMENTS.items():
-            if (at := (node.op == op) & (other_sign * factor == ratio * constant)).any():
-                result.ids[at] = (complement(node[at].a) * constant[at]).ids
-    return result.reshape(plain.shape)
+    shape = np.broadcast_shapes(x.shape, y.shape)
+    x, y = _flat(x, y, shape)
+    result = x + y if sign > 0 else x - y
+    for other, number, other_sign, number_sign in ((y, x, sign, 1), (x, y, 1, sign)):
+        if (at := number.known & ~other.known & np.isfinite(number.value)).any():
+            result.ids[at] = _plus_number(other[at], other_sign, number_sign * number.value[at], result[at]).ids
+    if sign < 0:
+        result = _cancelled(x, y, ops.ADD, ops.SUB, result)
+    return result.reshape(shape)
+
+
+def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
+    """sign x + number. Numbers are summed first, as in (α - 1) + 1, and complements are taken directly."""
+    result, (factor, node) = plain.copy(), x.split()
+    for op, inner, rest, inner_sign, rest_sign in (
+        (ops.ADD, x.a, x.b, 1, 1),
+        (ops.ADD, x.b, x.a, 1, 1),
+        (ops.SUB, x.a, x.b, 1, -1),
+        (ops.SUB, x.b, x.a, -1, 1),
+    ):
+        if (at := (x.op == op) & inner.known).any():
+            total = x.graph(number[at] + sign * inner_sign * inner.value[at])
+            result.ids[at] = add(total, rest[at], sign * rest_sign).ids
+    for (op, ratio), complement in _COMPLEMENTS.items():
+        if (at := (node.op == op) & (sign * factor == ratio * number)).any():
+            result.ids[at] = (complement(node[at].a) * number[at]).ids
+    return result
+
+
+def _cancelled(x: Expr, y: Expr, join: int, undo: int, plain: Expr, depth: int = _DEEPEST) -> Expr:
+    """x - y where y is one of the terms of x, or x / y where it is one of the factors; elsewhere `plain`."""
+    result = plain.copy()
+    for op, own, rest in ((join, x.a, x.b), (join, x.b, x.a), (undo, x.a, x.b)):
+        if depth and (at := np.flatnonzero((x.op == op) & ~y.known & ~own.known)).size:
+            neutral, failed = (x.graph(np.full(at.size, value)) for value in (float(join == ops.MUL), np.nan))
+            left = _cancelled(own[at], y[at], join, undo, failed, depth - 1).replaced(
+                own.ids[at] == y.ids[at], neutral[0]
+            )
+            found = left.ids != failed.ids
+            result.ids[at[found]] = left[found].apply(op, rest[at[found]]).ids
+    return result
 
 
 def subtract(x: Expr, y: Expr) -> Expr:
@@ -60,9 +89,10 @@ def divide(x: Expr, y: Expr) -> Expr:
     """x / y. A share a / (a + b) of exponentials becomes a sigmoid."""
     exact = y.known.all() and (np.abs(np.frexp(y.value)[0]) == 0.5).all()
     quotient = x * (1 / y.value) if exact else _product(x, y, ops.DIV)
-    if not y.exponential.any():
+    if y.known.all():
         return quotient
-    result, (x, y) = quotient.ravel().copy(), _flat(x, y, quotient.shape)
+    x, y = _flat(x, y, quotient.shape)
+    result = _cancelled(x, y, ops.MUL, ops.DIV, quotient.ravel())
     for own, rest in ((y.a, y.b), (y.b, y.a)):
         if (at := y.exponential & (y.op == ops.ADD) & (own.ids == x.ids)).any():
             result.ids[at] = (log(own[at]) - log(rest[at])).apply(ops.SIGMOID).ids
@@ -99,7 +129,7 @@ def _inside_gates(x: Expr, y: Expr, op: int) -> Expr:
     return inner.replaced(at, x[at].a.apply(ops.WHEN, inner[at]))
 
 
-def _factors(x: Expr, sums: bool, depth: int = _DEEPEST_PRODUCT) -> tuple[Expr, Expr]:
+def _factors(x: Expr, sums: bool, depth: int = _DEEPEST) -> tuple[Expr, Expr]:
     """Write a vector as rest * exp(exponent). With `sums`, a sum of exponentials goes into the exponent too."""
     rest, exponent = x.copy(), x.graph(np.zeros(x.size))
     whole = (ops.FORMS[x.op] == ops.Form.EXPONENTIAL) | (sums & x.exponential & np.isin(x.op, (ops.ADD, ops.DOT)))
@@ -109,6 +139,25 @@ def _factors(x: Expr, sums: bool, depth: int = _DEEPEST_PRODUCT) -> tuple[Expr, 
             (a_rest, a_log), (b_rest, b_log) = (_factors(side, sums, depth - 1) for side in (x[at].a, x[at].b))
             rest.ids[at], exponent.ids[at] = a_rest.apply(op, b_rest).ids, a_log.apply(in_logs, b_log).ids
     return rest, exponent
+
+
+def power(x: Expr, y: Expr) -> Expr:
+    """x ** y, which for a varying y and an x that is not negative is an exponential."""
+    if y.known.any() or not x.non_negative.all():
+        return x.apply(ops.POW, y)
+    exponent = y * log(x)
+    return (exponent if (x.value > 0).all() and x.known.all() else y.apply(ops.WHEN, exponent)).exp()
+
+
+def sqrt(x: Expr) -> Expr:
+    """The root of a square is an absolute value, which cannot overflow."""
+    flat = x.ravel()
+    at = (flat.op == ops.MUL) & (flat.a.ids == flat.b.ids)
+    return flat.sqrt().replaced(at, absolute(flat[at].a)).reshape(x.shape)
+
+
+def absolute(x: Expr) -> Expr:
+    return x if x.non_negative.all() else x.apply(ops.ABS)
 
 
 def softplus(x: Expr) -> Expr:

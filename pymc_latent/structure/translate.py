@@ -77,6 +77,8 @@ class Translator:
         return tuple(map(int, lengths))
 
     def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
+        if isinstance(node.op, CAReduce) and not node.inputs[0].ndim and node.op.axis:
+            return inputs  # PyTensor lets a scalar be reduced along an axis, and relies on a rewrite to drop that
         varying = [v for v, value in zip(node.inputs, inputs, strict=True) if isinstance(value, Expr)]
         if varying:
             require_real([*varying, *node.outputs])

@@ -98,6 +98,9 @@ class Conditional:
         state = _state(structure, values)
         for _ in range(count):
             self._block.perturb(state, self._trial, rng, 0.5)
+            # Gaussian blocks work with variances, so a standard deviation above 1e154 is a point that they reject.
+            if np.isinf(state.evaluate(structure.density.rows.variance)).any():
+                return
             moved = {variable.name: np.array(state[variable.leaves]) for variable in structure.variables}
             yield moved, np.r_[self._block.claim(state, self._trial), state.evaluate(self._block.excess)]
 

@@ -2,7 +2,7 @@
 
 Where the two differ, we are excused in one case only: PyMC's own graph, evaluated to 400 digits, shows that PyMC
 has overflowed or rounded off, and that we are no further from the true value than it is. If a tail is too
-thin even for 400 digits, that evaluation shows only that the true value is finite, and ours must be too.
+thin even for 400 digits, that evaluation shows only that the true value is finite, or else that it is very low.
 """
 
 import functools
@@ -24,6 +24,8 @@ _RELATIVE = 1e-6  # PyMC folds some constants in single precision
 _RELATIVE_SINGLE = 1e-4  # for a model that computes in single precision
 _ROUND_OFF = 1e-12  # relative to the numbers that went in
 _ROUND_OFF_OF_SUMS = 1e-9  # relative to the log-densities that are subtracted
+_SELF_CHECKED = 7  # one model in so many is planned with the self-check too, which takes as long as the oracle
+_BEYOND_DIGITS = -800  # the log of a probability that 400 digits cannot tell from zero beside one
 _LUCK = 4  # two equally stable formulas round differently, by up to this factor
 _EXTREMES = {
     "NoneType": [40, -40, 800, -800],
@@ -75,6 +77,7 @@ def as_good(ours, theirs, precise, tolerance):
         return True
     true, only_finite = precise()
     no_worse = ~np.isfinite(theirs) & np.isfinite(true) & (~np.isfinite(ours) | only_finite)
+    no_worse |= only_finite & (theirs == -np.inf) & (true == -np.inf) & (ours < _BEYOND_DIGITS)
     allowed = finite(tolerance(true)) + _LUCK * finite(np.abs(theirs - true))
     return bool((same | no_worse | (near(true, allowed) & (np.isfinite(true) | ~np.isfinite(theirs)))).all())
 
@@ -131,6 +134,7 @@ class _Examination:
             self.counts["read" if self.reading.read else "handed to PyMC"] += 1
             if self.reading.read:
                 self.compare()
+            if self.reading.read and self.recipe.seed % _SELF_CHECKED == 0:
                 self.attempt("planning with the self-check", plan_as_users_do, self.model)
         if graph_of(roots) != before:
             self.fault("the user's graph is changed", "it differs after planning and evaluating")
@@ -233,6 +237,9 @@ class _Examination:
             if (there := self.ask(point)) is None or not np.isfinite(there.density):
                 return
             visits.append((point, there, claim))
+        if len(visits) < 2:
+            self.counts["points where a variance overflows"] += 1
+            return
         self.counts["conditionals compared"] += 1
         (first, before, claim_before), (second, after, claim_after) = visits
         size = sum(np.abs(terms).sum() for terms in (before.terms, after.terms, claim_before, claim_after))
