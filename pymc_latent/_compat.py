@@ -126,7 +126,22 @@ def wishart_scale(node: Any) -> tuple[Any, Any] | None:
 
 def pymc_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]]:
     """The step classes that PyMC picks for the value variables that `steps` leave."""
-    return pm.sampling.mcmc.assign_step_methods(model, steps or None)[1]
+    if (choices := own_choices(model, steps)) is not None:
+        return choices
+    choices, taken = {}, {value for step in steps for value in step.vars}
+    for value in (value for value in model.value_vars if value not in taken):
+        best = max(STEP_METHODS, key=lambda method: method._competence(model.values_to_rvs[value], False))
+        choices.setdefault(best, []).append(value)
+    return choices
+
+
+def own_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]] | None:
+    """The same, or None where PyMC fails on asking for a gradient, as it does through complex numbers."""
+    try:
+        return pm.sampling.mcmc.assign_step_methods(model, steps or None)[1]
+    except (TypeError, ValueError):
+        model.logp()  # a fault in the density itself is the user's to see
+        return None
 
 
 def build_pymc_steps(

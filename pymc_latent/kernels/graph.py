@@ -14,6 +14,7 @@ from pymc_latent.kernels.operations import (
     DIV,
     DOT,
     ELEMENTWISE,
+    EXP,
     FORMS,
     HAS_EDGES,
     HAS_OPERANDS,
@@ -23,6 +24,7 @@ from pymc_latent.kernels.operations import (
     POW,
     POWERS,
     RATIO,
+    SIGMOID,
     SUB,
     WHEN,
     ZERO,
@@ -33,6 +35,8 @@ from pymc_latent.kernels.special import to_bits
 NOBODY, SEVERAL = -1, -2
 # The bits of a node's traits. An exponential node has a logarithm that can be computed without it.
 NON_NEGATIVE, EXPONENTIAL = 1, 2
+_CLOSE = 1e-7  # to a limit, where half the digits of the distance are gone
+_HUGE = 1e300
 # The marks of `Ancestors`.
 UNMARKED, WANTED, KNOWN = range(3)
 
@@ -118,8 +122,17 @@ def _traits(g: Nodes, op: int, a: int, b: int) -> int:
     return NON_NEGATIVE if form == Form.NON_NEGATIVE else 0
 
 
+@inline
+def _saturates(op: int, x: float, value: float) -> bool:
+    """Whether an exponential of a number has lost what its logarithm, or its complement, would need."""
+    if FORMS[op] != Form.EXPONENTIAL or not math.isfinite(x):
+        return False
+    ceiling = _HUGE if op == EXP else (1.0 if op == SIGMOID else 2.0) - _CLOSE
+    return value < 1 / _HUGE or value > ceiling
+
+
 class Intern(Frame):
-    """Find or add the nodes op(a[i], b[i]), or the constants `values[i]`, folding what is known.
+    """Find or add the nodes op(a[i], b[i]), or the constants `values[i]`, folding what is known and does not saturate.
 
     With no `out`, refill the hash table instead.
     """
@@ -148,7 +161,8 @@ class Intern(Frame):
                     a, b = b, a
                 self.out[i] = _shortcut(g, op, a, b)
                 if g.op[a] == CONST and g.op[b] == CONST:
-                    op, value = CONST, apply(op, g.value[a], g.value[b])
+                    value = apply(op, g.value[a], g.value[b])
+                    op, value = (op, math.nan) if _saturates(op, g.value[a], value) else (CONST, value)
                 elif self.out[i] >= 0:
                     continue
             new = g.size[0]

@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 from pymc.util import get_random_generator
 
-from pymc_latent._compat import sampling_result, to_groups
+from pymc_latent._compat import own_choices, sampling_result, to_groups
 from pymc_latent._version import __version__
 from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
@@ -143,7 +143,7 @@ class Fit:
     def through_pymc(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
         """Run the plan's steps, and PyMC's for the other variables, in `pm.sample`."""
         plan, options, rngs = self.plan, self.options, self._streams(seed)
-        if not plan.steps:
+        if not plan.steps and own_choices(self.model, []) is not None:
             return self.by_pymc_alone(seed, initvals, cores, progressbar)
         require_reach(plan, options)
         if plan.structure is not None:

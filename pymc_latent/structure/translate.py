@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
-from pytensor.scalar import Second
+from pytensor.scalar import Erfc, Exp, Second, Sigmoid
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import ARange, Nonzero
 from pytensor.tensor.blockwise import Blockwise
@@ -24,6 +24,7 @@ from pymc_latent.structure.graph import Expr, Graph
 from pymc_latent.structure.operations import translate_operation
 from pymc_latent.structure.perform import PythonOperation, core_node, is_real, perform, runner
 
+_SATURATING = 3.0  # no exponential of a smaller number is near a limit
 _LARGEST_BATCH = 1000  # of a matrix operation that is translated one matrix at a time
 
 
@@ -33,16 +34,25 @@ class Translator:
     def __init__(self, graph: Graph, givens: dict[Any, Any]) -> None:
         self.graph = graph
         self._known = dict(givens)
+        # What depends on data alone, but is held as an expression since an exponential in it has saturated.
+        self._saturated: set[Any] = set()
 
     def given(self, givens: dict[Any, Any]) -> "Translator":
         """A translator that knows these too."""
-        return Translator(self.graph, self._known | givens)
+        return Translator(self.graph, {v: x for v, x in self._known.items() if v not in self._saturated} | givens)
 
     def expr(self, variable: Any) -> Expr:
         require_real([variable])
-        return self.graph(self(variable))
+        return self.graph(self._translated(variable))
 
     def __call__(self, variable: Any) -> Any:
+        value = self._translated(variable)
+        return self._numbers(variable) if variable in self._saturated else value
+
+    def _numbers(self, variable: Any) -> Any:
+        return np.asarray(State(self.graph).evaluate(self._known[variable])).astype(_wide(variable.type.dtype))
+
+    def _translated(self, variable: Any) -> Any:
         stack = [variable]
         while stack:
             top = stack[-1]
@@ -60,7 +70,7 @@ class Translator:
             elif missing := [v for v in top.owner.inputs if v not in self._known]:
                 stack.extend(missing)
             else:
-                outputs = self._apply(top.owner, [self._known[v] for v in top.owner.inputs])
+                outputs = self._outputs(top.owner)
                 self._known.update(zip(top.owner.outputs, outputs, strict=True))
         return self._known[variable]
 
@@ -75,6 +85,23 @@ class Translator:
         if any(isinstance(length, Expr) for length in lengths):
             raise Unreadable(f"the shape of {variable} is random")
         return tuple(map(int, lengths))
+
+    def _outputs(self, node: Any) -> list[Any]:
+        """An exponential of data stays an expression for as long as a logarithm or a sum may yet undo it."""
+        inputs = [self._known[v] for v in node.inputs]
+        held = [v in self._saturated for v in node.inputs]
+        varying = [x for x, is_held in zip(inputs, held, strict=True) if isinstance(x, Expr) and not is_held]
+        if not varying and (any(held) or _may_saturate(node, inputs)):
+            outputs = translate_operation(self.graph, node, inputs)
+            if outputs is not None:
+                outputs = [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
+                self._saturated |= {out for out, x in zip(node.outputs, outputs, strict=True) if isinstance(x, Expr)}
+                return outputs
+        if not any(x.exponential.any() for x in varying):
+            inputs = [
+                self._numbers(v) if is_held else x for v, x, is_held in zip(node.inputs, inputs, held, strict=True)
+            ]
+        return self._apply(node, inputs)
 
     def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
         if isinstance(node.op, CAReduce) and not node.inputs[0].ndim and node.op.axis:
@@ -155,6 +182,11 @@ def _keeps_shape(node: Any, varying: list[int]) -> bool:
     if isinstance(op, (Elemwise, CAReduce, CumOp, *ASSIGNING)):
         return True
     return not isinstance(op, ARange | Nonzero | Unique) and all("float" in node.inputs[k].type.dtype for k in varying)
+
+
+def _may_saturate(node: Any, inputs: list[Any]) -> bool:
+    exponential = type(node.op) is Elemwise and type(node.op.scalar_op) in (Exp, Sigmoid, Erfc)
+    return exponential and bool((np.abs(inputs[0]) > _SATURATING).any())
 
 
 def require_real(variables: list[Any]) -> None:
