@@ -7,16 +7,16 @@ from pymc_latent.distributions.log_flat import LogFlat
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.distributions.wishart import InverseWishart, Wishart
 from pymc_latent.results import plots
-from pymc_latent.results.backtest import backtest
 from pymc_latent.results.censored import impute_censored
-from pymc_latent.results.dsge import impulse_responses, smoothed_shocks
-from pymc_latent.results.evidence import log_evidence
-from pymc_latent.results.forecast import forecast
-from pymc_latent.results.kalman import kalman_filter, kalman_smoother
-from pymc_latent.results.one_step import one_step_ahead
+from pymc_latent.results.evidence.evidence import log_evidence
+from pymc_latent.results.evidence.one_step import one_step_ahead
+from pymc_latent.results.forecast.backtest import backtest
+from pymc_latent.results.forecast.forecast import forecast
+from pymc_latent.results.smoothing.dsge import impulse_responses, smoothed_shocks
+from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
 from pymc_latent.sampling.assign import assign_steps, explain
+from pymc_latent.sampling.batch.many import load_many, sample_many
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
-from pymc_latent.sampling.many import load_many, sample_many
 from pymc_latent.sampling.sample import sample
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.ffbs import FFBS

@@ -20,7 +20,7 @@ from pymc_latent.distributions.linear_ops import ArrayOp
 from pymc_latent.distributions.series import STATE_SIGNATURE, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import StateEquation, as_float, current_value, evaluate, length
 from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
-from pymc_latent.kernels.square_root_filter import SquareRootFilter, square_root_filter
+from pymc_latent.kernels.filters.square_root_filter import SquareRootFilter, square_root_filter
 
 
 class KalmanLogp(ArrayOp):

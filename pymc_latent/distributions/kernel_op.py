@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pytensor.graph.op import Op
 
-from pymc_latent.kernels.frame import OK
+from pymc_latent.kernels.runtime.frame import OK
 
 Shape = tuple[int, ...]
 

@@ -11,10 +11,10 @@ from pytensor.graph.basic import Apply
 
 from pymc_latent._compat import PortableOp
 from pymc_latent.distributions.kernel_op import KernelOp, Shape
-from pymc_latent.kernels.ldl import Decorrelation
-from pymc_latent.kernels.lyapunov import Lyapunov
-from pymc_latent.kernels.rational_expectations import WORK, RationalExpectations
-from pymc_latent.kernels.recursion import Recursion
+from pymc_latent.kernels.linalg.ldl import Decorrelation
+from pymc_latent.kernels.linalg.lyapunov import Lyapunov
+from pymc_latent.kernels.linalg.rational_expectations import WORK, RationalExpectations
+from pymc_latent.kernels.linalg.recursion import Recursion
 
 
 class ArrayOp(PortableOp, KernelOp):

@@ -7,8 +7,8 @@ from pymc.util import get_random_generator
 from scipy import stats
 
 from pymc_latent._compat import from_groups
-from pymc_latent.results.evidence_draws import Fit
-from pymc_latent.structure.families import Family, family
+from pymc_latent.results.draws import Fit
+from pymc_latent.terms.families import Family, family
 
 
 def impute_censored(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:

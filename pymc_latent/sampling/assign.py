@@ -8,20 +8,20 @@ import pandas as pd
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from pymc_latent._compat import build_pymc_steps, pymc_choices
+from pymc_latent.blocks.gaussian import grouping
+from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.self_check import FailedCheck
+from pymc_latent.graph.errors import FAULT, Unreadable, Unsampleable, faults_as_unreadable
+from pymc_latent.graph.evaluate import calls_python
+from pymc_latent.reading.model import Structure, find_model, read_model
+from pymc_latent.reading.variables import is_covariance
 from pymc_latent.steps.compiled import CompiledStep, Refusal
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.ffbs import FFBS
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.sites import KSCIndicators, MissingValues, TobitAugmentation
-from pymc_latent.structure import grouping
-from pymc_latent.structure.errors import FAULT, Unreadable, Unsampleable, faults_as_unreadable
-from pymc_latent.structure.evaluate import calls_python
-from pymc_latent.structure.families import Family, family
-from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
-from pymc_latent.structure.model import Structure, find_model, read_model
-from pymc_latent.structure.self_check import FailedCheck
-from pymc_latent.structure.terms import Declined, Variable
-from pymc_latent.structure.variables import is_covariance
+from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.term import Declined, Variable
 
 _MOST_WITHOUT_GRADIENT = 60  # scalars for compiled Metropolis, where NUTS is no alternative
 _LARGEST_INTEGRATED = 300  # coefficients that are integrated out during Metropolis moves

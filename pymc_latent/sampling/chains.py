@@ -16,17 +16,17 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
-from pymc_latent.kernels import operations as ops
-from pymc_latent.kernels.driver import Loop, Store
-from pymc_latent.kernels.frame import ITERATION, KEPT, STOP
-from pymc_latent.kernels.witnesses import KeepDraw
+from pymc_latent.graph.evaluate import State, schedule
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.kernels.draws.driver import Loop, Store
+from pymc_latent.kernels.draws.witnesses import KeepDraw
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP
+from pymc_latent.reading.audit import Audit, audit_deterministics
+from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep
-from pymc_latent.steps.machine import Machine
-from pymc_latent.steps.program import Program, index, new_witnesses
-from pymc_latent.structure.audit import Audit, audit_deterministics
-from pymc_latent.structure.evaluate import State, schedule
-from pymc_latent.structure.graph import Expr, Floats
-from pymc_latent.structure.model import Structure
+from pymc_latent.sweep.machine import Machine
+from pymc_latent.sweep.program import Program, index, new_witnesses
 
 _POLL_SECONDS = 0.1
 

@@ -14,15 +14,15 @@ from pymc.util import get_random_generator
 
 from pymc_latent._compat import own_choices, sampling_result, to_groups
 from pymc_latent._version import __version__
+from pymc_latent.graph.errors import Disagreement, Unreadable, faults_as_unreadable
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
 from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.starts import initial_state
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
-from pymc_latent.structure.errors import Disagreement, Unreadable, faults_as_unreadable
-from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.graph import Expr
 
 FORMAT_VERSION = 1  # of what a result records about itself
 DEFAULT_TUNE = 1000

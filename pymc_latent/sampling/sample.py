@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent._compat import to_groups
+from pymc_latent.reading.model import find_model
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import DEFAULT_TUNE, Fit, Settings, require_counts
 from pymc_latent.sampling.options import Options, checked_seed, renamed, require_progressbar
-from pymc_latent.structure.model import find_model
 
 
 def sample(

@@ -6,9 +6,10 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_latent._compat import starting_values
-from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.model import Structure
-from pymc_latent.structure.terms import Variable
+from pymc_latent.graph.evaluate import State
+from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import disperse
+from pymc_latent.terms.term import Variable
 
 _SIZES = (1.0,) * 10 + (0.5, 0.2, 0.1, 0.01, 0.0)  # of the jitter in each try
 
@@ -34,7 +35,7 @@ def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
     for size in _SIZES:
         state = base.copy()
         for variable in loose:
-            structure.disperse(state, [variable], rng, size * reach[variable])
+            disperse(state, [variable], rng, size * reach[variable])
         # PyMC's steps cannot start where a probability rounds to zero.
         if np.isfinite(state.evaluate(structure.total)) and (not size or not _impossible_for_pymc(structure, state)):
             return state

@@ -14,9 +14,9 @@ from pymc_latent._compat import (
     pymc_choices,
     to_groups,
 )
+from pymc_latent.graph.errors import Disagreement
 from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.options import Options
-from pymc_latent.structure.errors import Disagreement
 
 
 class _Thinned(CompoundStep):

@@ -1,7 +1,7 @@
 """What the compiled steps share: reading the model, checking the result, and running under `pm.sample`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,31 +9,23 @@ from pymc.exceptions import SamplingError
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_latent._compat import ChainStep
-from pymc_latent.kernels.frame import TUNING
-from pymc_latent.steps.machine import Machine
-from pymc_latent.steps.program import Action, Program, copy
-from pymc_latent.structure.audit import Audit
-from pymc_latent.structure.block import Block
-from pymc_latent.structure.errors import Unreadable, faults_as_unreadable
-from pymc_latent.structure.evaluate import State
-from pymc_latent.structure.graph import Expr
-from pymc_latent.structure.model import Structure, find_model, read_model
-from pymc_latent.structure.self_check import check
-from pymc_latent.structure.terms import Declined, Variable
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.self_check import check
+from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.runtime.frame import TUNING
+from pymc_latent.reading.audit import Audit
+from pymc_latent.reading.model import Structure, find_model, read_model
+from pymc_latent.sweep.machine import Machine
+from pymc_latent.sweep.program import Action, Program, Update, copy
+from pymc_latent.terms.term import Declined, Variable
 
 REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite
 
 
 def quoted(variables: Sequence[Any]) -> str:
     return ", ".join(f"'{variable.name}'" for variable in variables)
-
-
-@dataclass(frozen=True)
-class Update:
-    """What a step does in one sweep, and the nodes that then hold its sampler stats."""
-
-    actions: list[Action]
-    stats: dict[str, Expr]
 
 
 class CompiledStep(ChainStep):

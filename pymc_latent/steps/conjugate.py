@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_latent.kernels.elementwise import DrawWishart
-from pymc_latent.steps.compiled import CompiledStep, Update, each, quoted
-from pymc_latent.steps.gaussian import update_gaussian
-from pymc_latent.steps.program import Action, draw_gamma, index
-from pymc_latent.structure.block import Block
-from pymc_latent.structure.gaussian_block import GaussianBlock, GaussianRows
-from pymc_latent.structure.grouping import merge_coefficients
-from pymc_latent.structure.model import Structure
-from pymc_latent.structure.scale_blocks import CovarianceBlock, VarianceBlock
-from pymc_latent.structure.terms import Exceedance, Variable
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.block import GaussianBlock, GaussianRows
+from pymc_latent.blocks.gaussian.grouping import merge_coefficients
+from pymc_latent.blocks.scales import CovarianceBlock, VarianceBlock
+from pymc_latent.kernels.draws.elementwise import DrawWishart
+from pymc_latent.reading.model import Structure
+from pymc_latent.steps.compiled import CompiledStep, each, quoted
+from pymc_latent.sweep.gaussian import update_gaussian
+from pymc_latent.sweep.program import Action, Update, draw_gamma, index
+from pymc_latent.terms.term import Exceedance, Variable
 
 
 def given_auxiliaries(block: Block) -> str:

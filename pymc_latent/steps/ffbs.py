@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.kernels.mixture import MIXTURES
-from pymc_latent.steps.compiled import CompiledStep, Update, quoted
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.gaussian.grouping import add_coefficients
+from pymc_latent.kernels.draws.mixture import MIXTURES
+from pymc_latent.reading.model import Structure
+from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries, jointly
-from pymc_latent.steps.gaussian import update_gaussian
 from pymc_latent.steps.metropolis import checked_moves
-from pymc_latent.structure.block import Block
-from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
-from pymc_latent.structure.grouping import add_coefficients
-from pymc_latent.structure.model import Structure
-from pymc_latent.structure.terms import Declined, Variable
+from pymc_latent.sweep.gaussian import update_gaussian
+from pymc_latent.sweep.program import Update
+from pymc_latent.terms.term import Declined, Variable
 
 _METHODS = (None, "ffbs", "durbin-koopman")
 

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pymc_latent.steps.compiled import CompiledStep, Update, quoted
-from pymc_latent.steps.gaussian import move_parameters, update_gaussian
-from pymc_latent.structure.block import Block
-from pymc_latent.structure.gaussian_block import GaussianBlock, transition_of
-from pymc_latent.structure.model import Structure, find_model
-from pymc_latent.structure.parameter_block import ParameterBlock
-from pymc_latent.structure.terms import Variable
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.parameters import ParameterBlock
+from pymc_latent.reading.model import Structure, find_model
+from pymc_latent.steps.compiled import CompiledStep, quoted
+from pymc_latent.sweep.gaussian import move_parameters, update_gaussian
+from pymc_latent.sweep.program import Update
+from pymc_latent.terms.term import Variable
 
 
 def checked_moves(moves: int | None) -> int | None:

@@ -13,7 +13,7 @@ from pymc_latent._compat import ChainStep
 from pymc_latent.montecarlo.block import Block, Point
 from pymc_latent.montecarlo.mode import LogDensity, fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT, check_frozen
-from pymc_latent.structure.model import find_model
+from pymc_latent.reading.model import find_model
 
 # Tuning draws between two fits of the default proposal.
 _REFIT_EVERY = 25

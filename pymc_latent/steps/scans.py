@@ -9,7 +9,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import NestingStep, compile_at_point, needs_population, sweeps_in_fixed_order
 from pymc_latent.montecarlo.block import Point, as_arguments
-from pymc_latent.structure.model import find_model
+from pymc_latent.reading.model import find_model
 
 
 class _Scan(NestingStep):

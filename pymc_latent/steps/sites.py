@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.kernels.elementwise import DrawCategory
-from pymc_latent.steps.compiled import CompiledStep, Update, each
-from pymc_latent.steps.gaussian import decide
-from pymc_latent.steps.program import Action, copy, draw_normal, index, new_witnesses, redraw
-from pymc_latent.structure.block import Block
-from pymc_latent.structure.model import Structure
-from pymc_latent.structure.site_blocks import IndicatorBlock, MissingBlock, SiteBlock
-from pymc_latent.structure.terms import Declined, Variable
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.sites import IndicatorBlock, MissingBlock, SiteBlock
+from pymc_latent.kernels.draws.elementwise import DrawCategory
+from pymc_latent.reading.model import Structure
+from pymc_latent.steps.compiled import CompiledStep, each
+from pymc_latent.sweep.gaussian import decide
+from pymc_latent.sweep.program import Action, Update, copy, draw_normal, index, new_witnesses, redraw
+from pymc_latent.terms.term import Declined, Variable
 
 
 class SingleSite(CompiledStep):

@@ -4,19 +4,14 @@ from unittest import mock
 
 import numpy as np
 
+from pymc_latent.blocks import sites as site_blocks
+from pymc_latent.blocks.gaussian import grouping, normal_equations, state_space
+from pymc_latent.graph import evaluate, translate
+from pymc_latent.graph import expression as graph
+from pymc_latent.graph import rules as operations
+from pymc_latent.graph.errors import FAULT, Unreadable
+from pymc_latent.graph.evaluate import State
 from pymc_latent.sampling import assign
-from pymc_latent.structure import (
-    evaluate,
-    graph,
-    grouping,
-    normal_equations,
-    operations,
-    site_blocks,
-    state_space,
-    translate,
-)
-from pymc_latent.structure.errors import FAULT, Unreadable
-from pymc_latent.structure.evaluate import State
 
 _BROKEN_IDENTITY = 1e-6
 

@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import pymc_latent as pml
-from pymc_latent.results.backtest_density import log_density
+from pymc_latent.results.forecast.backtest_density import log_density
 
 QUIET = {"cores": 1, "tune": 20, "progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
 DRAWS = 10_000

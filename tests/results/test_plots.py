@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import pymc_latent as pml
 from pymc_latent.models._dsge import dsge
-from pymc_latent.results.dsge import impulse_responses
+from pymc_latent.results.smoothing.dsge import impulse_responses
 
 matplotlib.use("Agg")
 

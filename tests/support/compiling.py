@@ -6,7 +6,7 @@ import pytest
 from pytensor.link.c.basic import CLinker
 from pytensor.link.numba.linker import NumbaLinker
 
-from pymc_latent.kernels import frame
+from pymc_latent.kernels.runtime import frame
 
 
 @contextmanager

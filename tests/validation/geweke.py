@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import pymc_latent as pml
-from pymc_latent.kernels.frame import TUNING
+from pymc_latent.graph.evaluate import State
+from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.sampling.chains import CompiledSweep
-from pymc_latent.steps.machine import Machine
-from pymc_latent.structure.evaluate import State
+from pymc_latent.sweep.machine import Machine
 from tests.support.checks import standard_error
 
 

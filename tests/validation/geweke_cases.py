@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_latent as pml
-from pymc_latent.kernels.mixture import MIXTURES
+from pymc_latent.kernels.draws.mixture import MIXTURES
 from tests.validation.geweke import Case
 
 N = 4

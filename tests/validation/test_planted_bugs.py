@@ -12,31 +12,31 @@ GEWEKE = "tests/validation/test_geweke.py::test_the_sweep_keeps_the_joint_distri
 # The file, the right text, the wrong text, and the test that must notice.
 BUGS = {
     "missing Jacobian": (
-        "kernels/metropolis.py",
+        "kernels/draws/metropolis.py",
         "jacobian + x[i]",
         "jacobian",
         f"{GEWEKE}[level, integrated out]",
     ),
     "off by one in the backward pass": (
-        "kernels/scalar_path.py",
+        "kernels/filters/scalar_path.py",
         "filtered[t, 1], filtered[t, 2]\n",
         "filtered[t, 1], filtered[max(len(events) - 2 - back, 0), 2]\n",
         f"{GEWEKE}[level, then variances]",
     ),
     "skipped mixture correction": (
-        "steps/gaussian.py",
+        "sweep/gaussian.py",
         "draw, *after, correct]",
         "draw, *after]",
-        "tests/core/test_volatility_paths.py::test_the_posterior_is_exact_and_the_chain_moves_through_a_crash",
+        "tests/steps/test_volatility_paths.py::test_the_posterior_is_exact_and_the_chain_moves_through_a_crash",
     ),
     "stale auxiliary": (
-        "steps/program.py",
+        "sweep/program.py",
         "self._invalid.append(auxiliary)",
         "pass",
         f"{GEWEKE}[student regression]",
     ),
     "stale values from the last sweep": (
-        "steps/program.py",
+        "sweep/program.py",
         "self.prelude = schedule(",
         "self.fresh[self._graph.ancestors(actions[0].reads)] |= cyclic; self.prelude = schedule(",
         f"{GEWEKE}[level, single site]",

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from pytensor.compile import Mode
 
 import pymc_latent as pml
+from pymc_latent.graph.evaluate import State
 from pymc_latent.steps.compiled import Refusal
-from pymc_latent.structure.evaluate import State
 
 X = np.array([0.5, -1.0, 2.0, 0.3])
 Y = np.array([0.2, 0.0, 1.4, 0.9])

@@ -1,0 +1,1 @@
+"""Conditional laws of some variables given the rest, each proved or declined."""

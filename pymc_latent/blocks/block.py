@@ -1,0 +1,66 @@
+"""What every recognised block has."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
+from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import disperse
+from pymc_latent.terms.term import Declined, Exceedance, Missing, Scale, Term, Variable
+
+
+def not_gaussian(structure: Structure, term: Term) -> Declined:
+    if term.source in structure.model.potentials:
+        return Declined(f"it also enters the Potential '{term.name}'")
+    return Declined(f"it also enters '{term.name}', which is not Gaussian")
+
+
+def require_movable(structure: Structure, variables: Sequence[Variable], identities: bool = False) -> None:
+    """Refuse what is not a plain continuous variable, and unless allowed, what an identity holds in place."""
+    for variable in variables:
+        if variable.foreign or not variable.continuous:
+            raise Declined(variable.foreign or "it is discrete")
+        if variable in structure.missing:
+            raise Declined("it stands for missing data, which `MissingValues` draws")
+        if variable in structure.constrained and not identities:
+            raise Declined(
+                f"'{structure.constrained[variable][0].name}' has singular noise, so it can move only with the path "
+                "integrated out, in `FFBS`"
+            )
+
+
+class Block:
+    """Variables with a claimed conditional law, given the rest and some private auxiliaries."""
+
+    def __init__(
+        self,
+        structure: Structure,
+        variables: Sequence[Variable],
+        auxiliaries: Sequence[Exceedance | Scale] = (),
+    ) -> None:
+        self.structure, self.variables, self.auxiliaries = structure, list(variables), list(auxiliaries)
+
+    def claim(self, state: State, trial: int) -> float:
+        """The conditional log-density, up to a constant, from the very nodes that the kernels read."""
+        raise NotImplementedError
+
+    def ignored(self) -> list[Missing]:
+        """The missing data that the conditional leaves out."""
+        return list(self.structure.missing.values())
+
+    @cached_property
+    def excess(self) -> Expr:
+        """What the model's log-density has beyond the claim."""
+        parts = [auxiliary.excess() for auxiliary in self.auxiliaries]
+        return self.structure.graph.join([*parts, *(missing.density.total() for missing in self.ignored())])
+
+    def trials(self) -> list[list[Variable]]:
+        """The sets of variables that the self-check moves together, each with its own claim."""
+        return [self.variables]
+
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+        """Move one trial's variables at random, within their support."""
+        disperse(state, self.trials()[trial], rng, size)

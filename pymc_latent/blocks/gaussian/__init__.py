@@ -1,0 +1,1 @@
+"""Paths and coefficients that are jointly Gaussian."""

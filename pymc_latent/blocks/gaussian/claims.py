@@ -1,0 +1,79 @@
+"""The log-densities that laid-out systems and normal equations stand for, computed plainly for self-checks."""
+
+import numpy as np
+
+from pymc_latent.blocks.gaussian.normal_equations import NormalEquations
+from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Floats, ranges
+from pymc_latent.kernels.expression.operations import ZERO
+from pymc_latent.kernels.runtime.special import LOG_2PI
+
+
+def _normal(residual: Floats, variance: Floats) -> float:
+    """Identities and flat starts have no density."""
+    counted = (variance != 0) & (variance != np.inf)
+    residual, variance = residual[counted], variance[counted]
+    return float(-0.5 * (residual**2 / variance + np.log(variance) + LOG_2PI).sum())
+
+
+def _dense(pattern: Pattern, memory: Floats, regime: int, m: int) -> Floats:
+    matrix = np.zeros((m, m))
+    matrix[pattern.row, pattern.column] = memory[pattern.nodes[regime]]
+    return matrix
+
+
+def _shocks(layout: Layout, memory: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The intercepts, and the shocks (n, m) that the path in memory implies."""
+    x, regime, G, L = memory[layout.states], layout.regime, layout.transition, layout.loading
+    intercept = np.einsum("rkm,k->rm", memory[layout.intercept], weights)[regime]
+    shocks = x - intercept
+    for e, (row, column) in enumerate(zip(G.row, G.column, strict=True)):
+        shocks[1:, row] -= memory[G.nodes[regime[1:], e]] * x[:-1, column]
+    for e in np.flatnonzero(L.row != L.column).tolist():
+        shocks[:, L.row[e]] -= memory[L.nodes[regime, e]] * shocks[:, L.column[e]]
+    return intercept, shocks
+
+
+def path_density(layout: Layout, state: State, coefficients: Floats) -> float:
+    """The joint log-density of a system's path and rows."""
+    memory, weights = state.memory, np.r_[1.0, coefficients[layout.coefficients]]
+    x = memory[layout.states]
+    shocks, noise = _shocks(layout, memory, weights)[1], memory[layout.noise][layout.regime]
+    if (np.abs(shocks[noise == 0]) > 1e-7 * np.abs(x).max()).any():
+        return -np.inf
+    time = np.repeat(np.arange(len(x)), np.diff(layout.first_row))
+    residual = memory[layout.offset] @ weights + (memory[layout.design] * x[time][:, layout.observed]).sum(axis=1)
+    return _normal(shocks, noise) + _normal(residual, memory[layout.variance])
+
+
+def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
+    """Move a path onto the support that singular noise leaves it, changing only what has no noise."""
+    memory, m = state.memory, layout.states.shape[1]
+    fresh = layout.states != ZERO
+    fresh[1:, 1:] &= layout.states[1:, 1:] != layout.states[:-1, :-1]
+    silent = (layout.noise[layout.regime] == ZERO) & fresh
+    if not silent.any():
+        return
+    intercept = _shocks(layout, memory, np.r_[1.0, coefficients[layout.coefficients]])[0]
+    previous = np.zeros(m)
+    for t, regime in enumerate(layout.regime):
+        if t == 0 or regime != layout.regime[t - 1]:
+            G, L = (_dense(pattern, memory, regime, m) for pattern in (layout.transition, layout.loading))
+            noisy = np.flatnonzero(layout.noise[regime] != ZERO)
+            carry = L[:, noisy] @ np.linalg.inv(np.nan_to_num(L[np.ix_(noisy, noisy)]))
+        mean = intercept[t] + G @ previous
+        previous = mean + carry @ (memory[layout.states[t]] - mean)[noisy]
+        memory[layout.states[t, silent[t]]] = previous[silent[t]]
+
+
+def coefficient_density(equations: NormalEquations, state: State, x: Floats) -> float:
+    """b'x - x'Qx / 2, up to a constant."""
+    column, row = ranges(equations.first, np.arange(x.size) + 1)
+    products = state[equations.entries] * x[row] * x[column]
+    direct = equations.direct
+    residual = state[direct.offset] + np.bincount(
+        direct.row, state[direct.coefficient] * x[direct.column], direct.offset.size
+    )
+    quadratic = np.where(row == column, products / 2, products).sum()
+    return float(state[equations.shifts] @ x - quadratic) + _normal(residual, state[equations.variances])

@@ -1,0 +1,154 @@
+"""Recognises variances, precisions and covariance matrices with a conjugate prior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_latent._compat import default_transform, wishart_scale
+from pymc_latent.blocks.block import Block, not_gaussian, require_movable
+from pymc_latent.graph.algebra import Nonlinear, affine, degree, ldl, solve_unit_lower
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
+from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import is_covariance
+from pymc_latent.terms.density import Rows
+from pymc_latent.terms.families import Family, family, family_name
+from pymc_latent.terms.term import Declined, Missing, Term, Variable
+
+_FLAT = (Family.HALF_FLAT, Family.LOG_FLAT)
+
+
+class VarianceBlock(Block):
+    """A positive variable whose entries are InverseGamma(shape, rate), or Gamma unless `inverse`."""
+
+    def __init__(self, structure: Structure, variable: Variable) -> None:
+        require_movable(structure, [variable])
+        graph, x, kind = structure.graph, variable.leaves.ravel(), family(variable.rv)
+        if kind not in (Family.INVERSE_GAMMA, Family.GAMMA, Family.EXPONENTIAL, Family.HALF_FLAT, Family.LOG_FLAT):
+            raise Declined(f"its prior is {family_name(variable.rv)}, not inverse-gamma or gamma")
+        if (variable.lower.value != 0).any() or (variable.upper.value != np.inf).any():
+            raise Declined("its transform truncates it")
+        terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]
+        power, parts, signs = graph(np.zeros(x.size)), [], set()
+        for term in terms:
+            if term.rows is None:
+                power = power + self._power_of(structure, term, x)
+            else:
+                rows, sign = self._scaled_rows(term, term.rows, x)
+                parts.append(rows)
+                signs |= sign
+        self.inverse = kind is Family.INVERSE_GAMMA or (kind in _FLAT and signs != {-1})
+        if signs - {1 if self.inverse else -1}:
+            role = "a variance, as an inverse-gamma" if self.inverse else "a precision, as a gamma"
+            raise Declined(f"it is not everywhere proportional to {role} prior needs")
+        shape, rate = self._prior(structure, variable, kind)
+        rows = Rows.join(graph, parts)
+        owner = graph.spread(x, np.arange(x.size))[rows.nodes.ids].reshape(2, -1)
+        if (owner == SEVERAL).any() or ((owner[0] != NOBODY) & (owner[0] != owner[1])).any():
+            raise Declined("several of its entries enter one variance")
+        half_squares = rows.squares(owner[1], x.size) * 0.5
+        self.leaves = x
+        self.shape = shape + np.bincount(owner[1], minlength=x.size) / 2 + (-power if self.inverse else power)
+        self.rate = rate + (half_squares * x if self.inverse else half_squares / x)
+        super().__init__(structure, [variable], [term.auxiliary for term in terms if term.auxiliary])
+
+    def _prior(self, structure: Structure, variable: Variable, kind: Family) -> tuple[Expr, Expr]:
+        node, graph = variable.rv.owner, structure.graph
+        p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
+        if kind in _FLAT:
+            shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if self.inverse else 1.0
+            return graph(np.full(variable.size, shape)), graph(np.zeros(variable.size))
+        return (graph(np.ones(variable.size)) if kind is Family.EXPONENTIAL else p[0]), (
+            p[1] if self.inverse else 1 / p[-1]
+        )
+
+    @staticmethod
+    def _power_of(structure: Structure, term: Term, x: Expr) -> Expr:
+        """The a of a potential a log x, such as the one that makes a flat prior 1 / x."""
+        logs = x.log()
+        try:
+            form = affine(term.density.other, logs)
+        except Nonlinear:
+            raise not_gaussian(structure, term) from None
+        if structure.graph.descendants(x)[structure.graph.join([form.offset, form.coefficient]).ids].any():
+            raise not_gaussian(structure, term)
+        return form.coefficient.sum_by(form.column, x.size)
+
+    @staticmethod
+    def _scaled_rows(term: Term, rows: Rows, x: Expr) -> tuple[Rows, set[float]]:
+        moving = x.graph.descendants(x)
+        rows = rows[rows.touching(moving)]
+        in_mean, in_variance = degree(rows.nodes, x).reshape(2, -1)
+        if (in_mean != 0).any() or (term.auxiliary and moving[term.auxiliary.frozen.ids].any()):
+            raise Declined(f"it also enters '{term.name}' other than through its variance")
+        if not np.isin(in_variance, (-1, 0, 1)).all():
+            raise Declined(f"the variance of '{term.name}' is not proportional to it or to its reciprocal")
+        return rows[in_variance != 0], set(in_variance[in_variance != 0])
+
+    def claim(self, state: State, trial: int) -> float:
+        shape, rate, x = state.evaluate(self.shape), state.evaluate(self.rate), state[self.leaves]
+        return float(
+            (-(shape + 1) * np.log(x) - rate / x if self.inverse else (shape - 1) * np.log(x) - rate * x).sum()
+        )
+
+
+class CovarianceBlock(Block):
+    """A matrix that is InverseWishart(nu, scatter), or Wishart(nu, scatter⁻¹) unless `inverse`."""
+
+    def __init__(self, structure: Structure, variable: Variable) -> None:
+        graph, self.leaves, node = structure.graph, variable.leaves, variable.rv.owner
+        parameters = self._prior(structure, variable)
+        self.inverse, p = family(variable.rv) is Family.INVERSE_WISHART, self.leaves.shape[0]
+        nu, scale = map(structure.translator.expr, parameters)
+        terms = [term for term in structure.dependants(variable) if term.source is not node.default_output()]
+        moving, residuals = graph.descendants(self.leaves), [graph(np.zeros((0, p)))]
+        for term in terms:
+            if not term.vectors:
+                raise not_gaussian(structure, term) if term.rows is None else self._misused(term)
+            for vectors in term.vectors:
+                uses = moving[vectors.matrix.ids].any(axis=(1, 2))
+                same = vectors.matrix.shape[1:] == (p, p) and vectors.is_precision != self.inverse
+                if moving[vectors.residual.ids].any() or (
+                    uses.any() and not (same and (vectors.matrix.ids[uses] == self.leaves.ids).all())
+                ):
+                    raise self._misused(term)
+                residuals += [vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))]] if uses.any() else []
+        residual = graph.join(residuals).reshape((-1, p))
+        if not self.inverse:
+            lower, pivots = ldl(scale.reshape((p, p)))
+            white = solve_unit_lower(lower, graph(np.eye(p)))
+            scale = (white / pivots) @ white.transposed
+        self.nu = nu.reshape(()) + len(residual.ids)
+        self.scatter = scale.reshape((p, p)) + residual.transposed @ residual
+        super().__init__(structure, [variable])
+
+    @staticmethod
+    def _prior(structure: Structure, variable: Variable) -> Sequence[object]:
+        node = variable.rv.owner
+        if not is_covariance(variable) or len(variable.leaves.shape) != 2:
+            raise Declined("it is not a single matrix with a Wishart or inverse-Wishart prior")
+        if variable in structure.constrained:
+            raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
+        transform = structure.model.rvs_to_transforms[variable.rv]
+        if transform is not None and type(transform) is not type(default_transform(variable.rv)):
+            raise Declined(str(variable.foreign))
+        ours = family(variable.rv) is not Family.PYMC_WISHART
+        if (parameters := node.op.dist_params(node) if ours else wishart_scale(node)) is None:
+            raise Declined("PyMC 5 cannot sample `pm.Wishart`; use `pml.Wishart`")
+        return parameters
+
+    def _misused(self, term: Term) -> Declined:
+        return Declined(
+            f"it enters '{term.name}' other than as its whole {'covariance' if self.inverse else 'precision'}"
+        )
+
+    def ignored(self) -> list[Missing]:
+        """A partly missing vector counts whole, with its missing entries drawn first."""
+        used = self.structure.graph.ancestors(self.scatter)
+        return [missing for missing in super().ignored() if not np.isin(missing.leaves.ids, used).any()]
+
+    def claim(self, state: State, trial: int) -> float:
+        nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
+        power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
+        return float(power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2

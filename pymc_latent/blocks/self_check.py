@@ -1,0 +1,72 @@
+"""Checks that a block's claimed conditional is the model's, against PyMC's own log-density."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_latent.blocks.block import Block
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Floats
+from pymc_latent.reading.audit import reference
+from pymc_latent.terms.term import Declined, Variable
+
+_PAIRS = 2  # of points at which each claim is tested
+_ATTEMPTS = 8  # pairs that are tried, since a point can have density zero
+_ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
+_SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants in float32
+
+
+class FailedCheck(Declined):
+    """The claimed conditional is not the model's."""
+
+
+def check(block: Block) -> None:
+    """Between random points, the model's log-density must change by as much as the claim does."""
+    rng = np.random.default_rng(0)
+    for trial, moved in enumerate(block.trials()):
+        passed = 0
+        for attempt in range(_ATTEMPTS):
+            state, values = block.structure.typical.copy(), []
+            for _ in range(2):
+                with np.errstate(all="ignore"):
+                    block.perturb(state, trial, rng, 0.5**attempt)
+                    values.append(_densities(block, state, trial, moved))
+            if values[0] is not None and values[1] is not None:
+                _compare(*values[0], *values[1])
+                passed += 1
+            if passed == _PAIRS:
+                break
+        if not passed:
+            raise FailedCheck("its self-check found no point where the model's log-density is finite")
+
+
+def _compare(model: Floats, claim: Floats, model_after: Floats, claim_after: Floats) -> None:
+    with np.errstate(all="ignore"):
+        change, claimed = model_after - model, claim_after - claim
+    size = sum(np.abs(part).sum() for part in (model, claim, model_after, claim_after))
+    tolerance = _ROUND_OFF * (size + 1000) + _SINGLE_PRECISION * np.abs(change).sum()
+    if not abs(change.sum() - claimed.sum()) <= tolerance < np.inf:
+        raise FailedCheck(
+            f"its self-check failed: between two points the model's log-density changes by {change.sum():.9g}, "
+            f"and the conditional by {claimed.sum():.9g}"
+        )
+
+
+def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
+    """The parts of PyMC's log-density that the variables enter, and those of the claim.
+
+    None at a point that the model and its reading agree is impossible.
+    """
+    structure = block.structure
+    for variable, missing in structure.missing.items():
+        if not variable.continuous and variable not in moved:  # the other outcome's probability may round to zero
+            state[missing.leaves] = state.evaluate(missing.predictive.value)
+    parts = reference(structure, state, structure.judge.entered_by(variable.rv for variable in moved))
+    model = np.concatenate([np.zeros(0), *parts.values()]).astype(np.float64)
+    if not np.isfinite(model.sum()):
+        for term in (term for source in parts for term in structure.terms_of.get(source, ())):
+            rows = term.density.rows
+            broken = not term.exact and (np.abs(state.evaluate(rows.residual[rows.identities])) > 1e-9).any()
+            if broken or not np.isfinite(state.evaluate(term.density.total())):
+                return None
+    return model, np.r_[block.claim(state, trial), state.evaluate(block.excess)]

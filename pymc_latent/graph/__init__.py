@@ -1,0 +1,1 @@
+"""The expression graph, what can be proved about it, and its translation from PyTensor."""

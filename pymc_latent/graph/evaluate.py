@@ -1,0 +1,152 @@
+"""Turns a set of nodes into the kernels that compute them."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.graph.expression import Expr, Floats, Graph, Ids, Mask
+from pymc_latent.kernels.expression.operations import CALL, CHEAP, CONST, DOT, ELEMENTWISE, HAS_OPERANDS, OUTPUT, UNARY
+from pymc_latent.kernels.expression.tape import (
+    CHUNK,
+    CONSECUTIVE,
+    DIRECT,
+    GATHERED,
+    REPEATED,
+    DenseProduct,
+    External,
+    Tape,
+)
+from pymc_latent.kernels.runtime.frame import OK, Callback, Frame, Linker
+
+_SHORTEST_REGULAR = 24  # nodes in a run of cheap operations that is worth vector instructions
+_SHORTEST_GATHERED = 8  # the same for costly operations, whose operands may have to be gathered
+_DENSE_PRODUCTS = 64  # a run of sums with fewer products than this is not worth a matrix
+
+
+def schedule(graph: Graph, ids: Ids) -> list[Frame]:
+    """Kernels that compute these nodes, given in order, from nodes that are already in memory."""
+    nodes = graph.nodes
+    ids = ids[HAS_OPERANDS[nodes.op[ids]] & (nodes.op[ids] != OUTPUT)]
+    if not ids.size:
+        return []
+    runs = _runs(graph, ids)
+    op, starts, stops = runs.T[:3]
+    products = nodes.b[stops - 1].astype(np.int64) - nodes.a[starts]
+    frames: list[Frame] = []
+    done = 0
+
+    def flush(stop: int) -> None:
+        if stop > done:
+            arrays = {name: getattr(nodes, name) for name in ("a", "b", "left", "right")}
+            frames.append(Tape(runs=runs[done:stop].astype(np.uint32), stage=np.zeros((2, CHUNK)), **arrays))
+
+    for k in np.flatnonzero((op == CALL) | ((op == DOT) & (products >= _DENSE_PRODUCTS))).tolist():
+        special = _external(graph, starts[k]) if op[k] == CALL else _dense(graph, starts[k], stops[k])
+        if special is not None:
+            flush(k)
+            frames.append(special)
+            done = k + 1
+    flush(len(runs))
+    return frames
+
+
+def _runs(graph: Graph, ids: Ids) -> Ids:
+    """Cut nodes into the rows of a `Tape`: consecutive nodes of one batch, whose operands lie alike."""
+    nodes = graph.nodes
+    apart = (np.diff(ids) != 1) | (np.diff(np.searchsorted(graph.batches, ids, side="right")) != 0)
+    strides = [np.diff(operand[ids].astype(np.int64)) for operand in (nodes.a, nodes.b)]
+    stretch = _regular_stretches(strides, ~apart & CHEAP[nodes.op[ids[1:]]])
+    first = np.r_[0, np.flatnonzero(apart | (np.diff(stretch) != 0)) + 1]
+    last = np.r_[first[1:], ids.size] - 1
+    op = nodes.op[ids[first]]
+    staged = np.where(CHEAP[op], stretch[first] > 0, ELEMENTWISE[op] & (last - first + 1 >= _SHORTEST_GATHERED))
+    a_place, b_place = (np.where(staged, _places(stride, first, last), DIRECT) for stride in strides)
+    # A unary operation does not read its second operand, so that is not gathered again.
+    b_place[staged & UNARY[op]] = CONSECUTIVE
+    return np.column_stack([op, ids[first], ids[last] + 1, a_place, b_place])
+
+
+def _throughout(holds: Mask, first: Ids, last: Ids) -> Mask:
+    """Whether something holds for each step from one node to the next, within each run."""
+    failures = np.r_[0, np.cumsum(~holds)]
+    return failures[last] == failures[first]
+
+
+def _places(stride: Ids, first: Ids, last: Ids) -> Ids:
+    steady = [_throughout(stride == 1, first, last), _throughout(stride == 0, first, last)]
+    return np.select(steady, [CONSECUTIVE, REPEATED], GATHERED)
+
+
+def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
+    """Number the long stretches of nodes in which each operand stays put or advances by one; else zero."""
+    label, (a, b) = np.zeros(usable.size + 1, np.int64), strides
+    if usable.size >= _SHORTEST_REGULAR:
+        usable = usable & np.isin(a, (0, 1)) & np.isin(b, (0, 1))
+        edges = np.flatnonzero(np.diff(np.where(usable, 1 + a + 2 * b, 0), prepend=0, append=0))
+        for k in np.flatnonzero(np.diff(edges) >= _SHORTEST_REGULAR):
+            if usable[edges[k]]:
+                label[edges[k] : edges[k + 1] + 1] = k + 1
+    return label
+
+
+def _external(graph: Graph, head: int) -> Frame:
+    call = graph.calls[head]
+    return External(
+        body=[call.frame],
+        arguments=graph.operands(np.array([head]))[0].astype(np.uint32),
+        results=np.arange(head + 1, head + 1 + call.results, dtype=np.uint32),
+        inputs=call.frame.inputs,
+        outputs=call.frame.outputs,
+    )
+
+
+def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
+    left, right, row = graph.operands(np.arange(start, stop))
+    columns, column = np.unique(right, return_inverse=True)
+    if (graph.nodes.op[left] != CONST).any() or 3 * left.size < (stop - start) * columns.size:
+        return None
+    matrix = np.zeros((stop - start, columns.size))
+    matrix[row, column] = graph.nodes.value[left]
+    tall = len(matrix) > columns.size
+    matrix = np.ascontiguousarray(matrix.T if tall else matrix)
+    matrix.flags.writeable = False
+    vector = np.zeros(columns.size)
+    return DenseProduct(matrix=matrix, tall=tall, columns=columns.astype(np.uint32), start=start, vector=vector)
+
+
+def calls_python(expr: Expr) -> bool:
+    """Whether computing an expression needs an operation that has no compiled form."""
+    heads = [head for head, call in expr.graph.calls.items() if isinstance(call.frame, Callback)]
+    return bool(heads) and bool(np.isin(heads, expr.graph.ancestors(expr)).any())
+
+
+class State:
+    """Values of the leaves, from which any expression can be computed. Starts at their first values."""
+
+    def __init__(self, graph: Graph, memory: Floats | None = None) -> None:
+        self.graph = graph
+        self._memory = np.zeros(0) if memory is None else memory
+
+    @property
+    def memory(self) -> Floats:
+        """One number for each node that the graph has now."""
+        if self._memory.size < len(self.graph):
+            self._memory = np.r_[self._memory, self.graph.nodes.value[self._memory.size : len(self.graph)]]
+        return self._memory
+
+    def copy(self) -> "State":
+        return State(self.graph, self.memory.copy())
+
+    def __getitem__(self, expr: Expr) -> Floats:
+        """The values that memory holds, without computing anything."""
+        return self.memory[expr.ids]
+
+    def __setitem__(self, leaves: Expr, values: Any) -> None:
+        self.memory[leaves.ids] = values
+
+    def evaluate(self, expr: Expr) -> Floats:
+        linker = Linker({"memory": self.memory})
+        for frame in schedule(self.graph, self.graph.ancestors(expr)):
+            if linker.link(frame)() != OK:
+                raise linker.error or RuntimeError("A compiled operation failed.")
+        return self[expr]

@@ -1,0 +1,335 @@
+"""A model's arithmetic as one graph of scalars, and tensors of its nodes.
+
+With the data known, every tensor becomes an array of node numbers. Indexing, stacking and broadcasting
+then happen once, here, and cost nothing while sampling; arithmetic on data alone is folded; equal
+expressions are one node; and what depends on what is known element by element.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.graph import (
+    EXPONENTIAL,
+    KNOWN,
+    NOBODY,
+    NON_NEGATIVE,
+    WANTED,
+    Ancestors,
+    Intern,
+    Nodes,
+    Spread,
+)
+from pymc_latent.kernels.expression.operations import CALL, CONST, DIV, DOT, LEAF, MUL, ONE, OUTPUT, ZERO
+
+Ids = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Floats = NDArray[np.float64]
+
+_NO_IDS, _NO_VALUES = np.zeros(0, np.int64), np.zeros(0)
+_SHORT_SUM = 3  # sums of up to this many products become binary nodes, which are shared when equal
+
+
+@dataclass(frozen=True)
+class Call:
+    """What a CALL node runs: a frame with `inputs` and `outputs`, and how many results it has."""
+
+    frame: Any
+    results: int
+
+
+def ranges(starts: Ids, stops: Ids) -> tuple[Ids, Ids]:
+    """All positions of the ranges [starts[i], stops[i]), and for each the i that it came from."""
+    lengths = stops - starts
+    source = np.repeat(np.arange(lengths.size), lengths)
+    return np.arange(source.size) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths), source
+
+
+def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
+    larger = np.zeros(size, array.dtype)
+    larger[: array.size] = array
+    return larger
+
+
+class Graph:
+    """Nodes in topological order. `nodes.value` holds the constants, and a valid value for each leaf."""
+
+    def __init__(self) -> None:
+        arrays = {name: np.zeros(0, np.uint32) for name in ("op", "a", "b", "traits", "left", "right")}
+        self.nodes = Nodes(value=np.zeros(0), size=np.zeros(1, np.int64), **arrays)
+        self.calls: dict[int, Call] = {}
+        self.batches: list[int] = []  # where each set of mutually independent nodes starts
+        self._edges = 0
+        self._table = np.zeros(1, np.uint32)
+        self.constant([0.0, 1.0])
+
+    def __len__(self) -> int:
+        return int(self.nodes.size[0])
+
+    def __call__(self, value: "Expr | ArrayLike") -> "Expr":
+        """An expression for a number, an array or an expression."""
+        return value if isinstance(value, Expr) else self.constant(value)
+
+    def constant(self, values: ArrayLike) -> "Expr":
+        values = np.asarray(values, dtype=np.float64)
+        return Expr(self, self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel()).reshape(values.shape))
+
+    def leaves(self, values: ArrayLike) -> "Expr":
+        """New inputs, with these as their first values."""
+        values = np.asarray(values, dtype=np.float64)
+        ids = self._append(LEAF, values.size, 0, 0)
+        self.nodes.value[ids] = values.ravel()
+        return Expr(self, ids.reshape(values.shape))
+
+    def apply(self, op: int, x: "Expr | ArrayLike", y: "Expr | ArrayLike | None" = None) -> "Expr":
+        """An elementwise operation of the table, with broadcasting."""
+        a, b = np.broadcast_arrays(self(x).ids, self(x if y is None else y).ids)
+        return Expr(self, self._intern(op, a.ravel(), b.ravel(), _NO_VALUES).reshape(a.shape))
+
+    def call(self, frame: Any, arguments: "Expr", results: int) -> "Expr":
+        head = int(self._append(CALL, 1, *self._add_edges(arguments.ids.ravel(), arguments.ids.ravel()))[0])
+        self.calls[head] = Call(frame, results)
+        return Expr(self, self._append(OUTPUT, results, head, head))
+
+    def join(self, parts: Iterable["Expr"]) -> "Expr":
+        """All the nodes of several expressions, as one vector."""
+        return Expr(self, np.concatenate([_NO_IDS, *(part.ids.ravel() for part in parts)]))
+
+    def dot(self, x: "Expr", y: "Expr", group: Ids, size: int) -> "Expr":
+        """out[g] = Σ x[e] y[e] over the e with group[e] == g."""
+        left, right, group = self._collect(x.ravel(), y.ravel(), np.ravel(group), size)
+        counts = np.bincount(group, minlength=size)
+        starts = np.cumsum(counts) - counts
+        out = np.zeros(size, np.int64)
+        for k in range(min(_SHORT_SUM, counts.max(initial=0))):
+            short = np.flatnonzero((k < counts) & (counts <= _SHORT_SUM))
+            term = Expr(self, left[starts[short] + k]) * Expr(self, right[starts[short] + k])
+            out[short] = (Expr(self, out[short]) + term).ids
+        if (long := np.flatnonzero(counts > _SHORT_SUM)).size:
+            edges, _ = ranges(starts[long], starts[long] + counts[long])
+            ends = self._add_edges(left[edges], right[edges])[0] + np.cumsum(counts[long])
+            out[long] = self._append(DOT, long.size, ends - counts[long], ends)
+            first, second = self.nodes.traits[left[edges]], self.nodes.traits[right[edges]]
+            offsets = np.cumsum(counts[long]) - counts[long]
+            signed = np.bitwise_and.reduceat(first & second, offsets) & NON_NEGATIVE == 0
+            self.nodes.traits[out[long]] = np.where(signed, 0, np.bitwise_or.reduceat(first | second, offsets))
+        return Expr(self, out)
+
+    def _collect(self, x: "Expr", y: "Expr", group: Ids, size: int) -> tuple[Ids, Ids, Ids]:
+        """Sort products by group, summing the constant multiples of each node."""
+        keep = (x.ids != ZERO) & (y.ids != ZERO)
+        left, right, group = x.ids[keep], y.ids[keep], group[keep]
+        swap = self.nodes.op[right] == CONST
+        left, right = np.where(swap, right, left), np.where(swap, left, right)
+        scaled = self.nodes.op[left] == CONST
+        factor, node = Expr(self, right[scaled]).split()
+        keys, inverse = np.unique((group[scaled] << 32) | node.ids, return_inverse=True)
+        sums = np.bincount(inverse, factor * self.nodes.value[left[scaled]], keys.size)
+        keys, sums = keys[sums != 0], sums[sums != 0]
+        group = np.concatenate([keys >> 32, group[~scaled]])
+        order = np.argsort(group, kind="stable")
+        left = np.concatenate([self.constant(sums).ids, left[~scaled]])
+        return left[order], np.concatenate([keys & (2**32 - 1), right[~scaled]])[order], group[order]
+
+    def operands(self, ids: Ids) -> tuple[Ids, Ids, Ids]:
+        """The products that some DOT nodes sum: left and right nodes, and the position in `ids`."""
+        edges, source = ranges(self.nodes.a[ids].astype(np.int64), self.nodes.b[ids].astype(np.int64))
+        return self.nodes.left[edges].astype(np.int64), self.nodes.right[edges].astype(np.int64), source
+
+    def spread(self, sources: "Expr", labels: ArrayLike) -> Ids:
+        """For every node, the label of the sources that it depends on, or NOBODY, or SEVERAL."""
+        label = np.full(len(self), NOBODY, np.int64)
+        label[sources.ids] = labels
+        Spread(graph=self.nodes, label=label, start=int(sources.ids.min(initial=len(self))))()
+        return label
+
+    def descendants(self, sources: "Expr") -> Mask:
+        """Marks the sources and every node that depends on them, as the graph is now."""
+        return self.spread(sources, 0) != NOBODY
+
+    def ancestors(self, roots: "Expr", known: Mask | None = None) -> Ids:
+        """The roots and what they are computed from, leaving out the known nodes and what only they need."""
+        mark = np.zeros(len(self), np.uint32)
+        mark[roots.ids] = WANTED
+        if known is not None:
+            mark[: known.size][known] = KNOWN
+        Ancestors(graph=self.nodes, mark=mark)()
+        return np.flatnonzero(mark == WANTED)
+
+    def in_batches(self, ids: Ids) -> Iterator["Expr"]:
+        """Some computed nodes, given in order, in groups that share an operation and do not read each other."""
+        batch = np.searchsorted(self.batches, ids, side="right")
+        for group in np.split(ids, np.flatnonzero(np.diff(batch)) + 1) if ids.size else []:
+            yield Expr(self, group)
+
+    def assume_non_negative(self, leaves: "Expr") -> None:
+        """Promise that these leaves are never negative where the density is not zero."""
+        self.nodes.traits[leaves.ids] = NON_NEGATIVE
+
+    def _reserve(self, count: int) -> None:
+        self.batches.append(len(self))
+        if (needed := len(self) + count + 1) > self.nodes.op.size:
+            for name in ("op", "a", "b", "value", "traits"):
+                setattr(self.nodes, name, _grown(getattr(self.nodes, name), needed * 3 // 2 + 4096))
+        if needed * 3 // 2 > self._table.size:
+            self._table = np.zeros(2 ** (needed * 2 + 8192).bit_length(), np.uint32)
+            self._run_intern(CONST, _NO_IDS, _NO_IDS, _NO_VALUES, _NO_IDS)
+
+    def _run_intern(self, op: int, a: Ids, b: Ids, values: Floats, out: Ids) -> None:
+        Intern(graph=self.nodes, table=self._table, op=op, a=a, b=b, values=values, out=out)()
+
+    def _intern(self, op: int, a: Ids, b: Ids, values: Floats) -> Ids:
+        out = np.zeros(max(a.size, values.size), np.int64)
+        if out.size:
+            self._reserve(out.size)
+            self._run_intern(op, a, b, values, out)
+        return out
+
+    def _append(self, op: int, count: int, a: ArrayLike, b: ArrayLike) -> Ids:
+        self._reserve(count)
+        ids = np.arange(len(self), len(self) + count)
+        self.nodes.op[ids], self.nodes.a[ids], self.nodes.b[ids], self.nodes.value[ids] = op, a, b, np.nan
+        self.nodes.traits[ids] = 0
+        self.nodes.size[0] += count
+        return ids
+
+    def _add_edges(self, left: Ids, right: Ids) -> tuple[int, int]:
+        start, self._edges = self._edges, self._edges + left.size
+        if self._edges > self.nodes.left.size:
+            self.nodes.left = _grown(self.nodes.left, self._edges * 3 // 2)
+            self.nodes.right = _grown(self.nodes.right, self._edges * 3 // 2)
+        self.nodes.left[start : self._edges], self.nodes.right[start : self._edges] = left, right
+        return start, self._edges
+
+
+def _binary(op: int, flip: bool = False) -> Callable[["Expr", Any], "Expr"]:
+    return lambda x, y: x.graph.apply(op, y, x) if flip else x.graph.apply(op, x, y)
+
+
+class Expr:
+    """A tensor of nodes, with NumPy's indexing and broadcasting."""
+
+    __array_ufunc__ = None  # so that `array * expr` comes here
+
+    def __init__(self, graph: Graph, ids: ArrayLike) -> None:
+        self.graph = graph
+        self.ids: Ids = np.asarray(ids, dtype=np.int64)
+
+    __add__ = __radd__ = _binary(ops.ADD)
+    __mul__ = __rmul__ = _binary(MUL)
+    __sub__, __rsub__ = _binary(ops.SUB), _binary(ops.SUB, flip=True)
+    __truediv__, __rtruediv__ = _binary(DIV), _binary(DIV, flip=True)
+
+    def __neg__(self) -> "Expr":
+        return self * -1.0
+
+    def __getitem__(self, index: Any) -> "Expr":
+        return Expr(self.graph, self.ids[index])
+
+    def __matmul__(self, other: "Expr") -> "Expr":
+        """The product of matrices, with batch axes; zeros on the left cost nothing."""
+        batch = np.broadcast_shapes(self.shape[:-2], other.shape[:-2])
+        i, k = np.nonzero((self.ids != ZERO).any(axis=tuple(range(self.ids.ndim - 2))))
+        shape = (*batch, self.shape[-2], other.shape[-1])
+        group = np.arange(int(np.prod(shape))).reshape(shape)[..., i, :]
+        x, y = self[..., i, k, None].broadcast(group.shape), other[..., k, :].broadcast(group.shape)
+        return self.graph.dot(x, y, group, int(np.prod(shape))).reshape(shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.ids.shape
+
+    @property
+    def size(self) -> int:
+        return self.ids.size
+
+    @property
+    def op(self) -> NDArray[np.uint32]:
+        return self.graph.nodes.op[self.ids]
+
+    @property
+    def a(self) -> "Expr":
+        """The first operands of elementwise nodes."""
+        return Expr(self.graph, self.graph.nodes.a[self.ids])
+
+    @property
+    def b(self) -> "Expr":
+        return Expr(self.graph, self.graph.nodes.b[self.ids])
+
+    @property
+    def known(self) -> Mask:
+        """Which entries are constants."""
+        return self.op == CONST
+
+    @property
+    def non_negative(self) -> Mask:
+        """Which entries are provably zero or more, unless NaN."""
+        return self.graph.nodes.traits[self.ids] & NON_NEGATIVE != 0
+
+    @property
+    def exponential(self) -> Mask:
+        """Which entries are built from exponentials in such a way that their logarithms can do without them."""
+        return self.graph.nodes.traits[self.ids] & EXPONENTIAL != 0
+
+    @property
+    def value(self) -> Floats:
+        """The constants and the leaves' first values; NaN elsewhere."""
+        return self.graph.nodes.value[self.ids]
+
+    @property
+    def transposed(self) -> "Expr":
+        return Expr(self.graph, self.ids.swapaxes(-1, -2))
+
+    def reshape(self, shape: Sequence[int]) -> "Expr":
+        return Expr(self.graph, self.ids.reshape(shape))
+
+    def ravel(self) -> "Expr":
+        return Expr(self.graph, self.ids.ravel())
+
+    def broadcast(self, shape: Sequence[int]) -> "Expr":
+        return Expr(self.graph, np.broadcast_to(self.ids, shape))
+
+    def copy(self) -> "Expr":
+        return Expr(self.graph, self.ids.copy())
+
+    def replaced(self, index: Any, other: "Expr") -> "Expr":
+        """A copy with some entries set."""
+        result = self.copy()
+        result.ids[index] = other.ids
+        return result
+
+    def apply(self, op: int, other: "Expr | ArrayLike | None" = None) -> "Expr":
+        return self.graph.apply(op, self, other)
+
+    def log(self) -> "Expr":
+        return self.apply(ops.LOG)
+
+    def exp(self) -> "Expr":
+        return self.apply(ops.EXP)
+
+    def sqrt(self) -> "Expr":
+        return self.apply(ops.SQRT)
+
+    def sum_by(self, group: Ids, size: int) -> "Expr":
+        return self.graph.dot(Expr(self.graph, np.full(self.size, ONE)), self, group, size)
+
+    def sum(self) -> "Expr":
+        return self.sum_by(np.zeros(self.size, np.int64), 1)[0]
+
+    def split(self) -> tuple[Floats, "Expr"]:
+        """Write each entry of a vector as a number times a node, which is ONE for a constant."""
+        factor, rest = np.ones(self.size), self.copy()
+        for op, constant_first in ((DIV, False), (MUL, False), (MUL, True)):
+            at = np.flatnonzero(rest.op == op)
+            number, other = (rest[at].a, rest[at].b) if constant_first else (rest[at].b, rest[at].a)
+            usable = number.known & np.isfinite(number.value) & (number.value != 0)
+            factor[at[usable]] *= number.value[usable] ** (-1 if op == DIV else 1)
+            rest.ids[at[usable]] = other.ids[usable]
+        known = rest.known
+        factor[known] *= rest.value[known]
+        rest.ids[known] = ONE
+        return factor, rest

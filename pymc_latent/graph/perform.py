@@ -1,0 +1,147 @@
+"""Runs single PyTensor operations on numbers, in double precision and without compiling."""
+
+import functools
+import operator
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph.basic import Apply
+from pytensor.ifelse import IfElse
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import AllocEmpty, MakeVector
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot
+
+from pymc_latent._compat import REWRITING_PYTHON
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.kernels.runtime.frame import OK, Callback, Vector
+
+# An operation may keep its working memory in itself, as a loop does, and chains on threads share the operation.
+_PYTHON = threading.RLock()
+_VARIADIC = {ps.Add: operator.add, ps.Mul: operator.mul}
+
+
+def is_real(variable: Any) -> bool:
+    """Whether it is a plain array or scalar of real numbers: not complex, sparse, or labelled."""
+    kind = variable.type
+    return type(kind) in (pt.TensorType, ps.ScalarType) and np.dtype(kind.dtype).kind in "biuf"
+
+
+def in_double(node: Any, positions: list[int]) -> Any:
+    """The same operation, with the inputs at these positions in float64."""
+    inputs = list(node.inputs)
+    if all(inputs[k].type.dtype == "float64" for k in positions):
+        return node
+    for k in positions:
+        scalar = not hasattr(inputs[k].type, "shape")
+        inputs[k] = pt.tensor(dtype="float64", shape=() if scalar else inputs[k].type.shape)
+    return node.op.make_node(*inputs)
+
+
+def perform(node: Any, inputs: list[Any]) -> list[Any]:
+    """The outputs of a node, given its inputs."""
+    return runner(node)(inputs)
+
+
+def runner(node: Any) -> Callable[[list[Any]], list[Any]]:
+    """A function that runs a copy of the node, since running one marks it, and a loop rewrites its own graph."""
+    if not isinstance(getattr(node.op, "core_op", node.op), Scan | IfElse):
+        return functools.partial(_perform, Apply(node.op, node.inputs, [output.type() for output in node.outputs]))
+    inputs = [variable.type() for variable in node.inputs]
+    function = pytensor.function(inputs, node.op.make_node(*inputs).outputs, REWRITING_PYTHON, on_unused_input="ignore")
+    return lambda values: function(*(np.asarray(x).astype(v.type.dtype) for x, v in zip(values, inputs, strict=True)))
+
+
+def _perform(node: Any, inputs: list[Any]) -> list[Any]:
+    kind, scalar = type(node.op), type(getattr(node.op, "scalar_op", None))
+    if kind is CheckParameterValue:  # in a log-density, an invalid parameter has density zero
+        return [np.where(all(map(np.all, inputs[1:])), inputs[0], -np.inf)]
+    if kind is AllocEmpty:
+        return [np.zeros(tuple(map(int, inputs)), node.op.dtype)]
+    arrays = [v for v in node.inputs if hasattr(v.type, "dtype")]
+    single = any(getattr(out.type, "dtype", None) in ("float16", "float32") for out in node.outputs)
+    if single and all(map(is_real, arrays)):
+        # PyTensor keeps small literals in single precision, and we lose nothing to that.
+        if kind is MakeVector:
+            return [np.array(inputs, dtype=np.float64)]
+        if kind is Elemwise and scalar is ps.Cast:
+            return [np.asarray(inputs[0], dtype=np.float64)]
+        numeric = kind in (Elemwise, Blockwise, Dot)
+        wide = [k for k, v in enumerate(node.inputs) if numeric or "float" in getattr(v.type, "dtype", "")]
+        node = in_double(node, wide)
+        inputs = [np.asarray(v, dtype=np.float64) if k in wide else v for k, v in enumerate(inputs)]
+    with np.errstate(all="ignore"):
+        if kind is Elemwise and scalar in _VARIADIC:  # PyTensor's Python code takes no more than 32 operands
+            dtype = node.outputs[0].type.dtype
+            return [np.asarray(functools.reduce(_VARIADIC[scalar], (np.asarray(value, dtype) for value in inputs)))]
+        if kind is Elemwise and len(inputs) == 1 and node.outputs[0].type.dtype == "float64" and is_real(arrays[0]):
+            # Outside a compiled function, PyTensor 3 can leave the type to NumPy, whose reciprocal of 2 is 0.
+            inputs = [np.asarray(inputs[0], dtype=np.float64)]
+        return _blockwise(node, inputs) if kind is Blockwise else _run(node, inputs)
+
+
+def _run(node: Any, inputs: list[Any]) -> list[Any]:
+    storage: list[list[Any]] = [[None] for _ in node.outputs]
+    try:
+        node.op.perform(node, inputs, storage)
+    except NotImplementedError as error:
+        raise Unreadable(f"the operation {node.op} has no Python form") from error
+    return [cell[0] for cell in storage]
+
+
+def core_node(node: Any) -> Any:
+    """One instance of the operation that a Blockwise node repeats."""
+    cores = [
+        pt.tensor(dtype=v.type.dtype, shape=v.type.shape[v.type.ndim - len(axes) :])
+        for v, axes in zip(node.inputs, node.op.inputs_sig, strict=True)
+    ]
+    return node.op.core_op.make_node(*cores)
+
+
+def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
+    if type(node.op.core_op) is Dot and node.op.signature.count(",") == 4:
+        return [np.matmul(*inputs)]
+    core = core_node(node)
+
+    def once(*arguments: Any) -> Any:
+        outputs = _run(core, [np.asarray(argument) for argument in arguments])
+        return tuple(outputs) if len(outputs) > 1 else outputs[0]
+
+    types = [out.type.dtype for out in core.outputs]
+    result = np.vectorize(once, signature=node.op.signature, otypes=types)(*inputs)
+    return list(result) if len(types) > 1 else [result]
+
+
+class PythonOperation(Callback):
+    """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`."""
+
+    name: str
+    function: Callable[[list[Any]], list[Any]]
+    arguments: list[Any]
+    varying: list[int]
+    shapes: list[tuple[int, ...]]
+    inputs: Vector
+    outputs: Vector
+
+    def results(self, arguments: list[Any]) -> list[Any]:
+        with _PYTHON:
+            return [np.array(result) for result in self.function(arguments)]
+
+    def run(self) -> int:
+        arguments, start = list(self.arguments), 0
+        for k in self.varying:
+            sample = arguments[k]
+            arguments[k] = self.inputs[start : start + sample.size].reshape(sample.shape).astype(sample.dtype)
+            start += sample.size
+        results = self.results(arguments)
+        if [np.shape(result) for result in results] != self.shapes:
+            raise ValueError(f"The shape of the result of {self.name} has changed. Use `pm.sample` for this model.")
+        self.outputs[:] = np.concatenate([np.ravel(result) for result in results])
+        return OK

@@ -1,0 +1,346 @@
+"""PyTensor's operations, written in the scalar graph.
+
+The tables are an allow-list, keyed by the very class of an operation: a subclass may mean anything. A rule returns
+None where it does not apply.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor import gradient
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.raise_op import Assert, CheckAndRaise
+from pytensor.tensor import basic, elemwise, extra_ops, special
+from pytensor.tensor.shape import Reshape, SpecifyShape
+
+from pymc_latent import _compat
+from pymc_latent.graph import stable
+from pymc_latent.graph.algebra import ldl
+from pymc_latent.graph.expression import Expr, Graph, Ids
+from pymc_latent.graph.perform import in_double, is_real, perform
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.linalg.solve import Solve
+
+_LARGEST_LOOKUP = 64  # a table with more rows, indexed by a variable, is looked up in Python
+_LARGEST_CUMSUM = 300  # a cumulative sum has a number of terms that grows with the square of this
+LARGEST_MATRIX = 100  # a factorisation has a number of nodes that grows with the cube of this
+_LONGEST_PRODUCT = 8  # more factors than this, none negative, are multiplied in logs
+
+Rule = Callable[[Graph, Any, list[Any]], list[Expr] | None]
+
+
+def logical_not(x: Expr) -> Expr:
+    return x.apply(ops.EQ, 0.0)
+
+
+def where(condition: Expr, yes: Any, no: Any) -> Expr:
+    return condition.apply(ops.WHEN, yes) + logical_not(condition).apply(ops.WHEN, no)
+
+
+def maximum(x: Expr, y: Any) -> Expr:
+    return x.apply(ops.MAX, y)
+
+
+def minimum(x: Expr, y: Expr) -> Expr:
+    return -maximum(-x, -y)
+
+
+def _power(x: Expr, y: Expr) -> Expr:
+    exponents = np.unique(y.value)
+    simple = {1: lambda: x, 2: lambda: x * x, 3: lambda: x * x * x, 0.5: lambda: stable.sqrt(x)}
+    if y.known.all() and exponents.size == 1 and (rule := simple.get(abs(exponents[0]))):
+        return (rule() if exponents[0] > 0 else 1 / rule()).broadcast(np.broadcast_shapes(x.shape, y.shape))
+    return stable.power(x, y)
+
+
+def _floor_divide(x: Expr, y: Expr) -> Expr:
+    return (x / y).apply(ops.FLOOR)
+
+
+def _clip(x: Expr, low: Expr, high: Expr) -> Expr:
+    """As in PyTensor, where the lower limit is tested first and so wins if the limits cross."""
+    if (low.value <= high.value).all() and low.known.all() and high.known.all():
+        return minimum(maximum(x, low), high)
+    return where(x.apply(ops.LT, low), low, where(high.apply(ops.LT, x), high, x))
+
+
+def _arctanh(x: Expr) -> Expr:
+    plain = (x.apply(ops.LOG1P) - (-x).apply(ops.LOG1P)) * 0.5
+    return Expr(x.graph, np.where(x.op == ops.TANH, x.a.ids, plain.ids))
+
+
+def _unary(op: int) -> Callable[[Expr], Expr]:
+    return lambda x: x.apply(op)
+
+
+_ELEMENTWISE: dict[type, Callable[..., Expr]] = {
+    ps.Add: lambda *xs: reduce(stable.add, xs),
+    ps.Sub: stable.subtract,
+    ps.Neg: operator.neg,
+    ps.Mul: lambda *xs: reduce(stable.multiply, xs),
+    ps.TrueDiv: stable.divide,
+    ps.Reciprocal: lambda x: stable.divide(x.graph(1.0), x),
+    ps.IntDiv: _floor_divide,
+    ps.Mod: lambda x, y: x - y * _floor_divide(x, y),
+    ps.Pow: _power,
+    ps.Sqr: lambda x: x * x,
+    ps.Sqrt: stable.sqrt,
+    ps.Abs: stable.absolute,
+    ps.Sign: _unary(ops.SIGN),
+    ps.Floor: _unary(ops.FLOOR),
+    ps.Ceil: lambda x: -(-x).apply(ops.FLOOR),
+    ps.Identity: lambda x: x,
+    ps.Second: lambda x, y: y.broadcast(np.broadcast_shapes(x.shape, y.shape)),
+    ps.Exp: _unary(ops.EXP),
+    ps.Exp2: lambda x: (x * math.log(2)).exp(),
+    ps.Expm1: _unary(ops.EXPM1),
+    ps.Sigmoid: _unary(ops.SIGMOID),
+    ps.Log: stable.log,
+    ps.Log2: lambda x: stable.log(x) / math.log(2),
+    ps.Log10: lambda x: stable.log(x) / math.log(10),
+    ps.Log1p: stable.log1p,
+    ps.Log1mexp: lambda x: x.graph.apply(ops.LOG_SUB_EXP, 0.0, x),
+    ps.Softplus: stable.softplus,
+    ps.GammaLn: _unary(ops.GAMMALN),
+    ps.Erf: _unary(ops.ERF),
+    ps.Erfc: _unary(ops.ERFC),
+    ps.Erfcx: _unary(ops.ERFCX),
+    ps.Sin: _unary(ops.SIN),
+    ps.Cos: _unary(ops.COS),
+    ps.Tan: lambda x: x.apply(ops.SIN) / x.apply(ops.COS),
+    ps.ArcTan: _unary(ops.ARCTAN),
+    ps.Tanh: _unary(ops.TANH),
+    ps.Cosh: lambda x: (x.exp() + (-x).exp()) * 0.5,
+    ps.Sinh: lambda x: (x.apply(ops.EXPM1) - (-x).apply(ops.EXPM1)) * 0.5,
+    ps.ArcTanh: _arctanh,
+    ps.Maximum: maximum,
+    ps.Minimum: minimum,
+    ps.Clip: _clip,
+    ps.LT: lambda x, y: x.apply(ops.LT, y),
+    ps.GT: lambda x, y: y.apply(ops.LT, x),
+    ps.LE: lambda x, y: x.apply(ops.LE, y),
+    ps.GE: lambda x, y: y.apply(ops.LE, x),
+    ps.EQ: lambda x, y: x.apply(ops.EQ, y),
+    ps.NEQ: lambda x, y: logical_not(x.apply(ops.EQ, y)),
+    ps.IsNan: lambda x: logical_not(x.apply(ops.EQ, x)),
+    ps.IsInf: lambda x: x.apply(ops.ABS).apply(ops.EQ, np.inf),
+    ps.Switch: where,
+}
+# What these operations mean where the result is a truth value.
+_LOGICAL: dict[type, Callable[..., Expr]] = {
+    ps.AND: operator.mul,
+    ps.OR: maximum,
+    ps.XOR: _ELEMENTWISE[ps.NEQ],
+    ps.Invert: logical_not,
+    ps.Add: lambda *xs: reduce(maximum, xs),
+}
+
+
+def _cast(x: Expr, source: str, target: str) -> Expr:
+    if target == "bool" and source != "bool":
+        return logical_not(logical_not(x))
+    if "int" in target and "float" in source:
+        return x.apply(ops.SIGN) * x.apply(ops.ABS).apply(ops.FLOOR)
+    return x
+
+
+def _scalar_rule(node: Any) -> Callable[..., Expr] | None:
+    kind, dtype = type(getattr(node.op, "scalar_op", node.op)), node.outputs[0].type.dtype
+    if kind is ps.Cast:
+        return lambda x: _cast(x, node.inputs[0].type.dtype, dtype)
+    return (dtype == "bool" and _LOGICAL.get(kind)) or _ELEMENTWISE.get(kind)
+
+
+def _elementwise(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    rule = _scalar_rule(node)
+    return None if rule is None else [rule(*map(graph, inputs))]
+
+
+def fold(rule: Callable[..., Expr], x: Expr) -> Expr:
+    """Reduce the last axis with a binary rule, by halves."""
+    while (n := x.shape[-1]) > 1:
+        paired = rule(x[..., : n // 2], x[..., n // 2 : n // 2 * 2])
+        x = Expr(x.graph, np.concatenate([paired.ids, x.ids[..., n // 2 * 2 :]], axis=-1))
+    return x[..., 0]
+
+
+def _along_last(array: Ids, axes: Any) -> Ids:
+    """With these axes, or all of them for None, joined as the last."""
+    axes = np.atleast_1d(range(array.ndim) if axes is None else axes).astype(int)
+    array = np.moveaxis(array, axes, range(-len(axes), 0))
+    kept = array.shape[: array.ndim - len(axes)]
+    return array.reshape(*kept, math.prod(array.shape[len(kept) :]))
+
+
+def _positions(x: Expr) -> Ids:
+    return np.arange(x.size).reshape(x.shape)
+
+
+def _sum_last(x: Expr) -> Expr:
+    size = math.prod(x.shape[:-1])
+    return x.ravel().sum_by(np.repeat(np.arange(size), x.shape[-1]), size).reshape(x.shape[:-1])
+
+
+def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    x = Expr(graph, _along_last(inputs[0].ids, node.op.axis))
+    kind = type(node.op.scalar_op)
+    if kind is ps.Add:
+        return [_sum_last(x)]
+    if kind is ps.Mul and x.shape[-1] > _LONGEST_PRODUCT and x.non_negative.all() and "float" in node.outputs[0].dtype:
+        return [_sum_last(stable.log(x)).exp()]
+    rule = _scalar_rule(node)
+    return None if rule is None or not x.shape[-1] else [fold(rule, x)]
+
+
+def _rearrange(graph: Graph, node: Any, inputs: list[Any], data: list[int]) -> list[Expr] | None:
+    """An operation that only moves the entries of its `data` inputs is run on their node numbers."""
+    if any(isinstance(value, Expr) for k, value in enumerate(inputs) if k not in data):
+        return None
+    numbers = [graph(v).ids.astype(np.float64) if k in data else v for k, v in enumerate(inputs)]
+    return [Expr(graph, out) for out in perform(in_double(node, data), numbers)]
+
+
+def _index(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    varying = [k for k in range(1, len(inputs)) if isinstance(inputs[k], Expr)]
+    if not varying:
+        return _rearrange(graph, node, inputs, [0])
+    if len(varying) > 1 or node.inputs[varying[0]].type.dtype == "bool":
+        return None
+    return _look_up(graph(inputs[0]), node, inputs, varying[0])
+
+
+def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr] | None:
+    """Indexing in which one index varies, as a sum over its values. Probes show how the operation uses it."""
+    index, positions = inputs[which], _positions(table).astype(np.float64)
+
+    def picked(probe: Any) -> Ids:
+        """The position in the table of each entry of the result."""
+        arguments = [positions, *inputs[1:which], np.broadcast_to(probe, index.shape)[()], *inputs[which + 1 :]]
+        return np.asarray(perform(in_double(node, [0]), arguments)[0], np.int64)
+
+    first, last = picked(0), picked(-1)
+    if first.shape != last.shape or not first.size:
+        return None  # it is a bound of a slice
+    if (first == last).all():
+        return [table.ravel()[first]]
+    if (second := picked(1)).shape != first.shape:
+        return None
+    stride = int((second - first).flat[0])
+    length = int((last - first).flat[0]) // stride + 1
+    if length > _LARGEST_LOOKUP:
+        return None
+    # Which entry of the index each entry of the result follows, found one digit at a time.
+    follows, unit = np.zeros(first.shape, np.int64), 1
+    while unit < index.size:
+        follows += unit * (picked(_positions(index) // unit % length) - first) // stride
+        unit *= length
+    index = (index + index.apply(ops.LT, 0.0) * length).ravel()[follows]
+    choices = (index.apply(ops.EQ, k).apply(ops.WHEN, table.ravel()[first + k * stride]) for k in range(length))
+    return [reduce(operator.add, choices)]
+
+
+def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    if node.op.set_instead_of_inc:
+        return _rearrange(graph, node, inputs, [0, 1])
+    base, change = graph(inputs[0]), graph(inputs[1])
+    empty, ones = np.zeros(base.shape), np.ones(change.shape)
+    counts = _rearrange(graph, node, [empty, ones, *inputs[2:]], [0, 1])
+    placed = _rearrange(graph, node, [empty, change, *inputs[2:]], [0, 1])
+    return None if counts is None or placed is None or (counts[0].ids > 1).any() else [base + placed[0]]
+
+
+def _dot(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
+    x, y = map(graph, inputs)
+    product = (x[None] if len(x.shape) == 1 else x) @ (y[:, None] if len(y.shape) == 1 else y)
+    return [product.reshape(x.shape[:-1] + y.shape[1:])]
+
+
+def _cumsum(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    axis = node.op.axis or 0
+    ids = np.moveaxis(inputs[0].ids.ravel() if node.op.axis is None else inputs[0].ids, axis, -1)
+    if node.op.mode != "add" or ids.shape[-1] > _LARGEST_CUMSUM:
+        return None
+    sums = graph(np.tri(ids.shape[-1])) @ Expr(graph, ids[..., None])
+    return [Expr(graph, np.moveaxis(sums.ids[..., 0], -1, axis))]
+
+
+def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
+    """A failed check gives -inf in a log-density and NaN elsewhere: the point is rejected either way."""
+    value, valid = graph(inputs[0]), reduce(operator.mul, map(graph, inputs[1:]))
+    if type(node.op) is CheckParameterValue:
+        return [valid.apply(ops.CHECKED, value)]
+    return [value + logical_not(valid).apply(ops.WHEN, np.nan)]
+
+
+def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
+    x, positions = (_along_last(a, node.op.axis) for a in (inputs[0].ids, _positions(inputs[0])))
+    weights = (Expr(graph, x) - fold(maximum, Expr(graph, x))[..., None]).exp()
+    shares = weights / _sum_last(weights)[..., None]
+    shares = stable.log(shares) if type(node.op) is special.LogSoftmax else shares
+    return [shares.ravel()[np.argsort(positions, axis=None)].reshape(inputs[0].shape)]
+
+
+def _cholesky(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    if inputs[0].shape[-1] > LARGEST_MATRIX:
+        return None
+    lower, pivots = ldl(inputs[0] if node.op.lower else inputs[0].transposed)
+    root = lower * pivots.sqrt()[..., None, :]
+    return [root if node.op.lower else root.transposed]
+
+
+def _solve(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    matrix, kind = graph(inputs[0]), type(node.op)
+    n = matrix.shape[-1]
+    other = graph(np.eye(n) if kind is _compat.MatrixInverse else inputs[1])
+    if kind is _compat.SolveTriangular:
+        matrix = Expr(graph, np.tril(matrix.ids) if node.op.lower else np.triu(matrix.ids))
+        if node.op.unit_diagonal:
+            np.fill_diagonal(matrix.ids, ops.ONE)
+    elif kind is _compat.Solve and node.op.assume_a not in ("gen", "general"):
+        return None
+    frame = Solve(n=n, inputs=np.zeros(n * n + other.size), outputs=np.zeros(other.size))
+    return [graph.call(frame, graph.join([matrix, other]), other.size).reshape(other.shape)]
+
+
+def _moves(*data: int) -> Rule:
+    return lambda graph, node, inputs: _rearrange(graph, node, inputs, list(data))
+
+
+def _joins(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    return _rearrange(graph, node, inputs, [k for k, v in enumerate(node.inputs) if v.type.ndim > 0])
+
+
+_VIEWS = (ViewOp, gradient.ZeroGrad, gradient.DisconnectedGrad, gradient.GradClip, gradient.GradScale, DeepCopyOp)
+_BY_GROUP: dict[tuple[type, ...], Rule] = {
+    (elemwise.Elemwise, ps.Cast, *_ELEMENTWISE, *_LOGICAL): _elementwise,
+    (elemwise.CAReduce, pt.math.Sum, pt.math.Prod, pt.math.Max, pt.math.Min, pt.math.All, pt.math.Any): _reduce,
+    (elemwise.DimShuffle, Reshape, basic.Alloc, basic.ExtractDiag, basic.Split, extra_ops.Repeat): _moves(0),
+    (extra_ops.FillDiagonal,): _moves(0, 1),
+    (basic.Join, _compat.BlockDiagonal): _joins,
+    (basic.MakeVector,): lambda graph, node, inputs: [graph.join(map(graph, inputs))],
+    (*_VIEWS, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar): lambda graph, node, inputs: inputs[:1],
+    _compat.INDEXING: _index,
+    _compat.ASSIGNING: _assign,
+    (pt.math.Dot,): _dot,
+    (extra_ops.CumOp,): _cumsum,
+    (CheckAndRaise, Assert, CheckParameterValue): _check,
+    (special.Softmax, special.LogSoftmax): _softmax,
+    (_compat.Cholesky,): _cholesky,
+    (_compat.Solve, _compat.SolveTriangular, _compat.MatrixInverse): _solve,
+}
+_RULES = {kind: rule for kinds, rule in _BY_GROUP.items() for kind in kinds}
+
+
+def translate_operation(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    """The outputs of a node with at least one input that varies, if there is a rule for it."""
+    rule = _RULES.get(type(node.op))
+    # An input without a dtype is a slice or a None among indices.
+    arrays = [v for v in (*node.inputs, *node.outputs) if hasattr(v.type, "dtype")]
+    return rule(graph, node, inputs) if rule and all(map(is_real, arrays)) else None

@@ -1,0 +1,259 @@
+"""Arithmetic that keeps exponentials from overflowing, and differences from cancelling.
+
+PyMC's densities are written plainly, as `log(1 - sigmoid(x))` or `log(sum(exp(x)))`, and rely on PyTensor's
+rewrites to be finite. The same identities are applied here entry by entry as the graph is built, so they hold
+however the expression is indexed, stacked or broadcast on the way.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_latent.graph.expression import Expr, Floats, Ids
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.operations import ONE, ZERO
+
+_DEEPEST = 4  # sums or products that are looked through, for exponentials or for what cancels
+
+# (f, r) -> 1 + r f(u), without the cancellation.
+_COMPLEMENTS: dict[tuple[int, float], Callable[[Expr], Expr]] = {
+    (ops.SIGMOID, -1): lambda u: (-u).apply(ops.SIGMOID),
+    (ops.EXP, -1): lambda u: -u.apply(ops.EXPM1),
+    (ops.EXPM1, 1): lambda u: u.exp(),
+    (ops.ERF, 1): lambda u: (-u).apply(ops.ERFC),
+    (ops.ERF, -1): lambda u: u.apply(ops.ERFC),
+    (ops.ERFC, -1): lambda u: u.apply(ops.ERF),
+    (ops.ERFC, -0.5): lambda u: (-u).apply(ops.ERFC) * 0.5,
+}
+
+
+def _flat(x: Expr, y: Expr, shape: tuple[int, ...]) -> tuple[Expr, Expr]:
+    return x.broadcast(shape).ravel(), y.broadcast(shape).ravel()
+
+
+def add(x: Expr, y: Expr, sign: int = 1) -> Expr:
+    """x + y, or x - y if `sign` is -1."""
+    shape = np.broadcast_shapes(x.shape, y.shape)
+    x, y = _flat(x, y, shape)
+    result = x + y if sign > 0 else x - y
+    for other, number, other_sign, number_sign in ((y, x, sign, 1), (x, y, 1, sign)):
+        if (at := number.known & ~other.known & np.isfinite(number.value)).any():
+            result.ids[at] = _plus_number(other[at], other_sign, number_sign * number.value[at], result[at]).ids
+    if sign < 0:
+        result = _cancelled(x, y, ops.ADD, ops.SUB, result)
+    return result.reshape(shape)
+
+
+def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
+    """sign x + number. Numbers are summed first, as in (α - 1) + 1, and complements are taken directly."""
+    result, (factor, node) = plain.copy(), x.split()
+    for op, inner, rest, inner_sign, rest_sign in (
+        (ops.ADD, x.a, x.b, 1, 1),
+        (ops.ADD, x.b, x.a, 1, 1),
+        (ops.SUB, x.a, x.b, 1, -1),
+        (ops.SUB, x.b, x.a, -1, 1),
+    ):
+        if (at := (x.op == op) & inner.known).any():
+            total = x.graph(number[at] + sign * inner_sign * inner.value[at])
+            result.ids[at] = add(total, rest[at], sign * rest_sign).ids
+    for (op, ratio), complement in _COMPLEMENTS.items():
+        if (at := (node.op == op) & (sign * factor == ratio * number)).any():
+            result.ids[at] = (complement(node[at].a) * number[at]).ids
+    return result
+
+
+def _cancelled(x: Expr, y: Expr, join: int, undo: int, plain: Expr, depth: int = _DEEPEST) -> Expr:
+    """x - y where y is one of the terms of x, or x / y where it is one of the factors; elsewhere `plain`."""
+    result = plain.copy()
+    for op, own, rest in ((join, x.a, x.b), (join, x.b, x.a), (undo, x.a, x.b)):
+        if depth and (at := np.flatnonzero((x.op == op) & ~y.known & ~own.known)).size:
+            neutral, failed = (x.graph(np.full(at.size, value)) for value in (float(join == ops.MUL), np.nan))
+            left = _cancelled(own[at], y[at], join, undo, failed, depth - 1).replaced(
+                own.ids[at] == y.ids[at], neutral[0]
+            )
+            found = left.ids != failed.ids
+            result.ids[at[found]] = left[found].apply(op, rest[at[found]]).ids
+    return result
+
+
+def subtract(x: Expr, y: Expr) -> Expr:
+    return add(x, y, -1)
+
+
+def multiply(x: Expr, y: Expr) -> Expr:
+    return _product(x, y, ops.MUL)
+
+
+def divide(x: Expr, y: Expr) -> Expr:
+    """x / y. A share a / (a + b) of exponentials becomes a sigmoid."""
+    exact = y.known.all() and (np.abs(np.frexp(y.value)[0]) == 0.5).all()
+    quotient = x * (1 / y.value) if exact else _product(x, y, ops.DIV)
+    if y.known.all():
+        return quotient
+    x, y = _flat(x, y, quotient.shape)
+    result = _cancelled(x, y, ops.MUL, ops.DIV, quotient.ravel())
+    for own, rest in ((y.a, y.b), (y.b, y.a)):
+        if (at := y.exponential & (y.op == ops.ADD) & (own.ids == x.ids)).any():
+            result.ids[at] = (log(own[at]) - log(rest[at])).apply(ops.SIGMOID).ids
+    return result.reshape(quotient.shape)
+
+
+def _product(x: Expr, y: Expr, op: int) -> Expr:
+    """A product or quotient, in which the exponentials of both sides are joined under one exp.
+
+    An exp with other factors is left apart from a further one, since readers look for it: a return's mean and
+    its standard deviation must share their exp(h / 2).
+    """
+    plain = x.apply(op, y)
+    for gated, other in [(x, y), (y, x)][: 1 + (op == ops.MUL)]:
+        harmless = op == ops.MUL and other.known.all() and np.isfinite(other.value).all()
+        if (gated.op == ops.WHEN).any() and not harmless:
+            return _inside_gates(*_flat(gated, other, plain.shape), op).reshape(plain.shape)
+    if not (x.exponential.any() and y.exponential.any()):
+        return plain
+    result, (x, y) = plain.ravel().copy(), _flat(x, y, plain.shape)
+    at = np.flatnonzero(x.exponential & y.exponential)
+    (x_rest, x_log), (y_rest, y_log) = _factors(x[at], sums=False), _factors(y[at], sums=op == ops.DIV)
+    normalises = (op == ops.DIV) & np.isin(y[at].op, (ops.ADD, ops.DOT, ops.SIGMOID, ops.ERFC))
+    joined = (x_log.ids != ZERO) & (y_log.ids != ZERO) & (normalises | (x_rest.known & y_rest.known))
+    exponent = x_log[joined].apply(ops.ADD if op == ops.MUL else ops.SUB, y_log[joined])
+    result.ids[at[joined]] = (x_rest[joined].apply(op, y_rest[joined]) * exponent.exp()).ids
+    return result.reshape(plain.shape)
+
+
+def _inside_gates(x: Expr, y: Expr, op: int) -> Expr:
+    """switch(c, a, 0) y is switch(c, a y, 0), so that y may be NaN or infinite where it is switched off."""
+    at = x.op == ops.WHEN
+    inner = _product(x.replaced(at, x[at].b), y, op)
+    return inner.replaced(at, x[at].a.apply(ops.WHEN, inner[at]))
+
+
+def _factors(x: Expr, sums: bool, depth: int = _DEEPEST) -> tuple[Expr, Expr]:
+    """Write a vector as rest * exp(exponent). With `sums`, a sum of exponentials goes into the exponent too."""
+    rest, exponent = x.copy(), x.graph(np.zeros(x.size))
+    whole = (ops.FORMS[x.op] == ops.Form.EXPONENTIAL) | (sums & x.exponential & np.isin(x.op, (ops.ADD, ops.DOT)))
+    rest.ids[whole], exponent.ids[whole] = ONE, log(x[whole]).ids
+    for op, in_logs in ((ops.MUL, ops.ADD), (ops.DIV, ops.SUB)):
+        if depth and (at := x.exponential & (x.op == op)).any():
+            (a_rest, a_log), (b_rest, b_log) = (_factors(side, sums, depth - 1) for side in (x[at].a, x[at].b))
+            rest.ids[at], exponent.ids[at] = a_rest.apply(op, b_rest).ids, a_log.apply(in_logs, b_log).ids
+    return rest, exponent
+
+
+def power(x: Expr, y: Expr) -> Expr:
+    """x ** y, which for a varying y and an x that is not negative is an exponential."""
+    if y.known.any() or not x.non_negative.all():
+        return x.apply(ops.POW, y)
+    exponent = y * log(x)
+    return (exponent if (x.value > 0).all() and x.known.all() else y.apply(ops.WHEN, exponent)).exp()
+
+
+def sqrt(x: Expr) -> Expr:
+    """The root of a square is an absolute value, which cannot overflow."""
+    flat = x.ravel()
+    at = (flat.op == ops.MUL) & (flat.a.ids == flat.b.ids)
+    return flat.sqrt().replaced(at, absolute(flat[at].a)).reshape(x.shape)
+
+
+def absolute(x: Expr) -> Expr:
+    return x if x.non_negative.all() else x.apply(ops.ABS)
+
+
+def softplus(x: Expr) -> Expr:
+    return x.apply(ops.LOG_ADD_EXP, 0.0)
+
+
+def log1p(x: Expr) -> Expr:
+    return log(add(x.graph(1.0), x))
+
+
+def log(x: Expr) -> Expr:
+    """The logarithm, taken through sums, products and powers down to the exponentials that they are made of."""
+    graph, x = x.graph, _without_double_negatives(x)
+    if not x.exponential.any():
+        return _plain_log(x)
+    logs = np.full(len(graph), -1)
+
+    def of(nodes: Expr) -> Expr:
+        if (plain := ~nodes.exponential).any():
+            logs[nodes.ids[plain]] = _plain_log(nodes[plain]).ids
+        return Expr(graph, logs[nodes.ids])
+
+    for nodes in graph.in_batches(_made_of(x)):
+        logs[nodes.ids] = _log_of_exponentials(nodes, of).ids
+    return of(x.ravel()).reshape(x.shape)
+
+
+def _without_double_negatives(x: Expr) -> Expr:
+    """Two negative factors, as in -(erf(u) - 1), would hide that what they multiply is an exponential."""
+    flat = x.ravel()
+    outer, rest = flat.split()
+    inner, rest = rest.split()
+    at = (outer < 0) & (inner < 0) & rest.exponential
+    return flat.replaced(at, rest[at] * (outer * inner)[at]).reshape(x.shape)
+
+
+def _made_of(x: Expr) -> Ids:
+    """The exponential nodes whose logarithms those of `x` need, in order."""
+    graph, seen = x.graph, np.zeros(len(x.graph), bool)
+    nodes = x.ravel()
+    while (nodes := Expr(graph, np.unique(nodes.ids[nodes.exponential & ~seen[nodes.ids]]))).size:
+        seen[nodes.ids] = True
+        form, (left, right, _) = ops.FORMS[nodes.op], graph.operands(nodes.ids[nodes.op == ops.DOT])
+        inner = (nodes.op != ops.DOT) & (form != ops.Form.EXPONENTIAL)
+        first, second = nodes[inner & (form != ops.Form.GATE)].a, nodes[inner & (form != ops.Form.POWER)].b
+        nodes = Expr(graph, np.r_[first.ids, second.ids, left, right])
+    return np.flatnonzero(seen)
+
+
+def _log_of_exponentials(nodes: Expr, of: Callable[[Expr], Expr]) -> Expr:
+    """The logarithms of nodes with one operation, where `of` gives those of their operands."""
+    graph, op, a, b = nodes.graph, nodes.op[0], nodes.a, nodes.b
+    if op == ops.DOT:
+        left, right, group = graph.operands(nodes.ids)
+        return _log_sums(of(Expr(graph, left)) + of(Expr(graph, right)), group)
+    rules: dict[int, Callable[[], Expr]] = {
+        ops.EXP: lambda: a,
+        ops.SIGMOID: lambda: -softplus(-a),
+        ops.ERFC: lambda: (a * -math.sqrt(2)).apply(ops.LOG_NDTR) + math.log(2),
+        ops.ADD: lambda: of(a).apply(ops.LOG_ADD_EXP, of(b)),
+        ops.SUB: lambda: of(a).apply(ops.LOG_SUB_EXP, of(b)),
+        ops.MUL: lambda: of(a) + of(b),
+        ops.DIV: lambda: of(a) - of(b),
+        ops.SQRT: lambda: of(a) * 0.5,
+        ops.VARIANCE: lambda: of(a) * 2.0,
+        ops.POW: lambda: b.apply(ops.WHEN, b * of(a)),
+        ops.WHEN: lambda: a.apply(ops.CHECKED, of(b)),
+    }
+    return rules[op]()
+
+
+def _log_sums(logs: Expr, group: Ids) -> Expr:
+    """log Σ exp over each of the sorted groups, by adding neighbours in pairs."""
+    while (follows := np.r_[False, group[1:] == group[:-1]]).any():
+        rank = np.arange(group.size) - np.searchsorted(group, group)
+        second = np.flatnonzero(follows & (rank % 2 == 1))
+        logs = logs.replaced(second - 1, logs[second - 1].apply(ops.LOG_ADD_EXP, logs[second]))[rank % 2 == 0]
+        group = group[rank % 2 == 0]
+    return logs
+
+
+def _plain_log(x: Expr) -> Expr:
+    """The logarithm of nodes that hold no exponential to cancel, kept accurate near one."""
+    flat = x.ravel()
+    op, a, b = flat.op, flat.a, flat.b
+    factor, node = flat.split()
+    cases: list[tuple[np.ndarray, Callable[[np.ndarray], Expr]]] = [
+        ((op == ops.ADD) & (a.ids == ONE), lambda at: b[at].apply(ops.LOG1P)),
+        ((op == ops.SUB) & (a.ids == ONE), lambda at: (-b[at]).apply(ops.LOG1P)),
+        (op == ops.VARIANCE, lambda at: _plain_log(a[at]) * 2.0),
+        ((node.op == ops.EXPM1) & (factor == 1), lambda at: node[at].a.apply(ops.LOG_SUB_EXP, 0.0)),
+        ((node.op == ops.EXPM1) & (factor == -1), lambda at: x.graph.apply(ops.LOG_SUB_EXP, 0.0, node[at].a)),
+    ]
+    result, rest = flat.copy(), np.ones(flat.size, bool)
+    for at, rule in cases:
+        if at.any():
+            result.ids[at], rest = rule(at).ids, rest & ~at
+    result.ids[rest] = flat[rest].log().ids
+    return result.reshape(x.shape)

@@ -1,0 +1,224 @@
+"""Walks PyTensor graphs. What depends on data alone comes out as numbers, and the rest as an `Expr`."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
+from pytensor.scalar import Erfc, Exp, Second, Sigmoid
+from pytensor.scan.op import Scan
+from pytensor.tensor.basic import ARange, Nonzero
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.extra_ops import CumOp, Unique
+from pytensor.tensor.math import Dot
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Shape, Shape_i
+
+from pymc_latent._compat import ASSIGNING, INDEXING, is_random, symbolic_shape
+from pymc_latent.distributions.kernel_op import KernelOp
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.perform import PythonOperation, core_node, is_real, perform, runner
+from pymc_latent.graph.rules import translate_operation
+
+_SATURATING = 3.0  # no exponential of a smaller number is near a limit
+_LARGEST_BATCH = 1000  # of a matrix operation that is translated one matrix at a time
+
+
+class Translator:
+    """Translates variables, given values or expressions for the random ones."""
+
+    def __init__(self, graph: Graph, givens: dict[Any, Any]) -> None:
+        self.graph = graph
+        self._known = dict(givens)
+        # What depends on data alone, but is held as an expression since an exponential in it has saturated.
+        self._saturated: set[Any] = set()
+
+    def given(self, givens: dict[Any, Any]) -> "Translator":
+        """A translator that knows these too."""
+        return Translator(self.graph, {v: x for v, x in self._known.items() if v not in self._saturated} | givens)
+
+    def expr(self, variable: Any) -> Expr:
+        require_real([variable])
+        return self.graph(self._translated(variable))
+
+    def __call__(self, variable: Any) -> Any:
+        value = self._translated(variable)
+        return self._numbers(variable) if variable in self._saturated else value
+
+    def _numbers(self, variable: Any) -> Any:
+        return np.asarray(State(self.graph).evaluate(self._known[variable])).astype(_wide(variable.type.dtype))
+
+    def _translated(self, variable: Any) -> Any:
+        stack = [variable]
+        while stack:
+            top = stack[-1]
+            if top in self._known:
+                stack.pop()
+            elif top.owner is None:
+                self._known[top] = _input_value(top)
+            elif is_random(top):
+                raise Unreadable(f"it uses the distribution {top} as a value without making it a variable")
+            elif type(top.owner.op) in (Shape, Shape_i):
+                shape = np.array(self.shape(top.owner.inputs[0]), dtype=np.int64)
+                self._known[top] = np.asarray(shape[getattr(top.owner.op, "i", ...)])
+            elif _fills(top) and is_random(top.owner.inputs[0]) and top.owner.inputs[0] not in self._known:
+                self._known[top] = self(top.owner.inputs[1]) + np.zeros(self.shape(top.owner.inputs[0]), int)
+            elif missing := [v for v in top.owner.inputs if v not in self._known]:
+                stack.extend(missing)
+            else:
+                outputs = self._outputs(top.owner)
+                self._known.update(zip(top.owner.outputs, outputs, strict=True))
+        return self._known[variable]
+
+    def shape(self, variable: Any) -> tuple[int, ...]:
+        """The shape of a variable; that of a distribution is found without drawing from it."""
+        if variable not in self._known and None not in getattr(variable.type, "shape", ()):
+            return tuple(getattr(variable.type, "shape", ()))
+        if variable in self._known or not is_random(variable):
+            value = self(variable)
+            return value.shape if isinstance(value, Expr) else np.shape(value)
+        lengths = [self(length) for length in symbolic_shape(variable)]
+        if any(isinstance(length, Expr) for length in lengths):
+            raise Unreadable(f"the shape of {variable} is random")
+        return tuple(map(int, lengths))
+
+    def _outputs(self, node: Any) -> list[Any]:
+        """An exponential of data stays an expression for as long as a logarithm or a sum may yet undo it."""
+        inputs = [self._known[v] for v in node.inputs]
+        held = [v in self._saturated for v in node.inputs]
+        varying = [x for x, is_held in zip(inputs, held, strict=True) if isinstance(x, Expr) and not is_held]
+        if not varying and (any(held) or _may_saturate(node, inputs)):
+            outputs = translate_operation(self.graph, node, inputs)
+            if outputs is not None:
+                outputs = [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
+                self._saturated |= {out for out, x in zip(node.outputs, outputs, strict=True) if isinstance(x, Expr)}
+                return outputs
+        if not any(x.exponential.any() for x in varying):
+            inputs = [
+                self._numbers(v) if is_held else x for v, x, is_held in zip(node.inputs, inputs, held, strict=True)
+            ]
+        return self._apply(node, inputs)
+
+    def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
+        if isinstance(node.op, CAReduce) and not node.inputs[0].ndim and node.op.axis:
+            return inputs  # PyTensor lets a scalar be reduced along an axis, and relies on a rewrite to drop that
+        varying = [v for v, value in zip(node.inputs, inputs, strict=True) if isinstance(value, Expr)]
+        if varying:
+            require_real([*varying, *node.outputs])
+        outputs = self._by_rule(node, inputs) if varying else None
+        if outputs is None and isinstance(node.op, OpFromGraph):
+            inner = Translator(self.graph, dict(zip(node.op.inner_inputs, inputs, strict=True)))
+            return [inner(output) for output in node.op.inner_outputs]
+        if type(node.op) is Blockwise and (varying or isinstance(node.op.core_op, OpFromGraph)):
+            outputs = self._blockwise(node, inputs) if all(map(is_real, node.inputs)) else None
+        if outputs is None and not varying:
+            return perform(node, inputs)
+        outputs = self._through_python(node, inputs) if outputs is None else outputs
+        return [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
+
+    def _by_rule(self, node: Any, inputs: list[Any]) -> list[Expr] | None:
+        if not isinstance(node.op, KernelOp):
+            return translate_operation(self.graph, node, inputs)
+        shapes = [self.graph(value).shape for value in inputs]
+        return self._call(node.op.frame(*shapes), inputs, node.op.output_shapes(*shapes))
+
+    def _blockwise(self, node: Any, inputs: list[Any]) -> list[Any] | None:
+        exprs, depth = [self.graph(value) for value in inputs], node.op.batch_ndim(node)
+        if type(node.op.core_op) is Dot and all(len(axes) == 2 for axes in node.op.inputs_sig):
+            return [exprs[0] @ exprs[1]]
+        batch = np.broadcast_shapes(*(expr.shape[:depth] for expr in exprs))
+        if not 0 < np.prod(batch) <= _LARGEST_BATCH:
+            return None
+        core = core_node(node)
+        exprs = [expr.broadcast(batch + expr.shape[depth:]) for expr in exprs]
+        results = [
+            self._apply(core, [_settled(expr[at], v) for expr, v in zip(exprs, core.inputs, strict=True)])
+            for at in np.ndindex(batch)
+        ]
+        stacked = [np.stack([self.graph(part).ids for part in parts]) for parts in zip(*results, strict=True)]
+        return [Expr(self.graph, ids.reshape(batch + ids.shape[1:])) for ids in stacked]
+
+    def _call(self, frame: Any, arguments: list[Any], shapes: list[tuple[int, ...]]) -> list[Expr]:
+        ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+        results = self.graph.call(frame, self.graph.join(map(self.graph, arguments)), int(ends[-1]))
+        parts = zip(np.split(results.ids, ends[:-1]), shapes, strict=True)
+        return [Expr(self.graph, ids.reshape(shape)) for ids, shape in parts]
+
+    def _through_python(self, node: Any, inputs: list[Any]) -> list[Expr]:
+        varying = [k for k, value in enumerate(inputs) if isinstance(value, Expr)]
+        if not _keeps_shape(node, varying):
+            raise Unreadable(f"the shape of the result of {node.op} can depend on a variable")
+        state, samples = State(self.graph), list(inputs)
+        for k in varying:
+            samples[k] = np.asarray(state.evaluate(inputs[k])).astype(_wide(node.inputs[k].type.dtype))
+        flat = np.zeros(sum(samples[k].size for k in varying))
+        frame = PythonOperation(
+            name=str(node.op),
+            function=runner(node),
+            arguments=samples,
+            varying=varying,
+            shapes=[],
+            inputs=flat,
+            outputs=np.zeros(0),
+        )
+        outputs = frame.results(samples)
+        frame.shapes, frame.outputs = [out.shape for out in outputs], np.zeros(sum(out.size for out in outputs))
+        return self._call(frame, [inputs[k] for k in varying], frame.shapes)
+
+
+def _keeps_shape(node: Any, varying: list[int]) -> bool:
+    """Whether the outputs' shapes are sure not to depend on the values of these inputs."""
+    op = node.op
+    if isinstance(op, Scan):
+        return 0 not in varying and not op.info.as_while
+    if isinstance(op, INDEXING):
+        masked = any(node.inputs[k].type.dtype == "bool" for k in varying if k > 0)
+        sliced = any(isinstance(i, slice) and i != slice(None) for i in getattr(op, "idx_list", ()))
+        return not masked and not sliced
+    if isinstance(op, (Elemwise, CAReduce, CumOp, *ASSIGNING)):
+        return True
+    return not isinstance(op, ARange | Nonzero | Unique) and all("float" in node.inputs[k].type.dtype for k in varying)
+
+
+def _may_saturate(node: Any, inputs: list[Any]) -> bool:
+    exponential = type(node.op) is Elemwise and type(node.op.scalar_op) in (Exp, Sigmoid, Erfc)
+    return exponential and bool((np.abs(inputs[0]) > _SATURATING).any())
+
+
+def require_real(variables: list[Any]) -> None:
+    for variable in variables:
+        if not is_real(variable):
+            source = f", the result of {variable.owner.op}," if variable.owner else ""
+            raise Unreadable(f"it uses a value of type {variable.type}{source} which is not a plain real array")
+
+
+def _fills(variable: Any) -> bool:
+    """Whether it is `full_like`, which needs only the shape of its first input."""
+    return type(getattr(variable.owner.op, "scalar_op", None)) is Second
+
+
+def _wide(dtype: str) -> str:
+    return "float64" if "float" in dtype else dtype
+
+
+def _input_value(variable: Any) -> Any:
+    if isinstance(variable.type, RandomType):
+        raise Unreadable("it draws random numbers of its own")
+    if isinstance(variable, SharedVariable):
+        value = variable.get_value(borrow=True)
+        # `pm.set_data` masks NaN. PyTensor reads through the mask, and NumPy's checks would look away.
+        return value.data if np.ma.isMaskedArray(value) else value
+    if isinstance(variable, Constant):
+        return variable.data
+    raise Unreadable(f"it depends on the input {variable}, which has no value")
+
+
+def _settled(value: Any, variable: Any) -> Any:
+    """Numbers in place of an expression that has turned out constant."""
+    if isinstance(value, Expr) and value.known.all():
+        return np.asarray(value.value).astype(_wide(variable.type.dtype))
+    return value

@@ -1,0 +1,1 @@
+"""Draws, Metropolis moves, and the loop that runs and records a sweep."""

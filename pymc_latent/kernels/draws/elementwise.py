@@ -1,0 +1,249 @@
+"""Draws of many conditionally independent scalars, whose parameters are nodes."""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.draws.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep, takes_turn
+from pymc_latent.kernels.runtime.frame import (
+    IMPROPER,
+    NOT_FINITE,
+    OK,
+    Frame,
+    Index,
+    Index2,
+    Stream,
+    Vector,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.random import (
+    exponential,
+    fill_normal,
+    fill_uniform,
+    gamma,
+    inside,
+    normal,
+    truncated_normal,
+    try_gamma,
+    uniform,
+)
+
+
+class DrawNormal(Frame):
+    """leaves[i] ~ N(mean[i], sd[i]²), truncated to [lower[i], upper[i]]."""
+
+    leaves: Index
+    mean: Index
+    sd: Index
+    lower: Index
+    upper: Index
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory = self.memory
+        for i in range(self.leaves.size):
+            mean, sd = memory[self.mean[i]], memory[self.sd[i]]
+            low, high = memory[self.lower[i]], memory[self.upper[i]]
+            x = mean + sd * normal(self.rng)
+            if not low < x < high:
+                x = inside(mean + sd * truncated_normal(self.rng, (low - mean) / sd, (high - mean) / sd), low, high)
+                if not math.isfinite(x):
+                    return NOT_FINITE
+            memory[self.leaves[i]] = x
+        return OK
+
+
+class DrawExceedance(Frame):
+    """leaves[i] ~ N(mean[i], sd[i]²), truncated to be positive.
+
+    Rejection runs in rounds over the entries still pending, with no branch on whether a try succeeded:
+    mispredicted branches would cost more than the normals. The last few get a general sampler.
+    """
+
+    leaves: Index
+    mean: Index
+    sd: Index
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory, count = self.memory, np.uint64(self.leaves.size)
+        pending, normals = np.empty(self.leaves.size, np.uint32), np.empty(self.leaves.size)
+        for i in range(count):
+            pending[i] = i
+        for _ in range(5):
+            tries, count = count, np.uint64(0)
+            fill_normal(self.rng, normals[:tries])
+            for k in range(tries):
+                i = pending[k]
+                mean, z = memory[self.mean[i]], normals[k]
+                x = mean + memory[self.sd[i]] * max(z, z * math.copysign(1.0, mean))  # |z| if mean < 0
+                memory[self.leaves[i]], pending[count] = x, i
+                count += np.uint64(not x > 0)
+        for k in range(count):
+            i = pending[k]
+            mean, sd = memory[self.mean[i]], memory[self.sd[i]]
+            memory[self.leaves[i]] = mean + sd * truncated_normal(self.rng, -mean / sd, math.inf)
+            if not math.isfinite(memory[self.leaves[i]]):
+                return NOT_FINITE
+        return OK
+
+
+class DrawGamma(Frame):
+    """leaves[i] ~ Gamma(shape[i], rate[i]), or its reciprocal if `inverse`."""
+
+    leaves: Index
+    shape: Index
+    rate: Index
+    inverse: bool
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory, normals, uniforms = self.memory, np.empty(self.leaves.size), np.empty(self.leaves.size)
+        fill_normal(self.rng, normals)
+        fill_uniform(self.rng, uniforms)
+        for i in range(self.leaves.size):
+            shape, rate = memory[self.shape[i]], memory[self.rate[i]]
+            if not (shape > 0 and 0 < rate < math.inf):
+                return IMPROPER if shape <= 0 or rate <= 0 else NOT_FINITE
+            x = try_gamma(shape, normals[i], uniforms[i]) if shape >= 1 else 0.0
+            x = x if x > 0 else max(gamma(self.rng, shape), 1e-300)
+            memory[self.leaves[i]] = rate / x if self.inverse else x / rate
+        return OK
+
+
+class DrawCategory(Frame):
+    """leaves[i] = k with probability ∝ exp(log_weights[i, k]). A weight that is NaN counts as zero."""
+
+    leaves: Index
+    log_weights: Index2
+    witnesses: Witnesses
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory, choices = self.memory, self.log_weights.shape[1]
+        cumulative = np.empty(choices)
+        excluded = entry = category = 0
+        for i in range(self.leaves.size):
+            peak, total = -math.inf, 0.0
+            for k in range(choices):
+                log_weight = memory[self.log_weights[i, k]]
+                peak = log_weight if log_weight > peak else peak
+                if not log_weight > -math.inf:
+                    excluded += 1
+                    if takes_turn(self.witnesses, excluded):
+                        entry, category = i, k
+            if not math.isfinite(peak):
+                return NOT_FINITE
+            for k in range(choices):
+                weight = math.exp(memory[self.log_weights[i, k]] - peak)
+                total += weight if weight > 0 else 0.0
+                cumulative[k] = total
+            level, choice = uniform(self.rng) * total, 0
+            for k in range(choices - 1):
+                choice += cumulative[k] < level
+            memory[self.leaves[i]] = choice
+        memory[self.witnesses.rejected] = excluded
+        slot = free_slot(self.witnesses) if excluded else -1
+        if slot >= 0:
+            keep(self.witnesses, slot, CURRENT)
+            drawn, memory[self.leaves[entry]] = memory[self.leaves[entry]], category
+            keep(self.witnesses, slot, PROPOSED)
+            memory[self.leaves[entry]] = drawn
+        return OK
+
+
+class Decide(Frame):
+    """Metropolis-Hastings decisions on groups of leaves, which already hold their proposals.
+
+    Group g is kept with probability exp(after[g] - before[g]), and otherwise exchanged with `saved`.
+    The node `accepted` receives the share that was kept. If the weights are those of `auxiliary` variables,
+    one of zero says nothing about the model's density, and only NaN is reported.
+    """
+
+    leaves: Index2
+    saved: Index2
+    before: Index
+    after: Index
+    accepted: int
+    auxiliary: bool
+    witnesses: Witnesses
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory = self.memory
+        kept = impossible = witness = 0
+        for g in range(self.before.size):
+            if memory[self.before[g]] - memory[self.after[g]] < exponential(self.rng):
+                kept += 1
+                continue
+            _exchange(self, g)
+            weight = memory[self.after[g]]
+            if math.isnan(weight) or (weight == -math.inf and not self.auxiliary):
+                impossible += 1
+                witness = g if takes_turn(self.witnesses, impossible) else witness
+        memory[self.accepted], memory[self.witnesses.rejected] = kept / self.before.size, impossible
+        slot = free_slot(self.witnesses) if impossible else -1
+        if slot >= 0:
+            for side in (CURRENT, PROPOSED):
+                keep(self.witnesses, slot, side)
+                _exchange(self, witness)
+        return OK
+
+
+@routine
+def _exchange(d: Decide, group: int) -> None:
+    for j in range(d.leaves.shape[1]):
+        leaf, saved = d.leaves[group, j], d.saved[group, j]
+        d.memory[leaf], d.memory[saved] = d.memory[saved], d.memory[leaf]
+
+
+class DrawWishart(Frame):
+    """leaves ~ Wishart(nu, S⁻¹), or InverseWishart(nu, S) if `inverse`, by Bartlett's decomposition."""
+
+    leaves: Index2
+    nu: int
+    scatter: Index2
+    inverse: bool
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory, p = self.memory, len(self.leaves)
+        root, bartlett = np.zeros((p, p)), np.zeros((p, p))
+        for i in range(p):
+            for j in range(i + 1):
+                rest = memory[self.scatter[i, j]]
+                for k in range(j):
+                    rest -= root[i, k] * root[j, k]
+                root[i, j] = math.sqrt(rest) if i == j else rest / root[j, j]
+                bartlett[i, j] = (
+                    math.sqrt(2 * gamma(self.rng, (memory[self.nu] - i) / 2)) if i == j else normal(self.rng)
+                )
+        # With S = C C' and A the Bartlett factor, the draw is F F', where F = C'⁻¹ A or its inverse C A'⁻¹.
+        divisor, factor = (bartlett, root) if self.inverse else (root, bartlett)
+        for r in range(p):
+            if self.inverse:  # solve A f = c for row r
+                for i in range(p):
+                    for k in range(i):
+                        factor[r, i] -= divisor[i, k] * factor[r, k]
+                    factor[r, i] /= divisor[i, i]
+            else:  # solve C' f = a for column r
+                for i in range(p - 1, -1, -1):
+                    for k in range(i + 1, p):
+                        factor[i, r] -= divisor[k, i] * factor[k, r]
+                    factor[i, r] /= divisor[i, i]
+        for i in range(p):
+            for j in range(p):
+                total = 0.0
+                for k in range(p):
+                    total += factor[i, k] * factor[j, k]
+                if not math.isfinite(total):
+                    return NOT_FINITE
+                memory[self.leaves[i, j]] = total
+        return OK

@@ -1,0 +1,289 @@
+"""Adaptive Metropolis and slice moves on a few scalars, whose log-density is a list of kernels.
+
+Bounded scalars move on the log or logit scale. Every kind of move is reversible and the kind is chosen at
+random, so a whole call is reversible, as a later Metropolis-Hastings correction requires. Adaptation
+stops with tuning.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.draws.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep
+from pymc_latent.kernels.runtime.frame import (
+    CRASHED,
+    ITERATION,
+    NOT_FINITE,
+    OK,
+    TUNING,
+    Calls,
+    Cube,
+    Frame,
+    Index,
+    Integers,
+    Matrix,
+    Stream,
+    Vector,
+    execute,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.random import exponential, gamma, normal, uniform
+from pymc_latent.kernels.runtime.special import square
+
+_DEGREES = 6.0  # of the Student-t independence proposal
+_SLICE_SHARE = 0.01  # slice moves go on now and then, since they recover from any scale
+_STEPS_OUT = 40
+_WALK_RATE = 0.3  # the acceptance rate that the random walk is tuned to
+
+# Entries of `Metropolis.state`. The jumps are running means of squared whitened distances.
+LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, DENSITY, FAILED = range(6)
+
+
+class Metropolis(Frame):
+    """Make `moves` moves on `leaves`, or one round of slice moves if `moves` is zero or before adapting.
+
+    Running `target` leaves the log-density in the node `result`. With `settle`, its last run is at the
+    final values. The proposal is `centre + root z`. `moments` holds two running means (last row) and
+    scatter matrices, over windows that begin at the last two doublings of the iteration count.
+    """
+
+    leaves: Index
+    lower: Vector
+    upper: Vector
+    target: Calls
+    result: int
+    moves: int
+    settle: bool
+    accepted: int
+    witnesses: Witnesses
+    centre: Vector
+    root: Matrix
+    moments: Cube
+    counts: Vector
+    points: Matrix  # the current and the trial point: (2, d)
+    white: Matrix  # the same, whitened
+    state: Vector
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+    clock: Integers = shared("clock")
+
+    def run(self) -> int:
+        d, state = self.leaves.size, self.state
+        x, trial = self.points[0], self.points[1]
+        self.memory[self.witnesses.rejected] = 0.0
+        for i in range(d):
+            x[i] = _unconstrain(self.memory[self.leaves[i]], self.lower[i], self.upper[i])
+        state[DENSITY] = _log_density(self, x)
+        if not math.isfinite(state[DENSITY]):
+            return NOT_FINITE if state[FAILED] == OK else int(state[FAILED])
+        moved, count = True, 0
+        if self.moves == 0 or not state[READY] or uniform(self.rng) < _SLICE_SHARE:
+            backwards = uniform(self.rng) < 0.5
+            for i in range(d):
+                moved = _slice(self, x, trial, d - 1 - i if backwards else i)
+            _learn(self, x)
+            self.memory[self.accepted] = 1.0
+        else:
+            for _ in range(self.moves):
+                moved = _propose(self, x, trial)
+                count += moved
+                _learn(self, x)
+            self.memory[self.accepted] = count / self.moves
+        if self.settle and not moved:
+            _log_density(self, x)
+        else:
+            _store(self, x)
+        if self.clock[TUNING]:
+            _adapt(self)
+        return CRASHED if state[FAILED] == CRASHED else OK
+
+
+@routine
+def _unconstrain(value: float, low: float, high: float) -> float:
+    if low == -math.inf and high == math.inf:
+        return value
+    above = math.log(max(value - low, 1e-300)) if low > -math.inf else 0.0
+    return above - (math.log(max(high - value, 1e-300)) if high < math.inf else 0.0)
+
+
+@routine
+def _store(m: Metropolis, x: Vector) -> float:
+    """Write the constrained values. Returns the log Jacobian, or -inf if one rounds to its bound."""
+    jacobian = 0.0
+    for i in range(x.size):
+        low, high, value = m.lower[i], m.upper[i], x[i]
+        if low > -math.inf and high < math.inf:
+            value = low + (high - low) / (1 + math.exp(-x[i]))
+            jacobian += math.log((value - low) * (high - value))
+        elif low > -math.inf:
+            value, jacobian = low + math.exp(x[i]), jacobian + x[i]
+        elif high < math.inf:
+            value, jacobian = high - math.exp(-x[i]), jacobian - x[i]
+        m.memory[m.leaves[i]] = value
+        jacobian = jacobian if low < value < high else -math.inf
+    return jacobian
+
+
+@routine
+def _log_density(m: Metropolis, x: Vector) -> float:
+    """A point where a kernel fails, or the density is not finite, is rejected. The audit then checks some."""
+    jacobian = _store(m, x)
+    if m.state[FAILED] != CRASHED:
+        m.state[FAILED] = execute(m.target) if jacobian > -math.inf else NOT_FINITE
+    value = m.memory[m.result] + jacobian
+    if m.state[FAILED] == OK and math.isfinite(value):
+        return value
+    m.memory[m.witnesses.rejected] += 1
+    slot = free_slot(m.witnesses)
+    if slot >= 0:
+        keep(m.witnesses, slot, PROPOSED)
+        _store(m, m.points[0])
+        keep(m.witnesses, slot, CURRENT)
+    return -math.inf
+
+
+@routine
+def _along(m: Metropolis, x: Vector, trial: Vector, axis: int, distance: float) -> float:
+    for i in range(x.size):
+        trial[i] = x[i] + 3 * distance * m.root[i, axis]
+    return _log_density(m, trial)
+
+
+@routine
+def _slice(m: Metropolis, x: Vector, trial: Vector, axis: int) -> bool:
+    """Step out and shrink (Neal 2003) along a column of the root."""
+    level = m.state[DENSITY] - exponential(m.rng)
+    low = -uniform(m.rng)
+    high = low + 1
+    down = int(_STEPS_OUT * uniform(m.rng))
+    up = _STEPS_OUT - 1 - down
+    while down > 0 and _along(m, x, trial, axis, low) > level:
+        low, down = low - 1, down - 1
+    while up > 0 and _along(m, x, trial, axis, high) > level:
+        high, up = high + 1, up - 1
+    for _ in range(200):
+        distance = low + uniform(m.rng) * (high - low)
+        value = _along(m, x, trial, axis, distance)
+        if value >= level:
+            _accept(m, x, trial, value)
+            return True
+        low, high = (distance, high) if distance < 0 else (low, distance)
+    return False
+
+
+@routine
+def _accept(m: Metropolis, x: Vector, trial: Vector, value: float) -> None:
+    m.state[DENSITY] = value
+    for i in range(x.size):
+        x[i] = trial[i]
+
+
+@routine
+def _propose(m: Metropolis, x: Vector, trial: Vector) -> bool:
+    """One independence or random-walk move; the kind that has jumped farther is chosen more often."""
+    d, state = x.size, m.state
+    share = 1 / (1 + square(state[WALK_JUMP] / state[INDEPENDENT_JUMP]))
+    independent = uniform(m.rng) < min(max(share, 0.1), 0.9)
+    white = m.white
+    if independent:
+        scale = math.sqrt(_DEGREES / (2 * gamma(m.rng, _DEGREES / 2)))
+    else:
+        scale = math.exp(state[LOG_SCALE]) * 2.38 / math.sqrt(d)
+    old = new = jump = 0.0
+    for i in range(d):
+        gap, trial[i] = x[i] - m.centre[i], m.centre[i]
+        for j in range(i):
+            gap -= m.root[i, j] * white[0, j]
+        white[0, i] = gap / m.root[i, i]
+        white[1, i] = scale * normal(m.rng) + (0.0 if independent else white[0, i])
+        for j in range(i + 1):
+            trial[i] += m.root[i, j] * white[1, j]
+        old, new = old + square(white[0, i]), new + square(white[1, i])
+        jump += square(white[1, i] - white[0, i])
+    value = _log_density(m, trial)
+    ratio = value - state[DENSITY]
+    if independent:
+        ratio += 0.5 * (_DEGREES + d) * math.log((_DEGREES + new) / (_DEGREES + old))
+    chance = math.exp(min(ratio, 0.0))
+    if m.clock[TUNING]:
+        kind = INDEPENDENT_JUMP if independent else WALK_JUMP
+        state[kind] += 0.01 * (chance * jump + 1e-6 - state[kind])
+        state[LOG_SCALE] += 0.0 if independent else 0.05 * (chance - _WALK_RATE)
+    if uniform(m.rng) < chance:
+        _accept(m, x, trial, value)
+        return True
+    return False
+
+
+@routine
+def _learn(m: Metropolis, x: Vector) -> None:
+    if not m.clock[TUNING]:
+        return
+    d = x.size
+    for w in range(2):
+        m.counts[w] += 1
+        for i in range(d):
+            for j in range(i + 1):
+                product = (x[i] - m.moments[w, d, i]) * (x[j] - m.moments[w, d, j])
+                m.moments[w, i, j] += product * (1 - 1 / m.counts[w])
+        for i in range(d):
+            m.moments[w, d, i] += (x[i] - m.moments[w, d, i]) / m.counts[w]
+
+
+@routine
+def _adapt(m: Metropolis) -> None:
+    """Refit the proposal to the older window, with its correlations shrunk while it is short."""
+    d, done, count = m.leaves.size, m.clock[ITERATION] + 1, m.counts[0]
+    if count >= 6:
+        shrink = 1 / (1 + 1e-9 + square(2 * d / count))
+        for i in range(d):
+            if m.moments[0, i, i] > 0:
+                m.centre[i] = m.moments[0, d, i]
+                for j in range(i + 1):
+                    rest = m.moments[0, i, j] / count * (1.0 if i == j else shrink)
+                    for k in range(j):
+                        rest -= m.root[i, k] * m.root[j, k]
+                    least = 1e-12 * m.moments[0, i, i] / count
+                    m.root[i, j] = math.sqrt(max(rest, least)) if i == j else rest / m.root[j, j]
+    m.state[READY] = done >= 30 + 8 * d
+    if done & (done - 1) == 0:
+        m.counts[0], m.counts[1] = m.counts[1], 0.0
+        for i in range(d + 1):
+            for j in range(d):
+                m.moments[0, i, j], m.moments[1, i, j] = m.moments[1, i, j], 0.0
+
+
+def metropolis(
+    leaves: Index,
+    lower: Vector,
+    upper: Vector,
+    target: Calls,
+    result: int,
+    accepted: int,
+    witnesses: Witnesses,
+    moves: int,
+    settle: bool,
+) -> Metropolis:
+    """A `Metropolis` frame that has learnt nothing yet."""
+    d = leaves.size
+    state = np.zeros(6)
+    state[[WALK_JUMP, INDEPENDENT_JUMP, FAILED]] = 1.0, 1.0, OK
+    return Metropolis(
+        leaves=leaves,
+        lower=lower,
+        upper=upper,
+        target=target,
+        result=result,
+        moves=moves,
+        settle=settle,
+        accepted=accepted,
+        witnesses=witnesses,
+        centre=np.zeros(d),
+        root=0.3 * np.eye(d),
+        moments=np.zeros((2, d + 1, d)),
+        counts=np.zeros(2),
+        points=np.zeros((2, d)),
+        white=np.zeros((2, d)),
+        state=state,
+    )

@@ -1,0 +1,286 @@
+"""The normal mixture that turns a log-variance into a Gaussian observation, and its exact correction.
+
+For e ~ N(0, exp(l)), z = log e² - l has the density p(z) of log χ²(1). Given z, an indicator s is drawn from
+some q(s | z), and a Gaussian g_s(z) stands in for p(z) q(s | z) while the path moves. Accepting the move
+with the ratio of the weights p q / g makes it exact, whatever q and g are.
+
+In the body, q is the posterior of the mixture, so the weight is p / mixture. The mixture's right tail is
+far too heavy and its left too light, which would freeze a chain. There, s is instead a point drawn near z, and g is
+the second-order expansion of p around it.
+
+With leverage, the next state's standardised shock is N(strength * ε, 1), where ε = e exp(-l / 2), and g also
+replaces ε by a line in l.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.kernels.expression.tape import dot
+from pymc_latent.kernels.runtime.frame import (
+    ITERATION,
+    NOT_FINITE,
+    OK,
+    TUNING,
+    Calls,
+    Frame,
+    Index2,
+    Integers,
+    Matrix,
+    Singles,
+    Stream,
+    Vector,
+    execute,
+    inline,
+    reduction,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.random import fill_uniform, normal, uniform
+from pymc_latent.kernels.runtime.special import exp, exp2_single, log, square
+
+# Weights, means and variances: Kim, Shephard and Chib (1998), and Omori, Chib, Shephard and Nakajima (2007).
+MIXTURES = {
+    7: (
+        (0.00730, 0.10556, 0.00002, 0.04395, 0.34001, 0.24566, 0.25750),
+        (-11.40039, -5.24321, -9.83726, 1.50746, -0.65098, 0.52478, -2.35859),
+        (5.79596, 2.61369, 5.17950, 0.16735, 0.64009, 0.34023, 1.26261),
+    ),
+    10: (
+        (0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115),
+        (1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65000),
+        (0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342),
+    ),
+}
+
+# For each tail: the z between which the expansion takes over, and the sd of its centre around z.
+_RIGHT, _LEFT = (3.0, 4.2, 0.4), (-19.0, -24.0, 2.0)
+_FLOOR = 1e-6  # in g only, e² is at least this share of its recent mean: p has the heavier left tail
+_UNCORRECTED = 20  # tuning sweeps whose moves are all accepted, to leave a poor start quickly
+
+# The rows of `Mixture.components`, of `Mixture.points` and of `Mixture.singles`.
+LOG_WEIGHT, MEAN, VARIANCE, SLOPE = range(4)
+RESIDUAL, LOG_VARIANCE, SHOCK, STRENGTH, LOG_SQUARE, WORK = range(6)
+Z, SIGNED_STRENGTH, SINGLE_SHOCK, LEVEL, CHOICE = range(5)
+
+_F = np.float32
+_BITS = 1 / math.log(2)
+
+
+class Mixture(Frame):
+    """Write the log weight of the current state to the node `weight`.
+
+    `inputs` are the nodes of the first two rows of `points`, or four with leverage. What is computed from
+    them is kept, for the next draw of the indicators. The mixture's densities are in single precision, which
+    doubles the vector lanes and moves each observation's log-likelihood by less than 1e-6.
+    """
+
+    inputs: Index2
+    components: Matrix  # (4, components)
+    points: Matrix  # (6, n)
+    singles: Singles  # (5, n)
+    cumulative: Singles  # (1 + components, n), from a row of zeros
+    body: Vector  # the log weight if no point were in the tail, and the number of z that are
+    expansions: Matrix  # the number of points that have one; then each one's position and centre: (1 + n, 2)
+    weight: int
+    memory: Vector = shared("memory")
+    clock: Integers = shared("clock")
+
+    def run(self) -> int:
+        _refresh(self)
+        self.memory[self.weight] = _log_weight(self)
+        return OK
+
+
+class DrawIndicators(Frame):
+    """Draw the indicators, write g to `outputs`, and write the log weight to the node `weight`.
+
+    The rows of `outputs` are the mean and variance of g in l; with leverage, also the line's intercept
+    and slope.
+    """
+
+    mixture: Mixture
+    weigh: Calls  # the mixture alone
+    outputs: Index2
+    weight: int
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        m, memory = self.mixture, self.mixture.memory
+        execute(self.weigh)
+        uniforms, level, choice = m.points[WORK], m.singles[LEVEL], m.singles[CHOICE]
+        total = m.cumulative[len(m.cumulative) - 1]
+        fill_uniform(self.rng, uniforms)
+        for i in range(level.size):
+            level[i], choice[i] = _F(uniforms[i]) * total[i], 0
+        for j in range(1, len(m.cumulative) - 1):
+            below = m.cumulative[j]
+            for i in range(level.size):
+                choice[i] += _F(1) if below[i] < level[i] else _F(0)
+        for i in range(level.size):
+            k = np.uint32(np.int32(choice[i]))
+            mean = m.components[MEAN, k]
+            _write(self, i, mean, m.components[VARIANCE, k], mean, m.components[SLOPE, k])
+        count = 0
+        for i in range(level.size if m.body[1] and not _settling(m) else 0):
+            z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
+            if _in_tail(z) and uniform(self.rng) < _tail_share(z, z):
+                count, centre = count + 1, z + _tail(z)[2] * normal(self.rng)
+                m.expansions[count, 0], m.expansions[count, 1] = i, centre
+                curvature = 0.5 * math.exp(centre)
+                variance = 1 / (curvature + 1 / square(_tail(z)[2]))
+                _write(
+                    self,
+                    i,
+                    centre + variance * (0.5 - curvature),
+                    variance,
+                    centre,
+                    0.5 * math.exp(centre / 2),
+                )
+        m.expansions[0, 0] = count
+        memory[self.weight] = _log_weight(m)
+        return OK if math.isfinite(memory[self.weight]) else NOT_FINITE
+
+
+@inline
+def _write(draw: DrawIndicators, i: int, mean: float, variance: float, centre: float, slope: float) -> None:
+    """g is N(mean, variance) in z, and |ε| ≈ slope (2 + z - centre)."""
+    memory, points, out = draw.mixture.memory, draw.mixture.points, draw.outputs
+    memory[out[0, i]], memory[out[1, i]] = points[LOG_SQUARE, i] - mean, variance
+    if len(out) > 2:
+        slope = math.copysign(slope, points[RESIDUAL, i])
+        memory[out[2, i]], memory[out[3, i]] = slope * (2 + points[LOG_SQUARE, i] - centre), -slope
+
+
+@inline
+def _settling(m: Mixture) -> bool:
+    return m.clock[TUNING] != 0 and m.clock[ITERATION] < _UNCORRECTED
+
+
+@inline
+def _in_tail(z: float) -> bool:
+    return (z > _RIGHT[0]) | (z < _LEFT[0])
+
+
+@inline
+def _tail_share(z: float, side: float) -> float:
+    """The chance of an expansion at z, in the tail where `side` lies."""
+    start, end, _ = _tail(side)
+    return min(max((z - start) / (end - start), 0.0), 1.0)
+
+
+@inline
+def _tail(z: float) -> tuple[float, float, float]:
+    return _RIGHT if z > -3 else _LEFT
+
+
+@reduction
+def _sum(x: Vector) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i]
+    return total
+
+
+@inline
+def _refresh(m: Mixture) -> None:
+    """Recompute the densities and the weight of the body, if any input has changed."""
+    changed = False
+    for row in range(len(m.inputs)):
+        nodes, values = m.inputs[row], m.points[row]
+        for i in range(nodes.size):
+            changed |= values[i] != m.memory[nodes[i]]
+            values[i] = m.memory[nodes[i]]
+        if changed and row == RESIDUAL:
+            _take_logs(values, m.points[LOG_SQUARE])
+    if not changed:
+        return
+    e, log_variance, log_square = m.points[RESIDUAL], m.points[LOG_VARIANCE], m.points[LOG_SQUARE]
+    shock, strength, work = m.points[SHOCK], m.points[STRENGTH], m.points[WORK]
+    z, signed, single_shock, beyond = m.singles[Z], m.singles[SIGNED_STRENGTH], m.singles[SINGLE_SHOCK], 0
+    for i in range(e.size):
+        z[i], beyond = (
+            log_square[i] - log_variance[i],
+            beyond + _in_tail(log_square[i] - log_variance[i]),
+        )
+    for i in range(e.size if len(m.inputs) > 2 else 0):
+        signed[i], single_shock[i] = strength[i] * math.copysign(1.0, e[i]), shock[i]
+    for j in range(m.components.shape[1]):
+        top, curve = _F(_BITS * m.components[LOG_WEIGHT, j]), _F(0.5 * _BITS / m.components[VARIANCE, j])
+        mean, slope = _F(m.components[MEAN, j]), _F(m.components[SLOPE, j])
+        below, out = m.cumulative[j], m.cumulative[j + 1]
+        if len(m.inputs) == 2:
+            for i in range(e.size):
+                gap = z[i] - mean
+                out[i] = below[i] + exp2_single(top - curve * gap * gap)
+        else:
+            for i in range(e.size):
+                gap = z[i] - mean
+                miss = single_shock[i] - signed[i] * slope * (_F(2) + gap)
+                out[i] = below[i] + exp2_single(top - curve * gap * gap - _F(0.5 * _BITS) * miss * miss)
+    for i in range(e.size):
+        standard = e[i] * exp(-0.5 * log_variance[i])
+        work[i] = log_variance[i] + square(standard) + square(shock[i] - strength[i] * standard)
+    m.body[0], m.body[1] = -0.5 * _sum(work) - _sum_of_logs(m.cumulative[len(m.cumulative) - 1]), beyond
+
+
+@reduction
+def _sum_of_logs(x: Any) -> float:
+    """Of numbers between 2^-120 and 2^7, eight of which multiply without underflow."""
+    total, part = 0.0, x.size // 8
+    for i in range(part):
+        product = 1.0
+        for k in range(8):
+            product *= x[np.uint64(i + k * part)]
+        total += math.log(product)
+    for i in range(8 * part, x.size):
+        total += math.log(np.float64(x[i]))
+    return total
+
+
+@inline
+def _take_logs(residual: Vector, out: Vector) -> None:
+    recent = dot(residual, residual) / out.size
+    for i in range(out.size):
+        recent = 0.9 * recent + 0.1 * square(residual[i])
+        out[i] = max(square(residual[i]), _FLOOR * recent + 1e-300)
+    for i in range(out.size):
+        out[i] = log(out[i])
+
+
+@routine
+def _log_weight(m: Mixture) -> float:
+    if _settling(m):
+        return 0.0 if math.isfinite(m.body[0]) else math.nan
+    total, points, k = m.body[0], m.points, 1
+    for i in range(points.shape[1] if m.body[1] or m.expansions[0, 0] else 0):
+        z = points[LOG_SQUARE, i] - points[LOG_VARIANCE, i]
+        if k <= m.expansions[0, 0] and m.expansions[k, 0] == i:
+            centre, k = m.expansions[k, 1], k + 1
+            gap, curvature = z - centre, 0.5 * math.exp(centre)
+            line = math.copysign(math.exp(centre / 2), points[RESIDUAL, i]) * (1 + gap / 2)
+            miss = points[SHOCK, i] - points[STRENGTH, i] * line
+            expansion = (0.5 - curvature) * gap - 0.5 * (curvature * gap * gap + miss * miss)
+            total += math.log(_tail_share(z, centre) * m.cumulative[len(m.cumulative) - 1, i]) - expansion
+        elif _in_tail(z):
+            total += math.log(1 - _tail_share(z, z))
+    return total
+
+
+def mixture(inputs: Index2, size: int, weight: int) -> Mixture:
+    """A `Mixture` frame with `size` components that has read nothing yet."""
+    (weights, means, variances), n = np.array(MIXTURES[size]), inputs.shape[1]
+    slopes = np.exp(means / 2 + variances / 8) / 2  # of the best line for |ε| within a component
+    points = np.zeros((6, n))
+    points[RESIDUAL] = np.nan
+    return Mixture(
+        inputs=inputs,
+        components=np.array([np.log(weights / np.sqrt(variances)), means, variances, slopes]),
+        points=points,
+        singles=np.zeros((5, n), np.float32),
+        cumulative=np.zeros((1 + size, n), np.float32),
+        body=np.zeros(2),
+        expansions=np.zeros((1 + n, 2)),
+        weight=weight,
+    )

@@ -1,0 +1,1 @@
+"""The scalar graph: its table of operations, its interpreter, and the walks over it."""

@@ -1,0 +1,254 @@
+"""Builds and walks the scalar expression graph that `tape` evaluates."""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.expression.interpreter import apply
+from pymc_latent.kernels.expression.operations import (
+    ADD,
+    CHECKED,
+    COMMUTATIVE,
+    CONST,
+    DIV,
+    DOT,
+    ELEMENTWISE,
+    EXP,
+    FORMS,
+    HAS_EDGES,
+    HAS_OPERANDS,
+    HOMOGENEOUS,
+    MUL,
+    ONE,
+    POW,
+    POWERS,
+    RATIO,
+    SIGMOID,
+    SUB,
+    WHEN,
+    ZERO,
+    Form,
+)
+from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Integers, Vector, Whole, inline, routine
+from pymc_latent.kernels.runtime.special import to_bits
+
+NOBODY, SEVERAL = -1, -2
+# The bits of a node's traits. An exponential node has a logarithm that can be computed without it.
+NON_NEGATIVE, EXPONENTIAL = 1, 2
+_CLOSE = 1e-7  # to a limit, where half the digits of the distance are gone
+_HUGE = 1e300
+# The marks of `Ancestors`.
+UNMARKED, WANTED, KNOWN = range(3)
+
+
+class Nodes(Frame):
+    """The graph's arrays, of which `size[0]` nodes are in use."""
+
+    op: Index
+    a: Index
+    b: Index
+    value: Vector
+    traits: Index
+    left: Index
+    right: Index
+    size: Integers
+
+
+@inline
+def _slot(table: Index, op: Whole, key: Whole) -> Whole:
+    mixed = (key ^ (key >> 31) ^ (op << 56)) * -7046029254386353131
+    return (mixed >> 30) & (table.size - 1)
+
+
+@inline
+def _key(g: Nodes, node: Whole) -> Whole:
+    return to_bits(g.value[node]) if g.op[node] == CONST else (np.int64(g.a[node]) << 32) | np.int64(g.b[node])
+
+
+@routine
+def _find(g: Nodes, table: Index, node: Whole) -> Whole:
+    """The first node equal to this one, which is entered in the hash table if it is new."""
+    op, key = np.int64(g.op[node]), _key(g, node)
+    slot = _slot(table, op, key)
+    while table[slot] != 0:
+        other = np.int64(table[slot]) - 1
+        if g.op[other] == op and _key(g, other) == key:
+            return other
+        slot = (slot + 1) & (table.size - 1)
+    table[slot] = node + 1
+    return node
+
+
+@inline
+def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
+    """An existing node that equals op(a, b) by an identity, or -1."""
+    if op == ADD and a == ZERO:
+        return b
+    if op == SUB and (a == b or b == ZERO):
+        return ZERO if a == b else a
+    if op == MUL and (a == ZERO or a == ONE):
+        return ZERO if a == ZERO else b
+    if op in (DIV, RATIO) and (a == ZERO or b == ONE):
+        return a
+    if op == RATIO and b == ZERO:
+        return ZERO
+    if op == WHEN and (g.op[a] == CONST or b == ZERO):
+        return ZERO if a == ZERO else b
+    if op == CHECKED and a == ONE:
+        return b
+    return -1
+
+
+@inline
+def _traits(g: Nodes, op: int, a: int, b: int) -> int:
+    """The traits of op(a, b)."""
+    form, first, second = FORMS[op], np.int64(g.traits[a]), np.int64(g.traits[b])
+    both, either = first & second, first | second
+    if form == Form.EXPONENTIAL:
+        return NON_NEGATIVE | EXPONENTIAL
+    if form == Form.SUM:
+        return either if both & NON_NEGATIVE else 0
+    if form == Form.DIFFERENCE:
+        return either & EXPONENTIAL if both & NON_NEGATIVE else 0
+    if form == Form.PRODUCT:  # log(x y) = log x + log y, unless both can be negative
+        sign = NON_NEGATIVE if a == b else both & NON_NEGATIVE
+        return sign | (either & EXPONENTIAL if either & NON_NEGATIVE else 0)
+    if form == Form.ROOT:
+        return NON_NEGATIVE | first
+    if form == Form.POWER:
+        return first if first & NON_NEGATIVE else 0
+    if form == Form.GATE:
+        return second
+    return NON_NEGATIVE if form == Form.NON_NEGATIVE else 0
+
+
+@inline
+def _saturates(op: int, x: float, value: float) -> bool:
+    """Whether an exponential of a number has lost what its logarithm, or its complement, would need."""
+    if FORMS[op] != Form.EXPONENTIAL or not math.isfinite(x):
+        return False
+    ceiling = _HUGE if op == EXP else (1.0 if op == SIGMOID else 2.0) - _CLOSE
+    return value < 1 / _HUGE or value > ceiling
+
+
+class Intern(Frame):
+    """Find or add the nodes op(a[i], b[i]), or the constants `values[i]`, folding what is known and does not saturate.
+
+    With no `out`, refill the hash table instead.
+    """
+
+    graph: Nodes
+    table: Index
+    op: int
+    a: Integers
+    b: Integers
+    values: Vector
+    out: Integers
+
+    def run(self) -> int:
+        g = self.graph
+        if self.out.size == 0:
+            for node in range(g.size[0]):
+                if g.op[node] == CONST or ELEMENTWISE[g.op[node]]:
+                    _find(g, self.table, node)
+        for i in range(self.out.size):
+            op, a, b, value = self.op, 0, 0, math.nan
+            if op == CONST:
+                value = self.values[i]
+            else:
+                a, b = self.a[i], self.b[i]
+                if COMMUTATIVE[op] and a > b:
+                    a, b = b, a
+                self.out[i] = _shortcut(g, op, a, b)
+                if g.op[a] == CONST and g.op[b] == CONST:
+                    value = apply(op, g.value[a], g.value[b])
+                    op, value = (op, math.nan) if _saturates(op, g.value[a], value) else (CONST, value)
+                elif self.out[i] >= 0:
+                    continue
+            new = g.size[0]
+            g.op[new], g.a[new], g.b[new], g.value[new] = op, a, b, value + 0.0
+            g.traits[new] = NON_NEGATIVE * (value >= 0) if op == CONST else _traits(g, op, a, b)
+            self.out[i] = _find(g, self.table, new)
+            g.size[0] += self.out[i] == new
+        return OK
+
+
+@inline
+def _join(x: int, y: int) -> int:
+    return x if y in (NOBODY, x) else (y if x == NOBODY else SEVERAL)
+
+
+class Spread(Frame):
+    """Pass labels on to descendants. One that inherits different labels gets SEVERAL."""
+
+    graph: Nodes
+    label: Integers
+    start: int
+
+    def run(self) -> int:
+        g, label = self.graph, self.label
+        for i in range(self.start, label.size):
+            if label[i] != NOBODY or not HAS_OPERANDS[g.op[i]]:
+                continue
+            if HAS_EDGES[g.op[i]]:
+                for e in range(g.a[i], g.b[i]):
+                    label[i] = _join(label[i], _join(label[g.left[e]], label[g.right[e]]))
+            else:
+                label[i] = _join(label[g.a[i]], label[g.b[i]])
+        return OK
+
+
+@inline
+def _want(mark: Index, node: Whole) -> None:
+    mark[node] = KNOWN if mark[node] == KNOWN else WANTED
+
+
+class Ancestors(Frame):
+    """Mark as WANTED the ancestors of the nodes that are, without passing through those that are KNOWN."""
+
+    graph: Nodes
+    mark: Index
+
+    def run(self) -> int:
+        g, mark = self.graph, self.mark
+        for i in range(mark.size - 1, -1, -1):
+            if mark[i] != WANTED or not HAS_OPERANDS[g.op[i]]:
+                continue
+            if HAS_EDGES[g.op[i]]:
+                for e in range(g.a[i], g.b[i]):
+                    _want(mark, g.left[e])
+                    _want(mark, g.right[e])
+            else:
+                _want(mark, g.a[i])
+                _want(mark, g.b[i])
+        return OK
+
+
+class Degree(Frame):
+    """Find d such that scaling some positive leaves by c scales a node by c^d; NaN if there is none.
+
+    `degree` starts as 1 on those leaves and 0 elsewhere; `nodes` are their descendants, in order.
+    """
+
+    graph: Nodes
+    nodes: Integers
+    degree: Vector
+
+    def run(self) -> int:
+        g, degree = self.graph, self.degree
+        for i in self.nodes:
+            op, d = g.op[i], math.nan
+            if op == DOT:
+                for e in range(g.a[i], g.b[i]):
+                    term = degree[g.left[e]] + degree[g.right[e]]
+                    d = term if e == g.a[i] or term == d else math.nan
+            elif ELEMENTWISE[op]:
+                x, y = degree[g.a[i]], degree[g.b[i]]
+                if x == y and (x == 0 or HOMOGENEOUS[op]):
+                    d = x
+                elif op == POW and g.op[g.b[i]] == CONST:
+                    d = x * g.value[g.b[i]]
+                else:
+                    d = POWERS[op, 0] * x + POWERS[op, 1] * y
+            degree[i] = d
+        return OK

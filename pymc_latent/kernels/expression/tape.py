@@ -1,0 +1,157 @@
+"""Evaluates the nodes of a scalar graph in memory."""
+
+import numpy as np
+
+from pymc_latent.kernels.expression.interpreter import apply_along, apply_to_nodes
+from pymc_latent.kernels.expression.operations import DOT
+from pymc_latent.kernels.runtime.frame import (
+    OK,
+    Calls,
+    Frame,
+    Index,
+    Index2,
+    Matrix,
+    Vector,
+    execute,
+    inline,
+    reduction,
+    shared,
+)
+
+# Where an operand of a run lies. A run with a direct operand reads all its operands node by node.
+DIRECT, GATHERED, CONSECUTIVE, REPEATED = range(4)
+CHUNK = 256  # nodes whose operands are staged at a time, so that they stay in cache
+
+
+@reduction
+def _sparse_dot(memory: Vector, left: Index, right: Index, start: np.uint64, stop: np.uint64) -> float:
+    total = 0.0
+    for e in range(start, stop):
+        total += memory[left[e]] * memory[right[e]]
+    return total
+
+
+@reduction
+def dot(x: Vector, y: Vector) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i] * y[i]
+    return total
+
+
+@inline
+def gather(memory: Vector, nodes: Index, out: Vector) -> None:
+    for i in range(nodes.size):
+        out[i] = memory[nodes[i]]
+
+
+@inline
+def scatter(values: Vector, nodes: Index, memory: Vector) -> None:
+    for i in range(nodes.size):
+        memory[nodes[i]] = values[i]
+
+
+@inline
+def _operand(memory: Vector, nodes: Index, place: int, stage: Vector, staged: bool) -> Vector:
+    """The values of some nodes as one array. With `staged`, the stage already holds a repeated value."""
+    if place == CONSECUTIVE:
+        return memory[nodes[0] :]
+    if place == GATHERED:
+        gather(memory, nodes, stage)
+    elif not staged:
+        value = memory[nodes[0]]
+        for k in range(nodes.size):
+            stage[k] = value
+    return stage
+
+
+class Tape(Frame):
+    """Evaluate runs of nodes, each a row (op, start, stop, the place of a, the place of b).
+
+    No node of a run reads another of it.
+    """
+
+    runs: Index2
+    a: Index
+    b: Index
+    left: Index
+    right: Index
+    stage: Matrix  # (2, CHUNK)
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        memory, a, b, runs = self.memory, self.a, self.b, self.runs
+        for k in range(len(runs)):
+            op, start, stop, a_place, b_place = runs[k, 0], runs[k, 1], runs[k, 2], runs[k, 3], runs[k, 4]
+            if op == DOT:
+                for i in range(start, stop):
+                    memory[i] = _sparse_dot(memory, self.left, self.right, np.uint64(a[i]), np.uint64(b[i]))
+            elif a_place == DIRECT:
+                apply_to_nodes(op, memory, a, b, start, stop)
+            else:
+                for first in range(start, stop, CHUNK):
+                    last = min(first + CHUNK, stop)
+                    x = _operand(memory, a[first:last], a_place, self.stage[0], first > start)
+                    y = _operand(memory, b[first:last], b_place, self.stage[1], first > start)
+                    apply_along(op, x, y, memory[first:last])
+        return OK
+
+
+class DenseProduct(Frame):
+    """A run of DOT nodes that is a constant matrix times a vector of nodes.
+
+    The matrix is stored with its longer side contiguous: as (columns, rows) if `tall`.
+    """
+
+    matrix: Matrix
+    tall: bool
+    columns: Index
+    start: int
+    vector: Vector
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        matrix, x = self.matrix, self.vector
+        gather(self.memory, self.columns, x)
+        if not self.tall:
+            for i in range(len(matrix)):
+                self.memory[self.start + i] = dot(matrix[i], x)
+            return OK
+        out = self.memory[self.start : self.start + matrix.shape[1]]
+        for i in range(out.size):
+            out[i] = 0.0
+        for j in range(x.size):
+            column, weight = matrix[j], x[j]
+            for i in range(out.size):
+                out[i] += weight * column[i]
+        return OK
+
+
+class External(Frame):
+    """Evaluate a CALL node: fill `inputs`, run the body, and store `outputs`."""
+
+    body: Calls
+    arguments: Index
+    results: Index
+    inputs: Vector
+    outputs: Vector
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        gather(self.memory, self.arguments, self.inputs)
+        status = execute(self.body)
+        scatter(self.outputs, self.results, self.memory)
+        return status
+
+
+class Copy(Frame):
+    """Copy the values of some nodes to others."""
+
+    source: Index
+    target: Index
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        for i in range(self.source.size):
+            self.memory[self.target[i]] = self.memory[self.source[i]]
+        return OK

@@ -1,0 +1,1 @@
+"""Filters of state-space systems, and the draws of their paths."""

@@ -1,0 +1,307 @@
+"""The Kalman filter of a `System`, one observation row at a time, using the sparsity of G.
+
+The part of a starting variance that would swamp the noise is taken out of the covariance and carried as a
+further coefficient, so a vague or flat start costs no accuracy. Vectors of states are padded to whole lanes.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.filters.system import System, add_likelihood, coefficient
+from pymc_latent.kernels.runtime.frame import (
+    IMPROPER,
+    NOT_FINITE,
+    SINGULAR,
+    Cube,
+    Frame,
+    Index,
+    Matrix,
+    Vector,
+    inline,
+    routine,
+)
+from pymc_latent.kernels.runtime.lanes import (
+    LANES,
+    add,
+    add_multiple,
+    copy_along,
+    load,
+    multiply,
+    padded,
+    repeat,
+    set_multiple,
+    store,
+)
+from pymc_latent.kernels.runtime.special import LOG_2PI
+
+ROUND_OFF = 1e-13  # a variance that elimination shrinks to this share of itself is zero
+_VAGUE = 1e6  # a starting variance beyond this multiple of the noise is split
+
+
+class Filter(Frame):
+    """Filter, keeping what a path draw needs."""
+
+    system: System
+    weights: Vector  # b when the filter ran: (1 + k,)
+    start: Vector  # the part of D[0] that stays in the covariance: (m,)
+    cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, 1 + k + m)
+    latest: Cube  # the last two filtered covariances: (2, m, lanes)
+    kept: Index  # the states whose rows of them a draw needs
+    covariances: Cube  # those rows: (n, kept, lanes)
+    gains: Matrix  # (N, lanes)
+    precisions: Vector  # of the one-step errors: (N,)
+    means: Cube  # (2, 1 + k + m, lanes)
+    errors: Vector  # (1 + k + m,)
+    largest: Vector  # each state's largest variance so far: (m,)
+    work: Cube  # (2, m, lanes)
+
+    def run(self) -> int:
+        s, memory, errors, cross = self.system, self.system.memory, self.errors, self.cross
+        known = self.weights.size
+        columns, log_determinant = _begin(self)
+        product = 1.0
+        for t in range(s.regime.size):
+            regime, means, cov = s.regime[t], self.means[t & 1], self.latest[t & 1]
+            if t > 0:
+                predict_covariance(s, regime, self.latest[~t & 1], self.work, cov)
+                if t & 7 == 0:
+                    _symmetrise(cov)
+                for j in range(columns):
+                    transform(s, regime, self.means[~t & 1, j], means[j])
+                add_intercept(s, regime, self.weights, means[0])
+                for j in range(1, known):
+                    for a in s.shifted:
+                        means[j, a] += memory[s.intercept[regime, j, a]]
+            for a in s.observed:
+                self.largest[a] = max(self.largest[a], cov[a, a])
+            for i in range(s.first_row[t], s.first_row[t + 1]):
+                gain, noise = self.gains[i], memory[s.variance[i]]
+                set_multiple(gain, memory[s.design[i, 0]], cov[s.observed[0]])
+                for e in range(1, s.observed.size):
+                    add_multiple(gain, memory[s.design[i, e]], cov[s.observed[e]])
+                variance = noise + observe(s, i, gain)
+                if not (noise >= 0 and variance < math.inf):
+                    return NOT_FINITE
+                if variance <= (_round_off(self, i) if noise == 0 else 0.0):
+                    return SINGULAR
+                precision = self.precisions[i] = 1 / variance
+                _subtract_outer(cov, precision, gain)
+                set_multiple(gain, precision, gain)
+                for j in range(columns):
+                    error = observe(s, i, means[j])
+                    if j < known:
+                        error += offset(s, i, self.weights) if j == 0 else memory[s.offset[i, j]]
+                    errors[j] = error = 0.0 if abs(error) < 1e-140 else error  # subnormals are slow
+                    add_multiple(means[j], -error, gain)
+                    for other in range(j + 1):
+                        cross[j, other] += error * precision * errors[other]
+                product *= variance
+                if not 1e-150 < product < 1e150:
+                    log_determinant, product = log_determinant + math.log(product), 1.0
+            for j in range(self.kept.size):
+                set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
+        log_determinant += math.log(product) + _integrate_start(self, columns)
+        return IMPROPER if log_determinant == -math.inf else add_likelihood(s, cross, log_determinant)
+
+
+@routine
+def read_weights(s: System, weights: Vector) -> None:
+    weights[0] = 1.0
+    for j in range(s.coefficients.size):
+        weights[1 + j] = coefficient(s, j)
+
+
+@inline
+def offset(s: System, i: int, weights: Vector) -> float:
+    """o[i] b."""
+    total, j = s.memory[s.offset[i, 0]], 1
+    while j < weights.size:
+        total, j = total + weights[j] * s.memory[s.offset[i, j]], j + 1
+    return total
+
+
+@inline
+def observe(s: System, i: int, state: Vector) -> float:
+    """z[i] state."""
+    total = 0.0
+    for e in range(s.observed.size):
+        total += s.memory[s.design[i, e]] * state[s.observed[e]]
+    return total
+
+
+@inline
+def add_intercept(s: System, regime: int, weights: Vector, out: Vector) -> None:
+    """out += c b, for t > 0."""
+    for a in s.shifted:
+        for j in range(weights.size):
+            out[a] += weights[j] * s.memory[s.intercept[regime, j, a]]
+
+
+@routine
+def starting_mean(s: System, weights: Vector, out: Vector) -> None:
+    for a in range(s.noise.shape[1]):
+        out[a] = 0.0
+        for j in range(weights.size):
+            out[a] += weights[j] * s.memory[s.intercept[s.regime[0], j, a]]
+
+
+@inline
+def transform(s: System, regime: int, x: Vector, out: Vector) -> None:
+    """out = G x."""
+    g = s.transition
+    for k in range(g.rows.size):
+        total, e = 0.0, g.first[k]
+        while e < g.first[k + 1]:
+            total, e = total + s.memory[g.nodes[regime, e]] * x[g.column[e]], np.uint32(e + 1)
+        out[g.rows[k]] = total
+    k = 0
+    while k < g.lagged.size:
+        out[g.lagged[k]], k = x[np.uint32(g.lagged[k] - 1)], k + 1
+
+
+@inline
+def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix) -> None:
+    """The rows of G x, other than the lagged ones."""
+    g, width, at = s.transition, x.shape[1], 0
+    while at < width:
+        for k in range(g.rows.size):
+            total, e = repeat(0.0), g.first[k]
+            while e < g.first[k + 1]:
+                term = multiply(repeat(s.memory[g.nodes[regime, e]]), load(x, g.column[e] * width + at))
+                total, e = add(total, term), np.uint32(e + 1)
+            store(out, g.rows[k] * width + at, total)
+        at += LANES
+
+
+@inline
+def predict_covariance(s: System, regime: int, cov: Matrix, work: Cube, out: Matrix) -> None:
+    """out = G cov G' + L D L'. Leaves cov G' in work[1]. Lagged states cost one copy for each side."""
+    g, (m, width), product = s.transition, cov.shape, work[1]
+    _transform_rows(s, regime, cov, work[0])
+    if g.lagged.size:
+        copy_along(product, cov, 1)
+        for a in range(m if m < width else 0):
+            product[a, m] = 0.0
+    for b in g.rows:
+        for a in range(m):
+            product[a, b] = work[0, b, a]
+    if g.lagged.size:
+        copy_along(out, product, width)
+    _transform_rows(s, regime, product, out)
+    q = s.covariance
+    for e in range(q.row.size):
+        out[q.row[e], q.column[e]] += s.memory[q.nodes[regime, e]]
+
+
+@inline
+def _subtract_outer(cov: Matrix, factor: float, x: Vector) -> None:
+    """cov -= factor x x'."""
+    at = 0
+    while at < x.size:
+        scaled = multiply(repeat(-factor), load(x, at))
+        for a in range(len(cov)):
+            store(cov, a * x.size + at, add(load(cov, a * x.size + at), multiply(repeat(x[a]), scaled)))
+        at += LANES
+
+
+@routine
+def _symmetrise(cov: Matrix) -> None:
+    """No observation damps asymmetric round-off, so an explosive G would let it grow."""
+    for a in range(len(cov)):
+        for b in range(a):
+            cov[a, b] = cov[b, a] = 0.5 * (cov[a, b] + cov[b, a])
+
+
+@routine
+def _round_off(f: Filter, i: int) -> float:
+    s, scale = f.system, 0.0
+    for e in range(s.observed.size):
+        scale += s.memory[s.design[i, e]] ** 2 * f.largest[s.observed[e]]
+    return ROUND_OFF * scale
+
+
+@routine
+def _noise_scale(s: System) -> float:
+    """The least variance, in the states' units, that one step adds to an observation."""
+    memory, scale = s.memory, math.inf
+    for t in range(s.regime.size):
+        for i in range(s.first_row[t], s.first_row[t + 1]):
+            variance, length = memory[s.variance[i]], 0.0
+            for e in range(s.observed.size):
+                square = memory[s.design[i, e]] ** 2
+                length += square
+                variance += square * memory[s.noise[s.regime[t], s.observed[e]]] if t > 0 else 0.0
+            if 0 < variance < scale * length:
+                scale = variance / length
+    return scale if scale < math.inf else 1.0
+
+
+@routine
+def _begin(f: Filter) -> tuple[int, float]:
+    """Set the moments of x[0]. Returns the number of columns and the log determinant of the vague part."""
+    s, memory, regime = f.system, f.system.memory, f.system.regime[0]
+    means, cov, root, loading = f.means[0], f.latest[0], f.work[0], s.loading
+    for array in (means, f.means[1], cov, root, f.cross):
+        for a in range(array.shape[0]):
+            for b in range(array.shape[1]):
+                array[a, b] = 0.0
+    read_weights(s, f.weights)
+    starting_mean(s, f.weights, means[0])
+    for e in range(loading.row.size):
+        root[loading.column[e], loading.row[e]] = memory[loading.nodes[regime, e]]
+    cap, columns, log_determinant = _VAGUE * _noise_scale(s), f.weights.size, 0.0
+    for a in range(f.start.size):
+        for j in range(1, f.weights.size):
+            means[j, a] = memory[s.intercept[regime, j, a]]
+        variance = memory[s.noise[regime, a]]
+        f.start[a], f.largest[a] = (cap if variance > 2 * cap else variance), 0.0
+        for b in range(f.start.size):
+            add_multiple(cov[b], f.start[a] * root[a, b], root[a])
+        if f.start[a] < variance:
+            set_multiple(means[columns], 1.0, root[a])
+            f.cross[columns, columns] = 1 / (variance - cap)
+            log_determinant += math.log(variance - cap) if variance < math.inf else -LOG_2PI
+            columns += 1
+    return columns, log_determinant
+
+
+@routine
+def _integrate_start(f: Filter, columns: int) -> float:
+    """Eliminate the vague columns from `cross`. Returns their log determinant, or -inf if improper."""
+    s, cross, total, j = f.system, f.cross, 0.0, columns
+    for a in range(columns):
+        f.errors[a] = cross[a, a]
+    for state in range(f.start.size - 1, -1, -1):
+        excess = s.memory[s.noise[s.regime[0], state]] - f.start[state]
+        if excess > 0:
+            j -= 1
+            if excess == math.inf and cross[j, j] <= ROUND_OFF * f.errors[j]:
+                return -math.inf
+            cross[j, j] = max(cross[j, j], 1 / excess)
+            total += math.log(cross[j, j])
+            for a in range(j):
+                for b in range(a + 1):
+                    cross[a, b] -= cross[j, a] * cross[j, b] / cross[j, j]
+    return total
+
+
+def vector_filter(system: System, whole_covariances: bool) -> Filter:
+    """A `Filter` with its working memory. Backward sampling needs `whole_covariances`."""
+    n, rows, (_, known, m) = system.regime.size, system.variance.size, system.intercept.shape
+    kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored
+    return Filter(
+        system=system,
+        weights=np.zeros(known),
+        start=np.zeros(m),
+        cross=np.zeros((known + m, known + m)),
+        latest=np.zeros((2, m, padded(m))),
+        kept=kept,
+        covariances=np.zeros((n, kept.size, padded(m))),
+        gains=np.zeros((rows, padded(m))),
+        precisions=np.zeros(rows),
+        means=np.zeros((2, known + m, padded(m))),
+        errors=np.zeros(known + m),
+        largest=np.zeros(m),
+        work=np.zeros((2, m, padded(m))),
+    )

@@ -1,0 +1,210 @@
+"""Path draws from a `Filter` that has just run, given the coefficients' current values."""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.expression.operations import ZERO
+from pymc_latent.kernels.filters.kalman import (
+    ROUND_OFF,
+    Filter,
+    add_intercept,
+    observe,
+    offset,
+    predict_covariance,
+    read_weights,
+    starting_mean,
+    transform,
+)
+from pymc_latent.kernels.filters.system import Sparse
+from pymc_latent.kernels.runtime.frame import (
+    NOT_FINITE,
+    OK,
+    Frame,
+    Index,
+    Matrix,
+    Stream,
+    Vector,
+    inline,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.lanes import add_multiple, inner, set_multiple
+from pymc_latent.kernels.runtime.random import normal
+
+
+class Forward(Frame):
+    """Draw the vague part of the start, then run the filter's recursion for the mean with its stored gains.
+
+    With `simulate`, fresh shocks enter every equation. `states` is then a simulated path plus the filtered
+    mean given the data minus the simulated data, so intercepts and the starting mean count once.
+    """
+
+    filter: Filter
+    simulate: bool
+    noisy: Index  # the shocks whose variance can be other than zero after t = 0
+    loading: Sparse  # their part of L
+    weights: Vector  # (1 + k,)
+    states: Matrix  # (n, lanes)
+    errors: Vector  # (N,)
+    shocks: Vector  # (m,)
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        f, s, memory = self.filter, self.filter.system, self.filter.system.memory
+        read_weights(s, self.weights)
+        for t in range(s.regime.size):
+            regime, state = s.regime[t], self.states[t]
+            if t == 0:
+                starting_mean(s, self.weights, state)
+                _draw_start(self)
+                _add_shocks(s.loading, memory, regime, self.shocks, state)
+            else:
+                transform(s, regime, self.states[t - 1], state)
+                add_intercept(s, regime, self.weights, state)
+                if self.simulate:
+                    _add_noise(self, regime, state)
+            for i in range(s.first_row[t], s.first_row[t + 1]):
+                error = offset(s, i, self.weights) + observe(s, i, state)
+                self.errors[i] = error + (_shock(self.rng, memory[s.variance[i]]) if self.simulate else 0.0)
+                add_multiple(state, -self.errors[i], f.gains[i])
+        return OK
+
+
+@inline
+def _shock(rng: Stream, variance: float) -> float:
+    return 0.0 if variance == 0 else math.sqrt(variance) * normal(rng)
+
+
+@inline
+def _add_shocks(load: Sparse, memory: Vector, regime: int, shocks: Vector, state: Vector) -> None:
+    for e in range(load.row.size):
+        state[load.row[e]] += memory[load.nodes[regime, e]] * shocks[load.column[e]]
+
+
+@inline
+def _add_noise(forward: Forward, regime: int, state: Vector) -> None:
+    """Add a fresh draw of the state noise, for t > 0."""
+    s = forward.filter.system
+    for a in forward.noisy:
+        forward.shocks[a] = _shock(forward.rng, s.memory[s.noise[regime, a]])
+    _add_shocks(forward.loading, s.memory, regime, forward.shocks, state)
+
+
+@routine
+def _draw_start(forward: Forward) -> None:
+    f, s = forward.filter, forward.filter.system
+    change, j = f.errors, f.weights.size
+    for b in range(j):
+        change[b] = forward.weights[b] - f.weights[b] if b > 0 else 1.0
+    for a in range(f.start.size):
+        forward.shocks[a] = _shock(forward.rng, f.start[a]) if forward.simulate else 0.0
+        if f.start[a] < s.memory[s.noise[s.regime[0], a]]:
+            change[j] = _shock(forward.rng, 1 / f.cross[j, j])
+            for b in range(j):
+                change[j] -= f.cross[j, b] * change[b] / f.cross[j, j]
+            forward.shocks[a], j = forward.shocks[a] + change[j], j + 1
+
+
+class DisturbanceSmoother(Frame):
+    """Smooth a simulating `Forward` pass into a draw (Durbin and Koopman 2002). Inverts no covariance."""
+
+    forward: Forward
+
+    def run(self) -> int:
+        f, s = self.forward.filter, self.forward.filter.system
+        memory, g, total = s.memory, s.transition, 0.0
+        pull, earlier = f.means[0, 0], f.means[1, 0]
+        set_multiple(pull, 0.0, self.forward.states[0])
+        for t in range(s.regime.size - 1, -1, -1):
+            for j in range(s.stored.size):
+                value = self.forward.states[t, s.stored[j]] + inner(f.covariances[t, j], pull)
+                memory[s.leaves[t, j]], total = value, total + value
+            for i in range(np.int64(s.first_row[t + 1]) - 1, np.int64(s.first_row[t]) - 1, -1):
+                step = self.forward.errors[i] * f.precisions[i] + inner(f.gains[i], pull)
+                for e in range(s.observed.size):
+                    pull[s.observed[e]] -= step * memory[s.design[i, e]]
+            set_multiple(earlier, 0.0, pull)
+            for a in g.lagged:
+                earlier[np.uint32(a - 1)] = pull[a]
+            for k in range(g.rows.size):
+                value = pull[g.rows[k]]
+                for e in range(g.first[k], g.first[k + 1]):
+                    earlier[g.column[e]] += memory[g.nodes[s.regime[t], e]] * value
+            pull, earlier = earlier, pull
+        return OK if math.isfinite(total) else NOT_FINITE
+
+
+class BackwardSampler(Frame):
+    """Draw x[t] given x[t+1] and the filtered moments (Carter and Kohn 1994; Frühwirth-Schnatter 1994).
+
+    A filtered draw is carried one step on with fresh noise, and corrected by its regression on x[t+1].
+    """
+
+    forward: Forward
+
+    def run(self) -> int:
+        forward, f, s = self.forward, self.forward.filter, self.forward.filter.system
+        m, total = f.start.size, 0.0
+        root, gap = np.zeros(f.work[0].shape), np.zeros(f.gains.shape[1])
+        for t in range(s.regime.size - 1, -1, -1):
+            x = forward.states[t]
+            _semidefinite_root(f.covariances[t], root)
+            for a in range(m):
+                add_multiple(x, normal(forward.rng), root[a])
+            if t + 1 < s.regime.size:
+                regime = s.regime[t + 1]
+                transform(s, regime, x, gap)
+                add_intercept(s, regime, forward.weights, gap)
+                _add_noise(forward, regime, gap)
+                add_multiple(gap, -1.0, forward.states[t + 1])
+                predict_covariance(s, regime, f.covariances[t], f.work, root)
+                _semidefinite_root(root, root)
+                _solve_with_root(root, gap)
+                for a in range(m):
+                    x[a] -= inner(f.work[1, a], gap)
+            for j in range(s.stored.size):
+                s.memory[s.leaves[t, j]], total = x[s.stored[j]], total + x[s.stored[j]]
+        return OK if math.isfinite(total) else NOT_FINITE
+
+
+@routine
+def _semidefinite_root(cov: Matrix, root: Matrix) -> None:
+    """Upper triangular root' root = cov, with a zero row for each direction that has no variance."""
+    for a in range(len(cov)):
+        diagonal = cov[a, a]
+        set_multiple(root[a], 1.0, cov[a])
+        for b in range(a):
+            add_multiple(root[a], -root[b, a], root[b])
+        pivot = root[a, a]
+        set_multiple(root[a], 1 / math.sqrt(pivot) if pivot > ROUND_OFF * abs(diagonal) else 0.0, root[a])
+        for b in range(a):
+            root[a, b] = 0.0
+
+
+@routine
+def _solve_with_root(root: Matrix, x: Vector) -> None:
+    for a in range(len(root)):
+        value = x[a] / root[a, a] if root[a, a] > 0 else 0.0
+        add_multiple(x, -value, root[a])
+        x[a] = value
+    for a in range(len(root) - 1, -1, -1):
+        value, x[a] = x[a], 0.0
+        x[a] = (value - inner(root[a], x)) / root[a, a] if root[a, a] > 0 else 0.0
+
+
+def path_draw(filtered: Filter, simulate: bool) -> list[Frame]:
+    """The frames of a draw by the Durbin-Koopman smoother, or without `simulate` by backward sampling."""
+    noisy, load = (filtered.system.noise[1:] != ZERO).any(axis=0), filtered.system.loading
+    used = noisy[load.column]
+    forward = Forward(
+        filter=filtered,
+        simulate=simulate,
+        noisy=np.flatnonzero(noisy).astype(np.uint32),
+        loading=Sparse(row=load.row[used], column=load.column[used], nodes=load.nodes[:, used]),
+        weights=np.zeros_like(filtered.weights),
+        states=np.zeros_like(filtered.covariances[:, 0]),
+        errors=np.zeros_like(filtered.precisions),
+        shocks=np.zeros_like(filtered.start),
+    )
+    return [forward, (DisturbanceSmoother if simulate else BackwardSampler)(forward=forward)]

@@ -1,0 +1,1 @@
+"""Factorisations, products and matrix equations."""

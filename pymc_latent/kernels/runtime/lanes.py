@@ -1,0 +1,127 @@
+"""Arithmetic on packs of numbers that stay in vector registers, and on vectors of whole packs.
+
+On a handful of entries, the alias checks and remainder loops around the compiler's own vector code cost
+more than the arithmetic. These loops have neither. Positions count through a contiguous array of any shape.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+from pymc_latent.kernels.runtime.frame import Vector, inline
+
+LANES = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT = ir.IntType(32)
+
+
+class _PackType(types.Type):
+    pass
+
+
+@register_model(_PackType)
+class _PackModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_PACK = _PackType("pack")
+
+
+def padded(length: int) -> int:
+    """The next whole number of packs."""
+    return -(-length // LANES) * LANES
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def load(typing_context: Any, array: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), align=8, typ=_VECTOR)
+
+    return _PACK(array, types.int64), generate
+
+
+@intrinsic
+def store(typing_context: Any, array: Any, at: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, *args[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64, _PACK), generate
+
+
+@intrinsic
+def repeat(typing_context: Any, number: Any) -> Any:
+    """A pack with the number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _INT(0))
+        return builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)([0] * LANES))
+
+    return _PACK(types.float64), generate
+
+
+@intrinsic
+def _sum_of_lanes(typing_context: Any, pack: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        folded, width = args[0], LANES
+        while width := width // 2:
+            order = ir.VectorType(_INT, LANES)([lane ^ width for lane in range(LANES)])
+            folded = builder.fadd(folded, builder.shuffle_vector(folded, folded, order))
+        return builder.extract_element(folded, _INT(0))
+
+    return types.float64(_PACK), generate
+
+
+@intrinsic
+def copy_along(typing_context: Any, out: Any, x: Any, distance: Any) -> Any:
+    """Copy an array to another of its size, each entry `distance` positions on. The last ones fall off."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        target, source = (context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 1))
+        count = builder.sub(source.nitems, args[2])
+        cgutils.raw_memcpy(builder, builder.gep(target.data, [args[2]]), source.data, count, 8)
+        return context.get_dummy_value()
+
+    return types.none(out, x, types.int64), generate
+
+
+def _lane_by_lane(instruction: str) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return getattr(builder, instruction)(*args, flags=["contract"])
+
+    return intrinsic(lambda typing_context, x, y: (_PACK(_PACK, _PACK), generate))
+
+
+add, multiply = map(_lane_by_lane, ("fadd", "fmul"))
+
+
+@inline
+def add_multiple(out: Vector, factor: float, x: Vector) -> None:
+    at = 0
+    while at < out.size:
+        store(out, at, add(load(out, at), multiply(repeat(factor), load(x, at))))
+        at += LANES
+
+
+@inline
+def set_multiple(out: Vector, factor: float, x: Vector) -> None:
+    at = 0
+    while at < out.size:
+        store(out, at, multiply(repeat(factor), load(x, at)))
+        at += LANES
+
+
+@inline
+def inner(x: Vector, y: Vector) -> float:
+    total, at = multiply(load(x, 0), load(y, 0)), LANES
+    while at < x.size:
+        total, at = add(total, multiply(load(x, at), load(y, at))), at + LANES
+    return _sum_of_lanes(total)

@@ -1,0 +1,172 @@
+"""Random numbers from a stream of four words (xoshiro256++, Blackman and Vigna), cheap to pass around."""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.runtime.frame import Stream, Vector, inline, routine
+
+_U = np.uint64
+
+
+def new_stream(rng: np.random.Generator) -> Stream:
+    """Seed a stream from a NumPy generator."""
+    return rng.integers(1, 2**64, size=4, dtype=np.uint64)
+
+
+def _ziggurat_edges(base: float, layers: int) -> Vector:
+    """Right edges of equal-area layers under exp(-x²/2), from the bottom one, which holds the tail."""
+    area = base * math.exp(-(base**2) / 2) + math.sqrt(math.pi / 2) * math.erfc(base / math.sqrt(2))
+    edges = [area / math.exp(-(base**2) / 2), base]
+    while len(edges) < layers:
+        edges.append(math.sqrt(-2 * math.log(area / edges[-1] + math.exp(-(edges[-1] ** 2) / 2))))
+    return np.array([*edges, 0.0])
+
+
+_TAIL = 3.6541528853610088  # Marsaglia and Tsang (2000): with this base, 256 layers close at the top
+_EDGES = _ziggurat_edges(_TAIL, 256)
+_HEIGHTS = np.exp(-(_EDGES**2) / 2)
+
+
+@inline
+def _rotate(x: np.uint64, k: int) -> np.uint64:
+    return (x << _U(k)) | (x >> _U(64 - k))
+
+
+@inline
+def _advance(a: _U, b: _U, c: _U, d: _U) -> tuple[_U, _U, _U, _U, _U]:
+    """64 random bits, and the next state."""
+    return _rotate(a + d, 23) + a, a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << _U(17)), _rotate(d ^ b, 45)
+
+
+@inline
+def _next(rng: Stream) -> np.uint64:
+    bits, rng[0], rng[1], rng[2], rng[3] = _advance(rng[0], rng[1], rng[2], rng[3])
+    return bits
+
+
+@inline
+def _unit(bits: np.uint64) -> float:
+    return (float(np.int64(bits >> _U(12))) + 0.5) * 2.0**-52
+
+
+@routine
+def uniform(rng: Stream) -> float:
+    """Uniform on the open interval (0, 1)."""
+    return _unit(_next(rng))
+
+
+@routine
+def fill_uniform(rng: Stream, out: Vector) -> None:
+    a, b, c, d = rng[0], rng[1], rng[2], rng[3]
+    for i in range(out.size):
+        bits, a, b, c, d = _advance(a, b, c, d)
+        out[i] = _unit(bits)
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, d
+
+
+@routine
+def exponential(rng: Stream) -> float:
+    return -math.log(uniform(rng))
+
+
+@inline
+def _layer_point(bits: np.uint64) -> tuple[np.uint64, float]:
+    layer = bits & _U(255)
+    return layer, float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer]
+
+
+@routine
+def _normal_at_edge(rng: Stream, layer: np.uint64, x: float) -> float:
+    while abs(x) >= _EDGES[layer + _U(1)]:
+        if layer == 0:
+            return math.copysign(_normal_tail(rng, _TAIL, math.inf), x)
+        low, high = _HEIGHTS[layer], _HEIGHTS[layer + _U(1)]
+        if low + uniform(rng) * (high - low) < math.exp(-0.5 * x * x):
+            break
+        layer, x = _layer_point(_next(rng))
+    return x
+
+
+@routine
+def normal(rng: Stream) -> float:
+    """Standard normal, by the ziggurat method."""
+    layer, x = _layer_point(_next(rng))
+    return x if abs(x) < _EDGES[layer + _U(1)] else _normal_at_edge(rng, layer, x)
+
+
+@routine
+def fill_normal(rng: Stream, out: Vector) -> None:
+    """As `normal`, with the stream's state in registers."""
+    a, b, c, d = rng[0], rng[1], rng[2], rng[3]
+    for i in range(out.size):
+        bits, a, b, c, d = _advance(a, b, c, d)
+        layer, out[i] = _layer_point(bits)
+        if abs(out[i]) >= _EDGES[layer + _U(1)]:
+            rng[0], rng[1], rng[2], rng[3] = a, b, c, d
+            out[i] = _normal_at_edge(rng, layer, out[i])
+            a, b, c, d = rng[0], rng[1], rng[2], rng[3]
+    rng[0], rng[1], rng[2], rng[3] = a, b, c, d
+
+
+@inline
+def try_gamma(shape: float, x: float, u: float) -> float:
+    """One try of Marsaglia and Tsang (2000) for a shape of one or more, from a normal and a uniform; 0 if it fails."""
+    d = shape - 1 / 3
+    root = 1 + x / math.sqrt(9 * d)
+    v = root * root * root
+    if v > 0 and (u < 1 - 0.0331 * (x * x) * (x * x) or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))):
+        return d * v
+    return 0.0
+
+
+@routine
+def gamma(rng: Stream, shape: float) -> float:
+    """Gamma with rate 1. NaN unless the shape is positive and finite."""
+    if not 0 < shape < math.inf:
+        return math.nan
+    x = 0.0
+    while x == 0:
+        x = try_gamma(shape + 1 if shape < 1 else shape, normal(rng), uniform(rng))
+    return x * math.exp(-exponential(rng) / shape) if shape < 1 else x
+
+
+@routine
+def _normal_tail(rng: Stream, low: float, high: float) -> float:
+    """Standard normal on [low, high], low >= 0, from a shifted exponential (Robert 1995)."""
+    rate = 0.5 * (low + math.sqrt(low * low + 4)) if low < 1e100 else low
+    while True:
+        x = low + exponential(rng) / rate
+        gap, u = 0.5 * (x - rate) * (x - rate), uniform(rng)
+        if x <= high and (u < 1 - gap or u < math.exp(-gap)):
+            return x
+
+
+@routine
+def truncated_normal(rng: Stream, low: float, high: float) -> float:
+    """Standard normal on [low, high]; NaN if that is empty. Every branch accepts a fifth or more."""
+    if not low < high:
+        return low if low == high and math.isfinite(low) else math.nan
+    sign = 1.0
+    if -low > high:
+        sign, low, high = -1.0, -high, -low
+    peak = max(low, 0.0)
+    if (high - peak) * (high + peak) < 2:
+        while True:
+            x = low + uniform(rng) * (high - low)
+            if uniform(rng) < math.exp(0.5 * (peak - x) * (peak + x)):
+                return sign * x
+    if low > 0.5:
+        return sign * _normal_tail(rng, low, high)
+    while True:
+        x = abs(normal(rng)) if low >= 0 else normal(rng)
+        if low <= x <= high:
+            return sign * x
+
+
+@inline
+def inside(x: float, low: float, high: float) -> float:
+    """Move a draw that round-off left on or beyond a bound just inside it."""
+    if x <= low:
+        return low + (abs(low) * 2.0**-52 + 1e-300)
+    return high - (abs(high) * 2.0**-52 + 1e-300) if x >= high else x

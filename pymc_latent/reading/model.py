@@ -1,0 +1,261 @@
+"""A whole model, read into variables and terms."""
+
+import copy
+import weakref
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_latent._compat import imputed_variables, starting_expressions, starting_values
+from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Floats, Graph, Mask
+from pymc_latent.graph.translate import Translator, require_real
+from pymc_latent.reading.factors import Reader, bounded_prior, first_position, predictive
+from pymc_latent.reading.judge import Judge
+from pymc_latent.reading.processes import PROCESSES
+from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
+from pymc_latent.reading.snapshot import Snapshot
+from pymc_latent.reading.variables import disperse, read_variable
+from pymc_latent.terms.density import Density
+from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.term import Missing, Term, Variable
+
+_IN_USE: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
+
+
+def find_model(model: Any) -> Any:
+    """The given model, or the enclosing one."""
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
+        raise TypeError("There is no model. Pass one as `model=`, or make this call inside `with model:`.")
+    return model
+
+
+def read_model(model: Any, reloadable: Sequence[Any] = ()) -> "Structure":
+    """The structure of a model with its current data. Steps that are alive together share one.
+
+    Raises `Unreadable` for whatever PyMC may be able to sample and we cannot read.
+    """
+    structure = _IN_USE.get(id(model))
+    if reloadable or structure is None or not structure.is_current(thorough=True):
+        with faults_as_unreadable():
+            structure = _IN_USE[id(model)] = Structure(model, reloadable)
+    return structure
+
+
+class Structure:
+    """The variables and terms of a model, over one scalar graph whose leaves start at a generic point.
+
+    The data of the observed variables in `reloadable` are leaves too, and not constants. Nothing but its own
+    density may use such a variable's values.
+    """
+
+    def __init__(self, model: Any, reloadable: Sequence[Any] = ()) -> None:
+        self.model, self.graph, self.judge = model, Graph(), Judge(model)
+        self._snapshot = Snapshot(model, self.judge.logps.values())
+        self.start = self._start()
+        self.terms: list[Term] = []
+        self.missing: dict[Variable, Missing] = {}
+        self.prepared: dict[frozenset[Variable], Any] = {}  # blocks that assignment hands to their steps
+        self._dependants: dict[Variable, list[Term]] = {}
+        try:
+            self._read_variables(reloadable)
+            self._read_terms()
+            for term in self.terms:
+                refuse_invalid_data(model, self.translator, term)
+                refuse_switching_rank(self.translator, self.variables, term)
+        except InvalidData as reason:
+            if self.pymc_can_start(self.judge.logps):
+                raise Unreadable(f"it holds data that only PyMC can use ({str(reason).split('. ')[0]})") from None
+            raise
+
+    def _read_variables(self, reloadable: Sequence[Any]) -> None:
+        model, graph = self.model, self.graph
+        for rv in model.basic_RVs:
+            require_real([rv])
+        givens: dict[Any, Any] = {rv: graph.leaves(self.start[rv.name]) for rv in model.free_RVs}
+        givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
+        self._reloadable = {rv: graph.leaves(givens[rv]) for rv in reloadable}
+        givens |= self._reloadable
+        self.translator = Translator(graph, givens)
+        inputs = {value: givens[rv] for rv, value in self.judge.values.items()}
+        self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
+        self.variables = [read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
+        state = State(graph)
+        disperse(state, self.variables, np.random.default_rng(0), 0.1)
+        graph.nodes.value[: len(graph)] = state.memory
+        for variable in filter(lambda variable: variable.foreign, self.variables):
+            self.transformed(variable)  # steps beside PyMC's will need it, so it too must be readable
+
+    def transformed(self, variable: Variable) -> tuple[Expr, Expr, Expr]:
+        """A variable on PyMC's unconstrained scale; new leaves for that; and the variable in terms of them."""
+        graph, rv = self.graph, variable.rv
+        value, transform = self.model.rvs_to_values[rv], self.model.rvs_to_transforms[rv]
+        if transform is None:
+            return variable.leaves, variable.leaves, variable.leaves
+        forward = self.translator.expr(transform.forward(rv, *rv.owner.inputs))
+        leaves = graph.leaves(State(graph).evaluate(forward))
+        backward = self.translator.given({value: leaves}).expr(transform.backward(value, *rv.owner.inputs))
+        return forward, leaves, backward
+
+    def is_current(self, thorough: bool = False) -> bool:
+        """Whether the model and its data are still those that were read. The quick test sees `pm.set_data`."""
+        return self._snapshot.is_current(thorough)
+
+    def point(self, state: State) -> dict[Any, Floats]:
+        """The free variables' values, as the judge takes them."""
+        return {variable.rv: state[variable.leaves] for variable in self.variables}
+
+    def pymc_can_start(self, sources: Iterable[Any]) -> bool:
+        """Whether PyMC's log-density of these variables and potentials is finite at its initial point."""
+        parts = self.judge.densities({rv: self.start[rv.name] for rv in self.model.free_RVs}, sources)
+        return all(np.isfinite(part).all() for part in parts.values())
+
+    def reload_observations(self) -> None:
+        """Give new states the current data of the reloadable variables, whose shapes must be as before."""
+        for rv, leaves in self._reloadable.items():
+            self.graph.nodes.value[leaves.ids] = self._observed(rv)
+
+    def restricted(self, terms: list[Term]) -> "Structure":
+        """A view in which blocks see these terms alone."""
+        view = copy.copy(self)
+        view.terms, view.prepared, view._dependants = terms, {}, {}
+        for cached in ("density", "total", "constrained", "terms_of"):
+            vars(view).pop(cached, None)
+        return view
+
+    def variable(self, name: str) -> Variable:
+        return next(variable for variable in self.variables if variable.name == name)
+
+    def leaves(self, variables: Iterable[Variable]) -> Expr:
+        return self.graph.join(variable.leaves for variable in variables)
+
+    def own_terms(self, variable: Variable) -> list[Term]:
+        return list(self.terms_of.get(variable.rv, ()))
+
+    @cached_property
+    def terms_of(self) -> dict[Any, list[Term]]:
+        """The terms of each variable and potential."""
+        found: dict[Any, list[Term]] = {}
+        for term in self.terms:
+            found.setdefault(term.source, []).append(term)
+        return found
+
+    def total_of(self, source: Any) -> Expr:
+        """The log-density of a variable or potential, be it missing data or not."""
+        missing = [missing.density for variable, missing in self.missing.items() if variable.rv is source]
+        return Density.of(self.graph, *missing, *(term.density for term in self.terms_of.get(source, ()))).total()
+
+    def touched(self, moving: Mask) -> list[Term]:
+        """The terms that depend on the marked nodes."""
+        return [term for term in self.terms if moving[term.density.nodes.ids].any()]
+
+    def dependants(self, variable: Variable) -> list[Term]:
+        if variable not in self._dependants:
+            self._dependants[variable] = self.touched(self.graph.descendants(variable.leaves))
+        return self._dependants[variable]
+
+    @cached_property
+    def density(self) -> Density:
+        """The joint density, with missing data integrated out."""
+        return Density.of(self.graph, *(term.density for term in self.terms))
+
+    @cached_property
+    def total(self) -> Expr:
+        return self.density.total()
+
+    @cached_property
+    def typical(self) -> State:
+        """The generic point, with scales raised until misfit no longer drowns the rest of the log-density."""
+        state = State(self.graph)
+        best = state.evaluate(self.total)
+        for variable in self.variables:
+            positive = (variable.lower.value == 0).all() and (variable.upper.value == np.inf).all()
+            while positive and best < -10 * self.density.nodes.size:
+                trial = state.copy()
+                trial[variable.leaves] = 100 * state[variable.leaves]
+                if not (value := trial.evaluate(self.total)) > best:
+                    break
+                state, best = trial, value
+        return state
+
+    @cached_property
+    def constrained(self) -> dict[Variable, list[Term]]:
+        """Variables that take part in an identity, with the terms that impose one."""
+        found: dict[Variable, list[Term]] = {}
+        for term in self.terms:
+            if (rows := term.density.rows).identities.any():
+                below = self.graph.ancestors(rows.residual[rows.identities])
+                for variable in (v for v in self.variables if np.isin(v.leaves.ids, below).any()):
+                    found.setdefault(variable, []).append(term)
+        return found
+
+    def _start(self) -> dict[str, Any]:
+        try:
+            values = map(Translator(self.graph, {}), starting_expressions(self.model))
+            return {rv.name: value for rv, value in zip(self.model.free_RVs, values, strict=True)}
+        except Unreadable:  # a start is drawn from a prior
+            return starting_values(self.model, None, 0)
+
+    def _observed(self, rv: Any) -> Any:
+        data = Translator(self.graph, {})(self.model.rvs_to_values[rv])
+        skips_missing = family(rv) is Family.KALMAN_LIKELIHOOD
+        if (invalid := np.isinf(data) if skips_missing else ~np.isfinite(data)).any():
+            position = invalid
+            if family(rv) is Family.PARTLY_OBSERVED:
+                seen = ~Translator(self.graph, {})(rv.owner.inputs[1])
+                position = np.zeros(seen.shape, bool)
+                position[seen] = invalid
+            value = np.asarray(data)[invalid][0]
+            hint = " Only an array given directly as `observed` can have missing values." * bool(np.isnan(value))
+            raise InvalidData(f"The data of '{rv.name}' are {value} at {first_position(position)}.{hint}")
+        return data
+
+    def _reader(self, rv: Any) -> Reader:
+        """For either part of a partly observed variable, a reader of the whole at that part's entries."""
+        value = self.translator.expr(rv)
+        if family(rv) is not Family.PARTLY_OBSERVED:
+            return Reader(self.translator, rv, rv, value)
+        dist, hidden = rv.owner.inputs[0], self.translator(rv.owner.inputs[1])
+        seen, unseen = map(self.translator.expr, rv.owner.outputs)
+        whole = self.graph(np.zeros(self.translator.shape(dist))).replaced(~hidden, seen).replaced(hidden, unseen)
+        return Reader(self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
+
+    def pymc_density(self, source: Any) -> Expr:
+        """PyMC's own log-density of a variable or potential, entry by entry."""
+        return self._densities.expr(self.judge.logps[source])
+
+    def _plain(self, source: Any) -> Term:
+        entries = self.pymc_density(source)
+        return Term(source, Density.of(self.graph, entries), entries=np.arange(entries.size))
+
+    def _read_variable_terms(self, reader: Reader) -> list[Term]:
+        rv = reader.source
+        if process := PROCESSES.get(family(reader.dist)):
+            if reader.select is ...:
+                return process(reader) or [self._plain(rv)]
+            # The observed part answers for the whole process, which is then no path.
+            terms = process(Reader(self.translator, rv, reader.dist, reader.whole))
+            return [self._plain(rv)] if terms is None else [] if rv.index else terms
+        return [reader.read() or bounded_prior(reader, self._plain(rv))]
+
+    def _read_terms(self) -> None:
+        readers = {rv: self._reader(rv) for rv in self.model.basic_RVs}
+        for reader in readers.values():
+            self.terms += self._read_variable_terms(reader)
+        self.terms += map(self._plain, self.model.potentials)
+        # PyMC has no density for a variance of zero, so there the self-check can only use this reading.
+        self.exact = {term.source: term.density for term in self.terms if term.exact}
+        imputed = imputed_variables(self.model)
+        for variable in (v for v in self.variables if v.rv in imputed and not v.bounded and not v.foreign):
+            own = self.own_terms(variable)
+            unused = len(own) == 1 and set(self.dependants(variable)) <= set(own)
+            if unused and (draw := predictive(readers[variable.rv])):
+                self.missing[variable] = Missing(variable.leaves.ravel(), draw, own[0].density)
+                self.terms.remove(own[0])
+                del self.terms_of[variable.rv]
+                self._dependants.clear()

@@ -1,0 +1,138 @@
+"""Reads free variables: their leaves, their bounds, and dispersed values within them."""
+
+from collections.abc import Iterable
+from types import NoneType
+from typing import Any
+
+import numpy as np
+from pymc.distributions.transforms import Interval
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pytensor.graph.traversal import ancestors
+from scipy.special import expit
+
+from pymc_latent._compat import default_transform, is_random
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.rules import maximum, minimum
+from pymc_latent.graph.translate import Translator
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.families import COVARIANCES, family
+from pymc_latent.terms.term import Variable
+
+_FIXED_RANGES = {NoneType: (-np.inf, np.inf), LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
+
+
+def _range(translator: Translator, rv: Any, transform: Any) -> tuple[Expr, Expr] | None:
+    """The interval onto which a transform maps each entry, or None for any other kind of transform."""
+    kind, graph = type(transform), translator.graph
+    if kind in _FIXED_RANGES:
+        return graph(_FIXED_RANGES[kind][0]), graph(_FIXED_RANGES[kind][1])
+    if kind not in (Interval, IntervalTransform):
+        return None
+    low, high = (
+        translator.expr(x) if hasattr(x, "owner") else graph(x) for x in transform.get_a_and_b(rv.owner.inputs)[:2]
+    )
+    return low, high
+
+
+def transform_graphs(rv: Any, transform: Any) -> list[Any]:
+    """Graphs that hold everything on which a variable's transform depends."""
+    if type(transform) in _FIXED_RANGES:
+        return []
+    image = transform.forward(rv.type(), *rv.owner.inputs)
+    return [transform.backward(image, *rv.owner.inputs)]
+
+
+def _follows_variables(rv: Any, transform: Any) -> bool:
+    return any(map(is_random, ancestors(transform_graphs(rv, transform))))
+
+
+def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
+    """A transform can narrow the support, so the bounds are those of both the distribution and it."""
+    graph, leaves, default = translator.graph, translator.expr(rv), default_transform(rv)
+    support, image = _range(translator, rv, default), _range(translator, rv, transform)
+    lower, upper, foreign = graph(-np.inf), graph(np.inf), None
+    if support is None or image is None:
+        if type(transform) is not type(default) and _follows_variables(rv, transform):
+            raise Unreadable(f"the transform of '{rv.name}' depends on other variables")
+        foreign = f"it has the transform {type(default if image else transform).__name__}"
+    elif all(b.known.all() or np.array_equal(a.ids, b.ids) for a, b in zip(support, image, strict=True)):
+        lower = support[0] if np.array_equal(support[0].ids, image[0].ids) else maximum(support[0], image[0])
+        upper = support[1] if np.array_equal(support[1].ids, image[1].ids) else minimum(support[1], image[1])
+        sides = zip((lower, upper), support, image, strict=True)
+        if any(not both.known.all() and both is not own and np.isfinite(end.value).any() for both, own, end in sides):
+            foreign = "its transform narrows a support that depends on other variables"
+    else:
+        raise Unreadable(f"the transform of '{rv.name}' has bounds that depend on other variables")
+    if rv.dtype in ("float16", "float32"):
+        foreign = "it is not in double precision"
+    graph.assume_non_negative(leaves[np.broadcast_to(lower.known & (lower.value >= 0), leaves.shape)])
+    return Variable(rv, leaves, lower.broadcast(leaves.shape), upper.broadcast(leaves.shape), foreign)
+
+
+def is_covariance(variable: Variable) -> bool:
+    return family(variable.rv) in COVARIANCES
+
+
+def disperse(state: State, variables: Iterable[Variable], rng: np.random.Generator, size: float) -> None:
+    """Move variables at random within their supports, by up to `size` on the unconstrained scale."""
+    for variable in variables:
+        x = state[variable.leaves]
+        step = rng.uniform(-1, 1, x.shape) * size
+        if is_covariance(variable):
+            root = np.linalg.cholesky(x) @ (np.eye(x.shape[-1]) + 0.4 * np.tril(step))
+            state[variable.leaves] = root @ root.mT
+        elif variable.continuous and not variable.foreign:
+            bounds = state.graph.join([variable.lower, variable.upper])
+            lower, upper = (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, *x.shape)
+            state[variable.leaves] = _jitter(x, lower, upper, step)
+
+
+def _jitter(x: Floats, lower: Floats, upper: Floats, step: Floats) -> Floats:
+    """Move values by `step` on the scale where their bounds are at infinity."""
+    with np.errstate(all="ignore"):
+        between = lower + (upper - lower) * expit(np.log((x - lower) / (upper - x)) + step)
+        options = [between, lower + (x - lower) * np.exp(step), upper - (upper - x) * np.exp(step)]
+    return np.select([np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)], options, x + step)
+
+
+def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:
+    """The bounds that a potential puts on leaves, if it is zero inside them and -inf outside."""
+    graph = leaves.graph
+    moving = graph.descendants(leaves)
+    position = {node: k for k, node in enumerate(leaves.ids.tolist())}
+    bounds = [graph(np.full(leaves.size, -np.inf)), graph(np.full(leaves.size, np.inf))]
+    nodes = graph.nodes
+    # Each pending node is part of the sum (None), or a condition that must be true or must be false.
+    pending: list[tuple[int, bool | None]] = [(node, None) for node in potential.ids.ravel().tolist()]
+    while pending:
+        node, holds = pending.pop()
+        op, a, b = nodes.op[node], int(nodes.a[node]), int(nodes.b[node])
+        if not moving[node]:
+            continue
+        if holds is None and op == ops.DOT:
+            left, right, _ = graph.operands(np.array([node]))
+            if not (nodes.value[left] > 0).all() or not Expr(graph, left).known.all():
+                return None
+            pending += [(child, None) for child in right.tolist()]
+        elif (holds is None and op == ops.ADD) or (holds, op) in ((True, ops.MUL), (False, ops.MAX)):
+            pending += [(a, holds), (b, holds)]
+        elif holds is None and op == ops.LOG:
+            pending.append((a, True))
+        elif holds is None and op == ops.WHEN and nodes.value[b] == -np.inf:
+            pending.append((a, False))
+        elif holds is None and op == ops.CHECKED:
+            pending += [(a, True), (b, None)]
+        elif holds is not None and op == ops.EQ and a == ops.ZERO:
+            pending.append((b, not holds))
+        elif holds is not None and op in (ops.LT, ops.LE) and moving[a] != moving[b]:
+            leaf, limit = (a, b) if moving[a] else (b, a)
+            if leaf not in position:
+                return None
+            side = int(bool(moving[a]) == holds)
+            tighter = (maximum, minimum)[side](bounds[side][position[leaf]], Expr(graph, limit))
+            bounds[side].ids[position[leaf]] = tighter.ids
+        else:
+            return None
+    return bounds[0], bounds[1]

@@ -1,0 +1,106 @@
+"""A fit joined to its model's structure, so that expressions and kernels can be run at each draw."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.evaluate import State, schedule
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.kernels.runtime.frame import OK, Frame, Linker, Status
+from pymc_latent.kernels.runtime.random import new_stream
+from pymc_latent.reading.model import find_model, read_model
+from pymc_latent.results.matching import changed_data, matching_groups, require_same_data
+from pymc_latent.terms.term import Variable
+
+
+class Runner:
+    """Sets some leaves, computes the nodes `reads`, and runs kernels. Make it after the last new node."""
+
+    def __init__(
+        self, leaves: Expr, reads: Expr, frames: Sequence[Frame] = (), rng: np.random.Generator | None = None
+    ) -> None:
+        graph = leaves.graph
+        self.state, self._leaves = State(graph), leaves
+        self.stream = new_stream(rng or np.random.default_rng(0))
+        self._linker = Linker({"memory": self.state.memory, "rng": self.stream})
+        self._kernels = [self._linker.link(f) for f in [*schedule(graph, graph.ancestors(reads)), *frames]]
+
+    def __call__(self, values: Floats) -> Status:
+        self.state[self._leaves] = values
+        for kernel in self._kernels:
+            if (status := kernel()) != OK:
+                if self._linker.error is not None:
+                    raise self._linker.error
+                return status
+        return Status.OK
+
+
+class Fit:
+    """The groups of a result, and the structure of the model that was sampled."""
+
+    def __init__(self, idata: Any, model: Any) -> None:
+        self.model = find_model(model).root
+        self.groups = matching_groups(idata, self.model)
+        self.posterior = self.groups["posterior"]
+        self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
+        try:
+            self.structure = read_model(self.model)
+        except Unreadable as reason:
+            raise ValueError(f"The model cannot be read: {reason}.") from None
+        require_same_data(changed_data(self.groups, self.model, self.structure.translator))
+
+    def draws(self, variables: Sequence[Variable]) -> Floats:
+        """The draws of the variables' leaves, (chains * draws, leaves)."""
+        count = self.shape[0] * self.shape[1]
+        columns = [np.zeros((count, 0))]
+        for variable in variables:
+            if variable.name not in self.posterior:
+                raise ValueError(
+                    f"The posterior has no draws of {variable.name!r}. Pass the model that was sampled, or "
+                    "sample again with that among the `var_names`."
+                )
+            values = self.posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
+            if values.shape[2:] != variable.leaves.shape:
+                raise ValueError(
+                    f"{variable.name!r} has shape {values.shape[2:]} in the posterior and "
+                    f"{variable.leaves.shape} in the model. Pass the model that was sampled."
+                )
+            columns.append(values.reshape(count, variable.size))
+        return np.hstack(columns)
+
+    def inputs(self, reads: Expr) -> tuple[Expr, Floats]:
+        """The leaves of the variables that some nodes depend on, and their draws."""
+        needed = reads.graph.ancestors(reads)
+        used = [v for v in self.structure.variables if np.isin(v.leaves.ids, needed).any()]
+        return self.structure.leaves(used), self.draws(used)
+
+    def states(self, reads: Expr, frames: Sequence[Frame] = ()) -> Iterator[State]:
+        """At each draw in turn, the state once `reads` are computed and the kernels have run."""
+        leaves, draws = self.inputs(reads)
+        runner = Runner(leaves, reads, frames)
+        for position, values in enumerate(draws):
+            if runner(values) != OK:
+                raise self.impossible(position)
+            yield runner.state
+
+    def values(self, expr: Expr) -> Floats:
+        """An expression at each draw, with the draws first."""
+        return np.array([state[expr] for state in self.states(expr)])
+
+    def impossible(self, position: int) -> ValueError:
+        chain, draw = divmod(position, self.shape[1])
+        return ValueError(f"The data have no density at draw {draw} of chain {chain}. Pass the model that was sampled.")
+
+    def labelled(self, name: str, draws: Floats) -> xr.DataArray:
+        """Draws, with the chains joined, on the dimensions of one of the model's variables."""
+        named = self.model.named_vars_to_dims.get(name) or [None] * (draws.ndim - 1)
+        dims = ["chain", "draw", *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))]
+        array = xr.DataArray(draws.reshape(*self.shape, *draws.shape[1:]), dims=dims)
+        labels: dict[Any, Any] = {dim: np.arange(size) for dim, size in array.sizes.items()}
+        labels |= {dim: list(self.model.coords[dim]) for dim in dims if self.model.coords.get(dim)}
+        for group in (self.groups.get("observed_data", array), self.posterior):
+            labels |= {dim: group[dim] for dim in dims if dim in group.indexes}
+        return array.assign_coords(labels)

@@ -1,0 +1,1 @@
+"""The marginal likelihood and one-step errors, which integrate paths out."""

@@ -1,0 +1,48 @@
+"""Unconstrained coordinates for some variables, from PyMC's transforms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymc.logprob.transforms import CircularTransform
+
+from pymc_latent._compat import default_transform
+from pymc_latent.graph.evaluate import schedule
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.translate import Translator
+from pymc_latent.kernels.runtime.frame import Frame
+from pymc_latent.results.draws import Fit
+from pymc_latent.sweep.program import copy
+from pymc_latent.terms.term import Variable
+
+
+class Coordinates:
+    """`draws` are those of `leaves`. From these, `frames` set the variables, and `log_jacobian` follows."""
+
+    def __init__(self, fit: Fit, variables: Sequence[Variable]) -> None:
+        structure, graph = fit.structure, fit.structure.graph
+        known = {rv: structure.translator(rv) for rv in fit.model.basic_RVs}
+        leaves, jacobians, draws = [], [], [fit.draws([])]
+        self.frames: list[Frame] = []
+        for variable in variables:
+            rv, transform = variable.rv, default_transform(variable.rv)
+            if "float" not in rv.dtype or isinstance(transform, CircularTransform):
+                raise ValueError(
+                    f"Cannot compute the evidence: {rv.name!r} is discrete or circular, and bridge sampling "
+                    "needs variables on the real line. Sum a discrete one out, as `pm.Mixture` does."
+                )
+            if transform is None:
+                leaves.append(variable.leaves)
+                draws.append(fit.draws([variable]))
+                continue
+            forward = transform.forward(rv, *rv.owner.inputs)
+            values = fit.values(Translator(graph, known).expr(forward))
+            free = forward.type()
+            leaves.append(graph.leaves(values[0]))
+            draws.append(values.reshape(len(values), -1))
+            translator = Translator(graph, known | {free: leaves[-1]})
+            value = translator.expr(transform.backward(free, *rv.owner.inputs))
+            jacobians.append(translator.expr(transform.log_jac_det(free, *rv.owner.inputs)))
+            self.frames += [*schedule(graph, graph.ancestors(value)), *copy(value, variable.leaves).frames]
+        self.leaves: Expr = graph.join(leaves)
+        self.log_jacobian = graph.join(jacobians).sum()
+        self.draws = np.hstack(draws).reshape(*fit.shape, self.leaves.size)

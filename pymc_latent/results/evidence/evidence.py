@@ -1,0 +1,160 @@
+"""`pml.log_evidence`."""
+
+import warnings
+from typing import Any
+
+import arviz as az
+import numpy as np
+from pymc.util import get_random_generator
+
+from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.graph.evaluate import schedule
+from pymc_latent.graph.expression import Floats
+from pymc_latent.kernels.runtime.frame import OK
+from pymc_latent.montecarlo.bridge import bridge_sampling
+from pymc_latent.montecarlo.estimates import Estimate
+from pymc_latent.reading.model import find_model
+from pymc_latent.results.draws import Fit, Runner
+from pymc_latent.results.evidence.coordinates import Coordinates
+from pymc_latent.results.evidence.paths import Paths, exact_block
+from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports
+from pymc_latent.sampling.diagnostics import ConvergenceWarning
+from pymc_latent.sweep.gaussian import Marginal
+from pymc_latent.terms.density import Density
+from pymc_latent.terms.term import Variable
+
+_MOST_COORDINATES = 100  # beyond this, a fitted normal overlaps a posterior too little for `se` to hold
+_MOST_FILTERED_DRAWS = 2000  # where each costs a pass of the lattice filter
+_REPEATS = 10  # of the lattice filter, when no parameter is left to sample
+_LARGEST_TRUSTED_SE = 0.2
+_LARGEST_R_HAT = 1.1
+
+
+def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> Estimate:
+    """The log marginal likelihood of the observed data, with its Monte Carlo standard error.
+
+    Gaussian paths and coefficients are integrated out exactly, and scalar paths with other observations,
+    such as volatility, by a randomised quadrature filter. Bridge sampling integrates over what is left.
+    Every prior must be proper, with a known normalising constant.
+
+    Parameters
+    ----------
+    idata
+        The result of `pml.sample` or `pm.sample`. It need not hold the paths.
+    model : pm.Model, optional
+        The model that was sampled, or one built again in the same way. By default the enclosing model.
+
+    Returns
+    -------
+    Estimate
+        With `value` and `se`. The difference of two values on the same data is the log Bayes factor.
+    """
+    require_normalised(find_model(model).root)
+    fit, rng = Fit(idata, model), get_random_generator(random_seed, copy=False)
+    require_whole_supports(fit.structure)
+    density = _Integrated(fit, rng)
+    draws = density.draws
+    if not draws.shape[-1]:
+        values = density(np.zeros((_REPEATS, 0)))
+        if not np.isfinite(values).all():
+            raise fit.impossible(0)
+        return Estimate(float(values.mean()), float((values - values[0]).std(ddof=1) / np.sqrt(_REPEATS)))
+    estimate = bridge_sampling(draws, density, random_seed=rng)
+    if estimate.se > _LARGEST_TRUSTED_SE or _r_hat(draws) > _LARGEST_R_HAT:
+        warnings.warn(
+            f"The log evidence and its standard error of {estimate.se:.2g} are unreliable: the chains "
+            "disagree, or have too few effective draws. Raise `draws` or `thin`.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return estimate
+
+
+def _r_hat(draws: Floats) -> float:
+    """The largest, between halves of chains, so that one chain has one too."""
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    return max(float(az.rhat(halves[..., k])) for k in range(draws.shape[-1]))
+
+
+class _Integrated:
+    """The log-density of the data and the unconstrained parameters, with all else integrated out."""
+
+    def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
+        paths, graph = Paths(fit.structure), fit.structure.graph
+        block = _gaussian_block(paths)
+        covered = {term for lattice in paths.lattices for term in lattice.terms}
+        covered.update(block.gaussian.terms if block else [])
+        gone = [
+            *(v for lattice in paths.lattices for v in lattice.paths),
+            *(block.variables if block else []),
+        ]
+        parameters = [variable for variable in paths.variables if variable not in gone]
+        _require_few(paths, parameters)
+        coordinates = Coordinates(fit, parameters)
+        parts = [term.density for term in paths.terms if term not in covered]
+        parts += [Density.of(graph, lattice.nodes[0, ~lattice.on_path]) for lattice in paths.lattices]
+        frames = list(coordinates.frames)
+        if block:
+            marginal, static = Marginal(block, density=False), np.ones(len(block.gaussian.rows), bool)
+            for layout in block.layouts:
+                static[layout.rows] = False
+            others = (term.density.other for term in block.gaussian.terms)
+            parts.append(Density.of(graph, block.gaussian.rows[static], marginal.result, *others))
+            frames += [*schedule(graph, graph.ancestors(marginal.reads)), *marginal.frames]
+        self._total = Density.of(graph, coordinates.log_jacobian, *parts).total()
+        frames += schedule(graph, graph.ancestors(self._total))
+        self._runner = Runner(coordinates.leaves, graph.join([]), frames)
+        # Any value of the coefficients gives the same integral; a typical one loses the fewest digits.
+        for variable in (v for v in (block.coefficients if block else []) if v.name in fit.posterior):
+            self._runner.state[variable.leaves.ravel()] = fit.draws([variable]).mean(axis=0)
+        self.draws, self._lattices = coordinates.draws, []
+        self._parameters = fit.structure.leaves(parameters)
+        for lattice in paths.lattices:
+            runner = Runner(self._parameters, lattice.reads, [lattice.frame], rng)
+            lattice.calibrate(runner, fit.draws(parameters))
+            self._lattices.append((lattice, runner))
+        if paths.lattices:
+            self.draws = self.draws[:, :: -(-np.prod(fit.shape) // _MOST_FILTERED_DRAWS)]
+
+    def __call__(self, points: Floats) -> Floats:
+        return np.array([self._at(point) for point in points])
+
+    def _at(self, point: Floats) -> float:
+        state = self._runner.state
+        if self._runner(point) != OK or not np.isfinite(total := float(state[self._total])):
+            return -np.inf
+        parameters = state[self._parameters]
+        return total + sum(lattice.filter(runner, parameters)[0].sum() for lattice, runner in self._lattices)
+
+
+def _gaussian_block(paths: Paths) -> GaussianBlock | None:
+    """The Gaussian paths, with as many coefficients as are jointly Gaussian with them, the largest first."""
+    structure = paths.structure
+    block = exact_block(structure, paths.gaussian) if paths.gaussian else None
+    taken = {term for lattice in paths.lattices for term in lattice.terms}
+    for variable in sorted(paths.variables, key=lambda variable: -variable.size):
+        if transition_of(structure, variable) or variable.bounded:
+            continue
+        if taken.isdisjoint(structure.dependants(variable)):
+            coefficients = [*(block.coefficients if block else []), variable]
+            block = exact_block(structure, paths.gaussian, coefficients) or block
+    return block
+
+
+def _require_few(paths: Paths, parameters: list[Variable]) -> None:
+    size = sum(variable.size for variable in parameters)
+    held = [variable for variable in paths.declined if variable in paths.structure.constrained]
+    if size > _MOST_COORDINATES or held:
+        largest = max(held or parameters, key=lambda variable: variable.size)
+        reason = paths.declined.get(largest, "it is neither a path nor jointly Gaussian with the data")
+        raise ValueError(
+            f"Cannot compute the evidence: {largest.name!r} cannot be integrated out, since {reason}. That "
+            f"leaves {size} numbers to bridge sampling, which takes up to {_MOST_COORDINATES}, and no path "
+            "with singular noise."
+        )
+    moving = paths.structure.graph.descendants(paths.structure.leaves(paths.gaussian))
+    for term in paths.terms:
+        rows = term.density.rows
+        if not moving[rows.residual[rows.identities].ids].all():
+            raise ValueError(f"Cannot compute the evidence: {term.name!r} has a variance of zero.")

@@ -1,0 +1,188 @@
+"""Integrates out scalar paths whose observations are not Gaussian, such as volatility."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_latent.graph.algebra import Nonlinear, affine
+from pymc_latent.graph.expression import Expr, Floats, Ids
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
+from pymc_latent.kernels.filters.lattice_filter import (
+    CHUNK,
+    CURRENT,
+    FIXED,
+    PREVIOUS,
+    TOO_MANY_POINTS,
+    LatticeFilter,
+    Programs,
+)
+from pymc_latent.kernels.runtime.frame import OK
+from pymc_latent.reading.model import Structure
+from pymc_latent.results.draws import Runner
+from pymc_latent.results.evidence.entries import Entries, read_entries, split_checks
+from pymc_latent.steps.compiled import quoted
+from pymc_latent.sweep.program import index
+from pymc_latent.terms.term import Declined, Term, Variable
+
+_CAPACITY = 2**21  # points, or pairs of them, at one time; memory is taken only as they are used
+_SPACING, _FINEST_SPACING = 1.25, 1e-3  # in standard deviations of a step
+_DEPTH, _GREATEST_DEPTH = 16.0, 256.0  # a point is dropped when its log-weight is this far below the best
+_TOLERANCE = 0.02  # in the log-likelihood; noise of this size biases the log evidence by 0.0002
+_PROBED_PARAMETERS = 5
+
+
+class Lattice:
+    """Paths laid end to end as one chain, with the entries of the terms that depend on them as its factors.
+
+    `on_path` marks, among the `entries` of all `observers` in turn, those that the filter answers for.
+    """
+
+    def __init__(self, structure: Structure, paths: Sequence[Variable], terms: Sequence[Term]) -> None:
+        graph, self.paths = structure.graph, list(paths)
+        own = [term for path in paths for term in structure.own_terms(path)]
+        self.observers = [term for term in terms if term not in own]
+        self.terms = [*own, *self.observers]
+        self._leaves = structure.leaves(paths)
+        equation = self._read_equation(structure, own)
+        self.entries = [self._with_own_checks(read_entries(structure, term)) for term in self.observers]
+        self.nodes = Expr(graph, np.hstack([entries.nodes.ids for entries in self.entries]))
+        time, paired = self._times(self.nodes[0])
+        self.on_path = time >= 0
+        self._order = np.argsort(time[self.on_path], kind="stable")
+        time, paired = time[self.on_path][self._order], paired[self.on_path][self._order]
+        programs = self._programs(self.nodes[:, self.on_path][:, self._order].transposed, time)
+        bounds = np.searchsorted(time, np.arange(self._leaves.size + 1))
+        self.reads = graph.join([equation, Expr(graph, programs.nodes[programs.kinds == FIXED])])
+        self.frame = LatticeFilter(
+            equation=index(equation),
+            schedule=np.c_[bounds[:-1], bounds[1:], np.bincount(time, paired, bounds.size - 1) > 0],
+            programs=programs,
+            settings=np.array([_SPACING, _DEPTH]),
+            weights=np.zeros((2, _CAPACITY)),
+            points=np.zeros((5, _CAPACITY)),
+            bands=np.zeros((4, _CAPACITY)),
+            terms=np.zeros(time.size),
+            errors=np.zeros(time.size),
+        )
+
+    def _read_equation(self, structure: Structure, own: Sequence[Term]) -> Expr:
+        """The intercept, slope and variance of each step, (n, 3)."""
+        graph, n = structure.graph, self._leaves.size
+        paths = [term.transition for term in own if term.transition and not term.auxiliary]
+        if len(paths) < len(own):
+            raise Declined("its start or its steps are not normal")
+        if any(path.lead or path.value.shape[-1] > 1 for path in paths):
+            raise Declined("it has more than one state, and its observations are not Gaussian")
+        if any(v.bounded or v.foreign or v in structure.constrained for v in self.paths):
+            raise Declined("it has bounds, or a step or an observation without noise")
+        variance = graph.join(path.noise[path.kind] for path in paths)
+        refusal = Declined("one path enters the steps of another")
+        try:
+            form = affine(graph.join(path.residual for path in paths), self._leaves)
+        except Nonlinear:
+            raise refusal from None
+        past = form.column != form.row
+        if (form.column != form.row - past).any() or graph.descendants(self._leaves)[variance.ids].any():
+            raise refusal
+        slope = (-form.coefficient[past]).sum_by(form.row[past], n)
+        return graph.join([-form.offset, slope, variance]).reshape((3, n)).transposed
+
+    def _times(self, nodes: Expr) -> tuple[Ids, np.ndarray]:
+        """The last state that each node reads, or -1, and whether it also reads the one before."""
+        t = np.arange(self._leaves.size)
+        alone, even, odd = (nodes.graph.spread(self._leaves, labels)[nodes.ids] for labels in (t, t // 2, (t + 1) // 2))
+        if ((even == SEVERAL) & (odd == SEVERAL)).any():
+            raise Declined("an observation depends on several paths or distant times, other than in a Gaussian mean")
+        pair = np.where(even == SEVERAL, 2 * odd, 2 * even + 1)
+        return np.select([alone == NOBODY, alone == SEVERAL], [-1, pair], alone), alone == SEVERAL
+
+    def _with_own_checks(self, entries: Entries) -> Entries:
+        """Give each check of a parameter to one entry of its time, so that it ties no others together."""
+        density, checks = split_checks(entries.log_density)
+        if not checks.size:
+            return entries
+        time, due = self._times(density)[0], self._times(checks)[0]
+        order = np.argsort(time, kind="stable")
+        owner = order[np.searchsorted(time[order], due).clip(max=time.size - 1)]
+        # A check at a time with no observation belongs to a missing value, which is integrated out.
+        kept = (due < 0) | (time[owner] == due)
+        return replace(entries, log_density=density + checks[kept].sum_by(owner[kept], density.size))
+
+    def _programs(self, results: Expr, time: Ids) -> Programs:
+        graph, nodes = results.graph, results.graph.nodes
+        moving = graph.descendants(self._leaves)
+        # A key is a factor and one of its nodes.
+        found = [np.unique((np.arange(time.size)[:, None] << 32) | results.ids)]
+        while found[-1].size:
+            factor, node = found[-1] >> 32, found[-1] & (2**32 - 1)
+            op = np.where(moving[node], nodes.op[node], ops.LEAF)
+            if np.isin(op, (ops.CALL, ops.OUTPUT)).any():
+                raise Declined("it enters an operation that has no compiled form")
+            plain, summed = ops.ELEMENTWISE[op], op == ops.DOT
+            left, right, source = graph.operands(node[summed])
+            owners = np.r_[np.tile(factor[plain], 2), np.tile(factor[summed][source], 2)]
+            found.append(np.unique((owners << 32) | np.r_[nodes.a[node[plain]], nodes.b[node[plain]], left, right]))
+        keys = np.unique(np.concatenate(found))
+        factor, node = keys >> 32, keys & (2**32 - 1)
+        current = node == self._leaves.ids[time[factor]]
+        kinds = np.select(
+            [~moving[node], current, nodes.op[node] == ops.LEAF],
+            [FIXED, CURRENT, PREVIOUS],
+            nodes.op[node].astype(np.int64),
+        )
+        first = np.searchsorted(factor, np.arange(time.size + 1))
+        return Programs(
+            first=first,
+            nodes=node.astype(np.uint32),
+            kinds=kinds,
+            results=index(results),
+            **{name: getattr(nodes, name) for name in ("a", "b", "left", "right")},
+            register_of=np.zeros(len(graph), np.int64),
+            registers=np.zeros((np.diff(first).max(initial=0), CHUNK)),
+        )
+
+    def filter(self, runner: Runner, values: Floats) -> Floats:
+        """The log-densities and errors (2, entries on the path), from a runner of `reads` and `frame`."""
+        status, result = runner(values), np.empty((2, self._order.size))
+        if status == TOO_MANY_POINTS:
+            raise ValueError(
+                f"Cannot integrate {quoted(self.paths)} out: its range is too wide beside its smallest step "
+                "or the precision of its observations. Give its start a narrower prior, or its noise a "
+                "prior that stays away from zero."
+            )
+        result[:, self._order] = [self.frame.terms, self.frame.errors] if status == OK else [[-np.inf], [np.nan]]
+        return result
+
+    def calibrate(self, runner: Runner, draws: Floats) -> None:
+        """Refine and widen the lattice until that changes nothing, at the most extreme of the draws."""
+        columns = draws[:, :_PROBED_PARAMETERS]
+        probes = draws[np.unique(np.r_[0, columns.argmin(axis=0), columns.argmax(axis=0)])]
+
+        stream = runner.stream.copy()
+
+        def terms(spacing: float, depth: float) -> Floats:
+            """With the same shifts each time, so that a change of depth is not confused with noise."""
+            self.frame.settings[:], runner.stream[:] = (spacing, depth), stream
+            found = np.array([self.filter(runner, values)[0] for values in probes])
+            return np.c_[found, found.sum(axis=1)]
+
+        def agree(a: Floats, b: Floats) -> bool:
+            return bool(np.isfinite([a, b]).all() and (np.abs(a - b) <= _TOLERANCE).all())
+
+        spacing, depth = _SPACING, _DEPTH
+        while depth <= _GREATEST_DEPTH and spacing >= _FINEST_SPACING:
+            base = terms(spacing, depth)
+            if not agree(base, terms(spacing, 2 * depth)):
+                depth *= 2
+            elif not agree(base, terms(spacing / 2, depth)):
+                spacing *= 0.7
+            else:
+                self.frame.settings[:] = spacing, depth
+                return
+        raise ValueError(
+            f"Cannot integrate {quoted(self.paths)} out: its likelihood does not settle as the quadrature is "
+            "refined. The density of the observations may have a jump, or the model may not be the one that "
+            "was sampled."
+        )

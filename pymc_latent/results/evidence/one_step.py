@@ -1,0 +1,128 @@
+"""`pml.one_step_ahead`."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pymc.util import get_random_generator
+
+from pymc_latent._compat import from_groups
+from pymc_latent._version import __version__
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.results.draws import Fit, Runner
+from pymc_latent.results.evidence.entries import read_entries
+from pymc_latent.results.evidence.filtering import filter_block, filter_likelihood
+from pymc_latent.results.evidence.lattice import Lattice
+from pymc_latent.results.evidence.paths import Paths
+from pymc_latent.results.evidence.priors import is_missing_lag
+from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.term import Term
+
+
+def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:
+    """The density and error of each observation given the earlier ones, at each draw of the parameters.
+
+    Paths are integrated out: by the Kalman filter where the observations are Gaussian, and by a randomised
+    quadrature filter for a scalar path with other observations, such as volatility. Observations of one
+    time are taken in their order.
+
+    Parameters
+    ----------
+    idata
+        The result of `pml.sample` or `pm.sample`. It is not changed, and need not hold the paths.
+    model : pm.Model, optional
+        The model that was sampled, or one built again in the same way. By default the enclosing model.
+
+    Returns
+    -------
+    A result of the type that `pml.sample` returns, with the groups of `idata` and two more.
+
+    `log_likelihood`
+        For `az.loo` and `az.compare`. Where values of `y` are missing, or only place a flat start, it holds
+        the others as the vector `y_observed`.
+    `standardized_errors`
+        (y - mean) / sd of the prediction, for normal and Student-t observations. NaN where there is none.
+    """
+    fit, rng = Fit(idata, model), get_random_generator(random_seed, copy=False)
+    paths = Paths(fit.structure)
+    block = GaussianBlock(paths.structure, paths.gaussian) if paths.gaussian else None
+    _require_filterable(fit, paths)
+    found = filter_block(fit, block) if block else {}
+    for lattice in paths.lattices:
+        found |= _filter_lattice(fit, lattice, rng)
+    densities, errors = {}, {}
+    for rv in fit.model.observed_RVs:
+        terms, size = [t for t in paths.terms if t.source is rv], np.size(fit.structure.translator(rv))
+        if not size:
+            continue
+        values = found[terms[0]] if terms[0] in found else _without_path(fit, terms[0])
+        if len(terms) > 1 or values.shape[-1] != size or (terms[0].transition and rv.ndim > 1):
+            raise ValueError(f"The density of {rv.name!r} cannot be split into one for each observation.")
+        name, values = _on_own_shape(fit, rv, values)
+        defined = ~np.isnan(values[:, 0]).all(axis=0)
+        if defined.all():
+            densities[name] = fit.labelled(name, values[:, 0])
+        else:
+            vector = fit.labelled("", values[:, 0][:, defined])
+            densities[f"{name}_observed"] = vector.rename(_dim_0=f"{name}_observed_dim_0")
+        if not np.isnan(values[:, 1]).all():
+            errors[name] = fit.labelled(name, values[:, 1])
+    if not densities:
+        raise ValueError("The model has no observations to predict.")
+    attrs = {"pymc_latent_version": __version__}
+    groups = {name: group.copy() for name, group in fit.groups.items() if name != "standardized_errors"}
+    groups["log_likelihood"] = xr.Dataset(densities, attrs=attrs)
+    return from_groups(groups | ({"standardized_errors": xr.Dataset(errors, attrs=attrs)} if errors else {}))
+
+
+def _require_filterable(fit: Fit, paths: Paths) -> None:
+    start = "Cannot predict one step ahead: "
+    for variable, reason in paths.declined.items():
+        raise ValueError(f"{start}{variable.name!r} cannot be integrated out, since {reason}.")
+    for variable in filter(is_missing_lag, (variable.rv for variable in paths.variables)):
+        raise ValueError(f"{start}the draws of the missing lags {variable.name!r} have seen the later data.")
+    integrated = [*paths.gaussian, *(path for lattice in paths.lattices for path in lattice.paths)]
+    allowed = {*fit.model.observed_RVs, *(path.rv for path in integrated)}
+    for path in integrated:
+        for term in (t for t in paths.structure.dependants(path) if t.source not in allowed):
+            raise ValueError(
+                f"{start}{term.name!r} depends on the path {path.name!r}, but is neither observed nor a path."
+            )
+
+
+def _given(fit: Fit, nodes: Expr) -> Floats:
+    """Log-densities and errors (draws, 2, entries), from the nodes of entries that no path enters."""
+    values = fit.values(nodes)
+    return np.stack([values[:, 0], values[:, 1] / np.sqrt(values[:, 2])], axis=1)
+
+
+def _without_path(fit: Fit, term: Term) -> Floats:
+    if family(term.source) is Family.KALMAN_LIKELIHOOD:
+        return filter_likelihood(fit, term)
+    return _given(fit, read_entries(fit.structure, term).nodes)
+
+
+def _filter_lattice(fit: Fit, lattice: Lattice, rng: np.random.Generator) -> dict[Term, Floats]:
+    leaves, draws = fit.inputs(lattice.reads)
+    runner = Runner(leaves, lattice.reads, [lattice.frame], rng)
+    lattice.calibrate(runner, draws)
+    result = np.empty((len(draws), 2, lattice.on_path.size))
+    result[..., ~lattice.on_path] = _given(fit, lattice.nodes[:, ~lattice.on_path])
+    for position, values in enumerate(draws):
+        result[position][:, lattice.on_path] = filtered = lattice.filter(runner, values)
+        if not np.isfinite(filtered[0]).all():
+            raise fit.impossible(position)
+    ends = np.cumsum([entries.log_density.size for entries in lattice.entries])
+    return dict(zip(lattice.observers, np.split(result, ends[:-1], axis=-1), strict=True))
+
+
+def _on_own_shape(fit: Fit, rv: Any, values: Floats) -> tuple[str, Floats]:
+    """The name and shape (draws, 2, ...) of the whole variable, with NaN where it is missing."""
+    translator, name = fit.structure.translator, rv.name.removesuffix("_observed")
+    if name == rv.name or f"{name}_unobserved" not in fit.model.named_vars:
+        return rv.name, values.reshape(*values.shape[:2], *np.shape(translator(rv)))
+    seen = translator.expr(fit.model.named_vars[name]).known
+    whole = np.full((*values.shape[:2], *seen.shape), np.nan)
+    whole[:, :, seen] = values
+    return name, whole

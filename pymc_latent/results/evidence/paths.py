@@ -1,0 +1,51 @@
+"""Sorts a model's paths by how they can be integrated out."""
+
+from collections.abc import Sequence
+
+from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.gaussian.grouping import related_groups
+from pymc_latent.reading.model import Structure
+from pymc_latent.results.evidence.lattice import Lattice
+from pymc_latent.terms.term import Declined, Term, Variable
+
+
+def exact_block(
+    structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable] = ()
+) -> GaussianBlock | None:
+    """The block of these variables, if they are jointly Gaussian with no help from auxiliaries."""
+    try:
+        block = GaussianBlock(structure, paths, coefficients)
+    except Declined:
+        return None
+    return None if block.auxiliaries or block.gaussian.volatilities else block
+
+
+class Paths:
+    """`terms` and `variables` are the model's, less the variables that nothing observed depends on.
+
+    Of the paths among them, `gaussian` suit the Kalman filter, `lattices` take others, and the rest are
+    `declined`.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.terms: list[Term] = list(structure.terms)
+        self.variables: list[Variable] = []
+        for variable in reversed(structure.variables):
+            own = structure.own_terms(variable)
+            if any(term in self.terms and term not in own for term in structure.dependants(variable)):
+                self.variables.insert(0, variable)
+            else:
+                self.terms = [term for term in self.terms if term not in own]
+        self.structure = structure = structure.restricted(self.terms)
+        self.gaussian: list[Variable] = []
+        self.lattices: list[Lattice] = []
+        self.declined: dict[Variable, str] = {}
+        for group in related_groups(structure, [v for v in self.variables if transition_of(structure, v)]):
+            if exact_block(structure, group):
+                self.gaussian += group
+                continue
+            touched = structure.touched(structure.graph.descendants(structure.leaves(group)))
+            try:
+                self.lattices.append(Lattice(structure, group, touched))
+            except Declined as reason:
+                self.declined |= dict.fromkeys(group, str(reason))

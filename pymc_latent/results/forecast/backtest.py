@@ -1,0 +1,177 @@
+"""`pml.backtest`."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pymc_latent._compat import to_groups
+from pymc_latent.data.containers import read_table
+from pymc_latent.data.labels import are_positions
+from pymc_latent.graph.expression import Graph
+from pymc_latent.graph.translate import Translator
+from pymc_latent.models._scope import factory_calls
+from pymc_latent.results.forecast.backtest_density import log_density
+from pymc_latent.results.forecast.backtest_windows import Windows
+from pymc_latent.results.forecast.forecast import draw_future
+from pymc_latent.results.matching import matching_groups
+from pymc_latent.sampling.batch.fit import build_model
+from pymc_latent.sampling.batch.many import sample_many
+from pymc_latent.sampling.fit import require_counts
+
+_FORECAST_DRAWS = 10_000  # at least; each posterior draw is continued as often as that takes
+
+
+def backtest(
+    build: Callable[..., Any],
+    y: Any,
+    X: Any = None,
+    *,
+    start: int,
+    steps: int = 1,
+    every: int = 1,
+    window: int | None = None,
+    levels: Sequence[float] = (0.5, 0.9),
+    **options: Any,
+) -> pd.DataFrame:
+    """Fit a model to the data up to each of many dates, and score its forecasts of what came next.
+
+    Parameters
+    ----------
+    build : callable
+        Returns a new model of the past, as `build(y)`, or `build(y, X=X)` if there are regressors. Its
+        observed variable is "y", and holds `y` untransformed. It gets pandas objects if `y` and `X` are such,
+        or have dates.
+    y : (n,) or (n, p)
+        The series. A missing value gets a forecast and no score.
+    X : (n, k), optional
+        Regressors, whose future is taken as known.
+    start : int
+        The number of rows before the first forecast.
+    steps, every : int
+        How far each forecast reaches, and the rows from one fit to the next.
+    window : int, optional
+        The most rows in a fit. By default all the past.
+    levels : list of float
+        The probabilities of the central intervals.
+    **options
+        For `sample_many`, such as `folder`, `client`, `draws` and `random_seed`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `origin` (the label of the last row fitted) and `step`, and each `series` if there are
+        several. The columns are `observed`, the forecast's `mean`, its `log_score`, the share `pit` of it
+        that lies below the observation, and for a level of 0.9, `lower_90`, `upper_90` and `covered_90`.
+        An origin that fails has no rows; `attrs["errors"]` says why.
+    """
+    if pm.Model.get_context(error_if_none=False) is not None:
+        raise ValueError("Call `backtest` outside any `with pm.Model()` block: `build` makes its own models.")
+    require_counts(start=start, steps=steps, every=every, window=1 if window is None else window)
+    levels = np.atleast_1d(levels).tolist()
+    if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
+        raise ValueError(f"`levels` must be probabilities between 0 and 1, such as 0.9, not {levels}.")
+    builder = functools.partial(_build, build)
+    windows = Windows(y, X, start, every, window)
+    if windows.may_lack_dates and (period := _season(builder, windows)):
+        windows.fill_season(period)
+    fits = sample_many(builder, windows, **options)
+    rows, errors = [], dict(fits.errors)
+    for origin in fits:
+        try:
+            rows += _score(fits[origin], builder, windows, origin, steps, levels)
+        except (ValueError, TypeError) as error:
+            if not rows:  # the model's fault, which would recur at each origin
+                raise
+            errors[origin] = f"{type(error).__name__}: {error}"
+            warnings.warn(f"The forecast from {origin!r} failed: {error}", stacklevel=2)
+    if not rows:
+        raise ValueError(" ".join(["No fit of the backtest finished.", *list(errors.values())[:1]]))
+    table = pd.DataFrame(rows).set_index(["origin", "step", "series"])
+    table = table.droplevel("series") if windows.observed.shape[1] == 1 else table
+    table.attrs["errors"] = errors
+    return table
+
+
+def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
+    y, *X = parts
+    model = build(y, X=X[0]) if X and "X" in inspect.signature(build).parameters else build(*parts)
+    if isinstance(model, pm.Model):
+        _require_window(model, read_table(y, "y").values)
+    return model
+
+
+def _season(builder: Callable[..., Any], windows: Windows) -> int | None:
+    """The period of the season that `build` keeps in step with the dates, if it has one."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            model = build_model(builder, windows[next(iter(windows))])
+    except Exception:  # `sample_many` reports it
+        return None
+    calls = (call for call in factory_calls(model) if not call.prefix and call.y.index is not None)
+    return next((call.options.get("seasonal") for call in calls if not are_positions(call.y.rows)), None)
+
+
+def _require_window(model: Any, y: np.ndarray) -> None:
+    """Forecasts of a transformed series, or from other rows, would be scored against the wrong values."""
+    rv = model.named_vars.get("y_observed", model.named_vars.get("y"))
+    if rv not in model.observed_RVs:
+        return
+    data = np.ravel(Translator(Graph(), {})(model.rvs_to_values[rv]))
+    # Gaps may have been filled or left out, outliers trimmed, and the first rows kept as lags.
+    readings = [rows[rows.size - data.size :] for rows in (y.ravel(), y[~np.isnan(y)]) if rows.size >= data.size]
+    kept = [np.isclose(data, rows, rtol=1e-6, atol=0) | np.isnan(rows) for rows in readings]
+    if not any(2 * same.sum() >= data.size for same in kept):
+        raise ValueError(
+            "The observations of 'y' in the model are not the rows that `build` was given, so its forecasts "
+            "cannot be scored. Transform the series before the backtest, and let the model estimate a mean."
+        )
+
+
+def _score(
+    idata: Any, builder: Callable[..., Any], windows: Windows, origin: Any, steps: int, levels: list[float]
+) -> list[dict[str, Any]]:
+    end = windows.ends[origin]
+    observed = windows.observed.iloc[end : end + steps]
+    posterior = to_groups(idata)["posterior"]
+    # A stream of its own, which follows from the fit's seed.
+    rng = np.random.default_rng([int(posterior.attrs["random_seed"]), 1])
+    X = windows.regressors_after(origin, steps)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # `sample_many` has reported them
+        model = build_model(builder, windows[origin])
+    groups = matching_groups(idata, model)
+    repeats = -(-_FORECAST_DRAWS // (posterior.sizes["chain"] * posterior.sizes["draw"]))
+    forecasters = (draw_future(model, groups, len(observed), X, ["y"], rng) for _ in range(repeats))
+    draws = np.concatenate([forecaster.draws("y") for forecaster in forecasters])
+    if draws.shape[1] != len(observed) or draws[0].size != observed.size:
+        raise ValueError(f"The forecast of 'y' has shape {draws.shape[1:]}, and the data {observed.shape}.")
+    draws = draws.reshape(-1, *observed.shape)
+    return [
+        {"origin": origin, "step": step + 1, "series": observed.columns[series]}
+        | _summary(draws[:, step, series], value, levels)
+        for (step, series), value in np.ndenumerate(observed.to_numpy())
+    ]
+
+
+def _summary(draws: np.ndarray, value: float, levels: list[float]) -> dict[str, float]:
+    seen = not np.isnan(value)
+    row = {
+        "observed": value,
+        "mean": draws.mean(),
+        "log_score": log_density(draws, value) if seen else np.nan,
+        "pit": ((draws < value).mean() + (draws <= value).mean()) / 2 if seen else np.nan,
+    }
+    for level in levels:
+        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
+        bounds = {
+            "lower": lower,
+            "upper": upper,
+            "covered": float(lower <= value <= upper) if seen else np.nan,
+        }
+        row |= {f"{key}_{100 * level:g}": number for key, number in bounds.items()}
+    return row

@@ -1,0 +1,130 @@
+"""Continue the factories in which an observation feeds back, as a lag or through leverage.
+
+Their graphs hold the lags as data, so the recursion is taken from the record of the factory's call.
+"""
+
+import numpy as np
+from pytensor.graph.traversal import ancestors
+from scipy.special import expit
+
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.models._scope import FactoryCall
+from pymc_latent.results.forecast.future import Future
+
+# Log-precisions of a Student-t error. Sums over an even grid converge geometrically for smooth densities.
+_LOG_PRECISIONS = np.arange(-400, 81) * 0.05
+
+
+def has_feedback(call: FactoryCall) -> bool:
+    return call.factory in ("ar", "star") or bool(call.options.get("lags") or call.options.get("leverage"))
+
+
+class Feedback:
+    """The future of one such factory. `X` holds its future regressors."""
+
+    def __init__(self, future: Future, call: FactoryCall, X: Floats | None) -> None:
+        self.future, self.call, self.X = future, call, X
+        self.order = max(call.options.get(key, 0) for key in ("order", "delay", "lags"))
+
+    def log_variances(self) -> Floats:
+        """h (draws, steps) under leverage, whose first shock is correlated with the last error."""
+        future = self.future
+        mu, phi, sigma = map(self._parameter, ("mu", "phi", "sigma"))
+        h = future.values(self._expr("h")[-1])
+        shocks = future.rng.standard_normal((future.steps, future.count))
+        if self.order or not np.isnan(self.call.y.values[-1]):
+            y = self._last_values(self.order + 1)
+            X = None if self.call.X is None else self.call.X.values[-1:]
+            mean = self._regression(X)[:, 0] + self._lagged("lag_beta", y[:, :-1])
+            error, rho = (y[:, -1] - mean) * np.exp(-h / 2), self._parameter("rho")
+            rest = (1 - rho**2) * self._error_variance(error, rho)
+            total = rho**2 + rest
+            shocks[0] = rho * error / total + np.sqrt(rest / total) * shocks[0]
+        path = []
+        for shock in shocks:
+            h = mu + phi * (h - mu) + sigma * shock
+            path.append(h)
+        return np.stack(path, axis=1)
+
+    def observations(self) -> Floats:
+        """y (draws, steps)."""
+        future, p = self.future, self.order
+        if self.call.factory == "stochastic_volatility":
+            pushes = self._volatile_errors()
+        else:
+            noise = future.rng.standard_normal((future.count, future.steps))
+            pushes = np.sqrt(self._parameter("sigma2"))[:, None] * noise
+        y = np.hstack([self._last_values(p), pushes + self._regression(self.X)])
+        if self.call.factory == "star":
+            low, high, gamma, threshold = map(self._parameter, ("low", "high", "gamma", "threshold"))
+            for t in range(p, y.shape[1]):
+                weight = expit(gamma * (y[:, t - self.call.options["delay"]] - threshold))[:, None]
+                mixed = (1 - weight) * low + weight * high
+                y[:, t] += mixed[:, 0] + _dot_lags(mixed[:, 1:], y[:, :t])
+        elif p:
+            coefficients = self._parameter("rho" if self.call.factory == "ar" else "lag_beta")
+            for t in range(p, y.shape[1]):
+                y[:, t] += _dot_lags(coefficients, y[:, :t])
+        return y[:, p:]
+
+    def _volatile_errors(self) -> Floats:
+        future, name = self.future, self.call.name_for("h")
+        h = future.ahead(future.model.named_vars[name], 0, name)
+        errors = future.rng.standard_normal(h.shape)
+        if self.call.options["errors"] == "t":
+            nu = self._parameter("nu")[:, None]
+            errors *= np.sqrt((nu - 2) / future.rng.chisquare(nu, h.shape))
+        if self.call.options["leverage"]:
+            mu, phi, sigma, rho = (self._parameter(key)[:, None] for key in ("mu", "phi", "sigma", "rho"))
+            shocks = (h[:, 1:] - mu - phi * (h[:, :-1] - mu)) / sigma
+            shocks = np.hstack([shocks, future.rng.standard_normal((future.count, 1))])
+            errors = rho * shocks + np.sqrt(1 - rho**2) * errors
+        return np.exp(h / 2) * errors
+
+    def _error_variance(self, error: Floats, rho: Floats) -> Floats:
+        """The variance of the normal behind the last error's own part, drawn given that error."""
+        if self.call.options["errors"] != "t":
+            return np.ones(1)
+        nu, rho, precision = self._parameter("nu")[:, None], rho[:, None], np.exp(_LOG_PRECISIONS)
+        variances = (nu - 2) / nu / precision
+        total = rho**2 + (1 - rho**2) * variances
+        weights = (nu * (_LOG_PRECISIONS - precision) - np.log(total) - error[:, None] ** 2 / total) / 2
+        chosen = (weights + self.future.rng.gumbel(size=weights.shape)).argmax(axis=1)
+        return variances[np.arange(len(chosen)), chosen]
+
+    def _regression(self, X: Floats | None) -> Floats:
+        """intercept + X beta, (draws, rows) or with a length of one where that changes nothing."""
+        has_intercept = self.call.factory != "star" and self._has("intercept")
+        mean = self._parameter("intercept")[:, None] if has_intercept else np.zeros((1, 1))
+        return mean if X is None else mean + self._parameter("beta") @ X.T
+
+    def _lagged(self, name: str, y: Floats) -> Floats:
+        return _dot_lags(self._parameter(name), y) if self.order else np.zeros(1)
+
+    def _last_values(self, count: int) -> Floats:
+        """The last values of y (draws, count), with their posterior draws where they are missing."""
+        future = self.future
+        y = self._expr("y")
+        given = self.call.y.values[-y.size - self.order : -y.size]
+        first = future.graph(np.nan_to_num(given))
+        if np.isnan(given).any():
+            first = first.replaced(np.isnan(given), self._expr("y_initial"))
+        series = future.graph.join([first, y])
+        return np.broadcast_to(future.values(series[series.size - count :]), (future.count, count))
+
+    def _has(self, name: str) -> bool:
+        """Whether y uses a variable of this name, which could also be one of the enclosing model."""
+        variables = self.future.model.named_vars
+        return variables.get(self.call.name_for(name)) in set(ancestors([variables[self.call.name_for("y")]]))
+
+    def _expr(self, name: str) -> Expr:
+        return self.future.now.expr(self.future.model.named_vars[self.call.name_for(name)])
+
+    def _parameter(self, name: str) -> Floats:
+        values = self.future.values(self._expr(name))
+        return np.broadcast_to(values, (self.future.count, *values.shape[1:]))
+
+
+def _dot_lags(coefficients: Floats, y: Floats) -> Floats:
+    """coefficients[0] y[-1] + coefficients[1] y[-2] + ..., for each draw."""
+    return (coefficients * y[:, ::-1][:, : coefficients.shape[1]]).sum(axis=1)

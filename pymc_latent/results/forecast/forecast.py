@@ -1,0 +1,149 @@
+"""`pml.forecast`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pymc.util import get_random_generator
+
+from pymc_latent._compat import from_groups
+from pymc_latent._version import __version__
+from pymc_latent.data.future import Horizon
+from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
+from pymc_latent.data.notices import warn
+from pymc_latent.data.times import read_times
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.models._options import read_count
+from pymc_latent.models._scope import factory_calls
+from pymc_latent.reading.model import find_model
+from pymc_latent.results.forecast.future import Future
+from pymc_latent.results.forecast.series import Forecaster, Prediction
+from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
+
+_CROSS_SECTIONS = ("regression", "tobit", "probit")
+
+
+def forecast(
+    idata: Any,
+    steps: int,
+    *,
+    model: Any = None,
+    X: Any = None,
+    freq: Any = None,
+    var_names: Sequence[str] | None = None,
+    random_seed: Any = None,
+) -> Any:
+    """Draw the future of a model's states and observations, once for each posterior draw.
+
+    Each path goes on from its last states, and whatever depends on it is computed or drawn on the longer
+    path. Where that would need something unknown, or would change the past, an error says so.
+
+    Parameters
+    ----------
+    idata
+        The result of `pml.sample` or `pm.sample`. It is not changed.
+    steps : int
+        The number of times after the last row of the data, be that observed or missing.
+    model : pm.Model, optional
+        The model that was sampled, or one built again in the same way. By default the enclosing model.
+    X : array, data frame or dict, optional
+        `steps` future rows of the regressors. A dict has the names of `pm.Data` variables as keys, or those
+        of a factory's arguments: "X", "F", "G", "lower" or "upper", after "name::" if it has a `name`.
+    freq : str, pandas.DateOffset or number, optional
+        The spacing of the future dates, which must agree with the data. By default they keep their own calendar.
+    var_names : list of str, optional
+        The variables to forecast. By default all that run over time.
+
+    Returns
+    -------
+    A result of the type that `pml.sample` returns, with the groups of `idata` and `predictions`.
+    """
+    model, steps = find_model(model).root, read_count(steps, "steps", 1)
+    groups = matching_groups(idata, model)
+    posterior = groups["posterior"]
+    names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
+    forecaster = draw_future(model, groups, steps, X, names, random_seed)
+    found = forecaster.predictions
+    predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
+    copies = {name: group.copy() for name, group in groups.items()}
+    return from_groups(copies | {"predictions": predictions})
+
+
+def draw_future(
+    model: Any, groups: Groups, steps: int, X: Any, names: list[str] | None, random_seed: Any
+) -> Forecaster:
+    """A forecaster that has run, whose predictions have no labels yet."""
+    posterior = groups["posterior"]
+    try:
+        future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))
+        forecaster = Forecaster(future, X)
+        _check_data(forecaster, groups)
+        forecaster.run(names)
+    except Unreadable as error:
+        raise ValueError(f"Cannot forecast this model: {error}.") from error
+    found = forecaster.predictions
+    if timeless := [name for name in names or () if name not in found]:
+        raise ValueError(f"`var_names` has {timeless[0]!r}, which does not run over time.")
+    if not found:
+        raise ValueError(
+            "There is nothing to forecast. The model needs a path (pm.AR, a random walk, StatePath or "
+            "KalmanLikelihood), or a `pm.Data` whose future is passed as X."
+        )
+    return forecaster
+
+
+def _check_data(forecaster: Forecaster, groups: Groups) -> None:
+    """The draws of a path belong to the data from which they were made. Those of parameters may serve others."""
+    change = changed_data(groups, forecaster.model, forecaster.future.now)
+    if forecaster.paths:
+        require_same_data(change)
+    elif change:
+        warn(f"{change} The forecast applies the old draws to the model's data.")
+
+
+def _dataset(
+    forecaster: Forecaster, predictions: dict[str, Prediction], posterior: xr.Dataset, freq: Any
+) -> xr.Dataset:
+    model, sizes = forecaster.model, (posterior.sizes["chain"], posterior.sizes["draw"])
+    coords: dict[str, Any] = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    variables = {}
+    for name, prediction in predictions.items():
+        shape = prediction.draws.shape[1:]
+        variables[name] = (
+            ("chain", "draw", *prediction.dims),
+            np.array(forecaster.draws(name)).reshape(*sizes, *shape),
+        )
+        for axis, dim in enumerate(prediction.dims):
+            if dim in coords:
+                continue
+            if axis == prediction.axis:
+                coords[dim] = _future_labels(forecaster, dim, prediction.length, freq)
+            elif dim in posterior.indexes:
+                coords[dim] = posterior[dim].to_numpy()
+            else:
+                labels = forecaster.labels.get(dim, model.coords.get(dim))
+                coords[dim] = np.arange(shape[axis]) if labels is None else np.array(list(labels))
+    return xr.Dataset(variables, coords, {"pymc_latent_version": __version__})
+
+
+def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> Any:
+    """The labels that follow those of `dim`, in the form that they have in the posterior."""
+    model, steps = forecaster.model, forecaster.future.steps
+    call = next((call for call in factory_calls(model) if call.dim == dim), None)
+    if call is not None and call.factory in _CROSS_SECTIONS:
+        return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
+    if call is not None:
+        horizon = Horizon(call.y.rows, dim, steps, freq, call.options.get("seasonal"))
+        return storable(horizon.labels(forecaster.dates))
+    if model.coords.get(dim) is None:
+        past, freq = pd.RangeIndex(length), None
+    else:
+        past = as_index(model.coords[dim])
+    given = forecaster.dates
+    if dim not in forecaster.ordered_dims:  # the rows may be a cross-section, whose labels have no order
+        if not (is_dated(past) or is_numeric(past)):
+            return np.arange(length, length + steps)
+        given = given if is_dated(past) else []
+    return Horizon(read_times(past, repr(dim)), dim, steps, freq).labels(given).to_numpy()

@@ -1,0 +1,201 @@
+"""A model read twice into one graph: as it was fitted, and with every series made longer.
+
+The graph knows what depends on what entry by entry. So only the future entries of an expression are ever
+computed, whatever the length of the data, and an expression whose past would change is found out.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_latent._compat import is_random
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.evaluate import State, schedule
+from pymc_latent.graph.expression import Expr, Floats, Graph, Ids
+from pymc_latent.graph.translate import Translator
+from pymc_latent.kernels.runtime.frame import OK, Linker
+from pymc_latent.terms.families import Family, family
+
+_CHECKED_DRAWS = 3
+
+
+class _Reading(Translator):
+    """Takes values as they become known, and ignores the lengths that PyTensor has noted in types."""
+
+    def give(self, variable: Any, value: Any) -> None:
+        self._known[variable] = value
+
+    def shape(self, variable: Any) -> tuple[int, ...]:
+        if is_random(variable) and variable not in self._known:
+            return super().shape(variable)
+        value = self(variable)
+        return value.shape if isinstance(value, Expr) else np.shape(value)
+
+    def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
+        return inputs[:1] if type(node.op) is SpecifyShape else super()._apply(node, inputs)
+
+
+class Future:
+    """The draws of a posterior, and those of the future as they are made. Arrays have the draws first."""
+
+    def __init__(self, model: Any, posterior: xr.Dataset, steps: int, rng: np.random.Generator) -> None:
+        self.model, self.steps, self.rng, self.graph = model, steps, rng, Graph()
+        self.count = posterior.sizes["chain"] * posterior.sizes["draw"]
+        self.now, self._later = _Reading(self.graph, {}), _Reading(self.graph, {})
+        self.extended: set[Any] = set()
+        self._posterior = posterior
+        self._draws: list[tuple[Ids, Floats]] = []
+        self._absent: dict[Any, Ids] = {}
+        for rv in model.observed_RVs:
+            self._give(rv, self.now(model.rvs_to_values[rv]))
+        for rv in model.free_RVs:
+            self._give(rv, self._stored(rv))
+
+    def use_stored(self, deterministic: Any) -> None:
+        """Take a deterministic from the posterior, if that lacks a variable from which it is computed."""
+        if deterministic.name in self._posterior and not self._absent.keys().isdisjoint(ancestors([deterministic])):
+            self._give(deterministic, self._stored(deterministic))
+
+    def extend(self, variable: Any, axis: int, draws: Floats) -> None:
+        """Continue a random variable along an axis with these draws."""
+        parts = [self.now.expr(variable).ids, self._leaves(draws).ids]
+        self.replace(variable, Expr(self.graph, np.concatenate(parts, axis=axis)))
+
+    def replace(self, variable: Any, value: Any) -> None:
+        """Set what a variable is in the longer model, before anything is computed from it."""
+        self._later.give(variable, value)
+        self.extended.add(variable)
+
+    def later(self, variable: Any, owner: str) -> Expr:
+        """An expression in the longer model. `owner` is the variable that needs it."""
+        try:
+            return self._later.expr(variable)
+        except (ValueError, IndexError, AssertionError, Unreadable) as error:
+            raise self.refusal(owner, [variable], f"it fails on longer series ({error})") from error
+
+    def growing_axis(self, variable: Any, owner: str) -> int | None:
+        """The axis along which an expression gains one entry for each step, if there is one."""
+        before, after = self.now.expr(variable).shape, self.later(variable, owner).shape
+        gains = np.subtract(after, before)
+        if not gains.any():
+            return None
+        if np.count_nonzero(gains) > 1 or gains.sum() != self.steps:
+            raise ValueError(
+                f"Cannot forecast {owner!r}: over {self.steps} steps, an array in it grows from {before} to "
+                f"{after}, and not by one entry for each step. Leave it out of `var_names`."
+            )
+        return int(gains.argmax())
+
+    def ahead(self, variable: Any, axis: int | None, owner: str) -> Floats:
+        """Draws of the future entries along an axis, which keeps a length of one if time plays no part."""
+        before, after = self.now.expr(variable), self.later(variable, owner)
+        grows = self.growing_axis(variable, owner)
+        if grows != axis and (grows is not None or (axis is not None and before.shape[axis] != 1)):
+            raise self.refusal(owner, [variable], "not all of its parameters continue along the same axis")
+        past = after
+        if axis is not None and grows is not None:
+            past, after = (Expr(self.graph, ids) for ids in np.split(after.ids, [before.shape[axis]], axis))
+        if (changed := past.ids != before.ids).any():
+            old, new = (self.values(part[changed], _CHECKED_DRAWS) for part in (before, past))
+            if not np.allclose(old, new, rtol=1e-9, atol=1e-12 * np.abs(old).max(), equal_nan=True):
+                raise ValueError(
+                    f"Cannot forecast {owner!r}: its past would change if the series were longer, as when it "
+                    "uses the mean, the length or the last entry of a series. Write each time in terms of "
+                    "that time and earlier ones, or leave it out of `var_names`."
+                )
+        return self.values(after)
+
+    def values(self, expr: Expr, count: int | None = None) -> Floats:
+        """An expression at each of the first `count` draws. What is constant has a first axis of one."""
+        if expr.known.all():
+            return expr.value[None]
+        count = min(count or self.count, self.count)
+        nodes = self.graph.ancestors(expr)
+        needed = np.zeros(len(self.graph), bool)
+        needed[nodes] = True
+        if absent := [rv.name for rv, ids in self._absent.items() if needed[ids].any()]:
+            raise ValueError(
+                f"The forecast needs draws of {', '.join(map(repr, absent))}, which the posterior lacks. "
+                "Sample this model again, with that among the `var_names`."
+            )
+        used = [(ids[needed[ids]], draws[:count, needed[ids]]) for ids, draws in self._draws]
+        leaves, inputs = (np.concatenate(parts, axis=-1) for parts in zip(*used, strict=True))
+        memory = State(self.graph).memory
+        linker = Linker({"memory": memory})
+        kernels = [linker.link(frame) for frame in schedule(self.graph, nodes)]
+        result, wanted = np.empty((count, expr.size)), expr.ids.ravel()
+        for draw, row in enumerate(inputs):
+            memory[leaves] = row
+            for kernel in kernels:
+                if kernel() != OK:
+                    raise linker.error or RuntimeError("A compiled operation failed.")
+            result[draw] = memory[wanted]
+        return result.reshape(count, *expr.shape)
+
+    def refusal(self, owner: str, parts: Iterable[Any], otherwise: str) -> ValueError:
+        """An error that names the input of `parts` that stops where the data do."""
+        start = f"Cannot forecast {owner!r}: "
+        inputs = self._stopping(parts)
+        for variable in inputs:
+            if isinstance(variable, SharedVariable) and variable.name in self.model.named_vars:
+                return ValueError(
+                    f"{start}it needs the future of {variable.name!r}. "
+                    f"Pass X={{{variable.name!r}: values}}, with {self.steps} rows."
+                )
+        for variable in inputs:
+            if variable in self.model.basic_RVs:
+                return ValueError(
+                    f"{start}it uses {variable.name!r}, which is not a path. If that has an independent "
+                    "entry for each time, give it and the path the same time dimension in `dims`."
+                )
+        if inputs:
+            otherwise = f"it uses a constant array of shape {self.now.shape(inputs[0])}, which ends with the data"
+        return ValueError(
+            f"{start}{otherwise}. Make each array that runs over time a `pm.Data` and pass its future as "
+            "X={name: values}, or leave this variable out of `var_names`."
+        )
+
+    def _stopping(self, parts: Iterable[Any]) -> list[Any]:
+        """The inputs that were not extended, those first whose length is nearest that of a series."""
+        named = [*self.model.basic_RVs, *self.extended]
+        lengths = [n for variable in named for n in self.now.shape(variable)] or [0]
+        longest = max([n for v in self.extended for n in self.now.shape(v)] or lengths)
+        distances = {}
+        for variable in ancestors(list(parts), blockers=named):
+            is_input = isinstance(variable, Constant | SharedVariable) or variable in self.model.basic_RVs
+            if is_input and variable not in self.extended and getattr(variable.type, "shape", ()) != ():
+                distances[variable] = min(abs(n - longest) for n in self.now.shape(variable))
+        near = [variable for variable, distance in distances.items() if distance <= longest // 4]
+        return sorted(near, key=distances.__getitem__)
+
+    def _give(self, variable: Any, value: Any) -> None:
+        self.now.give(variable, value)
+        self._later.give(variable, value)
+
+    def _leaves(self, draws: Floats) -> Expr:
+        leaves = self.graph.leaves(draws[0])
+        self._draws.append((leaves.ids.ravel(), draws.reshape(self.count, leaves.size)))
+        return leaves
+
+    def _stored(self, variable: Any) -> Expr:
+        if variable in self.model.free_RVs and family(variable) is Family.PARTLY_OBSERVED:
+            shape: tuple[int, ...] = (int(self.now(variable.owner.inputs[1]).sum()),)
+        else:
+            shape = self.now.shape(variable)
+        if variable.name not in self._posterior:
+            leaves = self.graph.leaves(np.full(shape, 0.5))
+            self._absent[variable] = leaves.ids.ravel()
+            return leaves
+        draws = self._posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
+        if draws.shape[2:] != shape:
+            raise ValueError(
+                f"{variable.name!r} has shape {draws.shape[2:]} in the posterior and {shape} in the model. "
+                "Pass the model that was sampled, with the same data."
+            )
+        return self._leaves(draws.reshape(self.count, *shape))

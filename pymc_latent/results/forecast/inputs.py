@@ -1,0 +1,143 @@
+"""Read the future values of regressors and other data, and put them in the longer model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent.data.columns import as_one_row, has_columns, select_columns
+from pymc_latent.data.containers import as_frame, count_axes, read_array
+from pymc_latent.data.table import Table
+from pymc_latent.graph.expression import Floats
+from pymc_latent.models._scope import FactoryCall, factory_calls
+from pymc_latent.results.forecast.future import Future
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    """Data that may run over time: a `pm.Data`, or an argument that a factory has made constants of."""
+
+    tensors: list[Any]
+    past: Any
+    columns: pd.Index | None = None
+    dims: tuple[str | None, ...] = ()
+    call: FactoryCall | None = None
+    is_limit: bool = False
+    aliases: pd.Index | None = None  # other names of the columns
+
+
+def find_inputs(model: Any) -> dict[str, Input]:
+    """Every input for which `X` may hold a future, by name."""
+    inputs = {}
+    for data in model.data_vars:
+        if isinstance(data, SharedVariable) and data.ndim:
+            dims = tuple(model.named_vars_to_dims.get(data.name, ()))
+            labels = model.coords.get(dims[1]) if len(dims) == 2 else None
+            columns = None if labels is None else pd.Index(list(labels))
+            inputs[data.name] = Input([data], data.get_value(), columns, dims)
+    for call in factory_calls(model):
+        if call.X is not None:
+            rows = call.X.values[len(call.X) - len(model.coords[call.dim]) :]
+            inputs[call.name_for("X")] = Input(_constants(model, call, rows), rows, call.X.columns, call=call)
+        for key in ("lower", "upper"):
+            if np.ndim(limit := call.options.get(key, 0.0)):
+                tensor = _censoring_limit(model, call, key)
+                inputs[call.name_for(key)] = Input([tensor], limit, call=call, is_limit=True)
+        for key, rank in (("F", call.y.values.ndim), ("G", 2)):
+            if isinstance(matrix := call.options.get(key), Constant) and matrix.ndim > rank:
+                columns = _state_names(model, call) if matrix.ndim == 2 else None
+                aliases = call.options["loading_names"] if key == "F" else None
+                inputs[call.name_for(key)] = Input([matrix], matrix.data, columns, call=call, aliases=aliases)
+    return inputs
+
+
+def name_inputs(X: Any, inputs: dict[str, Input], model: Any) -> dict[str, Any]:
+    """`X` as a dict by name. An array or frame is the future of the model's only input."""
+    if X is None or isinstance(X, Mapping):
+        if unknown := [name for name in X or () if name not in inputs]:
+            raise ValueError(f"X has {unknown[0]!r}, which is not among the model's data {list(inputs)}.")
+        return dict(X or {})
+    used = set(ancestors([*model.basic_RVs, *model.deterministics]))
+    observed = {model.rvs_to_values[rv] for rv in model.observed_RVs}
+    names = [name for name, data in inputs.items() if data.call or data.tensors[0] in used - observed]
+    if not names:
+        raise ValueError("X was given, but the model has no regressors and no `pm.Data` to take it.")
+    if len(names) > 1:
+        raise ValueError(f"The model has the data {names}. Pass X as a dict with their names as keys.")
+    return {names[0]: X}
+
+
+def read_input(
+    name: str, data: Input, given: Any, steps: int, time_dims: set[str]
+) -> tuple[Floats, int, pd.Index | None]:
+    """The future values of an input, the axis that they continue, and their index if they have one."""
+    past, index, label = data.past, None, name if name.endswith("X") else f"X[{name!r}]"
+    if past.ndim <= 2 and count_axes(given) <= 2:
+        table = _read_rows(label, data, np.full(steps, given) if np.isscalar(given) else given, steps)
+        values, index = table.values, table.index
+        if past.ndim == 1 and values.shape[1] == 1:
+            values = values[:, 0]
+    else:
+        values = read_array(given, label)
+    named = [axis for axis, dim in enumerate(data.dims) if dim in time_dims]
+    axes = named or ([0] if data.call else range(past.ndim))
+    shapes = {axis: (*past.shape[:axis], steps, *past.shape[axis + 1 :]) for axis in axes}
+    if not (fits := [axis for axis, shape in shapes.items() if shape == values.shape]):
+        raise ValueError(
+            f"{label} must hold the {steps} future values only, in shape {shapes[axes[0]]}, "
+            f"but it has shape {values.shape}."
+        )
+    if (bad := np.isnan(values) if data.is_limit else ~np.isfinite(values)).any():
+        raise ValueError(f"{label} is {values[bad][0]} at position {np.argwhere(bad)[0].tolist()}.")
+    if past.dtype.kind in "biu" and (values.astype(past.dtype) != values).any():
+        raise ValueError(f"{label} must hold values of type {past.dtype}, as its past does.")
+    return values.astype(past.dtype), fits[0], index if fits[0] == 0 else None
+
+
+def continue_trends(future: Future) -> None:
+    """Lengthen the count of times by which a DSGE model multiplies its trend."""
+    for call in factory_calls(future.model):
+        if call.factory == "dsge":
+            times = np.arange(len(call.y) + future.steps)[:, None]
+            for constant in _constants(future.model, call, times[: len(call.y)]):
+                if constant.dtype == times.dtype:
+                    future.replace(constant, times)
+
+
+def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
+    """The future rows (steps, k), with the columns of the past."""
+    frame = as_frame(given, label)
+    if data.past.ndim == 1:
+        own = pd.Index([data.tensors[0].name])
+        return (select_columns(frame, own, label) if has_columns(frame, own) else frame).numbers(label)
+    if steps == 1:
+        frame = as_one_row(frame, data.columns, data.past.shape[1])
+    wanted = data.columns
+    if data.aliases is not None and has_columns(frame, data.aliases):
+        wanted = data.aliases
+    return select_columns(frame, wanted, label).numbers(label)
+
+
+def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:
+    """The constants with these values that the factory's y uses, other than through a parameter."""
+    own = [model.named_vars.get(call.name_for(name)) for name in ("y", "y_observed", "y_unobserved")]
+    own = [variable for variable in own if variable is not None]
+    others = [variable for variable in model.named_vars.values() if variable not in own]
+    found = ancestors(own, blockers=others)
+    return [v for v in found if isinstance(v, Constant) and np.array_equal(v.data, values)]
+
+
+def _censoring_limit(model: Any, call: FactoryCall, side: str) -> Any:
+    dist = model.named_vars.get(call.name_for("y_observed"))
+    dist = model.named_vars[call.name_for("y")] if dist is None else dist.owner.inputs[0]
+    return dist.owner.inputs[1 if side == "lower" else 2]
+
+
+def _state_names(model: Any, call: FactoryCall) -> pd.Index | None:
+    names = pd.Index(list(model.coords[model.named_vars_to_dims[call.name_for("state")][1]]))
+    return None if names.dtype.kind in "iu" else names

@@ -1,0 +1,84 @@
+"""Continue autoregressions, random walks and state equations from their last states."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.distributions.gaussian import apply, draw_noise
+from pymc_latent.distributions.state_path import state_path_parameters
+from pymc_latent.distributions.state_space import StateSpace
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.results.forecast.families import draw_ahead, read_law
+from pymc_latent.results.forecast.future import Future
+from pymc_latent.results.smoothing.passes import run_filter
+from pymc_latent.terms.families import Family
+
+
+def _autoregression(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
+    op, p = dist.owner.op, dist.owner.op.ar_order
+    rho, sigma = (future.ahead(tensor, None, owner) for tensor in dist.owner.inputs[:2])
+    rho, sigma = _padded(rho, len(past.shape)), _padded(sigma, len(past.shape) - 1)
+    x = np.empty((future.count, *past.shape[:-1], p + future.steps))
+    x[..., :p] = future.values(past[..., -p:])
+    constant, oldest_first = rho[..., 0] * op.constant_term, rho[..., ::-1][..., :p]
+    for t in range(future.steps):
+        mean = constant + (oldest_first * x[..., t : t + p]).sum(axis=-1)
+        x[..., t + p] = mean + sigma * future.rng.standard_normal(mean.shape)
+    return x[..., p:]
+
+
+def _random_walk(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
+    axis = dist.ndim - dist.owner.op.ndim_supp
+    # The innovations have time as their first axis.
+    moves = draw_ahead(future, read_law(future, dist.owner.inputs[1]), 0, owner)
+    last = future.values(Expr(future.graph, past.ids.take([-1], axis)))
+    return last + np.moveaxis(moves, 1, axis + 1).cumsum(axis + 1)
+
+
+def _state_path(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
+    scalar = dist.owner.op.scalar
+    last = future.values((past[..., None] if scalar else past)[..., -1, :])
+    x = _propagate(future, state_path_parameters(dist.owner)[:4], last, owner)
+    return x[..., 0] if scalar else x
+
+
+PATHS = {Family.AR: _autoregression, Family.RANDOM_WALK: _random_walk, Family.STATE_PATH: _state_path}
+
+
+def kalman_ahead(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Floats, Floats]:
+    """The states and observations of a `KalmanLikelihood`, from a draw of its last filtered state."""
+    tensors = StateSpace(*dist.owner.op.dist_params(dist.owner)[:-1])
+    if tensors.a.ndim > 1 or not past.known.all():
+        raise NotImplementedError("a KalmanLikelihood is continued only from one observed series")
+    y = past.value.reshape(past.shape[0], -1)
+    systems = [future.values(future.now.expr(tensor)) for tensor in tensors]
+    distinct = max(map(len, systems))
+    m = systems[-1].shape[-1]
+    mean, root = np.empty((distinct, m)), np.empty((distinct, m, m))
+    for draw in range(distinct):
+        history = run_filter(StateSpace(*(array[draw % len(array)] for array in systems)), y)
+        mean[draw], root[draw] = history.filtered_mean[-1], history.filtered_root[-1]
+    last = mean + apply(root, future.rng.standard_normal((future.count, m)))
+    x = _propagate(future, tensors[3:7], last, owner)
+    A, F, V = (future.ahead(tensor, 0, owner) for tensor in tensors[:3])
+    y = A + (F @ x[..., None])[..., 0] + draw_noise(future.rng, "V", V, x.shape[:-1])
+    return x, y[..., 0] if dist.owner.op.scalar else y
+
+
+def _propagate(future: Future, equation: Any, last: Floats, owner: str) -> Floats:
+    """States (draws, ..., steps, m) that follow `last` (draws, ..., m) under the tensors c, G, R, W."""
+    shape = (future.count, *last.shape[1:-1], future.steps)
+    c, G, R, W = (
+        _padded(future.ahead(tensor, tensor.ndim - core - 1, owner), len(shape) - 1 + core)
+        for tensor, core in zip(equation, (1, 2, 2, 2), strict=True)
+    )
+    x = c + (R @ draw_noise(future.rng, "W", W, shape)[..., None])[..., 0]
+    for t in range(future.steps):
+        x[..., t, :] += (G[..., t % G.shape[-3], :, :] @ last[..., None])[..., 0]
+        last = x[..., t, :]
+    return x
+
+
+def _padded(draws: Floats, rank: int) -> Floats:
+    """Put axes of length one after the first, so that `rank` axes follow it."""
+    return draws.reshape(len(draws), *[1] * (rank + 1 - draws.ndim), *draws.shape[1:])

@@ -1,0 +1,231 @@
+"""Find the variables of a model that run over time, and continue them in order."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent.data.notices import warn
+from pymc_latent.graph.expression import Floats
+from pymc_latent.models._scope import FactoryCall, factory_calls
+from pymc_latent.results.forecast.families import draw_ahead, read_law, time_axis
+from pymc_latent.results.forecast.feedback import Feedback, has_feedback
+from pymc_latent.results.forecast.future import Future
+from pymc_latent.results.forecast.inputs import continue_trends, find_inputs, name_inputs, read_input
+from pymc_latent.results.forecast.paths import PATHS, kalman_ahead
+from pymc_latent.terms.families import Family, family
+
+_KALMAN = Family.KALMAN_LIKELIHOOD
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Draws of a variable's future, whose `axis` (not counting the draws') continues one of this `length`."""
+
+    draws: Floats
+    dims: tuple[str, ...]
+    axis: int
+    length: int
+
+
+class Forecaster:
+    """Continues each variable after those on which it depends."""
+
+    def __init__(self, future: Future, X: Any) -> None:
+        self.future, self.model = future, future.model
+        self.predictions: dict[str, Prediction] = {}
+        self.labels: dict[str, pd.Index] = {}  # of the dimensions that the model does not have
+        self.dates: list[pd.Index] = []  # the indexes of the future regressors
+        self._calls = {call.name_for("y"): call for call in factory_calls(self.model)}
+        self._dists = self._distributions()
+        self._inputs = find_inputs(self.model)
+        self._time_dims = {call.dim for call in self._calls.values()}
+        for variable, dist in self._dists.items():
+            if family(dist) in (*PATHS, _KALMAN):
+                self._time_dims.add(self._dims(variable)[dist.ndim - dist.owner.op.ndim_supp])
+        self.ordered_dims = set(self._time_dims)  # any others are continued only by the future of a `pm.Data`
+        self._given = self._take_inputs(name_inputs(X, self._inputs, self.model))
+        for dim in self._time_dims & set(self.model.dim_lengths):
+            length = self.model.dim_lengths[dim]
+            future.replace(length, np.asarray(future.now(length) + future.steps))
+        continue_trends(future)
+
+    @property
+    def paths(self) -> list[Any]:
+        """The paths that were sampled."""
+        return [rv for rv in self.model.free_RVs if family(rv) in PATHS]
+
+    def run(self, names: list[str] | None) -> None:
+        """Continue the named variables and what they need; by default, all that run over time."""
+        model = self.model
+        variables = [v for v in model.named_vars.values() if v in self._dists or v in model.deterministics]
+        if names is not None:
+            states = {self._states_name(v): v for v, dist in self._dists.items() if family(dist) == _KALMAN}
+            known = states | {variable.name: variable for variable in variables}
+            if unknown := [name for name in names if name not in known]:
+                raise ValueError(f"`var_names` has {unknown[0]!r}, which is not among {list(known)}.")
+            needed = set(ancestors([known[name] for name in names]))
+            variables = [variable for variable in variables if variable in needed]
+        self._use_stored(variables)
+        for variable in variables:
+            try:
+                if variable in self._dists:
+                    self._continue_random(variable)
+                elif names is None or variable.name in names:
+                    self._continue_deterministic(variable)
+            except NotImplementedError as error:
+                raise ValueError(
+                    f"Cannot forecast {variable.name!r}: {str(error).rstrip('.')}. Write it with pm.AR, a "
+                    "random walk, StatePath or a distribution of PyMC's own, or leave it out of `var_names`."
+                ) from error
+        for potential in model.potentials:
+            if self.future.extended.intersection(self._dists, ancestors([potential])):
+                warn(
+                    f"The potential {potential.name!r} depends on a series. It has shaped the posterior, but "
+                    "it is not applied to the future.",
+                )
+
+    def draws(self, name: str) -> Floats:
+        """A prediction with an entry for each posterior draw, even if they are all the same."""
+        draws = self.predictions[name].draws
+        return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
+
+    def _distributions(self) -> dict[Any, Any]:
+        """Each random variable as the user named it, with its distribution or that of its missing part."""
+        model, dists = self.model, {rv: rv for rv in self.model.basic_RVs}
+        for whole in model.deterministics:
+            seen, unseen, equation = (
+                model.named_vars.get(f"{whole.name}_{part}") for part in ("observed", "unobserved", "equation")
+            )
+            if seen in model.observed_RVs and unseen in model.free_RVs:
+                dists[whole] = unseen.owner.inputs[0] if family(unseen) is Family.PARTLY_OBSERVED else unseen
+                for part in (seen, unseen, equation if whole.name in self._calls else None):
+                    dists.pop(part, None)
+        for name in self._calls:
+            if name not in model.named_vars:
+                raise ValueError(f"Cannot forecast {name!r}: it has no observation to continue from.")
+        return dists
+
+    def _take_inputs(self, given: Mapping[str, Any]) -> dict[str, Floats]:
+        values = {}
+        for name, data in ((name, self._inputs[name]) for name in given):
+            values[name], axis, index = read_input(name, data, given[name], self.future.steps, self._time_dims)
+            for tensor in data.tensors:
+                self.future.replace(tensor, np.concatenate([data.past, values[name]], axis=axis))
+            if data.dims and (dim := data.dims[axis]):
+                self._time_dims.add(dim)
+            if index is not None:
+                self.dates.append(index)
+        return values
+
+    def _use_stored(self, variables: list[Any]) -> None:
+        timed = self.future.extended | {
+            variable
+            for variable, dist in self._dists.items()
+            if family(dist) in PATHS
+            or variable not in self.model.free_RVs
+            or self._time_dims.intersection(self._dims(variable))
+        }
+        for variable in variables:
+            imputed = variable in self._dists and variable not in self.model.basic_RVs
+            if imputed or (variable not in self._dists and timed.isdisjoint(ancestors([variable]))):
+                self.future.use_stored(variable)
+
+    def _continue_random(self, variable: Any) -> None:
+        future, dist, name = self.future, self._dists[variable], variable.name
+        past, kind = future.now.expr(variable), family(dist)
+        axis = dist.ndim - dist.owner.op.ndim_supp
+        call = self._calls.get(name)
+        levered = self._calls.get(name[:-1] + "y") if name.rpartition("::")[2] == "h" else None
+        if call is not None:
+            self._require_inputs(call)
+        if call is not None and has_feedback(call):
+            axis, draws = 0, self._feedback(call).observations()
+        elif levered is not None and levered.options.get("leverage"):
+            draws = self._feedback(levered).log_variances()
+        elif kind == _KALMAN:
+            states, draws = kalman_ahead(future, dist, past, name)
+            self._add_states(variable, states)
+        elif kind in PATHS:
+            if self.model.rvs_to_transforms.get(variable) is not None:
+                raise NotImplementedError("its transform confines the path, which then has no known future")
+            draws = PATHS[kind](future, dist, past, name)
+        elif (found := self._independent(variable, dist)) is not None:
+            axis, draws = found
+        else:
+            return
+        future.extend(variable, axis, draws)
+        self._add(variable, axis, draws)
+
+    def _independent(self, variable: Any, dist: Any) -> tuple[int, Floats] | None:
+        """The time axis and the future of a variable that is no path, if it runs over time."""
+        future, name = self.future, variable.name
+        named = [axis for axis, dim in enumerate(self._dims(variable)) if dim in self._time_dims]
+        parents = [v for v in self.model.basic_RVs if v is not dist and v.name != f"{name}_observed"]
+        sizes = set(self.model.dim_lengths.values())
+        driven = not (future.extended - sizes).isdisjoint(ancestors(dist.owner.inputs, blockers=parents))
+        if not variable.ndim or not (named or driven):
+            return None
+        self._require_data(name, dist)
+        lifted = variable is not dist and dist in self.model.free_RVs
+        law = read_law(future, dist, future.now.shape(variable) if lifted else None)
+        axis = named[0] if named else time_axis(future, law, name)
+        if axis is not None:
+            return axis, draw_ahead(future, law, axis, name)
+        if variable in self.model.free_RVs:
+            return None
+        tensors = [tensor for tensor, _ in law.parameters()]
+        raise future.refusal(name, tensors, "it does not grow with the series on which it depends")
+
+    def _continue_deterministic(self, variable: Any) -> None:
+        future, name = self.future, variable.name
+        if not variable.ndim:
+            return
+        timed = self._time_dims.intersection(self._dims(variable))
+        if (axis := future.growing_axis(variable, name)) is not None:
+            self._add(variable, axis, future.ahead(variable, axis, name).astype(variable.dtype))
+        elif timed:
+            raise future.refusal(name, [variable], "it does not grow with the series")
+
+    def _require_inputs(self, call: FactoryCall) -> None:
+        needed = [name for name, data in self._inputs.items() if data.call is call]
+        if absent := [name for name in needed if name not in self._given]:
+            how = "X" if len(self._inputs) == 1 else f"X={{{', '.join(f'{name!r}: ...' for name in needed)}}}"
+            raise ValueError(
+                f"Cannot forecast {call.name_for('y')!r}: it needs the future of {absent[0]!r}. "
+                f"Pass {how}, with {self.future.steps} rows."
+            )
+
+    def _require_data(self, owner: str, dist: Any) -> None:
+        """Refuse a `pm.Data` of one row on the time dimension, which would pass for a constant."""
+        for name, data in self._inputs.items():
+            timed = [n for n, dim in zip(data.past.shape, data.dims, strict=False) if dim in self._time_dims]
+            if timed == [1] and name not in self._given and data.tensors[0] in ancestors([dist]):
+                raise self.future.refusal(owner, data.tensors, f"it needs the future of {name!r}")
+
+    def _feedback(self, call: FactoryCall) -> Feedback:
+        return Feedback(self.future, call, self._given.get(call.name_for("X")))
+
+    def _dims(self, variable: Any) -> tuple[str, ...]:
+        named = self.model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
+        return tuple(dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(named))
+
+    def _add(self, variable: Any, axis: int, draws: Floats) -> None:
+        length = self.future.now.shape(variable)[axis]
+        self.predictions[variable.name] = Prediction(draws, self._dims(variable), axis, length)
+
+    def _states_name(self, variable: Any) -> str:
+        call = self._calls.get(variable.name)
+        return f"{variable.name}_states" if call is None else call.name_for("states")
+
+    def _add_states(self, variable: Any, draws: Floats) -> None:
+        call, name = self._calls.get(variable.name), self._states_name(variable)
+        dim = f"{name}_dim_1"
+        if call is not None:
+            dim = dim if call.name_for("state") in self.model.coords else call.name_for("state")
+            self.labels[dim] = call.options["states"]
+        length = self.future.now.shape(variable)[0]
+        self.predictions[name] = Prediction(draws, (self._dims(variable)[0], dim), 0, length)

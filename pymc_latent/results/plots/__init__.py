@@ -1,0 +1,177 @@
+"""Plots of paths, forecasts and responses, each of which returns its Matplotlib axes.
+
+Each shows the posterior median and a central credible band for every probability in `probs`. It draws on
+`ax` if that is given, and otherwise on a new figure. `name` is the prefix that a factory was given.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import expit
+
+from pymc_latent._compat import to_groups
+from pymc_latent.models._options import read_count
+from pymc_latent.results.plots import drawing as _draw
+
+__all__ = ["components", "forecast", "impulse_responses", "path", "transition", "volatility"]
+
+_PROBS = (0.5, 0.9)
+_DOTS = {"linestyle": "", "marker": ".", "markersize": 4}
+
+
+def path(
+    idata: Any,
+    var_name: str,
+    *,
+    data: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    probs: Sequence[float] = _PROBS,
+    ax: Any = None,
+) -> Any:
+    """A variable over time, with a colour for each of its series.
+
+    `data` names an observed variable to show behind it, and `coords` selects by label from both.
+    """
+    values = _draw.find(idata, "posterior", var_name, coords)
+    points = None if data is None else _draw.observed(idata, data)
+    if data is not None and points is None:
+        raise ValueError(f"The result has no observed variable {data!r}.")
+    ax = _draw.new_axes(ax)
+    if points is not None:
+        _draw.draw_data(ax, _select(points, coords), **_DOTS)
+    _draw.draw_series(ax, values, probs)
+    return _draw.finish(ax, var_name)
+
+
+def volatility(idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
+    """The standard deviation exp(h / 2) of a volatility model, over the absolute values of `y`."""
+    h, y = _draw.find(idata, "posterior", _named(name, "h")), _draw.observed(idata, _named(name, "y"))
+    ax = _draw.new_axes(ax)
+    if y is not None:
+        if y.shape == h.shape[2:]:  # a model written without `dims` gives each variable its own
+            y = h.isel(chain=0, draw=0, drop=True).copy(data=y.to_numpy())
+        _draw.draw_data(ax, abs(y), color="0.75", linewidth=0.5, label="|y|")
+    _draw.draw_series(ax, xr.apply_ufunc(np.exp, h / 2), probs)
+    ax.set_ylim(bottom=0)
+    return _draw.finish(ax, "volatility")
+
+
+def components(
+    idata: Any,
+    var_names: Sequence[str] | None = None,
+    *,
+    name: str | None = None,
+    probs: Sequence[float] = _PROBS,
+    ax: Any = None,
+) -> Any:
+    """One panel for each path in `var_names`, as an array of axes.
+
+    By default they are the `level`, `slope`, `seasonal` and drifting `beta` of a structural model, with the
+    data behind the level.
+    """
+    posterior = to_groups(idata).get("posterior", {})
+    if var_names is None:
+        usual = [_named(name, part) for part in ("level", "slope", "seasonal", "beta")]
+        if usual[0] not in posterior:
+            raise ValueError(f"The posterior has no {usual[0]!r}. Name the paths to show in `var_names`.")
+        time = _draw.time_dim(posterior[usual[0]])
+        var_names = [part for part in usual if part in posterior and time in posterior[part].dims]
+    var_names = [var_names] if isinstance(var_names, str) else var_names
+    paths = {part: _draw.find(idata, "posterior", part) for part in var_names}
+    axes = _draw.new_axes(ax, (len(paths),), (8, 0.6 + 1.9 * len(paths)))
+    for panel, (part, values) in zip(axes, paths.items(), strict=True):
+        if part == _named(name, "level") and (y := _draw.observed(idata, _named(name, "y"))) is not None:
+            _draw.draw_data(panel, y, **_DOTS)
+        several = _draw.draw_series(panel, values, probs)
+        _draw.finish(panel, part, legend=several or panel is axes[0])
+    axes[0].figure.align_ylabels(list(axes))
+    return axes
+
+
+def forecast(
+    idata: Any,
+    var_name: str = "y",
+    *,
+    history: int | None = None,
+    coords: Mapping[str, Any] | None = None,
+    probs: Sequence[float] = _PROBS,
+    ax: Any = None,
+) -> Any:
+    """A fan of the predictions in a result of `pml.forecast`, after the data or the path's own past.
+
+    `history` is the number of past times to show: by default four for each step, and at least 40.
+    `coords` selects series by label.
+    """
+    ahead = _draw.find(idata, "predictions", var_name, coords)
+    dim = _draw.time_dim(ahead)
+    history = max(40, 4 * ahead.sizes[dim]) if history is None else read_count(history, "history", 0)
+    data = _draw.observed(idata, var_name)
+    past = to_groups(idata).get("posterior", {}).get(var_name) if data is None else data
+    ax = _draw.new_axes(ax)
+    if past is not None and history:
+        past, ahead = _draw.in_sequence(_select(past, coords), ahead, dim)
+        past = past.tail({dim: history})
+        if data is not None:
+            _draw.draw_data(ax, past, linewidth=1, marker=".", markersize=3)
+            if (last := past.tail({dim: 1})).notnull().all():  # the fan opens from it
+                ahead = xr.concat([last.broadcast_like(ahead.isel({dim: 0}, drop=True)), ahead], dim)
+        else:
+            ahead = xr.concat([past, ahead], dim)
+        ax.axvline(_draw.positions(past, dim)[-1], color="0.6", linewidth=0.8, linestyle=":")
+    _draw.draw_series(ax, ahead, probs)
+    return _draw.finish(ax, var_name)
+
+
+def transition(idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
+    """The weight of a `star` model's high regime against the delayed value, with a tick for each datum."""
+    gamma, threshold = (_draw.find(idata, "posterior", _named(name, key)) for key in ("gamma", "threshold"))
+    if (y := _draw.observed(idata, _named(name, "y"))) is None:
+        y = _draw.find(idata, "observed_data", _named(name, "y_observed"))
+    grid = np.linspace(float(y.min()), float(y.max()), 200)
+    weight = (gamma * (xr.DataArray(grid, dims="value") - threshold)).pipe(expit)
+    ax = _draw.new_axes(ax, size=(6, 3.8))
+    ax.plot(y, np.full(y.size, -0.04), "|", color=_draw.DATA_COLOUR, alpha=0.6, label="data")
+    _draw.draw_bands(ax, grid, weight, probs, "C0")
+    ax.set(xlabel="y[t - delay]", ylim=(-0.08, 1.03), yticks=np.linspace(0, 1, 5))
+    return _draw.finish(ax, "weight of the high regime")
+
+
+def impulse_responses(
+    responses: xr.Dataset,
+    var_name: str = "y",
+    *,
+    coords: Mapping[str, Any] | None = None,
+    probs: Sequence[float] = _PROBS,
+    ax: Any = None,
+) -> Any:
+    """A grid of axes with a row for each series and a column for each shock.
+
+    `responses` is what `impulse_responses` returns for a DSGE model, and `var_name` is "y" or "states".
+    `coords` selects shocks, series or states by label.
+    """
+    if not isinstance(responses, xr.Dataset) or "horizon" not in responses.dims:
+        raise ValueError("`responses` must be the result of `impulse_responses`, not that of sampling.")
+    if var_name not in responses:
+        raise ValueError(f"`var_name` must be one of {list(responses.data_vars)}, not {var_name!r}.")
+    values = responses[var_name].sel({dim: np.atleast_1d(labels) for dim, labels in (coords or {}).items()})
+    shocks, rows = values["shock"].to_numpy(), _draw.each_series(values.isel(shock=0), "horizon")
+    axes = _draw.new_axes(ax, (len(rows), len(shocks)), (1.2 + 2.6 * len(shocks), 1 + 1.8 * len(rows)))
+    for (row, column), panel in np.ndenumerate(axes):
+        label, selection = rows[row]
+        panel.axhline(0, color="0.6", linewidth=0.8)
+        _draw.draw_bands(panel, values["horizon"], values[selection | {"shock": column}], probs, "C0")
+        panel.locator_params(axis="x", integer=True, nbins=5)
+        panel.set_title(f"shock: {shocks[column]}" * (row == 0), fontsize="medium")
+        panel.set_xlabel("horizon" * (row == len(rows) - 1))
+        _draw.finish(panel, (label or var_name) * (column == 0), legend=False)
+    return axes
+
+
+def _named(prefix: str | None, variable: str) -> str:
+    return f"{prefix}::{variable}" if prefix else variable
+
+
+def _select(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
+    return values.sel({dim: labels for dim, labels in (coords or {}).items() if dim in values.dims})

@@ -1,0 +1,127 @@
+"""One fit of a batch, on a thread or a Dask worker. Only the compiled sweep runs beside other fits."""
+
+import contextlib
+import hashlib
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from pymc_latent._compat import to_groups
+from pymc_latent.sampling.batch.fingerprint import fingerprint
+from pymc_latent.sampling.batch.shared import SharedModel
+from pymc_latent.sampling.chains import CompiledChains
+from pymc_latent.sampling.diagnostics import check_result
+from pymc_latent.sampling.fit import Fit, Settings
+
+# PyTensor's configuration and caches, and the filters of `warnings`, belong to the whole process.
+_GRAPHS = threading.RLock()
+
+
+@dataclass
+class Outcome:
+    """A new fit's `groups`, or an `error`; neither if the stored fit is still current."""
+
+    fingerprint: str = ""
+    groups: dict[str, xr.Dataset] | None = None
+    error: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Brake:
+    """Stops the chains of this process that watch it. A copy in another process is never pulled."""
+
+    def __init__(self) -> None:
+        self.pulled = False
+        self._running: set[CompiledChains] = set()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Brake, ()
+
+    def pull(self) -> None:
+        self.pulled = True
+        for chains in self._running.copy():
+            chains.stop()
+
+    def run(self, chains: CompiledChains) -> Any:
+        """The run, unless the brake ended it."""
+        self._running.add(chains)
+        try:
+            run = None if self.pulled else chains.run(1, False)
+        finally:
+            self._running.discard(chains)
+        if run is None or self.pulled:
+            raise InterruptedError("The fit was interrupted.")
+        return run
+
+
+def seed_for(root: int, name: str) -> int:
+    """A seed that depends on a series' name, and not on its place among the others."""
+    digest = hashlib.sha256(f"{root} {name}".encode(errors="surrogatepass")).digest()
+    return int.from_bytes(digest[:8]) >> 1
+
+
+@contextlib.contextmanager
+def _alone(outcome: Outcome) -> Iterator[None]:
+    """Hold the lock, and keep this thread's warnings to the user in the outcome."""
+    with _GRAPHS, warnings.catch_warnings(action="always", category=UserWarning):
+        thread, show = threading.get_ident(), warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *place: Any) -> None:
+            if threading.get_ident() != thread or not issubclass(category, UserWarning):
+                show(message, category, *place)
+            elif str(message) not in outcome.warnings:
+                outcome.warnings.append(str(message))
+
+        warnings.showwarning = keep  # type: ignore[assignment]
+        yield
+
+
+def build_model(build: Callable[..., Any], data: Any) -> Any:
+    """What `build` returns, which must be a model."""
+    model = build(data)
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"`build` must return a `pm.Model`, not {type(model).__name__}.")
+    return model
+
+
+def _built(build: Any, data: Any, model: Any = None) -> contextlib.AbstractContextManager[Any]:
+    """The model of a series. A shared one is filled again each time, since other threads use it in between."""
+    if isinstance(build, SharedModel):
+        return build.holding(data)
+    return contextlib.nullcontext(build_model(build, data) if model is None else model)
+
+
+def fit_one(
+    build: Callable[[Any], Any] | SharedModel,
+    data: Any,
+    seed: int,
+    settings: Settings,
+    stored: str | None,
+    brake: Brake,
+) -> Outcome:
+    """Fit a series, unless its fingerprint is `stored`. A failure comes back as text, which is small."""
+    outcome = Outcome()
+    try:
+        if brake.pulled:
+            raise InterruptedError("The fit was interrupted.")
+        with _alone(outcome), _built(build, data) as model:
+            if stored is not None:
+                outcome.fingerprint = fingerprint(model, asdict(settings) | {"seed": seed})
+            if outcome.fingerprint == stored:
+                return outcome
+            fit = build.fit(settings) if isinstance(build, SharedModel) else Fit(model, None, settings)
+            chains = None if fit.sweep is None else fit.chains(seed)
+        run = None if chains is None else brake.run(chains)
+        with _alone(outcome), _built(build, data, model):
+            fit.reload()
+            result = fit.complete(run, seed, None, 1, False)
+            check_result(result, model, settings.compute_convergence_checks)
+        outcome.groups = to_groups(result)
+    except Exception as error:
+        outcome.error = f"{type(error).__name__}: {error}"
+    return outcome

@@ -1,1 +1,0 @@
-"""Reads a model's graph into factors and blocks. Draws nothing. Private."""

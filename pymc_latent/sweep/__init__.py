@@ -1,0 +1,1 @@
+"""Turns blocks into actions, puts those in order, and runs them."""

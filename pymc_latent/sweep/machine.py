@@ -1,0 +1,76 @@
+"""The memory, random stream and clock on which one chain runs its kernels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Floats
+from pymc_latent.kernels.draws.driver import Sweep
+from pymc_latent.kernels.draws.witnesses import Witnesses
+from pymc_latent.kernels.runtime.frame import ITERATION, POSITION, Frame, Linker, Status
+from pymc_latent.kernels.runtime.random import new_stream
+from pymc_latent.reading.audit import Audit
+from pymc_latent.sweep.program import Program
+
+_CAUSES = {
+    Status.NOT_FINITE: "it met a value that is not finite, or a parameter outside its range",
+    Status.IMPROPER: (
+        "its conditional law is improper, or too nearly so to compute. Under a flat prior, the usual causes are "
+        "collinear regressors, too few observations and a perfect fit; use a proper prior"
+    ),
+    Status.SINGULAR: (
+        "the observations have a singular covariance: there are more observed series than shocks and measurement errors"
+    ),
+}
+
+
+class Machine:
+    """Runs a program from a state, which it takes over."""
+
+    def __init__(self, program: Program, state: State, rng: np.random.Generator) -> None:
+        self.program, self.memory = program, state.memory
+        self.clock, self.status = np.zeros(5, np.int64), Status.OK
+        self.linker = Linker({"memory": self.memory, "rng": new_stream(rng), "clock": self.clock}, private=True)
+        self.sweep = Sweep(calls=program.frames)
+        for frame in program.prelude:
+            self.link(frame)()
+
+    def link(self, frame: Frame) -> Callable[[], None]:
+        """A function that runs a frame, and raises if it fails."""
+        run = self.linker.link(frame)
+
+        def checked() -> None:
+            if (status := run()) != Status.OK:
+                self.status = status
+                raise self._failure(status) from self.linker.error
+
+        return checked
+
+    def kept(self, witnesses: Witnesses) -> Floats:
+        """What this chain has kept: (events, sides, leaves)."""
+        return self.linker.own(witnesses.points)[: int(self.linker.own(witnesses.events)[0])]
+
+    def state(self) -> Floats:
+        """The values of the model's leaves."""
+        structure = self.program.structure
+        return self.memory[structure.leaves(structure.variables).ids]
+
+    def audit_rejections(self, audit: Audit) -> None:
+        for witnesses in self.program.witnesses:
+            for current, proposed in self.kept(witnesses):
+                audit.rejection(current, proposed)
+
+    def audit_failure(self, audit: Audit) -> None:
+        """A value that was not finite may have been the fault of our arithmetic, and not of the model."""
+        if self.status == Status.NOT_FINITE:
+            audit.draw(self.state())
+
+    def _failure(self, status: Status) -> Any:
+        if isinstance(self.linker.error, KeyboardInterrupt):
+            return self.linker.error
+        label = [*self.program.labels, "Recording the draw"][self.clock[POSITION]]
+        cause = _CAUSES.get(status, f"an operation raised {self.linker.error!r}")
+        return SamplingError(f"{label} failed at iteration {self.clock[ITERATION]}: {cause}.")

@@ -1,0 +1,95 @@
+"""Log-densities, split into Gaussian rows and a remainder."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pymc_latent.graph import stable
+from pymc_latent.graph.expression import Expr, Graph, Mask
+from pymc_latent.kernels.expression.operations import MUL, ZERO
+from pymc_latent.kernels.runtime.special import LOG_2PI
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Independent scalar factors: residual[i] ~ N(0, variance[i]). A variance of ZERO is an identity."""
+
+    residual: Expr
+    variance: Expr
+
+    @staticmethod
+    def of(residual: Expr, variance: Expr) -> "Rows":
+        shape = np.broadcast_shapes(residual.shape, variance.shape)
+        return Rows(residual.broadcast(shape).ravel(), variance.broadcast(shape).ravel())
+
+    @staticmethod
+    def join(graph: Graph, parts: Iterable["Rows"]) -> "Rows":
+        parts = list(parts)
+        return Rows(graph.join(p.residual for p in parts), graph.join(p.variance for p in parts))
+
+    def __len__(self) -> int:
+        return self.residual.size
+
+    def __getitem__(self, index: Mask | np.ndarray) -> "Rows":
+        return Rows(self.residual[index], self.variance[index])
+
+    @property
+    def nodes(self) -> Expr:
+        return self.residual.graph.join([self.residual, self.variance])
+
+    @property
+    def identities(self) -> Mask:
+        return self.variance.ids == ZERO
+
+    def touching(self, moving: Mask) -> Mask:
+        return moving[self.residual.ids] | moving[self.variance.ids]
+
+    def pointwise(self) -> Expr:
+        return (self.residual * self.residual / self.variance + (stable.log(self.variance) + LOG_2PI)) * -0.5
+
+    def squares(self, group: np.ndarray, size: int) -> Expr:
+        """Σ residual² / variance by group, dividing once for each distinct variance."""
+        graph = self.residual.graph
+        keys, pool = np.unique((group << 32) | self.variance.ids, return_inverse=True)
+        sums = graph.dot(self.residual, self.residual, pool, keys.size)
+        return (sums / Expr(graph, keys & (2**32 - 1))).sum_by(keys >> 32, size)
+
+    def total(self) -> Expr:
+        """The log-density of the rows that are not identities."""
+        rows = self[~self.identities]
+        squares = rows.squares(np.zeros(len(rows), np.int64), 1)[0]
+        return (squares + stable.log(rows.variance).sum() + len(rows) * LOG_2PI) * -0.5
+
+
+@dataclass(frozen=True)
+class Density:
+    """The sum of some Gaussian rows and of the entries of `other`."""
+
+    rows: Rows
+    other: Expr
+
+    @staticmethod
+    def of(graph: Graph, *parts: "Density | Rows | Expr") -> "Density":
+        densities = [part for part in parts if isinstance(part, Density)]
+        rows = [part for part in parts if isinstance(part, Rows)] + [part.rows for part in densities]
+        other = [part for part in parts if isinstance(part, Expr)] + [part.other for part in densities]
+        return Density(Rows.join(graph, rows), graph.join(other))
+
+    @cached_property
+    def nodes(self) -> Expr:
+        return self.other.graph.join([self.rows.nodes, self.other])
+
+    def touching(self, moving: Mask) -> "Density":
+        """The parts that depend on the marked nodes."""
+        return Density(self.rows[self.rows.touching(moving)], self.other[moving[self.other.ids]])
+
+    def pointwise(self) -> Expr:
+        return self.other.graph.join([self.rows[~self.rows.identities].pointwise(), self.other])
+
+    def total(self) -> Expr:
+        product = self.other.op == MUL
+        left = self.other.graph(np.ones(self.other.size)).replaced(product, self.other[product].a)
+        right = self.other.replaced(product, self.other[product].b)
+        return self.rows.total() + self.other.graph.dot(left, right, np.zeros(left.size, np.int64), 1)[0]

@@ -1,0 +1,130 @@
+"""Each exact step's self-check catches a conditional that has been made wrong on purpose."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pymc_latent as pml
+from pymc_latent.blocks import scales as scale_blocks
+from pymc_latent.blocks import sites as site_blocks
+from pymc_latent.blocks.gaussian import block as gaussian_block
+from pymc_latent.blocks.gaussian import state_space
+from pymc_latent.reading import factors
+from pymc_latent.terms.density import Rows
+from tests.support.checks import steps_of
+from tests.support.references import CASES, oil_returns, volatility
+
+
+def alter(monkeypatch, owner, name, change):
+    original = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args, **kwargs: change(original(*args, **kwargs)))
+
+
+def after_init(monkeypatch, cls, change):
+    original = cls.__init__
+
+    def init(self, *args):
+        original(self, *args)
+        change(self)
+
+    monkeypatch.setattr(cls, "__init__", init)
+
+
+def textbook():
+    with pm.Model() as model:
+        s = pm.Categorical("s", [0.3, 0.7], shape=3)
+        pm.Normal("y", pt.as_tensor([0.0, 2.0])[s], 1, observed=[0.1, 1.0, 2.0])
+        z = pm.Normal("z", pm.Normal("mu"), 1, shape=3)
+        pm.Potential("limit", pt.switch(z <= 0.5, 0, -np.inf))
+        pm.MvNormal("v", np.zeros(2), pml.InverseWishart("S", 4, np.eye(2)), observed=np.eye(2))
+    return model
+
+
+def shift_mean(block):
+    block.classes = [replace(sites, mean=sites.mean + 0.01) for sites in block.classes]
+
+
+FAULTS = {
+    "precision": (
+        CASES["ar_gdp"],
+        pml.ConjugateNormal,
+        ["rho"],
+        lambda m: alter(m, gaussian_block, "normal_equations", lambda e: replace(e, entries=e.entries * 1.001)),
+    ),
+    "shape": (
+        CASES["tobit_mroz"],
+        pml.ConjugateVariance,
+        ["sigma2"],
+        lambda m: after_init(m, scale_blocks.VarianceBlock, lambda b: setattr(b, "shape", b.shape + 0.5)),
+    ),
+    "degrees": (
+        textbook,
+        pml.ConjugateCovariance,
+        ["S"],
+        lambda m: after_init(m, scale_blocks.CovarianceBlock, lambda b: setattr(b, "nu", b.nu + 1)),
+    ),
+    "rows one time late": (
+        CASES["local_level_nile"],
+        pml.FFBS,
+        ["level"],
+        lambda m: alter(
+            m, state_space.StateSpace, "_layout", lambda s: replace(s, offset=np.roll(s.offset, 1, axis=0))
+        ),
+    ),
+    "log-variance": (
+        lambda: volatility(oil_returns(50)),
+        pml.FFBS,
+        ["h"],
+        lambda m: alter(
+            m, gaussian_block, "read_volatility", lambda v: replace(v, rows=Rows(v.rows.residual * 2, v.rows.variance))
+        ),
+    ),
+    "weights": (
+        textbook,
+        pml.KSCIndicators,
+        ["s"],
+        lambda m: after_init(
+            m, site_blocks.IndicatorBlock, lambda b: setattr(b, "log_weights", b.log_weights + np.array([0, 0.01]))
+        ),
+    ),
+    "truncated mean": (
+        textbook,
+        pml.TobitAugmentation,
+        ["z"],
+        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+    ),
+    "site mean": (
+        CASES["local_level_nile"],
+        pml.SingleSite,
+        ["level"],
+        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+    ),
+    "censored side": (
+        CASES["tobit_mroz"],
+        pml.ConjugateNormal,
+        ["beta"],
+        lambda m: m.setattr(
+            factors, "Exceedance", lambda leaves, mean, *rest, make=factors.Exceedance: make(leaves, -mean, *rest)
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_wrong_conditional_is_caught(fault, monkeypatch):
+    build, step, names, plant = FAULTS[fault]
+    model = build()
+    step([model[name] for name in names], model)
+    plant(monkeypatch)
+    model = build()
+    with pytest.raises(ValueError, match="self-check failed"):
+        step([model[name] for name in names], model)
+
+
+def test_assignment_warns_and_falls_back_when_a_check_fails(monkeypatch):
+    FAULTS["shape"][3](monkeypatch)
+    with pytest.warns(UserWarning, match="self-check failed"):
+        assert steps_of(CASES["ar_gdp"]())["sigma2"] == "CompiledMetropolis"

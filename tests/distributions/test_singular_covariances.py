@@ -1,0 +1,77 @@
+"""A computed covariance keeps its rank: rounding is taken for zero, and a pivot that is truly small is not."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import linalg
+
+import pymc_latent as pml
+from pymc_latent.distributions.linear_ops import Decorrelate, StationaryCovariance
+from pymc_latent.graph.algebra import ldl
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Graph
+from tests.support.checks import assert_gaussian, fit
+
+COUNT = 1000
+
+
+def pivots(S):
+    """By the kernel, and by the expression graph."""
+    graph = Graph()
+    return Decorrelate().compute(S)[1], State(graph).evaluate(ldl(graph.leaves(S), singular=True)[1])
+
+
+def hidden_rank(m, rank, root, orthogonal):
+    """Many G and R whose shocks reach only `rank` directions, in random coordinates."""
+    rng = np.random.default_rng(0)
+    basis = rng.normal(size=(COUNT, m, m))
+    basis = np.linalg.qr(basis).Q if orthogonal else basis
+    block, G = rng.normal(size=(COUNT, rank, rank)), rng.uniform(-0.9, 0.9, (COUNT, m, 1)) * np.eye(m)
+    G[:, :rank, :rank] = block * root / np.abs(np.linalg.eigvals(block)).max(axis=-1)[:, None, None]
+    return basis @ G @ np.linalg.inv(basis), basis[..., :rank]
+
+
+@pytest.mark.parametrize("orthogonal", [True, False])
+@pytest.mark.parametrize(("m", "rank", "root"), [(3, 2, 0.9), (4, 1, 0.99), (5, 3, 0.9), (8, 5, 0.99)])
+def test_a_stationary_covariance_has_the_rank_that_its_shocks_reach(m, rank, root, orthogonal):
+    G, R = hidden_rank(m, rank, root, orthogonal)
+    (P,) = StationaryCovariance().compute(G, G, R @ R.mT)
+    size = np.abs(G).max(axis=(1, 2), keepdims=True) ** 2 * np.abs(P).max(axis=(1, 2), keepdims=True)
+    assert (np.abs(G @ P @ G.mT + R @ R.mT - P) < 1e-6 * size).all()
+    for D in pivots(P):
+        assert (D >= 0).all()
+        assert ((D > 0).sum(axis=-1) == rank).all()
+
+
+TIMES = np.arange(1.0, 61)
+NEARLY_ONE = 1 - 1e-11
+
+
+@pytest.mark.parametrize(
+    "S",
+    [
+        np.diag([1e15, 1.0]),
+        np.array([[1e15, 1e7], [1e7, 1.0]]),
+        np.array([[1e10 + 1, 1e10], [1e10, 1e10 + 1]]),
+        NEARLY_ONE + (1 - NEARLY_ONE) * np.eye(6),
+        np.minimum.outer(TIMES, TIMES),
+        np.exp(-(np.subtract.outer(TIMES, TIMES) ** 2) / 200) + 1e-11 * np.eye(60),
+        linalg.hilbert(9),
+    ],
+)
+def test_small_pivots_survive(S):
+    for D in pivots(S):
+        np.testing.assert_allclose(D, np.diag(np.linalg.cholesky(S)) ** 2, rtol=1e-2)
+
+
+def test_a_matrix_that_is_slightly_indefinite_is_no_covariance():
+    for D in pivots(np.array([[1, 1 + 1e-9], [1 + 1e-9, 1]])):
+        assert not D[1] >= 0
+
+
+def test_a_path_starts_from_a_singular_stationary_law_whose_leading_block_is_nearly_singular():
+    R = np.array([[1.0, 0.3], [1.0, 0.3001], [0.2, -1.1]])
+    with pm.Model() as model:
+        pml.StatePath("x", 0.6 * np.eye(3), np.eye(2), R=R, init="stationary", shape=(2, 3))
+    cov = np.kron([[1, 0.6], [0.6, 1]], R @ R.T / (1 - 0.6**2))
+    assert_gaussian(fit(model, 1000, tune=0).posterior["x"], 0, cov)

@@ -1,0 +1,97 @@
+"""Imports point down only, at every depth, and a folder's listing stays short enough to read."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import pytest
+
+import pymc_latent
+
+ROOT = Path(pymc_latent.__file__).parent
+# From the bottom up. A module belongs to the longest of these that its name begins with.
+LAYERS = [
+    "_version",
+    "kernels",
+    "kernels.runtime",
+    "kernels.expression",
+    "kernels.linalg",
+    "kernels.filters",
+    "kernels.draws",
+    "_compat",
+    "data",
+    "montecarlo",
+    "distributions",
+    "graph",
+    "terms",
+    "reading",
+    "blocks",
+    "blocks.gaussian",
+    "sweep",
+    "steps",
+    "sampling",
+    "sampling.batch",
+    "datasets",
+    "models",
+    "results",
+    "results.smoothing",
+    "results.evidence",
+    "results.forecast",
+    "results.plots",
+]
+MOST_MODULES = 15
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.rglob("*.py")
+    if path != ROOT / "__init__.py"
+}
+
+
+def layer_of(module):
+    return max((layer for layer in LAYERS if f"{module}.".startswith(f"{layer}.")), key=len)
+
+
+def imports(module):
+    """Every name that it imports, in a function or for type checking too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{module} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def ours(module):
+    names = [name.removeprefix("pymc_latent.") for name in imports(module) if name.startswith("pymc_latent")]
+    return {name if name in MODULES else name.rpartition(".")[0] for name in names}
+
+
+def test_every_folder_is_a_layer_and_is_short():
+    folders = {module for module, path in MODULES.items() if path.name == "__init__.py"}
+    assert folders == {layer for layer in LAYERS if (ROOT / layer.replace(".", "/")).is_dir()}
+    for folder in folders:
+        assert len(list(MODULES[folder].parent.glob("*.py"))) - 1 <= MOST_MODULES, folder
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_only_those_below(layer):
+    modules = [module for module in MODULES if layer_of(module) == layer]
+    assert modules
+    for module in modules:
+        for other in ours(module):
+            assert LAYERS.index(layer_of(other)) <= LAYERS.index(layer), f"{module} imports {other}"
+        for parts in (name.split(".") for name in imports(module)):
+            if parts[0] in ("pymc", "pytensor"):
+                assert not layer.startswith("kernels"), f"{module} imports {parts[0]}"
+                assert layer == "_compat" or not any(part.startswith("_") for part in parts), module
+
+
+def test_there_is_no_circle_of_imports():
+    order = graphlib.TopologicalSorter({module: ours(module) for module in MODULES}).static_order()
+    assert set(order) == set(MODULES)
+
+
+def test_kernels_import_each_other_in_the_form_that_their_cache_follows():
+    for module in (module for module in MODULES if module.startswith("kernels")):
+        whole = [name for name in imports(module) if name.removeprefix("pymc_latent.") in MODULES]
+        assert not whole, f"{module} must import names from {whole}, or their changes will leave it stale"
