@@ -12,6 +12,7 @@ ROOT = Path(pymc_latent.__file__).parent
 # From the bottom up. A module belongs to the longest of these that its name begins with.
 LAYERS = [
     "_version",
+    "limits",
     "kernels",
     "kernels.runtime",
     "kernels.expression",

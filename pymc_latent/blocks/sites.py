@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_latent import limits
 from pymc_latent.blocks.block import Block, require_movable
 from pymc_latent.graph.algebra import Nonlinear, affine, substitute
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Ids
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.rules import maximum, minimum
 from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
 from pymc_latent.kernels.expression.operations import ZERO
@@ -16,8 +18,6 @@ from pymc_latent.reading.variables import indicator_bounds
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import Family, family, family_name
 from pymc_latent.terms.term import Declined, Variable
-
-_MOST_CLASSES = 64
 
 
 def _owners(nodes: Expr, leaves: Expr) -> Ids:
@@ -66,11 +66,11 @@ class SiteBlock(Block):
             other.append(Density(density.rows[~plain], density.other).pointwise())
         rows, rest = Rows.join(graph, gaussian), graph.join(other)
         joint = graph.join([rows.residual, rest])
-        for count in range(1, min(x.size, _MOST_CLASSES) + 1):
+        for count in range(1, min(x.size, limits.CLASSES.most) + 1):
             if all((_owners(joint, x[k::count]) != SEVERAL).all() for k in range(count)):
                 break
         else:
-            raise Declined("too many of its entries enter one term")
+            raise Declined(f"too many of its entries enter one term: it is over {limits.CLASSES}")
         form = affine(rows.residual, x)
         if np.unique(form.column).size < x.size:
             raise Declined("no Gaussian term is linear in it, so there is no law to draw from")

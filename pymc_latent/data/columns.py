@@ -5,12 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_latent.data.containers import Frame
+from pymc_latent.data.containers import Unpacked
 from pymc_latent.data.labels import are_positions
 from pymc_latent.data.text_dates import is_date
 
 
-def as_one_row(frame: Frame, wanted: pd.Index | None, width: int) -> Frame:
+def as_one_row(frame: Unpacked, wanted: pd.Index | None, width: int) -> Unpacked:
     """A single row, which may have come as a series whose labels are the columns, as `X.iloc[n]` does."""
     if frame.ndim != 1:
         return frame
@@ -22,10 +22,10 @@ def as_one_row(frame: Frame, wanted: pd.Index | None, width: int) -> Frame:
         if wanted is None or has_columns(frame, wanted) or not (misnamed and frame.named):
             return frame
     named = frame.indexed and (by_name or not are_positions(labels))
-    return Frame(frame.data.T, indexed=frame.indexed and frame.named, named=named)
+    return Unpacked(frame.data.T, indexed=frame.indexed and frame.named, named=named)
 
 
-def select_columns(frame: Frame, wanted: pd.Index | None, name: str) -> Frame:
+def select_columns(frame: Unpacked, wanted: pd.Index | None, name: str) -> Unpacked:
     """The `wanted` columns, in their order. Where either side has no names, the columns go by position."""
     found = frame.data.columns
     if not frame.named:
@@ -38,7 +38,7 @@ def select_columns(frame: Frame, wanted: pd.Index | None, name: str) -> Frame:
     raise ValueError(f"{name} must have the columns {wanted.tolist()}, but it has {found.tolist()}.")
 
 
-def has_columns(frame: Frame, wanted: pd.Index) -> bool:
+def has_columns(frame: Unpacked, wanted: pd.Index) -> bool:
     return frame.named and _places(frame.data.columns, wanted) is not None
 
 

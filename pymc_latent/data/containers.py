@@ -20,7 +20,7 @@ _TIME_NAMES = ("date", "time", "year", "month", "period")
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Unpacked:
     """Data of any type in pandas, whether the index and the column names are the user's, and the axes they had.
 
     A frame of dates and one other column is a series, with one axis.
@@ -70,7 +70,7 @@ def named_series(data: Any, name: str) -> Any:
     return as_frame(data, name).data
 
 
-def as_frame(data: Any, name: str) -> Frame:
+def as_frame(data: Any, name: str) -> Unpacked:
     """A frame's only column of dates is its index, unless the index has dates already."""
     if isinstance(data, Variable):
         raise TypeError(f"{name} must be data (an array, series or data frame), not a PyMC variable.")
@@ -79,9 +79,9 @@ def as_frame(data: Any, name: str) -> Frame:
     if isinstance(data, xr.DataArray) and data.ndim in (1, 2):
         return replace(as_frame(data.to_pandas(), name), indexed=data.dims[0] in data.indexes)
     if isinstance(data, pd.DataFrame):
-        return _indexed_by_dates(Frame(data, indexed=True, named=True))
+        return _indexed_by_dates(Unpacked(data, indexed=True, named=True))
     if isinstance(data, pd.Series):
-        return Frame(data.to_frame(), indexed=True, named=data.name is not None, ndim=1)
+        return Unpacked(data.to_frame(), indexed=True, named=data.name is not None, ndim=1)
     if (foreign := _foreign(data)) is not None:
         return _from_narwhals(foreign)
     try:
@@ -90,7 +90,7 @@ def as_frame(data: Any, name: str) -> Frame:
         raise ValueError(f"The rows of {name} differ in length.") from error
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} must have one or two dimensions, not {array.ndim}.")
-    return Frame(pd.DataFrame(array), indexed=False, named=False, ndim=array.ndim)
+    return Unpacked(pd.DataFrame(array), indexed=False, named=False, ndim=array.ndim)
 
 
 def _foreign(data: Any) -> Any:
@@ -103,16 +103,16 @@ def _foreign(data: Any) -> Any:
     return wrapped if isinstance(wrapped, nw.Series | nw.DataFrame | nw.LazyFrame) else None
 
 
-def _from_narwhals(data: Any) -> Frame:
+def _from_narwhals(data: Any) -> Unpacked:
     """Column by column through NumPy, since `to_pandas` would need Arrow for polars."""
     if isinstance(data, nw.Series):
-        return Frame(pd.DataFrame({data.name: _column(data)}), indexed=False, named=bool(data.name), ndim=1)
+        return Unpacked(pd.DataFrame({data.name: _column(data)}), indexed=False, named=bool(data.name), ndim=1)
     if isinstance(data, nw.LazyFrame):
         data = data.collect()
     if isinstance(native := data.to_native(), pd.DataFrame):
-        return _indexed_by_dates(Frame(native, indexed=True, named=True))
+        return _indexed_by_dates(Unpacked(native, indexed=True, named=True))
     frame = pd.DataFrame({name: _column(data[name]) for name in data.columns})
-    return _indexed_by_dates(Frame(frame, indexed=False, named=True))
+    return _indexed_by_dates(Unpacked(frame, indexed=False, named=True))
 
 
 def _column(series: Any) -> Any:
@@ -122,7 +122,7 @@ def _column(series: Any) -> Any:
     return series.to_numpy()
 
 
-def _indexed_by_dates(frame: Frame) -> Frame:
+def _indexed_by_dates(frame: Unpacked) -> Unpacked:
     data = frame.data
     if data.shape[1] < 2 or is_dated(data.index) or data.columns.has_duplicates:
         return frame

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_latent.graph.expression import Expr, Floats, Ids, Mask
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import Degree
 from pymc_latent.kernels.expression.operations import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
@@ -29,10 +30,11 @@ class Affine:
 
 
 def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
-    keys, inverse = np.unique((row << 32) | node, return_inverse=True)
-    total = weight[np.argsort(inverse)] if keys.size == row.size else weight.sum_by(inverse, keys.size)
+    """Sum the weights of each pair of a row and a node, and drop those that cancel."""
+    rows, nodes, inverse = distinct_pairs(row, node)
+    total = weight[np.argsort(inverse)] if rows.size == row.size else weight.sum_by(inverse, rows.size)
     keep = total.ids != ZERO
-    return keys[keep] >> 32, keys[keep] & (2**32 - 1), total[keep]
+    return rows[keep], nodes[keep], total[keep]
 
 
 def affine(expr: Expr, sources: Expr) -> Affine:

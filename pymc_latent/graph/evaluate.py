@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.graph.expression import Expr, Floats, Graph, Ids, Mask
+from pymc_latent.graph.expression import Expr, Floats, Graph
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.kernels.expression.operations import CALL, CHEAP, CONST, DOT, ELEMENTWISE, HAS_OPERANDS, OUTPUT, UNARY
 from pymc_latent.kernels.expression.tape import (
     CHUNK,

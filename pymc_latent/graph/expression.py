@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from pymc_latent.graph.indices import Ids, Mask, distinct_pairs, ranges
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import (
     EXPONENTIAL,
@@ -26,8 +27,6 @@ from pymc_latent.kernels.expression.graph import (
 )
 from pymc_latent.kernels.expression.operations import CALL, CONST, DIV, DOT, LEAF, MUL, ONE, OUTPUT, ZERO
 
-Ids = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 Floats = NDArray[np.float64]
 
 _NO_IDS, _NO_VALUES = np.zeros(0, np.int64), np.zeros(0)
@@ -40,13 +39,6 @@ class Call:
 
     frame: Any
     results: int
-
-
-def ranges(starts: Ids, stops: Ids) -> tuple[Ids, Ids]:
-    """All positions of the ranges [starts[i], stops[i]), and for each the i that it came from."""
-    lengths = stops - starts
-    source = np.repeat(np.arange(lengths.size), lengths)
-    return np.arange(source.size) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths), source
 
 
 def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
@@ -127,13 +119,14 @@ class Graph:
         left, right = np.where(swap, right, left), np.where(swap, left, right)
         scaled = self.nodes.op[left] == CONST
         factor, node = Expr(self, right[scaled]).split()
-        keys, inverse = np.unique((group[scaled] << 32) | node.ids, return_inverse=True)
-        sums = np.bincount(inverse, factor * self.nodes.value[left[scaled]], keys.size)
-        keys, sums = keys[sums != 0], sums[sums != 0]
-        group = np.concatenate([keys >> 32, group[~scaled]])
+        multiples = distinct_pairs(group[scaled], node.ids)
+        sums = np.bincount(multiples.inverse, factor * self.nodes.value[left[scaled]], multiples.first.size)
+        kept = sums != 0
+        group = np.concatenate([multiples.first[kept], group[~scaled]])
+        left = np.concatenate([self.constant(sums[kept]).ids, left[~scaled]])
+        right = np.concatenate([multiples.second[kept], right[~scaled]])
         order = np.argsort(group, kind="stable")
-        left = np.concatenate([self.constant(sums).ids, left[~scaled]])
-        return left[order], np.concatenate([keys & (2**32 - 1), right[~scaled]])[order], group[order]
+        return left[order], right[order], group[order]
 
     def operands(self, ids: Ids) -> tuple[Ids, Ids, Ids]:
         """The products that some DOT nodes sum: left and right nodes, and the position in `ids`."""

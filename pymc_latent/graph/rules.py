@@ -20,17 +20,15 @@ from pytensor.raise_op import Assert, CheckAndRaise
 from pytensor.tensor import basic, elemwise, extra_ops, special
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
-from pymc_latent import _compat
+from pymc_latent import _compat, limits
 from pymc_latent.graph import stable
 from pymc_latent.graph.algebra import ldl
-from pymc_latent.graph.expression import Expr, Graph, Ids
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.perform import in_double, is_real, perform
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.linalg.solve import Solve
 
-_LARGEST_LOOKUP = 64  # a table with more rows, indexed by a variable, is looked up in Python
-_LARGEST_CUMSUM = 300  # a cumulative sum has a number of terms that grows with the square of this
-LARGEST_MATRIX = 100  # a factorisation has a number of nodes that grows with the cube of this
 _LONGEST_PRODUCT = 8  # more factors than this, none negative, are multiplied in logs
 
 Rule = Callable[[Graph, Any, list[Any]], list[Expr] | None]
@@ -234,7 +232,7 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
         return None
     stride = int((second - first).flat[0])
     length = int((last - first).flat[0]) // stride + 1
-    if length > _LARGEST_LOOKUP:
+    if length > limits.LOOKUP.most:
         return None
     # Which entry of the index each entry of the result follows, found one digit at a time.
     follows, unit = np.zeros(first.shape, np.int64), 1
@@ -265,7 +263,7 @@ def _dot(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 def _cumsum(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     axis = node.op.axis or 0
     ids = np.moveaxis(inputs[0].ids.ravel() if node.op.axis is None else inputs[0].ids, axis, -1)
-    if node.op.mode != "add" or ids.shape[-1] > _LARGEST_CUMSUM:
+    if node.op.mode != "add" or ids.shape[-1] > limits.CUMSUM.most:
         return None
     sums = graph(np.tri(ids.shape[-1])) @ Expr(graph, ids[..., None])
     return [Expr(graph, np.moveaxis(sums.ids[..., 0], -1, axis))]
@@ -288,7 +286,7 @@ def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 
 
 def _cholesky(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    if inputs[0].shape[-1] > LARGEST_MATRIX:
+    if inputs[0].shape[-1] > limits.MATRIX.most:
         return None
     lower, pivots = ldl(inputs[0] if node.op.lower else inputs[0].transposed)
     root = lower * pivots.sqrt()[..., None, :]

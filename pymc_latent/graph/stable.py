@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_latent.graph.expression import Expr, Floats, Ids
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 

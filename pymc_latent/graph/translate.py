@@ -16,6 +16,7 @@ from pytensor.tensor.math import Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pymc_latent import limits
 from pymc_latent._compat import ASSIGNING, INDEXING, is_random, symbolic_shape
 from pymc_latent.distributions.kernel_op import KernelOp
 from pymc_latent.graph.errors import Unreadable
@@ -25,7 +26,6 @@ from pymc_latent.graph.perform import PythonOperation, core_node, is_real, perfo
 from pymc_latent.graph.rules import translate_operation
 
 _SATURATING = 3.0  # no exponential of a smaller number is near a limit
-_LARGEST_BATCH = 1000  # of a matrix operation that is translated one matrix at a time
 
 
 class Translator:
@@ -131,7 +131,7 @@ class Translator:
         if type(node.op.core_op) is Dot and all(len(axes) == 2 for axes in node.op.inputs_sig):
             return [exprs[0] @ exprs[1]]
         batch = np.broadcast_shapes(*(expr.shape[:depth] for expr in exprs))
-        if not 0 < np.prod(batch) <= _LARGEST_BATCH:
+        if not 0 < np.prod(batch) <= limits.BATCH.most:
             return None
         core = core_node(node)
         exprs = [expr.broadcast(batch + expr.shape[depth:]) for expr in exprs]

@@ -10,7 +10,7 @@ from pymc_latent._compat import compile_at_point
 Point = Mapping[str, np.ndarray]
 
 
-class Block:
+class Unconstrained:
     """Continuous free variables of a model, in the unconstrained space, Jacobians included.
 
     Shapes are read from each point and data from the model's shared variables, so both may change.

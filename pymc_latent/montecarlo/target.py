@@ -9,7 +9,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_latent._compat import compile_at_point, model_labels, posterior_result, recorded_values
-from pymc_latent.montecarlo.block import Block, as_arguments
+from pymc_latent.montecarlo.block import Unconstrained, as_arguments
 from pymc_latent.montecarlo.mode import fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT
 
@@ -60,7 +60,7 @@ class ModelTarget:
 
     def __init__(self, model: Any, owner: str) -> None:
         self._model = model
-        self._block = Block(model, model.value_vars, owner)
+        self._block = Unconstrained(model, model.value_vars, owner)
         self._point = model.initial_point(random_seed=0)
         self.start = self._block.flatten(self._point)
         self.labels = Labels(*model_labels(model))

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Floats, Mask
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Mask
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Variable
 

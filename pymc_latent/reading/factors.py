@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent import limits
 from pymc_latent._compat import MatrixInverse
 from pymc_latent.graph.algebra import Nonlinear, affine, ldl, solve_unit_lower
 from pymc_latent.graph.errors import InvalidData
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Ids, Mask
-from pymc_latent.graph.rules import LARGEST_MATRIX, logical_not, maximum, minimum
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.graph.rules import logical_not, maximum, minimum
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.density import Density, Rows
@@ -217,7 +219,7 @@ def conditional_rows(vectors: Vectors, hidden: Mask) -> tuple[Expr, Expr]:
 
 
 def _multivariate(r: Reader) -> Term | None:
-    if r.whole.shape[-1] > LARGEST_MATRIX:
+    if r.whole.shape[-1] > limits.MATRIX.most:
         return None
     mean, matrix, is_precision = vector_parameters(r)
     vectors = as_vectors(r.whole - mean, matrix, is_precision)
@@ -265,7 +267,7 @@ def predictive(r: Reader) -> Predictive | None:
     if kind is Family.CENSORED and (inner := predictive(r.at(r.dist.owner.inputs[0], r.whole))):
         lower, upper = _limits(r)
         return replace(inner, value=minimum(maximum(inner.value, lower), upper))
-    if kind is not Family.MV_NORMAL or r.whole.shape[-1] > LARGEST_MATRIX:
+    if kind is not Family.MV_NORMAL or r.whole.shape[-1] > limits.MATRIX.most:
         return None
     mean, matrix, is_precision = vector_parameters(r)
     value = r.whole.reshape((-1, r.whole.shape[-1])).copy()

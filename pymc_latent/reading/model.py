@@ -12,7 +12,8 @@ import pymc as pm
 from pymc_latent._compat import imputed_variables, starting_expressions, starting_values
 from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Floats, Graph, Mask
+from pymc_latent.graph.expression import Expr, Floats, Graph
+from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.translate import Translator, require_real
 from pymc_latent.reading.factors import Reader, bounded_prior, first_position, predictive
 from pymc_latent.reading.judge import Judge

@@ -7,7 +7,7 @@ from pymc.util import get_random_generator
 from scipy import stats
 
 from pymc_latent._compat import from_groups
-from pymc_latent.results.draws import Fit
+from pymc_latent.results.draws import Fitted
 from pymc_latent.terms.families import Family, family
 
 
@@ -17,7 +17,7 @@ def impute_censored(idata: Any, *, model: Any = None, random_seed: Any = None) -
     Returns a copy of `idata` whose posterior also has `y_uncensored` for each such `y`. It equals the data
     where they were seen, lies beyond the limit where they were censored, and is free where they are missing.
     """
-    fit, rng, drawn = Fit(idata, model), get_random_generator(random_seed, copy=False), {}
+    fit, rng, drawn = Fitted(idata, model), get_random_generator(random_seed, copy=False), {}
     translator = fit.structure.translator
     for rv in fit.model.observed_RVs:
         partial = family(rv) is Family.PARTLY_OBSERVED

@@ -38,7 +38,7 @@ class Runner:
         return Status.OK
 
 
-class Fit:
+class Fitted:
     """The groups of a result, and the structure of the model that was sampled."""
 
     def __init__(self, idata: Any, model: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
+from pymc_latent import limits
 from pymc_latent._compat import build_pymc_steps, pymc_choices
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
@@ -22,9 +23,6 @@ from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.sites import KSCIndicators, MissingValues, TobitAugmentation
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
-
-_MOST_WITHOUT_GRADIENT = 60  # scalars for compiled Metropolis, where NUTS is no alternative
-_LARGEST_INTEGRATED = 300  # coefficients that are integrated out during Metropolis moves
 
 
 def _given_steps(step: Any, model: Any) -> list[Any]:
@@ -178,13 +176,15 @@ class Plan:
         scalars = [v for v in self._free if v.continuous and not v.foreign]
         for group in grouping.related_groups(structure, scalars):
             nodes = structure.density.touching(structure.graph.descendants(structure.leaves(group))).nodes
-            few = sum(v.size for v in group) <= (_MOST_WITHOUT_GRADIENT if marginal else grouping.MOST_PARAMETERS)
+            few = sum(v.size for v in group) <= (
+                limits.PARAMETERS_WITHOUT_GRADIENT.most if marginal else limits.PARAMETERS.most
+            )
             if not any(v in structure.constrained for v in group) and (not few or calls_python(nodes)):
                 continue
             for block in self._blocks():
                 drawn = [*block.paths, *block.coefficients]
                 held = [v for v in group if v in structure.constrained]
-                suits = held if block.paths else structure.leaves(drawn).size <= _LARGEST_INTEGRATED
+                suits = held if block.paths else structure.leaves(drawn).size <= limits.INTEGRATED.most
                 suits = suits and set(grouping.choose_parameters(block, group)) >= set(held or group)
                 if suits and self._add(CompiledMetropolis, group, integrate=[v.rv for v in drawn]):
                     break

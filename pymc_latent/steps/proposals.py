@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pymc_latent._compat import ChainStep
-from pymc_latent.montecarlo.block import Block, Point
+from pymc_latent.montecarlo.block import Point, Unconstrained
 from pymc_latent.montecarlo.mode import LogDensity, fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT, check_frozen
 from pymc_latent.reading.model import find_model
@@ -28,7 +28,7 @@ class _MetropolisHastings(ChainStep):
 
     def __init__(self, vars: Any, model: Any, rng: Any, **stats: type) -> None:
         variables = vars if isinstance(vars, list | tuple) else [vars]
-        self._block = Block(find_model(model), variables, type(self).__name__)
+        self._block = Unconstrained(find_model(model), variables, type(self).__name__)
         super().__init__(self._block.values, {"accept": float, "accepted": float, **stats}, rng)
         self.start_chain(0, 0)
 

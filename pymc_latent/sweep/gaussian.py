@@ -8,7 +8,8 @@ import numpy as np
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
 from pymc_latent.graph.evaluate import schedule
-from pymc_latent.graph.expression import Expr, Floats, Ids
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.bounded_gaussian import Anchor, DrawBounded
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.metropolis import metropolis

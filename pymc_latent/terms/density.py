@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pymc_latent.graph import stable
-from pymc_latent.graph.expression import Expr, Graph, Mask
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.indices import Mask, distinct_pairs
 from pymc_latent.kernels.expression.operations import MUL, ZERO
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
@@ -52,9 +53,9 @@ class Rows:
     def squares(self, group: np.ndarray, size: int) -> Expr:
         """Σ residual² / variance by group, dividing once for each distinct variance."""
         graph = self.residual.graph
-        keys, pool = np.unique((group << 32) | self.variance.ids, return_inverse=True)
-        sums = graph.dot(self.residual, self.residual, pool, keys.size)
-        return (sums / Expr(graph, keys & (2**32 - 1))).sum_by(keys >> 32, size)
+        pools = distinct_pairs(group, self.variance.ids)
+        sums = graph.dot(self.residual, self.residual, pools.inverse, pools.first.size)
+        return (sums / Expr(graph, pools.second)).sum_by(pools.first, size)
 
     def total(self) -> Expr:
         """The log-density of the rows that are not identities."""

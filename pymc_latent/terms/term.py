@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.graph.expression import Expr, Ids
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.terms.density import Density, Rows

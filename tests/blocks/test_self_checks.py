@@ -71,7 +71,7 @@ FAULTS = {
         pml.FFBS,
         ["level"],
         lambda m: alter(
-            m, state_space.StateSpace, "_layout", lambda s: replace(s, offset=np.roll(s.offset, 1, axis=0))
+            m, state_space.PathSystems, "_layout", lambda s: replace(s, offset=np.roll(s.offset, 1, axis=0))
         ),
     ),
     "log-variance": (

@@ -4,11 +4,10 @@ from unittest import mock
 
 import numpy as np
 
-from pymc_latent.blocks import sites as site_blocks
-from pymc_latent.blocks.gaussian import grouping, normal_equations, state_space
-from pymc_latent.graph import evaluate, translate
+from pymc_latent import limits
+from pymc_latent.blocks.gaussian import normal_equations
+from pymc_latent.graph import evaluate
 from pymc_latent.graph import expression as graph
-from pymc_latent.graph import rules as operations
 from pymc_latent.graph.errors import FAULT, Unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.sampling import assign
@@ -18,19 +17,19 @@ _BROKEN_IDENTITY = 1e-6
 LIMITS = {
     "operands": 32,  # of one of NumPy's universal functions
     "season": 32,
-    "lookup": operations._LARGEST_LOOKUP,
-    "classes": site_blocks._MOST_CLASSES,
-    "factorisation": int((6 * normal_equations._MOST_OPERATIONS) ** (1 / 3)),
-    "cumsum": operations._LARGEST_CUMSUM,
-    "matrix": operations.LARGEST_MATRIX,
-    "batch": translate._LARGEST_BATCH,
-    "states": state_space._MOST_STATES,
-    "merged states": grouping._SMALL_STATE,
-    "columns": grouping._MOST_COLUMNS,
-    "lags": grouping._FEW_LAGS,
-    "parameters": grouping.MOST_PARAMETERS,
-    "without gradient": assign._MOST_WITHOUT_GRADIENT,
-    "integrated": assign._LARGEST_INTEGRATED,
+    "lookup": limits.LOOKUP.most,
+    "classes": limits.CLASSES.most,
+    "factorisation": int((6 * limits.OPERATIONS.most) ** (1 / 3)),
+    "cumsum": limits.CUMSUM.most,
+    "matrix": limits.MATRIX.most,
+    "batch": limits.BATCH.most,
+    "states": limits.STATES.most,
+    "merged states": limits.MERGED_STATES.most,
+    "columns": limits.COLUMNS.most,
+    "lags": limits.LAGS.most,
+    "parameters": limits.PARAMETERS.most,
+    "without gradient": limits.PARAMETERS_WITHOUT_GRADIENT.most,
+    "integrated": limits.INTEGRATED.most,
     "pool": normal_equations._SMALLEST_POOL,
     "regular run": evaluate._SHORTEST_REGULAR,
     "dense product": evaluate._DENSE_PRODUCTS,

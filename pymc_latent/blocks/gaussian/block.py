@@ -9,12 +9,13 @@ import numpy as np
 from pymc_latent.blocks.block import Block, not_gaussian, require_movable
 from pymc_latent.blocks.gaussian.claims import coefficient_density, path_density, repair_path
 from pymc_latent.blocks.gaussian.normal_equations import normal_equations, select_rows
-from pymc_latent.blocks.gaussian.state_space import Layout, StateSpace
+from pymc_latent.blocks.gaussian.state_space import Layout, PathSystems
 from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
 from pymc_latent.blocks.parameters import parameter_bounds
 from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Mask
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Density, Rows
@@ -115,7 +116,7 @@ class GaussianBlock(Block):
         self.layouts: list[Layout] = []
         if paths:
             try:
-                space = StateSpace(gaussian.transitions, rows, leaves)
+                space = PathSystems(gaussian.transitions, rows, leaves)
             except Nonlinear as error:
                 raise _not_affine(paths[0].name, "transition", error) from None
             self.layouts, static = space.layouts(), space.static

@@ -5,7 +5,8 @@ import numpy as np
 from pymc_latent.blocks.gaussian.normal_equations import NormalEquations
 from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Floats, ranges
+from pymc_latent.graph.expression import Floats
+from pymc_latent.graph.indices import ranges
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.runtime.special import LOG_2PI
 

@@ -2,15 +2,11 @@
 
 from collections.abc import Sequence
 
+from pymc_latent import limits
 from pymc_latent.blocks.gaussian.block import GaussianBlock, GaussianRows
 from pymc_latent.graph.evaluate import calls_python
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Declined, Term, Variable
-
-_MOST_COLUMNS = 40  # each coefficient drawn with a path adds a column to its filter
-_FEW_LAGS = 3  # coefficients of a path's own prior that mix better with it integrated out than by an exact draw
-_SMALL_STATE = 24  # paths merge into a state up to this size, or else no larger than their separate states
-MOST_PARAMETERS = 8  # scalars in one Metropolis update
 
 
 def _attempt(structure: Structure, *roles: Sequence[Variable]) -> GaussianBlock | None:
@@ -73,7 +69,7 @@ def merge_paths(structure: Structure, alone: Sequence[GaussianBlock]) -> list[Ga
     for block in alone:
         for other in [b for b in blocks if not set(b.gaussian.terms).isdisjoint(block.gaussian.terms)]:
             joint = _attempt(structure, [*other.paths, *block.paths])
-            if joint and _states(joint) <= max(_SMALL_STATE, 2 * (_states(block) + _states(other))):
+            if joint and _states(joint) <= max(limits.MERGED_STATES.most, 2 * (_states(block) + _states(other))):
                 blocks.remove(other)
                 block = joint
         blocks.append(block)
@@ -88,7 +84,7 @@ def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable]) -> Ga
         pending = [v for v in pending if v not in related]
         for added in [related, *([v] for v in related if len(related) > 1)]:
             larger = _attempt(structure, block.paths, [*block.coefficients, *added])
-            if larger and max(layout.coefficients.size for layout in larger.layouts) <= _MOST_COLUMNS:
+            if larger and max(layout.coefficients.size for layout in larger.layouts) <= limits.COLUMNS.most:
                 block = larger
                 if added is related:
                     break
@@ -119,14 +115,18 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable]) -> l
             continue
         if variable in structure.constrained:
             ranked.append((0, variable))
-        elif variable.size <= MOST_PARAMETERS and not any(moving[f.ids].any() for f in block.gaussian.frozen.values()):
+        elif variable.size <= limits.PARAMETERS.most and not any(
+            moving[f.ids].any() for f in block.gaussian.frozen.values()
+        ):
             density = structure.density.touching(moving).nodes
             in_prior = _shares(structure, variable, own)
-            keeps_exact_draw = (variable.size > _FEW_LAGS or not in_prior) and refusal(structure, variable) is None
+            keeps_exact_draw = (variable.size > limits.LAGS.most or not in_prior) and refusal(
+                structure, variable
+            ) is None
             if not keeps_exact_draw and not calls_python(density[moving[density.ids]]):
                 ranked.append((1 if in_prior else 2, variable))
     chosen: list[Variable] = []
     for rank, variable in sorted(ranked, key=lambda pair: pair[0]):
-        if rank == 0 or sum(v.size for v in chosen) + variable.size <= MOST_PARAMETERS:
+        if rank == 0 or sum(v.size for v in chosen) + variable.size <= limits.PARAMETERS.most:
             chosen.append(variable)
     return chosen

@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pymc_latent import limits
 from pymc_latent.graph.algebra import Affine
-from pymc_latent.graph.expression import Expr, Ids, Mask
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.kernels.expression.operations import ONE
 from pymc_latent.terms.term import Declined
 
-_MOST_OPERATIONS = 2e8  # of one factorisation; beyond this, smaller blocks or NUTS are faster
 _SMALLEST_POOL = 4  # fewer rows with one variance are cheaper to add one by one
 
 
@@ -60,14 +61,14 @@ def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids
     row = np.concatenate([form.row, *(np.full(c.size, variance.size + k) for k, c in enumerate(cliques))])
     shape = (variance.size + len(cliques), size)
     touches = sparse.csr_array((np.ones(row.size), (row, np.concatenate([form.column, *cliques]))), shape=shape)
-    if float(np.diff(touches.indptr).max(initial=0)) ** 3 > 6 * _MOST_OPERATIONS:
+    if float(np.diff(touches.indptr).max(initial=0)) ** 3 > 6 * limits.OPERATIONS.most:
         raise Declined("the block is too large to factorise at every sweep")
     links = sparse.csr_array(touches.T @ touches)
     position = np.argsort(_order(links, last)) if size else np.zeros(0, np.int64)
     first, (i, j) = np.arange(size), links.nonzero()
     np.minimum.at(first, position[i], position[j])
     lengths = np.arange(size) + 1 - first
-    if (lengths * lengths[first].clip(min=np.median(lengths) if size else 0)).sum() > 2 * _MOST_OPERATIONS:
+    if (lengths * lengths[first].clip(min=np.median(lengths) if size else 0)).sum() > 2 * limits.OPERATIONS.most:
         raise Declined("the block is too large to factorise at every sweep")
     offset = np.cumsum(lengths) - lengths - first
 

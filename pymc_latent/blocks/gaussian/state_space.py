@@ -11,13 +11,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_latent import limits
 from pymc_latent.graph.algebra import Affine, affine
-from pymc_latent.graph.expression import Expr, Ids
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Transition
-
-_MOST_STATES = 200
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _pattern(n: int, m: int, time: Ids, row: Ids, column: Ids, node: Ids) -> Pat
     return Pattern(cells // m, cells % m, nodes)
 
 
-class StateSpace:
+class PathSystems:
     """The systems of some paths. `static` marks the rows that observe no path, and `form` is every row."""
 
     def __init__(self, transitions: list[Transition], rows: Rows, coefficients: Expr) -> None:
@@ -176,8 +176,8 @@ class StateSpace:
         depth = self._lead.copy()
         np.maximum.at(depth, self._series[elements], lags)
         self.sizes = np.bincount(self._series_system, depth + 1).astype(np.int64)
-        if self.sizes.max() > _MOST_STATES:
-            raise Declined(f"its dependants tie together more than {_MOST_STATES} states, so it is not Markov")
+        if self.sizes.max() > limits.STATES.most:
+            raise Declined(f"its dependants tie together more than {limits.STATES}, so it is not Markov")
         order = np.argsort(self._series_system, kind="stable")
         top = np.empty_like(depth)
         top[order] = np.cumsum(depth[order] + 1) - depth[order] - 1

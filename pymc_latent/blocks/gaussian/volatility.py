@@ -6,7 +6,8 @@ import numpy as np
 
 from pymc_latent.graph.algebra import Nonlinear, affine, exponentials, substitute
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Ids
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Transition

@@ -40,7 +40,7 @@ class History(Frame):
     link: Cube  # (n, m + r, m + r)
 
 
-class State(Frame):
+class FilterState(Frame):
     """The current law of the state, in the first m rows; the link to the previous time is in the rest."""
 
     mean: Vector  # (rows,)
@@ -77,7 +77,7 @@ class SquareRootFilter(Frame):
     outputs: Vector
     periods: Integers
     n: int
-    state: State
+    state: FilterState
     measurement: Measurement
     history: History
 
@@ -145,7 +145,7 @@ def _filter(f: SquareRootFilter) -> float:
 
 
 @routine
-def _begin(state: State, a: Vector, P: Matrix) -> bool:
+def _begin(state: FilterState, a: Vector, P: Matrix) -> bool:
     m = len(a)
     valid = covariance_root(P, state.work[0], state.work[1])
     state.mean[:] = 0.0
@@ -194,7 +194,7 @@ def _decorrelate(seen: Measurement, F: Matrix, V: Matrix) -> bool:
 
 
 @inline
-def _predict_mean(state: State, c: Vector, G: Matrix) -> None:
+def _predict_mean(state: FilterState, c: Vector, G: Matrix) -> None:
     m = len(c)
     for i in range(m):
         total = c[i]
@@ -206,7 +206,7 @@ def _predict_mean(state: State, c: Vector, G: Matrix) -> None:
 
 
 @routine
-def _predict_root(state: State, G: Matrix) -> None:
+def _predict_root(state: FilterState, G: Matrix) -> None:
     """Rotate (G S, R √W), and below it the rows (I, 0) of z[t-1] and (0, √W) of w[t]."""
     root, moved, (m, r) = state.root, state.work[0], state.noise_root.shape
     moved[:] = 0.0
@@ -226,7 +226,7 @@ def _predict_root(state: State, G: Matrix) -> None:
 
 
 @routine
-def _track_covariance(state: State, G: Matrix) -> bool:
+def _track_covariance(state: FilterState, G: Matrix) -> bool:
     """Note the predicted covariance. Says whether it is the last one, up to rounding in G S."""
     m, root, scale = len(G), state.root, state.work[0, 0]
     same = True
@@ -246,7 +246,7 @@ def _track_covariance(state: State, G: Matrix) -> bool:
 
 
 @routine
-def _update_root(state: State, seen: Measurement) -> tuple[float, bool]:
+def _update_root(state: FilterState, seen: Measurement) -> tuple[float, bool]:
     """The log of the density's constant, NaN if a forecast is certain; and whether it is as before."""
     constant, same = 0.0, True
     for i in range(len(seen.sd)):
@@ -265,7 +265,7 @@ def _update_root(state: State, seen: Measurement) -> tuple[float, bool]:
 
 
 @inline
-def _update_mean(state: State, seen: Measurement) -> float:
+def _update_mean(state: FilterState, seen: Measurement) -> float:
     """Returns the sum of the squared standardised forecast errors."""
     squares = 0.0
     for i in range(len(seen.sd)):
@@ -284,7 +284,7 @@ def _update_mean(state: State, seen: Measurement) -> float:
 
 
 @routine
-def _keep(state: State, first: int, mean: Vector, root: Matrix) -> None:
+def _keep(state: FilterState, first: int, mean: Vector, root: Matrix) -> None:
     for i in range(len(mean)):
         mean[i] = state.mean[first + i]
     assign(root, state.root[first:])
@@ -300,7 +300,7 @@ def square_root_filter(*shapes: tuple[int, ...], record: bool = False) -> Square
         outputs=zeros(1),
         periods=np.array([shape[0] for shape in shapes[:7]], dtype=np.int64),
         n=n,
-        state=State(
+        state=FilterState(
             mean=zeros(rows),
             root=zeros((rows, m + r)),
             shock_root=zeros((r, r)),

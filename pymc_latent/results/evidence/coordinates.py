@@ -10,7 +10,7 @@ from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.runtime.frame import Frame
-from pymc_latent.results.draws import Fit
+from pymc_latent.results.draws import Fitted
 from pymc_latent.sweep.program import copy
 from pymc_latent.terms.term import Variable
 
@@ -18,7 +18,7 @@ from pymc_latent.terms.term import Variable
 class Coordinates:
     """`draws` are those of `leaves`. From these, `frames` set the variables, and `log_jacobian` follows."""
 
-    def __init__(self, fit: Fit, variables: Sequence[Variable]) -> None:
+    def __init__(self, fit: Fitted, variables: Sequence[Variable]) -> None:
         structure, graph = fit.structure, fit.structure.graph
         known = {rv: structure.translator(rv) for rv in fit.model.basic_RVs}
         leaves, jacobians, draws = [], [], [fit.draws([])]

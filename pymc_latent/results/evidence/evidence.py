@@ -14,7 +14,7 @@ from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.montecarlo.bridge import bridge_sampling
 from pymc_latent.montecarlo.estimates import Estimate
 from pymc_latent.reading.model import find_model
-from pymc_latent.results.draws import Fit, Runner
+from pymc_latent.results.draws import Fitted, Runner
 from pymc_latent.results.evidence.coordinates import Coordinates
 from pymc_latent.results.evidence.paths import Paths, exact_block
 from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports
@@ -50,7 +50,7 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
         With `value` and `se`. The difference of two values on the same data is the log Bayes factor.
     """
     require_normalised(find_model(model).root)
-    fit, rng = Fit(idata, model), get_random_generator(random_seed, copy=False)
+    fit, rng = Fitted(idata, model), get_random_generator(random_seed, copy=False)
     require_whole_supports(fit.structure)
     density = _Integrated(fit, rng)
     draws = density.draws
@@ -80,7 +80,7 @@ def _r_hat(draws: Floats) -> float:
 class _Integrated:
     """The log-density of the data and the unconstrained parameters, with all else integrated out."""
 
-    def __init__(self, fit: Fit, rng: np.random.Generator) -> None:
+    def __init__(self, fit: Fitted, rng: np.random.Generator) -> None:
         paths, graph = Paths(fit.structure), fit.structure.graph
         block = _gaussian_block(paths)
         covered = {term for lattice in paths.lattices for term in lattice.terms}

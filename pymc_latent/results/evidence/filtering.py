@@ -9,7 +9,7 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.filters.innovations import innovations
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.runtime.special import LOG_2PI
-from pymc_latent.results.draws import Fit
+from pymc_latent.results.draws import Fitted
 from pymc_latent.results.smoothing.passes import run_filter
 from pymc_latent.sweep.gaussian import Marginal
 from pymc_latent.terms.term import Term
@@ -19,7 +19,7 @@ def _scored(errors: Floats, variances: Floats) -> Floats:
     return np.stack([-0.5 * (errors**2 + np.log(variances) + LOG_2PI), errors], axis=-2)
 
 
-def filter_block(fit: Fit, block: GaussianBlock) -> dict[Term, Floats]:
+def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
     """For each term that observes the block's paths: (draws, 2, entries)."""
     graph, rows = fit.structure.graph, block.gaussian.rows
     # Naming a method that draws paths gets the general filter for a single state too.
@@ -45,7 +45,7 @@ def filter_block(fit: Fit, block: GaussianBlock) -> dict[Term, Floats]:
     return found
 
 
-def filter_likelihood(fit: Fit, term: Term) -> Floats:
+def filter_likelihood(fit: Fitted, term: Term) -> Floats:
     """For a `KalmanLikelihood`: (draws, 2, entries), NaN where missing."""
     translator, node = fit.structure.translator, term.source.owner
     system = [translator.expr(tensor) for tensor in node.op.dist_params(node)[:-1]]

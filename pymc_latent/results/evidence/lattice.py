@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_latent.graph.algebra import Nonlinear, affine
-from pymc_latent.graph.expression import Expr, Floats, Ids
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
 from pymc_latent.kernels.filters.lattice_filter import (

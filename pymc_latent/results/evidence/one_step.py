@@ -10,7 +10,7 @@ from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.results.draws import Fit, Runner
+from pymc_latent.results.draws import Fitted, Runner
 from pymc_latent.results.evidence.entries import read_entries
 from pymc_latent.results.evidence.filtering import filter_block, filter_likelihood
 from pymc_latent.results.evidence.lattice import Lattice
@@ -44,7 +44,7 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
     `standardized_errors`
         (y - mean) / sd of the prediction, for normal and Student-t observations. NaN where there is none.
     """
-    fit, rng = Fit(idata, model), get_random_generator(random_seed, copy=False)
+    fit, rng = Fitted(idata, model), get_random_generator(random_seed, copy=False)
     paths = Paths(fit.structure)
     block = GaussianBlock(paths.structure, paths.gaussian) if paths.gaussian else None
     _require_filterable(fit, paths)
@@ -76,7 +76,7 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
     return from_groups(groups | ({"standardized_errors": xr.Dataset(errors, attrs=attrs)} if errors else {}))
 
 
-def _require_filterable(fit: Fit, paths: Paths) -> None:
+def _require_filterable(fit: Fitted, paths: Paths) -> None:
     start = "Cannot predict one step ahead: "
     for variable, reason in paths.declined.items():
         raise ValueError(f"{start}{variable.name!r} cannot be integrated out, since {reason}.")
@@ -91,19 +91,19 @@ def _require_filterable(fit: Fit, paths: Paths) -> None:
             )
 
 
-def _given(fit: Fit, nodes: Expr) -> Floats:
+def _given(fit: Fitted, nodes: Expr) -> Floats:
     """Log-densities and errors (draws, 2, entries), from the nodes of entries that no path enters."""
     values = fit.values(nodes)
     return np.stack([values[:, 0], values[:, 1] / np.sqrt(values[:, 2])], axis=1)
 
 
-def _without_path(fit: Fit, term: Term) -> Floats:
+def _without_path(fit: Fitted, term: Term) -> Floats:
     if family(term.source) is Family.KALMAN_LIKELIHOOD:
         return filter_likelihood(fit, term)
     return _given(fit, read_entries(fit.structure, term).nodes)
 
 
-def _filter_lattice(fit: Fit, lattice: Lattice, rng: np.random.Generator) -> dict[Term, Floats]:
+def _filter_lattice(fit: Fitted, lattice: Lattice, rng: np.random.Generator) -> dict[Term, Floats]:
     leaves, draws = fit.inputs(lattice.reads)
     runner = Runner(leaves, lattice.reads, [lattice.frame], rng)
     lattice.calibrate(runner, draws)
@@ -117,7 +117,7 @@ def _filter_lattice(fit: Fit, lattice: Lattice, rng: np.random.Generator) -> dic
     return dict(zip(lattice.observers, np.split(result, ends[:-1], axis=-1), strict=True))
 
 
-def _on_own_shape(fit: Fit, rv: Any, values: Floats) -> tuple[str, Floats]:
+def _on_own_shape(fit: Fitted, rv: Any, values: Floats) -> tuple[str, Floats]:
     """The name and shape (draws, 2, ...) of the whole variable, with NaN where it is missing."""
     translator, name = fit.structure.translator, rv.name.removesuffix("_observed")
     if name == rv.name or f"{name}_unobserved" not in fit.model.named_vars:

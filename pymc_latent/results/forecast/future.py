@@ -17,7 +17,8 @@ from pytensor.tensor.shape import SpecifyShape
 from pymc_latent._compat import is_random
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.evaluate import State, schedule
-from pymc_latent.graph.expression import Expr, Floats, Graph, Ids
+from pymc_latent.graph.expression import Expr, Floats, Graph
+from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.runtime.frame import OK, Linker
 from pymc_latent.terms.families import Family, family

@@ -1,0 +1,35 @@
+"""The sizes at which another algorithm takes over. None changes the posterior, and `explain` says when one decides."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Limit:
+    most: int
+    of: str
+
+    def allows(self, count: float) -> bool:
+        return count <= self.most
+
+    def __str__(self) -> str:
+        return f"the limit of {self.most:,} {self.of}"
+
+
+# An operation beyond one of these is called through Python.
+LOOKUP = Limit(64, "rows in a table that a variable indexes")
+CUMSUM = Limit(300, "terms in a cumulative sum")  # its nodes grow with the square of this
+MATRIX = Limit(100, "rows in a matrix that is factorised")  # and these with the cube
+BATCH = Limit(1000, "matrices in one operation")
+
+# A block beyond one of these is declined, or is split.
+STATES = Limit(200, "states in one filter")
+MERGED_STATES = Limit(24, "states for paths that share a filter")  # or twice those of their separate filters
+COLUMNS = Limit(40, "coefficients that are drawn with a path")  # each adds a column to its filter
+OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
+CLASSES = Limit(64, "entries of a variable in one term, for updates one at a time")
+
+# What Metropolis moves take on.
+PARAMETERS = Limit(8, "scalars in one Metropolis update")
+PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
+LAGS = Limit(3, "coefficients of a path's prior that move with the path integrated out")  # more get an exact draw
+INTEGRATED = Limit(300, "coefficients that are integrated out of Metropolis moves")
