@@ -25,11 +25,13 @@ BATCH = Limit(1000, "matrices in one operation")
 STATES = Limit(200, "states in one filter")
 MERGED_STATES = Limit(24, "states for paths that share a filter")  # or twice those of their separate filters
 COLUMNS = Limit(40, "coefficients that are drawn with a path")  # each adds a column to its filter
+TIED_SERIES = Limit(4, "log-variance paths that a coefficient may tie under one acceptance")
 OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
 CLASSES = Limit(64, "entries of a variable in one term, for updates one at a time")
 
 # What Metropolis moves take on.
 PARAMETERS = Limit(8, "scalars in one Metropolis update")
 PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
+COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
 LAGS = Limit(3, "coefficients of a path's prior that move with the path integrated out")  # more get an exact draw
 INTEGRATED = Limit(300, "coefficients that are integrated out of Metropolis moves")

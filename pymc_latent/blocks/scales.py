@@ -49,7 +49,7 @@ class VarianceBlock(Block):
             raise Declined("several of its entries enter one variance")
         half_squares = rows.squares(owner[1], x.size) * 0.5
         self.leaves = x
-        self.shape = shape + np.bincount(owner[1], minlength=x.size) / 2 + (-power if self.inverse else power)
+        self.shape = shape + np.bincount(owner[1], rows.counts, x.size) / 2 + (-power if self.inverse else power)
         self.rate = rate + (half_squares * x if self.inverse else half_squares / x)
         super().__init__(structure, [variable], [term.auxiliary for term in terms if term.auxiliary])
 

@@ -1,6 +1,7 @@
 """What can be proved about expressions: affine forms, scaling laws, logarithms and factorisations."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,13 +21,71 @@ class Nonlinear(Exception):
 
 
 @dataclass(frozen=True)
+class Product:
+    """Entry row[e] of a vector gains weight[e] * (matrix @ argument)[at[e]]. No entry is listed twice."""
+
+    matrix: Floats
+    argument: "Affine"  # with no offset and no products
+    row: Ids
+    at: Ids
+    weight: Expr
+
+    def entry_of_rows(self, count: int) -> Ids:
+        """For each of `count` entries its e, or -1."""
+        entry = np.full(count, -1)
+        entry[self.row] = np.arange(self.row.size)
+        return entry
+
+
+@dataclass(frozen=True)
 class Affine:
-    """expr[i] = offset[i] + Σ coefficient[e] * source[column[e]] over row[e] == i; sorted by row and column."""
+    """expr[i] = offset[i] + Σ coefficient[e] * source[column[e]] over row[e] == i, plus the `products`.
+
+    The entries e are sorted by row and then by column.
+    """
 
     offset: Expr
     row: Ids
     column: Ids
     coefficient: Expr
+    products: tuple[Product, ...] = ()
+
+    @property
+    def used(self) -> Mask:
+        """The rows that hold a source."""
+        rows = np.concatenate([self.row, *(product.row for product in self.products)])
+        return np.bincount(rows, minlength=self.offset.size) > 0
+
+    def select(self, keep: Mask) -> "Affine":
+        """Some of the rows, numbered anew."""
+        number, at = np.cumsum(keep) - 1, keep[self.row]
+        products = tuple(
+            replace(p, row=number[p.row[kept]], at=p.at[kept], weight=p.weight[kept])
+            for p in self.products
+            if (kept := keep[p.row]).any()
+        )
+        return Affine(self.offset[keep], number[self.row[at]], self.column[at], self.coefficient[at], products)
+
+    def renumbered(self, number: Ids) -> "Affine":
+        """With the source k as column number[k]."""
+        order = np.lexsort((number[self.column], self.row))
+        products = tuple(replace(p, argument=p.argument.renumbered(number)) for p in self.products)
+        return Affine(self.offset, self.row[order], number[self.column[order]], self.coefficient[order], products)
+
+    def expanded(self) -> "Affine":
+        """With the products written entry by entry."""
+        if not self.products:
+            return self
+        rows, columns, coefficients = [self.row], [self.column], [self.coefficient]
+        for product in self.products:
+            numbers = product.matrix[np.ix_(product.at, product.argument.row)]
+            entry, term = np.nonzero(numbers)
+            rows.append(product.row[entry])
+            columns.append(product.argument.column[term])
+            coefficients.append(product.weight[entry] * (product.argument.coefficient[term] * numbers[entry, term]))
+        return Affine(
+            self.offset, *_merge(np.concatenate(rows), np.concatenate(columns), self.offset.graph.join(coefficients))
+        )
 
 
 def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
@@ -37,31 +96,63 @@ def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
     return rows[keep], nodes[keep], total[keep]
 
 
-def affine(expr: Expr, sources: Expr) -> Affine:
-    """Write a vector as an affine function of some nodes, by pushing coefficients down towards them."""
+def affine(expr: Expr, sources: Expr, whole_matrices: bool = False) -> Affine:
+    """Write a vector as an affine function of some nodes. Only with `whole_matrices` can the result hold products."""
     graph = expr.graph
     moving = graph.descendants(sources)
     position = np.full(len(graph), -1)
     position[sources.ids.ravel()] = np.arange(sources.size)
+    row, node, weight, gated = _push_down(expr, moving, position >= 0)
+    fixed, single = ~moving[node.ids], position[node.ids] >= 0
+    constants = [(row[fixed], weight[fixed], node[fixed])]
+    products = []
+    for head, at in _layers(row, node, ~fixed & ~single):
+        matrix, argument = graph.matrices[head], affine(graph.vector(head), sources)
+        matrix_rows = node.ids[at] - head - 1
+        if (argument.offset.ids != ZERO).any():
+            constants.append((row[at], weight[at], graph.product(matrix, argument.offset)[matrix_rows]))
+        argument = replace(argument, offset=graph(np.zeros(argument.offset.size)))
+        products.append(Product(matrix, argument, row[at], matrix_rows, weight[at]))
+    rows, weights, values = zip(*constants, strict=True)
+    factor, value = graph.join(weights), graph.join(values)
+    offset = graph.dot(factor, factor.apply(WHEN, value) if gated else value, np.concatenate(rows), expr.size)
+    form = Affine(offset, *_merge(row[single], position[node.ids[single]], weight[single]), tuple(products))
+    return form if whole_matrices else form.expanded()
+
+
+def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Expr, bool]:
+    """Write expr[i] as Σ weight[e] node[e] over row[e] == i, where each node is a source, fixed, or a product's row.
+
+    Also says whether a weight can be the zero of a branch that is not taken.
+    """
+    graph, gated = expr.graph, False
     row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
     finished = [(row[:0], node[:0], node[:0])]
-    gated = False  # whether a weight can be the zero of a branch that is not taken
     while row.size:
-        done = ~moving[node] | (position[node] >= 0)
+        done = ~moving[node] | is_source[node] | (graph.nodes.op[node] == ops.ROW)
         finished.append((row[done], node[done], weight.ids[done]))
         row, current, weight = row[~done], Expr(graph, node[~done]), weight[~done]
         parts = [(row[:0], node[:0], node[:0])]
-        for op in np.unique(current.op):
+        for op in np.flatnonzero(np.bincount(current.op)):
             at, gated = current.op == op, gated or op == WHEN
             for source, child, factor in _push(op, current[at], weight[at], moving, gated):
                 parts.append((row[at][source], child.ids, factor.ids))
         row, node, weights = map(np.concatenate, zip(*parts, strict=True))
         row, node, weight = _merge(row, node, Expr(graph, weights))
     row, node, weights = map(np.concatenate, zip(*finished, strict=True))
-    fixed = ~moving[node]
-    weight, constant = Expr(graph, weights[fixed]), Expr(graph, node[fixed])
-    offset = graph.dot(weight, weight.apply(WHEN, constant) if gated else constant, row[fixed], expr.size)
-    return Affine(offset, *_merge(row[~fixed], position[node[~fixed]], Expr(graph, weights[~fixed])))
+    return row, Expr(graph, node), Expr(graph, weights), gated
+
+
+def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
+    """The chosen ROW nodes by their VECTOR, in sets in which no row comes twice."""
+    chosen_at = np.flatnonzero(chosen)
+    heads = node[chosen_at].a.ids
+    for head in np.unique(heads).tolist():
+        at = chosen_at[heads == head]
+        at = at[np.argsort(row[at], kind="stable")]
+        rank = np.arange(at.size) - np.searchsorted(row[at], row[at])
+        for layer in range(rank.max() + 1):
+            yield head, at[rank == layer]
 
 
 def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list[tuple[Ids, Expr, Expr]]:
@@ -139,7 +230,13 @@ def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
         same = nodes.ids
         if (op := nodes.op[0]) in (CALL, OUTPUT):
             raise Nonlinear(op)
-        if op == DOT:
+        if op == ops.VECTOR:
+            continue
+        if op == ops.ROW:
+            head = int(nodes.a.ids[0])
+            vector = Expr(graph, image[graph.vector(head).ids])
+            image[same] = graph.product(graph.matrices[head], vector).ids[same - head - 1]
+        elif op == DOT:
             left, right, group = graph.operands(same)
             image[same] = graph.dot(Expr(graph, image[left]), Expr(graph, image[right]), group, same.size).ids
         else:

@@ -10,6 +10,10 @@ class Unreadable(Exception):
     """The model has something that only PyMC can evaluate."""
 
 
+class OverLimit(Exception):
+    """An operation is too large to write out in nodes. The argument is the limit."""
+
+
 class Unsampleable(ValueError):
     """No sampler of the model's variables could get it right, PyMC's included."""
 

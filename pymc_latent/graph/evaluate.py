@@ -6,7 +6,16 @@ import numpy as np
 
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Ids, Mask
-from pymc_latent.kernels.expression.operations import CALL, CHEAP, CONST, DOT, ELEMENTWISE, HAS_OPERANDS, OUTPUT, UNARY
+from pymc_latent.kernels.expression.matrices import MatrixProduct
+from pymc_latent.kernels.expression.operations import (
+    CALL,
+    CHEAP,
+    CONST,
+    DOT,
+    ELEMENTWISE,
+    ROW,
+    UNARY,
+)
 from pymc_latent.kernels.expression.tape import (
     CHUNK,
     CONSECUTIVE,
@@ -21,13 +30,21 @@ from pymc_latent.kernels.runtime.frame import OK, Callback, Frame, Linker
 
 _SHORTEST_REGULAR = 24  # nodes in a run of cheap operations that is worth vector instructions
 _SHORTEST_GATHERED = 8  # the same for costly operations, whose operands may have to be gathered
+_FEW_ROWS = 0.5  # the share of a product's rows up to which they are computed one by one
 _DENSE_PRODUCTS = 64  # a run of sums with fewer products than this is not worth a matrix
 
 
 def schedule(graph: Graph, ids: Ids) -> list[Frame]:
     """Kernels that compute these nodes, given in order, from nodes that are already in memory."""
     nodes = graph.nodes
-    ids = ids[HAS_OPERANDS[nodes.op[ids]] & (nodes.op[ids] != OUTPUT)]
+    rows = ids[nodes.op[ids] == ROW]
+    # The first of the rows of one product stands for them all.
+    alone = ELEMENTWISE[nodes.op[ids]] | np.isin(nodes.op[ids], (DOT, CALL))
+    ids = (
+        np.union1d(ids[alone], rows[np.diff(nodes.a[rows].astype(np.int64), prepend=-1) != 0])
+        if rows.size
+        else ids[alone]
+    )
     if not ids.size:
         return []
     runs = _runs(graph, ids)
@@ -41,8 +58,11 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
             arrays = {name: getattr(nodes, name) for name in ("a", "b", "left", "right")}
             frames.append(Tape(runs=runs[done:stop].astype(np.uint32), stage=np.zeros((2, CHUNK)), **arrays))
 
-    for k in np.flatnonzero((op == CALL) | ((op == DOT) & (products >= _DENSE_PRODUCTS))).tolist():
-        special = _external(graph, starts[k]) if op[k] == CALL else _dense(graph, starts[k], stops[k])
+    for k in np.flatnonzero((op == CALL) | (op == ROW) | ((op == DOT) & (products >= _DENSE_PRODUCTS))).tolist():
+        if op[k] == ROW:
+            special: Frame | None = _product(graph, int(nodes.a[starts[k]]), rows)
+        else:
+            special = _external(graph, starts[k]) if op[k] == CALL else _dense(graph, starts[k], stops[k])
         if special is not None:
             flush(k)
             frames.append(special)
@@ -101,6 +121,18 @@ def _external(graph: Graph, head: int) -> Frame:
     )
 
 
+def _product(graph: Graph, head: int, needed: Ids) -> Frame:
+    matrix, start = graph.matrices[head], head + 1
+    rows = needed[slice(*np.searchsorted(needed, [start, start + len(matrix)]))] - start
+    return MatrixProduct(
+        matrix=matrix,
+        columns=graph.vector(head).ids.astype(np.uint32),
+        rows=rows[: 0 if rows.size > _FEW_ROWS * len(matrix) else None].astype(np.uint32),
+        start=start,
+        vector=np.zeros(matrix.shape[1]),
+    )
+
+
 def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
     left, right, row = graph.operands(np.arange(start, stop))
     columns, column = np.unique(right, return_inverse=True)
@@ -115,10 +147,11 @@ def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
     return DenseProduct(matrix=matrix, tall=tall, columns=columns.astype(np.uint32), start=start, vector=vector)
 
 
-def calls_python(expr: Expr) -> bool:
-    """Whether computing an expression needs an operation that has no compiled form."""
-    heads = [head for head, call in expr.graph.calls.items() if isinstance(call.frame, Callback)]
-    return bool(heads) and bool(np.isin(heads, expr.graph.ancestors(expr)).any())
+def python_calls(expr: Expr) -> list[str]:
+    """Words for each operation with no compiled form that computing an expression needs."""
+    calls = {head: call.frame for head, call in expr.graph.calls.items() if isinstance(call.frame, Callback)}
+    needed = np.intersect1d(list(calls), expr.graph.ancestors(expr)).tolist() if calls else []
+    return list(dict.fromkeys(str(calls[head]) for head in needed))
 
 
 class State:

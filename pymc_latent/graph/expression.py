@@ -54,6 +54,7 @@ class Graph:
         arrays = {name: np.zeros(0, np.uint32) for name in ("op", "a", "b", "traits", "left", "right")}
         self.nodes = Nodes(value=np.zeros(0), size=np.zeros(1, np.int64), **arrays)
         self.calls: dict[int, Call] = {}
+        self.matrices: dict[int, Floats] = {}  # by the VECTOR node that each multiplies
         self.batches: list[int] = []  # where each set of mutually independent nodes starts
         self._edges = 0
         self._table = np.zeros(1, np.uint32)
@@ -86,6 +87,18 @@ class Graph:
         head = int(self._append(CALL, 1, *self._add_edges(arguments.ids.ravel(), arguments.ids.ravel()))[0])
         self.calls[head] = Call(frame, results)
         return Expr(self, self._append(OUTPUT, results, head, head))
+
+    def product(self, matrix: Floats, vector: "Expr") -> "Expr":
+        """matrix (n, k) @ vector (k,), with the matrix kept as it is. Each row depends on the whole vector."""
+        if vector.known.all():
+            return self.constant(matrix @ vector.value)
+        head = int(self._append(ops.VECTOR, 1, *self._add_edges(np.full(vector.size, ONE), vector.ids))[0])
+        self.matrices[head] = matrix
+        return Expr(self, self._append(ops.ROW, len(matrix), head, head))
+
+    def vector(self, head: int) -> "Expr":
+        """The entries of a VECTOR node."""
+        return Expr(self, self.operands(np.array([head]))[1])
 
     def join(self, parts: Iterable["Expr"]) -> "Expr":
         """All the nodes of several expressions, as one vector."""

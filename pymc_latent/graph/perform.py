@@ -123,12 +123,16 @@ class PythonOperation(Callback):
     """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`."""
 
     name: str
+    why: str  # it is called through Python
     function: Callable[[list[Any]], list[Any]]
     arguments: list[Any]
     varying: list[int]
     shapes: list[tuple[int, ...]]
     inputs: Vector
     outputs: Vector
+
+    def __str__(self) -> str:
+        return f"{self.name}, which {self.why}"
 
     def results(self, arguments: list[Any]) -> list[Any]:
         with _PYTHON:

@@ -17,12 +17,14 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor import gradient
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.raise_op import Assert, CheckAndRaise
+from pytensor.sparse import math as sparse_math
 from pytensor.tensor import basic, elemwise, extra_ops, special
 from pytensor.tensor.shape import Reshape, SpecifyShape
 
 from pymc_latent import _compat, limits
-from pymc_latent.graph import stable
+from pymc_latent.graph import matrices, stable
 from pymc_latent.graph.algebra import ldl
+from pymc_latent.graph.errors import OverLimit
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.perform import in_double, is_real, perform
@@ -32,6 +34,11 @@ from pymc_latent.kernels.linalg.solve import Solve
 _LONGEST_PRODUCT = 8  # more factors than this, none negative, are multiplied in logs
 
 Rule = Callable[[Graph, Any, list[Any]], list[Expr] | None]
+
+
+def _require(limit: limits.Limit, count: int) -> None:
+    if not limit.allows(count):
+        raise OverLimit(limit)
 
 
 def logical_not(x: Expr) -> Expr:
@@ -232,8 +239,7 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
         return None
     stride = int((second - first).flat[0])
     length = int((last - first).flat[0]) // stride + 1
-    if length > limits.LOOKUP.most:
-        return None
+    _require(limits.LOOKUP, length)
     # Which entry of the index each entry of the result follows, found one digit at a time.
     follows, unit = np.zeros(first.shape, np.int64), 1
     while unit < index.size:
@@ -255,16 +261,39 @@ def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _dot(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
-    x, y = map(graph, inputs)
+    return [matrix_product(graph, *inputs)]
+
+
+def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
+    """x @ y as NumPy means it, where either may be numbers, dense or sparse."""
+    if (matrix := _without_batch(x)) is not None:
+        other = graph(y)
+        return _moved(matrices.multiply(matrix, _moved(other, -2, 0)), 0, -2)
+    if (matrix := _without_batch(y)) is not None:
+        other = graph(x)
+        return _moved(matrices.multiply(matrix.T, _moved(other, -1, 0)), 0, -1)
+    x, y = graph(x), graph(y)
     product = (x[None] if len(x.shape) == 1 else x) @ (y[:, None] if len(y.shape) == 1 else y)
-    return [product.reshape(x.shape[:-1] + y.shape[1:])]
+    return product if min(len(x.shape), len(y.shape)) > 1 else product.reshape(x.shape[:-1] + y.shape[1:])
+
+
+def _without_batch(value: Any) -> Any:
+    """The one large constant matrix that a value is, if it is."""
+    if isinstance(value, np.ndarray) and value.ndim > 2 and value.size == math.prod(value.shape[-2:]):
+        value = value.reshape(value.shape[-2:])
+    return value if matrices.is_large(value) else None
+
+
+def _moved(x: Expr, source: int, target: int) -> Expr:
+    return Expr(x.graph, np.moveaxis(x.ids, source, target)) if len(x.shape) > 1 else x
 
 
 def _cumsum(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     axis = node.op.axis or 0
     ids = np.moveaxis(inputs[0].ids.ravel() if node.op.axis is None else inputs[0].ids, axis, -1)
-    if node.op.mode != "add" or ids.shape[-1] > limits.CUMSUM.most:
+    if node.op.mode != "add":
         return None
+    _require(limits.CUMSUM, ids.shape[-1])
     sums = graph(np.tri(ids.shape[-1])) @ Expr(graph, ids[..., None])
     return [Expr(graph, np.moveaxis(sums.ids[..., 0], -1, axis))]
 
@@ -286,8 +315,7 @@ def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 
 
 def _cholesky(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    if inputs[0].shape[-1] > limits.MATRIX.most:
-        return None
+    _require(limits.MATRIX, inputs[0].shape[-1])
     lower, pivots = ldl(inputs[0] if node.op.lower else inputs[0].transposed)
     root = lower * pivots.sqrt()[..., None, :]
     return [root if node.op.lower else root.transposed]
@@ -315,6 +343,7 @@ def _joins(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     return _rearrange(graph, node, inputs, [k for k, v in enumerate(node.inputs) if v.type.ndim > 0])
 
 
+_SPARSE_PRODUCTS = (sparse_math.Dot, sparse_math.StructuredDot)
 _VIEWS = (ViewOp, gradient.ZeroGrad, gradient.DisconnectedGrad, gradient.GradClip, gradient.GradScale, DeepCopyOp)
 _BY_GROUP: dict[tuple[type, ...], Rule] = {
     (elemwise.Elemwise, ps.Cast, *_ELEMENTWISE, *_LOGICAL): _elementwise,
@@ -326,7 +355,7 @@ _BY_GROUP: dict[tuple[type, ...], Rule] = {
     (*_VIEWS, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar): lambda graph, node, inputs: inputs[:1],
     _compat.INDEXING: _index,
     _compat.ASSIGNING: _assign,
-    (pt.math.Dot,): _dot,
+    (pt.math.Dot, *_SPARSE_PRODUCTS): _dot,
     (extra_ops.CumOp,): _cumsum,
     (CheckAndRaise, Assert, CheckParameterValue): _check,
     (special.Softmax, special.LogSoftmax): _softmax,
@@ -337,8 +366,10 @@ _RULES = {kind: rule for kinds, rule in _BY_GROUP.items() for kind in kinds}
 
 
 def translate_operation(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    """The outputs of a node with at least one input that varies, if there is a rule for it."""
+    """The outputs of a node with at least one input that varies, if there is a rule for it. Raises `OverLimit`."""
     rule = _RULES.get(type(node.op))
     # An input without a dtype is a slice or a None among indices.
     arrays = [v for v in (*node.inputs, *node.outputs) if hasattr(v.type, "dtype")]
+    if type(node.op) in _SPARSE_PRODUCTS and "complex" not in node.outputs[0].dtype:
+        arrays = node.outputs
     return rule(graph, node, inputs) if rule and all(map(is_real, arrays)) else None

@@ -1,29 +1,32 @@
 """Walks PyTensor graphs. What depends on data alone comes out as numbers, and the rest as an `Expr`."""
 
+import contextlib
+import math
 from typing import Any
 
 import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
-from pytensor.scalar import Erfc, Exp, Second, Sigmoid
+from pytensor.scalar import Erfc, Exp, Mul, Second, Sigmoid
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import ARange, Nonzero
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp, Unique
-from pytensor.tensor.math import Dot
+from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_latent import limits
 from pymc_latent._compat import ASSIGNING, INDEXING, is_random, symbolic_shape
 from pymc_latent.distributions.kernel_op import KernelOp
-from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.errors import OverLimit, Unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.matrices import is_large
 from pymc_latent.graph.perform import PythonOperation, core_node, is_real, perform, runner
-from pymc_latent.graph.rules import translate_operation
+from pymc_latent.graph.rules import matrix_product, translate_operation
 
 _SATURATING = 3.0  # no exponential of a smaller number is near a limit
 
@@ -67,6 +70,8 @@ class Translator:
                 self._known[top] = np.asarray(shape[getattr(top.owner.op, "i", ...)])
             elif _fills(top) and is_random(top.owner.inputs[0]) and top.owner.inputs[0] not in self._known:
                 self._known[top] = self(top.owner.inputs[1]) + np.zeros(self.shape(top.owner.inputs[0]), int)
+            elif (product := self._summed_product(top.owner)) is not None:
+                self._known[top] = product
             elif missing := [v for v in top.owner.inputs if v not in self._known]:
                 stack.extend(missing)
             else:
@@ -86,13 +91,30 @@ class Translator:
             raise Unreadable(f"the shape of {variable} is random")
         return tuple(map(int, lengths))
 
+    def _summed_product(self, node: Any) -> Expr | None:
+        """(X * b).sum(1) for a large constant X, or its transpose, as the product that it is."""
+        terms = node.inputs[0].owner if type(node.op) is Sum and node.inputs[0].ndim == 2 else None
+        if terms is None or type(getattr(terms.op, "scalar_op", None)) is not Mul or len(terms.inputs) != 2:
+            return None
+        if node.op.axis not in ((0,), (1,)) or node.inputs[0] in self._known:
+            return None
+        (axis,) = node.op.axis
+        for matrix, vector in (terms.inputs, terms.inputs[::-1]):
+            if vector.type.shape[1 - axis] == 1 and is_real(matrix) and is_large(numbers := self(matrix)):
+                other = self(vector)
+                if isinstance(other, Expr) and other.size == numbers.shape[axis]:
+                    return matrix_product(self.graph, numbers if axis else numbers.T, other.ravel())
+        return None
+
     def _outputs(self, node: Any) -> list[Any]:
         """An exponential of data stays an expression for as long as a logarithm or a sum may yet undo it."""
         inputs = [self._known[v] for v in node.inputs]
         held = [v in self._saturated for v in node.inputs]
         varying = [x for x, is_held in zip(inputs, held, strict=True) if isinstance(x, Expr) and not is_held]
         if not varying and (any(held) or _may_saturate(node, inputs)):
-            outputs = translate_operation(self.graph, node, inputs)
+            outputs = None
+            with contextlib.suppress(OverLimit):
+                outputs = translate_operation(self.graph, node, inputs)
             if outputs is not None:
                 outputs = [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
                 self._saturated |= {out for out, x in zip(node.outputs, outputs, strict=True) if isinstance(x, Expr)}
@@ -109,15 +131,20 @@ class Translator:
         varying = [v for v, value in zip(node.inputs, inputs, strict=True) if isinstance(value, Expr)]
         if varying:
             require_real([*varying, *node.outputs])
-        outputs = self._by_rule(node, inputs) if varying else None
+        outputs, why = None, "has no compiled form"
+        try:
+            if type(node.op) is Blockwise and (varying or isinstance(node.op.core_op, OpFromGraph)):
+                outputs = self._blockwise(node, inputs) if all(map(is_real, node.inputs)) else None
+            elif varying:
+                outputs = self._by_rule(node, inputs)
+        except OverLimit as limit:
+            why = f"is over {limit}"
         if outputs is None and isinstance(node.op, OpFromGraph):
             inner = Translator(self.graph, dict(zip(node.op.inner_inputs, inputs, strict=True)))
             return [inner(output) for output in node.op.inner_outputs]
-        if type(node.op) is Blockwise and (varying or isinstance(node.op.core_op, OpFromGraph)):
-            outputs = self._blockwise(node, inputs) if all(map(is_real, node.inputs)) else None
         if outputs is None and not varying:
             return perform(node, inputs)
-        outputs = self._through_python(node, inputs) if outputs is None else outputs
+        outputs = self._through_python(node, inputs, why) if outputs is None else outputs
         return [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
 
     def _by_rule(self, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -127,11 +154,13 @@ class Translator:
         return self._call(node.op.frame(*shapes), inputs, node.op.output_shapes(*shapes))
 
     def _blockwise(self, node: Any, inputs: list[Any]) -> list[Any] | None:
-        exprs, depth = [self.graph(value) for value in inputs], node.op.batch_ndim(node)
         if type(node.op.core_op) is Dot and all(len(axes) == 2 for axes in node.op.inputs_sig):
-            return [exprs[0] @ exprs[1]]
+            return [matrix_product(self.graph, *inputs)]
+        exprs, depth = [self.graph(value) for value in inputs], node.op.batch_ndim(node)
         batch = np.broadcast_shapes(*(expr.shape[:depth] for expr in exprs))
-        if not 0 < np.prod(batch) <= limits.BATCH.most:
+        if not limits.BATCH.allows(math.prod(batch)):
+            raise OverLimit(limits.BATCH)
+        if not math.prod(batch):
             return None
         core = core_node(node)
         exprs = [expr.broadcast(batch + expr.shape[depth:]) for expr in exprs]
@@ -148,7 +177,7 @@ class Translator:
         parts = zip(np.split(results.ids, ends[:-1]), shapes, strict=True)
         return [Expr(self.graph, ids.reshape(shape)) for ids, shape in parts]
 
-    def _through_python(self, node: Any, inputs: list[Any]) -> list[Expr]:
+    def _through_python(self, node: Any, inputs: list[Any], why: str) -> list[Expr]:
         varying = [k for k, value in enumerate(inputs) if isinstance(value, Expr)]
         if not _keeps_shape(node, varying):
             raise Unreadable(f"the shape of the result of {node.op} can depend on a variable")
@@ -158,6 +187,7 @@ class Translator:
         flat = np.zeros(sum(samples[k].size for k in varying))
         frame = PythonOperation(
             name=str(node.op),
+            why=why,
             function=runner(node),
             arguments=samples,
             varying=varying,

@@ -20,6 +20,7 @@ from pymc_latent.reading.judge import Judge
 from pymc_latent.reading.processes import PROCESSES
 from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
 from pymc_latent.reading.snapshot import Snapshot
+from pymc_latent.reading.statistics import with_statistics
 from pymc_latent.reading.variables import disperse, read_variable
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.families import Family, family
@@ -52,20 +53,22 @@ class Structure:
     """The variables and terms of a model, over one scalar graph whose leaves start at a generic point.
 
     The data of the observed variables in `reloadable` are leaves too, and not constants. Nothing but its own
-    density may use such a variable's values.
+    density may use such a variable's values. Unless it is `entrywise`, observations that enter only through
+    sufficient statistics are replaced by those.
     """
 
-    def __init__(self, model: Any, reloadable: Sequence[Any] = ()) -> None:
+    def __init__(self, model: Any, reloadable: Sequence[Any] = (), entrywise: bool = False) -> None:
         self.model, self.graph, self.judge = model, Graph(), Judge(model)
         self._snapshot = Snapshot(model, self.judge.logps.values())
         self.start = self._start()
         self.terms: list[Term] = []
         self.missing: dict[Variable, Missing] = {}
-        self.prepared: dict[frozenset[Variable], Any] = {}  # blocks that assignment hands to their steps
         self._dependants: dict[Variable, list[Term]] = {}
         try:
             self._read_variables(reloadable)
             self._read_terms()
+            if not entrywise:
+                self._summarise()
             for term in self.terms:
                 refuse_invalid_data(model, self.translator, term)
                 refuse_switching_rank(self.translator, self.variables, term)
@@ -124,7 +127,7 @@ class Structure:
     def restricted(self, terms: list[Term]) -> "Structure":
         """A view in which blocks see these terms alone."""
         view = copy.copy(self)
-        view.terms, view.prepared, view._dependants = terms, {}, {}
+        view.terms, view._dependants = terms, {}
         for cached in ("density", "total", "constrained", "terms_of"):
             vars(view).pop(cached, None)
         return view
@@ -260,3 +263,10 @@ class Structure:
                 self.terms.remove(own[0])
                 del self.terms_of[variable.rv]
                 self._dependants.clear()
+
+    def _summarise(self) -> None:
+        paths = [v for v in self.variables if any(term.transition for term in self.own_terms(v))]
+        volatile, observed = self.graph.descendants(self.leaves(paths)), set(self.model.observed_RVs)
+        self.terms = [with_statistics(term, volatile) if term.source in observed else term for term in self.terms]
+        vars(self).pop("terms_of", None)
+        self._dependants.clear()

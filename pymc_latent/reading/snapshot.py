@@ -38,4 +38,4 @@ def _declarations(model: Any) -> list[int]:
 
 
 def _same(a: Any, b: Any) -> bool:
-    return not (a != b).nnz if sparse.issparse(a) else np.array_equal(a, b, equal_nan=True)
+    return not (a != b).nnz if sparse.issparse(a) else np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True)

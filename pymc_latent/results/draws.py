@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.runtime.frame import OK, Frame, Linker, Status
 from pymc_latent.kernels.runtime.random import new_stream
-from pymc_latent.reading.model import find_model, read_model
+from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.results.matching import changed_data, matching_groups, require_same_data
 from pymc_latent.terms.term import Variable
 
@@ -47,7 +47,8 @@ class Fitted:
         self.posterior = self.groups["posterior"]
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         try:
-            self.structure = read_model(self.model)
+            with faults_as_unreadable():
+                self.structure = Structure(self.model, entrywise=True)
         except Unreadable as reason:
             raise ValueError(f"The model cannot be read: {reason}.") from None
         require_same_data(changed_data(self.groups, self.model, self.structure.translator))

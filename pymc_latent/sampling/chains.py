@@ -52,7 +52,7 @@ class CompiledSweep:
     """The kernels of one sweep, and those that then compute what is recorded."""
 
     def __init__(self, structure: Structure, steps: Sequence[CompiledStep], outputs: dict[str, Expr]) -> None:
-        graph, updates = structure.graph, [step._bind()[2] for step in steps]
+        graph, updates = structure.graph, [step._bind().update for step in steps]
         names = dict.fromkeys(name for update in updates for name in update.stats)
         # As in PyMC, a stat that several steps report gets an axis for them.
         stats = {name: graph.join(u.stats[name] for u in updates if name in u.stats) for name in names}

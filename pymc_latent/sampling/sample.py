@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent._compat import to_groups
+from pymc_latent.kernels.runtime.blas import one_thread
 from pymc_latent.reading.model import find_model
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import DEFAULT_TUNE, Fit, Settings, require_counts
@@ -72,8 +73,9 @@ def sample(
     if len(initvals) != chains:
         raise ValueError(f"`initvals` has {len(initvals)} entries for {chains} chains.")
     seed = checked_seed(random_seed)
-    fit = Fit(model, step, settings, options)
-    run = None if fit.sweep is None else fit.chains(seed, initvals).run(cores, bool(progressbar))
+    with one_thread():
+        fit = Fit(model, step, settings, options)
+        run = None if fit.sweep is None else fit.chains(seed, initvals).run(cores, bool(progressbar))
     result = fit.complete(run, seed, initvals, cores, progressbar)
     if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
         return result

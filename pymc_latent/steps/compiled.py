@@ -1,7 +1,7 @@
 """What the compiled steps share: reading the model, checking the result, and running under `pm.sample`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -28,6 +28,23 @@ def quoted(variables: Sequence[Any]) -> str:
     return ", ".join(f"'{variable.name}'" for variable in variables)
 
 
+class Proved(list[Any]):
+    """Variables for a step, with the blocks that the planner has already proved for them."""
+
+    def __init__(self, variables: Sequence[Variable], blocks: Sequence[Block]) -> None:
+        super().__init__(variable.rv for variable in variables)
+        self.blocks = blocks
+
+
+@dataclass(frozen=True)
+class Binding:
+    """A step joined to one reading of its model."""
+
+    structure: Structure
+    blocks: list[Block]
+    update: Update
+
+
 class CompiledStep(ChainStep):
     """A recognised block joined to kernels. Each call leaves the model's posterior invariant on its own.
 
@@ -41,9 +58,9 @@ class CompiledStep(ChainStep):
         super().__init__(self._values(vars), dict.fromkeys((*self._stats, REJECTED), np.float64), rng)
         if not self.vars:
             raise ValueError(f"{type(self).__name__} needs at least one variable.")
-        self._bound: tuple[Structure, list[Block], Update] | None = None
+        self._bound: Binding | None = None
         self._chain: _Chain | None = None
-        self._bind()
+        self._bind(vars.blocks if isinstance(vars, Proved) else None)
 
     def _values(self, variables: Any) -> list[Any]:
         variables = variables if isinstance(variables, list | tuple) else [variables]
@@ -64,22 +81,22 @@ class CompiledStep(ChainStep):
         raise NotImplementedError
 
     def _reasons(self) -> dict[str, str]:
-        return {v.name: self._reason(block, v) for block in self._bind()[1] for v in block.variables}
+        return {v.name: self._reason(block, v) for block in self._bind().blocks for v in block.variables}
 
     @property
     def reversible(self) -> bool:
         """Whether one call satisfies detailed balance."""
-        return len(self._bind()[1]) == 1
+        return len(self._bind().blocks) == 1
 
-    def _bind(self) -> tuple[Structure, list[Block], Update]:
+    def _bind(self, proved: Sequence[Block] | None = None) -> Binding:
         """Read the model, unless it and its data are as they were."""
-        if self._bound is not None and self._bound[0].is_current(thorough=True):
+        if self._bound is not None and self._bound.structure.is_current(thorough=True):
             return self._bound
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
-            structure = read_model(self._model)
+            structure = proved[0].structure if proved else read_model(self._model)
             with faults_as_unreadable(Declined):
-                blocks = list(self._read(structure, self._variables(structure, self.vars)))
+                blocks = list(proved or self._read(structure, self._variables(structure, self.vars)))
                 for block in blocks:
                     check(block)
                 updates = [self._emit(block) for block in blocks]
@@ -97,7 +114,7 @@ class CompiledStep(ChainStep):
             k: structure.graph.join(u.stats.get(k, ones) for u in updates).sum() / len(updates) for k in self._stats
         }
         stats[REJECTED] = structure.graph.join(action.rejected for action in actions).sum()
-        self._bound = structure, blocks, Update(actions, stats)
+        self._bound = Binding(structure, blocks, Update(actions, stats))
         return self._bound
 
     def __getstate__(self) -> dict[str, Any]:
@@ -108,8 +125,8 @@ class CompiledStep(ChainStep):
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         if self._chain is None or not self._chain.structure.is_current():
-            structure, _, update = self._bind()
-            self._chain = _Chain(structure, update, self.rng)
+            bound = self._bind()
+            self._chain = _Chain(bound.structure, bound.update, self.rng)
         return self._chain.step(point, self.tune)
 
 

@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.gaussian.block import GaussianBlock, GaussianRows
+from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import merge_coefficients
+from pymc_latent.blocks.gaussian.rows import GaussianRows
 from pymc_latent.blocks.scales import CovarianceBlock, VarianceBlock
 from pymc_latent.kernels.draws.elementwise import DrawWishart
 from pymc_latent.reading.model import Structure

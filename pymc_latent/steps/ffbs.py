@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import add_coefficients
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.kernels.draws.mixture import MIXTURES
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries, jointly
-from pymc_latent.steps.metropolis import checked_moves
+from pymc_latent.steps.metropolis import apart, checked_moves
 from pymc_latent.sweep.gaussian import update_gaussian
 from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Declined, Variable
@@ -65,28 +66,27 @@ class FFBS(CompiledStep):
         super().__init__(vars, model, rng=rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        block = structure.prepared.pop(frozenset(variables), None) or _read_block(structure, variables)
-        _warn_of_zeros(block)
-        return [block]
+        return [_read_block(structure, variables)]
 
     def _emit(self, block: GaussianBlock) -> Update:
+        _warn_of_zeros(block)
         return update_gaussian(block, *self._options)
 
     def _reason(self, block: GaussianBlock, variable: Variable) -> str:
         drawn = [*block.paths, *block.coefficients]
         if variable in block.parameters:
-            return f"Metropolis moves with {quoted(drawn)} integrated out"
+            return f"Metropolis moves with {quoted(drawn)} integrated out{apart(block)}"
         kind = "a Gaussian path" if variable in block.paths else "a Gaussian coefficient"
         names = quoted(block.gaussian.volatilities)
         mixture = f"; proposed through a mixture for the log-variance of {names}, and corrected exactly"
-        return kind + jointly(drawn, variable) + given_auxiliaries(block) + mixture * bool(names)
+        return kind + jointly(drawn, variable) + apart(block) + given_auxiliaries(block) + mixture * bool(names)
 
 
 def _read_block(structure: Structure, variables: list[Variable]) -> GaussianBlock:
     paths = [variable for variable in variables if transition_of(structure, variable)]
     if not paths:
         raise Declined("it is not an AR, a random walk or a StatePath")
-    block = add_coefficients(GaussianBlock(structure, paths), [v for v in variables if v not in paths])
+    block = add_coefficients(GaussianBlock(structure, paths), [v for v in variables if v not in paths], {})
     parameters = [variable for variable in variables if variable not in block.variables]
     return GaussianBlock(structure, paths, block.coefficients, parameters) if parameters else block
 

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
-from pymc_latent.sweep.gaussian import move_parameters, update_gaussian
-from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.decisions import move_parameters
+from pymc_latent.sweep.gaussian import update_gaussian
+from pymc_latent.sweep.program import Update, new_witnesses
 from pymc_latent.terms.term import Variable
 
 
@@ -17,6 +19,11 @@ def checked_moves(moves: int | None) -> int | None:
     if moves is not None and (not isinstance(moves, int) or moves < 0):
         raise ValueError(f"`moves` must be a whole number, zero or more, not {moves!r}.")
     return moves
+
+
+def apart(block: GaussianBlock | ParameterBlock) -> str:
+    count = len(block.components)
+    return f", in {count} independent components" if count > 1 else ""
 
 
 class CompiledMetropolis(CompiledStep):
@@ -56,13 +63,13 @@ class CompiledMetropolis(CompiledStep):
         if isinstance(block, GaussianBlock):
             update = update_gaussian(block, moves=self._moves)
             return Update(update.actions, {"accepted": update.stats["parameters_accepted"]})
-        leaves = block.structure.leaves(block.variables)
-        action, accepted = move_parameters(
-            block.structure, leaves, block.bounds, block.total, [], block.total, self._moves
-        )
-        return Update([action], {"accepted": accepted})
+        witnesses, updates = new_witnesses(block.structure), []
+        for k, parameters in enumerate(block.components):
+            action, accepted = move_parameters(parameters, block.totals[k], [], block.totals[k], self._moves, witnesses)
+            updates.append(Update([action], {"accepted": accepted}))
+        return Update.of_all(updates)
 
     def _reason(self, block: Any, variable: Variable) -> str:
         if isinstance(block, GaussianBlock):
-            return f"Metropolis moves with {quoted([*block.paths, *block.coefficients])} integrated out"
-        return "Metropolis moves in the compiled sweep"
+            return f"Metropolis moves with {quoted([*block.paths, *block.coefficients])} integrated out{apart(block)}"
+        return f"Metropolis moves in the compiled sweep{apart(block)}"

@@ -10,7 +10,7 @@ from pymc_latent.blocks.sites import IndicatorBlock, MissingBlock, SiteBlock
 from pymc_latent.kernels.draws.elementwise import DrawCategory
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each
-from pymc_latent.sweep.gaussian import decide
+from pymc_latent.sweep.decisions import decide
 from pymc_latent.sweep.program import Action, Update, copy, draw_normal, index, new_witnesses, redraw
 from pymc_latent.terms.term import Declined, Variable
 
@@ -30,13 +30,14 @@ class SingleSite(CompiledStep):
 
     def _emit(self, block: SiteBlock) -> Update:
         graph, actions, shares = block.structure.graph, [], []
+        witnesses = new_witnesses(block.structure)
         for sites in block.classes:
             draw = draw_normal(sites.leaves, sites.mean, sites.sd, sites.lower, sites.upper)
             if sites.exact:
                 actions.append(draw)
                 continue
             kept = graph.leaves(np.zeros((2, sites.leaves.size)))
-            verdict, share = decide(block.structure, sites.leaves[:, None], kept[0][:, None], kept[1], sites.other)
+            verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other, witnesses)
             actions += [copy(graph.join([sites.leaves, sites.other]), kept), draw, verdict]
             shares.append(share)
         return Update(actions, {"accepted": graph.join(shares).sum() / len(shares)} if shares else {})

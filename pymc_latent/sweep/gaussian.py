@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
-from pymc_latent.graph.evaluate import schedule
-from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.bounded_gaussian import Anchor, DrawBounded
-from pymc_latent.kernels.draws.elementwise import Decide
-from pymc_latent.kernels.draws.metropolis import metropolis
 from pymc_latent.kernels.draws.mixture import DrawIndicators, mixture
+from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 from pymc_latent.kernels.filters.kalman import Filter, vector_filter
 from pymc_latent.kernels.filters.path_draws import path_draw
@@ -21,51 +20,8 @@ from pymc_latent.kernels.filters.scalar_path import ScalarFilter, scalar_path
 from pymc_latent.kernels.filters.system import Sparse, System, TransitionMatrix
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.runtime.frame import Frame, Index
-from pymc_latent.reading.model import Structure
+from pymc_latent.sweep.decisions import decide, move_parameters
 from pymc_latent.sweep.program import Action, Update, copy, index, new_witnesses
-
-
-def move_parameters(
-    structure: Structure,
-    leaves: Expr,
-    bounds: tuple[Floats, Floats],
-    reads: Expr,
-    body: list[Frame],
-    result: Expr,
-    moves: int | None,
-) -> tuple[Action, Expr]:
-    """Metropolis moves on leaves, whose log-density is in `result` once `reads` and then `body` have run.
-
-    Only what depends on the leaves is recomputed for each move. Also returns the acceptance rate's node.
-    """
-    graph = leaves.graph
-    accepted, witnesses = graph.leaves(1.0), new_witnesses(structure)
-    needed = graph.ancestors(reads)
-    moving = graph.descendants(leaves)[needed]
-    target = [*schedule(graph, needed[moving]), *body]
-    moves = (max(leaves.size, 4) if leaves.size > 1 else 1) if moves is None else moves
-    frame = metropolis(
-        index(leaves), *bounds, target, int(result.ids), int(accepted.ids), witnesses, moves, settle=bool(body)
-    )
-    return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
-
-
-def decide(
-    structure: Structure, leaves: Expr, saved: Expr, before: Expr, after: Expr, auxiliary: bool = False
-) -> tuple[Action, Expr]:
-    """Keep or undo each row of `leaves`. Also returns the node of the share that was kept."""
-    graph = leaves.graph
-    accepted, witnesses = graph.leaves(1.0), new_witnesses(structure)
-    frame = Decide(
-        leaves=index(leaves),
-        saved=index(saved),
-        before=index(before),
-        after=index(after),
-        accepted=int(accepted.ids),
-        auxiliary=auxiliary,
-        witnesses=witnesses,
-    )
-    return Action([frame], graph.join([before, after]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
 
 
 def _unsigned(ids: Ids) -> Index:
@@ -100,18 +56,18 @@ def _system(layout: Layout, precision: Precision) -> System:
 
 
 class Marginal:
-    """Kernels that leave in `result` the log-density with the block integrated out, and those that then draw it.
+    """Kernels that leave in `result` the log-density with a component integrated out, and those that then draw it.
 
     A `method` of None takes backward sampling for one state, and the Durbin-Koopman smoother for more.
     """
 
-    def __init__(self, block: GaussianBlock, method: str | None = None, density: bool = True) -> None:
-        graph, equations = block.structure.graph, block.equations
-        self.result, rest = graph.leaves(0.0), block.rest.total() if density else graph(0.0)
-        self.reads = graph.join([block.nodes, rest])
+    def __init__(self, component: Component, method: str | None = None, density: bool = True) -> None:
+        graph, equations = component.drawn.graph, component.equations
+        self.result, rest = graph.leaves(0.0), component.rest.total() if density else graph(0.0)
+        self.reads = graph.join([component.nodes, rest])
         direct = equations.direct
         precision = Precision(
-            leaves=index(block.coefficient_leaves),
+            leaves=index(component.drawn),
             first=equations.first,
             offset=equations.offset,
             entries=index(equations.entries),
@@ -128,7 +84,7 @@ class Marginal:
         )
         self.frames: list[Frame] = [precision]
         self.draws: list[Frame] = []
-        for layout in block.layouts:
+        for layout in component.layouts:
             system = _system(layout, precision)
             flat = Expr(graph, layout.noise[0]).value[0] == np.inf
             filtered: Filter | ScalarFilter
@@ -139,7 +95,7 @@ class Marginal:
                 filtered = vector_filter(system, whole_covariances=method == "ffbs")
                 self.draws += path_draw(filtered, simulate=method != "ffbs")
             self.frames.append(filtered)
-        size, lower, upper = block.coefficient_leaves.size, index(block.lower), index(block.upper)
+        size, lower, upper = component.drawn.size, index(component.lower), index(component.upper)
         if lower.size:
             self.frames.append(Anchor(precision=precision, lower=lower, upper=upper))
             self.draws.insert(0, DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size))))
@@ -151,31 +107,44 @@ class Marginal:
 def update_gaussian(
     block: GaussianBlock, method: str | None = None, components: int = 10, moves: int | None = None
 ) -> Update:
-    """Move the parameters with the block integrated out, draw the block, and correct for any mixture."""
-    structure, graph = block.structure, block.structure.graph
-    marginal, leaves, stats = (
-        Marginal(block, method, bool(block.parameters)),
-        structure.leaves(block.variables),
-        {},
-    )
-    draw = Action(marginal.frames, marginal.reads, leaves)
-    if block.parameters:
-        parameters = structure.leaves(block.parameters)
+    """For each component in turn: move its parameters with it integrated out, draw it, and correct for any mixture."""
+    witnesses, updates = new_witnesses(block.structure), []
+    for component in block.components:
+        update = _draw(component, method, moves, witnesses)
+        updates.append(_corrected(component, update, components, witnesses) if component.volatilities else update)
+    return Update.of_all(updates)
+
+
+def _draw(component: Component, method: str | None, moves: int | None, witnesses: Witnesses) -> Update:
+    graph, parameters, stats = component.drawn.graph, component.parameters, {}
+    marginal = Marginal(component, method, density=bool(parameters.leaves.size))
+    draw = Action(marginal.frames, marginal.reads, graph.join([]))
+    if parameters.leaves.size:
         draw, stats["parameters_accepted"] = move_parameters(
-            structure, parameters, block.bounds, marginal.reads, marginal.frames, marginal.result, moves
+            parameters, marginal.reads, marginal.frames, marginal.result, moves, witnesses
         )
-    draw = replace(draw, frames=[*draw.frames, *marginal.draws], writes=graph.join([draw.writes, leaves]))
-    volatilities = block.gaussian.volatilities
-    if not volatilities:
-        return Update([draw], stats)
-    weights, saved = graph.leaves(np.zeros((2, len(volatilities)))), graph.leaves(leaves.value)
-    before, after = [], []
-    for volatility, old, new in zip(volatilities, *weights.ids, strict=True):
-        weigh = mixture(index(volatility.inputs), components, int(new))
-        indicators = DrawIndicators(mixture=weigh, weigh=[weigh], outputs=index(volatility.outputs), weight=int(old))
-        before.append(Action([indicators], volatility.inputs, graph.join([volatility.outputs, Expr(graph, old)])))
-        after.append(Action([weigh], volatility.inputs, Expr(graph, new)))
-    correct, stats["accepted"] = decide(
-        structure, leaves[None], saved[None], weights[0].sum()[None], weights[1].sum()[None], auxiliary=True
-    )
-    return Update([*before, copy(leaves, saved), draw, *after, correct], stats)
+    writes = graph.join([draw.writes, component.parts.paths, component.drawn])
+    actions = [replace(draw, frames=[*draw.frames, *marginal.draws], writes=writes)]
+    if basis := component.basis:
+        before, after = (
+            copy(basis.from_coefficients, basis.leaves),
+            copy(basis.to_coefficients, component.parts.coefficients),
+        )
+        actions = [before, *actions, after]
+    return Update(actions, stats)
+
+
+def _corrected(component: Component, proposal: Update, mixture_size: int, witnesses: Witnesses) -> Update:
+    """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's."""
+    leaves, graph, volatilities = component.leaves, component.drawn.graph, component.volatilities
+    old, new = (graph.leaves(np.zeros(len(volatilities))) for _ in range(2))
+    saved, before, after = graph.leaves(leaves.value), [], []
+    for k, volatility in enumerate(volatilities):
+        weigh = mixture(index(volatility.inputs), mixture_size, int(new.ids[k]))
+        outputs = volatility.outputs
+        indicators = DrawIndicators(mixture=weigh, weigh=[weigh], outputs=index(outputs), weight=int(old.ids[k]))
+        before.append(Action([indicators], volatility.inputs, graph.join([outputs, old[k]])))
+        after.append(Action([weigh], volatility.inputs, new[k]))
+    correct, accepted = decide(leaves[None], saved[None], old.sum()[None], new.sum()[None], witnesses, auxiliary=True)
+    actions = [*before, copy(leaves, saved), *proposal.actions, *after, correct]
+    return Update(actions, proposal.stats | {"accepted": accepted})

@@ -52,6 +52,15 @@ class Update:
     actions: list[Action]
     stats: dict[str, Expr]
 
+    @staticmethod
+    def of_all(updates: Sequence["Update"]) -> "Update":
+        """One after another, with each stat averaged over those that have it."""
+        stats = {}
+        for name in dict.fromkeys(name for update in updates for name in update.stats):
+            nodes = [update.stats[name] for update in updates if name in update.stats]
+            stats[name] = nodes[0].graph.join(nodes).sum() / len(nodes)
+        return Update([action for update in updates for action in update.actions], stats)
+
 
 def new_witnesses(structure: Structure, sides: int = 2) -> Witnesses:
     """Room for a few states of the model, or with two `sides`, for pairs of a state and a proposal."""
@@ -99,7 +108,7 @@ class Program:
 
     def __init__(self, structure: Structure, actions: Sequence[Action], cyclic: bool = False) -> None:
         self.structure, self._graph = structure, structure.graph
-        self.witnesses = [action.witnesses for action in actions if action.witnesses]
+        self.witnesses = [*{id(a.witnesses.points): a.witnesses for a in actions if a.witnesses}.values()]
         private = [term.auxiliary for term in structure.terms if term.auxiliary]
         self._draws = {auxiliary: redraw(auxiliary) for auxiliary in [*private, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)

@@ -7,18 +7,22 @@ from functools import cached_property
 import numpy as np
 
 from pymc_latent.graph import stable
-from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Mask, distinct_pairs
-from pymc_latent.kernels.expression.operations import MUL, ZERO
+from pymc_latent.kernels.expression.operations import MUL, VARIANCE, ZERO
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Independent scalar factors: residual[i] ~ N(0, variance[i]). A variance of ZERO is an identity."""
+    """Independent scalar factors: residual[i] ~ N(0, variance[i]). A variance of ZERO is an identity.
+
+    A row with a `count` stands for that many, the others of which have residuals of zero.
+    """
 
     residual: Expr
     variance: Expr
+    count: Floats | None = None
 
     @staticmethod
     def of(residual: Expr, variance: Expr) -> "Rows":
@@ -28,13 +32,27 @@ class Rows:
     @staticmethod
     def join(graph: Graph, parts: Iterable["Rows"]) -> "Rows":
         parts = list(parts)
-        return Rows(graph.join(p.residual for p in parts), graph.join(p.variance for p in parts))
+        counts = np.concatenate([p.counts for p in parts]) if any(p.count is not None for p in parts) else None
+        return Rows(graph.join(p.residual for p in parts), graph.join(p.variance for p in parts), counts)
+
+    @property
+    def counts(self) -> Floats:
+        return np.ones(len(self)) if self.count is None else self.count
+
+    def split_variance(self) -> tuple[Floats, Expr]:
+        """Write each variance as a number times a node, so that rows with known weights share that node."""
+        scale, unit = self.variance.split()
+        squared = np.flatnonzero(unit.op == VARIANCE)
+        factor, sd = unit[squared].a.split()
+        at = (factor > 0) & (factor != 1)
+        scale[squared[at]] *= factor[at] ** 2
+        return scale, unit.replaced(squared[at], sd[at].apply(VARIANCE))
 
     def __len__(self) -> int:
         return self.residual.size
 
-    def __getitem__(self, index: Mask | np.ndarray) -> "Rows":
-        return Rows(self.residual[index], self.variance[index])
+    def __getitem__(self, index: np.ndarray | slice) -> "Rows":
+        return Rows(self.residual[index], self.variance[index], None if self.count is None else self.count[index])
 
     @property
     def nodes(self) -> Expr:
@@ -48,7 +66,9 @@ class Rows:
         return moving[self.residual.ids] | moving[self.variance.ids]
 
     def pointwise(self) -> Expr:
-        return (self.residual * self.residual / self.variance + (stable.log(self.variance) + LOG_2PI)) * -0.5
+        return (
+            self.residual * self.residual / self.variance + (stable.log(self.variance) + LOG_2PI) * self.counts
+        ) * -0.5
 
     def squares(self, group: np.ndarray, size: int) -> Expr:
         """Σ residual² / variance by group, dividing once for each distinct variance."""
@@ -61,7 +81,7 @@ class Rows:
         """The log-density of the rows that are not identities."""
         rows = self[~self.identities]
         squares = rows.squares(np.zeros(len(rows), np.int64), 1)[0]
-        return (squares + stable.log(rows.variance).sum() + len(rows) * LOG_2PI) * -0.5
+        return (squares + (stable.log(rows.variance) * rows.counts).sum() + rows.counts.sum() * LOG_2PI) * -0.5
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,7 @@ import pytest
 import pymc_latent as pml
 from pymc_latent.blocks import scales as scale_blocks
 from pymc_latent.blocks import sites as site_blocks
-from pymc_latent.blocks.gaussian import block as gaussian_block
-from pymc_latent.blocks.gaussian import state_space
+from pymc_latent.blocks.gaussian import component, rows, state_space
 from pymc_latent.reading import factors
 from pymc_latent.terms.density import Rows
 from tests.support.checks import steps_of
@@ -52,7 +51,7 @@ FAULTS = {
         CASES["ar_gdp"],
         pml.ConjugateNormal,
         ["rho"],
-        lambda m: alter(m, gaussian_block, "normal_equations", lambda e: replace(e, entries=e.entries * 1.001)),
+        lambda m: alter(m, component, "normal_equations", lambda e: replace(e, entries=e.entries * 1.001)),
     ),
     "shape": (
         CASES["tobit_mroz"],
@@ -79,7 +78,7 @@ FAULTS = {
         pml.FFBS,
         ["h"],
         lambda m: alter(
-            m, gaussian_block, "read_volatility", lambda v: replace(v, rows=Rows(v.rows.residual * 2, v.rows.variance))
+            m, rows, "read_volatility", lambda v: replace(v, rows=Rows(v.rows.residual * 2, v.rows.variance))
         ),
     ),
     "weights": (

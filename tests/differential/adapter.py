@@ -74,7 +74,7 @@ class Reading:
         return [
             Conditional(type(step).__name__, block, trial)
             for step in self._plan.ours
-            for block in step._bind()[1]
+            for block in step._bind().blocks
             for trial in range(len(block.trials()))
         ]
 

@@ -6,7 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pymc_latent.graph.evaluate import State, calls_python
+from pymc_latent.graph.evaluate import State, python_calls
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
 
@@ -91,7 +91,7 @@ def test_translated_expressions_equal_pytensor(name):
     output, rng, graph = (COMPILED | IN_PYTHON)[name](*inputs), np.random.default_rng(1), Graph()
     leaves = [graph.leaves(value) for value in (np.full(3, 0.5), np.eye(3), np.zeros(3))]
     expr = Translator(graph, dict(zip(inputs, leaves, strict=True))).expr(output)
-    assert calls_python(expr) == (name in IN_PYTHON)
+    assert bool(python_calls(expr)) == (name in IN_PYTHON)
     function = pytensor.function(inputs, output, mode="FAST_COMPILE", on_unused_input="ignore")
     for _ in range(3):
         values, state = (

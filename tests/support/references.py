@@ -46,6 +46,19 @@ def volatility(y, errors="normal", leverage=False, as_data=False):
     return model
 
 
+def panel_volatility(y):
+    """The model of `volatility` for each row of y (series, n), with each kind of variable declared once."""
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, 10, shape=len(y))
+        phi = pm.Deterministic("phi", 2 * pm.Beta("b", 20, 1.5, shape=len(y)) - 1)
+        sigma = pm.HalfNormal("sigma", 1, shape=len(y))
+        start = pm.Normal.dist(mu[:, None], (sigma / pt.sqrt(1 - phi**2))[:, None])
+        rho = pt.stack([mu * (1 - phi), phi], axis=-1)
+        h = pm.AR("h", rho=rho, sigma=sigma, constant=True, init_dist=start, ar_order=1, shape=y.shape)
+        pm.Normal("y", 0, pt.exp(h / 2), observed=y)
+    return model
+
+
 def tobit_mroz():
     data = pml.datasets.load("mroz")
     with pm.Model() as model:

@@ -41,7 +41,7 @@ def compiled_sweep(case):
     placeholder = pml.CompiledMetropolis([model["y"]], model)
     steps = pml.assign_steps(model, [placeholder, *case.steps(model)]).methods[1:]
     assert {type(step).__name__ for step in steps} == set(case.expected)
-    structure = steps[0]._bind()[0]
+    structure = steps[0]._bind().structure
     return structure, CompiledSweep(structure, steps, {v.name: v.leaves for v in structure.variables})
 
 

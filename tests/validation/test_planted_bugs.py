@@ -25,8 +25,8 @@ BUGS = {
     ),
     "skipped mixture correction": (
         "sweep/gaussian.py",
-        "draw, *after, correct]",
-        "draw, *after]",
+        "actions, *after, correct]",
+        "actions, *after]",
         "tests/steps/test_volatility_paths.py::test_the_posterior_is_exact_and_the_chain_moves_through_a_crash",
     ),
     "stale auxiliary": (

@@ -103,7 +103,7 @@ def test_a_step_declines_or_claims_the_right_conditional(thorough):
                 outcomes[step, names].add("declined")
                 continue
             outcomes[step, names].add("claimed")
-            for block in alive[-1]._bind()[1]:
+            for block in alive[-1]._bind().blocks:
                 assert_claims(block, logp, np.random.default_rng(1))
 
     with mock.patch("pymc_latent.steps.compiled.check"):

@@ -2,11 +2,17 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from pymc_latent import limits
-from pymc_latent.blocks.gaussian.block import GaussianBlock, GaussianRows
-from pymc_latent.graph.evaluate import calls_python
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.rows import GaussianRows
+from pymc_latent.graph.evaluate import python_calls
+from pymc_latent.graph.indices import Ids
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Declined, Term, Variable
+
+Notes = dict[Variable, str]  # what a limit has decided about a variable
 
 
 def _attempt(structure: Structure, *roles: Sequence[Variable]) -> GaussianBlock | None:
@@ -63,29 +69,48 @@ def merge_coefficients(structure: Structure, variables: Sequence[Variable]) -> l
     return blocks
 
 
-def merge_paths(structure: Structure, alone: Sequence[GaussianBlock]) -> list[GaussianBlock]:
+def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Notes) -> list[GaussianBlock]:
     """Join paths that share a term, unless a common path would tie a whole panel into one state."""
     blocks: list[GaussianBlock] = []
     for block in alone:
         for other in [b for b in blocks if not set(b.gaussian.terms).isdisjoint(block.gaussian.terms)]:
-            joint = _attempt(structure, [*other.paths, *block.paths])
-            if joint and _states(joint) <= max(limits.MERGED_STATES.most, 2 * (_states(block) + _states(other))):
+            if (joint := _attempt(structure, [*other.paths, *block.paths])) is None:
+                continue
+            if limits.MERGED_STATES.allows(_states(joint)) or _states(joint) <= 2 * (_states(block) + _states(other)):
                 blocks.remove(other)
                 block = joint
+            else:
+                notes |= dict.fromkeys(joint.paths, f"drawn apart from a path beside it, by {limits.MERGED_STATES}")
         blocks.append(block)
     return blocks
 
 
-def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable]) -> GaussianBlock:
-    """Add the candidates that share a term with a path block and are jointly Gaussian with it."""
+def _count(block: GaussianBlock, label: Ids) -> int:
+    """The number of components among the block's paths, or among its coefficients if it has none."""
+    return np.unique(label[block.structure.leaves(block.paths or block.coefficients).ids]).size
+
+
+def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable], notes: Notes) -> GaussianBlock:
+    """Add the candidates that share a term with a path block and are jointly Gaussian with it.
+
+    One that would tie many log-variance paths together is left out, so that each keeps its own acceptance.
+    """
     structure = block.structure
     pending = [v for v in candidates if not v.bounded and may_be_coefficient(structure, v)]
+    apart = len(block.components)
     while related := [v for v in pending if _shares(structure, v, block.gaussian.terms)]:
         pending = [v for v in pending if v not in related]
         for added in [related, *([v] for v in related if len(related) > 1)]:
-            larger = _attempt(structure, block.paths, [*block.coefficients, *added])
-            if larger and max(layout.coefficients.size for layout in larger.layouts) <= limits.COLUMNS.most:
+            if (larger := _attempt(structure, block.paths, [*block.coefficients, *added])) is None:
+                continue
+            if not limits.COLUMNS.allows(max(layout.coefficients.size for layout in larger.layouts)):
+                notes |= dict.fromkeys(added, f"drawn apart from the path, by {limits.COLUMNS}")
+            elif not limits.TIED_SERIES.allows(apart / len(larger.components)):
+                notes |= dict.fromkeys(added, f"drawn apart from the paths, by {limits.TIED_SERIES}")
+            else:
                 block = larger
+                for variable in added:
+                    notes.pop(variable, None)
                 if added is related:
                     break
     return block
@@ -100,33 +125,51 @@ def refusal(structure: Structure, variable: Variable) -> str | None:
     return None
 
 
-def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable]) -> list[Variable]:
-    """Those that should move with the block integrated out, as far as one Metropolis update can take them.
+def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable], notes: Notes) -> list[Variable]:
+    """Those that should move with the block integrated out, as far as a Metropolis update of each component can.
 
-    What an identity holds in place must; then come the parameters of the block's own prior, which are tied
-    most closely to it, and then the others. Loadings and longer vectors with an exact draw keep that.
+    What an identity holds in place must. Then come those that leave the components apart; and among equals, the
+    parameters of the block's own prior, which are tied most closely to it.
     """
     structure, graph = block.structure, block.structure.graph
     own = [term for v in block.variables for term in structure.own_terms(v)]
+    inputs = np.zeros(len(graph), bool)
+    inputs[graph.ancestors(block.nodes)] = True
+    candidates = [v for v in candidates if v.continuous and not v.foreign and inputs[v.leaves.ids].any()]
+    apart = _count(block, block.labels()) if candidates else 1
+
+    def largest(variables: Sequence[Variable]) -> int:
+        """The most of their scalars that fall in one component."""
+        leaves = structure.leaves(variables)
+        return leaves.size if apart == 1 else int(np.bincount(block.labels(variables)[leaves.ids]).max())
+
+    chosen = [variable for variable in candidates if variable in structure.constrained]
     ranked = []
-    for variable in candidates:
-        moving = graph.descendants(variable.leaves)
-        if variable.foreign or not variable.continuous or not moving[block.nodes.ids].any():
-            continue
-        if variable in structure.constrained:
-            ranked.append((0, variable))
-        elif variable.size <= limits.PARAMETERS.most and not any(
-            moving[f.ids].any() for f in block.gaussian.frozen.values()
-        ):
-            density = structure.density.touching(moving).nodes
-            in_prior = _shares(structure, variable, own)
-            keeps_exact_draw = (variable.size > limits.LAGS.most or not in_prior) and refusal(
-                structure, variable
-            ) is None
-            if not keeps_exact_draw and not calls_python(density[moving[density.ids]]):
-                ranked.append((1 if in_prior else 2, variable))
-    chosen: list[Variable] = []
-    for rank, variable in sorted(ranked, key=lambda pair: pair[0]):
-        if rank == 0 or sum(v.size for v in chosen) + variable.size <= limits.PARAMETERS.most:
+    for variable in (v for v in candidates if v not in chosen):
+        in_prior, size = _shares(structure, variable, own), largest([variable])
+        if _may_move(block, variable, size, in_prior, notes):
+            ties = apart > 1 and _count(block, block.labels([variable])) < apart
+            ranked.append((ties, not in_prior, variable))
+    for *_, variable in sorted(ranked, key=lambda entry: entry[:2]):
+        if limits.PARAMETERS.allows(largest([*chosen, variable])):
             chosen.append(variable)
+        else:
+            notes.setdefault(variable, f"moved given {_names(block)}, by {limits.PARAMETERS}")
     return chosen
+
+
+def _may_move(block: GaussianBlock, variable: Variable, size: int, in_prior: bool, notes: Notes) -> bool:
+    """Loadings and longer vectors with an exact draw keep that, and moves must not call Python."""
+    structure, moving = block.structure, block.structure.graph.descendants(variable.leaves)
+    if any(moving[frozen.ids].any() for frozen in block.gaussian.frozen.values()):
+        return False
+    if not (in_prior and limits.LAGS.allows(size)) and refusal(structure, variable) is None:
+        if in_prior:
+            notes[variable] = f"drawn given {_names(block)}, by {limits.LAGS}"
+        return False
+    density = structure.density.touching(moving).nodes
+    return not python_calls(density[moving[density.ids]])
+
+
+def _names(block: GaussianBlock) -> str:
+    return ", ".join(f"'{variable.name}'" for variable in block.variables)

@@ -23,8 +23,10 @@ from pymc_latent.kernels.expression.operations import (
     POW,
     POWERS,
     RATIO,
+    ROW,
     SIGMOID,
     SUB,
+    VECTOR,
     WHEN,
     ZERO,
     Form,
@@ -238,7 +240,9 @@ class Degree(Frame):
         g, degree = self.graph, self.degree
         for i in self.nodes:
             op, d = g.op[i], math.nan
-            if op == DOT:
+            if op == ROW:
+                d = degree[g.a[i]]
+            elif op == DOT or op == VECTOR:
                 for e in range(g.a[i], g.b[i]):
                     term = degree[g.left[e]] + degree[g.right[e]]
                     d = term if e == g.a[i] or term == d else math.nan

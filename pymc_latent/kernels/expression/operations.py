@@ -83,6 +83,9 @@ DOT = _row("dot", operands=Operands.EDGES)
 # A kernel, with its arguments as edges and its results in the OUTPUT nodes that follow it.
 CALL = _row("call", operands=Operands.EDGES)
 OUTPUT = _row("output")
+# A vector that a constant matrix multiplies, with its entries as edges. One ROW node follows it for each row.
+VECTOR = _row("vector", operands=Operands.EDGES)
+ROW = _row("row")
 
 ADD = _binary("add", lambda x, y: x + y, form=Form.SUM, commutative=True, homogeneous=True, cheap=True)
 SUB = _binary("subtract", lambda x, y: x - y, form=Form.DIFFERENCE, homogeneous=True, cheap=True)

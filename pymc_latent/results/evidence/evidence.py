@@ -7,7 +7,8 @@ import arviz as az
 import numpy as np
 from pymc.util import get_random_generator
 
-from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.runtime.frame import OK
@@ -96,7 +97,7 @@ class _Integrated:
         parts += [Density.of(graph, lattice.nodes[0, ~lattice.on_path]) for lattice in paths.lattices]
         frames = list(coordinates.frames)
         if block:
-            marginal, static = Marginal(block, density=False), np.ones(len(block.gaussian.rows), bool)
+            marginal, static = Marginal(block.components[0], density=False), np.ones(len(block.gaussian.rows), bool)
             for layout in block.layouts:
                 static[layout.rows] = False
             others = (term.density.other for term in block.gaussian.terms)

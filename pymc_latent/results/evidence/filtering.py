@@ -23,7 +23,7 @@ def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
     """For each term that observes the block's paths: (draws, 2, entries)."""
     graph, rows = fit.structure.graph, block.gaussian.rows
     # Naming a method that draws paths gets the general filter for a single state too.
-    marginal = Marginal(block, "durbin-koopman", density=False)
+    marginal = Marginal(block.components[0], "durbin-koopman", density=False)
     replays = [innovations(frame) for frame in marginal.frames if isinstance(frame, Filter)]
     static = np.setdiff1d(np.arange(len(rows)), np.concatenate([layout.rows for layout in block.layouts]))
     plain = rows[static]

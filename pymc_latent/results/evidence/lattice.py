@@ -119,7 +119,7 @@ class Lattice:
         while found[-1].size:
             factor, node = found[-1] >> 32, found[-1] & (2**32 - 1)
             op = np.where(moving[node], nodes.op[node], ops.LEAF)
-            if np.isin(op, (ops.CALL, ops.OUTPUT)).any():
+            if np.isin(op, (ops.OUTPUT, ops.ROW)).any():
                 raise Declined("it enters an operation that has no compiled form")
             plain, summed = ops.ELEMENTWISE[op], op == ops.DOT
             left, right, source = graph.operands(node[summed])

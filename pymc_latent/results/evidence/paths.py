@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-from pymc_latent.blocks.gaussian.block import GaussianBlock, transition_of
+from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import related_groups
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.evidence.lattice import Lattice
 from pymc_latent.terms.term import Declined, Term, Variable

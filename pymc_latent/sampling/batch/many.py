@@ -14,6 +14,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_latent._compat import from_groups
 from pymc_latent.data.containers import named_series
+from pymc_latent.kernels.runtime.blas import one_thread
 from pymc_latent.sampling.batch.fit import Brake, Outcome, fit_one, seed_for
 from pymc_latent.sampling.batch.folder import Folder
 from pymc_latent.sampling.batch.shared import SharedModel
@@ -181,7 +182,7 @@ class _Batch:
 
         This thread only waits. HDF5 runs many finalisers, and Python drops a Ctrl-C that arrives in one.
         """
-        with ThreadPoolExecutor(1) as clerk:
+        with one_thread(), ThreadPoolExecutor(1) as clerk:
             try:
                 work = clerk.submit(self._work, names, client, cores, advance)
                 while not wait([work], _POLL_SECONDS).done:

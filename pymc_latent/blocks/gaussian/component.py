@@ -1,0 +1,113 @@
+"""A slice of a Gaussian block that is independent of the others, given the rest of the model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pymc_latent.blocks.gaussian.basis import conditioned
+from pymc_latent.blocks.gaussian.normal_equations import normal_equations
+from pymc_latent.blocks.gaussian.state_space import Layout
+from pymc_latent.blocks.gaussian.volatility import Volatility
+from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.graph.algebra import Affine
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.terms.density import Density, Rows
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a block, or a slice of one, is made of. `rows` observe no path, and `form` is their residuals."""
+
+    paths: Expr
+    coefficients: Expr
+    lower: Expr
+    upper: Expr
+    parameters: Parameters
+    layouts: list[Layout]
+    rows: Rows
+    form: Affine
+    in_prior: Mask
+    rest: Density
+    volatilities: list[Volatility]
+
+    def split(self, label: Ids) -> Iterator["Parts"]:
+        """A slice for each component that has parameters or log-variances, and one for all that are drawn exactly."""
+        of_volatilities = [label[volatility.inputs.ids].max(axis=0) for volatility in self.volatilities]
+        deciding = np.unique(np.concatenate([label[self.parameters.leaves.ids], *of_volatilities]))
+        exact = np.setdiff1d(label[np.r_[self.paths.ids, self.coefficients.ids]], deciding)
+        if exact.size:
+            label = np.where(np.isin(label, exact), exact[0], label)
+        numbers = np.r_[deciding, exact[:1]]
+        if numbers.size == 1:
+            yield self
+            return
+        for number in numbers:
+            yield self._slice(label == number)
+
+    def _slice(self, inside: Mask) -> "Parts":
+        own, rows = inside[self.coefficients.ids], self.rows.touching(inside)
+        renumber = np.cumsum(own) - 1
+        layouts = [layout for layout in self.layouts if inside[layout.states].any()]
+        volatilities = [
+            replace(
+                volatility, inputs=volatility.inputs[:, at], outputs=volatility.outputs[:, at], rows=volatility.rows[at]
+            )
+            for volatility in self.volatilities
+            if (at := inside[volatility.inputs.ids].any(axis=0)).any()
+        ]
+        return Parts(
+            paths=self.paths[inside[self.paths.ids]],
+            coefficients=self.coefficients[own],
+            lower=self.lower[own],
+            upper=self.upper[own],
+            parameters=self.parameters[inside[self.parameters.leaves.ids]],
+            layouts=[replace(layout, coefficients=renumber[layout.coefficients]) for layout in layouts],
+            rows=self.rows[rows],
+            form=self.form.select(rows).renumbered(renumber),
+            in_prior=self.in_prior[rows],
+            rest=self.rest.touching(inside),
+            volatilities=volatilities,
+        )
+
+
+class Component:
+    """Parts laid out for the kernels, with the coefficients in the order of their precision matrix.
+
+    With a `basis`, the kernels draw its leaves, and `coefficients` are those in terms of the model's.
+    """
+
+    def __init__(self, parts: Parts) -> None:
+        self.parameters, self.rest, self.volatilities = parts.parameters, parts.rest, parts.volatilities
+        self.parts, self.basis, form = parts, None, parts.form
+        bounded = (parts.lower.value != -np.inf) | (parts.upper.value != np.inf)
+        if not parts.layouts:
+            form, self.basis = conditioned(form, ~parts.in_prior, parts.coefficients, bounded)
+        cliques = [layout.coefficients for layout in parts.layouts]
+        self.equations = normal_equations(form.select(form.used), parts.rows.variance[form.used], bounded, cliques)
+        order = np.argsort(self.equations.position)
+        self.coefficients = (self.basis.from_coefficients if self.basis else parts.coefficients)[order]
+        self.drawn = (self.basis.leaves if self.basis else parts.coefficients)[order]
+        self.lower, self.upper = parts.lower[bounded], parts.upper[bounded]
+        self.layouts = [self._in_order(layout) for layout in parts.layouts]
+
+    def _in_order(self, layout: Layout) -> Layout:
+        """With its coefficients as ascending positions of the precision."""
+        position = self.equations.position[layout.coefficients]
+        columns = np.r_[0, 1 + np.argsort(position)]  # the first column is the constant's
+        intercept, offset = layout.intercept[:, columns], layout.offset[:, columns]
+        return replace(layout, coefficients=np.sort(position), intercept=intercept, offset=offset)
+
+    @property
+    def leaves(self) -> Expr:
+        """All that it moves."""
+        return self.drawn.graph.join([self.parts.paths, self.parts.coefficients, self.parameters.leaves])
+
+    @cached_property
+    def nodes(self) -> Expr:
+        """What the kernels read."""
+        graph = self.drawn.graph
+        systems = (Expr(graph, np.unique(layout.nodes)) for layout in self.layouts)
+        return graph.join([self.equations.nodes, self.lower, self.upper, *systems])

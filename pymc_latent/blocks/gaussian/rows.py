@@ -1,0 +1,91 @@
+"""Proves that every term which some variables enter is Gaussian in them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_latent.blocks.block import not_gaussian, require_movable
+from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
+from pymc_latent.graph.algebra import Nonlinear, affine
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Mask
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.density import Rows
+from pymc_latent.terms.families import family_name
+from pymc_latent.terms.term import Declined, Term, Transition, Variable
+
+
+def transition_of(structure: Structure, variable: Variable) -> Transition | None:
+    """The transition of a variable that is a Markov path."""
+    return next((term.transition for term in structure.own_terms(variable) if term.transition), None)
+
+
+def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable]) -> Declined:
+    if any(term.source is variable.rv for variable in variables):
+        return Declined(f"the prior of '{term.name}' is {family_name(term.source)}, not normal")
+    return not_gaussian(structure, term)
+
+
+def not_affine(name: str, part: str, error: Nonlinear) -> Declined:
+    if error.op in (ops.EQ, ops.LT, ops.LE, ops.WHEN, ops.FLOOR):
+        return Declined(f"it is used as an index or in a comparison in the {part} of '{name}'")
+    return Declined(f"it enters the {part} of '{name}' non-linearly")
+
+
+class GaussianRows:
+    """Every term that touches some paths and coefficients, as rows that are affine in them."""
+
+    def __init__(self, structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable]) -> None:
+        graph, variables = structure.graph, [*paths, *coefficients]
+        require_movable(structure, variables, identities=bool(paths))
+        if paths and (bounded := [v.name for v in variables if v.bounded]):
+            raise Declined(f"'{bounded[0]}' has bounds, so it cannot be drawn with a path")
+        self.leaves = structure.leaves(variables)
+        moving = graph.descendants(self.leaves)
+        self.terms = structure.touched(moving)
+        self.terms += [t for v in variables for t in structure.own_terms(v) if t not in self.terms]
+        own = [term for v in paths for term in structure.own_terms(v) if term.transition]
+        self.transitions = [term.transition for term in own if term.transition]
+        self.volatilities: list[Volatility] = []
+        self.frozen = {term.name: term.auxiliary.frozen for term in self.terms if term.auxiliary}
+        parts: list[Rows] = []
+        priors: list[bool] = []
+        for term in self.terms:
+            rows = self._rows(structure, term, variables, moving)
+            volatile = moving[rows.variance.ids]
+            if volatile.any() and (term in own or not paths):
+                raise Declined(f"it also enters the variance of '{term.name}'")
+            self._require_affine(term.name, "mean", rows.residual[~volatile])
+            if volatile.any():
+                volatility = read_volatility(term.name, rows[volatile], self.leaves, self.transitions)
+                self._require_affine(term.name, "log-variance", volatility.rows.residual)
+                self.volatilities.append(volatility)
+                self.frozen[term.name] = graph.join([volatility.inputs[0], self.frozen.get(term.name, graph(0))])
+                parts.append(volatility.rows)
+            parts += [] if term in own else [rows[~volatile]]
+            priors += [any(term.source is v.rv for v in variables)] * (len(parts) - len(priors))
+        self.rows = Rows.join(graph, parts)
+        self.in_prior = np.repeat(np.array(priors, bool), [len(part) for part in parts])
+        self.require_fixed(self.leaves)
+
+    def _rows(self, structure: Structure, term: Term, variables: Sequence[Variable], moving: Mask) -> Rows:
+        if term.rows is not None:
+            return term.rows
+        owned = any(term.source is variable.rv for variable in variables)
+        if not owned or term.own_rows is None or term.parents is None or moving[term.parents.ids].any():
+            raise _not_gaussian(structure, term, variables)
+        return term.own_rows
+
+    def _require_affine(self, name: str, part: str, residual: Expr) -> None:
+        try:
+            affine(residual, self.leaves, whole_matrices=True)
+        except Nonlinear as error:
+            raise not_affine(name, part, error) from None
+
+    def require_fixed(self, leaves: Expr) -> None:
+        """Refuse leaves that the auxiliaries' own laws depend on."""
+        moving = leaves.graph.descendants(leaves)
+        for name, frozen in self.frozen.items():
+            if moving[frozen.ids].any():
+                raise Declined(f"it enters the part of '{name}' that its auxiliary variables are drawn from")

@@ -1,0 +1,71 @@
+"""Products with a constant matrix, which is one read-only array that all chains share."""
+
+from pymc_latent.kernels.expression.tape import dot, gather
+from pymc_latent.kernels.runtime.blas import GEMM, GEMV, add_cross_product, multiply_vector
+from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Matrix, Vector, shared
+
+
+class MatrixProduct(Frame):
+    """The nodes from `start` on are `matrix` (n, k) times the nodes `columns`. With any `rows`, only those."""
+
+    matrix: Matrix
+    columns: Index
+    rows: Index
+    start: int
+    vector: Vector  # (k,)
+    gemv: int = GEMV
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        gather(self.memory, self.columns, self.vector)
+        if not self.rows.size:
+            multiply_vector(self.gemv, self.matrix, self.vector, self.memory[self.start :])
+        for row in self.rows:
+            self.memory[self.start + row] = dot(self.matrix[row], self.vector)
+        return OK
+
+
+class WeightedGram(Frame):
+    """outputs (p q,) = Σ inputs[i] A[a_rows[i]]' B[b_rows[i]], a few rows at a time so that they stay in cache."""
+
+    A: Matrix
+    B: Matrix
+    a_rows: Index
+    b_rows: Index
+    a_stage: Matrix  # (rows at a time, p)
+    b_stage: Matrix  # (rows at a time, q)
+    inputs: Vector
+    outputs: Vector
+    gemm: int = GEMM
+
+    def run(self) -> int:
+        self.outputs[:] = 0.0
+        for first in range(0, self.inputs.size, len(self.a_stage)):
+            count = min(len(self.a_stage), self.inputs.size - first)
+            for i in range(count):
+                weight, a, b = self.inputs[first + i], self.A[self.a_rows[first + i]], self.B[self.b_rows[first + i]]
+                for j in range(a.size):
+                    self.a_stage[i, j] = weight * a[j]
+                for j in range(b.size):
+                    self.b_stage[i, j] = b[j]
+            add_cross_product(self.gemm, self.a_stage, self.b_stage, count, self.outputs)
+        return OK
+
+
+class WeightedRows(Frame):
+    """outputs (groups k,): for each group, Σ inputs[i] matrix[rows[i]] over the i that are in it."""
+
+    matrix: Matrix
+    rows: Index
+    groups: Index
+    inputs: Vector
+    outputs: Vector
+
+    def run(self) -> int:
+        k = self.matrix.shape[1]
+        self.outputs[:] = 0.0
+        for i in range(self.inputs.size):
+            weight, row, total = self.inputs[i], self.matrix[self.rows[i]], self.outputs[self.groups[i] * k :]
+            for j in range(k):
+                total[j] += weight * row[j]
+        return OK

@@ -1,0 +1,61 @@
+"""Calls SciPy's BLAS from kernels. A routine's address differs between processes, so a frame carries it as a field."""
+
+import contextlib
+import functools
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import get_cython_function_address, intrinsic
+from threadpoolctl import ThreadpoolController
+
+from pymc_latent.kernels.runtime.frame import Matrix, Vector, inline
+
+GEMV, GEMM = (get_cython_function_address("scipy.linalg.cython_blas", name) for name in ("dgemv", "dgemm"))
+_PLAIN, _TRANSPOSED = ord("N"), ord("T")
+
+
+def one_thread() -> contextlib.AbstractContextManager[Any]:
+    """Chains have the cores to themselves, and their rounding must not depend on how many there are."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@intrinsic
+def _call_fortran(typing_context: Any, address: Any, arguments: Any) -> Any:
+    """Every argument goes by reference. A letter or a 32-bit integer is the low end of a 64-bit one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        references = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else cgutils.alloca_once_value(builder, value)
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[1]), strict=True)
+        ]
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(references))
+        routine = builder.inttoptr(args[0], kind.as_pointer())
+        builder.call(routine, [builder.bitcast(reference, cgutils.voidptr_t) for reference in references])
+        return context.get_dummy_value()
+
+    return types.none(types.int64, arguments), generate
+
+
+# Fortran stores by columns, so it sees the transpose of each of our matrices.
+
+
+@inline
+def multiply_vector(gemv: int, A: Matrix, x: Vector, out: Vector) -> None:
+    """out (n,) = A (n, k) x (k,)."""
+    n, k = A.shape
+    _call_fortran(gemv, (_TRANSPOSED, k, n, 1.0, A, k, x, 1, 0.0, out, 1))
+
+
+@inline
+def add_cross_product(gemm: int, A: Matrix, B: Matrix, rows: int, out: Vector) -> None:
+    """out (p q,) += A' B over the first `rows` of A (n, p) and B (n, q)."""
+    p, q = A.shape[1], B.shape[1]
+    _call_fortran(gemm, (_PLAIN, _TRANSPOSED, q, p, rows, 1.0, B, q, A, p, 1.0, out, q))

@@ -1,0 +1,136 @@
+"""Replaces many Gaussian rows by the few that carry their sufficient statistics.
+
+Rows that are the same few nodes u, with constant coefficients and a common variance, have residuals D [u; 1]. With
+D = Q R, their sum of squares is that of the residuals R [u; 1], one for each node and one more. The factorisation
+loses no digits to a large mean, as X'X and y'y would. The last row is a number, and it also counts for the rows
+that have gone. Rows are pooled only with others on the same nodes, so no independence is lost.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_latent.graph.algebra import Affine, affine
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids, Mask, ranges
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.density import Density, Rows
+from pymc_latent.terms.term import Term
+
+_LEAST_GAIN = 4  # a pool has this many times as many rows as replace it
+_FEWEST_ROWS = 32
+_ROWS_AT_A_TIME = 4096  # of a factorisation, so that no copy of a large matrix is made
+
+
+def summarised(rows: Rows, eligible: Mask) -> Rows:
+    """Rows with the same total log-density everywhere, in which the eligible ones are pooled where that pays."""
+    if eligible.sum() < _FEWEST_ROWS:
+        return rows
+    graph, nodes = rows.residual.graph, _linear_parts(rows.residual)
+    if nodes.size * _LEAST_GAIN > len(rows):
+        return rows
+    form, (scale, unit) = affine(rows.residual, nodes, whole_matrices=True), rows.split_variance()
+    design = _Design(form, nodes)
+    pools = [pool for pool in _pools(form, unit, eligible) if pool.size >= _LEAST_GAIN * (design.width(pool[0]) + 1)]
+    if 2 * sum(pool.size for pool in pools) < len(rows):
+        return rows
+    numbers, factors, owners, units, multiples, counts = [], [], [], [], [], []
+    for pool in pools:
+        columns, root = design.columns(pool[0]), design.root(pool, 1 / np.sqrt(scale[pool]))
+        count = np.r_[np.ones(columns.size - 1), pool.size - columns.size + 1]
+        # The last row's variance makes up for the rows' own scales in the normalising constant.
+        multiple = np.r_[np.ones(columns.size - 1), np.exp(np.log(scale[pool]).sum() / count[-1])]
+        row, column = np.triu_indices(columns.size)
+        numbers.append(root[row, column] * np.sqrt(multiple[row]))
+        factors.append(columns[column])
+        owners.append(row)
+        units.append(np.full(columns.size, unit.ids[pool[0]]))
+        multiples.append(multiple)
+        counts.append(count)
+    first = np.cumsum([0, *map(len, counts)])
+    owner = np.concatenate([row + start for row, start in zip(owners, first, strict=False)])
+    residual = graph.dot(graph(np.concatenate(numbers)), Expr(graph, np.concatenate(factors)), owner, first[-1])
+    variance = Expr(graph, np.concatenate(units)) * np.concatenate(multiples)
+    kept = np.setdiff1d(np.arange(len(rows)), np.concatenate(pools), assume_unique=True)
+    return Rows.join(graph, [rows[kept], Rows(residual, variance, np.concatenate(counts))])
+
+
+def with_statistics(term: Term, volatile: Mask) -> Term:
+    """An observed term in fewer rows. A variance that depends on a `volatile` node is left to its own row."""
+    seen = term.density.rows
+    if term.rows is None or term.transition or not np.array_equal(seen.nodes.ids, term.rows[: len(seen)].nodes.ids):
+        return term
+    fewer = summarised(seen, ~seen.identities & ~volatile[seen.variance.ids])
+    rows = Rows.join(seen.residual.graph, [fewer, term.rows[len(seen) :]])
+    return term if fewer is seen else replace(term, rows=rows, density=Density(fewer, term.density.other))
+
+
+def _linear_parts(expr: Expr) -> Expr:
+    """The nodes of which each entry is a combination with constant coefficients."""
+    graph, found = expr.graph, []
+    nodes = expr
+    while (nodes := Expr(graph, np.unique(nodes.ids[~nodes.known]))).size:
+        op, sums = nodes.op, nodes.ids[nodes.op == ops.DOT]
+        linear, plain = np.isin(op, (ops.ADD, ops.SUB)), ops.ELEMENTWISE[op]
+        linear[plain] |= np.isin(op[plain], (ops.MUL, ops.DIV)) & nodes[plain].b.known
+        linear[plain] |= (op[plain] == ops.MUL) & nodes[plain].a.known
+        left, right, owner = graph.operands(sums)
+        constant = np.bincount(owner, ~Expr(graph, left).known, sums.size) == 0
+        vectors = np.unique(nodes[op == ops.ROW].a.ids)
+        found += [nodes.ids[~linear & (op != ops.DOT) & (op != ops.ROW)], sums[~constant], graph.operands(vectors)[1]]
+        nodes = Expr(graph, np.r_[nodes[linear].a.ids, nodes[linear].b.ids, right[constant[owner]]])
+    parts = Expr(graph, np.unique(np.concatenate([np.zeros(0, np.int64), *found])))
+    return parts[~parts.known]
+
+
+def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:
+    """The sets of rows with the same nodes and the same unit of variance, which a sum of random keys tells."""
+    rng = np.random.default_rng(0)
+
+    def keys(labels: Ids) -> np.ndarray:
+        return rng.integers(2**64, size=labels.max(initial=0) + 1, dtype=np.uint64)[labels]
+
+    key = keys(np.unique(unit.ids, return_inverse=True)[1])
+    np.add.at(key, form.row, keys(form.column))
+    for product in form.products:
+        key[product.row] += rng.integers(2**64, dtype=np.uint64)
+    order = np.flatnonzero(eligible)[np.argsort(key[eligible], kind="stable")]
+    edges = np.r_[0, np.flatnonzero(key[order[1:]] != key[order[:-1]]) + 1, order.size]
+    return [order[edges[k] : edges[k + 1]] for k in np.flatnonzero(np.diff(edges) >= _LEAST_GAIN)]
+
+
+class _Design:
+    """The coefficients of an affine form whose coefficients are all numbers, for rows with the same nodes."""
+
+    def __init__(self, form: Affine, nodes: Expr) -> None:
+        self._form, self._nodes = form, nodes.ids
+        self._first = np.searchsorted(form.row, np.arange(form.offset.size + 1))
+        self._coefficients, self._offsets = form.coefficient.value, form.offset.value
+        self._entries = [product.entry_of_rows(form.offset.size) for product in form.products]
+        self._weights = [product.weight.value for product in form.products]
+
+    def width(self, row: int) -> int:
+        return self.columns(row).size - 1
+
+    def columns(self, row: int) -> Ids:
+        """The nodes of a row, and last the node ONE."""
+        parts = [self._form.column[self._first[row] : self._first[row + 1]]]
+        parts += [
+            p.argument.column for p, entry in zip(self._form.products, self._entries, strict=True) if entry[row] >= 0
+        ]
+        return np.r_[self._nodes[np.concatenate(parts)], ops.ONE]
+
+    def root(self, rows: Ids, weights: Floats) -> Floats:
+        """The triangular factor of the weighted rows of D."""
+        root = np.zeros((0, self.columns(rows[0]).size))
+        for first in range(0, rows.size, _ROWS_AT_A_TIME):
+            some = slice(first, first + _ROWS_AT_A_TIME)
+            root = np.linalg.qr(np.vstack([root, self._matrix(rows[some]) * weights[some, None]]), mode="r")
+        return root
+
+    def _matrix(self, rows: Ids) -> Floats:
+        parts = [self._coefficients[ranges(self._first[rows], self._first[rows + 1])[0]].reshape(rows.size, -1)]
+        for product, entry, weight in zip(self._form.products, self._entries, self._weights, strict=True):
+            if (at := entry[rows])[0] >= 0:
+                parts.append(product.matrix[product.at[at]][:, product.argument.row] * weight[at, None])
+        return np.hstack([*parts, self._offsets[rows, None]])
