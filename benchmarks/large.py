@@ -1,0 +1,89 @@
+"""Many rows, many variables and many series: `python -m benchmarks.large`."""
+
+import subprocess
+import sys
+import time
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import pymc_latent as pml
+from tests.support.references import oil_returns, panel_volatility, volatility
+
+QUIET = {"chains": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+
+
+def tall_regression(n, k=20):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(n, k)) + 0.7 * rng.normal(size=(n, 1))
+    mean = x @ rng.normal(size=k) / np.sqrt(k)
+    with pm.Model() as model:
+        beta = pm.Normal("beta", 0, 5, shape=k)
+        pm.Normal("y", x @ beta, pm.HalfNormal("sigma", 2), observed=mean + rng.normal(size=n))
+    return model
+
+
+def separate_groups(count):
+    """A mean and a variance for each group."""
+    rng = np.random.default_rng(1)
+    with pm.Model() as model:
+        for k in range(count // 2):
+            sd = pt.sqrt(pm.InverseGamma(f"s{k}", 2, 2))
+            pm.Normal(f"y{k}", pm.Normal(f"m{k}", 0, 5), sd, observed=rng.normal(size=20))
+    return model
+
+
+def one_hierarchy(count):
+    """A variable for each group's mean, under a common prior."""
+    rng = np.random.default_rng(1)
+    with pm.Model() as model:
+        top, spread, sd = pm.Normal("top", 0, 5), pm.HalfNormal("spread"), pm.HalfNormal("sd")
+        for k in range(count - 3):
+            pm.Normal(f"y{k}", pm.Normal(f"m{k}", top, spread), sd, observed=rng.normal(size=20))
+    return model
+
+
+def seconds(function, *arguments, **keywords):
+    start = time.perf_counter()
+    function(*arguments, **keywords)
+    return time.perf_counter() - start
+
+
+def many_rows():
+    """In a process of its own, so that the peak is this fit's."""
+    pml.sample(model=tall_regression(2000), **QUIET)
+    taken = seconds(pml.sample, model=tall_regression(1_000_000), **QUIET)
+    with open("/proc/self/status") as status:
+        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    print(f"1,000,000 rows by 20: {taken:.1f} s, with a peak of {peak * 1024 / 1e9:.2f} GB\n", flush=True)
+
+
+def many_variables():
+    print("| Model | 60 variables, s | 600, s | Ratio |\n|---|---|---|---|")
+    for build in (separate_groups, one_hierarchy):
+        few = np.median([seconds(pml.explain, build(60)) for _ in range(3)])
+        many = seconds(pml.explain, build(600))
+        print(f"| `{build.__name__}` | {few:.1f} | {many:.1f} | {many / few:.1f} |", flush=True)
+
+
+def many_series(count=50, n=160, names=("mu", "phi", "sigma")):
+    y, options = oil_returns(count * n).reshape(count, n), QUIET | {"draws": 4000, "var_names": names}
+    together = az.ess(pml.sample(model=panel_volatility(y), **options))
+    ratios = []
+    for k in range(0, count, 5):
+        alone = az.ess(pml.sample(model=volatility(y[k]), **options))
+        ratios.append(min(float(together[name][k]) for name in names) / min(float(alone[name]) for name in names))
+    print(f"\nWorst ESS in a panel of {count}, over that alone: {np.median(ratios):.2f} ", end="")
+    print(f"({min(ratios):.2f} to {max(ratios):.2f})")
+
+
+def main():
+    subprocess.run([sys.executable, "-c", "from benchmarks.large import many_rows; many_rows()"], check=True)
+    many_variables()
+    many_series()
+
+
+if __name__ == "__main__":
+    main()
