@@ -16,6 +16,7 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
+from pymc_latent.graph.actions import index
 from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.draws.driver import Loop, Store
@@ -26,7 +27,7 @@ from pymc_latent.reading.audit import Audit, audit_deterministics
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.program import Program, index, new_witnesses
+from pymc_latent.sweep.program import Program, new_witnesses
 
 _POLL_SECONDS = 0.1
 

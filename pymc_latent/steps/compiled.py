@@ -11,6 +11,7 @@ from pymc.util import get_value_vars_from_user_vars
 from pymc_latent._compat import ChainStep
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.self_check import check
+from pymc_latent.graph.actions import Action, copy
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
@@ -18,7 +19,7 @@ from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.reading.audit import Audit
 from pymc_latent.reading.model import Structure, find_model, read_model
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.program import Action, Program, Update, copy
+from pymc_latent.sweep.program import Program, Update
 from pymc_latent.terms.term import Declined, Variable
 
 REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite

@@ -7,11 +7,12 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock, GaussianRows
 from pymc_latent.blocks.gaussian.grouping import merge_coefficients
 from pymc_latent.blocks.scales import CovarianceBlock, VarianceBlock
+from pymc_latent.graph.actions import Action, draw_gamma, index
 from pymc_latent.kernels.draws.elementwise import DrawWishart
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.sweep.gaussian import update_gaussian
-from pymc_latent.sweep.program import Action, Update, draw_gamma, index
+from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Exceedance, Variable
 
 

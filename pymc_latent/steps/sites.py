@@ -7,11 +7,12 @@ import numpy as np
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.sites import IndicatorBlock, MissingBlock, SiteBlock
+from pymc_latent.graph.actions import Action, copy, draw_normal, index
 from pymc_latent.kernels.draws.elementwise import DrawCategory
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each
 from pymc_latent.sweep.gaussian import decide
-from pymc_latent.sweep.program import Action, Update, copy, draw_normal, index, new_witnesses, redraw
+from pymc_latent.sweep.program import Update, new_witnesses, redraw
 from pymc_latent.terms.term import Declined, Variable
 
 

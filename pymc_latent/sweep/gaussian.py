@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
+from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
@@ -22,7 +23,7 @@ from pymc_latent.kernels.filters.system import Sparse, System, TransitionMatrix
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.runtime.frame import Frame, Index
 from pymc_latent.reading.model import Structure
-from pymc_latent.sweep.program import Action, Update, copy, index, new_witnesses
+from pymc_latent.sweep.program import Update, new_witnesses
 
 
 def move_parameters(

@@ -5,44 +5,22 @@ has changed. An auxiliary is treated alike: an update that does not condition on
 it is redrawn when it is next read. So no order of steps can use a stale one.
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_latent.graph.actions import Action, copy, draw_gamma, draw_normal, index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
+from pymc_latent.kernels.draws.elementwise import DrawExceedance
 from pymc_latent.kernels.draws.witnesses import Witnesses
-from pymc_latent.kernels.expression.tape import Copy
-from pymc_latent.kernels.runtime.frame import Frame, Index
+from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Auxiliary, Exceedance, Missing, Scale
 
 _WITNESSES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
 _AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's evaluation is slow
-
-
-def index(expr: Expr) -> Index:
-    """The node numbers, as kernels take them."""
-    return np.ascontiguousarray(expr.ids, dtype=np.uint32)
-
-
-@dataclass
-class Action:
-    """Kernels that read some nodes and write some leaves, conditioning on the auxiliaries in `keeps`."""
-
-    frames: list[Frame]
-    reads: Expr
-    writes: Expr
-    keeps: Collection[Auxiliary] = ()
-    label: str = field(default="", kw_only=True)
-    witnesses: Witnesses | None = field(default=None, kw_only=True)  # of proposals that it finds impossible
-
-    @property
-    def rejected(self) -> Expr:
-        """The leaf that counts those proposals, if it makes any."""
-        return Expr(self.writes.graph, [self.witnesses.rejected] if self.witnesses else [])
 
 
 @dataclass(frozen=True)
@@ -59,22 +37,6 @@ def new_witnesses(structure: Structure, sides: int = 2) -> Witnesses:
     slots = np.clip(_AUDITED_ENTRIES // max(structure.density.nodes.size, 1), *_WITNESSES)
     points, rejected = np.zeros((slots, sides, leaves.size)), structure.graph.leaves(0.0)
     return Witnesses(leaves=index(leaves), points=points, events=np.zeros(1), rejected=int(rejected.ids))
-
-
-def copy(source: Expr, target: Expr) -> Action:
-    return Action([Copy(source=index(source.ravel()), target=index(target.ravel()))], source, target)
-
-
-def draw_normal(leaves: Expr, mean: Expr, sd: Expr, lower: Expr, upper: Expr) -> Action:
-    inputs = leaves.graph.join(x.broadcast(leaves.shape) for x in (mean, sd, lower, upper)).reshape((4, -1))
-    nodes = index(inputs)
-    frame = DrawNormal(leaves=index(leaves), mean=nodes[0], sd=nodes[1], lower=nodes[2], upper=nodes[3])
-    return Action([frame], inputs, leaves)
-
-
-def draw_gamma(leaves: Expr, shape: Expr, rate: Expr, inverse: bool = False) -> Action:
-    frame = DrawGamma(leaves=index(leaves), shape=index(shape), rate=index(rate), inverse=inverse)
-    return Action([frame], leaves.graph.join([shape, rate]), leaves)
 
 
 def redraw(auxiliary: Auxiliary) -> list[Action]:

@@ -6,12 +6,12 @@ import numpy as np
 from pymc.logprob.transforms import CircularTransform
 
 from pymc_latent._compat import default_transform
+from pymc_latent.graph.actions import copy
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.results.draws import Fitted
-from pymc_latent.sweep.program import copy
 from pymc_latent.terms.term import Variable
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_latent.graph.actions import index
 from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
@@ -24,7 +25,6 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.results.draws import Runner
 from pymc_latent.results.evidence.entries import Entries, read_entries, split_checks
 from pymc_latent.steps.compiled import quoted
-from pymc_latent.sweep.program import index
 from pymc_latent.terms.term import Declined, Term, Variable
 
 _CAPACITY = 2**21  # points, or pairs of them, at one time; memory is taken only as they are used
