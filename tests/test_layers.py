@@ -25,6 +25,7 @@ LAYERS = [
     "distributions",
     "graph",
     "terms",
+    "augmentations",
     "reading",
     "blocks",
     "blocks.gaussian",

@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_latent.augmentations.missing import Missing
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import disperse
-from pymc_latent.terms.term import Declined, Exceedance, Missing, Scale, Term, Variable
+from pymc_latent.terms.auxiliary import Auxiliary
+from pymc_latent.terms.term import Declined, Term, Variable
 
 
 def not_gaussian(structure: Structure, term: Term) -> Declined:
@@ -36,10 +38,7 @@ class Block:
     """Variables with a claimed conditional law, given the rest and some private auxiliaries."""
 
     def __init__(
-        self,
-        structure: Structure,
-        variables: Sequence[Variable],
-        auxiliaries: Sequence[Exceedance | Scale] = (),
+        self, structure: Structure, variables: Sequence[Variable], auxiliaries: Sequence[Auxiliary] = ()
     ) -> None:
         self.structure, self.variables, self.auxiliaries = structure, list(variables), list(auxiliaries)
 
@@ -54,8 +53,7 @@ class Block:
     @cached_property
     def excess(self) -> Expr:
         """What the model's log-density has beyond the claim."""
-        parts = [auxiliary.excess() for auxiliary in self.auxiliaries]
-        return self.structure.graph.join([*parts, *(missing.density.total() for missing in self.ignored())])
+        return self.structure.graph.join(auxiliary.excess() for auxiliary in [*self.auxiliaries, *self.ignored()])
 
     def trials(self) -> list[list[Variable]]:
         """The sets of variables that the self-check moves together, each with its own claim."""

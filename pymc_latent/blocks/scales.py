@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_latent._compat import default_transform, wishart_scale
+from pymc_latent.augmentations.missing import Missing
 from pymc_latent.blocks.block import Block, not_gaussian, require_movable
 from pymc_latent.graph.algebra import Nonlinear, affine, degree, ldl, solve_unit_lower
 from pymc_latent.graph.evaluate import State
@@ -14,7 +15,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.families import Family, family, family_name
-from pymc_latent.terms.term import Declined, Missing, Term, Variable
+from pymc_latent.terms.term import Declined, Term, Variable
 
 _FLAT = (Family.HALF_FLAT, Family.LOG_FLAT)
 

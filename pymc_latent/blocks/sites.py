@@ -56,8 +56,8 @@ class SiteBlock(Block):
         gaussian, other = [], []
         for term in structure.touched(moving):
             density = term.density.touching(moving)
-            if term.source is variable.rv and term.own_rows is not None:
-                density = Density.of(graph, term.own_rows)
+            if term.source is variable.rv and term.bounded is not None:
+                density = Density.of(graph, term.bounded.rows)
             elif term.source in structure.model.potentials and (bounds := indicator_bounds(density.other, x)):
                 lower, upper = maximum(lower, bounds[0]), minimum(upper, bounds[1])
                 continue

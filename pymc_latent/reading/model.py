@@ -10,20 +10,23 @@ import numpy as np
 import pymc as pm
 
 from pymc_latent._compat import imputed_variables, starting_expressions, starting_values
+from pymc_latent.augmentations.missing import Missing
 from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.translate import Translator, require_real
-from pymc_latent.reading.factors import Reader, bounded_prior, first_position, predictive
+from pymc_latent.reading.factors import bounded_prior
 from pymc_latent.reading.judge import Judge
+from pymc_latent.reading.laws import LAWS
 from pymc_latent.reading.processes import PROCESSES
 from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
 from pymc_latent.reading.snapshot import Snapshot
 from pymc_latent.reading.variables import disperse, read_variable
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.families import Family, family
-from pymc_latent.terms.term import Missing, Term, Variable
+from pymc_latent.terms.reader import Reader, first_position
+from pymc_latent.terms.term import Term, Variable
 
 _IN_USE: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
 
@@ -220,11 +223,11 @@ class Structure:
         """For either part of a partly observed variable, a reader of the whole at that part's entries."""
         value = self.translator.expr(rv)
         if family(rv) is not Family.PARTLY_OBSERVED:
-            return Reader(self.translator, rv, rv, value)
+            return Reader(LAWS, self.translator, rv, rv, value)
         dist, hidden = rv.owner.inputs[0], self.translator(rv.owner.inputs[1])
         seen, unseen = map(self.translator.expr, rv.owner.outputs)
         whole = self.graph(np.zeros(self.translator.shape(dist))).replaced(~hidden, seen).replaced(hidden, unseen)
-        return Reader(self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
+        return Reader(LAWS, self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
 
     def pymc_density(self, source: Any) -> Expr:
         """PyMC's own log-density of a variable or potential, entry by entry."""
@@ -240,7 +243,7 @@ class Structure:
             if reader.select is ...:
                 return process(reader) or [self._plain(rv)]
             # The observed part answers for the whole process, which is then no path.
-            terms = process(Reader(self.translator, rv, reader.dist, reader.whole))
+            terms = process(Reader(LAWS, self.translator, rv, reader.dist, reader.whole))
             return [self._plain(rv)] if terms is None else [] if rv.index else terms
         return [reader.read() or bounded_prior(reader, self._plain(rv))]
 
@@ -255,7 +258,7 @@ class Structure:
         for variable in (v for v in self.variables if v.rv in imputed and not v.bounded and not v.foreign):
             own = self.own_terms(variable)
             unused = len(own) == 1 and set(self.dependants(variable)) <= set(own)
-            if unused and (draw := predictive(readers[variable.rv])):
+            if unused and (draw := readers[variable.rv].predictive()):
                 self.missing[variable] = Missing(variable.leaves.ravel(), draw, own[0].density)
                 self.terms.remove(own[0])
                 del self.terms_of[variable.rv]

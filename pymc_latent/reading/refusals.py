@@ -13,9 +13,9 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.perform import is_real
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.reading.factors import first_position
 from pymc_latent.reading.variables import disperse
 from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.reader import first_position
 from pymc_latent.terms.term import Term, Variable
 
 _PROBES = 20
@@ -40,9 +40,9 @@ def refuse_invalid_data(model: Any, translator: Translator, term: Term) -> None:
 
 def refuse_switching_rank(translator: Translator, variables: list[Variable], term: Term) -> None:
     """Given a path, a variable that switches one of its shocks on or off can never move."""
-    if term.shock_variances is None:
+    if term.transition is None or (variances := term.transition.shock_variances) is None:
         return
-    graph, noise = translator.graph, term.shock_variances[~term.shock_variances.known]
+    graph, noise = translator.graph, variances[~variances.known]
     below = Expr(graph, graph.ancestors(noise))
     used = [v for v in variables if np.isin(v.leaves.ids, below.ids).any()]
     # A smooth function of variables at a generic point is zero there only if it is zero everywhere.

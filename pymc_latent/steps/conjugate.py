@@ -13,11 +13,11 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.sweep.gaussian import update_gaussian
 from pymc_latent.sweep.program import Update
-from pymc_latent.terms.term import Exceedance, Variable
+from pymc_latent.terms.term import Variable
 
 
 def given_auxiliaries(block: Block) -> str:
-    kinds = {"truncated normals" if isinstance(a, Exceedance) else "Student-t scales" for a in block.auxiliaries}
+    kinds = {auxiliary.words for auxiliary in block.auxiliaries}
     return f", given private {' and '.join(sorted(kinds))}" if kinds else ""
 
 

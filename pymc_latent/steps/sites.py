@@ -12,7 +12,7 @@ from pymc_latent.kernels.draws.elementwise import DrawCategory
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each
 from pymc_latent.sweep.gaussian import decide
-from pymc_latent.sweep.program import Update, new_witnesses, redraw
+from pymc_latent.sweep.program import Update, new_witnesses
 from pymc_latent.terms.term import Declined, Variable
 
 
@@ -106,8 +106,8 @@ class MissingValues(CompiledStep):
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(MissingBlock, structure, variables)
 
-    def _emit(self, block: Block) -> Update:
-        return Update(redraw(block.structure.missing[block.variables[0]]), {})
+    def _emit(self, block: MissingBlock) -> Update:
+        return Update(block.missing.redraw(), {})
 
     def _reason(self, block: Any, variable: Variable) -> str:
         return "missing data: left out of the other updates, and drawn from the model"

@@ -10,14 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_latent.graph.actions import Action, copy, draw_gamma, draw_normal, index
+from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.draws.elementwise import DrawExceedance
 from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.term import Auxiliary, Exceedance, Missing, Scale
+from pymc_latent.terms.auxiliary import Auxiliary
 
 _WITNESSES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
 _AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's evaluation is slow
@@ -39,20 +38,6 @@ def new_witnesses(structure: Structure, sides: int = 2) -> Witnesses:
     return Witnesses(leaves=index(leaves), points=points, events=np.zeros(1), rejected=int(rejected.ids))
 
 
-def redraw(auxiliary: Auxiliary) -> list[Action]:
-    """Draw an auxiliary from its conditional law."""
-    leaves, graph = auxiliary.leaves, auxiliary.leaves.graph
-    if isinstance(auxiliary, Scale):
-        return [draw_gamma(leaves, auxiliary.shape, auxiliary.rate)]
-    if isinstance(auxiliary, Exceedance):
-        frame = DrawExceedance(leaves=index(leaves), mean=index(auxiliary.mean), sd=index(auxiliary.sd))
-        return [Action([frame], auxiliary.parameters, leaves)]
-    law = auxiliary.predictive
-    actions = [draw_normal(law.normals, *map(graph, (0.0, 1.0, -np.inf, np.inf)))]
-    actions += [draw_gamma(law.scales, law.shape, law.shape)] if law.scales.size else []
-    return [*actions, copy(law.value, leaves)]
-
-
 class Program:
     """The kernels of a list of actions, and the label of the action that each belongs to.
 
@@ -63,7 +48,7 @@ class Program:
         self.structure, self._graph = structure, structure.graph
         self.witnesses = [action.witnesses for action in actions if action.witnesses]
         private = [term.auxiliary for term in structure.terms if term.auxiliary]
-        self._draws = {auxiliary: redraw(auxiliary) for auxiliary in [*private, *structure.missing.values()]}
+        self._draws = {auxiliary: auxiliary.redraw() for auxiliary in [*private, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)
         self.prelude: list[Frame] = []
         for _ in range(1 + cyclic):
@@ -73,7 +58,8 @@ class Program:
             self._invalid: list[Auxiliary] = list(private)
             for action in actions:
                 self._add(action, action.label)
-            for missing in [auxiliary for auxiliary in self._invalid if isinstance(auxiliary, Missing)]:
+            # A private auxiliary can wait until it is read, but missing data are a part of the draw.
+            for missing in [auxiliary for auxiliary in self._invalid if auxiliary not in private]:
                 self._redraw(missing, "The draw of missing data")
 
     def _redraw(self, auxiliary: Auxiliary, label: str) -> None:

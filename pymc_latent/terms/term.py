@@ -1,14 +1,14 @@
 """The pieces that a model is read into."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
-from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.kernels.runtime.special import LOG_2PI
+from pymc_latent.terms.auxiliary import Auxiliary
 from pymc_latent.terms.density import Density, Rows
 
 
@@ -45,78 +45,6 @@ class Variable:
         return not ((self.lower.value == -np.inf).all() and (self.upper.value == np.inf).all())
 
 
-@dataclass(eq=False)
-class Exceedance:
-    """Private leaves, each N(mean, sd²) truncated to be positive: how far a value lies beyond its limit."""
-
-    leaves: Expr
-    mean: Expr
-    sd: Expr
-    frozen: Expr  # what no update may change while it relies on the leaves
-
-    @property
-    def parameters(self) -> Expr:
-        return self.leaves.graph.join([self.mean, self.sd])
-
-    def excess(self) -> Expr:
-        """The exact log-density less that of the rows: the leaves' own law, less their conditional law."""
-        gaussian = Rows.of(self.leaves - self.mean, self.sd * self.sd).total()
-        return (self.mean / self.sd).apply(ops.LOG_NDTR).sum() - gaussian
-
-
-@dataclass(eq=False)
-class Scale:
-    """Private leaves, each Gamma(shape, rate), that turn a Student-t with `frozen` degrees into a normal."""
-
-    leaves: Expr
-    shape: Expr
-    rate: Expr
-    frozen: Expr
-
-    @property
-    def parameters(self) -> Expr:
-        return self.leaves.graph.join([self.shape, self.rate])
-
-    def excess(self) -> Expr:
-        prior = gamma_density(self.leaves, self.frozen * 0.5, self.frozen * 0.5)
-        return (prior - gamma_density(self.leaves, self.shape, self.rate)).sum()
-
-
-def gamma_density(x: Expr, shape: Expr, rate: Expr) -> Expr:
-    return shape * rate.log() - shape.apply(ops.GAMMALN) + (shape - 1) * x.log() - rate * x
-
-
-def student_constant(nu: Expr) -> Expr:
-    half = nu * 0.5
-    return (half + 0.5).apply(ops.GAMMALN) - half.apply(ops.GAMMALN) - (half.log() + LOG_2PI) * 0.5
-
-
-@dataclass(eq=False)
-class Predictive:
-    """How to draw a term's value: `value`, once `normals` are N(0, 1) and `scales` Gamma(shape, shape)."""
-
-    value: Expr
-    normals: Expr
-    scales: Expr
-    shape: Expr
-
-
-@dataclass(eq=False)
-class Missing:
-    """The variable that PyMC makes of missing data, when nothing else uses it. Updates leave it out."""
-
-    leaves: Expr
-    predictive: Predictive
-    density: Density
-
-    @property
-    def parameters(self) -> Expr:
-        return self.leaves.graph.join([self.predictive.value, self.predictive.shape])
-
-
-Auxiliary = Exceedance | Scale | Missing
-
-
 @dataclass(frozen=True)
 class Transition:
     """A Markov path: B series of n times and m states, with value[t] - mean[t] = residual[t] ~ N(0, L D L').
@@ -132,6 +60,7 @@ class Transition:
     noise: Expr  # (kinds, m)
     covariance: Expr  # (kinds, m, m)
     lead: int = 0
+    shock_variances: Expr | None = None  # of a vector path: D, before any that vanish are made identities
 
     @staticmethod
     def scalar(value: Expr, residual: Expr, variance: Expr, lead: int) -> "Transition":
@@ -154,23 +83,59 @@ class Vectors:
     matrix: Expr  # (N, p, p), or (1, p, p) if shared
     is_precision: bool
 
+    @staticmethod
+    def of(residual: Expr, matrix: Expr, is_precision: bool) -> "Vectors":
+        """From arrays of shape (..., p) and (..., p, p)."""
+        p = residual.shape[-1]
+        matrices = matrix if matrix.size == p * p else matrix.broadcast((*residual.shape, p))
+        return Vectors(residual.reshape((-1, p)), matrices.reshape((-1, p, p)), is_precision)
+
+
+@dataclass(frozen=True)
+class GaussianForm:
+    """A whole term as Gaussian rows, given its auxiliary if it has one."""
+
+    rows: Rows
+    auxiliary: Auxiliary | None = None
+    vectors: Sequence[Vectors] = ()
+    exact: bool = False  # it has a variance of zero, for which PyMC has no density
+
+
+@dataclass(frozen=True)
+class BoundedPrior:
+    """A prior's rows inside its bounds. They lack its normalising constant, so they hold while `parents` are fixed."""
+
+    rows: Rows
+    parents: Expr
+
 
 @dataclass(eq=False)
 class Term:
     """One factor of the joint density: a variable's distribution or a potential."""
 
     source: Any  # the variable or potential of the model
-    density: Density
-    rows: Rows | None = None  # the whole term as Gaussian rows, given the auxiliary
-    auxiliary: Exceedance | Scale | None = None
-    own_rows: Rows | None = None  # the same, for updates of its own bounded variable only
-    parents: Expr | None = None  # the parameters behind `own_rows`
+    density: Density  # exact, with any auxiliary integrated out
+    gaussian: GaussianForm | None = None
+    bounded: BoundedPrior | None = None
     transition: Transition | None = None
-    vectors: list[Vectors] = field(default_factory=list)
-    shock_variances: Expr | None = None  # of a vector path, before any that vanish are made identities
-    exact: bool = False  # it has a variance of zero, for which PyMC has no density
     entries: Ids | None = None  # where `density.other` lies among PyMC's entries, if it is some of them
 
     @property
     def name(self) -> str:
         return self.source.name
+
+    @property
+    def rows(self) -> Rows | None:
+        return self.gaussian.rows if self.gaussian else None
+
+    @property
+    def auxiliary(self) -> Auxiliary | None:
+        return self.gaussian.auxiliary if self.gaussian else None
+
+    @property
+    def vectors(self) -> Sequence[Vectors]:
+        return self.gaussian.vectors if self.gaussian else ()
+
+    @property
+    def exact(self) -> bool:
+        return self.gaussian is not None and self.gaussian.exact

@@ -8,11 +8,11 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_latent as pml
+from pymc_latent.augmentations import censoring
 from pymc_latent.blocks import scales as scale_blocks
 from pymc_latent.blocks import sites as site_blocks
 from pymc_latent.blocks.gaussian import block as gaussian_block
 from pymc_latent.blocks.gaussian import state_space
-from pymc_latent.reading import factors
 from pymc_latent.terms.density import Rows
 from tests.support.checks import steps_of
 from tests.support.references import CASES, oil_returns, volatility
@@ -107,7 +107,7 @@ FAULTS = {
         pml.ConjugateNormal,
         ["beta"],
         lambda m: m.setattr(
-            factors, "Exceedance", lambda leaves, mean, *rest, make=factors.Exceedance: make(leaves, -mean, *rest)
+            censoring, "Exceedance", lambda leaves, mean, *rest, make=censoring.Exceedance: make(leaves, -mean, *rest)
         ),
     ),
 }

@@ -77,9 +77,9 @@ class GaussianRows:
         if term.rows is not None:
             return term.rows
         owned = any(term.source is variable.rv for variable in variables)
-        if not owned or term.own_rows is None or term.parents is None or moving[term.parents.ids].any():
+        if not owned or term.bounded is None or moving[term.bounded.parents.ids].any():
             raise _not_gaussian(structure, term, variables)
-        return term.own_rows
+        return term.bounded.rows
 
     def _require_affine(self, name: str, part: str, residual: Expr) -> None:
         try:

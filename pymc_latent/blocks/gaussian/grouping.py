@@ -27,7 +27,7 @@ def _shares(structure: Structure, variable: Variable, terms: Sequence[Term]) -> 
 def may_be_coefficient(structure: Structure, variable: Variable) -> bool:
     """A quick test that its own prior is Gaussian."""
     terms = structure.own_terms(variable)
-    return variable.continuous and all(t.rows is not None or t.own_rows is not None for t in terms)
+    return variable.continuous and all(t.rows is not None or t.bounded is not None for t in terms)
 
 
 def related_groups(structure: Structure, variables: Sequence[Variable]) -> list[list[Variable]]:

@@ -1,29 +1,12 @@
 """A term taken apart into its single observations."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.term import Scale, Term, student_constant
-
-
-@dataclass(frozen=True)
-class Entries:
-    """Each entry's log-density, distance from its mean, and variance. The last two are NaN if unknown."""
-
-    log_density: Expr
-    residual: Expr
-    variance: Expr
-
-    @property
-    def nodes(self) -> Expr:
-        """(3, entries)."""
-        parts = [self.log_density, self.residual, self.variance]
-        return self.log_density.graph.join(parts).reshape((3, self.log_density.size))
+from pymc_latent.terms.auxiliary import Entries
+from pymc_latent.terms.term import Term
 
 
 def read_entries(structure: Structure, term: Term) -> Entries:
@@ -31,12 +14,9 @@ def read_entries(structure: Structure, term: Term) -> Entries:
     graph, rows, density = structure.graph, term.rows, term.density.other
     if rows is not None and term.auxiliary is None:
         return Entries(rows.pointwise() + (density if density.size else 0.0), rows.residual, rows.variance)
-    if rows is not None and isinstance(term.auxiliary, Scale) and term.transition is None:
-        nu, residual = term.auxiliary.frozen, rows.residual
-        scale = substitute(rows.variance, term.auxiliary.leaves, graph(1.0))
-        kernel = (residual * residual / (scale * nu) + 1).log() * ((nu + 1) * 0.5)
-        inflation = (nu / (nu - 2)).sqrt().apply(ops.VARIANCE)  # NaN where there is no variance
-        return Entries(student_constant(nu) - scale.log() * 0.5 - kernel, residual, scale * inflation)
+    # A path's auxiliary knows its steps, and not its start.
+    if term.auxiliary and term.transition is None and (entries := term.auxiliary.entries()):
+        return entries
     if rows is not None:
         density = structure.pymc_density(term.source).ravel()
     unknown = graph(np.nan).broadcast(density.shape)

@@ -1,0 +1,94 @@
+"""A censored normal, given how far each censored value lies beyond its limit (Chib 1992).
+
+With `gap` the distance by which the mean is beyond the limit, that exceedance is N(gap, σ²), known to be positive.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pymc_latent.graph.actions import Action, index
+from pymc_latent.graph.errors import InvalidData
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.graph.rules import maximum, minimum
+from pymc_latent.kernels.draws.elementwise import DrawExceedance
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.auxiliary import Auxiliary, Recipe
+from pymc_latent.terms.density import Density, Rows
+from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.reader import Reader, first_position
+from pymc_latent.terms.term import GaussianForm, Term
+
+
+@dataclass(eq=False)
+class Exceedance(Auxiliary):
+    """Each is N(mean, sd²) given the rest, truncated to be positive."""
+
+    mean: Expr
+    sd: Expr
+    words = "truncated normals"
+
+    @property
+    def parameters(self) -> Expr:
+        return self.leaves.graph.join([self.mean, self.sd])
+
+    def redraw(self) -> list[Action]:
+        frame = DrawExceedance(leaves=index(self.leaves), mean=index(self.mean), sd=index(self.sd))
+        return [Action([frame], self.parameters, self.leaves)]
+
+    def excess(self) -> Expr:
+        gaussian = Rows.of(self.leaves - self.mean, self.sd * self.sd).total()
+        return (self.mean / self.sd).apply(ops.LOG_NDTR).sum() - gaussian
+
+
+def censored_term(r: Reader, seen: Rows, gap: Expr, sd: Expr, entries: Ids) -> Term:
+    """Some rows seen exactly, and other `entries` of which it is only known that N(gap, sd²) was positive."""
+    variance = sd.apply(ops.VARIANCE)
+    density = Density.of(r.graph, seen, (gap / variance.sqrt()).apply(ops.LOG_NDTR))
+    if not gap.size:
+        return Term(r.source, density, GaussianForm(seen))
+    leaves = r.graph.leaves(np.abs(np.nan_to_num(State(r.graph).evaluate(sd), nan=1.0)))
+    rows = Rows.join(r.graph, [seen, Rows(leaves - gap, variance)])
+    return Term(r.source, density, GaussianForm(rows, Exceedance(leaves, gap, sd)), entries=entries)
+
+
+def read(r: Reader) -> Term | None:
+    inner, lower, upper = _parts(r)
+    if not r.graph.join([r.value, lower, upper]).known.all():
+        return None
+    y = r.value.value
+    _refuse_outside(r, (y < lower.value) | (y > upper.value))
+    if family(inner.dist) is not Family.NORMAL or (lower.value == upper.value).any():
+        return None
+    mean, sd = inner.parameters()
+    low, high = y == lower.value, y == upper.value
+    seen, censored = ~(low | high), np.r_[np.flatnonzero(low), np.flatnonzero(high)]
+    rows = Rows(r.value[seen] - mean[seen], sd[seen].apply(ops.VARIANCE))
+    gap = r.graph.join([lower[low] - mean[low], mean[high] - upper[high]])
+    return censored_term(r, rows, gap, sd[censored], censored)
+
+
+def predictive(r: Reader) -> Recipe | None:
+    inner, lower, upper = _parts(r)
+    if (uncensored := inner.predictive()) is None:
+        return None
+    return replace(uncensored, value=minimum(maximum(uncensored.value, lower), upper))
+
+
+def _parts(r: Reader) -> tuple[Reader, Expr, Expr]:
+    """The distribution that is censored, and the lower and upper limits (n,)."""
+    dist, *limits = r.dist.owner.inputs[:3]
+    lower, upper = (r.spread(r.translator.expr(limit)) for limit in limits)
+    return r.at(dist, r.whole), lower, upper
+
+
+def _refuse_outside(r: Reader, outside: Mask) -> None:
+    if outside.any():
+        where = np.zeros(r.whole.shape, bool)
+        where[r.select] = outside.reshape(where[r.select].shape)
+        raise InvalidData(
+            f"'{r.source.name}' has the value {r.value.value[outside][0]:g} at {first_position(where)}, beyond its "
+            "censoring limit. A censored value must be recorded as the limit itself."
+        )

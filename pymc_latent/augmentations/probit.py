@@ -1,0 +1,50 @@
+"""A Bernoulli with p = Φ(η), as a normal of which only the sign is seen (Albert and Chib 1993).
+
+That is censoring at zero of every entry: (2y - 1) z is N((2y - 1) η, 1), known to be positive.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_latent.augmentations.censoring import censored_term
+from pymc_latent.graph.algebra import Nonlinear, affine
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.rules import logical_not
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.auxiliary import Recipe
+from pymc_latent.terms.density import Rows
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import Term
+
+
+def read(r: Reader) -> Term | None:
+    y = r.value.value
+    if not r.value.known.all() or not np.isin(y, (0, 1)).all():
+        return None
+    (p,) = r.parameters()
+    if (eta := _probit_index(p)) is None:
+        return None
+    nothing, ones = Rows.join(r.graph, []), r.graph(np.ones(y.size))
+    return censored_term(r, seen=nothing, gap=eta * (2 * y - 1), sd=ones, entries=np.arange(y.size))
+
+
+def predictive(r: Reader) -> Recipe:
+    """For any p, be it a probit or not."""
+    (p,), z = r.parameters(), r.leaves(0.0)
+    uniform = (z * math.sqrt(0.5)).apply(ops.ERFC) * 0.5
+    return Recipe.from_normals(logical_not(p.apply(ops.LE, uniform)), z)
+
+
+def _probit_index(p: Expr) -> Expr | None:
+    """The η with p = Φ(η). However Φ is spelled, it is erfc(-η / √2) / 2 in the graph."""
+    below = Expr(p.graph, p.graph.ancestors(p))
+    atoms = below[below.op == ops.ERFC]
+    try:
+        form = affine(p, atoms)
+    except Nonlinear:
+        return None
+    one_each = np.array_equal(form.row, np.arange(p.size))
+    if one_each and (form.coefficient.value == 0.5).all() and (form.offset.value == 0).all():
+        return atoms[form.column].a * -math.sqrt(2)
+    return None

@@ -1,0 +1,16 @@
+"""Every distribution that is read as one term, under the very class of its operation."""
+
+from pymc_latent.augmentations.table import AUGMENTATIONS
+from pymc_latent.reading import factors, multivariate
+from pymc_latent.terms.families import Family
+from pymc_latent.terms.reader import Law
+
+LAWS: dict[type, Law] = {
+    Family.NORMAL.value: Law(factors.normal, factors.normal_predictive),
+    Family.LOG_NORMAL.value: Law(factors.log_normal),
+    Family.FLAT.value: Law(factors.flat),
+    Family.GAP.value: Law(factors.flat),
+    Family.CATEGORICAL.value: Law(factors.categorical),
+    Family.MV_NORMAL.value: Law(multivariate.read, multivariate.predictive),
+    **AUGMENTATIONS,
+}

@@ -1,0 +1,99 @@
+"""Reads a multivariate normal as scalar rows: each coordinate, given the ones before it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_latent import limits
+from pymc_latent._compat import MatrixInverse
+from pymc_latent.graph.algebra import ldl, solve_unit_lower
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Mask
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.auxiliary import Recipe
+from pymc_latent.terms.density import Rows
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import Term, Vectors
+
+
+@dataclass(frozen=True)
+class VectorNormal:
+    """The parameters of a multivariate normal. The matrix is its covariance, or else its precision."""
+
+    mean: Expr  # (..., p)
+    matrix: Expr  # (..., p, p)
+    is_precision: bool
+
+    @staticmethod
+    def of(r: Reader) -> "VectorNormal":
+        """PyMC stores a precision as the inverse of it, perhaps under new leading axes."""
+        mean, covariance = r.dist.owner.op.dist_params(r.dist.owner)
+        inner = covariance
+        while inner.owner and getattr(inner.owner.op, "is_left_expand_dims", False):
+            inner = inner.owner.inputs[0]
+        inverted = bool(inner.owner) and type(getattr(inner.owner.op, "core_op", inner.owner.op)) is MatrixInverse
+        matrix = inner.owner.inputs[0] if inverted else covariance
+        return VectorNormal(r.translator.expr(mean), r.translator.expr(matrix), inverted)
+
+    def at(self, value: Expr) -> Vectors:
+        return Vectors.of(value - self.mean, self.matrix, self.is_precision)
+
+
+def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr]:
+    """Residuals and variances (..., p) of each coordinate given the ones before it.
+
+    For a covariance L D L' they are L⁻¹ r and D. For a precision they are L' r and 1 / D, in reversed order.
+    """
+    if not is_precision:
+        lower, pivots = ldl(matrix)
+        return solve_unit_lower(lower, residual), pivots
+    lower, pivots = ldl(matrix[..., ::-1, ::-1])
+    backwards = (lower.transposed @ residual[..., ::-1, None])[..., 0]
+    return backwards[..., ::-1], 1 / pivots[..., ::-1]
+
+
+def _whiten_hidden_last(vectors: Vectors, hidden: Mask) -> tuple[Expr, Expr]:
+    """`whiten`, with each vector's hidden coordinates taken after its others. Shapes are (N, p)."""
+    residual, variance = vectors.residual.copy(), vectors.residual.copy()
+    shared = len(vectors.matrix.ids) == 1
+    patterns, pattern_of = np.unique(hidden, axis=0, return_inverse=True)
+    for k, pattern in enumerate(patterns):
+        members = np.flatnonzero(pattern_of.ravel() == k)
+        order = np.argsort(pattern, kind="stable")  # (p,), the seen coordinates first
+        cells = np.ix_(members, order)
+        matrix = vectors.matrix if shared else vectors.matrix[members]
+        white, pivots = whiten(vectors.residual[cells], matrix[:, order[:, None], order], vectors.is_precision)
+        residual.ids[cells], variance.ids[cells] = white.ids, pivots.ids
+    return residual, variance
+
+
+def read(r: Reader) -> Term | None:
+    if r.whole.shape[-1] > limits.MATRIX.most:
+        return None
+    vectors = VectorNormal.of(r).at(r.whole)
+    selected = np.zeros(r.whole.shape, bool)
+    selected[r.select] = True
+    selected, seen = (mask.reshape(vectors.residual.shape) for mask in (selected, r.whole.known))  # (N, p)
+    residual, variance = _whiten_hidden_last(vectors, ~seen)
+    rows = Rows(residual[selected], variance[selected])
+    if rows.identities.any() and not seen.any():
+        return None  # too nearly singular to whiten; only a path or an observation can keep an identity
+    # Where a vector is partly missing, the observed part answers for the whole of it.
+    answers = r.select is ... or (selected & seen).any()
+    return r.gaussian(rows, vectors=[vectors] if answers else [], exact=bool(rows.identities.any()))
+
+
+def predictive(r: Reader) -> Recipe | None:
+    """Each hidden coordinate in turn is its conditional mean plus noise."""
+    if (p := r.whole.shape[-1]) > limits.MATRIX.most:
+        return None
+    law, z = VectorNormal.of(r), r.leaves(0.0)
+    value = r.whole.reshape((-1, p)).copy()  # (N, p)
+    hidden = ~value.known
+    noise = value.replaced(hidden, z)
+    for j in np.flatnonzero(hidden.any(axis=0)):
+        at = hidden[:, j]
+        value.ids[at, j] = ops.ZERO  # which makes its residual minus its conditional mean
+        residual, variance = _whiten_hidden_last(law.at(value.reshape(r.whole.shape)), hidden)
+        value.ids[at, j] = (variance[at, j].sqrt() * noise[at, j] - residual[at, j]).ids
+    return Recipe.from_normals(value[hidden], z)

@@ -1,0 +1,124 @@
+"""Reads paths x (..., n, m) of m states, whose start and steps are multivariate normal and may be singular."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_latent.distributions.state_path import state_path_parameters
+from pymc_latent.graph.algebra import ldl, solve_unit_lower
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.reading.multivariate import VectorNormal, whiten
+from pymc_latent.terms.density import Rows
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import Term, Transition, Vectors
+
+
+def concatenate(parts: list[Expr], axis: int) -> Expr:
+    return Expr(parts[0].graph, np.concatenate([part.ids for part in parts], axis=axis))
+
+
+class _Shocks:
+    """The residuals (..., times, m) of a stretch of a path, with covariance L D L'.
+
+    `matrix` (..., times, m, m) is that covariance or its inverse, and its leading axes broadcast.
+    """
+
+    def __init__(self, residual: Expr, matrix: Expr, is_precision: bool = False) -> None:
+        self.residual, self.matrix, self.is_precision = residual, matrix, is_precision
+        self.loading, self.variances = self._factorise()
+        # A variance that vanishes at a generic point vanishes everywhere, or the model is refused.
+        vanishes = State(matrix.graph).evaluate(self.variances) == 0
+        self.noise = self.variances.replaced(vanishes, matrix.graph(0.0))
+
+    def _factorise(self) -> tuple[Expr, Expr]:
+        """L (..., m, m) and D (..., m)."""
+        if not self.is_precision:
+            return ldl(self.matrix, singular=True)
+        identity = self.matrix.graph(np.eye(self.matrix.shape[-1]))
+        columns, variances = whiten(identity, self.matrix[..., None, :, :], is_precision=True)  # those of L⁻¹
+        return solve_unit_lower(columns.transposed[..., None, :, :], identity).transposed, variances[..., 0, :]
+
+    def rows(self) -> Rows:
+        """L⁻¹ residual ~ N(0, D)."""
+        return Rows.of(solve_unit_lower(self.loading, self.residual), self.noise)
+
+    def vectors(self) -> list[Vectors]:
+        """The normal of the states that have noise, if any do."""
+        noisy = np.flatnonzero((self.matrix.ids != ops.ZERO).reshape(-1, self.matrix.shape[-1]).any(axis=0))
+        if not noisy.size or not self.residual.size:
+            return []
+        return [Vectors.of(self.residual[..., noisy], self.matrix[..., noisy[:, None], noisy], self.is_precision)]
+
+    @property
+    def kinds(self) -> int:
+        """How many covariances there are."""
+        return self.noise.size // self.noise.shape[-1]
+
+    def kind(self) -> Ids:
+        """Which of them each residual has, (..., times)."""
+        return np.broadcast_to(np.arange(self.kinds).reshape(self.noise.shape[:-1]), self.residual.shape[:-1])
+
+
+def state_path(r: Reader) -> list[Term]:
+    """x[0] ~ N(a, P), and x[t] ~ N(c + G x[t - 1], R W R')."""
+    c, G, R, W, a, P = map(r.translator.expr, state_path_parameters(r.dist.owner))
+    c, a = (_compact(vector, core=1) for vector in (c, a))
+    G, R, W, P = (_compact(matrix, core=2) for matrix in (G, R, W, P))
+    x = r.whole[..., None] if r.dist.owner.op.scalar else r.whole
+    start = _Shocks((x[..., 0, :] - a)[..., None, :], P[..., None, :, :])
+    steps = _Shocks(x[..., 1:, :] - c - (G @ x[..., :-1, :, None])[..., 0], R @ W @ R.transposed)
+    return [_path_term(r, x, start, steps)]
+
+
+def vector_walk(r: Reader) -> list[Term]:
+    """x[0] and each x[t] - x[t - 1] are multivariate normal."""
+    x, (init, innovation) = r.whole, r.dist.owner.inputs[:2]
+    first, later = (_timeless(r.at(dist, x[..., 0, :])) for dist in (init, innovation))
+    start = _Shocks(x[..., :1, :] - first.mean[..., None, :], first.matrix[..., None, :, :], first.is_precision)
+    moves = x[..., 1:, :] - x[..., :-1, :]
+    steps = _Shocks(moves - later.mean[..., None, :], later.matrix[..., None, :, :], later.is_precision)
+    return [_path_term(r, x, start, steps)]
+
+
+def _timeless(r: Reader) -> VectorNormal:
+    """The law of a walk's start or steps, less the first axis of length one that PyMC adds for time."""
+    law = VectorNormal.of(r)
+    mean, matrix = law.mean, law.matrix
+    mean = mean.broadcast(r.whole.shape) if mean.size > mean.shape[-1] else mean.ravel()
+    matrix = matrix[0] if matrix.size > matrix.shape[-1] ** 2 else matrix.reshape(matrix.shape[-2:])
+    return replace(law, mean=mean, matrix=matrix)
+
+
+def _compact(x: Expr, core: int) -> Expr:
+    """Shrink to length one each leading axis along which nothing changes."""
+    for axis in range(len(x.shape) - core):
+        first = x.ids.take([0], axis) if x.shape[axis] else x.ids
+        x = Expr(x.graph, first) if (x.ids == first).all() else x
+    return x
+
+
+def _path_term(r: Reader, x: Expr, start: _Shocks, steps: _Shocks) -> Term:
+    rows = Rows.join(r.graph, [start.rows(), steps.rows()])
+    term = r.gaussian(rows, vectors=[*start.vectors(), *steps.vectors()])
+    return replace(term, transition=_transition(x, start, steps))
+
+
+def _transition(x: Expr, start: _Shocks, steps: _Shocks) -> Transition:
+    *batch, n, m = x.shape
+    both = (start, steps)
+    residual = concatenate([part.residual.broadcast((*batch, *part.residual.shape[-2:])) for part in both], -2)
+    kind = np.concatenate([start.kind(), start.kinds + steps.kind()], axis=-1)  # (..., n)
+    loading = concatenate([part.loading.reshape((-1, m, m)) for part in both], 0)  # (kinds, m, m)
+    noise = concatenate([part.noise.reshape((-1, m)) for part in both], 0)  # (kinds, m)
+    return Transition(
+        value=x.reshape((-1, n, m)),
+        residual=residual.reshape((-1, n, m)),
+        kind=kind.reshape(-1, n),
+        loading=loading,
+        noise=noise,
+        covariance=(loading * noise[:, None, :]) @ loading.transposed,
+        shock_variances=x.graph.join(part.variances for part in both),
+    )
