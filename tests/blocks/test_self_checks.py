@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_latent as pml
-from pymc_latent.augmentations import censoring
+from pymc_latent.augmentations import censoring, laplace
 from pymc_latent.blocks import scales as scale_blocks
 from pymc_latent.blocks import sites as site_blocks
 from pymc_latent.blocks.gaussian import block as gaussian_block
@@ -41,6 +41,16 @@ def textbook():
         pm.Potential("limit", pt.switch(z <= 0.5, 0, -np.inf))
         pm.MvNormal("v", np.zeros(2), pml.InverseWishart("S", 4, np.eye(2)), observed=np.eye(2))
     return model
+
+
+def lasso():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Laplace("beta", 0, 0.5, shape=2), 1, observed=[0.1, 2.0])
+    return model
+
+
+def stretch_distance(scale):
+    scale.distance = scale.distance * 1.001
 
 
 def shift_mean(block):
@@ -101,6 +111,12 @@ FAULTS = {
         pml.SingleSite,
         ["level"],
         lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+    ),
+    "Laplace distance": (
+        lasso,
+        pml.ConjugateNormal,
+        ["beta"],
+        lambda m: after_init(m, laplace.LaplaceScale, stretch_distance),
     ),
     "censored side": (
         CASES["tobit_mroz"],

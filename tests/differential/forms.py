@@ -166,8 +166,8 @@ AT_LIMITS = {
     "pm.Normal('k', h + design @ pm.Normal('g', shape=k), 1, observed=np.arange(5.0))",
     "lags": "h = pm.AR('h', pm.Normal('g', 0, 0.3, shape=k), init_dist=pm.Normal.dist(shape=k), shape=9)\n"
     "pm.Normal('k', h, 1, observed=np.sin(np.arange(9)))",
-    "parameters": "pm.Normal('k', pm.Laplace('g', 0, 1, shape=k), 1, observed=np.sin(np.arange(k)))",
-    "without gradient": "g = pm.Laplace('g', 0, 1, shape=k)\n"
+    "parameters": "pm.Normal('k', pm.Logistic('g', 0, 1, shape=k), 1, observed=np.sin(np.arange(k)))",
+    "without gradient": "g = pm.Logistic('g', 0, 1, shape=k)\n"
     "pml.KalmanLikelihood('k', 0.5, 1.0, 1.0, 1.0, A=g.mean(), observed=np.arange(4.0))",
     "integrated": "g = pm.Normal('g', 0, pm.HalfNormal('s'), shape=k)\n"
     "pm.Normal('k', g, 1, observed=np.sin(np.arange(k)))",

@@ -32,6 +32,18 @@ def student_regression():
     return model
 
 
+def laplace_regression():
+    with pm.Model() as model:
+        b = pm.Laplace("b", 0, pm.Gamma("scale", 4, 5), shape=2)
+        pm.Laplace("y", X @ b, pt.sqrt(pm.InverseGamma("s2", 3, 2)))
+    return model
+
+
+def laplace_prior(rng):
+    scale = rng.gamma(4) / 5
+    return {"scale": scale, "b": rng.laplace(0, scale, 2), "s2": inverse_gamma(rng, 3, 2)}
+
+
 def bounded_regression():
     with pm.Model() as model:
         b = pm.TruncatedNormal("b", 0, 1, lower=0, upper=[1, np.inf], shape=2)
@@ -169,6 +181,12 @@ CASES = {
             pml.ConjugateVariance([m["s2"]], m),
         ],
         ("ConjugateNormal", "CompiledMetropolis", "ConjugateVariance"),
+    ),
+    "Laplace regression": Case(
+        laplace_regression,
+        laplace_prior,
+        lambda rng, scale, b, s2: rng.laplace(X @ b, s2**0.5),
+        expected=("ConjugateNormal", "ConjugateVariance", "CompiledMetropolis"),
     ),
     "bounded regression": Case(
         bounded_regression,

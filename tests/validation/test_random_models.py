@@ -24,7 +24,7 @@ COEFFICIENTS = [
     lambda s: pm.Normal("b", s, 1),
     lambda s: pm.StudentT("b", nu=4, mu=0, sigma=1),
     lambda s: pm.TruncatedNormal("b", 0, pt.sqrt(s), lower=-1),
-    lambda s: pm.Laplace("b", 0, 1),
+    lambda s: pm.Logistic("b", 0, 1),
     lambda s: pm.Flat("b"),
 ]
 SCALES = [lambda: pm.InverseGamma("s", 3, 2), lambda: pm.Gamma("s", 3, 2), lambda: pm.HalfNormal("s", 1)]

@@ -1,0 +1,73 @@
+"""The Laplace distribution as a normal with a private scale (Andrews and Mallows 1974; Park and Casella 2008).
+
+    r | t ~ N(0, b² t),   t ~ Exponential(rate 1/2).
+
+With a = |r| / b, the density of t given r is exp(-(t - a)² / 2t) / √(2πt): 1/t is inverse Gaussian.
+"""
+
+from dataclasses import dataclass
+
+from pymc_latent.graph import stable
+from pymc_latent.graph.actions import Action
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.rules import where
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.auxiliary import Auxiliary, Entries, Recipe
+from pymc_latent.terms.density import Density, Rows
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import GaussianForm, Term
+
+
+@dataclass(eq=False)
+class LaplaceScale(Auxiliary):
+    """The t. Their prior has no parameter, so nothing is frozen."""
+
+    distance: Expr  # a
+    conditional: Recipe
+    marginal: Entries
+    words = "Laplace scales"
+
+    @property
+    def parameters(self) -> Expr:
+        return self.distance
+
+    def redraw(self) -> list[Action]:
+        return self.conditional.draw(self.leaves)
+
+    def excess(self) -> Expr:
+        t = self.leaves
+        log_prior = (t * -0.5).sum() + t.size * t.graph(0.5).log()
+        return log_prior - Rows(t - self.distance, t).total()
+
+    def entries(self) -> Entries:
+        return self.marginal
+
+
+def read(r: Reader) -> Term:
+    mean, b = r.parameters()
+    residual, square = r.value - mean, b.apply(ops.VARIANCE)
+    a = stable.divide(residual.apply(ops.ABS), b)
+    log_height = r.graph(0.5).log() - stable.log(b)
+    t = r.leaves(1.0)
+    scale = LaplaceScale(t, a, _conditional(r, a), Entries(log_height - a, residual, 2 * square))
+    return Term(r.source, Density.of(r.graph, log_height, -a), GaussianForm(Rows(residual, square * t), scale))
+
+
+def _conditional(r: Reader, a: Expr) -> Recipe:
+    """(t - a)² / t is χ²(1), so draw that and choose one of the two roots (Michael, Schucany and Haas 1976).
+
+    Nothing is subtracted, squared or divided by a, so the draw is exact from a = 0 to the largest number.
+    """
+    z, exponential = r.leaves(1.0), r.leaves(1.0)
+    y = z * z
+    larger = a + y * 0.5 + z.apply(ops.ABS) * (a + y * 0.25).sqrt()
+    ratio = a / larger  # the product of the roots is a²
+    keep = ratio.apply(ops.LOG1P).apply(ops.LE, exponential)  # with probability 1 / (1 + ratio)
+    return Recipe(where(keep, larger, a * ratio), normals=z, gammas=exponential, shape=r.spread(r.graph(1.0)))
+
+
+def predictive(r: Reader) -> Recipe:
+    mean, b = r.parameters()
+    z, exponential = r.leaves(0.0), r.leaves(1.0)
+    value = mean + b * (2 * exponential).sqrt() * z
+    return Recipe(value, normals=z, gammas=exponential, shape=r.spread(r.graph(1.0)))
