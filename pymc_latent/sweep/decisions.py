@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.metropolis import metropolis
 from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
-from pymc_latent.sweep.program import Action, index
 
 _FEWEST_MOVES = 4  # in a sweep, on more than one scalar
 

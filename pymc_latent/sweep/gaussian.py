@@ -8,6 +8,7 @@ import numpy as np
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
+from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.bounded_gaussian import Anchor, DrawBounded
@@ -21,7 +22,7 @@ from pymc_latent.kernels.filters.system import Sparse, System, TransitionMatrix
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.runtime.frame import Frame, Index
 from pymc_latent.sweep.decisions import decide, move_parameters
-from pymc_latent.sweep.program import Action, Update, copy, index, new_witnesses
+from pymc_latent.sweep.program import Update, new_witnesses
 
 
 def _unsigned(ids: Ids) -> Index:

@@ -5,44 +5,21 @@ has changed. An auxiliary is treated alike: an update that does not condition on
 it is redrawn when it is next read. So no order of steps can use a stale one.
 """
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
 from pymc_latent.kernels.draws.witnesses import Witnesses
-from pymc_latent.kernels.expression.tape import Copy
-from pymc_latent.kernels.runtime.frame import Frame, Index
+from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.term import Auxiliary, Exceedance, Missing, Scale
+from pymc_latent.terms.auxiliary import Auxiliary
 
 _WITNESSES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
 _AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's evaluation is slow
-
-
-def index(expr: Expr) -> Index:
-    """The node numbers, as kernels take them."""
-    return np.ascontiguousarray(expr.ids, dtype=np.uint32)
-
-
-@dataclass
-class Action:
-    """Kernels that read some nodes and write some leaves, conditioning on the auxiliaries in `keeps`."""
-
-    frames: list[Frame]
-    reads: Expr
-    writes: Expr
-    keeps: Collection[Auxiliary] = ()
-    label: str = field(default="", kw_only=True)
-    witnesses: Witnesses | None = field(default=None, kw_only=True)  # of proposals that it finds impossible
-
-    @property
-    def rejected(self) -> Expr:
-        """The leaf that counts those proposals, if it makes any."""
-        return Expr(self.writes.graph, [self.witnesses.rejected] if self.witnesses else [])
 
 
 @dataclass(frozen=True)
@@ -70,36 +47,6 @@ def new_witnesses(structure: Structure, sides: int = 2) -> Witnesses:
     return Witnesses(leaves=index(leaves), points=points, events=np.zeros(1), rejected=int(rejected.ids))
 
 
-def copy(source: Expr, target: Expr) -> Action:
-    return Action([Copy(source=index(source.ravel()), target=index(target.ravel()))], source, target)
-
-
-def draw_normal(leaves: Expr, mean: Expr, sd: Expr, lower: Expr, upper: Expr) -> Action:
-    inputs = leaves.graph.join(x.broadcast(leaves.shape) for x in (mean, sd, lower, upper)).reshape((4, -1))
-    nodes = index(inputs)
-    frame = DrawNormal(leaves=index(leaves), mean=nodes[0], sd=nodes[1], lower=nodes[2], upper=nodes[3])
-    return Action([frame], inputs, leaves)
-
-
-def draw_gamma(leaves: Expr, shape: Expr, rate: Expr, inverse: bool = False) -> Action:
-    frame = DrawGamma(leaves=index(leaves), shape=index(shape), rate=index(rate), inverse=inverse)
-    return Action([frame], leaves.graph.join([shape, rate]), leaves)
-
-
-def redraw(auxiliary: Auxiliary) -> list[Action]:
-    """Draw an auxiliary from its conditional law."""
-    leaves, graph = auxiliary.leaves, auxiliary.leaves.graph
-    if isinstance(auxiliary, Scale):
-        return [draw_gamma(leaves, auxiliary.shape, auxiliary.rate)]
-    if isinstance(auxiliary, Exceedance):
-        frame = DrawExceedance(leaves=index(leaves), mean=index(auxiliary.mean), sd=index(auxiliary.sd))
-        return [Action([frame], auxiliary.parameters, leaves)]
-    law = auxiliary.predictive
-    actions = [draw_normal(law.normals, *map(graph, (0.0, 1.0, -np.inf, np.inf)))]
-    actions += [draw_gamma(law.scales, law.shape, law.shape)] if law.scales.size else []
-    return [*actions, copy(law.value, leaves)]
-
-
 class Program:
     """The kernels of a list of actions, and the label of the action that each belongs to.
 
@@ -110,7 +57,7 @@ class Program:
         self.structure, self._graph = structure, structure.graph
         self.witnesses = [*{id(a.witnesses.points): a.witnesses for a in actions if a.witnesses}.values()]
         private = [term.auxiliary for term in structure.terms if term.auxiliary]
-        self._draws = {auxiliary: redraw(auxiliary) for auxiliary in [*private, *structure.missing.values()]}
+        self._draws = {auxiliary: auxiliary.redraw() for auxiliary in [*private, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)
         self.prelude: list[Frame] = []
         for _ in range(1 + cyclic):
@@ -120,7 +67,8 @@ class Program:
             self._invalid: list[Auxiliary] = list(private)
             for action in actions:
                 self._add(action, action.label)
-            for missing in [auxiliary for auxiliary in self._invalid if isinstance(auxiliary, Missing)]:
+            # A private auxiliary can wait until it is read, but missing data are a part of the draw.
+            for missing in [auxiliary for auxiliary in self._invalid if auxiliary not in private]:
                 self._redraw(missing, "The draw of missing data")
 
     def _redraw(self, auxiliary: Auxiliary, label: str) -> None:

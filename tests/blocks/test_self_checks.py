@@ -8,10 +8,10 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_latent as pml
+from pymc_latent.augmentations import censoring, laplace
 from pymc_latent.blocks import scales as scale_blocks
 from pymc_latent.blocks import sites as site_blocks
 from pymc_latent.blocks.gaussian import component, rows, state_space
-from pymc_latent.reading import factors
 from pymc_latent.terms.density import Rows
 from tests.support.checks import steps_of
 from tests.support.references import CASES, oil_returns, volatility
@@ -40,6 +40,16 @@ def textbook():
         pm.Potential("limit", pt.switch(z <= 0.5, 0, -np.inf))
         pm.MvNormal("v", np.zeros(2), pml.InverseWishart("S", 4, np.eye(2)), observed=np.eye(2))
     return model
+
+
+def lasso():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Laplace("beta", 0, 0.5, shape=2), 1, observed=[0.1, 2.0])
+    return model
+
+
+def stretch_distance(scale):
+    scale.distance = scale.distance * 1.001
 
 
 def shift_mean(block):
@@ -101,12 +111,18 @@ FAULTS = {
         ["level"],
         lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
     ),
+    "Laplace distance": (
+        lasso,
+        pml.ConjugateNormal,
+        ["beta"],
+        lambda m: after_init(m, laplace.LaplaceScale, stretch_distance),
+    ),
     "censored side": (
         CASES["tobit_mroz"],
         pml.ConjugateNormal,
         ["beta"],
         lambda m: m.setattr(
-            factors, "Exceedance", lambda leaves, mean, *rest, make=factors.Exceedance: make(leaves, -mean, *rest)
+            censoring, "Exceedance", lambda leaves, mean, *rest, make=censoring.Exceedance: make(leaves, -mean, *rest)
         ),
     ),
 }
