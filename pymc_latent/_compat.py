@@ -24,6 +24,7 @@ from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import get_default_varnames, get_random_generator
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
@@ -86,17 +87,26 @@ def symbolic_shape(rv: Any) -> list[Any]:
     return [pt.as_tensor(length) for length in constant_fold(tuple(rv.shape), raise_not_constant=False)]
 
 
-def untransformed_log_densities(model: Any, values: Mapping[Any, Any]) -> dict[Any, Any]:
-    """PyMC's own log-density of each variable and potential, with `values` standing for the free variables."""
+def untransformed_log_densities(
+    model: Any, values: Mapping[Any, Any], sources: Sequence[Any] | None = None
+) -> dict[Any, Any]:
+    """PyMC's own log-density of some or all variables and potentials, with `values` for the free variables."""
+    sources = [*model.basic_RVs, *model.potentials] if sources is None else sources
+    rvs, potentials = ([s for s in sources if (s in model.rvs_to_values) == random] for random in (True, False))
     # Equal data can be one object, and each density needs a key of its own.
-    everything = dict(values) | {rv: model.rvs_to_values[rv].copy() for rv in model.observed_RVs}
-    by_value = conditional_logp(everything, warn_rvs=False)
-    densities = {rv: by_value[value] for rv, value in everything.items()}
-    return densities | dict(zip(model.potentials, in_terms_of(model, values, model.potentials), strict=True))
+    own = [values[rv] if rv in values else model.rvs_to_values[rv].copy() for rv in rvs]
+    others = model.rvs_to_values.keys() - rvs
+    parents = {v: values.get(v, model.rvs_to_values[v]) for v in ancestors(rvs, blockers=others) if v in others}
+    detached = clone_replace(rvs, parents, rebuild_strict=False) if parents else rvs
+    by_value = conditional_logp(dict(zip(detached, own, strict=True)), warn_rvs=False) if rvs else {}
+    densities = {rv: by_value[value] for rv, value in zip(rvs, own, strict=True)}
+    return densities | dict(zip(potentials, in_terms_of(model, values, potentials), strict=True))
 
 
 def in_terms_of(model: Any, values: Mapping[Any, Any], expressions: Sequence[Any]) -> list[Any]:
     """Expressions with `values` in place of the free variables, and the data in place of the observed ones."""
+    if not expressions:
+        return []
     everything = dict(values) | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
     return replace_rvs_by_values(list(expressions), rvs_to_values=everything)
 

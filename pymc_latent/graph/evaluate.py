@@ -74,7 +74,7 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
 def _runs(graph: Graph, ids: Ids) -> Ids:
     """Cut nodes into the rows of a `Tape`: consecutive nodes of one batch, whose operands lie alike."""
     nodes = graph.nodes
-    apart = (np.diff(ids) != 1) | (np.diff(np.searchsorted(graph.batches, ids, side="right")) != 0)
+    apart = (np.diff(ids) != 1) | (np.diff(graph.batch[ids]) != 0)
     strides = [np.diff(operand[ids].astype(np.int64)) for operand in (nodes.a, nodes.b)]
     stretch = _regular_stretches(strides, ~apart & CHEAP[nodes.op[ids[1:]]])
     first = np.r_[0, np.flatnonzero(apart | (np.diff(stretch) != 0)) + 1]

@@ -55,7 +55,7 @@ class Graph:
         self.nodes = Nodes(value=np.zeros(0), size=np.zeros(1, np.int64), **arrays)
         self.calls: dict[int, Call] = {}
         self.matrices: dict[int, Floats] = {}  # by the VECTOR node that each multiplies
-        self.batches: list[int] = []  # where each set of mutually independent nodes starts
+        self.batch = np.zeros(0, np.uint32)  # for each node, the first of the independent nodes that came with it
         self._edges = 0
         self._table = np.zeros(1, np.uint32)
         self.constant([0.0, 1.0])
@@ -168,7 +168,7 @@ class Graph:
 
     def in_batches(self, ids: Ids) -> Iterator["Expr"]:
         """Some computed nodes, given in order, in groups that share an operation and do not read each other."""
-        batch = np.searchsorted(self.batches, ids, side="right")
+        batch = self.batch[ids]
         for group in np.split(ids, np.flatnonzero(np.diff(batch)) + 1) if ids.size else []:
             yield Expr(self, group)
 
@@ -177,10 +177,12 @@ class Graph:
         self.nodes.traits[leaves.ids] = NON_NEGATIVE
 
     def _reserve(self, count: int) -> None:
-        self.batches.append(len(self))
         if (needed := len(self) + count + 1) > self.nodes.op.size:
             for name in ("op", "a", "b", "value", "traits"):
                 setattr(self.nodes, name, _grown(getattr(self.nodes, name), needed * 3 // 2 + 4096))
+        if self.batch.size < self.nodes.op.size:
+            self.batch = _grown(self.batch, self.nodes.op.size)
+        self.batch[len(self) : needed] = len(self)
         if needed * 3 // 2 > self._table.size:
             self._table = np.zeros(2 ** (needed * 2 + 8192).bit_length(), np.uint32)
             self._run_intern(CONST, _NO_IDS, _NO_IDS, _NO_VALUES, _NO_IDS)

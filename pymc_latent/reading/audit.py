@@ -19,6 +19,7 @@ _DETERMINISTIC_ERROR = 1e-5  # relative: PyMC computes some constants in single 
 # That is generous, since PyMC cannot integrate a Gaussian block out as the proposal may have.
 _WITHIN_REACH = 30.0
 _WITHIN_REACH_AT_BOUND = 10.0  # the same for one that rounded onto a bound, which is never more than 37 away
+_TAIL = -5.0  # a log-probability above this has lost nothing to rounding
 _ROUNDING = 4 * np.finfo(float).eps  # of a probability that is computed as a difference from one
 
 
@@ -41,8 +42,8 @@ def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dic
             parts[source] = np.ravel(state.evaluate(structure.exact[source].total()))
         for term in structure.terms_of.get(source, ()):
             theirs = parts[source]
-            if term.entries is not None and term.entries.size and term.entries.max() < theirs.size:
-                ours = state.evaluate(term.density.other)
+            if term.entries is not None and term.entries.max(initial=0) < theirs.size and (theirs < _TAIL).any():
+                ours = state.evaluate(term.density.other[: term.entries.size])
                 rounded = rounds_off(ours, theirs[term.entries])
                 theirs[term.entries[rounded]] = ours[rounded]
     return parts

@@ -4,8 +4,9 @@ PyMC's graph is rewritten as `model.compile_logp()` rewrites it, and is then run
 so nothing is compiled.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import REWRITING_PYTHON, default_transform, in_terms_of, untransformed_log_densities
 
-Point = Mapping[Any, np.ndarray]  # the untransformed value of each free variable
+Point = Callable[[Any], np.ndarray]  # gives the untransformed value of a free variable
+_TOGETHER = 12  # variables whose graphs are built and rewritten at once: the time grows faster than their number
 
 
 class Judge:
@@ -30,8 +32,11 @@ class Judge:
     def __init__(self, model: Any) -> None:
         self._model = model
         self.values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
-        self.logps = untransformed_log_densities(model, self.values)
-        self._outputs: dict[tuple[Any, ...], _Rewritten] = {}
+        self._groups = _in_groups([*model.basic_RVs, *model.potentials])
+        self.logps: dict[Any, Any] = {}
+        for group in dict.fromkeys(self._groups.values()):
+            self.logps |= untransformed_log_densities(model, self.values, group)
+        self._rewritten: dict[tuple[Any, ...], _Rewritten] = {}
 
     @cached_property
     def _targets(self) -> dict[Any, Any]:
@@ -44,10 +49,6 @@ class Judge:
                 (image,) = in_terms_of(self._model, self.values, [transform.forward(value, *rv.owner.inputs)])
                 targets[rv] = pt.switch(pt.isnan(image).any(), -np.inf, targets[rv])
         return targets
-
-    @cached_property
-    def _densities(self) -> "_Rewritten":
-        return _Rewritten(self.values, self._targets)
 
     @cached_property
     def _entries(self) -> dict[Any, list[Any]]:
@@ -65,14 +66,34 @@ class Judge:
 
     def densities(self, point: Point, sources: Iterable[Any]) -> dict[Any, np.ndarray]:
         """The log-density of each source, entry by entry."""
-        return self._densities.evaluate(point, tuple(sources))
+        wanted: dict[tuple[Any, ...], list[Any]] = {}
+        for source in sources:
+            wanted.setdefault(self._groups[source], []).append(source)
+        parts: dict[Any, np.ndarray] = {}
+        for group, some in wanted.items():
+            if group not in self._rewritten:
+                self._rewritten[group] = _Rewritten(self.values, {source: self._targets[source] for source in group})
+            parts |= self._rewritten[group].evaluate(point, tuple(some))
+        return parts
 
     def deterministics(self, point: Point, variables: Sequence[Any]) -> dict[Any, np.ndarray]:
-        key = tuple(variables)
-        if key not in self._outputs:
-            graphs = in_terms_of(self._model, self.values, variables)
-            self._outputs[key] = _Rewritten(self.values, dict(zip(variables, graphs, strict=True)))
-        return self._outputs[key].evaluate(point, key)
+        parts: dict[Any, np.ndarray] = {}
+        for group in dict.fromkeys(_in_groups(variables).values()):
+            if group not in self._rewritten:
+                graphs = in_terms_of(self._model, self.values, group)
+                self._rewritten[group] = _Rewritten(self.values, dict(zip(group, graphs, strict=True)))
+            parts |= self._rewritten[group].evaluate(point, group)
+        return parts
+
+
+def _in_groups(variables: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
+    """The group of each. The outputs of one operation, as are the parts of a partly observed variable, share one."""
+    by_node: dict[Any, list[Any]] = {}
+    for variable in variables:
+        by_node.setdefault(variable.owner or variable, []).append(variable)
+    nodes = list(by_node.values())
+    groups = [tuple(chain(*nodes[first : first + _TOGETHER])) for first in range(0, len(nodes), _TOGETHER)]
+    return {variable: group for group in groups for variable in group}
 
 
 class _Rewritten:
@@ -80,6 +101,8 @@ class _Rewritten:
 
     def __init__(self, inputs: dict[Any, Any], outputs: dict[Any, Any]) -> None:
         graphs = list(outputs.values())
+        needed = set(ancestors(graphs))
+        inputs = {rv: value for rv, value in inputs.items() if value in needed}
         roots = [*inputs.values(), *(v for v in ancestors(graphs) if isinstance(v, SharedVariable))]
         copies = clone_get_equiv(roots, graphs, copy_inputs=False, copy_orphans=False, clone_inner_graphs=True)
         graph = FunctionGraph(roots, [copies.get(output, output) for output in graphs], clone=False)
@@ -100,7 +123,7 @@ class _Rewritten:
         used, function = self._functions[keys]
         try:
             with np.errstate(all="ignore"):
-                results = function(*(np.asarray(point[rv]).astype(rv.dtype) for rv in used))
+                results = function(*(np.asarray(point(rv)).astype(rv.dtype) for rv in used))
         except Exception:
             results = [np.nan] * len(keys)
         return {key: np.ravel(result).astype(np.float64) for key, result in zip(keys, results, strict=True)}

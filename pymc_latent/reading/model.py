@@ -13,17 +13,18 @@ from pymc_latent._compat import imputed_variables, starting_expressions, startin
 from pymc_latent.augmentations.missing import Missing
 from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Floats, Graph
-from pymc_latent.graph.indices import Mask
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.graph.translate import Translator, require_real
 from pymc_latent.reading.factors import bounded_prior
-from pymc_latent.reading.judge import Judge
+from pymc_latent.reading.judge import Judge, Point
 from pymc_latent.reading.laws import LAWS
 from pymc_latent.reading.processes import PROCESSES
 from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
 from pymc_latent.reading.snapshot import Snapshot
 from pymc_latent.reading.statistics import with_statistics
 from pymc_latent.reading.variables import disperse, read_variable
+from pymc_latent.terms.checks import split_checks
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader, first_position
@@ -63,10 +64,8 @@ class Structure:
     def __init__(self, model: Any, reloadable: Sequence[Any] = (), entrywise: bool = False) -> None:
         self.model, self.graph, self.judge = model, Graph(), Judge(model)
         self._snapshot = Snapshot(model, self.judge.logps.values())
-        self.start = self._start()
-        self.terms: list[Term] = []
+        self.start, self._entrywise = self._start(), entrywise
         self.missing: dict[Variable, Missing] = {}
-        self._dependants: dict[Variable, list[Term]] = {}
         try:
             self._read_variables(reloadable)
             self._read_terms()
@@ -92,6 +91,7 @@ class Structure:
         inputs = {value: givens[rv] for rv, value in self.judge.values.items()}
         self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
         self.variables = [read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
+        self._by_rv = {variable.rv: variable for variable in self.variables}
         state = State(graph)
         disperse(state, self.variables, np.random.default_rng(0), 0.1)
         graph.nodes.value[: len(graph)] = state.memory
@@ -113,13 +113,13 @@ class Structure:
         """Whether the model and its data are still those that were read. The quick test sees `pm.set_data`."""
         return self._snapshot.is_current(thorough)
 
-    def point(self, state: State) -> dict[Any, Floats]:
+    def point(self, state: State) -> Point:
         """The free variables' values, as the judge takes them."""
-        return {variable.rv: state[variable.leaves] for variable in self.variables}
+        return lambda rv: state[self._by_rv[rv].leaves]
 
     def pymc_can_start(self, sources: Iterable[Any]) -> bool:
         """Whether PyMC's log-density of these variables and potentials is finite at its initial point."""
-        parts = self.judge.densities({rv: self.start[rv.name] for rv in self.model.free_RVs}, sources)
+        parts = self.judge.densities(lambda rv: self.start[rv.name], sources)
         return all(np.isfinite(part).all() for part in parts.values())
 
     def reload_observations(self) -> None:
@@ -130,13 +130,17 @@ class Structure:
     def restricted(self, terms: list[Term]) -> "Structure":
         """A view in which blocks see these terms alone."""
         view = copy.copy(self)
-        view.terms, view._dependants = terms, {}
-        for cached in ("density", "total", "constrained", "terms_of"):
-            vars(view).pop(cached, None)
+        view._set_terms(terms)
         return view
 
+    def _set_terms(self, terms: list[Term]) -> None:
+        self.terms = terms
+        self._dependants: dict[Variable, list[Term]] = {}
+        for cached in ("density", "total", "constrained", "terms_of", "_term_nodes"):
+            vars(self).pop(cached, None)
+
     def variable(self, name: str) -> Variable:
-        return next(variable for variable in self.variables if variable.name == name)
+        return self._by_rv[self.model.named_vars[name]]
 
     def leaves(self, variables: Iterable[Variable]) -> Expr:
         return self.graph.join(variable.leaves for variable in variables)
@@ -159,7 +163,14 @@ class Structure:
 
     def touched(self, moving: Mask) -> list[Term]:
         """The terms that depend on the marked nodes."""
-        return [term for term in self.terms if moving[term.density.nodes.ids].any()]
+        nodes, owner = self._term_nodes
+        return [self.terms[k] for k in np.unique(owner[moving[nodes]])]
+
+    @cached_property
+    def _term_nodes(self) -> tuple[Ids, Ids]:
+        """The nodes of all the terms, and the number of the term that each belongs to."""
+        nodes = [term.density.nodes for term in self.terms]
+        return self.graph.join(nodes).ids, np.repeat(np.arange(len(nodes)), [part.size for part in nodes])
 
     def dependants(self, variable: Variable) -> list[Term]:
         if variable not in self._dependants:
@@ -238,7 +249,9 @@ class Structure:
 
     def _plain(self, source: Any) -> Term:
         entries = self.pymc_density(source)
-        return Term(source, Density.of(self.graph, entries), entries=np.arange(entries.size))
+        # One check of a whole vector of parameters would make every entry depend on all of them.
+        parts = [entries] if self._entrywise else split_checks(entries.ravel())
+        return Term(source, Density.of(self.graph, *parts), entries=np.arange(entries.size))
 
     def _read_variable_terms(self, reader: Reader) -> list[Term]:
         rv = reader.source
@@ -252,9 +265,8 @@ class Structure:
 
     def _read_terms(self) -> None:
         readers = {rv: self._reader(rv) for rv in self.model.basic_RVs}
-        for reader in readers.values():
-            self.terms += self._read_variable_terms(reader)
-        self.terms += map(self._plain, self.model.potentials)
+        terms = [term for reader in readers.values() for term in self._read_variable_terms(reader)]
+        self._set_terms([*terms, *map(self._plain, self.model.potentials)])
         # PyMC has no density for a variance of zero, so there the self-check can only use this reading.
         self.exact = {term.source: term.density for term in self.terms if term.exact}
         imputed = imputed_variables(self.model)
@@ -263,13 +275,9 @@ class Structure:
             unused = len(own) == 1 and set(self.dependants(variable)) <= set(own)
             if unused and (draw := readers[variable.rv].predictive()):
                 self.missing[variable] = Missing(variable.leaves.ravel(), draw, own[0].density)
-                self.terms.remove(own[0])
-                del self.terms_of[variable.rv]
-                self._dependants.clear()
+                self._set_terms([term for term in self.terms if term is not own[0]])
 
     def _summarise(self) -> None:
         paths = [v for v in self.variables if any(term.transition for term in self.own_terms(v))]
         volatile, observed = self.graph.descendants(self.leaves(paths)), set(self.model.observed_RVs)
-        self.terms = [with_statistics(term, volatile) if term.source in observed else term for term in self.terms]
-        vars(self).pop("terms_of", None)
-        self._dependants.clear()
+        self._set_terms([with_statistics(term, volatile) if term.source in observed else term for term in self.terms])

@@ -58,11 +58,17 @@ def summarised(rows: Rows, eligible: Mask) -> Rows:
 def with_statistics(term: Term, volatile: Mask) -> Term:
     """An observed term in fewer rows. A variance that depends on a `volatile` node is left to its own row."""
     seen = term.density.rows
-    if term.rows is None or term.transition or not np.array_equal(seen.nodes.ids, term.rows[: len(seen)].nodes.ids):
+    if term.gaussian is None or term.transition:
+        return term
+    if not np.array_equal(seen.nodes.ids, term.gaussian.rows[: len(seen)].nodes.ids):
         return term
     fewer = summarised(seen, ~seen.identities & ~volatile[seen.variance.ids])
-    rows = Rows.join(seen.residual.graph, [fewer, term.rows[len(seen) :]])
-    return term if fewer is seen else replace(term, rows=rows, density=Density(fewer, term.density.other))
+    rows = Rows.join(seen.residual.graph, [fewer, term.gaussian.rows[len(seen) :]])
+    return (
+        term
+        if fewer is seen
+        else replace(term, gaussian=replace(term.gaussian, rows=rows), density=Density(fewer, term.density.other))
+    )
 
 
 def _linear_parts(expr: Expr) -> Expr:

@@ -157,8 +157,12 @@ def _move_without(planner: Planner, group: list[Variable], held: list[Variable],
     if not block.paths and not limits.INTEGRATED.allows(structure.leaves(drawn).size):
         planner.notes |= dict.fromkeys(group, f"moved given the coefficients, by {limits.INTEGRATED}")
         return False
-    suits = set(grouping.choose_parameters(block, group, {})) >= set(held or group)
-    return suits and planner.add(CompiledMetropolis, group, integrate=[variable.rv for variable in drawn])
+    if not set(grouping.choose_parameters(block, group, {})) >= set(held or group):
+        return False
+    # Those moves are made given the auxiliaries, which hold a scale back. So it also moves without them.
+    if not held and any(term.auxiliary for term in shared.intersection(block.gaussian.terms)):
+        planner.add(CompiledMetropolis, group)
+    return planner.add(CompiledMetropolis, group, integrate=[v.rv for v in drawn]) or group[0] not in planner.free
 
 
 def missing_values(planner: Planner) -> None:

@@ -30,8 +30,8 @@ def jointly(others: Sequence[Variable], variable: Variable) -> str:
 class ConjugateNormal(CompiledStep):
     """Draw coefficients from their exact normal conditional, jointly where they are jointly Gaussian.
 
-    Each needs a normal, Student-t, flat, uniform or truncated normal prior, and must enter only the means of
-    Gaussian, Student-t, censored or probit terms, linearly.
+    Each needs a normal, Student-t, Laplace, flat, uniform or truncated normal prior, and must enter only the
+    means of Gaussian, Student-t, Laplace, censored or probit terms, linearly.
     """
 
     name = "conjugate_normal"
@@ -51,7 +51,7 @@ class ConjugateNormal(CompiledStep):
 class ConjugateVariance(CompiledStep):
     """Draw inverse-gamma variances and gamma precisions from their exact conditionals, one after another.
 
-    Each must only scale the variances of Gaussian, Student-t or censored terms. Flat and 1/x priors count.
+    Each must only scale the variances of Gaussian, Student-t, Laplace or censored terms. Flat and 1/x priors count.
     """
 
     name = "conjugate_variance"

@@ -118,7 +118,7 @@ class Term:
     gaussian: GaussianForm | None = None
     bounded: BoundedPrior | None = None
     transition: Transition | None = None
-    entries: Ids | None = None  # where `density.other` lies among PyMC's entries, if it is some of them
+    entries: Ids | None = None  # where the first entries of `density.other` lie among PyMC's, if they are some
 
     @property
     def name(self) -> str:

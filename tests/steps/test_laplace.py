@@ -131,10 +131,7 @@ def test_a_forecast_continues_a_walk_with_its_own_steps():
     assert_mean(np.abs(future[..., 0] - result.posterior["x"].to_numpy()[..., -1] - 0.2), 0.5)
 
 
-SLOW = pytest.mark.xfail(strict=True, reason="the plan moves `b` only given the private scales, which tie it down")
-
-
-@pytest.mark.parametrize("kind", ["lasso", pytest.param("median", marks=SLOW)])
+@pytest.mark.parametrize("kind", ["lasso", "median"])
 def test_a_regression_mixes_with_default_settings(kind):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(200, 20)) + 0.7 * rng.normal(size=(200, 1))

@@ -23,9 +23,10 @@ from pymc_latent.kernels.filters.lattice_filter import (
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.draws import Runner
-from pymc_latent.results.evidence.entries import read_entries, split_checks
+from pymc_latent.results.evidence.entries import read_entries
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.terms.auxiliary import Entries
+from pymc_latent.terms.checks import split_checks
 from pymc_latent.terms.term import Declined, Term, Variable
 
 _CAPACITY = 2**21  # points, or pairs of them, at one time; memory is taken only as they are used

@@ -42,7 +42,7 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
         For `az.loo` and `az.compare`. Where values of `y` are missing, or only place a flat start, it holds
         the others as the vector `y_observed`.
     `standardized_errors`
-        (y - mean) / sd of the prediction, for normal and Student-t observations. NaN where there is none.
+        (y - mean) / sd of the prediction, for normal, Student-t and Laplace observations; otherwise NaN.
     """
     fit, rng = Fitted(idata, model), get_random_generator(random_seed, copy=False)
     paths = Paths(fit.structure)
