@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.draws.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep, takes_turn
+from pymc_latent.kernels.linalg.cholesky import cholesky, left_divide_by_transpose, right_divide_by_transpose
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
     NOT_FINITE,
@@ -12,8 +13,10 @@ from pymc_latent.kernels.runtime.frame import (
     Frame,
     Index,
     Index2,
+    Matrix,
     Stream,
     Vector,
+    inline,
     routine,
     shared,
 )
@@ -28,6 +31,8 @@ from pymc_latent.kernels.runtime.random import (
     try_gamma,
     uniform,
 )
+
+_REJECTION_ROUNDS = 5
 
 
 class DrawNormal(Frame):
@@ -73,7 +78,7 @@ class DrawExceedance(Frame):
         pending, normals = np.empty(self.leaves.size, np.uint32), np.empty(self.leaves.size)
         for i in range(count):
             pending[i] = i
-        for _ in range(5):
+        for _ in range(_REJECTION_ROUNDS):
             tries, count = count, np.uint64(0)
             fill_normal(self.rng, normals[:tries])
             for k in range(tries):
@@ -204,7 +209,10 @@ def _exchange(d: Decide, group: int) -> None:
 
 
 class DrawWishart(Frame):
-    """leaves ~ Wishart(nu, S⁻¹), or InverseWishart(nu, S) if `inverse`, by Bartlett's decomposition."""
+    """leaves ~ Wishart(nu, S⁻¹), or InverseWishart(nu, S) if `inverse`, by Bartlett's decomposition.
+
+    With S = C C' and A A' ~ Wishart(nu, I), the draw is F F', where F = C'⁻¹ A, or C A'⁻¹ if `inverse`.
+    """
 
     leaves: Index2
     nu: int
@@ -218,26 +226,14 @@ class DrawWishart(Frame):
         root, bartlett = np.zeros((p, p)), np.zeros((p, p))
         for i in range(p):
             for j in range(i + 1):
-                rest = memory[self.scatter[i, j]]
-                for k in range(j):
-                    rest -= root[i, k] * root[j, k]
-                root[i, j] = math.sqrt(rest) if i == j else rest / root[j, j]
-                bartlett[i, j] = (
-                    math.sqrt(2 * gamma(self.rng, (memory[self.nu] - i) / 2)) if i == j else normal(self.rng)
-                )
-        # With S = C C' and A the Bartlett factor, the draw is F F', where F = C'⁻¹ A or its inverse C A'⁻¹.
-        divisor, factor = (bartlett, root) if self.inverse else (root, bartlett)
-        for r in range(p):
-            if self.inverse:  # solve A f = c for row r
-                for i in range(p):
-                    for k in range(i):
-                        factor[r, i] -= divisor[i, k] * factor[r, k]
-                    factor[r, i] /= divisor[i, i]
-            else:  # solve C' f = a for column r
-                for i in range(p - 1, -1, -1):
-                    for k in range(i + 1, p):
-                        factor[i, r] -= divisor[k, i] * factor[k, r]
-                    factor[i, r] /= divisor[i, i]
+                root[i, j] = memory[self.scatter[i, j]]
+        cholesky(root)
+        _fill_bartlett(self.rng, memory[self.nu], bartlett)
+        if self.inverse:
+            right_divide_by_transpose(root, bartlett)
+        else:
+            left_divide_by_transpose(root, bartlett)
+        factor = root if self.inverse else bartlett
         for i in range(p):
             for j in range(p):
                 total = 0.0
@@ -247,3 +243,12 @@ class DrawWishart(Frame):
                     return NOT_FINITE
                 memory[self.leaves[i, j]] = total
         return OK
+
+
+@inline
+def _fill_bartlett(rng: Stream, nu: float, out: Matrix) -> None:
+    """The lower triangle of A, where A A' ~ Wishart(nu, I): normal below the diagonal, and χ(nu - i) on it."""
+    for i in range(len(out)):
+        for j in range(i):
+            out[i, j] = normal(rng)
+        out[i, i] = math.sqrt(2 * gamma(rng, (nu - i) / 2))

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.draws.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep
+from pymc_latent.kernels.linalg.cholesky import cholesky_row
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     ITERATION,
@@ -25,19 +26,37 @@ from pymc_latent.kernels.runtime.frame import (
     Stream,
     Vector,
     execute,
+    inline,
     routine,
     shared,
 )
 from pymc_latent.kernels.runtime.random import exponential, gamma, normal, uniform
 from pymc_latent.kernels.runtime.special import square
 
+# Slice moves.
+_SLICE_SHARE = 0.01  # they go on now and then, since they recover from any scale
+_SLICE_WIDTH = 3  # of one step out, in standard deviations of the proposal
+_STEPS_OUT, _SHRINKS = 40, 200  # the most of each
+
+# Metropolis moves.
 _DEGREES = 6.0  # of the Student-t independence proposal
-_SLICE_SHARE = 0.01  # slice moves go on now and then, since they recover from any scale
-_STEPS_OUT = 40
+_WALK_SCALE = 2.38  # over √d, the best for a normal target (Roberts, Gelman and Gilks 1997)
 _WALK_RATE = 0.3  # the acceptance rate that the random walk is tuned to
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.9  # of the moves that are of either kind
+
+# Adaptation.
+_FIRST_SD = 0.3  # of the proposal, before anything is learnt
+_JUMP_GAIN, _SCALE_GAIN = 0.01, 0.05  # how far one move pulls its kind's mean jump, and the walk's log scale
+_LEAST_JUMP = 1e-6  # keeps the ratio of the mean jumps defined
+_LEAST_WINDOW = 6  # points, before the proposal is fitted to them
+_LEAST_SHRINKAGE, _LEAST_PIVOT = 1e-9, 1e-12  # shares of a covariance and of a variance: the root stays regular
+_SLICE_SWEEPS, _SLICE_SWEEPS_PER_SCALAR = 30, 8  # before the proposal is trusted
 
 # Entries of `Metropolis.state`. The jumps are running means of squared whitened distances.
 LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, DENSITY, FAILED = range(6)
+# The rows of `points` and `white`, and the windows of `moments` and `counts`.
+HERE, TRIAL = range(2)
+OLDER, NEWER = range(2)
 
 
 class Metropolis(Frame):
@@ -57,10 +76,10 @@ class Metropolis(Frame):
     settle: bool
     accepted: int
     witnesses: Witnesses
-    centre: Vector
-    root: Matrix
-    moments: Cube
-    counts: Vector
+    centre: Vector  # (d,)
+    root: Matrix  # lower triangular: (d, d)
+    moments: Cube  # (2, d + 1, d)
+    counts: Vector  # the points in each window: (2,)
     points: Matrix  # the current and the trial point: (2, d)
     white: Matrix  # the same, whitened
     state: Vector
@@ -70,7 +89,7 @@ class Metropolis(Frame):
 
     def run(self) -> int:
         d, state = self.leaves.size, self.state
-        x, trial = self.points[0], self.points[1]
+        x, trial = self.points[HERE], self.points[TRIAL]
         self.memory[self.witnesses.rejected] = 0.0
         for i in range(d):
             x[i] = _unconstrain(self.memory[self.leaves[i]], self.lower[i], self.upper[i])
@@ -138,15 +157,16 @@ def _log_density(m: Metropolis, x: Vector) -> float:
     slot = free_slot(m.witnesses)
     if slot >= 0:
         keep(m.witnesses, slot, PROPOSED)
-        _store(m, m.points[0])
+        _store(m, m.points[HERE])
         keep(m.witnesses, slot, CURRENT)
     return -math.inf
 
 
 @routine
 def _along(m: Metropolis, x: Vector, trial: Vector, axis: int, distance: float) -> float:
+    """Put `trial` this many steps from x along a column of the root. Returns its log-density."""
     for i in range(x.size):
-        trial[i] = x[i] + 3 * distance * m.root[i, axis]
+        trial[i] = x[i] + _SLICE_WIDTH * distance * m.root[i, axis]
     return _log_density(m, trial)
 
 
@@ -162,7 +182,7 @@ def _slice(m: Metropolis, x: Vector, trial: Vector, axis: int) -> bool:
         low, down = low - 1, down - 1
     while up > 0 and _along(m, x, trial, axis, high) > level:
         high, up = high + 1, up - 1
-    for _ in range(200):
+    for _ in range(_SHRINKS):
         distance = low + uniform(m.rng) * (high - low)
         value = _along(m, x, trial, axis, distance)
         if value >= level:
@@ -184,23 +204,8 @@ def _propose(m: Metropolis, x: Vector, trial: Vector) -> bool:
     """One independence or random-walk move; the kind that has jumped farther is chosen more often."""
     d, state = x.size, m.state
     share = 1 / (1 + square(state[WALK_JUMP] / state[INDEPENDENT_JUMP]))
-    independent = uniform(m.rng) < min(max(share, 0.1), 0.9)
-    white = m.white
-    if independent:
-        scale = math.sqrt(_DEGREES / (2 * gamma(m.rng, _DEGREES / 2)))
-    else:
-        scale = math.exp(state[LOG_SCALE]) * 2.38 / math.sqrt(d)
-    old = new = jump = 0.0
-    for i in range(d):
-        gap, trial[i] = x[i] - m.centre[i], m.centre[i]
-        for j in range(i):
-            gap -= m.root[i, j] * white[0, j]
-        white[0, i] = gap / m.root[i, i]
-        white[1, i] = scale * normal(m.rng) + (0.0 if independent else white[0, i])
-        for j in range(i + 1):
-            trial[i] += m.root[i, j] * white[1, j]
-        old, new = old + square(white[0, i]), new + square(white[1, i])
-        jump += square(white[1, i] - white[0, i])
+    independent = uniform(m.rng) < min(max(share, _LEAST_SHARE), _MOST_SHARE)
+    old, new, jump = _draw_trial(m, x, trial, independent)
     value = _log_density(m, trial)
     ratio = value - state[DENSITY]
     if independent:
@@ -208,50 +213,81 @@ def _propose(m: Metropolis, x: Vector, trial: Vector) -> bool:
     chance = math.exp(min(ratio, 0.0))
     if m.clock[TUNING]:
         kind = INDEPENDENT_JUMP if independent else WALK_JUMP
-        state[kind] += 0.01 * (chance * jump + 1e-6 - state[kind])
-        state[LOG_SCALE] += 0.0 if independent else 0.05 * (chance - _WALK_RATE)
+        state[kind] += _JUMP_GAIN * (chance * jump + _LEAST_JUMP - state[kind])
+        state[LOG_SCALE] += 0.0 if independent else _SCALE_GAIN * (chance - _WALK_RATE)
     if uniform(m.rng) < chance:
         _accept(m, x, trial, value)
         return True
     return False
 
 
+@inline
+def _draw_trial(m: Metropolis, x: Vector, trial: Vector, independent: bool) -> tuple[float, float, float]:
+    """With x = centre + root u, set trial = centre + root v, where v is Student-t, or normal around u.
+
+    Returns |u|², |v|² and |v - u|².
+    """
+    d, u, v = x.size, m.white[HERE], m.white[TRIAL]
+    if independent:
+        scale = math.sqrt(_DEGREES / (2 * gamma(m.rng, _DEGREES / 2)))
+    else:
+        scale = math.exp(m.state[LOG_SCALE]) * _WALK_SCALE / math.sqrt(d)
+    old = new = jump = 0.0
+    for i in range(d):
+        gap = x[i] - m.centre[i]
+        for j in range(i):
+            gap -= m.root[i, j] * u[j]
+        u[i] = gap / m.root[i, i]
+        v[i] = scale * normal(m.rng) + (0.0 if independent else u[i])
+        trial[i] = m.centre[i]
+        for j in range(i + 1):
+            trial[i] += m.root[i, j] * v[j]
+        old, new, jump = old + square(u[i]), new + square(v[i]), jump + square(v[i] - u[i])
+    return old, new, jump
+
+
 @routine
 def _learn(m: Metropolis, x: Vector) -> None:
+    """While tuning, add x to both windows (Welford 1962)."""
     if not m.clock[TUNING]:
         return
     d = x.size
-    for w in range(2):
-        m.counts[w] += 1
+    for window in range(m.counts.size):
+        m.counts[window] += 1
+        count, scatter, mean = m.counts[window], m.moments[window], m.moments[window, d]
         for i in range(d):
             for j in range(i + 1):
-                product = (x[i] - m.moments[w, d, i]) * (x[j] - m.moments[w, d, j])
-                m.moments[w, i, j] += product * (1 - 1 / m.counts[w])
+                scatter[i, j] += (x[i] - mean[i]) * (x[j] - mean[j]) * (1 - 1 / count)
         for i in range(d):
-            m.moments[w, d, i] += (x[i] - m.moments[w, d, i]) / m.counts[w]
+            mean[i] += (x[i] - mean[i]) / count
 
 
 @routine
 def _adapt(m: Metropolis) -> None:
-    """Refit the proposal to the older window, with its correlations shrunk while it is short."""
-    d, done, count = m.leaves.size, m.clock[ITERATION] + 1, m.counts[0]
-    if count >= 6:
-        shrink = 1 / (1 + 1e-9 + square(2 * d / count))
-        for i in range(d):
-            if m.moments[0, i, i] > 0:
-                m.centre[i] = m.moments[0, d, i]
-                for j in range(i + 1):
-                    rest = m.moments[0, i, j] / count * (1.0 if i == j else shrink)
-                    for k in range(j):
-                        rest -= m.root[i, k] * m.root[j, k]
-                    least = 1e-12 * m.moments[0, i, i] / count
-                    m.root[i, j] = math.sqrt(max(rest, least)) if i == j else rest / m.root[j, j]
-    m.state[READY] = done >= 30 + 8 * d
+    """End a tuning sweep. At each power of two, the newer window becomes the older and an empty one begins."""
+    d, done = m.leaves.size, m.clock[ITERATION] + 1
+    if m.counts[OLDER] >= _LEAST_WINDOW:
+        _fit_proposal(m)
+    m.state[READY] = done >= _SLICE_SWEEPS + _SLICE_SWEEPS_PER_SCALAR * d
     if done & (done - 1) == 0:
-        m.counts[0], m.counts[1] = m.counts[1], 0.0
+        m.counts[OLDER], m.counts[NEWER] = m.counts[NEWER], 0.0
         for i in range(d + 1):
             for j in range(d):
-                m.moments[0, i, j], m.moments[1, i, j] = m.moments[1, i, j], 0.0
+                m.moments[OLDER, i, j], m.moments[NEWER, i, j] = m.moments[NEWER, i, j], 0.0
+
+
+@inline
+def _fit_proposal(m: Metropolis) -> None:
+    """Take the older window's mean and covariance, with its correlations shrunk while it is short."""
+    d = m.leaves.size
+    count, scatter, mean = m.counts[OLDER], m.moments[OLDER], m.moments[OLDER, d]
+    shrink = 1 / (1 + _LEAST_SHRINKAGE + square(2 * d / count))
+    for i in range(d):
+        if scatter[i, i] > 0:  # a scalar that has not moved keeps its centre and its row of the root
+            m.centre[i] = mean[i]
+            for j in range(i + 1):
+                m.root[i, j] = scatter[i, j] / count * (1.0 if i == j else shrink)
+            cholesky_row(m.root, i, _LEAST_PIVOT * scatter[i, i] / count)
 
 
 def metropolis(
@@ -280,7 +316,7 @@ def metropolis(
         accepted=accepted,
         witnesses=witnesses,
         centre=np.zeros(d),
-        root=0.3 * np.eye(d),
+        root=_FIRST_SD * np.eye(d),
         moments=np.zeros((2, d + 1, d)),
         counts=np.zeros(2),
         points=np.zeros((2, d)),
