@@ -19,8 +19,8 @@ BUGS = {
     ),
     "off by one in the backward pass": (
         "kernels/filters/scalar_path.py",
-        "filtered[t, 1], filtered[t, 2]\n",
-        "filtered[t, 1], filtered[max(len(events) - 2 - back, 0), 2]\n",
+        "filtered[t, MEAN_SLOPE], filtered[t, VARIANCE]\n",
+        "filtered[t, MEAN_SLOPE], filtered[max(len(events) - 2 - back, 0), VARIANCE]\n",
         f"{GEWEKE}[level, then variances]",
     ),
     "skipped mixture correction": (

@@ -4,10 +4,26 @@ import math
 
 from pymc_latent.kernels.expression.tape import gather, scatter
 from pymc_latent.kernels.linalg.precision import Precision, draw_jointly, overlap, solve_transposed
-from pymc_latent.kernels.runtime.frame import NOT_FINITE, OK, Frame, Index, Matrix, Stream, Vector, routine, shared
+from pymc_latent.kernels.runtime.frame import (
+    NOT_FINITE,
+    OK,
+    Frame,
+    Index,
+    Matrix,
+    Stream,
+    Vector,
+    inline,
+    routine,
+    shared,
+)
 from pymc_latent.kernels.runtime.random import inside, normal, truncated_normal, uniform
 
 _JOINT_TRIES = 5
+_MOVES_PER_BOUNDED = 4
+_LEAST_ANCHOR = 1e-10  # as a share of the entry's precision, so that rounding does not lose it
+
+# The rows of `DrawBounded.work`: x, L'x, a direction u, and L'u. The precision is L L'.
+POINT, WHITE_POINT, DIRECTION, WHITE_DIRECTION = range(4)
 
 
 class Anchor(Frame):
@@ -27,7 +43,7 @@ class Anchor(Frame):
         for k in range(self.lower.size):
             i, width = p.shift.size - self.lower.size + k, memory[self.upper[k]] - memory[self.lower[k]]
             if width < math.inf:
-                weight = max(1 / (width * width), 1e-10 * p.values[p.offset[i] + i])
+                weight = max(1 / (width * width), _LEAST_ANCHOR * p.values[p.offset[i] + i])
                 p.values[p.offset[i] + i] += weight
                 p.shift[i] += weight * memory[p.leaves[i]] + math.sqrt(weight) * normal(self.rng)
         return OK
@@ -47,7 +63,7 @@ class DrawBounded(Frame):
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        p, memory, x = self.precision, self.precision.memory, self.work[0]
+        p, memory, x = self.precision, self.precision.memory, self.work[POINT]
         free = x.size - self.lower.size
         for _ in range(_JOINT_TRIES):
             draw_jointly(p, self.rng, x)
@@ -74,32 +90,47 @@ def _multiply_transposed(p: Precision, x: Vector, start: int, out: Vector) -> No
 @routine
 def _slide_within_bounds(draw: DrawBounded, x: Vector) -> None:
     """Gibbs moves along each axis, which suit the bounds, and each whitened axis, which suit correlation."""
-    p, memory = draw.precision, draw.precision.memory
-    free, bounded = x.size - draw.lower.size, draw.lower.size
-    white, direction, image = draw.work[1], draw.work[2], draw.work[3]
-    gather(memory, p.leaves, x)
-    for _ in range(4 * bounded):
-        axis = int(uniform(draw.rng) * 2 * bounded)
+    p, direction, bounded = draw.precision, draw.work[DIRECTION], draw.lower.size
+    free = x.size - bounded
+    gather(p.memory, p.leaves, x)
+    for _ in range(_MOVES_PER_BOUNDED * bounded):
+        choice = int(uniform(draw.rng) * 2 * bounded)
+        axis, whitened = free + choice // 2, choice % 2
         for i in range(x.size):
-            direction[i] = 1.0 if i == free + axis // 2 else 0.0
-        if axis % 2:
+            direction[i] = 1.0 if i == axis else 0.0
+        if whitened:
             solve_transposed(p, direction, free)
-        _multiply_transposed(p, x, free, white)
-        _multiply_transposed(p, direction, free, image)
-        length = math.sqrt(overlap(image, 0, image, 0, free, x.size))
-        mean, low, high = 0.0, -math.inf, math.inf
-        for i in range(free, x.size):
-            mean += image[i] * (p.shift[i] - white[i]) / length
-            if direction[i] != 0:
-                a = (memory[draw.lower[i - free]] - x[i]) * length / direction[i]
-                b = (memory[draw.upper[i - free]] - x[i]) * length / direction[i]
-                low, high = max(low, min(a, b)), min(high, max(a, b))
-        distance = (mean + truncated_normal(draw.rng, low - mean, high - mean)) / length
-        for i in range(free, x.size):
-            x[i] = inside(x[i] + distance * direction[i], memory[draw.lower[i - free]], memory[draw.upper[i - free]])
+        _slide(draw, x, direction, free)
+    _draw_free_entries(draw, x, free)
+
+
+@inline
+def _slide(draw: DrawBounded, x: Vector, direction: Vector, free: int) -> None:
+    """Move the bounded entries to x + s u / |L'u|. As L'x ~ N(shift, I), s is a truncated normal of unit variance."""
+    p, memory = draw.precision, draw.precision.memory
+    white, white_direction = draw.work[WHITE_POINT], draw.work[WHITE_DIRECTION]
     _multiply_transposed(p, x, free, white)
-    for i in range(x.size):
-        white[i] = p.shift[i] + normal(draw.rng) if i < free else white[i]
+    _multiply_transposed(p, direction, free, white_direction)
+    length = math.sqrt(overlap(white_direction, 0, white_direction, 0, free, x.size))
+    mean, low, high = 0.0, -math.inf, math.inf
+    for i in range(free, x.size):
+        mean += white_direction[i] * (p.shift[i] - white[i]) / length
+        if direction[i] != 0:
+            to_lower = (memory[draw.lower[i - free]] - x[i]) * length / direction[i]
+            to_upper = (memory[draw.upper[i - free]] - x[i]) * length / direction[i]
+            low, high = max(low, min(to_lower, to_upper)), min(high, max(to_lower, to_upper))
+    distance = (mean + truncated_normal(draw.rng, low - mean, high - mean)) / length
+    for i in range(free, x.size):
+        x[i] = inside(x[i] + distance * direction[i], memory[draw.lower[i - free]], memory[draw.upper[i - free]])
+
+
+@inline
+def _draw_free_entries(draw: DrawBounded, x: Vector, free: int) -> None:
+    """Draw the first `free` entries given the others: renew their part of L'x, and solve for x."""
+    p, white = draw.precision, draw.work[WHITE_POINT]
+    _multiply_transposed(p, x, free, white)
+    for i in range(free):
+        white[i] = p.shift[i] + normal(draw.rng)
     solve_transposed(p, white, 0)
     for i in range(free):
         x[i] = white[i]

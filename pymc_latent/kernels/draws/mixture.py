@@ -56,6 +56,8 @@ MIXTURES = {
 
 # For each tail: the z between which the expansion takes over, and the sd of its centre around z.
 _RIGHT, _LEFT = (3.0, 4.2, 0.4), (-19.0, -24.0, 2.0)
+_START, _END, _SD = range(3)
+_BETWEEN_TAILS = -3  # any z well inside the body
 _FLOOR = 1e-6  # in g only, e² is at least this share of its recent mean: p has the heavier left tail
 _UNCORRECTED = 20  # tuning sweeps whose moves are all accepted, to leave a poor start quickly
 
@@ -63,6 +65,12 @@ _UNCORRECTED = 20  # tuning sweeps whose moves are all accepted, to leave a poor
 LOG_WEIGHT, MEAN, VARIANCE, SLOPE = range(4)
 RESIDUAL, LOG_VARIANCE, SHOCK, STRENGTH, LOG_SQUARE, WORK = range(6)
 Z, SIGNED_STRENGTH, SINGLE_SHOCK, LEVEL, CHOICE = range(5)
+# The entries of `Mixture.body`, the columns of `Mixture.expansions`, and where that holds its number of rows in use.
+BODY_WEIGHT, IN_TAILS = range(2)
+POINT, CENTRE = range(2)
+EXPANDED = (0, 0)
+# The rows of `DrawIndicators.outputs`.
+G_MEAN, G_VARIANCE, LINE_INTERCEPT, LINE_SLOPE = range(4)
 
 _F = np.float32
 _BITS = 1 / math.log(2)
@@ -88,7 +96,10 @@ class Mixture(Frame):
     clock: Integers = shared("clock")
 
     def run(self) -> int:
-        _refresh(self)
+        if _read_inputs(self):
+            _fill_singles(self)
+            _accumulate_densities(self)
+            _weigh_body(self)
         self.memory[self.weight] = _log_weight(self)
         return OK
 
@@ -109,48 +120,63 @@ class DrawIndicators(Frame):
     def run(self) -> int:
         m, memory = self.mixture, self.mixture.memory
         execute(self.weigh)
-        uniforms, level, choice = m.points[WORK], m.singles[LEVEL], m.singles[CHOICE]
-        total = m.cumulative[len(m.cumulative) - 1]
-        fill_uniform(self.rng, uniforms)
-        for i in range(level.size):
-            level[i], choice[i] = _F(uniforms[i]) * total[i], 0
-        for j in range(1, len(m.cumulative) - 1):
-            below = m.cumulative[j]
-            for i in range(level.size):
-                choice[i] += _F(1) if below[i] < level[i] else _F(0)
-        for i in range(level.size):
-            k = np.uint32(np.int32(choice[i]))
-            mean = m.components[MEAN, k]
-            _write(self, i, mean, m.components[VARIANCE, k], mean, m.components[SLOPE, k])
-        count = 0
-        for i in range(level.size if m.body[1] and not _settling(m) else 0):
-            z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
-            if _in_tail(z) and uniform(self.rng) < _tail_share(z, z):
-                count, centre = count + 1, z + _tail(z)[2] * normal(self.rng)
-                m.expansions[count, 0], m.expansions[count, 1] = i, centre
-                curvature = 0.5 * math.exp(centre)
-                variance = 1 / (curvature + 1 / square(_tail(z)[2]))
-                _write(
-                    self,
-                    i,
-                    centre + variance * (0.5 - curvature),
-                    variance,
-                    centre,
-                    0.5 * math.exp(centre / 2),
-                )
-        m.expansions[0, 0] = count
+        _choose_components(self)
+        _expand_in_tails(self)
         memory[self.weight] = _log_weight(m)
         return OK if math.isfinite(memory[self.weight]) else NOT_FINITE
+
+
+@inline
+def _choose_components(draw: DrawIndicators) -> None:
+    """Draw each point's component, by counting the cumulative densities below a uniform level. It becomes g."""
+    m = draw.mixture
+    uniforms, level, choice = m.points[WORK], m.singles[LEVEL], m.singles[CHOICE]
+    total = m.cumulative[len(m.cumulative) - 1]
+    fill_uniform(draw.rng, uniforms)
+    for i in range(level.size):
+        level[i], choice[i] = _F(uniforms[i]) * total[i], 0
+    for j in range(1, len(m.cumulative) - 1):
+        below = m.cumulative[j]
+        for i in range(level.size):
+            choice[i] += _F(1) if below[i] < level[i] else _F(0)
+    for i in range(level.size):
+        k = np.uint32(np.int32(choice[i]))
+        mean = m.components[MEAN, k]
+        _write(draw, i, mean, m.components[VARIANCE, k], mean, m.components[SLOPE, k])
+
+
+@inline
+def _expand_in_tails(draw: DrawIndicators) -> None:
+    """For some of the points in a tail, draw a centre near z, and let g be the expansion of p around it."""
+    m, count = draw.mixture, 0
+    if m.body[IN_TAILS] and not _settling(m):
+        for i in range(m.points.shape[1]):
+            z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
+            if _in_tail(z) and uniform(draw.rng) < _tail_share(z, z):
+                sd = _tail(z)[_SD]
+                count, centre = count + 1, z + sd * normal(draw.rng)
+                m.expansions[count, POINT], m.expansions[count, CENTRE] = i, centre
+                curvature = 0.5 * math.exp(centre)  # of log p(z) = (z - exp z) / 2
+                variance = 1 / (curvature + 1 / square(sd))
+                mean = centre + variance * (0.5 - curvature)
+                _write(draw, i, mean, variance, centre, 0.5 * math.exp(centre / 2))
+    m.expansions[EXPANDED] = count
 
 
 @inline
 def _write(draw: DrawIndicators, i: int, mean: float, variance: float, centre: float, slope: float) -> None:
     """g is N(mean, variance) in z, and |ε| ≈ slope (2 + z - centre)."""
     memory, points, out = draw.mixture.memory, draw.mixture.points, draw.outputs
-    memory[out[0, i]], memory[out[1, i]] = points[LOG_SQUARE, i] - mean, variance
-    if len(out) > 2:
+    memory[out[G_MEAN, i]], memory[out[G_VARIANCE, i]] = points[LOG_SQUARE, i] - mean, variance
+    if _has_leverage(draw.mixture):
         slope = math.copysign(slope, points[RESIDUAL, i])
-        memory[out[2, i]], memory[out[3, i]] = slope * (2 + points[LOG_SQUARE, i] - centre), -slope
+        memory[out[LINE_INTERCEPT, i]] = slope * (2 + points[LOG_SQUARE, i] - centre)
+        memory[out[LINE_SLOPE, i]] = -slope
+
+
+@inline
+def _has_leverage(m: Mixture) -> bool:
+    return len(m.inputs) > SHOCK
 
 
 @inline
@@ -160,7 +186,7 @@ def _settling(m: Mixture) -> bool:
 
 @inline
 def _in_tail(z: float) -> bool:
-    return (z > _RIGHT[0]) | (z < _LEFT[0])
+    return (z > _RIGHT[_START]) | (z < _LEFT[_START])
 
 
 @inline
@@ -172,7 +198,7 @@ def _tail_share(z: float, side: float) -> float:
 
 @inline
 def _tail(z: float) -> tuple[float, float, float]:
-    return _RIGHT if z > -3 else _LEFT
+    return _RIGHT if z > _BETWEEN_TAILS else _LEFT
 
 
 @reduction
@@ -184,8 +210,8 @@ def _sum(x: Vector) -> float:
 
 
 @inline
-def _refresh(m: Mixture) -> None:
-    """Recompute the densities and the weight of the body, if any input has changed."""
+def _read_inputs(m: Mixture) -> bool:
+    """Copy the inputs to `points`. Says whether any has changed."""
     changed = False
     for row in range(len(m.inputs)):
         nodes, values = m.inputs[row], m.points[row]
@@ -194,35 +220,54 @@ def _refresh(m: Mixture) -> None:
             values[i] = m.memory[nodes[i]]
         if changed and row == RESIDUAL:
             _take_logs(values, m.points[LOG_SQUARE])
-    if not changed:
-        return
+    return changed
+
+
+@inline
+def _fill_singles(m: Mixture) -> None:
+    """Put what the components' densities need in single precision, and count the z that are in a tail."""
     e, log_variance, log_square = m.points[RESIDUAL], m.points[LOG_VARIANCE], m.points[LOG_SQUARE]
-    shock, strength, work = m.points[SHOCK], m.points[STRENGTH], m.points[WORK]
-    z, signed, single_shock, beyond = m.singles[Z], m.singles[SIGNED_STRENGTH], m.singles[SINGLE_SHOCK], 0
+    z, in_tails = m.singles[Z], 0
     for i in range(e.size):
-        z[i], beyond = (
-            log_square[i] - log_variance[i],
-            beyond + _in_tail(log_square[i] - log_variance[i]),
-        )
-    for i in range(e.size if len(m.inputs) > 2 else 0):
-        signed[i], single_shock[i] = strength[i] * math.copysign(1.0, e[i]), shock[i]
+        exact = log_square[i] - log_variance[i]
+        z[i] = exact
+        in_tails += _in_tail(exact)
+    m.body[IN_TAILS] = in_tails
+    if _has_leverage(m):
+        shock, strength = m.points[SHOCK], m.points[STRENGTH]
+        single_shock, signed = m.singles[SINGLE_SHOCK], m.singles[SIGNED_STRENGTH]
+        for i in range(e.size):
+            signed[i], single_shock[i] = strength[i] * math.copysign(1.0, e[i]), shock[i]
+
+
+@inline
+def _accumulate_densities(m: Mixture) -> None:
+    """cumulative[j + 1] = cumulative[j] + the weighted density of component j, whose logarithm is taken in bits."""
+    z, signed, single_shock = m.singles[Z], m.singles[SIGNED_STRENGTH], m.singles[SINGLE_SHOCK]
     for j in range(m.components.shape[1]):
         top, curve = _F(_BITS * m.components[LOG_WEIGHT, j]), _F(0.5 * _BITS / m.components[VARIANCE, j])
         mean, slope = _F(m.components[MEAN, j]), _F(m.components[SLOPE, j])
         below, out = m.cumulative[j], m.cumulative[j + 1]
-        if len(m.inputs) == 2:
-            for i in range(e.size):
+        if not _has_leverage(m):
+            for i in range(z.size):
                 gap = z[i] - mean
                 out[i] = below[i] + exp2_single(top - curve * gap * gap)
         else:
-            for i in range(e.size):
+            for i in range(z.size):
                 gap = z[i] - mean
                 miss = single_shock[i] - signed[i] * slope * (_F(2) + gap)
                 out[i] = below[i] + exp2_single(top - curve * gap * gap - _F(0.5 * _BITS) * miss * miss)
+
+
+@inline
+def _weigh_body(m: Mixture) -> None:
+    """Σ log(p / mixture), up to a constant."""
+    e, log_variance = m.points[RESIDUAL], m.points[LOG_VARIANCE]
+    shock, strength, work = m.points[SHOCK], m.points[STRENGTH], m.points[WORK]
     for i in range(e.size):
         standard = e[i] * exp(-0.5 * log_variance[i])
         work[i] = log_variance[i] + square(standard) + square(shock[i] - strength[i] * standard)
-    m.body[0], m.body[1] = -0.5 * _sum(work) - _sum_of_logs(m.cumulative[len(m.cumulative) - 1]), beyond
+    m.body[BODY_WEIGHT] = -0.5 * _sum(work) - _sum_of_logs(m.cumulative[len(m.cumulative) - 1])
 
 
 @reduction
@@ -241,6 +286,7 @@ def _sum_of_logs(x: Any) -> float:
 
 @inline
 def _take_logs(residual: Vector, out: Vector) -> None:
+    """out = log e², with e² held above a share of its exponentially weighted mean."""
     recent = dot(residual, residual) / out.size
     for i in range(out.size):
         recent = 0.9 * recent + 0.1 * square(residual[i])
@@ -251,21 +297,30 @@ def _take_logs(residual: Vector, out: Vector) -> None:
 
 @routine
 def _log_weight(m: Mixture) -> float:
+    """Σ log(p q / g): the weight of the body, amended at each point that is in a tail or has an expansion."""
+    total = m.body[BODY_WEIGHT]
     if _settling(m):
-        return 0.0 if math.isfinite(m.body[0]) else math.nan
-    total, points, k = m.body[0], m.points, 1
-    for i in range(points.shape[1] if m.body[1] or m.expansions[0, 0] else 0):
-        z = points[LOG_SQUARE, i] - points[LOG_VARIANCE, i]
-        if k <= m.expansions[0, 0] and m.expansions[k, 0] == i:
-            centre, k = m.expansions[k, 1], k + 1
-            gap, curvature = z - centre, 0.5 * math.exp(centre)
-            line = math.copysign(math.exp(centre / 2), points[RESIDUAL, i]) * (1 + gap / 2)
-            miss = points[SHOCK, i] - points[STRENGTH, i] * line
-            expansion = (0.5 - curvature) * gap - 0.5 * (curvature * gap * gap + miss * miss)
-            total += math.log(_tail_share(z, centre) * m.cumulative[len(m.cumulative) - 1, i]) - expansion
+        return 0.0 if math.isfinite(total) else math.nan
+    if not (m.body[IN_TAILS] or m.expansions[EXPANDED]):
+        return total
+    density, k = m.cumulative[len(m.cumulative) - 1], 1  # k is the next expansion
+    for i in range(density.size):
+        z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
+        if k <= m.expansions[EXPANDED] and m.expansions[k, POINT] == i:
+            centre, k = m.expansions[k, CENTRE], k + 1
+            total += math.log(_tail_share(z, centre) * density[i]) - _log_expansion(m, i, z, centre)
         elif _in_tail(z):
             total += math.log(1 - _tail_share(z, z))
     return total
+
+
+@inline
+def _log_expansion(m: Mixture, i: int, z: float, centre: float) -> float:
+    """log p(z) to second order around `centre`, with the density of the shock, up to a constant."""
+    gap, curvature = z - centre, 0.5 * math.exp(centre)
+    line = math.copysign(math.exp(centre / 2), m.points[RESIDUAL, i]) * (1 + gap / 2)
+    miss = m.points[SHOCK, i] - m.points[STRENGTH, i] * line
+    return (0.5 - curvature) * gap - 0.5 * (curvature * gap * gap + miss * miss)
 
 
 def mixture(inputs: Index2, size: int, weight: int) -> Mixture:

@@ -37,10 +37,20 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 ROUND_OFF = 1e-13  # a variance that elimination shrinks to this share of itself is zero
 _VAGUE = 1e6  # a starting variance beyond this multiple of the noise is split
+_SYMMETRISE_EVERY = 8  # times
+_NEGLIGIBLE = 1e-140  # an error below this is zero, since subnormals are slow
+_TINY, _HUGE = 1e-150, 1e150  # a product of variances moves to the log determinant when it leaves this range
+
+# The matrices of `Filter.work`, after `predict_covariance`: G cov (but for its lagged rows), and cov G'.
+G_COV, COV_G = range(2)
 
 
 class Filter(Frame):
-    """Filter, keeping what a path draw needs."""
+    """Filter, keeping what a path draw needs.
+
+    The *columns* of means and errors are the data's, then one for each of the k coefficients, then one for each
+    vague state. Time t has its moments in entry t & 1 of `latest` and `means`, and the time before in the other.
+    """
 
     system: System
     weights: Vector  # b when the filter ran: (1 + k,)
@@ -57,29 +67,18 @@ class Filter(Frame):
     work: Cube  # (2, m, lanes)
 
     def run(self) -> int:
-        s, memory, errors, cross = self.system, self.system.memory, self.errors, self.cross
-        known = self.weights.size
+        s = self.system
         columns, log_determinant = _begin(self)
-        product = 1.0
+        product = 1.0  # of the one-step variances that are not yet in the log determinant
         for t in range(s.regime.size):
-            regime, means, cov = s.regime[t], self.means[t & 1], self.latest[t & 1]
+            means, cov = self.means[t & 1], self.latest[t & 1]
             if t > 0:
-                predict_covariance(s, regime, self.latest[~t & 1], self.work, cov)
-                if t & 7 == 0:
-                    _symmetrise(cov)
-                for j in range(columns):
-                    transform(s, regime, self.means[~t & 1, j], means[j])
-                add_intercept(s, regime, self.weights, means[0])
-                for j in range(1, known):
-                    for a in s.shifted:
-                        means[j, a] += memory[s.intercept[regime, j, a]]
+                _predict(self, t, columns, means, cov)
             for a in s.observed:
                 self.largest[a] = max(self.largest[a], cov[a, a])
             for i in range(s.first_row[t], s.first_row[t + 1]):
-                gain, noise = self.gains[i], memory[s.variance[i]]
-                set_multiple(gain, memory[s.design[i, 0]], cov[s.observed[0]])
-                for e in range(1, s.observed.size):
-                    add_multiple(gain, memory[s.design[i, e]], cov[s.observed[e]])
+                gain, noise = self.gains[i], s.memory[s.variance[i]]
+                _covariance_with_row(s, i, cov, gain)
                 variance = noise + observe(s, i, gain)
                 if not (noise >= 0 and variance < math.inf):
                     return NOT_FINITE
@@ -88,21 +87,51 @@ class Filter(Frame):
                 precision = self.precisions[i] = 1 / variance
                 _subtract_outer(cov, precision, gain)
                 set_multiple(gain, precision, gain)
-                for j in range(columns):
-                    error = observe(s, i, means[j])
-                    if j < known:
-                        error += offset(s, i, self.weights) if j == 0 else memory[s.offset[i, j]]
-                    errors[j] = error = 0.0 if abs(error) < 1e-140 else error  # subnormals are slow
-                    add_multiple(means[j], -error, gain)
-                    for other in range(j + 1):
-                        cross[j, other] += error * precision * errors[other]
+                _update_means(self, i, columns, precision, gain, means)
                 product *= variance
-                if not 1e-150 < product < 1e150:
+                if not _TINY < product < _HUGE:
                     log_determinant, product = log_determinant + math.log(product), 1.0
             for j in range(self.kept.size):
                 set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
         log_determinant += math.log(product) + _integrate_start(self, columns)
-        return IMPROPER if log_determinant == -math.inf else add_likelihood(s, cross, log_determinant)
+        return IMPROPER if log_determinant == -math.inf else add_likelihood(s, self.cross, log_determinant)
+
+
+@inline
+def _predict(f: Filter, t: int, columns: int, means: Matrix, cov: Matrix) -> None:
+    """Fill the moments of x[t] given the rows before time t: c + G means, and G cov G' + L D L'."""
+    s, regime, before = f.system, f.system.regime[t], ~t & 1
+    predict_covariance(s, regime, f.latest[before], f.work, cov)
+    if t % _SYMMETRISE_EVERY == 0:
+        _symmetrise(cov)
+    for j in range(columns):
+        transform(s, regime, f.means[before, j], means[j])
+    add_intercept(s, regime, f.weights, means[0])
+    for j in range(1, f.weights.size):
+        for a in s.shifted:
+            means[j, a] += s.memory[s.intercept[regime, j, a]]
+
+
+@inline
+def _covariance_with_row(s: System, i: int, cov: Matrix, out: Vector) -> None:
+    """out = cov z[i]'."""
+    set_multiple(out, s.memory[s.design[i, 0]], cov[s.observed[0]])
+    for e in range(1, s.observed.size):
+        add_multiple(out, s.memory[s.design[i, e]], cov[s.observed[e]])
+
+
+@inline
+def _update_means(f: Filter, i: int, columns: int, precision: float, gain: Vector, means: Matrix) -> None:
+    """Correct each column by its error in row i, and add the errors' weighted products to `cross`."""
+    s, errors, cross = f.system, f.errors, f.cross
+    for j in range(columns):
+        error = observe(s, i, means[j])
+        if j < f.weights.size:
+            error += offset(s, i, f.weights) if j == 0 else s.memory[s.offset[i, j]]
+        errors[j] = error = 0.0 if abs(error) < _NEGLIGIBLE else error
+        add_multiple(means[j], -error, gain)
+        for other in range(j + 1):
+            cross[j, other] += error * precision * errors[other]
 
 
 @routine
@@ -176,16 +205,16 @@ def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix) -> None:
 
 @inline
 def predict_covariance(s: System, regime: int, cov: Matrix, work: Cube, out: Matrix) -> None:
-    """out = G cov G' + L D L'. Leaves cov G' in work[1]. Lagged states cost one copy for each side."""
-    g, (m, width), product = s.transition, cov.shape, work[1]
-    _transform_rows(s, regime, cov, work[0])
+    """out = G cov G' + L D L'. Leaves cov G' in work[COV_G]. Lagged states cost one copy for each side."""
+    g, (m, width), product = s.transition, cov.shape, work[COV_G]
+    _transform_rows(s, regime, cov, work[G_COV])
     if g.lagged.size:
         copy_along(product, cov, 1)
         for a in range(m if m < width else 0):
             product[a, m] = 0.0
     for b in g.rows:
         for a in range(m):
-            product[a, b] = work[0, b, a]
+            product[a, b] = work[G_COV, b, a]
     if g.lagged.size:
         copy_along(out, product, width)
     _transform_rows(s, regime, product, out)
@@ -241,7 +270,8 @@ def _noise_scale(s: System) -> float:
 def _begin(f: Filter) -> tuple[int, float]:
     """Set the moments of x[0]. Returns the number of columns and the log determinant of the vague part."""
     s, memory, regime = f.system, f.system.memory, f.system.regime[0]
-    means, cov, root, loading = f.means[0], f.latest[0], f.work[0], s.loading
+    means, cov, loading = f.means[0], f.latest[0], s.loading
+    root = f.work[G_COV]  # free until the first prediction, so it holds L'
     for array in (means, f.means[1], cov, root, f.cross):
         for a in range(array.shape[0]):
             for b in range(array.shape[1]):
@@ -270,13 +300,14 @@ def _begin(f: Filter) -> tuple[int, float]:
 def _integrate_start(f: Filter, columns: int) -> float:
     """Eliminate the vague columns from `cross`. Returns their log determinant, or -inf if improper."""
     s, cross, total, j = f.system, f.cross, 0.0, columns
+    diagonal = f.errors  # free by now, so it holds the diagonal of `cross` before elimination
     for a in range(columns):
-        f.errors[a] = cross[a, a]
+        diagonal[a] = cross[a, a]
     for state in range(f.start.size - 1, -1, -1):
         excess = s.memory[s.noise[s.regime[0], state]] - f.start[state]
         if excess > 0:
             j -= 1
-            if excess == math.inf and cross[j, j] <= ROUND_OFF * f.errors[j]:
+            if excess == math.inf and cross[j, j] <= ROUND_OFF * diagonal[j]:
                 return -math.inf
             cross[j, j] = max(cross[j, j], 1 / excess)
             total += math.log(cross[j, j])

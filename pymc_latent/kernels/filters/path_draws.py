@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.filters.kalman import (
+    COV_G,
     ROUND_OFF,
     Filter,
     add_intercept,
@@ -146,7 +147,7 @@ class BackwardSampler(Frame):
     def run(self) -> int:
         forward, f, s = self.forward, self.forward.filter, self.forward.filter.system
         m, total = f.start.size, 0.0
-        root, gap = np.zeros(f.work[0].shape), np.zeros(f.gains.shape[1])
+        root, gap = np.zeros(f.work[COV_G].shape), np.zeros(f.gains.shape[1])
         for t in range(s.regime.size - 1, -1, -1):
             x = forward.states[t]
             _semidefinite_root(f.covariances[t], root)
@@ -162,7 +163,7 @@ class BackwardSampler(Frame):
                 _semidefinite_root(root, root)
                 _solve_with_root(root, gap)
                 for a in range(m):
-                    x[a] -= inner(f.work[1, a], gap)
+                    x[a] -= inner(f.work[COV_G, a], gap)
             for j in range(s.stored.size):
                 s.memory[s.leaves[t, j]], total = x[s.stored[j]], total + x[s.stored[j]]
         return OK if math.isfinite(total) else NOT_FINITE
