@@ -38,6 +38,17 @@ from pymc_latent.kernels.runtime.special import exp, log
 CURRENT, PREVIOUS, FIXED = -1, -2, -3
 TOO_MANY_POINTS = SINGULAR
 CHUNK = 256  # points that pass through a program together, so that its registers stay in cache
+_MARGIN = 2  # points that rounding and the random shift may add at each end of a range
+_LEAST_LOG = -600.0  # of a factor beside its peak, since subnormals are slow
+
+# The columns of `Programs.results`, and of the filter's `equation` and `schedule`.
+LOG_DENSITY, RESIDUAL, RESIDUAL_VARIANCE = range(3)
+INTERCEPT, SLOPE, VARIANCE = range(3)
+FIRST_FACTOR, END_FACTOR, PAIRED = range(3)
+# The entries of its `settings`, and the rows of its `points` and `bands`.
+SPACING, DEPTH = range(2)
+STATE, LAST_STATE, PAIR_WEIGHT, PAIR_POSITION, LIKELIHOOD = range(5)
+LOW, HIGH, FIRST_WEIGHT, FIRST_RATIO = range(4)
 
 
 class Programs(Frame):
@@ -65,62 +76,114 @@ class LatticeFilter(Frame):
     settings: Vector  # the spacing, in standard deviations of a step; the log-weight that is negligible
     weights: Matrix  # (2, capacity): of the last lattice and the next
     points: Matrix  # (5, capacity): x[t], x[t-1], the weight and lattice position of a pair, a log-density
-    bands: Matrix  # (4, capacity)
-    terms: Vector
-    errors: Vector
+    bands: Matrix  # (4, capacity): where the weight of each point of the last lattice goes
+    terms: Vector  # (factors,)
+    errors: Vector  # (factors,)
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        memory, n, capacity, depth = self.memory, len(self.equation), self.points.shape[1], self.settings[1]
+        memory, capacity, depth = self.memory, self.points.shape[1], self.settings[DEPTH]
+        # Point j of a lattice is at origin + j gap. Before the start there is one point, with all the weight.
         old, last_origin, last_gap, last_peak = self.weights[1, :1], 0.0, 0.0, 1.0
         old[0] = 1.0
-        for t in range(n):
-            intercept, slope = memory[self.equation[t, 0]], memory[self.equation[t, 1]]
-            sd = gap = math.sqrt(memory[self.equation[t, 2]])
-            if t + 1 < n:
-                gap = min(sd, math.sqrt(memory[self.equation[t + 1, 2]]) / abs(memory[self.equation[t + 1, 1]]))
-            gap *= self.settings[0]
+        for t in range(len(self.equation)):
+            intercept, slope = memory[self.equation[t, INTERCEPT]], memory[self.equation[t, SLOPE]]
+            sd = math.sqrt(memory[self.equation[t, VARIANCE]])
+            gap, paired = _gap(self, t, sd), self.schedule[t, PAIRED]
+
+            # Old point j leads to N(centre + j stride, sd²). The new lattice covers all within `reach` of those.
             centre, stride = intercept + slope * last_origin, slope * last_gap
             span, reach = stride * (old.size - 1), math.sqrt(2 * depth) * sd
             if not (gap > 0 and math.isfinite(centre + span + reach)):
                 return NOT_FINITE
             origin = (np.floor((centre + min(span, 0.0) - reach) / gap) - uniform(self.rng)) * gap
-            extent, paired = (abs(span) + 2 * reach) / gap + 4, self.schedule[t, 2]
-            if max(extent, paired * old.size * (2 * reach / gap + 2)) > capacity:
+            extent = (abs(span) + 2 * reach) / gap + 2 * _MARGIN
+            if max(extent, paired * old.size * (2 * reach / gap + _MARGIN)) > capacity:
                 return TOO_MANY_POINTS
-            new, count = self.weights[t & 1, : int(extent)], 0
+            new = self.weights[t & 1, : int(extent)]
             new[:] = 0.0
+
+            # Predict. If a factor reads x[t-1], pairs of an old and a new point are kept apart until it has.
             step = gap / sd
             _bands(self.bands, old, last_peak, depth, (centre - origin) / gap, stride / gap, step)
-            decay = math.exp(-step * step)
-            for j in range(old.size):
-                low, high = max(int(self.bands[0, j]), 0), min(int(self.bands[1, j]), new.size)
-                if high <= low:
-                    continue
-                value, ratio = self.bands[2, j], self.bands[3, j]
-                out = self.points[2, count : count + high - low] if paired else new[low:high]
-                if paired:
-                    for k in range(high - low):
-                        self.points[0, count + k] = origin + (low + k) * gap
-                        self.points[1, count + k] = last_origin + j * last_gap
-                        out[k], self.points[3, count + k] = 0.0, low + k
-                    count += high - low
-                for k in range(out.size):
-                    out[k] += value
-                    value, ratio = value * ratio, ratio * decay
-            for k in range(0 if paired else new.size):
-                self.points[0, k] = origin + k * gap
-            for factor in range(self.schedule[t, 0], self.schedule[t, 1]):
-                if not _observe(self, factor, self.points[2, :count] if paired else new):
+            decay, pairs = math.exp(-step * step), 0
+            if paired:
+                pairs = _predict_pairs(self, old.size, last_origin, last_gap, new.size, origin, gap, decay)
+            else:
+                _predict_points(self, old.size, new, origin, gap, decay)
+
+            # Update, sum x[t-1] out of any pairs, and drop the ends that carry no weight.
+            for factor in range(self.schedule[t, FIRST_FACTOR], self.schedule[t, END_FACTOR]):
+                if not _observe(self, factor, self.points[PAIR_WEIGHT, :pairs] if paired else new):
                     return NOT_FINITE
-            for k in range(count):
-                new[int(self.points[3, k])] += self.points[2, k]
+            for k in range(pairs):
+                new[int(self.points[PAIR_POSITION, k])] += self.points[PAIR_WEIGHT, k]
             low, high, last_peak = _support(new, depth)
             if not last_peak > 0:
                 return NOT_FINITE
             old, last_origin, last_gap = new[low:high], origin + low * gap, gap
         return OK
+
+
+@inline
+def _gap(f: LatticeFilter, t: int, sd: float) -> float:
+    """The distance between points, which resolves both the step to x[t], of this `sd`, and the step from it."""
+    if t + 1 < len(f.equation):
+        slope, variance = f.memory[f.equation[t + 1, SLOPE]], f.memory[f.equation[t + 1, VARIANCE]]
+        sd = min(sd, math.sqrt(variance) / abs(slope))
+    return sd * f.settings[SPACING]
+
+
+@inline
+def _predict_points(f: LatticeFilter, old_size: int, new: Vector, origin: float, gap: float, decay: float) -> None:
+    """Sum the bands into the weights of the new lattice, and list its points."""
+    for j in range(old_size):
+        low, high = _band_range(f.bands, j, new.size)
+        if low < high:
+            _add_band(f.bands, j, decay, new[low:high])
+    for k in range(new.size):
+        f.points[STATE, k] = origin + k * gap
+
+
+@inline
+def _predict_pairs(
+    f: LatticeFilter,
+    old_size: int,
+    last_origin: float,
+    last_gap: float,
+    size: int,
+    origin: float,
+    gap: float,
+    decay: float,
+) -> int:
+    """List each old point with each new one in its band, and weigh the pair. Returns their number."""
+    points, count = f.points, 0
+    for j in range(old_size):
+        low, high = _band_range(f.bands, j, size)
+        if low < high:
+            weights = points[PAIR_WEIGHT, count : count + high - low]
+            for k in range(high - low):
+                points[STATE, count + k] = origin + (low + k) * gap
+                points[LAST_STATE, count + k] = last_origin + j * last_gap
+                weights[k], points[PAIR_POSITION, count + k] = 0.0, low + k
+            _add_band(f.bands, j, decay, weights)
+            count += high - low
+    return count
+
+
+@inline
+def _band_range(bands: Matrix, j: int, size: int) -> tuple[int, int]:
+    return max(int(bands[LOW, j]), 0), min(int(bands[HIGH, j]), size)
+
+
+@inline
+def _add_band(bands: Matrix, j: int, decay: float, out: Vector) -> None:
+    """Add the weights of band j, in which each ratio of neighbours is `decay` times the one before."""
+    value, ratio = bands[FIRST_WEIGHT, j], bands[FIRST_RATIO, j]
+    for k in range(out.size):
+        out[k] += value
+        value, ratio = value * ratio, ratio * decay
 
 
 @routine
@@ -130,7 +193,7 @@ def _bands(bands: Matrix, weights: Vector, peak: float, depth: float, first: flo
     A band is a range of positions, the weight at the first, and the ratio of the next to it. Under a normal
     law these ratios form a geometric series.
     """
-    low, high, value, ratio = bands[0], bands[1], bands[2], bands[3]
+    low, high, value, ratio = bands[LOW], bands[HIGH], bands[FIRST_WEIGHT], bands[FIRST_RATIO]
     for j in range(weights.size):
         width = math.sqrt(2 * max(depth + log(weights[j] / peak), 0.0)) / step
         middle = first + stride * j
@@ -168,20 +231,22 @@ def _moments(weights: Vector, residual: Vector, variance: Vector) -> tuple[float
 @routine
 def _observe(f: LatticeFilter, factor: int, weights: Vector) -> bool:
     """Reweigh the points by a factor. Says whether any weight is left."""
-    p, logs = f.programs, f.points[4, : weights.size]
+    p, logs = f.programs, f.points[LIKELIHOOD, : weights.size]
     mass = first = second = 0.0
     peak = -math.inf
     for start in range(0, weights.size, CHUNK):
         stop = min(start + CHUNK, weights.size)
-        _evaluate(p, factor, f.points[0, start:stop], f.points[1, start:stop])
-        density = _register(p, p.results[factor, 0])
+        _evaluate(p, factor, f.points[STATE, start:stop], f.points[LAST_STATE, start:stop])
+        density = _register(p, p.results[factor, LOG_DENSITY])
         for k in range(stop - start):
             value = density[k] if weights[start + k] > 0 and density[k] == density[k] else -math.inf
             logs[start + k], peak = value, max(peak, value)
-        sums = _moments(weights[start:stop], _register(p, p.results[factor, 1]), _register(p, p.results[factor, 2]))
-        mass, first, second = mass + sums[0], first + sums[1], second + sums[2]
+        residual = _register(p, p.results[factor, RESIDUAL])
+        variance = _register(p, p.results[factor, RESIDUAL_VARIANCE])
+        more_mass, more_first, more_second = _moments(weights[start:stop], residual, variance)
+        mass, first, second = mass + more_mass, first + more_first, second + more_second
     for k in range(logs.size):
-        logs[k] = exp(max(logs[k] - peak, -600.0)) if logs[k] > -math.inf else 0.0  # subnormals are slow
+        logs[k] = exp(max(logs[k] - peak, _LEAST_LOG)) if logs[k] > -math.inf else 0.0
     total = dot(weights, logs)
     scale = 1 / total
     for k in range(logs.size):
@@ -217,3 +282,21 @@ def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> No
                     out[k] += x[k] * y[k]
         else:
             apply_along(kind, _register(p, p.a[node]), _register(p, p.b[node]), out[:count])
+
+
+def lattice_filter(
+    equation: Index2, schedule: Table, programs: Programs, settings: Vector, capacity: int
+) -> LatticeFilter:
+    """A `LatticeFilter` with working memory for `capacity` points, or pairs of them."""
+    factors = len(programs.results)
+    return LatticeFilter(
+        equation=equation,
+        schedule=schedule,
+        programs=programs,
+        settings=settings,
+        weights=np.zeros((2, capacity)),
+        points=np.zeros((5, capacity)),
+        bands=np.zeros((4, capacity)),
+        terms=np.zeros(factors),
+        errors=np.zeros(factors),
+    )

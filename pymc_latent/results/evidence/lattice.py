@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.graph.indices import Ids
+from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
 from pymc_latent.kernels.filters.lattice_filter import (
@@ -16,8 +16,8 @@ from pymc_latent.kernels.filters.lattice_filter import (
     FIXED,
     PREVIOUS,
     TOO_MANY_POINTS,
-    LatticeFilter,
     Programs,
+    lattice_filter,
 )
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.reading.model import Structure
@@ -31,6 +31,7 @@ _CAPACITY = 2**21  # points, or pairs of them, at one time; memory is taken only
 _SPACING, _FINEST_SPACING = 1.25, 1e-3  # in standard deviations of a step
 _DEPTH, _GREATEST_DEPTH = 16.0, 256.0  # a point is dropped when its log-weight is this far below the best
 _TOLERANCE = 0.02  # in the log-likelihood; noise of this size biases the log evidence by 0.0002
+_REFINEMENT = 0.7  # of the spacing, each time that it proves too wide
 _PROBED_PARAMETERS = 5
 
 
@@ -49,24 +50,16 @@ class Lattice:
         equation = self._read_equation(structure, own)
         self.entries = [self._with_own_checks(read_entries(structure, term)) for term in self.observers]
         self.nodes = Expr(graph, np.hstack([entries.nodes.ids for entries in self.entries]))
-        time, paired = self._times(self.nodes[0])
+        log_densities = self.nodes[0]
+        time, paired = self._times(log_densities)
         self.on_path = time >= 0
+        # The factors are the entries on the path, in order of time.
         self._order = np.argsort(time[self.on_path], kind="stable")
-        time, paired = time[self.on_path][self._order], paired[self.on_path][self._order]
-        programs = self._programs(self.nodes[:, self.on_path][:, self._order].transposed, time)
-        bounds = np.searchsorted(time, np.arange(self._leaves.size + 1))
+        factors = np.flatnonzero(self.on_path)[self._order]
+        programs = self._programs(self.nodes[:, factors].transposed, time[factors])
+        schedule = _schedule(time[factors], paired[factors], self._leaves.size)
         self.reads = graph.join([equation, Expr(graph, programs.nodes[programs.kinds == FIXED])])
-        self.frame = LatticeFilter(
-            equation=index(equation),
-            schedule=np.c_[bounds[:-1], bounds[1:], np.bincount(time, paired, bounds.size - 1) > 0],
-            programs=programs,
-            settings=np.array([_SPACING, _DEPTH]),
-            weights=np.zeros((2, _CAPACITY)),
-            points=np.zeros((5, _CAPACITY)),
-            bands=np.zeros((4, _CAPACITY)),
-            terms=np.zeros(time.size),
-            errors=np.zeros(time.size),
-        )
+        self.frame = lattice_filter(index(equation), schedule, programs, np.array([_SPACING, _DEPTH]), _CAPACITY)
 
     def _read_equation(self, structure: Structure, own: Sequence[Term]) -> Expr:
         """The intercept, slope and variance of each step, (n, 3)."""
@@ -84,20 +77,22 @@ class Lattice:
             form = affine(graph.join(path.residual for path in paths), self._leaves)
         except Nonlinear:
             raise refusal from None
-        past = form.column != form.row
+        past = form.column != form.row  # a step may read its own state, and the one just before
         if (form.column != form.row - past).any() or graph.descendants(self._leaves)[variance.ids].any():
             raise refusal
         slope = (-form.coefficient[past]).sum_by(form.row[past], n)
         return graph.join([-form.offset, slope, variance]).reshape((3, n)).transposed
 
-    def _times(self, nodes: Expr) -> tuple[Ids, np.ndarray]:
+    def _times(self, nodes: Expr) -> tuple[Ids, Mask]:
         """The last state that each node reads, or -1, and whether it also reads the one before."""
         t = np.arange(self._leaves.size)
+        # Label the states singly, in pairs (0 1)(2 3)..., and in pairs (0)(1 2)(3 4).... A node that reads two
+        # neighbours has a single label under one of the pairings.
         alone, even, odd = (nodes.graph.spread(self._leaves, labels)[nodes.ids] for labels in (t, t // 2, (t + 1) // 2))
         if ((even == SEVERAL) & (odd == SEVERAL)).any():
             raise Declined("an observation depends on several paths or distant times, other than in a Gaussian mean")
-        pair = np.where(even == SEVERAL, 2 * odd, 2 * even + 1)
-        return np.select([alone == NOBODY, alone == SEVERAL], [-1, pair], alone), alone == SEVERAL
+        later_of_pair = np.where(even == SEVERAL, 2 * odd, 2 * even + 1)
+        return np.select([alone == NOBODY, alone == SEVERAL], [-1, later_of_pair], alone), alone == SEVERAL
 
     def _with_own_checks(self, entries: Entries) -> Entries:
         """Give each check of a parameter to one entry of its time, so that it ties no others together."""
@@ -112,21 +107,10 @@ class Lattice:
         return replace(entries, log_density=density + checks[kept].sum_by(owner[kept], density.size))
 
     def _programs(self, results: Expr, time: Ids) -> Programs:
+        """For factors with these `results` (factors, 3) and times (factors,)."""
         graph, nodes = results.graph, results.graph.nodes
         moving = graph.descendants(self._leaves)
-        # A key is a factor and one of its nodes.
-        found = [np.unique((np.arange(time.size)[:, None] << 32) | results.ids)]
-        while found[-1].size:
-            factor, node = found[-1] >> 32, found[-1] & (2**32 - 1)
-            op = np.where(moving[node], nodes.op[node], ops.LEAF)
-            if np.isin(op, (ops.CALL, ops.OUTPUT)).any():
-                raise Declined("it enters an operation that has no compiled form")
-            plain, summed = ops.ELEMENTWISE[op], op == ops.DOT
-            left, right, source = graph.operands(node[summed])
-            owners = np.r_[np.tile(factor[plain], 2), np.tile(factor[summed][source], 2)]
-            found.append(np.unique((owners << 32) | np.r_[nodes.a[node[plain]], nodes.b[node[plain]], left, right]))
-        keys = np.unique(np.concatenate(found))
-        factor, node = keys >> 32, keys & (2**32 - 1)
+        factor, node = _steps(results, moving)
         current = node == self._leaves.ids[time[factor]]
         kinds = np.select(
             [~moving[node], current, nodes.op[node] == ops.LEAF],
@@ -178,7 +162,7 @@ class Lattice:
             if not agree(base, terms(spacing, 2 * depth)):
                 depth *= 2
             elif not agree(base, terms(spacing / 2, depth)):
-                spacing *= 0.7
+                spacing *= _REFINEMENT
             else:
                 self.frame.settings[:] = spacing, depth
                 return
@@ -187,3 +171,38 @@ class Lattice:
             "refined. The density of the observations may have a jump, or the model may not be the one that "
             "was sampled."
         )
+
+
+def _schedule(time: Ids, paired: Mask, n: int) -> Ids:
+    """For each of n times, the range of its factors and whether any is `paired`: (n, 3). `time` is ascending."""
+    first = np.searchsorted(time, np.arange(n + 1))
+    return np.c_[first[:-1], first[1:], np.bincount(time, paired, n) > 0]
+
+
+def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
+    """Each factor with each node that it needs, down to the states and the nodes that do not move with them.
+
+    They are sorted by factor and then by node, which puts operands before their uses.
+    """
+    factors, width = results.shape
+    levels = [distinct_pairs(np.repeat(np.arange(factors), width), results.ids.ravel())]
+    while levels[-1].first.size:
+        factor, node, _ = levels[-1]
+        moves = moving[node]
+        operand, user = _operands(Expr(results.graph, node[moves]))
+        levels.append(distinct_pairs(factor[moves][user], operand))
+    factor, node, _ = distinct_pairs(
+        np.concatenate([level.first for level in levels]), np.concatenate([level.second for level in levels])
+    )
+    return factor, node
+
+
+def _operands(users: Expr) -> tuple[Ids, Ids]:
+    """The nodes that some are computed from, and for each the position of its user."""
+    nodes, op = users.graph.nodes, users.op
+    if np.isin(op, (ops.CALL, ops.OUTPUT)).any():
+        raise Declined("it enters an operation that has no compiled form")
+    plain, summed = np.flatnonzero(ops.ELEMENTWISE[op]), np.flatnonzero(op == ops.DOT)
+    a, b = nodes.a[users.ids[plain]], nodes.b[users.ids[plain]]
+    left, right, source = users.graph.operands(users.ids[summed])
+    return np.r_[a, b, left, right], np.r_[plain, plain, summed[source], summed[source]]
