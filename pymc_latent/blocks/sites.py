@@ -6,28 +6,17 @@ import numpy as np
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block, require_movable
-from pymc_latent.graph.algebra import Nonlinear, affine, substitute
+from pymc_latent.blocks.owners import owners, sum_by_owner
+from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
-from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.rules import maximum, minimum
-from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
+from pymc_latent.kernels.expression.graph import SEVERAL
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import indicator_bounds
 from pymc_latent.terms.density import Density, Rows
-from pymc_latent.terms.families import Family, family, family_name
 from pymc_latent.terms.term import Declined, Variable
-
-
-def _owners(nodes: Expr, leaves: Expr) -> Ids:
-    """For each node, the one leaf that it depends on, or NOBODY, or SEVERAL."""
-    return leaves.graph.spread(leaves, np.arange(leaves.size))[nodes.ids]
-
-
-def _sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
-    owner = _owners(nodes, leaves)
-    return nodes[owner != NOBODY].sum_by(owner[owner != NOBODY], leaves.size)
 
 
 @dataclass(frozen=True)
@@ -67,7 +56,7 @@ class SiteBlock(Block):
         rows, rest = Rows.join(graph, gaussian), graph.join(other)
         joint = graph.join([rows.residual, rest])
         for count in range(1, min(x.size, limits.CLASSES.most) + 1):
-            if all((_owners(joint, x[k::count]) != SEVERAL).all() for k in range(count)):
+            if all((owners(joint, x[k::count]) != SEVERAL).all() for k in range(count)):
                 break
         else:
             raise Declined(f"too many of its entries enter one term: it is over {limits.CLASSES}")
@@ -82,7 +71,7 @@ class SiteBlock(Block):
             pull = graph.dot(weight[at], rows.residual[form.row[at]], form.column[at] // count, size)
             mean, sd = x[k::count] - pull / precision[k::count], 1 / precision[k::count].sqrt()
             self.classes.append(
-                Sites(x[k::count], mean, sd, lower[k::count], upper[k::count], _sum_by_owner(rest, x[k::count]))
+                Sites(x[k::count], mean, sd, lower[k::count], upper[k::count], sum_by_owner(rest, x[k::count]))
             )
         super().__init__(structure, [variable])
 
@@ -113,54 +102,3 @@ class SiteBlock(Block):
         sites = self.classes[trial]
         standard = (state[sites.leaves] - state.evaluate(sites.mean)) / state.evaluate(sites.sd)
         return float((state.evaluate(sites.other) - standard**2 / 2).sum())
-
-
-class IndicatorBlock(Block):
-    """A categorical variable whose entries are independent, with `log_weights` (entries, categories)."""
-
-    def __init__(self, structure: Structure, variable: Variable) -> None:
-        graph, kind, self.leaves = structure.graph, family(variable.rv), variable.leaves.ravel()
-        if kind not in (Family.CATEGORICAL, Family.BERNOULLI) or variable in structure.missing:
-            raise Declined(f"its prior is {family_name(variable.rv)}, not categorical")
-        if variable in structure.constrained:
-            raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
-        count = 2 if kind is Family.BERNOULLI else structure.translator.shape(variable.rv.owner.inputs[-1])[-1]
-        moving, parts = graph.descendants(self.leaves), []
-        for term in structure.touched(moving):
-            parts.append(term.density.touching(moving).pointwise())
-            if (_owners(parts[-1], self.leaves) == SEVERAL).any():
-                raise Declined(f"several of its entries enter one element of '{term.name}'")
-        total = _sum_by_owner(graph.join(parts), self.leaves)
-        try:
-            columns = [substitute(total, self.leaves, graph(k)) for k in range(count)]
-        except Nonlinear:
-            raise Declined("it enters an operation that has no compiled form") from None
-        self.log_weights = graph.join(columns).reshape((count, -1)).transposed
-        super().__init__(structure, [variable])
-
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
-        possible = np.isfinite(state.evaluate(self.log_weights))
-        state[self.leaves] = np.argmax(possible * rng.random(possible.shape), axis=1)
-
-    def claim(self, state: State, trial: int) -> float:
-        return float(
-            state.evaluate(self.log_weights)[np.arange(self.leaves.size), state[self.leaves].astype(int)].sum()
-        )
-
-
-class MissingBlock(Block):
-    """Missing data that nothing else depends on."""
-
-    def __init__(self, structure: Structure, variable: Variable) -> None:
-        if variable not in structure.missing:
-            raise Declined("it is not missing data of a known family that nothing else depends on")
-        self.missing = structure.missing[variable]
-        super().__init__(structure, [variable])
-
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
-        law = self.missing.predictive
-        state[law.normals] = rng.standard_normal(law.normals.size)
-        state[self.missing.leaves] = state.evaluate(law.value)
-
-    def claim(self, state: State, trial: int) -> float:
-        return 0.0  # the check adds the density of all missing data

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock, GaussianRows
 from pymc_latent.blocks.gaussian.grouping import merge_coefficients
-from pymc_latent.blocks.scales import CovarianceBlock, VarianceBlock
+from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.kernels.draws.elementwise import DrawWishart
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.sites import IndicatorBlock, MissingBlock, SiteBlock
+from pymc_latent.blocks.indicators import IndicatorBlock
+from pymc_latent.blocks.missing import MissingBlock
+from pymc_latent.blocks.sites import SiteBlock
 from pymc_latent.kernels.draws.elementwise import DrawCategory
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each

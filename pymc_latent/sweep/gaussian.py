@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.gaussian.block import GaussianBlock
-from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
+from pymc_latent.blocks.gaussian.layout import Layout, Pattern
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids

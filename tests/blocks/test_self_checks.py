@@ -8,10 +8,12 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_latent as pml
-from pymc_latent.blocks import scales as scale_blocks
-from pymc_latent.blocks import sites as site_blocks
+from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian import block as gaussian_block
 from pymc_latent.blocks.gaussian import state_space
+from pymc_latent.blocks.indicators import IndicatorBlock
+from pymc_latent.blocks.sites import SiteBlock
+from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.reading import factors
 from pymc_latent.terms.density import Rows
 from tests.support.checks import steps_of
@@ -58,13 +60,13 @@ FAULTS = {
         CASES["tobit_mroz"],
         pml.ConjugateVariance,
         ["sigma2"],
-        lambda m: after_init(m, scale_blocks.VarianceBlock, lambda b: setattr(b, "shape", b.shape + 0.5)),
+        lambda m: after_init(m, VarianceBlock, lambda b: setattr(b, "shape", b.shape + 0.5)),
     ),
     "degrees": (
         textbook,
         pml.ConjugateCovariance,
         ["S"],
-        lambda m: after_init(m, scale_blocks.CovarianceBlock, lambda b: setattr(b, "nu", b.nu + 1)),
+        lambda m: after_init(m, CovarianceBlock, lambda b: setattr(b, "nu", b.nu + 1)),
     ),
     "rows one time late": (
         CASES["local_level_nile"],
@@ -87,20 +89,20 @@ FAULTS = {
         pml.KSCIndicators,
         ["s"],
         lambda m: after_init(
-            m, site_blocks.IndicatorBlock, lambda b: setattr(b, "log_weights", b.log_weights + np.array([0, 0.01]))
+            m, IndicatorBlock, lambda b: setattr(b, "log_weights", b.log_weights + np.array([0, 0.01]))
         ),
     ),
     "truncated mean": (
         textbook,
         pml.TobitAugmentation,
         ["z"],
-        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+        lambda m: after_init(m, SiteBlock, shift_mean),
     ),
     "site mean": (
         CASES["local_level_nile"],
         pml.SingleSite,
         ["level"],
-        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+        lambda m: after_init(m, SiteBlock, shift_mean),
     ),
     "censored side": (
         CASES["tobit_mroz"],

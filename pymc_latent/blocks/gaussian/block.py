@@ -8,8 +8,9 @@ import numpy as np
 
 from pymc_latent.blocks.block import Block, not_gaussian, require_movable
 from pymc_latent.blocks.gaussian.claims import coefficient_density, path_density, repair_path
+from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.gaussian.normal_equations import normal_equations, select_rows
-from pymc_latent.blocks.gaussian.state_space import Layout, PathSystems
+from pymc_latent.blocks.gaussian.state_space import PathSystems
 from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
 from pymc_latent.blocks.parameters import parameter_bounds
 from pymc_latent.graph.algebra import Nonlinear, affine

@@ -5,56 +5,18 @@ and as many earlier ones as any transition or row needs. So an AR(p) gets its co
 one mean share a state, and paths that no row ties together stay apart.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_latent import limits
+from pymc_latent.blocks.gaussian.layout import Layout, Pattern
 from pymc_latent.graph.algebra import Affine, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Transition
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """A matrix with entries at (row, column), sorted by row, and their nodes for each time."""
-
-    row: Ids
-    column: Ids
-    nodes: Ids
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The nodes of one system, as in `kernels.filters.system`. `coefficients` are positions among the block's."""
-
-    regime: Ids
-    intercept: Ids
-    transition: Pattern
-    loading: Pattern
-    noise: Ids
-    covariance: Pattern
-    first_row: Ids
-    rows: Ids  # which of the block's rows it observes
-    offset: Ids
-    observed: Ids
-    design: Ids
-    variance: Ids
-    coefficients: Ids
-    states: Ids  # (n, m): the leaf that each state holds, or ZERO beyond the ends of its path
-    stored: Ids
-
-    @property
-    def nodes(self) -> Ids:
-        """What the kernels read."""
-        patterns = (self.transition.nodes, self.loading.nodes, self.covariance.nodes)
-        arrays = (self.intercept, self.noise, self.offset, self.design, self.variance, *patterns)
-        return np.concatenate([array.ravel() for array in arrays])
 
 
 class _Entries:

@@ -1,20 +1,16 @@
-"""Recognises variances, precisions and covariance matrices with a conjugate prior."""
-
-from collections.abc import Sequence
+"""Recognises variances and precisions with a conjugate prior."""
 
 import numpy as np
 
-from pymc_latent._compat import default_transform, wishart_scale
 from pymc_latent.blocks.block import Block, not_gaussian, require_movable
-from pymc_latent.graph.algebra import Nonlinear, affine, degree, ldl, solve_unit_lower
+from pymc_latent.graph.algebra import Nonlinear, affine, degree
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
 from pymc_latent.reading.model import Structure
-from pymc_latent.reading.variables import is_covariance
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.families import Family, family, family_name
-from pymc_latent.terms.term import Declined, Missing, Term, Variable
+from pymc_latent.terms.term import Declined, Term, Variable
 
 _FLAT = (Family.HALF_FLAT, Family.LOG_FLAT)
 
@@ -91,64 +87,3 @@ class VarianceBlock(Block):
         return float(
             (-(shape + 1) * np.log(x) - rate / x if self.inverse else (shape - 1) * np.log(x) - rate * x).sum()
         )
-
-
-class CovarianceBlock(Block):
-    """A matrix that is InverseWishart(nu, scatter), or Wishart(nu, scatter⁻¹) unless `inverse`."""
-
-    def __init__(self, structure: Structure, variable: Variable) -> None:
-        graph, self.leaves, node = structure.graph, variable.leaves, variable.rv.owner
-        parameters = self._prior(structure, variable)
-        self.inverse, p = family(variable.rv) is Family.INVERSE_WISHART, self.leaves.shape[0]
-        nu, scale = map(structure.translator.expr, parameters)
-        terms = [term for term in structure.dependants(variable) if term.source is not node.default_output()]
-        moving, residuals = graph.descendants(self.leaves), [graph(np.zeros((0, p)))]
-        for term in terms:
-            if not term.vectors:
-                raise not_gaussian(structure, term) if term.rows is None else self._misused(term)
-            for vectors in term.vectors:
-                uses = moving[vectors.matrix.ids].any(axis=(1, 2))
-                same = vectors.matrix.shape[1:] == (p, p) and vectors.is_precision != self.inverse
-                if moving[vectors.residual.ids].any() or (
-                    uses.any() and not (same and (vectors.matrix.ids[uses] == self.leaves.ids).all())
-                ):
-                    raise self._misused(term)
-                residuals += [vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))]] if uses.any() else []
-        residual = graph.join(residuals).reshape((-1, p))
-        if not self.inverse:
-            lower, pivots = ldl(scale.reshape((p, p)))
-            white = solve_unit_lower(lower, graph(np.eye(p)))
-            scale = (white / pivots) @ white.transposed
-        self.nu = nu.reshape(()) + len(residual.ids)
-        self.scatter = scale.reshape((p, p)) + residual.transposed @ residual
-        super().__init__(structure, [variable])
-
-    @staticmethod
-    def _prior(structure: Structure, variable: Variable) -> Sequence[object]:
-        node = variable.rv.owner
-        if not is_covariance(variable) or len(variable.leaves.shape) != 2:
-            raise Declined("it is not a single matrix with a Wishart or inverse-Wishart prior")
-        if variable in structure.constrained:
-            raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
-        transform = structure.model.rvs_to_transforms[variable.rv]
-        if transform is not None and type(transform) is not type(default_transform(variable.rv)):
-            raise Declined(str(variable.foreign))
-        ours = family(variable.rv) is not Family.PYMC_WISHART
-        if (parameters := node.op.dist_params(node) if ours else wishart_scale(node)) is None:
-            raise Declined("PyMC 5 cannot sample `pm.Wishart`; use `pml.Wishart`")
-        return parameters
-
-    def _misused(self, term: Term) -> Declined:
-        return Declined(
-            f"it enters '{term.name}' other than as its whole {'covariance' if self.inverse else 'precision'}"
-        )
-
-    def ignored(self) -> list[Missing]:
-        """A partly missing vector counts whole, with its missing entries drawn first."""
-        used = self.structure.graph.ancestors(self.scatter)
-        return [missing for missing in super().ignored() if not np.isin(missing.leaves.ids, used).any()]
-
-    def claim(self, state: State, trial: int) -> float:
-        nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
-        power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
-        return float(power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2

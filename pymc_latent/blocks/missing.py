@@ -1,0 +1,26 @@
+"""Recognises missing data that can be drawn from their own distribution."""
+
+import numpy as np
+
+from pymc_latent.blocks.block import Block
+from pymc_latent.graph.evaluate import State
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.term import Declined, Variable
+
+
+class MissingBlock(Block):
+    """Missing data that nothing else depends on."""
+
+    def __init__(self, structure: Structure, variable: Variable) -> None:
+        if variable not in structure.missing:
+            raise Declined("it is not missing data of a known family that nothing else depends on")
+        self.missing = structure.missing[variable]
+        super().__init__(structure, [variable])
+
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+        law = self.missing.predictive
+        state[law.normals] = rng.standard_normal(law.normals.size)
+        state[self.missing.leaves] = state.evaluate(law.value)
+
+    def claim(self, state: State, trial: int) -> float:
+        return 0.0  # the check adds the density of all missing data
