@@ -9,7 +9,7 @@ from pymc_latent.graph.indices import Ids
 
 @dataclass(frozen=True)
 class Pattern:
-    """A matrix with entries at (row, column), sorted by row, and their nodes for each time."""
+    """A matrix with entries at (row, column), sorted by row, and their nodes (regimes, entries)."""
 
     row: Ids
     column: Ids
@@ -20,21 +20,21 @@ class Pattern:
 class Layout:
     """The nodes of one system, as in `kernels.filters.system`. `coefficients` are positions among the block's."""
 
-    regime: Ids
-    intercept: Ids
-    transition: Pattern
-    loading: Pattern
-    noise: Ids
-    covariance: Pattern
-    first_row: Ids
-    rows: Ids  # which of the block's rows it observes
-    offset: Ids
-    observed: Ids
-    design: Ids
-    variance: Ids
-    coefficients: Ids
+    regime: Ids  # (n,)
+    intercept: Ids  # c: (regimes, 1 + k, m)
+    transition: Pattern  # G
+    loading: Pattern  # L
+    noise: Ids  # D: (regimes, m)
+    covariance: Pattern  # L D L', for t > 0
+    first_row: Ids  # of each time: (n + 1,)
+    rows: Ids  # which of the block's rows it observes: (N,)
+    offset: Ids  # o: (N, 1 + k)
+    observed: Ids  # the states that z can touch
+    design: Ids  # z: (N, observed)
+    variance: Ids  # H: (N,)
+    coefficients: Ids  # (k,)
     states: Ids  # (n, m): the leaf that each state holds, or ZERO beyond the ends of its path
-    stored: Ids
+    stored: Ids  # the states that elements are drawn into
 
     @property
     def nodes(self) -> Ids:
