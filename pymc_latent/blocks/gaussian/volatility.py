@@ -1,16 +1,29 @@
-"""Reads rows whose log-variance is affine in a block, and the leverage that ties them to its path."""
+"""Reads rows whose log-variance is affine in a block, and the leverage that ties them to its path.
+
+Without leverage a row is e ~ N(0, exp(l)). With it, the mean also holds an innovation r ~ N(0, W) of the path, and the
+pair is factorised the other way round, so that the row is again free of r. With f = 1 + a² W and ε = e / (s √f),
+
+    N(r; 0, W) N(e; s a r, s²) = N(e; 0, s² f) N(r; a W ε / √f, W / f).
+
+`kernels.draws.mixture` then stands a Gaussian in l in for the first factor, and a line in l in for ε in the second.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_latent.graph.algebra import Nonlinear, affine, exponentials, substitute
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.draws.mixture import G_MEAN, G_VARIANCE, LINE_INTERCEPT, LINE_SLOPE
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Transition
+
+# The rows of the outputs before their first draw. The line is not zero, so that the self-check exercises it.
+_FIRST_GAUSSIAN, _FIRST_LINE = [0.0, 1.0], [0.3, -0.2]
 
 
 @dataclass(frozen=True)
@@ -21,80 +34,119 @@ class Volatility:
     """
 
     name: str
-    inputs: Expr
-    outputs: Expr
+    inputs: Expr  # RESIDUAL and LOG_VARIANCE, then with leverage SHOCK and STRENGTH: (2 or 4, rows)
+    outputs: Expr  # G_MEAN and G_VARIANCE, then with leverage LINE_INTERCEPT and LINE_SLOPE: (2 or 4, rows)
     rows: Rows
     excess: Expr
+
+
+class _Variance(NamedTuple):
+    """variance[i] = unit[i] Π factor[e] ** power[e] over row[e] == i. Each factor is an exp() of the block."""
+
+    unit: Expr
+    row: Ids
+    factor: Expr
+    power: Floats
+
+    def log(self) -> Expr:
+        graph, exponent = self.unit.graph, self.factor.a
+        return graph.dot(graph(self.power), exponent, self.row, self.unit.size) + self.unit.log()
+
+
+class _Leverage(NamedTuple):
+    """Some rows' means are s a r, where r is the innovation of `state` in the path `which`, and a is `weight`."""
+
+    which: int
+    state: Ids
+    weight: Expr
 
 
 def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transition]) -> Volatility:
     """Read rows whose variance depends on the block's leaves. Leverage rewrites an entry of `transitions`."""
     graph = block.graph
-    try:
-        row, factors, power = exponentials(rows.variance, block)
-        unit = substitute(rows.variance, factors, graph(1.0))
-    except Nonlinear:
-        raise Declined(f"it enters the variance of '{name}' other than through exp()") from None
-    log_variance = graph.dot(graph(power), factors.a, row, len(rows)) + unit.log()
-    tied = np.flatnonzero(graph.descendants(block)[rows.residual.ids])
-    outputs = graph.leaves(np.array([[0.0], [1.0], [0.3], [-0.2]])[: 4 if tied.size else 2].repeat(len(rows), 1))
+    variance = _read_variance(name, rows.variance, block)
+    log_variance = variance.log()
+    tied = np.flatnonzero(graph.descendants(block)[rows.residual.ids])  # the rows with leverage
+    first_outputs = _FIRST_GAUSSIAN + _FIRST_LINE if tied.size else _FIRST_GAUSSIAN
+    outputs = graph.leaves(np.array(first_outputs)[:, None].repeat(len(rows), axis=1))
     residual, coupling, excess = rows.residual, [], graph(0.0)
     if tied.size:
-        refusal = Declined(f"it enters both the mean and the variance of '{name}', other than as leverage")
-        if not np.array_equal(np.sort(row), np.arange(len(rows))) or (power != 2).any():
-            raise refusal
         try:
-            residual, shift = _standardised_mean(rows.residual, factors[np.argsort(row)], unit, block)
-            which, state, weight = _match_innovations(shift[tied], transitions)
+            residual, shift = _standardised_mean(rows.residual, variance, block)
+            leverage = _match_innovations(shift[tied], transitions)
         except Nonlinear:
-            raise refusal from None
-        # N(r; 0, W) N(e; s a r, s²) = N(e; 0, s² f) N(r; a W ε / √f, W / f), with f = 1 + a² W and ε = e / (s √f).
-        path = transitions[which]
-        innovations, variances = path.residual.ravel(), path.noise[path.kind.ravel(), 0]
-        r, W = innovations[state], variances[state]
-        strength = weight * W.sqrt()
-        inflation = 1 + strength * strength
+            raise Declined(f"it enters both the mean and the variance of '{name}', other than as leverage") from None
+        path = transitions[leverage.which]
+        innovation = _innovations(path)[leverage.state]  # r and W
+        strength = leverage.weight * innovation.variance.sqrt()  # a √W
+        inflation = 1 + strength * strength  # f
         log_variance = log_variance.replaced(tied, log_variance[tied] + inflation.log())
-        sd = (W / inflation).sqrt()
-        line = Rows(r - strength * sd * (outputs[2, tied] + outputs[3, tied] * log_variance[tied]), W / inflation)
-        shape = path.kind.shape
-        innovations, variances = (
-            innovations.replaced(state, line.residual),
-            variances.replaced(state, line.variance),
-        )
-        transitions[which] = Transition.scalar(
-            path.value[..., 0], innovations.reshape(shape), variances.reshape(shape), path.lead
-        )
+
+        # Given ε, the innovation is N(strength sd ε, sd²). The path takes it with the line in place of ε.
+        left_over = innovation.variance / inflation
+        sd = left_over.sqrt()
+        line = outputs[LINE_INTERCEPT, tied] + outputs[LINE_SLOPE, tied] * log_variance[tied]
+        given_line = Rows(innovation.residual - strength * sd * line, left_over)
+        transitions[leverage.which] = _with_innovations(path, leverage.state, given_line)
+
         zeros = graph(np.zeros(len(rows)))
-        coupling = [zeros.replaced(tied, r / sd), zeros.replaced(tied, strength)]
-        standard = residual[tied] * (log_variance[tied] * -0.5).exp()
-        excess = Rows(r - strength * sd * standard, line.variance).total() - line.total()
-    stand_in = Rows(outputs[0] - log_variance, outputs[1])
+        coupling = [zeros.replaced(tied, innovation.residual / sd), zeros.replaced(tied, strength)]
+        epsilon = residual[tied] * (log_variance[tied] * -0.5).exp()
+        excess = Rows(innovation.residual - strength * sd * epsilon, left_over).total() - given_line.total()
+    stand_in = Rows(outputs[G_MEAN] - log_variance, outputs[G_VARIANCE])
     exact = (log_variance + residual * residual * (-log_variance).exp() + LOG_2PI).sum() * -0.5
     inputs = graph.join([residual, log_variance, *coupling]).reshape((-1, len(rows)))
     return Volatility(name, inputs, outputs, stand_in, excess + exact - stand_in.total())
 
 
-def _standardised_mean(residual: Expr, factor: Expr, unit: Expr, block: Expr) -> tuple[Expr, Expr]:
-    """Write residual = e - s k, where s = factor √unit is the standard deviation and e is free of the block."""
-    atoms, own = np.unique(factor.ids, return_inverse=True)
-    form = affine(residual, Expr(residual.graph, atoms))
-    if (form.column != own[form.row]).any() or block.graph.descendants(block)[form.offset.ids].any():
+def _read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
+    try:
+        row, factor, power = exponentials(variance, block)
+        return _Variance(substitute(variance, factor, block.graph(1.0)), row, factor, power)
+    except Nonlinear:
+        raise Declined(f"it enters the variance of '{name}' other than through exp()") from None
+
+
+def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tuple[Expr, Expr]:
+    """e and k in residual = e - s k, where s = factor √unit is the standard deviation and e is free of the block."""
+    one_factor_each = np.array_equal(np.sort(variance.row), np.arange(residual.size))
+    if not one_factor_each or (variance.power != 2).any():
         raise Nonlinear(0)
-    return form.offset, form.coefficient.sum_by(form.row, residual.size) * (-1 / unit.sqrt())
+    factors, own_factor = np.unique(variance.factor.ids[np.argsort(variance.row)], return_inverse=True)
+    form = affine(residual, Expr(residual.graph, factors))
+    if (form.column != own_factor[form.row]).any() or block.graph.descendants(block)[form.offset.ids].any():
+        raise Nonlinear(0)
+    return form.offset, form.coefficient.sum_by(form.row, residual.size) * (-1 / variance.unit.sqrt())
 
 
-def _match_innovations(shift: Expr, transitions: list[Transition]) -> tuple[int, Ids, Expr]:
-    """Find the path, the states and the weights a for which shift = a * that state's innovation."""
+def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
+    """Find the scalar path, the states and the weights a for which shift = a * that state's innovation.
+
+    An innovation has a coefficient of 1 in its own state, which is the latest that it reads. That gives the only
+    candidate, which is then compared with the shift by value.
+    """
+    graph = shift.graph
     for which, path in enumerate(transitions):
         form = affine(shift, path.value)
-        last = np.flatnonzero(np.diff(form.row, append=-1))
-        if path.value.shape[-1] > 1 or last.size < shift.size:
+        latest = np.flatnonzero(np.diff(form.row, append=-1))  # the last entry of each row
+        if path.value.shape[-1] > 1 or latest.size < shift.size:
             continue
-        state, weight = form.column[last], form.coefficient[last]
-        left, right = (
-            State(shift.graph).evaluate(shift.graph.join([shift, weight * path.residual.ravel()[state]])).reshape(2, -1)
-        )
-        if np.unique(state).size == state.size and np.allclose(left, right, rtol=1e-8, atol=1e-10 * np.abs(left).max()):
-            return which, state, weight
+        state, weight = form.column[latest], form.coefficient[latest]
+        candidate = weight * path.residual.ravel()[state]
+        wanted, found = State(graph).evaluate(graph.join([shift, candidate])).reshape(2, -1)
+        distinct = np.unique(state).size == state.size
+        if distinct and np.allclose(wanted, found, rtol=1e-8, atol=1e-10 * np.abs(wanted).max()):
+            return _Leverage(which, state, weight)
     raise Nonlinear(0)
+
+
+def _innovations(path: Transition) -> Rows:
+    """Those of a scalar path, one for each state."""
+    return Rows(path.residual.ravel(), path.noise[path.kind.ravel(), 0])
+
+
+def _with_innovations(path: Transition, state: Ids, new: Rows) -> Transition:
+    """A scalar path in which some states have other innovations."""
+    old, shape = _innovations(path), path.kind.shape
+    residual, variance = old.residual.replaced(state, new.residual), old.variance.replaced(state, new.variance)
+    return Transition.scalar(path.value[..., 0], residual.reshape(shape), variance.reshape(shape), path.lead)
