@@ -1,4 +1,8 @@
-"""Recognises covariance and precision matrices with a conjugate prior."""
+"""Recognises covariance and precision matrices with a conjugate prior.
+
+N normal vectors with the residuals R (N, p) turn a prior InverseWishart(nu, S) of their covariance into
+InverseWishart(nu + N, S + R'R), and a prior Wishart(nu, V) of their precision into Wishart(nu + N, (V⁻¹ + R'R)⁻¹).
+"""
 
 from collections.abc import Sequence
 
@@ -8,6 +12,7 @@ from pymc_latent._compat import default_transform, wishart_scale
 from pymc_latent.blocks.block import Block, not_gaussian
 from pymc_latent.graph.algebra import ldl, solve_unit_lower
 from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.terms.families import Family, family
@@ -18,31 +23,35 @@ class CovarianceBlock(Block):
     """A matrix that is InverseWishart(nu, scatter), or Wishart(nu, scatter⁻¹) unless `inverse`."""
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
-        graph, self.leaves, node = structure.graph, variable.leaves, variable.rv.owner
+        self.leaves, node = variable.leaves, variable.rv.owner
         parameters = self._prior(structure, variable)
         self.inverse, p = family(variable.rv) is Family.INVERSE_WISHART, self.leaves.shape[0]
         nu, scale = map(structure.translator.expr, parameters)
         terms = [term for term in structure.dependants(variable) if term.source is not node.default_output()]
+        residual, scale = self._residuals(structure, terms), scale.reshape((p, p))
+        prior_scatter = scale if self.inverse else _inverted(scale)
+        self.nu = nu.reshape(()) + len(residual.ids)
+        self.scatter = prior_scatter + residual.transposed @ residual
+        super().__init__(structure, [variable])
+
+    def _residuals(self, structure: Structure, terms: Sequence[Term]) -> Expr:
+        """R (N, p), of the vectors that use the matrix. It must be the whole of theirs, and not in their means."""
+        graph, p = structure.graph, self.leaves.shape[0]
         moving, residuals = graph.descendants(self.leaves), [graph(np.zeros((0, p)))]
         for term in terms:
             if not term.vectors:
                 raise not_gaussian(structure, term) if term.rows is None else self._misused(term)
             for vectors in term.vectors:
-                uses = moving[vectors.matrix.ids].any(axis=(1, 2))
-                same = vectors.matrix.shape[1:] == (p, p) and vectors.is_precision != self.inverse
-                if moving[vectors.residual.ids].any() or (
-                    uses.any() and not (same and (vectors.matrix.ids[uses] == self.leaves.ids).all())
-                ):
+                if moving[vectors.residual.ids].any():
                     raise self._misused(term)
-                residuals += [vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))]] if uses.any() else []
-        residual = graph.join(residuals).reshape((-1, p))
-        if not self.inverse:
-            lower, pivots = ldl(scale.reshape((p, p)))
-            white = solve_unit_lower(lower, graph(np.eye(p)))
-            scale = (white / pivots) @ white.transposed
-        self.nu = nu.reshape(()) + len(residual.ids)
-        self.scatter = scale.reshape((p, p)) + residual.transposed @ residual
-        super().__init__(structure, [variable])
+                uses = moving[vectors.matrix.ids].any(axis=(1, 2))  # for each vector, or for all at once
+                if not uses.any():
+                    continue
+                same_role = vectors.matrix.shape[1:] == (p, p) and vectors.is_precision != self.inverse
+                if not (same_role and (vectors.matrix.ids[uses] == self.leaves.ids).all()):
+                    raise self._misused(term)
+                residuals.append(vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))])
+        return graph.join(residuals).reshape((-1, p))
 
     @staticmethod
     def _prior(structure: Structure, variable: Variable) -> Sequence[object]:
@@ -73,3 +82,10 @@ class CovarianceBlock(Block):
         nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
         power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
         return float(power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2
+
+
+def _inverted(matrix: Expr) -> Expr:
+    """(L D L')⁻¹ = L'⁻¹ D⁻¹ L⁻¹."""
+    lower, pivots = ldl(matrix)
+    white = solve_unit_lower(lower, matrix.graph(np.eye(matrix.shape[0])))
+    return (white / pivots) @ white.transposed

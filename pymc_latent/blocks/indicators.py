@@ -40,6 +40,5 @@ class IndicatorBlock(Block):
         state[self.leaves] = np.argmax(possible * rng.random(possible.shape), axis=1)
 
     def claim(self, state: State, trial: int) -> float:
-        return float(
-            state.evaluate(self.log_weights)[np.arange(self.leaves.size), state[self.leaves].astype(int)].sum()
-        )
+        category = state[self.leaves].astype(int)
+        return float(state.evaluate(self.log_weights)[np.arange(category.size), category].sum())

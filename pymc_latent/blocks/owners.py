@@ -13,5 +13,6 @@ def owners(nodes: Expr, leaves: Expr) -> Ids:
 
 
 def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
+    """For each leaf, the sum of the nodes that depend on it. No node may depend on several."""
     owner = owners(nodes, leaves)
     return nodes[owner != NOBODY].sum_by(owner[owner != NOBODY], leaves.size)

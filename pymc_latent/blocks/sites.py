@@ -40,65 +40,74 @@ class SiteBlock(Block):
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         require_movable(structure, [variable])
-        graph, x = structure.graph, variable.leaves.ravel()
-        lower, upper, moving = variable.lower.ravel(), variable.upper.ravel(), graph.descendants(x)
-        gaussian, other = [], []
-        for term in structure.touched(moving):
-            density = term.density.touching(moving)
-            if term.source is variable.rv and term.own_rows is not None:
-                density = Density.of(graph, term.own_rows)
-            elif term.source in structure.model.potentials and (bounds := indicator_bounds(density.other, x)):
-                lower, upper = maximum(lower, bounds[0]), minimum(upper, bounds[1])
-                continue
-            plain = ~moving[density.rows.variance.ids] & self._is_affine(density.rows.residual, x)
-            gaussian.append(density.rows[plain])
-            other.append(Density(density.rows[~plain], density.other).pointwise())
-        rows, rest = Rows.join(graph, gaussian), graph.join(other)
-        joint = graph.join([rows.residual, rest])
-        for count in range(1, min(x.size, limits.CLASSES.most) + 1):
-            if all((owners(joint, x[k::count]) != SEVERAL).all() for k in range(count)):
-                break
-        else:
-            raise Declined(f"too many of its entries enter one term: it is over {limits.CLASSES}")
+        x = variable.leaves.ravel()
+        rows, other, lower, upper = _conditional(structure, variable)
+        count = _count_classes(x.graph.join([rows.residual, other]), x)
         form = affine(rows.residual, x)
         if np.unique(form.column).size < x.size:
             raise Declined("no Gaussian term is linear in it, so there is no law to draw from")
+        # For rows r = A x + b ~ N(0, V), entry j has the precision Σ A[i, j]² / V[i], and its mean is one Newton step
+        # from x[j], against the gradient Σ A[i, j] r[i] / V[i].
         weight = form.coefficient / rows.variance[form.row]
-        precision = graph.dot(weight, form.coefficient, form.column, x.size)
+        precision = x.graph.dot(weight, form.coefficient, form.column, x.size)
         self.classes = []
         for k in range(count):
-            at, size = form.column % count == k, x[k::count].size
-            pull = graph.dot(weight[at], rows.residual[form.row[at]], form.column[at] // count, size)
-            mean, sd = x[k::count] - pull / precision[k::count], 1 / precision[k::count].sqrt()
-            self.classes.append(
-                Sites(x[k::count], mean, sd, lower[k::count], upper[k::count], sum_by_owner(rest, x[k::count]))
-            )
+            members, in_class = slice(k, None, count), form.column % count == k
+            leaves, residual, member = x[members], rows.residual[form.row[in_class]], form.column[in_class] // count
+            gradient = x.graph.dot(weight[in_class], residual, member, leaves.size)
+            mean, sd = leaves - gradient / precision[members], 1 / precision[members].sqrt()
+            self.classes.append(Sites(leaves, mean, sd, lower[members], upper[members], sum_by_owner(other, leaves)))
         super().__init__(structure, [variable])
-
-    @staticmethod
-    def _is_affine(residual: Expr, x: Expr) -> bool:
-        try:
-            affine(residual, x)
-        except Nonlinear:
-            return False
-        return True
 
     def trials(self) -> list[list[Variable]]:
         return [self.variables] * len(self.classes)
 
     def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+        """Move the class on trial. Entries of the others move only if they are outside their bounds."""
         for turn, sites in enumerate(self.classes):
             sd, lower, upper = (state.evaluate(part) for part in (sites.sd, sites.lower, sites.upper))
-            step = np.minimum(sd, (upper - lower) / 4) * size
-            x = np.clip(state[sites.leaves], lower + step, upper - step)
+            x, step = state[sites.leaves], np.minimum(sd, (upper - lower) / 4) * size
+            inside = np.clip(x, lower + step, upper - step)
             if turn == trial:
-                state[sites.leaves] = x + step * rng.uniform(-1, 1, x.size)
+                state[sites.leaves] = inside + step * rng.uniform(-1, 1, x.size)
             else:
-                state[sites.leaves] = np.where(
-                    (lower < state[sites.leaves]) & (state[sites.leaves] < upper), state[sites.leaves], x
-                )
+                state[sites.leaves] = np.where((lower < x) & (x < upper), x, inside)
 
     def claim(self, state: State, trial: int) -> float:
         sites = self.classes[trial]
         standard = (state[sites.leaves] - state.evaluate(sites.mean)) / state.evaluate(sites.sd)
         return float((state.evaluate(sites.other) - standard**2 / 2).sum())
+
+
+def _conditional(structure: Structure, variable: Variable) -> tuple[Rows, Expr, Expr, Expr]:
+    """Sort what touches a variable into rows that are Gaussian in it, other log-densities, and its two bounds."""
+    graph, x = structure.graph, variable.leaves.ravel()
+    lower, upper, moving = variable.lower.ravel(), variable.upper.ravel(), graph.descendants(x)
+    gaussian, other = [], []
+    for term in structure.touched(moving):
+        density = term.density.touching(moving)
+        if term.source is variable.rv and term.own_rows is not None:
+            density = Density.of(graph, term.own_rows)
+        elif term.source in structure.model.potentials and (bounds := indicator_bounds(density.other, x)):
+            lower, upper = maximum(lower, bounds[0]), minimum(upper, bounds[1])
+            continue
+        plain = ~moving[density.rows.variance.ids] & _is_affine(density.rows.residual, x)
+        gaussian.append(density.rows[plain])
+        other.append(Density(density.rows[~plain], density.other).pointwise())
+    return Rows.join(graph, gaussian), graph.join(other), lower, upper
+
+
+def _is_affine(residual: Expr, x: Expr) -> bool:
+    try:
+        affine(residual, x)
+    except Nonlinear:
+        return False
+    return True
+
+
+def _count_classes(nodes: Expr, x: Expr) -> int:
+    """The least K for which no node depends on two of the entries k, k + K, k + 2K, ..., whatever k."""
+    for count in range(1, min(x.size, limits.CLASSES.most) + 1):
+        if all((owners(nodes, x[k::count]) != SEVERAL).all() for k in range(count)):
+            return count
+    raise Declined(f"too many of its entries enter one term: it is over {limits.CLASSES}")

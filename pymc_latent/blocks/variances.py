@@ -1,8 +1,14 @@
-"""Recognises variances and precisions with a conjugate prior."""
+"""Recognises variances and precisions with a conjugate prior.
+
+Take N rows r ~ N(0, v), each v proportional to x, and a potential a log x. They turn a prior InverseGamma(shape, rate)
+into InverseGamma(shape + N/2 - a, rate + x Σ r²/2v). With v proportional to 1/x, they turn Gamma(shape, rate) into
+Gamma(shape + N/2 + a, rate + Σ r²/2v / x). In both rates, x cancels.
+"""
 
 import numpy as np
 
 from pymc_latent.blocks.block import Block, not_gaussian, require_movable
+from pymc_latent.blocks.owners import owners
 from pymc_latent.graph.algebra import Nonlinear, affine, degree
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
@@ -13,6 +19,8 @@ from pymc_latent.terms.families import Family, family, family_name
 from pymc_latent.terms.term import Declined, Term, Variable
 
 _FLAT = (Family.HALF_FLAT, Family.LOG_FLAT)
+_CONJUGATE = (Family.INVERSE_GAMMA, Family.GAMMA, Family.EXPONENTIAL, *_FLAT)
+_AS_VARIANCE, _AS_PRECISION = 1, -1  # the degree in x of a row's variance
 
 
 class VarianceBlock(Block):
@@ -21,43 +29,44 @@ class VarianceBlock(Block):
     def __init__(self, structure: Structure, variable: Variable) -> None:
         require_movable(structure, [variable])
         graph, x, kind = structure.graph, variable.leaves.ravel(), family(variable.rv)
-        if kind not in (Family.INVERSE_GAMMA, Family.GAMMA, Family.EXPONENTIAL, Family.HALF_FLAT, Family.LOG_FLAT):
+        if kind not in _CONJUGATE:
             raise Declined(f"its prior is {family_name(variable.rv)}, not inverse-gamma or gamma")
         if (variable.lower.value != 0).any() or (variable.upper.value != np.inf).any():
             raise Declined("its transform truncates it")
         terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]
-        power, parts, signs = graph(np.zeros(x.size)), [], set()
+        power, parts, degrees = graph(np.zeros(x.size)), [], set()
         for term in terms:
             if term.rows is None:
                 power = power + self._power_of(structure, term, x)
             else:
-                rows, sign = self._scaled_rows(term, term.rows, x)
+                rows, found = self._scaled_rows(term, term.rows, x)
                 parts.append(rows)
-                signs |= sign
-        self.inverse = kind is Family.INVERSE_GAMMA or (kind in _FLAT and signs != {-1})
-        if signs - {1 if self.inverse else -1}:
+                degrees |= found
+        self.inverse = kind is Family.INVERSE_GAMMA or (kind in _FLAT and degrees != {_AS_PRECISION})
+        if degrees - {_AS_VARIANCE if self.inverse else _AS_PRECISION}:
             role = "a variance, as an inverse-gamma" if self.inverse else "a precision, as a gamma"
             raise Declined(f"it is not everywhere proportional to {role} prior needs")
         shape, rate = self._prior(structure, variable, kind)
         rows = Rows.join(graph, parts)
-        owner = graph.spread(x, np.arange(x.size))[rows.nodes.ids].reshape(2, -1)
-        if (owner == SEVERAL).any() or ((owner[0] != NOBODY) & (owner[0] != owner[1])).any():
+        in_residual, owner = owners(rows.nodes, x).reshape(2, -1)  # the entry in each row's residual and variance
+        if (owner == SEVERAL).any() or ((in_residual != NOBODY) & (in_residual != owner)).any():
             raise Declined("several of its entries enter one variance")
-        half_squares = rows.squares(owner[1], x.size) * 0.5
+        half_squares = rows.squares(owner, x.size) * 0.5
         self.leaves = x
-        self.shape = shape + np.bincount(owner[1], minlength=x.size) / 2 + (-power if self.inverse else power)
+        self.shape = shape + np.bincount(owner, minlength=x.size) / 2 + (-power if self.inverse else power)
         self.rate = rate + (half_squares * x if self.inverse else half_squares / x)
         super().__init__(structure, [variable], [term.auxiliary for term in terms if term.auxiliary])
 
     def _prior(self, structure: Structure, variable: Variable, kind: Family) -> tuple[Expr, Expr]:
+        """The shape and the rate of each entry. A flat prior is the limit with a rate of zero."""
         node, graph = variable.rv.owner, structure.graph
         p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
         if kind in _FLAT:
-            shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if self.inverse else 1.0
-            return graph(np.full(variable.size, shape)), graph(np.zeros(variable.size))
-        return (graph(np.ones(variable.size)) if kind is Family.EXPONENTIAL else p[0]), (
-            p[1] if self.inverse else 1 / p[-1]
-        )
+            flat_shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if self.inverse else 1.0
+            return graph(np.full(variable.size, flat_shape)), graph(np.zeros(variable.size))
+        shape = graph(np.ones(variable.size)) if kind is Family.EXPONENTIAL else p[0]
+        scale = p[-1]  # of x, which is the rate of 1 / x
+        return shape, scale if self.inverse else 1 / scale
 
     @staticmethod
     def _power_of(structure: Structure, term: Term, x: Expr) -> Expr:
@@ -73,17 +82,18 @@ class VarianceBlock(Block):
 
     @staticmethod
     def _scaled_rows(term: Term, rows: Rows, x: Expr) -> tuple[Rows, set[float]]:
+        """The rows whose variance depends on x, and the degrees in x that those variances have."""
         moving = x.graph.descendants(x)
         rows = rows[rows.touching(moving)]
         in_mean, in_variance = degree(rows.nodes, x).reshape(2, -1)
         if (in_mean != 0).any() or (term.auxiliary and moving[term.auxiliary.frozen.ids].any()):
             raise Declined(f"it also enters '{term.name}' other than through its variance")
-        if not np.isin(in_variance, (-1, 0, 1)).all():
+        if not np.isin(in_variance, (_AS_PRECISION, 0, _AS_VARIANCE)).all():
             raise Declined(f"the variance of '{term.name}' is not proportional to it or to its reciprocal")
         return rows[in_variance != 0], set(in_variance[in_variance != 0])
 
     def claim(self, state: State, trial: int) -> float:
         shape, rate, x = state.evaluate(self.shape), state.evaluate(self.rate), state[self.leaves]
-        return float(
-            (-(shape + 1) * np.log(x) - rate / x if self.inverse else (shape - 1) * np.log(x) - rate * x).sum()
-        )
+        if self.inverse:
+            return float((-(shape + 1) * np.log(x) - rate / x).sum())
+        return float(((shape - 1) * np.log(x) - rate * x).sum())
