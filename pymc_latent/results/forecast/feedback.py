@@ -33,10 +33,8 @@ class Feedback:
         h = future.values(self._expr("h")[-1])
         shocks = future.rng.standard_normal((future.steps, future.count))
         if self.order or not np.isnan(self.call.y.values[-1]):
-            y = self._last_values(self.order + 1)
-            X = None if self.call.X is None else self.call.X.values[-1:]
-            mean = self._regression(X)[:, 0] + self._lagged("lag_beta", y[:, :-1])
-            error, rho = (y[:, -1] - mean) * np.exp(-h / 2), self._parameter("rho")
+            # The error is rho times the shock, plus a part of its own with the variance `rest`.
+            error, rho = self._last_residual() * np.exp(-h / 2), self._parameter("rho")
             rest = (1 - rho**2) * self._error_variance(error, rho)
             total = rho**2 + rest
             shocks[0] = rho * error / total + np.sqrt(rest / total) * shocks[0]
@@ -54,20 +52,36 @@ class Feedback:
         else:
             noise = future.rng.standard_normal((future.count, future.steps))
             pushes = np.sqrt(self._parameter("sigma2"))[:, None] * noise
-        y = np.hstack([self._last_values(p), pushes + self._regression(self.X)])
+        y = np.hstack([self._last_values(p), pushes + self._regression(self.X)])  # (draws, p + steps)
         if self.call.factory == "star":
-            low, high, gamma, threshold = map(self._parameter, ("low", "high", "gamma", "threshold"))
-            for t in range(p, y.shape[1]):
-                weight = expit(gamma * (y[:, t - self.call.options["delay"]] - threshold))[:, None]
-                mixed = (1 - weight) * low + weight * high
-                y[:, t] += mixed[:, 0] + _dot_lags(mixed[:, 1:], y[:, :t])
+            self._add_switching_lags(y)
         elif p:
-            coefficients = self._parameter("rho" if self.call.factory == "ar" else "lag_beta")
-            for t in range(p, y.shape[1]):
-                y[:, t] += _dot_lags(coefficients, y[:, :t])
+            self._add_lags(y)
         return y[:, p:]
 
+    def _add_lags(self, y: Floats) -> None:
+        """Add to each future value in turn its regression on those before it."""
+        coefficients = self._parameter("rho" if self.call.factory == "ar" else "lag_beta")
+        for t in range(self.order, y.shape[1]):
+            y[:, t] += _dot_lags(coefficients, y[:, :t])
+
+    def _add_switching_lags(self, y: Floats) -> None:
+        """The same, with an intercept and coefficients that lie between two regimes as an earlier value decides."""
+        low, high, gamma, threshold = map(self._parameter, ("low", "high", "gamma", "threshold"))
+        for t in range(self.order, y.shape[1]):
+            weight = expit(gamma * (y[:, t - self.call.options["delay"]] - threshold))[:, None]
+            mixed = (1 - weight) * low + weight * high
+            intercept, coefficients = mixed[:, 0], mixed[:, 1:]
+            y[:, t] += intercept + _dot_lags(coefficients, y[:, :t])
+
+    def _last_residual(self) -> Floats:
+        """The last observation less its mean: (draws,)."""
+        y = self._last_values(self.order + 1)
+        X = None if self.call.X is None else self.call.X.values[-1:]
+        return y[:, -1] - (self._regression(X)[:, 0] + self._lagged("lag_beta", y[:, :-1]))
+
     def _volatile_errors(self) -> Floats:
+        """y less its mean (draws, steps), given the future of h. The last error's shock lies beyond that future."""
         future, name = self.future, self.call.name_for("h")
         h = future.ahead(future.model.named_vars[name], 0, name)
         errors = future.rng.standard_normal(h.shape)
@@ -88,8 +102,9 @@ class Feedback:
         nu, rho, precision = self._parameter("nu")[:, None], rho[:, None], np.exp(_LOG_PRECISIONS)
         variances = (nu - 2) / nu / precision
         total = rho**2 + (1 - rho**2) * variances
-        weights = (nu * (_LOG_PRECISIONS - precision) - np.log(total) - error[:, None] ** 2 / total) / 2
-        chosen = (weights + self.future.rng.gumbel(size=weights.shape)).argmax(axis=1)
+        log_weights = (nu * (_LOG_PRECISIONS - precision) - np.log(total) - error[:, None] ** 2 / total) / 2
+        # The largest after adding Gumbel noise is a draw from the grid with these weights.
+        chosen = (log_weights + self.future.rng.gumbel(size=log_weights.shape)).argmax(axis=1)
         return variances[np.arange(len(chosen)), chosen]
 
     def _regression(self, X: Floats | None) -> Floats:
@@ -105,7 +120,7 @@ class Feedback:
         """The last values of y (draws, count), with their posterior draws where they are missing."""
         future = self.future
         y = self._expr("y")
-        given = self.call.y.values[-y.size - self.order : -y.size]
+        given = self.call.y.values[-y.size - self.order : -y.size]  # the first lags, which the model's y leaves out
         first = future.graph(np.nan_to_num(given))
         if np.isnan(given).any():
             first = first.replaced(np.isnan(given), self._expr("y_initial"))

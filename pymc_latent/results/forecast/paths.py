@@ -38,7 +38,7 @@ def _random_walk(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
 def _state_path(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
     scalar = dist.owner.op.scalar
     last = future.values((past[..., None] if scalar else past)[..., -1, :])
-    x = _propagate(future, state_path_parameters(dist.owner)[:4], last, owner)
+    x = _propagate(future, state_path_parameters(dist.owner), last, owner)
     return x[..., 0] if scalar else x
 
 
@@ -52,25 +52,26 @@ def kalman_ahead(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Flo
         raise NotImplementedError("a KalmanLikelihood is continued only from one observed series")
     y = past.value.reshape(past.shape[0], -1)
     systems = [future.values(future.now.expr(tensor)) for tensor in tensors]
-    distinct = max(map(len, systems))
-    m = systems[-1].shape[-1]
+    distinct = max(map(len, systems))  # 1 if no matrix is uncertain, so that one filter serves every draw
+    m = StateSpace(*systems).P.shape[-1]
     mean, root = np.empty((distinct, m)), np.empty((distinct, m, m))
     for draw in range(distinct):
         history = run_filter(StateSpace(*(array[draw % len(array)] for array in systems)), y)
         mean[draw], root[draw] = history.filtered_mean[-1], history.filtered_root[-1]
     last = mean + apply(root, future.rng.standard_normal((future.count, m)))
-    x = _propagate(future, tensors[3:7], last, owner)
-    A, F, V = (future.ahead(tensor, 0, owner) for tensor in tensors[:3])
+    x = _propagate(future, tensors, last, owner)
+    A, F, V = (future.ahead(tensor, 0, owner) for tensor in (tensors.A, tensors.F, tensors.V))
     y = A + (F @ x[..., None])[..., 0] + draw_noise(future.rng, "V", V, x.shape[:-1])
     return x, y[..., 0] if dist.owner.op.scalar else y
 
 
 def _propagate(future: Future, equation: Any, last: Floats, owner: str) -> Floats:
-    """States (draws, ..., steps, m) that follow `last` (draws, ..., m) under the tensors c, G, R, W."""
+    """States (draws, ..., steps, m) that follow `last` (draws, ..., m) under the c, G, R and W of `equation`."""
     shape = (future.count, *last.shape[1:-1], future.steps)
+    # Each has time just before its `core` axes, which make one vector or matrix.
     c, G, R, W = (
         _padded(future.ahead(tensor, tensor.ndim - core - 1, owner), len(shape) - 1 + core)
-        for tensor, core in zip(equation, (1, 2, 2, 2), strict=True)
+        for tensor, core in ((equation.c, 1), (equation.G, 2), (equation.R, 2), (equation.W, 2))
     )
     x = c + (R @ draw_noise(future.rng, "W", W, shape)[..., None])[..., 0]
     for t in range(future.steps):

@@ -122,6 +122,7 @@ class Forecaster:
         return values
 
     def _use_stored(self, variables: list[Any]) -> None:
+        """Let the posterior supply imputed series, and deterministics that depend on nothing that runs over time."""
         timed = self.future.extended | {
             variable
             for variable, dist in self._dists.items()
@@ -139,12 +140,11 @@ class Forecaster:
         past, kind = future.now.expr(variable), family(dist)
         axis = dist.ndim - dist.owner.op.ndim_supp
         call = self._calls.get(name)
-        levered = self._calls.get(name[:-1] + "y") if name.rpartition("::")[2] == "h" else None
         if call is not None:
             self._require_inputs(call)
         if call is not None and has_feedback(call):
             axis, draws = 0, self._feedback(call).observations()
-        elif levered is not None and levered.options.get("leverage"):
+        elif (levered := self._call_with_leverage_on(name)) is not None:
             draws = self._feedback(levered).log_variances()
         elif kind == _KALMAN:
             states, draws = kalman_ahead(future, dist, past, name)
@@ -159,6 +159,11 @@ class Forecaster:
             return
         future.extend(variable, axis, draws)
         self._add(variable, axis, draws)
+
+    def _call_with_leverage_on(self, name: str) -> FactoryCall | None:
+        """The call of a factory that has leverage, and whose log-variance has this name."""
+        levered = (call for call in self._calls.values() if call.options.get("leverage"))
+        return next((call for call in levered if call.name_for("h") == name), None)
 
     def _independent(self, variable: Any, dist: Any) -> tuple[int, Floats] | None:
         """The time axis and the future of a variable that is no path, if it runs over time."""
