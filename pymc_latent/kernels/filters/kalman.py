@@ -37,7 +37,7 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 ROUND_OFF = 1e-13  # a variance that elimination shrinks to this share of itself is zero
 _VAGUE = 1e6  # a starting variance beyond this multiple of the noise is split
-_SYMMETRISE_EVERY = 8  # times
+_SYMMETRISE_EVERY = 8  # times; a power of two
 _NEGLIGIBLE = 1e-140  # an error below this is zero, since subnormals are slow
 _TINY, _HUGE = 1e-150, 1e150  # a product of variances moves to the log determinant when it leaves this range
 
@@ -67,71 +67,57 @@ class Filter(Frame):
     work: Cube  # (2, m, lanes)
 
     def run(self) -> int:
-        s = self.system
+        # One body: with its stages as inlined routines, a sweep of five states takes a quarter longer.
+        s, memory, errors, cross = self.system, self.system.memory, self.errors, self.cross
+        known = self.weights.size
         columns, log_determinant = _begin(self)
         product = 1.0  # of the one-step variances that are not yet in the log determinant
         for t in range(s.regime.size):
-            means, cov = self.means[t & 1], self.latest[t & 1]
+            regime, means, cov = s.regime[t], self.means[t & 1], self.latest[t & 1]
             if t > 0:
-                _predict(self, t, columns, means, cov)
+                # Predict: G cov G' + L D L', and c + G means.
+                predict_covariance(s, regime, self.latest[~t & 1], self.work, cov)
+                if t & (_SYMMETRISE_EVERY - 1) == 0:
+                    _symmetrise(cov)
+                for j in range(columns):
+                    transform(s, regime, self.means[~t & 1, j], means[j])
+                add_intercept(s, regime, self.weights, means[0])
+                for j in range(1, known):
+                    for a in s.shifted:
+                        means[j, a] += memory[s.intercept[regime, j, a]]
             for a in s.observed:
                 self.largest[a] = max(self.largest[a], cov[a, a])
             for i in range(s.first_row[t], s.first_row[t + 1]):
-                gain, noise = self.gains[i], s.memory[s.variance[i]]
-                _covariance_with_row(s, i, cov, gain)
+                # The row's covariance with the state, cov z', and its variance, z cov z' + H.
+                gain, noise = self.gains[i], memory[s.variance[i]]
+                set_multiple(gain, memory[s.design[i, 0]], cov[s.observed[0]])
+                for e in range(1, s.observed.size):
+                    add_multiple(gain, memory[s.design[i, e]], cov[s.observed[e]])
                 variance = noise + observe(s, i, gain)
                 if not (noise >= 0 and variance < math.inf):
                     return NOT_FINITE
                 if variance <= (_round_off(self, i) if noise == 0 else 0.0):
                     return SINGULAR
+                # Update the covariance. Only then is `gain` scaled to be the Kalman gain.
                 precision = self.precisions[i] = 1 / variance
                 _subtract_outer(cov, precision, gain)
                 set_multiple(gain, precision, gain)
-                _update_means(self, i, columns, precision, gain, means)
+                # Correct each column by its error, and add the errors' weighted products to `cross`.
+                for j in range(columns):
+                    error = observe(s, i, means[j])
+                    if j < known:
+                        error += offset(s, i, self.weights) if j == 0 else memory[s.offset[i, j]]
+                    errors[j] = error = 0.0 if abs(error) < _NEGLIGIBLE else error
+                    add_multiple(means[j], -error, gain)
+                    for other in range(j + 1):
+                        cross[j, other] += error * precision * errors[other]
                 product *= variance
                 if not _TINY < product < _HUGE:
                     log_determinant, product = log_determinant + math.log(product), 1.0
             for j in range(self.kept.size):
                 set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
         log_determinant += math.log(product) + _integrate_start(self, columns)
-        return IMPROPER if log_determinant == -math.inf else add_likelihood(s, self.cross, log_determinant)
-
-
-@inline
-def _predict(f: Filter, t: int, columns: int, means: Matrix, cov: Matrix) -> None:
-    """Fill the moments of x[t] given the rows before time t: c + G means, and G cov G' + L D L'."""
-    s, regime, before = f.system, f.system.regime[t], ~t & 1
-    predict_covariance(s, regime, f.latest[before], f.work, cov)
-    if t % _SYMMETRISE_EVERY == 0:
-        _symmetrise(cov)
-    for j in range(columns):
-        transform(s, regime, f.means[before, j], means[j])
-    add_intercept(s, regime, f.weights, means[0])
-    for j in range(1, f.weights.size):
-        for a in s.shifted:
-            means[j, a] += s.memory[s.intercept[regime, j, a]]
-
-
-@inline
-def _covariance_with_row(s: System, i: int, cov: Matrix, out: Vector) -> None:
-    """out = cov z[i]'."""
-    set_multiple(out, s.memory[s.design[i, 0]], cov[s.observed[0]])
-    for e in range(1, s.observed.size):
-        add_multiple(out, s.memory[s.design[i, e]], cov[s.observed[e]])
-
-
-@inline
-def _update_means(f: Filter, i: int, columns: int, precision: float, gain: Vector, means: Matrix) -> None:
-    """Correct each column by its error in row i, and add the errors' weighted products to `cross`."""
-    s, errors, cross = f.system, f.errors, f.cross
-    for j in range(columns):
-        error = observe(s, i, means[j])
-        if j < f.weights.size:
-            error += offset(s, i, f.weights) if j == 0 else s.memory[s.offset[i, j]]
-        errors[j] = error = 0.0 if abs(error) < _NEGLIGIBLE else error
-        add_multiple(means[j], -error, gain)
-        for other in range(j + 1):
-            cross[j, other] += error * precision * errors[other]
+        return IMPROPER if log_determinant == -math.inf else add_likelihood(s, cross, log_determinant)
 
 
 @routine
