@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import merge_coefficients
 from pymc_latent.blocks.gaussian.rows import GaussianRows
-from pymc_latent.blocks.scales import CovarianceBlock, VarianceBlock
+from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
 from pymc_latent.kernels.draws.elementwise import DrawWishart
 from pymc_latent.reading.model import Structure

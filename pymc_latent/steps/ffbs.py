@@ -10,7 +10,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import add_coefficients
 from pymc_latent.blocks.gaussian.rows import transition_of
-from pymc_latent.kernels.draws.mixture import MIXTURES
+from pymc_latent.kernels.draws.mixture import MIXTURES, RESIDUAL
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries, jointly
@@ -93,7 +93,7 @@ def _read_block(structure: Structure, variables: list[Variable]) -> GaussianBloc
 
 def _warn_of_zeros(block: GaussianBlock) -> None:
     for volatility in block.gaussian.volatilities:
-        if (zeros := np.flatnonzero(volatility.inputs[0].value == 0)).size:
+        if (zeros := np.flatnonzero(volatility.inputs[RESIDUAL].value == 0)).size:
             listed = ", ".join(map(str, zeros[:5])) + ", ..." * (zeros.size > 5)
             warnings.warn(
                 f"'{volatility.name}' has {zeros.size} exact zeros, at positions {listed}. Their likelihood grows "

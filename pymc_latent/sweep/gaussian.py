@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.component import Component
-from pymc_latent.blocks.gaussian.state_space import Layout, Pattern
+from pymc_latent.blocks.gaussian.layout import Layout, Pattern
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids

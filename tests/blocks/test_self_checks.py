@@ -9,9 +9,11 @@ import pytest
 
 import pymc_latent as pml
 from pymc_latent.augmentations import censoring, laplace
-from pymc_latent.blocks import scales as scale_blocks
-from pymc_latent.blocks import sites as site_blocks
+from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian import component, rows, state_space
+from pymc_latent.blocks.indicators import IndicatorBlock
+from pymc_latent.blocks.sites import SiteBlock
+from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.terms.density import Rows
 from tests.support.checks import steps_of
 from tests.support.references import CASES, oil_returns, volatility
@@ -67,13 +69,13 @@ FAULTS = {
         CASES["tobit_mroz"],
         pml.ConjugateVariance,
         ["sigma2"],
-        lambda m: after_init(m, scale_blocks.VarianceBlock, lambda b: setattr(b, "shape", b.shape + 0.5)),
+        lambda m: after_init(m, VarianceBlock, lambda b: setattr(b, "shape", b.shape + 0.5)),
     ),
     "degrees": (
         textbook,
         pml.ConjugateCovariance,
         ["S"],
-        lambda m: after_init(m, scale_blocks.CovarianceBlock, lambda b: setattr(b, "nu", b.nu + 1)),
+        lambda m: after_init(m, CovarianceBlock, lambda b: setattr(b, "nu", b.nu + 1)),
     ),
     "rows one time late": (
         CASES["local_level_nile"],
@@ -96,20 +98,20 @@ FAULTS = {
         pml.KSCIndicators,
         ["s"],
         lambda m: after_init(
-            m, site_blocks.IndicatorBlock, lambda b: setattr(b, "log_weights", b.log_weights + np.array([0, 0.01]))
+            m, IndicatorBlock, lambda b: setattr(b, "log_weights", b.log_weights + np.array([0, 0.01]))
         ),
     ),
     "truncated mean": (
         textbook,
         pml.TobitAugmentation,
         ["z"],
-        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+        lambda m: after_init(m, SiteBlock, shift_mean),
     ),
     "site mean": (
         CASES["local_level_nile"],
         pml.SingleSite,
         ["level"],
-        lambda m: after_init(m, site_blocks.SiteBlock, shift_mean),
+        lambda m: after_init(m, SiteBlock, shift_mean),
     ),
     "Laplace distance": (
         lasso,

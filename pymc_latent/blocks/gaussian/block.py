@@ -8,8 +8,9 @@ import numpy as np
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.claims import coefficient_density, path_density, repair_path
 from pymc_latent.blocks.gaussian.component import Component, Parts
+from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.gaussian.rows import GaussianRows, not_affine
-from pymc_latent.blocks.gaussian.state_space import Layout, PathSystems
+from pymc_latent.blocks.gaussian.state_space import PathSystems
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import Affine, Nonlinear, affine
 from pymc_latent.graph.components import label_components

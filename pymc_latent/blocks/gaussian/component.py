@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from pymc_latent.blocks.gaussian.basis import conditioned
+from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.gaussian.normal_equations import normal_equations
-from pymc_latent.blocks.gaussian.state_space import Layout
 from pymc_latent.blocks.gaussian.volatility import Volatility
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import Affine

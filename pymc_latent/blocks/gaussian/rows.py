@@ -9,6 +9,7 @@ from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
 from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
+from pymc_latent.kernels.draws.mixture import RESIDUAL
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Rows
@@ -61,7 +62,7 @@ class GaussianRows:
                 volatility = read_volatility(term.name, rows[volatile], self.leaves, self.transitions)
                 self._require_affine(term.name, "log-variance", volatility.rows.residual)
                 self.volatilities.append(volatility)
-                self.frozen[term.name] = graph.join([volatility.inputs[0], self.frozen.get(term.name, graph(0))])
+                self.frozen[term.name] = graph.join([volatility.inputs[RESIDUAL], self.frozen.get(term.name, graph(0))])
                 parts.append(volatility.rows)
             parts += [] if term in own else [rows[~volatile]]
             priors += [any(term.source is v.rv for v in variables)] * (len(parts) - len(priors))
