@@ -213,7 +213,8 @@ def pointwise_log_densities(
     model: Any, variables: list[Any], posterior: Any, idata_kwargs: Mapping[str, Any], compile_kwargs: dict[str, Any]
 ) -> Any:
     """What `pm.compute_log_likelihood` gives, but without cloning the model, which an `initval` can forbid."""
-    densities, values = untransformed_log_densities(model)
+    values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
+    densities = untransformed_log_densities(model, values, variables)
     outputs, inputs = [densities[rv] for rv in variables], list(values.values())
     function = model.compile_fn(outputs, inputs=inputs, on_unused_input="ignore", **compile_kwargs)
     draws = posterior[[rv.name for rv in values]].astype({rv.name: rv.dtype for rv in values})

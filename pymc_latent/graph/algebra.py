@@ -133,7 +133,7 @@ def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Ex
         finished.append((row[done], node[done], weight.ids[done]))
         row, current, weight = row[~done], Expr(graph, node[~done]), weight[~done]
         parts = [(row[:0], node[:0], node[:0])]
-        for op in np.flatnonzero(np.bincount(current.op)):
+        for op in np.flatnonzero(np.bincount(current.op)).tolist():
             at, gated = current.op == op, gated or op == WHEN
             for source, child, factor in _push(op, current[at], weight[at], moving, gated):
                 parts.append((row[at][source], child.ids, factor.ids))

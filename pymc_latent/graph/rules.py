@@ -111,7 +111,7 @@ _ELEMENTWISE: dict[type, Callable[..., Expr]] = {
     ps.Log2: lambda x: stable.log(x) / math.log(2),
     ps.Log10: lambda x: stable.log(x) / math.log(10),
     ps.Log1p: stable.log1p,
-    ps.Log1mexp: lambda x: x.graph.apply(ops.LOG_SUB_EXP, 0.0, x),
+    ps.Log1mexp: stable.log1mexp,
     ps.Softplus: stable.softplus,
     ps.GammaLn: _unary(ops.GAMMALN),
     ps.Erf: _unary(ops.ERF),

@@ -17,15 +17,15 @@ from pymc_latent.kernels.expression.operations import ONE, ZERO
 
 _DEEPEST = 4  # sums or products that are looked through, for exponentials or for what cancels
 
-# (f, r) -> 1 + r f(u), without the cancellation.
-_COMPLEMENTS: dict[tuple[int, float], Callable[[Expr], Expr]] = {
-    (ops.SIGMOID, -1): lambda u: (-u).apply(ops.SIGMOID),
-    (ops.EXP, -1): lambda u: -u.apply(ops.EXPM1),
-    (ops.EXPM1, 1): lambda u: u.exp(),
-    (ops.ERF, 1): lambda u: (-u).apply(ops.ERFC),
-    (ops.ERF, -1): lambda u: u.apply(ops.ERFC),
-    (ops.ERFC, -1): lambda u: u.apply(ops.ERF),
-    (ops.ERFC, -0.5): lambda u: (-u).apply(ops.ERFC) * 0.5,
+# (f, r) -> (m, g, s), where 1 + r f(u) = m g(s u) has no cancellation.
+_COMPLEMENTS = {
+    (ops.SIGMOID, -1): (1, ops.SIGMOID, -1),
+    (ops.EXP, -1): (-1, ops.EXPM1, 1),
+    (ops.EXPM1, 1): (1, ops.EXP, 1),
+    (ops.ERF, 1): (1, ops.ERFC, -1),
+    (ops.ERF, -1): (1, ops.ERFC, 1),
+    (ops.ERFC, -1): (1, ops.ERF, 1),
+    (ops.ERFC, -0.5): (0.5, ops.ERFC, -1),
 }
 
 
@@ -58,9 +58,9 @@ def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
         if (at := (x.op == op) & inner.known).any():
             total = x.graph(number[at] + sign * inner_sign * inner.value[at])
             result.ids[at] = add(total, rest[at], sign * rest_sign).ids
-    for (op, ratio), complement in _COMPLEMENTS.items():
+    for (op, ratio), (multiple, complement, direction) in _COMPLEMENTS.items():
         if (at := (node.op == op) & (sign * factor == ratio * number)).any():
-            result.ids[at] = (complement(node[at].a) * number[at]).ids
+            result.ids[at] = ((node[at].a * direction).apply(complement) * (multiple * number[at])).ids
     return result
 
 
@@ -163,6 +163,17 @@ def absolute(x: Expr) -> Expr:
 
 def softplus(x: Expr) -> Expr:
     return x.apply(ops.LOG_ADD_EXP, 0.0)
+
+
+def log1mexp(x: Expr) -> Expr:
+    """log(1 - exp(x)). It is its own inverse, which gives a survival function from a log distribution function."""
+    flat = x.ravel()
+    checked = flat.op == ops.CHECKED
+    valid, inner = x.graph(np.ones(x.size)).replaced(checked, flat[checked].a), flat.replaced(checked, flat[checked].b)
+    at = (inner.op == ops.LOG_SUB_EXP) & (inner.a.ids == ZERO)
+    return (
+        x.graph.apply(ops.LOG_SUB_EXP, 0.0, flat).replaced(at, valid[at].apply(ops.WHEN, inner[at].b)).reshape(x.shape)
+    )
 
 
 def log1p(x: Expr) -> Expr:

@@ -6,7 +6,7 @@ loses no digits to a large mean, as X'X and y'y would. The last row is a number,
 that have gone. Rows are pooled only with others on the same nodes, so no independence is lost.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _FEWEST_ROWS = 32
 _ROWS_AT_A_TIME = 4096  # of a factorisation, so that no copy of a large matrix is made
 
 
-def summarised(rows: Rows, eligible: Mask) -> Rows:
+def _summarised(rows: Rows, eligible: Mask) -> Rows:
     """Rows with the same total log-density everywhere, in which the eligible ones are pooled where that pays."""
     if eligible.sum() < _FEWEST_ROWS:
         return rows
@@ -30,29 +30,43 @@ def summarised(rows: Rows, eligible: Mask) -> Rows:
     if nodes.size * _LEAST_GAIN > len(rows):
         return rows
     form, (scale, unit) = affine(rows.residual, nodes, whole_matrices=True), rows.split_variance()
-    design = _Design(form, nodes)
+    design, eligible = _Design(form, nodes), eligible & (scale > 0) & (scale < np.inf)
     pools = [pool for pool in _pools(form, unit, eligible) if pool.size >= _LEAST_GAIN * (design.width(pool[0]) + 1)]
     if 2 * sum(pool.size for pool in pools) < len(rows):
         return rows
-    numbers, factors, owners, units, multiples, counts = [], [], [], [], [], []
-    for pool in pools:
-        columns, root = design.columns(pool[0]), design.root(pool, 1 / np.sqrt(scale[pool]))
-        count = np.r_[np.ones(columns.size - 1), pool.size - columns.size + 1]
-        # The last row's variance makes up for the rows' own scales in the normalising constant.
-        multiple = np.r_[np.ones(columns.size - 1), np.exp(np.log(scale[pool]).sum() / count[-1])]
-        row, column = np.triu_indices(columns.size)
-        numbers.append(root[row, column] * np.sqrt(multiple[row]))
-        factors.append(columns[column])
-        owners.append(row)
-        units.append(np.full(columns.size, unit.ids[pool[0]]))
-        multiples.append(multiple)
-        counts.append(count)
-    first = np.cumsum([0, *map(len, counts)])
-    owner = np.concatenate([row + start for row, start in zip(owners, first, strict=False)])
-    residual = graph.dot(graph(np.concatenate(numbers)), Expr(graph, np.concatenate(factors)), owner, first[-1])
-    variance = Expr(graph, np.concatenate(units)) * np.concatenate(multiples)
+    summaries = [_summary(design, pool, scale[pool]) for pool in pools]
+    widths = np.array([summary.nodes.size for summary in summaries])
+    firsts = np.cumsum(widths) - widths
+    numbers, factors, owners = [], [], []
+    for summary, first in zip(summaries, firsts, strict=True):
+        row, column = np.triu_indices(summary.nodes.size)
+        numbers.append(summary.root[row, column])
+        factors.append(summary.nodes[column])
+        owners.append(first + row)
+    entries, columns, owner = np.concatenate(numbers), np.concatenate(factors), np.concatenate(owners)
+    residual = graph.dot(graph(entries), Expr(graph, columns), owner, widths.sum())
+    variance = unit[np.repeat([pool[0] for pool in pools], widths)] * np.concatenate([s.scale for s in summaries])
     kept = np.setdiff1d(np.arange(len(rows)), np.concatenate(pools), assume_unique=True)
-    return Rows.join(graph, [rows[kept], Rows(residual, variance, np.concatenate(counts))])
+    return Rows.join(graph, [rows[kept], Rows(residual, variance, np.concatenate([s.count for s in summaries]))])
+
+
+@dataclass(frozen=True)
+class _Summary:
+    """The rows `root @ nodes`, with variances of `scale` units, each standing for `count` rows."""
+
+    nodes: Ids  # (k + 1,)
+    root: Floats  # (k + 1, k + 1)
+    scale: Floats
+    count: Floats
+
+
+def _summary(design: "_Design", pool: Ids, scales: Floats) -> _Summary:
+    nodes = design.columns(pool[0])
+    scale, count = np.ones(nodes.size), np.ones(nodes.size)
+    count[-1] = pool.size - nodes.size + 1
+    # The last row's variance makes up for the rows' own scales in the normalising constant.
+    scale[-1] = np.exp(np.log(scales).sum() / count[-1])
+    return _Summary(nodes, design.root(pool, 1 / np.sqrt(scales)) * np.sqrt(scale)[:, None], scale, count)
 
 
 def with_statistics(term: Term, volatile: Mask) -> Term:
@@ -62,7 +76,7 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
         return term
     if not np.array_equal(seen.nodes.ids, term.gaussian.rows[: len(seen)].nodes.ids):
         return term
-    fewer = summarised(seen, ~seen.identities & ~volatile[seen.variance.ids])
+    fewer = _summarised(seen, ~seen.identities & ~volatile[seen.variance.ids])
     rows = Rows.join(seen.residual.graph, [fewer, term.gaussian.rows[len(seen) :]])
     return (
         term
@@ -131,7 +145,7 @@ class _Design:
         root = np.zeros((0, self.columns(rows[0]).size))
         for first in range(0, rows.size, _ROWS_AT_A_TIME):
             some = slice(first, first + _ROWS_AT_A_TIME)
-            root = np.linalg.qr(np.vstack([root, self._matrix(rows[some]) * weights[some, None]]), mode="r")
+            root = np.asarray(np.linalg.qr(np.vstack([root, self._matrix(rows[some]) * weights[some, None]]), mode="r"))
         return root
 
     def _matrix(self, rows: Ids) -> Floats:

@@ -12,6 +12,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.parameters import independent_labels
 from pymc_latent.blocks.self_check import FailedCheck
 from pymc_latent.graph.evaluate import python_calls
@@ -41,6 +42,11 @@ class Planner:
     def free(self) -> list[Variable]:
         """The variables still without a step, but for missing data."""
         return [variable for variable in self.unassigned if variable not in self.structure.missing]
+
+    @property
+    def movable(self) -> list[Variable]:
+        """Those of them that Metropolis moves could take."""
+        return [variable for variable in self.free if variable.continuous and not variable.foreign]
 
     @property
     def compiled_steps(self) -> list[CompiledStep]:
@@ -119,6 +125,15 @@ def coefficients(planner: Planner) -> None:
                     planner.notes[variable] = f"drawn on its own, since with its neighbours it is {together}"
 
 
+def slices(planner: Planner) -> None:
+    """Vectors that are partly coefficients, with the scalars that are tied to them."""
+    structure = planner.structure
+    for group in grouping.related_groups(structure, planner.movable):
+        block = sliced_block(structure, group)
+        if block and not python_calls(block.nodes):
+            planner.add(CompiledMetropolis, group, [block])
+
+
 def remainder(planner: Planner) -> None:
     """A few scalars get compiled Metropolis moves, if anything else in the model is ours."""
     structure = planner.structure
@@ -127,7 +142,7 @@ def remainder(planner: Planner) -> None:
         return
     limit = limits.PARAMETERS_WITHOUT_GRADIENT if marginal else limits.PARAMETERS
     blocks = [b for step in planner.compiled_steps for b in step._bind().blocks if isinstance(b, GaussianBlock)]
-    for group in grouping.related_groups(structure, [v for v in planner.free if v.continuous and not v.foreign]):
+    for group in grouping.related_groups(structure, planner.movable):
         held = [variable for variable in group if variable in structure.constrained]
         if not held and (obstacle := _obstacle(structure, group, limit)):
             planner.notes |= dict.fromkeys(group, f"not CompiledMetropolis: {obstacle}")
@@ -195,6 +210,7 @@ RULES: list[Rule] = [
     singly(ConjugateVariance, _looks_like_a_variance),
     singly(ConjugateCovariance, lambda _, variable: is_covariance(variable)),
     singly(KSCIndicators, lambda _, variable: family(variable.rv) in (Family.CATEGORICAL, Family.BERNOULLI)),
+    slices,
     remainder,
     missing_values,
 ]

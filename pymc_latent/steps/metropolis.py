@@ -6,6 +6,7 @@ from typing import Any
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
@@ -29,7 +30,9 @@ def apart(block: GaussianBlock | ParameterBlock) -> str:
 class CompiledMetropolis(CompiledStep):
     """Move a few continuous scalars jointly under any log-density, inside the compiled sweep.
 
-    Slice sampling starts the chain, and tuning then fits random-walk and independence proposals.
+    Slice sampling starts the chain, and tuning then fits random-walk and independence proposals. Entries
+    that are independent given the rest move on their own. Where only some entries of a vector enter other than as
+    Gaussian coefficients, the others are integrated out and drawn exactly.
 
     Parameters
     ----------
@@ -54,7 +57,7 @@ class CompiledMetropolis(CompiledStep):
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
-            return [ParameterBlock(structure, variables)]
+            return [sliced_block(structure, variables) or ParameterBlock(structure, variables)]
         gaussian = self._variables(structure, self._integrate)
         paths = [variable for variable in gaussian if transition_of(structure, variable)]
         return [GaussianBlock(structure, paths, [v for v in gaussian if v not in paths], variables)]
@@ -70,6 +73,11 @@ class CompiledMetropolis(CompiledStep):
         return Update.of_all(updates)
 
     def _reason(self, block: Any, variable: Variable) -> str:
+        if isinstance(block, GaussianBlock) and not self._integrate:
+            drawn = (
+                f"the {sum(part.size for part in block.coefficients)} Gaussian entries of {quoted(block.coefficients)}"
+            )
+            return f"Metropolis moves with {drawn} integrated out, which are then drawn exactly"
         if isinstance(block, GaussianBlock):
             return f"Metropolis moves with {quoted([*block.paths, *block.coefficients])} integrated out{apart(block)}"
         return f"Metropolis moves in the compiled sweep{apart(block)}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.graph.expression import Expr
-from pymc_latent.graph.indices import Ids
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.terms.auxiliary import Auxiliary
 from pymc_latent.terms.density import Density, Rows
 
@@ -35,6 +35,10 @@ class Variable:
     @property
     def size(self) -> int:
         return self.leaves.size
+
+    def part(self, entries: Mask) -> "Variable":
+        """Some of its entries, for a block to own."""
+        return Variable(self.rv, self.leaves[entries], self.lower[entries], self.upper[entries], self.foreign)
 
     @property
     def continuous(self) -> bool:

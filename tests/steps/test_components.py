@@ -8,7 +8,16 @@ import pytest
 from scipy import stats
 
 import pymc_latent as pml
-from tests.support.checks import assert_mean, assert_moments, fit, grid_moments, midpoints, standard_error, steps_of
+from tests.support.checks import (
+    assert_mean,
+    assert_moments,
+    fit,
+    fit_with_pymc,
+    grid_moments,
+    midpoints,
+    standard_error,
+    steps_of,
+)
 from tests.support.references import oil_returns, panel_volatility, volatility
 
 SERIES = oil_returns(12 * 150).reshape(12, 150)
@@ -104,3 +113,20 @@ def test_explain_says_when_a_limit_has_decided(build, words):
     with pm.Model() as model:
         build()
     assert words in pml.explain(model).loc["b", "reason"]
+
+
+@pytest.mark.parametrize("driver", [fit, lambda model: fit_with_pymc(model, pml.assign_steps(model))])
+def test_a_block_owns_the_slice_of_a_vector_that_is_gaussian(driver):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 12))
+    y = x[:, 0] + rng.normal(size=30)
+    with pm.Model() as model:
+        theta = pm.Normal("theta", shape=13)
+        pm.Normal("y", x @ theta[:12], pt.exp(theta[12]), observed=y)
+    assert "the 12 Gaussian entries of 'theta' integrated out" in pml.explain(model).loc["theta", "reason"]
+    grid = midpoints(-1, 1.5)
+    covariances = [x @ x.T + np.exp(2 * s) * np.eye(30) for s in grid]
+    weights = np.array([stats.multivariate_normal.pdf(y, cov=c) for c in covariances]) * stats.norm.pdf(grid)
+    draws = driver(model).posterior["theta"]
+    assert_moments(draws[..., 12], *grid_moments(lambda _: np.log(weights), grid)[0])
+    assert_mean(draws[..., :12], np.average([x.T @ np.linalg.solve(c, y) for c in covariances], 0, weights))

@@ -53,7 +53,10 @@ class Parts:
         layouts = [layout for layout in self.layouts if inside[layout.states].any()]
         volatilities = [
             replace(
-                volatility, inputs=volatility.inputs[:, at], outputs=volatility.outputs[:, at], rows=volatility.rows[at]
+                volatility,
+                inputs=volatility.inputs[:, at],
+                outputs=volatility.outputs[:, at],
+                rows=volatility.rows[np.flatnonzero(at)],
             )
             for volatility in self.volatilities
             if (at := inside[volatility.inputs.ids].any(axis=0)).any()

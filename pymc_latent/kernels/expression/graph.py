@@ -102,7 +102,7 @@ def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
 
 
 @inline
-def _traits(g: Nodes, op: int, a: int, b: int) -> int:
+def _traits(g: Nodes, op: int, a: int, b: int) -> Whole:
     """The traits of op(a, b)."""
     form, first, second = FORMS[op], np.int64(g.traits[a]), np.int64(g.traits[b])
     both, either = first & second, first | second

@@ -1,0 +1,38 @@
+"""A variable of which only some entries are coefficients, as where a vector holds slopes and a log-scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_latent import limits
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.grouping import may_be_coefficient
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.term import Declined, Variable
+
+
+def sliced_block(structure: Structure, variables: Sequence[Variable]) -> GaussianBlock | None:
+    """A block that draws the Gaussian slices of these variables, and has the rest of them as its parameters."""
+    vectors = [v for v in variables if v.size > 1 and not v.bounded and may_be_coefficient(structure, v)]
+    if not vectors or any(variable in structure.constrained for variable in variables):
+        return None
+    graph, terms = structure.graph, {term for variable in vectors for term in structure.dependants(variable)}
+    beyond_means = [term.density.nodes if term.rows is None else term.rows.variance for term in terms]
+    beyond_means += [term.auxiliary.frozen for term in terms if term.auxiliary]
+    used = graph.ancestors(graph.join(beyond_means))
+    coefficients, parameters = [], []
+    for variable in variables:
+        in_means = ~np.isin(variable.leaves.ids, used) & (variable in vectors)
+        if in_means.any() and not in_means.all():
+            coefficients.append(variable.part(in_means))
+            parameters.append(variable.part(~in_means))
+        else:
+            parameters.append(variable)
+    if not coefficients or not limits.INTEGRATED.allows(structure.leaves(coefficients).size):
+        return None
+    try:
+        block = GaussianBlock(structure, (), coefficients, parameters)
+    except Declined:
+        return None
+    largest = max(component.parameters.leaves.size for component in block.components)
+    return block if limits.PARAMETERS.allows(largest) else None
