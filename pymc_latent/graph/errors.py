@@ -32,10 +32,9 @@ FAULT = "our reader failed on it"
 @contextlib.contextmanager
 def faults_as_unreadable(*expected: type[Exception]) -> Iterator[None]:
     """What the reader was not built for must cost speed and not the fit: PyMC may well sample it."""
-    deliberate = (Unreadable, Unsampleable, InvalidData, Warning, *expected)
     try:
         yield
-    except deliberate:
-        raise
     except Exception as error:
+        if isinstance(error, (Unreadable, Unsampleable, InvalidData, Warning, *expected)):
+            raise
         raise Unreadable(f"{FAULT} with {type(error).__name__}: {str(error).partition(chr(10))[0]}") from error

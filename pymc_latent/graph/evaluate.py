@@ -75,7 +75,7 @@ def _runs(graph: Graph, ids: Ids) -> Ids:
     """Cut nodes into the rows of a `Tape`: consecutive nodes of one batch, whose operands lie alike."""
     nodes = graph.nodes
     apart = (np.diff(ids) != 1) | (np.diff(graph.batch[ids]) != 0)
-    strides: list[Ids] = [np.diff(operand[ids].astype(np.int64)) for operand in (nodes.a, nodes.b)]
+    strides = [np.diff(Expr(graph, operand[ids]).ids) for operand in (nodes.a, nodes.b)]
     stretch = _regular_stretches(strides, ~apart & CHEAP[nodes.op[ids[1:]]])
     first = np.r_[0, np.flatnonzero(apart | (np.diff(stretch) != 0)) + 1]
     last = np.r_[first[1:], ids.size] - 1
