@@ -70,14 +70,22 @@ def named_series(data: Any, name: str) -> Any:
     return as_frame(data, name).data
 
 
-def as_frame(data: Any, name: str) -> Unpacked:
-    """A frame's only column of dates is its index, unless the index has dates already."""
+def as_frame(data: Any, name: str, keep_axes: bool = False) -> Unpacked:
+    """A frame's only column of dates is its index, unless the index has dates already.
+
+    `keep_axes` is for the value of a user's own variable, whose time need not be its first axis.
+    """
     if isinstance(data, Variable):
         raise TypeError(f"{name} must be data (an array, series or data frame), not a PyMC variable.")
     if isinstance(data, xr.Dataset):
         data = data.to_dataarray().transpose(..., "variable")
     if isinstance(data, xr.DataArray) and data.ndim in (1, 2):
+        data = data if keep_axes and data.ndim > 1 else _times_first(data)
         return replace(as_frame(data.to_pandas(), name), indexed=data.dims[0] in data.indexes)
+    if isinstance(data, Mapping):
+        raise TypeError(
+            f"{name} is a dict: pass it as `pd.Series({name})`, or as `pd.DataFrame({name})` if it holds columns."
+        )
     if isinstance(data, pd.DataFrame):
         return _indexed_by_dates(Unpacked(data, indexed=True, named=True))
     if isinstance(data, pd.Series):
@@ -91,6 +99,22 @@ def as_frame(data: Any, name: str) -> Unpacked:
     if array.ndim not in (1, 2):
         raise ValueError(f"{name} must have one or two dimensions, not {array.ndim}.")
     return Unpacked(pd.DataFrame(array), indexed=False, named=False, ndim=array.ndim)
+
+
+def _times_first(data: xr.DataArray) -> xr.DataArray:
+    """The axes of xarray go by name: the one with dates, or named `time`, gives the rows, and its dates the index."""
+    dates = [
+        label
+        for label, coord in data.coords.items()
+        if coord.ndim == 1 and _holds_dates(pd.Series(coord.values, name=label))
+    ]
+    axes = {data[label].dims[0] for label in dates} or {"time"}.intersection(data.dims)
+    if len(axes) != 1:
+        return data
+    (axis,) = axes
+    if len(dates) == 1 and not isinstance(data.indexes.get(axis), pd.MultiIndex):
+        data, axis = data.swap_dims({axis: dates[0]}), dates[0]
+    return data.transpose(axis, ...)
 
 
 def _foreign(data: Any) -> Any:

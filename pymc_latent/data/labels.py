@@ -53,7 +53,12 @@ def number_format(index: pd.Index) -> str | None:
 
 
 def as_index(labels: Iterable[Any]) -> pd.Index:
-    """Labels in pandas' own type for them, whatever held them: categories, Arrow or Python objects."""
+    """Labels in pandas' own type for them, whatever held them: categories, Arrow or Python objects.
+
+    An interval of dates is its start, as a period is.
+    """
+    if isinstance(labels, pd.IntervalIndex) and is_dated(labels.left):
+        return labels.left.rename(labels.name)
     if isinstance(labels, pd.Index) and (is_dated(labels) or isinstance(labels, pd.MultiIndex) or _is_plain(labels)):
         return labels
     name = getattr(labels, "name", None)

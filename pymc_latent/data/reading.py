@@ -73,6 +73,13 @@ def check_same_index(first: pd.Index, second: pd.Index, names: tuple[str, str]) 
     """Refuse two indexes of one length that label different rows."""
     if first.equals(second):
         return
+    for periods, dates in ((first, second), (second, first)):
+        if (
+            isinstance(periods, pd.PeriodIndex)
+            and isinstance(dates, pd.DatetimeIndex)
+            and periods.equals(dates.tz_localize(None).to_period(periods.freq))
+        ):
+            return
     for position, (ours, theirs) in enumerate(zip(first, second, strict=True)):
         if ours != theirs:
             raise ValueError(
@@ -104,7 +111,10 @@ def _observations(table: Table, several: bool) -> Table:
     if table.values.shape[1] == 1:
         return Table(table.values[:, 0], table.index)
     if not several:
-        raise ValueError(f"y must be one series, but it has {table.values.shape[1]} columns.")
+        raise ValueError(
+            f"y must be one series, but it has {table.values.shape[1]} columns. "
+            "Select one, and if another holds the times, make that the index."
+        )
     return table
 
 

@@ -58,6 +58,10 @@ CONTAINERS = {
     "polars lazy": lambda frame: pl.LazyFrame(_columns(frame, frame.index.to_numpy())),
     "arrow table": lambda frame: pa.table(_columns(frame, list(frame.index.date))),
     "arrow batch": lambda frame: pa.record_batch(_columns(frame, frame.index.to_numpy())),
+    "xarray, time last": lambda frame: xr.DataArray(frame.rename_axis(index="day", columns="site").T),
+    "xarray, dates beside the index": lambda frame: xr.Dataset.from_dataframe(
+        frame.reset_index(drop=True)
+    ).assign_coords(when=("index", frame.index)),
     "xarray": lambda frame: xr.Dataset.from_dataframe(frame),
 }
 """Each takes a pandas frame with a `DatetimeIndex`."""

@@ -7,7 +7,7 @@ import pytest
 from forms import CONTAINERS, DAYS, UP, ahead, walk, with_fixed_offsets
 
 import pymc_latent as pml
-from pymc_latent.data.reading import read_observations
+from pymc_latent.data.reading import read_observations, read_regression
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MONTHS = pd.period_range("1967-01", periods=60, freq="M")
@@ -137,3 +137,23 @@ def test_a_kalman_likelihood_checks_dates_and_only_warns_of_row_numbers():
         observed(CONTAINERS["american"](frame[::-1]))
     with pytest.warns(UserWarning, match="row numbers of 'y' are not in order"):
         np.testing.assert_array_equal(observed(pd.Series(UP, range(60, 0, -1))), UP)
+
+
+def test_intervals_of_dates_are_read_by_their_start():
+    months = pd.interval_range(pd.Timestamp("2020-01-01"), periods=60, freq="MS")
+    assert times(months).equals(months.left)
+    with pytest.raises(ValueError, match="not sorted"):
+        times(months[::-1])
+
+
+@pytest.mark.parametrize("how", ["start", "end"])
+def test_periods_pair_with_the_dates_that_lie_in_them(how):
+    y, dates = pd.Series(UP, MONTHS), MONTHS.to_timestamp(how=how).normalize()
+    assert read_regression(y, pd.DataFrame({"x": UP}, dates), ordered=True)[1].index.equals(MONTHS)
+    with pytest.raises(ValueError, match="different indexes"):
+        read_regression(y, pd.DataFrame({"x": UP}, dates + pd.DateOffset(months=1)), ordered=True)
+
+
+def test_a_dict_is_refused_by_name():
+    with pytest.raises(TypeError, match="y is a dict"):
+        read_observations(dict(zip(DAYS, UP, strict=True)))

@@ -155,3 +155,17 @@ def test_a_large_level_leaves_an_autoregression_as_it_is(level, options, n):
     high, low = (fit(pml.models.ar(z + shift, **flat)).posterior["rho"].to_numpy() for shift in (level, 0))
     for power in (1, 2):
         assert_mean(high**power, (low**power).mean(axis=(0, 1)), standard_error(low**power))
+
+
+@pytest.mark.parametrize("rows", [40, N])
+@pytest.mark.parametrize("spelling", [lambda a, b, g: a + b[g], lambda a, b, g: a + np.eye(4)[g] @ b])
+def test_a_constant_beside_all_dummies_is_held_by_a_vague_prior(spelling, rows):
+    group, prior_sd, noise = GROUP[:rows], 1e7, 0.01
+    y = group + noise * Z[:rows, 0]
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 0, prior_sd), pm.Normal("b", 0, prior_sd, shape=4)
+        pm.Normal("y", spelling(a, b, group), noise, observed=y)
+    posterior = fit(model).posterior
+    counts = np.bincount(group)
+    assert_moments(posterior["b"] + posterior["a"], np.bincount(group, y) / counts, noise / np.sqrt(counts))
+    assert_moments(posterior["a"], 0, prior_sd / np.sqrt(5))

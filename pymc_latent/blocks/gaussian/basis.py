@@ -3,6 +3,9 @@
 A series near 5,000,000 with unit noise is all but a multiple of the constant. The normal equations square that
 closeness, and lose the regressor. In z it is replaced by what the earlier columns leave of it. T is unit upper
 triangular, so densities need no Jacobian, and coefficients with bounds come last and stay as they are.
+
+Of an exactly collinear column, as among a constant and all dummies, nothing is left. Its z is then held by the prior
+alone, which the normal equations in x would round away if it is vague.
 """
 
 from dataclasses import dataclass
@@ -15,7 +18,7 @@ from pymc_latent.graph.indices import Mask, distinct_pairs
 
 # What the earlier columns leave of a column, as a share of its length.
 _DISTINCT = 1e-4  # above this, the normal equations keep half their digits
-_COLLINEAR = 1e-11  # below this it is round-off, and the columns are left to be found singular
+_COLLINEAR = 1e-11  # below this it is round-off
 _MOST_COLUMNS = 100
 _MOST_ROWS = 2000  # that are looked at
 
@@ -29,13 +32,32 @@ class Basis:
     to_coefficients: Expr
 
 
-def conditioned(form: Affine, likelihood: Mask, coefficients: Expr, bounded: Mask) -> tuple[Affine, Basis | None]:
+@dataclass(frozen=True)
+class _Priors:
+    """The coefficients whose prior variance is a number, and those for which it is inferred. A flat one is neither."""
+
+    fixed: Mask
+    inferred: Mask
+
+    def may_be_vague(self, columns: Mask) -> bool:
+        """Flat priors are left to be found singular, and an inferred variance takes the data's scale."""
+        return bool(self.fixed[columns].any() and not self.inferred[columns].any())
+
+
+def conditioned(
+    form: Affine, variance: Expr, in_prior: Mask, coefficients: Expr, bounded: Mask
+) -> tuple[Affine, Basis | None]:
     """The form in well-conditioned coefficients, and their basis if they are not the given ones.
 
-    `likelihood` marks the rows that are not the coefficients' own priors, whose weight beside them is unknown.
+    `in_prior` marks the rows of the coefficients' own priors, whose weight beside the likelihood is unknown.
     """
     graph, size = coefficients.graph, coefficients.size
-    T = _shear(_design(form, likelihood, size), bounded) if 1 < size <= _MOST_COLUMNS else None
+
+    def entering(rows: Mask) -> Mask:
+        return np.bincount(form.column[rows[form.row]], minlength=size) > 0
+
+    priors = _Priors(entering(in_prior & variance.known), entering(in_prior & ~variance.known))
+    T = _shear(_design(form, ~in_prior, size), bounded, priors) if 1 < size <= _MOST_COLUMNS else None
     if T is None:
         return form, None
     leaves = graph.leaves(np.zeros(size))
@@ -62,7 +84,7 @@ def _design(form: Affine, likelihood: Mask, size: int) -> Floats:
     return design[np.isfinite(design).all(axis=1)]
 
 
-def _shear(design: Floats, bounded: Mask) -> Floats | None:
+def _shear(design: Floats, bounded: Mask, priors: _Priors) -> Floats | None:
     T, lengths = np.eye(bounded.size), np.linalg.norm(design, axis=0)
     if len(design) < bounded.size or (np.abs(np.diag(np.linalg.qr(design, mode="r"))) >= _DISTINCT * lengths).all():
         return None
@@ -73,8 +95,10 @@ def _shear(design: Floats, bounded: Mask) -> Floats | None:
         units = np.linalg.norm(basis, axis=0)
         weights = np.linalg.lstsq(basis / units, column)[0] / units
         left, length = np.linalg.norm(column - basis @ weights), lengths[j]
-        if _COLLINEAR * length < left < _DISTINCT * length:
-            T[:, j] -= T[:, earlier] @ weights
-        if left > _COLLINEAR * length and not bounded[j]:
+        weights[np.abs(weights) * units < _COLLINEAR * length] = 0
+        direction, collinear = T[:, j] - T[:, earlier] @ weights, left <= _COLLINEAR * length
+        if left < _DISTINCT * length and (not collinear or priors.may_be_vague(direction != 0)):
+            T[:, j] = direction
+        if not collinear and not bounded[j]:
             earlier.append(j)
     return None if np.array_equal(T, np.eye(bounded.size)) else T

@@ -87,7 +87,7 @@ class Component:
         self.parts, self.basis, form = parts, None, parts.form
         bounded = (parts.lower.value != -np.inf) | (parts.upper.value != np.inf)
         if not parts.layouts:
-            form, self.basis = conditioned(form, ~parts.in_prior, parts.coefficients, bounded)
+            form, self.basis = conditioned(form, parts.rows.variance, parts.in_prior, parts.coefficients, bounded)
         cliques = [layout.coefficients for layout in parts.layouts]
         self.equations = normal_equations(form.select(form.used), parts.rows.variance[form.used], bounded, cliques)
         order = np.argsort(self.equations.position)

@@ -111,7 +111,7 @@ def continue_trends(future: Future) -> None:
 
 def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
     """The future rows (steps, k), with the columns of the past."""
-    frame = as_frame(given, label)
+    frame = as_frame(given, label, keep_axes=data.call is None and data.past.ndim > 1)
     if data.past.ndim == 1:
         own = pd.Index([data.tensors[0].name])
         return (select_columns(frame, own, label) if has_columns(frame, own) else frame).numbers(label)

@@ -45,7 +45,7 @@ def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mappin
     name = repr(data.name)
     if count_axes(given) not in (1, 2):
         return Entry(_in_type(read_array(given, name), data), None)
-    frame = as_frame(given, name)
+    frame = as_frame(given, name, keep_axes=data.ndim > 1)
     columns = coords.get(dims[1]) if len(dims) == 2 else None
     if columns is not None and has_columns(frame, pd.Index(list(columns))):
         frame = select_columns(frame, pd.Index(list(columns)), name)
