@@ -45,6 +45,11 @@ class Run:
     warmup_stats: dict[str, Floats] = field(default_factory=dict)
 
     @property
+    def operation_raised(self) -> bool:
+        """Whether the run was stopped by an error in one of the model's operations that we call through Python."""
+        return self.stopped_by is not None and isinstance(self.stopped_by.__cause__, Exception)
+
+    @property
     def empty(self) -> bool:
         return not any(draws.shape[1] for draws in [*self.posterior.values(), *self.warmup_posterior.values()])
 

@@ -107,6 +107,8 @@ class Fit:
     def _upheld(self, run: Run) -> bool:
         """False where only a deterministic is wrong, since our steps can then run again with PyMC computing it."""
         assert self.sweep is not None
+        if run.operation_raised:  # it would raise in the audit too, and hide the failure that names the step
+            return True
         self.sweep.audit_densities(run)
         try:
             self.sweep.audit_deterministics(run)

@@ -29,7 +29,7 @@ def conjugate():
 
 def for_nuts(beside_ours):
     with pm.Model() as model:
-        pm.Logistic("x", shape=70)
+        pm.Potential("tie", -(pm.Logistic("x", shape=70).mean() ** 2))
         if beside_ours:
             pm.Normal("y", pm.Normal("mu"), observed=Y)
     assert steps_of(model)["x"] == "NUTS"
