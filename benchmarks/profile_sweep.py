@@ -20,7 +20,7 @@ SWEEPS = 2000
 def profile(model):
     """Microseconds a sweep by kernel, each timed from Python less the cost of an empty call."""
     plan, rng = Plan(model, None), np.random.default_rng(1)
-    actions = [action for step in plan.steps for action in step._bind()[2].actions]
+    actions = [action for step in plan.steps for action in step._bind().update.actions]
     program = Program(plan.structure, actions, cyclic=True)
     machine = Machine(program, initial_state(plan.structure, None, rng), rng)
     machine.clock[TUNING], sweep = 1, machine.link(machine.sweep)

@@ -95,22 +95,27 @@ class Future:
 
     def ahead(self, variable: Any, axis: int | None, owner: str) -> Floats:
         """Draws of the future entries along an axis, which keeps a length of one if time plays no part."""
-        before, after = self.now.expr(variable), self.later(variable, owner)
-        grows = self.growing_axis(variable, owner)
-        if grows != axis and (grows is not None or (axis is not None and before.shape[axis] != 1)):
+        past, whole = self.now.expr(variable), self.later(variable, owner)  # as fitted, and in the longer model
+        growing = self.growing_axis(variable, owner)
+        timeless = growing is None and (axis is None or past.shape[axis] == 1)
+        if not timeless and (growing is None or growing != axis):
             raise self.refusal(owner, [variable], "not all of its parameters continue along the same axis")
-        past = after
-        if axis is not None and grows is not None:
-            past, after = (Expr(self.graph, ids) for ids in np.split(after.ids, [before.shape[axis]], axis))
-        if (changed := past.ids != before.ids).any():
-            old, new = (self.values(part[changed], _CHECKED_DRAWS) for part in (before, past))
+        past_again = future = whole
+        if growing is not None:
+            past_again, future = (Expr(self.graph, ids) for ids in np.split(whole.ids, [past.shape[growing]], growing))
+        self._require_same_past(past, past_again, owner)
+        return self.values(future)
+
+    def _require_same_past(self, past: Expr, again: Expr, owner: str) -> None:
+        """Other nodes may still have the same values, which a few draws tell."""
+        if (changed := again.ids != past.ids).any():
+            old, new = (self.values(part[changed], _CHECKED_DRAWS) for part in (past, again))
             if not np.allclose(old, new, rtol=1e-9, atol=1e-12 * np.abs(old).max(), equal_nan=True):
                 raise ValueError(
                     f"Cannot forecast {owner!r}: its past would change if the series were longer, as when it "
                     "uses the mean, the length or the last entry of a series. Write each time in terms of "
                     "that time and earlier ones, or leave it out of `var_names`."
                 )
-        return self.values(after)
 
     def values(self, expr: Expr, count: int | None = None) -> Floats:
         """An expression at each of the first `count` draws. What is constant has a first axis of one."""
