@@ -44,7 +44,7 @@ class Form(IntEnum):
 
 @dataclass(frozen=True)
 class Operation:
-    """A row of the table."""
+    """A row of the table. A further property of every operation, such as its derivative, is a further field."""
 
     name: str
     value: Callable[[float, float], float] | None = None  # None unless it is elementwise

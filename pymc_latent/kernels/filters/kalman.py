@@ -254,7 +254,12 @@ def _noise_scale(s: System) -> float:
 
 @routine
 def _begin(f: Filter) -> tuple[int, float]:
-    """Set the moments of x[0]. Returns the number of columns and the log determinant of the vague part."""
+    """Set the moments of x[0]. Returns the number of columns and the log determinant of the vague part.
+
+    x[0] = mean + L e, with independent shocks e of variances D (m,). Shock a leaves `start[a]` of D[a] in the
+    covariance, L diag(start) L'. The excess is the prior variance of a further coefficient, whose column of means is
+    L[:, a] and whose prior precision goes on the diagonal of `cross`.
+    """
     s, memory, regime = f.system, f.system.memory, f.system.regime[0]
     means, cov, loading = f.means[0], f.latest[0], s.loading
     root = f.work[G_COV]  # free until the first prediction, so it holds L'
@@ -284,7 +289,11 @@ def _begin(f: Filter) -> tuple[int, float]:
 
 @routine
 def _integrate_start(f: Filter, columns: int) -> float:
-    """Eliminate the vague columns from `cross`. Returns their log determinant, or -inf if improper."""
+    """Eliminate the vague columns from `cross`. Returns their log determinant, or -inf if improper.
+
+    They are the last columns, in the order of their states. Each elimination, from the last, is a Schur complement
+    that integrates one out. Its pivot is a posterior precision, so only round-off puts it below the prior's.
+    """
     s, cross, total, j = f.system, f.cross, 0.0, columns
     diagonal = f.errors  # free by now, so it holds the diagonal of `cross` before elimination
     for a in range(columns):
