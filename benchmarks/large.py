@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import time
 
 import arviz as az
 import numpy as np
@@ -10,9 +9,10 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_latent as pml
+from benchmarks.measure import QUIET, peak_bytes, row, seconds, table
 from tests.support.references import oil_returns, panel_volatility, volatility
 
-QUIET = {"chains": 1, "random_seed": 1, "progressbar": False, "compute_convergence_checks": False}
+ONE_CHAIN = QUIET | {"chains": 1, "random_seed": 1}
 
 
 def tall_regression(n, k=20):
@@ -45,31 +45,23 @@ def one_hierarchy(count):
     return model
 
 
-def seconds(function, *arguments, **keywords):
-    start = time.perf_counter()
-    function(*arguments, **keywords)
-    return time.perf_counter() - start
-
-
 def many_rows():
     """In a process of its own, so that the peak is this fit's."""
-    pml.sample(model=tall_regression(2000), **QUIET)
-    taken = seconds(pml.sample, model=tall_regression(1_000_000), **QUIET)
-    with open("/proc/self/status") as status:
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
-    print(f"1,000,000 rows by 20: {taken:.1f} s, with a peak of {peak * 1024 / 1e9:.2f} GB\n", flush=True)
+    pml.sample(model=tall_regression(2000), **ONE_CHAIN)
+    taken = seconds(pml.sample, model=tall_regression(1_000_000), **ONE_CHAIN)
+    print(f"1,000,000 rows by 20: {taken:.1f} s, with a peak of {peak_bytes() / 1e9:.2f} GB\n", flush=True)
 
 
 def many_variables():
-    print("| Model | 60 variables, s | 600, s | Ratio |\n|---|---|---|---|")
+    table("Model", "60 variables, s", "600, s", "Ratio")
     for build in (separate_groups, one_hierarchy):
         few = np.median([seconds(pml.explain, build(60)) for _ in range(3)])
         many = seconds(pml.explain, build(600))
-        print(f"| `{build.__name__}` | {few:.1f} | {many:.1f} | {many / few:.1f} |", flush=True)
+        row(f"`{build.__name__}`", f"{few:.1f}", f"{many:.1f}", f"{many / few:.1f}")
 
 
 def many_series(count=50, n=160, names=("mu", "phi", "sigma")):
-    y, options = oil_returns(count * n).reshape(count, n), QUIET | {"draws": 4000, "var_names": names}
+    y, options = oil_returns(count * n).reshape(count, n), ONE_CHAIN | {"draws": 4000, "var_names": names}
     together = az.ess(pml.sample(model=panel_volatility(y), **options))
     ratios = []
     for k in range(0, count, 5):

@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+import time
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -11,6 +13,17 @@ from tests.support.references import disagreements
 REPEATS = 5
 TUNE = 1000
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
+
+
+def seconds(function, *arguments, **keywords):
+    start = time.perf_counter()
+    function(*arguments, **keywords)
+    return time.perf_counter() - start
+
+
+def peak_bytes():
+    """Of this process alone: `getrusage` also counts the one that started it. Needs Linux."""
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def rate(draws, seconds):

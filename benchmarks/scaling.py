@@ -2,18 +2,12 @@
 
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import psutil
 from scipy.signal import lfilter
 
-from benchmarks.measure import QUIET, in_new_process, row, spread, table
-
-
-def peak_bytes():
-    """Of this process alone: `getrusage` also counts the one that started it. Needs Linux."""
-    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+from benchmarks.measure import QUIET, in_new_process, peak_bytes, row, spread, table
 
 
 def measure(n):
