@@ -17,11 +17,14 @@ class Limit:
 
 # An operation beyond one of these is called through Python.
 LOOKUP = Limit(64, "rows in a table that a variable indexes")
-CUMSUM = Limit(300, "terms in a cumulative sum")  # its nodes grow with the square of this
-MATRIX = Limit(100, "rows in a matrix that is factorised")  # and these with the cube
+MATRIX = Limit(100, "rows in a matrix that is factorised")  # its nodes grow with the cube of this
 BATCH = Limit(1000, "matrices in one operation")
 
+# Beyond this, a gradient is slow to build and to run, and the model goes to nutpie or to PyMC.
+GROUPS = Limit(600, "operations in turn")
+
 # A block beyond one of these is declined, or is split.
+FILL = Limit(30, "times the graph's size in an affine form")  # as where each row sums all the entries before it
 STATES = Limit(200, "states in one filter")
 MERGED_STATES = Limit(24, "states for paths that share a filter")  # or twice those of their separate filters
 COLUMNS = Limit(40, "coefficients that are drawn with a path")  # each adds a column to its filter

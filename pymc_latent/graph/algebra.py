@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pymc_latent import limits
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression import operations as ops
@@ -12,12 +13,18 @@ from pymc_latent.kernels.expression.graph import Degree
 from pymc_latent.kernels.expression.operations import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
 from pymc_latent.kernels.linalg.ldl import CARRIED
 
+_SMALL_GRAPH = 30_000  # nodes and edges, which any graph is taken to have
+
 
 class Nonlinear(Exception):
     """An expression lacks the form asked for, because of a node with this operation."""
 
     def __init__(self, op: int) -> None:
         self.op = op
+
+
+class TooDense(Nonlinear):
+    """It may be affine, but is too large to write out so."""
 
 
 @dataclass(frozen=True)
@@ -128,9 +135,13 @@ def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Ex
     graph, gated = expr.graph, False
     row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
     finished = [(row[:0], node[:0], node[:0])]
+    size, written = max(len(graph) + graph.edges, _SMALL_GRAPH), 0
     while row.size:
+        if not limits.FILL.allows((written + row.size) / size):
+            raise TooDense(ADD)
         done = ~moving[node] | is_source[node] | (graph.nodes.op[node] == ops.ROW)
         finished.append((row[done], node[done], weight.ids[done]))
+        written += int(done.sum())
         row, current, weight = row[~done], Expr(graph, node[~done]), weight[~done]
         parts = [(row[:0], node[:0], node[:0])]
         for op in np.flatnonzero(np.bincount(current.op)).tolist():

@@ -14,6 +14,10 @@ class OverLimit(Exception):
     """An operation is too large to write out in nodes. The argument is the limit."""
 
 
+class NoGradient(Exception):
+    """An expression cannot be differentiated in compiled code. The argument says why."""
+
+
 class Unsampleable(ValueError):
     """No sampler of the model's variables could get it right, PyMC's included."""
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Ids, Mask
-from pymc_latent.kernels.expression.matrices import MatrixProduct
+from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct
 from pymc_latent.kernels.expression.operations import (
     CALL,
     CHEAP,
@@ -122,11 +122,13 @@ def _external(graph: Graph, head: int) -> Frame:
 
 
 def _product(graph: Graph, head: int, needed: Ids) -> Frame:
-    matrix, start = graph.matrices[head], head + 1
+    matrix, start, columns = graph.matrices[head], head + 1, graph.vector(head).ids.astype(np.uint32)
+    if not matrix.flags.c_contiguous:
+        return TransposedProduct(matrix=matrix.T, columns=columns, start=start, vector=_stage(columns))
     rows = needed[slice(*np.searchsorted(needed, [start, start + len(matrix)]))] - start
     return MatrixProduct(
         matrix=matrix,
-        columns=graph.vector(head).ids.astype(np.uint32),
+        columns=columns,
         rows=rows[: 0 if rows.size > _FEW_ROWS * len(matrix) else None].astype(np.uint32),
         start=start,
         vector=np.zeros(matrix.shape[1]),
@@ -139,12 +141,18 @@ def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
     if (graph.nodes.op[left] != CONST).any() or 3 * left.size < (stop - start) * columns.size:
         return None
     matrix = np.zeros((stop - start, columns.size))
-    matrix[row, column] = graph.nodes.value[left]
+    np.add.at(matrix, (row, column), graph.nodes.value[left])
     tall = len(matrix) > columns.size
     matrix = np.ascontiguousarray(matrix.T if tall else matrix)
     matrix.flags.writeable = False
-    vector = np.zeros(columns.size)
-    return DenseProduct(matrix=matrix, tall=tall, columns=columns.astype(np.uint32), start=start, vector=vector)
+    return DenseProduct(
+        matrix=matrix, tall=tall, columns=columns.astype(np.uint32), start=start, vector=_stage(columns)
+    )
+
+
+def _stage(nodes: Any) -> Floats:
+    """Room to gather some nodes' values, unless they lie side by side."""
+    return np.zeros(0 if (np.diff(nodes.astype(np.int64)) == 1).all() else nodes.size)
 
 
 def python_calls(expr: Expr) -> list[str]:

@@ -22,12 +22,14 @@ from pymc_latent.kernels.expression.graph import (
     WANTED,
     Ancestors,
     Intern,
+    Levels,
     Nodes,
     Spread,
 )
 from pymc_latent.kernels.expression.operations import CALL, CONST, DIV, DOT, LEAF, MUL, ONE, OUTPUT, ZERO
 
 Floats = NDArray[np.float64]
+Pullback = Callable[["Expr", "Expr", "Expr"], "Expr"]
 
 _NO_IDS, _NO_VALUES = np.zeros(0, np.int64), np.zeros(0)
 _SHORT_SUM = 3  # sums of up to this many products become binary nodes, which are shared when equal
@@ -35,10 +37,14 @@ _SHORT_SUM = 3  # sums of up to this many products become binary nodes, which ar
 
 @dataclass(frozen=True)
 class Call:
-    """What a CALL node runs: a frame with `inputs` and `outputs`, and how many results it has."""
+    """What a CALL node runs: a frame with `inputs` and `outputs`, and how many results it has.
+
+    `pullback` takes the arguments, the results and the results' adjoints, as vectors, and gives the arguments'.
+    """
 
     frame: Any
     results: int
+    pullback: "Pullback | None" = None
 
 
 def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
@@ -56,7 +62,7 @@ class Graph:
         self.calls: dict[int, Call] = {}
         self.matrices: dict[int, Floats] = {}  # by the VECTOR node that each multiplies
         self.batch = np.zeros(0, np.uint32)  # for each node, the first of the independent nodes that came with it
-        self._edges = 0
+        self.edges = 0
         self._table = np.zeros(1, np.uint32)
         self.constant([0.0, 1.0])
 
@@ -83,9 +89,9 @@ class Graph:
         a, b = np.broadcast_arrays(self(x).ids, self(x if y is None else y).ids)
         return Expr(self, self._intern(op, a.ravel(), b.ravel(), _NO_VALUES).reshape(a.shape))
 
-    def call(self, frame: Any, arguments: "Expr", results: int) -> "Expr":
+    def call(self, frame: Any, arguments: "Expr", results: int, pullback: Pullback | None = None) -> "Expr":
         head = int(self._append(CALL, 1, *self._add_edges(arguments.ids.ravel(), arguments.ids.ravel()))[0])
-        self.calls[head] = Call(frame, results)
+        self.calls[head] = Call(frame, results, pullback)
         return Expr(self, self._append(OUTPUT, results, head, head))
 
     def product(self, matrix: Floats, vector: "Expr") -> "Expr":
@@ -116,8 +122,7 @@ class Graph:
             out[short] = (Expr(self, out[short]) + term).ids
         if (long := np.flatnonzero(counts > _SHORT_SUM)).size:
             edges, _ = ranges(starts[long], starts[long] + counts[long])
-            ends = self._add_edges(left[edges], right[edges])[0] + np.cumsum(counts[long])
-            out[long] = self._append(DOT, long.size, ends - counts[long], ends)
+            out[long] = self.sums(left[edges], right[edges], counts[long])
             first, second = self.nodes.traits[left[edges]], self.nodes.traits[right[edges]]
             offsets = np.cumsum(counts[long]) - counts[long]
             signed = np.bitwise_and.reduceat(first & second, offsets) & NON_NEGATIVE == 0
@@ -172,6 +177,31 @@ class Graph:
         for group in np.split(ids, np.flatnonzero(np.diff(batch)) + 1) if ids.size else []:
             yield Expr(self, group)
 
+    def in_levels(self, ids: Ids) -> list["Expr"]:
+        """The same in as few groups as their order allows, however they were made."""
+        level = np.zeros(len(self), np.int64)
+        Levels(graph=self.nodes, nodes=ids, level=level)()
+        key = level[ids] * len(ops.TABLE) + self.nodes.op[ids]
+        order = np.argsort(key, kind="stable")
+        return [
+            Expr(self, group) for group in np.split(ids[order], np.flatnonzero(np.diff(key[order])) + 1) if ids.size
+        ]
+
+    def repeat(self, op: int, a: Ids, b: Ids) -> Ids:
+        """New elementwise nodes, side by side, though equal ones may exist."""
+        return self._append(op, a.size, a, b)
+
+    def repeat_constants(self, ids: Ids) -> Ids:
+        """The same for constants."""
+        copies = self._append(CONST, ids.size, 0, 0)
+        self.nodes.value[copies] = self.nodes.value[ids]
+        return copies
+
+    def sums(self, left: Ids, right: Ids, counts: Ids) -> Ids:
+        """New DOT nodes, side by side, each of which takes the next `counts` of the products."""
+        ends = self._add_edges(left, right)[0] + np.cumsum(counts)
+        return self._append(DOT, counts.size, ends - counts, ends)
+
     def assume_non_negative(self, leaves: "Expr") -> None:
         """Promise that these leaves are never negative where the density is not zero."""
         self.nodes.traits[leaves.ids] = NON_NEGATIVE
@@ -206,12 +236,12 @@ class Graph:
         return ids
 
     def _add_edges(self, left: Ids, right: Ids) -> tuple[int, int]:
-        start, self._edges = self._edges, self._edges + left.size
-        if self._edges > self.nodes.left.size:
-            self.nodes.left = _grown(self.nodes.left, self._edges * 3 // 2)
-            self.nodes.right = _grown(self.nodes.right, self._edges * 3 // 2)
-        self.nodes.left[start : self._edges], self.nodes.right[start : self._edges] = left, right
-        return start, self._edges
+        start, self.edges = self.edges, self.edges + left.size
+        if self.edges > self.nodes.left.size:
+            self.nodes.left = _grown(self.nodes.left, self.edges * 3 // 2)
+            self.nodes.right = _grown(self.nodes.right, self.edges * 3 // 2)
+        self.nodes.left[start : self.edges], self.nodes.right[start : self.edges] = left, right
+        return start, self.edges
 
 
 def _binary(op: int, flip: bool = False) -> Callable[["Expr", Any], "Expr"]:

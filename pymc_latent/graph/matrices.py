@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.expression import Expr, Floats, Pullback
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.matrices import WeightedGram, WeightedRows
 
@@ -57,7 +57,12 @@ def weighted_gram(A: Floats, a_rows: Ids, B: Floats, b_rows: Ids, weights: Expr)
         inputs=np.zeros(weights.size),
         outputs=np.zeros(p * q),
     )
-    return _linear_in(weights, frame).reshape((p, q))
+
+    def pullback(_: Expr, __: Expr, adjoint: Expr) -> Expr:
+        """Weight i gets A[a_rows[i]] times the adjoint (p, q) times B[b_rows[i]]'."""
+        return _row_products(A[a_rows], multiply(B, adjoint.reshape((p, q)).transposed)[b_rows])
+
+    return _linear_in(weights, frame, pullback).reshape((p, q))
 
 
 def weighted_rows(matrix: Floats, rows: Ids, weights: Expr, groups: Ids, count: int) -> Expr:
@@ -69,16 +74,27 @@ def weighted_rows(matrix: Floats, rows: Ids, weights: Expr, groups: Ids, count: 
         inputs=np.zeros(weights.size),
         outputs=np.zeros(count * matrix.shape[1]),
     )
-    return _linear_in(weights, frame).reshape((count, matrix.shape[1]))
+
+    def pullback(_: Expr, __: Expr, adjoint: Expr) -> Expr:
+        if count == 1:
+            return weights.graph.product(matrix, adjoint)[rows]
+        return _row_products(matrix[rows], adjoint.reshape((count, -1))[groups])
+
+    return _linear_in(weights, frame, pullback).reshape((count, matrix.shape[1]))
 
 
-def _linear_in(weights: Expr, frame: WeightedGram | WeightedRows) -> Expr:
+def _row_products(numbers: Floats, nodes: Expr) -> Expr:
+    """(numbers * nodes).sum(axis=1)."""
+    return nodes.graph.dot(nodes.graph(numbers), nodes, np.indices(numbers.shape)[0], len(numbers))
+
+
+def _linear_in(weights: Expr, frame: WeightedGram | WeightedRows, pullback: Pullback) -> Expr:
     """The outputs of a kernel that is linear in its inputs. If it can be, it is run now and not in the sweep."""
     graph = weights.graph
     factor, unit = weights.split()
     units = np.unique(unit.ids)
     if units.size > _FEW_UNITS:
-        return graph.call(frame, weights, frame.outputs.size)
+        return graph.call(frame, weights, frame.outputs.size, pullback)
     total = graph(np.zeros(frame.outputs.size))
     for node in units:
         frame.inputs[:] = np.where(unit.ids == node, factor, 0.0)

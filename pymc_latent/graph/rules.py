@@ -121,6 +121,8 @@ _ELEMENTWISE: dict[type, Callable[..., Expr]] = {
     ps.Cos: _unary(ops.COS),
     ps.Tan: lambda x: x.apply(ops.SIN) / x.apply(ops.COS),
     ps.ArcTan: _unary(ops.ARCTAN),
+    ps.ArcTan2: lambda x, y: x.apply(ops.ARCTAN2, y),
+    ps.Psi: _unary(ops.DIGAMMA),
     ps.Tanh: _unary(ops.TANH),
     ps.Cosh: lambda x: (x.exp() + (-x).exp()) * 0.5,
     ps.Sinh: lambda x: (x.apply(ops.EXPM1) - (-x).apply(ops.EXPM1)) * 0.5,
@@ -257,7 +259,21 @@ def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     empty, ones = np.zeros(base.shape), np.ones(change.shape)
     counts = _rearrange(graph, node, [empty, ones, *inputs[2:]], [0, 1])
     placed = _rearrange(graph, node, [empty, change, *inputs[2:]], [0, 1])
-    return None if counts is None or placed is None or (counts[0].ids > 1).any() else [base + placed[0]]
+    if counts is None or placed is None:
+        return None
+    if (counts[0].ids <= 1).all():
+        return [base + placed[0]]
+    if (targets := _targets(node, _positions(base), inputs[2:])) is None:
+        return None
+    return [base + change.broadcast(targets.shape).sum_by(targets, base.size).reshape(base.shape)]
+
+
+def _targets(node: Any, positions: Ids, indices: list[Any]) -> Ids | None:
+    """The position of each entry that is added to, where an index repeats and so is plainly made of arrays."""
+    pattern = getattr(node.op, "idx_list", range(len(indices)))  # without one, slices are inputs too
+    if getattr(node.op, "ignore_duplicates", False) or any(isinstance(i, slice) and i != slice(None) for i in pattern):
+        return None
+    return np.asarray(positions[tuple(i if isinstance(i, slice) else indices[i] for i in pattern)])
 
 
 def _dot(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
@@ -288,14 +304,21 @@ def _moved(x: Expr, source: int, target: int) -> Expr:
     return Expr(x.graph, np.moveaxis(x.ids, source, target)) if len(x.shape) > 1 else x
 
 
-def _cumsum(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+def _cumulative(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
     axis = node.op.axis or 0
     ids = np.moveaxis(inputs[0].ids.ravel() if node.op.axis is None else inputs[0].ids, axis, -1)
-    if node.op.mode != "add":
-        return None
-    _require(limits.CUMSUM, ids.shape[-1])
-    sums = graph(np.tri(ids.shape[-1])) @ Expr(graph, ids[..., None])
-    return [Expr(graph, np.moveaxis(sums.ids[..., 0], -1, axis))]
+    running = accumulate(operator.add if node.op.mode == "add" else stable.multiply, Expr(graph, ids))
+    return [Expr(graph, np.moveaxis(running.ids, -1, axis))]
+
+
+def accumulate(rule: Callable[[Expr, Expr], Expr], x: Expr) -> Expr:
+    """Running results of an associative rule along the last axis: 2n nodes in 2 log n levels (Brent and Kung 1982)."""
+    if (n := x.shape[-1]) < 2:
+        return x
+    result = x.copy()
+    result.ids[..., 1::2] = accumulate(rule, rule(x[..., : n - 1 : 2], x[..., 1::2])).ids
+    result.ids[..., 2::2] = rule(result[..., 1 : n - 1 : 2], x[..., 2::2]).ids
+    return result
 
 
 def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
@@ -331,8 +354,20 @@ def _solve(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
             np.fill_diagonal(matrix.ids, ops.ONE)
     elif kind is _compat.Solve and node.op.assume_a not in ("gen", "general"):
         return None
+    return [solve(matrix, other)]
+
+
+def solve(matrix: Expr, other: Expr) -> Expr:
+    """X = A⁻¹ B, for A (n, n) and B (n, ...)."""
+    graph, n = matrix.graph, matrix.shape[-1]
+
+    def pullback(arguments: Expr, result: Expr, adjoint: Expr) -> Expr:
+        """B's adjoint is A'⁻¹ times X's, and A's is minus that times X'."""
+        of_other = solve(arguments[: n * n].reshape((n, n)).transposed, adjoint.reshape((n, -1)))
+        return graph.join([-(of_other @ result.reshape((n, -1)).transposed), of_other])
+
     frame = Solve(n=n, inputs=np.zeros(n * n + other.size), outputs=np.zeros(other.size))
-    return [graph.call(frame, graph.join([matrix, other]), other.size).reshape(other.shape)]
+    return graph.call(frame, graph.join([matrix, other]), other.size, pullback).reshape(other.shape)
 
 
 def _moves(*data: int) -> Rule:
@@ -356,7 +391,7 @@ _BY_GROUP: dict[tuple[type, ...], Rule] = {
     _compat.INDEXING: _index,
     _compat.ASSIGNING: _assign,
     (pt.math.Dot, *_SPARSE_PRODUCTS): _dot,
-    (extra_ops.CumOp,): _cumsum,
+    (extra_ops.CumOp,): _cumulative,
     (CheckAndRaise, Assert, CheckParameterValue): _check,
     (special.Softmax, special.LogSoftmax): _softmax,
     (_compat.Cholesky,): _cholesky,

@@ -20,7 +20,7 @@ LIMITS = {
     "lookup": limits.LOOKUP.most,
     "classes": limits.CLASSES.most,
     "factorisation": int((6 * limits.OPERATIONS.most) ** (1 / 3)),
-    "cumsum": limits.CUMSUM.most,
+    "cumsum": 256,  # a power of two, at which its tree gains a level
     "matrix": limits.MATRIX.most,
     "batch": limits.BATCH.most,
     "states": limits.STATES.most,

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_latent import limits
 from pymc_latent.blocks.block import not_gaussian, require_movable
 from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
-from pymc_latent.graph.algebra import Nonlinear, affine
+from pymc_latent.graph.algebra import Nonlinear, TooDense, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.draws.mixture import RESIDUAL
@@ -29,6 +30,8 @@ def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable
 
 
 def not_affine(name: str, part: str, error: Nonlinear) -> Declined:
+    if isinstance(error, TooDense):
+        return Declined(f"it enters the {part} of '{name}' too densely: that is over {limits.FILL}")
     if error.op in (ops.EQ, ops.LT, ops.LE, ops.WHEN, ops.FLOOR):
         return Declined(f"it is used as an index or in a comparison in the {part} of '{name}'")
     return Declined(f"it enters the {part} of '{name}' non-linearly")

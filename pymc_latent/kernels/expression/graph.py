@@ -256,3 +256,21 @@ class Degree(Frame):
                     d = POWERS[op, 0] * x + POWERS[op, 1] * y
             degree[i] = d
         return OK
+
+
+class Levels(Frame):
+    """Give each of `nodes`, which are in order, a level one above its highest operand's. Others stay at zero."""
+
+    graph: Nodes
+    nodes: Integers
+    level: Integers
+
+    def run(self) -> int:
+        g, level = self.graph, self.level
+        for i in self.nodes:
+            if HAS_EDGES[g.op[i]]:
+                for e in range(g.a[i], g.b[i]):
+                    level[i] = max(level[i], level[g.left[e]] + 1, level[g.right[e]] + 1)
+            elif HAS_OPERANDS[g.op[i]]:
+                level[i] = max(level[g.a[i]], level[g.b[i]]) + 1
+        return OK

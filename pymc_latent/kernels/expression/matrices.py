@@ -1,7 +1,7 @@
 """Products with a constant matrix, which is one read-only array that all chains share."""
 
-from pymc_latent.kernels.expression.tape import dot, gather
-from pymc_latent.kernels.runtime.blas import GEMM, GEMV, add_cross_product, multiply_vector
+from pymc_latent.kernels.expression.tape import dot, gather, values_of
+from pymc_latent.kernels.runtime.blas import GEMM, GEMV, add_cross_product, multiply_transposed, multiply_vector
 from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Matrix, Vector, shared
 
 
@@ -22,6 +22,23 @@ class MatrixProduct(Frame):
             multiply_vector(self.gemv, self.matrix, self.vector, self.memory[self.start :])
         for row in self.rows:
             self.memory[self.start + row] = dot(self.matrix[row], self.vector)
+        return OK
+
+
+class TransposedProduct(Frame):
+    """The nodes from `start` on are the transpose of `matrix` (n, k) times the nodes `columns`."""
+
+    matrix: Matrix
+    columns: Index
+    start: int
+    vector: Vector  # (n,)
+    gemv: int = GEMV
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        multiply_transposed(
+            self.gemv, self.matrix, values_of(self.memory, self.columns, self.vector), self.memory[self.start :]
+        )
         return OK
 
 

@@ -1,4 +1,4 @@
-"""The operations of the scalar graph: one table, with each one's value and what can be proved about it.
+"""The operations of the scalar graph: one table, with each one's value, its derivative and its properties.
 
 Node i holds `op[i](memory[a[i]], memory[b[i]])`, with a[i], b[i] < i. A unary node has b[i] == a[i].
 An operation's code is its row in the table, and means nothing else.
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.kernels.runtime.frame import inline
-from pymc_latent.kernels.runtime.special import erfcx, exp, log, log1p, log_add_exp, log_ndtr, log_sub_exp
+from pymc_latent.kernels.runtime.special import digamma, erfcx, exp, log, log1p, log_add_exp, log_ndtr, log_sub_exp
 
 ZERO, ONE = 0, 1  # the first two nodes of every graph
 PIVOT_TOLERANCE = 1e-12
@@ -44,10 +44,15 @@ class Form(IntEnum):
 
 @dataclass(frozen=True)
 class Operation:
-    """A row of the table. A further property of every operation, such as its derivative, is a further field."""
+    """A row of the table.
+
+    `derivative` takes expressions for the operands x and y and for the result v, and gives ∂v/∂x, or the pair of
+    that and ∂v/∂y. An operation without one has no gradient.
+    """
 
     name: str
     value: Callable[[float, float], float] | None = None  # None unless it is elementwise
+    derivative: Callable[[Any, Any, Any], Any] | None = None
     operands: Operands = Operands.ONE
     form: Form = Form.OTHER
     commutative: bool = False
@@ -60,15 +65,31 @@ class Operation:
 TABLE: list[Operation] = []
 
 
-def _row(name: str, value: Callable[[float, float], Any] | None = None, **properties: Any) -> int:
+def _row(
+    name: str, value: Callable[[float, float], Any] | None = None, derivative: Any = None, **properties: Any
+) -> int:
     if value is not None:
         value.__qualname__ = name  # compiled functions are linked by name
-    TABLE.append(Operation(name, value and inline(value), **properties))
+    TABLE.append(Operation(name, value and inline(value), derivative, **properties))
     return len(TABLE) - 1
 
 
-def _binary(name: str, value: Callable[[float, float], Any], **properties: Any) -> int:
-    return _row(name, value, operands=Operands.TWO, **properties)
+def _binary(name: str, value: Callable[[float, float], Any], derivative: Any, **properties: Any) -> int:
+    return _row(name, value, derivative, operands=Operands.TWO, **properties)
+
+
+def _flat(x: Any, y: Any, v: Any) -> tuple[float, float]:
+    return 0.0, 0.0
+
+
+def _of_power(x: Any, y: Any, v: Any) -> tuple[Any, Any]:
+    return y.apply(WHEN, y * x.apply(POW, y - 1)), v.apply(WHEN, v * x.log())
+
+
+def _of_log_ndtr(x: Any, y: Any, v: Any) -> Any:
+    """φ(x) / Φ(x). Far in the left tail it is -x, and the difference of the two logarithms has lost its digits."""
+    far = x.apply(LT, -1e4)
+    return far.apply(WHEN, -x) + (1 - far).apply(WHEN, (x * x * -0.5 - v).exp() * (1 / math.sqrt(2 * math.pi)))
 
 
 def _pivot(left: float, variance: float) -> float:
@@ -87,46 +108,86 @@ OUTPUT = _row("output")
 VECTOR = _row("vector", operands=Operands.EDGES)
 ROW = _row("row")
 
-ADD = _binary("add", lambda x, y: x + y, form=Form.SUM, commutative=True, homogeneous=True, cheap=True)
-SUB = _binary("subtract", lambda x, y: x - y, form=Form.DIFFERENCE, homogeneous=True, cheap=True)
-MUL = _binary("multiply", lambda x, y: x * y, form=Form.PRODUCT, commutative=True, powers=(1, 1), cheap=True)
-DIV = _binary("divide", lambda x, y: x / y, form=Form.PRODUCT, powers=(1, -1), cheap=True)
-POW = _binary("power", lambda x, y: x**y, form=Form.POWER)
-SQRT = _row("sqrt", lambda x, _: math.sqrt(x), form=Form.ROOT, powers=(0.5, 0))
+_CHEAP: dict[str, Any] = {"cheap": True}
+_SUM: dict[str, Any] = {"homogeneous": True, **_CHEAP}
+_PRODUCT: dict[str, Any] = {"form": Form.PRODUCT, **_CHEAP}
+ADD = _binary("add", lambda x, y: x + y, lambda x, y, v: (1.0, 1.0), form=Form.SUM, commutative=True, **_SUM)
+SUB = _binary("subtract", lambda x, y: x - y, lambda x, y, v: (1.0, -1.0), form=Form.DIFFERENCE, **_SUM)
+MUL = _binary("multiply", lambda x, y: x * y, lambda x, y, v: (y, x), commutative=True, powers=(1, 1), **_PRODUCT)
+DIV = _binary("divide", lambda x, y: x / y, lambda x, y, v: (1 / y, v * (-1 / y)), powers=(1, -1), **_PRODUCT)
+POW = _binary("power", lambda x, y: x**y, _of_power, form=Form.POWER)
+SQRT = _row("sqrt", lambda x, _: math.sqrt(x), lambda x, _, v: 0.5 / v, form=Form.ROOT, powers=(0.5, 0))
 # The square of a standard deviation, which must be positive.
-VARIANCE = _row("variance", lambda x, _: x * x if x > 0 else math.nan, form=Form.ROOT, powers=(2, 0), cheap=True)
-RATIO = _binary("ratio", lambda x, y: x / y if y != 0 else 0.0, powers=(1, -1), cheap=True)
-PIVOT = _binary("pivot", _pivot, homogeneous=True, cheap=True)
+VARIANCE = _row(
+    "variance",
+    lambda x, _: x * x if x > 0 else math.nan,
+    lambda x, _, v: 2 * x,
+    form=Form.ROOT,
+    powers=(2, 0),
+    **_CHEAP,
+)
+RATIO = _binary(
+    "ratio",
+    lambda x, y: x / y if y != 0 else 0.0,
+    lambda x, y, v: (y.apply(WHEN, 1 / y), -v.apply(RATIO, y)),
+    powers=(1, -1),
+    **_CHEAP,
+)
+PIVOT = _binary("pivot", _pivot, lambda x, y, v: (1.0, 0.0), **_SUM)
 
-_PIECEWISE: dict[str, Any] = {"piecewise": True, "cheap": True}
-ABS = _row("abs", lambda x, _: abs(x), form=Form.NON_NEGATIVE, powers=(1, 0), **_PIECEWISE)
-SIGN = _row("sign", lambda x, _: math.copysign(1.0, x) if abs(x) > 0 else x, powers=(0, 0), **_PIECEWISE)
-FLOOR = _row("floor", lambda x, _: np.floor(x), **_PIECEWISE)
-MAX = _binary("maximum", lambda x, y: x if x > y or x != x else y, commutative=True, homogeneous=True, **_PIECEWISE)
-EQ = _binary("equal", lambda x, y: 1.0 if x == y else 0.0, form=Form.NON_NEGATIVE, commutative=True, **_PIECEWISE)
-LT = _binary("less", lambda x, y: 1.0 if x < y else 0.0, form=Form.NON_NEGATIVE, **_PIECEWISE)
-LE = _binary("at_most", lambda x, y: 1.0 if x <= y else 0.0, form=Form.NON_NEGATIVE, **_PIECEWISE)
+_PIECEWISE: dict[str, Any] = {"piecewise": True, **_CHEAP}
+_TRUTH: dict[str, Any] = {"form": Form.NON_NEGATIVE, **_PIECEWISE}
+ABS = _row(
+    "abs", lambda x, _: abs(x), lambda x, _, v: x.apply(SIGN), form=Form.NON_NEGATIVE, powers=(1, 0), **_PIECEWISE
+)
+SIGN = _row("sign", lambda x, _: math.copysign(1.0, x) if abs(x) > 0 else x, _flat, powers=(0, 0), **_PIECEWISE)
+FLOOR = _row("floor", lambda x, _: np.floor(x), _flat, **_PIECEWISE)
+MAX = _binary(
+    "maximum",
+    lambda x, y: x if x > y or x != x else y,
+    lambda x, y, v: (y.apply(LT, x), x.apply(LE, y)),
+    commutative=True,
+    homogeneous=True,
+    **_PIECEWISE,
+)
+EQ = _binary("equal", lambda x, y: 1.0 if x == y else 0.0, _flat, commutative=True, **_TRUTH)
+LT = _binary("less", lambda x, y: 1.0 if x < y else 0.0, _flat, **_TRUTH)
+LE = _binary("at_most", lambda x, y: 1.0 if x <= y else 0.0, _flat, **_TRUTH)
 # Unlike a product with the condition, it drops the NaN of a branch that is not taken.
-WHEN = _binary("when", lambda condition, y: y if condition != 0 else 0.0, form=Form.GATE, powers=(0, 1), **_PIECEWISE)
+WHEN = _binary(
+    "when",
+    lambda condition, y: y if condition != 0 else 0.0,
+    lambda x, y, v: (0.0, x.apply(WHEN, 1.0)),
+    form=Form.GATE,
+    powers=(0, 1),
+    **_PIECEWISE,
+)
 # A log-density, given whether its parameters are valid.
-CHECKED = _binary("checked", lambda valid, y: y if valid != 0 else -math.inf, **_PIECEWISE)
+CHECKED = _binary("checked", lambda valid, y: y if valid != 0 else -math.inf, lambda x, y, v: (0.0, 1.0), **_PIECEWISE)
 
-EXP = _row("exp", lambda x, _: exp(x), form=Form.EXPONENTIAL)
-SIGMOID = _row("sigmoid", lambda x, _: 1 / (1 + exp(-x)), form=Form.EXPONENTIAL)
-ERFC = _row("erfc", lambda x, _: math.erfc(x), form=Form.EXPONENTIAL)
-EXPM1 = _row("expm1", lambda x, _: math.expm1(x))
-LOG = _row("log", lambda x, _: log(x))
-LOG1P = _row("log1p", lambda x, _: log1p(x))
-LOG_ADD_EXP = _binary("log_add_exp", lambda x, y: log_add_exp(x, y), commutative=True)
-LOG_SUB_EXP = _binary("log_sub_exp", lambda x, y: log_sub_exp(x, y))
-LOG_NDTR = _row("log_ndtr", lambda x, _: log_ndtr(x))
-ERF = _row("erf", lambda x, _: math.erf(x))
-ERFCX = _row("erfcx", lambda x, _: erfcx(x), form=Form.NON_NEGATIVE)
-GAMMALN = _row("gammaln", lambda x, _: math.lgamma(x))
-TANH = _row("tanh", lambda x, _: math.tanh(x))
-SIN = _row("sin", lambda x, _: math.sin(x))
-COS = _row("cos", lambda x, _: math.cos(x))
-ARCTAN = _row("arctan", lambda x, _: math.atan(x))
+_ERF_SLOPE = 2 / math.sqrt(math.pi)  # at zero
+EXP = _row("exp", lambda x, _: exp(x), lambda x, _, v: v, form=Form.EXPONENTIAL)
+SIGMOID = _row(
+    "sigmoid", lambda x, _: 1 / (1 + exp(-x)), lambda x, _, v: v * (-x).apply(SIGMOID), form=Form.EXPONENTIAL
+)
+ERFC = _row("erfc", lambda x, _: math.erfc(x), lambda x, _, v: (-(x * x)).exp() * -_ERF_SLOPE, form=Form.EXPONENTIAL)
+EXPM1 = _row("expm1", lambda x, _: math.expm1(x), lambda x, _, v: x.exp())
+LOG = _row("log", lambda x, _: log(x), lambda x, _, v: 1 / x)
+LOG1P = _row("log1p", lambda x, _: log1p(x), lambda x, _, v: 1 / (1 + x))
+LOG_ADD_EXP = _binary(
+    "log_add_exp", lambda x, y: log_add_exp(x, y), lambda x, y, v: ((x - v).exp(), (y - v).exp()), commutative=True
+)
+LOG_SUB_EXP = _binary("log_sub_exp", lambda x, y: log_sub_exp(x, y), lambda x, y, v: ((x - v).exp(), -(y - v).exp()))
+LOG_NDTR = _row("log_ndtr", lambda x, _: log_ndtr(x), _of_log_ndtr)
+ERF = _row("erf", lambda x, _: math.erf(x), lambda x, _, v: (-(x * x)).exp() * _ERF_SLOPE)
+ERFCX = _row("erfcx", lambda x, _: erfcx(x), lambda x, _, v: 2 * x * v - _ERF_SLOPE, form=Form.NON_NEGATIVE)
+GAMMALN = _row("gammaln", lambda x, _: math.lgamma(x), lambda x, _, v: x.apply(DIGAMMA))
+DIGAMMA = _row("digamma", lambda x, _: digamma(x))
+TANH = _row("tanh", lambda x, _: math.tanh(x), lambda x, _, v: 1 - v * v)
+SIN = _row("sin", lambda x, _: math.sin(x), lambda x, _, v: x.apply(COS))
+COS = _row("cos", lambda x, _: math.cos(x), lambda x, _, v: -x.apply(SIN))
+ARCTAN = _row("arctan", lambda x, _: math.atan(x), lambda x, _, v: 1 / (1 + x * x))
+ARCTAN2 = _binary("arctan2", lambda x, y: math.atan2(x, y), lambda x, y, v: (y / (x * x + y * y), -x / (x * x + y * y)))
 
 # The table's columns, to be indexed by code in kernels and in NumPy alike.
 ELEMENTWISE = np.array([row.value is not None for row in TABLE])

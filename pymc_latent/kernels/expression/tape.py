@@ -46,6 +46,15 @@ def gather(memory: Vector, nodes: Index, out: Vector) -> None:
 
 
 @inline
+def values_of(memory: Vector, nodes: Index, stage: Vector) -> Vector:
+    """The values of some nodes, as one array. An empty `stage` says that they lie side by side."""
+    if not stage.size:
+        return memory[nodes[0] : nodes[0] + nodes.size]
+    gather(memory, nodes, stage)
+    return stage
+
+
+@inline
 def scatter(values: Vector, nodes: Index, memory: Vector) -> None:
     for i in range(nodes.size):
         memory[nodes[i]] = values[i]
@@ -111,8 +120,7 @@ class DenseProduct(Frame):
     memory: Vector = shared("memory")
 
     def run(self) -> int:
-        matrix, x = self.matrix, self.vector
-        gather(self.memory, self.columns, x)
+        matrix, x = self.matrix, values_of(self.memory, self.columns, self.vector)
         if not self.tall:
             for i in range(len(matrix)):
                 self.memory[self.start + i] = dot(matrix[i], x)

@@ -1,4 +1,4 @@
-"""Calls SciPy's BLAS from kernels. A routine's address differs between processes, so a frame carries it as a field."""
+"""Calls SciPy's BLAS and LAPACK from kernels. Addresses differ between processes, so frames carry them as fields."""
 
 import contextlib
 import functools
@@ -12,7 +12,8 @@ from threadpoolctl import ThreadpoolController
 from pymc_latent.kernels.runtime.frame import Matrix, Vector, inline
 
 GEMV, GEMM = (get_cython_function_address("scipy.linalg.cython_blas", name) for name in ("dgemv", "dgemm"))
-_PLAIN, _TRANSPOSED = ord("N"), ord("T")
+POTRF, POTRI = (get_cython_function_address("scipy.linalg.cython_lapack", name) for name in ("dpotrf", "dpotri"))
+_PLAIN, _TRANSPOSED, _LOWER = ord("N"), ord("T"), ord("L")
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:
@@ -52,6 +53,23 @@ def multiply_vector(gemv: int, A: Matrix, x: Vector, out: Vector) -> None:
     """out (n,) = A (n, k) x (k,)."""
     n, k = A.shape
     _call_fortran(gemv, (_TRANSPOSED, k, n, 1.0, A, k, x, 1, 0.0, out, 1))
+
+
+@inline
+def multiply_transposed(gemv: int, A: Matrix, x: Vector, out: Vector) -> None:
+    """out (k,) = A' x, for A (n, k) and x (n,)."""
+    n, k = A.shape
+    _call_fortran(gemv, (_PLAIN, k, n, 1.0, A, k, x, 1, 0.0, out, 1))
+
+
+@inline
+def on_triangle(lapack: int, columns: Vector, n: int) -> None:
+    """Run POTRF or POTRI in place, on the lower triangle of a matrix (n, n) that is stored by columns.
+
+    The first gives the Cholesky factor, and stops at a pivot that is not positive, which it leaves on the diagonal.
+    The second turns that factor into the matrix's inverse.
+    """
+    _call_fortran(lapack, (_LOWER, n, columns, n, 0))
 
 
 @inline

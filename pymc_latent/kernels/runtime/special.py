@@ -137,3 +137,16 @@ def log_ndtr(x: float) -> float:
     if x > -20:
         return math.log(0.5 * math.erfc(-y))
     return math.log(0.5 * erfcx(-y)) - y * y
+
+
+@routine
+def digamma(x: float) -> float:
+    """The derivative of log Γ: by reflection and recurrence up to 10, and then by its asymptotic series."""
+    total = 0.0
+    if x < 0:
+        total, x = -math.pi / math.tan(math.pi * x), 1 - x
+    while x < 10:
+        total, x = total - 1 / x, x + 1
+    s = 1 / (x * x)
+    series = s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132 - s * (691 / 32760 - s / 12))))))
+    return total + math.log(x) - 0.5 / x - series

@@ -1,0 +1,133 @@
+"""Reverse-mode derivatives. They are nodes of the same graph, so nothing is compiled for them.
+
+The *adjoint* of a node is the derivative in it of Σ seeds · outputs. Levels are visited from the top, and each node
+hands its adjoint, times its own derivatives, down to its operands.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_latent import limits
+from pymc_latent.graph.errors import NoGradient
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.operations import ZERO
+from pymc_latent.kernels.runtime.frame import Callback
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """The adjoint of `node[e]` gains `adjoint[e] * derivative[e]`."""
+
+    node: Ids
+    adjoint: Ids
+    derivative: Ids
+    gated: Mask  # the adjoint is zero wherever some branch is not taken
+
+
+class _Adjoints:
+    """Collects the shares of each group of nodes, until all have arrived."""
+
+    def __init__(self, graph: Graph, groups: list[Expr]) -> None:
+        self.graph, self._groups = graph, groups
+        self._group, self._position = np.full(len(graph), -1), np.zeros(len(graph), np.int64)
+        for k, nodes in enumerate(groups):
+            self._group[nodes.ids], self._position[nodes.ids] = k, np.arange(nodes.size)
+        self._shares: list[list[_Shares]] = [[] for _ in groups]
+
+    def wanted(self, nodes: Expr) -> Mask:
+        return self._group[nodes.ids] >= 0
+
+    def add(self, nodes: Expr, adjoint: Expr, derivative: Expr | float, gated: Mask | bool = False) -> None:
+        """A branch that is not taken may have a derivative of NaN, which its adjoint of zero must then hide."""
+        slope, gated = self.graph(derivative).broadcast(nodes.shape), np.broadcast_to(gated, nodes.shape)
+        live = self.wanted(nodes) & (adjoint.ids != ZERO) & (slope.ids != ZERO)
+        if (risky := live & gated & ~np.isfinite(slope.value)).any():
+            adjoint = adjoint.replaced(risky, adjoint[risky].apply(ops.WHEN, adjoint[risky] * slope[risky]))
+            slope = slope.replaced(risky, self.graph(1.0))
+        at = np.flatnonzero(live)
+        at = at[np.argsort(self._group[nodes.ids[at]], kind="stable")]
+        group = self._group[nodes.ids[at]]
+        for some in np.split(at, np.flatnonzero(np.diff(group)) + 1) if at.size else []:
+            shares = _Shares(nodes.ids[some], adjoint.ids[some], slope.ids[some], gated[some])
+            self._shares[self._group[shares.node[0]]].append(shares)
+
+    def total(self, k: int) -> tuple[Expr, Mask]:
+        """The adjoints of the k-th group, and which of them have only gated shares."""
+        graph, size, parts = self.graph, self._groups[k].size, self._shares[k]
+        if not parts:
+            return Expr(graph, np.full(size, ZERO)), np.zeros(size, bool)
+        position = self._position[np.concatenate([part.node for part in parts])]
+        adjoint = Expr(graph, np.concatenate([part.adjoint for part in parts]))
+        derivative = Expr(graph, np.concatenate([part.derivative for part in parts]))
+        ungated = np.bincount(position, ~np.concatenate([part.gated for part in parts]), size)
+        return graph.dot(adjoint, derivative, position, size), ungated == 0
+
+
+def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
+    """The derivatives of Σ seeds · outputs in a vector of distinct leaves, with the seeds held fixed.
+
+    Raises `NoGradient`.
+    """
+    graph = outputs.graph
+    moving = graph.descendants(leaves)
+    between = Expr(graph, graph.ancestors(outputs, known=~moving))
+    groups = [leaves, *graph.in_levels(between.ids[(between.op != ops.LEAF) & ~np.isin(between.op, _HEADS)])]
+    if not limits.GROUPS.allows(len(groups)):
+        raise NoGradient(f"its density is a chain of operations that is over {limits.GROUPS}")
+    adjoints = _Adjoints(graph, groups)
+    adjoints.add(outputs.ravel(), graph(seeds).broadcast(outputs.shape).ravel(), 1.0)
+    for k in range(len(groups) - 1, 0, -1):
+        adjoint, gated = adjoints.total(k)
+        if (live := adjoint.ids != ZERO).any():
+            op = groups[k].op[0]
+            rule = _through_sums if op == ops.DOT else _through_elementwise if ops.ELEMENTWISE[op] else _through_kernels
+            rule(adjoints, groups[k][live], adjoint[live], gated[live])
+    return adjoints.total(0)[0]
+
+
+_HEADS = (ops.VECTOR, ops.CALL)  # they have no values, and their results answer for them
+
+
+def _through_elementwise(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
+    op = int(nodes.op[0])
+    operation = ops.TABLE[op]
+    if operation.derivative is None:
+        raise NoGradient(f"its density uses {operation.name}, which has no compiled derivative")
+    derivatives = operation.derivative(nodes.a, nodes.b, nodes)
+    in_a, in_b = derivatives if isinstance(derivatives, tuple) else (derivatives, 0.0)
+    adjoints.add(nodes.a, adjoint, in_a, gated)
+    if op == ops.WHEN:
+        adjoint, in_b = nodes.a.apply(ops.WHEN, adjoint), 1.0
+    adjoints.add(nodes.b, adjoint, in_b, gated | (op == ops.WHEN))
+
+
+def _through_sums(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
+    graph = nodes.graph
+    left, right, owner = graph.operands(nodes.ids)
+    squared = left == right
+    share = adjoint[owner].replaced(squared, (adjoint * 2.0)[owner[squared]]) if squared.any() else adjoint[owner]
+    adjoints.add(Expr(graph, right), share, Expr(graph, left), gated[owner])
+    adjoints.add(Expr(graph, left[~squared]), share[~squared], Expr(graph, right[~squared]), gated[owner[~squared]])
+
+
+def _through_kernels(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
+    """The rows of products with constant matrices, or the results of calls."""
+    graph = nodes.graph
+    for head in np.unique(nodes.a.ids).tolist():
+        own, arguments = nodes.a.ids == head, graph.vector(head)
+        count = len(graph.matrices[head]) if head in graph.matrices else graph.calls[head].results
+        whole = Expr(graph, np.full(count, ZERO)).replaced(nodes.ids[own] - head - 1, adjoint[own])
+        if head in graph.matrices:
+            shares = graph.product(graph.matrices[head].T, whole)
+        elif pullback := graph.calls[head].pullback:
+            shares = pullback(arguments, Expr(graph, head + 1 + np.arange(count)), whole)
+        else:
+            frame = graph.calls[head].frame
+            called = (
+                frame if isinstance(frame, Callback) else f"{type(frame).__name__}, which has no compiled derivative"
+            )
+            raise NoGradient(f"its density calls {called}")
+        adjoints.add(arguments, shares, 1.0, bool(gated[own].all()))
