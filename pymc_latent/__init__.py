@@ -14,13 +14,14 @@ from pymc_latent.results.forecast.backtest import backtest
 from pymc_latent.results.forecast.forecast import forecast
 from pymc_latent.results.smoothing.dsge import impulse_responses, smoothed_shocks
 from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
-from pymc_latent.sampling.assign import assign_steps, explain
 from pymc_latent.sampling.batch.many import load_many, sample_many
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
+from pymc_latent.sampling.planning.assign import assign_steps, explain
 from pymc_latent.sampling.sample import sample
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.ffbs import FFBS
 from pymc_latent.steps.metropolis import CompiledMetropolis
+from pymc_latent.steps.nuts import CompiledNUTS
 from pymc_latent.steps.proposals import (
     AcceptRejectMetropolis,
     AutoregressiveMetropolis,
@@ -34,6 +35,7 @@ __all__ = [
     "AcceptRejectMetropolis",
     "AutoregressiveMetropolis",
     "CompiledMetropolis",
+    "CompiledNUTS",
     "ConjugateCovariance",
     "ConjugateNormal",
     "ConjugateVariance",

@@ -1,6 +1,7 @@
 """Every difference between PyMC 5 and 6, and every use of their private names."""
 
 import copy
+import importlib.util
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, get_args
 
@@ -152,6 +153,21 @@ def own_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]] | None:
     except (TypeError, ValueError):
         model.logp()  # a fault in the density itself is the user's to see
         return None
+
+
+def goes_to_nutpie(model: Any) -> bool:
+    """Whether nutpie is installed, and PyMC would give the whole model to NUTS."""
+    return importlib.util.find_spec("nutpie") is not None and list(own_choices(model, []) or ()) == [pm.NUTS]
+
+
+def sample_with_nutpie(model: Any, draws: int, **keywords: Any) -> Any:
+    """`pm.sample` through nutpie, with the groups and variables that its own NUTS returns."""
+    keywords |= keywords.pop("nuts", {}) | {"nuts_sampler": "nutpie", "progressbar": bool(keywords["progressbar"])}
+    if not PYMC6:
+        keywords["nuts_sampler_kwargs"] = {"cores": keywords["cores"], "save_warmup": False}
+    groups = {k: v for k, v in to_groups(pm.sample(draws, model=model, **keywords)).items() if "warmup" not in k}
+    names = keywords["var_names"] or [variable.name for variable in model.unobserved_RVs]
+    return from_groups(groups | {"posterior": groups["posterior"][names]})
 
 
 def build_pymc_steps(

@@ -30,11 +30,12 @@ MERGED_STATES = Limit(24, "states for paths that share a filter")  # or twice th
 COLUMNS = Limit(40, "coefficients that are drawn with a path")  # each adds a column to its filter
 TIED_SERIES = Limit(4, "log-variance paths that a coefficient may tie under one acceptance")
 OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
+FACTORISING = Limit(10, "times the work of a pass over the rows, to factorise")  # beyond it, effects are drawn in turn
 CLASSES = Limit(64, "entries of a variable in one term, for updates one at a time")
 
 # What Metropolis moves take on.
-PARAMETERS = Limit(8, "scalars in one Metropolis update")
+PARAMETERS = Limit(8, "scalars in one Metropolis update")  # more get NUTS
 PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
 COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
-LAGS = Limit(3, "coefficients of a path's prior that move with the path integrated out")  # more get an exact draw
-INTEGRATED = Limit(300, "coefficients that are integrated out of Metropolis moves")
+LAGS = Limit(3, "lags or loadings of a path that move with it integrated out")  # more get an exact draw
+INTEGRATED = Limit(300, "coefficients that are integrated out for the sake of a noise variance alone")

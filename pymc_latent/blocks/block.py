@@ -20,10 +20,12 @@ def not_gaussian(structure: Structure, term: Term) -> Declined:
     return Declined(f"it also enters '{term.name}', which is not Gaussian")
 
 
-def require_movable(structure: Structure, variables: Sequence[Variable], identities: bool = False) -> None:
-    """Refuse what is not a plain continuous variable, and unless allowed, what an identity holds in place."""
+def require_movable(
+    structure: Structure, variables: Sequence[Variable], identities: bool = False, charts: bool = False
+) -> None:
+    """Refuse what is not a plain continuous variable: unless allowed, one that an identity holds or that has a chart."""
     for variable in variables:
-        if variable.foreign or not variable.continuous:
+        if not variable.movable or (variable.foreign and not charts):
             raise Declined(variable.foreign or "it is discrete")
         if variable in structure.missing:
             raise Declined("it stands for missing data, which `MissingValues` draws")
@@ -45,6 +47,11 @@ class Block:
     def claim(self, state: State, trial: int) -> float:
         """The conditional log-density, up to a constant, from the very nodes that the kernels read."""
         raise NotImplementedError
+
+    @property
+    def charted(self) -> list[Variable]:
+        """The variables that move through PyMC's transform."""
+        return []
 
     def ignored(self) -> list[Missing]:
         """The missing data that the conditional leaves out."""

@@ -8,46 +8,53 @@ import numpy as np
 from pymc_latent.blocks.block import Block, require_movable
 from pymc_latent.graph.components import label_components
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Chart, Variable
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Leaves that take Metropolis moves, and the bounds that those remove. One that varies is left to the density."""
+    """Leaves that take Metropolis moves or NUTS, and their bounds. Those of the `charts` move through them."""
 
     leaves: Expr
-    lower: Floats
-    upper: Floats
+    lower: Expr
+    upper: Expr
+    charts: list[Chart]
 
     @staticmethod
     def of(structure: Structure, variables: Sequence[Variable]) -> "Parameters":
-        require_movable(structure, variables, identities=True)
+        require_movable(structure, variables, identities=True, charts=True)
         lower, upper = (structure.graph.join(getattr(v, side) for v in variables) for side in ("lower", "upper"))
-        fixed = np.where(lower.known, lower.value, -np.inf), np.where(upper.known, upper.value, np.inf)
-        return Parameters(structure.leaves(variables), *fixed)
+        return Parameters(structure.leaves(variables), lower, upper, [v.chart for v in variables if v.chart])
 
     def __getitem__(self, at: Mask) -> "Parameters":
-        return Parameters(self.leaves[at], self.lower[at], self.upper[at])
+        charts = [chart for chart in self.charts if np.isin(chart.leaves.ids, self.leaves.ids[at]).any()]
+        return Parameters(self.leaves[at], self.lower[at], self.upper[at], charts)
+
+    @property
+    def plain(self) -> "Parameters":
+        """Those without a chart."""
+        return self[~np.isin(self.leaves.ids, self.leaves.graph.join(chart.leaves for chart in self.charts).ids)]
 
 
 def independent_labels(structure: Structure, variables: Sequence[Variable]) -> Ids:
     """The component of each node, among these variables given all the others."""
-    density = structure.density
-    return label_components(structure.leaves(variables), [density.rows.nodes.reshape((2, -1)), density.other[None]])
+    density, whole = structure.density, [variable.leaves.reshape((-1, 1)) for variable in variables if variable.chart]
+    entries = [density.rows.nodes.reshape((2, -1)), density.other[None], *whole]
+    return label_components(structure.leaves(variables), entries)
 
 
 class ParameterBlock(Block):
-    """Continuous scalars with any log-density. Each independent component has its own, in `totals`."""
+    """Scalars with any log-density. Each independent component has its own, in `totals`, unless `whole`."""
 
-    def __init__(self, structure: Structure, variables: Sequence[Variable]) -> None:
-        require_movable(structure, variables)
+    def __init__(self, structure: Structure, variables: Sequence[Variable], whole: bool = False) -> None:
+        require_movable(structure, variables, charts=True)
         parameters = Parameters.of(structure, variables)
         density = structure.density.touching(structure.graph.descendants(parameters.leaves))
         self.components, totals = [parameters], [density.total()]
-        if parameters.leaves.size > 1:
+        if parameters.leaves.size > 1 and not whole:
             label = independent_labels(structure, variables)
             numbers = np.unique(own := label[parameters.leaves.ids])
             if numbers.size > 1:
@@ -55,6 +62,10 @@ class ParameterBlock(Block):
                 totals = [density.touching(label == number).total() for number in numbers]
         self.totals = structure.graph.join(totals)
         super().__init__(structure, variables)
+
+    @property
+    def charted(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.chart]
 
     def claim(self, state: State, trial: int) -> float:
         return float(state.evaluate(self.totals).sum())

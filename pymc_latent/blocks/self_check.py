@@ -8,6 +8,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.audit import reference
+from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Declined, Variable
 
 _PAIRS = 2  # of points at which each claim is tested
@@ -23,6 +24,8 @@ class FailedCheck(Declined):
 def check(block: Block) -> None:
     """Between random points, the model's log-density must change by as much as the claim does."""
     rng = np.random.default_rng(0)
+    for variable in block.charted:
+        _check_chart(block.structure, variable, rng)
     for trial, moved in enumerate(block.trials()):
         passed = 0
         for attempt in range(_ATTEMPTS):
@@ -38,6 +41,20 @@ def check(block: Block) -> None:
                 break
         if not passed:
             raise FailedCheck("its self-check found no point where the model's log-density is finite")
+
+
+def _check_chart(structure: Structure, variable: Variable, rng: np.random.Generator) -> None:
+    """At a random point, PyMC's transform must give our value and our Jacobian, and `forward` must undo it."""
+    chart, state = variable.chart, State(structure.graph)
+    assert chart is not None
+    state[chart.free] = free = state.evaluate(chart.forward) + rng.uniform(-0.3, 0.3, chart.free.shape)
+    state[chart.leaves] = value = state.evaluate(chart.backward)
+    ours = np.r_[value.ravel(), state.evaluate(chart.log_jacobian), state.evaluate(chart.forward).ravel()]
+    theirs = np.r_[structure.judge.transform(variable.rv, free), free.ravel()]
+    if ours.shape != theirs.shape or not np.allclose(
+        ours, theirs, rtol=_SINGLE_PRECISION * 10, atol=_SINGLE_PRECISION * 10
+    ):
+        raise FailedCheck(f"its self-check failed: the transform of '{variable.name}' is not PyMC's, or has no inverse")
 
 
 def _compare(model: Floats, claim: Floats, model_after: Floats, claim_after: Floats) -> None:
@@ -61,7 +78,7 @@ def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]
     for variable, missing in structure.missing.items():
         if not variable.continuous and variable not in moved:  # the other outcome's probability may round to zero
             state[missing.leaves] = state.evaluate(missing.predictive.value)
-    parts = reference(structure, state, structure.judge.entered_by(variable.rv for variable in moved))
+    parts = reference(structure, state, structure.entered_by(moved))
     model = np.concatenate([np.zeros(0), *parts.values()]).astype(np.float64)
     if not np.isfinite(model.sum()):
         for term in (term for source in parts for term in structure.terms_of.get(source, ())):

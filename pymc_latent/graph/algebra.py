@@ -190,6 +190,24 @@ def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list
     raise Nonlinear(op)
 
 
+def linear_parts(expr: Expr) -> Expr:
+    """The nodes of which each entry is a combination with constant coefficients."""
+    graph, found = expr.graph, []
+    nodes = expr
+    while (nodes := Expr(graph, np.unique(nodes.ids[~nodes.known]))).size:
+        op, sums = nodes.op, nodes.ids[nodes.op == ops.DOT]
+        linear, plain = np.isin(op, (ops.ADD, ops.SUB)), ops.ELEMENTWISE[op]
+        linear[plain] |= np.isin(op[plain], (ops.MUL, ops.DIV)) & nodes[plain].b.known
+        linear[plain] |= (op[plain] == ops.MUL) & nodes[plain].a.known
+        left, right, owner = graph.operands(sums)
+        constant = np.bincount(owner, ~Expr(graph, left).known, sums.size) == 0
+        vectors = np.unique(nodes[op == ops.ROW].a.ids)
+        found += [nodes.ids[~linear & (op != ops.DOT) & (op != ops.ROW)], sums[~constant], graph.operands(vectors)[1]]
+        nodes = Expr(graph, np.r_[nodes[linear].a.ids, nodes[linear].b.ids, right[constant[owner]]])
+    parts = Expr(graph, np.unique(np.concatenate([np.zeros(0, np.int64), *found])))
+    return parts[~parts.known]
+
+
 def degree(expr: Expr, leaves: Expr) -> Floats:
     """The d for which scaling the positive leaves by c scales each entry by c^d; NaN if there is none."""
     graph = expr.graph
@@ -237,16 +255,16 @@ def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
     ids = graph.ancestors(expr, known=~moving)
     image = np.arange(len(graph))
     image[old.ids] = new.ids
-    for nodes in graph.in_batches(ids):
+    for nodes in graph.in_levels(ids):
         same = nodes.ids
         if (op := nodes.op[0]) in (CALL, OUTPUT):
             raise Nonlinear(op)
         if op == ops.VECTOR:
             continue
         if op == ops.ROW:
-            head = int(nodes.a.ids[0])
-            vector = Expr(graph, image[graph.vector(head).ids])
-            image[same] = graph.product(graph.matrices[head], vector).ids[same - head - 1]
+            for head in np.unique(nodes.a.ids).tolist():
+                vector, own = Expr(graph, image[graph.vector(head).ids]), same[nodes.a.ids == head]
+                image[own] = graph.product(graph.matrices[head], vector).ids[own - head - 1]
         elif op == DOT:
             left, right, group = graph.operands(same)
             image[same] = graph.dot(Expr(graph, image[left]), Expr(graph, image[right]), group, same.size).ids

@@ -10,6 +10,10 @@ class Unreadable(Exception):
     """The model has something that only PyMC can evaluate."""
 
 
+class ReaderFault(Unreadable):
+    """It is our reader that has failed on the model."""
+
+
 class OverLimit(Exception):
     """An operation is too large to write out in nodes. The argument is the limit."""
 
@@ -41,4 +45,4 @@ def faults_as_unreadable(*expected: type[Exception]) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, (Unreadable, Unsampleable, InvalidData, Warning, *expected)):
             raise
-        raise Unreadable(f"{FAULT} with {type(error).__name__}: {str(error).partition(chr(10))[0]}") from error
+        raise ReaderFault(f"{FAULT} with {type(error).__name__}: {str(error).partition(chr(10))[0]}") from error

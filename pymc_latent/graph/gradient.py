@@ -44,7 +44,7 @@ class _Adjoints:
         """A branch that is not taken may have a derivative of NaN, which its adjoint of zero must then hide."""
         slope, gated = self.graph(derivative).broadcast(nodes.shape), np.broadcast_to(gated, nodes.shape)
         live = self.wanted(nodes) & (adjoint.ids != ZERO) & (slope.ids != ZERO)
-        if (risky := live & gated & ~np.isfinite(slope.value)).any():
+        if (risky := live & gated & ~(slope.known & np.isfinite(slope.value))).any():
             adjoint = adjoint.replaced(risky, adjoint[risky].apply(ops.WHEN, adjoint[risky] * slope[risky]))
             slope = slope.replaced(risky, self.graph(1.0))
         at = np.flatnonzero(live)

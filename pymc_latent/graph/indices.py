@@ -19,8 +19,13 @@ class Pairs(NamedTuple):
     inverse: Ids
 
 
+def packed(first: Ids, second: Ids) -> Ids:
+    """One number for each pair, in the same order as the pairs."""
+    return (np.asarray(first, np.int64) << _BITS) | second
+
+
 def distinct_pairs(first: Ids, second: Ids) -> Pairs:
-    keys, inverse = np.unique((np.asarray(first, np.int64) << _BITS) | second, return_inverse=True)
+    keys, inverse = np.unique(packed(first, second), return_inverse=True)
     return Pairs(keys >> _BITS, keys & (2**_BITS - 1), inverse)
 
 

@@ -190,7 +190,7 @@ def _positions(x: Expr) -> Ids:
     return np.arange(x.size).reshape(x.shape)
 
 
-def _sum_last(x: Expr) -> Expr:
+def sum_last(x: Expr) -> Expr:
     size = math.prod(x.shape[:-1])
     return x.ravel().sum_by(np.repeat(np.arange(size), x.shape[-1]), size).reshape(x.shape[:-1])
 
@@ -199,9 +199,9 @@ def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     x = Expr(graph, _along_last(inputs[0].ids, node.op.axis))
     kind = type(node.op.scalar_op)
     if kind is ps.Add:
-        return [_sum_last(x)]
+        return [sum_last(x)]
     if kind is ps.Mul and x.shape[-1] > _LONGEST_PRODUCT and x.non_negative.all() and "float" in node.outputs[0].dtype:
-        return [_sum_last(stable.log(x)).exp()]
+        return [sum_last(stable.log(x)).exp()]
     rule = _scalar_rule(node)
     return None if rule is None or not x.shape[-1] else [fold(rule, x)]
 
@@ -332,7 +332,7 @@ def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
     x, positions = (_along_last(a, node.op.axis) for a in (inputs[0].ids, _positions(inputs[0])))
     weights = (Expr(graph, x) - fold(maximum, Expr(graph, x))[..., None]).exp()
-    shares = weights / _sum_last(weights)[..., None]
+    shares = weights / sum_last(weights)[..., None]
     shares = stable.log(shares) if type(node.op) is special.LogSoftmax else shares
     return [shares.ravel()[np.argsort(positions, axis=None)].reshape(inputs[0].shape)]
 

@@ -31,7 +31,7 @@ def rounds_off(ours: Floats, theirs: Floats) -> Mask:
 
 
 def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dict[Any, Floats]:
-    """PyMC's log-density of each source, entry by entry.
+    """PyMC's log-density of each source, entry by entry, with the Jacobian where a path stands for its shocks.
 
     Ours stands in where PyMC has none to offer: for a variance of zero, and in a tail that it rounds off.
     """
@@ -46,6 +46,9 @@ def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dic
                 ours = state.evaluate(term.density.other[: term.entries.size])
                 rounded = rounds_off(ours, theirs[term.entries])
                 theirs[term.entries[rounded]] = ours[rounded]
+    for variable, centring in structure.centred.items():
+        if variable.rv in parts:
+            parts[variable.rv] = np.r_[parts[variable.rv], -np.log(np.abs(state.evaluate(centring.scale))).ravel()]
     return parts
 
 
@@ -63,7 +66,7 @@ class Audit:
 
     def __init__(self, structure: Structure, variables: Iterable[Variable]) -> None:
         self._structure = structure
-        sources = structure.judge.entered_by(variable.rv for variable in variables)
+        sources = structure.entered_by(variables)
         # The two parts of a partly observed variable may share its density out otherwise than we do.
         nodes = {source.owner for source in sources}
         self._sources = [source for source in structure.judge.logps if source.owner in nodes]

@@ -76,6 +76,16 @@ class Judge:
             parts |= self._rewritten[group].evaluate(point, tuple(some))
         return parts
 
+    def transform(self, rv: Any, free: np.ndarray) -> np.ndarray:
+        """A variable's entries, given those on the unconstrained scale, and last the log Jacobian."""
+        transform, value = self._model.rvs_to_transforms[rv], self._model.rvs_to_values[rv]
+        if (key := (value,)) not in self._rewritten:
+            own, inputs = value.type(), rv.owner.inputs
+            graphs = {"value": transform.backward(own, *inputs), "log": transform.log_jac_det(own, *inputs).sum()}
+            self._rewritten[key] = _Rewritten({own: own}, graphs)
+        parts = self._rewritten[key].evaluate(lambda _: free, ("value", "log"))
+        return np.concatenate(list(parts.values()))
+
     def deterministics(self, point: Point, variables: Sequence[Any]) -> dict[Any, np.ndarray]:
         parts: dict[Any, np.ndarray] = {}
         for group in dict.fromkeys(_in_groups(variables).values()):

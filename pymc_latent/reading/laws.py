@@ -1,7 +1,7 @@
 """Every distribution that is read as one term, under the very class of its operation."""
 
 from pymc_latent.augmentations.table import AUGMENTATIONS
-from pymc_latent.reading import factors, multivariate
+from pymc_latent.reading import factors, fields, multivariate
 from pymc_latent.terms.families import Family
 from pymc_latent.terms.reader import Law
 
@@ -12,5 +12,8 @@ LAWS: dict[type, Law] = {
     Family.GAP.value: Law(factors.flat),
     Family.CATEGORICAL.value: Law(factors.categorical),
     Family.MV_NORMAL.value: Law(multivariate.read, multivariate.predictive),
+    Family.ZERO_SUM_NORMAL.value: Law(fields.zero_sum),
+    Family.ICAR.value: Law(fields.intrinsic),
+    Family.CAR.value: Law(fields.conditional),
     **AUGMENTATIONS,
 }

@@ -2,7 +2,7 @@
 
 import copy
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,17 +20,18 @@ from pymc_latent.reading.factors import bounded_prior
 from pymc_latent.reading.judge import Judge, Point
 from pymc_latent.reading.laws import LAWS
 from pymc_latent.reading.processes import PROCESSES
+from pymc_latent.reading.recursions import centre, read_centred
 from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
 from pymc_latent.reading.snapshot import Snapshot
 from pymc_latent.reading.statistics import with_statistics
-from pymc_latent.reading.variables import disperse, read_variable
+from pymc_latent.reading.variables import disperse, read_chart, read_transform, read_variable
 from pymc_latent.terms.checks import split_checks
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader, first_position
-from pymc_latent.terms.term import Term, Variable
+from pymc_latent.terms.term import Centring, Term, Variable
 
-_IN_USE: "weakref.WeakValueDictionary[int, Structure]" = weakref.WeakValueDictionary()
+_IN_USE: "weakref.WeakValueDictionary[tuple[int, frozenset[str]], Structure]" = weakref.WeakValueDictionary()
 
 
 def find_model(model: Any) -> Any:
@@ -41,15 +42,15 @@ def find_model(model: Any) -> Any:
     return model
 
 
-def read_model(model: Any, reloadable: Sequence[Any] = ()) -> "Structure":
+def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[str] = frozenset()) -> "Structure":
     """The structure of a model with its current data. Steps that are alive together share one.
 
     Raises `Unreadable` for whatever PyMC may be able to sample and we cannot read.
     """
-    structure = _IN_USE.get(id(model))
+    structure = _IN_USE.get((id(model), uncentred))
     if reloadable or structure is None or not structure.is_current(thorough=True):
         with faults_as_unreadable():
-            structure = _IN_USE[id(model)] = Structure(model, reloadable)
+            structure = _IN_USE[id(model), uncentred] = Structure(model, reloadable, uncentred=uncentred)
     return structure
 
 
@@ -58,13 +59,19 @@ class Structure:
 
     The data of the observed variables in `reloadable` are leaves too, and not constants. Nothing but its own
     density may use such a variable's values. Unless it is `entrywise`, observations that enter only through
-    sufficient statistics are replaced by those.
+    sufficient statistics are replaced by those, and shocks by the paths that they drive, but for those `uncentred`.
     """
 
-    def __init__(self, model: Any, reloadable: Sequence[Any] = (), entrywise: bool = False) -> None:
+    def __init__(
+        self,
+        model: Any,
+        reloadable: Sequence[Any] = (),
+        entrywise: bool = False,
+        uncentred: frozenset[str] = frozenset(),
+    ) -> None:
         self.model, self.graph, self.judge = model, Graph(), Judge(model)
         self._snapshot = Snapshot(model, self.judge.logps.values())
-        self.start, self._entrywise = self._start(), entrywise
+        self.start, self._entrywise, self.uncentred = self._start(), entrywise, uncentred
         self.missing: dict[Variable, Missing] = {}
         try:
             self._read_variables(reloadable)
@@ -87,27 +94,67 @@ class Structure:
         givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
         self._reloadable = {rv: graph.leaves(givens[rv]) for rv in reloadable}
         givens |= self._reloadable
-        self.translator = Translator(graph, givens)
-        inputs = {value: givens[rv] for rv, value in self.judge.values.items()}
-        self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
-        self.variables = [read_variable(self.translator, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
+        declared = Translator(graph, givens)
+        self.variables = [read_variable(declared, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
         self._by_rv = {variable.rv: variable for variable in self.variables}
+        for variable in filter(lambda variable: variable.foreign, self.variables):
+            value, transform = model.rvs_to_values[variable.rv], model.rvs_to_transforms[variable.rv]
+            variable.chart = read_chart(declared, variable, value, transform)
         state = State(graph)
         disperse(state, self.variables, np.random.default_rng(0), 0.1)
-        graph.nodes.value[: len(graph)] = state.memory
-        for variable in filter(lambda variable: variable.foreign, self.variables):
-            self.transformed(variable)  # steps beside PyMC's will need it, so it too must be readable
+        self._make_generic(state)
+        self.translator = declared if self._entrywise else self._centre(givens)
+        inputs = {value: self.translator.expr(rv) for rv, value in self.judge.values.items()}
+        self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
+
+    def _make_generic(self, state: State) -> None:
+        leaves = self.leaves(self.variables)
+        self.graph.nodes.value[leaves.ids] = state[leaves]
+
+    def _centre(self, givens: dict[Any, Any]) -> Translator:
+        """Bounds keep the declared leaves, so shocks that any depend on stay as they are."""
+        in_bounds = self.graph.ancestors(self.graph.join(x for v in self.variables for x in (v.lower, v.upper)))
+        kept = self.uncentred | {
+            v.name for v in self.variables if v.size > 1 and np.isin(v.leaves.ids, in_bounds).any()
+        }
+        centred = centre(self.model, self.graph, givens, kept)
+        for rv, centring in centred.centrings.items():
+            self._by_rv[rv].leaves, self._by_rv[rv].centring = centred.leaves[rv], centring
+        self._make_generic(self._with_paths(State(self.graph)))
+        return Translator(self.graph, centred.givens)
+
+    @property
+    def centred(self) -> dict[Variable, Centring]:
+        return {variable: variable.centring for variable in self.variables if variable.centring}
+
+    def state_at(self, values: Mapping[str, Any]) -> State:
+        """The state in which the free variables have these untransformed values."""
+        state = State(self.graph)
+        for variable in self.variables:
+            state[variable.centring.source if variable.centring else variable.leaves] = values[variable.name]
+        return self._with_paths(state)
+
+    def _with_paths(self, state: State) -> State:
+        for variable, centring in self.centred.items():
+            state[variable.leaves] = state.evaluate(centring.states)
+        return state
 
     def transformed(self, variable: Variable) -> tuple[Expr, Expr, Expr]:
-        """A variable on PyMC's unconstrained scale; new leaves for that; and the variable in terms of them."""
-        graph, rv = self.graph, variable.rv
-        value, transform = self.model.rvs_to_values[rv], self.model.rvs_to_transforms[rv]
+        """A variable as PyMC's points hold it; leaves for that; and its own leaves in terms of them."""
+        value, transform = self.model.rvs_to_values[variable.rv], self.model.rvs_to_transforms[variable.rv]
+        if centring := variable.centring:
+            return centring.shocks, centring.source, centring.states
         if transform is None:
             return variable.leaves, variable.leaves, variable.leaves
-        forward = self.translator.expr(transform.forward(rv, *rv.owner.inputs))
-        leaves = graph.leaves(State(graph).evaluate(forward))
-        backward = self.translator.given({value: leaves}).expr(transform.backward(value, *rv.owner.inputs))
-        return forward, leaves, backward
+        return read_transform(self.translator, variable.rv, value, transform)
+
+    def entered_by(self, variables: Iterable[Variable]) -> list[Any]:
+        """The sources whose density changes, by PyMC's own graph, when the leaves of these variables do."""
+        variables = list(variables)
+        if self.centred:
+            moving = self.graph.descendants(self.leaves(variables))
+            variables += [v for v, centring in self.centred.items() if moving[centring.shocks.ids].any()]
+        return self.judge.entered_by(variable.rv for variable in variables)
 
     def is_current(self, thorough: bool = False) -> bool:
         """Whether the model and its data are still those that were read. The quick test sees `pm.set_data`."""
@@ -115,7 +162,8 @@ class Structure:
 
     def point(self, state: State) -> Point:
         """The free variables' values, as the judge takes them."""
-        return lambda rv: state[self._by_rv[rv].leaves]
+        shocks = {variable.rv: state.evaluate(centring.shocks) for variable, centring in self.centred.items()}
+        return lambda rv: shocks[rv] if rv in shocks else state[self._by_rv[rv].leaves]
 
     def pymc_can_start(self, sources: Iterable[Any]) -> bool:
         """Whether PyMC's log-density of these variables and potentials is finite at its initial point."""
@@ -255,6 +303,8 @@ class Structure:
 
     def _read_variable_terms(self, reader: Reader) -> list[Term]:
         rv = reader.source
+        if rv in self._by_rv and self._by_rv[rv].centring:
+            return read_centred(reader, self._by_rv[rv]) or [self._plain(rv)]
         if process := PROCESSES.get(family(reader.dist)):
             if reader.select is ...:
                 return process(reader) or [self._plain(rv)]

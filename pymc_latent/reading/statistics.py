@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_latent.graph.algebra import Affine, affine
+from pymc_latent.graph.algebra import Affine, affine, linear_parts
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, Mask, ranges
 from pymc_latent.kernels.expression import operations as ops
@@ -26,7 +26,7 @@ def _summarised(rows: Rows, eligible: Mask) -> Rows:
     """Rows with the same total log-density everywhere, in which the eligible ones are pooled where that pays."""
     if eligible.sum() < _FEWEST_ROWS:
         return rows
-    graph, nodes = rows.residual.graph, _linear_parts(rows.residual)
+    graph, nodes = rows.residual.graph, linear_parts(rows.residual)
     if nodes.size * _LEAST_GAIN > len(rows):
         return rows
     form, (scale, unit) = affine(rows.residual, nodes, whole_matrices=True), rows.split_variance()
@@ -83,24 +83,6 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
         if fewer is seen
         else replace(term, gaussian=replace(term.gaussian, rows=rows), density=Density(fewer, term.density.other))
     )
-
-
-def _linear_parts(expr: Expr) -> Expr:
-    """The nodes of which each entry is a combination with constant coefficients."""
-    graph, found = expr.graph, []
-    nodes = expr
-    while (nodes := Expr(graph, np.unique(nodes.ids[~nodes.known]))).size:
-        op, sums = nodes.op, nodes.ids[nodes.op == ops.DOT]
-        linear, plain = np.isin(op, (ops.ADD, ops.SUB)), ops.ELEMENTWISE[op]
-        linear[plain] |= np.isin(op[plain], (ops.MUL, ops.DIV)) & nodes[plain].b.known
-        linear[plain] |= (op[plain] == ops.MUL) & nodes[plain].a.known
-        left, right, owner = graph.operands(sums)
-        constant = np.bincount(owner, ~Expr(graph, left).known, sums.size) == 0
-        vectors = np.unique(nodes[op == ops.ROW].a.ids)
-        found += [nodes.ids[~linear & (op != ops.DOT) & (op != ops.ROW)], sums[~constant], graph.operands(vectors)[1]]
-        nodes = Expr(graph, np.r_[nodes[linear].a.ids, nodes[linear].b.ids, right[constant[owner]]])
-    parts = Expr(graph, np.unique(np.concatenate([np.zeros(0, np.int64), *found])))
-    return parts[~parts.known]
 
 
 def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:

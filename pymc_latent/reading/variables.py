@@ -12,13 +12,13 @@ from scipy.special import expit
 
 from pymc_latent._compat import default_transform, is_random
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.evaluate import State, python_calls
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.rules import maximum, minimum
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.families import COVARIANCES, family
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Chart, Variable
 
 _FIXED_RANGES = {NoneType: (-np.inf, np.inf), LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
 
@@ -71,6 +71,30 @@ def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
     return Variable(rv, leaves, lower.broadcast(leaves.shape), upper.broadcast(leaves.shape), foreign)
 
 
+def read_chart(translator: Translator, variable: Variable, value: Any, transform: Any) -> Chart | None:
+    """PyMC's transform, whose value variable is `value`. None unless it is a fixed map that we can compile."""
+    graph, rv = translator.graph, variable.rv
+    if transform is None:
+        return None
+    forward, free, backward = read_transform(translator, rv, value, transform)  # steps beside PyMC's need it anyway
+    if not variable.continuous or _follows_variables(rv, transform):
+        return None
+    try:
+        log_jacobian = translator.given({value: free}).expr(transform.log_jac_det(value, *rv.owner.inputs)).sum()
+    except (Unreadable, NotImplementedError):
+        return None
+    if python_calls(graph.join([forward, backward, log_jacobian])):
+        return None
+    return Chart(variable.leaves, free, forward, backward, log_jacobian)
+
+
+def read_transform(translator: Translator, rv: Any, value: Any, transform: Any) -> tuple[Expr, Expr, Expr]:
+    """A variable on PyMC's unconstrained scale; new leaves for that; and the variable in terms of them."""
+    forward = translator.expr(transform.forward(rv, *rv.owner.inputs))
+    free = translator.graph.leaves(State(translator.graph).evaluate(forward))
+    return forward, free, translator.given({value: free}).expr(transform.backward(value, *rv.owner.inputs))
+
+
 def is_covariance(variable: Variable) -> bool:
     return family(variable.rv) in COVARIANCES
 
@@ -83,6 +107,9 @@ def disperse(state: State, variables: Iterable[Variable], rng: np.random.Generat
         if is_covariance(variable):
             root = np.linalg.cholesky(x) @ (np.eye(x.shape[-1]) + 0.4 * np.tril(step))
             state[variable.leaves] = root @ root.mT
+        elif chart := variable.chart:
+            state[chart.free] = state.evaluate(chart.forward) + rng.uniform(-1, 1, chart.free.shape) * size
+            state[chart.leaves] = state.evaluate(chart.backward)
         elif variable.continuous and not variable.foreign:
             bounds = state.graph.join([variable.lower, variable.upper])
             lower, upper = (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, *x.shape)

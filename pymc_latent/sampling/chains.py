@@ -16,6 +16,7 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
+from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.graph.actions import index
 from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats
@@ -54,6 +55,16 @@ class Run:
         return not any(draws.shape[1] for draws in [*self.posterior.values(), *self.warmup_posterior.values()])
 
 
+def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
+    """The steps in turn, less the exact draw of any block that is drawn anyway after its parameters have moved."""
+    parts = [pair for step in steps for pair in zip(step._bind().blocks, step._bind().actions, strict=True)]
+    redrawn = [{*block.drawn} for block, _ in parts if isinstance(block, GaussianBlock) and block.parameters]
+    needed = [
+        actions for block, actions in parts if not isinstance(block, GaussianBlock) or {*block.variables} not in redrawn
+    ]
+    return Program(structure, [action for actions in needed for action in actions], cyclic=True)
+
+
 class CompiledSweep:
     """The kernels of one sweep, and those that then compute what is recorded."""
 
@@ -71,7 +82,7 @@ class CompiledSweep:
             overflows=new_witnesses(structure, sides=1),
             watched=index(computed[ops.HAS_OPERANDS[computed.op]]),
         )
-        self.program = Program(structure, [action for u in updates for action in u.actions], cyclic=True)
+        self.program = sweep_program(structure, steps)
         self.recorded = [*outputs.values(), *self.stats.values()]
         self.compute = schedule(graph, graph.ancestors(graph.join(self.recorded), known=self.program.fresh))
 
@@ -109,7 +120,7 @@ class CompiledChains:
         self._posterior = dict(zip(sweep.outputs, arrays, strict=False))
         self._stats = dict(zip(sweep.stats, arrays[len(sweep.outputs) :], strict=True))
         self._sweeps = tune + draws * thin
-        self._machines = [Machine(sweep.program, state, rng) for state, rng in starts]
+        self._machines = [Machine(sweep.program, state, rng, tune) for state, rng in starts]
         self._loops: list[Callable[[], None]] = []
         for chain, machine in enumerate(self._machines):
             stores = [

@@ -15,10 +15,16 @@ _SPREAD = 12
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
 _FEWEST_DRAWS = 100
+_MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
 
 
 class ConvergenceWarning(UserWarning):
     """The chains may not represent the posterior."""
+
+
+def spread_of(size: int) -> np.ndarray:
+    """The entries at which a variable's mixing is judged."""
+    return np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SPREAD).astype(int)
 
 
 def check_result(result: Any, model: Any, convergence: bool) -> None:
@@ -34,8 +40,11 @@ def _check_convergence(result: Any, model: Any) -> None:
     free = {rv.name for rv in model.free_RVs if "float" in rv.dtype and rv not in imputed}
     chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
     problems = []
-    if "diverging" in groups.get("sample_stats", ()) and (count := int(groups["sample_stats"]["diverging"].sum())):
-        problems.append(f"There were {count} divergences after tuning.")
+    stats = groups.get("sample_stats", {})
+    if "diverging" in stats and (count := int(stats["diverging"].sum())):
+        problems.append(f"There were {count} divergences after tuning. Raise `target_accept`, or reparameterise.")
+    if "reached_max_treedepth" in stats and (share := float(stats["reached_max_treedepth"].mean())) > _MOST_TOO_DEEP:
+        problems.append(f"NUTS reached its greatest depth in {share:.0%} of the draws. Raise `max_treedepth`.")
     if draws < _FEWEST_DRAWS:
         problems.append(f"{draws} draws a chain are too few to check convergence.")
     else:
@@ -43,11 +52,7 @@ def _check_convergence(result: Any, model: Any) -> None:
         for name, variable in posterior.data_vars.items():
             values = variable.to_numpy().reshape(chains, draws, -1)
             size = values.shape[-1]
-            picked = values[
-                ...,
-                np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SPREAD).astype(int),
-            ]
-            picked = picked.astype(np.float64)
+            picked = values[..., spread_of(size)].astype(np.float64)
             varies = np.ptp(picked, axis=(0, 1)) > 1e-12 * np.abs(picked).max(axis=(0, 1), initial=0)
             stuck += [name] if name in free and size and not varies.any() else []
             names += [name] * int(varies.sum())

@@ -3,6 +3,7 @@
 import copy
 import json
 import numbers
+import time
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,12 +18,13 @@ from pymc_latent._version import __version__
 from pymc_latent.graph.errors import Disagreement, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
-from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
 from pymc_latent.sampling.options import Options
+from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sampling.starts import initial_state
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
+from pymc_latent.steps.compiled import STAT_TYPES
 
 FORMAT_VERSION = 1  # of what a result records about itself
 DEFAULT_TUNE = 1000
@@ -63,12 +65,14 @@ class Fit:
     def __init__(self, model: Any, step: Any, settings: Settings, options: Options | None = None) -> None:
         self.model, self.settings, self.options = model, settings, options or Options()
         self._log_densities = wanted_log_densities(model, self.options, settings.var_names)
-        self._recorded, self.plan = _recorded(model, settings.var_names), Plan(model, step)
+        self._recorded, self.plan = _recorded(model, settings.var_names), Plan(model, step, self.options.compiled_nuts)
         if self.options.idata.get("include_transformed") and settings.var_names is None:
             self._recorded += _transformed(model)
         outputs = self._outputs()
         self._require_memory(outputs)
-        structure, self.sweep = self.plan.structure, None
+        began = time.perf_counter()
+        structure, self.sweep = self.plan.settled().structure, None
+        self._trial_seconds = time.perf_counter() - began
         if structure is not None and self.plan.compiled and outputs is not None and not self.options.needs_pymc:
             self.sweep = CompiledSweep(structure, self.plan.steps, outputs)
 
@@ -135,10 +139,13 @@ class Fit:
         """What `pm.sample` would return, or None if the run has no draws."""
         if run.empty:
             return None
-        groups = {"sample_stats": run.stats, "warmup_sample_stats": run.warmup_stats}
+        groups = {
+            group: {name: values.astype(STAT_TYPES.get(name, float), copy=False) for name, values in stats.items()}
+            for group, stats in (("sample_stats", run.stats), ("warmup_sample_stats", run.warmup_stats))
+        }
         for name, draws in (("posterior", run.posterior), ("warmup_posterior", run.warmup_posterior)):
             groups[name] = {v.name: draws[v.name].astype(v.dtype, copy=False) for v in self._recorded if draws}
-        attrs = {"sampling_time": run.seconds, "tuning_steps": self.settings.tune}
+        attrs = {"sampling_time": run.seconds + self._trial_seconds, "tuning_steps": self.settings.tune}
         result = sampling_result(self.model, dict(sorted(groups.items())), attrs, self.options.idata)
         return self._finished(result, self.plan.steps, seed)
 
@@ -149,8 +156,8 @@ class Fit:
             return self.by_pymc_alone(seed, initvals, cores, progressbar)
         require_reach(plan, options)
         if plan.structure is not None:
-            variables, starts = plan.structure.variables, self._starts(rngs, initvals)
-            initvals = [{v.name: state[v.leaves].astype(v.rv.dtype) for v in variables} for state, _ in starts]
+            points = [plan.structure.point(state) for state, _ in self._starts(rngs, initvals)]
+            initvals = [{rv.name: point(rv).astype(rv.dtype) for rv in self.model.free_RVs} for point in points]
         steps = plan.all_steps(options.steps, options.compile_kwargs)
         return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
 
@@ -158,7 +165,8 @@ class Fit:
         """Hand the whole model to `pm.sample`, under the user's options, whatever the plan is."""
         # Other samplers than PyMC's own take one start for all chains.
         start = initvals[0] if initvals and all(given is initvals[0] for given in initvals) else initvals
-        return self._run_pymc([], seed, self._streams(seed)[0], initvals=start, cores=cores, progressbar=progressbar)
+        keywords = {"initvals": start, "cores": cores, "progressbar": progressbar}
+        return self._run_pymc([], seed, self._streams(seed)[0], **keywords)
 
     def _run_pymc(self, steps: list[Any], seed: Any, rng: np.random.Generator, **keywords: Any) -> Any:
         s, ours = self.settings, self.options.returns_inferencedata
@@ -203,16 +211,18 @@ class Fit:
     def _described(self, result: Any, steps: list[Any], seed: Any) -> Any:
         """Record how a result was made, in attributes that NetCDF can hold."""
         model = self.model
-        assigned = {model.values_to_rvs[value].name: type(step).__name__ for step in steps for value in step.vars}
+        assigned = {model.values_to_rvs[v].name: type(step).__name__ for step in reversed(steps) for v in step.vars}
+        described = result["posterior" if "posterior" in to_groups(result) else "warmup_posterior"].attrs
+        whole = "nutpie" if described.get("inference_library") == "nutpie" else "PyMC's choice"
         plain = isinstance(seed, numbers.Integral | list | tuple | np.ndarray)
         attrs = {
             "pymc_latent_version": __version__,
             "pymc_latent_format": FORMAT_VERSION,
             "random_seed": json.dumps(np.asarray(seed).tolist()) if plain else type(seed).__name__,
-            "steps": json.dumps({rv.name: assigned.get(rv.name, "PyMC's choice") for rv in model.free_RVs}),
+            "steps": json.dumps({rv.name: assigned.get(rv.name, whole) for rv in model.free_RVs}),
             "thin": self.settings.thin,
         }
-        result["posterior" if "posterior" in to_groups(result) else "warmup_posterior"].attrs.update(attrs)
+        described.update(attrs)
         return result
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_latent._compat import PROGRESS_BARS, RENAMED_KEYWORDS, STEP_METHODS, with_backend
+from pymc_latent.steps.nuts import checked_tuning
 
 _NUTS_SAMPLERS = (None, "pymc", "nutpie", "numpyro", "blackjax")
 _LOG_DENSITIES = ("log_likelihood", "log_prior")
@@ -18,6 +19,8 @@ _LOG_DENSITIES = ("log_likelihood", "log_prior")
 _COMPILED_IDATA = {*_LOG_DENSITIES, "coords", "dims", "include_transformed", "save_warmup"}
 # Arguments of a step that PyMC fills in itself.
 _SUPPLIED = {"self", "vars", "model", "initial_point", "compile_kwargs"}
+_COMPILED_NUTS = {"target_accept", "max_treedepth"}
+_JITTERED = ("auto", "jitter+adapt_diag", "jitter+adapt_diag_grad", "jitter+adapt_full")  # as our starts are
 _SEED_WORDS = 4  # of 32 bits, taken from a `RandomState`
 
 
@@ -79,6 +82,21 @@ class Options:
     def external_sampler(self) -> str | None:
         sampler = self.keywords.get("nuts_sampler")
         return None if sampler == "pymc" else sampler
+
+    @property
+    def compiled_nuts(self) -> dict[str, Any] | None:
+        """The keywords of `CompiledNUTS`, or None if another NUTS is asked for, or something that only PyMC's has."""
+        given, init = self.steps.get("nuts", {}), self.keywords.get("init", "auto")
+        if "nuts_sampler" in self.keywords or init not in _JITTERED or given.keys() - _COMPILED_NUTS:
+            return None
+        checked_tuning(**given)
+        return given
+
+    @property
+    def suit_nutpie(self) -> bool:
+        """Whether nothing is asked for that `pm.sample` would drop on the way to nutpie."""
+        asked = self.needs_pymc or self.keeps_warmup or self.idata or self.compile_kwargs or "mp_ctx" in self.keywords
+        return not asked and self.compiled_nuts is not None and self.compiled_nuts.keys() <= {"target_accept"}
 
     @property
     def returns_inferencedata(self) -> bool:

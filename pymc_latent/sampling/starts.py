@@ -11,19 +11,22 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import disperse
 from pymc_latent.terms.term import Variable
 
-_SIZES = (1.0,) * 10 + (0.5, 0.2, 0.1, 0.01, 0.0)  # of the jitter in each try
+_SIZES = (1.0,) * 10 + (0.5, 0.2, 0.1, 0.01, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 0.0)  # of the jitter in each try
+# A unit of jitter in the coefficient of an unscaled regressor can put a start absurdly far out. So the log-density
+# may fall by no more than this many times its size at PyMC's point, plus as much for each of its terms.
+_FARTHEST = 1e3
 
 
 def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np.random.Generator) -> State:
     """PyMC's starting point, jittered as for NUTS. What the user set, or an identity holds, stays put."""
-    model, start, base = structure.model, structure.start, State(structure.graph)
+    model, start = structure.model, structure.start
     if initvals or any(isinstance(value, str) for value in model.rvs_to_initial_values.values()):
         start = starting_values(model, initvals, int(rng.integers(2**30)))
     for variable in structure.variables:
         if np.shape(start[variable.name]) != variable.leaves.shape and np.size(start[variable.name]) != 1:
             shapes = f"{np.shape(start[variable.name])}, not {variable.leaves.shape}"
             raise ValueError(f"The initial value of '{variable.name}' has shape {shapes}.")
-        base[variable.leaves] = start[variable.name]
+    base = structure.state_at(start)
     fixed = {getattr(key, "name", key) for key in initvals or {}}
     loose = [
         variable
@@ -32,12 +35,16 @@ def initial_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
         and variable not in (*structure.constrained, *structure.missing)
     ]
     reach = {variable: _reach(structure, variable, base) for variable in loose}
+    unjittered = np.nan_to_num(base.evaluate(structure.total), nan=-np.inf, neginf=-np.inf)
+    lowest = unjittered - _FARTHEST * (abs(unjittered) + structure.density.nodes.size)
     for size in _SIZES:
         state = base.copy()
         for variable in loose:
             disperse(state, [variable], rng, size * reach[variable])
         # PyMC's steps cannot start where a probability rounds to zero.
-        if np.isfinite(state.evaluate(structure.total)) and (not size or not _impossible_for_pymc(structure, state)):
+        if lowest < state.evaluate(structure.total) < np.inf and (
+            not size or not _impossible_for_pymc(structure, state)
+        ):
             return state
     refused = _impossible_for_pymc(structure, base)
     invalid = [

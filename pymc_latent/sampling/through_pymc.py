@@ -1,5 +1,6 @@
 """Runs a sweep that includes PyMC's steps, through `pm.sample`."""
 
+import logging
 from typing import Any
 
 import pymc as pm
@@ -8,15 +9,19 @@ from pymc.step_methods.compound import CompoundStep
 from pymc_latent._compat import (
     beside_others,
     from_groups,
+    goes_to_nutpie,
     keywords_for,
     needs_population,
     partial_result,
     pymc_choices,
+    sample_with_nutpie,
     to_groups,
 )
 from pymc_latent.graph.errors import Disagreement
-from pymc_latent.sampling.assign import Plan
 from pymc_latent.sampling.options import Options
+from pymc_latent.sampling.planning.assign import Plan
+
+_LOG = logging.getLogger("pymc")
 
 
 class _Thinned(CompoundStep):
@@ -64,6 +69,11 @@ def sample_through_pymc(
     every = thin if steps is None or any(map(needs_population, steps)) else 1
     if every > 1 and ("trace" in keywords or not options.returns_inferencedata):
         raise ValueError("PyMC's trace would hold every draw here, so `thin` rules out `trace` and a `MultiTrace`.")
+    if steps is None and options.suit_nutpie and not keywords["initvals"] and goes_to_nutpie(model):
+        try:
+            return _thinned(sample_with_nutpie(model, draws * every, **keywords), every)
+        except Exception as error:  # PyMC's own sampler may still manage, or will say what is wrong
+            _LOG.info("nutpie could not sample the model, so PyMC does: %s", error)
     traces, callback = {}, keywords.get("callback")
 
     def watch(trace: Any, draw: Any) -> None:

@@ -12,7 +12,7 @@ from pymc_latent._compat import ChainStep
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.self_check import check
 from pymc_latent.graph.actions import Action, copy
-from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
+from pymc_latent.graph.errors import NoGradient, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.runtime.frame import TUNING
@@ -23,6 +23,11 @@ from pymc_latent.sweep.program import Program, Update
 from pymc_latent.terms.term import Declined, Variable
 
 REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite
+
+# The stats that are not floats.
+STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | dict.fromkeys(
+    ("n_steps", "tree_depth", "index_in_trajectory"), np.int64
+)
 
 
 def quoted(variables: Sequence[Any]) -> str:
@@ -43,7 +48,12 @@ class Binding:
 
     structure: Structure
     blocks: list[Block]
-    update: Update
+    actions: list[list[Action]]  # of each block
+    stats: dict[str, Expr]
+
+    @property
+    def update(self) -> Update:
+        return Update([action for actions in self.actions for action in actions], self.stats)
 
 
 class CompiledStep(ChainStep):
@@ -56,11 +66,15 @@ class CompiledStep(ChainStep):
 
     def __init__(self, vars: Any, model: Any = None, *, rng: Any = None) -> None:
         self._model = find_model(model)
-        super().__init__(self._values(vars), dict.fromkeys((*self._stats, REJECTED), np.float64), rng)
+        super().__init__(
+            self._values(vars), {name: STAT_TYPES.get(name, np.float64) for name in (*self._stats, REJECTED)}, rng
+        )
         if not self.vars:
             raise ValueError(f"{type(self).__name__} needs at least one variable.")
         self._bound: Binding | None = None
         self._chain: _Chain | None = None
+        self._uncentred: frozenset[str] = frozenset()
+        self._tuning_length = 0
         self._bind(vars.blocks if isinstance(vars, Proved) else None)
 
     def _values(self, variables: Any) -> list[Any]:
@@ -95,39 +109,38 @@ class CompiledStep(ChainStep):
             return self._bound
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
-            structure = proved[0].structure if proved else read_model(self._model)
-            with faults_as_unreadable(Declined):
+            structure = proved[0].structure if proved else read_model(self._model, uncentred=self._uncentred)
+            with faults_as_unreadable(Declined, NoGradient):
                 blocks = list(proved or self._read(structure, self._variables(structure, self.vars)))
+                updates = [self._emit(block) for block in blocks]
                 for block in blocks:
                     check(block)
-                updates = [self._emit(block) for block in blocks]
-        except (Declined, Unreadable) as reason:
+        except (Declined, NoGradient, Unreadable) as reason:
             named = quoted([reason.variable]) if isinstance(reason, Declined) and reason.variable else named
             way_out = "Leave it out of `step` and it will be assigned another sampler."
             raise Refusal(f"{name} cannot draw {named}: {reason}.\n{way_out}", reason) from None
         actions = [
-            replace(action, keeps=block.auxiliaries, label=f"{name} for {quoted(block.variables)}")
+            [replace(a, keeps=block.auxiliaries, label=f"{name} for {quoted(block.variables)}") for a in update.actions]
             for block, update in zip(blocks, updates, strict=True)
-            for action in update.actions
         ]
         ones = structure.graph(1.0)
         stats = {
             k: structure.graph.join(u.stats.get(k, ones) for u in updates).sum() / len(updates) for k in self._stats
         }
-        stats[REJECTED] = structure.graph.join(action.rejected for action in actions).sum()
-        self._bound = Binding(structure, blocks, Update(actions, stats))
+        stats[REJECTED] = structure.graph.join(action.rejected for some in actions for action in some).sum()
+        self._bound, self._uncentred = Binding(structure, blocks, actions, stats), structure.uncentred
         return self._bound
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_bound": None, "_chain": None}
 
     def start_chain(self, tune: int, draws: int) -> None:
-        self._chain = None
+        self._chain, self._tuning_length = None, tune
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         if self._chain is None or not self._chain.structure.is_current():
             bound = self._bind()
-            self._chain = _Chain(bound.structure, bound.update, self.rng)
+            self._chain = _Chain(bound.structure, bound.update, self.rng, self._tuning_length)
         return self._chain.step(point, self.tune)
 
 
@@ -154,12 +167,12 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
 class _Chain:
     """One step's machine, with the transforms between it and PyMC's point compiled in."""
 
-    def __init__(self, structure: Structure, update: Update, rng: np.random.Generator) -> None:
+    def __init__(self, structure: Structure, update: Update, rng: np.random.Generator, tune: int) -> None:
         self.structure = structure
         graph, model = structure.graph, structure.model
         moved = graph.descendants(graph.join(action.writes for action in update.actions))
         before, after, self._inputs, self._outputs = [], [], [], []
-        for variable in structure.variables:
+        for variable in sorted(structure.variables, key=lambda v: v.centring is not None):  # paths need the others
             value, (result, source, backward) = model.rvs_to_values[variable.rv], structure.transformed(variable)
             if source is not variable.leaves:
                 before.append(copy(backward, variable.leaves))
@@ -169,9 +182,9 @@ class _Chain:
             if variable in structure.missing or moved[below[below < moved.size]].any():
                 after.append(result)
                 self._outputs.append((value.name, result.ids, value.dtype))
-        self._stats = [(name, int(node.ids)) for name, node in update.stats.items()]
+        self._stats = [(name, int(node.ids), STAT_TYPES.get(name, np.float64)) for name, node in update.stats.items()]
         finish = Action([], graph.join([*after, *update.stats.values()]), graph.join([]))
-        self._machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng)
+        self._machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng, tune)
         self._run = self._machine.link(self._machine.sweep)
         self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
         self._rejections = [self._machine.linker.own(kept.events) for kept in self._machine.program.witnesses]
@@ -191,7 +204,7 @@ class _Chain:
             self._audit_when_due()
         for name, ids, dtype in self._outputs:
             point[name] = np.asarray(memory[ids], dtype=dtype)
-        return point, [{name: memory[node] for name, node in self._stats}]
+        return point, [{name: kind(memory[node]) for name, node, kind in self._stats}]
 
     def _audit_when_due(self) -> None:
         """The chain's length is not known, so it is audited each time that its draws, or its rejections, double."""

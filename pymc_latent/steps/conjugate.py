@@ -6,7 +6,7 @@ from typing import Any
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
-from pymc_latent.blocks.gaussian.grouping import merge_coefficients
+from pymc_latent.blocks.gaussian.effects import coefficient_blocks
 from pymc_latent.blocks.gaussian.rows import GaussianRows
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
@@ -39,7 +39,7 @@ class ConjugateNormal(CompiledStep):
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         each(lambda _, variable: GaussianRows(structure, (), [variable]), structure, variables)
-        return merge_coefficients(structure, variables)
+        return coefficient_blocks(structure, variables)
 
     def _emit(self, block: GaussianBlock) -> Update:
         return update_gaussian(block)

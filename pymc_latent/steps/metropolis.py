@@ -27,7 +27,18 @@ def apart(block: GaussianBlock | ParameterBlock) -> str:
     return f", in {count} independent components" if count > 1 else ""
 
 
-class CompiledMetropolis(CompiledStep):
+class IntegratingStep(CompiledStep):
+    """A step that can move its variables with those in `integrate` integrated out."""
+
+    def __init__(self, vars: Any, model: Any, integrate: Any, rng: Any) -> None:
+        self._model = find_model(model)
+        self._integrate = self._values(() if integrate is None else integrate)
+        if set(self._integrate) & set(self._values(vars)):
+            raise ValueError("A variable cannot be both in `vars` and in `integrate`.")
+        super().__init__(vars, model, rng=rng)
+
+
+class CompiledMetropolis(IntegratingStep):
     """Move a few continuous scalars jointly under any log-density, inside the compiled sweep.
 
     Slice sampling starts the chain, and tuning then fits random-walk and independence proposals. Entries
@@ -49,11 +60,8 @@ class CompiledMetropolis(CompiledStep):
     def __init__(
         self, vars: Any, model: Any = None, *, integrate: Any = (), moves: int | None = None, rng: Any = None
     ) -> None:
-        self._model, self._moves = find_model(model), checked_moves(moves)
-        self._integrate = self._values(integrate)
-        if set(self._integrate) & set(self._values(vars)):
-            raise ValueError("A variable cannot be both in `vars` and in `integrate`.")
-        super().__init__(vars, model, rng=rng)
+        self._moves = checked_moves(moves)
+        super().__init__(vars, model, integrate, rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:

@@ -2,19 +2,22 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from pymc_latent.blocks.charts import joined
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, index
-from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.metropolis import metropolis
 from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
+from pymc_latent.sweep.targets import Target
 
 _FEWEST_MOVES = 4  # in a sweep, on more than one scalar
 
 
-def _counting_apart(witnesses: Witnesses, leaves: Expr) -> Witnesses:
+def counting_apart(witnesses: Witnesses, leaves: Expr) -> Witnesses:
     """The kernels of a block share the room for witnesses, and each counts its own rejections."""
     return replace(witnesses, rejected=int(leaves.graph.leaves(0.0).ids))
 
@@ -26,16 +29,31 @@ def move_parameters(
 
     Only what depends on the parameters is recomputed for each move. Also returns the acceptance rate's node.
     """
-    leaves, graph = parameters.leaves, parameters.leaves.graph
-    accepted, witnesses = graph.leaves(1.0), _counting_apart(witnesses, leaves)
-    needed = graph.ancestors(reads)
-    moving = graph.descendants(leaves)[needed]
-    target = [*schedule(graph, needed[moving]), *body]
+    graph, plain = parameters.leaves.graph, parameters.plain
+    chart = joined(graph, parameters.charts)
+    accepted, witnesses = graph.leaves(1.0), counting_apart(witnesses, parameters.leaves)
+    target = Target(graph.join([parameters.leaves, chart.free, *([result] if body else [])]))
+    place, total, leaves = target.placing(chart), result + chart.log_jacobian, graph.join([plain.leaves, chart.free])
     if moves is None:
         moves = max(leaves.size, _FEWEST_MOVES) if leaves.size > 1 else 1
-    bounds = parameters.lower, parameters.upper
-    frame = metropolis(index(leaves), *bounds, target, int(result.ids), int(accepted.ids), witnesses, moves, bool(body))
-    return Action([frame], Expr(graph, needed[~moving]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
+    # A bound that varies is left to the density.
+    lower, upper = (
+        np.r_[np.where(bound.known, bound.value, far), np.full(chart.free.size, far)]
+        for bound, far in ((plain.lower, -np.inf), (plain.upper, np.inf))
+    )
+    frame = metropolis(
+        leaves=index(leaves),
+        lower=lower,
+        upper=upper,
+        place=place,
+        target=[*target.frames(reads), *body, *(target.frames(total) if chart.free.size else [])],
+        result=int(total.ids),
+        accepted=int(accepted.ids),
+        witnesses=witnesses,
+        moves=moves,
+        settle=bool(body),
+    )
+    return replace(target.action(chart, [frame], accepted), witnesses=witnesses), accepted
 
 
 def decide(
@@ -43,7 +61,7 @@ def decide(
 ) -> tuple[Action, Expr]:
     """Keep or undo each row of `leaves`. Also returns the node of the share that was kept."""
     graph = leaves.graph
-    accepted, witnesses = graph.leaves(1.0), _counting_apart(witnesses, leaves)
+    accepted, witnesses = graph.leaves(1.0), counting_apart(witnesses, leaves)
     frame = Decide(
         leaves=index(leaves),
         saved=index(saved),

@@ -10,7 +10,7 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.draws.witnesses import Witnesses
-from pymc_latent.kernels.runtime.frame import ITERATION, POSITION, Frame, Linker, Status
+from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, ITERATION, POSITION, TUNING_LENGTH, Frame, Linker, Status
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.reading.audit import Audit
 from pymc_latent.sweep.program import Program
@@ -28,11 +28,12 @@ _CAUSES = {
 
 
 class Machine:
-    """Runs a program from a state, which it takes over."""
+    """Runs a program from a state, which it takes over. `tune` is the length of tuning, where that is known."""
 
-    def __init__(self, program: Program, state: State, rng: np.random.Generator) -> None:
+    def __init__(self, program: Program, state: State, rng: np.random.Generator, tune: int = 0) -> None:
         self.program, self.memory = program, state.memory
-        self.clock, self.status = np.zeros(5, np.int64), Status.OK
+        self.clock, self.status = np.zeros(CLOCK_SIZE, np.int64), Status.OK
+        self.clock[TUNING_LENGTH] = tune
         self.linker = Linker({"memory": self.memory, "rng": new_stream(rng), "clock": self.clock}, private=True)
         self.sweep = Sweep(calls=program.frames)
         for frame in program.prelude:

@@ -106,6 +106,10 @@ class Density:
         """The parts that depend on the marked nodes."""
         return Density(self.rows[self.rows.touching(moving)], self.other[moving[self.other.ids]])
 
+    def apart_from(self, moving: Mask) -> "Density":
+        """The other parts."""
+        return Density(self.rows[~self.rows.touching(moving)], self.other[~moving[self.other.ids]])
+
     def pointwise(self) -> Expr:
         return self.other.graph.join([self.rows[~self.rows.identities].pointwise(), self.other])
 

@@ -45,6 +45,9 @@ class Family(Enum):
     LKJ_CORRELATION = LKJCorrRV
     LKJ_CHOLESKY = LKJCholeskyCovRV
     ICAR = pm.ICAR.rv_type
+    CAR = pm.CAR.rv_type
+    ZERO_SUM_NORMAL = pm.ZeroSumNormal.rv_type
+    LAPLACE = pm.Laplace.rv_type
     OTHER = None
 
 

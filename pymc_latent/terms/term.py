@@ -18,15 +18,43 @@ class Declined(ValueError):
     variable: "Variable | None" = None  # the one at fault, where a step was given several
 
 
+@dataclass(frozen=True)
+class Chart:
+    """Some leaves, as a smooth function of others that have no constraints."""
+
+    leaves: Expr
+    free: Expr
+    forward: Expr  # `free` in terms of `leaves`
+    backward: Expr  # `leaves` in terms of `free`
+    log_jacobian: Expr  # of `backward`: ()
+
+
+@dataclass(frozen=True)
+class Centring:
+    """Shocks z that drive a linear recursion, whose states x = mean + scale z are the leaves in their place."""
+
+    mean: Expr  # in terms of earlier states
+    scale: Expr
+    shocks: Expr  # z, in terms of the leaves
+    source: Expr  # leaves for z, which nothing else reads
+    states: Expr  # x, in terms of `source`
+    time: int  # its axis
+
+
 @dataclass(eq=False)
 class Variable:
-    """A free variable. Its leaves hold untransformed values, which lie between `lower` and `upper`."""
+    """A free variable. Its leaves hold untransformed values, which lie between `lower` and `upper`.
+
+    With a `centring` they hold the path that the variable drives.
+    """
 
     rv: Any
     leaves: Expr
     lower: Expr
     upper: Expr
-    foreign: str | None  # why only PyMC's steps can move it, if that is so
+    foreign: str | None  # why its entries cannot move freely between their bounds, if that is so
+    chart: Chart | None = None  # PyMC's transform, where a foreign variable can move through that
+    centring: Centring | None = None
 
     @property
     def name(self) -> str:
@@ -43,6 +71,11 @@ class Variable:
     @property
     def continuous(self) -> bool:
         return self.rv.dtype == "float64"
+
+    @property
+    def movable(self) -> bool:
+        """Whether Metropolis moves and NUTS can take it."""
+        return self.continuous and (not self.foreign or self.chart is not None)
 
     @property
     def bounded(self) -> bool:
@@ -102,6 +135,7 @@ class GaussianForm:
     rows: Rows
     auxiliary: Auxiliary | None = None
     vectors: Sequence[Vectors] = ()
+    constraints: Expr | None = None  # what is zero on the variable's support
     exact: bool = False  # it has a variance of zero, for which PyMC has no density
 
 

@@ -5,12 +5,12 @@ from unittest import mock
 import numpy as np
 
 from pymc_latent import limits
-from pymc_latent.blocks.gaussian import normal_equations
+from pymc_latent.blocks.gaussian import pooling
 from pymc_latent.graph import evaluate
 from pymc_latent.graph import expression as graph
 from pymc_latent.graph.errors import FAULT, Unreadable
 from pymc_latent.graph.evaluate import State
-from pymc_latent.sampling import assign
+from pymc_latent.sampling.planning import assign
 
 _BROKEN_IDENTITY = 1e-6
 
@@ -30,7 +30,7 @@ LIMITS = {
     "parameters": limits.PARAMETERS.most,
     "without gradient": limits.PARAMETERS_WITHOUT_GRADIENT.most,
     "integrated": limits.INTEGRATED.most,
-    "pool": normal_equations._SMALLEST_POOL,
+    "pool": pooling.SMALLEST_POOL,
     "regular run": evaluate._SHORTEST_REGULAR,
     "dense product": evaluate._DENSE_PRODUCTS,
     "short sum": graph._SHORT_SUM,

@@ -25,7 +25,8 @@ from pymc_latent.terms.term import Declined, Variable
 class GaussianBlock(Block):
     """Paths and coefficients drawn jointly, after `parameters` have moved with both integrated out.
 
-    Where anything is accepted or rejected, what is independent given the rest is so on its own, as a `Component`.
+    Where anything is accepted or rejected, what is independent given the rest is so on its own, as a `Component`,
+    unless the block is to stay `whole`.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class GaussianBlock(Block):
         paths: Sequence[Variable] = (),
         coefficients: Sequence[Variable] = (),
         parameters: Sequence[Variable] = (),
+        whole: bool = False,
     ) -> None:
         self.paths, self.coefficients, self.parameters = list(paths), list(coefficients), list(parameters)
         self.gaussian = gaussian = GaussianRows(structure, paths, coefficients)
@@ -58,7 +60,7 @@ class GaussianBlock(Block):
             rest=self._rest(static),
             volatilities=gaussian.volatilities,
         )
-        decides = bool(parameters or gaussian.volatilities)
+        decides = bool(parameters or gaussian.volatilities) and not whole
         self.components = [Component(part) for part in (parts.split(self.labels(parameters)) if decides else [parts])]
 
     def _split_rows(self) -> tuple[list[Layout], Mask, Affine]:
@@ -79,7 +81,9 @@ class GaussianBlock(Block):
         structure = self.structure
         moving = structure.graph.descendants(structure.leaves([*self.coefficients, *self.parameters]))
         others = [term.density for term in structure.touched(moving) if term not in self.gaussian.terms]
-        rest = Density.of(structure.graph, self.gaussian.rows[static], *others).touching(moving)
+        rest = Density.of(structure.graph, self.gaussian.rows[static & ~self.gaussian.is_constraint], *others).touching(
+            moving
+        )
         if rest.rows.identities.any():
             raise Declined("it enters an identity, or an observation without noise, that no path of the block can keep")
         return rest
@@ -92,7 +96,16 @@ class GaussianBlock(Block):
         entries = [rows.nodes.reshape((2, -1)) for rows in (density.rows, self.gaussian.rows)]
         entries += [volatility.inputs for volatility in self.gaussian.volatilities]
         entries += [Expr(graph, layout.states.reshape(-1, 1)) for layout in self._systems]
+        entries += [variable.leaves.reshape((-1, 1)) for variable in parameters if variable.chart]
         return label_components(leaves, [density.other[None], *entries])
+
+    @property
+    def drawn(self) -> list[Variable]:
+        return [*self.paths, *self.coefficients]
+
+    @property
+    def charted(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.chart]
 
     @property
     def layouts(self) -> list[Layout]:
@@ -116,8 +129,7 @@ class GaussianBlock(Block):
 
     def trials(self) -> list[list[Variable]]:
         """The coefficients' conditional holds at fixed parameters, and the parameters' at fixed coefficients."""
-        drawn = [*self.paths, *self.coefficients]
-        return [drawn, [*self.parameters, *self.paths]] if self.parameters else [drawn]
+        return [self.drawn, [*self.parameters, *self.paths]] if self.parameters else [self.drawn]
 
     def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
         super().perturb(state, trial, rng, size)

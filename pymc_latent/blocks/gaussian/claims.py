@@ -6,7 +6,6 @@ from pymc_latent.blocks.gaussian.layout import Layout, Pattern
 from pymc_latent.blocks.gaussian.normal_equations import NormalEquations
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
-from pymc_latent.graph.indices import ranges
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
@@ -70,11 +69,16 @@ def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
 
 def coefficient_density(equations: NormalEquations, state: State, x: Floats) -> float:
     """b'x - x'Qx / 2, up to a constant."""
-    column, row = ranges(equations.first, np.arange(x.size) + 1)
+    row, column, direct, wide = equations.row, equations.column, equations.direct, equations.wide
     products = state[equations.entries] * x[row] * x[column]
-    direct = equations.direct
-    residual = state[direct.offset] + np.bincount(
-        direct.row, state[direct.coefficient] * x[direct.column], direct.offset.size
-    )
     quadratic = np.where(row == column, products / 2, products).sum()
-    return float(state[equations.shifts] @ x - quadratic) + _normal(residual, state[equations.variances])
+    terms = state[direct.coefficient] * x[direct.column]
+    residual = state[direct.offset] + np.bincount(direct.row, terms, direct.offset.size)
+    missed, noise = state[wide.offsets] + x @ state[wide.coefficients], state[wide.variances]
+    if (np.abs(missed[noise == 0]) > 1e-7 * np.abs(x).sum()).any():
+        return -np.inf
+    return (
+        float(state[equations.shifts] @ x - quadratic)
+        + _normal(residual, state[equations.variances])
+        + _normal(missed, noise)
+    )

@@ -15,6 +15,7 @@ from pymc_latent.graph.algebra import Affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.terms.density import Density, Rows
+from pymc_latent.terms.term import Declined
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,11 @@ class Component:
         bounded = (parts.lower.value != -np.inf) | (parts.upper.value != np.inf)
         if not parts.layouts:
             form, self.basis = conditioned(form, parts.rows.variance, parts.in_prior, parts.coefficients, bounded)
+        if bounded.any() and parts.rows.identities.any():
+            raise Declined("coefficients with bounds cannot be drawn with others that sum to zero")
         cliques = [layout.coefficients for layout in parts.layouts]
         self.equations = normal_equations(form.select(form.used), parts.rows.variance[form.used], bounded, cliques)
-        order = np.argsort(self.equations.position)
+        order = np.argsort(self.equations.ordering.position)
         self.coefficients = (self.basis.from_coefficients if self.basis else parts.coefficients)[order]
         self.drawn = (self.basis.leaves if self.basis else parts.coefficients)[order]
         self.lower, self.upper = parts.lower[bounded], parts.upper[bounded]
@@ -98,7 +101,7 @@ class Component:
 
     def _in_order(self, layout: Layout) -> Layout:
         """With its coefficients as ascending positions of the precision."""
-        position = self.equations.position[layout.coefficients]
+        position = self.equations.ordering.position[layout.coefficients]
         columns = np.r_[0, 1 + np.argsort(position)]  # the first column is the constant's
         intercept, offset = layout.intercept[:, columns], layout.offset[:, columns]
         return replace(layout, coefficients=np.sort(position), intercept=intercept, offset=offset)

@@ -15,7 +15,7 @@ from pymc_latent.terms.term import Declined, Term, Variable
 Notes = dict[Variable, str]  # what a limit has decided about a variable
 
 
-def _attempt(structure: Structure, *roles: Sequence[Variable]) -> GaussianBlock | None:
+def attempt(structure: Structure, *roles: Sequence[Variable]) -> GaussianBlock | None:
     try:
         return GaussianBlock(structure, *roles)
     except Declined:
@@ -50,31 +50,12 @@ def related_groups(structure: Structure, variables: Sequence[Variable]) -> list[
     return [group[1] for group in groups]
 
 
-def merge_coefficients(structure: Structure, variables: Sequence[Variable]) -> list[GaussianBlock]:
-    """Put variables that are each Gaussian alone into as few blocks as will do."""
-    blocks = []
-    for group in related_groups(structure, variables):
-        if whole := _attempt(structure, (), group):
-            blocks.append(whole)
-            continue
-        parts: list[GaussianBlock] = []
-        for variable in group:
-            for k, part in enumerate(parts):
-                if larger := _attempt(structure, (), [*part.coefficients, variable]):
-                    parts[k] = larger
-                    break
-            else:
-                parts.append(GaussianBlock(structure, (), [variable]))
-        blocks += parts
-    return blocks
-
-
 def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Notes) -> list[GaussianBlock]:
     """Join paths that share a term, unless a common path would tie a whole panel into one state."""
     blocks: list[GaussianBlock] = []
     for block in alone:
         for other in [b for b in blocks if not set(b.gaussian.terms).isdisjoint(block.gaussian.terms)]:
-            if (joint := _attempt(structure, [*other.paths, *block.paths])) is None:
+            if (joint := attempt(structure, [*other.paths, *block.paths])) is None:
                 continue
             if limits.MERGED_STATES.allows(_states(joint)) or _states(joint) <= 2 * (_states(block) + _states(other)):
                 blocks.remove(other)
@@ -101,7 +82,7 @@ def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable], notes
     while related := [v for v in pending if _shares(structure, v, block.gaussian.terms)]:
         pending = [v for v in pending if v not in related]
         for added in [related, *([v] for v in related if len(related) > 1)]:
-            if (larger := _attempt(structure, block.paths, [*block.coefficients, *added])) is None:
+            if (larger := attempt(structure, block.paths, [*block.coefficients, *added])) is None:
                 continue
             if not limits.COLUMNS.allows(max(layout.coefficients.size for layout in larger.layouts)):
                 notes |= dict.fromkeys(added, f"drawn apart from the path, by {limits.COLUMNS}")
@@ -135,7 +116,7 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable], note
     own = [term for v in block.variables for term in structure.own_terms(v)]
     inputs = np.zeros(len(graph), bool)
     inputs[graph.ancestors(block.nodes)] = True
-    candidates = [v for v in candidates if v.continuous and not v.foreign and inputs[v.leaves.ids].any()]
+    candidates = [v for v in candidates if v.movable and inputs[v.leaves.ids].any()]
     apart = _count(block, block.labels()) if candidates else 1
 
     def largest(variables: Sequence[Variable]) -> int:
@@ -159,13 +140,18 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable], note
 
 
 def _may_move(block: GaussianBlock, variable: Variable, size: int, in_prior: bool, notes: Notes) -> bool:
-    """Loadings and longer vectors with an exact draw keep that, and moves must not call Python."""
-    structure, moving = block.structure, block.structure.graph.descendants(variable.leaves)
-    if any(moving[frozen.ids].any() for frozen in block.gaussian.frozen.values()):
-        return False
-    if not (in_prior and limits.LAGS.allows(size)) and refusal(structure, variable) is None:
+    """Longer vectors with an exact draw keep that."""
+    if not limits.LAGS.allows(size) and refusal(block.structure, variable) is None:
         if in_prior:
             notes[variable] = f"drawn given {_names(block)}, by {limits.LAGS}"
+        return False
+    return can_move_without(block, variable)
+
+
+def can_move_without(block: GaussianBlock, variable: Variable) -> bool:
+    """The block's auxiliaries must not depend on it, and its moves must not call Python."""
+    structure, moving = block.structure, block.structure.graph.descendants(variable.leaves)
+    if any(moving[frozen.ids].any() for frozen in block.gaussian.frozen.values()):
         return False
     density = structure.density.touching(moving).nodes
     return not python_calls(density[moving[density.ids]])

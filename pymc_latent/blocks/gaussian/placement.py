@@ -94,7 +94,7 @@ def place(elements: Elements, steps: Entries, looks: Entries, row_time: Ids) -> 
     each row observes, sorted by row. `row_time` (rows,) is when it does.
     """
     system = _connect(elements, steps, looks)  # (series,)
-    depth = elements.lead.copy()  # (series,)
+    depth = np.maximum(elements.lead, 0)  # (series,)
     # A transition reads the state of the time before, and a row that of its own time.
     for read, time in ((steps.column, elements.birth[steps.row] - 1), (looks.column, row_time[looks.row])):
         np.maximum.at(depth, elements.series[read], time - elements.due[read])

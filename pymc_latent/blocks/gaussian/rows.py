@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_latent import limits
+from pymc_latent._compat import default_transform
 from pymc_latent.blocks.block import not_gaussian, require_movable
 from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
 from pymc_latent.graph.algebra import Nonlinear, TooDense, affine
@@ -21,6 +22,15 @@ from pymc_latent.terms.term import Declined, Term, Transition, Variable
 def transition_of(structure: Structure, variable: Variable) -> Transition | None:
     """The transition of a variable that is a Markov path."""
     return next((term.transition for term in structure.own_terms(variable) if term.transition), None)
+
+
+def constraints_of(structure: Structure, variable: Variable) -> Expr | None:
+    """What a Gaussian prior keeps at zero, if the variable's transform asks for that and no more."""
+    if variable.chart is None or type(structure.model.rvs_to_transforms[variable.rv]) is not type(
+        default_transform(variable.rv)
+    ):
+        return None
+    return next((term.gaussian.constraints for term in structure.own_terms(variable) if term.gaussian), None)
 
 
 def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable]) -> Declined:
@@ -42,7 +52,9 @@ class GaussianRows:
 
     def __init__(self, structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable]) -> None:
         graph, variables = structure.graph, [*paths, *coefficients]
-        require_movable(structure, variables, identities=bool(paths))
+        self.summing = {v: sums for v in coefficients if (sums := constraints_of(structure, v)) is not None}
+        for variable in variables:
+            require_movable(structure, [variable], identities=bool(paths), charts=variable in self.summing)
         if paths and (bounded := [v.name for v in variables if v.bounded]):
             raise Declined(f"'{bounded[0]}' has bounds, so it cannot be drawn with a path")
         self.leaves = structure.leaves(variables)
@@ -69,8 +81,11 @@ class GaussianRows:
                 parts.append(volatility.rows)
             parts += [] if term in own else [rows[~volatile]]
             priors += [any(term.source is v.rv for v in variables)] * (len(parts) - len(priors))
-        self.rows = Rows.join(graph, parts)
-        self.in_prior = np.repeat(np.array(priors, bool), [len(part) for part in parts])
+        constraints = Rows.of(graph.join(self.summing.values()), graph(0.0))
+        self.rows = Rows.join(graph, [*parts, constraints])
+        lengths = [len(part) for part in [*parts, constraints]]
+        self.in_prior = np.repeat(np.array([*priors, True]), lengths)
+        self.is_constraint = np.repeat(np.array([False] * len(parts) + [True]), lengths)
         self.require_fixed(self.leaves)
 
     def _rows(self, structure: Structure, term: Term, variables: Sequence[Variable], moving: Mask) -> Rows:

@@ -8,6 +8,7 @@ the paths and the coefficients. Then `placement` says which state holds each ele
 those matrices are moved to c, G, o and z accordingly.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -54,11 +55,11 @@ class PathSystems:
         graph = coefficients.graph
         leaves = graph.join(path.value for path in transitions)
         sources = graph.join([leaves, coefficients])
-        self._elements = elements = list_elements(transitions)
         self._leaves, self._variance = leaves.ids, rows.variance.ids
 
         means = affine(-graph.join(path.residual for path in transitions), sources)  # each less its own element
         self.form = affine(rows.residual, sources)
+        self._elements = elements = list_elements(_in_turn(transitions, means))
         steps, shifts = _read_steps(means, elements.birth)
         looks, regressors = _split(self.form, leaves.size)
         self._constant = means.offset.ids
@@ -194,6 +195,22 @@ def _split(form: Affine, elements: int) -> tuple[Entries, Entries]:
     in_path = form.column < elements
     entries = Entries(form.row, np.where(in_path, form.column, form.column - elements), form.coefficient.ids)
     return entries.select(in_path), entries.select(~in_path)
+
+
+def _in_turn(transitions: list[Transition], means: Affine) -> list[Transition]:
+    """Delay a path that reads another at its own time, as a level may read its slope, until that one is drawn."""
+    owner = np.repeat(np.arange(len(transitions)), [path.value.size for path in transitions])
+    inside = means.column < owner.size
+    row, column = means.row[inside], means.column[inside]
+    row, column = row[owner[row] != owner[column]], column[owner[row] != owner[column]]
+    for _ in transitions if row.size else ():
+        birth, delay = list_elements(transitions).birth, np.zeros(len(transitions), np.int64)
+        np.maximum.at(delay, owner[row], birth[column] - birth[row] + 1)
+        transitions = [
+            replace(path, lead=path.lead - 1) if late == 1 and path.lead <= 0 else path
+            for path, late in zip(transitions, delay, strict=True)
+        ]
+    return transitions
 
 
 def _read_steps(means: Affine, birth: Ids) -> tuple[Entries, Entries]:

@@ -2,8 +2,9 @@
 
 import math
 
-from pymc_latent.kernels.expression.tape import gather, scatter
-from pymc_latent.kernels.linalg.precision import Precision, draw_jointly, overlap, solve_transposed
+from pymc_latent.kernels.expression.tape import dot, gather, scatter
+from pymc_latent.kernels.linalg.precision import Precision, draw_white
+from pymc_latent.kernels.linalg.sparse import column_times, solve_transposed
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
     OK,
@@ -43,8 +44,8 @@ class Anchor(Frame):
         for k in range(self.lower.size):
             i, width = p.shift.size - self.lower.size + k, memory[self.upper[k]] - memory[self.lower[k]]
             if width < math.inf:
-                weight = max(1 / (width * width), _LEAST_ANCHOR * p.values[p.offset[i] + i])
-                p.values[p.offset[i] + i] += weight
+                weight = max(1 / (width * width), _LEAST_ANCHOR * p.values[p.sparsity.start[i]])
+                p.values[p.sparsity.start[i]] += weight
                 p.shift[i] += weight * memory[p.leaves[i]] + math.sqrt(weight) * normal(self.rng)
         return OK
 
@@ -66,7 +67,8 @@ class DrawBounded(Frame):
         p, memory, x = self.precision, self.precision.memory, self.work[POINT]
         free = x.size - self.lower.size
         for _ in range(_JOINT_TRIES):
-            draw_jointly(p, self.rng, x)
+            draw_white(p, self.rng, x)
+            solve_transposed(p.sparsity, p.values, x, 0)
             fits = True
             for i in range(self.lower.size):
                 fits &= memory[self.lower[i]] < x[free + i] < memory[self.upper[i]]
@@ -75,16 +77,14 @@ class DrawBounded(Frame):
         else:
             _slide_within_bounds(self, x)
         scatter(x, p.leaves, memory)
-        return OK if math.isfinite(overlap(x, 0, x, 0, 0, x.size)) else NOT_FINITE
+        return OK if math.isfinite(dot(x, x)) else NOT_FINITE
 
 
 @routine
 def _multiply_transposed(p: Precision, x: Vector, start: int, out: Vector) -> None:
     """out = L'x, for the entries from `start` on."""
     for i in range(start, x.size):
-        out[i] = 0.0
-        for j in range(max(p.first[i], start), i + 1):
-            out[j] += p.values[p.offset[i] + j] * x[i]
+        out[i] = column_times(p.sparsity, p.values, i, x)
 
 
 @routine
@@ -99,7 +99,7 @@ def _slide_within_bounds(draw: DrawBounded, x: Vector) -> None:
         for i in range(x.size):
             direction[i] = 1.0 if i == axis else 0.0
         if whitened:
-            solve_transposed(p, direction, free)
+            solve_transposed(p.sparsity, p.values, direction, free)
         _slide(draw, x, direction, free)
     _draw_free_entries(draw, x, free)
 
@@ -111,7 +111,7 @@ def _slide(draw: DrawBounded, x: Vector, direction: Vector, free: int) -> None:
     white, white_direction = draw.work[WHITE_POINT], draw.work[WHITE_DIRECTION]
     _multiply_transposed(p, x, free, white)
     _multiply_transposed(p, direction, free, white_direction)
-    length = math.sqrt(overlap(white_direction, 0, white_direction, 0, free, x.size))
+    length = math.sqrt(dot(white_direction[free:], white_direction[free:]))
     mean, low, high = 0.0, -math.inf, math.inf
     for i in range(free, x.size):
         mean += white_direction[i] * (p.shift[i] - white[i]) / length
@@ -131,6 +131,6 @@ def _draw_free_entries(draw: DrawBounded, x: Vector, free: int) -> None:
     _multiply_transposed(p, x, free, white)
     for i in range(free):
         white[i] = p.shift[i] + normal(draw.rng)
-    solve_transposed(p, white, 0)
+    solve_transposed(p.sparsity, p.values, white, 0)
     for i in range(free):
         x[i] = white[i]

@@ -53,7 +53,7 @@ _LEAST_SHRINKAGE, _LEAST_PIVOT = 1e-9, 1e-12  # shares of a covariance and of a 
 _SLICE_SWEEPS, _SLICE_SWEEPS_PER_SCALAR = 30, 8  # before the proposal is trusted
 
 # Entries of `Metropolis.state`. The jumps are running means of squared whitened distances.
-LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, DENSITY, FAILED = range(6)
+LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, DENSITY, FAILED, EVALUATIONS = range(7)
 # The rows of `points` and `white`, and the windows of `moments` and `counts`.
 HERE, TRIAL = range(2)
 OLDER, NEWER = range(2)
@@ -70,6 +70,7 @@ class Metropolis(Frame):
     leaves: Index
     lower: Vector
     upper: Vector
+    place: Calls  # sets the variables that move through a chart, whose free leaves are among `leaves`
     target: Calls
     result: int
     moves: int
@@ -141,6 +142,7 @@ def _store(m: Metropolis, x: Vector) -> float:
             value, jacobian = high - math.exp(-x[i]), jacobian - x[i]
         m.memory[m.leaves[i]] = value
         jacobian = jacobian if low < value < high else -math.inf
+    execute(m.place)
     return jacobian
 
 
@@ -148,6 +150,7 @@ def _store(m: Metropolis, x: Vector) -> float:
 def _log_density(m: Metropolis, x: Vector) -> float:
     """A point where a kernel fails, or the density is not finite, is rejected. The audit then checks some."""
     jacobian = _store(m, x)
+    m.state[EVALUATIONS] += 1
     if m.state[FAILED] != CRASHED:
         m.state[FAILED] = execute(m.target) if jacobian > -math.inf else NOT_FINITE
     value = m.memory[m.result] + jacobian
@@ -291,9 +294,11 @@ def _fit_proposal(m: Metropolis) -> None:
 
 
 def metropolis(
+    *,
     leaves: Index,
     lower: Vector,
     upper: Vector,
+    place: Calls,
     target: Calls,
     result: int,
     accepted: int,
@@ -303,12 +308,13 @@ def metropolis(
 ) -> Metropolis:
     """A `Metropolis` frame that has learnt nothing yet."""
     d = leaves.size
-    state = np.zeros(6)
+    state = np.zeros(EVALUATIONS + 1)
     state[[WALK_JUMP, INDEPENDENT_JUMP, FAILED]] = 1.0, 1.0, OK
     return Metropolis(
         leaves=leaves,
         lower=lower,
         upper=upper,
+        place=place,
         target=target,
         result=result,
         moves=moves,

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.kernels.expression.tape import dot
+from pymc_latent.kernels.expression.tape import dot, sum_of
 from pymc_latent.kernels.runtime.frame import (
     ITERATION,
     NOT_FINITE,
@@ -201,14 +201,6 @@ def _tail(z: float) -> tuple[float, float, float]:
     return _RIGHT if z > _BETWEEN_TAILS else _LEFT
 
 
-@reduction
-def _sum(x: Vector) -> float:
-    total = 0.0
-    for i in range(x.size):
-        total += x[i]
-    return total
-
-
 @inline
 def _read_inputs(m: Mixture) -> bool:
     """Copy the inputs to `points`. Says whether any has changed."""
@@ -267,7 +259,7 @@ def _weigh_body(m: Mixture) -> None:
     for i in range(e.size):
         standard = e[i] * exp(-0.5 * log_variance[i])
         work[i] = log_variance[i] + square(standard) + square(shock[i] - strength[i] * standard)
-    m.body[BODY_WEIGHT] = -0.5 * _sum(work) - _sum_of_logs(m.cumulative[len(m.cumulative) - 1])
+    m.body[BODY_WEIGHT] = -0.5 * sum_of(work) - _sum_of_logs(m.cumulative[len(m.cumulative) - 1])
 
 
 @reduction

@@ -60,6 +60,7 @@ class Operation:
     homogeneous: bool = False  # scaling both operands by c scales the result by c
     piecewise: bool = False  # it has a jump or a kink
     cheap: bool = False  # it costs less than gathering its operands for vector instructions would
+    vectorised: bool = False  # it calls no library, so a loop over it gets vector instructions
 
 
 TABLE: list[Operation] = []
@@ -116,7 +117,9 @@ SUB = _binary("subtract", lambda x, y: x - y, lambda x, y, v: (1.0, -1.0), form=
 MUL = _binary("multiply", lambda x, y: x * y, lambda x, y, v: (y, x), commutative=True, powers=(1, 1), **_PRODUCT)
 DIV = _binary("divide", lambda x, y: x / y, lambda x, y, v: (1 / y, v * (-1 / y)), powers=(1, -1), **_PRODUCT)
 POW = _binary("power", lambda x, y: x**y, _of_power, form=Form.POWER)
-SQRT = _row("sqrt", lambda x, _: math.sqrt(x), lambda x, _, v: 0.5 / v, form=Form.ROOT, powers=(0.5, 0))
+SQRT = _row(
+    "sqrt", lambda x, _: math.sqrt(x), lambda x, _, v: 0.5 / v, form=Form.ROOT, powers=(0.5, 0), vectorised=True
+)
 # The square of a standard deviation, which must be positive.
 VARIANCE = _row(
     "variance",
@@ -166,16 +169,24 @@ WHEN = _binary(
 CHECKED = _binary("checked", lambda valid, y: y if valid != 0 else -math.inf, lambda x, y, v: (0.0, 1.0), **_PIECEWISE)
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)  # at zero
-EXP = _row("exp", lambda x, _: exp(x), lambda x, _, v: v, form=Form.EXPONENTIAL)
+EXP = _row("exp", lambda x, _: exp(x), lambda x, _, v: v, form=Form.EXPONENTIAL, vectorised=True)
 SIGMOID = _row(
-    "sigmoid", lambda x, _: 1 / (1 + exp(-x)), lambda x, _, v: v * (-x).apply(SIGMOID), form=Form.EXPONENTIAL
+    "sigmoid",
+    lambda x, _: 1 / (1 + exp(-x)),
+    lambda x, _, v: v * (-x).apply(SIGMOID),
+    form=Form.EXPONENTIAL,
+    vectorised=True,
 )
 ERFC = _row("erfc", lambda x, _: math.erfc(x), lambda x, _, v: (-(x * x)).exp() * -_ERF_SLOPE, form=Form.EXPONENTIAL)
 EXPM1 = _row("expm1", lambda x, _: math.expm1(x), lambda x, _, v: x.exp())
-LOG = _row("log", lambda x, _: log(x), lambda x, _, v: 1 / x)
-LOG1P = _row("log1p", lambda x, _: log1p(x), lambda x, _, v: 1 / (1 + x))
+LOG = _row("log", lambda x, _: log(x), lambda x, _, v: 1 / x, vectorised=True)
+LOG1P = _row("log1p", lambda x, _: log1p(x), lambda x, _, v: 1 / (1 + x), vectorised=True)
 LOG_ADD_EXP = _binary(
-    "log_add_exp", lambda x, y: log_add_exp(x, y), lambda x, y, v: ((x - v).exp(), (y - v).exp()), commutative=True
+    "log_add_exp",
+    lambda x, y: log_add_exp(x, y),
+    lambda x, y, v: ((x - v).exp(), (y - v).exp()),
+    commutative=True,
+    vectorised=True,
 )
 LOG_SUB_EXP = _binary("log_sub_exp", lambda x, y: log_sub_exp(x, y), lambda x, y, v: ((x - v).exp(), -(y - v).exp()))
 LOG_NDTR = _row("log_ndtr", lambda x, _: log_ndtr(x), _of_log_ndtr)
@@ -200,3 +211,4 @@ PIECEWISE = np.array([row.piecewise for row in TABLE])
 CHEAP = np.array([row.cheap for row in TABLE])
 FORMS = np.array([row.form for row in TABLE])
 POWERS = np.array([row.powers or (math.nan, math.nan) for row in TABLE])
+VECTORISED = np.array([row.vectorised for row in TABLE])

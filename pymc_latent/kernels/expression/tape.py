@@ -39,6 +39,14 @@ def dot(x: Vector, y: Vector) -> float:
     return total
 
 
+@reduction
+def sum_of(x: Vector) -> float:
+    total = 0.0
+    for i in range(x.size):
+        total += x[i]
+    return total
+
+
 @inline
 def gather(memory: Vector, nodes: Index, out: Vector) -> None:
     for i in range(nodes.size):

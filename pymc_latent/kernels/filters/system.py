@@ -62,6 +62,7 @@ class System(Frame):
     design: Index2  # z: (N, observed)
     variance: Index  # H: (N,)
     coefficients: Integers  # their positions in the precision, ascending
+    cells: Index2  # the slot there of each pair of them: (k, k)
     stored: Index  # the states that are variables of the model
     leaves: Index2  # (n, stored)
     precision: Precision
@@ -84,7 +85,7 @@ def add_likelihood(s: System, cross: Matrix, log_determinant: float) -> int:
         for j in range(k):
             p.shift[row] += cross[1 + max(i, j), 1 + min(i, j)] * coefficient(s, j)
         for j in range(i + 1):
-            p.values[p.offset[row] + s.coefficients[j]] += cross[1 + i, 1 + j]
+            p.values[s.cells[i, j]] += cross[1 + i, 1 + j]
     value = -0.5 * (cross[0, 0] + log_determinant + s.variance.size * LOG_2PI)
     p.memory[p.log_density] += value
     return OK if math.isfinite(value) else NOT_FINITE

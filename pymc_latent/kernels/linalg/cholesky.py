@@ -1,7 +1,7 @@
 """The factorisation A = L L' of a small, dense, positive definite matrix, and division by its root L.
 
 All of it is done in place, and reads only the lower triangle. For a covariance that may be singular see `roots`
-and `ldl`, and for a sparse matrix see `precision`.
+and `ldl`, and for a sparse matrix see `sparse`.
 """
 
 import math

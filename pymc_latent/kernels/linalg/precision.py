@@ -1,49 +1,50 @@
-"""A Gaussian vector given by its precision Q and shift b, with density ∝ exp(b'x - x'Qx / 2).
-
-Q is stored as a skyline: row i holds columns first[i]..i, and entry (i, j) is `values[offset[i] + j]`.
-Its Cholesky factor fits in the same place, so dense, banded and group-effect matrices share one kernel.
-"""
+"""A Gaussian vector given by its sparse precision Q and its shift b, with density ∝ exp(b'x - x'Qx / 2)."""
 
 import math
 
 import numpy as np
 
-from pymc_latent.kernels.expression.tape import gather, scatter
+from pymc_latent.kernels.expression.tape import dot, gather, scatter, sum_of
+from pymc_latent.kernels.linalg.sparse import Sparsity, column_times, factorise, solve, solve_transposed
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
     NOT_FINITE,
     OK,
     Frame,
     Index,
-    Integers,
+    Matrix,
     Stream,
     Vector,
-    inline,
     routine,
     shared,
 )
 from pymc_latent.kernels.runtime.random import fill_normal
+from pymc_latent.kernels.runtime.special import LOG_2PI, log
 
 _SMALLEST_PIVOT = 1e-13  # relative to its diagonal entry; below this, a pivot is round-off
+
+# The rows of `Factorise.work`.
+DIAGONAL, SCRATCH = range(2)
 
 
 class Precision(Frame):
     """Assemble Q and b, and set the log-density, which later kernels add to, to the node `rest`.
 
-    Constant designs arrive summed, as the nodes `entries` and `shifts`. The other rows are sparse:
+    Most rows arrive summed, as the nodes `entries` for the slots `cells`, and `shifts`. The others are added here:
     row i says that `offsets[i] + Σ coefficient * x[column]` is centred normal with variance `variances[i]`.
     """
 
     leaves: Index
-    first: Integers
-    offset: Integers
+    sparsity: Sparsity
+    cells: Index
     entries: Index
     shifts: Index
-    row_start: Integers
-    columns: Integers
+    row_start: Index
+    columns: Index
     coefficients: Index
     offsets: Index
     variances: Index
+    pairs: Index  # the slot of each pair of a row's coefficients: (e, f) for each e, and each f ≤ e
     values: Vector
     shift: Vector
     rest: int
@@ -51,29 +52,25 @@ class Precision(Frame):
     memory: Vector = shared("memory")
 
     def run(self) -> int:
-        memory = self.memory
+        memory, values = self.memory, self.values
         memory[self.log_density] = memory[self.rest]
-        gather(memory, self.entries, self.values)
+        for e in range(values.size):
+            values[e] = 0.0
+        for e in range(self.cells.size):
+            values[self.cells[e]] = memory[self.entries[e]]
         gather(memory, self.shifts, self.shift)
+        pair = np.uint64(0)
         for i in range(self.offsets.size):
             weight, constant = 1 / memory[self.variances[i]], memory[self.offsets[i]]
             if not weight >= 0:
                 return NOT_FINITE
             for e in range(self.row_start[i], self.row_start[i + 1]):
-                row, scaled = np.uint64(self.columns[e]), weight * memory[self.coefficients[e]]
-                self.shift[row] -= scaled * constant
+                scaled = weight * memory[self.coefficients[e]]
+                self.shift[self.columns[e]] -= scaled * constant
                 for f in range(np.uint64(self.row_start[i]), np.uint64(e + 1)):
-                    at = np.uint64(self.offset[row] + self.columns[f])
-                    self.values[at] += scaled * memory[self.coefficients[f]]
+                    values[self.pairs[pair]] += scaled * memory[self.coefficients[f]]
+                    pair += np.uint64(1)
         return OK
-
-
-@inline
-def overlap(x: Vector, x_at: int, y: Vector, y_at: int, start: int, stop: int) -> float:
-    total = 0.0
-    for k in range(start, stop):
-        total += x[np.uint64(x_at + k)] * y[np.uint64(y_at + k)]
-    return total
 
 
 class Factorise(Frame):
@@ -83,39 +80,36 @@ class Factorise(Frame):
     """
 
     precision: Precision
+    work: Matrix  # (2, size of x)
 
     def run(self) -> int:
-        p = self.precision
-        root, first, offset = p.values, p.first, p.offset
-        gap = np.empty(first.size)
-        total = 0.0
-        for i in range(first.size):
-            for j in range(first[i], i):
-                known = overlap(root, offset[i], root, offset[j], max(first[i], first[j]), j)
-                root[offset[i] + j] = (root[offset[i] + j] - known) / root[offset[j] + j]
-            diagonal = root[offset[i] + i]
-            pivot = diagonal - overlap(root, offset[i], root, offset[i], first[i], i)
-            if not math.isfinite(pivot + p.shift[i]):
-                return NOT_FINITE
-            if pivot <= _SMALLEST_PIVOT * abs(diagonal):
+        p, s = self.precision, self.precision.sparsity
+        diagonal, x = self.work[DIAGONAL], self.work[SCRATCH]
+        gather(p.values, s.start, diagonal)
+        if not math.isfinite(sum_of(diagonal) + sum_of(p.shift)):
+            return NOT_FINITE
+        factorise(s, p.values, x)
+        for j in range(diagonal.size):
+            root = p.values[s.start[j]]
+            if not (root > 0 and root * root > _SMALLEST_PIVOT * diagonal[j]):
                 return IMPROPER
-            root[offset[i] + i] = math.sqrt(pivot)
-            p.shift[i] = (p.shift[i] - overlap(root, offset[i], p.shift, 0, first[i], i)) / math.sqrt(pivot)
-            total -= 0.5 * math.log(pivot / (2 * math.pi))
-            gap[i] = p.shift[i]
-            for j in range(first[i], i + 1):
-                gap[j] -= root[offset[i] + j] * p.memory[p.leaves[i]]
-        p.memory[p.log_density] += total + 0.5 * overlap(gap, 0, gap, 0, 0, gap.size)
+            diagonal[j] = root
+        solve(s, p.values, p.shift)
+        gather(p.memory, p.leaves, x)
+        squares = 0.0
+        for j in range(x.size):
+            gap = p.shift[j] - column_times(s, p.values, j, x)
+            squares += gap * gap
+        p.memory[p.log_density] += 0.5 * (squares + x.size * LOG_2PI) - _sum_of_logs(diagonal)
         return OK
 
 
 @routine
-def solve_transposed(p: Precision, x: Vector, start: int) -> None:
-    """Solve L'x = x in place for the entries from `start` on, and remove their share from the others."""
-    for i in range(x.size - 1, start - 1, -1):
-        x[i] /= p.values[p.offset[i] + i]
-        for j in range(p.first[i], i):
-            x[j] -= p.values[p.offset[i] + j] * x[i]
+def _sum_of_logs(x: Vector) -> float:
+    """Overwrites x."""
+    for i in range(x.size):
+        x[i] = log(x[i])
+    return sum_of(x)
 
 
 class DrawGaussian(Frame):
@@ -126,15 +120,20 @@ class DrawGaussian(Frame):
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        p = self.precision
-        draw_jointly(p, self.rng, self.x)
-        scatter(self.x, p.leaves, p.memory)
-        return OK if math.isfinite(overlap(self.x, 0, self.x, 0, 0, self.x.size)) else NOT_FINITE
+        draw_white(self.precision, self.rng, self.x)
+        return store_from_white(self.precision, self.x)
 
 
 @routine
-def draw_jointly(p: Precision, rng: Stream, x: Vector) -> None:
-    fill_normal(rng, x)
-    for i in range(x.size):
-        x[i] += p.shift[i]
-    solve_transposed(p, x, 0)
+def draw_white(p: Precision, rng: Stream, white: Vector) -> None:
+    """Draw L'x, which is N(L⁻¹b, I)."""
+    fill_normal(rng, white)
+    for i in range(white.size):
+        white[i] += p.shift[i]
+
+
+@routine
+def store_from_white(p: Precision, white: Vector) -> int:
+    solve_transposed(p.sparsity, p.values, white, 0)
+    scatter(white, p.leaves, p.memory)
+    return OK if math.isfinite(dot(white, white)) else NOT_FINITE

@@ -76,8 +76,9 @@ class Status(IntEnum):
 
 CRASHED, OK, NOT_FINITE, IMPROPER, SINGULAR = map(int, Status)
 
-# The entries of a chain's clock.
-ITERATION, TUNING, KEPT, STOP, POSITION = range(5)
+# The entries of a chain's clock. The length of tuning is zero where it is not known.
+CLOCK_SIZE = 6
+ITERATION, TUNING, KEPT, STOP, POSITION, TUNING_LENGTH = range(CLOCK_SIZE)
 
 
 def _internal(function: Function, **options: Any) -> Function:

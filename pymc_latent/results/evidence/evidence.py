@@ -20,7 +20,7 @@ from pymc_latent.results.evidence.coordinates import Coordinates
 from pymc_latent.results.evidence.paths import Paths, exact_block
 from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
-from pymc_latent.sweep.gaussian import Marginal
+from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Variable
 

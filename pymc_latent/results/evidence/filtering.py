@@ -11,7 +11,7 @@ from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.results.draws import Fitted
 from pymc_latent.results.smoothing.passes import run_filter
-from pymc_latent.sweep.gaussian import Marginal
+from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.terms.term import Term
 
 

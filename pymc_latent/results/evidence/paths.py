@@ -13,12 +13,12 @@ from pymc_latent.terms.term import Declined, Term, Variable
 def exact_block(
     structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable] = ()
 ) -> GaussianBlock | None:
-    """The block of these variables, if they are jointly Gaussian with no help from auxiliaries."""
+    """The block of these variables, if they are jointly Gaussian with no auxiliaries and no constraints."""
     try:
         block = GaussianBlock(structure, paths, coefficients)
     except Declined:
         return None
-    return None if block.auxiliaries or block.gaussian.volatilities else block
+    return None if block.auxiliaries or block.gaussian.volatilities or block.gaussian.summing else block
 
 
 class Paths:

@@ -112,7 +112,7 @@ class _Copy:
             if self._open[0] != key:
                 structure = read_model(model, [rv for rv in model.observed_RVs if model.rvs_to_values[rv] in data])
                 fit = Fit(model, None, settings)
-                self._open = key, fit if fit.sweep and fit.plan.structure is structure else None
+                self._open = key, fit if fit.sweep and fit.plan.structure is structure and not fit.plan.tried else None
             if reused := self._open[1]:
                 reused.reload()
                 return reused

@@ -1,75 +1,27 @@
-"""The rules by which variables get steps. `RULES` is walked in order, and each takes what it can of those left."""
+"""The rules by which variables get steps. After `paths`, each of `RULES` takes what it can of those left."""
 
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from pymc_latent import limits
-from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.gaussian import grouping
+from pymc_latent.blocks.gaussian import effects, grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.parameters import independent_labels
-from pymc_latent.blocks.self_check import FailedCheck
 from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
-from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal
+from pymc_latent.sampling.planning.planner import Planner, variables_of
+from pymc_latent.sampling.planning.scales import scales
+from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.ffbs import FFBS
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.sites import KSCIndicators, MissingValues, TobitAugmentation
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
-
-
-@dataclass
-class Planner:
-    """What the rules have done so far. `declined` says why a variable was refused a step."""
-
-    structure: Structure
-    given: list[Any]
-    unassigned: list[Variable]
-    steps: list[CompiledStep] = field(default_factory=list)
-    declined: dict[Variable, str] = field(default_factory=dict)
-    notes: grouping.Notes = field(default_factory=dict)
-
-    @property
-    def free(self) -> list[Variable]:
-        """The variables still without a step, but for missing data."""
-        return [variable for variable in self.unassigned if variable not in self.structure.missing]
-
-    @property
-    def movable(self) -> list[Variable]:
-        """Those of them that Metropolis moves could take."""
-        return [variable for variable in self.free if variable.continuous and not variable.foreign]
-
-    @property
-    def compiled_steps(self) -> list[CompiledStep]:
-        return [step for step in (*self.given, *self.steps) if isinstance(step, CompiledStep)]
-
-    def add(
-        self, cls: type[CompiledStep], variables: Sequence[Variable], blocks: Sequence[Block] = (), **options: Any
-    ) -> bool:
-        """Give the variables a step, if it takes them."""
-        try:
-            self.steps.append(cls(Proved(variables, blocks), self.structure.model, **options))
-        except Refusal as refusal:
-            if isinstance(refusal.reason, FailedCheck):
-                warnings.warn(f"{str(refusal).splitlines()[0]} A general sampler is used instead.", stacklevel=2)
-            if cls is not CompiledMetropolis:
-                self.decline(cls, variables, refusal.reason)
-            return False
-        self.unassigned = [variable for variable in self.unassigned if variable not in variables]
-        return True
-
-    def decline(self, cls: type[CompiledStep], variables: Sequence[Variable], reason: Any) -> None:
-        self.declined |= dict.fromkeys(variables, f"not {cls.__name__}: {reason}")
-
 
 Rule = Callable[[Planner], None]
 
@@ -118,11 +70,26 @@ def coefficients(planner: Planner) -> None:
         elif variable not in planner.declined:
             planner.decline(ConjugateNormal, [variable], reason)
     for group in grouping.related_groups(structure, gaussian):
-        if not planner.add(ConjugateNormal, group) and len(group) > 1:
-            together = planner.declined[group[0]]
-            for variable in group:
-                if planner.add(ConjugateNormal, [variable]):
-                    planner.notes[variable] = f"drawn on its own, since with its neighbours it is {together}"
+        for k, joint in enumerate(effects.joint_sets(structure, group)):
+            # What multiplies an earlier set, and is small or has bounds, is its scale.
+            drawn = [
+                v for v in joint if not k or not (v.bounded or limits.PARAMETERS.allows(structure.leaves(joint).size))
+            ]
+            planner.decline(
+                ConjugateNormal, [v for v in joint if v not in drawn], "given what it multiplies, it would mix slowly"
+            )
+            if drawn:
+                _draw_together(planner, drawn)
+
+
+def _draw_together(planner: Planner, variables: list[Variable]) -> None:
+    try:
+        blocks = effects.blocks_of(planner.structure, variables)
+    except Declined as reason:
+        planner.decline(ConjugateNormal, variables, reason)
+        return
+    if planner.add(ConjugateNormal, variables, blocks) and len(blocks) > 1:
+        planner.notes |= dict.fromkeys(variables, f"crossed effects are drawn in turn, by {limits.FACTORISING}")
 
 
 def slices(planner: Planner) -> None:
@@ -135,19 +102,36 @@ def slices(planner: Planner) -> None:
 
 
 def remainder(planner: Planner) -> None:
-    """A few scalars get compiled Metropolis moves, if anything else in the model is ours."""
-    structure = planner.structure
+    """A few scalars beside other steps of ours get Metropolis moves, and anything else NUTS."""
+    structure, for_nuts = planner.structure, []
     marginal = any(family(rv) is Family.KALMAN_LIKELIHOOD for rv in structure.model.observed_RVs)
-    if not (marginal or planner.compiled_steps):
-        return
     limit = limits.PARAMETERS_WITHOUT_GRADIENT if marginal else limits.PARAMETERS
-    blocks = [b for step in planner.compiled_steps for b in step._bind().blocks if isinstance(b, GaussianBlock)]
+    beside_others = bool(marginal or planner.compiled_steps)
     for group in grouping.related_groups(structure, planner.movable):
-        held = [variable for variable in group if variable in structure.constrained]
-        if not held and (obstacle := _obstacle(structure, group, limit)):
+        if beside_others and (obstacle := _obstacle(structure, group, limit)):
             planner.notes |= dict.fromkeys(group, f"not CompiledMetropolis: {obstacle}")
-        elif not any(_move_without(planner, group, held, block) for block in blocks):
-            planner.add(CompiledMetropolis, group)
+        elif beside_others and planner.add(CompiledMetropolis, group):
+            continue
+        for_nuts += group
+    if for_nuts:
+        _take_by_nuts(planner, for_nuts)
+
+
+def _take_by_nuts(planner: Planner, variables: list[Variable]) -> None:
+    """With the steps beside them that move fewer scalars: those gain little, and may be tied to them closely."""
+    structure, size = planner.structure, planner.structure.leaves(variables).size
+    terms = {term for variable in variables for term in structure.dependants(variable)}
+    absorbed = [
+        step
+        for step in planner.steps
+        if all(v.movable and v not in structure.constrained for v in variables_of(step))
+        and structure.leaves(v for block in step._bind().blocks for v in block.variables).size < size
+        and any(not terms.isdisjoint(structure.dependants(v)) for v in variables_of(step))
+    ]
+    joined = {*variables, *(variable for step in absorbed for variable in variables_of(step))}
+    if planner.add_nuts([variable for variable in structure.variables if variable in joined]):
+        planner.steps = [step for step in planner.steps if step not in absorbed]
+        planner.notes |= dict.fromkeys(joined - {*variables}, "joined with the larger block that it is tied to")
 
 
 def _obstacle(structure: Structure, group: Sequence[Variable], limit: limits.Limit) -> str | None:
@@ -161,23 +145,6 @@ def _obstacle(structure: Structure, group: Sequence[Variable], limit: limits.Lim
     if not limit.allows(sizes.max()):
         return f"{sizes.max()} scalars are tied together, over {limit}"
     return None if limits.COMPONENTS.allows(sizes.size) else f"it is over {limits.COMPONENTS}"
-
-
-def _move_without(planner: Planner, group: list[Variable], held: list[Variable], block: GaussianBlock) -> bool:
-    """Move the group with a block integrated out, if that suits. A path is so only where an identity asks for it."""
-    structure, drawn = planner.structure, [*block.paths, *block.coefficients]
-    shared = {term for variable in group for term in structure.dependants(variable)}
-    if (block.paths and not held) or shared.isdisjoint(block.gaussian.terms):
-        return False
-    if not block.paths and not limits.INTEGRATED.allows(structure.leaves(drawn).size):
-        planner.notes |= dict.fromkeys(group, f"moved given the coefficients, by {limits.INTEGRATED}")
-        return False
-    if not set(grouping.choose_parameters(block, group, {})) >= set(held or group):
-        return False
-    # Those moves are made given the auxiliaries, which hold a scale back. So it also moves without them.
-    if not held and any(term.auxiliary for term in shared.intersection(block.gaussian.terms)):
-        planner.add(CompiledMetropolis, group)
-    return planner.add(CompiledMetropolis, group, integrate=[v.rv for v in drawn]) or group[0] not in planner.free
 
 
 def missing_values(planner: Planner) -> None:
@@ -204,12 +171,12 @@ def _looks_like_a_variance(structure: Structure, variable: Variable) -> bool:
 
 
 RULES: list[Rule] = [
-    paths,
     singly(TobitAugmentation, _looks_censored),
     coefficients,
     singly(ConjugateVariance, _looks_like_a_variance),
     singly(ConjugateCovariance, lambda _, variable: is_covariance(variable)),
     singly(KSCIndicators, lambda _, variable: family(variable.rv) in (Family.CATEGORICAL, Family.BERNOULLI)),
+    scales,
     slices,
     remainder,
     missing_values,

@@ -1,18 +1,22 @@
 """Chooses a step for each variable."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import pandas as pd
+import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
-from pymc_latent._compat import build_pymc_steps, pymc_choices
-from pymc_latent.graph.errors import FAULT, Unreadable, Unsampleable, faults_as_unreadable
+from pymc_latent._compat import build_pymc_steps, goes_to_nutpie, own_choices, pymc_choices
+from pymc_latent.graph.errors import ReaderFault, Unreadable, Unsampleable, faults_as_unreadable
 from pymc_latent.reading.model import Structure, find_model, read_model
-from pymc_latent.sampling.rules import RULES, Planner
+from pymc_latent.sampling.planning.planner import Planner, variables_of
+from pymc_latent.sampling.planning.rules import RULES, paths
+from pymc_latent.sampling.planning.trial import is_in_doubt, try_against
 from pymc_latent.steps.compiled import CompiledStep, Refusal
-from pymc_latent.steps.metropolis import CompiledMetropolis
+from pymc_latent.steps.metropolis import IntegratingStep
 
 
 def _given_steps(step: Any, model: Any) -> list[Any]:
@@ -33,20 +37,23 @@ def _nested(steps: Sequence[Any]) -> Iterator[Any]:
 
 
 class Plan:
-    """The given steps, then ours for what can be recognised. What is left is for PyMC to assign."""
+    """The given steps, then ours for what can be recognised. What is left is for PyMC to assign.
 
-    def __init__(self, model: Any, step: Any) -> None:
-        self.model, self.given = model, _given_steps(step, model)
+    `nuts` has the keywords of `CompiledNUTS`. With None, any NUTS is PyMC's.
+    """
+
+    def __init__(self, model: Any, step: Any, nuts: Mapping[str, Any] | None = MappingProxyType({})) -> None:
+        self.model, self.given, self._nuts = model, _given_steps(step, model), None if nuts is None else dict(nuts)
         self.ours: list[CompiledStep] = []
         self.declined: dict[str, str] = {}
-        self.notes: dict[str, str] = {}  # where a limit has decided
+        self.notes: dict[str, str] = {}  # where a limit or a trial has decided
         self.structure: Structure | None = None
+        self.tried = False  # whether the steps depend on the data's values, through a trial
         try:
-            self.structure = self._structure = read_model(model)
             with faults_as_unreadable(Refusal):
                 self._assign()
         except Unreadable as reason:
-            if FAULT in str(reason):
+            if isinstance(reason, ReaderFault):
                 warnings.warn(f"The model goes to PyMC's samplers, since {reason}.", stacklevel=2)
             self.hand_over(f"the model cannot be read: {reason}")
 
@@ -60,14 +67,66 @@ class Plan:
         """Whether any of the given steps relies on our reading."""
         return any(isinstance(step, CompiledStep) for step in _nested(self.given))
 
-    def _assign(self) -> None:
+    def _planner(self, structure: Structure) -> Planner:
         taken = {self.model.values_to_rvs[value].name for given in self.given for value in given.vars}
-        planner = Planner(self._structure, self.given, [v for v in self._structure.variables if v.name not in taken])
+        return Planner(structure, self.given, [v for v in structure.variables if v.name not in taken], self._nuts)
+
+    def _assign(self) -> None:
+        planner = self._planner(read_model(self.model))
+        paths(planner)
+        # Shocks that do not get FFBS as a path stay as they were declared, which is how NUTS likes them.
+        if (shocks := [v.name for v in planner.free if v.centring]) and not self.by_hand:
+            planner = self._planner(read_model(self.model, uncentred=frozenset(shocks)))
+            paths(planner)
         for rule in RULES:
             rule(planner)
-        self.ours, self.declined = planner.steps, {variable.name: why for variable, why in planner.declined.items()}
+        self.structure, self.ours = planner.structure, planner.steps
+        self.declined = {variable.name: why for variable, why in planner.declined.items()}
         self.notes = {variable.name: note for variable, note in planner.notes.items()}
-        self._require_free_supports()
+        self._require_free_supports(planner.structure)
+        if self.ours and self._is_better_whole(planner):
+            note = "NUTS on the whole model, since a step of PyMC's would forfeit the speed of ours"
+            self.notes |= dict.fromkeys((v.name for step in self.ours for v in variables_of(step)), note)
+            self.ours = []
+
+    def _is_better_whole(self, planner: Planner) -> bool:
+        """Where PyMC's NUTS must take a part of the model, only a path is worth the split."""
+        if self.given or self.complete or any(block.paths for block in planner.gaussian_blocks):
+            return False
+        return list(own_choices(self.model, []) or ()) == [pm.NUTS]
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether a trial must show that our steps are better than NUTS."""
+        return (
+            self.structure is not None
+            and self._nuts is not None
+            and self.compiled
+            and not self.given
+            and is_in_doubt(self.structure, self.ours)
+        )
+
+    def settled(self) -> "Plan":
+        """After any such trial."""
+        self.tried = self.in_doubt
+        if (
+            self.structure is not None
+            and self.tried
+            and (verdict := try_against(self.structure, self.ours, self._joined))
+        ):
+            self.ours = verdict.steps or self.ours
+            for name in (v.name for v in self.structure.variables if v.movable and v not in self.structure.missing):
+                self.notes[name] = "; ".join(filter(None, [not verdict.steps and self.notes.get(name), verdict.words]))
+                self.declined |= {name: ""} if verdict.steps else {}
+        return self
+
+    def _joined(self) -> list[CompiledStep] | None:
+        """One NUTS for all that it can take, and our steps for the rest."""
+        assert self.structure is not None
+        planner = self._planner(self.structure)
+        joined = planner.movable
+        kept = [step for step in self.ours if not set(variables_of(step)) <= set(joined)]
+        return [*planner.steps, *kept] if planner.add_nuts(joined) else None
 
     @property
     def steps(self) -> list[Any]:
@@ -86,9 +145,8 @@ class Plan:
         rest = [] if self.complete else build_pymc_steps(self.model, self.steps, step_kwargs, compile_kwargs)
         return [*self.steps, *rest]
 
-    def _require_free_supports(self) -> None:
+    def _require_free_supports(self, structure: Structure) -> None:
         """An identity leaves no room to any step but one that draws its path, or integrates it out."""
-        structure = self._structure
         blocks = [b for s in _nested(self.steps) if isinstance(s, CompiledStep) for b in s._bind().blocks]
         for term in structure.terms:
             held = {v for v in structure.variables if term in structure.constrained.get(v, ())}
@@ -108,26 +166,27 @@ def assign_steps(model: Any = None, step: Any = None) -> CompoundStep:
 
     Steps in `step` are kept, and the other variables are assigned.
     """
-    return CompoundStep(Plan(find_model(model), step).all_steps())
+    return CompoundStep(Plan(find_model(model), step).settled().all_steps())
 
 
 def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
     """A table of the step that takes each free variable, and why."""
     model = find_model(model)
-    plan = Plan(model, step)
+    plan = Plan(model, step).settled()
     rows: dict[str, tuple[str, str]] = {}
     for chosen in plan.steps:
         reasons = chosen._reasons() if isinstance(chosen, CompiledStep) else {}
         for name in (model.values_to_rvs[value].name for value in chosen.vars):
             parts = ["given in `step`" if chosen in plan.given else None, reasons.get(name)]
-            parts += [plan.declined.get(name)] if isinstance(chosen, CompiledMetropolis) else []
+            parts += [plan.declined.get(name)] if isinstance(chosen, IntegratingStep) else []
             parts.append(plan.notes.get(name))
             rows.setdefault(name, (type(chosen).__name__, "; ".join(filter(None, parts))))
+    whole = "goes to nutpie, which is installed" if not plan.steps and goes_to_nutpie(model) else "PyMC's choice"
     for cls, values in ({} if plan.complete else pymc_choices(model, plan.steps)).items():
         for name in (model.values_to_rvs[value].name for value in values):
             rows[name] = (
                 cls.__name__,
-                "; ".join(filter(None, ["PyMC's choice", plan.declined.get(name), plan.notes.get(name)])),
+                "; ".join(filter(None, [whole, plan.declined.get(name), plan.notes.get(name)])),
             )
     names = pd.Index([rv.name for rv in model.free_RVs], name="variable")
     return pd.DataFrame([rows[name] for name in names], index=names, columns=["step", "reason"])

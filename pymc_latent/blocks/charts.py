@@ -1,0 +1,61 @@
+"""The unconstrained coordinates in which parameters move."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.graph import stable
+from pymc_latent.graph.algebra import substitute
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.rules import maximum
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.term import Chart
+
+_NEAREST = 1e-300  # to a bound, for a value that has rounded onto it
+
+
+def joined(graph: Graph, charts: Sequence[Chart]) -> Chart:
+    """One chart of vectors."""
+    parts = (graph.join(getattr(chart, part) for chart in charts) for part in ("leaves", "free", "forward", "backward"))
+    leaves, free, forward, backward = parts
+    return Chart(leaves, free, forward, backward, graph.join(chart.log_jacobian for chart in charts).sum())
+
+
+def unconstrained(parameters: Parameters) -> tuple[Expr, Chart]:
+    """The leaves that have no constraints, and one chart for all the others."""
+    graph, plain = parameters.leaves.graph, parameters.plain
+    below, above = np.isfinite(State(graph).evaluate(graph.join([plain.lower, plain.upper]))).reshape(2, -1)
+    charts = [
+        _between(plain[below & above]),
+        _beyond(plain.leaves[below & ~above], plain.lower[below & ~above], 1.0),
+        _beyond(plain.leaves[above & ~below], plain.upper[above & ~below], -1.0),
+    ]
+    chart = joined(graph, [*charts, *parameters.charts])
+    # A bound may be another of these variables, which is then to be taken at its new value.
+    while graph.descendants(chart.leaves)[chart.backward.ids].any():
+        backward, log_jacobian = (
+            substitute(x, chart.leaves, chart.backward) for x in (chart.backward, chart.log_jacobian)
+        )
+        chart = replace(chart, backward=backward, log_jacobian=log_jacobian)
+    return plain.leaves[~below & ~above], chart
+
+
+def _log_distance(x: Expr) -> Expr:
+    return maximum(x, _NEAREST).log()
+
+
+def _beyond(x: Expr, bound: Expr, side: float) -> Chart:
+    """x = bound ± exp(q)."""
+    q = x.graph.leaves(np.zeros(x.size))
+    return Chart(x, q, _log_distance((x - bound) * side), bound + q.exp() * side, q.sum())
+
+
+def _between(p: Parameters) -> Chart:
+    """x = lower + (upper - lower) sigmoid(q)."""
+    x, width, q = p.leaves, p.upper - p.lower, p.leaves.graph.leaves(np.zeros(p.leaves.size))
+    log_jacobian = (width.log() + q - 2 * stable.softplus(q)).sum()
+    forward = _log_distance(x - p.lower) - _log_distance(p.upper - x)
+    return Chart(x, q, forward, p.lower + width * q.apply(ops.SIGMOID), log_jacobian)

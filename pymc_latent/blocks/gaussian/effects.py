@@ -1,0 +1,75 @@
+"""Decides which static coefficients and group effects are drawn together."""
+
+from collections.abc import Sequence
+
+from pymc_latent import limits
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.grouping import attempt, related_groups
+from pymc_latent.blocks.gaussian.rows import GaussianRows
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.term import Declined, Variable
+
+_FIXED_EFFECTS = 50  # entries, up to which a variable is drawn again with each set of group effects
+_SMALL_MODEL = 5000  # rows, which any block is taken to have
+_GAIN = 3  # drawing in turn mixes more slowly, so it must be this many times cheaper
+
+
+def coefficient_blocks(structure: Structure, variables: Sequence[Variable]) -> list[GaussianBlock]:
+    """Put variables that are each Gaussian alone into as few blocks as will do."""
+    groups = related_groups(structure, variables)
+    return [
+        block for group in groups for joint in joint_sets(structure, group) for block in blocks_of(structure, joint)
+    ]
+
+
+def _is_joint(structure: Structure, variables: Sequence[Variable]) -> bool:
+    try:
+        rows = GaussianRows(structure, (), variables)
+    except Declined:
+        return False
+    return not (rows.summing and any(variable.bounded for variable in variables))
+
+
+def joint_sets(structure: Structure, variables: Sequence[Variable]) -> list[list[Variable]]:
+    """Split variables into sets that are jointly Gaussian. Where two multiply each other, the larger comes first."""
+    if len(variables) == 1 or _is_joint(structure, variables):
+        return [list(variables)]
+    sets: list[list[Variable]] = []
+    for variable in sorted(variables, key=lambda v: (v.bounded, -v.size)):
+        home = next((members for members in sets if _is_joint(structure, [*members, variable])), None)
+        if home is None:
+            sets.append(home := [])
+        home.append(variable)
+    return [[variable for variable in variables if variable in members] for members in sets]
+
+
+def factorising(block: GaussianBlock) -> float:
+    return sum(component.equations.work for component in block.components)
+
+
+def is_cheap(block: GaussianBlock) -> bool:
+    return limits.FACTORISING.allows(factorising(block) / max(len(block.gaussian.rows), _SMALL_MODEL))
+
+
+def blocks_of(structure: Structure, variables: Sequence[Variable]) -> list[GaussianBlock]:
+    """One block of jointly Gaussian variables; or if crossed effects make that costly, those of collapsed Gibbs.
+
+    Each set of effects is then drawn together with all the fixed effects, at a cost that is linear in the data. That
+    mixes as well for many levels as for few (Papaspiliopoulos, Roberts and Zanella 2020). Raises `Declined`.
+    """
+    large = sorted((variable for variable in variables if variable.size > _FIXED_EFFECTS), key=lambda v: -v.size)
+    fixed = [variable for variable in variables if variable not in large]
+    if len(large) < 2:
+        return [GaussianBlock(structure, (), variables)]
+    whole = attempt(structure, (), variables)
+    if whole and is_cheap(whole):
+        return [whole]
+    blocks: list[GaussianBlock] = []
+    for effects in large:
+        for k, block in enumerate(blocks if len(large) > 2 else []):  # nested effects, and slopes, cause no fill
+            if (larger := attempt(structure, (), [*block.coefficients, effects])) and is_cheap(larger):
+                blocks[k] = larger
+                break
+        else:
+            blocks.append(GaussianBlock(structure, (), [*fixed, effects]))
+    return [whole] if whole and factorising(whole) < _GAIN * sum(map(factorising, blocks)) else blocks

@@ -1,0 +1,69 @@
+"""The rows of a block that stay out of its precision matrix, for `kernels.linalg.conditions` to take in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pymc_latent import limits
+from pymc_latent.blocks.gaussian.ordering import Ordering, too_large
+from pymc_latent.graph.algebra import Affine
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Mask
+from pymc_latent.kernels.expression.operations import ZERO
+
+_NARROWEST = 60  # coefficients in a row that is worth keeping out
+_FEWER = 2  # such rows must be this many times fewer than their coefficients
+_SAFE_PIVOT = 1e-10  # of the other rows' precision, relative to its diagonal
+
+
+@dataclass(frozen=True)
+class WideRows:
+    """offsets + coefficients' x is centred normal with these variances."""
+
+    coefficients: Expr  # (n, c), by position
+    offsets: Expr  # (c,)
+    variances: Expr  # (c,)
+
+    @staticmethod
+    def of(form: Affine, variances: Expr, ordering: Ordering) -> "WideRows":
+        shape = (ordering.position.size, variances.size)
+        if not limits.OPERATIONS.allows(ordering.operations + shape[0] * shape[1] ** 2 / 2):
+            raise too_large()
+        form = form.expanded()
+        empty = Expr(variances.graph, np.full(shape, ZERO))
+        return WideRows(
+            empty.replaced((ordering.position[form.column], form.row), form.coefficient), form.offset, variances
+        )
+
+    def operations(self, ordering: Ordering) -> float:
+        n, c = self.coefficients.shape
+        return c * ordering.sparsity.row.size + n * c**2 + c**3 / 6
+
+
+def choose_wide(form: Affine, variance: Expr, size: int, optional: bool) -> Mask:
+    """The constraints, which have no variance; and if `optional`, a few rows that would make the matrix dense."""
+    constraints, width = variance.ids == ZERO, np.bincount(form.row, minlength=variance.size)
+    for product in form.products:
+        width[product.row] += product.argument.column.size
+    wide = constraints | (width >= _NARROWEST)
+    if not optional or (wide == constraints).all() or _FEWER * wide.sum() > min(width.max(), size):
+        return constraints
+    return wide if _is_regular(form.select(~wide).expanded(), variance[~wide], size) else constraints
+
+
+def _is_regular(form: Affine, variance: Expr, size: int) -> bool:
+    """Whether these rows alone determine every coefficient, at the graph's generic point."""
+    alone = np.bincount(form.row)[form.row] == 1
+    if np.unique(form.column[alone]).size == size:
+        return True
+    values = State(variance.graph).evaluate(form.coefficient / variance[form.row].sqrt())
+    design = sparse.csc_array((values, (form.row, form.column)), shape=(variance.size, size))
+    precision = sparse.csc_array(design.T @ design)
+    try:
+        factor = splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # it is exactly singular
+        return False
+    return bool((factor.U.diagonal()[factor.perm_c] > _SAFE_PIVOT * precision.diagonal()).all())

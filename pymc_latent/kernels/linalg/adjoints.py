@@ -1,0 +1,108 @@
+"""The derivatives of what `Factorise` and `Conditions` add to a log-density, in the nodes that they read.
+
+They add log ∫ p(x) dx - log p(x₀), where x₀ is the current value. By Fisher's identity, its derivative in anything is
+the mean under p of the derivative of log p(x), less that derivative at x₀. It needs the mean μ, and the covariance Σ
+on the pattern of Q alone.
+"""
+
+from pymc_latent.kernels.expression.tape import dot, gather
+from pymc_latent.kernels.linalg.conditions import Conditions, divide_by_covariance
+from pymc_latent.kernels.linalg.sparse import invert, solve_columns, solve_transposed
+from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Index2, Matrix, Vector, routine
+
+
+class RowAdjoints(Frame):
+    """The leaves that receive the derivatives in some rows' nodes."""
+
+    coefficients: Index
+    offsets: Index
+    variances: Index
+
+
+class Adjoints(Frame):
+    """Run after both. It overwrites V, so a draw needs them to run again."""
+
+    conditions: Conditions
+    ends: Index2  # the row and the column of each of the precision's `cells`: (2, cells)
+    entries: Index
+    shifts: Index
+    direct: RowAdjoints
+    wide: RowAdjoints
+    current: Vector  # x₀: (n,)
+    mean: Vector  # μ: (n,)
+    covariance: Vector  # Σ, in the slots of Q
+    gain: Matrix  # Q⁻¹A' S⁻¹: (n, c)
+    unit: Vector  # (c,)
+
+    def run(self) -> int:
+        p, x, mean = self.conditions.precision, self.current, self.mean
+        _moments(self)
+        for e in range(self.entries.size):
+            i, j = self.ends[0, e], self.ends[1, e]
+            moment = self.covariance[p.cells[e]] + (mean[i] - x[i]) * mean[j] + x[i] * (mean[j] - x[j])
+            p.memory[self.entries[e]] = -0.5 * moment if i == j else -moment
+        for j in range(x.size):
+            p.memory[self.shifts[j]] = mean[j] - x[j]
+        _direct_rows(self)
+        _wide_rows(self)
+        return OK
+
+
+@routine
+def _moments(a: Adjoints) -> None:
+    c, p, s = a.conditions, a.conditions.precision, a.conditions.precision.sparsity
+    gather(p.memory, p.leaves, a.current)
+    for j in range(a.mean.size):
+        a.mean[j] = p.shift[j] - dot(c.V[j], c.multiplier)
+    solve_transposed(s, p.values, a.mean, 0)
+    invert(s, p.values, a.covariance)
+    if c.offsets.size:
+        solve_columns(s, p.values, c.V, True)  # now Q⁻¹A'
+        for j in range(a.mean.size):
+            for i in range(c.offsets.size):
+                a.gain[j, i] = c.V[j, i]
+            divide_by_covariance(c, a.gain[j])
+            for e in range(s.start[j], s.stop[j]):
+                a.covariance[e] -= dot(a.gain[j], c.V[s.row[e]])
+
+
+@routine
+def _direct_rows(a: Adjoints) -> None:
+    """For a row r = offset + d'x, log p holds -r² / 2v."""
+    p, memory, out, pair = a.conditions.precision, a.conditions.precision.memory, a.direct, 0
+    for i in range(p.offsets.size):
+        first, last, weight = int(p.row_start[i]), int(p.row_start[i + 1]), 1 / memory[p.variances[i]]
+        now = expected = memory[p.offsets[i]]
+        for e in range(first, last):
+            d = memory[p.coefficients[e]]
+            now, expected = now + d * a.current[p.columns[e]], expected + d * a.mean[p.columns[e]]
+            # The leaves of the coefficients first collect Σ d.
+            memory[out.coefficients[e]] = 0.0
+            for f in range(first, e + 1):
+                covariance, pair = a.covariance[p.pairs[pair]], pair + 1
+                memory[out.coefficients[e]] += covariance * memory[p.coefficients[f]]
+                memory[out.coefficients[f]] += covariance * d if f < e else 0.0
+        spread = 0.0
+        for e in range(first, last):
+            j, along = p.columns[e], memory[out.coefficients[e]]
+            spread += along * memory[p.coefficients[e]]
+            memory[out.coefficients[e]] = -weight * (expected * a.mean[j] + along - now * a.current[j])
+        memory[out.offsets[i]] = -weight * (expected - now)
+        memory[out.variances[i]] = 0.5 * weight * weight * (spread + (expected - now) * (expected + now))
+
+
+@routine
+def _wide_rows(a: Adjoints) -> None:
+    """They have added log N(c + A μ; 0, S), less their log-density at x₀ if they have noise."""
+    c, memory, out = a.conditions, a.conditions.precision.memory, a.wide
+    count = c.offsets.size
+    for i in range(count):
+        variance, multiplier = memory[c.variances[i]], c.multiplier[i]
+        weight = 1 / variance if variance else 0.0
+        pull = weight * c.residual[i]
+        for k in range(count):
+            a.unit[k] = 1.0 if k == i else 0.0
+        memory[out.offsets[i]] = pull - multiplier
+        memory[out.variances[i]] = 0.5 * (multiplier**2 - divide_by_covariance(c, a.unit) - pull**2 + weight)
+        for j in range(a.mean.size):
+            memory[out.coefficients[j * count + i]] = pull * a.current[j] - multiplier * a.mean[j] - a.gain[j, i]

@@ -1,0 +1,112 @@
+"""A few rows that would fill a sparse precision, or that have no noise, taken in by conditioning (Rue and Held 2005).
+
+Row i says that c[i] + A[i] x is N(0, v[i]). With the factor L of the other rows, V = L⁻¹A' and S = V'V + diag(v).
+So a sum-to-zero constraint costs one more solve, and so does each observation of a regression with far more
+coefficients than rows (Bhattacharya, Chakraborty and Mallick 2016).
+"""
+
+import math
+
+from pymc_latent.kernels.expression.tape import dot, gather
+from pymc_latent.kernels.linalg.precision import Precision, draw_white, store_from_white
+from pymc_latent.kernels.linalg.sparse import solve_columns
+from pymc_latent.kernels.runtime.blas import GEMM, GEMV, add_cross_product, multiply_transposed, on_triangle
+from pymc_latent.kernels.runtime.frame import (
+    NOT_FINITE,
+    OK,
+    Frame,
+    Index,
+    Index2,
+    Matrix,
+    Stream,
+    Vector,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.random import normal
+from pymc_latent.kernels.runtime.special import LOG_2PI
+
+
+class Conditions(Frame):
+    """After `Factorise`, put the rows' density with x integrated out in place of that at the current x."""
+
+    precision: Precision
+    coefficients: Index2  # A': (n, c)
+    offsets: Index
+    variances: Index
+    V: Matrix  # (n, c)
+    root: Vector  # the Cholesky factor of S, by columns: (c c,)
+    residual: Vector  # at the current x: (c,)
+    multiplier: Vector  # λ = S⁻¹ (c + A μ), where μ is the mean without these rows: (c,)
+    gemm: int = GEMM
+    gemv: int = GEMV
+
+    def run(self) -> int:
+        p, memory, count = self.precision, self.precision.memory, self.offsets.size
+        if not count:
+            return OK
+        gather(memory, self.offsets, self.residual)
+        for j in range(len(self.V)):
+            gather(memory, self.coefficients[j], self.V[j])
+            for i in range(count):
+                self.residual[i] += self.V[j, i] * memory[p.leaves[j]]
+        solve_columns(p.sparsity, p.values, self.V, False)
+        for e in range(self.root.size):
+            self.root[e] = 0.0
+        for i in range(count):
+            self.root[i * count + i] = memory[self.variances[i]]
+        add_cross_product(self.gemm, self.V, self.V, len(self.V), self.root)
+        on_triangle(p.sparsity.potrf, self.root, count)
+        residual_at(self, p.shift, self.multiplier)
+        change = -0.5 * divide_by_covariance(self, self.multiplier)
+        for i in range(count):
+            variance = memory[self.variances[i]]
+            change -= math.log(self.root[i * count + i]) + 0.5 * LOG_2PI
+            change += 0.5 * (self.residual[i] ** 2 / variance + math.log(variance) + LOG_2PI) if variance else 0.0
+        memory[p.log_density] += change
+        return OK if math.isfinite(change) else NOT_FINITE
+
+
+@routine
+def residual_at(c: Conditions, white: Vector, out: Vector) -> None:
+    """out = c + A x, given L'x."""
+    multiply_transposed(c.gemv, c.V, white, out)
+    for i in range(out.size):
+        out[i] += c.precision.memory[c.offsets[i]]
+
+
+@routine
+def divide_by_covariance(c: Conditions, x: Vector) -> float:
+    """x ← S⁻¹ x. Returns x' S⁻¹ x."""
+    count = x.size
+    for j in range(count):
+        column, rest = c.root[j * count + j : (j + 1) * count], x[j:]
+        known = x[j] / column[0]
+        for i in range(rest.size):
+            rest[i] -= known * column[i]
+        x[j] = known
+    squares = dot(x, x)
+    for j in range(count - 1, -1, -1):
+        own, x[j] = x[j], 0.0
+        x[j] = (own - dot(c.root[j * count + j : (j + 1) * count], x[j:])) / c.root[j * count + j]
+    return squares
+
+
+class DrawConditioned(Frame):
+    """Draw x without the rows, and their noise, and correct x by its regression on what they then miss."""
+
+    conditions: Conditions
+    x: Vector  # (n,)
+    miss: Vector  # (c,)
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        c, p = self.conditions, self.conditions.precision
+        draw_white(p, self.rng, self.x)
+        residual_at(c, self.x, self.miss)
+        for i in range(self.miss.size):
+            self.miss[i] += math.sqrt(p.memory[c.variances[i]]) * normal(self.rng)
+        divide_by_covariance(c, self.miss)
+        for j in range(self.x.size):
+            self.x[j] -= dot(c.V[j], self.miss)
+        return store_from_white(p, self.x)

@@ -1,0 +1,185 @@
+"""The Cholesky factor L of a sparse matrix, in place: its pattern, its values, solves, and part of the inverse.
+
+Columns are stored in turn, each from its diagonal down, with room for all fill. The last columns, from `tail` on,
+are one dense square, which LAPACK takes. So chains, trees, crossed effects and dense matrices share these routines.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.expression.tape import dot
+from pymc_latent.kernels.runtime.blas import POTRF, POTRI, on_triangle
+from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Integers, Matrix, Vector, inline, routine
+
+NO_PARENT = -1
+
+
+class Sparsity(Frame):
+    """Column j is in the slots from start[j] up to stop[j], and slot e is in row[e].
+
+    The slots of row i that lie left of both its diagonal and the tail are by_row[row_start[i] : row_start[i + 1]].
+    """
+
+    start: Index
+    stop: Index
+    row: Index
+    tail: int
+    row_start: Index
+    by_row: Index
+    by_row_stop: Index  # where the column of each of those slots ends
+    potrf: int = POTRF
+    potri: int = POTRI
+
+
+class Fill(Frame):
+    """Count the entries of L below each diagonal, by walking up the elimination tree from each row (Liu 1986).
+
+    The matrix has the entries `column[first[i] : first[i + 1]]` left of its diagonal in row i. Columns that have a
+    `start` also get their rows written. It gives up once the multiplications that they imply are over `most`.
+    """
+
+    first: Integers
+    column: Integers
+    most: int
+    count: Integers
+    start: Integers
+    row: Index
+
+    def run(self) -> int:
+        n, multiplications = self.count.size, 0
+        parent, visited = np.full(n, NO_PARENT), np.arange(n)
+        for i in range(n):
+            self.count[i] = 0
+            for e in range(self.first[i], self.first[i + 1]):
+                j = self.column[e]
+                while visited[j] != i:
+                    parent[j], visited[j] = i if parent[j] == NO_PARENT else parent[j], i
+                    self.count[j] += 1
+                    multiplications += self.count[j]
+                    if j < self.start.size:
+                        self.row[self.start[j] + self.count[j]] = i
+                    j = parent[j]
+            if multiplications > self.most:
+                break
+        return OK
+
+
+@routine
+def factorise(s: Sparsity, values: Vector, work: Vector) -> None:
+    """Left-looking. Where a pivot is not positive, the diagonal is left so, or NaN."""
+    n = s.start.size
+    for j in range(s.tail):
+        first, last = s.start[j], s.stop[j]
+        if s.row_start[j] < s.row_start[j + 1]:
+            for e in range(first, last):
+                work[s.row[e]] = values[e]
+            _subtract_earlier_columns(s, values, j, work)
+            for e in range(first, last):
+                values[e] = work[s.row[e]]
+        root = math.sqrt(values[first])
+        inverse = 1 / root
+        for e in range(first, last):
+            values[e] *= inverse
+        values[first] = root
+    for j in range(s.tail, n):
+        _subtract_earlier_columns(s, values, j, values[s.start[j] - j :])
+    if s.tail < n:
+        on_triangle(s.potrf, values[s.start[s.tail] :], n - s.tail)
+
+
+@inline
+def _subtract_earlier_columns(s: Sparsity, values: Vector, j: int, column: Vector) -> None:
+    """column[i] -= L[i, k] L[j, k] for i ≥ j, over the sparse columns k."""
+    for r in range(s.row_start[j], s.row_start[j + 1]):
+        factor = values[s.by_row[r]]
+        for e in range(s.by_row[r], s.by_row_stop[r]):
+            column[s.row[e]] -= factor * values[e]
+
+
+@inline
+def column_times(s: Sparsity, values: Vector, j: int, x: Vector) -> float:
+    """(L' x)[j]."""
+    if j >= s.tail:
+        return dot(values[s.start[j] : s.stop[j]], x[j:])
+    total = 0.0
+    for e in range(s.start[j], s.stop[j]):
+        total += values[e] * x[s.row[e]]
+    return total
+
+
+@routine
+def solve(s: Sparsity, values: Vector, x: Vector) -> None:
+    """x ← L⁻¹ x."""
+    for j in range(x.size):
+        known = x[j] / values[s.start[j]]
+        if j >= s.tail:
+            column, rest = values[s.start[j] : s.stop[j]], x[j:]
+            for i in range(column.size):
+                rest[i] -= known * column[i]
+        else:
+            for e in range(s.start[j], s.stop[j]):
+                x[s.row[e]] -= known * values[e]
+        x[j] = known
+
+
+@routine
+def solve_transposed(s: Sparsity, values: Vector, x: Vector, start: int) -> None:
+    """x ← L'⁻¹ x, for the entries from `start` on."""
+    for j in range(x.size - 1, start - 1, -1):
+        own, x[j] = x[j], 0.0
+        x[j] = (own - column_times(s, values, j, x)) / values[s.start[j]]
+
+
+@routine
+def solve_columns(s: Sparsity, values: Vector, X: Matrix, transposed: bool) -> None:
+    """X ← L⁻¹ X, or L'⁻¹ X, for X (n, c)."""
+    for k in range(len(X)):
+        j = len(X) - 1 - k if transposed else k
+        if transposed:
+            for e in range(s.start[j] + 1, s.stop[j]):
+                _subtract_multiple(X[j], values[e], X[s.row[e]])
+        own, inverse = X[j], 1 / values[s.start[j]]
+        for c in range(own.size):
+            own[c] *= inverse
+        if not transposed:
+            for e in range(s.start[j] + 1, s.stop[j]):
+                _subtract_multiple(X[s.row[e]], values[e], own)
+
+
+@inline
+def _subtract_multiple(out: Vector, factor: float, x: Vector) -> None:
+    for c in range(out.size):
+        out[c] -= factor * x[c]
+
+
+@routine
+def invert(s: Sparsity, values: Vector, Z: Vector) -> None:
+    """Z = (L L')⁻¹ on the pattern of L, from the last column to the first (Takahashi, Fagan and Chin 1973).
+
+    With l the column below its diagonal, over the diagonal: Z[:, j] = -Z l, and Z[j, j] = 1 / L[j, j]² - l' Z[:, j].
+    """
+    n = s.start.size
+    if s.tail < n:
+        for e in range(s.start[s.tail], Z.size):
+            Z[e] = values[e]
+        on_triangle(s.potri, Z[s.start[s.tail] :], n - s.tail)
+    for j in range(s.tail - 1, -1, -1):
+        first, last = np.int64(s.start[j]), np.int64(s.stop[j])
+        for e in range(first, last):
+            Z[e] = 0.0
+        for e in range(first + 1, last):
+            k = np.int64(s.row[e])
+            at = np.int64(s.start[k])
+            Z[e] -= Z[at] * values[e]
+            for f in range(e + 1, last):  # column k has every later row of column j
+                at = np.int64(s.start[k]) + np.int64(s.row[f]) - k if k >= s.tail else at
+                while s.row[at] != s.row[f]:
+                    at += 1
+                Z[f] -= Z[at] * values[e]
+                Z[e] -= Z[at] * values[f]
+        inverse, total = 1 / values[first], 0.0
+        for e in range(first + 1, last):
+            Z[e] *= inverse
+            total += Z[e] * values[e]
+        Z[first] = inverse * (inverse - total)

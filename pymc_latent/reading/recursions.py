@@ -1,0 +1,227 @@
+"""Reads a `cumsum` of shocks, or a linear `scan` over them, as the path that it is.
+
+A recursion says x[t] = mean[t] + scale[t] z[t], with the mean linear in earlier states. If z is a free variable, the
+states take its place as the leaves, and z = (x - mean) / scale is an expression. A normal z then has the density of a
+Markov path, which takes in the Jacobian 1 / |scale|. So every spelling of a path is read as the centred one.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
+from pytensor.tensor.extra_ops import CumOp
+
+from pymc_latent.graph import stable
+from pymc_latent.graph.algebra import Nonlinear, affine, substitute
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.indices import Ids
+from pymc_latent.graph.translate import Translator
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.reading.processes import PROCESSES
+from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import Centring, Term, Transition, Variable
+
+_LOCATION_SCALE = (Family.NORMAL, Family.STUDENT_T, Family.LAPLACE)  # whose last two parameters are those
+_SHORTEST = 5  # times in a path
+_MOST_FIXED = 4  # times at its start that have no shock
+
+
+@dataclass(frozen=True)
+class _Recursion:
+    """An output of an operation. Its entries at `positions` (n, ...) are the leaves `states`, and equal `update`."""
+
+    output: Any
+    positions: Ids
+    states: Expr
+    update: Expr
+
+
+def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_Recursion], dict[Any, Expr]]:
+    graph, (output,), axis = translator.graph, node.outputs, node.op.axis or 0
+    steps = translator.expr(node.inputs[0])
+    steps = steps.ravel() if node.op.axis is None else steps
+    positions = np.moveaxis(np.arange(steps.size).reshape(steps.shape), axis, 0)
+    whole = graph.leaves(np.zeros(steps.shape))
+    states, update = whole.ravel()[positions], steps.ravel()[positions]
+    update.ids[1:] = (states[:-1] + update[1:]).ids
+    return [_Recursion(output, positions, states, update)], {output: whole}
+
+
+def _read_scan(node: Any, translator: Translator) -> tuple[list[_Recursion], dict[Any, Expr]]:
+    """All times at once: the loop's body is vectorised over them, with leaves for the earlier states."""
+    graph, op, outer, inner = translator.graph, node.op, node.inputs, node.op.inner_inputs
+    n = translator(outer[0])
+    taps = [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
+    if isinstance(n, Expr) or op.info.as_while or len(node.outputs) != len(taps) + op.info.n_nit_sot or not taps:
+        return [], {}
+    over_time = [translator(sequence)[:n] for sequence in op.outer_seqs(outer)]
+    wholes = []
+    for start, lags in zip([*op.outer_mitsot(outer), *op.outer_sitsot(outer)], taps, strict=True):
+        first, depth = translator.expr(start), -min(lags)
+        states = graph.leaves(np.zeros((n, *first.shape[1:])))
+        wholes.append(Expr(graph, np.concatenate([first.ids[:depth], states.ids])))
+        over_time += [wholes[-1][depth + lag : depth + lag + n] for lag in lags]
+    stacked = {v: pt.tensor(dtype=v.type.dtype, shape=(None, *v.type.shape)) for v in inner[: len(over_time)]}
+    givens = dict(zip(stacked.values(), over_time, strict=True))
+    givens |= dict(zip(op.inner_non_seqs(inner), map(translator, op.outer_non_seqs(outer)), strict=True))
+    body = Translator(graph, givens)
+    results = [
+        body.expr(result).broadcast((n, *body.shape(result)[result.ndim - one.ndim :]))
+        for one, result in zip(op.inner_outputs, vectorize_graph(list(op.inner_outputs), stacked), strict=True)
+    ]
+    recursions = [
+        _Recursion(output, np.arange(whole.size).reshape(whole.shape)[-n:], whole[-n:], update)
+        for output, whole, update in zip(node.outputs, wholes, results, strict=False)
+    ]
+    return recursions, dict(zip(node.outputs, [*wholes, *results[len(wholes) :]], strict=True))
+
+
+@dataclass(frozen=True)
+class Centred:
+    """The values of the variables and of the recursions' outputs, and the leaves and centring of some variables."""
+
+    givens: dict[Any, Any]
+    leaves: dict[Any, Expr]
+    centrings: dict[Any, Centring]
+
+    def substituted(self, old: Expr, new: Expr) -> "Centred":
+        def anew(x: Any) -> Any:
+            return substitute(x, old, new) if isinstance(x, Expr) else x
+
+        return Centred(
+            {key: anew(value) for key, value in self.givens.items()},
+            self.leaves,
+            {rv: replace(c, mean=anew(c.mean), scale=anew(c.scale)) for rv, c in self.centrings.items()},
+        )
+
+
+def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[str]) -> Centred:
+    """Centre every recursion that can be. The variables named in `kept` stay as they are declared."""
+    families = (*_LOCATION_SCALE, Family.RANDOM_WALK)
+    shocks = [rv for rv in model.free_RVs if family(rv) in families and rv.name not in kept and rv.dtype == "float64"]
+    shocks = [rv for rv in shocks if model.rvs_to_transforms[rv] is None and givens[rv].size >= _SHORTEST]
+    centred, declared = Centred(givens, {rv: givens[rv] for rv in shocks}, {}), Translator(graph, givens)
+    discrete = graph.join(givens[rv] for rv in model.free_RVs if "float" not in rv.dtype)
+    for node in toposort([*model.basic_RVs, *model.potentials]) if shocks else ():
+        if type(node.op) is Scan or (type(node.op) is CumOp and node.op.mode == "add"):
+            try:
+                centred = _centre_operation(node, centred, declared, discrete) or centred
+            except (Nonlinear, Unreadable):
+                continue
+    centrings = {rv: replace(c, shocks=centred.givens[rv]) for rv, c in centred.centrings.items()}
+    return replace(centred, centrings=centrings)
+
+
+def _centre_operation(node: Any, centred: Centred, declared: Translator, discrete: Expr) -> Centred | None:
+    graph = declared.graph
+    read = _read_scan if type(node.op) is Scan else _read_cumsum
+    recursions, outputs = read(node, Translator(graph, centred.givens))
+    if not recursions or len(recursions[0].positions) < _SHORTEST:
+        return None
+    states = graph.join(recursion.states for recursion in recursions)
+    affine(graph.join(recursion.update for recursion in recursions), states)  # or it is not linear
+    # The updates travel with the values, so that each change of leaves reaches them too.
+    centred = replace(centred, givens=centred.givens | outputs | {r.states: r.update for r in recursions})
+    for recursion in recursions:
+        update = centred.givens[recursion.states]
+        used = np.isin(np.arange(len(graph)), graph.ancestors(update))
+        candidates = [rv for rv, leaves in centred.leaves.items() if used[leaves.ids].sum() >= _SHORTEST - 1]
+        candidates.sort(key=lambda rv: (rv in centred.centrings, family(rv) is Family.RANDOM_WALK))
+        options = (_driven_by(rv, replace(recursion, update=update), centred, declared, discrete) for rv in candidates)
+        if (found := next(filter(None, options), None)) is None:
+            return None
+        centred = found
+    return replace(centred, givens={key: x for key, x in centred.givens.items() if not isinstance(key, Expr)})
+
+
+def _driven_by(
+    rv: Any, recursion: _Recursion, centred: Centred, declared: Translator, discrete: Expr
+) -> Centred | None:
+    """Put the states in place of a variable's leaves, if each takes one of them, but for a few at the start."""
+    graph, old = declared.graph, centred.leaves[rv]
+    states, per_time = recursion.states.ravel(), recursion.states[0].size
+    try:
+        form = affine(recursion.update.ravel(), old.ravel())
+    except Nonlinear:
+        return None
+    fixed = states.size - form.row.size
+    one_each = np.array_equal(form.row, np.arange(fixed, states.size)) and np.unique(form.column).size == form.row.size
+    if not one_each or fixed % per_time or fixed > _MOST_FIXED * per_time or form.row.size < 2 * per_time:
+        return None
+    if not _never_zero(form.coefficient, graph.join([states, discrete]), family(rv)):
+        return None
+    earlier, later = (np.array(np.unravel_index(form.column[k], old.shape)) for k in (0, per_time))
+    if np.count_nonzero(later - earlier) != 1 or (later < earlier).any():
+        return None
+
+    mean, scale, own = form.offset[fixed:], form.coefficient, states[fixed:]
+    before = centred.centrings.get(rv)
+    if before is None:
+        before = Centring(graph(np.zeros(old.shape)), graph(np.ones(old.shape)), old, old, old, 0)
+    at = np.unravel_index(form.column, old.shape)
+    after = replace(
+        before,
+        mean=before.mean.replaced(at, mean + scale * before.mean[at]),
+        scale=before.scale.replaced(at, scale * before.scale[at]),
+        states=before.states.replaced(at, declared.expr(recursion.output).ravel()[recursion.positions.ravel()[fixed:]]),
+        time=int(np.flatnonzero(later - earlier)[0]),
+    )
+    centred = Centred(centred.givens, centred.leaves | {rv: old.replaced(at, own)}, centred.centrings | {rv: after})
+    centred = centred.substituted(old[at], (own - mean) / scale)
+    for last in range(fixed, 0, -per_time):  # each may read those before it
+        centred = centred.substituted(states[last - per_time : last], form.offset[last - per_time : last])
+    return centred
+
+
+def _never_zero(scale: Expr, forbidden: Expr, kind: Family) -> bool:
+    """A smooth function of continuous variables is zero almost nowhere. A switch, or an indicator, may well be."""
+    graph = scale.graph
+    below = Expr(graph, graph.ancestors(scale))
+    if kind is Family.RANDOM_WALK:
+        return bool((scale.ids == ops.ONE).all())
+    jumps = (ops.PIECEWISE[below.op] & (below.op != ops.ABS)) | (below.op == ops.CALL)
+    return (
+        not jumps.any() and not np.isin(forbidden.ids, below.ids).any() and np.isfinite(scale[scale.known].value).all()
+    )
+
+
+@dataclass(frozen=True)
+class _Shifted(Reader):
+    """Reads x = mean + scale z from the distribution of z. Entries have time last."""
+
+    centring: Any = None
+
+    def spread(self, x: Expr) -> Expr:
+        return Expr(x.graph, np.moveaxis(x.broadcast(self.whole.shape).ids, self.centring.time, -1).ravel())
+
+    def parameters(self) -> list[Expr]:
+        *shape, location, spread = super().parameters()
+        mean, scale = self.spread(self.centring.mean), self.spread(self.centring.scale)
+        return [*shape, mean + scale * location, stable.multiply(stable.absolute(scale), spread)]
+
+
+def read_centred(r: Reader, variable: Variable) -> list[Term]:
+    """The terms of a variable that has a centring."""
+    centring = variable.centring
+    assert centring is not None
+    if family(r.dist) is Family.RANDOM_WALK:  # with a scale of one, so its own terms need no Jacobian
+        terms = PROCESSES[Family.RANDOM_WALK](r) or []
+        return [
+            replace(t, transition=replace(t.transition, value=variable.leaves.reshape(t.transition.value.shape)))
+            if t.transition
+            else t
+            for t in terms
+        ]
+    shifted = _Shifted(r.laws, r.translator, r.source, r.dist, variable.leaves, centring=centring)
+    term = shifted.read()
+    assert term is not None and term.rows is not None
+    shape = (-1, variable.leaves.shape[centring.time])
+    value, residual, variance = (x.reshape(shape) for x in (shifted.value, term.rows.residual, term.rows.variance))
+    return [replace(term, transition=Transition.scalar(value, residual, variance, lead=0))]

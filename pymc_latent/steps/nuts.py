@@ -1,0 +1,81 @@
+"""NUTS inside the compiled sweep."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.parameters import ParameterBlock
+from pymc_latent.kernels.draws.nuts import STATS
+from pymc_latent.reading.model import Structure
+from pymc_latent.steps.compiled import quoted
+from pymc_latent.steps.metropolis import IntegratingStep
+from pymc_latent.sweep.gaussian import update_by_gradient
+from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.trajectories import Tuning, follow_gradient
+from pymc_latent.terms.term import Variable
+
+_DEEPEST = 30
+
+
+def checked_tuning(target_accept: float = 0.8, max_treedepth: int = 10) -> Tuning:
+    if not isinstance(target_accept, numbers.Real) or not 0 < target_accept < 1:
+        raise ValueError(f"`target_accept` must be a number between 0 and 1, not {target_accept!r}.")
+    if not isinstance(max_treedepth, numbers.Integral) or not 1 <= max_treedepth <= _DEEPEST:
+        raise ValueError(f"`max_treedepth` must be a whole number from 1 to {_DEEPEST}, not {max_treedepth!r}.")
+    return Tuning(float(target_accept), int(max_treedepth))
+
+
+class CompiledNUTS(IntegratingStep):
+    """Move continuous variables jointly by the No-U-Turn sampler, inside the compiled sweep.
+
+    Tuning fits the step size, and a mass matrix that is dense in few dimensions and otherwise diagonal plus low rank.
+    The stats are those of `pm.NUTS`.
+
+    Parameters
+    ----------
+    target_accept : float
+        The mean acceptance rate that the step size is tuned to. A higher one takes smaller steps.
+    max_treedepth : int
+        A trajectory has fewer than two to this power steps.
+    integrate : list of variables, optional
+        Gaussian effects, coefficients or paths to integrate out. They are redrawn afterwards, and still need a step
+        of their own. A path must have noise in every state, and must not be a log-variance.
+    """
+
+    name = "compiled_nuts"
+    _stats = STATS
+
+    def __init__(
+        self,
+        vars: Any,
+        model: Any = None,
+        target_accept: float = 0.8,
+        max_treedepth: int = 10,
+        integrate: Any = None,
+        *,
+        rng: Any = None,
+    ) -> None:
+        self._tuning = checked_tuning(target_accept, max_treedepth)
+        super().__init__(vars, model, integrate, rng)
+
+    def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        if not self._integrate:
+            return [ParameterBlock(structure, variables, whole=True)]
+        # A path is integrated out through its banded precision, as any other sparse block is.
+        return [GaussianBlock(structure, (), self._variables(structure, self._integrate), variables, whole=True)]
+
+    def _emit(self, block: GaussianBlock | ParameterBlock) -> Update:
+        if isinstance(block, GaussianBlock):
+            return update_by_gradient(block, self._tuning)
+        structure, (parameters,) = block.structure, block.components
+        update = follow_gradient(structure, parameters, block.totals[0], self._tuning)
+        # As in PyMC, `lp` includes the terms that these variables do not enter.
+        rest = structure.density.apart_from(structure.graph.descendants(parameters.leaves))
+        return Update(update.actions, update.stats | {"lp": update.stats["lp"] + rest.total()})
+
+    def _reason(self, block: Any, variable: Variable) -> str:
+        if isinstance(block, GaussianBlock):
+            return f"NUTS in the compiled sweep, with {quoted(block.drawn)} integrated out"
+        return "NUTS in the compiled sweep"

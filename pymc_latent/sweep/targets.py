@@ -1,0 +1,47 @@
+"""Splits a log-density into the kernels that run at every trial point of a move, and the nodes that stay fixed."""
+
+import numpy as np
+
+from pymc_latent.graph.actions import Action, copy
+from pymc_latent.graph.evaluate import schedule
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Mask
+from pymc_latent.graph.layout import laid_out
+from pymc_latent.kernels.runtime.frame import Frame
+from pymc_latent.terms.term import Chart
+
+
+class Target:
+    """Schedules expressions in turn, each without what an earlier one has computed. `sources` are the leaves that vary."""
+
+    def __init__(self, sources: Expr) -> None:
+        self.graph, self._sources = sources.graph, sources
+        self._computed: list[Expr] = []
+        self._fixed: list[Expr] = []
+
+    def _pending(self) -> tuple[Mask, Mask]:
+        """The nodes that vary, and those of them that have not been scheduled."""
+        moving = self.graph.descendants(self._sources)
+        pending = moving.copy()
+        pending[self.graph.join(self._computed).ids] = False
+        return moving, pending
+
+    def frames(self, expr: Expr) -> list[Frame]:
+        moving, pending = self._pending()
+        needed = self.graph.ancestors(expr, known=moving & ~pending)
+        self._computed.append(Expr(self.graph, needed[moving[needed]]))
+        self._fixed.append(Expr(self.graph, needed[~moving[needed]]))
+        return schedule(self.graph, self._computed[-1].ids)
+
+    def laid_out(self, expr: Expr) -> Expr:
+        return laid_out(expr, self._pending()[1])
+
+    def placing(self, chart: Chart) -> list[Frame]:
+        """The kernels that set a chart's leaves from its free ones."""
+        return [*self.frames(chart.backward), *copy(chart.backward, chart.leaves).frames] if chart.free.size else []
+
+    def action(self, chart: Chart, frames: list[Frame], writes: Expr) -> Action:
+        """Set the chart's free leaves, and run the frames."""
+        reads = self.graph.join([Expr(self.graph, np.unique(self.graph.join(self._fixed).ids)), chart.forward])
+        first = copy(chart.forward, chart.free).frames if chart.free.size else []
+        return Action([*first, *frames], reads, self.graph.join([self._sources, writes]))

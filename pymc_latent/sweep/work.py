@@ -1,0 +1,99 @@
+"""Counts the operations that kernels have done, so that two plans can be compared without a clock.
+
+The unit is one scalar operation on nodes that are read by index, about a nanosecond.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.blocks.gaussian.ordering import DENSE_MULTIPLICATION
+from pymc_latent.kernels.draws import hamiltonian, metric, metropolis
+from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
+from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
+from pymc_latent.kernels.draws.nuts import Nuts
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
+from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
+from pymc_latent.kernels.filters.kalman import Filter
+from pymc_latent.kernels.filters.scalar_path import ScalarBackward, ScalarFilter
+from pymc_latent.kernels.linalg.adjoints import Adjoints
+from pymc_latent.kernels.linalg.conditions import Conditions
+from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
+from pymc_latent.kernels.linalg.sparse import Sparsity
+from pymc_latent.kernels.runtime.frame import Callback, Frame, Linker
+
+_CALL, _PYTHON_CALL = 10, 20_000
+_IN_LANES, _VECTORISED, _LIBRARY = 0.25, 1.5, 15  # one node: cheap in a regular run, like exp, and like erfc
+_RANDOM = 8  # one normal or gamma
+_FOR_EACH_COLUMN = 15  # of a factorisation: a root, a logarithm and the solves' divisions
+_LEAPFROG = (150, 3)  # a step of NUTS beyond its gradient: once, and for each dimension
+
+
+def work_done(frames: Iterable[Frame], linker: Linker, sweeps: int) -> float:
+    """By a chain in this many sweeps. Moves count their evaluations of the density themselves."""
+    total = 0.0
+    for frame in frames:
+        if isinstance(frame, metropolis.Metropolis):
+            total += linker.own(frame.state)[metropolis.EVALUATIONS] * (work(frame.target) + _LEAPFROG[0])
+        elif isinstance(frame, Nuts):
+            h = frame.hamiltonian
+            stretches = 4 * DENSE_MULTIPLICATION * linker.own(h.metric.sizes)[metric.RANK]
+            step = work([*h.place, *h.target]) + _LEAPFROG[0] + (_LEAPFROG[1] + stretches) * h.free.size
+            total += linker.own(h.tally)[hamiltonian.EVALUATIONS] * step
+        else:
+            total += sweeps * work([frame])
+    return total
+
+
+def work(frames: Iterable[Frame]) -> float:
+    """Of one run. A kernel that is not listed is taken to pass once over each of its arrays."""
+    return sum(_CALL + _WORK.get(type(frame), _over_arrays)(frame) for frame in frames)
+
+
+def _over_arrays(frame: Any) -> float:
+    fields = (getattr(frame, field.name) for field in dataclasses.fields(frame))
+    return _PYTHON_CALL if isinstance(frame, Callback) else sum(x.size for x in fields if isinstance(x, np.ndarray))
+
+
+def _of_tape(tape: Tape) -> float:
+    op, start, stop, place, _ = tape.runs.astype(np.int64).T
+    cheap = np.where(place == DIRECT, 1, _IN_LANES)
+    each = np.where(ops.CHEAP[op], cheap, np.where(ops.VECTORISED[op], _VECTORISED, _LIBRARY))
+    products = tape.b[stop - 1].astype(np.int64) - tape.a[start]
+    return float((np.where(op == ops.DOT, products, each * (stop - start)) + _CALL).sum())
+
+
+def _of_factor(s: Sparsity) -> float:
+    lengths, dense = (s.stop - s.start)[: s.tail].astype(float), s.start.size - s.tail
+    return (lengths**2).sum() / 2 + DENSE_MULTIPLICATION * dense**3 / 6 + s.row.size + _FOR_EACH_COLUMN * s.start.size
+
+
+def _of_conditions(c: Conditions) -> float:
+    n, count = c.V.shape
+    return c.V.size + DENSE_MULTIPLICATION * count * (c.precision.values.size + n * count + count**2 / 6)
+
+
+def _of_product(frame: Any) -> float:
+    return 2 * DENSE_MULTIPLICATION * frame.matrix.size + frame.vector.size
+
+
+_WORK: dict[type, Callable[[Any], float]] = {
+    Tape: _of_tape,
+    External: lambda f: f.inputs.size + f.outputs.size + work(f.body),
+    **dict.fromkeys((DenseProduct, MatrixProduct, TransposedProduct), _of_product),
+    WeightedGram: lambda f: f.inputs.size * (DENSE_MULTIPLICATION * f.outputs.size + f.A.shape[1]),
+    WeightedRows: lambda f: f.inputs.size * (1 + _IN_LANES * f.matrix.shape[1]),
+    Factorise: lambda f: _of_factor(f.precision.sparsity),
+    DrawGaussian: lambda f: f.precision.values.size + _RANDOM * f.x.size,
+    Conditions: _of_conditions,
+    Adjoints: lambda f: 2 * (_of_factor(f.conditions.precision.sparsity) + _of_conditions(f.conditions)) + f.ends.size,
+    **dict.fromkeys((DrawNormal, DrawExceedance, DrawGamma), lambda f: _RANDOM * f.leaves.size),
+    ScalarFilter: lambda f: 5 * len(f.events),
+    ScalarBackward: lambda f: _RANDOM * f.leaves.size,
+    Filter: lambda f: (len(f.covariances) + f.precisions.size) * (_CALL + _IN_LANES * (f.latest.size + f.means.size)),
+    Mixture: lambda f: f.cumulative.size,
+    DrawIndicators: lambda f: f.mixture.cumulative.size,
+}
