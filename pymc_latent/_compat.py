@@ -32,6 +32,7 @@ from pytensor.tensor import subtensor
 from pytensor.tensor.random.op import RandomVariable
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
+HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
 
 LKJCholeskyCovRV = pm.distributions.multivariate._LKJCholeskyCovRV
 
@@ -157,7 +158,7 @@ def own_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]] | None:
 
 def goes_to_nutpie(model: Any) -> bool:
     """Whether nutpie is installed, and PyMC would give the whole model to NUTS."""
-    return importlib.util.find_spec("nutpie") is not None and list(own_choices(model, []) or ()) == [pm.NUTS]
+    return HAS_NUTPIE and list(own_choices(model, []) or ()) == [pm.NUTS]
 
 
 def sample_with_nutpie(model: Any, draws: int, **keywords: Any) -> Any:

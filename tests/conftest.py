@@ -2,6 +2,8 @@ import signal
 
 import pytest
 
+from pymc_latent import _compat
+
 
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run the validation at full length")
@@ -23,3 +25,10 @@ def ctrl_c():
 @pytest.fixture
 def thorough(request):
     return request.config.getoption("--thorough")
+
+
+@pytest.fixture(autouse=True)
+def nutpie_only_where_asked(request, monkeypatch):
+    """It compiles each model for half a minute, so other tests see a machine without it."""
+    if not request.node.get_closest_marker("nutpie"):
+        monkeypatch.setattr(_compat, "HAS_NUTPIE", False)

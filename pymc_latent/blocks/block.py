@@ -23,7 +23,7 @@ def not_gaussian(structure: Structure, term: Term) -> Declined:
 def require_movable(
     structure: Structure, variables: Sequence[Variable], identities: bool = False, charts: bool = False
 ) -> None:
-    """Refuse what is not a plain continuous variable: unless allowed, one that an identity holds or that has a chart."""
+    """Refuse what is not a plain continuous variable: unless allowed, one in an identity or with a chart."""
     for variable in variables:
         if not variable.movable or (variable.foreign and not charts):
             raise Declined(variable.foreign or "it is discrete")

@@ -7,12 +7,13 @@ from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.layout import laid_out
+from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.terms.term import Chart
 
 
 class Target:
-    """Schedules expressions in turn, each without what an earlier one has computed. `sources` are the leaves that vary."""
+    """Schedules expressions in turn, each without what an earlier one has computed. The leaves `sources` vary."""
 
     def __init__(self, sources: Expr) -> None:
         self.graph, self._sources = sources.graph, sources
@@ -33,8 +34,17 @@ class Target:
         self._fixed.append(Expr(self.graph, needed[~moving[needed]]))
         return schedule(self.graph, self._computed[-1].ids)
 
-    def laid_out(self, expr: Expr) -> Expr:
-        return laid_out(expr, self._pending()[1])
+    def frames_for_kernels(self, reads: Expr, then: Expr) -> tuple[list[Frame], Expr]:
+        """Lay out what some kernels read, and what is to be computed after them, for which this returns the copy.
+
+        The kernels know the first nodes, so the copies' values are written back to those.
+        """
+        pending, nodes = self._pending()[1], Expr(self.graph, np.unique(reads.ids))
+        varying = pending[nodes.ids] & ops.HAS_OPERANDS[nodes.op]
+        both = laid_out(self.graph.join([nodes[varying], then]), pending)
+        copies, later = both[: varying.sum()], both[varying.sum() :]
+        frames = self.frames(self.graph.join([copies, nodes[~varying]]))
+        return [*frames, *(copy(copies, nodes[varying]).frames if copies.size else [])], later
 
     def placing(self, chart: Chart) -> list[Frame]:
         """The kernels that set a chart's leaves from its free ones."""

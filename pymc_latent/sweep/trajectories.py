@@ -24,7 +24,7 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Integral:
-    """Kernels that read some nodes and leave a log-density in a leaf; and then its derivative in each of those nodes."""
+    """Kernels that read some nodes and leave a log-density in a leaf; and then its derivative in each of them."""
 
     reads: Expr
     frames: list[Frame]
@@ -48,8 +48,8 @@ def follow_gradient(structure: Structure, parameters: Parameters, density: Expr 
     written = [integral.result, integral.adjoints[~integral.adjoints.known]] if integral.frames else []
     target = Target(graph.join([leaves, free, *written]))
     place = target.placing(chart)
-    forward = [*target.frames(integral.reads), *integral.frames] if integral.frames else []
-    wanted = target.laid_out(wanted)
+    forward, wanted = target.frames_for_kernels(integral.reads if integral.frames else graph.join([]), then=wanted)
+    forward += integral.frames
     frames = [*forward, *integral.differentiate, *target.frames(wanted)]
 
     reported, witnesses = graph.leaves(np.zeros(len(STATS))), new_witnesses(structure)
@@ -63,7 +63,8 @@ def follow_gradient(structure: Structure, parameters: Parameters, density: Expr 
         gradient=index(wanted[1:]),
         reported=index(reported),
         witnesses=witnesses,
-        alone=not np.isin(others, graph.ancestors(graph.join([integral.reads, chart.backward]))).any() and not forward,
+        alone=not np.isin(others, graph.ancestors(graph.join([integral.reads, chart.backward]))).any()
+        and not integral.frames,
         target_accept=tuning.target_accept,
         max_depth=tuning.max_treedepth,
     )

@@ -135,6 +135,11 @@ def _links(form: Affine, size: int, cliques: list[Ids]) -> sparse.csr_array:
 def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums], list[Sums]]:
     """What the whole matrices add, with each other and with S, where the rows' precisions are multiple * unit."""
     to_precision, to_shift, count = [], [], form.offset.size
+    # A unit that all share multiplies the sums afterwards, so that a move of it does not take them again.
+    units = np.unique(unit.ids[np.concatenate([product.row for product in form.products])])
+    common, unit = (
+        (Expr(unit.graph, units[0]), unit.graph(np.ones(count))) if units.size == 1 else (unit.graph(1.0), unit)
+    )
 
     def weighted(rows: Ids, factor: Expr) -> Expr:
         """Numbers are multiplied first, so that the weights show as multiples of few nodes if they are."""
@@ -158,7 +163,9 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
         weights = weighted(p.row, p.weight * form.offset[p.row])
         pulls = matrices.weighted_rows(p.matrix, p.at, weights, np.zeros(p.row.size, np.int64), 1)[0]
         to_shift.append(Sums(p.argument.column, p.argument.column, -p.argument.coefficient, pulls[p.argument.row]))
-    return to_precision, to_shift
+    return [replace(s, left=s.left * common) for s in to_precision], [
+        replace(s, left=s.left * common) for s in to_shift
+    ]
 
 
 def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:

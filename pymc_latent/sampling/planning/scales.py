@@ -17,6 +17,8 @@ from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateVariance
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.terms.term import Variable
 
+_MOST_SCALES = 3  # for each entry of a block; with more, the block is a mere parameter of theirs, and joins their NUTS
+
 
 def entering(nodes: Sequence[Expr], variables: Sequence[Variable]) -> list[Variable]:
     """Those of the variables on which any of the nodes depends."""
@@ -98,7 +100,9 @@ def _beside_coefficients(
         return
     integrate = [variable.rv for variable in drawn]
     if tied and not _fit_metropolis(block, tied):
-        planner.add_nuts(_with_relatives(planner, block, [*tied, *noise], groups), integrate=integrate)
+        moved = _with_relatives(planner, block, [*tied, *noise], groups)
+        if structure.leaves(moved).size <= _MOST_SCALES * structure.leaves(drawn).size:
+            planner.add_nuts(moved, integrate=integrate)
         return
     moved = [*tied, *noise] if _fit_metropolis(block, [*tied, *noise]) else tied
     # These moves are made given the auxiliaries, which hold a scale back. So a later rule moves it without them too.

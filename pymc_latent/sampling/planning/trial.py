@@ -142,7 +142,7 @@ def try_against(
     if nuts.stage and (_MARGIN * theirs < ours or (nuts.judged and not plan.judged)):
         return Verdict(
             rival_steps,
-            f"chosen in a trial: {nuts.cost:.2g} operations an effective draw, against {plan.cost:.2g} for separate blocks",
+            f"chosen in a trial: {nuts.cost:.2g} operations an effective draw, against {plan.cost:.2g} in blocks",
         )
     against = f"{nuts.cost:.2g} for NUTS" if nuts.stage else "NUTS, which was still tuning"
     return Verdict(None, f"kept in a trial: {plan.cost:.2g} operations an effective draw, against {against}")
