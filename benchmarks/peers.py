@@ -1,6 +1,5 @@
 """Installs and runs the other packages. Each function returns runs of (draws, seconds), or None if it is absent."""
 
-import importlib.util
 import os
 import shutil
 import subprocess
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from nutpie import compile_pymc_model, sample
 
 import pymc_latent as pml
 from benchmarks.measure import REPEATS, TUNE
@@ -47,22 +47,20 @@ def is_finished(sampler):
         return False
 
 
-def nutpie(case, draws):
-    if importlib.util.find_spec("nutpie") is None:
-        return None
-    import nutpie
+def run_nutpie(compiled, draws, seed):
+    """One chain, and its seconds without the building of its result."""
+    sampler = sample(compiled, draws=draws, tune=TUNE, chains=1, seed=seed, progress_bar=False, blocking=False)
+    began = time.perf_counter()
+    while not is_finished(sampler):
+        time.sleep(0.001)
+    seconds = time.perf_counter() - began
+    return sampler.wait(), seconds
 
-    compiled, runs = nutpie.compile_pymc_model(CASES[case]()), []
-    for seed in range(1, REPEATS + 1):
-        sampler = nutpie.sample(
-            compiled, draws=draws, tune=TUNE, chains=1, seed=seed, progress_bar=False, blocking=False
-        )
-        began = time.perf_counter()
-        while not is_finished(sampler):
-            time.sleep(0.005)
-        seconds = time.perf_counter() - began  # without the building of its result
-        runs.append((reference_draws(sampler.wait(), case), seconds))
-    return runs
+
+def nutpie(case, draws):
+    compiled = compile_pymc_model(CASES[case]())
+    runs = (run_nutpie(compiled, draws, seed) for seed in range(1, REPEATS + 1))
+    return [(reference_draws(idata, case), seconds) for idata, seconds in runs]
 
 
 def newer_python():

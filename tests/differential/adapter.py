@@ -1,15 +1,17 @@
 """Every use that the differential test makes of the package's internals."""
 
+from functools import cached_property
 from unittest import mock
 
 import numpy as np
 
 from pymc_latent import limits
 from pymc_latent.blocks.gaussian import pooling
-from pymc_latent.graph import evaluate
+from pymc_latent.graph import evaluate, stable
 from pymc_latent.graph import expression as graph
-from pymc_latent.graph.errors import FAULT, Unreadable
-from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.errors import FAULT, NoGradient, Unreadable
+from pymc_latent.graph.gradient import gradient
+from pymc_latent.graph.layout import laid_out
 from pymc_latent.sampling.planning import assign
 
 _BROKEN_IDENTITY = 1e-6
@@ -55,12 +57,39 @@ class Reading:
         self.compiled = self._plan.compiled
 
     def density(self, values):
-        parts = [self._structure.total, *(missing.density.total() for missing in self._structure.missing.values())]
         state = _state(self._structure, values)
         rows = self._structure.density.rows
         if (np.abs(state.evaluate(rows.residual[rows.identities])) > _BROKEN_IDENTITY).any():
             return -np.inf  # the total leaves identities out, since every step keeps them
-        return float(sum(state.evaluate(part) for part in parts))
+        return float(state.evaluate(self._total))
+
+    @cached_property
+    def _total(self):
+        structure = self._structure
+        parts = [structure.total, *(missing.density.total() for missing in structure.missing.values())]
+        return structure.graph.join([*parts, _without_jacobians(structure)]).sum()
+
+    @cached_property
+    def _gradient(self):
+        """In the leaves, laid out as NUTS runs it. None where NUTS would be refused."""
+        structure = self._structure
+        leaves = structure.leaves(variable for variable in structure.variables if variable.continuous)
+        try:
+            slopes = laid_out(gradient(self._total, leaves), structure.graph.descendants(leaves))
+        except NoGradient:
+            return None
+        return None if structure.constrained or not leaves.size else (leaves, slopes)
+
+    def changes(self, values, before, after):
+        """What each leaf adds to the density's change between two points, by the gradient at a third. Or None."""
+        if self._gradient is None:
+            return None
+        (leaves, slopes), (state, first, second) = (
+            self._gradient,
+            (_state(self._structure, v) for v in (values, before, after)),
+        )
+        moved = second[leaves] - first[leaves]
+        return np.where(moved != 0, state.evaluate(slopes) * moved, 0)
 
     def deterministic(self, variable, values):
         """None if it is left to PyMC."""
@@ -95,12 +124,18 @@ class Conditional:
             # Gaussian blocks work with variances, so a standard deviation above 1e154 is a point that they reject.
             if np.isinf(state.evaluate(structure.density.rows.variance)).any():
                 return
-            moved = {variable.name: np.array(state[variable.leaves]) for variable in structure.variables}
-            yield moved, np.r_[self._block.claim(state, self._trial), state.evaluate(self._block.excess)]
+            point, beyond = (
+                structure.point(state),
+                structure.graph.join([self._block.excess, _without_jacobians(structure)]),
+            )
+            moved = {variable.name: np.array(point(variable.rv)) for variable in structure.variables}
+            yield moved, np.r_[self._block.claim(state, self._trial), state.evaluate(beyond)]
+
+
+def _without_jacobians(structure):
+    """What turns the density of paths into that of their shocks."""
+    return structure.graph.join(stable.absolute(centring.scale).log() for centring in structure.centred.values())
 
 
 def _state(structure, values):
-    state = State(structure.graph)
-    for variable in structure.variables:
-        state[variable.leaves] = values[variable.name]
-    return state
+    return structure.state_at(values)

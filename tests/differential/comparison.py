@@ -20,6 +20,7 @@ from tests.differential.adapter import Reading, plan_as_users_do
 from tests.differential.oracle import Oracle, without_compilers
 from tests.differential.refills import fit_differences
 
+_STEP, _OF_DIFFERENCE = 1e-5, 1e-5  # of a central difference, and its relative error
 _RELATIVE = 1e-6  # PyMC folds some constants in single precision
 _RELATIVE_SINGLE = 1e-4  # for a model that computes in single precision
 _ROUND_OFF = 1e-12  # relative to the numbers that went in
@@ -153,6 +154,8 @@ class _Examination:
                 continue
             precise = functools.cache(functools.partial(self.ask_precisely, point))
             self.attempt("the density", self.compare_density, answer, precise, where)
+            if k < len(ordinary) and np.isfinite(answer.density) and self.relative == _RELATIVE:
+                self.attempt("the gradient", self.compare_gradient, point, answer)
             for variable in self.model.deterministics:
                 self.attempt("a Deterministic", self.compare_deterministic, variable, answer, precise, where)
             for conditional in conditionals if k in claimed_at else ():
@@ -202,6 +205,24 @@ class _Examination:
         ):
             numbers = f"ours {ours:.10g}, PyMC's {answer.density:.10g}, precisely {precise().density:.10g}"
             self.fault(f"the density differs at {where}", f"{numbers}, at {self.at(answer)}")
+
+    def compare_gradient(self, point, answer):
+        """Along a random direction, with a central difference of PyMC's density. It uses no derivative of PyMC's."""
+        rng = np.random.default_rng(self.recipe.seed)
+        steps = {k: _STEP * rng.normal(size=x.shape) for k, x in point.items() if x.dtype.kind == "f"}
+        before, after = (self.ask(point | {k: point[k] + side * step for k, step in steps.items()}) for side in (-1, 1))
+        if before is None or after is None or not np.isfinite(before.density + after.density):
+            return
+        if (ours := self.reading.changes(answer.values, before.values, after.values)) is None:
+            return
+        self.counts["gradients compared"] += 1
+        theirs, bend = after.density - before.density, after.density - 2 * answer.density + before.density
+        tolerance = (
+            _OF_DIFFERENCE * np.nansum(np.abs(ours)) + abs(bend) + _ROUND_OFF_OF_SUMS * np.abs(answer.terms).sum()
+        )
+        if not abs(ours.sum() - theirs) <= tolerance:
+            numbers = f"it gives a change of {ours.sum():.10g}, and PyMC's density {theirs:.10g}"
+            self.fault("the gradient differs", f"{numbers}, at {self.at(answer)}")
 
     def compare_deterministic(self, variable, answer, precise, where):
         if (ours := self.reading.deterministic(variable, answer.values)) is None:

@@ -30,7 +30,9 @@ def test_generated_models_agree_with_pymc(thorough):
     )
     # Agreement would be easy if everything were handed to PyMC.
     assert counts["with a claimed block"] > 0.7 * counts["generated"]
-    assert all(counts[f"{kind} compared"] for kind in ("densities", "Deterministics", "conditionals", "fits"))
+    assert all(
+        counts[f"{kind} compared"] for kind in ("densities", "gradients", "Deterministics", "conditionals", "fits")
+    )
 
 
 def test_the_catalogue_has_every_distribution_and_transform():
@@ -114,6 +116,7 @@ def renaming(method):
     ("owner", "method", "plant", "fault"),
     [
         (adapter.Reading, "density", biased, "the density differs at an ordinary point"),
+        (adapter.Reading, "changes", biased, "the gradient differs"),
         (adapter.Reading, "deterministic", biased, "a Deterministic differs at an ordinary point"),
         (adapter.Conditional, "visit", biased_visits, "a conditional differs at an ordinary point"),
         (adapter.Reading, "__init__", renaming, "the user's graph is changed"),

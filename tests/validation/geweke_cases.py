@@ -169,7 +169,53 @@ def vector_case(method):
     )
 
 
+GROUP = np.array([0, 1, 2, 1])
+
+
+def transformed_priors():
+    with pm.Model() as model:
+        w, top = pm.Dirichlet("w", np.array([2.0, 3, 4])), pm.Gamma("top", 4, 2)
+        low = pm.Uniform("low", -1, top)
+        pair = pm.Normal("pair", 0, 1, shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1])
+        pm.Logistic("y", w[GROUP] * low + X @ pair, 0.7)
+    return model
+
+
+def transformed_prior(rng):
+    top = rng.gamma(4) / 2
+    return {"w": rng.dirichlet([2, 3, 4]), "top": top, "low": rng.uniform(-1, top), "pair": np.sort(rng.normal(size=2))}
+
+
+def zero_sum_effects():
+    with pm.Model() as model:
+        effects = pm.HalfNormal("tau", 1) * pm.ZeroSumNormal("z", shape=3)
+        pm.Normal("y", pm.Normal("mu") + effects[GROUP] * X[:, 1], pm.LogNormal("sigma", -0.5, 0.4))
+    return model
+
+
+def effects_case(steps, *expected):
+    def prior(rng):
+        z = rng.normal(size=3)
+        return {"tau": abs(rng.normal()), "z": z - z.mean(), "mu": rng.normal(), "sigma": rng.lognormal(-0.5, 0.4)}
+
+    def data(rng, tau, z, mu, sigma):
+        return mu + tau * z[GROUP] * X[:, 1] + sigma * rng.normal(size=N)
+
+    return Case(zero_sum_effects, prior, data, steps, ("ConjugateNormal", *expected))
+
+
 CASES = {
+    "NUTS, transforms": Case(
+        transformed_priors,
+        transformed_prior,
+        lambda rng, w, top, low, pair: w[GROUP] * low + X @ pair + 0.7 * rng.logistic(size=N),
+        lambda m: [pml.CompiledNUTS([m[k] for k in ("w", "top", "low", "pair")], m)],
+        expected=("CompiledNUTS",),
+    ),
+    "zero sum, Metropolis": effects_case(lambda m: [], "CompiledMetropolis"),
+    "zero sum, NUTS": effects_case(
+        lambda m: [pml.CompiledNUTS([m["tau"], m["sigma"]], m, integrate=[m["z"], m["mu"]])], "CompiledNUTS"
+    ),
     # The Metropolis move ignores the scales that the steps on either side of it rely on.
     "student regression": Case(
         student_regression,

@@ -1,0 +1,106 @@
+"""The choice between a plan of blocks, our NUTS, and other packages."""
+
+import json
+
+import arviz as az
+import bambi as bmb
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special
+from statsmodels.datasets import grunfeld
+
+import pymc_latent as pml
+from pymc_latent.sampling.planning.trial import least_effective_size
+from tests.support.checks import (
+    QUIET,
+    assert_mean,
+    assert_moments,
+    fit,
+    grid_moments,
+    midpoints,
+    standard_error,
+    steps_of,
+)
+from tests.support.references import CASES
+
+
+def recorded_steps(idata):
+    return json.loads(idata.posterior.attrs["steps"])
+
+
+def test_blocks_that_are_tied_closely_lose_the_trial_and_the_result_says_so():
+    y = np.linspace(2, 4, 10)
+    with pm.Model() as model:  # only the products are known
+        pm.Normal("y", pm.Normal("a", 2, 0.2, shape=10) * pm.Normal("b", 1.5, 0.2, shape=10), 0.003, observed=y)
+    table, idata = pml.explain(model), fit(model, 1000, tune=1000)
+    assert table["reason"].str.contains("chosen in a trial").all()
+    assert recorded_steps(idata) == table["step"].to_dict() == {"a": "CompiledNUTS", "b": "CompiledNUTS"}
+
+    def log_density(a):
+        variance = 0.04 * a**2 + 0.003**2
+        return -((a - 2) ** 2) / 0.08 - (y[0] - 1.5 * a) ** 2 / variance / 2 - np.log(variance) / 2
+
+    assert_moments(idata.posterior["a"][..., 0], *grid_moments(log_density, midpoints(0.5, 3.5))[0])
+
+
+def test_rare_events_go_to_nuts_and_a_tobit_keeps_its_augmentation():
+    with pm.Model() as model:
+        pm.Bernoulli("y", pm.math.invprobit(pm.Normal("a", 0, 5)), observed=np.arange(5000) < 3)
+    assert steps_of(model) == {"a": "CompiledNUTS"}
+    (moments,) = grid_moments(
+        lambda a: 3 * special.log_ndtr(a) + 4997 * special.log_ndtr(-a) - a**2 / 50, midpoints(-5, -2)
+    )
+    assert_moments(fit(model, 1000).posterior["a"], *moments)
+    assert steps_of(CASES["tobit_mroz"]())["beta"] == "ConjugateNormal"
+
+
+def test_the_trials_effective_size_is_that_of_an_autoregression():
+    noise, x = np.random.default_rng(0).normal(size=(40_000, 2)), np.zeros((40_000, 3))
+    for t in range(1, len(x)):
+        x[t, :2] = [0.2, 0.8] * x[t - 1, :2] + noise[t]
+    assert least_effective_size(x) == pytest.approx(40_000 * 0.2 / 1.8, rel=0.15)
+
+
+def beyond_our_operations():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu") + 0 * pm.HalfNormal("s"), 1, observed=[1.0])
+        pm.Potential("bessel", 1e-9 * pt.i0(model["s"]))
+    return model
+
+
+@pytest.mark.nutpie
+def test_a_model_that_we_cannot_speed_up_goes_to_nutpie_and_looks_like_any_result():
+    model = beyond_our_operations()
+    assert pml.explain(model)["reason"].str.contains("nutpie").all()
+    idata = fit(model, 1000, thin=2, target_accept=0.9)
+    assert set(recorded_steps(idata).values()) == {"nutpie"}
+    assert set(idata.posterior) == {"mu", "s"} and idata.posterior.sizes["draw"] == 1000
+    assert not hasattr(idata, "warmup_posterior") and "y" in idata.observed_data
+    assert_moments(idata.posterior["mu"], 0.5, 0.5**0.5)
+
+
+def test_without_nutpie_it_goes_to_pymc():
+    idata = pml.sample(20, tune=20, chains=1, model=beyond_our_operations(), **QUIET)
+    assert set(recorded_steps(idata).values()) == {"PyMC's choice"}
+
+
+@pytest.mark.parametrize(
+    "formula", ["invest ~ value + capital + (1|firm)", "invest ~ capital + (value|firm) + (1|year)"]
+)
+def test_a_model_of_bambis_agrees_with_its_own_fit(formula):
+    data = grunfeld.load_pandas().data
+    data = data.assign(**np.log(data[["invest", "value", "capital"]]), year=data["year"].astype(int))
+    data[["value", "capital"]] -= data[["value", "capital"]].mean()
+    model = bmb.Model(formula, data)
+    model.build()
+    ours = fit(model.backend.model, 1000, tune=1000)
+    theirs = model.fit(
+        1500, tune=700, chains=1, inference_method="pymc", target_accept=0.9, random_seed=1, progressbar=False
+    )
+    assert "ConjugateNormal" in recorded_steps(ours).values()
+    for name in ("Intercept", "capital", "sigma", "1|firm_sigma", "1|firm"):
+        reference = theirs.posterior[name].to_numpy()
+        assert_mean(ours.posterior[name], reference.mean(axis=(0, 1)), standard_error(reference))
+        assert az.ess(ours, var_names=[name])[name].min() > 400
