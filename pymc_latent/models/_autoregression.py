@@ -8,10 +8,10 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data.arguments import check_choice, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._lags import LaggedSeries
-from pymc_latent.models._options import check_choice, read_count
 from pymc_latent.models._parameters import NON_NEGATIVE, POSITIVE, Prior, optional, parameter
 from pymc_latent.models._predictor import check_proper, total
 from pymc_latent.models._scope import add_dim, factory_scope, record

@@ -8,13 +8,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pymc_latent.data.arguments import read_count
 from pymc_latent.data.containers import count_axes, read_table
 from pymc_latent.data.reading import check_finite, pair_rows, read_observations
 from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.state_equation import check_covariance, length
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._options import read_count
 from pymc_latent.models._parameters import (
     NON_NEGATIVE,
     Domain,

@@ -8,11 +8,11 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data.arguments import read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.data.table import Array
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._options import read_count
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, is_dist, optional, parameter
 from pymc_latent.models._paths import check_noise, first_state, noise_count
 from pymc_latent.models._predictor import total

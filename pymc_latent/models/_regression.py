@@ -7,11 +7,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data.arguments import check_choice
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.reading import pair_rows, read_regression
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._options import check_choice
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._predictor import check_proper, linear_predictor
 from pymc_latent.models._scope import add_dim, factory_scope, record

@@ -7,11 +7,11 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data.arguments import check_choice, read_count
 from pymc_latent.data.reading import read_regression
 from pymc_latent.data.table import Table
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._options import check_choice, read_count
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._paths import (
     FirstState,

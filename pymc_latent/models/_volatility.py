@@ -8,12 +8,12 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data.arguments import check_choice, read_count
 from pymc_latent.data.notices import warn
 from pymc_latent.data.reading import read_regression
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._lags import LaggedSeries
-from pymc_latent.models._options import check_choice, read_count
 from pymc_latent.models._parameters import (
     CORRELATION,
     NON_NEGATIVE,

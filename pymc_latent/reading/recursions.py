@@ -187,9 +187,8 @@ def _never_zero(scale: Expr, forbidden: Expr, kind: Family) -> bool:
     if kind is Family.RANDOM_WALK:
         return bool((scale.ids == ops.ONE).all())
     jumps = (ops.PIECEWISE[below.op] & (below.op != ops.ABS)) | (below.op == ops.CALL)
-    return (
-        not jumps.any() and not np.isin(forbidden.ids, below.ids).any() and np.isfinite(scale[scale.known].value).all()
-    )
+    depends = np.isin(forbidden.ids, below.ids).any()
+    return bool(not jumps.any() and not depends and np.isfinite(scale[scale.known].value).all())
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,6 @@ from rich.progress import (
     TimeRemainingColumn,
 )
 
-from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.graph.actions import index
 from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats
@@ -26,9 +25,9 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP
 from pymc_latent.reading.audit import Audit, audit_deterministics
 from pymc_latent.reading.model import Structure
-from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.steps.compiled import CompiledStep, sweep_program
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.program import Program, new_witnesses
+from pymc_latent.sweep.program import new_witnesses
 
 _POLL_SECONDS = 0.1
 
@@ -53,16 +52,6 @@ class Run:
     @property
     def empty(self) -> bool:
         return not any(draws.shape[1] for draws in [*self.posterior.values(), *self.warmup_posterior.values()])
-
-
-def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
-    """The steps in turn, less the exact draw of any block that is drawn anyway after its parameters have moved."""
-    parts = [pair for step in steps for pair in zip(step._bind().blocks, step._bind().actions, strict=True)]
-    redrawn = [{*block.drawn} for block, _ in parts if isinstance(block, GaussianBlock) and block.parameters]
-    needed = [
-        actions for block, actions in parts if not isinstance(block, GaussianBlock) or {*block.variables} not in redrawn
-    ]
-    return Program(structure, [action for actions in needed for action in actions], cyclic=True)
 
 
 class CompiledSweep:

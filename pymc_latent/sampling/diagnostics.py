@@ -9,9 +9,8 @@ import xarray as xr
 
 from pymc_latent._compat import imputed_variables, to_groups
 from pymc_latent.sampling.default_priors import check_default_variances
+from pymc_latent.sampling.planning.trial import spread_of
 
-_ALL_ENTRIES = 50  # a variable with more entries is checked at `_SPREAD` of them
-_SPREAD = 12
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
 _FEWEST_DRAWS = 100
@@ -20,11 +19,6 @@ _MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
 
 class ConvergenceWarning(UserWarning):
     """The chains may not represent the posterior."""
-
-
-def spread_of(size: int) -> np.ndarray:
-    """The entries at which a variable's mixing is judged."""
-    return np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SPREAD).astype(int)
 
 
 def check_result(result: Any, model: Any, convergence: bool) -> None:

@@ -22,9 +22,9 @@ from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
-from pymc_latent.sampling.starts import initial_state
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.steps.compiled import STAT_TYPES
+from pymc_latent.sweep.starts import initial_state
 
 FORMAT_VERSION = 1  # of what a result records about itself
 DEFAULT_TUNE = 1000

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.gaussian.layout import Layout, Pattern
-from pymc_latent.blocks.gaussian.normal_equations import NormalEquations
-from pymc_latent.blocks.gaussian.ordering import Ordering
+from pymc_latent.blocks.precision.normal_equations import NormalEquations
+from pymc_latent.blocks.precision.ordering import Ordering
 from pymc_latent.graph.actions import index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, ranges

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.blocks.gaussian.ordering import DENSE_MULTIPLICATION
+from pymc_latent.blocks.precision.ordering import DENSE_MULTIPLICATION
 from pymc_latent.kernels.draws import hamiltonian, metric, metropolis
 from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture

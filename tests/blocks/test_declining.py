@@ -79,11 +79,11 @@ def test_a_transform_that_narrows_the_support_is_kept():
     assert_moments(fit(model).posterior["b"], law.mean(), law.std())
 
 
-def test_an_ordered_variable_is_left_to_pymc():
+def test_an_ordered_variable_is_not_drawn_as_a_plain_normal():
     with pm.Model() as model:
         pm.Normal("b", 0, 1, shape=2, transform=pm.distributions.transforms.ordered, initval=[-1, 1])
     table = pml.explain(model)
-    assert table.loc["b", "step"] == "NUTS"
+    assert table.loc["b", "step"] == "CompiledNUTS"
     assert "Ordered" in table.loc["b", "reason"]
 
 
@@ -109,10 +109,10 @@ def test_a_normal_used_as_a_standard_deviation_stays_positive():
     assert_moments(fit(model).posterior["sd"], *expected)
 
 
-def test_a_model_with_nothing_to_recognise_goes_to_pymc():
+def test_a_model_with_nothing_to_recognise_goes_to_nuts():
     with pm.Model() as model:
         pm.Binomial("y", 10, pm.Beta("p", 2, 3), observed=7)
-    assert steps_of(model) == {"p": "NUTS"}
+    assert steps_of(model) == {"p": "CompiledNUTS"}
     idata = fit(model, 1000, cores=1, thin=2)
     assert idata.posterior["p"].shape == (2, 1000)
     assert_moments(idata.posterior["p"], stats.beta(9, 6).mean(), stats.beta(9, 6).std())
@@ -122,9 +122,9 @@ def test_an_operation_with_no_compiled_form_is_called_from_the_sweep():
     with pm.Model() as model:
         s = pm.InverseGamma("s", 4, 3)
         pm.Normal("y", 0, pt.sqrt(s), observed=Y)
-        pm.Deterministic("d", pt.digamma(s))
+        pm.Deterministic("d", pt.i0(s))
     posterior = fit(model, 200).posterior
-    np.testing.assert_allclose(posterior["d"], special.digamma(posterior["s"]))
+    np.testing.assert_allclose(posterior["d"], special.i0(posterior["s"]))
 
 
 @pytest.mark.parametrize(
@@ -166,10 +166,14 @@ def test_shapes_that_depend_on_a_variable_are_left_to_pymc(mean):
     assert pml.explain(model)["reason"].str.contains("PyMC's choice; the model cannot be read").all()
 
 
-def test_a_transform_that_narrows_a_moving_support_is_left_to_pymc():
+def test_a_transform_that_narrows_a_moving_support_is_followed():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("mu"), 1, observed=Y)
         pm.TruncatedNormal(
             "b", lower=pm.Normal("a", -3), default_transform=pm.distributions.transforms.log, initval=0.5
         )
-    assert steps_of(model)["b"] == "NUTS"
+
+    def log_density(a, b):  # the transform keeps b above zero
+        return np.where(b > a, -((a + 3) ** 2 + b**2) / 2 - special.log_ndtr(-a), -np.inf)
+
+    assert_moments(fit(model).posterior["b"], *grid_moments(log_density, midpoints(-8, 2), midpoints(0, 6))[1])

@@ -6,7 +6,7 @@ from unittest import mock
 import numpy as np
 
 from pymc_latent import limits
-from pymc_latent.blocks.gaussian import pooling
+from pymc_latent.blocks.precision import pooling
 from pymc_latent.graph import evaluate, stable
 from pymc_latent.graph import expression as graph
 from pymc_latent.graph.errors import FAULT, NoGradient, Unreadable

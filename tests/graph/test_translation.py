@@ -12,6 +12,9 @@ from pymc_latent.graph.translate import Translator
 
 A = np.random.default_rng(0).normal(size=(40, 3))
 COMPILED = {
+    "digamma and angle": lambda v, M, k: pt.digamma(20 * v - 5) + pt.arctan2(M[0], v - 0.5),
+    "repeated increments": lambda v, M, k: pt.inc_subtensor(v[[0, 0, 1]], v) + pt.inc_subtensor(M[:, [2, 2]], v[:2]),
+    "running products": lambda v, M, k: pt.cumprod(M.ravel()) + pt.cumsum(M, 1).ravel(),
     "arithmetic": lambda v, M, k: (v**2 + 1 / v - v**-0.5 + v**3 + v**v) / 3 - 2**v + v // 0.3 + v % 0.3,
     "functions": lambda v, M, k: pt.stack(
         [
@@ -73,9 +76,8 @@ COMPILED = {
     ),
 }
 IN_PYTHON = {
-    "special": lambda v, M, k: pt.digamma(v) * v,
+    "special": lambda v, M, k: pt.i0(v) * v,
     "determinant": lambda v, M, k: pt.linalg.det(M) + pt.sort(v),
-    "repeated increments": lambda v, M, k: pt.inc_subtensor(v[[0, 0, 1]], v),
     "two indices": lambda v, M, k: M[k, k[::-1]],
     "loop": lambda v, M, k: pytensor.scan(lambda x, s: s * x, [v], [M[0, 0]], return_updates=False),
 }

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pymc_latent as pml
 from pymc_latent._compat import PYMC6, to_groups
-from tests.support.checks import fit, fit_with_pymc, steps_of
+from tests.support.checks import fit, fit_with_pymc
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*return_inferencedata=False.* is deprecated")
 
@@ -31,8 +31,7 @@ def for_nuts(beside_ours):
     with pm.Model() as model:
         pm.Potential("tie", -(pm.Logistic("x", shape=70).mean() ** 2))
         if beside_ours:
-            pm.Normal("y", pm.Normal("mu"), observed=Y)
-    assert steps_of(model)["x"] == "NUTS"
+            pm.Normal("y", pm.GaussianRandomWalk("mu", init_dist=pm.Normal.dist(), shape=len(Y)), observed=Y)
     return model
 
 

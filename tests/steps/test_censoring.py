@@ -11,6 +11,7 @@ import pymc_latent as pml
 from tests.support.checks import (
     assert_mean,
     assert_moments,
+    blocks_of,
     fit,
     fit_with_pymc,
     grid_moments,
@@ -50,8 +51,10 @@ def test_censoring(case):
     y = np.clip(Z, *LIMITS[case])
     with pm.Model() as model:
         pm.Censored("y", pm.Normal.dist(*priors()), *LIMITS[case], observed=y)
-    assert steps_of(model) == {"mu": "ConjugateNormal", "s2": "ConjugateVariance"}
-    assert_tobit(fit(model, thin=20 if "99" in case else 1).posterior, y, *LIMITS[case])
+    steps = blocks_of(model)
+    assert steps_of(model, steps) == {"mu": "ConjugateNormal", "s2": "ConjugateVariance"}
+    assert_tobit(fit(model, step=steps, thin=20 if "99" in case else 1).posterior, y, *LIMITS[case])
+    assert_tobit(fit(model).posterior, y, *LIMITS[case])
 
 
 def test_missing_censored_values_are_skipped_and_drawn_within_their_limits():

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, sparse, stats
 
 import pymc_latent as pml
-from pymc_latent.blocks.gaussian.ordering import ordered
+from pymc_latent.blocks.precision.ordering import ordered
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.draws.hamiltonian import GRADIENT
 from pymc_latent.kernels.draws.nuts import CHOSEN, Nuts

@@ -6,6 +6,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_latent as pml
+from pymc_latent.sampling.planning.assign import Plan
 
 LIMIT = 4.5  # standard errors: one chance in 150,000 for each comparison
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -22,6 +23,11 @@ def fit_with_pymc(model, step, draws=2000, **options):
 
 def steps_of(model, step=None):
     return pml.explain(model, step)["step"].to_dict()
+
+
+def blocks_of(model):
+    """The steps that the rules give, without the trial that may put NUTS in their place."""
+    return Plan(model, None).steps
 
 
 def standard_error(draws):

@@ -4,16 +4,17 @@ import json
 
 import pytest
 
-from tests.support.checks import assert_mean, fit, steps_of
+from tests.support.checks import assert_mean, blocks_of, fit, steps_of
 from tests.validation.combinations import COMBINATIONS, STORED, build, moments
 
 
 @pytest.mark.parametrize("declare", COMBINATIONS)
 def test_a_combination_agrees_with_nuts(declare, thorough):
     model = build(declare)
-    steps = steps_of(model)
+    blocks = blocks_of(model)
+    steps = steps_of(model, blocks)
     assert COMBINATIONS[declare].items() <= steps.items()
-    assert "NUTS" not in steps.values()
+    assert not {"NUTS", "CompiledNUTS"} & set(steps.values())
     expected = json.loads(STORED.read_text())[declare.__name__]
-    for name, draws in moments(fit(model, 100_000 if thorough else 15_000)):
+    for name, draws in moments(fit(model, 100_000 if thorough else 15_000, step=blocks)):
         assert_mean(draws, *expected[name])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_latent.blocks.gaussian.layout import Layout, Pattern
-from pymc_latent.blocks.gaussian.normal_equations import NormalEquations
+from pymc_latent.blocks.precision.normal_equations import NormalEquations
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.expression.operations import ZERO

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_latent.blocks.gaussian.basis import conditioned
 from pymc_latent.blocks.gaussian.layout import Layout
-from pymc_latent.blocks.gaussian.normal_equations import normal_equations
 from pymc_latent.blocks.gaussian.volatility import Volatility
 from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.blocks.precision.basis import conditioned
+from pymc_latent.blocks.precision.normal_equations import normal_equations
 from pymc_latent.graph.algebra import Affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask

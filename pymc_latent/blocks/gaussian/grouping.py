@@ -15,9 +15,11 @@ from pymc_latent.terms.term import Declined, Term, Variable
 Notes = dict[Variable, str]  # what a limit has decided about a variable
 
 
-def attempt(structure: Structure, *roles: Sequence[Variable]) -> GaussianBlock | None:
+def attempt(
+    structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable] = ()
+) -> GaussianBlock | None:
     try:
-        return GaussianBlock(structure, *roles)
+        return GaussianBlock(structure, paths, coefficients)
     except Declined:
         return None
 

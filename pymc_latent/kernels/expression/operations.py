@@ -129,7 +129,7 @@ VARIANCE = _row(
     powers=(2, 0),
     **_CHEAP,
 )
-RATIO = _binary(
+RATIO: int = _binary(
     "ratio",
     lambda x, y: x / y if y != 0 else 0.0,
     lambda x, y, v: (y.apply(WHEN, 1 / y), -v.apply(RATIO, y)),
@@ -143,7 +143,7 @@ _TRUTH: dict[str, Any] = {"form": Form.NON_NEGATIVE, **_PIECEWISE}
 ABS = _row(
     "abs", lambda x, _: abs(x), lambda x, _, v: x.apply(SIGN), form=Form.NON_NEGATIVE, powers=(1, 0), **_PIECEWISE
 )
-SIGN = _row("sign", lambda x, _: math.copysign(1.0, x) if abs(x) > 0 else x, _flat, powers=(0, 0), **_PIECEWISE)
+SIGN: int = _row("sign", lambda x, _: math.copysign(1.0, x) if abs(x) > 0 else x, _flat, powers=(0, 0), **_PIECEWISE)
 FLOOR = _row("floor", lambda x, _: np.floor(x), _flat, **_PIECEWISE)
 MAX = _binary(
     "maximum",
@@ -154,10 +154,10 @@ MAX = _binary(
     **_PIECEWISE,
 )
 EQ = _binary("equal", lambda x, y: 1.0 if x == y else 0.0, _flat, commutative=True, **_TRUTH)
-LT = _binary("less", lambda x, y: 1.0 if x < y else 0.0, _flat, **_TRUTH)
-LE = _binary("at_most", lambda x, y: 1.0 if x <= y else 0.0, _flat, **_TRUTH)
+LT: int = _binary("less", lambda x, y: 1.0 if x < y else 0.0, _flat, **_TRUTH)
+LE: int = _binary("at_most", lambda x, y: 1.0 if x <= y else 0.0, _flat, **_TRUTH)
 # Unlike a product with the condition, it drops the NaN of a branch that is not taken.
-WHEN = _binary(
+WHEN: int = _binary(
     "when",
     lambda condition, y: y if condition != 0 else 0.0,
     lambda x, y, v: (0.0, x.apply(WHEN, 1.0)),
@@ -170,7 +170,7 @@ CHECKED = _binary("checked", lambda valid, y: y if valid != 0 else -math.inf, la
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)  # at zero
 EXP = _row("exp", lambda x, _: exp(x), lambda x, _, v: v, form=Form.EXPONENTIAL, vectorised=True)
-SIGMOID = _row(
+SIGMOID: int = _row(
     "sigmoid",
     lambda x, _: 1 / (1 + exp(-x)),
     lambda x, _, v: v * (-x).apply(SIGMOID),
@@ -193,10 +193,10 @@ LOG_NDTR = _row("log_ndtr", lambda x, _: log_ndtr(x), _of_log_ndtr)
 ERF = _row("erf", lambda x, _: math.erf(x), lambda x, _, v: (-(x * x)).exp() * _ERF_SLOPE)
 ERFCX = _row("erfcx", lambda x, _: erfcx(x), lambda x, _, v: 2 * x * v - _ERF_SLOPE, form=Form.NON_NEGATIVE)
 GAMMALN = _row("gammaln", lambda x, _: math.lgamma(x), lambda x, _, v: x.apply(DIGAMMA))
-DIGAMMA = _row("digamma", lambda x, _: digamma(x))
+DIGAMMA: int = _row("digamma", lambda x, _: digamma(x))
 TANH = _row("tanh", lambda x, _: math.tanh(x), lambda x, _, v: 1 - v * v)
 SIN = _row("sin", lambda x, _: math.sin(x), lambda x, _, v: x.apply(COS))
-COS = _row("cos", lambda x, _: math.cos(x), lambda x, _, v: -x.apply(SIN))
+COS: int = _row("cos", lambda x, _: math.cos(x), lambda x, _, v: -x.apply(SIN))
 ARCTAN = _row("arctan", lambda x, _: math.atan(x), lambda x, _, v: 1 / (1 + x * x))
 ARCTAN2 = _binary("arctan2", lambda x, y: math.atan2(x, y), lambda x, y, v: (y / (x * x + y * y), -x / (x * x + y * y)))
 

@@ -10,12 +10,12 @@ from pymc.util import get_random_generator
 
 from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
+from pymc_latent.data.arguments import read_count
 from pymc_latent.data.future import Horizon
 from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
 from pymc_latent.data.notices import warn
 from pymc_latent.data.times import read_times
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.models._options import read_count
 from pymc_latent.models._scope import factory_calls
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.forecast.future import Future

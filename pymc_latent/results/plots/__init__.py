@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_latent._compat import to_groups
-from pymc_latent.models._options import read_count
+from pymc_latent.data.arguments import read_count
 from pymc_latent.results.plots import drawing as _draw
 
 __all__ = ["components", "forecast", "impulse_responses", "path", "transition", "volatility"]

@@ -11,6 +11,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import from_groups
+from pymc_latent.data.arguments import read_count
 from pymc_latent.data.notices import warn
 from pymc_latent.distributions.kalman_likelihood import kalman_system
 from pymc_latent.distributions.linear_ops import Decorrelate
@@ -18,7 +19,6 @@ from pymc_latent.distributions.state_equation import evaluate
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
-from pymc_latent.models._options import read_count
 from pymc_latent.models._scope import FactoryCall, factory_calls
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.matching import changed_data, matching_groups

@@ -116,7 +116,7 @@ class Plan:
         ):
             self.ours = verdict.steps or self.ours
             for name in (v.name for v in self.structure.variables if v.movable and v not in self.structure.missing):
-                self.notes[name] = "; ".join(filter(None, [not verdict.steps and self.notes.get(name), verdict.words]))
+                self.notes[name] = "; ".join(filter(None, [self.notes.get(name), verdict.words]))
                 self.declined |= {name: ""} if verdict.steps else {}
         return self
 

@@ -75,7 +75,7 @@ def _fit_metropolis(block: GaussianBlock, variables: Sequence[Variable]) -> bool
     if limits.PARAMETERS.allows(leaves.size):
         return True
     sizes = np.bincount(block.labels(variables)[leaves.ids])
-    return limits.PARAMETERS.allows(sizes.max()) and limits.COMPONENTS.allows(np.count_nonzero(sizes))
+    return limits.PARAMETERS.allows(sizes.max()) and limits.COMPONENTS.allows(int(np.count_nonzero(sizes)))
 
 
 def _with_relatives(

@@ -21,22 +21,27 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.draws.driver import Loop, Store
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT
 from pymc_latent.reading.model import Structure
-from pymc_latent.sampling.chains import sweep_program
-from pymc_latent.sampling.diagnostics import spread_of
 from pymc_latent.sampling.planning.scales import entering
-from pymc_latent.sampling.starts import initial_state
-from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.steps.compiled import CompiledStep, sweep_program
 from pymc_latent.steps.nuts import CompiledNUTS
 from pymc_latent.sweep.machine import Machine
+from pymc_latent.sweep.starts import initial_state
 from pymc_latent.sweep.work import work, work_done
 
+_ALL_ENTRIES = 50  # a variable with more entries is checked at `_SPREAD` of them
+_SPREAD = 12
 _TUNE, _CHUNK = 120, 20  # sweeps of tuning, and how many of them run at a time
 _FIRST_STAGE, _MOST_KEPT = 80, 320  # sweeps after tuning; each later stage has twice as many, and keeps up to these
 _ENOUGH = 15  # effective draws in one stage
 _LONGEST_NUTS = 320  # its last stage
 _GOOD_ENOUGH = 40  # evaluations of the density for each effective draw: NUTS can hardly do better
-_MARGIN = 1.5  # by which NUTS must win, since the estimates are rough
+_MARGIN = 2.0  # by which NUTS must win, since the estimates are rough
 _SLOW = 0.05  # with fewer effective draws a sweep than this, the default number of draws will not do
+
+
+def spread_of(size: int) -> np.ndarray:
+    """The entries at which a variable's mixing is judged."""
+    return np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SPREAD).astype(int)
 
 
 def is_in_doubt(structure: Structure, steps: Sequence[CompiledStep]) -> bool:
@@ -77,6 +82,9 @@ class _Contender:
         ]
         self._watched = index(structure.graph.join(watched))
         self._machine = Machine(self._program, initial_state(structure, None, rng), rng, _TUNE)
+        stats = [step._bind().stats for step in steps]
+        self._diverging = index(structure.graph.join(some["diverging"] for some in stats if "diverging" in some))
+        self.diverges = False
         self.stage, self.spent, self.effective, self.cost = 0, 0.0, 0.0, np.inf
 
     def advance(self) -> None:
@@ -88,11 +96,12 @@ class _Contender:
         else:
             self.stage, machine.clock[KEPT] = max(2 * self.stage, _FIRST_STAGE), 0
             draws = machine.linker.adopt(np.zeros((min(self.stage, _MOST_KEPT), self._watched.size)))
-            record = [Store(nodes=self._watched, draws=draws)]
+            diverging = machine.linker.adopt(np.zeros((len(draws), self._diverging.size)))
+            record = [Store(nodes=self._watched, draws=draws), Store(nodes=self._diverging, draws=diverging)]
             machine.link(
                 Loop(sweep=[machine.sweep], record=record, tune=done, draws=len(draws), thin=self.stage // len(draws))
             )()
-            self.effective = least_effective_size(draws)
+            self.effective, self.diverges = least_effective_size(draws), bool(diverging.any())
         self.spent = work_done(self._program.frames, machine.linker, int(machine.clock[ITERATION]))
         self.cost = (self.spent - before) / self.effective if self.stage else np.inf
 
@@ -139,12 +148,13 @@ def try_against(
     except SamplingError:
         return None
     ours, theirs = plan.cost * plan.handicap, nuts.cost * nuts.handicap
-    if nuts.stage and (_MARGIN * theirs < ours or (nuts.judged and not plan.judged)):
+    safer = plan.judged and nuts.diverges and not plan.diverges  # divergences may hide a part of the posterior
+    if nuts.judged and not safer and (_MARGIN * theirs < ours or not plan.judged):
         return Verdict(
             rival_steps,
             f"chosen in a trial: {nuts.cost:.2g} operations an effective draw, against {plan.cost:.2g} in blocks",
         )
-    against = f"{nuts.cost:.2g} for NUTS" if nuts.stage else "NUTS, which was still tuning"
+    against = f"{nuts.cost:.2g} for NUTS{', which diverged' * safer}" if nuts.stage else "NUTS, which was still tuning"
     return Verdict(None, f"kept in a trial: {plan.cost:.2g} operations an effective draw, against {against}")
 
 
@@ -154,3 +164,5 @@ def _race(plan: _Contender, nuts: _Contender) -> None:
         if plan.judged and nuts.spent > max(plan.spent, _TUNE * plan.cost * plan.handicap):
             return
         (nuts if plan.judged or nuts.spent < plan.spent * plan.handicap else plan).advance()
+    while nuts.diverges and not plan.judged and plan.spent < _MARGIN * nuts.spent:
+        plan.advance()

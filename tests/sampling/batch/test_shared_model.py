@@ -51,7 +51,7 @@ def test_each_series_gets_its_own_posterior_data_and_dates(censored):
 
 def test_the_model_is_read_once_and_the_order_does_not_matter(monkeypatch):
     readings, original = [], Structure.__init__
-    monkeypatch.setattr(Structure, "__init__", lambda *args: readings.append(original(*args)))
+    monkeypatch.setattr(Structure, "__init__", lambda *args, **options: readings.append(original(*args, **options)))
     data = {k: {"data": series(k)} for k in range(4)}
     forwards = pml.sample_many(mean_model(), data, **OPTIONS)
     assert len(readings) == 1

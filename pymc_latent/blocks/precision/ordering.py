@@ -37,7 +37,7 @@ class Ordering:
         s, row, column = self.sparsity, np.maximum(i, j), np.minimum(i, j)
         start = s.start.astype(np.int64)
         slots, owner = ranges(start[: s.tail], s.stop[: s.tail].astype(np.int64))
-        found = np.searchsorted(packed(owner, s.row[slots]), packed(column, row))
+        found = np.searchsorted(packed(owner, s.row[slots].astype(np.int64)), packed(column, row))
         return np.where(column >= s.tail, start[column] + row - column, found)
 
 

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pymc_latent import limits
-from pymc_latent.blocks.gaussian.ordering import Ordering, too_large
+from pymc_latent.blocks.precision.ordering import Ordering, too_large
 from pymc_latent.graph.algebra import Affine
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr

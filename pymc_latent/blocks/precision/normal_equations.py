@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_latent import limits
-from pymc_latent.blocks.gaussian.ordering import DENSE_MULTIPLICATION, Ordering, ordered, too_large
-from pymc_latent.blocks.gaussian.pooling import Atoms, Sums
-from pymc_latent.blocks.gaussian.wide_rows import WideRows, choose_wide
+from pymc_latent.blocks.precision.ordering import DENSE_MULTIPLICATION, Ordering, ordered, too_large
+from pymc_latent.blocks.precision.pooling import Atoms, Sums
+from pymc_latent.blocks.precision.wide_rows import WideRows, choose_wide
 from pymc_latent.graph import matrices
 from pymc_latent.graph.algebra import Affine, Product
 from pymc_latent.graph.expression import Expr, Floats

@@ -1,0 +1,1 @@
+"""Lays Gaussian rows out as a sparse precision matrix."""
