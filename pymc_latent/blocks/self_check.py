@@ -12,7 +12,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Declined, Variable
 
 _PAIRS = 2  # of points at which each claim is tested
-_ATTEMPTS = 8  # pairs that are tried, since a point can have density zero
+_SIZES = (*(0.5**k for k in range(8)), 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)  # of the moves: a point can have density zero
 _ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
 _SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants in float32
 
@@ -28,11 +28,11 @@ def check(block: Block) -> None:
         _check_chart(block.structure, variable, rng)
     for trial, moved in enumerate(block.trials()):
         passed = 0
-        for attempt in range(_ATTEMPTS):
+        for size in _SIZES:
             state, values = block.structure.typical.copy(), []
             for _ in range(2):
                 with np.errstate(all="ignore"):
-                    block.perturb(state, trial, rng, 0.5**attempt)
+                    block.perturb(state, trial, rng, size)
                     values.append(_densities(block, state, trial, moved))
             if values[0] is not None and values[1] is not None:
                 _compare(*values[0], *values[1])

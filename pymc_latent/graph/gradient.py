@@ -73,8 +73,8 @@ def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
     """
     graph = outputs.graph
     moving = graph.descendants(leaves)
-    between = Expr(graph, graph.ancestors(outputs, known=~moving))
-    groups = [leaves, *graph.in_levels(between.ids[(between.op != ops.LEAF) & ~np.isin(between.op, _HEADS)])]
+    levels = graph.in_levels(graph.ancestors(outputs, known=~moving))
+    groups = [leaves, *(nodes for nodes in levels if nodes.op[0] not in (ops.LEAF, *_HEADS))]
     if not limits.GROUPS.allows(len(groups)):
         raise NoGradient(f"its density is a chain of operations that is over {limits.GROUPS}")
     adjoints = _Adjoints(graph, groups)

@@ -31,6 +31,7 @@ from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader, first_position
 from pymc_latent.terms.term import Centring, Term, Variable
 
+_NEARER_THE_START = (1e-3, 1e-6, 1e-9, 1e-12)  # sizes of jitter, where an unscaled regressor makes more overflow
 _IN_USE: "weakref.WeakValueDictionary[tuple[int, frozenset[str]], Structure]" = weakref.WeakValueDictionary()
 
 
@@ -238,6 +239,12 @@ class Structure:
     def typical(self) -> State:
         """The generic point, with scales raised until misfit no longer drowns the rest of the log-density."""
         state = State(self.graph)
+        for size in _NEARER_THE_START:
+            if np.isfinite(state.evaluate(self.total)):
+                break
+            nearer = self.state_at(self.start)
+            disperse(nearer, self.variables, np.random.default_rng(0), size)
+            state = nearer if np.isfinite(nearer.evaluate(self.total)) else state
         best = state.evaluate(self.total)
         for variable in self.variables:
             positive = (variable.lower.value == 0).all() and (variable.upper.value == np.inf).all()

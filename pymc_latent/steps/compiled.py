@@ -36,11 +36,11 @@ def quoted(variables: Sequence[Any]) -> str:
 
 
 class Proved(list[Any]):
-    """Variables for a step, with the blocks that the planner has already proved for them."""
+    """Variables for a step, with the planner's reading, and any blocks that it has already proved for them."""
 
-    def __init__(self, variables: Sequence[Variable], blocks: Sequence[Block]) -> None:
+    def __init__(self, structure: Structure, variables: Sequence[Variable], blocks: Sequence[Block]) -> None:
         super().__init__(variable.rv for variable in variables)
-        self.blocks = blocks
+        self.structure, self.blocks = structure, blocks
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class CompiledStep(ChainStep):
         self._chain: _Chain | None = None
         self._uncentred: frozenset[str] = frozenset()
         self._tuning_length = 0
-        self._bind(vars.blocks if isinstance(vars, Proved) else None)
+        self._bind(vars if isinstance(vars, Proved) else None)
 
     def _values(self, variables: Any) -> list[Any]:
         variables = variables if isinstance(variables, list | tuple) else [variables]
@@ -104,15 +104,17 @@ class CompiledStep(ChainStep):
         """Whether one call satisfies detailed balance."""
         return len(self._bind().blocks) == 1
 
-    def _bind(self, proved: Sequence[Block] | None = None) -> Binding:
+    def _bind(self, proved: Proved | None = None) -> Binding:
         """Read the model, unless it and its data are as they were."""
         if self._bound is not None and self._bound.structure.is_current(thorough=True):
             return self._bound
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
-            structure = proved[0].structure if proved else read_model(self._model, uncentred=self._uncentred)
+            structure = proved.structure if proved else read_model(self._model, uncentred=self._uncentred)
             with faults_as_unreadable(Declined, NoGradient):
-                blocks = list(proved or self._read(structure, self._variables(structure, self.vars)))
+                blocks = list(
+                    (proved and proved.blocks) or self._read(structure, self._variables(structure, self.vars))
+                )
                 updates = [self._emit(block) for block in blocks]
                 for block in blocks:
                     check(block)

@@ -56,7 +56,7 @@ class Planner:
     ) -> bool:
         """Give the variables a step, if it takes them."""
         try:
-            self.steps.append(cls(Proved(variables, blocks), self.structure.model, **options))
+            self.steps.append(cls(Proved(self.structure, variables, blocks), self.structure.model, **options))
         except Refusal as refusal:
             if isinstance(refusal.reason, FailedCheck):
                 warnings.warn(f"{str(refusal).splitlines()[0]} A general sampler is used instead.", stacklevel=2)
