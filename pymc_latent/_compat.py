@@ -366,10 +366,13 @@ class ChainStep(BlockedStep):
 
     def __init__(self, vars: Iterable[Any], stats: Mapping[str, type], rng: Any) -> None:
         self.vars = list(vars)
-        self.stats_dtypes = [{name: _StatType(np.dtype(dtype).name) for name, dtype in stats.items()}]
-        self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in stats.items()}
+        self.declare_stats(stats)
         self.rng = get_random_generator(rng)
         self.tune = True
+
+    def declare_stats(self, stats: Mapping[str, type]) -> None:
+        self.stats_dtypes = [{name: _StatType(np.dtype(dtype).name) for name, dtype in stats.items()}]
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in stats.items()}
 
     def start_chain(self, tune: int, draws: int) -> None:
         """Forget the last chain. PyMC 5 does not tell the lengths, which are then zero."""

@@ -36,6 +36,8 @@ CLASSES = Limit(64, "entries of a variable in one term, for updates one at a tim
 # What Metropolis moves take on.
 PARAMETERS = Limit(8, "scalars in one Metropolis update")  # more get NUTS
 PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
+PARAMETERS_WITH_STAND_INS = Limit(20, "scalars in one Metropolis update under counts or choices")
+REGRESSION = Limit(64, "coefficients without a scale")  # up to it, counts and choices get NUTS
 COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
 LAGS = Limit(3, "lags or loadings of a path that move with it integrated out")  # more get an exact draw
 INTEGRATED = Limit(300, "coefficients that are integrated out for the sake of a noise variance alone")

@@ -8,17 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pymc_latent.graph.actions import Action, index
-from pymc_latent.graph.errors import InvalidData
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
-from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.rules import maximum, minimum
 from pymc_latent.kernels.draws.elementwise import DrawExceedance
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import Auxiliary, Recipe
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import Family, family
-from pymc_latent.terms.reader import Reader, first_position
+from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import GaussianForm, Term
 
 
@@ -59,7 +58,10 @@ def read(r: Reader) -> Term | None:
     if not r.graph.join([r.value, lower, upper]).known.all():
         return None
     y = r.value.value
-    _refuse_outside(r, (y < lower.value) | (y > upper.value))
+    r.refuse(
+        (y < lower.value) | (y > upper.value),
+        "beyond its censoring limit. A censored value must be recorded as the limit itself.",
+    )
     if family(inner.dist) is not Family.NORMAL or (lower.value == upper.value).any():
         return None
     mean, sd = inner.parameters()
@@ -82,13 +84,3 @@ def _parts(r: Reader) -> tuple[Reader, Expr, Expr]:
     dist, *limits = r.dist.owner.inputs[:3]
     lower, upper = (r.spread(r.translator.expr(limit)) for limit in limits)
     return r.at(dist, r.whole), lower, upper
-
-
-def _refuse_outside(r: Reader, outside: Mask) -> None:
-    if outside.any():
-        where = np.zeros(r.whole.shape, bool)
-        where[r.select] = outside.reshape(where[r.select].shape)
-        raise InvalidData(
-            f"'{r.source.name}' has the value {r.value.value[outside][0]:g} at {first_position(where)}, beyond its "
-            "censoring limit. A censored value must be recorded as the limit itself."
-        )

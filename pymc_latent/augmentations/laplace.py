@@ -49,11 +49,11 @@ def read(r: Reader) -> Term:
     a = stable.divide(residual.apply(ops.ABS), b)
     log_height = r.graph(0.5).log() - stable.log(b)
     t = r.leaves(1.0)
-    scale = LaplaceScale(t, a, _conditional(r, a), Entries(log_height - a, residual, 2 * square))
+    scale = LaplaceScale(t, a, conditional(r, a), Entries(log_height - a, residual, 2 * square))
     return Term(r.source, Density.of(r.graph, log_height, -a), GaussianForm(Rows(residual, square * t), scale))
 
 
-def _conditional(r: Reader, a: Expr) -> Recipe:
+def conditional(r: Reader, a: Expr) -> Recipe:
     """(t - a)² / t is χ²(1), so draw that and choose one of the two roots (Michael, Schucany and Haas 1976).
 
     Nothing is subtracted, squared or divided by a, so the draw is exact from a = 0 to the largest number.

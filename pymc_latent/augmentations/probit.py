@@ -4,36 +4,39 @@ That is censoring at zero of every entry: (2y - 1) z is N((2y - 1) η, 1), known
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from pymc_latent.augmentations import counts
 from pymc_latent.augmentations.censoring import censored_term
 from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.rules import logical_not
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Recipe
+from pymc_latent.terms.auxiliary import Recipe, uniform_from
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.reader import Reader
-from pymc_latent.terms.term import Term
+from pymc_latent.terms.term import Link, Term
 
 
 def read(r: Reader) -> Term | None:
-    y = r.value.value
-    if not r.value.known.all() or not np.isin(y, (0, 1)).all():
+    if not r.value.known.all():
         return None
-    (p,) = r.parameters()
+    y, (p,) = r.value.value, r.parameters()
+    r.refuse(~np.isin(y, (0, 1)), "where a Bernoulli outcome must be 0 or 1.")
     if (eta := _probit_index(p)) is None:
-        return None
+        return counts.logit(r, np.ones(y.size), p)
     nothing, ones = Rows.join(r.graph, []), r.graph(np.ones(y.size))
-    return censored_term(r, seen=nothing, gap=eta * (2 * y - 1), sd=ones, entries=np.arange(y.size))
+    term = censored_term(r, seen=nothing, gap=eta * (2 * y - 1), sd=ones, entries=np.arange(y.size))
+    link = Link(eta, lambda eta: (eta * (2 * y - 1)).apply(ops.LOG_NDTR), y - 0.5, 2 * y - 1, r.graph.join([]))
+    return replace(term, link=link)
 
 
 def predictive(r: Reader) -> Recipe:
     """For any p, be it a probit or not."""
     (p,), z = r.parameters(), r.leaves(0.0)
-    uniform = (z * math.sqrt(0.5)).apply(ops.ERFC) * 0.5
-    return Recipe.from_normals(logical_not(p.apply(ops.LE, uniform)), z)
+    return Recipe.from_normals(logical_not(p.apply(ops.LE, uniform_from(z))), z)
 
 
 def _probit_index(p: Expr) -> Expr | None:

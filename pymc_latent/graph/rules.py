@@ -49,6 +49,11 @@ def where(condition: Expr, yes: Any, no: Any) -> Expr:
     return condition.apply(ops.WHEN, yes) + logical_not(condition).apply(ops.WHEN, no)
 
 
+def picked(table: Expr, index: Expr) -> Expr:
+    """table[..., index], for an index that varies, as a sum over its values."""
+    return reduce(operator.add, (index.apply(ops.EQ, k).apply(ops.WHEN, table[..., k]) for k in range(table.shape[-1])))
+
+
 def maximum(x: Expr, y: Any) -> Expr:
     return x.apply(ops.MAX, y)
 

@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from scipy.optimize import linprog
 
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import Prior, optional, parameter, refuse_unused
 from pymc_latent.models._scope import add_dim
+from pymc_latent.reading.propriety import improper, why_improper
 
 
 def linear_predictor(X: Table, intercept: Prior, beta: Prior, *, centre: float, spread: float) -> Any:
@@ -47,31 +47,10 @@ def check_proper(y: Array, sides: Array | None = None, **terms: tuple[Prior, Arr
     design = np.column_stack(list(flat.values()))
     seen = ~np.isnan(y) & ~np.isnan(design).any(axis=1)
     design = design[seen] / defaults.by_column(defaults.size, design)
-    if len(design) < design.shape[1] or np.linalg.matrix_rank(design) < design.shape[1]:
-        cause = "the columns are collinear over the observed rows, or outnumber them"
-    elif sides is not None and _separates(design, sides[seen]):
-        cause = "a combination of the columns separates the outcomes, so the likelihood never falls along it"
-    else:
-        return
-    raise ValueError(
-        f"The posterior is improper under the flat prior on {names}: {cause}. Drop a column or give a proper prior."
-    )
+    if cause := why_improper(design, None if sides is None else sides[seen]):
+        raise ValueError(improper(names, cause))
 
 
 def _flat(prior: Prior, k: int) -> list[bool]:
     entries = prior if isinstance(prior, list | tuple) and len(prior) == k else [prior] * k
     return [isinstance(getattr(getattr(entry, "owner", None), "op", None), pm.Flat) for entry in entries]
-
-
-def _separates(design: Array, sides: Array) -> bool:
-    """Whether some direction moves no exact row's mean, and every bounded one away from its bound."""
-    bounded, exact = sides[sides != 0, None] * design[sides != 0], design[sides == 0]
-    found = linprog(
-        np.zeros(design.shape[1]),
-        A_ub=-bounded,
-        b_ub=np.zeros(len(bounded)),
-        A_eq=np.vstack([exact, bounded.sum(axis=0)]),
-        b_eq=np.append(np.zeros(len(exact)), max(len(bounded), 1)),
-        bounds=(None, None),
-    )
-    return bool(found.success)

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import Recipe
 from pymc_latent.terms.density import Density, Rows
@@ -39,19 +37,6 @@ def log_normal(r: Reader) -> Term | None:
 
 def flat(r: Reader) -> Term:
     return r.gaussian(Rows.join(r.graph, []))
-
-
-def categorical(r: Reader) -> Term | None:
-    """A free s (...) with known probabilities p (..., K), as Σ_k [s = k] log p_k, so that s indexes nothing."""
-    if r.value.known.all() or r.select is not ...:
-        return None
-    p = r.translator.expr(r.dist.owner.inputs[-1])
-    if not p.known.all() or not np.allclose(p.value.sum(-1), 1) or (p.value < 0).any():
-        return None
-    log_p, density = p.log(), r.graph(0.0)
-    for k in range(p.shape[-1]):
-        density = density + r.whole.apply(ops.EQ, k).apply(ops.WHEN, log_p[..., k])
-    return Term(r.source, Density.of(r.graph, density))
 
 
 def bounded_prior(r: Reader, term: Term) -> Term:

@@ -10,7 +10,6 @@ LAWS: dict[type, Law] = {
     Family.LOG_NORMAL.value: Law(factors.log_normal),
     Family.FLAT.value: Law(factors.flat),
     Family.GAP.value: Law(factors.flat),
-    Family.CATEGORICAL.value: Law(factors.categorical),
     Family.MV_NORMAL.value: Law(multivariate.read, multivariate.predictive),
     Family.ZERO_SUM_NORMAL.value: Law(fields.zero_sum),
     Family.ICAR.value: Law(fields.intrinsic),

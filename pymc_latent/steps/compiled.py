@@ -20,7 +20,7 @@ from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.reading.audit import Audit
 from pymc_latent.reading.model import Structure, find_model, read_model
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.program import Program, Update
+from pymc_latent.sweep.program import DIVERGING, Program, Update
 from pymc_latent.terms.term import Declined, Variable
 
 REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite
@@ -67,16 +67,16 @@ class CompiledStep(ChainStep):
 
     def __init__(self, vars: Any, model: Any = None, *, rng: Any = None) -> None:
         self._model = find_model(model)
-        super().__init__(
-            self._values(vars), {name: STAT_TYPES.get(name, np.float64) for name in (*self._stats, REJECTED)}, rng
-        )
+        super().__init__(self._values(vars), {}, rng)
         if not self.vars:
             raise ValueError(f"{type(self).__name__} needs at least one variable.")
         self._bound: Binding | None = None
         self._chain: _Chain | None = None
         self._uncentred: frozenset[str] = frozenset()
         self._tuning_length = 0
-        self._bind(vars if isinstance(vars, Proved) else None)
+        self._reported: list[str] = []
+        stats = self._bind(vars if isinstance(vars, Proved) else None).stats
+        self.declare_stats({name: STAT_TYPES.get(name, np.float64) for name in stats})
 
     def _values(self, variables: Any) -> list[Any]:
         variables = variables if isinstance(variables, list | tuple) else [variables]
@@ -126,10 +126,10 @@ class CompiledStep(ChainStep):
             [replace(a, keeps=block.auxiliaries, label=f"{name} for {quoted(block.variables)}") for a in update.actions]
             for block, update in zip(blocks, updates, strict=True)
         ]
-        ones = structure.graph(1.0)
-        stats = {
-            k: structure.graph.join(u.stats.get(k, ones) for u in updates).sum() / len(updates) for k in self._stats
-        }
+        found = Update.of_all(updates).stats
+        # PyMC fixes the names when sampling starts, so they are those of the first reading.
+        self._reported = self._reported or list(dict.fromkeys([*self._stats, *found.keys() & {DIVERGING}]))
+        stats = {name: found.get(name, structure.graph(float(name != DIVERGING))) for name in self._reported}
         stats[REJECTED] = structure.graph.join(action.rejected for some in actions for action in some).sum()
         self._bound, self._uncentred = Binding(structure, blocks, actions, stats), structure.uncentred
         return self._bound

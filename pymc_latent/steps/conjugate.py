@@ -20,7 +20,9 @@ from pymc_latent.terms.term import Variable
 
 def given_auxiliaries(block: Block) -> str:
     kinds = {auxiliary.words for auxiliary in block.auxiliaries}
-    return f", given private {' and '.join(sorted(kinds))}" if kinds else ""
+    words = f", given private {' and '.join(sorted(kinds))}" if kinds else ""
+    stand_ins = block.gaussian.stand_ins if isinstance(block, GaussianBlock) else []
+    return words + f", under a fitted stand-in for {quoted(stand_ins)} that is corrected exactly" * bool(stand_ins)
 
 
 def jointly(others: Sequence[Variable], variable: Variable) -> str:
@@ -32,7 +34,7 @@ class ConjugateNormal(CompiledStep):
     """Draw coefficients from their exact normal conditional, jointly where they are jointly Gaussian.
 
     Each needs a normal, Student-t, Laplace, flat, uniform or truncated normal prior, and must enter only the
-    means of Gaussian, Student-t, Laplace, censored or probit terms, linearly.
+    means of Gaussian, Student-t, Laplace, censored or probit terms, or the predictors of counts and choices, linearly.
     """
 
     name = "conjugate_normal"

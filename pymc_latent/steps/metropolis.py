@@ -73,7 +73,7 @@ class CompiledMetropolis(IntegratingStep):
     def _emit(self, block: GaussianBlock | ParameterBlock) -> Update:
         if isinstance(block, GaussianBlock):
             update = update_gaussian(block, moves=self._moves)
-            return Update(update.actions, {"accepted": update.stats["parameters_accepted"]})
+            return Update(update.actions, update.stats | {"accepted": update.stats["parameters_accepted"]})
         witnesses, updates = new_witnesses(block.structure), []
         for k, parameters in enumerate(block.components):
             action, accepted = move_parameters(parameters, block.totals[k], [], block.totals[k], self._moves, witnesses)

@@ -1,12 +1,12 @@
 """Actions that accept or reject: Metropolis moves, and the decision on a proposal that is already in place."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_latent.blocks.charts import joined
 from pymc_latent.blocks.parameters import Parameters
-from pymc_latent.graph.actions import Action, index
+from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.metropolis import metropolis
@@ -22,8 +22,23 @@ def counting_apart(witnesses: Witnesses, leaves: Expr) -> Witnesses:
     return replace(witnesses, rejected=int(leaves.graph.leaves(0.0).ids))
 
 
+@dataclass(frozen=True)
+class Follower:
+    """Leaves that some kernels set after a move's body, and the log-density that they then add."""
+
+    leaves: Expr
+    frames: list[Frame]
+    weight: Expr
+
+
 def move_parameters(
-    parameters: Parameters, reads: Expr, body: list[Frame], result: Expr, moves: int | None, witnesses: Witnesses
+    parameters: Parameters,
+    reads: Expr,
+    body: list[Frame],
+    result: Expr,
+    moves: int | None,
+    witnesses: Witnesses,
+    follower: Follower | None = None,
 ) -> tuple[Action, Expr]:
     """Metropolis moves, where the log-density is in `result` once `reads` and then `body` have run.
 
@@ -32,8 +47,16 @@ def move_parameters(
     graph, plain = parameters.leaves.graph, parameters.plain
     chart = joined(graph, parameters.charts)
     accepted, witnesses = graph.leaves(1.0), counting_apart(witnesses, parameters.leaves)
-    target = Target(graph.join([parameters.leaves, chart.free, *([result] if body else [])]))
+    sources = graph.join([parameters.leaves, chart.free, *([result] if body else [])])
+    target = Target(sources)
     place, total, leaves = target.placing(chart), result + chart.log_jacobian, graph.join([plain.leaves, chart.free])
+    first, frames, later = [], [*target.frames(reads), *body], target
+    if follower:
+        # The body needs the leaves where they were, with the nodes that follow from them. So those are copied.
+        anchor, later = graph.leaves(follower.leaves.value), Target(graph.join([sources, follower.leaves]))
+        first, place = copy(follower.leaves, anchor).frames, [*place, *copy(anchor, follower.leaves).frames]
+        _, total = later.frames_for_kernels(graph.join([]), then=total + follower.weight)
+        frames, total = [*frames, *follower.frames], total[0]
     if moves is None:
         moves = max(leaves.size, _FEWEST_MOVES) if leaves.size > 1 else 1
     # A bound that varies is left to the density.
@@ -46,14 +69,15 @@ def move_parameters(
         lower=lower,
         upper=upper,
         place=place,
-        target=[*target.frames(reads), *body, *(target.frames(total) if chart.free.size else [])],
+        target=[*frames, *(later.frames(total) if total.ids != result.ids else [])],
         result=int(total.ids),
         accepted=int(accepted.ids),
         witnesses=witnesses,
         moves=moves,
         settle=bool(body),
     )
-    return replace(target.action(chart, [frame], accepted), witnesses=witnesses), accepted
+    action = target.action(chart, [*first, frame], accepted)
+    return replace(action, reads=graph.join([action.reads, later.fixed]), witnesses=witnesses), accepted
 
 
 def decide(

@@ -13,6 +13,8 @@ from pymc_latent.sweep.decisions import decide, move_parameters
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update, new_witnesses
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
+from pymc_latent.sweep.whitened import fit_stand_ins, update_whitened
+from pymc_latent.terms.term import Declined
 
 
 def update_gaussian(
@@ -21,14 +23,19 @@ def update_gaussian(
     """For each component in turn: move its parameters with it integrated out, draw it, and correct for any mixture."""
     witnesses, updates = new_witnesses(block.structure), []
     for component in block.components:
-        update = _draw(component, method, moves, witnesses)
-        updates.append(_corrected(component, update, components, witnesses) if component.volatilities else update)
+        if block.whitened and component.stand_ins:
+            updates.append(update_whitened(component, moves, witnesses))
+            continue
+        update, approximate = _draw(component, method, moves, witnesses), component.volatilities or component.stand_ins
+        updates.append(_corrected(component, update, components, witnesses) if approximate else update)
     return Update.of_all([*updates, _back_to_zero_sums(block)])
 
 
 def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
     """For a whole block without paths: move its parameters by NUTS with it integrated out, and draw it."""
     (component,) = block.components
+    if component.stand_ins:
+        raise Declined(f"what it would integrate out enters '{component.stand_ins[0].name}', which is not Gaussian")
     marginal = Marginal(component)
     move = follow_gradient(block.structure, component.parameters, marginal.differentiable(), tuning)
     return Update.of_all([_then_draw(component, marginal, move), _back_to_zero_sums(block)])
@@ -69,13 +76,19 @@ def _corrected(component: Component, proposal: Update, mixture_size: int, witnes
     """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's."""
     leaves, graph, volatilities = component.leaves, component.drawn.graph, component.volatilities
     old, new = (graph.leaves(np.zeros(len(volatilities))) for _ in range(2))
-    saved, before, after = graph.leaves(leaves.value), [], []
+    saved, after = graph.leaves(leaves.value), []
+    before, weight, was = [], graph(0.0), graph.leaves(np.zeros(min(len(component.stand_ins), 1)))
+    if component.stand_ins:
+        fitting, _, weight = fit_stand_ins(component)
+        before = [*fitting, copy(weight, was)]
     for k, volatility in enumerate(volatilities):
         weigh = mixture(index(volatility.inputs), mixture_size, int(new.ids[k]))
         outputs = volatility.outputs
         indicators = DrawIndicators(mixture=weigh, weigh=[weigh], outputs=index(outputs), weight=int(old.ids[k]))
         before.append(Action([indicators], volatility.inputs, graph.join([outputs, old[k]])))
         after.append(Action([weigh], volatility.inputs, new[k]))
-    correct, accepted = decide(leaves[None], saved[None], old.sum()[None], new.sum()[None], witnesses, auxiliary=True)
+    correct, accepted = decide(
+        leaves[None], saved[None], (old.sum() + was.sum())[None], (new.sum() + weight)[None], witnesses, auxiliary=True
+    )
     actions = [*before, copy(leaves, saved), *proposal.actions, *after, correct]
     return Update(actions, proposal.stats | {"accepted": accepted})

@@ -105,7 +105,7 @@ class Marginal:
         self.reads = graph.join([component.nodes, rest])
         self._equations, self._rest = equations, rest
         precision = _precision(equations, component.drawn, rest, self.result)
-        self._conditions = _conditions(equations, precision)
+        self.conditions = _conditions(equations, precision)
         self.frames: list[Frame] = [precision]
         self.draws: list[Frame] = []
         for layout in component.layouts:
@@ -124,15 +124,20 @@ class Marginal:
             self.frames.append(Anchor(precision=precision, lower=lower, upper=upper))
             self.draws.insert(0, DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size))))
         elif count := equations.wide.offsets.size:
-            self.draws.insert(0, DrawConditioned(conditions=self._conditions, x=np.zeros(size), miss=np.zeros(count)))
+            self.draws.insert(
+                0,
+                DrawConditioned(
+                    conditions=self.conditions, x=np.zeros(size), normals=np.zeros(count), miss=np.zeros(count)
+                ),
+            )
         elif size:
             self.draws.insert(0, DrawGaussian(precision=precision, x=np.zeros(size)))
         self.frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
-        self.frames += [self._conditions] if equations.wide.offsets.size else []
+        self.frames += [self.conditions] if equations.wide.offsets.size else []
 
     def differentiable(self) -> Integral:
         """For a component with no paths and no bounds."""
-        e, graph, conditions = self._equations, self.result.graph, self._conditions
+        e, graph, conditions = self._equations, self.result.graph, self.conditions
 
         def leaves(nodes: Expr) -> Index:
             adjoints.append(graph.leaves(np.zeros(nodes.size)))

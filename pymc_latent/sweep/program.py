@@ -18,6 +18,7 @@ from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.auxiliary import Auxiliary
 
+DIVERGING = "diverging"
 _WITNESSES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
 _AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's evaluation is slow
 
@@ -31,11 +32,11 @@ class Update:
 
     @staticmethod
     def of_all(updates: Sequence["Update"]) -> "Update":
-        """One after another, with each stat averaged over those that have it."""
+        """One after another, with each stat averaged over those that have it. Divergences are counted."""
         stats = {}
         for name in dict.fromkeys(name for update in updates for name in update.stats):
             nodes = [update.stats[name] for update in updates if name in update.stats]
-            stats[name] = nodes[0].graph.join(nodes).sum() / len(nodes)
+            stats[name] = nodes[0].graph.join(nodes).sum() / (1 if name == DIVERGING else len(nodes))
         return Update([action for update in updates for action in update.actions], stats)
 
 

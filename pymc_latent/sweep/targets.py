@@ -50,8 +50,13 @@ class Target:
         """The kernels that set a chart's leaves from its free ones."""
         return [*self.frames(chart.backward), *copy(chart.backward, chart.leaves).frames] if chart.free.size else []
 
+    @property
+    def fixed(self) -> Expr:
+        """What the scheduled kernels read and do not compute."""
+        return Expr(self.graph, np.unique(self.graph.join(self._fixed).ids))
+
     def action(self, chart: Chart, frames: list[Frame], writes: Expr) -> Action:
         """Set the chart's free leaves, and run the frames."""
-        reads = self.graph.join([Expr(self.graph, np.unique(self.graph.join(self._fixed).ids)), chart.forward])
+        reads = self.graph.join([self.fixed, chart.forward])
         first = copy(chart.forward, chart.free).frames if chart.free.size else []
         return Action([*first, *frames], reads, self.graph.join([self._sources, writes]))

@@ -14,6 +14,7 @@ from pymc_latent.kernels.draws import hamiltonian, metric, metropolis
 from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
 from pymc_latent.kernels.draws.nuts import Nuts
+from pymc_latent.kernels.draws.stand_in import FitStandIn
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
@@ -23,6 +24,7 @@ from pymc_latent.kernels.linalg.adjoints import Adjoints
 from pymc_latent.kernels.linalg.conditions import Conditions
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
 from pymc_latent.kernels.linalg.sparse import Sparsity
+from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
 from pymc_latent.kernels.runtime.frame import Callback, Frame, Linker
 
 _CALL, _PYTHON_CALL = 10, 20_000
@@ -76,6 +78,10 @@ def _of_conditions(c: Conditions) -> float:
     return c.V.size + DENSE_MULTIPLICATION * count * (c.precision.values.size + n * count + count**2 / 6)
 
 
+def _of_solve(colour: Colour) -> float:
+    return colour.conditions.precision.values.size + _FOR_EACH_COLUMN / 3 * colour.white.size + colour.conditions.V.size
+
+
 def _of_product(frame: Any) -> float:
     return 2 * DENSE_MULTIPLICATION * frame.matrix.size + frame.vector.size
 
@@ -89,6 +95,9 @@ _WORK: dict[type, Callable[[Any], float]] = {
     Factorise: lambda f: _of_factor(f.precision.sparsity),
     DrawGaussian: lambda f: f.precision.values.size + _RANDOM * f.x.size,
     Conditions: _of_conditions,
+    Colour: _of_solve,
+    **dict.fromkeys((Whiten, PullBack), lambda f: _of_solve(f.colour)),
+    FitStandIn: lambda f: 0,  # after tuning
     Adjoints: lambda f: 2 * (_of_factor(f.conditions.precision.sparsity) + _of_conditions(f.conditions)) + f.ends.size,
     **dict.fromkeys((DrawNormal, DrawExceedance, DrawGamma), lambda f: _RANDOM * f.leaves.size),
     ScalarFilter: lambda f: 5 * len(f.events),

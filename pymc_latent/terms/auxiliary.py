@@ -1,5 +1,6 @@
 """What a sweep and its checks need to know of an auxiliary variable, whatever its kind."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
@@ -8,6 +9,7 @@ import numpy as np
 
 from pymc_latent.graph.actions import Action, copy, draw_gamma, draw_normal
 from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.expression import operations as ops
 
 
 @dataclass(frozen=True)
@@ -80,3 +82,7 @@ class Recipe:
         if self.gammas.size:
             noise.append(draw_gamma(self.gammas, self.shape, self.shape))
         return [*noise, copy(self.value, leaves)]
+
+
+def uniform_from(normals: Expr) -> Expr:
+    return (normals * math.sqrt(0.5)).apply(ops.ERFC) * 0.5

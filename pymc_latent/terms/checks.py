@@ -3,7 +3,10 @@
 import numpy as np
 
 from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.rules import sum_last
 from pymc_latent.kernels.expression import operations as ops
+
+SUM_TOLERANCE = 1e-5 + 1e-8  # that of `isclose(p.sum(), 1)`
 
 
 def split_checks(log_density: Expr) -> tuple[Expr, Expr]:
@@ -24,6 +27,13 @@ def split_checks(log_density: Expr) -> tuple[Expr, Expr]:
             break
         parts = graph.join([parts[~(both | negated)], parts[both].a, parts[both].b, parts[negated].b.b])
     return log_density, parts.apply(ops.CHECKED, 0.0)
+
+
+def valid_probabilities(p: Expr) -> Expr:
+    """Log-densities of zero, or of -inf for rows of p (..., K) that are negative or do not sum to one."""
+    rows = Expr(p.graph, np.unique(p.ids.reshape(-1, p.shape[-1]), axis=0))
+    near_one = (sum_last(rows) - 1).apply(ops.ABS).apply(ops.LE, SUM_TOLERANCE)
+    return p.graph.join([near_one, p.graph(0.0).apply(ops.LE, rows)]).apply(ops.CHECKED, 0.0)
 
 
 def _is_not(nodes: Expr) -> np.ndarray:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent.graph.errors import InvalidData
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import Recipe
 from pymc_latent.terms.density import Density, Rows
-from pymc_latent.terms.term import GaussianForm, Term
+from pymc_latent.terms.term import GaussianForm, Link, Term
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,19 @@ class Reader:
     def gaussian(self, rows: Rows, **details: Any) -> Term:
         """The term whose density is these rows and nothing else. The `details` are those of `GaussianForm`."""
         return Term(self.source, Density.of(self.graph, rows), GaussianForm(rows, **details))
+
+    def linked(self, link: Link, log_density: Expr | None = None) -> Term:
+        """The term of observations with a linear predictor."""
+        entries = link.log_density(link.predictor) if log_density is None else log_density
+        return Term(self.source, Density.of(self.graph, entries), link=link, entries=np.arange(entries.size))
+
+    def refuse(self, invalid: Mask, why: str) -> None:
+        """Raise if any of the observed entries is `invalid`, naming the first."""
+        if invalid.any():
+            where = np.zeros(self.whole.shape, bool)
+            where[self.select] = invalid.reshape(where[self.select].shape)
+            value = self.value.value[invalid][0]
+            raise InvalidData(f"'{self.source.name}' has the value {value:g} at {first_position(where)}, {why}")
 
     def read(self) -> Term | None:
         law = self.laws.get(type(self.dist.owner.op))

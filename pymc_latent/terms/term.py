@@ -1,12 +1,12 @@
 """The pieces that a model is read into."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.terms.auxiliary import Auxiliary
 from pymc_latent.terms.density import Density, Rows
@@ -147,6 +147,20 @@ class BoundedPrior:
     parents: Expr
 
 
+@dataclass(frozen=True)
+class Link:
+    """Observations that each depend on a linear predictor, as counts and choices do.
+
+    A Gaussian that is fitted to them only shapes proposals, so nothing here but `side` can change a posterior.
+    """
+
+    predictor: Expr  # (n,)
+    log_density: Callable[[Expr], Expr]  # of each observation, at other values of the predictor
+    fitted: Floats  # values at which each observation is typical
+    side: Floats  # 1 or -1 where the density never falls as the predictor rises or falls, and otherwise 0
+    others: Expr  # what the density depends on besides
+
+
 @dataclass(eq=False)
 class Term:
     """One factor of the joint density: a variable's distribution or a potential."""
@@ -156,6 +170,7 @@ class Term:
     gaussian: GaussianForm | None = None
     bounded: BoundedPrior | None = None
     transition: Transition | None = None
+    link: Link | None = None
     entries: Ids | None = None  # where the first entries of `density.other` lie among PyMC's, if they are some
 
     @property

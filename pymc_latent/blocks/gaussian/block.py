@@ -39,19 +39,25 @@ class GaussianBlock(Block):
     ) -> None:
         self.paths, self.coefficients, self.parameters = list(paths), list(coefficients), list(parameters)
         self.gaussian = gaussian = GaussianRows(structure, paths, coefficients)
+        self.whitened, filtered, static_variables = gaussian.can_be_whitened, paths, coefficients
+        if self.whitened and paths:
+            filtered, static_variables = (), [*paths, *coefficients]
+            self.gaussian = gaussian = GaussianRows(structure, filtered, static_variables)
+        elif not self.whitened:  # the parameters then move under the stand-ins, which know only the predictors
+            gaussian.frozen |= {t.name: t.link.others for t in gaussian.terms if t.link and t.rows is None}
         auxiliaries = [term.auxiliary for term in gaussian.terms if term.auxiliary]
         super().__init__(structure, [*paths, *coefficients, *parameters], auxiliaries)
         moved = Parameters.of(structure, parameters)
         gaussian.require_fixed(moved.leaves)
         if parameters and any(variable.bounded for variable in coefficients):
             raise Declined("coefficients with bounds cannot be integrated out")
-        self._systems, static, form = self._split_rows()
+        self._systems, static, form = self._split_rows(filtered, structure.leaves(static_variables))
         graph = structure.graph
         parts = Parts(
-            paths=structure.leaves(paths),
-            coefficients=structure.leaves(coefficients),
-            lower=graph.join(variable.lower for variable in coefficients),
-            upper=graph.join(variable.upper for variable in coefficients),
+            paths=structure.leaves(filtered),
+            coefficients=structure.leaves(static_variables),
+            lower=graph.join(variable.lower for variable in static_variables),
+            upper=graph.join(variable.upper for variable in static_variables),
             parameters=moved,
             layouts=self._systems,
             rows=gaussian.rows[static],
@@ -59,14 +65,15 @@ class GaussianBlock(Block):
             in_prior=gaussian.in_prior[static],
             rest=self._rest(static),
             volatilities=gaussian.volatilities,
+            stand_ins=gaussian.stand_ins,
         )
         decides = bool(parameters or gaussian.volatilities) and not whole
         self.components = [Component(part) for part in (parts.split(self.labels(parameters)) if decides else [parts])]
 
-    def _split_rows(self) -> tuple[list[Layout], Mask, Affine]:
+    def _split_rows(self, paths: Sequence[Variable], leaves: Expr) -> tuple[list[Layout], Mask, Affine]:
         """The paths' systems; the rows that observe no path; and those rows in terms of the coefficients."""
-        rows, leaves = self.gaussian.rows, self.structure.leaves(self.coefficients)
-        if not self.paths:
+        rows = self.gaussian.rows
+        if not paths:
             return [], np.ones(len(rows), bool), affine(rows.residual, leaves, whole_matrices=True)
         try:
             systems = PathSystems(self.gaussian.transitions, rows, leaves)
@@ -79,7 +86,9 @@ class GaussianBlock(Block):
     def _rest(self, static: Mask) -> Density:
         """What the coefficients and the parameters enter, besides the systems."""
         structure = self.structure
-        moving = structure.graph.descendants(structure.leaves([*self.coefficients, *self.parameters]))
+        moving = structure.graph.descendants(
+            structure.leaves([*(self.drawn if self.whitened else self.coefficients), *self.parameters])
+        )
         others = [term.density for term in structure.touched(moving) if term not in self.gaussian.terms]
         rest = Density.of(structure.graph, self.gaussian.rows[static & ~self.gaussian.is_constraint], *others).touching(
             moving
@@ -114,7 +123,8 @@ class GaussianBlock(Block):
     @cached_property
     def nodes(self) -> Expr:
         """What the kernels read."""
-        return self.structure.graph.join(component.nodes for component in self.components)
+        exact = (stand_in.exact.nodes for stand_in in self.gaussian.stand_ins if self.whitened)
+        return self.structure.graph.join([*(component.nodes for component in self.components), *exact])
 
     @cached_property
     def _claimed(self) -> Expr:
@@ -122,10 +132,13 @@ class GaussianBlock(Block):
 
     @cached_property
     def _beyond_kernels(self) -> tuple[Expr, Expr]:
-        """What the mixtures leave out of the log-density, and the rest of the parameters' log-density."""
+        """What the mixtures and stand-ins leave out of the log-density, and the rest of the parameters' log-density."""
         graph = self.structure.graph
         rests = (component.rest.total() for component in self.components if self.parameters)
-        return graph.join(volatility.excess for volatility in self.gaussian.volatilities), graph.join(rests)
+        weights = (stand_in.weight() for component in self.components for stand_in in component.stand_ins)
+        return graph.join([*(volatility.excess for volatility in self.gaussian.volatilities), *weights]), graph.join(
+            rests
+        )
 
     def trials(self) -> list[list[Variable]]:
         """The coefficients' conditional holds at fixed parameters, and the parameters' at fixed coefficients."""

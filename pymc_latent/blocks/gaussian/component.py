@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_latent.blocks.gaussian.layout import Layout
+from pymc_latent.blocks.gaussian.stand_ins import StandIn
 from pymc_latent.blocks.gaussian.volatility import Volatility
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.blocks.precision.basis import conditioned
@@ -33,6 +34,7 @@ class Parts:
     in_prior: Mask
     rest: Density
     volatilities: list[Volatility]
+    stand_ins: list[StandIn]
 
     def split(self, label: Ids) -> Iterator["Parts"]:
         """A slice for each component that has parameters or log-variances, and one for all that are drawn exactly."""
@@ -74,6 +76,7 @@ class Parts:
             in_prior=self.in_prior[rows],
             rest=self.rest.touching(inside),
             volatilities=volatilities,
+            stand_ins=[part for whole in self.stand_ins if (part := whole.within(inside)).exact.nodes.size],
         )
 
 
@@ -85,7 +88,7 @@ class Component:
 
     def __init__(self, parts: Parts) -> None:
         self.parameters, self.rest, self.volatilities = parts.parameters, parts.rest, parts.volatilities
-        self.parts, self.basis, form = parts, None, parts.form
+        self.parts, self.stand_ins, self.basis, form = parts, parts.stand_ins, None, parts.form
         bounded = (parts.lower.value != -np.inf) | (parts.upper.value != np.inf)
         if not parts.layouts:
             form, self.basis = conditioned(form, parts.rows.variance, parts.in_prior, parts.coefficients, bounded)

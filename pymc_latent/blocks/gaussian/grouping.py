@@ -25,7 +25,7 @@ def attempt(
 
 
 def _states(block: GaussianBlock) -> int:
-    return max(layout.states.shape[1] for layout in block.layouts)
+    return max((layout.states.shape[1] for layout in block.layouts), default=0)
 
 
 def _shares(structure: Structure, variable: Variable, terms: Sequence[Term]) -> bool:
@@ -86,7 +86,7 @@ def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable], notes
         for added in [related, *([v] for v in related if len(related) > 1)]:
             if (larger := attempt(structure, block.paths, [*block.coefficients, *added])) is None:
                 continue
-            if not limits.COLUMNS.allows(max(layout.coefficients.size for layout in larger.layouts)):
+            if not limits.COLUMNS.allows(max((layout.coefficients.size for layout in larger.layouts), default=0)):
                 notes |= dict.fromkeys(added, f"drawn apart from the path, by {limits.COLUMNS}")
             elif not limits.TIED_SERIES.allows(apart / len(larger.components)):
                 notes |= dict.fromkeys(added, f"drawn apart from the paths, by {limits.TIED_SERIES}")

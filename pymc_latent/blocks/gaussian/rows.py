@@ -7,6 +7,7 @@ import numpy as np
 from pymc_latent import limits
 from pymc_latent._compat import default_transform
 from pymc_latent.blocks.block import not_gaussian, require_movable
+from pymc_latent.blocks.gaussian.stand_ins import StandIn
 from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
 from pymc_latent.graph.algebra import Nonlinear, TooDense, affine
 from pymc_latent.graph.expression import Expr
@@ -57,18 +58,20 @@ class GaussianRows:
             require_movable(structure, [variable], identities=bool(paths), charts=variable in self.summing)
         if paths and (bounded := [v.name for v in variables if v.bounded]):
             raise Declined(f"'{bounded[0]}' has bounds, so it cannot be drawn with a path")
-        self.leaves = structure.leaves(variables)
+        self.leaves, self._bounded = structure.leaves(variables), any(variable.bounded for variable in variables)
         moving = graph.descendants(self.leaves)
         self.terms = structure.touched(moving)
         self.terms += [t for v in variables for t in structure.own_terms(v) if t not in self.terms]
         own = [term for v in paths for term in structure.own_terms(v) if term.transition]
         self.transitions = [term.transition for term in own if term.transition]
         self.volatilities: list[Volatility] = []
+        self.stand_ins: list[StandIn] = []
         self.frozen = {term.name: term.auxiliary.frozen for term in self.terms if term.auxiliary}
         parts: list[Rows] = []
         priors: list[bool] = []
         for term in self.terms:
             rows = self._rows(structure, term, variables, moving)
+            moving = np.r_[moving, np.zeros(len(graph) - moving.size, bool)]  # a stand-in's variances are new leaves
             volatile = moving[rows.variance.ids]
             if volatile.any() and (term in own or not paths):
                 raise Declined(f"it also enters the variance of '{term.name}'")
@@ -91,6 +94,12 @@ class GaussianRows:
     def _rows(self, structure: Structure, term: Term, variables: Sequence[Variable], moving: Mask) -> Rows:
         if term.rows is not None:
             return term.rows
+        if term.link is not None:
+            if moving[term.link.others.ids].any():
+                raise Declined(f"it enters '{term.name}' other than through its linear predictor")
+            self._require_affine(term.name, "linear predictor", term.link.predictor)
+            self.stand_ins.append(StandIn.of(term, term.link, moving))
+            return self.stand_ins[-1].rows
         owned = any(term.source is variable.rv for variable in variables)
         if not owned or term.bounded is None or moving[term.bounded.parents.ids].any():
             raise _not_gaussian(structure, term, variables)
@@ -101,6 +110,12 @@ class GaussianRows:
             affine(residual, self.leaves, whole_matrices=True)
         except Nonlinear as error:
             raise not_affine(name, part, error) from None
+
+    @property
+    def can_be_whitened(self) -> bool:
+        """Whether stand-ins can be corrected in the coordinates of one sparse factor, which serves paths too."""
+        singular = any(term.density.rows.identities.any() for term in self.terms)
+        return bool(self.stand_ins) and not (singular or self.volatilities or self._bounded)
 
     def require_fixed(self, leaves: Expr) -> None:
         """Refuse leaves that the auxiliaries' own laws depend on."""

@@ -43,7 +43,7 @@ _SEARCHES = 100  # halvings or doublings, in search of a first step size
 
 class Adaptation(Frame):
     hamiltonian: Hamiltonian
-    fit_metric: Calls
+    fit_metric: Calls  # none, if the metric is to stay the identity
     target_accept: float
     trial: Matrix  # a point
     state: Vector
@@ -54,7 +54,7 @@ class Adaptation(Frame):
 @routine
 def begin(a: Adaptation, point: Matrix, log_density: float) -> None:
     """Before the first draw, a steep axis is taken to be a narrow one."""
-    for i in range(point.shape[1]):
+    for i in range(point.shape[1] if len(a.fit_metric) else 0):
         a.hamiltonian.metric.scale[i] = 1 / math.sqrt(max(abs(point[GRADIENT, i]), 1.0))
     a.state[NEXT_FIT] = _FIRST_FIT
     _restart(a, point, log_density)
@@ -70,8 +70,9 @@ def learn(a: Adaptation, point: Matrix, log_density: float, acceptance: float) -
     state[LOG_AVERAGE] += (state[LOG_STEP] - state[LOG_AVERAGE]) * state[AVERAGED] ** -_KAPPA
 
     length = metric.history.shape[1]
-    assign(metric.history[DRAWS, int(state[SEEN]) % length], point[POSITION])
-    assign(metric.history[GRADIENTS, int(state[SEEN]) % length], point[GRADIENT])
+    if length:
+        assign(metric.history[DRAWS, int(state[SEEN]) % length], point[POSITION])
+        assign(metric.history[GRADIENTS, int(state[SEEN]) % length], point[GRADIENT])
     state[SEEN] += 1
     last = math.floor(_LAST_FIT * (a.clock[TUNING_LENGTH] or _ASSUMED_LENGTH))
     if state[SEEN] == min(state[NEXT_FIT], last) and state[SEEN] >= _FIRST_FIT:

@@ -98,14 +98,14 @@ def _powers(matrix: Matrix, *powers: float) -> list[Matrix]:
     return [(vectors * values**power) @ vectors.T for power in powers]
 
 
-def new_metric(d: int) -> tuple[Metric, FitMetric]:
-    """The identity, and the frame that fits it."""
+def new_metric(d: int, fixed: bool) -> tuple[Metric, list[FitMetric]]:
+    """The identity, and unless it is `fixed`, the frame that fits it."""
     most, (fewest, longest, numbers) = d if d <= _DENSE else _MOST_DIRECTIONS, _HISTORY
     arrays = {
         "scale": np.ones(d),
         "directions": np.zeros((most, d)),
         "stretches": np.ones(most),
         "sizes": np.zeros(3),
-        "history": np.zeros((2, np.clip(numbers // d, fewest, longest), d)),
+        "history": np.zeros((2, 0 if fixed else np.clip(numbers // d, fewest, longest), d)),
     }
-    return Metric(**arrays), FitMetric(**arrays)
+    return Metric(**arrays), [] if fixed else [FitMetric(**arrays)]

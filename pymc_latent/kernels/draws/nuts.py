@@ -240,9 +240,10 @@ def nuts(
     alone: bool,
     target_accept: float,
     max_depth: int,
+    whitened: bool = False,
 ) -> Nuts:
-    """A `Nuts` frame that has learnt nothing yet."""
-    d, (metric, fit_metric) = free.size, new_metric(free.size)
+    """A `Nuts` frame that has learnt nothing yet. If its coordinates are `whitened`, it learns only the step size."""
+    d, (metric, fit_metric) = free.size, new_metric(free.size, fixed=whitened)
     hamiltonian = Hamiltonian(
         free=free,
         place=place,
@@ -255,7 +256,7 @@ def nuts(
     )
     adaptation = Adaptation(
         hamiltonian=hamiltonian,
-        fit_metric=[fit_metric],
+        fit_metric=fit_metric,
         target_accept=target_accept,
         trial=np.zeros((4, d)),
         state=np.zeros(NEXT_FIT + 1),

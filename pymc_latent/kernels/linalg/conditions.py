@@ -23,7 +23,7 @@ from pymc_latent.kernels.runtime.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.runtime.random import normal
+from pymc_latent.kernels.runtime.random import fill_normal
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
@@ -92,21 +92,26 @@ def divide_by_covariance(c: Conditions, x: Vector) -> float:
     return squares
 
 
-class DrawConditioned(Frame):
-    """Draw x without the rows, and their noise, and correct x by its regression on what they then miss."""
+@routine
+def condition(c: Conditions, white: Vector, normals: Vector, miss: Vector) -> None:
+    """Correct a draw of L'x that ignored the rows, by its regression on what they miss with this noise."""
+    residual_at(c, white, miss)
+    for i in range(miss.size):
+        miss[i] += math.sqrt(c.precision.memory[c.variances[i]]) * normals[i]
+    divide_by_covariance(c, miss)
+    for j in range(white.size):
+        white[j] -= dot(c.V[j], miss)
 
+
+class DrawConditioned(Frame):
     conditions: Conditions
     x: Vector  # (n,)
+    normals: Vector  # (c,)
     miss: Vector  # (c,)
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        c, p = self.conditions, self.conditions.precision
-        draw_white(p, self.rng, self.x)
-        residual_at(c, self.x, self.miss)
-        for i in range(self.miss.size):
-            self.miss[i] += math.sqrt(p.memory[c.variances[i]]) * normal(self.rng)
-        divide_by_covariance(c, self.miss)
-        for j in range(self.x.size):
-            self.x[j] -= dot(c.V[j], self.miss)
-        return store_from_white(p, self.x)
+        draw_white(self.conditions.precision, self.rng, self.x)
+        fill_normal(self.rng, self.normals)
+        condition(self.conditions, self.x, self.normals, self.miss)
+        return store_from_white(self.conditions.precision, self.x)

@@ -18,7 +18,8 @@ def exact_block(
         block = GaussianBlock(structure, paths, coefficients)
     except Declined:
         return None
-    return None if block.auxiliaries or block.gaussian.volatilities or block.gaussian.summing else block
+    rows = block.gaussian
+    return None if block.auxiliaries or rows.volatilities or rows.stand_ins or rows.summing else block
 
 
 class Paths:

@@ -14,7 +14,7 @@ from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.planner import Planner, variables_of
-from pymc_latent.sampling.planning.scales import scales
+from pymc_latent.sampling.planning.scales import scales, scales_of
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.ffbs import FFBS
@@ -88,8 +88,19 @@ def _draw_together(planner: Planner, variables: list[Variable]) -> None:
     except Declined as reason:
         planner.decline(ConjugateNormal, variables, reason)
         return
-    if planner.add(ConjugateNormal, variables, blocks) and len(blocks) > 1:
+    if _is_small_regression(planner, blocks[0]):
+        planner.decline(
+            ConjugateNormal, variables, f"NUTS is faster for counts and choices, within {limits.REGRESSION}"
+        )
+    elif planner.add(ConjugateNormal, variables, blocks) and len(blocks) > 1:
         planner.notes |= dict.fromkeys(variables, f"crossed effects are drawn in turn, by {limits.FACTORISING}")
+
+
+def _is_small_regression(planner: Planner, block: GaussianBlock) -> bool:
+    """A dense metric serves a few coefficients as well as a factorisation does, unless they have a scale."""
+    others = [variable for variable in planner.movable if variable not in block.variables]
+    small = bool(block.gaussian.stand_ins) and limits.REGRESSION.allows(block.gaussian.leaves.size)
+    return small and planner.nuts is not None and not scales_of(block, others)
 
 
 def slices(planner: Planner) -> None:

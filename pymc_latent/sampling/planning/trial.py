@@ -52,7 +52,9 @@ def is_in_doubt(structure: Structure, steps: Sequence[CompiledStep]) -> bool:
         return False
     if any(isinstance(step, CompiledNUTS) for step in steps):
         return len(steps) > 1 and bool(gaussian)
-    if any(not block.paths and (block.auxiliaries or not effects.is_cheap(block)) for block in gaussian):
+    if any(not b.paths and (b.auxiliaries or b.gaussian.stand_ins) for b in gaussian):
+        return True
+    if not all(block.layouts or effects.is_cheap(block) for block in gaussian):
         return True
     if any(p.leaves.size > limits.LAGS.most for b in blocks if isinstance(b, ParameterBlock) for p in b.components):
         return True
@@ -67,6 +69,7 @@ def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock]) -> bool:
     priors = {term for variable in block.paths for term in structure.own_terms(variable)}
     moving = structure.graph.descendants(structure.leaves(block.drawn))
     means = [term.rows.residual for term in block.gaussian.terms if term.rows and term not in priors]
+    means += [stand_in.predictors for stand_in in block.gaussian.stand_ins]
     return bool(entering([mean[moving[mean.ids]] for mean in means], others))
 
 

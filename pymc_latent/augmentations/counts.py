@@ -1,0 +1,114 @@
+"""Binomial, Poisson and negative binomial observations, with a logit or a log link.
+
+Each gives its exact density in the linear predictor η. A Gaussian block fits a stand-in to that, which only shapes
+its proposals: see `blocks.gaussian.stand_ins`.
+"""
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_latent.graph import stable
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.rules import minimum, where
+from pymc_latent.kernels.draws.counts import Counts
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.auxiliary import Recipe, uniform_from
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import Link, Term
+
+_HALF = 0.5  # of a count, added so that a zero has a finite logarithm
+_POISSON_BEYOND = 1e10  # PyMC's negative binomial is a Poisson for a larger α
+
+
+def _observed_counts(r: Reader) -> Floats | None:
+    if not r.value.known.all():
+        return None
+    r.refuse(r.value.value < 0, "where a count cannot be negative.")
+    return r.value.value
+
+
+def read_binomial(r: Reader) -> Term | None:
+    y, (n, p) = _observed_counts(r), r.parameters()
+    if y is None or not n.known.all():
+        return None
+    r.refuse(y > n.value, "which is more than its number of trials.")
+    return logit(r, n.value, p)
+
+
+def logit(r: Reader, n: Floats, p: Expr) -> Term | None:
+    """With s = ±1 for the commoner outcome and m for the count of the other: -n log(1 + exp(-s η)) - m s η."""
+    if not p.size or (p.op != ops.SIGMOID).any():
+        return None
+    y = r.value.value
+    sign, fewer = np.where(2 * y > n, 1.0, -1.0), np.minimum(y, n - y)
+    ways = np.where(fewer > 0, gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1), 0.0)
+
+    def log_density(eta: Expr) -> Expr:
+        against = eta * -sign
+        return stable.softplus(against) * -n + (against * fewer + ways)
+
+    fitted = np.log((y + _HALF) / (n - y + _HALF))
+    return r.linked(Link(p.a, log_density, fitted, np.where(fewer == 0, sign, 0.0), r.graph.join([])))
+
+
+def _log_of_mean(mean: Expr) -> Expr | None:
+    """An exposure of zero leaves a constant among the means."""
+    return stable.log(mean) if mean.exponential.any() and (mean.exponential | (mean.ids == ops.ZERO)).all() else None
+
+
+def read_poisson(r: Reader) -> Term | None:
+    y, (mean,) = _observed_counts(r), r.parameters()
+    if y is None or (predictor := _log_of_mean(mean)) is None:
+        return None
+
+    def log_density(eta: Expr) -> Expr:
+        return r.graph(y).apply(ops.WHEN, eta * y - gammaln(y + 1)) - eta.exp()
+
+    return r.linked(Link(predictor, log_density, np.log(y + _HALF), -1.0 * (y == 0), r.graph.join([])))
+
+
+def read_negative_binomial(r: Reader) -> Term | None:
+    """PyMC holds α and p = α / (α + μ). With ψ = log(μ / α), the kernel is y ψ - (y + α) log(1 + exp ψ)."""
+    y, (alpha, p) = _observed_counts(r), r.parameters()
+    if y is None or not p.size or not alpha.non_negative.all():
+        return None
+    if (p.op != ops.SIGMOID).any():
+        return None
+    log_alpha = stable.log(alpha)
+    # Given μ, the graph has made p the sigmoid of log α - log μ.
+    from_mean = (p.a.op == ops.SUB) & (p.a.a.ids == log_alpha.ids)
+    predictor = (log_alpha - p.a).replaced(from_mean, p.a[from_mean].b)
+    rising = (alpha + y).apply(ops.GAMMALN) - alpha.apply(ops.GAMMALN)
+    ways = where(alpha.apply(ops.LE, _POISSON_BEYOND), rising, log_alpha * y) - gammaln(y + 1)
+
+    def log_density(eta: Expr) -> Expr:
+        psi = eta - log_alpha
+        return r.graph(y).apply(ops.WHEN, psi * y + ways) - (alpha + y) * stable.softplus(psi)
+
+    return r.linked(Link(predictor, log_density, np.log(y + _HALF), -1.0 * (y == 0), alpha))
+
+
+def _count(normals: Expr, a: Expr, b: Expr) -> Expr:
+    frame = Counts(inputs=np.zeros(3 * a.size), outputs=np.zeros(a.size))
+    return a.graph.call(frame, a.graph.join([uniform_from(normals), a, b.broadcast(a.shape)]), a.size)
+
+
+def predict_binomial(r: Reader) -> Recipe:
+    """The rarer outcome is counted, so that the odds are finite."""
+    (n, p), z = r.parameters(), r.leaves(0.0)
+    rarer = minimum(p, 1 - p)
+    odds = rarer / (1 - rarer)
+    count = _count(z, n * odds, -odds)
+    return Recipe.from_normals(where(p.apply(ops.LE, 0.5), count, n - count), z)
+
+
+def predict_poisson(r: Reader) -> Recipe:
+    (mean,), z = r.parameters(), r.leaves(0.0)
+    return Recipe.from_normals(_count(z, mean, r.graph(0.0)), z)
+
+
+def predict_negative_binomial(r: Reader) -> Recipe:
+    """A Poisson whose mean is gamma."""
+    (alpha, p), z, unit = r.parameters(), r.leaves(0.0), r.leaves(1.0)
+    mean = stable.divide(alpha * stable.subtract(r.graph(1.0), p), p)
+    return Recipe(_count(z, mean * unit, r.graph(0.0)), normals=z, gammas=unit, shape=alpha)

@@ -1,0 +1,133 @@
+"""Ordered logit and probit: the category is the number of cutpoints below η plus logistic or normal noise.
+
+PyMC keeps only a `Categorical` with a table of probabilities. A guess at η and the cutpoints is proved by building
+that table again from them, which gives the very same nodes.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_latent import limits
+from pymc_latent._compat import is_random
+from pymc_latent.graph import stable
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
+from pymc_latent.graph.rules import accumulate, fold, picked, sum_last
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.auxiliary import Recipe, uniform_from
+from pymc_latent.terms.checks import valid_probabilities
+from pymc_latent.terms.density import Density
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import Link, Term
+
+Between = Callable[[Expr, Expr, Expr], Expr]  # log(F(a) - F(b)), given a, b and a - b
+_MOST_GUESSES = 4
+
+
+def _logistic_between(a: Expr, b: Expr, width: Expr) -> Expr:
+    return stable.log1mexp(-width) - stable.softplus(-a) - stable.softplus(b)
+
+
+def _normal_between(a: Expr, b: Expr, width: Expr) -> Expr:
+    return a.apply(ops.LOG_NDTR).apply(ops.LOG_SUB_EXP, b.apply(ops.LOG_NDTR))
+
+
+def _probabilities(r: Reader) -> Expr:
+    """Of the selected entries: (n, K)."""
+    p = r.translator.expr(r.dist.owner.inputs[-1])
+    return p.broadcast((*r.whole.shape, p.shape[-1]))[r.select].reshape((-1, p.shape[-1]))
+
+
+def read(r: Reader) -> Term | None:
+    if not r.value.known.all():
+        return _free(r)
+    p, y = _probabilities(r), r.value.value.astype(np.int64)
+    r.refuse((y < 0) | (y >= p.shape[-1]), f"where the categories are 0 to {p.shape[-1] - 1}.")
+    for table, eta, cutpoints, sigma in () if p.known.all() else _guesses(r):
+        rebuilt = r.translator.expr(table)
+        if rebuilt.shape[-1] == p.shape[-1] and (rows := _matching_rows(p.ids, rebuilt.ids)) is not None:
+            batch, scale = rebuilt.shape[:-1], r.translator.expr(sigma) if sigma is not None else r.graph(1.0)
+            if not scale.non_negative.all():
+                return None
+            scale = scale.broadcast(batch).ravel()[rows]
+            cuts = r.translator.expr(cutpoints).broadcast((*batch, p.shape[-1] - 1)).reshape((-1, p.shape[-1] - 1))
+            return _term(r, y, r.translator.expr(eta).broadcast(batch).ravel()[rows], cuts[rows], scale, sigma is None)
+    return None
+
+
+def _free(r: Reader) -> Term | None:
+    """A free s with probabilities p (n, K), as Σ_k [s = k] log p_k, so that s indexes nothing.
+
+    Probabilities that vary must sum to one, as those of a Dirichlet do. That is checked as PyMC checks it.
+    """
+    if r.select is not ... or not limits.LOOKUP.allows((p := _probabilities(r)).shape[-1]):
+        return None
+    return Term(r.source, Density.of(r.graph, picked(stable.log(p), r.value), valid_probabilities(p)))
+
+
+def _term(r: Reader, y: Ids, eta: Expr, cuts: Expr, scale: Expr, logistic: bool) -> Term:
+    """The predictor is η less the middle of the row's own category, so that a block follows the cutpoints."""
+    last, each = cuts.shape[-1], np.arange(y.size)
+    low, high = cuts[each, np.maximum(y - 1, 0)], cuts[each, np.minimum(y, last - 1)]
+    side, inner = 1.0 * (y == last) - (y == 0), (y > 0) & (y < last)
+    middle, half = low.replaced(inner, (low[inner] + high[inner]) * 0.5), (high - low) * 0.5 / scale
+
+    def log_density(predictor: Expr) -> Expr:
+        x = predictor / scale
+        ends = x[~inner] * side[~inner]
+        result = x.replaced(~inner, -stable.softplus(-ends) if logistic else ends.apply(ops.LOG_NDTR))
+        between = _logistic_between if logistic else _normal_between
+        return result.replaced(inner, between(x[inner] + half[inner], x[inner] - half[inner], 2 * half[inner]))
+
+    link = Link(eta - middle, log_density, side, side, r.graph.join([cuts, scale]))
+    in_order = fold(stable.multiply, cuts[:, :-1].apply(ops.LE, cuts[:, 1:])) if last > 1 else r.graph(1.0)
+    return r.linked(link, in_order.apply(ops.CHECKED, log_density(link.predictor)))
+
+
+def _guesses(r: Reader) -> Iterator[tuple[Any, Any, Any, Any]]:
+    """A table of probabilities, and its η, cutpoints and σ. Both families subtract η, with one more axis, and those."""
+    p = r.dist.owner.inputs[-1]
+    below = [v for v in ancestors([p], blockers=[v for v in ancestors([p]) if is_random(v)]) if v.owner]
+
+    def operands(kind: type) -> list[Any]:
+        return [v.owner.inputs for v in below if type(getattr(v.owner.op, "scalar_op", None)) is kind]
+
+    sigmas = list(dict.fromkeys(_without_new_axes(divisor) for _, divisor in operands(ps.TrueDiv)))[:_MOST_GUESSES]
+    for first, second in [pair for pair in operands(ps.Sub) if any(map(_is_padded, pair))][:_MOST_GUESSES]:
+        if _is_padded(second):
+            eta, cutpoints = second.owner.inputs[0], first
+            yield pm.OrderedLogistic.compute_p(eta, cutpoints), eta, cutpoints, None
+        for sigma in sigmas if _is_padded(first) else ():
+            eta, cutpoints = first.owner.inputs[0], second
+            if sigma.ndim <= eta.ndim:
+                yield pm.OrderedProbit.compute_p(eta, cutpoints, sigma), eta, cutpoints, sigma
+
+
+def _is_padded(x: Any) -> bool:
+    return bool(x.owner) and type(x.owner.op) is DimShuffle and x.owner.op.new_order == (*range(x.ndim - 1), "x")
+
+
+def _without_new_axes(x: Any) -> Any:
+    while x.owner and type(x.owner.op) is DimShuffle and not x.owner.op.drop:
+        x = x.owner.inputs[0]
+    return x
+
+
+def _matching_rows(wanted: Ids, table: Ids) -> Ids | None:
+    """For each of the rows (n, K), an equal one of the table's. Missing data make them fewer than its."""
+    table = table.reshape(-1, wanted.shape[-1])
+    _, first, kind = np.unique(np.vstack([table, wanted]), axis=0, return_index=True, return_inverse=True)
+    rows = first[kind.ravel()[len(table) :]]
+    return rows if (rows < len(table)).all() else None
+
+
+def predictive(r: Reader) -> Recipe:
+    """For any probabilities."""
+    z, below = r.leaves(0.0), accumulate(stable.add, _probabilities(r)[:, :-1])
+    return Recipe.from_normals(sum_last(below.apply(ops.LE, uniform_from(z)[:, None])), z)

@@ -1,0 +1,62 @@
+"""The asymmetric Laplace of quantile regression, as a normal with a private scale (Kozumi and Kobayashi 2011).
+
+With A = b (κ + 1/κ) / 2 and B = b (κ - 1/κ) / 2, so that A² - B² = b², its density is b² / 2A exp(-A |r| - B r), and
+
+    r | s ~ N(-B s / b², s / b²),   s ~ Exponential(rate 1/2).
+
+Given r, the scale t = s A² / b² has the law that it has under a Laplace, with a = A |r|.
+"""
+
+from dataclasses import dataclass, replace
+
+from pymc_latent.augmentations import laplace
+from pymc_latent.graph import stable
+from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.auxiliary import Entries, Recipe
+from pymc_latent.terms.density import Density, Rows
+from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.term import GaussianForm, Term
+
+
+@dataclass(eq=False)
+class QuantileScale(laplace.LaplaceScale):
+    """The s."""
+
+    stretch: Expr  # t / s
+    words = "asymmetric Laplace scales"
+
+    @property
+    def parameters(self) -> Expr:
+        return self.leaves.graph.join([self.distance, self.stretch])
+
+    def excess(self) -> Expr:
+        s, t = self.leaves, self.leaves * self.stretch
+        log_prior = (s * -0.5).sum() + s.size * s.graph(0.5).log()
+        return log_prior - Rows(t - self.distance, t).total() - self.stretch.log().sum()
+
+
+def _parts(r: Reader) -> tuple[Expr, Expr, Expr, Expr]:
+    """μ, b², A and B. Some are NaN unless b and κ are positive."""
+    b, kappa, mean = r.parameters()
+    kappa = kappa if kappa.non_negative.all() else kappa.apply(ops.VARIANCE).sqrt()
+    return mean, b.apply(ops.VARIANCE), b * ((kappa + 1 / kappa) * 0.5), b * ((kappa - 1 / kappa) * 0.5)
+
+
+def read(r: Reader) -> Term:
+    mean, b2, A, B = _parts(r)
+    residual, s, stretch = r.value - mean, r.leaves(1.0), A * A / b2
+    a, log_height = A * residual.apply(ops.ABS), stable.log(b2) - stable.log(2 * A)
+    decay = -a - B * residual
+    draw = laplace.conditional(r, a)
+    marginal = Entries(log_height + decay, residual + 2 * B / b2, 2 * (A * A + B * B) / (b2 * b2))
+    scale = QuantileScale(s, a, replace(draw, value=draw.value / stretch), marginal, stretch)
+    rows = Rows(residual + B / b2 * s, s / b2)
+    return Term(r.source, Density.of(r.graph, log_height, decay), GaussianForm(rows, scale))
+
+
+def predictive(r: Reader) -> Recipe:
+    mean, b2, _, B = _parts(r)
+    z, exponential = r.leaves(0.0), r.leaves(1.0)
+    variance = 2 * exponential / b2
+    return Recipe(mean - B * variance + variance.sqrt() * z, z, exponential, r.spread(r.graph(1.0)))

@@ -1,0 +1,40 @@
+"""Poisson and binomial counts as functions of uniforms."""
+
+import math
+
+from pymc_latent.kernels.runtime.frame import OK, Frame, Vector, routine
+
+_NEGLIGIBLE = 1e-20  # a probability, relative to the mode's
+_LARGEST_MEAN = 1e12  # beyond it, the walk over the probabilities would take minutes; the result is NaN
+
+
+class Counts(Frame):
+    """For inputs (3, n) of u, a and b, the u-quantile of the law with p(k + 1) / p(k) = (a + b k) / (k + 1).
+
+    The Poisson has a = λ and b = 0; the binomial has b = -odds and a = n odds (Katz 1965).
+    """
+
+    inputs: Vector
+    outputs: Vector
+
+    def run(self) -> int:
+        n = self.outputs.size
+        for i in range(n):
+            u, a, b = self.inputs[i], self.inputs[n + i], self.inputs[2 * n + i]
+            self.outputs[i] = _quantile(u, a, b) if 0 <= a / (1 - b) < _LARGEST_MEAN and b <= 0 else math.nan
+        return OK
+
+
+@routine
+def _quantile(u: float, a: float, b: float) -> float:
+    """Walk down from the mode to where nothing is left, add up all the weights, and walk up again to the share u."""
+    first, lowest = float(math.floor(a / (1 - b))), 1.0
+    while first > 0 and lowest > _NEGLIGIBLE:
+        first, lowest = first - 1, lowest * first / (a + b * (first - 1))
+    k, weight, total = first, lowest, 0.0
+    while weight > _NEGLIGIBLE * total:
+        k, weight, total = k + 1, weight * (a + b * k) / (k + 1), total + weight
+    last, k, weight, left = k - 1, first, lowest, u * total
+    while left > weight and k < last:
+        k, weight, left = k + 1, weight * (a + b * k) / (k + 1), left - weight
+    return k

@@ -1,0 +1,69 @@
+"""Fits a Gaussian in the linear predictor η to each observation's density l(η), while the chain tunes.
+
+The precision is the running mean of -l'', and the shift that of l' - l'' η, over the draws. That is the fixed point of
+the best Gaussian approximation (Opper and Archambeau 2009), which has wider support than a Laplace approximation.
+"""
+
+from pymc_latent.kernels.runtime.frame import (
+    ITERATION,
+    OK,
+    TUNING,
+    Calls,
+    Frame,
+    Index,
+    Integers,
+    Matrix,
+    Vector,
+    execute,
+    inline,
+    shared,
+)
+
+CENTRE, PRECISION, SHIFT = range(3)  # the rows of `FitStandIn.means`
+
+SETTLING = 15  # tuning sweeps in which the stand-in is taken for the truth, to leave a poor start quickly
+_REACH = 3.0  # how far from its running mean a predictor counts, since exp(η) must not overflow
+_FORGETTING = 3.0  # the weight of the t-th sweep is this over t, so that early ones fade
+_LEAST_PRECISION = (1e-12, 1e-4)  # in all, and as a share of the shift: the mean must not be far out
+
+
+class FitStandIn(Frame):
+    """`derive` computes the nodes `slopes` and `curvatures` (-l'') at the leaves `at`."""
+
+    predictors: Index
+    at: Index
+    derive: Calls
+    slopes: Index
+    curvatures: Index
+    means: Matrix  # (3, n)
+    locations: Index
+    variances: Index
+    settled: int  # the leaf that is 1 once moves are corrected
+    memory: Vector = shared("memory")
+    clock: Integers = shared("clock")
+
+    def run(self) -> int:
+        memory, means = self.memory, self.means
+        memory[self.settled] = not (self.clock[TUNING] and self.clock[ITERATION] < SETTLING)
+        if not self.clock[TUNING] or not self.clock[ITERATION]:
+            return OK
+        for i in range(self.at.size):
+            centre = means[CENTRE, i]
+            memory[self.at[i]] = min(max(memory[self.predictors[i]], centre - _REACH), centre + _REACH)
+        status = execute(self.derive)
+        gain = _FORGETTING / (2 * _FORGETTING + max(self.clock[ITERATION] - SETTLING, 0))
+        for i in range(self.at.size):
+            eta, curvature = memory[self.at[i]], max(memory[self.curvatures[i]], 0.0)
+            shift = memory[self.slopes[i]] + curvature * eta
+            if abs(shift) < 1e300:
+                means[CENTRE, i] += gain * (eta - means[CENTRE, i])
+                means[PRECISION, i] += gain * (curvature - means[PRECISION, i])
+                means[SHIFT, i] += gain * (shift - means[SHIFT, i])
+            precision = floored(means[PRECISION, i], means[SHIFT, i])
+            memory[self.locations[i]], memory[self.variances[i]] = means[SHIFT, i] / precision, 1 / precision
+        return status
+
+
+@inline
+def floored(precision: float, shift: float) -> float:
+    return max(precision, _LEAST_PRECISION[0], _LEAST_PRECISION[1] * abs(shift))

@@ -1,0 +1,98 @@
+"""A factorised Gaussian as a linear function of standard normals ξ = (z, e), and back.
+
+    L'x = u - V S⁻¹ (V'u + c + √v e),   u = L⁻¹b + z,
+
+as `conditions` draws it; without wide rows that is L'x = u. If the true density is the Gaussian's times exp(W(x)), then
+ξ has the density N(ξ; 0, I) exp(W), which is nearly spherical whatever the block's size and scales.
+"""
+
+import math
+
+from pymc_latent.kernels.expression.tape import dot, gather
+from pymc_latent.kernels.linalg.conditions import Conditions, condition, divide_by_covariance
+from pymc_latent.kernels.linalg.precision import store_from_white
+from pymc_latent.kernels.linalg.sparse import column_times, solve
+from pymc_latent.kernels.runtime.blas import multiply_transposed
+from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Stream, Vector, routine, shared
+from pymc_latent.kernels.runtime.random import fill_normal
+
+
+class Colour(Frame):
+    """Set x from the leaves ξ, which lie side by side from `first` on."""
+
+    conditions: Conditions
+    first: int
+    white: Vector  # (n,)
+    miss: Vector  # (c,)
+
+    def run(self) -> int:
+        _white_from_normals(self)
+        return store_from_white(self.conditions.precision, self.white)
+
+
+@routine
+def _normals(colour: Colour) -> Vector:
+    return colour.conditions.precision.memory[colour.first : colour.first + colour.white.size + colour.miss.size]
+
+
+@routine
+def _white_from_normals(colour: Colour) -> None:
+    xi, white, shift = _normals(colour), colour.white, colour.conditions.precision.shift
+    for j in range(white.size):
+        white[j] = shift[j] + xi[j]
+    if colour.miss.size:
+        condition(colour.conditions, white, xi[white.size :], colour.miss)
+
+
+class Whiten(Frame):
+    """Draw ξ given x: fresh normals, plus the least change that makes them give x. Until `settled`, they stay fresh."""
+
+    colour: Colour
+    settled: int
+    x: Vector  # (n,)
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        colour, c, p = self.colour, self.colour.conditions, self.colour.conditions.precision
+        xi, change = _normals(colour), colour.white
+        fill_normal(self.rng, xi)
+        if not p.memory[self.settled]:
+            return OK
+        _white_from_normals(colour)
+        gather(p.memory, p.leaves, self.x)
+        for j in range(change.size):
+            change[j] = column_times(p.sparsity, p.values, j, self.x) - change[j]
+            xi[j] += change[j]
+        if colour.miss.size:
+            multiply_transposed(c.gemv, c.V, change, colour.miss)
+        for i in range(colour.miss.size):
+            variance = p.memory[c.variances[i]]
+            xi[change.size + i] -= colour.miss[i] / math.sqrt(variance) if variance else 0.0
+        return OK
+
+
+class PullBack(Frame):
+    """From W and its gradient in x, write the log-density of ξ to the leaf `result`, and its gradient after it."""
+
+    colour: Colour
+    weight: int
+    slopes: Index
+    result: int
+
+    def run(self) -> int:
+        c, p = self.colour.conditions, self.colour.conditions.precision
+        xi, pulled, miss = _normals(self.colour), self.colour.white, self.colour.miss
+        out = p.memory[self.result + 1 :]
+        gather(p.memory, self.slopes, pulled)
+        solve(p.sparsity, p.values, pulled)
+        if miss.size:
+            multiply_transposed(c.gemv, c.V, pulled, miss)
+            divide_by_covariance(c, miss)
+            for j in range(pulled.size):
+                pulled[j] -= dot(c.V[j], miss)
+        for j in range(pulled.size):
+            out[j] = pulled[j] - xi[j]
+        for i in range(miss.size):
+            out[pulled.size + i] = -math.sqrt(p.memory[c.variances[i]]) * miss[i] - xi[pulled.size + i]
+        p.memory[self.result] = p.memory[self.weight] - 0.5 * dot(xi, xi)
+        return OK

@@ -1,0 +1,114 @@
+"""The update of a component with stand-ins: exact, in the coordinates ξ in which their Gaussian is standard normal.
+
+The parameters move with ξ fixed, so the block follows them as if it were integrated out. Then ξ moves by NUTS, which
+finds it nearly spherical. Unlike an independent proposal, neither move fails as the block grows.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_latent.blocks.gaussian.component import Component
+from pymc_latent.graph.actions import Action, copy, index
+from pymc_latent.graph.algebra import substitute
+from pymc_latent.graph.evaluate import schedule
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.gradient import gradient
+from pymc_latent.kernels.draws.nuts import DIVERGING, STATS, nuts
+from pymc_latent.kernels.draws.stand_in import FitStandIn
+from pymc_latent.kernels.draws.witnesses import Witnesses
+from pymc_latent.kernels.expression.operations import WHEN
+from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
+from pymc_latent.kernels.runtime.frame import Frame
+from pymc_latent.sweep.decisions import Follower, counting_apart, move_parameters
+from pymc_latent.sweep.marginal import Marginal
+from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.targets import Target
+
+_TARGET_ACCEPT, _MAX_DEPTH = 0.85, 8
+
+
+def fit_stand_ins(component: Component) -> tuple[list[Action], Expr, Expr]:
+    """The actions that tune them; the leaf that says when they have settled; and their weight, which is zero before."""
+    graph, actions = component.drawn.graph, []
+    settled = graph.leaves(1.0)
+    for stand_in in component.stand_ins:
+        target = Target(stand_in.at)
+        _, derivatives = target.frames_for_kernels(
+            graph.join([]), then=graph.join([stand_in.slopes, stand_in.curvatures])
+        )
+        slopes, curvatures = index(derivatives.reshape((2, -1)))
+        frame = FitStandIn(
+            predictors=index(stand_in.predictors),
+            at=index(stand_in.at),
+            derive=target.frames(derivatives),
+            slopes=slopes,
+            curvatures=curvatures,
+            means=stand_in.means,
+            locations=index(stand_in.locations),
+            variances=index(stand_in.variances),
+            settled=int(settled.ids),
+        )
+        writes = graph.join([stand_in.at, stand_in.locations, stand_in.variances, settled])
+        actions.append(Action([frame], graph.join([stand_in.predictors, target.fixed]), writes))
+    return actions, settled, settled.apply(WHEN, graph.join(s.weight() for s in component.stand_ins).sum())
+
+
+def update_whitened(component: Component, moves: int | None, witnesses: Witnesses) -> Update:
+    graph, x, basis = component.drawn.graph, component.drawn, component.basis
+    actions, settled, weight = fit_stand_ins(component)
+    marginal, stats = Marginal(component, density=bool(component.parameters.leaves.size)), {}
+    xi = graph.leaves(np.zeros(x.size + marginal.conditions.offsets.size))
+    colour = Colour(
+        conditions=marginal.conditions, first=int(xi.ids[0]), white=np.zeros(x.size), miss=np.zeros(xi.size - x.size)
+    )
+    placed, place = x, [colour]
+    if basis:
+        actions.append(copy(basis.from_coefficients, basis.leaves))
+        coefficients = component.parts.coefficients
+        placed, place = graph.join([x, coefficients]), [colour, *_copying(basis.to_coefficients, coefficients)]
+    whiten = Whiten(colour=colour, settled=int(settled.ids), x=np.zeros(x.size))
+    actions.append(Action([*marginal.frames, whiten], marginal.reads, xi))
+    if component.parameters.leaves.size:
+        move, stats["parameters_accepted"] = move_parameters(
+            component.parameters,
+            marginal.reads,
+            marginal.frames,
+            marginal.result,
+            moves,
+            witnesses,
+            Follower(placed, place, weight),
+        )
+        actions.append(move)
+    if basis:
+        weight = substitute(weight, component.parts.coefficients, basis.to_coefficients)
+    move, stats["diverging"] = _move_normals(xi, x, colour, place, weight, counting_apart(witnesses, xi))
+    return Update([*actions, replace(move, writes=graph.join([move.writes, placed]))], stats)
+
+
+def _copying(source: Expr, target: Expr) -> list[Frame]:
+    return [*schedule(source.graph, source.graph.ancestors(source)), *copy(source, target).frames]
+
+
+def _move_normals(
+    xi: Expr, x: Expr, colour: Colour, place: list[Frame], weight: Expr, witnesses: Witnesses
+) -> tuple[Action, Expr]:
+    graph, target = xi.graph, Target(x)
+    _, wanted = target.frames_for_kernels(graph.join([]), then=graph.join([weight, gradient(weight, x)]))
+    out, reported = graph.leaves(np.zeros(1 + xi.size)), graph.leaves(np.zeros(len(STATS)))
+    pull_back = PullBack(colour=colour, weight=int(wanted.ids[0]), slopes=index(wanted[1:]), result=int(out.ids[0]))
+    frame = nuts(
+        leaves=index(xi),
+        free=index(xi),
+        place=place,
+        target=[*target.frames(wanted), pull_back],
+        result=int(out.ids[0]),
+        gradient=index(out[1:]),
+        reported=index(reported),
+        witnesses=witnesses,
+        alone=False,
+        target_accept=_TARGET_ACCEPT,
+        max_depth=_MAX_DEPTH,
+        whitened=True,
+    )
+    return Action([frame], target.fixed, graph.join([xi, reported]), witnesses=witnesses), reported[DIVERGING]
