@@ -58,7 +58,7 @@ def move_parameters(
         _, total = later.frames_for_kernels(graph.join([]), then=total + follower.weight)
         frames, total = [*frames, *follower.frames], total[0]
     if moves is None:
-        moves = max(leaves.size, _FEWEST_MOVES) if leaves.size > 1 else 1
+        moves = max(leaves.size, _FEWEST_MOVES) if leaves.size > 1 else 2 if follower else 1
     # A bound that varies is left to the density.
     lower, upper = (
         np.r_[np.where(bound.known, bound.value, far), np.full(chart.free.size, far)]

@@ -9,6 +9,7 @@ from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.kernels.draws.mixture import DrawIndicators, mixture
 from pymc_latent.kernels.draws.witnesses import Witnesses
+from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.sweep.decisions import decide, move_parameters
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update, new_witnesses
@@ -79,7 +80,8 @@ def _corrected(component: Component, proposal: Update, mixture_size: int, witnes
     saved, after = graph.leaves(leaves.value), []
     before, weight, was = [], graph(0.0), graph.leaves(np.zeros(min(len(component.stand_ins), 1)))
     if component.stand_ins:
-        fitting, _, weight = fit_stand_ins(component)
+        fitting, settled, weight = fit_stand_ins(component)
+        weight = settled.apply(WHEN, weight)
         before = [*fitting, copy(weight, was)]
     for k, volatility in enumerate(volatilities):
         weigh = mixture(index(volatility.inputs), mixture_size, int(new.ids[k]))

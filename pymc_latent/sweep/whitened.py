@@ -25,11 +25,11 @@ from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.targets import Target
 
-_TARGET_ACCEPT, _MAX_DEPTH = 0.85, 8
+_TARGET_ACCEPT, _MAX_DEPTH = 0.8, 8
 
 
 def fit_stand_ins(component: Component) -> tuple[list[Action], Expr, Expr]:
-    """The actions that tune them; the leaf that says when they have settled; and their weight, which is zero before."""
+    """The actions that tune them; the leaf that says when they have settled; and their weight, which counts from then."""
     graph, actions = component.drawn.graph, []
     settled = graph.leaves(1.0)
     for stand_in in component.stand_ins:
@@ -51,7 +51,7 @@ def fit_stand_ins(component: Component) -> tuple[list[Action], Expr, Expr]:
         )
         writes = graph.join([stand_in.at, stand_in.locations, stand_in.variances, settled])
         actions.append(Action([frame], graph.join([stand_in.predictors, target.fixed]), writes))
-    return actions, settled, settled.apply(WHEN, graph.join(s.weight() for s in component.stand_ins).sum())
+    return actions, settled, graph.join(s.weight() for s in component.stand_ins).sum()
 
 
 def update_whitened(component: Component, moves: int | None, witnesses: Witnesses) -> Update:
@@ -77,12 +77,12 @@ def update_whitened(component: Component, moves: int | None, witnesses: Witnesse
             marginal.result,
             moves,
             witnesses,
-            Follower(placed, place, weight),
+            Follower(placed, place, settled.apply(WHEN, weight)),
         )
         actions.append(move)
     if basis:
         weight = substitute(weight, component.parts.coefficients, basis.to_coefficients)
-    move, stats["diverging"] = _move_normals(xi, x, colour, place, weight, counting_apart(witnesses, xi))
+    move, stats["diverging"] = _move_normals(xi, x, whiten, place, weight, counting_apart(witnesses, xi))
     return Update([*actions, replace(move, writes=graph.join([move.writes, placed]))], stats)
 
 
@@ -91,12 +91,18 @@ def _copying(source: Expr, target: Expr) -> list[Frame]:
 
 
 def _move_normals(
-    xi: Expr, x: Expr, colour: Colour, place: list[Frame], weight: Expr, witnesses: Witnesses
+    xi: Expr, x: Expr, whiten: Whiten, place: list[Frame], weight: Expr, witnesses: Witnesses
 ) -> tuple[Action, Expr]:
     graph, target = xi.graph, Target(x)
     _, wanted = target.frames_for_kernels(graph.join([]), then=graph.join([weight, gradient(weight, x)]))
     out, reported = graph.leaves(np.zeros(1 + xi.size)), graph.leaves(np.zeros(len(STATS)))
-    pull_back = PullBack(colour=colour, weight=int(wanted.ids[0]), slopes=index(wanted[1:]), result=int(out.ids[0]))
+    pull_back = PullBack(
+        colour=whiten.colour,
+        settled=whiten.settled,
+        weight=int(wanted.ids[0]),
+        slopes=index(wanted[1:]),
+        result=int(out.ids[0]),
+    )
     frame = nuts(
         leaves=index(xi),
         free=index(xi),

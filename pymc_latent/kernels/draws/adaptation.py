@@ -38,6 +38,7 @@ _LAST_FIT = 0.8  # the share of tuning after which only the step size is tuned
 _ASSUMED_LENGTH = 1000  # of tuning, where it is not known
 _EARLY = 80  # draws in which the metric changes so much that the step size starts anew after each fit
 _STILL_AVERAGED = 5  # later, the average step counts as this many draws after a fit
+_LONGEST_TURN = 0.9  # of one step in whitened coordinates, in radians: three then make nearly half a circle
 _SEARCHES = 100  # halvings or doublings, in search of a first step size
 
 
@@ -67,6 +68,9 @@ def learn(a: Adaptation, point: Matrix, log_density: float, acceptance: float) -
     state[SINCE_RESTART], state[AVERAGED] = state[SINCE_RESTART] + 1, state[AVERAGED] + 1
     state[SHORTFALL] += (a.target_accept - acceptance - state[SHORTFALL]) / (state[SINCE_RESTART] + _DELAY)
     state[LOG_STEP] = state[CENTRE] - math.sqrt(state[SINCE_RESTART]) / _GAMMA * state[SHORTFALL]
+    if a.hamiltonian.whitened and state[LOG_STEP] > math.log(_LONGEST_TURN):  # so that no credit builds up
+        state[LOG_STEP] = math.log(_LONGEST_TURN)
+        state[SHORTFALL] = (state[CENTRE] - state[LOG_STEP]) * _GAMMA / math.sqrt(state[SINCE_RESTART])
     state[LOG_AVERAGE] += (state[LOG_STEP] - state[LOG_AVERAGE]) * state[AVERAGED] ** -_KAPPA
 
     length = metric.history.shape[1]
@@ -96,7 +100,7 @@ def _restart(a: Adaptation, point: Matrix, log_density: float) -> None:
         there = leapfrog(h, a.trial, step)
         accepted = energy(point, log_density) - energy(a.trial, there) > math.log(a.target_accept)
         growing = accepted if search == 0 else growing
-        if accepted != growing:
+        if accepted != growing or (accepted and h.whitened):
             step = step if accepted else step / 2
             break
         step *= 2.0 if growing else 0.5

@@ -27,13 +27,18 @@ STATUS, EVALUATIONS = range(2)  # the entries of `Hamiltonian.tally`
 
 
 class Hamiltonian(Frame):
-    """With a position in the leaves `free`, `place` sets the variables, and `target` then `result` and `gradient`."""
+    """With a position in the leaves `free`, `place` sets the variables, and `target` then `result` and `gradient`.
+
+    If `whitened`, the density is a standard normal's times a weight, and `gradient` is that of the log weight alone.
+    The normal's part of the flow is then exact, a rotation (Shahbaba, Lan, Johnson and Neal 2014).
+    """
 
     free: Index
     place: Calls
     target: Calls
     result: int
     gradient: Index
+    whitened: bool
     metric: Metric
     velocity: Vector  # (d,)
     tally: Vector
@@ -74,9 +79,14 @@ def leapfrog(h: Hamiltonian, point: Matrix, step: float) -> float:
     for i in range(p.size):
         p[i] += 0.5 * step * force[i]
     assign(velocity, p)
-    stretch(h.metric, velocity)
-    for i in range(q.size):
-        q[i] += step * scale[i] * velocity[i]
+    if h.whitened:
+        cos, sin = math.cos(step), math.sin(step)
+        for i in range(q.size):
+            q[i], p[i] = cos * q[i] + sin * velocity[i], cos * velocity[i] - sin * q[i]
+    else:
+        stretch(h.metric, velocity)
+        for i in range(q.size):
+            q[i] += step * scale[i] * velocity[i]
     log_density = evaluate(h, point)
     for i in range(p.size):
         p[i] += 0.5 * step * force[i]

@@ -250,6 +250,7 @@ def nuts(
         target=target,
         result=result,
         gradient=gradient,
+        whitened=whitened,
         metric=metric,
         velocity=np.zeros(d),
         tally=np.array([OK, 0.0]),

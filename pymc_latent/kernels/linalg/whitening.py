@@ -72,9 +72,13 @@ class Whiten(Frame):
 
 
 class PullBack(Frame):
-    """From W and its gradient in x, write the log-density of ξ to the leaf `result`, and its gradient after it."""
+    """From W and its gradient in x, write the log-density of ξ to the leaf `result`, and after it W's gradient in ξ.
+
+    Until `settled`, W counts as zero.
+    """
 
     colour: Colour
+    settled: int
     weight: int
     slopes: Index
     result: int
@@ -82,7 +86,7 @@ class PullBack(Frame):
     def run(self) -> int:
         c, p = self.colour.conditions, self.colour.conditions.precision
         xi, pulled, miss = _normals(self.colour), self.colour.white, self.colour.miss
-        out = p.memory[self.result + 1 :]
+        out, counts = p.memory[self.result + 1 :], p.memory[self.settled] != 0
         gather(p.memory, self.slopes, pulled)
         solve(p.sparsity, p.values, pulled)
         if miss.size:
@@ -91,8 +95,8 @@ class PullBack(Frame):
             for j in range(pulled.size):
                 pulled[j] -= dot(c.V[j], miss)
         for j in range(pulled.size):
-            out[j] = pulled[j] - xi[j]
+            out[j] = pulled[j] if counts else 0.0
         for i in range(miss.size):
-            out[pulled.size + i] = -math.sqrt(p.memory[c.variances[i]]) * miss[i] - xi[pulled.size + i]
-        p.memory[self.result] = p.memory[self.weight] - 0.5 * dot(xi, xi)
+            out[pulled.size + i] = -math.sqrt(p.memory[c.variances[i]]) * miss[i] if counts else 0.0
+        p.memory[self.result] = (p.memory[self.weight] if counts else 0.0) - 0.5 * dot(xi, xi)
         return OK
