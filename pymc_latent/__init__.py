@@ -4,6 +4,7 @@ from pymc_latent import datasets, models, montecarlo
 from pymc_latent._version import __version__
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
 from pymc_latent.distributions.log_flat import LogFlat
+from pymc_latent.distributions.markov_chain import MarkovChain
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.distributions.wishart import InverseWishart, Wishart
 from pymc_latent.results import plots
@@ -19,6 +20,7 @@ from pymc_latent.sampling.diagnostics import ConvergenceWarning
 from pymc_latent.sampling.planning.assign import assign_steps, explain
 from pymc_latent.sampling.sample import sample
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
+from pymc_latent.steps.discrete import DiscreteFFBS, SpikeAndSlab
 from pymc_latent.steps.ffbs import FFBS
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.nuts import CompiledNUTS
@@ -40,15 +42,18 @@ __all__ = [
     "ConjugateNormal",
     "ConjugateVariance",
     "ConvergenceWarning",
+    "DiscreteFFBS",
     "IndependenceMetropolis",
     "InverseWishart",
     "KSCIndicators",
     "KalmanLikelihood",
     "LogFlat",
+    "MarkovChain",
     "MissingValues",
     "RandomScan",
     "RestrictedGibbs",
     "SingleSite",
+    "SpikeAndSlab",
     "StatePath",
     "TobitAugmentation",
     "Wishart",

@@ -2,6 +2,7 @@
 
 import copy
 import importlib.util
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, get_args
 
@@ -43,8 +44,9 @@ if PYMC6:
     from pytensor.tensor.linalg.inverse import MatrixInverse
     from pytensor.tensor.linalg.solvers.general import Solve
     from pytensor.tensor.linalg.solvers.triangular import SolveTriangular
+    from pytensor.tensor.linalg.summary import Det
 else:
-    from pytensor.tensor.nlinalg import MatrixInverse  # noqa: F401
+    from pytensor.tensor.nlinalg import Det, MatrixInverse  # noqa: F401
     from pytensor.tensor.slinalg import BlockDiagonal, Cholesky, Solve, SolveTriangular  # noqa: F401
 
 INDEXING = (subtensor.Subtensor, subtensor.AdvancedSubtensor, *([] if PYMC6 else [subtensor.AdvancedSubtensor1]))
@@ -73,6 +75,11 @@ RENAMED_KEYWORDS = {"nuts_sampler_kwargs": "nuts"} if PYMC6 else {"start": "init
 def default_transform(rv: Any) -> Any:
     """The transform that maps the real line onto a distribution's support, or None."""
     return _default_transform(rv.owner.op, rv)
+
+
+def has_derived_density(op: Any) -> bool:
+    """Whether it is a `CustomDist` that was given a graph and no `logp`. Each has a subclass of its own."""
+    return isinstance(op, CustomSymbolicDistRV) and bool(op.inline_logprob)
 
 
 def symbolic_shape(rv: Any) -> list[Any]:
@@ -206,6 +213,12 @@ def sampling_result(
 ) -> Any:
     """What `pm.sample` returns, around groups of arrays of shape (chain, draw, ...) that are not copied."""
     coords, dims = _result_labels(model, idata_kwargs)
+    for name, array in (drawn.get("posterior") or {}).items():
+        lengths = zip(dims.get(name, ()), array.shape[2:], strict=False)
+        if any(dim in coords and len(coords[dim]) != length for dim, length in lengths):
+            warnings.warn(
+                f"{name!r} has shape {array.shape[2:]}, which its dims {dims.pop(name)} do not fit.", stacklevel=2
+            )
     options = {"inference_library" if PYMC6 else "library": pm, "coords": coords, "attrs": attrs}
     groups = {
         name: pm.backends.arviz.dict_to_dataset(arrays, dims=dims if name.endswith("posterior") else None, **options)

@@ -31,13 +31,16 @@ COLUMNS = Limit(40, "coefficients that are drawn with a path")  # each adds a co
 TIED_SERIES = Limit(4, "log-variance paths that a coefficient may tie under one acceptance")
 OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
 FACTORISING = Limit(10, "times the work of a pass over the rows, to factorise")  # beyond it, effects are drawn in turn
+HISTORIES = Limit(1024, "combinations of present and lagged regimes")
+SELECTED = Limit(1000, "coefficients in a block that indicators switch")
 CLASSES = Limit(64, "entries of a variable in one term, for updates one at a time")
 
 # What Metropolis moves take on.
 PARAMETERS = Limit(8, "scalars in one Metropolis update")  # more get NUTS
 PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
-PARAMETERS_WITH_STAND_INS = Limit(20, "scalars in one Metropolis update under counts or choices")
+PARAMETERS_OF_DISCRETE = Limit(20, "scalars in one Metropolis update under counts, choices or regimes")
 REGRESSION = Limit(64, "coefficients without a scale")  # up to it, counts and choices get NUTS
 COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
 LAGS = Limit(3, "lags or loadings of a path that move with it integrated out")  # more get an exact draw
 INTEGRATED = Limit(300, "coefficients that are integrated out for the sake of a noise variance alone")
+SUMMED_OUT = Limit(64, "entries of a Gaussian variable that moves with regimes summed out")  # more get an exact draw

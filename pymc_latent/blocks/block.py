@@ -49,6 +49,11 @@ class Block:
         raise NotImplementedError
 
     @property
+    def drawn(self) -> list[Variable]:
+        """The variables that it draws as a block, where another block could integrate them out."""
+        return []
+
+    @property
     def charted(self) -> list[Variable]:
         """The variables that move through PyMC's transform."""
         return []

@@ -1,39 +1,81 @@
-"""Recognises categorical variables whose entries are independent given the rest."""
+"""Recognises discrete variables whose entries are independent given the rest, or form a Markov chain."""
+
+import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.owners import owners, sum_by_owner
+from pymc_latent import limits
+from pymc_latent.blocks.block import Block, require_movable
+from pymc_latent.blocks.owners import owners
+from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import Nonlinear, substitute
 from pymc_latent.graph.evaluate import State
-from pymc_latent.kernels.expression.graph import SEVERAL
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.families import Family, family, family_name
-from pymc_latent.terms.term import Declined, Variable
+from pymc_latent.reading.variables import count_states, disperse
+from pymc_latent.terms.families import family_name
+from pymc_latent.terms.term import Declined, Switching, Term, Variable
+
+
+def _count(structure: Structure, variable: Variable) -> int:
+    if variable in structure.missing or not (count := count_states(structure.translator, variable.rv)):
+        raise Declined(f"its prior is {family_name(variable.rv)}, not categorical")
+    if variable in structure.constrained:
+        raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
+    return count
+
+
+def _latest(entries: Expr, leaves: Expr, lags: int) -> Ids | None:
+    """The last leaf that each entry depends on, if none reaches further back from that than `lags`."""
+    found = np.array([owners(entries, leaves[first :: lags + 1]) for first in range(min(lags + 1, leaves.size))])
+    times = np.where(found == NOBODY, -1, found * (lags + 1) + np.arange(len(found))[:, None])
+    latest = times.max(axis=0)
+    return None if (found == SEVERAL).any() or ((times >= 0) & (times < latest - lags)).any() else latest
+
+
+def tabulate(terms: Sequence[Term], leaves: Expr, count: int, chain: bool) -> tuple[Expr, int]:
+    """The terms' log-density at each time, for each value of the leaf and of those before it, and how many those are.
+
+    The table is (n, count ** (lags + 1)), and its column has the regimes as digits, the latest last.
+    """
+    graph, n = leaves.graph, leaves.size
+    moving, lags = graph.descendants(leaves), 0
+    parts = [density.pointwise() for density in [term.density.touching(moving) for term in terms]]
+    for term, entries in zip(terms, parts, strict=True):
+        while _latest(entries, leaves, lags) is None:
+            lags += 1
+            if not chain or not limits.HISTORIES.allows(count ** (lags + 1)):
+                limit = f", over {limits.HISTORIES}" * chain
+                raise Declined(f"several of its entries enter one element of '{term.name}'{limit}")
+    entries = graph.join(parts)
+    latest = _latest(entries, leaves, lags)
+    assert latest is not None
+    total, time = entries[latest >= 0].sum_by(latest[latest >= 0], n), np.arange(n)
+    table = np.zeros((n, count ** (lags + 1)), np.int64)
+    # One substitution serves all times, with the regimes repeating in a cycle as long as the window.
+    for cycle in map(np.array, itertools.product(range(count), repeat=lags + 1)):
+        column = sum(cycle[(time - lag) % (lags + 1)] * count**lag for lag in range(lags + 1))
+        try:
+            table[time, column] = substitute(total, leaves, graph(cycle[time % (lags + 1)])).ids
+        except Nonlinear:
+            raise Declined("it enters an operation that has no compiled form") from None
+    return Expr(graph, table), lags
 
 
 class IndicatorBlock(Block):
     """A categorical variable whose entries are independent, with `log_weights` (entries, categories)."""
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
-        graph, kind, self.leaves = structure.graph, family(variable.rv), variable.leaves.ravel()
-        if kind not in (Family.CATEGORICAL, Family.BERNOULLI) or variable in structure.missing:
-            raise Declined(f"its prior is {family_name(variable.rv)}, not categorical")
-        if variable in structure.constrained:
-            raise Declined(f"'{structure.constrained[variable][0].name}' has singular noise that depends on it")
-        count = 2 if kind is Family.BERNOULLI else structure.translator.shape(variable.rv.owner.inputs[-1])[-1]
-        moving, parts = graph.descendants(self.leaves), []
-        for term in structure.touched(moving):
-            parts.append(term.density.touching(moving).pointwise())
-            if (owners(parts[-1], self.leaves) == SEVERAL).any():
-                raise Declined(f"several of its entries enter one element of '{term.name}'")
-        total = sum_by_owner(graph.join(parts), self.leaves)
-        try:
-            columns = [substitute(total, self.leaves, graph(k)) for k in range(count)]
-        except Nonlinear:
-            raise Declined("it enters an operation that has no compiled form") from None
-        self.log_weights = graph.join(columns).reshape((count, -1)).transposed
+        self.leaves, count = variable.leaves.ravel(), _count(structure, variable)
+        self.log_weights, _ = tabulate(structure.dependants(variable), self.leaves, count, chain=False)
         super().__init__(structure, [variable])
+
+    @property
+    def drawn(self) -> list[Variable]:
+        return self.variables
 
     def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
         possible = np.isfinite(state.evaluate(self.log_weights))
@@ -42,3 +84,55 @@ class IndicatorBlock(Block):
     def claim(self, state: State, trial: int) -> float:
         category = state[self.leaves].astype(int)
         return float(state.evaluate(self.log_weights)[np.arange(category.size), category].sum())
+
+
+class RegimeBlock(Block):
+    """A Markov chain, or independent indicators, drawn jointly after `parameters` have moved with it summed out.
+
+    `memory` is the number of earlier regimes in the filter's state.
+    """
+
+    def __init__(self, structure: Structure, variable: Variable, parameters: Sequence[Variable] = ()) -> None:
+        graph, self.count, self.leaves = structure.graph, _count(structure, variable), variable.leaves.ravel()
+        require_movable(structure, parameters, charts=True)
+        own = next((term for term in structure.own_terms(variable) if term.switching), None)
+        free = Switching(graph(np.ones((1, 1, self.count))), np.zeros(self.leaves.size, np.int64))
+        self.switching = (own and own.switching) or free
+        others = [term for term in structure.dependants(variable) if term is not own]
+        self.log_weights, lags = tabulate(others, self.leaves, self.count, chain=own is not None)
+        self.memory, self.parameters = max(lags, own is not None), list(parameters)
+        self.moved = Parameters.of(structure, parameters)
+        self.rest = structure.density.touching(graph.descendants(self.moved.leaves)).apart_from(
+            graph.descendants(self.leaves)
+        )
+        super().__init__(structure, [variable, *parameters])
+
+    @property
+    def drawn(self) -> list[Variable]:
+        return self.variables[:1]
+
+    @property
+    def charted(self) -> list[Variable]:
+        return [variable for variable in self.parameters if variable.chart]
+
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+        """A path of moves that are possible. Some of them may still have no weight, so small sizes make few."""
+        disperse(state, self.parameters, rng, size)
+        table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)
+        noise = rng.random((regimes.size, self.count)) * 2 * size + np.eye(self.count)[regimes]
+        for t, kind in enumerate(self.switching.kind):
+            regimes[t] = np.argmax(table[kind, regimes[t - 1] % table.shape[1]] * noise[t])
+        state[self.leaves] = regimes
+
+    def claim(self, state: State, trial: int) -> float:
+        regimes, weights, table = (
+            state[self.leaves].astype(int),
+            state.evaluate(self.log_weights),
+            state.evaluate(self.switching.table),
+        )
+        moves = sum(
+            np.r_[np.zeros(lag, int), regimes][: regimes.size] * self.count**lag for lag in range(self.memory + 1)
+        )
+        chances = table[self.switching.kind, moves // self.count % table.shape[1], regimes]
+        along = weights[np.arange(regimes.size), moves % weights.shape[1]] + np.log(chances)
+        return float(along.sum() + state.evaluate(self.rest.total()))

@@ -13,6 +13,7 @@ from pymc_latent.terms.term import Declined, Variable
 
 _PAIRS = 2  # of points at which each claim is tested
 _SIZES = (*(0.5**k for k in range(8)), 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)  # of the moves: a point can have density zero
+_OUT_OF_REACH = 700.0  # a fall in log-density, to where the density itself underflows
 _ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
 _SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants in float32
 
@@ -72,7 +73,7 @@ def _compare(model: Floats, claim: Floats, model_after: Floats, claim_after: Flo
 def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
     """The parts of PyMC's log-density that the variables enter, and those of the claim.
 
-    None at a point that the model and its reading agree is impossible.
+    None at a point that the model and its reading agree is impossible, or where PyMC rounds a far tail to zero.
     """
     structure = block.structure
     for variable, missing in structure.missing.items():
@@ -84,6 +85,7 @@ def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]
         for term in (term for source in parts for term in structure.terms_of.get(source, ())):
             rows = term.density.rows
             broken = not term.exact and (np.abs(state.evaluate(rows.residual[rows.identities])) > 1e-9).any()
-            if broken or not np.isfinite(state.evaluate(term.density.total())):
+            ours, typical = (at.evaluate(term.density.total()) for at in (state, structure.typical))
+            if broken or not np.isfinite(ours) or ours < typical - _OUT_OF_REACH:
                 return None
     return model, np.r_[block.claim(state, trial), state.evaluate(block.excess)]

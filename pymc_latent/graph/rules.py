@@ -359,20 +359,29 @@ def _solve(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
             np.fill_diagonal(matrix.ids, ops.ONE)
     elif kind is _compat.Solve and node.op.assume_a not in ("gen", "general"):
         return None
-    return [solve(matrix, other)]
+    return [solve(matrix, other)[0]]
 
 
-def solve(matrix: Expr, other: Expr) -> Expr:
-    """X = A⁻¹ B, for A (n, n) and B (n, ...)."""
+def solve(matrix: Expr, other: Expr) -> tuple[Expr, Expr]:
+    """X = A⁻¹ B and det A, for A (n, n) and B (n, ...)."""
     graph, n = matrix.graph, matrix.shape[-1]
 
-    def pullback(arguments: Expr, result: Expr, adjoint: Expr) -> Expr:
-        """B's adjoint is A'⁻¹ times X's, and A's is minus that times X'."""
-        of_other = solve(arguments[: n * n].reshape((n, n)).transposed, adjoint.reshape((n, -1)))
-        return graph.join([-(of_other @ result.reshape((n, -1)).transposed), of_other])
+    def pullback(arguments: Expr, results: Expr, adjoints: Expr) -> Expr:
+        """B's adjoint is A'⁻¹ times X's, and A's is minus that times X'. The derivative of det A is det A A'⁻¹."""
+        transposed, X = arguments[: n * n].reshape((n, n)).transposed, results[:-1].reshape((n, -1))
+        of_other = solve(transposed, adjoints[:-1].reshape((n, -1)))[0]
+        of_matrix = -(of_other @ X.transposed)
+        if adjoints.ids[-1] != ops.ZERO:
+            of_matrix = of_matrix + adjoints[-1] * results[-1] * solve(transposed, graph(np.eye(n)))[0]
+        return graph.join([of_matrix, of_other])
 
-    frame = Solve(n=n, inputs=np.zeros(n * n + other.size), outputs=np.zeros(other.size))
-    return graph.call(frame, graph.join([matrix, other]), other.size, pullback).reshape(other.shape)
+    frame = Solve(n=n, inputs=np.zeros(n * n + other.size), outputs=np.zeros(other.size + 1))
+    results = graph.call(frame, graph.join([matrix, other]), other.size + 1, pullback)
+    return results[:-1].reshape(other.shape), results[-1]
+
+
+def _determinant(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
+    return [solve(inputs[0], graph(np.zeros(inputs[0].shape[-1])))[1]]
 
 
 def _moves(*data: int) -> Rule:
@@ -400,6 +409,7 @@ _BY_GROUP: dict[tuple[type, ...], Rule] = {
     (CheckAndRaise, Assert, CheckParameterValue): _check,
     (special.Softmax, special.LogSoftmax): _softmax,
     (_compat.Cholesky,): _cholesky,
+    (_compat.Det,): _determinant,
     (_compat.Solve, _compat.SolveTriangular, _compat.MatrixInverse): _solve,
 }
 _RULES = {kind: rule for kinds, rule in _BY_GROUP.items() for kind in kinds}

@@ -13,6 +13,7 @@ from pymc_latent.models._dsge import dsge
 from pymc_latent.models._factor import dynamic_factor
 from pymc_latent.models._regression import probit, regression, tobit
 from pymc_latent.models._structural import local_level, structural
+from pymc_latent.models._switching import markov_switching
 from pymc_latent.models._volatility import stochastic_volatility
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "dsge",
     "dynamic_factor",
     "local_level",
+    "markov_switching",
     "probit",
     "regression",
     "star",

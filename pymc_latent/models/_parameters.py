@@ -47,13 +47,15 @@ def parameter(
     dims: tuple[str, ...] = (),
     domain: Domain = REAL,
     keyword: str | None = None,
+    ordered: float | None = None,
 ) -> TensorVariable:
     """Declare the parameter `name` as the user asked, or with the prior `default()`.
 
     A `.dist()` becomes a free variable; all else a `Deterministic`. An expression of one `.dist()`, such
     as `2 * pm.Beta.dist(20, 1.5) - 1`, has the free variable `{name}_raw`. The entries of a mixed list are
     declared one by one as `{name}_{i}`; there `default` is a `partial` with an array per keyword,
-    and `keyword` is the name of the whole list.
+    and `keyword` is the name of the whole list. With `ordered`, a `.dist()` is confined to ascending values,
+    which start over that range if they have no bounds.
     """
     model, shape = pm.modelcontext(None), dims_shape(dims)
     if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
@@ -83,7 +85,7 @@ def parameter(
                 value = broadcast(given, shape)
             case [dist] if dist is given:
                 _check_centre(name, dist, domain)
-                return _register(name, dist, dims)
+                return _register(name, dist, dims, ordered)
             case [dist]:
                 check_shape(name, dist.type.shape, shape)
                 value = _substitute(given, dist, _register(f"{name}_raw", dist, dims))
@@ -201,11 +203,19 @@ def _unregistered(name: str, expression: TensorVariable) -> list[TensorVariable]
     return [variable for variable in reached if is_dist(variable)]
 
 
-def _register(name: str, dist: TensorVariable, dims: tuple[str, ...]) -> TensorVariable:
+def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: float | None = None) -> TensorVariable:
     """Register a resized copy, so that one `.dist()` can serve as the prior of many parameters."""
     shape = dims_shape(dims)
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
-    return pm.modelcontext(None).register_rv(change_dist_size(dist, batch), name, dims=dims or None)
+    rv, options = change_dist_size(dist, batch), {}
+    if ordered is not None:
+        start, offsets, default = support_point(rv), np.linspace(-0.5, 0.5, shape[0]), default_transform(rv)
+        if default is None:
+            start = start.mean() + ordered * offsets
+        else:
+            start = default.backward(default.forward(start, *rv.owner.inputs).mean() + offsets, *rv.owner.inputs)
+        options = {"transform": pm.distributions.transforms.ordered, "initval": start.eval(mode="FAST_COMPILE")}
+    return pm.modelcontext(None).register_rv(rv, name, dims=dims or None, **options)
 
 
 def _substitute(expression: TensorVariable, old: TensorVariable, new: TensorVariable) -> TensorVariable:

@@ -2,12 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from pymc_latent import limits
+from pymc_latent.graph import stable
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.rules import picked
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import Recipe
+from pymc_latent.terms.checks import valid_probabilities
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader, variance_of
-from pymc_latent.terms.term import BoundedPrior, GaussianForm, Term
+from pymc_latent.terms.term import BoundedPrior, GaussianForm, Switching, Term
 
 _NORMAL_WITHIN_BOUNDS = (Family.TRUNCATED_NORMAL, Family.HALF_NORMAL)
 _FLAT_WITHIN_BOUNDS = (Family.UNIFORM, Family.HALF_FLAT)
@@ -37,6 +44,21 @@ def log_normal(r: Reader) -> Term | None:
 
 def flat(r: Reader) -> Term:
     return r.gaussian(Rows.join(r.graph, []))
+
+
+def markov_chain(r: Reader) -> Term | None:
+    P, first, _ = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
+    (*batch, n), k, s = r.whole.shape, P.shape[-1], r.value
+    if r.select is not ... or not limits.LOOKUP.allows(k):
+        return None
+    starts = first[..., None, None, :].broadcast((*batch, 1, k, k))
+    matrices = np.concatenate([starts.ids, P.broadcast((*batch, n - 1, k, k)).ids], axis=-3).reshape(-1, k, k)
+    distinct, kind = np.unique(matrices, axis=0, return_inverse=True)
+    table, before = Expr(r.graph, distinct), s[np.arange(s.size) - 1].replaced(slice(None, None, n), r.graph(0.0))
+    moves = picked(picked(stable.log(table)[kind.ravel()], s[:, None]), before)
+    return Term(
+        r.source, Density.of(r.graph, moves, valid_probabilities(table)), switching=Switching(table, kind.ravel())
+    )
 
 
 def bounded_prior(r: Reader, term: Term) -> Term:

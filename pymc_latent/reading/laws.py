@@ -14,5 +14,6 @@ LAWS: dict[type, Law] = {
     Family.ZERO_SUM_NORMAL.value: Law(fields.zero_sum),
     Family.ICAR.value: Law(fields.intrinsic),
     Family.CAR.value: Law(fields.conditional),
+    Family.MARKOV_CHAIN.value: Law(factors.markov_chain),
     **AUGMENTATIONS,
 }

@@ -4,12 +4,18 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from pytensor.scan.op import Scan
+from pytensor.tensor.subtensor import Subtensor
 
+from pymc_latent._compat import is_random
 from pymc_latent.augmentations.table import AUGMENTATIONS
+from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.loops import at_all_times, starts_of
+from pymc_latent.graph.translate import Translator
 from pymc_latent.reading.vector_processes import concatenate, state_path, vector_walk
 from pymc_latent.terms.density import Density, Rows
-from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.families import LOCATION_SCALE, Family, family
 from pymc_latent.terms.reader import Reader, variance_of
 from pymc_latent.terms.term import Term, Transition
 
@@ -55,6 +61,32 @@ class _TimeFirst(Reader):
         return Expr(x.graph, np.moveaxis(x.broadcast(self.whole.shape).ids, 0, -1).ravel())
 
 
+def _loop_of_draws(r: Reader) -> list[Term] | None:
+    """A `CustomDist` that is a `scan`, each step of which draws one number from a family that has Gaussian rows."""
+    op, x = r.dist.owner.op, r.whole
+    returned = op.inner_outputs[r.dist.index].owner
+    loop = returned.inputs[0].owner if returned and type(returned.op) is Subtensor else None
+    if loop is None or type(loop.op) is not Scan or loop.op.info.as_while or len(x.shape) != 1:
+        return None
+    draws = [output for output in loop.op.inner_outputs if hasattr(output.type, "dtype")]
+    if len(draws) != 1 or not is_random(draws[0]) or draws[0].ndim or family(draws[0]) not in LOCATION_SCALE:
+        return None
+    arguments = zip(op.inner_inputs, r.dist.owner.inputs, strict=True)
+    inside = Translator(r.graph, {v: r.translator(given) for v, given in arguments if hasattr(v.type, "dtype")})
+    try:
+        (start,) = starts_of(loop, inside)
+        whole = concatenate([start, x], 0)
+        if not np.array_equal(inside.given({returned.inputs[0]: whole}).expr(returned.outputs[0]).ids, x.ids):
+            return None
+        parameters = draws[0].owner.op.dist_params(draws[0].owner)
+        givens = dict(zip(parameters, at_all_times(loop, inside, [whole], parameters), strict=True))
+    except (Unreadable, ValueError):  # it does not feed back, or draws more than it returns
+        return None
+    steps = Reader(r.laws, Translator(r.graph, givens), r.source, draws[0], x).read()
+    assert steps is not None and steps.rows is not None
+    return [replace(steps, transition=Transition.scalar(x, steps.rows.residual, steps.rows.variance, lead=0))]
+
+
 def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term] | None:
     """Join the first p values to the steps. A start that is not plainly normal is flat, with a term of its own."""
     first = start.read()
@@ -81,4 +113,5 @@ PROCESSES: dict[Family, Callable[[Reader], list[Term] | None]] = {
     Family.AR: _autoregression,
     Family.RANDOM_WALK: _random_walk,
     Family.STATE_PATH: state_path,
+    Family.CUSTOM: _loop_of_draws,
 }

@@ -10,8 +10,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
-from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.extra_ops import CumOp
@@ -21,14 +19,18 @@ from pymc_latent.graph.algebra import Nonlinear, affine, substitute
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids
+from pymc_latent.graph.loops import at_all_times, starts_of
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.graph import SEVERAL
 from pymc_latent.reading.processes import PROCESSES
-from pymc_latent.terms.families import Family, family
+from pymc_latent.reading.variables import count_states
+from pymc_latent.reading.vector_processes import concatenate
+from pymc_latent.terms.families import LOCATION_SCALE, Family, family
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import Centring, Term, Transition, Variable
 
-_LOCATION_SCALE = (Family.NORMAL, Family.STUDENT_T, Family.LAPLACE)  # whose last two parameters are those
+_Discrete = list[tuple[Expr, int]]  # the leaves of discrete variables, and how many values they take, if that is known
 _SHORTEST = 5  # times in a path
 _MOST_FIXED = 4  # times at its start that have no shock
 
@@ -55,27 +57,13 @@ def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_Recursion], d
 
 
 def _read_scan(node: Any, translator: Translator) -> tuple[list[_Recursion], dict[Any, Expr]]:
-    """All times at once: the loop's body is vectorised over them, with leaves for the earlier states."""
-    graph, op, outer, inner = translator.graph, node.op, node.inputs, node.op.inner_inputs
-    n = translator(outer[0])
-    taps = [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
-    if isinstance(n, Expr) or op.info.as_while or len(node.outputs) != len(taps) + op.info.n_nit_sot or not taps:
+    """With leaves for the earlier states."""
+    graph, op, n = translator.graph, node.op, translator(node.inputs[0])
+    starts = starts_of(node, translator)
+    if isinstance(n, Expr) or op.info.as_while or len(node.outputs) != len(starts) + op.info.n_nit_sot or not starts:
         return [], {}
-    over_time = [translator(sequence)[:n] for sequence in op.outer_seqs(outer)]
-    wholes = []
-    for start, lags in zip([*op.outer_mitsot(outer), *op.outer_sitsot(outer)], taps, strict=True):
-        first, depth = translator.expr(start), -min(lags)
-        states = graph.leaves(np.zeros((n, *first.shape[1:])))
-        wholes.append(Expr(graph, np.concatenate([first.ids[:depth], states.ids])))
-        over_time += [wholes[-1][depth + lag : depth + lag + n] for lag in lags]
-    stacked = {v: pt.tensor(dtype=v.type.dtype, shape=(None, *v.type.shape)) for v in inner[: len(over_time)]}
-    givens = dict(zip(stacked.values(), over_time, strict=True))
-    givens |= dict(zip(op.inner_non_seqs(inner), map(translator, op.outer_non_seqs(outer)), strict=True))
-    body = Translator(graph, givens)
-    results = [
-        body.expr(result).broadcast((n, *body.shape(result)[result.ndim - one.ndim :]))
-        for one, result in zip(op.inner_outputs, vectorize_graph(list(op.inner_outputs), stacked), strict=True)
-    ]
+    wholes = [concatenate([start, graph.leaves(np.zeros((n, *start.shape[1:])))], 0) for start in starts]
+    results = at_all_times(node, translator, wholes, op.inner_outputs)
     recursions = [
         _Recursion(output, np.arange(whole.size).reshape(whole.shape)[-n:], whole[-n:], update)
         for output, whole, update in zip(node.outputs, wholes, results, strict=False)
@@ -104,11 +92,11 @@ class Centred:
 
 def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[str]) -> Centred:
     """Centre every recursion that can be. The variables named in `kept` stay as they are declared."""
-    families = (*_LOCATION_SCALE, Family.RANDOM_WALK)
+    families = (*LOCATION_SCALE, Family.RANDOM_WALK)
     shocks = [rv for rv in model.free_RVs if family(rv) in families and rv.name not in kept and rv.dtype == "float64"]
     shocks = [rv for rv in shocks if model.rvs_to_transforms[rv] is None and givens[rv].size >= _SHORTEST]
     centred, declared = Centred(givens, {rv: givens[rv] for rv in shocks}, {}), Translator(graph, givens)
-    discrete = graph.join(givens[rv] for rv in model.free_RVs if "float" not in rv.dtype)
+    discrete = [(givens[rv], count_states(declared, rv)) for rv in model.free_RVs if "float" not in rv.dtype]
     for node in toposort([*model.basic_RVs, *model.potentials]) if shocks else ():
         if type(node.op) is Scan or (type(node.op) is CumOp and node.op.mode == "add"):
             try:
@@ -119,7 +107,7 @@ def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[st
     return replace(centred, centrings=centrings)
 
 
-def _centre_operation(node: Any, centred: Centred, declared: Translator, discrete: Expr) -> Centred | None:
+def _centre_operation(node: Any, centred: Centred, declared: Translator, discrete: _Discrete) -> Centred | None:
     graph = declared.graph
     read = _read_scan if type(node.op) is Scan else _read_cumsum
     recursions, outputs = read(node, Translator(graph, centred.givens))
@@ -142,7 +130,7 @@ def _centre_operation(node: Any, centred: Centred, declared: Translator, discret
 
 
 def _driven_by(
-    rv: Any, recursion: _Recursion, centred: Centred, declared: Translator, discrete: Expr
+    rv: Any, recursion: _Recursion, centred: Centred, declared: Translator, discrete: _Discrete
 ) -> Centred | None:
     """Put the states in place of a variable's leaves, if each takes one of them, but for a few at the start."""
     graph, old = declared.graph, centred.leaves[rv]
@@ -155,10 +143,12 @@ def _driven_by(
     one_each = np.array_equal(form.row, np.arange(fixed, states.size)) and np.unique(form.column).size == form.row.size
     if not one_each or fixed % per_time or fixed > _MOST_FIXED * per_time or form.row.size < 2 * per_time:
         return None
-    if not _never_zero(form.coefficient, graph.join([states, discrete]), family(rv)):
+    if not _never_zero(form.coefficient, states, discrete) or (
+        family(rv) is Family.RANDOM_WALK and (form.coefficient.ids != ops.ONE).any()
+    ):
         return None
     earlier, later = (np.array(np.unravel_index(form.column[k], old.shape)) for k in (0, per_time))
-    if np.count_nonzero(later - earlier) != 1 or (later < earlier).any():
+    if np.count_nonzero(later - earlier) != 1:
         return None
 
     mean, scale, own = form.offset[fixed:], form.coefficient, states[fixed:]
@@ -172,6 +162,7 @@ def _driven_by(
         scale=before.scale.replaced(at, scale * before.scale[at]),
         states=before.states.replaced(at, declared.expr(recursion.output).ravel()[recursion.positions.ravel()[fixed:]]),
         time=int(np.flatnonzero(later - earlier)[0]),
+        backwards=bool((later < earlier).any()),
     )
     centred = Centred(centred.givens, centred.leaves | {rv: old.replaced(at, own)}, centred.centrings | {rv: after})
     centred = centred.substituted(old[at], (own - mean) / scale)
@@ -180,15 +171,18 @@ def _driven_by(
     return centred
 
 
-def _never_zero(scale: Expr, forbidden: Expr, kind: Family) -> bool:
-    """A smooth function of continuous variables is zero almost nowhere. A switch, or an indicator, may well be."""
+def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
+    """A smooth function of continuous variables is zero almost nowhere. With a regime, each of its values is tried."""
     graph = scale.graph
     below = Expr(graph, graph.ancestors(scale))
-    if kind is Family.RANDOM_WALK:
-        return bool((scale.ids == ops.ONE).all())
+    for leaves, count in discrete:
+        if np.isin(leaves.ids, below.ids).any():
+            several = (graph.spread(leaves.ravel(), np.arange(leaves.size))[scale.ids] == SEVERAL).any()
+            tried = (_never_zero(substitute(scale, leaves, graph(k)), states, discrete) for k in range(count))
+            return count > 0 and not several and all(tried)
     jumps = (ops.PIECEWISE[below.op] & (below.op != ops.ABS)) | (below.op == ops.CALL)
-    depends = np.isin(forbidden.ids, below.ids).any()
-    return bool(not jumps.any() and not depends and np.isfinite(scale[scale.known].value).all())
+    numbers = scale[scale.known].value
+    return not (jumps.any() or np.isin(states.ids, below.ids).any() or (~np.isfinite(numbers) | (numbers == 0)).any())
 
 
 @dataclass(frozen=True)
@@ -198,7 +192,8 @@ class _Shifted(Reader):
     centring: Any = None
 
     def spread(self, x: Expr) -> Expr:
-        return Expr(x.graph, np.moveaxis(x.broadcast(self.whole.shape).ids, self.centring.time, -1).ravel())
+        ids = np.moveaxis(x.broadcast(self.whole.shape).ids, self.centring.time, -1)
+        return Expr(x.graph, (ids[..., ::-1] if self.centring.backwards else ids).ravel())
 
     def parameters(self) -> list[Expr]:
         *shape, location, spread = super().parameters()

@@ -13,7 +13,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.perform import is_real
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.reading.variables import disperse
+from pymc_latent.reading.variables import count_states, disperse
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import first_position
 from pymc_latent.terms.term import Term, Variable
@@ -64,6 +64,6 @@ def refuse_switching_rank(translator: Translator, variables: list[Variable], ter
 
 
 def _some_values(translator: Translator, variable: Variable) -> Any:
-    if family(variable.rv) is Family.CATEGORICAL:
-        return np.arange(translator.shape(variable.rv.owner.inputs[-1])[-1])
+    if count := count_states(translator, variable.rv):
+        return np.arange(count)
     return [0, 1, *np.unique(variable.leaves.value)]

@@ -17,7 +17,7 @@ from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.rules import maximum, minimum
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.families import COVARIANCES, family
+from pymc_latent.terms.families import COVARIANCES, Family, family
 from pymc_latent.terms.term import Chart, Variable
 
 _FIXED_RANGES = {NoneType: (-np.inf, np.inf), LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
@@ -93,6 +93,14 @@ def read_transform(translator: Translator, rv: Any, value: Any, transform: Any) 
     forward = translator.expr(transform.forward(rv, *rv.owner.inputs))
     free = translator.graph.leaves(State(translator.graph).evaluate(forward))
     return forward, free, translator.given({value: free}).expr(transform.backward(value, *rv.owner.inputs))
+
+
+def count_states(translator: Translator, rv: Any) -> int:
+    """How many values each entry of a Bernoulli, a categorical or a Markov chain can take; otherwise zero."""
+    kind, node = family(rv), rv.owner
+    if kind in (Family.CATEGORICAL, Family.MARKOV_CHAIN):
+        return translator.shape(node.op.dist_params(node)[0])[-1]
+    return 2 if kind is Family.BERNOULLI else 0
 
 
 def is_covariance(variable: Variable) -> bool:

@@ -10,7 +10,6 @@ from pymc.util import get_value_vars_from_user_vars
 
 from pymc_latent._compat import ChainStep
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.self_check import check
 from pymc_latent.graph.actions import Action, copy
 from pymc_latent.graph.errors import NoGradient, Unreadable, faults_as_unreadable
@@ -170,10 +169,8 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
 def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
     """The steps in turn, less the exact draw of any block that is drawn anyway after its parameters have moved."""
     parts = [pair for step in steps for pair in zip(step._bind().blocks, step._bind().actions, strict=True)]
-    redrawn = [{*block.drawn} for block, _ in parts if isinstance(block, GaussianBlock) and block.parameters]
-    needed = [
-        actions for block, actions in parts if not isinstance(block, GaussianBlock) or {*block.variables} not in redrawn
-    ]
+    redrawn = [{*block.drawn} for block, _ in parts if len(block.variables) > len(block.drawn)]
+    needed = [actions for block, actions in parts if not block.drawn or {*block.variables} not in redrawn]
     return Program(structure, [action for actions in needed for action in actions], cyclic=True)
 
 

@@ -7,13 +7,15 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.slices import sliced_block
+from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.gaussian import update_gaussian
 from pymc_latent.sweep.program import Update, new_witnesses
-from pymc_latent.terms.term import Variable
+from pymc_latent.sweep.regimes import update_regimes
+from pymc_latent.terms.term import Declined, Variable
 
 
 def checked_moves(moves: int | None) -> int | None:
@@ -37,6 +39,21 @@ class IntegratingStep(CompiledStep):
             raise ValueError("A variable cannot be both in `vars` and in `integrate`.")
         super().__init__(vars, model, rng=rng)
 
+    def _integrated(self, structure: Structure) -> tuple[list[Variable], list[Variable]]:
+        """The paths among those variables, and the others."""
+        variables = self._variables(structure, self._integrate)
+        paths = [variable for variable in variables if transition_of(structure, variable)]
+        return paths, [variable for variable in variables if variable not in paths]
+
+    def _summed(self, structure: Structure, variables: list[Variable]) -> RegimeBlock | None:
+        """The block, if it is a discrete variable that is to be summed out."""
+        integrated = self._variables(structure, self._integrate)
+        if all(variable.continuous for variable in integrated):
+            return None
+        if len(integrated) > 1:
+            raise Declined("a discrete variable can be summed out only on its own")
+        return RegimeBlock(structure, integrated[0], variables)
+
 
 class CompiledMetropolis(IntegratingStep):
     """Move a few continuous scalars jointly under any log-density, inside the compiled sweep.
@@ -48,8 +65,8 @@ class CompiledMetropolis(IntegratingStep):
     Parameters
     ----------
     integrate : list of variables, optional
-        Gaussian paths and coefficients to integrate out during the moves. They are redrawn afterwards, and
-        still need a step of their own.
+        Gaussian paths and coefficients, or one discrete variable, to integrate out during the moves. They are
+        redrawn afterwards, and still need a step of their own.
     moves : int, optional
         Metropolis moves in each sweep; by default one for each scalar, and at least four for several. Zero
         means slice sampling throughout.
@@ -66,11 +83,11 @@ class CompiledMetropolis(IntegratingStep):
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
             return [sliced_block(structure, variables) or ParameterBlock(structure, variables)]
-        gaussian = self._variables(structure, self._integrate)
-        paths = [variable for variable in gaussian if transition_of(structure, variable)]
-        return [GaussianBlock(structure, paths, [v for v in gaussian if v not in paths], variables)]
+        return [self._summed(structure, variables) or GaussianBlock(structure, *self._integrated(structure), variables)]
 
-    def _emit(self, block: GaussianBlock | ParameterBlock) -> Update:
+    def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
+        if isinstance(block, RegimeBlock):
+            return update_regimes(block, moves=self._moves)
         if isinstance(block, GaussianBlock):
             update = update_gaussian(block, moves=self._moves)
             return Update(update.actions, update.stats | {"accepted": update.stats["parameters_accepted"]})
@@ -81,6 +98,8 @@ class CompiledMetropolis(IntegratingStep):
         return Update.of_all(updates)
 
     def _reason(self, block: Any, variable: Variable) -> str:
+        if isinstance(block, RegimeBlock):
+            return f"Metropolis moves with {quoted(block.drawn)} summed out"
         if isinstance(block, GaussianBlock) and not self._integrate:
             drawn = (
                 f"the {sum(part.size for part in block.coefficients)} Gaussian entries of {quoted(block.coefficients)}"

@@ -6,6 +6,7 @@ from typing import Any
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.kernels.draws.nuts import STATS
 from pymc_latent.reading.model import Structure
@@ -13,6 +14,7 @@ from pymc_latent.steps.compiled import quoted
 from pymc_latent.steps.metropolis import IntegratingStep
 from pymc_latent.sweep.gaussian import update_by_gradient
 from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.regimes import update_regimes
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.terms.term import Variable
 
@@ -40,8 +42,9 @@ class CompiledNUTS(IntegratingStep):
     max_treedepth : int
         A trajectory has fewer than two to this power steps.
     integrate : list of variables, optional
-        Gaussian effects, coefficients or paths to integrate out. They are redrawn afterwards, and still need a step
-        of their own. A path must have noise in every state, and must not be a log-variance.
+        Gaussian effects, coefficients or paths to integrate out, or one discrete variable to sum out. They are
+        redrawn afterwards, and still need a step of their own. A path must have noise in every state, and must not
+        be a log-variance.
     """
 
     name = "compiled_nuts"
@@ -63,10 +66,14 @@ class CompiledNUTS(IntegratingStep):
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
             return [ParameterBlock(structure, variables, whole=True)]
+        if summed := self._summed(structure, variables):
+            return [summed]
         # A path is integrated out through its banded precision, as any other sparse block is.
         return [GaussianBlock(structure, (), self._variables(structure, self._integrate), variables, whole=True)]
 
-    def _emit(self, block: GaussianBlock | ParameterBlock) -> Update:
+    def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
+        if isinstance(block, RegimeBlock):
+            return update_regimes(block, self._tuning)
         if isinstance(block, GaussianBlock):
             return update_by_gradient(block, self._tuning)
         structure, (parameters,) = block.structure, block.components
@@ -76,6 +83,7 @@ class CompiledNUTS(IntegratingStep):
         return Update(update.actions, update.stats | {"lp": update.stats["lp"] + rest.total()})
 
     def _reason(self, block: Any, variable: Variable) -> str:
-        if isinstance(block, GaussianBlock):
-            return f"NUTS in the compiled sweep, with {quoted(block.drawn)} integrated out"
+        if block.drawn:
+            how = "summed" if isinstance(block, RegimeBlock) else "integrated"
+            return f"NUTS in the compiled sweep, with {quoted(block.drawn)} {how} out"
         return "NUTS in the compiled sweep"

@@ -6,8 +6,11 @@ import numpy as np
 
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.component import Component
+from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.graph.actions import Action, copy, index
-from pymc_latent.kernels.draws.mixture import DrawIndicators, mixture
+from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.draws.mixture import MIXTURES, DrawIndicators, mixture
+from pymc_latent.kernels.draws.selection import Select
 from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.sweep.decisions import decide, move_parameters
@@ -42,6 +45,33 @@ def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
     return Update.of_all([_then_draw(component, marginal, move), _back_to_zero_sums(block)])
 
 
+def update_switches(block: SelectionBlock) -> Update:
+    """Assemble the block with every switch on, draw the switches from that, and draw the block given them."""
+    (component,), switches, graph = block.components, block.switches, block.structure.graph
+    marginal, previous, size = Marginal(component, density=False), graph.leaves(switches.value), component.drawn.size
+    select = Select(
+        precision=marginal.conditions.precision,
+        always=np.setdiff1d(np.arange(size), block.positions).astype(np.uint32),
+        switched=block.positions.astype(np.uint32),
+        switches=index(switches),
+        previous=index(previous),
+        log_odds=index(block.log_odds),
+        swept=np.zeros((size + 1, size + 1)),
+        column=np.zeros(size + 1),
+    )
+    # Reading the auxiliaries first has any stale ones redrawn while the switches still hold their values.
+    keep = replace(copy(switches, previous), reads=graph.join([switches, *(a.leaves for a in block.auxiliaries)]))
+    choose = Action([*marginal.frames[:-1], select], graph.join([marginal.reads, block.log_odds, previous]), switches)
+    witnesses = new_witnesses(block.structure)
+    draw = _draw(component, None, None, witnesses)
+    update = Update([keep, copy(graph(np.ones(switches.size)), switches), choose, *draw.actions], {})
+    return (
+        _corrected(component, update, max(MIXTURES), witnesses, switches)
+        if component.volatilities or component.stand_ins
+        else update
+    )
+
+
 def _back_to_zero_sums(block: GaussianBlock) -> Update:
     """PyMC tolerates a fixed error in a sum, whatever the units. Its own transform keeps to that."""
     charts = [variable.chart for variable in block.gaussian.summing if variable.chart]
@@ -73,9 +103,10 @@ def _then_draw(component: Component, marginal: Marginal, integrate: Update) -> U
     return Update(actions, stats)
 
 
-def _corrected(component: Component, proposal: Update, mixture_size: int, witnesses: Witnesses) -> Update:
+def _corrected(component: Component, proposal: Update, mixture_size: int, witnesses: Witnesses, *also: Expr) -> Update:
     """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's."""
-    leaves, graph, volatilities = component.leaves, component.drawn.graph, component.volatilities
+    graph, volatilities = component.drawn.graph, component.volatilities
+    leaves = graph.join([component.leaves, *also])
     old, new = (graph.leaves(np.zeros(len(volatilities))) for _ in range(2))
     saved, after = graph.leaves(leaves.value), []
     before, weight, was = [], graph(0.0), graph.leaves(np.zeros(min(len(component.stand_ins), 1)))

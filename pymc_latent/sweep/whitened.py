@@ -29,7 +29,7 @@ _TARGET_ACCEPT, _MAX_DEPTH = 0.8, 8
 
 
 def fit_stand_ins(component: Component) -> tuple[list[Action], Expr, Expr]:
-    """The actions that tune them; the leaf that says when they have settled; and their weight, which counts from then."""
+    """The actions that tune them; the leaf that says when they have settled; and their weight."""
     graph, actions = component.drawn.graph, []
     settled = graph.leaves(1.0)
     for stand_in in component.stand_ins:

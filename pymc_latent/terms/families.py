@@ -4,13 +4,15 @@ from enum import Enum
 from typing import Any
 
 import pymc as pm
+from pymc.distributions.custom import CustomSymbolicDistRV
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.multivariate import LKJCorrRV
 
-from pymc_latent._compat import LKJCholeskyCovRV
+from pymc_latent._compat import LKJCholeskyCovRV, has_derived_density
 from pymc_latent.distributions import gap, wishart
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihoodRV
 from pymc_latent.distributions.log_flat import LogFlatRV
+from pymc_latent.distributions.markov_chain import MarkovChainRV
 from pymc_latent.distributions.state_path import StatePathRV
 
 
@@ -48,15 +50,18 @@ class Family(Enum):
     CAR = pm.CAR.rv_type
     ZERO_SUM_NORMAL = pm.ZeroSumNormal.rv_type
     LAPLACE = pm.Laplace.rv_type
+    MARKOV_CHAIN = MarkovChainRV
+    CUSTOM = CustomSymbolicDistRV  # one whose density PyMC derives from its graph
     OTHER = None
 
 
 _BY_CLASS = {member.value: member for member in Family}
+LOCATION_SCALE = (Family.NORMAL, Family.STUDENT_T, Family.LAPLACE)  # whose last two parameters are those
 COVARIANCES = (Family.WISHART, Family.INVERSE_WISHART, Family.PYMC_WISHART)
 
 
 def family(dist: Any) -> Family:
-    return _BY_CLASS.get(type(dist.owner.op), Family.OTHER)
+    return Family.CUSTOM if has_derived_density(dist.owner.op) else _BY_CLASS.get(type(dist.owner.op), Family.OTHER)
 
 
 def family_name(dist: Any) -> str:

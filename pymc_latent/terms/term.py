@@ -39,6 +39,7 @@ class Centring:
     source: Expr  # leaves for z, which nothing else reads
     states: Expr  # x, in terms of `source`
     time: int  # its axis
+    backwards: bool = False  # whether the recursion runs from its end
 
 
 @dataclass(eq=False)
@@ -161,6 +162,14 @@ class Link:
     others: Expr  # what the density depends on besides
 
 
+@dataclass(frozen=True)
+class Switching:
+    """A Markov chain's probabilities: entry t of its ravelled value follows the one before by `table[kind[t]]`."""
+
+    table: Expr  # (kinds, k, k); at the start of a series, every row is the same
+    kind: Ids
+
+
 @dataclass(eq=False)
 class Term:
     """One factor of the joint density: a variable's distribution or a potential."""
@@ -171,6 +180,7 @@ class Term:
     bounded: BoundedPrior | None = None
     transition: Transition | None = None
     link: Link | None = None
+    switching: Switching | None = None
     entries: Ids | None = None  # where the first entries of `density.other` lie among PyMC's, if they are some
 
     @property

@@ -104,3 +104,10 @@ def test_a_model_of_bambis_agrees_with_its_own_fit(formula):
         reference = theirs.posterior[name].to_numpy()
         assert_mean(ours.posterior[name], reference.mean(axis=(0, 1)), standard_error(reference))
         assert az.ess(ours, var_names=[name])[name].min() > 400
+
+
+def test_dims_that_do_not_fit_a_deterministic_cost_a_warning_and_not_the_draws():
+    with pm.Model(coords={"level": list("abcd")}) as model:
+        pm.Deterministic("p", pm.Normal("x") * np.ones(3), dims="level")
+    with pytest.warns(UserWarning, match=r"'p' has shape \(3,\), which its dims"):
+        assert fit(model, 10).posterior["p"].shape == (2, 10, 3)

@@ -181,3 +181,20 @@ def test_what_it_cannot_do_is_refused_with_the_reason(make, message):
         pm.Potential("bessel", -pt.i0(pm.Normal("x")))
     with pytest.raises(ValueError, match=message):
         make(model)
+
+
+def test_a_mean_that_pymc_rounds_to_one_far_out_does_not_fail_the_self_check():
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        mean = pm.math.invlogit(pm.Normal("a", 0, 5) + pm.Normal("b") * rng.normal(100, 15, 400))
+        pm.Beta("y", mu=mean, nu=pm.HalfNormal("k", 10), observed=rng.beta(3, 3, 400))
+    assert set(steps_of(model).values()) == {"CompiledNUTS"}
+
+
+def test_a_determinant_has_its_derivative():
+    with pm.Model() as model:
+        r = pm.Uniform("r", -1, 1)
+        pm.Potential("lkj", 30 * pt.log(pt.linalg.det(pt.stack([[r, 1], [1, r]])[::-1])))
+    idata = by_nuts(model)
+    assert_moments(idata.posterior["r"], 0, 63**-0.5)
+    assert idata.sample_stats["n_steps"].mean() < 5

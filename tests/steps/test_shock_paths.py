@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.pytensorf import collect_default_updates
 from scipy import stats
 
 import pymc_latent as pml
@@ -42,6 +43,7 @@ PATHS = {
     "known start": lambda z, w, s: pt.concatenate([[0.5], s * z[1:]]).cumsum(),
     "free start": lambda z, w, s: pt.concatenate([w[:1], s * z[:-1]]).cumsum(),
     "uneven steps": lambda z, w, s: pt.cumsum(z * s * np.sqrt(1 + np.arange(N) % 3)),
+    "backwards": lambda z, w, s: pt.cumsum(s * z[::-1])[::-1],
     "twice": lambda z, w, s: pt.cumsum(pt.cumsum(s * z / 3)),
     "level and slope": lambda z, w, s: pt.cumsum(pt.cumsum(w / 4) + s * z),
     "two paths": lambda z, w, s: s * z.cumsum() + w.cumsum() * np.cos(np.arange(N)),
@@ -150,3 +152,27 @@ def test_shocks_under_a_density_without_an_exact_step_go_to_nuts_as_declared():
         pm.Gumbel("y", pt.cumsum(pm.HalfNormal("s") * pm.Normal("z", shape=N)), 1, observed=Y)
     (step,) = pml.assign_steps(model).methods
     assert isinstance(step, pml.CompiledNUTS) and not step._bind().structure.centred
+
+
+@pytest.mark.parametrize("observed", [False, True])
+def test_a_loop_of_draws_in_a_custom_distribution_is_an_autoregression(observed):
+    def loop(rho, sd, size):
+        def step(x, rho, sd):
+            draw = pm.Normal.dist(rho * x, sd)
+            return draw, collect_default_updates([draw])
+
+        return pytensor.scan(step, outputs_info=[pt.zeros((), "float64")], non_sequences=[rho, sd], n_steps=N)[0]
+
+    with pm.Model() as model:
+        rho = pm.Normal("rho") if observed else 0.8
+        x = pm.CustomDist("x", rho, 0.5, dist=loop, observed=Y if observed else None)
+        pm.Normal("y", x, 0.4, observed=Y)
+    if observed:
+        precision = 1 + 4 * Y[:-1] @ Y[:-1]
+        assert steps_of(model) == {"rho": "ConjugateNormal"}
+        assert_moments(fit(model).posterior["rho"], 4 * Y[:-1] @ Y[1:] / precision, precision**-0.5)
+    else:
+        differences = np.eye(N) - 0.8 * np.eye(N, k=-1)
+        cov = np.linalg.inv(4 * differences.T @ differences + np.eye(N) / 0.16)
+        assert steps_of(model) == {"x": "FFBS"}
+        assert_gaussian(fit(model, 2000).posterior["x"], cov @ Y / 0.16, cov)

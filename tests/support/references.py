@@ -1,10 +1,12 @@
 """Real-data cases in plain PyMC, and their posteriors as computed by other software or by quadrature."""
 
 import json
+from functools import partial
 from pathlib import Path
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
@@ -112,7 +114,47 @@ def star_lynx():
     return model
 
 
+def regression_on(case, observe):
+    """The first column of the case's data on the others, unscaled."""
+    data = pd.read_csv(Path(__file__).with_name("data") / REFERENCES[case]["data"]).to_numpy(float)
+    with pm.Model() as model:
+        observe(
+            pm.Normal("intercept", 0, 10) + data[:, 1:] @ pm.Normal("beta", 0, 10, shape=data.shape[1] - 1), data[:, 0]
+        )
+    return model
+
+
+def ordered_probit(eta, y):
+    cut = pm.Deterministic("cut", pm.HalfFlat("gaps", shape=int(y.max()) - 1).cumsum())
+    pm.OrderedProbit("y", eta, pt.concatenate([[0], cut]), observed=y, compute_p=False)
+
+
+def gdp_growth():
+    return 100 * np.log(pml.datasets.load("us_macro")["realgdp"]).diff().dropna()
+
+
+def switching_gdp():
+    y = gdp_growth().to_numpy()
+    with pm.Model() as model:
+        stay, mu = pm.Beta("stay", 8, 2, shape=2), pm.Normal("mu", 0, 2, shape=2)
+        sigma2 = pm.InverseGamma(
+            "sigma2", 2, 0.5, shape=2, transform=pm.distributions.transforms.ordered, initval=[0.3, 1]
+        )
+        s = pml.MarkovChain("s", pt.stack([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]]), [0.5, 0.5], shape=len(y))
+        pm.Normal("y", mu[s], pt.sqrt(sigma2[s]), observed=y)
+    return model
+
+
+FAMILIES = {
+    **dict.fromkeys(("logit_pima", "logit_hmda"), lambda eta, y: pm.Bernoulli("y", logit_p=eta, observed=y)),
+    "oprobit_housing": ordered_probit,
+    "negbin_quine": lambda eta, y: pm.NegativeBinomial("y", mu=pt.exp(eta), alpha=pm.Gamma("alpha", 2, 1), observed=y),
+    "poisson_warpbreaks": lambda eta, y: pm.Poisson("y", pt.exp(eta), observed=y),
+    "quantile90_engel": lambda eta, y: pm.AsymmetricLaplace("y", mu=eta, q=0.9, b=0.3, observed=y),
+}
 CASES = {
+    **{case: partial(regression_on, case, observe) for case, observe in FAMILIES.items()},
+    "switching_gdp": switching_gdp,
     "sv_oil": lambda: volatility(oil_returns()),
     "sv_t_oil": lambda: volatility(oil_returns(), errors="t"),
     "sv_leverage_oil": lambda: volatility(oil_returns(), leverage=True),

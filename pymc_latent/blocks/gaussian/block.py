@@ -26,7 +26,7 @@ class GaussianBlock(Block):
     """Paths and coefficients drawn jointly, after `parameters` have moved with both integrated out.
 
     Where anything is accepted or rejected, what is independent given the rest is so on its own, as a `Component`,
-    unless the block is to stay `whole`.
+    unless the block is to stay `whole`. A `plain` one has every row in the precision, and no change of basis.
     """
 
     def __init__(
@@ -36,10 +36,11 @@ class GaussianBlock(Block):
         coefficients: Sequence[Variable] = (),
         parameters: Sequence[Variable] = (),
         whole: bool = False,
+        plain: bool = False,
     ) -> None:
         self.paths, self.coefficients, self.parameters = list(paths), list(coefficients), list(parameters)
         self.gaussian = gaussian = GaussianRows(structure, paths, coefficients)
-        self.whitened, filtered, static_variables = gaussian.can_be_whitened, paths, coefficients
+        self.whitened, filtered, static_variables = gaussian.can_be_whitened and not plain, paths, coefficients
         if self.whitened and paths:
             filtered, static_variables = (), [*paths, *coefficients]
             self.gaussian = gaussian = GaussianRows(structure, filtered, static_variables)
@@ -68,7 +69,9 @@ class GaussianBlock(Block):
             stand_ins=gaussian.stand_ins,
         )
         decides = bool(parameters or gaussian.volatilities) and not whole
-        self.components = [Component(part) for part in (parts.split(self.labels(parameters)) if decides else [parts])]
+        self.components = [
+            Component(part, plain) for part in (parts.split(self.labels(parameters)) if decides else [parts])
+        ]
 
     def _split_rows(self, paths: Sequence[Variable], leaves: Expr) -> tuple[list[Layout], Mask, Affine]:
         """The paths' systems; the rows that observe no path; and those rows in terms of the coefficients."""

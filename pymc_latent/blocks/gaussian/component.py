@@ -86,16 +86,18 @@ class Component:
     With a `basis`, the kernels draw its leaves, and `coefficients` are those in terms of the model's.
     """
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, plain: bool = False) -> None:
         self.parameters, self.rest, self.volatilities = parts.parameters, parts.rest, parts.volatilities
         self.parts, self.stand_ins, self.basis, form = parts, parts.stand_ins, None, parts.form
         bounded = (parts.lower.value != -np.inf) | (parts.upper.value != np.inf)
-        if not parts.layouts:
+        if not (parts.layouts or plain):
             form, self.basis = conditioned(form, parts.rows.variance, parts.in_prior, parts.coefficients, bounded)
         if bounded.any() and parts.rows.identities.any():
             raise Declined("coefficients with bounds cannot be drawn with others that sum to zero")
         cliques = [layout.coefficients for layout in parts.layouts]
-        self.equations = normal_equations(form.select(form.used), parts.rows.variance[form.used], bounded, cliques)
+        self.equations = normal_equations(
+            form.select(form.used), parts.rows.variance[form.used], bounded, cliques, plain
+        )
         order = np.argsort(self.equations.ordering.position)
         self.coefficients = (self.basis.from_coefficients if self.basis else parts.coefficients)[order]
         self.drawn = (self.basis.leaves if self.basis else parts.coefficients)[order]

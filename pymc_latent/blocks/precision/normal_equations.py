@@ -51,10 +51,13 @@ class NormalEquations:
         return self.ordering.work + DENSE_MULTIPLICATION * self.wide.operations(self.ordering)
 
 
-def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids]) -> NormalEquations:
-    """The coefficients in `last` go to the end. Room is left for a dense matrix on each of the `cliques`."""
+def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids], plain: bool) -> NormalEquations:
+    """The coefficients in `last` go to the end. Room is left for a dense matrix on each of the `cliques`.
+
+    If `plain`, no row is kept out for being wide.
+    """
     graph, size = variance.graph, last.size
-    is_wide = choose_wide(form, variance, size, optional=not (last.any() or cliques))
+    is_wide = choose_wide(form, variance, size, optional=not (last.any() or cliques or plain))
     wide_form, wide_variance = form.select(is_wide), variance[is_wide]
     if is_wide.any():
         form, variance = form.select(~is_wide), variance[~is_wide]

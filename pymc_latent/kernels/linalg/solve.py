@@ -4,15 +4,15 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Vector
 
 
 class Solve(Frame):
-    """outputs = A⁻¹ B, for inputs A (n, n) then B (n, k), by elimination with partial pivoting."""
+    """outputs = A⁻¹ B, for inputs A (n, n) then B (n, k), by elimination with partial pivoting; and last det A."""
 
     n: int
     inputs: Vector
     outputs: Vector
 
     def run(self) -> int:
-        n, a, x = self.n, self.inputs, self.outputs
-        k = x.size // n
+        n, a, x = self.n, self.inputs, self.outputs[:-1]
+        k, self.outputs[-1] = x.size // n, 1.0
         for i in range(x.size):
             x[i] = a[n * n + i]
         for j in range(n):
@@ -20,6 +20,7 @@ class Solve(Frame):
             for i in range(j + 1, n):
                 best = i if abs(a[i * n + j]) > abs(a[best * n + j]) else best
             pivot = a[best * n + j]
+            self.outputs[-1] *= 0.0 if not self.outputs[-1] else pivot if best == j else -pivot
             for values, width in ((a, n), (x, k)):
                 for c in range(width):
                     top = values[best * width + c] / pivot

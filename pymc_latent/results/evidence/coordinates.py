@@ -1,5 +1,6 @@
 """Unconstrained coordinates for some variables, from PyMC's transforms."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.results.draws import Fitted
+from pymc_latent.results.evidence.priors import ordered_by_factories
 from pymc_latent.terms.term import Variable
 
 
@@ -25,6 +27,9 @@ class Coordinates:
         self.frames: list[Frame] = []
         for variable in variables:
             rv, transform = variable.rv, default_transform(variable.rv)
+            if rv.name in ordered_by_factories(fit.model):
+                transform = fit.model.rvs_to_transforms[rv]
+                jacobians.append(graph(math.lgamma(variable.size + 1)))
             if "float" not in rv.dtype or isinstance(transform, CircularTransform):
                 raise ValueError(
                     f"Cannot compute the evidence: {rv.name!r} is discrete or circular, and bridge sampling "

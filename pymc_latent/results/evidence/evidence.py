@@ -9,20 +9,23 @@ from pymc.util import get_random_generator
 
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.montecarlo.bridge import bridge_sampling
 from pymc_latent.montecarlo.estimates import Estimate
 from pymc_latent.reading.model import find_model
+from pymc_latent.reading.variables import count_states
 from pymc_latent.results.draws import Fitted, Runner
 from pymc_latent.results.evidence.coordinates import Coordinates
 from pymc_latent.results.evidence.paths import Paths, exact_block
 from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
 from pymc_latent.sweep.marginal import Marginal
+from pymc_latent.sweep.regimes import summed_out
 from pymc_latent.terms.density import Density
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Declined, Term, Variable
 
 _MOST_COORDINATES = 100  # beyond this, a fitted normal overlaps a posterior too little for `se` to hold
 _MOST_FILTERED_DRAWS = 2000  # where each costs a pass of the lattice filter
@@ -34,8 +37,8 @@ _LARGEST_R_HAT = 1.1
 def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> Estimate:
     """The log marginal likelihood of the observed data, with its Monte Carlo standard error.
 
-    Gaussian paths and coefficients are integrated out exactly, and scalar paths with other observations,
-    such as volatility, by a randomised quadrature filter. Bridge sampling integrates over what is left.
+    Gaussian paths, coefficients and regimes are integrated out exactly, and scalar paths with other
+    observations, such as volatility, by a randomised quadrature filter. Bridge sampling integrates over what is left.
     Every prior must be proper, with a known normalising constant.
 
     Parameters
@@ -83,12 +86,16 @@ class _Integrated:
 
     def __init__(self, fit: Fitted, rng: np.random.Generator) -> None:
         paths, graph = Paths(fit.structure), fit.structure.graph
-        block = _gaussian_block(paths)
-        covered = {term for lattice in paths.lattices for term in lattice.terms}
+        covered, regimes = {term for lattice in paths.lattices for term in lattice.terms}, []
+        for variable in (v for v in paths.variables if count_states(fit.structure.translator, v.rv)):
+            regimes.append(_regime_block(paths, variable, covered))
+            covered.update(paths.structure.dependants(variable))
+        block = _gaussian_block(paths, covered)
         covered.update(block.gaussian.terms if block else [])
         gone = [
             *(v for lattice in paths.lattices for v in lattice.paths),
             *(block.variables if block else []),
+            *(variable for regime in regimes for variable in regime.variables),
         ]
         parameters = [variable for variable in paths.variables if variable not in gone]
         _require_few(paths, parameters)
@@ -103,6 +110,12 @@ class _Integrated:
             others = (term.density.other for term in block.gaussian.terms)
             parts.append(Density.of(graph, block.gaussian.rows[static], marginal.result, *others))
             frames += [*schedule(graph, graph.ancestors(marginal.reads)), *marginal.frames]
+        for regime in regimes:
+            integral, _ = summed_out(regime)
+            terms = paths.structure.dependants(regime.variables[0])
+            besides = [term.density.apart_from(graph.descendants(regime.leaves)) for term in terms]
+            parts.append(Density.of(graph, integral.result, *besides))
+            frames += [*schedule(graph, graph.ancestors(integral.reads)), *integral.frames]
         self._total = Density.of(graph, coordinates.log_jacobian, *parts).total()
         frames += schedule(graph, graph.ancestors(self._total))
         self._runner = Runner(coordinates.leaves, graph.join([]), frames)
@@ -129,11 +142,23 @@ class _Integrated:
         return total + sum(lattice.filter(runner, parameters)[0].sum() for lattice, runner in self._lattices)
 
 
-def _gaussian_block(paths: Paths) -> GaussianBlock | None:
+def _regime_block(paths: Paths, variable: Variable, taken: set[Term]) -> RegimeBlock:
+    structure = paths.structure
+    taken = taken.union(*(structure.dependants(path) for path in paths.gaussian))
+    try:
+        if not taken.isdisjoint(structure.dependants(variable)):
+            raise Declined("it shares a term with a path, or with another discrete variable")
+        return RegimeBlock(structure, variable)
+    except Declined as reason:
+        raise ValueError(
+            f"Cannot compute the evidence: the discrete {variable.name!r} cannot be summed out, since {reason}."
+        ) from None
+
+
+def _gaussian_block(paths: Paths, taken: set[Term]) -> GaussianBlock | None:
     """The Gaussian paths, with as many coefficients as are jointly Gaussian with them, the largest first."""
     structure = paths.structure
     block = exact_block(structure, paths.gaussian) if paths.gaussian else None
-    taken = {term for lattice in paths.lattices for term in lattice.terms}
     for variable in sorted(paths.variables, key=lambda variable: -variable.size):
         if transition_of(structure, variable) or variable.bounded:
             continue

@@ -78,6 +78,8 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
 
 def _require_filterable(fit: Fitted, paths: Paths) -> None:
     start = "Cannot predict one step ahead: "
+    for variable in (v for v in paths.variables if family(v.rv) is Family.MARKOV_CHAIN):
+        raise ValueError(f"{start}the draws of the regimes {variable.name!r} have seen the later data. Use `backtest`.")
     for variable, reason in paths.declined.items():
         raise ValueError(f"{start}{variable.name!r} cannot be integrated out, since {reason}.")
     for variable in filter(is_missing_lag, (variable.rv for variable in paths.variables)):

@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import default_transform, is_random
+from pymc_latent.models._scope import factory_calls
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.processes import PROCESSES
 from pymc_latent.reading.variables import read_variable
@@ -37,16 +38,23 @@ def require_normalised(model: Any) -> None:
                     f"{family_name(dist)}, whose arbitrary height would multiply it. "
                     f"Give it a proper {part}."
                 )
-            if family(dist) in (Family.LKJ_CORRELATION, Family.LKJ_CHOLESKY, Family.ICAR):
+            if family(dist) in (Family.LKJ_CORRELATION, Family.LKJ_CHOLESKY, Family.ICAR, Family.CAR):
                 raise ValueError(
                     f"The evidence is unknown: the density of {rv.name!r} is not known to integrate to one. "
                     "For a covariance, use `pml.InverseWishart`."
                 )
 
 
+def ordered_by_factories(model: Any) -> set[str]:
+    """The variables whose k independent, identical priors are confined to one order, and so multiplied by k!."""
+    return {call.name_for(name) for call in factory_calls(model) if (name := call.options.get("exchangeable"))}
+
+
 def require_whole_supports(structure: Structure) -> None:
     for variable in structure.variables:
-        if _is_truncated(structure, variable, structure.model.rvs_to_transforms[variable.rv]):
+        if variable.name not in ordered_by_factories(structure.model) and _is_truncated(
+            structure, variable, structure.model.rvs_to_transforms[variable.rv]
+        ):
             raise ValueError(
                 f"The evidence is unknown: the transform of {variable.name!r} may cut off a part of its "
                 "prior, which then does not integrate to one. Leave the default transform, and state any "

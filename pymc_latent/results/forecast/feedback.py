@@ -16,7 +16,9 @@ _LOG_PRECISIONS = np.arange(-400, 81) * 0.05
 
 
 def has_feedback(call: FactoryCall) -> bool:
-    return call.factory in ("ar", "star") or bool(call.options.get("lags") or call.options.get("leverage"))
+    return call.factory in ("ar", "star", "markov_switching") or bool(
+        call.options.get("lags") or call.options.get("leverage")
+    )
 
 
 class Feedback:
@@ -47,6 +49,8 @@ class Feedback:
     def observations(self) -> Floats:
         """y (draws, steps)."""
         future, p = self.future, self.order
+        if self.call.factory == "markov_switching":
+            return self._switching_observations()
         if self.call.factory == "stochastic_volatility":
             pushes = self._volatile_errors()
         else:
@@ -57,6 +61,23 @@ class Feedback:
             self._add_switching_lags(y)
         elif p:
             self._add_lags(y)
+        return y[:, p:]
+
+    def _switching_observations(self) -> Floats:
+        """With each parameter that of the future regime, where it switches."""
+        future, p, name = self.future, self.order, self.call.name_for("regime")
+        regime = future.ahead(future.model.named_vars[name], 0, name).astype(np.int64)
+
+        def in_regime(key: str, t: int) -> Floats:
+            values = self._parameter(key)
+            return values[np.arange(future.count), regime[:, t]] if key in self.call.options["switching"] else values
+
+        y = np.hstack([self._last_values(p), future.rng.standard_normal(regime.shape)])
+        for t in range(future.steps):
+            y[:, p + t] *= np.sqrt(in_regime("sigma2", t))
+            y[:, p + t] += in_regime("intercept", t) if self._has("intercept") else 0
+            y[:, p + t] += _dot_lags(in_regime("rho", t), y[:, : p + t]) if p else 0
+            y[:, p + t] += 0 if self.X is None else in_regime("beta", t) @ self.X[t]
         return y[:, p:]
 
     def _add_lags(self, y: Floats) -> None:

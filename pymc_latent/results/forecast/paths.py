@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.distributions.gaussian import apply, draw_noise
+from pymc_latent.distributions.markov_chain import walk
 from pymc_latent.distributions.state_path import state_path_parameters
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.graph.expression import Expr, Floats
@@ -42,7 +43,20 @@ def _state_path(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
     return x[..., 0] if scalar else x
 
 
-PATHS = {Family.AR: _autoregression, Family.RANDOM_WALK: _random_walk, Family.STATE_PATH: _state_path}
+def _markov_chain(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
+    P = dist.owner.op.dist_params(dist.owner)[0]
+    P = _padded(future.ahead(P, P.ndim - 3, owner), len(past.shape) + 2)
+    last = future.values(past[..., -1]).astype(np.int64)
+    uniforms = future.rng.random((future.count, *past.shape[:-1], future.steps + 1))
+    return walk(P, np.eye(P.shape[-1])[last], uniforms)[..., 1:]
+
+
+PATHS = {
+    Family.MARKOV_CHAIN: _markov_chain,
+    Family.AR: _autoregression,
+    Family.RANDOM_WALK: _random_walk,
+    Family.STATE_PATH: _state_path,
+}
 
 
 def kalman_ahead(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from pymc_latent._compat import to_groups
 from pymc_latent.data.arguments import read_count
 from pymc_latent.results.plots import drawing as _draw
 
-__all__ = ["components", "forecast", "impulse_responses", "path", "transition", "volatility"]
+__all__ = ["components", "forecast", "impulse_responses", "path", "regimes", "transition", "volatility"]
 
 _PROBS = (0.5, 0.9)
 _DOTS = {"linestyle": "", "marker": ".", "markersize": 4}
@@ -56,6 +56,32 @@ def volatility(idata: Any, *, name: str | None = None, probs: Sequence[float] = 
     _draw.draw_series(ax, xr.apply_ufunc(np.exp, h / 2), probs)
     ax.set_ylim(bottom=0)
     return _draw.finish(ax, "volatility")
+
+
+def regimes(
+    idata: Any,
+    var_name: str = "regime",
+    *,
+    name: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    ax: Any = None,
+) -> Any:
+    """The posterior probability of each state of a Markov chain over time, stacked.
+
+    `coords` selects one chain of a panel by label.
+    """
+    states = _draw.find(idata, "posterior", _named(name, var_name), coords)
+    if states.dtype.kind not in "iu" or states.ndim != len(_draw.DRAWS) + 1:
+        raise ValueError(
+            f"{states.name!r} must be one series of whole-number states. Choose one of a panel by `coords`."
+        )
+    ax, count = _draw.new_axes(ax), max(int(states.max()) + 1, 2)
+    shares = [(states == k).mean(_draw.DRAWS).to_numpy() for k in range(count)]
+    ax.stackplot(
+        _draw.positions(states, _draw.time_dim(states)), shares, labels=[f"regime {k}" for k in range(count)], alpha=0.8
+    )
+    ax.set(ylim=(0, 1), yticks=np.linspace(0, 1, 5))
+    return _draw.finish(ax, "probability")
 
 
 def components(

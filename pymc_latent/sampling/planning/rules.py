@@ -13,6 +13,7 @@ from pymc_latent.blocks.parameters import independent_labels
 from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
+from pymc_latent.sampling.planning.discrete import regimes, switches
 from pymc_latent.sampling.planning.planner import Planner, variables_of
 from pymc_latent.sampling.planning.scales import scales, scales_of
 from pymc_latent.steps.compiled import CompiledStep
@@ -98,7 +99,7 @@ def _draw_together(planner: Planner, variables: list[Variable]) -> None:
 
 def _is_small_regression(planner: Planner, block: GaussianBlock) -> bool:
     """A dense metric serves a few coefficients as well as a factorisation does, unless they have a scale."""
-    others = [variable for variable in planner.movable if variable not in block.variables]
+    others = [variable for variable in planner.free if variable not in block.variables]
     small = bool(block.gaussian.stand_ins) and limits.REGRESSION.allows(block.gaussian.leaves.size)
     return small and planner.nuts is not None and not scales_of(block, others)
 
@@ -135,7 +136,7 @@ def _take_by_nuts(planner: Planner, variables: list[Variable]) -> None:
     absorbed = [
         step
         for step in planner.steps
-        if all(v.movable and v not in structure.constrained for v in variables_of(step))
+        if all(v.movable and v not in structure.constrained for b in step._bind().blocks for v in b.variables)
         and structure.leaves(v for block in step._bind().blocks for v in block.variables).size < size
         and any(not terms.isdisjoint(structure.dependants(v)) for v in variables_of(step))
     ]
@@ -182,8 +183,10 @@ def _looks_like_a_variance(structure: Structure, variable: Variable) -> bool:
 
 
 RULES: list[Rule] = [
+    regimes,
     singly(TobitAugmentation, _looks_censored),
     coefficients,
+    switches,
     singly(ConjugateVariance, _looks_like_a_variance),
     singly(ConjugateCovariance, lambda _, variable: is_covariance(variable)),
     singly(KSCIndicators, lambda _, variable: family(variable.rv) in (Family.CATEGORICAL, Family.BERNOULLI)),

@@ -72,7 +72,7 @@ def _latent_variances(planner: Planner) -> list[Variable]:
 
 def _fit_metropolis(block: GaussianBlock, variables: Sequence[Variable]) -> bool:
     leaves = block.structure.leaves(variables)
-    limit = limits.PARAMETERS_WITH_STAND_INS if block.gaussian.stand_ins else limits.PARAMETERS
+    limit = limits.PARAMETERS_OF_DISCRETE if block.gaussian.stand_ins else limits.PARAMETERS
     if limit.allows(leaves.size):
         return True
     sizes = np.bincount(block.labels(variables)[leaves.ids])

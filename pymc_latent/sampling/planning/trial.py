@@ -14,6 +14,8 @@ from pymc.exceptions import SamplingError
 from pymc_latent import limits
 from pymc_latent.blocks.gaussian import effects
 from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.selection import SelectionBlock
+from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.graph.actions import index
 from pymc_latent.graph.evaluate import schedule
@@ -49,6 +51,8 @@ def is_in_doubt(structure: Structure, steps: Sequence[CompiledStep]) -> bool:
     blocks = [block for step in steps for block in step._bind().blocks]
     gaussian = [block for block in blocks if isinstance(block, GaussianBlock)]
     if structure.constrained or not any(v.movable for v in structure.variables):
+        return False
+    if any(isinstance(block, RegimeBlock | SelectionBlock) for block in blocks):  # NUTS could not integrate those out
         return False
     if any(isinstance(step, CompiledNUTS) for step in steps):
         return len(steps) > 1 and bool(gaussian)

@@ -1,0 +1,37 @@
+"""The body of a `scan` at all its times at once, for a loop whose states are already known."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.graph.replace import vectorize_graph
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.translate import Translator
+
+
+def _lags(op: Any) -> list[Sequence[int]]:
+    return [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
+
+
+def starts_of(node: Any, translator: Translator) -> list[Expr]:
+    """For each output that feeds back, its values before the first step: (lags, ...)."""
+    buffers = [*node.op.outer_mitsot(node.inputs), *node.op.outer_sitsot(node.inputs)]
+    return [translator.expr(buffer)[: -min(lags)] for buffer, lags in zip(buffers, _lags(node.op), strict=True)]
+
+
+def at_all_times(node: Any, translator: Translator, states: Sequence[Expr], wanted: Sequence[Any]) -> list[Expr]:
+    """Some variables of the body, each with time as a first axis. Each of `states` begins with its start."""
+    op, outer, inner, n = node.op, node.inputs, node.op.inner_inputs, translator(node.inputs[0])
+    over_time = [translator(sequence)[:n] for sequence in op.outer_seqs(outer)]
+    for whole, lags in zip(states, _lags(op), strict=True):
+        over_time += [whole[lag - min(lags) : lag - min(lags) + n] for lag in lags]
+    stacked = {v: pt.tensor(dtype=v.type.dtype, shape=(None, *v.type.shape)) for v in inner[: len(over_time)]}
+    used, constants = set(ancestors(wanted)), zip(op.inner_non_seqs(inner), op.outer_non_seqs(outer), strict=True)
+    givens = dict(zip(stacked.values(), over_time, strict=True)) | {v: translator(x) for v, x in constants if v in used}
+    body = Translator(translator.graph, givens)
+    return [
+        body.expr(result).broadcast((n, *body.shape(result)[result.ndim - one.ndim :]))
+        for one, result in zip(wanted, vectorize_graph(list(wanted), stacked), strict=True)
+    ]

@@ -1,0 +1,92 @@
+"""Gibbs draws of the indicators that switch coefficients on, with all the coefficients integrated out.
+
+Let Q and b be the precision and the shift with every switch on. Those that are off keep their priors, which integrate
+to one, so the evidence for a set A needs only Q and b within A. The matrix [Q b; b' 0], *swept* on A (Goodnight 1979),
+shows at once what one switch would change, and a switch that does change costs one more sweep.
+"""
+
+import math
+
+from pymc_latent.kernels.linalg.precision import Precision
+from pymc_latent.kernels.runtime.frame import (
+    IMPROPER,
+    NOT_FINITE,
+    OK,
+    Frame,
+    Index,
+    Matrix,
+    Stream,
+    Vector,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.random import uniform
+
+
+class Select(Frame):
+    """After Q and b are assembled, draw the leaves `switches`, which were `previous`.
+
+    The scan runs forwards or backwards at random, which makes it reversible.
+    """
+
+    precision: Precision
+    always: Index  # the positions of the coefficients that have no switch
+    switched: Index  # those of the others
+    switches: Index
+    previous: Index
+    log_odds: Index  # of each switch's prior, plus the log-density of its coefficient's prior at zero, and log √2π
+    swept: Matrix  # (n + 1, n + 1)
+    column: Vector  # (n + 1,)
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        memory, M, n = self.precision.memory, self.swept, len(self.swept) - 1
+        _fill(self)
+        for j in self.always:
+            if not _sweep(M, j, self.column):
+                return IMPROPER
+        for k in range(self.switches.size):
+            memory[self.switches[k]] = memory[self.previous[k]]
+            if memory[self.switches[k]] and not _sweep(M, self.switched[k], self.column):
+                return IMPROPER
+        backwards = uniform(self.rng) < 0.5
+        for turn in range(self.switches.size):
+            k = self.switches.size - 1 - turn if backwards else turn
+            j, on = self.switched[k], memory[self.switches[k]] != 0
+            # If on, these are minus the coefficient's variance, and its mean; if off, its precision and shift.
+            pivot, beside = abs(M[j, j]), M[j, n]
+            log_odds = memory[self.log_odds[k]] + 0.5 * (beside * beside / pivot + math.log(pivot if on else 1 / pivot))
+            if math.isnan(log_odds):
+                return NOT_FINITE
+            if (uniform(self.rng) * (1 + math.exp(-log_odds)) < 1) != on:
+                memory[self.switches[k]] = not on
+                _sweep(M, j, self.column)
+        return OK
+
+
+@routine
+def _fill(select: Select) -> None:
+    p, s, M = select.precision, select.precision.sparsity, select.swept
+    n, flat = len(M) - 1, M.reshape(M.size)
+    for e in range(flat.size):
+        flat[e] = 0.0
+    for j in range(n):
+        M[j, n] = M[n, j] = p.shift[j]
+        for e in range(s.start[j], s.stop[j]):
+            M[j, s.row[e]] = M[s.row[e], j] = p.values[e]
+
+
+@routine
+def _sweep(M: Matrix, j: int, column: Vector) -> bool:
+    """Take j into the set, or out of it if its pivot is negative. Says whether the pivot was positive."""
+    pivot = M[j, j]
+    for i in range(column.size):
+        column[i] = M[j, i]
+    for i in range(column.size):
+        row, factor = M[i], column[i] / pivot
+        for k in range(column.size):
+            row[k] -= factor * column[k]
+    for i in range(column.size):
+        M[i, j] = M[j, i] = column[i] / abs(pivot)
+    M[j, j] = -1 / pivot
+    return pivot > 0

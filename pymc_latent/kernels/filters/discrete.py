@@ -1,0 +1,177 @@
+"""Forward filtering of discrete regimes (Hamilton 1989), backward sampling (Chib 1996), and smoothing.
+
+With k regimes, the *state* before time t is the last m of them, and a *move* c is that state and the regime at t, all
+as digits in base k with the latest last. So it leads from the state c // k to the state c % kᵐ. Its weight is
+exp(log_weights[t, c % columns]) table[kind[t], (c // k) % rows, c % k]. With m = 0 the times are independent.
+"""
+
+import math
+
+from pymc_latent.kernels.runtime.frame import (
+    NOT_FINITE,
+    OK,
+    Frame,
+    Index,
+    Index2,
+    Matrix,
+    Stream,
+    Vector,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.random import uniform
+from pymc_latent.kernels.runtime.special import exp, log_add_exp
+
+_SMALLEST = 1e-100  # with a smaller probability or weight, products could underflow, and the filter works in logs
+
+# The rows of `RegimeFilter.moves`: each move's state before and after, its column of weights, and its cell of a table.
+BEFORE, AFTER, COLUMN, CELL = range(4)
+LATEST, NEXT = range(2)  # the rows of `RegimeFilter.filtered`
+
+
+class RegimeFilter(Frame):
+    """Write to `result` the node `rest` plus the log of the sum over all paths. Keeps what the backward passes need."""
+
+    log_weights: Index2  # (n, columns)
+    table: Index2  # (kinds, rows k)
+    kind: Index  # (n,)
+    moves: Index2  # (4, kᵐ⁺¹)
+    weights: Matrix  # (n, columns)
+    filtered: Matrix  # (2, kᵐ)
+    back: Matrix  # the probability of each move, given the state that it leads to and the data so far: (n, kᵐ⁺¹)
+    rest: int
+    result: int
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        total = _filter_scaled(self)
+        self.memory[self.result] = self.memory[self.rest] + (_filter_in_logs(self) if math.isnan(total) else total)
+        return OK if math.isfinite(self.memory[self.result]) else NOT_FINITE
+
+
+@routine
+def _filter_scaled(f: RegimeFilter) -> float:
+    """NaN where that would not be safe."""
+    memory, moves, latest, following, total, product = f.memory, f.moves, f.filtered[LATEST], f.filtered[NEXT], 0.0, 1.0
+    for t in range(len(f.weights)):
+        peak = -math.inf
+        for c in range(f.weights.shape[1]):
+            peak = max(peak, memory[f.log_weights[t, c]])
+        for c in range(f.weights.shape[1]):
+            f.weights[t, c] = memory[f.log_weights[t, c]] - peak
+        total += peak
+    flat = f.weights.reshape(f.weights.size)
+    for e in range(flat.size):
+        flat[e] = exp(flat[e])
+    for state in range(latest.size):
+        latest[state] = state == 0
+    for t in range(len(f.weights)):
+        for state in range(latest.size):
+            following[state] = 0.0
+        mass = 0.0
+        for c in range(moves.shape[1]):
+            chance, weight = (
+                latest[moves[BEFORE, c]] * memory[f.table[f.kind[t], moves[CELL, c]]],
+                f.weights[t, moves[COLUMN, c]],
+            )
+            if chance != 0 and not (chance > _SMALLEST and weight > _SMALLEST):
+                return math.nan
+            f.back[t, c] = chance * weight
+            following[moves[AFTER, c]] += chance * weight
+            mass += chance * weight
+        for c in range(moves.shape[1]):
+            f.back[t, c] = f.back[t, c] / following[moves[AFTER, c]] if f.back[t, c] else 0.0
+        for state in range(latest.size):
+            latest[state] = following[state] / mass
+        product *= mass
+        if not _SMALLEST < product < 1 / _SMALLEST:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)
+
+
+@routine
+def _filter_in_logs(f: RegimeFilter) -> float:
+    memory, moves, latest, following = f.memory, f.moves, f.filtered[LATEST], f.filtered[NEXT]
+    for state in range(latest.size):
+        latest[state] = 0.0 if state == 0 else -math.inf
+    for t in range(len(f.weights)):
+        for state in range(latest.size):
+            following[state] = -math.inf
+        for c in range(moves.shape[1]):
+            chance = latest[moves[BEFORE, c]] + math.log(memory[f.table[f.kind[t], moves[CELL, c]]])
+            f.back[t, c] = chance if chance == -math.inf else chance + memory[f.log_weights[t, moves[COLUMN, c]]]
+            following[moves[AFTER, c]] = log_add_exp(following[moves[AFTER, c]], f.back[t, c])
+        for c in range(moves.shape[1]):
+            f.back[t, c] = 0.0 if f.back[t, c] == -math.inf else math.exp(f.back[t, c] - following[moves[AFTER, c]])
+        for state in range(latest.size):
+            latest[state] = following[state]
+    total = -math.inf
+    for state in range(latest.size):
+        total = log_add_exp(total, latest[state])
+    for state in range(latest.size):
+        latest[state] = math.exp(latest[state] - total)
+    return total
+
+
+class DrawRegimes(Frame):
+    """After the filter, draw the last state, and then the move that led to each."""
+
+    filter: RegimeFilter
+    leaves: Index
+    regimes: int
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        f, states = self.filter, self.filter.filtered.shape[1]
+        state = _pick(f.filtered[LATEST], 0, 1, uniform(self.rng))
+        for t in range(self.leaves.size - 1, -1, -1):
+            move = _pick(f.back[t], state, states, uniform(self.rng))
+            f.memory[self.leaves[t]], state = move % self.regimes, move // self.regimes
+        return OK
+
+
+@routine
+def _pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
+    """Among every stride-th entry. What rounding leaves over goes to the last that is possible."""
+    chosen = first
+    for c in range(first, probabilities.size, stride):
+        if probabilities[c] > 0:
+            chosen, u = c, u - probabilities[c]
+            if u < 0:
+                break
+    return chosen
+
+
+class SmoothRegimes(Frame):
+    """After the filter, write its result's derivatives in the weights and the table to the leaves from `first` on.
+
+    In a log weight that is the posterior probability of its moves, and in a cell, that of its moves over its value.
+    """
+
+    filter: RegimeFilter
+    first: int
+    smoothed: Matrix  # (2, kᵐ)
+
+    def run(self) -> int:
+        f, moves, later, earlier = self.filter, self.filter.moves, self.smoothed[0], self.smoothed[1]
+        (n, columns), (kinds, cells) = f.weights.shape, f.table.shape
+        out = f.memory[self.first : self.first + n * columns + kinds * cells]
+        for e in range(out.size):
+            out[e] = 0.0
+        for state in range(later.size):
+            later[state] = f.filtered[LATEST, state]
+        for t in range(n - 1, -1, -1):
+            for state in range(later.size):
+                earlier[state] = 0.0
+            for c in range(moves.shape[1]):
+                probability = later[moves[AFTER, c]] * f.back[t, c]
+                earlier[moves[BEFORE, c]] += probability
+                out[t * columns + moves[COLUMN, c]] += probability
+                out[n * columns + f.kind[t] * cells + moves[CELL, c]] += probability
+            later, earlier = earlier, later
+        of_table = out[n * columns :].reshape((kinds, cells))
+        for kind in range(kinds):
+            for cell in range(cells):
+                if of_table[kind, cell]:
+                    of_table[kind, cell] /= f.memory[f.table[kind, cell]]
+        return OK

@@ -1,0 +1,168 @@
+"""Regressions and autoregressions whose parameters follow a Markov chain."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.reading import read_regression
+from pymc_latent.distributions.markov_chain import MarkovChain
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._lags import LaggedSeries
+from pymc_latent.models._parameters import (
+    NON_NEGATIVE,
+    POSITIVE,
+    REAL,
+    Domain,
+    Prior,
+    fixed_value,
+    is_dist,
+    parameter,
+    refuse_unused,
+)
+from pymc_latent.models._predictor import total
+from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
+
+_PARAMETERS = ("intercept", "rho", "beta", "sigma2")
+_STAY, _LEAVE = 8.0, 2.0  # the default prior of a row of transitions, in counts
+_ROWS = Domain(
+    "rows of probabilities that sum to one",
+    lambda P: NON_NEGATIVE.contains(P) & np.isclose(P.sum(-1, keepdims=True), 1),
+)
+
+
+def markov_switching(
+    y: Any,
+    regimes: int = 2,
+    order: int = 0,
+    X: Any = None,
+    switching: Sequence[str] = ("intercept", "sigma2"),
+    *,
+    order_by: str | bool | None = None,
+    transition: Prior = None,
+    intercept: Prior = None,
+    rho: Prior = None,
+    beta: Prior = None,
+    sigma2: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """Markov switching: y[t] ~ N(intercept[s] + rho[s] · (y[t-1], ..., y[t-p]) + X[t] beta[s], sigma2[s]).
+
+    Here s is `regime[t]`, a Markov chain whose first state is equally likely to be any.
+
+    Parameters
+    ----------
+    y : (n,)
+        The series. Its first `order` values are taken as given.
+    regimes : int
+        The number of regimes, k. With one, nothing switches, which is the baseline for `log_evidence`.
+    order : int
+        The number of lags, p.
+    X : (n, m), optional
+        The regressors, without a column of ones.
+    switching : names among "intercept", "rho", "beta" and "sigma2"
+        The parameters that have a value for each regime, along their first dimension `state`.
+    order_by : {"sigma2", "intercept", False}, optional
+        The parameter whose ascending values number the regimes. By default the first of those that switches, unless
+        the priors tell the regimes apart; with neither, the regimes' numbers can swap.
+    transition, intercept, rho, beta, sigma2
+        Priors or fixed values. `transition` (k, k) has by default Dirichlet rows with 8 counts on staying and 2 on
+        leaving. `intercept=False` leaves the intercept out.
+    name : str, optional
+        A prefix for the variables.
+    """
+    k, order = read_count(regimes, "regimes", 1), read_count(order, "order", 0)
+    y, X = read_regression(y, X, ordered=True)
+    series, given = (
+        LaggedSeries(y, order),
+        {"intercept": None if intercept is True else intercept, "rho": rho, "beta": beta, "sigma2": sigma2},
+    )
+    rows = X.values[series.start :]
+    present = {"intercept": intercept is not False, "rho": order > 0, "beta": rows.shape[1] > 0, "sigma2": True}
+    refuse_unused("without lags", rho=None if order else rho)
+    refuse_unused("without X", beta=None if present["beta"] else beta)
+    switching = _read_switching(switching, present)
+    ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k)
+    centre, spread = defaults.centre(y.values), defaults.spread(y.values)
+    intercept_scale, beta_scales = defaults.coefficient_scales(rows, spread)
+    noise = defaults.noise_variance(series.y.values, np.column_stack([series.data(order), rows]))
+    with factory_scope(name) as model:
+        lags, state = series.declare(), add_dim("state", k)
+        P = _transition(transition, k, (state, add_column_dim(state)))
+        regime = MarkovChain("regime", P, dims=series.dim, shape=len(series.y))
+
+        def in_regime(key: str, default: Any, *dims: str, domain: Domain = REAL) -> Any:
+            """The parameter's value at each time, where it switches."""
+            if key not in switching:
+                return parameter(key, given[key], default, dims=dims, domain=domain)
+            over = spread if key == ordered else None
+            return parameter(key, given[key], default, dims=(state, *dims), domain=domain, ordered=over)[regime]
+
+        terms = []
+        if present["intercept"]:
+            # An empty regime draws from this prior, so it is narrower than a regression's.
+            scale = np.hypot(intercept_scale / defaults.WIDTH * 2, centre * bool(order))
+            terms.append(in_regime("intercept", defaults.normal(0 if order else centre, scale)))
+        if order:
+            lag = add_dim("lag", pd.RangeIndex(1, order + 1))
+            terms.append((lags * in_regime("rho", defaults.normal(0, 1), lag)).sum(axis=1))
+        if present["beta"]:
+            default = defaults.normal(0, beta_scales / defaults.WIDTH * 2)
+            terms.append(
+                (pt.as_tensor(rows) * in_regime("beta", default, add_dim("regressor", X.column_labels))).sum(axis=1)
+            )
+        variance = in_regime("sigma2", partial(pm.InverseGamma.dist, 2.0, noise / 2), domain=POSITIVE)
+        series.observe(pm.Normal, total(*terms) + pt.zeros(len(series.y)), pt.sqrt(variance))
+        record(
+            "markov_switching",
+            series.dim,
+            y,
+            X,
+            order=order,
+            switching=switching,
+            exchangeable=ordered if exchangeable else None,
+        )
+    return model
+
+
+def _read_switching(switching: Any, present: dict[str, bool]) -> tuple[str, ...]:
+    names = (switching,) if isinstance(switching, str) else tuple(switching)
+    for name in names:
+        check_choice(name, "Each of switching", *_PARAMETERS)
+    if absent := [name for name in names if not present[name] and name != "intercept"]:
+        without = "X" if absent[0] == "beta" else "lags"
+        raise ValueError(f"switching has {absent[0]!r}, but the model has no such parameter without {without}.")
+    if not (names := tuple(name for name in names if present[name])):
+        raise ValueError("switching must name at least one of the model's parameters.")
+    return names
+
+
+def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: int) -> tuple[str | None, bool]:
+    """The parameter that is ordered, and whether its entries have one prior, so that each order is equally likely."""
+    check_choice(False if order_by is None else order_by, "order_by", "sigma2", "intercept", False)
+
+    def alike(key: str) -> bool:
+        return priors[key] is None or (is_dist(priors[key]) and priors[key].ndim <= (key in ("rho", "beta")))
+
+    if order_by is None and all(map(alike, priors)) and (transition is None or is_dist(transition)):
+        order_by = next((key for key in ("sigma2", "intercept") if key in priors), None)
+    if not order_by or k == 1:
+        return None, False
+    if order_by not in priors or not (priors[order_by] is None or is_dist(priors[order_by])):
+        raise ValueError(
+            f"order_by={order_by!r} needs that parameter to switch, with None or a `.dist()` as its prior."
+        )
+    return order_by, alike(order_by)
+
+
+def _transition(given: Prior, k: int, dims: tuple[str, str]) -> Any:
+    if k == 1:
+        refuse_unused("with one regime", transition=None if np.all(fixed_value("transition", given) == 1) else given)
+        return parameter("transition", 1.0, None, dims=dims)
+    counts = np.where(np.eye(k, dtype=bool), _STAY, _LEAVE / (k - 1))
+    return parameter("transition", given, partial(pm.Dirichlet.dist, counts), dims=dims, domain=_ROWS)
