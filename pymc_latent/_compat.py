@@ -31,6 +31,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import SpecifyShape
 
 PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
@@ -531,4 +532,5 @@ def imputed_variables(model: Any) -> set[Any]:
         return target is not None and type(target.op) is pt.basic.AllocEmpty
 
     joined = ancestors(model.deterministics, blockers=model.basic_RVs)
-    return {v.owner.inputs[1] for v in joined if v.owner and written_into_empty(v.owner)}
+    written = [v.owner.inputs[1] for v in joined if v.owner and written_into_empty(v.owner)]
+    return {v.owner.inputs[0] if v.owner and type(v.owner.op) is SpecifyShape else v for v in written}

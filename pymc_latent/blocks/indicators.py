@@ -119,17 +119,15 @@ class RegimeBlock(Block):
         """A path of moves that are possible. Some of them may still have no weight, so small sizes make few."""
         disperse(state, self.parameters, rng, size)
         table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)
-        noise = rng.random((regimes.size, self.count)) * 2 * size + np.eye(self.count)[regimes]
+        kept = np.where(rng.random(regimes.size) < min(size, 0.5), -1.0, 1.0)
+        preference = 2 + rng.random((regimes.size, self.count)) + kept[:, None] * np.eye(self.count)[regimes]
         for t, kind in enumerate(self.switching.kind):
-            regimes[t] = np.argmax(table[kind, regimes[t - 1] % table.shape[1]] * noise[t])
+            regimes[t] = np.argmax(table[kind, regimes[t - 1] % table.shape[1]] * preference[t])
         state[self.leaves] = regimes
 
     def claim(self, state: State, trial: int) -> float:
-        regimes, weights, table = (
-            state[self.leaves].astype(int),
-            state.evaluate(self.log_weights),
-            state.evaluate(self.switching.table),
-        )
+        regimes = state[self.leaves].astype(int)
+        weights, table = state.evaluate(self.log_weights), state.evaluate(self.switching.table)
         moves = sum(
             np.r_[np.zeros(lag, int), regimes][: regimes.size] * self.count**lag for lag in range(self.memory + 1)
         )

@@ -17,6 +17,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_latent._compat import change_dist_size, default_transform, is_random
 from pymc_latent.data.table import Array
+from pymc_latent.distributions.ascending import Ascending
 from pymc_latent.distributions.state_equation import as_float
 from pymc_latent.models._scope import check_unused, dims_shape
 from pymc_latent.sampling.default_priors import note_default_variance
@@ -209,12 +210,7 @@ def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: f
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
     rv, options = change_dist_size(dist, batch), {}
     if ordered is not None:
-        start, offsets, default = support_point(rv), np.linspace(-0.5, 0.5, shape[0]), default_transform(rv)
-        if default is None:
-            start = start.mean() + ordered * offsets
-        else:
-            start = default.backward(default.forward(start, *rv.owner.inputs).mean() + offsets, *rv.owner.inputs)
-        options = {"transform": pm.distributions.transforms.ordered, "initval": start.eval(mode="FAST_COMPILE")}
+        options = {"transform": Ascending(ordered / shape[0] if default_transform(rv) is None else 1.0)}
     return pm.modelcontext(None).register_rv(rv, name, dims=dims or None, **options)
 
 

@@ -78,10 +78,8 @@ def markov_switching(
     """
     k, order = read_count(regimes, "regimes", 1), read_count(order, "order", 0)
     y, X = read_regression(y, X, ordered=True)
-    series, given = (
-        LaggedSeries(y, order),
-        {"intercept": None if intercept is True else intercept, "rho": rho, "beta": beta, "sigma2": sigma2},
-    )
+    series = LaggedSeries(y, order)
+    given = {"intercept": None if intercept is True else intercept, "rho": rho, "beta": beta, "sigma2": sigma2}
     rows = X.values[series.start :]
     present = {"intercept": intercept is not False, "rho": order > 0, "beta": rows.shape[1] > 0, "sigma2": True}
     refuse_unused("without lags", rho=None if order else rho)
@@ -116,7 +114,7 @@ def markov_switching(
             terms.append(
                 (pt.as_tensor(rows) * in_regime("beta", default, add_dim("regressor", X.column_labels))).sum(axis=1)
             )
-        variance = in_regime("sigma2", partial(pm.InverseGamma.dist, 2.0, noise / 2), domain=POSITIVE)
+        variance = in_regime("sigma2", partial(pm.InverseGamma.dist, alpha=2.0, beta=noise / 2), domain=POSITIVE)
         series.observe(pm.Normal, total(*terms) + pt.zeros(len(series.y)), pt.sqrt(variance))
         record(
             "markov_switching",
@@ -165,4 +163,4 @@ def _transition(given: Prior, k: int, dims: tuple[str, str]) -> Any:
         refuse_unused("with one regime", transition=None if np.all(fixed_value("transition", given) == 1) else given)
         return parameter("transition", 1.0, None, dims=dims)
     counts = np.where(np.eye(k, dtype=bool), _STAY, _LEAVE / (k - 1))
-    return parameter("transition", given, partial(pm.Dirichlet.dist, counts), dims=dims, domain=_ROWS)
+    return parameter("transition", given, partial(pm.Dirichlet.dist, a=counts), dims=dims, domain=_ROWS)

@@ -62,7 +62,8 @@ def update_whitened(component: Component, moves: int | None, witnesses: Witnesse
     colour = Colour(
         conditions=marginal.conditions, first=int(xi.ids[0]), white=np.zeros(x.size), miss=np.zeros(xi.size - x.size)
     )
-    placed, place = x, [colour]
+    place: list[Frame] = [colour]
+    placed = x
     if basis:
         actions.append(copy(basis.from_coefficients, basis.leaves))
         coefficients = component.parts.coefficients

@@ -8,10 +8,12 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_latent as pml
-from pymc_latent.augmentations import censoring, laplace
+from pymc_latent.augmentations import censoring, laplace, quantile
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian import component, rows, state_space
-from pymc_latent.blocks.indicators import IndicatorBlock
+from pymc_latent.blocks.gaussian.selection import SelectionBlock
+from pymc_latent.blocks.gaussian.stand_ins import StandIn
+from pymc_latent.blocks.indicators import IndicatorBlock, RegimeBlock
 from pymc_latent.blocks.sites import SiteBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.terms.density import Rows
@@ -47,6 +49,15 @@ def textbook():
 def lasso():
     with pm.Model() as model:
         pm.Normal("y", pm.Laplace("beta", 0, 0.5, shape=2), 1, observed=[0.1, 2.0])
+    return model
+
+
+def switches():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Bernoulli("gamma", 0.4, shape=3) * pm.Normal("beta", shape=3), 1, observed=[0.1, 1.0, 2.0])
+        pm.Normal("z", pml.MarkovChain("s", [[0.7, 0.3], [0.4, 0.6]], shape=3), 1, observed=[0.1, 1.0, 2.0])
+        pm.AsymmetricLaplace("q", mu=pm.Normal("mu"), b=1, q=0.8, observed=[0.1, 2.0])
+        pm.Poisson("counts", pt.exp(pm.Normal("rate", shape=2)), observed=[3, 0])
     return model
 
 
@@ -118,6 +129,30 @@ FAULTS = {
         pml.ConjugateNormal,
         ["beta"],
         lambda m: after_init(m, laplace.LaplaceScale, stretch_distance),
+    ),
+    "odds of a switch": (
+        switches,
+        lambda variables, model: pml.SpikeAndSlab(variables, model, integrate=[model["beta"]]),
+        ["gamma"],
+        lambda m: after_init(m, SelectionBlock, lambda b: setattr(b, "log_odds", b.log_odds + 0.01)),
+    ),
+    "regimes one time late": (
+        switches,
+        pml.DiscreteFFBS,
+        ["s"],
+        lambda m: after_init(m, RegimeBlock, lambda b: setattr(b, "log_weights", b.log_weights[[2, 0, 1]])),
+    ),
+    "quantile distance": (
+        switches,
+        pml.ConjugateNormal,
+        ["mu"],
+        lambda m: after_init(m, quantile.QuantileScale, stretch_distance),
+    ),
+    "weight of a stand-in": (
+        switches,
+        pml.ConjugateNormal,
+        ["rate"],
+        lambda m: alter(m, StandIn, "weight", lambda weight: weight * 1.001),
     ),
     "censored side": (
         CASES["tobit_mroz"],

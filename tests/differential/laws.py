@@ -209,6 +209,15 @@ PROGRAMS = [
     "pm.Normal('k', 0, pt.exp(h / 2), observed=$series)",
     "j = pm.Categorical('j', [0.2, 0.5, 0.3], shape=n)\n"
     "pm.Normal('k', pt.stack([b, 1, -b])[j], pt.constant([1, 0.3, 2])[j], observed=$series)",
+    "j = pml.MarkovChain('j', pt.stack([weights($unit), weights($unit)]), 'stationary', shape=n)\n"
+    "pm.Normal('k', pt.stack([b, $real])[j], pt.stack([1, $pos])[j], observed=$series)",
+    "j = pml.MarkovChain('j', pm.Dirichlet('P', np.ones((3, 3))), shape=n)\n"
+    "pm.Logistic('k', b * j[1:] - $real * j[:-1], $pos, observed=$series[1:])",
+    "j = pm.Bernoulli('j', $unit, shape=2)\n"
+    "pm.Normal('k', pt.stack([x, x**2], 1) @ (j * pm.Normal('g', $real, $pos, shape=2)), $scale, observed=$series)",
+    "h = pm.GaussianRandomWalk('h', sigma=$pos, init_dist=pm.Normal.dist(), shape=n)\n"
+    "pm.NegativeBinomial('k', mu=$pos * pt.exp(h), alpha=$pos, observed=$counts)",
+    "pm.Normal('k', $pos * pm.Normal('h', shape=n).cumsum(), $scale, observed=$series)",
     "h = pm.Normal('h', b * x, pt.sqrt(v), initval=pt.ones(n))\npm.Potential('k', pt.switch(h > 0, 0, -np.inf))",
     "pm.Normal('k', b, 1, observed=$series)\n"
     "pm.Normal('k_unobserved', b, 1, shape=2, transform=transforms.Interval(1.0, None), initval=np.full(2, 2.0))",

@@ -33,7 +33,9 @@ class Case:
     def in_first_units(self, name, values, unit):
         """Undo the effect on a variable of multiplying y by `unit`."""
         power = self.powers.get(name, 0)
-        return values - 2 * np.log(unit) if isinstance(power, str) else values / unit ** np.asarray(power)
+        if isinstance(power, str):
+            return values - 2 * np.log(unit)
+        return values / unit ** np.asarray(power) if np.any(power) else values
 
 
 _LINE = {"intercept": 2.0, "beta": [1.0, -0.3], "sigma2": 1.5}
@@ -49,6 +51,12 @@ CASES = {
         WALK,
         {"low": [0.0, 0.5], "high": [0.1, 0.8], "gamma": 2.0, "threshold": 0.0, "sigma2": 2.0},
         {"low": [1, 0], "high": [1, 0], "gamma": -1, "threshold": 1, "sigma2": 2},
+    ),
+    "markov_switching": Case(
+        models.markov_switching,
+        NOISE * np.repeat([1, 5], N // 2),
+        {"transition": [[0.9, 0.1], [0.2, 0.8]], "intercept": [0.1, 0.0], "sigma2": [1.0, 20.0]},
+        _LINE_POWERS,
     ),
     "stochastic_volatility": Case(
         models.stochastic_volatility, NOISE, {"mu": 0.0, "phi": 0.9, "sigma": 0.3}, {"mu": "log", "h": "log"}
@@ -101,4 +109,8 @@ def some_point(model, seed=0):
     shapes = {
         rv.name: [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(rv.name, ())] for rv in model.free_RVs
     }
-    return {name: rng.uniform(0.2, 0.8, shape) for name, shape in shapes.items()}
+    point = {name: rng.uniform(0.2, 0.8, shape) for name, shape in shapes.items()}
+    if "regime" in point:
+        point["regime"] = point["regime"].round().astype(int)
+        point["transition"] /= point["transition"].sum(axis=1, keepdims=True)
+    return point

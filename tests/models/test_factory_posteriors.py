@@ -57,7 +57,8 @@ def assert_moments(draws, mean, variance):
 def assert_moves(posterior, model):
     assert all(np.isfinite(draws).all() for draws in posterior.values())
     for rv in model.free_RVs:
-        assert (np.ptp(posterior[rv.name], axis=1) > 0).all(), rv.name
+        moved = np.ptp(posterior[rv.name], axis=1) > 0
+        assert moved.any() if "int" in rv.dtype else moved.all(), rv.name  # the data can leave no doubt of a regime
 
 
 @pytest.mark.parametrize("name", WITH_UNITS)
@@ -66,6 +67,8 @@ def test_rescaled_data_give_the_rescaled_posterior(name):
     base = fit(case())
     for unit in (1e-6, 1e6):
         for variable, draws in fit(case(unit * case.y)).items():
+            if draws.dtype.kind == "i":  # regimes have no units, and no quartiles to compare
+                continue
             restored = case.in_first_units(variable, draws, unit)
             for ours, theirs in zip(entries(base[variable]), entries(restored), strict=True):
                 # Shares below the quartiles have a standard error even where the tails are heavy.

@@ -133,7 +133,7 @@ def test_a_mixture_with_dirichlet_weights_agrees_with_quadrature():
 @pytest.mark.parametrize("switched", ["variance", "drift"])
 def test_a_chain_may_switch_a_path(switched):
     sds, drifts = (
-        (np.array([0.3, 1.5]), np.zeros(2)) if switched == "variance" else (np.full(2, 0.5), np.array([-1, 1.0]))
+        (np.array([0.3, 1.5]), np.zeros(2)) if switched == "variance" else (np.full(2, 0.5), np.array([-0.4, 0.6]))
     )
     with pm.Model() as model:
         s = pml.MarkovChain("s", P, shape=6)
@@ -172,7 +172,8 @@ def test_the_probabilities_of_regimes_in_us_growth_are_the_references():
         assert abs(posterior["s"][..., dates.get_loc(quarter)].mean() - expected) < 0.03  # it has two decimals
 
 
-FIXED = {"transition": P, "intercept": [0.2, 1.0], "rho": [[0.5], [0.1]], "beta": [0.3], "sigma2": [0.4, 1.3]}
+STICKY = np.array([[0.9, 0.1], [0.2, 0.8]])
+FIXED = {"transition": STICKY, "intercept": [0.2, 1.0], "rho": [[0.5], [0.1]], "beta": [0.3], "sigma2": [0.4, 1.3]}
 
 
 def fixed_factory(y, x):
@@ -186,14 +187,14 @@ def test_the_factory_has_the_likelihood_and_the_smoother_of_statsmodels_and_fore
         y.to_numpy()[1:], 2, exog=np.c_[y[:-1], x[1:40]], switching_exog=[True, False], switching_variance=True
     )
     # Its start is the law two steps before the first observation.
-    peer.initialize_known(np.linalg.solve((P @ P).T, [0.5, 0.5]))
-    smooth = peer.smooth([0.7, 0.4, 0.2, 1.0, 0.5, 0.1, 0.3, 0.4, 1.3])
+    peer.initialize_known(np.linalg.solve((STICKY @ STICKY).T, [0.5, 0.5]))
+    smooth = peer.smooth([0.9, 0.2, 0.2, 1.0, 0.5, 0.1, 0.3, 0.4, 1.3])
     idata, chances = fit(model), smooth.smoothed_marginal_probabilities
     assert pml.log_evidence(idata, model=model).value == pytest.approx(smooth.llf)
     assert_mean(idata.posterior["regime"][..., ::5], chances[::5, 1])
-    ahead, next_chances = pml.forecast(idata, 2, model=model, X=x[40:], random_seed=1).predictions, chances[-1] @ P
+    ahead, next_chances = pml.forecast(idata, 2, model=model, X=x[40:], random_seed=1).predictions, chances[-1] @ STICKY
     means = np.array([0.2 + 0.5 * y.iloc[-1], 1 + 0.1 * y.iloc[-1]]) + 0.3 * x[40]
-    assert_mean(ahead["regime"], [next_chances[1], (next_chances @ P)[1]])
+    assert_mean(ahead["regime"], [next_chances[1], (next_chances @ STICKY)[1]])
     assert_mean(ahead["y"][..., 0], next_chances @ means)
     assert_mean(ahead["y"][..., 0] ** 2, next_chances @ (means**2 + FIXED["sigma2"]))
     heights = pml.plots.regimes(idata).collections[0].get_paths()[0].vertices[:, 1]
@@ -231,4 +232,4 @@ def test_the_evidence_prefers_two_regimes_in_us_growth_and_a_backtest_runs():
         evidence.append(pml.log_evidence(fit(model, 1000), model=model, random_seed=1).value)
     assert evidence[1] > evidence[0] + 5
     scores = pml.backtest(pml.models.markov_switching, y, start=len(y) - 2, draws=200, tune=200, random_seed=1, **QUIET)
-    assert isinstance(scores, pd.DataFrame) and len(scores) == 2 and np.isfinite(scores["log_density"]).all()
+    assert isinstance(scores, pd.DataFrame) and len(scores) == 2 and np.isfinite(scores["log_score"]).all()

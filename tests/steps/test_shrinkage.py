@@ -14,7 +14,7 @@ from tests.support.checks import assert_mean, blocks_of, fit, midpoints, steps_o
 
 RNG = np.random.default_rng(2)
 X = RNG.normal(size=(20, 4)) + RNG.normal(size=(20, 1))
-Y = 0.8 * X[:, 0] + RNG.normal(size=20)
+Y = 0.4 * X[:, 0] + RNG.normal(size=20)
 SUBSETS = np.array(list(itertools.product([0, 1], repeat=4)))
 BESIDE = {
     "nothing": (lambda: 0, 0),

@@ -7,6 +7,7 @@ joint prior invariant, which a second NumPy simulator draws from directly.
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 
 import pymc_latent as pml
 from pymc_latent.graph.evaluate import State
@@ -38,7 +39,7 @@ def summaries(values, y):
 def compiled_sweep(case):
     """The sweep that `pml.sample` would run if `y` were observed, recording every variable."""
     model = case.build()
-    placeholder = pml.CompiledMetropolis([model["y"]], model)
+    placeholder = (pm.Metropolis if "int" in model["y"].dtype else pml.CompiledMetropolis)([model["y"]], model=model)
     steps = pml.assign_steps(model, [placeholder, *case.steps(model)]).methods[1:]
     assert {type(step).__name__ for step in steps} == set(case.expected)
     structure = steps[0]._bind().structure

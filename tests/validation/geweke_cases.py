@@ -25,6 +25,13 @@ def recurse(first, phi, shocks):
     return np.array(path)
 
 
+def markov_chain(rng, P, n):
+    states = [rng.integers(len(P))]
+    while len(states) < n:
+        states.append(rng.choice(len(P), p=P[states[-1]]))
+    return np.array(states)
+
+
 def student_regression():
     with pm.Model() as model:
         b, nu, s2 = pm.Normal("b", 0, 1, shape=2), pm.LogNormal("nu", 0.7, 0.8), pm.InverseGamma("s2", 3, 2)
@@ -204,7 +211,61 @@ def effects_case(steps, *expected):
     return Case(zero_sum_effects, prior, data, steps, ("ConjugateNormal", *expected))
 
 
+def under_a_path(observe, data):
+    """A case whose observations have a random walk as their predictor."""
+
+    def build():
+        with pm.Model() as model:
+            observe(pm.GaussianRandomWalk("x", sigma=pm.Gamma("step", 4, 8), init_dist=pm.Normal.dist(), shape=N))
+        return model
+
+    def prior(rng):
+        step = rng.gamma(4) / 8
+        return {"step": step, "x": recurse(rng.normal(), 1, step * rng.normal(size=N - 1))}
+
+    return Case(build, prior, lambda rng, step, x: data(rng, x), expected=("FFBS",))
+
+
+def spike_and_slab():
+    with pm.Model() as model:
+        gamma = pm.Bernoulli("gamma", 0.4, shape=2)
+        pm.Normal("y", X @ (gamma * pm.Normal("b", 0.3, 1, shape=2)), pt.sqrt(pm.InverseGamma("s2", 3, 2)))
+    return model
+
+
+def switching_mean():
+    with pm.Model() as model:
+        s = pml.MarkovChain("s", pm.Dirichlet("P", np.array([[3.0, 1], [2, 3]])), shape=N)
+        pm.Normal("y", pm.Normal("mu", [-1, 1], 1)[s], UNEVEN)
+    return model
+
+
+def switching_prior(rng):
+    P = np.array([rng.dirichlet([3, 1]), rng.dirichlet([2, 3])])
+    return {"P": P, "s": markov_chain(rng, P, N), "mu": rng.normal([-1, 1])}
+
+
 CASES = {
+    "binomial path": under_a_path(
+        lambda x: pm.Binomial("y", 5, logit_p=x), lambda rng, x: rng.binomial(5, stats.logistic.cdf(x))
+    ),
+    "Poisson path": under_a_path(lambda x: pm.Poisson("y", pt.exp(x)), lambda rng, x: rng.poisson(np.exp(x))),
+    "quantile path": under_a_path(
+        lambda x: pm.AsymmetricLaplace("y", mu=x, b=1.5, kappa=2),
+        lambda rng, x: x + (rng.exponential(size=N) / 2 - 2 * rng.exponential(size=N)) / 1.5,
+    ),
+    "spike and slab": Case(
+        spike_and_slab,
+        lambda rng: {"gamma": rng.random(2) < 0.4, "b": rng.normal(0.3, 1, 2), "s2": inverse_gamma(rng, 3, 2)},
+        lambda rng, gamma, b, s2: X @ (gamma * b) + s2**0.5 * rng.normal(size=N),
+        expected=("SpikeAndSlab", "ConjugateNormal", "ConjugateVariance"),
+    ),
+    "regimes": Case(
+        switching_mean,
+        switching_prior,
+        lambda rng, P, s, mu: mu[s.astype(int)] + UNEVEN * rng.normal(size=N),
+        expected=("DiscreteFFBS", "CompiledNUTS"),
+    ),
     "NUTS, transforms": Case(
         transformed_priors,
         transformed_prior,

@@ -11,7 +11,7 @@ from scipy import stats
 
 from pymc_latent import models
 from tests.support.checks import fit
-from tests.validation.geweke_cases import inverse_gamma, recurse
+from tests.validation.geweke_cases import inverse_gamma, markov_chain, recurse
 
 N, DRAWS = 30, 199
 X = np.random.default_rng(0).normal(size=(N, 1))
@@ -59,6 +59,16 @@ def star(rng):
     priors = {"gamma": pm.Gamma.dist(3, 1), "threshold": NORMAL(0, 0.5), "sigma2": VARIANCE()}
     truth = {"low": low, "high": high, "gamma": gamma, "threshold": threshold, "sigma2": sigma2}
     return truth, models.star(y, low=NORMAL(0, 0.4), high=NORMAL(0, 0.4), **priors)
+
+
+def markov_switching(rng):
+    P, sigma2 = np.array([rng.dirichlet([8, 2]), rng.dirichlet([2, 8])]), np.sort(3 / rng.gamma(4, size=2))
+    intercept, rho, y = rng.normal(size=2), rng.normal(0, 0.3, 1), [0.0]
+    for regime in markov_chain(rng, P, N):
+        y.append(intercept[regime] + rho[0] * y[-1] + sigma2[regime] ** 0.5 * rng.normal())
+    y[10] = np.nan
+    truth = {"transition": P, "sigma2": sigma2, "intercept": intercept, "rho": rho}
+    return truth, models.markov_switching(y, order=1, intercept=NORMAL(), rho=NORMAL(0, 0.3), sigma2=VARIANCE())
 
 
 def stochastic_volatility(rng):
@@ -148,6 +158,7 @@ SIMULATORS = [
     probit,
     ar,
     star,
+    markov_switching,
     stochastic_volatility,
     local_level,
     structural,

@@ -20,9 +20,8 @@ def regimes(planner: Planner) -> None:
     for variable in planner.free:
         if family(variable.rv) is Family.MARKOV_CHAIN:
             if not planner.add(DiscreteFFBS, [variable]):
-                raise Unsampleable(
-                    f"No step of PyMC's suits the Markov chain '{variable.name}', and it is {planner.declined[variable]}."
-                )
+                why = planner.declined[variable]
+                raise Unsampleable(f"No step of PyMC's suits the Markov chain '{variable.name}', and it is {why}.")
             _sum_out(planner, variable)
         elif family(variable.rv) in (Family.CATEGORICAL, Family.BERNOULLI) and _labels_observations(
             structure, variable
