@@ -1,13 +1,13 @@
 """Geweke's (2004) joint-distribution test.
 
 The data are a free variable. Alternating the library's sweep with a NumPy draw of the data must leave the
-joint prior invariant, which a second NumPy simulator draws from directly.
+joint prior invariant, which a second NumPy simulator draws from directly. Counts are read only as data, so each set
+of counts that comes up gets a sweep of its own.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import pymc as pm
 
 import pymc_latent as pml
 from pymc_latent.graph.evaluate import State
@@ -26,6 +26,7 @@ class Case:
     data: object
     steps: object = lambda model: []
     expected: tuple = ()
+    counts: bool = False  # `build` then takes `y`
 
 
 def summaries(values, y):
@@ -36,32 +37,45 @@ def summaries(values, y):
     return np.concatenate([x, x[i] * x[j], np.outer(x, y).ravel(), np.outer(x, y * y).ravel()])
 
 
-def compiled_sweep(case):
-    """The sweep that `pml.sample` would run if `y` were observed, recording every variable."""
-    model = case.build()
-    placeholder = (pm.Metropolis if "int" in model["y"].dtype else pml.CompiledMetropolis)([model["y"]], model=model)
-    steps = pml.assign_steps(model, [placeholder, *case.steps(model)]).methods[1:]
-    assert {type(step).__name__ for step in steps} == set(case.expected)
-    structure = steps[0]._bind().structure
-    return structure, CompiledSweep(structure, steps, {v.name: v.leaves for v in structure.variables})
+class Sweep:
+    """The sweep that `pml.sample` would run if `y` were observed, tuned by its first `tune` calls."""
+
+    def __init__(self, case, values, y, rng, tune):
+        model = case.build(y) if case.counts else case.build()
+        placeholders = [] if case.counts else [pml.CompiledMetropolis([model["y"]], model)]
+        steps = pml.assign_steps(model, [*placeholders, *case.steps(model)])
+        steps = getattr(steps, "methods", [steps])[len(placeholders) :]
+        assert {type(step).__name__ for step in steps} == set(case.expected)
+        structure = steps[0]._bind().structure
+        sweep = CompiledSweep(structure, steps, {v.name: v.leaves for v in structure.variables})
+        self.leaves, self.state, self.tune = sweep.outputs, State(structure.graph), tune
+        self.place(values, y)
+        self.machine = machine = Machine(sweep.program, self.state, rng)
+        # New data start a new run: its prelude, a sweep that relies on that, and one that reuses what the first left.
+        self.kernels = [machine.link(frame) for frame in (*sweep.program.prelude, machine.sweep, machine.sweep)]
+
+    def place(self, values, y):
+        for name, leaves in self.leaves.items():
+            self.state[leaves] = y if name == "y" else values[name]
+
+    def __call__(self, values, y):
+        self.place(values, y)
+        self.machine.clock[TUNING], self.tune = self.tune > 0, self.tune - 1
+        for run in self.kernels:
+            run()
+        return {name: self.state[self.leaves[name]] for name in values}
 
 
 def z_scores(case, iterations, seed=1):
-    rng = np.random.default_rng(seed)
-    structure, sweep = compiled_sweep(case)
-    values, tune, state = case.prior(rng), 1000, State(structure.graph)
-    for name, value in (values | {"y": case.data(rng, **values)}).items():
-        state[sweep.outputs[name]] = value
-    machine = Machine(sweep.program, state, rng)
-    # New data start a new run: its prelude, a sweep that relies on that, and one that reuses what the first left.
-    kernels = [machine.link(frame) for frame in (*sweep.program.prelude, machine.sweep, machine.sweep)]
-    successive = []
-    for iteration in range(tune + iterations):
-        state[sweep.outputs["y"]] = y = case.data(rng, **values)
-        machine.clock[TUNING] = iteration < tune
-        for run in kernels:
-            run()
-        values = {name: state[sweep.outputs[name]] for name in values}
+    rng, tune, sweeps, successive = np.random.default_rng(seed), 1000, {}, []
+    values = case.prior(rng)
+    for _ in range(tune + iterations):
+        y = case.data(rng, **values)
+        if (key := tuple(y) if case.counts else None) not in sweeps:
+            sweeps[key], apart = Sweep(case, values, y, rng, 200 if case.counts else tune), values
+            while case.counts and sweeps[key].tune:
+                apart = sweeps[key](apart, y)
+        values = sweeps[key](values, y)
         successive.append(summaries(values.values(), y))
     direct = []
     for _ in range(iterations // 2):

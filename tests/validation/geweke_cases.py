@@ -211,19 +211,21 @@ def effects_case(steps, *expected):
     return Case(zero_sum_effects, prior, data, steps, ("ConjugateNormal", *expected))
 
 
-def under_a_path(observe, data):
-    """A case whose observations have a random walk as their predictor."""
+def under_a_path(observe, data, counts=False):
+    """A case whose two observations are of the ends of a random walk."""
 
-    def build():
+    def build(y=None):
         with pm.Model() as model:
-            observe(pm.GaussianRandomWalk("x", sigma=pm.Gamma("step", 4, 8), init_dist=pm.Normal.dist(), shape=N))
+            x = pm.GaussianRandomWalk("x", sigma=pm.Gamma("step", 4, 8), init_dist=pm.Normal.dist(), shape=N)
+            observe(x[:: N - 1], y)
         return model
 
     def prior(rng):
         step = rng.gamma(4) / 8
         return {"step": step, "x": recurse(rng.normal(), 1, step * rng.normal(size=N - 1))}
 
-    return Case(build, prior, lambda rng, step, x: data(rng, x), expected=("FFBS",))
+    steps = (lambda m: [pml.FFBS([m["x"], m["step"]], m)]) if counts else (lambda m: [])
+    return Case(build, prior, lambda rng, step, x: data(rng, x[:: N - 1]), steps, ("FFBS",), counts)
 
 
 def spike_and_slab():
@@ -247,12 +249,18 @@ def switching_prior(rng):
 
 CASES = {
     "binomial path": under_a_path(
-        lambda x: pm.Binomial("y", 5, logit_p=x), lambda rng, x: rng.binomial(5, stats.logistic.cdf(x))
+        lambda x, y: pm.Binomial("y", 3, logit_p=x, observed=y),
+        lambda rng, x: rng.binomial(3, stats.logistic.cdf(x)),
+        counts=True,
     ),
-    "Poisson path": under_a_path(lambda x: pm.Poisson("y", pt.exp(x)), lambda rng, x: rng.poisson(np.exp(x))),
+    "ordered path": under_a_path(
+        lambda x, y: pm.OrderedProbit("y", x, np.array([-0.5, 0.8]), observed=y, compute_p=False),
+        lambda rng, x: np.digitize(x + rng.normal(size=2), [-0.5, 0.8]),
+        counts=True,
+    ),
     "quantile path": under_a_path(
-        lambda x: pm.AsymmetricLaplace("y", mu=x, b=1.5, kappa=2),
-        lambda rng, x: x + (rng.exponential(size=N) / 2 - 2 * rng.exponential(size=N)) / 1.5,
+        lambda x, y: pm.AsymmetricLaplace("y", mu=x, b=1.5, kappa=2),
+        lambda rng, x: x + (rng.exponential(size=2) / 2 - 2 * rng.exponential(size=2)) / 1.5,
     ),
     "spike and slab": Case(
         spike_and_slab,
