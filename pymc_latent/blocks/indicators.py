@@ -2,8 +2,10 @@
 
 import itertools
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
+from pymc.logprob.transforms import SimplexTransform
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block, require_movable
@@ -86,6 +88,13 @@ class IndicatorBlock(Block):
         return float(state.evaluate(self.log_weights)[np.arange(category.size), category].sum())
 
 
+def _can_be_permuted(structure: Structure, variable: Variable) -> bool:
+    """Whether its support is the same for its entries in any order."""
+    if variable.foreign:
+        return type(structure.model.rvs_to_transforms[variable.rv]) is SimplexTransform
+    return all(np.unique(bound.ids).size == 1 and bound.known.all() for bound in (variable.lower, variable.upper))
+
+
 class RegimeBlock(Block):
     """A Markov chain, or independent indicators, drawn jointly after `parameters` have moved with it summed out.
 
@@ -115,14 +124,42 @@ class RegimeBlock(Block):
     def charted(self) -> list[Variable]:
         return [variable for variable in self.parameters if variable.chart]
 
+    def relabellings(self) -> tuple[Expr, Ids]:
+        """The parameters' leaves, and for each pair of regimes where each would go if the two were exchanged."""
+        variables = [v for v in self.parameters if _can_be_permuted(self.structure, v)]
+        leaves, axes = self.structure.leaves(variables), [self._regime_axes(v) for v in variables]
+        partners = []
+        for pair in map(list, combinations(range(self.count), 2)) if any(axes) else ():
+            order, first, places = np.arange(self.count), 0, []
+            order[pair] = pair[::-1]
+            for variable, own in zip(variables, axes, strict=True):
+                at, first = first + np.arange(variable.size).reshape(variable.leaves.shape), first + variable.size
+                for axis in own:
+                    at = np.take(at, order, axis)
+                places.append(at.ravel())
+            partners.append(np.concatenate(places))
+        return leaves, np.array(partners, np.int64)
+
+    def _regime_axes(self, variable: Variable) -> list[int]:
+        """Those whose first two entries reach different regimes, in the weights or in the transitions."""
+        graph, ids = self.structure.graph, variable.leaves.ids
+
+        def reach(axis: int, entry: int) -> list[bool]:
+            moving = graph.descendants(Expr(graph, np.take(ids, [entry], axis)))
+            return [*moving[self.log_weights.ids].any(axis=0), *moving[self.switching.table.ids].ravel()]
+
+        return [k for k, size in enumerate(ids.shape) if size == self.count > 1 and reach(k, 0) != reach(k, 1)]
+
     def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
         """A path of moves that are possible. Some of them may still have no weight, so small sizes make few."""
         disperse(state, self.parameters, rng, size)
         table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)
+        weights = state.evaluate(self.log_weights).reshape(regimes.size, -1, self.count)
+        possible = np.isfinite(weights).any(axis=1)  # after some earlier regimes
         kept = np.where(rng.random(regimes.size) < min(size, 0.5), -1.0, 1.0)
         preference = 2 + rng.random((regimes.size, self.count)) + kept[:, None] * np.eye(self.count)[regimes]
         for t, kind in enumerate(self.switching.kind):
-            regimes[t] = np.argmax(table[kind, regimes[t - 1] % table.shape[1]] * preference[t])
+            regimes[t] = np.argmax(table[kind, regimes[t - 1] % table.shape[1]] * possible[t] * preference[t])
         state[self.leaves] = regimes
 
     def claim(self, state: State, trial: int) -> float:

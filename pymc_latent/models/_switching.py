@@ -69,7 +69,7 @@ def markov_switching(
         The parameters that have a value for each regime, along their first dimension `state`.
     order_by : {"sigma2", "intercept", False}, optional
         The parameter whose ascending values number the regimes. By default the first of those that switches, unless
-        the priors tell the regimes apart; with neither, the regimes' numbers can swap.
+        the priors tell the regimes apart; with neither, each chain numbers them by chance.
     transition, intercept, rho, beta, sigma2
         Priors or fixed values. `transition` (k, k) has by default Dirichlet rows with 8 counts on staying and 2 on
         leaving. `intercept=False` leaves the intercept out.

@@ -51,6 +51,7 @@ def markov_chain(r: Reader) -> Term | None:
     (*batch, n), k, s = r.whole.shape, P.shape[-1], r.value
     if r.select is not ... or not limits.LOOKUP.allows(k):
         return None
+    r.refuse(s.known & ~np.isin(s.value, np.arange(k)), f"where the states are 0 to {k - 1}.")
     starts = first[..., None, None, :].broadcast((*batch, 1, k, k))
     matrices = np.concatenate([starts.ids, P.broadcast((*batch, n - 1, k, k)).ids], axis=-3).reshape(-1, k, k)
     distinct, kind = np.unique(matrices, axis=0, return_inverse=True)

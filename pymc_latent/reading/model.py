@@ -20,7 +20,7 @@ from pymc_latent.reading.factors import bounded_prior
 from pymc_latent.reading.judge import Judge, Point
 from pymc_latent.reading.laws import LAWS
 from pymc_latent.reading.processes import PROCESSES
-from pymc_latent.reading.propriety import refuse_separation
+from pymc_latent.reading.propriety import is_flat_without_end, refuse_separation
 from pymc_latent.reading.recursions import centre, read_centred
 from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
 from pymc_latent.reading.snapshot import Snapshot
@@ -83,8 +83,8 @@ class Structure:
             for term in self.terms:
                 refuse_invalid_data(model, self.translator, term)
                 refuse_switching_rank(self.translator, self.variables, term)
-            flat = [v for v in self.variables if family(v.rv) is Family.FLAT and not v.bounded and not v.foreign]
-            refuse_separation([(variable, self.dependants(variable)) for variable in flat])
+            flat = [v for v in self.variables if is_flat_without_end(v)]
+            refuse_separation([(v, [t for t in self.dependants(v) if t.source is not v.rv]) for v in flat])
         except InvalidData as reason:
             if self.pymc_can_start(self.judge.logps):
                 raise Unreadable(f"it holds data that only PyMC can use ({str(reason).split('. ')[0]})") from None

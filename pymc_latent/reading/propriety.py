@@ -9,6 +9,7 @@ from scipy.optimize import linprog
 from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.errors import Unsampleable
 from pymc_latent.graph.expression import Floats
+from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term, Variable
 
 _SAMPLE = 2000  # rows that are looked at first: if they pin the coefficients down, so do all
@@ -38,6 +39,13 @@ def _separates(design: Floats, sides: Floats) -> bool:
     return bool(found.success)
 
 
+def is_flat_without_end(variable: Variable) -> bool:
+    """Whether its prior is flat, and each entry is free to grow on at least one side."""
+    lower, upper = variable.lower.value, variable.upper.value
+    endless = not (np.isnan(lower) | np.isnan(upper) | (np.isfinite(lower) & np.isfinite(upper))).any()
+    return family(variable.rv) in (Family.FLAT, Family.HALF_FLAT) and endless and not variable.foreign
+
+
 def refuse_separation(flat: Sequence[tuple[Variable, list[Term]]]) -> None:
     """Each flat variable comes with the terms that it enters. Those that enter only linear predictors are judged."""
     variables = [variable for variable, terms in flat if terms and all(term.link for term in terms)]
@@ -56,8 +64,14 @@ def refuse_separation(flat: Sequence[tuple[Variable, list[Term]]]) -> None:
         return
     design = sparse.csr_array((form.coefficient.value, (form.row, form.column)), (form.offset.size, leaves.size))
     sizes, sides = np.sqrt((design * design).mean(axis=0)), np.concatenate([link.side for link in links])
+    # A coefficient with one bound can leave only on its other side, as a row with that side does.
+    open_sides = np.concatenate(
+        [1.0 * np.isfinite(v.lower.value) - np.isfinite(v.upper.value) for v in variables], None
+    )
+    walls = np.eye(leaves.size)[open_sides != 0]
     for rows in (slice(None, None, 1 + sides.size // _SAMPLE), slice(None)):
-        if (cause := why_improper(design[rows].toarray() / np.where(sizes > 0, sizes, 1), sides[rows])) is None:
+        scaled = np.vstack([design[rows].toarray() / np.where(sizes > 0, sizes, 1), walls])
+        if (cause := why_improper(scaled, np.r_[sides[rows], open_sides[open_sides != 0]])) is None:
             return
     names = " and ".join(f"'{variable.name}'" for variable in variables)
     raise Unsampleable(improper(names, cause))

@@ -7,14 +7,16 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.slices import sliced_block
+from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.sweep.decisions import move_parameters
-from pymc_latent.sweep.gaussian import update_gaussian
+from pymc_latent.sweep.gaussian import update_gaussian, update_switched
 from pymc_latent.sweep.program import Update, new_witnesses
 from pymc_latent.sweep.regimes import update_regimes
+from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
 
 
@@ -60,7 +62,8 @@ class CompiledMetropolis(IntegratingStep):
 
     Slice sampling starts the chain, and tuning then fits random-walk and independence proposals. Entries
     that are independent given the rest move on their own. Where only some entries of a vector enter other than as
-    Gaussian coefficients, the others are integrated out and drawn exactly.
+    Gaussian coefficients, the others are integrated out and drawn exactly. With a path to `integrate`, it also takes
+    a `MarkovChain` that switches the path.
 
     Parameters
     ----------
@@ -83,11 +86,15 @@ class CompiledMetropolis(IntegratingStep):
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
             return [sliced_block(structure, variables) or ParameterBlock(structure, variables)]
+        if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
+            return [SwitchedBlock(structure, variables[0], *self._integrated(structure))]
         return [self._summed(structure, variables) or GaussianBlock(structure, *self._integrated(structure), variables)]
 
     def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
         if isinstance(block, RegimeBlock):
             return update_regimes(block, moves=self._moves)
+        if isinstance(block, SwitchedBlock):
+            return update_switched(block, self._moves)
         if isinstance(block, GaussianBlock):
             update = update_gaussian(block, moves=self._moves)
             return Update(update.actions, update.stats | {"accepted": update.stats["parameters_accepted"]})

@@ -7,8 +7,10 @@ import numpy as np
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.gaussian.selection import SelectionBlock
+from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.draws.exchanges import ExchangeSpells
 from pymc_latent.kernels.draws.mixture import MIXTURES, DrawIndicators, mixture
 from pymc_latent.kernels.draws.selection import Select
 from pymc_latent.kernels.draws.witnesses import Witnesses
@@ -16,9 +18,12 @@ from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.sweep.decisions import decide, move_parameters
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.sweep.whitened import fit_stand_ins, update_whitened
 from pymc_latent.terms.term import Declined
+
+_MOST_SPELLS = 60  # proposals for a chain in one sweep; each runs the filter
 
 
 def update_gaussian(
@@ -70,6 +75,26 @@ def update_switches(block: SelectionBlock) -> Update:
         if component.volatilities or component.stand_ins
         else update
     )
+
+
+def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
+    """Move the chain with the block integrated out, and draw the block."""
+    (component,), regimes, graph = block.components, block.chain.leaves, block.structure.graph
+    marginal, accepted = Marginal(component), graph.leaves(1.0)
+    target = Target(graph.join([regimes, marginal.result]))
+    frame = ExchangeSpells(
+        leaves=index(regimes),
+        regimes=block.chain.count,
+        moves=moves or min(regimes.size, _MOST_SPELLS),
+        target=[*target.frames(marginal.reads), *marginal.frames],
+        result=int(marginal.result.ids),
+        accepted=int(accepted.ids),
+    )
+    move = Action([frame], target.fixed, graph.join([regimes, marginal.result, accepted]))
+    update = _then_draw(component, marginal, Update([move], {"accepted": accepted}))
+    if component.volatilities or component.stand_ins:
+        update = _corrected(component, update, max(MIXTURES), new_witnesses(block.structure))
+    return Update.of_all([update, _back_to_zero_sums(block)])
 
 
 def _back_to_zero_sums(block: GaussianBlock) -> Update:

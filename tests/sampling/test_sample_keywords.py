@@ -200,6 +200,6 @@ def test_what_cannot_reach_its_step_is_refused():
     with pytest.raises(ValueError, match="`nuts_sampler='nutpie'` takes only a whole model"):
         short(for_nuts(True), nuts_sampler="nutpie")
     with pytest.raises(ValueError, match="`thin` rules out"):
-        short(for_nuts(False), thin=2, return_inferencedata=False)
+        short(for_nuts(False), thin=2, return_inferencedata=False, nuts_sampler="pymc")
     with conjugate() as model, pytest.raises(ValueError, match="Give `w` to its constructor"):
         short(model, step=pm.Slice([model["mu"]], **PYTHON), slice={"w": 2.0})

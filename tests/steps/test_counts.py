@@ -225,3 +225,15 @@ def test_separation_under_a_flat_prior_is_improper(declare):
     with pytest.raises(ValueError, match=r"improper under the flat prior on 'a' and 'b': .* separates"):
         fit(build([0, 1, 1, 0, 0]))
     assert len(steps_of(build([0, 1, 1, 0, 1]))) == len(steps_of(build([0, 1, 1, 0, 0], pm.Normal))) == 2
+
+
+def test_a_half_flat_prior_is_improper_only_if_the_outcomes_separate_on_its_side():
+    def build(y):
+        with pm.Model() as model:
+            pm.Bernoulli("y", logit_p=pm.HalfFlat("b") * np.array([-1, -2, 1, 3]), observed=y)
+        return model
+
+    with pytest.raises(ValueError, match=r"improper under the flat prior on 'b': .* separates"):
+        fit(build([0, 0, 1, 1]))
+    (moments,) = grid_moments(lambda b: -np.logaddexp(0, np.multiply.outer(b, [1, 2, 1, 3])).sum(-1), midpoints(0, 4))
+    assert_moments(fit(build([1, 1, 0, 0])).posterior["b"], *moments)

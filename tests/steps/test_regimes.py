@@ -151,6 +151,50 @@ def test_a_chain_may_switch_a_path(switched):
     assert_mean(fit(model, 10_000).posterior["s"], special.softmax(logs) @ s)
 
 
+@pytest.mark.parametrize("regimes", [2, 3])
+def test_the_regimes_of_a_drift_move_though_the_path_would_give_them_away(regimes):
+    chain, drifts = (P, np.array([0.0, 0.5])) if regimes == 2 else (np.eye(3) * 0.4 + 0.2, np.array([-0.5, 0, 0.5]))
+    with pm.Model() as model:
+        s = pml.MarkovChain("s", chain, shape=6)
+        steps = pm.Normal("e", pt.as_tensor(drifts)[s], 0.001)
+        pm.Normal("y", pm.Normal("start") + steps.cumsum(), 1, observed=Y)
+    s, logs = all_paths(chain, np.ones(regimes) / regimes)
+    cov = 1 + 0.001**2 * np.tri(6) @ np.tri(6).T + np.eye(6)
+    weights = special.softmax(logs + stats.multivariate_normal(cov=cov).logpdf(Y - drifts[s].cumsum(1)))
+    draws = fit(model, 6000).posterior["s"].to_numpy()
+    assert_mean(draws[..., 1:] * (1 + draws[..., :-1]), weights @ (s[:, 1:] * (1 + s[:, :-1])))
+    assert (np.diff(draws, axis=1) != 0).any(-1).mean() > 0.5
+
+
+@pytest.mark.parametrize("lean", [0.0, 0.1])
+def test_each_labelling_has_its_share_unless_the_model_cannot_tell_them_apart(lean):
+    y = np.repeat([-3.0, 3.0], 20)
+    with pm.Model() as model:
+        s = pml.MarkovChain("s", pm.Dirichlet("P", np.ones((2, 2))), shape=40)
+        pm.Normal("y", pm.Normal("mu", [-lean, lean], 1)[s], 0.3, observed=y)
+    ascending = 1.0 * (np.diff(fit(model).posterior["mu"])[..., 0] > 0)
+    if lean:  # the regimes are certain, and each mean of 20 values is normal about its prior mean
+        assert_mean(ascending, special.expit(12 * lean / (1 + 0.3**2 / 20)))
+    else:
+        assert not np.ptp(ascending, axis=1).any()
+
+
+def test_a_regime_may_rule_an_outcome_out():
+    y = np.array([0, 0, 3, 0, 2, 0])
+    with pm.Model() as model:
+        pm.Poisson("y", 1.5 * pml.MarkovChain("s", P, shape=6), observed=y)
+    s, logs = all_paths(P, [0.5, 0.5])
+    draws = fit(model, initvals={"s": np.ones(6, int)}).posterior["s"].to_numpy()
+    assert_mean(draws[..., y == 0], special.softmax(logs + stats.poisson.logpmf(y, 1.5 * s).sum(1)) @ s[:, y == 0])
+
+
+def test_an_observed_state_that_the_chain_lacks_is_named():
+    with pm.Model() as model:
+        pml.MarkovChain("s", pm.Dirichlet("P", np.ones((2, 2))), observed=[1, 1, 2, 2, 1])
+    with pytest.raises(ValueError, match="value 2 at position 2, where the states are 0 to 1"):
+        fit(model)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -48,7 +48,7 @@ class GaussianBlock(Block):
             gaussian.frozen |= {t.name: t.link.others for t in gaussian.terms if t.link and t.rows is None}
         auxiliaries = [term.auxiliary for term in gaussian.terms if term.auxiliary]
         super().__init__(structure, [*paths, *coefficients, *parameters], auxiliaries)
-        moved = Parameters.of(structure, parameters)
+        moved = self._moved(structure)
         gaussian.require_fixed(moved.leaves)
         if parameters and any(variable.bounded for variable in coefficients):
             raise Declined("coefficients with bounds cannot be integrated out")
@@ -72,6 +72,9 @@ class GaussianBlock(Block):
         self.components = [
             Component(part, plain) for part in (parts.split(self.labels(parameters)) if decides else [parts])
         ]
+
+    def _moved(self, structure: Structure) -> Parameters:
+        return Parameters.of(structure, self.parameters)
 
     def _split_rows(self, paths: Sequence[Variable], leaves: Expr) -> tuple[list[Layout], Mask, Affine]:
         """The paths' systems; the rows that observe no path; and those rows in terms of the coefficients."""

@@ -60,7 +60,7 @@ def volatility(idata: Any, *, name: str | None = None, probs: Sequence[float] = 
 
 def regimes(
     idata: Any,
-    var_name: str = "regime",
+    var_name: str | None = None,
     *,
     name: str | None = None,
     coords: Mapping[str, Any] | None = None,
@@ -68,8 +68,11 @@ def regimes(
 ) -> Any:
     """The posterior probability of each state of a Markov chain over time, stacked.
 
-    `coords` selects one chain of a panel by label.
+    By default that is the only series of whole numbers, or else `regime`. `coords` selects one chain of a panel.
     """
+    if var_name is None:
+        series = [key for key, x in idata.posterior.items() if x.dtype.kind in "iu" and x.ndim > len(_draw.DRAWS)]
+        var_name = series[0] if len(series) == 1 and name is None else "regime"
     states = _draw.find(idata, "posterior", _named(name, var_name), coords)
     if states.dtype.kind not in "iu" or states.ndim != len(_draw.DRAWS) + 1:
         raise ValueError(

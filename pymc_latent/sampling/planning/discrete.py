@@ -23,10 +23,18 @@ def regimes(planner: Planner) -> None:
                 why = planner.declined[variable]
                 raise Unsampleable(f"No step of PyMC's suits the Markov chain '{variable.name}', and it is {why}.")
             _sum_out(planner, variable)
+            _integrate_paths_out(planner, variable)
         elif family(variable.rv) in (Family.CATEGORICAL, Family.BERNOULLI) and _labels_observations(
             structure, variable
         ):
             _sum_out(planner, variable)
+
+
+def _integrate_paths_out(planner: Planner, chain: Variable) -> None:
+    for block in planner.gaussian_blocks:
+        switched = any(term in block.gaussian.terms for term in planner.structure.dependants(chain))
+        if block.paths and switched and planner.add(CompiledMetropolis, [chain], integrate=[v.rv for v in block.drawn]):
+            planner.notes[chain] = f"it also moves with '{block.paths[0].name}' integrated out"
 
 
 def _labels_observations(structure: Structure, variable: Variable) -> bool:

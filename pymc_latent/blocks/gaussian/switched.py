@@ -1,0 +1,33 @@
+"""A Gaussian block that a Markov chain switches, for the chain to move with the block integrated out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.graph.evaluate import State
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.term import Declined, Variable
+
+
+class SwitchedBlock(GaussianBlock):
+    """Given a path with little noise of its own, the regimes of its drift are all but known, and could not move."""
+
+    def __init__(
+        self, structure: Structure, chain: Variable, paths: Sequence[Variable], coefficients: Sequence[Variable]
+    ) -> None:
+        self.chain = RegimeBlock(structure, chain)
+        super().__init__(structure, paths, coefficients, [chain], whole=True, plain=True)
+
+    def _moved(self, structure: Structure) -> Parameters:
+        (chain,) = self.parameters
+        if self.chain.count < 2:
+            raise Declined("it has one regime")
+        return Parameters(chain.leaves.ravel(), chain.lower.ravel(), chain.upper.ravel(), [])
+
+    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+        if trial:
+            self.chain.perturb(state, 0, rng, size)
+        super().perturb(state, trial, rng, size)
