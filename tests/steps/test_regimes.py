@@ -179,6 +179,15 @@ def test_each_labelling_has_its_share_unless_the_model_cannot_tell_them_apart(le
         assert not np.ptp(ascending, axis=1).any()
 
 
+def test_the_scales_of_a_switched_path_leave_the_wrong_labels():
+    rng = np.random.default_rng(0)
+    y = (np.repeat([0.1, 1.5, 0.1, 1.5], 30) * rng.normal(size=120)).cumsum() + 0.05 * rng.normal(size=120)
+    with pm.Model() as model:
+        s = pml.MarkovChain("s", [[0.95, 0.05], [0.05, 0.95]], shape=120)
+        pm.Normal("y", pm.Normal("e", 0, pm.LogNormal("sd", [-2, 0.5], 0.5)[s]).cumsum(), 0.05, observed=y)
+    assert (np.diff(fit(model, 200, initvals={"sd": [1.5, 0.1]}).posterior["sd"]) > 0).all()
+
+
 def test_a_regime_may_rule_an_outcome_out():
     y = np.array([0, 0, 3, 0, 2, 0])
     with pm.Model() as model:

@@ -56,6 +56,12 @@ def _sum_out(planner: Planner, variable: Variable) -> None:
     planner.notes |= dict.fromkeys(large, f"drawn given '{variable.name}', by {limits.SUMMED_OUT}")
     groups = grouping.related_groups(structure, [v for v in planner.movable if v not in large])
     moved = [v for group in groups if not set(group).isdisjoint(tied) for v in group if v not in structure.constrained]
+    # What a path has taken along moves here too if it has an entry for each regime, so that labels can be exchanged.
+    along = [v for gaussian in planner.gaussian_blocks for v in (*gaussian.parameters, *gaussian.coefficients)]
+    along = [
+        v for v in along if v.leaves.shape == (block.count,) and v not in structure.constrained and not planner.given
+    ]
+    moved += entering([block.log_weights], along)
     if not moved:
         return
     few = limits.PARAMETERS_OF_DISCRETE.allows(structure.leaves(moved).size)
