@@ -55,8 +55,7 @@ def runner(node: Any) -> Callable[[list[Any]], list[Any]]:
     if not isinstance(getattr(node.op, "core_op", node.op), Scan | IfElse):
         return functools.partial(_perform, Apply(node.op, node.inputs, [output.type() for output in node.outputs]))
     inputs = [variable.type() for variable in node.inputs]
-    op = node.clone(clone_inner_graph=True).op
-    function = pytensor.function(inputs, op.make_node(*inputs).outputs, REWRITING_PYTHON, on_unused_input="ignore")
+    function = pytensor.function(inputs, node.op.make_node(*inputs).outputs, REWRITING_PYTHON, on_unused_input="ignore")
     return lambda values: function(*(np.asarray(x).astype(v.type.dtype) for x, v in zip(values, inputs, strict=True)))
 
 

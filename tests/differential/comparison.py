@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+from pytensor.graph.basic import NominalVariable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 
@@ -84,9 +85,16 @@ def as_good(ours, theirs, precise, tolerance):
 
 
 def graph_of(variables):
-    """A value that changes when a graph is edited, inside a `scan` too."""
+    """A value that changes when a graph is edited, inside a `scan` too.
+
+    All inner graphs in a process share their inputs, which PyTensor renames at will.
+    """
     return [
-        (v, v.name, v.owner and (v.owner.op, tuple(v.owner.inputs), _inner_graph(v.owner.op)))
+        (
+            v,
+            isinstance(v, NominalVariable) or v.name,
+            v.owner and (v.owner.op, tuple(v.owner.inputs), _inner_graph(v.owner.op)),
+        )
         for v in ancestors(variables)
     ]
 
