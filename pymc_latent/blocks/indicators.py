@@ -146,7 +146,7 @@ class RegimeBlock(Block):
 
         def reach(axis: int, entry: int) -> list[bool]:
             moving = graph.descendants(Expr(graph, np.take(ids, [entry], axis)))
-            return [*moving[self.log_weights.ids].any(axis=0), *moving[self.switching.table.ids].ravel()]
+            return np.append(moving[self.log_weights.ids].any(axis=0), moving[self.switching.table.ids]).tolist()
 
         return [k for k, size in enumerate(ids.shape) if size == self.count > 1 and reach(k, 0) != reach(k, 1)]
 
@@ -155,7 +155,7 @@ class RegimeBlock(Block):
         disperse(state, self.parameters, rng, size)
         table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)
         weights = state.evaluate(self.log_weights).reshape(regimes.size, -1, self.count)
-        possible = np.isfinite(weights).any(axis=1)  # after some earlier regimes
+        possible = np.isfinite(weights).max(axis=1)  # after some earlier regimes
         kept = np.where(rng.random(regimes.size) < min(size, 0.5), -1.0, 1.0)
         preference = 2 + rng.random((regimes.size, self.count)) + kept[:, None] * np.eye(self.count)[regimes]
         for t, kind in enumerate(self.switching.kind):
