@@ -28,8 +28,8 @@ FALSE = {
         "index",
     ),
     "potential": (lambda b: pm.Potential("pull", -(b**4)), lambda b: -(b**4), "Potential 'pull'"),
-    "count": (
-        lambda b: pm.Poisson("z", pt.exp(b), observed=1),
+    "duration": (
+        lambda b: pm.Exponential("z", pt.exp(b), observed=1),
         lambda b: b - np.exp(b),
         "'z', which is not Gaussian",
     ),

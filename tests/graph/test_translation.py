@@ -12,7 +12,7 @@ from pymc_latent.graph.translate import Translator
 
 A = np.random.default_rng(0).normal(size=(40, 3))
 COMPILED = {
-    "determinant": lambda v, M, k: pt.linalg.det(M) + pt.sort(v),
+    "determinant": lambda v, M, k: pt.linalg.det(M) + v,
     "digamma and angle": lambda v, M, k: pt.digamma(20 * v - 5) + pt.arctan2(M[0], v - 0.5),
     "repeated increments": lambda v, M, k: pt.inc_subtensor(v[[0, 0, 1]], v) + pt.inc_subtensor(M[:, [2, 2]], v[:2]),
     "running products": lambda v, M, k: pt.cumprod(M.ravel()) + pt.cumsum(M, 1).ravel(),
@@ -77,6 +77,7 @@ COMPILED = {
     ),
 }
 IN_PYTHON = {
+    "sort": lambda v, M, k: pt.sort(v),
     "special": lambda v, M, k: pt.i0(v) * v,
     "eigenvalues": lambda v, M, k: pt.linalg.eigh(M @ M.T)[0],
     "two indices": lambda v, M, k: M[k, k[::-1]],

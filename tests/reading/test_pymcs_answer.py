@@ -38,7 +38,7 @@ PYTHON_ONLY = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "tune": 5, "chains": 
 )
 def test_a_miskeyed_regressor_does_not_truncate_a_logit(spelling):
     model, truth = miskeyed_logit(spelling)
-    assert steps_of(model)["b"] == "CompiledMetropolis"
+    assert steps_of(model)["b"] == "ConjugateNormal"
     assert_moments(fit(model, 1500).posterior["b"], *truth)
 
 
