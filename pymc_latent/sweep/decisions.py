@@ -8,7 +8,9 @@ from pymc_latent.blocks.charts import joined
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.elementwise import Decide
+from pymc_latent.kernels.draws.exchanges import Relabel
 from pymc_latent.kernels.draws.metropolis import metropolis
 from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
@@ -78,6 +80,19 @@ def move_parameters(
     )
     action = target.action(chart, [*first, frame], accepted)
     return replace(action, reads=graph.join([action.reads, later.fixed]), witnesses=witnesses), accepted
+
+
+def relabel(
+    leaves: Expr, partners: Ids, reads: Expr, body: list[Frame], result: Expr, sign: float = 1.0
+) -> list[Action]:
+    """The move of `Relabel`, if there is any to make, on a log-density given as to `move_parameters`."""
+    if not partners.size:
+        return []
+    writes = leaves.graph.join([leaves, result])
+    target = Target(writes)
+    frames, places = [*target.frames(reads), *body], partners.astype(np.uint32)
+    frame = Relabel(leaves=index(leaves), partners=places, sign=sign, target=frames, result=int(result.ids))
+    return [Action([frame], target.fixed, writes)]
 
 
 def decide(

@@ -15,7 +15,7 @@ from pymc_latent.kernels.draws.mixture import MIXTURES, DrawIndicators, mixture
 from pymc_latent.kernels.draws.selection import Select
 from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.expression.operations import WHEN
-from pymc_latent.sweep.decisions import decide, move_parameters
+from pymc_latent.sweep.decisions import decide, move_parameters, relabel
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update, new_witnesses
 from pymc_latent.sweep.targets import Target
@@ -97,6 +97,19 @@ def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
     return Update.of_all([update, _back_to_zero_sums(block)])
 
 
+def _negate_loadings(component: Component) -> list[Action]:
+    """One positive loading sets a factor's sign. The other sign has a false mode, with that loading near zero."""
+    graph, plain = component.drawn.graph, component.parameters.plain
+    if not (plain.leaves.size and component.layouts):
+        return []
+    designs = graph.ancestors(graph.join(Expr(graph, layout.design) for layout in component.layouts))
+    unbounded = (plain.lower.value == -np.inf) & (plain.upper.value == np.inf)
+    if not (loadings := plain.leaves[unbounded & np.isin(plain.leaves.ids, designs)]).size:
+        return []
+    marginal = Marginal(component)
+    return relabel(loadings, np.arange(loadings.size)[None], marginal.reads, marginal.frames, marginal.result, -1.0)
+
+
 def _back_to_zero_sums(block: GaussianBlock) -> Update:
     """PyMC tolerates a fixed error in a sum, whatever the units. Its own transform keeps to that."""
     charts = [variable.chart for variable in block.gaussian.summing if variable.chart]
@@ -111,14 +124,16 @@ def _draw(component: Component, method: str | None, moves: int | None, witnesses
         draw, stats["parameters_accepted"] = move_parameters(
             parameters, marginal.reads, marginal.frames, marginal.result, moves, witnesses
         )
-    return _then_draw(component, marginal, Update([draw], stats))
+    # A correction needs the whole proposal to be reversible, which two moves in turn are not.
+    first = [] if component.volatilities or component.stand_ins else _negate_loadings(component)
+    return _then_draw(component, marginal, Update([*first, draw], stats))
 
 
 def _then_draw(component: Component, marginal: Marginal, integrate: Update) -> Update:
-    """After one action that ends with a run of the marginal's kernels."""
-    (draw,), stats = integrate.actions, integrate.stats
+    """After actions that end with a run of the marginal's kernels."""
+    (*first, draw), stats = integrate.actions, integrate.stats
     writes = component.drawn.graph.join([draw.writes, component.parts.paths, component.drawn])
-    actions = [replace(draw, frames=[*draw.frames, *marginal.draws], writes=writes)]
+    actions = [*first, replace(draw, frames=[*draw.frames, *marginal.draws], writes=writes)]
     if basis := component.basis:
         before, after = (
             copy(basis.from_coefficients, basis.leaves),

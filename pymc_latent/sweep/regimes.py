@@ -6,11 +6,9 @@ import numpy as np
 
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.graph.actions import Action, index
-from pymc_latent.kernels.draws.exchanges import Relabel
 from pymc_latent.kernels.filters.discrete import DrawRegimes, RegimeFilter, SmoothRegimes
-from pymc_latent.sweep.decisions import move_parameters
+from pymc_latent.sweep.decisions import move_parameters, relabel
 from pymc_latent.sweep.program import Update, new_witnesses
-from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.trajectories import Integral, Tuning, follow_gradient
 
 
@@ -58,12 +56,4 @@ def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int 
 def _relabel(block: RegimeBlock) -> list[Action]:
     """The regimes are stale afterwards, and must be redrawn before anything reads them."""
     (leaves, partners), (integral, _) = block.relabellings(), summed_out(block)
-    if not partners.size:
-        return []
-    writes = block.structure.graph.join([leaves, integral.result])
-    target = Target(writes)
-    frames = [*target.frames(integral.reads), *integral.frames]
-    frame = Relabel(
-        leaves=index(leaves), partners=partners.astype(np.uint32), target=frames, result=int(integral.result.ids)
-    )
-    return [Action([frame], target.fixed, writes)]
+    return relabel(leaves, partners, integral.reads, integral.frames, integral.result)

@@ -10,6 +10,7 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pymc_latent
 from pymc_latent import models
+from tests.support.checks import QUIET
 
 every_factory = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
@@ -198,3 +199,9 @@ def test_collinear_columns_share_the_effect_under_a_proper_prior():
     precision = x @ x / 2 + 1 / 18
     assert_moments(beta["beta"].sum(axis=-1), x @ LINEAR / 2 / precision, 1 / precision)
     assert_moments(beta["beta"] @ [1, -1], 0, 18)
+
+
+def test_a_factor_that_starts_with_the_wrong_sign_turns_round():
+    start = {"loadings_diagonal": [0.06], "loadings_lower": [-1.15, 1.9]}
+    idata = pymc_latent.sample(200, chains=4, model=CASES["dynamic_factor"](), initvals=start, random_seed=1, **QUIET)
+    assert (np.sign(idata.posterior["loadings"][..., 0]) == [1, 1, -1]).all()

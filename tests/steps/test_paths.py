@@ -275,3 +275,18 @@ def test_the_few_coefficients_of_a_hidden_cycle_move_with_it_integrated_out():
         cycle = pm.AR("cycle", pm.Normal("rho", [1.2, -0.5], 0.2), init_dist=pm.Normal.dist(shape=2), shape=N)
         pm.Normal("y", cycle, 1, observed=Y)
     assert steps_of(model) == {"rho": "FFBS", "cycle": "FFBS"}
+
+
+def test_both_signs_of_a_loading_have_their_share():
+    y, cov = np.array([3.0, 4, 2, 5, 4, 6]), 1 + np.minimum.outer(range(6), range(6))
+    with pm.Model() as model:
+        x = pm.GaussianRandomWalk("x", sigma=1, init_dist=pm.Normal.dist(0.1, 1), shape=6)
+        pm.Normal("y", pm.Normal("b", 0.1, 2) * x, 0.3, observed=y)
+
+    @np.vectorize
+    def log_density(b):
+        law = stats.multivariate_normal(np.full(6, 0.1 * b), b**2 * cov + 0.09 * np.eye(6))
+        return law.logpdf(y) - (b - 0.1) ** 2 / 8
+
+    (moments,) = grid_moments(log_density, midpoints(-10, 10, 400))
+    assert_moments(fit(model).posterior["b"], *moments)

@@ -1,4 +1,4 @@
-"""Metropolis moves that exchange two regimes, on a log-density that is a list of kernels. Each is its own inverse."""
+"""Metropolis moves that exchange two regimes or two signs. Each is its own inverse."""
 
 import math
 
@@ -24,13 +24,14 @@ _MEAN_SHIFT = 2.0  # of a boundary between regimes, beyond one time
 
 
 class Relabel(Frame):
-    """Exchange two regimes' parameters, with the regimes summed out. Chains would else stay with their first labels.
+    """Offer parameters another labelling of what is integrated out: two regimes exchanged, or a factor negated.
 
     Where the model cannot tell the labellings apart, there is nothing to learn from the other, and the labels stay.
     """
 
     leaves: Index
-    partners: Index2  # for each pair of regimes, the position in `leaves` that each one changes places with
+    partners: Index2  # for each labelling, the position in `leaves` that each one changes places with
+    sign: float  # by which all are then multiplied
     target: Calls
     result: int
     memory: Vector = shared("memory")
@@ -57,6 +58,8 @@ def _change_places(r: Relabel, pair: int) -> None:
         if r.partners[pair, i] > i:
             here, there = r.leaves[i], r.leaves[r.partners[pair, i]]
             r.memory[here], r.memory[there] = r.memory[there], r.memory[here]
+    for leaf in r.leaves:
+        r.memory[leaf] *= r.sign
 
 
 class ExchangeSpells(Frame):
