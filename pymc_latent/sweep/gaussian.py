@@ -35,8 +35,7 @@ def update_gaussian(
         if block.whitened and component.stand_ins:
             updates.append(update_whitened(component, moves, witnesses))
             continue
-        update, approximate = _draw(component, method, moves, witnesses), component.volatilities or component.stand_ins
-        updates.append(_corrected(component, update, components, witnesses) if approximate else update)
+        updates.append(_corrected(component, _draw(component, method, moves, witnesses), components, witnesses))
     return Update.of_all([*updates, _back_to_zero_sums(block)])
 
 
@@ -70,11 +69,7 @@ def update_switches(block: SelectionBlock) -> Update:
     witnesses = new_witnesses(block.structure)
     draw = _draw(component, None, None, witnesses)
     update = Update([keep, copy(graph(np.ones(switches.size)), switches), choose, *draw.actions], {})
-    return (
-        _corrected(component, update, max(MIXTURES), witnesses, switches)
-        if component.volatilities or component.stand_ins
-        else update
-    )
+    return _corrected(component, update, max(MIXTURES), witnesses, switches)
 
 
 def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
@@ -92,8 +87,7 @@ def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
     )
     move = Action([frame], target.fixed, graph.join([regimes, marginal.result, accepted]))
     update = _then_draw(component, marginal, Update([move], {"accepted": accepted}))
-    if component.volatilities or component.stand_ins:
-        update = _corrected(component, update, max(MIXTURES), new_witnesses(block.structure))
+    update = _corrected(component, update, max(MIXTURES), new_witnesses(block.structure))
     return Update.of_all([update, _back_to_zero_sums(block)])
 
 
@@ -125,7 +119,7 @@ def _draw(component: Component, method: str | None, moves: int | None, witnesses
             parameters, marginal.reads, marginal.frames, marginal.result, moves, witnesses
         )
     # A correction needs the whole proposal to be reversible, which two moves in turn are not.
-    first = [] if component.volatilities or component.stand_ins else _negate_loadings(component)
+    first = [] if _needs_correction(component) else _negate_loadings(component)
     return _then_draw(component, marginal, Update([*first, draw], stats))
 
 
@@ -143,8 +137,14 @@ def _then_draw(component: Component, marginal: Marginal, integrate: Update) -> U
     return Update(actions, stats)
 
 
+def _needs_correction(component: Component) -> bool:
+    return bool(component.volatilities or component.stand_ins)
+
+
 def _corrected(component: Component, proposal: Update, mixture_size: int, witnesses: Witnesses, *also: Expr) -> Update:
     """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's."""
+    if not _needs_correction(component):
+        return proposal
     graph, volatilities = component.drawn.graph, component.volatilities
     leaves = graph.join([component.leaves, *also])
     old, new = (graph.leaves(np.zeros(len(volatilities))) for _ in range(2))
