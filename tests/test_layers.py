@@ -37,10 +37,12 @@ LAYERS = [
     "sampling.batch",
     "datasets",
     "models",
+    "models._structural",
     "results",
     "results.smoothing",
     "results.evidence",
     "results.forecast",
+    "results.impact",
     "results.plots",
 ]
 MOST_MODULES = 15

@@ -60,7 +60,7 @@ class Calendar:
         return dates
 
 
-def find_calendar(dates: pd.DatetimeIndex, period: int | None = None) -> Calendar | None:
+def find_calendar(dates: pd.DatetimeIndex, period: float | None = None) -> Calendar | None:
     """The calendar of increasing dates, some of which may be absent. `period` is that of a season, in rows."""
     if len(dates) < _FEWEST_DATES:
         return None if dates.freq is None else from_offset(dates.freq)
@@ -115,7 +115,7 @@ def in_form_of(index: pd.Index, dates: pd.DatetimeIndex) -> pd.Index:
     return dates.strftime(spelling).astype(int) if (spelling := number_format(index)) else dates
 
 
-def _candidates(dates: pd.DatetimeIndex, period: int | None) -> Iterator[Calendar]:
+def _candidates(dates: pd.DatetimeIndex, period: float | None) -> Iterator[Calendar]:
     """The likeliest first."""
     fixed = list(_fixed_steps(dates))
     # A season of one day or one week tells that its closed hours or days are rows too.
@@ -153,12 +153,12 @@ def _half_months(dates: pd.DatetimeIndex) -> Iterator[Any]:
         yield pd.offsets.SemiMonthEnd(day_of_month=day)
 
 
-def _with_closed_months(calendar: Calendar, dates: pd.DatetimeIndex, period: int | None) -> Calendar:
+def _with_closed_months(calendar: Calendar, dates: pd.DatetimeIndex, period: float | None) -> Calendar:
     months = calendar.step.kwds.get("months", calendar.step.n)
     return calendar if period and period * months == 12 else _closing(calendar, dates, _month, period)
 
 
-def _with_closed_days(calendar: Calendar, dates: pd.DatetimeIndex, period: int | None) -> Calendar:
+def _with_closed_days(calendar: Calendar, dates: pd.DatetimeIndex, period: float | None) -> Calendar:
     step = calendar.step
     if period and step == _WEEK / period:
         return calendar
@@ -174,7 +174,7 @@ def _with_closed_days(calendar: Calendar, dates: pd.DatetimeIndex, period: int |
     return calendar
 
 
-def _closing(calendar: Calendar, dates: pd.DatetimeIndex, slot: Slot, period: int | None) -> Calendar:
+def _closing(calendar: Calendar, dates: pd.DatetimeIndex, slot: Slot, period: float | None) -> Calendar:
     """Close the slots that the dates never fill. One chance is enough if the others make up a season."""
     grid, seen = calendar.between(dates[0], dates[-1]), np.unique(slot(dates))
     empty = grid[~np.isin(slot(grid), seen)]
@@ -183,7 +183,7 @@ def _closing(calendar: Calendar, dates: pd.DatetimeIndex, slot: Slot, period: in
     return replace(calendar, closed=(*calendar.closed, (slot, closed))) if closed else calendar
 
 
-def _leap_slot(step: pd.Timedelta, period: int | None) -> Slot | None:
+def _leap_slot(step: pd.Timedelta, period: float | None) -> Slot | None:
     """What data leave out so that each year has as many rows as their season."""
     return {(_DAY, 365): _is_leap_day, (_WEEK, 52): _is_leap_week}.get((step, period or 0))
 

@@ -25,7 +25,7 @@ class Horizon:
     name: str
     steps: int
     freq: Any = None
-    period: int | None = None
+    period: float | None = None
 
     def labels(self, given: Sequence[pd.Index] = ()) -> pd.Index:
         """The future labels. `given` are those of future inputs, which serve where the data allow a choice."""

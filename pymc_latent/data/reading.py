@@ -10,7 +10,7 @@ from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import as_index, is_dated
 from pymc_latent.data.notices import warn
 from pymc_latent.data.season import fill_season
-from pymc_latent.data.table import Table
+from pymc_latent.data.table import Array, Table
 from pymc_latent.data.times import check_order, read_times
 
 
@@ -25,7 +25,7 @@ def read_observations(y: Any, *, ordered: bool = True, several: bool = False) ->
     return table
 
 
-def read_regression(y: Any, X: Any, *, ordered: bool, period: int | None = None) -> tuple[Table, Table]:
+def read_regression(y: Any, X: Any, *, ordered: bool, period: float | None = None) -> tuple[Table, Table]:
     """Read a series (n,) and its regressors (n, k), which share one index. No `X` gives k = 0.
 
     With the `period` of a season, absent dates become missing rows.
@@ -38,6 +38,20 @@ def read_regression(y: Any, X: Any, *, ordered: bool, period: int | None = None)
     if ordered:
         _warn_of_skipped_periods(y.rows)
     return y, X
+
+
+def read_beside(y: Any, values: Any, name: str, rows: pd.Index) -> Array:
+    """A number, or a column that goes with `y`, on the `rows` of its calendar. Those that `y` lacks get the median."""
+    if np.ndim(values) == 0:
+        return read_table([values], name).values.reshape(())
+    table = pair_rows(read_rows(y, "y", ordered=True), values, name, ordered=True)[1]
+    if table.values.shape[1] != 1:
+        raise ValueError(f"{name} must be a number or one column, but it has {table.values.shape[1]}.")
+    check_finite(table, name)
+    column = pd.Series(table.values[:, 0], table.rows)
+    return (
+        column if len(column) == len(rows) else column.reindex(rows, fill_value=column.quantile(0.5, "lower"))
+    ).to_numpy()
 
 
 def read_rows(data: Any, name: str, *, ordered: bool) -> Table:

@@ -12,7 +12,7 @@ _JITTER = 0.4  # a gap that is off the usual one by less than this share is stil
 _ROUNDING = 0.02  # of a step; months as decimal years are often rounded to three places
 
 
-def fill_season(y: Table, X: Table, period: int) -> tuple[Table, Table]:
+def fill_season(y: Table, X: Table, period: float) -> tuple[Table, Table]:
     """`y` and its regressors (n, k) with a row for every date of their calendar."""
     if y.index is None or len(y) < 2:
         return y, X
@@ -38,7 +38,7 @@ def _spread(table: Table, grid: pd.Index, places: np.ndarray, filler: float | np
     return Table(values, grid, table.columns)
 
 
-def _grid(index: pd.Index, period: int) -> pd.Index | None:
+def _grid(index: pd.Index, period: float) -> pd.Index | None:
     """Every time from the first label to the last. Whole numbers other than years may be row numbers, so have none."""
     if (dates := as_dates(index)) is None:
         return _number_grid(index) if are_years(index) or (index.dtype.kind == "f" and (index % 1).any()) else None
@@ -61,13 +61,14 @@ def _number_grid(index: pd.Index) -> pd.Index | None:
     return pd.Index((grid if index.dtype.kind == "f" else grid.round()).astype(index.dtype), name=index.name)
 
 
-def _warn_of_uneven_rows(index: pd.Index, period: int) -> None:
+def _warn_of_uneven_rows(index: pd.Index, period: float) -> None:
     dates = as_dates(index)
     if dates is None and not is_numeric(index):
         return
     gaps = np.diff(index if dates is None else dates.asi8)
     uneven = np.abs(gaps / np.median(gaps) - 1) > _JITTER
-    in_step = len(gaps) > period and np.array_equal(gaps[period:], gaps[:-period])
+    lag = round(period)
+    in_step = len(gaps) > lag and np.array_equal(gaps[lag:], gaps[:-lag])
     if uneven.any() and not in_step:
         warn(
             f"The labels of y are unevenly spaced, first after {index[uneven.argmax()]}, and its season counts the "

@@ -7,6 +7,10 @@ import pandas as pd
 __all__ = ["load", "names"]
 
 _SOURCES = {
+    "births": (
+        "Daily births in the United States, 2000-2014, from the Social Security Administration; public domain. "
+        "Taken from the R package mosaicData."
+    ),
     "lynx": "Canadian lynx trappings, 1821-1934. Taken from the R package datasets.",
     "mroz": (
         "Hours worked by 753 married women in 1975 (Mroz 1987, from the Panel Study of Income Dynamics). "
@@ -17,6 +21,10 @@ _SOURCES = {
         "Daily price of West Texas Intermediate crude oil, 1986-2019, days without a price dropped. "
         "Taken from the Python package arch."
     ),
+    "seatbelts": (
+        "Monthly road casualties in Great Britain, 1969-1984 (Harvey and Durbin 1986). Front seat belts became "
+        "compulsory on 31 January 1983. Taken from the R package datasets."
+    ),
     "uk_gas": "Quarterly gas consumption in the UK, 1960-1986. Taken from the R package datasets.",
     "us_macro": (
         "US quarterly series, 1959-2009, from the Federal Reserve Bank of St. Louis and the Bureau of Labor "
@@ -24,7 +32,7 @@ _SOURCES = {
     ),
 }
 
-_PERIODS = {"year": "Y", "quarter": "Q"}
+_PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
 
 
 def names() -> list[str]:
@@ -35,8 +43,8 @@ def names() -> list[str]:
 def load(name: str) -> pd.DataFrame:
     """Read a data set, with its credit in `.attrs["source"]`.
 
-    Annual and quarterly series have a `PeriodIndex` and daily ones a `DatetimeIndex`. The rows of a
-    cross-section are numbered.
+    Annual, quarterly and monthly series have a `PeriodIndex` and daily ones a `DatetimeIndex`. The rows of
+    a cross-section are numbered.
     """
     if name not in _SOURCES:
         raise ValueError(f"There is no data set {name!r}. Choose from {', '.join(_SOURCES)}.")

@@ -12,7 +12,7 @@ from pymc_latent.models._dlm import dlm
 from pymc_latent.models._dsge import dsge
 from pymc_latent.models._factor import dynamic_factor
 from pymc_latent.models._regression import probit, regression, tobit
-from pymc_latent.models._structural import local_level, structural
+from pymc_latent.models._structural.factory import local_level, structural
 from pymc_latent.models._switching import markov_switching
 from pymc_latent.models._volatility import stochastic_volatility
 

@@ -26,6 +26,7 @@ from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
 from pymc_latent.kernels.linalg.sparse import Sparsity
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
 from pymc_latent.kernels.runtime.frame import Callback, Frame, Linker
+from pymc_latent.kernels.runtime.lanes import padded
 
 _CALL, _PYTHON_CALL = 10, 20_000
 _IN_LANES, _VECTORISED, _LIBRARY = 0.25, 1.5, 15  # one node: cheap in a regular run, like exp, and like erfc
@@ -102,7 +103,10 @@ _WORK: dict[type, Callable[[Any], float]] = {
     **dict.fromkeys((DrawNormal, DrawExceedance, DrawGamma), lambda f: _RANDOM * f.leaves.size),
     ScalarFilter: lambda f: 5 * len(f.events),
     ScalarBackward: lambda f: _RANDOM * f.leaves.size,
-    Filter: lambda f: (len(f.covariances) + f.precisions.size) * (_CALL + _IN_LANES * (f.latest.size + f.means.size)),
+    Filter: lambda f: (
+        (len(f.covariances) + f.precisions.size)
+        * (_CALL + _IN_LANES * (f.latest.size + 2 * (f.start.size + f.weights.size / 4) * padded(f.weights.size)))
+    ),
     Mixture: lambda f: f.cumulative.size,
     DrawIndicators: lambda f: f.mixture.cumulative.size,
 }

@@ -26,19 +26,22 @@ from pymc_latent.kernels.runtime.lanes import (
     add,
     add_multiple,
     copy_along,
+    gather,
     load,
     multiply,
     padded,
     repeat,
     set_multiple,
+    set_zero,
     store,
+    with_first,
 )
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
 ROUND_OFF = 1e-13  # a variance that elimination shrinks to this share of itself is zero
 _VAGUE = 1e6  # a starting variance beyond this multiple of the noise is split
 _SYMMETRISE_EVERY = 8  # times; a power of two
-_NEGLIGIBLE = 1e-140  # an error below this is zero, since subnormals are slow
+_FLUSH = 1e-124  # adding and subtracting this zeroes an error below 1e-140, since subnormals are slow
 _TINY, _HUGE = 1e-150, 1e150  # a product of variances moves to the log determinant when it leaves this range
 
 # The matrices of `Filter.work`, after `predict_covariance`: G cov (but for its lagged rows), and cov G'.
@@ -49,28 +52,28 @@ class Filter(Frame):
     """Filter, keeping what a path draw needs.
 
     The *columns* of means and errors are the data's, then one for each of the k coefficients, then one for each
-    vague state. Time t has its moments in entry t & 1 of `latest` and `means`, and the time before in the other.
+    vague state. They lie side by side in the lanes, so eight cost as much as one. Time t has its moments in entry
+    t & 1 of `latest` and `means`, and the time before in the other.
     """
 
     system: System
     weights: Vector  # b when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
-    cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, 1 + k + m)
+    cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, lanes)
     latest: Cube  # the last two filtered covariances: (2, m, lanes)
     kept: Index  # the states whose rows of them a draw needs
     covariances: Cube  # those rows: (n, kept, lanes)
     gains: Matrix  # (N, lanes)
     precisions: Vector  # of the one-step errors: (N,)
-    means: Cube  # (2, 1 + k + m, lanes)
-    errors: Vector  # (1 + k + m,)
+    means: Matrix  # each row is a matrix (m, width), as wide as the columns in use need: (2, m * lanes)
+    errors: Vector  # (lanes,)
     largest: Vector  # each state's largest variance so far: (m,)
     work: Cube  # (2, m, lanes)
 
     def run(self) -> int:
         # One body: with its stages as inlined routines, a sweep of five states takes a quarter longer.
-        s, memory, errors, cross = self.system, self.system.memory, self.errors, self.cross
-        known = self.weights.size
-        columns, log_determinant = _begin(self)
+        s, memory, cross = self.system, self.system.memory, self.cross
+        columns, width, log_determinant = _begin(self)
         product = 1.0  # of the one-step variances that are not yet in the log determinant
         for t in range(s.regime.size):
             regime, means, cov = s.regime[t], self.means[t & 1], self.latest[t & 1]
@@ -79,12 +82,7 @@ class Filter(Frame):
                 predict_covariance(s, regime, self.latest[~t & 1], self.work, cov)
                 if t & (_SYMMETRISE_EVERY - 1) == 0:
                     _symmetrise(cov)
-                for j in range(columns):
-                    transform(s, regime, self.means[~t & 1, j], means[j])
-                add_intercept(s, regime, self.weights, means[0])
-                for j in range(1, known):
-                    for a in s.shifted:
-                        means[j, a] += memory[s.intercept[regime, j, a]]
+                _predict_means(self, regime, self.means[~t & 1], means, width)
             for a in s.observed:
                 self.largest[a] = max(self.largest[a], cov[a, a])
             for i in range(s.first_row[t], s.first_row[t + 1]):
@@ -102,15 +100,7 @@ class Filter(Frame):
                 precision = self.precisions[i] = 1 / variance
                 _subtract_outer(cov, precision, gain)
                 set_multiple(gain, precision, gain)
-                # Correct each column by its error, and add the errors' weighted products to `cross`.
-                for j in range(columns):
-                    error = observe(s, i, means[j])
-                    if j < known:
-                        error += offset(s, i, self.weights) if j == 0 else memory[s.offset[i, j]]
-                    errors[j] = error = 0.0 if abs(error) < _NEGLIGIBLE else error
-                    add_multiple(means[j], -error, gain)
-                    for other in range(j + 1):
-                        cross[j, other] += error * precision * errors[other]
+                _correct_means(self, i, means, columns, width)
                 product *= variance
                 if not _TINY < product < _HUGE:
                     log_determinant, product = log_determinant + math.log(product), 1.0
@@ -118,6 +108,48 @@ class Filter(Frame):
                 set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
         log_determinant += math.log(product) + _integrate_start(self, columns)
         return IMPROPER if log_determinant == -math.inf else add_likelihood(s, cross, log_determinant)
+
+
+@inline
+def _predict_means(f: Filter, regime: int, before: Vector, means: Vector, width: int) -> None:
+    """means = c + G before, both (m, width)."""
+    s, g = f.system, f.system.transition
+    _transform_rows(s, regime, before, means, width)
+    for a in g.lagged:
+        at = a * width
+        while at < (a + 1) * width:
+            store(means, at, load(before, at - width))
+            at += LANES
+    for a in s.shifted:
+        for j in range(f.weights.size):
+            intercept = s.memory[s.intercept[regime, j, a]]
+            means[np.uint64(a * width)] += f.weights[j] * intercept
+            means[np.uint64(a * width + j)] += intercept if j else 0.0
+
+
+@inline
+def _correct_means(f: Filter, i: int, means: Vector, columns: int, width: int) -> None:
+    """Correct each column by its error in row i, and add the errors' weighted products to `cross`."""
+    s, errors, gain, known = f.system, f.errors, f.gains[i], f.weights.size
+    own, at = offset(s, i, f.weights), 0  # of the data's column
+    while at < width:
+        error = gather(s.memory, s.offset, i * known + at, known - at)
+        error = error if at else with_first(error, own)
+        for e in range(s.observed.size):
+            error = add(error, multiply(repeat(s.memory[s.design[i, e]]), load(means, s.observed[e] * width + at)))
+        error = add(add(error, repeat(_FLUSH)), repeat(-_FLUSH))
+        store(errors, at, error)
+        for a in range(f.start.size):
+            store(means, a * width + at, add(load(means, a * width + at), multiply(repeat(-gain[a]), error)))
+        at += LANES
+    at, stride = 0, f.cross.shape[1]
+    while at < width:
+        weighted, j = multiply(repeat(f.precisions[i]), load(errors, at)), at
+        while j < columns:
+            cell = j * stride + at
+            store(f.cross, cell, add(load(f.cross, cell), multiply(repeat(errors[np.uint64(j)]), weighted)))
+            j += 1
+        at += LANES
 
 
 @routine
@@ -176,9 +208,9 @@ def transform(s: System, regime: int, x: Vector, out: Vector) -> None:
 
 
 @inline
-def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix) -> None:
-    """The rows of G x, other than the lagged ones."""
-    g, width, at = s.transition, x.shape[1], 0
+def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix, width: int) -> None:
+    """The rows of G x (m, width), other than the lagged ones."""
+    g, at = s.transition, 0
     while at < width:
         for k in range(g.rows.size):
             total, e = repeat(0.0), g.first[k]
@@ -193,7 +225,7 @@ def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix) -> None:
 def predict_covariance(s: System, regime: int, cov: Matrix, work: Cube, out: Matrix) -> None:
     """out = G cov G' + L D L'. Leaves cov G' in work[COV_G]. Lagged states cost one copy for each side."""
     g, (m, width), product = s.transition, cov.shape, work[COV_G]
-    _transform_rows(s, regime, cov, work[G_COV])
+    _transform_rows(s, regime, cov, work[G_COV], width)
     if g.lagged.size:
         copy_along(product, cov, 1)
         for a in range(m if m < width else 0):
@@ -203,7 +235,7 @@ def predict_covariance(s: System, regime: int, cov: Matrix, work: Cube, out: Mat
             product[a, b] = work[G_COV, b, a]
     if g.lagged.size:
         copy_along(out, product, width)
-    _transform_rows(s, regime, product, out)
+    _transform_rows(s, regime, product, out, width)
     q = s.covariance
     for e in range(q.row.size):
         out[q.row[e], q.column[e]] += s.memory[q.nodes[regime, e]]
@@ -253,8 +285,8 @@ def _noise_scale(s: System) -> float:
 
 
 @routine
-def _begin(f: Filter) -> tuple[int, float]:
-    """Set the moments of x[0]. Returns the number of columns and the log determinant of the vague part.
+def _begin(f: Filter) -> tuple[int, int, float]:
+    """Set the moments of x[0]. Returns the number of columns, their width, and the vague part's log determinant.
 
     x[0] = mean + L e, with independent shocks e of variances D (m,). Shock a leaves `start[a]` of D[a] in the
     covariance, L diag(start) L'. The excess is the prior variance of a further coefficient, whose column of means is
@@ -263,28 +295,33 @@ def _begin(f: Filter) -> tuple[int, float]:
     s, memory, regime = f.system, f.system.memory, f.system.regime[0]
     means, cov, loading = f.means[0], f.latest[0], s.loading
     root = f.work[G_COV]  # free until the first prediction, so it holds L'
-    for array in (means, f.means[1], cov, root, f.cross):
+    for array in (f.means, cov, root, f.cross):
         for a in range(array.shape[0]):
-            for b in range(array.shape[1]):
-                array[a, b] = 0.0
+            set_zero(array[a])
     read_weights(s, f.weights)
-    starting_mean(s, f.weights, means[0])
     for e in range(loading.row.size):
         root[loading.column[e], loading.row[e]] = memory[loading.nodes[regime, e]]
     cap, columns, log_determinant = _VAGUE * _noise_scale(s), f.weights.size, 0.0
+    width = columns
     for a in range(f.start.size):
-        for j in range(1, f.weights.size):
-            means[j, a] = memory[s.intercept[regime, j, a]]
         variance = memory[s.noise[regime, a]]
         f.start[a], f.largest[a] = (cap if variance > 2 * cap else variance), 0.0
+        width += f.start[a] < variance
+    width = -(-width // LANES) * LANES
+    for a in range(f.start.size):
+        for j in range(f.weights.size):
+            means[a * width] += f.weights[j] * memory[s.intercept[regime, j, a]]
+            means[a * width + j] += memory[s.intercept[regime, j, a]] if j else 0.0
         for b in range(f.start.size):
             add_multiple(cov[b], f.start[a] * root[a, b], root[a])
+        variance = memory[s.noise[regime, a]]
         if f.start[a] < variance:
-            set_multiple(means[columns], 1.0, root[a])
+            for b in range(f.start.size):
+                means[b * width + columns] = root[a, b]
             f.cross[columns, columns] = 1 / (variance - cap)
             log_determinant += math.log(variance - cap) if variance < math.inf else -LOG_2PI
             columns += 1
-    return columns, log_determinant
+    return columns, width, log_determinant
 
 
 @routine
@@ -320,14 +357,14 @@ def vector_filter(system: System, whole_covariances: bool) -> Filter:
         system=system,
         weights=np.zeros(known),
         start=np.zeros(m),
-        cross=np.zeros((known + m, known + m)),
+        cross=np.zeros((known + m, padded(known + m))),
         latest=np.zeros((2, m, padded(m))),
         kept=kept,
         covariances=np.zeros((n, kept.size, padded(m))),
         gains=np.zeros((rows, padded(m))),
         precisions=np.zeros(rows),
-        means=np.zeros((2, known + m, padded(m))),
-        errors=np.zeros(known + m),
+        means=np.zeros((2, m * padded(known + m))),
+        errors=np.zeros(padded(known + m)),
         largest=np.zeros(m),
         work=np.zeros((2, m, padded(m))),
     )

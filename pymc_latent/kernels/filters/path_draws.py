@@ -30,7 +30,7 @@ from pymc_latent.kernels.runtime.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.runtime.lanes import add_multiple, inner, set_multiple
+from pymc_latent.kernels.runtime.lanes import add_multiple, inner, set_multiple, set_zero
 from pymc_latent.kernels.runtime.random import normal
 
 
@@ -115,8 +115,8 @@ class DisturbanceSmoother(Frame):
     def run(self) -> int:
         f, s = self.forward.filter, self.forward.filter.system
         memory, g, total = s.memory, s.transition, 0.0
-        pull, earlier = f.means[0, 0], f.means[1, 0]
-        set_multiple(pull, 0.0, self.forward.states[0])
+        pull, earlier = f.work[0, 0], f.work[1, 0]  # free once the filter has run
+        set_zero(pull)
         for t in range(s.regime.size - 1, -1, -1):
             for j in range(s.stored.size):
                 value = self.forward.states[t, s.stored[j]] + inner(f.covariances[t, j], pull)

@@ -69,6 +69,37 @@ def repeat(typing_context: Any, number: Any) -> Any:
 
 
 @intrinsic
+def with_first(typing_context: Any, pack: Any, number: Any) -> Any:
+    """The pack with the number in its first lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(*args, _INT(0))
+
+    return _PACK(_PACK, types.float64), generate
+
+
+@intrinsic
+def gather(typing_context: Any, memory: Any, nodes: Any, at: Any, count: Any) -> Any:
+    """memory[nodes[at : at + count]], in as many lanes as that fills, and zero in the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values, places = (context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1))
+        slot, done = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES)), builder.append_basic_block()
+        for lane in range(LANES):
+            more = builder.append_basic_block()
+            builder.cbranch(builder.icmp_signed(">", args[3], args[3].type(lane)), more, done)
+            builder.position_at_end(more)
+            node = builder.load(builder.gep(places, [builder.add(args[2], args[2].type(lane))]))
+            value = builder.load(builder.gep(values, [builder.zext(node, args[2].type)]))
+            builder.store(builder.insert_element(builder.load(slot), value, _INT(lane)), slot)
+        builder.branch(done)
+        builder.position_at_end(done)
+        return builder.load(slot)
+
+    return _PACK(memory, nodes, types.int64, types.int64), generate
+
+
+@intrinsic
 def _sum_of_lanes(typing_context: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         folded, width = args[0], LANES
@@ -101,6 +132,14 @@ def _lane_by_lane(instruction: str) -> Any:
 
 
 add, multiply = map(_lane_by_lane, ("fadd", "fmul"))
+
+
+@inline
+def set_zero(out: Vector) -> None:
+    at = 0
+    while at < out.size:
+        store(out, at, repeat(0.0))
+        at += LANES
 
 
 @inline

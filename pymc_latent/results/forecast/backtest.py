@@ -106,7 +106,7 @@ def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
     return model
 
 
-def _season(builder: Callable[..., Any], windows: Windows) -> int | None:
+def _season(builder: Callable[..., Any], windows: Windows) -> float | None:
     """The period of the season that `build` keeps in step with the dates, if it has one."""
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):

@@ -38,7 +38,7 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         index = self._tables[0].rows
         return (is_dated(index) or is_numeric(index)) and (index[1:] - index[:-1]).nunique() > 1
 
-    def fill_season(self, period: int) -> None:
+    def fill_season(self, period: float) -> None:
         """Add the rows that a seasonal model would add, so that each forecast meets the value of its own date."""
         self._hold(*fill_season(*self._tables, period))
 

@@ -125,7 +125,7 @@ def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
 
 def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:
     """The constants with these values that the factory's y uses, other than through a parameter."""
-    own = [model.named_vars.get(call.name_for(name)) for name in ("y", "y_observed", "y_unobserved")]
+    own = [model.named_vars.get(call.name_for(name)) for name in ("y", "y_observed", "y_unobserved", "regression")]
     own = [variable for variable in own if variable is not None]
     others = [variable for variable in model.named_vars.values() if variable not in own]
     found = ancestors(own, blockers=others)

@@ -1,0 +1,126 @@
+"""The trend, the cycle and the autoregressive remainder. Each function declares one, and returns it (n,)."""
+
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.data.calendar import as_dates
+from pymc_latent.distributions.state_equation import stationary_covariance
+from pymc_latent.distributions.state_path import StatePath
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._parameters import NON_NEGATIVE, POSITIVE, Domain, Prior, parameter
+from pymc_latent.models._paths import FirstState, autoregressive_path, first_state, has_zero
+from pymc_latent.models._scope import add_dim
+from pymc_latent.models._stationarity import stationary_coefficients
+
+_BUSINESS_CYCLE = (1.5, 12.0)  # years
+_MONTHS = 12
+_SHORTEST_CYCLE = 2.0  # rows; a shorter one looks like a longer one
+_DAMPING = Domain("between 0 and 1", lambda value: (value >= 0) & (value <= 1))
+_CYCLE_DAMPING = Domain("at least 0 and below 1", lambda value: (value >= 0) & (value < 1))
+_PERIOD = Domain("at least 2", lambda value: value >= _SHORTEST_CYCLE)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The sizes of the series on the scale of its components, from which the default priors follow."""
+
+    centre: float
+    spread: float
+    step: float  # a variance: that of the series' differences
+    level: float  # the prior standard deviation of the first level
+
+
+def variance(name: str, given: Prior, scale: Any, dims: tuple[str, ...] = (), domain: Domain = NON_NEGATIVE) -> Any:
+    return parameter(name, given, defaults.variance(scale), dims=dims, domain=domain)
+
+
+def level_alone(level_var: Prior, initial: Prior, scales: Scales, dim: str) -> Any:
+    noise, start = _level(level_var, initial, scales)
+    return autoregressive_path("level", [1.0], pt.sqrt(noise), start, dim, has_zero("level_var", level_var))
+
+
+def level_and_slope(
+    variances: tuple[Prior, Prior], initial: tuple[Prior, Prior], damped: bool, damping: Prior, scales: Scales, dim: str
+) -> Any:
+    """One path of both, of which this returns the level. The priors come in the same order."""
+    level_var, level = _level(variances[0], initial[0], scales)
+    slope_var = variance("slope_var", variances[1], defaults.STATE_SHARE**2 * scales.step)
+    slope = first_state("initial_slope", initial[1], 0, defaults.WIDTH * scales.spread)
+    G: Any = np.array([[1.0, 1.0], [0.0, 1.0]])
+    if damped:
+        G = [[1.0, 1.0], [0.0, parameter("damping", damping, _towards_one, domain=_DAMPING)]]
+    trend = StatePath(
+        "trend",
+        G,
+        pt.stack([level_var, slope_var]),
+        a=pt.stack([level.mean, slope.mean]),
+        P=pt.stack([level.covariance, slope.covariance]),
+        dims=(dim, add_dim("trend_state", pd.Index(["level", "slope"]))),
+    )
+    pm.Deterministic("slope", trend[:, 1], dims=dim)
+    return pm.Deterministic("level", trend[:, 0], dims=dim)
+
+
+def _level(level_var: Prior, initial: Prior, scales: Scales) -> tuple[Any, FirstState]:
+    noise = variance("level_var", level_var, defaults.STATE_SHARE * scales.step)
+    return noise, first_state("initial_level", initial, scales.centre, scales.level)
+
+
+_towards_one = partial(pm.Beta.dist, 4.0, 1.5)
+
+
+def cycle_prior(cycle: Any, period: Prior, rows: pd.Index) -> Prior:
+    """The prior of the period, from the keywords `cycle` and `cycle_period`. Between bounds, its logarithm is flat."""
+    if not isinstance(cycle, bool | np.bool_) and period is not None:
+        raise ValueError("Both `cycle` and `cycle_period` describe the period. With `cycle_period`, pass cycle=True.")
+    if period is not None or (isinstance(cycle, Real) and not isinstance(cycle, bool)):
+        return cycle if period is None else period
+    bounds = _usual_periods(rows) if isinstance(cycle, bool | np.bool_) else cycle
+    numbers = np.shape(bounds) == (2,) and all(isinstance(bound, Real) for bound in bounds)
+    if not numbers or not _SHORTEST_CYCLE <= bounds[0] < bounds[1] < np.inf:
+        raise ValueError(
+            f"cycle must be True, a period, or the shortest and the longest period in rows, from 2 up; not {cycle!r}."
+        )
+    return pt.exp(pm.Uniform.dist(*np.log(np.array(bounds, dtype=float))))
+
+
+def _usual_periods(rows: pd.Index) -> tuple[float, float]:
+    """Those of a business cycle for months, quarters and years. Otherwise any that the data could show twice."""
+    dates = as_dates(rows)
+    if dates is not None and len(dates) > 1:
+        per_year = round(pd.Timedelta(days=365.25) / (dates[1:] - dates[:-1]).median())
+        if 1 <= per_year <= _MONTHS:
+            return max(_BUSINESS_CYCLE[0] * per_year, _SHORTEST_CYCLE), _BUSINESS_CYCLE[1] * per_year
+    return _SHORTEST_CYCLE, max(len(rows) / 2, 2 * _SHORTEST_CYCLE)
+
+
+def stochastic_cycle(period: Prior, damping: Prior, cycle_var: Prior, scales: Scales, dim: str) -> Any:
+    """A pair of states that turn by 2π / period and shrink by the damping (Harvey 1989), from a stationary start."""
+    angle = 2 * np.pi / parameter("cycle_period", period, None, domain=_PERIOD)
+    rho = parameter("cycle_damping", damping, _towards_one, domain=_CYCLE_DAMPING)
+    noise = variance("cycle_var", cycle_var, defaults.OBSERVATION_SHARE * scales.step, domain=POSITIVE)
+    cosine, sine = rho * pt.cos(angle), rho * pt.sin(angle)
+    dims = (dim, add_dim("cycle_state", 2))
+    states = StatePath("cycle_states", [[cosine, sine], [-sine, cosine]], noise, P=noise / (1 - rho**2), dims=dims)
+    return pm.Deterministic("cycle", states[:, 0], dims=dim)
+
+
+def remainder(order: int, rho: Prior, ar_var: Prior, scales: Scales, dim: str) -> Any:
+    """A stationary autoregression, from its stationary law."""
+    lag = add_dim("lag", pd.RangeIndex(1, order + 1))
+    rho = stationary_coefficients("rho", rho, defaults.normal(0, defaults.LAG_SCALE), lag)
+    noise = variance("ar_var", ar_var, defaults.OBSERVATION_SHARE * scales.step, domain=POSITIVE)
+    if order == 1:
+        first = pm.Normal.dist(0, pt.sqrt(noise / (1 - rho[0] ** 2)))
+    else:
+        companion = pt.concatenate([rho[None], np.eye(order - 1, order)])
+        unit = stationary_covariance(companion, pt.as_tensor(np.diag(np.eye(order)[0])), order)
+        first = pm.MvNormal.dist(np.zeros(order), noise * unit)
+    return pm.AR("ar", rho, sigma=pt.sqrt(noise), init_dist=first, ar_order=order, dims=dim)

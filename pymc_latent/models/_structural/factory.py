@@ -1,0 +1,208 @@
+"""`structural` and `local_level`."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.reading import read_beside, read_regression
+from pymc_latent.data.table import Table
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._parameters import Prior, refuse_unused
+from pymc_latent.models._paths import check_noise, noise_count
+from pymc_latent.models._predictor import check_proper, total
+from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._structural import components, regressors
+from pymc_latent.models._structural.components import Scales
+from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
+from pymc_latent.models._structural.seasons import Season, calendar_period, declare_seasons, read_seasons
+
+_COUNT_SPREAD = 0.3  # the least spread of log rates or log odds: rare events hardly show theirs
+
+
+def local_level(
+    y: Any,
+    *,
+    obs_var: Prior = None,
+    level_var: Prior = None,
+    initial_level: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """A random walk observed with noise: y[t] ~ N(level[t], obs_var), level[t] ~ N(level[t-1], level_var).
+
+    Parameters
+    ----------
+    y : (n,)
+        The series.
+    obs_var, level_var, initial_level
+        Priors or fixed values. Either variance may be fixed at zero.
+    name : str, optional
+        A prefix for the variables.
+    """
+    return structural(y, False, obs_var=obs_var, level_var=level_var, initial_level=initial_level, name=name)
+
+
+def structural(
+    y: Any,
+    slope: bool = True,
+    seasonal: Any = None,
+    X: Any = None,
+    *,
+    harmonics: Any = None,
+    cycle: Any = False,
+    ar: int = 0,
+    damped: bool = False,
+    family: str = "normal",
+    trials: Any = None,
+    exposure: Any = None,
+    select: Any = False,
+    time_varying: bool = False,
+    obs_var: Prior = None,
+    nu: Prior = None,
+    alpha: Prior = None,
+    level_var: Prior = None,
+    slope_var: Prior = None,
+    damping: Prior = None,
+    seasonal_var: Prior = None,
+    cycle_period: Prior = None,
+    cycle_damping: Prior = None,
+    cycle_var: Prior = None,
+    rho: Prior = None,
+    ar_var: Prior = None,
+    beta: Prior = None,
+    beta_var: Prior = None,
+    initial_level: Prior = None,
+    initial_slope: Prior = None,
+    initial_seasonal: Prior = None,
+    initial_beta: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """A structural time series: y[t] is centred on level[t] + seasonal[t] + cycle[t] + ar[t] + regression[t].
+
+    The level moves by the last slope and a shock, and the slope is a random walk. For counts, the sum is
+    the log rate or the log odds.
+
+    Parameters
+    ----------
+    y : (n,)
+        The series.
+    slope, damped : bool
+        Whether the level has a slope, and whether that shrinks by the factor `damping` in each row.
+    seasonal : number or list, optional
+        The period of each season, in rows. A date that is absent from the data's calendar is a missing row.
+        Those of a list are named by their periods, as `seasonal_7`, and `seasonal` is their sum.
+    harmonics : int or list, optional
+        For each season, None for dummies that sum to a shock, or the number of sine and cosine pairs.
+    X : (n, k), optional
+        Regressors, such as holidays, without a column of ones.
+    cycle : bool, number or (shortest, longest)
+        Whether there is a stochastic cycle; or its period, or the bounds on that, in rows.
+    ar : int
+        The order of a stationary autoregressive remainder, with coefficients `rho`.
+    family : {"normal", "t", "poisson", "negative_binomial", "binomial"}
+        The law of y. The Student-t has `nu` degrees of freedom, and the negative binomial the shape `alpha`.
+    trials, exposure : number or (n,)
+        The trials of a binomial, and the factor in the mean of another count. By default 1.
+    select : bool, number, (k,) or dict
+        A spike-and-slab prior, under which `included` says which regressors are in the model and `beta` is the
+        prior of those. A number is how many to expect; True expects three, and at most half. Otherwise it is each
+        one's prior probability, or that of some columns by name.
+    time_varying : bool
+        Whether `beta` is a path of k random walks, with variances `beta_var` and start `initial_beta`.
+    obs_var, level_var, slope_var, seasonal_var, beta_var
+        Priors or fixed values. A variance of zero makes its component deterministic. For a list of seasons,
+        `seasonal_var` may be a list too.
+    nu, alpha, damping, cycle_period, cycle_damping, cycle_var, rho, ar_var, beta
+        Priors or fixed values.
+    initial_level, initial_slope, initial_seasonal, initial_beta
+        Priors or values of the first states. `initial_seasonal` is for each first effect or harmonic state.
+    name : str, optional
+        A prefix for the variables.
+    """
+    for keyword, flag in (("slope", slope), ("damped", damped), ("time_varying", time_varying)):
+        check_choice(flag, keyword, True, False)
+    family, order = (
+        read_family(family),
+        read_count(0 if ar is None else int(ar) if isinstance(ar, bool) else ar, "ar", 0),
+    )
+    cyclic = cycle is not None and (not isinstance(cycle, bool | np.bool_) or bool(cycle))
+    seasons = read_seasons(seasonal, harmonics, seasonal_var)
+    observations, X = _read(y, X, calendar_period(seasons), family, trials=trials, exposure=exposure)
+    y, k, inclusion = observations.y, X.values.shape[1], regressors.inclusion_prior(select, X)
+
+    for has, reason, keywords in (
+        (slope, "a slope", {"slope_var": slope_var, "initial_slope": initial_slope, "damped": damped or None}),
+        (damped, "damped=True", {"damping": damping}),
+        (
+            seasons,
+            "`seasonal`",
+            {"seasonal_var": seasonal_var, "initial_seasonal": initial_seasonal, "harmonics": harmonics},
+        ),
+        (cyclic, "`cycle`", {"cycle_period": cycle_period, "cycle_damping": cycle_damping, "cycle_var": cycle_var}),
+        (order, "`ar`", {"rho": rho, "ar_var": ar_var}),
+        (k, "X", {"beta": beta, "time_varying": time_varying or None}),
+        (time_varying, "time_varying=True", {"beta_var": beta_var, "initial_beta": initial_beta}),
+        (not observations.are_counts, "a normal or Student-t family", {"obs_var": obs_var}),
+        (family == STUDENT_T, "family='t'", {"nu": nu}),
+        (family == NEGATIVE_BINOMIAL, "family='negative_binomial'", {"alpha": alpha}),
+    ):
+        if not has:
+            refuse_unused(f"without {reason}", **keywords)
+    if time_varying:
+        refuse_unused("with time_varying=True; its start is `initial_beta`", beta=beta)
+        refuse_unused("with time_varying=True", select=inclusion)
+    shocks = noise_count("level_var", level_var, 1) + slope * noise_count("slope_var", slope_var, 1) + cyclic + order
+    shocks += sum(not season.fixed for season in seasons) + time_varying * noise_count("beta_var", beta_var, k)
+    check_noise(1, noise_count("obs_var", obs_var, 1), shocks)
+    check_proper(y.values, initial_level=(initial_level, np.ones((len(y), 1))), beta=(beta, X.values))
+
+    scales, widths = _scales(observations, X, seasons, selects=inclusion is not None)
+    with factory_scope(name) as model:
+        dim, noise = add_dim("time", y.rows), None
+        if not observations.are_counts:
+            noise = components.variance("obs_var", obs_var, defaults.OBSERVATION_SHARE * scales.step)
+        if slope:
+            variances, initial = (level_var, slope_var), (initial_level, initial_slope)
+            terms = [components.level_and_slope(variances, initial, damped, damping, scales, dim)]
+        else:
+            terms = [components.level_alone(level_var, initial_level, scales, dim)]
+        if seasons:
+            terms.append(declare_seasons(seasons, np.ndim(seasonal) > 0, seasonal_var, initial_seasonal, scales, dim))
+        if cyclic:
+            period = components.cycle_prior(cycle, cycle_period, y.rows)
+            terms.append(components.stochastic_cycle(period, cycle_damping, cycle_var, scales, dim))
+        if order:
+            terms.append(components.remainder(order, rho, ar_var, scales, dim))
+        if k:
+            if time_varying:
+                regression = regressors.drifting(X, beta_var, initial_beta, widths, scales, dim)
+            elif inclusion is not None:
+                regression = regressors.selected(X, beta, inclusion, widths)
+            else:
+                regression = regressors.static(X, beta, widths)
+            terms.append(pm.Deterministic("regression", regression, dims=dim))
+        observations.declare(total(*terms), noise, nu, alpha, dim)
+        options = {"slope": slope, "seasonal": calendar_period(seasons), "time_varying": time_varying}
+        record("structural", dim, y, X, family=family, **options)
+    return model
+
+
+def _read(y: Any, X: Any, period: float | None, family: str, **sizes: Any) -> tuple[Observations, Table]:
+    size = sizes.pop(SIZES.get(family, ""), None)
+    refuse_unused(f"with family={family!r}", **sizes)
+    series, regressors = read_regression(y, X, ordered=True, period=period)
+    size = np.ones(()) if size is None else read_beside(y, size, SIZES[family], series.rows)
+    return Observations(family, series, size), regressors
+
+
+def _scales(observations: Observations, X: Table, seasons: list[Season], selects: bool) -> tuple[Scales, Any]:
+    """And the prior standard deviations of the coefficients (k,)."""
+    y, least = observations.linked, _COUNT_SPREAD if observations.are_counts else 0.0
+    # A difference at each period of dummies removes that season. Harmonics are smooth, or else have a short period.
+    lags = (1, *(int(season.period) for season in seasons if season.harmonics is None))
+    # Candidates may outnumber the rows, and would then leave no residual.
+    fitted = X.values if not selects or 2 * X.values.shape[1] < np.isfinite(y).sum() - sum(lags) else None
+    step, spread = defaults.noise_variance(y, fitted, lags=lags), max(defaults.spread(y), least)
+    level, widths = defaults.coefficient_scales(X.values, spread)
+    return Scales(defaults.centre(y), spread, step, level), widths

@@ -1,0 +1,90 @@
+"""How a structural model's series depends on the sum of its components."""
+
+import re
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.data.table import Array, Table
+from pymc_latent.models._parameters import POSITIVE, Prior, parameter
+
+NORMAL, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = "normal", "t", "poisson", "negative_binomial", "binomial"
+_SPELLINGS = {
+    NORMAL: ("normal", "gaussian"),
+    STUDENT_T: ("t", "student", "studentt"),
+    POISSON: ("poisson",),
+    NEGATIVE_BINOMIAL: ("negativebinomial", "negbinomial", "negbin"),
+    BINOMIAL: ("binomial", "bernoulli", "logit"),
+}
+SIZES = {POISSON: "exposure", NEGATIVE_BINOMIAL: "exposure", BINOMIAL: "trials"}  # the keyword of each count's size
+_HALF = 0.5  # of a count, added so that a zero has a finite logarithm
+
+
+def read_family(family: Any) -> str:
+    spelling = re.sub(r"[-_ ]", "", family.lower()) if isinstance(family, str) else None
+    if found := [name for name, spellings in _SPELLINGS.items() if spelling in spellings]:
+        return found[0]
+    raise ValueError(f"family must be {' or '.join(map(repr, _SPELLINGS))}, not {family!r}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """A series of some family. A count has a `size`, () or (n,): its exposure, or its number of trials."""
+
+    family: str
+    y: Table
+    size: Array
+
+    def __post_init__(self) -> None:
+        if not self.are_counts:
+            return
+        y, size, name = self.y.values, np.broadcast_to(self.size, len(self.y)), SIZES[self.family]
+        self._refuse(y, (y < 0) | (y % 1 > 0), "y", f"but {self.family} counts are whole numbers from 0 up")
+        self._refuse(size, ~(size >= 0) | np.isinf(size), name, "but it must be finite and not negative")
+        if self.family == BINOMIAL:
+            self._refuse(size, size % 1 > 0, name, "but it must be a whole number")
+            self._refuse(y, y > size, "y", "which is more than its `trials`")
+        else:
+            self._refuse(y, (y > 0) & (size == 0), "y", "where its `exposure` is zero")
+
+    def _refuse(self, values: Array, wrong: Any, name: str, why: str) -> None:
+        if wrong.any():
+            raise ValueError(f"{name} is {values[wrong][0]:g} at {self.y.first(wrong)}, {why}.")
+
+    @property
+    def are_counts(self) -> bool:
+        return self.family in SIZES
+
+    @property
+    def linked(self) -> Array:
+        """The series on the scale of the components: log rates or log odds, for counts."""
+        if not self.are_counts:
+            return self.y.values
+        y, size = self.y.values, np.where(self.size > 0, self.size, np.nan)
+        return np.log((y + _HALF) / (size - y + _HALF if self.family == BINOMIAL else size))
+
+    def declare(self, signal: Any, obs_var: Any, nu: Prior, alpha: Prior, dim: str) -> None:
+        """The observed variable `y`, given the sum of the components (n,)."""
+        y, missing = self.y.values, np.isnan(self.y.values)
+        if self.family == NORMAL:
+            pm.Normal("y", signal, pt.sqrt(obs_var), observed=y, dims=dim)
+            return
+        if self.family == STUDENT_T:
+            nu = parameter("nu", nu, partial(pm.Gamma.dist, 2.0, 0.1), domain=POSITIVE)
+            pm.StudentT("y", nu=nu, mu=signal, sigma=pt.sqrt(obs_var), observed=y, dims=dim)
+            return
+        counts = np.nan_to_num(y).astype(np.int64)
+        observed = np.ma.array(counts, mask=missing) if missing.any() else counts
+        size = self.size.astype(np.int64 if self.family == BINOMIAL else float)
+        size = pm.Data(SIZES[self.family], size, dims=dim) if size.ndim else size
+        if self.family == BINOMIAL:
+            pm.Binomial("y", size, logit_p=signal, observed=observed, dims=dim)
+        elif self.family == POISSON:
+            pm.Poisson("y", size * pt.exp(signal), observed=observed, dims=dim)
+        else:
+            alpha = parameter("alpha", alpha, partial(pm.LogNormal.dist, 3.0, 3.0), domain=POSITIVE)
+            pm.NegativeBinomial("y", mu=size * pt.exp(signal), alpha=alpha, observed=observed, dims=dim)

@@ -1,0 +1,141 @@
+"""Seasons of dummies or of harmonics, which drift as paths or are fixed as regressions."""
+
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from scipy.linalg import block_diag
+
+from pymc_latent import limits
+from pymc_latent.data.arguments import read_count
+from pymc_latent.data.table import Array
+from pymc_latent.distributions.state_path import StatePath
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._parameters import Prior, fixed_value
+from pymc_latent.models._paths import FirstState, autoregressive_path, first_state, has_zero
+from pymc_latent.models._predictor import total
+from pymc_latent.models._scope import add_dim
+from pymc_latent.models._structural.components import Scales, variance
+
+
+@dataclass(frozen=True)
+class Season:
+    """`harmonics` is None for dummies."""
+
+    period: float
+    harmonics: int | None
+    fixed: bool
+
+    @property
+    def label(self) -> str:
+        return f"{self.period:g}"
+
+    @property
+    def size(self) -> int:
+        """The number of states or coefficients. The harmonic of period two has no sine."""
+        if self.harmonics is None:
+            return int(self.period) - 1
+        return 2 * self.harmonics - (2 * self.harmonics == self.period)
+
+    @property
+    def angles(self) -> Array:
+        """How far each harmonic turns in one row."""
+        return 2 * np.pi * np.arange(1, (self.harmonics or 0) + 1) / self.period
+
+    @property
+    def drift_share(self) -> float:
+        """Dummies get one shock in each period for each effect, and harmonics one in every row for each of them."""
+        return defaults.STATE_SHARE / (self.period * self.harmonics if self.harmonics else 1)
+
+
+def read_seasons(seasonal: Any, harmonics: Any, seasonal_var: Prior) -> list[Season]:
+    if seasonal is None or seasonal is False:
+        return []
+    periods = list(seasonal) if _is_list(seasonal) else [seasonal]
+    counts = list(harmonics) if _is_list(harmonics) else [harmonics] * len(periods)
+    if len(counts) != len(periods):
+        raise ValueError(f"harmonics has {len(counts)} entries for {len(periods)} seasons. None stands for dummies.")
+    fixed = _fixed_at_zero(seasonal_var, len(periods))
+    seasons = [_read_season(*entry) for entry in zip(periods, counts, fixed, strict=True)]
+    if len({season.label for season in seasons}) < len(seasons):
+        raise ValueError(f"seasonal has a period twice: {periods}.")
+    if not limits.STATES.allows(states := sum(season.size for season in seasons if not season.fixed)):
+        raise ValueError(
+            f"The drifting seasons need {states} states, over {limits.STATES}. Give the longest a few `harmonics`, "
+            "or fix it with a `seasonal_var` of zero."
+        )
+    return seasons
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or np.ndim(value) == 1
+
+
+def _fixed_at_zero(seasonal_var: Prior, count: int) -> list[bool]:
+    fixed = fixed_value("seasonal_var", seasonal_var)
+    each = seasonal_var if fixed is None else fixed.tolist()
+    entries = each if isinstance(each, list | tuple) and len(each) == count else [seasonal_var] * count
+    return [has_zero("seasonal_var", entry) for entry in entries]
+
+
+def _read_season(period: Any, harmonics: Any, fixed: bool) -> Season:
+    if isinstance(period, bool) or not isinstance(period, Real) or not 2 <= float(period) < np.inf:
+        raise ValueError(f"seasonal must be a period of at least 2 rows, or a list of them, not {period!r}.")
+    period = float(period)
+    if harmonics is None:
+        if period % 1:
+            raise ValueError(
+                f"seasonal must be a whole number for dummies, not {period:g}. Give `harmonics` a count for it."
+            )
+    elif 2 * (harmonics := read_count(harmonics, "harmonics", 1)) > period:
+        raise ValueError(f"A period of {period:g} has at most {period // 2:g} harmonics, not {harmonics}.")
+    return Season(period, harmonics, fixed)
+
+
+def calendar_period(seasons: list[Season]) -> float | None:
+    """The period that says which dates are rows, as 5 does of weekdays: the shortest, and a whole one if any is."""
+    period = min((season.period for season in seasons), key=lambda p: (p % 1 > 0, p), default=None)
+    return int(period) if period and not period % 1 else period
+
+
+def declare_seasons(
+    seasons: list[Season], listed: bool, seasonal_var: Prior, initial: Prior, scales: Scales, dim: str
+) -> Any:
+    """Their sum, `seasonal`. If they were `listed`, each also has a name of its own, and an entry of `seasonal_var`."""
+    shares = np.array([season.drift_share for season in seasons])
+    dims = (add_dim("season", pd.Index([season.label for season in seasons])),) if listed else ()
+    noise = variance("seasonal_var", seasonal_var, (shares if listed else shares[0]) * scales.step, dims)
+    sigma = pt.sqrt(noise)
+    start = first_state("initial_seasonal", initial, 0, defaults.WIDTH * scales.spread)
+    if not listed:
+        return _declare(seasons[0], "seasonal", sigma, start, dim)
+    each = [_declare(season, f"seasonal_{season.label}", sigma[k], start, dim) for k, season in enumerate(seasons)]
+    return pm.Deterministic("seasonal", total(*each), dims=dim)
+
+
+def _declare(season: Season, name: str, sigma: Any, start: FirstState, dim: str) -> Any:
+    if season.fixed:
+        return pm.Deterministic(name, _regression(season, name, start, dim), dims=dim)
+    if season.harmonics is None:
+        return autoregressive_path(name, [-1.0] * season.size, sigma, start, dim, noiseless=False)
+    # Each harmonic is a pair of states that rotates, and its first is the one that is observed.
+    G = block_diag(*([[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in season.angles))
+    dims, size = (dim, add_dim(f"{name}_state", season.size)), season.size
+    states = StatePath(f"{name}_states", G[:size, :size], sigma**2, a=start.mean, P=start.covariance, dims=dims)
+    return pm.Deterministic(name, states[:, ::2].sum(axis=1), dims=dim)
+
+
+def _regression(season: Season, name: str, start: FirstState, dim: str) -> Any:
+    """The coefficients are the first states of the same season as a path. Time grows with its dimension."""
+    time = pt.arange(pm.modelcontext(None).dim_lengths[dim])
+    declare = partial(pm.Normal, f"{name}_start", dims=add_dim(f"{name}_state", season.size))
+    first = pt.full(season.size, start.mean) if start.sd is None else declare(start.mean, start.sd)
+    if season.harmonics is None:
+        return pt.concatenate([first, -first.sum(keepdims=True)])[time % int(season.period)]
+    quarter_turns = np.arange(season.size) % 2 * np.pi / 2  # a cosine, then a sine, for each harmonic
+    return pt.cos(time[:, None] * season.angles.repeat(2)[: season.size] - quarter_turns) @ first
