@@ -28,6 +28,7 @@ FILL = Limit(30, "times the graph's size in an affine form")  # as where each ro
 STATES = Limit(200, "states in one filter")
 MERGED_STATES = Limit(24, "states for paths that share a filter")  # or twice those of their separate filters
 COLUMNS = Limit(500, "coefficients that are drawn with a path")  # each adds a column to its filter
+IN_LANES = Limit(90, "states and columns in a filter that takes several points at once")  # to stay in the cache
 TIED_SERIES = Limit(4, "log-variance paths that a coefficient may tie under one acceptance")
 OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
 FACTORISING = Limit(10, "times the work of a pass over the rows, to factorise")  # beyond it, effects are drawn in turn
@@ -37,6 +38,7 @@ CLASSES = Limit(64, "entries of a variable in one term, for updates one at a tim
 
 # What Metropolis moves take on.
 PARAMETERS = Limit(8, "scalars in one Metropolis update")  # more get NUTS
+PARAMETERS_OF_STATES = Limit(24, "scalars that move with a filter of several states")
 PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
 PARAMETERS_OF_DISCRETE = Limit(20, "scalars in one Metropolis update under counts, choices or regimes")
 REGRESSION = Limit(64, "coefficients without a scale")  # up to it, counts and choices get NUTS

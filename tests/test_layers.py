@@ -18,6 +18,7 @@ LAYERS = [
     "kernels.expression",
     "kernels.linalg",
     "kernels.filters",
+    "kernels.moves",
     "kernels.draws",
     "_compat",
     "data",

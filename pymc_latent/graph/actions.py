@@ -7,8 +7,8 @@ import numpy as np
 
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.elementwise import DrawGamma, DrawNormal
-from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.expression.tape import Copy
+from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame, Index
 
 

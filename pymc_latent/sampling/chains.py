@@ -20,8 +20,8 @@ from pymc_latent.graph.actions import index
 from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.draws.driver import Loop, Store
-from pymc_latent.kernels.draws.witnesses import KeepDraw
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.moves.witnesses import KeepDraw
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP
 from pymc_latent.reading.audit import Audit, audit_deterministics
 from pymc_latent.reading.model import Structure

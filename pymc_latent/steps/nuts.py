@@ -8,7 +8,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
-from pymc_latent.kernels.draws.nuts import STATS
+from pymc_latent.kernels.moves.nuts import STATS
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.steps.metropolis import IntegratingStep

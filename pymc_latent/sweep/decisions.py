@@ -11,9 +11,11 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.exchanges import Relabel
-from pymc_latent.kernels.draws.metropolis import metropolis
-from pymc_latent.kernels.draws.witnesses import Witnesses
+from pymc_latent.kernels.moves.metropolis import metropolis
+from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
+from pymc_latent.sweep.batches import in_batches
+from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.targets import Target
 
 _FEWEST_MOVES = 4  # in a sweep, on more than one scalar
@@ -41,10 +43,12 @@ def move_parameters(
     moves: int | None,
     witnesses: Witnesses,
     follower: Follower | None = None,
+    marginal: Marginal | None = None,
 ) -> tuple[Action, Expr]:
     """Metropolis moves, where the log-density is in `result` once `reads` and then `body` have run.
 
     Only what depends on the parameters is recomputed for each move. Also returns the acceptance rate's node.
+    Given the `marginal` whose kernels are the body, its filters take several points at once.
     """
     graph, plain = parameters.leaves.graph, parameters.plain
     chart = joined(graph, parameters.charts)
@@ -52,7 +56,8 @@ def move_parameters(
     sources = graph.join([parameters.leaves, chart.free, *([result] if body else [])])
     target = Target(sources)
     place, total, leaves = target.placing(chart), result + chart.log_jacobian, graph.join([plain.leaves, chart.free])
-    first, frames, later = [], [*target.frames(reads), *body], target
+    inputs = target.frames(reads)
+    first, frames, later, adaptive = [], [*inputs, *body], target, moves is None
     if follower:
         # The body needs the leaves where they were, with the nodes that follow from them. So those are copied.
         anchor, later = graph.leaves(follower.leaves.value), Target(graph.join([sources, follower.leaves]))
@@ -66,12 +71,16 @@ def move_parameters(
         np.r_[np.where(bound.known, bound.value, far), np.full(chart.free.size, far)]
         for bound, far in ((plain.lower, -np.inf), (plain.upper, np.inf))
     )
+    last = later.frames(total) if total.ids != result.ids else []
+    batch = marginal and in_batches(marginal, sources, inputs, last, leaves.size, adaptive)
     frame = metropolis(
+        batch=batch,
+        explore=bool(batch and marginal and marginal.has_vector_filter),
         leaves=index(leaves),
         lower=lower,
         upper=upper,
         place=place,
-        target=[*frames, *(later.frames(total) if total.ids != result.ids else [])],
+        target=[*frames, *last],
         result=int(total.ids),
         accepted=int(accepted.ids),
         witnesses=witnesses,

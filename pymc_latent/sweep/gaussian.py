@@ -13,8 +13,8 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.exchanges import ExchangeSpells
 from pymc_latent.kernels.draws.mixture import MIXTURES, DrawIndicators, mixture
 from pymc_latent.kernels.draws.selection import Select
-from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.expression.operations import WHEN
+from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.sweep.decisions import decide, move_parameters, relabel
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update, new_witnesses
@@ -116,7 +116,7 @@ def _draw(component: Component, method: str | None, moves: int | None, witnesses
     draw = Action(marginal.frames, marginal.reads, graph.join([]))
     if parameters.leaves.size:
         draw, stats["parameters_accepted"] = move_parameters(
-            parameters, marginal.reads, marginal.frames, marginal.result, moves, witnesses
+            parameters, marginal.reads, marginal.frames, marginal.result, moves, witnesses, marginal=marginal
         )
     # A correction needs the whole proposal to be reversible, which two moves in turn are not.
     first = [] if _needs_correction(component) else _negate_loadings(component)

@@ -9,7 +9,7 @@ from pymc.exceptions import SamplingError
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.draws.driver import Sweep
-from pymc_latent.kernels.draws.witnesses import Witnesses
+from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, ITERATION, POSITION, TUNING_LENGTH, Frame, Linker, Status
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.reading.audit import Audit

@@ -135,6 +135,10 @@ class Marginal:
         self.frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
         self.frames += [self.conditions] if equations.wide.offsets.size else []
 
+    @property
+    def has_vector_filter(self) -> bool:
+        return any(isinstance(frame, Filter) for frame in self.frames)
+
     def differentiable(self) -> Integral:
         """For a component with no paths and no bounds."""
         e, graph, conditions = self._equations, self.result.graph, self.conditions

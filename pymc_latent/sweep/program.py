@@ -13,7 +13,7 @@ import numpy as np
 from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.draws.witnesses import Witnesses
+from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.auxiliary import Auxiliary

@@ -9,7 +9,7 @@ from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.gradient import gradient
-from pymc_latent.kernels.draws.nuts import STATS, nuts
+from pymc_latent.kernels.moves.nuts import STATS, nuts
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
 from pymc_latent.sweep.program import Update, new_witnesses

@@ -14,11 +14,11 @@ from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.gradient import gradient
-from pymc_latent.kernels.draws.nuts import DIVERGING, STATS, nuts
 from pymc_latent.kernels.draws.stand_in import FitStandIn
-from pymc_latent.kernels.draws.witnesses import Witnesses
 from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
+from pymc_latent.kernels.moves.nuts import DIVERGING, STATS, nuts
+from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.sweep.decisions import Follower, counting_apart, move_parameters
 from pymc_latent.sweep.marginal import Marginal

@@ -10,23 +10,24 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.precision.ordering import DENSE_MULTIPLICATION
-from pymc_latent.kernels.draws import hamiltonian, metric, metropolis
 from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
-from pymc_latent.kernels.draws.nuts import Nuts
 from pymc_latent.kernels.draws.stand_in import FitStandIn
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
 from pymc_latent.kernels.filters.kalman import Filter
+from pymc_latent.kernels.filters.lane_filters import LaneFilter, LaneScalarFilter
 from pymc_latent.kernels.filters.scalar_path import ScalarBackward, ScalarFilter
 from pymc_latent.kernels.linalg.adjoints import Adjoints
 from pymc_latent.kernels.linalg.conditions import Conditions
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
 from pymc_latent.kernels.linalg.sparse import Sparsity
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
+from pymc_latent.kernels.moves import hamiltonian, metric, metropolis
+from pymc_latent.kernels.moves.nuts import Nuts
 from pymc_latent.kernels.runtime.frame import Callback, Frame, Linker
-from pymc_latent.kernels.runtime.lanes import padded
+from pymc_latent.kernels.runtime.lanes import LANES, padded
 
 _CALL, _PYTHON_CALL = 10, 20_000
 _IN_LANES, _VECTORISED, _LIBRARY = 0.25, 1.5, 15  # one node: cheap in a regular run, like exp, and like erfc
@@ -40,7 +41,10 @@ def work_done(frames: Iterable[Frame], linker: Linker, sweeps: int) -> float:
     total = 0.0
     for frame in frames:
         if isinstance(frame, metropolis.Metropolis):
-            total += linker.own(frame.state)[metropolis.EVALUATIONS] * (work(frame.target) + _LEAPFROG[0])
+            state, batch = linker.own(frame.state), frame.batch
+            total += state[metropolis.EVALUATIONS] * (work(frame.target) + _LEAPFROG[0])
+            each = work([*batch.prepare, *batch.finish]) + _LEAPFROG[0]
+            total += state[metropolis.IN_LANES] * (work(batch.together) + LANES * each)
         elif isinstance(frame, Nuts):
             h = frame.hamiltonian
             stretches = 4 * DENSE_MULTIPLICATION * linker.own(h.metric.sizes)[metric.RANK]
@@ -107,6 +111,8 @@ _WORK: dict[type, Callable[[Any], float]] = {
         (len(f.covariances) + f.precisions.size)
         * (_CALL + _IN_LANES * (f.latest.size + 2 * (f.start.size + f.weights.size / 4) * padded(f.weights.size)))
     ),
+    LaneFilter: lambda f: 2 * work([f.filter]),
+    LaneScalarFilter: lambda f: 2 * work([f.filter]),
     Mixture: lambda f: f.cumulative.size,
     DrawIndicators: lambda f: f.mixture.cumulative.size,
 }

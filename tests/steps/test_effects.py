@@ -10,8 +10,8 @@ from scipy import linalg, sparse, stats
 import pymc_latent as pml
 from pymc_latent.blocks.precision.ordering import ordered
 from pymc_latent.graph.evaluate import State
-from pymc_latent.kernels.draws.hamiltonian import GRADIENT
-from pymc_latent.kernels.draws.nuts import CHOSEN, Nuts
+from pymc_latent.kernels.moves.hamiltonian import GRADIENT
+from pymc_latent.kernels.moves.nuts import CHOSEN, Nuts
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import Program
 from tests.support.checks import assert_gaussian, assert_mean, assert_moments, fit, grid_moments, midpoints, steps_of

@@ -12,7 +12,7 @@ GEWEKE = "tests/validation/test_geweke.py::test_the_sweep_keeps_the_joint_distri
 # The file, the right text, the wrong text, and the test that must notice.
 BUGS = {
     "missing Jacobian": (
-        "kernels/draws/metropolis.py",
+        "kernels/moves/metropolis.py",
         "jacobian + x[i]",
         "jacobian",
         f"{GEWEKE}[level, integrated out]",

@@ -133,11 +133,12 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable], note
         if _may_move(block, variable, size, in_prior, notes):
             ties = apart > 1 and _count(block, block.labels([variable])) < apart
             ranked.append((ties, not in_prior, variable))
+    limit = limits.PARAMETERS_OF_STATES if _states(block) > 1 or len(block.paths) > 1 else limits.PARAMETERS
     for *_, variable in sorted(ranked, key=lambda entry: entry[:2]):
-        if limits.PARAMETERS.allows(largest([*chosen, variable])):
+        if limit.allows(largest([*chosen, variable])):
             chosen.append(variable)
         else:
-            notes.setdefault(variable, f"moved given {_names(block)}, by {limits.PARAMETERS}")
+            notes.setdefault(variable, f"moved given {_names(block)}, by {limit}")
     return chosen
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_latent.kernels.draws.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep, takes_turn
 from pymc_latent.kernels.linalg.cholesky import cholesky, left_divide_by_transpose, right_divide_by_transpose
+from pymc_latent.kernels.moves.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep, takes_turn
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
     NOT_FINITE,

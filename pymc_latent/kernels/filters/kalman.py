@@ -23,12 +23,10 @@ from pymc_latent.kernels.runtime.frame import (
 )
 from pymc_latent.kernels.runtime.lanes import (
     LANES,
-    add,
     add_multiple,
     copy_along,
     gather,
     load,
-    multiply,
     padded,
     repeat,
     set_multiple,
@@ -41,7 +39,7 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 ROUND_OFF = 1e-13  # a variance that elimination shrinks to this share of itself is zero
 _VAGUE = 1e6  # a starting variance beyond this multiple of the noise is split
 _SYMMETRISE_EVERY = 8  # times; a power of two
-_FLUSH = 1e-124  # adding and subtracting this zeroes an error below 1e-140, since subnormals are slow
+FLUSH = 1e-124  # adding and subtracting this zeroes an error below 1e-140, since subnormals are slow
 _TINY, _HUGE = 1e-150, 1e150  # a product of variances moves to the log determinant when it leaves this range
 
 # The matrices of `Filter.work`, after `predict_covariance`: G cov (but for its lagged rows), and cov G'.
@@ -57,6 +55,8 @@ class Filter(Frame):
     """
 
     system: System
+    unlike_rows: Index  # one of each set of rows that have the same z, H and regime
+    unlike_times: Index  # their times
     weights: Vector  # b when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
     cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, lanes)
@@ -72,8 +72,8 @@ class Filter(Frame):
 
     def run(self) -> int:
         # One body: with its stages as inlined routines, a sweep of five states takes a quarter longer.
-        s, memory, cross = self.system, self.system.memory, self.cross
-        columns, width, log_determinant = _begin(self)
+        s, memory = self.system, self.system.memory
+        columns, width, log_determinant = begin(self)
         product = 1.0  # of the one-step variances that are not yet in the log determinant
         for t in range(s.regime.size):
             regime, means, cov = s.regime[t], self.means[t & 1], self.latest[t & 1]
@@ -106,8 +106,14 @@ class Filter(Frame):
                     log_determinant, product = log_determinant + math.log(product), 1.0
             for j in range(self.kept.size):
                 set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
-        log_determinant += math.log(product) + _integrate_start(self, columns)
-        return IMPROPER if log_determinant == -math.inf else add_likelihood(s, cross, log_determinant)
+        return finish(self, columns, log_determinant + math.log(product))
+
+
+@routine
+def finish(f: Filter, columns: int, log_determinant: float) -> int:
+    """Integrate the vague start out of `cross`, and hand the rest to the precision."""
+    log_determinant += _integrate_start(f, columns)
+    return IMPROPER if log_determinant == -math.inf else add_likelihood(f.system, f.cross, log_determinant)
 
 
 @inline
@@ -136,18 +142,18 @@ def _correct_means(f: Filter, i: int, means: Vector, columns: int, width: int) -
         error = gather(s.memory, s.offset, i * known + at, known - at)
         error = error if at else with_first(error, own)
         for e in range(s.observed.size):
-            error = add(error, multiply(repeat(s.memory[s.design[i, e]]), load(means, s.observed[e] * width + at)))
-        error = add(add(error, repeat(_FLUSH)), repeat(-_FLUSH))
+            error += s.memory[s.design[i, e]] * load(means, s.observed[e] * width + at)
+        error = error + FLUSH - FLUSH
         store(errors, at, error)
         for a in range(f.start.size):
-            store(means, a * width + at, add(load(means, a * width + at), multiply(repeat(-gain[a]), error)))
+            store(means, a * width + at, load(means, a * width + at) - gain[a] * error)
         at += LANES
     at, stride = 0, f.cross.shape[1]
     while at < width:
-        weighted, j = multiply(repeat(f.precisions[i]), load(errors, at)), at
+        weighted, j = f.precisions[i] * load(errors, at), at
         while j < columns:
             cell = j * stride + at
-            store(f.cross, cell, add(load(f.cross, cell), multiply(repeat(errors[np.uint64(j)]), weighted)))
+            store(f.cross, cell, load(f.cross, cell) + errors[np.uint64(j)] * weighted)
             j += 1
         at += LANES
 
@@ -215,8 +221,8 @@ def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix, width: int) 
         for k in range(g.rows.size):
             total, e = repeat(0.0), g.first[k]
             while e < g.first[k + 1]:
-                term = multiply(repeat(s.memory[g.nodes[regime, e]]), load(x, g.column[e] * width + at))
-                total, e = add(total, term), np.uint32(e + 1)
+                term = s.memory[g.nodes[regime, e]] * load(x, g.column[e] * width + at)
+                total, e = total + term, np.uint32(e + 1)
             store(out, g.rows[k] * width + at, total)
         at += LANES
 
@@ -246,9 +252,9 @@ def _subtract_outer(cov: Matrix, factor: float, x: Vector) -> None:
     """cov -= factor x x'."""
     at = 0
     while at < x.size:
-        scaled = multiply(repeat(-factor), load(x, at))
+        scaled = -factor * load(x, at)
         for a in range(len(cov)):
-            store(cov, a * x.size + at, add(load(cov, a * x.size + at), multiply(repeat(x[a]), scaled)))
+            store(cov, a * x.size + at, load(cov, a * x.size + at) + x[a] * scaled)
         at += LANES
 
 
@@ -269,23 +275,23 @@ def _round_off(f: Filter, i: int) -> float:
 
 
 @routine
-def _noise_scale(s: System) -> float:
+def _noise_scale(f: Filter) -> float:
     """The least variance, in the states' units, that one step adds to an observation."""
-    memory, scale = s.memory, math.inf
-    for t in range(s.regime.size):
-        for i in range(s.first_row[t], s.first_row[t + 1]):
-            variance, length = memory[s.variance[i]], 0.0
-            for e in range(s.observed.size):
-                square = memory[s.design[i, e]] ** 2
-                length += square
-                variance += square * memory[s.noise[s.regime[t], s.observed[e]]] if t > 0 else 0.0
-            if 0 < variance < scale * length:
-                scale = variance / length
+    s, memory, scale = f.system, f.system.memory, math.inf
+    for k in range(f.unlike_rows.size):
+        i, t = f.unlike_rows[k], f.unlike_times[k]
+        variance, length = memory[s.variance[i]], 0.0
+        for e in range(s.observed.size):
+            square = memory[s.design[i, e]] ** 2
+            length += square
+            variance += square * memory[s.noise[s.regime[t], s.observed[e]]] if t > 0 else 0.0
+        if 0 < variance < scale * length:
+            scale = variance / length
     return scale if scale < math.inf else 1.0
 
 
 @routine
-def _begin(f: Filter) -> tuple[int, int, float]:
+def begin(f: Filter) -> tuple[int, int, float]:
     """Set the moments of x[0]. Returns the number of columns, their width, and the vague part's log determinant.
 
     x[0] = mean + L e, with independent shocks e of variances D (m,). Shock a leaves `start[a]` of D[a] in the
@@ -301,7 +307,7 @@ def _begin(f: Filter) -> tuple[int, int, float]:
     read_weights(s, f.weights)
     for e in range(loading.row.size):
         root[loading.column[e], loading.row[e]] = memory[loading.nodes[regime, e]]
-    cap, columns, log_determinant = _VAGUE * _noise_scale(s), f.weights.size, 0.0
+    cap, columns, log_determinant = _VAGUE * _noise_scale(f), f.weights.size, 0.0
     width = columns
     for a in range(f.start.size):
         variance = memory[s.noise[regime, a]]
@@ -353,8 +359,12 @@ def vector_filter(system: System, whole_covariances: bool) -> Filter:
     """A `Filter` with its working memory. Backward sampling needs `whole_covariances`."""
     n, rows, (_, known, m) = system.regime.size, system.variance.size, system.intercept.shape
     kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored
+    time = np.repeat(np.arange(n), np.diff(system.first_row))
+    unlike = np.unique(np.c_[system.design, system.variance, system.regime[time]], axis=0, return_index=True)[1]
     return Filter(
         system=system,
+        unlike_rows=unlike.astype(np.uint32),
+        unlike_times=time[unlike].astype(np.uint32),
         weights=np.zeros(known),
         start=np.zeros(m),
         cross=np.zeros((known + m, padded(known + m))),

@@ -2,16 +2,20 @@
 
 On a handful of entries, the alias checks and remainder loops around the compiler's own vector code cost
 more than the arithmetic. These loops have neither. Positions count through a contiguous array of any shape.
+Packs take + - * / lane by lane, with each other and with numbers.
 """
 
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.extending import intrinsic, models, register_model
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import intrinsic, lower_builtin, models, register_model
 
 from pymc_latent.kernels.runtime.frame import Vector, inline
 
+Pack = Any
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT = ir.IntType(32)
@@ -57,15 +61,34 @@ def store(typing_context: Any, array: Any, at: Any, pack: Any) -> Any:
     return types.none(array, types.int64, _PACK), generate
 
 
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)([0] * LANES))
+
+
 @intrinsic
 def repeat(typing_context: Any, number: Any) -> Any:
     """A pack with the number in every lane."""
+    return _PACK(types.float64), lambda context, builder, signature, args: _splat(builder, args[0])
+
+
+@intrinsic
+def any_below(typing_context: Any, x: Any, y: Any) -> Any:
+    """Whether x < y in some lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), args[0], _INT(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(_INT, LANES)([0] * LANES))
+        bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
 
-    return _PACK(types.float64), generate
+    return types.boolean(_PACK, _PACK), generate
+
+
+@intrinsic
+def larger(typing_context: Any, x: Any, y: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *args), *args)
+
+    return _PACK(_PACK, _PACK), generate
 
 
 @intrinsic
@@ -124,14 +147,23 @@ def copy_along(typing_context: Any, out: Any, x: Any, distance: Any) -> Any:
     return types.none(out, x, types.int64), generate
 
 
-def _lane_by_lane(instruction: str) -> Any:
+def _define(operation: Any, instruction: str) -> None:
+    @infer_global(operation)
+    class _Typing(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            return _PACK(*(kind if kind == _PACK else types.float64 for kind in args)) if _PACK in args else None
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return getattr(builder, instruction)(*args, flags=["contract"])
+        packs = (x if kind == _PACK else _splat(builder, x) for kind, x in zip(signature.args, args, strict=True))
+        return getattr(builder, instruction)(*packs, flags=["contract"])
 
-    return intrinsic(lambda typing_context, x, y: (_PACK(_PACK, _PACK), generate))
+    for kinds in ((_PackType, _PackType), (_PackType, types.Float), (types.Float, _PackType)):
+        lower_builtin(operation, *kinds)(generate)
 
 
-add, multiply = map(_lane_by_lane, ("fadd", "fmul"))
+for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv", "fdiv")):
+    _define(getattr(operator, _name), _instruction)
+    _define(getattr(operator, f"i{_name}"), _instruction)
 
 
 @inline
@@ -146,7 +178,7 @@ def set_zero(out: Vector) -> None:
 def add_multiple(out: Vector, factor: float, x: Vector) -> None:
     at = 0
     while at < out.size:
-        store(out, at, add(load(out, at), multiply(repeat(factor), load(x, at))))
+        store(out, at, load(out, at) + factor * load(x, at))
         at += LANES
 
 
@@ -154,13 +186,13 @@ def add_multiple(out: Vector, factor: float, x: Vector) -> None:
 def set_multiple(out: Vector, factor: float, x: Vector) -> None:
     at = 0
     while at < out.size:
-        store(out, at, multiply(repeat(factor), load(x, at)))
+        store(out, at, factor * load(x, at))
         at += LANES
 
 
 @inline
 def inner(x: Vector, y: Vector) -> float:
-    total, at = multiply(load(x, 0), load(y, 0)), LANES
+    total, at = load(x, 0) * load(y, 0), LANES
     while at < x.size:
-        total, at = add(total, multiply(load(x, at), load(y, at))), at + LANES
+        total, at = total + load(x, at) * load(y, at), at + LANES
     return _sum_of_lanes(total)

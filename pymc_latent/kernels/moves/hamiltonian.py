@@ -6,8 +6,8 @@ where the mass is the identity.
 
 import math
 
-from pymc_latent.kernels.draws.metric import Metric, stretch
 from pymc_latent.kernels.expression.tape import dot, gather, scatter
+from pymc_latent.kernels.moves.metric import Metric, stretch
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     OK,

@@ -8,8 +8,9 @@ import math
 
 import numpy as np
 
-from pymc_latent.kernels.draws.adaptation import LOG_AVERAGE, LOG_STEP, NEXT_FIT, SEEN, Adaptation, begin, learn
-from pymc_latent.kernels.draws.hamiltonian import (
+from pymc_latent.kernels.expression.tape import gather, scatter
+from pymc_latent.kernels.moves.adaptation import LOG_AVERAGE, LOG_STEP, NEXT_FIT, SEEN, Adaptation, begin, learn
+from pymc_latent.kernels.moves.hamiltonian import (
     FORCE,
     GRADIENT,
     MOMENTUM,
@@ -24,9 +25,8 @@ from pymc_latent.kernels.draws.hamiltonian import (
     place,
     set_force,
 )
-from pymc_latent.kernels.draws.metric import new_metric
-from pymc_latent.kernels.draws.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep
-from pymc_latent.kernels.expression.tape import gather, scatter
+from pymc_latent.kernels.moves.metric import new_metric
+from pymc_latent.kernels.moves.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     NOT_FINITE,

@@ -2,7 +2,7 @@
 
 import math
 
-from pymc_latent.kernels.draws.hamiltonian import (
+from pymc_latent.kernels.moves.hamiltonian import (
     FORCE,
     GRADIENT,
     MOMENTUM,
@@ -14,7 +14,7 @@ from pymc_latent.kernels.draws.hamiltonian import (
     leapfrog,
     set_force,
 )
-from pymc_latent.kernels.draws.metric import COUNT, DRAWS, FIRST, GRADIENTS
+from pymc_latent.kernels.moves.metric import COUNT, DRAWS, FIRST, GRADIENTS
 from pymc_latent.kernels.runtime.frame import (
     TUNING_LENGTH,
     Calls,

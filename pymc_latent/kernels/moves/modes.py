@@ -1,0 +1,198 @@
+"""An independence proposal for skewed posteriors and those with several modes: a mixture of Student-t's.
+
+Each component has a lane. The first is the chain's whole `Spread`, and guards the tails. The others are fitted to the
+chain's history by EM, as in Giordani and Kohn (2010).
+"""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.linalg.cholesky import cholesky_row
+from pymc_latent.kernels.moves.spread import DEGREES, Spread
+from pymc_latent.kernels.runtime.frame import Cube, Frame, Matrix, Stream, Vector, inline, routine
+from pymc_latent.kernels.runtime.lanes import LANES, load, repeat, set_zero, store
+from pymc_latent.kernels.runtime.random import gamma, normal, uniform
+from pymc_latent.kernels.runtime.special import exp, log
+
+_HISTORY = 4096  # points; a later one takes the place of the oldest
+_POINTS_PER_SCALAR = 15  # before the first fit
+_FIRST_ROUNDS, _ROUNDS = 10, 2  # of EM, in the first fit and in each later one
+_WHOLE, _WHOLE_WEIGHT, _LEAST_WEIGHT = 0, 0.1, 0.02
+_PRIOR_POINTS, _PRIOR_WIDTH = (
+    4,
+    0.5,
+)  # a component's covariance starts from so many for each scalar, of a narrower spread
+_LEAST_PIVOT = 1e-12  # as a share of the variance
+_SEEN, _FITTED = range(2)
+
+
+class Modes(Frame):
+    """Component k is `centres[:, k] + roots[:, :, k] z`. With no room for a history, only the first has weight."""
+
+    weights: Vector  # (lanes,)
+    heights: Vector  # the log of each weight over the determinant of its root: (lanes,)
+    centres: Matrix  # (d, lanes)
+    roots: Cube  # lower triangular: (d, d, lanes)
+    history: Matrix  # (points, d)
+    counts: Vector  # the points seen, and whether there has been a fit: (2,)
+    white: Matrix  # (d, lanes)
+    shares: Vector  # of one point: (lanes,)
+    sums: Cube  # of the shares times the products of (1, x - centre): (1 + d, 1 + d, lanes)
+    scratch: Matrix  # (d, d)
+
+
+@routine
+def draw_from_mixture(m: Modes, rng: Stream, out: Vector) -> None:
+    k, left = 0, uniform(rng) - m.weights[0]
+    while left > 0 and k < LANES - 1:
+        k += 1
+        left -= m.weights[k]
+    scale, z = math.sqrt(DEGREES / (2 * gamma(rng, DEGREES / 2))), m.scratch[0]
+    for i in range(out.size):
+        z[i], out[i] = scale * normal(rng), m.centres[i, k]
+        for j in range(i + 1):
+            out[i] += m.roots[i, j, k] * z[j]
+
+
+@inline
+def _distances(m: Modes, x: Vector) -> None:
+    """Leave in `shares` the squared whitened distance of x from each centre."""
+    d, total = x.size, repeat(0.0)
+    for i in range(d):
+        gap = x[i] - load(m.centres, i * LANES)
+        for j in range(i):
+            gap -= load(m.roots, (i * d + j) * LANES) * load(m.white, j * LANES)
+        gap /= load(m.roots, (i * d + i) * LANES)
+        store(m.white, i * LANES, gap)
+        total += gap * gap
+    store(m.shares, 0, total)
+
+
+@inline
+def _normalise(shares: Vector, first: int) -> float:
+    """Turn logarithms into shares, with none before the `first`. Returns the logarithm of their sum."""
+    top, total = -math.inf, 0.0
+    for k in range(first, LANES):
+        top = max(top, shares[k])
+    for k in range(LANES):
+        shares[k] = exp(max(shares[k] - top, -100.0)) if k >= first else 0.0
+    for k in range(LANES):
+        total += shares[k]
+    store(shares, 0, load(shares, 0) / total)
+    return top + log(total)
+
+
+@routine
+def mixture_density(m: Modes, x: Vector) -> float:
+    """The log-density, up to a constant."""
+    _distances(m, x)
+    if not m.counts[_FITTED]:
+        return -0.5 * (DEGREES + x.size) * log(DEGREES + m.shares[_WHOLE])
+    for k in range(LANES):
+        m.shares[k] = m.heights[k] - 0.5 * (DEGREES + x.size) * log(DEGREES + m.shares[k])
+    return _normalise(m.shares, 0)
+
+
+@routine
+def remember(m: Modes, x: Vector) -> None:
+    if len(m.history):
+        for i in range(x.size):
+            m.history[int(m.counts[_SEEN]) % len(m.history), i] = x[i]
+        m.counts[_SEEN] += 1
+
+
+@routine
+def fit_mixture(m: Modes, spread: Spread, rng: Stream, refit: bool) -> None:
+    """Follow the spread. To `refit`, also move the lightest component to the worst covered point, and run EM."""
+    count = min(int(m.counts[_SEEN]), len(m.history))
+    _place(m, _WHOLE, spread.centre, spread, 1.0)
+    if not refit or count < _POINTS_PER_SCALAR * spread.centre.size:
+        return
+    rounds = _ROUNDS
+    if not m.counts[_FITTED]:
+        m.counts[_FITTED], m.weights[_WHOLE], rounds = 1.0, _WHOLE_WEIGHT, _FIRST_ROUNDS
+        _place(m, _WHOLE, spread.centre, spread, 1.0)
+        for k in range(1, LANES):
+            m.weights[k] = (1 - _WHOLE_WEIGHT) / (LANES - 1)
+            _place(m, k, m.history[int(uniform(rng) * count)], spread, _PRIOR_WIDTH)
+    for turn in range(rounds):
+        worst = _expect(m, count)
+        _maximise(m, spread, count)
+        if turn == 0:
+            lightest = 1
+            for k in range(1, LANES):
+                lightest = k if m.weights[k] < m.weights[lightest] else lightest
+            if m.weights[lightest] < 2 * _LEAST_WEIGHT:
+                _place(m, lightest, m.history[worst], spread, _PRIOR_WIDTH)
+
+
+@routine
+def _place(m: Modes, k: int, centre: Vector, spread: Spread, width: float) -> None:
+    m.heights[k] = math.log(m.weights[k])
+    for i in range(centre.size):
+        m.centres[i, k] = centre[i]
+        for j in range(i + 1):
+            m.roots[i, j, k] = width * spread.root[i, j]
+        m.heights[k] -= math.log(m.roots[i, i, k])
+
+
+@routine
+def _expect(m: Modes, count: int) -> int:
+    """Share the points among the components, as if those were normal. Returns the least likely point."""
+    d, worst, least = len(m.centres), 0, math.inf
+    set_zero(m.sums)
+    for point in range(count):
+        x = m.history[point]
+        _distances(m, x)
+        store(m.shares, 0, load(m.heights, 0) - 0.5 * load(m.shares, 0))
+        density = _normalise(m.shares, 1)
+        if density < least:
+            worst, least = point, density
+        share = load(m.shares, 0)
+        store(m.sums, 0, load(m.sums, 0) + share)
+        for i in range(d):
+            row, gap = (1 + i) * (1 + d) * LANES, x[i] - load(m.centres, i * LANES)
+            store(m.white, i * LANES, gap)
+            store(m.sums, row, load(m.sums, row) + share * gap)
+            for j in range(i + 1):
+                at = row + (1 + j) * LANES
+                store(m.sums, at, load(m.sums, at) + share * gap * load(m.white, j * LANES))
+    return worst
+
+
+@routine
+def _maximise(m: Modes, spread: Spread, count: int) -> None:
+    d, sums, root = len(m.centres), m.sums, m.scratch
+    prior = _PRIOR_POINTS * d
+    for k in range(1, LANES):
+        share = sums[0, 0, k]
+        m.weights[k] = _LEAST_WEIGHT + (1 - _WHOLE_WEIGHT - (LANES - 1) * _LEAST_WEIGHT) * share / count
+        m.heights[k] = math.log(m.weights[k])
+        for i in range(d):
+            m.centres[i, k] += sums[1 + i, 0, k] / share
+            for j in range(i + 1):
+                whole = 0.0
+                for a in range(j + 1):
+                    whole += spread.root[i, a] * spread.root[j, a]
+                scatter = sums[1 + i, 1 + j, k] - sums[1 + i, 0, k] * sums[1 + j, 0, k] / share
+                root[i, j] = (scatter + prior * _PRIOR_WIDTH**2 * whole) / (share + prior)
+            cholesky_row(root, i, _LEAST_PIVOT * root[i, i])
+            for j in range(i + 1):
+                m.roots[i, j, k] = root[i, j]
+            m.heights[k] -= math.log(root[i, i])
+
+
+def new_modes(d: int, explore: bool) -> Modes:
+    return Modes(
+        weights=np.eye(LANES)[_WHOLE].copy(),
+        heights=np.zeros(LANES),
+        centres=np.zeros((d, LANES)),
+        roots=np.eye(d)[..., None].repeat(LANES, axis=2),
+        history=np.zeros((_HISTORY * explore, d)),
+        counts=np.zeros(2),
+        white=np.zeros((d, LANES)),
+        shares=np.zeros(LANES),
+        sums=np.zeros((1 + d, 1 + d, LANES)),
+        scratch=np.zeros((d, d)),
+    )

@@ -1,0 +1,79 @@
+"""The mean and the covariance of a chain's recent points, which shape its proposals."""
+
+import numpy as np
+
+from pymc_latent.kernels.linalg.cholesky import cholesky_row
+from pymc_latent.kernels.runtime.frame import Cube, Frame, Matrix, Vector, routine
+from pymc_latent.kernels.runtime.special import square
+
+DEGREES = 6.0  # of a Student-t proposal
+_FIRST_SD = 0.3  # before anything is learnt
+_LEAST_WINDOW = 6  # points, before anything is fitted to them
+_LEAST_SHRINKAGE, _LEAST_PIVOT = 1e-9, 1e-12  # shares of a covariance and of a variance: the root stays regular
+_OLDER, _NEWER = range(2)
+
+
+class Spread(Frame):
+    """The proposal `centre + root z`.
+
+    `moments` holds two running means (last row) and scatter matrices, over windows that begin at the last two
+    doublings of the iteration count.
+    """
+
+    centre: Vector  # (d,)
+    root: Matrix  # lower triangular: (d, d)
+    moments: Cube  # (2, d + 1, d)
+    counts: Vector  # the points in each window: (2,)
+
+
+@routine
+def learn(s: Spread, x: Vector) -> None:
+    """Add x to both windows (Welford 1962)."""
+    d = x.size
+    for window in range(s.counts.size):
+        s.counts[window] += 1
+        count, scatter, mean = s.counts[window], s.moments[window], s.moments[window, d]
+        for i in range(d):
+            for j in range(i + 1):
+                scatter[i, j] += (x[i] - mean[i]) * (x[j] - mean[j]) * (1 - 1 / count)
+        for i in range(d):
+            mean[i] += (x[i] - mean[i]) / count
+
+
+@routine
+def fit_spread(s: Spread, sweeps: int) -> None:
+    """Take the older window's mean and covariance, with its correlations shrunk while it is short.
+
+    At each power of two, the newer window then becomes the older and an empty one begins.
+    """
+    d = s.centre.size
+    count, scatter, mean = s.counts[_OLDER], s.moments[_OLDER], s.moments[_OLDER, d]
+    shrink = 1 / (1 + _LEAST_SHRINKAGE + square(2 * d / count))
+    for i in range(d if count >= _LEAST_WINDOW else 0):
+        if scatter[i, i] > 0:  # a scalar that has not moved keeps its centre and its row of the root
+            s.centre[i] = mean[i]
+            for j in range(i + 1):
+                s.root[i, j] = scatter[i, j] / count * (1.0 if i == j else shrink)
+            cholesky_row(s.root, i, _LEAST_PIVOT * scatter[i, i] / count)
+    if sweeps & (sweeps - 1) == 0:
+        s.counts[_OLDER], s.counts[_NEWER] = s.counts[_NEWER], 0.0
+        for i in range(d + 1):
+            for j in range(d):
+                s.moments[_OLDER, i, j], s.moments[_NEWER, i, j] = s.moments[_NEWER, i, j], 0.0
+
+
+@routine
+def distance(s: Spread, x: Vector, y: Vector, white: Vector) -> float:
+    """The squared length of root⁻¹ (x - y), which is left in `white`."""
+    total = 0.0
+    for i in range(x.size):
+        gap = x[i] - y[i]
+        for j in range(i):
+            gap -= s.root[i, j] * white[j]
+        white[i] = gap / s.root[i, i]
+        total += square(white[i])
+    return total
+
+
+def new_spread(d: int) -> Spread:
+    return Spread(centre=np.zeros(d), root=_FIRST_SD * np.eye(d), moments=np.zeros((2, d + 1, d)), counts=np.zeros(2))
