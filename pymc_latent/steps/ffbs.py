@@ -39,7 +39,8 @@ class FFBS(CompiledStep):
     mixture : {10, 7}
         The components of the mixture: Omori and others', or Kim, Shephard and Chib's.
     moves : int, optional
-        Metropolis moves in each sweep; by default one for each scalar parameter, and at least four for several.
+        Metropolis moves in each sweep; by default one for each scalar parameter, and at least four for several,
+        or as many batches of seven as tuning finds useful where a filter can take them at once.
     """
 
     name = "ffbs"

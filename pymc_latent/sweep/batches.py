@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_latent import limits
 from pymc_latent.graph.expression import Expr
-from pymc_latent.graph.indices import Mask
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.lane_filters import (
     VARYING,
@@ -19,7 +19,9 @@ from pymc_latent.kernels.filters.lane_filters import (
     LeaveScalar,
 )
 from pymc_latent.kernels.filters.scalar_path import ScalarFilter
-from pymc_latent.kernels.moves.metropolis import Batch
+from pymc_latent.kernels.moves.batches import STATE_SIZE, Batches
+from pymc_latent.kernels.moves.metropolis import Metropolis
+from pymc_latent.kernels.moves.modes import new_modes
 from pymc_latent.kernels.runtime.frame import Frame, Index
 from pymc_latent.kernels.runtime.lanes import LANES
 from pymc_latent.sweep.marginal import Marginal
@@ -35,21 +37,26 @@ class _Stages(NamedTuple):
 
 
 def in_batches(
-    marginal: Marginal, sources: Expr, inputs: list[Frame], last: list[Frame], size: int, adaptive: bool
-) -> Batch | None:
-    """For moves of `size` scalars, if it pays. The log-density is `inputs`, the marginal's kernels, and `last`."""
+    chain: Metropolis, marginal: Marginal, sources: Expr, inputs: list[Frame], last: list[Frame]
+) -> Batches | None:
+    """The chain's moves in batches, if that pays. Its log-density is `inputs`, the marginal's kernels, and `last`."""
+    size = chain.leaves.size
     scalar = [frame for frame in marginal.frames if isinstance(frame, ScalarFilter)]
     others = [*inputs, *(frame for frame in marginal.frames if frame not in scalar), *last]
     if size < 2 or not (marginal.has_vector_filter or work(scalar) > _GAIN * work(others)):
         return None
     moving, lane = sources.graph.descendants(sources), int(sources.graph.leaves(0.0).ids)
     stages = [_stages(frame, moving, lane) for frame in marginal.frames]
-    return Batch(
+    return Batches(
+        chain=chain,
+        first=[chain],
+        modes=new_modes(size, explore=marginal.has_vector_filter),
         prepare=[*inputs, *(frame for stage in stages for frame in stage.prepare)],
         together=[frame for stage in stages for frame in stage.together],
         finish=[*inputs, *(frame for stage in stages for frame in stage.finish), *last],
         lane=lane,
-        adaptive=adaptive,
+        direction=np.zeros(size),
+        state=np.zeros(STATE_SIZE),
         points=np.zeros((LANES, size)),
     )
 
@@ -85,13 +92,18 @@ def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
         filter=f,
         lanes=lanes,
         system=system,
-        last=(np.r_[g.rows[1:], m] - 1).astype(np.uint32),
-        slots=np.zeros(m),
+        slots=_slots(g.rows.astype(np.int64), s.regime.size, m),
         moments=np.zeros((m, m + columns, LANES)),
         cross=np.zeros((columns, columns, LANES)),
         rows=np.zeros((g.rows.size, m + columns, LANES)),
-        corner=np.zeros((g.rows.size, g.rows.size, LANES)),
         seen=np.zeros((m + columns, LANES)),
         starts=np.zeros((LANES, m)),
         columns=np.zeros(LANES),
     )
+
+
+def _slots(tops: Ids, n: int, m: int) -> Index:
+    """Each of the `tops`, with the states that lag behind it, rotates through the slots that they have at first."""
+    lengths = np.diff(tops, append=m)
+    top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's stretch: (m,)
+    return (top + (np.arange(m) - top - np.arange(n)[:, None]) % length).astype(np.uint32)

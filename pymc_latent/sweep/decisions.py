@@ -48,7 +48,7 @@ def move_parameters(
     """Metropolis moves, where the log-density is in `result` once `reads` and then `body` have run.
 
     Only what depends on the parameters is recomputed for each move. Also returns the acceptance rate's node.
-    Given the `marginal` whose kernels are the body, its filters take several points at once.
+    Given the `marginal` whose kernels are the body, its filters may take several points at once.
     """
     graph, plain = parameters.leaves.graph, parameters.plain
     chart = joined(graph, parameters.charts)
@@ -72,10 +72,7 @@ def move_parameters(
         for bound, far in ((plain.lower, -np.inf), (plain.upper, np.inf))
     )
     last = later.frames(total) if total.ids != result.ids else []
-    batch = marginal and in_batches(marginal, sources, inputs, last, leaves.size, adaptive)
     frame = metropolis(
-        batch=batch,
-        explore=bool(batch and marginal and marginal.has_vector_filter),
         leaves=index(leaves),
         lower=lower,
         upper=upper,
@@ -87,7 +84,8 @@ def move_parameters(
         moves=moves,
         settle=bool(body),
     )
-    action = target.action(chart, [*first, frame], accepted)
+    batched = in_batches(frame, marginal, sources, inputs, last) if marginal and adaptive else None
+    action = target.action(chart, [*first, batched or frame], accepted)
     return replace(action, reads=graph.join([action.reads, later.fixed]), witnesses=witnesses), accepted
 
 

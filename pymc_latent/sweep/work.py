@@ -24,7 +24,7 @@ from pymc_latent.kernels.linalg.conditions import Conditions
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
 from pymc_latent.kernels.linalg.sparse import Sparsity
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
-from pymc_latent.kernels.moves import hamiltonian, metric, metropolis
+from pymc_latent.kernels.moves import batches, hamiltonian, metric, metropolis
 from pymc_latent.kernels.moves.nuts import Nuts
 from pymc_latent.kernels.runtime.frame import Callback, Frame, Linker
 from pymc_latent.kernels.runtime.lanes import LANES, padded
@@ -41,10 +41,11 @@ def work_done(frames: Iterable[Frame], linker: Linker, sweeps: int) -> float:
     total = 0.0
     for frame in frames:
         if isinstance(frame, metropolis.Metropolis):
-            state, batch = linker.own(frame.state), frame.batch
-            total += state[metropolis.EVALUATIONS] * (work(frame.target) + _LEAPFROG[0])
-            each = work([*batch.prepare, *batch.finish]) + _LEAPFROG[0]
-            total += state[metropolis.IN_LANES] * (work(batch.together) + LANES * each)
+            total += linker.own(frame.state)[metropolis.EVALUATIONS] * (work(frame.target) + _LEAPFROG[0])
+        elif isinstance(frame, batches.Batches):
+            each = work([*frame.prepare, *frame.finish]) + _LEAPFROG[0]
+            total += linker.own(frame.state)[batches.DONE] * (work(frame.together) + LANES * each)
+            total += work_done(frame.first, linker, sweeps)
         elif isinstance(frame, Nuts):
             h = frame.hamiltonian
             stretches = 4 * DENSE_MULTIPLICATION * linker.own(h.metric.sizes)[metric.RANK]

@@ -30,6 +30,7 @@ from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, larger, lo
 from pymc_latent.kernels.runtime.special import log
 
 VARYING = 1 << 31  # a node from this number up stands for a row of `Lanes.table`
+_ONE = np.uint64(1)
 _DOUBTFUL = 1e-11  # a one-step variance below this share of the largest may be round-off
 _TINY, _HUGE = 1e-100, 1e100  # a product of variances moves to the log determinant when it leaves this range
 
@@ -131,31 +132,28 @@ class LaneFilter(Frame):
     filter: Filter
     lanes: Lanes
     system: System  # the filter's, with the numbers that `lanes` gives its nodes
-    last: Index  # the last state that lags behind each row of the transition, or that row itself: (rows,)
-    slots: Vector  # of each state: (m,)
+    slots: Index2  # of each state: (n, m)
     moments: Cube  # (m, m + columns, lanes)
     cross: Cube  # (columns, columns, lanes)
     rows: Cube  # those of G moments: (rows, m + columns, lanes)
-    corner: Cube  # of G cov G': (rows, rows, lanes)
     seen: Matrix  # z moments, and so the errors after the covariances: (m + columns, lanes)
     starts: Matrix  # each lane's `Filter.start`: (lanes, m)
     columns: Vector  # that each lane uses: (lanes,)
 
     def run(self) -> int:
-        s, lanes, m = self.system, self.lanes, self.slots.size
-        width = m
+        s, lanes, m = self.system, self.lanes, self.slots.shape[1]
+        width, stride = m, self.moments.shape[1] * LANES
         for lane in range(LANES):
             width = max(width, m + int(self.columns[lane]))
-        for a in range(m):
-            self.slots[a] = a
         product, largest, sharpest, most_negative = repeat(1.0), repeat(0.0), repeat(0.0), repeat(0.0)
         for t in range(s.regime.size):
+            slots = self.slots[t]
             if t > 0:
-                _predict(self, s.regime[t], width)
+                _predict(self, s.regime[t], self.slots[t - 1], slots, width)
             for a in s.observed:
-                largest = larger(largest, load(self.moments, _row(self, a) + int(self.slots[a]) * LANES))
+                largest = larger(largest, load(self.moments, slots[a] * (stride + LANES)))
             for i in range(s.first_row[t], s.first_row[t + 1]):
-                variance, length = _update(self, i, width)
+                variance, length = _update(self, i, slots, width)
                 product *= variance
                 sharpest = larger(sharpest, largest * length / variance)
                 most_negative = larger(most_negative, larger(0.0 - variance, 0.0 - _fetch(lanes, s.variance[i])))
@@ -172,65 +170,60 @@ class LaneFilter(Frame):
 
 
 @inline
-def _row(f: LaneFilter, state: int) -> int:
-    """Where its row of `moments` begins."""
-    return int(f.slots[state]) * f.moments.shape[1] * LANES
-
-
-@inline
-def _combine(out: Cube, to: int, factor: Pack, moments: Cube, row: int, width: int, first: bool) -> None:
-    """A row of `out` gains a multiple of a row of the moments; or if that is the `first`, becomes it."""
+def _add_multiple(out: Cube, to: int, factor: Pack, x: Cube, start: int, count: int) -> None:
+    """On `count` packs."""
     at = 0
-    if first:
-        while at < width * LANES:
-            store(out, to + at, factor * load(moments, row + at))
-            at += LANES
-    while at < width * LANES:
-        store(out, to + at, load(out, to + at) + factor * load(moments, row + at))
+    while at < count * LANES:
+        store(out, to + at, load(out, to + at) + factor * load(x, start + at))
         at += LANES
 
 
 @inline
-def _predict(f: LaneFilter, regime: int, width: int) -> None:
+def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slots: Index, width: int) -> None:
+    """Set a row of `out` to the sum of the nodes times the states' rows of the moments, taking two in each pass."""
+    moments, stride, e = f.moments, f.moments.shape[1] * LANES, np.uint64(0)
+    while e < nodes.size:
+        other = min(e + _ONE, np.uint64(nodes.size - 1))
+        first, second = _fetch(f.lanes, nodes[e]), _fetch(f.lanes, nodes[other]) if other > e else repeat(0.0)
+        upper, lower, at = slots[states[e]] * stride, slots[states[other]] * stride, 0
+        while at < width * LANES:
+            term = first * load(moments, upper + at) + second * load(moments, lower + at)
+            store(out, to + at, term + load(out, to + at) if e else term)
+            at += LANES
+        e = other + _ONE
+
+
+@inline
+def _predict(f: LaneFilter, regime: int, before: Index, slots: Index, width: int) -> None:
     """G cov G' + L D L', and c + G means."""
-    s, g, lanes, moments, slots = f.system, f.system.transition, f.lanes, f.moments, f.slots
+    s, g, lanes, moments = f.system, f.system.transition, f.lanes, f.moments
     m, count, stride = slots.size, g.rows.size, moments.shape[1] * LANES
     for k in range(count):
-        for e in range(g.first[k], g.first[k + 1]):
-            factor = _fetch(lanes, g.nodes[regime, e])
-            _combine(f.rows, k * stride, factor, moments, _row(f, g.column[e]), width, e == g.first[k])
+        first, stop = g.first[k], g.first[k + 1]
+        _combine(f, f.rows, k * stride, g.nodes[regime, first:stop], g.column[first:stop], before, width)
     for k in range(count):
-        for e in range(g.first[k], g.first[k + 1]):
-            factor, column = _fetch(lanes, g.nodes[regime, e]), int(slots[g.column[e]]) * LANES
-            for other in range(k, count):
-                cell, term = (k * count + other) * LANES, factor * load(f.rows, other * stride + column)
-                store(f.corner, cell, term if e == g.first[k] else term + load(f.corner, cell))
-    # Each row that was computed takes the slot of the last state that lags behind it.
-    for k in range(count):
-        a, freed = f.last[k], slots[f.last[k]]
-        while a > g.rows[k]:
-            slots[a], a = slots[np.uint32(a - 1)], np.uint32(a - 1)
-        slots[a] = freed
-    for k in range(count):
-        row, column = _row(f, g.rows[k]), int(slots[g.rows[k]]) * LANES
-        for b in range(m if count < m else 0):
-            value = load(f.rows, k * stride + b * LANES)
-            store(moments, row + b * LANES, value)
-            store(moments, b * stride + column, value)
-        for b in range(m, width):
-            store(moments, row + b * LANES, load(f.rows, k * stride + b * LANES))
-    for k in range(count):
-        row, column = _row(f, g.rows[k]), int(slots[g.rows[k]]) * LANES
-        for other in range(k, count):
-            value, slot = load(f.corner, (k * count + other) * LANES), int(slots[g.rows[other]])
-            store(moments, row + slot * LANES, value)
-            store(moments, slot * stride + column, value)
+        row, column = slots[g.rows[k]] * stride, slots[g.rows[k]] * LANES
+        for a in g.lagged:
+            value = load(f.rows, k * stride + slots[a] * LANES)
+            store(moments, row + slots[a] * LANES, value)
+            store(moments, slots[a] * stride + column, value)
+        at = m * LANES
+        while at < width * LANES:
+            store(moments, row + at, load(f.rows, k * stride + at))
+            at += LANES
+        for other in range(k + 1):
+            value, e = repeat(0.0), g.first[other]
+            while e < g.first[other + 1]:
+                value += _fetch(lanes, g.nodes[regime, e]) * load(f.rows, k * stride + before[g.column[e]] * LANES)
+                e = np.uint32(e + 1)
+            store(moments, row + slots[g.rows[other]] * LANES, value)
+            store(moments, slots[g.rows[other]] * stride + column, value)
     q = s.covariance
     for e in range(q.row.size):
-        cell = _row(f, q.row[e]) + int(slots[q.column[e]]) * LANES
+        cell = slots[q.row[e]] * stride + slots[q.column[e]] * LANES
         store(moments, cell, load(moments, cell) + _fetch(lanes, q.nodes[regime, e]))
     for a in s.shifted:
-        _add_to_columns(f, moments, _row(f, a) + m * LANES, s.intercept[regime, :, a])
+        _add_to_columns(f, moments, slots[a] * stride + m * LANES, s.intercept[regime, :, a])
 
 
 @inline
@@ -245,23 +238,22 @@ def _add_to_columns(f: LaneFilter, out: Cube, at: int, nodes: Index) -> None:
 
 
 @inline
-def _update(f: LaneFilter, i: int, width: int) -> tuple[Pack, Pack]:
+def _update(f: LaneFilter, i: int, slots: Index, width: int) -> tuple[Pack, Pack]:
     """Observe row i. Returns its one-step variance, and the squared length of z."""
-    s, lanes, moments, seen, m = f.system, f.lanes, f.moments, f.seen, f.slots.size
+    s, lanes, moments, seen, m = f.system, f.lanes, f.moments, f.seen, slots.size
     variance, length = _fetch(lanes, s.variance[i]), repeat(0.0)
-    for e in range(s.observed.size):
-        _combine(seen, 0, _fetch(lanes, s.design[i, e]), moments, _row(f, s.observed[e]), width, e == 0)
+    _combine(f, seen, 0, s.design[i], s.observed, slots, width)
     for e in range(s.observed.size):
         z = _fetch(lanes, s.design[i, e])
-        variance, length = variance + z * load(seen, int(f.slots[s.observed[e]]) * LANES), length + z * z
+        variance, length = variance + z * load(seen, slots[s.observed[e]] * LANES), length + z * z
     _add_to_columns(f, seen, m * LANES, s.offset[i])
     precision = 1.0 / variance
     for j in range(width - m):
         error = load(seen, (m + j) * LANES) + FLUSH - FLUSH
         store(seen, (m + j) * LANES, error)
-        _combine(f.cross, j * f.cross.shape[1] * LANES, error * precision, seen, m * LANES, j + 1, False)
+        _add_multiple(f.cross, j * f.cross.shape[1] * LANES, error * precision, seen, m * LANES, j + 1)
     for a in range(m):
-        _combine(moments, a * moments.shape[1] * LANES, load(seen, a * LANES) * -1.0 * precision, seen, 0, width, False)
+        _add_multiple(moments, a * moments.shape[1] * LANES, 0.0 - load(seen, a * LANES) * precision, seen, 0, width)
     return variance, length
 
 
@@ -271,7 +263,7 @@ class Enter(Frame):
     together: LaneFilter
 
     def run(self) -> int:
-        g, f, m = self.together, self.together.filter, self.together.slots.size
+        g, f, m = self.together, self.together.filter, self.together.slots.shape[1]
         lane = int(g.lanes.memory[g.lanes.lane])
         columns, width, log_determinant = begin(f)
         g.columns[lane], g.lanes.log_determinants[lane] = columns, log_determinant

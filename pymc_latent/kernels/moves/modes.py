@@ -1,7 +1,7 @@
 """An independence proposal for skewed posteriors and those with several modes: a mixture of Student-t's.
 
-Each component has a lane. The first is the chain's whole `Spread`, and guards the tails. The others are fitted to the
-chain's history by EM, as in Giordani and Kohn (2010).
+Each component has a lane. The first is the chain's whole `Spread`, widened to guard the tails. The others are fitted
+to the chain's history by EM, as in Giordani and Kohn (2010).
 """
 
 import math
@@ -18,7 +18,8 @@ from pymc_latent.kernels.runtime.special import exp, log
 _HISTORY = 4096  # points; a later one takes the place of the oldest
 _POINTS_PER_SCALAR = 15  # before the first fit
 _FIRST_ROUNDS, _ROUNDS = 10, 2  # of EM, in the first fit and in each later one
-_WHOLE, _WHOLE_WEIGHT, _LEAST_WEIGHT = 0, 0.1, 0.02
+_WHOLE, _WHOLE_WEIGHT, _WHOLE_WIDTH = 0, 0.1, 1.5
+_LEAST_WEIGHT = 0.02
 _PRIOR_POINTS, _PRIOR_WIDTH = (
     4,
     0.5,
@@ -106,13 +107,13 @@ def remember(m: Modes, x: Vector) -> None:
 def fit_mixture(m: Modes, spread: Spread, rng: Stream, refit: bool) -> None:
     """Follow the spread. To `refit`, also move the lightest component to the worst covered point, and run EM."""
     count = min(int(m.counts[_SEEN]), len(m.history))
-    _place(m, _WHOLE, spread.centre, spread, 1.0)
+    _place(m, _WHOLE, spread.centre, spread, _WHOLE_WIDTH if m.counts[_FITTED] else 1.0)
     if not refit or count < _POINTS_PER_SCALAR * spread.centre.size:
         return
     rounds = _ROUNDS
     if not m.counts[_FITTED]:
         m.counts[_FITTED], m.weights[_WHOLE], rounds = 1.0, _WHOLE_WEIGHT, _FIRST_ROUNDS
-        _place(m, _WHOLE, spread.centre, spread, 1.0)
+        _place(m, _WHOLE, spread.centre, spread, _WHOLE_WIDTH)
         for k in range(1, LANES):
             m.weights[k] = (1 - _WHOLE_WEIGHT) / (LANES - 1)
             _place(m, k, m.history[int(uniform(rng) * count)], spread, _PRIOR_WIDTH)

@@ -62,18 +62,5 @@ def fit_spread(s: Spread, sweeps: int) -> None:
                 s.moments[_OLDER, i, j], s.moments[_NEWER, i, j] = s.moments[_NEWER, i, j], 0.0
 
 
-@routine
-def distance(s: Spread, x: Vector, y: Vector, white: Vector) -> float:
-    """The squared length of root⁻¹ (x - y), which is left in `white`."""
-    total = 0.0
-    for i in range(x.size):
-        gap = x[i] - y[i]
-        for j in range(i):
-            gap -= s.root[i, j] * white[j]
-        white[i] = gap / s.root[i, i]
-        total += square(white[i])
-    return total
-
-
 def new_spread(d: int) -> Spread:
     return Spread(centre=np.zeros(d), root=_FIRST_SD * np.eye(d), moments=np.zeros((2, d + 1, d)), counts=np.zeros(2))
