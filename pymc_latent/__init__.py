@@ -13,6 +13,8 @@ from pymc_latent.results.evidence.evidence import log_evidence
 from pymc_latent.results.evidence.one_step import one_step_ahead
 from pymc_latent.results.forecast.backtest import backtest
 from pymc_latent.results.forecast.forecast import forecast
+from pymc_latent.results.impact.impact import impact
+from pymc_latent.results.impact.summary import impact_summary
 from pymc_latent.results.smoothing.dsge import impulse_responses, smoothed_shocks
 from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
 from pymc_latent.sampling.batch.many import load_many, sample_many
@@ -63,6 +65,8 @@ __all__ = [
     "datasets",
     "explain",
     "forecast",
+    "impact",
+    "impact_summary",
     "impulse_responses",
     "impute_censored",
     "kalman_filter",

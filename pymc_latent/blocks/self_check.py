@@ -76,6 +76,8 @@ def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]
     None at a point that the model and its reading agree is impossible, or where PyMC rounds a far tail to zero.
     """
     structure = block.structure
+    if structure.is_far_out(state):
+        return None
     for variable, missing in structure.missing.items():
         if not variable.continuous and variable not in moved:  # the other outcome's probability may round to zero
             state[missing.leaves] = state.evaluate(missing.predictive.value)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent._compat import to_groups
+from pymc_latent.models._scope import factory_calls
 
 Groups = dict[str, xr.Dataset]
 
@@ -18,8 +19,9 @@ def matching_groups(idata: Any, model: Any) -> Groups:
     posterior = groups.get("posterior")
     if posterior is None or not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
         raise ValueError("`idata` must have a `posterior` group with the dimensions 'chain' and 'draw'.")
+    groups["posterior"], superseded = _with_fixed_seasons(posterior, model)
     for name in json.loads(posterior.attrs.get("steps", "{}")):
-        if name not in model.named_vars:
+        if name not in model.named_vars and name not in superseded:
             raise ValueError(f"{name!r} was sampled, but the model has no such variable. Pass the model that was.")
     for dim, labels in model.coords.items():
         theirs = posterior.indexes[dim].tolist() if dim in posterior.indexes else []
@@ -31,6 +33,20 @@ def matching_groups(idata: Any, model: Any) -> Groups:
         if index.inferred_type == "string" and sorted(index) == sorted(map(str, labels)):
             _require_same_labels(str(dim), index.tolist(), [str(label) for label in labels])
     return groups
+
+
+def _with_fixed_seasons(posterior: xr.Dataset, model: Any) -> tuple[xr.Dataset, list[str]]:
+    """Results of 0.1.0 hold a fixed season as a path, whose first state is its coefficients. Also names those paths."""
+    paths = []
+    for call in (call for call in factory_calls(model) if call.factory == "structural"):
+        start = call.name_for("seasonal_start")
+        for path in map(call.name_for, ("seasonal_states", "seasonal")):  # a period of two had only the second
+            if path in posterior and start not in posterior and model.named_vars.get(path) not in model.free_RVs:
+                paths.append(path)
+                if start in model.named_vars:
+                    first, dims = posterior[path].isel({call.dim: 0}), model.named_vars_to_dims[start]
+                    posterior = posterior.assign({start: (("chain", "draw", *dims), np.atleast_3d(first))})
+    return posterior, paths
 
 
 def _require_same_labels(dim: str, theirs: Sequence[str], ours: Sequence[str]) -> None:

@@ -24,7 +24,7 @@ def attempt(
         return None
 
 
-def _states(block: GaussianBlock) -> int:
+def count_states(block: GaussianBlock) -> int:
     return max((layout.states.shape[1] for layout in block.layouts), default=0)
 
 
@@ -59,7 +59,9 @@ def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Not
         for other in [b for b in blocks if not set(b.gaussian.terms).isdisjoint(block.gaussian.terms)]:
             if (joint := attempt(structure, [*other.paths, *block.paths])) is None:
                 continue
-            if limits.MERGED_STATES.allows(_states(joint)) or _states(joint) <= 2 * (_states(block) + _states(other)):
+            if limits.MERGED_STATES.allows(count_states(joint)) or count_states(joint) <= 2 * (
+                count_states(block) + count_states(other)
+            ):
                 blocks.remove(other)
                 block = joint
             else:
@@ -133,7 +135,7 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable], note
         if _may_move(block, variable, size, in_prior, notes):
             ties = apart > 1 and _count(block, block.labels([variable])) < apart
             ranked.append((ties, not in_prior, variable))
-    limit = limits.PARAMETERS_OF_STATES if _states(block) > 1 or len(block.paths) > 1 else limits.PARAMETERS
+    limit = limits.PARAMETERS_OF_STATES if count_states(block) > 1 or len(block.paths) > 1 else limits.PARAMETERS
     for *_, variable in sorted(ranked, key=lambda entry: entry[:2]):
         if limit.allows(largest([*chosen, variable])):
             chosen.append(variable)

@@ -128,7 +128,7 @@ def structural(
     )
     cyclic = cycle is not None and (not isinstance(cycle, bool | np.bool_) or bool(cycle))
     seasons = read_seasons(seasonal, harmonics, seasonal_var)
-    observations, X = _read(y, X, calendar_period(seasons), family, trials=trials, exposure=exposure)
+    observations, X = read_series(y, X, calendar_period(seasons), family, trials=trials, exposure=exposure)
     y, k, inclusion = observations.y, X.values.shape[1], regressors.inclusion_prior(select, X)
 
     for has, reason, keywords in (
@@ -157,7 +157,7 @@ def structural(
     check_noise(1, noise_count("obs_var", obs_var, 1), shocks)
     check_proper(y.values, initial_level=(initial_level, np.ones((len(y), 1))), beta=(beta, X.values))
 
-    scales, widths = _scales(observations, X, seasons, selects=inclusion is not None)
+    scales, widths = scales_of(observations, X, seasons, selects=inclusion is not None)
     with factory_scope(name) as model:
         dim, noise = add_dim("time", y.rows), None
         if not observations.are_counts:
@@ -188,7 +188,8 @@ def structural(
     return model
 
 
-def _read(y: Any, X: Any, period: float | None, family: str, **sizes: Any) -> tuple[Observations, Table]:
+def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any) -> tuple[Observations, Table]:
+    """The series and its regressors, with a row for each date of the season's calendar."""
     size = sizes.pop(SIZES.get(family, ""), None)
     refuse_unused(f"with family={family!r}", **sizes)
     series, regressors = read_regression(y, X, ordered=True, period=period)
@@ -196,8 +197,8 @@ def _read(y: Any, X: Any, period: float | None, family: str, **sizes: Any) -> tu
     return Observations(family, series, size), regressors
 
 
-def _scales(observations: Observations, X: Table, seasons: list[Season], selects: bool) -> tuple[Scales, Any]:
-    """And the prior standard deviations of the coefficients (k,)."""
+def scales_of(observations: Observations, X: Table, seasons: list[Season], selects: bool) -> tuple[Scales, Any]:
+    """The series' sizes, and the prior standard deviations of the coefficients (k,)."""
     y, least = observations.linked, _COUNT_SPREAD if observations.are_counts else 0.0
     # A difference at each period of dummies removes that season. Harmonics are smooth, or else have a short period.
     lags = (1, *(int(season.period) for season in seasons if season.harmonics is None))

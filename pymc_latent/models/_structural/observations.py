@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import expit
 
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter
@@ -22,6 +23,7 @@ _SPELLINGS = {
 }
 SIZES = {POISSON: "exposure", NEGATIVE_BINOMIAL: "exposure", BINOMIAL: "trials"}  # the keyword of each count's size
 _HALF = 0.5  # of a count, added so that a zero has a finite logarithm
+_LARGEST_RATE = 1e15  # NumPy refuses much more, which the prior alone may reach across a gap
 
 
 def read_family(family: Any) -> str:
@@ -88,3 +90,22 @@ class Observations:
         else:
             alpha = parameter("alpha", alpha, partial(pm.LogNormal.dist, 3.0, 3.0), domain=POSITIVE)
             pm.NegativeBinomial("y", mu=size * pt.exp(signal), alpha=alpha, observed=observed, dims=dim)
+
+    def replicate(self, signal: Array, posterior: Any, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The centre of y at each draw of the signal (draws, n), and new data around it."""
+
+        def drawn(name: str) -> Array:
+            return posterior[name].to_numpy().reshape(-1, 1)
+
+        if not self.are_counts:
+            errors = (
+                rng.standard_normal(signal.shape)
+                if self.family == NORMAL
+                else rng.standard_t(drawn("nu"), signal.shape)
+            )
+            return signal, signal + np.sqrt(drawn("obs_var")) * errors
+        if self.family == BINOMIAL:
+            return self.size * expit(signal), rng.binomial(self.size.astype(np.int64), expit(signal))
+        mean = self.size * np.exp(signal)
+        rate = mean if self.family == POISSON else rng.gamma(drawn("alpha"), mean / drawn("alpha"))
+        return mean, rng.poisson(np.minimum(rate, _LARGEST_RATE))

@@ -4,6 +4,7 @@ Each shows the posterior median and a central credible band for every probabilit
 `ax` if that is given, and otherwise on a new figure. `name` is the prefix that a factory was given.
 """
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,9 +14,20 @@ from scipy.special import expit
 
 from pymc_latent._compat import to_groups
 from pymc_latent.data.arguments import read_count
+from pymc_latent.results.impact.summary import OBSERVED, read_impact
 from pymc_latent.results.plots import drawing as _draw
 
-__all__ = ["components", "forecast", "impulse_responses", "path", "regimes", "transition", "volatility"]
+__all__ = [
+    "components",
+    "forecast",
+    "impact",
+    "impulse_responses",
+    "inclusion",
+    "path",
+    "regimes",
+    "transition",
+    "volatility",
+]
 
 _PROBS = (0.5, 0.9)
 _DOTS = {"linestyle": "", "marker": ".", "markersize": 4}
@@ -97,24 +109,80 @@ def components(
 ) -> Any:
     """One panel for each path in `var_names`, as an array of axes.
 
-    By default they are the `level`, `slope`, `seasonal` and drifting `beta` of a structural model, with the
-    data behind the level.
+    By default they are the components of a structural model, and its drifting `beta`. The data are shown behind the
+    level, unless they are counts.
     """
     posterior = to_groups(idata).get("posterior", {})
     if var_names is None:
-        usual = [_named(name, part) for part in ("level", "slope", "seasonal", "beta")]
-        if usual[0] not in posterior:
-            raise ValueError(f"The posterior has no {usual[0]!r}. Name the paths to show in `var_names`.")
+        if _named(name, "level") not in posterior:
+            raise ValueError(f"The posterior has no {_named(name, 'level')!r}. Name the paths to show in `var_names`.")
+        each_season = re.compile(re.escape(_named(name, "seasonal_")) + r"[\d.e+]+")
+        seasons = [part for part in posterior if each_season.fullmatch(part)] or [_named(name, "seasonal")]
+        usual = [_named(name, "level"), _named(name, "slope"), *seasons]
+        usual += [_named(name, part) for part in ("cycle", "ar", "regression", "beta")]
         time = _draw.time_dim(posterior[usual[0]])
         var_names = [part for part in usual if part in posterior and time in posterior[part].dims]
     var_names = [var_names] if isinstance(var_names, str) else var_names
     paths = {part: _draw.find(idata, "posterior", part) for part in var_names}
     axes = _draw.new_axes(ax, (len(paths),), (8, 0.6 + 1.9 * len(paths)))
     for panel, (part, values) in zip(axes, paths.items(), strict=True):
-        if part == _named(name, "level") and (y := _draw.observed(idata, _named(name, "y"))) is not None:
+        if (
+            part == _named(name, "level")
+            and (y := _draw.observed(idata, _named(name, "y"))) is not None
+            and not _are_counts(idata, name)
+        ):
             _draw.draw_data(panel, y, **_DOTS)
         several = _draw.draw_series(panel, values, probs)
         _draw.finish(panel, part, legend=several or panel is axes[0])
+    axes[0].figure.align_ylabels(list(axes))
+    return axes
+
+
+def inclusion(
+    idata: Any, var_name: str = "included", *, name: str | None = None, most: int = 30, ax: Any = None
+) -> Any:
+    """The posterior probability that each regressor is in the model, for the `most` likely ones.
+
+    Where the result has `beta`, the colour of a bar tells the sign of its mean.
+    """
+    chances = _draw.find(idata, "posterior", _named(name, var_name)).mean(_draw.DRAWS)
+    if chances.ndim != 1 or not ((chances >= 0) & (chances <= 1)).all():
+        raise ValueError(f"{chances.name!r} must be a vector of zeros and ones, as `select=` declares it.")
+    beta = to_groups(idata)["posterior"].get(_named(name, "beta"))
+    signed = beta is not None and beta.shape[len(_draw.DRAWS) :] == chances.shape
+    order = np.argsort(-chances.to_numpy(), kind="stable")[: read_count(most, "most", 1)][::-1]
+    negative = beta.mean(_draw.DRAWS).to_numpy()[order] < 0 if signed else np.zeros(order.size, bool)
+    ax = _draw.new_axes(ax, size=(6, 1.2 + 0.25 * order.size))
+    for bars, colour, label in ((~negative, "C0", "positive"), (negative, "C1", "negative")):
+        if bars.any():
+            ax.barh(np.flatnonzero(bars), chances.to_numpy()[order][bars], color=colour, label=label)
+    ax.set_yticks(np.arange(order.size), map(str, chances[chances.dims[0]].to_numpy()[order]))
+    ax.set(xlim=(0, 1), xlabel="inclusion probability")
+    if signed:
+        ax.legend(loc="lower right", frameon=False)
+    return ax
+
+
+def impact(result: Any, *, history: int | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
+    """Three panels for a result of `pml.impact`: the data and the counterfactual, the effect, and its running sum.
+
+    Before the start, the bands are those of the fitted model. `history` limits the number of those times.
+    """
+    found, seen = read_impact(result), _draw.find(result, "constant_data", OBSERVED)
+    fitted = _draw.find(result, "posterior_predictive", "y")
+    shown = slice(-read_count(history, "history", 1), None) if history is not None else slice(None)
+    before, after = _draw.in_sequence(fitted.isel(time=shown), found["y"], "time")
+    y = xr.concat([before, after], "time")
+    data = y.isel(chain=0, draw=0, drop=True).copy(data=np.r_[seen[shown], found[OBSERVED]])
+    total = xr.concat([xr.zeros_like(before, float), after.copy(data=found["cumulative_effect"].to_numpy())], "time")
+    axes = _draw.new_axes(ax, (3,), (8, 7))
+    _draw.draw_data(axes[0], data, linewidth=1)
+    for panel, values, label in zip(axes, (y, data - y, total), ("y", "effect", "cumulative effect"), strict=True):
+        _draw.draw_series(panel, values, probs)
+        panel.axvline(_draw.positions(after, "time")[0], color="0.4", linewidth=0.8, linestyle=":")
+        if panel is not axes[0]:
+            panel.axhline(0, color="0.6", linewidth=0.8)
+        _draw.finish(panel, label, legend=panel is axes[0])
     axes[0].figure.align_ylabels(list(axes))
     return axes
 
@@ -200,6 +268,13 @@ def impulse_responses(
 
 def _named(prefix: str | None, variable: str) -> str:
     return f"{prefix}::{variable}" if prefix else variable
+
+
+def _are_counts(idata: Any, prefix: str | None) -> bool:
+    data = to_groups(idata).get("observed_data", {})
+    return any(
+        data[key].dtype.kind in "iu" for key in (_named(prefix, "y"), _named(prefix, "y_observed")) if key in data
+    )
 
 
 def _select(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:

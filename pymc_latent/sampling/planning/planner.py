@@ -46,7 +46,8 @@ class Planner:
     def gaussian_blocks(self) -> list[GaussianBlock]:
         """Those of the steps that draw them, and not of those that only integrate them out."""
         steps = [step for step in self.compiled_steps if not isinstance(step, IntegratingStep)]
-        return [block for step in steps for block in step._bind().blocks if isinstance(block, GaussianBlock)]
+        blocks = dict.fromkeys(block for step in steps for block in step._bind().blocks)
+        return [block for block in blocks if isinstance(block, GaussianBlock)]
 
     def add_nuts(self, variables: Sequence[Variable], **options: Any) -> bool:
         return self.nuts is not None and self.add(CompiledNUTS, variables, **self.nuts, **options)

@@ -166,6 +166,22 @@ def missing_values(planner: Planner) -> None:
         planner.add(MissingValues, missing)
 
 
+def second_round(planner: Planner) -> None:
+    """Components trade what they explain only as fast as auxiliaries follow, or a correction allows. So a sweep has
+    the steps of such a path twice."""
+    steps = list(planner.steps)
+    for block in planner.gaussian_blocks if not planner.given else ():
+        held_back = block.auxiliaries or (block.gaussian.stand_ins and not block.whitened)
+        if held_back and grouping.count_states(block) > 1 and not block.gaussian.volatilities:
+            for step in (s for s in steps if type(s) in (FFBS, CompiledMetropolis)):
+                blocks = step._bind().blocks
+                if any(not set(block.variables).isdisjoint(other.variables) for other in blocks):
+                    integrate = (
+                        {"integrate": [v.rv for v in blocks[0].drawn]} if getattr(step, "_integrate", None) else {}
+                    )
+                    planner.add(type(step), variables_of(step), blocks, **integrate)
+
+
 def _looks_censored(structure: Structure, variable: Variable) -> bool:
     """A normal with limits, whose mean or variance the model infers."""
     if family(variable.rv) not in (Family.NORMAL, Family.TRUNCATED_NORMAL):
@@ -193,5 +209,6 @@ RULES: list[Rule] = [
     scales,
     slices,
     remainder,
+    second_round,
     missing_values,
 ]

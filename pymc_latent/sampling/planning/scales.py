@@ -106,10 +106,15 @@ def _beside_coefficients(
             planner.add_nuts(moved, integrate=integrate)
         return
     moved = [*tied, *noise] if _fit_metropolis(block, [*tied, *noise]) else tied
-    # These moves are made given the auxiliaries, which hold a scale back. So a later rule moves it without them too.
-    held_back = entering([t.rows.variance for t in block.gaussian.terms if t.auxiliary and t.rows], moved)
     if moved and planner.add(CompiledMetropolis, moved, integrate=integrate):
-        planner.unassigned += [v for group in groups for v in group if v in held_back and v not in planner.unassigned]
+        _offer_again(planner, block, [variable for group in groups for variable in group if variable in moved])
+
+
+def _offer_again(planner: Planner, block: GaussianBlock, moved: list[Variable]) -> None:
+    """Moves with a block integrated out are made given its auxiliaries, which hold a scale back. So a later rule moves
+    that without them too."""
+    held_back = entering([t.rows.variance for t in block.gaussian.terms if t.auxiliary and t.rows], moved)
+    planner.unassigned += [variable for variable in held_back if variable not in planner.unassigned]
 
 
 def _beside_path(planner: Planner, block: GaussianBlock, scaling: list[Variable], groups: list[list[Variable]]) -> None:
@@ -117,6 +122,10 @@ def _beside_path(planner: Planner, block: GaussianBlock, scaling: list[Variable]
     structure, integrate = planner.structure, [variable.rv for variable in block.drawn]
     held = entering([block.nodes], [variable for variable in planner.movable if variable in structure.constrained])
     scaling = [variable for variable in scaling if grouping.can_move_without(block, variable)]
+    if not block.gaussian.volatilities:
+        _offer_again(
+            planner, block, [variable for variable in block.parameters if variable not in structure.constrained]
+        )
     if held:
         planner.add(CompiledMetropolis, _with_relatives(planner, block, held, groups), integrate=integrate)
     elif scaling and not block.gaussian.volatilities and not _fit_metropolis(block, scaling):

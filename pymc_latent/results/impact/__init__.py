@@ -1,0 +1,1 @@
+"""The effect of an intervention, against a forecast from the time before it."""

@@ -1,0 +1,66 @@
+"""Warns where the fit before an intervention cannot support a conclusion.
+
+In any one posterior draw of a model that is right, the standardised errors and the level's shocks are white noise
+(Johnson 2007). Each is tested in many draws, and the median p-value must not be tiny.
+"""
+
+import numpy as np
+import xarray as xr
+from scipy import stats
+
+from pymc_latent.data.notices import warn
+from pymc_latent.graph.expression import Floats
+
+_FEWEST = 15  # observations
+_TESTED_DRAWS = 100
+_LONGEST_LAG = 60
+_TINY_P = 1e-3
+_LEAST_EXPLAINED = 0.1  # the share of the variance of y that the controls should account for
+
+
+def check_fit(posterior: xr.Dataset, y: Floats, replicas: Floats, centres: Floats, linked: Floats) -> None:
+    """`replicas` (draws, n) are new data from each draw, and `centres` their means. `linked` is y as components are."""
+    problems = []
+    if (count := np.isfinite(y).sum()) < _FEWEST:
+        problems.append(f"it rests on only {count} observations")
+    else:
+        chosen = np.linspace(0, len(centres) - 1, _TESTED_DRAWS).astype(int)
+        spread = (replicas - centres).std(axis=0)
+        problems += _patterns((y - centres[chosen]) / np.where(spread > 0, spread, np.nan), "errors")
+        if "slope" not in posterior:
+            problems += _patterns(np.diff(_draws(posterior, "level")[chosen]), "level's changes")
+        problems += _weak_controls(posterior, linked)
+    if problems:
+        warn(f"The fit before `start` is too poor to support a conclusion: {'; '.join(problems)}.")
+
+
+def _draws(posterior: xr.Dataset, name: str) -> Floats:
+    return posterior[name].to_numpy().reshape(-1, posterior.sizes["time"])
+
+
+def _patterns(noise: Floats, name: str) -> list[str]:
+    """In what should be white noise (draws, n), NaN where missing."""
+    n, noise = np.isfinite(noise[0]).sum(), np.nan_to_num(noise)
+    size = np.sqrt((noise**2).sum(axis=1, keepdims=True))
+    if not size.all():
+        return []
+    noise = noise / size
+    if np.median(2 * stats.norm.sf(abs(noise.sum(axis=1)))) < _TINY_P:
+        return [f"its {name} keep one sign, as under a trend (try `slope=True`, or a control that shares it)"]
+    lags = np.arange(1, min(n // 3, _LONGEST_LAG) + 1)
+    correlations = np.median([(noise[:, lag:] * noise[:, :-lag]).sum(axis=1) for lag in lags], axis=1)
+    if 2 * lags.size * stats.norm.sf(abs(correlations).max() * np.sqrt(n)) < _TINY_P:
+        lag = lags[correlations.argmax() if correlations.max() > -correlations.min() / 2 else correlations.argmin()]
+        return [f"its {name} are correlated at a lag of {lag} (try `seasonal=`, `ar=` or `slope=True`)"]
+    return []
+
+
+def _weak_controls(posterior: xr.Dataset, linked: Floats) -> list[str]:
+    if "regression" not in posterior:
+        return []
+    seen = np.isfinite(linked)
+    season = _draws(posterior, "seasonal").mean(axis=0) if "seasonal" in posterior else 0.0
+    explained = _draws(posterior, "regression").mean(axis=0)[seen].var()
+    if explained >= _LEAST_EXPLAINED * (linked - season)[seen].var():
+        return []
+    return ["the controls explain almost none of y, so the counterfactual only extends its past"]

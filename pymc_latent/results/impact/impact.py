@@ -1,0 +1,129 @@
+"""`pml.impact`."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_latent._compat import from_groups, to_groups
+from pymc_latent.data.labels import storable
+from pymc_latent.data.table import Table
+from pymc_latent.graph.expression import Floats
+from pymc_latent.models._structural.components import Scales
+from pymc_latent.models._structural.factory import read_series, scales_of, structural
+from pymc_latent.models._structural.observations import SIZES, Observations, read_family
+from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
+from pymc_latent.results.forecast.forecast import draw_future
+from pymc_latent.results.impact.adequacy import check_fit
+from pymc_latent.results.impact.periods import rows_of
+from pymc_latent.results.impact.summary import OBSERVED
+from pymc_latent.sampling.sample import sample
+
+_COMPONENTS = ("level", "seasonal", "cycle", "ar", "regression")
+# The logarithm of a state's variance is normal: its centre as a share of the series' step variance, and its spread.
+_LEVEL_SHARE, _SLOPE_SHARE, _LOG_SPREAD = 1e-4, 1e-8, 5.0
+
+
+def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: Any) -> Any:
+    """The effect of an intervention: what was observed, less a forecast from the time before (Brodersen et al. 2015).
+
+    The model is `models.structural`, by default with no slope and with selection among the controls. Its priors
+    let the components stand still, since any drift that they impose would widen every interval.
+
+    Parameters
+    ----------
+    y : (n,)
+        The series, before and after. NaN is a gap, which has no effect and adds none.
+    X : (n, k), optional
+        Controls: series that move with y, and that the intervention did not affect.
+    start, end
+        The first and the last label of the intervention, or positions if y has no labels. By default it runs to
+        the last row.
+    **keywords
+        Those of `models.structural` and of `sample`.
+
+    Returns
+    -------
+    The result of the fit. Its `predictions` hold the counterfactual `y`, `effect` and `cumulative_effect` from `start`
+    on. Pass it to `impact_summary` and `plots.impact`.
+    """
+    options, sampling = _split(keywords)
+    family = read_family(options.get("family", "normal"))
+    seasons = read_seasons(options.get("seasonal"), options.get("harmonics"), options.get("seasonal_var"))
+    sizes = {key: options.pop(key, None) for key in ("trials", "exposure")}
+    whole, controls = read_series(y, X, calendar_period(seasons), family, **sizes)
+    during = rows_of(whole.y.values, whole.y.rows, start, end)
+    before, past_controls = _part(whole, slice(during.start)), _rows(controls, slice(during.start))
+    k = controls.values.shape[1]
+
+    options = {"slope": False, "select": bool(k) and not options.get("time_varying")} | options
+    scales, _ = scales_of(before, past_controls, seasons, selects=True)
+    options |= {key: prior for key, prior in _priors(scales, seasons, options).items() if options.get(key) is None}
+    future = {"X": controls.values[during]} if k else {}
+    if before.are_counts:
+        options[SIZES[family]] = before.size
+        future |= {SIZES[family]: whole.size[during]} if whole.size.ndim else {}
+    with pm.Model(model=None) as model:
+        frame = pd.DataFrame(past_controls.values, before.y.index, controls.columns) if k else None
+        structural(pd.Series(before.y.values, before.y.index), X=frame, **options)
+    groups = to_groups(sample(model=model, **sampling))
+
+    posterior = groups["posterior"]
+    rng = np.random.default_rng(_seed_after(posterior))
+    counterfactual = draw_future(model, groups, during.stop - during.start, future, ["y"], rng).draws("y")
+    centres, replicas = before.replicate(_signal(posterior), posterior, rng)
+    check_fit(posterior, before.y.values, replicas, centres, before.linked)
+    actual = whole.y.values[during]
+    effect = actual - counterfactual
+    ahead = {"y": counterfactual, "effect": effect, "cumulative_effect": np.nancumsum(effect, axis=1)}
+    times, later = posterior["time"].to_numpy(), storable(whole.y.rows[during])
+    constants = groups.get("constant_data", xr.Dataset(coords={"time": times}))
+    groups |= {
+        "posterior_predictive": _over_time({"y": replicas}, posterior, times),
+        "predictions": _over_time(ahead, posterior, later),
+        "constant_data": constants.assign({OBSERVED: ("time", before.y.values)}),
+        "predictions_constant_data": xr.Dataset({OBSERVED: ("time", actual)}, {"time": later}),
+    }
+    return from_groups(groups)
+
+
+def _split(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The model's keywords, and the sampler's."""
+    if refused := [key for key in ("name", "model", "step", "var_names", "return_inferencedata") if key in keywords]:
+        raise TypeError(f"`impact` builds and stores a model of its own, so it takes no `{refused[0]}`.")
+    own = inspect.signature(structural).parameters
+    return {k: v for k, v in keywords.items() if k in own}, {k: v for k, v in keywords.items() if k not in own}
+
+
+def _rows(table: Table, rows: slice) -> Table:
+    return Table(table.values[rows], None if table.index is None else table.index[rows], table.columns)
+
+
+def _part(whole: Observations, rows: slice) -> Observations:
+    return Observations(whole.family, _rows(whole.y, rows), whole.size[rows] if whole.size.ndim else whole.size)
+
+
+def _priors(scales: Scales, seasons: list[Season], options: dict[str, Any]) -> dict[str, Any]:
+    shares: dict[str, Any] = {"level_var": _LEVEL_SHARE} | ({"slope_var": _SLOPE_SHARE} if options["slope"] else {})
+    shares |= {"seasonal_var": _LEVEL_SHARE} if seasons else {}
+    return {key: pm.LogNormal.dist(np.log(share * scales.step), _LOG_SPREAD) for key, share in shares.items()}
+
+
+def _seed_after(posterior: xr.Dataset) -> list[int]:
+    """A stream of its own, which follows from the draws, and so from the fit's seed of whatever type."""
+    return posterior["level"].to_numpy()[:, -1, -1].copy().view(np.uint64).tolist()
+
+
+def _signal(posterior: xr.Dataset) -> Floats:
+    """The sum of the components (draws, n)."""
+    total = sum(posterior[name].to_numpy() for name in _COMPONENTS if name in posterior)
+    return np.reshape(total, (-1, posterior.sizes["time"]))
+
+
+def _over_time(draws: dict[str, Floats], posterior: xr.Dataset, times: Any) -> xr.Dataset:
+    shape, dims = (posterior.sizes["chain"], posterior.sizes["draw"], len(times)), ("chain", "draw", "time")
+    coords = {"chain": posterior["chain"].to_numpy(), "draw": posterior["draw"].to_numpy(), "time": times}
+    return xr.Dataset({name: (dims, np.array(values).reshape(shape)) for name, values in draws.items()}, coords)
