@@ -14,6 +14,7 @@ from pymc_latent.terms.term import Declined, Variable
 _PAIRS = 2  # of points at which each claim is tested
 _SIZES = (*(0.5**k for k in range(8)), 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)  # of the moves: a point can have density zero
 _OUT_OF_REACH = 700.0  # a fall in log-density, to where the density itself underflows
+_FAR_OUT = 30.0  # a change in log odds or log rates
 _ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
 _SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants in float32
 
@@ -76,7 +77,7 @@ def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]
     None at a point that the model and its reading agree is impossible, or where PyMC rounds a far tail to zero.
     """
     structure = block.structure
-    if structure.is_far_out(state):
+    if structure.is_far_out(state, _FAR_OUT):
         return None
     for variable, missing in structure.missing.items():
         if not variable.continuous and variable not in moved:  # the other outcome's probability may round to zero

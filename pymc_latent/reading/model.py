@@ -32,7 +32,7 @@ from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader, first_position
 from pymc_latent.terms.term import Centring, Term, Variable
 
-_FAR_OUT = 30.0  # in log odds or log rates
+_TYPICAL_REACH = 3.0  # in log odds or log rates
 _NEARER_THE_START = (1e-3, 1e-6, 1e-9, 1e-12)  # sizes of jitter, where an unscaled regressor makes more overflow
 _IN_USE: "weakref.WeakValueDictionary[tuple[int, frozenset[str]], Structure]" = weakref.WeakValueDictionary()
 
@@ -239,14 +239,14 @@ class Structure:
     def total(self) -> Expr:
         return self.density.total()
 
-    def is_far_out(self, state: State) -> bool:
-        """Whether a linear predictor has gone so far from the start that PyMC's probabilities lose their digits."""
+    def is_far_out(self, state: State, reach: float) -> bool:
+        """Whether a linear predictor has gone this far from the start. Far out, PyMC's probabilities lose digits."""
         predictors = self.graph.join(term.link.predictor for term in self.terms if term.link)
         if not predictors.size:
             return False
         with np.errstate(invalid="ignore"):
             return bool(
-                (abs(state.evaluate(predictors) - self.state_at(self.start).evaluate(predictors)) > _FAR_OUT).any()
+                (abs(state.evaluate(predictors) - self.state_at(self.start).evaluate(predictors)) > reach).any()
             )
 
     @cached_property
@@ -254,7 +254,7 @@ class Structure:
         """The generic point, with scales raised until misfit no longer drowns the rest of the log-density."""
         state = State(self.graph)
         for size in _NEARER_THE_START:
-            if np.isfinite(state.evaluate(self.total)) and not self.is_far_out(state):
+            if np.isfinite(state.evaluate(self.total)) and not self.is_far_out(state, _TYPICAL_REACH):
                 break
             nearer = self.state_at(self.start)
             disperse(nearer, self.variables, np.random.default_rng(0), size)

@@ -24,7 +24,7 @@ from pymc_latent.sampling.sample import sample
 
 _COMPONENTS = ("level", "seasonal", "cycle", "ar", "regression")
 # The logarithm of a state's variance is normal: its centre as a share of the series' step variance, and its spread.
-_LEVEL_SHARE, _SLOPE_SHARE, _LOG_SPREAD = 1e-4, 1e-8, 5.0
+_LEVEL_SHARE, _SLOPE_SHARE, _LOG_SPREAD = 1e-3, 1e-7, 4.5
 
 
 def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: Any) -> Any:
