@@ -72,7 +72,7 @@ CASES = {
         WALK + LINEAR,
         {"obs_var": 1.0, "level_var": 0.8, "slope_var": 0.01, "seasonal_var": 0.1, "beta": [1.0, -0.3]},
         dict.fromkeys(["obs_var", "level_var", "slope_var", "seasonal_var"], 2)
-        | dict.fromkeys(["trend", "level", "slope", "seasonal", "beta"], 1),
+        | dict.fromkeys(["trend", "level", "slope", "seasonal", "beta", "regression"], 1),
         {"seasonal": 4, "X": X},
     ),
     "dlm": Case(

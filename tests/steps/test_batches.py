@@ -1,0 +1,79 @@
+"""Moves whose filters take a point in each lane."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_latent as pml
+from pymc_latent.kernels.draws.driver import Sweep
+from pymc_latent.kernels.moves.batches import Batches
+from pymc_latent.steps.compiled import sweep_program
+from pymc_latent.sweep.machine import Machine
+from pymc_latent.sweep.starts import initial_state
+from tests.support.checks import assert_moments, blocks_of, fit, grid_moments, midpoints
+
+RNG = np.random.default_rng(2)
+Y = RNG.normal(size=400).cumsum() + RNG.normal(size=400)
+GAPPY, X = np.where(RNG.random(60) < 0.1, np.nan, Y[:60]), RNG.normal(size=(60, 9))
+
+
+def two_sensors():
+    with pm.Model() as model:
+        rho, noise, drift = pm.Uniform("rho", -1, 1), pm.HalfNormal("noise", shape=2), pm.Normal("drift")
+        x = pm.AR("x", [drift, rho, 0.2], constant=True, init_dist=pm.Flat.dist(), shape=60)
+        pm.Normal("y", x[:, None] * [1, rho], noise, observed=np.c_[Y[:60], Y[60:120]])
+    return model
+
+
+MODELS = {
+    "one state": lambda: pml.models.local_level(Y),
+    "seasons and regressors": lambda: pml.models.structural(GAPPY, True, [5, 9.5], X, harmonics=[None, 2]),
+    "cycles": lambda: pml.models.structural(GAPPY, cycle=True, ar=3, damped=True),
+    "vague start": lambda: pml.models.structural(GAPPY, True, 4, initial_level=pm.Normal.dist(0, 1e7), obs_var=0),
+    "two rows at a time": two_sensors,
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_lane_has_the_density_of_its_own_filter(name):
+    steps = blocks_of(MODELS[name]())
+    structure, rng = steps[0]._bind().structure, np.random.default_rng(0)
+    program = sweep_program(structure, steps)
+    (batches,) = (frame for frame in program.frames if isinstance(frame, Batches))
+    state, chain = initial_state(structure, None, rng), batches.chain
+    machine = Machine(program, state, rng)
+    for frame in (*program.prelude, machine.sweep):
+        machine.link(frame)()
+    points = state.memory[chain.leaves] * rng.uniform(0.3, 1, (8, chain.leaves.size))
+
+    def densities(frames):
+        run, found = machine.link(Sweep(calls=frames)), []
+        for lane, point in enumerate(points):
+            state.memory[chain.leaves], state.memory[batches.lane] = point, lane
+            run()
+            found.append(state.memory[chain.result])
+        return found
+
+    densities(batches.prepare)
+    machine.link(Sweep(calls=batches.together))()
+    assert np.isfinite(machine.linker.own(batches.together[0].lanes.log_determinants)).all()
+    np.testing.assert_allclose(densities(batches.finish), densities(chain.target), rtol=1e-9)
+
+
+def test_a_posterior_with_two_arms_agrees_with_quadrature():
+    """Either variance alone can explain a short series, and the other then sinks to its prior."""
+    y, n = np.array([0.0, 0.8, 1.9, 2.2, 2.1, 3.0, 4.4, 5.1, 5.0, 5.9]), 10
+    first, prior = pm.Normal.dist(0, 1), pm.LogNormal.dist(-5, 3)
+    options = {"obs_var": 0.01, "initial_level": first, "initial_slope": first}
+    model = pml.models.structural(y, level_var=prior, slope_var=prior, **options)
+    walk, t = np.tri(n, k=-1), np.arange(n)
+
+    def log_density(level, slope):
+        cov = 1 + np.outer(t, t) + 0.01 * np.eye(n) + np.exp(level)[..., None, None] * (walk @ walk.T)
+        cov = cov + np.exp(slope)[..., None, None] * (walk @ walk @ walk.T @ walk.T)
+        return -(np.linalg.slogdet(cov)[1] + np.linalg.inv(cov) @ y @ y + ((level + 5) ** 2 + (slope + 5) ** 2) / 9) / 2
+
+    posterior = fit(model, 20_000).posterior
+    moments = grid_moments(log_density, midpoints(-22, 4, 130), midpoints(-22, 4, 130))
+    for name, (mean, sd) in zip(("level_var", "slope_var"), moments, strict=True):
+        assert_moments(np.log(posterior[name]), mean, sd)
