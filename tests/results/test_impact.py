@@ -74,6 +74,8 @@ def test_counts_have_a_counterfactual_of_counts():
     [
         (Y + 2 * (DAYS.day_of_week >= 5), "correlated at a lag"),
         (pd.Series(NOISE, DAYS), "controls explain almost none"),
+        (Y + 12 * (np.arange(N) == 30), "outlier at 2024-01-31"),
+        (Y + 12 * (np.arange(N) >= 40), "level jumps at 2024-02-10"),
         (Y.mask(np.arange(N) < START - 8), "only 8 observations"),
     ],
 )
@@ -109,6 +111,7 @@ def test_labels_find_their_rows(rows, start, end, expected):
         ("2023-06-01", None, "outside the data"),
         ("2025-01-01", None, "outside the data"),
         ("2024-01-02", None, "too few to fit"),
+        ("02/03/2024", None, "day or the month first"),
         (70, None, "not a label like those of y"),
         ("2024-03-01", "2024-02-01", "no row from"),
     ],
@@ -116,3 +119,23 @@ def test_labels_find_their_rows(rows, start, end, expected):
 def test_a_start_that_does_not_split_the_data_is_refused(start, end, words):
     with pytest.raises(ValueError, match=words):
         pml.impact(Y, X, start=start, end=end)
+
+
+def test_a_label_of_text_dates_is_read_as_the_index_was():
+    found = pml.impact(Y.set_axis(DAYS.strftime("%d/%m/%Y")), start="02/03/2024", **QUICK)
+    assert found.predictions["time"][0] == pd.Timestamp("2024-03-02")
+
+
+def test_a_control_that_first_moves_after_the_start_is_named():
+    with pytest.warns(UserWarning, match=r"\['sale'\] are constant before"):
+        pml.impact(Y, X.assign(sale=np.arange(N) > 80), start=DAYS[START], **QUICK)
+
+
+@pytest.mark.parametrize("rate", [1e4, 1e6])
+def test_a_level_that_stands_still_under_large_counts(rate):
+    """The effect is then the error of a difference of two means."""
+    y = np.random.default_rng(0).poisson(rate, N)
+    effect = pml.impact(y, start=START, family="poisson", random_seed=3, **QUIET).predictions["effect"].mean("time")
+    sd = np.sqrt(rate / START + rate / (N - START))
+    assert abs(effect.mean() - (y[START:].mean() - y[:START].mean())) < sd
+    assert sd < effect.std() < 2 * sd

@@ -1,5 +1,6 @@
 """Moves whose filters take a point in each lane."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -77,3 +78,15 @@ def test_a_posterior_with_two_arms_agrees_with_quadrature():
     moments = grid_moments(log_density, midpoints(-22, 4, 130), midpoints(-22, 4, 130))
     for name, (mean, sd) in zip(("level_var", "slope_var"), moments, strict=True):
         assert_moments(np.log(posterior[name]), mean, sd)
+
+
+def test_variances_near_zero_do_not_attract_the_chain():
+    """Half-normal priors let tuning try them, and there the filter's round-off must not pass for a good fit."""
+    y = np.log(pml.datasets.load("lynx")["lynx"].to_numpy())
+    with pm.Model() as model:
+        level = pm.GaussianRandomWalk("level", sigma=pm.HalfNormal("a", 0.2), init_dist=pm.Normal.dist(7, 2), shape=114)
+        first = pm.Normal.dist(0, 1, shape=2)
+        cycle = pm.AR("cycle", pm.Normal("rho", shape=2), sigma=pm.HalfNormal("b"), init_dist=first, shape=114)
+        pm.Normal("y", level + cycle, pm.HalfNormal("noise", 0.5), observed=y)
+    ess = az.ess(fit(model, 1000, tune=1000), var_names=["a", "b", "noise", "rho"])
+    assert min(float(ess[name].min()) for name in ("a", "b", "noise", "rho")) > 400

@@ -37,6 +37,7 @@ from pymc_latent.kernels.runtime.lanes import (
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
 ROUND_OFF = 1e-13  # a variance that elimination shrinks to this share of itself is zero
+_EPSILON = 1e-15  # the round-off in a sum, as a share of its terms
 _VAGUE = 1e6  # a starting variance beyond this multiple of the noise is split
 _SYMMETRISE_EVERY = 8  # times; a power of two
 FLUSH = 1e-124  # adding and subtracting this zeroes an error below 1e-140, since subnormals are slow
@@ -336,6 +337,7 @@ def _integrate_start(f: Filter, columns: int) -> float:
 
     They are the last columns, in the order of their states. Each elimination, from the last, is a Schur complement
     that integrates one out. Its pivot is a posterior precision, so only round-off puts it below the prior's.
+    Nothing is left below its own round-off, or variances near zero could seem to fit any data.
     """
     s, cross, total, j = f.system, f.cross, 0.0, columns
     diagonal = f.errors  # free by now, so it holds the diagonal of `cross` before elimination
@@ -347,11 +349,12 @@ def _integrate_start(f: Filter, columns: int) -> float:
             j -= 1
             if excess == math.inf and cross[j, j] <= ROUND_OFF * diagonal[j]:
                 return -math.inf
-            cross[j, j] = max(cross[j, j], 1 / excess)
+            cross[j, j] = max(cross[j, j], 1 / excess, _EPSILON * diagonal[j])
             total += math.log(cross[j, j])
             for a in range(j):
                 for b in range(a + 1):
                     cross[a, b] -= cross[j, a] * cross[j, b] / cross[j, j]
+    cross[0, 0] = max(cross[0, 0], _EPSILON * diagonal[0])
     return total
 
 
@@ -360,7 +363,10 @@ def vector_filter(system: System, whole_covariances: bool) -> Filter:
     n, rows, (_, known, m) = system.regime.size, system.variance.size, system.intercept.shape
     kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored
     time = np.repeat(np.arange(n), np.diff(system.first_row))
-    unlike = np.unique(np.c_[system.design, system.variance, system.regime[time]], axis=0, return_index=True)[1]
+    later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step
+    unlike = later[
+        np.unique(np.c_[system.design, system.variance, system.regime[time]][later], axis=0, return_index=True)[1]
+    ]
     return Filter(
         system=system,
         unlike_rows=unlike.astype(np.uint32),

@@ -21,6 +21,7 @@ from pymc_latent.kernels.runtime.frame import (
 from pymc_latent.kernels.runtime.random import fill_normal
 from pymc_latent.kernels.runtime.special import LOG_2PI, log
 
+_SQUARED_ROUND_OFF = 3e-31
 _SMALLEST_PIVOT = 1e-13  # relative to its diagonal entry; below this, a pivot is round-off
 
 # The rows of `Factorise.work`.
@@ -76,7 +77,8 @@ class Precision(Frame):
 class Factorise(Frame):
     """Replace Q by its Cholesky factor L and b by L⁻¹b.
 
-    Adds to the log-density what turns its value at the current x into its integral over x.
+    Adds to the log-density what turns its value at the current x into its integral over x, less a bound on its
+    round-off. That is nil unless Q is all but singular, where an error would otherwise attract the chain.
     """
 
     precision: Precision
@@ -89,14 +91,16 @@ class Factorise(Frame):
         if not math.isfinite(sum_of(diagonal) + sum_of(p.shift)):
             return NOT_FINITE
         factorise(s, p.values, x)
+        gather(p.memory, p.leaves, x)
+        size = loss = 0.0  # Σ Q[j, j] x[j]², and the most by which a pivot is below its diagonal entry
         for j in range(diagonal.size):
             root = p.values[s.start[j]]
             if not (root > 0 and root * root > _SMALLEST_PIVOT * diagonal[j]):
                 return IMPROPER
+            size, loss = size + diagonal[j] * x[j] * x[j], max(loss, diagonal[j] / (root * root))
             diagonal[j] = root
         solve(s, p.values, p.shift)
-        gather(p.memory, p.leaves, x)
-        squares = 0.0
+        squares = -_SQUARED_ROUND_OFF * x.size * size * loss  # equal entries round alike, so their errors add up
         for j in range(x.size):
             gap = p.shift[j] - column_times(s, p.values, j, x)
             squares += gap * gap

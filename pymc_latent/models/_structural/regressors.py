@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._parameters import Prior, fixed_value, parameter
+from pymc_latent.models._parameters import Prior, parameter
 from pymc_latent.models._paths import first_state
 from pymc_latent.models._scope import add_dim
 from pymc_latent.models._structural.components import Scales, variance
@@ -37,11 +37,11 @@ def inclusion_prior(select: Any, X: Table) -> Array | None:
         if unknown := [label for label in dict(select) if label not in labels]:
             raise ValueError(f"select has {unknown[0]!r}, which is not among the columns of X, {labels.tolist()}.")
         select = [dict(select).get(label, usual) for label in labels]
-    given = None if isinstance(select, str) else fixed_value("select", select)
+    given = None if np.asarray(select).dtype.kind not in "biuf" else np.asarray(select, dtype=float)
     if given is None or given.shape != (k,) or not ((given >= 0) & (given <= 1)).all():
         raise ValueError(
-            f"select must be True, an expected number of regressors, or a probability for each of the {k}; "
-            f"not {select!r}."
+            f"select must be True, an expected number of regressors, a probability for each of the {k}, or a "
+            f"dict of probabilities by column; not {select!r}."
         )
     return given
 

@@ -9,7 +9,10 @@ import xarray as xr
 from scipy import stats
 
 from pymc_latent.data.notices import warn
+from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
+from pymc_latent.graph.indices import Mask
+from pymc_latent.models._structural.observations import NORMAL, POISSON, Observations
 
 _FEWEST = 15  # observations
 _TESTED_DRAWS = 100
@@ -18,20 +21,46 @@ _TINY_P = 1e-3
 _LEAST_EXPLAINED = 0.1  # the share of the variance of y that the controls should account for
 
 
-def check_fit(posterior: xr.Dataset, y: Floats, replicas: Floats, centres: Floats, linked: Floats) -> None:
-    """`replicas` (draws, n) are new data from each draw, and `centres` their means. `linked` is y as components are."""
-    problems = []
+def check_controls(controls: Table, fitted: Mask, during: slice) -> None:
+    """`fitted` marks those of the rows before `during` in which y was observed."""
+    before, after = controls.values[: during.start][fitted], controls.values[during]
+    if (unknown := (np.ptp(before, axis=0) == 0) & (after != before[0]).any(axis=0)).any():
+        warn(
+            f"The controls {controls.column_labels[unknown].tolist()} are constant before `start` and change after it. "
+            "The data say nothing of their coefficients, whose prior alone then widens the interval. Drop them."
+        )
+
+
+def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centres: Floats) -> None:
+    """`replicas` (draws, n) are new data from each draw, and `centres` their means."""
+    y, problems = data.y.values, []
     if (count := np.isfinite(y).sum()) < _FEWEST:
         problems.append(f"it rests on only {count} observations")
+    elif np.nanmin(y) == np.nanmax(y):
+        problems.append("y is constant")
     else:
         chosen = np.linspace(0, len(centres) - 1, _TESTED_DRAWS).astype(int)
         spread = (replicas - centres).std(axis=0)
-        problems += _patterns((y - centres[chosen]) / np.where(spread > 0, spread, np.nan), "errors")
-        if "slope" not in posterior:
-            problems += _patterns(np.diff(_draws(posterior, "level")[chosen]), "level's changes")
-        problems += _weak_controls(posterior, linked)
+        errors = (y - centres[chosen]) / np.where(spread > 0, spread, np.nan)
+        changes = np.diff(_draws(posterior, "level")[chosen])
+        changes -= _draws(posterior, "slope")[chosen, :-1] if "slope" in posterior else 0
+        problems += _patterns(errors, "errors") + _patterns(changes, "level's changes")
+        if data.family == NORMAL and (row := _outlier(errors)) is not None:
+            problems.append(f"y has an outlier at {data.y.rows[row]} (make it NaN, or try `family='t'`)")
+        if (row := _outlier(changes)) is not None:
+            problems.append(f"the level jumps at {data.y.rows[row + 1]} (begin later, or add a control for it)")
+        if problems and data.family == POISSON:
+            problems.append("counts may vary more than a Poisson's do (try `family='negative_binomial'`)")
+        problems += _weak_controls(posterior, data.linked)
     if problems:
         warn(f"The fit before `start` is too poor to support a conclusion: {'; '.join(problems)}.")
+
+
+def _outlier(noise: Floats) -> int | None:
+    """The time of a value that normal noise (draws, n) would not have, if there is one."""
+    size = np.sqrt(np.nanmean(noise**2, axis=1, keepdims=True))
+    scores = abs(np.median(np.nan_to_num(noise) / np.where(size > 0, size, np.inf), axis=0))
+    return int(scores.argmax()) if 2 * scores.size * stats.norm.sf(scores.max()) < _TINY_P else None
 
 
 def _draws(posterior: xr.Dataset, name: str) -> Floats:

@@ -1,5 +1,6 @@
 """`pml.impact`."""
 
+import difflib
 import inspect
 from typing import Any
 
@@ -17,8 +18,8 @@ from pymc_latent.models._structural.factory import read_series, scales_of, struc
 from pymc_latent.models._structural.observations import SIZES, Observations, read_family
 from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
 from pymc_latent.results.forecast.forecast import draw_future
-from pymc_latent.results.impact.adequacy import check_fit
-from pymc_latent.results.impact.periods import rows_of
+from pymc_latent.results.impact.adequacy import check_controls, check_fit
+from pymc_latent.results.impact.periods import as_read, rows_of
 from pymc_latent.results.impact.summary import OBSERVED
 from pymc_latent.sampling.sample import sample
 
@@ -55,9 +56,10 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     seasons = read_seasons(options.get("seasonal"), options.get("harmonics"), options.get("seasonal_var"))
     sizes = {key: options.pop(key, None) for key in ("trials", "exposure")}
     whole, controls = read_series(y, X, calendar_period(seasons), family, **sizes)
-    during = rows_of(whole.y.values, whole.y.rows, start, end)
+    during = rows_of(whole.y.values, whole.y.rows, as_read(y, start), as_read(y, end))
     before, past_controls = _part(whole, slice(during.start)), _rows(controls, slice(during.start))
     k = controls.values.shape[1]
+    check_controls(controls, ~np.isnan(before.y.values), during)
 
     options = {"slope": False, "select": bool(k) and not options.get("time_varying")} | options
     scales, _ = scales_of(before, past_controls, seasons, selects=True)
@@ -75,7 +77,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     rng = np.random.default_rng(_seed_after(posterior))
     counterfactual = draw_future(model, groups, during.stop - during.start, future, ["y"], rng).draws("y")
     centres, replicas = before.replicate(_signal(posterior), posterior, rng)
-    check_fit(posterior, before.y.values, replicas, centres, before.linked)
+    check_fit(posterior, before, replicas, centres)
     actual = whole.y.values[during]
     effect = actual - counterfactual
     ahead = {"y": counterfactual, "effect": effect, "cumulative_effect": np.nancumsum(effect, axis=1)}
@@ -95,6 +97,9 @@ def _split(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     if refused := [key for key in ("name", "model", "step", "var_names", "return_inferencedata") if key in keywords]:
         raise TypeError(f"`impact` builds and stores a model of its own, so it takes no `{refused[0]}`.")
     own = inspect.signature(structural).parameters
+    for key in keywords.keys() - own.keys() - inspect.signature(sample).parameters.keys():
+        if near := difflib.get_close_matches(key, own, n=1, cutoff=0.8):
+            raise TypeError(f"`impact` takes no `{key}`. Did you mean `{near[0]}`?")
     return {k: v for k, v in keywords.items() if k in own}, {k: v for k, v in keywords.items() if k not in own}
 
 

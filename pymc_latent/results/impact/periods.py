@@ -6,9 +6,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import is_dated, is_increasing, is_numeric
+from pymc_latent.data.times import date_readings, read_times
 
 _FEWEST_BEFORE = 3  # observations
+
+
+def as_read(y: Any, label: Any) -> Any:
+    """One of y's own labels becomes the time that it was read as, since text such as 01/11/2023 has two readings."""
+    given = read_table(y, "y").index
+    if given is None or is_dated(given) or label is None:
+        return label
+    times = read_times(given, "y")
+    if is_dated(times) and (places := [place for place, own in enumerate(given) if own == label]):
+        return times[places[0]]
+    return label
 
 
 def rows_of(y: np.ndarray, rows: pd.Index, start: Any, end: Any) -> slice:
@@ -31,6 +44,8 @@ def _locate(rows: pd.Index, label: Any, name: str, side: str) -> int:
         if label not in rows or not rows.is_unique:
             raise ValueError(f"`{name}` is {label!r}, which is not one of the labels of y, {span}.")
         return int(rows.get_loc(label)) + (side == "right")
+    if isinstance(label, str) and len({reading[0] for reading in date_readings(pd.Index([label]))}) > 1:
+        raise ValueError(f"`{name}` is {label!r}, which may have the day or the month first. Write it as YYYY-MM-DD.")
     try:
         bound = _in_form_of(rows, label)
         begins, ends = (int(rows.get_slice_bound(bound, edge)) for edge in ("left", "right"))

@@ -115,7 +115,9 @@ def components(
     posterior = to_groups(idata).get("posterior", {})
     if var_names is None:
         if _named(name, "level") not in posterior:
-            raise ValueError(f"The posterior has no {_named(name, 'level')!r}. Name the paths to show in `var_names`.")
+            raise ValueError(
+                f"The posterior has no {_named(name, 'level')!r}. Pass the factory's `name`, or `var_names`."
+            )
         each_season = re.compile(re.escape(_named(name, "seasonal_")) + r"[\d.e+]+")
         seasons = [part for part in posterior if each_season.fullmatch(part)] or [_named(name, "seasonal")]
         usual = [_named(name, "level"), _named(name, "slope"), *seasons]
