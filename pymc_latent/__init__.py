@@ -24,6 +24,7 @@ from pymc_latent.sampling.sample import sample
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.discrete import DiscreteFFBS, SpikeAndSlab
 from pymc_latent.steps.ffbs import FFBS
+from pymc_latent.steps.interweave import Interweave
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.nuts import CompiledNUTS
 from pymc_latent.steps.proposals import (
@@ -46,6 +47,7 @@ __all__ = [
     "ConvergenceWarning",
     "DiscreteFFBS",
     "IndependenceMetropolis",
+    "Interweave",
     "InverseWishart",
     "KSCIndicators",
     "KalmanLikelihood",

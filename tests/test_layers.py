@@ -31,6 +31,7 @@ LAYERS = [
     "blocks",
     "blocks.precision",
     "blocks.gaussian",
+    "blocks.systems",
     "sweep",
     "steps",
     "sampling.planning",

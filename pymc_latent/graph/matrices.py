@@ -10,14 +10,19 @@ from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.matrices import WeightedGram, WeightedRows
 
 SMALLEST_WHOLE = 20_000  # entries of a dense matrix that is kept whole
+_MOST_VECTORS = 10  # that count towards those entries, since each needs a call of its own
 LEAST_DENSITY = 1 / 3  # with fewer entries than this share, a matrix is its non-zeros
 _FEW_UNITS = 16  # sums whose weights are multiples of this few nodes are taken once, in numbers
 _STAGED_ENTRIES = 16_384  # of a matrix, in one call of BLAS
 
 
-def is_large(matrix: Any) -> bool:
-    """Whether it is a constant matrix that should not be read entry by entry."""
-    dense = isinstance(matrix, np.ndarray) and matrix.ndim == 2 and matrix.size >= SMALLEST_WHOLE
+def is_large(matrix: Any, vectors: int = 1) -> bool:
+    """Whether it is a constant matrix that should not be read entry by entry, to multiply so many vectors."""
+    dense = (
+        isinstance(matrix, np.ndarray)
+        and matrix.ndim == 2
+        and matrix.size * min(vectors, _MOST_VECTORS) >= SMALLEST_WHOLE
+    )
     return dense or sparse.issparse(matrix)
 
 

@@ -287,10 +287,10 @@ def _dot(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 
 def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
     """x @ y as NumPy means it, where either may be numbers, dense or sparse."""
-    if (matrix := _without_batch(x)) is not None:
+    if (matrix := _without_batch(x, _count(y, -2))) is not None:
         other = graph(y)
         return _moved(matrices.multiply(matrix, _moved(other, -2, 0)), 0, -2)
-    if (matrix := _without_batch(y)) is not None:
+    if (matrix := _without_batch(y, _count(x, -1))) is not None:
         other = graph(x)
         return _moved(matrices.multiply(matrix.T, _moved(other, -1, 0)), 0, -1)
     x, y = graph(x), graph(y)
@@ -298,11 +298,16 @@ def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
     return product if min(len(x.shape), len(y.shape)) > 1 else product.reshape(x.shape[:-1] + y.shape[1:])
 
 
-def _without_batch(value: Any) -> Any:
+def _count(value: Any, axis: int) -> int:
+    """How many vectors along an axis an expression holds."""
+    return value.size // max(value.shape[axis], 1) if isinstance(value, Expr) and len(value.shape) > 1 else 1
+
+
+def _without_batch(value: Any, vectors: int) -> Any:
     """The one large constant matrix that a value is, if it is."""
     if isinstance(value, np.ndarray) and value.ndim > 2 and value.size == math.prod(value.shape[-2:]):
         value = value.reshape(value.shape[-2:])
-    return value if matrices.is_large(value) else None
+    return value if matrices.is_large(value, vectors) else None
 
 
 def _moved(x: Expr, source: int, target: int) -> Expr:

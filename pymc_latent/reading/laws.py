@@ -11,6 +11,7 @@ LAWS: dict[type, Law] = {
     Family.FLAT.value: Law(factors.flat),
     Family.GAP.value: Law(factors.flat),
     Family.MV_NORMAL.value: Law(multivariate.read, multivariate.predictive),
+    Family.MATRIX_NORMAL.value: Law(multivariate.read_matrix),
     Family.ZERO_SUM_NORMAL.value: Law(fields.zero_sum),
     Family.ICAR.value: Law(fields.intrinsic),
     Family.CAR.value: Law(fields.conditional),

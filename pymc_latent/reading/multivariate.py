@@ -5,15 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_latent import limits
-from pymc_latent._compat import MatrixInverse
+from pymc_latent._compat import Cholesky, MatrixInverse
 from pymc_latent.graph.algebra import ldl, solve_unit_lower
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import Recipe
 from pymc_latent.terms.density import Rows
-from pymc_latent.terms.reader import Reader
+from pymc_latent.terms.reader import Reader, variance_of
 from pymc_latent.terms.term import Term, Vectors
+
+_INVERTED_FROM = 5  # coordinates: many vectors then share the entries of L⁻¹, which are their slopes
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr
     """
     if not is_precision:
         lower, pivots = ldl(matrix)
+        if matrix.size == matrix.shape[-1] ** 2 < residual.size and matrix.shape[-1] >= _INVERTED_FROM:
+            inverse = solve_unit_lower(
+                lower.reshape(matrix.shape[-2:]), matrix.graph(np.eye(matrix.shape[-1]))
+            ).transposed
+            return (inverse @ residual[..., None])[..., 0], pivots
         return solve_unit_lower(lower, residual), pivots
     lower, pivots = ldl(matrix[..., ::-1, ::-1])
     backwards = (lower.transposed @ residual[..., ::-1, None])[..., 0]
@@ -81,6 +88,35 @@ def read(r: Reader) -> Term | None:
     # Where a vector is partly missing, the observed part answers for the whole of it.
     answers = r.select is ... or (selected & seen).any()
     return r.gaussian(rows, vectors=[vectors] if answers else [], exact=bool(rows.identities.any()))
+
+
+def read_matrix(r: Reader) -> Term | None:
+    """X - M = R Z C', for triangular R and C. The rows of R⁻¹ (X - M) are vectors with the covariance C C'."""
+    mean, row_root, column_root = r.dist.owner.op.dist_params(r.dist.owner)
+    if r.select is not ... or len(r.whole.shape) != 2 or r.whole.shape[-1] > limits.MATRIX.most:
+        return None
+    R = _lower(r.translator.expr(row_root))
+    scales = R[np.diag_indices(R.shape[0])]
+    residual = solve_unit_lower(
+        (R / scales).replaced(R.ids == ops.ZERO, r.graph(0.0)), (r.whole - r.translator.expr(mean)).transposed
+    ).transposed
+    op = column_root.owner and getattr(column_root.owner.op, "core_op", column_root.owner.op)
+    if type(op) is Cholesky and op.lower:
+        covariance = r.translator.expr(column_root.owner.inputs[0])
+    else:
+        C = _lower(r.translator.expr(column_root))
+        covariance = C @ C.transposed
+    white, pivots = whiten(residual, covariance, is_precision=False)
+    rows = Rows.of(white, variance_of(scales)[:, None] * pivots)
+    return (
+        None
+        if rows.identities.any()
+        else r.gaussian(rows, vectors=[Vectors.of(residual / scales[:, None], covariance, False)])
+    )
+
+
+def _lower(matrix: Expr) -> Expr:
+    return Expr(matrix.graph, np.where(np.tri(matrix.shape[-1], dtype=bool), matrix.ids, ops.ZERO))
 
 
 def predictive(r: Reader) -> Recipe | None:

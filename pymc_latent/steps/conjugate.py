@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pymc_latent import limits
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.effects import coefficient_blocks
 from pymc_latent.blocks.gaussian.rows import GaussianRows
+from pymc_latent.blocks.systems.equations import EquationsBlock, find_equations
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
 from pymc_latent.kernels.draws.elementwise import DrawWishart
@@ -15,6 +17,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.sweep.gaussian import update_gaussian
 from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.systems import update_equations
 from pymc_latent.terms.term import Variable
 
 
@@ -41,13 +44,20 @@ class ConjugateNormal(CompiledStep):
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         each(lambda _, variable: GaussianRows(structure, (), [variable]), structure, variables)
+        matrix = max(variables, key=lambda variable: variable.size)
+        if not limits.JOINT.allows(structure.leaves(variables).size):
+            block = find_equations(structure, matrix, [variable for variable in variables if variable is not matrix])
+            if block and len(block.variables) == len(variables):
+                return [block]
         return coefficient_blocks(structure, variables)
 
-    def _emit(self, block: GaussianBlock) -> Update:
-        return update_gaussian(block)
+    def _emit(self, block: GaussianBlock | EquationsBlock) -> Update:
+        return update_equations(block) if isinstance(block, EquationsBlock) else update_gaussian(block)
 
-    def _reason(self, block: GaussianBlock, variable: Variable) -> str:
+    def _reason(self, block: GaussianBlock | EquationsBlock, variable: Variable) -> str:
         law = "truncated normal" if variable.bounded else "normal"
+        if isinstance(block, EquationsBlock):
+            law = "matrix normal" if block.conjugate else f"normal in each of {block.shape[0]} equations"
         return f"its conditional is {law}{jointly(block.variables, variable)}{given_auxiliaries(block)}"
 
 

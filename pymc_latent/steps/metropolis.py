@@ -10,12 +10,14 @@ from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
+from pymc_latent.blocks.systems.equations import EquationsBlock, find_equations
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.gaussian import update_gaussian, update_switched
 from pymc_latent.sweep.program import Update, new_witnesses
 from pymc_latent.sweep.regimes import update_regimes
+from pymc_latent.sweep.systems import update_equations
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
 
@@ -88,9 +90,20 @@ class CompiledMetropolis(IntegratingStep):
             return [sliced_block(structure, variables) or ParameterBlock(structure, variables)]
         if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
             return [SwitchedBlock(structure, variables[0], *self._integrated(structure))]
+        paths, coefficients = self._integrated(structure)
+        matrix = max(coefficients, key=lambda variable: variable.size, default=None)
+        block = (
+            None
+            if paths or not matrix
+            else find_equations(structure, matrix, [v for v in coefficients if v is not matrix])
+        )
+        if block and block.conjugate and len(block.variables) == len(coefficients):
+            return [block.with_parameters(variables)]
         return [self._summed(structure, variables) or GaussianBlock(structure, *self._integrated(structure), variables)]
 
-    def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
+    def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock | EquationsBlock) -> Update:
+        if isinstance(block, EquationsBlock):
+            return update_equations(block, self._moves)
         if isinstance(block, RegimeBlock):
             return update_regimes(block, moves=self._moves)
         if isinstance(block, SwitchedBlock):
@@ -112,6 +125,8 @@ class CompiledMetropolis(IntegratingStep):
                 f"the {sum(part.size for part in block.coefficients)} Gaussian entries of {quoted(block.coefficients)}"
             )
             return f"Metropolis moves with {drawn} integrated out, which are then drawn exactly"
+        if isinstance(block, EquationsBlock):
+            return f"Metropolis moves with {quoted(block.drawn)} integrated out"
         if isinstance(block, GaussianBlock):
             return f"Metropolis moves with {quoted([*block.paths, *block.coefficients])} integrated out{apart(block)}"
         return f"Metropolis moves in the compiled sweep{apart(block)}"

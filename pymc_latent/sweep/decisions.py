@@ -95,7 +95,7 @@ def relabel(
     """The move of `Relabel`, if there is any to make, on a log-density given as to `move_parameters`."""
     if not partners.size:
         return []
-    writes = leaves.graph.join([leaves, result])
+    writes = leaves.graph.join([leaves, result] if body else [leaves])
     target = Target(writes)
     frames, places = [*target.frames(reads), *body], partners.astype(np.uint32)
     frame = Relabel(leaves=index(leaves), partners=places, sign=sign, target=frames, result=int(result.ids))

@@ -24,6 +24,7 @@ class Family(Enum):
     HALF_NORMAL = pm.HalfNormal.rv_type
     TRUNCATED_NORMAL = pm.TruncatedNormal.rv_type
     MV_NORMAL = pm.MvNormal.rv_type
+    MATRIX_NORMAL = pm.MatrixNormal.rv_type
     STUDENT_T = pm.StudentT.rv_type
     UNIFORM = pm.Uniform.rv_type
     FLAT = pm.Flat.rv_type

@@ -145,6 +145,46 @@ def switching_gdp():
     return model
 
 
+def real_data(case):
+    return pd.read_csv(Path(__file__).with_name("data") / REFERENCES[case]["data"]).select_dtypes("number").to_numpy()
+
+
+def log_variances(name, count, n, prefix="", level=True):
+    """(n, count) stationary AR(1) paths."""
+    mu = pm.Normal(f"{prefix}mu", 0, 10, shape=count) if level else np.zeros(count)
+    phi = pm.Deterministic(f"{prefix}phi", 2 * pm.Beta(f"{prefix}b", 20, 1.5, shape=count) - 1)
+    sigma = pm.HalfNormal(f"{prefix}sigma", 1, shape=count)
+    start = pm.Normal.dist(mu[:, None], (sigma / pt.sqrt(1 - phi**2))[:, None])
+    rho = pt.stack([mu * (1 - phi), phi], axis=-1)
+    return pm.AR(name, rho=rho, sigma=sigma, constant=True, init_dist=start, ar_order=1, shape=(count, n)).T
+
+
+def var_sv(m, lags=4):
+    y = real_data("var_sv_3")[:, :m]
+    x, y = np.hstack([y[lags - lag : -lag] for lag in range(1, lags + 1)]), y[lags:]
+    sd = np.vstack([np.where(np.eye(m), 0.5, 0.1) / lag for lag in range(1, lags + 1)])
+    with pm.Model() as model:
+        B, intercept = pm.Normal("B", 0, sd), pm.Normal("intercept", 0, 1, shape=m)
+        free = pm.Normal("u", 0, 1, shape=m * (m - 1) // 2)
+        U = pm.Deterministic("U", pt.set_subtensor(pt.eye(m)[np.triu_indices(m, 1)], free))
+        errors = (y - intercept - x @ B) @ U
+        pm.Normal("y", y - errors, pt.exp(log_variances("h", m, len(y)) / 2), observed=y)
+    return model
+
+
+def factor_sv(case, k):
+    y = real_data(case)
+    n, m = y.shape
+    with pm.Model() as model:
+        rows, columns = np.tril_indices(m, 0, k)
+        free = pm.Normal("free", 0, 1, shape=rows.size)
+        loadings = pt.set_subtensor(pt.zeros((m, k))[rows, columns], free)
+        pm.Deterministic("loading", (loadings * pt.sign(pt.diagonal(loadings)))[rows, columns])
+        factor = pm.Normal("f", 0, pt.exp(log_variances("g", k, n, "factor_", level=False) / 2))
+        pm.Normal("y", factor @ loadings.T, pt.exp(log_variances("h", m, n) / 2), observed=y)
+    return model
+
+
 FAMILIES = {
     **dict.fromkeys(("logit_pima", "logit_hmda"), lambda eta, y: pm.Bernoulli("y", logit_p=eta, observed=y)),
     "oprobit_housing": ordered_probit,
@@ -164,6 +204,12 @@ CASES = {
     "ar_gdp": ar_gdp,
     "star_lynx": star_lynx,
 }
+MANY_SERIES = {
+    "var_sv_3": partial(var_sv, 3),
+    "var_sv_20": partial(var_sv, 20),
+    "factor_sv_eustock": partial(factor_sv, "factor_sv_eustock", 1),
+    "factor_sv_exrates": partial(factor_sv, "factor_sv_exrates", 2),
+}
 
 
 def reference_draws(idata, case):
@@ -172,17 +218,19 @@ def reference_draws(idata, case):
     for label in REFERENCES[case]["posterior"]:
         name, _, position = label.rstrip("]").partition("[")
         values = idata.posterior[name].to_numpy()
-        draws[label] = values[..., int(position)] if position else values
+        draws[label] = values[(..., *map(int, position.split(",")))] if position else values
     return draws
 
 
-def disagreements(draws, case):
+def disagreements(draws, case, allowed=0.1):
     """Each mean must be within 0.1 sd plus 4 standard errors, each sd within 20%, and each ESS 400 or more."""
     found = []
     for label, values in draws.items():
         mean, sd = (REFERENCES[case]["posterior"][label][key] for key in ("mean", "sd"))
         ess, error = float(az.ess(values)), float(np.squeeze(az.mcse(values)))
-        if not (abs(values.mean() - mean) <= 0.1 * sd + 4 * error and abs(values.std() / sd - 1) <= 0.2 and ess >= 400):
+        if not (
+            abs(values.mean() - mean) <= allowed * sd + 4 * error and abs(values.std() / sd - 1) <= 0.2 and ess >= 400
+        ):
             found.append(
                 f"{label}: {values.mean():.5g} ± {values.std():.5g} (ESS {ess:.0f}), not {mean:.5g} ± {sd:.5g}"
             )

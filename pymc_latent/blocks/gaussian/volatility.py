@@ -99,6 +99,11 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
     return Volatility(name, inputs, outputs, stand_in, excess + exact - stand_in.total())
 
 
+def log_variance_of(name: str, variance: Expr, block: Expr) -> Expr:
+    """The logarithm of variances that depend on the block's leaves through exp()."""
+    return _read_variance(name, variance, block).log()
+
+
 def _read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
     try:
         row, factor, power = exponentials(variance, block)

@@ -16,6 +16,7 @@ from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.discrete import regimes, switches
 from pymc_latent.sampling.planning.planner import Planner, variables_of
 from pymc_latent.sampling.planning.scales import scales, scales_of
+from pymc_latent.sampling.planning.systems import equations, interweave, loadings
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.ffbs import FFBS
@@ -201,6 +202,8 @@ def _looks_like_a_variance(structure: Structure, variable: Variable) -> bool:
 RULES: list[Rule] = [
     regimes,
     singly(TobitAugmentation, _looks_censored),
+    equations,
+    loadings,
     coefficients,
     switches,
     singly(ConjugateVariance, _looks_like_a_variance),
@@ -210,5 +213,6 @@ RULES: list[Rule] = [
     slices,
     remainder,
     second_round,
+    interweave,
     missing_values,
 ]

@@ -17,6 +17,8 @@ from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
+from pymc_latent.blocks.systems.equations import EquationsBlock
+from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.graph.actions import index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Floats
@@ -53,6 +55,8 @@ def is_in_doubt(structure: Structure, steps: Sequence[CompiledStep]) -> bool:
     if structure.constrained or not any(v.movable for v in structure.variables):
         return False
     if any(isinstance(block, RegimeBlock | SelectionBlock) for block in blocks):  # NUTS could not integrate those out
+        return False
+    if any(isinstance(block, EquationsBlock | OrbitBlock) for block in blocks):  # on those, one NUTS step costs sweeps
         return False
     if any(isinstance(step, CompiledNUTS) for step in steps):
         return len(steps) > 1 and bool(gaussian)

@@ -1,0 +1,182 @@
+"""A matrix of coefficients, as in a vector autoregression, laid out for `kernels.draws.equations`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.rows import GaussianRows, transition_of
+from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.blocks.systems.predictors import Predictors, by_equation, simplest
+from pymc_latent.graph.algebra import affine
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.expression.operations import LEAF, ZERO
+from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import disperse
+from pymc_latent.terms.density import Density
+from pymc_latent.terms.term import Declined, Variable
+
+_SAMPLED = 4  # predictors of each equation, at which their coupling is measured
+_ROUND_OFF = 1e-9
+
+
+def _gaussian(structure: Structure, variables: Sequence[Variable]) -> GaussianRows | None:
+    if any(v.bounded or v.foreign or transition_of(structure, v) for v in variables):
+        return None
+    try:
+        gaussian = GaussianRows(structure, (), variables)
+    except Declined:
+        return None
+    return None if gaussian.stand_ins or gaussian.rows.identities.any() else gaussian
+
+
+def find_equations(structure: Structure, matrix: Variable, others: Sequence[Variable]) -> "EquationsBlock | None":
+    """The block of a matrix whose equations share rows, with those of the others that have entries for each."""
+    if matrix.leaves.ids.ndim < 2 or (gaussian := _gaussian(structure, [matrix])) is None:
+        return None
+    best = simplest(gaussian.rows.residual, by_equation(matrix))
+    if best is None or not best.coupled:
+        return None
+    variables = [matrix]
+    for other in (v for v in others if not set(structure.dependants(v)).isdisjoint(gaussian.terms)):
+        parts = by_equation(other, best.leaves.shape[0])
+        if parts and (larger := _gaussian(structure, [*variables, other])):
+            options = [Expr(structure.graph, np.hstack([best.leaves.ids, part.ids])) for part in parts]
+            if found := simplest(larger.rows.residual, options):
+                variables, gaussian, best = [*variables, other], larger, found
+    return EquationsBlock(structure, variables, gaussian, best)
+
+
+class EquationsBlock(Block):
+    """B (m, k), with n products in each equation. If `conjugate`, its precision is a Kronecker product.
+
+    Only then can `parameters` move with it integrated out.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        coefficients: Sequence[Variable],
+        gaussian: GaussianRows,
+        predictors: Predictors,
+        parameters: Sequence[Variable] = (),
+    ) -> None:
+        super().__init__(structure, [*coefficients, *parameters], [t.auxiliary for t in gaussian.terms if t.auxiliary])
+        self.coefficients, self.gaussian, self._predictors = list(coefficients), gaussian, predictors
+        self.leaves, self.rows, self.parameters = predictors.leaves, gaussian.rows, Parameters.of(structure, parameters)
+        gaussian.require_fixed(self.parameters.leaves)
+        position = self._read_designs(predictors)
+        form, (m, k, n) = predictors.form, self.shape
+        slot = predictors.equation[form.column] * (n + k) + position[form.column]  # of each entry's predictor
+        order = np.argsort(slot, kind="stable")
+        self.slot, self.row, self.slopes = slot[order], form.row[order], form.coefficient[order]
+        self.first = np.searchsorted(self.slot, np.arange(m)[:, None] * (n + k) + np.arange(n + k + 1))
+        self.coupling = self._coupling()
+        self.conjugate = self._is_kronecker()
+        if parameters and not self.conjugate:
+            raise Declined("equations can be integrated out only under a conjugate prior")
+        moving = structure.graph.descendants(self.parameters.leaves)
+        others = [term.density for term in structure.touched(moving) if term not in gaussian.terms]
+        self.rest = Density.of(structure.graph, self.rows, *others).touching(moving)
+
+    def with_parameters(self, parameters: Sequence[Variable]) -> "EquationsBlock":
+        return EquationsBlock(self.structure, self.coefficients, self.gaussian, self._predictors, parameters)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """m, k and n."""
+        return self.leaves.shape[0], *self.designs.shape[1:]
+
+    @property
+    def drawn(self) -> list[Variable]:
+        return self.coefficients
+
+    @property
+    def charted(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.chart]
+
+    @cached_property
+    def nodes(self) -> Expr:
+        """What the kernels read."""
+        varying = self.designs[~self.designs.known]
+        return self.structure.graph.join([self.rows.nodes, self.slopes, varying, self.coupling, self.leaves])
+
+    def _read_designs(self, predictors: Predictors) -> Ids:
+        """Set the distinct `designs` (any, k, n). Returns each predictor's place in its equation, by its first row."""
+        nodes, form, (m, k) = predictors.nodes, predictors.form, self.leaves.shape
+        first_row = np.full(nodes.size, len(self.rows))
+        np.minimum.at(first_row, form.column, form.row)
+        is_product, position = nodes.op != LEAF, np.zeros(nodes.size, np.int64)
+        n = np.bincount(predictors.equation[is_product]).max()
+        distinct: dict[bytes, int] = {}
+        designs, self.design_of = [], np.zeros(m, np.int64)
+        for j in range(m):
+            own = np.flatnonzero(is_product & (predictors.equation == j))
+            own = own[np.argsort(first_row[own], kind="stable")]
+            position[own], design = np.arange(own.size), np.full((k, n), ZERO)
+            entries = affine(nodes[own], self.leaves[j])
+            design[entries.column, entries.row] = entries.coefficient.ids
+            self.design_of[j] = distinct.setdefault(design.tobytes(), len(distinct))
+            designs += [design] * (len(distinct) - len(designs))
+        self.designs = Expr(nodes.graph, np.array(designs))
+        column = np.zeros(len(nodes.graph), np.int64)
+        column[self.leaves.ids] = np.arange(k)
+        position[~is_product] = n + column[nodes.ids[~is_product]]
+        return position
+
+    def _coupling(self) -> Expr:
+        """P (m, m): the precision that the rows give to the equations' products, summed over a few positions."""
+        m, k, n = self.shape
+        equation, position = np.divmod(self.slot, n + k)
+        sampled = np.isin(position, np.linspace(0, n - 1, _SAMPLED + 2).astype(int)[1:-1])
+        rows, row = np.unique(self.row[sampled], return_inverse=True)
+        slopes = self.structure.graph(np.zeros((rows.size, m))).replaced((row, equation[sampled]), self.slopes[sampled])
+        return (slopes / self.rows.variance[rows, None]).transposed @ slopes
+
+    def _is_kronecker(self) -> bool:
+        """Judged by one quadratic form at a random point. The self-check then has PyMC judge it too."""
+        state, rng = State(self.structure.graph), np.random.default_rng(0)
+        disperse(state, [v for v in self.structure.variables if v not in self.structure.constrained], rng, 0.5)
+        for auxiliary in self.auxiliaries:
+            state[auxiliary.leaves] *= rng.uniform(0.5, 1, auxiliary.leaves.shape)
+        state.evaluate(self.nodes)
+        change = rng.normal(size=self.leaves.shape)
+        with np.errstate(all="ignore"):
+            change /= np.sqrt(np.diag(self._first_precision(state)) * np.diag(state[self.coupling])[:, None])
+            exact = (self._row_changes(state, change) ** 2 / state[self.rows.variance]).sum()
+            return bool(abs(self._kronecker_form(state, change) / exact - 1) < _ROUND_OFF)
+
+    def _row_changes(self, state: State, change: Floats) -> Floats:
+        products = np.einsum("jkn,jk->jn", state[self.designs][self.design_of], change)
+        return np.bincount(
+            self.row, state[self.slopes] * np.hstack([products, change]).ravel()[self.slot], len(self.rows)
+        )
+
+    def _first_precision(self, state: State) -> Floats:
+        """Q[0]."""
+        _, k, n = self.shape
+        weights = np.bincount(self.slot, state[self.slopes] ** 2 / state[self.rows.variance][self.row], n + k)
+        design = state[self.designs][self.design_of[0]]
+        return (design * weights[:n]) @ design.T + np.diag(weights[n : n + k])
+
+    def _kronecker_form(self, state: State, B: Floats) -> float:
+        P = state[self.coupling]
+        return float(((B @ self._first_precision(state) @ B.T) * P).sum() / P[0, 0])
+
+    def trials(self) -> list[list[Variable]]:
+        moved = [variable for variable in self.variables if variable not in self.coefficients]
+        return [self.coefficients, moved] if moved else [self.coefficients]
+
+    def claim(self, state: State, trial: int) -> float:
+        """From the residuals at B = 0, by the slopes and designs that the kernels use."""
+        if trial:
+            return float(state.evaluate(self.rest.total()))
+        B, origin = state[self.leaves], state.copy()
+        origin[self.leaves] = 0.0
+        origin.evaluate(self.nodes)
+        changes, precisions = self._row_changes(origin, B), 1 / origin[self.rows.variance]
+        square = self._kronecker_form(origin, B) if self.conjugate else changes**2 @ precisions
+        return float(-(origin[self.rows.residual] * changes) @ precisions - square / 2)

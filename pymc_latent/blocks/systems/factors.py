@@ -1,0 +1,133 @@
+"""Finds factors: variables whose entries each meet several loadings, in products that are the means of rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pymc_latent.blocks.gaussian.volatility import log_variance_of
+from pymc_latent.graph.algebra import Affine, Nonlinear, affine
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.expression.operations import LEAF, ZERO
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.density import Rows
+from pymc_latent.terms.term import Declined, Variable
+
+_FEWEST_ENTRIES = 4  # of a factor
+_NONE = -1
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One factor. Multiplying `entries` by c leaves its rows as they are if the other leaves follow."""
+
+    entries: Expr  # (times,)
+    copies: Expr  # its lags in a companion form, which are multiplied too
+    loadings: Expr  # divided by c
+    log_variances: Expr  # of the entries' prior; they gain `shifts` times log c
+    shifts: Floats
+    causes: Expr  # the coefficients of other factors in its equation, which are multiplied
+    effects: Expr  # its coefficients in theirs, which are divided
+
+
+@dataclass(frozen=True)
+class Factors:
+    """`table` (rows, factors) has the loading that each row gives to each factor, or ZERO."""
+
+    variable: Variable
+    each: list[Factor]
+    table: Ids
+
+
+def find_factors(structure: Structure, variable: Variable) -> Factors | None:
+    own, graph = structure.own_terms(variable), structure.graph
+    plain = variable.continuous and not (variable.bounded or variable.foreign or variable in structure.missing)
+    if not plain or variable.size < _FEWEST_ENTRIES or variable.leaves.ids.ndim > 2 or not all(t.rows for t in own):
+        return None
+    rows = Rows.join(graph, (t.rows for t in structure.dependants(variable) if t.rows and t not in own))
+    prior, leaves = Rows.join(graph, (term.rows for term in own if term.rows)), variable.leaves.ravel()
+    try:
+        form, steps = affine(rows.residual, leaves), affine(prior.residual, leaves)
+    except Nonlinear:
+        return None
+    loading = _free_leaves(structure, form.coefficient)
+    if np.unique(loading[loading != ZERO]).size < 2:
+        return None
+    for axis in range(variable.leaves.ids.ndim):
+        columns = np.moveaxis(np.arange(leaves.size).reshape(variable.leaves.shape), axis, 0)
+        columns = columns.reshape(len(columns), -1).T  # the positions of the entries: (candidates, times)
+        factor_of = np.empty(leaves.size, np.int64)
+        factor_of[columns] = np.arange(len(columns))[:, None]
+        table = (
+            np.full((len(rows), len(columns)), ZERO) if _are_factors(loading, factor_of[form.column], columns) else None
+        )
+        if table is not None:
+            table[form.row, factor_of[form.column]] = loading
+            used = np.flatnonzero((table != ZERO).any(axis=0))
+            owner = _with_copies(np.where(np.isin(factor_of, used), factor_of, _NONE), steps, prior)
+            each = [_factor(structure, leaves, columns[k], owner == k, owner, table[:, k], steps, prior) for k in used]
+            return Factors(variable, each, table[:, used])
+    return None
+
+
+def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
+    """The leaf of a variable that each is a multiple of, or ZERO."""
+    nodes = coefficients.split()[1].ids
+    free = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign).ids
+    return np.where(np.isin(nodes, free), nodes, ZERO)
+
+
+def _are_factors(loading: Ids, factor: Ids, columns: Ids) -> bool:
+    """Each loading belongs to one factor, which is long, and some factor has several."""
+    pairs = np.unique(np.c_[loading, factor][loading != ZERO], axis=0)
+    return (
+        columns.shape[1] >= _FEWEST_ENTRIES and np.unique(pairs[:, 0]).size == len(pairs) > np.unique(pairs[:, 1]).size
+    )
+
+
+def _with_copies(owner: Ids, steps: Affine, prior: Rows) -> Ids:
+    """Entries that identities tie to a factor's belong to it too."""
+    tied = prior.identities[steps.row]
+    links = sparse.csr_array((np.ones(tied.sum()), (steps.row[tied], steps.column[tied])), (len(prior), owner.size))
+    count, group = connected_components(links.T @ links)
+    of_group = np.full(count, _NONE)
+    np.maximum.at(of_group, group, owner)
+    return of_group[group]
+
+
+def _factor(
+    structure: Structure, leaves: Expr, times: Ids, own: Ids, owner: Ids, loadings: Ids, steps: Affine, prior: Rows
+) -> Factor:
+    graph, coefficient = structure.graph, _free_leaves(structure, steps.coefficient)
+    equation = np.full(len(prior), _NONE)  # the factor that each row of the prior explains
+    equation[steps.row[abs(steps.coefficient.value) == 1]] = owner[steps.column[abs(steps.coefficient.value) == 1]]
+    explained, reads = equation == owner[times[0]], own[steps.column]
+
+    def distinct(ids: Ids) -> Expr:
+        return Expr(graph, np.setdiff1d(ids, [ZERO]))
+
+    log_variances, shifts = _log_variances(structure, prior.variance[explained & ~prior.identities])
+    return Factor(
+        entries=leaves[times],
+        copies=leaves[np.setdiff1d(np.flatnonzero(own), times)],
+        loadings=distinct(loadings),
+        log_variances=log_variances,
+        shifts=shifts,
+        causes=distinct(coefficient[explained[steps.row] & ~reads]),
+        effects=distinct(coefficient[~explained[steps.row] & reads]),
+    )
+
+
+def _log_variances(structure: Structure, variances: Expr) -> tuple[Expr, Floats]:
+    """The entries of a path of which the log-variances are multiples, if there is one."""
+    graph = structure.graph
+    paths = structure.leaves(v for v in structure.variables if any(t.transition for t in structure.own_terms(v)))
+    try:
+        form = affine(log_variance_of("", variances, paths), paths)
+    except (Declined, Nonlinear, ValueError):
+        return graph.join([]), np.zeros(0)
+    columns, first = np.unique(form.column, return_index=True)
+    usable = form.coefficient.known.all() and form.row.size == variances.size and (paths.op == LEAF).all()
+    return (paths[columns], 2 / form.coefficient.value[first]) if usable else (graph.join([]), np.zeros(0))

@@ -1,0 +1,74 @@
+"""Splits coefficients into equations, and finds the predictors through which each reaches the rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_latent.graph.algebra import Affine, affine
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids, distinct_pairs
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
+from pymc_latent.terms.term import Variable
+
+_MOST_PER_ROW = 2  # predictors; with more, the equations are mixed before they meet the regressors
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """`form` has the residuals in terms of `nodes`, each of which depends on one `equation` of `leaves` (m, k)."""
+
+    leaves: Expr
+    nodes: Expr
+    equation: Ids
+    form: Affine
+
+    @property
+    def products(self) -> int:
+        """How many are more than a coefficient."""
+        return int((self.nodes.op != ops.LEAF).sum())
+
+    @property
+    def coupled(self) -> bool:
+        return bool((np.bincount(self.form.row[self.nodes.op[self.form.column] != ops.LEAF]) > 1).any())
+
+
+def by_equation(variable: Variable, count: int | None = None) -> list[Expr]:
+    """Its leaves as (equations, any), for each axis that could be that of `count` equations."""
+    ids, graph = variable.leaves.ids, variable.leaves.graph
+    axes = [axis for axis, length in enumerate(ids.shape) if length > 1 and count in (None, length)]
+    return [Expr(graph, np.moveaxis(ids, axis, 0).reshape(ids.shape[axis], -1)) for axis in reversed(axes)]
+
+
+def simplest(residual: Expr, options: Sequence[Expr]) -> Predictors | None:
+    """Among ways to split the leaves, the one with the fewest products, if any serves."""
+    found = [predictors for leaves in options if (predictors := _predictors(residual, leaves))]
+    return min(found, key=lambda predictors: predictors.products, default=None)
+
+
+def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
+    label = residual.graph.spread(leaves, np.arange(leaves.shape[0])[:, None])
+    nodes = _branchings(residual, label)
+    if nodes is None or not 0 < (nodes.op != ops.LEAF).sum() <= _MOST_PER_ROW * residual.size:
+        return None
+    form, equation = affine(residual, nodes), label[nodes.ids]
+    one_each = distinct_pairs(form.row, equation[form.column]).first.size == form.row.size
+    return Predictors(leaves, nodes, equation, form) if one_each else None
+
+
+def _branchings(residual: Expr, label: Ids) -> Expr | None:
+    """Going down, the first nodes of one equation that are a leaf, or that join several of its leaves."""
+    graph, found, nodes = residual.graph, [], residual
+    while (nodes := Expr(graph, np.unique(nodes.ids[label[nodes.ids] != NOBODY]))).size:
+        op, mixed = nodes.op, label[nodes.ids] == SEVERAL
+        if (mixed & (op == ops.ROW)).any():
+            return None
+        sums, plain = np.flatnonzero(op == ops.DOT), np.flatnonzero(ops.ELEMENTWISE[op])
+        left, right, owner = graph.operands(nodes.ids[sums])
+        operands = np.r_[left, right, nodes[plain].a.ids, nodes[plain].b.ids]
+        owner = np.r_[sums[owner], sums[owner], plain, plain]
+        passes = mixed | (np.bincount(owner, label[operands] != NOBODY, nodes.size) == 1)
+        found.append(nodes.ids[~passes])
+        nodes = Expr(graph, operands[passes[owner]])
+    return Expr(graph, np.unique(np.concatenate(found)))

@@ -1,0 +1,215 @@
+"""Draws the coefficients B (m, k) of m equations whose errors are correlated, with no matrix of side m k.
+
+Equation j reaches the rows only through its *predictors*: the n entries of X[j] B[j], and perhaps its coefficients
+themselves, as in their prior. No row holds two predictors of one equation. Given the other equations, each predictor
+then has a precision w and a pull g that sum over all its rows, those of later equations included (Carriero, Chan, Clark
+and Marcellino 2022). So B[j] is a weighted regression, with the precision Q[j] = X' W X.
+"""
+
+import math
+
+from pymc_latent.kernels.expression.tape import dot, gather
+from pymc_latent.kernels.linalg.cholesky import cholesky
+from pymc_latent.kernels.runtime.blas import (
+    GEMV,
+    POTRF,
+    SYRK,
+    multiply_transposed,
+    multiply_vector,
+    on_triangle,
+    set_gram,
+)
+from pymc_latent.kernels.runtime.frame import (
+    IMPROPER,
+    NOT_FINITE,
+    OK,
+    Cube,
+    Frame,
+    Index,
+    Index2,
+    Matrix,
+    Stream,
+    Vector,
+    routine,
+    shared,
+)
+from pymc_latent.kernels.runtime.random import normal
+
+_SMALLEST_PIVOT = 1e-13  # as a share of its diagonal entry
+_PASSES_PER_INFLATION, _MOST_PASSES = 0.3, 30
+
+
+class Equations(Frame):
+    """Load the rows, and factorise the first `len(roots)` of the Q[j].
+
+    Predictor p of equation j has the entries from `first[j, p]` on: the n products, and then the k coefficients.
+    """
+
+    leaves: Index2  # B
+    residual_nodes: Index
+    variance_nodes: Index
+    first: Index2  # (m, n + k + 1)
+    row: Index  # of each entry
+    slope_nodes: Index  # of that row's residual in the predictor
+    designs: Cube  # the distinct X, transposed: (designs, k, n)
+    design_of: Index  # (m,)
+    varying: Index2  # the entries of `designs` that are not constant: (4, count) for design, column, row and node
+    coupling_nodes: Index2  # P, the equations' precision at a few predictors: (m, m)
+    residuals: Vector
+    precisions: Vector  # of the rows
+    slopes: Vector
+    roots: Cube  # of the Q[j], upper triangular: (m or 1, k, k)
+    coupling: Matrix  # the lower triangular root of P / P[0, 0]
+    scaled: Matrix  # (k, n)
+    sums: Vector  # over each predictor's rows: (n + k,)
+    white: Matrix  # (m, k)
+    syrk: int = SYRK
+    potrf: int = POTRF
+    gemv: int = GEMV
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        memory, (k, n) = self.memory, self.scaled.shape
+        gather(memory, self.residual_nodes, self.residuals)
+        gather(memory, self.slope_nodes, self.slopes)
+        for i in range(self.precisions.size):
+            self.precisions[i] = 1 / memory[self.variance_nodes[i]]
+        for e in range(self.varying.shape[1]):
+            self.designs[self.varying[0, e], self.varying[1, e], self.varying[2, e]] = memory[self.varying[3, e]]
+        for j in range(len(self.roots)):
+            design, Q = self.designs[self.design_of[j]], self.roots[j]
+            for p in range(n + k):
+                weight = 0.0
+                for e in range(self.first[j, p], self.first[j, p + 1]):
+                    weight += self.slopes[e] * self.slopes[e] * self.precisions[self.row[e]]
+                self.sums[p] = math.sqrt(weight) if p < n else weight
+            for a in range(k):
+                for p in range(n):
+                    self.scaled[a, p] = design[a, p] * self.sums[p]
+            set_gram(self.syrk, self.scaled, Q)
+            for a in range(k):
+                Q[a, a] = self.white[j, a] = Q[a, a] + self.sums[n + a]
+            if not math.isfinite(dot(self.white[j], self.white[j])):
+                return NOT_FINITE
+            on_triangle(self.potrf, Q[0], k)
+            for a in range(k):
+                if not (Q[a, a] > 0 and Q[a, a] * Q[a, a] > _SMALLEST_PIVOT * self.white[j, a]):
+                    return IMPROPER
+        for j in range(len(self.coupling)):
+            for other in range(j + 1):
+                self.coupling[j, other] = memory[self.coupling_nodes[j, other]] / memory[self.coupling_nodes[0, 0]]
+        cholesky(self.coupling)
+        return OK
+
+
+@routine
+def _whitened_pull(q: Equations, j: int, root: Matrix) -> None:
+    """white[j] = root'⁻¹ X' g, at the present residuals."""
+    (k, n), white = q.scaled.shape, q.white[j]
+    for p in range(n + k):
+        pull = 0.0
+        for e in range(q.first[j, p], q.first[j, p + 1]):
+            pull -= q.slopes[e] * q.precisions[q.row[e]] * q.residuals[q.row[e]]
+        q.sums[p] = pull
+    multiply_vector(q.gemv, q.designs[q.design_of[j]], q.sums, white)
+    for a in range(k):
+        white[a] += q.sums[n + a]
+    for a in range(k):
+        white[a] /= root[a, a]
+        value, rest, row = white[a], white[a + 1 :], root[a, a + 1 :]
+        for b in range(rest.size):
+            rest[b] -= value * row[b]
+
+
+@routine
+def _move(q: Equations, j: int, root: Matrix) -> bool:
+    """Add root⁻¹ white[j] to B[j], and leave that change in white[j]. Says whether it is finite."""
+    change = q.white[j]
+    for a in range(change.size - 1, -1, -1):
+        change[a] = (change[a] - dot(root[a, a + 1 :], change[a + 1 :])) / root[a, a]
+        q.memory[q.leaves[j, a]] += change[a]
+    return math.isfinite(dot(change, change))
+
+
+class DrawInTurn(Frame):
+    """Draw each equation given the others, forwards or backwards at random so that the whole is reversible.
+
+    The factors serve again, so where the errors are highly correlated, it makes more passes.
+    """
+
+    equations: Equations
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        q, (m, k), n = self.equations, self.equations.leaves.shape, self.equations.scaled.shape[1]
+        for _ in range(_passes(q)):
+            backwards = normal(self.rng) < 0
+            for turn in range(m):
+                j = m - 1 - turn if backwards else turn
+                _whitened_pull(q, j, q.roots[j])
+                for a in range(k):
+                    q.white[j, a] += normal(self.rng)
+                if not _move(q, j, q.roots[j]):
+                    return NOT_FINITE
+                multiply_transposed(q.gemv, q.designs[q.design_of[j]], q.white[j], q.sums)
+                for p in range(n + k):
+                    change = q.sums[p] if p < n else q.white[j, p - n]
+                    for e in range(q.first[j, p], q.first[j, p + 1]):
+                        q.residuals[q.row[e]] += q.slopes[e] * change
+        return OK
+
+
+@routine
+def _passes(q: Equations) -> int:
+    """In proportion to the most by which a pivot of P is below its diagonal entry."""
+    inflation = 1.0
+    for j in range(len(q.coupling)):
+        row = q.coupling[j, : j + 1]
+        inflation = max(inflation, dot(row, row) / (row[j] * row[j]))
+    return min(math.ceil(_PASSES_PER_INFLATION * inflation), _MOST_PASSES) if inflation < math.inf else 1
+
+
+class IntegrateAtOnce(Frame):
+    """Where B has the precision P ⊗ Q[0] / P[0, 0], whiten its pull by both roots.
+
+    The log-density with B integrated out, up to a constant, is the node `rest` plus what this adds.
+    """
+
+    equations: Equations
+    rest: int
+    result: int
+
+    def run(self) -> int:
+        q, (m, k), total = self.equations, self.equations.leaves.shape, 0.0
+        for j in range(m):
+            _whitened_pull(q, j, q.roots[0])
+            for other in range(j):
+                for a in range(k):
+                    q.white[j, a] -= q.coupling[j, other] * q.white[other, a]
+            for a in range(k):
+                q.white[j, a] /= q.coupling[j, j]
+            total += 0.5 * dot(q.white[j], q.white[j]) - k * math.log(q.coupling[j, j])
+        for a in range(k):
+            total -= m * math.log(q.roots[0, a, a])
+        q.memory[self.result] = q.memory[self.rest] + total
+        return OK if math.isfinite(total) else NOT_FINITE
+
+
+class DrawAtOnce(Frame):
+    """After `IntegrateAtOnce`, one draw of the matrix normal."""
+
+    equations: Equations
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        q, (m, k) = self.equations, self.equations.leaves.shape
+        for j in range(m - 1, -1, -1):
+            for a in range(k):
+                value = q.white[j, a] + normal(self.rng)
+                for later in range(j + 1, m):
+                    value -= q.coupling[later, j] * q.white[later, a]
+                q.white[j, a] = value / q.coupling[j, j]
+        for j in range(m):
+            if not _move(q, j, q.roots[0]):
+                return NOT_FINITE
+        return OK
