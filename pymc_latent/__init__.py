@@ -15,8 +15,10 @@ from pymc_latent.results.forecast.backtest import backtest
 from pymc_latent.results.forecast.forecast import forecast
 from pymc_latent.results.impact.impact import impact
 from pymc_latent.results.impact.summary import impact_summary
-from pymc_latent.results.smoothing.dsge import impulse_responses, smoothed_shocks
+from pymc_latent.results.smoothing.dsge import smoothed_shocks
 from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
+from pymc_latent.results.systems.covariances import covariances
+from pymc_latent.results.systems.responses import impulse_responses, variance_decomposition
 from pymc_latent.sampling.batch.many import load_many, sample_many
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
 from pymc_latent.sampling.planning.assign import assign_steps, explain
@@ -64,6 +66,7 @@ __all__ = [
     "__version__",
     "assign_steps",
     "backtest",
+    "covariances",
     "datasets",
     "explain",
     "forecast",
@@ -82,4 +85,5 @@ __all__ = [
     "sample",
     "sample_many",
     "smoothed_shocks",
+    "variance_decomposition",
 ]

@@ -24,7 +24,7 @@ class Gap(pm.Continuous):
     rv_op = FlatRV()
 
     @classmethod
-    def dist(cls, centre: float, spread: float, **kwargs: Any) -> TensorVariable:
+    def dist(cls, centre: Any, spread: Any, **kwargs: Any) -> TensorVariable:
         return super().dist([pt.as_tensor(np.float64(centre)), pt.as_tensor(np.float64(spread))], **kwargs)
 
     def support_point(rv: Any, size: Any, centre: Any, spread: Any) -> TensorVariable:

@@ -10,7 +10,9 @@ Each parameter is also a keyword, which takes `None` (a weak prior in the data's
 from pymc_latent.models._autoregression import ar, star
 from pymc_latent.models._dlm import dlm
 from pymc_latent.models._dsge import dsge
-from pymc_latent.models._factor import dynamic_factor
+from pymc_latent.models._many.dynamic_factor import dynamic_factor
+from pymc_latent.models._many.factor_volatility import factor_volatility
+from pymc_latent.models._many.var import var
 from pymc_latent.models._regression import probit, regression, tobit
 from pymc_latent.models._structural.factory import local_level, structural
 from pymc_latent.models._switching import markov_switching
@@ -21,6 +23,7 @@ __all__ = [
     "dlm",
     "dsge",
     "dynamic_factor",
+    "factor_volatility",
     "local_level",
     "markov_switching",
     "probit",
@@ -29,4 +32,5 @@ __all__ = [
     "stochastic_volatility",
     "structural",
     "tobit",
+    "var",
 ]

@@ -91,7 +91,7 @@ def stochastic_volatility(
         refuse_unused("without lags", lag_beta=lag_beta)
     y, X = read_regression(y, X, ordered=True)
     if not lags and not X.values.size:
-        _warn_of_prices(y.values, centred=intercept is False)
+        warn_of_prices(y.values, centred=intercept is False)
     y = _without_zeros(y, resolution)
     series = LaggedSeries(y, lags)
     values, regressors = series.y.values, X.tail(series.start)
@@ -116,7 +116,7 @@ def stochastic_volatility(
 
         constant = has_zero("sigma", sigma)
         mu = parameter("mu", mu, defaults.normal(level, 10))
-        phi = parameter("phi", phi, _correlation(20, 1.5), domain=CORRELATION if initial is None else REAL)
+        phi = parameter("phi", phi, beta_correlation(20, 1.5), domain=CORRELATION if initial is None else REAL)
         sigma = parameter(
             "sigma", sigma, partial(pm.HalfNormal.dist, 1.0), domain=POSITIVE if leverage else NON_NEGATIVE
         )
@@ -125,7 +125,7 @@ def stochastic_volatility(
 
         scale = pt.exp(h / 2)
         if leverage:
-            rho = parameter("rho", rho, _correlation(4, 4), domain=CORRELATION)
+            rho = parameter("rho", rho, beta_correlation(4, 4), domain=CORRELATION)
             # The last return has no next shock to be correlated with.
             u = pt.concatenate([(h[1:] - mu - phi * (h[:-1] - mu)) / sigma, np.zeros(1)])
             rest = pt.concatenate([pt.sqrt(1 - rho**2) * np.ones(len(values) - 1), np.ones(1)])
@@ -139,12 +139,12 @@ def stochastic_volatility(
     return model
 
 
-def _correlation(a: float, b: float) -> Any:
+def beta_correlation(a: float, b: float) -> Any:
     # PyTensor would hold plain numbers, and so the normalising constant, in single precision.
     return lambda: 2 * pm.Beta.dist(np.float64(a), np.float64(b)) - 1
 
 
-def _warn_of_prices(values: Array, *, centred: bool) -> None:
+def warn_of_prices(values: Array, *, centred: bool) -> None:
     seen = values[~np.isnan(values)]
     if len(seen) < _RUN_OF_PRICES or (seen <= 0).any():
         return

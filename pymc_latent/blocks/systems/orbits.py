@@ -75,7 +75,7 @@ class OrbitBlock(Block):
         return Orbit(chart, graph.join(anchors), self._changing(chart.leaves, after))
 
     def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
-        """The leaves and the log-density. A loading that must be positive stays: under the wrong sign it is near zero."""
+        """The leaves and the log-density. A positive loading stays: under the wrong sign it is near zero."""
         structure, graph = self.structure, self.structure.graph
         leaves = graph.join([factor.entries, factor.copies, factor.causes, factor.loadings, factor.effects])
         bounded = graph.join(

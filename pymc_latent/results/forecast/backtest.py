@@ -123,6 +123,8 @@ def _require_window(model: Any, y: np.ndarray) -> None:
     if rv not in model.observed_RVs:
         return
     data = np.ravel(Translator(Graph(), {})(model.rvs_to_values[rv]))
+    if "y_equation" in model.named_vars and y.shape[1] > 1:  # a `var` keeps only its whole rows there
+        y = y[~np.isnan(y).any(axis=1)]
     # Gaps may have been filled or left out, outliers trimmed, and the first rows kept as lags.
     readings = [rows[rows.size - data.size :] for rows in (y.ravel(), y[~np.isnan(y)]) if rows.size >= data.size]
     kept = [np.isclose(data, rows, rtol=1e-6, atol=0) | np.isnan(rows) for rows in readings]

@@ -10,6 +10,7 @@ from scipy.special import expit
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.models._scope import FactoryCall
 from pymc_latent.results.forecast.future import Future
+from pymc_latent.results.forecast.scenario import simulate
 
 # Log-precisions of a Student-t error. Sums over an even grid converge geometrically for smooth densities.
 _LOG_PRECISIONS = np.arange(-400, 81) * 0.05
@@ -22,10 +23,10 @@ def has_feedback(call: FactoryCall) -> bool:
 
 
 class Feedback:
-    """The future of one such factory. `X` holds its future regressors."""
+    """The future of one such factory. `X` holds its future regressors, and `given` a `var`'s scenario."""
 
-    def __init__(self, future: Future, call: FactoryCall, X: Floats | None) -> None:
-        self.future, self.call, self.X = future, call, X
+    def __init__(self, future: Future, call: FactoryCall, X: Floats | None, given: Floats | None = None) -> None:
+        self.future, self.call, self.X, self.given = future, call, X, given
         self.order = max(call.options.get(key, 0) for key in ("order", "delay", "lags"))
 
     def log_variances(self) -> Floats:
@@ -47,8 +48,10 @@ class Feedback:
         return np.stack(path, axis=1)
 
     def observations(self) -> Floats:
-        """y (draws, steps)."""
+        """y (draws, steps), or (draws, steps, series)."""
         future, p = self.future, self.order
+        if self.call.factory == "var":
+            return self._vector_observations()
         if self.call.factory == "markov_switching":
             return self._switching_observations()
         if self.call.factory == "stochastic_volatility":
@@ -62,6 +65,19 @@ class Feedback:
         elif p:
             self._add_lags(y)
         return y[:, p:]
+
+    def _vector_observations(self) -> Floats:
+        future, name, m = self.future, self.call.name_for("h"), self.call.y.values.shape[1]
+        means = np.zeros((future.count, future.steps, m))
+        means += self._parameter("intercept")[:, None] if self.call.options["intercept"] else 0
+        means += 0 if self.X is None else self.X @ self._parameter("beta")
+        if self.call.options["volatility"]:
+            sd = np.exp(future.ahead(future.model.named_vars[name], 1, name).mT / 2)
+            roots = np.linalg.inv(self._parameter("U")).mT[:, None] * sd[:, :, None]
+        else:
+            roots = np.broadcast_to(np.linalg.cholesky(self._parameter("cov"))[:, None], (*means.shape, m))
+        past = self._last_values(self.order * m).reshape(future.count, self.order, m)
+        return simulate(self._parameter("B"), roots, means, past, self.given, future.rng)
 
     def _switching_observations(self) -> Floats:
         """With each parameter that of the future regime, where it switches."""
@@ -141,7 +157,9 @@ class Feedback:
         """The last values of y (draws, count), with their posterior draws where they are missing."""
         future = self.future
         y = self._expr("y")
-        given = self.call.y.values[-y.size - self.order : -y.size]  # the first lags, which the model's y leaves out
+        given = self.call.y.values[
+            -y.shape[0] - self.order : -y.shape[0]
+        ]  # the first lags, which the model's y leaves out
         first = future.graph(np.nan_to_num(given))
         if np.isnan(given).any():
             first = first.replaced(np.isnan(given), self._expr("y_initial"))

@@ -1,6 +1,7 @@
 """`pml.forecast`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ def forecast(
     *,
     model: Any = None,
     X: Any = None,
+    given: Any = None,
     freq: Any = None,
     var_names: Sequence[str] | None = None,
     random_seed: Any = None,
@@ -51,6 +53,9 @@ def forecast(
     X : array, data frame or dict, optional
         `steps` future rows of the regressors. A dict has the names of `pm.Data` variables as keys, or those
         of a factory's arguments: "X", "F", "G", "lower" or "upper", after "name::" if it has a `name`.
+    given : data frame, dict or array, optional
+        A scenario for a `var`: future values of some of its series, from the first step on. NaN leaves an entry free.
+        The shocks are drawn given it, and the parameters and volatilities are not.
     freq : str, pandas.DateOffset or number, optional
         The spacing of the future dates, which must agree with the data. By default they keep their own calendar.
     var_names : list of str, optional
@@ -64,7 +69,7 @@ def forecast(
     groups = matching_groups(idata, model)
     posterior = groups["posterior"]
     names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
-    forecaster = draw_future(model, groups, steps, X, names, random_seed)
+    forecaster = draw_future(model, groups, steps, X, names, random_seed, given)
     found = forecaster.predictions
     predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
     copies = {name: group.copy() for name, group in groups.items()}
@@ -72,13 +77,13 @@ def forecast(
 
 
 def draw_future(
-    model: Any, groups: Groups, steps: int, X: Any, names: list[str] | None, random_seed: Any
+    model: Any, groups: Groups, steps: int, X: Any, names: list[str] | None, random_seed: Any, given: Any = None
 ) -> Forecaster:
     """A forecaster that has run, whose predictions have no labels yet."""
     posterior = groups["posterior"]
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))
-        forecaster = Forecaster(future, X)
+        forecaster = Forecaster(future, X, given)
         _check_data(forecaster, groups)
         forecaster.run(names)
     except Unreadable as error:
@@ -136,6 +141,13 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
         return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
     if call is not None:
         horizon = Horizon(call.y.rows, dim, steps, freq, call.options.get("seasonal"))
+        if (dates := forecaster.scenario_dates) is not None and call.factory == "var":
+            try:
+                replace(horizon, steps=len(dates)).labels([dates])
+            except ValueError as error:
+                raise ValueError(
+                    f"The rows of `given` must be the first of the forecast, as those of X are. {error}"
+                ) from None
         return storable(horizon.labels(forecaster.dates))
     if model.coords.get(dim) is None:
         past, freq = pd.RangeIndex(length), None

@@ -16,6 +16,7 @@ from pymc_latent.results.forecast.feedback import Feedback, has_feedback
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.inputs import continue_trends, find_inputs, name_inputs, read_input
 from pymc_latent.results.forecast.paths import PATHS, kalman_ahead
+from pymc_latent.results.forecast.scenario import read_scenario
 from pymc_latent.terms.families import Family, family
 
 _KALMAN = Family.KALMAN_LIKELIHOOD
@@ -34,11 +35,12 @@ class Prediction:
 class Forecaster:
     """Continues each variable after those on which it depends."""
 
-    def __init__(self, future: Future, X: Any) -> None:
+    def __init__(self, future: Future, X: Any, given: Any = None) -> None:
         self.future, self.model = future, future.model
         self.predictions: dict[str, Prediction] = {}
         self.labels: dict[str, pd.Index] = {}  # of the dimensions that the model does not have
         self.dates: list[pd.Index] = []  # the indexes of the future regressors
+        self.scenario_dates: pd.Index | None = None
         self._calls = {call.name_for("y"): call for call in factory_calls(self.model)}
         self._dists = self._distributions()
         self._inputs = find_inputs(self.model)
@@ -48,6 +50,7 @@ class Forecaster:
                 self._time_dims.add(self._dims(variable)[dist.ndim - dist.owner.op.ndim_supp])
         self.ordered_dims = set(self._time_dims)  # any others are continued only by the future of a `pm.Data`
         self._given = self._take_inputs(name_inputs(X, self._inputs, self.model))
+        self._scenario = None if given is None else self._take_scenario(given)
         for dim in self._time_dims & set(self.model.dim_lengths):
             length = self.model.dim_lengths[dim]
             future.replace(length, np.asarray(future.now(length) + future.steps))
@@ -100,6 +103,8 @@ class Forecaster:
             seen, unseen, equation = (
                 model.named_vars.get(f"{whole.name}_{part}") for part in ("observed", "unobserved", "equation")
             )
+            if seen is None and whole.name in self._calls:  # every row of a `var` has a gap
+                seen = equation
             if seen in model.observed_RVs and unseen in model.free_RVs:
                 dists[whole] = unseen.owner.inputs[0] if family(unseen) is Family.PARTLY_OBSERVED else unseen
                 for part in (seen, unseen, equation if whole.name in self._calls else None):
@@ -119,6 +124,14 @@ class Forecaster:
                 self._time_dims.add(dim)
             if index is not None:
                 self.dates.append(index)
+        return values
+
+    def _take_scenario(self, given: Any) -> Floats:
+        calls = [call for call in self._calls.values() if call.factory == "var"]
+        if len(calls) != 1:
+            raise ValueError(f"`given` needs a model with one `models.var`, but this has {len(calls)}.")
+        values, index = read_scenario(given, calls[0].y.column_labels, self.future.steps)
+        self.scenario_dates = index
         return values
 
     def _use_stored(self, variables: list[Any]) -> None:
@@ -212,7 +225,7 @@ class Forecaster:
                 raise self.future.refusal(owner, data.tensors, f"it needs the future of {name!r}")
 
     def _feedback(self, call: FactoryCall) -> Feedback:
-        return Feedback(self.future, call, self._given.get(call.name_for("X")))
+        return Feedback(self.future, call, self._given.get(call.name_for("X")), self._scenario)
 
     def _dims(self, variable: Any) -> tuple[str, ...]:
         named = self.model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_latent._compat import from_groups, to_groups
 from pymc_latent.data.labels import storable
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._structural.components import Scales
+from pymc_latent.models._defaults import STATE_SHARE
 from pymc_latent.models._structural.factory import read_series, scales_of, structural
 from pymc_latent.models._structural.observations import SIZES, Observations, read_family
 from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
@@ -24,8 +25,10 @@ from pymc_latent.results.impact.summary import OBSERVED
 from pymc_latent.sampling.sample import sample
 
 _COMPONENTS = ("level", "seasonal", "cycle", "ar", "regression")
-# The logarithm of a state's variance is normal: its centre as a share of the series' step variance, and its spread.
-_LEVEL_SHARE, _SLOPE_SHARE, _LOG_SPREAD = 1e-3, 1e-7, 4.5
+# A component either stands still or drifts, so the logarithm of its variance is a mixture of two normals. Their centres
+# are shares of the series' step variance: the first over the squared number of rows, which no data tell from zero.
+_STILL, _DRIFTING = 0.02, 0.05
+_WEIGHTS, _LOG_SPREADS = np.array([1, 2]) / 3, np.array([1.5, 2.0])
 
 
 def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: Any) -> Any:
@@ -63,7 +66,8 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
 
     options = {"slope": False, "select": bool(k) and not options.get("time_varying")} | options
     scales, _ = scales_of(before, past_controls, seasons, selects=True)
-    options |= {key: prior for key, prior in _priors(scales, seasons, options).items() if options.get(key) is None}
+    priors = _priors(scales.step, during.start, seasons, options["slope"])
+    options |= {key: prior for key, prior in priors.items() if options.get(key) is None}
     future = {"X": controls.values[during]} if k else {}
     if before.are_counts:
         options[SIZES[family]] = before.size
@@ -111,10 +115,15 @@ def _part(whole: Observations, rows: slice) -> Observations:
     return Observations(whole.family, _rows(whole.y, rows), whole.size[rows] if whole.size.ndim else whole.size)
 
 
-def _priors(scales: Scales, seasons: list[Season], options: dict[str, Any]) -> dict[str, Any]:
-    shares: dict[str, Any] = {"level_var": _LEVEL_SHARE} | ({"slope_var": _SLOPE_SHARE} if options["slope"] else {})
-    shares |= {"seasonal_var": _LEVEL_SHARE} if seasons else {}
-    return {key: pm.LogNormal.dist(np.log(share * scales.step), _LOG_SPREAD) for key, share in shares.items()}
+def _priors(step: float, rows: int, seasons: list[Season], slope: bool) -> dict[str, Any]:
+    """A slope's shocks add up twice, and those of harmonics once for each row of their period."""
+    shares = {"level_var": 1.0} | ({"slope_var": 1 / rows} if slope else {})
+    shares |= {"seasonal_var": min(season.drift_share for season in seasons) / STATE_SHARE} if seasons else {}
+    centres = np.log(step * np.array([_STILL / rows**2, _DRIFTING]))
+    return {
+        key: pt.exp(pm.NormalMixture.dist(_WEIGHTS, centres + np.log(share), _LOG_SPREADS))
+        for key, share in shares.items()
+    }
 
 
 def _seed_after(posterior: xr.Dataset) -> list[int]:

@@ -57,11 +57,21 @@ def path(
     return _draw.finish(ax, var_name)
 
 
-def volatility(idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
-    """The standard deviation exp(h / 2) of a volatility model, over the absolute values of `y`."""
-    h, y = _draw.find(idata, "posterior", _named(name, "h")), _draw.observed(idata, _named(name, "y"))
+def volatility(
+    idata: Any,
+    *,
+    name: str | None = None,
+    coords: Mapping[str, Any] | None = None,
+    probs: Sequence[float] = _PROBS,
+    ax: Any = None,
+) -> Any:
+    """The standard deviation exp(h / 2) of a volatility model. For one series, the absolute values of `y` are behind.
+
+    `coords` selects series by label.
+    """
+    h, y = _draw.find(idata, "posterior", _named(name, "h"), coords), _draw.observed(idata, _named(name, "y"))
     ax = _draw.new_axes(ax)
-    if y is not None:
+    if y is not None and y.ndim == 1:
         if y.shape == h.shape[2:]:  # a model written without `dims` gives each variable its own
             y = h.isel(chain=0, draw=0, drop=True).copy(data=y.to_numpy())
         _draw.draw_data(ax, abs(y), color="0.75", linewidth=0.5, label="|y|")
@@ -247,7 +257,7 @@ def impulse_responses(
 ) -> Any:
     """A grid of axes with a row for each series and a column for each shock.
 
-    `responses` is what `impulse_responses` returns for a DSGE model, and `var_name` is "y" or "states".
+    `responses` is what `impulse_responses` or `variance_decomposition` returns, and `var_name` is "y" or "states".
     `coords` selects shocks, series or states by label.
     """
     if not isinstance(responses, xr.Dataset) or "horizon" not in responses.dims:

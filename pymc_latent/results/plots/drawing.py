@@ -15,8 +15,13 @@ DRAWS = ("chain", "draw")
 DATA_COLOUR = "0.35"
 
 
+def _groups(idata: Any) -> dict[str, Any]:
+    """Draws that come alone, as those of `covariances` do, are a posterior."""
+    return {"posterior": idata} if isinstance(idata, xr.Dataset) else to_groups(idata)
+
+
 def find(idata: Any, group: str, name: str, coords: Mapping[str, Any] | None = None) -> xr.DataArray:
-    groups = to_groups(idata)
+    groups = _groups(idata)
     if group not in groups:
         hint = " Pass the result of `pml.forecast`." if group == "predictions" else ""
         raise ValueError(f"The result has no group {group!r}.{hint}")
@@ -31,7 +36,7 @@ def observed(idata: Any, name: str) -> xr.DataArray | None:
     data = groups.get("observed_data", ())
     if name in data:
         return data[name]
-    if f"{name}_observed" in data and name in groups.get("posterior", ()):
+    if (f"{name}_observed" in data or f"{name}_equation" in data) and name in groups.get("posterior", ()):
         # PyMC stores the data with their imputed gaps, and only the gaps vary from draw to draw.
         lowest = groups["posterior"][name].min(DRAWS)
         return lowest.where(lowest == groups["posterior"][name].max(DRAWS))

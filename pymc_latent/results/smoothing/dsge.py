@@ -10,54 +10,25 @@ import xarray as xr
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat import from_groups
-from pymc_latent.data.arguments import read_count
-from pymc_latent.data.notices import warn
 from pymc_latent.distributions.kalman_likelihood import kalman_system
 from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_equation import evaluate
 from pymc_latent.distributions.state_space import StateSpace
-from pymc_latent.graph.expression import Graph
-from pymc_latent.graph.translate import Translator
-from pymc_latent.models._scope import FactoryCall, factory_calls
+from pymc_latent.models._scope import FactoryCall
 from pymc_latent.reading.model import find_model
-from pymc_latent.results.matching import changed_data, matching_groups
+from pymc_latent.results.factory_fits import DRAWS, find_call, matching_posterior
 from pymc_latent.results.smoothing.passes import run_filter, smooth
 
-_DRAWS = ("chain", "draw")
 
-
-def impulse_responses(
-    idata: Any, steps: int = 20, *, model: pm.Model | None = None, name: str | None = None
-) -> xr.Dataset:
-    """How the states and series of a `dsge` model respond to a shock of one standard deviation.
-
-    Correlated shocks are made independent in their given order, as by a Cholesky factor.
-
-    Parameters
-    ----------
-    idata
-        The result of sampling, or its posterior group.
-    steps : int
-        The last horizon. Horizon 0 is the time of the shock.
-    model : pm.Model, optional
-        By default the enclosing model.
-    name : str, optional
-        The factory's `name`, where the model holds several DSGE models.
-
-    Returns
-    -------
-    xarray.Dataset
-        `states` (chain, draw, horizon, shock, state) and `y` (chain, draw, horizon, shock, series).
-    """
-    steps = read_count(steps, "steps", 0)
-    call, system, coords = _systems(idata, find_model(model), name)
+def dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) -> xr.Dataset:
+    """What `impulse_responses` gives for a `dsge` model."""
+    system, coords = _systems(idata, model, call)
     F, G, R, W = (matrix[:, :, 0] for matrix in (system.F, system.G, system.R, system.W))
     K, D = Decorrelate().compute(W)
     responses = [R @ np.linalg.inv(K) * np.sqrt(D)[..., None, :]]
     for _ in range(steps):
         responses.append(G @ responses[-1])
-    states, dims = np.stack(responses, axis=2).mT, (*_DRAWS, "horizon", "shock")
+    states, dims = np.stack(responses, axis=2).mT, (*DRAWS, "horizon", "shock")
     y = states @ F.mT[:, :, None]
     series = call.y.column_labels.to_flat_index().rename("series") if y.shape[-1] > 1 else [0]
     result = xr.Dataset(
@@ -82,7 +53,8 @@ def smoothed_shocks(
         means given each draw's parameters, which vary less.
     """
     model, rng = find_model(model), np.random.default_rng(random_seed)
-    call, systems, coords = _systems(idata, model, name)
+    call = find_call(model, name, "dsge")
+    systems, coords = _systems(idata, model, call)
     y = call.y.values.reshape(len(call.y), -1)
     # The start is stationary, so it may as well be one time earlier, which gives the first time a shock.
     y = np.insert(y, 0, np.nan, axis=0)
@@ -94,7 +66,7 @@ def smoothed_shocks(
         for kind, source in enumerate((rng, None)):
             path, shocks[kind][draw] = smooth(history, source)
             states[kind][draw] = path[1:]
-    dims = (*_DRAWS, "time")
+    dims = (*DRAWS, "time")
     return xr.Dataset(
         {
             "shocks": ((*dims, "shock"), shocks[0]),
@@ -111,38 +83,16 @@ def _each(systems: StateSpace) -> Iterator[tuple[tuple[int, ...], StateSpace]]:
         yield draw, StateSpace(*(array[draw] for array in systems))
 
 
-def _find_call(model: pm.Model, name: str | None) -> FactoryCall:
-    calls = [call for call in factory_calls(model) if call.factory == "dsge"]
-    if not calls:
-        raise ValueError("The model was not built by the `dsge` factory.")
-    found = [call for call in calls if call.prefix == (name or "")] or (calls if name is None else [])
-    if len(found) != 1:
-        raise ValueError(f"`name` must be one of {[call.prefix for call in calls]}, not {name!r}.")
-    return found[0]
-
-
-def _matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
-    """As in a forecast, the draws of parameters may serve other data, with a warning."""
-    if isinstance(idata, xr.DataTree) and "posterior" not in idata.children:
-        idata = idata.to_dataset()
-    groups = matching_groups(from_groups({"posterior": idata}) if isinstance(idata, xr.Dataset) else idata, model)
-    numbers = Translator(Graph(), {})
-    if change := changed_data(groups, model, lambda variable: numbers(model.rvs_to_values.get(variable, variable))):
-        warn(f"{change} The old draws are applied to the model's data.")
-    return groups["posterior"]
-
-
-def _systems(idata: Any, model: pm.Model, name: str | None) -> tuple[FactoryCall, StateSpace, dict[str, Any]]:
-    """The factory call, its system with leading axes (chain, draw), and the coordinates of results."""
-    call = _find_call(model, name)
-    posterior = _matching_posterior(idata, model.root)
+def _systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateSpace, dict[str, Any]]:
+    """The call's system with leading axes (chain, draw), and the coordinates of results."""
+    posterior = matching_posterior(idata, model.root)
     tensors, _ = kalman_system(model.root.named_vars[call.name_for("y")], model.root)
     free, draws = set(model.root.free_RVs), {}
     for rv in free.intersection(ancestors(tensors, blockers=free)):
         if rv.name not in posterior:
             raise ValueError(f"The posterior lacks {rv.name!r}, on which the model's matrices depend.")
-        draws[rv] = pt.constant(np.array(posterior[rv.name].transpose(*_DRAWS, ...), dtype=rv.dtype))
-    size = tuple(posterior.sizes[dim] for dim in _DRAWS)
+        draws[rv] = pt.constant(np.array(posterior[rv.name].transpose(*DRAWS, ...), dtype=rv.dtype))
+    size = tuple(posterior.sizes[dim] for dim in DRAWS)
     values = evaluate(vectorize_graph(list(tensors), draws) if draws else tensors)
     system = StateSpace(
         *(
@@ -155,6 +105,6 @@ def _systems(idata: Any, model: pm.Model, name: str | None) -> tuple[FactoryCall
             f"The model has no unique stable solution at {unsolved.sum()} of the {unsolved.size} draws, "
             "so they are not from its posterior."
         )
-    coords = {dim: posterior[dim].to_numpy() for dim in _DRAWS}
+    coords = {dim: posterior[dim].to_numpy() for dim in DRAWS}
     labels = {dim: call.options[f"{dim}s"].rename(dim) for dim in ("state", "shock")}
-    return call, system, coords | labels
+    return system, coords | labels

@@ -73,7 +73,7 @@ def dynamic_factor(
         factor, lag = add_dim("factor_name", k), add_dim("lag", pd.RangeIndex(1, order + 1))
         default = defaults.normal(defaults.by_column(defaults.centre, y.values), defaults.WIDTH * spreads)
         intercept = optional("intercept", intercept, default, dims=(series,))
-        loadings = _loadings(loadings, spreads, (series, factor))
+        loadings = declare_loadings(loadings, spreads, (series, factor))
         dims = (lag, factor, add_column_dim(factor))
         transition = parameter("transition", transition, defaults.normal(0, 0.5), dims=dims)
         default = defaults.variance(defaults.OBSERVATION_SHARE * steps)
@@ -84,7 +84,7 @@ def dynamic_factor(
     return model
 
 
-def _loadings(given: Prior, spreads: Array, dims: tuple[str, str]) -> Any:
+def declare_loadings(given: Prior, spreads: Array, dims: tuple[str, str]) -> Any:
     if given is not None and not (is_dist(given) and given.ndim == 0):
         return parameter("loadings", given, None, dims=dims)
     m, k = dims_shape(dims)

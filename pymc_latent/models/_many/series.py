@@ -1,0 +1,111 @@
+"""Several series that are regressors in each other's equations, where a missing value is also a missing lag."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.data.table import Array, Table
+from pymc_latent.distributions.gap import Gap
+from pymc_latent.models import _defaults as defaults
+
+_DEPENDENT = 1e-7  # a standardised series that others fit this closely is a combination of them
+
+
+def check_distinct(y: Table) -> None:
+    """Refuse series that would make the covariance singular."""
+    labels, seen = y.column_labels.tolist(), ~np.isnan(y.values)
+    if not y.column_labels.is_unique:
+        raise ValueError(
+            f"y has two columns named {y.column_labels[y.column_labels.duplicated()][0]!r}: duplicate series."
+        )
+    for j, column in enumerate(y.values.T):
+        if np.unique(column[seen[:, j]]).size < 2:
+            raise ValueError(
+                f"The series {labels[j]!r} is {'constant' if seen[:, j].any() else 'all missing'}. Drop it."
+            )
+    for j in range(1, len(labels)):
+        for others in (*([i] for i in range(j)), list(range(j))):
+            rows = y.values[np.ix_(seen[:, [*others, j]].all(axis=1), [*others, j])]
+            if len(rows) > 2 * len(others) + 2:
+                rows = (rows - rows.mean(axis=0)) / defaults.by_column(defaults.spread, rows)
+                left = rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
+                if rows[:, -1].any() and abs(left).max() < _DEPENDENT:
+                    kind = (
+                        f"a duplicate of {labels[others[0]]!r}, up to its units"
+                        if len(others) == 1
+                        else "a combination of earlier ones"
+                    )
+                    raise ValueError(f"The series {labels[j]!r} is {kind}, so their covariance is singular. Drop it.")
+
+
+class LaggedVectors:
+    """The rows of `y` (n, m) after its first `lags`, and their lags, laid out as (y[t-1], ..., y[t-lags]).
+
+    Missing values are variables, as in `LaggedSeries`: `y_initial` among the first rows, and then `y_unobserved`.
+    """
+
+    def __init__(self, y: Table, lags: int) -> None:
+        begin = int(np.isnan(y.values).all(axis=1).argmin())
+        self.lags, self.start, self._values = lags, begin + lags, y.values[begin:]
+        if len(y) <= self.start:
+            raise ValueError(
+                f"lags is {lags}, but y has only {len(self._values)} rows: the model takes its first `lags` rows as "
+                "given, and needs at least one more."
+            )
+        self.y, self._gaps = y.tail(self.start), None
+        self.terms = pd.Index([f"{label}.L{lag}" for lag in range(1, lags + 1) for label in y.column_labels])
+
+    def lagged(self, values: Any) -> list[Any]:
+        """Each lag of an array like the whole series."""
+        return [values[self.lags - lag : len(self._values) - lag] for lag in range(1, self.lags + 1)]
+
+    def noise_variances(self) -> Array:
+        """Roughly what each series' own lags leave of it."""
+        own = np.stack(self.lagged(self._values), axis=-1)[..., : max(len(self.y) // 4, 1)]  # (rows, m, lags)
+        return np.array([defaults.noise_variance(column, own[:, j]) for j, column in enumerate(self.y.values.T)])
+
+    def declare_gaps(self) -> None:
+        missing = np.isnan(self._values)
+        centres, spreads = (
+            defaults.by_column(statistic, self._values) for statistic in (defaults.centre, defaults.spread)
+        )
+        row, column = np.nonzero(missing)
+        first, gaps = row < self.lags, pt.zeros(missing.shape)
+        if first.any():
+            gaps = gaps[row[first], column[first]].set(
+                pm.Normal("y_initial", centres[column[first]], spreads[column[first]])
+            )
+        if not first.all():
+            later = column[~first]
+            gaps = gaps[row[~first], later].set(Gap("y_unobserved", centres[later], spreads[later], shape=later.size))
+        self._gaps = gaps if missing.any() else None
+
+    def times(self, B: Any) -> Any:
+        """The lags times B (rows, m). Only the rows with a missing lag have more than a constant matrix."""
+        product = pt.dot(np.nan_to_num(np.hstack(self.lagged(self._values))), B)
+        rows = np.flatnonzero(np.isnan(np.hstack(self.lagged(self._values))).any(axis=1))
+        return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B) if rows.size else product
+
+    @property
+    def completed(self) -> Any:
+        """y, with variables in its gaps."""
+        known = np.nan_to_num(self.y.values)
+        return known if not np.isnan(self.y.values).any() else known + self._gaps[self.lags :]
+
+    def observe(self, declare: Any, mean: Any, dims: tuple[str, str]) -> None:
+        """`declare(name, mean, rows, **keywords)` makes a variable that is symmetric around its mean, for some rows.
+
+        A row with a gap has its equation in `y_equation`, as the density of mean - y at zero.
+        """
+        whole = ~np.isnan(self.y.values).any(axis=1)
+        if whole.all():
+            declare("y", mean, slice(None), observed=self.y.values, dims=dims)
+            return
+        seen, gaps, y = np.flatnonzero(whole), np.flatnonzero(~whole), self.completed
+        declare("y_equation", (mean - y)[gaps], gaps, observed=np.zeros_like(self.y.values[gaps]))
+        if seen.size:
+            y = y[seen].set(declare("y_observed", mean[seen], seen, observed=self.y.values[seen]))
+        pm.Deterministic("y", y, dims=dims)

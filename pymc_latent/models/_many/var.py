@@ -1,0 +1,176 @@
+"""Vector autoregressions."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.reading import check_finite, pair_rows, read_observations
+from pymc_latent.data.table import Array, Table
+from pymc_latent.distributions.state_equation import check_covariance
+from pymc_latent.distributions.wishart import InverseWishart
+from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._many.log_variances import log_variances
+from pymc_latent.models._many.series import LaggedVectors, check_distinct
+from pymc_latent.models._parameters import POSITIVE, Prior, check_shape, fixed_value, parameter, refuse_unused
+from pymc_latent.models._predictor import total
+from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
+
+_PERSISTENT = 0.8  # a series with a higher autocorrelation is centred on a random walk, and any other on noise
+_CROSS = 0.5  # of an own lag's prior standard deviation, for the lag of another series
+_TIGHTNESS = (1.64, 3.2)  # a gamma prior with mode 0.2 and standard deviation 0.4 (Giannone, Lenza and Primiceri 2015)
+
+
+def var(
+    y: Any,
+    lags: int = 1,
+    X: Any = None,
+    prior: Literal["minnesota", "horseshoe"] = "minnesota",
+    volatility: bool = False,
+    *,
+    own_lag: Any = None,
+    tightness: Prior = None,
+    intercept: Prior = None,
+    B: Prior = None,
+    beta: Prior = None,
+    cov: Prior = None,
+    U: Prior = None,
+    mu: Prior = None,
+    phi: Prior = None,
+    sigma: Prior = None,
+    name: str | None = None,
+) -> pm.Model:
+    """A vector autoregression: y[t] = intercept + (y[t-1], ..., y[t-lags]) B + X[t] beta + e[t].
+
+    Parameters
+    ----------
+    y : (n, m)
+        The series, as columns, with NaN anywhere. The first `lags` rows are taken as given.
+    lags : int
+        The number of lags. `B` is (lags m, m): a row for each lag of each series, and a column for each equation.
+    X : (n, k), optional
+        Exogenous regressors, without a column of ones. `beta` is (k, m).
+    prior : {"minnesota", "horseshoe"}
+        The default prior of `B`. Both shrink it by `tightness`, which is inferred, and longer lags by more. The
+        horseshoe also gives each coefficient a scale of its own.
+    volatility : bool
+        If not, e[t] ~ N(0, cov). If so, e[t] U has independent entries with log-variances h[:, t], each an AR(1),
+        where U is upper triangular with a unit diagonal. That depends on the order of the series.
+    own_lag : number or (m,), optional
+        The prior mean of each series' own first lag. By default 1 if it is persistent, as levels are, and else 0.
+    tightness, intercept, B, beta, cov, U, mu, phi, sigma
+        Priors or fixed values. A `.dist()` for `U` is the prior of its free entries. `intercept=False` leaves that out.
+    name : str, optional
+        A prefix for the variables.
+    """
+    lags = read_count(lags, "lags", 1)
+    check_choice(prior, "prior", "minnesota", "horseshoe")
+    check_choice(volatility, "volatility", True, False)
+    y, X = _read(y, X)
+    series = LaggedVectors(y, lags)
+    check_distinct(y)
+    regressors = X.values[series.start :]
+    if volatility:
+        refuse_unused("with volatility=True", cov=cov)
+    else:
+        refuse_unused("without volatility=True", U=U, mu=mu, phi=phi, sigma=sigma)
+    if B is not None:
+        refuse_unused("beside a `B` of your own", tightness=tightness, own_lag=own_lag)
+    if not regressors.size:
+        refuse_unused("without X", beta=beta)
+    noise = np.sqrt(series.noise_variances())
+    with factory_scope(name) as model:
+        dims = add_dim("time", series.y.rows), add_dim("series", y.column_labels)
+        each, square = dims[1:], (dims[1], add_column_dim(dims[1]))
+        series.declare_gaps()
+        cov = None if volatility else _covariance(cov, noise, square)
+        conjugate = cov if B is None and prior == "minnesota" else None
+        lag_dims = (add_dim("term", series.terms), *each)
+        if B is None:
+            B = _shrunk(prior, tightness, _prior_means(own_lag, y, lags), noise, conjugate, lag_dims)
+        terms = [series.times(parameter("B", B, None, dims=lag_dims))]
+
+        # The other coefficients have weak priors, in units of their equation's noise.
+        width = defaults.WIDTH * (defaults.by_column(defaults.size, y.values) / noise).max()
+        slopes = width / defaults.by_column(defaults.spread, regressors)
+        if intercept is not False:
+            offset = np.hypot(width, np.linalg.norm(slopes * regressors.mean(axis=0)))
+            terms.append(_weak("intercept", None if intercept is True else intercept, offset, noise, conjugate, each))
+        if regressors.size:
+            beta_dims = (add_dim("regressor", X.column_labels), *each)
+            terms.append(pt.dot(regressors, _weak("beta", beta, slopes[:, None], noise, conjugate, beta_dims)))
+        mean = total(*terms)
+
+        if volatility:
+            mean += (mean - series.completed) @ (_triangle(U, noise, square) - np.eye(noise.size))
+            sd = pt.exp(log_variances("", 2 * np.log(noise), mu, phi, sigma, dims[::-1]) / 2)
+            series.observe(lambda name, mean, rows, **data: pm.Normal(name, mean, sd[rows], **data), mean, dims)
+        else:
+            series.observe(lambda name, mean, rows, **data: pm.MvNormal(name, mean, cov, **data), mean, dims)
+        record("var", dims[0], y, X, lags=lags, volatility=volatility, intercept=intercept is not False)
+    return model
+
+
+def _read(y: Any, X: Any) -> tuple[Table, Table]:
+    y = read_observations(y, several=True)
+    if y.values.ndim == 1:
+        raise ValueError("y must have at least 2 columns. For one series, use `ar` or `stochastic_volatility`.")
+    y, X = pair_rows(y, np.empty((len(y), 0)) if X is None else X, "X", ordered=True)
+    check_finite(X, "X")
+    return y, X
+
+
+def _covariance(given: Prior, noise: Array, dims: tuple[str, str]) -> Any:
+    """By default with the fewest whole degrees of freedom that give it a mean."""
+    fixed = fixed_value("cov", given)
+    if fixed is not None and fixed.ndim < 2:
+        check_shape("cov", fixed.shape, noise.shape)
+        given = fixed = fixed * np.eye(noise.size)
+    if fixed is not None and fixed.shape == 2 * noise.shape:
+        check_covariance("cov", fixed)
+    return parameter("cov", given, partial(InverseWishart.dist, noise.size + 2.0, np.diag(noise**2)), dims=dims)
+
+
+def _prior_means(own_lag: Any, y: Table, lags: int) -> Array:
+    m = y.values.shape[1]
+    if own_lag is None:
+        own_lag = [pd.Series(column).autocorr() > _PERSISTENT for column in y.values.T]
+    own_lag = np.asarray(own_lag, dtype=float)
+    check_shape("own_lag", own_lag.shape, (m,))
+    return np.eye(lags * m, m) * own_lag
+
+
+def _shrunk(prior: str, tightness: Prior, means: Array, noise: Array, cov: Any, dims: tuple[str, str]) -> Any:
+    """Lag l of series i, in equation j, has the scale tightness noise[j] / (l noise[i]). With `cov`, it is conjugate."""
+    m = noise.size
+    by_term = 1 / np.outer(np.arange(1, len(means) // m + 1), noise).ravel()
+    default = partial(pm.Gamma.dist, *map(np.float64, _TIGHTNESS))
+    tightness = parameter("tightness", tightness, default, domain=POSITIVE)
+    if cov is not None:
+        return pm.MatrixNormal("B", means, rowchol=tightness * np.diag(by_term), colcov=cov, dims=dims)
+    scales = np.outer(by_term, noise) * np.tile(np.where(np.eye(m), 1, _CROSS), (len(means) // m, 1))
+    local = pm.HalfCauchy("local_scale", np.float64(1), dims=dims) if prior == "horseshoe" else 1
+    return pm.Normal("B", means, tightness * local * scales, dims=dims)
+
+
+def _weak(name: str, given: Prior, width: Any, noise: Array, cov: Any, dims: tuple[str, ...]) -> Any:
+    """With `cov`, the default is conjugate too."""
+    if given is None and cov is not None:
+        given = width * pm.MvNormal(f"{name}_raw", np.zeros(noise.size), cov, dims=dims)
+    return parameter(name, given, defaults.normal(0, width * noise), dims=dims)
+
+
+def _triangle(given: Prior, noise: Array, dims: tuple[str, str]) -> Any:
+    m, fixed = noise.size, fixed_value("U", given)
+    rows, columns = np.triu_indices(m, 1)
+    if fixed is not None and fixed.ndim == 2:
+        if fixed.shape != (m, m) or not np.array_equal(np.tril(fixed), np.eye(m)):
+            raise ValueError(f"U must be upper triangular with a unit diagonal, in shape {(m, m)}.")
+        given = fixed[rows, columns]
+    entry = add_dim("U_entry", pd.Index([f"{i},{j}" for i, j in zip(rows, columns, strict=True)]))
+    free = parameter("U_upper", given, defaults.normal(0, noise[columns] / noise[rows]), dims=(entry,))
+    return parameter("U", pt.as_tensor(np.eye(m))[rows, columns].set(free), None, dims=dims)

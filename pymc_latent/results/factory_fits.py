@@ -1,0 +1,74 @@
+"""The draws of a factory's variables, for results that work on its matrices."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_latent._compat import from_groups, to_groups
+from pymc_latent.data.notices import warn
+from pymc_latent.graph.expression import Floats, Graph
+from pymc_latent.graph.translate import Translator
+from pymc_latent.models._scope import FactoryCall, factory_calls
+from pymc_latent.results.matching import changed_data, matching_groups
+
+DRAWS = ("chain", "draw")
+
+
+def find_call(model: pm.Model, name: str | None, *factories: str) -> FactoryCall:
+    calls = [call for call in factory_calls(model) if call.factory in factories]
+    if not calls:
+        raise ValueError(
+            f"The model was not built by the {' or '.join(f'`{factory}`' for factory in factories)} factory."
+        )
+    found = [call for call in calls if call.prefix == (name or "")] or (calls if name is None else [])
+    if len(found) != 1:
+        raise ValueError(f"`name` must be one of {[call.prefix for call in calls]}, not {name!r}.")
+    return found[0]
+
+
+def matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
+    """As in a forecast, the draws of parameters may serve other data, with a warning."""
+    if isinstance(idata, xr.DataTree) and "posterior" not in idata.children:
+        idata = idata.to_dataset()
+    groups = matching_groups(from_groups({"posterior": idata}) if isinstance(idata, xr.Dataset) else idata, model)
+    numbers = Translator(Graph(), {})
+    if change := changed_data(groups, model, lambda variable: numbers(model.rvs_to_values.get(variable, variable))):
+        warn(f"{change} The old draws are applied to the model's data.")
+    return groups["posterior"]
+
+
+class FactoryFit:
+    """Paths come from the `group`, at some `time`, and all else from the posterior."""
+
+    def __init__(
+        self, idata: Any, model: pm.Model, call: FactoryCall, group: str = "posterior", time: Any = None
+    ) -> None:
+        self.call, self.posterior = call, matching_posterior(idata, model.root)
+        groups = {"posterior": self.posterior} if group == "posterior" else to_groups(idata)
+        if group not in groups:
+            raise ValueError(f"The result has no group {group!r}. Pass the result of `pml.forecast`.")
+        self.paths = groups[group]
+        if time is not None and call.dim in self.paths.dims:
+            try:
+                chosen = self.paths[call.dim].sel({call.dim: time})
+            except (KeyError, TypeError, ValueError):
+                raise ValueError(f"`time` is {time!r}, which is not among the labels of {call.dim!r}.") from None
+            self.paths = self.paths.sel({call.dim: np.atleast_1d(chosen)})
+
+    def parameter(self, name: str) -> Floats:
+        return self._draws(self.posterior, name).to_numpy()
+
+    def path(self, name: str) -> Floats:
+        """(chain, draw, time, series)."""
+        return self._draws(self.paths, name).transpose(*DRAWS, self.call.dim, ...).to_numpy()
+
+    def _draws(self, group: xr.Dataset, name: str) -> xr.DataArray:
+        if (name := self.call.name_for(name)) not in group:
+            raise ValueError(f"The result lacks {name!r}. Sample or forecast again, with that among the `var_names`.")
+        return group[name].transpose(*DRAWS, ...)
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {dim: self.posterior[dim].to_numpy() for dim in DRAWS}

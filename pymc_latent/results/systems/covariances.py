@@ -1,0 +1,85 @@
+"""`pml.covariances`."""
+
+from typing import Any
+
+import numpy as np
+import psutil
+import xarray as xr
+
+from pymc_latent.graph.expression import Floats
+from pymc_latent.reading.model import find_model
+from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
+
+_COPIES = 3  # of the covariances that are held at once
+
+
+def covariances(
+    idata: Any,
+    *,
+    model: Any = None,
+    name: str | None = None,
+    group: str = "posterior",
+    time: Any = None,
+    series: Any = None,
+) -> xr.Dataset:
+    """The covariance and correlation of the series at each time, for `factor_volatility` or a `var` with volatility.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling, or of `forecast`.
+    model : pm.Model, optional
+        By default the enclosing model.
+    name : str, optional
+        The factory's `name`, where the model holds several.
+    group : {"posterior", "predictions"}
+        The second gives the forecast.
+    time, series : label, list or slice, optional
+        The times and the series to keep. By default all, which can take much memory.
+
+    Returns
+    -------
+    xarray.Dataset
+        `covariance` and `correlation` (chain, draw, time, series, series_column). For a `var` they are the errors'.
+    """
+    model = find_model(model)
+    fit = FactoryFit(idata, model, find_call(model, name, "factor_volatility", "var"), group, time)
+    if not fit.call.options.get("volatility", True):
+        raise ValueError("This `var` has no volatility. Its constant covariance is `cov` in the posterior.")
+    labels = fit.call.y.column_labels.to_flat_index()
+    chosen = np.arange(len(labels))
+    if series is not None:
+        chosen = (
+            chosen[labels.slice_indexer(series.start, series.stop)]
+            if isinstance(series, slice)
+            else labels.get_indexer(np.atleast_1d(series))
+        )
+    if (chosen < 0).any():
+        raise ValueError(f"`series` must be among {labels.tolist()}, not {series!r}.")
+    h = fit.path("h")
+    needed = _COPIES * h[..., 0].nbytes * chosen.size**2
+    if needed > (free := psutil.virtual_memory().available):
+        raise MemoryError(
+            f"The covariances would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. Choose some by "
+            "`time` or `series`."
+        )
+    if fit.call.factory == "var":
+        covariance = _through(np.linalg.inv(fit.parameter("U")).mT[..., chosen, :], h)
+    else:
+        covariance = _through(fit.parameter("loadings")[..., chosen, :], fit.path("factor_h"))
+        covariance[..., range(chosen.size), range(chosen.size)] += np.exp(h[..., chosen])
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    dims = (*DRAWS, fit.call.dim, "series", "series_column")
+    coords = (
+        fit.coords
+        | {fit.call.dim: fit.paths[fit.call.dim].to_numpy()}
+        | dict.fromkeys(dims[-2:], labels[chosen].to_numpy())
+    )
+    return xr.Dataset(
+        {"covariance": (dims, covariance), "correlation": (dims, covariance / sd[..., None] / sd[..., None, :])}, coords
+    )
+
+
+def _through(loadings: Floats, log_variances: Floats) -> Floats:
+    """L diag(exp(h[t])) L', for L (chain, draw, m, k) and h (chain, draw, time, k)."""
+    return (loadings[:, :, None] * np.exp(log_variances)[..., None, :]) @ loadings.mT[:, :, None]

@@ -1,0 +1,118 @@
+"""`pml.impulse_responses` and `pml.variance_decomposition`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_latent.data.arguments import read_count
+from pymc_latent.graph.expression import Floats
+from pymc_latent.reading.model import find_model
+from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
+from pymc_latent.results.smoothing.dsge import dsge_responses
+from pymc_latent.results.systems.signs import read_signs, rotate
+
+
+def impulse_responses(
+    idata: Any,
+    steps: int = 20,
+    *,
+    model: pm.Model | None = None,
+    name: str | None = None,
+    order: Sequence[Any] | None = None,
+    signs: Any = None,
+    sign_steps: int = 0,
+    time: Any = None,
+    random_seed: Any = None,
+) -> xr.Dataset:
+    """How the series of a `var` or a `dsge` model respond to a shock of one standard deviation.
+
+    By default, correlated shocks are made independent in their given order, as by a Cholesky factor.
+
+    Parameters
+    ----------
+    idata
+        The result of sampling, or its posterior group.
+    steps : int
+        The last horizon. Horizon 0 is the time of the shock.
+    model : pm.Model, optional
+        By default the enclosing model.
+    name : str, optional
+        The factory's `name`, where the model holds several.
+    order : list, optional
+        For a `var`, its series in another order: the shock of each has no effect at once on those before it.
+    signs : dict or (series, shocks), optional
+        For a `var`, the signs that identify shocks, as `{"demand": {"gdp": "+", "prices": "+"}}`. In an array, 0 or
+        NaN leaves a response free. Each draw gets a random rotation that has them. Further shocks are `other 1`, ...
+    sign_steps : int
+        The last horizon at which the signs must hold.
+    time : label, optional
+        For a `var` with volatility, the time whose covariance is used. By default the last.
+
+    Returns
+    -------
+    xarray.Dataset
+        `y` (chain, draw, horizon, shock, series), and for a `dsge` model, `states` (chain, draw, horizon, shock, state).
+    """
+    steps, model = read_count(steps, "steps", 0), find_model(model)
+    call = find_call(model, name, "dsge", "var")
+    if call.factory == "dsge":
+        if any(option is not None for option in (order, signs, time)):
+            raise ValueError("`order`, `signs` and `time` are for a `var`. A `dsge` model identifies its own shocks.")
+        return dsge_responses(idata, steps, model, call)
+    if order is not None and signs is not None:
+        raise ValueError("Pass `order` or `signs`, not both: under sign restrictions the order plays no part.")
+    if time is not None and not call.options["volatility"]:
+        raise ValueError("`time` is for a `var` with volatility. This one has the same responses at every time.")
+    fit, series = FactoryFit(idata, model, call, time=time), call.y.column_labels.to_flat_index()
+    places, B = _places(order, series), fit.parameter("B")
+    root = np.linalg.cholesky(_covariance(fit, time)[..., places[:, None], places])[..., np.argsort(places), :]
+    last = read_count(sign_steps, "sign_steps", 0)
+    responses, shocks = propagate(B, root, max(steps, last)), series[places].tolist()
+    if signs is not None:
+        shocks, matrix = read_signs(signs, series)
+        shocks += [f"other {k + 1}" for k in range(len(series) - len(shocks))]
+        flat = responses.reshape(-1, *responses.shape[2:])
+        responses = rotate(flat, matrix, last, np.random.default_rng(random_seed)).reshape(responses.shape)
+    coords = fit.coords | {"horizon": np.arange(steps + 1), "shock": np.array(shocks), "series": series.to_numpy()}
+    return xr.Dataset({"y": ((*DRAWS, "horizon", "shock", "series"), responses[:, :, : steps + 1].mT)}, coords)
+
+
+def propagate(B: Floats, impact: Floats, steps: int) -> Floats:
+    """Responses (..., steps + 1, series, shock) to an `impact` (..., series, shock), under B (..., lags m, m)."""
+    m, responses = B.shape[-1], [impact]
+    for _ in range(steps):
+        recent = np.concatenate(responses[: -B.shape[-2] // m - 1 : -1], axis=-2)
+        responses.append(B[..., : recent.shape[-2], :].mT @ recent)
+    return np.stack(responses, axis=-3)
+
+
+def _places(order: Sequence[Any] | None, series: pd.Index) -> Any:
+    places = np.arange(len(series)) if order is None else series.get_indexer(list(order))
+    if sorted(places) != list(range(len(series))):
+        raise ValueError(f"`order` must list each of {series.tolist()} once, not {order!r}.")
+    return places
+
+
+def _covariance(fit: FactoryFit, time: Any) -> Floats:
+    if not fit.call.options["volatility"]:
+        return fit.parameter("cov")
+    h, mixing = fit.path("h"), np.linalg.inv(fit.parameter("U"))
+    if time is not None and h.shape[2] != 1:
+        raise ValueError(f"`time` must be one label, but {time!r} selects {h.shape[2]}.")
+    return mixing.mT @ (np.exp(h[:, :, -1, :, None]) * mixing)
+
+
+def variance_decomposition(responses: xr.Dataset) -> xr.Dataset:
+    """The share of each shock in the variance of a forecast's error, at each horizon.
+
+    `responses` is what `impulse_responses` returned, with all its shocks, and the result has its form. Horizon 0 is
+    the error one step ahead. A `dsge` model's measurement errors are left out.
+    """
+    if not isinstance(responses, xr.Dataset) or not {"horizon", "shock"} <= set(responses.dims):
+        raise ValueError("`responses` must be the result of `impulse_responses`, not that of sampling.")
+    variances = (responses**2).cumsum("horizon").assign_coords(horizon=responses["horizon"])
+    return variances / variances.sum("shock")

@@ -1,0 +1,72 @@
+"""Identifies shocks by the signs of their responses (Uhlig 2005; Rubio-Ramírez, Waggoner and Zha 2010)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_latent.data.notices import warn
+from pymc_latent.graph.expression import Floats
+
+_ROUNDS = 2000  # rotations that each posterior draw is offered
+_HOPELESS = 200_000  # rotations in all, none of which has served
+_SIGNS = {"+": 1, "-": -1, 1: 1, -1: -1, 0: 0}
+
+
+def read_signs(signs: Any, series: pd.Index) -> tuple[list[Any], Floats]:
+    """The names of the restricted shocks, and their signs (series, shocks), with 0 for a response that is free."""
+    if not isinstance(signs, Mapping):
+        table = signs if isinstance(signs, pd.DataFrame) else None
+        if table is None and (np.ndim(signs) != 2 or len(signs) != len(series)):
+            raise ValueError(
+                f"`signs` must be a dict of dicts, or an array with a row for each of {len(series)} series."
+            )
+        signs = (pd.DataFrame(np.asarray(signs), series) if table is None else table).fillna(0).to_dict()
+    matrix = np.zeros((len(series), len(signs)))
+    for k, (shock, responses) in enumerate(signs.items()):
+        if not isinstance(responses, Mapping):
+            raise ValueError(
+                "`signs` must give a dict for each shock, such as {'demand': {'gdp': '+', 'prices': '+'}}."
+            )
+        for label, sign in responses.items():
+            if label not in series or sign not in _SIGNS:
+                raise ValueError(
+                    f"The shock {shock!r} has {label!r}: {sign!r}, but it must give '+' or '-', or 1 or -1, to series "
+                    f"among {series.tolist()}."
+                )
+            matrix[series.get_loc(label), k] = _SIGNS[sign]
+    if not matrix.any() or len(signs) > len(series):
+        raise ValueError(f"`signs` must restrict from 1 to {len(series)} shocks: there is one for each series.")
+    return list(signs), matrix
+
+
+def rotate(responses: Floats, signs: Floats, last: int, rng: np.random.Generator) -> Floats:
+    """Responses (draws, horizon, series, shock) to shocks that are mixed at random until the first have these signs.
+
+    The signs hold at each horizon up to `last`. A draw for which no rotation is found gives way to another.
+    """
+    count, m, k = len(responses), *signs.shape
+    rotations, pending = np.empty((count, m, m)), np.arange(count)
+    for turn in range(1, _ROUNDS + 1):
+        q, r = np.linalg.qr(rng.standard_normal((pending.size, m, m)))
+        q *= np.sign(np.diagonal(r, axis1=-2, axis2=-1))[:, None]
+        agreement = np.sign(responses[pending, : last + 1] @ q[:, None, :, :k]) * signs  # (draws, horizon, series, k)
+        right, wrong = ((agreement == side).any(axis=(1, 2)) for side in (1, -1))
+        q[..., :k] *= np.where(wrong, -1, 1)[:, None]  # a shock with every sign wrong has them right once negated
+        found = ~(right & wrong).any(axis=1)
+        rotations[pending[found]], pending = q[found], pending[~found]
+        if not pending.size or (pending.size == count and turn * count >= _HOPELESS):
+            break
+    if pending.size == count:
+        raise ValueError(
+            f"No draw meets the sign restrictions, in {turn * count:,} rotations. They contradict each other or the "
+            "data: drop some, or impose them over fewer horizons."
+        )
+    source = np.arange(count)
+    if pending.size:
+        warn(
+            f"No rotation met the sign restrictions for {pending.size} of the {count} draws. Others take their places."
+        )
+        source[pending] = rng.choice(np.setdiff1d(source, pending), pending.size)
+    return responses[source] @ rotations[source, None]
