@@ -15,10 +15,13 @@ from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.gaussian.stand_ins import StandIn
 from pymc_latent.blocks.indicators import IndicatorBlock, RegimeBlock
 from pymc_latent.blocks.sites import SiteBlock
+from pymc_latent.blocks.systems.equations import EquationsBlock
+from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.terms.density import Rows
 from tests.support.checks import steps_of
-from tests.support.references import CASES, oil_returns, volatility
+from tests.support.references import CASES, oil_returns, var_sv, volatility
+from tests.validation.geweke_cases import two_factors
 
 
 def alter(monkeypatch, owner, name, change):
@@ -153,6 +156,18 @@ FAULTS = {
         pml.ConjugateNormal,
         ["rate"],
         lambda m: alter(m, StandIn, "weight", lambda weight: weight * 1.001),
+    ),
+    "slope of an equation": (
+        lambda: var_sv(6),
+        pml.ConjugateNormal,
+        ["B"],
+        lambda m: after_init(m, EquationsBlock, lambda block: setattr(block, "slopes", block.slopes * 1.001)),
+    ),
+    "density along an orbit": (
+        two_factors,
+        pml.Interweave,
+        ["f", "first", "free", "g"],
+        lambda m: alter(m, OrbitBlock, "_changing", lambda total: total * 1.001),
     ),
     "censored side": (
         CASES["tobit_mroz"],

@@ -203,6 +203,7 @@ PROGRAMS = [
     "pml.KalmanLikelihood('k', np.array([[1.0, 1], [0, 1]]), $cov, np.array([1.0, 0]), v, observed=$series)",
     "S = pml.InverseWishart('S', 4, np.eye(2))\npm.MvNormal('k', pt.stack([b, $real]), cov=S, observed=$pairs)",
     "S = pml.Wishart('S', 4, np.eye(2))\npm.MvNormal('k', pt.stack([b, $real]), tau=S, observed=$pairs)",
+    "pm.MatrixNormal('k', b * np.ones((2, 2)), rowcov=$cov, colcov=$cov)",
     "S = pm.Wishart('S', 4, np.eye(2)) if PYMC6 else pm.WishartBartlett('S', np.eye(2), 4)\n"
     "pm.MvNormal('k', pt.stack([b, 0]), tau=S + np.eye(2), observed=$pairs)",
     "h = pm.AR('h', [0.8], sigma=$pos, init_dist=pm.Normal.dist(), shape=n)\n"

@@ -6,7 +6,10 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_latent as pml
+from pymc_latent.blocks.systems.equations import find_equations
 from pymc_latent.kernels.draws.mixture import MIXTURES
+from pymc_latent.reading.model import read_model
+from pymc_latent.steps.compiled import Proved
 from tests.validation.geweke import Case
 
 N = 4
@@ -63,6 +66,70 @@ def nonlinear():
         weight = pm.math.sigmoid(pm.Exponential("gamma", 1) * X[:, 1])
         pm.Normal("y", weight * (X @ pm.Normal("b", 0, 1, shape=2)), 0.5)
     return model
+
+
+def triangular_var():
+    """The errors of three equations, times a unit triangular matrix, are independent with a common log-variance."""
+    with pm.Model() as model:
+        B, u = pm.Normal("B", 0, 0.7, shape=(2, 3)), pm.Normal("u", 1.5, 0.5, shape=3)
+        h = pm.GaussianRandomWalk("h", sigma=0.3, init_dist=pm.Normal.dist(0, 0.3), shape=N)
+        y = pm.Flat("y", shape=(N, 3))
+        errors = (y - X @ B) @ pt.as_tensor(np.eye(3))[np.triu_indices(3, 1)].set(u)
+        pm.Normal("errors", errors, pt.exp(h / 2)[:, None], observed=np.zeros((N, 3)))
+    return model
+
+
+def triangular_data(rng, B, u, h):
+    U = np.eye(3)
+    U[np.triu_indices(3, 1)] = u
+    return X @ B + np.exp(h / 2)[:, None] * rng.normal(size=(N, 3)) @ np.linalg.inv(U)
+
+
+def by_equation(model):
+    """The block that the rules would choose, which for so few coefficients a step by hand would not."""
+    structure = read_model(model)
+    variables = [structure.variable("B")]
+    blocks = [find_equations(structure, variables[0], [])]
+    return [pml.ConjugateNormal(Proved(structure, variables, blocks), model)]
+
+
+def conjugate_var():
+    with pm.Model() as model:
+        cov, scale = pml.InverseWishart("cov", 8, 5 * np.eye(2) + 3), pm.Gamma("scale", 6, 6)
+        pm.MvNormal("y", X @ pm.MatrixNormal("B", np.zeros((2, 2)), rowchol=scale * np.eye(2), colcov=cov), cov)
+    return model
+
+
+def conjugate_prior(rng):
+    cov, scale = stats.invwishart.rvs(8, 5 * np.eye(2) + 3, random_state=rng), rng.gamma(6) / 6
+    return {"cov": cov, "scale": scale, "B": scale * rng.multivariate_normal(np.zeros(2), cov, 2)}
+
+
+def two_factors():
+    """The first loading is positive, and one is zero."""
+    with pm.Model() as model:
+        free = pt.concatenate([pm.HalfNormal("first", 1, shape=1), pm.Normal("free", 0.3, 1, shape=4)])
+        g = pm.AR("g", [0.7], sigma=0.6, init_dist=pm.Normal.dist(0, 1), shape=(2, N))
+        f = pm.Normal("f", 0, pt.exp(g.T / 2))
+        pm.Normal("y", f @ pt.zeros((3, 2))[np.tril_indices(3, 0, 2)].set(free).T, 1.5)
+    return model
+
+
+def factors_prior(rng):
+    g = recurse(rng.normal(size=2), 0.7, 0.6 * rng.normal(size=(N - 1, 2)))
+    loadings = {"first": abs(rng.normal(size=1)), "free": rng.normal(0.3, 1, 4)}
+    return loadings | {"g": g.T, "f": np.exp(g / 2) * rng.normal(size=(N, 2))}
+
+
+def factors_data(rng, first, free, g, f):
+    loadings = np.zeros((3, 2))
+    loadings[np.tril_indices(3, 0, 2)] = np.r_[first, free]
+    return f @ loadings.T + 1.5 * rng.normal(size=(N, 3))
+
+
+def factor_steps(m):
+    blocks = [pml.ConjugateNormal([m["f"]], m), pml.ConjugateNormal([m["first"], m["free"]], m), pml.FFBS([m["g"]], m)]
+    return [*blocks, pml.Interweave([m[name] for name in ("f", "first", "free", "g")], m)]
 
 
 def local_level():
@@ -314,6 +381,26 @@ CASES = {
         lambda rng: {"gamma": rng.exponential(), "b": rng.normal(size=2)},
         lambda rng, gamma, b: (X @ b) / (1 + np.exp(-gamma * X[:, 1])) + 0.5 * rng.normal(size=N),
         expected=("ConjugateNormal", "CompiledMetropolis"),
+    ),
+    "equations in turn": Case(
+        triangular_var,
+        lambda rng: {
+            "B": rng.normal(0, 0.7, (2, 3)),
+            "u": rng.normal(1.5, 0.5, 3),
+            "h": rng.normal(0, 0.3, N).cumsum(),
+        },
+        triangular_data,
+        by_equation,
+        ("ConjugateNormal", "FFBS"),
+    ),
+    "matrix normal": Case(
+        conjugate_var,
+        conjugate_prior,
+        lambda rng, cov, scale, B: X @ B + rng.multivariate_normal(np.zeros(2), cov, N),
+        expected=("ConjugateNormal", "CompiledMetropolis", "ConjugateCovariance"),
+    ),
+    "interwoven factors": Case(
+        two_factors, factors_prior, factors_data, factor_steps, ("ConjugateNormal", "FFBS", "Interweave")
     ),
     "level, integrated out": level_case(lambda m: [], "FFBS"),
     "level, slice moves": level_case(lambda m: [pml.FFBS([m["x"], m["V"], m["W"]], m, moves=0)], "FFBS"),

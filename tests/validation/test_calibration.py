@@ -139,6 +139,33 @@ def dynamic_factor(rng):
     return truth, models.dynamic_factor(y, obs_var=VARIANCE(), **priors)
 
 
+def log_variances(rng, count, prefix=""):
+    """Their truth, their priors, and the paths (N, count) around zero."""
+    phi, sigma = rng.uniform(0, 0.9, count), rng.uniform(0.2, 0.6, count)
+    shocks = sigma * rng.normal(size=(N, count))
+    h = recurse(shocks[0] / np.sqrt(1 - phi**2), np.diag(phi), shocks[1:])
+    priors = {f"{prefix}phi": pm.Uniform.dist(0, 0.9), f"{prefix}sigma": pm.Uniform.dist(0.2, 0.6)}
+    return {f"{prefix}phi": phi, f"{prefix}sigma": sigma, f"{prefix}h": h.T}, priors, h
+
+
+def var(rng):
+    truth, priors, h = log_variances(rng, 2)
+    truth |= {"B": rng.normal(0, 0.3, (2, 2)), "U_upper": rng.normal(size=1)}
+    errors = np.exp(h / 2) * rng.normal(size=(N, 2)) @ [[1, -truth["U_upper"][0]], [0, 1]]
+    y = recurse(np.ones(2), truth["B"].T, errors)
+    y[[7, -1], [1, 0]] = np.nan
+    return truth, models.var(y, volatility=True, intercept=False, B=NORMAL(0, 0.3), U=NORMAL(), mu=0, **priors)
+
+
+def factor_volatility(rng):
+    (truth, priors, h), (common, common_priors, g) = log_variances(rng, 3), log_variances(rng, 1, "factor_")
+    loadings, factor = rng.normal(size=(3, 1)), np.exp(g / 2) * rng.normal(size=(N, 1))
+    loadings[0] = abs(loadings[0])
+    y = factor @ loadings.T + np.exp(h / 2) * rng.normal(size=(N, 3))
+    truth |= common | {"loadings": loadings, "factor": factor}
+    return truth, models.factor_volatility(y, loadings=NORMAL(), mu=0, **priors, **common_priors)
+
+
 def dsge(rng):
     """x = b E x' + u, with u an AR(1), has the solution x = u / (1 - b rho)."""
     truth = {"b": rng.uniform(0.1, 0.9), "rho": rng.uniform(0, 0.9)}
@@ -164,6 +191,8 @@ SIMULATORS = [
     structural,
     dlm,
     dynamic_factor,
+    var,
+    factor_volatility,
     dsge,
 ]
 

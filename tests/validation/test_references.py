@@ -5,7 +5,7 @@ import pytest
 
 import pymc_latent as pml
 from tests.support.checks import fit, fit_with_pymc, steps_of
-from tests.support.references import CASES, disagreements, reference_draws
+from tests.support.references import CASES, MANY_SERIES, REFERENCES, disagreements, reference_draws
 
 # The volatility cases need many draws, since `mu` has heavy tails where `phi` nears one.
 DRAWS = {"sv_oil": 20_000, "sv_t_oil": 20_000, "sv_leverage_oil": 80_000}
@@ -27,6 +27,14 @@ def test_the_same_steps_agree_under_pymc(case):
     model = CASES[case]()
     idata = fit_with_pymc(model, pml.assign_steps(model), DRAWS.get(case, 3000), tune=1000, var_names=parameters(model))
     assert not disagreements(reference_draws(idata, case), case)
+
+
+@pytest.mark.parametrize(("case", "draws"), [("var_sv_3", 8000), ("factor_sv_eustock", 12_000)])
+def test_many_series_agree(case, draws):
+    """The references have no mixture correction, which allows them a quarter of a standard deviation."""
+    names = {label.partition("[")[0] for label in REFERENCES[case]["posterior"]}
+    idata = fit(MANY_SERIES[case](), draws, tune=1000, var_names=sorted(names))
+    assert not disagreements(reference_draws(idata, case), case, allowed=0.25)
 
 
 def test_star_agrees_with_hand_picked_steps():

@@ -145,7 +145,7 @@ def _prior_means(own_lag: Any, y: Table, lags: int) -> Array:
 
 
 def _shrunk(prior: str, tightness: Prior, means: Array, noise: Array, cov: Any, dims: tuple[str, str]) -> Any:
-    """Lag l of series i, in equation j, has the scale tightness noise[j] / (l noise[i]). With `cov`, it is conjugate."""
+    """Lag l of series i has the scale tightness noise[j] / (l noise[i]) in equation j. With `cov` it is conjugate."""
     m = noise.size
     by_term = 1 / np.outer(np.arange(1, len(means) // m + 1), noise).ravel()
     default = partial(pm.Gamma.dist, *map(np.float64, _TIGHTNESS))

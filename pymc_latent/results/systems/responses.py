@@ -55,7 +55,7 @@ def impulse_responses(
     Returns
     -------
     xarray.Dataset
-        `y` (chain, draw, horizon, shock, series), and for a `dsge` model, `states` (chain, draw, horizon, shock, state).
+        `y` (chain, draw, horizon, shock, series), and for a `dsge`, `states` (chain, draw, horizon, shock, state).
     """
     steps, model = read_count(steps, "steps", 0), find_model(model)
     call = find_call(model, name, "dsge", "var")
