@@ -4,12 +4,37 @@ import logging
 import platform
 from importlib.metadata import version
 
-from benchmarks import audit, everyday, families, large, mixing, path_draws, profile_sweep, scaling, startup, structural
+from benchmarks import (
+    audit,
+    everyday,
+    families,
+    impact_coverage,
+    large,
+    mixing,
+    path_draws,
+    profile_sweep,
+    scaling,
+    startup,
+    structural,
+    systems,
+)
 from tests.support.references import CASES
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
 print(f"Python {platform.python_version()},", ", ".join(f"{name} {version(name)}" for name in ("pymc", "numba")))
-for benchmark in (everyday, families, mixing, structural, path_draws, startup, scaling, large, audit):
+for benchmark in (
+    everyday,
+    families,
+    mixing,
+    structural,
+    systems,
+    impact_coverage,
+    path_draws,
+    startup,
+    scaling,
+    large,
+    audit,
+):
     benchmark.main()
 print()
 profile_sweep.main(CASES)

@@ -27,8 +27,8 @@ from pymc_latent.sampling.sample import sample
 _COMPONENTS = ("level", "seasonal", "cycle", "ar", "regression")
 # A component either stands still or drifts, so the logarithm of its variance is a mixture of two normals. Their centres
 # are shares of the series' step variance: the first over the squared number of rows, which no data tell from zero.
-_STILL, _DRIFTING = 0.02, 0.05
-_WEIGHTS, _LOG_SPREADS = np.array([1, 2]) / 3, np.array([1.5, 2.0])
+_STILL, _DRIFTING = 0.02, 0.12
+_WEIGHTS, _LOG_SPREADS = np.array([1, 2]) / 3, np.array([1.5, 1.5])
 
 
 def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: Any) -> Any:
