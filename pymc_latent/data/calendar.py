@@ -185,7 +185,8 @@ def _closing(calendar: Calendar, dates: pd.DatetimeIndex, slot: Slot, period: fl
 
 def _leap_slot(step: pd.Timedelta, period: float | None) -> Slot | None:
     """What data leave out so that each year has as many rows as their season."""
-    return {(_DAY, 365): _is_leap_day, (_WEEK, 52): _is_leap_week}.get((step, period or 0))
+    slots: dict[Any, Slot] = {(_DAY, 365): _is_leap_day, (_WEEK, 52): _is_leap_week}
+    return slots.get((step, period))
 
 
 def _month(dates: pd.DatetimeIndex) -> Any:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -39,6 +40,15 @@ def matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
     return groups["posterior"]
 
 
+def _as_stored(time: Any) -> Any:
+    """A result labels a period by its start."""
+    if isinstance(time, slice):
+        return slice(_as_stored(time.start), _as_stored(time.stop), time.step)
+    if isinstance(time, list | tuple | pd.PeriodIndex):
+        return [_as_stored(label) for label in time]
+    return time.start_time if isinstance(time, pd.Period) else time
+
+
 class FactoryFit:
     """Paths come from the `group`, at some `time`, and all else from the posterior."""
 
@@ -52,12 +62,12 @@ class FactoryFit:
         self.paths = groups[group]
         if time is not None and call.dim in self.paths.dims:
             try:
-                chosen = self.paths[call.dim].sel({call.dim: time})
+                chosen = self.paths[call.dim].sel({call.dim: _as_stored(time)})
             except (KeyError, TypeError, ValueError):
                 raise ValueError(f"`time` is {time!r}, which is not among the labels of {call.dim!r}.") from None
             self.paths = self.paths.sel({call.dim: np.atleast_1d(chosen)})
 
-    def parameter(self, name: str) -> Floats:
+    def parameter(self, name: str) -> Any:
         return self._draws(self.posterior, name).to_numpy()
 
     def path(self, name: str) -> Floats:

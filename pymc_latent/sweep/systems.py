@@ -63,8 +63,8 @@ def update_orbits(block: OrbitBlock) -> Update:
         actions += relabel(leaves, np.arange(leaves.size)[None], total, [], total, -1.0)
     for orbit in block.orbits:
         leaves = orbit.chart.leaves
-        unbounded = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds
-        parameters = Parameters(leaves, *unbounded, charts=[orbit.chart])
+        lower, upper = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds
+        parameters = Parameters(leaves, lower, upper, charts=[orbit.chart])
         move, _ = move_parameters(parameters, orbit.total, [], orbit.total, _SLICE, witnesses)
         actions += [copy(leaves, orbit.anchors), move]
     return Update(actions, {})

@@ -111,6 +111,8 @@ def test_gaps_and_a_ragged_end_are_the_dense_gaussian():
     ahead = pml.forecast(idata, 1, model=model, random_seed=1).predictions["y"]
     law = conditioned(*dense_law(y.to_numpy()[:2], 9, *FIXED.values()), np.r_[y.to_numpy()[2:].ravel(), [np.nan] * 3])
     assert_gaussian(np.concatenate([idata.posterior["y"], ahead], axis=2), *law)
+    scenario = pml.forecast(idata, 1, model=model, given={"realcons": 4.0}, random_seed=1).predictions["y"]
+    assert_gaussian(scenario, *conditioned(law[0][-3:], law[1][-3:, -3:], np.array([np.nan, 4.0, np.nan])))
 
 
 def test_responses_and_their_shares_are_those_of_statsmodels(fixed):
@@ -120,6 +122,9 @@ def test_responses_and_their_shares_are_those_of_statsmodels(fixed):
     )
     shares = pml.variance_decomposition(responses)["y"][0, 0].transpose("series", "horizon", "shock")
     np.testing.assert_allclose(shares, OLS.fevd(6).decomp, atol=1e-12)
+    for part in ({"horizon": [0, 4]}, {"shock": ["rate"]}):
+        with pytest.raises(ValueError, match="every shock, and every horizon"):
+            pml.variance_decomposition(responses.sel(part))
     backwards = pml.impulse_responses(fixed[0], 5, model=fixed[1], order=Y.columns[::-1])["y"][0, 0]
     theirs = VAR(Y.to_numpy()[:, ::-1]).fit(2).irf(5).orth_irfs
     np.testing.assert_allclose(backwards.transpose("horizon", "series", "shock")[:, ::-1], theirs, atol=1e-9)
@@ -188,7 +193,7 @@ def test_covariances_are_those_of_the_forecasts_errors(factory):
     white = np.linalg.solve(np.linalg.cholesky(found["covariance"].to_numpy()[:, :, 0]), errors[..., None])
     assert_gaussian(white, 0, np.eye(3))
     plt.switch_backend("agg")
-    past = pml.covariances(idata, model=model, series=["rate", "realgdp"], time=slice("1970", None))
+    past = pml.covariances(idata, model=model, series=["rate", "realgdp"], time=slice(pd.Period("1970Q1"), None))
     ax = pml.plots.path(past, "correlation", coords={"series": "rate", "series_column": "realgdp"})
     assert (abs(ax.lines[0].get_ydata()) < 1).all() and len(ax.lines[0].get_ydata()) == 17
     assert len(pml.plots.volatility(idata).lines) == 3 and pml.plots.forecast(idata).get_ylabel() == "y"

@@ -88,7 +88,7 @@ class EquationsBlock(Block):
     @property
     def shape(self) -> tuple[int, int, int]:
         """m, k and n."""
-        return self.leaves.shape[0], *self.designs.shape[1:]
+        return self.leaves.shape[0], self.designs.shape[1], self.designs.shape[2]
 
     @property
     def drawn(self) -> list[Variable]:
@@ -112,7 +112,8 @@ class EquationsBlock(Block):
         is_product, position = nodes.op != LEAF, np.zeros(nodes.size, np.int64)
         n = np.bincount(predictors.equation[is_product]).max()
         distinct: dict[bytes, int] = {}
-        designs, self.design_of = [], np.zeros(m, np.int64)
+        designs: list[Ids] = []
+        self.design_of = np.zeros(m, np.int64)
         for j in range(m):
             own = np.flatnonzero(is_product & (predictors.equation == j))
             own = own[np.argsort(first_row[own], kind="stable")]
@@ -149,7 +150,7 @@ class EquationsBlock(Block):
             exact = (self._row_changes(state, change) ** 2 / state[self.rows.variance]).sum()
             return bool(abs(self._kronecker_form(state, change) / exact - 1) < _ROUND_OFF)
 
-    def _row_changes(self, state: State, change: Floats) -> Floats:
+    def _row_changes(self, state: State, change: Floats) -> np.ndarray:
         products = np.einsum("jkn,jk->jn", state[self.designs][self.design_of], change)
         return np.bincount(
             self.row, state[self.slopes] * np.hstack([products, change]).ravel()[self.slot], len(self.rows)

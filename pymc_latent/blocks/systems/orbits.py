@@ -97,7 +97,7 @@ class OrbitBlock(Block):
                 same = np.isclose(old, new, rtol=_ROUND_OFF, atol=_ROUND_OFF).all(axis=0)
                 if rows.identities.any() and not _keeps_identities(rows.identities, old[0], new[0]):
                     raise Declined(f"it would break the identities of '{term.name}'")
-                density = Density(rows[~same], density.other) if term.source in observed else density
+                density = Density(rows[np.flatnonzero(~same)], density.other) if term.source in observed else density
             parts.append(density)
         return Density.of(graph, *parts).total()
 

@@ -28,7 +28,7 @@ def check_distinct(y: Table) -> None:
             )
     for j in range(1, len(labels)):
         for others in (*([i] for i in range(j)), list(range(j))):
-            rows = y.values[np.ix_(seen[:, [*others, j]].all(axis=1), [*others, j])]
+            rows = y.values[:, [*others, j]][seen[:, [*others, j]].all(axis=1)]
             if len(rows) > 2 * len(others) + 2:
                 rows = (rows - rows.mean(axis=0)) / defaults.by_column(defaults.spread, rows)
                 left = rows[:, -1] - rows[:, :-1] @ np.linalg.lstsq(rows[:, :-1], rows[:, -1])[0]
@@ -55,7 +55,7 @@ class LaggedVectors:
                 f"lags is {lags}, but y has only {len(self._values)} rows: the model takes its first `lags` rows as "
                 "given, and needs at least one more."
             )
-        self.y, self._gaps = y.tail(self.start), None
+        self.y = y.tail(self.start)
         self.terms = pd.Index([f"{label}.L{lag}" for lag in range(1, lags + 1) for label in y.column_labels])
 
     def lagged(self, values: Any) -> list[Any]:
@@ -81,7 +81,7 @@ class LaggedVectors:
         if not first.all():
             later = column[~first]
             gaps = gaps[row[~first], later].set(Gap("y_unobserved", centres[later], spreads[later], shape=later.size))
-        self._gaps = gaps if missing.any() else None
+        self._gaps = gaps
 
     def times(self, B: Any) -> Any:
         """The lags times B (rows, m). Only the rows with a missing lag have more than a constant matrix."""

@@ -91,7 +91,7 @@ class Observations:
             alpha = parameter("alpha", alpha, partial(pm.LogNormal.dist, 3.0, 3.0), domain=POSITIVE)
             pm.NegativeBinomial("y", mu=size * pt.exp(signal), alpha=alpha, observed=observed, dims=dim)
 
-    def replicate(self, signal: Array, posterior: Any, rng: np.random.Generator) -> tuple[Array, Array]:
+    def replicate(self, signal: Array, posterior: Any, rng: np.random.Generator) -> tuple[Array, Any]:
         """The centre of y at each draw of the signal (draws, n), and new data around it."""
 
         def drawn(name: str) -> Array:

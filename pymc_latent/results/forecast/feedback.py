@@ -10,7 +10,7 @@ from scipy.special import expit
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.models._scope import FactoryCall
 from pymc_latent.results.forecast.future import Future
-from pymc_latent.results.forecast.scenario import simulate
+from pymc_latent.results.forecast.scenario import rows_in_doubt, simulate
 
 # Log-precisions of a Student-t error. Sums over an even grid converge geometrically for smooth densities.
 _LOG_PRECISIONS = np.arange(-400, 81) * 0.05
@@ -67,17 +67,23 @@ class Feedback:
         return y[:, p:]
 
     def _vector_observations(self) -> Floats:
+        """A scenario also tells of the gaps near the end. So those rows are drawn again, with their data fixed."""
         future, name, m = self.future, self.call.name_for("h"), self.call.y.values.shape[1]
-        means = np.zeros((future.count, future.steps, m))
+        again = 0 if self.given is None else rows_in_doubt(self.call.y.values, self._expr("y").shape[0], self.order)
+        recent = slice(len(self.call.y) - again, None)
+        means = np.zeros((future.count, again + future.steps, m))
         means += self._parameter("intercept")[:, None] if self.call.options["intercept"] else 0
-        means += 0 if self.X is None else self.X @ self._parameter("beta")
+        if self.call.X is not None and self.X is not None:
+            means += np.vstack([self.call.X.values[recent], self.X]) @ self._parameter("beta")
         if self.call.options["volatility"]:
-            sd = np.exp(future.ahead(future.model.named_vars[name], 1, name).mT / 2)
-            roots = np.linalg.inv(self._parameter("U")).mT[:, None] * sd[:, :, None]
+            h = future.ahead(future.model.named_vars[name], 1, name)
+            h = np.concatenate([future.values(self._expr("h")[:, -again:]), h], axis=-1) if again else h
+            roots = np.linalg.inv(self._parameter("U")).mT[:, None] * np.exp(h.mT / 2)[:, :, None]
         else:
             roots = np.broadcast_to(np.linalg.cholesky(self._parameter("cov"))[:, None], (*means.shape, m))
-        past = self._last_values(self.order * m).reshape(future.count, self.order, m)
-        return simulate(self._parameter("B"), roots, means, past, self.given, future.rng)
+        past = self._last_values((self.order + again) * m).reshape(future.count, -1, m)[:, : self.order]
+        given = None if self.given is None else np.vstack([self.call.y.values[recent], self.given])
+        return simulate(self._parameter("B"), roots, means, past, given, future.rng)[:, again:]
 
     def _switching_observations(self) -> Floats:
         """With each parameter that of the future regime, where it switches."""

@@ -144,9 +144,10 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
         if (dates := forecaster.scenario_dates) is not None and call.factory == "var":
             try:
                 replace(horizon, steps=len(dates)).labels([dates])
-            except ValueError as error:
+            except ValueError:
                 raise ValueError(
-                    f"The rows of `given` must be the first of the forecast, as those of X are. {error}"
+                    f"The rows of `given` must be the first of the forecast, from {horizon.labels()[0]} on, but they run "
+                    f"from {dates[0]} to {dates[-1]}. Put NaN in those that are free."
                 ) from None
         return storable(horizon.labels(forecaster.dates))
     if model.coords.get(dim) is None:

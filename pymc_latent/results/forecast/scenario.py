@@ -11,6 +11,7 @@ from pymc_latent.data.reading import check_no_infinity
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.systems.responses import propagate
 
+_MOST_IN_DOUBT = 40  # rows; gaps before these keep their posterior draws
 _BYTES = 1e8  # of the constraints' matrices, for the draws that are conditioned at a time
 
 
@@ -33,6 +34,12 @@ def read_scenario(given: Any, series: pd.Index, steps: int) -> tuple[Floats, pd.
     values = np.full((steps, len(series)), np.nan)
     values[: len(table), places] = table.values
     return values, table.index
+
+
+def rows_in_doubt(y: Floats, explained: int, lags: int) -> int:
+    """How many rows follow the last `lags` whole ones, which shield all before them from the future."""
+    whole, most = ~np.isnan(y).any(axis=1), min(explained, _MOST_IN_DOUBT)
+    return next((count for count in range(most) if whole[len(y) - count - lags : len(y) - count].all()), most)
 
 
 def simulate(

@@ -62,13 +62,18 @@ def impulse_responses(
     if call.factory == "dsge":
         if any(option is not None for option in (order, signs, time)):
             raise ValueError("`order`, `signs` and `time` are for a `var`. A `dsge` model identifies its own shocks.")
-        return dsge_responses(idata, steps, model, call)
+        found = dsge_responses(idata, steps, model, call)
+        return found.assign_attrs(shocks=found.sizes["shock"])
     if order is not None and signs is not None:
         raise ValueError("Pass `order` or `signs`, not both: under sign restrictions the order plays no part.")
     if time is not None and not call.options["volatility"]:
         raise ValueError("`time` is for a `var` with volatility. This one has the same responses at every time.")
     fit, series = FactoryFit(idata, model, call, time=time), call.y.column_labels.to_flat_index()
     places, B = _places(order, series), fit.parameter("B")
+    if B.shape[-2:] != (shape := (call.options["lags"] * len(series), len(series))):
+        raise ValueError(
+            f"'B' has shape {B.shape[-2:]} in the posterior and {shape} in the model. Pass the model that was sampled."
+        )
     root = np.linalg.cholesky(_covariance(fit, time)[..., places[:, None], places])[..., np.argsort(places), :]
     last = read_count(sign_steps, "sign_steps", 0)
     responses, shocks = propagate(B, root, max(steps, last)), series[places].tolist()
@@ -78,7 +83,11 @@ def impulse_responses(
         flat = responses.reshape(-1, *responses.shape[2:])
         responses = rotate(flat, matrix, last, np.random.default_rng(random_seed)).reshape(responses.shape)
     coords = fit.coords | {"horizon": np.arange(steps + 1), "shock": np.array(shocks), "series": series.to_numpy()}
-    return xr.Dataset({"y": ((*DRAWS, "horizon", "shock", "series"), responses[:, :, : steps + 1].mT)}, coords)
+    return xr.Dataset(
+        {"y": ((*DRAWS, "horizon", "shock", "series"), responses[:, :, : steps + 1].mT)},
+        coords,
+        {"shocks": len(shocks)},
+    )
 
 
 def propagate(B: Floats, impact: Floats, steps: int) -> Floats:
@@ -97,7 +106,7 @@ def _places(order: Sequence[Any] | None, series: pd.Index) -> Any:
     return places
 
 
-def _covariance(fit: FactoryFit, time: Any) -> Floats:
+def _covariance(fit: FactoryFit, time: Any) -> Any:
     if not fit.call.options["volatility"]:
         return fit.parameter("cov")
     h, mixing = fit.path("h"), np.linalg.inv(fit.parameter("U"))
@@ -113,6 +122,9 @@ def variance_decomposition(responses: xr.Dataset) -> xr.Dataset:
     the error one step ahead. A `dsge` model's measurement errors are left out.
     """
     if not isinstance(responses, xr.Dataset) or not {"horizon", "shock"} <= set(responses.dims):
-        raise ValueError("`responses` must be the result of `impulse_responses`, not that of sampling.")
+        raise ValueError("`responses` must be the whole result of `impulse_responses`.")
+    counted = np.array_equal(responses["horizon"], np.arange(responses.sizes["horizon"]))
+    if not counted or responses.sizes["shock"] != responses.attrs.get("shocks", responses.sizes["shock"]):
+        raise ValueError("`responses` must have every shock, and every horizon from 0. Select from the shares instead.")
     variances = (responses**2).cumsum("horizon").assign_coords(horizon=responses["horizon"])
     return variances / variances.sum("shock")
