@@ -39,8 +39,6 @@ LAYERS = [
     "sampling.batch",
     "datasets",
     "models",
-    "models._many",
-    "models._structural",
     "results",
     "results.smoothing",
     "results.systems",
@@ -78,7 +76,8 @@ def ours(module):
 
 def test_every_folder_is_a_layer_and_is_short():
     folders = {module for module, path in MODULES.items() if path.name == "__init__.py"}
-    assert folders == {layer for layer in LAYERS if (ROOT / layer.replace(".", "/")).is_dir()}
+    public = {folder for folder in folders if "._" not in folder}  # a private one is a part of its parent
+    assert public == {layer for layer in LAYERS if (ROOT / layer.replace(".", "/")).is_dir()}
     for folder in folders:
         assert len(list(MODULES[folder].parent.glob("*.py"))) - 1 <= MOST_MODULES, folder
 

@@ -7,8 +7,8 @@ from dense_gaussian import assert_gaussian_moments, constant_system, dense_logp
 from pytensor.compile.mode import Mode
 from scipy import linalg
 
+from pymc_latent import impulse_responses, smoothed_shocks
 from pymc_latent.models._dsge import dsge
-from pymc_latent.results.smoothing.dsge import impulse_responses, smoothed_shocks
 
 PYTHON = Mode("py", None)
 BETA, KAPPA, RHO, SD = 0.99, 0.2, 0.6, 0.5

@@ -236,7 +236,7 @@ def test_a_data_set_has_its_index_and_source(name, rows, first):
 
 
 def test_an_unknown_data_set_lists_the_known_ones():
-    with pytest.raises(ValueError, match="Choose from lynx, mroz"):
+    with pytest.raises(ValueError, match="Choose from births, lynx"):
         datasets.load("../nile")
 
 

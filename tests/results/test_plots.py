@@ -10,8 +10,8 @@ from forecast_tools import fit, result_of
 from scipy.special import expit
 
 import pymc_latent as pml
+from pymc_latent import impulse_responses
 from pymc_latent.models._dsge import dsge
-from pymc_latent.results.smoothing.dsge import impulse_responses
 
 matplotlib.use("Agg")
 

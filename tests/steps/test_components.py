@@ -86,8 +86,8 @@ def test_a_component_without_parameters_is_drawn_exactly_beside_one_with():
 
 def too_many_columns():
     level = pm.GaussianRandomWalk("level", init_dist=pm.Normal.dist(), shape=50)
-    x = np.random.default_rng(0).normal(size=(50, 41))
-    pm.Normal("y", level + x @ pm.Normal("b", shape=41), observed=np.zeros(50))
+    x = np.random.default_rng(0).normal(size=(50, 501))
+    pm.Normal("y", level + x @ pm.Normal("b", shape=501), observed=np.zeros(50))
 
 
 def too_many_scalars():
@@ -104,7 +104,7 @@ def too_long_a_table():
 @pytest.mark.parametrize(
     ("build", "words"),
     [
-        (too_many_columns, "by the limit of 40 coefficients"),
+        (too_many_columns, "by the limit of 500 coefficients"),
         (too_many_scalars, "9 scalars are tied together, over the limit of 8"),
         (too_long_a_table, "which is over the limit of 64 rows"),
     ],

@@ -10,6 +10,7 @@ from pymc_latent.blocks.gaussian.rows import GaussianRows
 from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.graph.indices import Ids
 from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import is_covariance
 from pymc_latent.terms.term import Declined, Term, Variable
 
 Notes = dict[Variable, str]  # what a limit has decided about a variable
@@ -137,6 +138,8 @@ def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable], note
             ranked.append((ties, not in_prior, variable))
     limit = limits.PARAMETERS_OF_STATES if count_states(block) > 1 or len(block.paths) > 1 else limits.PARAMETERS
     for *_, variable in sorted(ranked, key=lambda entry: entry[:2]):
+        if is_covariance(variable) and not limits.PARAMETERS.allows(variable.size):  # it has an exact draw
+            continue
         if limit.allows(largest([*chosen, variable])):
             chosen.append(variable)
         else:

@@ -53,7 +53,8 @@ def find_factors(structure: Structure, variable: Variable) -> Factors | None:
     except Nonlinear:
         return None
     loading = _free_leaves(structure, form.coefficient)
-    if np.unique(loading[loading != ZERO]).size < 2:
+    uses = np.unique(loading[loading != ZERO], return_counts=True)[1]
+    if (uses >= _FEWEST_ENTRIES).sum() < 2:
         return None
     for axis in range(variable.leaves.ids.ndim):
         columns = np.moveaxis(np.arange(leaves.size).reshape(variable.leaves.shape), axis, 0)

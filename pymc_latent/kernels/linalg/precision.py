@@ -21,7 +21,7 @@ from pymc_latent.kernels.runtime.frame import (
 from pymc_latent.kernels.runtime.random import fill_normal
 from pymc_latent.kernels.runtime.special import LOG_2PI, log
 
-_SQUARED_ROUND_OFF = 3e-31
+_SQUARED_ROUND_OFF = 1e-28  # with a wide margin, since a correction can add to what an error gains
 _SMALLEST_PIVOT = 1e-13  # relative to its diagonal entry; below this, a pivot is round-off
 
 # The rows of `Factorise.work`.

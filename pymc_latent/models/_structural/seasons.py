@@ -85,7 +85,9 @@ def _fixed_at_zero(seasonal_var: Prior, count: int) -> list[bool]:
 
 def _read_season(period: Any, harmonics: Any, fixed: bool) -> Season:
     if isinstance(period, bool) or not isinstance(period, Real) or not 2 <= float(period) < np.inf:
-        raise ValueError(f"seasonal must be a period of at least 2 rows, or a list of them, not {period!r}.")
+        raise ValueError(
+            f"seasonal must be a whole number of at least 2 (or any such period, with `harmonics`), not {period!r}."
+        )
     period = float(period)
     if harmonics is None:
         if period % 1:

@@ -146,8 +146,8 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
                 replace(horizon, steps=len(dates)).labels([dates])
             except ValueError:
                 raise ValueError(
-                    f"The rows of `given` must be the first of the forecast, from {horizon.labels()[0]} on, but they run "
-                    f"from {dates[0]} to {dates[-1]}. Put NaN in those that are free."
+                    f"The rows of `given` must be the first of the forecast, from {horizon.labels()[0]} on, but "
+                    f"they run from {dates[0]} to {dates[-1]}. Put NaN in those that are free."
                 ) from None
         return storable(horizon.labels(forecaster.dates))
     if model.coords.get(dim) is None:
