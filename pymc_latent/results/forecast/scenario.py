@@ -38,7 +38,7 @@ def read_scenario(given: Any, series: pd.Index, steps: int) -> tuple[Floats, pd.
 
 def rows_in_doubt(y: Floats, explained: int, lags: int) -> int:
     """How many rows follow the last `lags` whole ones, which shield all before them from the future."""
-    whole, most = ~np.isnan(y).any(axis=1), min(explained, _MOST_IN_DOUBT)
+    whole, most = np.isnan(y).sum(axis=1) == 0, min(explained, _MOST_IN_DOUBT)
     return next((count for count in range(most) if whole[len(y) - count - lags : len(y) - count].all()), most)
 
 
