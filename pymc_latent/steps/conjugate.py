@@ -9,7 +9,7 @@ from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.effects import coefficient_blocks
 from pymc_latent.blocks.gaussian.rows import GaussianRows
-from pymc_latent.blocks.systems.equations import EquationsBlock, find_equations
+from pymc_latent.blocks.systems.equations import EquationsBlock, as_equations
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
 from pymc_latent.kernels.draws.elementwise import DrawWishart
@@ -44,11 +44,8 @@ class ConjugateNormal(CompiledStep):
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         each(lambda _, variable: GaussianRows(structure, (), [variable]), structure, variables)
-        matrix = max(variables, key=lambda variable: variable.size)
-        if not limits.JOINT.allows(structure.leaves(variables).size):
-            block = find_equations(structure, matrix, [variable for variable in variables if variable is not matrix])
-            if block and len(block.variables) == len(variables):
-                return [block]
+        if not limits.JOINT.allows(structure.leaves(variables).size) and (block := as_equations(structure, variables)):
+            return [block]
         return coefficient_blocks(structure, variables)
 
     def _emit(self, block: GaussianBlock | EquationsBlock) -> Update:

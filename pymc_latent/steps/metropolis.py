@@ -10,7 +10,7 @@ from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
-from pymc_latent.blocks.systems.equations import EquationsBlock, find_equations
+from pymc_latent.blocks.systems.equations import EquationsBlock, as_equations
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.sweep.decisions import move_parameters
@@ -88,18 +88,12 @@ class CompiledMetropolis(IntegratingStep):
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
             return [sliced_block(structure, variables) or ParameterBlock(structure, variables)]
-        if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
-            return [SwitchedBlock(structure, variables[0], *self._integrated(structure))]
         paths, coefficients = self._integrated(structure)
-        matrix = max(coefficients, key=lambda variable: variable.size, default=None)
-        block = (
-            None
-            if paths or not matrix
-            else find_equations(structure, matrix, [v for v in coefficients if v is not matrix])
-        )
-        if block and block.conjugate and len(block.variables) == len(coefficients):
+        if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
+            return [SwitchedBlock(structure, variables[0], paths, coefficients)]
+        if not paths and (block := as_equations(structure, coefficients)) and block.conjugate:
             return [block.with_parameters(variables)]
-        return [self._summed(structure, variables) or GaussianBlock(structure, *self._integrated(structure), variables)]
+        return [self._summed(structure, variables) or GaussianBlock(structure, paths, coefficients, variables)]
 
     def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock | EquationsBlock) -> Update:
         if isinstance(block, EquationsBlock):

@@ -50,6 +50,13 @@ def find_equations(structure: Structure, matrix: Variable, others: Sequence[Vari
     return EquationsBlock(structure, variables, gaussian, best)
 
 
+def as_equations(structure: Structure, variables: Sequence[Variable]) -> "EquationsBlock | None":
+    """The block of the largest variable, if it takes in all the others."""
+    matrix = max(variables, key=lambda variable: variable.size)
+    block = find_equations(structure, matrix, [variable for variable in variables if variable is not matrix])
+    return block if block and len(block.variables) == len(variables) else None
+
+
 class EquationsBlock(Block):
     """B (m, k), with n products in each equation. If `conjugate`, its precision is a Kronecker product.
 

@@ -10,7 +10,7 @@ from pymc_latent.blocks.gaussian.volatility import log_variance_of
 from pymc_latent.graph.algebra import Affine, Nonlinear, affine
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
-from pymc_latent.kernels.expression.operations import LEAF, ZERO
+from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Variable
@@ -61,10 +61,8 @@ def find_factors(structure: Structure, variable: Variable) -> Factors | None:
         columns = columns.reshape(len(columns), -1).T  # the positions of the entries: (candidates, times)
         factor_of = np.empty(leaves.size, np.int64)
         factor_of[columns] = np.arange(len(columns))[:, None]
-        table = (
-            np.full((len(rows), len(columns)), ZERO) if _are_factors(loading, factor_of[form.column], columns) else None
-        )
-        if table is not None:
+        if _are_factors(loading, factor_of[form.column], columns):
+            table = np.full((len(rows), len(columns)), ZERO)
             table[form.row, factor_of[form.column]] = loading
             used = np.flatnonzero((table != ZERO).any(axis=0))
             owner = _with_copies(np.where(np.isin(factor_of, used), factor_of, _NONE), steps, prior)
@@ -130,5 +128,5 @@ def _log_variances(structure: Structure, variances: Expr) -> tuple[Expr, Floats]
     except (Declined, Nonlinear, ValueError):
         return graph.join([]), np.zeros(0)
     columns, first = np.unique(form.column, return_index=True)
-    usable = form.coefficient.known.all() and form.row.size == variances.size and (paths.op == LEAF).all()
+    usable = form.coefficient.known.all() and form.row.size == variances.size
     return (paths[columns], 2 / form.coefficient.value[first]) if usable else (graph.join([]), np.zeros(0))

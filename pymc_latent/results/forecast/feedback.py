@@ -163,9 +163,8 @@ class Feedback:
         """The last values of y (draws, count), with their posterior draws where they are missing."""
         future = self.future
         y = self._expr("y")
-        given = self.call.y.values[
-            -y.shape[0] - self.order : -y.shape[0]
-        ]  # the first lags, which the model's y leaves out
+        rows = y.shape[0]
+        given = self.call.y.values[-rows - self.order : -rows]  # the first lags, which the model's y leaves out
         first = future.graph(np.nan_to_num(given))
         if np.isnan(given).any():
             first = first.replaced(np.isnan(given), self._expr("y_initial"))

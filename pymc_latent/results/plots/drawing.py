@@ -10,8 +10,8 @@ import xarray as xr
 from pymc_latent._compat import to_groups
 from pymc_latent.data.labels import as_index, is_dated, is_numeric
 from pymc_latent.data.times import drawn_times
+from pymc_latent.results.factory_fits import DRAWS
 
-DRAWS = ("chain", "draw")
 DATA_COLOUR = "0.35"
 
 

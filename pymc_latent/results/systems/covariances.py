@@ -64,9 +64,9 @@ def covariances(
             "`time` or `series`."
         )
     if fit.call.factory == "var":
-        covariance = _through(np.linalg.inv(fit.parameter("U")).mT[..., chosen, :], h)
+        covariance = covariance_through(np.linalg.inv(fit.parameter("U")).mT[..., chosen, :], h)
     else:
-        covariance = _through(fit.parameter("loadings")[..., chosen, :], fit.path("factor_h"))
+        covariance = covariance_through(fit.parameter("loadings")[..., chosen, :], fit.path("factor_h"))
         covariance[..., range(chosen.size), range(chosen.size)] += np.exp(h[..., chosen])
     sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
     dims = (*DRAWS, fit.call.dim, "series", "series_column")
@@ -80,6 +80,6 @@ def covariances(
     )
 
 
-def _through(loadings: Floats, log_variances: Floats) -> Floats:
+def covariance_through(loadings: Floats, log_variances: Floats) -> Floats:
     """L diag(exp(h[t])) L', for L (chain, draw, m, k) and h (chain, draw, time, k)."""
     return (loadings[:, :, None] * np.exp(log_variances)[..., None, :]) @ loadings.mT[:, :, None]

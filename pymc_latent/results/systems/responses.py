@@ -13,6 +13,7 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
 from pymc_latent.results.smoothing.dsge import dsge_responses
+from pymc_latent.results.systems.covariances import covariance_through
 from pymc_latent.results.systems.signs import read_signs, rotate
 
 
@@ -112,7 +113,7 @@ def _covariance(fit: FactoryFit, time: Any) -> Any:
     h, mixing = fit.path("h"), np.linalg.inv(fit.parameter("U"))
     if time is not None and h.shape[2] != 1:
         raise ValueError(f"`time` must be one label, but {time!r} selects {h.shape[2]}.")
-    return mixing.mT @ (np.exp(h[:, :, -1, :, None]) * mixing)
+    return covariance_through(mixing.mT, h[:, :, -1:])[:, :, 0]
 
 
 def variance_decomposition(responses: xr.Dataset) -> xr.Dataset:

@@ -3,12 +3,14 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.self_check import FailedCheck
+from pymc_latent.blocks.systems.factors import Factors, find_factors
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal
 from pymc_latent.steps.metropolis import CompiledMetropolis, IntegratingStep
@@ -48,6 +50,10 @@ class Planner:
         steps = [step for step in self.compiled_steps if not isinstance(step, IntegratingStep)]
         blocks = dict.fromkeys(block for step in steps for block in step._bind().blocks)
         return [block for block in blocks if isinstance(block, GaussianBlock)]
+
+    @cached_property
+    def factors(self) -> list[Factors]:
+        return [found for variable in self.structure.variables if (found := find_factors(self.structure, variable))]
 
     def add_nuts(self, variables: Sequence[Variable], **options: Any) -> bool:
         return self.nuts is not None and self.add(CompiledNUTS, variables, **self.nuts, **options)

@@ -4,7 +4,6 @@ from pymc_latent import limits
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.systems.equations import EquationsBlock, find_equations
-from pymc_latent.blocks.systems.factors import Factors, find_factors
 from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.planner import Planner
@@ -40,13 +39,9 @@ def _move_scales(planner: Planner, block: EquationsBlock, scales: list[Variable]
         planner.add(CompiledMetropolis, scales, [integrated], integrate=[variable.rv for variable in block.drawn])
 
 
-def _factors(planner: Planner) -> list[Factors]:
-    return [found for variable in planner.structure.variables if (found := find_factors(planner.structure, variable))]
-
-
 def loadings(planner: Planner) -> None:
     """Static factors and their loadings are drawn in turn, since `interweave` then ties them."""
-    for factors in _factors(planner) if not planner.given else ():
+    for factors in planner.factors if not planner.given else ():
         own = entering([factor.loadings for factor in factors.each], planner.free)
         volatile = any(factor.log_variances.size for factor in factors.each)
         few = limits.PARAMETERS.allows(planner.structure.leaves(own).size)
@@ -65,7 +60,7 @@ def loadings(planner: Planner) -> None:
 
 def interweave(planner: Planner) -> None:
     """Unless the loadings already move with their factors integrated out, and no log-variance holds those back."""
-    for factors in _factors(planner) if not planner.given and not planner.free else ():
+    for factors in planner.factors if not planner.given and not planner.free else ():
         blocks = [block for step in planner.steps for block in step._bind().blocks if factors.variable in block.drawn]
         own = entering([factor.loadings for factor in factors.each], planner.structure.variables)
         volatile = any(factor.log_variances.size for factor in factors.each)
