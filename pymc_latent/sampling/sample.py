@@ -1,11 +1,11 @@
 """`pml.sample`."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent._compat import to_groups
 from pymc_latent.kernels.runtime.blas import one_thread
+from pymc_latent.kernels.runtime.helpers import available_cores
 from pymc_latent.reading.model import find_model
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import DEFAULT_TUNE, Fit, Settings, require_counts
@@ -83,7 +83,3 @@ def sample(
     if has_draws:
         check_result(result, model, convergence=compute_convergence_checks and not options.quiet)
     return result
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

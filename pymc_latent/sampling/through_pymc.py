@@ -69,7 +69,8 @@ def sample_through_pymc(
     every = thin if steps is None or any(map(needs_population, steps)) else 1
     if every > 1 and ("trace" in keywords or not options.returns_inferencedata):
         raise ValueError("PyMC's trace would hold every draw here, so `thin` rules out `trace` and a `MultiTrace`.")
-    if steps is None and options.suit_nutpie and not keywords["initvals"] and goes_to_nutpie(model):
+    suits = options.suit_nutpie and not keywords["initvals"] and keywords["tune"] > 0  # without tuning, it panics
+    if steps is None and suits and goes_to_nutpie(model):
         try:
             return _thinned(sample_with_nutpie(model, draws * every, **keywords), every)
         except Exception as error:  # PyMC's own sampler may still manage, or will say what is wrong

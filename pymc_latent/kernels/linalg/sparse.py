@@ -48,9 +48,9 @@ class Fill(Frame):
 
     def run(self) -> int:
         n, multiplications = self.count.size, 0
-        parent, visited = np.full(n, NO_PARENT), np.arange(n)
+        parent, visited = np.empty(n, np.int64), np.empty(n, np.int64)
         for i in range(n):
-            self.count[i] = 0
+            self.count[i], parent[i], visited[i] = 0, NO_PARENT, i
             for e in range(self.first[i], self.first[i + 1]):
                 j = self.column[e]
                 while visited[j] != i:

@@ -13,6 +13,7 @@ from typing import Any
 
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
+from numba.core.registry import cpu_target
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -53,3 +54,12 @@ def cached_cfunc(function: Callable[..., Any], signature: Any, options: dict[str
     compiled._cache = _CheckedCache(function)
     compiled.compile()
     return compiled
+
+
+def awaits_compiling(function: Callable[..., Any], signature: Any) -> bool:
+    """Whether there is a place for the function on disk, and it is not yet there."""
+    try:
+        cache = _CheckedCache(function)
+    except (RuntimeError, OSError):
+        return False
+    return cache._index_key(signature, cpu_target.target_context.codegen()) not in cache._cache_file._load_index()

@@ -31,12 +31,14 @@ from numba.extending import (
     intrinsic,
     lower_getattr_generic,
     models,
-    register_jitable,
     register_model,
 )
 from numpy.typing import NDArray
 
-from pymc_latent.kernels.runtime.cache import cached_cfunc
+from pymc_latent.kernels.runtime.cache import awaits_compiling, cached_cfunc
+from pymc_latent.kernels.runtime.collector import collector_paused
+from pymc_latent.kernels.runtime.routines import register
+from pymc_latent.kernels.runtime.supply import Supply
 
 Whole = int | np.int64
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -85,8 +87,8 @@ def _internal(function: Function, **options: Any) -> Function:
     # Counting references costs more than short loops do, but returning an array needs it.
     returned = function.__annotations__.get("return")
     counted = any(hasattr(kind, "__metadata__") for kind in (returned, *get_args(returned)))
-    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # wrappers are slow to compile
-    return cast(Function, register_jitable(_nrt=counted, **unwrapped, **options)(function))
+    register(function, _nrt=counted, **options)
+    return function
 
 
 def routine(function: Function) -> Function:
@@ -236,10 +238,30 @@ def _packing(cls: Any) -> list[tuple[str, Any, str]]:
 @functools.cache
 def _compile(cls: Any) -> Any:
     signature = types.int64(_layout(cls))
-    try:
-        return cached_cfunc(cls.run, signature, _EXACT)
-    except (RuntimeError, OSError):  # nowhere to write a cache
-        return numba.cfunc(signature, **_EXACT)(cls.run)
+    with collector_paused():
+        try:
+            return cached_cfunc(cls.run, signature, _EXACT)
+        except (RuntimeError, OSError):  # nowhere to write a cache
+            return numba.cfunc(signature, **_EXACT)(cls.run)
+
+
+def _called(root: Frame) -> list[type]:
+    """The kernels that running a frame can call, with its own."""
+    kernels, seen, frames = {type(root): None}, set(), [root]
+    for frame in frames:
+        for value in vars(frame).values():
+            if isinstance(value, Frame | list) and id(value) not in seen:
+                seen.add(id(value))
+                frames += value if isinstance(value, list) else [value]
+                kernels |= dict.fromkeys(map(type, value)) if isinstance(value, list) else {}
+    return [kernel for kernel in kernels if issubclass(kernel, Frame) and not issubclass(kernel, Callback)]
+
+
+def _is_absent(cls: Any) -> bool:
+    return awaits_compiling(cls.run, types.int64(_layout(cls)))
+
+
+_SUPPLY = Supply(_is_absent, _compile)
 
 
 def _aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
@@ -262,9 +284,11 @@ class Linker:
         self.error: BaseException | None = None
         self._private = private
         self._held: dict[int, tuple[Any, Any]] = {}
+        self._root = Frame()  # that is being linked
 
     def link(self, frame: Frame) -> Callable[[], Status]:
         """Return a function that runs the frame without holding the GIL."""
+        self._root = frame
         function, pointer = self._addresses(frame)
         entry = _ENTRY(function)
         return lambda _alive=(self, frame): Status(entry(pointer))  # type: ignore[misc]
@@ -289,6 +313,8 @@ class Linker:
             entry = self._once(frame, lambda: self._wrap(frame))
             return cast(int, ctypes.cast(entry, ctypes.c_void_p).value), 0
         with _COMPILING:
+            if type(frame) not in _SUPPLY.ready:
+                _SUPPLY.provide(_called(self._root))
             compiled = _compile(frame.__class__)
         return compiled.address, self._pointer(frame)
 

@@ -15,11 +15,11 @@ from rich.progress import MofNCompleteColumn, Progress
 from pymc_latent._compat import from_groups
 from pymc_latent.data.containers import named_series
 from pymc_latent.kernels.runtime.blas import one_thread
+from pymc_latent.kernels.runtime.helpers import available_cores
 from pymc_latent.sampling.batch.fit import Brake, Outcome, fit_one, seed_for
 from pymc_latent.sampling.batch.folder import Folder
 from pymc_latent.sampling.batch.shared import SharedModel
 from pymc_latent.sampling.fit import Settings, require_counts
-from pymc_latent.sampling.sample import available_cores
 
 _POLL_SECONDS = 0.1
 
