@@ -33,6 +33,7 @@ TIED_SERIES = Limit(4, "log-variance paths that a coefficient may tie under one 
 OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
 FACTORISING = Limit(10, "times the work of a pass over the rows, to factorise")  # beyond it, effects are drawn in turn
 JOINT = Limit(100, "coefficients of correlated equations in one block")  # more are drawn by equation
+MIXTURE = Limit(3000, "observations under a mixture of ten")  # more get one of 24, which is rejected less often
 HISTORIES = Limit(1024, "combinations of present and lagged regimes")
 SELECTED = Limit(1000, "coefficients in a block that indicators switch")
 CLASSES = Limit(64, "entries of a variable in one term, for updates one at a time")

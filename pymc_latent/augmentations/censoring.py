@@ -28,6 +28,7 @@ class Exceedance(Auxiliary):
     mean: Expr
     sd: Expr
     words = "truncated normals"
+    latent = True
 
     @property
     def parameters(self) -> Expr:

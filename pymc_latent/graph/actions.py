@@ -45,6 +45,8 @@ def draw_normal(leaves: Expr, mean: Expr, sd: Expr, lower: Expr, upper: Expr) ->
     return Action([frame], inputs, leaves)
 
 
-def draw_gamma(leaves: Expr, shape: Expr, rate: Expr, inverse: bool = False) -> Action:
-    frame = DrawGamma(leaves=index(leaves), shape=index(shape), rate=index(rate), inverse=inverse)
+def draw_gamma(leaves: Expr, shape: Expr, rate: Expr, inverse: bool = False, relaxation: float = 0.0) -> Action:
+    frame = DrawGamma(
+        leaves=index(leaves), shape=index(shape), rate=index(rate), inverse=inverse, relaxation=relaxation
+    )
     return Action([frame], leaves.graph.join([shape, rate]), leaves)

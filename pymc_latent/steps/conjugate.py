@@ -17,6 +17,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.sweep.gaussian import update_gaussian
 from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.systems import update_equations
 from pymc_latent.terms.term import Variable
 
@@ -70,7 +71,8 @@ class ConjugateVariance(CompiledStep):
         return each(VarianceBlock, structure, variables)
 
     def _emit(self, block: VarianceBlock) -> Update:
-        return Update([draw_gamma(block.leaves, block.shape, block.rate, block.inverse)], {})
+        overshoot = relaxation(block, block.variables)
+        return Update([draw_gamma(block.leaves, block.shape, block.rate, block.inverse, overshoot)], {})
 
     def _reason(self, block: VarianceBlock, variable: Variable) -> str:
         return f"its conditional is {'inverse-gamma' if block.inverse else 'gamma'}{given_auxiliaries(block)}"

@@ -10,12 +10,13 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import add_coefficients
 from pymc_latent.blocks.gaussian.rows import transition_of
-from pymc_latent.kernels.draws.mixture import MIXTURES, RESIDUAL
+from pymc_latent.kernels.draws.log_chi_square import MIXTURES
+from pymc_latent.kernels.draws.mixture import RESIDUAL
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries, jointly
 from pymc_latent.steps.metropolis import apart, checked_moves
-from pymc_latent.sweep.gaussian import update_gaussian
+from pymc_latent.sweep.gaussian import default_mixture, update_gaussian
 from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Declined, Variable
 
@@ -36,8 +37,9 @@ class FFBS(CompiledStep):
     ----------
     method : {"ffbs", "durbin-koopman"}, optional
         Backward sampling, or the simulation smoother. By default the faster: the first for a single state.
-    mixture : {10, 7}
-        The components of the mixture: Omori and others', or Kim, Shephard and Chib's.
+    mixture : {7, 10, 24}, optional
+        The components of the mixture: Kim, Shephard and Chib's, Omori and others', or a closer fit. By default ten, or
+        24 for more than 3,000 observations.
     moves : int, optional
         Metropolis moves in each sweep; by default one for each scalar parameter, and at least four for several,
         or as many batches of seven as tuning finds useful where a filter can take them at once.
@@ -52,7 +54,7 @@ class FFBS(CompiledStep):
         model: Any = None,
         *,
         method: str | None = None,
-        mixture: int = 10,
+        mixture: int | None = None,
         moves: int | None = None,
         rng: Any = None,
     ) -> None:
@@ -61,8 +63,8 @@ class FFBS(CompiledStep):
                 f"`method` must be 'ffbs' or 'durbin-koopman', not {method!r}. To draw one state at a time, "
                 "use `SingleSite`."
             )
-        if mixture not in MIXTURES:
-            raise ValueError(f"`mixture` must be 7 or 10, not {mixture!r}.")
+        if mixture is not None and mixture not in MIXTURES:
+            raise ValueError(f"`mixture` must be 7, 10 or 24, not {mixture!r}.")
         self._options = (method, mixture, checked_moves(moves))
         super().__init__(vars, model, rng=rng)
 
@@ -79,7 +81,8 @@ class FFBS(CompiledStep):
             return f"Metropolis moves with {quoted(drawn)} integrated out{apart(block)}"
         kind = "a Gaussian path" if variable in block.paths else "a Gaussian coefficient"
         names = quoted(block.gaussian.volatilities)
-        mixture = f"; proposed through a mixture for the log-variance of {names}, and corrected exactly"
+        size = self._options[1] or max(map(default_mixture, block.components))
+        mixture = f"; proposed through a mixture of {size} for the log-variance of {names}, and corrected exactly"
         return kind + jointly(drawn, variable) + apart(block) + given_auxiliaries(block) + mixture * bool(names)
 
 

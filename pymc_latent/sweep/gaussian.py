@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_latent import limits
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.gaussian.selection import SelectionBlock
@@ -11,13 +12,14 @@ from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.exchanges import ExchangeSpells
-from pymc_latent.kernels.draws.mixture import MIXTURES, DrawIndicators, mixture
+from pymc_latent.kernels.draws.mixture import DrawIndicators, mixture
 from pymc_latent.kernels.draws.selection import Select
 from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.sweep.decisions import decide, move_parameters, relabel
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.sweep.whitened import fit_stand_ins, update_whitened
@@ -27,7 +29,7 @@ _MOST_SPELLS = 60  # proposals for a chain in one sweep; each runs the filter
 
 
 def update_gaussian(
-    block: GaussianBlock, method: str | None = None, components: int = 10, moves: int | None = None
+    block: GaussianBlock, method: str | None = None, mixture_size: int | None = None, moves: int | None = None
 ) -> Update:
     """For each component in turn: move its parameters with it integrated out, draw it, and correct for any mixture."""
     witnesses, updates = new_witnesses(block.structure), []
@@ -35,7 +37,9 @@ def update_gaussian(
         if block.whitened and component.stand_ins:
             updates.append(update_whitened(component, moves, witnesses))
             continue
-        updates.append(_corrected(component, _draw(component, method, moves, witnesses), components, witnesses))
+        plain = not (component.layouts or component.parameters.leaves.size or _needs_correction(component))
+        draw = _draw(component, method, moves, witnesses, relaxation(block, block.drawn) if plain else 0.0)
+        updates.append(_corrected(component, draw, mixture_size, witnesses))
     return Update.of_all([*updates, _back_to_zero_sums(block)])
 
 
@@ -69,7 +73,7 @@ def update_switches(block: SelectionBlock) -> Update:
     witnesses = new_witnesses(block.structure)
     draw = _draw(component, None, None, witnesses)
     update = Update([keep, copy(graph(np.ones(switches.size)), switches), choose, *draw.actions], {})
-    return _corrected(component, update, max(MIXTURES), witnesses, switches)
+    return _corrected(component, update, None, witnesses, switches)
 
 
 def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
@@ -87,7 +91,7 @@ def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
     )
     move = Action([frame], target.fixed, graph.join([regimes, marginal.result, accepted]))
     update = _then_draw(component, marginal, Update([move], {"accepted": accepted}))
-    update = _corrected(component, update, max(MIXTURES), new_witnesses(block.structure))
+    update = _corrected(component, update, None, new_witnesses(block.structure))
     return Update.of_all([update, _back_to_zero_sums(block)])
 
 
@@ -110,9 +114,11 @@ def _back_to_zero_sums(block: GaussianBlock) -> Update:
     return Update([action for c in charts for action in (copy(c.forward, c.free), copy(c.backward, c.leaves))], {})
 
 
-def _draw(component: Component, method: str | None, moves: int | None, witnesses: Witnesses) -> Update:
+def _draw(
+    component: Component, method: str | None, moves: int | None, witnesses: Witnesses, overshoot: float = 0.0
+) -> Update:
     graph, parameters, stats = component.drawn.graph, component.parameters, {}
-    marginal = Marginal(component, method, density=bool(parameters.leaves.size))
+    marginal = Marginal(component, method, bool(parameters.leaves.size), overshoot)
     draw = Action(marginal.frames, marginal.reads, graph.join([]))
     if parameters.leaves.size:
         draw, stats["parameters_accepted"] = move_parameters(
@@ -137,11 +143,18 @@ def _then_draw(component: Component, marginal: Marginal, integrate: Update) -> U
     return Update(actions, stats)
 
 
+def default_mixture(component: Component) -> int:
+    """The errors of all its observations add up in one decision."""
+    return 10 if limits.MIXTURE.allows(sum(v.inputs.shape[1] for v in component.volatilities)) else 24
+
+
 def _needs_correction(component: Component) -> bool:
     return bool(component.volatilities or component.stand_ins)
 
 
-def _corrected(component: Component, proposal: Update, mixture_size: int, witnesses: Witnesses, *also: Expr) -> Update:
+def _corrected(
+    component: Component, proposal: Update, mixture_size: int | None, witnesses: Witnesses, *also: Expr
+) -> Update:
     """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's."""
     if not _needs_correction(component):
         return proposal
@@ -154,6 +167,7 @@ def _corrected(component: Component, proposal: Update, mixture_size: int, witnes
         fitting, settled, weight = fit_stand_ins(component)
         weight = settled.apply(WHEN, weight)
         before = [*fitting, copy(weight, was)]
+    mixture_size = mixture_size or default_mixture(component)
     for k, volatility in enumerate(volatilities):
         weigh = mixture(index(volatility.inputs), mixture_size, int(new.ids[k]))
         outputs = volatility.outputs

@@ -99,7 +99,9 @@ class Marginal:
     A `method` of None takes backward sampling for one state, and the Durbin-Koopman smoother for more.
     """
 
-    def __init__(self, component: Component, method: str | None = None, density: bool = True) -> None:
+    def __init__(
+        self, component: Component, method: str | None = None, density: bool = True, relaxation: float = 0.0
+    ) -> None:
         graph, equations = component.drawn.graph, component.equations
         self.result, rest = graph.leaves(0.0), component.rest.total() if density else graph(0.0)
         self.reads = graph.join([component.nodes, rest])
@@ -131,7 +133,7 @@ class Marginal:
                 ),
             )
         elif size:
-            self.draws.insert(0, DrawGaussian(precision=precision, x=np.zeros(size)))
+            self.draws.insert(0, DrawGaussian(precision=precision, x=np.zeros(size), relaxation=relaxation))
         self.frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
         self.frames += [self.conditions] if equations.wide.offsets.size else []
 

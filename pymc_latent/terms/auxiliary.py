@@ -33,6 +33,7 @@ class Auxiliary(ABC):
 
     leaves: Expr
     words: ClassVar[str]  # what `explain` calls them, as in "given private ..."
+    latent: ClassVar[bool] = False  # whether they stand for values that were not seen, and not for scales
 
     @property
     def frozen(self) -> Expr:

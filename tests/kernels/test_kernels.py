@@ -8,7 +8,7 @@ from scipy import special, stats
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Graph
 from pymc_latent.kernels.draws.elementwise import DrawExceedance
-from pymc_latent.kernels.draws.mixture import MIXTURES
+from pymc_latent.kernels.draws.log_chi_square import MIXTURES
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.frame import Linker
 from pymc_latent.kernels.runtime.random import gamma, new_stream, normal, truncated_normal

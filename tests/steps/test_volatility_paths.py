@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_latent as pml
-from pymc_latent.kernels.draws.mixture import MIXTURES
+from pymc_latent.kernels.draws.log_chi_square import MIXTURES
 from tests.support.checks import assert_moments, fit, fit_with_pymc, grid_moments, midpoints, steps_of
 from tests.support.references import volatility
 

@@ -27,11 +27,13 @@ from pymc_latent.kernels.runtime.random import (
     gamma,
     inside,
     normal,
+    overrelax_gamma,
     truncated_normal,
     try_gamma,
     uniform,
 )
 
+_NEARLY_NORMAL = 10  # the shape from which a gamma is overrelaxed
 _REJECTION_ROUNDS = 5
 
 
@@ -97,12 +99,13 @@ class DrawExceedance(Frame):
 
 
 class DrawGamma(Frame):
-    """leaves[i] ~ Gamma(shape[i], rate[i]), or its reciprocal if `inverse`."""
+    """leaves[i] ~ Gamma(shape[i], rate[i]), or its reciprocal if `inverse`. With a `relaxation`, it is overrelaxed."""
 
     leaves: Index
     shape: Index
     rate: Index
     inverse: bool
+    relaxation: float = 0.0
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
@@ -114,7 +117,11 @@ class DrawGamma(Frame):
             shape, rate = memory[self.shape[i]], memory[self.rate[i]]
             if not (shape > 0 and 0 < rate < math.inf):
                 return IMPROPER if shape <= 0 or rate <= 0 else NOT_FINITE
-            x = try_gamma(shape, normals[i], uniforms[i]) if shape >= 1 else 0.0
+            if self.relaxation and shape >= _NEARLY_NORMAL:
+                last = rate / memory[self.leaves[i]] if self.inverse else rate * memory[self.leaves[i]]
+                x = overrelax_gamma(shape, last, self.relaxation, normals[i], uniforms[i])
+            else:
+                x = try_gamma(shape, normals[i], uniforms[i]) if shape >= 1 else 0.0
             x = x if x > 0 else max(gamma(self.rng, shape), 1e-300)
             memory[self.leaves[i]] = rate / x if self.inverse else x / rate
         return OK

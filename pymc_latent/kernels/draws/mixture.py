@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent.kernels.draws.log_chi_square import MIXTURES, RIGHT_TAILS
 from pymc_latent.kernels.expression.tape import dot, sum_of
 from pymc_latent.kernels.runtime.frame import (
     ITERATION,
@@ -40,23 +41,9 @@ from pymc_latent.kernels.runtime.frame import (
 from pymc_latent.kernels.runtime.random import fill_uniform, normal, uniform
 from pymc_latent.kernels.runtime.special import exp, exp2_single, log, square
 
-# Weights, means and variances: Kim, Shephard and Chib (1998), and Omori, Chib, Shephard and Nakajima (2007).
-MIXTURES = {
-    7: (
-        (0.00730, 0.10556, 0.00002, 0.04395, 0.34001, 0.24566, 0.25750),
-        (-11.40039, -5.24321, -9.83726, 1.50746, -0.65098, 0.52478, -2.35859),
-        (5.79596, 2.61369, 5.17950, 0.16735, 0.64009, 0.34023, 1.26261),
-    ),
-    10: (
-        (0.00609, 0.04775, 0.13057, 0.20674, 0.22715, 0.18842, 0.12047, 0.05591, 0.01575, 0.00115),
-        (1.92677, 1.34744, 0.73504, 0.02266, -0.85173, -1.97278, -3.46788, -5.55246, -8.68384, -14.65000),
-        (0.11265, 0.17788, 0.26768, 0.40611, 0.62699, 0.98583, 1.57469, 2.54498, 4.16591, 7.33342),
-    ),
-}
-
-# For each tail: the z between which the expansion takes over, and the sd of its centre around z.
-_RIGHT, _LEFT = (3.0, 4.2, 0.4), (-19.0, -24.0, 2.0)
-_START, _END, _SD = range(3)
+_LEFT_TAIL = (-19.0, -24.0)  # the z between which the expansion takes over
+_START, _END = range(2)
+_RIGHT_SD, _LEFT_SD = 0.4, 2.0  # of an expansion's centre around z
 _BETWEEN_TAILS = -3  # any z well inside the body
 _FLOOR = 1e-6  # in g only, e² is at least this share of its recent mean: p has the heavier left tail
 _UNCORRECTED = 20  # tuning sweeps whose moves are all accepted, to leave a poor start quickly
@@ -86,6 +73,7 @@ class Mixture(Frame):
 
     inputs: Index2
     components: Matrix  # (4, components)
+    right_tail: Vector  # its start and end: (2,)
     points: Matrix  # (6, n)
     singles: Singles  # (5, n)
     cumulative: Singles  # (1 + components, n), from a row of zeros
@@ -152,8 +140,8 @@ def _expand_in_tails(draw: DrawIndicators) -> None:
     if m.body[IN_TAILS] and not _settling(m):
         for i in range(m.points.shape[1]):
             z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
-            if _in_tail(z) and uniform(draw.rng) < _tail_share(z, z):
-                sd = _tail(z)[_SD]
+            if _in_tail(z, m.right_tail[_START]) and uniform(draw.rng) < _tail_share(m, z, z):
+                sd = _RIGHT_SD if z > _BETWEEN_TAILS else _LEFT_SD
                 count, centre = count + 1, z + sd * normal(draw.rng)
                 m.expansions[count, POINT], m.expansions[count, CENTRE] = i, centre
                 curvature = 0.5 * math.exp(centre)  # of log p(z) = (z - exp z) / 2
@@ -185,20 +173,15 @@ def _settling(m: Mixture) -> bool:
 
 
 @inline
-def _in_tail(z: float) -> bool:
-    return (z > _RIGHT[_START]) | (z < _LEFT[_START])
+def _in_tail(z: float, right: float) -> bool:
+    return (z > right) | (z < _LEFT_TAIL[_START])
 
 
 @inline
-def _tail_share(z: float, side: float) -> float:
+def _tail_share(m: Mixture, z: float, side: float) -> float:
     """The chance of an expansion at z, in the tail where `side` lies."""
-    start, end, _ = _tail(side)
+    start, end = (m.right_tail[_START], m.right_tail[_END]) if side > _BETWEEN_TAILS else _LEFT_TAIL
     return min(max((z - start) / (end - start), 0.0), 1.0)
-
-
-@inline
-def _tail(z: float) -> tuple[float, float, float]:
-    return _RIGHT if z > _BETWEEN_TAILS else _LEFT
 
 
 @inline
@@ -219,11 +202,11 @@ def _read_inputs(m: Mixture) -> bool:
 def _fill_singles(m: Mixture) -> None:
     """Put what the components' densities need in single precision, and count the z that are in a tail."""
     e, log_variance, log_square = m.points[RESIDUAL], m.points[LOG_VARIANCE], m.points[LOG_SQUARE]
-    z, in_tails = m.singles[Z], 0
+    z, in_tails, right = m.singles[Z], 0, m.right_tail[_START]
     for i in range(e.size):
         exact = log_square[i] - log_variance[i]
         z[i] = exact
-        in_tails += _in_tail(exact)
+        in_tails += _in_tail(exact, right)
     m.body[IN_TAILS] = in_tails
     if _has_leverage(m):
         shock, strength = m.points[SHOCK], m.points[STRENGTH]
@@ -300,9 +283,9 @@ def _log_weight(m: Mixture) -> float:
         z = m.points[LOG_SQUARE, i] - m.points[LOG_VARIANCE, i]
         if k <= m.expansions[EXPANDED] and m.expansions[k, POINT] == i:
             centre, k = m.expansions[k, CENTRE], k + 1
-            total += math.log(_tail_share(z, centre) * density[i]) - _log_expansion(m, i, z, centre)
-        elif _in_tail(z):
-            total += math.log(1 - _tail_share(z, z))
+            total += math.log(_tail_share(m, z, centre) * density[i]) - _log_expansion(m, i, z, centre)
+        elif _in_tail(z, m.right_tail[_START]):
+            total += math.log(1 - _tail_share(m, z, z))
     return total
 
 
@@ -324,6 +307,7 @@ def mixture(inputs: Index2, size: int, weight: int) -> Mixture:
     return Mixture(
         inputs=inputs,
         components=np.array([np.log(weights / np.sqrt(variances)), means, variances, slopes]),
+        right_tail=np.array(RIGHT_TAILS[size]),
         points=points,
         singles=np.zeros((5, n), np.float32),
         cumulative=np.zeros((1 + size, n), np.float32),

@@ -82,26 +82,27 @@ class LaneScalarFilter(Frame):
         s, lanes, events = self.filter.system, self.lanes, self.events
         beta = coefficient(s, 0) if s.coefficients.size else 0.0
         mean = slope = p = squares = products = slope_squares = repeat(0.0)
-        q = repeat(1.0)
-        for t in range(len(events)):
-            g, c_slope = _fetch(lanes, events[t, G]), _fetch(lanes, events[t, C_SLOPE])
-            mean, slope = _fetch(lanes, events[t, C]) + c_slope * beta + g * mean, c_slope + g * slope
-            p = g * g * p + _fetch(lanes, events[t, W]) * q
-            z, h = _fetch(lanes, events[t, Z]), _fetch(lanes, events[t, H])
+        q, t = repeat(1.0), np.uint64(0)
+        for stop in self.filter.stretches[1:]:
+            g, w, c_slope = _fetch(lanes, events[t, G]), _fetch(lanes, events[t, W]), _fetch(lanes, events[t, C_SLOPE])
+            c, z = _fetch(lanes, events[t, C]) + c_slope * beta, _fetch(lanes, events[t, Z])
             o_slope = _fetch(lanes, events[t, OFFSET_SLOPE])
-            o = _fetch(lanes, events[t, OFFSET]) + o_slope * beta
-            total = z * z * p + h * q
-            inverse = 1.0 / total
-            precision, gain = q * inverse, z * p * inverse
-            error, error_slope, kept = o + z * mean, o_slope + z * slope, h * precision
-            squares += error * precision * error
-            products += error * precision * error_slope
-            slope_squares += error_slope * precision * error_slope
-            mean, slope = kept * mean - gain * o, kept * slope - gain * o_slope
-            p, q = p * h, total
-            if _is_extreme(q):
-                _add_logarithm(lanes, q)
-                p, q, slope = p / q, repeat(1.0), slope + FLUSH - FLUSH
+            while t < stop:
+                while t < stop and not _is_extreme(q):
+                    mean, slope, p = c + g * mean, c_slope + g * slope, g * g * p + w * q
+                    h, o = _fetch(lanes, events[t, H]), _fetch(lanes, events[t, OFFSET]) + o_slope * beta
+                    total = z * z * p + h * q
+                    inverse = 1.0 / total
+                    precision, gain = q * inverse, z * p * inverse
+                    error, error_slope, kept = o + z * mean, o_slope + z * slope, h * precision
+                    squares += error * precision * error
+                    products += error * precision * error_slope
+                    slope_squares += error_slope * precision * error_slope
+                    mean, slope = kept * mean - gain * o, kept * slope - gain * o_slope
+                    p, q, t = p * h, total, t + _ONE
+                if _is_extreme(q):
+                    _add_logarithm(lanes, q)
+                    p, q, slope = p / q, repeat(1.0), slope + FLUSH - FLUSH
         _add_logarithm(lanes, q)
         for cell, value in ((0, squares), (2, products), (3, slope_squares)):
             store(self.cross, cell * LANES, value)

@@ -1,7 +1,8 @@
 """The Kalman filter and backward sampler for one state, a finite start and at most one coefficient.
 
 The system is rewritten as *events*, each one transition and one observation row, so the loops have no inner
-loop and no call, and their state stays in registers.
+loop and no call, and their state stays in registers. So does most of an event, through a *stretch* of those that differ
+only in their offset and their variance.
 """
 
 import math
@@ -20,15 +21,17 @@ from pymc_latent.kernels.runtime.frame import (
     Matrix,
     Stream,
     Vector,
+    inline,
     shared,
 )
 from pymc_latent.kernels.runtime.random import fill_normal
 
 # The columns of an event: x ← c + c_slope β + g x + N(0, w), then 0 = o + o_slope β + z x + N(0, h).
 G, W, C, C_SLOPE, Z, H, OFFSET, OFFSET_SLOPE = range(8)
-# The columns of `ScalarFilter.filtered`. A slope is a derivative in the coefficient β.
+# The rows of `ScalarFilter.filtered`. A slope is a derivative in the coefficient β.
 MEAN, MEAN_SLOPE, VARIANCE = range(3)
 
+_ONE = np.uint64(1)
 _TINY, _HUGE = 1e-100, 1e100  # q is reset to 1 when it leaves this range
 
 
@@ -41,43 +44,48 @@ class ScalarFilter(Frame):
 
     system: System
     events: Index2  # (events, 8)
-    filtered: Matrix  # the state's moments after each event: (events, 3)
+    stretches: Index  # the first event of each, and then the number of events
+    filtered: Matrix  # the state's moments after each event: (3, events)
     centre: Vector  # the coefficient when the filter ran: (1,)
     cross: Matrix  # weighted products of the errors and their slopes, lower triangle: (2, 2)
 
     def run(self) -> int:
         s, memory = self.system, self.system.memory
-        events, filtered = self.events, self.filtered
+        events, means, slopes, variances = (
+            self.events,
+            self.filtered[MEAN],
+            self.filtered[MEAN_SLOPE],
+            self.filtered[VARIANCE],
+        )
         beta = self.centre[0] = coefficient(s, 0) if s.coefficients.size else 0.0
         mean = slope = p = squares = products = slope_squares = log_determinant = 0.0
-        done = 0
-        while done < len(events):
-            q = 1.0
-            while done < len(events) and _TINY < q < _HUGE:
-                t = np.uint64(done)
-                # Predict.
-                g, c_slope = memory[events[t, G]], memory[events[t, C_SLOPE]]
-                mean, slope = memory[events[t, C]] + c_slope * beta + g * mean, c_slope + g * slope
-                p = g * g * p + memory[events[t, W]] * q
-                # Observe. The error has the variance total / q.
-                z, h = memory[events[t, Z]], memory[events[t, H]]
-                o_slope = memory[events[t, OFFSET_SLOPE]]
-                o = memory[events[t, OFFSET]] + o_slope * beta
-                total = z * z * p + h * q
-                inverse = 1 / total
-                precision, gain = q * inverse, z * p * inverse
-                error, error_slope, kept = o + z * mean, o_slope + z * slope, h * precision
-                squares += error * precision * error
-                products += error * precision * error_slope
-                slope_squares += error_slope * precision * error_slope
-                # Update.
-                mean, slope = kept * mean - gain * o, kept * slope - gain * o_slope
-                p, q, done = p * h, total, done + 1
-                filtered[t, MEAN], filtered[t, MEAN_SLOPE], filtered[t, VARIANCE] = mean, slope, p * inverse
-            if not q > 0:
-                return SINGULAR if q == 0 else NOT_FINITE
-            log_determinant, p = log_determinant + math.log(q), p / q
-            slope = 0.0 if abs(slope) < _TINY else slope  # subnormals are slow
+        q, t = 1.0, np.uint64(0)
+        for stop in self.stretches[1:]:
+            g, w, c_slope = memory[events[t, G]], memory[events[t, W]], memory[events[t, C_SLOPE]]
+            c, z, o_slope = memory[events[t, C]] + c_slope * beta, memory[events[t, Z]], memory[events[t, OFFSET_SLOPE]]
+            while t < stop:
+                while t < stop and _TINY < q < _HUGE:
+                    # Predict.
+                    mean, slope, p = c + g * mean, c_slope + g * slope, g * g * p + w * q
+                    # Observe. The error has the variance total / q.
+                    h, o = memory[events[t, H]], memory[events[t, OFFSET]] + o_slope * beta
+                    total = z * z * p + h * q
+                    inverse = 1 / total
+                    precision, gain = q * inverse, z * p * inverse
+                    error, error_slope, kept = o + z * mean, o_slope + z * slope, h * precision
+                    squares += error * precision * error
+                    products += error * precision * error_slope
+                    slope_squares += error_slope * precision * error_slope
+                    # Update.
+                    mean, slope = kept * mean - gain * o, kept * slope - gain * o_slope
+                    p, q = p * h, total
+                    means[t], slopes[t], variances[t] = mean, slope, p * inverse
+                    t += _ONE
+                if t == len(events) or not _TINY < q < _HUGE:
+                    if not q > 0:
+                        return SINGULAR if q == 0 else NOT_FINITE
+                    log_determinant, p, q = log_determinant + math.log(q), p / q, 1.0
+                    slope = 0.0 if abs(slope) < _TINY else slope  # subnormals are slow
         self.cross[0, 0], self.cross[1, 0], self.cross[1, 1] = squares, products, slope_squares
         return add_likelihood(s, self.cross, log_determinant)
 
@@ -87,28 +95,39 @@ class ScalarBackward(Frame):
 
     filter: ScalarFilter
     leaves: Index  # (events,)
-    normals: Vector  # (events,)
+    bases: Vector  # x[t] = bases[t] + gains[t] x[t + 1]: (events,)
+    gains: Vector
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        s, events, filtered = self.filter.system, self.filter.events, self.filter.filtered
+        f, s, events = self.filter, self.filter.system, self.filter.events
         memory, beta = s.memory, coefficient(s, 0) if s.coefficients.size else 0.0
-        change = beta - self.filter.centre[0]
-        fill_normal(self.rng, self.normals)
-        # The next state, and the transition x = c + g x[t] + N(0, noise) to it. The last has none: g = 0.
-        x, g, c, noise = 0.0, 0.0, 0.0, 1.0
+        fill_normal(self.rng, self.bases)
+        # A stretch has the transitions out of the events one earlier. The last event has none, as if g were zero.
+        for k in range(f.stretches.size - 1):
+            t = np.int64(f.stretches[k])
+            c = memory[events[t, C]] + beta * memory[events[t, C_SLOPE]]
+            _regress(self, max(t - 1, 0), f.stretches[k + 1] - 1, beta, memory[events[t, G]], c, memory[events[t, W]])
+        _regress(self, len(events) - 1, len(events), beta, 0.0, 0.0, 1.0)
+        x = 0.0
         for back in range(len(events)):
             t = np.uint64(len(events) - 1 - back)
-            mean, variance = filtered[t, MEAN] + change * filtered[t, MEAN_SLOPE], filtered[t, VARIANCE]
-            predicted = g * g * variance + noise
-            share = variance / predicted if predicted > 0 else 0.0
-            spread = math.sqrt(share * noise if predicted > 0 else variance) * self.normals[t]
-            # The gain is share * g. Only the last term waits for the draw before.
-            x = (mean + spread - share * g * (c + g * mean)) + share * g * x
-            memory[self.leaves[t]] = x
-            g, noise = memory[events[t, G]], memory[events[t, W]]
-            c = memory[events[t, C]] + beta * memory[events[t, C_SLOPE]]
+            x = memory[self.leaves[t]] = self.bases[t] + self.gains[t] * x
         return OK if math.isfinite(x) else NOT_FINITE
+
+
+@inline
+def _regress(b: ScalarBackward, first: int, stop: int, beta: float, g: float, c: float, noise: float) -> None:
+    """Turn the normals of some events into their bases, where the next state is c + g x + N(0, noise)."""
+    filtered, change, bases, gains = b.filter.filtered, beta - b.filter.centre[0], b.bases, b.gains
+    means, slopes, variances = filtered[MEAN], filtered[MEAN_SLOPE], filtered[VARIANCE]
+    for k in range(stop - first):
+        t = np.uint64(first + k)
+        mean, variance = means[t] + change * slopes[t], variances[t]
+        predicted = g * g * variance + noise
+        share = variance / predicted if predicted > 0 else 0.0
+        spread = math.sqrt(share * noise if predicted > 0 else variance) * bases[t]
+        bases[t], gains[t] = mean + spread - share * g * (c + g * mean), share * g
 
 
 def scalar_path(s: System) -> tuple[ScalarFilter, ScalarBackward]:
@@ -124,7 +143,15 @@ def scalar_path(s: System) -> tuple[ScalarFilter, ScalarBackward]:
     events[first, C : C + known] = s.intercept[s.regime, :, 0]
     events[seen, Z], events[seen, H] = s.design[:, 0], s.variance
     events[seen, OFFSET : OFFSET + known] = s.offset
+    lasting = events[:, [G, W, C, C_SLOPE, Z, OFFSET_SLOPE]]
+    stretches = np.flatnonzero(np.r_[True, (lasting[1:] != lasting[:-1]).any(axis=1), True]).astype(np.uint32)
     filtered = ScalarFilter(
-        system=s, events=events, filtered=np.zeros((time.size, 3)), centre=np.zeros(1), cross=np.zeros((2, 2))
+        system=s,
+        events=events,
+        stretches=stretches,
+        filtered=np.zeros((3, time.size)),
+        centre=np.zeros(1),
+        cross=np.zeros((2, 2)),
     )
-    return filtered, ScalarBackward(filter=filtered, leaves=s.leaves[time, 0], normals=np.zeros(time.size))
+    bases, gains = np.zeros(time.size), np.zeros(time.size)
+    return filtered, ScalarBackward(filter=filtered, leaves=s.leaves[time, 0], bases=bases, gains=gains)

@@ -18,7 +18,7 @@ from pymc_latent.kernels.runtime.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.runtime.random import fill_normal
+from pymc_latent.kernels.runtime.random import fill_normal, normal, overrelax
 from pymc_latent.kernels.runtime.special import LOG_2PI, log
 
 _SQUARED_ROUND_OFF = 1e-28  # with a wide margin, since a correction can add to what an error gains
@@ -117,15 +117,23 @@ def _sum_of_logs(x: Vector) -> float:
 
 
 class DrawGaussian(Frame):
-    """Draw x from a factorised precision."""
+    """Draw x from a factorised precision. With a `relaxation` it is overrelaxed, so the last x must be current."""
 
     precision: Precision
     x: Vector
+    relaxation: float = 0.0
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        draw_white(self.precision, self.rng, self.x)
-        return store_from_white(self.precision, self.x)
+        p, x = self.precision, self.x
+        if not self.relaxation:
+            draw_white(p, self.rng, x)
+            return store_from_white(p, x)
+        gather(p.memory, p.leaves, x)
+        for j in range(x.size):  # entry j of L'x needs only the entries of x from j on
+            last = column_times(p.sparsity, p.values, j, x) - p.shift[j]
+            x[j] = p.shift[j] + overrelax(last, self.relaxation, normal(self.rng))
+        return store_from_white(p, x)
 
 
 @routine

@@ -7,6 +7,7 @@ import numpy as np
 from pymc_latent.kernels.runtime.frame import Stream, Vector, inline, routine
 
 _U = np.uint64
+_FAR_OUT = 9.0  # a standard normal is beyond this with a chance of 2e-19, so only at a poor start
 
 
 def new_stream(rng: np.random.Generator) -> Stream:
@@ -118,6 +119,27 @@ def try_gamma(shape: float, x: float, u: float) -> float:
     if v > 0 and (u < 1 - 0.0331 * (x * x) * (x * x) or math.log(u) < 0.5 * x * x + d * (1 - v + math.log(v))):
         return d * v
     return 0.0
+
+
+@inline
+def overrelax(last: float, relaxation: float, fresh: float) -> float:
+    """A standard normal with the correlation -relaxation to the last. One that is far out is forgotten."""
+    return math.sqrt(1 - relaxation * relaxation) * fresh - relaxation * last if abs(last) < _FAR_OUT else fresh
+
+
+@inline
+def overrelax_gamma(shape: float, last: float, relaxation: float, fresh: float, u: float) -> float:
+    """Overrelax the x of `try_gamma`, and correct for its not being quite normal. 0 if the last is far out."""
+    d = shape - 1 / 3
+    scale, v = math.sqrt(9 * d), last / d
+    x = (v ** (1 / 3) - 1) * scale
+    if not abs(x) < _FAR_OUT:
+        return 0.0
+    new_x = overrelax(x, relaxation, fresh)
+    root = 1 + new_x / scale
+    new_v = root * root * root
+    gain = 0.5 * (new_x * new_x - x * x) + d * (v - new_v + math.log(new_v / v))  # NaN, unless new_v is positive
+    return d * new_v if math.log(u) < gain else last
 
 
 @routine

@@ -1,0 +1,28 @@
+"""How far a draw given latent values should overshoot.
+
+Where those hold a share r of the information, a plain draw keeps r of its distance from the posterior mean. One that is
+*overrelaxed* (Adler 1981) has the correlation -a with the last, about their conditional mean, and keeps r - a (1 - r).
+Any a is exact. The share of rows that are latent stands in for r.
+"""
+
+from collections.abc import Sequence
+
+from pymc_latent.blocks.block import Block
+from pymc_latent.terms.term import Variable
+
+_MOST = 0.8  # nearer to one, the squares of what already mixes well would move slowly
+
+
+def relaxation(block: Block, variables: Sequence[Variable]) -> float:
+    """The a. It is zero under a prior with free parameters, since those follow the squares."""
+    structure, graph = block.structure, block.structure.graph
+    if not any(auxiliary.latent for auxiliary in block.auxiliaries):
+        return 0.0
+    priors = {term for variable in variables for term in structure.own_terms(variable)}
+    others = structure.leaves(v for v in structure.variables if v not in variables)
+    if not priors.isdisjoint(structure.touched(graph.descendants(others))) or any(t.auxiliary for t in priors):
+        return 0.0
+    terms = {term: term.rows for v in variables for term in structure.dependants(v) if term not in priors}
+    latent = sum(term.auxiliary.leaves.size for term in terms if term.auxiliary and term.auxiliary.latent)
+    seen = sum(rows.counts.sum() for rows in terms.values() if rows is not None) - latent
+    return float(min(latent / max(seen, 1), _MOST))
