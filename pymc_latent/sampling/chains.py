@@ -1,5 +1,7 @@
 """Runs compiled chains on threads."""
 
+import math
+import mmap
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -30,6 +32,15 @@ from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import new_witnesses
 
 _POLL_SECONDS = 0.1
+_LARGE_BYTES = 1 << 22  # from which NumPy asks for huge pages
+
+
+def _room(shape: tuple[int, ...]) -> Floats:
+    """Ordinary pages. A virtual machine hands free huge ones back to its host, and takes 20 times as long to refill."""
+    size = 8 * math.prod(shape)
+    if size < _LARGE_BYTES:
+        return np.empty(shape)
+    return np.frombuffer(mmap.mmap(-1, size, access=mmap.ACCESS_COPY)).reshape(shape)
 
 
 @dataclass
@@ -105,7 +116,7 @@ class CompiledChains:
         keep_warmup: bool = False,
     ) -> None:
         self._warmup = warmup = tune if keep_warmup else 0
-        arrays = [np.empty((len(starts), warmup + draws, *expr.shape)) for expr in sweep.recorded]
+        arrays = [_room((len(starts), warmup + draws, *expr.shape)) for expr in sweep.recorded]
         self._posterior = dict(zip(sweep.outputs, arrays, strict=False))
         self._stats = dict(zip(sweep.stats, arrays[len(sweep.outputs) :], strict=True))
         self._sweeps = tune + draws * thin

@@ -7,6 +7,7 @@ further coefficient, so a vague or flat start costs no accuracy. Vectors of stat
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pymc_latent.kernels.filters.system import System, add_likelihood, coefficient
 from pymc_latent.kernels.runtime.frame import (
@@ -64,6 +65,7 @@ class Filter(Frame):
     latest: Cube  # the last two filtered covariances: (2, m, lanes)
     kept: Index  # the states whose rows of them a draw needs
     covariances: Cube  # those rows: (n, kept, lanes)
+    first_covariance: Matrix  # all the rows at t = 0: (m, lanes)
     gains: Matrix  # (N, lanes)
     precisions: Vector  # of the one-step errors: (N,)
     means: Matrix  # each row is a matrix (m, width), as wide as the columns in use need: (2, m * lanes)
@@ -107,6 +109,8 @@ class Filter(Frame):
                     log_determinant, product = log_determinant + math.log(product), 1.0
             for j in range(self.kept.size):
                 set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
+            if t == 0:
+                copy_along(self.first_covariance, cov, 0)
         return finish(self, columns, log_determinant + math.log(product))
 
 
@@ -358,10 +362,17 @@ def _integrate_start(f: Filter, columns: int) -> float:
     return total
 
 
+def is_copy(s: System) -> NDArray[np.bool_]:
+    """For each stored state, whether after t = 0 it is just the last value of the stored state before it."""
+    disturbed = np.r_[s.shifted, s.covariance.row]
+    follows = np.diff(s.stored.astype(np.int64), prepend=-2) == 1
+    return follows & np.isin(s.stored, s.transition.lagged) & ~np.isin(s.stored, disturbed)
+
+
 def vector_filter(system: System, whole_covariances: bool) -> Filter:
     """A `Filter` with its working memory. Backward sampling needs `whole_covariances`."""
     n, rows, (_, known, m) = system.regime.size, system.variance.size, system.intercept.shape
-    kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored
+    kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored[~is_copy(system)]
     time = np.repeat(np.arange(n), np.diff(system.first_row))
     later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step
     unlike = later[
@@ -377,6 +388,7 @@ def vector_filter(system: System, whole_covariances: bool) -> Filter:
         latest=np.zeros((2, m, padded(m))),
         kept=kept,
         covariances=np.zeros((n, kept.size, padded(m))),
+        first_covariance=np.zeros((m, padded(m))),
         gains=np.zeros((rows, padded(m))),
         precisions=np.zeros(rows),
         means=np.zeros((2, m * padded(known + m))),

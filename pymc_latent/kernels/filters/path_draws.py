@@ -10,6 +10,7 @@ from pymc_latent.kernels.filters.kalman import (
     ROUND_OFF,
     Filter,
     add_intercept,
+    is_copy,
     observe,
     offset,
     predict_covariance,
@@ -111,6 +112,8 @@ class DisturbanceSmoother(Frame):
     """Smooth a simulating `Forward` pass into a draw (Durbin and Koopman 2002). Inverts no covariance."""
 
     forward: Forward
+    own: Index  # the positions, among the stored states, of those that the filter has kept
+    copies: Index  # and of the others
 
     def run(self) -> int:
         f, s = self.forward.filter, self.forward.filter.system
@@ -118,9 +121,13 @@ class DisturbanceSmoother(Frame):
         pull, earlier = f.work[0, 0], f.work[1, 0]  # free once the filter has run
         set_zero(pull)
         for t in range(s.regime.size - 1, -1, -1):
-            for j in range(s.stored.size):
-                value = self.forward.states[t, s.stored[j]] + inner(f.covariances[t, j], pull)
-                memory[s.leaves[t, j]], total = value, total + value
+            for k in range(self.own.size):
+                value = self.forward.states[t, f.kept[k]] + inner(f.covariances[t, k], pull)
+                memory[s.leaves[t, self.own[k]]], total = value, total + value
+            for k in range(self.copies.size if t == 0 else 0):
+                a = s.stored[self.copies[k]]
+                value = self.forward.states[0, a] + inner(f.first_covariance[a], pull)
+                memory[s.leaves[0, self.copies[k]]], total = value, total + value
             for i in range(np.int64(s.first_row[t + 1]) - 1, np.int64(s.first_row[t]) - 1, -1):
                 step = self.forward.errors[i] * f.precisions[i] + inner(f.gains[i], pull)
                 for e in range(s.observed.size):
@@ -133,6 +140,10 @@ class DisturbanceSmoother(Frame):
                 for e in range(g.first[k], g.first[k + 1]):
                     earlier[g.column[e]] += memory[g.nodes[s.regime[t], e]] * value
             pull, earlier = earlier, pull
+        for t in range(1, s.regime.size):
+            now, before = s.leaves[t], s.leaves[t - 1]
+            for j in self.copies:
+                memory[now[j]] = memory[before[np.uint32(j - 1)]]
         return OK if math.isfinite(total) else NOT_FINITE
 
 
@@ -204,8 +215,12 @@ def path_draw(filtered: Filter, simulate: bool) -> list[Frame]:
         noisy=np.flatnonzero(noisy).astype(np.uint32),
         loading=Sparse(row=load.row[used], column=load.column[used], nodes=load.nodes[:, used]),
         weights=np.zeros_like(filtered.weights),
-        states=np.zeros_like(filtered.covariances[:, 0]),
+        states=np.zeros((len(filtered.covariances), filtered.gains.shape[1])),
         errors=np.zeros_like(filtered.precisions),
         shocks=np.zeros_like(filtered.start),
     )
-    return [forward, (DisturbanceSmoother if simulate else BackwardSampler)(forward=forward)]
+    if not simulate:
+        return [forward, BackwardSampler(forward=forward)]
+    copied = is_copy(filtered.system)
+    own, copies = (np.flatnonzero(some).astype(np.uint32) for some in (~copied, copied))
+    return [forward, DisturbanceSmoother(forward=forward, own=own, copies=copies)]
