@@ -97,6 +97,11 @@ def symbolic_shape(rv: Any) -> list[Any]:
     return [pt.as_tensor(length) for length in constant_fold(tuple(rv.shape), raise_not_constant=False)]
 
 
+def without_tracebacks() -> Any:
+    """A context in which PyTensor does not note where each variable was made, which is a tenth of the making."""
+    return pytensor.config.change_flags(traceback__limit=0)
+
+
 def untransformed_log_densities(
     model: Any, values: Mapping[Any, Any], sources: Sequence[Any] | None = None
 ) -> dict[Any, Any]:

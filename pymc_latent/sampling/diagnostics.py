@@ -1,5 +1,6 @@
 """Convergence checks that cost little: every parameter, and a spread of points on each long variable."""
 
+import math
 import warnings
 from typing import Any
 
@@ -13,6 +14,8 @@ from pymc_latent.sampling.planning.trial import spread_of
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
+_AIM_PER_CHAIN = 400  # effective draws; with fewer, chance alone often puts one R-hat of many above its limit
+_RELIABLE_PER_CHAIN = 10  # a smaller effective sample size is often an overestimate
 _FEWEST_DRAWS = 100
 _MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
 
@@ -40,7 +43,7 @@ def _check_convergence(result: Any, model: Any) -> None:
     if "reached_max_treedepth" in stats and (share := float(stats["reached_max_treedepth"].mean())) > _MOST_TOO_DEEP:
         problems.append(f"NUTS reached its greatest depth in {share:.0%} of the draws. Raise `max_treedepth`.")
     if draws < _FEWEST_DRAWS:
-        problems.append(f"{draws} draws a chain are too few to check convergence.")
+        problems.append(f"{draws} draws a chain are too few to check convergence. Begin with 1,000.")
     else:
         names, columns, stuck = [], [], []
         for name, variable in posterior.data_vars.items():
@@ -54,9 +57,8 @@ def _check_convergence(result: Any, model: Any) -> None:
         if stuck:
             problems.append(f"{_listed(stuck)} never moved.")
         if names:
-            problems += _mixing(
-                np.array(names), xr.Dataset({"x": (("chain", "draw", "entry"), np.concatenate(columns, -1))})
-            )
+            entries = xr.Dataset({"x": (("chain", "draw", "entry"), np.concatenate(columns, -1))})
+            problems += _mixing(np.array(names), entries, int(posterior.attrs.get("thin", 1)))
     if problems:
         warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=4)
 
@@ -65,7 +67,7 @@ def _listed(names: Any) -> str:
     return ", ".join(f"'{name}'" for name in dict.fromkeys(names))
 
 
-def _mixing(names: np.ndarray, draws: xr.Dataset) -> list[str]:
+def _mixing(names: np.ndarray, draws: xr.Dataset, thin: int) -> list[str]:
     chains, problems = draws.sizes["chain"], []
     with warnings.catch_warnings(action="ignore"):
         ess = az.ess(draws)["x"].to_numpy()
@@ -79,4 +81,15 @@ def _mixing(names: np.ndarray, draws: xr.Dataset) -> list[str]:
             f"The effective sample size is under {_LEAST_ESS_PER_CHAIN} a chain for {_listed(names[low])}, "
             f"down to {ess[low].min():.0f} in all."
         )
-    return [*problems, "Raise `draws` or `thin`."] if problems else []
+    return [*problems, _advice(draws.sizes["draw"], thin, ess[high | low].min() / chains)] if problems else []
+
+
+def _advice(draws: int, thin: int, effective: float) -> str:
+    """From the effective draws of one chain, which grow in proportion to its length if it mixes at all."""
+    needed = draws * max(_AIM_PER_CHAIN / effective, 2) if effective > 0 else draws * _AIM_PER_CHAIN
+    unit = 10 ** int(math.log10(needed))
+    needed = unit * math.ceil(needed / unit)
+    ways = f"`draws={needed}`, or `thin={thin * math.ceil(needed / draws)}` to store no more"
+    if effective >= _RELIABLE_PER_CHAIN:
+        return f"About {needed:,} draws a chain would do: set {ways}."
+    return f"It takes {needed:,} draws a chain or more, and no number will do for chains in separate modes. Try {ways}."

@@ -10,6 +10,7 @@ from pymc_latent.reading.model import find_model
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import DEFAULT_TUNE, Fit, Settings, require_counts
 from pymc_latent.sampling.options import Options, checked_seed, renamed, require_progressbar
+from pymc_latent.sampling.report import log_steps, silenced
 
 
 def sample(
@@ -73,9 +74,11 @@ def sample(
     if len(initvals) != chains:
         raise ValueError(f"`initvals` has {len(initvals)} entries for {chains} chains.")
     seed = checked_seed(random_seed)
-    with one_thread():
-        fit = Fit(model, step, settings, options)
-        run = None if fit.sweep is None else fit.chains(seed, initvals).run(cores, bool(progressbar))
+    with one_thread(), silenced(options.quiet):
+        fit, run = Fit(model, step, settings, options), None
+        if fit.sweep is not None:  # otherwise `pm.sample` logs the steps
+            log_steps(model, fit.plan.steps, chains, cores)
+            run = fit.chains(seed, initvals).run(cores, bool(progressbar))
     result = fit.complete(run, seed, initvals, cores, progressbar)
     if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
         return result

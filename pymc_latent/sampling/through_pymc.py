@@ -1,6 +1,5 @@
 """Runs a sweep that includes PyMC's steps, through `pm.sample`."""
 
-import logging
 from typing import Any
 
 import pymc as pm
@@ -18,10 +17,9 @@ from pymc_latent._compat import (
     to_groups,
 )
 from pymc_latent.graph.errors import Disagreement
+from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
-
-_LOG = logging.getLogger("pymc")
 
 
 class _Thinned(CompoundStep):
@@ -46,7 +44,7 @@ def require_reach(plan: Plan, options: Options) -> None:
     if not (options.steps or options.external_sampler):
         return
     given = {getattr(step, "name", None) for step in plan.given}
-    built = set() if plan.complete else {method.name for method in pymc_choices(plan.model, plan.steps)}
+    built = set() if plan.complete else {method.name for method in pymc_choices(plan.model, plan.sufficient)}
     if options.external_sampler and "nuts" in given | built:
         raise ValueError(
             f"`nuts_sampler={options.external_sampler!r}` takes only a whole model, and here NUTS runs as one step of "
@@ -74,7 +72,7 @@ def sample_through_pymc(
         try:
             return _thinned(sample_with_nutpie(model, draws * every, **keywords), every)
         except Exception as error:  # PyMC's own sampler may still manage, or will say what is wrong
-            _LOG.info("nutpie could not sample the model, so PyMC does: %s", error)
+            LOG.info("nutpie could not sample the model, so PyMC does: %s", error)
     traces, callback = {}, keywords.get("callback")
 
     def watch(trace: Any, draw: Any) -> None:

@@ -63,6 +63,7 @@ class CompiledStep(ChainStep):
     """
 
     _stats: ClassVar[tuple[str, ...]] = ("accepted",)
+    suffices: ClassVar[bool] = True  # whether its variables need no other step
 
     def __init__(self, vars: Any, model: Any = None, *, rng: Any = None) -> None:
         self._model = find_model(model)

@@ -9,8 +9,9 @@ import pandas as pd
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
-from pymc_latent._compat import build_pymc_steps, goes_to_nutpie, own_choices, pymc_choices
+from pymc_latent._compat import build_pymc_steps, goes_to_nutpie, own_choices, pymc_choices, without_tracebacks
 from pymc_latent.graph.errors import ReaderFault, Unreadable, Unsampleable, faults_as_unreadable
+from pymc_latent.kernels.runtime.collector import collector_paused
 from pymc_latent.reading.model import Structure, find_model, read_model
 from pymc_latent.sampling.planning.planner import Planner, variables_of
 from pymc_latent.sampling.planning.rules import RULES, paths
@@ -36,6 +37,11 @@ def _nested(steps: Sequence[Any]) -> Iterator[Any]:
         yield from _nested(flatten_steps(CompoundStep(inner))) if inner else [step]
 
 
+def _covered(steps: Sequence[Any]) -> set[Any]:
+    """The value variables that need no further step."""
+    return {value for step in _nested(steps) if getattr(step, "suffices", True) for value in step.vars}
+
+
 class Plan:
     """The given steps, then ours for what can be recognised. What is left is for PyMC to assign.
 
@@ -50,7 +56,7 @@ class Plan:
         self.structure: Structure | None = None
         self.tried = False  # whether the steps depend on the data's values, through a trial
         try:
-            with faults_as_unreadable(Refusal):
+            with faults_as_unreadable(Refusal), collector_paused(), without_tracebacks():
                 self._assign()
         except Unreadable as reason:
             if isinstance(reason, ReaderFault):
@@ -68,7 +74,7 @@ class Plan:
         return any(isinstance(step, CompiledStep) for step in _nested(self.given))
 
     def _planner(self, structure: Structure) -> Planner:
-        taken = {self.model.values_to_rvs[value].name for given in self.given for value in given.vars}
+        taken = {self.model.values_to_rvs[value].name for value in _covered(self.given)}
         return Planner(structure, self.given, [v for v in structure.variables if v.name not in taken], self._nuts)
 
     def _assign(self) -> None:
@@ -133,8 +139,13 @@ class Plan:
         return [*self.given, *self.ours]
 
     @property
+    def sufficient(self) -> list[Any]:
+        """The steps whose variables PyMC need not assign."""
+        return [step for step in self.steps if _covered([step])]
+
+    @property
     def complete(self) -> bool:
-        return {value for step in self.steps for value in step.vars} == set(self.model.value_vars)
+        return _covered(self.steps) == set(self.model.value_vars)
 
     @property
     def compiled(self) -> bool:
@@ -142,7 +153,7 @@ class Plan:
         return self.structure is not None and self.complete and all(isinstance(s, CompiledStep) for s in self.steps)
 
     def all_steps(self, step_kwargs: Any = None, compile_kwargs: Any = None) -> list[Any]:
-        rest = [] if self.complete else build_pymc_steps(self.model, self.steps, step_kwargs, compile_kwargs)
+        rest = [] if self.complete else build_pymc_steps(self.model, self.sufficient, step_kwargs, compile_kwargs)
         return [*self.steps, *rest]
 
     def _require_free_supports(self, structure: Structure) -> None:
@@ -182,7 +193,7 @@ def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
             parts.append(plan.notes.get(name))
             rows.setdefault(name, (type(chosen).__name__, "; ".join(filter(None, parts))))
     whole = "goes to nutpie, which is installed" if not plan.steps and goes_to_nutpie(model) else "PyMC's choice"
-    for cls, values in ({} if plan.complete else pymc_choices(model, plan.steps)).items():
+    for cls, values in ({} if plan.complete else pymc_choices(model, plan.sufficient)).items():
         for name in (model.values_to_rvs[value].name for value in values):
             rows[name] = (
                 cls.__name__,

@@ -41,7 +41,7 @@ def _move_scales(planner: Planner, block: EquationsBlock, scales: list[Variable]
 
 def loadings(planner: Planner) -> None:
     """Static factors and their loadings are drawn in turn, since `interweave` then ties them."""
-    for factors in planner.factors if not planner.given else ():
+    for factors in planner.factors if all(isinstance(step, Interweave) for step in planner.given) else ():
         own = entering([factor.loadings for factor in factors.each], planner.free)
         volatile = any(factor.log_variances.size for factor in factors.each)
         few = limits.PARAMETERS.allows(planner.structure.leaves(own).size)
