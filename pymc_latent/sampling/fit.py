@@ -211,6 +211,7 @@ class Fit:
     def _described(self, result: Any, steps: list[Any], seed: Any) -> Any:
         """Record how a result was made, in attributes that NetCDF can hold."""
         model = self.model
+        steps = [step for step in steps if getattr(step, "suffices", True)]
         assigned = {model.values_to_rvs[v].name: type(step).__name__ for step in reversed(steps) for v in step.vars}
         described = result["posterior" if "posterior" in to_groups(result) else "warmup_posterior"].attrs
         whole = "nutpie" if described.get("inference_library") == "nutpie" else "PyMC's choice"

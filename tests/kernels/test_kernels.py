@@ -80,7 +80,7 @@ def test_special_functions_keep_their_accuracy_and_their_edge_cases(op, function
         )
 
 
-@pytest.mark.parametrize("size", [7, 10])
+@pytest.mark.parametrize("size", MIXTURES)
 def test_mixtures_have_the_moments_of_log_chi_square(size):
     weights, means, variances = np.array(MIXTURES[size])
     mean = weights @ means

@@ -1,10 +1,13 @@
 """What `pml.sample` and the steps promise about streams, processes, data and results."""
 
 import _thread
+import logging
+import re
 import threading
 import time
 import warnings
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -200,6 +203,30 @@ def test_only_poor_mixing_is_warned_of():
         fit(model, 500, step=pml.SingleSite([x], model), compute_convergence_checks=True)
     with warnings.catch_warnings(action="error", category=pml.ConvergenceWarning):
         fit(model, 2000, compute_convergence_checks=True)
+
+
+@pytest.mark.parametrize("keyword", ["draws", "thin"])
+def test_the_draws_that_a_warning_asks_for_are_enough(keyword):
+    with pm.Model() as model:
+        x = pm.MvNormal("x", np.zeros(2), [[1, 0.97], [0.97, 1]])
+    options = {"draws": 500, "thin": 2, "step": pml.SingleSite([x], model), "compute_convergence_checks": True}
+    with pytest.warns(pml.ConvergenceWarning, match=r"About [\d,]+ draws a chain would do") as caught:
+        fit(model, **options)
+    options[keyword] = int(re.search(rf"`{keyword}=(\d+)`", str(caught[0].message))[1])
+    with warnings.catch_warnings(action="error", category=pml.ConvergenceWarning):
+        effective = az.ess(fit(model, **options))["x"].min()
+    assert 400 < effective < 2500
+
+
+def test_the_steps_are_logged_as_pymc_logs_them(caplog):
+    model = conjugate()
+    with caplog.at_level(logging.INFO, "pymc"):
+        fit_with_pymc(model, pml.assign_steps(model), 5, tune=0)
+        theirs = [line for line in caplog.messages if line.startswith((">", "CompoundStep"))]
+        caplog.clear()
+        fit(model, 5, cores=1)
+    assert theirs == ["CompoundStep", ">ConjugateNormal: [mu]", ">ConjugateVariance: [s2]"]
+    assert caplog.messages[:4] == ["Compiled sampling (2 chains in 1 thread)", *theirs]
 
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch, ctrl_c):

@@ -9,12 +9,13 @@ from scipy import special, stats
 
 import pymc_latent as pml
 from pymc_latent.kernels.draws.log_chi_square import MIXTURES
-from tests.support.checks import assert_moments, fit, fit_with_pymc, grid_moments, midpoints, steps_of
-from tests.support.references import volatility
+from tests.support.checks import assert_moments, fit, fit_with_pymc, grid_moments, longest_stay, midpoints, steps_of
+from tests.support.references import oil_returns, volatility
 
 SAMPLERS = {
     "ten": pml.FFBS,
     "seven": lambda h: pml.FFBS(h, mixture=7),
+    "24": lambda h: pml.FFBS(h, mixture=24),
     "smoother": lambda h: pml.FFBS(h, method="durbin-koopman"),
     "single-site": pml.SingleSite,
 }
@@ -45,11 +46,12 @@ def test_the_posterior_is_exact(sampler, y):
     assert_moments(fit(model, 20_000, step=step).posterior["h"], *expected(returns(y)))
 
 
+@pytest.mark.parametrize("mixture", [10, 24])
 @pytest.mark.parametrize("size", [7.0, 12.0, 20.0, 50.0])
-def test_the_posterior_is_exact_and_the_chain_moves_through_a_crash(size):
+def test_the_posterior_is_exact_and_the_chain_moves_through_a_crash(size, mixture):
     with pm.Model() as model:
         pm.Normal("y", 0, pt.exp(two_states(0.2) / 2), observed=[0.5, -size])
-    idata = fit(model, 20_000)
+    idata = fit(model, 20_000, step=pml.FFBS([model["h"]], model, mixture=mixture))
     assert idata.sample_stats["accepted"].mean() > 0.5
     assert_moments(idata.posterior["h"], *expected(returns([0.5, size]), 0.2))
 
@@ -142,3 +144,15 @@ def test_the_correction_keeps_accepting_on_100_000_returns():
     idata = fit(volatility(simulate(100_000, 3)), 150, tune=100, chains=1, var_names=["phi"])
     assert idata.sample_stats["accepted"].mean() > 0.3
     assert abs(idata.posterior["phi"].mean() - 0.97) < 0.01
+
+
+def test_the_correction_keeps_most_moves_on_a_long_series_with_crashes():
+    returns = 100 * np.diff(np.log(pml.datasets.load("oil")["price"].to_numpy()))
+    model = volatility(np.resize(returns - returns.mean(), 20_000))
+    idata = fit(model, 200, tune=200, chains=1, var_names=["phi"])
+    assert idata.sample_stats["accepted"].mean() > 0.9  # ten components keep about half
+
+
+def test_no_chain_sticks_at_one_persistence():
+    phi = fit(volatility(oil_returns()), 1000, tune=1000, chains=12, var_names=["phi"]).posterior["phi"].to_numpy()
+    assert max(map(longest_stay, phi)) < 25

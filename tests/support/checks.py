@@ -76,3 +76,8 @@ def grid_moments(log_density, *axes):
 
 def midpoints(low, high, count=300):
     return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
+def longest_stay(draws):
+    """The most draws in a row of one chain that are equal."""
+    return int(np.diff(np.flatnonzero(np.r_[True, np.diff(draws) != 0, True])).max())

@@ -29,12 +29,18 @@ class Case:
     counts: bool = False  # `build` then takes `y`
 
 
-def summaries(values, y):
-    """Bounded or light-tailed functions of one joint draw, and their products with the data."""
-    x = np.concatenate([np.ravel(value)[[0, -1]] if np.size(value) > 1 else [np.ravel(value)[0]] for value in values])
-    x, y = np.arcsinh(x), np.arcsinh(np.ravel(y)[[0, -1]])
-    i, j = np.triu_indices(x.size)
-    return np.concatenate([x, x[i] * x[j], np.outer(x, y).ravel(), np.outer(x, y * y).ravel()])
+def ends(values, y):
+    """The first and last entries of each variable of one joint draw, and then those of the data."""
+    flat = [value.ravel() for value in map(np.asarray, values)]
+    return [*(x[end] for x in flat for end in (0, -1)[: x.size]), np.ravel(y)[0], np.ravel(y)[-1]]
+
+
+def summaries(draws):
+    """Bounded or light-tailed functions of the `ends` of each draw, and their products with the data."""
+    x, y = np.split(np.arcsinh(np.array(draws, float)), [-2], axis=1)
+    i, j = np.triu_indices(x.shape[1])
+    with_data = [(x[:, :, None] * power[:, None]).reshape(len(x), -1) for power in (y, y * y)]
+    return np.hstack([x, x[:, i] * x[:, j], *with_data])
 
 
 class Sweep:
@@ -76,12 +82,12 @@ def z_scores(case, iterations, seed=1):
             while case.counts and sweeps[key].tune:
                 apart = sweeps[key](apart, y)
         values = sweeps[key](values, y)
-        successive.append(summaries(values.values(), y))
+        successive.append(ends(values.values(), y))
     direct = []
     for _ in range(iterations // 2):
         values = case.prior(rng)
-        direct.append(summaries(values.values(), case.data(rng, **values)))
-    successive, direct = np.array(successive[tune:]), np.array(direct)
+        direct.append(ends(values.values(), case.data(rng, **values)))
+    successive, direct = summaries(successive[tune:]), summaries(direct)
     error = standard_error(successive[None])
     assert np.median(error / direct.std(axis=0)) < 0.1, "too few effective draws to tell"
     return (successive.mean(axis=0) - direct.mean(axis=0)) / np.hypot(error, direct.std(axis=0) / len(direct) ** 0.5)

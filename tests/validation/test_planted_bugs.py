@@ -19,8 +19,8 @@ BUGS = {
     ),
     "off by one in the backward pass": (
         "kernels/filters/scalar_path.py",
-        "filtered[t, MEAN_SLOPE], filtered[t, VARIANCE]\n",
-        "filtered[t, MEAN_SLOPE], filtered[max(len(events) - 2 - back, 0), VARIANCE]\n",
+        "change * slopes[t], variances[t]\n",
+        "change * slopes[t], variances[max(first + k - 1, 0)]\n",
         f"{GEWEKE}[level, then variances]",
     ),
     "skipped mixture correction": (

@@ -185,7 +185,7 @@ def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
     model = find_model(model)
     plan = Plan(model, step).settled()
     rows: dict[str, tuple[str, str]] = {}
-    for chosen in plan.steps:
+    for chosen in plan.sufficient:
         reasons = chosen._reasons() if isinstance(chosen, CompiledStep) else {}
         for name in (model.values_to_rvs[value].name for value in chosen.vars):
             parts = ["given in `step`" if chosen in plan.given else None, reasons.get(name)]

@@ -1,0 +1,23 @@
+"""Whether any of 200 chains of `sv_oil`, each with its own seed and the default length, stays long at one `phi`."""
+
+import arviz as az
+import numpy as np
+
+import pymc_latent as pml
+from benchmarks.measure import QUIET, row, spread, table
+from tests.support.checks import longest_stay
+from tests.support.references import CASES
+
+SEEDS = 200
+
+
+def main():
+    model, names = CASES["sv_oil"](), ["mu", "phi", "sigma"]
+    chains = pml.sample(chains=SEEDS, model=model, var_names=names, random_seed=1, **QUIET).posterior
+    phi = chains["phi"].to_numpy()
+    table("Chains", "Longest stay at one `phi`, sweeps", "Largest `phi`", "ESS of `phi` in 1,000")
+    row(SEEDS, spread([*map(longest_stay, phi)]), f"{phi.max():.5f}", spread(np.array([*map(az.ess, phi)], float)))
+
+
+if __name__ == "__main__":
+    main()
