@@ -12,14 +12,12 @@ prices = pml.datasets.load("oil")["price"]
 returns = 100 * np.log(prices).diff().iloc[-1000:]
 model = pml.models.stochastic_volatility(returns - returns.mean())
 
-print("The first run compiles the kernels, and keeps them on disk.\n")
-print(pml.explain(model).to_string(), end="\n\n")
 idata = pml.sample(5000, model=model, random_seed=1)
 print(az.summary(idata, var_names=["mu", "phi", "sigma"]))
 
 picture = Path("build/demo.png")
 picture.parent.mkdir(exist_ok=True)
-ax = pml.plots.volatility(idata, ax=plt.subplots(figsize=(10, 4), layout="constrained")[1])
+ax = pml.plots.volatility(idata, ax=plt.subplots(figsize=(9, 2.6), layout="constrained")[1])
 ax.set(title="Daily volatility of the oil price", ylabel="percent")
-ax.figure.savefig(picture, dpi=120)
+ax.figure.savefig(picture, dpi=100)
 print(f"\nSampling took {idata.posterior.attrs['sampling_time']:.1f} s. The plot is in {picture}.")

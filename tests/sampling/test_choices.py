@@ -81,6 +81,12 @@ def test_a_model_that_we_cannot_speed_up_goes_to_nutpie_and_looks_like_any_resul
     assert_moments(idata.posterior["mu"], 0.5, 0.5**0.5)
 
 
+@pytest.mark.nutpie
+def test_without_tuning_it_does_not_go_to_nutpie_which_would_panic():
+    idata = pml.sample(5, tune=0, chains=1, model=beyond_our_operations(), **QUIET)
+    assert idata.posterior.sizes["draw"] == 5
+
+
 def test_without_nutpie_it_goes_to_pymc():
     idata = pml.sample(20, tune=20, chains=1, model=beyond_our_operations(), **QUIET)
     assert set(recorded_steps(idata).values()) == {"PyMC's choice"}

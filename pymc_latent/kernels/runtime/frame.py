@@ -247,14 +247,17 @@ def _compile(cls: Any) -> Any:
 
 def _called(root: Frame) -> list[type]:
     """The kernels that running a frame can call, with its own."""
-    kernels, seen, frames = {type(root): None}, set(), [root]
-    for frame in frames:
+    kernels, seen, frames = [type(root)], {id(root)}, [root]
+    for frame in (frame for frame in frames if not isinstance(frame, Callback)):
         for value in vars(frame).values():
-            if isinstance(value, Frame | list) and id(value) not in seen:
-                seen.add(id(value))
-                frames += value if isinstance(value, list) else [value]
-                kernels |= dict.fromkeys(map(type, value)) if isinstance(value, list) else {}
-    return [kernel for kernel in kernels if issubclass(kernel, Frame) and not issubclass(kernel, Callback)]
+            calls = value if isinstance(value, list | tuple) else []
+            kernels += map(type, calls)
+            new = [held for held in (value, *calls) if isinstance(held, Frame) and id(held) not in seen]
+            seen.update(map(id, new))
+            frames += new
+    return [
+        kernel for kernel in dict.fromkeys(kernels) if issubclass(kernel, Frame) and not issubclass(kernel, Callback)
+    ]
 
 
 def _is_absent(cls: Any) -> bool:
