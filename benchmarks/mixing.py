@@ -1,4 +1,9 @@
-"""Effective draws per second, beside the peers. Runs with the same seed are paired for the ratios."""
+"""Effective draws per second, beside the peers. Runs with the same seed are paired for the ratios.
+
+With `--quick`, the only peer that runs is MCMCpack.
+"""
+
+import sys
 
 import numpy as np
 import pymc as pm
@@ -41,7 +46,9 @@ def two_chains(var_names):
     return 2 * seconds[:, 0] / seconds[:, 1]
 
 
-def main():
+def main(quick=False):
+    for case in ("sv_oil", "tobit_mroz"):  # a trial would load its kernels within `sampling_time`
+        ours(case, 0, 10)
     has_r, tobit = peers.has_mcmcpack(), []
     runs = {name: [] for name in ("sv_oil", "sv_t_oil", "sv_leverage_oil", "tobit_mroz")}
     under_pymc = []
@@ -54,23 +61,23 @@ def main():
     iteration = np.array([seconds for _, seconds in tobit]) / (TUNE + DRAWS)
     stochvol = (1 / (TOBIT_ITERATIONS_PER_STOCHVOL_DRAW * iteration), []) if has_r else None
     table("Case", "Our ESS/s", "Peer", "Its ESS/s", "Ratio", "Target", "Posteriors agree")
-    report("`sv_oil`", mine["sv_oil"], "stochvol baseline", stochvol, 10)
+    report("`sv_oil`", mine["sv_oil"], "stochvol baseline", stochvol, 20)
     report("`sv_oil` under `pm.sample`", rates(under_pymc, "sv_oil"), "stochvol baseline", stochvol, 3)
     for case in ("sv_t_oil", "sv_leverage_oil"):
         report(f"`{case}`", mine[case], "our `sv_oil`", mine["sv_oil"], 0.333)
-    report("`tobit_mroz`", mine["tobit_mroz"], "`MCMCtobit`", rates(tobit, "tobit_mroz") if has_r else None, 5)
-    for case, peer, theirs in (
-        ("local_level_nile", "nutpie", peers.nutpie("local_level_nile", DRAWS)),
-        ("structural_gas", "pymc-extras with nutpie", peers.pymc_extras(DRAWS // 5)),
-    ):
+    report("`tobit_mroz`", mine["tobit_mroz"], "`MCMCtobit`", rates(tobit, "tobit_mroz") if has_r else None, 10)
+    for case, peer, run, draws, target in (
+        ("local_level_nile", "nutpie", lambda draws: peers.nutpie("local_level_nile", draws), DRAWS, 100),
         # The slow peer draws less, so we do too: warm-up must weigh the same on both sides.
-        draws = DRAWS if theirs is None else next(iter(theirs[0][0].values())).size
+        ("structural_gas", "pymc-extras with nutpie", peers.pymc_extras, DRAWS // 5, 200),
+    ):
+        theirs = None if quick else run(draws)
         equal = rates([ours(case, seed, draws) for seed in range(1, REPEATS + 1)], case)
-        report(f"`{case}`", equal, peer, theirs and rates(theirs, case), 100)
+        report(f"`{case}`", equal, peer, theirs and rates(theirs, case), target)
     table("Two chains on two cores, storing", "Times one chain", "Target")
-    row("everything", spread(two_chains(None)), 1.8)
-    row("the parameters alone", spread(two_chains(["mu", "phi", "sigma"])), 1.8)
+    row("everything", spread(two_chains(None)), 1.85)
+    row("the parameters alone", spread(two_chains(["mu", "phi", "sigma"])), 1.85)
 
 
 if __name__ == "__main__":
-    main()
+    main("--quick" in sys.argv)

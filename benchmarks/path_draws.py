@@ -25,7 +25,7 @@ CASES = {
         {"seasonal": 12},
         {"level": "lltrend", "seasonal": 12},
         4,
-        10,
+        20,
     ),
 }
 

@@ -15,6 +15,7 @@ from benchmarks import (
     profile_sweep,
     scaling,
     startup,
+    sticking,
     structural,
     systems,
 )
@@ -26,6 +27,7 @@ for benchmark in (
     everyday,
     families,
     mixing,
+    sticking,
     structural,
     systems,
     impact_coverage,
