@@ -19,7 +19,7 @@ lint: $(VENV)/has-lint
 	$(RUN) -m mypy
 
 validate: $(VENV)/has-test
-	$(SERIAL) $(RUN) -m pytest -q -n auto --thorough tests/validation tests/results/test_evidence.py
+	$(SERIAL) $(RUN) -m pytest -q -n auto --thorough -m validation
 
 docs: $(VENV)/has-docs
 	$(RUN) -m sphinx -W --keep-going -q docs build/docs

@@ -10,7 +10,12 @@ def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="run the validation at full length")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    """`make validate` selects the mark `validation`."""
+    for item in items:
+        if item.get_closest_marker("thorough") or "thorough" in item.fixturenames:
+            item.add_marker("validation")
     if not config.getoption("--thorough"):
         items[:] = [item for item in items if not item.get_closest_marker("thorough")]
 

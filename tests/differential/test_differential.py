@@ -16,7 +16,7 @@ from tests.differential.comparison import as_good, examine
 from tests.differential.generator import NAMES, Recipe, generate
 from tests.differential.oracle import MODE, Oracle, without_compilers
 
-QUICK, THOROUGH = 55, 400
+QUICK, THOROUGH = 30, 400
 
 
 def test_generated_models_agree_with_pymc(thorough):

@@ -92,6 +92,7 @@ def test_a_negative_coefficient_makes_draws_negatively_correlated(gamma):
     assert np.corrcoef(draws[0, 1:], draws[0, :-1])[0, 1] < -4 / np.sqrt(draws.size)
 
 
+@pytest.mark.thorough
 def test_steps_see_new_data_and_give_the_same_draws_in_spawned_processes():
     with pm.Model() as model:
         y = pm.Data("y", np.zeros(2))

@@ -32,6 +32,7 @@ def test_the_reference_values_are_matched(case):
     assert abs(found.value - REFERENCES[case]["log_evidence"]) < 0.1
 
 
+@pytest.mark.thorough
 def test_the_standard_error_is_the_spread_of_repeated_runs():
     model, runs = CASES["local_level_nile"](), 40
     options = QUIET | {"chains": 2 * runs, "var_names": ["obs_var", "level_var"]}

@@ -112,6 +112,7 @@ def test_one_observed_series_may_drive_another():
     assert_white((draws["z"] - 2 * draws["y"]) / 0.5)
 
 
+@pytest.mark.thorough
 def test_a_kalman_likelihood_without_noise_goes_on_from_its_last_observation():
     with pm.Model() as model:
         KalmanLikelihood("y", 1.0, pm.HalfNormal("W"), 1.0, 0.0, A=pm.Data("A", REGRESSOR), observed=Y)

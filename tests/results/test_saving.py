@@ -58,6 +58,7 @@ def test_a_result_comes_back_from_netcdf_with_its_record(name, fits, folder):
     assert set(json.loads(attrs["steps"])) == {rv.name for rv in model.free_RVs}
 
 
+@pytest.mark.thorough
 def test_saved_results_forecast_alike_in_a_new_process(fits, folder):
     paths = [str(Path(pml.__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(paths)}

@@ -71,6 +71,7 @@ def beyond_our_operations():
 
 
 @pytest.mark.nutpie
+@pytest.mark.thorough
 def test_a_model_that_we_cannot_speed_up_goes_to_nutpie_and_looks_like_any_result():
     model = beyond_our_operations()
     assert pml.explain(model)["reason"].str.contains("nutpie").all()
@@ -95,6 +96,7 @@ def test_without_nutpie_it_goes_to_pymc():
 @pytest.mark.parametrize(
     "formula", ["invest ~ value + capital + (1|firm)", "invest ~ capital + (value|firm) + (1|year)"]
 )
+@pytest.mark.thorough
 def test_a_model_of_bambis_agrees_with_its_own_fit(formula):
     data = grunfeld.load_pandas().data
     data = data.assign(**np.log(data[["invest", "value", "capital"]]), year=data["year"].astype(int))

@@ -278,6 +278,7 @@ def test_the_evidence_of_ordered_regimes_is_that_of_sampling_their_prior():
     assert abs(found.value - np.log(likelihoods.mean())) < 4.5 * error < 0.1
 
 
+@pytest.mark.thorough
 def test_the_evidence_prefers_two_regimes_in_us_growth_and_a_backtest_runs():
     y, evidence = gdp_growth(), []
     for regimes in (1, 2):

@@ -140,9 +140,10 @@ def test_parameters_keep_mixing_through_a_twenty_sigma_day():
     assert az.ess(idata.posterior["sigma"].to_numpy()) > 100
 
 
+@pytest.mark.thorough
 def test_the_correction_keeps_accepting_on_100_000_returns():
     idata = fit(volatility(simulate(100_000, 3)), 150, tune=100, chains=1, var_names=["phi"])
-    assert idata.sample_stats["accepted"].mean() > 0.3
+    assert idata.sample_stats["accepted"].mean() > 0.85
     assert abs(idata.posterior["phi"].mean() - 0.97) < 0.01
 
 

@@ -210,8 +210,9 @@ def test_every_factory_is_covered():
 
 
 @pytest.mark.parametrize("simulate", SIMULATORS)
-def test_ranks_are_uniform(simulate, thorough):
-    rng, repeats, scores = np.random.default_rng(1), 100 if thorough else 6, []
+@pytest.mark.thorough
+def test_ranks_are_uniform(simulate):
+    rng, repeats, scores = np.random.default_rng(1), 100, []
     for _ in range(repeats):
         truth, model = simulate(rng)
         idata = fit(model, DRAWS, tune=300, thin=15, chains=1, random_seed=rng)

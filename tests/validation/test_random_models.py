@@ -85,7 +85,7 @@ def assert_claims(block, logp, rng):
 def test_a_step_declines_or_claims_the_right_conditional(thorough):
     outcomes = {entry: set() for entry in STEPS}
 
-    @settings(max_examples=400 if thorough else 40, derandomize=True, deadline=None, database=None)
+    @settings(max_examples=400 if thorough else 15, derandomize=True, deadline=None, database=None)
     @given(st.tuples(*map(st.sampled_from, (SCALES, COEFFICIENTS, PATHS, MEANS, SPREADS, OBSERVATIONS))))
     def check(parts):
         scale, coefficient, path, mean, spread, observe = parts

@@ -30,6 +30,7 @@ def test_the_same_steps_agree_under_pymc(case):
 
 
 @pytest.mark.parametrize(("case", "draws"), [("var_sv_3", 8000), ("factor_sv_eustock", 12_000)])
+@pytest.mark.thorough
 def test_many_series_agree(case, draws):
     """The references have no mixture correction, which allows them a quarter of a standard deviation."""
     names = {label.partition("[")[0] for label in REFERENCES[case]["posterior"]}
@@ -37,6 +38,7 @@ def test_many_series_agree(case, draws):
     assert not disagreements(reference_draws(idata, case), case, allowed=0.25)
 
 
+@pytest.mark.thorough
 def test_star_agrees_with_hand_picked_steps():
     with CASES["star_lynx"]() as model:
         steps = [

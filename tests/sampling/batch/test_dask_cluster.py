@@ -9,6 +9,7 @@ import pymc_latent as pml
 distributed = pytest.importorskip("distributed")
 
 
+@pytest.mark.thorough
 def test_a_cluster_that_loses_a_worker_gives_the_draws_of_a_local_run(tmp_path):
     parent, mark = os.getpid(), tmp_path / "killed"
 
