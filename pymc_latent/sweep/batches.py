@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_latent import limits
 from pymc_latent.graph.expression import Expr
-from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.lane_filters import (
     VARYING,
@@ -21,7 +21,7 @@ from pymc_latent.kernels.filters.lane_filters import (
 from pymc_latent.kernels.filters.scalar_path import ScalarFilter
 from pymc_latent.kernels.moves.batches import STATE_SIZE, Batches
 from pymc_latent.kernels.moves.metropolis import Metropolis
-from pymc_latent.kernels.moves.modes import new_modes
+from pymc_latent.kernels.moves.modes import Refit, new_modes
 from pymc_latent.kernels.runtime.frame import Frame, Index
 from pymc_latent.kernels.runtime.lanes import LANES
 from pymc_latent.sweep.marginal import Marginal
@@ -47,10 +47,12 @@ def in_batches(
         return None
     moving, lane = sources.graph.descendants(sources), int(sources.graph.leaves(0.0).ids)
     stages = [_stages(frame, moving, lane) for frame in marginal.frames]
+    modes = new_modes(size, explore=marginal.has_vector_filter)
     return Batches(
         chain=chain,
         first=[chain],
-        modes=new_modes(size, explore=marginal.has_vector_filter),
+        modes=modes,
+        refit=[Refit(modes=modes, spread=chain.spread)] if marginal.has_vector_filter else [],
         prepare=[*inputs, *(frame for stage in stages for frame in stage.prepare)],
         together=[frame for stage in stages for frame in stage.together],
         finish=[*inputs, *(frame for stage in stages for frame in stage.finish), *last],
@@ -92,7 +94,6 @@ def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
         filter=f,
         lanes=lanes,
         system=system,
-        slots=_slots(g.rows.astype(np.int64), s.regime.size, m),
         moments=np.zeros((m, m + columns, LANES)),
         cross=np.zeros((columns, columns, LANES)),
         rows=np.zeros((g.rows.size, m + columns, LANES)),
@@ -100,10 +101,3 @@ def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
         starts=np.zeros((LANES, m)),
         columns=np.zeros(LANES),
     )
-
-
-def _slots(tops: Ids, n: int, m: int) -> Index:
-    """Each of the `tops`, with the states that lag behind it, rotates through the slots that they have at first."""
-    lengths = np.diff(tops, append=m)
-    top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's stretch: (m,)
-    return (top + (np.arange(m) - top - np.arange(n)[:, None]) % length).astype(np.uint32)

@@ -32,24 +32,32 @@ def _sparse(pattern: Pattern) -> Sparse:
     return Sparse(row=_unsigned(pattern.row), column=_unsigned(pattern.column), nodes=_unsigned(pattern.nodes))
 
 
-def _transition(g: Pattern) -> TransitionMatrix:
+def _transition(g: Pattern, m: int) -> TransitionMatrix:
     alone = np.bincount(g.row)[g.row] == 1
     lag = alone & (g.column == g.row - 1) & (g.nodes[1:] == ONE).all(axis=0)
-    rows, first = np.unique(g.row[~lag], return_index=True)
+    rows = np.setdiff1d(np.arange(m), g.row[lag])
     return TransitionMatrix(
         lagged=_unsigned(g.row[lag]),
         rows=_unsigned(rows),
-        first=_unsigned(np.r_[first, (~lag).sum()]),
+        first=_unsigned(np.searchsorted(g.row[~lag], np.append(rows, m))),
         column=_unsigned(g.column[~lag]),
         nodes=_unsigned(g.nodes[:, ~lag]),
     )
+
+
+def _slots(tops: Ids, n: int, m: int) -> Index:
+    """Each of the `tops`, with the states that lag behind it, rotates through the slots that they have at first."""
+    lengths = np.diff(tops, append=m)
+    top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's stretch: (m,)
+    return (top + (np.arange(m) - top - np.arange(n)[:, None]) % length).astype(np.uint32)
 
 
 def _system(layout: Layout, precision: Precision, ordering: Ordering) -> System:
     arrays = ("regime", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
     fields: dict[str, Any] = {name: _unsigned(getattr(layout, name)) for name in arrays}
     fields |= {name: _sparse(getattr(layout, name)) for name in ("loading", "covariance")}
-    fields["transition"] = _transition(layout.transition)
+    fields["transition"] = g = _transition(layout.transition, layout.states.shape[1])
+    fields["slots"] = _slots(g.rows.astype(np.int64), *layout.states.shape)
     shifted = _unsigned(np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))))
     leaves = _unsigned(layout.states[:, layout.stored])
     fields["cells"] = _unsigned(ordering.cells(*np.meshgrid(layout.coefficients, layout.coefficients)))

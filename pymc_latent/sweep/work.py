@@ -110,7 +110,10 @@ _WORK: dict[type, Callable[[Any], float]] = {
     ScalarBackward: lambda f: _RANDOM * f.leaves.size,
     Filter: lambda f: (
         (len(f.covariances) + f.precisions.size)
-        * (_CALL + _IN_LANES * (f.latest.size + 2 * (f.start.size + f.weights.size / 4) * padded(f.weights.size)))
+        * (
+            _CALL
+            + _IN_LANES * (1.5 * f.covariance.size + 2 * (f.start.size + f.weights.size / 4) * padded(f.weights.size))
+        )
     ),
     LaneFilter: lambda f: 2 * work([f.filter]),
     LaneScalarFilter: lambda f: 2 * work([f.filter]),

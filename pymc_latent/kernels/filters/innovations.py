@@ -34,11 +34,11 @@ class Innovations(Frame):
             means = self.means[t & 1]
             if t > 0:
                 for j in range(m + 1):
-                    transform(s, s.regime[t], self.means[~t & 1, j], means[j])
-                add_intercept(s, s.regime[t], f.weights, means[m])
+                    transform(s, t, self.means[~t & 1, j], means[j])
+                add_intercept(s, t, f.weights, means[m])
             for i in range(s.first_row[t], s.first_row[t + 1]):
                 for j in range(m + 1):
-                    error = observe(s, i, means[j]) + (offset(s, i, f.weights) if j == m else 0.0)
+                    error = observe(s, i, s.slots[t], means[j]) + (offset(s, i, f.weights) if j == m else 0.0)
                     error = 0.0 if abs(error) < 1e-140 else error  # subnormals are slow
                     add_multiple(means[j], -error, f.gains[i])
                     self.row[j] = error * math.sqrt(f.precisions[i])

@@ -25,7 +25,6 @@ from pymc_latent.kernels.runtime.frame import (
 from pymc_latent.kernels.runtime.lanes import (
     LANES,
     add_multiple,
-    copy_along,
     gather,
     load,
     padded,
@@ -44,16 +43,12 @@ _SYMMETRISE_EVERY = 8  # times; a power of two
 FLUSH = 1e-124  # adding and subtracting this zeroes an error below 1e-140, since subnormals are slow
 _TINY, _HUGE = 1e-150, 1e150  # a product of variances moves to the log determinant when it leaves this range
 
-# The matrices of `Filter.work`, after `predict_covariance`: G cov (but for its lagged rows), and cov G'.
-G_COV, COV_G = range(2)
-
 
 class Filter(Frame):
     """Filter, keeping what a path draw needs.
 
     The *columns* of means and errors are the data's, then one for each of the k coefficients, then one for each
-    vague state. They lie side by side in the lanes, so eight cost as much as one. Time t has its moments in entry
-    t & 1 of `latest` and `means`, and the time before in the other.
+    vague state. They lie side by side in the lanes, so eight cost as much as one. All are held by slot.
     """
 
     system: System
@@ -62,39 +57,41 @@ class Filter(Frame):
     weights: Vector  # b when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
     cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, lanes)
-    latest: Cube  # the last two filtered covariances: (2, m, lanes)
+    covariance: Matrix  # (m, lanes)
     kept: Index  # the states whose rows of them a draw needs
     covariances: Cube  # those rows: (n, kept, lanes)
     first_covariance: Matrix  # all the rows at t = 0: (m, lanes)
     gains: Matrix  # (N, lanes)
     precisions: Vector  # of the one-step errors: (N,)
-    means: Matrix  # each row is a matrix (m, width), as wide as the columns in use need: (2, m * lanes)
+    means: Vector  # a matrix (m, width), as wide as the columns in use need: (m * lanes,)
     errors: Vector  # (lanes,)
     largest: Vector  # each state's largest variance so far: (m,)
-    work: Cube  # (2, m, lanes)
+    work: Matrix  # (m, lanes for the states or for the columns)
 
     def run(self) -> int:
         # One body: with its stages as inlined routines, a sweep of five states takes a quarter longer.
         s, memory = self.system, self.system.memory
         columns, width, log_determinant = begin(self)
         product = 1.0  # of the one-step variances that are not yet in the log determinant
+        means, cov = self.means, self.covariance
         for t in range(s.regime.size):
-            regime, means, cov = s.regime[t], self.means[t & 1], self.latest[t & 1]
+            slots = s.slots[t]
             if t > 0:
                 # Predict: G cov G' + L D L', and c + G means.
-                predict_covariance(s, regime, self.latest[~t & 1], self.work, cov)
+                times_transposed(s, t, cov, self.work)
+                finish_prediction(s, t, cov, self.work)
                 if t & (_SYMMETRISE_EVERY - 1) == 0:
                     _symmetrise(cov)
-                _predict_means(self, regime, self.means[~t & 1], means, width)
+                _predict_means(self, t, width)
             for a in s.observed:
-                self.largest[a] = max(self.largest[a], cov[a, a])
+                self.largest[a] = max(self.largest[a], cov[slots[a], slots[a]])
             for i in range(s.first_row[t], s.first_row[t + 1]):
                 # The row's covariance with the state, cov z', and its variance, z cov z' + H.
                 gain, noise = self.gains[i], memory[s.variance[i]]
-                set_multiple(gain, memory[s.design[i, 0]], cov[s.observed[0]])
+                set_multiple(gain, memory[s.design[i, 0]], cov[slots[s.observed[0]]])
                 for e in range(1, s.observed.size):
-                    add_multiple(gain, memory[s.design[i, e]], cov[s.observed[e]])
-                variance = noise + observe(s, i, gain)
+                    add_multiple(gain, memory[s.design[i, e]], cov[slots[s.observed[e]]])
+                variance = noise + observe(s, i, slots, gain)
                 if not (noise >= 0 and variance < math.inf):
                     return NOT_FINITE
                 if variance <= (_round_off(self, i) if noise == 0 else 0.0):
@@ -103,14 +100,14 @@ class Filter(Frame):
                 precision = self.precisions[i] = 1 / variance
                 _subtract_outer(cov, precision, gain)
                 set_multiple(gain, precision, gain)
-                _correct_means(self, i, means, columns, width)
+                _correct_means(self, i, slots, means, columns, width)
                 product *= variance
                 if not _TINY < product < _HUGE:
                     log_determinant, product = log_determinant + math.log(product), 1.0
             for j in range(self.kept.size):
-                set_multiple(self.covariances[t, j], 1.0, cov[self.kept[j]])
+                set_multiple(self.covariances[t, j], 1.0, cov[slots[self.kept[j]]])
             if t == 0:
-                copy_along(self.first_covariance, cov, 0)
+                set_multiple(self.first_covariance, 1.0, cov)
         return finish(self, columns, log_determinant + math.log(product))
 
 
@@ -122,24 +119,20 @@ def finish(f: Filter, columns: int, log_determinant: float) -> int:
 
 
 @inline
-def _predict_means(f: Filter, regime: int, before: Vector, means: Vector, width: int) -> None:
-    """means = c + G before, both (m, width)."""
-    s, g = f.system, f.system.transition
-    _transform_rows(s, regime, before, means, width)
-    for a in g.lagged:
-        at = a * width
-        while at < (a + 1) * width:
-            store(means, at, load(before, at - width))
-            at += LANES
+def _predict_means(f: Filter, t: int, width: int) -> None:
+    """means ← c + G means."""
+    s, means = f.system, f.means
+    _transform_rows(s, t, means, width, f.work)
     for a in s.shifted:
+        row = s.slots[t, a] * width
         for j in range(f.weights.size):
-            intercept = s.memory[s.intercept[regime, j, a]]
-            means[np.uint64(a * width)] += f.weights[j] * intercept
-            means[np.uint64(a * width + j)] += intercept if j else 0.0
+            intercept = s.memory[s.intercept[s.regime[t], j, a]]
+            means[np.uint64(row)] += f.weights[j] * intercept
+            means[np.uint64(row + j)] += intercept if j else 0.0
 
 
 @inline
-def _correct_means(f: Filter, i: int, means: Vector, columns: int, width: int) -> None:
+def _correct_means(f: Filter, i: int, slots: Index, means: Vector, columns: int, width: int) -> None:
     """Correct each column by its error in row i, and add the errors' weighted products to `cross`."""
     s, errors, gain, known = f.system, f.errors, f.gains[i], f.weights.size
     own, at = offset(s, i, f.weights), 0  # of the data's column
@@ -147,7 +140,7 @@ def _correct_means(f: Filter, i: int, means: Vector, columns: int, width: int) -
         error = gather(s.memory, s.offset, i * known + at, known - at)
         error = error if at else with_first(error, own)
         for e in range(s.observed.size):
-            error += s.memory[s.design[i, e]] * load(means, s.observed[e] * width + at)
+            error += s.memory[s.design[i, e]] * load(means, slots[s.observed[e]] * width + at)
         error = error + FLUSH - FLUSH
         store(errors, at, error)
         for a in range(f.start.size):
@@ -180,20 +173,20 @@ def offset(s: System, i: int, weights: Vector) -> float:
 
 
 @inline
-def observe(s: System, i: int, state: Vector) -> float:
+def observe(s: System, i: int, slots: Index, state: Vector) -> float:
     """z[i] state."""
     total = 0.0
     for e in range(s.observed.size):
-        total += s.memory[s.design[i, e]] * state[s.observed[e]]
+        total += s.memory[s.design[i, e]] * state[slots[s.observed[e]]]
     return total
 
 
 @inline
-def add_intercept(s: System, regime: int, weights: Vector, out: Vector) -> None:
+def add_intercept(s: System, t: int, weights: Vector, out: Vector) -> None:
     """out += c b, for t > 0."""
     for a in s.shifted:
         for j in range(weights.size):
-            out[a] += weights[j] * s.memory[s.intercept[regime, j, a]]
+            out[s.slots[t, a]] += weights[j] * s.memory[s.intercept[s.regime[t], j, a]]
 
 
 @routine
@@ -205,51 +198,61 @@ def starting_mean(s: System, weights: Vector, out: Vector) -> None:
 
 
 @inline
-def transform(s: System, regime: int, x: Vector, out: Vector) -> None:
-    """out = G x."""
-    g = s.transition
+def transform(s: System, t: int, x: Vector, out: Vector) -> None:
+    """out = G[t] x."""
+    g, before, nodes = s.transition, s.slots[t - 1], s.transition.nodes[s.regime[t]]
+    set_multiple(out, 1.0, x)
     for k in range(g.rows.size):
         total, e = 0.0, g.first[k]
         while e < g.first[k + 1]:
-            total, e = total + s.memory[g.nodes[regime, e]] * x[g.column[e]], np.uint32(e + 1)
-        out[g.rows[k]] = total
-    k = 0
-    while k < g.lagged.size:
-        out[g.lagged[k]], k = x[np.uint32(g.lagged[k] - 1)], k + 1
+            total, e = total + s.memory[nodes[e]] * x[before[g.column[e]]], np.uint32(e + 1)
+        out[s.slots[t, g.rows[k]]] = total
 
 
 @inline
-def _transform_rows(s: System, regime: int, x: Matrix, out: Matrix, width: int) -> None:
-    """The rows of G x (m, width), other than the lagged ones."""
-    g, at = s.transition, 0
+def _new_rows(s: System, t: int, x: Matrix, width: int, rows: Matrix) -> None:
+    """The rows of G[t] x that are not lagged, for x (m, width). Two packs share a pass, or one is done twice."""
+    g, before, nodes, at = s.transition, s.slots[t - 1], s.transition.nodes[s.regime[t]], 0
     while at < width:
+        second = min(at + LANES, width - LANES)
         for k in range(g.rows.size):
-            total, e = repeat(0.0), g.first[k]
+            low, high, e = repeat(0.0), repeat(0.0), g.first[k]
             while e < g.first[k + 1]:
-                term = s.memory[g.nodes[regime, e]] * load(x, g.column[e] * width + at)
-                total, e = total + term, np.uint32(e + 1)
-            store(out, g.rows[k] * width + at, total)
-        at += LANES
+                entry, row = s.memory[nodes[e]], before[g.column[e]] * width
+                low, high, e = low + entry * load(x, row + at), high + entry * load(x, row + second), np.uint32(e + 1)
+            store(rows[k], at, low)
+            store(rows[k], second, high)
+        at += 2 * LANES
 
 
 @inline
-def predict_covariance(s: System, regime: int, cov: Matrix, work: Cube, out: Matrix) -> None:
-    """out = G cov G' + L D L'. Leaves cov G' in work[COV_G]. Lagged states cost one copy for each side."""
-    g, (m, width), product = s.transition, cov.shape, work[COV_G]
-    _transform_rows(s, regime, cov, work[G_COV], width)
-    if g.lagged.size:
-        copy_along(product, cov, 1)
-        for a in range(m if m < width else 0):
-            product[a, m] = 0.0
-    for b in g.rows:
-        for a in range(m):
-            product[a, b] = work[G_COV, b, a]
-    if g.lagged.size:
-        copy_along(out, product, width)
-    _transform_rows(s, regime, product, out, width)
-    q = s.covariance
+def _transform_rows(s: System, t: int, x: Matrix, width: int, rows: Matrix) -> None:
+    """x ← G[t] x, for x (m, width)."""
+    _new_rows(s, t, x, width, rows)
+    for k in range(s.transition.rows.size):
+        row, at = s.slots[t, s.transition.rows[k]] * width, 0
+        while at < width:
+            store(x, row + at, load(rows[k], at))
+            at += LANES
+
+
+@inline
+def times_transposed(s: System, t: int, cov: Matrix, rows: Matrix) -> None:
+    """cov ← cov G[t]'. Its rows keep the slots of the time before."""
+    _new_rows(s, t, cov, cov.shape[1], rows)
+    for k in range(s.transition.rows.size):
+        slot, a = s.slots[t, s.transition.rows[k]], np.uint64(0)
+        while a < np.uint64(len(cov)):
+            cov[a, slot], a = rows[k, a], a + np.uint64(1)
+
+
+@inline
+def finish_prediction(s: System, t: int, cov: Matrix, rows: Matrix) -> None:
+    """cov ← G[t] cov + L D L', after `times_transposed`."""
+    _transform_rows(s, t, cov, cov.shape[1], rows)
+    q, slots = s.covariance, s.slots[t]
     for e in range(q.row.size):
-        out[q.row[e], q.column[e]] += s.memory[q.nodes[regime, e]]
+        cov[slots[q.row[e]], slots[q.column[e]]] += s.memory[q.nodes[s.regime[t], e]]
 
 
 @inline
@@ -304,11 +307,11 @@ def begin(f: Filter) -> tuple[int, int, float]:
     L[:, a] and whose prior precision goes on the diagonal of `cross`.
     """
     s, memory, regime = f.system, f.system.memory, f.system.regime[0]
-    means, cov, loading = f.means[0], f.latest[0], s.loading
-    root = f.work[G_COV]  # free until the first prediction, so it holds L'
-    for array in (f.means, cov, root, f.cross):
-        for a in range(array.shape[0]):
-            set_zero(array[a])
+    means, cov, loading = f.means, f.covariance, s.loading
+    root = f.first_covariance  # free until the first update, so it holds L'
+    set_zero(means)
+    for array in (cov, root, f.cross):
+        set_zero(array)
     read_weights(s, f.weights)
     for e in range(loading.row.size):
         root[loading.column[e], loading.row[e]] = memory[loading.nodes[regime, e]]
@@ -385,14 +388,14 @@ def vector_filter(system: System, whole_covariances: bool) -> Filter:
         weights=np.zeros(known),
         start=np.zeros(m),
         cross=np.zeros((known + m, padded(known + m))),
-        latest=np.zeros((2, m, padded(m))),
+        covariance=np.zeros((m, padded(m))),
         kept=kept,
         covariances=np.zeros((n, kept.size, padded(m))),
         first_covariance=np.zeros((m, padded(m))),
         gains=np.zeros((rows, padded(m))),
         precisions=np.zeros(rows),
-        means=np.zeros((2, m * padded(known + m))),
+        means=np.zeros(m * padded(known + m)),
         errors=np.zeros(padded(known + m)),
         largest=np.zeros(m),
-        work=np.zeros((2, m, padded(m))),
+        work=np.zeros((m, padded(known + m))),
     )

@@ -125,15 +125,11 @@ class LeaveScalar(Frame):
 
 
 class LaneFilter(Frame):
-    """The recursion of `Filter`, on the matrix `moments`, which has the covariance and then the columns of means.
-
-    A lagged state takes over the *slot* (the row and column) of the state before it, so a shift costs nothing.
-    """
+    """The recursion of `Filter`, on the matrix `moments`, which has the covariance and then the columns of means."""
 
     filter: Filter
     lanes: Lanes
     system: System  # the filter's, with the numbers that `lanes` gives its nodes
-    slots: Index2  # of each state: (n, m)
     moments: Cube  # (m, m + columns, lanes)
     cross: Cube  # (columns, columns, lanes)
     rows: Cube  # those of G moments: (rows, m + columns, lanes)
@@ -142,15 +138,15 @@ class LaneFilter(Frame):
     columns: Vector  # that each lane uses: (lanes,)
 
     def run(self) -> int:
-        s, lanes, m = self.system, self.lanes, self.slots.shape[1]
+        s, lanes, m = self.system, self.lanes, self.system.slots.shape[1]
         width, stride = m, self.moments.shape[1] * LANES
         for lane in range(LANES):
             width = max(width, m + int(self.columns[lane]))
         product, largest, sharpest, most_negative = repeat(1.0), repeat(0.0), repeat(0.0), repeat(0.0)
         for t in range(s.regime.size):
-            slots = self.slots[t]
+            slots = s.slots[t]
             if t > 0:
-                _predict(self, s.regime[t], self.slots[t - 1], slots, width)
+                _predict(self, s.regime[t], s.slots[t - 1], slots, width)
             for a in s.observed:
                 largest = larger(largest, load(self.moments, slots[a] * (stride + LANES)))
             for i in range(s.first_row[t], s.first_row[t + 1]):
@@ -264,16 +260,16 @@ class Enter(Frame):
     together: LaneFilter
 
     def run(self) -> int:
-        g, f, m = self.together, self.together.filter, self.together.slots.shape[1]
+        g, f, m = self.together, self.together.filter, self.together.filter.start.size
         lane = int(g.lanes.memory[g.lanes.lane])
         columns, width, log_determinant = begin(f)
         g.columns[lane], g.lanes.log_determinants[lane] = columns, log_determinant
         for a in range(m):
             g.starts[lane, a] = f.start[a]
             for b in range(m):
-                g.moments[a, b, lane] = f.latest[0, a, b]
+                g.moments[a, b, lane] = f.covariance[a, b]
             for j in range(len(g.cross)):
-                g.moments[a, m + j, lane] = f.means[0, a * width + j] if j < columns else 0.0
+                g.moments[a, m + j, lane] = f.means[a * width + j] if j < columns else 0.0
         for j in range(len(g.cross)):
             for other in range(j + 1):
                 g.cross[j, other, lane] = f.cross[j, other]

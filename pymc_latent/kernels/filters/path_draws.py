@@ -6,19 +6,19 @@ import numpy as np
 
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.filters.kalman import (
-    COV_G,
     ROUND_OFF,
     Filter,
     add_intercept,
+    finish_prediction,
     is_copy,
     observe,
     offset,
-    predict_covariance,
     read_weights,
     starting_mean,
+    times_transposed,
     transform,
 )
-from pymc_latent.kernels.filters.system import Sparse
+from pymc_latent.kernels.filters.system import Sparse, System
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
     OK,
@@ -56,18 +56,18 @@ class Forward(Frame):
         f, s, memory = self.filter, self.filter.system, self.filter.system.memory
         read_weights(s, self.weights)
         for t in range(s.regime.size):
-            regime, state = s.regime[t], self.states[t]
+            state = self.states[t]
             if t == 0:
                 starting_mean(s, self.weights, state)
                 _draw_start(self)
-                _add_shocks(s.loading, memory, regime, self.shocks, state)
+                _add_shocks(s, s.loading, t, self.shocks, state)
             else:
-                transform(s, regime, self.states[t - 1], state)
-                add_intercept(s, regime, self.weights, state)
+                transform(s, t, self.states[t - 1], state)
+                add_intercept(s, t, self.weights, state)
                 if self.simulate:
-                    _add_noise(self, regime, state)
+                    _add_noise(self, t, state)
             for i in range(s.first_row[t], s.first_row[t + 1]):
-                error = offset(s, i, self.weights) + observe(s, i, state)
+                error = offset(s, i, self.weights) + observe(s, i, s.slots[t], state)
                 self.errors[i] = error + (_shock(self.rng, memory[s.variance[i]]) if self.simulate else 0.0)
                 add_multiple(state, -self.errors[i], f.gains[i])
         return OK
@@ -79,18 +79,18 @@ def _shock(rng: Stream, variance: float) -> float:
 
 
 @inline
-def _add_shocks(load: Sparse, memory: Vector, regime: int, shocks: Vector, state: Vector) -> None:
+def _add_shocks(s: System, load: Sparse, t: int, shocks: Vector, state: Vector) -> None:
     for e in range(load.row.size):
-        state[load.row[e]] += memory[load.nodes[regime, e]] * shocks[load.column[e]]
+        state[s.slots[t, load.row[e]]] += s.memory[load.nodes[s.regime[t], e]] * shocks[load.column[e]]
 
 
 @inline
-def _add_noise(forward: Forward, regime: int, state: Vector) -> None:
+def _add_noise(forward: Forward, t: int, state: Vector) -> None:
     """Add a fresh draw of the state noise, for t > 0."""
     s = forward.filter.system
     for a in forward.noisy:
-        forward.shocks[a] = _shock(forward.rng, s.memory[s.noise[regime, a]])
-    _add_shocks(forward.loading, s.memory, regime, forward.shocks, state)
+        forward.shocks[a] = _shock(forward.rng, s.memory[s.noise[s.regime[t], a]])
+    _add_shocks(s, forward.loading, t, forward.shocks, state)
 
 
 @routine
@@ -118,11 +118,12 @@ class DisturbanceSmoother(Frame):
     def run(self) -> int:
         f, s = self.forward.filter, self.forward.filter.system
         memory, g, total = s.memory, s.transition, 0.0
-        pull, earlier = f.work[0, 0], f.work[1, 0]  # free once the filter has run
+        pull, tops = f.covariance[0], f.errors  # free once the filter has run
         set_zero(pull)
         for t in range(s.regime.size - 1, -1, -1):
+            slots = s.slots[t]
             for k in range(self.own.size):
-                value = self.forward.states[t, f.kept[k]] + inner(f.covariances[t, k], pull)
+                value = self.forward.states[t, slots[f.kept[k]]] + inner(f.covariances[t, k], pull)
                 memory[s.leaves[t, self.own[k]]], total = value, total + value
             for k in range(self.copies.size if t == 0 else 0):
                 a = s.stored[self.copies[k]]
@@ -131,15 +132,14 @@ class DisturbanceSmoother(Frame):
             for i in range(np.int64(s.first_row[t + 1]) - 1, np.int64(s.first_row[t]) - 1, -1):
                 step = self.forward.errors[i] * f.precisions[i] + inner(f.gains[i], pull)
                 for e in range(s.observed.size):
-                    pull[s.observed[e]] -= step * memory[s.design[i, e]]
-            set_multiple(earlier, 0.0, pull)
-            for a in g.lagged:
-                earlier[np.uint32(a - 1)] = pull[a]
-            for k in range(g.rows.size):
-                value = pull[g.rows[k]]
-                for e in range(g.first[k], g.first[k + 1]):
-                    earlier[g.column[e]] += memory[g.nodes[s.regime[t], e]] * value
-            pull, earlier = earlier, pull
+                    pull[slots[s.observed[e]]] -= step * memory[s.design[i, e]]
+            if t > 0:  # pull ← G' pull
+                before, nodes = s.slots[t - 1], g.nodes[s.regime[t]]
+                for k in range(g.rows.size):
+                    tops[k], pull[slots[g.rows[k]]] = pull[slots[g.rows[k]]], 0.0
+                for k in range(g.rows.size):
+                    for e in range(g.first[k], g.first[k + 1]):
+                        pull[before[g.column[e]]] += memory[nodes[e]] * tops[k]
         for t in range(1, s.regime.size):
             now, before = s.leaves[t], s.leaves[t - 1]
             for j in self.copies:
@@ -158,25 +158,29 @@ class BackwardSampler(Frame):
     def run(self) -> int:
         forward, f, s = self.forward, self.forward.filter, self.forward.filter.system
         m, total = f.start.size, 0.0
-        root, gap = np.zeros(f.work[COV_G].shape), np.zeros(f.gains.shape[1])
+        cov, root, gap = f.covariance, np.zeros(f.covariance.shape), np.zeros(f.gains.shape[1])
         for t in range(s.regime.size - 1, -1, -1):
-            x = forward.states[t]
-            _semidefinite_root(f.covariances[t], root)
+            x, slots = forward.states[t], s.slots[t]
+            for a in range(m):
+                set_multiple(cov[slots[a]], 1.0, f.covariances[t, a])
+            _semidefinite_root(cov, root)
             for a in range(m):
                 add_multiple(x, normal(forward.rng), root[a])
             if t + 1 < s.regime.size:
-                regime = s.regime[t + 1]
-                transform(s, regime, x, gap)
-                add_intercept(s, regime, forward.weights, gap)
-                _add_noise(forward, regime, gap)
+                transform(s, t + 1, x, gap)
+                add_intercept(s, t + 1, forward.weights, gap)
+                _add_noise(forward, t + 1, gap)
                 add_multiple(gap, -1.0, forward.states[t + 1])
-                predict_covariance(s, regime, f.covariances[t], f.work, root)
+                times_transposed(s, t + 1, cov, f.work)
+                set_multiple(root, 1.0, cov)
+                finish_prediction(s, t + 1, root, f.work)
                 _semidefinite_root(root, root)
                 _solve_with_root(root, gap)
                 for a in range(m):
-                    x[a] -= inner(f.work[COV_G, a], gap)
+                    x[a] -= inner(cov[a], gap)
             for j in range(s.stored.size):
-                s.memory[s.leaves[t, j]], total = x[s.stored[j]], total + x[s.stored[j]]
+                value = x[slots[s.stored[j]]]
+                s.memory[s.leaves[t, j]], total = value, total + value
         return OK if math.isfinite(total) else NOT_FINITE
 
 

@@ -105,9 +105,10 @@ class ScalarBackward(Frame):
         fill_normal(self.rng, self.bases)
         # A stretch has the transitions out of the events one earlier. The last event has none, as if g were zero.
         for k in range(f.stretches.size - 1):
-            t = np.int64(f.stretches[k])
-            c = memory[events[t, C]] + beta * memory[events[t, C_SLOPE]]
-            _regress(self, max(t - 1, 0), f.stretches[k + 1] - 1, beta, memory[events[t, G]], c, memory[events[t, W]])
+            first, stop = int(f.stretches[k]), int(f.stretches[k + 1])
+            event = events[first]
+            g, c, noise = memory[event[G]], memory[event[C]] + beta * memory[event[C_SLOPE]], memory[event[W]]
+            _regress(self, max(first - 1, 0), stop - 1, beta, g, c, noise)
         _regress(self, len(events) - 1, len(events), beta, 0.0, 0.0, 1.0)
         x = 0.0
         for back in range(len(events)):

@@ -6,6 +6,9 @@
 Here b is 1 followed by the static coefficients. A filter carries one column of means for the data and one
 for each coefficient (de Jong 1991), so it integrates the path out and hands the coefficients' likelihood
 to a `Precision`. Times that share their matrices share a *regime*: `regime[t]` is their row in each array.
+
+In a filter's vectors and matrices, each state has a *slot*. A lagged state takes over the slot of the state before it,
+so a shift costs nothing. At t = 0 the slots are in the states' own order.
 """
 
 import math
@@ -50,6 +53,7 @@ class System(Frame):
     """The system above, with n times, m states, k coefficients and N observation rows."""
 
     regime: Index  # (n,)
+    slots: Index2  # of each state: (n, m)
     shifted: Index  # the states where c can be other than zero after t = 0
     intercept: Index3  # c: (regimes, 1 + k, m)
     transition: TransitionMatrix

@@ -20,7 +20,7 @@ from pymc_latent.kernels.moves.metropolis import (
     put,
     read_point,
 )
-from pymc_latent.kernels.moves.modes import Modes, draw_from_mixture, fit_mixture, mixture_density, remember
+from pymc_latent.kernels.moves.modes import Modes, draw_from_mixture, follow_spread, mixture_density, remember
 from pymc_latent.kernels.moves.spread import fit_spread, learn
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
@@ -72,6 +72,7 @@ class Batches(Frame):
     finish: Calls
     lane: int
     modes: Modes
+    refit: Calls  # none, unless the chain explores
     points: Matrix  # (lanes, d)
     direction: Vector  # (d,)
     state: Vector
@@ -90,7 +91,9 @@ class Batches(Frame):
         near_share = _MOST_NEAR if hot else min(max(_NEAR_PER_AGE * age, _LEAST_NEAR), _MOST_NEAR)
         read_point(self.chain)
         if tuning or not self.state[DONE]:
-            fit_mixture(self.modes, m.spread, m.rng, tuning and sweeps % _REFIT_EVERY == 0)
+            follow_spread(self.modes, m.spread)
+        if tuning and sweeps % _REFIT_EVERY == 0:
+            execute(self.refit)
         kept = 0
         for _ in range(count):
             near = uniform(m.rng) < near_share

@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_latent.kernels.linalg.cholesky import cholesky_row
 from pymc_latent.kernels.moves.spread import DEGREES, Spread
-from pymc_latent.kernels.runtime.frame import Cube, Frame, Matrix, Stream, Vector, inline, routine
+from pymc_latent.kernels.runtime.frame import OK, Cube, Frame, Matrix, Stream, Vector, inline, routine, shared
 from pymc_latent.kernels.runtime.lanes import LANES, load, repeat, set_zero, store
 from pymc_latent.kernels.runtime.random import gamma, normal, uniform
 from pymc_latent.kernels.runtime.special import exp, log
@@ -20,10 +20,8 @@ _POINTS_PER_SCALAR = 15  # before the first fit
 _FIRST_ROUNDS, _ROUNDS = 10, 2  # of EM, in the first fit and in each later one
 _WHOLE, _WHOLE_WEIGHT, _WHOLE_WIDTH = 0, 0.1, 1.5
 _LEAST_WEIGHT = 0.02
-_PRIOR_POINTS, _PRIOR_WIDTH = (
-    4,
-    0.5,
-)  # a component's covariance starts from so many for each scalar, of a narrower spread
+# A component's covariance starts from so many points for each scalar, of a narrower spread.
+_PRIOR_POINTS, _PRIOR_WIDTH = 4, 0.5
 _LEAST_PIVOT = 1e-12  # as a share of the variance
 _SEEN, _FITTED = range(2)
 
@@ -104,28 +102,38 @@ def remember(m: Modes, x: Vector) -> None:
 
 
 @routine
-def fit_mixture(m: Modes, spread: Spread, rng: Stream, refit: bool) -> None:
-    """Follow the spread. To `refit`, also move the lightest component to the worst covered point, and run EM."""
-    count = min(int(m.counts[_SEEN]), len(m.history))
+def follow_spread(m: Modes, spread: Spread) -> None:
     _place(m, _WHOLE, spread.centre, spread, _WHOLE_WIDTH if m.counts[_FITTED] else 1.0)
-    if not refit or count < _POINTS_PER_SCALAR * spread.centre.size:
-        return
-    rounds = _ROUNDS
-    if not m.counts[_FITTED]:
-        m.counts[_FITTED], m.weights[_WHOLE], rounds = 1.0, _WHOLE_WEIGHT, _FIRST_ROUNDS
-        _place(m, _WHOLE, spread.centre, spread, _WHOLE_WIDTH)
-        for k in range(1, LANES):
-            m.weights[k] = (1 - _WHOLE_WEIGHT) / (LANES - 1)
-            _place(m, k, m.history[int(uniform(rng) * count)], spread, _PRIOR_WIDTH)
-    for turn in range(rounds):
-        worst = _expect(m, count)
-        _maximise(m, spread, count)
-        if turn == 0:
-            lightest = 1
+
+
+class Refit(Frame):
+    """Move the lightest component to the worst covered point, and run EM."""
+
+    modes: Modes
+    spread: Spread
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        m, spread, rounds = self.modes, self.spread, _ROUNDS
+        count = min(int(m.counts[_SEEN]), len(m.history))
+        if count < _POINTS_PER_SCALAR * spread.centre.size:
+            return OK
+        if not m.counts[_FITTED]:
+            m.counts[_FITTED], m.weights[_WHOLE], rounds = 1.0, _WHOLE_WEIGHT, _FIRST_ROUNDS
+            follow_spread(m, spread)
             for k in range(1, LANES):
-                lightest = k if m.weights[k] < m.weights[lightest] else lightest
-            if m.weights[lightest] < 2 * _LEAST_WEIGHT:
-                _place(m, lightest, m.history[worst], spread, _PRIOR_WIDTH)
+                m.weights[k] = (1 - _WHOLE_WEIGHT) / (LANES - 1)
+                _place(m, k, m.history[int(uniform(self.rng) * count)], spread, _PRIOR_WIDTH)
+        for turn in range(rounds):
+            worst = _expect(m, count)
+            _maximise(m, spread, count)
+            if turn == 0:
+                lightest = 1
+                for k in range(1, LANES):
+                    lightest = k if m.weights[k] < m.weights[lightest] else lightest
+                if m.weights[lightest] < 2 * _LEAST_WEIGHT:
+                    _place(m, lightest, m.history[worst], spread, _PRIOR_WIDTH)
+        return OK
 
 
 @routine

@@ -134,19 +134,6 @@ def _sum_of_lanes(typing_context: Any, pack: Any) -> Any:
     return types.float64(_PACK), generate
 
 
-@intrinsic
-def copy_along(typing_context: Any, out: Any, x: Any, distance: Any) -> Any:
-    """Copy an array to another of its size, each entry `distance` positions on. The last ones fall off."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        target, source = (context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 1))
-        count = builder.sub(source.nitems, args[2])
-        cgutils.raw_memcpy(builder, builder.gep(target.data, [args[2]]), source.data, count, 8)
-        return context.get_dummy_value()
-
-    return types.none(out, x, types.int64), generate
-
-
 def _define(operation: Any, instruction: str) -> None:
     @infer_global(operation)
     class _Typing(AbstractTemplate):
