@@ -108,6 +108,7 @@ def test_gradient_matches_finite_differences():
     pytensor.gradient.verify_grad(density, values, rng=rng, mode=PYTHON)
 
 
+@pytest.mark.thorough
 def test_new_data_changes_the_length():
     with pm.Model(coords={"time": range(4), "state": ["level", "slope"]}) as model:
         c = pm.Data("c", np.ones((4, 2)), dims=("time", "state"))

@@ -59,6 +59,7 @@ def test_gradient_matches_finite_differences(ours, theirs):
     pytensor.gradient.verify_grad(density, point, rng=rng, mode=PYTHON)
 
 
+@pytest.mark.thorough
 def test_nuts_finds_the_conjugate_posterior():
     y = np.random.default_rng(2).multivariate_normal([0, 0], SCALE[:2, :2], 20)
     with pm.Model():

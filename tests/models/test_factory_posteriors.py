@@ -173,6 +173,7 @@ def test_a_stationary_ar_mixes_on_an_explosive_series(order):
 
 
 @every_factory
+@pytest.mark.thorough
 def test_a_constant_series_has_a_posterior(case):
     model = case(np.ones_like(case.y))
     assert_moves(fit(model, 200), model)

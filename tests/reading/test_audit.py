@@ -49,6 +49,7 @@ def by_slice_sampling(monkeypatch):
     monkeypatch.setattr(Fit, "by_pymc_alone", by_pymc_alone)
 
 
+@pytest.mark.thorough
 def test_pymc_takes_over_where_an_overflow_passed_for_zero_density(monkeypatch, by_slice_sampling):
     model, truth = overflow(monkeypatch)
     with pytest.warns(UserWarning, match=f"proposal for 'b' was rejected.* in 'y'.*{DROPPED}"):
