@@ -62,7 +62,7 @@ class Structure:
 
     The data of the observed variables in `reloadable` are leaves too, and not constants. Nothing but its own
     density may use such a variable's values. Unless it is `entrywise`, observations that enter only through
-    sufficient statistics are replaced by those, and shocks by the paths that they drive, but for those `uncentred`.
+    sufficient statistics are replaced by those. Shocks are replaced by the paths that they drive, unless `uncentred`.
     """
 
     def __init__(
@@ -108,7 +108,7 @@ class Structure:
         state = State(graph)
         disperse(state, self.variables, np.random.default_rng(0), 0.1)
         self._make_generic(state)
-        self.translator = declared if self._entrywise else self._centre(givens)
+        self.translator = self._centre(givens)
         inputs = {value: self.translator.expr(rv) for rv, value in self.judge.values.items()}
         self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.extra_ops import CumOp
 
@@ -90,6 +90,17 @@ class Centred:
         )
 
 
+def _operations(model: Any) -> list[Any]:
+    nodes = toposort([*model.basic_RVs, *model.potentials])
+    return [node for node in nodes if type(node.op) is Scan or (type(node.op) is CumOp and node.op.mode == "add")]
+
+
+def recursion_inputs(model: Any) -> list[Any]:
+    """The free variables that a `cumsum` or a `scan` reads, whether or not it is a path."""
+    read = set(ancestors([x for node in _operations(model) for x in node.inputs], blockers=model.free_RVs))
+    return [rv for rv in model.free_RVs if rv in read]
+
+
 def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[str]) -> Centred:
     """Centre every recursion that can be. The variables named in `kept` stay as they are declared."""
     families = (*LOCATION_SCALE, Family.RANDOM_WALK)
@@ -97,12 +108,11 @@ def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[st
     shocks = [rv for rv in shocks if model.rvs_to_transforms[rv] is None and givens[rv].size >= _SHORTEST]
     centred, declared = Centred(givens, {rv: givens[rv] for rv in shocks}, {}), Translator(graph, givens)
     discrete = [(givens[rv], count_states(declared, rv)) for rv in model.free_RVs if "float" not in rv.dtype]
-    for node in toposort([*model.basic_RVs, *model.potentials]) if shocks else ():
-        if type(node.op) is Scan or (type(node.op) is CumOp and node.op.mode == "add"):
-            try:
-                centred = _centre_operation(node, centred, declared, discrete) or centred
-            except (Nonlinear, Unreadable):
-                continue
+    for node in _operations(model) if shocks else ():
+        try:
+            centred = _centre_operation(node, centred, declared, discrete) or centred
+        except (Nonlinear, Unreadable):
+            continue
     centrings = {rv: replace(c, shocks=centred.givens[rv]) for rv, c in centred.centrings.items()}
     return replace(centred, centrings=centrings)
 

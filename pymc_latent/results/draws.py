@@ -1,6 +1,6 @@
 """A fit joined to its model's structure, so that expressions and kernels can be run at each draw."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,16 +39,21 @@ class Runner:
 
 
 class Fitted:
-    """The groups of a result, and the structure of the model that was sampled."""
+    """The groups of a result, and the structure of the model that was sampled.
 
-    def __init__(self, idata: Any, model: Any) -> None:
+    Shocks are read as the paths that they drive, but for those `uncentred`, which by default are all. Such a path has
+    no draws, and can only be integrated out.
+    """
+
+    def __init__(self, idata: Any, model: Any, uncentred: Iterable[str] | None = None) -> None:
         self.model = find_model(model).root
         self.groups = matching_groups(idata, self.model)
         self.posterior = self.groups["posterior"]
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
         try:
             with faults_as_unreadable():
-                self.structure = Structure(self.model, entrywise=True)
+                kept = frozenset(self.model.named_vars if uncentred is None else uncentred)
+                self.structure = Structure(self.model, entrywise=True, uncentred=kept)
         except Unreadable as reason:
             raise ValueError(f"The model cannot be read: {reason}.") from None
         require_same_data(changed_data(self.groups, self.model, self.structure.translator))
@@ -58,6 +63,8 @@ class Fitted:
         count = self.shape[0] * self.shape[1]
         columns = [np.zeros((count, 0))]
         for variable in variables:
+            if variable.centring:
+                raise ValueError(f"The path that {variable.name!r} drives cannot be integrated out.")
             if variable.name not in self.posterior:
                 raise ValueError(
                     f"The posterior has no draws of {variable.name!r}. Pass the model that was sampled, or "

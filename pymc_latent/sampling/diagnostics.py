@@ -92,4 +92,4 @@ def _advice(draws: int, thin: int, effective: float) -> str:
     ways = f"`draws={needed}`, or `thin={thin * math.ceil(needed / draws)}` to store no more"
     if effective >= _RELIABLE_PER_CHAIN:
         return f"About {needed:,} draws a chain would do: set {ways}."
-    return f"It takes {needed:,} draws a chain or more, and no number will do for chains in separate modes. Try {ways}."
+    return f"It takes {needed:,} draws a chain or more, unless the chains are in separate modes. Try {ways}."

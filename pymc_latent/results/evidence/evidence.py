@@ -54,9 +54,13 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
         With `value` and `se`. The difference of two values on the same data is the log Bayes factor.
     """
     require_normalised(find_model(model).root)
-    fit, rng = Fitted(idata, model), get_random_generator(random_seed, copy=False)
+    fit, rng = Fitted(idata, model, uncentred=()), get_random_generator(random_seed, copy=False)
     require_whole_supports(fit.structure)
-    density = _Integrated(fit, rng)
+    paths = Paths(fit.structure)
+    if shocks := [v.name for v in paths.variables if v.centring and v not in paths.integrated]:
+        fit = Fitted(idata, model, uncentred=shocks)  # bridge sampling takes those as they were drawn
+        paths = Paths(fit.structure)
+    density = _Integrated(fit, paths, rng)
     draws = density.draws
     if not draws.shape[-1]:
         values = density(np.zeros((_REPEATS, 0)))
@@ -84,8 +88,8 @@ def _r_hat(draws: Floats) -> float:
 class _Integrated:
     """The log-density of the data and the unconstrained parameters, with all else integrated out."""
 
-    def __init__(self, fit: Fitted, rng: np.random.Generator) -> None:
-        paths, graph = Paths(fit.structure), fit.structure.graph
+    def __init__(self, fit: Fitted, paths: Paths, rng: np.random.Generator) -> None:
+        graph = fit.structure.graph
         covered, regimes = {term for lattice in paths.lattices for term in lattice.terms}, []
         for variable in (v for v in paths.variables if count_states(fit.structure.translator, v.rv)):
             regimes.append(_regime_block(paths, variable, covered))

@@ -9,7 +9,9 @@ from pymc.util import get_random_generator
 from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
 from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.reading.recursions import recursion_inputs
 from pymc_latent.results.draws import Fitted, Runner
 from pymc_latent.results.evidence.entries import read_entries
 from pymc_latent.results.evidence.filtering import filter_block, filter_likelihood
@@ -18,6 +20,8 @@ from pymc_latent.results.evidence.paths import Paths
 from pymc_latent.results.evidence.priors import is_missing_lag
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term
+
+_MANY = 10  # entries, from which a variable may be a path in some other spelling
 
 
 def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:
@@ -44,7 +48,7 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
     `standardized_errors`
         (y - mean) / sd of the prediction, for normal, Student-t and Laplace observations; otherwise NaN.
     """
-    fit, rng = Fitted(idata, model), get_random_generator(random_seed, copy=False)
+    fit, rng = Fitted(idata, model, uncentred=()), get_random_generator(random_seed, copy=False)
     paths = Paths(fit.structure)
     block = GaussianBlock(paths.structure, paths.gaussian) if paths.gaussian else None
     _require_filterable(fit, paths)
@@ -84,7 +88,22 @@ def _require_filterable(fit: Fitted, paths: Paths) -> None:
         raise ValueError(f"{start}{variable.name!r} cannot be integrated out, since {reason}.")
     for variable in filter(is_missing_lag, (variable.rv for variable in paths.variables)):
         raise ValueError(f"{start}the draws of the missing lags {variable.name!r} have seen the later data.")
-    integrated = [*paths.gaussian, *(path for lattice in paths.lattices for path in lattice.paths)]
+    integrated, observations = (
+        paths.integrated,
+        sum(np.size(fit.structure.translator(rv)) for rv in fit.model.observed_RVs),
+    )
+    recursive = recursion_inputs(fit.model)
+    for variable in (v for v in paths.variables if v not in integrated and 2 * v.size > max(observations, 2)):
+        if variable.rv in recursive:
+            raise ValueError(
+                f"{start}{variable.name!r} drives a `cumsum` or `scan` that is not read as a path, and its draws have "
+                "seen the later data. Use `backtest`."
+            )
+        if variable.size >= _MANY:
+            warn(
+                f"{variable.name!r} has {variable.size} entries for {observations} observations, and is not a path. "
+                "The densities are given its draws, which have seen all the data, so they may flatter the model."
+            )
     allowed = {*fit.model.observed_RVs, *(path.rv for path in integrated)}
     for path in integrated:
         for term in (t for t in paths.structure.dependants(path) if t.source not in allowed):

@@ -51,3 +51,7 @@ class Paths:
                 self.lattices.append(Lattice(structure, group, touched))
             except Declined as reason:
                 self.declined |= dict.fromkeys(group, str(reason))
+
+    @property
+    def integrated(self) -> list[Variable]:
+        return [*self.gaussian, *(path for lattice in self.lattices for path in lattice.paths)]

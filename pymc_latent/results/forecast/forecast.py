@@ -94,7 +94,7 @@ def draw_future(
     if not found:
         raise ValueError(
             "There is nothing to forecast. The model needs a path (pm.AR, a random walk, StatePath or "
-            "KalmanLikelihood), or a `pm.Data` whose future is passed as X."
+            "KalmanLikelihood), a `cumsum` of shocks with `dims`, or a `pm.Data` whose future is passed as X."
         )
     return forecaster
 

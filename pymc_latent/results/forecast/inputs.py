@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
@@ -58,7 +59,8 @@ def find_inputs(model: Any) -> dict[str, Input]:
 
 def name_inputs(X: Any, inputs: dict[str, Input], model: Any) -> dict[str, Any]:
     """`X` as a dict by name. An array or frame is the future of the model's only input."""
-    if X is None or isinstance(X, Mapping):
+    is_frame = isinstance(X, xr.Dataset) and not set(X) <= set(inputs)  # it is a mapping too
+    if X is None or (isinstance(X, Mapping) and not is_frame):
         if unknown := [name for name in X or () if name not in inputs]:
             raise ValueError(f"X has {unknown[0]!r}, which is not among the model's data {list(inputs)}.")
         return dict(X or {})

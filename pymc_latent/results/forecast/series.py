@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._scope import FactoryCall, factory_calls
+from pymc_latent.reading.recursions import recursion_inputs
 from pymc_latent.results.forecast.families import draw_ahead, read_law, time_axis
 from pymc_latent.results.forecast.feedback import Feedback, has_feedback
 from pymc_latent.results.forecast.future import Future
@@ -48,6 +49,8 @@ class Forecaster:
         for variable, dist in self._dists.items():
             if family(dist) in (*PATHS, _KALMAN):
                 self._time_dims.add(self._dims(variable)[dist.ndim - dist.owner.op.ndim_supp])
+        self._shocks = {} if self._time_dims else self._shocks_with_their_dims()
+        self._time_dims |= set(self._shocks.values())
         self.ordered_dims = set(self._time_dims)  # any others are continued only by the future of a `pm.Data`
         self._given = self._take_inputs(name_inputs(X, self._inputs, self.model))
         self._scenario = None if given is None else self._take_scenario(given)
@@ -59,7 +62,14 @@ class Forecaster:
     @property
     def paths(self) -> list[Any]:
         """The paths that were sampled."""
-        return [rv for rv in self.model.free_RVs if family(rv) in PATHS]
+        return [rv for rv in self.model.free_RVs if family(rv) in PATHS or rv in self._shocks]
+
+    def _shocks_with_their_dims(self) -> dict[Any, str]:
+        """A `cumsum` or `scan` is taken to run over time, if its input has a single dimension that is also observed."""
+        dims = self.model.named_vars_to_dims
+        observed = {dim for rv in self._dists if rv not in self.model.free_RVs for dim in dims.get(rv.name, ())}
+        shocks = {rv: dims.get(rv.name, ()) for rv in recursion_inputs(self.model)}
+        return {rv: own[0] for rv, own in shocks.items() if len(own) == 1 and own[0] in observed}
 
     def run(self, names: list[str] | None) -> None:
         """Continue the named variables and what they need; by default, all that run over time."""
