@@ -285,7 +285,7 @@ class Structure:
         try:
             values = map(Translator(self.graph, {}), starting_expressions(self.model))
             return {rv.name: value for rv, value in zip(self.model.free_RVs, values, strict=True)}
-        except Unreadable:  # a start is drawn from a prior
+        except (Unreadable, AssertionError):  # a start is drawn, or holds a check that PyMC's rewrites remove
             return starting_values(self.model, None, 0)
 
     def _observed(self, rv: Any) -> Any:

@@ -17,6 +17,9 @@ from tests.differential.generator import NAMES, Recipe, generate
 from tests.differential.oracle import MODE, Oracle, without_compilers
 
 QUICK, THOROUGH = 30, 400
+# With a parameter at 800, PyMC's graph is not the density, to any number of digits. It takes a negative binomial with a
+# huge `alpha` for a Poisson (126), and rounds the 1 - psi of a zero-inflated Poisson to zero (156).
+PYMC_ROUNDS = {(seed, "the density differs at an extreme point") for seed in (126, 156)}
 
 
 def test_generated_models_agree_with_pymc(thorough):
@@ -24,7 +27,8 @@ def test_generated_models_agree_with_pymc(thorough):
     for recipe in map(generate, range(THOROUGH if thorough else QUICK)):
         outcome = examine(recipe)
         counts += outcome.counts
-        failures += [f"seed {recipe.seed}: {kind}: {detail}" for kind, detail in outcome.faults.items()]
+        faults = {kind: detail for kind, detail in outcome.faults.items() if (recipe.seed, kind) not in PYMC_ROUNDS}
+        failures += [f"seed {recipe.seed}: {kind}: {detail}" for kind, detail in faults.items()]
     assert not failures, "\n".join(
         ["See a model with `python -m tests.differential --models 1 --first SEED`", *failures]
     )
@@ -128,3 +132,11 @@ def test_a_planted_fault_is_found(owner, method, plant, fault):
     assert not examine(recipe).faults
     with mock.patch.object(owner, method, plant(getattr(owner, method))):
         assert fault in examine(recipe).faults
+
+
+def test_an_observed_vector_walk_with_a_gap_is_read():
+    with pm.Model() as model:
+        data, start = np.array([[0.1, 0.3], [np.nan, 1.0], [0.5, 1.2]]), pm.MvNormal.dist(0, np.eye(2))
+        mu = pt.stack([pm.Normal("b"), 0])
+        pm.MvGaussianRandomWalk("w", mu=mu, cov=np.eye(2), init_dist=start, shape=(3, 2), observed=data)
+    assert adapter.Reading(model).read
