@@ -10,7 +10,18 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.filters.kalman import FLUSH, Filter, begin, finish
-from pymc_latent.kernels.filters.scalar_path import C_SLOPE, OFFSET, OFFSET_SLOPE, C, G, H, ScalarFilter, W, Z
+from pymc_latent.kernels.filters.scalar_path import (
+    C_SLOPE,
+    OFFSET,
+    OFFSET_SLOPE,
+    C,
+    G,
+    H,
+    ScalarFilter,
+    W,
+    Z,
+    observe_state,
+)
 from pymc_latent.kernels.filters.system import System, add_likelihood, coefficient
 from pymc_latent.kernels.runtime.frame import (
     OK,
@@ -81,8 +92,8 @@ class LaneScalarFilter(Frame):
     def run(self) -> int:
         s, lanes, events = self.filter.system, self.lanes, self.events
         beta = coefficient(s, 0) if s.coefficients.size else 0.0
-        mean = slope = p = squares = products = slope_squares = repeat(0.0)
-        q, t = repeat(1.0), np.uint64(0)
+        mean = slope = p = zero = repeat(0.0)
+        q, t, sums = repeat(1.0), np.uint64(0), (zero, zero, zero)
         for stop in self.filter.stretches[1:]:
             g, w, c_slope = _fetch(lanes, events[t, G]), _fetch(lanes, events[t, W]), _fetch(lanes, events[t, C_SLOPE])
             c, z = _fetch(lanes, events[t, C]) + c_slope * beta, _fetch(lanes, events[t, Z])
@@ -91,19 +102,13 @@ class LaneScalarFilter(Frame):
                 while t < stop and not _is_extreme(q):
                     mean, slope, p = c + g * mean, c_slope + g * slope, g * g * p + w * q
                     h, o = _fetch(lanes, events[t, H]), _fetch(lanes, events[t, OFFSET]) + o_slope * beta
-                    total = z * z * p + h * q
-                    inverse = 1.0 / total
-                    precision, gain = q * inverse, z * p * inverse
-                    error, error_slope, kept = o + z * mean, o_slope + z * slope, h * precision
-                    squares += error * precision * error
-                    products += error * precision * error_slope
-                    slope_squares += error_slope * precision * error_slope
-                    mean, slope = kept * mean - gain * o, kept * slope - gain * o_slope
-                    p, q, t = p * h, total, t + _ONE
+                    mean, slope, p, q, _, sums = observe_state(mean, slope, p, q, (z, h, o, o_slope), sums)
+                    t += _ONE
                 if _is_extreme(q):
                     _add_logarithm(lanes, q)
                     p, q, slope = p / q, repeat(1.0), slope + FLUSH - FLUSH
         _add_logarithm(lanes, q)
+        squares, products, slope_squares = sums
         for cell, value in ((0, squares), (2, products), (3, slope_squares)):
             store(self.cross, cell * LANES, value)
         return OK

@@ -6,6 +6,7 @@ only in their offset and their variance.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from pymc_latent.kernels.runtime.frame import (
     inline,
     shared,
 )
+from pymc_latent.kernels.runtime.lanes import Pack
 from pymc_latent.kernels.runtime.random import fill_normal
 
 # The columns of an event: x ← c + c_slope β + g x + N(0, w), then 0 = o + o_slope β + z x + N(0, h).
@@ -58,36 +60,40 @@ class ScalarFilter(Frame):
             self.filtered[VARIANCE],
         )
         beta = self.centre[0] = coefficient(s, 0) if s.coefficients.size else 0.0
-        mean = slope = p = squares = products = slope_squares = log_determinant = 0.0
-        q, t = 1.0, np.uint64(0)
+        mean = slope = p = log_determinant = 0.0
+        q, t, sums = 1.0, np.uint64(0), (0.0, 0.0, 0.0)
         for stop in self.stretches[1:]:
             g, w, c_slope = memory[events[t, G]], memory[events[t, W]], memory[events[t, C_SLOPE]]
             c, z, o_slope = memory[events[t, C]] + c_slope * beta, memory[events[t, Z]], memory[events[t, OFFSET_SLOPE]]
             while t < stop:
                 while t < stop and _TINY < q < _HUGE:
-                    # Predict.
-                    mean, slope, p = c + g * mean, c_slope + g * slope, g * g * p + w * q
-                    # Observe. The error has the variance total / q.
                     h, o = memory[events[t, H]], memory[events[t, OFFSET]] + o_slope * beta
-                    total = z * z * p + h * q
-                    inverse = 1 / total
-                    precision, gain = q * inverse, z * p * inverse
-                    error, error_slope, kept = o + z * mean, o_slope + z * slope, h * precision
-                    squares += error * precision * error
-                    products += error * precision * error_slope
-                    slope_squares += error_slope * precision * error_slope
-                    # Update.
-                    mean, slope = kept * mean - gain * o, kept * slope - gain * o_slope
-                    p, q = p * h, total
-                    means[t], slopes[t], variances[t] = mean, slope, p * inverse
+                    mean, slope, p = c + g * mean, c_slope + g * slope, g * g * p + w * q
+                    mean, slope, p, q, variance, sums = observe_state(mean, slope, p, q, (z, h, o, o_slope), sums)
+                    means[t], slopes[t], variances[t] = mean, slope, variance
                     t += _ONE
                 if t == len(events) or not _TINY < q < _HUGE:
                     if not q > 0:
                         return SINGULAR if q == 0 else NOT_FINITE
                     log_determinant, p, q = log_determinant + math.log(q), p / q, 1.0
                     slope = 0.0 if abs(slope) < _TINY else slope  # subnormals are slow
-        self.cross[0, 0], self.cross[1, 0], self.cross[1, 1] = squares, products, slope_squares
+        self.cross[0, 0], self.cross[1, 0], self.cross[1, 1] = sums
         return add_likelihood(s, self.cross, log_determinant)
+
+
+@inline
+def observe_state(mean: Pack, slope: Pack, p: Pack, q: Pack, row: tuple[Pack, ...], sums: tuple[Pack, ...]) -> Any:
+    """The moments after a row, its variance p / q, and the `sums` for `cross` with its errors. On numbers or packs."""
+    (z, h, o, o_slope), (squares, products, slope_squares) = row, sums
+    total = z * z * p + h * q  # the error has the variance total / q
+    inverse = 1.0 / total
+    precision, gain = q * inverse, z * p * inverse
+    error, error_slope, kept = o + z * mean, o_slope + z * slope, h * precision
+    squares += error * precision * error
+    products += error * precision * error_slope
+    slope_squares += error_slope * precision * error_slope
+    mean, slope = kept * mean - gain * o, kept * slope - gain * o_slope
+    return mean, slope, p * h, total, p * h * inverse, (squares, products, slope_squares)
 
 
 class ScalarBackward(Frame):
