@@ -166,7 +166,8 @@ def try_against(
             f"chosen in a trial: {nuts.cost:.2g} operations an effective draw, against {plan.cost:.2g} in blocks",
         )
     against = f"{nuts.cost:.2g} for NUTS{', which diverged' * safer}" if nuts.stage else "NUTS, which was still tuning"
-    against += ", which is too small a gain" * (nuts.cost < plan.cost and not safer)
+    if nuts.cost < plan.cost and not safer:
+        against += ", which is too small a gain"
     return Verdict(None, f"kept in a trial: {plan.cost:.2g} operations an effective draw, against {against}")
 
 
