@@ -21,7 +21,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
 from pymc_latent.sampling.options import Options
-from pymc_latent.sampling.planning.assign import Plan
+from pymc_latent.sampling.planning.assign import Plan, sufficient
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.steps.compiled import STAT_TYPES
 from pymc_latent.sweep.starts import initial_state
@@ -211,7 +211,7 @@ class Fit:
     def _described(self, result: Any, steps: list[Any], seed: Any) -> Any:
         """Record how a result was made, in attributes that NetCDF can hold."""
         model = self.model
-        steps = [step for step in steps if getattr(step, "suffices", True)]
+        steps = sufficient(steps)
         assigned = {model.values_to_rvs[v].name: type(step).__name__ for step in reversed(steps) for v in step.vars}
         described = result["posterior" if "posterior" in to_groups(result) else "warmup_posterior"].attrs
         whole = "nutpie" if described.get("inference_library") == "nutpie" else "PyMC's choice"

@@ -19,7 +19,7 @@ from pymc_latent._compat import (
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.sampling.options import Options
-from pymc_latent.sampling.planning.assign import Plan
+from pymc_latent.sampling.planning.assign import Plan, sufficient
 
 
 class _Thinned(CompoundStep):
@@ -44,7 +44,7 @@ def require_reach(plan: Plan, options: Options) -> None:
     if not (options.steps or options.external_sampler):
         return
     given = {getattr(step, "name", None) for step in plan.given}
-    built = set() if plan.complete else {method.name for method in pymc_choices(plan.model, plan.sufficient)}
+    built = set() if plan.complete else {method.name for method in pymc_choices(plan.model, sufficient(plan.steps))}
     if options.external_sampler and "nuts" in given | built:
         raise ValueError(
             f"`nuts_sampler={options.external_sampler!r}` takes only a whole model, and here NUTS runs as one step of "

@@ -32,13 +32,13 @@ def update_gaussian(
     block: GaussianBlock, method: str | None = None, mixture_size: int | None = None, moves: int | None = None
 ) -> Update:
     """For each component in turn: move its parameters with it integrated out, draw it, and correct for any mixture."""
-    witnesses, updates = new_witnesses(block.structure), []
+    witnesses, overshoot, updates = new_witnesses(block.structure), relaxation(block, block.drawn), []
     for component in block.components:
         if block.whitened and component.stand_ins:
             updates.append(update_whitened(component, moves, witnesses))
             continue
         plain = not (component.layouts or component.parameters.leaves.size or _needs_correction(component))
-        draw = _draw(component, method, moves, witnesses, relaxation(block, block.drawn) if plain else 0.0)
+        draw = _draw(component, method, moves, witnesses, overshoot if plain else 0.0)
         updates.append(_corrected(component, draw, mixture_size, witnesses))
     return Update.of_all([*updates, _back_to_zero_sums(block)])
 

@@ -21,6 +21,7 @@ from pymc_latent.results.evidence.priors import is_missing_lag
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term
 
+_REFUSAL = "Cannot predict one step ahead: "
 _MANY = 10  # entries, from which a variable may be a path in some other spelling
 
 
@@ -81,34 +82,39 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
 
 
 def _require_filterable(fit: Fitted, paths: Paths) -> None:
-    start = "Cannot predict one step ahead: "
     for variable in (v for v in paths.variables if family(v.rv) is Family.MARKOV_CHAIN):
-        raise ValueError(f"{start}the draws of the regimes {variable.name!r} have seen the later data. Use `backtest`.")
+        raise ValueError(
+            f"{_REFUSAL}the draws of the regimes {variable.name!r} have seen the later data. Use `backtest`."
+        )
     for variable, reason in paths.declined.items():
-        raise ValueError(f"{start}{variable.name!r} cannot be integrated out, since {reason}.")
+        raise ValueError(f"{_REFUSAL}{variable.name!r} cannot be integrated out, since {reason}.")
     for variable in filter(is_missing_lag, (variable.rv for variable in paths.variables)):
-        raise ValueError(f"{start}the draws of the missing lags {variable.name!r} have seen the later data.")
-    integrated, observations = (
-        paths.integrated,
-        sum(np.size(fit.structure.translator(rv)) for rv in fit.model.observed_RVs),
-    )
+        raise ValueError(f"{_REFUSAL}the draws of the missing lags {variable.name!r} have seen the later data.")
+    _check_unread_paths(fit, paths)
+    integrated = paths.integrated
+    allowed = {*fit.model.observed_RVs, *(path.rv for path in integrated)}
+    for path in integrated:
+        for term in (t for t in paths.structure.dependants(path) if t.source not in allowed):
+            raise ValueError(
+                f"{_REFUSAL}{term.name!r} depends on the path {path.name!r}, but is neither observed nor a path."
+            )
+
+
+def _check_unread_paths(fit: Fitted, paths: Paths) -> None:
+    """A variable with an entry for most observations may be a path that we have not read as one."""
+    integrated = paths.integrated
+    observations = sum(np.size(fit.structure.translator(rv)) for rv in fit.model.observed_RVs)
     recursive = recursion_inputs(fit.model)
     for variable in (v for v in paths.variables if v not in integrated and 2 * v.size > max(observations, 2)):
         if variable.rv in recursive:
             raise ValueError(
-                f"{start}{variable.name!r} drives a `cumsum` or `scan` that is not read as a path, and its draws have "
-                "seen the later data. Use `backtest`."
+                f"{_REFUSAL}{variable.name!r} drives a `cumsum` or `scan` that is not read as a path, and its draws "
+                "have seen the later data. Use `backtest`."
             )
         if variable.size >= _MANY:
             warn(
                 f"{variable.name!r} has {variable.size} entries for {observations} observations, and is not a path. "
                 "The densities are given its draws, which have seen all the data, so they may flatter the model."
-            )
-    allowed = {*fit.model.observed_RVs, *(path.rv for path in integrated)}
-    for path in integrated:
-        for term in (t for t in paths.structure.dependants(path) if t.source not in allowed):
-            raise ValueError(
-                f"{start}{term.name!r} depends on the path {path.name!r}, but is neither observed nor a path."
             )
 
 

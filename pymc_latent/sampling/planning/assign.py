@@ -42,6 +42,11 @@ def _covered(steps: Sequence[Any]) -> set[Any]:
     return {value for step in _nested(steps) if getattr(step, "suffices", True) for value in step.vars}
 
 
+def sufficient(steps: Sequence[Any]) -> list[Any]:
+    """The steps whose variables need no other."""
+    return [step for step in steps if _covered([step])]
+
+
 class Plan:
     """The given steps, then ours for what can be recognised. What is left is for PyMC to assign.
 
@@ -139,11 +144,6 @@ class Plan:
         return [*self.given, *self.ours]
 
     @property
-    def sufficient(self) -> list[Any]:
-        """The steps whose variables PyMC need not assign."""
-        return [step for step in self.steps if _covered([step])]
-
-    @property
     def complete(self) -> bool:
         return _covered(self.steps) == set(self.model.value_vars)
 
@@ -153,7 +153,9 @@ class Plan:
         return self.structure is not None and self.complete and all(isinstance(s, CompiledStep) for s in self.steps)
 
     def all_steps(self, step_kwargs: Any = None, compile_kwargs: Any = None) -> list[Any]:
-        rest = [] if self.complete else build_pymc_steps(self.model, self.sufficient, step_kwargs, compile_kwargs)
+        rest = (
+            [] if self.complete else build_pymc_steps(self.model, sufficient(self.steps), step_kwargs, compile_kwargs)
+        )
         return [*self.steps, *rest]
 
     def _require_free_supports(self, structure: Structure) -> None:
@@ -185,7 +187,7 @@ def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
     model = find_model(model)
     plan = Plan(model, step).settled()
     rows: dict[str, tuple[str, str]] = {}
-    for chosen in plan.sufficient:
+    for chosen in sufficient(plan.steps):
         reasons = chosen._reasons() if isinstance(chosen, CompiledStep) else {}
         for name in (model.values_to_rvs[value].name for value in chosen.vars):
             parts = ["given in `step`" if chosen in plan.given else None, reasons.get(name)]
@@ -193,7 +195,7 @@ def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
             parts.append(plan.notes.get(name))
             rows.setdefault(name, (type(chosen).__name__, "; ".join(filter(None, parts))))
     whole = "goes to nutpie, which is installed" if not plan.steps and goes_to_nutpie(model) else "PyMC's choice"
-    for cls, values in ({} if plan.complete else pymc_choices(model, plan.sufficient)).items():
+    for cls, values in ({} if plan.complete else pymc_choices(model, sufficient(plan.steps))).items():
         for name in (model.values_to_rvs[value].name for value in values):
             rows[name] = (
                 cls.__name__,
