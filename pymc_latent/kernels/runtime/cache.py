@@ -1,13 +1,17 @@
 """Numba's cache on disk, with a checksum at the end of each file.
 
 Numba unpickles whatever it finds, and LLVM ends the process on damaged machine code. Here a file that fails its
-checksum counts as absent, so the kernel is compiled again and the file is replaced. Pickle ignores what follows it.
+checksum counts as absent, so the kernel is compiled again and the file is replaced.
+
+The checksum also covers what the file should hold: Numba's version, the function, its source and its signature.
+Numba reuses file names, so after a failed write or a race an index can name whole machine code of another release.
 """
 
 import contextlib
 import hashlib
-import io
-from collections.abc import Callable, Iterator
+import itertools
+import pickle
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -18,27 +22,50 @@ from numba.core.registry import cpu_target
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def _intact(path: str) -> bool:
+def _checksum(label: str, contents: bytes) -> bytes:
+    return hashlib.sha256(label.encode() + contents).digest()
+
+
+def _read_checked(path: str, label: str) -> bytes | None:
+    """Return a file's contents, or None unless it is whole and was written under this label."""
     try:
         stored = Path(path).read_bytes()
     except OSError:
-        return False
-    return hashlib.sha256(stored[:-_CHECKSUM_BYTES]).digest() == stored[-_CHECKSUM_BYTES:]
+        return None
+    contents, checksum = stored[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
+    return contents if checksum == _checksum(label, contents) else None
 
 
 class _CheckedFiles(IndexDataCacheFile):
+    """The index and the machine code of one function. Each file is read once, so another writer cannot swap it."""
+
+    def load(self, key: Any) -> Any:
+        name = self._load_index().get(key)
+        contents = name and _read_checked(self._data_path(name), self._label(key))
+        return pickle.loads(contents) if contents else None
+
+    def save(self, key: Any, data: Any) -> None:
+        index = self._load_index()
+        unused = (name for name in map(self._data_name, itertools.count(1)) if name not in index.values())
+        name = index.get(key) or next(unused)
+        with contextlib.suppress(OSError):  # on a full disk, this process still has the compiled kernel
+            self._write_checked(self._data_path(name), self._label(key), data)
+            self._save_index(index | {key: name})
+
     def _load_index(self) -> dict[Any, str]:
-        return super()._load_index() if _intact(self._index_path) else {}
+        contents = _read_checked(self._index_path, self._label("index"))
+        return pickle.loads(contents) if contents else {}
 
-    def _load_data(self, name: str) -> Any:
-        return super()._load_data(name) if _intact(self._data_path(name)) else None
+    def _save_index(self, index: dict[Any, str]) -> None:
+        self._write_checked(self._index_path, self._label("index"), index)
 
-    @contextlib.contextmanager
-    def _open_for_write(self, path: str) -> Iterator[io.BytesIO]:
-        contents = io.BytesIO()
-        yield contents
-        with super()._open_for_write(path) as file:
-            file.write(contents.getvalue() + hashlib.sha256(contents.getvalue()).digest())
+    def _label(self, key: Any) -> str:
+        return repr((self._version, self._index_name, self._source_stamp, key))
+
+    def _write_checked(self, path: str, label: str, value: Any) -> None:
+        contents = self._dump(value)
+        with self._open_for_write(path) as file:
+            file.write(contents + _checksum(label, contents))
 
 
 class _CheckedCache(FunctionCache):

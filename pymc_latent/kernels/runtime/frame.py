@@ -111,12 +111,25 @@ def shared(name: str) -> Any:
     return dataclasses.field(default=None, metadata={"shared": name})
 
 
+@functools.cache
+def _source_digest(module: str) -> str:
+    """Hash a kernel module and those it imports; Numba's own cache watches a single file.
+
+    A test holds kernels to the one form of import that this sees: `from module import name`.
+    """
+    source = Path(inspect.getfile(sys.modules[module])).read_text(encoding="utf-8")
+    imported = re.findall(r"^from (pymc_latent\.kernels\S*) import", source, re.MULTILINE)
+    return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:12]
+
+
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Frame:
     """The arguments and working memory of one kernel call."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)
+        if cls.__module__.startswith("pymc_latent.kernels."):
+            _source_digest(cls.__module__)  # at import: an upgrade may replace the files while this process runs
 
     def run(self) -> int:
         """The kernel. Returns a `Status`."""
@@ -195,17 +208,6 @@ def execute(calls: Calls) -> int:
         if status != OK:
             return status
     return OK
-
-
-@functools.cache
-def _source_digest(module: str) -> str:
-    """Hash a kernel module and those it imports; Numba's own cache watches a single file.
-
-    A test holds kernels to the one form of import that this sees: `from module import name`.
-    """
-    source = Path(inspect.getfile(sys.modules[module])).read_text(encoding="utf-8")
-    imported = re.findall(r"^from (pymc_latent\.kernels\S*) import", source, re.MULTILINE)
-    return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:12]
 
 
 @functools.cache
