@@ -21,6 +21,7 @@ LAYERS = [
     "kernels.moves",
     "kernels.draws",
     "_compat",
+    "_threads",
     "data",
     "montecarlo",
     "distributions",

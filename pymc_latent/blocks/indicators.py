@@ -50,7 +50,7 @@ def tabulate(terms: Sequence[Term], leaves: Expr, count: int, chain: bool) -> tu
         while _latest(entries, leaves, lags) is None:
             lags += 1
             if not chain or not limits.HISTORIES.allows(count ** (lags + 1)):
-                limit = f", over {limits.HISTORIES}" * chain
+                limit = f", over {limits.HISTORIES}" if chain else ""
                 raise Declined(f"several of its entries enter one element of '{term.name}'{limit}")
     entries = graph.join(parts)
     latest = _latest(entries, leaves, lags)

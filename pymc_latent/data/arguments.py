@@ -1,10 +1,41 @@
-"""Checks of the arguments that shape a model."""
+"""Checks and conversions of the arguments of public functions."""
 
+import functools
 import reprlib
-from numbers import Integral
-from typing import Any
+from collections.abc import Callable
+from numbers import Integral, Real
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+import psutil
+
+from pymc_latent._threads import exclusive
+
+_LONGEST_HORIZON = 1_000_000
+_PYTHON_TYPES = {"b": bool, "i": int, "u": int, "f": float}  # by the kind of a NumPy dtype
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate a public function: NumPy's scalars reach it as Python's, and it runs under the lock of `_threads`."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        with exclusive():
+            return function(*map(plain, args), **{name: plain(value) for name, value in kwargs.items()})
+
+    return call
+
+
+def plain(value: Any) -> Any:
+    """Convert NumPy's booleans, integers and floats to Python's, also inside lists, tuples and dicts."""
+    if isinstance(value, np.generic) or (type(value) is np.ndarray and value.ndim == 0):
+        return _PYTHON_TYPES[value.dtype.kind](value) if value.dtype.kind in _PYTHON_TYPES else value
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    return {key: plain(entry) for key, entry in value.items()} if type(value) is dict else value
 
 
 def read_count(value: Any, name: str, minimum: int) -> int:
@@ -12,6 +43,26 @@ def read_count(value: Any, name: str, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
+
+
+def read_horizon(value: Any, name: str, minimum: int) -> int:
+    """Check a number of steps ahead."""
+    if (steps := read_count(value, name, minimum)) > _LONGEST_HORIZON:
+        raise ValueError(f"`{name}` is {steps:,}, but a horizon can have at most {_LONGEST_HORIZON:,} steps.")
+    return steps
+
+
+def read_probability(value: Any, name: str) -> float:
+    """Check the probability of an interval."""
+    if not isinstance(probability := plain(value), Real) or not 0 < float(probability) < 1:
+        raise ValueError(f"`{name}` must be a probability strictly between 0 and 1, such as 0.9, not {value!r}.")
+    return float(probability)
+
+
+def require_memory(floats: int, what: str, way_out: str) -> None:
+    """Refuse at once a result of so many floats that they do not fit in memory."""
+    if (needed := floats * np.dtype(float).itemsize) > (free := psutil.virtual_memory().available):
+        raise MemoryError(f"{what} would take {needed / 1e9:,.1f} GB, and {free / 1e9:.1f} GB are free. {way_out}")
 
 
 def check_choice(value: Any, name: str, *choices: Any) -> None:

@@ -1,6 +1,5 @@
 """The grid on which dates lie: a step, and the hours, weekdays or months that are always closed."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_latent.data.labels import number_format
+from pymc_latent.data.notices import collected_warnings
 
 _DAY, _WEEK = pd.Timedelta(days=1), pd.Timedelta(weeks=1)
 _FEWEST_DATES = 3
@@ -75,8 +75,7 @@ def exact_frequency(dates: pd.DatetimeIndex) -> Any:
     """The offset that pandas knows or infers, where no date is absent."""
     if dates.freq is not None or len(dates) < _FEWEST_DATES:
         return dates.freq
-    with warnings.catch_warnings():  # pandas announces a change from text to offsets, and either serves
-        warnings.filterwarnings("ignore", ".*infer_freq")
+    with collected_warnings(Warning):  # pandas announces a change from text to offsets, and either serves
         return pd.tseries.frequencies.to_offset(pd.infer_freq(dates))
 
 

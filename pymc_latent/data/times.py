@@ -1,7 +1,6 @@
 """Read the labels of a series as times, and refuse them unless they increase."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 from pymc_latent.data.calendar import as_dates, find_calendar
 from pymc_latent.data.labels import are_years, as_index, is_dated, is_increasing, is_numeric, may_be_row_numbers
 from pymc_latent.data.levels import time_level
-from pymc_latent.data.notices import warn
+from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.data.text_dates import is_date, read_text
 
 _REGULAR = 0.8  # the share of its calendar that a reading must fill, to be preferred for that
@@ -37,7 +36,7 @@ def read_times(index: pd.Index, name: str, *, strict: bool = True) -> pd.Index:
 def drawn_times(index: pd.Index) -> pd.Index:
     """The times in a result's labels, which may be text, for an axis. Labels that tell none come back as they are."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with collected_warnings():
             return read_times(index, "the result")
     except ValueError:
         return as_index(index)
@@ -59,7 +58,7 @@ def date_readings(index: pd.Index) -> list[pd.Index]:
 def holds_distinct_dates(index: pd.Index) -> bool:
     """Whether the labels look like the times of one series, in whichever order."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with collected_warnings():
             labels = plain_labels(index, "the data")
     except ValueError:
         return False

@@ -4,6 +4,8 @@ from importlib.resources import files
 
 import pandas as pd
 
+from pymc_latent.data.arguments import entry_point
+
 __all__ = ["load", "names"]
 
 _SOURCES = {
@@ -40,6 +42,7 @@ def names() -> list[str]:
     return list(_SOURCES)
 
 
+@entry_point
 def load(name: str) -> pd.DataFrame:
     """Read a data set, with its credit in `.attrs["source"]`.
 

@@ -9,6 +9,7 @@ from pymc.distributions.shape_utils import convert_shape
 from pymc.pytensorf import constant_fold
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_latent.data.arguments import plain
 from pymc_latent.distributions.state_equation import current_value
 
 STATE_SIGNATURE = "(tc,m),(tg,m,m),(tr,m,r),(tw,r,r),(m),(m,m)"
@@ -60,7 +61,7 @@ def times(n: Any) -> Any:
 
 def series_shape(steps: Any, shape: Any, owner: str) -> tuple[Any, Any, bool | None]:
     """The number of times, the width and whether the series is scalar; None where `shape` is silent."""
-    shape = convert_shape(shape)
+    shape, steps = convert_shape(shape), plain(steps)
     if shape is None and steps is None:
         raise ValueError(f"{owner} needs a length: give `steps`, `shape` or `dims`.")
     if shape is None:

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._lags import LaggedSeries
@@ -18,6 +18,7 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._stationarity import stationary_coefficients
 
 
+@entry_point
 def ar(
     y: Any,
     order: int = 1,
@@ -65,6 +66,7 @@ def ar(
     return model
 
 
+@entry_point
 def star(
     y: Any,
     order: int = 1,

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_latent.data.arguments import read_count
+from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.data.containers import count_axes, read_table
 from pymc_latent.data.reading import check_finite, pair_rows, read_observations
 from pymc_latent.data.table import Array, Table
@@ -31,6 +31,7 @@ from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, facto
 _START_WIDTH = 100.0
 
 
+@entry_point
 def dlm(
     y: Any,
     F: Prior,

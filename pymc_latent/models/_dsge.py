@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.reading import read_observations
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
 from pymc_latent.distributions.linear_ops import StableSolution
@@ -26,6 +27,7 @@ _UNSOLVED = ("lead", "current", "lag", "shock")
 _OPTIONAL = ("W", "V", "intercept", "trend")
 
 
+@entry_point
 def dsge(
     y: Any,
     system: Callable[..., Mapping[str, Any]],

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent.data.arguments import check_choice
+from pymc_latent.data.arguments import check_choice, entry_point
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.reading import pair_rows, read_regression
 from pymc_latent.data.table import Array, Table
@@ -20,6 +20,7 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 _PROBIT_SPREAD = 0.5
 
 
+@entry_point
 def regression(
     y: Any,
     X: Any,
@@ -63,6 +64,7 @@ def regression(
     return model
 
 
+@entry_point
 def tobit(
     y: Any,
     X: Any,
@@ -105,6 +107,7 @@ def tobit(
     return model
 
 
+@entry_point
 def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name: str | None = None) -> pm.Model:
     """Binary regression: P(y = 1) = Φ(intercept + X beta).
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_regression
 from pymc_latent.distributions.markov_chain import MarkovChain
 from pymc_latent.models import _defaults as defaults
@@ -36,6 +36,7 @@ _ROWS = Domain(
 )
 
 
+@entry_point
 def markov_switching(
     y: Any,
     regimes: int = 2,

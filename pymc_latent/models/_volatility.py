@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.notices import warn
 from pymc_latent.data.reading import read_regression
 from pymc_latent.data.table import Array, Table
@@ -34,6 +34,7 @@ _FINITE_VARIANCE = Domain("above 2, for the errors to have a variance", lambda n
 _RUN_OF_PRICES = 20
 
 
+@entry_point
 def stochastic_volatility(
     y: Any,
     X: Any = None,

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent._compat import to_groups
+from pymc_latent.data.arguments import require_memory
 
 
 @dataclass(frozen=True)
@@ -55,4 +56,5 @@ def positive_count(value: Any, name: str) -> int:
     """Check an argument that counts something."""
     if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
+    require_memory(int(value), f"So many draws, {value:,},", f"Lower `{name}`.")
     return int(value)

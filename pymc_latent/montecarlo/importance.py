@@ -1,6 +1,5 @@
 """Self-normalised importance sampling: draw from g, and weight by f / g scaled to sum to one."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,8 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from pymc_latent._compat import pareto_shape
+from pymc_latent.data.arguments import entry_point
+from pymc_latent.data.notices import warn
 from pymc_latent.montecarlo.estimates import Estimate, positive_count
 from pymc_latent.montecarlo.target import Labels, as_target, log_ratios
 
@@ -89,6 +90,7 @@ class WeightedDraws:
         return f"{name}[{', '.join(map(str, labels))}]" if index else name
 
 
+@entry_point
 def importance_sampling(
     target: Any = None, draws: int = 1000, *, proposal: Any = None, random_seed: Any = None
 ) -> WeightedDraws:
@@ -114,10 +116,9 @@ def importance_sampling(
         raise ValueError(f"The target's density is zero at all {draws} draws: the proposal misses it.")
     result = WeightedDraws(density.variables(points[inside]), ratios[inside], draws, density.labels)
     if not result.pareto_k <= _HIGHEST_K:
-        warnings.warn(
+        warn(
             f"The importance weights have Pareto k = {result.pareto_k:.2f}, above {_HIGHEST_K}: estimates "
-            "and their errors are unreliable. Use more draws, or a proposal with heavier tails.",
-            stacklevel=2,
+            "and their errors are unreliable. Use more draws, or a proposal with heavier tails."
         )
     return result
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logsumexp
 from scipy.stats.sampling import NumericalInversePolynomial, UNURANError
 
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.montecarlo.estimates import positive_count
 from pymc_latent.montecarlo.mode import fit_mode
 from pymc_latent.montecarlo.target import ModelTarget, as_target
@@ -19,6 +20,7 @@ _SCAN = np.sinh(np.linspace(-19, 19, 4001))
 _TOLERATED_MASS = 1e-5
 
 
+@entry_point
 def inversion(
     target: Any = None,
     draws: int = 1000,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.montecarlo.estimates import positive_count
 from pymc_latent.montecarlo.proposal import Proposal
 from pymc_latent.montecarlo.target import Target, as_target, log_ratios
@@ -19,6 +20,7 @@ _PATIENCE = 50_000
 _LOWEST_RATE = 1e-4
 
 
+@entry_point
 def accept_reject(
     target: Any = None,
     draws: int = 1000,

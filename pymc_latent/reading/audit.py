@@ -129,7 +129,8 @@ class Audit:
                 f"'{variables[k].name}'" for k in np.searchsorted(ends, np.flatnonzero(moved), "right")
             )
             term = self._named(~np.isfinite(ours))
-            cause = "it rounds onto a bound" if at_bound.any() else f"our arithmetic fails{f' in {term}' * bool(term)}"
+            failure = f"our arithmetic fails in {term}" if term else "our arithmetic fails"
+            cause = "it rounds onto a bound" if at_bound.any() else failure
             raise Disagreement(
                 f"A proposal for {', '.join(names)} was rejected because {cause}, where for PyMC the log-density "
                 f"changes by only {change:.3g}."

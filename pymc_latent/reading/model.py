@@ -298,7 +298,7 @@ class Structure:
                 position = np.zeros(seen.shape, bool)
                 position[seen] = invalid
             value = np.asarray(data)[invalid][0]
-            hint = " Only an array given directly as `observed` can have missing values." * bool(np.isnan(value))
+            hint = " Only an array given directly as `observed` can have missing values." if np.isnan(value) else ""
             raise InvalidData(f"The data of '{rv.name}' are {value} at {first_position(position)}.{hint}")
         return data
 

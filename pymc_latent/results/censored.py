@@ -7,10 +7,12 @@ from pymc.util import get_random_generator
 from scipy import stats
 
 from pymc_latent._compat import from_groups
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.results.draws import Fitted
 from pymc_latent.terms.families import Family, family
 
 
+@entry_point
 def impute_censored(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:
     """Draw the values behind each observed `pm.Censored` normal, once for each posterior draw.
 

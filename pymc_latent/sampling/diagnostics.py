@@ -1,7 +1,6 @@
 """Convergence checks that cost little: every parameter, and a spread of points on each long variable."""
 
 import math
-import warnings
 from typing import Any
 
 import arviz as az
@@ -9,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent._compat import imputed_variables, to_groups
+from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.sampling.default_priors import check_default_variances
 from pymc_latent.sampling.planning.trial import spread_of
 
@@ -60,7 +60,7 @@ def _check_convergence(result: Any, model: Any) -> None:
             entries = xr.Dataset({"x": (("chain", "draw", "entry"), np.concatenate(columns, -1))})
             problems += _mixing(np.array(names), entries, int(posterior.attrs.get("thin", 1)))
     if problems:
-        warnings.warn(" ".join(problems), ConvergenceWarning, stacklevel=4)
+        warn(" ".join(problems), ConvergenceWarning)
 
 
 def _listed(names: Any) -> str:
@@ -69,7 +69,7 @@ def _listed(names: Any) -> str:
 
 def _mixing(names: np.ndarray, draws: xr.Dataset, thin: int) -> list[str]:
     chains, problems = draws.sizes["chain"], []
-    with warnings.catch_warnings(action="ignore"):
+    with collected_warnings(Warning):
         ess = az.ess(draws)["x"].to_numpy()
         r_hat = az.rhat(draws)["x"].to_numpy() if chains > 1 else np.ones(names.size)
     if (high := r_hat > _LARGEST_R_HAT).any():

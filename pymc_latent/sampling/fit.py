@@ -4,17 +4,17 @@ import copy
 import json
 import numbers
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import psutil
 from pymc.util import get_random_generator
 
 from pymc_latent._compat import own_choices, sampling_result, to_groups
 from pymc_latent._version import __version__
+from pymc_latent.data.arguments import require_memory
+from pymc_latent.data.notices import warn
 from pymc_latent.graph.errors import Disagreement, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
@@ -28,6 +28,8 @@ from pymc_latent.sweep.starts import initial_state
 
 FORMAT_VERSION = 1  # of what a result records about itself
 DEFAULT_TUNE = 1000
+_MOST_CHAINS = 50_000
+_MOST_SWEEPS = 10**11  # a day, for the smallest model
 
 
 def require_counts(least: int = 1, **counts: Any) -> None:
@@ -55,6 +57,13 @@ class Settings:
         require_counts(chains=chains, thin=thin)
         require_counts(least=0, tune=tune)
         require_counts(least=0 if keeps_warmup and tune else 1, draws=draws)
+        if (unstored := int(tune) + int(draws) * (int(thin) - 1)) > _MOST_SWEEPS:
+            raise ValueError(
+                f"`tune` and `thin` ask for {unstored:,} sweeps a chain that are not stored, which would not end. "
+                f"Lower them: the most is {_MOST_SWEEPS:,}."
+            )
+        if chains > _MOST_CHAINS:
+            raise ValueError(f"`chains` is {chains:,}, and at most {_MOST_CHAINS:,} can run. Use fewer, longer chains.")
         names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
         return Settings(int(draws), int(tune), int(chains), int(thin), names, bool(checks))
 
@@ -102,7 +111,7 @@ class Fit:
             return self._handed_over(disagreement).through_pymc(seed, initvals, cores, progressbar)
         result = self.result(run, seed)
         if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
-            warnings.warn("Sampling was interrupted: these are the draws so far.", stacklevel=3)
+            warn("Sampling was interrupted: these are the draws so far.")
         elif run.stopped_by is not None:
             run.stopped_by.idata = result  # type: ignore[attr-defined]
             raise run.stopped_by
@@ -119,7 +128,7 @@ class Fit:
         except Disagreement as disagreement:
             if run.stopped_by is not None:
                 raise
-            warnings.warn(f"{disagreement} The model is sampled again, with PyMC computing that.", stacklevel=4)
+            warn(f"{disagreement} The model is sampled again, with PyMC computing that.")
             return False
         return True
 
@@ -129,7 +138,7 @@ class Fit:
             raise Disagreement(f"{disagreement} The draws are not kept. Leave our steps out of `step`.") from None
         if self.plan.structure is not None and self.plan.structure.constrained:
             raise Disagreement(f"{disagreement} PyMC's own steps cannot sample singular noise either.") from None
-        warnings.warn(f"{disagreement} Our draws are dropped, and PyMC samples the model instead.", stacklevel=4)
+        warn(f"{disagreement} Our draws are dropped, and PyMC samples the model instead.")
         fit = copy.copy(self)
         fit.plan, fit.sweep = copy.copy(self.plan), None
         fit.plan.hand_over(str(disagreement))
@@ -201,12 +210,9 @@ class Fit:
     def _require_memory(self, outputs: dict[str, Expr] | None) -> None:
         sizes = {name: value.size for name, value in (outputs or self.model.initial_point(0)).items()}
         kept = self.settings.draws + self.settings.tune * self.options.keeps_warmup
-        needed = 8 * self.settings.chains * kept * sum(sizes.values())
-        if needed > (free := psutil.virtual_memory().available):
-            raise MemoryError(
-                f"The draws would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. Keep fewer "
-                f"`draws` with a larger `thin`, or leave '{max(sizes, key=sizes.__getitem__)}' out of `var_names`."
-            )
+        largest = max(sizes, key=sizes.__getitem__, default="")
+        way_out = f"Keep fewer `draws` with a larger `thin`, or leave '{largest}' out of `var_names`."
+        require_memory(self.settings.chains * kept * sum(sizes.values()), "The draws", way_out)
 
     def _described(self, result: Any, steps: list[Any], seed: Any) -> Any:
         """Record how a result was made, in attributes that NetCDF can hold."""

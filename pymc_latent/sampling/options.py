@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-import warnings
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 import pymc as pm
 
 from pymc_latent._compat import PROGRESS_BARS, RENAMED_KEYWORDS, STEP_METHODS, with_backend
+from pymc_latent.data.notices import warn
 from pymc_latent.steps.nuts import checked_tuning
 
 _NUTS_SAMPLERS = (None, "pymc", "nutpie", "numpyro", "blackjax")
@@ -132,7 +132,7 @@ def renamed(given: Mapping[str, Any]) -> dict[str, Any]:
         if (value := present.pop(old, None)) is not None:
             if present.get(new) is not None:
                 raise ValueError(f"`{old}` is an old name of `{new}`. Give only one of them.")
-            warnings.warn(f"PyMC has deprecated `{old}`. Use `{new}`.", FutureWarning, stacklevel=3)
+            warn(f"PyMC has deprecated `{old}`. Use `{new}`.", FutureWarning)
             present[new] = value
     return present
 

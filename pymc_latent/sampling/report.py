@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,16 +11,23 @@ from pymc_latent.kernels.runtime.supply import LOG
 
 def log_steps(model: Any, steps: Sequence[Any], chains: int, cores: int) -> None:
     threads = min(chains, cores)
-    LOG.info(f"Compiled sampling ({chains} chain{'s' * (chains > 1)} in {threads} thread{'s' * (threads > 1)})")
+    LOG.info(f"Compiled sampling ({_counted(chains, 'chain')} in {_counted(threads, 'thread')})")
     lines = [f"{type(s).__name__}: [{', '.join(model.values_to_rvs[v].name for v in s.vars)}]" for s in steps]
     for line in lines if len(lines) == 1 else ["CompoundStep", *(f">{line}" for line in lines)]:
         LOG.info(line)
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 @contextlib.contextmanager
 def silenced(quiet: bool) -> Iterator[None]:
+    """If `quiet`, log nothing below a warning from this thread."""
+    thread = threading.get_ident()
+
     def only_warnings(record: logging.LogRecord) -> bool:
-        return not quiet or record.levelno >= logging.WARNING
+        return not quiet or threading.get_ident() != thread or record.levelno >= logging.WARNING
 
     LOG.addFilter(only_warnings)
     try:

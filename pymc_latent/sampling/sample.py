@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent._compat import to_groups
-from pymc_latent.kernels.runtime.blas import one_thread
+from pymc_latent._threads import concurrent, single_threaded_blas
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.kernels.runtime.helpers import available_cores
 from pymc_latent.reading.model import find_model
 from pymc_latent.sampling.diagnostics import check_result
@@ -13,6 +14,7 @@ from pymc_latent.sampling.options import Options, checked_seed, renamed, require
 from pymc_latent.sampling.report import log_steps, silenced
 
 
+@entry_point
 def sample(
     draws: int = 1000,
     *,
@@ -74,11 +76,13 @@ def sample(
     if len(initvals) != chains:
         raise ValueError(f"`initvals` has {len(initvals)} entries for {chains} chains.")
     seed = checked_seed(random_seed)
-    with one_thread(), silenced(options.quiet):
+    with single_threaded_blas(), silenced(options.quiet):
         fit, run = Fit(model, step, settings, options), None
         if fit.sweep is not None:  # otherwise `pm.sample` logs the steps
             log_steps(model, fit.plan.steps, chains, cores)
-            run = fit.chains(seed, initvals).run(cores, bool(progressbar))
+            linked = fit.chains(seed, initvals)
+            with concurrent():
+                run = linked.run(cores, bool(progressbar))
     result = fit.complete(run, seed, initvals, cores, progressbar)
     if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
         return result

@@ -16,6 +16,7 @@ from pymc_latent._compat import (
     sample_with_nutpie,
     to_groups,
 )
+from pymc_latent._threads import checkpoint, is_cancellable
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.sampling.options import Options
@@ -35,6 +36,7 @@ class _Thinned(CompoundStep):
 
     def step(self, point: Any) -> Any:
         for _ in range(0 if self.tune else self.thin - 1):
+            checkpoint()
             point = super().step(point)[0]
         return super().step(point)
 
@@ -68,7 +70,9 @@ def sample_through_pymc(
     if every > 1 and ("trace" in keywords or not options.returns_inferencedata):
         raise ValueError("PyMC's trace would hold every draw here, so `thin` rules out `trace` and a `MultiTrace`.")
     suits = options.suit_nutpie and not keywords["initvals"] and keywords["tune"] > 0  # without tuning, it panics
-    if steps is None and suits and goes_to_nutpie(model):
+    if is_cancellable():  # nutpie can be stopped from the main thread only
+        keywords["nuts_sampler"] = "pymc"
+    elif steps is None and suits and goes_to_nutpie(model):
         try:
             return _thinned(sample_with_nutpie(model, draws * every, **keywords), every)
         except Exception as error:  # PyMC's own sampler may still manage, or will say what is wrong
@@ -77,6 +81,7 @@ def sample_through_pymc(
 
     def watch(trace: Any, draw: Any) -> None:
         traces[draw.chain] = trace
+        checkpoint()
         if callback is not None:
             callback(trace=trace, draw=draw)
 

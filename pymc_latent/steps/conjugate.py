@@ -26,7 +26,7 @@ def given_auxiliaries(block: Block) -> str:
     kinds = {auxiliary.words for auxiliary in block.auxiliaries}
     words = f", given private {' and '.join(sorted(kinds))}" if kinds else ""
     stand_ins = block.gaussian.stand_ins if isinstance(block, GaussianBlock) else []
-    return words + f", under a fitted stand-in for {quoted(stand_ins)} that is corrected exactly" * bool(stand_ins)
+    return f"{words}, under a fitted stand-in for {quoted(stand_ins)} that is corrected exactly" if stand_ins else words
 
 
 def jointly(others: Sequence[Variable], variable: Variable) -> str:

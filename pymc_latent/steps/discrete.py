@@ -32,7 +32,9 @@ class DiscreteFFBS(CompiledStep):
         return update_regimes(block)
 
     def _reason(self, block: RegimeBlock, variable: Variable) -> str:
-        return "its states are drawn jointly" + f", with {block.memory} lags in the filter" * (block.memory > 1)
+        return "its states are drawn jointly" + (
+            f", with {block.memory} lags in the filter" if block.memory > 1 else ""
+        )
 
 
 class SpikeAndSlab(IntegratingStep):

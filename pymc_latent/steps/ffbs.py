@@ -10,6 +10,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import add_coefficients
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.data.arguments import plain
 from pymc_latent.kernels.draws.log_chi_square import MIXTURES
 from pymc_latent.kernels.draws.mixture import RESIDUAL
 from pymc_latent.reading.model import Structure
@@ -65,7 +66,7 @@ class FFBS(CompiledStep):
             )
         if mixture is not None and mixture not in MIXTURES:
             raise ValueError(f"`mixture` must be 7, 10 or 24, not {mixture!r}.")
-        self._options = (method, mixture, checked_moves(moves))
+        self._options = (method, plain(mixture), checked_moves(moves))
         super().__init__(vars, model, rng=rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
@@ -83,7 +84,7 @@ class FFBS(CompiledStep):
         names = quoted(block.gaussian.volatilities)
         size = self._options[1] or max(map(default_mixture, block.components))
         mixture = f"; proposed through a mixture of {size} for the log-variance of {names}, and corrected exactly"
-        return kind + jointly(drawn, variable) + apart(block) + given_auxiliaries(block) + mixture * bool(names)
+        return kind + jointly(drawn, variable) + apart(block) + given_auxiliaries(block) + (mixture if names else "")
 
 
 def _read_block(structure: Structure, variables: list[Variable]) -> GaussianBlock:
@@ -98,7 +99,7 @@ def _read_block(structure: Structure, variables: list[Variable]) -> GaussianBloc
 def _warn_of_zeros(block: GaussianBlock) -> None:
     for volatility in block.gaussian.volatilities:
         if (zeros := np.flatnonzero(volatility.inputs[RESIDUAL].value == 0)).size:
-            listed = ", ".join(map(str, zeros[:5])) + ", ..." * (zeros.size > 5)
+            listed = ", ".join(map(str, zeros[:5])) + (", ..." if zeros.size > 5 else "")
             warnings.warn(
                 f"'{volatility.name}' has {zeros.size} exact zeros, at positions {listed}. Their likelihood grows "
                 "without bound as the variance falls, which can make the posterior improper. Subtract the mean, "

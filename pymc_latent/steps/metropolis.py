@@ -11,6 +11,7 @@ from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.blocks.systems.equations import EquationsBlock, as_equations
+from pymc_latent.data.arguments import plain
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.sweep.decisions import move_parameters
@@ -23,6 +24,7 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 def checked_moves(moves: int | None) -> int | None:
+    moves = plain(moves)
     if moves is not None and (not isinstance(moves, int) or moves < 0):
         raise ValueError(f"`moves` must be a whole number, zero or more, not {moves!r}.")
     return moves

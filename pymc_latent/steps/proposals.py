@@ -162,7 +162,7 @@ class AcceptRejectMetropolis(_IndependentProposal):
     ) -> None:
         if log_bound is not None and not np.isfinite(log_bound):
             raise ValueError(f"`log_bound` must be finite, not {log_bound}.")
-        self._log_bound = log_bound
+        self._log_bound = None if log_bound is None else float(log_bound)
         super().__init__(vars, model, proposal, rng, candidates=int, bound_failed=bool)
 
     def _propose(self, logp: LogDensity, current: np.ndarray) -> tuple[np.ndarray, float, dict[str, Any]]:
@@ -213,7 +213,7 @@ class AutoregressiveMetropolis(_MetropolisHastings):
             raise ValueError(f"`center` must be finite, not {center}.")
         if noise is not None:
             check_frozen(noise)
-        self._coefficient, self._frozen = coefficient, noise
+        self._coefficient, self._frozen = float(coefficient), noise
         self._center = None if center is None else np.ravel(center)
         super().__init__(vars, model, rng)
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent.data.arguments import read_count
+from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.data.table import Array
 from pymc_latent.distributions.state_path import StatePath
@@ -22,6 +22,7 @@ from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, facto
 _START_SCALE = 3.0
 
 
+@entry_point
 def dynamic_factor(
     y: Any,
     factors: int = 1,

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent.data.arguments import read_count
+from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
@@ -19,6 +19,7 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._volatility import warn_of_prices
 
 
+@entry_point
 def factor_volatility(
     y: Any,
     factors: int = 1,

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import check_finite, pair_rows, read_observations
 from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.state_equation import check_covariance
@@ -25,6 +25,7 @@ _CROSS = 0.5  # of an own lag's prior standard deviation, for the lag of another
 _TIGHTNESS = (1.64, 3.2)  # a gamma prior with mode 0.2 and standard deviation 0.4 (Giannone, Lenza and Primiceri 2015)
 
 
+@entry_point
 def var(
     y: Any,
     lags: int = 1,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_latent.data.arguments import check_choice, read_count
+from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_beside, read_regression
 from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
@@ -21,6 +21,7 @@ from pymc_latent.models._structural.seasons import Season, calendar_period, decl
 _COUNT_SPREAD = 0.3  # the least spread of log rates or log odds: rare events hardly show theirs
 
 
+@entry_point
 def local_level(
     y: Any,
     *,
@@ -43,6 +44,7 @@ def local_level(
     return structural(y, False, obs_var=obs_var, level_var=level_var, initial_level=initial_level, name=name)
 
 
+@entry_point
 def structural(
     y: Any,
     slope: bool = True,

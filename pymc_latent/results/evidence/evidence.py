@@ -1,6 +1,5 @@
 """`pml.log_evidence`."""
 
-import warnings
 from typing import Any
 
 import arviz as az
@@ -10,6 +9,8 @@ from pymc.util import get_random_generator
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.data.arguments import entry_point
+from pymc_latent.data.notices import warn
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.runtime.frame import OK
@@ -34,6 +35,7 @@ _LARGEST_TRUSTED_SE = 0.2
 _LARGEST_R_HAT = 1.1
 
 
+@entry_point
 def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> Estimate:
     """The log marginal likelihood of the observed data, with its Monte Carlo standard error.
 
@@ -69,11 +71,10 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
         return Estimate(float(values.mean()), float((values - values[0]).std(ddof=1) / np.sqrt(_REPEATS)))
     estimate = bridge_sampling(draws, density, random_seed=rng)
     if estimate.se > _LARGEST_TRUSTED_SE or _r_hat(draws) > _LARGEST_R_HAT:
-        warnings.warn(
+        warn(
             f"The log evidence and its standard error of {estimate.se:.2g} are unreliable: the chains "
             "disagree, or have too few effective draws. Raise `draws` or `thin`.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return estimate
 

@@ -9,6 +9,7 @@ from pymc.util import get_random_generator
 from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
 from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.recursions import recursion_inputs
@@ -25,6 +26,7 @@ _REFUSAL = "Cannot predict one step ahead: "
 _MANY = 10  # entries, from which a variable may be a path in some other spelling
 
 
+@entry_point
 def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:
     """The density and error of each observation given the earlier ones, at each draw of the parameters.
 

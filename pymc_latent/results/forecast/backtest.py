@@ -13,6 +13,7 @@ import pymc as pm
 from pymc_latent._compat import to_groups
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import are_positions
+from pymc_latent.data.notices import collected_warnings
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
 from pymc_latent.models._scope import factory_calls
@@ -109,7 +110,7 @@ def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
 def _season(builder: Callable[..., Any], windows: Windows) -> float | None:
     """The period of the season that `build` keeps in step with the dates, if it has one."""
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with collected_warnings():
             model = build_model(builder, windows[next(iter(windows))])
     except Exception:  # `sample_many` reports it
         return None
@@ -144,7 +145,7 @@ def _score(
     # A stream of its own, which follows from the fit's seed.
     rng = np.random.default_rng([int(posterior.attrs["random_seed"]), 1])
     X = windows.regressors_after(origin, steps)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # `sample_many` has reported them
+    with collected_warnings():  # `sample_many` has reported them
         model = build_model(builder, windows[origin])
     groups = matching_groups(idata, model)
     repeats = -(-_FORECAST_DRAWS // (posterior.sizes["chain"] * posterior.sizes["draw"]))

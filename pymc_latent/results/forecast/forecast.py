@@ -11,7 +11,7 @@ from pymc.util import get_random_generator
 
 from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
-from pymc_latent.data.arguments import read_count
+from pymc_latent.data.arguments import entry_point, read_horizon, require_memory
 from pymc_latent.data.future import Horizon
 from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
 from pymc_latent.data.notices import warn
@@ -23,9 +23,11 @@ from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
 
+_COPIES = 4  # of one series' future, the fewest that are held at once
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
 
 
+@entry_point
 def forecast(
     idata: Any,
     steps: int,
@@ -65,7 +67,7 @@ def forecast(
     -------
     A result of the type that `pml.sample` returns, with the groups of `idata` and `predictions`.
     """
-    model, steps = find_model(model).root, read_count(steps, "steps", 1)
+    model, steps = find_model(model).root, read_horizon(steps, "steps", 1)
     groups = matching_groups(idata, model)
     posterior = groups["posterior"]
     names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
@@ -81,6 +83,8 @@ def draw_future(
 ) -> Forecaster:
     """A forecaster that has run, whose predictions have no labels yet."""
     posterior = groups["posterior"]
+    futures = posterior.sizes["chain"] * posterior.sizes["draw"] * steps
+    require_memory(_COPIES * futures, f"A forecast of {steps:,} steps", "Lower `steps`, or pass fewer draws.")
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))
         forecaster = Forecaster(future, X, given)

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_latent._compat import from_groups, to_groups
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.labels import storable
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
@@ -31,6 +32,7 @@ _STILL, _DRIFTING = 0.02, 0.12
 _WEIGHTS, _LOG_SPREADS = np.array([1, 2]) / 3, np.array([1.5, 1.5])
 
 
+@entry_point
 def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: Any) -> Any:
     """The effect of an intervention: what was observed, less a forecast from the time before (Brodersen et al. 2015).
 

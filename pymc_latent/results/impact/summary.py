@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_latent._compat import to_groups
+from pymc_latent.data.arguments import entry_point
 
 OBSERVED = "y_actual"  # in `constant_data` before the start, and in `predictions_constant_data` from it
 
@@ -19,6 +20,7 @@ def read_impact(result: Any) -> xr.Dataset:
     return groups["predictions"].assign({OBSERVED: groups["predictions_constant_data"][OBSERVED]})
 
 
+@entry_point
 def impact_summary(result: Any, prob: float = 0.9) -> pd.DataFrame:
     """The effect of an intervention as a table, over the rows that were observed.
 

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_latent._compat import to_groups
-from pymc_latent.data.arguments import read_count
+from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.results.impact.summary import OBSERVED, read_impact
 from pymc_latent.results.plots import drawing as _draw
 
@@ -33,6 +33,7 @@ _PROBS = (0.5, 0.9)
 _DOTS = {"linestyle": "", "marker": ".", "markersize": 4}
 
 
+@entry_point
 def path(
     idata: Any,
     var_name: str,
@@ -57,6 +58,7 @@ def path(
     return _draw.finish(ax, var_name)
 
 
+@entry_point
 def volatility(
     idata: Any,
     *,
@@ -80,6 +82,7 @@ def volatility(
     return _draw.finish(ax, "volatility")
 
 
+@entry_point
 def regimes(
     idata: Any,
     var_name: str | None = None,
@@ -109,6 +112,7 @@ def regimes(
     return _draw.finish(ax, "probability")
 
 
+@entry_point
 def components(
     idata: Any,
     var_names: Sequence[str] | None = None,
@@ -150,6 +154,7 @@ def components(
     return axes
 
 
+@entry_point
 def inclusion(
     idata: Any, var_name: str = "included", *, name: str | None = None, most: int = 30, ax: Any = None
 ) -> Any:
@@ -175,6 +180,7 @@ def inclusion(
     return ax
 
 
+@entry_point
 def impact(result: Any, *, history: int | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
     """Three panels for a result of `pml.impact`: the data and the counterfactual, the effect, and its running sum.
 
@@ -199,6 +205,7 @@ def impact(result: Any, *, history: int | None = None, probs: Sequence[float] = 
     return axes
 
 
+@entry_point
 def forecast(
     idata: Any,
     var_name: str = "y",
@@ -233,6 +240,7 @@ def forecast(
     return _draw.finish(ax, var_name)
 
 
+@entry_point
 def transition(idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
     """The weight of a `star` model's high regime against the delayed value, with a tick for each datum."""
     gamma, threshold = (_draw.find(idata, "posterior", _named(name, key)) for key in ("gamma", "threshold"))
@@ -247,6 +255,7 @@ def transition(idata: Any, *, name: str | None = None, probs: Sequence[float] = 
     return _draw.finish(ax, "weight of the high regime")
 
 
+@entry_point
 def impulse_responses(
     responses: xr.Dataset,
     var_name: str = "y",
@@ -272,9 +281,9 @@ def impulse_responses(
         panel.axhline(0, color="0.6", linewidth=0.8)
         _draw.draw_bands(panel, values["horizon"], values[selection | {"shock": column}], probs, "C0")
         panel.locator_params(axis="x", integer=True, nbins=5)
-        panel.set_title(f"shock: {shocks[column]}" * (row == 0), fontsize="medium")
-        panel.set_xlabel("horizon" * (row == len(rows) - 1))
-        _draw.finish(panel, (label or var_name) * (column == 0), legend=False)
+        panel.set_title(f"shock: {shocks[column]}" if row == 0 else "", fontsize="medium")
+        panel.set_xlabel("horizon" if row == len(rows) - 1 else "")
+        _draw.finish(panel, (label or var_name) if column == 0 else "", legend=False)
     return axes
 
 

@@ -99,7 +99,7 @@ def draw_bands(ax: Any, x: Any, values: xr.DataArray, probs: Sequence[float], co
     median, *limits = np.quantile(draws, levels, axis=0)
     # One point would have no width.
     alone = len(x) == 1
-    ax.plot(x, median, color=colour, linewidth=1.3, marker="o" * alone, label=label or "median", zorder=3)
+    ax.plot(x, median, color=colour, linewidth=1.3, marker="o" if alone else "", label=label or "median", zorder=3)
     for k, prob in enumerate(probs):
         name = None if label else f"{100 * prob:g}%"
         style = {"color": colour, "alpha": min(0.2 + 0.15 * k, 0.6), "linewidth": 6 * alone, "zorder": 2}
@@ -111,7 +111,7 @@ def draw_series(ax: Any, values: xr.DataArray, probs: Sequence[float]) -> bool:
     dim = time_dim(values)
     series = each_series(values, dim)
     for k, (label, selection) in enumerate(series):
-        draw_bands(ax, positions(values, dim), values[selection], probs, f"C{k}", label * (len(series) > 1))
+        draw_bands(ax, positions(values, dim), values[selection], probs, f"C{k}", label if len(series) > 1 else "")
     return len(series) > 1
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.distributions.kalman_likelihood import kalman_system
 from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_equation import evaluate
@@ -38,6 +39,7 @@ def dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) -
     return result if y.shape[-1] > 1 else result.squeeze("series", drop=True)
 
 
+@entry_point
 def smoothed_shocks(
     idata: Any, *, model: pm.Model | None = None, name: str | None = None, random_seed: Any = None
 ) -> xr.Dataset:

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Variable
 
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.reading import read_observations
 from pymc_latent.distributions.gaussian import apply
 from pymc_latent.distributions.state_equation import evaluate, finite_array
@@ -19,6 +20,7 @@ _STATE, _STATE_PAIR = ("time", "state"), ("time", "state", "state_column")
 _SERIES, _SERIES_PAIR = ("time", "series"), ("time", "series", "series_column")
 
 
+@entry_point
 def kalman_filter(
     y: Any,
     G: Any,
@@ -55,6 +57,7 @@ def kalman_filter(
     return _filter(y, states, init, G=G, W=W, F=F, V=V, A=A, c=c, R=R, a=a, P=P)[0]
 
 
+@entry_point
 def kalman_smoother(
     y: Any,
     G: Any,

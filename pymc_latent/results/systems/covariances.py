@@ -6,6 +6,7 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
@@ -13,6 +14,7 @@ from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
 _COPIES = 3  # of the covariances that are held at once
 
 
+@entry_point
 def covariances(
     idata: Any,
     *,

@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_latent.data.arguments import read_count
+from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
@@ -17,6 +17,7 @@ from pymc_latent.results.systems.covariances import covariance_through
 from pymc_latent.results.systems.signs import read_signs, rotate
 
 
+@entry_point
 def impulse_responses(
     idata: Any,
     steps: int = 20,
@@ -116,6 +117,7 @@ def _covariance(fit: FactoryFit, time: Any) -> Any:
     return covariance_through(mixing.mT, h[:, :, -1:])[:, :, 0]
 
 
+@entry_point
 def variance_decomposition(responses: xr.Dataset) -> xr.Dataset:
     """The share of each shock in the variance of a forecast's error, at each horizon.
 

@@ -10,6 +10,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 
 from pymc_latent._compat import build_pymc_steps, goes_to_nutpie, own_choices, pymc_choices, without_tracebacks
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.graph.errors import ReaderFault, Unreadable, Unsampleable, faults_as_unreadable
 from pymc_latent.kernels.runtime.collector import collector_paused
 from pymc_latent.reading.model import Structure, find_model, read_model
@@ -174,6 +175,7 @@ class Plan:
                 )
 
 
+@entry_point
 def assign_steps(model: Any = None, step: Any = None) -> CompoundStep:
     """The steps that `sample` would use, as a `CompoundStep` for `pm.sample`.
 
@@ -182,6 +184,7 @@ def assign_steps(model: Any = None, step: Any = None) -> CompoundStep:
     return CompoundStep(Plan(find_model(model), step).settled().all_steps())
 
 
+@entry_point
 def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
     """A table of the step that takes each free variable, and why."""
     model = find_model(model)

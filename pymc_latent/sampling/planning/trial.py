@@ -12,6 +12,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_latent import limits
+from pymc_latent._threads import raise_if_cancelled
 from pymc_latent.blocks.gaussian import effects
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.selection import SelectionBlock
@@ -100,6 +101,7 @@ class _Contender:
 
     def advance(self) -> None:
         """By some more tuning, or by one stage."""
+        raise_if_cancelled()
         machine, before = self._machine, self.spent
         done = int(machine.clock[ITERATION])
         if done < _TUNE:
@@ -165,8 +167,10 @@ def try_against(
             rival_steps,
             f"chosen in a trial: {nuts.cost:.2g} operations an effective draw, against {plan.cost:.2g} in blocks",
         )
-    against = f"{nuts.cost:.2g} for NUTS{', which diverged' * safer}" if nuts.stage else "NUTS, which was still tuning"
-    if nuts.cost < plan.cost and not safer:
+    against = f"{nuts.cost:.2g} for NUTS" if nuts.stage else "NUTS, which was still tuning"
+    if safer:
+        against += ", which diverged"
+    elif nuts.cost < plan.cost:
         against += ", which is too small a gain"
     return Verdict(None, f"kept in a trial: {plan.cost:.2g} operations an effective draw, against {against}")
 

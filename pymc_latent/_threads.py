@@ -1,0 +1,128 @@
+"""How the library's calls on several threads share one process.
+
+The filters of `warnings` and PyTensor's configuration belong to the whole process. pandas, xarray, Numba and PyMC save
+and restore them around small pieces of work, and two threads that do so at once leave the wrong ones behind. So our
+Python code runs under one lock, which is released while compiled chains run and handed on between PyMC's draws.
+"""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable, Iterator
+
+from pymc_latent.kernels.runtime.blas import one_thread
+
+_POLL_SECONDS = 0.1
+
+
+class _Process:
+    """The state that all threads share."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        """Start with free locks, as a forked process must."""
+        self.lock, self.turnstile, self.blas_lock = threading.Lock(), threading.Lock(), threading.Lock()
+        self.owner: int | None = None
+        self.blas_users, self.blas_limit = 0, contextlib.ExitStack()
+
+
+class _Thread(threading.local):
+    is_exclusive = False
+    is_cancelled: Callable[[], bool] | None = None
+
+
+_PROCESS, _THREAD = _Process(), _Thread()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_PROCESS.reset)
+
+
+def _acquire(give_up: Callable[[], bool] = lambda: False) -> None:
+    """Wait inside the turnstile, so that the thread that releases the lock cannot take it straight back."""
+    _THREAD.is_exclusive = True
+    while not _PROCESS.turnstile.acquire(timeout=_POLL_SECONDS):
+        if give_up():
+            return
+    try:
+        while not _PROCESS.lock.acquire(timeout=_POLL_SECONDS):
+            if give_up():
+                return
+        _PROCESS.owner = threading.get_ident()
+    finally:
+        _PROCESS.turnstile.release()
+
+
+def _release() -> None:
+    _THREAD.is_exclusive = False
+    if _PROCESS.owner == threading.get_ident():
+        _PROCESS.owner = None
+        _PROCESS.lock.release()
+
+
+@contextlib.contextmanager
+def exclusive(give_up: Callable[[], bool] = lambda: False) -> Iterator[None]:
+    """Hold the lock. It is reentrant. If `give_up` turns true during the wait, the block runs without it."""
+    if _THREAD.is_exclusive:
+        yield
+        return
+    try:
+        _acquire(give_up)
+        yield
+    finally:
+        _release()
+
+
+@contextlib.contextmanager
+def concurrent() -> Iterator[None]:
+    """Release the lock for a block that only runs compiled code or waits for other threads."""
+    was_exclusive = _THREAD.is_exclusive
+    try:
+        _release()
+        yield
+    finally:
+        if was_exclusive:
+            _acquire()
+
+
+@contextlib.contextmanager
+def cancellable(is_cancelled: Callable[[], bool]) -> Iterator[None]:
+    """Let another thread end this one's work at a `checkpoint`. Ctrl-C itself reaches the main thread only."""
+    before, _THREAD.is_cancelled = _THREAD.is_cancelled, is_cancelled
+    try:
+        yield
+    finally:
+        _THREAD.is_cancelled = before
+
+
+def is_cancellable() -> bool:
+    return _THREAD.is_cancelled is not None
+
+
+def raise_if_cancelled() -> None:
+    if _THREAD.is_cancelled is not None and _THREAD.is_cancelled():
+        raise InterruptedError("The fit was interrupted.")
+
+
+def checkpoint() -> None:
+    """Give a waiting thread its turn, and raise `InterruptedError` if this one's work has been cancelled."""
+    if _THREAD.is_exclusive and _PROCESS.turnstile.locked():
+        _release()
+        _acquire()
+    raise_if_cancelled()
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Limit BLAS to one thread, until the last of the calls that overlap has ended."""
+    with _PROCESS.blas_lock:
+        if not _PROCESS.blas_users:
+            _PROCESS.blas_limit.enter_context(one_thread())
+        _PROCESS.blas_users += 1
+    try:
+        yield
+    finally:
+        with _PROCESS.blas_lock:
+            _PROCESS.blas_users -= 1
+            if not _PROCESS.blas_users:
+                _PROCESS.blas_limit.close()
