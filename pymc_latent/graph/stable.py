@@ -33,6 +33,12 @@ def _flat(x: Expr, y: Expr, shape: tuple[int, ...]) -> tuple[Expr, Expr]:
     return x.broadcast(shape).ravel(), y.broadcast(shape).ravel()
 
 
+def _operands(x: Expr) -> tuple[Expr, Expr]:
+    """Both operands of each elementwise node, and ZERO for other nodes, whose fields need not hold node numbers."""
+    elementwise = ops.ELEMENTWISE[x.op]
+    return Expr(x.graph, np.where(elementwise, x.a.ids, ZERO)), Expr(x.graph, np.where(elementwise, x.b.ids, ZERO))
+
+
 def add(x: Expr, y: Expr, sign: int = 1) -> Expr:
     """x + y, or x - y if `sign` is -1."""
     shape = np.broadcast_shapes(x.shape, y.shape)
@@ -48,12 +54,12 @@ def add(x: Expr, y: Expr, sign: int = 1) -> Expr:
 
 def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
     """sign x + number. Numbers are summed first, as in (α - 1) + 1, and complements are taken directly."""
-    result, (factor, node) = plain.copy(), x.split()
+    result, (factor, node), (a, b) = plain.copy(), x.split(), _operands(x)
     for op, inner, rest, inner_sign, rest_sign in (
-        (ops.ADD, x.a, x.b, 1, 1),
-        (ops.ADD, x.b, x.a, 1, 1),
-        (ops.SUB, x.a, x.b, 1, -1),
-        (ops.SUB, x.b, x.a, -1, 1),
+        (ops.ADD, a, b, 1, 1),
+        (ops.ADD, b, a, 1, 1),
+        (ops.SUB, a, b, 1, -1),
+        (ops.SUB, b, a, -1, 1),
     ):
         if (at := (x.op == op) & inner.known).any():
             total = x.graph(number[at] + sign * inner_sign * inner.value[at])
@@ -66,8 +72,8 @@ def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
 
 def _cancelled(x: Expr, y: Expr, join: int, undo: int, plain: Expr, depth: int = _DEEPEST) -> Expr:
     """x - y where y is one of the terms of x, or x / y where it is one of the factors; elsewhere `plain`."""
-    result = plain.copy()
-    for op, own, rest in ((join, x.a, x.b), (join, x.b, x.a), (undo, x.a, x.b)):
+    result, (a, b) = plain.copy(), _operands(x)
+    for op, own, rest in ((join, a, b), (join, b, a), (undo, a, b)):
         if depth and (at := np.flatnonzero((x.op == op) & ~y.known & ~own.known)).size:
             neutral, failed = (x.graph(np.full(at.size, value)) for value in (float(join == ops.MUL), np.nan))
             left = _cancelled(own[at], y[at], join, undo, failed, depth - 1).replaced(

@@ -6,6 +6,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
+from pymc_latent.graph import stable
 from pymc_latent.graph.evaluate import State, python_calls
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
@@ -105,3 +106,13 @@ def test_translated_expressions_equal_pytensor(name):
         for leaf, value in zip(leaves, values, strict=True):
             state[leaf] = value
         np.testing.assert_allclose(state.evaluate(expr), function(*values), rtol=1e-6)
+
+
+def test_a_number_is_added_to_sums_that_hold_more_products_than_the_graph_has_nodes():
+    weights = np.random.default_rng(0).integers(1, 4, size=(300, 100)).astype(float)
+    graph = Graph()
+    x = graph.leaves(np.arange(100.0))
+    sums = [(graph(weights) @ x[:, None])[:, 0] for _ in range(3)][-1]
+    assert graph.edges > graph.nodes.op.size
+    found = State(graph).evaluate(stable.subtract(stable.add(sums, graph(2.0)), stable.subtract(sums[::-1], x[1])))
+    np.testing.assert_allclose(found, (weights - weights[::-1]) @ np.arange(100.0) + 3)
