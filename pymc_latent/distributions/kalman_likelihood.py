@@ -17,7 +17,7 @@ from pymc_latent.data.table import Array
 from pymc_latent.distributions.gaussian import apply, draw_noise, draw_path, mean_path
 from pymc_latent.distributions.kernel_op import Shape
 from pymc_latent.distributions.linear_ops import ArrayOp
-from pymc_latent.distributions.series import STATE_SIGNATURE, SeriesRV, series_shape, times
+from pymc_latent.distributions.series import STATE_SIGNATURE, STATE_TIME_VARYING, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import StateEquation, as_float, current_value, evaluate, length
 from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
 from pymc_latent.kernels.filters.square_root_filter import SquareRootFilter, square_root_filter
@@ -58,6 +58,7 @@ class KalmanLikelihoodRV(SeriesRV):
 
     name = "kalman_likelihood"
     parameters = f"(ta,p),(tf,p,m),(tv,p,p),{STATE_SIGNATURE}"
+    time_varying = {"A": 0, "F": 0, "V": 0} | STATE_TIME_VARYING
     width = "p"
     _print_name = ("KalmanLikelihood", r"\operatorname{KalmanLikelihood}")
 

@@ -1,6 +1,6 @@
 """A finite Markov chain, as a PyMC distribution."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,18 +11,19 @@ from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import Op
 
 from pymc_latent._compat import register_logp, register_support_point
-from pymc_latent.distributions.series import SeriesRV, series_shape, times
+from pymc_latent.distributions.series import SeriesRV, require_time_axis, series_shape, times
 from pymc_latent.distributions.state_equation import as_float, current_value
 
 
 def walk(P: np.ndarray, first: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """States (..., n) by inversion, from their first probabilities (..., k) and P (..., 1 or n - 1, k, k)."""
     *batch, n = uniforms.shape
-    P, row = np.broadcast_to(P, (*batch, *P.shape[-3:])), first
+    require_time_axis("P", P.shape[-3], n, first=1)
+    P, row = np.broadcast_to(P, (*batch, n - 1, *P.shape[-2:])), first
     states = np.empty(uniforms.shape, np.int64)
     for t in range(n):
         if t:
-            row = np.take_along_axis(P[..., (t - 1) % P.shape[-3], :, :], states[..., t - 1, None, None], -2)[..., 0, :]
+            row = np.take_along_axis(P[..., t - 1, :, :], states[..., t - 1, None, None], -2)[..., 0, :]
         cumulative = np.cumsum(row, axis=-1)
         states[..., t] = (cumulative[..., :-1] <= uniforms[..., t, None] * cumulative[..., -1:]).sum(axis=-1)
     return states
@@ -34,6 +35,7 @@ class MarkovChainRV(SeriesRV):
     name = "markov_chain"
     dtype = "int64"
     parameters = "(t,k,k),(k)"
+    time_varying: ClassVar[dict[str, int]] = {"P": 1}
     width = "k"
     _print_name = ("MarkovChain", r"\operatorname{MarkovChain}")
 

@@ -13,6 +13,7 @@ from pymc_latent.data.arguments import plain
 from pymc_latent.distributions.state_equation import current_value
 
 STATE_SIGNATURE = "(tc,m),(tg,m,m),(tr,m,r),(tw,r,r),(m),(m,m)"
+STATE_TIME_VARYING = {"c": 1, "G": 1, "R": 1, "W": 1}
 
 
 class SeriesRV(RandomVariable):
@@ -24,6 +25,8 @@ class SeriesRV(RandomVariable):
     dtype = "float64"
     parameters: ClassVar[str]
     width: ClassVar[str]
+    # The leading parameters, which have a time axis: each one's name, and the first time that it serves.
+    time_varying: ClassVar[dict[str, int]]
 
     @classmethod
     def build(cls, *params: Any, scalar: bool, size: Any = None, rng: Any = None) -> Any:
@@ -46,12 +49,24 @@ class SeriesRV(RandomVariable):
         if size is None:
             cores = zip(params, self.ndims_params, strict=True)
             size = np.broadcast_shapes(*(np.shape(value)[: np.ndim(value) - core] for value, core in cores))
-        draws = self.draw(rng, params[:-1], tuple(size), int(np.ravel(params[-1])[0]))
+        n = int(np.ravel(params[-1])[0])
+        for (name, first), value, core in zip(self.time_varying.items(), params, self.ndims_params, strict=False):
+            require_time_axis(name, np.shape(value)[-core], n, first)
+        draws = self.draw(rng, params[:-1], tuple(size), n)
         return draws[..., 0] if self.scalar else draws
 
     def draw(self, rng: np.random.Generator, params: list[Any], batch: tuple[int, ...], n: int) -> Any:
         """Draws of shape (*batch, n, width)."""
         raise NotImplementedError
+
+
+def require_time_axis(name: str, length: int, n: int, first: int) -> None:
+    """Refuse a time axis that neither has length one nor covers the times from `first` to n - 1."""
+    if length not in (1, n - first):
+        raise ValueError(
+            f"`{name}` has {length} entries over time, but {n} times need {n - first}. When the length of a series "
+            f"changes, `{name}` must change with it: hold it in a `pm.Data`, and set that too."
+        )
 
 
 def times(n: Any) -> Any:

@@ -8,7 +8,7 @@ from pymc.distributions.distribution import Continuous
 
 from pymc_latent._compat import register_logp, register_support_point
 from pymc_latent.distributions.gaussian import apply, draw_path, mean_path, singular_logp
-from pymc_latent.distributions.series import STATE_SIGNATURE, SeriesRV, series_shape, times
+from pymc_latent.distributions.series import STATE_SIGNATURE, STATE_TIME_VARYING, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import (
     StateEquation,
     as_float,
@@ -23,6 +23,7 @@ class StatePathRV(SeriesRV):
 
     name = "state_path"
     parameters = STATE_SIGNATURE
+    time_varying = STATE_TIME_VARYING
     width = "m"
     _print_name = ("StatePath", r"\operatorname{StatePath}")
 
