@@ -32,7 +32,9 @@ def batch_means_se(draws: Any, batch_size: int | None = None) -> Any:
         the autocorrelation time, or the error is understated. The earliest draws of each chain are
         left out if they do not fill a batch.
     """
-    if hasattr(draws, "posterior"):
+    if isinstance(draws, xr.DataTree) and "posterior" not in draws.children:  # one group of a fit
+        draws = draws.to_dataset()
+    if not isinstance(draws, xr.Dataset | xr.DataArray) and hasattr(draws, "posterior"):
         draws = to_groups(draws)["posterior"]
     if isinstance(draws, xr.Dataset | xr.DataArray):
         return xr.apply_ufunc(
@@ -48,8 +50,10 @@ def batch_means_se(draws: Any, batch_size: int | None = None) -> Any:
     per_chain = length // size
     if chains * per_chain < 2:
         raise ValueError(f"{chains} chain(s) of {length} draws hold fewer than two batches of {size}.")
-    means = values[:, length % size :].reshape(chains * per_chain, size, *values.shape[2:]).mean(axis=1)
-    return np.sqrt(size * means.var(axis=0, ddof=1) / (chains * length))
+    # In units of a power of two near the largest draw, so that squares neither overflow nor vanish.
+    unit = np.ldexp(0.5, np.frexp(np.abs(values).max(axis=(0, 1)))[1])
+    means = (values[:, length % size :] / unit).reshape(chains * per_chain, size, *values.shape[2:]).mean(axis=1)
+    return unit * np.sqrt(size * means.var(axis=0, ddof=1) / (chains * length))
 
 
 def positive_count(value: Any, name: str) -> int:

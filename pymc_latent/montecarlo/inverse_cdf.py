@@ -1,6 +1,7 @@
 """Inversion: if u is uniform and F is a distribution function, the inverse of F at u follows F."""
 
 from collections.abc import Callable
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,13 +12,17 @@ from scipy.stats.sampling import NumericalInversePolynomial, UNURANError
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.montecarlo.estimates import positive_count
 from pymc_latent.montecarlo.mode import fit_mode
-from pymc_latent.montecarlo.target import ModelTarget, as_target
+from pymc_latent.montecarlo.target import NEGLIGIBLE_MASS, ModelTarget, as_target
 
 # The largest error in F that SciPy's interpolation may make.
 _RESOLUTION = 1e-8
 # Points about 1% apart, out to 1e8 on each side, for finding where the mass lies.
 _SCAN = np.sinh(np.linspace(-19, 19, 4001))
 _TOLERATED_MASS = 1e-5
+# The rest are distances on the line, where a bound is at infinity and one unit brings it e times nearer.
+_FAR = 30.0  # beyond this, a density that stops has underflowed or overflowed
+_UNRESOLVED = 0.01  # a step that changes no value, where rounding has set in
+_TAIL_STEP = 5.0  # between the points to which an exponential tail is fitted
 
 
 @entry_point
@@ -46,13 +51,15 @@ def inversion(
     """
     draws = positive_count(draws, "draws")
     density = as_target(target, "inversion")
-    candidates = _SCAN
+    candidates, mapped = _SCAN, False
     if isinstance(density, ModelTarget):
         if density.start.size != 1:
             raise ValueError(f"inversion draws one scalar, but the model has {density.start.size}.")
         if support is not None:
             raise ValueError("A model declares its own support: leave `support` out.")
-        candidates = density.start + _SCAN
+        if density.circular.all():
+            support = (-np.pi, np.pi)
+        candidates, mapped = density.start + _SCAN, bool(density.transformed.all())
     lower, upper = (-np.inf, np.inf) if support is None else support
     if not lower < upper:
         raise ValueError(f"`support` must be (lower, upper) with lower < upper, not {support}.")
@@ -62,8 +69,16 @@ def inversion(
         values = density.logp(points[:, None]) + log_jacobian
         return np.where((lower < points) & (points < upper) & ~np.isnan(values), values, -np.inf)
 
+    def is_rounding(edge: float, side: int) -> bool:
+        """Whether the density stops at this point of the line only because floating point does."""
+        if not (mapped or np.isfinite([lower, upper]).any()):
+            return False
+        points, _ = _from_line(edge - side * np.array([0, _UNRESOLVED]), lower, upper)
+        values = density.variables(points[:, None]).values()
+        return side * edge > _FAR or all(np.array_equal(at_edge, inside) for at_edge, inside in values)
+
     with np.errstate(all="ignore"):
-        quantile = _quantile_function(logp, candidates)
+        quantile = _quantile_function(logp, candidates, is_rounding)
     points, _ = _from_line(quantile(np.random.default_rng(random_seed).random(draws)), lower, upper)
     return density.labels.posterior(density.variables(points[:, None]))
 
@@ -71,7 +86,8 @@ def inversion(
 def _from_line(line: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, Any]:
     """Map the real line onto an interval, with the log Jacobian. Poles at its ends become tails."""
     if np.isfinite(lower) and np.isfinite(upper):
-        return lower + (upper - lower) * expit(line), log_expit(line) + log_expit(-line)
+        gap = (upper - lower) * expit(-np.abs(line))  # from the nearer bound, which keeps the most digits
+        return np.where(line < 0, lower + gap, upper - gap), log_expit(line) + log_expit(-line)
     if np.isfinite(lower):
         return lower + np.exp(line), line
     if np.isfinite(upper):
@@ -80,13 +96,19 @@ def _from_line(line: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray
 
 
 def _quantile_function(
-    logp: Callable[[np.ndarray], np.ndarray], candidates: np.ndarray
+    logp: Callable[[np.ndarray], np.ndarray], candidates: np.ndarray, is_rounding: Callable[[float, int], bool]
 ) -> Callable[[np.ndarray], np.ndarray]:
     heights = logp(candidates)
     if not np.isfinite(heights.max()):
         raise ValueError("The density is zero at every point tried, or infinite at one. Check its `support`.")
     mode, root = fit_mode(lambda point: logp(point)[0], candidates[[heights.argmax()]])
     width, peak = abs(root[0, 0]), logp(mode)[0]
+    scan = mode + width * _SCAN
+    masses = logp(scan) + np.log(width * np.gradient(_SCAN))
+    for side in (-1, 1):
+        edge = _edge(logp, scan[::side], masses[::side])
+        if edge is not None and is_rounding(edge, side):
+            _require_no_mass_beyond(logp, edge, side, logsumexp(masses))
     standardised = SimpleNamespace(pdf=lambda z: float(np.exp(logp(mode + width * z)[0] - peak)))
     try:
         inverse = NumericalInversePolynomial(standardised, center=0.0, u_resolution=_RESOLUTION)
@@ -98,11 +120,49 @@ def _quantile_function(
 
     # SciPy stops at the first deep valley, and would silently drop any mass beyond it.
     first, last = inverse.ppf([_RESOLUTION, 1 - _RESOLUTION])
-    masses = logp(mode + width * _SCAN) + np.log(np.gradient(_SCAN))
     missed = np.exp(masses - logsumexp(masses))[(first > _SCAN) | (last < _SCAN)].sum()
     if missed > _TOLERATED_MASS:
         raise ValueError(
             f"About {missed:.2g} of the mass lies beyond a region of almost zero density, which inversion "
             "cannot cross. Use `accept_reject` with a proposal that covers every mode."
         )
+    # It also cuts off a heavy tail, which is exponential in the logarithm of the distance.
+    for side, end in ((-1, first), (1, last)):
+        if abs(end) > _SCAN[-1]:
+            tail = partial(_at_log_distance, logp, mode, side)
+            _require_no_mass_beyond(tail, side * np.log(width * abs(end)), side, logsumexp(masses))
     return lambda uniforms: mode + width * inverse.ppf(uniforms)
+
+
+def _at_log_distance(
+    logp: Callable[[np.ndarray], np.ndarray], mode: np.ndarray, side: int, u: np.ndarray
+) -> np.ndarray:
+    """The log-density of u, where a point on one side of the mode lies exp(side u) from it."""
+    return logp(mode + side * np.exp(side * u)) + side * u
+
+
+def _edge(logp: Callable[[np.ndarray], np.ndarray], scan: np.ndarray, masses: np.ndarray) -> float | None:
+    """The last point with a finite density in the direction of the scan, or None if that goes on to its end."""
+    last = np.flatnonzero(np.isfinite(masses))[-1]
+    if last == scan.size - 1:
+        return None
+    inside, outside = scan[last : last + 2]
+    while (middle := (inside + outside) / 2) not in (inside, outside):
+        inside, outside = (middle, outside) if np.isfinite(logp(np.array([middle]))[0]) else (inside, middle)
+    return float(inside)
+
+
+def _require_no_mass_beyond(logp: Callable[[np.ndarray], np.ndarray], edge: float, side: int, log_total: float) -> None:
+    """Continue the density past an edge as a power of the distance to the bound, which on the line is exponential."""
+    near, far = logp(edge - side * _TAIL_STEP * np.array([1, 2]))
+    decay, end = (far - near) / _TAIL_STEP, "upper" if side > 0 else "lower"
+    if not decay > _RESOLUTION:
+        raise ValueError(
+            f"The mass does not fall away towards the {end} end of the support, as far as floating point can follow "
+            "it: the density seems to be improper."
+        )
+    if near - decay * _TAIL_STEP - np.log(decay) > log_total + np.log(NEGLIGIBLE_MASS):
+        raise ValueError(
+            f"Over {NEGLIGIBLE_MASS:g} of the mass lies nearer to the {end} end of the support than floating point can "
+            "resolve. If the density is not improper, write that of the variable's logarithm or logit, and draw that."
+        )

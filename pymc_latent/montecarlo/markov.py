@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csgraph
+from scipy.special import logsumexp, softmax
 
 from pymc_latent.montecarlo.estimates import positive_count
 
@@ -86,13 +87,28 @@ def _solve_balance(matrix: np.ndarray) -> np.ndarray:
     """The stationary law of an irreducible chain, by removing one state at a time.
 
     This is the Grassmann-Taksar-Heyman elimination. It never subtracts, so it stays accurate
-    where rare moves make the linear system nearly singular.
+    where rare moves make the linear system nearly singular. The law is built up in logarithms, since
+    one state's probability may be below 1e-308 of another's.
     """
-    reduced = matrix.copy()
+    with np.errstate(divide="ignore"):
+        try:
+            with np.errstate(under="raise", over="raise"):
+                log_visits = np.log(_eliminate(matrix.copy(), np.add, np.multiply, np.divide))
+        except FloatingPointError:  # logarithms cannot lose a rare move, but take ten times as long
+            log_visits = _eliminate(np.log(matrix), np.logaddexp, np.add, np.subtract)
+    log_law = np.zeros(len(matrix))
+    for state in range(1, len(matrix)):
+        log_law[state] = logsumexp(log_law[:state] + log_visits[:state, state])
+    return softmax(log_law)
+
+
+def _eliminate(reduced: np.ndarray, add: np.ufunc, multiply: np.ufunc, divide: np.ufunc) -> np.ndarray:
+    """Remove states from the last to the first, in place, in the arithmetic of numbers or of their logarithms.
+
+    Entry (i, j) above the diagonal becomes the expected visits to j from i, before a return to a state below j.
+    """
     for last in range(len(reduced) - 1, 0, -1):
-        reduced[:last, last] /= reduced[last, :last].sum()
-        reduced[:last, :last] += np.outer(reduced[:last, last], reduced[last, :last])
-    law = np.ones(len(reduced))
-    for state in range(1, len(reduced)):
-        law[state] = law[:state] @ reduced[:state, state]
-    return law / law.sum()
+        into, out, rest = reduced[:last, last], reduced[last, :last], reduced[:last, :last]
+        divide(into, add.reduce(out), out=into)
+        add(rest, multiply.outer(into, out), out=rest)
+    return reduced

@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.logprob.transforms import CircularTransform
+from scipy.special import softmax
 
 from pymc_latent._compat import compile_at_point, model_labels, posterior_result, recorded_values
 from pymc_latent.montecarlo.block import Unconstrained, as_arguments
 from pymc_latent.montecarlo.mode import fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT
+
+_COVERAGE_PROBES = 20  # draws through which a proposal's bounds are tested
+NEGLIGIBLE_MASS = 1e-4  # the share of a target that may lie closer to a bound than floating point resolves
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,10 @@ class PlainTarget:
 
 
 class ModelTarget:
-    """The posterior of a model. A point holds its transformed free variables, flattened in order."""
+    """The posterior of a model. A point holds its transformed free variables, flattened in order.
+
+    The density of a `circular` coordinate repeats along the line, so only one turn of it counts.
+    """
 
     def __init__(self, model: Any, owner: str) -> None:
         self._model = model
@@ -64,10 +72,17 @@ class ModelTarget:
         self._point = model.initial_point(random_seed=0)
         self.start = self._block.flatten(self._point)
         self.labels = Labels(*model_labels(model))
+        transforms = [model.rvs_to_transforms[model.values_to_rvs[value]] for value in self._block.values]
+        sizes = [np.size(self._point[value.name]) for value in self._block.values]
+        self.transformed = np.repeat([transform is not None for transform in transforms], sizes)
+        self.circular = np.repeat([isinstance(transform, CircularTransform) for transform in transforms], sizes)
+        self._middle_of_turn = np.zeros(self.start.size)
 
     def logp(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return np.array([self._block.logp(flat, self._point) for flat in points])
+            values = np.array([self._block.logp(flat, self._point) for flat in points])
+            in_turn = np.abs(points - self._middle_of_turn)[:, self.circular] <= np.pi
+        return np.where(in_turn.all(axis=1), values, -np.inf)
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
         outputs = recorded_values(self._model)
@@ -79,12 +94,22 @@ class ModelTarget:
         return {output.name: np.stack([row[index] for row in rows]) for index, output in enumerate(outputs)}
 
     def proposal(self, frozen: Any) -> Proposal:
-        logp = partial(self._block.logp, point=self._point)
+        """The default proposal, or the given one once it is seen to cover the target. Angles then turn about it."""
+        proposal: Proposal
         if frozen is None:
-            return StudentT(*fit_mode(logp, self.start))
-        proposal = SciPyProposal(frozen, self.start.size)
-        proposal.check_covers(logp, self.start, self._block.label)
+            proposal = StudentT(*fit_mode(partial(self._block.logp, point=self._point), self.start))
+        else:
+            proposal = SciPyProposal(frozen, self.start.size)
+            self._require_covered(proposal)
+        self._middle_of_turn = proposal.center
         return proposal
+
+    def _require_covered(self, proposal: SciPyProposal) -> None:
+        """Where variables bound each other, the density may pass the proposal's bound only away from the start."""
+        logp = partial(self._block.logp, point=self._point)
+        with np.errstate(all="ignore"):
+            for inside in (self.start, *proposal.draw(_COVERAGE_PROBES, np.random.default_rng(0))):
+                proposal.check_covers(logp, inside, self._block.label)
 
 
 Target = PlainTarget | ModelTarget
@@ -100,12 +125,25 @@ def as_target(target: Any, owner: str) -> Target:
 
 
 def log_ratios(target: Target, proposal: Proposal, points: np.ndarray) -> np.ndarray:
-    """Log of target over proposal, at points that the proposal drew."""
-    logp = target.logp(points)
-    invalid = np.flatnonzero(~(logp < np.inf))
-    if invalid.size:
-        raise ValueError(
-            f"The log-density is {logp[invalid[0]]} at {points[invalid[0]]}. "
-            "It must be finite, or -inf outside its support."
-        )
-    return logp - proposal.logpdf(points)
+    """Log of target over proposal, at points that the proposal drew.
+
+    A draw that has rounded onto a bound of the proposal has no ratio. It counts as zero, if the ratio just inside
+    the bound shows that such draws carry next to none of the target's mass.
+    """
+    with np.errstate(all="ignore"):
+        on_bound = ~np.isfinite(proposal.logpdf(points))
+        points = np.where(on_bound[:, None], np.nextafter(points, proposal.center), points)
+        logp = target.logp(points)
+        ratios = np.where(logp == -np.inf, -np.inf, logp - proposal.logpdf(points))
+        invalid = np.flatnonzero(~(logp < np.inf))
+        if invalid.size:
+            raise ValueError(
+                f"The log-density is {logp[invalid[0]]} at {points[invalid[0]]}. "
+                "It must be finite, or -inf outside its support."
+            )
+        if not (ratios < np.inf).all() or softmax(ratios)[on_bound].sum() > NEGLIGIBLE_MASS:
+            raise ValueError(
+                f"The proposal has no finite density at {on_bound.sum()} of its own draws, which round onto a bound "
+                "or overflow, and the target has mass there. Draw the logarithm or the logit of the variable instead."
+            )
+    return np.where(on_bound, -np.inf, ratios)

@@ -35,6 +35,9 @@ def poisson():
         (lambda x: normal((x - 3e6) / 10) - 5000, None, stats.norm(3e6, 10)),
         (lambda x: normal(x / 1e-6), None, stats.norm(0, 1e-6)),
         (lambda x: -np.log(x * (1 - x)) / 2, (0, 1), stats.beta(0.5, 0.5)),
+        (lambda x: -0.9 * np.log(x), (0, 1), stats.beta(0.1, 1)),
+        (lambda x: np.where(x < 2, 0, -np.inf), (0, np.inf), stats.uniform(0, 2)),
+        (stats.t(0.7).logpdf, None, stats.t(0.7)),
         (normal, (40, np.inf), stats.truncnorm(40, np.inf)),
         (normal, (-np.inf, -9), stats.truncnorm(-np.inf, -9)),
         (lambda x: np.where(x > 0, -x, -np.inf), None, stats.expon()),
@@ -43,6 +46,65 @@ def poisson():
 def test_inversion_returns_the_quantiles_of_its_uniforms(logp, support, law):
     draws = mc.inversion(logp, 500, support=support, random_seed=1).posterior["x"].values[0]
     np.testing.assert_allclose(law.cdf(draws), np.random.default_rng(1).random(500), atol=1e-6)
+
+
+def beta(a, b):
+    return lambda x: (a - 1) * np.log(x) + (b - 1) * np.log1p(-x)
+
+
+@pytest.mark.parametrize(
+    ("logp", "support", "message"),
+    [
+        (beta(0.01, 0.01), (0, 1), "than floating point can resolve"),
+        (beta(3, 0.1), (0, 1), "upper end of the support than"),
+        (lambda x: -0.999 * np.log(x) - x, (0, np.inf), "lower end of the support than"),
+        (lambda x: -0.9 * np.log(x - 5) - x, (5, np.inf), "lower end of the support than"),
+        (lambda x: -1.001 * np.log(x), (1, np.inf), "upper end of the support than"),
+        (beta(0, 5), (0, 1), "improper"),
+        (beta(5, 0), (0, 1), "improper"),
+        (beta(-0.5, 2), (0, 1), "improper"),
+        (lambda x: -np.log(x), (1, np.inf), "improper"),
+        (lambda x: -np.log1p(x**2) / 2, (-np.inf, 0), "improper"),
+        (lambda x: -np.log1p(x**2) / 2, None, "improper"),
+    ],
+)
+def test_inversion_refuses_mass_that_floating_point_cannot_reach(logp, support, message):
+    with pytest.raises(ValueError, match=message):
+        mc.inversion(logp, support=support)
+
+
+def test_inversion_of_a_model_refuses_mass_that_underflows():
+    with pm.Model(), pytest.raises(ValueError, match="lower end of the support than"):
+        x = pm.HalfFlat("x")
+        pm.Potential("pole", pm.math.switch(x > 0, -0.999 * pm.math.log(x) - x, -np.inf))
+        mc.inversion()
+
+
+def test_draws_that_round_onto_a_bound_of_the_proposal_are_refused_only_if_they_have_weight():
+    proposal = stats.beta(0.05, 0.05)
+    with pytest.raises(ValueError, match="round onto a bound"):
+        mc.importance_sampling(lambda x: np.where(x < 1, beta(0.06, 0.06)(x), -np.inf), proposal=proposal)
+    found = mc.importance_sampling(beta(2, 2), 20_000, proposal=proposal, random_seed=1).log_normalizer
+    assert abs(found.value - special.betaln(2, 2)) < 4 * found.se
+
+
+def test_an_angle_is_integrated_over_one_turn():
+    with pm.Model():
+        pm.VonMises("x", 3.0, 1.0)
+        found = mc.importance_sampling(draws=4000, random_seed=1).log_normalizer
+        results = [mc.inversion(random_seed=1), mc.accept_reject(random_seed=1)]
+    assert abs(found.value) < 4 * found.se < 0.05
+    law = stats.vonmises(1.0, loc=3.0)
+    for result in results:
+        shares = law.cdf(result.posterior["x"].values[0]) - law.cdf(-np.pi)
+        assert stats.kstest(shares, "uniform").pvalue > 0.001
+
+
+def test_a_proposal_is_refused_where_its_bound_is_passed_only_away_from_the_start():
+    with pm.Model(), pytest.raises(ValueError, match="stops at"):
+        x, y = (pm.Normal(name) for name in "xy")
+        pm.Potential("band", pm.math.switch(abs(x - y) < 1, 0, -np.inf))
+        mc.importance_sampling(proposal=stats.uniform(-2, 4))
 
 
 def test_inversion_refuses_to_drop_a_distant_mode():

@@ -49,3 +49,18 @@ def test_a_simulated_path_spends_the_stationary_share_of_time_in_each_state():
 def test_bad_input_is_refused_with_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("layout", ["rising", "falling", "shuffled", "two wells"])
+def test_the_stationary_law_of_a_queue_holds_where_its_probabilities_span_more_than_floating_point(layout):
+    states = np.arange(200)
+    up = np.where((states >= 100) | (layout != "two wells"), 0.5, 1e-4)
+    down = 0.5001 - up
+    P = np.diag(up[:-1], 1) + np.diag(down[1:], -1)
+    P += np.diag(1 - P.sum(axis=1))
+    log_law = np.r_[0, np.cumsum(np.log(up[:-1] / down[1:]))]  # detailed balance
+    law = np.exp(log_law - log_law.max())
+    order = {"rising": states, "falling": states[::-1], "two wells": np.roll(states, 1)}.get(layout)
+    order = np.random.default_rng(0).permutation(states) if order is None else order
+    found = MarkovChain(P[np.ix_(order, order)]).stationary()
+    np.testing.assert_allclose(found, law[order] / law.sum(), rtol=1e-9, atol=1e-300)

@@ -25,6 +25,12 @@ def test_batch_means_of_a_fit_keep_its_labels():
     values = np.array([[1, 10], [3, 10], [5, 20], [7, 20]])
     fit = Labels({"side": ["a", "b"]}, {"x": ["side"]}).posterior({"x": values})
     assert batch_means_se(fit, batch_size=2)["x"].to_series().to_dict() == {"a": 2, "b": 5}
+    assert batch_means_se(fit.posterior, batch_size=2)["x"].to_series().to_dict() == {"a": 2, "b": 5}
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_batch_means_hold_in_any_unit(unit):
+    assert batch_means_se(unit * np.array([1, 3, 5, 7]), batch_size=2) / unit == pytest.approx(2)
 
 
 def test_batch_means_need_two_batches():
