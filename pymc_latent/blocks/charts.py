@@ -10,6 +10,7 @@ from pymc_latent.graph import stable
 from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.rules import maximum
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.term import Chart
@@ -27,7 +28,7 @@ def joined(graph: Graph, charts: Sequence[Chart]) -> Chart:
 def unconstrained(parameters: Parameters) -> tuple[Expr, Chart]:
     """The leaves that have no constraints, and one chart for all the others."""
     graph, plain = parameters.leaves.graph, parameters.plain
-    below, above = np.isfinite(State(graph).evaluate(graph.join([plain.lower, plain.upper]))).reshape(2, -1)
+    below, above = _always_finite(graph.join([plain.lower, plain.upper])).reshape(2, -1)
     charts = [
         _between(plain[below & above]),
         _beyond(plain.leaves[below & ~above], plain.lower[below & ~above], 1.0),
@@ -41,6 +42,15 @@ def unconstrained(parameters: Parameters) -> tuple[Expr, Chart]:
         )
         chart = replace(chart, backward=backward, log_jacobian=log_jacobian)
     return plain.leaves[~below & ~above], chart
+
+
+def _always_finite(bounds: Expr) -> Mask:
+    """Mark the bounds that are finite, and that no switch can make infinite. The others are left to the density."""
+    graph = bounds.graph
+    below = Expr(graph, graph.ancestors(bounds))
+    gates, after_infinity = below[below.op == ops.WHEN], graph.descendants(below[np.isinf(below.value) & below.known])
+    switched = graph.descendants(gates[after_infinity[gates.b.ids]])
+    return np.isfinite(State(graph).evaluate(bounds)) & ~switched[bounds.ids]
 
 
 def _log_distance(x: Expr) -> Expr:

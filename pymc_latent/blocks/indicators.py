@@ -110,7 +110,7 @@ class RegimeBlock(Block):
         others = [term for term in structure.dependants(variable) if term is not own]
         self.log_weights, lags = tabulate(others, self.leaves, self.count, chain=own is not None)
         self.memory, self.parameters = max(lags, own is not None), list(parameters)
-        self.moved = Parameters.of(structure, parameters)
+        self.moved = Parameters.of(structure, parameters).with_bounds_free_of(self.leaves)
         self.rest = structure.density.touching(graph.descendants(self.moved.leaves)).apart_from(
             graph.descendants(self.leaves)
         )

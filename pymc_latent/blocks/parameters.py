@@ -33,6 +33,18 @@ class Parameters:
         charts = [chart for chart in self.charts if np.isin(chart.leaves.ids, self.leaves.ids[at]).any()]
         return Parameters(self.leaves[at], self.lower[at], self.upper[at], charts)
 
+    def with_bounds_free_of(self, leaves: Expr) -> "Parameters":
+        """Drop the bounds that depend on some leaves, and so leave them to the density.
+
+        A move that sums those leaves out must not be confined by their present values.
+        """
+        graph, moving = leaves.graph, leaves.graph.descendants(leaves)
+        lower, upper = (
+            bound.replaced(moving[bound.ids], graph(far))
+            for bound, far in ((self.lower, -np.inf), (self.upper, np.inf))
+        )
+        return Parameters(self.leaves, lower, upper, self.charts)
+
     @property
     def plain(self) -> "Parameters":
         """Those without a chart."""

@@ -12,7 +12,7 @@ from pymc_latent.blocks.owners import owners
 from pymc_latent.graph.algebra import Nonlinear, affine, degree
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
+from pymc_latent.kernels.expression.graph import SEVERAL
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.families import Family, family, family_name
@@ -48,9 +48,7 @@ class VarianceBlock(Block):
             raise Declined(f"it is not everywhere proportional to {role} prior needs")
         shape, rate = self._prior(structure, variable, kind)
         rows = Rows.join(graph, parts)
-        in_residual, owner = owners(rows.nodes, x).reshape(2, -1)  # the entry in each row's residual and variance
-        if (owner == SEVERAL).any() or ((in_residual != NOBODY) & (in_residual != owner)).any():
-            raise Declined("several of its entries enter one variance")
+        owner = owners(rows.variance, x)
         half_squares = rows.squares(owner, x.size) * 0.5
         self.leaves = x
         self.shape = shape + np.bincount(owner, rows.counts, x.size) / 2 + (-power if self.inverse else power)
@@ -90,6 +88,9 @@ class VarianceBlock(Block):
             raise Declined(f"it also enters '{term.name}' other than through its variance")
         if not np.isin(in_variance, (_AS_PRECISION, 0, _AS_VARIANCE)).all():
             raise Declined(f"the variance of '{term.name}' is not proportional to it or to its reciprocal")
+        # The degree is that in all the entries at once, which is zero for a ratio of two.
+        if (owners(rows.nodes, x) == SEVERAL).any():
+            raise Declined(f"several of its entries enter one element of '{term.name}'")
         return rows[in_variance != 0], set(in_variance[in_variance != 0])
 
     def claim(self, state: State, trial: int) -> float:

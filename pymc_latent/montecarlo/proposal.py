@@ -10,6 +10,11 @@ from pymc_latent.montecarlo.mode import LogDensity
 
 # Heavy enough to cover the exponential tails of log-transformed scales; the variance is still finite.
 _DEGREES_OF_FREEDOM = 4
+_NEGLIGIBLE = 25.0  # a fall in log-density, beyond which a point need not be within a proposal's reach
+_WAY_OUT = (
+    "Proposals act on PyMC's transformed variables: use one without bounds, or declare the variable with "
+    "`default_transform=None`."
+)
 
 
 class StudentT:
@@ -50,7 +55,15 @@ class SciPyProposal:
         self.size = own_size if size is None else size
         if own_size != self.size and not (self._univariate and own_size == 1):
             raise ValueError(f"The proposal draws {own_size} number(s), but the variables hold {size}.")
-        self.center = np.median(self.draw(1001, probe), axis=0)
+        low, self.center, high = np.quantile(self.draw(1001, probe), [0.25, 0.5, 0.75], axis=0)
+        self._width = high - low
+        self.bounds = np.broadcast_to(np.reshape(self._support(), (2, -1)), (2, self.size))
+
+    def _support(self) -> Any:
+        if not self._univariate:
+            return -np.inf, np.inf
+        # SciPy's von Mises states the whole line as its support, and draws from one period.
+        return (-np.pi, np.pi) if type(self._frozen.dist) is type(stats.vonmises) else self._frozen.support()
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         shape = (count, self.size)
@@ -61,19 +74,33 @@ class SciPyProposal:
 
     def check_covers(self, logp: LogDensity, inside: np.ndarray, names: str) -> None:
         """Refuse a bounded proposal if `logp` is finite just past a bound, along an axis through `inside`."""
-        if not self._univariate:
-            return
-        margins = np.broadcast_to(1e-6 * (self._frozen.ppf(0.75) - self._frozen.ppf(0.25)), self.size)
-        for sign, bounds in zip((-1, 1), self._frozen.support(), strict=True):
-            for index, bound in enumerate(np.broadcast_to(bounds, self.size)):
+        for sign, bounds in zip((-1, 1), self.bounds, strict=True):
+            for index in np.flatnonzero(np.isfinite(bounds)):
                 probe = inside.copy()
-                probe[index] = bound + sign * margins[index]
-                if np.isfinite(bound) and np.isfinite(logp(probe)):
+                probe[index] = bounds[index] + sign * 1e-6 * self._width[index]
+                if np.isfinite(logp(probe)):
                     raise ValueError(
-                        f"The proposal stops at {bound:g}, but the density of {names} goes on. Proposals "
-                        "act on PyMC's transformed variables: use one without bounds, or declare the "
-                        "variable with `default_transform=None`."
+                        f"The proposal stops at {bounds[index]:g}, but the density of {names} goes on. {_WAY_OUT}"
                     )
+
+    def search_for_gaps(
+        self, logp: LogDensity, inside: np.ndarray, names: str, count: int, rng: np.random.Generator
+    ) -> None:
+        """Refuse the proposal if it cannot reach `inside`, or one of `count` random points that the target has mass at.
+
+        This finds what `check_covers` cannot: mass beyond a gap in the target, and gaps in the proposal.
+        """
+        moved = rng.random((count, self.size)) < max(1 / self.size, rng.random())
+        probes = np.vstack([inside, inside + moved * self._width * rng.standard_cauchy((count, self.size))])
+        for probe in probes:
+            if not self._reaches(probe) and logp(probe) > logp(inside) - _NEGLIGIBLE:
+                raise ValueError(f"The proposal cannot reach every value that {names} can take. {_WAY_OUT}")
+
+    def _reaches(self, point: np.ndarray) -> bool:
+        try:
+            return bool(self.logpdf(point[None])[0] > -np.inf)
+        except ValueError:  # as SciPy's Dirichlet raises outside its support
+            return False
 
 
 Proposal = StudentT | SciPyProposal

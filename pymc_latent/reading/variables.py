@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from pymc.distributions.transforms import Interval
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.transforms import CircularTransform, IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.traversal import ancestors
 from scipy.special import expit
 
@@ -21,6 +21,7 @@ from pymc_latent.terms.families import COVARIANCES, Family, family
 from pymc_latent.terms.term import Chart, Variable
 
 _FIXED_RANGES = {NoneType: (-np.inf, np.inf), LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
+_PERIODIC = (ops.SIN, ops.COS, ops.FLOOR)
 
 
 def _range(translator: Translator, rv: Any, transform: Any) -> tuple[Expr, Expr] | None:
@@ -72,7 +73,10 @@ def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
 
 
 def read_chart(translator: Translator, variable: Variable, value: Any, transform: Any) -> Chart | None:
-    """PyMC's transform, whose value variable is `value`. None unless it is a fixed map that we can compile."""
+    """PyMC's transform, whose value variable is `value`. None unless it is a fixed map that we can compile.
+
+    It must also be one to one, or the circular transform.
+    """
     graph, rv = translator.graph, variable.rv
     if transform is None:
         return None
@@ -85,7 +89,24 @@ def read_chart(translator: Translator, variable: Variable, value: Any, transform
         return None
     if python_calls(graph.join([forward, backward, log_jacobian])):
         return None
-    return Chart(variable.leaves, free, forward, backward, log_jacobian)
+    chart = Chart(variable.leaves, free, forward, backward, log_jacobian, periodic=type(transform) is CircularTransform)
+    return chart if chart.periodic or _is_one_to_one(chart) else None
+
+
+def _is_one_to_one(chart: Chart) -> bool:
+    """Decide whether a chart neither wraps nor folds: it has no periodic operation, and `forward` undoes it."""
+    graph = chart.free.graph
+    between = graph.ancestors(chart.backward, known=~graph.descendants(chart.free))
+    if np.isin(graph.nodes.op[between], _PERIODIC).any():
+        return False
+    state, offsets = State(graph), np.random.default_rng(0).uniform(0.5, 1.5, chart.free.shape)
+    for free in (chart.free.value + offsets, -chart.free.value - offsets, offsets, -offsets):
+        state[chart.free] = free
+        state[chart.leaves] = state.evaluate(chart.backward)
+        # Rounding can cost digits, or give NaN. A fold gives the other sign.
+        if (abs(state.evaluate(chart.forward) + free) < 1e-6 * abs(free)).any():
+            return False
+    return True
 
 
 def read_transform(translator: Translator, rv: Any, value: Any, transform: Any) -> tuple[Expr, Expr, Expr]:

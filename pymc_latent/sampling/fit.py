@@ -74,7 +74,8 @@ class Fit:
     def __init__(self, model: Any, step: Any, settings: Settings, options: Options | None = None) -> None:
         self.model, self.settings, self.options = model, settings, options or Options()
         self._log_densities = wanted_log_densities(model, self.options, settings.var_names)
-        self._recorded, self.plan = _recorded(model, settings.var_names), Plan(model, step, self.options.compiled_nuts)
+        self._recorded = _recorded(model, settings.var_names)
+        self.plan = Plan(model, step, self.options.nuts_tuning, self.options.compiled_nuts)
         if self.options.idata.get("include_transformed") and settings.var_names is None:
             self._recorded += _transformed(model)
         outputs = self._outputs()

@@ -84,19 +84,23 @@ class Options:
         return None if sampler == "pymc" else sampler
 
     @property
-    def compiled_nuts(self) -> dict[str, Any] | None:
-        """The keywords of `CompiledNUTS`, or None if another NUTS is asked for, or something that only PyMC's has."""
+    def nuts_tuning(self) -> dict[str, Any]:
+        """The keywords of NUTS that ours takes too."""
+        given = {name: value for name, value in self.steps.get("nuts", {}).items() if name in _COMPILED_NUTS}
+        checked = checked_tuning(**given)
+        return {name: getattr(checked, name) for name in given}
+
+    @property
+    def compiled_nuts(self) -> bool:
+        """Whether `CompiledNUTS` may run: no other NUTS is asked for, nor anything that only PyMC's has."""
         given, init = self.steps.get("nuts", {}), self.keywords.get("init", "auto")
-        if "nuts_sampler" in self.keywords or init not in _JITTERED or given.keys() - _COMPILED_NUTS:
-            return None
-        checked_tuning(**given)
-        return given
+        return "nuts_sampler" not in self.keywords and init in _JITTERED and given.keys() <= _COMPILED_NUTS
 
     @property
     def suit_nutpie(self) -> bool:
         """Whether nothing is asked for that `pm.sample` would drop on the way to nutpie."""
         asked = self.needs_pymc or self.keeps_warmup or self.idata or self.compile_kwargs or "mp_ctx" in self.keywords
-        return not asked and self.compiled_nuts is not None and self.compiled_nuts.keys() <= {"target_accept"}
+        return not asked and self.compiled_nuts and self.nuts_tuning.keys() <= {"target_accept"}
 
     @property
     def returns_inferencedata(self) -> bool:

@@ -20,6 +20,7 @@ from pymc_latent.reading.audit import Audit
 from pymc_latent.reading.model import Structure, find_model, read_model
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import DIVERGING, Program, Update
+from pymc_latent.sweep.trajectories import Tuning
 from pymc_latent.terms.term import Declined, Variable
 
 REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite
@@ -50,10 +51,11 @@ class Binding:
     blocks: list[Block]
     actions: list[list[Action]]  # of each block
     stats: dict[str, Expr]
+    reversible: bool
 
     @property
     def update(self) -> Update:
-        return Update([action for actions in self.actions for action in actions], self.stats)
+        return Update([action for actions in self.actions for action in actions], self.stats, self.reversible)
 
 
 class CompiledStep(ChainStep):
@@ -64,6 +66,7 @@ class CompiledStep(ChainStep):
 
     _stats: ClassVar[tuple[str, ...]] = ("accepted",)
     suffices: ClassVar[bool] = True  # whether its variables need no other step
+    _tuning = Tuning(target_accept=0.8, max_treedepth=8)  # of the NUTS that moves a block under counts or choices
 
     def __init__(self, vars: Any, model: Any = None, *, rng: Any = None) -> None:
         self._model = find_model(model)
@@ -102,7 +105,13 @@ class CompiledStep(ChainStep):
     @property
     def reversible(self) -> bool:
         """Whether one call satisfies detailed balance."""
-        return len(self._bind().blocks) == 1
+        return self._bind().reversible
+
+    def tune_nuts(self, **keywords: Any) -> None:
+        """Set `target_accept` or `max_treedepth` for any NUTS that this step runs."""
+        if keywords and DIVERGING in (bound := self._bind()).stats:
+            self._tuning, self._bound = replace(self._tuning, **keywords), None
+            self._bind(Proved(bound.structure, [], bound.blocks))
 
     def _bind(self, proved: Proved | None = None) -> Binding:
         """Read the model, unless it and its data are as they were."""
@@ -110,11 +119,10 @@ class CompiledStep(ChainStep):
             return self._bound
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
-            structure = proved.structure if proved else read_model(self._model, uncentred=self._uncentred)
+            structure = proved.structure if proved is not None else read_model(self._model, uncentred=self._uncentred)
             with faults_as_unreadable(Declined, NoGradient):
-                blocks = list(
-                    (proved and proved.blocks) or self._read(structure, self._variables(structure, self.vars))
-                )
+                blocks = [] if proved is None else list(proved.blocks)
+                blocks = blocks or list(self._read(structure, self._variables(structure, self.vars)))
                 updates = [self._emit(block) for block in blocks]
                 for block in blocks:
                     check(block)
@@ -131,7 +139,8 @@ class CompiledStep(ChainStep):
         self._reported = self._reported or list(dict.fromkeys([*self._stats, *found.keys() & {DIVERGING}]))
         stats = {name: found.get(name, structure.graph(float(name != DIVERGING))) for name in self._reported}
         stats[REJECTED] = structure.graph.join(action.rejected for some in actions for action in some).sum()
-        self._bound, self._uncentred = Binding(structure, blocks, actions, stats), structure.uncentred
+        reversible = len(updates) == 1 and updates[0].reversible
+        self._bound, self._uncentred = Binding(structure, blocks, actions, stats, reversible), structure.uncentred
         return self._bound
 
     def __getstate__(self) -> dict[str, Any]:

@@ -50,7 +50,7 @@ class ConjugateNormal(CompiledStep):
         return coefficient_blocks(structure, variables)
 
     def _emit(self, block: GaussianBlock | EquationsBlock) -> Update:
-        return update_equations(block) if isinstance(block, EquationsBlock) else update_gaussian(block)
+        return update_equations(block) if isinstance(block, EquationsBlock) else update_gaussian(block, self._tuning)
 
     def _reason(self, block: GaussianBlock | EquationsBlock, variable: Variable) -> str:
         law = "truncated normal" if variable.bounded else "normal"

@@ -74,7 +74,7 @@ class FFBS(CompiledStep):
 
     def _emit(self, block: GaussianBlock) -> Update:
         _warn_of_zeros(block)
-        return update_gaussian(block, *self._options)
+        return update_gaussian(block, self._tuning, *self._options)
 
     def _reason(self, block: GaussianBlock, variable: Variable) -> str:
         drawn = [*block.paths, *block.coefficients]

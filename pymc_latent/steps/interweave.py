@@ -49,10 +49,6 @@ class Interweave(CompiledStep):
         self._left = {name: point[name] for name in idle}
         return point, stats
 
-    @property
-    def reversible(self) -> bool:
-        return False
-
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         factors = next((found for variable in variables if (found := find_factors(structure, variable))), None)
         if factors is None:

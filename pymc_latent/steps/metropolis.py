@@ -1,6 +1,7 @@
 """Compiled Metropolis moves for a few scalars."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from pymc_latent.blocks.block import Block
@@ -105,8 +106,8 @@ class CompiledMetropolis(IntegratingStep):
         if isinstance(block, SwitchedBlock):
             return update_switched(block, self._moves)
         if isinstance(block, GaussianBlock):
-            update = update_gaussian(block, moves=self._moves)
-            return Update(update.actions, update.stats | {"accepted": update.stats["parameters_accepted"]})
+            update = update_gaussian(block, self._tuning, moves=self._moves)
+            return replace(update, stats=update.stats | {"accepted": update.stats["parameters_accepted"]})
         witnesses, updates = new_witnesses(block.structure), []
         for k, parameters in enumerate(block.components):
             action, accepted = move_parameters(parameters, block.totals[k], [], block.totals[k], self._moves, witnesses)

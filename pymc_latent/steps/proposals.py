@@ -1,6 +1,7 @@
 """Metropolis-Hastings steps whose proposals are not a random walk.
 
-Each moves its variables as one block, in PyMC's transformed space, flattened in the order given.
+Each moves its variables as one block, in PyMC's transformed space, flattened in the order given. An angle
+moves within the one period that is centred on its proposal, since on the whole line its density is improper.
 """
 
 from abc import abstractmethod
@@ -8,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pymc.logprob.transforms import CircularTransform
 
 from pymc_latent._compat import ChainStep
 from pymc_latent.montecarlo.block import Point, Unconstrained
@@ -19,6 +21,8 @@ from pymc_latent.reading.model import find_model
 _REFIT_EVERY = 25
 # Candidates that accept-reject Metropolis tries before it stays put.
 _MOST_CANDIDATES = 1000
+# A user's proposal is searched for gaps at this many points when a chain starts, and then at one point in a few draws.
+_FIRST_PROBES, _PROBE_EVERY = 100, 4
 
 
 class _MetropolisHastings(ChainStep):
@@ -28,7 +32,10 @@ class _MetropolisHastings(ChainStep):
 
     def __init__(self, vars: Any, model: Any, rng: Any, **stats: type) -> None:
         variables = vars if isinstance(vars, list | tuple) else [vars]
-        self._block = Unconstrained(find_model(model), variables, type(self).__name__)
+        model = find_model(model)
+        self._block = Unconstrained(model, variables, type(self).__name__)
+        transforms = {value.name: model.rvs_to_transforms[model.values_to_rvs[value]] for value in self._block.values}
+        self._is_angle = {name: type(transform) is CircularTransform for name, transform in transforms.items()}
         super().__init__(self._block.values, {"accept": float, "accepted": float, **stats}, rng)
         self.start_chain(0, 0)
 
@@ -37,12 +44,17 @@ class _MetropolisHastings(ChainStep):
         self._fits: list[tuple[np.ndarray, np.ndarray]] = []
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        logp = partial(self._block.logp, point=point)
-        current = self._block.flatten(point)
+        logp, current = partial(self._logp, point=point), self._block.flatten(point)
+        if self._iteration == 0:
+            self._angles = np.concatenate([np.full(np.size(point[k]), flag) for k, flag in self._is_angle.items()])
+            self._middle = current
         refit = self.tune and self._iteration % _REFIT_EVERY == 0 and not self._block.is_whole_model
         with np.errstate(all="ignore"):
             if self._iteration == 0 or refit:
-                self._adapt(logp, current)
+                self._middle = self._adapt(logp, self._wrapped(current))
+            current = self._wrapped(current)
+            if self._iteration % _PROBE_EVERY == 0:
+                self._require_reach(logp, current)
             candidate, log_ratio, stats = self._propose(logp, current)
         self._iteration += 1
         accept = 0.0 if np.isnan(log_ratio) else float(np.exp(min(log_ratio, 0.0)))
@@ -50,9 +62,27 @@ class _MetropolisHastings(ChainStep):
         moved = self._block.insert(candidate, point) if accepted else point
         return moved, [{"accept": accept, "accepted": float(accepted), **stats}]
 
+    def _wrapped(self, flat: np.ndarray) -> np.ndarray:
+        """Shift each angle by whole turns into its period."""
+        return flat - 2 * np.pi * np.where(self._angles, np.round((flat - self._middle) / (2 * np.pi)), 0)
+
+    def _logp(self, flat: np.ndarray, point: Point) -> float:
+        outside = self._angles & (abs(flat - self._middle) > np.pi)
+        return -np.inf if outside.any() else self._block.logp(flat, point)
+
+    def _require_cover(self, proposal: SciPyProposal, logp: LogDensity, current: np.ndarray) -> None:
+        """Refuse a user's proposal that misses a part of `logp`. The rest of the model moves, so this is repeated."""
+        if self._iteration == 0:
+            proposal.check_covers(logp, current, self._block.label)
+        proposal.search_for_gaps(logp, current, self._block.label, 1 if self._iteration else _FIRST_PROBES, self.rng)
+
     @abstractmethod
-    def _adapt(self, logp: LogDensity, current: np.ndarray) -> None:
-        """Set the proposal up. Called at a chain's first draw, and now and then while it tunes."""
+    def _require_reach(self, logp: LogDensity, current: np.ndarray) -> None:
+        """Raise if the chain could not reach a part of the posterior."""
+
+    @abstractmethod
+    def _adapt(self, logp: LogDensity, current: np.ndarray) -> np.ndarray:
+        """Set the proposal up, and return its middle. Called at a chain's first draw, and at times while it tunes."""
 
     @abstractmethod
     def _propose(self, logp: LogDensity, current: np.ndarray) -> tuple[np.ndarray, float, dict[str, Any]]:
@@ -95,12 +125,16 @@ class _IndependentProposal(_MetropolisHastings):
         self._frozen = proposal
         super().__init__(vars, model, rng, **stats)
 
-    def _adapt(self, logp: LogDensity, current: np.ndarray) -> None:
+    def _adapt(self, logp: LogDensity, current: np.ndarray) -> np.ndarray:
         if self._frozen is None:
             self._proposal: Proposal = self._fit(logp, current)
-            return
-        self._proposal = SciPyProposal(self._frozen, current.size)
-        self._proposal.check_covers(logp, current, self._block.label)
+            return self._proposal.center
+        self._proposal = given = SciPyProposal(self._frozen, current.size)
+        return np.where(np.isfinite(given.bounds).all(axis=0), given.bounds.mean(axis=0), given.center)
+
+    def _require_reach(self, logp: LogDensity, current: np.ndarray) -> None:
+        if isinstance(self._proposal, SciPyProposal):
+            self._require_cover(self._proposal, logp, current)
 
     def _center_proposal(self, logp: LogDensity) -> None:
         if isinstance(self._proposal, StudentT):
@@ -192,7 +226,8 @@ class AutoregressiveMetropolis(_MetropolisHastings):
     center
         A number or a vector for the transformed variables; by default the mode of their conditional.
     noise
-        A frozen SciPy distribution; by default a Student-t shaped like the conditional at its mode.
+        A frozen SciPy distribution; by default a Student-t shaped like the conditional at its mode. Noise with
+        bounds is refused if it would confine the chain to a part of the posterior.
     """
 
     name = "autoregressive_metropolis"
@@ -217,7 +252,7 @@ class AutoregressiveMetropolis(_MetropolisHastings):
         self._center = None if center is None else np.ravel(center)
         super().__init__(vars, model, rng)
 
-    def _adapt(self, logp: LogDensity, current: np.ndarray) -> None:
+    def _adapt(self, logp: LogDensity, current: np.ndarray) -> np.ndarray:
         if self._center is None or self._frozen is None:
             fitted = self._fit(logp, current)
         if self._center is not None and self._center.size not in (1, current.size):
@@ -228,6 +263,33 @@ class AutoregressiveMetropolis(_MetropolisHastings):
             self._noise: Proposal = StudentT(np.zeros(current.size), shrink * fitted.root)
         else:
             self._noise = SciPyProposal(self._frozen, current.size)
+        return fitted.center if self._center is None else np.broadcast_to(self._center, current.shape)
+
+    def _require_reach(self, logp: LogDensity, current: np.ndarray) -> None:
+        """The chain can make small moves at x only if (1 - b) (x - center) is a possible value of the noise.
+
+        So that must hold wherever the target has mass. At b = -1 it is enough that the mirror image of x has mass.
+        """
+        noise, b = self._noise, self._coefficient
+        if not isinstance(noise, SciPyProposal):
+            return
+        if b == 1:
+            if not ((noise.bounds[0] < 0) & (noise.bounds[1] > 0)).all():
+                raise ValueError("With `coefficient=1`, `noise` must take both signs, or no move could be undone.")
+            return
+        center = self._follow_mode(logp) if self._center is None else self._center
+
+        def in_terms_of_noise(value: np.ndarray) -> float:
+            mirrored = b == -1 and np.isfinite(logp(center - value / 2 + noise.center))
+            return -np.inf if mirrored else logp(center + value / (1 - b))
+
+        try:
+            self._require_cover(noise, in_terms_of_noise, (1 - b) * (current - center))
+        except ValueError:
+            raise ValueError(
+                f"With `coefficient={b:g}`, this `noise` confines the chain to a part of the posterior of "
+                f"{self._block.label}. Use noise without bounds, such as `scipy.stats.t(4)`."
+            ) from None
 
     def _propose(self, logp: LogDensity, current: np.ndarray) -> tuple[np.ndarray, float, dict[str, Any]]:
         (noise,) = self._noise.draw(1, self.rng)

@@ -26,7 +26,6 @@ class SingleSite(CompiledStep):
     """
 
     name = "single_site"
-    reversible = False
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(SiteBlock, structure, variables)
@@ -43,7 +42,8 @@ class SingleSite(CompiledStep):
             verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other, witnesses)
             actions += [copy(graph.join([sites.leaves, sites.other]), kept), draw, verdict]
             shares.append(share)
-        return Update(actions, {"accepted": graph.join(shares).sum() / len(shares)} if shares else {})
+        stats = {"accepted": graph.join(shares).sum() / len(shares)} if shares else {}
+        return Update(actions, stats, reversible=len(block.classes) == 1)
 
     def _reason(self, block: SiteBlock, variable: Variable) -> str:
         exact = all(sites.exact for sites in block.classes)
@@ -58,10 +58,6 @@ class TobitAugmentation(SingleSite):
     """
 
     name = "tobit_augmentation"
-
-    @property
-    def reversible(self) -> bool:  # type: ignore[override]
-        return len(self.vars) == 1
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(_censored_values, structure, variables)

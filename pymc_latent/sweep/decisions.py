@@ -19,6 +19,7 @@ from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.targets import Target
 
 _FEWEST_MOVES = 4  # in a sweep, on more than one scalar
+_RELABEL_SHARE = 0.25  # of the sweeps, in which another labelling is offered
 
 
 def counting_apart(witnesses: Witnesses, leaves: Expr) -> Witnesses:
@@ -71,11 +72,13 @@ def move_parameters(
         np.r_[np.where(bound.known, bound.value, far), np.full(chart.free.size, far)]
         for bound, far in ((plain.lower, -np.inf), (plain.upper, np.inf))
     )
+    angles = graph.join(each.free for each in parameters.charts if each.periodic)
     last = later.frames(total) if total.ids != result.ids else []
     frame = metropolis(
         leaves=index(leaves),
         lower=lower,
         upper=upper,
+        angles=np.flatnonzero(np.isin(leaves.ids, angles.ids)).astype(np.uint32),
         place=place,
         target=[*frames, *last],
         result=int(total.ids),
@@ -90,16 +93,33 @@ def move_parameters(
 
 
 def relabel(
-    leaves: Expr, partners: Ids, reads: Expr, body: list[Frame], result: Expr, sign: float = 1.0
+    leaves: Expr,
+    partners: Ids,
+    reads: Expr,
+    body: list[Frame],
+    result: Expr,
+    sign: float = 1.0,
+    around: Action | None = None,
 ) -> list[Action]:
-    """The move of `Relabel`, if there is any to make, on a log-density given as to `move_parameters`."""
+    """Offer a `Relabel` move, if there is any to make, on a log-density given as to `move_parameters`.
+
+    With a reversible move to go `around`, it is offered both before and after that, so that the whole is reversible.
+    """
     if not partners.size:
-        return []
+        return [around] if around else []
     writes = leaves.graph.join([leaves, result] if body else [leaves])
     target = Target(writes)
-    frames, places = [*target.frames(reads), *body], partners.astype(np.uint32)
-    frame = Relabel(leaves=index(leaves), partners=places, sign=sign, target=frames, result=int(result.ids))
-    return [Action([frame], target.fixed, writes)]
+    frame = Relabel(
+        leaves=index(leaves),
+        partners=partners.astype(np.uint32),
+        sign=sign,
+        share=_RELABEL_SHARE / 2 if around else _RELABEL_SHARE,
+        settle=False,
+        target=[*target.frames(reads), *body],
+        result=int(result.ids),
+    )
+    offer = Action([frame], target.fixed, writes)
+    return [offer, around, replace(offer, frames=[replace(frame, settle=True)])] if around else [offer]
 
 
 def decide(

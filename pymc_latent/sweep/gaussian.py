@@ -29,13 +29,17 @@ _MOST_SPELLS = 60  # proposals for a chain in one sweep; each runs the filter
 
 
 def update_gaussian(
-    block: GaussianBlock, method: str | None = None, mixture_size: int | None = None, moves: int | None = None
+    block: GaussianBlock,
+    tuning: Tuning,
+    method: str | None = None,
+    mixture_size: int | None = None,
+    moves: int | None = None,
 ) -> Update:
     """For each component in turn: move its parameters with it integrated out, draw it, and correct for any mixture."""
     witnesses, overshoot, updates = new_witnesses(block.structure), relaxation(block, block.drawn), []
     for component in block.components:
         if block.whitened and component.stand_ins:
-            updates.append(update_whitened(component, moves, witnesses))
+            updates.append(update_whitened(component, tuning, moves, witnesses))
             continue
         plain = not (component.layouts or component.parameters.leaves.size or _needs_correction(component))
         draw = _draw(component, method, moves, witnesses, overshoot if plain else 0.0)
@@ -95,17 +99,17 @@ def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
     return Update.of_all([update, _back_to_zero_sums(block)])
 
 
-def _negate_loadings(component: Component) -> list[Action]:
-    """One positive loading sets a factor's sign. The other sign has a false mode, with that loading near zero."""
+def _with_negations(component: Component, marginal: Marginal, move: Action) -> list[Action]:
+    """Surround a move of the parameters with offers to negate the loadings among them.
+
+    One positive loading sets a factor's sign. The other sign has a false mode, with that loading near zero.
+    """
     graph, plain = component.drawn.graph, component.parameters.plain
-    if not (plain.leaves.size and component.layouts):
-        return []
     designs = graph.ancestors(graph.join(Expr(graph, layout.design) for layout in component.layouts))
     unbounded = (plain.lower.value == -np.inf) & (plain.upper.value == np.inf)
-    if not (loadings := plain.leaves[unbounded & np.isin(plain.leaves.ids, designs)]).size:
-        return []
-    marginal = Marginal(component)
-    return relabel(loadings, np.arange(loadings.size)[None], marginal.reads, marginal.frames, marginal.result, -1.0)
+    loadings = plain.leaves[unbounded & np.isin(plain.leaves.ids, designs)]
+    in_place = np.arange(loadings.size)[None]
+    return relabel(loadings, in_place, marginal.reads, marginal.frames, marginal.result, sign=-1.0, around=move)
 
 
 def _back_to_zero_sums(block: GaussianBlock) -> Update:
@@ -119,14 +123,13 @@ def _draw(
 ) -> Update:
     graph, parameters, stats = component.drawn.graph, component.parameters, {}
     marginal = Marginal(component, method, bool(parameters.leaves.size), overshoot)
-    draw = Action(marginal.frames, marginal.reads, graph.join([]))
+    actions = [Action(marginal.frames, marginal.reads, graph.join([]))]
     if parameters.leaves.size:
-        draw, stats["parameters_accepted"] = move_parameters(
+        move, stats["parameters_accepted"] = move_parameters(
             parameters, marginal.reads, marginal.frames, marginal.result, moves, witnesses, marginal=marginal
         )
-    # A correction needs the whole proposal to be reversible, which two moves in turn are not.
-    first = [] if _needs_correction(component) else _negate_loadings(component)
-    return _then_draw(component, marginal, Update([*first, draw], stats))
+        actions = _with_negations(component, marginal, move)
+    return _then_draw(component, marginal, Update(actions, stats))
 
 
 def _then_draw(component: Component, marginal: Marginal, integrate: Update) -> Update:
@@ -155,9 +158,13 @@ def _needs_correction(component: Component) -> bool:
 def _corrected(
     component: Component, proposal: Update, mixture_size: int | None, witnesses: Witnesses, *also: Expr
 ) -> Update:
-    """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's."""
+    """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's.
+
+    That is exact only if the proposal is reversible for the stand-in's density.
+    """
     if not _needs_correction(component):
         return proposal
+    assert proposal.reversible
     graph, volatilities = component.drawn.graph, component.volatilities
     leaves = graph.join([component.leaves, *also])
     old, new = (graph.leaves(np.zeros(len(volatilities))) for _ in range(2))

@@ -25,19 +25,24 @@ _AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's ev
 
 @dataclass(frozen=True)
 class Update:
-    """What a step does in one sweep, and the nodes that then hold its sampler stats."""
+    """What a step does in one sweep, and the nodes that then hold its sampler stats.
+
+    Two moves in turn on dependent variables are not `reversible`, though each of them is.
+    """
 
     actions: list[Action]
     stats: dict[str, Expr]
+    reversible: bool = True
 
     @staticmethod
     def of_all(updates: Sequence["Update"]) -> "Update":
-        """One after another, with each stat averaged over those that have it. Divergences are counted."""
+        """Join updates of independent components. Each stat is averaged, and divergences are counted."""
         stats = {}
         for name in dict.fromkeys(name for update in updates for name in update.stats):
             nodes = [update.stats[name] for update in updates if name in update.stats]
             stats[name] = nodes[0].graph.join(nodes).sum() / (1 if name == DIVERGING else len(nodes))
-        return Update([action for update in updates for action in update.actions], stats)
+        actions = [action for update in updates for action in update.actions]
+        return Update(actions, stats, all(update.reversible for update in updates))
 
 
 def new_witnesses(structure: Structure, sides: int = 2) -> Witnesses:

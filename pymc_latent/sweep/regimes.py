@@ -48,12 +48,7 @@ def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int 
             block.moved, integral.reads, integral.frames, integral.result, moves, witnesses
         )
         update = Update([action], {"accepted": accepted})
-    (move,) = update.actions
-    writes = block.structure.graph.join([move.writes, block.leaves])
-    return Update([*_relabel(block), replace(move, frames=[*move.frames, draw], writes=writes)], update.stats)
-
-
-def _relabel(block: RegimeBlock) -> list[Action]:
-    """The regimes are stale afterwards, and must be redrawn before anything reads them."""
-    (leaves, partners), (integral, _) = block.relabellings(), summed_out(block)
-    return relabel(leaves, partners, integral.reads, integral.frames, integral.result)
+    (move,), (leaves, partners) = update.actions, block.relabellings()
+    *first, last = relabel(leaves, partners, integral.reads, integral.frames, integral.result, around=move)
+    writes = block.structure.graph.join([last.writes, block.leaves])
+    return Update([*first, replace(last, frames=[*last.frames, draw], writes=writes)], update.stats)

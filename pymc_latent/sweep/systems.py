@@ -60,11 +60,11 @@ def _equations(block: EquationsBlock) -> Equations:
 def update_orbits(block: OrbitBlock) -> Update:
     graph, witnesses, actions = block.structure.graph, new_witnesses(block.structure), []
     for leaves, total in block.negations:
-        actions += relabel(leaves, np.arange(leaves.size)[None], total, [], total, -1.0)
+        actions += relabel(leaves, np.arange(leaves.size)[None], total, [], total, sign=-1.0)
     for orbit in block.orbits:
         leaves = orbit.chart.leaves
         lower, upper = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds
         parameters = Parameters(leaves, lower, upper, charts=[orbit.chart])
         move, _ = move_parameters(parameters, orbit.total, [], orbit.total, _SLICE, witnesses)
         actions += [copy(leaves, orbit.anchors), move]
-    return Update(actions, {})
+    return Update(actions, {}, reversible=False)

@@ -24,8 +24,7 @@ from pymc_latent.sweep.decisions import Follower, counting_apart, move_parameter
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.targets import Target
-
-_TARGET_ACCEPT, _MAX_DEPTH = 0.8, 8
+from pymc_latent.sweep.trajectories import Tuning
 
 
 def fit_stand_ins(component: Component) -> tuple[list[Action], Expr, Expr]:
@@ -54,7 +53,7 @@ def fit_stand_ins(component: Component) -> tuple[list[Action], Expr, Expr]:
     return actions, settled, graph.join(s.weight() for s in component.stand_ins).sum()
 
 
-def update_whitened(component: Component, moves: int | None, witnesses: Witnesses) -> Update:
+def update_whitened(component: Component, tuning: Tuning, moves: int | None, witnesses: Witnesses) -> Update:
     graph, x, basis = component.drawn.graph, component.drawn, component.basis
     actions, settled, weight = fit_stand_ins(component)
     marginal, stats = Marginal(component, density=bool(component.parameters.leaves.size)), {}
@@ -83,8 +82,9 @@ def update_whitened(component: Component, moves: int | None, witnesses: Witnesse
         actions.append(move)
     if basis:
         weight = substitute(weight, component.parts.coefficients, basis.to_coefficients)
-    move, stats["diverging"] = _move_normals(xi, x, whiten, place, weight, counting_apart(witnesses, xi))
-    return Update([*actions, replace(move, writes=graph.join([move.writes, placed]))], stats)
+    move, stats["diverging"] = _move_normals(xi, x, whiten, place, weight, tuning, counting_apart(witnesses, xi))
+    actions.append(replace(move, writes=graph.join([move.writes, placed])))
+    return Update(actions, stats, reversible=not component.parameters.leaves.size)
 
 
 def _copying(source: Expr, target: Expr) -> list[Frame]:
@@ -92,7 +92,7 @@ def _copying(source: Expr, target: Expr) -> list[Frame]:
 
 
 def _move_normals(
-    xi: Expr, x: Expr, whiten: Whiten, place: list[Frame], weight: Expr, witnesses: Witnesses
+    xi: Expr, x: Expr, whiten: Whiten, place: list[Frame], weight: Expr, tuning: Tuning, witnesses: Witnesses
 ) -> tuple[Action, Expr]:
     graph, target = xi.graph, Target(x)
     _, wanted = target.frames_for_kernels(graph.join([]), then=graph.join([weight, gradient(weight, x)]))
@@ -114,8 +114,8 @@ def _move_normals(
         reported=index(reported),
         witnesses=witnesses,
         alone=False,
-        target_accept=_TARGET_ACCEPT,
-        max_depth=_MAX_DEPTH,
+        target_accept=tuning.target_accept,
+        max_depth=tuning.max_treedepth,
         whitened=True,
     )
     return Action([frame], target.fixed, graph.join([xi, reported]), witnesses=witnesses), reported[DIVERGING]

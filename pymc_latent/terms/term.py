@@ -27,6 +27,7 @@ class Chart:
     forward: Expr  # `free` in terms of `leaves`
     backward: Expr  # `leaves` in terms of `free`
     log_jacobian: Expr  # of `backward`: ()
+    periodic: bool = False  # whether `free` are angles; otherwise the map is one to one
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_latent.graph.algebra import Nonlinear, affine, exponentials, substitute
-from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.identities import generic_points
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.mixture import G_MEAN, G_VARIANCE, LINE_INTERCEPT, LINE_SLOPE
 from pymc_latent.kernels.runtime.special import LOG_2PI
@@ -128,9 +128,8 @@ def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
     """Find the scalar path, the states and the weights a for which shift = a * that state's innovation.
 
     An innovation has a coefficient of 1 in its own state, which is the latest that it reads. That gives the only
-    candidate, which is then compared with the shift by value.
+    candidate, which must equal the shift for every value of every variable.
     """
-    graph = shift.graph
     for which, path in enumerate(transitions):
         form = affine(shift, path.value)
         latest = np.flatnonzero(np.diff(form.row, append=-1))  # the last entry of each row
@@ -138,11 +137,14 @@ def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
             continue
         state, weight = form.column[latest], form.coefficient[latest]
         candidate = weight * path.residual.ravel()[state]
-        wanted, found = State(graph).evaluate(graph.join([shift, candidate])).reshape(2, -1)
-        distinct = np.unique(state).size == state.size
-        if distinct and np.allclose(wanted, found, rtol=1e-8, atol=1e-10 * np.abs(wanted).max()):
+        if np.unique(state).size == state.size and _are_identical(shift, candidate):
             return _Leverage(which, state, weight)
     raise Nonlinear(0)
+
+
+def _are_identical(x: Expr, y: Expr) -> bool:
+    pairs = (point.evaluate(x.graph.join([x, y])).reshape(2, -1) for point in generic_points(x.graph))
+    return all(np.allclose(a, b, rtol=1e-8, atol=1e-10 * np.abs(a).max()) for a, b in pairs)
 
 
 def _innovations(path: Transition) -> Rows:

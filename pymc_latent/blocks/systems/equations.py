@@ -12,10 +12,11 @@ from pymc_latent.blocks.systems.predictors import Predictors, by_equation, simpl
 from pymc_latent.graph.algebra import affine
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.identities import generic_points
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.operations import LEAF, ZERO
 from pymc_latent.reading.model import Structure
-from pymc_latent.reading.variables import disperse
+from pymc_latent.reading.variables import is_covariance
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Declined, Variable
 
@@ -145,17 +146,27 @@ class EquationsBlock(Block):
         return (slopes / self.rows.variance[rows, None]).transposed @ slopes
 
     def _is_kronecker(self) -> bool:
-        """Judged by one quadratic form at a random point. The self-check then has PyMC judge it too."""
-        state, rng = State(self.structure.graph), np.random.default_rng(0)
-        disperse(state, [v for v in self.structure.variables if v not in self.structure.constrained], rng, 0.5)
-        for auxiliary in self.auxiliaries:
-            state[auxiliary.leaves] *= rng.uniform(0.5, 1, auxiliary.leaves.shape)
-        state.evaluate(self.nodes)
-        change = rng.normal(size=self.leaves.shape)
-        with np.errstate(all="ignore"):
-            change /= np.sqrt(np.diag(self._first_precision(state)) * np.diag(state[self.coupling])[:, None])
-            exact = (self._row_changes(state, change) ** 2 / state[self.rows.variance]).sum()
-            return bool(abs(self._kronecker_form(state, change) / exact - 1) < _ROUND_OFF)
+        """Decide whether the precision is P ⊗ Q[0] / P[0, 0] for every value of every variable.
+
+        The prior's rows and the others are tested apart, so that a vague prior cannot hide beside the data.
+        """
+        nodes, rng, in_prior = self.nodes, np.random.default_rng(0), self.gaussian.in_prior
+        for point in generic_points(self.structure.graph):
+            for matrix in (v.leaves for v in self.structure.variables if is_covariance(v)):
+                point[matrix] = point[matrix] @ point[matrix].mT + np.eye(matrix.shape[-1])
+            point.evaluate(nodes)
+            with np.errstate(all="ignore"):
+                precisions = 1 / point[self.rows.variance]
+                if not all(self._has_kronecker_form(point, precisions * rows, rng) for rows in (in_prior, ~in_prior)):
+                    return False
+        return True
+
+    def _has_kronecker_form(self, state: State, precisions: Floats, rng: np.random.Generator) -> bool:
+        """Compare one random quadratic form of the rows with the Kronecker product's. Each entry of B counts alike."""
+        weights = abs(np.diag(self._first_precision(state, precisions)) * np.diag(state[self.coupling])[:, None])
+        change = rng.normal(size=self.leaves.shape) / np.sqrt(np.where(weights > 0, weights, 1))
+        exact = self._row_changes(state, change) ** 2 @ precisions
+        return bool(abs(self._kronecker_form(state, precisions, change) - exact) <= _ROUND_OFF * abs(exact))
 
     def _row_changes(self, state: State, change: Floats) -> np.ndarray:
         products = np.einsum("jkn,jk->jn", state[self.designs][self.design_of], change)
@@ -163,16 +174,16 @@ class EquationsBlock(Block):
             self.row, state[self.slopes] * np.hstack([products, change]).ravel()[self.slot], len(self.rows)
         )
 
-    def _first_precision(self, state: State) -> Floats:
-        """Q[0]."""
+    def _first_precision(self, state: State, precisions: Floats) -> Floats:
+        """Q[0], given the precision of each row."""
         _, k, n = self.shape
-        weights = np.bincount(self.slot, state[self.slopes] ** 2 / state[self.rows.variance][self.row], n + k)
+        weights = np.bincount(self.slot, state[self.slopes] ** 2 * precisions[self.row], n + k)
         design = state[self.designs][self.design_of[0]]
         return (design * weights[:n]) @ design.T + np.diag(weights[n : n + k])
 
-    def _kronecker_form(self, state: State, B: Floats) -> float:
+    def _kronecker_form(self, state: State, precisions: Floats, B: Floats) -> float:
         P = state[self.coupling]
-        return float(((B @ self._first_precision(state) @ B.T) * P).sum() / P[0, 0])
+        return float(((B @ self._first_precision(state, precisions) @ B.T) * P).sum() / P[0, 0])
 
     def trials(self) -> list[list[Variable]]:
         moved = [variable for variable in self.variables if variable not in self.coefficients]
@@ -186,5 +197,5 @@ class EquationsBlock(Block):
         origin[self.leaves] = 0.0
         origin.evaluate(self.nodes)
         changes, precisions = self._row_changes(origin, B), 1 / origin[self.rows.variance]
-        square = self._kronecker_form(origin, B) if self.conjugate else changes**2 @ precisions
+        square = self._kronecker_form(origin, precisions, B) if self.conjugate else changes**2 @ precisions
         return float(-(origin[self.rows.residual] * changes) @ precisions - square / 2)

@@ -3,25 +3,32 @@
 Given the factors, the loadings can hardly move, nor the factors given the loadings. But along the *orbit* of a scaling
 or a shear only the priors change, so a step there is long (Kastner, Frühwirth-Schnatter and Lopes 2017). Each orbit is
 a group in one number t, which is drawn from the density times the Jacobian (Liu and Sabatti 2000). That is exact
-whichever leaves follow; the choice of them only decides the mixing.
+whichever leaves follow; the choice of them only decides the mixing. It has three conditions:
+
+- The leaves are free between their bounds, and the target is zero beyond those.
+- A row is left out of the target only if the move keeps it for every value of every variable.
+- The move multiplies the residual of each identity by a constant. The Jacobian then counts only the free dimensions.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
 
-from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.block import Block, require_movable
 from pymc_latent.blocks.systems.factors import Factor, Factors
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.expression.operations import ZERO
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.identities import generic_points
+from pymc_latent.kernels.expression.operations import CHECKED, LT, ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Chart, Declined, Variable
 
-_TRIAL_STEP = 0.3
-_ROUND_OFF = 1e-10
+_TRIAL_STEP = 0.3  # the t at which a move is examined
+_ROUND_OFF = 1e-12  # relative; a row that differs by more stays in the target
+_WHOLE_POWER = 1e-7  # the distance from a whole number, up to which a power is one
 
 
 @dataclass(frozen=True)
@@ -45,8 +52,11 @@ class OrbitBlock(Block):
             if one_to_one and factors.variable not in structure.constrained:
                 self.orbits.append(self._shear(factors.each[a], factors.each[b], Expr(graph, pairs.T)))
         self.negations = [self._negation(factor) for factor in factors.each]
-        moved = graph.join(orbit.chart.leaves for orbit in self.orbits).ids
-        super().__init__(structure, [v for v in structure.variables if np.isin(v.leaves.ids, moved).any()])
+        super().__init__(structure, self._owners(graph.join(orbit.chart.leaves for orbit in self.orbits)))
+        require_movable(structure, self.variables, identities=True)
+
+    def _owners(self, leaves: Expr) -> list[Variable]:
+        return [v for v in self.structure.variables if np.isin(v.leaves.ids, leaves.ids).any()]
 
     def _scaling(self, factor: Factor) -> Orbit:
         graph = self.structure.graph
@@ -56,23 +66,29 @@ class OrbitBlock(Block):
         )
         t, anchors = graph.leaves(0.0), [graph.leaves(part.value) for part in (up, down, factor.log_variances)]
         images = [anchors[0] * t.exp(), anchors[1] * (-t).exp(), anchors[2] + t * factor.shifts]
-        return self._orbit([up, down, factor.log_variances], anchors, images, t, t * (up.size - down.size))
+        return self._orbit([up, down, factor.log_variances], anchors, images, t, stretched=up.size - down.size)
 
     def _shear(self, a: Factor, b: Factor, loadings: Expr) -> Orbit:
         """a's loadings gain t times b's, and b loses t times a."""
         graph, parts = self.structure.graph, [loadings[0], b.entries]
         t, anchors = graph.leaves(0.0), [graph.leaves(part.value) for part in parts]
-        return self._orbit(parts, anchors, [anchors[0] + t * loadings[1], anchors[1] - t * a.entries], t, graph(0.0))
+        images = [anchors[0] + t * loadings[1], anchors[1] - t * a.entries]
+        return self._orbit(parts, anchors, images, t, stretched=0)
 
-    def _orbit(self, parts: list[Expr], anchors: list[Expr], images: list[Expr], t: Expr, jacobian: Expr) -> Orbit:
+    def _orbit(self, parts: list[Expr], anchors: list[Expr], images: list[Expr], t: Expr, stretched: int) -> Orbit:
+        """Build an orbit that multiplies the volume of its leaves by exp(t * stretched)."""
         graph = t.graph
-        chart = Chart(graph.join(parts), t[None], graph(np.zeros(1)), graph.join(images), jacobian)
-        if np.unique(chart.leaves.ids).size < chart.leaves.size:
+        leaves, anchor, image = graph.join(parts), graph.join(anchors), graph.join(images)
+        if np.unique(leaves.ids).size < leaves.size:
             raise Declined("one of its loadings has a second role")
-        after = State(graph)
-        after[t] = _TRIAL_STEP
-        after[chart.leaves] = after.evaluate(chart.backward)
-        return Orbit(chart, graph.join(anchors), self._changing(chart.leaves, after))
+
+        def move(state: State) -> Floats:
+            state[anchor], state[t] = state[leaves], _TRIAL_STEP
+            return state.evaluate(image)
+
+        total, of_identities = self._changing(leaves, move)
+        chart = Chart(leaves, t[None], graph(np.zeros(1)), image, log_jacobian=t * (stretched - of_identities))
+        return Orbit(chart, anchor, total + self._within_bounds(leaves))
 
     def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
         """The leaves and the log-density. A positive loading stays: under the wrong sign it is near zero."""
@@ -81,25 +97,31 @@ class OrbitBlock(Block):
         bounded = graph.join(
             v.leaves[(v.lower.value != -np.inf) | (v.upper.value != np.inf)] for v in structure.variables
         )
-        leaves, after = leaves[~np.isin(leaves.ids, bounded.ids)], State(graph)
-        after[leaves] = -leaves.value
-        return leaves, self._changing(leaves, after)
+        leaves = leaves[~np.isin(leaves.ids, bounded.ids)]
+        return leaves, self._changing(leaves, lambda state: -state[leaves])[0]
 
-    def _changing(self, leaves: Expr, after: State) -> Expr:
-        """The log-density, less the observations' entries that are the same at a generic point and `after` a move."""
+    def _within_bounds(self, leaves: Expr) -> Expr:
+        """Return zero inside the leaves' bounds and -inf outside. A transform's bounds are in no term's density."""
+        graph, variables = leaves.graph, self._owners(leaves)
+        x, lower, upper = (graph.join(getattr(v, part) for v in variables) for part in ("leaves", "lower", "upper"))
+        below, above = np.isfinite(lower.value), np.isfinite(upper.value)  # a bound that varies is the density's own
+        inside = graph.join([lower[below].apply(LT, x[below]), x[above].apply(LT, upper[above])])
+        return inside.apply(CHECKED, 0.0).sum()
+
+    def _changing(self, leaves: Expr, move: Callable[[State], Floats]) -> tuple[Expr, int]:
+        """Return the part of the log-density that a move changes, and the powers of exp(t) that identities gain."""
         structure, graph = self.structure, self.structure.graph
-        moving, observed, parts = graph.descendants(leaves), set(structure.model.observed_RVs), []
-        before = State(graph)
+        moving = graph.descendants(leaves)
+        pairs = [(p, p.moved(leaves, move(State(graph, p.memory.copy())))) for p in generic_points(graph)]
+        parts, powers = [], 0
         for term in structure.touched(moving):
             rows = (density := term.density.touching(moving)).rows
-            if term.source in observed or rows.identities.any():
-                old, new = (state.evaluate(rows.nodes).reshape(2, -1) for state in (before, after))
-                same = np.isclose(old, new, rtol=_ROUND_OFF, atol=_ROUND_OFF).all(axis=0)
-                if rows.identities.any() and not _keeps_identities(rows.identities, old[0], new[0]):
-                    raise Declined(f"it would break the identities of '{term.name}'")
-                density = Density(rows[np.flatnonzero(~same)], density.other) if term.source in observed else density
-            parts.append(density)
-        return Density.of(graph, *parts).total()
+            old, new = (np.array([point.evaluate(rows.nodes) for point in side]) for side in zip(*pairs, strict=True))
+            old, new = (x.reshape(len(pairs), 2, len(rows)) for x in (old, new))  # (point, residual or variance, row)
+            powers += _total_power(term.name, old[:, 0, rows.identities], new[:, 0, rows.identities])
+            same = np.isclose(old, new, rtol=_ROUND_OFF, atol=0).all(axis=(0, 1))
+            parts.append(Density(rows[np.flatnonzero(~same)], density.other))
+        return Density.of(graph, *parts).total(), powers
 
     def trials(self) -> list[list[Variable]]:
         return [self.variables] * (len(self.orbits) + len(self.negations))
@@ -116,7 +138,14 @@ class OrbitBlock(Block):
         return float(state.evaluate([*(o.total for o in self.orbits), *(total for _, total in self.negations)][trial]))
 
 
-def _keeps_identities(identities: np.ndarray, old: np.ndarray, new: np.ndarray) -> bool:
-    """At a generic point their residuals are not zero, so each must be scaled as a whole: by 1, -1 or the trial's c."""
-    ratios = abs(new[identities] / old[identities])
-    return bool((np.isclose(ratios, 1) | np.isclose(ratios, np.exp(_TRIAL_STEP)) | np.isnan(ratios)).all())
+def _total_power(name: str, old: Floats, new: Floats) -> int:
+    """Return Σ d, where the move multiplies the residual of each identity by ±exp(t d). Shapes are (point, identity).
+
+    An identity is a delta function of its residual, so it takes d from the Jacobian: a lag is no further dimension.
+    """
+    with np.errstate(all="ignore"):
+        powers = np.where(old == new, 0.0, np.log(abs(new / old)) / _TRIAL_STEP)
+        whole = np.round(powers[0])
+        if not (abs(powers - whole) < _WHOLE_POWER).all():
+            raise Declined(f"it would break the identities of '{name}'")
+    return int(whole.sum())

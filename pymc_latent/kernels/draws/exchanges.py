@@ -18,7 +18,6 @@ from pymc_latent.kernels.runtime.frame import (
 )
 from pymc_latent.kernels.runtime.random import exponential, uniform
 
-_RELABEL_SHARE = 0.25  # of the sweeps
 _SAME = 1e-10  # log-densities this close, for their size, differ by rounding
 _MEAN_SHIFT = 2.0  # of a boundary between regimes, beyond one time
 
@@ -32,13 +31,15 @@ class Relabel(Frame):
     leaves: Index
     partners: Index2  # for each labelling, the position in `leaves` that each one changes places with
     sign: float  # by which all are then multiplied
+    share: float  # of the calls that make an offer
+    settle: bool  # whether the last run of `target` must be at the final values
     target: Calls
     result: int
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        if uniform(self.rng) > _RELABEL_SHARE:
+        if uniform(self.rng) > self.share:
             return OK
         status = execute(self.target)
         if status != OK:
@@ -49,6 +50,8 @@ class Relabel(Frame):
         gain = self.memory[self.result] - before
         if not (status == OK and -exponential(self.rng) < gain < math.inf and abs(gain) > _SAME * (1 + abs(before))):
             _change_places(self, pair)
+            if self.settle and status != CRASHED:
+                return execute(self.target)
         return CRASHED if status == CRASHED else OK
 
 

@@ -3,6 +3,9 @@
 Bounded scalars move on the log or logit scale. Every kind of move is reversible and the kind is chosen at
 random, so a whole call is reversible, as a later Metropolis-Hastings correction requires. Adaptation
 stops with tuning.
+
+An angle moves within the one period that is centred on its proposal's centre. On the whole line its density would be
+improper, and the proposal would grow without end.
 """
 
 import math
@@ -63,6 +66,7 @@ class Metropolis(Frame):
     leaves: Index
     lower: Vector
     upper: Vector
+    angles: Index  # the positions in `leaves` that have the period 2π
     place: Calls  # sets the variables that move through a chart, whose free leaves are among `leaves`
     target: Calls
     result: int
@@ -115,6 +119,9 @@ def read_point(m: Metropolis) -> None:
     m.memory[m.witnesses.rejected] = 0.0
     for i in range(m.leaves.size):
         m.points[HERE, i] = _unconstrain(m.memory[m.leaves[i]], m.lower[i], m.upper[i])
+    for i in m.angles:
+        turns = np.floor((m.points[HERE, i] - m.spread.centre[i]) / math.tau + 0.5)
+        m.points[HERE, i] -= math.tau * turns
 
 
 @routine
@@ -154,6 +161,9 @@ def _log_density(m: Metropolis, x: Vector) -> float:
 def evaluate(m: Metropolis, x: Vector, target: Calls) -> float:
     """A point where a kernel fails, or the density is not finite, is rejected. The audit then checks some."""
     jacobian = put(m, x)
+    for i in m.angles:
+        if abs(x[i] - m.spread.centre[i]) > math.pi:
+            return -math.inf
     if m.state[FAILED] != CRASHED:
         m.state[FAILED] = execute(target) if jacobian > -math.inf else NOT_FINITE
     value = m.memory[m.result] + jacobian

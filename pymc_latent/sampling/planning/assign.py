@@ -1,5 +1,6 @@
 """Chooses a step for each variable."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
@@ -19,6 +20,7 @@ from pymc_latent.sampling.planning.rules import RULES, paths
 from pymc_latent.sampling.planning.trial import is_in_doubt, try_against
 from pymc_latent.steps.compiled import CompiledStep, Refusal
 from pymc_latent.steps.metropolis import IntegratingStep
+from pymc_latent.steps.nuts import CompiledNUTS
 
 
 def _given_steps(step: Any, model: Any) -> list[Any]:
@@ -38,6 +40,17 @@ def _nested(steps: Sequence[Any]) -> Iterator[Any]:
         yield from _nested(flatten_steps(CompoundStep(inner))) if inner else [step]
 
 
+def _with_nuts_keywords(step: Any, keywords: Mapping[str, Any]) -> Any:
+    """Return the user's step, or a copy of it whose compiled NUTS takes these keywords."""
+    if not keywords or not any(isinstance(part, CompiledStep) for part in _nested([step])):
+        return step
+    step = copy.copy(step)
+    for part in _nested([step]):
+        if isinstance(part, CompiledStep):
+            part.tune_nuts(**keywords)
+    return step
+
+
 def _covered(steps: Sequence[Any]) -> set[Any]:
     """The value variables that need no further step."""
     return {value for step in _nested(steps) if getattr(step, "suffices", True) for value in step.vars}
@@ -51,11 +64,15 @@ def sufficient(steps: Sequence[Any]) -> list[Any]:
 class Plan:
     """The given steps, then ours for what can be recognised. What is left is for PyMC to assign.
 
-    `nuts` has the keywords of `CompiledNUTS`. With None, any NUTS is PyMC's.
+    `nuts` has the keywords for every NUTS of ours, be it a step or a part of one. Unless `compiled_nuts`, variables
+    that need NUTS as their step are left to PyMC's.
     """
 
-    def __init__(self, model: Any, step: Any, nuts: Mapping[str, Any] | None = MappingProxyType({})) -> None:
-        self.model, self.given, self._nuts = model, _given_steps(step, model), None if nuts is None else dict(nuts)
+    def __init__(
+        self, model: Any, step: Any, nuts: Mapping[str, Any] = MappingProxyType({}), compiled_nuts: bool = True
+    ) -> None:
+        self.model, self._keywords, self._nuts = model, dict(nuts), dict(nuts) if compiled_nuts else None
+        self.given = [_with_nuts_keywords(given, nuts) for given in _given_steps(step, model)]
         self.ours: list[CompiledStep] = []
         self.declined: dict[str, str] = {}
         self.notes: dict[str, str] = {}  # where a limit or a trial has decided
@@ -92,6 +109,8 @@ class Plan:
             paths(planner)
         for rule in RULES:
             rule(planner)
+        for step in (step for step in planner.steps if not isinstance(step, CompiledNUTS)):
+            step.tune_nuts(**self._keywords)
         self.structure, self.ours = planner.structure, planner.steps
         self.declined = {variable.name: why for variable, why in planner.declined.items()}
         self.notes = {variable.name: note for variable, note in planner.notes.items()}
