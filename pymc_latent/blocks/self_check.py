@@ -51,6 +51,8 @@ def _check_chart(structure: Structure, variable: Variable, rng: np.random.Genera
     assert chart is not None
     state[chart.free] = free = state.evaluate(chart.forward) + rng.uniform(-0.3, 0.3, chart.free.shape)
     state[chart.leaves] = value = state.evaluate(chart.backward)
+    if chart.periodic:  # `forward` undoes it up to whole turns
+        free = np.angle(np.exp(1j * free))
     ours = np.r_[value.ravel(), state.evaluate(chart.log_jacobian), state.evaluate(chart.forward).ravel()]
     theirs = np.r_[structure.judge.transform(variable.rv, free), free.ravel()]
     if ours.shape != theirs.shape or not np.allclose(
