@@ -1,41 +1,44 @@
 """Exact, compiled Gibbs sampling of latent-variable models written in PyMC."""
 
-from pymc_latent import datasets, models, montecarlo
-from pymc_latent._version import __version__
-from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
-from pymc_latent.distributions.log_flat import LogFlat
-from pymc_latent.distributions.markov_chain import MarkovChain
-from pymc_latent.distributions.state_path import StatePath
-from pymc_latent.distributions.wishart import InverseWishart, Wishart
-from pymc_latent.results import plots
-from pymc_latent.results.censored import impute_censored
-from pymc_latent.results.evidence.evidence import log_evidence
-from pymc_latent.results.evidence.one_step import one_step_ahead
-from pymc_latent.results.forecast.backtest import backtest
-from pymc_latent.results.forecast.forecast import forecast
-from pymc_latent.results.impact.impact import impact
-from pymc_latent.results.impact.summary import impact_summary
-from pymc_latent.results.smoothing.dsge import smoothed_shocks
-from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
-from pymc_latent.results.systems.covariances import covariances
-from pymc_latent.results.systems.responses import impulse_responses, variance_decomposition
-from pymc_latent.sampling.batch.many import load_many, sample_many
-from pymc_latent.sampling.diagnostics import ConvergenceWarning
-from pymc_latent.sampling.planning.assign import assign_steps, explain
-from pymc_latent.sampling.sample import sample
-from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
-from pymc_latent.steps.discrete import DiscreteFFBS, SpikeAndSlab
-from pymc_latent.steps.ffbs import FFBS
-from pymc_latent.steps.interweave import Interweave
-from pymc_latent.steps.metropolis import CompiledMetropolis
-from pymc_latent.steps.nuts import CompiledNUTS
-from pymc_latent.steps.proposals import (
-    AcceptRejectMetropolis,
-    AutoregressiveMetropolis,
-    IndependenceMetropolis,
-)
-from pymc_latent.steps.scans import RandomScan, RestrictedGibbs
-from pymc_latent.steps.sites import KSCIndicators, MissingValues, SingleSite, TobitAugmentation
+import warnings as _warnings
+
+with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they are first imported
+    from pymc_latent import datasets, models, montecarlo
+    from pymc_latent._version import __version__
+    from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
+    from pymc_latent.distributions.log_flat import LogFlat
+    from pymc_latent.distributions.markov_chain import MarkovChain
+    from pymc_latent.distributions.state_path import StatePath
+    from pymc_latent.distributions.wishart import InverseWishart, Wishart
+    from pymc_latent.results import plots
+    from pymc_latent.results.censored import impute_censored
+    from pymc_latent.results.evidence.evidence import log_evidence
+    from pymc_latent.results.evidence.one_step import one_step_ahead
+    from pymc_latent.results.forecast.backtest import backtest
+    from pymc_latent.results.forecast.forecast import forecast
+    from pymc_latent.results.impact.impact import impact
+    from pymc_latent.results.impact.summary import impact_summary
+    from pymc_latent.results.smoothing.dsge import smoothed_shocks
+    from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
+    from pymc_latent.results.systems.covariances import covariances
+    from pymc_latent.results.systems.responses import impulse_responses, variance_decomposition
+    from pymc_latent.sampling.batch.many import load_many, sample_many
+    from pymc_latent.sampling.diagnostics import ConvergenceWarning
+    from pymc_latent.sampling.planning.assign import assign_steps, explain
+    from pymc_latent.sampling.sample import sample
+    from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
+    from pymc_latent.steps.discrete import DiscreteFFBS, SpikeAndSlab
+    from pymc_latent.steps.ffbs import FFBS
+    from pymc_latent.steps.interweave import Interweave
+    from pymc_latent.steps.metropolis import CompiledMetropolis
+    from pymc_latent.steps.nuts import CompiledNUTS
+    from pymc_latent.steps.proposals import (
+        AcceptRejectMetropolis,
+        AutoregressiveMetropolis,
+        IndependenceMetropolis,
+    )
+    from pymc_latent.steps.scans import RandomScan, RestrictedGibbs
+    from pymc_latent.steps.sites import KSCIndicators, MissingValues, SingleSite, TobitAugmentation
 
 __all__ = [
     "FFBS",

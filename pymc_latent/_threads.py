@@ -38,15 +38,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_PROCESS.reset)
 
 
-def _acquire(give_up: Callable[[], bool] = lambda: False) -> None:
+def _acquire() -> None:
     """Wait inside the turnstile, so that the thread that releases the lock cannot take it straight back."""
     _THREAD.is_exclusive = True
     while not _PROCESS.turnstile.acquire(timeout=_POLL_SECONDS):
-        if give_up():
+        if _is_cancelled():
             return
     try:
         while not _PROCESS.lock.acquire(timeout=_POLL_SECONDS):
-            if give_up():
+            if _is_cancelled():
                 return
         _PROCESS.owner = threading.get_ident()
     finally:
@@ -61,13 +61,13 @@ def _release() -> None:
 
 
 @contextlib.contextmanager
-def exclusive(give_up: Callable[[], bool] = lambda: False) -> Iterator[None]:
-    """Hold the lock. It is reentrant. If `give_up` turns true during the wait, the block runs without it."""
+def exclusive() -> Iterator[None]:
+    """Hold the lock. It is reentrant. A thread whose work is cancelled during the wait goes on without it."""
     if _THREAD.is_exclusive:
         yield
         return
     try:
-        _acquire(give_up)
+        _acquire()
         yield
     finally:
         _release()
@@ -99,8 +99,12 @@ def is_cancellable() -> bool:
     return _THREAD.is_cancelled is not None
 
 
+def _is_cancelled() -> bool:
+    return _THREAD.is_cancelled is not None and _THREAD.is_cancelled()
+
+
 def raise_if_cancelled() -> None:
-    if _THREAD.is_cancelled is not None and _THREAD.is_cancelled():
+    if _is_cancelled():
         raise InterruptedError("The fit was interrupted.")
 
 

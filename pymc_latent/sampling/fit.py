@@ -64,7 +64,7 @@ class Settings:
             )
         if chains > _MOST_CHAINS:
             raise ValueError(f"`chains` is {chains:,}, and at most {_MOST_CHAINS:,} can run. Use fewer, longer chains.")
-        names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
+        names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(map(str, var_names))
         return Settings(int(draws), int(tune), int(chains), int(thin), names, bool(checks))
 
 

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -12,14 +11,32 @@ import pymc as pm
 import xarray as xr
 
 from pymc_latent._compat import to_groups
+from pymc_latent._threads import cancellable, exclusive, raise_if_cancelled
+from pymc_latent.data.notices import collected_warnings
 from pymc_latent.sampling.batch.fingerprint import fingerprint
 from pymc_latent.sampling.batch.shared import SharedModel
 from pymc_latent.sampling.chains import CompiledChains
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import Fit, Settings
+from pymc_latent.sampling.options import Options
 
-# PyTensor's configuration and caches, and the filters of `warnings`, belong to the whole process.
+# One fit at a time is outside its compiled chains, even between PyMC's draws: a shared model holds one series.
 _GRAPHS = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What all the fits of a batch share. `tuning` has those keywords of NUTS that were given."""
+
+    build: Callable[[Any], Any] | SharedModel
+    settings: Settings
+    tuning: dict[str, Any]
+
+    def fit(self, model: Any) -> Fit:
+        options = Options.checked(self.tuning)
+        if isinstance(self.build, SharedModel):
+            return self.build.fit(self.settings, options)
+        return Fit(model, None, self.settings, options)
 
 
 @dataclass
@@ -33,7 +50,7 @@ class Outcome:
 
 
 class Brake:
-    """Stops the chains of this process that watch it. A copy in another process is never pulled."""
+    """Stops the fits of this process that watch it. A copy in another process is never pulled."""
 
     def __init__(self) -> None:
         self.pulled = False
@@ -66,19 +83,14 @@ def seed_for(root: int, name: str) -> int:
 
 
 @contextlib.contextmanager
-def _alone(outcome: Outcome) -> Iterator[None]:
-    """Hold the lock, and keep this thread's warnings to the user in the outcome."""
-    with _GRAPHS, warnings.catch_warnings(action="always", category=UserWarning):
-        thread, show = threading.get_ident(), warnings.showwarning
-
-        def keep(message: Any, category: type[Warning], *place: Any) -> None:
-            if threading.get_ident() != thread or not issubclass(category, UserWarning):
-                show(message, category, *place)
-            elif str(message) not in outcome.warnings:
-                outcome.warnings.append(str(message))
-
-        warnings.showwarning = keep  # type: ignore[assignment]
-        yield
+def _alone(outcome: Outcome, brake: Brake) -> Iterator[None]:
+    """Hold the locks, watch the brake, and keep this thread's warnings to the user in the outcome."""
+    with _GRAPHS, cancellable(lambda: brake.pulled), exclusive(), collected_warnings() as messages:
+        try:
+            raise_if_cancelled()
+            yield
+        finally:
+            outcome.warnings += [message for message in messages if message not in outcome.warnings]
 
 
 def build_model(build: Callable[..., Any], data: Any) -> Any:
@@ -96,32 +108,24 @@ def _built(build: Any, data: Any, model: Any = None) -> contextlib.AbstractConte
     return contextlib.nullcontext(build_model(build, data) if model is None else model)
 
 
-def fit_one(
-    build: Callable[[Any], Any] | SharedModel,
-    data: Any,
-    seed: int,
-    settings: Settings,
-    stored: str | None,
-    brake: Brake,
-) -> Outcome:
+def fit_one(recipe: Recipe, data: Any, seed: int, stored: str | None, brake: Brake) -> Outcome:
     """Fit a series, unless its fingerprint is `stored`. A failure comes back as text, which is small."""
     outcome = Outcome()
     try:
-        if brake.pulled:
-            raise InterruptedError("The fit was interrupted.")
-        with _alone(outcome), _built(build, data) as model:
+        with _alone(outcome, brake), _built(recipe.build, data) as model:
             if stored is not None:
-                outcome.fingerprint = fingerprint(model, asdict(settings) | {"seed": seed})
+                outcome.fingerprint = fingerprint(model, asdict(recipe.settings) | recipe.tuning | {"seed": seed})
             if outcome.fingerprint == stored:
                 return outcome
-            fit = build.fit(settings) if isinstance(build, SharedModel) else Fit(model, None, settings)
+            raise_if_cancelled()
+            fit = recipe.fit(model)
             chains = None if fit.sweep is None else fit.chains(seed)
         run = None if chains is None else brake.run(chains)
-        with _alone(outcome), _built(build, data, model):
+        with _alone(outcome, brake), _built(recipe.build, data, model):
             fit.reload()
             result = fit.complete(run, seed, None, 1, False)
-            check_result(result, model, settings.compute_convergence_checks)
-        outcome.groups = to_groups(result)
+            check_result(result, model, recipe.settings.compute_convergence_checks)
+            outcome.groups = to_groups(result)
     except Exception as error:
         outcome.error = f"{type(error).__name__}: {error}"
     return outcome

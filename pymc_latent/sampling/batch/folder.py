@@ -1,56 +1,55 @@
-"""A folder of fits.
+"""A folder of fits, in which no file is ever deleted or overwritten.
 
-Format 1 is a file `pymc_latent.json` with the keys `format` and `seed`, and a NetCDF file for each fit, with
-a group for each of the result's. Its root attribute `pymc_latent_fit` is JSON with the keys `name`,
-`fingerprint` and `warnings`. Every release must read this format.
+Format 1 is a manifest `pymc_latent.json` with the keys `format` and `seed`, and a file for each fit, which `fit_file`
+describes. Every release must read this format. The manifest's `checksum` is optional. A file that makes way for a
+new one moves to a subfolder, which is named for the reason and the time.
 """
 
+import contextlib
 import hashlib
 import json
 import os
 import re
-import threading
+import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import h5py
-import numpy as np
 import xarray as xr
 
 from pymc_latent._compat import from_groups
-from pymc_latent.data.labels import as_index, storable
+from pymc_latent._threads import exclusive
+from pymc_latent.data.notices import warn
+from pymc_latent.sampling.batch.fit_file import DamagedFile, Record, encode, read_fit, read_record, salvage_record
 
 FORMAT = 1
-_MANIFEST, _RECORD = "pymc_latent.json", "pymc_latent_fit"
-_HDF5 = threading.Lock()
+DAMAGED, SUPERSEDED = "damaged", "superseded"  # why a file was set aside
+_MANIFEST = "pymc_latent.json"
+_FIT_FILE = re.compile(r"[a-z0-9_]+-[0-9a-f]{20}\.nc")
 
 
 class Folder:
-    """Each file appears whole or not at all. With a `seed`, a folder that is not there yet is made."""
+    """Each file appears whole or not at all. With a `seed`, the folder is made if need be, and its manifest mended.
+
+    `set_aside` has the new places of the files that were moved, by the reason.
+    """
 
     def __init__(self, path: str | os.PathLike[str], seed: int | None = None) -> None:
         self.path = Path(path).expanduser().absolute()
+        self.set_aside: dict[str, list[Path]] = {DAMAGED: [], SUPERSEDED: []}
+        self.seed = self._stored_seed()
+        if self.seed is not None:
+            return
         manifest = self.path / _MANIFEST
-        if seed is not None and not manifest.exists():
-            self.path.mkdir(parents=True, exist_ok=True)
-            text = json.dumps({"format": FORMAT, "seed": seed})
-            _write_whole(manifest, lambda part: part.write_text(text))
-        if not manifest.is_file():
+        has_fits = any(_FIT_FILE.fullmatch(file.name) for file in self._files())
+        fault = f"{manifest} is damaged" if manifest.exists() else f"{manifest} is missing" if has_fits else None
+        if seed is not None:
+            self._write_manifest(seed, fault)
+        elif fault is None:
             raise FileNotFoundError(f"{self.path} is not a folder of `sample_many`: it has no {_MANIFEST}.")
-        try:
-            content = json.loads(manifest.read_text())
-            version = content["format"]
-            if version == FORMAT:
-                self.seed = int(content["seed"])
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{manifest} is damaged. Delete it, and run `sample_many` again.") from None
-        if version != FORMAT:
-            raise ValueError(
-                f"{self.path} has format {version}, and this release reads format {FORMAT}. "
-                "Upgrade pymc_latent, or use another folder."
-            )
+        else:
+            warn(f"{fault}. The fits are read without it, and `sample_many` will write it again.")
 
     def file(self, name: str) -> Path:
         """The digest tells names apart, on a file system that ignores case too. The rest is for the eye."""
@@ -58,48 +57,131 @@ class Folder:
         digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:20]
         return self.path / f"{readable}-{digest}.nc"
 
-    def record(self, name: str) -> dict[str, Any] | None:
-        """What a fit says of itself, or None if it is absent or unreadable."""
-        return _read_record(self.file(name))
+    def record(self, name: str) -> Record | None:
+        """Check a series' file and return its record, or None if there is no file. Raises `DamagedFile`."""
+        file = self.file(name)
+        return self._in_its_place(read_record(file), file) if file.exists() else None
 
-    def records(self) -> list[dict[str, Any]]:
-        found = ((file, _read_record(file)) for file in sorted(self.path.glob("*.nc")))
-        return [record for file, record in found if record and file == self.file(record["name"])]
+    def survey(self) -> tuple[list[Record], dict[str, str]]:
+        """Check every file. Return the records of the sound fits, and the faults by series, or else by file name."""
+        records, faults = [], self.renamed()
+        for file in (file for file in self._files() if _FIT_FILE.fullmatch(file.name)):
+            try:
+                records.append(self._in_its_place(read_record(file), file))
+            except DamagedFile as fault:
+                faults[self._series_of(file)] = str(fault)
+        return records, faults
+
+    def renamed(self, expected: Iterable[str] = ()) -> dict[str, str]:
+        """Find the series whose fit lies under another file name only. The files of `expected` series are skipped."""
+        skipped = set(map(self.file, expected))
+        found = ((file, salvage_record(file)) for file in self._files() if file not in skipped)
+        return {
+            record["name"]: f"{self.file(record['name']).name} has been renamed to {file.name}"
+            for file, record in found
+            if record and not self.file(record["name"]).exists()
+        }
 
     def write(self, name: str, fingerprint: str, warnings: list[str], groups: dict[str, xr.Dataset]) -> None:
-        record = {"name": name, "fingerprint": fingerprint, "warnings": warnings}
-        tree = xr.DataTree.from_dict({key: _with_storable_labels(group) for key, group in groups.items()})
-        tree.attrs[_RECORD] = json.dumps(record)
-        with _HDF5:
-            _write_whole(self.file(name), lambda part: tree.to_netcdf(part, engine="h5netcdf"))
+        record = {"name": name, "fingerprint": fingerprint, "warnings": warnings, "folder_seed": self.seed}
+        contents, reason = encode(record, groups), SUPERSEDED
+        try:
+            self.record(name)
+        except DamagedFile:
+            reason = DAMAGED
+        try:
+            self._publish(self.file(name), contents, reason)
+        except OSError as error:
+            error.add_note(
+                f"The fit of {name!r} could not be written to {self.file(name)}. The stored fits are whole, and a "
+                "rerun goes on from them."
+            )
+            raise
 
     def read(self, name: str) -> Any:
-        with _HDF5, xr.open_datatree(self.file(name), engine="h5netcdf") as tree:
-            return from_groups({key: child.to_dataset().load() for key, child in tree.children.items()})
+        try:
+            record, groups = read_fit(self.file(name))
+            self._in_its_place(record, self.file(name))
+        except DamagedFile as fault:
+            raise ValueError(f"The fit of {name!r} is damaged: {fault}. Run `sample_many` again to redo it.") from None
+        with exclusive():
+            return from_groups(groups)
+
+    def _files(self) -> list[Path]:
+        return sorted(self.path.glob("*.nc"))
+
+    def _in_its_place(self, record: Record, file: Path) -> Record:
+        if self.file(record["name"]) != file:
+            raise DamagedFile(file, f"holds the fit of {record['name']!r}")
+        return record
+
+    def _series_of(self, file: Path) -> str:
+        """The series that should be in a damaged file, if it can be told; else the file's name."""
+        guesses = [file.name.rpartition("-")[0], (salvage_record(file) or {}).get("name", "")]
+        return next((name for name in guesses if self.file(name) == file), file.name)
+
+    def _stored_seed(self) -> int | None:
+        """The seed in the manifest, or None if that is absent or damaged."""
+        try:
+            content = json.loads((self.path / _MANIFEST).read_bytes())
+            version, seed = content["format"], content.get("seed")
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+            return None
+        ours = _manifest(seed)
+        if isinstance(version, int) and version > FORMAT and content.get("checksum") != ours["checksum"]:
+            raise ValueError(
+                f"{self.path} has format {version}, and this release reads format {FORMAT}. "
+                "Upgrade pymc_latent, or use another folder."
+            )
+        return seed if isinstance(seed, int) and content in (ours, {"format": FORMAT, "seed": seed}) else None
+
+    def _write_manifest(self, seed: int, fault: str | None) -> None:
+        """The fits record the folder's seed too, so a manifest that is lost need not make them stale."""
+        self.seed = seed
+        for file in self._files():
+            with contextlib.suppress(DamagedFile, KeyError):
+                self.seed = self._in_its_place(read_record(file), file)["folder_seed"]
+                break
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._publish(self.path / _MANIFEST, json.dumps(_manifest(self.seed)).encode(), DAMAGED)
+        if fault is not None:
+            kept = "".join(f" The old file is kept in {file.parent}." for file in self.set_aside[DAMAGED][-1:])
+            warn(f"{fault}, and has been written again.{kept}")
+
+    def _publish(self, target: Path, contents: bytes, reason: str) -> None:
+        """Write under a hidden name, and only then move aside what has the target's name."""
+        part = target.with_name(f".{uuid.uuid4().hex}.part")
+        try:
+            with part.open("xb") as file:
+                file.write(contents)
+                file.flush()
+                os.fsync(file.fileno())
+            while not _take_name(part, target):
+                with contextlib.suppress(FileNotFoundError):  # another process has just moved it
+                    self.set_aside[reason].append(target.rename(self._subfolder(reason, target.name) / target.name))
+        finally:
+            part.unlink(missing_ok=True)
+
+    def _subfolder(self, reason: str, file_name: str) -> Path:
+        """This run's subfolder, or a new one if there is none yet with room for the name."""
+        for earlier in self.set_aside[reason][-1:]:
+            if earlier.parent.is_dir() and not earlier.with_name(file_name).exists():
+                return earlier.parent
+        subfolder = self.path / f"{reason}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
+        subfolder.mkdir()
+        return subfolder
 
 
-def _read_record(file: Path) -> dict[str, Any] | None:
+def _manifest(seed: Any) -> dict[str, Any]:
+    return {"format": FORMAT, "seed": seed, "checksum": hashlib.sha256(f"{FORMAT} {seed}".encode()).hexdigest()}
+
+
+def _take_name(file: Path, name: Path) -> bool:
+    """Give a file a name unless that is taken. A hard link, unlike a rename, cannot replace another process's file."""
     try:
-        with _HDF5, h5py.File(file, "r") as content:
-            return json.loads(content.attrs[_RECORD])
-    except (OSError, KeyError, ValueError):
-        return None
-
-
-def _write_whole(target: Path, write: Callable[[Path], Any]) -> None:
-    part = target.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        write(part)
-        with part.open("r+b") as file:
-            os.fsync(file.fileno())
-        part.replace(target)
-    finally:
-        part.unlink(missing_ok=True)
-
-
-def _with_storable_labels(group: xr.Dataset) -> xr.Dataset:
-    for dim in (dim for dim in group.dims if dim in group.indexes):
-        index = group.indexes[dim]
-        if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
-            group = group.reset_index(dim, drop=True).assign_coords({dim: storable(as_index(index))})
-    return group
+        os.link(file, name)
+    except OSError:  # the name is taken, or the file system has no hard links
+        if os.path.lexists(name):
+            return False
+        file.rename(name)
+    return True

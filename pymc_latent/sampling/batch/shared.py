@@ -21,6 +21,7 @@ from pymc_latent.reading.model import read_model
 from pymc_latent.reading.variables import transform_graphs
 from pymc_latent.sampling.batch.entries import by_name, has_time_axis, read_entry, row_labels
 from pymc_latent.sampling.fit import Fit, Settings
+from pymc_latent.sampling.options import Options
 from pymc_latent.terms.families import Family, family
 
 
@@ -46,9 +47,9 @@ class SharedModel:
             for original, value in zip(copy.originals, held, strict=True):
                 original.container.storage[0] = value
 
-    def fit(self, settings: Settings) -> Fit:
+    def fit(self, settings: Settings, options: Options) -> Fit:
         """A fit of the entry that was filled in last."""
-        return _private(self._pickled).fit(settings)
+        return _private(self._pickled).fit(settings, options)
 
 
 @functools.lru_cache(maxsize=2)
@@ -103,17 +104,17 @@ class _Copy:
         self._filled = sorted(entry)
         return self.model
 
-    def fit(self, settings: Settings) -> Fit:
+    def fit(self, settings: Settings, options: Options) -> Fit:
         model, data = self.model, [self.model[name] for name in self._filled]
         values = [variable.get_value(borrow=True) for variable in data]
         # Zeros and invalid values get their warning or error from a full reading.
         if self._used.isdisjoint(data) and all((np.isfinite(v) & (v != 0)).all() for v in values):
-            key = (self._filled, [v.shape for v in values], settings)
+            key = (self._filled, [v.shape for v in values], settings, options)
             if self._open[0] != key:
                 structure = read_model(model, [rv for rv in model.observed_RVs if model.rvs_to_values[rv] in data])
-                fit = Fit(model, None, settings)
+                fit = Fit(model, None, settings, options)
                 self._open = key, fit if fit.sweep and fit.plan.structure is structure and not fit.plan.tried else None
             if reused := self._open[1]:
                 reused.reload()
                 return reused
-        return Fit(model, None, settings)
+        return Fit(model, None, settings, options)

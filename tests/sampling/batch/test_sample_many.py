@@ -68,6 +68,7 @@ def test_a_model_that_needs_pymc_steps_is_fitted_too():
     assert np.median(fits["a"].posterior["mu"]) == 3
 
 
+@pytest.mark.filterwarnings("ignore:Stored fits were damaged", "ignore:.*were fitted again")
 def test_a_rerun_fits_only_what_is_missing_damaged_or_changed(tmp_path):
     def refitted(build=mean_model, data=DATA, **options):
         before = stamps(tmp_path)
@@ -230,3 +231,19 @@ def test_a_folder_of_format_1_opens_and_a_later_format_is_refused(tmp_path):
         pml.sample_many(mean_model, DATA, folder=tmp_path)
     with pytest.raises(FileNotFoundError, match="not a folder of"):
         pml.load_many(tmp_path / "elsewhere")
+
+
+def test_a_batch_takes_the_tuning_that_its_warnings_advise():
+    def build(y):
+        with pm.Model() as model:
+            pm.Logistic("y", pm.Logistic("mu", shape=12).cumsum(), 1, observed=y)
+        return model
+
+    def stats(**tuning):
+        return pml.sample_many(build, {"a": DATA["a"]}, random_seed=0, **QUIET | {"tune": 200} | tuning)[
+            "a"
+        ].sample_stats
+
+    usual = stats()
+    assert stats(target_accept=0.99)["step_size"].mean() < usual["step_size"].mean()
+    assert stats(max_treedepth=1)["tree_depth"].max() == 1 < usual["tree_depth"].max()

@@ -1,0 +1,111 @@
+"""The file of one fit: NetCDF, followed by a checksum that readers of NetCDF ignore.
+
+The root attribute `pymc_latent_fit` is the fit's record, in JSON: `name`, `fingerprint` and `warnings`, and in a file
+that has a checksum, `folder_seed`. HDF5 can crash or loop on damaged input, so it gets only files that pass their
+checksum, and those that were written before there was one.
+"""
+
+import hashlib
+import io
+import json
+import re
+import threading
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import xarray as xr
+
+from pymc_latent._threads import exclusive
+from pymc_latent.data.labels import as_index, storable
+
+Record = dict[str, Any]
+
+_ATTRIBUTE = "pymc_latent_fit"
+_RECORD_TEXT = re.compile(rb'\{"name": "[ -~]*')  # `json.dumps` writes printable ASCII, which HDF5 stores as it is
+_MARK = b"\npymc_latent sha256 "
+_TRAILER_BYTES = len(_MARK) + 2 * hashlib.sha256().digest_size
+_HDF5 = threading.Lock()
+
+
+class DamagedFile(ValueError):
+    """The message names the file and what is wrong with it."""
+
+    def __init__(self, file: Path, fault: str) -> None:
+        super().__init__(f"{file.name} {fault}")
+
+
+def encode(record: Record, groups: dict[str, xr.Dataset]) -> bytes:
+    """Make a file's contents in memory, so that the checksum covers what should reach the disk."""
+    with exclusive(), _HDF5:
+        tree = xr.DataTree.from_dict({key: _with_storable_labels(group) for key, group in groups.items()})
+        tree.attrs[_ATTRIBUTE] = json.dumps(record)
+        tree.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
+    netcdf = buffer.getvalue()
+    return netcdf + _trailer(netcdf)
+
+
+def read_record(file: Path) -> Record:
+    """Check a whole file, and return its record. Raises `DamagedFile`."""
+    return _read(file, with_groups=False)[0]
+
+
+def read_fit(file: Path) -> tuple[Record, dict[str, xr.Dataset]]:
+    """Check a whole file, and return its record and its groups. Raises `DamagedFile`."""
+    return _read(file, with_groups=True)
+
+
+def salvage_record(file: Path) -> Record | None:
+    """Find the record among the bytes of a file that may be damaged, without HDF5."""
+    try:
+        return _search_record(file.read_bytes())
+    except OSError:
+        return None
+
+
+def _read(file: Path, with_groups: bool) -> tuple[Record, dict[str, xr.Dataset]]:
+    try:
+        contents = file.read_bytes()
+    except OSError as error:
+        raise DamagedFile(file, f"cannot be read ({error.strerror})") from error
+    verified = contents[-_TRAILER_BYTES:] == _trailer(memoryview(contents)[:-_TRAILER_BYTES])
+    if not verified and (_MARK in contents or "folder_seed" in (found := _search_record(contents) or {}) or not found):
+        raise DamagedFile(file, "fails its checksum" if contents else "is empty")
+    try:
+        with _HDF5, h5py.File(io.BytesIO(contents), "r") as root:
+            record = json.loads(root.attrs[_ATTRIBUTE])
+        record |= {key: record[key] for key in ("name", "fingerprint", "warnings")}
+        return record, _load(contents) if with_groups or not verified else {}  # reading is an old file's only check
+    except MemoryError:
+        raise
+    except Exception as error:  # HDF5 and xarray raise many kinds
+        raise DamagedFile(file, f"cannot be read ({type(error).__name__}: {error})") from error
+
+
+def _load(contents: bytes) -> dict[str, xr.Dataset]:
+    with exclusive(), _HDF5, xr.open_datatree(io.BytesIO(contents), engine="h5netcdf") as tree:
+        return {key: child.to_dataset().load() for key, child in tree.children.items()}
+
+
+def _trailer(netcdf: bytes | memoryview) -> bytes:
+    return _MARK + hashlib.sha256(netcdf).hexdigest().encode()
+
+
+def _search_record(contents: bytes) -> Record | None:
+    for found in _RECORD_TEXT.finditer(contents):
+        try:
+            record = json.JSONDecoder().raw_decode(found[0].decode())[0]
+        except ValueError:
+            continue
+        if "fingerprint" in record:
+            return record
+    return None
+
+
+def _with_storable_labels(group: xr.Dataset) -> xr.Dataset:
+    for dim in (dim for dim in group.dims if dim in group.indexes):
+        index = group.indexes[dim]
+        if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":
+            group = group.reset_index(dim, drop=True).assign_coords({dim: storable(as_index(index))})
+    return group
