@@ -3,7 +3,7 @@
 import functools
 import reprlib
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -50,13 +50,6 @@ def read_horizon(value: Any, name: str, minimum: int) -> int:
     if (steps := read_count(value, name, minimum)) > _LONGEST_HORIZON:
         raise ValueError(f"`{name}` is {steps:,}, but a horizon can have at most {_LONGEST_HORIZON:,} steps.")
     return steps
-
-
-def read_probability(value: Any, name: str) -> float:
-    """Check the probability of an interval."""
-    if not isinstance(probability := plain(value), Real) or not 0 < float(probability) < 1:
-        raise ValueError(f"`{name}` must be a probability strictly between 0 and 1, such as 0.9, not {value!r}.")
-    return float(probability)
 
 
 def require_memory(floats: int, what: str, way_out: str) -> None:

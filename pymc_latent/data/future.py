@@ -185,6 +185,8 @@ def _like(past: pd.Index, given: pd.Index, due: pd.Index | None) -> pd.Index:
     if isinstance(past, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):
         return given.tz_localize(None).to_period(past.freq)
     if isinstance(past, pd.DatetimeIndex) and isinstance(given, pd.PeriodIndex):
+        if 2 * past.tz_localize(None).to_period(given.freq).duplicated().sum() >= len(past):
+            raise ValueError(f"X has the period {given[0]}, which spans several rows. Give it one row for each step.")
         if due is not None and due.tz_localize(None).to_period(given.freq).equals(given):
             return due
         return given.to_timestamp().tz_localize(past.tz)

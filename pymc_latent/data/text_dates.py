@@ -63,6 +63,18 @@ def is_date(label: object) -> bool:
     return isinstance(label, str) and any(_date(label, order) for order in (_ORDERS | _LAST_RESORT).values())
 
 
+def label_period(label: str) -> tuple[pd.Timestamp, pd.Period]:
+    """Return the time at which one label begins, and a period as long as the one that it names."""
+    for order in (_ORDERS | _LAST_RESORT).values():
+        if (date := _date(label, order)) is not None:
+            (date,) = _with_centuries([date])
+            begin = pd.Timestamp(f"{_first_day(date)} {date.clock}".strip())
+            if date.clock:
+                return begin, pd.Period(f"{_first_day(date)} {date.clock}")
+            return begin, pd.Period(begin, "6M" if date.unit == "H" else date.unit)
+    return pd.Timestamp(label), pd.Period(label)
+
+
 def _reading(labels: Sequence[str], order: str) -> pd.Index | None:
     dates = []
     for label in labels:

@@ -1,5 +1,6 @@
 """The draws of a factory's variables, for results that work on its matrices."""
 
+import datetime
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from pymc_latent._compat import from_groups, to_groups
 from pymc_latent.data.notices import warn
+from pymc_latent.data.spans import select_rows
 from pymc_latent.graph.expression import Floats, Graph
 from pymc_latent.graph.translate import Translator
 from pymc_latent.models._scope import FactoryCall, factory_calls
@@ -40,13 +42,24 @@ def matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
     return groups["posterior"]
 
 
-def _as_stored(time: Any) -> Any:
-    """A result labels a period by its start."""
-    if isinstance(time, slice):
-        return slice(_as_stored(time.start), _as_stored(time.stop), time.step)
-    if isinstance(time, list | tuple | pd.PeriodIndex):
-        return [_as_stored(label) for label in time]
-    return time.start_time if isinstance(time, pd.Period) else time
+def _rows_at(stored: pd.Index, rows: pd.Index, time: Any) -> Any:
+    """Find `time` among a result's labels. Those give the data's `rows` by their starts, and in UTC."""
+    if isinstance(stored, pd.DatetimeIndex) and isinstance(rows, pd.PeriodIndex):
+        stored = stored.to_period(rows.freq)
+    elif isinstance(stored, pd.DatetimeIndex) and getattr(rows, "tz", None) is not None:
+        ends = [time.start, time.stop] if isinstance(time, slice) else np.ravel(time)
+        if not all(_is_stored_label(label, stored) for label in ends if label is not None):
+            stored = stored.tz_localize("UTC").tz_convert(rows.tz)
+    return select_rows(stored, time, "time")
+
+
+def _is_stored_label(label: Any, stored: pd.DatetimeIndex) -> bool:
+    """Whether this is a time of day, with no zone, that was taken from the result itself."""
+    if isinstance(label, np.datetime64):
+        has_clock = np.datetime_data(label.dtype)[0] not in ("Y", "M", "W", "D")
+    else:
+        has_clock = isinstance(label, datetime.datetime) or (isinstance(label, str) and ":" in label)
+    return has_clock and pd.Timestamp(label).tz is None and pd.Timestamp(label) in stored
 
 
 class FactoryFit:
@@ -61,11 +74,7 @@ class FactoryFit:
             raise ValueError(f"The result has no group {group!r}. Pass the result of `pml.forecast`.")
         self.paths = groups[group]
         if time is not None and call.dim in self.paths.dims:
-            try:
-                chosen = self.paths[call.dim].sel({call.dim: _as_stored(time)})
-            except (KeyError, TypeError, ValueError):
-                raise ValueError(f"`time` is {time!r}, which is not among the labels of {call.dim!r}.") from None
-            self.paths = self.paths.sel({call.dim: np.atleast_1d(chosen)})
+            self.paths = self.paths.isel({call.dim: _rows_at(self.paths.get_index(call.dim), call.y.rows, time)})
 
     def parameter(self, name: str) -> Any:
         return self._draws(self.posterior, name).to_numpy()

@@ -81,6 +81,7 @@ def var(
         refuse_unused("without volatility=True", U=U, mu=mu, phi=phi, sigma=sigma)
     if B is not None:
         refuse_unused("beside a `B` of your own", tightness=tightness, own_lag=own_lag)
+        refuse_unused("beside a `B` of your own", prior=None if prior == "minnesota" else prior)
     if not regressors.size:
         refuse_unused("without X", beta=beta)
     noise = np.sqrt(series.noise_variances())

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +10,11 @@ import pandas as pd
 import pymc as pm
 
 from pymc_latent._compat import to_groups
+from pymc_latent._threads import cancellable, exclusive
+from pymc_latent.data.arguments import plain
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import are_positions
-from pymc_latent.data.notices import collected_warnings
+from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
 from pymc_latent.models._scope import factory_calls
@@ -22,9 +23,10 @@ from pymc_latent.results.forecast.backtest_windows import Windows
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.matching import matching_groups
 from pymc_latent.sampling.batch.fit import build_model
-from pymc_latent.sampling.batch.many import sample_many
+from pymc_latent.sampling.batch.many import run_batch, sample_many
 from pymc_latent.sampling.fit import require_counts
 
+_NONE_FINISHED = "No fit of the backtest finished."
 _FORECAST_DRAWS = 10_000  # at least; each posterior draw is continued as often as that takes
 
 
@@ -33,7 +35,7 @@ def backtest(
     y: Any,
     X: Any = None,
     *,
-    start: int,
+    start: Any,
     steps: int = 1,
     every: int = 1,
     window: int | None = None,
@@ -52,8 +54,8 @@ def backtest(
         The series. A missing value gets a forecast and no score.
     X : (n, k), optional
         Regressors, whose future is taken as known.
-    start : int
-        The number of rows before the first forecast.
+    start : int or date
+        The number of rows before the first forecast, or the date of that forecast.
     steps, every : int
         How far each forecast reaches, and the rows from one fit to the next.
     window : int, optional
@@ -69,33 +71,46 @@ def backtest(
         A row for each `origin` (the label of the last row fitted) and `step`, and each `series` if there are
         several. The columns are `observed`, the forecast's `mean`, its `log_score`, the share `pit` of it
         that lies below the observation, and for a level of 0.9, `lower_90`, `upper_90` and `covered_90`.
-        An origin that fails has no rows; `attrs["errors"]` says why.
+        An origin that fails has no rows; `attrs["errors"]` says why. `attrs["warnings"]` has those of each fit.
     """
     if pm.Model.get_context(error_if_none=False) is not None:
         raise ValueError("Call `backtest` outside any `with pm.Model()` block: `build` makes its own models.")
-    require_counts(start=start, steps=steps, every=every, window=1 if window is None else window)
+    start, steps, every, window = plain((start, steps, every, window))
+    require_counts(steps=steps, every=every, window=1 if window is None else window)
     levels = np.atleast_1d(levels).tolist()
     if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
         raise ValueError(f"`levels` must be probabilities between 0 and 1, such as 0.9, not {levels}.")
     builder = functools.partial(_build, build)
-    windows = Windows(y, X, start, every, window)
-    if windows.may_lack_dates and (period := _season(builder, windows)):
-        windows.fill_season(period)
-    fits = sample_many(builder, windows, **options)
-    rows, errors = [], dict(fits.errors)
-    for origin in fits:
+    arguments = inspect.signature(sample_many).bind(builder, None, **options)
+    arguments.apply_defaults()
+    with exclusive():
+        windows = Windows(y, X, start, every, window)
+        if windows.may_lack_dates and (period := _season(builder, windows)):
+            windows.fill_season(period)
+    scores: dict[Any, list[dict[str, Any]]] = {}
+    failures: dict[Any, Exception] = {}
+
+    def score(origin: Any, idata: Any) -> None:
+        """Score each fit as it ends, so that Ctrl-C leaves little to do."""
         try:
-            rows += _score(fits[origin], builder, windows, origin, steps, levels)
+            with exclusive():
+                scores[origin] = _score(idata, builder, windows, origin, steps, levels)
         except (ValueError, TypeError) as error:
-            if not rows:  # the model's fault, which would recur at each origin
+            if origin == next(iter(windows)):  # the model's fault, which would recur at each origin
                 raise
-            errors[origin] = f"{type(error).__name__}: {error}"
-            warnings.warn(f"The forecast from {origin!r} failed: {error}", stacklevel=2)
-    if not rows:
-        raise ValueError(" ".join(["No fit of the backtest finished.", *list(errors.values())[:1]]))
-    table = pd.DataFrame(rows).set_index(["origin", "step", "series"])
-    table = table.droplevel("series") if windows.observed.shape[1] == 1 else table
-    table.attrs["errors"] = errors
+            failures[origin] = error
+
+    batch = run_batch(**arguments.arguments | {"data": windows}, on_fit=score)
+    errors = batch.fits.errors | {origin: f"{type(error).__name__}: {error}" for origin, error in failures.items()}
+    if not scores:
+        raise next(iter(failures.values()), ValueError(" ".join([_NONE_FINISHED, *list(errors.values())[:1]])))
+    for origin, error in failures.items():
+        warn(f"The forecast from {origin!r} failed: {error}")
+    with cancellable(lambda: batch.interrupted), exclusive():
+        rows = [row for origin in windows for row in scores.get(origin, ())]
+        table = pd.DataFrame(rows).set_index(["origin", "step", "series"])
+        table = table.droplevel("series") if windows.observed.shape[1] == 1 else table
+    table.attrs |= {"errors": errors, "warnings": batch.fits.warnings}
     return table
 
 

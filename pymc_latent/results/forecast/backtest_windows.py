@@ -7,24 +7,24 @@ import numpy as np
 import pandas as pd
 
 from pymc_latent.data.containers import as_frame, count_axes, read_array
-from pymc_latent.data.labels import is_dated, is_numeric
+from pymc_latent.data.labels import are_years, is_dated, is_numeric
 from pymc_latent.data.reading import check_no_infinity, pair_rows, read_rows
 from pymc_latent.data.season import fill_season
+from pymc_latent.data.spans import as_read, locate_within
 from pymc_latent.data.table import Table
+from pymc_latent.sampling.fit import require_counts
 
 
 class Windows(Mapping[Any, tuple[Any, ...]]):
     """The past at each origin, cut when it is asked for. `ends` has the number of rows up to each origin."""
 
-    def __init__(self, y: Any, X: Any, start: int, every: int, window: int | None) -> None:
+    def __init__(self, y: Any, X: Any, start: Any, every: int, window: int | None) -> None:
         self._given = [y] if X is None else [y, X]
-        self._start, self._every, self._window = start, every, window
+        self._start, self._every, self._window = as_read(y, start), every, window
         table = read_rows(y, "y", ordered=True)
         check_no_infinity(table, "y")
         if not table.rows.is_unique:
             raise ValueError(f"y has the label {table.rows[table.rows.duplicated()][0]!r} twice.")
-        if start >= len(table):
-            raise ValueError(f"`start` is {start}, which leaves none of the {len(table)} rows to forecast.")
         # Matrices that vary in time have more than two axes, and are held flat.
         rows = np.empty((len(table), 0)) if X is None else X
         rows = read_array(rows, "X").reshape(len(rows), -1) if count_axes(rows) > 2 else rows
@@ -64,7 +64,19 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         self._parts = [_for_build(given, table) for given, table in zip(self._given, (y, X), strict=False)]
         self.observed = pd.DataFrame(y.values, columns=y.columns)
         origins = pd.RangeIndex(len(y)) if self._by_position else y.rows
-        self.ends = {origins[end - 1]: end for end in range(self._start, len(y), self._every)}
+        self.ends = {origins[end - 1]: end for end in range(self._first_end(y.rows), len(y), self._every)}
+
+    def _first_end(self, rows: pd.Index) -> int:
+        """A number counts rows. Anything else is a label, and the forecasts begin with the first row that it names."""
+        start = self._start
+        if start is None or isinstance(start, int | float):
+            require_counts(start=start)
+        elif (start := locate_within(rows, start, "start").start) == 0:
+            raise ValueError(f"`start` is {self._start}, which leaves no rows to fit.")
+        if start >= len(rows):
+            year = f" A number counts rows: write a year as '{start}'." if are_years(pd.Index([start])) else ""
+            raise ValueError(f"`start` is {start}, which leaves none of the {len(rows)} rows to forecast.{year}")
+        return start
 
 
 def _for_build(given: Any, table: Table) -> Any:

@@ -145,13 +145,14 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
         return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
     if call is not None:
         horizon = Horizon(call.y.rows, dim, steps, freq, call.options.get("seasonal"))
-        if (dates := forecaster.scenario_dates) is not None and call.factory == "var":
+        for dates in forecaster.scenario_dates if call.factory == "var" else []:
             try:
                 replace(horizon, steps=len(dates)).labels([dates])
             except ValueError:
                 raise ValueError(
                     f"The rows of `given` must be the first of the forecast, from {horizon.labels()[0]} on, but "
-                    f"they run from {dates[0]} to {dates[-1]}. Put NaN in those that are free."
+                    f"they run from {dates[0]} to {dates[-1]}. Give one row for each step. Put NaN in those that "
+                    "are free."
                 ) from None
         return storable(horizon.labels(forecaster.dates))
     if model.coords.get(dim) is None:

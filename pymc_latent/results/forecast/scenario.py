@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_latent.data.containers import as_frame, count_axes
+from pymc_latent.data.arguments import plain
+from pymc_latent.data.containers import as_frame, count_axes, read_table
+from pymc_latent.data.labels import are_positions, as_index, is_numeric, may_be_row_numbers
 from pymc_latent.data.reading import check_no_infinity
+from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.systems.responses import propagate
 
@@ -15,25 +18,68 @@ _MOST_IN_DOUBT = 40  # rows; gaps before these keep their posterior draws
 _BYTES = 1e8  # of the constraints' matrices, for the draws that are conditioned at a time
 
 
-def read_scenario(given: Any, series: pd.Index, steps: int) -> tuple[Floats, pd.Index | None]:
-    """The values (steps, m), NaN where free, and their dates if they have any."""
+def read_scenario(given: Any, y: Table, steps: int) -> tuple[Floats, list[pd.Index]]:
+    """Return the values (steps, m), NaN where free, and each set of row labels that they came with.
+
+    Every set begins at the first step. The caller checks its dates against the forecast's.
+    """
+    series = y.column_labels
     if isinstance(given, pd.Series) and given.name in series:
         given = given.to_frame()
-    if isinstance(given, Mapping):
-        columns = {key: np.full(steps, value) if count_axes(value) == 0 else value for key, value in given.items()}
-        given = pd.DataFrame({key: pd.Series(value, dtype=float) for key, value in columns.items()})
-    table = as_frame(given, "given").numbers("given")
-    check_no_infinity(table, "given")
-    labels = series if table.columns is None and table.values.shape[1] == len(series) else table.columns
-    if isinstance(given, pd.DataFrame) and given.columns.isin(series).all():
-        labels = given.columns
-    if labels is None or (places := series.get_indexer(labels)).min(initial=0) < 0:
-        raise ValueError(f"`given` must have columns named among {series.tolist()}, or one for each of them.")
-    if len(table) > steps:
-        raise ValueError(f"`given` has {len(table)} rows, but the forecast has {steps} steps.")
-    values = np.full((steps, len(series)), np.nan)
-    values[: len(table), places] = table.values
-    return values, table.index
+    values, indexes = np.full((steps, len(series)), np.nan), []
+    for part in _frames(given, steps) if isinstance(given, Mapping) else [given]:
+        table = as_frame(part, "given").numbers("given")
+        check_no_infinity(table, "given")
+        labels = series if table.columns is None and table.values.shape[1] == len(series) else table.columns
+        if isinstance(part, pd.DataFrame) and part.columns.isin(series).all():
+            labels = part.columns
+        if labels is None or (places := series.get_indexer(labels)).min(initial=0) < 0:
+            raise ValueError(f"`given` must have columns named among {series.tolist()}, or one for each of them.")
+        if len(table) > steps:
+            raise ValueError(f"`given` has {len(table)} rows, but the forecast has {steps} steps.")
+        values[: len(table), places] = table.values
+        if table.index is not None and len(table):
+            _check_numbered_rows(table.index, y.rows, steps)
+            indexes.append(table.index)
+    return values, indexes
+
+
+def _frames(given: Mapping[Any, Any], steps: int) -> list[pd.DataFrame]:
+    """Join the columns whose labels are of one kind. Labels of different kinds cannot be matched with each other."""
+    by_kind: dict[Any, dict[Any, pd.Series]] = {}
+    for name, value in given.items():
+        if isinstance(value, Mapping):
+            value = pd.Series(value)
+        table = read_table([plain(value)] * steps if count_axes(value) == 0 else value, f"given[{name!r}]")
+        if table.values.shape[1] != 1:
+            raise ValueError(f"given[{name!r}] must be a number or one column, but it has {table.values.shape[1]}.")
+        rows = as_index(table.rows)
+        if rows.has_duplicates:
+            raise ValueError(f"given[{name!r}] has the label {rows[rows.duplicated()][0]} twice.")
+        by_kind.setdefault(_kind(rows, steps), {})[name] = pd.Series(table.values[:, 0], rows)
+    return [pd.DataFrame(columns) for columns in by_kind.values()]
+
+
+def _kind(rows: pd.Index, steps: int) -> Any:
+    if isinstance(rows, pd.DatetimeIndex):
+        return "dates" if rows.tz is None else "zoned dates"
+    if is_numeric(rows):
+        return "steps" if rows.isin(range(steps)).all() else "numbers"
+    return rows.dtype
+
+
+def _check_numbered_rows(rows: pd.Index, past: pd.Index, steps: int) -> None:
+    """Rows with numbers for labels go by position. Refuse numbers that seem to ask for other steps than those."""
+    if not is_numeric(rows) or are_positions(rows) or are_positions(rows - 1):
+        return
+    later = rows - past[-1] - 1 if may_be_row_numbers(past) else rows
+    skips = not are_positions(later) and (rows.isin(range(steps + 1)).all() or later.isin(range(steps)).all())
+    is_finer = isinstance(past, pd.DatetimeIndex | pd.PeriodIndex) and past.year.has_duplicates
+    if skips or (is_finer and rows[0] - past[-1].year in (0, 1)):
+        raise ValueError(
+            f"The rows of `given` must be the first of the forecast, one for each step, but they are labelled "
+            f"{rows.tolist()}. Put NaN in those that are free, or pass lists to go by position."
+        )
 
 
 def rows_in_doubt(y: Floats, explained: int, lags: int) -> int:

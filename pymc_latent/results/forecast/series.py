@@ -41,7 +41,7 @@ class Forecaster:
         self.predictions: dict[str, Prediction] = {}
         self.labels: dict[str, pd.Index] = {}  # of the dimensions that the model does not have
         self.dates: list[pd.Index] = []  # the indexes of the future regressors
-        self.scenario_dates: pd.Index | None = None
+        self.scenario_dates: list[pd.Index] = []
         self._calls = {call.name_for("y"): call for call in factory_calls(self.model)}
         self._dists = self._distributions()
         self._inputs = find_inputs(self.model)
@@ -140,8 +140,7 @@ class Forecaster:
         calls = [call for call in self._calls.values() if call.factory == "var"]
         if len(calls) != 1:
             raise ValueError(f"`given` needs a model with one `models.var`, but this has {len(calls)}.")
-        values, index = read_scenario(given, calls[0].y.column_labels, self.future.steps)
-        self.scenario_dates = index
+        values, self.scenario_dates = read_scenario(given, calls[0].y, self.future.steps)
         return values
 
     def _use_stored(self, variables: list[Any]) -> None:

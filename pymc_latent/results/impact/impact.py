@@ -13,6 +13,7 @@ import xarray as xr
 from pymc_latent._compat import from_groups, to_groups
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.labels import storable
+from pymc_latent.data.spans import as_read
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._defaults import STATE_SHARE
@@ -21,7 +22,7 @@ from pymc_latent.models._structural.observations import SIZES, Observations, rea
 from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.impact.adequacy import check_controls, check_fit
-from pymc_latent.results.impact.periods import as_read, rows_of
+from pymc_latent.results.impact.periods import rows_of
 from pymc_latent.results.impact.summary import OBSERVED
 from pymc_latent.sampling.sample import sample
 
@@ -46,8 +47,8 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     X : (n, k), optional
         Controls: series that move with y, and that the intervention did not affect.
     start, end
-        The first and the last label of the intervention, or positions if y has no labels. By default it runs to
-        the last row.
+        The first and the last label of the intervention, or positions if y has no labels. A date stands for its whole
+        period, so `end="2023-04"` takes in all of April. By default it runs to the last row.
     **keywords
         Those of `models.structural` and of `sample`.
 

@@ -174,6 +174,7 @@ def inclusion(
         if bars.any():
             ax.barh(np.flatnonzero(bars), chances.to_numpy()[order][bars], color=colour, label=label)
     ax.set_yticks(np.arange(order.size), map(str, chances[chances.dims[0]].to_numpy()[order]))
+    _draw.as_plain_text(*ax.get_yticklabels())
     ax.set(xlim=(0, 1), xlabel="inclusion probability")
     if signed:
         ax.legend(loc="lower right", frameon=False)
@@ -281,7 +282,7 @@ def impulse_responses(
         panel.axhline(0, color="0.6", linewidth=0.8)
         _draw.draw_bands(panel, values["horizon"], values[selection | {"shock": column}], probs, "C0")
         panel.locator_params(axis="x", integer=True, nbins=5)
-        panel.set_title(f"shock: {shocks[column]}" if row == 0 else "", fontsize="medium")
+        _draw.as_plain_text(panel.set_title(f"shock: {shocks[column]}" if row == 0 else "", fontsize="medium"))
         panel.set_xlabel("horizon" if row == len(rows) - 1 else "")
         _draw.finish(panel, (label or var_name) if column == 0 else "", legend=False)
     return axes
@@ -299,4 +300,4 @@ def _are_counts(idata: Any, prefix: str | None) -> bool:
 
 
 def _select(values: xr.DataArray, coords: Mapping[str, Any] | None) -> xr.DataArray:
-    return values.sel({dim: labels for dim, labels in (coords or {}).items() if dim in values.dims})
+    return _draw.select(values, {dim: labels for dim, labels in (coords or {}).items() if dim in values.dims})

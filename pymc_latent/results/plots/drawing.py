@@ -1,5 +1,6 @@
 """What the plots share: finding series in a result, and drawing their credible bands."""
 
+import weakref
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,11 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from pymc_latent._compat import to_groups
-from pymc_latent.data.labels import as_index, is_dated, is_numeric
+from pymc_latent.data.labels import are_years, as_index, is_dated, is_increasing, is_numeric
+from pymc_latent.data.spans import select_rows
 from pymc_latent.data.times import drawn_times
 from pymc_latent.results.factory_fits import DRAWS
 
 DATA_COLOUR = "0.35"
+_TEX_CHARACTERS = set("$\\_%&#^{}~")
+_MEDIANS: weakref.WeakSet[Any] = weakref.WeakSet()  # the lines that we have drawn, whose labels may be users' names
 
 
 def _groups(idata: Any) -> dict[str, Any]:
@@ -27,7 +31,20 @@ def find(idata: Any, group: str, name: str, coords: Mapping[str, Any] | None = N
         raise ValueError(f"The result has no group {group!r}.{hint}")
     if name not in groups[group]:
         raise ValueError(f"There is no {name!r} in the {group}, which has {list(groups[group].data_vars)}.")
-    return groups[group][name].sel(coords or {})
+    return select(groups[group][name], coords or {})
+
+
+def select(values: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
+    """Select by label. Along dates or years, a label stands for its whole period."""
+    for dim, labels in coords.items():
+        rows = as_index(values.indexes[dim]) if dim in values.indexes and dim not in DRAWS else pd.Index([])
+        if not ((is_dated(rows) or are_years(rows)) and is_increasing(rows)):
+            values = values.sel({dim: labels})
+            continue
+        found = select_rows(rows, labels, f"coords[{dim!r}]")
+        is_single = found.size == 1 and np.ndim(labels) == 0 and not isinstance(labels, slice)
+        values = values.isel({dim: found[0] if is_single and values.ndim > len(DRAWS) + 1 else found})
+    return values
 
 
 def observed(idata: Any, name: str) -> xr.DataArray | None:
@@ -99,7 +116,8 @@ def draw_bands(ax: Any, x: Any, values: xr.DataArray, probs: Sequence[float], co
     median, *limits = np.quantile(draws, levels, axis=0)
     # One point would have no width.
     alone = len(x) == 1
-    ax.plot(x, median, color=colour, linewidth=1.3, marker="o" if alone else "", label=label or "median", zorder=3)
+    marker = "o" if alone else ""
+    _MEDIANS.update(ax.plot(x, median, color=colour, linewidth=1.3, marker=marker, label=label or "median", zorder=3))
     for k, prob in enumerate(probs):
         name = None if label else f"{100 * prob:g}%"
         style = {"color": colour, "alpha": min(0.2 + 0.15 * k, 0.6), "linewidth": 6 * alone, "zorder": 2}
@@ -139,11 +157,34 @@ def finish(ax: Any, ylabel: str, legend: bool = True) -> Any:
 
     if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    ax.set_ylabel(ylabel)
+    as_plain_text(ax.set_ylabel(ylabel))
     ax.margins(x=0.01)
     if legend:
         # In a strip of its own at the top, it hides neither the data nor a title.
         bottom, top = ax.get_ylim()
         ax.set_ylim(top=top + 0.15 * (top - bottom), auto=None)
-        ax.legend(loc="upper right", ncols=6, frameon=False, borderaxespad=0.1)
+        _add_legend(ax)
     return ax
+
+
+def as_plain_text(*texts: Any) -> None:
+    """Have Matplotlib draw these texts as they are written, and not as mathematics or TeX."""
+    for text in texts:
+        if "$" in text.get_text():
+            text.set_parse_math(False)
+        if not _TEX_CHARACTERS.isdisjoint(text.get_text()):
+            text.set_usetex(False)
+
+
+def _add_legend(ax: Any) -> None:
+    """Matplotlib leaves out a label that begins with an underscore, so our lines get their names back afterwards."""
+    names = {line: line.get_label() for line in ax.lines if line in _MEDIANS}
+    for line in names:
+        line.set_label("median")
+    handles, labels = ax.get_legend_handles_labels()
+    legend = ax.legend(handles, labels, loc="upper right", ncols=6, frameon=False, borderaxespad=0.1)
+    for handle, text in zip(handles, legend.get_texts(), strict=True):
+        if handle in ax.lines and handle in names:
+            handle.set_label(names[handle])
+            text.set_text(names[handle])
+            as_plain_text(text)

@@ -10,7 +10,7 @@ import xarray as xr
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent.data.arguments import entry_point
+from pymc_latent.data.arguments import entry_point, require_memory
 from pymc_latent.distributions.kalman_likelihood import kalman_system
 from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_equation import evaluate
@@ -21,12 +21,20 @@ from pymc_latent.results.factory_fits import DRAWS, find_call, matching_posterio
 from pymc_latent.results.smoothing.passes import run_filter, smooth
 
 
+def require_room_for_responses(per_horizon: int, steps: int) -> None:
+    """Refuse impulse responses that do not fit in memory. They are held as a list, stacked, and transformed."""
+    copies = 3
+    way_out = "Ask for fewer horizons, or pass fewer draws."
+    require_memory(copies * per_horizon * (steps + 1), f"Responses over {steps:,} steps", way_out)
+
+
 def dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) -> xr.Dataset:
     """What `impulse_responses` gives for a `dsge` model."""
     system, coords = _systems(idata, model, call)
     F, G, R, W = (matrix[:, :, 0] for matrix in (system.F, system.G, system.R, system.W))
     K, D = Decorrelate().compute(W)
     responses = [R @ np.linalg.inv(K) * np.sqrt(D)[..., None, :]]
+    require_room_for_responses(responses[0].size, steps)
     for _ in range(steps):
         responses.append(G @ responses[-1])
     states, dims = np.stack(responses, axis=2).mT, (*DRAWS, "horizon", "shock")

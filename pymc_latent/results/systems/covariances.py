@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
 
-from pymc_latent.data.arguments import entry_point
+from pymc_latent.data.arguments import entry_point, require_memory
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
@@ -52,19 +51,14 @@ def covariances(
     chosen = np.arange(len(labels))
     if series is not None:
         chosen = (
-            chosen[labels.slice_indexer(series.start, series.stop)]
+            chosen[labels.slice_indexer(series.start, series.stop, series.step)]
             if isinstance(series, slice)
             else labels.get_indexer(np.atleast_1d(series))
         )
-    if (chosen < 0).any():
-        raise ValueError(f"`series` must be among {labels.tolist()}, not {series!r}.")
+    if (chosen < 0).any() or np.unique(chosen).size < chosen.size:
+        raise ValueError(f"`series` must be among {labels.tolist()}, each once, not {series!r}.")
     h = fit.path("h")
-    needed = _COPIES * h[..., 0].nbytes * chosen.size**2
-    if needed > (free := psutil.virtual_memory().available):
-        raise MemoryError(
-            f"The covariances would take {needed / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. Choose some by "
-            "`time` or `series`."
-        )
+    require_memory(_COPIES * h[..., 0].size * chosen.size**2, "The covariances", "Choose some by `time` or `series`.")
     if fit.call.factory == "var":
         covariance = covariance_through(np.linalg.inv(fit.parameter("U")).mT[..., chosen, :], h)
     else:

@@ -8,11 +8,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_latent.data.arguments import entry_point, read_count
+from pymc_latent.data.arguments import entry_point, read_horizon
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
-from pymc_latent.results.smoothing.dsge import dsge_responses
+from pymc_latent.results.smoothing.dsge import dsge_responses, require_room_for_responses
 from pymc_latent.results.systems.covariances import covariance_through
 from pymc_latent.results.systems.signs import read_signs, rotate
 
@@ -47,8 +47,9 @@ def impulse_responses(
     order : list, optional
         For a `var`, its series in another order: the shock of each has no effect at once on those before it.
     signs : dict or (series, shocks), optional
-        For a `var`, the signs that identify shocks, as `{"demand": {"gdp": "+", "prices": "+"}}`. In an array, 0 or
-        NaN leaves a response free. Each draw gets a random rotation that has them. Further shocks are `other 1`, ...
+        For a `var`, the signs that identify shocks, as `{"demand": {"gdp": "+", "prices": "+"}}`. In an array or a data
+        frame, 0 or NaN leaves a response free. In a dict, 0 would be a zero restriction, and is refused. Each draw
+        gets a random rotation that has the signs. Further shocks are `other 1`, ...
     sign_steps : int
         The last horizon at which the signs must hold.
     time : label, optional
@@ -59,7 +60,10 @@ def impulse_responses(
     xarray.Dataset
         `y` (chain, draw, horizon, shock, series), and for a `dsge`, `states` (chain, draw, horizon, shock, state).
     """
-    steps, model = read_count(steps, "steps", 0), find_model(model)
+    steps, last = read_horizon(steps, "steps", 0), read_horizon(sign_steps, "sign_steps", 0)
+    if last and signs is None:
+        raise ValueError("`sign_steps` is the last horizon at which `signs` hold. Pass `signs` too, or leave it out.")
+    model = find_model(model)
     call = find_call(model, name, "dsge", "var")
     if call.factory == "dsge":
         if any(option is not None for option in (order, signs, time)):
@@ -77,7 +81,7 @@ def impulse_responses(
             f"'B' has shape {B.shape[-2:]} in the posterior and {shape} in the model. Pass the model that was sampled."
         )
     root = np.linalg.cholesky(_covariance(fit, time)[..., places[:, None], places])[..., np.argsort(places), :]
-    last = read_count(sign_steps, "sign_steps", 0)
+    require_room_for_responses(root.size, max(steps, last))
     responses, shocks = propagate(B, root, max(steps, last)), series[places].tolist()
     if signs is not None:
         shocks, matrix = read_signs(signs, series)

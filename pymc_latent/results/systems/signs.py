@@ -1,28 +1,24 @@
 """Identifies shocks by the signs of their responses (Uhlig 2005; Rubio-Ramírez, Waggoner and Zha 2010)."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
 
 _ROUNDS = 2000  # rotations that each posterior draw is offered
 _HOPELESS = 200_000  # rotations in all, none of which has served
-_SIGNS = {"+": 1, "-": -1, 1: 1, -1: -1, 0: 0}
+_SIGNS = {"+": 1, "-": -1, 1: 1, -1: -1}
 
 
 def read_signs(signs: Any, series: pd.Index) -> tuple[list[Any], Floats]:
     """The names of the restricted shocks, and their signs (series, shocks), with 0 for a response that is free."""
     if not isinstance(signs, Mapping):
-        table = signs if isinstance(signs, pd.DataFrame) else None
-        if table is None and (np.ndim(signs) != 2 or len(signs) != len(series)):
-            raise ValueError(
-                f"`signs` must be a dict of dicts, or an array with a row for each of {len(series)} series."
-            )
-        signs = (pd.DataFrame(np.asarray(signs), series) if table is None else table).fillna(0).to_dict()
+        signs = _from_table(signs, series)
     matrix = np.zeros((len(series), len(signs)))
     for k, (shock, responses) in enumerate(signs.items()):
         if not isinstance(responses, Mapping):
@@ -30,7 +26,12 @@ def read_signs(signs: Any, series: pd.Index) -> tuple[list[Any], Floats]:
                 "`signs` must give a dict for each shock, such as {'demand': {'gdp': '+', 'prices': '+'}}."
             )
         for label, sign in responses.items():
-            if label not in series or sign not in _SIGNS:
+            if _is_zero(sign):
+                raise ValueError(
+                    f"The shock {shock!r} has {label!r}: {sign!r}, a zero restriction, and those are not supported. "
+                    "To leave the response free, leave it out. For zeros on impact alone, use `order`."
+                )
+            if label not in series or not isinstance(sign, Hashable) or sign not in _SIGNS:
                 raise ValueError(
                     f"The shock {shock!r} has {label!r}: {sign!r}, but it must give '+' or '-', or 1 or -1, to series "
                     f"among {series.tolist()}."
@@ -39,6 +40,32 @@ def read_signs(signs: Any, series: pd.Index) -> tuple[list[Any], Floats]:
     if not matrix.any() or len(signs) > len(series):
         raise ValueError(f"`signs` must restrict from 1 to {len(series)} shocks: there is one for each series.")
     return list(signs), matrix
+
+
+def _from_table(signs: Any, series: pd.Index) -> dict[Any, dict[Any, Any]]:
+    """Turn a table (series, shocks) into a dict for each shock, without the responses that are free."""
+    if isinstance(signs, xr.DataArray) and signs.ndim == 2:
+        signs = signs.transpose("series", ...) if "series" in signs.dims else signs
+        signs = signs.to_pandas() if signs.dims[0] in signs.indexes else signs
+    if not isinstance(signs, pd.DataFrame):
+        if np.ndim(signs) != 2 or len(signs) != len(series):
+            raise ValueError(
+                f"`signs` must be a dict of dicts, or an array with a row for each of {len(series)} series."
+            )
+        signs = pd.DataFrame(np.asarray(signs, dtype=object), series)
+    if signs.columns.has_duplicates or signs.index.has_duplicates:
+        raise ValueError("`signs` names a shock or a series twice.")
+    return {
+        shock: {label: sign for label, sign in column.dropna().items() if not _is_zero(sign)}
+        for shock, column in signs.items()
+    }
+
+
+def _is_zero(sign: Any) -> bool:
+    try:
+        return float(sign) == 0
+    except (TypeError, ValueError):
+        return False
 
 
 def rotate(responses: Floats, signs: Floats, last: int, rng: np.random.Generator) -> Floats:

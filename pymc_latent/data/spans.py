@@ -1,0 +1,214 @@
+"""Find the rows that a label names. A date stands for its whole period, in whatever type it is given.
+
+A label names the rows that are stamped within its period. If there are none, it names the row whose own period holds
+it, so 15 July finds July's row whether that is stamped on the 1st or on the 31st.
+"""
+
+import contextlib
+import datetime
+import math
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from pymc_latent.data.arguments import plain
+from pymc_latent.data.calendar import as_dates
+from pymc_latent.data.containers import read_table
+from pymc_latent.data.labels import FIRST_YEAR, are_years, is_dated, is_increasing, is_numeric, number_format
+from pymc_latent.data.notices import collected_warnings
+from pymc_latent.data.text_dates import label_period, read_text
+from pymc_latent.data.times import read_times
+
+_INSTANT, _DAY, _WEEK = pd.Timedelta(1, "ns"), pd.Timedelta(days=1), pd.Timedelta(weeks=1)
+_MONTH_EDGE = 4  # days; the first or last business day of a month is this near to its edge
+_ROUNDING = 0.02  # of a month, in decimal years
+
+
+class Span(NamedTuple):
+    """The time from `begin` up to, but not including, `begin + length`."""
+
+    begin: pd.Timestamp
+    length: pd.Timedelta
+
+
+def locate(rows: pd.Index, label: Any, name: str) -> slice:
+    """Return the positions of the rows that `label` names. If it falls between rows, the slice is empty, and is there.
+
+    `name` is the argument's, for the errors.
+    """
+    label = plain(label)
+    known = f"which run from {rows[0]} to {rows[-1]}"
+    if not (is_increasing(rows) and (is_dated(rows) or is_numeric(rows))):
+        if label not in rows or not rows.is_unique:
+            raise ValueError(f"`{name}` is {label!r}, which is not one of the labels of y, {known}.")
+        return slice(position := int(rows.get_loc(label)), position + 1)
+    if isinstance(label, str) and len(read_text([label])) > 1:
+        raise ValueError(f"`{name}` is {label!r}, which may have the day or the month first. Write it as YYYY-MM-DD.")
+    has_years = isinstance(rows, pd.DatetimeIndex | pd.PeriodIndex)
+    if has_years and isinstance(label, int) and FIRST_YEAR <= label < len(rows) and not rows.year.is_unique:
+        raise ValueError(f"`{name}` is {label}, which may be a year or a position. Write a year as '{label}'.")
+    try:
+        return _locate(rows, label)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"`{name}` is {label!r}, which is not a label like those of y, {known}.") from None
+
+
+def locate_within(rows: pd.Index, label: Any, name: str) -> slice:
+    """Do as `locate`, but refuse a label before the first row or after the last."""
+    found = locate(rows, label, name)
+    if found.stop == 0 or found.start == len(rows):
+        raise ValueError(f"`{name}` is {label}, outside the data, which run from {rows[0]} to {rows[-1]}.")
+    return found
+
+
+def as_read(y: Any, label: Any) -> Any:
+    """Turn one of y's own labels into the time that it was read as, since text such as 01/11/2023 has two readings."""
+    given = read_table(y, "y").index
+    if given is None or not isinstance(label, str | tuple) or label not in given.tolist():
+        return label
+    with collected_warnings():  # they were given when y was read
+        times = read_times(given, "y")
+    return times[given.tolist().index(label)] if is_dated(times) else label
+
+
+def select_rows(rows: pd.Index, labels: Any, name: str) -> NDArray[np.intp]:
+    """Return the positions that a label, a list of them, a mask, or a slice with both its ends selects."""
+    positions = np.arange(len(rows))
+    if isinstance(labels, slice):
+        first = None if labels.start is None else locate(rows, labels.start, name).start
+        stop = None if labels.stop is None else locate(rows, labels.stop, name).stop
+        return positions[first : stop : labels.step]
+    labels = labels.to_numpy()[()] if hasattr(labels, "dims") else labels
+    if not pd.api.types.is_list_like(labels):
+        labels = [labels]
+    elif np.asarray(labels).dtype == bool:
+        return positions[np.asarray(labels)]
+    found = [positions[locate(rows, label, name)] for label in labels]
+    for label, some in zip(labels, found, strict=True):
+        if not some.size:
+            raise ValueError(f"`{name}` is {label!r}, which is not among the labels from {rows[0]} to {rows[-1]}.")
+    return np.concatenate([positions[:0], *found])
+
+
+def _locate(rows: pd.Index, label: Any) -> slice:
+    if isinstance(label, bool) or not pd.api.types.is_scalar(label) or pd.isna(label):
+        raise TypeError
+    if isinstance(rows, pd.TimedeltaIndex):
+        if isinstance(label, int | float):
+            raise TypeError
+        time = pd.Timedelta(label)
+        step = (rows[1:] - rows[:-1]).min() if len(rows) > 1 else _INSTANT
+        return _between(rows + step <= time, rows > time)
+    if is_numeric(rows):
+        if (number := _as_number(rows, label)) is not None:
+            return _between(rows < number, rows > number)
+        rows = _numbers_as_dates(rows)
+    if isinstance(rows, pd.PeriodIndex):
+        begin, length = _span(_own_period(rows, label))
+        begin = begin.tz_localize(None)
+        return _between((rows + 1).start_time <= begin, rows.start_time >= begin + length)
+    return _locate_among_dates(rows, _span(label))
+
+
+def _between(before: Any, after: Any) -> slice:
+    """From the first row that is not before the label to the last that is not after it."""
+    first = np.flatnonzero(np.append(~before, True))[0]
+    stop = np.flatnonzero(np.append(True, ~after))[-1]
+    return slice(int(first), int(stop))
+
+
+def _as_number(rows: pd.Index, label: Any) -> float | None:
+    """The label as one number on the scale of numeric rows, or None if it is a date or a year that holds several."""
+    if isinstance(label, str) and not (are_years(rows) or number_format(rows)):
+        return float(label)
+    if isinstance(label, str) and not read_text([label]):
+        label = float(label)
+    if not isinstance(label, Real):
+        return None
+    if are_years(rows) and rows.dtype.kind != "f":
+        return math.floor(label)
+    is_date = isinstance(label, int) and bool(read_text([str(label)]))
+    return None if is_date and (number_format(rows) or _are_decimal_months(rows)) else float(label)
+
+
+def _are_decimal_months(rows: pd.Index) -> bool:
+    months = 12 * rows.to_numpy(dtype=float)
+    return are_years(rows) and np.allclose(months, np.rint(months), rtol=0, atol=_ROUNDING)
+
+
+def _numbers_as_dates(rows: pd.Index) -> pd.Index:
+    """Read rows such as 2024, 2024.25, 202401 or 20240131 as dates."""
+    if (dates := as_dates(rows)) is not None:
+        return dates
+    if not _are_decimal_months(rows):
+        raise TypeError
+    months = np.rint(12 * (rows.to_numpy(dtype=float) - 1970)).astype(np.int64)
+    return pd.DatetimeIndex(months.astype("datetime64[M]").astype("datetime64[s]"))
+
+
+def _own_period(rows: pd.PeriodIndex, label: Any) -> Any:
+    """Read a label that is written as the rows are in their own frequency, since their year may be a financial one."""
+    if isinstance(label, str | int):
+        with contextlib.suppress(ValueError):
+            if str(period := pd.Period(str(label), rows.freq)) == str(label).upper().replace("-Q", "Q"):
+                return period
+    return label
+
+
+def _span(label: Any) -> Span:
+    if isinstance(label, int):
+        label = str(label)
+        if not read_text([label]):
+            raise TypeError
+    if isinstance(label, str):
+        begin, label = label_period(label)
+        return Span(begin, _span(label).length)
+    if isinstance(label, pd.Period):
+        return Span(label.start_time, (label + 1).start_time - label.start_time)
+    if isinstance(label, np.datetime64):
+        unit, count = np.datetime_data(label.dtype)
+        begin, end = (
+            pd.Timestamp(time.astype(f"datetime64[{unit}]")) for time in (label, label + np.timedelta64(count, unit))
+        )
+        return Span(begin, end - begin)
+    if isinstance(label, datetime.datetime):
+        return Span(pd.Timestamp(label), _INSTANT)
+    if isinstance(label, datetime.date):
+        return Span(pd.Timestamp(label), _DAY)
+    raise TypeError
+
+
+def _locate_among_dates(rows: pd.DatetimeIndex, span: Span) -> slice:
+    """A label with no time zone is read on the rows' own clock."""
+    wall, begin = rows.tz_localize(None), span.begin
+    is_zoned = rows.tz is not None and begin.tz is not None
+    stamps, begin = (rows, begin.tz_convert(rows.tz)) if is_zoned else (wall, begin.tz_localize(None))
+    last = begin + span.length if span.length > _INSTANT else begin  # nanoseconds do not reach every year
+    stamped = _between(stamps < begin, (stamps > begin) & (stamps >= last))
+    if stamped.start < stamped.stop or len(rows) < 2:
+        return stamped
+    begins, ends = _row_periods(wall)
+    begin, last = begin.tz_localize(None), last.tz_localize(None)
+    holding = np.flatnonzero((begins <= begin) & (ends > begin) & (ends >= last))
+    return slice(int(holding[-1]), int(holding[-1]) + 1) if holding.size else stamped
+
+
+def _row_periods(stamps: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Return where the period of each row begins and ends: some months, a week from Monday, a day, or a step."""
+    days = stamps.normalize()
+    if days.has_duplicates:
+        gaps = stamps[1:] - stamps[:-1]
+        return stamps, stamps + abs(gaps[gaps != pd.Timedelta(0)]).min()
+    months = stamps.to_period("M")
+    if months.is_unique:
+        length = int(np.gcd.reduce(np.diff(months.asi8)))
+        if (stamps.days_in_month - stamps.day < _MONTH_EDGE).all():
+            months = months - (length - 1)
+        elif (stamps.day > _MONTH_EDGE).any():  # a stamp in the middle stands for the calendar's quarter or year
+            months = months - months.asi8 % length if 12 % length == 0 else months
+        return months.start_time, (months + length).start_time
+    mondays = days - pd.to_timedelta(days.day_of_week, "D")
+    return (mondays, mondays + _WEEK) if mondays.is_unique else (days, days + _DAY)
