@@ -93,8 +93,25 @@ def record(factory: str, dim: str, y: Table, X: Table | None = None, **options: 
     X = X if X is not None and X.values.size else None
     call = FactoryCall(factory, scope.prefix, dim, y, X, options)
     setattr(scope.root, _RECORDS, (*factory_calls(scope), call))
+    # PyMC's copies of a model drop its attributes, but keep the tags of its variables.
+    for variable in _tagged(scope.root):
+        setattr(variable.tag, _RECORDS, (*getattr(variable.tag, _RECORDS, ()), call))
 
 
 def factory_calls(model: pm.Model) -> tuple[FactoryCall, ...]:
     """The factory calls that built `model`, in order."""
     return getattr(model.root, _RECORDS, ())
+
+
+def copied_calls(model: pm.Model) -> tuple[FactoryCall, ...]:
+    """The factory calls that built a model of which this is a copy, as from `model.copy()`, `pm.do` or `pm.observe`.
+
+    The copy may have other data and variables than they describe.
+    """
+    tagged = (call for variable in _tagged(model.root) for call in getattr(variable.tag, _RECORDS, ()))
+    return tuple(call for call in dict.fromkeys(tagged) if call not in factory_calls(model))
+
+
+def _tagged(model: pm.Model) -> list[Any]:
+    """The variables and their value variables, since a copy may rebuild or replace some of either."""
+    return [*model.basic_RVs, *(value for value in model.rvs_to_values.values() if value not in model.data_vars)]

@@ -13,14 +13,18 @@ from pymc_latent.data.notices import warn
 from pymc_latent.data.spans import select_rows
 from pymc_latent.graph.expression import Floats, Graph
 from pymc_latent.graph.translate import Translator
-from pymc_latent.models._scope import FactoryCall, factory_calls
-from pymc_latent.results.matching import changed_data, matching_groups
+from pymc_latent.models._scope import FactoryCall, copied_calls, factory_calls
+from pymc_latent.results.matching import changed_data, lost_record, matching_groups
 
 DRAWS = ("chain", "draw")
 
 
 def find_call(model: pm.Model, name: str | None, *factories: str) -> FactoryCall:
     calls = [call for call in factory_calls(model) if call.factory in factories]
+    copied = [call for call in copied_calls(model) if call.factory in factories]
+    for call in copied:
+        if call.prefix == (name or "") or not calls:
+            raise ValueError(lost_record(call))
     if not calls:
         raise ValueError(
             f"The model was not built by the {' or '.join(f'`{factory}`' for factory in factories)} factory."

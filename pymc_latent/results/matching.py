@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent._compat import to_groups
-from pymc_latent.models._scope import factory_calls
+from pymc_latent.models._scope import FactoryCall, factory_calls
 
 Groups = dict[str, xr.Dataset]
 
@@ -66,6 +66,15 @@ def changed_data(groups: Groups, model: Any, value: Callable[[Any], Any]) -> str
             if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=1e-6, atol=0, equal_nan=True):
                 return f"The data of {variable.name!r} in the model are not those that were sampled."
     return None
+
+
+def lost_record(call: FactoryCall) -> str:
+    """Words for why a copy of a factory's model does not serve where the factory's record is needed."""
+    return (
+        f"This model is a copy of one that the `{call.factory}` factory built, as from `model.copy()`, `pm.do` or "
+        "`pm.observe`, and a copy lacks the factory's record of its data and lags. Use the factory's own model. "
+        "To fix a parameter, give the factory its value as a keyword."
+    )
 
 
 def require_same_data(change: str | None) -> None:

@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import pymc_latent as pml
+from pymc_latent.results.forecast.backtest_data import require_window
 from pymc_latent.results.forecast.backtest_density import log_density
 
 QUIET = {"cores": 1, "tune": 20, "progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
@@ -102,6 +103,80 @@ def test_bad_arguments_are_named(options, message):
 def test_a_model_of_a_transformed_series_or_of_other_rows_is_not_scored(change):
     with pytest.warns(UserWarning, match="failed"), pytest.raises(ValueError, match="not the rows that `build`"):
         pml.backtest(lambda y: pml.models.ar(change(y)), np.arange(1.0, 31), start=28, draws=10, **QUIET)
+
+
+SALES = np.where(np.arange(40) % 4, 0.0, 10 + np.arange(40.0))
+RETURNS = np.random.default_rng(0).normal(size=(40, 3))
+GAPPED = np.where(np.arange(120).reshape(40, 3) % 17 == 8, np.nan, RETURNS)
+
+
+def by_hand(observed):
+    with pm.Model() as model:
+        pm.Deterministic("y", pm.math.exp(pm.Normal("log_y", pm.Normal("mu"), observed=observed)))
+    return model
+
+
+@pytest.mark.parametrize(
+    ("y", "build"),
+    [
+        (SALES, lambda y: pml.models.local_level(np.log1p(y))),
+        (SALES, lambda y: pml.models.local_level(y / 1000)),
+        (SALES, lambda y: pml.models.local_level(np.roll(y, 1))),
+        (np.r_[np.arange(38) % 2, 2, 3], lambda y: pml.models.local_level(np.sqrt(y))),
+        (RETURNS[:, 0] + 0.3, lambda y: pml.models.ar(abs(y))),
+        (RETURNS, lambda y: pml.models.var(y * [1, 1, 100])),
+        (GAPPED, lambda y: pml.models.var(y[:, [0, 2, 1]])),
+        (1 + SALES, lambda y: by_hand(y)),
+    ],
+)
+def test_a_transform_is_seen_though_it_leaves_most_values_alone(y, build):
+    with pytest.raises(ValueError, match="not the rows that `build`"):
+        require_window(build(y), y.reshape(len(y), -1))
+
+
+@pytest.mark.parametrize(
+    ("y", "build"),
+    [
+        (SALES, lambda y: pml.models.local_level(y.clip(max=42))),
+        (RETURNS[:, 0], lambda y: pml.models.ar(np.where(abs(y) > 1.5, np.nan, y), 2)),
+        (GAPPED[:, 0], lambda y: pml.models.local_level(y[~np.isnan(y)])),
+        (GAPPED, lambda y: pml.models.var(y, 2)),
+        (GAPPED, pml.models.dynamic_factor),
+        (1 + SALES, lambda y: by_hand(np.log(y))),
+    ],
+)
+def test_trimmed_outliers_gaps_and_lags_pass_but_the_same_model_fails_on_other_values(y, build):
+    model, window = build(y), y.reshape(len(y), -1)
+    require_window(model, window)
+    with pytest.raises(ValueError, match="not the rows that `build`"):
+        require_window(model, 2 * window)
+
+
+@pytest.mark.parametrize("outcome", ["counts", "binary", "censored"])
+def test_the_pit_of_a_right_model_is_uniform_and_its_coverage_nominal_where_values_tie(outcome):
+    rng, n = np.random.default_rng(0), 400
+    y, declare = {
+        "counts": (rng.poisson(0.5, n), lambda **data: pm.Poisson("y", 0.5, **data)),
+        "binary": (rng.binomial(1, 0.2, n), lambda **data: pm.Bernoulli("y", 0.2, **data)),
+        "censored": (rng.normal(size=n).clip(0, 1), lambda **data: pm.Censored("y", pm.Normal.dist(), 0, 1, **data)),
+    }[outcome]
+
+    def build(past):
+        with pm.Model(coords={"time": range(len(past))}) as model:
+            pm.GaussianRandomWalk("unused", init_dist=pm.Normal.dist(), dims="time")
+            declare(observed=past, dims="time")
+        return model
+
+    table = pml.backtest(build, y, start=10, steps=n, every=n, draws=2000, **QUIET)
+    assert stats.kstest(table["pit"], "uniform").pvalue > 0.001
+    for level in (50, 90):
+        se = np.sqrt(level * (100 - level) / len(table))
+        assert 100 * table[f"covered_{level}"].mean() == pytest.approx(level, abs=3 * se)
+
+
+def test_a_limit_that_is_seldom_reached_is_scored_by_its_probability():
+    draws = np.r_[np.zeros(10), np.random.default_rng(0).gamma(9, 1e3, DRAWS - 10)]
+    assert log_density(draws, 0.0) == pytest.approx(np.log(10 / DRAWS))
 
 
 def test_regressors_reach_a_factory_by_name():

@@ -15,9 +15,8 @@ from pymc_latent.data.arguments import plain
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import are_positions
 from pymc_latent.data.notices import collected_warnings, warn
-from pymc_latent.graph.expression import Graph
-from pymc_latent.graph.translate import Translator
-from pymc_latent.models._scope import factory_calls
+from pymc_latent.models._scope import copied_calls, factory_calls
+from pymc_latent.results.forecast.backtest_data import require_window
 from pymc_latent.results.forecast.backtest_density import log_density
 from pymc_latent.results.forecast.backtest_windows import Windows
 from pymc_latent.results.forecast.forecast import draw_future
@@ -71,6 +70,8 @@ def backtest(
         A row for each `origin` (the label of the last row fitted) and `step`, and each `series` if there are
         several. The columns are `observed`, the forecast's `mean`, its `log_score`, the share `pit` of it
         that lies below the observation, and for a level of 0.9, `lower_90`, `upper_90` and `covered_90`.
+        Where the observation has a probability of its own, as a count or at a censoring limit, `pit` takes a random
+        part of that, and `covered_90` is the part that lies within the central 90%.
         An origin that fails has no rows; `attrs["errors"]` says why. `attrs["warnings"]` has those of each fit.
     """
     if pm.Model.get_context(error_if_none=False) is not None:
@@ -118,7 +119,8 @@ def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
     y, *X = parts
     model = build(y, X=X[0]) if X and "X" in inspect.signature(build).parameters else build(*parts)
     if isinstance(model, pm.Model):
-        _require_window(model, read_table(y, "y").values)
+        values = read_table(y, "y").values
+        require_window(model, values.reshape(len(values), -1))
     return model
 
 
@@ -129,26 +131,9 @@ def _season(builder: Callable[..., Any], windows: Windows) -> float | None:
             model = build_model(builder, windows[next(iter(windows))])
     except Exception:  # `sample_many` reports it
         return None
-    calls = (call for call in factory_calls(model) if not call.prefix and call.y.index is not None)
+    every_call = (*factory_calls(model), *copied_calls(model))
+    calls = (call for call in every_call if not call.prefix and call.y.index is not None)
     return next((call.options.get("seasonal") for call in calls if not are_positions(call.y.rows)), None)
-
-
-def _require_window(model: Any, y: np.ndarray) -> None:
-    """Forecasts of a transformed series, or from other rows, would be scored against the wrong values."""
-    rv = model.named_vars.get("y_observed", model.named_vars.get("y"))
-    if rv not in model.observed_RVs:
-        return
-    data = np.ravel(Translator(Graph(), {})(model.rvs_to_values[rv]))
-    if "y_equation" in model.named_vars and y.shape[1] > 1:  # a `var` keeps only its whole rows there
-        y = y[~np.isnan(y).any(axis=1)]
-    # Gaps may have been filled or left out, outliers trimmed, and the first rows kept as lags.
-    readings = [rows[rows.size - data.size :] for rows in (y.ravel(), y[~np.isnan(y)]) if rows.size >= data.size]
-    kept = [np.isclose(data, rows, rtol=1e-6, atol=0) | np.isnan(rows) for rows in readings]
-    if not any(2 * same.sum() >= data.size for same in kept):
-        raise ValueError(
-            "The observations of 'y' in the model are not the rows that `build` was given, so its forecasts "
-            "cannot be scored. Transform the series before the backtest, and let the model estimate a mean."
-        )
 
 
 def _score(
@@ -171,25 +156,27 @@ def _score(
     draws = draws.reshape(-1, *observed.shape)
     return [
         {"origin": origin, "step": step + 1, "series": observed.columns[series]}
-        | _summary(draws[:, step, series], value, levels)
+        | _summary(draws[:, step, series], value, levels, rng)
         for (step, series), value in np.ndenumerate(observed.to_numpy())
     ]
 
 
-def _summary(draws: np.ndarray, value: float, levels: list[float]) -> dict[str, float]:
+def _summary(draws: np.ndarray, value: float, levels: list[float], rng: np.random.Generator) -> dict[str, float]:
+    """One row of the table. The PIT is randomised over the jump of the distribution function at the value."""
     seen = not np.isnan(value)
+    below, up_to = (draws < value).mean(), (draws <= value).mean()
     row = {
         "observed": value,
         "mean": draws.mean(),
         "log_score": log_density(draws, value) if seen else np.nan,
-        "pit": ((draws < value).mean() + (draws <= value).mean()) / 2 if seen else np.nan,
+        "pit": rng.uniform(below, up_to) if seen else np.nan,
     }
     for level in levels:
-        lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf")
-        bounds = {
-            "lower": lower,
-            "upper": upper,
-            "covered": float(lower <= value <= upper) if seen else np.nan,
-        }
+        ends = [(1 - level) / 2, (1 + level) / 2]
+        lower, upper = np.quantile(draws, ends, method="inverted_cdf")
+        covered = float(lower <= value <= upper)
+        if up_to > below:  # the chance that the randomised PIT lies between the ends
+            covered = float(np.ptp(np.clip([below, up_to], *ends)) / (up_to - below))
+        bounds = {"lower": lower, "upper": upper, "covered": covered if seen else np.nan}
         row |= {f"{key}_{100 * level:g}": number for key, number in bounds.items()}
     return row

@@ -12,9 +12,11 @@ _DEGREES = (1.0, 1000.0)
 def log_density(draws: np.ndarray, value: float) -> float:
     """A log-probability where the draws have an atom, as for counts or at a limit; else a log-density."""
     points, counts = np.unique(draws, return_counts=True)
-    if (ties := counts[points == value].sum()) >= _LEAST_TIES:
+    are_counts = bool((points == np.round(points)).all() and counts.max() > 1) or draws.dtype.kind in "biu"
+    # A continuous draw equals the value only at an atom, however seldom that is reached.
+    if (ties := counts[points == value].sum()) >= (_LEAST_TIES if are_counts else 1):
         return float(np.log(ties / draws.size))
-    if draws.dtype.kind in "biu":  # spread each count evenly over its unit interval
+    if are_counts:  # spread each count evenly over its unit interval
         spread = np.sort(draws) + (np.arange(draws.size) * (np.sqrt(5) - 1) / 2 % 1 - 0.5)
         return _smooth_log_density(spread, value)
     rest = draws[~np.isin(draws, points[counts >= _LEAST_TIES])]

@@ -22,6 +22,14 @@ def has_feedback(call: FactoryCall) -> bool:
     )
 
 
+def fed_back_names(call: FactoryCall) -> list[str]:
+    """The names of a factory's variables whose future depends on earlier observations."""
+    if call.options.get("leverage"):
+        return [call.name_for("y"), call.name_for("h")]
+    is_static = call.factory == "markov_switching" and not call.options["order"]
+    return [call.name_for("y")] if has_feedback(call) and not is_static else []
+
+
 class Feedback:
     """The future of one such factory. `X` holds its future regressors, and `given` a `var`'s scenario."""
 
@@ -90,14 +98,17 @@ class Feedback:
         future, p, name = self.future, self.order, self.call.name_for("regime")
         regime = future.ahead(future.model.named_vars[name], 0, name).astype(np.int64)
 
+        present = {"sigma2": True, "intercept": self._has("intercept"), "rho": p > 0, "beta": self.X is not None}
+        parameters = {key: self._parameter(key) for key, used in present.items() if used}
+
         def in_regime(key: str, t: int) -> Floats:
-            values = self._parameter(key)
+            values = parameters[key]
             return values[np.arange(future.count), regime[:, t]] if key in self.call.options["switching"] else values
 
         y = np.hstack([self._last_values(p), future.rng.standard_normal(regime.shape)])
         for t in range(future.steps):
             y[:, p + t] *= np.sqrt(in_regime("sigma2", t))
-            y[:, p + t] += in_regime("intercept", t) if self._has("intercept") else 0
+            y[:, p + t] += in_regime("intercept", t) if present["intercept"] else 0
             y[:, p + t] += _dot_lags(in_regime("rho", t), y[:, : p + t]) if p else 0
             y[:, p + t] += 0 if self.X is None else in_regime("beta", t) @ self.X[t]
         return y[:, p:]

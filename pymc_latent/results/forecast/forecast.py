@@ -1,6 +1,7 @@
 """`pml.forecast`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +18,11 @@ from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
 from pymc_latent.data.notices import warn
 from pymc_latent.data.times import read_times
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.models._scope import factory_calls
+from pymc_latent.models._scope import copied_calls, factory_calls
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.series import Forecaster, Prediction
-from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
+from pymc_latent.results.matching import Groups, changed_data, lost_record, matching_groups, require_same_data
 
 _COPIES = 4  # of one series' future, the fewest that are held at once
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
@@ -87,11 +88,29 @@ def draw_future(
     require_memory(_COPIES * futures, f"A forecast of {steps:,} steps", "Lower `steps`, or pass fewer draws.")
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))
-        forecaster = Forecaster(future, X, given)
+        with _naming_copies(model):
+            forecaster = Forecaster(future, X, given)
         _check_data(forecaster, groups)
-        forecaster.run(names)
+        with _naming_copies(model):
+            forecaster.run(names)
+            _require_predictions(forecaster, names)
     except Unreadable as error:
         raise ValueError(f"Cannot forecast this model: {error}.") from error
+    return forecaster
+
+
+@contextmanager
+def _naming_copies(model: Any) -> Iterator[None]:
+    """Put the lost record first in a refusal of a copied model, which is forecast as if written by hand."""
+    try:
+        yield
+    except ValueError as error:
+        if not (copied := copied_calls(model)):
+            raise
+        raise ValueError(f"{lost_record(copied[0])} Without that record: {error}") from error
+
+
+def _require_predictions(forecaster: Forecaster, names: list[str] | None) -> None:
     found = forecaster.predictions
     if timeless := [name for name in names or () if name not in found]:
         raise ValueError(f"`var_names` has {timeless[0]!r}, which does not run over time.")
@@ -100,7 +119,6 @@ def draw_future(
             "There is nothing to forecast. The model needs a path (pm.AR, a random walk, StatePath or "
             "KalmanLikelihood), a `cumsum` of shocks with `dims`, or a `pm.Data` whose future is passed as X."
         )
-    return forecaster
 
 
 def _check_data(forecaster: Forecaster, groups: Groups) -> None:
@@ -140,7 +158,7 @@ def _dataset(
 def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> Any:
     """The labels that follow those of `dim`, in the form that they have in the posterior."""
     model, steps = forecaster.model, forecaster.future.steps
-    call = next((call for call in factory_calls(model) if call.dim == dim), None)
+    call = next((call for call in (*factory_calls(model), *copied_calls(model)) if call.dim == dim), None)
     if call is not None and call.factory in _CROSS_SECTIONS:
         return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
     if call is not None:

@@ -42,6 +42,13 @@ class _Reading(Translator):
         return inputs[:1] if type(node.op) is SpecifyShape else super()._apply(node, inputs)
 
 
+def free_shape(translator: Translator, rv: Any) -> tuple[int, ...]:
+    """The shape of a free variable, which may be the missing part of an observed one."""
+    if family(rv) is Family.PARTLY_OBSERVED:
+        return (int(translator(rv.owner.inputs[1]).sum()),)
+    return translator.shape(rv)
+
+
 class Future:
     """The draws of a posterior, and those of the future as they are made. Arrays have the draws first."""
 
@@ -79,6 +86,13 @@ class Future:
             return self._later.expr(variable)
         except (ValueError, IndexError, AssertionError, Unreadable) as error:
             raise self.refusal(owner, [variable], f"it fails on longer series ({error})") from error
+
+    def changes(self, variable: Any) -> bool:
+        """Whether an expression is another one in the longer model, or fails there."""
+        try:
+            return not np.array_equal(self.now.expr(variable).ids, self.later(variable, variable.name).ids)
+        except ValueError:
+            return True
 
     def growing_axis(self, variable: Any, owner: str) -> int | None:
         """The axis along which an expression gains one entry for each step, if there is one."""
@@ -190,10 +204,7 @@ class Future:
         return leaves
 
     def _stored(self, variable: Any) -> Expr:
-        if variable in self.model.free_RVs and family(variable) is Family.PARTLY_OBSERVED:
-            shape: tuple[int, ...] = (int(self.now(variable.owner.inputs[1]).sum()),)
-        else:
-            shape = self.now.shape(variable)
+        shape = free_shape(self.now, variable) if variable in self.model.free_RVs else self.now.shape(variable)
         if variable.name not in self._posterior:
             leaves = self.graph.leaves(np.full(shape, 0.5))
             self._absent[variable] = leaves.ids.ravel()

@@ -10,10 +10,11 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._scope import FactoryCall, factory_calls
+from pymc_latent.models._scope import FactoryCall, copied_calls, factory_calls
 from pymc_latent.reading.recursions import recursion_inputs
+from pymc_latent.results.bounds import is_constraint, narrows_support
 from pymc_latent.results.forecast.families import draw_ahead, read_law, time_axis
-from pymc_latent.results.forecast.feedback import Feedback, has_feedback
+from pymc_latent.results.forecast.feedback import Feedback, fed_back_names, has_feedback
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.inputs import continue_trends, find_inputs, name_inputs, read_input
 from pymc_latent.results.forecast.paths import PATHS, kalman_ahead
@@ -21,6 +22,10 @@ from pymc_latent.results.forecast.scenario import read_scenario
 from pymc_latent.terms.families import Family, family
 
 _KALMAN = Family.KALMAN_LIKELIHOOD
+_STATE_BOUNDS = (
+    "State the bound in a distribution, such as `pm.Truncated`, `pm.HalfNormal` or, for censored data, "
+    "`pm.Censored`. Or leave out of `var_names` all that depends on it."
+)
 
 
 @dataclass(frozen=True)
@@ -82,6 +87,7 @@ class Forecaster:
                 raise ValueError(f"`var_names` has {unknown[0]!r}, which is not among {list(known)}.")
             needed = set(ancestors([known[name] for name in names]))
             variables = [variable for variable in variables if variable in needed]
+        self._require_records(variables)
         self._use_stored(variables)
         for variable in variables:
             try:
@@ -95,16 +101,32 @@ class Forecaster:
                     "random walk, StatePath or a distribution of PyMC's own, or leave it out of `var_names`."
                 ) from error
         for potential in model.potentials:
-            if self.future.extended.intersection(self._dists, ancestors([potential])):
-                warn(
-                    f"The potential {potential.name!r} depends on a series. It has shaped the posterior, but "
-                    "it is not applied to the future.",
-                )
+            self._check_potential(potential)
 
     def draws(self, name: str) -> Floats:
         """A prediction with an entry for each posterior draw, even if they are all the same."""
         draws = self.predictions[name].draws
         return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
+
+    def _require_records(self, variables: list[Any]) -> None:
+        """Refuse a recursion that only the record of a factory knows, if the model is a copy without it."""
+        lost = {name for call in copied_calls(self.model) for name in fed_back_names(call)}
+        for variable in (v for v in variables if v.name in lost):
+            raise ValueError(f"Cannot forecast {variable.name!r}: earlier observations feed back into it.")
+
+    def _check_potential(self, potential: Any) -> None:
+        """Refuse a bound that would hold in the future too, and warn of any other potential on a series."""
+        series = [v for v in ancestors([potential]) if v in self._dists and v in self.future.extended]
+        if series and is_constraint(self.model, potential) and self.future.changes(potential):
+            raise ValueError(
+                f"Cannot forecast {series[0].name!r}: the potential {potential.name!r} bounds it, and the future "
+                f"would be drawn without that bound. {_STATE_BOUNDS}"
+            )
+        if series:
+            warn(
+                f"The potential {potential.name!r} depends on the series {series[0].name!r}. It has shaped the "
+                "posterior, but it is not applied to the future.",
+            )
 
     def _distributions(self) -> dict[Any, Any]:
         """Each random variable as the user named it, with its distribution or that of its missing part."""
@@ -201,6 +223,11 @@ class Forecaster:
         law = read_law(future, dist, future.now.shape(variable) if lifted else None)
         axis = named[0] if named else time_axis(future, law, name)
         if axis is not None:
+            if variable is dist and narrows_support(future.now, self.model, variable):
+                raise ValueError(
+                    f"Cannot forecast {name!r}: its transform confines it, and the future would be drawn without "
+                    f"that bound. {_STATE_BOUNDS}"
+                )
             return axis, draw_ahead(future, law, axis, name)
         if variable in self.model.free_RVs:
             return None
