@@ -36,12 +36,29 @@ def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
         for layout, replay in zip(block.layouts, replays, strict=True):
             errors[layout.rows], variances[layout.rows] = replay.errors, replay.variances
         result[draw] = _scored(errors, variances)
+    found = _by_term(block, result)
+    for term in found:
+        if term.density.other.size:  # the Jacobian of a log-normal
+            found[term][:, 0] += fit.values(term.density.other)
+    return found
+
+
+def block_places(block: GaussianBlock) -> dict[Term, Floats]:
+    """For each term that observes the block's paths, the fields of `Places`: (3, entries)."""
+    places = np.full((3, len(block.gaussian.rows)), np.nan)
+    for system, layout in enumerate(block.layouts):
+        turn = np.arange(layout.rows.size)
+        state = np.searchsorted(layout.first_row, turn, side="right") - 1
+        places[:, layout.rows] = np.full(turn.size, system), state, turn
+    return _by_term(block, places)
+
+
+def _by_term(block: GaussianBlock, values: Floats) -> dict[Term, Floats]:
+    """Split the last axis, which runs over the block's rows."""
     found, start = {}, 0
     for term in block.gaussian.terms:
         if term.rows is not None and not (term.transition and term.source in (v.rv for v in block.paths)):
-            found[term] = result[..., start : (start := start + len(term.rows))]
-            if term.density.other.size:  # the Jacobian of a log-normal
-                found[term][:, 0] += fit.values(term.density.other)
+            found[term] = values[..., start : (start := start + len(term.rows))]
     return found
 
 

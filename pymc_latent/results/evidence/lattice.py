@@ -60,6 +60,7 @@ class Lattice:
         factors = np.flatnonzero(self.on_path)[self._order]
         programs = self._programs(self.nodes[:, factors].transposed, time[factors])
         schedule = _schedule(time[factors], paired[factors], self._leaves.size)
+        self._places = _places(time[factors], equation[:, 1].ids != ops.ZERO, schedule[:, 2] > 0)
         self.reads = graph.join([equation, Expr(graph, programs.nodes[programs.kinds == FIXED])])
         self.frame = lattice_filter(index(equation), schedule, programs, np.array([_SPACING, _DEPTH]), _CAPACITY)
 
@@ -130,6 +131,17 @@ class Lattice:
             registers=np.zeros((np.diff(first).max(initial=0), CHUNK)),
         )
 
+    def places(self) -> Floats:
+        """The fields of `Places`, for the entries of all the observers: (3, entries)."""
+        places = np.full((3, self.on_path.size), np.nan)
+        places[:, np.flatnonzero(self.on_path)[self._order]] = self._places
+        return places
+
+    def by_observer(self, values: Floats) -> dict[Term, Floats]:
+        """Split the last axis, which runs over the entries of all the observers."""
+        ends = np.cumsum([entries.log_density.size for entries in self.entries])
+        return dict(zip(self.observers, np.split(values, ends[:-1], axis=-1), strict=True))
+
     def filter(self, runner: Runner, values: Floats) -> Floats:
         """The log-densities and errors (2, entries on the path), from a runner of `reads` and `frame`."""
         status, result = runner(values), np.empty((2, self._order.size))
@@ -173,6 +185,13 @@ class Lattice:
             "refined. The density of the observations may have a jump, or the model may not be the one that "
             "was sampled."
         )
+
+
+def _places(time: Ids, has_slope: Mask, is_paired: Mask) -> Ids:
+    """The system, state and turn of each factor. A system starts at each state that nothing ties to the one before."""
+    starts = np.r_[0, 1 + np.flatnonzero(~(has_slope | is_paired)[1:])]
+    system = np.searchsorted(starts, time, side="right") - 1
+    return np.array([system, time - starts[system], np.arange(time.size)])
 
 
 def _schedule(time: Ids, paired: Mask, n: int) -> Ids:

@@ -1,5 +1,6 @@
 """`pml.one_step_ahead`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.recursions import recursion_inputs
 from pymc_latent.results.draws import Fitted, Runner
 from pymc_latent.results.evidence.entries import read_entries
-from pymc_latent.results.evidence.filtering import filter_block, filter_likelihood
+from pymc_latent.results.evidence.filtering import block_places, filter_block, filter_likelihood
 from pymc_latent.results.evidence.lattice import Lattice
+from pymc_latent.results.evidence.order import Places, require_time_order
 from pymc_latent.results.evidence.paths import Paths
 from pymc_latent.results.evidence.priors import is_missing_lag
+from pymc_latent.results.evidence.unscored import require_all_data_scored
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term
 
@@ -32,7 +35,8 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
 
     Paths are integrated out: by the Kalman filter where the observations are Gaussian, and by a randomised
     quadrature filter for a scalar path with other observations, such as volatility. Observations of one
-    time are taken in their order.
+    time are taken in their order. A model is refused if a score would depend on a later observation, or if some
+    of its data would get none.
 
     Parameters
     ----------
@@ -54,7 +58,9 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
     fit, rng = Fitted(idata, model, uncentred=()), get_random_generator(random_seed, copy=False)
     paths = Paths(fit.structure)
     block = GaussianBlock(paths.structure, paths.gaussian) if paths.gaussian else None
+    require_all_data_scored(fit.model, fit.structure.translator)
     _require_filterable(fit, paths)
+    require_time_order(fit.structure, paths.integrated, _places(fit, paths, block))
     found = filter_block(fit, block) if block else {}
     for lattice in paths.lattices:
         found |= _filter_lattice(fit, lattice, rng)
@@ -103,11 +109,15 @@ def _require_filterable(fit: Fitted, paths: Paths) -> None:
 
 
 def _check_unread_paths(fit: Fitted, paths: Paths) -> None:
-    """A variable with an entry for most observations may be a path that we have not read as one."""
+    """A variable with an entry for most observations, or for each time, may be a path that we have not read as one."""
     integrated = paths.integrated
-    observations = sum(np.size(fit.structure.translator(rv)) for rv in fit.model.observed_RVs)
+    shapes = [np.shape(fit.structure.translator(rv)) for rv in fit.model.observed_RVs]
+    observations = sum(map(math.prod, shapes))
+    times = max((length for shape in shapes for length in shape), default=0)
     recursive = recursion_inputs(fit.model)
-    for variable in (v for v in paths.variables if v not in integrated and 2 * v.size > max(observations, 2)):
+    for variable in (v for v in paths.variables if v not in integrated):
+        if 2 * variable.size <= max(observations, 2) and not (times >= _MANY and times in variable.leaves.shape):
+            continue
         if variable.rv in recursive:
             raise ValueError(
                 f"{_REFUSAL}{variable.name!r} drives a `cumsum` or `scan` that is not read as a path, and its draws "
@@ -118,6 +128,23 @@ def _check_unread_paths(fit: Fitted, paths: Paths) -> None:
                 f"{variable.name!r} has {variable.size} entries for {observations} observations, and is not a path. "
                 "The densities are given its draws, which have seen all the data, so they may flatter the model."
             )
+
+
+def _places(fit: Fitted, paths: Paths, block: GaussianBlock | None) -> dict[str, Places]:
+    """Where the filters take the entries of each observed variable, in its own shape."""
+    found = block_places(block) if block else {}
+    for lattice in paths.lattices:
+        places = lattice.places()
+        places[0] += 1 + max((np.nanmax(other[0], initial=0) for other in found.values()), default=0)  # new systems
+        found |= lattice.by_observer(places)
+    by_variable, result = {term.source: places for term, places in found.items()}, {}
+    for rv in fit.model.observed_RVs:
+        size = np.size(fit.structure.translator(rv))
+        places = by_variable.get(rv, np.full((len(Places._fields), size), np.nan))
+        if size and places.shape[-1] == size:  # any other is refused when it is scored
+            name, (whole,) = _on_own_shape(fit, rv, places[None])
+            result[name] = Places(*whole)
+    return result
 
 
 def _given(fit: Fitted, nodes: Expr) -> Floats:
@@ -142,12 +169,11 @@ def _filter_lattice(fit: Fitted, lattice: Lattice, rng: np.random.Generator) -> 
         result[position][:, lattice.on_path] = filtered = lattice.filter(runner, values)
         if not np.isfinite(filtered[0]).all():
             raise fit.impossible(position)
-    ends = np.cumsum([entries.log_density.size for entries in lattice.entries])
-    return dict(zip(lattice.observers, np.split(result, ends[:-1], axis=-1), strict=True))
+    return lattice.by_observer(result)
 
 
 def _on_own_shape(fit: Fitted, rv: Any, values: Floats) -> tuple[str, Floats]:
-    """The name and shape (draws, 2, ...) of the whole variable, with NaN where it is missing."""
+    """The name and shape (draws, fields, ...) of the whole variable, with NaN where it is missing."""
     translator, name = fit.structure.translator, rv.name.removesuffix("_observed")
     if name == rv.name or f"{name}_unobserved" not in fit.model.named_vars:
         return rv.name, values.reshape(*values.shape[:2], *np.shape(translator(rv)))

@@ -2,18 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat import default_transform, is_random
-from pymc_latent.models._scope import factory_calls
+from pymc_latent._compat import is_random
+from pymc_latent.models._scope import copied_calls, factory_calls
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.processes import PROCESSES
-from pymc_latent.reading.variables import read_variable
+from pymc_latent.results.bounds import narrows_support
 from pymc_latent.terms.families import Family, family, family_name
-from pymc_latent.terms.term import Variable
 
 _IMPROPER = (Family.FLAT, Family.HALF_FLAT, Family.LOG_FLAT)
+_STATE_BOUNDS = "Write censored data as an observed `pm.Censored`, and a prior with bounds as `pm.Truncated`."
 
 
 def is_missing_lag(rv: Any) -> bool:
@@ -25,8 +24,7 @@ def require_normalised(model: Any) -> None:
     if model.potentials:
         raise ValueError(
             f"The evidence is unknown: the potential {model.potentials[0].name!r} multiplies the model by a "
-            "factor whose normalising constant is not known. Write it as a distribution, such as "
-            "`pm.Truncated`, or as an observed variable."
+            f"factor whose normalising constant is not known. Write it as a distribution. {_STATE_BOUNDS}"
         )
     for rv in (rv for rv in model.free_RVs if not is_missing_lag(rv)):
         others = [other for other in model.basic_RVs if other is not rv]
@@ -47,28 +45,15 @@ def require_normalised(model: Any) -> None:
 
 def ordered_by_factories(model: Any) -> set[str]:
     """The variables whose k independent, identical priors are confined to one order, and so multiplied by k!."""
-    return {call.name_for(name) for call in factory_calls(model) if (name := call.options.get("exchangeable"))}
+    calls = (*factory_calls(model), *copied_calls(model))
+    return {call.name_for(name) for call in calls if (name := call.options.get("exchangeable"))}
 
 
 def require_whole_supports(structure: Structure) -> None:
-    for variable in structure.variables:
-        if variable.name not in ordered_by_factories(structure.model) and _is_truncated(
-            structure, variable, structure.model.rvs_to_transforms[variable.rv]
-        ):
+    model = structure.model
+    for rv in model.free_RVs:
+        if rv.name not in ordered_by_factories(model) and narrows_support(structure.translator, model, rv):
             raise ValueError(
-                f"The evidence is unknown: the transform of {variable.name!r} may cut off a part of its "
-                "prior, which then does not integrate to one. Leave the default transform, and state any "
-                "bounds with `pm.Truncated`."
+                f"The evidence is unknown: the transform of {rv.name!r} may cut off a part of its prior, which "
+                f"then does not integrate to one. Leave the default transform. {_STATE_BOUNDS}"
             )
-
-
-def _is_truncated(structure: Structure, variable: Variable, transform: Any) -> bool:
-    default = default_transform(variable.rv)
-    if transform is None:
-        return False
-    if variable.foreign:
-        return type(transform) is not type(default)
-    whole = read_variable(structure.translator, variable.rv, default)
-    return not (
-        np.array_equal(whole.lower.ids, variable.lower.ids) and np.array_equal(whole.upper.ids, variable.upper.ids)
-    )

@@ -1,0 +1,60 @@
+"""Finds data that enter a model other than as observed variables, and so would get no one-step score."""
+
+from typing import Any
+
+from pytensor import scalar
+from pytensor.graph.traversal import ancestors
+
+from pymc_latent.data.notices import warn
+from pymc_latent.graph.translate import Translator
+from pymc_latent.models._scope import copied_calls, factory_calls
+from pymc_latent.results.bounds import is_constraint, narrows_support, variables_in
+
+_DISTRIBUTION_FUNCTIONS = (scalar.Erf, scalar.Erfc, scalar.Erfcx, scalar.GammaInc, scalar.GammaIncC, scalar.BetaInc)
+_WAY_OUT = "Write all the rows as one observed variable, with `pm.Censored` for those that are censored."
+
+
+def require_all_data_scored(model: Any, translator: Translator) -> None:
+    """Refuse censored rows that are written as a bounded variable, and a likelihood that is written as a potential."""
+    constraints = [potential for potential in model.potentials if is_constraint(model, potential)]
+    for rv in model.free_RVs:
+        bounds = [potential for potential in constraints if rv in variables_in(model, [potential])]
+        if (bounds or narrows_support(translator, model, rv)) and _stands_for_data(model, rv, bounds):
+            cause = f"the potential {bounds[0].name!r}" if bounds else "its transform"
+            raise ValueError(
+                f"Cannot predict one step ahead: {rv.name!r} is bounded by {cause}, so it stands for censored rows, "
+                f"which would get no score. {_WAY_OUT}"
+            )
+    priors = {call.name_for("rho_prior") for call in (*factory_calls(model), *copied_calls(model))}
+    for potential in (p for p in model.potentials if p not in constraints and p.name not in priors):
+        if _is_likelihood(model, translator, potential):
+            raise ValueError(
+                f"Cannot predict one step ahead: the potential {potential.name!r} holds data or the chance of a "
+                f"limit, so it stands for rows that would get no score. {_WAY_OUT}"
+            )
+        warn(f"The potential {potential.name!r} is taken as a part of the prior. Any data in it get no score.")
+
+
+def _stands_for_data(model: Any, rv: Any, bounds: list[Any]) -> bool:
+    """Whether a bounded variable informs the parameters, as a censored row does, and is not one of them."""
+    if rv not in ancestors(model.observed_RVs):
+        return any(other is not rv for other in variables_in(model, [*rv.owner.inputs, *bounds]))
+    # Observations also depend on a censored row that is a lag. Its mean has the same parameters as theirs.
+    in_observations = variables_in(model, (x for observed in model.observed_RVs for x in observed.owner.inputs))
+    in_mean = variables_in(model, rv.owner.op.dist_params(rv.owner)[:1])
+    return rv.ndim > 0 and not set(in_mean).isdisjoint(in_observations)
+
+
+def _is_likelihood(model: Any, translator: Translator, potential: Any) -> bool:
+    """Whether a potential reads an observed variable, a distribution function, or an array with rows of its own."""
+    variables = variables_in(model, [potential])
+    lengths = {1, *(length for rv in variables for length in translator.shape(rv))}
+    for tensor in ancestors([potential], blockers=model.basic_RVs):
+        if tensor.owner is None:
+            if "float" in getattr(tensor, "dtype", "") and not lengths.issuperset(translator.shape(tensor)):
+                return bool(variables)
+        elif type(getattr(tensor.owner.op, "scalar_op", None)) in _DISTRIBUTION_FUNCTIONS and variables_in(
+            model, [tensor]
+        ):
+            return True
+    return not set(variables).isdisjoint(model.observed_RVs)
