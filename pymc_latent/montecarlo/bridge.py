@@ -3,6 +3,10 @@
 For a normalised g, and shares s and 1 - s of the information, put a = s f / (s f + (1 - s) Z g).
 Then s E_f[1 - a] = (1 - s) E_g[a]. The optimal bridge of Meng and Wong solves this for Z, with
 averages in place of the expectations.
+
+Relabelling the components of a mixture gives f several modes, of which chains may have visited any. So f and g are each
+summed over a finite group of linear maps (Frühwirth-Schnatter 2004). That multiplies both integrals by the size of
+the group and leaves Z as their ratio, whether or not f is symmetric.
 """
 
 from collections.abc import Callable
@@ -11,21 +15,31 @@ from typing import Any
 import arviz as az
 import numpy as np
 from scipy import optimize, stats
-from scipy.special import log_expit, logsumexp
+from scipy.special import log_expit, logsumexp, softmax
 
+from pymc_latent.data.notices import warn
 from pymc_latent.montecarlo.estimates import Estimate
 
+LogDensity = Callable[[np.ndarray], np.ndarray]
+
 _FEWEST_DRAWS = 20
+_ALIGNMENTS = 4  # rounds of fitting a normal and moving each draw to its likeliest image
+_SYMMETRY_PROBES, _SYMMETRY_TOLERANCE = 4, 1e-6
+_MOST_EVALUATIONS = 200_000  # of a density that is not symmetric, and so is needed at every image of every draw
+_BALANCING_ROUNDS = 200
+_LEAST_EVEN_WEIGHTS = 0.1  # their effective sample size, as a share of the draws
 
 
 def bridge_sampling(
-    draws: np.ndarray, log_density: Callable[[np.ndarray], np.ndarray], *, random_seed: Any = None
+    draws: np.ndarray, log_density: LogDensity, *, group: np.ndarray | None = None, random_seed: Any = None
 ) -> Estimate:
     """Estimate log Z from draws (chain, draw, d) and log f, a function from (n, d) to (n,).
 
     The first half of each chain fits a normal g and the second half enters the estimate, since using
     the same draws for both biases it. Unconstrained coordinates suit that g best. The standard error
     allows for autocorrelation and for disagreement between chains.
+
+    `group` holds the matrices (maps, d, d) of a finite group. The draws need not visit the modes that it maps to.
     """
     draws = np.asarray(draws, dtype=float)
     if draws.ndim != 3 or draws.shape[1] < _FEWEST_DRAWS or not draws.size:
@@ -36,32 +50,112 @@ def bridge_sampling(
     if not np.isfinite(draws).all():
         raise ValueError("The draws contain NaN or infinite values.")
     chains, length, size = draws.shape
+    group = np.eye(size)[None] if group is None else group
+    draws, labels = align(draws, group)
     normal = _fit_normal(draws[:, : length // 2].reshape(-1, size))
-    held_out = draws[:, length // 2 :].reshape(-1, size)
+
+    is_symmetric = _is_symmetric(log_density, draws, group)
+    thin = 1 if is_symmetric else min(-(-chains * length * len(group) // _MOST_EVALUATIONS), length // _FEWEST_DRAWS)
+    held_out, labels = draws[:, length // 2 :: thin].reshape(-1, size), labels[:, length // 2 :: thin]
     fresh = normal.rvs(len(held_out), random_state=np.random.default_rng(random_seed)).reshape(-1, size)
 
-    at_draws = (log_density(held_out) - normal.logpdf(held_out)).reshape(chains, -1)
-    at_fresh = log_density(fresh) - normal.logpdf(fresh)
-    at_fresh[np.isnan(at_fresh)] = -np.inf
-    if not np.isfinite(at_draws).all():
+    def log_ratios(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log of the summed f over the summed g (n,), and log f at each image (maps, n)."""
+        heights = _at_images(log_density, points, group[:1] if is_symmetric else group)
+        heights = np.broadcast_to(np.where(np.isnan(heights), -np.inf, heights), (len(group), len(points)))
+        return logsumexp(heights, axis=0) - logsumexp(_at_images(normal.logpdf, points, group), axis=0), heights
+
+    (at_draws, heights), (at_fresh, _) = log_ratios(held_out), log_ratios(fresh)
+    if not (np.isfinite(at_draws).all() and np.isfinite(heights[labels.ravel(), np.arange(labels.size)]).all()):
         raise ValueError("The log-density is not finite at some of the draws, so they do not follow it.")
     if not np.isfinite(at_fresh.max()):
         raise ValueError("The log-density is -inf everywhere around the draws, or +inf somewhere.")
-    log_odds = np.log(_ess(at_draws) / at_fresh.size)
+    weights = np.ones(labels.size) if is_symmetric else _weights(heights, labels.ravel())
+    return _solve(at_draws.reshape(chains, -1), weights.reshape(chains, -1), at_fresh)
+
+
+def align(draws: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Move draws (chain, draw, d) to one mode. Also returns which map of the group takes each back to where it was.
+
+    Only the first half of each chain decides where that mode is.
+    """
+    chains, length, size = draws.shape
+    if len(group) == 1:
+        return draws, np.zeros((chains, length), int)
+    points, inverses = draws.reshape(-1, size), np.linalg.inv(group)
+    spread = np.sqrt(np.mean(np.square(group), axis=0) @ points.var(axis=0)).clip(np.finfo(float).tiny)
+    labels = _at_images(lambda x: -np.square((x - points[0]) / spread).sum(axis=1), points, inverses).argmax(axis=0)
+
+    def moved(labels: np.ndarray) -> np.ndarray:
+        images = points.copy()
+        for label in np.unique(labels):
+            images[labels == label] = points[labels == label] @ inverses[label].T
+        return images.reshape(draws.shape)
+
+    for _ in range(_ALIGNMENTS):
+        normal = _fit_normal(moved(labels)[:, : length // 2].reshape(-1, size))
+        labels, before = _at_images(normal.logpdf, points, inverses).argmax(axis=0), labels
+        if np.array_equal(labels, before):
+            break
+    return moved(labels), labels.reshape(chains, length)
+
+
+def _at_images(function: LogDensity, points: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """A function at the image of each point (n, d) under each map: (maps, n)."""
+    return np.array([function(points @ matrix.T) for matrix in group])
+
+
+def _is_symmetric(log_density: LogDensity, draws: np.ndarray, group: np.ndarray) -> bool:
+    if len(group) == 1:
+        return True
+    points = draws.reshape(-1, draws.shape[-1])
+    heights = _at_images(log_density, points[:: len(points) // _SYMMETRY_PROBES], group)
+    return bool(np.isfinite(heights).all() and np.ptp(heights, axis=0).max() < _SYMMETRY_TOLERANCE)
+
+
+def _weights(heights: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Importance weights, of mean one, that make aligned draws follow f summed over the group.
+
+    A draw with label k follows exp(heights[k]) / z[k], however long the chains stayed with that label. So all follow
+    the mixture of these in the observed shares, and the masses z solve the equations of Geyer's (1994) estimator.
+    """
+    visited, counts = np.unique(labels, return_counts=True)
+    own, log_counts = heights[visited], np.log(counts)[:, None]
+    log_masses = log_counts
+    for _ in range(_BALANCING_ROUNDS):
+        mixture = logsumexp(own + log_counts - log_masses, axis=0)
+        log_masses, before = logsumexp(own - mixture, axis=1, keepdims=True), log_masses
+        if np.ptp(log_masses - before) < _SYMMETRY_TOLERANCE:
+            break
+    weights = labels.size * softmax(logsumexp(heights, axis=0) - mixture)
+    if 1 / np.mean(weights**2) < _LEAST_EVEN_WEIGHTS:
+        warn(
+            "The log evidence and its standard error are unreliable: a relabelling that the chains have not visited "
+            "has much of the mass, and another shape than the draws. Run more chains, or give the labels one prior."
+        )
+    return weights
+
+
+def _solve(at_draws: np.ndarray, weights: np.ndarray, at_fresh: np.ndarray) -> Estimate:
+    """The optimal bridge, from log(f / g) at weighted draws of f (chain, draw) and at independent draws of g."""
+    log_odds = np.log(_ess(at_draws) / np.mean(weights**2) / at_fresh.size)
 
     def log_terms(log_z: float) -> tuple[np.ndarray, np.ndarray]:
         return log_expit(log_z - log_odds - at_draws), log_expit(at_fresh + log_odds - log_z)
 
     def imbalance(log_z: float) -> float:
         from_draws, from_fresh = log_terms(log_z)
-        return log_odds + logsumexp(from_draws) - logsumexp(from_fresh)
+        return log_odds + logsumexp(from_draws, b=weights) - logsumexp(from_fresh)
 
     # The imbalance rises with log Z, and has changed sign well within this distance of the ratios.
     reach = 50
     finite = np.concatenate([at_draws.ravel(), at_fresh[at_fresh > -np.inf]])
     log_z = optimize.brentq(imbalance, at_draws.min() - reach, finite.max() + reach, maxiter=1000)
-    from_draws, from_fresh = (np.exp(terms - logsumexp(terms)) * terms.size for terms in log_terms(log_z))
-    variance = from_draws.var(ddof=1) / _ess(from_draws) + from_fresh.var(ddof=1) / from_fresh.size
+    from_draws, from_fresh = log_terms(log_z)
+    # Each term's relative distance from the mean of its kind.
+    of_draws = weights * (np.exp(from_draws - logsumexp(from_draws, b=weights)) * weights.size - 1)
+    of_fresh = softmax(from_fresh) * from_fresh.size - 1
+    variance = of_draws.var(ddof=1) / _ess(of_draws) + of_fresh.var(ddof=1) / of_fresh.size
     return Estimate(float(log_z), float(np.sqrt(variance)))
 
 

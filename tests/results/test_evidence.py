@@ -133,6 +133,11 @@ def test_draws_that_have_not_mixed_give_a_warning():
         pml.log_evidence(posterior(x=drifting), random_seed=0)
 
 
+def _narrowed_under_a_moving_bound():
+    positive = pm.distributions.transforms.Interval(0, None)
+    return pm.TruncatedNormal("x", upper=pm.Uniform("top", 2, 3), default_transform=positive, initval=1)
+
+
 def _potential():
     x = pm.Normal("x")
     pm.Potential("positive", pt.where(x > 0, 0, -np.inf))
@@ -152,6 +157,7 @@ def _potential():
             lambda: pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered, initval=[0, 1]),
             "transform of 'x'",
         ),
+        (_narrowed_under_a_moving_bound, "transform of 'x'"),
         (lambda: pm.Poisson("x", 3), "'x' is discrete"),
         (lambda: pm.Laplace("x", 0, 1, shape=(100, 2)), "leaves 200 numbers"),
         (lambda: pm.Laplace("x", 0, 1), "no draws of 'x'"),
@@ -170,3 +176,15 @@ def test_a_model_with_other_data_is_refused():
     idata = pml.sample(50, model=pml.models.ar(y), random_seed=0, **QUIET)
     with pytest.raises(ValueError, match="not those that were sampled"):
         pml.log_evidence(idata, model=pml.models.ar(2 * y))
+
+
+def test_a_var_of_four_long_series_has_the_conjugate_evidence():
+    y, nu, scale = np.random.default_rng(0).standard_normal((200, 4)), 6, np.eye(4)
+    model = pml.models.var(y, 2, intercept=False, tightness=0.5, own_lag=0, cov=pml.InverseWishart.dist(nu, scale))
+    lags, rest = np.hstack([y[1:-1], y[:-2]]), y[2:]
+    root = model["B"].owner.op.dist_params(model["B"].owner)[1].eval(mode="FAST_COMPILE")
+    rows = np.eye(len(rest)) + lags @ root @ root.T @ lags.T
+    expected = special.multigammaln((nu + len(rest)) / 2, 4) - special.multigammaln(nu / 2, 4)
+    expected -= rest.size / 2 * np.log(np.pi) + 2 * np.linalg.slogdet(rows)[1]
+    expected -= (nu + len(rest)) / 2 * np.linalg.slogdet(scale + rest.T @ np.linalg.solve(rows, rest))[1]
+    assert_estimates(evidence(model), expected)

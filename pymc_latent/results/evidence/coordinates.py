@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
@@ -10,11 +12,21 @@ from pymc_latent._compat import default_transform
 from pymc_latent.graph.actions import copy
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.results.draws import Fitted
 from pymc_latent.results.evidence.priors import ordered_by_factories
 from pymc_latent.terms.term import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The coordinates of one variable: their `positions` among all, in the shape that its `transform` gives them."""
+
+    variable: Variable
+    transform: Any
+    positions: Ids
 
 
 class Coordinates:
@@ -23,7 +35,7 @@ class Coordinates:
     def __init__(self, fit: Fitted, variables: Sequence[Variable]) -> None:
         structure, graph = fit.structure, fit.structure.graph
         known = {rv: structure.translator(rv) for rv in fit.model.basic_RVs}
-        leaves, jacobians, draws = [], [], [fit.draws([])]
+        leaves, jacobians, transforms, draws = [], [], [], [fit.draws([])]
         self.frames: list[Frame] = []
         for variable in variables:
             rv, transform = variable.rv, default_transform(variable.rv)
@@ -35,6 +47,7 @@ class Coordinates:
                     f"Cannot compute the evidence: {rv.name!r} is discrete or circular, and bridge sampling "
                     "needs variables on the real line. Sum a discrete one out, as `pm.Mixture` does."
                 )
+            transforms.append(transform)
             if transform is None:
                 leaves.append(variable.leaves)
                 draws.append(fit.draws([variable]))
@@ -49,5 +62,10 @@ class Coordinates:
             jacobians.append(translator.expr(transform.log_jac_det(free, *rv.owner.inputs)))
             self.frames += [*schedule(graph, graph.ancestors(value)), *copy(value, variable.leaves).frames]
         self.leaves: Expr = graph.join(leaves)
+        starts = np.cumsum([0, *(own.size for own in leaves)])
+        self.parts = [
+            Part(variable, transform, start + np.arange(own.size).reshape(own.shape))
+            for variable, transform, own, start in zip(variables, transforms, leaves, starts, strict=False)
+        ]
         self.log_jacobian = graph.join(jacobians).sum()
         self.draws = np.hstack(draws).reshape(*fit.shape, self.leaves.size)

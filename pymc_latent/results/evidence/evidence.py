@@ -14,7 +14,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.runtime.frame import OK
-from pymc_latent.montecarlo.bridge import bridge_sampling
+from pymc_latent.montecarlo.bridge import align, bridge_sampling
 from pymc_latent.montecarlo.estimates import Estimate
 from pymc_latent.reading.model import find_model
 from pymc_latent.reading.variables import count_states
@@ -22,6 +22,8 @@ from pymc_latent.results.draws import Fitted, Runner
 from pymc_latent.results.evidence.coordinates import Coordinates
 from pymc_latent.results.evidence.paths import Paths, exact_block
 from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports
+from pymc_latent.results.evidence.relabellings import Relabellings
+from pymc_latent.results.evidence.symmetries import find_group
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
 from pymc_latent.sweep.marginal import Marginal
 from pymc_latent.sweep.regimes import summed_out
@@ -41,6 +43,7 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
 
     Gaussian paths, coefficients and regimes are integrated out exactly, and scalar paths with other
     observations, such as volatility, by a randomised quadrature filter. Bridge sampling integrates over what is left.
+    Modes that differ by the labels of regimes or the signs of factors count, whether or not the chains visited them.
     Every prior must be proper, with a known normalising constant.
 
     Parameters
@@ -69,8 +72,9 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
         if not np.isfinite(values).all():
             raise fit.impossible(0)
         return Estimate(float(values.mean()), float((values - values[0]).std(ddof=1) / np.sqrt(_REPEATS)))
-    estimate = bridge_sampling(draws, density, random_seed=rng)
-    if estimate.se > _LARGEST_TRUSTED_SE or _r_hat(draws) > _LARGEST_R_HAT:
+    group = find_group(draws, density, density.relabellings.searches())
+    estimate = bridge_sampling(draws, density, group=group, random_seed=rng)
+    if estimate.se > _LARGEST_TRUSTED_SE or _r_hat(align(draws, group)[0]) > _LARGEST_R_HAT:
         warn(
             f"The log evidence and its standard error of {estimate.se:.2g} are unreliable: the chains "
             "disagree, or have too few effective draws. Raise `draws` or `thin`.",
@@ -105,6 +109,7 @@ class _Integrated:
         parameters = [variable for variable in paths.variables if variable not in gone]
         _require_few(paths, parameters)
         coordinates = Coordinates(fit, parameters)
+        self.relabellings = Relabellings(paths.structure, coordinates.parts, gone)
         parts = [term.density for term in paths.terms if term not in covered]
         parts += [Density.of(graph, lattice.nodes[0, ~lattice.on_path]) for lattice in paths.lattices]
         frames = list(coordinates.frames)
