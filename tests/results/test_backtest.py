@@ -142,6 +142,7 @@ def test_a_transform_is_seen_though_it_leaves_most_values_alone(y, build):
         (GAPPED[:, 0], lambda y: pml.models.local_level(y[~np.isnan(y)])),
         (GAPPED, lambda y: pml.models.var(y, 2)),
         (GAPPED, pml.models.dynamic_factor),
+        (RETURNS[:, 0], lambda y: pml.models.local_level(np.insert(y, 30, np.nan))),
         (1 + SALES, lambda y: by_hand(np.log(y))),
     ],
 )

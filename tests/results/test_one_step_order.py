@@ -68,6 +68,7 @@ OUT_OF_ORDER = {
     "slower path": pair(T // 3, T // 3, TIMED),
     "lagged column": lambda y: normal("a", walk()[np.c_[T + 3, T]], y),
     "lagged row": lambda y: normal("a", walk()[np.c_[T + 3, T].T], y.T, ("series", "time")),
+    "path across the series": lambda y: normal("a", walk(dims="series"), y, ("time", "series")),
     "reversed": lambda y: normal("a", walk(shape=N)[::-1], y[:, 0]),
     "reversed counts": lambda y: counts("a", walk(dims="time")[::-1], y[:, 0], "time"),
     "permuted": lambda y: normal("a", walk()[SHUFFLED], y[:, 0], "time"),

@@ -19,7 +19,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.results.bounds import variables_in
 from pymc_latent.terms.term import Variable
 
-_TIME_WORDS = re.compile(r"time|date|period|step|hour|day|week|month|quarter|year|^t$", re.IGNORECASE)
+_TIME_WORDS = re.compile(r"(?<![a-z])(time|date|period|step|hour|day|week|month|quarter|year|t$)", re.IGNORECASE)
 _MOST_DISTINCT = 0.8  # rows that read fewer states than this share of their number are a long table
 
 
@@ -64,7 +64,8 @@ def _time_axes(model: Any, paths: list[Variable], places: Mapping[str, Places]) 
     profiles: dict[str, Floats] = {}
     for name, state in ((name, place.state) for name, place in places.items() if place.state.ndim):
         dims = _dims(model, name, state.ndim)
-        declared = [k for k, dim in enumerate(dims) if dim in path_dims or _holds_times(model, dim)]
+        declared = [k for k, dim in enumerate(dims) if _holds_times(model, dim)]
+        declared = declared or [k for k, dim in enumerate(dims) if dim in path_dims]
         axis = max(declared or range(state.ndim), key=lambda k: _span(state, k))
         profile = np.fmax.reduce(np.moveaxis(state, axis, -1).reshape(-1, state.shape[axis]))
         states = profile[~np.isnan(profile)]

@@ -16,12 +16,7 @@ _MOST_CHANGED = 0.25  # the share of a series' distinct values that trimming its
 def require_window(model: Any, y: Floats) -> None:
     """Refuse a model whose "y" is a transform of the window y (n, p), or holds other rows."""
     data = _observations(model)
-    if data is None:
-        return
-    # The first rows may have been kept as lags, and rows with gaps left out.
-    missing = np.isnan(y)
-    readings = (y, y[~missing.all(axis=1)], y[~missing.any(axis=1)])
-    if data.size % y.shape[1] or not any(_is_end_of(data.reshape(-1, y.shape[1]), rows) for rows in readings):
+    if data is not None and not _holds(data, y):
         raise ValueError(
             "The observations of 'y' in the model are not the rows that `build` was given, so its forecasts "
             "cannot be scored. Transform the series before the backtest, and let the model estimate a mean."
@@ -42,6 +37,19 @@ def _observations(model: Any) -> Floats | None:
     except Unreadable:  # the forecast says so
         return None
     return np.where(y.known, y.value, np.nan) if y.known.any() else None
+
+
+def _holds(data: Floats, y: Floats) -> bool:
+    """Whether the data are the last rows of y. The first may serve as lags, and rows with gaps may come or go."""
+    if data.size % y.shape[1]:
+        return False
+    pairs = zip(_with_and_without_gaps(data.reshape(-1, y.shape[1])), _with_and_without_gaps(y), strict=True)
+    return any(len(ours) and _is_end_of(ours, theirs) for ours, theirs in pairs)
+
+
+def _with_and_without_gaps(rows: Floats) -> list[Floats]:
+    missing = np.isnan(rows)
+    return [rows, rows[~missing.all(axis=1)], rows[~missing.any(axis=1)]]
 
 
 def _is_end_of(data: Floats, rows: Floats) -> bool:
