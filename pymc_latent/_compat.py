@@ -2,6 +2,7 @@
 
 import copy
 import importlib.util
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self, get_args
@@ -26,6 +27,7 @@ from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import get_default_varnames, get_random_generator
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
@@ -78,6 +80,17 @@ def default_transform(rv: Any) -> Any:
     return _default_transform(rv.owner.op, rv)
 
 
+def drop_repeated_observations(model: Any) -> None:
+    """Undo a fault of PyMC 5, whose `sample_posterior_predictive` lists the model's observed variables a second time.
+
+    The model then has no log-density, for PyMC or for us.
+    """
+    for observed in (model.observed_RVs, model.root.observed_RVs):
+        if len(distinct := dict.fromkeys(observed)) < len(observed):
+            observed.clear()
+            list.extend(observed, distinct)  # its own `extend` would pass them on to an enclosing model
+
+
 def has_derived_density(op: Any) -> bool:
     """Whether it is a `CustomDist` that was given a graph and no `logp`. Each has a subclass of its own."""
     return isinstance(op, CustomSymbolicDistRV) and bool(op.inline_logprob)
@@ -95,6 +108,15 @@ def symbolic_shape(rv: Any) -> list[Any]:
         lengths, time = tuple(node.inputs[0].shape)[1:], rv.ndim - op.ndim_supp
         return [*lengths[:time], node.inputs[2] + 1, *lengths[time:]]
     return [pt.as_tensor(length) for length in constant_fold(tuple(rv.shape), raise_not_constant=False)]
+
+
+def copied_graphs(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
+    """Copies of the outputs, on the same inputs, that can be rewritten without changing the originals."""
+    # Where a loop's inner graph is immutable, PyTensor shares it, and has deprecated the keyword.
+    mutable = inspect.signature(clone_get_equiv).parameters.get("clone_inner_graphs")
+    inner = {"clone_inner_graphs": True} if mutable and mutable.default is False else {}
+    copies = clone_get_equiv(inputs, outputs, copy_inputs=False, copy_orphans=False, **inner)
+    return [copies.get(output, output) for output in outputs]
 
 
 def without_tracebacks() -> Any:

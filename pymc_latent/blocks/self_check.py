@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.graph.algebra import affine
 from pymc_latent.graph.evaluate import State
-from pymc_latent.graph.expression import Floats
+from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.audit import reference
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Declined, Variable
@@ -28,10 +31,11 @@ def check(block: Block) -> None:
     rng = np.random.default_rng(0)
     for variable in block.charted:
         _check_chart(block.structure, variable, rng)
+    origin = _origin(block)
     for trial, moved in enumerate(block.trials()):
         passed = 0
         for size in _SIZES:
-            state, values = block.structure.typical.copy(), []
+            state, values = origin.copy(), []
             for _ in range(2):
                 with np.errstate(all="ignore"):
                     block.perturb(state, trial, rng, size)
@@ -43,6 +47,29 @@ def check(block: Block) -> None:
                 break
         if not passed:
             raise FailedCheck("its self-check found no point where the model's log-density is finite")
+
+
+def _origin(block: Block) -> State:
+    """The typical point, with each singular path whose density the block enters put on its support.
+
+    A block that draws such a path keeps it there itself.
+    """
+    structure, state = block.structure, block.structure.typical.copy()
+    entered = structure.entered_by(block.variables) if structure.constrained else []
+    for path in (v for v in structure.constrained if v.rv in entered and v not in block.drawn):
+        for rows in (term.density.rows for term in structure.own_terms(path)):
+            if rows.identities.any():
+                _project(state, path.leaves.ravel(), rows.residual[rows.identities])
+    return state
+
+
+def _project(state: State, leaves: Expr, residuals: Expr) -> None:
+    """Move the leaves by the shortest step to where these affine functions of them are zero."""
+    form = affine(residuals, leaves)
+    A = sparse.coo_array((state.evaluate(form.coefficient), (form.row, form.column)), (residuals.size, leaves.size))
+    system = sparse.bmat([[sparse.identity(leaves.size), A.T], [A, None]], format="csc")
+    step = spsolve(system, np.r_[np.zeros(leaves.size), -state.evaluate(residuals)])
+    state[leaves] += step[: leaves.size]
 
 
 def _check_chart(structure: Structure, variable: Variable, rng: np.random.Generator) -> None:

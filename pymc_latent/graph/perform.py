@@ -1,4 +1,4 @@
-"""Runs single PyTensor operations on numbers, in double precision and without compiling."""
+"""Runs single PyTensor operations on numbers, in 64 bits and without compiling."""
 
 import functools
 import operator
@@ -14,7 +14,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply
 from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
-from pytensor.tensor.basic import AllocEmpty, MakeVector
+from pytensor.tensor.basic import AllocEmpty, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
@@ -26,6 +26,7 @@ from pymc_latent.kernels.runtime.frame import OK, Callback, Vector
 # An operation may keep its working memory in itself, as a loop does, and chains on threads share the operation.
 _PYTHON = threading.RLock()
 _VARIADIC = {ps.Add: operator.add, ps.Mul: operator.mul}
+_NARROW_INTEGERS = ("int8", "int16", "int32", "uint8", "uint16", "uint32")
 
 
 def is_real(variable: Any) -> bool:
@@ -34,14 +35,19 @@ def is_real(variable: Any) -> bool:
     return type(kind) in (pt.TensorType, ps.ScalarType) and np.dtype(kind.dtype).kind in "biuf"
 
 
-def in_double(node: Any, positions: list[int]) -> Any:
-    """The same operation, with the inputs at these positions in float64."""
+def wide_dtype(dtype: str) -> str:
+    """The type in which we hold numbers of this one: float64 for floats, and int64 for narrower integers."""
+    return "float64" if "float" in dtype else "int64" if dtype in _NARROW_INTEGERS else dtype
+
+
+def retyped(node: Any, positions: list[int], dtype: str = "float64") -> Any:
+    """The same operation, with the inputs at these positions in another type."""
     inputs = list(node.inputs)
-    if all(inputs[k].type.dtype == "float64" for k in positions):
+    if all(inputs[k].type.dtype == dtype for k in positions):
         return node
     for k in positions:
         scalar = not hasattr(inputs[k].type, "shape")
-        inputs[k] = pt.tensor(dtype="float64", shape=() if scalar else inputs[k].type.shape)
+        inputs[k] = pt.tensor(dtype=dtype, shape=() if scalar else inputs[k].type.shape)
     return node.op.make_node(*inputs)
 
 
@@ -66,17 +72,16 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
     if kind is AllocEmpty:
         return [np.zeros(tuple(map(int, inputs)), node.op.dtype)]
     arrays = [v for v in node.inputs if hasattr(v.type, "dtype")]
-    single = any(getattr(out.type, "dtype", None) in ("float16", "float32") for out in node.outputs)
-    if single and all(map(is_real, arrays)):
-        # PyTensor keeps small literals in single precision, and we lose nothing to that.
+    dtype = next((out.type.dtype for out in node.outputs if hasattr(out.type, "dtype")), "float64")
+    if (wide := wide_dtype(dtype)) != dtype and all(map(is_real, arrays)):
+        # PyTensor keeps small literals in int8 or float32. We neither overflow the one nor round to the other.
         if kind is MakeVector:
-            return [np.array(inputs, dtype=np.float64)]
-        if kind is Elemwise and scalar is ps.Cast:
-            return [np.asarray(inputs[0], dtype=np.float64)]
-        numeric = kind in (Elemwise, Blockwise, Dot)
-        wide = [k for k, v in enumerate(node.inputs) if numeric or "float" in getattr(v.type, "dtype", "")]
-        node = in_double(node, wide)
-        inputs = [np.asarray(v, dtype=np.float64) if k in wide else v for k, v in enumerate(inputs)]
+            return [np.array(inputs, dtype=wide)]
+        if kind is Elemwise and scalar is ps.Cast and wide == "float64":
+            return [np.asarray(inputs[0], dtype=wide)]
+        positions = _narrow_operands(node, wide)
+        node = retyped(node, positions, wide)
+        inputs = [np.asarray(v, dtype=wide) if k in positions else v for k, v in enumerate(inputs)]
     with np.errstate(all="ignore"):
         if kind is Elemwise and scalar in _VARIADIC:  # PyTensor's Python code takes no more than 32 operands
             dtype = node.outputs[0].type.dtype
@@ -85,6 +90,18 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
             # Outside a compiled function, PyTensor 3 can leave the type to NumPy, whose reciprocal of 2 is 0.
             inputs = [np.asarray(inputs[0], dtype=np.float64)]
         return _blockwise(node, inputs) if kind is Blockwise else _run(node, inputs)
+
+
+def _narrow_operands(node: Any, wide: str) -> list[int]:
+    """The positions of the inputs that must have the type `wide` for the result to have it."""
+    kind, scalar = type(node.op), type(getattr(node.op, "scalar_op", None))
+    if kind in (Elemwise, Blockwise, Dot) and wide == "float64":
+        return list(range(len(node.inputs)))
+    if wide == "float64":
+        return [k for k, v in enumerate(node.inputs) if "float" in getattr(v.type, "dtype", "")]
+    if kind is Join:
+        return [k for k, v in enumerate(node.inputs) if v.type.ndim]
+    return list(range(len(node.inputs))) if kind is Elemwise and scalar not in (ps.Cast, ps.Invert) else []
 
 
 def _run(node: Any, inputs: list[Any]) -> list[Any]:

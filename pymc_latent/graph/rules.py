@@ -27,7 +27,7 @@ from pymc_latent.graph.algebra import ldl
 from pymc_latent.graph.errors import OverLimit
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids
-from pymc_latent.graph.perform import in_double, is_real, perform
+from pymc_latent.graph.perform import is_real, perform, retyped
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.linalg.solve import Solve
 
@@ -216,7 +216,7 @@ def _rearrange(graph: Graph, node: Any, inputs: list[Any], data: list[int]) -> l
     if any(isinstance(value, Expr) for k, value in enumerate(inputs) if k not in data):
         return None
     numbers = [graph(v).ids.astype(np.float64) if k in data else v for k, v in enumerate(inputs)]
-    return [Expr(graph, out) for out in perform(in_double(node, data), numbers)]
+    return [Expr(graph, out) for out in perform(retyped(node, data), numbers)]
 
 
 def _index(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -235,7 +235,7 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
     def picked(probe: Any) -> Ids:
         """The position in the table of each entry of the result."""
         arguments = [positions, *inputs[1:which], np.broadcast_to(probe, index.shape)[()], *inputs[which + 1 :]]
-        return np.asarray(perform(in_double(node, [0]), arguments)[0], np.int64)
+        return np.asarray(perform(retyped(node, [0]), arguments)[0], np.int64)
 
     first, last = picked(0), picked(-1)
     if first.shape != last.shape or not first.size:

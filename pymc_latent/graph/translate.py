@@ -25,7 +25,7 @@ from pymc_latent.graph.errors import OverLimit, Unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.matrices import is_large
-from pymc_latent.graph.perform import PythonOperation, core_node, is_real, perform, runner
+from pymc_latent.graph.perform import PythonOperation, core_node, is_real, perform, runner, wide_dtype
 from pymc_latent.graph.rules import matrix_product, translate_operation
 
 _SATURATING = 3.0  # no exponential of a smaller number is near a limit
@@ -53,7 +53,7 @@ class Translator:
         return self._numbers(variable) if variable in self._saturated else value
 
     def _numbers(self, variable: Any) -> Any:
-        return np.asarray(State(self.graph).evaluate(self._known[variable])).astype(_wide(variable.type.dtype))
+        return np.asarray(State(self.graph).evaluate(self._known[variable])).astype(wide_dtype(variable.type.dtype))
 
     def _translated(self, variable: Any) -> Any:
         stack = [variable]
@@ -183,7 +183,7 @@ class Translator:
             raise Unreadable(f"the shape of the result of {node.op} can depend on a variable")
         state, samples = State(self.graph), list(inputs)
         for k in varying:
-            samples[k] = np.asarray(state.evaluate(inputs[k])).astype(_wide(node.inputs[k].type.dtype))
+            samples[k] = np.asarray(state.evaluate(inputs[k])).astype(wide_dtype(node.inputs[k].type.dtype))
         flat = np.zeros(sum(samples[k].size for k in varying))
         frame = PythonOperation(
             name=str(node.op),
@@ -231,10 +231,6 @@ def _fills(variable: Any) -> bool:
     return type(getattr(variable.owner.op, "scalar_op", None)) is Second
 
 
-def _wide(dtype: str) -> str:
-    return "float64" if "float" in dtype else dtype
-
-
 def _input_value(variable: Any) -> Any:
     if isinstance(variable.type, RandomType):
         raise Unreadable("it draws random numbers of its own")
@@ -250,5 +246,5 @@ def _input_value(variable: Any) -> Any:
 def _settled(value: Any, variable: Any) -> Any:
     """Numbers in place of an expression that has turned out constant."""
     if isinstance(value, Expr) and value.known.all():
-        return np.asarray(value.value).astype(_wide(variable.type.dtype))
+        return np.asarray(value.value).astype(wide_dtype(variable.type.dtype))
     return value

@@ -1,9 +1,11 @@
 """Has PyMC judge our reading where a chain went: at some of its draws, and at proposals that it found impossible."""
 
+from collections import deque
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import exprel
 
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.graph.evaluate import State
@@ -18,7 +20,11 @@ _DETERMINISTIC_ERROR = 1e-5  # relative: PyMC computes some constants in single 
 # A rejected proposal was wrongly called impossible if PyMC puts its log-density within this of the chain's.
 # That is generous, since PyMC cannot integrate a Gaussian block out as the proposal may have.
 _WITHIN_REACH = 30.0
-_WITHIN_REACH_AT_BOUND = 10.0  # the same for one that rounded onto a bound, which is never more than 37 away
+_LOST_SHARE = 0.005  # of an entry's posterior, that may lie closer to its bound than a float can
+_NEGLIGIBLE = 20.0  # a fall in log-density towards a bound, beyond which nothing worth measuring is lost
+_SMALLEST_DISTANCE = 1e-300  # from a bound of zero, that the samplers resolve
+_GRID = 17  # points at which the tail towards a bound is integrated
+_REMEMBERED = 4  # draws, with which rejected proposals are compared
 _TAIL = -5.0  # a log-probability above this has lost nothing to rounding
 _ROUNDING = 4 * np.finfo(float).eps  # of a probability that is computed as a difference from one
 
@@ -58,6 +64,14 @@ def _state(structure: Structure, values: Floats) -> State:
     return state
 
 
+class _Evaluated(NamedTuple):
+    """The values of the model's leaves, their lower and upper bounds (2, leaves), and PyMC's log-density."""
+
+    values: Floats
+    bounds: Floats
+    log_density: float
+
+
 class Audit:
     """Judges the terms that some variables enter. A state is given as the values of all the model's leaves.
 
@@ -71,7 +85,12 @@ class Audit:
         nodes = {source.owner for source in sources}
         self._sources = [source for source in structure.judge.logps if source.owner in nodes]
         self._totals = structure.graph.join(map(structure.total_of, self._sources))
+        self._limits = structure.graph.join(
+            getattr(v, side) for side in ("lower", "upper") for v in structure.variables
+        )
         self._gaps: Floats | None = None  # ours less PyMC's, by source, at the first draw
+        self._draws: deque[_Evaluated] = deque(maxlen=_REMEMBERED)
+        self._cleared: set[tuple[int, int]] = set()  # the side and the entry of each bound that loses no mass
 
     def _log_densities(self, values: Floats) -> tuple[Floats, Floats, float]:
         """Ours and PyMC's by source, and the size of the numbers that were summed."""
@@ -94,6 +113,7 @@ class Audit:
                 f"{theirs[at_fault].sum():.9g} for PyMC, and {ours[at_fault].sum():.9g} as we read it."
             )
         if np.isfinite(ours).all():
+            self._draws.append(_Evaluated(values.copy(), self._bounds(values), theirs.sum()))
             self._gaps = ours - theirs if self._gaps is None else self._gaps
             drift = ours - theirs - self._gaps
             if abs(drift.sum()) > _DRIFT + _ROUND_OFF * size:
@@ -103,38 +123,94 @@ class Audit:
                 )
 
     def rejection(self, current: Floats, proposed: Floats) -> None:
-        """A proposal whose density was not finite for us must be out of the chain's reach for PyMC."""
-        graph, variables = self._structure.graph, self._structure.variables
-        lower, upper = (graph.join(getattr(v, side) for v in variables).value for side in ("lower", "upper"))
-        moved = current != proposed
-        at_bound = moved & ((proposed == lower) | (proposed == upper))
-        proposed = np.where(at_bound, np.nextafter(proposed, current), proposed)
+        """A proposal whose density was not finite for us must have cost the posterior nothing, by PyMC's density.
 
-        def unconstrained(values: Floats) -> tuple[Floats, float]:
-            """Our log-densities, and PyMC's total on the scale where the moved entries have no bounds."""
-            ours, theirs, _ = self._log_densities(values)
-            distances = np.r_[
-                (values - lower)[moved & np.isfinite(lower)], (upper - values)[moved & np.isfinite(upper)]
-            ]
-            return ours, theirs.sum() + np.log(distances).sum()
-
+        It is compared with the draws audited so far. `current` alone would not do: while parameters move with a path
+        integrated out, the path in memory is one that was drawn for earlier parameters, and may not fit at all.
+        """
         with np.errstate(all="ignore"):
-            ours, there = unconstrained(proposed)
-            if not np.isfinite(there):
-                return
-            change = there - unconstrained(current)[1]
-        if change > -(_WITHIN_REACH_AT_BOUND if at_bound.any() else _WITHIN_REACH):
-            ends = np.cumsum([variable.size for variable in variables])
-            names = dict.fromkeys(
-                f"'{variables[k].name}'" for k in np.searchsorted(ends, np.flatnonzero(moved), "right")
-            )
-            term = self._named(~np.isfinite(ours))
-            failure = f"our arithmetic fails in {term}" if term else "our arithmetic fails"
-            cause = "it rounds onto a bound" if at_bound.any() else failure
+            at_bound = (current != proposed) & (abs(proposed - self._bounds(proposed)) <= _SMALLEST_DISTANCE)
+            if not at_bound.any():
+                self._require_out_of_reach(current, proposed)
+            elif unjudged := {(side, entry) for side, entry in np.argwhere(at_bound).tolist()} - self._cleared:
+                self._require_no_mass_at_bound(current, *min(unjudged))
+                self._cleared.add(min(unjudged))
+
+    def _bounds(self, values: Floats) -> Floats:
+        return _state(self._structure, values).evaluate(self._limits).reshape(2, -1)
+
+    def _evaluated(self, values: Floats) -> _Evaluated:
+        return _Evaluated(values, self._bounds(values), self._log_densities(values)[1].sum())
+
+    def _log_jacobian(self, point: _Evaluated, moved: Mask) -> float:
+        """Of the map from the scale on which the moved entries have no constraints."""
+        structure, state = self._structure, _state(self._structure, point.values)
+        total = np.log(abs(point.values - point.bounds)[moved & np.isfinite(point.bounds)]).sum()
+        moved_leaves = structure.leaves(structure.variables).ids[moved]
+        for chart in (variable.chart for variable in structure.variables if variable.chart):
+            if np.isin(chart.leaves.ids, moved_leaves).any():
+                state[chart.free] = state.evaluate(chart.forward)
+                total += state.evaluate(chart.log_jacobian)
+        return float(total)
+
+    def _owners(self, entries: Any) -> str:
+        variables = self._structure.variables
+        positions = np.searchsorted(np.cumsum([variable.size for variable in variables]), entries, "right")
+        return ", ".join(dict.fromkeys(f"'{variables[k].name}'" for k in positions))
+
+    def _require_out_of_reach(self, current: Floats, proposed: Floats) -> None:
+        """PyMC must put the proposal far below the current state, or far below all the draws."""
+        moved = current != proposed
+
+        def unconstrained(point: _Evaluated) -> float:
+            return point.log_density + self._log_jacobian(point, moved)
+
+        ours, theirs, _ = self._log_densities(proposed)
+        if not np.isfinite(there := unconstrained(_Evaluated(proposed, self._bounds(proposed), theirs.sum()))):
+            return
+        lowest_draw = min(map(unconstrained, self._draws), default=-np.inf)
+        change = there - max(unconstrained(self._evaluated(current)), lowest_draw)
+        if change > -_WITHIN_REACH:
+            place = f" in {terms}" if (terms := self._named(~np.isfinite(ours))) else ""
             raise Disagreement(
-                f"A proposal for {', '.join(names)} was rejected because {cause}, where for PyMC the log-density "
-                f"changes by only {change:.3g}."
+                f"A proposal for {self._owners(np.flatnonzero(moved))} was rejected because our arithmetic "
+                f"fails{place}, where for PyMC the log-density changes by only {change:.3g}."
             )
+
+    def _require_no_mass_at_bound(self, current: Floats, side: int, entry: int) -> None:
+        """The samplers cannot come closer to a bound than floats do, so next to none of the posterior may."""
+        draws = self._draws or [self._evaluated(current)]
+        if (share := np.mean([self._share_at_bound(draw, side, entry) for draw in draws])) > _LOST_SHARE:
+            raise Disagreement(
+                f"A proposal for {self._owners([entry])} was rejected because it rounds onto a bound, as "
+                f"{share:.1%} of its posterior does by PyMC's density."
+            )
+
+    def _share_at_bound(self, draw: _Evaluated, side: int, entry: int) -> float:
+        """The probability that an entry rounds onto its bound, given the rest of a draw.
+
+        The density of the log distance from the bound is taken as exponential between the points of a grid, and
+        beyond its end. That is exact for the tail of a gamma or a beta.
+        """
+        bound = draw.bounds[side, entry]
+
+        def log_density(distance: float) -> float:
+            values = draw.values.copy()
+            values[entry] = bound + np.copysign(distance, draw.values[entry] - bound)
+            return self._log_densities(values)[1].sum() + np.log(abs(values[entry] - bound))
+
+        nearest, drawn = max(np.spacing(abs(bound)), _SMALLEST_DISTANCE), abs(draw.values[entry] - bound)
+        if not log_density(nearest) > draw.log_density + np.log(drawn) - _NEGLIGIBLE:
+            return 0.0
+        farthest = min(np.ptp(draw.bounds[:, entry]) / 2, max(1.0, abs(bound), drawn))
+        grid, spacing = np.linspace(np.log(nearest), np.log(farthest), _GRID, retstep=True)
+        heights = np.array([log_density(distance) for distance in np.exp(grid)])
+        heights -= np.nanmax(heights)
+        if not (slope := (heights[1] - heights[0]) / spacing) > 0:
+            return 1.0
+        inside = spacing * np.nansum(np.exp(np.maximum(heights[:-1], heights[1:])) * exprel(-abs(np.diff(heights))))
+        beyond = np.exp(heights[0]) / slope
+        return float(beyond / (beyond + inside))
 
 
 def audit_deterministics(structure: Structure, values: Floats, recorded: Mapping[Any, Expr]) -> None:

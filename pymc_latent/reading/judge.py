@@ -1,9 +1,10 @@
 """PyMC's own evaluation of a model, by which our reading is judged. It uses none of that reading.
 
 PyMC's graph is rewritten as `model.compile_logp()` rewrites it, and is then run by each operation's Python code,
-so nothing is compiled.
+so nothing is compiled. Its arithmetic is done in 64 bits, whatever type PyTensor has given to a literal.
 """
 
+import contextlib
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, reduce
 from itertools import chain
@@ -16,14 +17,22 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
 
-from pymc_latent._compat import REWRITING_PYTHON, default_transform, in_terms_of, untransformed_log_densities
+from pymc_latent._compat import (
+    REWRITING_PYTHON,
+    copied_graphs,
+    default_transform,
+    in_terms_of,
+    untransformed_log_densities,
+)
 
 Point = Callable[[Any], np.ndarray]  # gives the untransformed value of a free variable
 _TOGETHER = 12  # variables whose graphs are built and rewritten at once: the time grows faster than their number
+_WIDER = dict.fromkeys(("int8", "int16", "int32", "uint8", "uint16", "uint32"), "int64") | {"float32": "float64"}
 
 
 class Judge:
@@ -114,8 +123,7 @@ class _Rewritten:
         needed = set(ancestors(graphs))
         inputs = {rv: value for rv, value in inputs.items() if value in needed}
         roots = [*inputs.values(), *(v for v in ancestors(graphs) if isinstance(v, SharedVariable))]
-        copies = clone_get_equiv(roots, graphs, copy_inputs=False, copy_orphans=False, clone_inner_graphs=True)
-        graph = FunctionGraph(roots, [copies.get(output, output) for output in graphs], clone=False)
+        graph = FunctionGraph(roots, copied_graphs(roots, _in_64_bits(graphs)), clone=False)
         with np.errstate(all="ignore"):
             REWRITING_PYTHON.optimizer.rewrite(graph)
         _split_variadic(graph)
@@ -137,6 +145,31 @@ class _Rewritten:
         except Exception:
             results = [np.nan] * len(keys)
         return {key: np.ravel(result).astype(np.float64) for key, result in zip(keys, results, strict=True)}
+
+
+def _in_64_bits(graphs: list[Any]) -> list[Any]:
+    """The same graphs, with each elementwise operation on narrow numbers done in int64 or float64.
+
+    PyTensor 2 holds a literal in the narrowest type that fits it. So the 2 b of `Laplace(0, 100)` overflows an int8.
+    """
+    widened: dict[Any, Any] = {}
+    for node in toposort(graphs):
+        inputs = [widened.get(variable, variable) for variable in node.inputs]
+        if type(node.op) is Elemwise and not isinstance(node.op.scalar_op, ps.Cast | ps.Invert):
+            wide = _WIDER.get(node.outputs[0].dtype)
+            inputs = [variable.astype(wide) for variable in inputs] if wide else inputs
+        if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
+            widened.update(zip(node.outputs, _applied_to(node, inputs).outputs, strict=True))
+    return [widened.get(graph, graph) for graph in graphs]
+
+
+def _applied_to(node: Any, inputs: list[Any]) -> Any:
+    """The node's operation on wider inputs. One whose types are fixed, such as a loop, gets them cast back."""
+    if not isinstance(node.op, HasInnerGraph):
+        with contextlib.suppress(TypeError):
+            return node.clone_with_new_inputs(inputs, strict=False)
+    pairs = zip(inputs, node.inputs, strict=True)
+    return node.clone_with_new_inputs([new if new.type == old.type else new.astype(old.dtype) for new, old in pairs])
 
 
 def _split_variadic(graph: FunctionGraph) -> None:

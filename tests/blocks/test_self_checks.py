@@ -19,6 +19,7 @@ from pymc_latent.blocks.systems.equations import EquationsBlock
 from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.terms.density import Rows
+from tests.models.factory_cases import PANEL
 from tests.support.checks import steps_of
 from tests.support.references import CASES, oil_returns, var_sv, volatility
 from tests.validation.geweke_cases import two_factors
@@ -64,6 +65,11 @@ def switches():
     return model
 
 
+def lagged_factors():
+    """The coefficients of their equation enter the density of a path with singular noise."""
+    return pml.models.dynamic_factor(PANEL, factors=2, order=2)
+
+
 def stretch_distance(scale):
     scale.distance = scale.distance * 1.001
 
@@ -77,6 +83,12 @@ FAULTS = {
         CASES["ar_gdp"],
         pml.ConjugateNormal,
         ["rho"],
+        lambda m: alter(m, component, "normal_equations", lambda e: replace(e, entries=e.entries * 1.001)),
+    ),
+    "precision under a singular path": (
+        lagged_factors,
+        pml.ConjugateNormal,
+        ["transition"],
         lambda m: alter(m, component, "normal_equations", lambda e: replace(e, entries=e.entries * 1.001)),
     ),
     "shape": (

@@ -1,17 +1,23 @@
 """With a fix switched off, the audit notices where the chain went, and our draws are not returned."""
 
+import re
+
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 import pytest
 from pymc.exceptions import SamplingError
+from scipy import stats
 
 import pymc_latent as pml
 from pymc_latent.graph import algebra
 from pymc_latent.graph import rules as operations
+from pymc_latent.graph.errors import Disagreement
 from pymc_latent.graph.expression import Expr
+from pymc_latent.reading.audit import Audit
 from pymc_latent.reading.laws import LAWS
+from pymc_latent.reading.model import read_model
 from pymc_latent.sampling.fit import Fit
 from tests.support.checks import QUIET, assert_mean, assert_moments, fit, fit_with_pymc
 from tests.support.hard_models import miskeyed_logit, threshold_model
@@ -103,6 +109,58 @@ def test_mass_that_rounds_onto_a_bound_is_not_lost():
         step = pml.CompiledMetropolis([p])
     with pytest.raises(SamplingError, match="it rounds onto a bound"):
         fit(model, 500, step=step)
+
+
+def audit_after(model, draw):
+    """An audit that has seen one draw, given as the values of the free variables in order."""
+    structure = read_model(model)
+    audit = Audit(structure, structure.variables)
+    audit.draw(np.array(draw))
+    return audit
+
+
+BELOW_ONE = np.spacing(1.0)
+
+
+@pytest.mark.parametrize(
+    ("prior", "bound", "share"),
+    [
+        (lambda: pm.Gamma("x", 0.001, 1.0), 0.0, stats.gamma.cdf(1e-300, 0.001)),
+        (lambda: pm.Gamma("x", 0.005, 1.0), 0.0, stats.gamma.cdf(1e-300, 0.005)),
+        (lambda: pm.Beta("x", 5.0, 0.05), 1.0, stats.beta.cdf(BELOW_ONE, 0.05, 5)),
+    ],
+)
+def test_the_audit_tells_how_much_of_a_posterior_rounds_onto_a_bound(prior, bound, share):
+    with pm.Model() as model:
+        prior()
+    with pytest.raises(Disagreement, match="rounds onto a bound") as failure:
+        audit_after(model, [0.9]).rejection(np.array([0.9]), np.array([bound]))
+    assert float(re.search(r"([\d.]+)%", str(failure.value))[1]) / 100 == pytest.approx(share, rel=0.2)
+
+
+def test_vague_gamma_hazards_without_events_are_kept():
+    deaths = np.array([0, 1, 0, 2, 0, 0])
+    with pm.Model() as model:
+        hazard = pm.Gamma("hazard", 0.01, 0.01, shape=deaths.size)
+        pm.Poisson("y", 30 * hazard, observed=deaths)
+        step = pml.CompiledMetropolis([hazard])
+    idata = fit(model, 10_000, step=step)
+    assert idata.sample_stats["rejected_non_finite"].sum() > 0
+    tiny = idata.posterior["hazard"][..., deaths == 0] < 1e-30
+    assert_mean(tiny, stats.gamma.cdf(1e-30, 0.01, scale=1 / 30.01))
+
+
+@pytest.mark.parametrize("proposal", [(1.0, 0.5), (0.5, 1e160)], ids=["at a bound", "overflowing"])
+def test_a_proposal_is_not_measured_against_a_path_that_was_integrated_out(proposal):
+    """A scale of 1e-4 can be accepted while the path in memory is still the one that was drawn for 0.5."""
+    path = [0.3, -0.2, 0.6]
+    with pm.Model() as model:
+        rho, scale = pm.Uniform("rho", -1, 1), pm.LogNormal("scale", 0, 20)
+        pm.AR("x", rho, sigma=scale, init_dist=pm.Normal.dist(), shape=3)
+    stale, proposed = np.array([0.5, 1e-4, *path]), np.array([*proposal, *path])
+    audit_after(model, [0.5, 0.5, *path]).rejection(stale, proposed)
+    with pytest.raises(Disagreement, match="was rejected"):
+        audit_after(model, [0.5, 0.5, *path]).rejection(stale, np.array([0.6, 0.4, *path]))
 
 
 def test_a_deterministic_that_only_pymc_stabilises_is_computed_by_pymc(monkeypatch):
