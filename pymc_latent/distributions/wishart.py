@@ -18,7 +18,7 @@ from pymc_latent.distributions.state_equation import as_covariances, as_float, l
 class CovarianceTransform(Transform):
     """A (p, p) covariance as the rows of its lower Cholesky factor, joined, with the diagonal in logs."""
 
-    name = "log_cholesky"
+    name = "log-cholesky"  # PyMC finds a variable's name by splitting that of its value at the underscores
     ndim_supp = 2
 
     def __init__(self, p: int) -> None:

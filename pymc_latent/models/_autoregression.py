@@ -15,6 +15,7 @@ from pymc_latent.models._lags import LaggedSeries
 from pymc_latent.models._parameters import NON_NEGATIVE, POSITIVE, Prior, optional, parameter
 from pymc_latent.models._predictor import check_proper, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._sizes import check_stationary_order
 from pymc_latent.models._stationarity import stationary_coefficients
 
 
@@ -48,6 +49,8 @@ def ar(
     check_choice(stationary, "stationary", True, False)
     y = read_observations(y)
     series = LaggedSeries(y, order)
+    if stationary:
+        check_stationary_order(order, "order")
     check_proper(
         series.y.values,
         intercept=(intercept, np.ones((len(series.y), 1))),

@@ -20,12 +20,14 @@ from pymc_latent.models._parameters import (
     Domain,
     Prior,
     fixed_value,
+    is_dist,
     optional,
     parameter,
 )
 from pymc_latent.models._paths import check_noise, first_state, noise_count
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, factory_scope, record
+from pymc_latent.models._sizes import check_states
 
 # A first state can be far larger than y, where large regressors in F offset each other.
 _START_WIDTH = 100.0
@@ -72,6 +74,7 @@ def dlm(
     F, loading_names = _read_loadings(F, y)
     labels = _state_labels(states, loading_names, F, G)
     k = len(labels)
+    check_states(k, len(y), free_transition=G is None or is_dist(G))
     check_noise(m, noise_count("obs_var", obs_var, m), noise_count("state_var", state_var, k))
     if isinstance(initial, str) and initial != "stationary":
         raise ValueError(f"initial must be a prior, a value or 'stationary', not {initial!r}.")

@@ -11,6 +11,7 @@ from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.gap import Gap
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._scope import add_dim
+from pymc_latent.models._sizes import check_lags
 
 
 class LaggedSeries:
@@ -31,6 +32,7 @@ class LaggedSeries:
                 f"y is too short: the model takes its first {order} values as given and needs at least one "
                 f"more, but it has {len(self._values)} from its first observation on."
             )
+        check_lags(len(y) - self.start, order)
         self.y = y.tail(self.start)
         self._missing = np.isnan(self.y.values)
         self._unobserved: TensorVariable | None = None
@@ -65,8 +67,9 @@ class LaggedSeries:
         sigma_seen, sigma_gaps = (sigma[seen], sigma[gaps]) if sigma.ndim else (sigma, sigma)
         observed = family("y_observed", mu=mean[seen], sigma=sigma_seen, observed=self.y.values[seen], **shape)
         residual = mean[gaps] - self._unobserved
-        family("y_equation", mu=residual, sigma=sigma_gaps, observed=np.zeros(gaps.size), **shape)
-        joined = pt.zeros(len(self.y))[seen].set(observed)[gaps].set(self._unobserved)
+        equation = family("y_equation", mu=residual, sigma=sigma_gaps, observed=np.zeros(gaps.size), **shape)
+        # The equation is observed to be zero. Where it is drawn, the sum is a draw around the mean, as in other rows.
+        joined = pt.zeros(len(self.y))[seen].set(observed)[gaps].set(self._unobserved + equation)
         pm.Deterministic("y", joined, dims=self.dim)
 
     def _positions(self, order: int) -> Any:

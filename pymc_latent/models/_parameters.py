@@ -78,7 +78,8 @@ def parameter(
             raise ValueError(f"{name} must be finite, but it is fixed at {numbers}.")
         if not np.all(domain.contains(numbers)):
             raise ValueError(f"{name} must be {domain.words}, but it is fixed at {numbers}.")
-        value = pt.as_tensor(np.broadcast_to(numbers, shape).copy())
+        # In a copy of the model, a bare constant would become the deterministic itself, and PyMC 5 cannot predict then.
+        value = pt.as_tensor(np.broadcast_to(numbers, shape).copy()).copy()
     else:
         check_shape(name, given.type.shape, shape)
         match _unregistered(name, given):

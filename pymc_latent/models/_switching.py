@@ -27,6 +27,7 @@ from pymc_latent.models._parameters import (
 )
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
+from pymc_latent.models._sizes import check_regimes
 
 _PARAMETERS = ("intercept", "rho", "beta", "sigma2")
 _STAY, _LEAVE = 8.0, 2.0  # the default prior of a row of transitions, in counts
@@ -80,6 +81,7 @@ def markov_switching(
     k, order = read_count(regimes, "regimes", 1), read_count(order, "order", 0)
     y, X = read_regression(y, X, ordered=True)
     series = LaggedSeries(y, order)
+    check_regimes(k, len(series.y))
     given = {"intercept": None if intercept is True else intercept, "rho": rho, "beta": beta, "sigma2": sigma2}
     rows = X.values[series.start :]
     present = {"intercept": intercept is not False, "rho": order > 0, "beta": rows.shape[1] > 0, "sigma2": True}

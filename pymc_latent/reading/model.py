@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_latent._compat import imputed_variables, starting_expressions, starting_values
+from pymc_latent._compat import drop_repeated_observations, imputed_variables, starting_expressions, starting_values
 from pymc_latent.augmentations.missing import Missing
 from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
@@ -42,6 +42,7 @@ def find_model(model: Any) -> Any:
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, pm.Model):
         raise TypeError("There is no model. Pass one as `model=`, or make this call inside `with model:`.")
+    drop_repeated_observations(model)
     return model
 
 

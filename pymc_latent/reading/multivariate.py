@@ -90,6 +90,14 @@ def read(r: Reader) -> Term | None:
     return r.gaussian(rows, vectors=[vectors] if answers else [], exact=bool(rows.identities.any()))
 
 
+def read_triangular(r: Reader) -> Term | None:
+    """The entries of (y - mean) U are independent normals."""
+    if r.select is not ...:
+        return None
+    mean, U, sd = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
+    return r.gaussian(Rows.of(((r.whole - mean)[..., None, :] @ U)[..., 0, :], sd.apply(ops.VARIANCE)))
+
+
 def read_matrix(r: Reader) -> Term | None:
     """X - M = R Z C', for triangular R and C. The rows of R⁻¹ (X - M) are vectors with the covariance C C'."""
     mean, row_root, column_root = r.dist.owner.op.dist_params(r.dist.owner)

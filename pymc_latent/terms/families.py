@@ -13,7 +13,9 @@ from pymc_latent.distributions import gap, wishart
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihoodRV
 from pymc_latent.distributions.log_flat import LogFlatRV
 from pymc_latent.distributions.markov_chain import MarkovChainRV
+from pymc_latent.distributions.matrix_normal import MatrixNormalRV
 from pymc_latent.distributions.state_path import StatePathRV
+from pymc_latent.distributions.triangular_normal import TriangularNormalRV
 
 
 class Family(Enum):
@@ -24,7 +26,9 @@ class Family(Enum):
     HALF_NORMAL = pm.HalfNormal.rv_type
     TRUNCATED_NORMAL = pm.TruncatedNormal.rv_type
     MV_NORMAL = pm.MvNormal.rv_type
-    MATRIX_NORMAL = pm.MatrixNormal.rv_type
+    TRIANGULAR_NORMAL = TriangularNormalRV
+    MATRIX_NORMAL = MatrixNormalRV
+    PYMC_MATRIX_NORMAL = pm.MatrixNormal.rv_type
     STUDENT_T = pm.StudentT.rv_type
     UNIFORM = pm.Uniform.rv_type
     FLAT = pm.Flat.rv_type

@@ -17,6 +17,7 @@ from pymc_latent.models._parameters import NON_NEGATIVE, Prior, is_dist, optiona
 from pymc_latent.models._paths import check_noise, first_state, noise_count
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, factory_scope, record
+from pymc_latent.models._sizes import check_factor_lags
 
 # The stationary standard deviation of a factor with unit shocks and a persistence of about 0.95.
 _START_SCALE = 3.0
@@ -66,6 +67,7 @@ def dynamic_factor(
     m = y.values[0].size
     if m < max(k, 2):
         raise ValueError(f"y must have at least {max(k, 2)} columns for {k} common factor(s), but it has {m}.")
+    check_factor_lags(k, order)
     check_noise(m, noise_count("obs_var", obs_var, m), k)
     spreads = defaults.by_column(defaults.spread, y.values)
     steps = defaults.by_column(lambda column: defaults.noise_variance(column, lags=(1,)), y.values)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.gap import Gap
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._sizes import check_lags
 
 _DEPENDENT = 1e-7  # a standardised series that others fit this closely is a combination of them
 
@@ -55,6 +56,7 @@ class LaggedVectors:
                 f"lags is {lags}, but y has only {len(self._values)} rows: the model takes its first `lags` rows as "
                 "given, and needs at least one more."
             )
+        check_lags(len(y) - self.start, lags * y.values.shape[1])
         self.y = y.tail(self.start)
         self.terms = pd.Index([f"{label}.L{lag}" for lag in range(1, lags + 1) for label in y.column_labels])
 
@@ -90,22 +92,22 @@ class LaggedVectors:
         return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B) if rows.size else product
 
     @property
-    def completed(self) -> Any:
+    def _completed(self) -> Any:
         """y, with variables in its gaps."""
-        known = np.nan_to_num(self.y.values)
-        return known if not np.isnan(self.y.values).any() else known + self._gaps[self.lags :]
+        return np.nan_to_num(self.y.values) + self._gaps[self.lags :]
 
     def observe(self, declare: Any, mean: Any, dims: tuple[str, str]) -> None:
         """`declare(name, mean, rows, **keywords)` makes a variable that is symmetric around its mean, for some rows.
 
-        A row with a gap has its equation in `y_equation`, as the density of mean - y at zero.
+        A row with a gap has its equation in `y_equation`, as the density of mean - y at zero. A predictive draw of
+        that, added to the row, is a new row around its mean.
         """
         whole = ~np.isnan(self.y.values).any(axis=1)
         if whole.all():
             declare("y", mean, slice(None), observed=self.y.values, dims=dims)
             return
-        seen, gaps, y = np.flatnonzero(whole), np.flatnonzero(~whole), self.completed
-        declare("y_equation", (mean - y)[gaps], gaps, observed=np.zeros_like(self.y.values[gaps]))
+        seen, gaps, y = np.flatnonzero(whole), np.flatnonzero(~whole), self._completed
+        y = y[gaps].inc(declare("y_equation", (mean - y)[gaps], gaps, observed=np.zeros_like(self.y.values[gaps])))
         if seen.size:
             y = y[seen].set(declare("y_observed", mean[seen], seen, observed=self.y.values[seen]))
         pm.Deterministic("y", y, dims=dims)

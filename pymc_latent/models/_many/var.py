@@ -11,7 +11,9 @@ import pytensor.tensor as pt
 from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import check_finite, pair_rows, read_observations
 from pymc_latent.data.table import Array, Table
+from pymc_latent.distributions.matrix_normal import MatrixNormal
 from pymc_latent.distributions.state_equation import check_covariance
+from pymc_latent.distributions.triangular_normal import TriangularNormal
 from pymc_latent.distributions.wishart import InverseWishart
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._many.log_variances import log_variances
@@ -108,9 +110,11 @@ def var(
         mean = total(*terms)
 
         if volatility:
-            mean += (mean - series.completed) @ (_triangle(U, noise, square) - np.eye(noise.size))
+            U = _triangle(U, noise, square)
             sd = pt.exp(log_variances("", 2 * np.log(noise), mu, phi, sigma, dims[::-1]) / 2)
-            series.observe(lambda name, mean, rows, **data: pm.Normal(name, mean, sd[rows], **data), mean, dims)
+            series.observe(
+                lambda name, mean, rows, **data: TriangularNormal(name, mean, U, sd[rows], **data), mean, dims
+            )
         else:
             series.observe(lambda name, mean, rows, **data: pm.MvNormal(name, mean, cov, **data), mean, dims)
         record("var", dims[0], y, X, lags=lags, volatility=volatility, intercept=intercept is not False)
@@ -153,7 +157,7 @@ def _shrunk(prior: str, tightness: Prior, means: Array, noise: Array, cov: Any, 
     default = partial(pm.Gamma.dist, *map(np.float64, _TIGHTNESS))
     tightness = parameter("tightness", tightness, default, domain=POSITIVE)
     if cov is not None:
-        return pm.MatrixNormal("B", means, rowchol=tightness * np.diag(by_term), colcov=cov, dims=dims)
+        return MatrixNormal("B", means, rowchol=tightness * np.diag(by_term), colcov=cov, dims=dims)
     scales = np.outer(by_term, noise) * np.tile(np.where(np.eye(m), 1, _CROSS), (len(means) // m, 1))
     local = pm.HalfCauchy("local_scale", np.float64(1), dims=dims) if prior == "horseshoe" else 1
     return pm.Normal("B", means, tightness * local * scales, dims=dims)

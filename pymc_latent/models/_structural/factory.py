@@ -13,6 +13,7 @@ from pymc_latent.models._parameters import Prior, refuse_unused
 from pymc_latent.models._paths import check_noise, noise_count
 from pymc_latent.models._predictor import check_proper, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
 from pymc_latent.models._structural.components import Scales
 from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
@@ -132,6 +133,8 @@ def structural(
     seasons = read_seasons(seasonal, harmonics, seasonal_var)
     observations, X = read_series(y, X, calendar_period(seasons), family, trials=trials, exposure=exposure)
     y, k, inclusion = observations.y, X.values.shape[1], regressors.inclusion_prior(select, X)
+    check_remainder(order, len(y))
+    check_fixed_seasons(sum(season.size for season in seasons if season.fixed), len(y))
 
     for has, reason, keywords in (
         (slope, "a slope", {"slope_var": slope_var, "initial_slope": initial_slope, "damped": damped or None}),

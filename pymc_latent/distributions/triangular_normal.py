@@ -1,0 +1,48 @@
+"""The observations of a vector autoregression with stochastic volatility."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_latent._compat import register_logp
+
+
+class TriangularNormalRV(RandomVariable):
+    """Parameters mean, U and sd."""
+
+    name = "triangular_normal"
+    signature = "(m),(m,m),(m)->(m)"
+    dtype = "float64"
+    _print_name = ("TriangularNormal", r"\operatorname{TriangularNormal}")
+
+    def rng_fn(self, rng: np.random.Generator, mean: Any, U: Any, sd: Any, size: Any) -> Any:
+        batch = np.broadcast_shapes(mean.shape[:-1], U.shape[:-2], sd.shape[:-1]) if size is None else size
+        shocks = sd * rng.standard_normal((*batch, U.shape[-1]))
+        return mean + (shocks[..., None, :] @ np.linalg.inv(U))[..., 0, :]
+
+
+class TriangularNormal(pm.Continuous):
+    """Vectors y (..., m) for which (y - mean) U has independent normal entries, with standard deviations `sd`.
+
+    U is upper triangular with a unit diagonal. A vector is drawn whole, and its log-density has a term for each
+    entry: that of the entry given those before it.
+    """
+
+    rv_op = TriangularNormalRV()
+
+    @classmethod
+    def dist(cls, mean: Any, U: Any, sd: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([pt.as_tensor(value) for value in (mean, U, sd)], **kwargs)
+
+    def support_point(rv: Any, size: Any, mean: Any, U: Any, sd: Any) -> TensorVariable:
+        return pt.broadcast_to(mean, tuple(rv.shape))
+
+
+@register_logp(TriangularNormalRV)
+def _logp(op: TriangularNormalRV, values: Any, rng: Any, size: Any, mean: Any, U: Any, sd: Any, **kwargs: Any) -> Any:
+    shocks = ((values[0] - mean)[..., None, :] @ U)[..., 0, :]
+    return pm.logp(pm.Normal.dist(0.0, sd), shocks)

@@ -1,0 +1,64 @@
+"""Refusals of orders, counts and periods that no fit could finish with. They come before anything is allocated."""
+
+from pymc_latent import limits
+from pymc_latent.data.arguments import require_memory
+
+_COPIES = 4  # of a design matrix, at the least, that building and reading a model hold at once
+_MOST_REGIMES = 200
+_MOST_RESTRICTED_LAGS = 500  # each adds a step to the Durbin-Levinson recursion in the model's graph
+_SEASONAL_EFFECTS, _SEASONAL_EFFECTS_PER_ROW = 2000, 10  # a fixed season may have the larger of these
+
+
+def check_lags(rows: int, terms: int) -> None:
+    """Refuse a regression on more lagged values than memory holds, as a design or as a precision."""
+    what = f"A regression of {rows:,} rows on {terms:,} lagged values"
+    require_memory(_COPIES * max(rows, terms) * terms, what, "Use fewer lags.")
+
+
+def check_stationary_order(order: int, keyword: str) -> None:
+    if order > _MOST_RESTRICTED_LAGS:
+        raise ValueError(
+            f"{keyword} is {order:,}, but a stationary autoregression can have at most {_MOST_RESTRICTED_LAGS} lags. "
+            "Use fewer."
+        )
+
+
+def check_remainder(order: int, rows: int) -> None:
+    if order > rows:
+        raise ValueError(f"ar is {order:,}, but y has only {rows:,} rows. Use fewer lags.")
+    check_stationary_order(order, "ar")
+
+
+def check_regimes(regimes: int, rows: int) -> None:
+    most = max(limits.LOOKUP.most, min(rows, _MOST_REGIMES))
+    if regimes > most:
+        raise ValueError(
+            f"regimes is {regimes:,}, which makes {regimes**2:,} transition probabilities. "
+            f"For {rows:,} rows, use at most {most} regimes."
+        )
+
+
+def check_fixed_seasons(effects: int, rows: int) -> None:
+    if effects > max(_SEASONAL_EFFECTS, _SEASONAL_EFFECTS_PER_ROW * rows):
+        raise ValueError(
+            f"The fixed seasons have {effects:,} coefficients, but y has only {rows:,} rows. "
+            "`seasonal` counts rows: shorten it, or give it a few `harmonics`."
+        )
+
+
+def check_factor_lags(factors: int, order: int) -> None:
+    """Beyond one lag the factors have singular noise, which only a filter can sample."""
+    if order > 1 and not limits.STATES.allows(factors * order):
+        raise ValueError(
+            f"{factors:,} factor(s) of order {order:,} need {factors * order:,} states, over {limits.STATES}. "
+            "Lower `order` or `factors`."
+        )
+
+
+def check_states(states: int, rows: int, free_transition: bool) -> None:
+    if free_transition and not limits.STATES.allows(states):
+        raise ValueError(
+            f"With {states:,} states, over {limits.STATES}, G would have {states**2:,} unknown entries. "
+            "Lower `states`, or give G."
+        )
+    require_memory(rows * states**2, f"A path of {rows:,} rows and {states:,} states", "Lower `states`.")
