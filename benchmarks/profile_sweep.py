@@ -11,7 +11,7 @@ from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import Program
-from pymc_latent.sweep.starts import initial_state
+from pymc_latent.sweep.starts.jitter import initial_state
 from tests.support.references import CASES
 
 SWEEPS = 2000

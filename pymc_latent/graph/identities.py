@@ -3,7 +3,7 @@
 A rational function that is zero at a random point is zero everywhere (Schwartz 1980). That is not so for a comparison,
 a table lookup or a sigmoid, each of which can be constant over a whole region. So here every node that is not algebraic
 gets a random value of its own, and so does every leaf, be it continuous or discrete. An identity that still holds does
-not rely on those values. One that needs a law such as exp(a) exp(b) = exp(a + b) is missed, which only costs a shortcut.
+not rely on those values. One that needs a law such as exp(a) exp(b) = exp(a + b) is missed, at the cost of a shortcut.
 """
 
 from collections.abc import Callable

@@ -142,10 +142,10 @@ def disperse(state: State, variables: Iterable[Variable], rng: np.random.Generat
         elif variable.continuous and not variable.foreign:
             bounds = state.graph.join([variable.lower, variable.upper])
             lower, upper = (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, *x.shape)
-            state[variable.leaves] = _jitter(x, lower, upper, step)
+            state[variable.leaves] = shifted(x, lower, upper, step)
 
 
-def _jitter(x: Floats, lower: Floats, upper: Floats, step: Floats) -> Floats:
+def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats) -> Floats:
     """Move values by `step` on the scale where their bounds are at infinity."""
     with np.errstate(all="ignore"):
         between = lower + (upper - lower) * expit(np.log((x - lower) / (upper - x)) + step)

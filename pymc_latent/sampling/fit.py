@@ -6,9 +6,11 @@ import numbers
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pymc.util import get_random_generator
 
 from pymc_latent._compat import own_choices, sampling_result, to_groups
@@ -24,7 +26,7 @@ from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan, sufficient
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.steps.compiled import STAT_TYPES
-from pymc_latent.sweep.starts import initial_state
+from pymc_latent.sweep.starts.dispersal import Dispersal
 
 FORMAT_VERSION = 1  # of what a result records about itself
 DEFAULT_TUNE = 1000
@@ -162,12 +164,13 @@ class Fit:
     def through_pymc(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
         """Run the plan's steps, and PyMC's for the other variables, in `pm.sample`."""
         plan, options, rngs = self.plan, self.options, self._streams(seed)
-        if not plan.steps and own_choices(self.model, []) is not None:
-            return self.by_pymc_alone(seed, initvals, cores, progressbar)
-        require_reach(plan, options)
-        if plan.structure is not None:
+        choices = None if plan.steps else own_choices(self.model, [])
+        if plan.structure is not None and list(choices or ()) != [pm.NUTS]:  # which has its own `init`
             points = [plan.structure.point(state) for state, _ in self._starts(rngs, initvals)]
             initvals = [{rv.name: point(rv).astype(rv.dtype) for rv in self.model.free_RVs} for point in points]
+        if choices is not None:
+            return self.by_pymc_alone(seed, initvals, cores, progressbar)
+        require_reach(plan, options)
         steps = plan.all_steps(options.steps, options.compile_kwargs)
         return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
 
@@ -195,9 +198,12 @@ class Fit:
     def _starts(
         self, rngs: list[np.random.Generator], initvals: Sequence[Any] | None
     ) -> list[tuple[State, np.random.Generator]]:
+        return list(zip(self._dispersal.states(initvals or [None] * len(rngs), rngs), rngs, strict=True))
+
+    @cached_property
+    def _dispersal(self) -> Dispersal:
         assert self.plan.structure is not None
-        pairs = zip(initvals or [None] * len(rngs), rngs, strict=True)
-        return [(initial_state(self.plan.structure, given, rng), rng) for given, rng in pairs]
+        return Dispersal(self.plan.structure)
 
     def _outputs(self) -> dict[str, Expr] | None:
         if self.plan.structure is None:

@@ -10,7 +10,7 @@ from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.moves.batches import Batches
 from pymc_latent.steps.compiled import sweep_program
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.starts import initial_state
+from pymc_latent.sweep.starts.jitter import initial_state
 from tests.support.checks import assert_moments, blocks_of, fit, grid_moments, midpoints
 
 RNG = np.random.default_rng(2)

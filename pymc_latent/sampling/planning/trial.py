@@ -30,7 +30,7 @@ from pymc_latent.sampling.planning.scales import entering
 from pymc_latent.steps.compiled import CompiledStep, sweep_program
 from pymc_latent.steps.nuts import CompiledNUTS
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.starts import initial_state
+from pymc_latent.sweep.starts.jitter import initial_state
 from pymc_latent.sweep.work import work, work_done
 
 _ALL_ENTRIES = 50  # a variable with more entries is checked at `_SPREAD` of them

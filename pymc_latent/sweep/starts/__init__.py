@@ -1,0 +1,1 @@
+"""Where chains start: near PyMC's initial point, and from there dispersed in proportion to the prior."""

@@ -1,0 +1,28 @@
+"""Starts of discrete variables."""
+
+import numpy as np
+
+from pymc_latent.blocks.owners import owners
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Floats
+from pymc_latent.kernels.expression.graph import SEVERAL
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.term import Switching, Variable
+
+
+def draw_markov_chain(switching: Switching, state: State, rng: np.random.Generator) -> Floats:
+    """Simulate the regimes from their prior, at the state's transition probabilities."""
+    cumulative = state.evaluate(switching.table).cumsum(axis=-1)[..., :-1]  # (kinds, k, k - 1)
+    following = (cumulative[switching.kind] < rng.random(switching.kind.size)[:, None, None]).sum(axis=-1)  # (n, k)
+    regimes = [0]
+    for after in following.tolist():
+        regimes.append(after[regimes[-1]])
+    return np.array(regimes[1:], float)
+
+
+def labels_rows(structure: Structure, variable: Variable) -> bool:
+    """Decide whether each entry serves its own observations or times, as a mixture's labels do, and switches do not."""
+    observed = set(structure.model.observed_RVs)
+    terms = [term for term in structure.dependants(variable) if term.source in observed or term.transition]
+    nodes = structure.graph.join(term.density.nodes for term in terms)
+    return variable.size > 1 and bool(terms) and not (owners(nodes, variable.leaves.ravel()) == SEVERAL).any()

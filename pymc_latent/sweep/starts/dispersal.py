@@ -1,0 +1,173 @@
+"""Disperses the starts of chains in proportion to the prior, so that R-hat can see a second mode.
+
+Each coordinate's prior is cut into as many strata as there are chains, and each chain draws from another. A draw from
+a vague prior can be useless: the density overflows there, or is so flat that a chain never finds the data. So each
+draw then walks uphill under its full conditional, until it is within reach of a peak. It never crosses a valley, so it
+keeps the mode that it was drawn near.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Floats
+from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import disperse
+from pymc_latent.sweep.starts.coordinates import Coordinates
+from pymc_latent.sweep.starts.discrete import draw_markov_chain, labels_rows
+from pymc_latent.sweep.starts.jitter import (
+    can_replace,
+    central_state,
+    evaluate_or_nan,
+    jittered,
+    loose_variables,
+    prior_sd,
+)
+from pymc_latent.terms.density import Rows
+from pymc_latent.terms.term import Variable
+
+_MOST_ENTRIES = 200  # of a continuous variable that is drawn from its prior; a longer one is only jittered
+_CENTRAL = (0.05, 0.95)  # the quantiles of its prior, between which a scale starts
+_EXTREMES = (1e-12, 1 - 1e-12)  # the levels of a discrete variable's least and greatest values
+_WITHIN_STRATUM = (0.25, 0.75)  # so that two chains start well apart, and neither far in a tail
+_FINEST = 0.002  # the shortest step of a location's walk: this much, or this share of a narrower prior
+
+_Quantiles = Callable[[Floats], Floats]
+
+
+class Dispersal:
+    """Makes the starting states of a model's chains. Building it adds nodes to the graph, and using it adds none."""
+
+    def __init__(self, structure: Structure) -> None:
+        self._structure, model, graph = structure, structure.model, structure.graph
+        loose = loose_variables(structure, None)
+        # An `initval` in the model is the user's choice of a region, so it is only jittered.
+        variables = [v for v in structure.variables if v in loose and model.rvs_to_initial_values[v.rv] is None]
+        discrete = [v for v in variables if "float" not in v.rv.dtype and not v.foreign]
+        self._totals = {v: graph.join(term.density.total() for term in structure.dependants(v)) for v in discrete}
+        self._chains = {v: t.switching for v in discrete for t in structure.own_terms(v) if t.switching}
+        self._discrete = [c for v in discrete if v not in self._chains and (c := Coordinates(structure, v)).prior]
+        self._labels = {variable for variable in discrete if labels_rows(structure, variable)}
+        parameters = [v for v in variables if v.movable and v.size <= _MOST_ENTRIES and not self._is_path(v)]
+        continuous = [c for v in parameters if (c := Coordinates(structure, v)).conditional]
+        self._locations = [c for c in continuous if c.is_location]
+        self._scales = [c for c in continuous if not c.is_location]
+
+        # The *effects* are the Gaussian paths and coefficients whose variance is inferred.
+        gaussian = [v for v in structure.variables if v.movable and not v.bounded and v not in structure.missing]
+        variances = {v: graph.join(t.rows.variance for t in structure.own_terms(v) if t.rows) for v in gaussian}
+        self._effects = [v for v in gaussian if not variances[v].known.all()]
+        self._in_means = {variable for variable in self._effects if self._enters_only_means(variable)}
+        below = graph.ancestors(graph.join(variances[v] for v in self._effects))
+        self._scales_of_effects = {c for c in self._scales if np.isin(c.variable.leaves.ids, below).any()}
+
+    def _is_path(self, variable: Variable) -> bool:
+        return any(term.transition for term in self._structure.own_terms(variable))
+
+    def _enters_only_means(self, variable: Variable) -> bool:
+        moving = self._structure.graph.descendants(variable.leaves)
+        terms = self._structure.dependants(variable)
+        return all(term.rows is not None and not moving[term.rows.variance.ids].any() for term in terms)
+
+    def states(self, initvals: Sequence[dict[Any, Any] | None], rngs: Sequence[np.random.Generator]) -> list[State]:
+        """Return a start for each chain. One whose dispersed point is of no use keeps its jittered one."""
+        structure, chains, starts = self._structure, len(rngs), []
+        everything = [*self._discrete, *self._scales, *self._locations]
+        levels = {c: _stratified(chains, c.leaves.size, c.variable.continuous, rngs[0]) for c in everything}
+        tables: dict[Coordinates, _Quantiles] = {}
+        for number, (given, rng) in enumerate(zip(initvals, rngs, strict=True)):
+            centre, loose = central_state(structure, given, rng), loose_variables(structure, given)
+            near = jittered(structure, centre, loose, rng)
+            chain = _Chain(near.copy(), centre, loose, {c: level[number] for c, level in levels.items()}, tables, rng)
+            with np.errstate(all="ignore"):
+                self._draw_discrete(chain, _EXTREMES[number] if number < len(_EXTREMES) <= chains else None)
+                self._draw_continuous(chain)
+            starts.append(chain.state if can_replace(structure, chain.state, near) else near)
+        return starts
+
+    def _draw_discrete(self, chain: "_Chain", extreme: float | None) -> None:
+        """Draw from the priors. At an `extreme` level, all the switches are off or all are on.
+
+        Switches may matter only together, and draws from their prior would seldom have them all on.
+        """
+        state = chain.state
+        for variable, switching in self._chains.items():
+            if variable in chain.loose:
+                self._offer(state, variable, draw_markov_chain(switching, state, chain.rng))
+        for c in (c for c in self._discrete if c.variable in chain.loose):
+            quantiles = chain.quantiles(c)
+            self._offer(state, c.variable, quantiles(chain.levels[c]))
+            least, greatest = (quantiles(np.full(c.leaves.size, level)) for level in _EXTREMES)
+            if extreme is not None and c.variable not in self._labels and (greatest - least <= 1).all():
+                self._offer(state, c.variable, quantiles(np.full(c.leaves.size, extreme)))
+
+    def _offer(self, state: State, variable: Variable, values: Floats) -> None:
+        """Give a variable these values, unless they make one of its terms impossible."""
+        totals, leaves = self._totals[variable], variable.leaves.ravel()
+        old, possible = state[leaves], np.isfinite(evaluate_or_nan(state, totals))
+        state[leaves] = values
+        if not np.isfinite(evaluate_or_nan(state, totals))[possible].all():
+            state[leaves] = old
+
+    def _draw_continuous(self, chain: "_Chain") -> None:
+        """Draw the scales, then jitter the effects by them, and then draw the locations.
+
+        A variance that starts too large shrinks within a few sweeps, but one that starts too small holds its effects
+        at zero, and they hold it there. So the scales walk while the effects are as rough as the data.
+        """
+        state, near, widest = chain.state, chain.state.copy(), self._widest_jitter(chain.centre)
+        for effect in self._effects:
+            disperse(state, [effect], chain.rng, widest[effect])
+        scales = {}
+        for c in (c for c in self._scales if c.variable in chain.loose):
+            quantiles = chain.quantiles(c)
+            start = c.walk_scale(state, quantiles(chain.levels[c]))
+            scales[c] = np.clip(start, *(quantiles(np.full(start.size, level)) for level in _CENTRAL))
+            if c in self._scales_of_effects:
+                c.set(state, scales[c])
+        for effect in self._effects:
+            state[effect.leaves] = (chain.centre if effect in chain.loose else near)[effect.leaves]
+            if effect in chain.loose:
+                disperse(state, [effect], chain.rng, min(widest[effect], prior_sd(self._structure, effect, state)))
+        # The other scales are still at their peaks, so the data set how far out a location may start.
+        for c in (c for c in self._locations if c.variable in chain.loose):
+            quantiles = chain.quantiles(c)
+            low, high = (quantiles(np.full(c.leaves.size, level)) for level in _CENTRAL)
+            c.walk_location(
+                state, quantiles(chain.levels[c]), c.get(chain.centre), unit=_FINEST * np.minimum(high - low, 1)
+            )
+        for c, start in scales.items():
+            c.set(state, start)
+
+    def _widest_jitter(self, centre: State) -> dict[Variable, float]:
+        """Return the data's root mean square residual for each effect in their units, and one for any other."""
+        observed = set(self._structure.model.observed_RVs)
+        rows = Rows.join(centre.graph, (t.rows for t in self._structure.terms if t.source in observed and t.rows))
+        size = np.sqrt(np.nansum(centre.evaluate(rows.residual) ** 2) / max(rows.counts.sum(), 1))
+        return {effect: max(float(size), 1.0) if effect in self._in_means else 1.0 for effect in self._effects}
+
+
+@dataclass
+class _Chain:
+    """One chain's start in the making. The chains share `tables`, the priors that depend on no other variable."""
+
+    state: State
+    centre: State
+    loose: set[Variable]
+    levels: dict[Coordinates, Floats]
+    tables: dict[Coordinates, _Quantiles]
+    rng: np.random.Generator
+
+    def quantiles(self, c: Coordinates) -> _Quantiles:
+        if c.has_parents or c not in self.tables:
+            self.tables[c] = c.quantile_function(self.state, c.get(self.centre))
+        return self.tables[c]
+
+
+def _stratified(chains: int, size: int, continuous: bool, rng: np.random.Generator) -> Floats:
+    """Return levels (chains, size), such that each coordinate has one in each stratum."""
+    strata = rng.permuted(np.arange(chains)[:, None].repeat(size, axis=1), axis=0)
+    return (strata + rng.uniform(*(_WITHIN_STRATUM if continuous else (0, 1)), strata.shape)) / chains

@@ -1,0 +1,88 @@
+"""A log-density along each coordinate of one variable, with the rest of the model held fixed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_latent.blocks.owners import owners, sum_by_owner
+from pymc_latent.graph.actions import copy
+from pymc_latent.graph.evaluate import State, python_calls, schedule
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.draws.driver import Sweep
+from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
+from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, OK, Frame, Linker
+from pymc_latent.terms.density import Density
+from pymc_latent.terms.term import Variable
+
+_MOST_IN_TURN = 12  # coordinates that depend on each other, and so are profiled one at a time
+
+
+def coordinates_of(variable: Variable) -> Expr:
+    """The leaves in which a variable moves freely between its bounds."""
+    return (variable.chart.free if variable.chart else variable.leaves).ravel()
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The log-densities of the coordinates at `positions`, which are independent given the rest."""
+
+    positions: Ids
+    leaves: Expr
+    log_densities: Expr
+    terms: Floats  # how many scalar terms each log-density sums
+    constants: list[Frame]  # compute what does not depend on the variable
+    frames: list[Frame]
+
+    def at(self, state: State) -> Callable[[Floats], Floats]:
+        """Return the log-densities as a function of the coordinates, which it writes to the state. NaN gives -inf."""
+        memory = state.memory
+        linker = Linker({"memory": memory, "clock": np.zeros(CLOCK_SIZE, np.int64)})
+        linker.link(Sweep(calls=self.constants))()
+        run = linker.link(Sweep(calls=self.frames))
+
+        def log_densities(values: Floats) -> Floats:
+            memory[self.leaves.ids] = values
+            found = memory[self.log_densities.ids] if run() == OK else np.full(values.size, -np.inf)
+            return np.where(found < np.inf, found, -np.inf)
+
+        return log_densities
+
+
+def profiles(variable: Variable, density: Density) -> list[Profile]:
+    """Split a variable's coordinates into independent sets, under the parts of a density that it enters.
+
+    There are none if too many coordinates depend on each other, or if the density would call Python.
+    """
+    graph, x, chart = variable.leaves.graph, coordinates_of(variable), variable.chart
+    density = density.touching(graph.descendants(variable.leaves))
+    if python_calls(density.nodes):
+        return []
+    residual, variance = owners(density.rows.nodes, x).reshape(2, -1)
+    owner = np.r_[np.maximum(residual, variance), owners(density.other, x)]
+    tied = (np.minimum(residual, variance) == SEVERAL) | ((residual != variance) & (residual >= 0) & (variance >= 0))
+    counts = np.r_[density.rows.counts, np.ones(density.other.size)]
+    if x.size > 1 and not (chart or tied.any() or (owner == SEVERAL).any()):
+        terms = np.bincount(owner[owner != NOBODY], counts[owner != NOBODY], x.size).astype(float)
+        return [
+            Profile(
+                np.arange(x.size), x, each := sum_by_owner(density.pointwise(), x), terms, *_kernels(variable, each)
+            )
+        ]
+    if x.size > _MOST_IN_TURN:
+        return []
+    total = (density.total() + (chart.log_jacobian if chart else 0.0))[None]
+    kernels, terms = _kernels(variable, total), counts.sum(keepdims=True)
+    return [Profile(np.array([k]), x[k : k + 1], total, terms, *kernels) for k in range(x.size)]
+
+
+def _kernels(variable: Variable, result: Expr) -> tuple[list[Frame], list[Frame]]:
+    """Return the kernels for the ancestors of `result` that do not depend on the variable, and for those that do."""
+    graph, chart = result.graph, variable.chart
+    needed = graph.ancestors(result)
+    moving = graph.descendants(graph.join([variable.leaves, coordinates_of(variable)]))[needed]
+    place = (
+        [*schedule(graph, graph.ancestors(chart.backward)), *copy(chart.backward, chart.leaves).frames] if chart else []
+    )
+    return schedule(graph, needed[~moving]), [*place, *schedule(graph, needed[moving])]
