@@ -27,6 +27,7 @@ from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Chart, Declined, Variable
 
 _TRIAL_STEP = 0.3  # the t at which a move is examined
+_SHORTER = 0.25 ** np.arange(12)  # multiples of a self-check's step, for one that stays within the bounds
 _ROUND_OFF = 1e-12  # relative; a row that differs by more stays in the target
 _WHOLE_POWER = 1e-7  # the distance from a whole number, up to which a power is one
 
@@ -130,9 +131,13 @@ class OrbitBlock(Block):
         if trial >= len(self.orbits):
             state[self.negations[trial - len(self.orbits)][0]] *= -1
             return
-        chart = self.orbits[trial].chart
-        state[self.orbits[trial].anchors], state[chart.free] = state[chart.leaves], size * rng.uniform(-1, 1)
-        state[chart.leaves] = state.evaluate(chart.backward)
+        orbit, t = self.orbits[trial], size * rng.uniform(-1, 1)
+        state[orbit.anchors] = state[orbit.chart.leaves]
+        for step in t * _SHORTER:
+            state[orbit.chart.free] = step
+            state[orbit.chart.leaves] = state.evaluate(orbit.chart.backward)
+            if np.isfinite(state.evaluate(orbit.total)):
+                return
 
     def claim(self, state: State, trial: int) -> float:
         return float(state.evaluate([*(o.total for o in self.orbits), *(total for _, total in self.negations)][trial]))
