@@ -185,3 +185,54 @@ def test_bad_arguments_are_refused_with_their_cause(gamma, pair):
         RandomScan(conditionals(pair), weights=[1, 0])
     with pytest.raises(ValueError, match="stops at 0"):
         sample(IndependenceMetropolis([gamma["x"]], gamma, proposal=stats.expon()), gamma)
+
+
+@pytest.fixture(scope="module")
+def normal():
+    with pm.Model() as model:
+        pm.Normal("x")
+    return model
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "noise"),
+    [(-0.5, stats.uniform(-1, 2)), (0.5, stats.triang(0.5, -1, 2)), (0, stats.expon()), (1, stats.uniform(0, 1))],
+)
+def test_noise_that_would_confine_the_chain_is_refused(normal, coefficient, noise):
+    with pytest.raises(ValueError, match=r"confines the chain|both signs"):
+        sample(AutoregressiveMetropolis([normal["x"]], normal, coefficient=coefficient, noise=noise), normal, 10)
+
+
+@pytest.mark.parametrize("coefficient", [1, -1])
+def test_bounded_noise_serves_where_the_chain_can_go_anywhere(normal, coefficient):
+    step = AutoregressiveMetropolis([normal["x"]], normal, coefficient=coefficient, noise=stats.uniform(-2, 4))
+    assert_law(sample(step, normal).posterior["x"], stats.norm())
+
+
+def test_a_proposal_that_misses_mass_beyond_a_gap_is_refused():
+    with pm.Model() as model:
+        x = pm.Uniform("x", 0, 6, default_transform=None, initval=0.5)
+        pm.Potential("gap", pm.math.switch((x > 1) & (x < 4), -np.inf, 0))
+        with pytest.raises(ValueError, match="cannot reach every value that 'x' can take"):
+            sample(IndependenceMetropolis([x], proposal=stats.uniform(-1, 3)), model, 100)
+
+
+@pytest.fixture(scope="module", params=[(0.0, 0.2), (3.0, 4.0)])
+def angle(request):
+    with pm.Model() as model:
+        pm.VonMises("x", *request.param)
+    return model, *request.param
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        IndependenceMetropolis,
+        AutoregressiveMetropolis,
+        lambda x, model: IndependenceMetropolis(x, model, proposal=stats.vonmises(0.5, 2)),
+    ],
+)
+def test_an_angle_has_its_law(angle, step):
+    model, mu, kappa = angle
+    draws = sample(step([model["x"]], model), model, 2500).posterior["x"]
+    assert_law(np.angle(np.exp(1j * (draws.values - mu))), stats.vonmises(kappa))

@@ -1,0 +1,15 @@
+"""The step classes and the kernels of moves and shortcuts that the generated models must reach."""
+
+from pymc.step_methods.compound import BlockedStep
+
+import pymc_latent as pml
+
+STEPS = {name for name in pml.__all__ if isinstance(cls := getattr(pml, name), type) and issubclass(cls, BlockedStep)}
+KERNELS = {
+    *("DrawNormal", "DrawExceedance", "DrawGamma", "DrawCategory", "DrawWishart", "Decide", "Counts"),
+    *("DrawGaussian", "DrawBounded", "DrawConditioned", "DrawInTurn", "DrawAtOnce", "Select"),
+    *("ScalarBackward", "BackwardSampler", "DisturbanceSmoother", "LaneFilter", "LaneScalarFilter"),
+    *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells"),
+    *("DrawIndicators", "FitStandIn", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
+}
+TO_REACH = STEPS | KERNELS

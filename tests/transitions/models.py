@@ -1,0 +1,398 @@
+"""Random small models, written once for both languages of `languages`.
+
+Each of `THEMES` is a function of a `Builder`. Its draws of `pick` and `chance` decide the model's form, so one seed
+gives the same model in both languages.
+"""
+
+from collections import defaultdict
+
+import numpy as np
+
+STICKY = {2: np.array([[0.8, 0.2], [0.3, 0.7]]), 3: np.array([[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])}
+
+
+class Builder:
+    """Declares the parts of a model in the language `m`, and notes the `roles` of its variables for steps by hand."""
+
+    def __init__(self, m, seed):
+        self.m, self.rng, self.roles, self.words = m, np.random.default_rng(seed), defaultdict(list), []
+        self._scale = self._switch = self._regimes = None
+
+    def pick(self, *options):
+        chosen = options[self.rng.integers(len(options))]
+        if isinstance(chosen, str) or callable(chosen):
+            self.words.append(getattr(chosen, "__name__", chosen))
+        return chosen
+
+    def chance(self, p, words=None):
+        happens = self.rng.random() < p
+        self.words += [words] if happens and words else []
+        return happens
+
+    def name(self, role):
+        self.roles[role].append(name := f"{role}{len(self.roles[role])}")
+        return name
+
+    def numbers(self, *shape):
+        return self.m.constant(self.rng.normal(size=shape))
+
+    def parameter(self, family, **parameters):
+        return self.m.draw(self.name("parameter"), family, **parameters)
+
+    def scale(self, size=0.7):
+        """A standard deviation near `size`. It may be one that another part has already used."""
+        if self._scale is not None and self.chance(0.3, "shared scale"):
+            return size * self._scale
+        m, kind = self.m, self.pick("fixed", "variance", "variance", "precision", "half normal", "bounded variance")
+        if kind == "fixed":
+            return size
+        name = self.name("scale")
+        if kind == "precision":
+            self._scale = m.draw(name, "gamma", alpha=4, beta=3) ** -0.5
+        elif kind == "half normal":
+            self._scale = m.draw(name, "half_normal", sigma=0.8) + 0.3
+        else:
+            between = (0.4, 1.5) if kind == "bounded variance" else None
+            self._scale = m.sqrt(m.draw(name, "inverse_gamma", alpha=4, beta=3, between=between))
+        return size * self._scale
+
+    def switch(self):
+        """A Bernoulli variable that starts off. Parts share it."""
+        if self._switch is None:
+            self._switch = self.m.draw(self.name("indicator"), "bernoulli", p=0.4)
+        return self._switch
+
+    def regimes(self, n):
+        """A Markov chain or independent labels, and how many values they take. Parts share them."""
+        if self._regimes is None:
+            m, k = self.m, self.pick(2, 2, 3)
+            kind = self.pick("known chain", "chain", "labels", "known labels")
+            if kind.endswith("chain"):
+                P = m.dirichlet(self.name("parameter"), 1 + 4 * STICKY[k]) if kind == "chain" else m.constant(STICKY[k])
+                self._regimes = m.markov_chain(self.name("chain"), P, k, n), k
+            else:
+                p = m.dirichlet(self.name("parameter"), 2.0 + np.arange(k)) if kind == "labels" else None
+                self._regimes = (
+                    m.categorical(self.name("indicator"), m.constant(STICKY[k][0]) if p is None else p, n),
+                    k,
+                )
+        return self._regimes
+
+    def coefficients(self, k, *kinds):
+        m, name = self.m, self.name("coefficient")
+        kinds = kinds or ("normal", "narrowed", "truncated", "uniform", "student", "laplace", "scaled", "non-centred")
+        match self.pick(*kinds):
+            case "normal":
+                return m.draw(name, "normal", k, mu=0.3, sigma=0.8)
+            case "narrowed":
+                return m.draw(name, "normal", k, mu=0.3, sigma=0.8, between=self.pick((-0.9, 1.4), (-0.6, None)))
+            case "truncated":
+                return m.draw(name, "truncated_normal", k, mu=self.pick(0.3, -1.0), sigma=0.8, lower=0.0)
+            case "uniform":
+                return m.draw(name, "uniform", k, lower=-1.0, upper=1.5)
+            case "student":
+                return m.draw(name, "student", k, nu=5, mu=0.2, sigma=0.6)
+            case "laplace":
+                return m.draw(name, "laplace", k, mu=0.0, b=self.scale(0.5))
+            case "scaled":
+                return m.draw(name, "normal", k, mu=0.0, sigma=self.scale())
+            case "non-centred":
+                return m.draw(name, "normal", k, mu=0.0, sigma=1.0) * self.scale()
+
+    def slope(self):
+        kind = self.pick("fixed slope", "normal slope", "bounded slope")
+        if kind == "bounded slope":
+            return 2 * self.parameter("beta", alpha=4, beta=2) - 1
+        return 0.6 if kind == "fixed slope" else self.parameter("normal", mu=0.5, sigma=0.2)
+
+    def drift(self):
+        kind = self.pick("no drift", "drift", "switched drift")
+        if kind == "switched drift":
+            return 0.7 * self.switch()
+        return self.m.draw(self.name("coefficient"), "normal", mu=0.0, sigma=0.3) if kind == "drift" else 0.0
+
+
+# Parts of a mean, each of length n.
+
+
+def regression(b, n):
+    k = b.pick(1, 2, 3)
+    X = b.rng.normal(size=(n, k))
+    if b.chance(0.2, "nearly collinear"):
+        X[:, -1] = X[:, 0] + 1e-6 * X[:, -1]
+    return b.m.dot(b.m.constant(X), b.coefficients(k))
+
+
+def wide_regression(b, n):
+    return b.m.dot(b.numbers(n, 2 * n) * 0.4, b.coefficients(2 * n, "normal", "scaled"))
+
+
+def effects(b, n):
+    kind = b.pick("effects", "zero sum", "ordered")
+    if kind == "effects":
+        return b.coefficients(3, "scaled", "non-centred")[np.arange(n) % 3]
+    name = b.name("coefficient" if kind == "zero sum" else "parameter")
+    return (b.m.zero_sum(name, b.scale(), 3) if kind == "zero sum" else b.m.ordered(name, 0.8, 3))[np.arange(n) % 3]
+
+
+def selection(b, n):
+    m, p = b.m, b.parameter("beta", alpha=2, beta=3) if b.chance(0.3) else 0.4
+    on, slab = m.draw(b.name("switch"), "bernoulli", 3, p=p), b.coefficients(3, "normal", "normal", "scaled", "student")
+    return m.dot(b.numbers(n, 3), on * slab if b.chance(0.7) else m.where(on, slab, 0.0))
+
+
+def path(b, n):
+    m, kind = b.m, b.pick("random walk", "AR(1)", "AR(2)", "smooth trend", "sum of shocks", "bounded AR(1)")
+    sd = b.scale(0.5)
+    if kind == "random walk":
+        x = m.random_walk(b.name("path"), b.drift(), sd, n)
+    elif kind == "smooth trend":
+        G = m.constant([[1.0, 0.4], [0.0, 0.7]])
+        x = m.state_path(b.name("path"), G, np.array([0.0, 1.0]), sd, n)[:, 0]
+    elif kind == "sum of shocks":
+        x = m.cumsum(sd * m.draw(b.name("path"), "normal", n, mu=0.0, sigma=1.0))
+    else:
+        slopes = [b.slope(), -0.3] if kind == "AR(2)" else [b.slope()]
+        between = (-1.0, None) if kind == "bounded AR(1)" else None
+        x = m.autoregression(b.name("path"), b.drift(), slopes, sd, n, between)
+    return x * b.parameter("normal", mu=-0.5, sigma=0.6) if b.chance(0.35, "loading") else x
+
+
+def regime_means(b, n):
+    m, (s, k) = b.m, b.regimes(n)
+    if b.chance(0.3, "ordered means"):
+        means = m.ordered(b.name("parameter"), 1.0, k)
+    else:
+        means = b.parameter("normal", shape=k, mu=m.constant(0.4 * np.arange(k)), sigma=1.0)
+        if b.chance(0.2, "ordered by a potential"):
+            m.require(f"order{len(b.words)}", means[0] < means[1])
+    mean = m.take(means, s)
+    return mean - 0.4 * m.concatenate([mean[:1], mean[:-1]]) if b.roles["chain"] and b.chance(0.3, "lagged") else mean
+
+
+def wave(b, n):
+    phase = b.m.draw(b.name("angle"), "von_mises", mu=b.pick(0.0, 3.0), kappa=b.pick(0.3, 3.0))
+    return b.coefficients((), "normal", "truncated") * b.m.cos(b.m.constant(np.arange(n) / 2) + phase)
+
+
+def smooth_transition(b, n):
+    weight = b.m.sigmoid(b.parameter("gamma", alpha=2, beta=1) * b.numbers(n))
+    return weight * b.m.dot(b.numbers(n, 2), b.coefficients(2))
+
+
+def moving_bound(b, n):
+    """A coefficient whose bound is set by another variable."""
+    m, kind = b.m, b.pick("by a parameter", "by a regime", "by a regime")
+    if kind == "by a parameter":
+        return b.parameter("uniform", lower=-0.5, upper=b.parameter("gamma", alpha=3, beta=2)) * b.numbers(n)
+    s, _ = b.regimes(n)
+    return b.parameter("uniform", lower=-0.5, upper=0.3 + 2.0 * s[0]) * (m.constant(np.ones(n)) + 0.5 * s)
+
+
+def mixed_vector(b, n):
+    """One vector holds two coefficients and the logarithm of a scale."""
+    theta = b.parameter("normal", shape=3, mu=0.0, sigma=0.6)
+    return b.m.dot(b.numbers(n, 2), theta[:2]), b.m.exp(theta[2])
+
+
+PARTS = (regression, effects, selection, path, regime_means, wave, smooth_transition, moving_bound)
+
+
+def _mean(b, n, first, more=0.45):
+    mean = first(b, n)
+    return mean + b.pick(*PARTS)(b, n) if b.chance(more) else mean
+
+
+# Observations.
+
+
+def _continuous(b, n, mean, sd, *families):
+    m, family = b.m, b.pick(*families or ("normal",) * 4 + ("student", "laplace", "asymmetric_laplace", "censored"))
+    missing, sd = (1, n - 1) if family != "censored" and b.chance(0.25, "missing") else (), sd * m.blur
+    match family:
+        case "normal":
+            parameters = {"sigma": sd}
+        case "student":
+            parameters = {"sigma": sd, "nu": 2 + b.parameter("gamma", alpha=2, beta=0.5) if b.chance(0.5) else 4}
+        case "laplace":
+            parameters = {"b": sd}
+        case "asymmetric_laplace":
+            parameters = {"b": 1 / sd, "kappa": 0.7}
+        case "censored":
+            parameters = {"sigma": sd, "lower": 0.3}
+    m.observe("y", family, n, missing, mu=mean, **parameters)
+
+
+def _noise(b, n):
+    if b.chance(0.15, "regime variances"):
+        s, k = b.regimes(n)
+        return b.m.sqrt(b.m.take(b.m.draw(b.name("scale"), "inverse_gamma", k, alpha=4, beta=3), s))
+    return b.scale(1.0)
+
+
+def _theme_of(first):
+    def theme(b):
+        n = b.pick(4, 5, 6)
+        _continuous(b, n, _mean(b, n, first), _noise(b, n))
+
+    theme.__name__ = first.__name__
+    return theme
+
+
+def many_rows(b):
+    """Enough rows for sufficient statistics, and for a variance to be overrelaxed."""
+    n = 40
+    _continuous(b, n, regression(b, n), 3 * b.scale(1.0), "normal", "censored", "censored")
+
+
+def few_rows(b):
+    _continuous(b, 4, wide_regression(b, 4), b.scale(1.0), "normal")
+
+
+def partly_coefficients(b):
+    _continuous(b, 6, *mixed_vector(b, 6), "normal", "student")
+
+
+def declared_tobit(b):
+    m, beta, sd = b.m, b.coefficients(2, "normal", "narrowed"), b.scale(1.0)
+    m.observe("y", "normal", 3, mu=m.dot(b.numbers(3, 2), beta), sigma=sd * m.blur)
+    by_potential, mean = b.chance(0.4, "limit by a potential"), m.dot(b.numbers(2, 2), beta) - 0.5
+    z = m.draw(b.name("censored"), "normal", 2, between=None if by_potential else (None, 0.0), mu=mean, sigma=sd)
+    if by_potential:
+        m.require("limit", z <= 0)
+
+
+def counts(b):
+    m, n = b.m, b.pick(4, 6)
+    eta = _mean(b, n, b.pick(path, path, regression, effects, selection), more=0.25) / m.blur
+    kind = b.pick("poisson", "negative binomial", "logit", "probit", "binomial", "ordered logit")
+    missing = (1,) if kind in ("poisson", "logit", "probit") and b.chance(0.25, "missing") else ()
+    if kind == "poisson":
+        m.observe("y", "poisson", n, missing, mu=m.exp(0.7 * eta))
+    elif kind == "negative binomial":
+        m.observe("y", "negative_binomial", n, mu=m.exp(0.7 * eta), alpha=b.parameter("gamma", alpha=4, beta=1))
+    elif kind == "binomial":
+        m.observe("y", "binomial", n, n=4, p=m.sigmoid(eta))
+    elif kind == "ordered logit":
+        m.observe("y", "ordered_logistic", n, eta=eta, cutpoints=m.ordered(b.name("parameter"), 1.0, 2))
+    else:
+        m.observe("y", "bernoulli", n, missing, p=m.sigmoid(eta) if kind == "logit" else m.probit(eta))
+
+
+def volatility(b):
+    m, n = b.m, b.pick(4, 6)
+    h = m.autoregression(b.name("path"), b.drift(), [b.slope()], b.scale(0.5), n)
+    h = h * b.parameter("normal", mu=0.8, sigma=0.4) if b.chance(0.2, "loading") else h
+    sd = m.exp((h + b.pick(regression, regime_means, selection)(b, n) * 0.5 if b.chance(0.35) else h) / 2)
+    if b.chance(0.5):
+        m.observe("y", "normal", n, tiny=(2,) if b.chance(0.5, "tiny return") else (), mu=0.0, sigma=sd)
+    else:
+        _continuous(b, n, b.pick(regression, path)(b, n) if b.chance(0.5) else 0.0, sd, "normal", "student")
+
+
+def leverage(b):
+    """The return follows the log-variance's shock, or its whole move with the drift, which is no leverage."""
+    m, n, drift, slope, sd = b.m, 5, b.drift(), b.slope(), b.scale(0.6)
+    h = m.autoregression(b.name("path"), drift, [slope], sd, n + 1)
+    shock = (h[1:] - slope * h[:-1] - (0.0 if b.chance(0.5, "with the drift") else drift)) / sd
+    rho = -b.parameter("uniform", lower=0.3, upper=0.8) if b.chance(0.5) else -0.7
+    scale = m.exp(h[:-1] / 2)
+    m.observe("y", "normal", n, mu=scale * rho * shock, sigma=scale * m.sqrt(1 - rho * rho) * m.blur)
+
+
+def switching_path(b):
+    m, n = b.m, 5
+    s = m.markov_chain(b.name("chain"), m.constant(STICKY[2]), 2, n)
+    x = m.random_walk(b.name("path"), b.drift(), b.scale(0.4), n)
+    _continuous(b, n, x + m.take(b.parameter("normal", shape=2, mu=m.constant([-0.5, 0.5]), sigma=0.6), s), b.scale())
+
+
+def _factor(b, n):
+    m, kind = b.m, b.pick("independent", "volatile", "autoregressive", "companion form")
+    if kind == "companion form":
+        G = m.stack([m.stack([b.slope(), -0.3]), m.stack([1.0, 0.0])])
+        return m.state_path(b.name("path"), G, np.array([1.0, 0.0]), 0.8, n)[:, 0]
+    if kind == "autoregressive":
+        return m.autoregression(b.name("path"), 0.0, [b.slope()], 0.8, n)
+    sd = 1.0
+    if kind == "volatile":
+        between = (-1.2, 1.2) if b.chance(0.3, "bounded log-variance") else None
+        sd = m.exp(m.autoregression(b.name("path"), 0.0, [0.6], 0.6, n, between) / 2)
+    return m.draw(b.name("coefficient"), "normal", n, mu=0.0, sigma=sd)
+
+
+def one_factor(b):
+    m, n, series = b.m, 4, 4
+    f, loadings = _factor(b, n), b.coefficients(series, "normal", "narrowed", "narrowed", "truncated")
+    family = b.pick("normal", "normal", "student")
+    m.observe(
+        "y",
+        family,
+        (n, series),
+        mu=f[:, None] * loadings,
+        sigma=1.5 * m.blur,
+        **{"nu": 5} if family == "student" else {},
+    )
+    if b.chance(0.5, "switched series"):
+        m.observe("z", "normal", n, mu=b.switch() * b.parameter("normal", mu=1.0, sigma=0.2) * f, sigma=0.5 * m.blur)
+
+
+def two_factors(b):
+    m, n = b.m, 4
+    f = m.draw(b.name("coefficient"), "normal", (n, 2), mu=0.0, sigma=1.0)
+    loadings = b.coefficients((2, 3), "normal", "narrowed")
+    m.observe("y", "normal", (n, 3), mu=m.dot(f, loadings), sigma=1.5 * m.blur)
+
+
+def equations(b):
+    """Two regressions with correlated errors."""
+    m, n, k = b.m, 4, 2
+    kind, known = b.pick("inverse Wishart", "by regime", "by regime", "volatile"), np.array([[1, 0.6], [0.6, 1]])
+    cov = prior_cov = (
+        m.inverse_wishart(b.name("covariance"), 8, 5 * known) if kind == "inverse Wishart" else m.constant(known)
+    )
+    if kind == "by regime":
+        s = m.markov_chain(b.name("chain"), m.constant(STICKY[2]), 2, n)
+        cov = m.take(m.constant([known, [[0.4, -0.5], [-0.5, 3]]]), s)
+    elif kind == "volatile":
+        cov = m.exp(m.autoregression(b.name("path"), 0.0, [0.6], 0.6, n))[:, None, None] * cov
+    if b.chance(0.7, "matrix normal"):
+        B = m.matrix_normal(b.name("coefficient"), b.scale(), prior_cov, (k, 2))
+    else:
+        B = b.coefficients((k, 2), "normal", "scaled")
+    m.observe_pairs("y", m.dot(b.numbers(n, k) / m.blur, B), cov, missing=b.chance(0.15, "missing"))
+
+
+def few_scalars(b):
+    """A model that is cheap enough for steps that evaluate PyMC's density."""
+    mean = b.pick(wave, regression)(b, 4)
+    b.m.observe("y", "normal", 4, mu=mean + b.parameter("normal", mu=0.0, sigma=1.0), sigma=b.scale(1.5) * b.m.blur)
+
+
+THEMES = [
+    *map(_theme_of, (*PARTS, path)),
+    many_rows,
+    few_rows,
+    partly_coefficients,
+    declared_tobit,
+    counts,
+    counts,
+    volatility,
+    volatility,
+    leverage,
+    switching_path,
+    one_factor,
+    one_factor,
+    two_factors,
+    equations,
+    equations,
+    few_scalars,
+]
+
+
+def build(m, seed):
+    """Write the model of this seed in the language `m`."""
+    builder, theme = Builder(m, seed), THEMES[seed % len(THEMES)]
+    builder.words.append(theme.__name__)
+    theme(builder)
+    return builder
