@@ -6,7 +6,6 @@ it, so 15 July finds July's row whether that is stamped on the 1st or on the 31s
 
 import contextlib
 import datetime
-import math
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -129,7 +128,7 @@ def _as_number(rows: pd.Index, label: Any) -> float | None:
     if not isinstance(label, Real):
         return None
     if are_years(rows) and rows.dtype.kind != "f":
-        return math.floor(label)
+        return float(np.floor(float(label)))
     is_date = isinstance(label, int) and bool(read_text([str(label)]))
     return None if is_date and (number_format(rows) or _are_decimal_months(rows)) else float(label)
 
@@ -169,10 +168,9 @@ def _span(label: Any) -> Span:
     if isinstance(label, pd.Period):
         return Span(label.start_time, (label + 1).start_time - label.start_time)
     if isinstance(label, np.datetime64):
-        unit, count = np.datetime_data(label.dtype)
-        begin, end = (
-            pd.Timestamp(time.astype(f"datetime64[{unit}]")) for time in (label, label + np.timedelta64(count, unit))
-        )
+        following = (label.astype(np.int64) + 1).astype(label.dtype)
+        unit = f"datetime64[{np.datetime_data(label.dtype)[0]}]"  # pandas takes no multiples, such as 15 minutes
+        begin, end = pd.Timestamp(label.astype(unit)), pd.Timestamp(following.astype(unit))
         return Span(begin, end - begin)
     if isinstance(label, datetime.datetime):
         return Span(pd.Timestamp(label), _INSTANT)

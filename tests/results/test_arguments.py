@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_latent as pml
+from pymc_latent.results.forecast.backtest_windows import Windows
 
 QUICK = {"draws": 20, "tune": 20, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 QUICK |= {"compute_convergence_checks": False}
@@ -47,6 +48,7 @@ def test_a_backtest_starts_at_a_count_of_rows_or_at_a_date():
     ]
     assert tables[0].equals(tables[1])
     assert tables[0]["observed"].tolist() == Y["gdp"].tolist()[38:]
+    assert list(Windows(Y, None, 2009, every=1, window=None).ends.values()) == [36, 37, 38, 39]
 
 
 @pytest.mark.parametrize(
@@ -126,6 +128,7 @@ def test_absurd_sizes_are_refused(var, size):
         lambda: pml.impulse_responses(idata, model=model, signs={"a": {"gdp": "+"}}, sign_steps=size),
         lambda: pml.montecarlo.inversion(lambda x: -(x**2), size),
         lambda: pml.sample_many(pml.models.ar, Y, tune=size),
+        lambda: pml.backtest(pml.models.ar, Y["gdp"], start=20, draws=size),
         *(lambda k=k: pml.sample(model=model, **{k: size}) for k in ("draws", "tune", "thin", "chains")),
     ]
     for call in calls:

@@ -82,8 +82,6 @@ def backtest(
     if not all(isinstance(level, float) and 0 < level < 1 for level in levels):
         raise ValueError(f"`levels` must be probabilities between 0 and 1, such as 0.9, not {levels}.")
     builder = functools.partial(_build, build)
-    arguments = inspect.signature(sample_many).bind(builder, None, **options)
-    arguments.apply_defaults()
     with exclusive():
         windows = Windows(y, X, start, every, window)
         if windows.may_lack_dates and (period := _season(builder, windows)):
@@ -101,7 +99,9 @@ def backtest(
                 raise
             failures[origin] = error
 
-    batch = run_batch(**arguments.arguments | {"data": windows}, on_fit=score)
+    call = inspect.signature(sample_many).bind(builder, windows, **options)
+    call.apply_defaults()
+    batch = run_batch(**call.arguments, on_fit=score)
     errors = batch.fits.errors | {origin: f"{type(error).__name__}: {error}" for origin, error in failures.items()}
     if not scores:
         raise next(iter(failures.values()), ValueError(" ".join([_NONE_FINISHED, *list(errors.values())[:1]])))

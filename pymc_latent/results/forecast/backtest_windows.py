@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_latent.data.containers import as_frame, count_axes, read_array
-from pymc_latent.data.labels import are_years, is_dated, is_numeric
+from pymc_latent.data.labels import are_positions, is_dated, is_numeric
 from pymc_latent.data.reading import check_no_infinity, pair_rows, read_rows
 from pymc_latent.data.season import fill_season
 from pymc_latent.data.spans import as_read, locate_within
 from pymc_latent.data.table import Table
+from pymc_latent.data.text_dates import is_date
 from pymc_latent.sampling.fit import require_counts
 
 
@@ -67,16 +68,17 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         self.ends = {origins[end - 1]: end for end in range(self._first_end(y.rows), len(y), self._every)}
 
     def _first_end(self, rows: pd.Index) -> int:
-        """A number counts rows. Anything else is a label, and the forecasts begin with the first row that it names."""
+        """A number counts rows, unless it is too large for that and spells a date. A date is the first forecast's."""
         start = self._start
         if start is None or isinstance(start, int | float):
             require_counts(start=start)
-        elif (start := locate_within(rows, start, "start").start) == 0:
-            raise ValueError(f"`start` is {self._start}, which leaves no rows to fit.")
-        if start >= len(rows):
-            year = f" A number counts rows: write a year as '{start}'." if are_years(pd.Index([start])) else ""
-            raise ValueError(f"`start` is {start}, which leaves none of the {len(rows)} rows to forecast.{year}")
-        return start
+            if start < len(rows):
+                return start
+            if not is_date(str(start)) or are_positions(rows):
+                raise ValueError(f"`start` is {start}, which leaves none of the {len(rows)} rows to forecast.")
+        if (end := locate_within(rows, start, "start").start) == 0:
+            raise ValueError(f"`start` is {start}, which leaves no rows to fit.")
+        return end
 
 
 def _for_build(given: Any, table: Table) -> Any:

@@ -24,7 +24,7 @@ from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.matching import Groups, changed_data, lost_record, matching_groups, require_same_data
 
-_COPIES = 4  # of one series' future, the fewest that are held at once
+_COPIES = 4  # of the observations' future, the fewest that are held at once
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
 
 
@@ -84,7 +84,8 @@ def draw_future(
 ) -> Forecaster:
     """A forecaster that has run, whose predictions have no labels yet."""
     posterior = groups["posterior"]
-    futures = posterior.sizes["chain"] * posterior.sizes["draw"] * steps
+    series = max((call.y.values[:1].size for call in factory_calls(model)), default=1)
+    futures = posterior.sizes["chain"] * posterior.sizes["draw"] * steps * series
     require_memory(_COPIES * futures, f"A forecast of {steps:,} steps", "Lower `steps`, or pass fewer draws.")
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))

@@ -73,9 +73,15 @@ class Folder:
         return records, faults
 
     def renamed(self, expected: Iterable[str] = ()) -> dict[str, str]:
-        """Find the series whose fit lies under another file name only. The files of `expected` series are skipped."""
-        skipped = set(map(self.file, expected))
-        found = ((file, salvage_record(file)) for file in self._files() if file not in skipped)
+        """Find the series whose fit lies under another file name only.
+
+        A file with a name of our pattern is taken for another series' and is not read, unless it shares half of that
+        name with the absent file of an `expected` series.
+        """
+        files, places = self._files(), set(map(self.file, expected))
+        halves = {half for absent in places.difference(files) for half in absent.stem.split("-")}
+        strays = [f for f in files if not _FIT_FILE.fullmatch(f.name) or not halves.isdisjoint(f.stem.split("-"))]
+        found = ((file, salvage_record(file)) for file in strays if file not in places)
         return {
             record["name"]: f"{self.file(record['name']).name} has been renamed to {file.name}"
             for file, record in found

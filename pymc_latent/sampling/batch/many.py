@@ -10,7 +10,7 @@ import pymc as pm
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_latent._threads import exclusive
-from pymc_latent.data.arguments import plain
+from pymc_latent.data.arguments import plain, require_memory
 from pymc_latent.data.containers import named_series
 from pymc_latent.data.notices import warn
 from pymc_latent.sampling.batch.fit import Recipe
@@ -126,8 +126,9 @@ def load_many(folder: str | os.PathLike[str]) -> Fits:
 
 
 def _recipe(build: Any, options: dict[str, Any]) -> Recipe:
-    lengths = (options[name] for name in ("draws", "tune", "chains", "thin"))
-    settings = Settings.checked(*lengths, options["var_names"], options["compute_convergence_checks"])
+    shared = {name: options[name] for name in ("draws", "tune", "chains", "thin", "var_names")}
+    settings = Settings.checked(**shared, checks=options["compute_convergence_checks"])
+    require_memory(settings.chains * settings.draws, "The draws of one number", "Keep fewer `draws`.")
     tuning = {name: options[name] for name in ("target_accept", "max_treedepth") if options[name] is not None}
     checked_tuning(**tuning)
     return Recipe(SharedModel(build) if isinstance(build, pm.Model) else build, settings, tuning)
