@@ -69,8 +69,8 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
 
     def _first_end(self, rows: pd.Index) -> int:
         """A number counts rows, unless it is too large for that and spells a date. A date is the first forecast's."""
-        start = self._start
-        if start is None or isinstance(start, int | float):
+        start: Any = self._start
+        if start is None or type(start) in (int, float, bool):
             require_counts(start=start)
             if start < len(rows):
                 return start

@@ -13,6 +13,7 @@ import threading
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import h5py
 import numpy as np
 import xarray as xr
@@ -38,10 +39,11 @@ class DamagedFile(ValueError):
 
 def encode(record: Record, groups: dict[str, xr.Dataset]) -> bytes:
     """Make a file's contents in memory, so that the checksum covers what should reach the disk."""
-    with exclusive(), _HDF5:
-        tree = xr.DataTree.from_dict({key: _with_storable_labels(group) for key, group in groups.items()})
-        tree.attrs[_ATTRIBUTE] = json.dumps(record)
-        tree.to_netcdf(buffer := io.BytesIO(), engine="h5netcdf")
+    with exclusive(), _HDF5, h5netcdf.File(buffer := io.BytesIO(), "w", decode_vlen_strings=True) as root:
+        root.attrs[_ATTRIBUTE] = json.dumps(record)
+        for name, group in groups.items():
+            # Beside a Dask client, `to_netcdf` asks the cluster for a lock on the file's name, which a buffer lacks.
+            _with_storable_labels(group).dump_to_store(xr.backends.H5NetCDFStore(root, group=name, mode="w"))
     netcdf = buffer.getvalue()
     return netcdf + _trailer(netcdf)
 
