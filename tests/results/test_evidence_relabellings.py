@@ -121,6 +121,21 @@ def test_k_regimes_with_unknown_transitions_and_variances(k, spelling):
     assert_evidence(model, posterior(**draws), expected)
 
 
+@pytest.mark.parametrize(("k", "apart"), [(3, 0.0), (5, 0.0), (4, 3.0)])
+def test_a_mixture_of_equally_frequent_components_with_alike_priors(k, apart):
+    rng, size, count = np.random.default_rng(0), 30, 1000
+    y, centres = 20 * np.arange(k)[:, None] + rng.normal(size=(k, size)), apart * np.arange(k)
+    with pm.Model() as model:
+        pm.NormalMixture("y", pm.Dirichlet("w", np.ones(k)), pm.Normal("mu", centres, 50), 1, observed=y.ravel())
+    # The evidence of each cluster under each component's prior, summed over the ways to pair them.
+    pairs = np.array([stats.multivariate_normal(np.full(size, c), np.eye(size) + 50**2).logpdf(y) for c in centres])
+    expected = special.logsumexp([pairs[range(k), order].sum() for order in itertools.permutations(range(k))])
+    expected += math.lgamma(k) + k * math.lgamma(size + 1) - math.lgamma(k * (size + 1))
+    precision = size + 50**-2
+    mu = rng.normal((y.sum(axis=1) + centres / 50**2) / precision, precision**-0.5, (count, k))
+    assert_evidence(model, posterior(mu=mu, w=rng.dirichlet(np.full(k, size + 1), count)), expected)
+
+
 def test_the_switching_factory_has_one_evidence_with_and_without_an_order():
     y, found = np.r_[Y, -Y], []
     for order_by in ("intercept", "sigma2", False):

@@ -20,32 +20,47 @@ _NEGLIGIBLE = 30.0  # a mode this far below the draws has no mass
 _VALLEY = 2.0  # between two modes
 _FEWEST_VALLEYS = 2  # among the probes
 _EXACT = 1e-6
+_TIE = 0.1
 _LEVEL_WEIGHT = 0.25  # a prior that is nearly symmetric changes the level of a mode more than its shape
 
 
 def find_group(draws: Floats, log_density: LogDensity, searches: Iterable[Search]) -> Floats:
     """The matrices (maps, d, d) of the group that the relabellings with mass generate, the identity first."""
-    points = draws.reshape(-1, draws.shape[-1])
-    probes = _Probes(points, log_density)
-    group: Floats = np.eye(points.shape[1])[None]
+    probes = _Probes(draws.reshape(-1, draws.shape[-1]), log_density)
+    group: Floats = np.eye(draws.shape[-1])[None]
+    generators: list[Floats] = []
+    left_out = []
+    for matrix in _candidates(probes, searches, identity=group[0]):
+        if not probes.reaches_new_mode(matrix, group):
+            continue
+        if (larger := _generated([*generators, matrix])) is None:
+            left_out.append(matrix)
+        else:
+            generators, group = [*generators, matrix], larger
+    if any(probes.reaches_new_mode(matrix, group) for matrix in left_out):
+        warn(
+            f"The log evidence may be too low: the posterior has over {_MOST_MAPS} modes that differ by labels or "
+            f"signs, and only {len(group)} are counted. Identify the model, by priors on separate ranges."
+        )
+    return group
+
+
+def _candidates(probes: "_Probes", searches: Iterable[Search], identity: Floats) -> list[Floats]:
+    """The maps to other modes that the searches end in, the most symmetric first.
+
+    Of those that tie, as where two regimes are equally frequent, the ones that relabel the most come first. They fit
+    together into the smallest group.
+    """
     found = {}
     for search in searches:
         rough = probes.complete(search.start.matrix, search, count=1)
-        if probes.changes(rough, 1)[0] > -_NEGLIGIBLE and probes.reaches_new_mode(rough, group):
+        if probes.changes(rough, 1)[0] > -_NEGLIGIBLE and probes.reaches_new_mode(rough, identity[None]):
             matrix = probes.complete(rough, search, _PROBES)
-            if np.array_equal(matrix @ matrix, group[0]):
+            if np.array_equal(matrix @ matrix, identity):
                 found[_key(matrix)] = matrix
-    generators: list[Floats] = []
-    for matrix in sorted(found.values(), key=lambda matrix: probes.asymmetry(matrix, _PROBES)):
-        if probes.reaches_new_mode(matrix, group):
-            if (larger := _generated([*generators, matrix])) is None:
-                warn(
-                    f"The log evidence may be too low: the posterior has over {_MOST_MAPS} modes that differ by labels "
-                    f"or signs, and only {len(group)} are counted. Identify the model, by priors on separate ranges."
-                )
-                break
-            generators, group = [*generators, matrix], larger
-    return group
+    return sorted(
+        found.values(), key=lambda matrix: (probes.asymmetry(matrix, _PROBES) // _TIE, -(matrix != identity).sum())
+    )
 
 
 class _Probes:
