@@ -37,7 +37,7 @@ def poisson():
         (lambda x: -np.log(x * (1 - x)) / 2, (0, 1), stats.beta(0.5, 0.5)),
         (lambda x: -0.9 * np.log(x), (0, 1), stats.beta(0.1, 1)),
         (lambda x: np.where(x < 2, 0, -np.inf), (0, np.inf), stats.uniform(0, 2)),
-        (stats.t(0.7).logpdf, None, stats.t(0.7)),
+        (lambda x: -0.85 * np.log1p(x**2 / 0.7), None, stats.t(0.7)),
         (normal, (40, np.inf), stats.truncnorm(40, np.inf)),
         (normal, (-np.inf, -9), stats.truncnorm(-np.inf, -9)),
         (lambda x: np.where(x > 0, -x, -np.inf), None, stats.expon()),

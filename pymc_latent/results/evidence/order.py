@@ -107,7 +107,7 @@ def _span(state: Floats, axis: int) -> float:
 def _read_axis(model: Any, name: str, axis: int, dim: str | None, length: int, is_time: bool) -> _TimeAxis:
     """Order the entries by their dates; by their numbers, if a time dimension counts down; or else by position."""
     labels, times = _labels(model, dim), np.arange(length, dtype=float)
-    calendar = ("dim", dim) if dim and is_time else ("position", dim or name)
+    calendar: tuple[str, ...] = ("dim", dim) if dim and is_time else ("position", dim or name)
     if is_dated(labels):
         labels = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
         calendar, times = ("dates",), labels.as_unit("us").asi8.astype(float)

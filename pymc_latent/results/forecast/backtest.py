@@ -176,7 +176,7 @@ def _summary(draws: np.ndarray, value: float, levels: list[float], rng: np.rando
         lower, upper = np.quantile(draws, ends, method="inverted_cdf")
         covered = float(lower <= value <= upper)
         if up_to > below:  # the chance that the randomised PIT lies between the ends
-            covered = float(np.ptp(np.clip([below, up_to], *ends)) / (up_to - below))
+            covered = float(np.ptp(np.clip([below, up_to], ends[0], ends[1])) / (up_to - below))
         bounds = {"lower": lower, "upper": upper, "covered": covered if seen else np.nan}
         row |= {f"{key}_{100 * level:g}": number for key, number in bounds.items()}
     return row
