@@ -179,6 +179,16 @@ def test_a_potential_that_shapes_the_prior_leaves_the_scores_alone():
     np.testing.assert_allclose([bounded["y"], shrunk["y"]], [expected, expected])
 
 
+@pytest.mark.parametrize("prior", [pm.Normal, lambda *a, **k: pm.Truncated(*a, pm.Laplace.dist(0, 1), upper=5, **k)])
+def test_coefficients_that_a_potential_orders_are_not_taken_for_censored_rows(prior):
+    def declare(y):
+        b = prior("b", shape=2, initval=[0, 1])
+        pm.Potential("order", pt.switch(b[0] < b[1], 0, -np.inf))
+        normal("y", b[0] + b[1] * X, y)
+
+    np.testing.assert_allclose(scores(declare, DATA[:, 0], b=[[1, 2]])["y"], stats.norm.logpdf(DATA[:, 0], 1 + 2 * X))
+
+
 def test_a_switch_for_each_time_of_several_series_gives_a_warning():
     def declare(y):
         normal("a", pm.Bernoulli("on", 0.5, dims="time")[:, None] * np.ones(2), y)

@@ -9,6 +9,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.graph.translate import Translator
 from pymc_latent.models._scope import copied_calls, factory_calls
 from pymc_latent.results.bounds import is_constraint, narrows_support, variables_in
+from pymc_latent.terms.families import LOCATION_SCALE, family
 
 _DISTRIBUTION_FUNCTIONS = (scalar.Erf, scalar.Erfc, scalar.Erfcx, scalar.GammaInc, scalar.GammaIncC, scalar.BetaInc)
 _WAY_OUT = "Write all the rows as one observed variable, with `pm.Censored` for those that are censored."
@@ -39,10 +40,12 @@ def _stands_for_data(model: Any, rv: Any, bounds: list[Any]) -> bool:
     """Whether a bounded variable informs the parameters, as a censored row does, and is not one of them."""
     if rv not in ancestors(model.observed_RVs):
         return any(other is not rv for other in variables_in(model, [*rv.owner.inputs, *bounds]))
+    if not rv.ndim or family(rv) not in LOCATION_SCALE:
+        return False
     # Observations also depend on a censored row that is a lag. Its mean has the same parameters as theirs.
+    *_, mean, _ = rv.owner.op.dist_params(rv.owner)
     in_observations = variables_in(model, (x for observed in model.observed_RVs for x in observed.owner.inputs))
-    in_mean = variables_in(model, rv.owner.op.dist_params(rv.owner)[:1])
-    return rv.ndim > 0 and not set(in_mean).isdisjoint(in_observations)
+    return not set(variables_in(model, [mean])).isdisjoint(in_observations)
 
 
 def _is_likelihood(model: Any, translator: Translator, potential: Any) -> bool:
