@@ -34,6 +34,7 @@ LAYERS = [
     "blocks.gaussian",
     "blocks.systems",
     "sweep",
+    "sweep.starts",
     "steps",
     "sampling.planning",
     "sampling",

@@ -11,8 +11,8 @@ from pymc.logprob.transforms import Transform
 from scipy import stats
 
 import pymc_latent as pml
+from pymc_latent.blocks.identities import generic_points
 from pymc_latent.graph.expression import Graph
-from pymc_latent.graph.identities import generic_points
 from pymc_latent.kernels.expression import operations as ops
 from tests.support.checks import assert_mean, blocks_of, fit, fit_with_pymc, midpoints, steps_of
 from tests.transitions.languages import Declared

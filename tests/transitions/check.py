@@ -12,6 +12,7 @@ The pairs (x, x') are independent, so the first two need no estimate of autocorr
 import warnings
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from unittest import mock
 
 import numpy as np
@@ -28,6 +29,7 @@ from tests.transitions.reference import draw_posterior
 
 FALSE_ALARMS = 1e-5  # the chance that one check of a right sampler fails
 _DRAWS, _DRAWS_IN_PYTHON = 4000, 800
+_DRAWS_FOR_RARE_MOVES = 20_000  # for a step that now and then offers other labels or signs
 _SELF_CHECK_EVERY = 4  # models
 _BATCHES, _MOST_EFFECTIVE = (
     20,
@@ -69,9 +71,12 @@ class _Features:
                 found |= {f"{name}[-1]": x[-1], f"|{name}|": np.sqrt((x * x).mean(axis=0))}
         return list(found), np.array(list(found.values()), float)
 
+    def raw(self, values):
+        """Return (features, draws), before they are bounded."""
+        return self._raw(values)[1][self._varies]
+
     def __call__(self, values):
-        """Return (features, draws)."""
-        return np.tanh((self._raw(values)[1][self._varies] - self._centre) / self._spread / 1.5)
+        return np.tanh((self.raw(values) - self._centre) / self._spread / 1.5)
 
     def with_squares(self, values):
         f = self(values)
@@ -79,9 +84,14 @@ class _Features:
 
 
 class _Judge:
-    def __init__(self, outcome, values, weights, supports):
-        self._outcome, self._values, self._weights, self._supports = outcome, values, weights, supports
-        self._features = _Features(values)
+    """Notes the faults that it finds with the first `count` exact draws that lie above the `floors`."""
+
+    def __init__(self, outcome, posterior, floors, count):
+        above = [posterior.values[name] > floor for name, floor in floors.items()]
+        used = np.flatnonzero(np.all([posterior.weights > 0, *above], axis=0))[:count]
+        self.values = {name: value[..., used] for name, value in posterior.values.items()}
+        self._outcome, self._weights, self._supports = outcome, posterior.weights[used], posterior.supports
+        self._features = _Features(self.values)
 
     def _require(self, what, labels, z, law=stats.norm):
         if z.size and abs(z).max() > (limit := law.isf(FALSE_ALARMS / 2 / z.size)):
@@ -98,20 +108,24 @@ class _Judge:
     def invariance(self, what, after):
         for name in (name for name, inside in self._supports.items() if not inside(after[name]).all()):
             self._outcome.faults.append(f"{what} leaves the support of {name}")
-        labels, old, new = self._features.labels, self._features(self._values), self._features(after)
+        labels, old, new = self._features.labels, self._features(self.values), self._features(after)
         i, j = np.triu_indices(len(labels))
         products = [f"{a} × {b}" for a, b in zip(labels[i], labels[j], strict=True)]
         differences = np.vstack([new - old, new[i] * new[j] - old[i] * old[j]])
         self._require_zero_mean(f"{what} is not invariant", [*labels, *products], differences)
 
     def reversibility(self, what, after):
-        (labels, old), (_, new) = map(self._features.with_squares, (self._values, after))
+        (labels, old), (_, new) = map(self._features.with_squares, (self.values, after))
         i, j = np.triu_indices(len(labels), 1)
         pairs = [f"{a}, {b}" for a, b in zip(labels[i], labels[j], strict=True)]
-        self._require_zero_mean(f"{what} is not reversible", pairs, old[i] * new[j] - new[i] * old[j])
+        # Where a value has only changed its sign, any Metropolis move was rejected, and the order of moves shows most.
+        start, end = map(self._features.raw, (self.values, after))
+        signs = [f"the sign of {label}" for label in self._features.labels]
+        differences = np.vstack([old[i] * new[j] - new[i] * old[j], np.sign(start) * (end == -start)])
+        self._require_zero_mean(f"{what} is not reversible", [*pairs, *signs], differences)
 
     def reach(self, chain):
-        (labels, exact), (_, drawn) = map(self._features.with_squares, (self._values, chain))
+        (labels, exact), (_, drawn) = map(self._features.with_squares, (self.values, chain))
         weights = self._weights / self._weights.sum()
         centred = exact - (exact @ weights)[:, None]
         batches = drawn.reshape(len(drawn), _BATCHES, -1).mean(axis=2)
@@ -152,28 +166,28 @@ def check_model(seed):
 
 
 def _check(outcome, rng):
-    posterior = draw_posterior(lambda m: build(m, outcome.seed), _DRAWS, rng)
+    write = partial(build, seed=outcome.seed)
+    posterior = draw_posterior(write, _DRAWS, rng)
     with pm.Model() as model:
-        builder = build(Declared(posterior.data, posterior.blur), outcome.seed)
-    outcome.words = ", ".join(builder.words)
+        builder = write(Declared(posterior.data, posterior.blur))
     steps, floors = plans.choose_steps(model, builder, rng)
-    outcome.words += "; " + ", ".join(map(_label, steps))
-    outcome.reached |= {type(step).__name__ for step in steps}
+    outcome.words = f"{', '.join(builder.words)}; {', '.join(map(_label, steps))}"
 
-    usable = np.all([np.ones(_DRAWS, bool), *(posterior.values[name] > low for name, low in floors.items())], axis=0)
     compiled = all(isinstance(step, CompiledStep) for step in steps)
-    used = np.flatnonzero(usable)[: _DRAWS if compiled else _DRAWS_IN_PYTHON]
-    values = {name: value[..., used] for name, value in posterior.values.items()}
-    judge = _Judge(outcome, values, posterior.weights[used], posterior.supports)
-
-    sweep = tuned_kernel(model, steps, values, rng)
-    outcome.reached |= sweep.reached
-    judge.reach(sweep.chain(values, _DRAWS if compiled else _DRAWS_IN_PYTHON))
+    count = _DRAWS if compiled else _DRAWS_IN_PYTHON
+    judge = _Judge(outcome, posterior, floors, count)
+    sweep = tuned_kernel(model, steps, judge.values, rng)
+    outcome.reached = sweep.reached | {type(step).__name__ for step in steps}
+    judge.reach(sweep.chain(judge.values, count))
+    if compiled and len(steps) > 1:
+        judge.invariance("the sweep", sweep.once_from_each(judge.values))
 
     step = _one_of(steps, rng)
-    if compiled and len(steps) > 1:
-        judge.invariance("the sweep", sweep.once_from_each(values))
-    after = (tuned_kernel(model, [step], values, rng) if len(steps) > 1 else sweep).once_from_each(values)
+    alone = tuned_kernel(model, [step], judge.values, rng) if len(steps) > 1 else sweep
+    if "Relabel" in alone.reached:
+        more = draw_posterior(write, _DRAWS_FOR_RARE_MOVES, rng, posterior.data, posterior.blur)
+        judge = _Judge(outcome, more, floors, _DRAWS_FOR_RARE_MOVES)
+    after = alone.once_from_each(judge.values)
     judge.invariance(_label(step), after)
     if step.reversible:
         judge.reversibility(_label(step), after)

@@ -27,8 +27,8 @@ def _judged_at_the_start(module):
     return lambda: mock.patch(f"pymc_latent.blocks.{module}.generic_points", points)
 
 
-def _relabel_only_before(*arguments, **keywords):
-    return relabel(*arguments, **keywords)[:2]
+def _relabel_only_before(*arguments, around, **keywords):
+    return [*relabel(*arguments, **keywords), around]
 
 
 def _metropolis_without_angles(**fields):

@@ -44,7 +44,7 @@ class _Kernel:
 
 
 class CompiledKernel(_Kernel):
-    """The compiled sweep of `pml.sample`. A call is two sweeps, since the second reuses what the first computed."""
+    """The compiled sweep of `pml.sample`. Several steps run twice in a call, to reuse nodes as sweeps do."""
 
     def __init__(self, model, steps, values, rng):
         super().__init__(model, values)
@@ -65,7 +65,8 @@ class CompiledKernel(_Kernel):
         for _ in range(_TUNE):
             tune()
         machine.clock[TUNING] = False
-        calls = [*paths, *program.prelude, machine.sweep, machine.sweep, *schedule(graph, graph.ancestors(outputs))]
+        sweeps = [machine.sweep] * min(len(steps), 2)
+        calls = [*paths, *program.prelude, *sweeps, *schedule(graph, graph.ancestors(outputs))]
         self._run = machine.link(Sweep(calls=calls))
         self.reached = {kernel.__name__ for kernel in _called(machine.sweep)}
 

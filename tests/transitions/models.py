@@ -16,6 +16,7 @@ class Builder:
 
     def __init__(self, m, seed):
         self.m, self.rng, self.roles, self.words = m, np.random.default_rng(seed), defaultdict(list), []
+        self.seed = seed
         self._scale = self._switch = self._regimes = None
 
     def pick(self, *options):
@@ -239,6 +240,12 @@ def _theme_of(first):
     return theme
 
 
+def signed_loading(b):
+    """A path whose loading has a mode of either sign, and few other parameters."""
+    x = b.m.random_walk(b.name("path"), 0.0, 1.0, 4)
+    _continuous(b, 4, x * b.parameter("normal", mu=b.pick(-0.3, -0.6), sigma=0.6), b.scale() if b.chance(0.3) else 1.0)
+
+
 def many_rows(b):
     """Enough rows for sufficient statistics, and for a variance to be overrelaxed."""
     n = 40
@@ -353,7 +360,7 @@ def equations(b):
     )
     if kind == "by regime":
         s = m.markov_chain(b.name("chain"), m.constant(STICKY[2]), 2, n)
-        cov = m.take(m.constant([known, [[0.4, -0.5], [-0.5, 3]]]), s)
+        cov = m.take(m.constant([known, [[0.8, 0.3], [0.3, 2.5]]]), s)
     elif kind == "volatile":
         cov = m.exp(m.autoregression(b.name("path"), 0.0, [0.6], 0.6, n))[:, None, None] * cov
     if b.chance(0.7, "matrix normal"):
@@ -370,7 +377,8 @@ def few_scalars(b):
 
 
 THEMES = [
-    *map(_theme_of, (*PARTS, path)),
+    *map(_theme_of, PARTS),
+    signed_loading,
     many_rows,
     few_rows,
     partly_coefficients,

@@ -12,10 +12,15 @@ from pymc_latent import limits
 from pymc_latent.graph.errors import Unsampleable
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.steps.compiled import Refusal
+from tests.transitions.models import THEMES
 
-# Values at which small models take the shortcuts that are meant for large ones.
+# Values at which small models take the shortcuts that are meant for large ones, and rare moves are common.
 _LOW_LIMITS = {"JOINT": 0, "PARAMETERS": 2, "LAGS": 1, "MIXTURE": 0, "REGRESSION": 0, "SUMMED_OUT": 0}
-_LOW_CONSTANTS = {"pymc_latent.sweep.batches._GAIN": 0, "pymc_latent.blocks.precision.wide_rows._NARROWEST": 8}
+_CONSTANTS = {
+    "pymc_latent.sweep.batches._GAIN": 0,
+    "pymc_latent.blocks.precision.wide_rows._NARROWEST": 8,
+    "pymc_latent.sweep.decisions._RELABEL_SHARE": 1.0,  # a fault in a rare move is too faint to see
+}
 _ATTEMPTS = 5  # at a step by hand, most of which are refused
 
 
@@ -25,8 +30,8 @@ def lowered_limits(rng):
         for name, most in _LOW_LIMITS.items():
             if rng.random() < 0.5:
                 stack.enter_context(mock.patch.object(limits, name, replace(getattr(limits, name), most=most)))
-        for name, value in _LOW_CONSTANTS.items():
-            if rng.random() < 0.6:
+        for name, value in _CONSTANTS.items():
+            if rng.random() < 0.7:
                 stack.enter_context(mock.patch(name, value))
         yield
 
@@ -45,6 +50,7 @@ def _offers(model, roles, rng):
 
     scalars, gaussian = ("parameter", "scale", "angle"), of("path", "coefficient")
     path_options = {"method": pick(None, "ffbs", "durbin-koopman"), "mixture": pick(None, 7, 24)}
+    path_options["moves"] = pick(None, 1, 1)  # many moves forget their start, which hides a fault in their order
     offers = [
         (pml.ConjugateNormal, some("coefficient", "path"), {}),
         (pml.ConjugateVariance, of("scale")[:1], {}),
@@ -83,10 +89,10 @@ def _by_hand(model, roles, rng):
     return steps
 
 
-def _in_python(model, roles, rng):
+def _in_python(model, roles, turn):
     """Return one step for a scalar that evaluates PyMC's density, and a limit that it keeps the scalar above."""
     variable = model[(roles["angle"] or roles["parameter"])[-1]]
-    bounded_noise = stats.uniform(-0.3, 0.6)
+    bounded_noise = stats.uniform(-0.15, 0.3)
     options = [
         lambda: pml.IndependenceMetropolis([variable], model),
         lambda: pml.IndependenceMetropolis([variable], model, proposal=stats.t(4, 0.3, 1.5)),
@@ -97,16 +103,16 @@ def _in_python(model, roles, rng):
         lambda: pm.Metropolis([variable], model=model),
         lambda: pml.RandomScan([pml.CompiledMetropolis([variable], model), pm.Metropolis([variable], model=model)]),
     ]
-    if rng.random() < 0.2:
-        return pml.RestrictedGibbs([pml.CompiledMetropolis([variable], model)], variable > 0, model), {variable.name: 0}
-    return options[rng.integers(len(options))](), {}
+    if (turn := turn % (len(options) + 1)) < len(options):
+        return options[turn](), {}
+    return pml.RestrictedGibbs([pml.CompiledMetropolis([variable], model)], variable > 0, model), {variable.name: 0}
 
 
 def choose_steps(model, builder, rng):
     """Return all the steps of a sweep in random order, and the lower limits that they put on some variables."""
     given, floors = [], {}
     if builder.words[0] == "few_scalars":
-        step, floors = _in_python(model, builder.roles, rng)
+        step, floors = _in_python(model, builder.roles, turn=builder.seed // len(THEMES))
         given = [step]
     elif rng.random() < 0.5:
         given = _by_hand(model, builder.roles, rng)

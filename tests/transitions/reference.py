@@ -41,12 +41,12 @@ def _choose_data(write, rng):
     raise AssertionError("no data are weak enough for importance sampling")
 
 
-def draw_posterior(write, count, rng, data=None):
+def draw_posterior(write, count, rng, data=None, blur=1.0):
     """Sample the model that `write` states in a language. Without `data`, some are simulated.
 
     Each draw of the prior is kept with a chance in proportion to its weight, or surely if that weight is large.
     """
-    pilot = _choose_data(write, rng) if data is None else _simulate(write, _AT_A_TIME, rng, 1.0, data)
+    pilot = _choose_data(write, rng) if data is None else _simulate(write, _AT_A_TIME, rng, blur, data)
     log_weight = pilot.log_weight[1:]  # the first draw may have made the data
     log_typical = logsumexp(2 * log_weight) - logsumexp(log_weight)
     kept, weights = [], []

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_latent.blocks.identities import generic_points
 from pymc_latent.graph.algebra import Nonlinear, affine, exponentials, substitute
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.graph.identities import generic_points
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.mixture import G_MEAN, G_VARIANCE, LINE_INTERCEPT, LINE_SLOPE
 from pymc_latent.kernels.runtime.special import LOG_2PI

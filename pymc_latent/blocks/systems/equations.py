@@ -7,12 +7,12 @@ import numpy as np
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.rows import GaussianRows, transition_of
+from pymc_latent.blocks.identities import generic_points
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.blocks.systems.predictors import Predictors, by_equation, simplest
 from pymc_latent.graph.algebra import affine
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.graph.identities import generic_points
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.operations import LEAF, ZERO
 from pymc_latent.reading.model import Structure

@@ -17,10 +17,10 @@ from itertools import permutations
 import numpy as np
 
 from pymc_latent.blocks.block import Block, require_movable
+from pymc_latent.blocks.identities import generic_points
 from pymc_latent.blocks.systems.factors import Factor, Factors
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.graph.identities import generic_points
 from pymc_latent.kernels.expression.operations import CHECKED, LT, ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Density
