@@ -36,11 +36,14 @@ def with_gaps(y):
 def volatility_cases(folder):
     oil = 100 * np.log(load("oil")["price"]).diff().iloc[-1000:]
     stocks, centred = pd.read_csv(folder / "eustock.csv"), oil - oil.mean()
+    growth, flow = 400 * np.log(load("us_macro")["realgdp"]).diff().dropna(), load("nile")["flow"]
     sv = models.stochastic_volatility
     return {
         "volatility": lambda: sv(centred),
         "volatility_ftse": lambda: sv(stocks["FTSE"]),  # so persistent that proposals for phi round to one
         "volatility_ftse_t": lambda: sv(stocks["FTSE"], errors="t"),
+        "volatility_short_gdp": lambda: sv(growth - growth.mean()),
+        "volatility_short_nile": lambda: sv(flow - flow.mean()),  # hardly any, so that sigma comes near zero
         "volatility_fractions": lambda: sv(oil / 100),
         "volatility_t": lambda: sv(centred, errors="t"),
         "volatility_leverage": lambda: sv(centred, leverage=True),
