@@ -67,7 +67,7 @@ def many_series_cases(folder):
         "var_volatility_growth": lambda: models.var(seven, 4, volatility=True),
         "var_volatility_levels": lambda: models.var(levels, 4, volatility=True),
         "dynamic_factor": lambda: models.dynamic_factor(macro),
-        "dynamic_factor_three": lambda: models.dynamic_factor(macro, 3, 2),
+        "dynamic_factor_lags": lambda: models.dynamic_factor(macro.iloc[:, :5], 2, 2),
         "factor_volatility_stocks": lambda: models.factor_volatility(stocks),
         "factor_volatility_currencies": lambda: models.factor_volatility(currencies.iloc[-500:, :8], 2),
     }
