@@ -52,6 +52,11 @@ else:
     from pytensor.tensor.nlinalg import Det, MatrixInverse  # noqa: F401
     from pytensor.tensor.slinalg import BlockDiagonal, Cholesky, Solve, SolveTriangular  # noqa: F401
 
+try:
+    from pytensor.conditional.op import IfElse
+except ImportError:  # it has moved within PyTensor 3
+    from pytensor.ifelse import IfElse  # noqa: F401
+
 INDEXING = (subtensor.Subtensor, subtensor.AdvancedSubtensor, *([] if PYMC6 else [subtensor.AdvancedSubtensor1]))
 ASSIGNING = (
     subtensor.IncSubtensor,

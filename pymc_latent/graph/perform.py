@@ -12,14 +12,13 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.basic import Apply
-from pytensor.ifelse import IfElse
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty, Join, MakeVector
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Dot
 
-from pymc_latent._compat import REWRITING_PYTHON
+from pymc_latent._compat import REWRITING_PYTHON, IfElse
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.kernels.runtime.frame import OK, Callback, Vector
 

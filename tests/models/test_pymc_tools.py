@@ -1,6 +1,8 @@
 """PyMC's own tools on the factories' models: predictive draws, log-likelihoods, copies and interventions."""
 
 import json
+import subprocess
+import sys
 
 import arviz as az
 import numpy as np
@@ -59,6 +61,12 @@ def test_each_tool_works_and_leaves_the_model_as_it_was(name):
         assert not {"NUTS", "PyMC's choice"} & {*steps.values()}
 
 
+def test_importing_the_package_warns_of_nothing():
+    program = "import warnings, pymc; warnings.simplefilter('error'); import pymc_latent"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 B, U = 0.5 * np.eye(3) + 0.1, np.array([[1, -0.9, 0.4], [0, 1, 0.7], [0, 0, 1]])
 H = np.array([0.0, -1.0, 0.5])
 COVARIANCE = np.linalg.inv(U).T @ np.diag(np.exp(H)) @ np.linalg.inv(U)
@@ -78,7 +86,9 @@ def predictive(model, draws=1000):
     groups = to_groups(idata)
     prior = groups["prior_predictive"] if "y" in groups["prior_predictive"] else groups["prior"]
     free = groups["prior"][[rv.name for rv in model.free_RVs] or ["intercept"]]
-    again = pm.sample_posterior_predictive(free, model, ["y"], random_seed=2, progressbar=False, **uncompiled())
+    again = pm.sample_posterior_predictive(
+        free, model, var_names=["y"], random_seed=2, progressbar=False, **uncompiled()
+    )
     return prior["y"].to_numpy(), again.posterior_predictive["y"].to_numpy()
 
 
