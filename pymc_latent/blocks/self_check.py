@@ -12,6 +12,7 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.audit import reference
 from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import count_states
 from pymc_latent.terms.term import Declined, Variable
 
 _PAIRS = 2  # of points at which each claim is tested
@@ -31,11 +32,12 @@ def check(block: Block) -> None:
     rng = np.random.default_rng(0)
     for variable in block.charted:
         _check_chart(block.structure, variable, rng)
-    origin = _origin(block)
+    typical = _origin(block)
+    origins = (typical, _with_other_states(block.structure, typical, rng))
     for trial, moved in enumerate(block.trials()):
         passed = 0
         for size in _SIZES:
-            state, values = origin.copy(), []
+            state, values = origins[passed].copy(), []
             for _ in range(2):
                 with np.errstate(all="ignore"):
                     block.perturb(state, trial, rng, size)
@@ -60,6 +62,19 @@ def _origin(block: Block) -> State:
         for rows in (term.density.rows for term in structure.own_terms(path)):
             if rows.identities.any():
                 _project(state, path.leaves.ravel(), rows.residual[rows.identities])
+    return state
+
+
+def _with_other_states(structure: Structure, state: State, rng: np.random.Generator) -> State:
+    """Return the state with its switches and regimes changed, where that is possible. A switch can hide a term."""
+    for variable in (v for v in structure.variables if v not in (*structure.constrained, *structure.missing)):
+        if (count := count_states(structure.translator, variable.rv)) > 1:
+            other, shape = state.copy(), variable.leaves.shape
+            # One entry always changes, and the others at random, so that they do not all stay alike.
+            change = rng.integers(count, size=variable.size)
+            change[0] = 1
+            other[variable.leaves] = (state[variable.leaves] + change.reshape(shape)) % count
+            state = other if np.isfinite(other.evaluate(structure.total)) else state
     return state
 
 

@@ -145,7 +145,7 @@ def disperse(state: State, variables: Iterable[Variable], rng: np.random.Generat
             state[variable.leaves] = shifted(x, lower, upper, step)
 
 
-def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats) -> Floats:
+def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats | float) -> Floats:
     """Move values by `step` on the scale where their bounds are at infinity."""
     with np.errstate(all="ignore"):
         between = lower + (upper - lower) * expit(np.log((x - lower) / (upper - x)) + step)

@@ -147,11 +147,15 @@ def _one_of(steps, rng):
     return candidates[rng.choice(len(candidates), p=odds / odds.sum())]
 
 
-def check_model(seed):
+def check_model(seed, self_checks=True):
     """Generate the model of this seed, choose steps for it, and test them. Any warning of ours is an error."""
     outcome, rng = Outcome(seed), np.random.default_rng([seed, 2])
     # Without the steps' self-checks a model is tested sooner, and a proof has nothing to hide behind.
-    self_check = nullcontext() if seed % _SELF_CHECK_EVERY == 0 else mock.patch("pymc_latent.steps.compiled.check")
+    self_check = (
+        nullcontext()
+        if self_checks and seed % _SELF_CHECK_EVERY == 0
+        else mock.patch("pymc_latent.steps.compiled.check")
+    )
     uncompiled = pytensor.config.change_flags(mode="FAST_COMPILE", traceback__limit=0)
     with warnings.catch_warnings(), uncompiled, self_check, plans.lowered_limits(rng):
         warnings.filterwarnings("error", module="pymc_latent")

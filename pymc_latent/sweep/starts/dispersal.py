@@ -26,6 +26,7 @@ from pymc_latent.sweep.starts.jitter import (
     loose_variables,
     prior_sd,
 )
+from pymc_latent.sweep.starts.walks import walk_location, walk_scale
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Variable
 
@@ -124,7 +125,7 @@ class Dispersal:
         scales = {}
         for c in (c for c in self._scales if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
-            start = c.walk_scale(state, quantiles(chain.levels[c]))
+            start = walk_scale(c, state, quantiles(chain.levels[c]))
             scales[c] = np.clip(start, *(quantiles(np.full(start.size, level)) for level in _CENTRAL))
             if c in self._scales_of_effects:
                 c.set(state, scales[c])
@@ -136,8 +137,8 @@ class Dispersal:
         for c in (c for c in self._locations if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
             low, high = (quantiles(np.full(c.leaves.size, level)) for level in _CENTRAL)
-            c.walk_location(
-                state, quantiles(chain.levels[c]), c.get(chain.centre), unit=_FINEST * np.minimum(high - low, 1)
+            walk_location(
+                c, state, quantiles(chain.levels[c]), c.get(chain.centre), unit=_FINEST * np.minimum(high - low, 1)
             )
         for c, start in scales.items():
             c.set(state, start)
@@ -170,4 +171,5 @@ class _Chain:
 def _stratified(chains: int, size: int, continuous: bool, rng: np.random.Generator) -> Floats:
     """Return levels (chains, size), such that each coordinate has one in each stratum."""
     strata = rng.permuted(np.arange(chains)[:, None].repeat(size, axis=1), axis=0)
-    return (strata + rng.uniform(*(_WITHIN_STRATUM if continuous else (0, 1)), strata.shape)) / chains
+    low, high = _WITHIN_STRATUM if continuous else (0.0, 1.0)
+    return (strata + rng.uniform(low, high, strata.shape)) / chains

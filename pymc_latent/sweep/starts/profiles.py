@@ -65,11 +65,8 @@ def profiles(variable: Variable, density: Density) -> list[Profile]:
     counts = np.r_[density.rows.counts, np.ones(density.other.size)]
     if x.size > 1 and not (chart or tied.any() or (owner == SEVERAL).any()):
         terms = np.bincount(owner[owner != NOBODY], counts[owner != NOBODY], x.size).astype(float)
-        return [
-            Profile(
-                np.arange(x.size), x, each := sum_by_owner(density.pointwise(), x), terms, *_kernels(variable, each)
-            )
-        ]
+        each = sum_by_owner(density.pointwise(), x)
+        return [Profile(np.arange(x.size), x, each, terms, *_kernels(variable, each))]
     if x.size > _MOST_IN_TURN:
         return []
     total = (density.total() + (chart.log_jacobian if chart else 0.0))[None]
