@@ -49,7 +49,7 @@ def _offers(model, roles, rng):
         return options[rng.integers(len(options))]
 
     scalars, gaussian = ("parameter", "scale", "angle"), of("path", "coefficient")
-    path_options = {"method": pick(None, "ffbs", "durbin-koopman"), "mixture": pick(None, 7, 24)}
+    path_options = {"method": pick(None, "ffbs", "ffbs", "durbin-koopman"), "mixture": pick(None, 7, 24)}
     path_options["moves"] = pick(None, 1, 1)  # many moves forget their start, which hides a fault in their order
     offers = [
         (pml.ConjugateNormal, some("coefficient", "path"), {}),
