@@ -100,7 +100,9 @@ def _narrow_operands(node: Any, wide: str) -> list[int]:
         return [k for k, v in enumerate(node.inputs) if "float" in getattr(v.type, "dtype", "")]
     if kind is Join:
         return [k for k, v in enumerate(node.inputs) if v.type.ndim]
-    return list(range(len(node.inputs))) if kind is Elemwise and scalar not in (ps.Cast, ps.Invert) else []
+    if kind is Elemwise and scalar not in (ps.Cast, ps.Invert):
+        return [k for k, v in enumerate(node.inputs) if v.type.dtype in _NARROW_INTEGERS]
+    return []
 
 
 def _run(node: Any, inputs: list[Any]) -> list[Any]:

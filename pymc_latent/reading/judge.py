@@ -20,7 +20,7 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_latent._compat import (
     REWRITING_PYTHON,
@@ -156,8 +156,10 @@ def _in_64_bits(graphs: list[Any]) -> list[Any]:
     for node in toposort(graphs):
         inputs = [widened.get(variable, variable) for variable in node.inputs]
         if type(node.op) is Elemwise and not isinstance(node.op.scalar_op, ps.Cast | ps.Invert):
-            wide = _WIDER.get(node.outputs[0].dtype)
-            inputs = [variable.astype(wide) for variable in inputs] if wide else inputs
+            if (wide := _WIDER.get(node.outputs[0].dtype)) == "float64":
+                inputs = [variable.astype(wide) for variable in inputs]
+            elif wide:  # the condition of a switch may be a float
+                inputs = [variable.astype(_WIDER.get(variable.dtype, variable.dtype)) for variable in inputs]
         if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
             widened.update(zip(node.outputs, _applied_to(node, inputs).outputs, strict=True))
     return [widened.get(graph, graph) for graph in graphs]
@@ -165,6 +167,8 @@ def _in_64_bits(graphs: list[Any]) -> list[Any]:
 
 def _applied_to(node: Any, inputs: list[Any]) -> Any:
     """The node's operation on wider inputs. One whose types are fixed, such as a loop, gets them cast back."""
+    if isinstance(node.op, CAReduce) and (wide := _WIDER.get(node.outputs[0].dtype)):
+        return node.op.clone(dtype=wide).make_node(*inputs)  # it remembers the type of its result
     if not isinstance(node.op, HasInnerGraph):
         with contextlib.suppress(TypeError):
             return node.clone_with_new_inputs(inputs, strict=False)

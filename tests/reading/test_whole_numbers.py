@@ -17,6 +17,12 @@ PRIORS = {
     "uniform": (lambda: pm.Uniform("x", -100, 100), stats.uniform(-100, 200), -5),
     "triangular": (lambda: pm.Triangular("x", lower=-20, c=0, upper=20), stats.triang(0.5, -20, 40), -5),
     "von Mises": (lambda: pm.VonMises("x", 1, 120), stats.vonmises(120, 1), -2),
+    "reduced": (
+        lambda: pm.Normal("x", (pt.as_tensor([3, 20]) * 10).max() / 100, (pt.as_tensor(np.float32([1, 2])) / 3).sum()),
+        stats.norm(2, 1),
+        -5,
+    ),
+    "switched": (lambda: pm.Normal("x", pt.switch(0.5, 100, 0) * 2 / 100, 1), stats.norm(2, 1), -5),
     "product": (lambda: pm.Normal("x", 1, 100 / (pt.as_tensor(16) * 16)), stats.norm(1, 100 / 256), -5),
 }
 
