@@ -5,7 +5,7 @@ RUN := $(VENV)/bin/python
 # Tests and benchmarks give each process one core.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint validate docs notebooks bench release-check
+.PHONY: demo test lint validate transitions docs notebooks bench release-check
 
 demo: $(VENV)/has-demo
 	$(RUN) examples/demo.py
@@ -20,6 +20,9 @@ lint: $(VENV)/has-lint
 
 validate: $(VENV)/has-test
 	$(SERIAL) $(RUN) -m pytest -q -n auto --thorough -m validation
+
+transitions: $(VENV)/has-test
+	$(SERIAL) $(RUN) -m tests.transitions
 
 docs: $(VENV)/has-docs
 	$(RUN) -m sphinx -W --keep-going -q docs build/docs

@@ -30,9 +30,18 @@ def returns():
     return 100 * np.diff(np.log(pml.datasets.load("oil").iloc[:, 0].to_numpy()))[-100:]
 
 
+def growth():
+    return (400 * np.log(pml.datasets.load("us_macro")[["realgdp", "realcons", "realinv"]]).diff()).iloc[-60:]
+
+
 MODELS = {
     "structural": lambda: pml.models.structural(np.log(pml.datasets.load("uk_gas").iloc[:, 0]), seasonal=4),
     "volatility": lambda: pml.models.stochastic_volatility(returns()),
+    "var": lambda: pml.models.var(growth(), 2),
+    "var_volatility": lambda: pml.models.var(growth(), 1, volatility=True),
+    "factor_volatility": lambda: pml.models.factor_volatility(growth()),
+    "switching": lambda: pml.models.markov_switching(growth()["realgdp"]),
+    "counts": lambda: pml.models.structural(pml.datasets.load("lynx")["lynx"].iloc[:40], family="negative_binomial"),
 }
 
 
@@ -70,14 +79,16 @@ def test_every_name_takes_its_arguments_as_before(release):
 
 
 @pytest.mark.parametrize("line", LINES)
-@pytest.mark.parametrize("name", MODELS)
-def test_a_result_opens_whole_and_forecasts(release, line, name):
-    file = release / line / f"{name}.nc"
-    result = az.from_netcdf(file)
-    assert_whole(result, file)
-    future = pml.forecast(result, 3, model=MODELS[name](), random_seed=1).predictions["y"]
-    assert future.shape == (result.posterior.sizes["chain"], result.posterior.sizes["draw"], 3)
-    assert np.isfinite(future).all()
+def test_each_result_opens_whole_and_forecasts_or_is_summarised(release, line):
+    for file in (release / line).glob("*.nc"):
+        result = az.from_netcdf(file)
+        assert_whole(result, file)
+        if file.stem == "impact":
+            assert np.isfinite(pml.impact_summary(result).to_numpy(float)).any()
+            continue
+        future = pml.forecast(result, 3, model=MODELS[file.stem](), random_seed=1).predictions["y"]
+        assert future.shape[:3] == (result.posterior.sizes["chain"], result.posterior.sizes["draw"], 3), file
+        assert np.isfinite(future).all(), file
 
 
 @pytest.mark.parametrize("line", LINES)

@@ -9,7 +9,8 @@ from scipy import stats
 
 import pymc_latent as pml
 from pymc_latent import limits
-from pymc_latent.graph.errors import Unsampleable
+from pymc_latent.blocks.self_check import FailedCheck
+from pymc_latent.graph.errors import ReaderFault, Unsampleable
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.steps.compiled import Refusal
 from tests.transitions.models import THEMES
@@ -76,15 +77,25 @@ def _offers(model, roles, rng):
     return [offer for offer in offers if offer[1]]
 
 
+@contextlib.contextmanager
+def _may_be_declined():
+    """A step may decline what it is offered, but not through a fault of its own."""
+    try:
+        yield
+    except Refusal as refusal:
+        if isinstance(refusal.reason, ReaderFault | FailedCheck):
+            raise
+
+
 def _by_hand(model, roles, rng):
     """Return up to two compiled steps that accept what they are offered."""
     steps, offers = [], _offers(model, roles, rng)
-    with contextlib.suppress(Refusal):  # few models have factors, so this is offered to all
+    with _may_be_declined():  # few models have factors, so this is offered to all
         gaussian = [model[name] for name in roles["path"] + roles["coefficient"]]
         steps += [pml.Interweave(gaussian, model)] if len(gaussian) > 1 else []
     for k in rng.permutation(len(offers))[:_ATTEMPTS]:
         cls, variables, keywords = offers[k]
-        with contextlib.suppress(Refusal):
+        with _may_be_declined():
             steps += [cls(variables, model, **keywords)] if len(steps) < 2 else []
     return steps
 

@@ -1,0 +1,35 @@
+"""The quick part of the transition test. `make transitions` runs it on 1,000 models."""
+
+import pytest
+
+from tests.transitions.check import check_model
+from tests.transitions.coverage import TO_REACH
+from tests.transitions.faults import FAULTS
+
+# Few models that together reach everything. `python -m tests.transitions --verbose` lists what each model reaches.
+SEEDS = [12, 17, 23, 24, 48, 55, 74, 99, 144, 166, 199, 224, 263, 269]
+# For each fault, a model that has the structure which it concerns.
+AT_RISK = {
+    "orbits ignore a transform's bounds": 19,
+    "orbits drop the rows of a switch that is off": 19,
+    "orbits count lags in their Jacobian": 20,
+    "a Kronecker product is judged at the starting regimes": 422,
+    "leverage is matched with a switch off": 192,
+    "loadings are negated only before their move": 58,
+    "bounded noise is not refused": 124,
+    "an angle moves on the whole line": 30,
+    "a summed-out regime bounds a parameter": 508,
+}
+
+
+def test_every_step_and_kernel_leaves_the_posterior_of_a_generated_model_unchanged():
+    outcomes = [check_model(seed) for seed in SEEDS]
+    assert not [str(outcome) for outcome in outcomes if outcome.faults]
+    assert not TO_REACH.difference(*(outcome.reached for outcome in outcomes))
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_that_is_put_back_fails_a_model_that_passes_without_it(fault):
+    assert not check_model(AT_RISK[fault], self_checks=False).faults
+    with FAULTS[fault]():
+        assert check_model(AT_RISK[fault], self_checks=False).faults
