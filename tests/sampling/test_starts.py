@@ -65,12 +65,31 @@ def test_what_the_user_has_set_stays_and_a_models_initval_is_only_jittered():
         lambda: pm.Uniform("m", -1e4, 1e4),
         lambda: pm.Normal("m", 0, 1e4, shape=2)[1],
         lambda: 1e4 * pm.Normal("m", 0, 1),
+        lambda: pm.Normal("a", pm.Normal("m", 0, 1e4), 1, shape=8),
+        lambda: pm.GaussianRandomWalk("x", sigma=0.1, init_dist=pm.Normal.dist(0, 1e4), shape=8),
+        lambda: np.c_[np.ones(8), np.zeros((8, 19))] @ pm.Normal("b", 0, 1e4, shape=20),
     ],
 )
 def test_two_chains_see_a_mode_that_is_far_from_the_priors_centre(location):
     with pm.Model() as model:
         pm.StudentT("y", nu=4, mu=pm.Deterministic("location", location()), sigma=1, observed=CLUSTERS)
     assert fit(model, 200).posterior["location"].median("draw").max() == pytest.approx(1000, abs=1)
+
+
+@pytest.mark.parametrize("prior", [lambda: pm.HalfNormal("m", 1e5), lambda: pm.HalfFlat("m")])
+def test_a_chain_finds_the_lower_of_two_modes_that_both_lie_below_the_priors_bulk(prior):
+    with pm.Model() as model:
+        pm.StudentT("y", nu=4, mu=prior(), sigma=1, observed=1100 - CLUSTERS)
+    assert fit(model, 200).posterior["m"].median("draw").min() == pytest.approx(100, abs=1)
+
+
+def test_a_threshold_with_a_vague_prior_starts_among_the_data():
+    x = np.linspace(-2, 2, 100)
+    y = 2 * (x > 0.3) + np.random.default_rng(0).normal(size=100)
+    with pm.Model() as model:
+        b = pm.Normal("b", 0, 10, shape=2)
+        pm.Normal("y", pt.switch(x > pm.Normal("c", 0, 1e4), b[1], b[0]), 1, observed=y)
+    assert (abs(starts_of(model, chains=8)["c"]) < 2.5).all()
 
 
 def joint_regressors():
@@ -163,16 +182,17 @@ def test_gibbs_steps_find_both_variances_of_a_level_in_any_units(scale, unit):
 
 @pytest.mark.parametrize("labels", ["summed out", "declared", "a Markov chain"])
 def test_no_component_of_a_mixture_is_lost_in_a_vague_prior(labels):
+    """Declared components have a variance each, which gives one more way to be lost."""
     rng = np.random.default_rng(0)
     y = np.repeat([-3.0, 3, -3, 3], 25) + rng.normal(size=100)
     with pm.Model() as model:
-        mu, sd = pm.Normal("mu", 0, 1e4, shape=2), pm.HalfNormal("sd", 1e4)
+        mu = pm.Normal("mu", 0, 1e4, shape=2)
         if labels == "summed out":
-            pm.NormalMixture("y", [0.5, 0.5], mu, sd, observed=y)
+            pm.NormalMixture("y", [0.5, 0.5], mu, pm.HalfNormal("sd", 1e4), observed=y)
         else:
             P = np.array([[0.9, 0.1], [0.1, 0.9]])
             s = pm.Bernoulli("s", 0.5, shape=100) if labels == "declared" else pml.MarkovChain("s", P, shape=100)
-            pm.Normal("y", mu[s], sd, observed=y)
+            pm.Normal("y", mu[s], pm.InverseGamma("v", 1e-3, 1e-3, shape=2)[s] ** 0.5, observed=y)
     found = np.sort(fit(model, 200, chains=8, var_names=["mu"]).posterior["mu"].median("draw"), axis=-1)
     np.testing.assert_allclose(found, np.tile([-3, 3], (8, 1)), atol=0.6)
 

@@ -1,6 +1,6 @@
 """One variable's coordinates: their values and bounds in a state, and their quantiles under its prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,22 +18,28 @@ _FARTHEST_LOG = 70.0  # the same limit, where that scale is logarithmic
 
 
 class Coordinates:
-    """A variable with the profiles of its `prior` and of its full `conditional`. Either is empty if it has none.
+    """A variable with the profiles of its `prior`, `likelihood` and full `conditional`. Each is empty if it has none.
 
     A *location* is free to take either sign. Any other continuous coordinate is treated as a *scale*, on its
-    unconstrained axis.
+    unconstrained axis. Where the variable stands for several of the model's, those are its `members`.
     """
 
-    def __init__(self, structure: Structure, variable: Variable) -> None:
+    def __init__(self, structure: Structure, variable: Variable, members: Sequence[Variable] = ()) -> None:
         graph, self.variable, self.leaves = structure.graph, variable, coordinates_of(variable)
-        own = Density.of(graph, *(term.density for term in structure.own_terms(variable)))
+        self.members = list(members) or [variable]
+        priors = [term for member in self.members for term in structure.own_terms(member)]
+        others = [term for member in self.members for term in structure.dependants(member) if term not in priors]
+        own, rest = (Density.of(graph, *(term.density for term in dict.fromkeys(terms))) for terms in (priors, others))
         self.prior, self._count = profiles(variable, own), count_states(structure.translator, variable.rv)
-        self.conditional = profiles(variable, structure.density) if variable.continuous and self.prior else []
+        self.conditional = (
+            profiles(variable, Density.of(graph, own, rest)) if variable.continuous and self.prior else []
+        )
+        self.likelihood = profiles(variable, rest) if self.conditional else []
         self.is_location = not variable.chart and bool(
             (variable.lower.value < 0).all() and (variable.upper.value > 0).all()
         )
-        others = structure.leaves(v for v in structure.variables if v is not variable)
-        self.has_parents = bool(np.isin(others.ids, graph.ancestors(own.nodes)).any())
+        parents = structure.leaves(v for v in structure.variables if v not in self.members)
+        self.has_parents = bool(np.isin(parents.ids, graph.ancestors(own.nodes)).any())
 
     def get(self, state: State) -> Floats:
         chart = self.variable.chart
@@ -60,7 +66,7 @@ class Coordinates:
             distances = np.unique(np.ceil(distances))
         elif variable.chart and variable.chart.periodic:
             distances = np.linspace(0, np.pi, 20)[1:]
-        elif variable.chart or variable.bounded:
+        elif variable.foreign or variable.bounded:
             distances = distances[distances < _FARTHEST_LOG]
         return np.r_[-distances[::-1], 0, distances]
 

@@ -7,6 +7,7 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.expression.graph import SEVERAL
 from pymc_latent.reading.model import Structure
+from pymc_latent.sweep.starts.profiles import Profile
 from pymc_latent.terms.term import Switching, Variable
 
 
@@ -18,6 +19,14 @@ def draw_markov_chain(switching: Switching, state: State, rng: np.random.Generat
     for after in following.tolist():
         regimes.append(after[regimes[-1]])
     return np.array(regimes[1:], float)
+
+
+def likeliest_labels(likelihood: Profile, count: int, state: State) -> Floats:
+    """Return the value of each label under which its own observations are likeliest."""
+    present, log_likelihood = state[likelihood.leaves], likelihood.at(state)
+    table = np.array([log_likelihood(np.full(present.size, k, float)) for k in range(count)])
+    state[likelihood.leaves] = present
+    return np.where(np.ptp(table, axis=0) > 0, table.argmax(axis=0), present)
 
 
 def labels_rows(structure: Structure, variable: Variable) -> bool:

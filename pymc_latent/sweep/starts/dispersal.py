@@ -15,9 +15,9 @@ import numpy as np
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import Structure
-from pymc_latent.reading.variables import disperse
+from pymc_latent.reading.variables import count_states, disperse
 from pymc_latent.sweep.starts.coordinates import Coordinates
-from pymc_latent.sweep.starts.discrete import draw_markov_chain, labels_rows
+from pymc_latent.sweep.starts.discrete import draw_markov_chain, labels_rows, likeliest_labels
 from pymc_latent.sweep.starts.jitter import (
     can_replace,
     central_state,
@@ -26,14 +26,17 @@ from pymc_latent.sweep.starts.jitter import (
     loose_variables,
     prior_sd,
 )
-from pymc_latent.sweep.starts.walks import walk_location, walk_scale
-from pymc_latent.terms.density import Rows
+from pymc_latent.sweep.starts.levels import level_of
+from pymc_latent.sweep.starts.profiles import Profile, profiles
+from pymc_latent.sweep.starts.walks import climb, walk_location, walk_scale
+from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import Variable
 
 _MOST_ENTRIES = 200  # of a continuous variable that is drawn from its prior; a longer one is only jittered
-_CENTRAL = (0.05, 0.95)  # the quantiles of its prior, between which a scale starts
+_CENTRAL = (0.05, 0.95)  # the quantiles of its prior, between which a scale beside latent effects or paths starts
 _EXTREMES = (1e-12, 1 - 1e-12)  # the levels of a discrete variable's least and greatest values
 _WITHIN_STRATUM = (0.25, 0.75)  # so that two chains start well apart, and neither far in a tail
+_ROUNDS = 2  # of fitting labels and parameters in turn
 _FINEST = 0.002  # the shortest step of a location's walk: this much, or this share of a narrower prior
 
 _Quantiles = Callable[[Floats], Floats]
@@ -51,10 +54,12 @@ class Dispersal:
         self._totals = {v: graph.join(term.density.total() for term in structure.dependants(v)) for v in discrete}
         self._chains = {v: t.switching for v in discrete for t in structure.own_terms(v) if t.switching}
         self._discrete = [c for v in discrete if v not in self._chains and (c := Coordinates(structure, v)).prior]
-        self._labels = {variable for variable in discrete if labels_rows(structure, variable)}
+        self._labels = [variable for variable in discrete if labels_rows(structure, variable)]
         parameters = [v for v in variables if v.movable and v.size <= _MOST_ENTRIES and not self._is_path(v)]
         continuous = [c for v in parameters if (c := Coordinates(structure, v)).conditional]
         self._locations = [c for c in continuous if c.is_location]
+        means = [c.variable for c in self._locations]
+        self._locations += [level for v in variables if v.movable and (level := level_of(structure, v, means))]
         self._scales = [c for c in continuous if not c.is_location]
 
         # The *effects* are the Gaussian paths and coefficients whose variance is inferred.
@@ -63,7 +68,24 @@ class Dispersal:
         self._effects = [v for v in gaussian if not variances[v].known.all()]
         self._in_means = {variable for variable in self._effects if self._enters_only_means(variable)}
         below = graph.ancestors(graph.join(variances[v] for v in self._effects))
+        self._latent_terms = latent = {
+            term
+            for v in structure.variables
+            if v in self._effects or self._is_path(v)
+            for term in structure.dependants(v)
+        }
+        self._beside_latent = {c for c in self._scales if not latent.isdisjoint(structure.dependants(c.variable))}
+        self._likelihoods = {v: profile for v in self._labels for profile in self._likelihood_of_labels(v)}
         self._scales_of_effects = {c for c in self._scales if np.isin(c.variable.leaves.ids, below).any()}
+
+    def _likelihood_of_labels(self, variable: Variable) -> list[Profile]:
+        """Return the one profile of labels that each have observations of their own, with no latent vector in them."""
+        structure = self._structure
+        terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]
+        if not count_states(structure.translator, variable.rv) or not self._latent_terms.isdisjoint(terms):
+            return []
+        found = profiles(variable, Density.of(structure.graph, *(term.density for term in terms)))
+        return found if len(found) == 1 else []
 
     def _is_path(self, variable: Variable) -> bool:
         return any(term.transition for term in self._structure.own_terms(variable))
@@ -82,10 +104,13 @@ class Dispersal:
         for number, (given, rng) in enumerate(zip(initvals, rngs, strict=True)):
             centre, loose = central_state(structure, given, rng), loose_variables(structure, given)
             near = jittered(structure, centre, loose, rng)
-            chain = _Chain(near.copy(), centre, loose, {c: level[number] for c, level in levels.items()}, tables, rng)
+            chain = _Chain(
+                near.copy(), centre, loose, {c: level[number] for c, level in levels.items()}, tables, rng, chains
+            )
             with np.errstate(all="ignore"):
                 self._draw_discrete(chain, _EXTREMES[number] if number < len(_EXTREMES) <= chains else None)
                 self._draw_continuous(chain)
+                self._fit_labels(chain)
             starts.append(chain.state if can_replace(structure, chain.state, near) else near)
         return starts
 
@@ -125,8 +150,10 @@ class Dispersal:
         scales = {}
         for c in (c for c in self._scales if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
-            start = walk_scale(c, state, quantiles(chain.levels[c]))
-            scales[c] = np.clip(start, *(quantiles(np.full(start.size, level)) for level in _CENTRAL))
+            levels, stratum = chain.levels[c], 1 / chain.count
+            scales[c] = walk_scale(c, state, quantiles(levels), (levels > 1 - stratum) * 1.0 - (levels < stratum))
+            if c in self._beside_latent:  # its peak is that for effects or paths that do not fit the data yet
+                scales[c] = np.clip(scales[c], *(quantiles(np.full(levels.size, level)) for level in _CENTRAL))
             if c in self._scales_of_effects:
                 c.set(state, scales[c])
         for effect in self._effects:
@@ -134,14 +161,26 @@ class Dispersal:
             if effect in chain.loose:
                 disperse(state, [effect], chain.rng, min(widest[effect], prior_sd(self._structure, effect, state)))
         # The other scales are still at their peaks, so the data set how far out a location may start.
-        for c in (c for c in self._locations if c.variable in chain.loose):
-            quantiles = chain.quantiles(c)
-            low, high = (quantiles(np.full(c.leaves.size, level)) for level in _CENTRAL)
-            walk_location(
-                c, state, quantiles(chain.levels[c]), c.get(chain.centre), unit=_FINEST * np.minimum(high - low, 1)
-            )
+        for c in (c for c in self._locations if chain.loose.issuperset(c.members)):
+            walk_location(c, state, chain.quantiles(c)(chain.levels[c]), c.get(chain.centre), chain.unit(c))
         for c, start in scales.items():
             c.set(state, start)
+
+    def _fit_labels(self, chain: "_Chain") -> None:
+        """Alternate between the likeliest labels and their components' parameters, as k-means does.
+
+        Under labels drawn from the prior the components are alike, and one can drift off into a vague prior for good.
+        """
+        structure, state = self._structure, chain.state
+        for variable, likelihood in ((v, p) for v, p in self._likelihoods.items() if v in chain.loose):
+            terms = {term for term in structure.dependants(variable) if term.source is not variable.rv}
+            parameters = [c for c in (*self._locations, *self._scales) if chain.loose.issuperset(c.members)]
+            parameters = [c for c in parameters if not terms.isdisjoint(structure.dependants(c.members[0]))]
+            count = count_states(structure.translator, variable.rv)
+            for _ in range(_ROUNDS if parameters else 0):
+                self._offer(state, variable, likeliest_labels(likelihood, count, state))
+                for c in parameters:
+                    climb(c, state, chain.unit(c))
 
     def _widest_jitter(self, centre: State) -> dict[Variable, float]:
         """Return the data's root mean square residual for each effect in their units, and one for any other."""
@@ -161,11 +200,17 @@ class _Chain:
     levels: dict[Coordinates, Floats]
     tables: dict[Coordinates, _Quantiles]
     rng: np.random.Generator
+    count: int  # of chains
 
     def quantiles(self, c: Coordinates) -> _Quantiles:
         if c.has_parents or c not in self.tables:
             self.tables[c] = c.quantile_function(self.state, c.get(self.centre))
         return self.tables[c]
+
+    def unit(self, c: Coordinates) -> Floats:
+        """Return the shortest step of a location's walk, from the prior as it was last tabulated."""
+        low, high = (self.tables[c](np.full(c.leaves.size, level)) for level in _CENTRAL)
+        return _FINEST * np.minimum(high - low, 1)
 
 
 def _stratified(chains: int, size: int, continuous: bool, rng: np.random.Generator) -> Floats:

@@ -16,7 +16,9 @@ from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, OK, Frame, Linker
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Variable
 
-_MOST_IN_TURN = 12  # coordinates that depend on each other, and so are profiled one at a time
+# Coordinates that depend on each other are profiled one at a time: always a few, and more if their density is not
+# Gaussian, up to a number of scalar terms for them all.
+_FEW, _MOST_IN_TURN, _MOST_TERMS = 12, 100, 500_000
 
 
 def coordinates_of(variable: Variable) -> Expr:
@@ -67,7 +69,7 @@ def profiles(variable: Variable, density: Density) -> list[Profile]:
         terms = np.bincount(owner[owner != NOBODY], counts[owner != NOBODY], x.size).astype(float)
         each = sum_by_owner(density.pointwise(), x)
         return [Profile(np.arange(x.size), x, each, terms, *_kernels(variable, each))]
-    if x.size > _MOST_IN_TURN:
+    if x.size > _FEW and not (density.other.size and x.size <= _MOST_IN_TURN and x.size * owner.size <= _MOST_TERMS):
         return []
     total = (density.total() + (chart.log_jacobian if chart else 0.0))[None]
     kernels, terms = _kernels(variable, total), counts.sum(keepdims=True)

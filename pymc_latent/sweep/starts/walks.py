@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
+from pymc_latent.graph.indices import Mask
 from pymc_latent.reading.variables import shifted
 from pymc_latent.sweep.starts.coordinates import Coordinates, log_jacobian, unconstrained
 
@@ -16,7 +17,10 @@ _DIP = 0.5  # a fall in log-density that ends a walk
 _PLAUSIBLE = 10.0  # a fall from a peak, within which any point may be a start
 _MISFIT = 0.5  # a further fall for each scalar term, which allows a location to miss the data by their sd
 _PULL = 0.05  # the share of that fall that the next step must recover; with less, the point is on a plateau
-_SCALE_SLACK = 3.0  # the distance from its peak, on the unconstrained scale, within which a scale may start
+_SCALE_SLACK = 3.0  # the distance from its peak, on the unconstrained scale, within which a scale may start as drawn
+_NEAR_PEAK = 0.3  # the same for one that was drawn farther out
+_OUTSIDE = 12.0  # the distance beyond a peak, from which an outermost chain looks for another
+_FLAT = 0.01  # a likelihood's change over one step, as a share of its change all the way in, below which it is flat
 
 # Maps points of an axis to values of the coordinates, and to what their log-density gains there.
 _Axis = Callable[[Floats], tuple[Floats, Floats]]
@@ -25,32 +29,74 @@ _Axis = Callable[[Floats], tuple[Floats, Floats]]
 def walk_location(c: Coordinates, state: State, drawn: Floats, centre: Floats, unit: Floats) -> None:
     """Set a location to the first point of its walk from which a chain would find the peak.
 
-    Steps are in proportion to the distance from `centre`, down to `unit`.
+    Steps are in proportion to the distance from `centre`, down to `unit`. A draw at which the data say nothing, and
+    from which they do not pull, is dropped: a threshold beyond all the data would stay there.
     """
-    (lower, upper), values = c.bounds(state), c.get(state)
+    (lower, upper), values, is_flat = c.bounds(state), c.get(state), _on_plateau(c, state, drawn)
     for profile in c.conditional:
         at = profile.positions
         axis = partial(_on_linear_axis, centre[at], unit[at], lower[at], upper[at])
-        path, heights = _walk(profile.at(state), axis, first=np.arcsinh((drawn - centre) / unit)[at])
-        fall = heights.max(axis=0) - heights
+        points, heights = _walk(profile.at(state), axis, first=np.arcsinh((drawn - centre) / unit)[at])
+        path, fall = axis(points)[0], heights.max(axis=0) - heights
         pulled = np.diff(heights, axis=0, append=heights[-1:]) > _PULL * fall
         usable = fall <= _PLAUSIBLE + np.where(pulled, _MISFIT * profile.terms, 0)
+        usable &= ~(is_flat[at] & (fall[0] <= _PLAUSIBLE))
         values[at] = np.where(usable.any(axis=0), path[usable.argmax(axis=0), np.arange(at.size)], values[at])
         c.set(state, values)
 
 
-def walk_scale(c: Coordinates, state: State, drawn: Floats) -> Floats:
-    """Set a scale to the peak of its walk, and return the point near that peak which is closest to the draw."""
+def _on_plateau(c: Coordinates, state: State, drawn: Floats) -> Mask:
+    """Mark the coordinates whose likelihood is flat at the draw, though it is not so all the way to their values."""
+    present, is_flat = c.get(state), np.zeros(drawn.size, bool)
+    for profile in c.likelihood:
+        at, log_likelihood = profile.positions, profile.at(state)
+        nearer = present + (drawn - present) * np.exp(-_STEP)
+        there, one_step_in, here = (log_likelihood(x[at]) for x in (drawn, nearer, present))
+        is_flat[at] = np.isfinite(here - there) & (abs(one_step_in - there) < _FLAT * abs(here - there))
+    return is_flat
+
+
+def walk_scale(c: Coordinates, state: State, drawn: Floats, outermost: Floats) -> Floats:
+    """Set a scale to the peak of its walk. Return the draw if it is near that peak, or else a point beside the peak.
+
+    `outermost` is -1 where no chain has a lower draw, and 1 where none has a higher. All the draws may lie on one side
+    of two peaks, so such a chain also walks in from far outside, and takes the peak that it finds if that matters.
+    """
     (lower, upper), peak, start = c.bounds(state), c.get(state), drawn.copy()
     first = unconstrained(drawn, lower, upper) - unconstrained(peak, lower, upper)
     for profile in c.conditional:
-        at = profile.positions
+        at, log_density = profile.positions, profile.at(state)
         axis = partial(_on_unconstrained_axis, peak[at], lower[at], upper[at])
-        path, heights = _walk(profile.at(state), axis, first[at])
-        peak[at] = np.where(heights.max(axis=0) > -np.inf, path[heights.argmax(axis=0), np.arange(at.size)], peak[at])
-        start[at] = np.where(heights[0] > -np.inf, drawn[at], peak[at])
+        nearest, height = _peak_of(log_density, axis, first[at])
+        outer, outer_height = _peak_of(log_density, axis, nearest + outermost[at] * _OUTSIDE)
+        top = np.where(outer_height > height - _PLAUSIBLE, outer, nearest)
+        distance, peak[at] = first[at] - top, axis(top)[0]
+        same_peak = abs(top - nearest) <= 2 * _STEP
+        is_near = same_peak & (abs(distance) <= _SCALE_SLACK) & (log_density(drawn[at]) > -np.inf)
+        start[at] = np.where(is_near, drawn[at], axis(top + np.clip(distance, -_NEAR_PEAK, _NEAR_PEAK))[0])
         c.set(state, peak)
-    return np.clip(start, shifted(peak, lower, upper, -_SCALE_SLACK), shifted(peak, lower, upper, _SCALE_SLACK))
+    return start
+
+
+def climb(c: Coordinates, state: State, unit: Floats) -> None:
+    """Set a variable to the nearest peak, unless that gains little. A location's shortest step is `unit`."""
+    (lower, upper), values = c.bounds(state), c.get(state)
+    for profile in c.conditional:
+        at, log_density = profile.positions, profile.at(state)
+        axis: _Axis = partial(_on_unconstrained_axis, values[at], lower[at], upper[at])
+        if c.is_location:
+            axis = partial(_on_linear_axis, values[at], unit[at], lower[at], upper[at])
+        here, gain = axis(np.zeros(at.size))
+        top, height = _peak_of(log_density, axis, np.zeros(at.size))
+        values[at] = np.where(height > log_density(here) + gain + _PLAUSIBLE, axis(top)[0], here)
+        c.set(state, values)
+
+
+def _peak_of(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
+    """Return the highest point of each walk, or the origin if its density is nowhere positive; and its log-density."""
+    points, heights = _walk(log_density, axis, first)
+    highest = heights.max(axis=0)
+    return np.where(highest > -np.inf, points[heights.argmax(axis=0), np.arange(first.size)], 0.0), highest
 
 
 def _on_linear_axis(centre: Floats, unit: Floats, lower: Floats, upper: Floats, u: Floats) -> tuple[Floats, Floats]:
@@ -66,7 +112,7 @@ def _on_unconstrained_axis(origin: Floats, lower: Floats, upper: Floats, u: Floa
 def _walk(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
     """Walk independent coordinates uphill from `first`. Where the density is zero, a walk heads for the axis's origin.
 
-    Returns the values and their log-densities, both (steps, coordinates). The second are -inf once a walk has ended.
+    Returns the points and their log-densities, both (steps, coordinates). The second are -inf once a walk has ended.
     """
     inwards = np.where(first > 0, -1.0, 1.0)
     values, gains = axis(np.array([first, first + _STEP * inwards, first - _STEP * inwards]))
@@ -74,7 +120,7 @@ def _walk(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -
     direction = np.where(outer > np.maximum(here, inner), -inwards, inwards)
     # After the first, the points are whole steps from the origin, so that a walk cannot miss it.
     later = direction * _STEP * (np.floor(direction * first / _STEP) + np.arange(1, _MOST_STEPS)[:, None])
-    path, gains = axis(np.vstack([first, later]))
+    path, gains = axis(points := np.vstack([first, later]))
     heights, best, going = [here], here, np.ones(first.size, bool)
     for x, gain in zip(path[1:], gains[1:], strict=True):
         height = log_density(x) + gain
@@ -83,4 +129,4 @@ def _walk(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -
             break
         heights.append(np.where(going, height, -np.inf))
         best = np.maximum(best, heights[-1])
-    return path[: len(heights)], np.array(heights)
+    return points[: len(heights)], np.array(heights)

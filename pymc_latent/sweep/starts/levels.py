@@ -1,0 +1,57 @@
+"""The common level of a path or of a set of effects, as one more location to disperse.
+
+Each entry is held by its neighbours, and a hierarchical mean by its effects. So a wide prior on their level shows only
+when all of them move together.
+"""
+
+import numpy as np
+
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.reading.model import Structure
+from pymc_latent.sweep.starts.coordinates import Coordinates
+from pymc_latent.terms.term import Chart, Variable
+
+
+class Level(Coordinates):
+    """The first entry of the first of the `members`. All their other entries keep their distances from it."""
+
+    def __init__(self, structure: Structure, members: list[Variable]) -> None:
+        graph, leaves = structure.graph, structure.leaves(members)
+        level, self._distances = graph.leaves(np.zeros(1)), graph.leaves(np.zeros(leaves.size))
+        chart = Chart(leaves, level, leaves[:1], level + self._distances, graph(0.0))
+        far = graph(np.full(leaves.size, np.inf))
+        super().__init__(structure, Variable(members[0].rv, leaves, -far, far, None, chart), members)
+        self.is_location = self.has_parents = True  # its prior depends on the distances
+
+    def get(self, state: State) -> Floats:
+        values = state[self.variable.leaves]
+        state[self._distances] = values - values[0]
+        return super().get(state)
+
+
+def level_of(structure: Structure, variable: Variable, locations: list[Variable]) -> Level | None:
+    """Return a Gaussian vector's level, with those of the locations that are its prior's mean.
+
+    There is none where every term is Gaussian, since the level then has one mode.
+    """
+    graph, own = structure.graph, structure.own_terms(variable)
+    others = [term for term in structure.dependants(variable) if term not in own]
+    if variable.size == 1 or variable.bounded or variable.foreign or not all(term.rows for term in own):
+        return None
+    if not any(term.density.other.size for term in others):
+        return None
+    residual = graph.join(term.rows.residual for term in own if term.rows)
+    below, members = graph.ancestors(residual), [variable]
+    for parent in (v for v in locations if v is not variable and not v.bounded and np.isin(v.leaves.ids, below).any()):
+        if _strain(residual, structure.leaves([*members, parent])) < _strain(residual, structure.leaves(members)) / 2:
+            members.append(parent)
+    return Level(structure, members)
+
+
+def _strain(residual: Expr, leaves: Expr) -> float:
+    """Return how much the residuals change in all when the leaves rise by one."""
+    state = State(leaves.graph)
+    before = state.evaluate(residual)
+    state[leaves] += 1
+    return float(abs(state.evaluate(residual) - before).sum())
