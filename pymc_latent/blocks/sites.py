@@ -10,9 +10,9 @@ from pymc_latent.blocks.owners import owners, sum_by_owner
 from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
-from pymc_latent.graph.rules import maximum, minimum
+from pymc_latent.graph.rules import maximum, minimum, where
 from pymc_latent.kernels.expression.graph import SEVERAL
-from pymc_latent.kernels.expression.operations import ZERO
+from pymc_latent.kernels.expression.operations import EQ, ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import indicator_bounds
 from pymc_latent.terms.density import Density, Rows
@@ -21,7 +21,11 @@ from pymc_latent.terms.term import Declined, Variable
 
 @dataclass(frozen=True)
 class Sites:
-    """Entries that are independent given the rest: each a truncated normal times exp(`other`)."""
+    """Entries that are independent given the rest: each a truncated normal times exp(`other`).
+
+    Where a switch can leave an entry without a Gaussian term, its normal is then centred at the entry plus its `noise`.
+    With standard normal noise drawn first, that is a move which is reversible for a flat density.
+    """
 
     leaves: Expr
     mean: Expr
@@ -29,6 +33,7 @@ class Sites:
     lower: Expr
     upper: Expr
     other: Expr
+    noise: Expr  # leaves, or none
 
     @property
     def exact(self) -> bool:
@@ -50,13 +55,18 @@ class SiteBlock(Block):
         # from x[j], against the gradient Σ A[i, j] r[i] / V[i].
         weight = form.coefficient / rows.variance[form.row]
         precision = x.graph.dot(weight, form.coefficient, form.column, x.size)
+        always_gaussian = np.isin(np.arange(x.size), form.column[form.coefficient.known]).all()
         self.classes = []
         for k in range(count):
             members, in_class = slice(k, None, count), form.column % count == k
             leaves, residual, member = x[members], rows.residual[form.row[in_class]], form.column[in_class] // count
             gradient = x.graph.dot(weight[in_class], residual, member, leaves.size)
             mean, sd = leaves - gradient / precision[members], 1 / precision[members].sqrt()
-            self.classes.append(Sites(leaves, mean, sd, lower[members], upper[members], sum_by_owner(other, leaves)))
+            rest, noise = sum_by_owner(other, leaves), x.graph.join([])
+            if not always_gaussian and (other.size or variable.bounded):  # otherwise its law is improper, and says so
+                noise, is_flat = x.graph.leaves(np.zeros(leaves.size)), precision[members].apply(EQ, 0.0)
+                mean, sd = where(is_flat, leaves + noise, mean), where(is_flat, 1.0, sd)
+            self.classes.append(Sites(leaves, mean, sd, lower[members], upper[members], rest, noise))
         super().__init__(structure, [variable])
 
     def trials(self) -> list[list[Variable]]:

@@ -35,6 +35,8 @@ class SingleSite(CompiledStep):
         witnesses = new_witnesses(block.structure)
         for sites in block.classes:
             draw = draw_normal(sites.leaves, sites.mean, sites.sd, sites.lower, sites.upper)
+            if sites.noise.size:
+                actions.append(draw_normal(sites.noise, graph(0.0), graph(1.0), graph(-np.inf), graph(np.inf)))
             if sites.exact:
                 actions.append(draw)
                 continue

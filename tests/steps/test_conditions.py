@@ -106,6 +106,17 @@ def test_a_parameter_moves_beyond_the_bound_that_a_summed_out_regime_now_sets():
     assert_posterior(write, lambda model: pml.CompiledNUTS([model["x"]], integrate=[model["s"]]))
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [{"family": "student", "nu": 8, "mu": 0.2, "sigma": 0.6}, {"family": "uniform", "lower": -1.0, "upper": 2.0}],
+)
+def test_single_sites_move_while_a_switch_leaves_them_no_gaussian_term(prior):
+    def write(m):
+        m.observe("y", "normal", 2, mu=m.draw("g", "bernoulli", 2, p=0.6) * m.draw("b", shape=2, **prior), sigma=1.0)
+
+    assert_posterior(write, lambda model: pml.SingleSite([model["b"]]))
+
+
 def test_nuts_takes_a_bound_that_a_switch_removes():
     with pm.Model() as model:
         x = pm.TruncatedNormal("x", 0, 1, lower=pt.where(pm.Bernoulli("free", 0.4), -np.inf, 0.0))

@@ -4,6 +4,8 @@ Each coordinate's prior is cut into as many strata as there are chains, and each
 a vague prior can be useless: the density overflows there, or is so flat that a chain never finds the data. So each
 draw then walks uphill under its full conditional, until it is within reach of a peak. It never crosses a valley, so it
 keeps the mode that it was drawn near.
+
+Discrete variables come first, then scales, effects and locations, and last the labels of observations are fitted.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,7 +19,7 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import count_states, disperse
 from pymc_latent.sweep.starts.coordinates import Coordinates
-from pymc_latent.sweep.starts.discrete import draw_markov_chain, labels_rows, likeliest_labels
+from pymc_latent.sweep.starts.discrete import draw_markov_chain, likeliest_labels
 from pymc_latent.sweep.starts.jitter import (
     can_replace,
     central_state,
@@ -26,13 +28,11 @@ from pymc_latent.sweep.starts.jitter import (
     loose_variables,
     prior_sd,
 )
-from pymc_latent.sweep.starts.levels import level_of
-from pymc_latent.sweep.starts.profiles import Profile, profiles
+from pymc_latent.sweep.starts.roles import Roles
 from pymc_latent.sweep.starts.walks import climb, walk_location, walk_scale
-from pymc_latent.terms.density import Density, Rows
+from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Variable
 
-_MOST_ENTRIES = 200  # of a continuous variable that is drawn from its prior; a longer one is only jittered
 _CENTRAL = (0.05, 0.95)  # the quantiles of its prior, between which a scale beside latent effects or paths starts
 _EXTREMES = (1e-12, 1 - 1e-12)  # the levels of a discrete variable's least and greatest values
 _WITHIN_STRATUM = (0.25, 0.75)  # so that two chains start well apart, and neither far in a tail
@@ -46,59 +46,12 @@ class Dispersal:
     """Makes the starting states of a model's chains. Building it adds nodes to the graph, and using it adds none."""
 
     def __init__(self, structure: Structure) -> None:
-        self._structure, model, graph = structure, structure.model, structure.graph
-        loose = loose_variables(structure, None)
-        # An `initval` in the model is the user's choice of a region, so it is only jittered.
-        variables = [v for v in structure.variables if v in loose and model.rvs_to_initial_values[v.rv] is None]
-        discrete = [v for v in variables if "float" not in v.rv.dtype and not v.foreign]
-        self._totals = {v: graph.join(term.density.total() for term in structure.dependants(v)) for v in discrete}
-        self._chains = {v: t.switching for v in discrete for t in structure.own_terms(v) if t.switching}
-        self._discrete = [c for v in discrete if v not in self._chains and (c := Coordinates(structure, v)).prior]
-        self._labels = [variable for variable in discrete if labels_rows(structure, variable)]
-        parameters = [v for v in variables if v.movable and v.size <= _MOST_ENTRIES and not self._is_path(v)]
-        continuous = [c for v in parameters if (c := Coordinates(structure, v)).conditional]
-        self._locations = [c for c in continuous if c.is_location]
-        means = [c.variable for c in self._locations]
-        self._locations += [level for v in variables if v.movable and (level := level_of(structure, v, means))]
-        self._scales = [c for c in continuous if not c.is_location]
-
-        # The *effects* are the Gaussian paths and coefficients whose variance is inferred.
-        gaussian = [v for v in structure.variables if v.movable and not v.bounded and v not in structure.missing]
-        variances = {v: graph.join(t.rows.variance for t in structure.own_terms(v) if t.rows) for v in gaussian}
-        self._effects = [v for v in gaussian if not variances[v].known.all()]
-        self._in_means = {variable for variable in self._effects if self._enters_only_means(variable)}
-        below = graph.ancestors(graph.join(variances[v] for v in self._effects))
-        self._latent_terms = latent = {
-            term
-            for v in structure.variables
-            if v in self._effects or self._is_path(v)
-            for term in structure.dependants(v)
-        }
-        self._beside_latent = {c for c in self._scales if not latent.isdisjoint(structure.dependants(c.variable))}
-        self._likelihoods = {v: profile for v in self._labels for profile in self._likelihood_of_labels(v)}
-        self._scales_of_effects = {c for c in self._scales if np.isin(c.variable.leaves.ids, below).any()}
-
-    def _likelihood_of_labels(self, variable: Variable) -> list[Profile]:
-        """Return the one profile of labels that each have observations of their own, with no latent vector in them."""
-        structure = self._structure
-        terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]
-        if not count_states(structure.translator, variable.rv) or not self._latent_terms.isdisjoint(terms):
-            return []
-        found = profiles(variable, Density.of(structure.graph, *(term.density for term in terms)))
-        return found if len(found) == 1 else []
-
-    def _is_path(self, variable: Variable) -> bool:
-        return any(term.transition for term in self._structure.own_terms(variable))
-
-    def _enters_only_means(self, variable: Variable) -> bool:
-        moving = self._structure.graph.descendants(variable.leaves)
-        terms = self._structure.dependants(variable)
-        return all(term.rows is not None and not moving[term.rows.variance.ids].any() for term in terms)
+        self._structure, self._roles = structure, Roles(structure)
 
     def states(self, initvals: Sequence[dict[Any, Any] | None], rngs: Sequence[np.random.Generator]) -> list[State]:
         """Return a start for each chain. One whose dispersed point is of no use keeps its jittered one."""
         structure, chains, starts = self._structure, len(rngs), []
-        everything = [*self._discrete, *self._scales, *self._locations]
+        everything = [*self._roles.discrete, *self._roles.scales, *self._roles.locations]
         levels = {c: _stratified(chains, c.leaves.size, c.variable.continuous, rngs[0]) for c in everything}
         tables: dict[Coordinates, _Quantiles] = {}
         for number, (given, rng) in enumerate(zip(initvals, rngs, strict=True)):
@@ -120,19 +73,19 @@ class Dispersal:
         Switches may matter only together, and draws from their prior would seldom have them all on.
         """
         state = chain.state
-        for variable, switching in self._chains.items():
+        for variable, switching in self._roles.markov_chains.items():
             if variable in chain.loose:
                 self._offer(state, variable, draw_markov_chain(switching, state, chain.rng))
-        for c in (c for c in self._discrete if c.variable in chain.loose):
+        for c in (c for c in self._roles.discrete if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
             self._offer(state, c.variable, quantiles(chain.levels[c]))
             least, greatest = (quantiles(np.full(c.leaves.size, level)) for level in _EXTREMES)
-            if extreme is not None and c.variable not in self._labels and (greatest - least <= 1).all():
+            if extreme is not None and c.variable not in self._roles.labels and (greatest - least <= 1).all():
                 self._offer(state, c.variable, quantiles(np.full(c.leaves.size, extreme)))
 
     def _offer(self, state: State, variable: Variable, values: Floats) -> None:
         """Give a variable these values, unless they make one of its terms impossible."""
-        totals, leaves = self._totals[variable], variable.leaves.ravel()
+        totals, leaves = self._roles.totals[variable], variable.leaves.ravel()
         old, possible = state[leaves], np.isfinite(evaluate_or_nan(state, totals))
         state[leaves] = values
         if not np.isfinite(evaluate_or_nan(state, totals))[possible].all():
@@ -145,23 +98,25 @@ class Dispersal:
         at zero, and they hold it there. So the scales walk while the effects are as rough as the data.
         """
         state, near, widest = chain.state, chain.state.copy(), self._widest_jitter(chain.centre)
-        for effect in self._effects:
+        for effect in self._roles.effects:
             disperse(state, [effect], chain.rng, widest[effect])
         scales = {}
-        for c in (c for c in self._scales if c.variable in chain.loose):
+        for c in (c for c in self._roles.scales if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
             levels, stratum = chain.levels[c], 1 / chain.count
             scales[c] = walk_scale(c, state, quantiles(levels), (levels > 1 - stratum) * 1.0 - (levels < stratum))
-            if c in self._beside_latent:  # its peak is that for effects or paths that do not fit the data yet
+            if (
+                c in self._roles.scales_beside_latent
+            ):  # its peak is that for effects or paths that do not fit the data yet
                 scales[c] = np.clip(scales[c], *(quantiles(np.full(levels.size, level)) for level in _CENTRAL))
-            if c in self._scales_of_effects:
+            if c in self._roles.scales_of_effects:
                 c.set(state, scales[c])
-        for effect in self._effects:
+        for effect in self._roles.effects:
             state[effect.leaves] = (chain.centre if effect in chain.loose else near)[effect.leaves]
             if effect in chain.loose:
                 disperse(state, [effect], chain.rng, min(widest[effect], prior_sd(self._structure, effect, state)))
         # The other scales are still at their peaks, so the data set how far out a location may start.
-        for c in (c for c in self._locations if chain.loose.issuperset(c.members)):
+        for c in (c for c in self._roles.locations if chain.loose.issuperset(c.members)):
             walk_location(c, state, chain.quantiles(c)(chain.levels[c]), c.get(chain.centre), chain.unit(c))
         for c, start in scales.items():
             c.set(state, start)
@@ -172,9 +127,9 @@ class Dispersal:
         Under labels drawn from the prior the components are alike, and one can drift off into a vague prior for good.
         """
         structure, state = self._structure, chain.state
-        for variable, likelihood in ((v, p) for v, p in self._likelihoods.items() if v in chain.loose):
+        for variable, likelihood in ((v, p) for v, p in self._roles.label_likelihoods.items() if v in chain.loose):
             terms = {term for term in structure.dependants(variable) if term.source is not variable.rv}
-            parameters = [c for c in (*self._locations, *self._scales) if chain.loose.issuperset(c.members)]
+            parameters = [c for c in (*self._roles.locations, *self._roles.scales) if chain.loose.issuperset(c.members)]
             parameters = [c for c in parameters if not terms.isdisjoint(structure.dependants(c.members[0]))]
             count = count_states(structure.translator, variable.rv)
             for _ in range(_ROUNDS if parameters else 0):
@@ -187,7 +142,10 @@ class Dispersal:
         observed = set(self._structure.model.observed_RVs)
         rows = Rows.join(centre.graph, (t.rows for t in self._structure.terms if t.source in observed and t.rows))
         size = np.sqrt(np.nansum(centre.evaluate(rows.residual) ** 2) / max(rows.counts.sum(), 1))
-        return {effect: max(float(size), 1.0) if effect in self._in_means else 1.0 for effect in self._effects}
+        return {
+            effect: max(float(size), 1.0) if effect in self._roles.effects_in_means else 1.0
+            for effect in self._roles.effects
+        }
 
 
 @dataclass
