@@ -18,7 +18,7 @@ from pymc_latent.terms.term import Declined, Variable
 _PAIRS = 2  # of points at which each claim is tested
 _SIZES = (*(0.5**k for k in range(8)), 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)  # of the moves: a point can have density zero
 _OUT_OF_REACH = 700.0  # a fall in log-density, to where the density itself underflows
-_FAR_OUT = 30.0  # a change in log odds or log rates
+_FAR_OUT = 15.0  # a change in log odds or log rates; beyond it, PyMC's log(1 - p) has lost the digits that are compared
 _ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
 _SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants in float32
 

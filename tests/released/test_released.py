@@ -102,9 +102,10 @@ def test_a_batch_opens_whole_and_forecasts(release, line):
 
 
 @pytest.fixture
-def rounding_as_written(monkeypatch):
+def rounding_as_written(release, monkeypatch):
     """A default prior comes from least squares, whose last bits depend on the processor and enter a fingerprint."""
-    written, computed = [1.131903844208452, 4.486319301948383], _defaults.noise_variance
+    late = 4.4863193019483845 if (release.name, LINES[PYMC6]) == ("e0fca0e", "pymc6") else 4.486319301948383
+    written, computed = [1.131903844208452, late], _defaults.noise_variance
 
     def noise_variance(*args, **kwargs):
         here = computed(*args, **kwargs)

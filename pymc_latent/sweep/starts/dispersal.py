@@ -1,9 +1,10 @@
 """Disperses the starts of chains in proportion to the prior, so that R-hat can see a second mode.
 
-Each coordinate's prior is cut into as many strata as there are chains, and each chain draws from another. A draw from
-a vague prior can be useless: the density overflows there, or is so flat that a chain never finds the data. So each
-draw then walks uphill under its full conditional, until it is within reach of a peak. It never crosses a valley, so it
-keeps the mode that it was drawn near.
+Each coordinate's prior is cut into quarters. The first two chains draw from the outer ones, and the next two from the
+inner, so a chain's start does not depend on how many follow it. A draw from a vague prior can be useless: the density
+overflows there, or is so flat that a chain never finds the data. So each draw then walks uphill under its full
+conditional, until it is within reach of a peak. It never crosses a valley, so it keeps the mode that it was drawn
+near.
 
 Discrete variables come first, then scales, effects and locations, and last the labels of observations are fitted.
 """
@@ -35,7 +36,8 @@ from pymc_latent.terms.term import Variable
 
 _CENTRAL = (0.05, 0.95)  # the quantiles of its prior, between which a scale beside latent effects or paths starts
 _EXTREMES = (1e-12, 1 - 1e-12)  # the levels of a discrete variable's least and greatest values
-_WITHIN_STRATUM = (0.25, 0.75)  # so that two chains start well apart, and neither far in a tail
+_QUARTERS = (-0.375, 0.375, -0.125, 0.125)  # their middles, as levels less one half, for each chain in turn
+_WITHIN_QUARTER = 0.0625  # how far from that middle a level lies at most
 _ROUNDS = 2  # of fitting labels and parameters in turn
 _FINEST = 0.002  # the shortest step of a location's walk: this much, or this share of a narrower prior
 
@@ -50,18 +52,19 @@ class Dispersal:
 
     def states(self, initvals: Sequence[dict[Any, Any] | None], rngs: Sequence[np.random.Generator]) -> list[State]:
         """Return a start for each chain. One whose dispersed point is of no use keeps its jittered one."""
-        structure, chains, starts = self._structure, len(rngs), []
-        everything = [*self._roles.discrete, *self._roles.scales, *self._roles.locations]
-        levels = {c: _stratified(chains, c.leaves.size, c.variable.continuous, rngs[0]) for c in everything}
+        structure, roles, starts = self._structure, self._roles, []
+        sides = {c: rngs[0].choice([-1, 1], c.leaves.size) for c in (*roles.discrete, *roles.scales, *roles.locations)}
         tables: dict[Coordinates, _Quantiles] = {}
         for number, (given, rng) in enumerate(zip(initvals, rngs, strict=True)):
             centre, loose = central_state(structure, given, rng), loose_variables(structure, given)
-            near = jittered(structure, centre, loose, rng)
-            chain = _Chain(
-                near.copy(), centre, loose, {c: level[number] for c, level in levels.items()}, tables, rng, chains
-            )
+            near, quarter = jittered(structure, centre, loose, rng), _QUARTERS[number % len(_QUARTERS)]
+            levels = {
+                c: 0.5 + side * quarter + rng.uniform(-_WITHIN_QUARTER, _WITHIN_QUARTER, side.size)
+                for c, side in sides.items()
+            }
+            chain = _Chain(near.copy(), centre, loose, levels, tables, rng)
             with np.errstate(all="ignore"):
-                self._draw_discrete(chain, _EXTREMES[number] if number < len(_EXTREMES) <= chains else None)
+                self._draw_discrete(chain, _EXTREMES[number] if number < len(_EXTREMES) else None)
                 self._draw_continuous(chain)
                 self._fit_labels(chain)
             starts.append(chain.state if can_replace(structure, chain.state, near) else near)
@@ -78,9 +81,10 @@ class Dispersal:
                 self._offer(state, variable, draw_markov_chain(switching, state, chain.rng))
         for c in (c for c in self._roles.discrete if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
-            self._offer(state, c.variable, quantiles(chain.levels[c]))
+            is_label = c.variable in self._roles.labels
+            self._offer(state, c.variable, quantiles(chain.rng.random(c.leaves.size) if is_label else chain.levels[c]))
             least, greatest = (quantiles(np.full(c.leaves.size, level)) for level in _EXTREMES)
-            if extreme is not None and c.variable not in self._roles.labels and (greatest - least <= 1).all():
+            if extreme is not None and not is_label and (greatest - least <= 1).all():
                 self._offer(state, c.variable, quantiles(np.full(c.leaves.size, extreme)))
 
     def _offer(self, state: State, variable: Variable, values: Floats) -> None:
@@ -103,11 +107,9 @@ class Dispersal:
         scales = {}
         for c in (c for c in self._roles.scales if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
-            levels, stratum = chain.levels[c], 1 / chain.count
-            scales[c] = walk_scale(c, state, quantiles(levels), (levels > 1 - stratum) * 1.0 - (levels < stratum))
-            if (
-                c in self._roles.scales_beside_latent
-            ):  # its peak is that for effects or paths that do not fit the data yet
+            levels = chain.levels[c]
+            scales[c] = walk_scale(c, state, quantiles(levels), outermost=(levels > 0.75) * 1.0 - (levels < 0.25))
+            if c in self._roles.scales_beside_latent:  # its peak is for effects or paths that do not fit the data yet
                 scales[c] = np.clip(scales[c], *(quantiles(np.full(levels.size, level)) for level in _CENTRAL))
             if c in self._roles.scales_of_effects:
                 c.set(state, scales[c])
@@ -158,7 +160,6 @@ class _Chain:
     levels: dict[Coordinates, Floats]
     tables: dict[Coordinates, _Quantiles]
     rng: np.random.Generator
-    count: int  # of chains
 
     def quantiles(self, c: Coordinates) -> _Quantiles:
         if c.has_parents or c not in self.tables:
@@ -169,10 +170,3 @@ class _Chain:
         """Return the shortest step of a location's walk, from the prior as it was last tabulated."""
         low, high = (self.tables[c](np.full(c.leaves.size, level)) for level in _CENTRAL)
         return _FINEST * np.minimum(high - low, 1)
-
-
-def _stratified(chains: int, size: int, continuous: bool, rng: np.random.Generator) -> Floats:
-    """Return levels (chains, size), such that each coordinate has one in each stratum."""
-    strata = rng.permuted(np.arange(chains)[:, None].repeat(size, axis=1), axis=0)
-    low, high = _WITHIN_STRATUM if continuous else (0.0, 1.0)
-    return (strata + rng.uniform(low, high, strata.shape)) / chains
