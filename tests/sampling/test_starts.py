@@ -176,8 +176,8 @@ def test_gibbs_steps_find_both_variances_of_a_level_in_any_units(scale, unit):
         x = pm.GaussianRandomWalk("x", sigma=W * unit, init_dist=pm.Normal.dist(0, 10 * unit), shape=300)
         pm.Normal("y", x, V * unit, observed=y)
         steps = [pml.ConjugateVariance([model["V"], model["W"]]), pml.FFBS([x])]
-    medians = fit(model, 300, chains=4, step=steps).posterior[["V_sd", "W_sd"]].median("draw").to_dataarray()
-    assert (abs(np.log(medians)) < 0.5).all()
+    posterior = fit(model, 300, chains=4, step=steps).posterior
+    assert all((abs(np.log(posterior[name].median("draw"))) < 0.5).all() for name in ("V_sd", "W_sd"))
 
 
 @pytest.mark.parametrize("labels", ["summed out", "declared", "a Markov chain"])

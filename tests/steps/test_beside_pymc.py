@@ -62,8 +62,9 @@ def population_model(method=pm.DEMetropolis):
 
 @pytest.mark.parametrize("method", [pm.DEMetropolis, pm.DEMetropolisZ])
 def test_differential_evolution_moves_a_vector_beside_our_steps(method):
+    """PyMC moves a whole population at once, which is not exact for a small one: four chains miss a variance by 10%."""
     model, step = population_model(method)
-    posterior = fit(model, 1000, tune=500, chains=4, cores=1, step=step).posterior
+    posterior = fit(model, 600, tune=300, chains=8, cores=1, step=step).posterior
     assert_moments(posterior["x"], [1.0, -2.0], [1.0, 3.0])
     assert_moments(posterior["mu"], Y.sum() / 5, 5**-0.5)
 

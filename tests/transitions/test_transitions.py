@@ -13,12 +13,12 @@ AT_RISK = {
     "orbits ignore a transform's bounds": 19,
     "orbits drop the rows of a switch that is off": 19,
     "orbits count lags in their Jacobian": 20,
-    "a Kronecker product is judged at the starting regimes": 422,
+    "a Kronecker product is judged at the starting regimes": 447,
     "leverage is matched with a switch off": 192,
     "loadings are negated only before their move": 58,
     "bounded noise is not refused": 124,
-    "an angle moves on the whole line": 30,
-    "a summed-out regime bounds a parameter": 508,
+    "an angle moves on the whole line": 130,
+    "a summed-out regime bounds a parameter": 107,
 }
 
 
