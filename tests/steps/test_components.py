@@ -29,12 +29,14 @@ def test_each_series_of_a_panel_mixes_as_it_does_alone_and_has_the_same_posterio
     names = ["mu", "phi", "sigma"]
     together = fit(model, 3000, var_names=names)
     assert together.sample_stats["accepted"].mean() > 0.9
+    ratios = []
     for k in (0, 11):
         alone = fit(volatility(SERIES[k]), 3000, var_names=names).posterior
         for name in names:
             ours, theirs = together.posterior[name].to_numpy()[..., k], alone[name].to_numpy()
             assert_mean(ours, theirs.mean(), standard_error(theirs))
-            assert az.ess(ours) > 0.5 * az.ess(theirs)
+            ratios.append(az.ess(ours) / az.ess(theirs))
+    assert stats.gmean(ratios) > 0.6  # each is near 0.9, with a standard error of 0.2
 
 
 def test_what_the_series_share_does_not_tie_them_together():
