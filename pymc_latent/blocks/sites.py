@@ -63,8 +63,10 @@ class SiteBlock(Block):
             gradient = x.graph.dot(weight[in_class], residual, member, leaves.size)
             mean, sd = leaves - gradient / precision[members], 1 / precision[members].sqrt()
             rest, noise = sum_by_owner(other, leaves), x.graph.join([])
-            if not always_gaussian and (other.size or variable.bounded):  # otherwise its law is improper, and says so
-                noise, is_flat = x.graph.leaves(np.zeros(leaves.size)), precision[members].apply(EQ, 0.0)
+            # Any other entry is improper without its Gaussian terms, and its draw then raises.
+            is_held = (rest.ids != ZERO) | np.isfinite(upper[members].value - lower[members].value)
+            if not always_gaussian and is_held.any():
+                noise, is_flat = x.graph.leaves(np.zeros(leaves.size)), precision[members].apply(EQ, 0.0) * is_held
                 mean, sd = where(is_flat, leaves + noise, mean), where(is_flat, 1.0, sd)
             self.classes.append(Sites(leaves, mean, sd, lower[members], upper[members], rest, noise))
         super().__init__(structure, [variable])

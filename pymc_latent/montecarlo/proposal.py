@@ -17,6 +17,10 @@ _WAY_OUT = (
 )
 
 
+class IncompleteSupport(ValueError):
+    """A proposal cannot reach a part of the target's support."""
+
+
 class StudentT:
     """The multivariate Student-t with the given center (d,) and scale matrix `root @ root.T`.
 
@@ -79,7 +83,7 @@ class SciPyProposal:
                 probe = inside.copy()
                 probe[index] = bounds[index] + sign * 1e-6 * self._width[index]
                 if np.isfinite(logp(probe)):
-                    raise ValueError(
+                    raise IncompleteSupport(
                         f"The proposal stops at {bounds[index]:g}, but the density of {names} goes on. {_WAY_OUT}"
                     )
 
@@ -94,7 +98,7 @@ class SciPyProposal:
         probes = np.vstack([inside, inside + moved * self._width * rng.standard_cauchy((count, self.size))])
         for probe in probes:
             if not self._reaches(probe) and logp(probe) > logp(inside) - _NEGLIGIBLE:
-                raise ValueError(f"The proposal cannot reach every value that {names} can take. {_WAY_OUT}")
+                raise IncompleteSupport(f"The proposal cannot reach every value that {names} can take. {_WAY_OUT}")
 
     def _reaches(self, point: np.ndarray) -> bool:
         try:

@@ -140,9 +140,14 @@ def disperse(state: State, variables: Iterable[Variable], rng: np.random.Generat
             state[chart.free] = state.evaluate(chart.forward) + rng.uniform(-1, 1, chart.free.shape) * size
             state[chart.leaves] = state.evaluate(chart.backward)
         elif variable.continuous and not variable.foreign:
-            bounds = state.graph.join([variable.lower, variable.upper])
-            lower, upper = (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, *x.shape)
+            lower, upper = bounds_at(state, variable)
             state[variable.leaves] = shifted(x, lower, upper, step)
+
+
+def bounds_at(state: State, variable: Variable) -> Floats:
+    """Return a variable's lower and upper bounds in a state: (2, *shape)."""
+    bounds = state.graph.join([variable.lower, variable.upper])
+    return (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, *variable.leaves.shape)
 
 
 def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats | float) -> Floats:

@@ -14,7 +14,7 @@ from pymc.logprob.transforms import CircularTransform
 from pymc_latent._compat import ChainStep
 from pymc_latent.montecarlo.block import Point, Unconstrained
 from pymc_latent.montecarlo.mode import LogDensity, fit_mode
-from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT, check_frozen
+from pymc_latent.montecarlo.proposal import IncompleteSupport, Proposal, SciPyProposal, StudentT, check_frozen
 from pymc_latent.reading.model import find_model
 
 # Tuning draws between two fits of the default proposal.
@@ -285,7 +285,7 @@ class AutoregressiveMetropolis(_MetropolisHastings):
 
         try:
             self._require_cover(noise, in_terms_of_noise, (1 - b) * (current - center))
-        except ValueError:
+        except IncompleteSupport:
             raise ValueError(
                 f"With `coefficient={b:g}`, this `noise` confines the chain to a part of the posterior of "
                 f"{self._block.label}. Use noise without bounds, such as `scipy.stats.t(4)`."

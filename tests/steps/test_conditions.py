@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.exceptions import SamplingError
 from pymc.logprob.transforms import Transform
 from scipy import stats
 
@@ -115,6 +116,15 @@ def test_single_sites_move_while_a_switch_leaves_them_no_gaussian_term(prior):
         m.observe("y", "normal", 2, mu=m.draw("g", "bernoulli", 2, p=0.6) * m.draw("b", shape=2, **prior), sigma=1.0)
 
     assert_posterior(write, lambda model: pml.SingleSite([model["b"]]))
+
+
+def test_a_single_site_that_a_switch_leaves_improper_raises_though_its_neighbour_has_a_prior():
+    with pm.Model() as model:
+        b = pm.Flat("b", shape=2)
+        pm.Potential("prior_of_first", -abs(b[0]))
+        pm.Normal("y", pm.Bernoulli("g", 0.5, shape=2) * b, observed=[0.3, -0.2])
+        with pytest.raises(SamplingError, match="SingleSite for 'b' failed"):
+            fit(model, 200, step=pml.SingleSite([b]))
 
 
 def test_nuts_takes_a_bound_that_a_switch_removes():

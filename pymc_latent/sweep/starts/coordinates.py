@@ -7,7 +7,7 @@ import numpy as np
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import Structure
-from pymc_latent.reading.variables import count_states, shifted
+from pymc_latent.reading.variables import bounds_at, count_states, shifted
 from pymc_latent.sweep.starts.profiles import coordinates_of, profiles
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Variable
@@ -34,10 +34,9 @@ class Coordinates:
         self.conditional = (
             profiles(variable, Density.of(graph, own, rest)) if variable.continuous and self.prior else []
         )
-        self.likelihood = profiles(variable, rest) if self.conditional else []
-        self.is_location = not variable.chart and bool(
-            (variable.lower.value < 0).all() and (variable.upper.value > 0).all()
-        )
+        takes_either_sign = (variable.lower.value < 0).all() and (variable.upper.value > 0).all()
+        self.is_location = bool(members) or bool(takes_either_sign and not variable.chart)
+        self.likelihood = profiles(variable, rest) if self.conditional and self.is_location else []
         parents = structure.leaves(v for v in structure.variables if v not in self.members)
         self.has_parents = bool(np.isin(parents.ids, graph.ancestors(own.nodes)).any())
 
@@ -57,8 +56,7 @@ class Coordinates:
         variable = self.variable
         if variable.chart or not variable.continuous:
             return np.array([[-np.inf], [np.inf]]).repeat(self.leaves.size, axis=1)
-        bounds = state.graph.join([variable.lower, variable.upper])
-        return (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, -1)
+        return bounds_at(state, variable).reshape(2, -1)
 
     def _offsets(self) -> Floats:
         variable, distances = self.variable, _DISTANCES
@@ -85,10 +83,10 @@ class Coordinates:
         mass = np.nan_to_num(np.exp(log_mass - log_mass.max(axis=0)))
         cumulative = np.vstack([np.zeros(centre.size), mass.cumsum(axis=0) / mass.sum(axis=0)])  # (edges, coordinates)
 
-        def quantiles(levels: Floats) -> Floats:
-            cell, column = np.maximum((cumulative < levels).sum(axis=0) - 1, 0), np.arange(centre.size)
+        def quantiles(probabilities: Floats) -> Floats:
+            cell, column = np.maximum((cumulative < probabilities).sum(axis=0) - 1, 0), np.arange(centre.size)
             below, above = cumulative[cell, column], cumulative[cell + 1, column]
-            offset = np.nan_to_num(edges[cell] + (levels - below) / (above - below) * np.diff(edges)[cell])
+            offset = np.nan_to_num(edges[cell] + (probabilities - below) / (above - below) * np.diff(edges)[cell])
             return shifted(centre, lower, upper, offset if self.variable.continuous else np.round(offset))
 
         return quantiles

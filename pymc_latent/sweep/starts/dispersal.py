@@ -3,8 +3,8 @@
 Each coordinate's prior is cut into quarters. The first two chains draw from the outer ones, and the next two from the
 inner, so a chain's start does not depend on how many follow it. A draw from a vague prior can be useless: the density
 overflows there, or is so flat that a chain never finds the data. So each draw then walks uphill under its full
-conditional, until it is within reach of a peak. It never crosses a valley, so it keeps the mode that it was drawn
-near.
+conditional, until it is within reach of a peak. The walk stops where the density falls, so it keeps the mode that it
+was drawn near, unless that mode is narrower than one step.
 
 Discrete variables come first, then scales, effects and locations, and last the labels of observations are fitted.
 """
@@ -35,9 +35,9 @@ from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Variable
 
 _CENTRAL = (0.05, 0.95)  # the quantiles of its prior, between which a scale beside latent effects or paths starts
-_EXTREMES = (1e-12, 1 - 1e-12)  # the levels of a discrete variable's least and greatest values
-_QUARTERS = (-0.375, 0.375, -0.125, 0.125)  # their middles, as levels less one half, for each chain in turn
-_WITHIN_QUARTER = 0.0625  # how far from that middle a level lies at most
+_EXTREMES = (1e-12, 1 - 1e-12)  # the probabilities of a discrete variable's least and greatest values
+_QUARTERS = (-0.375, 0.375, -0.125, 0.125)  # their middles, as probabilities less one half, for each chain in turn
+_WITHIN_QUARTER = 0.0625  # how far from that middle a probability lies at most
 _ROUNDS = 2  # of fitting labels and parameters in turn
 _FINEST = 0.002  # the shortest step of a location's walk: this much, or this share of a narrower prior
 
@@ -58,11 +58,11 @@ class Dispersal:
         for number, (given, rng) in enumerate(zip(initvals, rngs, strict=True)):
             centre, loose = central_state(structure, given, rng), loose_variables(structure, given)
             near, quarter = jittered(structure, centre, loose, rng), _QUARTERS[number % len(_QUARTERS)]
-            levels = {
+            probabilities = {
                 c: 0.5 + side * quarter + rng.uniform(-_WITHIN_QUARTER, _WITHIN_QUARTER, side.size)
                 for c, side in sides.items()
             }
-            chain = _Chain(near.copy(), centre, loose, levels, tables, rng)
+            chain = _Chain(near.copy(), centre, loose, probabilities, tables, rng)
             with np.errstate(all="ignore"):
                 self._draw_discrete(chain, _EXTREMES[number] if number < len(_EXTREMES) else None)
                 self._draw_continuous(chain)
@@ -71,7 +71,7 @@ class Dispersal:
         return starts
 
     def _draw_discrete(self, chain: "_Chain", extreme: float | None) -> None:
-        """Draw from the priors. At an `extreme` level, all the switches are off or all are on.
+        """Draw from the priors. At an `extreme` probability, all the switches are off or all are on.
 
         Switches may matter only together, and draws from their prior would seldom have them all on.
         """
@@ -82,8 +82,10 @@ class Dispersal:
         for c in (c for c in self._roles.discrete if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
             is_label = c.variable in self._roles.labels
-            self._offer(state, c.variable, quantiles(chain.rng.random(c.leaves.size) if is_label else chain.levels[c]))
-            least, greatest = (quantiles(np.full(c.leaves.size, level)) for level in _EXTREMES)
+            self._offer(
+                state, c.variable, quantiles(chain.rng.random(c.leaves.size) if is_label else chain.probabilities[c])
+            )
+            least, greatest = (quantiles(np.full(c.leaves.size, p)) for p in _EXTREMES)
             if extreme is not None and not is_label and (greatest - least <= 1).all():
                 self._offer(state, c.variable, quantiles(np.full(c.leaves.size, extreme)))
 
@@ -107,10 +109,12 @@ class Dispersal:
         scales = {}
         for c in (c for c in self._roles.scales if c.variable in chain.loose):
             quantiles = chain.quantiles(c)
-            levels = chain.levels[c]
-            scales[c] = walk_scale(c, state, quantiles(levels), outermost=(levels > 0.75) * 1.0 - (levels < 0.25))
+            probabilities = chain.probabilities[c]
+            scales[c] = walk_scale(
+                c, state, quantiles(probabilities), outermost=(probabilities > 0.75) * 1.0 - (probabilities < 0.25)
+            )
             if c in self._roles.scales_beside_latent:  # its peak is for effects or paths that do not fit the data yet
-                scales[c] = np.clip(scales[c], *(quantiles(np.full(levels.size, level)) for level in _CENTRAL))
+                scales[c] = np.clip(scales[c], *(quantiles(np.full(probabilities.size, p)) for p in _CENTRAL))
             if c in self._roles.scales_of_effects:
                 c.set(state, scales[c])
         for effect in self._roles.effects:
@@ -119,7 +123,7 @@ class Dispersal:
                 disperse(state, [effect], chain.rng, min(widest[effect], prior_sd(self._structure, effect, state)))
         # The other scales are still at their peaks, so the data set how far out a location may start.
         for c in (c for c in self._roles.locations if chain.loose.issuperset(c.members)):
-            walk_location(c, state, chain.quantiles(c)(chain.levels[c]), c.get(chain.centre), chain.unit(c))
+            walk_location(c, state, chain.quantiles(c)(chain.probabilities[c]), c.get(chain.centre), chain.unit(c))
         for c, start in scales.items():
             c.set(state, start)
 
@@ -157,7 +161,7 @@ class _Chain:
     state: State
     centre: State
     loose: set[Variable]
-    levels: dict[Coordinates, Floats]
+    probabilities: dict[Coordinates, Floats]
     tables: dict[Coordinates, _Quantiles]
     rng: np.random.Generator
 
@@ -168,5 +172,5 @@ class _Chain:
 
     def unit(self, c: Coordinates) -> Floats:
         """Return the shortest step of a location's walk, from the prior as it was last tabulated."""
-        low, high = (self.tables[c](np.full(c.leaves.size, level)) for level in _CENTRAL)
+        low, high = (self.tables[c](np.full(c.leaves.size, p)) for p in _CENTRAL)
         return _FINEST * np.minimum(high - low, 1)

@@ -22,7 +22,7 @@ class Level(Coordinates):
         chart = Chart(leaves, level, leaves[:1], level + self._distances, graph(0.0))
         far = graph(np.full(leaves.size, np.inf))
         super().__init__(structure, Variable(members[0].rv, leaves, -far, far, None, chart), members)
-        self.is_location = self.has_parents = True  # its prior depends on the distances
+        self.has_parents = True  # its prior depends on the distances
 
     def get(self, state: State) -> Floats:
         values = state[self.variable.leaves]

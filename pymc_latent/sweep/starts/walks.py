@@ -1,4 +1,4 @@
-"""Walks from a draw of the prior towards the data: uphill under a full conditional, and never across a valley."""
+"""Walks from a draw of the prior towards the data: uphill under a full conditional, until the density falls."""
 
 from collections.abc import Callable
 from functools import partial
@@ -68,8 +68,10 @@ def walk_scale(c: Coordinates, state: State, drawn: Floats, outermost: Floats) -
         at, log_density = profile.positions, profile.at(state)
         axis = partial(_on_unconstrained_axis, peak[at], lower[at], upper[at])
         nearest, height = _peak_of(log_density, axis, first[at])
-        outer, outer_height = _peak_of(log_density, axis, nearest + outermost[at] * _OUTSIDE)
-        top = np.where(outer_height > height - _PLAUSIBLE, outer, nearest)
+        top = nearest
+        if outermost[at].any():
+            outer, outer_height = _peak_of(log_density, axis, nearest + outermost[at] * _OUTSIDE)
+            top = np.where(outer_height > height - _PLAUSIBLE, outer, nearest)
         distance, peak[at] = first[at] - top, axis(top)[0]
         same_peak = abs(top - nearest) <= 2 * _STEP
         is_near = same_peak & (abs(distance) <= _SCALE_SLACK) & (log_density(drawn[at]) > -np.inf)
