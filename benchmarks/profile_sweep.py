@@ -9,6 +9,7 @@ import numpy as np
 from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.sampling.planning.assign import Plan
+from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import Program
 from pymc_latent.sweep.starts.jitter import initial_state
@@ -20,7 +21,7 @@ SWEEPS = 2000
 def profile(model):
     """Microseconds a sweep by kernel, each timed from Python less the cost of an empty call."""
     plan, rng = Plan(model, None), np.random.default_rng(1)
-    actions = [action for step in plan.steps for action in step._bind().update.actions]
+    actions = [action for step in plan.steps for action in binding_of(step).update.actions]
     program = Program(plan.structure, actions, cyclic=True)
     machine = Machine(program, initial_state(plan.structure, None, rng), rng)
     machine.clock[TUNING], sweep = 1, machine.link(machine.sweep)

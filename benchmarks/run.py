@@ -12,13 +12,13 @@ from benchmarks import (
     impact_coverage,
     large,
     mixing,
+    multivariate,
     path_draws,
     profile_sweep,
     scaling,
     startup,
     sticking,
     structural,
-    systems,
 )
 from tests.support.references import CASES
 
@@ -30,7 +30,7 @@ for benchmark in (
     mixing,
     sticking,
     structural,
-    systems,
+    multivariate,
     impact_coverage,
     path_draws,
     forecasts,

@@ -18,10 +18,10 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.results.forecast.forecast import forecast
     from pymc_latent.results.impact.impact import impact
     from pymc_latent.results.impact.summary import impact_summary
+    from pymc_latent.results.multivariate.covariances import covariances
+    from pymc_latent.results.multivariate.responses import impulse_responses, variance_decomposition
     from pymc_latent.results.smoothing.dsge import smoothed_shocks
     from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
-    from pymc_latent.results.systems.covariances import covariances
-    from pymc_latent.results.systems.responses import impulse_responses, variance_decomposition
     from pymc_latent.sampling.batch.many import load_many, sample_many
     from pymc_latent.sampling.diagnostics import ConvergenceWarning
     from pymc_latent.sampling.planning.assign import assign_steps, explain

@@ -1,7 +1,7 @@
 """Binomial, Poisson and negative binomial observations, with a logit or a log link.
 
-Each gives its exact density in the linear predictor η. A Gaussian block fits a stand-in to that, which only shapes
-its proposals: see `blocks.gaussian.stand_ins`.
+Each gives its exact density in the linear predictor η. A Gaussian block fits a pseudo-observation to that, which only
+shapes its proposals: see `blocks.gaussian.pseudo_observations`.
 """
 
 import numpy as np

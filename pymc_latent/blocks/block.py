@@ -21,15 +21,15 @@ def not_gaussian(structure: Structure, term: Term) -> Declined:
 
 
 def require_movable(
-    structure: Structure, variables: Sequence[Variable], identities: bool = False, charts: bool = False
+    structure: Structure, variables: Sequence[Variable], constrained: bool = False, transforms: bool = False
 ) -> None:
-    """Refuse what is not a plain continuous variable: unless allowed, one in an identity or with a chart."""
+    """Refuse what is not a plain continuous variable: unless allowed, one in an identity or with a transform."""
     for variable in variables:
-        if not variable.movable or (variable.foreign and not charts):
+        if not variable.movable or (variable.foreign and not transforms):
             raise Declined(variable.foreign or "it is discrete")
         if variable in structure.missing:
             raise Declined("it stands for missing data, which `MissingValues` draws")
-        if variable in structure.constrained and not identities:
+        if variable in structure.constrained and not constrained:
             raise Declined(
                 f"'{structure.constrained[variable][0].name}' has singular noise, so it can move only with the path "
                 "integrated out, in `FFBS`"
@@ -44,7 +44,7 @@ class Block:
     ) -> None:
         self.structure, self.variables, self.auxiliaries = structure, list(variables), list(auxiliaries)
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         """The conditional log-density, up to a constant, from the very nodes that the kernels read."""
         raise NotImplementedError
 
@@ -54,7 +54,7 @@ class Block:
         return []
 
     @property
-    def charted(self) -> list[Variable]:
+    def transformed(self) -> list[Variable]:
         """The variables that move through PyMC's transform."""
         return []
 
@@ -67,10 +67,10 @@ class Block:
         """What the model's log-density has beyond the claim."""
         return self.structure.graph.join(auxiliary.excess() for auxiliary in [*self.auxiliaries, *self.ignored()])
 
-    def trials(self) -> list[list[Variable]]:
+    def checked_subsets(self) -> list[list[Variable]]:
         """The sets of variables that the self-check moves together, each with its own claim."""
         return [self.variables]
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         """Move one trial's variables at random, within their support."""
-        disperse(state, self.trials()[trial], rng, size)
+        disperse(state, self.checked_subsets()[subset], rng, size)

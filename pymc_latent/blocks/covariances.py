@@ -79,7 +79,7 @@ class CovarianceBlock(Block):
         used = self.structure.graph.ancestors(self.scatter)
         return [missing for missing in super().ignored() if not np.isin(missing.leaves.ids, used).any()]
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
         power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
         return float(power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2

@@ -79,11 +79,11 @@ class IndicatorBlock(Block):
     def drawn(self) -> list[Variable]:
         return self.variables
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         possible = np.isfinite(state.evaluate(self.log_weights))
         state[self.leaves] = np.argmax(possible * rng.random(possible.shape), axis=1)
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         category = state[self.leaves].astype(int)
         return float(state.evaluate(self.log_weights)[np.arange(category.size), category].sum())
 
@@ -103,7 +103,7 @@ class RegimeBlock(Block):
 
     def __init__(self, structure: Structure, variable: Variable, parameters: Sequence[Variable] = ()) -> None:
         graph, self.count, self.leaves = structure.graph, _count(structure, variable), variable.leaves.ravel()
-        require_movable(structure, parameters, charts=True)
+        require_movable(structure, parameters, transforms=True)
         own = next((term for term in structure.own_terms(variable) if term.switching), None)
         free = Switching(graph(np.ones((1, 1, self.count))), np.zeros(self.leaves.size, np.int64))
         self.switching = (own and own.switching) or free
@@ -121,8 +121,8 @@ class RegimeBlock(Block):
         return self.variables[:1]
 
     @property
-    def charted(self) -> list[Variable]:
-        return [variable for variable in self.parameters if variable.chart]
+    def transformed(self) -> list[Variable]:
+        return [variable for variable in self.parameters if variable.transform]
 
     def relabellings(self) -> tuple[Expr, Ids]:
         """The parameters' leaves, and for each pair of regimes where each would go if the two were exchanged."""
@@ -150,7 +150,7 @@ class RegimeBlock(Block):
 
         return [k for k, size in enumerate(ids.shape) if size == self.count > 1 and reach(k, 0) != reach(k, 1)]
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         """A path of moves that are possible. Some of them may still have no weight, so small sizes make few."""
         disperse(state, self.parameters, rng, size)
         table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)
@@ -162,7 +162,7 @@ class RegimeBlock(Block):
             regimes[t] = np.argmax(table[kind, regimes[t - 1] % table.shape[1]] * possible[t] * preference[t])
         state[self.leaves] = regimes
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         regimes = state[self.leaves].astype(int)
         weights, table = state.evaluate(self.log_weights), state.evaluate(self.switching.table)
         moves = sum(

@@ -17,10 +17,10 @@ class MissingBlock(Block):
         self.missing = structure.missing[variable]
         super().__init__(structure, [variable])
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         law = self.missing.predictive
         state[law.normals] = rng.standard_normal(law.normals.size)
         state[self.missing.leaves] = state.evaluate(law.value)
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         return 0.0  # the check adds the density of all missing data

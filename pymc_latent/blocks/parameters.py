@@ -11,27 +11,29 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.term import Chart, Variable
+from pymc_latent.terms.term import Transform, Variable
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """Leaves that take Metropolis moves or NUTS, and their bounds. Those of the `charts` move through them."""
+    """Leaves that take Metropolis moves or NUTS, and their bounds. Those of the `transforms` move through them."""
 
     leaves: Expr
     lower: Expr
     upper: Expr
-    charts: list[Chart]
+    transforms: list[Transform]
 
     @staticmethod
     def of(structure: Structure, variables: Sequence[Variable]) -> "Parameters":
-        require_movable(structure, variables, identities=True, charts=True)
+        require_movable(structure, variables, constrained=True, transforms=True)
         lower, upper = (structure.graph.join(getattr(v, side) for v in variables) for side in ("lower", "upper"))
-        return Parameters(structure.leaves(variables), lower, upper, [v.chart for v in variables if v.chart])
+        return Parameters(structure.leaves(variables), lower, upper, [v.transform for v in variables if v.transform])
 
     def __getitem__(self, at: Mask) -> "Parameters":
-        charts = [chart for chart in self.charts if np.isin(chart.leaves.ids, self.leaves.ids[at]).any()]
-        return Parameters(self.leaves[at], self.lower[at], self.upper[at], charts)
+        transforms = [
+            transform for transform in self.transforms if np.isin(transform.leaves.ids, self.leaves.ids[at]).any()
+        ]
+        return Parameters(self.leaves[at], self.lower[at], self.upper[at], transforms)
 
     def with_bounds_free_of(self, leaves: Expr) -> "Parameters":
         """Drop the bounds that depend on some leaves, and so leave them to the density.
@@ -43,17 +45,22 @@ class Parameters:
             bound.replaced(moving[bound.ids], graph(far))
             for bound, far in ((self.lower, -np.inf), (self.upper, np.inf))
         )
-        return Parameters(self.leaves, lower, upper, self.charts)
+        return Parameters(self.leaves, lower, upper, self.transforms)
 
     @property
     def plain(self) -> "Parameters":
-        """Those without a chart."""
-        return self[~np.isin(self.leaves.ids, self.leaves.graph.join(chart.leaves for chart in self.charts).ids)]
+        """Those without a transform."""
+        return self[
+            ~np.isin(self.leaves.ids, self.leaves.graph.join(transform.leaves for transform in self.transforms).ids)
+        ]
 
 
 def independent_labels(structure: Structure, variables: Sequence[Variable]) -> Ids:
     """The component of each node, among these variables given all the others."""
-    density, whole = structure.density, [variable.leaves.reshape((-1, 1)) for variable in variables if variable.chart]
+    density, whole = (
+        structure.density,
+        [variable.leaves.reshape((-1, 1)) for variable in variables if variable.transform],
+    )
     entries = [density.rows.nodes.reshape((2, -1)), density.other[None], *whole]
     return label_components(structure.leaves(variables), entries)
 
@@ -62,7 +69,7 @@ class ParameterBlock(Block):
     """Scalars with any log-density. Each independent component has its own, in `totals`, unless `whole`."""
 
     def __init__(self, structure: Structure, variables: Sequence[Variable], whole: bool = False) -> None:
-        require_movable(structure, variables, charts=True)
+        require_movable(structure, variables, transforms=True)
         parameters = Parameters.of(structure, variables)
         density = structure.density.touching(structure.graph.descendants(parameters.leaves))
         self.components, totals = [parameters], [density.total()]
@@ -76,8 +83,8 @@ class ParameterBlock(Block):
         super().__init__(structure, variables)
 
     @property
-    def charted(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.chart]
+    def transformed(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.transform]
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         return float(state.evaluate(self.totals).sum())

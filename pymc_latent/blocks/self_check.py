@@ -30,18 +30,18 @@ class FailedCheck(Declined):
 def check(block: Block) -> None:
     """Between random points, the model's log-density must change by as much as the claim does."""
     rng = np.random.default_rng(0)
-    for variable in block.charted:
-        _check_chart(block.structure, variable, rng)
+    for variable in block.transformed:
+        _check_transform(block.structure, variable, rng)
     typical = _origin(block)
     origins = (typical, _with_other_states(block.structure, typical, rng))
-    for trial, moved in enumerate(block.trials()):
+    for subset, moved in enumerate(block.checked_subsets()):
         passed = 0
         for size in _SIZES:
             state, values = origins[passed].copy(), []
             for _ in range(2):
                 with np.errstate(all="ignore"):
-                    block.perturb(state, trial, rng, size)
-                    values.append(_densities(block, state, trial, moved))
+                    block.perturb(state, subset, rng, size)
+                    values.append(_densities(block, state, subset, moved))
             if values[0] is not None and values[1] is not None:
                 _compare(*values[0], *values[1])
                 passed += 1
@@ -60,8 +60,8 @@ def _origin(block: Block) -> State:
     entered = structure.entered_by(block.variables) if structure.constrained else []
     for path in (v for v in structure.constrained if v.rv in entered and v not in block.drawn):
         for rows in (term.density.rows for term in structure.own_terms(path)):
-            if rows.identities.any():
-                _project(state, path.leaves.ravel(), rows.residual[rows.identities])
+            if rows.deterministic.any():
+                _project(state, path.leaves.ravel(), rows.residual[rows.deterministic])
     return state
 
 
@@ -87,26 +87,26 @@ def _project(state: State, leaves: Expr, residuals: Expr) -> None:
     state[leaves] += step[: leaves.size]
 
 
-def _check_chart(structure: Structure, variable: Variable, rng: np.random.Generator) -> None:
+def _check_transform(structure: Structure, variable: Variable, rng: np.random.Generator) -> None:
     """At a random point, PyMC's transform must give our value and our Jacobian, and `forward` must undo it."""
-    chart, state = variable.chart, State(structure.graph)
-    assert chart is not None
-    state[chart.free] = free = state.evaluate(chart.forward) + rng.uniform(-0.3, 0.3, chart.free.shape)
-    state[chart.leaves] = value = state.evaluate(chart.backward)
-    if chart.periodic:  # `forward` undoes it up to whole turns
+    transform, state = variable.transform, State(structure.graph)
+    assert transform is not None
+    state[transform.free] = free = state.evaluate(transform.forward) + rng.uniform(-0.3, 0.3, transform.free.shape)
+    state[transform.leaves] = value = state.evaluate(transform.backward)
+    if transform.periodic:  # `forward` undoes it up to whole turns
         free = np.angle(np.exp(1j * free))
-    ours = np.r_[value.ravel(), state.evaluate(chart.log_jacobian), state.evaluate(chart.forward).ravel()]
-    theirs = np.r_[structure.judge.transform(variable.rv, free), free.ravel()]
+    ours = np.r_[value.ravel(), state.evaluate(transform.log_jacobian), state.evaluate(transform.forward).ravel()]
+    theirs = np.r_[structure.reference.transform(variable.rv, free), free.ravel()]
     if ours.shape != theirs.shape or not np.allclose(
         ours, theirs, rtol=_SINGLE_PRECISION * 10, atol=_SINGLE_PRECISION * 10
     ):
         raise FailedCheck(f"its self-check failed: the transform of '{variable.name}' is not PyMC's, or has no inverse")
 
 
-def _compare(model: Floats, claim: Floats, model_after: Floats, claim_after: Floats) -> None:
+def _compare(model: Floats, log_conditional: Floats, model_after: Floats, claim_after: Floats) -> None:
     with np.errstate(all="ignore"):
-        change, claimed = model_after - model, claim_after - claim
-    size = sum(np.abs(part).sum() for part in (model, claim, model_after, claim_after))
+        change, claimed = model_after - model, claim_after - log_conditional
+    size = sum(np.abs(part).sum() for part in (model, log_conditional, model_after, claim_after))
     tolerance = _ROUND_OFF * (size + 1000) + _SINGLE_PRECISION * np.abs(change).sum()
     if not abs(change.sum() - claimed.sum()) <= tolerance < np.inf:
         raise FailedCheck(
@@ -115,7 +115,7 @@ def _compare(model: Floats, claim: Floats, model_after: Floats, claim_after: Flo
         )
 
 
-def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
+def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
     """The parts of PyMC's log-density that the variables enter, and those of the claim.
 
     None at a point that the model and its reading agree is impossible, or where PyMC rounds a far tail to zero.
@@ -131,8 +131,8 @@ def _densities(block: Block, state: State, trial: int, moved: Sequence[Variable]
     if not np.isfinite(model.sum()):
         for term in (term for source in parts for term in structure.terms_of.get(source, ())):
             rows = term.density.rows
-            broken = not term.exact and (np.abs(state.evaluate(rows.residual[rows.identities])) > 1e-9).any()
+            broken = not term.exact and (np.abs(state.evaluate(rows.residual[rows.deterministic])) > 1e-9).any()
             ours, typical = (at.evaluate(term.density.total()) for at in (state, structure.typical))
             if broken or not np.isfinite(ours) or ours < typical - _OUT_OF_REACH:
                 return None
-    return model, np.r_[block.claim(state, trial), state.evaluate(block.excess)]
+    return model, np.r_[block.log_conditional(state, subset), state.evaluate(block.excess)]

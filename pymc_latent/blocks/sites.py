@@ -71,22 +71,22 @@ class SiteBlock(Block):
             self.classes.append(Sites(leaves, mean, sd, lower[members], upper[members], rest, noise))
         super().__init__(structure, [variable])
 
-    def trials(self) -> list[list[Variable]]:
+    def checked_subsets(self) -> list[list[Variable]]:
         return [self.variables] * len(self.classes)
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         """Move the class on trial. Entries of the others move only if they are outside their bounds."""
         for turn, sites in enumerate(self.classes):
             sd, lower, upper = (state.evaluate(part) for part in (sites.sd, sites.lower, sites.upper))
             x, step = state[sites.leaves], np.minimum(sd, (upper - lower) / 4) * size
             inside = np.clip(x, lower + step, upper - step)
-            if turn == trial:
+            if turn == subset:
                 state[sites.leaves] = inside + step * rng.uniform(-1, 1, x.size)
             else:
                 state[sites.leaves] = np.where((lower < x) & (x < upper), x, inside)
 
-    def claim(self, state: State, trial: int) -> float:
-        sites = self.classes[trial]
+    def log_conditional(self, state: State, subset: int) -> float:
+        sites = self.classes[subset]
         standard = (state[sites.leaves] - state.evaluate(sites.mean)) / state.evaluate(sites.sd)
         return float((state.evaluate(sites.other) - standard**2 / 2).sum())
 

@@ -93,7 +93,7 @@ class VarianceBlock(Block):
             raise Declined(f"several of its entries enter one element of '{term.name}'")
         return rows[in_variance != 0], set(in_variance[in_variance != 0])
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         shape, rate, x = state.evaluate(self.shape), state.evaluate(self.rate), state[self.leaves]
         if self.inverse:
             return float((-(shape + 1) * np.log(x) - rate / x).sum())

@@ -102,8 +102,10 @@ def _from_objects(index: pd.Index) -> pd.DatetimeIndex:
     instants = pd.to_datetime(index, utc=True)
     if not changes.size:
         return instants.tz_convert(present[0].tzinfo)
-    witnesses = [pd.Timestamp(entry).to_pydatetime(warn=False) for entry in present[np.r_[0, changes, changes + 1, -1]]]
+    audit_samples = [
+        pd.Timestamp(entry).to_pydatetime(warn=False) for entry in present[np.r_[0, changes, changes + 1, -1]]
+    ]
     for zone in map(zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones())):
-        if all(time.astimezone(zone).utcoffset() == time.utcoffset() for time in witnesses):
+        if all(time.astimezone(zone).utcoffset() == time.utcoffset() for time in audit_samples):
             return instants.tz_convert(zone)
     return instants

@@ -10,7 +10,7 @@ from pymc_latent.distributions.linear_ops import Decorrelate, Propagate
 from pymc_latent.distributions.state_equation import StateEquation
 
 # How far an identity may fail, relative to the largest state, and still hold.
-IDENTITY_TOLERANCE = 1e-8
+CONSTRAINT_TOLERANCE = 1e-8
 
 
 def apply(matrix: Any, vector: Any) -> Any:
@@ -24,7 +24,7 @@ def singular_logp(residual: Any, S: Any, size: Any) -> Any:
     An entry that is determined by those before it adds nothing, or -inf if it is off by more than
     rounding in numbers of the given `size`.
     """
-    slack = IDENTITY_TOLERANCE * size
+    slack = CONSTRAINT_TOLERANCE * size
     if S.type.shape[-1] == 1:
         u, D = residual, S[..., 0]
     else:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.elementwise import DrawGamma, DrawNormal
 from pymc_latent.kernels.expression.tape import Copy
-from pymc_latent.kernels.moves.witnesses import Witnesses
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.runtime.frame import Frame, Index
 
 
@@ -26,12 +26,12 @@ class Action:
     writes: Expr
     keeps: Collection[object] = ()
     label: str = field(default="", kw_only=True)
-    witnesses: Witnesses | None = field(default=None, kw_only=True)  # of proposals that it finds impossible
+    audit_samples: AuditSamples | None = field(default=None, kw_only=True)  # of proposals that it finds impossible
 
     @property
     def rejected(self) -> Expr:
         """The leaf that counts those proposals, if it makes any."""
-        return Expr(self.writes.graph, [self.witnesses.rejected] if self.witnesses else [])
+        return Expr(self.writes.graph, [self.audit_samples.rejected] if self.audit_samples else [])
 
 
 def copy(source: Expr, target: Expr) -> Action:

@@ -42,7 +42,7 @@ def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dic
     Ours stands in where PyMC has none to offer: for a variance of zero, and in a tail that it rounds off.
     """
     sources = list(sources)
-    parts = structure.judge.densities(structure.point(state), (s for s in sources if s not in structure.exact))
+    parts = structure.reference.densities(structure.point(state), (s for s in sources if s not in structure.exact))
     for source in sources:
         if source in structure.exact:
             parts[source] = np.ravel(state.evaluate(structure.exact[source].total()))
@@ -83,7 +83,7 @@ class Audit:
         sources = structure.entered_by(variables)
         # The two parts of a partly observed variable may share its density out otherwise than we do.
         nodes = {source.owner for source in sources}
-        self._sources = [source for source in structure.judge.logps if source.owner in nodes]
+        self._sources = [source for source in structure.reference.logps if source.owner in nodes]
         self._totals = structure.graph.join(map(structure.total_of, self._sources))
         self._limits = structure.graph.join(
             getattr(v, side) for side in ("lower", "upper") for v in structure.variables
@@ -147,10 +147,10 @@ class Audit:
         structure, state = self._structure, _state(self._structure, point.values)
         total = np.log(abs(point.values - point.bounds)[moved & np.isfinite(point.bounds)]).sum()
         moved_leaves = structure.leaves(structure.variables).ids[moved]
-        for chart in (variable.chart for variable in structure.variables if variable.chart):
-            if np.isin(chart.leaves.ids, moved_leaves).any():
-                state[chart.free] = state.evaluate(chart.forward)
-                total += state.evaluate(chart.log_jacobian)
+        for transform in (variable.transform for variable in structure.variables if variable.transform):
+            if np.isin(transform.leaves.ids, moved_leaves).any():
+                state[transform.free] = state.evaluate(transform.forward)
+                total += state.evaluate(transform.log_jacobian)
         return float(total)
 
     def _owners(self, entries: Any) -> str:
@@ -216,7 +216,7 @@ class Audit:
 def audit_deterministics(structure: Structure, values: Floats, recorded: Mapping[Any, Expr]) -> None:
     """Each must have PyMC's value, or a finite one where PyMC's overflows."""
     state = _state(structure, values)
-    for variable, theirs in structure.judge.deterministics(structure.point(state), [*recorded]).items():
+    for variable, theirs in structure.reference.deterministics(structure.point(state), [*recorded]).items():
         ours, theirs = np.broadcast_arrays(np.ravel(state.evaluate(recorded[variable])), theirs)
         finite = np.isfinite(theirs)
         scale = max(1.0, np.abs(theirs[finite]).max(initial=0))

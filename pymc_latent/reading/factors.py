@@ -23,7 +23,7 @@ _FLAT_WITHIN_BOUNDS = (Family.UNIFORM, Family.HALF_FLAT)
 def normal(r: Reader) -> Term:
     mean, sd = r.parameters()
     rows = Rows(r.value - mean, variance_of(sd))
-    return r.gaussian(rows, exact=bool(rows.identities.any()))
+    return r.gaussian(rows, exact=bool(rows.deterministic.any()))
 
 
 def normal_predictive(r: Reader) -> Recipe:

@@ -17,15 +17,15 @@ from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.graph.translate import Translator, require_real
 from pymc_latent.reading.factors import bounded_prior
-from pymc_latent.reading.judge import Judge, Point
 from pymc_latent.reading.laws import LAWS
 from pymc_latent.reading.processes import PROCESSES
 from pymc_latent.reading.propriety import is_flat_without_end, refuse_separation
 from pymc_latent.reading.recursions import centre, read_centred
+from pymc_latent.reading.reference import Point, ReferenceDensity
 from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
 from pymc_latent.reading.snapshot import Snapshot
 from pymc_latent.reading.statistics import with_statistics
-from pymc_latent.reading.variables import disperse, read_chart, read_transform, read_variable
+from pymc_latent.reading.variables import disperse, read_transform, read_variable, translate_transform
 from pymc_latent.terms.checks import split_checks
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.families import Family, family
@@ -73,8 +73,8 @@ class Structure:
         entrywise: bool = False,
         uncentred: frozenset[str] = frozenset(),
     ) -> None:
-        self.model, self.graph, self.judge = model, Graph(), Judge(model)
-        self._snapshot = Snapshot(model, self.judge.logps.values())
+        self.model, self.graph, self.reference = model, Graph(), ReferenceDensity(model)
+        self._snapshot = Snapshot(model, self.reference.logps.values())
         self.start, self._entrywise, self.uncentred = self._start(), entrywise, uncentred
         self.missing: dict[Variable, Missing] = {}
         try:
@@ -88,7 +88,7 @@ class Structure:
             flat = [v for v in self.variables if is_flat_without_end(v)]
             refuse_separation([(v, [t for t in self.dependants(v) if t.source is not v.rv]) for v in flat])
         except InvalidData as reason:
-            if self.pymc_can_start(self.judge.logps):
+            if self.pymc_can_start(self.reference.logps):
                 raise Unreadable(f"it holds data that only PyMC can use ({str(reason).split('. ')[0]})") from None
             raise
 
@@ -104,13 +104,13 @@ class Structure:
         self.variables = [read_variable(declared, rv, model.rvs_to_transforms[rv]) for rv in model.free_RVs]
         self._by_rv = {variable.rv: variable for variable in self.variables}
         for variable in filter(lambda variable: variable.foreign, self.variables):
-            value, transform = model.rvs_to_values[variable.rv], model.rvs_to_transforms[variable.rv]
-            variable.chart = read_chart(declared, variable, value, transform)
+            value, pymc_transform = model.rvs_to_values[variable.rv], model.rvs_to_transforms[variable.rv]
+            variable.transform = read_transform(declared, variable, value, pymc_transform)
         state = State(graph)
         disperse(state, self.variables, np.random.default_rng(0), 0.1)
         self._make_generic(state)
         self.translator = self._centre(givens)
-        inputs = {value: self.translator.expr(rv) for rv, value in self.judge.values.items()}
+        inputs = {value: self.translator.expr(rv) for rv, value in self.reference.values.items()}
         self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
 
     def _make_generic(self, state: State) -> None:
@@ -147,12 +147,12 @@ class Structure:
 
     def transformed(self, variable: Variable) -> tuple[Expr, Expr, Expr]:
         """A variable as PyMC's points hold it; leaves for that; and its own leaves in terms of them."""
-        value, transform = self.model.rvs_to_values[variable.rv], self.model.rvs_to_transforms[variable.rv]
+        value, pymc_transform = self.model.rvs_to_values[variable.rv], self.model.rvs_to_transforms[variable.rv]
         if centring := variable.centring:
             return centring.shocks, centring.source, centring.states
-        if transform is None:
+        if pymc_transform is None:
             return variable.leaves, variable.leaves, variable.leaves
-        return read_transform(self.translator, variable.rv, value, transform)
+        return translate_transform(self.translator, variable.rv, value, pymc_transform)
 
     def entered_by(self, variables: Iterable[Variable]) -> list[Any]:
         """The sources whose density changes, by PyMC's own graph, when the leaves of these variables do."""
@@ -160,7 +160,7 @@ class Structure:
         if self.centred:
             moving = self.graph.descendants(self.leaves(variables))
             variables += [v for v, centring in self.centred.items() if moving[centring.shocks.ids].any()]
-        return self.judge.entered_by(variable.rv for variable in variables)
+        return self.reference.entered_by(variable.rv for variable in variables)
 
     def is_current(self, thorough: bool = False) -> bool:
         """Whether the model and its data are still those that were read. The quick test sees `pm.set_data`."""
@@ -173,7 +173,7 @@ class Structure:
 
     def pymc_can_start(self, sources: Iterable[Any]) -> bool:
         """Whether PyMC's log-density of these variables and potentials is finite at its initial point."""
-        parts = self.judge.densities(lambda rv: self.start[rv.name], sources)
+        parts = self.reference.densities(lambda rv: self.start[rv.name], sources)
         return all(np.isfinite(part).all() for part in parts.values())
 
     def reload_observations(self) -> None:
@@ -276,8 +276,8 @@ class Structure:
         """Variables that take part in an identity, with the terms that impose one."""
         found: dict[Variable, list[Term]] = {}
         for term in self.terms:
-            if (rows := term.density.rows).identities.any():
-                below = self.graph.ancestors(rows.residual[rows.identities])
+            if (rows := term.density.rows).deterministic.any():
+                below = self.graph.ancestors(rows.residual[rows.deterministic])
                 for variable in (v for v in self.variables if np.isin(v.leaves.ids, below).any()):
                     found.setdefault(variable, []).append(term)
         return found
@@ -315,7 +315,7 @@ class Structure:
 
     def pymc_density(self, source: Any) -> Expr:
         """PyMC's own log-density of a variable or potential, entry by entry."""
-        return self._densities.expr(self.judge.logps[source])
+        return self._densities.expr(self.reference.logps[source])
 
     def _plain(self, source: Any) -> Term:
         entries = self.pymc_density(source)

@@ -83,11 +83,11 @@ def read(r: Reader) -> Term | None:
     selected, seen = (mask.reshape(vectors.residual.shape) for mask in (selected, r.whole.known))  # (N, p)
     residual, variance = _whiten_hidden_last(vectors, ~seen)
     rows = Rows(residual[selected], variance[selected])
-    if rows.identities.any() and not seen.any():
+    if rows.deterministic.any() and not seen.any():
         return None  # too nearly singular to whiten; only a path or an observation can keep an identity
     # Where a vector is partly missing, the observed part answers for the whole of it.
     answers = r.select is ... or (selected & seen).any()
-    return r.gaussian(rows, vectors=[vectors] if answers else [], exact=bool(rows.identities.any()))
+    return r.gaussian(rows, vectors=[vectors] if answers else [], exact=bool(rows.deterministic.any()))
 
 
 def read_triangular(r: Reader) -> Term | None:
@@ -118,7 +118,7 @@ def read_matrix(r: Reader) -> Term | None:
     rows = Rows.of(white, variance_of(scales)[:, None] * pivots)
     return (
         None
-        if rows.identities.any()
+        if rows.deterministic.any()
         else r.gaussian(rows, vectors=[Vectors.of(residual / scales[:, None], covariance, False)])
     )
 

@@ -31,7 +31,7 @@ def _autoregression(r: Reader) -> list[Term] | None:
     for k in range(1, p + 1):
         mean = mean + slopes[..., k - 1, None] * x[..., p - k : n - k]  # (..., n - p)
     rows = Rows.of(x[..., p:] - mean, variance_of(r.translator.expr(sigma)[..., None]))
-    steps = r.gaussian(rows, exact=bool(rows.identities.any()))
+    steps = r.gaussian(rows, exact=bool(rows.deterministic.any()))
     return _scalar_process(r, r.at(init, x[..., :p]), steps, p)
 
 

@@ -76,7 +76,7 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
         return term
     if not np.array_equal(seen.nodes.ids, term.gaussian.rows[: len(seen)].nodes.ids):
         return term
-    fewer = _summarised(seen, ~seen.identities & ~volatile[seen.variance.ids])
+    fewer = _summarised(seen, ~seen.deterministic & ~volatile[seen.variance.ids])
     rows = Rows.join(seen.residual.graph, [fewer, term.gaussian.rows[len(seen) :]])
     return (
         term

@@ -18,46 +18,46 @@ from pymc_latent.graph.rules import maximum, minimum
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.families import COVARIANCES, Family, family
-from pymc_latent.terms.term import Chart, Variable
+from pymc_latent.terms.term import Transform, Variable
 
 _FIXED_RANGES = {NoneType: (-np.inf, np.inf), LogTransform: (0, np.inf), LogOddsTransform: (0, 1)}
 _PERIODIC = (ops.SIN, ops.COS, ops.FLOOR)
 
 
-def _range(translator: Translator, rv: Any, transform: Any) -> tuple[Expr, Expr] | None:
+def _range(translator: Translator, rv: Any, pymc_transform: Any) -> tuple[Expr, Expr] | None:
     """The interval onto which a transform maps each entry, or None for any other kind of transform."""
-    kind, graph = type(transform), translator.graph
+    kind, graph = type(pymc_transform), translator.graph
     if kind in _FIXED_RANGES:
         return graph(_FIXED_RANGES[kind][0]), graph(_FIXED_RANGES[kind][1])
     if kind not in (Interval, IntervalTransform):
         return None
     low, high = (
-        translator.expr(x) if hasattr(x, "owner") else graph(x) for x in transform.get_a_and_b(rv.owner.inputs)[:2]
+        translator.expr(x) if hasattr(x, "owner") else graph(x) for x in pymc_transform.get_a_and_b(rv.owner.inputs)[:2]
     )
     return low, high
 
 
-def transform_graphs(rv: Any, transform: Any) -> list[Any]:
+def transform_graphs(rv: Any, pymc_transform: Any) -> list[Any]:
     """Graphs that hold everything on which a variable's transform depends."""
-    if type(transform) in _FIXED_RANGES:
+    if type(pymc_transform) in _FIXED_RANGES:
         return []
-    image = transform.forward(rv.type(), *rv.owner.inputs)
-    return [transform.backward(image, *rv.owner.inputs)]
+    image = pymc_transform.forward(rv.type(), *rv.owner.inputs)
+    return [pymc_transform.backward(image, *rv.owner.inputs)]
 
 
-def _follows_variables(rv: Any, transform: Any) -> bool:
-    return any(map(is_random, ancestors(transform_graphs(rv, transform))))
+def _follows_variables(rv: Any, pymc_transform: Any) -> bool:
+    return any(map(is_random, ancestors(transform_graphs(rv, pymc_transform))))
 
 
-def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
+def read_variable(translator: Translator, rv: Any, pymc_transform: Any) -> Variable:
     """A transform can narrow the support, so the bounds are those of both the distribution and it."""
     graph, leaves, default = translator.graph, translator.expr(rv), default_transform(rv)
-    support, image = _range(translator, rv, default), _range(translator, rv, transform)
+    support, image = _range(translator, rv, default), _range(translator, rv, pymc_transform)
     lower, upper, foreign = graph(-np.inf), graph(np.inf), None
     if support is None or image is None:
-        if type(transform) is not type(default) and _follows_variables(rv, transform):
+        if type(pymc_transform) is not type(default) and _follows_variables(rv, pymc_transform):
             raise Unreadable(f"the transform of '{rv.name}' depends on other variables")
-        foreign = f"it has the transform {type(default if image else transform).__name__}"
+        foreign = f"it has the transform {type(default if image else pymc_transform).__name__}"
     elif all(b.known.all() or np.array_equal(a.ids, b.ids) for a, b in zip(support, image, strict=True)):
         lower = support[0] if np.array_equal(support[0].ids, image[0].ids) else maximum(support[0], image[0])
         upper = support[1] if np.array_equal(support[1].ids, image[1].ids) else minimum(support[1], image[1])
@@ -72,48 +72,52 @@ def read_variable(translator: Translator, rv: Any, transform: Any) -> Variable:
     return Variable(rv, leaves, lower.broadcast(leaves.shape), upper.broadcast(leaves.shape), foreign)
 
 
-def read_chart(translator: Translator, variable: Variable, value: Any, transform: Any) -> Chart | None:
+def read_transform(translator: Translator, variable: Variable, value: Any, pymc_transform: Any) -> Transform | None:
     """PyMC's transform, whose value variable is `value`. None unless it is a fixed map that we can compile.
 
     It must also be one to one, or the circular transform.
     """
     graph, rv = translator.graph, variable.rv
-    if transform is None:
+    if pymc_transform is None:
         return None
-    forward, free, backward = read_transform(translator, rv, value, transform)  # steps beside PyMC's need it anyway
-    if not variable.continuous or _follows_variables(rv, transform):
+    forward, free, backward = translate_transform(
+        translator, rv, value, pymc_transform
+    )  # steps beside PyMC's need it anyway
+    if not variable.continuous or _follows_variables(rv, pymc_transform):
         return None
     try:
-        log_jacobian = translator.given({value: free}).expr(transform.log_jac_det(value, *rv.owner.inputs)).sum()
+        log_jacobian = translator.given({value: free}).expr(pymc_transform.log_jac_det(value, *rv.owner.inputs)).sum()
     except (Unreadable, NotImplementedError):
         return None
     if python_calls(graph.join([forward, backward, log_jacobian])):
         return None
-    chart = Chart(variable.leaves, free, forward, backward, log_jacobian, periodic=type(transform) is CircularTransform)
-    return chart if chart.periodic or _is_one_to_one(chart) else None
+    transform = Transform(
+        variable.leaves, free, forward, backward, log_jacobian, periodic=type(pymc_transform) is CircularTransform
+    )
+    return transform if transform.periodic or _is_one_to_one(transform) else None
 
 
-def _is_one_to_one(chart: Chart) -> bool:
-    """Decide whether a chart neither wraps nor folds: it has no periodic operation, and `forward` undoes it."""
-    graph = chart.free.graph
-    between = graph.ancestors(chart.backward, known=~graph.descendants(chart.free))
+def _is_one_to_one(transform: Transform) -> bool:
+    """Decide whether a transform neither wraps nor folds: it has no periodic operation, and `forward` undoes it."""
+    graph = transform.free.graph
+    between = graph.ancestors(transform.backward, known=~graph.descendants(transform.free))
     if np.isin(graph.nodes.op[between], _PERIODIC).any():
         return False
-    state, offsets = State(graph), np.random.default_rng(0).uniform(0.5, 1.5, chart.free.shape)
-    for free in (chart.free.value + offsets, -chart.free.value - offsets, offsets, -offsets):
-        state[chart.free] = free
-        state[chart.leaves] = state.evaluate(chart.backward)
+    state, offsets = State(graph), np.random.default_rng(0).uniform(0.5, 1.5, transform.free.shape)
+    for free in (transform.free.value + offsets, -transform.free.value - offsets, offsets, -offsets):
+        state[transform.free] = free
+        state[transform.leaves] = state.evaluate(transform.backward)
         # Rounding can cost digits, or give NaN. A fold gives the other sign.
-        if (abs(state.evaluate(chart.forward) + free) < 1e-6 * abs(free)).any():
+        if (abs(state.evaluate(transform.forward) + free) < 1e-6 * abs(free)).any():
             return False
     return True
 
 
-def read_transform(translator: Translator, rv: Any, value: Any, transform: Any) -> tuple[Expr, Expr, Expr]:
+def translate_transform(translator: Translator, rv: Any, value: Any, pymc_transform: Any) -> tuple[Expr, Expr, Expr]:
     """A variable on PyMC's unconstrained scale; new leaves for that; and the variable in terms of them."""
-    forward = translator.expr(transform.forward(rv, *rv.owner.inputs))
+    forward = translator.expr(pymc_transform.forward(rv, *rv.owner.inputs))
     free = translator.graph.leaves(State(translator.graph).evaluate(forward))
-    return forward, free, translator.given({value: free}).expr(transform.backward(value, *rv.owner.inputs))
+    return forward, free, translator.given({value: free}).expr(pymc_transform.backward(value, *rv.owner.inputs))
 
 
 def count_states(translator: Translator, rv: Any) -> int:
@@ -136,9 +140,9 @@ def disperse(state: State, variables: Iterable[Variable], rng: np.random.Generat
         if is_covariance(variable):
             root = np.linalg.cholesky(x) @ (np.eye(x.shape[-1]) + 0.4 * np.tril(step))
             state[variable.leaves] = root @ root.mT
-        elif chart := variable.chart:
-            state[chart.free] = state.evaluate(chart.forward) + rng.uniform(-1, 1, chart.free.shape) * size
-            state[chart.leaves] = state.evaluate(chart.backward)
+        elif transform := variable.transform:
+            state[transform.free] = state.evaluate(transform.forward) + rng.uniform(-1, 1, transform.free.shape) * size
+            state[transform.leaves] = state.evaluate(transform.backward)
         elif variable.continuous and not variable.foreign:
             lower, upper = bounds_at(state, variable)
             state[variable.leaves] = shifted(x, lower, upper, step)

@@ -23,13 +23,13 @@ from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.draws.driver import Loop, Store
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.kernels.moves.witnesses import KeepDraw
+from pymc_latent.kernels.moves.audit_samples import KeepDraw
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP
 from pymc_latent.reading.audit import Audit, audit_deterministics
 from pymc_latent.reading.model import Structure
-from pymc_latent.steps.compiled import CompiledStep, sweep_program
+from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_program
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.program import new_witnesses
+from pymc_latent.sweep.program import new_audit_samples
 
 _POLL_SECONDS = 0.1
 _LARGE_BYTES = 1 << 22  # from which NumPy asks for huge pages
@@ -69,7 +69,7 @@ class CompiledSweep:
     """The kernels of one sweep, and those that then compute what is recorded."""
 
     def __init__(self, structure: Structure, steps: Sequence[CompiledStep], outputs: dict[str, Expr]) -> None:
-        graph, updates = structure.graph, [step._bind().update for step in steps]
+        graph, updates = structure.graph, [binding_of(step).update for step in steps]
         names = dict.fromkeys(name for update in updates for name in update.stats)
         # As in PyMC, a stat that several steps report gets an axis for them.
         stats = {name: graph.join(u.stats[name] for u in updates if name in u.stats) for name in names}
@@ -78,8 +78,8 @@ class CompiledSweep:
         self._deterministics = {v: outputs[v.name] for v in structure.model.deterministics if v.name in outputs}
         computed = graph.join(self._deterministics.values())
         self.keep = KeepDraw(
-            draws=new_witnesses(structure, sides=1),
-            overflows=new_witnesses(structure, sides=1),
+            draws=new_audit_samples(structure, sides=1),
+            overflows=new_audit_samples(structure, sides=1),
             watched=index(computed[ops.HAS_OPERANDS[computed.op]]),
         )
         self.program = sweep_program(structure, steps)

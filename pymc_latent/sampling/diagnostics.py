@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_latent._compat import imputed_variables, to_groups
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.sampling.default_priors import check_default_variances
-from pymc_latent.sampling.planning.trial import spread_of
+from pymc_latent.sampling.planning.pilot import spread_of
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100

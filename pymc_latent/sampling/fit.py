@@ -25,7 +25,7 @@ from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_de
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan, sufficient
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
-from pymc_latent.steps.compiled import STAT_TYPES
+from pymc_latent.steps.stepping import STAT_TYPES
 from pymc_latent.sweep.starts.dispersal import Dispersal
 
 FORMAT_VERSION = 1  # of what a result records about itself

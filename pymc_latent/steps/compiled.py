@@ -5,30 +5,21 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from pymc.exceptions import SamplingError
 from pymc.util import get_value_vars_from_user_vars
 
 from pymc_latent._compat import ChainStep
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.self_check import check
-from pymc_latent.graph.actions import Action, copy
+from pymc_latent.graph.actions import Action
 from pymc_latent.graph.errors import NoGradient, Unreadable, faults_as_unreadable
-from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.runtime.frame import TUNING
-from pymc_latent.reading.audit import Audit
 from pymc_latent.reading.model import Structure, find_model, read_model
-from pymc_latent.sweep.machine import Machine
+from pymc_latent.steps.stepping import STAT_TYPES, PointStepper
 from pymc_latent.sweep.program import DIVERGING, Program, Update
 from pymc_latent.sweep.trajectories import Tuning
 from pymc_latent.terms.term import Declined, Variable
 
 REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite
-
-# The stats that are not floats.
-STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | dict.fromkeys(
-    ("n_steps", "tree_depth", "index_in_trajectory"), np.int64
-)
 
 
 def quoted(variables: Sequence[Any]) -> str:
@@ -74,7 +65,7 @@ class CompiledStep(ChainStep):
         if not self.vars:
             raise ValueError(f"{type(self).__name__} needs at least one variable.")
         self._bound: Binding | None = None
-        self._chain: _Chain | None = None
+        self._chain: PointStepper | None = None
         self._uncentred: frozenset[str] = frozenset()
         self._tuning_length = 0
         self._reported: list[str] = []
@@ -152,7 +143,7 @@ class CompiledStep(ChainStep):
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         if self._chain is None or not self._chain.structure.is_current():
             bound = self._bind()
-            self._chain = _Chain(bound.structure, bound.update, self.rng, self._tuning_length)
+            self._chain = PointStepper(bound.structure, bound.update, self.rng, self._tuning_length)
         return self._chain.step(point, self.tune)
 
 
@@ -184,59 +175,6 @@ def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Progra
     return Program(structure, [action for actions in needed for action in actions], cyclic=True)
 
 
-class _Chain:
-    """One step's machine, with the transforms between it and PyMC's point compiled in."""
-
-    def __init__(self, structure: Structure, update: Update, rng: np.random.Generator, tune: int) -> None:
-        self.structure = structure
-        graph, model = structure.graph, structure.model
-        moved = graph.descendants(graph.join(action.writes for action in update.actions))
-        before, after, self._inputs, self._outputs = [], [], [], []
-        for variable in sorted(structure.variables, key=lambda v: v.centring is not None):  # paths need the others
-            value, (result, source, backward) = model.rvs_to_values[variable.rv], structure.transformed(variable)
-            if source is not variable.leaves:
-                before.append(copy(backward, variable.leaves))
-            self._inputs.append((value.name, _span(source)))
-            # A transform whose bounds have moved changes the point too.
-            below = graph.ancestors(result)
-            if variable in structure.missing or moved[below[below < moved.size]].any():
-                after.append(result)
-                self._outputs.append((value.name, result.ids, value.dtype))
-        self._stats = [(name, int(node.ids), STAT_TYPES.get(name, np.float64)) for name, node in update.stats.items()]
-        finish = Action([], graph.join([*after, *update.stats.values()]), graph.join([]))
-        self._machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng, tune)
-        self._run = self._machine.link(self._machine.sweep)
-        self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
-        self._rejections = [self._machine.linker.own(kept.events) for kept in self._machine.program.witnesses]
-        self._draws = self._audited_draws = self._audited_rejections = 0
-
-    def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        memory, point = self._machine.memory, dict(point)
-        for name, span in self._inputs:
-            memory[span] = np.ravel(point[name])
-        self._machine.clock[TUNING] = tuning
-        try:
-            self._run()
-        except SamplingError:
-            self._machine.audit_failure(self._audit)
-            raise
-        if not tuning:
-            self._audit_when_due()
-        for name, ids, dtype in self._outputs:
-            point[name] = np.asarray(memory[ids], dtype=dtype)
-        return point, [{name: kind(memory[node]) for name, node, kind in self._stats}]
-
-    def _audit_when_due(self) -> None:
-        """The chain's length is not known, so it is audited each time that its draws, or its rejections, double."""
-        self._draws += 1
-        if self._draws >= 2 * self._audited_draws:
-            self._audited_draws = self._draws
-            self._audit.draw(self._machine.state())
-        if (rejections := sum(int(count[0]) for count in self._rejections)) > 2 * self._audited_rejections:
-            self._audited_rejections = rejections
-            self._machine.audit_rejections(self._audit)
-
-
-def _span(leaves: Expr) -> slice:
-    start = int(leaves.ids.min(initial=len(leaves.graph)))
-    return slice(start, start + leaves.size)
+def binding_of(step: CompiledStep) -> Binding:
+    """Return a step's blocks and actions, for its model's present data."""
+    return step._bind()

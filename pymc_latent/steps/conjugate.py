@@ -9,24 +9,28 @@ from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.effects import coefficient_blocks
 from pymc_latent.blocks.gaussian.rows import GaussianRows
-from pymc_latent.blocks.systems.equations import EquationsBlock, as_equations
+from pymc_latent.blocks.multivariate.equations import EquationsBlock, as_equations
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
 from pymc_latent.kernels.draws.elementwise import DrawWishart
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.sweep.gaussian import update_gaussian
+from pymc_latent.sweep.multivariate import update_equations
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.relaxation import relaxation
-from pymc_latent.sweep.systems import update_equations
 from pymc_latent.terms.term import Variable
 
 
 def given_auxiliaries(block: Block) -> str:
     kinds = {auxiliary.words for auxiliary in block.auxiliaries}
     words = f", given private {' and '.join(sorted(kinds))}" if kinds else ""
-    stand_ins = block.gaussian.stand_ins if isinstance(block, GaussianBlock) else []
-    return f"{words}, under a fitted stand-in for {quoted(stand_ins)} that is corrected exactly" if stand_ins else words
+    pseudo_observations = block.gaussian.pseudo_observations if isinstance(block, GaussianBlock) else []
+    return (
+        f"{words}, under a fitted pseudo-observation for {quoted(pseudo_observations)} that is corrected exactly"
+        if pseudo_observations
+        else words
+    )
 
 
 def jointly(others: Sequence[Variable], variable: Variable) -> str:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.systems.factors import find_factors
-from pymc_latent.blocks.systems.orbits import OrbitBlock
+from pymc_latent.blocks.multivariate.factors import find_factors
+from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, quoted
+from pymc_latent.sweep.multivariate import update_orbits
 from pymc_latent.sweep.program import Update
-from pymc_latent.sweep.systems import update_orbits
 from pymc_latent.terms.term import Declined, Variable
 
 _PATIENCE = 50  # sweeps

@@ -10,16 +10,16 @@ from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.blocks.multivariate.equations import EquationsBlock, as_equations
 from pymc_latent.blocks.parameters import ParameterBlock
-from pymc_latent.blocks.systems.equations import EquationsBlock, as_equations
 from pymc_latent.data.arguments import plain
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.gaussian import update_gaussian, update_switched
-from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.multivariate import update_equations
+from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.regimes import update_regimes
-from pymc_latent.sweep.systems import update_equations
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
 
@@ -108,9 +108,11 @@ class CompiledMetropolis(IntegratingStep):
         if isinstance(block, GaussianBlock):
             update = update_gaussian(block, self._tuning, moves=self._moves)
             return replace(update, stats=update.stats | {"accepted": update.stats["parameters_accepted"]})
-        witnesses, updates = new_witnesses(block.structure), []
+        audit_samples, updates = new_audit_samples(block.structure), []
         for k, parameters in enumerate(block.components):
-            action, accepted = move_parameters(parameters, block.totals[k], [], block.totals[k], self._moves, witnesses)
+            action, accepted = move_parameters(
+                parameters, block.totals[k], [], block.totals[k], self._moves, audit_samples
+            )
             updates.append(Update([action], {"accepted": accepted}))
         return Update.of_all(updates)
 

@@ -14,7 +14,7 @@ from pymc_latent.kernels.draws.elementwise import DrawCategory
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each
 from pymc_latent.sweep.decisions import decide
-from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.terms.term import Declined, Variable
 
 
@@ -32,7 +32,7 @@ class SingleSite(CompiledStep):
 
     def _emit(self, block: SiteBlock) -> Update:
         graph, actions, shares = block.structure.graph, [], []
-        witnesses = new_witnesses(block.structure)
+        audit_samples = new_audit_samples(block.structure)
         for sites in block.classes:
             draw = draw_normal(sites.leaves, sites.mean, sites.sd, sites.lower, sites.upper)
             if sites.noise.size:
@@ -41,7 +41,7 @@ class SingleSite(CompiledStep):
                 actions.append(draw)
                 continue
             kept = graph.leaves(np.zeros((2, sites.leaves.size)))
-            verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other, witnesses)
+            verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other, audit_samples)
             actions += [copy(graph.join([sites.leaves, sites.other]), kept), draw, verdict]
             shares.append(share)
         stats = {"accepted": graph.join(shares).sum() / len(shares)} if shares else {}
@@ -91,9 +91,11 @@ class KSCIndicators(CompiledStep):
         return each(IndicatorBlock, structure, variables)
 
     def _emit(self, block: IndicatorBlock) -> Update:
-        witnesses = new_witnesses(block.structure)
-        frame = DrawCategory(leaves=index(block.leaves), log_weights=index(block.log_weights), witnesses=witnesses)
-        return Update([Action([frame], block.log_weights, block.leaves, witnesses=witnesses)], {})
+        audit_samples = new_audit_samples(block.structure)
+        frame = DrawCategory(
+            leaves=index(block.leaves), log_weights=index(block.log_weights), audit_samples=audit_samples
+        )
+        return Update([Action([frame], block.log_weights, block.leaves, audit_samples=audit_samples)], {})
 
     def _reason(self, block: Any, variable: Variable) -> str:
         return "its entries are independent indicators"

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_latent.blocks.charts import joined
 from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.blocks.transforms import joined
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.exchanges import Relabel
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.moves.metropolis import metropolis
-from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.sweep.batches import in_batches
 from pymc_latent.sweep.marginal import Marginal
@@ -22,9 +22,9 @@ _FEWEST_MOVES = 4  # in a sweep, on more than one scalar
 _RELABEL_SHARE = 0.25  # of the sweeps, in which another labelling is offered
 
 
-def counting_apart(witnesses: Witnesses, leaves: Expr) -> Witnesses:
-    """The kernels of a block share the room for witnesses, and each counts its own rejections."""
-    return replace(witnesses, rejected=int(leaves.graph.leaves(0.0).ids))
+def counting_apart(audit_samples: AuditSamples, leaves: Expr) -> AuditSamples:
+    """The kernels of a block share the room for audit_samples, and each counts its own rejections."""
+    return replace(audit_samples, rejected=int(leaves.graph.leaves(0.0).ids))
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def move_parameters(
     body: list[Frame],
     result: Expr,
     moves: int | None,
-    witnesses: Witnesses,
+    audit_samples: AuditSamples,
     follower: Follower | None = None,
     marginal: Marginal | None = None,
 ) -> tuple[Action, Expr]:
@@ -52,11 +52,15 @@ def move_parameters(
     Given the `marginal` whose kernels are the body, its filters may take several points at once.
     """
     graph, plain = parameters.leaves.graph, parameters.plain
-    chart = joined(graph, parameters.charts)
-    accepted, witnesses = graph.leaves(1.0), counting_apart(witnesses, parameters.leaves)
-    sources = graph.join([parameters.leaves, chart.free, *([result] if body else [])])
+    transform = joined(graph, parameters.transforms)
+    accepted, audit_samples = graph.leaves(1.0), counting_apart(audit_samples, parameters.leaves)
+    sources = graph.join([parameters.leaves, transform.free, *([result] if body else [])])
     target = Target(sources)
-    place, total, leaves = target.placing(chart), result + chart.log_jacobian, graph.join([plain.leaves, chart.free])
+    place, total, leaves = (
+        target.placing(transform),
+        result + transform.log_jacobian,
+        graph.join([plain.leaves, transform.free]),
+    )
     inputs = target.frames(reads)
     first, frames, later, adaptive = [], [*inputs, *body], target, moves is None
     if follower:
@@ -69,10 +73,10 @@ def move_parameters(
         moves = max(leaves.size, _FEWEST_MOVES) if leaves.size > 1 else 2 if follower else 1
     # A bound that varies is left to the density.
     lower, upper = (
-        np.r_[np.where(bound.known, bound.value, far), np.full(chart.free.size, far)]
+        np.r_[np.where(bound.known, bound.value, far), np.full(transform.free.size, far)]
         for bound, far in ((plain.lower, -np.inf), (plain.upper, np.inf))
     )
-    angles = graph.join(each.free for each in parameters.charts if each.periodic)
+    angles = graph.join(each.free for each in parameters.transforms if each.periodic)
     last = later.frames(total) if total.ids != result.ids else []
     frame = metropolis(
         leaves=index(leaves),
@@ -83,13 +87,13 @@ def move_parameters(
         target=[*frames, *last],
         result=int(total.ids),
         accepted=int(accepted.ids),
-        witnesses=witnesses,
+        audit_samples=audit_samples,
         moves=moves,
         settle=bool(body),
     )
     batched = in_batches(frame, marginal, sources, inputs, last) if marginal and adaptive else None
-    action = target.action(chart, [*first, batched or frame], accepted)
-    return replace(action, reads=graph.join([action.reads, later.fixed]), witnesses=witnesses), accepted
+    action = target.action(transform, [*first, batched or frame], accepted)
+    return replace(action, reads=graph.join([action.reads, later.fixed]), audit_samples=audit_samples), accepted
 
 
 def relabel(
@@ -123,11 +127,11 @@ def relabel(
 
 
 def decide(
-    leaves: Expr, saved: Expr, before: Expr, after: Expr, witnesses: Witnesses, auxiliary: bool = False
+    leaves: Expr, saved: Expr, before: Expr, after: Expr, audit_samples: AuditSamples, auxiliary: bool = False
 ) -> tuple[Action, Expr]:
     """Keep or undo each row of `leaves`. Also returns the node of the share that was kept."""
     graph = leaves.graph
-    accepted, witnesses = graph.leaves(1.0), counting_apart(witnesses, leaves)
+    accepted, audit_samples = graph.leaves(1.0), counting_apart(audit_samples, leaves)
     frame = Decide(
         leaves=index(leaves),
         saved=index(saved),
@@ -135,6 +139,8 @@ def decide(
         after=index(after),
         accepted=int(accepted.ids),
         auxiliary=auxiliary,
-        witnesses=witnesses,
+        audit_samples=audit_samples,
     )
-    return Action([frame], graph.join([before, after]), graph.join([leaves, accepted]), witnesses=witnesses), accepted
+    return Action(
+        [frame], graph.join([before, after]), graph.join([leaves, accepted]), audit_samples=audit_samples
+    ), accepted

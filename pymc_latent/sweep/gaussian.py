@@ -15,14 +15,14 @@ from pymc_latent.kernels.draws.exchanges import ExchangeSpells
 from pymc_latent.kernels.draws.mixture import DrawIndicators, mixture
 from pymc_latent.kernels.draws.selection import Select
 from pymc_latent.kernels.expression.operations import WHEN
-from pymc_latent.kernels.moves.witnesses import Witnesses
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.sweep.decisions import decide, move_parameters, relabel
 from pymc_latent.sweep.marginal import Marginal
-from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
-from pymc_latent.sweep.whitened import fit_stand_ins, update_whitened
+from pymc_latent.sweep.whitened import fit_pseudo_observations, update_whitened
 from pymc_latent.terms.term import Declined
 
 _MOST_SPELLS = 60  # proposals for a chain in one sweep; each runs the filter
@@ -36,22 +36,24 @@ def update_gaussian(
     moves: int | None = None,
 ) -> Update:
     """For each component in turn: move its parameters with it integrated out, draw it, and correct for any mixture."""
-    witnesses, overshoot, updates = new_witnesses(block.structure), relaxation(block, block.drawn), []
+    audit_samples, overshoot, updates = new_audit_samples(block.structure), relaxation(block, block.drawn), []
     for component in block.components:
-        if block.whitened and component.stand_ins:
-            updates.append(update_whitened(component, tuning, moves, witnesses))
+        if block.whitened and component.pseudo_observations:
+            updates.append(update_whitened(component, tuning, moves, audit_samples))
             continue
         plain = not (component.layouts or component.parameters.leaves.size or _needs_correction(component))
-        draw = _draw(component, method, moves, witnesses, overshoot if plain else 0.0)
-        updates.append(_corrected(component, draw, mixture_size, witnesses))
+        draw = _draw(component, method, moves, audit_samples, overshoot if plain else 0.0)
+        updates.append(_corrected(component, draw, mixture_size, audit_samples))
     return Update.of_all([*updates, _back_to_zero_sums(block)])
 
 
 def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
     """For a whole block without paths: move its parameters by NUTS with it integrated out, and draw it."""
     (component,) = block.components
-    if component.stand_ins:
-        raise Declined(f"what it would integrate out enters '{component.stand_ins[0].name}', which is not Gaussian")
+    if component.pseudo_observations:
+        raise Declined(
+            f"what it would integrate out enters '{component.pseudo_observations[0].name}', which is not Gaussian"
+        )
     marginal = Marginal(component)
     move = follow_gradient(block.structure, component.parameters, marginal.differentiable(), tuning)
     return Update.of_all([_then_draw(component, marginal, move), _back_to_zero_sums(block)])
@@ -74,10 +76,10 @@ def update_switches(block: SelectionBlock) -> Update:
     # Reading the auxiliaries first has any stale ones redrawn while the switches still hold their values.
     keep = replace(copy(switches, previous), reads=graph.join([switches, *(a.leaves for a in block.auxiliaries)]))
     choose = Action([*marginal.frames[:-1], select], graph.join([marginal.reads, block.log_odds, previous]), switches)
-    witnesses = new_witnesses(block.structure)
-    draw = _draw(component, None, None, witnesses)
+    audit_samples = new_audit_samples(block.structure)
+    draw = _draw(component, None, None, audit_samples)
     update = Update([keep, copy(graph(np.ones(switches.size)), switches), choose, *draw.actions], {})
-    return _corrected(component, update, None, witnesses, switches)
+    return _corrected(component, update, None, audit_samples, switches)
 
 
 def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
@@ -95,7 +97,7 @@ def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
     )
     move = Action([frame], target.fixed, graph.join([regimes, marginal.result, accepted]))
     update = _then_draw(component, marginal, Update([move], {"accepted": accepted}))
-    update = _corrected(component, update, None, new_witnesses(block.structure))
+    update = _corrected(component, update, None, new_audit_samples(block.structure))
     return Update.of_all([update, _back_to_zero_sums(block)])
 
 
@@ -114,19 +116,19 @@ def _with_negations(component: Component, marginal: Marginal, move: Action) -> l
 
 def _back_to_zero_sums(block: GaussianBlock) -> Update:
     """PyMC tolerates a fixed error in a sum, whatever the units. Its own transform keeps to that."""
-    charts = [variable.chart for variable in block.gaussian.summing if variable.chart]
-    return Update([action for c in charts for action in (copy(c.forward, c.free), copy(c.backward, c.leaves))], {})
+    transforms = [variable.transform for variable in block.gaussian.summing if variable.transform]
+    return Update([action for c in transforms for action in (copy(c.forward, c.free), copy(c.backward, c.leaves))], {})
 
 
 def _draw(
-    component: Component, method: str | None, moves: int | None, witnesses: Witnesses, overshoot: float = 0.0
+    component: Component, method: str | None, moves: int | None, audit_samples: AuditSamples, overshoot: float = 0.0
 ) -> Update:
     graph, parameters, stats = component.drawn.graph, component.parameters, {}
     marginal = Marginal(component, method, bool(parameters.leaves.size), overshoot)
     actions = [Action(marginal.frames, marginal.reads, graph.join([]))]
     if parameters.leaves.size:
         move, stats["parameters_accepted"] = move_parameters(
-            parameters, marginal.reads, marginal.frames, marginal.result, moves, witnesses, marginal=marginal
+            parameters, marginal.reads, marginal.frames, marginal.result, moves, audit_samples, marginal=marginal
         )
         actions = _with_negations(component, marginal, move)
     return _then_draw(component, marginal, Update(actions, stats))
@@ -152,15 +154,15 @@ def default_mixture(component: Component) -> int:
 
 
 def _needs_correction(component: Component) -> bool:
-    return bool(component.volatilities or component.stand_ins)
+    return bool(component.volatilities or component.pseudo_observations)
 
 
 def _corrected(
-    component: Component, proposal: Update, mixture_size: int | None, witnesses: Witnesses, *also: Expr
+    component: Component, proposal: Update, mixture_size: int | None, audit_samples: AuditSamples, *also: Expr
 ) -> Update:
-    """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the stand-in's.
+    """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the pseudo-observation's.
 
-    That is exact only if the proposal is reversible for the stand-in's density.
+    That is exact only if the proposal is reversible for the pseudo-observation's density.
     """
     if not _needs_correction(component):
         return proposal
@@ -169,9 +171,9 @@ def _corrected(
     leaves = graph.join([component.leaves, *also])
     old, new = (graph.leaves(np.zeros(len(volatilities))) for _ in range(2))
     saved, after = graph.leaves(leaves.value), []
-    before, weight, was = [], graph(0.0), graph.leaves(np.zeros(min(len(component.stand_ins), 1)))
-    if component.stand_ins:
-        fitting, settled, weight = fit_stand_ins(component)
+    before, weight, was = [], graph(0.0), graph.leaves(np.zeros(min(len(component.pseudo_observations), 1)))
+    if component.pseudo_observations:
+        fitting, settled, weight = fit_pseudo_observations(component)
         weight = settled.apply(WHEN, weight)
         before = [*fitting, copy(weight, was)]
     mixture_size = mixture_size or default_mixture(component)
@@ -182,7 +184,12 @@ def _corrected(
         before.append(Action([indicators], volatility.inputs, graph.join([outputs, old[k]])))
         after.append(Action([weigh], volatility.inputs, new[k]))
     correct, accepted = decide(
-        leaves[None], saved[None], (old.sum() + was.sum())[None], (new.sum() + weight)[None], witnesses, auxiliary=True
+        leaves[None],
+        saved[None],
+        (old.sum() + was.sum())[None],
+        (new.sum() + weight)[None],
+        audit_samples,
+        auxiliary=True,
     )
     actions = [*before, copy(leaves, saved), *proposal.actions, *after, correct]
     return Update(actions, proposal.stats | {"accepted": accepted})

@@ -9,7 +9,7 @@ from pymc.exceptions import SamplingError
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.draws.driver import Sweep
-from pymc_latent.kernels.moves.witnesses import Witnesses
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, ITERATION, POSITION, TUNING_LENGTH, Frame, Linker, Status
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.reading.audit import Audit
@@ -50,9 +50,9 @@ class Machine:
 
         return checked
 
-    def kept(self, witnesses: Witnesses) -> Floats:
+    def kept(self, audit_samples: AuditSamples) -> Floats:
         """What this chain has kept: (events, sides, leaves)."""
-        return self.linker.own(witnesses.points)[: int(self.linker.own(witnesses.events)[0])]
+        return self.linker.own(audit_samples.points)[: int(self.linker.own(audit_samples.events)[0])]
 
     def state(self) -> Floats:
         """The values of the model's leaves."""
@@ -60,8 +60,8 @@ class Machine:
         return self.memory[structure.leaves(structure.variables).ids]
 
     def audit_rejections(self, audit: Audit) -> None:
-        for witnesses in self.program.witnesses:
-            for current, proposed in self.kept(witnesses):
+        for audit_samples in self.program.audit_samples:
+            for current, proposed in self.kept(audit_samples):
                 audit.rejection(current, proposed)
 
     def audit_failure(self, audit: Audit) -> None:

@@ -13,13 +13,13 @@ import numpy as np
 from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.moves.witnesses import Witnesses
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.auxiliary import Auxiliary
 
 DIVERGING = "diverging"
-_WITNESSES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
+_AUDIT_SAMPLES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
 _AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's evaluation is slow
 
 
@@ -45,12 +45,12 @@ class Update:
         return Update(actions, stats, all(update.reversible for update in updates))
 
 
-def new_witnesses(structure: Structure, sides: int = 2) -> Witnesses:
+def new_audit_samples(structure: Structure, sides: int = 2) -> AuditSamples:
     """Room for a few states of the model, or with two `sides`, for pairs of a state and a proposal."""
     leaves = structure.leaves(structure.variables)
-    slots = np.clip(_AUDITED_ENTRIES // max(structure.density.nodes.size, 1), *_WITNESSES)
+    slots = np.clip(_AUDITED_ENTRIES // max(structure.density.nodes.size, 1), *_AUDIT_SAMPLES)
     points, rejected = np.zeros((slots, sides, leaves.size)), structure.graph.leaves(0.0)
-    return Witnesses(leaves=index(leaves), points=points, events=np.zeros(1), rejected=int(rejected.ids))
+    return AuditSamples(leaves=index(leaves), points=points, events=np.zeros(1), rejected=int(rejected.ids))
 
 
 class Program:
@@ -61,7 +61,9 @@ class Program:
 
     def __init__(self, structure: Structure, actions: Sequence[Action], cyclic: bool = False) -> None:
         self.structure, self._graph = structure, structure.graph
-        self.witnesses = [*{id(a.witnesses.points): a.witnesses for a in actions if a.witnesses}.values()]
+        self.audit_samples = [
+            *{id(a.audit_samples.points): a.audit_samples for a in actions if a.audit_samples}.values()
+        ]
         private = [term.auxiliary for term in structure.terms if term.auxiliary]
         self._draws = {auxiliary: auxiliary.redraw() for auxiliary in [*private, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)

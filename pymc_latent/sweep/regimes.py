@@ -8,7 +8,7 @@ from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.graph.actions import Action, index
 from pymc_latent.kernels.filters.discrete import DrawRegimes, RegimeFilter, SmoothRegimes
 from pymc_latent.sweep.decisions import move_parameters, relabel
-from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.trajectories import Integral, Tuning, follow_gradient
 
 
@@ -43,9 +43,9 @@ def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int 
     if tuning:
         update = follow_gradient(block.structure, block.moved, integral, tuning)
     else:
-        witnesses = new_witnesses(block.structure)
+        audit_samples = new_audit_samples(block.structure)
         action, accepted = move_parameters(
-            block.moved, integral.reads, integral.frames, integral.result, moves, witnesses
+            block.moved, integral.reads, integral.frames, integral.result, moves, audit_samples
         )
         update = Update([action], {"accepted": accepted})
     (move,), (leaves, partners) = update.actions, block.relabellings()

@@ -9,7 +9,7 @@ from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.layout import laid_out
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.frame import Frame
-from pymc_latent.terms.term import Chart
+from pymc_latent.terms.term import Transform
 
 
 class Target:
@@ -46,17 +46,21 @@ class Target:
         frames = self.frames(self.graph.join([copies, nodes[~varying]]))
         return [*frames, *(copy(copies, nodes[varying]).frames if copies.size else [])], later
 
-    def placing(self, chart: Chart) -> list[Frame]:
-        """The kernels that set a chart's leaves from its free ones."""
-        return [*self.frames(chart.backward), *copy(chart.backward, chart.leaves).frames] if chart.free.size else []
+    def placing(self, transform: Transform) -> list[Frame]:
+        """The kernels that set a transform's leaves from its free ones."""
+        return (
+            [*self.frames(transform.backward), *copy(transform.backward, transform.leaves).frames]
+            if transform.free.size
+            else []
+        )
 
     @property
     def fixed(self) -> Expr:
         """What the scheduled kernels read and do not compute."""
         return Expr(self.graph, np.unique(self.graph.join(self._fixed).ids))
 
-    def action(self, chart: Chart, frames: list[Frame], writes: Expr) -> Action:
-        """Set the chart's free leaves, and run the frames."""
-        reads = self.graph.join([self.fixed, chart.forward])
-        first = copy(chart.forward, chart.free).frames if chart.free.size else []
+    def action(self, transform: Transform, frames: list[Frame], writes: Expr) -> Action:
+        """Set the transform's free leaves, and run the frames."""
+        reads = self.graph.join([self.fixed, transform.forward])
+        first = copy(transform.forward, transform.free).frames if transform.free.size else []
         return Action([*first, *frames], reads, self.graph.join([self._sources, writes]))

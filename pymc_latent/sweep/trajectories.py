@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pymc_latent.blocks.charts import unconstrained
 from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.blocks.transforms import unconstrained
 from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.gradient import gradient
 from pymc_latent.kernels.moves.nuts import STATS, nuts
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
-from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.targets import Target
 
 
@@ -36,23 +36,26 @@ class Integral:
 def follow_gradient(structure: Structure, parameters: Parameters, density: Expr | Integral, tuning: Tuning) -> Update:
     """One NUTS transition. An `Integral` has last run at the final values. Raises `NoGradient`."""
     graph = structure.graph
-    unbounded, chart = unconstrained(parameters)
+    unbounded, transform = unconstrained(parameters)
     integral = density if isinstance(density, Integral) else Integral(density, [], density, [], graph(1.0))
-    free, leaves = graph.join([unbounded, chart.free]), graph.join([unbounded, chart.leaves])
+    free, leaves = graph.join([unbounded, transform.free]), graph.join([unbounded, transform.leaves])
 
     # The chain rule, from the density to the variables, and from those and the Jacobian to the coordinates.
     in_variables = gradient(integral.reads, leaves, integral.adjoints)
-    outputs, seeds = graph.join([unbounded, chart.backward, chart.log_jacobian]), graph.join([in_variables, graph(1.0)])
-    wanted = graph.join([integral.result + chart.log_jacobian, gradient(outputs, free, seeds)])
+    outputs, seeds = (
+        graph.join([unbounded, transform.backward, transform.log_jacobian]),
+        graph.join([in_variables, graph(1.0)]),
+    )
+    wanted = graph.join([integral.result + transform.log_jacobian, gradient(outputs, free, seeds)])
 
     written = [integral.result, integral.adjoints[~integral.adjoints.known]] if integral.frames else []
     target = Target(graph.join([leaves, free, *written]))
-    place = target.placing(chart)
+    place = target.placing(transform)
     forward, wanted = target.frames_for_kernels(integral.reads if integral.frames else graph.join([]), then=wanted)
     forward += integral.frames
     frames = [*forward, *integral.differentiate, *target.frames(wanted)]
 
-    reported, witnesses = graph.leaves(np.zeros(len(STATS))), new_witnesses(structure)
+    reported, audit_samples = graph.leaves(np.zeros(len(STATS))), new_audit_samples(structure)
     others = np.setdiff1d(structure.leaves(structure.variables).ids, leaves.ids)
     frame = nuts(
         leaves=index(leaves),
@@ -62,11 +65,11 @@ def follow_gradient(structure: Structure, parameters: Parameters, density: Expr 
         result=int(wanted.ids[0]),
         gradient=index(wanted[1:]),
         reported=index(reported),
-        witnesses=witnesses,
-        alone=not np.isin(others, graph.ancestors(graph.join([integral.reads, chart.backward]))).any()
+        audit_samples=audit_samples,
+        alone=not np.isin(others, graph.ancestors(graph.join([integral.reads, transform.backward]))).any()
         and not integral.frames,
         target_accept=tuning.target_accept,
         max_depth=tuning.max_treedepth,
     )
-    action: Action = replace(target.action(chart, [frame, *forward], reported), witnesses=witnesses)
+    action: Action = replace(target.action(transform, [frame, *forward], reported), audit_samples=audit_samples)
     return Update([action], {name: reported[k] for k, name in enumerate(STATS)})

@@ -1,4 +1,4 @@
-"""The update of a component with stand-ins: exact, in the coordinates ξ in which their Gaussian is standard normal.
+"""Updates a component with pseudo-observations exactly, in coordinates ξ that are standard normal under those.
 
 The parameters move with ξ fixed, so the block follows them as if it were integrated out. Then ξ moves by NUTS, which
 finds it nearly spherical. Unlike an independent proposal, neither move fails as the block grows.
@@ -14,11 +14,11 @@ from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.gradient import gradient
-from pymc_latent.kernels.draws.stand_in import FitStandIn
+from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.moves.nuts import DIVERGING, STATS, nuts
-from pymc_latent.kernels.moves.witnesses import Witnesses
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.sweep.decisions import Follower, counting_apart, move_parameters
 from pymc_latent.sweep.marginal import Marginal
@@ -27,35 +27,33 @@ from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.trajectories import Tuning
 
 
-def fit_stand_ins(component: Component) -> tuple[list[Action], Expr, Expr]:
+def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, Expr]:
     """The actions that tune them; the leaf that says when they have settled; and their weight."""
     graph, actions = component.drawn.graph, []
     settled = graph.leaves(1.0)
-    for stand_in in component.stand_ins:
-        target = Target(stand_in.at)
-        _, derivatives = target.frames_for_kernels(
-            graph.join([]), then=graph.join([stand_in.slopes, stand_in.curvatures])
-        )
+    for pseudo in component.pseudo_observations:
+        target = Target(pseudo.at)
+        _, derivatives = target.frames_for_kernels(graph.join([]), then=graph.join([pseudo.slopes, pseudo.curvatures]))
         slopes, curvatures = index(derivatives.reshape((2, -1)))
-        frame = FitStandIn(
-            predictors=index(stand_in.predictors),
-            at=index(stand_in.at),
+        frame = FitPseudoObservations(
+            predictors=index(pseudo.predictors),
+            at=index(pseudo.at),
             derive=target.frames(derivatives),
             slopes=slopes,
             curvatures=curvatures,
-            means=stand_in.means,
-            locations=index(stand_in.locations),
-            variances=index(stand_in.variances),
+            means=pseudo.means,
+            locations=index(pseudo.locations),
+            variances=index(pseudo.variances),
             settled=int(settled.ids),
         )
-        writes = graph.join([stand_in.at, stand_in.locations, stand_in.variances, settled])
-        actions.append(Action([frame], graph.join([stand_in.predictors, target.fixed]), writes))
-    return actions, settled, graph.join(s.weight() for s in component.stand_ins).sum()
+        writes = graph.join([pseudo.at, pseudo.locations, pseudo.variances, settled])
+        actions.append(Action([frame], graph.join([pseudo.predictors, target.fixed]), writes))
+    return actions, settled, graph.join(s.weight() for s in component.pseudo_observations).sum()
 
 
-def update_whitened(component: Component, tuning: Tuning, moves: int | None, witnesses: Witnesses) -> Update:
+def update_whitened(component: Component, tuning: Tuning, moves: int | None, audit_samples: AuditSamples) -> Update:
     graph, x, basis = component.drawn.graph, component.drawn, component.basis
-    actions, settled, weight = fit_stand_ins(component)
+    actions, settled, weight = fit_pseudo_observations(component)
     marginal, stats = Marginal(component, density=bool(component.parameters.leaves.size)), {}
     xi = graph.leaves(np.zeros(x.size + marginal.conditions.offsets.size))
     colour = Colour(
@@ -76,13 +74,13 @@ def update_whitened(component: Component, tuning: Tuning, moves: int | None, wit
             marginal.frames,
             marginal.result,
             moves,
-            witnesses,
+            audit_samples,
             Follower(placed, place, settled.apply(WHEN, weight)),
         )
         actions.append(move)
     if basis:
         weight = substitute(weight, component.parts.coefficients, basis.to_coefficients)
-    move, stats["diverging"] = _move_normals(xi, x, whiten, place, weight, tuning, counting_apart(witnesses, xi))
+    move, stats["diverging"] = _move_normals(xi, x, whiten, place, weight, tuning, counting_apart(audit_samples, xi))
     actions.append(replace(move, writes=graph.join([move.writes, placed])))
     return Update(actions, stats, reversible=not component.parameters.leaves.size)
 
@@ -92,7 +90,7 @@ def _copying(source: Expr, target: Expr) -> list[Frame]:
 
 
 def _move_normals(
-    xi: Expr, x: Expr, whiten: Whiten, place: list[Frame], weight: Expr, tuning: Tuning, witnesses: Witnesses
+    xi: Expr, x: Expr, whiten: Whiten, place: list[Frame], weight: Expr, tuning: Tuning, audit_samples: AuditSamples
 ) -> tuple[Action, Expr]:
     graph, target = xi.graph, Target(x)
     _, wanted = target.frames_for_kernels(graph.join([]), then=graph.join([weight, gradient(weight, x)]))
@@ -112,10 +110,10 @@ def _move_normals(
         result=int(out.ids[0]),
         gradient=index(out[1:]),
         reported=index(reported),
-        witnesses=witnesses,
+        audit_samples=audit_samples,
         alone=False,
         target_accept=tuning.target_accept,
         max_depth=tuning.max_treedepth,
         whitened=True,
     )
-    return Action([frame], target.fixed, graph.join([xi, reported]), witnesses=witnesses), reported[DIVERGING]
+    return Action([frame], target.fixed, graph.join([xi, reported]), audit_samples=audit_samples), reported[DIVERGING]

@@ -12,7 +12,7 @@ import numpy as np
 from pymc_latent.blocks.precision.ordering import DENSE_MULTIPLICATION
 from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
-from pymc_latent.kernels.draws.stand_in import FitStandIn
+from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
@@ -103,7 +103,7 @@ _WORK: dict[type, Callable[[Any], float]] = {
     Conditions: _of_conditions,
     Colour: _of_solve,
     **dict.fromkeys((Whiten, PullBack), lambda f: _of_solve(f.colour)),
-    FitStandIn: lambda f: 0,  # after tuning
+    FitPseudoObservations: lambda f: 0,  # after tuning
     Adjoints: lambda f: 2 * (_of_factor(f.conditions.precision.sparsity) + _of_conditions(f.conditions)) + f.ends.size,
     **dict.fromkeys((DrawNormal, DrawExceedance, DrawGamma), lambda f: _RANDOM * f.leaves.size),
     ScalarFilter: lambda f: 5 * len(f.events),

@@ -59,7 +59,7 @@ class Rows:
         return self.residual.graph.join([self.residual, self.variance])
 
     @property
-    def identities(self) -> Mask:
+    def deterministic(self) -> Mask:
         return self.variance.ids == ZERO
 
     def touching(self, moving: Mask) -> Mask:
@@ -79,7 +79,7 @@ class Rows:
 
     def total(self) -> Expr:
         """The log-density of the rows that are not identities."""
-        rows = self[~self.identities]
+        rows = self[~self.deterministic]
         squares = rows.squares(np.zeros(len(rows), np.int64), 1)[0]
         return (squares + (stable.log(rows.variance) * rows.counts).sum() + rows.counts.sum() * LOG_2PI) * -0.5
 
@@ -111,7 +111,7 @@ class Density:
         return Density(self.rows[~self.rows.touching(moving)], self.other[~moving[self.other.ids]])
 
     def pointwise(self) -> Expr:
-        return self.other.graph.join([self.rows[~self.rows.identities].pointwise(), self.other])
+        return self.other.graph.join([self.rows[~self.rows.deterministic].pointwise(), self.other])
 
     def total(self) -> Expr:
         product = self.other.op == MUL

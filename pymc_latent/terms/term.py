@@ -19,7 +19,7 @@ class Declined(ValueError):
 
 
 @dataclass(frozen=True)
-class Chart:
+class Transform:
     """Some leaves, as a smooth function of others that have no constraints."""
 
     leaves: Expr
@@ -55,7 +55,7 @@ class Variable:
     lower: Expr
     upper: Expr
     foreign: str | None  # why its entries cannot move freely between their bounds, if that is so
-    chart: Chart | None = None  # PyMC's transform, where a foreign variable can move through that
+    transform: Transform | None = None  # PyMC's transform, where a foreign variable can move through that
     centring: Centring | None = None
 
     @property
@@ -77,7 +77,7 @@ class Variable:
     @property
     def movable(self) -> bool:
         """Whether Metropolis moves and NUTS can take it."""
-        return self.continuous and (not self.foreign or self.chart is not None)
+        return self.continuous and (not self.foreign or self.transform is not None)
 
     @property
     def bounded(self) -> bool:

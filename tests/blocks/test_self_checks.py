@@ -11,12 +11,12 @@ import pymc_latent as pml
 from pymc_latent.augmentations import censoring, laplace, quantile
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian import component, rows, state_space
+from pymc_latent.blocks.gaussian.pseudo_observations import PseudoObservations
 from pymc_latent.blocks.gaussian.selection import SelectionBlock
-from pymc_latent.blocks.gaussian.stand_ins import StandIn
 from pymc_latent.blocks.indicators import IndicatorBlock, RegimeBlock
+from pymc_latent.blocks.multivariate.equations import EquationsBlock
+from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.sites import SiteBlock
-from pymc_latent.blocks.systems.equations import EquationsBlock
-from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.terms.density import Rows
 from tests.models.factory_cases import PANEL
@@ -163,11 +163,11 @@ FAULTS = {
         ["mu"],
         lambda m: after_init(m, quantile.QuantileScale, stretch_distance),
     ),
-    "weight of a stand-in": (
+    "weight of a pseudo-observation": (
         switches,
         pml.ConjugateNormal,
         ["rate"],
-        lambda m: alter(m, StandIn, "weight", lambda weight: weight * 1.001),
+        lambda m: alter(m, PseudoObservations, "weight", lambda weight: weight * 1.001),
     ),
     "slope of an equation": (
         lambda: var_sv(6),

@@ -13,6 +13,7 @@ from pymc_latent.graph.errors import FAULT, NoGradient, Unreadable
 from pymc_latent.graph.gradient import gradient
 from pymc_latent.graph.layout import laid_out
 from pymc_latent.sampling.planning import assign
+from pymc_latent.steps.compiled import binding_of
 
 _BROKEN_IDENTITY = 1e-6
 
@@ -59,7 +60,7 @@ class Reading:
     def density(self, values):
         state = _state(self._structure, values)
         rows = self._structure.density.rows
-        if (np.abs(state.evaluate(rows.residual[rows.identities])) > _BROKEN_IDENTITY).any():
+        if (np.abs(state.evaluate(rows.residual[rows.deterministic])) > _BROKEN_IDENTITY).any():
             return -np.inf  # the total leaves identities out, since every step keeps them
         return float(state.evaluate(self._total))
 
@@ -103,8 +104,8 @@ class Reading:
         return [
             Conditional(type(step).__name__, block, trial)
             for step in self._plan.ours
-            for block in step._bind().blocks
-            for trial in range(len(block.trials()))
+            for block in binding_of(step).blocks
+            for trial in range(len(block.checked_subsets()))
         ]
 
 
@@ -113,7 +114,7 @@ class Conditional:
 
     def __init__(self, step, block, trial):
         self.step, self._block, self._trial = step, block, trial
-        self.names = [variable.name for variable in block.trials()[trial]]
+        self.names = [variable.name for variable in block.checked_subsets()[trial]]
 
     def visit(self, values, rng, count):
         """Move the variables at random. Yields all values, and terms whose sum is the log-density plus a constant."""
@@ -129,7 +130,7 @@ class Conditional:
                 structure.graph.join([self._block.excess, _without_jacobians(structure)]),
             )
             moved = {variable.name: np.array(point(variable.rv)) for variable in structure.variables}
-            yield moved, np.r_[self._block.claim(state, self._trial), state.evaluate(beyond)]
+            yield moved, np.r_[self._block.log_conditional(state, self._trial), state.evaluate(beyond)]
 
 
 def _without_jacobians(structure):

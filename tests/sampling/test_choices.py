@@ -12,7 +12,7 @@ from scipy import special
 from statsmodels.datasets import grunfeld
 
 import pymc_latent as pml
-from pymc_latent.sampling.planning.trial import least_effective_size
+from pymc_latent.sampling.planning.pilot import least_effective_size
 from tests.support.checks import (
     QUIET,
     assert_mean,

@@ -8,7 +8,7 @@ import pytest
 import pymc_latent as pml
 from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.moves.batches import Batches
-from pymc_latent.steps.compiled import sweep_program
+from pymc_latent.steps.compiled import binding_of, sweep_program
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.starts.jitter import initial_state
 from tests.support.checks import assert_moments, blocks_of, fit, grid_moments, midpoints
@@ -38,7 +38,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 def test_each_lane_has_the_density_of_its_own_filter(name):
     steps = blocks_of(MODELS[name]())
-    structure, rng = steps[0]._bind().structure, np.random.default_rng(0)
+    structure, rng = binding_of(steps[0]).structure, np.random.default_rng(0)
     program = sweep_program(structure, steps)
     (batches,) = (frame for frame in program.frames if isinstance(frame, Batches))
     state, chain = initial_state(structure, None, rng), batches.chain

@@ -12,6 +12,7 @@ from pymc_latent.blocks.precision.ordering import ordered
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.moves.hamiltonian import GRADIENT
 from pymc_latent.kernels.moves.nuts import CHOSEN, Nuts
+from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import Program
 from tests.support.checks import assert_gaussian, assert_mean, assert_moments, fit, grid_moments, midpoints, steps_of
@@ -252,7 +253,7 @@ MARGINALS = {
 @pytest.mark.parametrize("case", MARGINALS)
 def test_the_gradient_with_a_block_integrated_out_is_that_of_the_dense_marginal(case):
     model, marginal = MARGINALS[case]()
-    bound = pml.CompiledNUTS([model["s"]], model, integrate=[model["z"]])._bind()
+    bound = binding_of(pml.CompiledNUTS([model["s"]], model, integrate=[model["z"]]))
     program = Program(bound.structure, bound.update.actions)
     machine = Machine(program, State(bound.structure.graph), np.random.default_rng(0))
     sweep, (nuts,) = machine.link(machine.sweep), [frame for frame in program.frames if isinstance(frame, Nuts)]

@@ -11,6 +11,7 @@ import pymc_latent as pml
 from pymc_latent.graph.evaluate import State
 from pymc_latent.reading.model import Structure
 from pymc_latent.sampling.fit import Fit, Settings
+from pymc_latent.steps.compiled import binding_of
 from tests.support.checks import assert_gaussian, assert_mean, assert_moments, fit, standard_error, steps_of
 
 RNG = np.random.default_rng(0)
@@ -30,7 +31,7 @@ def dense_posterior(design, y, sd=1.0):
 def nodes_in_a_sweep(model):
     """How many nodes the kernels of one sweep compute or read."""
     plan = Fit(model, None, Settings.checked(1, 0, 1, 1, None, False)).plan
-    reads = plan.structure.graph.join(action.reads for step in plan.steps for action in step._bind().update.actions)
+    reads = plan.structure.graph.join(action.reads for step in plan.steps for action in binding_of(step).update.actions)
     return plan.structure.graph.ancestors(reads).size
 
 

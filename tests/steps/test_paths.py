@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import pymc_latent as pml
+from pymc_latent.steps.compiled import binding_of
 from tests.support.checks import (
     assert_gaussian,
     assert_mean,
@@ -128,7 +129,7 @@ def test_a_panel_is_many_small_systems_that_share_a_coefficient():
         x = pm.GaussianRandomWalk("x", sigma=sigma, init_dist=pm.Normal.dist(0, 1), shape=(3, 4))
         pm.Normal("y", x + pm.Normal("mu", 0, 3), 1, observed=y)
         step = pml.FFBS([x, model["mu"]])
-    assert [layout.states.shape for layout in step._bind().blocks[0].layouts] == [(4, 1)] * 3
+    assert [layout.states.shape for layout in binding_of(step).blocks[0].layouts] == [(4, 1)] * 3
     cov = block_diag(*(walk_prior(4, s, 1)[1] for s in sigma), 9)
     expected = condition(np.zeros(13), cov, np.column_stack([np.eye(12), np.ones(12)]), np.eye(12), y.ravel())
     assert_gaussian(joined(fit(model).posterior, "x", "mu"), *expected)

@@ -8,6 +8,7 @@ from scipy import stats
 
 from pymc_latent.kernels.draws.elementwise import DrawGamma
 from pymc_latent.kernels.runtime.random import new_stream
+from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.relaxation import relaxation
 from tests.support.checks import blocks_of, fit
 from tests.support.references import CASES
@@ -50,5 +51,5 @@ def test_it_follows_the_share_that_is_censored_under_a_fixed_prior(censored, fre
     with pm.Model() as model:
         mu = pm.Normal("mu", 0, pm.InverseGamma("v", 3, 2) ** 0.5 if free_prior else 1)
         pm.Censored("y", pm.Normal.dist(mu, 1), lower=0, upper=None, observed=y)
-    block = blocks_of(model)[0]._bind().blocks[0]
+    block = binding_of(blocks_of(model)[0]).blocks[0]
     assert relaxation(block, block.drawn) == expected

@@ -10,6 +10,7 @@ from pymc.pytensorf import collect_default_updates
 from scipy import stats
 
 import pymc_latent as pml
+from pymc_latent.steps.compiled import binding_of
 from tests.support.checks import (
     assert_gaussian,
     assert_mean,
@@ -151,7 +152,7 @@ def test_shocks_under_a_density_without_an_exact_step_go_to_nuts_as_declared():
     with pm.Model() as model:
         pm.Gumbel("y", pt.cumsum(pm.HalfNormal("s") * pm.Normal("z", shape=N)), 1, observed=Y)
     (step,) = pml.assign_steps(model).methods
-    assert isinstance(step, pml.CompiledNUTS) and not step._bind().structure.centred
+    assert isinstance(step, pml.CompiledNUTS) and not binding_of(step).structure.centred
 
 
 @pytest.mark.parametrize("observed", [False, True])

@@ -10,6 +10,6 @@ KERNELS = {
     *("DrawGaussian", "DrawBounded", "DrawConditioned", "DrawInTurn", "DrawAtOnce", "Select"),
     *("ScalarBackward", "BackwardSampler", "DisturbanceSmoother", "LaneFilter", "LaneScalarFilter"),
     *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells"),
-    *("DrawIndicators", "FitStandIn", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
+    *("DrawIndicators", "FitPseudoObservations", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
 }
 TO_REACH = STEPS | KERNELS

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from unittest import mock
 
+from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import Parameters
-from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.moves.metropolis import metropolis
 from pymc_latent.steps.proposals import AutoregressiveMetropolis
@@ -37,11 +37,11 @@ def _metropolis_without_angles(**fields):
 
 FAULTS = {
     "orbits ignore a transform's bounds": lambda: mock.patch.object(OrbitBlock, "_within_bounds", lambda *_: 0.0),
-    "orbits drop the rows of a switch that is off": _judged_at_the_start("systems.orbits"),
+    "orbits drop the rows of a switch that is off": _judged_at_the_start("multivariate.orbits"),
     "orbits count lags in their Jacobian": lambda: mock.patch(
-        "pymc_latent.blocks.systems.orbits._total_power", lambda *_: 0
+        "pymc_latent.blocks.multivariate.orbits._total_power", lambda *_: 0
     ),
-    "a Kronecker product is judged at the starting regimes": _judged_at_the_start("systems.equations"),
+    "a Kronecker product is judged at the starting regimes": _judged_at_the_start("multivariate.equations"),
     "leverage is matched with a switch off": _judged_at_the_start("gaussian.volatility"),
     "loadings are negated only before their move": lambda: mock.patch(
         "pymc_latent.sweep.gaussian.relabel", _relabel_only_before

@@ -12,7 +12,7 @@ from pymc_latent.graph.actions import copy
 from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.runtime.frame import TUNING, _called
-from pymc_latent.steps.compiled import CompiledStep, sweep_program
+from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_program
 from pymc_latent.sweep.machine import Machine
 
 _TUNE, _TUNE_IN_PYTHON = 250, 100
@@ -48,7 +48,7 @@ class CompiledKernel(_Kernel):
 
     def __init__(self, model, steps, values, rng):
         super().__init__(model, values)
-        structure = steps[0]._bind().structure
+        structure = binding_of(steps[0]).structure
         graph, variables = structure.graph, structure.variables
         self._inputs = graph.join(v.centring.source if v.centring else v.leaves for v in variables).ids
         outputs = graph.join(structure.translator.expr(v.rv) for v in variables)

@@ -13,6 +13,7 @@ import pymc_latent as pml
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.sampling.chains import CompiledSweep
+from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.machine import Machine
 from tests.support.checks import standard_error
 
@@ -52,7 +53,7 @@ class Sweep:
         steps = pml.assign_steps(model, [*placeholders, *case.steps(model)])
         steps = getattr(steps, "methods", [steps])[len(placeholders) :]
         assert {type(step).__name__ for step in steps} == set(case.expected)
-        structure = steps[0]._bind().structure
+        structure = binding_of(steps[0]).structure
         sweep = CompiledSweep(structure, steps, {v.name: v.leaves for v in structure.variables})
         self.leaves, self.state, self.tune = sweep.outputs, State(structure.graph), tune
         self.place(values, y)

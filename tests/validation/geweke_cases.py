@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 from scipy import stats
 
 import pymc_latent as pml
-from pymc_latent.blocks.systems.equations import find_equations
+from pymc_latent.blocks.multivariate.equations import find_equations
 from pymc_latent.kernels.draws.log_chi_square import MIXTURES
 from pymc_latent.reading.model import read_model
 from pymc_latent.steps.compiled import Proved

@@ -14,7 +14,7 @@ from pytensor.compile import Mode
 
 import pymc_latent as pml
 from pymc_latent.graph.evaluate import State
-from pymc_latent.steps.compiled import Refusal
+from pymc_latent.steps.compiled import Refusal, binding_of
 
 X = np.array([0.5, -1.0, 2.0, 0.3])
 Y = np.array([0.2, 0.0, 1.4, 0.9])
@@ -73,12 +73,12 @@ STEPS = [
 
 
 def assert_claims(block, logp, rng):
-    for trial in range(len(block.trials())):
+    for trial in range(len(block.checked_subsets())):
         state, gaps = State(block.structure.graph), []
         for _ in range(3):
             block.perturb(state, trial, rng, 0.5)
             point = {v.name: state[v.leaves] for v in block.structure.variables}
-            gaps.append(logp(point) - block.claim(state, trial) - state.evaluate(block.excess).sum())
+            gaps.append(logp(point) - block.log_conditional(state, trial) - state.evaluate(block.excess).sum())
         assert np.ptp(gaps) < 1e-5
 
 
@@ -103,7 +103,7 @@ def test_a_step_declines_or_claims_the_right_conditional(thorough):
                 outcomes[step, names].add("declined")
                 continue
             outcomes[step, names].add("claimed")
-            for block in alive[-1]._bind().blocks:
+            for block in binding_of(alive[-1]).blocks:
                 assert_claims(block, logp, np.random.default_rng(1))
 
     with mock.patch("pymc_latent.steps.compiled.check"):

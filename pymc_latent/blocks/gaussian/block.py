@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.gaussian.claims import coefficient_density, path_density, repair_path
 from pymc_latent.blocks.gaussian.component import Component, Parts
 from pymc_latent.blocks.gaussian.layout import Layout
+from pymc_latent.blocks.gaussian.log_conditionals import coefficient_density, path_density, repair_path
 from pymc_latent.blocks.gaussian.rows import GaussianRows, not_affine
 from pymc_latent.blocks.gaussian.state_space import PathSystems
 from pymc_latent.blocks.parameters import Parameters
@@ -44,7 +44,9 @@ class GaussianBlock(Block):
         if self.whitened and paths:
             filtered, static_variables = (), [*paths, *coefficients]
             self.gaussian = gaussian = GaussianRows(structure, filtered, static_variables)
-        elif not self.whitened:  # the parameters then move under the stand-ins, which know only the predictors
+        elif (
+            not self.whitened
+        ):  # the parameters then move under the pseudo-observations, which know only the predictors
             gaussian.frozen |= {t.name: t.link.others for t in gaussian.terms if t.link and t.rows is None}
         auxiliaries = [term.auxiliary for term in gaussian.terms if term.auxiliary]
         super().__init__(structure, [*paths, *coefficients, *parameters], auxiliaries)
@@ -66,7 +68,7 @@ class GaussianBlock(Block):
             in_prior=gaussian.in_prior[static],
             rest=self._rest(static),
             volatilities=gaussian.volatilities,
-            stand_ins=gaussian.stand_ins,
+            pseudo_observations=gaussian.pseudo_observations,
         )
         decides = bool(parameters or gaussian.volatilities) and not whole
         self.components = [
@@ -99,7 +101,7 @@ class GaussianBlock(Block):
         rest = Density.of(structure.graph, self.gaussian.rows[static & ~self.gaussian.is_constraint], *others).touching(
             moving
         )
-        if rest.rows.identities.any():
+        if rest.rows.deterministic.any():
             raise Declined("it enters an identity, or an observation without noise, that no path of the block can keep")
         return rest
 
@@ -111,7 +113,7 @@ class GaussianBlock(Block):
         entries = [rows.nodes.reshape((2, -1)) for rows in (density.rows, self.gaussian.rows)]
         entries += [volatility.inputs for volatility in self.gaussian.volatilities]
         entries += [Expr(graph, layout.states.reshape(-1, 1)) for layout in self._systems]
-        entries += [variable.leaves.reshape((-1, 1)) for variable in parameters if variable.chart]
+        entries += [variable.leaves.reshape((-1, 1)) for variable in parameters if variable.transform]
         return label_components(leaves, [density.other[None], *entries])
 
     @property
@@ -119,8 +121,8 @@ class GaussianBlock(Block):
         return [*self.paths, *self.coefficients]
 
     @property
-    def charted(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.chart]
+    def transformed(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.transform]
 
     @property
     def layouts(self) -> list[Layout]:
@@ -129,40 +131,40 @@ class GaussianBlock(Block):
     @cached_property
     def nodes(self) -> Expr:
         """What the kernels read."""
-        exact = (stand_in.exact.nodes for stand_in in self.gaussian.stand_ins if self.whitened)
+        exact = (pseudo.exact.nodes for pseudo in self.gaussian.pseudo_observations if self.whitened)
         return self.structure.graph.join([*(component.nodes for component in self.components), *exact])
 
     @cached_property
-    def _claimed(self) -> Expr:
+    def _conditional_nodes(self) -> Expr:
         return self.structure.graph.join([self.nodes, *(component.coefficients for component in self.components)])
 
     @cached_property
     def _beyond_kernels(self) -> tuple[Expr, Expr]:
-        """What the mixtures and stand-ins leave out of the log-density, and the rest of the parameters' log-density."""
+        """Return what the Gaussian approximations omit from the log-density, and the parameters' other terms."""
         graph = self.structure.graph
         rests = (component.rest.total() for component in self.components if self.parameters)
-        weights = (stand_in.weight() for component in self.components for stand_in in component.stand_ins)
+        weights = (pseudo.weight() for component in self.components for pseudo in component.pseudo_observations)
         return graph.join([*(volatility.excess for volatility in self.gaussian.volatilities), *weights]), graph.join(
             rests
         )
 
-    def trials(self) -> list[list[Variable]]:
+    def checked_subsets(self) -> list[list[Variable]]:
         """The coefficients' conditional holds at fixed parameters, and the parameters' at fixed coefficients."""
         return [self.drawn, [*self.parameters, *self.paths]] if self.parameters else [self.drawn]
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
-        super().perturb(state, trial, rng, size)
-        state.evaluate(self._claimed)
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
+        super().perturb(state, subset, rng, size)
+        state.evaluate(self._conditional_nodes)
         for component in self.components:
             for layout in component.layouts:
                 repair_path(layout, state, state[component.coefficients])
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         excess, rests = self._beyond_kernels
-        state.evaluate(self.structure.graph.join([self._claimed, excess, rests]))
-        total = state[excess].sum() + (state[rests].sum() if trial else 0.0)
+        state.evaluate(self.structure.graph.join([self._conditional_nodes, excess, rests]))
+        total = state[excess].sum() + (state[rests].sum() if subset else 0.0)
         for component in self.components:
             x = state[component.coefficients]
             total += sum(path_density(layout, state, x) for layout in component.layouts)
-            total += 0.0 if trial else coefficient_density(component.equations, state, x)
+            total += 0.0 if subset else coefficient_density(component.equations, state, x)
         return float(total)

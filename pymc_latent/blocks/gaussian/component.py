@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_latent.blocks.gaussian.layout import Layout
-from pymc_latent.blocks.gaussian.stand_ins import StandIn
+from pymc_latent.blocks.gaussian.pseudo_observations import PseudoObservations
 from pymc_latent.blocks.gaussian.volatility import Volatility
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.blocks.precision.basis import conditioned
@@ -34,7 +34,7 @@ class Parts:
     in_prior: Mask
     rest: Density
     volatilities: list[Volatility]
-    stand_ins: list[StandIn]
+    pseudo_observations: list[PseudoObservations]
 
     def split(self, label: Ids) -> Iterator["Parts"]:
         """A slice for each component that has parameters or log-variances, and one for all that are drawn exactly."""
@@ -76,7 +76,9 @@ class Parts:
             in_prior=self.in_prior[rows],
             rest=self.rest.touching(inside),
             volatilities=volatilities,
-            stand_ins=[part for whole in self.stand_ins if (part := whole.within(inside)).exact.nodes.size],
+            pseudo_observations=[
+                part for whole in self.pseudo_observations if (part := whole.within(inside)).exact.nodes.size
+            ],
         )
 
 
@@ -88,11 +90,11 @@ class Component:
 
     def __init__(self, parts: Parts, plain: bool = False) -> None:
         self.parameters, self.rest, self.volatilities = parts.parameters, parts.rest, parts.volatilities
-        self.parts, self.stand_ins, self.basis, form = parts, parts.stand_ins, None, parts.form
+        self.parts, self.pseudo_observations, self.basis, form = parts, parts.pseudo_observations, None, parts.form
         bounded = (parts.lower.value != -np.inf) | (parts.upper.value != np.inf)
         if not (parts.layouts or plain):
             form, self.basis = conditioned(form, parts.rows.variance, parts.in_prior, parts.coefficients, bounded)
-        if bounded.any() and parts.rows.identities.any():
+        if bounded.any() and parts.rows.deterministic.any():
             raise Declined("coefficients with bounds cannot be drawn with others that sum to zero")
         cliques = [layout.coefficients for layout in parts.layouts]
         self.equations = normal_equations(

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_latent import limits
 from pymc_latent._compat import default_transform
 from pymc_latent.blocks.block import not_gaussian, require_movable
-from pymc_latent.blocks.gaussian.stand_ins import StandIn
+from pymc_latent.blocks.gaussian.pseudo_observations import PseudoObservations
 from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
 from pymc_latent.graph.algebra import Nonlinear, TooDense, affine
 from pymc_latent.graph.expression import Expr
@@ -27,7 +27,7 @@ def transition_of(structure: Structure, variable: Variable) -> Transition | None
 
 def constraints_of(structure: Structure, variable: Variable) -> Expr | None:
     """What a Gaussian prior keeps at zero, if the variable's transform asks for that and no more."""
-    if variable.chart is None or type(structure.model.rvs_to_transforms[variable.rv]) is not type(
+    if variable.transform is None or type(structure.model.rvs_to_transforms[variable.rv]) is not type(
         default_transform(variable.rv)
     ):
         return None
@@ -55,7 +55,7 @@ class GaussianRows:
         graph, variables = structure.graph, [*paths, *coefficients]
         self.summing = {v: sums for v in coefficients if (sums := constraints_of(structure, v)) is not None}
         for variable in variables:
-            require_movable(structure, [variable], identities=bool(paths), charts=variable in self.summing)
+            require_movable(structure, [variable], constrained=bool(paths), transforms=variable in self.summing)
         if paths and (bounded := [v.name for v in variables if v.bounded]):
             raise Declined(f"'{bounded[0]}' has bounds, so it cannot be drawn with a path")
         self.leaves, self._bounded = structure.leaves(variables), any(variable.bounded for variable in variables)
@@ -65,13 +65,15 @@ class GaussianRows:
         own = [term for v in paths for term in structure.own_terms(v) if term.transition]
         self.transitions = [term.transition for term in own if term.transition]
         self.volatilities: list[Volatility] = []
-        self.stand_ins: list[StandIn] = []
+        self.pseudo_observations: list[PseudoObservations] = []
         self.frozen = {term.name: term.auxiliary.frozen for term in self.terms if term.auxiliary}
         parts: list[Rows] = []
         priors: list[bool] = []
         for term in self.terms:
             rows = self._rows(structure, term, variables, moving)
-            moving = np.r_[moving, np.zeros(len(graph) - moving.size, bool)]  # a stand-in's variances are new leaves
+            moving = np.r_[
+                moving, np.zeros(len(graph) - moving.size, bool)
+            ]  # a pseudo-observation's variances are new leaves
             volatile = moving[rows.variance.ids]
             if volatile.any() and (term in own or not paths):
                 raise Declined(f"it also enters the variance of '{term.name}'")
@@ -98,8 +100,8 @@ class GaussianRows:
             if moving[term.link.others.ids].any():
                 raise Declined(f"it enters '{term.name}' other than through its linear predictor")
             self._require_affine(term.name, "linear predictor", term.link.predictor)
-            self.stand_ins.append(StandIn.of(term, term.link, moving))
-            return self.stand_ins[-1].rows
+            self.pseudo_observations.append(PseudoObservations.of(term, term.link, moving))
+            return self.pseudo_observations[-1].rows
         owned = any(term.source is variable.rv for variable in variables)
         if not owned or term.bounded is None or moving[term.bounded.parents.ids].any():
             raise _not_gaussian(structure, term, variables)
@@ -113,9 +115,9 @@ class GaussianRows:
 
     @property
     def can_be_whitened(self) -> bool:
-        """Whether stand-ins can be corrected in the coordinates of one sparse factor, which serves paths too."""
-        singular = any(term.density.rows.identities.any() for term in self.terms)
-        return bool(self.stand_ins) and not (singular or self.volatilities or self._bounded)
+        """Whether the block has pseudo-observations, and one sparse Cholesky factor can whiten all of it."""
+        singular = any(term.density.rows.deterministic.any() for term in self.terms)
+        return bool(self.pseudo_observations) and not (singular or self.volatilities or self._bounded)
 
     def require_fixed(self, leaves: Expr) -> None:
         """Refuse leaves that the auxiliaries' own laws depend on."""

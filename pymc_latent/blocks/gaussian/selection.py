@@ -79,18 +79,20 @@ class SelectionBlock(GaussianBlock):
         slabs = rows[form.row[priors]]
         return columns, slabs, Rows(form.offset[form.row[priors]], slabs.variance)
 
-    def trials(self) -> list[list[Variable]]:
+    def checked_subsets(self) -> list[list[Variable]]:
         return [self.variables]
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         possible = np.isfinite(state.evaluate(self._priors))
         state[self.switches] = np.argmax(possible * rng.random(possible.shape), axis=1)
-        super().perturb(state, trial, rng, size)
+        super().perturb(state, subset, rng, size)
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         """The block's own claim with every switch on, at zero for the coefficients that are off; and their priors."""
         on, masked = state[self.switches] != 0, state.copy()
         masked[self.switches], masked[self.components[0].drawn[self.positions[~on]]] = 1, 0
         slabs = state.evaluate(self._slabs.pointwise())
         when_off = slabs + state.evaluate(self._priors[:, 1] - self.log_odds) + LOG_2PI / 2
-        return super().claim(masked, trial) + float(np.where(on, state.evaluate(self._priors[:, 1]), when_off).sum())
+        return super().log_conditional(masked, subset) + float(
+            np.where(on, state.evaluate(self._priors[:, 1]), when_off).sum()
+        )

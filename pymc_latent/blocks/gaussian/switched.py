@@ -27,7 +27,7 @@ class SwitchedBlock(GaussianBlock):
             raise Declined("it has one regime")
         return Parameters(chain.leaves.ravel(), chain.lower.ravel(), chain.upper.ravel(), [])
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
-        if trial:
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
+        if subset:
             self.chain.perturb(state, 0, rng, size)
-        super().perturb(state, trial, rng, size)
+        super().perturb(state, subset, rng, size)

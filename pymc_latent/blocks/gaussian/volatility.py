@@ -30,7 +30,7 @@ _FIRST_GAUSSIAN, _FIRST_LINE = [0.0, 1.0], [0.3, -0.2]
 class Volatility:
     """Rows with e ~ N(0, exp(l)), and the private leaves of the Gaussian that stands in for them.
 
-    `inputs` and `outputs` are those of `kernels.draws.mixture`. `excess` is the exact log-density less the stand-in's.
+    `inputs` and `outputs` are those of `kernels.draws.mixture`. `excess` is the exact log-density less the Gaussian.
     """
 
     name: str
@@ -93,10 +93,10 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
         coupling = [zeros.replaced(tied, innovation.residual / sd), zeros.replaced(tied, strength)]
         epsilon = residual[tied] * (log_variance[tied] * -0.5).exp()
         excess = Rows(innovation.residual - strength * sd * epsilon, left_over).total() - given_line.total()
-    stand_in = Rows(outputs[G_MEAN] - log_variance, outputs[G_VARIANCE])
+    pseudo = Rows(outputs[G_MEAN] - log_variance, outputs[G_VARIANCE])
     exact = (log_variance + residual * residual * (-log_variance).exp() + LOG_2PI).sum() * -0.5
     inputs = graph.join([residual, log_variance, *coupling]).reshape((-1, len(rows)))
-    return Volatility(name, inputs, outputs, stand_in, excess + exact - stand_in.total())
+    return Volatility(name, inputs, outputs, pseudo, excess + exact - pseudo.total())
 
 
 def log_variance_of(name: str, variance: Expr, block: Expr) -> Expr:

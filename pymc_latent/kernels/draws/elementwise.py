@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.linalg.cholesky import cholesky, left_divide_by_transpose, right_divide_by_transpose
-from pymc_latent.kernels.moves.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep, takes_turn
+from pymc_latent.kernels.moves.audit_samples import CURRENT, PROPOSED, AuditSamples, free_slot, keep, takes_turn
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
     NOT_FINITE,
@@ -132,7 +132,7 @@ class DrawCategory(Frame):
 
     leaves: Index
     log_weights: Index2
-    witnesses: Witnesses
+    audit_samples: AuditSamples
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
@@ -147,7 +147,7 @@ class DrawCategory(Frame):
                 peak = log_weight if log_weight > peak else peak
                 if not log_weight > -math.inf:
                     excluded += 1
-                    if takes_turn(self.witnesses, excluded):
+                    if takes_turn(self.audit_samples, excluded):
                         entry, category = i, k
             if not math.isfinite(peak):
                 return NOT_FINITE
@@ -159,12 +159,12 @@ class DrawCategory(Frame):
             for k in range(choices - 1):
                 choice += cumulative[k] < level
             memory[self.leaves[i]] = choice
-        memory[self.witnesses.rejected] = excluded
-        slot = free_slot(self.witnesses) if excluded else -1
+        memory[self.audit_samples.rejected] = excluded
+        slot = free_slot(self.audit_samples) if excluded else -1
         if slot >= 0:
-            keep(self.witnesses, slot, CURRENT)
+            keep(self.audit_samples, slot, CURRENT)
             drawn, memory[self.leaves[entry]] = memory[self.leaves[entry]], category
-            keep(self.witnesses, slot, PROPOSED)
+            keep(self.audit_samples, slot, PROPOSED)
             memory[self.leaves[entry]] = drawn
         return OK
 
@@ -183,7 +183,7 @@ class Decide(Frame):
     after: Index
     accepted: int
     auxiliary: bool
-    witnesses: Witnesses
+    audit_samples: AuditSamples
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
@@ -198,12 +198,12 @@ class Decide(Frame):
             weight = memory[self.after[g]]
             if math.isnan(weight) or (weight == -math.inf and not self.auxiliary):
                 impossible += 1
-                witness = g if takes_turn(self.witnesses, impossible) else witness
-        memory[self.accepted], memory[self.witnesses.rejected] = kept / self.before.size, impossible
-        slot = free_slot(self.witnesses) if impossible else -1
+                witness = g if takes_turn(self.audit_samples, impossible) else witness
+        memory[self.accepted], memory[self.audit_samples.rejected] = kept / self.before.size, impossible
+        slot = free_slot(self.audit_samples) if impossible else -1
         if slot >= 0:
             for side in (CURRENT, PROPOSED):
-                keep(self.witnesses, slot, side)
+                keep(self.audit_samples, slot, side)
                 _exchange(self, witness)
         return OK
 

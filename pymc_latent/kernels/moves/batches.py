@@ -8,6 +8,7 @@ at random, so a whole call is reversible.
 
 import math
 
+from pymc_latent.kernels.moves.adaptive_covariance import fit_covariance, learn
 from pymc_latent.kernels.moves.metropolis import (
     DENSITY,
     EVALUATIONS,
@@ -20,8 +21,13 @@ from pymc_latent.kernels.moves.metropolis import (
     put,
     read_point,
 )
-from pymc_latent.kernels.moves.modes import Modes, draw_from_mixture, follow_spread, mixture_density, remember
-from pymc_latent.kernels.moves.spread import fit_spread, learn
+from pymc_latent.kernels.moves.mixture_proposal import (
+    MixtureProposal,
+    draw_from_mixture,
+    follow_covariance,
+    mixture_density,
+    remember,
+)
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     ITERATION,
@@ -71,7 +77,7 @@ class Batches(Frame):
     together: Calls
     finish: Calls
     lane: int
-    modes: Modes
+    modes: MixtureProposal
     refit: Calls  # none, unless the chain explores
     points: Matrix  # (lanes, d)
     direction: Vector  # (d,)
@@ -91,7 +97,7 @@ class Batches(Frame):
         near_share = _MOST_NEAR if hot else min(max(_NEAR_PER_AGE * age, _LEAST_NEAR), _MOST_NEAR)
         read_point(self.chain)
         if tuning or not self.state[DONE]:
-            follow_spread(self.modes, m.spread)
+            follow_covariance(self.modes, m.spread)
         if tuning and sweeps % _REFIT_EVERY == 0:
             execute(self.refit)
         kept = 0
@@ -108,7 +114,7 @@ class Batches(Frame):
         m.state[EVALUATIONS] += 1
         evaluate(m, x, m.target)
         if tuning:
-            fit_spread(m.spread, sweeps)
+            fit_covariance(m.spread, sweeps)
         return CRASHED if m.state[FAILED] == CRASHED else OK
 
 

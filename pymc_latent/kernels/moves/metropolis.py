@@ -13,8 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_latent.kernels.moves.spread import DEGREES, Spread, fit_spread, learn, new_spread
-from pymc_latent.kernels.moves.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep
+from pymc_latent.kernels.moves.adaptive_covariance import (
+    DEGREES,
+    AdaptiveCovariance,
+    fit_covariance,
+    learn,
+    new_adaptive_covariance,
+)
+from pymc_latent.kernels.moves.audit_samples import CURRENT, PROPOSED, AuditSamples, free_slot, keep
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     ITERATION,
@@ -67,14 +73,14 @@ class Metropolis(Frame):
     lower: Vector
     upper: Vector
     angles: Index  # the positions in `leaves` that have the period 2π
-    place: Calls  # sets the variables that move through a chart, whose free leaves are among `leaves`
+    place: Calls  # sets the variables that move through a transform, whose free leaves are among `leaves`
     target: Calls
     result: int
     moves: int
     settle: bool
     accepted: int
-    witnesses: Witnesses
-    spread: Spread
+    audit_samples: AuditSamples
+    spread: AdaptiveCovariance
     points: Matrix  # the current and the trial point: (2, d)
     white: Matrix  # the same, whitened
     state: Vector
@@ -108,7 +114,7 @@ class Metropolis(Frame):
             put(self, x)
         if self.clock[TUNING]:
             sweeps = self.clock[ITERATION] + 1
-            fit_spread(self.spread, sweeps)
+            fit_covariance(self.spread, sweeps)
             state[READY] = sweeps >= _SLICE_SWEEPS + _SLICE_SWEEPS_PER_SCALAR * d
         return CRASHED if state[FAILED] == CRASHED else OK
 
@@ -116,7 +122,7 @@ class Metropolis(Frame):
 @routine
 def read_point(m: Metropolis) -> None:
     """Begin a call, from the present values of the leaves."""
-    m.memory[m.witnesses.rejected] = 0.0
+    m.memory[m.audit_samples.rejected] = 0.0
     for i in range(m.leaves.size):
         m.points[HERE, i] = _unconstrain(m.memory[m.leaves[i]], m.lower[i], m.upper[i])
     for i in m.angles:
@@ -169,12 +175,12 @@ def evaluate(m: Metropolis, x: Vector, target: Calls) -> float:
     value = m.memory[m.result] + jacobian
     if m.state[FAILED] == OK and math.isfinite(value):
         return value
-    m.memory[m.witnesses.rejected] += 1
-    slot = free_slot(m.witnesses)
+    m.memory[m.audit_samples.rejected] += 1
+    slot = free_slot(m.audit_samples)
     if slot >= 0:
-        keep(m.witnesses, slot, PROPOSED)
+        keep(m.audit_samples, slot, PROPOSED)
         put(m, m.points[HERE])
-        keep(m.witnesses, slot, CURRENT)
+        keep(m.audit_samples, slot, CURRENT)
     return -math.inf
 
 
@@ -274,5 +280,10 @@ def metropolis(*, leaves: Index, **fields: Any) -> Metropolis:
     state = np.zeros(EVALUATIONS + 1)
     state[[WALK_JUMP, INDEPENDENT_JUMP, FAILED]] = 1.0, 1.0, OK
     return Metropolis(
-        leaves=leaves, spread=new_spread(d), points=np.zeros((2, d)), white=np.zeros((2, d)), state=state, **fields
+        leaves=leaves,
+        spread=new_adaptive_covariance(d),
+        points=np.zeros((2, d)),
+        white=np.zeros((2, d)),
+        state=state,
+        **fields,
     )

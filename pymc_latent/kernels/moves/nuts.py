@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_latent.kernels.expression.tape import gather, scatter
 from pymc_latent.kernels.moves.adaptation import LOG_AVERAGE, LOG_STEP, NEXT_FIT, SEEN, Adaptation, begin, learn
+from pymc_latent.kernels.moves.audit_samples import CURRENT, PROPOSED, AuditSamples, free_slot, keep
 from pymc_latent.kernels.moves.hamiltonian import (
     FORCE,
     GRADIENT,
@@ -26,7 +27,6 @@ from pymc_latent.kernels.moves.hamiltonian import (
     set_force,
 )
 from pymc_latent.kernels.moves.metric import new_metric
-from pymc_latent.kernels.moves.witnesses import CURRENT, PROPOSED, Witnesses, free_slot, keep
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     NOT_FINITE,
@@ -80,7 +80,7 @@ class Nuts(Frame):
     leaves: Index  # of the variables
     alone: bool
     max_depth: int
-    witnesses: Witnesses
+    audit_samples: AuditSamples
     reported: Index  # the leaves that receive the stats
     stats: Vector
     candidate: Vector  # the candidate's stats: (OF_A_POINT,)
@@ -131,7 +131,7 @@ def _transition(n: Nuts, max_depth: int) -> None:
     _begin_span(whole, chosen[MOMENTUM])
     for k in range(INDEX, STEP):
         stats[k] = 0.0
-    n.memory[n.witnesses.rejected] = 0.0
+    n.memory[n.audit_samples.rejected] = 0.0
     initial = stats[ENERGY] = energy(chosen, stats[LP])
     log_weight, heading, behind, ahead, going = 0.0, FORWARD, 0, 0, True
     while going and stats[DEPTH] < max_depth:
@@ -219,12 +219,12 @@ def _none_turns(a: Vector, b: Vector, ab: Vector, c: Vector, d: Vector, cd: Vect
 @routine
 def _report(n: Nuts) -> None:
     """The point in memory has a density or a gradient that is not finite. The audit checks some such points."""
-    n.memory[n.witnesses.rejected] += 1
-    slot = free_slot(n.witnesses)
+    n.memory[n.audit_samples.rejected] += 1
+    slot = free_slot(n.audit_samples)
     if slot >= 0:
-        keep(n.witnesses, slot, PROPOSED)
+        keep(n.audit_samples, slot, PROPOSED)
         place(n.hamiltonian, n.points[CHOSEN, POSITION])
-        keep(n.witnesses, slot, CURRENT)
+        keep(n.audit_samples, slot, CURRENT)
 
 
 def nuts(
@@ -236,7 +236,7 @@ def nuts(
     result: int,
     gradient: Index,
     reported: Index,
-    witnesses: Witnesses,
+    audit_samples: AuditSamples,
     alone: bool,
     target_accept: float,
     max_depth: int,
@@ -268,7 +268,7 @@ def nuts(
         leaves=leaves,
         alone=alone,
         max_depth=max_depth,
-        witnesses=witnesses,
+        audit_samples=audit_samples,
         reported=reported,
         stats=np.zeros(len(STATS)),
         candidate=np.zeros(OF_A_POINT),

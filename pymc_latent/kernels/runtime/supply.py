@@ -20,7 +20,7 @@ _COMMON = (
     "draws.driver.Loop",
     "draws.driver.Sweep",
     "draws.driver.Store",
-    "moves.witnesses.KeepDraw",
+    "moves.audit_samples.KeepDraw",
     "expression.graph.Degree",
     "expression.graph.Levels",
     "expression.graph.Spread",

@@ -192,5 +192,5 @@ def _require_few(paths: Paths, parameters: list[Variable]) -> None:
     moving = paths.structure.graph.descendants(paths.structure.leaves(paths.gaussian))
     for term in paths.terms:
         rows = term.density.rows
-        if not moving[rows.residual[rows.identities].ids].all():
+        if not moving[rows.residual[rows.deterministic].ids].all():
             raise ValueError(f"Cannot compute the evidence: {term.name!r} has a variance of zero.")

@@ -153,9 +153,9 @@ def _require_no_later_parent(structure: Structure, axes: Mapping[str, _TimeAxis]
     for child in series:
         for parent in (rv for rv in variables_in(model, child.owner.inputs) if rv in series):
             leaves = graph.leaves(structure.translator(parent))
-            givens = {value: structure.translator.expr(rv) for rv, value in structure.judge.values.items()}
+            givens = {value: structure.translator.expr(rv) for rv, value in structure.reference.values.items()}
             density = Translator(graph, givens | {model.rvs_to_values[parent]: leaves}).expr(
-                structure.judge.logps[child]
+                structure.reference.logps[child]
             )
             if axes[child.name].axis < len(density.shape):
                 _require_reads_no_later(child.name, density, parent.name, leaves, axes)

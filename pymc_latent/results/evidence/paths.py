@@ -19,7 +19,7 @@ def exact_block(
     except Declined:
         return None
     rows = block.gaussian
-    return None if block.auxiliaries or rows.volatilities or rows.stand_ins or rows.summing else block
+    return None if block.auxiliaries or rows.volatilities or rows.pseudo_observations or rows.summing else block
 
 
 class Paths:

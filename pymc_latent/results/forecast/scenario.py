@@ -12,7 +12,7 @@ from pymc_latent.data.labels import are_positions, as_index, is_numeric, may_be_
 from pymc_latent.data.reading import check_no_infinity
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
-from pymc_latent.results.systems.responses import propagate
+from pymc_latent.results.multivariate.responses import propagate
 
 _MOST_IN_DOUBT = 40  # rows; gaps before these keep their posterior draws
 _BYTES = 1e8  # of the constraints' matrices, for the draws that are conditioned at a time

@@ -15,9 +15,10 @@ from pymc_latent.data.arguments import entry_point
 from pymc_latent.graph.errors import ReaderFault, Unreadable, Unsampleable, faults_as_unreadable
 from pymc_latent.kernels.runtime.collector import collector_paused
 from pymc_latent.reading.model import Structure, find_model, read_model
+from pymc_latent.sampling.planning.doubt import is_in_doubt
+from pymc_latent.sampling.planning.pilot import try_against
 from pymc_latent.sampling.planning.planner import Planner, variables_of
 from pymc_latent.sampling.planning.rules import RULES, paths
-from pymc_latent.sampling.planning.trial import is_in_doubt, try_against
 from pymc_latent.steps.compiled import CompiledStep, Refusal
 from pymc_latent.steps.metropolis import IntegratingStep
 from pymc_latent.steps.nuts import CompiledNUTS

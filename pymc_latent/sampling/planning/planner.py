@@ -9,8 +9,8 @@ from typing import Any
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.multivariate.factors import Factors, find_factors
 from pymc_latent.blocks.self_check import FailedCheck
-from pymc_latent.blocks.systems.factors import Factors, find_factors
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal
 from pymc_latent.steps.metropolis import CompiledMetropolis, IntegratingStep

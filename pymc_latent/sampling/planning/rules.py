@@ -14,9 +14,9 @@ from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.discrete import regimes, switches
+from pymc_latent.sampling.planning.multivariate import equations, interweave, loadings
 from pymc_latent.sampling.planning.planner import Planner, variables_of
 from pymc_latent.sampling.planning.scales import scales, scales_of
-from pymc_latent.sampling.planning.systems import equations, interweave, loadings
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.ffbs import FFBS
@@ -101,7 +101,7 @@ def _draw_together(planner: Planner, variables: list[Variable]) -> None:
 def _is_small_regression(planner: Planner, block: GaussianBlock) -> bool:
     """A dense metric serves a few coefficients as well as a factorisation does, unless they have a scale."""
     others = [variable for variable in planner.free if variable not in block.variables]
-    small = bool(block.gaussian.stand_ins) and limits.REGRESSION.allows(block.gaussian.leaves.size)
+    small = bool(block.gaussian.pseudo_observations) and limits.REGRESSION.allows(block.gaussian.leaves.size)
     return small and planner.nuts is not None and not scales_of(block, others)
 
 
@@ -172,7 +172,7 @@ def second_round(planner: Planner) -> None:
     the steps of such a path twice."""
     steps = list(planner.steps)
     for block in planner.gaussian_blocks if not planner.given else ():
-        held_back = block.auxiliaries or (block.gaussian.stand_ins and not block.whitened)
+        held_back = block.auxiliaries or (block.gaussian.pseudo_observations and not block.whitened)
         if held_back and grouping.count_states(block) > 1 and not block.gaussian.volatilities:
             for step in (s for s in steps if type(s) in (FFBS, CompiledMetropolis)):
                 blocks = step._bind().blocks

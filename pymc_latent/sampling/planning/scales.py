@@ -72,7 +72,7 @@ def _latent_variances(planner: Planner) -> list[Variable]:
 
 def _fit_metropolis(block: GaussianBlock, variables: Sequence[Variable]) -> bool:
     leaves = block.structure.leaves(variables)
-    limit = limits.PARAMETERS_OF_DISCRETE if block.gaussian.stand_ins else limits.PARAMETERS
+    limit = limits.PARAMETERS_OF_DISCRETE if block.gaussian.pseudo_observations else limits.PARAMETERS
     if limit.allows(leaves.size):
         return True
     sizes = np.bincount(block.labels(variables)[leaves.ids])
@@ -96,7 +96,11 @@ def _beside_coefficients(
     drawn = [variable for variable in block.coefficients if not variable.bounded]
     if not drawn or not (tied or (noise and len(drawn) == len(block.coefficients))):
         return
-    if not tied and not block.gaussian.stand_ins and not limits.INTEGRATED.allows(structure.leaves(drawn).size):
+    if (
+        not tied
+        and not block.gaussian.pseudo_observations
+        and not limits.INTEGRATED.allows(structure.leaves(drawn).size)
+    ):
         planner.notes |= dict.fromkeys(noise, f"moved given the coefficients, by {limits.INTEGRATED}")
         return
     integrate = [variable.rv for variable in drawn]

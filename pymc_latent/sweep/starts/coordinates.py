@@ -35,26 +35,26 @@ class Coordinates:
             profiles(variable, Density.of(graph, own, rest)) if variable.continuous and self.prior else []
         )
         takes_either_sign = (variable.lower.value < 0).all() and (variable.upper.value > 0).all()
-        self.is_location = bool(members) or bool(takes_either_sign and not variable.chart)
+        self.is_location = bool(members) or bool(takes_either_sign and not variable.transform)
         self.likelihood = profiles(variable, rest) if self.conditional and self.is_location else []
         parents = structure.leaves(v for v in structure.variables if v not in self.members)
         self.has_parents = bool(np.isin(parents.ids, graph.ancestors(own.nodes)).any())
 
     def get(self, state: State) -> Floats:
-        chart = self.variable.chart
-        if chart:
-            state[chart.free] = state.evaluate(chart.forward)
+        transform = self.variable.transform
+        if transform:
+            state[transform.free] = state.evaluate(transform.forward)
         return state[self.leaves]
 
     def set(self, state: State, values: Floats) -> None:
         state[self.leaves] = values
-        if chart := self.variable.chart:
-            state[chart.leaves] = state.evaluate(chart.backward)
+        if transform := self.variable.transform:
+            state[transform.leaves] = state.evaluate(transform.backward)
 
     def bounds(self, state: State) -> Floats:
         """Return the lower and the upper bounds: (2, coordinates)."""
         variable = self.variable
-        if variable.chart or not variable.continuous:
+        if variable.transform or not variable.continuous:
             return np.array([[-np.inf], [np.inf]]).repeat(self.leaves.size, axis=1)
         return bounds_at(state, variable).reshape(2, -1)
 
@@ -62,7 +62,7 @@ class Coordinates:
         variable, distances = self.variable, _DISTANCES
         if not variable.continuous:
             distances = np.unique(np.ceil(distances))
-        elif variable.chart and variable.chart.periodic:
+        elif variable.transform and variable.transform.periodic:
             distances = np.linspace(0, np.pi, 20)[1:]
         elif variable.foreign or variable.bounded:
             distances = distances[distances < _FARTHEST_LOG]

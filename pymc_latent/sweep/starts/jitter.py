@@ -94,8 +94,8 @@ def _lowest(structure: Structure, state: State) -> float:
 
 
 def _impossible_for_pymc(structure: Structure, state: State) -> list[Any]:
-    sources = [source for source in structure.judge.logps if source not in structure.exact]
-    parts = structure.judge.densities(structure.point(state), sources)
+    sources = [source for source in structure.reference.logps if source not in structure.exact]
+    parts = structure.reference.densities(structure.point(state), sources)
     return [source for source, part in parts.items() if not np.isfinite(part).all()]
 
 

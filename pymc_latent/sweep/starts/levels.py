@@ -10,7 +10,7 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.model import Structure
 from pymc_latent.sweep.starts.coordinates import Coordinates
-from pymc_latent.terms.term import Chart, Variable
+from pymc_latent.terms.term import Transform, Variable
 
 
 class Level(Coordinates):
@@ -19,9 +19,9 @@ class Level(Coordinates):
     def __init__(self, structure: Structure, members: list[Variable]) -> None:
         graph, leaves = structure.graph, structure.leaves(members)
         level, self._distances = graph.leaves(np.zeros(1)), graph.leaves(np.zeros(leaves.size))
-        chart = Chart(leaves, level, leaves[:1], level + self._distances, graph(0.0))
+        transform = Transform(leaves, level, leaves[:1], level + self._distances, graph(0.0))
         far = graph(np.full(leaves.size, np.inf))
-        super().__init__(structure, Variable(members[0].rv, leaves, -far, far, None, chart), members)
+        super().__init__(structure, Variable(members[0].rv, leaves, -far, far, None, transform), members)
         self.has_parents = True  # its prior depends on the distances
 
     def get(self, state: State) -> Floats:

@@ -23,7 +23,7 @@ _FEW, _MOST_IN_TURN, _MOST_TERMS = 12, 100, 500_000
 
 def coordinates_of(variable: Variable) -> Expr:
     """The leaves in which a variable moves freely between its bounds."""
-    return (variable.chart.free if variable.chart else variable.leaves).ravel()
+    return (variable.transform.free if variable.transform else variable.leaves).ravel()
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def profiles(variable: Variable, density: Density) -> list[Profile]:
 
     There are none if too many coordinates depend on each other, or if the density would call Python.
     """
-    graph, x, chart = variable.leaves.graph, coordinates_of(variable), variable.chart
+    graph, x, transform = variable.leaves.graph, coordinates_of(variable), variable.transform
     density = density.touching(graph.descendants(variable.leaves))
     if python_calls(density.nodes):
         return []
@@ -65,23 +65,25 @@ def profiles(variable: Variable, density: Density) -> list[Profile]:
     owner = np.r_[np.maximum(residual, variance), owners(density.other, x)]
     tied = (np.minimum(residual, variance) == SEVERAL) | ((residual != variance) & (residual >= 0) & (variance >= 0))
     counts = np.r_[density.rows.counts, np.ones(density.other.size)]
-    if x.size > 1 and not (chart or tied.any() or (owner == SEVERAL).any()):
+    if x.size > 1 and not (transform or tied.any() or (owner == SEVERAL).any()):
         terms = np.bincount(owner[owner != NOBODY], counts[owner != NOBODY], x.size).astype(float)
         each = sum_by_owner(density.pointwise(), x)
         return [Profile(np.arange(x.size), x, each, terms, *_kernels(variable, each))]
     if x.size > _FEW and not (density.other.size and x.size <= _MOST_IN_TURN and x.size * owner.size <= _MOST_TERMS):
         return []
-    total = (density.total() + (chart.log_jacobian if chart else 0.0))[None]
+    total = (density.total() + (transform.log_jacobian if transform else 0.0))[None]
     kernels, terms = _kernels(variable, total), counts.sum(keepdims=True)
     return [Profile(np.array([k]), x[k : k + 1], total, terms, *kernels) for k in range(x.size)]
 
 
 def _kernels(variable: Variable, result: Expr) -> tuple[list[Frame], list[Frame]]:
     """Return the kernels for the ancestors of `result` that do not depend on the variable, and for those that do."""
-    graph, chart = result.graph, variable.chart
+    graph, transform = result.graph, variable.transform
     needed = graph.ancestors(result)
     moving = graph.descendants(graph.join([variable.leaves, coordinates_of(variable)]))[needed]
     place = (
-        [*schedule(graph, graph.ancestors(chart.backward)), *copy(chart.backward, chart.leaves).frames] if chart else []
+        [*schedule(graph, graph.ancestors(transform.backward)), *copy(transform.backward, transform.leaves).frames]
+        if transform
+        else []
     )
     return schedule(graph, needed[~moving]), [*place, *schedule(graph, needed[moving])]

@@ -8,8 +8,8 @@ import numpy as np
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.rows import GaussianRows, transition_of
 from pymc_latent.blocks.identities import generic_points
+from pymc_latent.blocks.multivariate.predictors import Predictors, by_equation, simplest
 from pymc_latent.blocks.parameters import Parameters
-from pymc_latent.blocks.systems.predictors import Predictors, by_equation, simplest
 from pymc_latent.graph.algebra import affine
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
@@ -31,7 +31,7 @@ def _gaussian(structure: Structure, variables: Sequence[Variable]) -> GaussianRo
         gaussian = GaussianRows(structure, (), variables)
     except Declined:
         return None
-    return None if gaussian.stand_ins or gaussian.rows.identities.any() else gaussian
+    return None if gaussian.pseudo_observations or gaussian.rows.deterministic.any() else gaussian
 
 
 def find_equations(structure: Structure, matrix: Variable, others: Sequence[Variable]) -> "EquationsBlock | None":
@@ -103,8 +103,8 @@ class EquationsBlock(Block):
         return self.coefficients
 
     @property
-    def charted(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.chart]
+    def transformed(self) -> list[Variable]:
+        return [variable for variable in self.variables if variable.transform]
 
     @cached_property
     def nodes(self) -> Expr:
@@ -185,13 +185,13 @@ class EquationsBlock(Block):
         P = state[self.coupling]
         return float(((B @ self._first_precision(state, precisions) @ B.T) * P).sum() / P[0, 0])
 
-    def trials(self) -> list[list[Variable]]:
+    def checked_subsets(self) -> list[list[Variable]]:
         moved = [variable for variable in self.variables if variable not in self.coefficients]
         return [self.coefficients, moved] if moved else [self.coefficients]
 
-    def claim(self, state: State, trial: int) -> float:
+    def log_conditional(self, state: State, subset: int) -> float:
         """From the residuals at B = 0, by the slopes and designs that the kernels use."""
-        if trial:
+        if subset:
             return float(state.evaluate(self.rest.total()))
         B, origin = state[self.leaves], state.copy()
         origin[self.leaves] = 0.0

@@ -3,8 +3,8 @@
 from pymc_latent import limits
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.rows import transition_of
-from pymc_latent.blocks.systems.equations import EquationsBlock, find_equations
-from pymc_latent.blocks.systems.orbits import OrbitBlock
+from pymc_latent.blocks.multivariate.equations import EquationsBlock, find_equations
+from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.planner import Planner
 from pymc_latent.sampling.planning.scales import entering

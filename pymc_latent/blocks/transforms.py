@@ -13,35 +13,40 @@ from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.rules import maximum
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.term import Chart
+from pymc_latent.terms.term import Transform
 
 _NEAREST = 1e-300  # to a bound, for a value that has rounded onto it
 
 
-def joined(graph: Graph, charts: Sequence[Chart]) -> Chart:
-    """One chart of vectors."""
-    parts = (graph.join(getattr(chart, part) for chart in charts) for part in ("leaves", "free", "forward", "backward"))
+def joined(graph: Graph, transforms: Sequence[Transform]) -> Transform:
+    """One transform of vectors."""
+    parts = (
+        graph.join(getattr(transform, part) for transform in transforms)
+        for part in ("leaves", "free", "forward", "backward")
+    )
     leaves, free, forward, backward = parts
-    return Chart(leaves, free, forward, backward, graph.join(chart.log_jacobian for chart in charts).sum())
+    return Transform(
+        leaves, free, forward, backward, graph.join(transform.log_jacobian for transform in transforms).sum()
+    )
 
 
-def unconstrained(parameters: Parameters) -> tuple[Expr, Chart]:
-    """The leaves that have no constraints, and one chart for all the others."""
+def unconstrained(parameters: Parameters) -> tuple[Expr, Transform]:
+    """The leaves that have no constraints, and one transform for all the others."""
     graph, plain = parameters.leaves.graph, parameters.plain
     below, above = _always_finite(graph.join([plain.lower, plain.upper])).reshape(2, -1)
-    charts = [
+    transforms = [
         _between(plain[below & above]),
         _beyond(plain.leaves[below & ~above], plain.lower[below & ~above], 1.0),
         _beyond(plain.leaves[above & ~below], plain.upper[above & ~below], -1.0),
     ]
-    chart = joined(graph, [*charts, *parameters.charts])
+    transform = joined(graph, [*transforms, *parameters.transforms])
     # A bound may be another of these variables, which is then to be taken at its new value.
-    while graph.descendants(chart.leaves)[chart.backward.ids].any():
+    while graph.descendants(transform.leaves)[transform.backward.ids].any():
         backward, log_jacobian = (
-            substitute(x, chart.leaves, chart.backward) for x in (chart.backward, chart.log_jacobian)
+            substitute(x, transform.leaves, transform.backward) for x in (transform.backward, transform.log_jacobian)
         )
-        chart = replace(chart, backward=backward, log_jacobian=log_jacobian)
-    return plain.leaves[~below & ~above], chart
+        transform = replace(transform, backward=backward, log_jacobian=log_jacobian)
+    return plain.leaves[~below & ~above], transform
 
 
 def _always_finite(bounds: Expr) -> Mask:
@@ -57,15 +62,15 @@ def _log_distance(x: Expr) -> Expr:
     return maximum(x, _NEAREST).log()
 
 
-def _beyond(x: Expr, bound: Expr, side: float) -> Chart:
+def _beyond(x: Expr, bound: Expr, side: float) -> Transform:
     """x = bound ± exp(q)."""
     q = x.graph.leaves(np.zeros(x.size))
-    return Chart(x, q, _log_distance((x - bound) * side), bound + q.exp() * side, q.sum())
+    return Transform(x, q, _log_distance((x - bound) * side), bound + q.exp() * side, q.sum())
 
 
-def _between(p: Parameters) -> Chart:
+def _between(p: Parameters) -> Transform:
     """x = lower + (upper - lower) sigmoid(q)."""
     x, width, q = p.leaves, p.upper - p.lower, p.leaves.graph.leaves(np.zeros(p.leaves.size))
     log_jacobian = (width.log() + q - 2 * stable.softplus(q)).sum()
     forward = _log_distance(x - p.lower) - _log_distance(p.upper - x)
-    return Chart(x, q, forward, p.lower + width * q.apply(ops.SIGMOID), log_jacobian)
+    return Transform(x, q, forward, p.lower + width * q.apply(ops.SIGMOID), log_jacobian)

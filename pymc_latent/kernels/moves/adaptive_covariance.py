@@ -13,7 +13,7 @@ _LEAST_SHRINKAGE, _LEAST_PIVOT = 1e-9, 1e-12  # shares of a covariance and of a 
 _OLDER, _NEWER = range(2)
 
 
-class Spread(Frame):
+class AdaptiveCovariance(Frame):
     """The proposal `centre + root z`.
 
     `moments` holds two running means (last row) and scatter matrices, over windows that begin at the last two
@@ -27,7 +27,7 @@ class Spread(Frame):
 
 
 @routine
-def learn(s: Spread, x: Vector) -> None:
+def learn(s: AdaptiveCovariance, x: Vector) -> None:
     """Add x to both windows (Welford 1962)."""
     d = x.size
     for window in range(s.counts.size):
@@ -41,7 +41,7 @@ def learn(s: Spread, x: Vector) -> None:
 
 
 @routine
-def fit_spread(s: Spread, sweeps: int) -> None:
+def fit_covariance(s: AdaptiveCovariance, sweeps: int) -> None:
     """Take the older window's mean and covariance, with its correlations shrunk while it is short.
 
     At each power of two, the newer window then becomes the older and an empty one begins.
@@ -62,5 +62,7 @@ def fit_spread(s: Spread, sweeps: int) -> None:
                 s.moments[_OLDER, i, j], s.moments[_NEWER, i, j] = s.moments[_NEWER, i, j], 0.0
 
 
-def new_spread(d: int) -> Spread:
-    return Spread(centre=np.zeros(d), root=_FIRST_SD * np.eye(d), moments=np.zeros((2, d + 1, d)), counts=np.zeros(2))
+def new_adaptive_covariance(d: int) -> AdaptiveCovariance:
+    return AdaptiveCovariance(
+        centre=np.zeros(d), root=_FIRST_SD * np.eye(d), moments=np.zeros((2, d + 1, d)), counts=np.zeros(2)
+    )

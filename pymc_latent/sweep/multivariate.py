@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_latent.blocks.multivariate.equations import EquationsBlock
+from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import Parameters
-from pymc_latent.blocks.systems.equations import EquationsBlock
-from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.kernels.draws.equations import DrawAtOnce, DrawInTurn, Equations, IntegrateAtOnce
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.sweep.decisions import move_parameters, relabel
-from pymc_latent.sweep.program import Update, new_witnesses
+from pymc_latent.sweep.program import Update, new_audit_samples
 
 _SLICE = 0  # as a number of moves. An independence proposal would not be the same from every point of an orbit
 
@@ -24,8 +24,8 @@ def update_equations(block: EquationsBlock, moves: int | None = None) -> Update:
     body: list[Frame] = [equations, IntegrateAtOnce(equations=equations, rest=int(rest.ids), result=int(result.ids))]
     action, stats = Action(body, graph.join([block.nodes, rest]), result), {}
     if block.parameters.leaves.size:
-        witnesses = new_witnesses(block.structure)
-        action, stats["accepted"] = move_parameters(block.parameters, action.reads, body, result, moves, witnesses)
+        audit_samples = new_audit_samples(block.structure)
+        action, stats["accepted"] = move_parameters(block.parameters, action.reads, body, result, moves, audit_samples)
     frames = [*action.frames, DrawAtOnce(equations=equations)]
     return Update([replace(action, frames=frames, writes=graph.join([action.writes, block.leaves]))], stats)
 
@@ -58,13 +58,13 @@ def _equations(block: EquationsBlock) -> Equations:
 
 
 def update_orbits(block: OrbitBlock) -> Update:
-    graph, witnesses, actions = block.structure.graph, new_witnesses(block.structure), []
+    graph, audit_samples, actions = block.structure.graph, new_audit_samples(block.structure), []
     for leaves, total in block.negations:
         actions += relabel(leaves, np.arange(leaves.size)[None], total, [], total, sign=-1.0)
     for orbit in block.orbits:
-        leaves = orbit.chart.leaves
+        leaves = orbit.transform.leaves
         lower, upper = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds
-        parameters = Parameters(leaves, lower, upper, charts=[orbit.chart])
-        move, _ = move_parameters(parameters, orbit.total, [], orbit.total, _SLICE, witnesses)
+        parameters = Parameters(leaves, lower, upper, transforms=[orbit.transform])
+        move, _ = move_parameters(parameters, orbit.total, [], orbit.total, _SLICE, audit_samples)
         actions += [copy(leaves, orbit.anchors), move]
     return Update(actions, {}, reversible=False)

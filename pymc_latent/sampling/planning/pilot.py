@@ -11,24 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_latent import limits
 from pymc_latent._threads import raise_if_cancelled
-from pymc_latent.blocks.gaussian import effects
-from pymc_latent.blocks.gaussian.block import GaussianBlock
-from pymc_latent.blocks.gaussian.selection import SelectionBlock
-from pymc_latent.blocks.indicators import RegimeBlock
-from pymc_latent.blocks.parameters import ParameterBlock
-from pymc_latent.blocks.systems.equations import EquationsBlock
-from pymc_latent.blocks.systems.orbits import OrbitBlock
 from pymc_latent.graph.actions import index
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.draws.driver import Loop, Store
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT
 from pymc_latent.reading.model import Structure
-from pymc_latent.sampling.planning.scales import entering
-from pymc_latent.steps.compiled import CompiledStep, sweep_program
-from pymc_latent.steps.nuts import CompiledNUTS
+from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_program
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.starts.jitter import initial_state
 from pymc_latent.sweep.work import work, work_done
@@ -49,39 +39,6 @@ def spread_of(size: int) -> np.ndarray:
     return np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SPREAD).astype(int)
 
 
-def is_in_doubt(structure: Structure, steps: Sequence[CompiledStep]) -> bool:
-    """Whether the steps split what may be correlated, or have sweeps that may cost more than they gain."""
-    blocks = [block for step in steps for block in step._bind().blocks]
-    gaussian = [block for block in blocks if isinstance(block, GaussianBlock)]
-    if structure.constrained or not any(v.movable for v in structure.variables):
-        return False
-    if any(isinstance(block, RegimeBlock | SelectionBlock) for block in blocks):  # NUTS could not integrate those out
-        return False
-    if any(isinstance(block, EquationsBlock | OrbitBlock) for block in blocks):  # on those, one NUTS step costs sweeps
-        return False
-    if any(isinstance(step, CompiledNUTS) for step in steps):
-        return len(steps) > 1 and bool(gaussian)
-    if any(not b.paths and (b.auxiliaries or b.gaussian.stand_ins) for b in gaussian):
-        return True
-    if not all(block.layouts or effects.is_cheap(block) for block in gaussian):
-        return True
-    if any(p.leaves.size > limits.LAGS.most for b in blocks if isinstance(b, ParameterBlock) for p in b.components):
-        return True
-    return any(_splits(block, gaussian) for block in gaussian)
-
-
-def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock]) -> bool:
-    """Whether another variable is in the means beside the block, and never moves with the block integrated out."""
-    structure = block.structure
-    together = {v for other in blocks if {*block.drawn} <= {*other.drawn} for v in other.variables}
-    others = [v for v in structure.variables if v not in together and v.movable and v not in structure.missing]
-    priors = {term for variable in block.paths for term in structure.own_terms(variable)}
-    moving = structure.graph.descendants(structure.leaves(block.drawn))
-    means = [term.rows.residual for term in block.gaussian.terms if term.rows and term not in priors]
-    means += [stand_in.predictors for stand_in in block.gaussian.stand_ins]
-    return bool(entering([mean[moving[mean.ids]] for mean in means], others))
-
-
 class _Contender:
     """One chain of some steps. `effective` and `cost` are those of its latest stage."""
 
@@ -94,7 +51,7 @@ class _Contender:
         ]
         self._watched = index(structure.graph.join(watched))
         self._machine = Machine(self._program, initial_state(structure, None, rng), rng, _TUNE)
-        stats = [step._bind().stats for step in steps]
+        stats = [binding_of(step).stats for step in steps]
         self._diverging = index(structure.graph.join(some["diverging"] for some in stats if "diverging" in some))
         self.diverges = False
         self.stage, self.spent, self.effective, self.cost = 0, 0.0, 0.0, np.inf

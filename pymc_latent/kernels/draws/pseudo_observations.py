@@ -19,15 +19,15 @@ from pymc_latent.kernels.runtime.frame import (
     shared,
 )
 
-CENTRE, PRECISION, SHIFT = range(3)  # the rows of `FitStandIn.means`
+CENTRE, PRECISION, SHIFT = range(3)  # the rows of `FitPseudoObservations.means`
 
-SETTLING = 15  # tuning sweeps in which the stand-in is taken for the truth, to leave a poor start quickly
+SETTLING = 15  # tuning sweeps in which the pseudo-observation is taken for the truth, to leave a poor start quickly
 _REACH = 3.0  # how far from its running mean a predictor counts, since exp(η) must not overflow
 _FORGETTING = 3.0  # the weight of the t-th sweep is this over t, so that early ones fade
 _LEAST_PRECISION = (1e-12, 1e-4)  # in all, and as a share of the shift: the mean must not be far out
 
 
-class FitStandIn(Frame):
+class FitPseudoObservations(Frame):
     """`derive` computes the nodes `slopes` and `curvatures` (-l'') at the leaves `at`."""
 
     predictors: Index

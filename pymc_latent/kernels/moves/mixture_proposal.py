@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.linalg.cholesky import cholesky_row
-from pymc_latent.kernels.moves.spread import DEGREES, Spread
+from pymc_latent.kernels.moves.adaptive_covariance import DEGREES, AdaptiveCovariance
 from pymc_latent.kernels.runtime.frame import OK, Cube, Frame, Matrix, Stream, Vector, inline, routine, shared
 from pymc_latent.kernels.runtime.lanes import LANES, load, repeat, set_zero, store
 from pymc_latent.kernels.runtime.random import gamma, normal, uniform
@@ -26,7 +26,7 @@ _LEAST_PIVOT = 1e-12  # as a share of the variance
 _SEEN, _FITTED = range(2)
 
 
-class Modes(Frame):
+class MixtureProposal(Frame):
     """Component k is `centres[:, k] + roots[:, :, k] z`. With no room for a history, only the first has weight."""
 
     weights: Vector  # (lanes,)
@@ -42,7 +42,7 @@ class Modes(Frame):
 
 
 @routine
-def draw_from_mixture(m: Modes, rng: Stream, out: Vector) -> None:
+def draw_from_mixture(m: MixtureProposal, rng: Stream, out: Vector) -> None:
     k, left = 0, uniform(rng) - m.weights[0]
     while left > 0 and k < LANES - 1:
         k += 1
@@ -55,7 +55,7 @@ def draw_from_mixture(m: Modes, rng: Stream, out: Vector) -> None:
 
 
 @inline
-def _distances(m: Modes, x: Vector) -> None:
+def _distances(m: MixtureProposal, x: Vector) -> None:
     """Leave in `shares` the squared whitened distance of x from each centre."""
     d, total = x.size, repeat(0.0)
     for i in range(d):
@@ -83,7 +83,7 @@ def _normalise(shares: Vector, first: int) -> float:
 
 
 @routine
-def mixture_density(m: Modes, x: Vector) -> float:
+def mixture_density(m: MixtureProposal, x: Vector) -> float:
     """The log-density, up to a constant."""
     _distances(m, x)
     if not m.counts[_FITTED]:
@@ -94,7 +94,7 @@ def mixture_density(m: Modes, x: Vector) -> float:
 
 
 @routine
-def remember(m: Modes, x: Vector) -> None:
+def remember(m: MixtureProposal, x: Vector) -> None:
     if len(m.history):
         for i in range(x.size):
             m.history[int(m.counts[_SEEN]) % len(m.history), i] = x[i]
@@ -102,15 +102,15 @@ def remember(m: Modes, x: Vector) -> None:
 
 
 @routine
-def follow_spread(m: Modes, spread: Spread) -> None:
+def follow_covariance(m: MixtureProposal, spread: AdaptiveCovariance) -> None:
     _place(m, _WHOLE, spread.centre, spread, _WHOLE_WIDTH if m.counts[_FITTED] else 1.0)
 
 
 class Refit(Frame):
     """Move the lightest component to the worst covered point, and run EM."""
 
-    modes: Modes
-    spread: Spread
+    modes: MixtureProposal
+    spread: AdaptiveCovariance
     rng: Stream = shared("rng")
 
     def run(self) -> int:
@@ -120,7 +120,7 @@ class Refit(Frame):
             return OK
         if not m.counts[_FITTED]:
             m.counts[_FITTED], m.weights[_WHOLE], rounds = 1.0, _WHOLE_WEIGHT, _FIRST_ROUNDS
-            follow_spread(m, spread)
+            follow_covariance(m, spread)
             for k in range(1, LANES):
                 m.weights[k] = (1 - _WHOLE_WEIGHT) / (LANES - 1)
                 _place(m, k, m.history[int(uniform(self.rng) * count)], spread, _PRIOR_WIDTH)
@@ -137,7 +137,7 @@ class Refit(Frame):
 
 
 @routine
-def _place(m: Modes, k: int, centre: Vector, spread: Spread, width: float) -> None:
+def _place(m: MixtureProposal, k: int, centre: Vector, spread: AdaptiveCovariance, width: float) -> None:
     m.heights[k] = math.log(m.weights[k])
     for i in range(centre.size):
         m.centres[i, k] = centre[i]
@@ -147,7 +147,7 @@ def _place(m: Modes, k: int, centre: Vector, spread: Spread, width: float) -> No
 
 
 @routine
-def _expect(m: Modes, count: int) -> int:
+def _expect(m: MixtureProposal, count: int) -> int:
     """Share the points among the components, as if those were normal. Returns the least likely point."""
     d, worst, least = len(m.centres), 0, math.inf
     set_zero(m.sums)
@@ -171,7 +171,7 @@ def _expect(m: Modes, count: int) -> int:
 
 
 @routine
-def _maximise(m: Modes, spread: Spread, count: int) -> None:
+def _maximise(m: MixtureProposal, spread: AdaptiveCovariance, count: int) -> None:
     d, sums, root = len(m.centres), m.sums, m.scratch
     prior = _PRIOR_POINTS * d
     for k in range(1, LANES):
@@ -192,8 +192,8 @@ def _maximise(m: Modes, spread: Spread, count: int) -> None:
             m.heights[k] -= math.log(root[i, i])
 
 
-def new_modes(d: int, explore: bool) -> Modes:
-    return Modes(
+def new_mixture_proposal(d: int, explore: bool) -> MixtureProposal:
+    return MixtureProposal(
         weights=np.eye(LANES)[_WHOLE].copy(),
         heights=np.zeros(LANES),
         centres=np.zeros((d, LANES)),

@@ -12,9 +12,9 @@ from pymc_latent.data.arguments import entry_point, read_horizon
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
+from pymc_latent.results.multivariate.covariances import covariance_through
+from pymc_latent.results.multivariate.signs import read_signs, rotate
 from pymc_latent.results.smoothing.dsge import dsge_responses, require_room_for_responses
-from pymc_latent.results.systems.covariances import covariance_through
-from pymc_latent.results.systems.signs import read_signs, rotate
 
 
 @entry_point

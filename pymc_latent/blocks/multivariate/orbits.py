@@ -18,13 +18,13 @@ import numpy as np
 
 from pymc_latent.blocks.block import Block, require_movable
 from pymc_latent.blocks.identities import generic_points
-from pymc_latent.blocks.systems.factors import Factor, Factors
+from pymc_latent.blocks.multivariate.factors import Factor, Factors
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.expression.operations import CHECKED, LT, ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Density
-from pymc_latent.terms.term import Chart, Declined, Variable
+from pymc_latent.terms.term import Declined, Transform, Variable
 
 _TRIAL_STEP = 0.3  # the t at which a move is examined
 _SHORTER = 0.25 ** np.arange(12)  # multiples of a self-check's step, for one that stays within the bounds
@@ -34,9 +34,9 @@ _WHOLE_POWER = 1e-7  # the distance from a whole number, up to which a power is 
 
 @dataclass(frozen=True)
 class Orbit:
-    """The `chart` gives the leaves from t and from their `anchors`. `total` has what changes of the log-density."""
+    """The `transform` gives the leaves from t and from their `anchors`. `total` has what changes of the log-density."""
 
-    chart: Chart
+    transform: Transform
     anchors: Expr
     total: Expr
 
@@ -53,8 +53,8 @@ class OrbitBlock(Block):
             if one_to_one and factors.variable not in structure.constrained:
                 self.orbits.append(self._shear(factors.each[a], factors.each[b], Expr(graph, pairs.T)))
         self.negations = [self._negation(factor) for factor in factors.each]
-        super().__init__(structure, self._owners(graph.join(orbit.chart.leaves for orbit in self.orbits)))
-        require_movable(structure, self.variables, identities=True)
+        super().__init__(structure, self._owners(graph.join(orbit.transform.leaves for orbit in self.orbits)))
+        require_movable(structure, self.variables, constrained=True)
 
     def _owners(self, leaves: Expr) -> list[Variable]:
         return [v for v in self.structure.variables if np.isin(v.leaves.ids, leaves.ids).any()]
@@ -87,9 +87,9 @@ class OrbitBlock(Block):
             state[anchor], state[t] = state[leaves], _TRIAL_STEP
             return state.evaluate(image)
 
-        total, of_identities = self._changing(leaves, move)
-        chart = Chart(leaves, t[None], graph(np.zeros(1)), image, log_jacobian=t * (stretched - of_identities))
-        return Orbit(chart, anchor, total + self._within_bounds(leaves))
+        total, of_constraints = self._changing(leaves, move)
+        transform = Transform(leaves, t[None], graph(np.zeros(1)), image, log_jacobian=t * (stretched - of_constraints))
+        return Orbit(transform, anchor, total + self._within_bounds(leaves))
 
     def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
         """The leaves and the log-density. A positive loading stays: under the wrong sign it is near zero."""
@@ -119,28 +119,28 @@ class OrbitBlock(Block):
             rows = (density := term.density.touching(moving)).rows
             old, new = (np.array([point.evaluate(rows.nodes) for point in side]) for side in zip(*pairs, strict=True))
             old, new = (x.reshape(len(pairs), 2, len(rows)) for x in (old, new))  # (point, residual or variance, row)
-            powers += _total_power(term.name, old[:, 0, rows.identities], new[:, 0, rows.identities])
+            powers += _total_power(term.name, old[:, 0, rows.deterministic], new[:, 0, rows.deterministic])
             same = np.isclose(old, new, rtol=_ROUND_OFF, atol=0).all(axis=(0, 1))
             parts.append(Density(rows[np.flatnonzero(~same)], density.other))
         return Density.of(graph, *parts).total(), powers
 
-    def trials(self) -> list[list[Variable]]:
+    def checked_subsets(self) -> list[list[Variable]]:
         return [self.variables] * (len(self.orbits) + len(self.negations))
 
-    def perturb(self, state: State, trial: int, rng: np.random.Generator, size: float) -> None:
-        if trial >= len(self.orbits):
-            state[self.negations[trial - len(self.orbits)][0]] *= -1
+    def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
+        if subset >= len(self.orbits):
+            state[self.negations[subset - len(self.orbits)][0]] *= -1
             return
-        orbit, t = self.orbits[trial], size * rng.uniform(-1, 1)
-        state[orbit.anchors] = state[orbit.chart.leaves]
+        orbit, t = self.orbits[subset], size * rng.uniform(-1, 1)
+        state[orbit.anchors] = state[orbit.transform.leaves]
         for step in t * _SHORTER:
-            state[orbit.chart.free] = step
-            state[orbit.chart.leaves] = state.evaluate(orbit.chart.backward)
+            state[orbit.transform.free] = step
+            state[orbit.transform.leaves] = state.evaluate(orbit.transform.backward)
             if np.isfinite(state.evaluate(orbit.total)):
                 return
 
-    def claim(self, state: State, trial: int) -> float:
-        return float(state.evaluate([*(o.total for o in self.orbits), *(total for _, total in self.negations)][trial]))
+    def log_conditional(self, state: State, subset: int) -> float:
+        return float(state.evaluate([*(o.total for o in self.orbits), *(total for _, total in self.negations)][subset]))
 
 
 def _total_power(name: str, old: Floats, new: Floats) -> int:

@@ -35,7 +35,7 @@ _TOGETHER = 12  # variables whose graphs are built and rewritten at once: the ti
 _WIDER = dict.fromkeys(("int8", "int16", "int32", "uint8", "uint16", "uint32"), "int64") | {"float32": "float64"}
 
 
-class Judge:
+class ReferenceDensity:
     """`logps` are PyMC's log-densities of each variable and potential, in terms of the inputs `values`."""
 
     def __init__(self, model: Any) -> None:

@@ -37,7 +37,7 @@ def main():
     table("Case", "Worst ESS", "Seconds", "Over the peer", "Target", "Peak GB", "Parameters that disagree")
     for case, (_, target) in CASES.items():
         unit = peers.mcmctobit(UNIT_DRAWS, 1)[1] / (TUNE + UNIT_DRAWS) if peers.has_mcmcpack() else np.nan
-        least, seconds, peak, wrong = in_new_process("benchmarks.systems", case)
+        least, seconds, peak, wrong = in_new_process("benchmarks.multivariate", case)
         ratio = least / seconds * REFERENCES[case]["cost"]["peer"] * unit
         checked = f"{wrong:.0f} of {len(REFERENCES[case]['posterior'])}"
         row(f"`{case}`", f"{least:.0f}", f"{seconds:.1f}", f"{ratio:.1f}", target, f"{peak:.1f}", checked)

@@ -88,7 +88,7 @@ def _are_factors(loading: Ids, factor: Ids, columns: Ids) -> bool:
 
 def _with_copies(owner: Ids, steps: Affine, prior: Rows) -> Ids:
     """Entries that identities tie to a factor's belong to it too."""
-    tied = prior.identities[steps.row]
+    tied = prior.deterministic[steps.row]
     links = sparse.csr_array((np.ones(tied.sum()), (steps.row[tied], steps.column[tied])), (len(prior), owner.size))
     count, group = connected_components(links.T @ links)
     of_group = np.full(count, _NONE)
@@ -107,7 +107,7 @@ def _factor(
     def distinct(ids: Ids) -> Expr:
         return Expr(graph, np.setdiff1d(ids, [ZERO]))
 
-    log_variances, shifts = _log_variances(structure, prior.variance[explained & ~prior.identities])
+    log_variances, shifts = _log_variances(structure, prior.variance[explained & ~prior.deterministic])
     return Factor(
         entries=leaves[times],
         copies=leaves[np.setdiff1d(np.flatnonzero(own), times)],

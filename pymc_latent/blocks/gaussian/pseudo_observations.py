@@ -12,14 +12,14 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.gradient import gradient
 from pymc_latent.graph.indices import Mask
-from pymc_latent.kernels.draws.stand_in import floored
+from pymc_latent.kernels.draws.pseudo_observations import floored
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import Link, Term
 
 
 @dataclass(frozen=True)
-class StandIn:
-    """predictor - location ~ N(0, variance), for some of a term's entries. The fields are those of `FitStandIn`."""
+class PseudoObservations:
+    """predictor - location ~ N(0, variance), for some of a term's entries."""
 
     name: str
     exact: Density
@@ -32,7 +32,7 @@ class StandIn:
     variances: Expr
 
     @staticmethod
-    def of(term: Term, link: Link, moving: Mask) -> "StandIn":
+    def of(term: Term, link: Link, moving: Mask) -> "PseudoObservations":
         """For the entries that depend on the marked nodes. It starts as the expansion where each is typical."""
         graph, used = link.predictor.graph, moving[link.predictor.ids]
         at = graph.leaves(link.fitted[used])
@@ -42,7 +42,7 @@ class StandIn:
         shift = slope + np.maximum(curvature, 0) * at.value
         precision = np.vectorize(floored, otypes=[float])(curvature, shift)
         means, rows = np.array([at.value, precision, shift]), map(graph.leaves, (shift / precision, 1 / precision))
-        return StandIn(term.name, term.density, link.predictor[used], at, slopes, curvatures, means, *rows)
+        return PseudoObservations(term.name, term.density, link.predictor[used], at, slopes, curvatures, means, *rows)
 
     @property
     def rows(self) -> Rows:
@@ -56,7 +56,7 @@ class StandIn:
             + self.at.graph.dot(residual, residual * (0.5 / self.variances), np.zeros(residual.size, int), 1)[0]
         )
 
-    def within(self, inside: Mask) -> "StandIn":
+    def within(self, inside: Mask) -> "PseudoObservations":
         """The entries that depend on the marked nodes."""
         at = inside[self.predictors.ids]
         parts = {

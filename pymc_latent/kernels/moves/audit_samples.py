@@ -9,7 +9,7 @@ CURRENT, PROPOSED = 0, 1
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-class Witnesses(Frame):
+class AuditSamples(Frame):
     """An even sample of the events after tuning, each kept as the values of `leaves`.
 
     It is a reservoir, chosen by a low-discrepancy sequence so as to leave the chain's random stream alone.
@@ -25,7 +25,7 @@ class Witnesses(Frame):
 
 
 @routine
-def free_slot(w: Witnesses) -> int:
+def free_slot(w: AuditSamples) -> int:
     """Count an event. Returns the slot in which to keep it, or -1."""
     if w.clock[TUNING]:
         return -1
@@ -36,21 +36,21 @@ def free_slot(w: Witnesses) -> int:
 
 
 @routine
-def takes_turn(w: Witnesses, rank: int) -> bool:
+def takes_turn(w: AuditSamples, rank: int) -> bool:
     """Whether the rank-th rejection of one call, counted from one, replaces the earlier as its one event."""
     return (w.events[0] + rank) * (rank + 1) * _GOLDEN % 1.0 * rank < 1
 
 
 @routine
-def keep(w: Witnesses, slot: int, side: int) -> None:
+def keep(w: AuditSamples, slot: int, side: int) -> None:
     gather(w.memory, w.leaves, w.points[slot, side])
 
 
 class KeepDraw(Frame):
     """Offer the state to `draws`, and to `overflows` too if one of the `watched` nodes is not finite."""
 
-    draws: Witnesses
-    overflows: Witnesses
+    draws: AuditSamples
+    overflows: AuditSamples
     watched: Index
     memory: Vector = shared("memory")
 

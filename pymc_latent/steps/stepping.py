@@ -1,0 +1,78 @@
+"""Runs one compiled step on PyMC's points, as `pm.sample` and `CompoundStep` call it."""
+
+from typing import Any
+
+import numpy as np
+from pymc.exceptions import SamplingError
+
+from pymc_latent.graph.actions import Action, copy
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.runtime.frame import TUNING
+from pymc_latent.reading.audit import Audit
+from pymc_latent.reading.model import Structure
+from pymc_latent.sweep.machine import Machine
+from pymc_latent.sweep.program import Program, Update
+
+# The stats that are not floats.
+STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | dict.fromkeys(
+    ("n_steps", "tree_depth", "index_in_trajectory"), np.int64
+)
+
+
+class PointStepper:
+    """One step's machine, with the transforms between it and PyMC's point compiled in."""
+
+    def __init__(self, structure: Structure, update: Update, rng: np.random.Generator, tune: int) -> None:
+        self.structure = structure
+        graph, model = structure.graph, structure.model
+        moved = graph.descendants(graph.join(action.writes for action in update.actions))
+        before, after, self._inputs, self._outputs = [], [], [], []
+        for variable in sorted(structure.variables, key=lambda v: v.centring is not None):  # paths need the others
+            value, (result, source, backward) = model.rvs_to_values[variable.rv], structure.transformed(variable)
+            if source is not variable.leaves:
+                before.append(copy(backward, variable.leaves))
+            self._inputs.append((value.name, _span(source)))
+            # A transform whose bounds have moved changes the point too.
+            below = graph.ancestors(result)
+            if variable in structure.missing or moved[below[below < moved.size]].any():
+                after.append(result)
+                self._outputs.append((value.name, result.ids, value.dtype))
+        self._stats = [(name, int(node.ids), STAT_TYPES.get(name, np.float64)) for name, node in update.stats.items()]
+        finish = Action([], graph.join([*after, *update.stats.values()]), graph.join([]))
+        self._machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng, tune)
+        self._run = self._machine.link(self._machine.sweep)
+        self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
+        self._rejections = [self._machine.linker.own(kept.events) for kept in self._machine.program.audit_samples]
+        self._draws = self._audited_draws = self._audited_rejections = 0
+
+    def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        memory, point = self._machine.memory, dict(point)
+        for name, span in self._inputs:
+            memory[span] = np.ravel(point[name])
+        self._machine.clock[TUNING] = tuning
+        try:
+            self._run()
+        except SamplingError:
+            self._machine.audit_failure(self._audit)
+            raise
+        if not tuning:
+            self._audit_when_due()
+        for name, ids, dtype in self._outputs:
+            point[name] = np.asarray(memory[ids], dtype=dtype)
+        return point, [{name: kind(memory[node]) for name, node, kind in self._stats}]
+
+    def _audit_when_due(self) -> None:
+        """The chain's length is not known, so it is audited each time that its draws, or its rejections, double."""
+        self._draws += 1
+        if self._draws >= 2 * self._audited_draws:
+            self._audited_draws = self._draws
+            self._audit.draw(self._machine.state())
+        if (rejections := sum(int(count[0]) for count in self._rejections)) > 2 * self._audited_rejections:
+            self._audited_rejections = rejections
+            self._machine.audit_rejections(self._audit)
+
+
+def _span(leaves: Expr) -> slice:
+    start = int(leaves.ids.min(initial=len(leaves.graph)))
+    return slice(start, start + leaves.size)

@@ -1,0 +1,128 @@
+"""Builds the filters of a Gaussian path, for one parameter point or for one in each SIMD lane."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_latent import limits
+from pymc_latent.blocks.gaussian.layout import Layout, Pattern
+from pymc_latent.blocks.precision.ordering import Ordering
+from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.kernels.expression.operations import ONE, ZERO
+from pymc_latent.kernels.filters.kalman import Filter, vector_filter
+from pymc_latent.kernels.filters.lane_filters import (
+    VARYING,
+    Enter,
+    LaneFilter,
+    Lanes,
+    LaneScalarFilter,
+    Leave,
+    LeaveScalar,
+)
+from pymc_latent.kernels.filters.path_draws import path_draw
+from pymc_latent.kernels.filters.scalar_path import ScalarFilter, scalar_path
+from pymc_latent.kernels.filters.system import Sparse, System, TransitionMatrix
+from pymc_latent.kernels.linalg.precision import Precision
+from pymc_latent.kernels.runtime.frame import Frame, Index
+from pymc_latent.kernels.runtime.lanes import LANES
+
+
+def unsigned(ids: Ids) -> Index:
+    return np.ascontiguousarray(ids, np.uint32)
+
+
+def _sparse(pattern: Pattern) -> Sparse:
+    return Sparse(row=unsigned(pattern.row), column=unsigned(pattern.column), nodes=unsigned(pattern.nodes))
+
+
+def _transition(g: Pattern, m: int) -> TransitionMatrix:
+    alone = np.bincount(g.row)[g.row] == 1
+    lag = alone & (g.column == g.row - 1) & (g.nodes[1:] == ONE).all(axis=0)
+    rows = np.setdiff1d(np.arange(m), g.row[lag])
+    return TransitionMatrix(
+        lagged=unsigned(g.row[lag]),
+        rows=unsigned(rows),
+        first=unsigned(np.searchsorted(g.row[~lag], np.append(rows, m))),
+        column=unsigned(g.column[~lag]),
+        nodes=unsigned(g.nodes[:, ~lag]),
+    )
+
+
+def _slots(tops: Ids, n: int, m: int) -> Index:
+    """Each of the `tops`, with the states that lag behind it, rotates through the slots that they have at first."""
+    lengths = np.diff(tops, append=m)
+    top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's stretch: (m,)
+    return (top + (np.arange(m) - top - np.arange(n)[:, None]) % length).astype(np.uint32)
+
+
+def _system(layout: Layout, precision: Precision, ordering: Ordering) -> System:
+    arrays = ("regime", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
+    fields: dict[str, Any] = {name: unsigned(getattr(layout, name)) for name in arrays}
+    fields |= {name: _sparse(getattr(layout, name)) for name in ("loading", "covariance")}
+    fields["transition"] = g = _transition(layout.transition, layout.states.shape[1])
+    fields["slots"] = _slots(g.rows.astype(np.int64), *layout.states.shape)
+    shifted = unsigned(np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))))
+    leaves = unsigned(layout.states[:, layout.stored])
+    fields["cells"] = unsigned(ordering.cells(*np.meshgrid(layout.coefficients, layout.coefficients)))
+    return System(**fields, shifted=shifted, coefficients=layout.coefficients, leaves=leaves, precision=precision)
+
+
+def path_kernels(
+    layout: Layout, precision: Precision, ordering: Ordering, graph: Graph, method: str | None
+) -> tuple[Frame, list[Frame]]:
+    """Return the filter that integrates a path out, and the kernels that then draw it."""
+    system = _system(layout, precision, ordering)
+    flat = Expr(graph, layout.noise[0]).value[0] == np.inf
+    if layout.intercept.shape[1:] in ((1, 1), (2, 1)) and not flat and method != "durbin-koopman":
+        scalar, backward = scalar_path(system)
+        return scalar, [backward]
+    filtered = vector_filter(system, whole_covariances=method == "ffbs")
+    return filtered, path_draw(filtered, simulate=method != "ffbs")
+
+
+class LaneStages(NamedTuple):
+    prepare: list[Frame]
+    together: list[Frame]
+    finish: list[Frame]
+
+
+def lane_stages(frame: Frame, moving: Mask, lane: int) -> LaneStages:
+    if isinstance(frame, ScalarFilter):
+        lanes, (events,) = _lanes([frame.events], moving, lane)
+        scalar = LaneScalarFilter(filter=frame, lanes=lanes, events=events, cross=np.zeros((2, 2, LANES)))
+        return LaneStages([lanes], [scalar], [LeaveScalar(together=scalar, alone=[frame])])
+    if isinstance(frame, Filter) and limits.IN_LANES.allows(len(frame.cross)):
+        vector = _lane_filter(frame, moving, lane)
+        return LaneStages([vector.lanes, Enter(together=vector)], [vector], [Leave(together=vector, alone=[frame])])
+    return LaneStages([], [], [frame])
+
+
+def _lanes(arrays: list[Index], moving: Mask, lane: int) -> tuple[Lanes, list[Index]]:
+    """A table for the nodes that vary, and the arrays with its numbers for them."""
+    nodes = np.unique(np.concatenate([array[moving[array]] for array in arrays]))
+    table, zeros = np.zeros((nodes.size, LANES)), np.zeros(LANES)
+    lanes = Lanes(lane=lane, nodes=nodes, table=table, log_determinants=zeros, scratch=zeros.copy())
+    return lanes, [np.where(moving[a], VARYING + np.searchsorted(nodes, a), a).astype(np.uint32) for a in arrays]
+
+
+def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
+    s, g, m, columns = f.system, f.system.transition, f.start.size, len(f.cross)
+    arrays = [g.nodes, s.covariance.nodes, s.intercept, s.offset, s.design, s.variance]
+    lanes, (transition, covariance, intercept, offset, design, variance) = _lanes(arrays, moving, lane)
+    system = replace(s, intercept=intercept, offset=offset, design=design, variance=variance)
+    system = replace(
+        system, transition=replace(g, nodes=transition), covariance=replace(s.covariance, nodes=covariance)
+    )
+    return LaneFilter(
+        filter=f,
+        lanes=lanes,
+        system=system,
+        moments=np.zeros((m, m + columns, LANES)),
+        cross=np.zeros((columns, columns, LANES)),
+        rows=np.zeros((g.rows.size, m + columns, LANES)),
+        seen=np.zeros((m + columns, LANES)),
+        starts=np.zeros((LANES, m)),
+        columns=np.zeros(LANES),
+    )
