@@ -5,8 +5,8 @@ from unittest import mock
 
 import pymc_latent as pml
 from benchmarks.measure import QUIET, row, seconds, table
+from cases.references import CASES
 from pymc_latent.sampling.fit import Fit
-from tests.support.references import CASES
 
 
 def audit_seconds(model):

@@ -16,8 +16,8 @@ import pymc as pm
 import pymc_latent as pml
 from benchmarks import peers
 from benchmarks.measure import QUIET, REPEATS, TUNE, row, seconds, spread, table
-from tests.support.checks import standard_error
-from tests.support.everyday import EVERYDAY
+from cases.diagnostics import standard_error
+from cases.everyday import EVERYDAY
 
 TARGETS = {
     "correlated_slopes": 5,

@@ -23,7 +23,7 @@ from benchmarks.measure import TUNE, row, table
 from pymc_latent.kernels.runtime.blas import one_thread
 from pymc_latent.sampling.fit import Fit, Settings
 
-DATA = Path(__file__).parents[1] / "tests" / "support" / "data"
+DATA = Path(__file__).parents[1] / "cases" / "data"
 DRAWS, CHAINS = 1000, 2
 models, load = pml.models, pml.datasets.load
 

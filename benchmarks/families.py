@@ -5,7 +5,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.measure import REPEATS, TUNE, rates, row, spread, table
 from benchmarks.mixing import DRAWS, ours
-from tests.support.references import REFERENCES
+from cases.references import REFERENCES
 
 TARGETS = {
     "logit_pima": 5,

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 import pymc_latent as pml
 from benchmarks.measure import QUIET, peak_bytes, row, seconds, table
-from tests.support.references import oil_returns, panel_volatility, volatility
+from cases.references import oil_returns, panel_volatility, volatility
 
 ONE_CHAIN = QUIET | {"chains": 1, "random_seed": 1}
 

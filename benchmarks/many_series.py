@@ -16,7 +16,7 @@ import psutil
 from scipy.signal import lfilter
 
 import pymc_latent as pml
-from tests.support.references import volatility
+from cases.references import volatility
 
 
 class Returns(Mapping):

@@ -8,7 +8,7 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 
-from tests.support.references import disagreements
+from cases.references import disagreements
 
 REPEATS = 5
 TUNE = 1000

@@ -11,7 +11,7 @@ import pymc as pm
 import pymc_latent as pml
 from benchmarks import peers
 from benchmarks.measure import QUIET, REPEATS, TUNE, rates, row, spread, table
-from tests.support.references import CASES, reference_draws
+from cases.references import CASES, reference_draws
 
 DRAWS = 10_000
 TOBIT_ITERATIONS_PER_STOCHVOL_DRAW = 256  # measured side by side with stochvol 3.2.9, which CRAN alone carries

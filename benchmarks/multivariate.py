@@ -9,7 +9,7 @@ import numpy as np
 import pymc_latent as pml
 from benchmarks import peers
 from benchmarks.measure import QUIET, TUNE, in_new_process, peak_bytes, row, table
-from tests.support.references import MANY_SERIES, REFERENCES, disagreements, reference_draws
+from cases.references import MANY_SERIES, REFERENCES, disagreements, reference_draws
 
 # The draws, and the target.
 CASES = {

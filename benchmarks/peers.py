@@ -14,7 +14,7 @@ from nutpie import compile_pymc_model, sample
 
 import pymc_latent as pml
 from benchmarks.measure import REPEATS, TUNE
-from tests.support.references import CASES, REFERENCES, reference_draws
+from cases.references import CASES, REFERENCES, reference_draws
 
 HERE, DATA = Path(__file__).parent, Path(pml.datasets.__file__).parent
 

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from cases.references import CASES
 from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.sampling.planning.assign import Plan
@@ -13,7 +14,6 @@ from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import Program
 from pymc_latent.sweep.starts.jitter import initial_state
-from tests.support.references import CASES
 
 SWEEPS = 2000
 

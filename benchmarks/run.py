@@ -20,7 +20,7 @@ from benchmarks import (
     sticking,
     structural,
 )
-from tests.support.references import CASES
+from cases.references import CASES
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
 print(f"Python {platform.python_version()},", ", ".join(f"{name} {version(name)}" for name in ("pymc", "numba")))

@@ -11,7 +11,7 @@ from benchmarks.measure import QUIET, in_new_process, row, spread, table
 
 def measure(side, case):
     import pymc_latent as pml
-    from tests.support.references import CASES
+    from cases.references import CASES
 
     nutpie = importlib.import_module("nutpie") if side == "nutpie" else None
     began = time.perf_counter()

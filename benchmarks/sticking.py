@@ -5,8 +5,8 @@ import numpy as np
 
 import pymc_latent as pml
 from benchmarks.measure import QUIET, row, spread, table
-from tests.support.checks import longest_stay
-from tests.support.references import CASES
+from cases.diagnostics import longest_stay
+from cases.references import CASES
 
 SEEDS = 200
 

@@ -62,12 +62,16 @@ def layer_of(module):
 
 
 def imports(module):
-    """Every name that it imports, in a function or for type checking too."""
-    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+    return imports_in(MODULES[module])
+
+
+def imports_in(path):
+    """Every name that a file imports, in a function or for type checking too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{module} has a relative import"
+            assert node.level == 0, f"{path} has a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
@@ -106,3 +110,11 @@ def test_kernels_import_each_other_in_the_form_that_their_cache_follows():
     for module in (module for module in MODULES if module.startswith("kernels")):
         whole = [name for name in imports(module) if name.removeprefix("pymc_latent.") in MODULES]
         assert not whole, f"{module} must import names from {whole}, or their changes will leave it stale"
+
+
+@pytest.mark.parametrize(("folder", "barred"), [("benchmarks", {"tests"}), ("cases", {"tests", "benchmarks"})])
+def test_benchmarks_import_nothing_from_the_tests(folder, barred):
+    paths = list((Path(__file__).parents[1] / folder).rglob("*.py"))
+    assert paths
+    for path in paths:
+        assert barred.isdisjoint(name.partition(".")[0] for name in imports_in(path)), path

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_latent as pml
+from cases.references import CASES, oil_returns, var_sv, volatility
 from pymc_latent.augmentations import censoring, laplace, quantile
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian import component, rows, state_space
@@ -21,7 +22,6 @@ from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.terms.density import Rows
 from tests.models.factory_cases import PANEL
 from tests.support.checks import steps_of
-from tests.support.references import CASES, oil_returns, var_sv, volatility
 from tests.validation.geweke_cases import two_factors
 
 

@@ -6,7 +6,7 @@ from grid_reference import posterior, returns, volatility_filter
 from scipy import special, stats
 
 import pymc_latent as pml
-from tests.support.references import CASES, REFERENCES
+from cases.references import CASES, REFERENCES
 
 QUIET = {"cores": 1, "chains": 2, "progressbar": False, "compute_convergence_checks": False, "tune": 300}
 

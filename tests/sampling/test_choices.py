@@ -12,6 +12,8 @@ from scipy import special
 from statsmodels.datasets import grunfeld
 
 import pymc_latent as pml
+from cases.diagnostics import standard_error
+from cases.references import CASES
 from pymc_latent.sampling.planning.pilot import least_effective_size
 from tests.support.checks import (
     QUIET,
@@ -20,10 +22,8 @@ from tests.support.checks import (
     fit,
     grid_moments,
     midpoints,
-    standard_error,
     steps_of,
 )
-from tests.support.references import CASES
 
 
 def recorded_steps(idata):

@@ -18,12 +18,12 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 import pymc_latent as pml
+from cases.references import oil_returns, volatility
 from pymc_latent._compat import to_groups
 from pymc_latent.kernels.runtime import frame
 from pymc_latent.sampling.chains import CompiledChains
 from tests.support.checks import assert_moments, fit, fit_with_pymc
 from tests.support.compiling import compilations
-from tests.support.references import oil_returns, volatility
 
 Y = np.array([0.9, 1.7, 0.4, 1.1])
 

@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_latent as pml
+from cases.diagnostics import standard_error
+from cases.references import oil_returns, panel_volatility, volatility
 from tests.support.checks import (
     assert_mean,
     assert_moments,
@@ -15,10 +17,8 @@ from tests.support.checks import (
     fit_with_pymc,
     grid_moments,
     midpoints,
-    standard_error,
     steps_of,
 )
-from tests.support.references import oil_returns, panel_volatility, volatility
 
 SERIES = oil_returns(12 * 150).reshape(12, 150)
 

@@ -9,6 +9,7 @@ from pymc.distributions import transforms
 from scipy import special, stats
 
 import pymc_latent as pml
+from cases.diagnostics import standard_error
 from tests.support.checks import (
     assert_mean,
     assert_moments,
@@ -16,7 +17,6 @@ from tests.support.checks import (
     fit,
     grid_moments,
     midpoints,
-    standard_error,
     steps_of,
 )
 

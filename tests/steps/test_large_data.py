@@ -8,11 +8,12 @@ import pytest
 from scipy import signal, sparse, stats
 
 import pymc_latent as pml
+from cases.diagnostics import standard_error
 from pymc_latent.graph.evaluate import State
 from pymc_latent.reading.model import Structure
 from pymc_latent.sampling.fit import Fit, Settings
 from pymc_latent.steps.compiled import binding_of
-from tests.support.checks import assert_gaussian, assert_mean, assert_moments, fit, standard_error, steps_of
+from tests.support.checks import assert_gaussian, assert_mean, assert_moments, fit, steps_of
 
 RNG = np.random.default_rng(0)
 N, K = 4000, 6

@@ -12,6 +12,7 @@ from scipy import special, stats
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import pymc_latent as pml
+from cases.references import CASES, REFERENCES, gdp_growth
 from tests.support.checks import (
     QUIET,
     assert_mean,
@@ -22,7 +23,6 @@ from tests.support.checks import (
     midpoints,
     steps_of,
 )
-from tests.support.references import CASES, REFERENCES, gdp_growth
 
 matplotlib.use("Agg")
 Y = np.array([0.3, -1.2, 1.9, 2.4, 0.1, 1.5])

@@ -6,12 +6,12 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+from cases.references import CASES
 from pymc_latent.kernels.draws.elementwise import DrawGamma
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.relaxation import relaxation
 from tests.support.checks import blocks_of, fit
-from tests.support.references import CASES
 
 COUNT, RATE = 50_000, 3.0
 

@@ -10,6 +10,7 @@ from pymc.pytensorf import collect_default_updates
 from scipy import stats
 
 import pymc_latent as pml
+from cases.diagnostics import standard_error
 from pymc_latent.steps.compiled import binding_of
 from tests.support.checks import (
     assert_gaussian,
@@ -19,7 +20,6 @@ from tests.support.checks import (
     fit_with_pymc,
     grid_moments,
     midpoints,
-    standard_error,
     steps_of,
 )
 

@@ -8,9 +8,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_latent as pml
+from cases.diagnostics import longest_stay
+from cases.references import oil_returns, volatility
 from pymc_latent.kernels.draws.log_chi_square import MIXTURES
-from tests.support.checks import assert_moments, fit, fit_with_pymc, grid_moments, longest_stay, midpoints, steps_of
-from tests.support.references import oil_returns, volatility
+from tests.support.checks import assert_moments, fit, fit_with_pymc, grid_moments, midpoints, steps_of
 
 SAMPLERS = {
     "ten": pml.FFBS,

@@ -1,11 +1,10 @@
 """Fits with test settings, and comparisons whose tolerance is a Monte Carlo standard error."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
-import xarray as xr
 
 import pymc_latent as pml
+from cases.diagnostics import standard_error
 from pymc_latent.sampling.planning.assign import Plan
 
 LIMIT = 4.5  # standard errors: one chance in 150,000 for each comparison
@@ -28,13 +27,6 @@ def steps_of(model, step=None):
 def blocks_of(model):
     """The steps that the rules give, without the trial that may put NUTS in their place."""
     return Plan(model, None).steps
-
-
-def standard_error(draws):
-    """Of the mean of each entry of draws (chain, draw, ...)."""
-    values = np.asarray(draws, dtype=float)
-    flat = xr.Dataset({"x": (("chain", "draw", "entry"), values.reshape(*values.shape[:2], -1))})
-    return az.mcse(flat)["x"].to_numpy().reshape(values.shape[2:])
 
 
 def assert_mean(draws, expected, expected_error=0.0):
@@ -76,8 +68,3 @@ def grid_moments(log_density, *axes):
 
 def midpoints(low, high, count=300):
     return low + (np.arange(count) + 0.5) * (high - low) / count
-
-
-def longest_stay(draws):
-    """The most draws in a row of one chain that are equal."""
-    return int(np.diff(np.flatnonzero(np.r_[True, np.diff(draws) != 0, True])).max())

@@ -12,7 +12,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_latent as pml
-from tests.support.checks import QUIET, standard_error
+from cases.diagnostics import standard_error
+from tests.support.checks import QUIET
 
 STORED = Path(__file__).with_name("combinations_nuts.json")
 N = 24

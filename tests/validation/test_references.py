@@ -4,8 +4,8 @@ import pymc as pm
 import pytest
 
 import pymc_latent as pml
+from cases.references import CASES, MANY_SERIES, REFERENCES, disagreements, reference_draws
 from tests.support.checks import fit, fit_with_pymc, steps_of
-from tests.support.references import CASES, MANY_SERIES, REFERENCES, disagreements, reference_draws
 
 # The volatility cases need many draws, since `mu` has heavy tails where `phi` nears one.
 DRAWS = {"sv_oil": 20_000, "sv_t_oil": 20_000, "sv_leverage_oil": 80_000}

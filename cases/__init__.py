@@ -1,0 +1,1 @@
+"""Models, data and reference posteriors that both the tests and the benchmarks use."""
