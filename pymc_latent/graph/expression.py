@@ -24,7 +24,7 @@ from pymc_latent.kernels.expression.graph import (
     Intern,
     Levels,
     Nodes,
-    Spread,
+    PropagateLabels,
 )
 from pymc_latent.kernels.expression.operations import CALL, CONST, DIV, DOT, LEAF, MUL, ONE, OUTPUT, ZERO
 
@@ -155,7 +155,7 @@ class Graph:
         """For every node, the label of the sources that it depends on, or NOBODY, or SEVERAL."""
         label = np.full(len(self), NOBODY, np.int64)
         label[sources.ids] = labels
-        Spread(graph=self.nodes, label=label, start=int(sources.ids.min(initial=len(self))))()
+        PropagateLabels(graph=self.nodes, label=label, start=int(sources.ids.min(initial=len(self))))()
         return label
 
     def descendants(self, sources: "Expr") -> Mask:

@@ -1,1 +1,1 @@
-"""The scalar graph: its table of operations, its interpreter, and the walks over it."""
+"""Compiled code for the expression graph: its table of operations, its interpreter and its traversals."""

@@ -1,4 +1,4 @@
-"""Builds and walks the scalar expression graph that `tape` evaluates."""
+"""Kernels that add nodes to the expression graph and traverse it."""
 
 import math
 
@@ -35,16 +35,16 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Integers, Vector
 from pymc_latent.kernels.runtime.special import to_bits
 
 NOBODY, SEVERAL = -1, -2
-# The bits of a node's traits. An exponential node has a logarithm that can be computed without it.
+# The bits of a node's traits. The logarithm of an EXPONENTIAL node can be computed without computing the node.
 NON_NEGATIVE, EXPONENTIAL = 1, 2
-_CLOSE = 1e-7  # to a limit, where half the digits of the distance are gone
+_CLOSE = 1e-7  # a value this close to its upper limit has lost half the digits of its distance from that limit
 _HUGE = 1e300
 # The marks of `Ancestors`.
 UNMARKED, WANTED, KNOWN = range(3)
 
 
 class Nodes(Frame):
-    """The graph's arrays, of which `size[0]` nodes are in use."""
+    """The arrays that store the expression graph, with one entry a node. The first `size[0]` nodes are in use."""
 
     op: Index
     a: Index
@@ -69,7 +69,7 @@ def _key(g: Nodes, node: Whole) -> Whole:
 
 @routine
 def _find(g: Nodes, table: Index, node: Whole) -> Whole:
-    """The first node equal to this one, which is entered in the hash table if it is new."""
+    """Return the first graph node with the operation and operands of `node`, adding it to the hash table if new."""
     op, key = np.int64(g.op[node]), _key(g, node)
     slot = _slot(table, op, key)
     while table[slot] != 0:
@@ -83,7 +83,7 @@ def _find(g: Nodes, table: Index, node: Whole) -> Whole:
 
 @inline
 def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
-    """An existing node that equals op(a, b) by an identity, or -1."""
+    """Return an existing graph node that equals op(a, b) by a rule such as 0 + b = b, or -1 if there is none."""
     if op == ADD and a == ZERO:
         return b
     if op == SUB and (a == b or b == ZERO):
@@ -103,7 +103,7 @@ def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
 
 @inline
 def _traits(g: Nodes, op: int, a: int, b: int) -> Whole:
-    """The traits of op(a, b)."""
+    """Return the bit flags NON_NEGATIVE and EXPONENTIAL of the graph node op(a, b), given its operands' flags."""
     form, first, second = FORMS[op], np.int64(g.traits[a]), np.int64(g.traits[b])
     both, either = first & second, first | second
     if form == Form.EXPONENTIAL:
@@ -126,7 +126,10 @@ def _traits(g: Nodes, op: int, a: int, b: int) -> Whole:
 
 @inline
 def _saturates(op: int, x: float, value: float) -> bool:
-    """Whether an exponential of a number has lost what its logarithm, or its complement, would need."""
+    """Return whether `value`, the exp, sigmoid or erfc of a finite x, is too near 0 or its upper limit to be stored.
+
+    Its logarithm or its complement would be inaccurate, so the operation is not folded into a constant.
+    """
     if FORMS[op] != Form.EXPONENTIAL or not math.isfinite(x):
         return False
     ceiling = _HUGE if op == EXP else (1.0 if op == SIGMOID else 2.0) - _CLOSE
@@ -134,9 +137,10 @@ def _saturates(op: int, x: float, value: float) -> bool:
 
 
 class Intern(Frame):
-    """Find or add the nodes op(a[i], b[i]), or the constants `values[i]`, folding what is known and does not saturate.
+    """Kernel that finds or creates the graph nodes op(a[i], b[i]), or constants `values[i]`, and lists them in `out`.
 
-    With no `out`, refill the hash table instead.
+    Equal nodes are shared through a hash table. An operation on constants is folded into a constant, unless that would
+    lose precision (see `_saturates`). If `out` is empty, the kernel rebuilds the hash table instead.
     """
 
     graph: Nodes
@@ -180,8 +184,11 @@ def _join(x: int, y: int) -> int:
     return x if y in (NOBODY, x) else (y if x == NOBODY else SEVERAL)
 
 
-class Spread(Frame):
-    """Pass labels on to descendants. One that inherits different labels gets SEVERAL."""
+class PropagateLabels(Frame):
+    """Kernel that passes integer labels from graph nodes to all their descendants, to find what depends on what.
+
+    A node that inherits two different labels gets SEVERAL, and one that inherits none keeps NOBODY.
+    """
 
     graph: Nodes
     label: Integers
@@ -206,7 +213,7 @@ def _want(mark: Index, node: Whole) -> None:
 
 
 class Ancestors(Frame):
-    """Mark as WANTED the ancestors of the nodes that are, without passing through those that are KNOWN."""
+    """Kernel that marks as WANTED every graph node needed to compute those already WANTED, stopping at KNOWN nodes."""
 
     graph: Nodes
     mark: Index
@@ -227,9 +234,10 @@ class Ancestors(Frame):
 
 
 class Degree(Frame):
-    """Find d such that scaling some positive leaves by c scales a node by c^d; NaN if there is none.
+    """Kernel that finds each graph node's degree of homogeneity in some positive inputs of the graph.
 
-    `degree` starts as 1 on those leaves and 0 elsewhere; `nodes` are their descendants, in order.
+    The degree is d if scaling those inputs by c scales the node by c^d, and NaN if the node is not homogeneous.
+    `degree` starts as 1 on the inputs and 0 elsewhere. `nodes` are their descendants, in topological order.
     """
 
     graph: Nodes
@@ -259,7 +267,10 @@ class Degree(Frame):
 
 
 class Levels(Frame):
-    """Give each of `nodes`, which are in order, a level one above its highest operand's. Others stay at zero."""
+    """Kernel that computes the depth of each of `nodes` in the graph: one more than that of its deepest operand.
+
+    `nodes` are in topological order. All other nodes keep level zero.
+    """
 
     graph: Nodes
     nodes: Integers

@@ -1,7 +1,7 @@
-"""Applies an operation that is chosen at run time: to one pair of numbers, along arrays, or to nodes.
+"""Numba intrinsics that apply an elementwise operation chosen at run time, to scalars, arrays or graph nodes.
 
-Each function is a jump on the operation's code, with one case for each elementwise row of the table. The jump
-stands outside the loop, so that each loop is one operation and the compiler can give it vector instructions.
+Each is a switch on the operation's code, with one case for each elementwise operation in `TABLE`. The switch stands
+outside the loop, so that each loop has one operation and the compiler can vectorise it.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,10 @@ _FLOAT, _WHOLE = types.float64, types.int64
 
 
 def _for_each_operation(context: Any, builder: Any, code: Any, emit: Callable[[Callable[..., Any]], Any]) -> None:
-    """Emit the jump. `emit` writes one case, given a function that writes the operation on two numbers."""
+    """Emit an LLVM switch on an operation's code, with one case for each elementwise operation.
+
+    `emit` writes the body of a case. Its argument is a function that emits the case's operation on two floats.
+    """
     end = builder.append_basic_block("done")
     jump = builder.switch(code, end)
     for number, operation in enumerate(TABLE):
@@ -37,7 +40,7 @@ def _arrays(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
 
 @intrinsic
 def apply(typing_context: Any, op: Any, x: Any, y: Any) -> Any:
-    """op(x, y)."""
+    """Return op(x, y), where `op` is the code of an elementwise operation. A unary operation ignores y."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         result = cgutils.alloca_once_value(builder, args[1])
@@ -49,7 +52,7 @@ def apply(typing_context: Any, op: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def apply_along(typing_context: Any, op: Any, x: Any, y: Any, out: Any) -> Any:
-    """out[k] = op(x[k], y[k]) for each k of `out`, which overlaps neither."""
+    """Apply an elementwise operation to arrays: out[k] = op(x[k], y[k]). `out` must not overlap x or y."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         first, second, result = _arrays(context, builder, signature.args[1:], args[1:])
@@ -68,7 +71,7 @@ def apply_along(typing_context: Any, op: Any, x: Any, y: Any, out: Any) -> Any:
 
 @intrinsic
 def apply_to_nodes(typing_context: Any, op: Any, memory: Any, a: Any, b: Any, start: Any, stop: Any) -> Any:
-    """memory[i] = op(memory[a[i]], memory[b[i]]) for start <= i < stop."""
+    """Evaluate a range of graph nodes: memory[i] = op(memory[a[i]], memory[b[i]]) for start <= i < stop."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         values, *operands = (array.data for array in _arrays(context, builder, signature.args[1:4], args[1:4]))

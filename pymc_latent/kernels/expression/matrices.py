@@ -1,4 +1,4 @@
-"""Products with a constant matrix, which is one read-only array that all chains share."""
+"""Kernels for products with a constant matrix, which is stored once as a read-only array that all chains share."""
 
 from pymc_latent.kernels.expression.tape import dot, gather, values_of
 from pymc_latent.kernels.runtime.blas import GEMM, GEMV, add_cross_product, multiply_transposed, multiply_vector
@@ -6,7 +6,10 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Matrix, Vector, 
 
 
 class MatrixProduct(Frame):
-    """The nodes from `start` on are `matrix` (n, k) times the nodes `columns`. With any `rows`, only those."""
+    """Kernel that writes `matrix` (n, k) times `memory[columns]` to the n graph nodes from `start` on.
+
+    If `rows` is not empty, only those rows of the product are computed.
+    """
 
     matrix: Matrix
     columns: Index
@@ -26,7 +29,7 @@ class MatrixProduct(Frame):
 
 
 class TransposedProduct(Frame):
-    """The nodes from `start` on are the transpose of `matrix` (n, k) times the nodes `columns`."""
+    """Kernel that writes the transpose of `matrix` (n, k) times `memory[columns]` to k graph nodes from `start`."""
 
     matrix: Matrix
     columns: Index
@@ -43,7 +46,10 @@ class TransposedProduct(Frame):
 
 
 class WeightedGram(Frame):
-    """outputs (p q,) = Σ inputs[i] A[a_rows[i]]' B[b_rows[i]], a few rows at a time so that they stay in cache."""
+    """Kernel that computes the weighted cross-product Σᵢ inputs[i] A[a_rows[i]]' B[b_rows[i]] of two constant matrices.
+
+    `outputs` holds the (p, q) result, flattened. A few rows are processed at a time, so that they stay in cache.
+    """
 
     A: Matrix
     B: Matrix
@@ -70,7 +76,10 @@ class WeightedGram(Frame):
 
 
 class WeightedRows(Frame):
-    """outputs (groups k,): for each group, Σ inputs[i] matrix[rows[i]] over the i that are in it."""
+    """Kernel that sums weighted rows of a constant matrix by group: Σ inputs[i] matrix[rows[i]] over each group's i.
+
+    `outputs` holds the (groups, k) result, flattened.
+    """
 
     matrix: Matrix
     rows: Index

@@ -1,7 +1,7 @@
-"""The operations of the scalar graph: one table, with each one's value, its derivative and its properties.
+"""The table of the expression graph's operations, with the value, derivative and algebraic properties of each.
 
-Node i holds `op[i](memory[a[i]], memory[b[i]])`, with a[i], b[i] < i. A unary node has b[i] == a[i].
-An operation's code is its row in the table, and means nothing else.
+Graph node i has the value `op[i](memory[a[i]], memory[b[i]])`, with a[i], b[i] < i. A unary node has b[i] == a[i]. An
+operation's code is its position in the table, and means nothing else.
 """
 
 import math
@@ -20,34 +20,34 @@ PIVOT_TOLERANCE = 1e-12
 
 
 class Operands(IntEnum):
-    """What `a` and `b` of a node are."""
+    """The number of operands that an operation takes, which says how to read a graph node's fields `a` and `b`."""
 
     NONE = 0
     ONE = 1
     TWO = 2
-    EDGES = 3  # the range of its pairs of operands, in the graph's `left` and `right`
+    EDGES = 3  # any number of pairs: the operands are left[a:b] and right[a:b]
 
 
 class Form(IntEnum):
-    """How the sign and the logarithm of a result follow from those of the operands."""
+    """A classification of operations by how the result's sign and logarithm follow from those of the operands."""
 
     OTHER = 0
     NON_NEGATIVE = 1
-    EXPONENTIAL = 2  # positive, with a logarithm that is computed without it
+    EXPONENTIAL = 2  # positive, and its logarithm can be computed directly, without overflow or underflow
     SUM = 3
     DIFFERENCE = 4
     PRODUCT = 5  # or a quotient
     ROOT = 6  # a fixed power, which is NaN for a negative operand
-    POWER = 7  # of the first operand, which may be negative
+    POWER = 7  # a power of the first operand, which may be negative
     GATE = 8  # the second operand, or zero
 
 
 @dataclass(frozen=True)
 class Operation:
-    """A row of the table.
+    """One operation of the expression graph, such as add or exp, with its value, derivative and algebraic properties.
 
-    `derivative` takes expressions for the operands x and y and for the result v, and gives ∂v/∂x, or the pair of
-    that and ∂v/∂y. An operation without one has no gradient.
+    `derivative` takes expressions for the operands x and y and for the result v. It returns ∂v/∂x, or the pair (∂v/∂x,
+    ∂v/∂y). It is None if the operation cannot be differentiated.
     """
 
     name: str
@@ -59,8 +59,8 @@ class Operation:
     powers: tuple[float, float] | None = None  # (p, q), if scaling x by c and y by d scales the result by c^p d^q
     homogeneous: bool = False  # scaling both operands by c scales the result by c
     piecewise: bool = False  # it has a jump or a kink
-    cheap: bool = False  # it costs less than gathering its operands for vector instructions would
-    vectorised: bool = False  # it calls no library, so a loop over it gets vector instructions
+    cheap: bool = False  # evaluating it costs less than copying its operands into arrays for SIMD
+    vectorised: bool = False  # it calls no library function, so a loop over it compiles to SIMD instructions
 
 
 TABLE: list[Operation] = []
@@ -69,6 +69,7 @@ TABLE: list[Operation] = []
 def _row(
     name: str, value: Callable[[float, float], Any] | None = None, derivative: Any = None, **properties: Any
 ) -> int:
+    """Add an operation to `TABLE`, compiling its value function, and return its code."""
     if value is not None:
         value.__qualname__ = name  # compiled functions are linked by name
     TABLE.append(Operation(name, value and inline(value), derivative, **properties))
@@ -79,22 +80,28 @@ def _binary(name: str, value: Callable[[float, float], Any], derivative: Any, **
     return _row(name, value, derivative, operands=Operands.TWO, **properties)
 
 
-def _flat(x: Any, y: Any, v: Any) -> tuple[float, float]:
+def _zeros(x: Any, y: Any, v: Any) -> tuple[float, float]:
     return 0.0, 0.0
 
 
-def _of_power(x: Any, y: Any, v: Any) -> tuple[Any, Any]:
+def _power_derivative(x: Any, y: Any, v: Any) -> tuple[Any, Any]:
     return y.apply(WHEN, y * x.apply(POW, y - 1)), v.apply(WHEN, v * x.log())
 
 
-def _of_log_ndtr(x: Any, y: Any, v: Any) -> Any:
-    """φ(x) / Φ(x). Far in the left tail it is -x, and the difference of the two logarithms has lost its digits."""
+def _log_ndtr_derivative(x: Any, y: Any, v: Any) -> Any:
+    """Return the derivative of v = log Φ(x), which is φ(x) / Φ(x).
+
+    Below x = -10⁴ it is taken as -x, because log φ(x) - log Φ(x) loses its precision to cancellation there.
+    """
     far = x.apply(LT, -1e4)
     return far.apply(WHEN, -x) + (1 - far).apply(WHEN, (x * x * -0.5 - v).exp() * (1 / math.sqrt(2 * math.pi)))
 
 
 def _pivot(left: float, variance: float) -> float:
-    """What elimination leaves of a variance: zero if only round-off, NaN if negative."""
+    """Clean a pivot of an LDL' factorisation: return `left`, or 0 if it is only round-off, or NaN if it is negative.
+
+    `left` is the conditional variance that remains of the diagonal entry `variance` after elimination.
+    """
     return 0.0 if abs(left) <= PIVOT_TOLERANCE * variance else (left if left > 0 else math.nan)
 
 
@@ -102,7 +109,7 @@ LEAF = _row("leaf", operands=Operands.NONE)
 CONST = _row("constant", operands=Operands.NONE)
 # Σ memory[left[e]] memory[right[e]] over its edges.
 DOT = _row("dot", operands=Operands.EDGES)
-# A kernel, with its arguments as edges and its results in the OUTPUT nodes that follow it.
+# A call of a kernel. Its edges are the arguments, and the OUTPUT nodes that follow it hold the results.
 CALL = _row("call", operands=Operands.EDGES)
 OUTPUT = _row("output")
 # A vector that a constant matrix multiplies, with its entries as edges. One ROW node follows it for each row.
@@ -116,7 +123,7 @@ ADD = _binary("add", lambda x, y: x + y, lambda x, y, v: (1.0, 1.0), form=Form.S
 SUB = _binary("subtract", lambda x, y: x - y, lambda x, y, v: (1.0, -1.0), form=Form.DIFFERENCE, **_SUM)
 MUL = _binary("multiply", lambda x, y: x * y, lambda x, y, v: (y, x), commutative=True, powers=(1, 1), **_PRODUCT)
 DIV = _binary("divide", lambda x, y: x / y, lambda x, y, v: (1 / y, v * (-1 / y)), powers=(1, -1), **_PRODUCT)
-POW = _binary("power", lambda x, y: x**y, _of_power, form=Form.POWER)
+POW = _binary("power", lambda x, y: x**y, _power_derivative, form=Form.POWER)
 SQRT = _row(
     "sqrt", lambda x, _: math.sqrt(x), lambda x, _, v: 0.5 / v, form=Form.ROOT, powers=(0.5, 0), vectorised=True
 )
@@ -143,8 +150,8 @@ _TRUTH: dict[str, Any] = {"form": Form.NON_NEGATIVE, **_PIECEWISE}
 ABS = _row(
     "abs", lambda x, _: abs(x), lambda x, _, v: x.apply(SIGN), form=Form.NON_NEGATIVE, powers=(1, 0), **_PIECEWISE
 )
-SIGN: int = _row("sign", lambda x, _: math.copysign(1.0, x) if abs(x) > 0 else x, _flat, powers=(0, 0), **_PIECEWISE)
-FLOOR = _row("floor", lambda x, _: np.floor(x), _flat, **_PIECEWISE)
+SIGN: int = _row("sign", lambda x, _: math.copysign(1.0, x) if abs(x) > 0 else x, _zeros, powers=(0, 0), **_PIECEWISE)
+FLOOR = _row("floor", lambda x, _: np.floor(x), _zeros, **_PIECEWISE)
 MAX = _binary(
     "maximum",
     lambda x, y: x if x > y or x != x else y,
@@ -153,10 +160,10 @@ MAX = _binary(
     homogeneous=True,
     **_PIECEWISE,
 )
-EQ = _binary("equal", lambda x, y: 1.0 if x == y else 0.0, _flat, commutative=True, **_TRUTH)
-LT: int = _binary("less", lambda x, y: 1.0 if x < y else 0.0, _flat, **_TRUTH)
-LE: int = _binary("at_most", lambda x, y: 1.0 if x <= y else 0.0, _flat, **_TRUTH)
-# Unlike a product with the condition, it drops the NaN of a branch that is not taken.
+EQ = _binary("equal", lambda x, y: 1.0 if x == y else 0.0, _zeros, commutative=True, **_TRUTH)
+LT: int = _binary("less", lambda x, y: 1.0 if x < y else 0.0, _zeros, **_TRUTH)
+LE: int = _binary("at_most", lambda x, y: 1.0 if x <= y else 0.0, _zeros, **_TRUTH)
+# y if the condition holds, else 0. Unlike a product with the condition, it drops the NaN of a branch not taken.
 WHEN: int = _binary(
     "when",
     lambda condition, y: y if condition != 0 else 0.0,
@@ -165,7 +172,7 @@ WHEN: int = _binary(
     powers=(0, 1),
     **_PIECEWISE,
 )
-# A log-density, given whether its parameters are valid.
+# The log-density y if its parameters are valid, else -inf.
 CHECKED = _binary("checked", lambda valid, y: y if valid != 0 else -math.inf, lambda x, y, v: (0.0, 1.0), **_PIECEWISE)
 
 _ERF_SLOPE = 2 / math.sqrt(math.pi)  # at zero
@@ -189,7 +196,7 @@ LOG_ADD_EXP = _binary(
     vectorised=True,
 )
 LOG_SUB_EXP = _binary("log_sub_exp", lambda x, y: log_sub_exp(x, y), lambda x, y, v: ((x - v).exp(), -(y - v).exp()))
-LOG_NDTR = _row("log_ndtr", lambda x, _: log_ndtr(x), _of_log_ndtr)
+LOG_NDTR = _row("log_ndtr", lambda x, _: log_ndtr(x), _log_ndtr_derivative)
 ERF = _row("erf", lambda x, _: math.erf(x), lambda x, _, v: (-(x * x)).exp() * _ERF_SLOPE)
 ERFCX = _row("erfcx", lambda x, _: erfcx(x), lambda x, _, v: 2 * x * v - _ERF_SLOPE, form=Form.NON_NEGATIVE)
 GAMMALN = _row("gammaln", lambda x, _: math.lgamma(x), lambda x, _, v: x.apply(DIGAMMA))

@@ -1,4 +1,4 @@
-"""Evaluates the nodes of a scalar graph in memory."""
+"""Kernels that evaluate the expression graph. `memory` is a chain's array of values, with one for each graph node."""
 
 import numpy as np
 
@@ -18,9 +18,9 @@ from pymc_latent.kernels.runtime.frame import (
     shared,
 )
 
-# Where an operand of a run lies. A run with a direct operand reads all its operands node by node.
+# How a run of nodes reads an operand: node by node (then both are), via a buffer, as a slice, or as one repeated value.
 DIRECT, GATHERED, CONSECUTIVE, REPEATED = range(4)
-CHUNK = 256  # nodes whose operands are staged at a time, so that they stay in cache
+CHUNK = 256  # the number of nodes whose operands are buffered at a time, so that they stay in cache
 
 
 @reduction
@@ -55,7 +55,10 @@ def gather(memory: Vector, nodes: Index, out: Vector) -> None:
 
 @inline
 def values_of(memory: Vector, nodes: Index, stage: Vector) -> Vector:
-    """The values of some nodes, as one array. An empty `stage` says that they lie side by side."""
+    """Return `memory[nodes]` as a contiguous array, copied into the buffer `stage`.
+
+    An empty `stage` means that the nodes are consecutive, and a view of `memory` is returned instead.
+    """
     if not stage.size:
         return memory[nodes[0] : nodes[0] + nodes.size]
     gather(memory, nodes, stage)
@@ -70,7 +73,10 @@ def scatter(values: Vector, nodes: Index, memory: Vector) -> None:
 
 @inline
 def _operand(memory: Vector, nodes: Index, place: int, stage: Vector, staged: bool) -> Vector:
-    """The values of some nodes as one array. With `staged`, the stage already holds a repeated value."""
+    """Return a contiguous array that begins with `memory[nodes]`, using the buffer `stage` if a copy is needed.
+
+    `place` is CONSECUTIVE, GATHERED or REPEATED. `staged` says that the buffer already holds the repeated value.
+    """
     if place == CONSECUTIVE:
         return memory[nodes[0] :]
     if place == GATHERED:
@@ -83,9 +89,10 @@ def _operand(memory: Vector, nodes: Index, place: int, stage: Vector, staged: bo
 
 
 class Tape(Frame):
-    """Evaluate runs of nodes, each a row (op, start, stop, the place of a, the place of b).
+    """Kernel that evaluates graph nodes in order, in runs of consecutive nodes that share one operation.
 
-    No node of a run reads another of it.
+    Each row of `runs` is (op, start, stop, how operand a is read, how operand b is read). No node of a run depends on
+    another node of the same run.
     """
 
     runs: Index2
@@ -115,9 +122,10 @@ class Tape(Frame):
 
 
 class DenseProduct(Frame):
-    """A run of DOT nodes that is a constant matrix times a vector of nodes.
+    """Kernel that evaluates consecutive dot-product nodes as one product of a constant matrix and `memory[columns]`.
 
-    The matrix is stored with its longer side contiguous: as (columns, rows) if `tall`.
+    The results are written from `memory[start]` on. The matrix is stored with its longer side contiguous, so it is
+    transposed if `tall`.
     """
 
     matrix: Matrix
@@ -144,7 +152,10 @@ class DenseProduct(Frame):
 
 
 class External(Frame):
-    """Evaluate a CALL node: fill `inputs`, run the body, and store `outputs`."""
+    """Kernel that evaluates a CALL node of the graph, such as a matrix factorisation, by running other kernels.
+
+    It copies the argument nodes to `inputs`, runs `body`, and copies `outputs` to the result nodes.
+    """
 
     body: Calls
     arguments: Index
@@ -161,7 +172,7 @@ class External(Frame):
 
 
 class Copy(Frame):
-    """Copy the values of some nodes to others."""
+    """Kernel that copies the values of the graph nodes `source` to the nodes `target`."""
 
     source: Index
     target: Index

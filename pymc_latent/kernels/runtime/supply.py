@@ -23,7 +23,7 @@ _COMMON = (
     "moves.audit_samples.KeepDraw",
     "expression.graph.Degree",
     "expression.graph.Levels",
-    "expression.graph.Spread",
+    "expression.graph.PropagateLabels",
     "expression.graph.Ancestors",
 )
 
