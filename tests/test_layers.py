@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -118,3 +119,14 @@ def test_benchmarks_import_nothing_from_the_tests(folder, barred):
     assert paths
     for path in paths:
         assert barred.isdisjoint(name.partition(".")[0] for name in imports_in(path)), path
+
+
+def test_no_two_internal_classes_share_a_name():
+    homes = defaultdict(list)
+    for module, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                homes[node.name.lstrip("_")].append(module)
+    shared = {name: sorted(modules) for name, modules in homes.items() if len(modules) > 1}
+    # Both of these are public: `pml.MarkovChain` and `pml.montecarlo.MarkovChain`.
+    assert shared == {"MarkovChain": ["distributions.markov_chain", "montecarlo.markov"]}

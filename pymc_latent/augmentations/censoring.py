@@ -14,7 +14,7 @@ from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.rules import maximum, minimum
 from pymc_latent.kernels.draws.elementwise import DrawExceedance
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Auxiliary, Recipe
+from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader
@@ -73,7 +73,7 @@ def read(r: Reader) -> Term | None:
     return censored_term(r, rows, gap, sd[censored], censored)
 
 
-def predictive(r: Reader) -> Recipe | None:
+def predictive(r: Reader) -> DrawFormula | None:
     inner, lower, upper = _parts(r)
     if (uncensored := inner.predictive()) is None:
         return None

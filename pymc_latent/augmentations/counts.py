@@ -12,7 +12,7 @@ from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.rules import minimum, where
 from pymc_latent.kernels.draws.counts import Counts
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Recipe, uniform_from
+from pymc_latent.terms.auxiliary import DrawFormula, uniform_from
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import Link, Term
 
@@ -93,22 +93,22 @@ def _count(normals: Expr, a: Expr, b: Expr) -> Expr:
     return a.graph.call(frame, a.graph.join([uniform_from(normals), a, b.broadcast(a.shape)]), a.size)
 
 
-def predict_binomial(r: Reader) -> Recipe:
+def predict_binomial(r: Reader) -> DrawFormula:
     """The rarer outcome is counted, so that the odds are finite."""
     (n, p), z = r.parameters(), r.leaves(0.0)
     rarer = minimum(p, 1 - p)
     odds = rarer / (1 - rarer)
     count = _count(z, n * odds, -odds)
-    return Recipe.from_normals(where(p.apply(ops.LE, 0.5), count, n - count), z)
+    return DrawFormula.from_normals(where(p.apply(ops.LE, 0.5), count, n - count), z)
 
 
-def predict_poisson(r: Reader) -> Recipe:
+def predict_poisson(r: Reader) -> DrawFormula:
     (mean,), z = r.parameters(), r.leaves(0.0)
-    return Recipe.from_normals(_count(z, mean, r.graph(0.0)), z)
+    return DrawFormula.from_normals(_count(z, mean, r.graph(0.0)), z)
 
 
-def predict_negative_binomial(r: Reader) -> Recipe:
+def predict_negative_binomial(r: Reader) -> DrawFormula:
     """A Poisson whose mean is gamma."""
     (alpha, p), z, unit = r.parameters(), r.leaves(0.0), r.leaves(1.0)
     mean = stable.divide(alpha * stable.subtract(r.graph(1.0), p), p)
-    return Recipe(_count(z, mean * unit, r.graph(0.0)), normals=z, gammas=unit, shape=alpha)
+    return DrawFormula(_count(z, mean * unit, r.graph(0.0)), normals=z, gammas=unit, shape=alpha)

@@ -12,7 +12,7 @@ from pymc_latent.graph.actions import Action
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.rules import where
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Auxiliary, Entries, Recipe
+from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula, Pointwise
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import GaussianForm, Term
@@ -23,8 +23,8 @@ class LaplaceScale(Auxiliary):
     """The t. Their prior has no parameter, so nothing is frozen."""
 
     distance: Expr  # a
-    conditional: Recipe
-    marginal: Entries
+    conditional: DrawFormula
+    marginal: Pointwise
     words = "Laplace scales"
 
     @property
@@ -39,7 +39,7 @@ class LaplaceScale(Auxiliary):
         log_prior = (t * -0.5).sum() + t.size * t.graph(0.5).log()
         return log_prior - Rows(t - self.distance, t).total()
 
-    def entries(self) -> Entries:
+    def entries(self) -> Pointwise:
         return self.marginal
 
 
@@ -49,11 +49,11 @@ def read(r: Reader) -> Term:
     a = stable.divide(residual.apply(ops.ABS), b)
     log_height = r.graph(0.5).log() - stable.log(b)
     t = r.leaves(1.0)
-    scale = LaplaceScale(t, a, conditional(r, a), Entries(log_height - a, residual, 2 * square))
+    scale = LaplaceScale(t, a, conditional(r, a), Pointwise(log_height - a, residual, 2 * square))
     return Term(r.source, Density.of(r.graph, log_height, -a), GaussianForm(Rows(residual, square * t), scale))
 
 
-def conditional(r: Reader, a: Expr) -> Recipe:
+def conditional(r: Reader, a: Expr) -> DrawFormula:
     """(t - a)² / t is χ²(1), so draw that and choose one of the two roots (Michael, Schucany and Haas 1976).
 
     Nothing is subtracted, squared or divided by a, so the draw is exact from a = 0 to the largest number.
@@ -63,11 +63,11 @@ def conditional(r: Reader, a: Expr) -> Recipe:
     larger = a + y * 0.5 + z.apply(ops.ABS) * (a + y * 0.25).sqrt()
     ratio = a / larger  # the product of the roots is a²
     keep = ratio.apply(ops.LOG1P).apply(ops.LE, exponential)  # with probability 1 / (1 + ratio)
-    return Recipe(where(keep, larger, a * ratio), normals=z, gammas=exponential, shape=r.spread(r.graph(1.0)))
+    return DrawFormula(where(keep, larger, a * ratio), normals=z, gammas=exponential, shape=r.spread(r.graph(1.0)))
 
 
-def predictive(r: Reader) -> Recipe:
+def predictive(r: Reader) -> DrawFormula:
     mean, b = r.parameters()
     z, exponential = r.leaves(0.0), r.leaves(1.0)
     value = mean + b * (2 * exponential).sqrt() * z
-    return Recipe(value, normals=z, gammas=exponential, shape=r.spread(r.graph(1.0)))
+    return DrawFormula(value, normals=z, gammas=exponential, shape=r.spread(r.graph(1.0)))

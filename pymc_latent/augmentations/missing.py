@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pymc_latent.graph.actions import Action
 from pymc_latent.graph.expression import Expr
-from pymc_latent.terms.auxiliary import Auxiliary, Recipe
+from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula
 from pymc_latent.terms.density import Density
 
 
@@ -12,7 +12,7 @@ from pymc_latent.terms.density import Density
 class Missing(Auxiliary):
     """The variable that PyMC makes of missing data, when nothing else uses it."""
 
-    predictive: Recipe
+    predictive: DrawFormula
     density: Density
     words = "missing data"
 

@@ -20,7 +20,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.rules import accumulate, fold, picked, sum_last
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Recipe, uniform_from
+from pymc_latent.terms.auxiliary import DrawFormula, uniform_from
 from pymc_latent.terms.checks import valid_probabilities
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.reader import Reader
@@ -127,7 +127,7 @@ def _matching_rows(wanted: Ids, table: Ids) -> Ids | None:
     return rows if (rows < len(table)).all() else None
 
 
-def predictive(r: Reader) -> Recipe:
+def predictive(r: Reader) -> DrawFormula:
     """For any probabilities."""
     z, below = r.leaves(0.0), accumulate(stable.add, _probabilities(r)[:, :-1])
-    return Recipe.from_normals(sum_last(below.apply(ops.LE, uniform_from(z)[:, None])), z)
+    return DrawFormula.from_normals(sum_last(below.apply(ops.LE, uniform_from(z)[:, None])), z)

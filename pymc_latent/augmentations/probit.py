@@ -14,7 +14,7 @@ from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.rules import logical_not
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Recipe, uniform_from
+from pymc_latent.terms.auxiliary import DrawFormula, uniform_from
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import Link, Term
@@ -33,10 +33,10 @@ def read(r: Reader) -> Term | None:
     return replace(term, link=link)
 
 
-def predictive(r: Reader) -> Recipe:
+def predictive(r: Reader) -> DrawFormula:
     """For any p, be it a probit or not."""
     (p,), z = r.parameters(), r.leaves(0.0)
-    return Recipe.from_normals(logical_not(p.apply(ops.LE, uniform_from(z))), z)
+    return DrawFormula.from_normals(logical_not(p.apply(ops.LE, uniform_from(z))), z)
 
 
 def _probit_index(p: Expr) -> Expr | None:

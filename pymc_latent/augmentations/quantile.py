@@ -13,7 +13,7 @@ from pymc_latent.augmentations import laplace
 from pymc_latent.graph import stable
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Entries, Recipe
+from pymc_latent.terms.auxiliary import DrawFormula, Pointwise
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import GaussianForm, Term
@@ -49,14 +49,14 @@ def read(r: Reader) -> Term:
     a, log_height = A * residual.apply(ops.ABS), stable.log(b2) - stable.log(2 * A)
     decay = -a - B * residual
     draw = laplace.conditional(r, a)
-    marginal = Entries(log_height + decay, residual + 2 * B / b2, 2 * (A * A + B * B) / (b2 * b2))
+    marginal = Pointwise(log_height + decay, residual + 2 * B / b2, 2 * (A * A + B * B) / (b2 * b2))
     scale = QuantileScale(s, a, replace(draw, value=draw.value / stretch), marginal, stretch)
     rows = Rows(residual + B / b2 * s, s / b2)
     return Term(r.source, Density.of(r.graph, log_height, decay), GaussianForm(rows, scale))
 
 
-def predictive(r: Reader) -> Recipe:
+def predictive(r: Reader) -> DrawFormula:
     mean, b2, _, B = _parts(r)
     z, exponential = r.leaves(0.0), r.leaves(1.0)
     variance = 2 * exponential / b2
-    return Recipe(mean - B * variance + variance.sqrt() * z, z, exponential, r.spread(r.graph(1.0)))
+    return DrawFormula(mean - B * variance + variance.sqrt() * z, z, exponential, r.spread(r.graph(1.0)))

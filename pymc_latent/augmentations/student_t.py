@@ -9,7 +9,7 @@ from pymc_latent.graph.actions import Action, draw_gamma
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.special import LOG_2PI
-from pymc_latent.terms.auxiliary import Auxiliary, Entries, Recipe
+from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula, Pointwise
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import GaussianForm, Term
@@ -40,11 +40,11 @@ class StudentScale(Auxiliary):
         prior = _gamma_density(self.leaves, self.nu * 0.5, self.nu * 0.5)
         return (prior - _gamma_density(self.leaves, self.shape, self.rate)).sum()
 
-    def entries(self) -> Entries:
+    def entries(self) -> Pointwise:
         nu, residual, square = self.nu, self.unscaled.residual, self.unscaled.variance
         kernel = (residual * residual / (square * nu) + 1).log() * self.shape
         inflation = (nu / (nu - 2)).sqrt().apply(ops.VARIANCE)  # NaN where there is no variance
-        return Entries(_log_constant(nu) - square.log() * 0.5 - kernel, residual, square * inflation)
+        return Pointwise(_log_constant(nu) - square.log() * 0.5 - kernel, residual, square * inflation)
 
 
 def read(r: Reader) -> Term:
@@ -65,10 +65,10 @@ def read(r: Reader) -> Term:
     return Term(r.source, density, GaussianForm(Rows(residual, unscaled.variance / w), scale))
 
 
-def predictive(r: Reader) -> Recipe:
+def predictive(r: Reader) -> DrawFormula:
     nu, mean, sd = r.parameters()
     z, w = r.leaves(0.0), r.leaves(1.0)
-    return Recipe(mean + sd * z / w.sqrt(), normals=z, gammas=w, shape=nu * 0.5)
+    return DrawFormula(mean + sd * z / w.sqrt(), normals=z, gammas=w, shape=nu * 0.5)
 
 
 def _common_factor(x: Expr) -> tuple[Expr, Expr]:

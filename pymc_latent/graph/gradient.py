@@ -27,7 +27,7 @@ class _Shares:
     gated: Mask  # the adjoint is zero wherever some branch is not taken
 
 
-class _Adjoints:
+class _AdjointSums:
     """Collects the shares of each group of nodes, until all have arrived."""
 
     def __init__(self, graph: Graph, groups: list[Expr]) -> None:
@@ -77,7 +77,7 @@ def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
     groups = [leaves, *(nodes for nodes in levels if nodes.op[0] not in (ops.LEAF, *_HEADS))]
     if not limits.GROUPS.allows(len(groups)):
         raise NoGradient(f"its density is a chain of operations that is over {limits.GROUPS}")
-    adjoints = _Adjoints(graph, groups)
+    adjoints = _AdjointSums(graph, groups)
     adjoints.add(outputs.ravel(), graph(seeds).broadcast(outputs.shape).ravel(), 1.0)
     for k in range(len(groups) - 1, 0, -1):
         adjoint, gated = adjoints.total(k)
@@ -91,7 +91,7 @@ def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
 _HEADS = (ops.VECTOR, ops.CALL)  # they have no values, and their results answer for them
 
 
-def _through_elementwise(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
+def _through_elementwise(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
     op = int(nodes.op[0])
     operation = ops.TABLE[op]
     if operation.derivative is None:
@@ -104,7 +104,7 @@ def _through_elementwise(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated:
     adjoints.add(nodes.b, adjoint, in_b, gated | (op == ops.WHEN))
 
 
-def _through_sums(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
+def _through_sums(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
     graph = nodes.graph
     left, right, owner = graph.operands(nodes.ids)
     squared = left == right
@@ -113,7 +113,7 @@ def _through_sums(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated: Mask) 
     adjoints.add(Expr(graph, left[~squared]), share[~squared], Expr(graph, right[~squared]), gated[owner[~squared]])
 
 
-def _through_kernels(adjoints: _Adjoints, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
+def _through_kernels(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
     """The rows of products with constant matrices, or the results of calls."""
     graph = nodes.graph
     for head in np.unique(nodes.a.ids).tolist():

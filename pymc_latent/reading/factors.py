@@ -9,7 +9,7 @@ from pymc_latent.graph import stable
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.rules import picked
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Recipe
+from pymc_latent.terms.auxiliary import DrawFormula
 from pymc_latent.terms.checks import valid_probabilities
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import Family, family
@@ -26,10 +26,10 @@ def normal(r: Reader) -> Term:
     return r.gaussian(rows, exact=bool(rows.deterministic.any()))
 
 
-def normal_predictive(r: Reader) -> Recipe:
+def normal_predictive(r: Reader) -> DrawFormula:
     mean, sd = r.parameters()
     z = r.leaves(0.0)
-    return Recipe.from_normals(mean + sd * z, z)
+    return DrawFormula.from_normals(mean + sd * z, z)
 
 
 def log_normal(r: Reader) -> Term | None:

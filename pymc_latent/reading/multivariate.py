@@ -10,7 +10,7 @@ from pymc_latent.graph.algebra import ldl, solve_unit_lower
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Recipe
+from pymc_latent.terms.auxiliary import DrawFormula
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.reader import Reader, variance_of
 from pymc_latent.terms.term import Term, Vectors
@@ -127,7 +127,7 @@ def _lower(matrix: Expr) -> Expr:
     return Expr(matrix.graph, np.where(np.tri(matrix.shape[-1], dtype=bool), matrix.ids, ops.ZERO))
 
 
-def predictive(r: Reader) -> Recipe | None:
+def predictive(r: Reader) -> DrawFormula | None:
     """Each hidden coordinate in turn is its conditional mean plus noise."""
     if (p := r.whole.shape[-1]) > limits.MATRIX.most:
         return None
@@ -140,4 +140,4 @@ def predictive(r: Reader) -> Recipe | None:
         value.ids[at, j] = ops.ZERO  # which makes its residual minus its conditional mean
         residual, variance = _whiten_hidden_last(law.at(value.reshape(r.whole.shape)), hidden)
         value.ids[at, j] = (variance[at, j].sqrt() * noise[at, j] - residual[at, j]).ids
-    return Recipe.from_normals(value[hidden], z)
+    return DrawFormula.from_normals(value[hidden], z)

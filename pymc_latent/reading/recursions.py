@@ -36,7 +36,7 @@ _MOST_FIXED = 4  # times at its start that have no shock
 
 
 @dataclass(frozen=True)
-class _Recursion:
+class _RecursiveOutput:
     """An output of an operation. Its entries at `positions` (n, ...) are the leaves `states`, and equal `update`."""
 
     output: Any
@@ -45,7 +45,7 @@ class _Recursion:
     update: Expr
 
 
-def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_Recursion], dict[Any, Expr]]:
+def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput], dict[Any, Expr]]:
     graph, (output,), axis = translator.graph, node.outputs, node.op.axis or 0
     steps = translator.expr(node.inputs[0])
     steps = steps.ravel() if node.op.axis is None else steps
@@ -53,10 +53,10 @@ def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_Recursion], d
     whole = graph.leaves(np.zeros(steps.shape))
     states, update = whole.ravel()[positions], steps.ravel()[positions]
     update.ids[1:] = (states[:-1] + update[1:]).ids
-    return [_Recursion(output, positions, states, update)], {output: whole}
+    return [_RecursiveOutput(output, positions, states, update)], {output: whole}
 
 
-def _read_scan(node: Any, translator: Translator) -> tuple[list[_Recursion], dict[Any, Expr]]:
+def _read_scan(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput], dict[Any, Expr]]:
     """With leaves for the earlier states."""
     graph, op, n = translator.graph, node.op, translator(node.inputs[0])
     starts = starts_of(node, translator)
@@ -65,7 +65,7 @@ def _read_scan(node: Any, translator: Translator) -> tuple[list[_Recursion], dic
     wholes = [concatenate([start, graph.leaves(np.zeros((n, *start.shape[1:])))], 0) for start in starts]
     results = at_all_times(node, translator, wholes, op.inner_outputs)
     recursions = [
-        _Recursion(output, np.arange(whole.size).reshape(whole.shape)[-n:], whole[-n:], update)
+        _RecursiveOutput(output, np.arange(whole.size).reshape(whole.shape)[-n:], whole[-n:], update)
         for output, whole, update in zip(node.outputs, wholes, results, strict=False)
     ]
     return recursions, dict(zip(node.outputs, [*wholes, *results[len(wholes) :]], strict=True))
@@ -140,7 +140,7 @@ def _centre_operation(node: Any, centred: Centred, declared: Translator, discret
 
 
 def _driven_by(
-    rv: Any, recursion: _Recursion, centred: Centred, declared: Translator, discrete: _Discrete
+    rv: Any, recursion: _RecursiveOutput, centred: Centred, declared: Translator, discrete: _Discrete
 ) -> Centred | None:
     """Put the states in place of a variable's leaves, if each takes one of them, but for a few at the start."""
     graph, old = declared.graph, centred.leaves[rv]

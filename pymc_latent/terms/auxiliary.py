@@ -13,7 +13,7 @@ from pymc_latent.kernels.expression import operations as ops
 
 
 @dataclass(frozen=True)
-class Entries:
+class Pointwise:
     """Each entry's log-density, distance from its mean, and variance. The last two are NaN if unknown."""
 
     log_density: Expr
@@ -57,13 +57,13 @@ class Auxiliary(ABC):
         and the self-check will test that law against PyMC.
         """
 
-    def entries(self) -> Entries | None:
+    def entries(self) -> Pointwise | None:
         """The term's entries with the leaves integrated out. Without them, results use PyMC's log-density."""
         return None
 
 
 @dataclass(frozen=True)
-class Recipe:
+class DrawFormula:
     """A draw written as arithmetic: `value`, once `normals` are N(0, 1) and `gammas` Gamma(shape, rate=shape)."""
 
     value: Expr
@@ -72,9 +72,9 @@ class Recipe:
     shape: Expr
 
     @staticmethod
-    def from_normals(value: Expr, normals: Expr) -> "Recipe":
+    def from_normals(value: Expr, normals: Expr) -> "DrawFormula":
         nothing = value.graph.join([])
-        return Recipe(value, normals, nothing, nothing)
+        return DrawFormula(value, normals, nothing, nothing)
 
     def draw(self, leaves: Expr) -> list[Action]:
         """Draw the noise, and store the value in `leaves`."""

@@ -11,24 +11,24 @@ from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Mask
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.terms.auxiliary import Recipe
+from pymc_latent.terms.auxiliary import DrawFormula
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import GaussianForm, Link, Term
 
 
 @dataclass(frozen=True)
-class Law:
+class Recogniser:
     """How a distribution is read, and how its missing values are drawn. Either may return None to leave it to PyMC."""
 
     read: Callable[["Reader"], Term | None]
-    predictive: Callable[["Reader"], Recipe | None] | None = None
+    predictive: Callable[["Reader"], DrawFormula | None] | None = None
 
 
 @dataclass(frozen=True)
 class Reader:
     """Reads `dist` at the value `whole`. With `select`, only those entries count."""
 
-    laws: Mapping[type, Law]  # by the very class of the operation: a subclass may have another density
+    laws: Mapping[type, Recogniser]  # by the very class of the operation: a subclass may have another density
     translator: Translator
     source: Any  # the variable of the model that the term belongs to
     dist: Any
@@ -82,7 +82,7 @@ class Reader:
         law = self.laws.get(type(self.dist.owner.op))
         return law.read(self) if law else None
 
-    def predictive(self) -> Recipe | None:
+    def predictive(self) -> DrawFormula | None:
         """How to draw the selected entries, given the others."""
         law = self.laws.get(type(self.dist.owner.op))
         return law.predictive(self) if law and law.predictive else None

@@ -136,7 +136,7 @@ def _sum_of_lanes(typing_context: Any, pack: Any) -> Any:
 
 def _define(operation: Any, instruction: str) -> None:
     @infer_global(operation)
-    class _Typing(AbstractTemplate):
+    class _PackTyping(AbstractTemplate):
         def generic(self, args: Any, keywords: Any) -> Any:
             return _PACK(*(kind if kind == _PACK else types.float64 for kind in args)) if _PACK in args else None
 

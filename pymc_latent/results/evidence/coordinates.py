@@ -29,7 +29,7 @@ class Part:
     positions: Ids
 
 
-class Coordinates:
+class UnconstrainedDraws:
     """`draws` are those of `leaves`. From these, `frames` set the variables, and `log_jacobian` follows."""
 
     def __init__(self, fit: Fitted, variables: Sequence[Variable]) -> None:

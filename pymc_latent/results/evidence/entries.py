@@ -3,19 +3,19 @@
 import numpy as np
 
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.auxiliary import Entries
+from pymc_latent.terms.auxiliary import Pointwise
 from pymc_latent.terms.term import Term
 
 
-def read_entries(structure: Structure, term: Term) -> Entries:
+def read_entries(structure: Structure, term: Term) -> Pointwise:
     """The entries of a term, in the order of its value."""
     graph, rows, density = structure.graph, term.rows, term.density.other
     if rows is not None and term.auxiliary is None:
-        return Entries(rows.pointwise() + (density if density.size else 0.0), rows.residual, rows.variance)
+        return Pointwise(rows.pointwise() + (density if density.size else 0.0), rows.residual, rows.variance)
     # A path's auxiliary knows its steps, and not its start.
     if term.auxiliary and term.transition is None and (entries := term.auxiliary.entries()):
         return entries
     if rows is not None:
         density = structure.pymc_density(term.source).ravel()
     unknown = graph(np.nan).broadcast(density.shape)
-    return Entries(density, unknown, unknown)
+    return Pointwise(density, unknown, unknown)

@@ -19,7 +19,7 @@ from pymc_latent.montecarlo.estimates import Estimate
 from pymc_latent.reading.model import find_model
 from pymc_latent.reading.variables import count_states
 from pymc_latent.results.draws import Fitted, Runner
-from pymc_latent.results.evidence.coordinates import Coordinates
+from pymc_latent.results.evidence.coordinates import UnconstrainedDraws
 from pymc_latent.results.evidence.paths import Paths, exact_block
 from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports
 from pymc_latent.results.evidence.relabellings import Relabellings
@@ -108,7 +108,7 @@ class _Integrated:
         ]
         parameters = [variable for variable in paths.variables if variable not in gone]
         _require_few(paths, parameters)
-        coordinates = Coordinates(fit, parameters)
+        coordinates = UnconstrainedDraws(fit, parameters)
         self.relabellings = Relabellings(paths.structure, coordinates.parts, gone)
         parts = [term.density for term in paths.terms if term not in covered]
         parts += [Density.of(graph, lattice.nodes[0, ~lattice.on_path]) for lattice in paths.lattices]

@@ -25,7 +25,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.results.draws import Runner
 from pymc_latent.results.evidence.entries import read_entries
 from pymc_latent.steps.compiled import quoted
-from pymc_latent.terms.auxiliary import Entries
+from pymc_latent.terms.auxiliary import Pointwise
 from pymc_latent.terms.checks import split_checks
 from pymc_latent.terms.term import Declined, Term, Variable
 
@@ -97,7 +97,7 @@ class Lattice:
         later_of_pair = np.where(even == SEVERAL, 2 * odd, 2 * even + 1)
         return np.select([alone == NOBODY, alone == SEVERAL], [-1, later_of_pair], alone), alone == SEVERAL
 
-    def _with_own_checks(self, entries: Entries) -> Entries:
+    def _with_own_checks(self, entries: Pointwise) -> Pointwise:
         """Give each check of a parameter to one entry of its time, so that it ties no others together."""
         density, checks = split_checks(entries.log_density)
         if not checks.size:

@@ -53,8 +53,8 @@ class SharedModel:
 
 
 @functools.lru_cache(maxsize=2)
-def _private(pickled: bytes) -> "_Copy":
-    return _Copy(cloudpickle.loads(pickled))
+def _private(pickled: bytes) -> "_ModelCopy":
+    return _ModelCopy(cloudpickle.loads(pickled))
 
 
 def _used_beyond_observing(model: Any) -> set[Any]:
@@ -73,7 +73,7 @@ def _used_beyond_observing(model: Any) -> set[Any]:
     return set(ancestors(roots, blockers=shapes))
 
 
-class _Copy:
+class _ModelCopy:
     def __init__(self, model: Any) -> None:
         self.model, self._coords = model, dict(model.coords)
         self._first = {data.name: data.get_value() for data in model.data_vars}
