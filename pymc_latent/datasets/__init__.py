@@ -38,13 +38,13 @@ _PERIODS = {"year": "Y", "quarter": "Q", "month": "M"}
 
 
 def names() -> list[str]:
-    """The names that `load` accepts."""
+    """Return the names of the bundled data sets, which `load` accepts."""
     return list(_SOURCES)
 
 
 @entry_point
 def load(name: str) -> pd.DataFrame:
-    """Read a data set, with its credit in `.attrs["source"]`.
+    """Load a bundled data set as a DataFrame, with its source in `.attrs["source"]`.
 
     Annual, quarterly and monthly series have a `PeriodIndex` and daily ones a `DatetimeIndex`. The rows of
     a cross-section are numbered.

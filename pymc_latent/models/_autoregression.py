@@ -1,4 +1,4 @@
-"""Linear and smooth-transition autoregressions, given their first values."""
+"""Factories for linear and smooth-transition autoregressions, conditional on the first values of the series."""
 
 from functools import partial
 from typing import Any
@@ -30,7 +30,7 @@ def ar(
     sigma2: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """Autoregression: y[t] ~ N(intercept + rho[0] y[t-1] + ... + rho[p-1] y[t-p], sigma2).
+    """Build an autoregression: y[t] ~ N(intercept + rho[0] y[t-1] + ... + rho[p-1] y[t-p], sigma2).
 
     Parameters
     ----------
@@ -82,7 +82,7 @@ def star(
     sigma2: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """Logistic smooth-transition autoregression: y[t] ~ N((1 - G) low'z + G high'z, sigma2).
+    """Build a logistic smooth-transition autoregression: y[t] ~ N((1 - G) low'z + G high'z, sigma2).
 
     Here z = (1, y[t-1], ..., y[t-p]) and G = 1 / (1 + exp(-gamma (y[t-delay] - threshold))).
 
@@ -93,7 +93,7 @@ def star(
     order : int
         The number of lags, p.
     delay : int
-        The lag that moves the series between the regimes.
+        The lag of y that determines the weight G of the two regimes.
     low, high, gamma, threshold, sigma2
         Priors or fixed values. `low` and `high` each hold an intercept, then the lags' coefficients.
     name : str, optional
@@ -122,7 +122,10 @@ def star(
 
 
 def _intercept_scale(values: Any) -> float:
-    """An intercept is the mean times 1 - sum(rho), so it follows the series' size and not its spread."""
+    """Return the default prior standard deviation of an autoregression's intercept.
+
+    The intercept equals mean * (1 - sum(rho)), so its scale follows the series' root mean square, not its variance.
+    """
     return defaults.WIDTH * defaults.size(values)
 
 

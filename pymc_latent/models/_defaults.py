@@ -1,6 +1,6 @@
-"""Default priors that follow the data's units.
+"""Default priors whose scales are computed from the data.
 
-Every scale here is multiplied by c when the data are, so rescaled data give the rescaled posterior.
+Multiplying the data by a constant rescales every prior to match, so inference does not depend on the units.
 """
 
 from functools import partial
@@ -13,47 +13,50 @@ from scipy.stats import norm
 from pymc_latent.data.table import Array
 
 WIDTH = 10.0
-"""How many of the data's standard deviations a weak normal prior has for its own."""
+"""The standard deviation of a weak normal prior, as a multiple of the data's standard deviation."""
 
 LAG_SCALE = 2.0
 """The prior standard deviation of the coefficient of a series' own lag, which has no units."""
 
 OBSERVATION_SHARE = 0.05
 STATE_SHARE = 0.01
-"""The scales of the default priors of a state-space model's variances, as shares of the variance of the
-series' steps. An inverse-gamma prior all but excludes values far below its scale, so they are small."""
+"""The scales of the default inverse-gamma priors of the observation and state variances.
 
-# Variation below this fraction of the data's size is rounding error.
+Each is a fraction of the variance of the differenced series. They are small, because an inverse-gamma prior has almost
+no mass far below its scale.
+"""
+
+# Variation below this fraction of the data's root mean square is treated as rounding error.
 _NEGLIGIBLE = 1e-12
 
 
 def centre(values: Array) -> float:
-    """The mean of the values that are not missing, or 0 if all are."""
+    """Return the mean of the values that are not NaN, or 0 if all are NaN."""
     seen = values[~np.isnan(values)]
     return float(seen.mean()) if seen.size else 0.0
 
 
 def size(values: Array) -> float:
-    """The root mean square, or 1 for data that are all zero or missing and so have no units."""
+    """Return the root mean square of the values that are not NaN, or 1 if all are zero or NaN."""
     return float(np.sqrt(centre(values**2))) or 1.0
 
 
 def spread(values: Array) -> float:
-    """The standard deviation, or the size of data that do not vary."""
+    """Return the standard deviation of the values that are not NaN, or their root mean square if they are constant."""
     deviation = float(np.sqrt(centre((values - centre(values)) ** 2)))
     return deviation if deviation > _NEGLIGIBLE * size(values) else size(values)
 
 
 def by_column(statistic: Any, values: Array) -> Array:
-    """A statistic of each column of `values` (n, k)."""
+    """Apply `statistic` to each column of `values` (n, k), and return the results (k,)."""
     return np.array([statistic(column) for column in values.T])
 
 
 def noise_variance(y: Array, X: Array | None = None, *, lags: tuple[int, ...] = ()) -> float:
-    """A rough variance of what least squares on `X` and a constant leaves of `y`, differenced at `lags`.
+    """Estimate the residual variance of a least-squares regression of `y` on `X` and a constant.
 
-    It comes from the median residual, so that outliers do not inflate it. Where the fit is perfect, it is
-    the squared spread of `y`.
+    Both are first differenced at each of `lags`. The estimate uses the median absolute residual, so that outliers do
+    not inflate it. If the fit is perfect, the variance of `y` is returned instead.
     """
     data = y[:, None] if X is None else np.column_stack([y, X])
     for lag in lags:
@@ -70,19 +73,23 @@ def noise_variance(y: Array, X: Array | None = None, *, lags: tuple[int, ...] = 
 
 
 def coefficient_scales(X: Array, y_scale: float) -> tuple[float, Array]:
-    """Prior standard deviations of an intercept and of the coefficients of `X` (n, k).
+    """Return the default prior standard deviations of a regression's intercept and of the coefficients of `X` (n, k).
 
-    The intercept's is wide enough to offset the regressors' means, so they need not be centred.
+    `y_scale` is the standard deviation of the response. The intercept's prior is wide enough to offset the regressors'
+    means, so the regressors need not be centred.
     """
     slopes = WIDTH * y_scale / by_column(spread, X)
     return float(np.hypot(WIDTH * y_scale, np.linalg.norm(slopes * X.mean(axis=0)))), slopes
 
 
 def normal(mu: Any, sigma: Any) -> partial[Any]:
-    """A normal default prior."""
+    """Return a function that creates the prior `pm.Normal.dist(mu, sigma)`."""
     return partial(pm.Normal.dist, mu=np.asarray(mu, dtype=float), sigma=np.asarray(sigma, dtype=float))
 
 
 def variance(scale: Any) -> partial[Any]:
-    """The default prior of a variance: IG(1, scale), which weighs as much as two observations."""
+    """Return a function that creates the default prior of a variance, InverseGamma(1, scale).
+
+    This prior carries the weight of two observations.
+    """
     return partial(pm.InverseGamma.dist, alpha=1.0, beta=np.asarray(scale, dtype=float))

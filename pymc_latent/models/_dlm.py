@@ -29,7 +29,8 @@ from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, factory_scope, record
 from pymc_latent.models._sizes import check_states
 
-# A first state can be far larger than y, where large regressors in F offset each other.
+# The default prior sd of the initial state, as a multiple of the state's scale. It is wide because the state can be far
+# larger than y when large regressors in F offset each other.
 _START_WIDTH = 100.0
 
 
@@ -47,12 +48,12 @@ def dlm(
     initial: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """A dynamic linear model: y[t] = intercept + F[t] state[t] + v, state[t] = drift + G[t] state[t-1] + w.
+    """Build a dynamic linear model: y[t] = intercept + F[t] state[t] + v, state[t] = drift + G[t] state[t-1] + w.
 
     Parameters
     ----------
     y : (n,) or (n, m)
-        One series, or m.
+        One series, or m series as columns.
     F : (k,) or (n, k) for one series; (m, k) or (n, m, k) for several
         The loadings: data, a prior or an expression.
     G : (k, k) or (n, k, k)
@@ -117,7 +118,10 @@ def dlm(
 
 
 def _read_loadings(F: Prior, y: Table) -> tuple[Prior, pd.Index | None]:
-    """Read an F that is a table of data, and its column names, which name the states."""
+    """Return the values and column names of `F` if it is a table of data, and otherwise `F` itself and None.
+
+    The column names become the names of the states.
+    """
     if F is None or isinstance(F, Variable | list | tuple) or count_axes(F) != 2:
         return F, None
     table = read_table(F, "F")
@@ -128,6 +132,7 @@ def _read_loadings(F: Prior, y: Table) -> tuple[Prior, pd.Index | None]:
 
 
 def _state_labels(states: Any, columns: pd.Index | None, F: Prior, G: Prior) -> pd.Index:
+    """Return a label for each state, from `states`, the column names of F, or the shape of G or F."""
     if states is not None:
         return pd.RangeIndex(read_count(states, "states", 1)) if np.isscalar(states) else pd.Index(states)
     if columns is not None:
@@ -146,9 +151,10 @@ def _state_labels(states: Any, columns: pd.Index | None, F: Prior, G: Prior) -> 
 
 
 def _in_state_units(scales: Array, F: Prior, k: int) -> Array:
-    """Turn a scale for each series (m,) into one for each state (k,), through the loadings if fixed.
+    """Convert the scales of the m observed series into scales for the k states, by dividing by the loadings F.
 
-    A state that no series loads on, such as a slope, takes the largest scale of the others.
+    If F is not fixed, every state gets the largest series' scale. A state on which no series loads, such as a slope,
+    gets the largest scale of the other states.
     """
     loadings, m = fixed_value("F", F), len(scales)
     if loadings is None or loadings.shape[-1:] != (k,) or loadings.size % (m * k) or not loadings.any():
@@ -159,7 +165,10 @@ def _in_state_units(scales: Array, F: Prior, k: int) -> Array:
 
 
 def _system_matrix(name: str, given: Prior, default: Any, dims: tuple[str, ...], time: str) -> Any:
-    """F or G. Numbers are data, and so are not stored with every draw."""
+    """Return the system matrix F or G as a tensor, either constant with `dims` or varying over `time`.
+
+    Fixed numbers stay a constant, so they are not stored with every draw. Anything else is declared as a parameter.
+    """
     shape, timed = dims_shape(dims), dims_shape((time, *dims))
     value = fixed_value(name, given)
     if value is None:
@@ -177,7 +186,7 @@ def _system_matrix(name: str, given: Prior, default: Any, dims: tuple[str, ...],
 
 
 def _covariance(name: str, given: Prior, scale: Array, dims: tuple[str, ...]) -> Any:
-    """Variances, or a covariance matrix where `given` is one."""
+    """Declare a noise parameter: a full covariance if `given` is a matrix, and otherwise a variance for each entry."""
     value = fixed_value(name, given)
     if dims and getattr(given if value is None else value, "ndim", 0) == 2:
         return parameter(name, given, None, dims=(*dims, add_column_dim(dims[0])), domain=_COVARIANCE)

@@ -37,9 +37,9 @@ def dsge(
     shocks: Any = None,
     name: str | None = None,
 ) -> pm.Model:
-    """A linearised DSGE model, y[t] = intercept + trend t + F x[t] + v, with its states integrated out.
+    """Build a linearised DSGE model, y[t] = intercept + trend t + F x[t] + v, with its states integrated out.
 
-    The states x start from their stationary law, and t counts from zero. Parameters with no unique stable
+    The states x start from their stationary distribution, and t counts from zero. Parameters with no unique stable
     solution have zero density.
 
     Parameters
@@ -54,7 +54,7 @@ def dsge(
         - `lead`, `current`, `lag` (m, m) and `shock` (m, r), with a row for each equation of
           lead E[x[t+1]] + current x[t] + lag x[t-1] + shock w[t] = 0, which is solved for G and R.
 
-        It may hold `W`, the covariance of w (the identity by default), `V`, that of v (zero), and
+        It may also hold `W`, the covariance of w (the identity matrix by default); `V`, the covariance of v (zero); and
         `intercept` and `trend` (zero).
     parameters : dict, optional
         The prior or fixed value of each deep parameter, a scalar.
@@ -87,7 +87,10 @@ def dsge(
 
 
 def _law_of_motion(matrices: Any) -> tuple[Any, Any]:
-    """G (m, m) and R (m, r)."""
+    """Return G (m, m) and R (m, r) of the state equation x[t] = G x[t-1] + R w[t], from the user's `matrices`.
+
+    If they describe a rational-expectations system, its stable solution is used.
+    """
     if not isinstance(matrices, Mapping):
         raise TypeError(f"`system` must return a dict of matrices, not {type(matrices).__name__}.")
     keys = _SOLVED if "G" in matrices else _UNSOLVED

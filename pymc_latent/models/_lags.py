@@ -1,4 +1,4 @@
-"""A series that is a regressor in its own equation, where a missing value is also a missing lag."""
+"""The lagged values of an autoregression on one series, which may have missing values."""
 
 from typing import Any
 
@@ -15,13 +15,13 @@ from pymc_latent.models._sizes import check_lags
 
 
 class LaggedSeries:
-    """The rows of `y` that follow its first `order` values, and their lags.
+    """A series split into an autoregression's responses (all but its first `order` values) and their lags.
 
-    The series begins at its first observation. A later missing value cannot be left to PyMC's imputation,
-    since the imputed variable would be a parameter of its own distribution. It is the flat variable
-    `y_unobserved` instead, and its equation is the term `y_equation`: the density of mean - y_unobserved at
-    zero, which for symmetric errors is the density of y_unobserved. A missing value among the first
-    `order` has no equation, and is the variable `y_initial` with the data's mean and spread as its prior.
+    Leading NaNs are dropped. A later missing value is both a response and a lag, so PyMC's automatic imputation would
+    make it a parameter of its own distribution. It is declared instead as the flat variable `y_unobserved`. Its
+    likelihood comes from the observed variable `y_equation`, the density of mean - y_unobserved at zero, which equals
+    the density of y_unobserved if the errors are symmetric. A missing value among the first `order` has no equation: it
+    is the variable `y_initial`, with a normal prior that has the data's mean and standard deviation.
     """
 
     def __init__(self, y: Table, order: int) -> None:
@@ -38,11 +38,11 @@ class LaggedSeries:
         self._unobserved: TensorVariable | None = None
 
     def data(self, order: int) -> Array:
-        """Lags 1 to `order` as columns (rows, order), NaN where missing."""
+        """Return the observed lags 1 to `order` as the columns of an array (rows, order), with NaN where missing."""
         return self._values[self._positions(order)]
 
     def declare(self) -> TensorVariable:
-        """Add the dimension and the missing values to the model, and return the lags (rows, order)."""
+        """Add the time dimension and variables for the missing values to the model, and return the lags (rows, order)."""
         self.dim = add_dim("time", self.y.rows)
         missing = np.isnan(self._values)
         if not self.order or not missing.any():
@@ -57,7 +57,10 @@ class LaggedSeries:
         return series[self._positions(self.order)]
 
     def observe(self, family: Any, mean: Any, sigma: Any, **shape: Any) -> None:
-        """Declare `y` with a symmetric location-scale `family`."""
+        """Declare the likelihood of `y`, given a symmetric location-scale distribution such as `pm.Normal`.
+
+        `shape` holds any further parameters of `family`, such as `nu`.
+        """
         if not self.order or not self._missing.any():
             family("y", mu=mean, sigma=sigma, observed=self.y.values, dims=self.dim, **shape)
             return
@@ -68,7 +71,8 @@ class LaggedSeries:
         observed = family("y_observed", mu=mean[seen], sigma=sigma_seen, observed=self.y.values[seen], **shape)
         residual = mean[gaps] - self._unobserved
         equation = family("y_equation", mu=residual, sigma=sigma_gaps, observed=np.zeros(gaps.size), **shape)
-        # The equation is observed to be zero. Where it is drawn, the sum is a draw around the mean, as in other rows.
+        # `y_equation` is observed at zero, so the gaps of y hold `y_unobserved`. In predictive sampling `y_equation` is
+        # drawn, and the sum is then a new draw around the mean, as in the other rows.
         joined = pt.zeros(len(self.y))[seen].set(observed)[gaps].set(self._unobserved + equation)
         pm.Deterministic("y", joined, dims=self.dim)
 

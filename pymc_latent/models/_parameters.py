@@ -28,7 +28,7 @@ Prior: TypeAlias = Any
 
 @dataclass(frozen=True)
 class Domain:
-    """The values at which a parameter may be fixed."""
+    """The set of values that a parameter may take: a description for error messages, and a membership test."""
 
     words: str
     contains: Callable[[Array], Any]
@@ -50,13 +50,16 @@ def parameter(
     keyword: str | None = None,
     ordered: float | None = None,
 ) -> TensorVariable:
-    """Declare the parameter `name` as the user asked, or with the prior `default()`.
+    """Declare the model parameter `name` from the user's keyword `given`, or with the prior `default()` if it is None.
 
-    A `.dist()` becomes a free variable; all else a `Deterministic`. An expression of one `.dist()`, such
-    as `2 * pm.Beta.dist(20, 1.5) - 1`, has the free variable `{name}_raw`. The entries of a mixed list are
-    declared one by one as `{name}_{i}`; there `default` is a `partial` with an array per keyword,
-    and `keyword` is the name of the whole list. With `ordered`, a `.dist()` is confined to ascending values,
-    which start over that range if they have no bounds.
+    A `.dist()` becomes a free variable, and a number or an expression becomes a `Deterministic`. An expression of one
+    `.dist()`, such as `2 * pm.Beta.dist(20, 1.5) - 1`, also gets the free variable `{name}_raw`.
+
+    A list that holds priors or None is declared entry by entry, as `{name}_{i}`. `default` must then be a `partial`
+    whose keywords broadcast to the parameter's shape, and each entry gets the list's name as `keyword`.
+
+    If `ordered` is a number, a `.dist()` is constrained to ascending values. If that prior is unbounded, their initial
+    values are spaced over a range of that width.
     """
     model, shape = pm.modelcontext(None), dims_shape(dims)
     if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
@@ -100,21 +103,24 @@ def parameter(
 
 
 def optional(name: str, given: Prior, default: Any, *, dims: tuple[str, ...] = ()) -> TensorVariable | None:
-    """A parameter that `False` leaves out of the model, and `True` gives its default prior."""
+    """Declare a parameter that the user can omit: `False` returns None, and `True` selects the default prior."""
     if given is False:
         return None
     return parameter(name, None if given is True else given, default, dims=dims)
 
 
 def refuse_unused(reason: str, **given: Prior) -> None:
-    """Refuse priors for parameters that the model does not have."""
+    """Raise a ValueError if the user gave a value for a parameter that this model does not have.
+
+    `reason` completes the message, as in "without X".
+    """
     for name, value in given.items():
         if value is not None:
             raise ValueError(f"{name} was given, but the model has no such parameter {reason}.")
 
 
 def fixed_value(name: str, given: Prior) -> Array | None:
-    """The numbers in `given`, or None if it is not fixed."""
+    """Return the keyword value `given` as a float array, or None if it is a prior or an expression."""
     if isinstance(given, Constant):
         given = given.data
     if given is None or isinstance(given, Variable) or _is_mixed(given):
@@ -128,19 +134,22 @@ def fixed_value(name: str, given: Prior) -> Array | None:
 
 
 def is_dist(given: Prior) -> bool:
-    """Whether `given` is a distribution that no model has registered."""
+    """Return whether `given` is an unnamed random variable, as made by `.dist()`."""
     return isinstance(given, Variable) and is_random(given) and given.name is None
 
 
 def normal_parameters(given: Prior) -> list[TensorVariable] | None:
-    """The mean and standard deviation of a `pm.Normal.dist()`, or None for anything else."""
+    """Return the mean and standard deviation of a `pm.Normal.dist()`, or None for anything else."""
     if is_dist(given) and isinstance(given.owner.op, pm.Normal.rv_type):
         return list(given.owner.op.dist_params(given.owner))
     return None
 
 
 def _check_centre(name: str, dist: TensorVariable, domain: Domain) -> None:
-    """A prior on the whole line is cut to the domain, but sampling starts at its centre."""
+    """Raise a ValueError if an unbounded prior is centred outside the values that the parameter may take.
+
+    The likelihood truncates such a prior to `domain`, but sampling starts at the prior's centre.
+    """
     if domain is REAL or default_transform(dist) is not None:
         return
     centre = support_point(dist)
@@ -151,6 +160,7 @@ def _check_centre(name: str, dist: TensorVariable, domain: Domain) -> None:
 
 
 def _is_mixed(given: Prior) -> bool:
+    """Return whether `given` is a list that holds a prior, an expression or None, and not only numbers."""
     return isinstance(given, list | tuple) and any(
         entry is None or isinstance(entry, Variable) or _is_mixed(entry) for entry in given
     )
@@ -167,7 +177,7 @@ def _stack_entries(name: str, entries: Any, default: Any, shape: tuple[int, ...]
 
 
 def _in_order(name: str, given: Prior, numbers: Array, dims: tuple[str, ...]) -> Array:
-    """Match the entries of a labelled series to the parameter's labels."""
+    """Reorder the values of a labelled `pd.Series` to match the coordinates of the parameter's dimension."""
     if not isinstance(given, pd.Series) or len(dims) != 1 or isinstance(given.index, pd.RangeIndex):
         return numbers
     labels = [str(label) for label in pm.modelcontext(None).coords[dims[0]]]
@@ -177,7 +187,7 @@ def _in_order(name: str, given: Prior, numbers: Array, dims: tuple[str, ...]) ->
 
 
 def check_shape(name: str, found: tuple[int | None, ...], shape: tuple[int, ...]) -> None:
-    """Refuse a shape that does not broadcast to the parameter's. None is a length not yet known."""
+    """Raise a ValueError unless the shape `found` broadcasts to `shape`. None stands for an unknown length."""
     pairs = zip(reversed(found), reversed(shape), strict=False)
     if len(found) > len(shape) or any(length not in (None, 1, wanted) for length, wanted in pairs):
         wanted = f"have shape {shape}" if shape else "be a scalar"
@@ -185,7 +195,7 @@ def check_shape(name: str, found: tuple[int | None, ...], shape: tuple[int, ...]
 
 
 def broadcast(value: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
-    """Give `value` the parameter's shape, leaving the graph alone where it has it."""
+    """Broadcast the tensor `value` to `shape`, or return it unchanged if it already has that shape."""
     full = value.ndim == len(shape) and all(
         found != 1 or wanted == 1 for found, wanted in zip(value.type.shape, shape, strict=True)
     )
@@ -193,7 +203,10 @@ def broadcast(value: TensorVariable, shape: tuple[int, ...]) -> TensorVariable:
 
 
 def _unregistered(name: str, expression: TensorVariable) -> list[TensorVariable]:
-    """The `.dist()`s that `expression` is computed from."""
+    """Return the unnamed random variables (`.dist()`s) on which `expression` depends.
+
+    Raise a ValueError if it depends on a variable of another model.
+    """
     known = set(pm.modelcontext(None).root.basic_RVs)
     for variable in ancestors([expression], blockers=known):
         if is_random(variable) and variable.name is not None and variable not in known:
@@ -206,7 +219,10 @@ def _unregistered(name: str, expression: TensorVariable) -> list[TensorVariable]
 
 
 def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: float | None = None) -> TensorVariable:
-    """Register a resized copy, so that one `.dist()` can serve as the prior of many parameters."""
+    """Add a copy of the prior `dist` to the model as the free variable `name`, resized to `dims`.
+
+    Copying lets one `.dist()` serve as the prior of several parameters.
+    """
     shape = dims_shape(dims)
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
     rv, options = change_dist_size(dist, batch), {}

@@ -1,4 +1,4 @@
-"""Latent paths and their first states, with noise that may be fixed at zero."""
+"""Helpers that declare latent state paths and the priors of their initial states. State noise may be zero."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -24,7 +24,11 @@ from pymc_latent.models._scope import add_dim, dims_shape
 
 @dataclass(frozen=True, eq=False)
 class FirstState:
-    """A normal law with independent entries, or with a full covariance. With neither, a given value."""
+    """The normal distribution of a path's initial state.
+
+    It has independent entries with standard deviations `sd`, or the covariance matrix `full`. If both are None, the
+    state equals `mean` exactly.
+    """
 
     mean: TensorVariable
     sd: TensorVariable | None = None
@@ -32,16 +36,17 @@ class FirstState:
 
     @property
     def covariance(self) -> TensorVariable:
-        """A variance for a scalar state, and otherwise a matrix or its diagonal."""
+        """The initial state's variance if it is a scalar, and otherwise its covariance matrix or the diagonal."""
         if self.full is not None:
             return self.full
         return pt.constant(0.0, dtype="float64") if self.sd is None else self.sd**2
 
 
 def first_state(name: str, given: Prior, mean: Any, sd: Any, dims: tuple[str, ...] = ()) -> FirstState:
-    """Read the keyword for a path's first state, whose default is N(mean, sd²).
+    """Convert the user's keyword for a path's initial state into a `FirstState`, by default N(mean, sd²).
 
-    A normal prior becomes part of the path. Anything else is a parameter at which the path starts.
+    A normal prior is absorbed into the path's own distribution. Anything else is declared as a separate parameter, and
+    the path starts exactly at its value.
     """
     shape = dims_shape(dims)
     if given is None:
@@ -60,9 +65,10 @@ def first_state(name: str, given: Prior, mean: Any, sd: Any, dims: tuple[str, ..
 def autoregressive_path(
     name: str, rho: list[Any], sigma: Any, start: FirstState, dim: str, noiseless: bool, intercept: Any = None
 ) -> TensorVariable:
-    """x[t] = intercept + rho[0] x[t-1] + ... + sigma w[t], from len(rho) independent first values.
+    """Declare the latent path x[t] = intercept + rho[0] x[t-1] + ... + sigma w[t], with standard normal w.
 
-    It is a `pm.AR`, or where that has no density or no step, a `StatePath` in companion form.
+    Its first len(rho) values are independent draws from `start`. The path is a `pm.AR` or `pm.GaussianRandomWalk` if
+    possible. With zero noise, a known start or too few rows, it is a `StatePath` in companion form.
     """
     order, (n,) = len(rho), dims_shape((dim,))
     if not noiseless and start.sd is not None and n > order:
@@ -81,7 +87,10 @@ def autoregressive_path(
 
 
 def noise_count(name: str, given: Prior, size: int) -> int:
-    """How many of the `size` noise terms that a variance keyword describes are not fixed at zero."""
+    """Count the noise terms, out of `size`, whose variance the keyword `given` does not fix at zero.
+
+    For a fixed covariance matrix, the count is its rank.
+    """
     if (fixed := fixed_value(name, given)) is not None:
         if fixed.ndim == 2 and np.isfinite(fixed).all():
             scale = np.sqrt(abs(np.diag(fixed)))
@@ -93,12 +102,12 @@ def noise_count(name: str, given: Prior, size: int) -> int:
 
 
 def has_zero(name: str, given: Prior) -> bool:
-    """Whether a scalar variance or standard deviation is fixed at zero."""
+    """Return whether the keyword `given` fixes a scalar variance or standard deviation at zero."""
     return noise_count(name, given, 1) == 0
 
 
 def check_noise(series: int, errors: int, shocks: int) -> None:
-    """Refuse a model whose observations have no density."""
+    """Raise a ValueError for stochastic singularity: fewer observation errors and state shocks than observed series."""
     if errors + shocks < series:
         raise ValueError(
             f"The model is singular: y has {series} series, but only {shocks} state shocks and {errors} "

@@ -1,4 +1,4 @@
-"""The mean `intercept + X beta`, and the check that flat priors leave its posterior proper."""
+"""The linear predictor `intercept + X beta`, and a check that flat priors on it give a proper posterior."""
 
 from typing import Any
 
@@ -15,7 +15,10 @@ from pymc_latent.reading.propriety import improper, why_improper
 
 
 def linear_predictor(X: Table, intercept: Prior, beta: Prior, *, centre: float, spread: float) -> Any:
-    """Declare `intercept` and `beta` for a response of this centre and spread, and return the mean."""
+    """Declare `intercept` and `beta`, and return the linear predictor intercept + X beta.
+
+    `centre` and `spread` are the mean and standard deviation of the response, which scale the default priors.
+    """
     if intercept is False:
         spread = float(np.hypot(centre, spread))
     intercept_scale, beta_scales = defaults.coefficient_scales(X.values, spread)
@@ -29,16 +32,17 @@ def linear_predictor(X: Table, intercept: Prior, beta: Prior, *, centre: float, 
 
 
 def total(*terms: Any) -> TensorVariable:
-    """The sum of the terms that are not None."""
+    """Return the sum of the terms that are not None, or zero if there are none."""
     present = [term for term in terms if term is not None]
     return sum(present[1:], present[0]) if present else pt.constant(0.0, dtype="float64")
 
 
 def check_proper(y: Array, sides: Array | None = None, **terms: tuple[Prior, Array]) -> None:
-    """Refuse flat priors on coefficients that the data do not pin down in every direction.
+    """Raise a ValueError if flat priors on regression coefficients would make the posterior improper.
 
-    Each term is a prior and its columns (n, k). A row of `y` whose entry in `sides` is 1 or -1 only bounds
-    its mean from below or from above, as a censored or binary observation does.
+    That happens with collinear columns, or with separation in binary or censored data. Each of `terms` is a pair of a
+    prior and its design columns (n, k). `sides` is 1 for a row that only bounds its latent response from below, -1 from
+    above, and 0 for an exact observation.
     """
     flat = {name: columns[:, _flat(prior, columns.shape[1])] for name, (prior, columns) in terms.items()}
     names = " and ".join(name for name, columns in flat.items() if columns.shape[1])

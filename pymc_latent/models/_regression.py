@@ -16,7 +16,7 @@ from pymc_latent.models._parameters import POSITIVE, Prior, parameter, refuse_un
 from pymc_latent.models._predictor import check_proper, linear_predictor
 from pymc_latent.models._scope import add_dim, factory_scope, record
 
-# A probit's latent response has unit noise; this gives its standardised coefficients a prior sd of 5.
+# The response scale for a probit's default priors. It gives standardised coefficients a prior sd of 5.
 _PROBIT_SPREAD = 0.5
 
 
@@ -32,7 +32,7 @@ def regression(
     nu: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """Linear regression: y = intercept + X beta + sqrt(sigma2) e.
+    """Build a linear regression: y = intercept + X beta + sqrt(sigma2) e.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ def regression(
     X : (n, k) or None
         The regressors, without a column of ones.
     errors : {"normal", "t"}
-        The law of e: standard normal, or Student-t with `nu` degrees of freedom and scale 1.
+        The distribution of e: standard normal, or Student-t with `nu` degrees of freedom and scale 1.
     intercept, beta, sigma2, nu
         Priors or fixed values. `intercept=False` leaves the intercept out.
     name : str, optional
@@ -76,7 +76,7 @@ def tobit(
     sigma2: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """Censored regression: y = clip(z, lower, upper), with z ~ N(intercept + X beta, sigma2).
+    """Build a censored regression: y = clip(z, lower, upper), with z ~ N(intercept + X beta, sigma2).
 
     Parameters
     ----------
@@ -96,7 +96,7 @@ def tobit(
     y = _within_limits(y, lower, upper)
     sides = (y.values == upper).astype(float) - (y.values == lower)
     _check_proper(y, X, intercept, beta, sides)
-    # Under heavy censoring the spread of all rows says little about that of z.
+    # Under heavy censoring the sd of all rows understates that of z, so the uncensored rows are also consulted.
     exact = y.values[sides == 0] - defaults.centre(y.values)
     spread = max(defaults.spread(y.values), np.sqrt(defaults.centre(exact**2)))
     with factory_scope(name) as model:
@@ -109,7 +109,7 @@ def tobit(
 
 @entry_point
 def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name: str | None = None) -> pm.Model:
-    """Binary regression: P(y = 1) = Φ(intercept + X beta).
+    """Build a binary regression: P(y = 1) = Φ(intercept + X beta).
 
     Parameters
     ----------
@@ -148,7 +148,7 @@ def _check_proper(y: Table, X: Table, intercept: Prior, beta: Prior, sides: Arra
 
 
 def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:
-    """A limit of shape () or (n,)."""
+    """Return a censoring limit as an array of shape () or (n,). A limit of None becomes `absent`, which is ±inf."""
     if limit is None:
         return np.array(absent)
     scalar = np.isscalar(limit) or getattr(limit, "ndim", None) == 0
@@ -161,7 +161,10 @@ def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:
 
 
 def _within_limits(y: Table, lower: Array, upper: Array) -> Table:
-    """Check `y` against its limits. A limit that was rounded to single precision still counts as one."""
+    """Return `y` after checking that it lies between its censoring limits.
+
+    A value that equals a limit rounded to single precision is set to the exact limit, so it counts as censored.
+    """
     if (crossed := np.broadcast_to(lower >= upper, len(y))).any():
         raise ValueError(f"lower must be below upper, but it is not at {y.first(crossed)}.")
     values = y.values

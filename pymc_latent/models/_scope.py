@@ -1,4 +1,4 @@
-"""Where a factory declares its variables: the model, its coords, and a record of the call."""
+"""The model in which a factory declares its variables, that model's dimensions, and a record of each factory call."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,11 +17,11 @@ _RECORDS = "_latent_factory_calls"
 
 @dataclass(frozen=True, eq=False)
 class FactoryCall:
-    """What it takes, beside the posterior, to continue a factory's model past its last row.
+    """A record of the data and options with which a model factory was called, kept for forecasting and other results.
 
-    `y` and `X` hold every row that was read, and `y.index` is their time axis, with its type, time
-    zone and frequency. `dim` labels the rows that the model explains, which are the last ones. `options`
-    are the arguments that shape the model. Each parameter is a variable of the model, fixed ones too.
+    `y` and `X` hold every row that was read, and `y.index` is their time axis, with its type, time zone and frequency.
+    `dim` is the dimension of the rows in the likelihood, which omits any initial lags. `options` holds the arguments
+    that set the model's structure. Parameters are not recorded: even fixed ones are variables of the model.
     """
 
     factory: str
@@ -32,13 +32,13 @@ class FactoryCall:
     options: dict[str, Any]
 
     def name_for(self, variable: str) -> str:
-        """The name that one of the factory's variables has in the model."""
+        """Return the full name of one of the factory's variables, with the prefix that the user gave as `name=`."""
         return f"{self.prefix}::{variable}" if self.prefix else variable
 
 
 @contextmanager
 def factory_scope(name: str | None) -> Iterator[pm.Model]:
-    """Declare variables under the prefix `name`. Yields the enclosing model, or a new one."""
+    """Enter a context in which new variables get the prefix `name`, and yield the enclosing model or a new one."""
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         model = pm.Model()
@@ -48,16 +48,16 @@ def factory_scope(name: str | None) -> Iterator[pm.Model]:
 
 
 def check_unused(name: str) -> None:
-    """Refuse a variable name that the model already has."""
+    """Raise a ValueError if the current model already has a variable called `name`."""
     if name in pm.modelcontext(None).root.named_vars:
         raise ValueError(f"The model already has a variable {name!r}. Pass `name=` to prefix the factory's variables.")
 
 
 def add_dim(dim: str, labels: pd.Index | int) -> str:
-    """Add a dimension with these labels, or of this length, and return its name.
+    """Add a dimension with the given labels or length to the current model, and return the dimension's name.
 
-    A dimension of the model with the same name and labels is shared. If its labels differ, the new one
-    takes the factory's prefix.
+    If the model already has `dim` with the same labels, that dimension is reused. If its labels differ, the new
+    dimension's name gets the factory's prefix.
     """
     model = pm.modelcontext(None)
     values = np.arange(labels) if isinstance(labels, int) else storable(labels)
@@ -78,17 +78,17 @@ def add_dim(dim: str, labels: pd.Index | int) -> str:
 
 
 def add_column_dim(dim: str) -> str:
-    """A second dimension with the labels of `dim`, for the columns of a square matrix."""
+    """Add the dimension `{dim}_column`, with the labels of `dim`, for a square matrix's columns. Return its name."""
     return add_dim(f"{dim}_column", pd.Index(list(pm.modelcontext(None).coords[dim])))
 
 
 def dims_shape(dims: tuple[str, ...]) -> tuple[int, ...]:
-    """The lengths of dimensions made by `add_dim`."""
+    """Return the lengths of the named dimensions of the current model."""
     return tuple(len(pm.modelcontext(None).coords[dim]) for dim in dims)
 
 
 def record(factory: str, dim: str, y: Table, X: Table | None = None, **options: Any) -> None:
-    """Attach the description of the current factory call to the model."""
+    """Store a `FactoryCall` with this factory's data and options on the current model."""
     scope = pm.modelcontext(None)
     X = X if X is not None and X.values.size else None
     call = FactoryCall(factory, scope.prefix, dim, y, X, options)
@@ -99,19 +99,22 @@ def record(factory: str, dim: str, y: Table, X: Table | None = None, **options: 
 
 
 def factory_calls(model: pm.Model) -> tuple[FactoryCall, ...]:
-    """The factory calls that built `model`, in order."""
+    """Return the records of the factory calls that built `model`, in order."""
     return getattr(model.root, _RECORDS, ())
 
 
 def copied_calls(model: pm.Model) -> tuple[FactoryCall, ...]:
-    """The factory calls that built a model of which this is a copy, as from `model.copy()`, `pm.do` or `pm.observe`.
+    """Return the factory calls that `model` inherited by being copied, as by `model.copy()`, `pm.do` or `pm.observe`.
 
-    The copy may have other data and variables than they describe.
+    The copy's data and variables may differ from those that the records describe.
     """
     tagged = (call for variable in _tagged(model.root) for call in getattr(variable.tag, _RECORDS, ()))
     return tuple(call for call in dict.fromkeys(tagged) if call not in factory_calls(model))
 
 
 def _tagged(model: pm.Model) -> list[Any]:
-    """The variables and their value variables, since a copy may rebuild or replace some of either."""
+    """Return the variables whose tags carry the factory records: the random variables and their value variables.
+
+    Both kinds are tagged because copying a model may rebuild or replace some of either.
+    """
     return [*model.basic_RVs, *(value for value in model.rvs_to_values.values() if value not in model.data_vars)]

@@ -1,16 +1,17 @@
-"""Refusals of orders, counts and periods that no fit could finish with. They come before anything is allocated."""
+"""Checks that reject models too large to fit, before any memory is allocated for them."""
 
 from pymc_latent import limits
 from pymc_latent.data.arguments import require_memory
 
-_COPIES = 4  # of a design matrix, at the least, that building and reading a model hold at once
+_COPIES = 4  # building and reading a model holds at least this many copies of its design matrix at once
 _MOST_REGIMES = 200
 _MOST_RESTRICTED_LAGS = 500  # each adds a step to the Durbin-Levinson recursion in the model's graph
-_SEASONAL_EFFECTS, _SEASONAL_EFFECTS_PER_ROW = 2000, 10  # a fixed season may have the larger of these
+# fixed seasons may have 2,000 coefficients, or 10 for each row if that is more
+_SEASONAL_EFFECTS, _SEASONAL_EFFECTS_PER_ROW = 2000, 10
 
 
 def check_lags(rows: int, terms: int) -> None:
-    """Refuse a regression on more lagged values than memory holds, as a design or as a precision."""
+    """Raise an error if the design or precision matrix of a regression on `terms` lags would not fit in memory."""
     what = f"A regression of {rows:,} rows on {terms:,} lagged values"
     require_memory(_COPIES * max(rows, terms) * terms, what, "Use fewer lags.")
 
@@ -47,7 +48,10 @@ def check_fixed_seasons(effects: int, rows: int) -> None:
 
 
 def check_factor_lags(factors: int, order: int) -> None:
-    """Beyond one lag the factors have singular noise, which only a filter can sample."""
+    """Raise a ValueError if the companion form of the factors' VAR has too many states for the Kalman filter.
+
+    With more than one lag the state noise is singular, so no other sampler of the path applies.
+    """
     if order > 1 and not limits.STATES.allows(factors * order):
         raise ValueError(
             f"{factors:,} factor(s) of order {order:,} need {factors * order:,} states, over {limits.STATES}. "

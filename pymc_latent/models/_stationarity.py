@@ -22,8 +22,8 @@ from pymc_latent.models._scope import dims_shape
 def stationary_coefficients(name: str, given: Prior, default: Any, dim: str) -> TensorVariable:
     """Declare the coefficients of a stationary autoregression.
 
-    A normal prior is parametrised so that the sampler never leaves the region, however little of the
-    unrestricted mass lies in it.
+    A normal prior with several lags is sampled through the partial autocorrelations, so the sampler never leaves the
+    stationary region, however little of the prior's mass lies in it. With one lag it is truncated.
     """
     (order,) = dims_shape((dim,))
     if fixed_value(name, given) is not None:
@@ -46,7 +46,7 @@ _GAUSSIAN = (pm.Normal.rv_type, pm.MvNormal.rv_type)
 
 
 def _from_partials(partials: TensorVariable, order: int) -> TensorVariable:
-    """The Durbin-Levinson recursion, which maps (-1, 1)^p onto the stationary region."""
+    """Convert partial autocorrelations in (-1, 1) to stationary AR coefficients, by the Durbin-Levinson recursion."""
     rho = partials[:1]
     for k in range(1, order):
         rho = pt.concatenate([rho - partials[k] * rho[::-1], partials[k : k + 1]])
@@ -54,13 +54,20 @@ def _from_partials(partials: TensorVariable, order: int) -> TensorVariable:
 
 
 def _log_jacobian(partials: TensorVariable, order: int) -> TensorVariable:
-    """Step k multiplies by I - r J, and the k by k reversal J has ⌈k/2⌉ eigenvalues 1 and the rest -1."""
+    """Return the log Jacobian determinant of the map from partial autocorrelations to AR coefficients.
+
+    Step k of the recursion multiplies by I - r J, where r is a partial autocorrelation and J is the k by k reversal
+    matrix. J has ⌈k/2⌉ eigenvalues of 1, and the rest are -1.
+    """
     k = np.arange(order)
     return pt.sum((k + 1) // 2 * pt.log1p(-partials) + k // 2 * pt.log1p(partials))
 
 
 def _is_stationary(rho: Any, order: int) -> Any:
-    """Run the recursion backwards, on an array or a tensor: every partial must lie in (-1, 1)."""
+    """Return whether the AR coefficients `rho`, an array or a tensor, are stationary.
+
+    The Durbin-Levinson recursion is run backwards, and every partial autocorrelation must lie in (-1, 1).
+    """
     inside = abs(rho[-1]) < 1
     for _ in range(order - 1):
         with np.errstate(all="ignore"):

@@ -30,7 +30,7 @@ from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, re
 from pymc_latent.models._sizes import check_regimes
 
 _PARAMETERS = ("intercept", "rho", "beta", "sigma2")
-_STAY, _LEAVE = 8.0, 2.0  # the default prior of a row of transitions, in counts
+_STAY, _LEAVE = 8.0, 2.0  # Dirichlet counts for a row of the transition matrix: on the diagonal, and off it in total
 _ROWS = Domain(
     "rows of probabilities that sum to one",
     lambda P: NON_NEGATIVE.contains(P) & np.isclose(P.sum(-1, keepdims=True), 1),
@@ -53,9 +53,10 @@ def markov_switching(
     sigma2: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """Markov switching: y[t] ~ N(intercept[s] + rho[s] · (y[t-1], ..., y[t-p]) + X[t] beta[s], sigma2[s]).
+    """Build a Markov-switching regression or autoregression.
 
-    Here s is `regime[t]`, a Markov chain whose first state is equally likely to be any.
+    y[t] ~ N(intercept[s] + rho[s] · (y[t-1], ..., y[t-p]) + X[t] beta[s], sigma2[s]), where s is `regime[t]`, a
+    Markov chain whose first state is uniformly distributed.
 
     Parameters
     ----------
@@ -70,8 +71,10 @@ def markov_switching(
     switching : names among "intercept", "rho", "beta" and "sigma2"
         The parameters that have a value for each regime, along their first dimension `state`.
     order_by : {"sigma2", "intercept", False}, optional
-        The parameter whose ascending values number the regimes. By default the first of those that switches, unless
-        the priors tell the regimes apart; with neither, each chain numbers them by chance.
+        The parameter that is constrained to ascend over the regimes, to prevent label switching. By default it is
+        `sigma2` if that switches, and otherwise `intercept`. There is no default constraint if the priors differ
+        between regimes, or if neither parameter switches; in the latter case each chain may label the regimes
+        differently.
     transition, intercept, rho, beta, sigma2
         Priors or fixed values. `transition` (k, k) has by default Dirichlet rows with 8 counts on staying and 2 on
         leaving. `intercept=False` leaves the intercept out.
@@ -98,7 +101,7 @@ def markov_switching(
         regime = MarkovChain("regime", P, dims=series.dim, shape=len(series.y))
 
         def in_regime(key: str, default: Any, *dims: str, domain: Domain = REAL) -> Any:
-            """The parameter's value at each time, where it switches."""
+            """Declare the parameter `key`. If it switches, return its value in the regime of each time."""
             if key not in switching:
                 return parameter(key, given[key], default, dims=dims, domain=domain)
             over = spread if key == ordered else None
@@ -106,7 +109,7 @@ def markov_switching(
 
         terms = []
         if present["intercept"]:
-            # An empty regime draws from this prior, so it is narrower than a regression's.
+            # An empty regime's intercept is drawn from this prior, so the prior is narrower than in `regression`.
             scale = np.hypot(intercept_scale / defaults.WIDTH * 2, centre * bool(order))
             terms.append(in_regime("intercept", defaults.normal(0 if order else centre, scale)))
         if order:
@@ -144,7 +147,11 @@ def _read_switching(switching: Any, present: dict[str, bool]) -> tuple[str, ...]
 
 
 def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: int) -> tuple[str | None, bool]:
-    """The parameter that is ordered, and whether its entries have one prior, so that each order is equally likely."""
+    """Choose the parameter that is constrained to ascend over the regimes, to prevent label switching.
+
+    Return its name, or None, and whether it has the same prior in every regime, so that all orderings are equally
+    likely a priori.
+    """
     check_choice(False if order_by is None else order_by, "order_by", "sigma2", "intercept", False)
 
     def alike(key: str) -> bool:

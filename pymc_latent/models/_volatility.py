@@ -30,7 +30,7 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 
 _FINITE_VARIANCE = Domain("above 2, for the errors to have a variance", lambda nu: nu > 2)
 
-# Returns around zero are all positive this many times running with a chance of one in a million.
+# Zero-mean returns are positive this many times in a row with probability one in a million.
 _RUN_OF_PRICES = 20
 
 
@@ -54,7 +54,9 @@ def stochastic_volatility(
     resolution: float | None = None,
     name: str | None = None,
 ) -> pm.Model:
-    """Stochastic volatility: y[t] = mean[t] + exp(h[t]/2) e[t], h[t+1] = mu + phi (h[t] - mu) + sigma u[t].
+    """Build a stochastic volatility model: y[t] = mean[t] + exp(h[t]/2) e[t].
+
+    The log-variance is an AR(1): h[t+1] = mu + phi (h[t] - mu) + sigma u[t].
 
     Parameters
     ----------
@@ -63,17 +65,17 @@ def stochastic_volatility(
     X : (n, k), optional
         Regressors in the mean, with coefficients `beta`.
     errors : {"normal", "t"}
-        The law of e, which has variance 1 in both cases. Student-t errors have `nu` degrees of freedom.
+        The distribution of e, which has variance 1 in both cases. Student-t errors have `nu` degrees of freedom.
     leverage : bool
         Whether e[t] and u[t] have the correlation `rho`.
     lags : int
-        The number of lags of y in the mean, with coefficients `lag_beta`. As many first values are given.
+        The number of lags of y in the mean, with coefficients `lag_beta`. The first `lags` values are taken as given.
     mu, phi, sigma, nu, rho, beta, lag_beta
         Priors or fixed values.
     intercept
-        The mean has none by default. `True` or `None` adds one with the default prior.
+        Left out by default. `True` or `None` adds an intercept to the mean, with the default prior.
     initial
-        The prior or value of h[0]. By default it has the stationary law, which needs -1 < phi < 1.
+        The prior or value of h[0]. By default it has the stationary distribution, which needs -1 < phi < 1.
     resolution : float, optional
         The step to which y was rounded; by default its smallest absolute value above zero. An exact zero
         has an unbounded likelihood, so it is replaced by ±resolution / sqrt(12), the root mean square of
@@ -141,15 +143,17 @@ def stochastic_volatility(
 
 
 def beta_correlation(a: float, b: float) -> Any:
+    """Return a function that creates the prior 2 Beta(a, b) - 1, for a parameter in (-1, 1)."""
     # PyTensor would hold plain numbers, and so the normalising constant, in single precision.
     return lambda: 2 * pm.Beta.dist(np.float64(a), np.float64(b)) - 1
 
 
 def warn_of_prices(values: Array, *, centred: bool) -> None:
+    """Warn if a series looks like prices and not returns. `centred` says that the model assumes a zero mean."""
     seen = values[~np.isnan(values)]
     if len(seen) < _RUN_OF_PRICES or (seen <= 0).any():
         return
-    # The steps of a white noise have twice its variance, and those of a price far less.
+    # Differencing doubles the variance of white noise, but greatly reduces that of a price.
     if centred or np.var(np.diff(seen)) < np.var(seen) / 2:
         warn(
             f"All {len(seen)} values of y are positive, so they look like prices and not returns. "
@@ -158,6 +162,7 @@ def warn_of_prices(values: Array, *, centred: bool) -> None:
 
 
 def _without_zeros(y: Table, resolution: float | None) -> Table:
+    """Replace returns of exactly zero by ±resolution / sqrt(12), with alternating signs, and warn about it."""
     if resolution is not None and not 0 < resolution < np.inf:
         raise ValueError(f"resolution must be a positive number, not {resolution!r}.")
     zero = y.values == 0

@@ -1,1 +1,1 @@
-"""Models of many series at once."""
+"""Factories for multivariate time series: vector autoregressions and factor models."""

@@ -36,7 +36,7 @@ def dynamic_factor(
     initial: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """Common factors: y[t] ~ N(intercept + loadings factor[t], diag(obs_var)).
+    """Build a dynamic factor model: y[t] ~ N(intercept + loadings factor[t], diag(obs_var)).
 
     The factors follow factor[t] = transition[0] factor[t-1] + ... + w[t]. They are identified by
     w[t] ~ N(0, I) and by loadings that are lower triangular with a positive diagonal, so put first the
@@ -58,7 +58,7 @@ def dynamic_factor(
     transition
         The prior or value of the coefficients, (order, k, k).
     initial
-        The prior or value of factor[0], and of each earlier one that the equation needs.
+        The prior or value of factor[0], and of the earlier factors that its lags refer to.
     name : str, optional
         A prefix for the variables.
     """
@@ -88,6 +88,10 @@ def dynamic_factor(
 
 
 def declare_loadings(given: Prior, spreads: Array, dims: tuple[str, str]) -> Any:
+    """Declare the factor loadings (m, k), by default lower triangular with a positive diagonal.
+
+    `spreads` (m,) holds the series' standard deviations, which scale the default priors.
+    """
     if given is not None and not (is_dist(given) and given.ndim == 0):
         return parameter("loadings", given, None, dims=dims)
     m, k = dims_shape(dims)
@@ -105,7 +109,7 @@ def declare_loadings(given: Prior, spreads: Array, dims: tuple[str, str]) -> Any
 
 
 def _factors(transition: Any, initial: Prior, time: str, factor: str, order: int) -> Any:
-    """The path (n, k); beyond one lag it is part of a path in companion form."""
+    """Declare the factors (n, k) as a VAR with unit shocks, in companion form if it has more than one lag."""
     (k,) = dims_shape((factor,))
     start = first_state("initial", initial, 0, _START_SCALE, (factor,))
     if order == 1:

@@ -33,9 +33,10 @@ def factor_volatility(
     factor_sigma: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """A covariance that moves: y[t] ~ N(loadings factor[t], diag(exp(h[:, t]))), factor[t] ~ N(0, exp(factor_h[:, t])).
+    """Build a factor stochastic volatility model, whose covariance matrix varies over time.
 
-    Each log-variance is an AR(1), as in `stochastic_volatility`. The factors' have a mean of zero, and the loadings
+    y[t] ~ N(loadings factor[t], diag(exp(h[:, t]))) and factor[t] ~ N(0, diag(exp(factor_h[:, t]))).
+    Each log-variance is an AR(1), as in `stochastic_volatility`, and those of the factors have mean zero. The loadings
     are lower triangular with a positive diagonal, so put first the series that should define each factor.
 
     Parameters
@@ -45,7 +46,7 @@ def factor_volatility(
     factors : int
         The number of factors, below m.
     intercept
-        The means have none by default. `True` or `None` adds one with the default prior.
+        Left out by default. `True` or `None` adds an intercept for each series, with the default prior.
     loadings
         As in `dynamic_factor`.
     mu, phi, sigma, factor_phi, factor_sigma
@@ -74,5 +75,5 @@ def factor_volatility(
 
 
 def _first_positive(y: Table) -> Any:
-    """A column that may hold prices, or else the first."""
+    """Return the first column of `y` that is positive throughout, as prices are, or else the first column."""
     return y.values[:, (~(y.values <= 0).any(axis=0)).argmax()]

@@ -14,9 +14,10 @@ _LEVEL_SD = 10.0
 
 
 def log_variances(prefix: str, levels: Any, mu: Prior, phi: Prior, sigma: Prior, dims: tuple[str, str]) -> Any:
-    """Declare `h` on `dims` (series, time), each row a stationary AR(1) around `mu`, and return it as (time, series).
+    """Declare a stationary AR(1) log-variance for each series, and return them with shape (time, series).
 
-    `levels` centre the default prior of `mu`. If they are None, the model has no `mu`, and the mean is zero.
+    The variable is `{prefix}h`, with `dims` (series, time). `levels` holds the means of the default prior of `mu`. If
+    it is None, there is no `mu` and the log-variances have mean zero.
     """
     each = dims[:1]
     phi = parameter(f"{prefix}phi", phi, beta_correlation(20, 1.5), dims=each, domain=CORRELATION)

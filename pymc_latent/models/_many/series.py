@@ -1,4 +1,4 @@
-"""Several series that are regressors in each other's equations, where a missing value is also a missing lag."""
+"""The lagged values of a vector autoregression, which may have missing values, and a check for collinear series."""
 
 from typing import Any
 
@@ -12,11 +12,12 @@ from pymc_latent.distributions.gap import Gap
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._sizes import check_lags
 
-_DEPENDENT = 1e-7  # a standardised series that others fit this closely is a combination of them
+# a standardised series is collinear with others if no residual of its regression on them exceeds this
+_DEPENDENT = 1e-7
 
 
 def check_distinct(y: Table) -> None:
-    """Refuse series that would make the covariance singular."""
+    """Raise a ValueError if a series is constant, all missing, named twice, or a linear combination of the others."""
     labels, seen = y.column_labels.tolist(), ~np.isnan(y.values)
     if not y.column_labels.is_unique:
         raise ValueError(
@@ -43,7 +44,9 @@ def check_distinct(y: Table) -> None:
 
 
 class LaggedVectors:
-    """The rows of `y` (n, m) after its first `lags`, and their lags, laid out as (y[t-1], ..., y[t-lags]).
+    """Several series (n, m) split into a VAR's responses (all but the first `lags` rows) and their lags.
+
+    The lags of row t are laid out as (y[t-1], ..., y[t-lags]).
 
     Missing values are variables, as in `LaggedSeries`: `y_initial` among the first rows, and then `y_unobserved`.
     """
@@ -61,15 +64,16 @@ class LaggedVectors:
         self.terms = pd.Index([f"{label}.L{lag}" for lag in range(1, lags + 1) for label in y.column_labels])
 
     def lagged(self, values: Any) -> list[Any]:
-        """Each lag of an array like the whole series."""
+        """Return lags 1 to `lags` of `values`, an array shaped like the full data, each aligned with the responses."""
         return [values[self.lags - lag : len(self._values) - lag] for lag in range(1, self.lags + 1)]
 
     def noise_variances(self) -> Array:
-        """Roughly what each series' own lags leave of it."""
+        """Return the residual variance of a univariate autoregression on each series, as the Minnesota prior needs."""
         own = np.stack(self.lagged(self._values), axis=-1)[..., : max(len(self.y) // 4, 1)]  # (rows, m, lags)
         return np.array([defaults.noise_variance(column, own[:, j]) for j, column in enumerate(self.y.values.T)])
 
     def declare_gaps(self) -> None:
+        """Add a model variable for the missing values, if there are any."""
         missing = np.isnan(self._values)
         centres, spreads = (
             defaults.by_column(statistic, self._values) for statistic in (defaults.centre, defaults.spread)
@@ -86,27 +90,27 @@ class LaggedVectors:
         self._gaps = gaps
 
     def times(self, B: Any) -> Any:
-        """The lags times B (rows, m). Only the rows with a missing lag have more than a constant matrix."""
-        product = pt.dot(np.nan_to_num(np.hstack(self.lagged(self._values))), B)
-        rows = np.flatnonzero(np.isnan(np.hstack(self.lagged(self._values))).any(axis=1))
+        """Return the product (rows, m) of the lagged values and the coefficient matrix B.
+
+        The observed lags form a constant matrix. Missing values are added only to the rows that have them as lags.
+        """
+        lags = np.hstack(self.lagged(self._values))
+        product, rows = pt.dot(np.nan_to_num(lags), B), np.flatnonzero(np.isnan(lags).any(axis=1))
         return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B) if rows.size else product
 
-    @property
-    def _completed(self) -> Any:
-        """y, with variables in its gaps."""
-        return np.nan_to_num(self.y.values) + self._gaps[self.lags :]
-
     def observe(self, declare: Any, mean: Any, dims: tuple[str, str]) -> None:
-        """`declare(name, mean, rows, **keywords)` makes a variable that is symmetric around its mean, for some rows.
+        """Declare the VAR's likelihood, given the conditional `mean` (rows, m).
 
-        A row with a gap has its equation in `y_equation`, as the density of mean - y at zero. A predictive draw of
-        that, added to the row, is a new row around its mean.
+        `declare(name, mean, rows, **keywords)` must create a variable for the selected rows whose distribution is
+        symmetric around `mean`. Complete rows are observed directly. Rows with missing values enter through
+        `y_equation`, the density of mean - y at zero; adding a predictive draw of it to the row gives a new draw of y.
         """
         whole = ~np.isnan(self.y.values).any(axis=1)
         if whole.all():
             declare("y", mean, slice(None), observed=self.y.values, dims=dims)
             return
-        seen, gaps, y = np.flatnonzero(whole), np.flatnonzero(~whole), self._completed
+        seen, gaps = np.flatnonzero(whole), np.flatnonzero(~whole)
+        y = np.nan_to_num(self.y.values) + self._gaps[self.lags :]
         y = y[gaps].inc(declare("y_equation", (mean - y)[gaps], gaps, observed=np.zeros_like(self.y.values[gaps])))
         if seen.size:
             y = y[seen].set(declare("y_observed", mean[seen], seen, observed=self.y.values[seen]))

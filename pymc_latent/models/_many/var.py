@@ -22,8 +22,9 @@ from pymc_latent.models._parameters import POSITIVE, Prior, check_shape, fixed_v
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
 
-_PERSISTENT = 0.8  # a series with a higher autocorrelation is centred on a random walk, and any other on noise
-_CROSS = 0.5  # of an own lag's prior standard deviation, for the lag of another series
+# above this autocorrelation a series' prior is centred on a random walk, and otherwise on white noise
+_PERSISTENT = 0.8
+_CROSS = 0.5  # the prior sd of another series' lag, relative to that of an own lag
 _TIGHTNESS = (1.64, 3.2)  # a gamma prior with mode 0.2 and standard deviation 0.4 (Giannone, Lenza and Primiceri 2015)
 
 
@@ -47,7 +48,7 @@ def var(
     sigma: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """A vector autoregression: y[t] = intercept + (y[t-1], ..., y[t-lags]) B + X[t] beta + e[t].
+    """Build a vector autoregression: y[t] = intercept + (y[t-1], ..., y[t-lags]) B + X[t] beta + e[t].
 
     Parameters
     ----------
@@ -58,15 +59,16 @@ def var(
     X : (n, k), optional
         Exogenous regressors, without a column of ones. `beta` is (k, m).
     prior : {"minnesota", "horseshoe"}
-        The default prior of `B`. Both shrink it by `tightness`, which is inferred, and longer lags by more. The
-        horseshoe also gives each coefficient a scale of its own.
+        The default prior of `B`. Both have the overall scale `tightness`, which is inferred, and shrink longer lags
+        more. The horseshoe also gives each coefficient a local scale.
     volatility : bool
-        If not, e[t] ~ N(0, cov). If so, e[t] U has independent entries with log-variances h[:, t], each an AR(1),
-        where U is upper triangular with a unit diagonal. That depends on the order of the series.
+        If False, e[t] ~ N(0, cov). If True, e[t] U has independent entries with log-variances h[:, t], each an AR(1),
+        where U is upper triangular with a unit diagonal. That model depends on the order of the series.
     own_lag : number or (m,), optional
-        The prior mean of each series' own first lag. By default 1 if it is persistent, as levels are, and else 0.
+        The prior mean of each series' own first lag. By default 1 for a persistent series, and otherwise 0.
     tightness, intercept, B, beta, cov, U, mu, phi, sigma
-        Priors or fixed values. A `.dist()` for `U` is the prior of its free entries. `intercept=False` leaves that out.
+        Priors or fixed values. A `.dist()` for `U` is the prior of its free entries. `intercept=False` leaves the
+        intercept out.
     name : str, optional
         A prefix for the variables.
     """
@@ -95,7 +97,7 @@ def var(
         conjugate = cov if B is None and prior == "minnesota" else None
         lag_dims = (add_dim("term", series.terms), *each)
         if B is None:
-            B = _shrunk(prior, tightness, _prior_means(own_lag, y, lags), noise, conjugate, lag_dims)
+            B = _shrinkage_prior(prior, tightness, _prior_means(own_lag, y, lags), noise, conjugate, lag_dims)
         terms = [series.times(parameter("B", B, None, dims=lag_dims))]
 
         # The other coefficients have weak priors, in units of their equation's noise.
@@ -103,14 +105,16 @@ def var(
         slopes = width / defaults.by_column(defaults.spread, regressors)
         if intercept is not False:
             offset = np.hypot(width, np.linalg.norm(slopes * regressors.mean(axis=0)))
-            terms.append(_weak("intercept", None if intercept is True else intercept, offset, noise, conjugate, each))
+            terms.append(
+                _weak_prior("intercept", None if intercept is True else intercept, offset, noise, conjugate, each)
+            )
         if regressors.size:
             beta_dims = (add_dim("regressor", X.column_labels), *each)
-            terms.append(pt.dot(regressors, _weak("beta", beta, slopes[:, None], noise, conjugate, beta_dims)))
+            terms.append(pt.dot(regressors, _weak_prior("beta", beta, slopes[:, None], noise, conjugate, beta_dims)))
         mean = total(*terms)
 
         if volatility:
-            U = _triangle(U, noise, square)
+            U = _unit_triangle(U, noise, square)
             sd = pt.exp(log_variances("", 2 * np.log(noise), mu, phi, sigma, dims[::-1]) / 2)
             series.observe(
                 lambda name, mean, rows, **data: TriangularNormal(name, mean, U, sd[rows], **data), mean, dims
@@ -131,7 +135,10 @@ def _read(y: Any, X: Any) -> tuple[Table, Table]:
 
 
 def _covariance(given: Prior, noise: Array, dims: tuple[str, str]) -> Any:
-    """By default with the fewest whole degrees of freedom that give it a mean."""
+    """Declare the VAR's error covariance, by default inverse-Wishart with mean diag(noise²).
+
+    The default has m + 2 degrees of freedom, the smallest whole number for which the mean exists.
+    """
     fixed = fixed_value("cov", given)
     if fixed is not None and fixed.ndim < 2:
         check_shape("cov", fixed.shape, noise.shape)
@@ -150,8 +157,13 @@ def _prior_means(own_lag: Any, y: Table, lags: int) -> Array:
     return np.eye(lags * m, m) * own_lag
 
 
-def _shrunk(prior: str, tightness: Prior, means: Array, noise: Array, cov: Any, dims: tuple[str, str]) -> Any:
-    """Lag l of series i has the scale tightness noise[j] / (l noise[i]) in equation j. With `cov` it is conjugate."""
+def _shrinkage_prior(prior: str, tightness: Prior, means: Array, noise: Array, cov: Any, dims: tuple[str, str]) -> Any:
+    """Declare the VAR's lag coefficients `B` with a Minnesota or horseshoe prior.
+
+    In equation j, lag l of series i has the prior sd tightness * noise[j] / (l * noise[i]), where `noise` holds the
+    residual standard deviations. Given `cov`, the prior is the conjugate matrix normal, in which `cov` takes the place
+    of noise[j]². Otherwise the sd is halved for i ≠ j.
+    """
     m = noise.size
     by_term = 1 / np.outer(np.arange(1, len(means) // m + 1), noise).ravel()
     default = partial(pm.Gamma.dist, *map(np.float64, _TIGHTNESS))
@@ -163,14 +175,17 @@ def _shrunk(prior: str, tightness: Prior, means: Array, noise: Array, cov: Any, 
     return pm.Normal("B", means, tightness * local * scales, dims=dims)
 
 
-def _weak(name: str, given: Prior, width: Any, noise: Array, cov: Any, dims: tuple[str, ...]) -> Any:
-    """With `cov`, the default is conjugate too."""
+def _weak_prior(name: str, given: Prior, width: Any, noise: Array, cov: Any, dims: tuple[str, ...]) -> Any:
+    """Declare a VAR's intercept or exogenous coefficients, by default normal with sd `width` times that of the errors.
+
+    Given the error covariance `cov`, the default is the conjugate N(0, width² cov).
+    """
     if given is None and cov is not None:
         given = width * pm.MvNormal(f"{name}_raw", np.zeros(noise.size), cov, dims=dims)
     return parameter(name, given, defaults.normal(0, width * noise), dims=dims)
 
 
-def _triangle(given: Prior, noise: Array, dims: tuple[str, str]) -> Any:
+def _unit_triangle(given: Prior, noise: Array, dims: tuple[str, str]) -> Any:
     m, fixed = noise.size, fixed_value("U", given)
     rows, columns = np.triu_indices(m, 1)
     if fixed is not None and fixed.ndim == 2:

@@ -1,4 +1,4 @@
-"""The trend, the cycle and the autoregressive remainder. Each function declares one, and returns it (n,)."""
+"""The trend, cycle and autoregressive components of a structural time series."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -29,12 +29,15 @@ _PERIOD = Domain("at least 2", lambda value: value >= _SHORTEST_CYCLE)
 
 @dataclass(frozen=True)
 class Scales:
-    """The sizes of the series on the scale of its components, from which the default priors follow."""
+    """Summary statistics of a series that set the default priors of a structural model's components.
 
-    centre: float
-    spread: float
-    step: float  # a variance: that of the series' differences
-    level: float  # the prior standard deviation of the first level
+    For counts they are computed from the log rates or log odds.
+    """
+
+    centre: float  # the mean
+    spread: float  # the standard deviation
+    step: float  # the variance of the differenced series
+    level: float  # the prior standard deviation of the initial level
 
 
 def variance(name: str, given: Prior, scale: Any, dims: tuple[str, ...] = (), domain: Domain = NON_NEGATIVE) -> Any:
@@ -42,17 +45,22 @@ def variance(name: str, given: Prior, scale: Any, dims: tuple[str, ...] = (), do
 
 
 def level_alone(level_var: Prior, initial: Prior, scales: Scales, dim: str) -> Any:
-    noise, start = _level(level_var, initial, scales)
+    """Declare a random-walk level with no slope, and return it (n,)."""
+    noise, start = _level_parameters(level_var, initial, scales)
     return autoregressive_path("level", [1.0], pt.sqrt(noise), start, dim, has_zero("level_var", level_var))
 
 
 def level_and_slope(
     variances: tuple[Prior, Prior], initial: tuple[Prior, Prior], damped: bool, damping: Prior, scales: Scales, dim: str
 ) -> Any:
-    """One path of both, of which this returns the level. The priors come in the same order."""
-    level_var, level = _level(variances[0], initial[0], scales)
-    slope_var = variance("slope_var", variances[1], defaults.STATE_SHARE**2 * scales.step)
-    slope = first_state("initial_slope", initial[1], 0, defaults.WIDTH * scales.spread)
+    """Declare a local linear trend as one path of (level, slope), and return the level (n,).
+
+    `variances` and `initial` each hold the user's keyword for the level, then for the slope.
+    """
+    (level_var, slope_var), (initial_level, initial_slope) = variances, initial
+    level_var, level = _level_parameters(level_var, initial_level, scales)
+    slope_var = variance("slope_var", slope_var, defaults.STATE_SHARE**2 * scales.step)
+    slope = first_state("initial_slope", initial_slope, 0, defaults.WIDTH * scales.spread)
     G: Any = np.array([[1.0, 1.0], [0.0, 1.0]])
     if damped:
         G = [[1.0, 1.0], [0.0, parameter("damping", damping, _towards_one, domain=_DAMPING)]]
@@ -68,7 +76,7 @@ def level_and_slope(
     return pm.Deterministic("level", trend[:, 0], dims=dim)
 
 
-def _level(level_var: Prior, initial: Prior, scales: Scales) -> tuple[Any, FirstState]:
+def _level_parameters(level_var: Prior, initial: Prior, scales: Scales) -> tuple[Any, FirstState]:
     noise = variance("level_var", level_var, defaults.STATE_SHARE * scales.step)
     return noise, first_state("initial_level", initial, scales.centre, scales.level)
 
@@ -77,7 +85,10 @@ _towards_one = partial(pm.Beta.dist, 4.0, 1.5)
 
 
 def cycle_prior(cycle: Any, period: Prior, rows: pd.Index) -> Prior:
-    """The prior of the period, from the keywords `cycle` and `cycle_period`. Between bounds, its logarithm is flat."""
+    """Return the prior or fixed value of the cycle's period, from the keywords `cycle` and `cycle_period`.
+
+    A pair of bounds gives a log-uniform prior between them.
+    """
     if not isinstance(cycle, bool | np.bool_) and period is not None:
         raise ValueError("Both `cycle` and `cycle_period` describe the period. With `cycle_period`, pass cycle=True.")
     if period is not None or (isinstance(cycle, Real) and not isinstance(cycle, bool)):
@@ -92,7 +103,11 @@ def cycle_prior(cycle: Any, period: Prior, rows: pd.Index) -> Prior:
 
 
 def _usual_periods(rows: pd.Index) -> tuple[float, float]:
-    """Those of a business cycle for months, quarters and years. Otherwise any that the data could show twice."""
+    """Return default bounds, in rows, on the period of a stochastic cycle.
+
+    For monthly to annual data they are 1.5 and 12 years, as for a business cycle. Otherwise they run from 2 rows to
+    half the length of the series.
+    """
     dates = as_dates(rows)
     if dates is not None and len(dates) > 1:
         per_year = round(pd.Timedelta(days=365.25) / (dates[1:] - dates[:-1]).median())
@@ -102,7 +117,10 @@ def _usual_periods(rows: pd.Index) -> tuple[float, float]:
 
 
 def stochastic_cycle(period: Prior, damping: Prior, cycle_var: Prior, scales: Scales, dim: str) -> Any:
-    """A pair of states that turn by 2π / period and shrink by the damping (Harvey 1989), from a stationary start."""
+    """Declare a stationary stochastic cycle (Harvey 1989), and return it (n,).
+
+    At each step a pair of states is rotated by 2π / period and multiplied by the damping factor.
+    """
     angle = 2 * np.pi / parameter("cycle_period", period, None, domain=_PERIOD)
     rho = parameter("cycle_damping", damping, _towards_one, domain=_CYCLE_DAMPING)
     noise = variance("cycle_var", cycle_var, defaults.OBSERVATION_SHARE * scales.step, domain=POSITIVE)
@@ -113,7 +131,7 @@ def stochastic_cycle(period: Prior, damping: Prior, cycle_var: Prior, scales: Sc
 
 
 def remainder(order: int, rho: Prior, ar_var: Prior, scales: Scales, dim: str) -> Any:
-    """A stationary autoregression, from its stationary law."""
+    """Declare a stationary AR(`order`) component that starts from its stationary distribution, and return it (n,)."""
     lag = add_dim("lag", pd.RangeIndex(1, order + 1))
     rho = stationary_coefficients("rho", rho, defaults.normal(0, defaults.LAG_SCALE), lag)
     noise = variance("ar_var", ar_var, defaults.OBSERVATION_SHARE * scales.step, domain=POSITIVE)

@@ -1,4 +1,4 @@
-"""`structural` and `local_level`."""
+"""The factories of structural time series models: `structural` and `local_level`."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from pymc_latent.models._structural.components import Scales
 from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
 from pymc_latent.models._structural.seasons import Season, calendar_period, declare_seasons, read_seasons
 
-_COUNT_SPREAD = 0.3  # the least spread of log rates or log odds: rare events hardly show theirs
+_COUNT_SPREAD = 0.3  # a floor on the sd of log rates or log odds, which rare events underestimate
 
 
 @entry_point
@@ -31,7 +31,7 @@ def local_level(
     initial_level: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """A random walk observed with noise: y[t] ~ N(level[t], obs_var), level[t] ~ N(level[t-1], level_var).
+    """Build a local level model: y[t] ~ N(level[t], obs_var), level[t] ~ N(level[t-1], level_var).
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def local_level(
     name : str, optional
         A prefix for the variables.
     """
-    return structural(y, False, obs_var=obs_var, level_var=level_var, initial_level=initial_level, name=name)
+    return structural(y, slope=False, obs_var=obs_var, level_var=level_var, initial_level=initial_level, name=name)
 
 
 @entry_point
@@ -81,36 +81,37 @@ def structural(
     initial_beta: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
-    """A structural time series: y[t] is centred on level[t] + seasonal[t] + cycle[t] + ar[t] + regression[t].
+    """Build a structural time series model, a sum of trend, seasonal, cycle, autoregressive and regression components.
 
-    The level moves by the last slope and a shock, and the slope is a random walk. For counts, the sum is
-    the log rate or the log odds.
+    y[t] is centred on level[t] + seasonal[t] + cycle[t] + ar[t] + regression[t]. For counts, that sum is the log rate
+    or the log odds. At each step the level changes by the previous slope plus a shock, and the slope is a random walk.
 
     Parameters
     ----------
     y : (n,)
         The series.
     slope, damped : bool
-        Whether the level has a slope, and whether that shrinks by the factor `damping` in each row.
+        Whether the level has a slope, and whether the slope is multiplied by `damping` at each step.
     seasonal : number or list, optional
         The period of each season, in rows. A date that is absent from the data's calendar is a missing row.
-        Those of a list are named by their periods, as `seasonal_7`, and `seasonal` is their sum.
+        With a list, each season is named by its period, as in `seasonal_7`, and the variable `seasonal` is their sum.
     harmonics : int or list, optional
-        For each season, None for dummies that sum to a shock, or the number of sine and cosine pairs.
+        For each season, the number of sine and cosine pairs, or None for dummy effects whose sum over a period is a
+        zero-mean shock.
     X : (n, k), optional
         Regressors, such as holidays, without a column of ones.
     cycle : bool, number or (shortest, longest)
-        Whether there is a stochastic cycle; or its period, or the bounds on that, in rows.
+        Whether there is a stochastic cycle. A number fixes its period, and a pair bounds it, in rows.
     ar : int
         The order of a stationary autoregressive remainder, with coefficients `rho`.
     family : {"normal", "t", "poisson", "negative_binomial", "binomial"}
-        The law of y. The Student-t has `nu` degrees of freedom, and the negative binomial the shape `alpha`.
+        The distribution of y. The Student-t has `nu` degrees of freedom, and the negative binomial the shape `alpha`.
     trials, exposure : number or (n,)
-        The trials of a binomial, and the factor in the mean of another count. By default 1.
+        The number of binomial trials, and the multiplier of a Poisson or negative binomial mean. By default 1.
     select : bool, number, (k,) or dict
-        A spike-and-slab prior, under which `included` says which regressors are in the model and `beta` is the
-        prior of those. A number is how many to expect; True expects three, and at most half. Otherwise it is each
-        one's prior probability, or that of some columns by name.
+        Select regressors with a spike-and-slab prior. The variable `included` says which are in the model, and the
+        keyword `beta` gives the slab. A number is the expected count of regressors; True expects three, or half of them
+        if that is fewer. An array gives each regressor's prior probability, and a dict gives it for named columns.
     time_varying : bool
         Whether `beta` is a path of k random walks, with variances `beta_var` and start `initial_beta`.
     obs_var, level_var, slope_var, seasonal_var, beta_var
@@ -119,16 +120,14 @@ def structural(
     nu, alpha, damping, cycle_period, cycle_damping, cycle_var, rho, ar_var, beta
         Priors or fixed values.
     initial_level, initial_slope, initial_seasonal, initial_beta
-        Priors or values of the first states. `initial_seasonal` is for each first effect or harmonic state.
+        Priors or values of the initial states. `initial_seasonal` applies to each seasonal effect or harmonic state.
     name : str, optional
         A prefix for the variables.
     """
     for keyword, flag in (("slope", slope), ("damped", damped), ("time_varying", time_varying)):
         check_choice(flag, keyword, True, False)
-    family, order = (
-        read_family(family),
-        read_count(0 if ar is None else int(ar) if isinstance(ar, bool) else ar, "ar", 0),
-    )
+    family = read_family(family)
+    order = read_count(0 if ar is None else int(ar) if isinstance(ar, bool) else ar, "ar", 0)
     cyclic = cycle is not None and (not isinstance(cycle, bool | np.bool_) or bool(cycle))
     seasons = read_seasons(seasonal, harmonics, seasonal_var)
     observations, X = read_series(y, X, calendar_period(seasons), family, trials=trials, exposure=exposure)
@@ -194,7 +193,10 @@ def structural(
 
 
 def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any) -> tuple[Observations, Table]:
-    """The series and its regressors, with a row for each date of the season's calendar."""
+    """Read a structural model's observations and regressors, inserting a missing row for each skipped date.
+
+    `period` is the seasonal period that determines the calendar, and `sizes` holds `trials` and `exposure`.
+    """
     size = sizes.pop(SIZES.get(family, ""), None)
     refuse_unused(f"with family={family!r}", **sizes)
     series, regressors = read_regression(y, X, ordered=True, period=period)
@@ -203,11 +205,11 @@ def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any)
 
 
 def scales_of(observations: Observations, X: Table, seasons: list[Season], selects: bool) -> tuple[Scales, Any]:
-    """The series' sizes, and the prior standard deviations of the coefficients (k,)."""
+    """Return the statistics that scale a structural model's default priors, and the prior sds (k,) of its regressors."""
     y, least = observations.linked, _COUNT_SPREAD if observations.are_counts else 0.0
-    # A difference at each period of dummies removes that season. Harmonics are smooth, or else have a short period.
+    # Differencing at its period removes a dummy season. A harmonic season is smooth or short, and is left in.
     lags = (1, *(int(season.period) for season in seasons if season.harmonics is None))
-    # Candidates may outnumber the rows, and would then leave no residual.
+    # Under variable selection the regressors may outnumber the rows, and least squares would leave no residual.
     fitted = X.values if not selects or 2 * X.values.shape[1] < np.isfinite(y).sum() - sum(lags) else None
     step, spread = defaults.noise_variance(y, fitted, lags=lags), max(defaults.spread(y), least)
     level, widths = defaults.coefficient_scales(X.values, spread)

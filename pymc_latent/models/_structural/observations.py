@@ -1,4 +1,4 @@
-"""How a structural model's series depends on the sum of its components."""
+"""The observation distributions of a structural model: normal, Student-t, Poisson, negative binomial and binomial."""
 
 import re
 from dataclasses import dataclass
@@ -22,8 +22,8 @@ _SPELLINGS = {
     BINOMIAL: ("binomial", "bernoulli", "logit"),
 }
 SIZES = {POISSON: "exposure", NEGATIVE_BINOMIAL: "exposure", BINOMIAL: "trials"}  # the keyword of each count's size
-_HALF = 0.5  # of a count, added so that a zero has a finite logarithm
-_LARGEST_RATE = 1e15  # NumPy refuses much more, which the prior alone may reach across a gap
+_HALF = 0.5  # added to counts so that a zero has a finite logarithm
+_LARGEST_RATE = 1e15  # NumPy's Poisson sampler rejects much larger rates, which a long gap in the data can produce
 
 
 def read_family(family: Any) -> str:
@@ -35,7 +35,10 @@ def read_family(family: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """A series of some family. A count has a `size`, () or (n,): its exposure, or its number of trials."""
+    """An observed series `y` with the name of its distribution.
+
+    For counts, `size` is the exposure or the number of trials, with shape () or (n,).
+    """
 
     family: str
     y: Table
@@ -63,14 +66,14 @@ class Observations:
 
     @property
     def linked(self) -> Array:
-        """The series on the scale of the components: log rates or log odds, for counts."""
+        """The series on the scale of the linear predictor: empirical log rates or log odds for counts, else y itself."""
         if not self.are_counts:
             return self.y.values
         y, size = self.y.values, np.where(self.size > 0, self.size, np.nan)
         return np.log((y + _HALF) / (size - y + _HALF if self.family == BINOMIAL else size))
 
     def declare(self, signal: Any, obs_var: Any, nu: Prior, alpha: Prior, dim: str) -> None:
-        """The observed variable `y`, given the sum of the components (n,)."""
+        """Declare the observed variable `y`, given the sum of the model's components, `signal` (n,)."""
         y, missing = self.y.values, np.isnan(self.y.values)
         if self.family == NORMAL:
             pm.Normal("y", signal, pt.sqrt(obs_var), observed=y, dims=dim)
@@ -92,7 +95,7 @@ class Observations:
             pm.NegativeBinomial("y", mu=size * pt.exp(signal), alpha=alpha, observed=observed, dims=dim)
 
     def replicate(self, signal: Array, posterior: Any, rng: np.random.Generator) -> tuple[Array, Any]:
-        """The centre of y at each draw of the signal (draws, n), and new data around it."""
+        """Return the expected value of y and posterior predictive draws of y, for each draw of `signal` (draws, n)."""
 
         def drawn(name: str) -> Array:
             return posterior[name].to_numpy().reshape(-1, 1)

@@ -20,7 +20,7 @@ _EXPECTED_SIZE = 3
 
 
 def inclusion_prior(select: Any, X: Table) -> Array | None:
-    """The prior probability of each regressor (k,), or None where all are simply included."""
+    """Return each regressor's prior inclusion probability (k,), or None if `select` asks for no variable selection."""
     k, labels = X.values.shape[1], X.column_labels
     if select is None or (isinstance(select, bool | np.bool_) and not select):
         return None
@@ -47,12 +47,17 @@ def inclusion_prior(select: Any, X: Table) -> Array | None:
 
 
 def static(X: Table, beta: Prior, widths: Array) -> Any:
+    """Declare constant coefficients, with default prior sds `widths` (k,), and return X beta."""
     dims = (add_dim("regressor", X.column_labels),)
     return pt.dot(X.values, parameter("beta", beta, defaults.normal(0, widths), dims=dims))
 
 
 def selected(X: Table, slab: Prior, inclusion: Array, widths: Array) -> Any:
-    """The default slab is as wide as the data: a vague one would exclude every regressor (Lindley 1957)."""
+    """Declare regression coefficients with a spike-and-slab prior, and return X beta.
+
+    The default slab is a tenth as wide as the usual prior, since a vague one would exclude every regressor (Lindley
+    1957).
+    """
     dims = (add_dim("regressor", X.column_labels),)
     included = pm.Bernoulli("included", inclusion, dims=dims)
     slab = parameter("beta_slab", slab, defaults.normal(0, widths / defaults.WIDTH), dims=dims)
@@ -60,6 +65,7 @@ def selected(X: Table, slab: Prior, inclusion: Array, widths: Array) -> Any:
 
 
 def drifting(X: Table, beta_var: Prior, initial: Prior, widths: Array, scales: Scales, dim: str) -> Any:
+    """Declare coefficients that follow independent random walks, and return X[t] beta[t] for each t."""
     dims = (add_dim("regressor", X.column_labels),)
     scale = defaults.STATE_SHARE * scales.step / defaults.by_column(defaults.size, X.values) ** 2
     noise = variance("beta_var", beta_var, scale, dims)

@@ -1,4 +1,4 @@
-"""Seasons of dummies or of harmonics, which drift as paths or are fixed as regressions."""
+"""Seasonal components in dummy or trigonometric form. A stochastic one is a state path, and a fixed one a regression."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -25,7 +25,11 @@ from pymc_latent.models._structural.components import Scales, variance
 
 @dataclass(frozen=True)
 class Season:
-    """`harmonics` is None for dummies."""
+    """The specification of one seasonal component.
+
+    `period` is in rows. `harmonics` is the number of sine and cosine pairs, or None for dummy effects. `fixed` says
+    that its variance is zero, so the pattern never changes.
+    """
 
     period: float
     harmonics: int | None
@@ -37,19 +41,23 @@ class Season:
 
     @property
     def size(self) -> int:
-        """The number of states or coefficients. The harmonic of period two has no sine."""
+        """The number of states or coefficients of the seasonal component. A harmonic of period 2 has only a cosine."""
         if self.harmonics is None:
             return int(self.period) - 1
         return 2 * self.harmonics - (2 * self.harmonics == self.period)
 
     @property
     def angles(self) -> Array:
-        """How far each harmonic turns in one row."""
+        """The frequency of each seasonal harmonic, in radians per row."""
         return 2 * np.pi * np.arange(1, (self.harmonics or 0) + 1) / self.period
 
     @property
     def drift_share(self) -> float:
-        """Dummies get one shock in each period for each effect, and harmonics one in every row for each of them."""
+        """The default prior scale of the seasonal variance, as a fraction of the variance of the differenced series.
+
+        A dummy effect receives one shock per period. Harmonics receive period * harmonics, so their scale is divided by
+        that.
+        """
         return defaults.STATE_SHARE / (self.period * self.harmonics if self.harmonics else 1)
 
 
@@ -100,7 +108,10 @@ def _read_season(period: Any, harmonics: Any, fixed: bool) -> Season:
 
 
 def calendar_period(seasons: list[Season]) -> float | None:
-    """The period that says which dates are rows, as 5 does of weekdays: the shortest, and a whole one if any is."""
+    """Return the seasonal period from which the data's calendar is inferred, as 5 implies weekdays only.
+
+    It is the shortest whole period, or the shortest of all if none is whole, or None without seasons.
+    """
     period = min((season.period for season in seasons), key=lambda p: (p % 1 > 0, p), default=None)
     return int(period) if period and not period % 1 else period
 
@@ -108,7 +119,10 @@ def calendar_period(seasons: list[Season]) -> float | None:
 def declare_seasons(
     seasons: list[Season], listed: bool, seasonal_var: Prior, initial: Prior, scales: Scales, dim: str
 ) -> Any:
-    """Their sum, `seasonal`. If they were `listed`, each also has a name of its own, and an entry of `seasonal_var`."""
+    """Declare the seasonal components, and return their sum, the variable `seasonal`.
+
+    If the user gave a list of periods (`listed`), each component has its own variable and entry of `seasonal_var`.
+    """
     shares = np.array([season.drift_share for season in seasons])
     dims = (add_dim("season", pd.Index([season.label for season in seasons])),) if listed else ()
     noise = variance("seasonal_var", seasonal_var, (shares if listed else shares[0]) * scales.step, dims)
@@ -125,7 +139,7 @@ def _declare(season: Season, name: str, sigma: Any, start: FirstState, dim: str)
         return pm.Deterministic(name, _regression(season, name, start, dim), dims=dim)
     if season.harmonics is None:
         return autoregressive_path(name, [-1.0] * season.size, sigma, start, dim, noiseless=False)
-    # Each harmonic is a pair of states that rotates, and its first is the one that is observed.
+    # Each harmonic is a rotating pair of states, and the first of the pair enters the observation.
     G = block_diag(*([[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in season.angles))
     dims, size = (dim, add_dim(f"{name}_state", season.size)), season.size
     states = StatePath(f"{name}_states", G[:size, :size], sigma**2, a=start.mean, P=start.covariance, dims=dims)
@@ -133,7 +147,11 @@ def _declare(season: Season, name: str, sigma: Any, start: FirstState, dim: str)
 
 
 def _regression(season: Season, name: str, start: FirstState, dim: str) -> Any:
-    """The coefficients are the first states of the same season as a path. Time grows with its dimension."""
+    """Return a fixed seasonal pattern (n,), written as a regression on dummies or on sines and cosines.
+
+    The coefficients equal the initial states of the stochastic form. The length follows the model's dimension `dim`, so
+    the pattern continues when a forecast extends that dimension.
+    """
     time = pt.arange(pm.modelcontext(None).dim_lengths[dim])
     declare = partial(pm.Normal, f"{name}_start", dims=add_dim(f"{name}_state", season.size))
     first = pt.full(season.size, start.mean) if start.sd is None else declare(start.mean, start.sd)
