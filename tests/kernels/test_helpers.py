@@ -18,7 +18,7 @@ KERNELS = [Copy, Sweep, Store]
 @pytest.fixture(autouse=True)
 def empty_cache(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(helpers, "_room", lambda: 1)
+    monkeypatch.setattr(helpers, "_spare_cores", lambda: 1)
 
 
 def test_a_helper_compiles_while_this_process_is_busy():
@@ -44,7 +44,7 @@ def test_nothing_waits_for_a_helper_that_fails(script, tmp_path, monkeypatch):
 
 
 def test_one_line_names_what_is_compiled_and_only_then(caplog, monkeypatch):
-    monkeypatch.setattr(helpers, "_room", lambda: 0)
+    monkeypatch.setattr(helpers, "_spare_cores", lambda: 0)
     compiled = []
     supply = Supply(lambda kernel: kernel is Copy, compiled.append)
     with caplog.at_level(logging.INFO, "pymc"):

@@ -1,1 +1,4 @@
-"""What every kernel stands on: the calling convention, the cache, random numbers and vector arithmetic."""
+"""The base of all compiled kernels: their calling convention, disk cache, random numbers and vector arithmetic.
+
+No other folder imports Numba or llvmlite.
+"""

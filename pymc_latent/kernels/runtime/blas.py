@@ -1,4 +1,8 @@
-"""Calls SciPy's BLAS and LAPACK from kernels. Addresses differ between processes, so frames carry them as fields."""
+"""Calls to SciPy's BLAS and LAPACK from compiled kernels.
+
+The address of a BLAS routine differs between processes, so it cannot be part of cached code. A kernel takes the address
+as a field, and passes it as the first argument of the functions here.
+"""
 
 import contextlib
 import functools
@@ -19,7 +23,10 @@ _PLAIN, _TRANSPOSED, _LOWER = ord("N"), ord("T"), ord("L")
 
 
 def one_thread() -> contextlib.AbstractContextManager[Any]:
-    """Chains have the cores to themselves, and their rounding must not depend on how many there are."""
+    """Return a context manager that limits BLAS to one thread.
+
+    The chains already occupy the cores, and their rounding must not depend on how many cores there are.
+    """
     return _libraries().limit(limits=1, user_api="blas")
 
 
@@ -30,17 +37,21 @@ def _libraries() -> ThreadpoolController:
 
 @intrinsic
 def _call_fortran(typing_context: Any, address: Any, arguments: Any) -> Any:
-    """Every argument goes by reference. A letter or a 32-bit integer is the low end of a 64-bit one."""
+    """Call the Fortran routine at `address`, passing each of the tuple `arguments` by reference.
+
+    A character or a 32-bit integer is passed as the low bytes of a 64-bit integer.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer, values = args
         references = [
             context.make_array(kind)(context, builder, value).data
             if isinstance(kind, types.Array)
             else cgutils.alloca_once_value(builder, value)
-            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, args[1]), strict=True)
+            for kind, value in zip(arguments, cgutils.unpack_tuple(builder, values), strict=True)
         ]
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(references))
-        routine = builder.inttoptr(args[0], kind.as_pointer())
+        routine = builder.inttoptr(pointer, kind.as_pointer())
         builder.call(routine, [builder.bitcast(reference, cgutils.voidptr_t) for reference in references])
         return context.get_dummy_value()
 
@@ -52,37 +63,37 @@ def _call_fortran(typing_context: Any, address: Any, arguments: Any) -> Any:
 
 @inline
 def multiply_vector(gemv: int, A: Matrix, x: Vector, out: Vector) -> None:
-    """out (n,) = A (n, k) x (k,)."""
+    """Set out (n,) = A x, for A (n, k) and x (k,). `gemv` is the address of BLAS's dgemv."""
     n, k = A.shape
     _call_fortran(gemv, (_TRANSPOSED, k, n, 1.0, A, k, x, 1, 0.0, out, 1))
 
 
 @inline
 def multiply_transposed(gemv: int, A: Matrix, x: Vector, out: Vector) -> None:
-    """out (k,) = A' x, for A (n, k) and x (n,)."""
+    """Set out (k,) = A' x, for A (n, k) and x (n,). `gemv` is the address of BLAS's dgemv."""
     n, k = A.shape
     _call_fortran(gemv, (_PLAIN, k, n, 1.0, A, k, x, 1, 0.0, out, 1))
 
 
 @inline
 def on_triangle(lapack: int, columns: Vector, n: int) -> None:
-    """Run POTRF or POTRI in place, on the lower triangle of a matrix (n, n) that is stored by columns.
+    """Run LAPACK's dpotrf or dpotri in place, on the lower triangle of a matrix (n, n) stored by columns.
 
-    The first gives the Cholesky factor, and stops at a pivot that is not positive, which it leaves on the diagonal.
-    The second turns that factor into the matrix's inverse.
+    `lapack` is the routine's address. dpotrf gives the Cholesky factor; it stops at a pivot that is not positive, and
+    leaves that on the diagonal. dpotri turns the factor into the matrix's inverse.
     """
     _call_fortran(lapack, (_LOWER, n, columns, n, 0))
 
 
 @inline
 def add_cross_product(gemm: int, A: Matrix, B: Matrix, rows: int, out: Vector) -> None:
-    """out (p q,) += A' B over the first `rows` of A (n, p) and B (n, q)."""
+    """Add A' B, over the first `rows` rows of A (n, p) and B (n, q), to the flattened matrix out (p q,)."""
     p, q = A.shape[1], B.shape[1]
     _call_fortran(gemm, (_PLAIN, _TRANSPOSED, q, p, rows, 1.0, B, q, A, p, 1.0, out, q))
 
 
 @inline
 def set_gram(syrk: int, A: Matrix, out: Matrix) -> None:
-    """The upper triangle of out (k, k) = A A', for A (k, n)."""
+    """Set the upper triangle of out (k, k) to that of A A', for A (k, n). `syrk` is the address of BLAS's dsyrk."""
     k, n = A.shape
     _call_fortran(syrk, (_LOWER, _TRANSPOSED, k, n, 1.0, A, n, 0.0, out, k))

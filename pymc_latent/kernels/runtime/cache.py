@@ -1,10 +1,12 @@
-"""Numba's cache on disk, with a checksum at the end of each file.
+"""A version of Numba's disk cache of compiled code that ends each file with a checksum.
 
 Numba unpickles whatever it finds, and LLVM ends the process on damaged machine code. Here a file that fails its
 checksum counts as absent, so the kernel is compiled again and the file is replaced.
 
-The checksum also covers what the file should hold: Numba's version, the function, its source and its signature.
-Numba reuses file names, so after a failed write or a race an index can name whole machine code of another release.
+The checksum also covers what the file should hold: Numba's version, the function, its source and its signature. Numba
+reuses file names, so after a failed write or a race an index can name intact machine code of another release.
+
+This module rests on Numba's private classes. If they have changed, `frame.py` compiles kernels without a cache.
 """
 
 import contextlib
@@ -27,7 +29,7 @@ def _checksum(label: str, contents: bytes) -> bytes:
 
 
 def _read_checked(path: str, label: str) -> bytes | None:
-    """Return a file's contents, or None unless it is whole and was written under this label."""
+    """Return a cache file's contents, or None if it is missing, damaged, or was written under another label."""
     try:
         stored = Path(path).read_bytes()
     except OSError:
@@ -37,7 +39,10 @@ def _read_checked(path: str, label: str) -> bytes | None:
 
 
 class _CheckedFiles(IndexDataCacheFile):
-    """The index and the machine code of one function. Each file is read once, so another writer cannot swap it."""
+    """The checksummed cache files of one compiled function: an index, and machine code for each signature.
+
+    A file is checked and unpickled from a single read, so another process cannot replace it in between.
+    """
 
     def load(self, key: Any) -> Any:
         name = self._load_index().get(key)
@@ -76,7 +81,7 @@ class _CheckedCache(FunctionCache):
 
 
 def cached_cfunc(function: Callable[..., Any], signature: Any, options: dict[str, Any]) -> Any:
-    """What `numba.cfunc(signature, cache=True, **options)` makes of a function."""
+    """Compile a function as `numba.cfunc(signature, cache=True, **options)` does, but with checksummed cache files."""
     compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(options))
     compiled._cache = _CheckedCache(function)
     compiled.compile()
@@ -84,9 +89,6 @@ def cached_cfunc(function: Callable[..., Any], signature: Any, options: dict[str
 
 
 def awaits_compiling(function: Callable[..., Any], signature: Any) -> bool:
-    """Whether there is a place for the function on disk, and it is not yet there."""
-    try:
-        cache = _CheckedCache(function)
-    except (RuntimeError, OSError):
-        return False
+    """Return whether the function's machine code is missing from the disk cache. Raise if there can be no cache."""
+    cache = _CheckedCache(function)
     return cache._index_key(signature, cpu_target.target_context.codegen()) not in cache._cache_file._load_index()

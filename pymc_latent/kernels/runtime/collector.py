@@ -1,4 +1,4 @@
-"""Python's collector of cycles, held back while many objects are made and few are freed."""
+"""A pause of Python's garbage collector, for work that makes many objects and frees few."""
 
 import contextlib
 import gc
@@ -7,7 +7,10 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def collector_paused() -> Iterator[None]:
-    """With PyMC imported, a full collection takes a third of a second, and building graphs sets off several."""
+    """Switch off Python's cyclic garbage collector inside a `with` block.
+
+    With PyMC imported, a full collection takes a third of a second, and building graphs sets off several.
+    """
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -19,26 +19,19 @@ import threading
 from collections.abc import Callable, Sequence
 from enum import IntEnum
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, cast, dataclass_transform, get_args, get_type_hints
+from typing import Annotated, Any, NamedTuple, TypeVar, cast, dataclass_transform, get_args, get_type_hints
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    infer_getattr,
-    intrinsic,
-    lower_getattr_generic,
-    models,
-    register_model,
-)
+from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
 from numpy.typing import NDArray
 
-from pymc_latent.kernels.runtime.cache import awaits_compiling, cached_cfunc
 from pymc_latent.kernels.runtime.collector import collector_paused
 from pymc_latent.kernels.runtime.routines import register
-from pymc_latent.kernels.runtime.supply import Supply
+from pymc_latent.kernels.runtime.supply import LOG, Supply
 
 Whole = int | np.int64
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -67,7 +60,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Status(IntEnum):
-    """What `run` returns. A compiled function that raises returns zero, so zero is a failure."""
+    """The status code that a compiled kernel returns.
+
+    A compiled function that raises an exception returns zero, so zero stands for a crash.
+    """
 
     CRASHED = 0
     OK = 1
@@ -78,53 +74,56 @@ class Status(IntEnum):
 
 CRASHED, OK, NOT_FINITE, IMPROPER, SINGULAR = map(int, Status)
 
-# The entries of a chain's clock. The length of tuning is zero where it is not known.
+# Positions in a chain's `clock` array: the sweeps done, a flag for tuning, the draws stored, a request to stop, the
+# position of the running kernel in the sweep, and the number of tuning sweeps (zero if that is not known).
 CLOCK_SIZE = 6
 ITERATION, TUNING, KEPT, STOP, POSITION, TUNING_LENGTH = range(CLOCK_SIZE)
 
 
-def _internal(function: Function, **options: Any) -> Function:
+def _registered(function: Function, **options: Any) -> Function:
     # Counting references costs more than short loops do, but returning an array needs it.
     returned = function.__annotations__.get("return")
     counted = any(hasattr(kind, "__metadata__") for kind in (returned, *get_args(returned)))
-    register(function, _nrt=counted, **options)
+    register(function, counted, **options)
     return function
 
 
 def routine(function: Function) -> Function:
-    """Make a function callable from compiled code. It cannot allocate arrays."""
-    return _internal(function, **_EXACT)
+    """Decorate a function so that compiled kernels can call it. The function cannot allocate arrays."""
+    return _registered(function, **_EXACT)
 
 
 def inline(function: Function) -> Function:
-    """A routine that is always inlined, so that loops over it can be vectorised."""
-    return _internal(function, forceinline=True, **_EXACT)
+    """Decorate a function so that compiled kernels can call it, always inlined, which lets their loops vectorise."""
+    return _registered(function, forceinline=True, **_EXACT)
 
 
 def reduction(function: Function) -> Function:
-    """An inlined routine whose sums may be reordered, and so vectorised."""
-    return _internal(function, forceinline=True, **_REORDERED)
+    """Decorate a function as `inline` does, and also let the compiler reorder its sums, so that they vectorise."""
+    return _registered(function, forceinline=True, **_REORDERED)
 
 
 def shared(name: str) -> Any:
-    """Declare a field that the linker fills with the chain's array of this name."""
+    """Declare a kernel's field that the `Linker` fills with the chain's own array of this name, such as "rng"."""
     return dataclasses.field(default=None, metadata={"shared": name})
 
 
 @functools.cache
 def _source_digest(module: str) -> str:
-    """Hash a kernel module and those it imports; Numba's own cache watches a single file.
+    """Return a hash of the source of a kernel module and of the kernel modules that it imports.
 
-    A test holds kernels to the one form of import that this sees: `from module import name`.
+    The hash is part of a kernel's cache key, since Numba's own cache watches only a single file. Only imports of the
+    form `from module import name` are followed, and a test holds kernels to that form.
     """
     source = Path(inspect.getfile(sys.modules[module])).read_text(encoding="utf-8")
     imported = re.findall(r"^from (pymc_latent\.kernels\S*) import", source, re.MULTILINE)
+    imported = [name for name in imported if name != Supply.__module__]  # which adds nothing to the machine code
     return hashlib.sha256("".join([source, *map(_source_digest, imported)]).encode()).hexdigest()[:12]
 
 
 @dataclass_transform(kw_only_default=True, eq_default=False)
 class Frame:
-    """The arguments and working memory of one kernel call."""
+    """The base class of compiled kernels: a dataclass of arguments and working arrays, with a `run` method."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, kw_only=True, eq=False, repr=False)
@@ -132,20 +131,32 @@ class Frame:
             _source_digest(cls.__module__)  # at import: an upgrade may replace the files while this process runs
 
     def run(self) -> int:
-        """The kernel. Returns a `Status`."""
+        """Do the kernel's work and return a `Status` code. Numba compiles each subclass's version of this method."""
         raise NotImplementedError
 
     def __call__(self, **arrays: NDArray[Any]) -> Status:
-        """Run once from Python, in place, with `arrays` as the shared fields."""
+        """Run the kernel once from Python, in place. `arrays` fills the fields that are declared with `shared`."""
         return Linker(arrays).link(self)()
 
 
 class Callback(Frame):
-    """A frame whose `run` stays in Python. Its exception is kept in `Linker.error`."""
+    """A kernel whose `run` method stays in Python, but which compiled code can call like any other.
+
+    An exception that it raises is kept in `Linker.error`.
+    """
+
+
+class _FrameField(NamedTuple):
+    """The place and type of one of a kernel's arguments in the block of 64-bit words that is passed to it."""
+
+    offset: int
+    kind: Any  # the Numba type
+    plain: Any  # int, float, Frame, or an array's (dtype, ndim): Numba's types are slow to compare
+    source: str  # the name of the chain's array, for a field declared with `shared`
 
 
 class _FrameType(types.Type):
-    def __init__(self, name: str, fields: dict[str, tuple[int, Any]]) -> None:
+    def __init__(self, name: str, fields: dict[str, _FrameField]) -> None:
         self.fields = fields
         super().__init__(name)
 
@@ -158,12 +169,13 @@ class _FrameAttributes(AttributeTemplate):
     key = _FrameType
 
     def generic_resolve(self, frame: _FrameType, name: str) -> Any:
-        return frame.fields[name][1] if name in frame.fields else None
+        return frame.fields[name].kind if name in frame.fields else None
 
 
 @lower_getattr_generic(_FrameType)
 def _load_field(context: Any, builder: Any, frame: _FrameType, pointer: Any, name: str) -> Any:
-    offset, kind = frame.fields[name]
+    """Emit the LLVM code that reads `frame.name` in a compiled kernel: a number, an array or another frame."""
+    offset, kind = frame.fields[name].offset, frame.fields[name].kind
     words = builder.bitcast(pointer, _WORD.as_pointer())
 
     def word(k: int) -> Any:
@@ -188,21 +200,22 @@ def _load_field(context: Any, builder: Any, frame: _FrameType, pointer: Any, nam
 @intrinsic
 def _invoke(typing_context: Any, function: Any, frame: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        entry = builder.inttoptr(args[0], ir.FunctionType(_WORD, [cgutils.voidptr_t]).as_pointer())
-        return builder.call(entry, [builder.inttoptr(args[1], cgutils.voidptr_t)])
+        address, fields = args
+        entry = builder.inttoptr(address, ir.FunctionType(_WORD, [cgutils.voidptr_t]).as_pointer())
+        return builder.call(entry, [builder.inttoptr(fields, cgutils.voidptr_t)])
 
     return types.int64(types.int64, types.int64), generate
 
 
 @inline
 def call(calls: Calls, k: int) -> int:
-    """Run the k-th of a list of frames."""
+    """Run the k-th kernel of a list from compiled code, and return its status code."""
     return _invoke(calls[k, 0], calls[k, 1])
 
 
 @routine
 def execute(calls: Calls) -> int:
-    """Run a list of frames in order, up to the first that fails."""
+    """Run a list of kernels in order from compiled code. Stop at the first that fails, and return its status code."""
     for k in range(len(calls)):
         status = call(calls, k)
         if status != OK:
@@ -212,43 +225,42 @@ def execute(calls: Calls) -> int:
 
 @functools.cache
 def _layout(cls: Any) -> _FrameType:
+    """Return the Numba type of a kernel class, which gives each field's offset in the block of words passed to it.
+
+    A number or a nested frame takes one word. An array takes one for its address and one for each axis's length.
+    """
     hints = get_type_hints(cls, include_extras=True)
     fields, offset = {}, 0
     for field in dataclasses.fields(cls):
         hint = hints[field.name]
         if get_args(hint):
-            kind = get_args(hint)[1]
+            _, kind = get_args(hint)
+            plain: Any = (np.dtype(kind.dtype.name), kind.ndim)
+        elif hint in (int, bool, float):
+            kind, plain = (types.float64, float) if hint is float else (types.int64, int)
         else:
-            kind = {int: types.int64, bool: types.int64, float: types.float64}.get(hint) or _layout(hint)
-        fields[field.name] = (offset, kind)
+            kind, plain = _layout(hint), Frame
+        fields[field.name] = _FrameField(offset, kind, plain, field.metadata.get("shared", ""))
         offset += 1 + getattr(kind, "ndim", 0)
     return _FrameType(f"{cls.__name__}_{_source_digest(cls.__module__)}", fields)
 
 
 @functools.cache
-def _packing(cls: Any) -> list[tuple[str, Any, str]]:
-    """Each field's name, plain Python kind and shared source: Numba's types are slow to compare."""
-    packing = []
-    for field in dataclasses.fields(cls):
-        kind = _layout(cls).fields[field.name][1]
-        plain: Any = {types.int64: int, types.float64: float}.get(kind, Frame)
-        plain = (np.dtype(kind.dtype.name), kind.ndim) if isinstance(kind, types.Array) else plain
-        packing.append((field.name, plain, field.metadata.get("shared", "")))
-    return packing
-
-
-@functools.cache
 def _compile(cls: Any) -> Any:
+    """Return a kernel class's `run` method as a compiled C function, from the disk cache if it is there."""
     signature = types.int64(_layout(cls))
     with collector_paused():
         try:
+            from pymc_latent.kernels.runtime.cache import cached_cfunc
+
             return cached_cfunc(cls.run, signature, _EXACT)
-        except (RuntimeError, OSError):  # nowhere to write a cache
-            return numba.cfunc(signature, **_EXACT)(cls.run)
+        except Exception as error:  # nowhere to write, or Numba's cache has changed; a kernel's own fault recurs below
+            LOG.info("Compiling pymc_latent's kernel %s, which cannot be kept on disk: %r", cls.__name__, error)
+        return numba.cfunc(signature, **_EXACT)(cls.run)
 
 
 def _called(root: Frame) -> list[type]:
-    """The kernels that running a frame can call, with its own."""
+    """Return the classes of all the compiled kernels that running `root` can call, including its own."""
     kernels, seen, frames = [type(root)], {id(root)}, [root]
     for frame in (frame for frame in frames if not isinstance(frame, Callback)):
         for value in vars(frame).values():
@@ -263,25 +275,40 @@ def _called(root: Frame) -> list[type]:
 
 
 def _is_absent(cls: Any) -> bool:
-    return awaits_compiling(cls.run, types.int64(_layout(cls)))
+    """Return whether a kernel class could be kept in the disk cache and has yet to be compiled into it."""
+    try:
+        from pymc_latent.kernels.runtime.cache import awaits_compiling
+
+        return awaits_compiling(cls.run, types.int64(_layout(cls)))
+    except Exception:  # as in `_compile`
+        return False
 
 
 _SUPPLY = Supply(_is_absent, _compile)
 
 
+def _address_of(array: NDArray[Any]) -> int:
+    address, _ = array.__array_interface__["data"]
+    return address
+
+
 def _aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
-    """A copy that starts on a cache line: a vector that straddles two is slow to store and load again."""
+    """Return a copy of an array that starts on a CPU cache line.
+
+    A SIMD vector that straddles two lines is slow to store and load again.
+    """
     room = np.empty(array.nbytes + _CACHE_LINE, np.uint8)
-    copy = np.ndarray(array.shape, array.dtype, room, -room.__array_interface__["data"][0] % _CACHE_LINE)
+    copy = np.ndarray(array.shape, array.dtype, room, -_address_of(room) % _CACHE_LINE)
     copy[...] = array
     return copy
 
 
 class Linker:
-    """Lays frames out in memory, and keeps alive everything that they point to.
+    """The binder of compiled kernels to one chain's arrays: it lays out their arguments and keeps those alive.
 
-    With `private=True` every writable float array is copied, so that several chains can link the same
-    frames. Integer arrays and read-only arrays are never copied: kernels keep no state in them.
+    `arrays` fills the fields that are declared with `shared`. With `private=True` every writable float array is copied,
+    so that several chains can link the same frames. Integer arrays and read-only arrays are never copied: kernels keep
+    no state in them.
     """
 
     def __init__(self, arrays: dict[str, NDArray[Any]], private: bool = False) -> None:
@@ -289,31 +316,34 @@ class Linker:
         self.error: BaseException | None = None
         self._private = private
         self._held: dict[int, tuple[Any, Any]] = {}
-        self._root = Frame()  # that is being linked
+        self._root = Frame()  # the frame that was last passed to `link`
 
     def link(self, frame: Frame) -> Callable[[], Status]:
-        """Return a function that runs the frame without holding the GIL."""
+        """Compile a kernel if need be, and return a function of no arguments that runs it without holding the GIL."""
         self._root = frame
         function, pointer = self._addresses(frame)
         entry = _ENTRY(function)
         return lambda _alive=(self, frame): Status(entry(pointer))  # type: ignore[misc]
 
     def own(self, array: NDArray[Any]) -> NDArray[Any]:
-        """The array that linked kernels use in place of `array`."""
+        """Return the array that linked kernels use in place of `array`: this chain's private copy, if it has one."""
         if self._private and array.dtype.kind == "f" and array.flags.writeable:
             return self._once(array, lambda: _aligned_copy(array))
         return array
 
     def adopt(self, array: NDArray[Any]) -> NDArray[Any]:
-        """Let kernels use this very array, even in a private linker."""
+        """Make linked kernels use `array` itself, and not a private copy of it, and return the array."""
         return self._once(array, lambda: array)
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Return `make()`, computed once for each object `key`, and keep both alive as long as the linker."""
         if id(key) not in self._held:
             self._held[id(key)] = (key, make())
-        return self._held[id(key)][1]
+        _, made = self._held[id(key)]
+        return made
 
     def _addresses(self, frame: Any) -> tuple[int, int]:
+        """Return the address of a kernel's machine code and the address of its block of arguments."""
         if isinstance(frame, Callback):
             entry = self._once(frame, lambda: self._wrap(frame))
             return cast(int, ctypes.cast(entry, ctypes.c_void_p).value), 0
@@ -324,6 +354,7 @@ class Linker:
         return compiled.address, self._pointer(frame)
 
     def _wrap(self, frame: Any) -> Any:
+        """Return a C function that runs a Python callback on this chain's arrays and records any exception."""
         arrays = {k: self.own(v) for k, v in vars(frame).items() if isinstance(v, np.ndarray)}
         local = dataclasses.replace(frame, **arrays)
 
@@ -340,8 +371,9 @@ class Linker:
         return self._once(frame, lambda: self._words(frame)).ctypes.data
 
     def _words(self, frame: Any) -> Integers:
+        """Pack a kernel's fields into the block of 64-bit words that its compiled code reads."""
         words: list[int] = []
-        for name, kind, source in _packing(frame.__class__):
+        for name, (_, _, kind, source) in _layout(frame.__class__).fields.items():
             value = getattr(frame, name)
             if kind is Frame:
                 words.append(self._pointer(value))
@@ -351,10 +383,11 @@ class Linker:
                 words.append(int(np.float64(value).view(np.int64)))
             else:
                 array = self.arrays[source] if value is None else self._array(value, *kind)
-                words += [array.__array_interface__["data"][0], *array.shape]
+                words += [_address_of(array), *array.shape]
         return np.array(words, dtype=np.int64)
 
     def _array(self, value: NDArray[Any] | Sequence[Frame], dtype: np.dtype[Any], ndim: int) -> NDArray[Any]:
+        """Return a field's value as a contiguous array of this dtype, or a list of kernels as an address table."""
         if not isinstance(value, np.ndarray):
             calls = value
             return self._once(calls, lambda: np.array([*map(self._addresses, calls)], np.int64).reshape(-1, 2))

@@ -1,8 +1,8 @@
-"""Arithmetic on packs of numbers that stay in vector registers, and on vectors of whole packs.
+"""Explicit SIMD arithmetic for compiled kernels, on packs of `LANES` floats that stay in vector registers.
 
-On a handful of entries, the alias checks and remainder loops around the compiler's own vector code cost
-more than the arithmetic. These loops have neither. Positions count through a contiguous array of any shape.
-Packs take + - * / lane by lane, with each other and with numbers.
+On a handful of entries, the alias checks and remainder loops around the compiler's own vector code cost more than the
+arithmetic. The loops here have neither, so each vector's length must be a multiple of `LANES`. A position counts
+through a contiguous array of any shape. Packs take + - * / lane by lane, with each other and with numbers.
 """
 
 import operator
@@ -35,7 +35,7 @@ _PACK = _PackType("pack")
 
 
 def padded(length: int) -> int:
-    """The next whole number of packs."""
+    """Round a length up to a multiple of the SIMD width, `LANES`."""
     return -(-length // LANES) * LANES
 
 
@@ -46,6 +46,8 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def load(typing_context: Any, array: Any, at: Any) -> Any:
+    """Return the SIMD pack of `LANES` floats that starts at flat position `at` of a contiguous array."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, array, *args), align=8, typ=_VECTOR)
 
@@ -54,8 +56,11 @@ def load(typing_context: Any, array: Any, at: Any) -> Any:
 
 @intrinsic
 def store(typing_context: Any, array: Any, at: Any, pack: Any) -> Any:
+    """Write a SIMD pack of `LANES` floats into a contiguous array, starting at flat position `at`."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(args[2], _address(context, builder, array, *args[:2]), align=8)
+        *place, value = args
+        builder.store(value, _address(context, builder, array, *place), align=8)
         return context.get_dummy_value()
 
     return types.none(array, types.int64, _PACK), generate
@@ -68,13 +73,13 @@ def _splat(builder: Any, number: Any) -> Any:
 
 @intrinsic
 def repeat(typing_context: Any, number: Any) -> Any:
-    """A pack with the number in every lane."""
-    return _PACK(types.float64), lambda context, builder, signature, args: _splat(builder, args[0])
+    """Return a SIMD pack with the same number in every lane."""
+    return _PACK(types.float64), lambda context, builder, signature, args: _splat(builder, *args)
 
 
 @intrinsic
 def any_below(typing_context: Any, x: Any, y: Any) -> Any:
-    """Whether x < y in some lane."""
+    """Return whether x < y in at least one lane of two SIMD packs."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(LANES))
@@ -85,6 +90,8 @@ def any_below(typing_context: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def larger(typing_context: Any, x: Any, y: Any) -> Any:
+    """Return the lane-by-lane maximum of two SIMD packs. Where either is NaN, the result is y."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *args), *args)
 
@@ -93,7 +100,7 @@ def larger(typing_context: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def with_first(typing_context: Any, pack: Any, number: Any) -> Any:
-    """The pack with the number in its first lane."""
+    """Return a copy of a SIMD pack with its first lane replaced by `number`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.insert_element(*args, _INT(0))
@@ -103,17 +110,19 @@ def with_first(typing_context: Any, pack: Any, number: Any) -> Any:
 
 @intrinsic
 def gather(typing_context: Any, memory: Any, nodes: Any, at: Any, count: Any) -> Any:
-    """memory[nodes[at : at + count]], in as many lanes as that fills, and zero in the others."""
+    """Return a SIMD pack with memory[nodes[at : at + count]] in its first lanes, and zero in the others."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values, places = (context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 1))
+        source, indices, first, length = args
+        values = context.make_array(memory)(context, builder, source).data
+        places = context.make_array(nodes)(context, builder, indices).data
         slot, done = cgutils.alloca_once_value(builder, _VECTOR([0.0] * LANES)), builder.append_basic_block()
         for lane in range(LANES):
             more = builder.append_basic_block()
-            builder.cbranch(builder.icmp_signed(">", args[3], args[3].type(lane)), more, done)
+            builder.cbranch(builder.icmp_signed(">", length, length.type(lane)), more, done)
             builder.position_at_end(more)
-            node = builder.load(builder.gep(places, [builder.add(args[2], args[2].type(lane))]))
-            value = builder.load(builder.gep(values, [builder.zext(node, args[2].type)]))
+            node = builder.load(builder.gep(places, [builder.add(first, first.type(lane))]))
+            value = builder.load(builder.gep(values, [builder.zext(node, first.type)]))
             builder.store(builder.insert_element(builder.load(slot), value, _INT(lane)), slot)
         builder.branch(done)
         builder.position_at_end(done)
@@ -125,7 +134,7 @@ def gather(typing_context: Any, memory: Any, nodes: Any, at: Any, count: Any) ->
 @intrinsic
 def _sum_of_lanes(typing_context: Any, pack: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        folded, width = args[0], LANES
+        (folded,), width = args, LANES
         while width := width // 2:
             order = ir.VectorType(_INT, LANES)([lane ^ width for lane in range(LANES)])
             folded = builder.fadd(folded, builder.shuffle_vector(folded, folded, order))
@@ -135,6 +144,8 @@ def _sum_of_lanes(typing_context: Any, pack: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
+    """Let compiled code apply an arithmetic operator to SIMD packs, as the named LLVM instruction."""
+
     @infer_global(operation)
     class _PackTyping(AbstractTemplate):
         def generic(self, args: Any, keywords: Any) -> Any:
@@ -155,6 +166,7 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
 
 @inline
 def set_zero(out: Vector) -> None:
+    """Fill a vector with zeros. Its length must be a multiple of the SIMD width."""
     at = 0
     while at < out.size:
         store(out, at, repeat(0.0))
@@ -163,6 +175,7 @@ def set_zero(out: Vector) -> None:
 
 @inline
 def add_multiple(out: Vector, factor: float, x: Vector) -> None:
+    """Add factor * x to `out`, for vectors whose length is a multiple of the SIMD width."""
     at = 0
     while at < out.size:
         store(out, at, load(out, at) + factor * load(x, at))
@@ -171,6 +184,7 @@ def add_multiple(out: Vector, factor: float, x: Vector) -> None:
 
 @inline
 def set_multiple(out: Vector, factor: float, x: Vector) -> None:
+    """Set `out` to factor * x, for vectors whose length is a multiple of the SIMD width."""
     at = 0
     while at < out.size:
         store(out, at, factor * load(x, at))
@@ -179,6 +193,7 @@ def set_multiple(out: Vector, factor: float, x: Vector) -> None:
 
 @inline
 def inner(x: Vector, y: Vector) -> float:
+    """Return the inner product of two vectors whose length is a positive multiple of the SIMD width."""
     total, at = load(x, 0) * load(y, 0), LANES
     while at < x.size:
         total, at = total + load(x, at) * load(y, at), at + LANES

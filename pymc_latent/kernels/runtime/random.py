@@ -1,4 +1,7 @@
-"""Random numbers from a stream of four words (xoshiro256++, Blackman and Vigna), cheap to pass around."""
+"""Random numbers for compiled kernels, from the generator xoshiro256++ (Blackman and Vigna).
+
+The generator's state, a `Stream`, is an array of four 64-bit words, which is cheap to pass between functions.
+"""
 
 import math
 
@@ -11,12 +14,15 @@ _FAR_OUT = 9.0  # a standard normal is beyond this with a chance of 2e-19, so on
 
 
 def new_stream(rng: np.random.Generator) -> Stream:
-    """Seed a stream from a NumPy generator."""
+    """Return a new state for the kernels' random number generator, seeded from a NumPy generator."""
     return rng.integers(1, 2**64, size=4, dtype=np.uint64)
 
 
 def _ziggurat_edges(base: float, layers: int) -> Vector:
-    """Right edges of equal-area layers under exp(-x²/2), from the bottom one, which holds the tail."""
+    """Return the right edges of the ziggurat's equal-area layers under exp(-x²/2).
+
+    The bottom layer comes first. It includes the tail beyond `base`.
+    """
     area = base * math.exp(-(base**2) / 2) + math.sqrt(math.pi / 2) * math.erfc(base / math.sqrt(2))
     edges = [area / math.exp(-(base**2) / 2), base]
     while len(edges) < layers:
@@ -36,7 +42,7 @@ def _rotate(x: np.uint64, k: int) -> np.uint64:
 
 @inline
 def _advance(a: _U, b: _U, c: _U, d: _U) -> tuple[_U, _U, _U, _U, _U]:
-    """64 random bits, and the next state."""
+    """Take one step of xoshiro256++ from the state (a, b, c, d). Return 64 random bits and the four new words."""
     return _rotate(a + d, 23) + a, a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << _U(17)), _rotate(d ^ b, 45)
 
 
@@ -53,12 +59,13 @@ def _unit(bits: np.uint64) -> float:
 
 @routine
 def uniform(rng: Stream) -> float:
-    """Uniform on the open interval (0, 1)."""
+    """Draw from the uniform distribution on the open interval (0, 1)."""
     return _unit(_next(rng))
 
 
 @routine
 def fill_uniform(rng: Stream, out: Vector) -> None:
+    """Fill `out` with independent uniform draws on (0, 1)."""
     a, b, c, d = rng[0], rng[1], rng[2], rng[3]
     for i in range(out.size):
         bits, a, b, c, d = _advance(a, b, c, d)
@@ -68,17 +75,20 @@ def fill_uniform(rng: Stream, out: Vector) -> None:
 
 @routine
 def exponential(rng: Stream) -> float:
+    """Draw from the exponential distribution with rate 1."""
     return -math.log(uniform(rng))
 
 
 @inline
 def _layer_point(bits: np.uint64) -> tuple[np.uint64, float]:
+    """Turn 64 random bits into a layer of the ziggurat and a signed uniform point across that layer."""
     layer = bits & _U(255)
     return layer, float(np.int64(bits) >> 11) * 2.0**-52 * _EDGES[layer]
 
 
 @routine
 def _normal_at_edge(rng: Stream, layer: np.uint64, x: float) -> float:
+    """Finish a ziggurat draw of a standard normal whose first point x fell in the tail or in a layer's wedge."""
     while abs(x) >= _EDGES[layer + _U(1)]:
         if layer == 0:
             return math.copysign(_normal_tail(rng, _TAIL, math.inf), x)
@@ -91,14 +101,14 @@ def _normal_at_edge(rng: Stream, layer: np.uint64, x: float) -> float:
 
 @routine
 def normal(rng: Stream) -> float:
-    """Standard normal, by the ziggurat method."""
+    """Draw from the standard normal distribution, by the ziggurat method."""
     layer, x = _layer_point(_next(rng))
     return x if abs(x) < _EDGES[layer + _U(1)] else _normal_at_edge(rng, layer, x)
 
 
 @routine
 def fill_normal(rng: Stream, out: Vector) -> None:
-    """As `normal`, with the stream's state in registers."""
+    """Fill `out` with independent standard normal draws, keeping the generator's state in registers."""
     a, b, c, d = rng[0], rng[1], rng[2], rng[3]
     for i in range(out.size):
         bits, a, b, c, d = _advance(a, b, c, d)
@@ -112,7 +122,10 @@ def fill_normal(rng: Stream, out: Vector) -> None:
 
 @inline
 def try_gamma(shape: float, x: float, u: float) -> float:
-    """One try of Marsaglia and Tsang (2000) for a shape of one or more, from a normal and a uniform; 0 if it fails."""
+    """Make one attempt at a Gamma(shape, 1) draw by Marsaglia and Tsang's (2000) rejection method, for shape >= 1.
+
+    x is a standard normal draw and u a uniform one. Return the gamma draw, or 0 if it is rejected.
+    """
     d = shape - 1 / 3
     root = 1 + x / math.sqrt(9 * d)
     v = root * root * root
@@ -123,13 +136,21 @@ def try_gamma(shape: float, x: float, u: float) -> float:
 
 @inline
 def overrelax(last: float, relaxation: float, fresh: float) -> float:
-    """A standard normal with the correlation -relaxation to the last. One that is far out is forgotten."""
+    """Return an overrelaxed standard normal draw, whose correlation with the `last` draw is -relaxation.
+
+    `fresh` is an independent standard normal draw. It is returned as it is if `last` is far out in the tail.
+    """
     return math.sqrt(1 - relaxation * relaxation) * fresh - relaxation * last if abs(last) < _FAR_OUT else fresh
 
 
 @inline
 def overrelax_gamma(shape: float, last: float, relaxation: float, fresh: float, u: float) -> float:
-    """Overrelax the x of `try_gamma`, and correct for its not being quite normal. 0 if the last is far out."""
+    """Return an overrelaxed Gamma(shape, 1) draw, negatively correlated with the `last` draw.
+
+    The last draw is mapped to the nearly normal variable of Marsaglia and Tsang (2000), which is overrelaxed with the
+    standard normal draw `fresh`. A Metropolis test with the uniform draw u corrects the approximation. Return 0 if the
+    last draw is far out in the tail, so that the caller draws afresh.
+    """
     d = shape - 1 / 3
     scale, v = math.sqrt(9 * d), last / d
     x = (v ** (1 / 3) - 1) * scale
@@ -144,7 +165,7 @@ def overrelax_gamma(shape: float, last: float, relaxation: float, fresh: float, 
 
 @routine
 def gamma(rng: Stream, shape: float) -> float:
-    """Gamma with rate 1. NaN unless the shape is positive and finite."""
+    """Draw from the gamma distribution with this shape and rate 1. Return NaN unless 0 < shape < inf."""
     if not 0 < shape < math.inf:
         return math.nan
     x = 0.0
@@ -155,7 +176,7 @@ def gamma(rng: Stream, shape: float) -> float:
 
 @routine
 def _normal_tail(rng: Stream, low: float, high: float) -> float:
-    """Standard normal on [low, high], low >= 0, from a shifted exponential (Robert 1995)."""
+    """Draw a standard normal truncated to [low, high], low >= 0, by rejection from an exponential (Robert 1995)."""
     rate = 0.5 * (low + math.sqrt(low * low + 4)) if low < 1e100 else low
     while True:
         x = low + exponential(rng) / rate
@@ -166,7 +187,10 @@ def _normal_tail(rng: Stream, low: float, high: float) -> float:
 
 @routine
 def truncated_normal(rng: Stream, low: float, high: float) -> float:
-    """Standard normal on [low, high]; NaN if that is empty. Every branch accepts a fifth or more."""
+    """Draw a standard normal truncated to [low, high]. Return NaN if that interval is empty.
+
+    Each of the rejection samplers that it chooses between accepts at least a fifth of its proposals.
+    """
     if not low < high:
         return low if low == high and math.isfinite(low) else math.nan
     sign = 1.0
@@ -188,7 +212,7 @@ def truncated_normal(rng: Stream, low: float, high: float) -> float:
 
 @inline
 def inside(x: float, low: float, high: float) -> float:
-    """Move a draw that round-off left on or beyond a bound just inside it."""
+    """Return x, moved just inside the interval (low, high) if rounding left it on or beyond a bound."""
     if x <= low:
         return low + (abs(low) * 2.0**-52 + 1e-300)
     return high - (abs(high) * 2.0**-52 + 1e-300) if x >= high else x

@@ -1,4 +1,9 @@
-"""Special functions, and an exp and a log without branches or calls, so that loops over them vectorise."""
+"""Special functions for compiled kernels, which cannot call SciPy's and still be cached on disk.
+
+`exp` and `log` have no branches or calls, so that loops over them vectorise. Their bit arithmetic follows IEEE 754: a
+double has 52 bits of fraction and an exponent bias of 1023, and a single has 23 and 127. Python code uses
+`scipy.special` instead.
+"""
 
 import math
 from typing import Any
@@ -20,29 +25,29 @@ _LOG_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
 
 
 def _reinterpret(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+    return builder.bitcast(*args, context.get_value_type(signature.return_type))
 
 
 @intrinsic
 def to_bits(typing_context: Any, x: Any) -> Any:
-    """The 64 bits of a float, as an integer."""
+    """Return the 64 bits of a float, reinterpreted as an integer."""
     return types.int64(types.float64), _reinterpret
 
 
 @intrinsic
 def from_bits(typing_context: Any, x: Any) -> Any:
-    """The float with these 64 bits."""
+    """Return the float whose 64 bits are those of the integer x."""
     return types.float64(types.int64), _reinterpret
 
 
 @intrinsic
 def _two_to(typing_context: Any, shifted: Any) -> Any:
-    """2^k in single precision, for the integer k in the low bits of a float."""
+    """Return 2^k in single precision, where the integer k is held in the low bits of the float `shifted`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        word = context.get_value_type(types.int32)
-        bits = builder.shl(builder.add(builder.bitcast(args[0], word), word(127)), word(23))
-        return builder.bitcast(bits, args[0].type)
+        (number,), word = args, context.get_value_type(types.int32)
+        bits = builder.shl(builder.add(builder.bitcast(number, word), word(127)), word(23))
+        return builder.bitcast(bits, number.type)
 
     return types.float32(types.float32), generate
 
@@ -54,7 +59,7 @@ def square(x: float) -> float:
 
 @inline
 def exp(x: float) -> float:
-    """exp(x) for any x, as 2^k exp(r) with |r| <= log(2) / 2."""
+    """Return exp(x) for any x, without branches, as 2^k exp(r) with |r| <= log(2) / 2."""
     x = -750.0 if x < -750.0 else x
     x = 750.0 if x > 750.0 else x
     shifted = x * (1 / math.log(2)) + _ROUNDER
@@ -70,7 +75,7 @@ def exp(x: float) -> float:
 
 @inline
 def exp2_single(x: np.float32) -> np.float32:
-    """2^x in single precision, for x <= 127; an x under -120 counts as -120."""
+    """Return 2^x in single precision, for x <= 127. An x below -120 is treated as -120."""
     x = _F(-120) if x < _F(-120) else x
     shifted = x + _F(1.5 * 2**23)
     r, c = x - (shifted - _F(1.5 * 2**23)), _EXP2_SERIES
@@ -79,7 +84,7 @@ def exp2_single(x: np.float32) -> np.float32:
 
 @inline
 def log(x: float) -> float:
-    """log(x) for any x, as k log(2) + 2 atanh((m - 1) / (m + 1)) with m in [√½, √2)."""
+    """Return log(x) for any x, without branches, as k log(2) + 2 atanh((m - 1) / (m + 1)) with m in [√½, √2)."""
     tiny = x < 1e-300
     bits = to_bits(x * 2.0**100 if tiny else x) + (to_bits(1.0) - _SQRT_HALF_BITS)
     m = from_bits((bits & (2**52 - 1)) + _SQRT_HALF_BITS)
@@ -95,7 +100,7 @@ def log(x: float) -> float:
 
 @inline
 def log1p(x: float) -> float:
-    """log(1 + x), with a first-order correction for the rounding of the sum."""
+    """Return log(1 + x), with a first-order correction for the rounding of the sum."""
     total = 1 + x
     correction = (x - (total - 1)) / total
     return log(total) + (correction if (total > 0) & (total < math.inf) else 0.0)
@@ -103,14 +108,14 @@ def log1p(x: float) -> float:
 
 @inline
 def log_add_exp(x: float, y: float) -> float:
-    """log(exp(x) + exp(y))."""
+    """Return log(exp(x) + exp(y)), without overflow."""
     gap = 0.0 if x == y else -abs(x - y)
     return (x if x > y else y) + log1p(exp(gap))
 
 
 @routine
 def log_sub_exp(x: float, y: float) -> float:
-    """log(exp(x) - exp(y)), by the two branches of Mächler (2012)."""
+    """Return log(exp(x) - exp(y)) for x >= y, by the two branches of Mächler (2012)."""
     if y == -math.inf:
         return x
     return x + (math.log(-math.expm1(y - x)) if y - x > -math.log(2) else math.log1p(-math.exp(y - x)))
@@ -118,7 +123,7 @@ def log_sub_exp(x: float, y: float) -> float:
 
 @routine
 def erfcx(x: float) -> float:
-    """exp(x²) erfc(x)."""
+    """Return the scaled complementary error function, exp(x²) erfc(x)."""
     if not x > 12:
         return math.exp(x * x) * math.erfc(x)
     total, term = 1.0, 1.0
@@ -130,7 +135,7 @@ def erfcx(x: float) -> float:
 
 @routine
 def log_ndtr(x: float) -> float:
-    """The log of the standard normal distribution function."""
+    """Return the log of the standard normal distribution function at x, accurately in both tails."""
     y = x * math.sqrt(0.5)
     if x > 0:
         return math.log1p(-0.5 * math.erfc(y))
@@ -141,7 +146,7 @@ def log_ndtr(x: float) -> float:
 
 @routine
 def digamma(x: float) -> float:
-    """The derivative of log Γ: by reflection and recurrence up to 10, and then by its asymptotic series."""
+    """Return the derivative of log Γ at x, by reflection and recurrence up to 10, and then its asymptotic series."""
     total = 0.0
     if x < 0:
         total, x = -math.pi / math.tan(math.pi * x), 1 - x

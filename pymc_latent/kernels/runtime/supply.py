@@ -1,14 +1,14 @@
-"""Decides which kernels to compile, and tells the user."""
+"""Decides which kernels must be compiled before a run, and logs their names for the user."""
 
 import logging
 from collections.abc import Callable, Sequence
 
 from pymc_latent.kernels.runtime.helpers import HELPERS, kernel_named
 
-# Below PyMC's own, so that its handler and its level apply.
+# A child of PyMC's logger, so that PyMC's handler and level apply.
 LOG = logging.getLogger("pymc.latent")
 
-# What nearly every fit needs, in the order of its need. Helpers begin on these while the model is still being read.
+# The kernels that nearly every fit needs, in order of first use. Helpers compile these while the model is being read.
 _COMMON = (
     "expression.graph.Intern",
     "expression.tape.Tape",
@@ -29,7 +29,10 @@ _COMMON = (
 
 
 class Supply:
-    """`ready` has the kernels that have been seen to."""
+    """The scheduler that has missing kernels compiled, with one log message that names them.
+
+    `ready` holds the kernel classes that need no further check of the disk cache.
+    """
 
     def __init__(self, is_absent: Callable[[type], bool], compile_here: Callable[[type], object]) -> None:
         self.ready: set[type] = set()
@@ -37,7 +40,7 @@ class Supply:
         self._is_absent, self._compile = is_absent, compile_here
 
     def provide(self, kernels: Sequence[type]) -> None:
-        """Have those compiled that are not on disk."""
+        """Compile those of the kernel classes that are not in the disk cache, with the help of other processes."""
         if needed := self._absent(kernels):
             later = self._absent([kernel_named(f"pymc_latent.kernels.{name}") for name in _COMMON])
             if not self._announced.issuperset(needed):
