@@ -2,13 +2,14 @@
 
 import logging
 import sys
+from types import SimpleNamespace
 
 import numba
 import numpy as np
 import pytest
 from numba.core import caching, ccallback, codegen
 
-from pymc_latent.kernels.runtime import frame, helpers, lanes
+from pymc_latent.kernels.runtime import frame, helpers, lanes, routines
 from pymc_latent.kernels.runtime.frame import OK, Frame, Matrix, Vector, reduction, routine
 from tests.test_layers import MODULES, imports
 
@@ -66,12 +67,12 @@ def assert_right(kernel):
 @pytest.fixture
 def compiled_in_full(monkeypatch):
     """The names of the routines that are given to `numba.njit`."""
-    names, njit = set(), numba.njit
+    names = set()
 
     def noted(**options):
-        return lambda function: names.add(function.__name__) or njit(**options)(function)
+        return lambda function: names.add(function.__name__) or numba.njit(**options)(function)
 
-    monkeypatch.setattr(numba, "njit", noted)
+    monkeypatch.setattr(routines, "numba", SimpleNamespace(njit=noted))
     return names
 
 
