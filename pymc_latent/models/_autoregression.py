@@ -51,11 +51,7 @@ def ar(
     series = LaggedSeries(y, order)
     if stationary:
         check_stationary_order(order, "order")
-    check_proper(
-        series.y.values,
-        intercept=(intercept, np.ones((len(series.y), 1))),
-        rho=(None if stationary else rho, series.data(order)),
-    )
+    check_proper(series.y.values, intercept=intercept, rho=(None if stationary else rho, series.data(order)))
     with factory_scope(name) as model:
         lags, dim = series.declare(), add_dim("lag", pd.RangeIndex(1, order + 1))
         constant = optional("intercept", intercept, defaults.normal(0, _intercept_scale(y.values)))

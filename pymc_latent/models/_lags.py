@@ -42,7 +42,7 @@ class LaggedSeries:
         return self._values[self._positions(order)]
 
     def declare(self) -> TensorVariable:
-        """Add the time dimension and variables for the missing values to the model, and return the lags (rows, order)."""
+        """Add the time dimension and any missing values to the model, and return the lags (rows, order)."""
         self.dim = add_dim("time", self.y.rows)
         missing = np.isnan(self._values)
         if not self.order or not missing.any():

@@ -24,11 +24,16 @@ def linear_predictor(X: Table, intercept: Prior, beta: Prior, *, centre: float, 
     intercept_scale, beta_scales = defaults.coefficient_scales(X.values, spread)
     terms = [optional("intercept", intercept, defaults.normal(centre, intercept_scale))]
     if X.values.shape[1]:
-        dims = (add_dim("regressor", X.column_labels),)
-        terms.append(pt.dot(X.values, parameter("beta", beta, defaults.normal(0, beta_scales), dims=dims)))
+        terms.append(regression_term(X, beta, beta_scales))
     else:
         refuse_unused("without X", beta=beta)
     return total(*terms)
+
+
+def regression_term(X: Table, beta: Prior, widths: Array) -> Any:
+    """Declare the regression coefficients `beta`, with default prior sds `widths` (k,), and return X beta."""
+    dims = (add_dim("regressor", X.column_labels),)
+    return pt.dot(X.values, parameter("beta", beta, defaults.normal(0, widths), dims=dims))
 
 
 def total(*terms: Any) -> TensorVariable:
@@ -37,13 +42,16 @@ def total(*terms: Any) -> TensorVariable:
     return sum(present[1:], present[0]) if present else pt.constant(0.0, dtype="float64")
 
 
-def check_proper(y: Array, sides: Array | None = None, **terms: tuple[Prior, Array]) -> None:
+def check_proper(
+    y: Array, sides: Array | None = None, *, intercept: Prior = False, **terms: tuple[Prior, Array]
+) -> None:
     """Raise a ValueError if flat priors on regression coefficients would make the posterior improper.
 
     That happens with collinear columns, or with separation in binary or censored data. Each of `terms` is a pair of a
     prior and its design columns (n, k). `sides` is 1 for a row that only bounds its latent response from below, -1 from
     above, and 0 for an exact observation.
     """
+    terms = {"intercept": (intercept, np.ones((len(y), 1)))} | terms
     flat = {name: columns[:, _flat(prior, columns.shape[1])] for name, (prior, columns) in terms.items()}
     names = " and ".join(name for name, columns in flat.items() if columns.shape[1])
     if not names:

@@ -51,7 +51,7 @@ def regression(
     if errors == "normal":
         refuse_unused("without errors='t'", nu=nu)
     y, X = read_regression(y, X, ordered=False)
-    _check_proper(y, X, intercept, beta)
+    check_proper(y.values, intercept=intercept, beta=(beta, X.values))
     with factory_scope(name) as model:
         dim = add_dim("obs", y.rows)
         mean, sigma = _mean_and_sigma(y, X, intercept, beta, sigma2, defaults.spread(y.values))
@@ -95,7 +95,7 @@ def tobit(
     lower, upper = _read_limit(lower, "lower", y, -np.inf), _read_limit(upper, "upper", y, np.inf)
     y = _within_limits(y, lower, upper)
     sides = (y.values == upper).astype(float) - (y.values == lower)
-    _check_proper(y, X, intercept, beta, sides)
+    check_proper(y.values, sides, intercept=intercept, beta=(beta, X.values))
     # Under heavy censoring the sd of all rows understates that of z, so the uncensored rows are also consulted.
     exact = y.values[sides == 0] - defaults.centre(y.values)
     spread = max(defaults.spread(y.values), np.sqrt(defaults.centre(exact**2)))
@@ -126,7 +126,7 @@ def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name:
     missing = np.isnan(y.values)
     if (other := ~missing & ~np.isin(y.values, (0, 1))).any():
         raise ValueError(f"y must be 0 or 1, but it is {y.values[other][0]:g} at {y.first(other)}.")
-    _check_proper(y, X, intercept, beta, sides=2 * y.values - 1)
+    check_proper(y.values, sides=2 * y.values - 1, intercept=intercept, beta=(beta, X.values))
     outcomes = (y.values == 1).astype(np.int64)
     with factory_scope(name) as model:
         dim = add_dim("obs", y.rows)
@@ -141,10 +141,6 @@ def _mean_and_sigma(y: Table, X: Table, intercept: Prior, beta: Prior, sigma2: P
     mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=spread)
     default = defaults.variance(defaults.noise_variance(y.values, X.values) / 2)
     return mean, pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))
-
-
-def _check_proper(y: Table, X: Table, intercept: Prior, beta: Prior, sides: Array | None = None) -> None:
-    check_proper(y.values, sides, intercept=(intercept, np.ones((len(y), 1))), beta=(beta, X.values))
 
 
 def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:

@@ -98,12 +98,7 @@ def stochastic_volatility(
     y = _without_zeros(y, resolution)
     series = LaggedSeries(y, lags)
     values, regressors = series.y.values, X.tail(series.start)
-    check_proper(
-        values,
-        intercept=(intercept, np.ones((len(values), 1))),
-        beta=(beta, regressors.values),
-        lag_beta=(lag_beta, series.data(lags)),
-    )
+    check_proper(values, intercept=intercept, beta=(beta, regressors.values), lag_beta=(lag_beta, series.data(lags)))
     centre = defaults.centre(values)
     spread = defaults.size(values) if lags else defaults.spread(values)
     design = np.column_stack([regressors.values, series.data(lags)])

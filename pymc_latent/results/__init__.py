@@ -1,1 +1,1 @@
-"""Forecasts, components, log-likelihood, evidence and plots."""
+"""Functions that use a fitted model: forecasts, impact analysis, smoothing, marginal likelihoods and plots."""

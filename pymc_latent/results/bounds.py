@@ -1,4 +1,4 @@
-"""Finds the bounds that a model sets outside its distributions: by a transform, or by a potential."""
+"""Detect constraints that a model imposes outside its distributions, through a transform or a `pm.Potential`."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -14,7 +14,7 @@ from pymc_latent.reading.variables import read_variable
 
 
 def narrows_support(translator: Translator, model: Any, rv: Any) -> bool:
-    """Whether the transform of a variable may keep it from values that its distribution allows."""
+    """Return whether the transform of `rv` may exclude values that its distribution allows, as `ordered` does."""
     transform, default = model.rvs_to_transforms.get(rv), default_transform(rv)
     if transform is None:
         return False
@@ -28,13 +28,16 @@ def narrows_support(translator: Translator, model: Any, rv: Any) -> bool:
 
 
 def is_constraint(model: Any, potential: Any) -> bool:
-    """Whether a potential depends on the variables only through comparisons, as `switch(x > 0, 0, -inf)` does."""
+    """Return whether a `pm.Potential` is a hard constraint, such as `switch(x > 0, 0, -inf)`.
+
+    It counts as one if it depends on the model's random variables only through comparisons.
+    """
     graph = ancestors([potential], blockers=model.basic_RVs)
     comparisons = [v for v in graph if v.owner and isinstance(getattr(v.owner.op, "scalar_op", 0), LogicalComparison)]
     return set(model.basic_RVs).isdisjoint(ancestors([potential], blockers=[*comparisons, *model.basic_RVs]))
 
 
 def variables_in(model: Any, tensors: Iterable[Any]) -> list[Any]:
-    """The random variables that some expressions read directly, in the model's order."""
+    """Return the model's random variables on which `tensors` depend directly, in the model's order."""
     read = set(ancestors(list(tensors), blockers=model.basic_RVs))
     return [rv for rv in model.basic_RVs if rv in read]

@@ -1,4 +1,4 @@
-"""`pml.impute_censored`."""
+"""Posterior draws of the latent values behind censored observations: `pml.impute_censored`."""
 
 from typing import Any
 
@@ -14,10 +14,10 @@ from pymc_latent.terms.families import Family, family
 
 @entry_point
 def impute_censored(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:
-    """Draw the values behind each observed `pm.Censored` normal, once for each posterior draw.
+    """Draw the latent, uncensored values of each observed `pm.Censored` normal, once for each posterior draw.
 
-    Returns a copy of `idata` whose posterior also has `y_uncensored` for each such `y`. It equals the data
-    where they were seen, lies beyond the limit where they were censored, and is free where they are missing.
+    Returns a copy of `idata` whose posterior also has `y_uncensored` for each such `y`. It equals the data where they
+    are exact, lies beyond the limit where they are censored, and is unrestricted where they are missing.
     """
     fit, rng, drawn = Fitted(idata, model), get_random_generator(random_seed, copy=False), {}
     translator = fit.structure.translator

@@ -1,4 +1,4 @@
-"""A fit joined to its model's structure, so that expressions and kernels can be run at each draw."""
+"""Evaluate a model's expressions, and run compiled kernels, at each posterior draw."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -12,12 +12,16 @@ from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.runtime.frame import OK, Frame, Linker, Status
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.reading.model import Structure, find_model
-from pymc_latent.results.matching import changed_data, matching_groups, require_same_data
+from pymc_latent.results.matching import changed_data, dims_of, matching_groups, require_same_data, require_shape
 from pymc_latent.terms.term import Variable
 
 
 class Runner:
-    """Sets some leaves, computes the nodes `reads`, and runs kernels. Make it after the last new node."""
+    """A callable that evaluates part of the expression graph for given values of its inputs.
+
+    Each call assigns the values to `leaves`, computes the graph nodes `reads`, runs the kernels `frames`, and returns a
+    status. The results are in `state`. Nodes added to the graph after the runner was created are not available.
+    """
 
     def __init__(
         self, leaves: Expr, reads: Expr, frames: Sequence[Frame] = (), rng: np.random.Generator | None = None
@@ -39,10 +43,11 @@ class Runner:
 
 
 class Fitted:
-    """The groups of a result, and the structure of the model that was sampled.
+    """A posterior joined to the parsed structure of its model, for evaluating expressions at each draw.
 
-    Shocks are read as the paths that they drive, but for those `uncentred`, which by default are all. Such a path has
-    no draws, and can only be integrated out.
+    By default every variable is taken as the model declares it. If `uncentred` names only some variables, the shocks of
+    any other non-centred path are replaced by the path that they generate. Such a path has no stored draws, so it can
+    only be integrated out.
     """
 
     def __init__(self, idata: Any, model: Any, uncentred: Iterable[str] | None = None) -> None:
@@ -59,7 +64,7 @@ class Fitted:
         require_same_data(changed_data(self.groups, self.model, self.structure.translator))
 
     def draws(self, variables: Sequence[Variable]) -> Floats:
-        """The draws of the variables' leaves, (chains * draws, leaves)."""
+        """Return the posterior draws of `variables`, flattened and joined into one array (chains * draws, entries)."""
         count = self.shape[0] * self.shape[1]
         columns = [np.zeros((count, 0))]
         for variable in variables:
@@ -71,22 +76,21 @@ class Fitted:
                     "sample again with that among the `var_names`."
                 )
             values = self.posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
-            if values.shape[2:] != variable.leaves.shape:
-                raise ValueError(
-                    f"{variable.name!r} has shape {values.shape[2:]} in the posterior and "
-                    f"{variable.leaves.shape} in the model. Pass the model that was sampled."
-                )
+            require_shape(variable.name, values, variable.leaves.shape)
             columns.append(values.reshape(count, variable.size))
         return np.hstack(columns)
 
     def inputs(self, reads: Expr) -> tuple[Expr, Floats]:
-        """The leaves of the variables that some nodes depend on, and their draws."""
+        """Return the graph leaves of the variables on which the nodes `reads` depend, and their posterior draws."""
         needed = reads.graph.ancestors(reads)
         used = [v for v in self.structure.variables if np.isin(v.leaves.ids, needed).any()]
         return self.structure.leaves(used), self.draws(used)
 
     def states(self, reads: Expr, frames: Sequence[Frame] = ()) -> Iterator[State]:
-        """At each draw in turn, the state once `reads` are computed and the kernels have run."""
+        """Yield the graph's values at each posterior draw, after computing the nodes `reads` and running `frames`.
+
+        The same `State` object is overwritten for every draw.
+        """
         leaves, draws = self.inputs(reads)
         runner = Runner(leaves, reads, frames)
         for position, values in enumerate(draws):
@@ -95,7 +99,7 @@ class Fitted:
             yield runner.state
 
     def values(self, expr: Expr) -> Floats:
-        """An expression at each draw, with the draws first."""
+        """Evaluate `expr` at each posterior draw, and return an array of shape (chains * draws, *expr.shape)."""
         return np.array([state[expr] for state in self.states(expr)])
 
     def impossible(self, position: int) -> ValueError:
@@ -103,9 +107,8 @@ class Fitted:
         return ValueError(f"The data have no density at draw {draw} of chain {chain}. Pass the model that was sampled.")
 
     def labelled(self, name: str, draws: Floats) -> xr.DataArray:
-        """Draws, with the chains joined, on the dimensions of one of the model's variables."""
-        named = self.model.named_vars_to_dims.get(name) or [None] * (draws.ndim - 1)
-        dims = ["chain", "draw", *(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))]
+        """Reshape `draws` (chains * draws, ...) into a DataArray with the dims and coords of the variable `name`."""
+        dims = ["chain", "draw", *dims_of(self.model, name, draws.ndim - 1)]
         array = xr.DataArray(draws.reshape(*self.shape, *draws.shape[1:]), dims=dims)
         labels: dict[Any, Any] = {dim: np.arange(size) for dim, size in array.sizes.items()}
         labels |= {dim: list(self.model.coords[dim]) for dim in dims if self.model.coords.get(dim)}

@@ -1,4 +1,4 @@
-"""The draws of a factory's variables, for results that work on its matrices."""
+"""Access to the posterior draws of a factory's variables, for results such as impulse responses."""
 
 import datetime
 from typing import Any
@@ -20,6 +20,7 @@ DRAWS = ("chain", "draw")
 
 
 def find_call(model: pm.Model, name: str | None, *factories: str) -> FactoryCall:
+    """Return the record of the call to one of `factories` that built `model`. `name` chooses among several calls."""
     calls = [call for call in factory_calls(model) if call.factory in factories]
     copied = [call for call in copied_calls(model) if call.factory in factories]
     for call in copied:
@@ -36,7 +37,10 @@ def find_call(model: pm.Model, name: str | None, *factories: str) -> FactoryCall
 
 
 def matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
-    """As in a forecast, the draws of parameters may serve other data, with a warning."""
+    """Return the posterior group of `idata`, after checking that its variables and labels match `model`.
+
+    If the model's data differ from those that were sampled, this warns and does not raise, as `forecast` does.
+    """
     if isinstance(idata, xr.DataTree) and "posterior" not in idata.children:
         idata = idata.to_dataset()
     groups = matching_groups(from_groups({"posterior": idata}) if isinstance(idata, xr.Dataset) else idata, model)
@@ -47,7 +51,11 @@ def matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
 
 
 def _rows_at(stored: pd.Index, rows: pd.Index, time: Any) -> Any:
-    """Find `time` among a result's labels. Those give the data's `rows` by their starts, and in UTC."""
+    """Return the rows of a result's time coordinate `stored` that the user's selection `time` refers to.
+
+    A result stores periods by their start and zoned times in UTC, so `stored` is first converted back to the type of
+    the data's own index, `rows`.
+    """
     if isinstance(stored, pd.DatetimeIndex) and isinstance(rows, pd.PeriodIndex):
         stored = stored.to_period(rows.freq)
     elif isinstance(stored, pd.DatetimeIndex) and getattr(rows, "tz", None) is not None:
@@ -58,7 +66,10 @@ def _rows_at(stored: pd.Index, rows: pd.Index, time: Any) -> Any:
 
 
 def _is_stored_label(label: Any, stored: pd.DatetimeIndex) -> bool:
-    """Whether this is a time of day, with no zone, that was taken from the result itself."""
+    """Return whether `label` is a timestamp with a time of day and no zone that occurs in the index `stored`.
+
+    Such a label was probably copied from the result, and so is in UTC.
+    """
     if isinstance(label, np.datetime64):
         has_clock = np.datetime_data(label.dtype)[0] not in ("Y", "M", "W", "D")
     else:
@@ -67,7 +78,10 @@ def _is_stored_label(label: Any, stored: pd.DatetimeIndex) -> bool:
 
 
 class FactoryFit:
-    """Paths come from the `group`, at some `time`, and all else from the posterior."""
+    """The draws of one factory's parameters and time-varying variables, looked up by their unprefixed names.
+
+    Parameters come from the posterior. Time-varying variables come from `group`, at the rows that `time` selects.
+    """
 
     def __init__(
         self, idata: Any, model: pm.Model, call: FactoryCall, group: str = "posterior", time: Any = None
@@ -84,7 +98,7 @@ class FactoryFit:
         return self._draws(self.posterior, name).to_numpy()
 
     def path(self, name: str) -> Floats:
-        """(chain, draw, time, series)."""
+        """Return the draws of a time-varying variable, with shape (chain, draw, time, series)."""
         return self._draws(self.paths, name).transpose(*DRAWS, self.call.dim, ...).to_numpy()
 
     def _draws(self, group: xr.Dataset, name: str) -> xr.DataArray:

@@ -14,7 +14,7 @@ Groups = dict[str, xr.Dataset]
 
 
 def matching_groups(idata: Any, model: Any) -> Groups:
-    """The groups of a result, whose variables and labels must be the model's."""
+    """Return the groups of `idata` by name, after checking that its variables and labels match `model`."""
     groups = to_groups(idata) if isinstance(idata, xr.DataTree) or hasattr(idata, "posterior") else {}
     posterior = groups.get("posterior")
     if posterior is None or not (posterior.sizes.get("chain") and posterior.sizes.get("draw")):
@@ -27,7 +27,7 @@ def matching_groups(idata: Any, model: Any) -> Groups:
         theirs = posterior.indexes[dim].tolist() if dim in posterior.indexes else []
         if labels and all(isinstance(label, str) for label in (*labels, *theirs)) and len(labels) == len(theirs):
             _require_same_labels(dim, theirs, labels)
-    # The names of a state-space model's series may be in no draw. They are free to change, but not to swap.
+    # The series' names may appear only in the observed data. Renaming them is allowed, but reordering them is not.
     for dim, index in groups.get("observed_data", xr.Dataset()).indexes.items():
         labels = model.coords.get(dim) or ()
         if index.inferred_type == "string" and sorted(index) == sorted(map(str, labels)):
@@ -36,11 +36,15 @@ def matching_groups(idata: Any, model: Any) -> Groups:
 
 
 def _with_fixed_seasons(posterior: xr.Dataset, model: Any) -> tuple[xr.Dataset, list[str]]:
-    """Results of 0.1.0 hold a fixed season as a path, whose first state is its coefficients. Also names those paths."""
+    """Convert a posterior saved by version 0.1.0, which stored a fixed seasonal component as a state path.
+
+    The path's first state becomes `seasonal_start`, the coefficients that the model now has. Return the new posterior
+    and the names of the old paths.
+    """
     paths = []
     for call in (call for call in factory_calls(model) if call.factory == "structural"):
         start = call.name_for("seasonal_start")
-        for path in map(call.name_for, ("seasonal_states", "seasonal")):  # a period of two had only the second
+        for path in map(call.name_for, ("seasonal_states", "seasonal")):  # a season of period 2 had no `_states`
             if path in posterior and start not in posterior and model.named_vars.get(path) not in model.free_RVs:
                 paths.append(path)
                 if start in model.named_vars:
@@ -58,8 +62,26 @@ def _require_same_labels(dim: str, theirs: Sequence[str], ours: Sequence[str]) -
             )
 
 
+def require_shape(name: str, draws: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Raise a ValueError unless the posterior `draws` (chain, draw, ...) of a variable have the model's `shape`."""
+    if draws.shape[2:] != shape:
+        raise ValueError(
+            f"{name!r} has shape {draws.shape[2:]} in the posterior and {shape} in the model. "
+            "Pass the model that was sampled, with the same data."
+        )
+
+
+def dims_of(model: Any, name: str, ndim: int) -> tuple[str, ...]:
+    """Return the dimension names of a model variable, with ArviZ's `{name}_dim_{axis}` for any unnamed axis."""
+    named = model.named_vars_to_dims.get(name) or [None] * ndim
+    return tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named))
+
+
 def changed_data(groups: Groups, model: Any, value: Callable[[Any], Any]) -> str | None:
-    """Words for the first of the model's data whose value is not the one that the result records."""
+    """Return a message naming the first data variable that differs between `model` and the result, or None.
+
+    `value` returns the numbers that one of the model's observed or `pm.Data` variables holds.
+    """
     for group, variables in (("observed_data", model.observed_RVs), ("constant_data", model.data_vars)):
         for variable in (v for v in variables if v.name in groups.get(group, ())):
             ours, theirs = np.ravel(value(variable)), np.ravel(groups[group][variable.name])
@@ -69,7 +91,7 @@ def changed_data(groups: Groups, model: Any, value: Callable[[Any], Any]) -> str
 
 
 def lost_record(call: FactoryCall) -> str:
-    """Words for why a copy of a factory's model does not serve where the factory's record is needed."""
+    """Return the error message for a copy of a factory's model, which lacks the record of the factory's call."""
     return (
         f"This model is a copy of one that the `{call.factory}` factory built, as from `model.copy()`, `pm.do` or "
         "`pm.observe`, and a copy lacks the factory's record of its data and lags. Use the factory's own model. "

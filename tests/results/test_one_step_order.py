@@ -193,5 +193,5 @@ def test_a_switch_for_each_time_of_several_series_gives_a_warning():
     def declare(y):
         normal("a", pm.Bernoulli("on", 0.5, dims="time")[:, None] * np.ones(2), y)
 
-    with pytest.warns(UserWarning, match="'on' has 12 entries.*seen all the data"):
+    with pytest.warns(UserWarning, match="'on' has 12 entries.*depend on all the data"):
         scores(declare, DATA, on=[T % 2])

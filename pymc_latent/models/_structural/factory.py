@@ -11,7 +11,7 @@ from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import Prior, refuse_unused
 from pymc_latent.models._paths import check_noise, noise_count
-from pymc_latent.models._predictor import check_proper, total
+from pymc_latent.models._predictor import check_proper, regression_term, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
@@ -184,7 +184,7 @@ def structural(
             elif inclusion is not None:
                 regression = regressors.selected(X, beta, inclusion, widths)
             else:
-                regression = regressors.static(X, beta, widths)
+                regression = regression_term(X, beta, widths)
             terms.append(pm.Deterministic("regression", regression, dims=dim))
         observations.declare(total(*terms), noise, nu, alpha, dim)
         options = {"slope": slope, "seasonal": calendar_period(seasons), "time_varying": time_varying}
@@ -205,7 +205,7 @@ def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any)
 
 
 def scales_of(observations: Observations, X: Table, seasons: list[Season], selects: bool) -> tuple[Scales, Any]:
-    """Return the statistics that scale a structural model's default priors, and the prior sds (k,) of its regressors."""
+    """Return the statistics that scale a structural model's default priors, and its coefficients' prior sds (k,)."""
     y, least = observations.linked, _COUNT_SPREAD if observations.are_counts else 0.0
     # Differencing at its period removes a dummy season. A harmonic season is smooth or short, and is left in.
     lags = (1, *(int(season.period) for season in seasons if season.harmonics is None))

@@ -66,7 +66,7 @@ class Observations:
 
     @property
     def linked(self) -> Array:
-        """The series on the scale of the linear predictor: empirical log rates or log odds for counts, else y itself."""
+        """The series on the scale of the linear predictor: log rates or log odds for counts, and otherwise y itself."""
         if not self.are_counts:
             return self.y.values
         y, size = self.y.values, np.where(self.size > 0, self.size, np.nan)

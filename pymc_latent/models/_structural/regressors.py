@@ -46,12 +46,6 @@ def inclusion_prior(select: Any, X: Table) -> Array | None:
     return given
 
 
-def static(X: Table, beta: Prior, widths: Array) -> Any:
-    """Declare constant coefficients, with default prior sds `widths` (k,), and return X beta."""
-    dims = (add_dim("regressor", X.column_labels),)
-    return pt.dot(X.values, parameter("beta", beta, defaults.normal(0, widths), dims=dims))
-
-
 def selected(X: Table, slab: Prior, inclusion: Array, widths: Array) -> Any:
     """Declare regression coefficients with a spike-and-slab prior, and return X beta.
 

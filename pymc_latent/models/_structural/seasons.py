@@ -1,4 +1,4 @@
-"""Seasonal components in dummy or trigonometric form. A stochastic one is a state path, and a fixed one a regression."""
+"""Seasonal components in dummy or trigonometric form: a state path if stochastic, and a regression if fixed."""
 
 from dataclasses import dataclass
 from functools import partial

@@ -1,1 +1,1 @@
-"""The marginal likelihood and one-step errors, which integrate paths out."""
+"""The marginal likelihood and one-step-ahead predictive densities, both with the latent paths integrated out."""

@@ -1,4 +1,4 @@
-"""Unconstrained coordinates for some variables, from PyMC's transforms."""
+"""Posterior draws mapped to unconstrained coordinates by PyMC's transforms, for bridge sampling."""
 
 import math
 from collections.abc import Sequence
@@ -22,7 +22,10 @@ from pymc_latent.terms.term import Variable
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The coordinates of one variable: their `positions` among all, in the shape that its `transform` gives them."""
+    """One variable's slice of the vector of all unconstrained coordinates.
+
+    `positions` holds its indices in that vector, in the shape of the variable after its unconstraining `transform`.
+    """
 
     variable: Variable
     transform: Any
@@ -30,7 +33,11 @@ class Part:
 
 
 class UnconstrainedDraws:
-    """`draws` are those of `leaves`. From these, `frames` set the variables, and `log_jacobian` follows."""
+    """The posterior draws of some variables in unconstrained coordinates, and the map back to the variables.
+
+    `draws` (chain, draw, coordinates) holds values of the graph inputs `leaves`. The kernels `frames` compute the
+    variables from those inputs, and `log_jacobian` is the graph node of that map's log Jacobian determinant.
+    """
 
     def __init__(self, fit: Fitted, variables: Sequence[Variable]) -> None:
         structure, graph = fit.structure, fit.structure.graph

@@ -1,4 +1,4 @@
-"""`pml.log_evidence`."""
+"""The log marginal likelihood of a fitted model: `pml.log_evidence`."""
 
 from typing import Any
 
@@ -30,21 +30,21 @@ from pymc_latent.sweep.regimes import summed_out
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Declined, Term, Variable
 
-_MOST_COORDINATES = 100  # beyond this, a fitted normal overlaps a posterior too little for `se` to hold
-_MOST_FILTERED_DRAWS = 2000  # where each costs a pass of the lattice filter
-_REPEATS = 10  # of the lattice filter, when no parameter is left to sample
+_MOST_COORDINATES = 100  # in more dimensions, the fitted normal overlaps the posterior too little to trust `se`
+_MOST_FILTERED_DRAWS = 2000  # the most draws to use if each costs a pass of the quadrature filter
+_REPEATS = 10  # runs of the randomised quadrature filter, when no parameters remain for bridge sampling
 _LARGEST_TRUSTED_SE = 0.2
 _LARGEST_R_HAT = 1.1
 
 
 @entry_point
 def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> Estimate:
-    """The log marginal likelihood of the observed data, with its Monte Carlo standard error.
+    """Estimate the log marginal likelihood of the observed data, with its Monte Carlo standard error.
 
-    Gaussian paths, coefficients and regimes are integrated out exactly, and scalar paths with other
-    observations, such as volatility, by a randomised quadrature filter. Bridge sampling integrates over what is left.
-    Modes that differ by the labels of regimes or the signs of factors count, whether or not the chains visited them.
-    Every prior must be proper, with a known normalising constant.
+    Gaussian paths, coefficients and Markov regimes are integrated out exactly. Scalar paths with non-Gaussian
+    observations, such as a log-variance, are integrated out by a randomised quadrature filter. Bridge sampling
+    integrates over the remaining parameters. Modes that differ only in the labels of regimes or the signs of factors
+    are included, whether or not the chains visited them. Every prior must be proper, with a known normalising constant.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
     require_whole_supports(fit.structure)
     paths = Paths(fit.structure)
     if shocks := [v.name for v in paths.variables if v.centring and v not in paths.integrated]:
-        fit = Fitted(idata, model, uncentred=shocks)  # bridge sampling takes those as they were drawn
+        fit = Fitted(idata, model, uncentred=shocks)  # leave these shocks to bridge sampling, as they were sampled
         paths = Paths(fit.structure)
     density = _Integrated(fit, paths, rng)
     draws = density.draws
@@ -84,14 +84,18 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
 
 
 def _r_hat(draws: Floats) -> float:
-    """The largest, between halves of chains, so that one chain has one too."""
+    """Return the largest R-hat over the coordinates of `draws`, with each chain split in half so that one suffices."""
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     return max(float(az.rhat(halves[..., k])) for k in range(draws.shape[-1]))
 
 
 class _Integrated:
-    """The log-density of the data and the unconstrained parameters, with all else integrated out."""
+    """The target of bridge sampling: the joint log-density of the data and the unconstrained parameters.
+
+    Latent paths, regimes and Gaussian coefficients are integrated out. A call takes points (count, d) and returns their
+    log-densities, and `draws` holds the posterior draws in the same coordinates.
+    """
 
     def __init__(self, fit: Fitted, paths: Paths, rng: np.random.Generator) -> None:
         graph = fit.structure.graph
@@ -129,7 +133,7 @@ class _Integrated:
         self._total = Density.of(graph, coordinates.log_jacobian, *parts).total()
         frames += schedule(graph, graph.ancestors(self._total))
         self._runner = Runner(coordinates.leaves, graph.join([]), frames)
-        # Any value of the coefficients gives the same integral; a typical one loses the fewest digits.
+        # The integral does not depend on the coefficients' current values, but a typical value limits rounding error.
         for variable in (v for v in (block.coefficients if block else []) if v.name in fit.posterior):
             self._runner.state[variable.leaves.ravel()] = fit.draws([variable]).mean(axis=0)
         self.draws, self._lattices = coordinates.draws, []
@@ -153,6 +157,7 @@ class _Integrated:
 
 
 def _regime_block(paths: Paths, variable: Variable, taken: set[Term]) -> RegimeBlock:
+    """Return the block that sums out a discrete variable, which must share no term with a path or with `taken`."""
     structure = paths.structure
     taken = taken.union(*(structure.dependants(path) for path in paths.gaussian))
     try:
@@ -166,7 +171,10 @@ def _regime_block(paths: Paths, variable: Variable, taken: set[Term]) -> RegimeB
 
 
 def _gaussian_block(paths: Paths, taken: set[Term]) -> GaussianBlock | None:
-    """The Gaussian paths, with as many coefficients as are jointly Gaussian with them, the largest first."""
+    """Return the block to integrate out exactly: the Gaussian paths, and coefficients jointly Gaussian with them.
+
+    Coefficients are added greedily, the largest variable first, unless they enter one of the terms `taken`.
+    """
     structure = paths.structure
     block = exact_block(structure, paths.gaussian) if paths.gaussian else None
     for variable in sorted(paths.variables, key=lambda variable: -variable.size):
@@ -179,6 +187,7 @@ def _gaussian_block(paths: Paths, taken: set[Term]) -> GaussianBlock | None:
 
 
 def _require_few(paths: Paths, parameters: list[Variable]) -> None:
+    """Raise a ValueError if the remaining `parameters` are too many for bridge sampling, or have no density."""
     size = sum(variable.size for variable in parameters)
     held = [variable for variable in paths.declined if variable in paths.structure.constrained]
     if size > _MOST_COORDINATES or held:

@@ -1,4 +1,4 @@
-"""`pml.one_step_ahead`."""
+"""One-step-ahead predictive densities and standardised errors: `pml.one_step_ahead`."""
 
 import math
 from typing import Any
@@ -26,17 +26,17 @@ from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term
 
 _REFUSAL = "Cannot predict one step ahead: "
-_MANY = 10  # entries, from which a variable may be a path in some other spelling
+_MANY = 10  # a variable with at least this many entries may be a latent path that was not recognised
 
 
 @entry_point
 def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) -> Any:
-    """The density and error of each observation given the earlier ones, at each draw of the parameters.
+    """Compute each observation's predictive log-density and error given the earlier ones, at each parameter draw.
 
-    Paths are integrated out: by the Kalman filter where the observations are Gaussian, and by a randomised
-    quadrature filter for a scalar path with other observations, such as volatility. Observations of one
-    time are taken in their order. A model is refused if a score would depend on a later observation, or if some
-    of its data would get none.
+    Latent paths are integrated out: by the Kalman filter where the observations are Gaussian, and by a randomised
+    quadrature filter for a scalar path with other observations, such as a log-variance. Observations of the same time
+    are conditioned on in the order in which they appear. A ValueError is raised if a prediction would depend on a later
+    observation, or if some of the data would get no prediction.
 
     Parameters
     ----------
@@ -50,8 +50,8 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
     A result of the type that `pml.sample` returns, with the groups of `idata` and two more.
 
     `log_likelihood`
-        For `az.loo` and `az.compare`. Where values of `y` are missing, or only place a flat start, it holds
-        the others as the vector `y_observed`.
+        For `az.loo` and `az.compare`. If some values of `y` are missing, or serve only to fix a diffuse initial state,
+        it holds the others as the vector `y_observed`.
     `standardized_errors`
         (y - mean) / sd of the prediction, for normal, Student-t and Laplace observations; otherwise NaN.
     """
@@ -91,13 +91,11 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
 
 def _require_filterable(fit: Fitted, paths: Paths) -> None:
     for variable in (v for v in paths.variables if family(v.rv) is Family.MARKOV_CHAIN):
-        raise ValueError(
-            f"{_REFUSAL}the draws of the regimes {variable.name!r} have seen the later data. Use `backtest`."
-        )
+        raise ValueError(f"{_REFUSAL}the draws of the regimes {variable.name!r} depend on later data. Use `backtest`.")
     for variable, reason in paths.declined.items():
         raise ValueError(f"{_REFUSAL}{variable.name!r} cannot be integrated out, since {reason}.")
     for variable in filter(is_missing_lag, (variable.rv for variable in paths.variables)):
-        raise ValueError(f"{_REFUSAL}the draws of the missing lags {variable.name!r} have seen the later data.")
+        raise ValueError(f"{_REFUSAL}the draws of the missing lags {variable.name!r} depend on later data.")
     _check_unread_paths(fit, paths)
     integrated = paths.integrated
     allowed = {*fit.model.observed_RVs, *(path.rv for path in integrated)}
@@ -109,7 +107,11 @@ def _require_filterable(fit: Fitted, paths: Paths) -> None:
 
 
 def _check_unread_paths(fit: Fitted, paths: Paths) -> None:
-    """A variable with an entry for most observations, or for each time, may be a path that we have not read as one."""
+    """Warn of a large variable that may be a latent path which was not recognised, and so is not integrated out.
+
+    Large means an entry for most observations, or one for each time. If it is the input of a `cumsum` or `scan`, raise
+    a ValueError.
+    """
     integrated = paths.integrated
     shapes = [np.shape(fit.structure.translator(rv)) for rv in fit.model.observed_RVs]
     observations = sum(map(math.prod, shapes))
@@ -121,17 +123,17 @@ def _check_unread_paths(fit: Fitted, paths: Paths) -> None:
         if variable.rv in recursive:
             raise ValueError(
                 f"{_REFUSAL}{variable.name!r} drives a `cumsum` or `scan` that is not read as a path, and its draws "
-                "have seen the later data. Use `backtest`."
+                "depend on later data. Use `backtest`."
             )
         if variable.size >= _MANY:
             warn(
                 f"{variable.name!r} has {variable.size} entries for {observations} observations, and is not a path. "
-                "The densities are given its draws, which have seen all the data, so they may flatter the model."
+                "The densities are given its draws, which depend on all the data, so they may be too optimistic."
             )
 
 
 def _places(fit: Fitted, paths: Paths, block: GaussianBlock | None) -> dict[str, Places]:
-    """Where the filters take the entries of each observed variable, in its own shape."""
+    """Return, for each observed variable, the position of each of its entries in the filters' order of processing."""
     found = block_places(block) if block else {}
     for lattice in paths.lattices:
         places = lattice.places()
@@ -148,9 +150,12 @@ def _places(fit: Fitted, paths: Paths, block: GaussianBlock | None) -> dict[str,
 
 
 def _given(fit: Fitted, nodes: Expr) -> Floats:
-    """Log-densities and errors (draws, 2, entries), from the nodes of entries that no path enters."""
-    values = fit.values(nodes)
-    return np.stack([values[:, 0], values[:, 1] / np.sqrt(values[:, 2])], axis=1)
+    """Return log-densities and standardised errors (draws, 2, entries) of observations that depend on no path.
+
+    `nodes` (3, entries) holds the graph nodes of their log-densities, residuals and variances.
+    """
+    log_density, residual, variance = np.moveaxis(fit.values(nodes), 1, 0)
+    return np.stack([log_density, residual / np.sqrt(variance)], axis=1)
 
 
 def _without_path(fit: Fitted, term: Term) -> Floats:
@@ -173,7 +178,11 @@ def _filter_lattice(fit: Fitted, lattice: Lattice, rng: np.random.Generator) -> 
 
 
 def _on_own_shape(fit: Fitted, rv: Any, values: Floats) -> tuple[str, Floats]:
-    """The name and shape (draws, fields, ...) of the whole variable, with NaN where it is missing."""
+    """Reshape per-observation `values` (draws, fields, entries) to the shape of the observed variable `rv`.
+
+    Return the variable's name too. For a partly observed variable, both are those of the whole variable, with NaN at
+    its missing entries.
+    """
     translator, name = fit.structure.translator, rv.name.removesuffix("_observed")
     if name == rv.name or f"{name}_unobserved" not in fit.model.named_vars:
         return rv.name, values.reshape(*values.shape[:2], *np.shape(translator(rv)))

@@ -1,7 +1,7 @@
-"""Checks that no observation is predicted from a later one.
+"""Checks that a one-step-ahead prediction never conditions on a later observation.
 
-A filter takes observations in the order of the latest state that each reads. That is not the order of time where
-one series lags or leads another, or where the path is indexed out of order.
+A filter processes observations in the order of the latest state on which each depends. That differs from time order if
+one series lags or leads another, or if the path is indexed out of order.
 """
 
 import re
@@ -20,34 +20,40 @@ from pymc_latent.results.bounds import variables_in
 from pymc_latent.terms.term import Variable
 
 _TIME_WORDS = re.compile(r"(?<![a-z])(time|date|period|step|hour|day|week|month|quarter|year|t$)", re.IGNORECASE)
-_MOST_DISTINCT = 0.8  # rows that read fewer states than this share of their number are a long table
+_MOST_DISTINCT = 0.8  # with fewer distinct states per row than this, the data are in long format
 
 
 class Places(NamedTuple):
-    """Where the filters take the entries of an observed variable. NaN marks one that is missing or reads no path."""
+    """The position of each entry of an observed variable in the order in which the filters process observations.
 
-    system: Floats  # entries of different systems are independent, given the parameters
-    state: Floats  # the time of the latest state that it reads
-    turn: Floats  # its position in the order of its system's filter
+    Each field has the variable's shape, with NaN for an entry that is missing or depends on no latent path.
+    """
+
+    system: Floats  # the filter that takes it; different filters are independent given the parameters
+    state: Floats  # the time of the latest state on which it depends
+    turn: Floats  # its position in that filter's sequence
 
 
 @dataclass(frozen=True)
 class _TimeAxis:
-    """An axis whose entry i covers the times from start[i] up to end[i]. Only those of one `calendar` compare."""
+    """The time axis of an observed variable, whose entry i covers the interval from start[i] to end[i].
+
+    Times of two variables can be compared only if they have the same `calendar`.
+    """
 
     axis: int
     calendar: tuple[str, ...]
     start: np.ndarray
     end: np.ndarray
 
-    def spread(self, shape: tuple[int, ...]) -> list[np.ndarray]:
-        """The start and the end of each entry of a variable."""
+    def intervals(self, shape: tuple[int, ...]) -> list[np.ndarray]:
+        """Return the start and the end time of every entry of a variable with this `shape`."""
         at = np.indices(shape)[self.axis]
         return [self.start[at], self.end[at]]
 
 
 def require_time_order(structure: Structure, paths: list[Variable], places: Mapping[str, Places]) -> None:
-    """Refuse a model in which the score of some observation would depend on a later one."""
+    """Raise a ValueError if the one-step-ahead prediction of some observation would depend on a later one."""
     axes = _time_axes(structure.model, paths, places)
     for calendar in dict.fromkeys(axis.calendar for axis in axes.values()):
         shared = {name: axis for name, axis in axes.items() if axis.calendar == calendar}
@@ -57,7 +63,10 @@ def require_time_order(structure: Structure, paths: list[Variable], places: Mapp
 
 
 def _time_axes(model: Any, paths: list[Variable], places: Mapping[str, Places]) -> dict[str, _TimeAxis]:
-    """The time axis of each observed variable that has one. In a long table, a row's time is that of its state."""
+    """Find the time axis of each observed variable that has one.
+
+    Data in long format, with several rows for each time, get none: a row's time is then that of its latent state.
+    """
     path_dims = {_dims(model, path.name, path.rv.ndim)[_path_axis(path)] for path in paths} - {None}
     path_has_times = any(_holds_times(model, dim) for dim in path_dims)
     axes: dict[str, _TimeAxis] = {}
@@ -75,7 +84,7 @@ def _time_axes(model: Any, paths: list[Variable], places: Mapping[str, Places]) 
                 _read_axis(model, name, axis, dims[axis], profile.size, bool(declared)),
                 profile,
             )
-    # Series without `dims` still share their times if they have one length, and one is a lag of the other.
+    # Series without `dims` are taken to share their times if they have equal length and one is a lag of the other.
     for name in [name for name in axes if _dims(model, name, places[name].state.ndim)[axes[name].axis] is None]:
         for other in [other for other in axes if other != name and _is_lag(profiles[name], profiles[other])]:
             if axes[other].calendar != ("position", other) or list(axes).index(other) < list(axes).index(name):
@@ -100,12 +109,16 @@ def _holds_times(model: Any, dim: str | None) -> bool:
 
 
 def _span(state: Floats, axis: int) -> float:
-    """The widest range of states that is read along an axis."""
+    """Return the widest range of state times on which the observations along `axis` depend."""
     return float(np.nan_to_num(np.fmax.reduce(state, axis) - np.fmin.reduce(state, axis)).max())
 
 
 def _read_axis(model: Any, name: str, axis: int, dim: str | None, length: int, is_time: bool) -> _TimeAxis:
-    """Order the entries by their dates; by their numbers, if a time dimension counts down; or else by position."""
+    """Assign a time to each entry along an observed variable's `axis`.
+
+    Dates are used if the dimension has them, and so are the numeric labels of a time dimension that counts down.
+    Otherwise the time is the position.
+    """
     labels, times = _labels(model, dim), np.arange(length, dtype=float)
     calendar: tuple[str, ...] = ("dim", dim) if dim and is_time else ("position", dim or name)
     if is_dated(labels):
@@ -118,7 +131,10 @@ def _read_axis(model: Any, name: str, axis: int, dim: str | None, length: int, i
 
 
 def _is_lag(first: Floats, second: Floats) -> bool:
-    """Whether two series read overlapping stretches of states, mostly at a fixed distance from each other."""
+    """Return whether one series looks like a lag of another, given the state time that each of their rows uses.
+
+    The two ranges of times must overlap, and most rows must differ by the same offset.
+    """
     if first.shape != second.shape or not (gaps := (first - second)[~np.isnan(first - second)]).size:
         return False
     overlap = max(np.nanmin(first), np.nanmin(second)) < min(np.nanmax(first), np.nanmax(second))
@@ -126,10 +142,11 @@ def _is_lag(first: Floats, second: Floats) -> bool:
 
 
 def _require_filtered_in_order(axes: Mapping[str, _TimeAxis], places: Mapping[str, Places]) -> None:
+    """Raise a ValueError if a filter would process an observation after one with a strictly later time."""
     tables = []
     for name, axis in axes.items():
         place = places[name]
-        start, end = axis.spread(place.state.shape)
+        start, end = axis.intervals(place.state.shape)
         columns = place._asdict() | {"start": start, "end": end, "row": np.indices(start.shape)[axis.axis]}
         tables.append(pd.DataFrame({key: column.ravel() for key, column in columns.items()}).assign(series=name))
     entries = pd.concat(tables).dropna().sort_values(["system", "turn"], ignore_index=True)
@@ -147,7 +164,7 @@ def _require_filtered_in_order(axes: Mapping[str, _TimeAxis], places: Mapping[st
 
 
 def _require_no_later_parent(structure: Structure, axes: Mapping[str, _TimeAxis]) -> None:
-    """Refuse an observed variable whose parameters read a later entry of another."""
+    """Raise a ValueError if an observed variable's parameters depend on later entries of another observed variable."""
     model, graph = structure.model, structure.graph
     series = [model[name] for name in axes if model[name] in model.observed_RVs]
     for child in series:
@@ -164,7 +181,7 @@ def _require_no_later_parent(structure: Structure, axes: Mapping[str, _TimeAxis]
 def _require_reads_no_later(
     child: str, density: Expr, parent: str, leaves: Expr, axes: Mapping[str, _TimeAxis]
 ) -> None:
-    (start, _), (_, end) = axes[parent].spread(leaves.shape), axes[child].spread(density.shape)
+    (start, _), (_, end) = axes[parent].intervals(leaves.shape), axes[child].intervals(density.shape)
     for time in np.unique(start)[::-1]:
         if density.graph.descendants(leaves[start == time])[density.ids[end <= time]].any():
             raise ValueError(

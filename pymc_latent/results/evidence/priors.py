@@ -1,4 +1,4 @@
-"""Refuses a model whose density is not known to integrate to one."""
+"""Checks that every prior is proper and normalised, as the marginal likelihood requires."""
 
 from typing import Any
 
@@ -16,11 +16,15 @@ _STATE_BOUNDS = "Write censored data as an observed `pm.Censored`, and a prior w
 
 
 def is_missing_lag(rv: Any) -> bool:
-    """A factory's missing value that is also a regressor. It is flat, and its equation is another term."""
+    """Return whether `rv` holds missing values of an autoregressive factory's series, which are also lags.
+
+    Such a variable has a flat prior, and gets its density from a separate observed variable.
+    """
     return family(rv) is Family.GAP
 
 
 def require_normalised(model: Any) -> None:
+    """Raise a ValueError if the model has a potential, an improper prior, or one with an unknown constant."""
     if model.potentials:
         raise ValueError(
             f"The evidence is unknown: the potential {model.potentials[0].name!r} multiplies the model by a "
@@ -44,12 +48,16 @@ def require_normalised(model: Any) -> None:
 
 
 def ordered_by_factories(model: Any) -> set[str]:
-    """The variables whose k independent, identical priors are confined to one order, and so multiplied by k!."""
+    """Return the names of the variables that a factory constrains to ascend under k independent, identical priors.
+
+    The normalised density of such a variable is k! times the product of those priors.
+    """
     calls = (*factory_calls(model), *copied_calls(model))
     return {call.name_for(name) for call in calls if (name := call.options.get("exchangeable"))}
 
 
 def require_whole_supports(structure: Structure) -> None:
+    """Raise a ValueError if a variable's transform may truncate its prior, which would then not integrate to one."""
     model = structure.model
     for rv in model.free_RVs:
         if rv.name not in ordered_by_factories(model) and narrows_support(structure.translator, model, rv):

@@ -1,11 +1,12 @@
-"""The ways in which relabelling regimes, or changing the sign of a factor, can act on a model's parameters.
+"""Candidate symmetries of a posterior: permuting the labels of regimes, or changing the sign of a factor.
 
-Each is a matrix on the unconstrained coordinates that is its own inverse, and so keeps volume. They are only
-candidates: `symmetries.py` tries them on the density.
+Each is a matrix acting on the unconstrained parameters. It is its own inverse, and so preserves volume. `symmetries.py`
+tests the candidates against the density.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import combinations, permutations
 
 import numpy as np
@@ -20,12 +21,12 @@ from pymc_latent.reading.variables import count_states
 from pymc_latent.results.evidence.coordinates import Part
 from pymc_latent.terms.term import Variable
 
-_MOST_LABELS = 12  # entries along an axis that may run over regimes, components or factors
+_MOST_LABELS = 12  # the longest axis that may index regimes, mixture components or factors
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """A matrix, and the variables whose coordinates it changes."""
+    """A linear map of the unconstrained parameters: its matrix, and the variables (`parts`) that it changes."""
 
     matrix: Floats
     parts: frozenset[Part]
@@ -36,14 +37,17 @@ class Change:
 
 @dataclass(frozen=True)
 class Search:
-    """A relabelling in part: a `start`, which some of the `others` may complete."""
+    """The starting point of a search for a symmetry: the map `start`, and `others` that may be composed with it."""
 
     start: Change
     others: Sequence[Change]
 
 
 class Relabellings:
-    """For the parameters `parts`, which remain once the variables `latent` are integrated out."""
+    """A generator of candidate label-switching and sign-switching maps for a model's parameters.
+
+    `parts` holds the parameters' unconstrained coordinates, and `latent` the variables that were integrated out.
+    """
 
     def __init__(self, structure: Structure, parts: Sequence[Part], latent: Sequence[Variable]) -> None:
         self._structure, self._latent = structure, latent
@@ -67,7 +71,7 @@ class Relabellings:
             yield Search(self._negating(np.arange(self._size) == position), [])
 
     def _exchanging_labels(self, count: int, pair: tuple[int, ...], negations: list[Change]) -> Iterator[Search]:
-        """Two of `count` labels trade places, along the axes of variables or between separate variables."""
+        """Yield the searches that swap the two labels `pair` out of `count`, along axes or between variables."""
         order = np.arange(count)
         order[list(pair)] = pair[::-1]
         swaps = self._along_axes(self._parts, count, lambda values, axis: values.take(order, axis))
@@ -86,7 +90,7 @@ class Relabellings:
             yield from (Search(start, [*swaps, *others]) for start in others)
 
     def _flips(self, count: int, label: int) -> list[Change]:
-        """The entries of one of `count` labels change sign."""
+        """Return the maps that negate entry `label` along a variable's axes of length `count`."""
 
         def flip(values: Floats, axis: int) -> Floats:
             return np.moveaxis(np.moveaxis(values, axis, -1) * np.where(np.arange(count) == label, -1, 1), -1, axis)
@@ -94,16 +98,22 @@ class Relabellings:
         return self._along_axes(self._signed, count, flip)
 
     def _along_axes(self, parts: list[Part], count: int, act: Callable[[Floats, int], Floats]) -> list[Change]:
-        """For each variable, the action along each set of its axes of length `count`, the fullest last."""
+        """Return the maps that apply `act` to one of `parts`, along each subset of its axes of length `count`.
+
+        For each variable, the map that acts along all such axes comes last.
+        """
         changes = []
         for part in parts:
             axes = [axis for axis in _label_axes(part) if part.variable.leaves.shape[axis] == count]
             single = [self._on_part(part, lambda values, axis=axis: act(values, axis)) for axis in axes]  # type: ignore[misc]
-            changes += [_joined(some) for k in range(len(axes)) for some in combinations(single, k + 1)]
+            changes += [reduce(Change.then, some) for k in range(len(axes)) for some in combinations(single, k + 1)]
         return changes
 
     def _on_part(self, part: Part, act: Callable[[Floats], Floats]) -> Change:
-        """The matrix of a linear function of one variable's coordinates. A simplex's are first completed."""
+        """Return the map that applies the linear function `act` to one variable's coordinates and keeps the others.
+
+        For a simplex, `act` is applied to all k centred logarithms, though only k - 1 are coordinates.
+        """
         matrix, at = np.eye(self._size), part.positions.ravel()
         for position, unit in zip(at, np.eye(at.size).reshape(-1, *part.positions.shape), strict=True):
             if isinstance(part.transform, SimplexTransform):  # centred logarithms, less the last
@@ -122,7 +132,7 @@ class Relabellings:
         return Change(np.diag(np.where(chosen, -1.0, 1.0)), parts)
 
     def _shifts(self) -> Iterator[Change]:
-        """a + b s becomes (a + b) - b s, where s is 0 or 1."""
+        """Yield the maps (a, b) → (a + b, -b), which swap the two regimes of a + b s when s is 0 or 1."""
         real = [part for part in self._parts if part.transform is None] if self._has_states(2) else []
         pieces = [(part, part.positions) for part in real]
         pieces += [(part, row) for part in real if part.positions.shape[:1] == (2,) for row in part.positions]
@@ -133,14 +143,14 @@ class Relabellings:
                 yield Change(matrix, frozenset([first, second]))
 
     def _has_states(self, count: int) -> bool:
-        """Whether the model has a discrete variable with this many values, or a mixture."""
+        """Return whether the model has a mixture distribution, or a latent discrete variable with `count` values."""
         structure = self._structure
         if any(isinstance(rv.owner.op, pm.Mixture.rv_type) for rv in structure.model.basic_RVs):
             return True
         return any(count_states(structure.translator, variable.rv) == count for variable in self._latent)
 
     def _loadings(self) -> Iterator[Mask]:
-        """For each latent series, the coordinates that multiply it in the means of the observations."""
+        """Yield, for each latent series, a mask of its loadings: the coordinates that multiply it in observed means."""
         structure, graph = self._structure, self._structure.graph
         observations = [term for term in structure.terms if term.source in structure.model.observed_RVs]
         means = [term.rows.residual for term in observations if term.rows is not None]
@@ -159,16 +169,12 @@ class Relabellings:
 
 
 def _searches(along_axes: list[Change], others: list[Change]) -> Iterator[Search]:
-    """Start from each change alone, and from it with every other variable changed along all its axes."""
+    """Yield a search from each map in `along_axes`, and one from it with all other variables relabelled as well."""
     fullest = {change.parts: change for change in along_axes}
     for start in along_axes:
         yield Search(start, [*along_axes, *others])
         if rest := [change for parts, change in fullest.items() if parts != start.parts]:
-            yield Search(Change(_joined([start, *rest]).matrix, start.parts), [*along_axes, *others])
-
-
-def _joined(changes: Sequence[Change]) -> Change:
-    return changes[0].then(_joined(changes[1:])) if changes[1:] else changes[0]
+            yield Search(Change(reduce(Change.then, [start, *rest]).matrix, start.parts), [*along_axes, *others])
 
 
 def _family(part: Part) -> type:
@@ -176,13 +182,13 @@ def _family(part: Part) -> type:
 
 
 def _is_signed(part: Part) -> bool:
-    """Whether negating its coordinates reflects it about the middle of its support."""
+    """Return whether negating a variable's unconstrained coordinates reflects it about the centre of its support."""
     variable = part.variable
     return not variable.foreign and bool((np.isinf(variable.lower.value) == np.isinf(variable.upper.value)).all())
 
 
 def _label_axes(part: Part) -> range:
-    """The axes of a variable along which its coordinates can be permuted with it."""
+    """Return the axes of a variable along which permuting its values just permutes its unconstrained coordinates."""
     rv = part.variable.rv
     if not part.variable.foreign or isinstance(part.transform, SimplexTransform):
         return range(rv.ndim)
@@ -190,7 +196,10 @@ def _label_axes(part: Part) -> range:
 
 
 def _series(variable: Variable) -> Iterator[Ids]:
-    """The leaves of a latent variable, and those at each position of its short axes."""
+    """Yield the graph leaves of a whole latent variable, then those of each slice along its short axes.
+
+    A short axis may index factors, so each slice may be one latent series.
+    """
     ids = variable.leaves.ids
     yield ids
     for axis, length in enumerate(ids.shape):

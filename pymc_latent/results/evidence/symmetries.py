@@ -1,7 +1,7 @@
-"""Finds the relabellings that take the draws to other modes of a posterior.
+"""Find the group of relabellings that map the posterior draws to the posterior's other modes.
 
-Bridge sampling is right for any finite group of linear maps, so no symmetry needs a proof, and it need not be exact.
-A map that is found in error costs only time. One that is missed leaves its mode to the chains.
+Bridge sampling is valid with any finite group of linear maps, so a symmetry needs no proof and need not be exact. A
+spurious map costs only time. If a map is missed, its mode counts only as far as the chains visited it.
 """
 
 from collections.abc import Iterable
@@ -13,19 +13,22 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.montecarlo.bridge import LogDensity
 from pymc_latent.results.evidence.relabellings import Search
 
-_PROBES = 8  # draws at which a map is tried
+_PROBES = 8  # the number of posterior draws at which each map is tested
 _MOST_MAPS = 1000  # six regimes have 720
-# The rest are differences of log-densities.
-_NEGLIGIBLE = 30.0  # a mode this far below the draws has no mass
-_VALLEY = 2.0  # between two modes
-_FEWEST_VALLEYS = 2  # among the probes
+# The thresholds below are in units of log-density.
+_NEGLIGIBLE = 30.0  # a mode this far below the draws has negligible mass
+_VALLEY = 2.0  # a dip this deep between two points separates two modes
+_FEWEST_VALLEYS = 2  # the number of test draws that must show such a dip
 _EXACT = 1e-6
 _TIE = 0.1
-_LEVEL_WEIGHT = 0.25  # a prior that is nearly symmetric changes the level of a mode more than its shape
+_LEVEL_WEIGHT = 0.25  # a nearly symmetric prior changes a mode's height more than its shape
 
 
 def find_group(draws: Floats, log_density: LogDensity, searches: Iterable[Search]) -> Floats:
-    """The matrices (maps, d, d) of the group that the relabellings with mass generate, the identity first."""
+    """Return the group of linear maps (maps, d, d) that take `draws` to the posterior's label-switched modes.
+
+    The identity matrix comes first. `searches` supplies the candidate maps, which are tested against `log_density`.
+    """
     probes = _Probes(draws.reshape(-1, draws.shape[-1]), log_density)
     group: Floats = np.eye(draws.shape[-1])[None]
     generators: list[Floats] = []
@@ -46,10 +49,10 @@ def find_group(draws: Floats, log_density: LogDensity, searches: Iterable[Search
 
 
 def _candidates(probes: "_Probes", searches: Iterable[Search], identity: Floats) -> list[Floats]:
-    """The maps to other modes that the searches end in, the most symmetric first.
+    """Complete each search, and return the maps that lead to another mode, those closest to a symmetry first.
 
-    Of those that tie, as where two regimes are equally frequent, the ones that relabel the most come first. They fit
-    together into the smallest group.
+    Among ties, as when two regimes are equally frequent, maps that change more coordinates come first, because they
+    generate the smallest group.
     """
     found = {}
     for search in searches:
@@ -64,7 +67,7 @@ def _candidates(probes: "_Probes", searches: Iterable[Search], identity: Floats)
 
 
 class _Probes:
-    """A few draws, and the log-density at their images."""
+    """A few posterior draws at which candidate symmetries are tested, with a cache of log-density values."""
 
     def __init__(self, points: Floats, log_density: LogDensity) -> None:
         self._points = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
@@ -76,22 +79,29 @@ class _Probes:
         for point in (point for point in points if _key(point) not in self._known):
             try:
                 self._known[_key(point)] = self._log_density(point[None])[0]
-            except ValueError:  # a filter cannot work so far from the posterior
+            except ValueError:  # the quadrature filter can fail this far from the posterior
                 self._known[_key(point)] = -np.inf
         return np.array([self._known[_key(point)] for point in points])
 
     def changes(self, matrix: Floats, count: int) -> Floats:
-        """What a map adds to the log-density of the first `count` probes."""
+        """Return the change in log-density when the map `matrix` is applied to each of the first `count` test draws."""
         with np.errstate(invalid="ignore"):
             return self._at(self._points[:count] @ matrix.T) - self._heights[:count]
 
     def asymmetry(self, matrix: Floats, count: int) -> float:
-        """Zero for a symmetry, and small for a map that changes the log-density of each probe by about as much."""
+        """Measure how far the map `matrix` is from a symmetry of the log-density, at the first `count` test draws.
+
+        The result is zero for an exact symmetry, and small if the map shifts every log-density by about the same
+        amount.
+        """
         changes = self.changes(matrix, count)
         return float(changes.std() + _LEVEL_WEIGHT * abs(changes.mean())) if np.isfinite(changes).all() else np.inf
 
     def complete(self, matrix: Floats, search: Search, count: int) -> Floats:
-        """Change other variables than the start's, one at a time, for as long as that lowers the asymmetry."""
+        """Compose `matrix` greedily with the maps in `search.others`, for as long as that brings it nearer a symmetry.
+
+        Maps that touch the variables of `search.start` are not used.
+        """
         others = [other.matrix for other in search.others if other.parts.isdisjoint(search.start.parts)]
         while others and (now := self.asymmetry(matrix, count)) > _EXACT:
             best = min((other @ matrix for other in others), key=lambda option: self.asymmetry(option, count))
@@ -101,7 +111,11 @@ class _Probes:
         return matrix
 
     def reaches_new_mode(self, matrix: Floats, group: Floats) -> bool:
-        """Whether a valley often parts the image of a probe from its nearest image under the group."""
+        """Return whether the map `matrix` takes the test draws to a mode that no map in `group` reaches.
+
+        A mode is new if, for several draws, the log-density dips midway between the draw's image under `matrix` and its
+        nearest image under the group.
+        """
         images, reached = self._points @ matrix.T, self._points @ group.mT
         distances = np.square((reached - images) / self._spread).sum(axis=-1)  # (maps, probes)
         nearest, heights = reached[distances.argmin(axis=0), np.arange(_PROBES)], self._at(images)
@@ -111,10 +125,10 @@ class _Probes:
 
 
 def _generated(generators: list[Floats]) -> Floats | None:
-    """Every product of some matrices of whole numbers, or None if there are too many."""
+    """Return the group generated by some integer matrices, or None if it has more than `_MOST_MAPS` elements."""
     group = [np.eye(len(generators[0]))]
     seen = {_key(group[0])}
-    for element in group:  # which grows meanwhile
+    for element in group:  # the list grows during the loop
         for product in (generator @ element for generator in generators):
             if _key(product) not in seen:
                 seen.add(_key(product))
@@ -125,4 +139,4 @@ def _generated(generators: list[Floats]) -> Floats | None:
 
 
 def _key(array: Floats) -> bytes:
-    return (array + 0.0).tobytes()  # which makes -0.0 into 0.0
+    return (array + 0.0).tobytes()  # adding 0.0 turns -0.0 into 0.0

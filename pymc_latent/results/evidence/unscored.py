@@ -1,4 +1,4 @@
-"""Finds data that enter a model other than as observed variables, and so would get no one-step score."""
+"""Detect data that enter a model other than as observed variables, and so would get no one-step-ahead density."""
 
 from typing import Any
 
@@ -16,7 +16,10 @@ _WAY_OUT = "Write all the rows as one observed variable, with `pm.Censored` for 
 
 
 def require_all_data_scored(model: Any, translator: Translator) -> None:
-    """Refuse censored rows that are written as a bounded variable, and a likelihood that is written as a potential."""
+    """Raise a ValueError if some data are written as a bounded free variable or as a potential, not as observed.
+
+    Censored rows are often written so. Any other potential that is not a hard constraint gives a warning.
+    """
     constraints = [potential for potential in model.potentials if is_constraint(model, potential)]
     for rv in model.free_RVs:
         bounds = [potential for potential in constraints if rv in variables_in(model, [potential])]
@@ -37,19 +40,26 @@ def require_all_data_scored(model: Any, translator: Translator) -> None:
 
 
 def _stands_for_data(model: Any, rv: Any, bounds: list[Any]) -> bool:
-    """Whether a bounded variable informs the parameters, as a censored row does, and is not one of them."""
+    """Return whether the bounded free variable `rv` represents censored observations and not a parameter.
+
+    `bounds` holds the potentials that constrain it.
+    """
     if rv not in ancestors(model.observed_RVs):
         return any(other is not rv for other in variables_in(model, [*rv.owner.inputs, *bounds]))
     if not rv.ndim or family(rv) not in LOCATION_SCALE:
         return False
-    # Observations also depend on a censored row that is a lag. Its mean has the same parameters as theirs.
+    # A censored row that is also a lag is an ancestor of the observations. Its mean shares parameters with theirs.
     *_, mean, _ = rv.owner.op.dist_params(rv.owner)
     in_observations = variables_in(model, (x for observed in model.observed_RVs for x in observed.owner.inputs))
     return not set(variables_in(model, [mean])).isdisjoint(in_observations)
 
 
 def _is_likelihood(model: Any, translator: Translator, potential: Any) -> bool:
-    """Whether a potential reads an observed variable, a distribution function, or an array with rows of its own."""
+    """Return whether a potential looks like a likelihood and not a prior.
+
+    It does if it uses an observed variable, a cumulative distribution function, or a data array whose length matches
+    none of its variables.
+    """
     variables = variables_in(model, [potential])
     lengths = {1, *(length for rv in variables for length in translator.shape(rv))}
     for tensor in ancestors([potential], blockers=model.basic_RVs):

@@ -1,4 +1,4 @@
-"""`pml.backtest`."""
+"""Rolling-origin evaluation of a model's forecasts: `pml.backtest`."""
 
 import functools
 import inspect
@@ -26,7 +26,7 @@ from pymc_latent.sampling.batch.many import run_batch, sample_many
 from pymc_latent.sampling.fit import require_counts
 
 _NONE_FINISHED = "No fit of the backtest finished."
-_FORECAST_DRAWS = 10_000  # at least; each posterior draw is continued as often as that takes
+_FORECAST_DRAWS = 10_000  # the fewest forecast draws to score; each posterior draw is reused as often as needed
 
 
 def backtest(
@@ -46,9 +46,9 @@ def backtest(
     Parameters
     ----------
     build : callable
-        Returns a new model of the past, as `build(y)`, or `build(y, X=X)` if there are regressors. Its
-        observed variable is "y", and holds `y` untransformed. It gets pandas objects if `y` and `X` are such,
-        or have dates.
+        Returns a new model for the data up to an origin, as `build(y)`, or `build(y, X=X)` if there are regressors. Its
+        observed variable must be "y", and must hold `y` untransformed. It receives pandas objects if `y` and `X` are
+        pandas objects or have dates.
     y : (n,) or (n, p)
         The series. A missing value gets a forecast and no score.
     X : (n, k), optional
@@ -56,23 +56,23 @@ def backtest(
     start : int or date
         The number of rows before the first forecast, or the date of that forecast.
     steps, every : int
-        How far each forecast reaches, and the rows from one fit to the next.
+        The forecast horizon, and the number of rows between successive origins.
     window : int, optional
-        The most rows in a fit. By default all the past.
+        The length of a rolling estimation window. By default each fit uses all earlier rows.
     levels : list of float
         The probabilities of the central intervals.
     **options
-        For `sample_many`, such as `folder`, `client`, `draws` and `random_seed`.
+        Passed to `sample_many`, such as `folder`, `client`, `draws` and `random_seed`.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each `origin` (the label of the last row fitted) and `step`, and each `series` if there are
-        several. The columns are `observed`, the forecast's `mean`, its `log_score`, the share `pit` of it
-        that lies below the observation, and for a level of 0.9, `lower_90`, `upper_90` and `covered_90`.
-        Where the observation has a probability of its own, as a count or at a censoring limit, `pit` takes a random
-        part of that, and `covered_90` is the part that lies within the central 90%.
-        An origin that fails has no rows; `attrs["errors"]` says why. `attrs["warnings"]` has those of each fit.
+        A row for each `origin` (the label of the last row fitted) and `step`, and each `series` if there are several.
+        The columns are `observed`, the forecast's `mean`, its `log_score`, the probability integral transform `pit`,
+        and for a level of 0.9, `lower_90`, `upper_90` and `covered_90`. If the observed value has positive probability,
+        as a count or a censoring limit does, `pit` is randomised, and `covered_90` is the probability that it falls in
+        the central 90%. An origin that fails has no rows, and `attrs["errors"]` says why. `attrs["warnings"]` holds
+        each fit's warnings.
     """
     if pm.Model.get_context(error_if_none=False) is not None:
         raise ValueError("Call `backtest` outside any `with pm.Model()` block: `build` makes its own models.")
@@ -90,12 +90,13 @@ def backtest(
     failures: dict[Any, Exception] = {}
 
     def score(origin: Any, idata: Any) -> None:
-        """Score each fit as it ends, so that Ctrl-C leaves little to do."""
+        """Score one origin as soon as its fit ends, so that little work remains after an interruption."""
         try:
             with exclusive():
                 scores[origin] = _score(idata, builder, windows, origin, steps, levels)
         except (ValueError, TypeError) as error:
-            if origin == next(iter(windows)):  # the model's fault, which would recur at each origin
+            # an error at the first origin lies in the model, and would recur at every origin
+            if origin == next(iter(windows)):
                 raise
             failures[origin] = error
 
@@ -125,7 +126,7 @@ def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
 
 
 def _season(builder: Callable[..., Any], windows: Windows) -> float | None:
-    """The period of the season that `build` keeps in step with the dates, if it has one."""
+    """Return the seasonal period of the model built for the first origin, or None if it has no season or no dates."""
     try:
         with collected_warnings():
             model = build_model(builder, windows[next(iter(windows))])
@@ -142,7 +143,7 @@ def _score(
     end = windows.ends[origin]
     observed = windows.observed.iloc[end : end + steps]
     posterior = to_groups(idata)["posterior"]
-    # A stream of its own, which follows from the fit's seed.
+    # The forecasts get their own random stream, derived from the fit's seed.
     rng = np.random.default_rng([int(posterior.attrs["random_seed"]), 1])
     X = windows.regressors_after(origin, steps)
     with collected_warnings():  # `sample_many` has reported them
@@ -162,7 +163,10 @@ def _score(
 
 
 def _summary(draws: np.ndarray, value: float, levels: list[float], rng: np.random.Generator) -> dict[str, float]:
-    """One row of the table. The PIT is randomised over the jump of the distribution function at the value."""
+    """Score the forecast `draws` of one observed `value`: mean, log score, PIT, and each interval with its coverage.
+
+    If the forecast has a point mass at `value`, the PIT is drawn uniformly over that jump of the distribution function.
+    """
     seen = not np.isnan(value)
     below, up_to = (draws < value).mean(), (draws <= value).mean()
     row = {

@@ -1,4 +1,4 @@
-"""Checks that the model of a backtest explains the very rows that its forecasts are scored against."""
+"""A check that a backtest's model observes the same data that its forecasts are scored against."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ _MOST_CHANGED = 0.25  # the share of a series' distinct values that trimming its
 
 
 def require_window(model: Any, y: Floats) -> None:
-    """Refuse a model whose "y" is a transform of the window y (n, p), or holds other rows."""
+    """Raise a ValueError unless the model's variable "y" observes the backtest window `y` (n, p), untransformed."""
     data = _observations(model)
     if data is not None and not _holds(data, y):
         raise ValueError(
@@ -24,7 +24,7 @@ def require_window(model: Any, y: Floats) -> None:
 
 
 def _observations(model: Any) -> Floats | None:
-    """The values of "y", with NaN where the data do not fix them. None if it has none to compare."""
+    """Return the observed values of the model's variable "y", with NaN where missing, or None if unreadable."""
     if "y" not in model.named_vars:
         return None
     graph = Graph()
@@ -34,13 +34,16 @@ def _observations(model: Any) -> Floats | None:
         for rv in set(model.free_RVs).intersection(ancestors([model["y"]], blockers=model.basic_RVs)):
             givens[rv] = graph.leaves(np.zeros(free_shape(numbers, rv)))
         y = Translator(graph, givens).expr(model["y"])
-    except Unreadable:  # the forecast says so
+    except Unreadable:  # `forecast` will report this error
         return None
     return np.where(y.known, y.value, np.nan) if y.known.any() else None
 
 
 def _holds(data: Floats, y: Floats) -> bool:
-    """Whether the data are the last rows of y. The first may serve as lags, and rows with gaps may come or go."""
+    """Return whether a model's observed `data` are the last rows of the backtest window `y`.
+
+    The model may use the first rows as lags, and may add or drop rows that have missing values.
+    """
     if data.size % y.shape[1]:
         return False
     pairs = zip(_with_and_without_gaps(data.reshape(-1, y.shape[1])), _with_and_without_gaps(y), strict=True)
@@ -57,9 +60,10 @@ def _is_end_of(data: Floats, rows: Floats) -> bool:
 
 
 def _is_kept(data: Floats, given: Floats) -> bool:
-    """Whether a series is the given one, but for gaps filled or made and outliers trimmed.
+    """Return whether the series `data` equals `given`, apart from missing values and a few trimmed outliers.
 
-    Distinct values are counted, since a transform may leave most rows as they are, as `log1p` does zeros.
+    At most half of the rows and a quarter of the distinct values may differ. Distinct values are counted because a
+    transformation can leave most rows unchanged, as `log1p` does in a series of mostly zeros.
     """
     both = ~np.isnan(data) & ~np.isnan(given)
     data, given = data[both], given[both]

@@ -1,16 +1,19 @@
-"""The log-density of a forecast that is known only by its draws."""
+"""Estimate a forecast's log predictive density from its draws."""
 
 import numpy as np
 from scipy import optimize, special, stats
 
 from pymc_latent.graph.expression import Floats
 
-_LEAST_TIES = 20  # draws on one value, for their share to stand for its probability
-_DEGREES = (1.0, 1000.0)
+_LEAST_TIES = 20  # this many equal draws are needed to estimate a point mass by their frequency
+_LEAST_NU, _MOST_NU = 1.0, 1000.0  # bounds on the degrees of freedom of the fitted Student-t
 
 
 def log_density(draws: np.ndarray, value: float) -> float:
-    """A log-probability where the draws have an atom, as for counts or at a limit; else a log-density."""
+    """Estimate the log predictive density at `value` from forecast `draws`.
+
+    If the draws have a point mass at `value`, as for counts or at a censoring limit, the result is a log-probability.
+    """
     points, counts = np.unique(draws, return_counts=True)
     are_counts = bool((points == np.round(points)).all() and counts.max() > 1) or draws.dtype.kind in "biu"
     # A continuous draw equals the value only at an atom, however seldom that is reached.
@@ -26,31 +29,33 @@ def log_density(draws: np.ndarray, value: float) -> float:
 
 
 def _smooth_log_density(draws: Floats, value: float) -> float:
-    """A fitted Student-t, times a kernel estimate of the density of the draws' ranks under it.
+    """Estimate the log-density at `value` from continuous draws, by a Student-t fit with a kernel correction.
 
-    The product integrates to one. The kernel estimate mends the shape where there are draws, and since it is
-    bounded, the tails are the t's: a kernel estimate of the draws themselves collapses beyond the last one.
+    The estimate is the fitted t density times a kernel density estimate of the draws' probability integral transforms
+    under that t, so it integrates to one. The kernel corrects the shape where there are draws. It is bounded, so the
+    tails remain those of the t, whereas a plain kernel estimate would vanish beyond the last draw.
     """
-    law = _fit_student(draws)
-    ranks, rank = law.cdf(draws), law.cdf(value)
+    student = _fit_student(draws)
+    ranks, rank = student.cdf(draws), student.cdf(value)
     width = 0.25 * draws.size**-0.2
     mirrored = np.concatenate([-ranks, ranks, 2 - ranks])
-    # One draw's worth of the uniform keeps the estimate above zero.
+    # Mixing in a uniform density with the weight of one draw keeps the estimate above zero.
     ratio = (stats.norm.pdf(rank, mirrored, width).sum() + 1) / (draws.size + 1)
-    return float(law.logpdf(value) + np.log(ratio))
+    return float(student.logpdf(value) + np.log(ratio))
 
 
 def _fit_student(draws: Floats) -> stats.rv_continuous:
-    """By maximum likelihood, on draws that are standardised first so that their units do not matter."""
+    """Fit a Student-t distribution to `draws` by maximum likelihood, standardising them for the optimiser."""
     centre = np.median(draws)
     unit = np.median(np.abs(draws - centre))
     x = (draws - centre) / unit
 
     def cost(point: Floats) -> float:
-        location, log_scale, nu = point[0], point[1], 1 / point[2]
+        location, log_scale, inverse_nu = point
+        nu = 1 / inverse_nu
         kernel = np.log1p(((x - location) * np.exp(-log_scale)) ** 2 / nu).mean()
         return log_scale + special.betaln(0.5, nu / 2) + np.log(nu) / 2 + (nu + 1) / 2 * kernel
 
-    bounds = [(None, None), (-10, 10), (1 / _DEGREES[1], 1 / _DEGREES[0])]
+    bounds = [(None, None), (-10, 10), (1 / _MOST_NU, 1 / _LEAST_NU)]
     location, log_scale, inverse = optimize.minimize(cost, [0.0, 0.3, 0.1], bounds=bounds).x
     return stats.t(1 / inverse, centre + unit * location, unit * np.exp(log_scale))

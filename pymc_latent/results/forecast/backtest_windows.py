@@ -1,4 +1,4 @@
-"""The data of a backtest, cut at each origin."""
+"""The estimation windows of a backtest: the data up to each forecast origin."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -17,7 +17,10 @@ from pymc_latent.sampling.fit import require_counts
 
 
 class Windows(Mapping[Any, tuple[Any, ...]]):
-    """The past at each origin, cut when it is asked for. `ends` has the number of rows up to each origin."""
+    """A mapping from each forecast origin of a backtest to its estimation data, `(y,)` or `(y, X)`.
+
+    The data are sliced on demand. `ends` maps each origin to the number of rows up to and including it.
+    """
 
     def __init__(self, y: Any, X: Any, start: Any, every: int, window: int | None) -> None:
         self._given = [y] if X is None else [y, X]
@@ -26,7 +29,7 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         check_no_infinity(table, "y")
         if not table.rows.is_unique:
             raise ValueError(f"y has the label {table.rows[table.rows.duplicated()][0]!r} twice.")
-        # Matrices that vary in time have more than two axes, and are held flat.
+        # Time-varying matrices have more than two axes, and are stored with one flattened row for each time.
         rows = np.empty((len(table), 0)) if X is None else X
         rows = read_array(rows, "X").reshape(len(rows), -1) if count_axes(rows) > 2 else rows
         if len(found := as_frame(rows, "X").data) != len(table):
@@ -40,11 +43,11 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         return (is_dated(index) or is_numeric(index)) and (index[1:] - index[:-1]).nunique() > 1
 
     def fill_season(self, period: float) -> None:
-        """Add the rows that a seasonal model would add, so that each forecast meets the value of its own date."""
+        """Insert a missing row for each skipped date, as a seasonal model does, to keep forecasts and data aligned."""
         self._hold(*fill_season(*self._tables, period))
 
     def regressors_after(self, origin: Any, steps: int) -> Any:
-        """Their rows are the right ones by construction, so they go without labels."""
+        """Return the `steps` rows of X after `origin`, without their index, or None if there is no X."""
         if len(self._parts) == 1:
             return None
         rows = _rows(self._parts[1], self.ends[origin], self.ends[origin] + steps)
@@ -68,7 +71,11 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
         self.ends = {origins[end - 1]: end for end in range(self._first_end(y.rows), len(y), self._every)}
 
     def _first_end(self, rows: pd.Index) -> int:
-        """A number counts rows, unless it is too large for that and spells a date. A date is the first forecast's."""
+        """Return the number of rows in the first estimation window, from the user's `start`.
+
+        An integer is a count of rows, unless it is too large and can be read as a date, such as 1990. A date is that of
+        the first forecast.
+        """
         start: Any = self._start
         if start is None or type(start) in (int, float, bool):
             require_counts(start=start)
@@ -82,7 +89,7 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
 
 
 def _for_build(given: Any, table: Table) -> Any:
-    """The data as near to the user's form as their reading allows: in pandas if they have labels, else an array."""
+    """Convert `table` back to the form of the user's data `given`: pandas if they had labels, and otherwise NumPy."""
     if count_axes(given) > 2:
         return table.values.reshape(len(table), *np.shape(given)[1:])
     frame = as_frame(given, "the data")

@@ -1,4 +1,4 @@
-"""Draw the future of a variable whose entries are independent over time, given their parameters."""
+"""Forecast a variable whose entries are independent over time given their parameters, such as the observations."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,98 +19,113 @@ from pymc_latent.terms.families import Family, family
 
 @dataclass(frozen=True)
 class Parameter:
-    """A tensor that broadcasts to some batch axes, followed by axes of the lengths `core`."""
+    """One parameter of a distribution that is being forecast.
+
+    `core` is the shape of a single value: () for a scalar, (k, k) for a covariance matrix. Any earlier axes of `tensor`
+    broadcast against the distribution's batch axes.
+    """
 
     tensor: Any
     core: tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Law:
-    """A distribution, the lengths of its batch axes, and its parameters and components."""
+class DistSpec:
+    """A PyMC distribution broken into its batch shape and arguments, so that it can be redrawn at future times.
+
+    An argument is a parameter, or a nested distribution such as the one inside `pm.Censored`.
+    """
 
     dist: Any
     batch: tuple[int, ...]
-    arguments: "list[Parameter | Law]"
+    arguments: "list[Parameter | DistSpec]"
 
     def parameters(self) -> list[tuple[Any, int]]:
-        """Each tensor, with the number of leading axes that broadcasting adds to it."""
+        """Return each parameter tensor, nested ones too, with the number of leading axes that broadcasting adds."""
         found = []
         for part in self.arguments:
-            if isinstance(part, Law):
+            if isinstance(part, DistSpec):
                 found += part.parameters()
             else:
                 found.append((part.tensor, len(self.batch) + len(part.core) - part.tensor.ndim))
         return found
 
 
-def read_law(future: Future, dist: Any, whole: tuple[int, ...] | None = None) -> Law:
-    """`whole` is the shape of a partly observed variable, of which `dist` holds the missing entries."""
+def read_spec(future: Future, dist: Any, whole: tuple[int, ...] | None = None) -> DistSpec:
+    """Break the random variable `dist` into its batch shape and arguments.
+
+    If `dist` holds only the missing entries of a partly observed variable, `whole` is that variable's full shape.
+    """
     shape = future.now.shape(dist.owner.op.make_node(*dist.owner.inputs).outputs[dist.index])
     shape = shape if whole is None else whole
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
-    arguments: list[Parameter | Law] = []
+    arguments: list[Parameter | DistSpec] = []
     for tensor, rank in distribution_arguments(dist):
         tensor = tensor if whole is None else imputed_parameter(tensor)
         if is_random(tensor) and tensor not in future.model.basic_RVs:
-            arguments.append(read_law(future, tensor))
+            arguments.append(read_spec(future, tensor))
         else:
             core = future.now.shape(tensor)[tensor.ndim - rank :]
             arguments.append(Parameter(_before_broadcast(tensor), core))
-    return Law(dist, batch, arguments)
+    return DistSpec(dist, batch, arguments)
 
 
-def time_axis(future: Future, law: Law, owner: str) -> int | None:
-    """The axis along which some parameter grows with the series."""
-    for tensor, added in law.parameters():
+def time_axis(future: Future, spec: DistSpec, owner: str) -> int | None:
+    """Return the time axis of a distribution: the one along which a parameter grows in a forecast, or None."""
+    for tensor, added in spec.parameters():
         if (axis := future.growing_axis(tensor, owner)) is not None:
             return axis + added
     return None
 
 
-def draw_ahead(future: Future, law: Law, axis: int, owner: str) -> Floats:
-    """Draws with `steps` entries along `axis`."""
-    if axis >= len(law.batch):
-        raise NotImplementedError(f"its {type(law.dist.owner.op).__name__} ties all the times together")
-    op, kind, size = law.dist.owner.op, family(law.dist), _size(future, law, axis)
+def draw_ahead(future: Future, spec: DistSpec, axis: int, owner: str) -> Floats:
+    """Draw a distribution's future values, with posterior draws first and `future.steps` entries on the time `axis`.
+
+    `owner` is the variable's name, for error messages.
+    """
+    if axis >= len(spec.batch):
+        raise NotImplementedError(f"its {type(spec.dist.owner.op).__name__} ties all the times together")
+    op, kind, size = spec.dist.owner.op, family(spec.dist), _size(future, spec, axis)
     if not isinstance(op, RandomVariable) and kind is not Family.CENSORED:
-        return pm.draw(_rebuilt(future, law, axis, owner), random_seed=future.rng, mode="FAST_COMPILE")
+        return pm.draw(_rebuilt(future, spec, axis, owner), random_seed=future.rng, mode="FAST_COMPILE")
     values = [
-        draw_ahead(future, part, axis, owner) if isinstance(part, Law) else _numbers(future, law, part, axis, owner)
-        for part in law.arguments
+        draw_ahead(future, part, axis, owner)
+        if isinstance(part, DistSpec)
+        else _numbers(future, spec, part, axis, owner)
+        for part in spec.arguments
     ]
     if kind is Family.CENSORED:
-        return np.clip(*values).astype(law.dist.dtype)
+        return np.clip(*values).astype(spec.dist.dtype)
     if kind is Family.MV_NORMAL:  # NumPy's own draw refuses a singular covariance
         return values[0] + draw_noise(future.rng, owner, values[1], size)
-    return np.asarray(op.rng_fn(future.rng, *values, size), dtype=law.dist.dtype)
+    return np.asarray(op.rng_fn(future.rng, *values, size), dtype=spec.dist.dtype)
 
 
-def _size(future: Future, law: Law, axis: int) -> tuple[int, ...]:
-    return (future.count, *law.batch[:axis], future.steps, *law.batch[axis + 1 :])
+def _size(future: Future, spec: DistSpec, axis: int) -> tuple[int, ...]:
+    return (future.count, *spec.batch[:axis], future.steps, *spec.batch[axis + 1 :])
 
 
-def _numbers(future: Future, law: Law, parameter: Parameter, axis: int, owner: str) -> Floats:
+def _numbers(future: Future, spec: DistSpec, parameter: Parameter, axis: int, owner: str) -> Floats:
     tensor, core = parameter.tensor, parameter.core
-    added = len(law.batch) + len(core) - tensor.ndim
+    added = len(spec.batch) + len(core) - tensor.ndim
     values = future.ahead(tensor, axis - added if axis >= added else None, owner)
     values = values.reshape(len(values), *[1] * added, *values.shape[1:])
-    values = np.broadcast_to(values, values.shape[: 1 + len(law.batch)] + core)
+    values = np.broadcast_to(values, values.shape[: 1 + len(spec.batch)] + core)
     return values.astype("float64" if "float" in tensor.dtype else tensor.dtype)
 
 
-def _rebuilt(future: Future, law: Law, axis: int, owner: str) -> Any:
+def _rebuilt(future: Future, spec: DistSpec, axis: int, owner: str) -> Any:
     arguments = [
         _rebuilt(future, part, axis, owner)
-        if isinstance(part, Law)
-        else pt.constant(_numbers(future, law, part, axis, owner))
-        for part in law.arguments
+        if isinstance(part, DistSpec)
+        else pt.constant(_numbers(future, spec, part, axis, owner))
+        for part in spec.arguments
     ]
-    return rebuild_distribution(law.dist.owner.op, arguments, _size(future, law, axis))
+    return rebuild_distribution(spec.dist.owner.op, arguments, _size(future, spec, axis))
 
 
 def _before_broadcast(tensor: Any) -> Any:
-    """Undo an explicit broadcast, whose lengths are those of the data."""
+    """Strip explicit broadcasts from `tensor`, since they fix its length at that of the fitted data."""
     while tensor.owner is not None and tensor.name is None:
         op = tensor.owner.op
         if type(op) is Alloc:

@@ -1,6 +1,6 @@
-"""Continue the factories in which an observation feeds back, as a lag or through leverage.
+"""Forecasts for factory models in which past observations affect the future, through lags or leverage.
 
-Their graphs hold the lags as data, so the recursion is taken from the record of the factory's call.
+The PyMC graphs of these models hold the lags as constants, so the recursion is rebuilt from the `FactoryCall` record.
 """
 
 import numpy as np
@@ -10,9 +10,10 @@ from scipy.special import expit
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.models._scope import FactoryCall
 from pymc_latent.results.forecast.future import Future
-from pymc_latent.results.forecast.scenario import rows_in_doubt, simulate
+from pymc_latent.results.forecast.scenario import rows_to_redraw, simulate
 
-# Log-precisions of a Student-t error. Sums over an even grid converge geometrically for smooth densities.
+# A grid for the log of a Student-t error's latent precision. For a smooth density, a sum over an even grid converges
+# geometrically.
 _LOG_PRECISIONS = np.arange(-400, 81) * 0.05
 
 
@@ -23,7 +24,7 @@ def has_feedback(call: FactoryCall) -> bool:
 
 
 def fed_back_names(call: FactoryCall) -> list[str]:
-    """The names of a factory's variables whose future depends on earlier observations."""
+    """Return the names of a factory's variables whose future depends on earlier observations."""
     if call.options.get("leverage"):
         return [call.name_for("y"), call.name_for("h")]
     is_static = call.factory == "markov_switching" and not call.options["order"]
@@ -31,20 +32,26 @@ def fed_back_names(call: FactoryCall) -> list[str]:
 
 
 class Feedback:
-    """The future of one such factory. `X` holds its future regressors, and `given` a `var`'s scenario."""
+    """A simulator of the future of one factory model that has lagged observations or leverage.
+
+    `X` holds the future regressors, and `given` the values on which a VAR's forecast is conditioned.
+    """
 
     def __init__(self, future: Future, call: FactoryCall, X: Floats | None, given: Floats | None = None) -> None:
         self.future, self.call, self.X, self.given = future, call, X, given
         self.order = max(call.options.get(key, 0) for key in ("order", "delay", "lags"))
 
     def log_variances(self) -> Floats:
-        """h (draws, steps) under leverage, whose first shock is correlated with the last error."""
+        """Draw the future log-variances h (draws, steps) of a stochastic volatility model with leverage.
+
+        The first future shock to h is drawn given the last observed return, with which it is correlated.
+        """
         future = self.future
         mu, phi, sigma = map(self._parameter, ("mu", "phi", "sigma"))
         h = future.values(self._expr("h")[-1])
         shocks = future.rng.standard_normal((future.steps, future.count))
         if self.order or not np.isnan(self.call.y.values[-1]):
-            # The error is rho times the shock, plus a part of its own with the variance `rest`.
+            # The return's error is rho times the volatility shock, plus an independent part with variance `rest`.
             error, rho = self._last_residual() * np.exp(-h / 2), self._parameter("rho")
             rest = (1 - rho**2) * self._error_variance(error, rho)
             total = rho**2 + rest
@@ -56,28 +63,34 @@ class Feedback:
         return np.stack(path, axis=1)
 
     def observations(self) -> Floats:
-        """y (draws, steps), or (draws, steps, series)."""
+        """Draw the future observations y, with shape (draws, steps), or (draws, steps, series) for a VAR."""
         future, p = self.future, self.order
         if self.call.factory == "var":
             return self._vector_observations()
         if self.call.factory == "markov_switching":
             return self._switching_observations()
         if self.call.factory == "stochastic_volatility":
-            pushes = self._volatile_errors()
+            errors = self._volatile_errors()
         else:
             noise = future.rng.standard_normal((future.count, future.steps))
-            pushes = np.sqrt(self._parameter("sigma2"))[:, None] * noise
-        y = np.hstack([self._last_values(p), pushes + self._regression(self.X)])  # (draws, p + steps)
+            errors = np.sqrt(self._parameter("sigma2"))[:, None] * noise
+        y = np.hstack([self._last_values(p), errors + self._regression(self.X)])  # (draws, p + steps)
         if self.call.factory == "star":
-            self._add_switching_lags(y)
+            self._add_transition_lags(y)
         elif p:
-            self._add_lags(y)
+            coefficients = self._parameter("rho" if self.call.factory == "ar" else "lag_beta")
+            for t in range(p, y.shape[1]):
+                y[:, t] += _dot_lags(coefficients, y[:, :t])
         return y[:, p:]
 
     def _vector_observations(self) -> Floats:
-        """A scenario also tells of the gaps near the end. So those rows are drawn again, with their data fixed."""
+        """Draw a VAR's future (draws, steps, series), conditional on the scenario if there is one.
+
+        A scenario is also informative about missing values near the end of the data, so those rows are drawn again
+        together with the future, with their observed entries held fixed.
+        """
         future, name, m = self.future, self.call.name_for("h"), self.call.y.values.shape[1]
-        again = 0 if self.given is None else rows_in_doubt(self.call.y.values, self._expr("y").shape[0], self.order)
+        again = 0 if self.given is None else rows_to_redraw(self.call.y.values, self._expr("y").shape[0], self.order)
         recent = slice(len(self.call.y) - again, None)
         means = np.zeros((future.count, again + future.steps, m))
         means += self._parameter("intercept")[:, None] if self.call.options["intercept"] else 0
@@ -94,7 +107,7 @@ class Feedback:
         return simulate(self._parameter("B"), roots, means, past, given, future.rng)[:, again:]
 
     def _switching_observations(self) -> Floats:
-        """With each parameter that of the future regime, where it switches."""
+        """Draw a Markov-switching model's future y (draws, steps), given the regimes that were already forecast."""
         future, p, name = self.future, self.order, self.call.name_for("regime")
         regime = future.ahead(future.model.named_vars[name], 0, name).astype(np.int64)
 
@@ -113,14 +126,8 @@ class Feedback:
             y[:, p + t] += 0 if self.X is None else in_regime("beta", t) @ self.X[t]
         return y[:, p:]
 
-    def _add_lags(self, y: Floats) -> None:
-        """Add to each future value in turn its regression on those before it."""
-        coefficients = self._parameter("rho" if self.call.factory == "ar" else "lag_beta")
-        for t in range(self.order, y.shape[1]):
-            y[:, t] += _dot_lags(coefficients, y[:, :t])
-
-    def _add_switching_lags(self, y: Floats) -> None:
-        """The same, with an intercept and coefficients that lie between two regimes as an earlier value decides."""
+    def _add_transition_lags(self, y: Floats) -> None:
+        """Add the smooth-transition intercept and lags to each future column of `y`, in time order and in place."""
         low, high, gamma, threshold = map(self._parameter, ("low", "high", "gamma", "threshold"))
         for t in range(self.order, y.shape[1]):
             weight = expit(gamma * (y[:, t - self.call.options["delay"]] - threshold))[:, None]
@@ -129,13 +136,17 @@ class Feedback:
             y[:, t] += intercept + _dot_lags(coefficients, y[:, :t])
 
     def _last_residual(self) -> Floats:
-        """The last observation less its mean: (draws,)."""
+        """Return the last observation minus its conditional mean, for each posterior draw."""
         y = self._last_values(self.order + 1)
         X = None if self.call.X is None else self.call.X.values[-1:]
-        return y[:, -1] - (self._regression(X)[:, 0] + self._lagged("lag_beta", y[:, :-1]))
+        lagged = _dot_lags(self._parameter("lag_beta"), y[:, :-1]) if self.order else 0.0
+        return y[:, -1] - (self._regression(X)[:, 0] + lagged)
 
     def _volatile_errors(self) -> Floats:
-        """y less its mean (draws, steps), given the future of h. The last error's shock lies beyond that future."""
+        """Draw the future errors exp(h / 2) e (draws, steps) of a stochastic volatility model, given the future h.
+
+        With leverage, the last error is correlated with a shock to h beyond the horizon, which is drawn here.
+        """
         future, name = self.future, self.call.name_for("h")
         h = future.ahead(future.model.named_vars[name], 0, name)
         errors = future.rng.standard_normal(h.shape)
@@ -150,28 +161,28 @@ class Feedback:
         return np.exp(h / 2) * errors
 
     def _error_variance(self, error: Floats, rho: Floats) -> Floats:
-        """The variance of the normal behind the last error's own part, drawn given that error."""
+        """Draw the latent variance of the last return's Student-t component, given that return's standardised `error`.
+
+        The Student-t is a scale mixture of normals, and the variance is drawn on a grid. For normal errors it is 1.
+        """
         if self.call.options["errors"] != "t":
             return np.ones(1)
         nu, rho, precision = self._parameter("nu")[:, None], rho[:, None], np.exp(_LOG_PRECISIONS)
         variances = (nu - 2) / nu / precision
         total = rho**2 + (1 - rho**2) * variances
         log_weights = (nu * (_LOG_PRECISIONS - precision) - np.log(total) - error[:, None] ** 2 / total) / 2
-        # The largest after adding Gumbel noise is a draw from the grid with these weights.
+        # The Gumbel-max trick: the argmax after adding Gumbel noise is a draw with these weights.
         chosen = (log_weights + self.future.rng.gumbel(size=log_weights.shape)).argmax(axis=1)
         return variances[np.arange(len(chosen)), chosen]
 
     def _regression(self, X: Floats | None) -> Floats:
-        """intercept + X beta, (draws, rows) or with a length of one where that changes nothing."""
+        """Return intercept + X beta, in a shape that broadcasts to (draws, rows). Absent terms count as zero."""
         has_intercept = self.call.factory != "star" and self._has("intercept")
         mean = self._parameter("intercept")[:, None] if has_intercept else np.zeros((1, 1))
         return mean if X is None else mean + self._parameter("beta") @ X.T
 
-    def _lagged(self, name: str, y: Floats) -> Floats:
-        return _dot_lags(self._parameter(name), y) if self.order else np.zeros(1)
-
     def _last_values(self, count: int) -> Floats:
-        """The last values of y (draws, count), with their posterior draws where they are missing."""
+        """Return the last `count` entries of the flattened y (draws, count), with posterior draws for missing ones."""
         future = self.future
         y = self._expr("y")
         rows = y.shape[0]
@@ -183,7 +194,7 @@ class Feedback:
         return np.broadcast_to(future.values(series[series.size - count :]), (future.count, count))
 
     def _has(self, name: str) -> bool:
-        """Whether y uses a variable of this name, which could also be one of the enclosing model."""
+        """Return whether the factory's y depends on a variable called `name`, which the model may lack or not use."""
         variables = self.future.model.named_vars
         return variables.get(self.call.name_for(name)) in set(ancestors([variables[self.call.name_for("y")]]))
 
@@ -196,5 +207,5 @@ class Feedback:
 
 
 def _dot_lags(coefficients: Floats, y: Floats) -> Floats:
-    """coefficients[0] y[-1] + coefficients[1] y[-2] + ..., for each draw."""
+    """Return coefficients[0] y[-1] + coefficients[1] y[-2] + ... for each draw, where draws are the first axis."""
     return (coefficients * y[:, ::-1][:, : coefficients.shape[1]]).sum(axis=1)

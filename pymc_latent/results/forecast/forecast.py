@@ -1,4 +1,4 @@
-"""`pml.forecast`."""
+"""Posterior predictive forecasts of a fitted model: `pml.forecast`."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,7 +24,7 @@ from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.matching import Groups, changed_data, lost_record, matching_groups, require_same_data
 
-_COPIES = 4  # of the observations' future, the fewest that are held at once
+_COPIES = 4  # a forecast holds at least this many copies of the future observations in memory at once
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
 
 
@@ -42,27 +42,28 @@ def forecast(
 ) -> Any:
     """Draw the future of a model's states and observations, once for each posterior draw.
 
-    Each path goes on from its last states, and whatever depends on it is computed or drawn on the longer
-    path. Where that would need something unknown, or would change the past, an error says so.
+    Each latent path is continued from its last states, and the variables that depend on it are then computed or drawn.
+    A ValueError is raised if that needs unknown future data, or would change the variables' past values.
 
     Parameters
     ----------
     idata
         The result of `pml.sample` or `pm.sample`. It is not changed.
     steps : int
-        The number of times after the last row of the data, be that observed or missing.
+        The number of periods to forecast, counted from the last row of the data even if that row is missing.
     model : pm.Model, optional
         The model that was sampled, or one built again in the same way. By default the enclosing model.
     X : array, data frame or dict, optional
         `steps` future rows of the regressors. A dict has the names of `pm.Data` variables as keys, or those
         of a factory's arguments: "X", "F", "G", "lower" or "upper", after "name::" if it has a `name`.
     given : data frame, dict or array, optional
-        A scenario for a `var`: future values of some of its series, from the first step on. NaN leaves an entry free.
-        The shocks are drawn given it, and the parameters and volatilities are not.
+        A scenario for a conditional forecast from a `var`: future values of some of its series, from the first step on.
+        NaN leaves an entry free. The shocks are conditioned on the scenario, but the parameters and volatilities are
+        not.
     freq : str, pandas.DateOffset or number, optional
         The spacing of the future dates, which must agree with the data. By default they keep their own calendar.
     var_names : list of str, optional
-        The variables to forecast. By default all that run over time.
+        The variables to forecast. By default all that have a time dimension.
 
     Returns
     -------
@@ -82,7 +83,7 @@ def forecast(
 def draw_future(
     model: Any, groups: Groups, steps: int, X: Any, names: list[str] | None, random_seed: Any, given: Any = None
 ) -> Forecaster:
-    """A forecaster that has run, whose predictions have no labels yet."""
+    """Forecast the variables `names`, and return the `Forecaster`, whose `predictions` have no coordinates."""
     posterior = groups["posterior"]
     series = max((call.y.values[:1].size for call in factory_calls(model)), default=1)
     futures = posterior.sizes["chain"] * posterior.sizes["draw"] * steps * series
@@ -102,7 +103,7 @@ def draw_future(
 
 @contextmanager
 def _naming_copies(model: Any) -> Iterator[None]:
-    """Put the lost record first in a refusal of a copied model, which is forecast as if written by hand."""
+    """Prefix any ValueError with an explanation if `model` is a copy of a factory's model, without its record."""
     try:
         yield
     except ValueError as error:
@@ -123,7 +124,10 @@ def _require_predictions(forecaster: Forecaster, names: list[str] | None) -> Non
 
 
 def _check_data(forecaster: Forecaster, groups: Groups) -> None:
-    """The draws of a path belong to the data from which they were made. Those of parameters may serve others."""
+    """Check that the model's data are those that were sampled: raise if it has latent paths, and otherwise warn.
+
+    A path's draws are tied to their data, whereas parameter draws can reasonably be applied to other data.
+    """
     change = changed_data(groups, forecaster.model, forecaster.future.now)
     if forecaster.paths:
         require_same_data(change)
@@ -157,7 +161,7 @@ def _dataset(
 
 
 def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> Any:
-    """The labels that follow those of `dim`, in the form that they have in the posterior."""
+    """Return the coordinates of the forecast steps, continuing those of the time dimension `dim` in the same form."""
     model, steps = forecaster.model, forecaster.future.steps
     call = next((call for call in (*factory_calls(model), *copied_calls(model)) if call.dim == dim), None)
     if call is not None and call.factory in _CROSS_SECTIONS:

@@ -1,7 +1,8 @@
-"""A model read twice into one graph: as it was fitted, and with every series made longer.
+"""Evaluate a model's expressions at future times, for each posterior draw.
 
-The graph knows what depends on what entry by entry. So only the future entries of an expression are ever
-computed, whatever the length of the data, and an expression whose past would change is found out.
+The model is translated twice into one graph of scalars: as it was fitted, and extended by the forecast steps. The graph
+tracks dependence entry by entry, so only future entries are computed, however long the data are. Comparing the two
+translations detects an expression whose past values would change.
 """
 
 from collections.abc import Iterable
@@ -21,13 +22,17 @@ from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.runtime.frame import OK, Linker
+from pymc_latent.results.matching import require_shape
 from pymc_latent.terms.families import Family, family
 
 _CHECKED_DRAWS = 3
 
 
 class _Reading(Translator):
-    """Takes values as they become known, and ignores the lengths that PyTensor has noted in types."""
+    """A translator from PyTensor that accepts values for variables at any time, and ignores static shapes.
+
+    Static shapes record the length of the fitted data, which no longer holds in a forecast.
+    """
 
     def give(self, variable: Any, value: Any) -> None:
         self._known[variable] = value
@@ -43,14 +48,18 @@ class _Reading(Translator):
 
 
 def free_shape(translator: Translator, rv: Any) -> tuple[int, ...]:
-    """The shape of a free variable, which may be the missing part of an observed one."""
+    """Return the shape of the free variable `rv`, which may be the imputed part of a partly observed variable."""
     if family(rv) is Family.PARTLY_OBSERVED:
         return (int(translator(rv.owner.inputs[1]).sum()),)
     return translator.shape(rv)
 
 
 class Future:
-    """The draws of a posterior, and those of the future as they are made. Arrays have the draws first."""
+    """The working state of a forecast: the posterior draws, and the future values drawn so far.
+
+    `now` translates expressions of the fitted model, and `later` those of the model extended by `steps`. `count` is the
+    number of posterior draws, which form the first axis of every array of values.
+    """
 
     def __init__(self, model: Any, posterior: xr.Dataset, steps: int, rng: np.random.Generator) -> None:
         self.model, self.steps, self.rng, self.graph = model, steps, rng, Graph()
@@ -66,36 +75,36 @@ class Future:
             self._give(rv, self._stored(rv))
 
     def use_stored(self, deterministic: Any) -> None:
-        """Take a deterministic from the posterior, if that lacks a variable from which it is computed."""
+        """Use the stored draws of a deterministic if it cannot be recomputed, because the posterior lacks an input."""
         if deterministic.name in self._posterior and not self._absent.keys().isdisjoint(ancestors([deterministic])):
             self._give(deterministic, self._stored(deterministic))
 
     def extend(self, variable: Any, axis: int, draws: Floats) -> None:
-        """Continue a random variable along an axis with these draws."""
+        """Append the future `draws` to a random variable along its time `axis`."""
         parts = [self.now.expr(variable).ids, self._leaves(draws).ids]
         self.replace(variable, Expr(self.graph, np.concatenate(parts, axis=axis)))
 
     def replace(self, variable: Any, value: Any) -> None:
-        """Set what a variable is in the longer model, before anything is computed from it."""
+        """Set the value of `variable` in the extended model. Call this before evaluating its dependants."""
         self._later.give(variable, value)
         self.extended.add(variable)
 
     def later(self, variable: Any, owner: str) -> Expr:
-        """An expression in the longer model. `owner` is the variable that needs it."""
+        """Translate `variable` in the model extended by the forecast steps. `owner` is named in any error."""
         try:
             return self._later.expr(variable)
         except (ValueError, IndexError, AssertionError, Unreadable) as error:
             raise self.refusal(owner, [variable], f"it fails on longer series ({error})") from error
 
     def changes(self, variable: Any) -> bool:
-        """Whether an expression is another one in the longer model, or fails there."""
+        """Return whether extending the model by the forecast steps changes the expression `variable`, or breaks it."""
         try:
             return not np.array_equal(self.now.expr(variable).ids, self.later(variable, variable.name).ids)
         except ValueError:
             return True
 
     def growing_axis(self, variable: Any, owner: str) -> int | None:
-        """The axis along which an expression gains one entry for each step, if there is one."""
+        """Return the axis along which `variable` gains one entry per forecast step, or None if it does not grow."""
         before, after = self.now.expr(variable).shape, self.later(variable, owner).shape
         gains = np.subtract(after, before)
         if not gains.any():
@@ -108,7 +117,10 @@ class Future:
         return int(gains.argmax())
 
     def ahead(self, variable: Any, axis: int | None, owner: str) -> Floats:
-        """Draws of the future entries along an axis, which keeps a length of one if time plays no part."""
+        """Evaluate the future entries of `variable` along its time `axis`, for each posterior draw.
+
+        A variable that is constant over time is returned whole, and its time axis, if it has one, keeps length 1.
+        """
         past, whole = self.now.expr(variable), self.later(variable, owner)  # as fitted, and in the longer model
         growing = self.growing_axis(variable, owner)
         timeless = growing is None and (axis is None or past.shape[axis] == 1)
@@ -121,7 +133,10 @@ class Future:
         return self.values(future)
 
     def _require_same_past(self, past: Expr, again: Expr, owner: str) -> None:
-        """Other nodes may still have the same values, which a few draws tell."""
+        """Raise a ValueError if extending the model changes an expression's past values.
+
+        Different graph nodes can still have equal values, so those that differ are compared at a few posterior draws.
+        """
         if (changed := again.ids != past.ids).any():
             old, new = (self.values(part[changed], _CHECKED_DRAWS) for part in (past, again))
             if not np.allclose(old, new, rtol=1e-9, atol=1e-12 * np.abs(old).max(), equal_nan=True):
@@ -132,7 +147,7 @@ class Future:
                 )
 
     def values(self, expr: Expr, count: int | None = None) -> Floats:
-        """An expression at each of the first `count` draws. What is constant has a first axis of one."""
+        """Evaluate `expr` at the first `count` posterior draws, by default all. A constant gets a first axis of 1."""
         if expr.known.all():
             return expr.value[None]
         count = min(count or self.count, self.count)
@@ -159,7 +174,11 @@ class Future:
         return result.reshape(count, *expr.shape)
 
     def refusal(self, owner: str, parts: Iterable[Any], otherwise: str) -> ValueError:
-        """An error that names the input of `parts` that stops where the data do."""
+        """Return the error for a variable `owner` that cannot be forecast, naming the input whose future is unknown.
+
+        The input is sought among the ancestors of the tensors `parts`. If none is found, `otherwise` is the reason
+        given.
+        """
         start = f"Cannot forecast {owner!r}: "
         inputs = self._stopping(parts)
         for variable in inputs:
@@ -182,7 +201,10 @@ class Future:
         )
 
     def _stopping(self, parts: Iterable[Any]) -> list[Any]:
-        """The inputs that were not extended, those first whose length is nearest that of a series."""
+        """Return the inputs of `parts` that look like time series but have no future values, likeliest first.
+
+        An input looks like a time series if the length of one of its axes is close to that of the data.
+        """
         named = [*self.model.basic_RVs, *self.extended]
         lengths = [n for variable in named for n in self.now.shape(variable)] or [0]
         longest = max([n for v in self.extended for n in self.now.shape(v)] or lengths)
@@ -210,9 +232,5 @@ class Future:
             self._absent[variable] = leaves.ids.ravel()
             return leaves
         draws = self._posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
-        if draws.shape[2:] != shape:
-            raise ValueError(
-                f"{variable.name!r} has shape {draws.shape[2:]} in the posterior and {shape} in the model. "
-                "Pass the model that was sampled, with the same data."
-            )
+        require_shape(variable.name, draws, shape)
         return self._leaves(draws.reshape(self.count, *shape))

@@ -1,4 +1,4 @@
-"""Read the future values of regressors and other data, and put them in the longer model."""
+"""Read and validate the future values of regressors and other data that a forecast needs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -21,7 +21,11 @@ from pymc_latent.results.forecast.future import Future
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    """Data that may run over time: a `pm.Data`, or an argument that a factory has made constants of."""
+    """A data array whose future values a forecast may need: a `pm.Data`, or a factory's argument such as X.
+
+    `tensors` are the PyTensor variables that hold it, and `past` its fitted values. `is_limit` marks a censoring limit,
+    which may be infinite.
+    """
 
     tensors: list[Any]
     past: Any
@@ -33,7 +37,7 @@ class Input:
 
 
 def find_inputs(model: Any) -> dict[str, Input]:
-    """Every input for which `X` may hold a future, by name."""
+    """Return, by name, the model's data arrays whose future values the user may pass to `forecast` as `X`."""
     inputs = {}
     for data in model.data_vars:
         if isinstance(data, SharedVariable) and data.ndim:
@@ -58,7 +62,7 @@ def find_inputs(model: Any) -> dict[str, Input]:
 
 
 def name_inputs(X: Any, inputs: dict[str, Input], model: Any) -> dict[str, Any]:
-    """`X` as a dict by name. An array or frame is the future of the model's only input."""
+    """Convert the `X` of `forecast` to a dict by input name. A bare array or frame is for the only input."""
     is_frame = isinstance(X, xr.Dataset) and not set(X) <= set(inputs)  # it is a mapping too
     if X is None or (isinstance(X, Mapping) and not is_frame):
         if unknown := [name for name in X or () if name not in inputs]:
@@ -77,7 +81,7 @@ def name_inputs(X: Any, inputs: dict[str, Input], model: Any) -> dict[str, Any]:
 def read_input(
     name: str, data: Input, given: Any, steps: int, time_dims: set[str]
 ) -> tuple[Floats, int, pd.Index | None]:
-    """The future values of an input, the axis that they continue, and their index if they have one."""
+    """Validate the future values of one data array, and return them, their time axis, and their index or None."""
     past, index, label = data.past, None, name if name.endswith("X") else f"X[{name!r}]"
     if past.ndim <= 2 and count_axes(given) <= 2:
         table = _read_rows(label, data, np.full(steps, given) if np.isscalar(given) else given, steps)
@@ -102,7 +106,7 @@ def read_input(
 
 
 def continue_trends(future: Future) -> None:
-    """Lengthen the count of times by which a DSGE model multiplies its trend."""
+    """Extend the time index 0, 1, ... that multiplies a DSGE model's linear trend, to cover the forecast steps."""
     for call in factory_calls(future.model):
         if call.factory == "dsge":
             times = np.arange(len(call.y) + future.steps)[:, None]
@@ -112,7 +116,7 @@ def continue_trends(future: Future) -> None:
 
 
 def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
-    """The future rows (steps, k), with the columns of the past."""
+    """Read the future rows (steps, k) of a data array, with the columns in the order of the fitted data."""
     frame = as_frame(given, label, keep_axes=data.call is None and data.past.ndim > 1)
     if data.past.ndim == 1:
         own = pd.Index([data.tensors[0].name])
@@ -126,7 +130,7 @@ def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
 
 
 def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:
-    """The constants with these values that the factory's y uses, other than through a parameter."""
+    """Find the graph constants equal to `values` on which a factory's y depends directly, not through a parameter."""
     own = [model.named_vars.get(call.name_for(name)) for name in ("y", "y_observed", "y_unobserved", "regression")]
     own = [variable for variable in own if variable is not None]
     others = [variable for variable in model.named_vars.values() if variable not in own]

@@ -9,7 +9,7 @@ from pymc_latent.distributions.markov_chain import walk
 from pymc_latent.distributions.state_path import state_path_parameters
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.results.forecast.families import draw_ahead, read_law
+from pymc_latent.results.forecast.families import draw_ahead, read_spec
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.smoothing.passes import run_filter
 from pymc_latent.terms.families import Family
@@ -31,7 +31,7 @@ def _autoregression(future: Future, dist: Any, past: Expr, owner: str) -> Floats
 def _random_walk(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
     axis = dist.ndim - dist.owner.op.ndim_supp
     # The innovations have time as their first axis.
-    moves = draw_ahead(future, read_law(future, dist.owner.inputs[1]), 0, owner)
+    moves = draw_ahead(future, read_spec(future, dist.owner.inputs[1]), 0, owner)
     last = future.values(Expr(future.graph, past.ids.take([-1], axis)))
     return last + np.moveaxis(moves, 1, axis + 1).cumsum(axis + 1)
 
@@ -60,7 +60,7 @@ PATHS = {
 
 
 def kalman_ahead(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Floats, Floats]:
-    """The states and observations of a `KalmanLikelihood`, from a draw of its last filtered state."""
+    """Draw the future states and observations of a `KalmanLikelihood`, starting from its last filtered state."""
     tensors = StateSpace(*dist.owner.op.dist_params(dist.owner)[:-1])
     if tensors.a.ndim > 1 or not past.known.all():
         raise NotImplementedError("a KalmanLikelihood is continued only from one observed series")
@@ -80,9 +80,12 @@ def kalman_ahead(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Flo
 
 
 def _propagate(future: Future, equation: Any, last: Floats, owner: str) -> Floats:
-    """States (draws, ..., steps, m) that follow `last` (draws, ..., m) under the c, G, R and W of `equation`."""
+    """Simulate the state equation x[t] = c + G x[t-1] + R w[t], w[t] ~ N(0, W), over the forecast steps.
+
+    `last` (draws, ..., m) is the final fitted state, and the result has shape (draws, ..., steps, m).
+    """
     shape = (future.count, *last.shape[1:-1], future.steps)
-    # Each has time just before its `core` axes, which make one vector or matrix.
+    # In each array the time axis comes just before the last `core` axes, which form one vector or matrix.
     c, G, R, W = (
         _padded(future.ahead(tensor, tensor.ndim - core - 1, owner), len(shape) - 1 + core)
         for tensor, core in ((equation.c, 1), (equation.G, 2), (equation.R, 2), (equation.W, 2))
@@ -95,5 +98,5 @@ def _propagate(future: Future, equation: Any, last: Floats, owner: str) -> Float
 
 
 def _padded(draws: Floats, rank: int) -> Floats:
-    """Put axes of length one after the first, so that `rank` axes follow it."""
+    """Insert axes of length 1 after the first axis of `draws`, until `rank` axes follow it."""
     return draws.reshape(len(draws), *[1] * (rank + 1 - draws.ndim), *draws.shape[1:])

@@ -1,4 +1,4 @@
-"""The future of a vector autoregression, which a scenario may fix in part (Waggoner and Zha 1999)."""
+"""Forecasts of a vector autoregression, optionally conditional on a scenario (Waggoner and Zha 1999)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,14 +14,15 @@ from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.multivariate.responses import propagate
 
-_MOST_IN_DOUBT = 40  # rows; gaps before these keep their posterior draws
-_BYTES = 1e8  # of the constraints' matrices, for the draws that are conditioned at a time
+_MOST_REDRAWN = 40  # the most final rows to redraw given a scenario; earlier missing values keep their posterior draws
+_BYTES = 1e8  # memory for the constraint matrices, which sets how many draws are conditioned at once
 
 
 def read_scenario(given: Any, y: Table, steps: int) -> tuple[Floats, list[pd.Index]]:
-    """Return the values (steps, m), NaN where free, and each set of row labels that they came with.
+    """Read the future values on which a VAR's forecast is conditioned.
 
-    Every set begins at the first step. The caller checks its dates against the forecast's.
+    Return an array (steps, m) with NaN for free entries, and the row indexes that the user supplied. Each index must
+    begin at the first step, and the caller checks its dates against the forecast's.
     """
     series = y.column_labels
     if isinstance(given, pd.Series) and given.name in series:
@@ -45,7 +46,10 @@ def read_scenario(given: Any, y: Table, steps: int) -> tuple[Floats, list[pd.Ind
 
 
 def _frames(given: Mapping[Any, Any], steps: int) -> list[pd.DataFrame]:
-    """Join the columns whose labels are of one kind. Labels of different kinds cannot be matched with each other."""
+    """Convert a scenario given as a dict of series into data frames, one for each kind of row label.
+
+    Labels of different kinds, such as dates and step numbers, cannot be aligned in one frame.
+    """
     by_kind: dict[Any, dict[Any, pd.Series]] = {}
     for name, value in given.items():
         if isinstance(value, Mapping):
@@ -69,7 +73,10 @@ def _kind(rows: pd.Index, steps: int) -> Any:
 
 
 def _check_numbered_rows(rows: pd.Index, past: pd.Index, steps: int) -> None:
-    """Rows with numbers for labels go by position. Refuse numbers that seem to ask for other steps than those."""
+    """Raise a ValueError if a scenario's numeric row labels suggest other steps than the first ones.
+
+    Rows with numeric labels are matched to steps by position, so labels such as [2, 4] would be silently misread.
+    """
     if not is_numeric(rows) or are_positions(rows) or are_positions(rows - 1):
         return
     later = rows - past[-1] - 1 if may_be_row_numbers(past) else rows
@@ -82,19 +89,23 @@ def _check_numbered_rows(rows: pd.Index, past: pd.Index, steps: int) -> None:
         )
 
 
-def rows_in_doubt(y: Floats, explained: int, lags: int) -> int:
-    """How many rows follow the last `lags` whole ones, which shield all before them from the future."""
-    whole, most = np.isnan(y).sum(axis=1) == 0, min(explained, _MOST_IN_DOUBT)
+def rows_to_redraw(y: Floats, explained: int, lags: int) -> int:
+    """Count the final rows of a VAR's data whose missing values a conditional forecast must draw again.
+
+    They are the rows after the last run of `lags` complete rows: given that run, the future is independent of all
+    earlier rows. The count is capped at `explained`, the number of rows in the likelihood, and at 40.
+    """
+    whole, most = np.isnan(y).sum(axis=1) == 0, min(explained, _MOST_REDRAWN)
     return next((count for count in range(most) if whole[len(y) - count - lags : len(y) - count].all()), most)
 
 
 def simulate(
     B: Floats, roots: Floats, means: Floats, past: Floats, given: Floats | None, rng: np.random.Generator
 ) -> Floats:
-    """y (draws, steps, m), from the last rows `past` (draws, lags, m).
+    """Simulate a VAR's future y (draws, steps, m) from its last rows `past` (draws, lags, m).
 
-    y[t] = means[t] + lags B + roots[t] z[t], for standard normal z. A scenario changes the z by the least that meets
-    it, which gives them their conditional law.
+    y[t] = means[t] + (y[t-1], ..., y[t-lags]) B + roots[t] z[t], with standard normal z. To match the entries of
+    `given` that are not NaN, the shocks z get the correction of least norm, which makes them an exact conditional draw.
     """
     shocks = rng.standard_normal(means.shape)
     y = _recurse(B, means + (roots @ shocks[..., None])[..., 0], past)
@@ -113,7 +124,7 @@ def simulate(
 
 
 def _effects(B: Floats, roots: Floats, time: Any, series: Any) -> Floats:
-    """Of every z on each fixed value: (draws, fixed, steps m)."""
+    """Return the effect of every future shock of a VAR on each conditioned value, as (draws, values, steps * m)."""
     steps, m = roots.shape[1:3]
     responses = propagate(B, np.broadcast_to(np.eye(m), (len(B), m, m)), steps - 1)
     ago = time[:, None] - np.arange(steps)  # (fixed, steps)
@@ -121,8 +132,9 @@ def _effects(B: Floats, roots: Floats, time: Any, series: Any) -> Floats:
     return (reach[..., None, :] @ roots[:, None]).reshape(len(B), time.size, -1)
 
 
-def _recurse(B: Floats, pushes: Floats, past: Floats) -> Floats:
-    lags, y = past.shape[1], np.concatenate([past, pushes], axis=1)
+def _recurse(B: Floats, innovations: Floats, past: Floats) -> Floats:
+    """Run a VAR forward from the rows `past`, adding `innovations` (draws, steps, m), and return the new rows."""
+    lags, y = past.shape[1], np.concatenate([past, innovations], axis=1)
     for t in range(lags, y.shape[1]):
         y[:, t] += (y[:, t - lags : t][:, ::-1].reshape(len(y), 1, -1) @ B)[:, 0]
     return y[:, lags:]

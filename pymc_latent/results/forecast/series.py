@@ -1,4 +1,4 @@
-"""Find the variables of a model that run over time, and continue them in order."""
+"""Find a model's time-indexed variables, and forecast each after those on which it depends."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,12 +13,13 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.models._scope import FactoryCall, copied_calls, factory_calls
 from pymc_latent.reading.recursions import recursion_inputs
 from pymc_latent.results.bounds import is_constraint, narrows_support
-from pymc_latent.results.forecast.families import draw_ahead, read_law, time_axis
+from pymc_latent.results.forecast.families import draw_ahead, read_spec, time_axis
 from pymc_latent.results.forecast.feedback import Feedback, fed_back_names, has_feedback
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.inputs import continue_trends, find_inputs, name_inputs, read_input
 from pymc_latent.results.forecast.paths import PATHS, kalman_ahead
 from pymc_latent.results.forecast.scenario import read_scenario
+from pymc_latent.results.matching import dims_of
 from pymc_latent.terms.families import Family, family
 
 _KALMAN = Family.KALMAN_LIKELIHOOD
@@ -30,7 +31,10 @@ _STATE_BOUNDS = (
 
 @dataclass(frozen=True)
 class Prediction:
-    """Draws of a variable's future, whose `axis` (not counting the draws') continues one of this `length`."""
+    """The forecast draws of one variable, with its dimension names.
+
+    `axis` is the time axis, not counting the leading axis of draws, and `length` is its length in the fitted model.
+    """
 
     draws: Floats
     dims: tuple[str, ...]
@@ -39,7 +43,7 @@ class Prediction:
 
 
 class Forecaster:
-    """Continues each variable after those on which it depends."""
+    """A forecast of a whole model, which `run` draws one variable at a time, parents first, into `predictions`."""
 
     def __init__(self, future: Future, X: Any, given: Any = None) -> None:
         self.future, self.model = future, future.model
@@ -56,7 +60,7 @@ class Forecaster:
                 self._time_dims.add(self._dims(variable)[dist.ndim - dist.owner.op.ndim_supp])
         self._shocks = {} if self._time_dims else self._shocks_with_their_dims()
         self._time_dims |= set(self._shocks.values())
-        self.ordered_dims = set(self._time_dims)  # any others are continued only by the future of a `pm.Data`
+        self.ordered_dims = set(self._time_dims)  # the dims of paths and factories; others grow only with a `pm.Data`
         self._given = self._take_inputs(name_inputs(X, self._inputs, self.model))
         self._scenario = None if given is None else self._take_scenario(given)
         for dim in self._time_dims & set(self.model.dim_lengths):
@@ -66,18 +70,21 @@ class Forecaster:
 
     @property
     def paths(self) -> list[Any]:
-        """The paths that were sampled."""
+        """The model's free variables that are latent paths, or the shocks of a `cumsum` or `scan` over time."""
         return [rv for rv in self.model.free_RVs if family(rv) in PATHS or rv in self._shocks]
 
     def _shocks_with_their_dims(self) -> dict[Any, str]:
-        """A `cumsum` or `scan` is taken to run over time, if its input has a single dimension that is also observed."""
+        """Find the free variables that are the shocks of a `cumsum` or `scan` over time, and return each one's dim.
+
+        A recursion is taken to run over time if its input has one dimension, which an observed variable also has.
+        """
         dims = self.model.named_vars_to_dims
         observed = {dim for rv in self._dists if rv not in self.model.free_RVs for dim in dims.get(rv.name, ())}
         shocks = {rv: dims.get(rv.name, ()) for rv in recursion_inputs(self.model)}
         return {rv: own[0] for rv, own in shocks.items() if len(own) == 1 and own[0] in observed}
 
     def run(self, names: list[str] | None) -> None:
-        """Continue the named variables and what they need; by default, all that run over time."""
+        """Forecast the variables `names` and their ancestors, or all time-indexed variables if `names` is None."""
         model = self.model
         variables = [v for v in model.named_vars.values() if v in self._dists or v in model.deterministics]
         if names is not None:
@@ -104,18 +111,21 @@ class Forecaster:
             self._check_potential(potential)
 
     def draws(self, name: str) -> Floats:
-        """A prediction with an entry for each posterior draw, even if they are all the same."""
+        """Return the forecast of the variable `name` with one row for each posterior draw, even if it is constant."""
         draws = self.predictions[name].draws
         return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
 
     def _require_records(self, variables: list[Any]) -> None:
-        """Refuse a recursion that only the record of a factory knows, if the model is a copy without it."""
+        """Raise a ValueError if a variable has lags or leverage but the model is a copy without the factory record."""
         lost = {name for call in copied_calls(self.model) for name in fed_back_names(call)}
         for variable in (v for v in variables if v.name in lost):
             raise ValueError(f"Cannot forecast {variable.name!r}: earlier observations feed back into it.")
 
     def _check_potential(self, potential: Any) -> None:
-        """Refuse a bound that would hold in the future too, and warn of any other potential on a series."""
+        """Raise a ValueError for a potential that constrains a forecast series, and warn of any other on one.
+
+        A forecast does not apply potentials to future values.
+        """
         series = [v for v in ancestors([potential]) if v in self._dists and v in self.future.extended]
         if series and is_constraint(self.model, potential) and self.future.changes(potential):
             raise ValueError(
@@ -129,7 +139,11 @@ class Forecaster:
             )
 
     def _distributions(self) -> dict[Any, Any]:
-        """Each random variable as the user named it, with its distribution or that of its missing part."""
+        """Map each of the model's random variables to the distribution from which its future is drawn.
+
+        A partly observed variable appears once, under the user's name for it, with the distribution of its missing
+        part.
+        """
         model, dists = self.model, {rv: rv for rv in self.model.basic_RVs}
         for whole in model.deterministics:
             seen, unseen, equation = (
@@ -166,7 +180,7 @@ class Forecaster:
         return values
 
     def _use_stored(self, variables: list[Any]) -> None:
-        """Let the posterior supply imputed series, and deterministics that depend on nothing that runs over time."""
+        """Use stored draws for imputed series and time-invariant deterministics whose inputs the posterior lacks."""
         timed = self.future.extended | {
             variable
             for variable, dist in self._dists.items()
@@ -205,12 +219,15 @@ class Forecaster:
         self._add(variable, axis, draws)
 
     def _call_with_leverage_on(self, name: str) -> FactoryCall | None:
-        """The call of a factory that has leverage, and whose log-variance has this name."""
+        """Return the record of the factory with leverage whose log-variance is the variable `name`, or None."""
         levered = (call for call in self._calls.values() if call.options.get("leverage"))
         return next((call for call in levered if call.name_for("h") == name), None)
 
     def _independent(self, variable: Any, dist: Any) -> tuple[int, Floats] | None:
-        """The time axis and the future of a variable that is no path, if it runs over time."""
+        """Forecast a variable that is conditionally independent over time, and return its time axis and draws.
+
+        Return None if the variable has no time axis.
+        """
         future, name = self.future, variable.name
         named = [axis for axis, dim in enumerate(self._dims(variable)) if dim in self._time_dims]
         parents = [v for v in self.model.basic_RVs if v is not dist and v.name != f"{name}_observed"]
@@ -220,28 +237,27 @@ class Forecaster:
             return None
         self._require_data(name, dist)
         lifted = variable is not dist and dist in self.model.free_RVs
-        law = read_law(future, dist, future.now.shape(variable) if lifted else None)
-        axis = named[0] if named else time_axis(future, law, name)
+        spec = read_spec(future, dist, future.now.shape(variable) if lifted else None)
+        axis = named[0] if named else time_axis(future, spec, name)
         if axis is not None:
             if variable is dist and narrows_support(future.now, self.model, variable):
                 raise ValueError(
                     f"Cannot forecast {name!r}: its transform confines it, and the future would be drawn without "
                     f"that bound. {_STATE_BOUNDS}"
                 )
-            return axis, draw_ahead(future, law, axis, name)
+            return axis, draw_ahead(future, spec, axis, name)
         if variable in self.model.free_RVs:
             return None
-        tensors = [tensor for tensor, _ in law.parameters()]
+        tensors = [tensor for tensor, _ in spec.parameters()]
         raise future.refusal(name, tensors, "it does not grow with the series on which it depends")
 
     def _continue_deterministic(self, variable: Any) -> None:
         future, name = self.future, variable.name
         if not variable.ndim:
             return
-        timed = self._time_dims.intersection(self._dims(variable))
         if (axis := future.growing_axis(variable, name)) is not None:
             self._add(variable, axis, future.ahead(variable, axis, name).astype(variable.dtype))
-        elif timed:
+        elif self._time_dims.intersection(self._dims(variable)):
             raise future.refusal(name, [variable], "it does not grow with the series")
 
     def _require_inputs(self, call: FactoryCall) -> None:
@@ -254,7 +270,10 @@ class Forecaster:
             )
 
     def _require_data(self, owner: str, dist: Any) -> None:
-        """Refuse a `pm.Data` of one row on the time dimension, which would pass for a constant."""
+        """Raise a ValueError if `dist` needs the future of a `pm.Data` that has only one row in time.
+
+        Such an array would otherwise be broadcast over the forecast steps as if it were constant.
+        """
         for name, data in self._inputs.items():
             timed = [n for n, dim in zip(data.past.shape, data.dims, strict=False) if dim in self._time_dims]
             if timed == [1] and name not in self._given and data.tensors[0] in ancestors([dist]):
@@ -264,8 +283,7 @@ class Forecaster:
         return Feedback(self.future, call, self._given.get(call.name_for("X")), self._scenario)
 
     def _dims(self, variable: Any) -> tuple[str, ...]:
-        named = self.model.named_vars_to_dims.get(variable.name) or [None] * variable.ndim
-        return tuple(dim or f"{variable.name}_dim_{axis}" for axis, dim in enumerate(named))
+        return dims_of(self.model, variable.name, variable.ndim)
 
     def _add(self, variable: Any, axis: int, draws: Floats) -> None:
         length = self.future.now.shape(variable)[axis]

@@ -1,1 +1,1 @@
-"""The effect of an intervention, against a forecast from the time before it."""
+"""Causal impact analysis: the effect of an intervention, measured against a forecast from the data before it."""

@@ -1,7 +1,7 @@
-"""Warns where the fit before an intervention cannot support a conclusion.
+"""Diagnostics that warn when the pre-intervention fit is too poor to support a causal impact estimate.
 
-In any one posterior draw of a model that is right, the standardised errors and the level's shocks are white noise
-(Johnson 2007). Each is tested in many draws, and the median p-value must not be tiny.
+If the model is correct, the standardised errors and the level's shocks in any one posterior draw are white noise
+(Johnson 2007). Both are tested in many draws, and a tiny median p-value gives a warning.
 """
 
 import numpy as np
@@ -22,7 +22,10 @@ _LEAST_EXPLAINED = 0.1  # the share of the variance of y that the controls shoul
 
 
 def check_controls(controls: Table, fitted: Mask, during: slice) -> None:
-    """`fitted` marks those of the rows before `during` in which y was observed."""
+    """Warn of control series that are constant before the intervention and change during it.
+
+    `during` holds the intervention's rows, and `fitted` marks the earlier rows in which y was observed.
+    """
     before, after = controls.values[: during.start][fitted], controls.values[during]
     if (unknown := (np.ptp(before, axis=0) == 0) & (after != before[0]).any(axis=0)).any():
         warn(
@@ -32,7 +35,10 @@ def check_controls(controls: Table, fitted: Mask, during: slice) -> None:
 
 
 def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centres: Floats) -> None:
-    """`replicas` (draws, n) are new data from each draw, and `centres` their means."""
+    """Warn if the pre-intervention fit has too few observations, outliers, patterned errors or weak controls.
+
+    `replicas` (draws, n) holds posterior predictive draws of y, and `centres` their expected values.
+    """
     y, problems = data.y.values, []
     if (count := np.isfinite(y).sum()) < _FEWEST:
         problems.append(f"it rests on only {count} observations")
@@ -57,7 +63,7 @@ def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centr
 
 
 def _outlier(noise: Floats) -> int | None:
-    """The time of a value that normal noise (draws, n) would not have, if there is one."""
+    """Return the time of the largest outlier in draws of supposedly normal noise (draws, n), or None if it has none."""
     size = np.sqrt(np.nanmean(noise**2, axis=1, keepdims=True))
     scores = abs(np.median(np.nan_to_num(noise) / np.where(size > 0, size, np.inf), axis=0))
     return int(scores.argmax()) if 2 * scores.size * stats.norm.sf(scores.max()) < _TINY_P else None
@@ -68,7 +74,10 @@ def _draws(posterior: xr.Dataset, name: str) -> Floats:
 
 
 def _patterns(noise: Floats, name: str) -> list[str]:
-    """In what should be white noise (draws, n), NaN where missing."""
+    """Test draws of supposedly white noise (draws, n) for a nonzero mean and for autocorrelation.
+
+    Return a list with a description of the first problem found, or an empty list. NaN marks missing values.
+    """
     n, noise = np.isfinite(noise[0]).sum(), np.nan_to_num(noise)
     size = np.sqrt((noise**2).sum(axis=1, keepdims=True))
     if not size.all():

@@ -1,4 +1,4 @@
-"""`pml.impact`."""
+"""Causal impact analysis with a structural time series model: `pml.impact`."""
 
 import difflib
 import inspect
@@ -27,30 +27,32 @@ from pymc_latent.results.impact.summary import OBSERVED
 from pymc_latent.sampling.sample import sample
 
 _COMPONENTS = ("level", "seasonal", "cycle", "ar", "regression")
-# A component either stands still or drifts, so the logarithm of its variance is a mixture of two normals. Their centres
-# are shares of the series' step variance: the first over the squared number of rows, which no data tell from zero.
+# The log of each component's variance has a two-normal mixture prior: nearly constant, or drifting. The centres are
+# fractions of the variance of the differenced series. The first is also divided by the squared number of rows, which
+# makes it indistinguishable from zero.
 _STILL, _DRIFTING = 0.02, 0.12
 _WEIGHTS, _LOG_SPREADS = np.array([1, 2]) / 3, np.array([1.5, 1.5])
 
 
 @entry_point
 def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: Any) -> Any:
-    """The effect of an intervention: what was observed, less a forecast from the time before (Brodersen et al. 2015).
+    """Estimate an intervention's effect: the data minus a forecast from the period before it (Brodersen et al. 2015).
 
-    The model is `models.structural`, by default with no slope and with selection among the controls. Its priors
-    let the components stand still, since any drift that they impose would widen every interval.
+    The model is `models.structural`, by default with no slope and with variable selection among the controls. Its
+    priors allow the components to be nearly constant, because a prior that forced drift would widen every interval.
 
     Parameters
     ----------
     y : (n,)
-        The series, before and after. NaN is a gap, which has no effect and adds none.
+        The series, before and after the intervention. A NaN row has no estimated effect, and adds nothing to the
+        cumulative effect.
     X : (n, k), optional
         Controls: series that move with y, and that the intervention did not affect.
     start, end
         The first and the last label of the intervention, or positions if y has no labels. A date stands for its whole
         period, so `end="2023-04"` takes in all of April. By default it runs to the last row.
     **keywords
-        Those of `models.structural` and of `sample`.
+        Keywords of `models.structural` and of `sample`.
 
     Returns
     -------
@@ -100,7 +102,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
 
 
 def _split(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The model's keywords, and the sampler's."""
+    """Split the keywords of `impact` into those for `structural` and those for `sample`."""
     if refused := [key for key in ("name", "model", "step", "var_names", "return_inferencedata") if key in keywords]:
         raise TypeError(f"`impact` builds and stores a model of its own, so it takes no `{refused[0]}`.")
     own = inspect.signature(structural).parameters
@@ -119,7 +121,11 @@ def _part(whole: Observations, rows: slice) -> Observations:
 
 
 def _priors(step: float, rows: int, seasons: list[Season], slope: bool) -> dict[str, Any]:
-    """A slope's shocks add up twice, and those of harmonics once for each row of their period."""
+    """Return the default priors of `impact` for the variances of the level, the slope and the seasons.
+
+    `step` is the variance of the differenced series. The slope's scale is divided by the number of `rows`, because its
+    shocks are summed twice. A harmonic season's is reduced because it receives shocks in every row of its period.
+    """
     shares = {"level_var": 1.0} | ({"slope_var": 1 / rows} if slope else {})
     shares |= {"seasonal_var": min(season.drift_share for season in seasons) / STATE_SHARE} if seasons else {}
     centres = np.log(step * np.array([_STILL / rows**2, _DRIFTING]))
@@ -130,12 +136,12 @@ def _priors(step: float, rows: int, seasons: list[Season], slope: bool) -> dict[
 
 
 def _seed_after(posterior: xr.Dataset) -> list[int]:
-    """A stream of its own, which follows from the draws, and so from the fit's seed of whatever type."""
+    """Return a seed for the counterfactual that is derived from the posterior draws, and hence from the fit's seed."""
     return posterior["level"].to_numpy()[:, -1, -1].copy().view(np.uint64).tolist()
 
 
 def _signal(posterior: xr.Dataset) -> Floats:
-    """The sum of the components (draws, n)."""
+    """Return the sum of a structural model's components at each posterior draw, with shape (draws, n)."""
     total = sum(posterior[name].to_numpy() for name in _COMPONENTS if name in posterior)
     return np.reshape(total, (-1, posterior.sizes["time"]))
 

@@ -1,4 +1,4 @@
-"""Finds the rows of an intervention from its labels."""
+"""Locate an intervention's rows from the labels of its start and end."""
 
 from typing import Any
 

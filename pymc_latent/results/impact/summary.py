@@ -1,4 +1,4 @@
-"""`pml.impact_summary`."""
+"""A summary table of an intervention's effect: `pml.impact_summary`."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ OBSERVED = "y_actual"  # in `constant_data` before the start, and in `prediction
 
 
 def read_impact(result: Any) -> xr.Dataset:
-    """The predictions of a result of `impact`, with what was observed at their times."""
+    """Return the `predictions` group of a result of `pml.impact`, with the values observed at those times added."""
     groups = to_groups(result) if hasattr(result, "posterior") else {}
     if "cumulative_effect" not in groups.get("predictions", ()):
         raise ValueError("This needs a result of `pml.impact`.")
@@ -22,7 +22,7 @@ def read_impact(result: Any) -> xr.Dataset:
 
 @entry_point
 def impact_summary(result: Any, prob: float = 0.9) -> pd.DataFrame:
-    """The effect of an intervention as a table, over the rows that were observed.
+    """Summarise an intervention's average, cumulative and relative effect, over the rows that were observed.
 
     Parameters
     ----------
@@ -36,8 +36,9 @@ def impact_summary(result: Any, prob: float = 0.9) -> pd.DataFrame:
     pandas.DataFrame
         The rows `average` and `cumulative` are the effect in the units of y, and `relative` is its ratio to the
         counterfactual. `actual` and `predicted` are what was observed and the counterfactual's mean. Then come the
-        effect's `mean`, `sd`, `lower` and `upper`. `tail_probability` is the share of counterfactuals beyond what
-        was observed, on the nearer side. A ratio may have no mean, so `relative` has its median there.
+        effect's `mean`, `sd`, `lower` and `upper`. `tail_probability` is the one-sided posterior probability of a
+        counterfactual total at least as extreme as the observed one. The row `relative` has the median in the column
+        `mean`, because a ratio may have no mean.
     """
     if not isinstance(prob, float) or not 0 < prob < 1:
         raise ValueError(f"`prob` must be a probability between 0 and 1, such as 0.9, not {prob!r}.")

@@ -1,1 +1,1 @@
-"""What is done with a fit of many series: their covariances, and their responses to shocks."""
+"""Results for multivariate models: time-varying covariances, impulse responses and variance decompositions."""

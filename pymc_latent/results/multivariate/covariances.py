@@ -1,4 +1,4 @@
-"""`pml.covariances`."""
+"""Time-varying covariances and correlations of multivariate volatility models: `pml.covariances`."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
 
-_COPIES = 3  # of the covariances that are held at once
+_COPIES = 3  # this many copies of the covariances are in memory at once
 
 
 @entry_point
@@ -23,7 +23,7 @@ def covariances(
     time: Any = None,
     series: Any = None,
 ) -> xr.Dataset:
-    """The covariance and correlation of the series at each time, for `factor_volatility` or a `var` with volatility.
+    """Return the covariance and correlation matrices at each time, for `factor_volatility` or `var` with volatility.
 
     Parameters
     ----------
@@ -34,14 +34,15 @@ def covariances(
     name : str, optional
         The factory's `name`, where the model holds several.
     group : {"posterior", "predictions"}
-        The second gives the forecast.
+        Use "predictions" for the covariances of a forecast.
     time, series : label, list or slice, optional
         The times and the series to keep. By default all, which can take much memory.
 
     Returns
     -------
     xarray.Dataset
-        `covariance` and `correlation` (chain, draw, time, series, series_column). For a `var` they are the errors'.
+        `covariance` and `correlation` (chain, draw, time, series, series_column). For a `var` they are those of the
+        errors.
     """
     model = find_model(model)
     fit = FactoryFit(idata, model, find_call(model, name, "factor_volatility", "var"), group, time)
@@ -77,5 +78,5 @@ def covariances(
 
 
 def covariance_through(loadings: Floats, log_variances: Floats) -> Floats:
-    """L diag(exp(h[t])) L', for L (chain, draw, m, k) and h (chain, draw, time, k)."""
+    """Return the covariances L diag(exp(h[t])) L', for loadings L (chain, draw, m, k) and h (chain, draw, time, k)."""
     return (loadings[:, :, None] * np.exp(log_variances)[..., None, :]) @ loadings.mT[:, :, None]

@@ -1,4 +1,4 @@
-"""`pml.impulse_responses` and `pml.variance_decomposition`."""
+"""Impulse responses and forecast error variance decompositions of VAR and DSGE models."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,6 +12,7 @@ from pymc_latent.data.arguments import entry_point, read_horizon
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
+from pymc_latent.results.matching import require_shape
 from pymc_latent.results.multivariate.covariances import covariance_through
 from pymc_latent.results.multivariate.signs import read_signs, rotate
 from pymc_latent.results.smoothing.dsge import dsge_responses, require_room_for_responses
@@ -30,9 +31,9 @@ def impulse_responses(
     time: Any = None,
     random_seed: Any = None,
 ) -> xr.Dataset:
-    """How the series of a `var` or a `dsge` model respond to a shock of one standard deviation.
+    """Return the impulse responses of a `var` or `dsge` model to shocks of one standard deviation.
 
-    By default, correlated shocks are made independent in their given order, as by a Cholesky factor.
+    By default, correlated shocks are orthogonalised in their given order, by a Cholesky factor.
 
     Parameters
     ----------
@@ -45,11 +46,12 @@ def impulse_responses(
     name : str, optional
         The factory's `name`, where the model holds several.
     order : list, optional
-        For a `var`, its series in another order: the shock of each has no effect at once on those before it.
+        For a `var`, the order of the series in the Cholesky identification: each shock has no effect on impact on the
+        series before it.
     signs : dict or (series, shocks), optional
         For a `var`, the signs that identify shocks, as `{"demand": {"gdp": "+", "prices": "+"}}`. In an array or a data
         frame, 0 or NaN leaves a response free. In a dict, 0 would be a zero restriction, and is refused. Each draw
-        gets a random rotation that has the signs. Further shocks are `other 1`, ...
+        gets a random rotation that satisfies the signs. Unrestricted shocks are named `other 1`, `other 2`, ...
     sign_steps : int
         The last horizon at which the signs must hold.
     time : label, optional
@@ -76,10 +78,7 @@ def impulse_responses(
         raise ValueError("`time` is for a `var` with volatility. This one has the same responses at every time.")
     fit, series = FactoryFit(idata, model, call, time=time), call.y.column_labels.to_flat_index()
     places, B = _places(order, series), fit.parameter("B")
-    if B.shape[-2:] != (shape := (call.options["lags"] * len(series), len(series))):
-        raise ValueError(
-            f"'B' has shape {B.shape[-2:]} in the posterior and {shape} in the model. Pass the model that was sampled."
-        )
+    require_shape("B", B, (call.options["lags"] * len(series), len(series)))
     root = np.linalg.cholesky(_covariance(fit, time)[..., places[:, None], places])[..., np.argsort(places), :]
     require_room_for_responses(root.size, max(steps, last))
     responses, shocks = propagate(B, root, max(steps, last)), series[places].tolist()
@@ -97,7 +96,10 @@ def impulse_responses(
 
 
 def propagate(B: Floats, impact: Floats, steps: int) -> Floats:
-    """Responses (..., steps + 1, series, shock) to an `impact` (..., series, shock), under B (..., lags m, m)."""
+    """Return a VAR's impulse responses (..., steps + 1, series, shock) at horizons 0 to `steps`.
+
+    `impact` (..., series, shock) is the response at horizon 0, and B (..., lags * m, m) holds the lag coefficients.
+    """
     m, responses = B.shape[-1], [impact]
     for _ in range(steps):
         recent = np.concatenate(responses[: -B.shape[-2] // m - 1 : -1], axis=-2)
@@ -123,10 +125,10 @@ def _covariance(fit: FactoryFit, time: Any) -> Any:
 
 @entry_point
 def variance_decomposition(responses: xr.Dataset) -> xr.Dataset:
-    """The share of each shock in the variance of a forecast's error, at each horizon.
+    """Return the forecast error variance decomposition: each shock's share of the variance at each horizon.
 
-    `responses` is what `impulse_responses` returned, with all its shocks, and the result has its form. Horizon 0 is
-    the error one step ahead. A `dsge` model's measurement errors are left out.
+    `responses` is the result of `impulse_responses`, with all its shocks, and the shares have the same dimensions.
+    Horizon 0 is the one-step-ahead error. A `dsge` model's measurement errors are left out.
     """
     if not isinstance(responses, xr.Dataset) or not {"horizon", "shock"} <= set(responses.dims):
         raise ValueError("`responses` must be the whole result of `impulse_responses`.")

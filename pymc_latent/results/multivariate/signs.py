@@ -1,4 +1,4 @@
-"""Identifies shocks by the signs of their responses (Uhlig 2005; Rubio-Ramírez, Waggoner and Zha 2010)."""
+"""Identification of VAR shocks by sign restrictions (Uhlig 2005; Rubio-Ramírez, Waggoner and Zha 2010)."""
 
 from collections.abc import Hashable, Mapping
 from typing import Any
@@ -10,13 +10,16 @@ import xarray as xr
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
 
-_ROUNDS = 2000  # rotations that each posterior draw is offered
-_HOPELESS = 200_000  # rotations in all, none of which has served
+_ROUNDS = 2000  # the most rotations to try for each posterior draw
+_HOPELESS = 200_000  # give up after this many rotations in total if none has satisfied the signs
 _SIGNS = {"+": 1, "-": -1, 1: 1, -1: -1}
 
 
 def read_signs(signs: Any, series: pd.Index) -> tuple[list[Any], Floats]:
-    """The names of the restricted shocks, and their signs (series, shocks), with 0 for a response that is free."""
+    """Read the user's sign restrictions, and return the shocks' names and a matrix (series, shocks) of 1, -1 and 0.
+
+    A zero leaves the response unrestricted.
+    """
     if not isinstance(signs, Mapping):
         signs = _from_table(signs, series)
     matrix = np.zeros((len(series), len(signs)))
@@ -43,7 +46,7 @@ def read_signs(signs: Any, series: pd.Index) -> tuple[list[Any], Floats]:
 
 
 def _from_table(signs: Any, series: pd.Index) -> dict[Any, dict[Any, Any]]:
-    """Turn a table (series, shocks) into a dict for each shock, without the responses that are free."""
+    """Convert a table of signs (series, shocks) to `{shock: {series: sign}}`, omitting the unrestricted entries."""
     if isinstance(signs, xr.DataArray) and signs.ndim == 2:
         signs = signs.transpose("series", ...) if "series" in signs.dims else signs
         signs = signs.to_pandas() if signs.dims[0] in signs.indexes else signs
@@ -69,9 +72,11 @@ def _is_zero(sign: Any) -> bool:
 
 
 def rotate(responses: Floats, signs: Floats, last: int, rng: np.random.Generator) -> Floats:
-    """Responses (draws, horizon, series, shock) to shocks that are mixed at random until the first have these signs.
+    """Rotate each draw's impulse responses (draws, horizon, series, shock) to satisfy sign restrictions.
 
-    The signs hold at each horizon up to `last`. A draw for which no rotation is found gives way to another.
+    Uniformly random orthogonal matrices are tried until the first shocks have the `signs` (series, shocks) at every
+    horizon up to `last`. A draw for which none is found is replaced by a randomly chosen successful draw, with a
+    warning.
     """
     count, m, k = len(responses), *signs.shape
     rotations, pending = np.empty((count, m, m)), np.arange(count)

@@ -43,7 +43,7 @@ def path(
     probs: Sequence[float] = _PROBS,
     ax: Any = None,
 ) -> Any:
-    """A variable over time, with a colour for each of its series.
+    """Plot a variable's posterior over time, with one colour for each of its series.
 
     `data` names an observed variable to show behind it, and `coords` selects by label from both.
     """
@@ -67,7 +67,7 @@ def volatility(
     probs: Sequence[float] = _PROBS,
     ax: Any = None,
 ) -> Any:
-    """The standard deviation exp(h / 2) of a volatility model. For one series, the absolute values of `y` are behind.
+    """Plot the standard deviation exp(h / 2) of a volatility model over time, with |y| behind it for one series.
 
     `coords` selects series by label.
     """
@@ -91,9 +91,10 @@ def regimes(
     coords: Mapping[str, Any] | None = None,
     ax: Any = None,
 ) -> Any:
-    """The posterior probability of each state of a Markov chain over time, stacked.
+    """Plot the posterior probability of each state of a Markov chain over time, as stacked areas.
 
-    By default that is the only series of whole numbers, or else `regime`. `coords` selects one chain of a panel.
+    `var_name` is by default the only integer-valued series in the posterior, or else `regime`. `coords` selects one
+    Markov chain of a panel.
     """
     if var_name is None:
         series = [key for key, x in idata.posterior.items() if x.dtype.kind in "iu" and x.ndim > len(_draw.DRAWS)]
@@ -121,10 +122,10 @@ def components(
     probs: Sequence[float] = _PROBS,
     ax: Any = None,
 ) -> Any:
-    """One panel for each path in `var_names`, as an array of axes.
+    """Plot each path in `var_names` in its own panel, and return the array of axes.
 
-    By default they are the components of a structural model, and its drifting `beta`. The data are shown behind the
-    level, unless they are counts.
+    By default the paths are the components of a structural model, and its `beta` if that varies over time. The data are
+    shown behind the level, unless they are counts.
     """
     posterior = to_groups(idata).get("posterior", {})
     if var_names is None:
@@ -158,9 +159,9 @@ def components(
 def inclusion(
     idata: Any, var_name: str = "included", *, name: str | None = None, most: int = 30, ax: Any = None
 ) -> Any:
-    """The posterior probability that each regressor is in the model, for the `most` likely ones.
+    """Plot the posterior inclusion probabilities of the `most` likely regressors, as horizontal bars.
 
-    Where the result has `beta`, the colour of a bar tells the sign of its mean.
+    If the result has `beta`, a bar's colour shows the sign of that coefficient's posterior mean.
     """
     chances = _draw.find(idata, "posterior", _named(name, var_name)).mean(_draw.DRAWS)
     if chances.ndim != 1 or not ((chances >= 0) & (chances <= 1)).all():
@@ -183,9 +184,9 @@ def inclusion(
 
 @entry_point
 def impact(result: Any, *, history: int | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
-    """Three panels for a result of `pml.impact`: the data and the counterfactual, the effect, and its running sum.
+    """Plot a result of `pml.impact` in three panels: data and counterfactual, effect, and cumulative effect.
 
-    Before the start, the bands are those of the fitted model. `history` limits the number of those times.
+    Before the intervention the bands are those of the fitted model. `history` limits how many such times are shown.
     """
     found, seen = read_impact(result), _draw.find(result, "constant_data", OBSERVED)
     fitted = _draw.find(result, "posterior_predictive", "y")
@@ -216,7 +217,7 @@ def forecast(
     probs: Sequence[float] = _PROBS,
     ax: Any = None,
 ) -> Any:
-    """A fan of the predictions in a result of `pml.forecast`, after the data or the path's own past.
+    """Plot a fan chart of a result of `pml.forecast`, after the variable's observed or estimated past.
 
     `history` is the number of past times to show: by default four for each step, and at least 40.
     `coords` selects series by label.
@@ -232,7 +233,7 @@ def forecast(
         past = past.tail({dim: history})
         if data is not None:
             _draw.draw_data(ax, past, linewidth=1, marker=".", markersize=3)
-            if (last := past.tail({dim: 1})).notnull().all():  # the fan opens from it
+            if (last := past.tail({dim: 1})).notnull().all():  # start the fan at the last observation
                 ahead = xr.concat([last.broadcast_like(ahead.isel({dim: 0}, drop=True)), ahead], dim)
         else:
             ahead = xr.concat([past, ahead], dim)
@@ -243,7 +244,7 @@ def forecast(
 
 @entry_point
 def transition(idata: Any, *, name: str | None = None, probs: Sequence[float] = _PROBS, ax: Any = None) -> Any:
-    """The weight of a `star` model's high regime against the delayed value, with a tick for each datum."""
+    """Plot a `star` model's transition function: the high regime's weight against y[t - delay], with a data rug."""
     gamma, threshold = (_draw.find(idata, "posterior", _named(name, key)) for key in ("gamma", "threshold"))
     if (y := _draw.observed(idata, _named(name, "y"))) is None:
         y = _draw.find(idata, "observed_data", _named(name, "y_observed"))
@@ -265,7 +266,7 @@ def impulse_responses(
     probs: Sequence[float] = _PROBS,
     ax: Any = None,
 ) -> Any:
-    """A grid of axes with a row for each series and a column for each shock.
+    """Plot impulse responses in a grid of axes, with a row for each series and a column for each shock.
 
     `responses` is what `impulse_responses` or `variance_decomposition` returns, and `var_name` is "y" or "states".
     `coords` selects shocks, series or states by label.

@@ -1,4 +1,4 @@
-"""What the plots share: finding series in a result, and drawing their credible bands."""
+"""Helpers shared by the plots: finding variables in a result, and drawing their credible bands."""
 
 import weakref
 from collections.abc import Mapping, Sequence
@@ -16,16 +16,16 @@ from pymc_latent.results.factory_fits import DRAWS
 
 DATA_COLOUR = "0.35"
 _TEX_CHARACTERS = set("$\\_%&#^{}~")
-_MEDIANS: weakref.WeakSet[Any] = weakref.WeakSet()  # the lines that we have drawn, whose labels may be users' names
-
-
-def _groups(idata: Any) -> dict[str, Any]:
-    """Draws that come alone, as those of `covariances` do, are a posterior."""
-    return {"posterior": idata} if isinstance(idata, xr.Dataset) else to_groups(idata)
+# the median lines drawn here, whose labels may be users' series names
+_MEDIANS: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
 def find(idata: Any, group: str, name: str, coords: Mapping[str, Any] | None = None) -> xr.DataArray:
-    groups = _groups(idata)
+    """Return the variable `name` of a result's `group`, selected by `coords`.
+
+    A bare Dataset, as from `covariances`, is treated as the posterior.
+    """
+    groups = {"posterior": idata} if isinstance(idata, xr.Dataset) else to_groups(idata)
     if group not in groups:
         hint = " Pass the result of `pml.forecast`." if group == "predictions" else ""
         raise ValueError(f"The result has no group {group!r}.{hint}")
@@ -35,7 +35,10 @@ def find(idata: Any, group: str, name: str, coords: Mapping[str, Any] | None = N
 
 
 def select(values: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
-    """Select by label. Along dates or years, a label stands for its whole period."""
+    """Select from `values` by the labels in `coords`. On a dimension of dates or years, a label means its period.
+
+    For example, "2020" selects every month of 2020.
+    """
     for dim, labels in coords.items():
         rows = as_index(values.indexes[dim]) if dim in values.indexes and dim not in DRAWS else pd.Index([])
         if not ((is_dated(rows) or are_years(rows)) and is_increasing(rows)):
@@ -48,7 +51,7 @@ def select(values: xr.DataArray, coords: Mapping[str, Any]) -> xr.DataArray:
 
 
 def observed(idata: Any, name: str) -> xr.DataArray | None:
-    """The data of a variable, NaN where missing, or None if it was not observed."""
+    """Return the observed data of the variable `name`, with NaN where missing, or None if it was not observed."""
     groups = to_groups(idata)
     data = groups.get("observed_data", ())
     if name in data:
@@ -61,7 +64,11 @@ def observed(idata: Any, name: str) -> xr.DataArray | None:
 
 
 def time_dim(values: xr.DataArray) -> str:
-    """The dimension with dates, or else one named for time, one that is continued, or the longest."""
+    """Guess which dimension of `values` is time.
+
+    The first choice has dates. Then comes one whose name ends in "time", then one with numeric labels that start above
+    1, as a forecast's do, and last the longest.
+    """
 
     def merit(dim: str) -> tuple[bool, bool, bool, int]:
         index = as_index(values[dim].to_index())
@@ -75,7 +82,7 @@ def time_dim(values: xr.DataArray) -> str:
 
 
 def positions(values: xr.DataArray, dim: str) -> Any:
-    """The labels of a dimension as Matplotlib can place them."""
+    """Return x coordinates for Matplotlib from the labels of the dimension `dim`: dates, numbers or 0, 1, 2, ..."""
     index = drawn_times(values[dim].to_index())
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -87,7 +94,10 @@ def positions(values: xr.DataArray, dim: str) -> Any:
 
 
 def in_sequence(past: xr.DataArray, ahead: xr.DataArray, dim: str) -> tuple[xr.DataArray, xr.DataArray]:
-    """Both on one axis, the future after the past: on their times where those agree, and else on positions."""
+    """Give `past` and the forecast `ahead` coordinates on one time axis, with the forecast after the past.
+
+    Their own times are used if they are of one kind and in order. Otherwise the rows are numbered consecutively.
+    """
     before, after = positions(past, dim), positions(ahead, dim)
     labelled = is_dated(times := drawn_times(past[dim].to_index())) or is_numeric(times)
     if not labelled or (before.dtype.kind == "M") != (after.dtype.kind == "M") or after[0] <= before[-1]:
@@ -97,7 +107,7 @@ def in_sequence(past: xr.DataArray, ahead: xr.DataArray, dim: str) -> tuple[xr.D
 
 
 def each_series(values: xr.DataArray, dim: str) -> list[tuple[str, dict[Any, int]]]:
-    """A label and a selection for each series that `values` holds along `dim`."""
+    """Return a legend label and an index selection for each series in `values`, where `dim` is the time dimension."""
     others = [other for other in values.dims if other not in (*DRAWS, dim)]
     found = []
     for at in np.ndindex(*(values.sizes[other] for other in others)):
@@ -107,25 +117,28 @@ def each_series(values: xr.DataArray, dim: str) -> list[tuple[str, dict[Any, int
 
 
 def draw_bands(ax: Any, x: Any, values: xr.DataArray, probs: Sequence[float], colour: str, label: str = "") -> None:
-    """The median and central intervals of draws along one dimension. Unlabelled, they explain themselves."""
+    """Plot the posterior median of `values` against `x`, with a central credible band for each of `probs`.
+
+    Without a `label`, the legend names the median and each band's probability.
+    """
     probs = sorted(np.atleast_1d(probs), reverse=True)
     if not all(0 < prob < 1 for prob in probs):
         raise ValueError(f"`probs` must lie strictly between 0 and 1, not {np.array(probs).tolist()}.")
     draws = values.transpose(*DRAWS, ...).to_numpy().reshape(-1, len(x))
     levels = [0.5, *(0.5 + side * prob / 2 for prob in probs for side in (-1, 1))]
     median, *limits = np.quantile(draws, levels, axis=0)
-    # One point would have no width.
+    # A band at a single point has no width, so it is drawn as a thick line.
     alone = len(x) == 1
     marker = "o" if alone else ""
     _MEDIANS.update(ax.plot(x, median, color=colour, linewidth=1.3, marker=marker, label=label or "median", zorder=3))
     for k, prob in enumerate(probs):
         name = None if label else f"{100 * prob:g}%"
-        style = {"color": colour, "alpha": min(0.2 + 0.15 * k, 0.6), "linewidth": 6 * alone, "zorder": 2}
+        style = {"color": colour, "alpha": min(0.2 + 0.15 * k, 0.6), "linewidth": 6 if alone else 0, "zorder": 2}
         ax.fill_between(x, limits[2 * k], limits[2 * k + 1], label=name, **style)
 
 
 def draw_series(ax: Any, values: xr.DataArray, probs: Sequence[float]) -> bool:
-    """Bands for each series of a variable, on its dates. Returns whether there are several."""
+    """Plot the median and credible bands of each series in `values` over time. Return whether there are several."""
     dim = time_dim(values)
     series = each_series(values, dim)
     for k, (label, selection) in enumerate(series):
@@ -142,7 +155,7 @@ def draw_data(ax: Any, data: xr.DataArray, **style: Any) -> None:
 
 
 def new_axes(ax: Any, shape: tuple[int, ...] = (), size: tuple[float, float] = (8, 3.5)) -> Any:
-    """The given axes, or those of a new figure: one, or an array of this shape that shares its x axis."""
+    """Return `ax` as axes of the given `shape`, or if it is None, the axes of a new figure with a shared x axis."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -160,7 +173,7 @@ def finish(ax: Any, ylabel: str, legend: bool = True) -> Any:
     as_plain_text(ax.set_ylabel(ylabel))
     ax.margins(x=0.01)
     if legend:
-        # In a strip of its own at the top, it hides neither the data nor a title.
+        # Make room for the legend at the top, so that it hides neither the data nor a title.
         bottom, top = ax.get_ylim()
         ax.set_ylim(top=top + 0.15 * (top - bottom), auto=None)
         _add_legend(ax)
@@ -168,7 +181,7 @@ def finish(ax: Any, ylabel: str, legend: bool = True) -> Any:
 
 
 def as_plain_text(*texts: Any) -> None:
-    """Have Matplotlib draw these texts as they are written, and not as mathematics or TeX."""
+    """Make Matplotlib draw the text objects `texts` literally, without parsing them as mathematics or TeX."""
     for text in texts:
         if "$" in text.get_text():
             text.set_parse_math(False)
@@ -177,7 +190,10 @@ def as_plain_text(*texts: Any) -> None:
 
 
 def _add_legend(ax: Any) -> None:
-    """Matplotlib leaves out a label that begins with an underscore, so our lines get their names back afterwards."""
+    """Add a legend that also lists series whose names begin with an underscore, which Matplotlib would omit.
+
+    Our median lines get a placeholder label while the legend is built, and their own names afterwards.
+    """
     names = {line: line.get_label() for line in ax.lines if line in _MEDIANS}
     for line in names:
         line.set_label("median")
