@@ -25,6 +25,7 @@ def check_stationary_order(order: int, keyword: str) -> None:
 
 
 def check_remainder(order: int, rows: int) -> None:
+    """Raise a ValueError if a structural model's autoregressive component has too many lags."""
     if order > rows:
         raise ValueError(f"ar is {order:,}, but y has only {rows:,} rows. Use fewer lags.")
     check_stationary_order(order, "ar")
@@ -60,6 +61,7 @@ def check_factor_lags(factors: int, order: int) -> None:
 
 
 def check_states(states: int, rows: int, free_transition: bool) -> None:
+    """Raise an error if a dynamic linear model has too many states to estimate G, or to fit in memory."""
     if free_transition and not limits.STATES.allows(states):
         raise ValueError(
             f"With {states:,} states, over {limits.STATES}, G would have {states**2:,} unknown entries. "

@@ -103,6 +103,7 @@ class Fitted:
         return np.array([state[expr] for state in self.states(expr)])
 
     def impossible(self, position: int) -> ValueError:
+        """Return the error to raise if the data have zero density at draw `position`, counted over all chains."""
         chain, draw = divmod(position, self.shape[1])
         return ValueError(f"The data have no density at draw {draw} of chain {chain}. Pass the model that was sampled.")
 

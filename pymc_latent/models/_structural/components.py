@@ -41,6 +41,7 @@ class Scales:
 
 
 def variance(name: str, given: Prior, scale: Any, dims: tuple[str, ...] = (), domain: Domain = NON_NEGATIVE) -> Any:
+    """Declare a variance parameter, whose default prior is InverseGamma(1, scale)."""
     return parameter(name, given, defaults.variance(scale), dims=dims, domain=domain)
 
 

@@ -62,6 +62,7 @@ class Season:
 
 
 def read_seasons(seasonal: Any, harmonics: Any, seasonal_var: Prior) -> list[Season]:
+    """Validate the seasonal keywords of `structural`, and return a `Season` for each period."""
     if seasonal is None or seasonal is False:
         return []
     periods = list(seasonal) if _is_list(seasonal) else [seasonal]

@@ -32,6 +32,7 @@ class Change:
     parts: frozenset[Part]
 
     def then(self, other: "Change") -> "Change":
+        """Return the map that applies this one and then `other`."""
         return Change(other.matrix @ self.matrix, self.parts | other.parts)
 
 
@@ -58,6 +59,7 @@ class Relabellings:
         self._counts = sorted(count for count in lengths | {2} if 2 <= count <= _MOST_LABELS)
 
     def searches(self) -> Iterator[Search]:
+        """Yield the searches for swaps of two labels, and then those for changes of sign."""
         negations = [self._on_part(part, np.negative) for part in self._signed]
         for count in self._counts:
             for pair in combinations(range(count), 2):

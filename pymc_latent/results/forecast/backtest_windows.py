@@ -39,6 +39,7 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
 
     @property
     def may_lack_dates(self) -> bool:
+        """Whether the rows' dates or numbers are unevenly spaced, so that some may have been skipped."""
         index = self._tables[0].rows
         return (is_dated(index) or is_numeric(index)) and (index[1:] - index[:-1]).nunique() > 1
 

@@ -18,6 +18,7 @@ _LOG_PRECISIONS = np.arange(-400, 81) * 0.05
 
 
 def has_feedback(call: FactoryCall) -> bool:
+    """Return whether a factory's forecasts need this module: it is autoregressive, switching, or has leverage."""
     return call.factory in ("ar", "star", "markov_switching") or bool(
         call.options.get("lags") or call.options.get("leverage")
     )

@@ -147,6 +147,7 @@ def draw_series(ax: Any, values: xr.DataArray, probs: Sequence[float]) -> bool:
 
 
 def draw_data(ax: Any, data: xr.DataArray, **style: Any) -> None:
+    """Plot each observed series in `data` over time, behind any credible bands."""
     dim = time_dim(data)
     series = each_series(data, dim)
     for k, (_, selection) in enumerate(series):
@@ -166,6 +167,7 @@ def new_axes(ax: Any, shape: tuple[int, ...] = (), size: tuple[float, float] = (
 
 
 def finish(ax: Any, ylabel: str, legend: bool = True) -> Any:
+    """Format the dates, the y label and the legend of `ax`, and return it."""
     from matplotlib import dates
 
     if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
