@@ -1,10 +1,15 @@
-"""The sizes at which another algorithm takes over. None changes the posterior, and `explain` says when one decides."""
+"""The problem sizes at which one algorithm gives way to another.
+
+No limit changes the posterior, and `explain` says when one has decided the choice of a sampler.
+"""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Limit:
+    """An upper limit on a problem size: at most `most` of the things that `of` names, for use in messages."""
+
     most: int
     of: str
 

@@ -1,1 +1,1 @@
-"""The expression graph, what can be proved about it, and its translation from PyTensor."""
+"""The expression graph of a model: its translation from PyTensor, its symbolic algebra and its evaluation."""

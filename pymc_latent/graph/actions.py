@@ -1,4 +1,4 @@
-"""Kernels, with the nodes that they read and the leaves that they write."""
+"""Actions, the units of work in a Gibbs sweep: kernels, with the graph nodes that they read and write."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -13,24 +13,28 @@ from pymc_latent.kernels.runtime.frame import Frame, Index
 
 
 def index(expr: Expr) -> Index:
-    """The node numbers, as kernels take them."""
+    """Return an expression's node numbers as the contiguous uint32 array that kernels take."""
     return np.ascontiguousarray(expr.ids, dtype=np.uint32)
 
 
 @dataclass
 class Action:
-    """Kernels that read some nodes and write some leaves, conditioning on the auxiliaries in `keeps`."""
+    """One unit of work in a Gibbs sweep: kernels that read the graph nodes `reads` and update the leaves `writes`.
+
+    `keeps` lists the auxiliary variables that the action conditions on. `audit_samples` stores proposals that it
+    rejected as having zero density, so that PyMC can check them afterwards.
+    """
 
     frames: list[Frame]
     reads: Expr
     writes: Expr
     keeps: Collection[object] = ()
     label: str = field(default="", kw_only=True)
-    audit_samples: AuditSamples | None = field(default=None, kw_only=True)  # of proposals that it finds impossible
+    audit_samples: AuditSamples | None = field(default=None, kw_only=True)
 
     @property
     def rejected(self) -> Expr:
-        """The leaf that counts those proposals, if it makes any."""
+        """Return the graph leaf that counts the proposals rejected as having zero density, or an empty expression."""
         return Expr(self.writes.graph, [self.audit_samples.rejected] if self.audit_samples else [])
 
 
@@ -39,13 +43,18 @@ def copy(source: Expr, target: Expr) -> Action:
 
 
 def draw_normal(leaves: Expr, mean: Expr, sd: Expr, lower: Expr, upper: Expr) -> Action:
+    """Return an action that draws `leaves` from N(mean, sd²), truncated to lie between `lower` and `upper`."""
     inputs = leaves.graph.join(x.broadcast(leaves.shape) for x in (mean, sd, lower, upper)).reshape((4, -1))
-    nodes = index(inputs)
-    frame = DrawNormal(leaves=index(leaves), mean=nodes[0], sd=nodes[1], lower=nodes[2], upper=nodes[3])
+    means, sds, lowers, uppers = index(inputs)
+    frame = DrawNormal(leaves=index(leaves), mean=means, sd=sds, lower=lowers, upper=uppers)
     return Action([frame], inputs, leaves)
 
 
 def draw_gamma(leaves: Expr, shape: Expr, rate: Expr, inverse: bool = False, relaxation: float = 0.0) -> Action:
+    """Return an action that draws `leaves` from Gamma(shape, rate), or from the inverse gamma if `inverse`.
+
+    A positive `relaxation` overrelaxes the draw.
+    """
     frame = DrawGamma(
         leaves=index(leaves), shape=index(shape), rate=index(rate), inverse=inverse, relaxation=relaxation
     )

@@ -1,4 +1,4 @@
-"""What can be proved about expressions: affine forms, scaling laws, logarithms and factorisations."""
+"""Symbolic algebra on the expression graph: affine forms, homogeneity, substitution and LDL' factorisation."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,23 +13,26 @@ from pymc_latent.kernels.expression.graph import Degree
 from pymc_latent.kernels.expression.operations import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
 from pymc_latent.kernels.linalg.ldl import CARRIED
 
-_SMALL_GRAPH = 30_000  # nodes and edges, which any graph is taken to have
+_SMALL_GRAPH = 30_000  # a graph with fewer nodes and edges counts as this large for `limits.FILL`
 
 
 class Nonlinear(Exception):
-    """An expression lacks the form asked for, because of a node with this operation."""
+    """Raised when an expression lacks the form asked for, such as affine. `op` is the operation at fault, if known."""
 
-    def __init__(self, op: int) -> None:
+    def __init__(self, op: int | None = None) -> None:
         self.op = op
 
 
 class TooDense(Nonlinear):
-    """It may be affine, but is too large to write out so."""
+    """Raised when an expression may be affine, but has too many coefficients to write out."""
 
 
 @dataclass(frozen=True)
 class Product:
-    """Entry row[e] of a vector gains weight[e] * (matrix @ argument)[at[e]]. No entry is listed twice."""
+    """A term of an affine form that keeps a large constant matrix whole, without expanding it into coefficients.
+
+    For each e, entry row[e] of the form gains weight[e] * (matrix @ argument)[at[e]]. No entry is listed twice.
+    """
 
     matrix: Floats
     argument: "Affine"  # with no offset and no products
@@ -38,7 +41,7 @@ class Product:
     weight: Expr
 
     def entry_of_rows(self, count: int) -> Ids:
-        """For each of `count` entries its e, or -1."""
+        """Return, for each of the affine form's `count` entries, its position in `row`, or -1 if it is not there."""
         entry = np.full(count, -1)
         entry[self.row] = np.arange(self.row.size)
         return entry
@@ -46,9 +49,10 @@ class Product:
 
 @dataclass(frozen=True)
 class Affine:
-    """expr[i] = offset[i] + Σ coefficient[e] * source[column[e]] over row[e] == i, plus the `products`.
+    """A vector written as an affine function of some source nodes, with a sparse matrix of symbolic coefficients.
 
-    The entries e are sorted by row and then by column.
+    expr[i] = offset[i] + Σ coefficient[e] * source[column[e]] over the e with row[e] == i, plus the `products`. The
+    entries e are sorted by row and then by column.
     """
 
     offset: Expr
@@ -59,12 +63,12 @@ class Affine:
 
     @property
     def used(self) -> Mask:
-        """The rows that hold a source."""
+        """Return a mask of the rows of the affine form that depend on at least one source node."""
         rows = np.concatenate([self.row, *(product.row for product in self.products)])
         return np.bincount(rows, minlength=self.offset.size) > 0
 
     def select(self, keep: Mask) -> "Affine":
-        """Some of the rows, numbered anew."""
+        """Return the affine form of only the rows marked in `keep`, renumbered from zero."""
         number, at = np.cumsum(keep) - 1, keep[self.row]
         products = tuple(
             replace(p, row=number[p.row[kept]], at=p.at[kept], weight=p.weight[kept])
@@ -74,13 +78,13 @@ class Affine:
         return Affine(self.offset[keep], number[self.row[at]], self.column[at], self.coefficient[at], products)
 
     def renumbered(self, number: Ids) -> "Affine":
-        """With the source k as column number[k]."""
+        """Return the affine form with its columns renumbered, so that source k becomes column number[k]."""
         order = np.lexsort((number[self.column], self.row))
         products = tuple(replace(p, argument=p.argument.renumbered(number)) for p in self.products)
         return Affine(self.offset, self.row[order], number[self.column[order]], self.coefficient[order], products)
 
     def expanded(self) -> "Affine":
-        """With the products written entry by entry."""
+        """Return the affine form with its constant-matrix products expanded into ordinary sparse coefficients."""
         if not self.products:
             return self
         rows, columns, coefficients = [self.row], [self.column], [self.coefficient]
@@ -96,7 +100,7 @@ class Affine:
 
 
 def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
-    """Sum the weights of each pair of a row and a node, and drop those that cancel."""
+    """Sum the weights of sparse entries with the same (row, node), drop those that cancel, and return the rest."""
     rows, nodes, inverse = distinct_pairs(row, node)
     total = weight[np.argsort(inverse)] if rows.size == row.size else weight.sum_by(inverse, rows.size)
     keep = total.ids != ZERO
@@ -104,7 +108,10 @@ def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
 
 
 def affine(expr: Expr, sources: Expr, whole_matrices: bool = False) -> Affine:
-    """Write a vector as an affine function of some nodes. Only with `whole_matrices` can the result hold products."""
+    """Write the vector `expr` as an affine function of the graph nodes `sources`, or raise `Nonlinear`.
+
+    With `whole_matrices`, products with large constant matrices are kept as `Product`s and not expanded.
+    """
     graph = expr.graph
     moving = graph.descendants(sources)
     position = np.full(len(graph), -1)
@@ -128,9 +135,11 @@ def affine(expr: Expr, sources: Expr, whole_matrices: bool = False) -> Affine:
 
 
 def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Expr, bool]:
-    """Write expr[i] as Σ weight[e] node[e] over row[e] == i, where each node is a source, fixed, or a product's row.
+    """Expand each expr[i] into a weighted sum Σ weight[e] node[e] over the e with row[e] == i, or raise `Nonlinear`.
 
-    Also says whether a weight can be the zero of a branch that is not taken.
+    Each node of the sum is a source, a node that is not `moving` (depends on no source), or a row of a constant-matrix
+    product. Returns (row, node, weight, gated). `gated` says that the expansion passed through a switch, so that a
+    weight can be zero because its branch is not taken.
     """
     graph, gated = expr.graph, False
     row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
@@ -138,7 +147,7 @@ def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Ex
     size, written = max(len(graph) + graph.edges, _SMALL_GRAPH), 0
     while row.size:
         if not limits.FILL.allows((written + row.size) / size):
-            raise TooDense(ADD)
+            raise TooDense
         done = ~moving[node] | is_source[node] | (graph.nodes.op[node] == ops.ROW)
         finished.append((row[done], node[done], weight.ids[done]))
         written += int(done.sum())
@@ -155,7 +164,10 @@ def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Ex
 
 
 def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
-    """The chosen ROW nodes by their VECTOR, in sets in which no row comes twice."""
+    """Group the `chosen` terms of a sum, which are rows of constant-matrix products, by their product.
+
+    Yields (the product's VECTOR node, positions of terms). A group is split so that no value of `row` occurs twice.
+    """
     chosen_at = np.flatnonzero(chosen)
     heads = node[chosen_at].a.ids
     for head in np.unique(heads).tolist():
@@ -167,9 +179,10 @@ def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
 
 
 def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list[tuple[Ids, Expr, Expr]]:
-    """The operands of nodes of one kind, with their coefficients and the node that each belongs to.
+    """Expand weighted graph nodes that share the operation `op` into weighted operands, or raise `Nonlinear`.
 
-    If `gated`, a weight of zero stays zero, though the branch that it switches off may be NaN or infinite.
+    This is one step of finding an affine form in the `moving` nodes. Returns triples (position in `nodes`, operand,
+    weight). If `gated`, a weight of zero stays zero, even if the branch that it switches off is NaN or infinite.
     """
     graph, each = nodes.graph, np.arange(nodes.size)
 
@@ -191,7 +204,7 @@ def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list
 
 
 def linear_parts(expr: Expr) -> Expr:
-    """The nodes of which each entry is a combination with constant coefficients."""
+    """Return the graph nodes of which `expr` is a linear combination with constant coefficients."""
     graph, found = expr.graph, []
     nodes = expr
     while (nodes := Expr(graph, np.unique(nodes.ids[~nodes.known]))).size:
@@ -201,15 +214,18 @@ def linear_parts(expr: Expr) -> Expr:
         linear[plain] |= (op[plain] == ops.MUL) & nodes[plain].a.known
         left, right, owner = graph.operands(sums)
         constant = np.bincount(owner, ~Expr(graph, left).known, sums.size) == 0
-        vectors = np.unique(nodes[op == ops.ROW].a.ids)
-        found += [nodes.ids[~linear & (op != ops.DOT) & (op != ops.ROW)], sums[~constant], graph.operands(vectors)[1]]
+        _, multiplied, _ = graph.operands(np.unique(nodes[op == ops.ROW].a.ids))
+        found += [nodes.ids[~linear & (op != ops.DOT) & (op != ops.ROW)], sums[~constant], multiplied]
         nodes = Expr(graph, np.r_[nodes[linear].a.ids, nodes[linear].b.ids, right[constant[owner]]])
     parts = Expr(graph, np.unique(np.concatenate([np.zeros(0, np.int64), *found])))
     return parts[~parts.known]
 
 
 def degree(expr: Expr, leaves: Expr) -> Floats:
-    """The d for which scaling the positive leaves by c scales each entry by c^d; NaN if there is none."""
+    """Return each entry's degree of homogeneity in the positive inputs `leaves`, or NaN if it is not homogeneous.
+
+    The degree is d if scaling all the leaves by c scales the entry by c^d.
+    """
     graph = expr.graph
     below = graph.descendants(leaves)
     below[leaves.ids] = False
@@ -220,9 +236,9 @@ def degree(expr: Expr, leaves: Expr) -> Floats:
 
 
 def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
-    """Write the part of a vector that depends on the sources as a product of powers of EXP nodes.
+    """Factorise each entry of `expr` as Π exp(u)^p times a factor free of `sources`, or raise `Nonlinear`.
 
-    Returns each factor's row, node and power.
+    Returns three arrays with an element for each exponential factor: its entry of `expr`, its node exp(u), and p.
     """
     moving = expr.graph.descendants(sources)
     pending, found = [(np.arange(expr.size), expr, np.ones(expr.size))], []
@@ -248,7 +264,7 @@ def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
 
 
 def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
-    """The expression with some nodes replaced by others."""
+    """Return `expr` with the graph nodes `old` replaced by `new`. Raises `Nonlinear` if they feed a kernel call."""
     graph = expr.graph
     moving = graph.descendants(old)
     moving[old.ids] = False
@@ -274,9 +290,10 @@ def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
 
 
 def ldl(matrix: Expr, singular: bool = False) -> tuple[Expr, Expr]:
-    """Unit lower triangular L (..., p, p) and D (..., p) with L D L' equal to a semi-definite matrix.
+    """Factorise a symbolic positive semi-definite matrix as L D L'. Return unit lower triangular L and diagonal D.
 
-    If it may be `singular`, zero pivots are told by the rule of `kernels.linalg.ldl`, which takes L⁻¹ as well.
+    L has shape (..., p, p) and D (..., p). If the matrix may be `singular`, zero pivots are detected by the rule of
+    `kernels.linalg.ldl`, which needs L⁻¹ as well.
     """
     graph, p = matrix.graph, matrix.shape[-1]
     rest, lower = matrix.copy(), Expr(graph, np.broadcast_to(np.eye(p) * ONE, matrix.shape).copy())
@@ -300,7 +317,7 @@ def ldl(matrix: Expr, singular: bool = False) -> tuple[Expr, Expr]:
 
 
 def solve_unit_lower(lower: Expr, vector: Expr) -> Expr:
-    """L⁻¹ v for unit lower triangular L (..., p, p) and v (..., p)."""
+    """Return L⁻¹ v symbolically, for a unit lower triangular L (..., p, p) and a vector v (..., p)."""
     result = vector.broadcast(np.broadcast_shapes(lower.shape[:-1], vector.shape)).copy()
     for j in range(1, vector.shape[-1]):
         if (lower.ids[..., j, :j] != ZERO).any():

@@ -1,4 +1,4 @@
-"""Splits leaves into sets that nothing ties together."""
+"""Splits a model's variables, element by element, into conditionally independent sets."""
 
 from collections.abc import Iterable
 
@@ -14,10 +14,11 @@ UNTIED = -1
 
 
 def label_components(leaves: Expr, entries: Iterable[Expr]) -> Ids:
-    """Number the sets from zero, and give each node the number of the set that it depends on, or UNTIED.
+    """Partition `leaves` into independent sets, and return the number of its set for every graph node.
 
-    Each of `entries` has shape (parts, n): n things, each made of some nodes. Leaves on which one thing depends
-    are in one set. Only the leaves, and the nodes between them and the entries, are labelled.
+    Each of `entries` has shape (parts, n), and describes n factors of the density, each made of `parts` nodes. Leaves
+    that enter the same factor are in the same set. Sets are numbered from zero. Only the leaves, and the nodes between
+    them and the factors, are labelled: all other nodes get UNTIED.
     """
     graph, entries = leaves.graph, list(entries)
     moving = graph.descendants(leaves)
@@ -26,9 +27,9 @@ def label_components(leaves: Expr, entries: Iterable[Expr]) -> Ids:
     plain = between[HAS_OPERANDS[between.op] & ~HAS_EDGES[between.op]]
     left, right, owner = graph.operands(summed.ids)
     links = [(plain.ids, plain.a.ids), (plain.ids, plain.b.ids), (summed.ids[owner], left), (summed.ids[owner], right)]
-    for things in entries:
-        anchor = np.where(moving[things.ids], things.ids, 0).max(axis=0)
-        links.append((np.tile(anchor, len(things.ids)), things.ids.ravel()))
+    for factors in entries:
+        anchor = np.where(moving[factors.ids], factors.ids, 0).max(axis=0)
+        links.append((np.tile(anchor, len(factors.ids)), factors.ids.ravel()))
     source, target = map(np.concatenate, zip(*links, strict=True))
     live = moving[source] & moving[target]
     position = np.searchsorted(between.ids, source[live]), np.searchsorted(between.ids, target[live])

@@ -1,4 +1,4 @@
-"""Why a model, or a part of one, is not sampled by our steps."""
+"""Exceptions that say why a model, or a part of one, cannot be sampled by the compiled steps."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,31 +7,34 @@ from pymc.exceptions import SamplingError
 
 
 class Unreadable(Exception):
-    """The model has something that only PyMC can evaluate."""
+    """Raised when a model contains something that cannot be translated, so that only PyMC can evaluate it."""
 
 
 class ReaderFault(Unreadable):
-    """It is our reader that has failed on the model."""
+    """Raised when translating a model fails with an unexpected error in this package. PyMC then samples the model."""
 
 
 class OverLimit(Exception):
-    """An operation is too large to write out in nodes. The argument is the limit."""
+    """Raised when an operation is too large to expand into scalar graph nodes. Its argument is the size limit."""
 
 
 class NoGradient(Exception):
-    """An expression cannot be differentiated in compiled code. The argument says why."""
+    """Raised when an expression cannot be differentiated in compiled code. Its message says why."""
 
 
 class Unsampleable(ValueError):
-    """No sampler of the model's variables could get it right, PyMC's included."""
+    """Raised for a model that no sampler, PyMC's included, could sample correctly."""
 
 
 class InvalidData(ValueError):
-    """The data leave the model without a density, unless PyMC finds one."""
+    """Raised when the data appear impossible under the model, as a negative count is.
+
+    It is passed on to the user only if PyMC does not find a density for the data either.
+    """
 
 
 class Disagreement(SamplingError):
-    """PyMC's own evaluation contradicts our reading, at a point that a chain visited or proposed."""
+    """Raised when PyMC's log-density differs from the compiled one at a point that a chain visited or proposed."""
 
 
 FAULT = "our reader failed on it"
@@ -39,7 +42,10 @@ FAULT = "our reader failed on it"
 
 @contextlib.contextmanager
 def faults_as_unreadable(*expected: type[Exception]) -> Iterator[None]:
-    """What the reader was not built for must cost speed and not the fit: PyMC may well sample it."""
+    """Turn an unexpected exception while translating a model into `ReaderFault`, so that PyMC samples it instead.
+
+    Warnings, the `expected` types, `Unreadable`, `Unsampleable` and `InvalidData` pass through unchanged.
+    """
     try:
         yield
     except Exception as error:

@@ -1,4 +1,4 @@
-"""Turns a set of nodes into the kernels that compute them."""
+"""Evaluation of the expression graph: chooses the kernels that compute a set of nodes, and runs them."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.graph.matrices import LEAST_DENSITY
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct
 from pymc_latent.kernels.expression.operations import (
     CALL,
@@ -28,27 +29,23 @@ from pymc_latent.kernels.expression.tape import (
 )
 from pymc_latent.kernels.runtime.frame import OK, Callback, Frame, Linker
 
-_SHORTEST_REGULAR = 24  # nodes in a run of cheap operations that is worth vector instructions
-_SHORTEST_GATHERED = 8  # the same for costly operations, whose operands may have to be gathered
+_SHORTEST_REGULAR = 24  # the fewest nodes in a run of cheap operations for which SIMD pays
+_SHORTEST_GATHERED = 8  # the fewest for costly operations, whose operands may have to be copied first
 _FEW_ROWS = 0.5  # the share of a product's rows up to which they are computed one by one
 _DENSE_PRODUCTS = 64  # a run of sums with fewer products than this is not worth a matrix
 
 
 def schedule(graph: Graph, ids: Ids) -> list[Frame]:
-    """Kernels that compute these nodes, given in order, from nodes that are already in memory."""
+    """Return the kernels that compute the sorted graph nodes `ids`, given that all else they need is in memory."""
     nodes = graph.nodes
     rows = ids[nodes.op[ids] == ROW]
-    # The first of the rows of one product stands for them all.
-    alone = ELEMENTWISE[nodes.op[ids]] | np.isin(nodes.op[ids], (DOT, CALL))
-    ids = (
-        np.union1d(ids[alone], rows[np.diff(nodes.a[rows].astype(np.int64), prepend=-1) != 0])
-        if rows.size
-        else ids[alone]
-    )
+    ids = ids[ELEMENTWISE[nodes.op[ids]] | np.isin(nodes.op[ids], (DOT, CALL))]
+    if rows.size:  # the first row of each matrix product stands for all its rows
+        ids = np.union1d(ids, rows[np.diff(nodes.a[rows].astype(np.int64), prepend=-1) != 0])
     if not ids.size:
         return []
     runs = _runs(graph, ids)
-    op, starts, stops = runs.T[:3]
+    op, starts, stops, _, _ = runs.T
     products = nodes.b[stops - 1].astype(np.int64) - nodes.a[starts]
     frames: list[Frame] = []
     done = 0
@@ -72,7 +69,10 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
 
 
 def _runs(graph: Graph, ids: Ids) -> Ids:
-    """Cut nodes into the rows of a `Tape`: consecutive nodes of one batch, whose operands lie alike."""
+    """Split sorted graph nodes into runs that one loop can evaluate, and return them as the rows of `Tape.runs`.
+
+    A run's nodes are consecutive, were created by one array operation, and read their operands in the same pattern.
+    """
     nodes = graph.nodes
     apart = (np.diff(ids) != 1) | (np.diff(graph.batch[ids]) != 0)
     strides = [np.diff(Expr(graph, operand[ids]).ids) for operand in (nodes.a, nodes.b)]
@@ -88,18 +88,22 @@ def _runs(graph: Graph, ids: Ids) -> Ids:
 
 
 def _throughout(holds: Mask, first: Ids, last: Ids) -> Mask:
-    """Whether something holds for each step from one node to the next, within each run."""
+    """Return, for each run of nodes first..last, whether `holds` is true between every two neighbours in it."""
     failures = np.r_[0, np.cumsum(~holds)]
     return failures[last] == failures[first]
 
 
 def _places(stride: Ids, first: Ids, last: Ids) -> Ids:
+    """Classify an operand of each run of nodes as CONSECUTIVE, REPEATED or GATHERED, from its strides in memory."""
     steady = [_throughout(stride == 1, first, last), _throughout(stride == 0, first, last)]
     return np.select(steady, [CONSECUTIVE, REPEATED], GATHERED)
 
 
 def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
-    """Number the long stretches of nodes in which each operand stays put or advances by one; else zero."""
+    """Find the long stretches of graph nodes in which each operand has a fixed stride in memory of 0 or 1.
+
+    Returns a label for each node: a positive number for its stretch, or zero if it is in none.
+    """
     label, (a, b) = np.zeros(usable.size + 1, np.int64), strides
     if usable.size >= _SHORTEST_REGULAR:
         usable = usable & np.isin(a, (0, 1)) & np.isin(b, (0, 1))
@@ -111,10 +115,11 @@ def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
 
 
 def _external(graph: Graph, head: int) -> Frame:
+    """Return the kernel that evaluates the CALL node `head`."""
     call = graph.calls[head]
     return External(
         body=[call.frame],
-        arguments=graph.operands(np.array([head]))[0].astype(np.uint32),
+        arguments=graph.vector(head).ids.astype(np.uint32),
         results=np.arange(head + 1, head + 1 + call.results, dtype=np.uint32),
         inputs=call.frame.inputs,
         outputs=call.frame.outputs,
@@ -122,6 +127,7 @@ def _external(graph: Graph, head: int) -> Frame:
 
 
 def _product(graph: Graph, head: int, needed: Ids) -> Frame:
+    """Return the kernel for the constant-matrix product at graph node `head`, of which the rows `needed` are wanted."""
     matrix, start, columns = graph.matrices[head], head + 1, graph.vector(head).ids.astype(np.uint32)
     if not matrix.flags.c_contiguous:
         return TransposedProduct(matrix=matrix.T, columns=columns, start=start, vector=_stage(columns))
@@ -136,9 +142,10 @@ def _product(graph: Graph, head: int, needed: Ids) -> Frame:
 
 
 def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
+    """Return a matrix-vector kernel for a run of dot-product nodes, if their weights form a dense constant matrix."""
     left, right, row = graph.operands(np.arange(start, stop))
     columns, column = np.unique(right, return_inverse=True)
-    if (graph.nodes.op[left] != CONST).any() or 3 * left.size < (stop - start) * columns.size:
+    if (graph.nodes.op[left] != CONST).any() or left.size < LEAST_DENSITY * ((stop - start) * columns.size):
         return None
     matrix = np.zeros((stop - start, columns.size))
     np.add.at(matrix, (row, column), graph.nodes.value[left])
@@ -151,19 +158,22 @@ def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
 
 
 def _stage(nodes: Any) -> Floats:
-    """Room to gather some nodes' values, unless they lie side by side."""
+    """Return a buffer for the values of some graph nodes. It is empty if they are consecutive and need no copy."""
     return np.zeros(0 if (np.diff(nodes.astype(np.int64)) == 1).all() else nodes.size)
 
 
 def python_calls(expr: Expr) -> list[str]:
-    """Words for each operation with no compiled form that computing an expression needs."""
+    """Describe each operation in `expr` that has no compiled form and so is called through Python, for messages."""
     calls = {head: call.frame for head, call in expr.graph.calls.items() if isinstance(call.frame, Callback)}
     needed = np.intersect1d(list(calls), expr.graph.ancestors(expr)).tolist() if calls else []
     return list(dict.fromkeys(str(calls[head]) for head in needed))
 
 
 class State:
-    """Values of the leaves, from which any expression can be computed. Starts at their first values."""
+    """Values for the graph's input nodes (leaves), at which any expression can be evaluated.
+
+    By default they start at the leaves' initial values.
+    """
 
     def __init__(self, graph: Graph, memory: Floats | None = None) -> None:
         self.graph = graph
@@ -171,7 +181,7 @@ class State:
 
     @property
     def memory(self) -> Floats:
-        """One number for each node that the graph has now."""
+        """Return the array with one value for each graph node, extended first if the graph has grown."""
         if self._memory.size < len(self.graph):
             self._memory = np.r_[self._memory, self.graph.nodes.value[self._memory.size : len(self.graph)]]
         return self._memory
@@ -180,7 +190,7 @@ class State:
         return State(self.graph, self.memory.copy())
 
     def __getitem__(self, expr: Expr) -> Floats:
-        """The values that memory holds, without computing anything."""
+        """Return the stored values of an expression's nodes, without recomputing them."""
         return self.memory[expr.ids]
 
     def __setitem__(self, leaves: Expr, values: Any) -> None:

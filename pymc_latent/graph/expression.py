@@ -1,18 +1,20 @@
-"""A model's arithmetic as one graph of scalars, and tensors of its nodes.
+"""The expression graph, which holds a model's arithmetic as scalar nodes, and `Expr`, an array of those nodes.
 
-With the data known, every tensor becomes an array of node numbers. Indexing, stacking and broadcasting
-then happen once, here, and cost nothing while sampling; arithmetic on data alone is folded; equal
-expressions are one node; and what depends on what is known element by element.
+With the data known, every tensor becomes an array of node numbers. Indexing, stacking and broadcasting then happen
+once, while the graph is built, and cost nothing while sampling. Arithmetic on data alone is folded into constants,
+equal expressions share one node, and dependence is known element by element.
+
+A *leaf* is an input node, such as one element of a model variable. A chain's state is the values of the leaves.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from pymc_latent.graph.indices import Ids, Mask, distinct_pairs, ranges
+from pymc_latent.graph.indices import Ids, Mask, distinct_pairs, grouped, ranges
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import (
     EXPONENTIAL,
@@ -37,9 +39,10 @@ _SHORT_SUM = 3  # sums of up to this many products become binary nodes, which ar
 
 @dataclass(frozen=True)
 class Call:
-    """What a CALL node runs: a frame with `inputs` and `outputs`, and how many results it has.
+    """A call of a kernel from the expression graph: the kernel `frame`, its number of results, and its derivative.
 
-    `pullback` takes the arguments, the results and the results' adjoints, as vectors, and gives the arguments'.
+    The frame has arrays `inputs` and `outputs`. `pullback` is the reverse-mode rule: it takes the arguments, the
+    results and the results' adjoints, each as a vector, and returns the arguments' adjoints.
     """
 
     frame: Any
@@ -54,14 +57,17 @@ def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
 
 
 class Graph:
-    """Nodes in topological order. `nodes.value` holds the constants, and a valid value for each leaf."""
+    """A model's arithmetic as a directed acyclic graph of scalar nodes, numbered in topological order.
+
+    `nodes.value` holds the value of each constant, and a valid initial value for each leaf (input node).
+    """
 
     def __init__(self) -> None:
         arrays = {name: np.zeros(0, np.uint32) for name in ("op", "a", "b", "traits", "left", "right")}
         self.nodes = Nodes(value=np.zeros(0), size=np.zeros(1, np.int64), **arrays)
         self.calls: dict[int, Call] = {}
         self.matrices: dict[int, Floats] = {}  # by the VECTOR node that each multiplies
-        self.batch = np.zeros(0, np.uint32)  # for each node, the first of the independent nodes that came with it
+        self.batch = np.zeros(0, np.uint32)  # for each node, the first node created by the same array operation
         self.edges = 0
         self._table = np.zeros(1, np.uint32)
         self.constant([0.0, 1.0])
@@ -70,7 +76,7 @@ class Graph:
         return int(self.nodes.size[0])
 
     def __call__(self, value: "Expr | ArrayLike") -> "Expr":
-        """An expression for a number, an array or an expression."""
+        """Convert a number or an array to constant graph nodes. An `Expr` is returned unchanged."""
         return value if isinstance(value, Expr) else self.constant(value)
 
     def constant(self, values: ArrayLike) -> "Expr":
@@ -78,24 +84,28 @@ class Graph:
         return Expr(self, self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel()).reshape(values.shape))
 
     def leaves(self, values: ArrayLike) -> "Expr":
-        """New inputs, with these as their first values."""
+        """Create new input nodes (leaves) of the graph, with these initial values."""
         values = np.asarray(values, dtype=np.float64)
         ids = self._append(LEAF, values.size, 0, 0)
         self.nodes.value[ids] = values.ravel()
         return Expr(self, ids.reshape(values.shape))
 
     def apply(self, op: int, x: "Expr | ArrayLike", y: "Expr | ArrayLike | None" = None) -> "Expr":
-        """An elementwise operation of the table, with broadcasting."""
+        """Return the graph nodes for the elementwise operation op(x, y), or op(x), with NumPy's broadcasting."""
         a, b = np.broadcast_arrays(self(x).ids, self(x if y is None else y).ids)
         return Expr(self, self._intern(op, a.ravel(), b.ravel(), _NO_VALUES).reshape(a.shape))
 
     def call(self, frame: Any, arguments: "Expr", results: int, pullback: Pullback | None = None) -> "Expr":
+        """Add a call of the kernel `frame` on `arguments` to the graph, and return its `results` output nodes."""
         head = int(self._append(CALL, 1, *self._add_edges(arguments.ids.ravel(), arguments.ids.ravel()))[0])
         self.calls[head] = Call(frame, results, pullback)
         return Expr(self, self._append(OUTPUT, results, head, head))
 
     def product(self, matrix: Floats, vector: "Expr") -> "Expr":
-        """matrix (n, k) @ vector (k,), with the matrix kept as it is. Each row depends on the whole vector."""
+        """Return the graph nodes for a constant matrix (n, k) times a vector (k,). The matrix stays one array.
+
+        Each result counts as depending on the whole vector, even where the matrix has zeros.
+        """
         if vector.known.all():
             return self.constant(matrix @ vector.value)
         head = int(self._append(ops.VECTOR, 1, *self._add_edges(np.full(vector.size, ONE), vector.ids))[0])
@@ -103,15 +113,15 @@ class Graph:
         return Expr(self, self._append(ops.ROW, len(matrix), head, head))
 
     def vector(self, head: int) -> "Expr":
-        """The entries of a VECTOR node."""
-        return Expr(self, self.operands(np.array([head]))[1])
+        """Return the inputs of node `head`: the vector that a constant matrix multiplies, or a call's arguments."""
+        return Expr(self, self.nodes.right[self.nodes.a[head] : self.nodes.b[head]])
 
     def join(self, parts: Iterable["Expr"]) -> "Expr":
-        """All the nodes of several expressions, as one vector."""
+        """Flatten several expressions and concatenate them into one vector."""
         return Expr(self, np.concatenate([_NO_IDS, *(part.ids.ravel() for part in parts)]))
 
     def dot(self, x: "Expr", y: "Expr", group: Ids, size: int) -> "Expr":
-        """out[g] = Σ x[e] y[e] over the e with group[e] == g."""
+        """Return `size` grouped dot products as graph nodes: out[g] = Σ x[e] y[e] over the e with group[e] == g."""
         left, right, group = self._collect(x.ravel(), y.ravel(), np.ravel(group), size)
         counts = np.bincount(group, minlength=size)
         starts = np.cumsum(counts) - counts
@@ -130,7 +140,10 @@ class Graph:
         return Expr(self, out)
 
     def _collect(self, x: "Expr", y: "Expr", group: Ids, size: int) -> tuple[Ids, Ids, Ids]:
-        """Sort products by group, summing the constant multiples of each node."""
+        """Simplify the terms x[e] y[e] of grouped dot products, and return (left, right, group), sorted by group.
+
+        Products with a zero are dropped, and constant multiples of one node within a group are merged.
+        """
         keep = (x.ids != ZERO) & (y.ids != ZERO)
         left, right, group = x.ids[keep], y.ids[keep], group[keep]
         swap = self.nodes.op[right] == CONST
@@ -147,23 +160,33 @@ class Graph:
         return left[order], right[order], group[order]
 
     def operands(self, ids: Ids) -> tuple[Ids, Ids, Ids]:
-        """The products that some DOT nodes sum: left and right nodes, and the position in `ids`."""
+        """List the products that the dot-product nodes `ids` sum.
+
+        Returns three arrays with an entry for each product: its left node, its right node, and the position in `ids` of
+        the sum that it belongs to.
+        """
         edges, source = ranges(self.nodes.a[ids].astype(np.int64), self.nodes.b[ids].astype(np.int64))
         return self.nodes.left[edges].astype(np.int64), self.nodes.right[edges].astype(np.int64), source
 
     def spread(self, sources: "Expr", labels: ArrayLike) -> Ids:
-        """For every node, the label of the sources that it depends on, or NOBODY, or SEVERAL."""
+        """Label every graph node with the label of the `sources` that it depends on.
+
+        A node gets NOBODY if it depends on no source, and SEVERAL if it depends on sources with different labels.
+        """
         label = np.full(len(self), NOBODY, np.int64)
         label[sources.ids] = labels
         PropagateLabels(graph=self.nodes, label=label, start=int(sources.ids.min(initial=len(self))))()
         return label
 
     def descendants(self, sources: "Expr") -> Mask:
-        """Marks the sources and every node that depends on them, as the graph is now."""
+        """Return a mask over the graph's current nodes that marks `sources` and every node that depends on them."""
         return self.spread(sources, 0) != NOBODY
 
     def ancestors(self, roots: "Expr", known: Mask | None = None) -> Ids:
-        """The roots and what they are computed from, leaving out the known nodes and what only they need."""
+        """Return the numbers of `roots` and of all graph nodes needed to compute them, in topological order.
+
+        Nodes marked as `known` are left out, and so are those that only known nodes need.
+        """
         mark = np.zeros(len(self), np.uint32)
         mark[roots.ids] = WANTED
         if known is not None:
@@ -171,42 +194,43 @@ class Graph:
         Ancestors(graph=self.nodes, mark=mark)()
         return np.flatnonzero(mark == WANTED)
 
-    def in_batches(self, ids: Ids) -> Iterator["Expr"]:
-        """Some computed nodes, given in order, in groups that share an operation and do not read each other."""
-        batch = self.batch[ids]
-        for group in np.split(ids, np.flatnonzero(np.diff(batch)) + 1) if ids.size else []:
-            yield Expr(self, group)
+    def in_batches(self, ids: Ids) -> list["Expr"]:
+        """Split sorted node numbers into groups that were each created by one array operation.
+
+        The nodes of a group share an operation and do not depend on each other.
+        """
+        return [Expr(self, group) for group in grouped(ids, self.batch[ids])]
 
     def in_levels(self, ids: Ids) -> list["Expr"]:
-        """The same in as few groups as their order allows, however they were made."""
+        """Group sorted node numbers by depth in the graph and by operation, in an order in which to evaluate them.
+
+        The nodes of a group do not depend on each other.
+        """
         level = np.zeros(len(self), np.int64)
         Levels(graph=self.nodes, nodes=ids, level=level)()
-        key = level[ids] * len(ops.TABLE) + self.nodes.op[ids]
-        order = np.argsort(key, kind="stable")
-        return [
-            Expr(self, group) for group in np.split(ids[order], np.flatnonzero(np.diff(key[order])) + 1) if ids.size
-        ]
+        return [Expr(self, group) for group in grouped(ids, level[ids] * len(ops.TABLE) + self.nodes.op[ids])]
 
     def repeat(self, op: int, a: Ids, b: Ids) -> Ids:
-        """New elementwise nodes, side by side, though equal ones may exist."""
+        """Append consecutive elementwise nodes op(a[i], b[i]) to the graph, even if equal nodes already exist."""
         return self._append(op, a.size, a, b)
 
     def repeat_constants(self, ids: Ids) -> Ids:
-        """The same for constants."""
+        """Append consecutive copies of the constant nodes `ids` to the graph, and return their node numbers."""
         copies = self._append(CONST, ids.size, 0, 0)
         self.nodes.value[copies] = self.nodes.value[ids]
         return copies
 
     def sums(self, left: Ids, right: Ids, counts: Ids) -> Ids:
-        """New DOT nodes, side by side, each of which takes the next `counts` of the products."""
+        """Append consecutive dot-product nodes: the i-th sums the next counts[i] of the products left[e] right[e]."""
         ends = self._add_edges(left, right)[0] + np.cumsum(counts)
         return self._append(DOT, counts.size, ends - counts, ends)
 
     def assume_non_negative(self, leaves: "Expr") -> None:
-        """Promise that these leaves are never negative where the density is not zero."""
+        """Declare that these input nodes are non-negative wherever the model's density is positive."""
         self.nodes.traits[leaves.ids] = NON_NEGATIVE
 
     def _reserve(self, count: int) -> None:
+        """Grow the graph's arrays and hash table, if necessary, so that `count` more nodes fit."""
         if (needed := len(self) + count + 1) > self.nodes.op.size:
             for name in ("op", "a", "b", "value", "traits"):
                 setattr(self.nodes, name, _grown(getattr(self.nodes, name), needed * 3 // 2 + 4096))
@@ -221,6 +245,7 @@ class Graph:
         Intern(graph=self.nodes, table=self._table, op=op, a=a, b=b, values=values, out=out)()
 
     def _intern(self, op: int, a: Ids, b: Ids, values: Floats) -> Ids:
+        """Return the node numbers of op(a[i], b[i]), or of the constants `values`, creating those that are new."""
         out = np.zeros(max(a.size, values.size), np.int64)
         if out.size:
             self._reserve(out.size)
@@ -236,6 +261,7 @@ class Graph:
         return ids
 
     def _add_edges(self, left: Ids, right: Ids) -> tuple[int, int]:
+        """Store the operand pairs of sums or calls, and return the range (start, stop) that they occupy."""
         start, self.edges = self.edges, self.edges + left.size
         if self.edges > self.nodes.left.size:
             self.nodes.left = _grown(self.nodes.left, self.edges * 3 // 2)
@@ -249,9 +275,9 @@ def _binary(op: int, flip: bool = False) -> Callable[["Expr", Any], "Expr"]:
 
 
 class Expr:
-    """A tensor of nodes, with NumPy's indexing and broadcasting."""
+    """A symbolic array: an array of expression-graph nodes with NumPy's arithmetic, indexing and broadcasting."""
 
-    __array_ufunc__ = None  # so that `array * expr` comes here
+    __array_ufunc__ = None  # so that NumPy leaves `array * expr` to `__rmul__`
 
     def __init__(self, graph: Graph, ids: ArrayLike) -> None:
         self.graph = graph
@@ -269,7 +295,7 @@ class Expr:
         return Expr(self.graph, self.ids[index])
 
     def __matmul__(self, other: "Expr") -> "Expr":
-        """The product of matrices, with batch axes; zeros on the left cost nothing."""
+        """Return the matrix product, broadcasting over batch axes. Zeros of the left matrix create no nodes."""
         batch = np.broadcast_shapes(self.shape[:-2], other.shape[:-2])
         i, k = np.nonzero((self.ids != ZERO).any(axis=tuple(range(self.ids.ndim - 2))))
         shape = (*batch, self.shape[-2], other.shape[-1])
@@ -291,7 +317,7 @@ class Expr:
 
     @property
     def a(self) -> "Expr":
-        """The first operands of elementwise nodes."""
+        """Return the first operand of each entry. Meaningful only for nodes with an elementwise operation."""
         return Expr(self.graph, self.graph.nodes.a[self.ids])
 
     @property
@@ -300,22 +326,22 @@ class Expr:
 
     @property
     def known(self) -> Mask:
-        """Which entries are constants."""
+        """Return a mask of the entries that are constants."""
         return self.op == CONST
 
     @property
     def non_negative(self) -> Mask:
-        """Which entries are provably zero or more, unless NaN."""
+        """Return a mask of the entries that are proved to be non-negative whenever they are not NaN."""
         return self.graph.nodes.traits[self.ids] & NON_NEGATIVE != 0
 
     @property
     def exponential(self) -> Mask:
-        """Which entries are built from exponentials in such a way that their logarithms can do without them."""
+        """Return a mask of the entries whose logarithm can be computed without overflow, such as exp(u) + exp(v)."""
         return self.graph.nodes.traits[self.ids] & EXPONENTIAL != 0
 
     @property
     def value(self) -> Floats:
-        """The constants and the leaves' first values; NaN elsewhere."""
+        """Return the value of each constant entry, the initial value of each input node, and NaN for other entries."""
         return self.graph.nodes.value[self.ids]
 
     @property
@@ -335,7 +361,7 @@ class Expr:
         return Expr(self.graph, self.ids.copy())
 
     def replaced(self, index: Any, other: "Expr") -> "Expr":
-        """A copy with some entries set."""
+        """Return a copy of this expression in which the entries at `index` are replaced by `other`."""
         result = self.copy()
         result.ids[index] = other.ids
         return result
@@ -353,13 +379,21 @@ class Expr:
         return self.apply(ops.SQRT)
 
     def sum_by(self, group: Ids, size: int) -> "Expr":
+        """Return `size` sums: the g-th adds up the entries e of this expression with group[e] == g."""
         return self.graph.dot(Expr(self.graph, np.full(self.size, ONE)), self, group, size)
 
     def sum(self) -> "Expr":
-        return self.sum_by(np.zeros(self.size, np.int64), 1)[0]
+        return Expr(self.graph, np.full(self.size, ONE)).inner(self)
+
+    def inner(self, other: "Expr") -> "Expr":
+        """Return the scalar Σ self[e] other[e] over all entries."""
+        return self.graph.dot(self, other, np.zeros(self.size, np.int64), 1).reshape(())
 
     def split(self) -> tuple[Floats, "Expr"]:
-        """Write each entry of a vector as a number times a node, which is ONE for a constant."""
+        """Split each entry of a vector into a constant factor and the remaining graph node, and return both.
+
+        For example, 3 x becomes (3, x), and the constant 3 becomes (3, ONE).
+        """
         factor, rest = np.ones(self.size), self.copy()
         for op, constant_first in ((DIV, False), (MUL, False), (MUL, True)):
             at = np.flatnonzero(rest.op == op)

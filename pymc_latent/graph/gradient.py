@@ -1,7 +1,7 @@
-"""Reverse-mode derivatives. They are nodes of the same graph, so nothing is compiled for them.
+"""Reverse-mode differentiation of expressions. Derivatives are new graph nodes, so they need no compilation.
 
-The *adjoint* of a node is the derivative in it of Σ seeds · outputs. Levels are visited from the top, and each node
-hands its adjoint, times its own derivatives, down to its operands.
+The *adjoint* of a node is the derivative of Σ seeds · outputs with respect to that node. Nodes are visited from the
+outputs down, and each passes its adjoint, times its partial derivatives, to its operands.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from pymc_latent import limits
 from pymc_latent.graph.errors import NoGradient
 from pymc_latent.graph.expression import Expr, Graph
-from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.graph.indices import Ids, Mask, grouped
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.runtime.frame import Callback
@@ -19,16 +19,16 @@ from pymc_latent.kernels.runtime.frame import Callback
 
 @dataclass(frozen=True)
 class _Shares:
-    """The adjoint of `node[e]` gains `adjoint[e] * derivative[e]`."""
+    """Chain-rule contributions to adjoints: the adjoint of graph node `node[e]` gains `adjoint[e] * derivative[e]`."""
 
     node: Ids
     adjoint: Ids
     derivative: Ids
-    gated: Mask  # the adjoint is zero wherever some branch is not taken
+    gated: Mask  # the contribution passed through a switch, so it is zero when its branch is not taken
 
 
 class _AdjointSums:
-    """Collects the shares of each group of nodes, until all have arrived."""
+    """An accumulator of the chain-rule contributions to the adjoints of graph nodes, kept by group of nodes."""
 
     def __init__(self, graph: Graph, groups: list[Expr]) -> None:
         self.graph, self._groups = graph, groups
@@ -41,21 +41,22 @@ class _AdjointSums:
         return self._group[nodes.ids] >= 0
 
     def add(self, nodes: Expr, adjoint: Expr, derivative: Expr | float, gated: Mask | bool = False) -> None:
-        """A branch that is not taken may have a derivative of NaN, which its adjoint of zero must then hide."""
+        """Add `adjoint * derivative` to the adjoint of each of `nodes`.
+
+        Where `gated`, an adjoint of zero gives zero, since a branch that is not taken may have a derivative of NaN.
+        """
         slope, gated = self.graph(derivative).broadcast(nodes.shape), np.broadcast_to(gated, nodes.shape)
         live = self.wanted(nodes) & (adjoint.ids != ZERO) & (slope.ids != ZERO)
         if (risky := live & gated & ~(slope.known & np.isfinite(slope.value))).any():
             adjoint = adjoint.replaced(risky, adjoint[risky].apply(ops.WHEN, adjoint[risky] * slope[risky]))
             slope = slope.replaced(risky, self.graph(1.0))
         at = np.flatnonzero(live)
-        at = at[np.argsort(self._group[nodes.ids[at]], kind="stable")]
-        group = self._group[nodes.ids[at]]
-        for some in np.split(at, np.flatnonzero(np.diff(group)) + 1) if at.size else []:
+        for some in grouped(at, self._group[nodes.ids[at]]):
             shares = _Shares(nodes.ids[some], adjoint.ids[some], slope.ids[some], gated[some])
             self._shares[self._group[shares.node[0]]].append(shares)
 
     def total(self, k: int) -> tuple[Expr, Mask]:
-        """The adjoints of the k-th group, and which of them have only gated shares."""
+        """Return the adjoints of the k-th group of nodes, and a mask of those that only get terms through a switch."""
         graph, size, parts = self.graph, self._groups[k].size, self._shares[k]
         if not parts:
             return Expr(graph, np.full(size, ZERO)), np.zeros(size, bool)
@@ -67,14 +68,14 @@ class _AdjointSums:
 
 
 def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
-    """The derivatives of Σ seeds · outputs in a vector of distinct leaves, with the seeds held fixed.
+    """Return the gradient of Σ seeds · outputs with respect to `leaves`, as an expression, or raise `NoGradient`.
 
-    Raises `NoGradient`.
+    `leaves` is a vector of distinct input nodes. The seeds are treated as constants.
     """
     graph = outputs.graph
     moving = graph.descendants(leaves)
     levels = graph.in_levels(graph.ancestors(outputs, known=~moving))
-    groups = [leaves, *(nodes for nodes in levels if nodes.op[0] not in (ops.LEAF, *_HEADS))]
+    groups = [leaves, *(nodes for nodes in levels if nodes.op[0] not in (ops.LEAF, ops.VECTOR, ops.CALL))]
     if not limits.GROUPS.allows(len(groups)):
         raise NoGradient(f"its density is a chain of operations that is over {limits.GROUPS}")
     adjoints = _AdjointSums(graph, groups)
@@ -85,10 +86,8 @@ def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
             op = groups[k].op[0]
             rule = _through_sums if op == ops.DOT else _through_elementwise if ops.ELEMENTWISE[op] else _through_kernels
             rule(adjoints, groups[k][live], adjoint[live], gated[live])
-    return adjoints.total(0)[0]
-
-
-_HEADS = (ops.VECTOR, ops.CALL)  # they have no values, and their results answer for them
+    of_leaves, _ = adjoints.total(0)
+    return of_leaves
 
 
 def _through_elementwise(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
@@ -114,7 +113,7 @@ def _through_sums(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mas
 
 
 def _through_kernels(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
-    """The rows of products with constant matrices, or the results of calls."""
+    """Pass adjoints back from the results of constant-matrix products or kernel calls to their arguments."""
     graph = nodes.graph
     for head in np.unique(nodes.a.ids).tolist():
         own, arguments = nodes.a.ids == head, graph.vector(head)
@@ -124,10 +123,8 @@ def _through_kernels(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: 
             shares = graph.product(graph.matrices[head].T, whole)
         elif pullback := graph.calls[head].pullback:
             shares = pullback(arguments, Expr(graph, head + 1 + np.arange(count)), whole)
+        elif isinstance(frame := graph.calls[head].frame, Callback):
+            raise NoGradient(f"its density calls {frame}")
         else:
-            frame = graph.calls[head].frame
-            called = (
-                frame if isinstance(frame, Callback) else f"{type(frame).__name__}, which has no compiled derivative"
-            )
-            raise NoGradient(f"its density calls {called}")
+            raise NoGradient(f"its density calls {type(frame).__name__}, which has no compiled derivative")
         adjoints.add(arguments, shares, 1.0, bool(gated[own].all()))

@@ -1,4 +1,4 @@
-"""Bookkeeping on arrays of positions."""
+"""Helpers for integer index arrays."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,14 @@ from numpy.typing import NDArray
 Ids = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
-_BITS = 32  # of a node's number, and so of any position
+_BITS = 32  # enough for any node number, and so for any index
 
 
 class Pairs(NamedTuple):
-    """The distinct pairs among some, sorted by `first` and then `second`. The k-th given one is at `inverse[k]`."""
+    """The distinct pairs in a list of integer pairs, sorted by `first` and then by `second`.
+
+    The k-th pair of the original list is at position `inverse[k]`.
+    """
 
     first: Ids
     second: Ids
@@ -20,7 +23,7 @@ class Pairs(NamedTuple):
 
 
 def packed(first: Ids, second: Ids) -> Ids:
-    """One number for each pair, in the same order as the pairs."""
+    """Encode each pair of non-negative integers as one integer, so that the codes sort as the pairs do."""
     return (np.asarray(first, np.int64) << _BITS) | second
 
 
@@ -29,8 +32,14 @@ def distinct_pairs(first: Ids, second: Ids) -> Pairs:
     return Pairs(keys >> _BITS, keys & (2**_BITS - 1), inverse)
 
 
+def grouped(items: Ids, keys: Ids) -> list[Ids]:
+    """Split `items` into groups with equal keys, in ascending order of key. Order within a group is kept."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(items[order], np.flatnonzero(np.diff(keys[order])) + 1) if items.size else []
+
+
 def ranges(starts: Ids, stops: Ids) -> tuple[Ids, Ids]:
-    """All positions of the ranges [starts[i], stops[i]), and for each the i that it came from."""
+    """Concatenate the integer ranges [starts[i], stops[i]). Return that array, and the i of each of its elements."""
     lengths = stops - starts
     source = np.repeat(np.arange(lengths.size), lengths)
     return np.arange(source.size) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths), source

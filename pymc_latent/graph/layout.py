@@ -1,7 +1,8 @@
-"""Lays the nodes of an expression out again, for one that is computed very many times.
+"""Copies an expression into a contiguous layout, to speed up one that is evaluated very many times.
 
-Nodes lie in the order in which they were made, among others that the expression does not need. In the copy, all that
-share a level and an operation lie side by side, and so do their constants, so that a few long runs compute it.
+Graph nodes are stored in the order of their creation, among others that the expression does not need. In the copy,
+nodes with the same depth and operation are consecutive, and so are their constants, so that a few long loops evaluate
+it.
 """
 
 import numpy as np
@@ -12,7 +13,10 @@ from pymc_latent.kernels.expression import operations as ops
 
 
 def laid_out(expr: Expr, moving: Mask) -> Expr:
-    """An equal expression, in which the computed nodes that are marked as `moving` are new."""
+    """Return a copy of an expression whose graph nodes are consecutive in memory, so that it evaluates faster.
+
+    Only the computed nodes marked in `moving` are copied. The others are shared with the original.
+    """
     graph = expr.graph
     image = np.arange(len(graph))
     for nodes in graph.in_levels(graph.ancestors(expr, known=~moving)):
@@ -20,7 +24,7 @@ def laid_out(expr: Expr, moving: Mask) -> Expr:
         if ops.ELEMENTWISE[op]:
             image[nodes.ids] = graph.repeat(op, *_operands(nodes, image, moving))
         elif op == ops.DOT:
-            for alike in graph.in_batches(nodes.ids):  # apart, since some may be a matrix
+            for alike in graph.in_batches(nodes.ids):  # kept apart, since a batch may be one matrix product
                 left, right, owner = graph.operands(alike.ids)
                 image[alike.ids] = graph.sums(image[left], image[right], np.bincount(owner))
         elif op in (ops.VECTOR, ops.CALL):
@@ -31,6 +35,10 @@ def laid_out(expr: Expr, moving: Mask) -> Expr:
 
 
 def _operands(nodes: Expr, image: Ids, moving: Mask) -> tuple[Ids, Ids]:
+    """Return the operands for copies of elementwise nodes, where `image` maps each graph node to its copy.
+
+    The operands of a commutative operation are ordered so that one that is not `moving` comes first.
+    """
     graph, a, b = nodes.graph, nodes.a.ids, nodes.b.ids
     if ops.COMMUTATIVE[nodes.op[0]]:
         swap = moving[a] & ~moving[b]
@@ -39,6 +47,7 @@ def _operands(nodes: Expr, image: Ids, moving: Mask) -> tuple[Ids, Ids]:
 
 
 def _with_constants_in_line(graph: Graph, operands: Ids) -> Ids:
+    """Replace the constants among `operands` by consecutive copies, unless they are all the same node."""
     constant = Expr(graph, operands).known
     if constant.any() and np.ptp(operands[constant]):
         operands[constant] = graph.repeat_constants(operands[constant])
@@ -46,6 +55,7 @@ def _with_constants_in_line(graph: Graph, operands: Ids) -> Ids:
 
 
 def _results(graph: Graph, head: int, arguments: Expr) -> Expr:
+    """Repeat the matrix product or kernel call at graph node `head` on new arguments, and return its results."""
     if head in graph.matrices:
         return graph.product(graph.matrices[head], arguments)
     call = graph.calls[head]

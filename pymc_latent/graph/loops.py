@@ -1,4 +1,4 @@
-"""The body of a `scan` at all its times at once, for a loop whose states are already known."""
+"""Translates the body of a PyTensor `scan` for all time steps at once, given the whole path of its states."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,17 +12,21 @@ from pymc_latent.graph.translate import Translator
 
 
 def _lags(op: Any) -> list[Sequence[int]]:
+    """Return the lags (negative integers) at which a `scan` reads each of its recurrent outputs."""
     return [*op.info.mit_sot_in_slices, *op.info.sit_sot_in_slices]
 
 
 def starts_of(node: Any, translator: Translator) -> list[Expr]:
-    """For each output that feeds back, its values before the first step: (lags, ...)."""
+    """Return the initial values of each recurrent output of a `scan` node, each with shape (lags, ...)."""
     buffers = [*node.op.outer_mitsot(node.inputs), *node.op.outer_sitsot(node.inputs)]
     return [translator.expr(buffer)[: -min(lags)] for buffer, lags in zip(buffers, _lags(node.op), strict=True)]
 
 
 def at_all_times(node: Any, translator: Translator, states: Sequence[Expr], wanted: Sequence[Any]) -> list[Expr]:
-    """Some variables of the body, each with time as a first axis. Each of `states` begins with its start."""
+    """Translate the variables `wanted` of a `scan` body at every time step, giving each a first axis for time.
+
+    `states` holds the whole path of each recurrent output, beginning with its initial values.
+    """
     op, outer, inner, n = node.op, node.inputs, node.op.inner_inputs, translator(node.inputs[0])
     over_time = [translator(sequence)[:n] for sequence in op.outer_seqs(outer)]
     for whole, lags in zip(states, _lags(op), strict=True):

@@ -1,4 +1,4 @@
-"""Products with constant matrices, whose entries do not become nodes where the matrix is large."""
+"""Products of expressions with large constant matrices, which are kept as arrays and not made into graph nodes."""
 
 from typing import Any
 
@@ -9,32 +9,31 @@ from pymc_latent.graph.expression import Expr, Floats, Pullback
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.matrices import WeightedGram, WeightedRows
 
-SMALLEST_WHOLE = 20_000  # entries of a dense matrix that is kept whole
-_MOST_VECTORS = 10  # that count towards those entries, since each needs a call of its own
-LEAST_DENSITY = 1 / 3  # with fewer entries than this share, a matrix is its non-zeros
-_FEW_UNITS = 16  # sums whose weights are multiples of this few nodes are taken once, in numbers
-_STAGED_ENTRIES = 16_384  # of a matrix, in one call of BLAS
+SMALLEST_WHOLE = 20_000  # a dense matrix with at least this many entries is kept as an array
+_MOST_VECTORS = 10  # its entries count once for each vector that it multiplies, up to this many
+LEAST_DENSITY = 1 / 3  # a matrix with a smaller share of non-zeros is treated as sparse
+_FEW_UNITS = 16  # a sum whose weights are multiples of at most this many nodes is precomputed
+_STAGED_ENTRIES = 16_384  # the matrix entries that are passed to one call of BLAS
 
 
 def is_large(matrix: Any, vectors: int = 1) -> bool:
-    """Whether it is a constant matrix that should not be read entry by entry, to multiply so many vectors."""
-    dense = (
-        isinstance(matrix, np.ndarray)
-        and matrix.ndim == 2
-        and matrix.size * min(vectors, _MOST_VECTORS) >= SMALLEST_WHOLE
-    )
-    return dense or sparse.issparse(matrix)
+    """Return whether `matrix` is constant, and sparse or too large to make a graph node of each entry.
+
+    `vectors` is the number of vectors that it will multiply.
+    """
+    dense = isinstance(matrix, np.ndarray) and matrix.ndim == 2
+    return matrix.size * min(vectors, _MOST_VECTORS) >= SMALLEST_WHOLE if dense else sparse.issparse(matrix)
 
 
 def shareable(matrix: Any) -> Floats:
-    """A read-only view, as kernels take it. It is a copy only if the layout or the type must change."""
+    """Return a matrix as a read-only contiguous float64 array that chains can share, copying only if necessary."""
     view = np.ascontiguousarray(matrix, np.float64).view()
     view.flags.writeable = False
     return view
 
 
 def multiply(matrix: Any, other: Expr) -> Expr:
-    """matrix (n, k) @ other (k, ...), for a dense or a sparse matrix of numbers."""
+    """Return the expression matrix (n, k) @ other (k, ...), for a constant matrix that is dense or sparse."""
     graph, (n, k) = other.graph, matrix.shape
     columns = other.reshape((k, -1))
     count = columns.shape[1]
@@ -49,7 +48,7 @@ def multiply(matrix: Any, other: Expr) -> Expr:
 
 
 def weighted_gram(A: Floats, a_rows: Ids, B: Floats, b_rows: Ids, weights: Expr) -> Expr:
-    """Σ weights[i] A[a_rows[i]]' B[b_rows[i]], (p, q)."""
+    """Return the expression Σᵢ weights[i] A[a_rows[i]]' B[b_rows[i]], of shape (p, q), for constant A and B."""
     p, q = A.shape[1], B.shape[1]
     step = min(max(_STAGED_ENTRIES // max(p, q), 64), weights.size)
     frame = WeightedGram(
@@ -64,14 +63,14 @@ def weighted_gram(A: Floats, a_rows: Ids, B: Floats, b_rows: Ids, weights: Expr)
     )
 
     def pullback(_: Expr, __: Expr, adjoint: Expr) -> Expr:
-        """Weight i gets A[a_rows[i]] times the adjoint (p, q) times B[b_rows[i]]'."""
+        """Return the gradient in the weights: entry i is A[a_rows[i]] @ adjoint (p, q) @ B[b_rows[i]]'."""
         return _row_products(A[a_rows], multiply(B, adjoint.reshape((p, q)).transposed)[b_rows])
 
     return _linear_in(weights, frame, pullback).reshape((p, q))
 
 
 def weighted_rows(matrix: Floats, rows: Ids, weights: Expr, groups: Ids, count: int) -> Expr:
-    """For each of `count` groups, Σ weights[i] matrix[rows[i]] over its i: (count, k)."""
+    """Sum weighted rows of a constant matrix by group: Σ weights[i] matrix[rows[i]] over each group's i, (count, k)."""
     frame = WeightedRows(
         matrix=matrix,
         rows=rows.astype(np.uint32),
@@ -89,12 +88,16 @@ def weighted_rows(matrix: Floats, rows: Ids, weights: Expr, groups: Ids, count: 
 
 
 def _row_products(numbers: Floats, nodes: Expr) -> Expr:
-    """(numbers * nodes).sum(axis=1)."""
+    """Return the expression (numbers * nodes).sum(axis=1)."""
     return nodes.graph.dot(nodes.graph(numbers), nodes, np.indices(numbers.shape)[0], len(numbers))
 
 
 def _linear_in(weights: Expr, frame: WeightedGram | WeightedRows, pullback: Pullback) -> Expr:
-    """The outputs of a kernel that is linear in its inputs. If it can be, it is run now and not in the sweep."""
+    """Return the outputs of a kernel that is linear in its inputs `weights`, as an expression.
+
+    If the weights are constant multiples of only a few graph nodes, the kernel is run now, once for each of those
+    nodes, and is not needed while sampling.
+    """
     graph = weights.graph
     factor, unit = weights.split()
     units = np.unique(unit.ids)

@@ -1,4 +1,4 @@
-"""Runs single PyTensor operations on numbers, in 64 bits and without compiling."""
+"""Runs single PyTensor operations on NumPy arrays, in 64-bit precision and without compiling them."""
 
 import functools
 import operator
@@ -29,18 +29,18 @@ _NARROW_INTEGERS = ("int8", "int16", "int32", "uint8", "uint16", "uint32")
 
 
 def is_real(variable: Any) -> bool:
-    """Whether it is a plain array or scalar of real numbers: not complex, sparse, or labelled."""
+    """Return whether a PyTensor variable is a plain real array or scalar: not complex, sparse or labelled."""
     kind = variable.type
     return type(kind) in (pt.TensorType, ps.ScalarType) and np.dtype(kind.dtype).kind in "biuf"
 
 
 def wide_dtype(dtype: str) -> str:
-    """The type in which we hold numbers of this one: float64 for floats, and int64 for narrower integers."""
+    """Return the dtype in which values of `dtype` are held: float64 for floats, and int64 for narrower integers."""
     return "float64" if "float" in dtype else "int64" if dtype in _NARROW_INTEGERS else dtype
 
 
 def retyped(node: Any, positions: list[int], dtype: str = "float64") -> Any:
-    """The same operation, with the inputs at these positions in another type."""
+    """Return a PyTensor node with the operation of `node`, whose inputs at `positions` have the type `dtype`."""
     inputs = list(node.inputs)
     if all(inputs[k].type.dtype == dtype for k in positions):
         return node
@@ -51,12 +51,15 @@ def retyped(node: Any, positions: list[int], dtype: str = "float64") -> Any:
 
 
 def perform(node: Any, inputs: list[Any]) -> list[Any]:
-    """The outputs of a node, given its inputs."""
+    """Evaluate one PyTensor node on numerical inputs, and return its outputs."""
     return runner(node)(inputs)
 
 
 def runner(node: Any) -> Callable[[list[Any]], list[Any]]:
-    """A function that runs a copy of the node, since running one marks it, and a loop rewrites its own graph."""
+    """Return a Python function that evaluates one PyTensor node on a list of numerical inputs.
+
+    It runs a copy of the node, because running a node marks it, and a `scan` rewrites its own graph.
+    """
     if not isinstance(getattr(node.op, "core_op", node.op), Scan | IfElse):
         return functools.partial(_perform, Apply(node.op, node.inputs, [output.type() for output in node.outputs]))
     inputs = [variable.type() for variable in node.inputs]
@@ -92,7 +95,7 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _narrow_operands(node: Any, wide: str) -> list[int]:
-    """The positions of the inputs that must have the type `wide` for the result to have it."""
+    """Return the positions of a PyTensor node's inputs to cast to the dtype `wide`, so that its result has it too."""
     kind, scalar = type(node.op), type(getattr(node.op, "scalar_op", None))
     if kind in (Elemwise, Blockwise, Dot) and wide == "float64":
         return list(range(len(node.inputs)))
@@ -115,7 +118,7 @@ def _run(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 def core_node(node: Any) -> Any:
-    """One instance of the operation that a Blockwise node repeats."""
+    """Return a PyTensor node for one instance of the operation that a `Blockwise` node repeats over its batch axes."""
     cores = [
         pt.tensor(dtype=v.type.dtype, shape=v.type.shape[v.type.ndim - len(axes) :])
         for v, axes in zip(node.inputs, node.op.inputs_sig, strict=True)
@@ -138,10 +141,14 @@ def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 class PythonOperation(Callback):
-    """A node with no compiled form. `arguments` are sample inputs; those at `varying` come from `inputs`."""
+    """A callback that runs a PyTensor operation with no compiled form through Python, from inside a compiled sweep.
+
+    `arguments` holds example inputs. Those at the positions `varying` are replaced on each call by the values in
+    `inputs`.
+    """
 
     name: str
-    why: str  # it is called through Python
+    why: str  # why it is called through Python, as a phrase that follows "which"
     function: Callable[[list[Any]], list[Any]]
     arguments: list[Any]
     varying: list[int]

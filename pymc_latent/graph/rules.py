@@ -1,7 +1,7 @@
-"""PyTensor's operations, written in the scalar graph.
+"""Rules that translate PyTensor's operations into the expression graph.
 
-The tables are an allow-list, keyed by the very class of an operation: a subclass may mean anything. A rule returns
-None where it does not apply.
+The tables are an allow-list, keyed by the exact class of an operation, since a subclass may compute something else. A
+rule returns None where it does not apply.
 """
 
 import math
@@ -50,7 +50,7 @@ def where(condition: Expr, yes: Any, no: Any) -> Expr:
 
 
 def picked(table: Expr, index: Expr) -> Expr:
-    """table[..., index], for an index that varies, as a sum over its values."""
+    """Return table[..., index] for a symbolic index, written as Σₖ [index == k] table[..., k]."""
     return reduce(operator.add, (index.apply(ops.EQ, k).apply(ops.WHEN, table[..., k]) for k in range(table.shape[-1])))
 
 
@@ -75,7 +75,7 @@ def _floor_divide(x: Expr, y: Expr) -> Expr:
 
 
 def _clip(x: Expr, low: Expr, high: Expr) -> Expr:
-    """As in PyTensor, where the lower limit is tested first and so wins if the limits cross."""
+    """Clip x to [low, high]. As in PyTensor, the lower limit is tested first, so it wins if the limits cross."""
     if (low.value <= high.value).all() and low.known.all() and high.known.all():
         return minimum(maximum(x, low), high)
     return where(x.apply(ops.LT, low), low, where(high.apply(ops.LT, x), high, x))
@@ -145,7 +145,7 @@ _ELEMENTWISE: dict[type, Callable[..., Expr]] = {
     ps.IsInf: lambda x: x.apply(ops.ABS).apply(ops.EQ, np.inf),
     ps.Switch: where,
 }
-# What these operations mean where the result is a truth value.
+# The rules for these operations when their result is boolean.
 _LOGICAL: dict[type, Callable[..., Expr]] = {
     ps.AND: operator.mul,
     ps.OR: maximum,
@@ -176,7 +176,7 @@ def _elementwise(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | Non
 
 
 def fold(rule: Callable[..., Expr], x: Expr) -> Expr:
-    """Reduce the last axis with a binary rule, by halves."""
+    """Reduce the last axis of `x` with a binary function, pairing halves so that the depth is logarithmic."""
     while (n := x.shape[-1]) > 1:
         paired = rule(x[..., : n // 2], x[..., n // 2 : n // 2 * 2])
         x = Expr(x.graph, np.concatenate([paired.ids, x.ids[..., n // 2 * 2 :]], axis=-1))
@@ -184,7 +184,7 @@ def fold(rule: Callable[..., Expr], x: Expr) -> Expr:
 
 
 def _along_last(array: Ids, axes: Any) -> Ids:
-    """With these axes, or all of them for None, joined as the last."""
+    """Move `axes` of an array (all of them if None) to the end, and flatten them into one axis."""
     axes = np.atleast_1d(range(array.ndim) if axes is None else axes).astype(int)
     array = np.moveaxis(array, axes, range(-len(axes), 0))
     kept = array.shape[: array.ndim - len(axes)]
@@ -212,7 +212,10 @@ def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _rearrange(graph: Graph, node: Any, inputs: list[Any], data: list[int]) -> list[Expr] | None:
-    """An operation that only moves the entries of its `data` inputs is run on their node numbers."""
+    """Translate an operation that only rearranges entries, such as a reshape, by running it on node numbers.
+
+    `data` lists the inputs whose entries are moved. Returns None if any other input is symbolic.
+    """
     if any(isinstance(value, Expr) for k, value in enumerate(inputs) if k not in data):
         return None
     numbers = [graph(v).ids.astype(np.float64) if k in data else v for k, v in enumerate(inputs)]
@@ -229,20 +232,24 @@ def _index(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr] | None:
-    """Indexing in which one index varies, as a sum over its values. Probes show how the operation uses it."""
+    """Translate an indexing operation whose input number `which` is a symbolic index, as a sum over its values.
+
+    The operation is run on test indices to learn which entries of `table` it selects. Returns None if the index is the
+    bound of a slice.
+    """
     index, positions = inputs[which], _positions(table).astype(np.float64)
 
-    def picked(probe: Any) -> Ids:
-        """The position in the table of each entry of the result."""
+    def selected(probe: Any) -> Ids:
+        """Return the position in the table of each entry of the result, when the index has the value `probe`."""
         arguments = [positions, *inputs[1:which], np.broadcast_to(probe, index.shape)[()], *inputs[which + 1 :]]
         return np.asarray(perform(retyped(node, [0]), arguments)[0], np.int64)
 
-    first, last = picked(0), picked(-1)
+    first, last = selected(0), selected(-1)
     if first.shape != last.shape or not first.size:
         return None  # it is a bound of a slice
     if (first == last).all():
         return [table.ravel()[first]]
-    if (second := picked(1)).shape != first.shape:
+    if (second := selected(1)).shape != first.shape:
         return None
     stride = int((second - first).flat[0])
     length = int((last - first).flat[0]) // stride + 1
@@ -250,14 +257,14 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
     # Which entry of the index each entry of the result follows, found one digit at a time.
     follows, unit = np.zeros(first.shape, np.int64), 1
     while unit < index.size:
-        follows += unit * (picked(_positions(index) // unit % length) - first) // stride
+        follows += unit * (selected(_positions(index) // unit % length) - first) // stride
         unit *= length
     index = (index + index.apply(ops.LT, 0.0) * length).ravel()[follows]
-    choices = (index.apply(ops.EQ, k).apply(ops.WHEN, table.ravel()[first + k * stride]) for k in range(length))
-    return [reduce(operator.add, choices)]
+    return [picked(table.ravel()[first[..., None] + stride * np.arange(length)], index)]
 
 
 def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    """Translate `set_subtensor` or `inc_subtensor`. Increments at a repeated index accumulate."""
     if node.op.set_instead_of_inc:
         return _rearrange(graph, node, inputs, [0, 1])
     base, change = graph(inputs[0]), graph(inputs[1])
@@ -274,7 +281,10 @@ def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _targets(node: Any, positions: Ids, indices: list[Any]) -> Ids | None:
-    """The position of each entry that is added to, where an index repeats and so is plainly made of arrays."""
+    """Return the position that each increment of an `inc_subtensor` with a repeated index is added to.
+
+    Returns None if the operation ignores duplicates, or has a slice other than `:`.
+    """
     pattern = getattr(node.op, "idx_list", range(len(indices)))  # without one, slices are inputs too
     if getattr(node.op, "ignore_duplicates", False) or any(isinstance(i, slice) and i != slice(None) for i in pattern):
         return None
@@ -286,7 +296,7 @@ def _dot(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 
 
 def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
-    """x @ y as NumPy means it, where either may be numbers, dense or sparse."""
+    """Return x @ y with NumPy's semantics, where each operand is an expression or a dense or sparse constant."""
     if (matrix := _without_batch(x, _count(y, -2))) is not None:
         other = graph(y)
         return _moved(matrices.multiply(matrix, _moved(other, -2, 0)), 0, -2)
@@ -299,12 +309,15 @@ def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
 
 
 def _count(value: Any, axis: int) -> int:
-    """How many vectors along an axis an expression holds."""
+    """Return the number of vectors along `axis` in `value` if it is an expression with several axes, and else 1."""
     return value.size // max(value.shape[axis], 1) if isinstance(value, Expr) and len(value.shape) > 1 else 1
 
 
 def _without_batch(value: Any, vectors: int) -> Any:
-    """The one large constant matrix that a value is, if it is."""
+    """Return `value` as a 2-D matrix if it is one large or sparse constant matrix, and otherwise None.
+
+    Leading axes of length one are dropped. `vectors` is the number of vectors that the matrix will multiply.
+    """
     if isinstance(value, np.ndarray) and value.ndim > 2 and value.size == math.prod(value.shape[-2:]):
         value = value.reshape(value.shape[-2:])
     return value if matrices.is_large(value, vectors) else None
@@ -322,7 +335,10 @@ def _cumulative(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 
 
 def accumulate(rule: Callable[[Expr, Expr], Expr], x: Expr) -> Expr:
-    """Running results of an associative rule along the last axis: 2n nodes in 2 log n levels (Brent and Kung 1982)."""
+    """Return the cumulative results of an associative function along the last axis, as `cumsum` does for addition.
+
+    It takes 2n graph nodes in 2 log n levels (Brent and Kung 1982).
+    """
     if (n := x.shape[-1]) < 2:
         return x
     result = x.copy()
@@ -332,7 +348,7 @@ def accumulate(rule: Callable[[Expr, Expr], Expr], x: Expr) -> Expr:
 
 
 def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
-    """A failed check gives -inf in a log-density and NaN elsewhere: the point is rejected either way."""
+    """Translate an assertion, whose failure gives -inf in a log-density and NaN elsewhere. Either rejects the point."""
     value, valid = graph(inputs[0]), reduce(operator.mul, map(graph, inputs[1:]))
     if type(node.op) is CheckParameterValue:
         return [valid.apply(ops.CHECKED, value)]
@@ -364,17 +380,21 @@ def _solve(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
             np.fill_diagonal(matrix.ids, ops.ONE)
     elif kind is _compat.Solve and node.op.assume_a not in ("gen", "general"):
         return None
-    return [solve(matrix, other)[0]]
+    solution, _ = solve(matrix, other)
+    return [solution]
 
 
 def solve(matrix: Expr, other: Expr) -> tuple[Expr, Expr]:
-    """X = A⁻¹ B and det A, for A (n, n) and B (n, ...)."""
+    """Return the expressions X = A⁻¹ B and det A, for A = `matrix` (n, n) and B = `other` (n, ...)."""
     graph, n = matrix.graph, matrix.shape[-1]
 
     def pullback(arguments: Expr, results: Expr, adjoints: Expr) -> Expr:
-        """B's adjoint is A'⁻¹ times X's, and A's is minus that times X'. The derivative of det A is det A A'⁻¹."""
+        """Return the adjoints of A and B, given those of X = A⁻¹ B and det A.
+
+        B's adjoint is A'⁻¹ times X's, and A's is minus that times X'. The derivative of det A is det A A'⁻¹.
+        """
         transposed, X = arguments[: n * n].reshape((n, n)).transposed, results[:-1].reshape((n, -1))
-        of_other = solve(transposed, adjoints[:-1].reshape((n, -1)))[0]
+        of_other, _ = solve(transposed, adjoints[:-1].reshape((n, -1)))
         of_matrix = -(of_other @ X.transposed)
         if adjoints.ids[-1] != ops.ZERO:
             of_matrix = of_matrix + adjoints[-1] * results[-1] * solve(transposed, graph(np.eye(n)))[0]
@@ -386,7 +406,8 @@ def solve(matrix: Expr, other: Expr) -> tuple[Expr, Expr]:
 
 
 def _determinant(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
-    return [solve(inputs[0], graph(np.zeros(inputs[0].shape[-1])))[1]]
+    _, determinant = solve(inputs[0], graph(np.zeros(inputs[0].shape[-1])))
+    return [determinant]
 
 
 def _moves(*data: int) -> Rule:
@@ -421,7 +442,10 @@ _RULES = {kind: rule for kinds, rule in _BY_GROUP.items() for kind in kinds}
 
 
 def translate_operation(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    """The outputs of a node with at least one input that varies, if there is a rule for it. Raises `OverLimit`."""
+    """Translate a PyTensor node with at least one symbolic input into expressions for its outputs.
+
+    Returns None if no rule applies, and raises `OverLimit` if the operation is too large.
+    """
     rule = _RULES.get(type(node.op))
     # An input without a dtype is a slice or a None among indices.
     arrays = [v for v in (*node.inputs, *node.outputs) if hasattr(v.type, "dtype")]

@@ -1,8 +1,8 @@
-"""Arithmetic that keeps exponentials from overflowing, and differences from cancelling.
+"""Numerically stable arithmetic on expressions, which avoids overflow in exponentials and cancellation in sums.
 
-PyMC's densities are written plainly, as `log(1 - sigmoid(x))` or `log(sum(exp(x)))`, and rely on PyTensor's
-rewrites to be finite. The same identities are applied here entry by entry as the graph is built, so they hold
-however the expression is indexed, stacked or broadcast on the way.
+PyMC writes its densities plainly, as `log(1 - sigmoid(x))` or `log(sum(exp(x)))`, and relies on PyTensor's rewrites to
+keep them finite. The same identities are applied here entry by entry as the graph is built, so they hold however the
+expression is indexed, stacked or broadcast on the way.
 """
 
 import math
@@ -15,7 +15,7 @@ from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 
-_DEEPEST = 4  # sums or products that are looked through, for exponentials or for what cancels
+_DEEPEST = 4  # how many nested sums or products are searched for exponentials, or for terms that cancel
 
 # (f, r) -> (m, g, s), where 1 + r f(u) = m g(s u) has no cancellation.
 _COMPLEMENTS = {
@@ -34,13 +34,13 @@ def _flat(x: Expr, y: Expr, shape: tuple[int, ...]) -> tuple[Expr, Expr]:
 
 
 def _operands(x: Expr) -> tuple[Expr, Expr]:
-    """Both operands of each elementwise node, and ZERO for other nodes, whose fields need not hold node numbers."""
+    """Return the two operands of each entry of `x`, with ZERO for entries whose operation is not elementwise."""
     elementwise = ops.ELEMENTWISE[x.op]
     return Expr(x.graph, np.where(elementwise, x.a.ids, ZERO)), Expr(x.graph, np.where(elementwise, x.b.ids, ZERO))
 
 
 def add(x: Expr, y: Expr, sign: int = 1) -> Expr:
-    """x + y, or x - y if `sign` is -1."""
+    """Return x + y, or x - y if `sign` is -1, rewritten to avoid cancellation in forms such as 1 - sigmoid(u)."""
     shape = np.broadcast_shapes(x.shape, y.shape)
     x, y = _flat(x, y, shape)
     result = x + y if sign > 0 else x - y
@@ -53,7 +53,10 @@ def add(x: Expr, y: Expr, sign: int = 1) -> Expr:
 
 
 def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
-    """sign x + number. Numbers are summed first, as in (α - 1) + 1, and complements are taken directly."""
+    """Return sign * x + number, rewritten to avoid cancellation. Entries with no rewrite are taken from `plain`.
+
+    Constants are summed first, as in (α - 1) + 1, and a complement such as 1 - sigmoid(u) becomes sigmoid(-u).
+    """
     result, (factor, node), (a, b) = plain.copy(), x.split(), _operands(x)
     for op, inner, rest, inner_sign, rest_sign in (
         (ops.ADD, a, b, 1, 1),
@@ -71,7 +74,10 @@ def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
 
 
 def _cancelled(x: Expr, y: Expr, join: int, undo: int, plain: Expr, depth: int = _DEEPEST) -> Expr:
-    """x - y where y is one of the terms of x, or x / y where it is one of the factors; elsewhere `plain`."""
+    """Simplify x - y where y is a term of x, or x / y where y is a factor of x. Other entries come from `plain`.
+
+    (`join`, `undo`) is (ADD, SUB) for a difference and (MUL, DIV) for a quotient.
+    """
     result, (a, b) = plain.copy(), _operands(x)
     for op, own, rest in ((join, a, b), (join, b, a), (undo, a, b)):
         if depth and (at := np.flatnonzero((x.op == op) & ~y.known & ~own.known)).size:
@@ -93,7 +99,7 @@ def multiply(x: Expr, y: Expr) -> Expr:
 
 
 def divide(x: Expr, y: Expr) -> Expr:
-    """x / y. A share a / (a + b) of exponentials becomes a sigmoid."""
+    """Return x / y, cancelling a common factor, and turning exp(a) / (exp(a) + exp(b)) into sigmoid(a - b)."""
     exact = y.known.all() and (np.abs(np.frexp(y.value)[0]) == 0.5).all()
     quotient = x * (1 / y.value) if exact else _product(x, y, ops.DIV)
     if y.known.all():
@@ -107,13 +113,13 @@ def divide(x: Expr, y: Expr) -> Expr:
 
 
 def _product(x: Expr, y: Expr, op: int) -> Expr:
-    """A product or quotient, in which the exponentials of both sides are joined under one exp.
+    """Return x * y or x / y, as `op` says, merging exp(a) and exp(b) into one exponential to avoid overflow.
 
-    An exp with other factors is left apart from a further one, since readers look for it: a return's mean and
-    its standard deviation must share their exp(h / 2).
+    Except in a normalising quotient, they are not merged if either has another factor that varies. Model recognition
+    looks for shared nodes: the mean and the standard deviation of a return must share their exp(h / 2).
     """
     plain = x.apply(op, y)
-    for gated, other in [(x, y), (y, x)][: 1 + (op == ops.MUL)]:
+    for gated, other in [(x, y), (y, x)] if op == ops.MUL else [(x, y)]:
         harmless = op == ops.MUL and other.known.all() and np.isfinite(other.value).all()
         if (gated.op == ops.WHEN).any() and not harmless:
             return _inside_gates(*_flat(gated, other, plain.shape), op).reshape(plain.shape)
@@ -130,14 +136,20 @@ def _product(x: Expr, y: Expr, op: int) -> Expr:
 
 
 def _inside_gates(x: Expr, y: Expr, op: int) -> Expr:
-    """switch(c, a, 0) y is switch(c, a y, 0), so that y may be NaN or infinite where it is switched off."""
+    """Return x * y or x / y, with switch(c, a, 0) * y rewritten as switch(c, a * y, 0), and likewise for a quotient.
+
+    The result is then zero where the switch is off, even if y is NaN or infinite there.
+    """
     at = x.op == ops.WHEN
     inner = _product(x.replaced(at, x[at].b), y, op)
     return inner.replaced(at, x[at].a.apply(ops.WHEN, inner[at]))
 
 
 def _factors(x: Expr, sums: bool, depth: int = _DEEPEST) -> tuple[Expr, Expr]:
-    """Write a vector as rest * exp(exponent). With `sums`, a sum of exponentials goes into the exponent too."""
+    """Write a vector as rest * exp(exponent), and return (rest, exponent).
+
+    With `sums`, a factor that is a sum of exponentials is moved into the exponent too, as its logarithm.
+    """
     rest, exponent = x.copy(), x.graph(np.zeros(x.size))
     whole = (ops.FORMS[x.op] == ops.Form.EXPONENTIAL) | (sums & x.exponential & np.isin(x.op, (ops.ADD, ops.DOT)))
     rest.ids[whole], exponent.ids[whole] = ONE, log(x[whole]).ids
@@ -149,7 +161,7 @@ def _factors(x: Expr, sums: bool, depth: int = _DEEPEST) -> tuple[Expr, Expr]:
 
 
 def power(x: Expr, y: Expr) -> Expr:
-    """x ** y, which for a varying y and an x that is not negative is an exponential."""
+    """Return x ** y, written as exp(y log x) if y varies and x is known to be non-negative."""
     if y.known.any() or not x.non_negative.all():
         return x.apply(ops.POW, y)
     exponent = y * log(x)
@@ -157,7 +169,7 @@ def power(x: Expr, y: Expr) -> Expr:
 
 
 def sqrt(x: Expr) -> Expr:
-    """The root of a square is an absolute value, which cannot overflow."""
+    """Return the square root of x, with sqrt(u * u) rewritten as |u|, which cannot overflow."""
     flat = x.ravel()
     at = (flat.op == ops.MUL) & (flat.a.ids == flat.b.ids)
     return flat.sqrt().replaced(at, absolute(flat[at].a)).reshape(x.shape)
@@ -172,7 +184,10 @@ def softplus(x: Expr) -> Expr:
 
 
 def log1mexp(x: Expr) -> Expr:
-    """log(1 - exp(x)). It is its own inverse, which gives a survival function from a log distribution function."""
+    """Return log(1 - exp(x)), cancelling it exactly where x is itself log(1 - exp(u)).
+
+    That case arises when a log survival function is computed from a log distribution function.
+    """
     flat = x.ravel()
     checked = flat.op == ops.CHECKED
     valid, inner = x.graph(np.ones(x.size)).replaced(checked, flat[checked].a), flat.replaced(checked, flat[checked].b)
@@ -187,7 +202,7 @@ def log1p(x: Expr) -> Expr:
 
 
 def log(x: Expr) -> Expr:
-    """The logarithm, taken through sums, products and powers down to the exponentials that they are made of."""
+    """Return log(x), pushed through sums, products and powers so that it cancels the exponentials inside x."""
     graph, x = x.graph, _without_double_negatives(x)
     if not x.exponential.any():
         return _plain_log(x)
@@ -204,7 +219,7 @@ def log(x: Expr) -> Expr:
 
 
 def _without_double_negatives(x: Expr) -> Expr:
-    """Two negative factors, as in -(erf(u) - 1), would hide that what they multiply is an exponential."""
+    """Cancel two negative constant factors of an exponential, as in -(erf(u) - 1), so that `log` can recognise it."""
     flat = x.ravel()
     outer, rest = flat.split()
     inner, rest = rest.split()
@@ -213,7 +228,7 @@ def _without_double_negatives(x: Expr) -> Expr:
 
 
 def _made_of(x: Expr) -> Ids:
-    """The exponential nodes whose logarithms those of `x` need, in order."""
+    """Return, in topological order, the graph nodes whose logarithms are needed to expand log(x) stably."""
     graph, seen = x.graph, np.zeros(len(x.graph), bool)
     nodes = x.ravel()
     while (nodes := Expr(graph, np.unique(nodes.ids[nodes.exponential & ~seen[nodes.ids]]))).size:
@@ -226,7 +241,7 @@ def _made_of(x: Expr) -> Ids:
 
 
 def _log_of_exponentials(nodes: Expr, of: Callable[[Expr], Expr]) -> Expr:
-    """The logarithms of nodes with one operation, where `of` gives those of their operands."""
+    """Return the logarithms of graph nodes that share one operation, given `of`, which returns their operands' logs."""
     graph, op, a, b = nodes.graph, nodes.op[0], nodes.a, nodes.b
     if op == ops.DOT:
         left, right, group = graph.operands(nodes.ids)
@@ -248,7 +263,7 @@ def _log_of_exponentials(nodes: Expr, of: Callable[[Expr], Expr]) -> Expr:
 
 
 def _log_sums(logs: Expr, group: Ids) -> Expr:
-    """log Σ exp over each of the sorted groups, by adding neighbours in pairs."""
+    """Return log Σ exp(logs) within each group, by adding neighbours in pairs. `group` must be sorted."""
     while (follows := np.r_[False, group[1:] == group[:-1]]).any():
         rank = np.arange(group.size) - np.searchsorted(group, group)
         second = np.flatnonzero(follows & (rank % 2 == 1))
@@ -258,7 +273,7 @@ def _log_sums(logs: Expr, group: Ids) -> Expr:
 
 
 def _plain_log(x: Expr) -> Expr:
-    """The logarithm of nodes that hold no exponential to cancel, kept accurate near one."""
+    """Return log(x) for an x with no exponential to cancel, using accurate forms for log(1 ± u) and log(±expm1(u))."""
     flat = x.ravel()
     op, a, b = flat.op, flat.a, flat.b
     factor, node = flat.split()

@@ -1,4 +1,4 @@
-"""Walks PyTensor graphs. What depends on data alone comes out as numbers, and the rest as an `Expr`."""
+"""Translates PyTensor graphs. What depends on data alone becomes a NumPy array, and the rest an `Expr`."""
 
 import contextlib
 import math
@@ -28,27 +28,32 @@ from pymc_latent.graph.matrices import is_large
 from pymc_latent.graph.perform import PythonOperation, core_node, is_real, perform, runner, wide_dtype
 from pymc_latent.graph.rules import matrix_product, translate_operation
 
-_SATURATING = 3.0  # no exponential of a smaller number is near a limit
+_SATURATING = 3.0  # exp, sigmoid and erfc lose no precision for arguments that are smaller in magnitude
 
 
 class Translator:
-    """Translates variables, given values or expressions for the random ones."""
+    """A translator of PyTensor variables into the expression graph, which remembers its results.
+
+    `givens` maps each random variable to its value or expression.
+    """
 
     def __init__(self, graph: Graph, givens: dict[Any, Any]) -> None:
         self.graph = graph
         self._known = dict(givens)
-        # What depends on data alone, but is held as an expression since an exponential in it has saturated.
+        # Variables that depend on data alone, but stay expressions since an exponential in them would lose precision.
         self._saturated: set[Any] = set()
 
     def given(self, givens: dict[Any, Any]) -> "Translator":
-        """A translator that knows these too."""
+        """Return a new translator that has this one's results, and the values or expressions in `givens` as well."""
         return Translator(self.graph, {v: x for v, x in self._known.items() if v not in self._saturated} | givens)
 
     def expr(self, variable: Any) -> Expr:
+        """Translate a real-valued PyTensor variable into an expression, even if it is constant."""
         require_real([variable])
         return self.graph(self._translated(variable))
 
     def __call__(self, variable: Any) -> Any:
+        """Translate a PyTensor variable: into a NumPy array if it depends on data alone, and else into an `Expr`."""
         value = self._translated(variable)
         return self._numbers(variable) if variable in self._saturated else value
 
@@ -80,7 +85,7 @@ class Translator:
         return self._known[variable]
 
     def shape(self, variable: Any) -> tuple[int, ...]:
-        """The shape of a variable; that of a distribution is found without drawing from it."""
+        """Return the shape of a PyTensor variable. That of a distribution is found without drawing from it."""
         if variable not in self._known and None not in getattr(variable.type, "shape", ()):
             return tuple(getattr(variable.type, "shape", ()))
         if variable in self._known or not is_random(variable):
@@ -92,7 +97,7 @@ class Translator:
         return tuple(map(int, lengths))
 
     def _summed_product(self, node: Any) -> Expr | None:
-        """(X * b).sum(1) for a large constant X, or its transpose, as the product that it is."""
+        """Translate (X * b).sum(axis) for a large constant matrix X as a matrix-vector product. Else return None."""
         terms = node.inputs[0].owner if type(node.op) is Sum and node.inputs[0].ndim == 2 else None
         if terms is None or type(getattr(terms.op, "scalar_op", None)) is not Mul or len(terms.inputs) != 2:
             return None
@@ -107,7 +112,11 @@ class Translator:
         return None
 
     def _outputs(self, node: Any) -> list[Any]:
-        """An exponential of data stays an expression for as long as a logarithm or a sum may yet undo it."""
+        """Translate the outputs of a PyTensor node whose inputs are already translated.
+
+        An exponential of data that would overflow or lose precision is kept as an expression and not evaluated, because
+        a later logarithm may cancel it.
+        """
         inputs = [self._known[v] for v in node.inputs]
         held = [v in self._saturated for v in node.inputs]
         varying = [x for x, is_held in zip(inputs, held, strict=True) if isinstance(x, Expr) and not is_held]
@@ -178,6 +187,7 @@ class Translator:
         return [Expr(self.graph, ids.reshape(shape)) for ids, shape in parts]
 
     def _through_python(self, node: Any, inputs: list[Any], why: str) -> list[Expr]:
+        """Translate a PyTensor node as a callback to Python. `why` gives the reason, for messages."""
         varying = [k for k, value in enumerate(inputs) if isinstance(value, Expr)]
         if not _keeps_shape(node, varying):
             raise Unreadable(f"the shape of the result of {node.op} can depend on a variable")
@@ -201,7 +211,7 @@ class Translator:
 
 
 def _keeps_shape(node: Any, varying: list[int]) -> bool:
-    """Whether the outputs' shapes are sure not to depend on the values of these inputs."""
+    """Return whether a PyTensor node's output shapes cannot depend on the values of its inputs at `varying`."""
     op = node.op
     if isinstance(op, Scan):
         return 0 not in varying and not op.info.as_while
@@ -227,7 +237,7 @@ def require_real(variables: list[Any]) -> None:
 
 
 def _fills(variable: Any) -> bool:
-    """Whether it is `full_like`, which needs only the shape of its first input."""
+    """Return whether a PyTensor variable is the result of `full_like`, which needs only its first input's shape."""
     return type(getattr(variable.owner.op, "scalar_op", None)) is Second
 
 
@@ -244,7 +254,7 @@ def _input_value(variable: Any) -> Any:
 
 
 def _settled(value: Any, variable: Any) -> Any:
-    """Numbers in place of an expression that has turned out constant."""
+    """Convert an expression whose entries are all constant to a NumPy array. Return any other value unchanged."""
     if isinstance(value, Expr) and value.known.all():
         return np.asarray(value.value).astype(wide_dtype(variable.type.dtype))
     return value
