@@ -1,1 +1,4 @@
-"""Terms that are Gaussian given an auxiliary variable: one module each, and one line in `table`."""
+"""Non-Gaussian distributions that Gaussian blocks can handle, through an auxiliary variable or a linear predictor.
+
+Each has one module, and one line in `table`.
+"""

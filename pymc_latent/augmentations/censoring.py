@@ -1,6 +1,7 @@
-"""A censored normal, given how far each censored value lies beyond its limit (Chib 1992).
+"""Data augmentation for a censored normal, by how far each censored value lies beyond its limit (Chib 1992).
 
-With `gap` the distance by which the mean is beyond the limit, that exceedance is N(gap, σ²), known to be positive.
+Let `gap` be the signed distance by which the mean is beyond the limit. Then that exceedance is N(gap, σ²), truncated to
+be positive.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +24,7 @@ from pymc_latent.terms.term import GaussianForm, Term
 
 @dataclass(eq=False)
 class Exceedance(Auxiliary):
-    """Each is N(mean, sd²) given the rest, truncated to be positive."""
+    """The latent distances of censored observations beyond their limits: N(mean, sd²), truncated to be positive."""
 
     mean: Expr
     sd: Expr
@@ -44,7 +45,11 @@ class Exceedance(Auxiliary):
 
 
 def censored_term(r: Reader, seen: Rows, gap: Expr, sd: Expr, entries: Ids) -> Term:
-    """Some rows seen exactly, and other `entries` of which it is only known that N(gap, sd²) was positive."""
+    """Return the likelihood term of a censored normal, with a latent variable for each censored observation.
+
+    `seen` are the Gaussian rows of the uncensored observations. Of those at the positions `entries`, it is known only
+    that a draw from N(gap, sd²) was positive.
+    """
     variance = sd.apply(ops.VARIANCE)
     density = Density.of(r.graph, seen, (gap / variance.sqrt()).apply(ops.LOG_NDTR))
     if not gap.size:
@@ -81,7 +86,7 @@ def predictive(r: Reader) -> DrawFormula | None:
 
 
 def _parts(r: Reader) -> tuple[Reader, Expr, Expr]:
-    """The distribution that is censored, and the lower and upper limits (n,)."""
+    """Return a reader for the distribution inside a `pm.Censored`, and the lower and upper limits, each (n,)."""
     dist, *limits = r.dist.owner.inputs[:3]
     lower, upper = (r.spread(r.translator.expr(limit)) for limit in limits)
     return r.at(dist, r.whole), lower, upper

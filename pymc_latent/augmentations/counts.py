@@ -1,7 +1,7 @@
-"""Binomial, Poisson and negative binomial observations, with a logit or a log link.
+"""Binomial, Poisson and negative binomial likelihoods, with a logit or a log link.
 
-Each gives its exact density in the linear predictor η. A Gaussian block fits a pseudo-observation to that, which only
-shapes its proposals: see `blocks.gaussian.pseudo_observations`.
+Each gives its exact log-density as a function of the linear predictor η. A Gaussian block fits pseudo-observations to
+that, which only shape its proposals: see `blocks.gaussian.pseudo_observations`.
 """
 
 import numpy as np
@@ -36,7 +36,11 @@ def read_binomial(r: Reader) -> Term | None:
 
 
 def logit(r: Reader, n: Floats, p: Expr) -> Term | None:
-    """With s = ±1 for the commoner outcome and m for the count of the other: -n log(1 + exp(-s η)) - m s η."""
+    """Return the binomial likelihood term for n trials with p = sigmoid(η), or None if p is not a sigmoid.
+
+    Let s be 1 if successes are the commoner outcome and else -1, and m the count of the rarer outcome. Up to a
+    constant, the log-density is -n log(1 + exp(-s η)) - m s η.
+    """
     if not p.size or (p.op != ops.SIGMOID).any():
         return None
     y = r.value.value
@@ -52,7 +56,10 @@ def logit(r: Reader, n: Floats, p: Expr) -> Term | None:
 
 
 def _log_of_mean(mean: Expr) -> Expr | None:
-    """An exposure of zero leaves a constant among the means."""
+    """Return the linear predictor log(mean) if the mean has a log link, and else None.
+
+    Some entries of the mean may be the constant zero, as under an exposure of zero.
+    """
     return stable.log(mean) if mean.exponential.any() and (mean.exponential | (mean.ids == ops.ZERO)).all() else None
 
 
@@ -68,11 +75,13 @@ def read_poisson(r: Reader) -> Term | None:
 
 
 def read_negative_binomial(r: Reader) -> Term | None:
-    """PyMC holds α and p = α / (α + μ). With ψ = log(μ / α), the kernel is y ψ - (y + α) log(1 + exp ψ)."""
+    """Return the likelihood term of negative binomial counts with a log link, or None if they have no such link.
+
+    PyMC's parameters are α and p = α / (α + μ). With ψ = log(μ / α), the part of the log-density that depends on μ is y
+    ψ - (y + α) log(1 + exp ψ).
+    """
     y, (alpha, p) = _observed_counts(r), r.parameters()
-    if y is None or not p.size or not alpha.non_negative.all():
-        return None
-    if (p.op != ops.SIGMOID).any():
+    if y is None or not p.size or not alpha.non_negative.all() or (p.op != ops.SIGMOID).any():
         return None
     log_alpha = stable.log(alpha)
     # Given μ, the graph has made p the sigmoid of log α - log μ.
@@ -89,12 +98,13 @@ def read_negative_binomial(r: Reader) -> Term | None:
 
 
 def _count(normals: Expr, a: Expr, b: Expr) -> Expr:
+    """Turn standard normal noise into counts with p(k + 1) / p(k) = (a + b k) / (k + 1), by inverting their CDF."""
     frame = Counts(inputs=np.zeros(3 * a.size), outputs=np.zeros(a.size))
     return a.graph.call(frame, a.graph.join([uniform_from(normals), a, b.broadcast(a.shape)]), a.size)
 
 
 def predict_binomial(r: Reader) -> DrawFormula:
-    """The rarer outcome is counted, so that the odds are finite."""
+    """Return a formula that draws missing binomial counts. It counts the rarer outcome, so that the odds are finite."""
     (n, p), z = r.parameters(), r.leaves(0.0)
     rarer = minimum(p, 1 - p)
     odds = rarer / (1 - rarer)
@@ -108,7 +118,7 @@ def predict_poisson(r: Reader) -> DrawFormula:
 
 
 def predict_negative_binomial(r: Reader) -> DrawFormula:
-    """A Poisson whose mean is gamma."""
+    """Return a formula that draws missing negative binomial counts, as a Poisson with a gamma-distributed mean."""
     (alpha, p), z, unit = r.parameters(), r.leaves(0.0), r.leaves(1.0)
     mean = stable.divide(alpha * stable.subtract(r.graph(1.0), p), p)
     return DrawFormula(_count(z, mean * unit, r.graph(0.0)), normals=z, gammas=unit, shape=alpha)

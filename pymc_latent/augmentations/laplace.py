@@ -1,8 +1,9 @@
-"""The Laplace distribution as a normal with a private scale (Andrews and Mallows 1974; Park and Casella 2008).
+"""The Laplace distribution as a scale mixture of normals (Andrews and Mallows 1974; Park and Casella 2008).
 
     r | t ~ N(0, b² t),   t ~ Exponential(rate 1/2).
 
-With a = |r| / b, the density of t given r is exp(-(t - a)² / 2t) / √(2πt): 1/t is inverse Gaussian.
+Here r is the residual, b the Laplace scale and t the latent scale. With a = |r| / b, the density of t given r is
+exp(-(t - a)² / 2t) / √(2πt), so 1/t is inverse Gaussian.
 """
 
 from dataclasses import dataclass
@@ -20,9 +21,9 @@ from pymc_latent.terms.term import GaussianForm, Term
 
 @dataclass(eq=False)
 class LaplaceScale(Auxiliary):
-    """The t. Their prior has no parameter, so nothing is frozen."""
+    """The latent scales t that make Laplace residuals normal: r | t ~ N(0, b² t), with t ~ Exponential(rate 1/2)."""
 
-    distance: Expr  # a
+    distance: Expr  # a = |r| / b
     conditional: DrawFormula
     marginal: Pointwise
     words = "Laplace scales"
@@ -54,9 +55,10 @@ def read(r: Reader) -> Term:
 
 
 def conditional(r: Reader, a: Expr) -> DrawFormula:
-    """(t - a)² / t is χ²(1), so draw that and choose one of the two roots (Michael, Schucany and Haas 1976).
+    """Return a formula that draws the latent scale t of a Laplace, given the standardised residual a = |r| / b.
 
-    Nothing is subtracted, squared or divided by a, so the draw is exact from a = 0 to the largest number.
+    (t - a)² / t is χ²(1), so draw that and choose one of the two roots (Michael, Schucany and Haas 1976). Nothing is
+    subtracted, and a is neither squared nor divided by, so the draw is accurate from a = 0 to the largest float.
     """
     z, exponential = r.leaves(1.0), r.leaves(1.0)
     y = z * z

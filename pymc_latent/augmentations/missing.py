@@ -1,4 +1,4 @@
-"""Missing data as an auxiliary that every update ignores. Each family's `predictive` says how it is drawn."""
+"""Missing data, treated as an auxiliary variable that other updates integrate out."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,10 @@ from pymc_latent.terms.density import Density
 
 @dataclass(eq=False)
 class Missing(Auxiliary):
-    """The variable that PyMC makes of missing data, when nothing else uses it."""
+    """The missing entries of an observed variable, when nothing else in the model depends on them.
+
+    They are drawn from their own distribution, by the formula `predictive`.
+    """
 
     predictive: DrawFormula
     density: Density
@@ -24,5 +27,5 @@ class Missing(Auxiliary):
         return self.predictive.draw(self.leaves)
 
     def excess(self) -> Expr:
-        """Its whole density, since it has no rows."""
+        """Return the whole log-density of the missing values, since none of it is in any Gaussian rows."""
         return self.density.total()

@@ -1,10 +1,10 @@
 """Ordered logit and probit: the category is the number of cutpoints below η plus logistic or normal noise.
 
-PyMC keeps only a `Categorical` with a table of probabilities. A guess at η and the cutpoints is proved by building
-that table again from them, which gives the very same nodes.
+PyMC keeps only a `Categorical` with a table of probabilities. So η and the cutpoints are guessed from its graph, and a
+guess is confirmed if rebuilding the table from it gives the same graph nodes.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,20 +26,21 @@ from pymc_latent.terms.density import Density
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import Link, Term
 
-Between = Callable[[Expr, Expr, Expr], Expr]  # log(F(a) - F(b)), given a, b and a - b
 _MOST_GUESSES = 4
 
 
 def _logistic_between(a: Expr, b: Expr, width: Expr) -> Expr:
+    """Return log(F(a) - F(b)) for the logistic distribution function F, given `width` = a - b."""
     return stable.log1mexp(-width) - stable.softplus(-a) - stable.softplus(b)
 
 
 def _normal_between(a: Expr, b: Expr, width: Expr) -> Expr:
+    """Return log(Φ(a) - Φ(b)). `width` is unused, and is there to match `_logistic_between`."""
     return a.apply(ops.LOG_NDTR).apply(ops.LOG_SUB_EXP, b.apply(ops.LOG_NDTR))
 
 
 def _probabilities(r: Reader) -> Expr:
-    """Of the selected entries: (n, K)."""
+    """Return the category probabilities of a `Categorical`'s n selected entries, with shape (n, K)."""
     p = r.translator.expr(r.dist.owner.inputs[-1])
     return p.broadcast((*r.whole.shape, p.shape[-1]))[r.select].reshape((-1, p.shape[-1]))
 
@@ -62,9 +63,9 @@ def read(r: Reader) -> Term | None:
 
 
 def _free(r: Reader) -> Term | None:
-    """A free s with probabilities p (n, K), as Σ_k [s = k] log p_k, so that s indexes nothing.
+    """Return the prior term of an unobserved categorical s, written without indexing as Σₖ [s = k] log pₖ.
 
-    Probabilities that vary must sum to one, as those of a Dirichlet do. That is checked as PyMC checks it.
+    The term also checks, as PyMC does, that the probabilities are non-negative and sum to one.
     """
     if r.select is not ... or not limits.LOOKUP.allows((p := _probabilities(r)).shape[-1]):
         return None
@@ -72,7 +73,11 @@ def _free(r: Reader) -> Term | None:
 
 
 def _term(r: Reader, y: Ids, eta: Expr, cuts: Expr, scale: Expr, logistic: bool) -> Term:
-    """The predictor is η less the middle of the row's own category, so that a block follows the cutpoints."""
+    """Return the likelihood term of an ordered logit (if `logistic`) or probit with observed categories y.
+
+    Its linear predictor is η minus the midpoint of the observed category's cutpoints, so that Gaussian proposals follow
+    the cutpoints as those move.
+    """
     last, each = cuts.shape[-1], np.arange(y.size)
     low, high = cuts[each, np.maximum(y - 1, 0)], cuts[each, np.minimum(y, last - 1)]
     side, inner = 1.0 * (y == last) - (y == 0), (y > 0) & (y < last)
@@ -91,7 +96,11 @@ def _term(r: Reader, y: Ids, eta: Expr, cuts: Expr, scale: Expr, logistic: bool)
 
 
 def _guesses(r: Reader) -> Iterator[tuple[Any, Any, Any, Any]]:
-    """A table of probabilities, and its η, cutpoints and σ. Both families subtract η, with one more axis, and those."""
+    """Yield candidates (probabilities, η, cutpoints, σ) for a `Categorical` that may be an ordered logit or probit.
+
+    They come from subtractions in its graph, since both families take a difference between the cutpoints and η with a
+    new last axis. σ is None for a logit.
+    """
     p = r.dist.owner.inputs[-1]
     below = [v for v in ancestors([p], blockers=[v for v in ancestors([p]) if is_random(v)]) if v.owner]
 
@@ -120,7 +129,10 @@ def _without_new_axes(x: Any) -> Any:
 
 
 def _matching_rows(wanted: Ids, table: Ids) -> Ids | None:
-    """For each of the rows (n, K), an equal one of the table's. Missing data make them fewer than its."""
+    """Return the index in `table` of a row equal to each row of `wanted` (n, K), or None if some row has no match.
+
+    `wanted` has fewer rows than `table` if data are missing.
+    """
     table = table.reshape(-1, wanted.shape[-1])
     _, first, kind = np.unique(np.vstack([table, wanted]), axis=0, return_index=True, return_inverse=True)
     rows = first[kind.ravel()[len(table) :]]
@@ -128,6 +140,6 @@ def _matching_rows(wanted: Ids, table: Ids) -> Ids | None:
 
 
 def predictive(r: Reader) -> DrawFormula:
-    """For any probabilities."""
+    """Return a formula that draws missing categorical values, for any table of probabilities."""
     z, below = r.leaves(0.0), accumulate(stable.add, _probabilities(r)[:, :-1])
     return DrawFormula.from_normals(sum_last(below.apply(ops.LE, uniform_from(z)[:, None])), z)

@@ -1,6 +1,6 @@
-"""A Bernoulli with p = Φ(η), as a normal of which only the sign is seen (Albert and Chib 1993).
+"""Bernoulli likelihoods: a probit by a latent normal z of known sign (Albert and Chib 1993), a logit by `counts`.
 
-That is censoring at zero of every entry: (2y - 1) z is N((2y - 1) η, 1), known to be positive.
+The probit is censoring of every entry at zero: with p = Φ(η), (2y - 1) z is N((2y - 1) η, 1), truncated to be positive.
 """
 
 import math
@@ -34,13 +34,16 @@ def read(r: Reader) -> Term | None:
 
 
 def predictive(r: Reader) -> DrawFormula:
-    """For any p, be it a probit or not."""
+    """Return a formula that draws missing Bernoulli outcomes, under any link."""
     (p,), z = r.parameters(), r.leaves(0.0)
     return DrawFormula.from_normals(logical_not(p.apply(ops.LE, uniform_from(z))), z)
 
 
 def _probit_index(p: Expr) -> Expr | None:
-    """The η with p = Φ(η). However Φ is spelled, it is erfc(-η / √2) / 2 in the graph."""
+    """Return the linear predictor η if p = Φ(η), and else None.
+
+    However the model spells Φ, it is erfc(-η / √2) / 2 in the expression graph.
+    """
     below = Expr(p.graph, p.graph.ancestors(p))
     atoms = below[below.op == ops.ERFC]
     try:

@@ -1,10 +1,11 @@
-"""The asymmetric Laplace of quantile regression, as a normal with a private scale (Kozumi and Kobayashi 2011).
+"""The asymmetric Laplace of quantile regression, as a mixture of normals (Kozumi and Kobayashi 2011).
 
-With A = b (κ + 1/κ) / 2 and B = b (κ - 1/κ) / 2, so that A² - B² = b², its density is b² / 2A exp(-A |r| - B r), and
+With A = b (κ + 1/κ) / 2 and B = b (κ - 1/κ) / 2, so that A² - B² = b², the density of the residual r is b² / 2A exp(-A
+|r| - B r), and
 
     r | s ~ N(-B s / b², s / b²),   s ~ Exponential(rate 1/2).
 
-Given r, the scale t = s A² / b² has the law that it has under a Laplace, with a = A |r|.
+Given r, t = s A² / b² is distributed as the latent scale of a symmetric Laplace with a = A |r|.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ from pymc_latent.terms.term import GaussianForm, Term
 
 @dataclass(eq=False)
 class QuantileScale(laplace.LaplaceScale):
-    """The s."""
+    """The latent scales s ~ Exponential(rate 1/2), given which asymmetric Laplace residuals are normal."""
 
     stretch: Expr  # t / s
     words = "asymmetric Laplace scales"
@@ -37,7 +38,10 @@ class QuantileScale(laplace.LaplaceScale):
 
 
 def _parts(r: Reader) -> tuple[Expr, Expr, Expr, Expr]:
-    """μ, b², A and B. Some are NaN unless b and κ are positive."""
+    """Return an asymmetric Laplace's μ, b², A = b (κ + 1/κ) / 2 and B = b (κ - 1/κ) / 2.
+
+    Some are NaN unless b and κ are positive.
+    """
     b, kappa, mean = r.parameters()
     kappa = kappa if kappa.non_negative.all() else kappa.apply(ops.VARIANCE).sqrt()
     return mean, b.apply(ops.VARIANCE), b * ((kappa + 1 / kappa) * 0.5), b * ((kappa - 1 / kappa) * 0.5)

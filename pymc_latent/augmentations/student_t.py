@@ -1,4 +1,4 @@
-"""The Student-t as a normal with a private scale (Geweke 1993).
+"""The Student-t as a scale mixture of normals (Geweke 1993), with residual r and latent precision w.
 
 r | w ~ N(0, σ² / w),   w ~ Gamma(ν/2, ν/2),   so   w | r ~ Gamma((ν + 1)/2, (ν + r²/σ²)/2).
 """
@@ -17,7 +17,7 @@ from pymc_latent.terms.term import GaussianForm, Term
 
 @dataclass(eq=False)
 class StudentScale(Auxiliary):
-    """The w, each Gamma(shape, rate) given the rest."""
+    """The latent precisions w that make Student-t residuals N(0, σ² / w). Given the rest, w ~ Gamma(shape, rate)."""
 
     shape: Expr
     rate: Expr
@@ -48,20 +48,22 @@ class StudentScale(Auxiliary):
 
 
 def read(r: Reader) -> Term:
-    """With σ = common × own, the density is c(ν) (ν common²)^shape / σ × (ν common² + r² / own²)^-shape.
+    """Return the log-density term of a Student-t, with the latent precisions that make it Gaussian.
 
-    In that form a move of ν, or of the common scale, costs one logarithm for each observation.
+    With σ = common × own, where `common` is a scalar, the density is c(ν) (ν common²)^shape / σ × (ν common² + r² /
+    own²)^-shape, for shape = (ν + 1)/2. In that form an update of ν, or of the common scale, costs one logarithm for
+    each observation.
     """
     nu, mean, sd = r.parameters()
     residual, shape = r.value - mean, (nu + 1) * 0.5
     common, own = _common_factor(sd)
     square = common * common
-    spread = nu * square + residual * residual / (own * own)
+    base = nu * square + residual * residual / (own * own)
     constant = _log_constant(nu) + shape * (nu * square).log() - common.log()
-    density = Density.of(r.graph, constant, -own.log(), -shape * spread.log())
+    density = Density.of(r.graph, constant, -own.log(), -shape * base.log())
 
     w, unscaled = r.leaves(1.0), Rows(residual, sd.apply(ops.VARIANCE))
-    scale = StudentScale(w, shape, spread / (2 * square), nu, unscaled)
+    scale = StudentScale(w, shape, base / (2 * square), nu, unscaled)
     return Term(r.source, density, GaussianForm(Rows(residual, unscaled.variance / w), scale))
 
 
@@ -72,7 +74,7 @@ def predictive(r: Reader) -> DrawFormula:
 
 
 def _common_factor(x: Expr) -> tuple[Expr, Expr]:
-    """Write a vector as one scalar times a vector, where all its entries share a square root as a factor."""
+    """Split a vector into a scalar square root that multiplies all its entries, or 1 if there is none, and the rest."""
     if x.size > 1 and (x.op == ops.MUL).all():
         for common, rest in ((x.a, x.b), (x.b, x.a)):
             if (common.ids == common.ids[0]).all() and common.op[0] == ops.SQRT:
@@ -85,6 +87,6 @@ def _gamma_density(x: Expr, shape: Expr, rate: Expr) -> Expr:
 
 
 def _log_constant(nu: Expr) -> Expr:
-    """log c(ν), where c(ν) = Γ((ν + 1)/2) / (Γ(ν/2) √(νπ))."""
+    """Return the log normalising constant of a standard Student-t: log Γ((ν + 1)/2) - log Γ(ν/2) - log √(νπ)."""
     half = nu * 0.5
     return (half + 0.5).apply(ops.GAMMALN) - half.apply(ops.GAMMALN) - (half.log() + LOG_2PI) * 0.5

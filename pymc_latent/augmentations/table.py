@@ -1,4 +1,4 @@
-"""The augmented distributions, each under the very class of its operation."""
+"""The table of the non-Gaussian distributions in this folder, keyed by the exact class of their PyTensor operation."""
 
 import pymc as pm
 

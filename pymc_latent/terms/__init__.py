@@ -1,1 +1,1 @@
-"""The pieces that a model is read into."""
+"""The data structures that a PyMC model is read into: variables, log-density terms and auxiliary variables."""

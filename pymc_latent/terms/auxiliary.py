@@ -1,4 +1,4 @@
-"""What a sweep and its checks need to know of an auxiliary variable, whatever its kind."""
+"""The interface of auxiliary variables for data augmentation, such as the latent scales of a Student-t."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +14,10 @@ from pymc_latent.kernels.expression import operations as ops
 
 @dataclass(frozen=True)
 class Pointwise:
-    """Each entry's log-density, distance from its mean, and variance. The last two are NaN if unknown."""
+    """The log-density, residual from the mean, and variance of each observation of a likelihood term.
+
+    The residual and the variance are NaN where they are unknown.
+    """
 
     log_density: Expr
     residual: Expr
@@ -22,49 +25,59 @@ class Pointwise:
 
     @property
     def nodes(self) -> Expr:
-        """(3, entries)."""
+        """Return the log-densities, residuals and variances stacked in one expression of shape (3, observations)."""
         parts = [self.log_density, self.residual, self.variance]
         return self.log_density.graph.join(parts).reshape((3, self.log_density.size))
 
 
 @dataclass(eq=False)
 class Auxiliary(ABC):
-    """Leaves that an update either conditions on or ignores. After one that ignores them, they are redrawn."""
+    """An auxiliary variable of a data augmentation, such as the latent scales that make a Student-t normal.
+
+    Each update either conditions on its values `leaves` or integrates them out. After an update of the second kind they
+    are redrawn from their full conditional.
+    """
 
     leaves: Expr
-    words: ClassVar[str]  # what `explain` calls them, as in "given private ..."
-    latent: ClassVar[bool] = False  # whether they stand for values that were not seen, and not for scales
+    words: ClassVar[str]  # what `explain` calls them, such as "Student-t scales"
+    latent: ClassVar[bool] = False  # whether they are unobserved data, as under censoring, and not scales
 
     @property
     def frozen(self) -> Expr:
-        """What no update may change while it relies on the leaves: the parameters of their prior."""
+        """Return the parameters of the auxiliary variable's prior, which no update that conditions on it may change."""
         return self.leaves.graph.join([])
 
     @property
     @abstractmethod
     def parameters(self) -> Expr:
-        """The nodes that their conditional law depends on."""
+        """Return the graph nodes that the auxiliary variable's full conditional distribution depends on."""
 
     @abstractmethod
     def redraw(self) -> list[Action]:
-        """Draw the leaves from their conditional law."""
+        """Return the actions that draw the auxiliary variable from its full conditional distribution."""
 
     @abstractmethod
     def excess(self) -> Expr:
-        """What the model's log-density has beyond the Gaussian rows.
+        """Return the term's exact log-density minus that of its Gaussian rows given the auxiliary variable.
 
-        For private leaves that is log p(leaves) - log p(leaves | rest). Write it from the law that `redraw` draws,
-        and the self-check will test that law against PyMC.
+        For an auxiliary u that is not in the model, that is log p(u) - log p(u | rest). Write it from the distribution
+        that `redraw` draws from, and the self-check will test that distribution against PyMC.
         """
 
     def entries(self) -> Pointwise | None:
-        """The term's entries with the leaves integrated out. Without them, results use PyMC's log-density."""
+        """Return each observation's log-density, residual and variance, with the auxiliary variable integrated out.
+
+        If this returns None, results use PyMC's log-density.
+        """
         return None
 
 
 @dataclass(frozen=True)
 class DrawFormula:
-    """A draw written as arithmetic: `value`, once `normals` are N(0, 1) and `gammas` Gamma(shape, rate=shape)."""
+    """A random draw written as a formula `value` in standard normal and gamma noise, so that it needs no kernel.
+
+    The leaves `normals` are drawn from N(0, 1), and the leaves `gammas` from Gamma(shape, rate=shape).
+    """
 
     value: Expr
     normals: Expr
@@ -77,7 +90,7 @@ class DrawFormula:
         return DrawFormula(value, normals, nothing, nothing)
 
     def draw(self, leaves: Expr) -> list[Action]:
-        """Draw the noise, and store the value in `leaves`."""
+        """Return the actions that draw fresh noise and store the formula's value in `leaves`."""
         graph = leaves.graph
         noise = [draw_normal(self.normals, graph(0.0), graph(1.0), graph(-np.inf), graph(np.inf))]
         if self.gammas.size:
@@ -86,4 +99,5 @@ class DrawFormula:
 
 
 def uniform_from(normals: Expr) -> Expr:
+    """Return Φ(-z) for standard normal noise z, which is uniform on (0, 1)."""
     return (normals * math.sqrt(0.5)).apply(ops.ERFC) * 0.5

@@ -1,4 +1,4 @@
-"""PyMC's checks of a distribution's parameters."""
+"""PyMC's validity checks on a distribution's parameters, as terms of the log-density."""
 
 import numpy as np
 
@@ -10,9 +10,9 @@ SUM_TOLERANCE = 1e-5 + 1e-8  # that of `isclose(p.sum(), 1)`
 
 
 def split_checks(log_density: Expr) -> tuple[Expr, Expr]:
-    """Take off the checks of parameters, which PyMC makes for all entries at once, and list their parts.
+    """Separate PyMC's parameter checks from a pointwise log-density. Return the rest, and the checks one by one.
 
-    Each part is zero or -inf.
+    PyMC joins the checks of all entries into one condition. Each returned check is a log-density of zero or -inf.
     """
     graph, conditions = log_density.graph, []
     while log_density.size > 1 and (log_density.op == ops.CHECKED).all() and not np.ptp(log_density.a.ids):
@@ -30,7 +30,7 @@ def split_checks(log_density: Expr) -> tuple[Expr, Expr]:
 
 
 def valid_probabilities(p: Expr) -> Expr:
-    """Log-densities of zero, or of -inf for rows of p (..., K) that are negative or do not sum to one."""
+    """Return log-density terms that are zero if each row of p (..., K) is a probability vector, and else -inf."""
     rows = Expr(p.graph, np.unique(p.ids.reshape(-1, p.shape[-1]), axis=0))
     near_one = (sum_last(rows) - 1).apply(ops.ABS).apply(ops.LE, SUM_TOLERANCE)
     return p.graph.join([near_one, p.graph(0.0).apply(ops.LE, rows)]).apply(ops.CHECKED, 0.0)

@@ -1,4 +1,4 @@
-"""The distributions that have a reader, known by the very class of their operation and never by a name."""
+"""The distribution families that are recognised, each by the exact class of its PyTensor operation."""
 
 from enum import Enum
 from typing import Any
@@ -19,7 +19,10 @@ from pymc_latent.distributions.triangular_normal import TriangularNormalRV
 
 
 class Family(Enum):
-    """A subclass is another distribution, since it may have a density of its own."""
+    """The distribution families that are recognised, each with the class of its PyTensor operation as its value.
+
+    A subclass counts as another distribution, since it may have a different density.
+    """
 
     NORMAL = pm.Normal.rv_type
     LOG_NORMAL = pm.LogNormal.rv_type
@@ -61,7 +64,7 @@ class Family(Enum):
 
 
 _BY_CLASS = {member.value: member for member in Family}
-LOCATION_SCALE = (Family.NORMAL, Family.STUDENT_T, Family.LAPLACE)  # whose last two parameters are those
+LOCATION_SCALE = (Family.NORMAL, Family.STUDENT_T, Family.LAPLACE)  # their last two parameters are location and scale
 COVARIANCES = (Family.WISHART, Family.INVERSE_WISHART, Family.PYMC_WISHART)
 
 
@@ -70,5 +73,5 @@ def family(dist: Any) -> Family:
 
 
 def family_name(dist: Any) -> str:
-    """What to call a distribution in a message."""
+    """Return the name of a random variable's distribution, such as "Normal", for use in messages."""
     return type(dist.owner.op).__name__.removesuffix("RV")

@@ -1,4 +1,4 @@
-"""One distribution at one value, as the functions that recognise it see it."""
+"""The `Reader`, through which the code for each distribution family sees a PyMC distribution and its value."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +18,10 @@ from pymc_latent.terms.term import GaussianForm, Link, Term
 
 @dataclass(frozen=True)
 class Recogniser:
-    """How a distribution is read, and how its missing values are drawn. Either may return None to leave it to PyMC."""
+    """The support for one distribution family: `read` builds its log-density term, `predictive` draws missing values.
+
+    Either may return None, to leave that job to PyMC.
+    """
 
     read: Callable[["Reader"], Term | None]
     predictive: Callable[["Reader"], DrawFormula | None] | None = None
@@ -26,9 +29,12 @@ class Recogniser:
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads `dist` at the value `whole`. With `select`, only those entries count."""
+    """A PyMC distribution `dist` at the symbolic value `whole`, with helpers for building its log-density term.
 
-    laws: Mapping[type, Recogniser]  # by the very class of the operation: a subclass may have another density
+    Only the entries `select` of the value count, such as the observed ones.
+    """
+
+    laws: Mapping[type, Recogniser]  # by the exact class of the operation: a subclass may differ
     translator: Translator
     source: Any  # the variable of the model that the term belongs to
     dist: Any
@@ -41,37 +47,40 @@ class Reader:
 
     @property
     def value(self) -> Expr:
-        """The selected entries, (n,)."""
+        """Return the selected entries of the distribution's value, as a vector (n,)."""
         return self.spread(self.whole)
 
     def spread(self, x: Expr) -> Expr:
-        """One entry for each entry of the value, (n,)."""
+        """Broadcast `x` to the shape of the distribution's value, and return the selected entries as a vector (n,)."""
         return x.broadcast(self.whole.shape)[self.select].ravel()
 
     def parameters(self) -> list[Expr]:
-        """The parameters of a scalar family, each (n,)."""
+        """Return the parameters of a univariate distribution, each broadcast to the n selected entries of its value."""
         node = self.dist.owner
         return [self.spread(self.translator.expr(p)) for p in node.op.dist_params(node)]
 
     def leaves(self, first_value: float) -> Expr:
-        """A new leaf for each entry of the value, (n,)."""
+        """Create one new input node of the graph for each selected entry of the value, starting at `first_value`."""
         return self.graph.leaves(np.full(self.value.size, first_value))
 
     def at(self, dist: Any, value: Expr) -> "Reader":
-        """A reader for a distribution inside this one."""
+        """Return a reader for a component of this distribution, such as the one that is censored, at `value`."""
         return replace(self, dist=dist, whole=value)
 
     def gaussian(self, rows: Rows, **details: Any) -> Term:
-        """The term whose density is these rows and nothing else. The `details` are those of `GaussianForm`."""
+        """Return a log-density term that consists only of these Gaussian rows. `details` go to `GaussianForm`."""
         return Term(self.source, Density.of(self.graph, rows), GaussianForm(rows, **details))
 
     def linked(self, link: Link, log_density: Expr | None = None) -> Term:
-        """The term of observations with a linear predictor."""
+        """Return the likelihood term of observations with a linear predictor, such as Poisson counts.
+
+        `log_density` is that of each observation, and by default comes from the link.
+        """
         entries = link.log_density(link.predictor) if log_density is None else log_density
         return Term(self.source, Density.of(self.graph, entries), link=link, entries=np.arange(entries.size))
 
     def refuse(self, invalid: Mask, why: str) -> None:
-        """Raise if any of the observed entries is `invalid`, naming the first."""
+        """Raise `InvalidData` if any observation is marked `invalid`, naming the first and giving the reason `why`."""
         if invalid.any():
             where = np.zeros(self.whole.shape, bool)
             where[self.select] = invalid.reshape(where[self.select].shape)
@@ -79,21 +88,22 @@ class Reader:
             raise InvalidData(f"'{self.source.name}' has the value {value:g} at {first_position(where)}, {why}")
 
     def read(self) -> Term | None:
-        law = self.laws.get(type(self.dist.owner.op))
-        return law.read(self) if law else None
+        """Return the distribution's log-density term, or None if it is not recognised."""
+        known = self.laws.get(type(self.dist.owner.op))
+        return known.read(self) if known else None
 
     def predictive(self) -> DrawFormula | None:
-        """How to draw the selected entries, given the others."""
-        law = self.laws.get(type(self.dist.owner.op))
-        return law.predictive(self) if law and law.predictive else None
+        """Return a formula that draws the selected entries given the others, or None if the family has none."""
+        known = self.laws.get(type(self.dist.owner.op))
+        return known.predictive(self) if known and known.predictive else None
 
 
 def variance_of(sd: Expr) -> Expr:
-    """sd², or NaN where sd is not positive. A constant zero stays: it declares an identity."""
+    """Return sd², or NaN where sd is not positive. A constant zero stays zero, and means a deterministic constraint."""
     return sd.apply(ops.VARIANCE).replaced(sd.ids == ops.ZERO, sd.graph(0.0))
 
 
 def first_position(mask: Mask) -> str:
-    """Where the first True is, for messages."""
+    """Describe the position of the first True in a mask, such as "position 3", for use in messages."""
     position = tuple(map(int, np.argwhere(np.atleast_1d(mask))[0]))
     return f"position {position[0] if len(position) == 1 else position}"

@@ -1,4 +1,4 @@
-"""The pieces that a model is read into."""
+"""The free variables and log-density terms of a model, with the structure that is recognised in each."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,14 +13,17 @@ from pymc_latent.terms.density import Density, Rows
 
 
 class Declined(ValueError):
-    """A block cannot be drawn as asked. The message continues "cannot draw 'x': "."""
+    """Raised when a block of variables lacks the structure that a step needs.
+
+    The message gives the reason, worded to follow "cannot draw 'x': ".
+    """
 
     variable: "Variable | None" = None  # the one at fault, where a step was given several
 
 
 @dataclass(frozen=True)
 class Transform:
-    """Some leaves, as a smooth function of others that have no constraints."""
+    """An unconstraining transform: constrained values `leaves` as a smooth function of unconstrained values `free`."""
 
     leaves: Expr
     free: Expr
@@ -32,30 +35,34 @@ class Transform:
 
 @dataclass(frozen=True)
 class Centring:
-    """Shocks z that drive a linear recursion, whose states x = mean + scale z are the leaves in their place."""
+    """The centred form of a non-centred path, whose shocks z drive a linear recursion x = mean + scale z.
+
+    The sampler holds the states x in place of the model's variable z, and computes z from them.
+    """
 
     mean: Expr  # in terms of earlier states
     scale: Expr
     shocks: Expr  # z, in terms of the leaves
-    source: Expr  # leaves for z, which nothing else reads
+    source: Expr  # separate leaves for z, used only to convert from z to x
     states: Expr  # x, in terms of `source`
-    time: int  # its axis
+    time: int  # the axis of time
     backwards: bool = False  # whether the recursion runs from its end
 
 
 @dataclass(eq=False)
 class Variable:
-    """A free variable. Its leaves hold untransformed values, which lie between `lower` and `upper`.
+    """A free random variable of the model, with the graph leaves that hold its values and their bounds.
 
-    With a `centring` they hold the path that the variable drives.
+    The leaves hold untransformed values, which lie between `lower` and `upper`. With a `centring`, they hold the states
+    of the path that the variable drives.
     """
 
     rv: Any
     leaves: Expr
     lower: Expr
     upper: Expr
-    foreign: str | None  # why its entries cannot move freely between their bounds, if that is so
-    transform: Transform | None = None  # PyMC's transform, where a foreign variable can move through that
+    foreign: str | None  # why its entries cannot move freely between their bounds, as on a simplex; else None
+    transform: Transform | None = None  # PyMC's transform, if the variable is `foreign` and can be moved through it
     centring: Centring | None = None
 
     @property
@@ -67,7 +74,7 @@ class Variable:
         return self.leaves.size
 
     def part(self, entries: Mask) -> "Variable":
-        """Some of its entries, for a block to own."""
+        """Return a variable made of only the marked entries of this one, so that a block can update just those."""
         return Variable(self.rv, self.leaves[entries], self.lower[entries], self.upper[entries], self.foreign)
 
     @property
@@ -76,7 +83,7 @@ class Variable:
 
     @property
     def movable(self) -> bool:
-        """Whether Metropolis moves and NUTS can take it."""
+        """Return whether the compiled Metropolis and NUTS steps can update this variable."""
         return self.continuous and (not self.foreign or self.transform is not None)
 
     @property
@@ -86,10 +93,11 @@ class Variable:
 
 @dataclass(frozen=True)
 class Transition:
-    """A Markov path: B series of n times and m states, with value[t] - mean[t] = residual[t] ~ N(0, L D L').
+    """The transition density of a Gaussian Markov path: B independent series, each of n times and m states.
 
-    L, D and their product are rows `kind[b, t]` of the tables. The first `lead + 1` times are the start,
-    and have no past. A flat start has an infinite D.
+    value[t] - mean[t] = residual[t] ~ N(0, L D L'). For series b at time t, the matrices L, D and L D L' are entry
+    `kind[b, t]` of `loading`, `noise` and `covariance`. The first `lead + 1` times are initial values, which depend on
+    no earlier ones. A flat initial distribution has an infinite D.
     """
 
     value: Expr  # (B, n, m)
@@ -99,11 +107,11 @@ class Transition:
     noise: Expr  # (kinds, m)
     covariance: Expr  # (kinds, m, m)
     lead: int = 0
-    shock_variances: Expr | None = None  # of a vector path: D, before any that vanish are made identities
+    shock_variances: Expr | None = None  # a vector path's D, before those that vanish are set to exactly zero
 
     @staticmethod
     def scalar(value: Expr, residual: Expr, variance: Expr, lead: int) -> "Transition":
-        """From arrays of shape (..., n)."""
+        """Build the transition density of scalar paths from their values, innovations and variances, each (..., n)."""
         graph, n = value.graph, value.shape[-1]
         noise, kind = np.unique(variance.ids.ravel(), return_inverse=True)
         table = Expr(graph, noise[:, None, None])
@@ -116,7 +124,10 @@ class Transition:
 
 @dataclass(frozen=True)
 class Vectors:
-    """The multivariate normal behind some rows: residual (N, p), each with this covariance or precision."""
+    """N multivariate normal residual vectors (N, p), with their covariance or precision matrices.
+
+    A term keeps them beside its scalar Gaussian rows, for the conjugate update of such a matrix.
+    """
 
     residual: Expr
     matrix: Expr  # (N, p, p), or (1, p, p) if shared
@@ -124,7 +135,7 @@ class Vectors:
 
     @staticmethod
     def of(residual: Expr, matrix: Expr, is_precision: bool) -> "Vectors":
-        """From arrays of shape (..., p) and (..., p, p)."""
+        """Collect multivariate normal residuals (..., p) and their matrices (..., p, p), flattening the batch axes."""
         p = residual.shape[-1]
         matrices = matrix if matrix.size == p * p else matrix.broadcast((*residual.shape, p))
         return Vectors(residual.reshape((-1, p)), matrices.reshape((-1, p, p)), is_precision)
@@ -132,18 +143,21 @@ class Vectors:
 
 @dataclass(frozen=True)
 class GaussianForm:
-    """A whole term as Gaussian rows, given its auxiliary if it has one."""
+    """A log-density term written entirely as Gaussian rows, conditional on its auxiliary variable if it has one."""
 
     rows: Rows
     auxiliary: Auxiliary | None = None
     vectors: Sequence[Vectors] = ()
-    constraints: Expr | None = None  # what is zero on the variable's support
-    exact: bool = False  # it has a variance of zero, for which PyMC has no density
+    constraints: Expr | None = None  # expressions that are zero on the variable's support, such as its sum
+    exact: bool = False  # whether some row has a variance of zero, for which PyMC has no density
 
 
 @dataclass(frozen=True)
 class BoundedPrior:
-    """A prior's rows inside its bounds. They lack its normalising constant, so they hold while `parents` are fixed."""
+    """A truncated normal or similar bounded prior, as Gaussian rows that hold inside the bounds.
+
+    The rows omit the normalising constant, so they are valid only while the prior's parameters `parents` are fixed.
+    """
 
     rows: Rows
     parents: Expr
@@ -151,21 +165,25 @@ class BoundedPrior:
 
 @dataclass(frozen=True)
 class Link:
-    """Observations that each depend on a linear predictor, as counts and choices do.
+    """A non-Gaussian likelihood, such as Poisson or logit, in which each observation depends on a linear predictor.
 
-    A Gaussian that is fitted to them only shapes proposals, so nothing here but `side` can change a posterior.
+    It is used to fit Gaussian pseudo-observations, which only shape proposals. So no field but `side` can change a
+    posterior.
     """
 
     predictor: Expr  # (n,)
     log_density: Callable[[Expr], Expr]  # of each observation, at other values of the predictor
-    fitted: Floats  # values at which each observation is typical
-    side: Floats  # 1 or -1 where the density never falls as the predictor rises or falls, and otherwise 0
-    others: Expr  # what the density depends on besides
+    fitted: Floats  # for each observation, a value of the predictor that fits it well
+    side: Floats  # 1 where the density is non-decreasing in the predictor, -1 where non-increasing, else 0
+    others: Expr  # the density's other parameters, such as a dispersion or cutpoints
 
 
 @dataclass(frozen=True)
 class Switching:
-    """A Markov chain's probabilities: entry t of its ravelled value follows the one before by `table[kind[t]]`."""
+    """The transition probabilities of a discrete Markov chain: `table[kind[t]]` leads from entry t - 1 to entry t.
+
+    Entries are counted along the chain's flattened value.
+    """
 
     table: Expr  # (kinds, k, k); at the start of a series, every row is the same
     kind: Ids
@@ -173,7 +191,10 @@ class Switching:
 
 @dataclass(eq=False)
 class Term:
-    """One factor of the joint density: a variable's distribution or a potential."""
+    """One term of the model's joint log-density: the distribution of a variable, or a potential.
+
+    `density` is always present. The optional fields hold any structure that was recognised in it.
+    """
 
     source: Any  # the variable or potential of the model
     density: Density  # exact, with any auxiliary integrated out
@@ -182,7 +203,7 @@ class Term:
     transition: Transition | None = None
     link: Link | None = None
     switching: Switching | None = None
-    entries: Ids | None = None  # where the first entries of `density.other` lie among PyMC's, if they are some
+    entries: Ids | None = None  # the positions in PyMC's pointwise log-density of `density.other`'s first entries
 
     @property
     def name(self) -> str:
