@@ -1,1 +1,1 @@
-"""Conditional laws of some variables given the rest, each proved or declined."""
+"""Blocks: groups of variables whose full conditional is derived from the model's graph, or declined with a reason."""

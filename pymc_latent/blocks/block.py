@@ -1,4 +1,4 @@
-"""What every recognised block has."""
+"""The base class of all blocks, and the conditions that most of them share."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,6 +15,7 @@ from pymc_latent.terms.term import Declined, Term, Variable
 
 
 def not_gaussian(structure: Structure, term: Term) -> Declined:
+    """Return the `Declined` error which says that a variable also enters the non-Gaussian log-density term `term`."""
     if term.source in structure.model.potentials:
         return Declined(f"it also enters the Potential '{term.name}'")
     return Declined(f"it also enters '{term.name}', which is not Gaussian")
@@ -23,12 +24,16 @@ def not_gaussian(structure: Structure, term: Term) -> Declined:
 def require_movable(
     structure: Structure, variables: Sequence[Variable], constrained: bool = False, transforms: bool = False
 ) -> None:
-    """Refuse what is not a plain continuous variable: unless allowed, one in an identity or with a transform."""
+    """Raise `Declined` unless every variable is continuous, is not missing data, and is free between its bounds.
+
+    `constrained` allows variables that enter a deterministic constraint. `transforms` allows those that must move
+    through an unconstraining transform, such as a simplex.
+    """
     for variable in variables:
         if not variable.movable or (variable.foreign and not transforms):
             raise Declined(variable.foreign or "it is discrete")
         if variable in structure.missing:
-            raise Declined("it stands for missing data, which `MissingValues` draws")
+            raise Declined("it is missing data, which `MissingValues` draws")
         if variable in structure.constrained and not constrained:
             raise Declined(
                 f"'{structure.constrained[variable][0].name}' has singular noise, so it can move only with the path "
@@ -37,7 +42,11 @@ def require_movable(
 
 
 class Block:
-    """Variables with a claimed conditional law, given the rest and some private auxiliaries."""
+    """A group of variables that one Gibbs step updates, with their conditional log-density given the rest.
+
+    The step also conditions on `auxiliaries`, such as latent scales. A subclass's constructor raises `Declined` if the
+    model lacks the structure that it needs. The methods let the self-check compare the conditional with PyMC's density.
+    """
 
     def __init__(
         self, structure: Structure, variables: Sequence[Variable], auxiliaries: Sequence[Auxiliary] = ()
@@ -45,32 +54,35 @@ class Block:
         self.structure, self.variables, self.auxiliaries = structure, list(variables), list(auxiliaries)
 
     def log_conditional(self, state: State, subset: int) -> float:
-        """The conditional log-density, up to a constant, from the very nodes that the kernels read."""
+        """Return the block's conditional log-density at `state`, up to a constant, for the self-check.
+
+        It is computed from the same graph nodes that the kernels read. `subset` is an index into `checked_subsets()`.
+        """
         raise NotImplementedError
 
     @property
     def drawn(self) -> list[Variable]:
-        """The variables that it draws as a block, where another block could integrate them out."""
+        """Return the variables that this block draws jointly, and that another update could therefore integrate out."""
         return []
 
     @property
     def transformed(self) -> list[Variable]:
-        """The variables that move through PyMC's transform."""
-        return []
+        """Return the block's variables that are updated through PyMC's unconstraining transform."""
+        return [variable for variable in self.variables if variable.transform]
 
     def ignored(self) -> list[Missing]:
-        """The missing data that the conditional leaves out."""
+        """Return the missing data that are integrated out of this block's conditional."""
         return list(self.structure.missing.values())
 
     @cached_property
     def excess(self) -> Expr:
-        """What the model's log-density has beyond the claim."""
+        """Return what must be added to `log_conditional`, for auxiliary variables and missing data, to match PyMC."""
         return self.structure.graph.join(auxiliary.excess() for auxiliary in [*self.auxiliaries, *self.ignored()])
 
     def checked_subsets(self) -> list[list[Variable]]:
-        """The sets of variables that the self-check moves together, each with its own claim."""
+        """Return the sets of variables that the self-check perturbs together, each with its own conditional density."""
         return [self.variables]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        """Move one trial's variables at random, within their support."""
+        """Move the variables `checked_subsets()[subset]` at random within their support, by steps of about `size`."""
         disperse(state, self.checked_subsets()[subset], rng, size)

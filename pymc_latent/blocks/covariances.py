@@ -21,7 +21,10 @@ from pymc_latent.terms.term import Declined, Term, Variable
 
 
 class CovarianceBlock(Block):
-    """A matrix that is InverseWishart(nu, scatter), or Wishart(nu, scatter⁻¹) unless `inverse`."""
+    """A covariance or precision matrix with a conjugate full conditional.
+
+    That is InverseWishart(nu, scatter) if `inverse`, and otherwise Wishart(nu, scatter⁻¹).
+    """
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         self.leaves, node = variable.leaves, variable.rv.owner
@@ -36,7 +39,10 @@ class CovarianceBlock(Block):
         super().__init__(structure, [variable])
 
     def _residuals(self, structure: Structure, terms: Sequence[Term]) -> Expr:
-        """R (N, p), of the vectors that use the matrix. It must be the whole of theirs, and not in their means."""
+        """Return the residuals (N, p) of the normal vectors that have this matrix as their covariance or precision.
+
+        Raises `Declined` if the matrix enters any of `terms` in another way.
+        """
         graph, p = structure.graph, self.leaves.shape[0]
         moving, residuals = graph.descendants(self.leaves), [graph(np.zeros((0, p)))]
         for term in terms:
@@ -70,23 +76,27 @@ class CovarianceBlock(Block):
         return parameters
 
     def _misused(self, term: Term) -> Declined:
-        return Declined(
-            f"it enters '{term.name}' other than as its whole {'covariance' if self.inverse else 'precision'}"
-        )
+        role = "covariance" if self.inverse else "precision"
+        return Declined(f"it enters '{term.name}' other than as its whole {role}")
+
+    @property
+    def transformed(self) -> list[Variable]:
+        return []  # the matrix is drawn directly
 
     def ignored(self) -> list[Missing]:
-        """A partly missing vector counts whole, with its missing entries drawn first."""
+        """Return the missing data that are integrated out, which excludes those in partly observed vectors."""
         used = self.structure.graph.ancestors(self.scatter)
         return [missing for missing in super().ignored() if not np.isin(missing.leaves.ids, used).any()]
 
     def log_conditional(self, state: State, subset: int) -> float:
         nu, scatter, x = state.evaluate(self.nu), state.evaluate(self.scatter), state[self.leaves]
         power = -(nu + len(x) + 1) if self.inverse else nu - len(x) - 1
-        return float(power * np.linalg.slogdet(x)[1] - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2
+        _, log_det = np.linalg.slogdet(x)
+        return float(power * log_det - (scatter * (np.linalg.inv(x) if self.inverse else x)).sum()) / 2
 
 
 def _inverted(matrix: Expr) -> Expr:
-    """(L D L')⁻¹ = L'⁻¹ D⁻¹ L⁻¹."""
+    """Return the symbolic inverse of a positive definite matrix, as (L D L')⁻¹ = L'⁻¹ D⁻¹ L⁻¹."""
     lower, pivots = ldl(matrix)
     white = solve_unit_lower(lower, matrix.graph(np.eye(matrix.shape[0])))
     return (white / pivots) @ white.transposed

@@ -1,9 +1,10 @@
-"""Decides whether an identity between expressions holds for every value of the leaves.
+"""Randomised testing of whether two expressions are equal for every value of the model's variables.
 
-A rational function that is zero at a random point is zero everywhere (Schwartz 1980). That is not so for a comparison,
-a table lookup or a sigmoid, each of which can be constant over a whole region. So here every node that is not algebraic
-gets a random value of its own, and so does every leaf, be it continuous or discrete. An identity that still holds does
-not rely on those values. One that needs a law such as exp(a) exp(b) = exp(a + b) is missed, at the cost of a shortcut.
+A rational function that is zero at a random point is almost surely zero everywhere (Schwartz 1980). That is not so for
+a comparison, a table lookup or a sigmoid, each of which can be constant over a whole region. So here every
+non-algebraic graph node gets its own random value, and so does every leaf, continuous or discrete. An equality that
+still holds does not rely on those values. One that needs a rule such as exp(a) exp(b) = exp(a + b) is missed, which
+only costs speed.
 """
 
 from collections.abc import Callable
@@ -29,19 +30,19 @@ _COMPUTED = (*_RATIONAL, ops.SQRT, ops.WHEN, ops.DOT, ops.VECTOR, ops.ROW)
 
 
 class GenericPoint(State):
-    """A state with random values for the leaves, and for the nodes that are not algebraic.
+    """A random point for testing algebraic identities: every leaf and non-algebraic graph node has a random value.
 
-    `root` is the sign that square roots take. An identity must hold for both, or √(x²) would pass for x.
+    `root` is the sign that square roots take. An identity must hold for both signs, or √(x²) would pass for x.
     """
 
     def __init__(self, graph: Graph, root: float, rng: np.random.Generator) -> None:
         known = graph.nodes.op[: len(graph)] == ops.CONST
         super().__init__(graph, np.where(known, graph.nodes.value[: len(graph)], rng.uniform(*_RANGE, len(graph))))
         self._root, self._rng = root, rng
-        self._is_true = rng.uniform(*_RANGE, len(graph))  # stands for each node's truth, as the condition of a WHEN
+        self._is_true = rng.uniform(*_RANGE, len(graph))  # replaces the 0 or 1 of each condition of a switch
 
     def moved(self, leaves: Expr, values: Any) -> "GenericPoint":
-        """A copy with other values for some leaves, and new random values for whatever depends on those."""
+        """Return a copy with `leaves` set to `values`, and new random values for the nodes that depend on them."""
         other, same = GenericPoint(self.graph, self._root, self._rng), ~self.graph.descendants(leaves)
         other.memory[same], other._is_true[same] = self.memory[same], self._is_true[same]
         other[leaves] = values
@@ -75,6 +76,9 @@ class GenericPoint(State):
 
 
 def generic_points(graph: Graph) -> list[GenericPoint]:
-    """Return the points at which an identity must hold. They serve the nodes that the graph has now."""
+    """Return two random points at which to test an algebraic identity, one for each sign of square roots.
+
+    They cover only the nodes that the graph has now.
+    """
     rng = np.random.default_rng(0)
     return [GenericPoint(graph, root, rng) for root in (1.0, -1.0)]

@@ -1,8 +1,7 @@
 """Recognises discrete variables whose entries are independent given the rest, or form a Markov chain."""
 
-import itertools
 from collections.abc import Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from pymc.logprob.transforms import SimplexTransform
@@ -23,6 +22,7 @@ from pymc_latent.terms.term import Declined, Switching, Term, Variable
 
 
 def _count(structure: Structure, variable: Variable) -> int:
+    """Return the number of categories of a discrete variable, or raise `Declined` if it cannot be enumerated."""
     if variable in structure.missing or not (count := count_states(structure.translator, variable.rv)):
         raise Declined(f"its prior is {family_name(variable.rv)}, not categorical")
     if variable in structure.constrained:
@@ -31,7 +31,10 @@ def _count(structure: Structure, variable: Variable) -> int:
 
 
 def _latest(entries: Expr, leaves: Expr, lags: int) -> Ids | None:
-    """The last leaf that each entry depends on, if none reaches further back from that than `lags`."""
+    """Return the index of the last of `leaves` that each log-density entry depends on, or -1 if it depends on none.
+
+    Returns None if any entry depends on leaves that are more than `lags` apart.
+    """
     found = np.array([owners(entries, leaves[first :: lags + 1]) for first in range(min(lags + 1, leaves.size))])
     times = np.where(found == NOBODY, -1, found * (lags + 1) + np.arange(len(found))[:, None])
     latest = times.max(axis=0)
@@ -39,9 +42,11 @@ def _latest(entries: Expr, leaves: Expr, lags: int) -> Ids | None:
 
 
 def tabulate(terms: Sequence[Term], leaves: Expr, count: int, chain: bool) -> tuple[Expr, int]:
-    """The terms' log-density at each time, for each value of the leaf and of those before it, and how many those are.
+    """Tabulate the log-density of `terms` at each time, for every value of a discrete variable and of its lags.
 
-    The table is (n, count ** (lags + 1)), and its column has the regimes as digits, the latest last.
+    `leaves` are the variable's n entries, each with `count` states. Lags are allowed only if it is a Markov `chain`.
+    Returns the table (n, count ** (lags + 1)) and `lags`. A column number, written in base `count`, lists the regimes
+    with the latest last.
     """
     graph, n = leaves.graph, leaves.size
     moving, lags = graph.descendants(leaves), 0
@@ -58,7 +63,7 @@ def tabulate(terms: Sequence[Term], leaves: Expr, count: int, chain: bool) -> tu
     total, time = entries[latest >= 0].sum_by(latest[latest >= 0], n), np.arange(n)
     table = np.zeros((n, count ** (lags + 1)), np.int64)
     # One substitution serves all times, with the regimes repeating in a cycle as long as the window.
-    for cycle in map(np.array, itertools.product(range(count), repeat=lags + 1)):
+    for cycle in map(np.array, product(range(count), repeat=lags + 1)):
         column = sum(cycle[(time - lag) % (lags + 1)] * count**lag for lag in range(lags + 1))
         try:
             table[time, column] = substitute(total, leaves, graph(cycle[time % (lags + 1)])).ids
@@ -68,7 +73,7 @@ def tabulate(terms: Sequence[Term], leaves: Expr, count: int, chain: bool) -> tu
 
 
 class IndicatorBlock(Block):
-    """A categorical variable whose entries are independent, with `log_weights` (entries, categories)."""
+    """A categorical variable whose entries are conditionally independent, with `log_weights` (entries, categories)."""
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         self.leaves, count = variable.leaves.ravel(), _count(structure, variable)
@@ -89,16 +94,17 @@ class IndicatorBlock(Block):
 
 
 def _can_be_permuted(structure: Structure, variable: Variable) -> bool:
-    """Whether its support is the same for its entries in any order."""
+    """Return whether permuting a variable's entries keeps it within its support."""
     if variable.foreign:
         return type(structure.model.rvs_to_transforms[variable.rv]) is SimplexTransform
     return all(np.unique(bound.ids).size == 1 and bound.known.all() for bound in (variable.lower, variable.upper))
 
 
 class RegimeBlock(Block):
-    """A Markov chain, or independent indicators, drawn jointly after `parameters` have moved with it summed out.
+    """A discrete Markov chain or independent indicators, drawn jointly by forward filtering and backward sampling.
 
-    `memory` is the number of earlier regimes in the filter's state.
+    `parameters` are updated first, with the discrete variable summed out. `memory` is the number of lagged regimes in
+    the filter's state.
     """
 
     def __init__(self, structure: Structure, variable: Variable, parameters: Sequence[Variable] = ()) -> None:
@@ -111,21 +117,16 @@ class RegimeBlock(Block):
         self.log_weights, lags = tabulate(others, self.leaves, self.count, chain=own is not None)
         self.memory, self.parameters = max(lags, own is not None), list(parameters)
         self.moved = Parameters.of(structure, parameters).with_bounds_free_of(self.leaves)
-        self.rest = structure.density.touching(graph.descendants(self.moved.leaves)).apart_from(
-            graph.descendants(self.leaves)
-        )
+        of_parameters = structure.density.touching(graph.descendants(self.moved.leaves))
+        self.rest = of_parameters.apart_from(graph.descendants(self.leaves))
         super().__init__(structure, [variable, *parameters])
 
     @property
     def drawn(self) -> list[Variable]:
         return self.variables[:1]
 
-    @property
-    def transformed(self) -> list[Variable]:
-        return [variable for variable in self.parameters if variable.transform]
-
     def relabellings(self) -> tuple[Expr, Ids]:
-        """The parameters' leaves, and for each pair of regimes where each would go if the two were exchanged."""
+        """Return the parameters' leaves, and for each pair of regimes the permutation that swaps their labels."""
         variables = [v for v in self.parameters if _can_be_permuted(self.structure, v)]
         leaves, axes = self.structure.leaves(variables), [self._regime_axes(v) for v in variables]
         partners = []
@@ -141,7 +142,11 @@ class RegimeBlock(Block):
         return leaves, np.array(partners, np.int64)
 
     def _regime_axes(self, variable: Variable) -> list[int]:
-        """Those whose first two entries reach different regimes, in the weights or in the transitions."""
+        """Return the axes of a parameter that are indexed by regime.
+
+        Such an axis has one entry for each regime, and its first two entries affect different regimes' likelihoods or
+        different transition probabilities.
+        """
         graph, ids = self.structure.graph, variable.leaves.ids
 
         def reach(axis: int, entry: int) -> list[bool]:
@@ -151,7 +156,10 @@ class RegimeBlock(Block):
         return [k for k, size in enumerate(ids.shape) if size == self.count > 1 and reach(k, 0) != reach(k, 1)]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        """A path of moves that are possible. Some of them may still have no weight, so small sizes make few."""
+        """Move the parameters and the regimes at random for the self-check, using only transitions that are possible.
+
+        The new path may still have zero likelihood, so a small `size` changes few regimes.
+        """
         disperse(state, self.parameters, rng, size)
         table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)
         weights = state.evaluate(self.log_weights).reshape(regimes.size, -1, self.count)

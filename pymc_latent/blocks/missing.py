@@ -9,7 +9,7 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class MissingBlock(Block):
-    """Missing data that nothing else depends on."""
+    """Missing data that nothing else in the model depends on, so that they are drawn from their own distribution."""
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         if variable not in structure.missing:
@@ -18,9 +18,9 @@ class MissingBlock(Block):
         super().__init__(structure, [variable])
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        law = self.missing.predictive
-        state[law.normals] = rng.standard_normal(law.normals.size)
-        state[self.missing.leaves] = state.evaluate(law.value)
+        formula = self.missing.predictive
+        state[formula.normals] = rng.standard_normal(formula.normals.size)
+        state[self.missing.leaves] = state.evaluate(formula.value)
 
     def log_conditional(self, state: State, subset: int) -> float:
         return 0.0  # the check adds the density of all missing data

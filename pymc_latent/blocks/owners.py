@@ -1,4 +1,4 @@
-"""Which entry of a variable each node depends on."""
+"""Finds which single entry of a variable each graph node depends on."""
 
 import numpy as np
 
@@ -8,11 +8,11 @@ from pymc_latent.kernels.expression.graph import NOBODY
 
 
 def owners(nodes: Expr, leaves: Expr) -> Ids:
-    """For each node, the one leaf that it depends on, or NOBODY, or SEVERAL."""
+    """Return, for each graph node, the position in `leaves` of the one that it depends on, or NOBODY, or SEVERAL."""
     return leaves.graph.spread(leaves, np.arange(leaves.size))[nodes.ids]
 
 
 def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
-    """For each leaf, the sum of the nodes that depend on it. No node may depend on several."""
+    """Return, for each of `leaves`, the sum of the graph nodes that depend on it. No node may depend on several."""
     owner = owners(nodes, leaves)
     return nodes[owner != NOBODY].sum_by(owner[owner != NOBODY], leaves.size)

@@ -1,4 +1,4 @@
-"""Scalars that have no closed-form conditional."""
+"""Continuous parameters with no closed-form conditional, which are updated by Metropolis or NUTS."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +16,10 @@ from pymc_latent.terms.term import Transform, Variable
 
 @dataclass(frozen=True)
 class Parameters:
-    """Leaves that take Metropolis moves or NUTS, and their bounds. Those of the `transforms` move through them."""
+    """Scalar parameters for a Metropolis or NUTS update: their graph leaves, bounds and unconstraining transforms.
+
+    `transforms` has PyMC's transform for each variable whose support is more than bounds, such as a simplex.
+    """
 
     leaves: Expr
     lower: Expr
@@ -26,47 +29,43 @@ class Parameters:
     @staticmethod
     def of(structure: Structure, variables: Sequence[Variable]) -> "Parameters":
         require_movable(structure, variables, constrained=True, transforms=True)
-        lower, upper = (structure.graph.join(getattr(v, side) for v in variables) for side in ("lower", "upper"))
+        join = structure.graph.join
+        lower, upper = join(v.lower for v in variables), join(v.upper for v in variables)
         return Parameters(structure.leaves(variables), lower, upper, [v.transform for v in variables if v.transform])
 
     def __getitem__(self, at: Mask) -> "Parameters":
-        transforms = [
-            transform for transform in self.transforms if np.isin(transform.leaves.ids, self.leaves.ids[at]).any()
-        ]
+        transforms = [t for t in self.transforms if np.isin(t.leaves.ids, self.leaves.ids[at]).any()]
         return Parameters(self.leaves[at], self.lower[at], self.upper[at], transforms)
 
     def with_bounds_free_of(self, leaves: Expr) -> "Parameters":
-        """Drop the bounds that depend on some leaves, and so leave them to the density.
+        """Return these parameters without the bounds that depend on `leaves`. The density still enforces those bounds.
 
-        A move that sums those leaves out must not be confined by their present values.
+        An update that sums `leaves` out must not be confined by their current values.
         """
         graph, moving = leaves.graph, leaves.graph.descendants(leaves)
-        lower, upper = (
-            bound.replaced(moving[bound.ids], graph(far))
-            for bound, far in ((self.lower, -np.inf), (self.upper, np.inf))
-        )
+        lower = self.lower.replaced(moving[self.lower.ids], graph(-np.inf))
+        upper = self.upper.replaced(moving[self.upper.ids], graph(np.inf))
         return Parameters(self.leaves, lower, upper, self.transforms)
 
     @property
     def plain(self) -> "Parameters":
-        """Those without a transform."""
-        return self[
-            ~np.isin(self.leaves.ids, self.leaves.graph.join(transform.leaves for transform in self.transforms).ids)
-        ]
+        """Return the parameters that are constrained only by bounds, and so need none of PyMC's transforms."""
+        transformed = self.leaves.graph.join(transform.leaves for transform in self.transforms)
+        return self[~np.isin(self.leaves.ids, transformed.ids)]
 
 
 def independent_labels(structure: Structure, variables: Sequence[Variable]) -> Ids:
-    """The component of each node, among these variables given all the others."""
-    density, whole = (
-        structure.density,
-        [variable.leaves.reshape((-1, 1)) for variable in variables if variable.transform],
-    )
-    entries = [density.rows.nodes.reshape((2, -1)), density.other[None], *whole]
+    """Split the entries of `variables` into conditionally independent sets, and return each graph node's set number."""
+    whole = [variable.leaves.reshape((-1, 1)) for variable in variables if variable.transform]
+    entries = [structure.density.rows.nodes.reshape((2, -1)), structure.density.other[None], *whole]
     return label_components(structure.leaves(variables), entries)
 
 
 class ParameterBlock(Block):
-    """Scalars with any log-density. Each independent component has its own, in `totals`, unless `whole`."""
+    """Continuous parameters with an arbitrary conditional log-density, for a Metropolis or NUTS update.
+
+    Unless `whole`, they are split into conditionally independent `components`. `totals` has the log-density of each.
+    """
 
     def __init__(self, structure: Structure, variables: Sequence[Variable], whole: bool = False) -> None:
         require_movable(structure, variables, transforms=True)
@@ -81,10 +80,6 @@ class ParameterBlock(Block):
                 totals = [density.touching(label == number).total() for number in numbers]
         self.totals = structure.graph.join(totals)
         super().__init__(structure, variables)
-
-    @property
-    def transformed(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.transform]
 
     def log_conditional(self, state: State, subset: int) -> float:
         return float(state.evaluate(self.totals).sum())

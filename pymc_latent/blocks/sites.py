@@ -1,4 +1,4 @@
-"""Recognises variables whose entries can be updated one at a time, many at once."""
+"""Recognises variables that suit single-site updates, with conditionally independent entries updated together."""
 
 from dataclasses import dataclass
 
@@ -21,10 +21,10 @@ from pymc_latent.terms.term import Declined, Variable
 
 @dataclass(frozen=True)
 class Sites:
-    """Entries that are independent given the rest: each a truncated normal times exp(`other`).
+    """Conditionally independent entries of a variable, each distributed as a truncated normal times exp(`other`).
 
-    Where a switch can leave an entry without a Gaussian term, its normal is then centred at the entry plus its `noise`.
-    With standard normal noise drawn first, that is a move which is reversible for a flat density.
+    If a switch leaves an entry with no Gaussian term, its normal is centred at the entry plus its `noise`. With
+    standard normal noise drawn first, that gives a proposal which is reversible for a flat density.
     """
 
     leaves: Expr
@@ -37,11 +37,15 @@ class Sites:
 
     @property
     def exact(self) -> bool:
+        """Return whether each entry's conditional is exactly a truncated normal, and so needs no Metropolis test."""
         return bool((self.other.ids == ZERO).all())
 
 
 class SiteBlock(Block):
-    """A variable in classes of `Sites`. The entries k, k + K, k + 2K, ... form one, with K as small as can be."""
+    """A variable that gets single-site updates, split into K classes of conditionally independent entries.
+
+    The entries k, k + K, k + 2K, ... form class k, with K as small as possible.
+    """
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         require_movable(structure, [variable])
@@ -50,7 +54,7 @@ class SiteBlock(Block):
         count = _count_classes(x.graph.join([rows.residual, other]), x)
         form = affine(rows.residual, x)
         if np.unique(form.column).size < x.size:
-            raise Declined("no Gaussian term is linear in it, so there is no law to draw from")
+            raise Declined("no Gaussian term is linear in it, so there is no normal distribution to draw from")
         # For rows r = A x + b ~ N(0, V), entry j has the precision Σ A[i, j]² / V[i], and its mean is one Newton step
         # from x[j], against the gradient Σ A[i, j] r[i] / V[i].
         weight = form.coefficient / rows.variance[form.row]
@@ -75,7 +79,7 @@ class SiteBlock(Block):
         return [self.variables] * len(self.classes)
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        """Move the class on trial. Entries of the others move only if they are outside their bounds."""
+        """Move the entries of class `subset` at random for the self-check, and bring the others within bounds."""
         for turn, sites in enumerate(self.classes):
             sd, lower, upper = (state.evaluate(part) for part in (sites.sd, sites.lower, sites.upper))
             x, step = state[sites.leaves], np.minimum(sd, (upper - lower) / 4) * size
@@ -92,7 +96,7 @@ class SiteBlock(Block):
 
 
 def _conditional(structure: Structure, variable: Variable) -> tuple[Rows, Expr, Expr, Expr]:
-    """Sort what touches a variable into rows that are Gaussian in it, other log-densities, and its two bounds."""
+    """Split a variable's full conditional into (rows that are Gaussian in it, other log-densities, lower, upper)."""
     graph, x = structure.graph, variable.leaves.ravel()
     lower, upper, moving = variable.lower.ravel(), variable.upper.ravel(), graph.descendants(x)
     gaussian, other = [], []
@@ -101,7 +105,8 @@ def _conditional(structure: Structure, variable: Variable) -> tuple[Rows, Expr, 
         if term.source is variable.rv and term.bounded is not None:
             density = Density.of(graph, term.bounded.rows)
         elif term.source in structure.model.potentials and (bounds := indicator_bounds(density.other, x)):
-            lower, upper = maximum(lower, bounds[0]), minimum(upper, bounds[1])
+            at_least, at_most = bounds
+            lower, upper = maximum(lower, at_least), minimum(upper, at_most)
             continue
         plain = ~moving[density.rows.variance.ids] & _is_affine(density.rows.residual, x)
         gaussian.append(density.rows[plain])
@@ -118,7 +123,7 @@ def _is_affine(residual: Expr, x: Expr) -> bool:
 
 
 def _count_classes(nodes: Expr, x: Expr) -> int:
-    """The least K for which no node depends on two of the entries k, k + K, k + 2K, ..., whatever k."""
+    """Return the least K such that, for every k, none of `nodes` depends on two of x[k], x[k + K], x[k + 2K], ..."""
     for count in range(1, min(x.size, limits.CLASSES.most) + 1):
         if all((owners(nodes, x[k::count]) != SEVERAL).all() for k in range(count)):
             return count

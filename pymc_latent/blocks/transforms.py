@@ -1,4 +1,4 @@
-"""The unconstrained coordinates in which parameters move."""
+"""The unconstraining transforms through which bounded parameters are updated."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,23 +15,22 @@ from pymc_latent.graph.rules import maximum
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.term import Transform
 
-_NEAREST = 1e-300  # to a bound, for a value that has rounded onto it
+_NEAREST = 1e-300  # the distance from a bound that is assumed for a value that has rounded onto it
 
 
 def joined(graph: Graph, transforms: Sequence[Transform]) -> Transform:
-    """One transform of vectors."""
-    parts = (
-        graph.join(getattr(transform, part) for transform in transforms)
-        for part in ("leaves", "free", "forward", "backward")
-    )
-    leaves, free, forward, backward = parts
+    """Combine several unconstraining transforms into one transform of the concatenated vectors."""
     return Transform(
-        leaves, free, forward, backward, graph.join(transform.log_jacobian for transform in transforms).sum()
+        leaves=graph.join(transform.leaves for transform in transforms),
+        free=graph.join(transform.free for transform in transforms),
+        forward=graph.join(transform.forward for transform in transforms),
+        backward=graph.join(transform.backward for transform in transforms),
+        log_jacobian=graph.join(transform.log_jacobian for transform in transforms).sum(),
     )
 
 
 def unconstrained(parameters: Parameters) -> tuple[Expr, Transform]:
-    """The leaves that have no constraints, and one transform for all the others."""
+    """Return the parameters' leaves that are already unconstrained, and one unconstraining transform for the others."""
     graph, plain = parameters.leaves.graph, parameters.plain
     below, above = _always_finite(graph.join([plain.lower, plain.upper])).reshape(2, -1)
     transforms = [
@@ -40,7 +39,7 @@ def unconstrained(parameters: Parameters) -> tuple[Expr, Transform]:
         _beyond(plain.leaves[above & ~below], plain.upper[above & ~below], -1.0),
     ]
     transform = joined(graph, [*transforms, *parameters.transforms])
-    # A bound may be another of these variables, which is then to be taken at its new value.
+    # A bound may be another of these parameters. It must then be evaluated at that parameter's proposed value.
     while graph.descendants(transform.leaves)[transform.backward.ids].any():
         backward, log_jacobian = (
             substitute(x, transform.leaves, transform.backward) for x in (transform.backward, transform.log_jacobian)
@@ -50,7 +49,10 @@ def unconstrained(parameters: Parameters) -> tuple[Expr, Transform]:
 
 
 def _always_finite(bounds: Expr) -> Mask:
-    """Mark the bounds that are finite, and that no switch can make infinite. The others are left to the density."""
+    """Return a mask of the bounds that are finite and that no switch can make infinite.
+
+    Only those are built into a transform. The density enforces the others.
+    """
     graph = bounds.graph
     below = Expr(graph, graph.ancestors(bounds))
     gates, after_infinity = below[below.op == ops.WHEN], graph.descendants(below[np.isinf(below.value) & below.known])
@@ -63,13 +65,13 @@ def _log_distance(x: Expr) -> Expr:
 
 
 def _beyond(x: Expr, bound: Expr, side: float) -> Transform:
-    """x = bound ± exp(q)."""
+    """Return the transform x = bound + side * exp(q), for a lower bound (`side` 1) or an upper bound (`side` -1)."""
     q = x.graph.leaves(np.zeros(x.size))
     return Transform(x, q, _log_distance((x - bound) * side), bound + q.exp() * side, q.sum())
 
 
 def _between(p: Parameters) -> Transform:
-    """x = lower + (upper - lower) sigmoid(q)."""
+    """Return the transform x = lower + (upper - lower) sigmoid(q), for parameters with two finite bounds."""
     x, width, q = p.leaves, p.upper - p.lower, p.leaves.graph.leaves(np.zeros(p.leaves.size))
     log_jacobian = (width.log() + q - 2 * stable.softplus(q)).sum()
     forward = _log_distance(x - p.lower) - _log_distance(p.upper - x)

@@ -1,8 +1,8 @@
 """Recognises variances and precisions with a conjugate prior.
 
-Take N rows r ~ N(0, v), each v proportional to x, and a potential a log x. They turn a prior InverseGamma(shape, rate)
-into InverseGamma(shape + N/2 - a, rate + x Σ r²/2v). With v proportional to 1/x, they turn Gamma(shape, rate) into
-Gamma(shape + N/2 + a, rate + Σ r²/2v / x). In both rates, x cancels.
+Take N Gaussian rows r ~ N(0, v), each v proportional to x, and a potential a log x. They turn a prior
+InverseGamma(shape, rate) into InverseGamma(shape + N/2 - a, rate + x Σ r²/2v). With v proportional to 1/x, they turn
+Gamma(shape, rate) into Gamma(shape + N/2 + a, rate + Σ r²/2v / x). In both rates, x cancels.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ _AS_VARIANCE, _AS_PRECISION = 1, -1  # the degree in x of a row's variance
 
 
 class VarianceBlock(Block):
-    """A positive variable whose entries are InverseGamma(shape, rate), or Gamma unless `inverse`."""
+    """A variance or precision with a conjugate full conditional: InverseGamma(shape, rate) if `inverse`, else Gamma."""
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         require_movable(structure, [variable])
@@ -56,19 +56,18 @@ class VarianceBlock(Block):
         super().__init__(structure, [variable], [term.auxiliary for term in terms if term.auxiliary])
 
     def _prior(self, structure: Structure, variable: Variable, kind: Family) -> tuple[Expr, Expr]:
-        """The shape and the rate of each entry. A flat prior is the limit with a rate of zero."""
+        """Return the shape and rate of each entry's gamma or inverse-gamma prior. A flat prior has a rate of zero."""
         node, graph = variable.rv.owner, structure.graph
-        p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
         if kind in _FLAT:
             flat_shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if self.inverse else 1.0
             return graph(np.full(variable.size, flat_shape)), graph(np.zeros(variable.size))
-        shape = graph(np.ones(variable.size)) if kind is Family.EXPONENTIAL else p[0]
-        scale = p[-1]  # of x, which is the rate of 1 / x
-        return shape, scale if self.inverse else 1 / scale
+        p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
+        shape, scale = [graph(np.ones(variable.size)), *p] if kind is Family.EXPONENTIAL else p
+        return shape, scale if self.inverse else 1 / scale  # the scale of x is the rate of 1 / x
 
     @staticmethod
     def _power_of(structure: Structure, term: Term, x: Expr) -> Expr:
-        """The a of a potential a log x, such as the one that makes a flat prior 1 / x."""
+        """Return the coefficient a of a log-density term a log x, as in a Jeffreys prior, or raise `Declined`."""
         logs = x.log()
         try:
             form = affine(term.density.other, logs)
@@ -80,7 +79,10 @@ class VarianceBlock(Block):
 
     @staticmethod
     def _scaled_rows(term: Term, rows: Rows, x: Expr) -> tuple[Rows, set[float]]:
-        """The rows whose variance depends on x, and the degrees in x that those variances have."""
+        """Return the Gaussian rows whose variance is proportional to x or to 1 / x, and the set of those powers (±1).
+
+        Raises `Declined` if x enters the rows in any other way.
+        """
         moving = x.graph.descendants(x)
         rows = rows[rows.touching(moving)]
         in_mean, in_variance = degree(rows.nodes, x).reshape(2, -1)
@@ -88,7 +90,7 @@ class VarianceBlock(Block):
             raise Declined(f"it also enters '{term.name}' other than through its variance")
         if not np.isin(in_variance, (_AS_PRECISION, 0, _AS_VARIANCE)).all():
             raise Declined(f"the variance of '{term.name}' is not proportional to it or to its reciprocal")
-        # The degree is that in all the entries at once, which is zero for a ratio of two.
+        # The degree is measured in all entries of x at once, so it would miss a ratio of two entries.
         if (owners(rows.nodes, x) == SEVERAL).any():
             raise Declined(f"several of its entries enter one element of '{term.name}'")
         return rows[in_variance != 0], set(in_variance[in_variance != 0])

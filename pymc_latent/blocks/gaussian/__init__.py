@@ -1,1 +1,1 @@
-"""Paths and coefficients that are jointly Gaussian."""
+"""Blocks of state paths and regression coefficients that are jointly Gaussian given the rest of the model."""

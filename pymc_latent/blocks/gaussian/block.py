@@ -23,10 +23,11 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class GaussianBlock(Block):
-    """Paths and coefficients drawn jointly, after `parameters` have moved with both integrated out.
+    """State paths and regression coefficients that are drawn jointly from their Gaussian full conditional.
 
-    Where anything is accepted or rejected, what is independent given the rest is so on its own, as a `Component`,
-    unless the block is to stay `whole`. A `plain` one has every row in the precision, and no change of basis.
+    `parameters` are updated first, with the paths and coefficients integrated out. If the update has a Metropolis test,
+    the block is split into conditionally independent `components` that are accepted separately, unless `whole`. If
+    `plain`, the coefficients are not reparametrised, and every row with noise goes into their precision matrix.
     """
 
     def __init__(
@@ -44,9 +45,7 @@ class GaussianBlock(Block):
         if self.whitened and paths:
             filtered, static_variables = (), [*paths, *coefficients]
             self.gaussian = gaussian = GaussianRows(structure, filtered, static_variables)
-        elif (
-            not self.whitened
-        ):  # the parameters then move under the pseudo-observations, which know only the predictors
+        elif not self.whitened:  # parameters then move under pseudo-observations, which see only the linear predictors
             gaussian.frozen |= {t.name: t.link.others for t in gaussian.terms if t.link and t.rows is None}
         auxiliaries = [term.auxiliary for term in gaussian.terms if term.auxiliary]
         super().__init__(structure, [*paths, *coefficients, *parameters], auxiliaries)
@@ -70,16 +69,19 @@ class GaussianBlock(Block):
             volatilities=gaussian.volatilities,
             pseudo_observations=gaussian.pseudo_observations,
         )
-        decides = bool(parameters or gaussian.volatilities) and not whole
-        self.components = [
-            Component(part, plain) for part in (parts.split(self.labels(parameters)) if decides else [parts])
-        ]
+        is_split = bool(parameters or gaussian.volatilities) and not whole
+        slices = parts.split(self.labels(parameters)) if is_split else [parts]
+        self.components = [Component(part, plain) for part in slices]
 
     def _moved(self, structure: Structure) -> Parameters:
         return Parameters.of(structure, self.parameters)
 
     def _split_rows(self, paths: Sequence[Variable], leaves: Expr) -> tuple[list[Layout], Mask, Affine]:
-        """The paths' systems; the rows that observe no path; and those rows in terms of the coefficients."""
+        """Split the block's Gaussian rows between the paths' state-space systems and a static regression.
+
+        Returns the systems, a mask of the rows that involve no path, and those rows' residuals as an affine form in the
+        coefficients `leaves`.
+        """
         rows = self.gaussian.rows
         if not paths:
             return [], np.ones(len(rows), bool), affine(rows.residual, leaves, whole_matrices=True)
@@ -92,21 +94,16 @@ class GaussianBlock(Block):
         return systems.layouts(), systems.static, systems.form.select(systems.static).renumbered(numbers)
 
     def _rest(self, static: Mask) -> Density:
-        """What the coefficients and the parameters enter, besides the systems."""
+        """Return the log-density terms outside the state-space systems that involve coefficients or parameters."""
         structure = self.structure
-        moving = structure.graph.descendants(
-            structure.leaves([*(self.drawn if self.whitened else self.coefficients), *self.parameters])
-        )
-        others = [term.density for term in structure.touched(moving) if term not in self.gaussian.terms]
-        rest = Density.of(structure.graph, self.gaussian.rows[static & ~self.gaussian.is_constraint], *others).touching(
-            moving
-        )
+        leaves = structure.leaves([*(self.drawn if self.whitened else self.coefficients), *self.parameters])
+        rest = self.gaussian.with_other_terms(structure, leaves, static & ~self.gaussian.is_constraint)
         if rest.rows.deterministic.any():
-            raise Declined("it enters an identity, or an observation without noise, that no path of the block can keep")
+            raise Declined("it enters a deterministic constraint or noiseless observation outside the block's paths")
         return rest
 
     def labels(self, parameters: Sequence[Variable] = ()) -> Ids:
-        """The component of each node, if these were the parameters."""
+        """Split the block and `parameters` into conditionally independent sets. Return each graph node's set."""
         structure, graph = self.structure, self.structure.graph
         leaves = structure.leaves([*self.paths, *self.coefficients, *parameters])
         density = structure.density
@@ -121,16 +118,12 @@ class GaussianBlock(Block):
         return [*self.paths, *self.coefficients]
 
     @property
-    def transformed(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.transform]
-
-    @property
     def layouts(self) -> list[Layout]:
         return [layout for component in self.components for layout in component.layouts]
 
     @cached_property
     def nodes(self) -> Expr:
-        """What the kernels read."""
+        """Return the graph nodes whose values the block's kernels read."""
         exact = (pseudo.exact.nodes for pseudo in self.gaussian.pseudo_observations if self.whitened)
         return self.structure.graph.join([*(component.nodes for component in self.components), *exact])
 
@@ -144,12 +137,14 @@ class GaussianBlock(Block):
         graph = self.structure.graph
         rests = (component.rest.total() for component in self.components if self.parameters)
         weights = (pseudo.weight() for component in self.components for pseudo in component.pseudo_observations)
-        return graph.join([*(volatility.excess for volatility in self.gaussian.volatilities), *weights]), graph.join(
-            rests
-        )
+        excess = graph.join([*(volatility.excess for volatility in self.gaussian.volatilities), *weights])
+        return excess, graph.join(rests)
 
     def checked_subsets(self) -> list[list[Variable]]:
-        """The coefficients' conditional holds at fixed parameters, and the parameters' at fixed coefficients."""
+        """Return the two sets that the self-check perturbs: paths with coefficients, and paths with any parameters.
+
+        The coefficients' conditional holds at fixed parameters, and the parameters' at fixed coefficients.
+        """
         return [self.drawn, [*self.parameters, *self.paths]] if self.parameters else [self.drawn]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:

@@ -1,4 +1,4 @@
-"""A slice of a Gaussian block that is independent of the others, given the rest of the model."""
+"""The components of a Gaussian block: parts that are independent of each other given the rest of the model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,7 +21,11 @@ from pymc_latent.terms.term import Declined
 
 @dataclass(frozen=True)
 class Parts:
-    """What a block, or a slice of one, is made of. `rows` observe no path, and `form` is their residuals."""
+    """The variables and log-density terms of a Gaussian block, or of one independent component of it.
+
+    `layouts` are the paths' state-space systems. `rows` are the Gaussian rows that involve no path, and `form` is their
+    residuals as an affine form in the coefficients.
+    """
 
     paths: Expr
     coefficients: Expr
@@ -37,7 +41,11 @@ class Parts:
     pseudo_observations: list[PseudoObservations]
 
     def split(self, label: Ids) -> Iterator["Parts"]:
-        """A slice for each component that has parameters or log-variances, and one for all that are drawn exactly."""
+        """Split a Gaussian block into independent components, given each graph node's component number `label`.
+
+        Each component with parameters or stochastic volatility needs its own Metropolis test, and is yielded
+        separately. All the others are drawn exactly, and are yielded together.
+        """
         of_volatilities = [label[volatility.inputs.ids].max(axis=0) for volatility in self.volatilities]
         deciding = np.unique(np.concatenate([label[self.parameters.leaves.ids], *of_volatilities]))
         exact = np.setdiff1d(label[np.r_[self.paths.ids, self.coefficients.ids]], deciding)
@@ -64,6 +72,7 @@ class Parts:
             for volatility in self.volatilities
             if (at := inside[volatility.inputs.ids].any(axis=0)).any()
         ]
+        pseudo_observations = [whole.within(inside) for whole in self.pseudo_observations]
         return Parts(
             paths=self.paths[inside[self.paths.ids]],
             coefficients=self.coefficients[own],
@@ -76,16 +85,15 @@ class Parts:
             in_prior=self.in_prior[rows],
             rest=self.rest.touching(inside),
             volatilities=volatilities,
-            pseudo_observations=[
-                part for whole in self.pseudo_observations if (part := whole.within(inside)).exact.nodes.size
-            ],
+            pseudo_observations=[part for part in pseudo_observations if part.exact.nodes.size],
         )
 
 
 class Component:
-    """Parts laid out for the kernels, with the coefficients in the order of their precision matrix.
+    """One independent component of a Gaussian block, arranged as the sampling kernels read it.
 
-    With a `basis`, the kernels draw its leaves, and `coefficients` are those in terms of the model's.
+    Its coefficients are in the elimination order of their precision matrix. If they are reparametrised by a `basis`,
+    the kernels draw the new coefficients `drawn`, and `coefficients` expresses those in terms of the model's own.
     """
 
     def __init__(self, parts: Parts, plain: bool = False) -> None:
@@ -97,9 +105,8 @@ class Component:
         if bounded.any() and parts.rows.deterministic.any():
             raise Declined("coefficients with bounds cannot be drawn with others that sum to zero")
         cliques = [layout.coefficients for layout in parts.layouts]
-        self.equations = normal_equations(
-            form.select(form.used), parts.rows.variance[form.used], bounded, cliques, plain
-        )
+        used = form.used
+        self.equations = normal_equations(form.select(used), parts.rows.variance[used], bounded, cliques, plain)
         order = np.argsort(self.equations.ordering.position)
         self.coefficients = (self.basis.from_coefficients if self.basis else parts.coefficients)[order]
         self.drawn = (self.basis.leaves if self.basis else parts.coefficients)[order]
@@ -107,7 +114,7 @@ class Component:
         self.layouts = [self._in_order(layout) for layout in parts.layouts]
 
     def _in_order(self, layout: Layout) -> Layout:
-        """With its coefficients as ascending positions of the precision."""
+        """Return a state-space system with its coefficients numbered and sorted as in the precision matrix."""
         position = self.equations.ordering.position[layout.coefficients]
         columns = np.r_[0, 1 + np.argsort(position)]  # the first column is the constant's
         intercept, offset = layout.intercept[:, columns], layout.offset[:, columns]
@@ -115,12 +122,12 @@ class Component:
 
     @property
     def leaves(self) -> Expr:
-        """All that it moves."""
+        """Return the graph leaves that this component updates: its paths, coefficients and parameters."""
         return self.drawn.graph.join([self.parts.paths, self.parts.coefficients, self.parameters.leaves])
 
     @cached_property
     def nodes(self) -> Expr:
-        """What the kernels read."""
+        """Return the graph nodes whose values this component's kernels read."""
         graph = self.drawn.graph
         systems = (Expr(graph, np.unique(layout.nodes)) for layout in self.layouts)
         return graph.join([self.equations.nodes, self.lower, self.upper, *systems])

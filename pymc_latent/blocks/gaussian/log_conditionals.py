@@ -1,4 +1,4 @@
-"""The log-densities that laid-out systems and normal equations stand for, computed plainly for self-checks."""
+"""Plain NumPy log-densities of a Gaussian block's state-space systems and normal equations, for the self-check."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
 def _normal(residual: Floats, variance: Floats) -> float:
-    """Identities and flat starts have no density."""
+    """Return the summed log-density of residual ~ N(0, variance), skipping entries with zero or infinite variance."""
     counted = (variance != 0) & (variance != np.inf)
     residual, variance = residual[counted], variance[counted]
     return float(-0.5 * (residual**2 / variance + np.log(variance) + LOG_2PI).sum())
@@ -24,7 +24,7 @@ def _dense(pattern: Pattern, memory: Floats, regime: int, m: int) -> Floats:
 
 
 def _shocks(layout: Layout, memory: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """The intercepts, and the shocks (n, m) that the path in memory implies."""
+    """Return a state-space system's intercepts (n, m), and the state shocks (n, m) implied by the path in `memory`."""
     x, regime, G, L = memory[layout.states], layout.regime, layout.transition, layout.loading
     intercept = np.einsum("rkm,k->rm", memory[layout.intercept], weights)[regime]
     shocks = x - intercept
@@ -36,7 +36,7 @@ def _shocks(layout: Layout, memory: Floats, weights: Floats) -> tuple[Floats, Fl
 
 
 def path_density(layout: Layout, state: State, coefficients: Floats) -> float:
-    """The joint log-density of a system's path and rows."""
+    """Return the joint log-density of a state-space system's current path and its observations, given coefficients."""
     memory, weights = state.memory, np.r_[1.0, coefficients[layout.coefficients]]
     x = memory[layout.states]
     shocks, noise = _shocks(layout, memory, weights)[1], memory[layout.noise][layout.regime]
@@ -48,7 +48,7 @@ def path_density(layout: Layout, state: State, coefficients: Floats) -> float:
 
 
 def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
-    """Move a path onto the support that singular noise leaves it, changing only what has no noise."""
+    """Put a path back on the support of its singular state noise, by recomputing the states that have no noise."""
     memory, m = state.memory, layout.states.shape[1]
     fresh = layout.states != ZERO
     fresh[1:, 1:] &= layout.states[1:, 1:] != layout.states[:-1, :-1]
@@ -68,7 +68,10 @@ def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
 
 
 def coefficient_density(equations: NormalEquations, state: State, x: Floats) -> float:
-    """b'x - x'Qx / 2, up to a constant."""
+    """Return the conditional log-density b'x - x'Qx / 2 of the coefficients x, up to a constant.
+
+    Q and b include the direct and the wide rows of `equations`. The result is -inf if x breaks an exact constraint.
+    """
     row, column, direct, wide = equations.row, equations.column, equations.direct, equations.wide
     products = state[equations.entries] * x[row] * x[column]
     quadratic = np.where(row == column, products / 2, products).sum()

@@ -1,7 +1,8 @@
-"""Gaussian rows that stand in for counts and choices, so that every Gaussian block can propose for them.
+"""Gaussian pseudo-observations that approximate count and choice likelihoods, to build Gaussian proposals from.
 
-The rows are tuned, and are never the target: each move is corrected by the *weight* W, the exact log-density less
-theirs. Unlike an augmentation they add no information, so rare events and large counts mix as well as any.
+They are fitted during tuning and are never the target: each move is corrected by the log importance weight W, the exact
+log-density minus theirs. Unlike a data augmentation they add no information, so rare events and large counts mix as
+well as any.
 """
 
 from dataclasses import dataclass, replace
@@ -19,7 +20,11 @@ from pymc_latent.terms.term import Link, Term
 
 @dataclass(frozen=True)
 class PseudoObservations:
-    """predictor - location ~ N(0, variance), for some of a term's entries."""
+    """A Gaussian approximation to a non-Gaussian likelihood: predictors - locations ~ N(0, variances).
+
+    `slopes` and `curvatures` are the first derivative and minus the second derivative of the exact log-density, at the
+    expansion points `at`. `means` holds the running averages from which tuning fits the approximation.
+    """
 
     name: str
     exact: Density
@@ -33,7 +38,10 @@ class PseudoObservations:
 
     @staticmethod
     def of(term: Term, link: Link, moving: Mask) -> "PseudoObservations":
-        """For the entries that depend on the marked nodes. It starts as the expansion where each is typical."""
+        """Build pseudo-observations for the observations of `term` whose linear predictor is marked in `moving`.
+
+        Each starts as the second-order expansion of its log-density at a predictor that fits the observation well.
+        """
         graph, used = link.predictor.graph, moving[link.predictor.ids]
         at = graph.leaves(link.fitted[used])
         slopes = gradient(link.log_density(link.predictor.replaced(used, at))[used], at)
@@ -49,18 +57,15 @@ class PseudoObservations:
         return Rows(self.predictors - self.locations, self.variances)
 
     def weight(self) -> Expr:
-        """W, less the rows' normalising constants, which are fixed while anything moves."""
+        """Return the log importance weight: the exact log-likelihood minus that of the Gaussian pseudo-observations.
+
+        Their normalising constants are omitted, since those are fixed during any move.
+        """
         residual = self.rows.residual
-        return (
-            self.exact.total()
-            + self.at.graph.dot(residual, residual * (0.5 / self.variances), np.zeros(residual.size, int), 1)[0]
-        )
+        return self.exact.total() + residual.inner(residual * (0.5 / self.variances))
 
     def within(self, inside: Mask) -> "PseudoObservations":
-        """The entries that depend on the marked nodes."""
+        """Return only the pseudo-observations whose linear predictor is among the graph nodes marked in `inside`."""
         at = inside[self.predictors.ids]
-        parts = {
-            name: getattr(self, name)[at]
-            for name in ("predictors", "at", "slopes", "curvatures", "locations", "variances")
-        }
+        parts = {name: value[at] for name, value in vars(self).items() if isinstance(value, Expr)}
         return replace(self, exact=self.exact.touching(inside), means=self.means[:, at].copy(), **parts)

@@ -1,4 +1,4 @@
-"""Proves that every term which some variables enter is Gaussian in them."""
+"""Checks that every log-density term which some variables enter is Gaussian in them, and collects those terms."""
 
 from collections.abc import Sequence
 
@@ -15,21 +15,23 @@ from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.draws.mixture import RESIDUAL
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.density import Rows
+from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import family_name
 from pymc_latent.terms.term import Declined, Term, Transition, Variable
 
 
 def transition_of(structure: Structure, variable: Variable) -> Transition | None:
-    """The transition of a variable that is a Markov path."""
+    """Return the transition density of a variable that is a Gaussian Markov path, and None for any other variable."""
     return next((term.transition for term in structure.own_terms(variable) if term.transition), None)
 
 
 def constraints_of(structure: Structure, variable: Variable) -> Expr | None:
-    """What a Gaussian prior keeps at zero, if the variable's transform asks for that and no more."""
-    if variable.transform is None or type(structure.model.rvs_to_transforms[variable.rv]) is not type(
-        default_transform(variable.rv)
-    ):
+    """Return the linear expressions that a variable's Gaussian prior constrains to zero, such as its sum, or None.
+
+    It is None too if the variable does not have PyMC's default transform, since another could constrain it further.
+    """
+    transform = structure.model.rvs_to_transforms[variable.rv]
+    if variable.transform is None or type(transform) is not type(default_transform(variable.rv)):
         return None
     return next((term.gaussian.constraints for term in structure.own_terms(variable) if term.gaussian), None)
 
@@ -41,6 +43,7 @@ def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable
 
 
 def not_affine(name: str, part: str, error: Nonlinear) -> Declined:
+    """Return the `Declined` error which says that a variable enters `part` of the term `name` non-linearly."""
     if isinstance(error, TooDense):
         return Declined(f"it enters the {part} of '{name}' too densely: that is over {limits.FILL}")
     if error.op in (ops.EQ, ops.LT, ops.LE, ops.WHEN, ops.FLOOR):
@@ -49,7 +52,11 @@ def not_affine(name: str, part: str, error: Nonlinear) -> Declined:
 
 
 class GaussianRows:
-    """Every term that touches some paths and coefficients, as rows that are affine in them."""
+    """All log-density terms that involve some paths and coefficients, as Gaussian rows that are affine in them.
+
+    Counts, choices and stochastic volatility are replaced by Gaussian pseudo-observations. The constructor raises
+    `Declined` if any term cannot be written so.
+    """
 
     def __init__(self, structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable]) -> None:
         graph, variables = structure.graph, [*paths, *coefficients]
@@ -71,10 +78,8 @@ class GaussianRows:
         priors: list[bool] = []
         for term in self.terms:
             rows = self._rows(structure, term, variables, moving)
-            moving = np.r_[
-                moving, np.zeros(len(graph) - moving.size, bool)
-            ]  # a pseudo-observation's variances are new leaves
-            volatile = moving[rows.variance.ids]
+            moving = np.pad(moving, (0, len(graph) - moving.size))  # pseudo-observations add leaves to the graph
+            volatile, is_prior = moving[rows.variance.ids], any(term.source is v.rv for v in variables)
             if volatile.any() and (term in own or not paths):
                 raise Declined(f"it also enters the variance of '{term.name}'")
             self._require_affine(term.name, "mean", rows.residual[~volatile])
@@ -84,13 +89,14 @@ class GaussianRows:
                 self.volatilities.append(volatility)
                 self.frozen[term.name] = graph.join([volatility.inputs[RESIDUAL], self.frozen.get(term.name, graph(0))])
                 parts.append(volatility.rows)
-            parts += [] if term in own else [rows[~volatile]]
-            priors += [any(term.source is v.rv for v in variables)] * (len(parts) - len(priors))
+                priors.append(is_prior)
+            if term not in own:
+                parts.append(rows[~volatile])
+                priors.append(is_prior)
         constraints = Rows.of(graph.join(self.summing.values()), graph(0.0))
         self.rows = Rows.join(graph, [*parts, constraints])
-        lengths = [len(part) for part in [*parts, constraints]]
-        self.in_prior = np.repeat(np.array([*priors, True]), lengths)
-        self.is_constraint = np.repeat(np.array([False] * len(parts) + [True]), lengths)
+        self.in_prior = np.repeat([*priors, True], [len(part) for part in [*parts, constraints]])
+        self.is_constraint = np.arange(len(self.rows)) >= len(self.rows) - len(constraints)
         self.require_fixed(self.leaves)
 
     def _rows(self, structure: Structure, term: Term, variables: Sequence[Variable], moving: Mask) -> Rows:
@@ -115,12 +121,24 @@ class GaussianRows:
 
     @property
     def can_be_whitened(self) -> bool:
-        """Whether the block has pseudo-observations, and one sparse Cholesky factor can whiten all of it."""
+        """Return whether the block has pseudo-observations and can be whitened by a single sparse Cholesky factor.
+
+        That rules out deterministic constraints, stochastic volatility and bounds.
+        """
         singular = any(term.density.rows.deterministic.any() for term in self.terms)
         return bool(self.pseudo_observations) and not (singular or self.volatilities or self._bounded)
 
+    def with_other_terms(self, structure: Structure, leaves: Expr, rows: Mask | slice = slice(None)) -> Density:
+        """Return the log-density that depends on `leaves`, among the chosen rows and the terms outside this block."""
+        moving = structure.graph.descendants(leaves)
+        others = [term.density for term in structure.touched(moving) if term not in self.terms]
+        return Density.of(structure.graph, self.rows[rows], *others).touching(moving)
+
     def require_fixed(self, leaves: Expr) -> None:
-        """Refuse leaves that the auxiliaries' own laws depend on."""
+        """Raise `Declined` if `leaves` enter anything that must stay fixed given the block's auxiliary variables.
+
+        An example is the degrees of freedom of a Student-t, given its latent scales.
+        """
         moving = leaves.graph.descendants(leaves)
         for name, frozen in self.frozen.items():
             if moving[frozen.ids].any():

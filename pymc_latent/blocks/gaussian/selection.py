@@ -21,7 +21,10 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class SelectionBlock(GaussianBlock):
-    """A block and its switches. Switch k multiplies the coefficient at `positions[k]` of the precision."""
+    """A Gaussian block with a spike-and-slab prior, together with the Bernoulli indicators that select coefficients.
+
+    Indicator k multiplies the coefficient at `positions[k]` of the precision matrix.
+    """
 
     def __init__(
         self, structure: Structure, switch: Variable, paths: Sequence[Variable], coefficients: Sequence[Variable]
@@ -44,16 +47,17 @@ class SelectionBlock(GaussianBlock):
         self.log_odds = self._priors[:, 1] - self._priors[:, 0] + self._slabs_at_zero.pointwise() + LOG_2PI / 2
 
     def _match(self) -> tuple[Ids, Rows, Rows]:
-        """The coefficient of each switch; the one row that it has when off, which is its prior; and that at zero."""
+        """Match each inclusion indicator to the one coefficient that it multiplies, or raise `Declined`.
+
+        Returns the coefficients' columns, the Gaussian rows of their slab priors, and those rows with the coefficients
+        at zero.
+        """
         structure, rows, switches = self.structure, self.gaussian.rows, self.switches
         graph, count = structure.graph, structure.leaves(self.coefficients).size
         form = affine(rows.residual, structure.leaves([*self.coefficients, *self.paths]))
         unlike = Declined("its entries do not each multiply one coefficient, and nothing else")
-        besides = [
-            form.offset,
-            rows.variance,
-            *(part for t in self.gaussian.transitions for part in (t.residual, t.covariance)),
-        ]
+        besides = [form.offset, rows.variance]
+        besides += [part for path in self.gaussian.transitions for part in (path.residual, path.covariance)]
         besides += [term.link.others for term in self.gaussian.terms if term.link]
         owner = owners(form.coefficient, switches)
         gated, columns = owner != NOBODY, np.full(switches.size, -1)
@@ -69,9 +73,7 @@ class SelectionBlock(GaussianBlock):
             raise unlike
         priors = np.flatnonzero(~gated & np.isin(form.column, columns))
         in_transitions = graph.ancestors(graph.join(path.residual for path in self.gaussian.transitions))
-        alone = (np.bincount(form.row)[form.row[priors]] == 1).all() and (
-            abs(form.coefficient[priors].value) == 1
-        ).all()
+        alone = ((np.bincount(form.row)[form.row[priors]] == 1) & (abs(form.coefficient[priors].value) == 1)).all()
         used = np.isin(structure.leaves(self.coefficients).ids[columns], in_transitions).any()
         if not alone or used or not np.array_equal(np.sort(form.column[priors]), np.sort(columns)):
             raise Declined("the coefficients that it switches must have independent proper priors, and no other use")
@@ -88,11 +90,14 @@ class SelectionBlock(GaussianBlock):
         super().perturb(state, subset, rng, size)
 
     def log_conditional(self, state: State, subset: int) -> float:
-        """The block's own claim with every switch on, at zero for the coefficients that are off; and their priors."""
+        """Return the joint conditional log-density of the block and its inclusion indicators, up to a constant.
+
+        It is the block's own log-density with every indicator on and the excluded coefficients at zero, plus the priors
+        of the indicators and of the excluded coefficients.
+        """
         on, masked = state[self.switches] != 0, state.copy()
         masked[self.switches], masked[self.components[0].drawn[self.positions[~on]]] = 1, 0
         slabs = state.evaluate(self._slabs.pointwise())
         when_off = slabs + state.evaluate(self._priors[:, 1] - self.log_odds) + LOG_2PI / 2
-        return super().log_conditional(masked, subset) + float(
-            np.where(on, state.evaluate(self._priors[:, 1]), when_off).sum()
-        )
+        priors = np.where(on, state.evaluate(self._priors[:, 1]), when_off)
+        return super().log_conditional(masked, subset) + float(priors.sum())

@@ -1,4 +1,4 @@
-"""A variable of which only some entries are coefficients, as where a vector holds slopes and a log-scale."""
+"""Gaussian blocks made of only some entries of a variable, as when one vector holds both slopes and a log-scale."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,10 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 def sliced_block(structure: Structure, variables: Sequence[Variable]) -> GaussianBlock | None:
-    """A block that draws the Gaussian slices of these variables, and has the rest of them as its parameters."""
+    """Return a block that draws those entries of `variables` that enter only Gaussian means, or None if there is none.
+
+    The remaining entries become its parameters, which are updated with the drawn ones integrated out.
+    """
     vectors = [v for v in variables if v.size > 1 and not v.bounded and may_be_coefficient(structure, v)]
     if not vectors or any(variable in structure.constrained for variable in variables):
         return None

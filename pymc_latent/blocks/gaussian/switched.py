@@ -1,4 +1,4 @@
-"""A Gaussian block that a Markov chain switches, for the chain to move with the block integrated out."""
+"""Markov-switching Gaussian blocks, whose regimes are updated with the Gaussian variables integrated out."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,10 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class SwitchedBlock(GaussianBlock):
-    """Given a path with little noise of its own, the regimes of its drift are all but known, and could not move."""
+    """A Gaussian block that depends on a discrete Markov chain. The chain is updated with the block integrated out.
+
+    Given a path with little noise of its own, the regimes of its drift are almost determined, and could not mix.
+    """
 
     def __init__(
         self, structure: Structure, chain: Variable, paths: Sequence[Variable], coefficients: Sequence[Variable]

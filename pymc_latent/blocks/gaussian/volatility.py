@@ -1,11 +1,12 @@
-"""Reads rows whose log-variance is affine in a block, and the leverage that ties them to its path.
+"""Recognises stochastic volatility: Gaussian rows whose log-variance is affine in a block, with or without leverage.
 
 Without leverage a row is e ~ N(0, exp(l)). With it, the mean also holds an innovation r ~ N(0, W) of the path, and the
 pair is factorised the other way round, so that the row is again free of r. With f = 1 + a² W and ε = e / (s √f),
 
     N(r; 0, W) N(e; s a r, s²) = N(e; 0, s² f) N(r; a W ε / √f, W / f).
 
-`kernels.draws.mixture` then stands a Gaussian in l in for the first factor, and a line in l in for ε in the second.
+`kernels.draws.mixture` then approximates the first factor by a Gaussian in l, and ε in the second by a linear function
+of l.
 """
 
 from dataclasses import dataclass
@@ -22,15 +23,16 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Transition
 
-# The rows of the outputs before their first draw. The line is not zero, so that the self-check exercises it.
+# The initial (mean, variance) and (intercept, slope) in `outputs`. The line is not zero, so the self-check tests it.
 _FIRST_GAUSSIAN, _FIRST_LINE = [0.0, 1.0], [0.3, -0.2]
 
 
 @dataclass(frozen=True)
 class Volatility:
-    """Rows with e ~ N(0, exp(l)), and the private leaves of the Gaussian that stands in for them.
+    """Stochastic volatility observations e ~ N(0, exp(l)), and the Gaussian pseudo-observations `rows` of l.
 
-    `inputs` and `outputs` are those of `kernels.draws.mixture`. `excess` is the exact log-density less the Gaussian.
+    `inputs` and `outputs` are those of `kernels.draws.mixture`. `excess` is the exact log-density minus the Gaussian
+    approximation.
     """
 
     name: str
@@ -41,7 +43,10 @@ class Volatility:
 
 
 class _Variance(NamedTuple):
-    """variance[i] = unit[i] Π factor[e] ** power[e] over row[e] == i. Each factor is an exp() of the block."""
+    """Variances factorised as variance[i] = unit[i] Π factor[e] ** power[e], over the e with row[e] == i.
+
+    Each factor is an exp() that depends on the Gaussian block, and `unit` does not depend on it.
+    """
 
     unit: Expr
     row: Ids
@@ -54,7 +59,10 @@ class _Variance(NamedTuple):
 
 
 class _Leverage(NamedTuple):
-    """Some rows' means are s a r, where r is the innovation of `state` in the path `which`, and a is `weight`."""
+    """A leverage effect: observations with standard deviation s have the mean s a r, for a log-variance innovation r.
+
+    a is `weight`, and r is the innovation of element `state` of the path number `which`.
+    """
 
     which: int
     state: Ids
@@ -62,7 +70,10 @@ class _Leverage(NamedTuple):
 
 
 def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transition]) -> Volatility:
-    """Read rows whose variance depends on the block's leaves. Leverage rewrites an entry of `transitions`."""
+    """Recognise Gaussian rows whose variance depends on `block` as stochastic volatility, or raise `Declined`.
+
+    With leverage, the log-variance path's entry in `transitions` is replaced by its transition given the observations.
+    """
     graph = block.graph
     variance = _read_variance(name, rows.variance, block)
     log_variance = variance.log()
@@ -100,7 +111,7 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
 
 
 def log_variance_of(name: str, variance: Expr, block: Expr) -> Expr:
-    """The logarithm of variances that depend on the block's leaves through exp()."""
+    """Return the logarithm of variances that depend on the leaves `block` only through exp(), or raise `Declined`."""
     return _read_variance(name, variance, block).log()
 
 
@@ -113,22 +124,25 @@ def _read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
 
 
 def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tuple[Expr, Expr]:
-    """e and k in residual = e - s k, where s = factor √unit is the standard deviation and e is free of the block."""
+    """Return (e, k) with residual = e - s k, where s is the stochastic volatility and e does not depend on `block`.
+
+    Raises `Nonlinear` if the residuals do not have that form.
+    """
     one_factor_each = np.array_equal(np.sort(variance.row), np.arange(residual.size))
     if not one_factor_each or (variance.power != 2).any():
-        raise Nonlinear(0)
+        raise Nonlinear
     factors, own_factor = np.unique(variance.factor.ids[np.argsort(variance.row)], return_inverse=True)
     form = affine(residual, Expr(residual.graph, factors))
     if (form.column != own_factor[form.row]).any() or block.graph.descendants(block)[form.offset.ids].any():
-        raise Nonlinear(0)
+        raise Nonlinear
     return form.offset, form.coefficient.sum_by(form.row, residual.size) * (-1 / variance.unit.sqrt())
 
 
 def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
-    """Find the scalar path, the states and the weights a for which shift = a * that state's innovation.
+    """Identify leverage: find the scalar path, states and weights a such that shift = a * that state's innovation.
 
-    An innovation has a coefficient of 1 in its own state, which is the latest that it reads. That gives the only
-    candidate, which must equal the shift for every value of every variable.
+    An innovation has a coefficient of 1 in its own state, which is the latest that it depends on. That gives the only
+    candidate, which must equal `shift` for every value of every variable. Raises `Nonlinear` if no path fits.
     """
     for which, path in enumerate(transitions):
         form = affine(shift, path.value)
@@ -139,7 +153,7 @@ def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
         candidate = weight * path.residual.ravel()[state]
         if np.unique(state).size == state.size and _are_identical(shift, candidate):
             return _Leverage(which, state, weight)
-    raise Nonlinear(0)
+    raise Nonlinear
 
 
 def _are_identical(x: Expr, y: Expr) -> bool:
@@ -148,12 +162,12 @@ def _are_identical(x: Expr, y: Expr) -> bool:
 
 
 def _innovations(path: Transition) -> Rows:
-    """Those of a scalar path, one for each state."""
+    """Return the innovations of a scalar Markov path and their variances, as one Gaussian row for each state."""
     return Rows(path.residual.ravel(), path.noise[path.kind.ravel(), 0])
 
 
 def _with_innovations(path: Transition, state: Ids, new: Rows) -> Transition:
-    """A scalar path in which some states have other innovations."""
+    """Return a copy of a scalar path's transition density in which the innovations at `state` are replaced by `new`."""
     old, shape = _innovations(path), path.kind.shape
     residual, variance = old.residual.replaced(state, new.residual), old.variance.replaced(state, new.variance)
     return Transition.scalar(path.value[..., 0], residual.reshape(shape), variance.reshape(shape), path.lead)

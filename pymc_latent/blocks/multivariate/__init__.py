@@ -1,1 +1,1 @@
-"""Blocks for many series at once: matrices of coefficients, and factors with their loadings."""
+"""Blocks for multivariate models: coefficient matrices, as in a VAR, and factors with their loadings."""

@@ -1,4 +1,4 @@
-"""A matrix of coefficients, as in a vector autoregression, laid out for `kernels.draws.equations`."""
+"""Recognises the coefficient matrix of equations with correlated errors, as in a vector autoregression."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,10 +17,9 @@ from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.operations import LEAF, ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
-from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Declined, Variable
 
-_SAMPLED = 4  # predictors of each equation, at which their coupling is measured
+_SAMPLED = 4  # the number of observations at which the error precision between equations is measured
 _ROUND_OFF = 1e-9
 
 
@@ -35,7 +34,10 @@ def _gaussian(structure: Structure, variables: Sequence[Variable]) -> GaussianRo
 
 
 def find_equations(structure: Structure, matrix: Variable, others: Sequence[Variable]) -> "EquationsBlock | None":
-    """The block of a matrix whose equations share rows, with those of the others that have entries for each."""
+    """Recognise `matrix` as the coefficients of regressions with correlated errors, and return its block, or None.
+
+    Those of `others` that have entries for each equation, such as intercepts, join the block.
+    """
     if matrix.leaves.ids.ndim < 2 or (gaussian := _gaussian(structure, [matrix])) is None:
         return None
     best = simplest(gaussian.rows.residual, by_equation(matrix))
@@ -52,16 +54,17 @@ def find_equations(structure: Structure, matrix: Variable, others: Sequence[Vari
 
 
 def as_equations(structure: Structure, variables: Sequence[Variable]) -> "EquationsBlock | None":
-    """The block of the largest variable, if it takes in all the others."""
+    """Return one block of correlated regression equations that holds all of `variables`, or None if there is none."""
     matrix = max(variables, key=lambda variable: variable.size)
     block = find_equations(structure, matrix, [variable for variable in variables if variable is not matrix])
     return block if block and len(block.variables) == len(variables) else None
 
 
 class EquationsBlock(Block):
-    """B (m, k), with n products in each equation. If `conjugate`, its precision is a Kronecker product.
+    """The coefficients B (m, k) of m regressions with correlated errors and n observations each, as in a VAR.
 
-    Only then can `parameters` move with it integrated out.
+    If `conjugate`, the posterior precision of B is a Kronecker product. Only then can `parameters` be updated with B
+    integrated out.
     """
 
     def __init__(
@@ -86,34 +89,33 @@ class EquationsBlock(Block):
         self.conjugate = self._is_kronecker()
         if parameters and not self.conjugate:
             raise Declined("equations can be integrated out only under a conjugate prior")
-        moving = structure.graph.descendants(self.parameters.leaves)
-        others = [term.density for term in structure.touched(moving) if term not in gaussian.terms]
-        self.rest = Density.of(structure.graph, self.rows, *others).touching(moving)
+        self.rest = gaussian.with_other_terms(structure, self.parameters.leaves)
 
     def with_parameters(self, parameters: Sequence[Variable]) -> "EquationsBlock":
         return EquationsBlock(self.structure, self.coefficients, self.gaussian, self._predictors, parameters)
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """m, k and n."""
-        return self.leaves.shape[0], self.designs.shape[1], self.designs.shape[2]
+        """Return (m, k, n): the numbers of equations, of coefficients in each, and of observations in each."""
+        (m, k), n = self.leaves.shape, self.designs.shape[-1]
+        return m, k, n
 
     @property
     def drawn(self) -> list[Variable]:
         return self.coefficients
 
-    @property
-    def transformed(self) -> list[Variable]:
-        return [variable for variable in self.variables if variable.transform]
-
     @cached_property
     def nodes(self) -> Expr:
-        """What the kernels read."""
+        """Return the graph nodes whose values the block's kernels read."""
         varying = self.designs[~self.designs.known]
         return self.structure.graph.join([self.rows.nodes, self.slopes, varying, self.coupling, self.leaves])
 
     def _read_designs(self, predictors: Predictors) -> Ids:
-        """Set the distinct `designs` (any, k, n). Returns each predictor's place in its equation, by its first row."""
+        """Store the equations' distinct design matrices as `designs` (any, k, n), and return each predictor's position.
+
+        Within an equation, the n linear predictors come first, in the order of the first Gaussian row that each enters.
+        The k coefficients, which enter rows such as their priors directly, follow.
+        """
         nodes, form, (m, k) = predictors.nodes, predictors.form, self.leaves.shape
         first_row = np.full(nodes.size, len(self.rows))
         np.minimum.at(first_row, form.column, form.row)
@@ -129,7 +131,8 @@ class EquationsBlock(Block):
             entries = affine(nodes[own], self.leaves[j])
             design[entries.column, entries.row] = entries.coefficient.ids
             self.design_of[j] = distinct.setdefault(design.tobytes(), len(distinct))
-            designs += [design] * (len(distinct) - len(designs))
+            if self.design_of[j] == len(designs):
+                designs.append(design)
         self.designs = Expr(nodes.graph, np.array(designs))
         column = np.zeros(len(nodes.graph), np.int64)
         column[self.leaves.ids] = np.arange(k)
@@ -137,7 +140,7 @@ class EquationsBlock(Block):
         return position
 
     def _coupling(self) -> Expr:
-        """P (m, m): the precision that the rows give to the equations' products, summed over a few positions."""
+        """Return the error precision P (m, m) between the equations, summed over a few observations."""
         m, k, n = self.shape
         equation, position = np.divmod(self.slot, n + k)
         sampled = np.isin(position, np.linspace(0, n - 1, _SAMPLED + 2).astype(int)[1:-1])
@@ -146,9 +149,10 @@ class EquationsBlock(Block):
         return (slopes / self.rows.variance[rows, None]).transposed @ slopes
 
     def _is_kronecker(self) -> bool:
-        """Decide whether the precision is P ⊗ Q[0] / P[0, 0] for every value of every variable.
+        """Return whether the coefficients' conditional precision is a Kronecker product at all parameter values.
 
-        The prior's rows and the others are tested apart, so that a vague prior cannot hide beside the data.
+        The product is P ⊗ Q[0] / P[0, 0], for the error precision P and the first equation's precision Q[0]. The prior
+        and the likelihood are tested separately, so that the data cannot hide a vague prior of another form.
         """
         nodes, rng, in_prior = self.nodes, np.random.default_rng(0), self.gaussian.in_prior
         for point in generic_points(self.structure.graph):
@@ -162,20 +166,24 @@ class EquationsBlock(Block):
         return True
 
     def _has_kronecker_form(self, state: State, precisions: Floats, rng: np.random.Generator) -> bool:
-        """Compare one random quadratic form of the rows with the Kronecker product's. Each entry of B counts alike."""
+        """Test whether Gaussian rows with these `precisions` give a Kronecker product, by one random quadratic form.
+
+        The random coefficients are scaled so that each contributes equally.
+        """
         weights = abs(np.diag(self._first_precision(state, precisions)) * np.diag(state[self.coupling])[:, None])
         change = rng.normal(size=self.leaves.shape) / np.sqrt(np.where(weights > 0, weights, 1))
         exact = self._row_changes(state, change) ** 2 @ precisions
         return bool(abs(self._kronecker_form(state, precisions, change) - exact) <= _ROUND_OFF * abs(exact))
 
     def _row_changes(self, state: State, change: Floats) -> np.ndarray:
+        """Return the change in each Gaussian row's residual when the coefficients change by `change` (m, k)."""
         products = np.einsum("jkn,jk->jn", state[self.designs][self.design_of], change)
         return np.bincount(
             self.row, state[self.slopes] * np.hstack([products, change]).ravel()[self.slot], len(self.rows)
         )
 
     def _first_precision(self, state: State, precisions: Floats) -> Floats:
-        """Q[0], given the precision of each row."""
+        """Return the precision matrix (k, k) of the first equation's coefficients, given each row's precision."""
         _, k, n = self.shape
         weights = np.bincount(self.slot, state[self.slopes] ** 2 * precisions[self.row], n + k)
         design = state[self.designs][self.design_of[0]]
@@ -190,7 +198,10 @@ class EquationsBlock(Block):
         return [self.coefficients, moved] if moved else [self.coefficients]
 
     def log_conditional(self, state: State, subset: int) -> float:
-        """From the residuals at B = 0, by the slopes and designs that the kernels use."""
+        """Return the conditional log-density of the coefficients (`subset` 0) or parameters (1), up to a constant.
+
+        That of the coefficients is built from the residuals at B = 0 and the design matrices that the kernels use.
+        """
         if subset:
             return float(state.evaluate(self.rest.total()))
         B, origin = state[self.leaves], state.copy()

@@ -1,4 +1,4 @@
-"""Finds factors: variables whose entries each meet several loadings, in products that are the means of rows."""
+"""Recognises latent factors: variables whose entries are multiplied by several loadings in Gaussian means."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from pymc_latent.blocks.gaussian.volatility import log_variance_of
 from pymc_latent.graph.algebra import Affine, Nonlinear, affine
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.graph.indices import Ids
+from pymc_latent.graph.indices import Ids, distinct_pairs
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Rows
@@ -21,20 +21,26 @@ _NONE = -1
 
 @dataclass(frozen=True)
 class Factor:
-    """One factor. Multiplying `entries` by c leaves its rows as they are if the other leaves follow."""
+    """One latent factor, with the parameters that must be rescaled along with it to leave the likelihood unchanged.
+
+    The comments on the fields say what happens to each when `entries` are multiplied by c.
+    """
 
     entries: Expr  # (times,)
     copies: Expr  # its lags in a companion form, which are multiplied too
     loadings: Expr  # divided by c
     log_variances: Expr  # of the entries' prior; they gain `shifts` times log c
     shifts: Floats
-    causes: Expr  # the coefficients of other factors in its equation, which are multiplied
-    effects: Expr  # its coefficients in theirs, which are divided
+    causes: Expr  # the coefficients of other factors in its transition equation, multiplied by c
+    effects: Expr  # its coefficients in the other factors' equations, divided by c
 
 
 @dataclass(frozen=True)
 class Factors:
-    """`table` (rows, factors) has the loading that each row gives to each factor, or ZERO."""
+    """The latent factors that one model variable holds, with their loadings.
+
+    `table` (rows, factors) has the graph leaf of each observation's loading on each factor, or ZERO if it has none.
+    """
 
     variable: Variable
     each: list[Factor]
@@ -42,6 +48,7 @@ class Factors:
 
 
 def find_factors(structure: Structure, variable: Variable) -> Factors | None:
+    """Recognise `variable` as one or more latent factors with free loadings, or return None."""
     own, graph = structure.own_terms(variable), structure.graph
     plain = variable.continuous and not (variable.bounded or variable.foreign or variable in structure.missing)
     if not plain or variable.size < _FEWEST_ENTRIES or variable.leaves.ids.ndim > 2 or not all(t.rows for t in own):
@@ -53,7 +60,7 @@ def find_factors(structure: Structure, variable: Variable) -> Factors | None:
     except Nonlinear:
         return None
     loading = _free_leaves(structure, form.coefficient)
-    uses = np.unique(loading[loading != ZERO], return_counts=True)[1]
+    _, uses = np.unique(loading[loading != ZERO], return_counts=True)
     if (uses >= _FEWEST_ENTRIES).sum() < 2:
         return None
     for axis in range(variable.leaves.ids.ndim):
@@ -72,22 +79,23 @@ def find_factors(structure: Structure, variable: Variable) -> Factors | None:
 
 
 def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
-    """The leaf of a variable that each is a multiple of, or ZERO."""
-    nodes = coefficients.split()[1].ids
+    """Return, for each coefficient, the leaf of a continuous variable that it is a constant multiple of, or ZERO."""
+    _, nodes = coefficients.split()
     free = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign).ids
-    return np.where(np.isin(nodes, free), nodes, ZERO)
+    return np.where(np.isin(nodes.ids, free), nodes.ids, ZERO)
 
 
 def _are_factors(loading: Ids, factor: Ids, columns: Ids) -> bool:
-    """Each loading belongs to one factor, which is long, and some factor has several."""
-    pairs = np.unique(np.c_[loading, factor][loading != ZERO], axis=0)
-    return (
-        columns.shape[1] >= _FEWEST_ENTRIES and np.unique(pairs[:, 0]).size == len(pairs) > np.unique(pairs[:, 1]).size
-    )
+    """Return whether a split of a variable into `columns` (factors, times) is a factor structure.
+
+    It is if the columns are long enough, each loading multiplies only one factor, and some factor has several loadings.
+    """
+    loadings, factors, _ = distinct_pairs(loading[loading != ZERO], factor[loading != ZERO])
+    return columns.shape[1] >= _FEWEST_ENTRIES and np.unique(loadings).size == loadings.size > np.unique(factors).size
 
 
 def _with_copies(owner: Ids, steps: Affine, prior: Rows) -> Ids:
-    """Entries that identities tie to a factor's belong to it too."""
+    """Extend `owner`, each entry's factor number, to the lags that deterministic constraints tie to a factor."""
     tied = prior.deterministic[steps.row]
     links = sparse.csr_array((np.ones(tied.sum()), (steps.row[tied], steps.column[tied])), (len(prior), owner.size))
     count, group = connected_components(links.T @ links)
@@ -120,7 +128,11 @@ def _factor(
 
 
 def _log_variances(structure: Structure, variances: Expr) -> tuple[Expr, Floats]:
-    """The entries of a path of which the log-variances are multiples, if there is one."""
+    """Find the stochastic volatility states h behind a factor's `variances`, where log variance = a h + constant.
+
+    Returns the states and 2 / a, their shift for each unit of log scale of the factor. Both are empty if there are
+    none.
+    """
     graph = structure.graph
     paths = structure.leaves(v for v in structure.variables if any(t.transition for t in structure.own_terms(v)))
     try:

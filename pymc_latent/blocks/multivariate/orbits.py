@@ -1,13 +1,14 @@
-"""Moves that change factors and loadings together, and leave their products as they are.
+"""Generalised Gibbs moves that change factors and loadings together, and leave their products unchanged.
 
 Given the factors, the loadings can hardly move, nor the factors given the loadings. But along the *orbit* of a scaling
-or a shear only the priors change, so a step there is long (Kastner, Frühwirth-Schnatter and Lopes 2017). Each orbit is
-a group in one number t, which is drawn from the density times the Jacobian (Liu and Sabatti 2000). That is exact
-whichever leaves follow; the choice of them only decides the mixing. It has three conditions:
+or a shear only the priors change, so a step there is long (Kastner, Frühwirth-Schnatter and Lopes 2017). Each move is a
+group with one parameter t, which is drawn from the density times the Jacobian (Liu and Sabatti 2000). That is exact
+whichever variables are transformed: the choice only decides the mixing. It has three conditions:
 
-- The leaves are free between their bounds, and the target is zero beyond those.
-- A row is left out of the target only if the move keeps it for every value of every variable.
-- The move multiplies the residual of each identity by a constant. The Jacobian then counts only the free dimensions.
+- The variables are free between their bounds, and the target is zero beyond those.
+- A Gaussian row is left out of the target only if the move preserves it for every value of every variable.
+- The move multiplies the residual of each deterministic constraint by a constant. The Jacobian then counts only the
+  free dimensions.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Declined, Transform, Variable
 
-_TRIAL_STEP = 0.3  # the t at which a move is examined
+_TEST_STEP = 0.3  # the t at which a move is tested for what it changes
 _SHORTER = 0.25 ** np.arange(12)  # multiples of a self-check's step, for one that stays within the bounds
 _ROUND_OFF = 1e-12  # relative; a row that differs by more stays in the target
 _WHOLE_POWER = 1e-7  # the distance from a whole number, up to which a power is one
@@ -34,7 +35,11 @@ _WHOLE_POWER = 1e-7  # the distance from a whole number, up to which a power is 
 
 @dataclass(frozen=True)
 class Orbit:
-    """The `transform` gives the leaves from t and from their `anchors`. `total` has what changes of the log-density."""
+    """A one-parameter group of transformations of factors and loadings, such as a rescaling by exp(t).
+
+    `transform` gives the new values from t and from `anchors`, which hold the values before the move. `total` is the
+    part of the log-density that the move changes.
+    """
 
     transform: Transform
     anchors: Expr
@@ -42,7 +47,11 @@ class Orbit:
 
 
 class OrbitBlock(Block):
-    """A scaling of each factor, a shear of each pair that has room for one, and each factor's change of sign."""
+    """The moves of a factor model that leave the products of factors and loadings unchanged.
+
+    They are a rescaling and a change of sign of each factor, and a shear of each pair of factors whose pattern of free
+    loadings allows it.
+    """
 
     def __init__(self, structure: Structure, factors: Factors) -> None:
         self.structure, graph = structure, structure.graph
@@ -51,7 +60,9 @@ class OrbitBlock(Block):
             pairs = np.unique(factors.table[factors.table[:, b] != ZERO][:, [a, b]], axis=0)
             one_to_one = np.unique(pairs).size == pairs.size and (pairs != ZERO).all()
             if one_to_one and factors.variable not in structure.constrained:
-                self.orbits.append(self._shear(factors.each[a], factors.each[b], Expr(graph, pairs.T)))
+                self.orbits.append(
+                    self._shear(factors.each[a], factors.each[b], *(Expr(graph, ids) for ids in pairs.T))
+                )
         self.negations = [self._negation(factor) for factor in factors.each]
         super().__init__(structure, self._owners(graph.join(orbit.transform.leaves for orbit in self.orbits)))
         require_movable(structure, self.variables, constrained=True)
@@ -61,30 +72,32 @@ class OrbitBlock(Block):
 
     def _scaling(self, factor: Factor) -> Orbit:
         graph = self.structure.graph
-        up, down = (
-            graph.join([factor.entries, factor.copies, factor.causes]),
-            graph.join([factor.loadings, factor.effects]),
-        )
+        up = graph.join([factor.entries, factor.copies, factor.causes])
+        down = graph.join([factor.loadings, factor.effects])
         t, anchors = graph.leaves(0.0), [graph.leaves(part.value) for part in (up, down, factor.log_variances)]
-        images = [anchors[0] * t.exp(), anchors[1] * (-t).exp(), anchors[2] + t * factor.shifts]
+        old_up, old_down, old_log_variances = anchors
+        images = [old_up * t.exp(), old_down * (-t).exp(), old_log_variances + t * factor.shifts]
         return self._orbit([up, down, factor.log_variances], anchors, images, t, stretched=up.size - down.size)
 
-    def _shear(self, a: Factor, b: Factor, loadings: Expr) -> Orbit:
-        """a's loadings gain t times b's, and b loses t times a."""
-        graph, parts = self.structure.graph, [loadings[0], b.entries]
-        t, anchors = graph.leaves(0.0), [graph.leaves(part.value) for part in parts]
-        images = [anchors[0] + t * loadings[1], anchors[1] - t * a.entries]
-        return self._orbit(parts, anchors, images, t, stretched=0)
+    def _shear(self, a: Factor, b: Factor, a_loadings: Expr, b_loadings: Expr) -> Orbit:
+        """Return the move that adds t times factor b's loadings to a's, and subtracts t times factor a from b."""
+        graph = self.structure.graph
+        t, old_loadings, old_b = graph.leaves(0.0), graph.leaves(a_loadings.value), graph.leaves(b.entries.value)
+        images = [old_loadings + t * b_loadings, old_b - t * a.entries]
+        return self._orbit([a_loadings, b.entries], [old_loadings, old_b], images, t, stretched=0)
 
     def _orbit(self, parts: list[Expr], anchors: list[Expr], images: list[Expr], t: Expr, stretched: int) -> Orbit:
-        """Build an orbit that multiplies the volume of its leaves by exp(t * stretched)."""
+        """Build the move that sets `parts` to `images`, which are functions of t and of their old values `anchors`.
+
+        Its Jacobian determinant is exp(t * stretched), before any correction for deterministic constraints.
+        """
         graph = t.graph
         leaves, anchor, image = graph.join(parts), graph.join(anchors), graph.join(images)
         if np.unique(leaves.ids).size < leaves.size:
             raise Declined("one of its loadings has a second role")
 
         def move(state: State) -> Floats:
-            state[anchor], state[t] = state[leaves], _TRIAL_STEP
+            state[anchor], state[t] = state[leaves], _TEST_STEP
             return state.evaluate(image)
 
         total, of_constraints = self._changing(leaves, move)
@@ -92,25 +105,35 @@ class OrbitBlock(Block):
         return Orbit(transform, anchor, total + self._within_bounds(leaves))
 
     def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
-        """The leaves and the log-density. A positive loading stays: under the wrong sign it is near zero."""
+        """Return the leaves to negate to flip a factor's sign, and the part of the log-density that this changes.
+
+        Bounded leaves keep their sign: under the wrong sign of the factor, a positive loading is near zero anyway.
+        """
         structure, graph = self.structure, self.structure.graph
         leaves = graph.join([factor.entries, factor.copies, factor.causes, factor.loadings, factor.effects])
-        bounded = graph.join(
-            v.leaves[(v.lower.value != -np.inf) | (v.upper.value != np.inf)] for v in structure.variables
-        )
-        leaves = leaves[~np.isin(leaves.ids, bounded.ids)]
-        return leaves, self._changing(leaves, lambda state: -state[leaves])[0]
+        bounded = [v.leaves[(v.lower.value != -np.inf) | (v.upper.value != np.inf)] for v in structure.variables]
+        leaves = leaves[~np.isin(leaves.ids, graph.join(bounded).ids)]
+        total, _ = self._changing(leaves, lambda state: -state[leaves])
+        return leaves, total
 
     def _within_bounds(self, leaves: Expr) -> Expr:
-        """Return zero inside the leaves' bounds and -inf outside. A transform's bounds are in no term's density."""
+        """Return a log-density that is zero if the variables of `leaves` are within their bounds, and else -inf.
+
+        It is needed because bounds that come from a transform appear in no term of the model's density.
+        """
         graph, variables = leaves.graph, self._owners(leaves)
-        x, lower, upper = (graph.join(getattr(v, part) for v in variables) for part in ("leaves", "lower", "upper"))
+        x = self.structure.leaves(variables)
+        lower, upper = graph.join(v.lower for v in variables), graph.join(v.upper for v in variables)
         below, above = np.isfinite(lower.value), np.isfinite(upper.value)  # a bound that varies is the density's own
         inside = graph.join([lower[below].apply(LT, x[below]), x[above].apply(LT, upper[above])])
         return inside.apply(CHECKED, 0.0).sum()
 
     def _changing(self, leaves: Expr, move: Callable[[State], Floats]) -> tuple[Expr, int]:
-        """Return the part of the log-density that a move changes, and the powers of exp(t) that identities gain."""
+        """Return the part of the log-density that changes when `move` gives `leaves` new values, and a Jacobian power.
+
+        The power is the total of d over the deterministic constraints, each of whose residuals the move scales by exp(t
+        d).
+        """
         structure, graph = self.structure, self.structure.graph
         moving = graph.descendants(leaves)
         pairs = [(p, p.moved(leaves, move(State(graph, p.memory.copy())))) for p in generic_points(graph)]
@@ -129,7 +152,8 @@ class OrbitBlock(Block):
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         if subset >= len(self.orbits):
-            state[self.negations[subset - len(self.orbits)][0]] *= -1
+            negated, _ = self.negations[subset - len(self.orbits)]
+            state[negated] *= -1
             return
         orbit, t = self.orbits[subset], size * rng.uniform(-1, 1)
         state[orbit.anchors] = state[orbit.transform.leaves]
@@ -144,13 +168,15 @@ class OrbitBlock(Block):
 
 
 def _total_power(name: str, old: Floats, new: Floats) -> int:
-    """Return Σ d, where the move multiplies the residual of each identity by ±exp(t d). Shapes are (point, identity).
+    """Return Σ d, where a move multiplies the residual of each deterministic constraint by ±exp(t d).
 
-    An identity is a delta function of its residual, so it takes d from the Jacobian: a lag is no further dimension.
+    `old` and `new` are the residuals before and after it, (test points, constraints). A constraint is a delta function
+    of its residual, so it takes d from the log Jacobian: a lag is no extra dimension. Raises `Declined` unless each d
+    is one integer at all points.
     """
     with np.errstate(all="ignore"):
-        powers = np.where(old == new, 0.0, np.log(abs(new / old)) / _TRIAL_STEP)
+        powers = np.where(old == new, 0.0, np.log(abs(new / old)) / _TEST_STEP)
         whole = np.round(powers[0])
         if not (abs(powers - whole) < _WHOLE_POWER).all():
-            raise Declined(f"it would break the identities of '{name}'")
+            raise Declined(f"it would break the deterministic constraints of '{name}'")
     return int(whole.sum())

@@ -1,4 +1,4 @@
-"""Splits coefficients into equations, and finds the predictors through which each reaches the rows."""
+"""Splits a matrix of coefficients into regression equations, and finds the linear predictors of each."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,12 +12,16 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
 from pymc_latent.terms.term import Variable
 
-_MOST_PER_ROW = 2  # predictors; with more, the equations are mixed before they meet the regressors
+_MOST_PER_ROW = 2  # with more predictors a Gaussian row, the equations are mixed before they meet the regressors
 
 
 @dataclass(frozen=True)
 class Predictors:
-    """`form` has the residuals in terms of `nodes`, each of which depends on one `equation` of `leaves` (m, k)."""
+    """The linear predictors `nodes` of m regression equations, whose coefficients are `leaves` (m, k).
+
+    `equation` says which equation each predictor belongs to. `form` gives the Gaussian residuals as an affine function
+    of the predictors. A coefficient that enters a residual directly, as in its prior, counts as a predictor too.
+    """
 
     leaves: Expr
     nodes: Expr
@@ -26,23 +30,30 @@ class Predictors:
 
     @property
     def products(self) -> int:
-        """How many are more than a coefficient."""
+        """Return the number of predictors that combine several coefficients, and are not just one coefficient."""
         return int((self.nodes.op != ops.LEAF).sum())
 
     @property
     def coupled(self) -> bool:
+        """Return whether some residual involves predictors of several equations, as under correlated errors."""
         return bool((np.bincount(self.form.row[self.nodes.op[self.form.column] != ops.LEAF]) > 1).any())
 
 
 def by_equation(variable: Variable, count: int | None = None) -> list[Expr]:
-    """Its leaves as (equations, any), for each axis that could be that of `count` equations."""
+    """Return a variable's leaves reshaped to (equations, rest), once for each axis that could index the equations.
+
+    With a `count`, only axes of that length are considered.
+    """
     ids, graph = variable.leaves.ids, variable.leaves.graph
     axes = [axis for axis, length in enumerate(ids.shape) if length > 1 and count in (None, length)]
     return [Expr(graph, np.moveaxis(ids, axis, 0).reshape(ids.shape[axis], -1)) for axis in reversed(axes)]
 
 
 def simplest(residual: Expr, options: Sequence[Expr]) -> Predictors | None:
-    """Among ways to split the leaves, the one with the fewest products, if any serves."""
+    """Return the predictors of the valid split of coefficients into equations that has the fewest, or None.
+
+    Each of `options` is one candidate split: the coefficients' leaves, arranged as (equations, rest).
+    """
     found = [predictors for leaves in options if (predictors := _predictors(residual, leaves))]
     return min(found, key=lambda predictors: predictors.products, default=None)
 
@@ -58,7 +69,11 @@ def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
 
 
 def _branchings(residual: Expr, label: Ids) -> Expr | None:
-    """Going down, the first nodes of one equation that are a leaf, or that join several of its leaves."""
+    """Find the linear predictors in `residual`, given `label`, the equation that each graph node depends on.
+
+    Going down from the residuals, they are the first nodes that belong to one equation and either are a coefficient or
+    combine several. Returns None if a constant-matrix product mixes equations.
+    """
     graph, found, nodes = residual.graph, [], residual
     while (nodes := Expr(graph, np.unique(nodes.ids[label[nodes.ids] != NOBODY]))).size:
         op, mixed = nodes.op, label[nodes.ids] == SEVERAL

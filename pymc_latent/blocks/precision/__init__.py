@@ -1,1 +1,1 @@
-"""Lays Gaussian rows out as a sparse precision matrix."""
+"""Builds the sparse posterior precision matrix of regression coefficients from their Gaussian rows."""

@@ -1,11 +1,12 @@
-"""A change of coefficients, x = T z, where a regressor is all but a combination of earlier ones.
+"""Reparametrises regression coefficients as x = T z when a regressor is nearly a combination of earlier ones.
 
-A series near 5,000,000 with unit noise is all but a multiple of the constant. The normal equations square that
-closeness, and lose the regressor. In z it is replaced by what the earlier columns leave of it. T is unit upper
-triangular, so densities need no Jacobian, and coefficients with bounds come last and stay as they are.
+A series near 5,000,000 with unit noise is nearly a multiple of the constant. The normal equations square the condition
+number, and lose that regressor to round-off. In z it is replaced by its residual from a regression on the earlier
+columns. T is unit upper triangular, so densities need no Jacobian. Coefficients with bounds come last and are
+unchanged.
 
-Of an exactly collinear column, as among a constant and all dummies, nothing is left. Its z is then held by the prior
-alone, which the normal equations in x would round away if it is vague.
+An exactly collinear column, as with a constant and a full set of dummies, has no residual. Its z is then identified by
+the prior alone, which the normal equations in x would round away if it is vague.
 """
 
 from dataclasses import dataclass
@@ -16,16 +17,19 @@ from pymc_latent.graph.algebra import Affine
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Mask, distinct_pairs
 
-# What the earlier columns leave of a column, as a share of its length.
+# Thresholds for the norm of a column's residual on the earlier columns, relative to the column's norm.
 _DISTINCT = 1e-4  # above this, the normal equations keep half their digits
 _COLLINEAR = 1e-11  # below this it is round-off
 _MOST_COLUMNS = 100
-_MOST_ROWS = 2000  # that are looked at
+_MOST_ROWS = 2000  # of the design matrix that are examined
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The leaves z, z in terms of the coefficients, and the coefficients in terms of z."""
+    """A linear reparametrisation x = T z of regression coefficients x, chosen to avoid near-collinearity.
+
+    `leaves` hold z, `from_coefficients` is z in terms of x, and `to_coefficients` is x in terms of z.
+    """
 
     leaves: Expr
     from_coefficients: Expr
@@ -34,22 +38,26 @@ class Basis:
 
 @dataclass(frozen=True)
 class _Priors:
-    """The coefficients whose prior variance is a number, and those for which it is inferred. A flat one is neither."""
+    """Masks of the coefficients whose prior variance is `fixed` or `inferred`. One with a flat prior is in neither."""
 
     fixed: Mask
     inferred: Mask
 
     def may_be_vague(self, columns: Mask) -> bool:
-        """Flat priors are left to be found singular, and an inferred variance takes the data's scale."""
+        """Return whether the marked coefficients may have a vague prior: some fixed variance, and none inferred.
+
+        Collinearity under flat priors is left to be reported as singular, and an inferred variance adapts to the data.
+        """
         return bool(self.fixed[columns].any() and not self.inferred[columns].any())
 
 
 def conditioned(
     form: Affine, variance: Expr, in_prior: Mask, coefficients: Expr, bounded: Mask
 ) -> tuple[Affine, Basis | None]:
-    """The form in well-conditioned coefficients, and their basis if they are not the given ones.
+    """Reparametrise a regression whose design matrix is nearly collinear. Return its affine form and the new basis.
 
-    `in_prior` marks the rows of the coefficients' own priors, whose weight beside the likelihood is unknown.
+    If no change is needed, returns `form` and None. `in_prior` marks the rows that are the coefficients' own priors,
+    whose weight relative to the likelihood is unknown.
     """
     graph, size = coefficients.graph, coefficients.size
 
@@ -70,7 +78,7 @@ def conditioned(
 
 
 def _design(form: Affine, likelihood: Mask, size: int) -> Floats:
-    """Evenly spaced rows of the likelihood, among those whose coefficients are numbers."""
+    """Return a numerical design matrix made of evenly spaced likelihood rows, leaving out any with unknown entries."""
     rows = np.flatnonzero(likelihood)
     chosen = np.zeros(likelihood.size, bool)
     chosen[rows[:: 1 + rows.size // _MOST_ROWS]] = True
@@ -85,6 +93,7 @@ def _design(form: Affine, likelihood: Mask, size: int) -> Floats:
 
 
 def _shear(design: Floats, bounded: Mask, priors: _Priors) -> Floats | None:
+    """Return the unit triangular T that orthogonalises the nearly collinear columns of `design`, if it has any."""
     T, lengths = np.eye(bounded.size), np.linalg.norm(design, axis=0)
     if len(design) < bounded.size or (np.abs(np.diag(np.linalg.qr(design, mode="r"))) >= _DISTINCT * lengths).all():
         return None

@@ -1,7 +1,8 @@
-"""Lays the rows of static coefficients out as a sparse precision matrix Q and a shift b.
+"""Builds the sparse precision matrix Q and the shift b of regression coefficients x ~ N(Q⁻¹ b, Q⁻¹).
 
-Row i says that offset[i] + D[i] x is centred normal, so Q = D' W D and b = -D' W offset, with the rows'
-precisions in W. D = S + Σ diag(w) A C has single entries S, and whole matrices A whose vectors are C x.
+Gaussian row i says that offset[i] + D[i] x is normal with mean zero. So Q = D' W D and b = -D' W offset, where W is
+diagonal with the rows' precisions. The design is D = S + Σ diag(w) A C: S has individual sparse entries, and each A is
+a large constant matrix that multiplies the vector C x.
 """
 
 from dataclasses import dataclass, replace
@@ -21,12 +22,16 @@ from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression.operations import ONE
 from pymc_latent.terms.density import Rows
 
-_SMALLEST_GRAM = (200, 4)  # the rows and columns from which BLAS is faster than adding rows one by one
+_BLAS_ROWS, _BLAS_COLUMNS = 200, 4  # from this size on, BLAS is faster than adding rows to Q one by one
 
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """The nodes of a `kernels.linalg.precision.Precision`, by position. Q has `entries` at (`row`, `column`)."""
+    """The symbolic precision matrix Q and shift b of Gaussian coefficients, in the order in which Q is factorised.
+
+    Q has `entries` at (`row`, `column`), and b is `shifts`. The kernel `kernels.linalg.precision.Precision` adds the
+    `direct` rows to them. The `wide` rows are conditioned on afterwards.
+    """
 
     ordering: Ordering
     row: Ids
@@ -39,22 +44,22 @@ class NormalEquations:
 
     @property
     def nodes(self) -> Expr:
-        """In the order of `kernels.linalg.adjoints`."""
-        direct, wide = [self.direct.coefficient, self.direct.offset, self.variances], self.wide
-        return self.entries.graph.join(
-            [self.entries, self.shifts, *direct, wide.coefficients, wide.offsets, wide.variances]
-        )
+        """Return all graph nodes of the normal equations, in the order that `kernels.linalg.adjoints` expects."""
+        direct = [self.direct.coefficient, self.direct.offset, self.variances]
+        wide = [self.wide.coefficients, self.wide.offsets, self.wide.variances]
+        return self.entries.graph.join([self.entries, self.shifts, *direct, *wide])
 
     @property
     def work(self) -> float:
-        """Of one factorisation."""
+        """Return the estimated cost of one factorisation of the precision matrix, in sparse multiplications."""
         return self.ordering.work + DENSE_MULTIPLICATION * self.wide.operations(self.ordering)
 
 
 def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids], plain: bool) -> NormalEquations:
-    """The coefficients in `last` go to the end. Room is left for a dense matrix on each of the `cliques`.
+    """Build the precision matrix and shift of coefficients from Gaussian rows with residuals `form` and `variance`.
 
-    If `plain`, no row is kept out for being wide.
+    The coefficients marked in `last` are ordered last. The sparsity pattern has room for a dense submatrix on each of
+    the `cliques`. If `plain`, no row is kept out of the matrix for having too many coefficients.
     """
     graph, size = variance.graph, last.size
     is_wide = choose_wide(form, variance, size, optional=not (last.any() or cliques or plain))
@@ -77,7 +82,7 @@ def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids
     def total(sums: list[Sums], cells: Ids, count: int) -> Expr:
         return graph.dot(graph.join(s.left for s in sums), graph.join(s.right for s in sums), cells, count)
 
-    i, j = (position[np.concatenate([getattr(sums, end) for sums in to_precision])] for end in ("row", "column"))
+    i, j = position[np.hstack([(sums.row, sums.column) for sums in to_precision])]
     column, row, cell = distinct_pairs(np.minimum(i, j), np.maximum(i, j))
     entries = total(to_precision, cell, row.size)
     shifts = total(to_shift, position[np.concatenate([sums.row for sums in to_shift])], size)
@@ -88,16 +93,19 @@ def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids
 
 
 def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
-    """Gather the well-filled columns of rows that are numbers times a weight of their own into a matrix, for BLAS."""
+    """Move the dense part of a sparse design matrix into a constant matrix, so that BLAS can form its cross-product.
+
+    It takes the well-filled columns of those `candidates` rows that are constants times one symbolic weight a row.
+    """
     graph = form.offset.graph
-    wide = candidates & (np.bincount(form.row, minlength=candidates.size) >= _SMALLEST_GRAM[1])
-    if wide.sum() < _SMALLEST_GRAM[0]:
+    wide = candidates & (np.bincount(form.row, minlength=candidates.size) >= _BLAS_COLUMNS)
+    if wide.sum() < _BLAS_ROWS:
         return form
     number, node = form.coefficient.split()
     weight = _commonest(form.row, node.ids, candidates.size)
     entries = wide[form.row] & (node.ids == weight[form.row])
     filled = np.bincount(form.column[entries], minlength=size) >= max(matrices.LEAST_DENSITY * wide.sum(), 1)
-    if filled.sum() < _SMALLEST_GRAM[1]:
+    if filled.sum() < _BLAS_COLUMNS:
         return form
     entries &= filled[form.column]
     rows, columns = np.flatnonzero(wide), np.flatnonzero(filled)
@@ -110,7 +118,7 @@ def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
 
 
 def _commonest(row: Ids, node: Ids, count: int) -> Ids:
-    """The node that each row has most often."""
+    """Return, for each of `count` rows of a sparse matrix, the graph node that occurs most often among its entries."""
     pairs, commonest = distinct_pairs(row, node), np.full(count, ONE)
     order = np.argsort(np.bincount(pairs.inverse), kind="stable")
     commonest[pairs.first[order]] = pairs.second[order]  # the last assignment holds
@@ -118,7 +126,7 @@ def _commonest(row: Ids, node: Ids, count: int) -> Ids:
 
 
 def _links(form: Affine, size: int, cliques: list[Ids]) -> sparse.csr_array:
-    """Where Q has entries."""
+    """Return the sparsity pattern of the precision matrix, or raise `Declined` if it is too dense to factorise."""
     touches = sparse.csr_array((np.ones(form.row.size), (form.row, form.column)), shape=(form.offset.size, size))
     in_matrices = [np.unique(product.argument.column) for product in form.products]
     widest = max(np.diff(touches.indptr).max(initial=0), *(clique.size for clique in [*cliques, *in_matrices]), 0)
@@ -136,16 +144,20 @@ def _links(form: Affine, size: int, cliques: list[Ids]) -> sparse.csr_array:
 
 
 def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums], list[Sums]]:
-    """What the whole matrices add, with each other and with S, where the rows' precisions are multiple * unit."""
+    """Return the contributions of the design's large constant matrices to the precision matrix and to the shift.
+
+    They include the cross-products with each other and with the sparse entries. Row i has the precision multiple[i] *
+    unit[i].
+    """
     to_precision, to_shift, count = [], [], form.offset.size
-    # A unit that all share multiplies the sums afterwards, so that a move of it does not take them again.
+    # A precision that all rows share is applied after the sums, so that updating it does not recompute them.
     units = np.unique(unit.ids[np.concatenate([product.row for product in form.products])])
-    common, unit = (
-        (Expr(unit.graph, units[0]), unit.graph(np.ones(count))) if units.size == 1 else (unit.graph(1.0), unit)
-    )
+    common = unit.graph(1.0)
+    if units.size == 1:
+        common, unit = Expr(unit.graph, units[0]), unit.graph(np.ones(count))
 
     def weighted(rows: Ids, factor: Expr) -> Expr:
-        """Numbers are multiplied first, so that the weights show as multiples of few nodes if they are."""
+        """Return `factor` times the precisions of `rows`, in the form constant * node so that weights share nodes."""
         number, node = factor.split()
         return (node * unit[rows]) * (number * multiple[rows])
 
@@ -166,13 +178,12 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
         weights = weighted(p.row, p.weight * form.offset[p.row])
         pulls = matrices.weighted_rows(p.matrix, p.at, weights, np.zeros(p.row.size, np.int64), 1)[0]
         to_shift.append(Sums(p.argument.column, p.argument.column, -p.argument.coefficient, pulls[p.argument.row]))
-    return [replace(s, left=s.left * common) for s in to_precision], [
-        replace(s, left=s.left * common) for s in to_shift
-    ]
+    to_precision, to_shift = ([replace(s, left=s.left * common) for s in sums] for sums in (to_precision, to_shift))
+    return to_precision, to_shift
 
 
 def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
-    """M (m, k) times C (k, size): the columns of C that are not empty, and the product on those."""
+    """Return the non-empty columns of the sparse matrix C of `argument`, and those columns of `matrix` @ C."""
     columns, column = np.unique(argument.column, return_inverse=True)
     cells = np.arange(matrix.shape[0])[:, None] * columns.size + column
     coefficients = argument.coefficient.broadcast(cells.shape)
@@ -181,7 +192,10 @@ def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
 
 
 def _argument_times(argument: Affine, matrix: Expr, columns: Ids, once: bool) -> Sums:
-    """C' M, for M (k, columns). With `once` it is symmetric; otherwise Q gains it and its transpose."""
+    """Return C' M as contributions to the precision matrix, for the sparse matrix C of `argument` and M (k, columns).
+
+    With `once`, the product is symmetric and is added once. Otherwise both it and its transpose are added.
+    """
     row, column = np.broadcast_arrays(argument.column[:, None], columns)
     left, right = argument.coefficient[:, None].broadcast(row.shape), matrix[argument.row]
     kept = row >= column if once else np.ones(row.shape, bool)

@@ -1,4 +1,4 @@
-"""Orders the unknowns of a sparse precision matrix so that its factor stays sparse, and counts what that costs."""
+"""Finds a fill-reducing ordering for the Cholesky factorisation of a sparse precision matrix, and its cost."""
 
 from dataclasses import dataclass
 
@@ -12,10 +12,10 @@ from pymc_latent.graph.indices import Ids, Mask, packed, ranges
 from pymc_latent.kernels.linalg.sparse import Fill, Sparsity
 from pymc_latent.terms.term import Declined
 
-_FEWEST_ORDERED = 16  # unknowns that are worth more than sorting by degree
+_FEWEST_ORDERED = 16  # up to this many unknowns are simply sorted by degree
 _HUB = 10  # an unknown with this many times √n neighbours goes last: it would make minimum degree quadratic
-_WIDEST_FRONT = 5000  # unknowns at one distance from another; beyond it the factor is dense, and ordering takes minutes
-# The cost of the dense tail, in multiplications of a sparse column: for each of its own, each entry, and the call.
+_WIDEST_FRONT = 5000  # with a wider breadth-first level, the factor is dense and ordering takes minutes
+# The cost of the factor's dense trailing block, in sparse multiplications: per multiplication, per entry, per call.
 DENSE_MULTIPLICATION, _DENSE_ENTRY, _DENSE_CALL = 0.1, 1.0, 300
 
 
@@ -25,7 +25,10 @@ def too_large() -> Declined:
 
 @dataclass(frozen=True)
 class Ordering:
-    """Unknown k is at `position[k]`. `operations` counts multiplications, and `work` weighs dense ones as cheaper."""
+    """A fill-reducing ordering of a sparse precision matrix, with the pattern and the cost of its Cholesky factor.
+
+    Unknown k is at `position[k]`. `operations` counts multiplications, and `work` counts dense ones as cheaper.
+    """
 
     position: Ids
     sparsity: Sparsity
@@ -33,7 +36,7 @@ class Ordering:
     work: float
 
     def cells(self, i: Ids, j: Ids) -> Ids:
-        """The slots of the entries at these pairs of positions."""
+        """Return where the matrix entries (i, j), given in the new order, are stored in the Cholesky factor's array."""
         s, row, column = self.sparsity, np.maximum(i, j), np.minimum(i, j)
         start = s.start.astype(np.int64)
         slots, owner = ranges(start[: s.tail], s.stop[: s.tail].astype(np.int64))
@@ -42,19 +45,16 @@ class Ordering:
 
 
 def ordered(links: sparse.csr_array, last: Mask) -> Ordering:
-    """For a symmetric matrix with entries where `links` has them. The unknowns in `last` go to the end, as they are."""
+    """Find a fill-reducing ordering for a symmetric matrix with the sparsity pattern `links`.
+
+    The unknowns marked in `last` go to the end, in their given order. Raises `Declined` if factorising costs too much.
+    """
     order = _order(links, last)
     lower = sparse.csr_array(sparse.tril(links[order][:, order], -1))
     first, column = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
     count = np.zeros(last.size, np.int64)
-    fill = Fill(
-        first=first,
-        column=column,
-        most=limits.OPERATIONS.most,
-        count=count,
-        start=count[:0],
-        row=np.zeros(0, np.uint32),
-    )
+    no_rows = np.zeros(0, np.uint32)  # so that it only counts each column's entries
+    fill = Fill(first=first, column=column, most=limits.OPERATIONS.most, count=count, start=count[:0], row=no_rows)
     fill()
     multiplications = count * (count + 1) / 2
     if not limits.OPERATIONS.allows(multiplications.sum()):
@@ -64,7 +64,10 @@ def ordered(links: sparse.csr_array, last: Mask) -> Ordering:
 
 
 def _order(links: sparse.csr_array, last: Mask) -> Ids:
-    """Multiple minimum degree (Liu 1985), which SuperLU reports beside an incomplete factorisation."""
+    """Return a multiple minimum degree ordering (Liu 1985), followed by the hubs and then the unknowns in `last`.
+
+    The ordering is taken from an incomplete factorisation by SuperLU.
+    """
     degree = np.diff(links.indptr)
     hubs = (degree > min(_HUB * np.sqrt(last.size), last.size / 2)) & ~last
     body = np.flatnonzero(~hubs & ~last)
@@ -81,7 +84,10 @@ def _order(links: sparse.csr_array, last: Mask) -> Ids:
 
 
 def _widest_front(links: sparse.csr_array) -> int:
-    """In the largest connected set, leaving out the unknowns that only hang on to it."""
+    """Return the size of the largest breadth-first level in a sparsity graph's largest connected component.
+
+    It is a quick estimate of how dense the Cholesky factor gets. Unknowns with at most three entries are not counted.
+    """
     _, label = csgraph.connected_components(links, directed=False)
     root = int(np.argmax(label == np.bincount(label).argmax()))
     distance = csgraph.dijkstra(sparse.csr_matrix(links), indices=root, unweighted=True)
@@ -90,7 +96,10 @@ def _widest_front(links: sparse.csr_array) -> int:
 
 
 def _cheapest_tail(of_columns: np.ndarray) -> tuple[int, float]:
-    """The first column of the dense part, and the work of the factorisation."""
+    """Choose the column from which a Cholesky factor is best treated as dense, and return it with the total cost.
+
+    `of_columns` is the cost of each column if it is treated as sparse.
+    """
     size = np.arange(of_columns.size, -1, -1.0)
     dense = DENSE_MULTIPLICATION * size**3 / 6 + _DENSE_ENTRY * size**2 + _DENSE_CALL * (size > 0)
     work = np.r_[0, np.cumsum(of_columns)] + dense
@@ -98,6 +107,7 @@ def _cheapest_tail(of_columns: np.ndarray) -> tuple[int, float]:
 
 
 def _sparsity(fill: Fill, tail: int) -> Sparsity:
+    """Return the storage layout of a Cholesky factor whose columns are sparse before `tail` and dense from it on."""
     n = fill.count.size
     lengths, size = fill.count[:tail] + 1, n - tail
     start = np.r_[np.cumsum(lengths) - lengths, lengths.sum() + np.arange(size) * (size + 1)]

@@ -1,8 +1,8 @@
-"""Sums the rows of a design once, where they differ only by numbers.
+"""Precomputes the cross-products of design rows that differ only by constants, as sufficient statistics do.
 
-Each coefficient of a row is written as numbers times a few shared nodes, its *atoms*: a non-centred slope is x[i]
-times τ, and a correlated one is L₀₀ + x[i] L₁₀. The Gram matrix of the numbers is then constant, and a new value of the
-atoms, or of a common variance, costs one product for each of its entries, however many rows there are.
+Each entry of the design matrix is written as constants times a few shared graph nodes, its *atoms*: a non-centred slope
+has x[i] times τ, and a correlated one has L₀₀ + x[i] L₁₀. The Gram matrix of the constants is then fixed. A new value
+of the atoms, or of a common variance, costs one product for each of its entries, however many rows there are.
 """
 
 from dataclasses import dataclass
@@ -16,14 +16,18 @@ from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression.operations import ONE
 
 SMALLEST_POOL = 4  # fewer rows with one variance, or with one atom, are cheaper to add one by one
-_MOST_ATOMS = 4  # in a coefficient, on average
-_SAMPLE = 100  # coefficients from which that is judged
-_LEAST_VARIATION = 1e-3  # with less, as in x[i] - m for x near 1e6, the Gram matrix would lose their difference
+_MOST_ATOMS = 4  # in an entry of the design, on average
+_SAMPLE = 100  # the number of entries from which that average is estimated
+_LEAST_VARIATION = 1e-3  # a smaller sd / mean, as in x[i] - m for x near 1e6, would be lost in the Gram matrix
+_ROUND_OFF = 1e-12  # a smaller sd / mean counts as no variation
 
 
 @dataclass(frozen=True)
 class Sums:
-    """Products left * right, each to be added to Q at (row, column) and at its mirror image, or to b at `row`."""
+    """Contributions left[e] * right[e] to a precision matrix Q, or to a shift vector b.
+
+    Each is added to Q at (row[e], column[e]) and at its mirror image, or to b at row[e].
+    """
 
     row: Ids
     column: Ids
@@ -33,7 +37,10 @@ class Sums:
 
 @dataclass(frozen=True)
 class Atoms:
-    """A design in which the entry (row[e], column[e]) gains number[e] * atom[e]."""
+    """A sparse symbolic design matrix, written as constants times a few shared graph nodes (atoms).
+
+    For each e, the entry (row[e], column[e]) gains number[e] * atom[e].
+    """
 
     row: Ids
     column: Ids
@@ -57,23 +64,29 @@ class Atoms:
         return expanded if expanded._is_accurate() else plain
 
     def _is_accurate(self) -> bool:
+        """Return whether the constants' Gram matrix is safe from cancellation: no column varies only slightly."""
         key = distinct_pairs(self.column, self.atom.ids).inverse
         mean = (np.bincount(key, self.number) / np.bincount(key))[key]
-        spread = np.sqrt(np.bincount(key, (self.number - mean) ** 2) / np.bincount(key))[key]
-        return (
-            bool(np.isfinite(spread).all())
-            and not ((spread > 1e-12 * abs(mean)) & (spread < _LEAST_VARIATION * abs(mean))).any()
-        )
+        sd = np.sqrt(np.bincount(key, (self.number - mean) ** 2) / np.bincount(key))[key]
+        nearly_constant = (sd > _ROUND_OFF * abs(mean)) & (sd < _LEAST_VARIATION * abs(mean))
+        return bool(np.isfinite(sd).all()) and not nearly_constant.any()
 
     def pooled(self, unit: Expr) -> Mask:
-        """The rows in which each atom comes, with the same unit of variance, in enough other rows."""
+        """Return a mask of the design rows whose cross-products are worth precomputing.
+
+        Those are the rows in which every symbolic factor occurs in enough other rows with the same variance node
+        `unit`.
+        """
         key = distinct_pairs(unit.ids[self.row], self.atom.ids).inverse
         rows = np.bincount(distinct_pairs(key, self.row).first)[key]
         rare = (rows < SMALLEST_POOL) & ((unit.ids[self.row] != ONE) | (self.atom.ids != ONE))
         return np.bincount(self.row, rare, unit.size) == 0
 
     def sums(self, rows: Mask, offset: Expr, scale: Floats, unit: Expr) -> tuple[Sums, Sums]:
-        """D' W D and -D' W offset over some rows, whose variances are scale * unit."""
+        """Return the marked rows' contributions D' W D to the precision matrix and -D' W offset to the shift.
+
+        D is this design matrix, and W is diagonal with the reciprocals of the variances scale * unit.
+        """
         graph, at = unit.graph, rows[self.row]
         row, number = self.row[at], self.number[at]
         # One column for each unit, coefficient and atom, so that one product gives every Gram matrix.

@@ -1,4 +1,7 @@
-"""The rows of a block that stay out of its precision matrix, for `kernels.linalg.conditions` to take in."""
+"""Gaussian rows that are kept out of a sparse precision matrix: exact constraints, and rows that would fill it.
+
+`kernels.linalg.conditions` conditions on them after the factorisation.
+"""
 
 from dataclasses import dataclass
 
@@ -14,14 +17,14 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.expression.operations import ZERO
 
-_NARROWEST = 60  # coefficients in a row that is worth keeping out
+_NARROWEST = 60  # a row with fewer coefficients is not worth keeping out
 _FEWER = 2  # such rows must be this many times fewer than their coefficients
 _SAFE_PIVOT = 1e-10  # of the other rows' precision, relative to its diagonal
 
 
 @dataclass(frozen=True)
 class WideRows:
-    """offsets + coefficients' x is centred normal with these variances."""
+    """Gaussian rows, offsets + coefficients' x ~ N(0, variances), kept out of the sparse precision matrix of x."""
 
     coefficients: Expr  # (n, c), by position
     offsets: Expr  # (c,)
@@ -29,14 +32,13 @@ class WideRows:
 
     @staticmethod
     def of(form: Affine, variances: Expr, ordering: Ordering) -> "WideRows":
-        shape = (ordering.position.size, variances.size)
-        if not limits.OPERATIONS.allows(ordering.operations + shape[0] * shape[1] ** 2 / 2):
+        n, c = ordering.position.size, variances.size
+        if not limits.OPERATIONS.allows(ordering.operations + n * c**2 / 2):
             raise too_large()
         form = form.expanded()
-        empty = Expr(variances.graph, np.full(shape, ZERO))
-        return WideRows(
-            empty.replaced((ordering.position[form.column], form.row), form.coefficient), form.offset, variances
-        )
+        empty = Expr(variances.graph, np.full((n, c), ZERO))
+        coefficients = empty.replaced((ordering.position[form.column], form.row), form.coefficient)
+        return WideRows(coefficients, form.offset, variances)
 
     def operations(self, ordering: Ordering) -> float:
         n, c = self.coefficients.shape
@@ -44,7 +46,11 @@ class WideRows:
 
 
 def choose_wide(form: Affine, variance: Expr, size: int, optional: bool) -> Mask:
-    """The constraints, which have no variance; and if `optional`, a few rows that would make the matrix dense."""
+    """Return a mask of the Gaussian rows to keep out of the sparse precision matrix.
+
+    Those with zero variance are always kept out. If `optional`, so are a few with very many coefficients, provided that
+    the other rows leave the matrix non-singular.
+    """
     constraints, width = variance.ids == ZERO, np.bincount(form.row, minlength=variance.size)
     for product in form.products:
         width[product.row] += product.argument.column.size
@@ -55,7 +61,7 @@ def choose_wide(form: Affine, variance: Expr, size: int, optional: bool) -> Mask
 
 
 def _is_regular(form: Affine, variance: Expr, size: int) -> bool:
-    """Whether these rows alone determine every coefficient, at the graph's generic point."""
+    """Return whether these Gaussian rows alone give a non-singular precision matrix, at the graph's initial values."""
     alone = np.bincount(form.row)[form.row] == 1
     if np.unique(form.column[alone]).size == size:
         return True
