@@ -20,6 +20,7 @@ from pymc_latent.sweep.gaussian import update_gaussian, update_switched
 from pymc_latent.sweep.multivariate import update_equations
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.regimes import update_regimes
+from pymc_latent.sweep.targets import Target
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
 
@@ -108,13 +109,13 @@ class CompiledMetropolis(IntegratingStep):
         if isinstance(block, GaussianBlock):
             update = update_gaussian(block, self._tuning, moves=self._moves)
             return replace(update, stats=update.stats | {"accepted": update.stats["parameters_accepted"]})
-        audit_samples, updates = new_audit_samples(block.structure), []
-        for k, parameters in enumerate(block.components):
-            action, accepted = move_parameters(
-                parameters, block.totals[k], [], block.totals[k], self._moves, audit_samples
-            )
-            updates.append(Update([action], {"accepted": accepted}))
-        return Update.of_all(updates)
+        audit_samples = new_audit_samples(block.structure)
+        return Update.of_all(
+            [
+                move_parameters(Target(block.totals[k]), parameters, self._moves, audit_samples)
+                for k, parameters in enumerate(block.components)
+            ]
+        )
 
     def _reason(self, block: Any, variable: Variable) -> str:
         if isinstance(block, RegimeBlock):

@@ -15,6 +15,7 @@ from pymc_latent.steps.metropolis import IntegratingStep
 from pymc_latent.sweep.gaussian import update_by_gradient
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.regimes import update_regimes
+from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.terms.term import Variable
 
@@ -77,7 +78,7 @@ class CompiledNUTS(IntegratingStep):
         if isinstance(block, GaussianBlock):
             return update_by_gradient(block, self._tuning)
         structure, (parameters,) = block.structure, block.components
-        update = follow_gradient(structure, parameters, block.totals[0], self._tuning)
+        update = follow_gradient(Target(block.totals[0]), parameters, structure, self._tuning)
         # As in PyMC, `lp` includes the terms that these variables do not enter.
         rest = structure.density.apart_from(structure.graph.descendants(parameters.leaves))
         return Update(update.actions, update.stats | {"lp": update.stats["lp"] + rest.total()})

@@ -1,137 +1,158 @@
-"""Actions that accept or reject: Metropolis moves, and the decision on a proposal that is already in place."""
+"""Builds the moves that accept or reject a proposal: Metropolis moves on any target, and Metropolis corrections."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.blocks.transforms import joined
-from pymc_latent.graph.actions import Action, copy, index
+from pymc_latent.graph.actions import Action, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.elementwise import Decide
-from pymc_latent.kernels.draws.exchanges import Relabel
+from pymc_latent.kernels.draws.exchanges import ExchangeSpells, Relabel
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
-from pymc_latent.kernels.moves.metropolis import metropolis
-from pymc_latent.kernels.runtime.frame import Frame
-from pymc_latent.sweep.batches import in_batches
-from pymc_latent.sweep.marginal import Marginal
-from pymc_latent.sweep.targets import Target
+from pymc_latent.kernels.moves.batches import Batches, batches
+from pymc_latent.kernels.moves.metropolis import Metropolis, metropolis
+from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.targets import Evaluation, Target
+from pymc_latent.sweep.work import work
 
 _FEWEST_MOVES = 4  # in a sweep, on more than one scalar
-_RELABEL_SHARE = 0.25  # of the sweeps, in which another labelling is offered
+_RELABEL_SHARE = 0.25  # of the sweeps, in which another labelling is proposed
+_MOST_SPELLS = 60  # proposals for a Markov chain in one sweep; each evaluates the target
 
 
-def counting_apart(audit_samples: AuditSamples, leaves: Expr) -> AuditSamples:
-    """The kernels of a block share the room for audit_samples, and each counts its own rejections."""
+def with_own_counter(audit_samples: AuditSamples, leaves: Expr) -> AuditSamples:
+    """Return audit samples that share their storage with those given, but count rejections in a new graph leaf."""
     return replace(audit_samples, rejected=int(leaves.graph.leaves(0.0).ids))
 
 
-@dataclass(frozen=True)
-class Follower:
-    """Leaves that some kernels set after a move's body, and the log-density that they then add."""
-
-    leaves: Expr
-    frames: list[Frame]
-    weight: Expr
-
-
 def move_parameters(
+    target: Target,
     parameters: Parameters,
-    reads: Expr,
-    body: list[Frame],
-    result: Expr,
     moves: int | None,
     audit_samples: AuditSamples,
-    follower: Follower | None = None,
-    marginal: Marginal | None = None,
-) -> tuple[Action, Expr]:
-    """Metropolis moves, where the log-density is in `result` once `reads` and then `body` have run.
+    stat: str = "accepted",
+    moves_on_one_scalar: int = 1,
+) -> Update:
+    """Return adaptive Metropolis moves of some parameters on a target, with their acceptance rate as the stat `stat`.
 
-    Only what depends on the parameters is recomputed for each move. Also returns the acceptance rate's node.
-    Given the `marginal` whose kernels are the body, its filters may take several points at once.
+    `moves` is their number in a sweep, and zero means slice sampling. If it is None, the number follows the
+    dimension, and the moves are batched where the target has a batched form.
     """
-    graph, plain = parameters.leaves.graph, parameters.plain
+    graph, plain = target.graph, parameters.plain
     transform = joined(graph, parameters.transforms)
-    accepted, audit_samples = graph.leaves(1.0), counting_apart(audit_samples, parameters.leaves)
-    sources = graph.join([parameters.leaves, transform.free, *([result] if body else [])])
-    target = Target(sources)
-    place, total, leaves = (
-        target.placing(transform),
-        result + transform.log_jacobian,
-        graph.join([plain.leaves, transform.free]),
-    )
-    inputs = target.frames(reads)
-    first, frames, later, adaptive = [], [*inputs, *body], target, moves is None
-    if follower:
-        # The body needs the leaves where they were, with the nodes that follow from them. So those are copied.
-        anchor, later = graph.leaves(follower.leaves.value), Target(graph.join([sources, follower.leaves]))
-        first, place = copy(follower.leaves, anchor).frames, [*place, *copy(anchor, follower.leaves).frames]
-        _, total = later.frames_for_kernels(graph.join([]), then=total + follower.weight)
-        frames, total = [*frames, *follower.frames], total[0]
-    if moves is None:
-        moves = max(leaves.size, _FEWEST_MOVES) if leaves.size > 1 else 2 if follower else 1
+    accepted, audit_samples = graph.leaves(1.0), with_own_counter(audit_samples, parameters.leaves)
+    evaluation, leaves = target.evaluation(parameters.leaves, transform), graph.join([plain.leaves, transform.free])
+    default_moves = max(leaves.size, _FEWEST_MOVES) if leaves.size > 1 else moves_on_one_scalar
     # A bound that varies is left to the density.
     lower, upper = (
         np.r_[np.where(bound.known, bound.value, far), np.full(transform.free.size, far)]
         for bound, far in ((plain.lower, -np.inf), (plain.upper, np.inf))
     )
     angles = graph.join(each.free for each in parameters.transforms if each.periodic)
-    last = later.frames(total) if total.ids != result.ids else []
     frame = metropolis(
         leaves=index(leaves),
         lower=lower,
         upper=upper,
         angles=np.flatnonzero(np.isin(leaves.ids, angles.ids)).astype(np.uint32),
-        place=place,
-        target=[*frames, *last],
-        result=int(total.ids),
+        place=evaluation.scheduler.place,
+        target=evaluation.frames,
+        result=int(evaluation.result.ids),
         accepted=int(accepted.ids),
         audit_samples=audit_samples,
-        moves=moves,
-        settle=bool(body),
+        moves=default_moves if moves is None else moves,
+        settle=bool(target.frames),
     )
-    batched = in_batches(frame, marginal, sources, inputs, last) if marginal and adaptive else None
-    action = target.action(transform, [*first, batched or frame], accepted)
-    return replace(action, reads=graph.join([action.reads, later.fixed]), audit_samples=audit_samples), accepted
+    batched = _in_batches(frame, target, evaluation) if moves is None and leaves.size > 1 else None
+    return Update([evaluation.scheduler.action([batched or frame], accepted, audit_samples)], {stat: accepted})
+
+
+def _in_batches(chain: Metropolis, target: Target, evaluation: Evaluation) -> Batches | None:
+    """Return a kernel that makes the moves of `chain` in batches, or None if the target gains nothing by that."""
+    inputs, last = evaluation.inputs, evaluation.last
+    stages = target.batched(evaluation.scheduler.sources, work([*inputs, *last]))
+    if stages is None:
+        return None
+    prepare, finish = [*inputs, *stages.prepare], [*inputs, *stages.finish, *last]
+    return batches(chain, stages.explore, prepare=prepare, together=stages.together, finish=finish, lane=stages.lane)
 
 
 def relabel(
+    target: Target,
     leaves: Expr,
     partners: Ids,
-    reads: Expr,
-    body: list[Frame],
-    result: Expr,
+    audit_samples: AuditSamples,
     sign: float = 1.0,
-    around: Action | None = None,
-) -> list[Action]:
-    """Offer a `Relabel` move, if there is any to make, on a log-density given as to `move_parameters`.
+    around: Update | None = None,
+) -> Update:
+    """Return Metropolis proposals on a target that swap pairs of `leaves` and then multiply them all by `sign`.
 
-    With a reversible move to go `around`, it is offered both before and after that, so that the whole is reversible.
+    Each row of `partners` is one such proposal: the position that each leaf swaps with. If a reversible move is given
+    as `around`, a proposal may be made both before and after it, so that the whole is still reversible.
     """
+    around = around or target.evaluated()
     if not partners.size:
-        return [around] if around else []
-    writes = leaves.graph.join([leaves, result] if body else [leaves])
-    target = Target(writes)
-    frame = Relabel(
-        leaves=index(leaves),
-        partners=partners.astype(np.uint32),
-        sign=sign,
-        share=_RELABEL_SHARE / 2 if around else _RELABEL_SHARE,
-        settle=False,
-        target=[*target.frames(reads), *body],
-        result=int(result.ids),
+        return around
+    evaluation = target.evaluation(leaves)
+
+    def propose(share: float, settle: bool) -> Action:
+        counted = with_own_counter(audit_samples, leaves)
+        frame = Relabel(
+            leaves=index(leaves),
+            partners=partners.astype(np.uint32),
+            sign=sign,
+            share=share,
+            settle=settle,
+            target=[*evaluation.scheduler.place, *evaluation.frames],
+            result=int(evaluation.result.ids),
+            audit_samples=counted,
+        )
+        return evaluation.scheduler.action([frame], leaves, counted)
+
+    if not around.actions:
+        return Update([propose(_RELABEL_SHARE, settle=False)], {})
+    before, after = propose(_RELABEL_SHARE / 2, settle=False), propose(_RELABEL_SHARE / 2, settle=True)
+    return replace(around, actions=[before, *around.actions, after])
+
+
+def negate(target: Target, leaves: Expr, audit_samples: AuditSamples, around: Update | None = None) -> Update:
+    """Return Metropolis proposals on a target that change the sign of all of `leaves`. `around` is as in `relabel`."""
+    return relabel(target, leaves, np.arange(leaves.size)[None], audit_samples, -1.0, around)
+
+
+def exchange_spells(
+    target: Target, regimes: Expr, count: int, moves: int | None, audit_samples: AuditSamples
+) -> Update:
+    """Return Metropolis moves of a path of `regimes` on a target; each exchanges two regimes over a spell of time.
+
+    `count` is the number of regimes, and `moves` the number of proposals in a sweep.
+    """
+    evaluation, accepted = target.evaluation(regimes), target.graph.leaves(1.0)
+    audit_samples = with_own_counter(audit_samples, regimes)
+    frame = ExchangeSpells(
+        leaves=index(regimes),
+        regimes=count,
+        moves=moves or min(regimes.size, _MOST_SPELLS),
+        target=[*evaluation.scheduler.place, *evaluation.frames],
+        result=int(evaluation.result.ids),
+        accepted=int(accepted.ids),
+        audit_samples=audit_samples,
     )
-    offer = Action([frame], target.fixed, writes)
-    return [offer, around, replace(offer, frames=[replace(frame, settle=True)])] if around else [offer]
+    return Update([evaluation.scheduler.action([frame], accepted, audit_samples)], {"accepted": accepted})
 
 
 def decide(
     leaves: Expr, saved: Expr, before: Expr, after: Expr, audit_samples: AuditSamples, auxiliary: bool = False
 ) -> tuple[Action, Expr]:
-    """Keep or undo each row of `leaves`. Also returns the node of the share that was kept."""
+    """Return a Metropolis-Hastings correction of proposals that are already in place, and its acceptance rate's node.
+
+    Row g of `leaves` is kept with probability min(1, exp(after[g] - before[g])), and otherwise restored from `saved`.
+    `auxiliary` says that these log weights include the density of auxiliary variables.
+    """
     graph = leaves.graph
-    accepted, audit_samples = graph.leaves(1.0), counting_apart(audit_samples, leaves)
+    accepted, audit_samples = graph.leaves(1.0), with_own_counter(audit_samples, leaves)
     frame = Decide(
         leaves=index(leaves),
         saved=index(saved),
@@ -141,6 +162,5 @@ def decide(
         auxiliary=auxiliary,
         audit_samples=audit_samples,
     )
-    return Action(
-        [frame], graph.join([before, after]), graph.join([leaves, accepted]), audit_samples=audit_samples
-    ), accepted
+    reads, writes = graph.join([before, after]), graph.join([leaves, accepted])
+    return Action([frame], reads, writes, audit_samples=audit_samples), accepted

@@ -1,4 +1,4 @@
-"""The kernels that update a Gaussian block."""
+"""Updates a block of jointly Gaussian paths and coefficients, after moving other variables with it integrated out."""
 
 from dataclasses import replace
 
@@ -11,21 +11,18 @@ from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
-from pymc_latent.kernels.draws.exchanges import ExchangeSpells
 from pymc_latent.kernels.draws.mixture import DrawIndicators, mixture
 from pymc_latent.kernels.draws.selection import Select
 from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
-from pymc_latent.sweep.decisions import decide, move_parameters, relabel
-from pymc_latent.sweep.marginal import Marginal
+from pymc_latent.sweep.decisions import decide, exchange_spells, move_parameters, negate
+from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.relaxation import relaxation
-from pymc_latent.sweep.targets import Target
+from pymc_latent.sweep.targets import move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.sweep.whitened import fit_pseudo_observations, update_whitened
 from pymc_latent.terms.term import Declined
-
-_MOST_SPELLS = 60  # proposals for a chain in one sweep; each runs the filter
 
 
 def update_gaussian(
@@ -35,7 +32,12 @@ def update_gaussian(
     mixture_size: int | None = None,
     moves: int | None = None,
 ) -> Update:
-    """For each component in turn: move its parameters with it integrated out, draw it, and correct for any mixture."""
+    """Update each independent component of a Gaussian block: move its parameters with it integrated out, and draw it.
+
+    Where a normal mixture or pseudo-observations approximate the likelihood, the update is corrected to be exact.
+    `method` is how paths are drawn, `mixture_size` the number of normals in that mixture, and `moves` the number of
+    Metropolis moves.
+    """
     audit_samples, overshoot, updates = new_audit_samples(block.structure), relaxation(block, block.drawn), []
     for component in block.components:
         if block.whitened and component.pseudo_observations:
@@ -48,23 +50,27 @@ def update_gaussian(
 
 
 def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
-    """For a whole block without paths: move its parameters by NUTS with it integrated out, and draw it."""
+    """Move a Gaussian block's parameters by NUTS with the block integrated out, and then draw the block."""
     (component,) = block.components
     if component.pseudo_observations:
         raise Declined(
             f"what it would integrate out enters '{component.pseudo_observations[0].name}', which is not Gaussian"
         )
-    marginal = Marginal(component)
-    move = follow_gradient(block.structure, component.parameters, marginal.differentiable(), tuning)
-    return Update.of_all([_then_draw(component, marginal, move), _back_to_zero_sums(block)])
+    target = GaussianTarget(component)
+    move = follow_gradient(target, component.parameters, block.structure, tuning)
+    return Update.of_all([move_then_draw(target, move), _back_to_zero_sums(block)])
 
 
 def update_switches(block: SelectionBlock) -> Update:
-    """Assemble the block with every switch on, draw the switches from that, and draw the block given them."""
+    """Draw a spike-and-slab prior's indicators with the Gaussian block integrated out, and then draw the block.
+
+    The indicators are drawn from the block's precision as it is with every coefficient switched on.
+    """
     (component,), switches, graph = block.components, block.switches, block.structure.graph
-    marginal, previous, size = Marginal(component, density=False), graph.leaves(switches.value), component.drawn.size
+    target, size = GaussianTarget(component, density=False), component.drawn.size
+    previous = graph.leaves(switches.value)
     select = Select(
-        precision=marginal.conditions.precision,
+        precision=target.conditions.precision,
         always=np.setdiff1d(np.arange(size), block.positions).astype(np.uint32),
         switched=block.positions.astype(np.uint32),
         switches=index(switches),
@@ -75,7 +81,7 @@ def update_switches(block: SelectionBlock) -> Update:
     )
     # Reading the auxiliaries first has any stale ones redrawn while the switches still hold their values.
     keep = replace(copy(switches, previous), reads=graph.join([switches, *(a.leaves for a in block.auxiliaries)]))
-    choose = Action([*marginal.frames[:-1], select], graph.join([marginal.reads, block.log_odds, previous]), switches)
+    choose = Action([*target.assemble, select], graph.join([target.reads, block.log_odds, previous]), switches)
     audit_samples = new_audit_samples(block.structure)
     draw = _draw(component, None, None, audit_samples)
     update = Update([keep, copy(graph(np.ones(switches.size)), switches), choose, *draw.actions], {})
@@ -83,39 +89,26 @@ def update_switches(block: SelectionBlock) -> Update:
 
 
 def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
-    """Move the chain with the block integrated out, and draw the block."""
-    (component,), regimes, graph = block.components, block.chain.leaves, block.structure.graph
-    marginal, accepted = Marginal(component), graph.leaves(1.0)
-    target = Target(graph.join([regimes, marginal.result]))
-    frame = ExchangeSpells(
-        leaves=index(regimes),
-        regimes=block.chain.count,
-        moves=moves or min(regimes.size, _MOST_SPELLS),
-        target=[*target.frames(marginal.reads), *marginal.frames],
-        result=int(marginal.result.ids),
-        accepted=int(accepted.ids),
-    )
-    move = Action([frame], target.fixed, graph.join([regimes, marginal.result, accepted]))
-    update = _then_draw(component, marginal, Update([move], {"accepted": accepted}))
-    update = _corrected(component, update, None, new_audit_samples(block.structure))
-    return Update.of_all([update, _back_to_zero_sums(block)])
+    """Move a Markov chain of regimes with the Gaussian block that it switches integrated out; then draw the block."""
+    (component,), chain, audit_samples = block.components, block.chain, new_audit_samples(block.structure)
+    target = GaussianTarget(component)
+    update = move_then_draw(target, exchange_spells(target, chain.leaves, chain.count, moves, audit_samples))
+    return Update.of_all([_corrected(component, update, None, audit_samples), _back_to_zero_sums(block)])
 
 
-def _with_negations(component: Component, marginal: Marginal, move: Action) -> list[Action]:
-    """Surround a move of the parameters with offers to negate the loadings among them.
-
-    One positive loading sets a factor's sign. The other sign has a false mode, with that loading near zero.
-    """
+def _unbounded_loadings(component: Component) -> Expr:
+    """Return those parameters of a component that multiply a path in an observation, and that have no bounds."""
     graph, plain = component.drawn.graph, component.parameters.plain
     designs = graph.ancestors(graph.join(Expr(graph, layout.design) for layout in component.layouts))
     unbounded = (plain.lower.value == -np.inf) & (plain.upper.value == np.inf)
-    loadings = plain.leaves[unbounded & np.isin(plain.leaves.ids, designs)]
-    in_place = np.arange(loadings.size)[None]
-    return relabel(loadings, in_place, marginal.reads, marginal.frames, marginal.result, sign=-1.0, around=move)
+    return plain.leaves[unbounded & np.isin(plain.leaves.ids, designs)]
 
 
 def _back_to_zero_sums(block: GaussianBlock) -> Update:
-    """PyMC tolerates a fixed error in a sum, whatever the units. Its own transform keeps to that."""
+    """Pass each zero-sum variable of a block through its transform and back, to remove round-off from its sum.
+
+    PyMC tolerates only a fixed error in such a sum, whatever the units.
+    """
     transforms = [variable.transform for variable in block.gaussian.summing if variable.transform]
     return Update([action for c in transforms for action in (copy(c.forward, c.free), copy(c.backward, c.leaves))], {})
 
@@ -123,33 +116,21 @@ def _back_to_zero_sums(block: GaussianBlock) -> Update:
 def _draw(
     component: Component, method: str | None, moves: int | None, audit_samples: AuditSamples, overshoot: float = 0.0
 ) -> Update:
-    graph, parameters, stats = component.drawn.graph, component.parameters, {}
-    marginal = Marginal(component, method, bool(parameters.leaves.size), overshoot)
-    actions = [Action(marginal.frames, marginal.reads, graph.join([]))]
-    if parameters.leaves.size:
-        move, stats["parameters_accepted"] = move_parameters(
-            parameters, marginal.reads, marginal.frames, marginal.result, moves, audit_samples, marginal=marginal
-        )
-        actions = _with_negations(component, marginal, move)
-    return _then_draw(component, marginal, Update(actions, stats))
-
-
-def _then_draw(component: Component, marginal: Marginal, integrate: Update) -> Update:
-    """After actions that end with a run of the marginal's kernels."""
-    (*first, draw), stats = integrate.actions, integrate.stats
-    writes = component.drawn.graph.join([draw.writes, component.parts.paths, component.drawn])
-    actions = [*first, replace(draw, frames=[*draw.frames, *marginal.draws], writes=writes)]
-    if basis := component.basis:
-        before, after = (
-            copy(basis.from_coefficients, basis.leaves),
-            copy(basis.to_coefficients, component.parts.coefficients),
-        )
-        actions = [before, *actions, after]
-    return Update(actions, stats)
+    """Make Metropolis moves of a component's parameters, if it has any, with it integrated out; then draw it."""
+    parameters = component.parameters
+    target = GaussianTarget(component, method, bool(parameters.leaves.size), overshoot)
+    if not parameters.leaves.size:
+        return move_then_draw(target)
+    move = move_parameters(target, parameters, moves, audit_samples, "parameters_accepted")
+    # One positive loading sets a factor's sign. The other sign has a false mode, with that loading near zero.
+    return move_then_draw(target, negate(target, _unbounded_loadings(component), audit_samples, around=move))
 
 
 def default_mixture(component: Component) -> int:
-    """The errors of all its observations add up in one decision."""
+    """Return how many normals approximate log χ²(1) in a component's volatility terms: 10, or 24 for long series.
+
+    The approximation's errors at all the observations add up in one Metropolis-Hastings correction.
+    """
     return 10 if limits.MIXTURE.allows(sum(v.inputs.shape[1] for v in component.volatilities)) else 24
 
 
@@ -160,9 +141,11 @@ def _needs_correction(component: Component) -> bool:
 def _corrected(
     component: Component, proposal: Update, mixture_size: int | None, audit_samples: AuditSamples, *also: Expr
 ) -> Update:
-    """Draw the mixtures' indicators, propose, and accept by the ratio of the exact density to the pseudo-observation's.
+    """Wrap an update that uses a Gaussian approximation of the likelihood in a Metropolis-Hastings correction.
 
-    That is exact only if the proposal is reversible for the pseudo-observation's density.
+    The approximation is a normal mixture, whose indicators are drawn first, or pseudo-observations. The update is
+    accepted by the ratio of the exact density to the approximate one, which is valid only if `proposal` is reversible
+    for the approximate density. A rejection restores the component and the graph leaves `also`.
     """
     if not _needs_correction(component):
         return proposal
@@ -183,13 +166,7 @@ def _corrected(
         indicators = DrawIndicators(mixture=weigh, weigh=[weigh], outputs=index(outputs), weight=int(old.ids[k]))
         before.append(Action([indicators], volatility.inputs, graph.join([outputs, old[k]])))
         after.append(Action([weigh], volatility.inputs, new[k]))
-    correct, accepted = decide(
-        leaves[None],
-        saved[None],
-        (old.sum() + was.sum())[None],
-        (new.sum() + weight)[None],
-        audit_samples,
-        auxiliary=True,
-    )
+    old_weight, new_weight = (old.sum() + was.sum())[None], (new.sum() + weight)[None]
+    correct, accepted = decide(leaves[None], saved[None], old_weight, new_weight, audit_samples, auxiliary=True)
     actions = [*before, copy(leaves, saved), *proposal.actions, *after, correct]
     return Update(actions, proposal.stats | {"accepted": accepted})

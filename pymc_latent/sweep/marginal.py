@@ -1,23 +1,29 @@
-"""The kernels that integrate a Gaussian component out, differentiate that, and draw it."""
+"""The target with a Gaussian component integrated out: its log-density, gradient, batched form and draw."""
 
 import numpy as np
 
 from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.precision.normal_equations import NormalEquations
-from pymc_latent.graph.actions import index
+from pymc_latent.graph.actions import Action, copy, index
+from pymc_latent.graph.errors import NoGradient
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import ranges
 from pymc_latent.kernels.draws.bounded_gaussian import Anchor, DrawBounded
 from pymc_latent.kernels.filters.kalman import Filter
+from pymc_latent.kernels.filters.scalar_path import ScalarFilter
 from pymc_latent.kernels.linalg.adjoints import Adjoints, RowAdjoints
 from pymc_latent.kernels.linalg.conditions import Conditions, DrawConditioned
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.runtime.frame import Frame, Index
-from pymc_latent.sweep.filters import path_kernels, unsigned
-from pymc_latent.sweep.trajectories import Integral
+from pymc_latent.sweep.filters import lane_stages, path_kernels, unsigned
+from pymc_latent.sweep.targets import Batched, Gradient, Target
+from pymc_latent.sweep.work import work
+
+_GAIN = 4  # to be batched, scalar filters must be this many times the rest of the work, which a batch does more often
 
 
 def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Expr) -> Precision:
+    """Return the kernel that assembles the sparse precision matrix and the shift of the coefficients `leaves`."""
     direct, ordering = equations.direct, equations.ordering
     row_start = np.searchsorted(direct.row, np.arange(direct.offset.size + 1))
     earlier, entry = ranges(row_start[direct.row], np.arange(direct.row.size) + 1)
@@ -41,6 +47,7 @@ def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Exp
 
 
 def _conditions(equations: NormalEquations, precision: Precision) -> Conditions:
+    """Return the kernel that conditions on the Gaussian rows that were left out of the sparse precision."""
     wide, count = equations.wide, equations.wide.offsets.size
     return Conditions(
         precision=precision,
@@ -54,50 +61,66 @@ def _conditions(equations: NormalEquations, precision: Precision) -> Conditions:
     )
 
 
-class Marginal:
-    """Kernels that leave in `result` the log-density with a component integrated out, and those that then draw it.
+def _coefficient_draw(component: Component, conditions: Conditions, relaxation: float) -> list[Frame]:
+    """Return the kernel, if one is needed, that draws a component's coefficients from their factorised precision."""
+    precision, size = conditions.precision, component.drawn.size
+    if component.lower.size:
+        lower, upper = index(component.lower), index(component.upper)
+        return [DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size)))]
+    if count := conditions.offsets.size:
+        return [DrawConditioned(conditions=conditions, x=np.zeros(size), normals=np.zeros(count), miss=np.zeros(count))]
+    return [DrawGaussian(precision=precision, x=np.zeros(size), relaxation=relaxation)] if size else []
 
-    A `method` of None takes backward sampling for one state, and the Durbin-Koopman smoother for more.
+
+class GaussianTarget(Target):
+    """The log-density with a component's Gaussian paths and coefficients integrated out, and their joint draw.
+
+    `method` is how paths are drawn: None takes backward sampling for one state, and the Durbin-Koopman smoother for
+    more. With `density=False`, the result omits the log-density terms that the draw does not need. `relaxation` is
+    the overrelaxation coefficient of the coefficients' draw. The kernels `assemble` are the first of `frames`: they
+    filter the paths and build the coefficients' precision, without factorising it.
     """
 
     def __init__(
         self, component: Component, method: str | None = None, density: bool = True, relaxation: float = 0.0
     ) -> None:
-        graph, equations = component.drawn.graph, component.equations
-        self.result, rest = graph.leaves(0.0), component.rest.total() if density else graph(0.0)
-        self.reads = graph.join([component.nodes, rest])
-        self._equations, self._rest = equations, rest
-        precision = _precision(equations, component.drawn, rest, self.result)
-        self.conditions = _conditions(equations, precision)
-        self.frames: list[Frame] = [precision]
-        self.draws: list[Frame] = []
+        graph, equations, size = component.drawn.graph, component.equations, component.drawn.size
+        result, rest = graph.leaves(0.0), component.rest.total() if density else graph(0.0)
+        precision = _precision(equations, component.drawn, rest, result)
+        self._component, self.conditions = component, _conditions(equations, precision)
+        self.assemble: list[Frame] = [precision]
+        samplers = _coefficient_draw(component, self.conditions, relaxation)
         for layout in component.layouts:
             filtered, draws = path_kernels(layout, precision, equations.ordering, graph, method)
-            self.draws += draws
-            self.frames.append(filtered)
-        size, lower, upper = component.drawn.size, index(component.lower), index(component.upper)
-        if lower.size:
-            self.frames.append(Anchor(precision=precision, lower=lower, upper=upper))
-            self.draws.insert(0, DrawBounded(precision=precision, lower=lower, upper=upper, work=np.zeros((4, size))))
-        elif count := equations.wide.offsets.size:
-            self.draws.insert(
-                0,
-                DrawConditioned(
-                    conditions=self.conditions, x=np.zeros(size), normals=np.zeros(count), miss=np.zeros(count)
-                ),
-            )
-        elif size:
-            self.draws.insert(0, DrawGaussian(precision=precision, x=np.zeros(size), relaxation=relaxation))
-        self.frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
-        self.frames += [self.conditions] if equations.wide.offsets.size else []
+            samplers += draws
+            self.assemble.append(filtered)
+        frames = [*self.assemble]
+        if component.lower.size:
+            frames.append(Anchor(precision=precision, lower=index(component.lower), upper=index(component.upper)))
+        frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
+        frames += [self.conditions] if equations.wide.offsets.size else []
+        draw = Action(samplers, graph.join([]), graph.join([component.parts.paths, component.drawn]))
+        super().__init__(result, frames, graph.join([component.nodes, rest]), draw=[draw])
+        if basis := component.basis:
+            self.prepare.append(copy(basis.from_coefficients, basis.leaves))
+            self.draw.append(copy(basis.to_coefficients, component.parts.coefficients))
 
-    @property
-    def has_vector_filter(self) -> bool:
-        return any(isinstance(frame, Filter) for frame in self.frames)
+    def batched(self, moved: Expr, other_work: float) -> Batched | None:
+        """Return the kernels with each Kalman filter taking a point in each SIMD lane, or None if filters are cheap."""
+        has_vector_filter = any(isinstance(frame, Filter) for frame in self.frames)
+        filtering = work(frame for frame in self.frames if isinstance(frame, ScalarFilter))
+        if not (has_vector_filter or filtering > _GAIN * (other_work + work(self.frames) - filtering)):
+            return None
+        moving, lane = self.graph.descendants(moved), int(self.graph.leaves(0.0).ids)
+        stages = [lane_stages(frame, moving, lane) for frame in self.frames]
+        prepare, together, finish = ([frame for part in stage for frame in part] for stage in zip(*stages, strict=True))
+        return Batched(prepare, together, finish, lane, explore=has_vector_filter)
 
-    def differentiable(self) -> Integral:
-        """For a component with no paths and no bounds."""
-        e, graph, conditions = self._equations, self.result.graph, self.conditions
+    def gradient(self) -> Gradient:
+        """Return the derivatives of the log-density in the entries of the coefficients' normal equations."""
+        if self._component.layouts or self._component.lower.size:
+            raise NoGradient("no gradient is available through a Kalman filter, or with bounds on the coefficients")
+        e, graph, conditions = self._component.equations, self.graph, self.conditions
 
         def leaves(nodes: Expr) -> Index:
             adjoints.append(graph.leaves(np.zeros(nodes.size)))
@@ -120,5 +143,4 @@ class Marginal:
             gain=np.zeros_like(conditions.V),
             unit=np.zeros_like(conditions.residual),
         )
-        reads, seeds = graph.join([e.nodes, self._rest]), graph.join([*adjoints, graph(1.0)])
-        return Integral(reads, self.frames, self.result, [frame], seeds)
+        return Gradient([frame], graph.join([*adjoints, graph(1.0)]))

@@ -1,6 +1,4 @@
-"""The kernels that update a matrix of coefficients, and those that move factors with their loadings."""
-
-from dataclasses import replace
+"""Updates the coefficient matrix of several equations, and moves factors together with their loadings."""
 
 import numpy as np
 
@@ -9,28 +7,38 @@ from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.kernels.draws.equations import DrawAtOnce, DrawInTurn, Equations, IntegrateAtOnce
-from pymc_latent.kernels.runtime.frame import Frame
-from pymc_latent.sweep.decisions import move_parameters, relabel
+from pymc_latent.sweep.decisions import move_parameters, negate
 from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.sweep.targets import Target, move_then_draw
 
 _SLICE = 0  # as a number of moves. An independence proposal would not be the same from every point of an orbit
 
 
-def update_equations(block: EquationsBlock, moves: int | None = None) -> Update:
+def equations_target(block: EquationsBlock) -> Target:
+    """Return the target with a matrix-normal block of coefficients integrated out."""
     graph, equations = block.structure.graph, _equations(block)
-    if not block.conjugate:
-        return Update([Action([equations, DrawInTurn(equations=equations)], block.nodes, block.leaves)], {})
     result, rest = graph.leaves(0.0), block.rest.total()
-    body: list[Frame] = [equations, IntegrateAtOnce(equations=equations, rest=int(rest.ids), result=int(result.ids))]
-    action, stats = Action(body, graph.join([block.nodes, rest]), result), {}
-    if block.parameters.leaves.size:
-        audit_samples = new_audit_samples(block.structure)
-        action, stats["accepted"] = move_parameters(block.parameters, action.reads, body, result, moves, audit_samples)
-    frames = [*action.frames, DrawAtOnce(equations=equations)]
-    return Update([replace(action, frames=frames, writes=graph.join([action.writes, block.leaves]))], stats)
+    integrate = IntegrateAtOnce(equations=equations, rest=int(rest.ids), result=int(result.ids))
+    draw = Action([DrawAtOnce(equations=equations)], graph.join([]), block.leaves)
+    return Target(result, [equations, integrate], graph.join([block.nodes, rest]), draw=[draw])
+
+
+def update_equations(block: EquationsBlock, moves: int | None = None) -> Update:
+    """Draw a matrix of coefficients: at once if its conditional is matrix normal, and otherwise equation by equation.
+
+    In the first case, any parameters of the block take Metropolis moves beforehand, with the matrix integrated out.
+    """
+    if not block.conjugate:
+        equations = _equations(block)
+        return Update([Action([equations, DrawInTurn(equations=equations)], block.nodes, block.leaves)], {})
+    target = equations_target(block)
+    if not block.parameters.leaves.size:
+        return move_then_draw(target)
+    return move_then_draw(target, move_parameters(target, block.parameters, moves, new_audit_samples(block.structure)))
 
 
 def _equations(block: EquationsBlock) -> Equations:
+    """Return the kernel that reads a block's Gaussian rows and factorises its equations' precision matrices."""
     (m, k, n), designs = block.shape, block.designs
     varying = np.nonzero(~designs.known)
     values = np.nan_to_num(designs.value)
@@ -58,13 +66,14 @@ def _equations(block: EquationsBlock) -> Equations:
 
 
 def update_orbits(block: OrbitBlock) -> Update:
+    """Negate, rescale and shear factors together with their loadings, so that their products do not change."""
     graph, audit_samples, actions = block.structure.graph, new_audit_samples(block.structure), []
     for leaves, total in block.negations:
-        actions += relabel(leaves, np.arange(leaves.size)[None], total, [], total, sign=-1.0)
+        actions += negate(Target(total), leaves, audit_samples).actions
     for orbit in block.orbits:
         leaves = orbit.transform.leaves
         lower, upper = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds
         parameters = Parameters(leaves, lower, upper, transforms=[orbit.transform])
-        move, _ = move_parameters(parameters, orbit.total, [], orbit.total, _SLICE, audit_samples)
-        actions += [copy(leaves, orbit.anchors), move]
+        move = move_parameters(Target(orbit.total), parameters, _SLICE, audit_samples)
+        actions += [copy(leaves, orbit.anchors), *move.actions]
     return Update(actions, {}, reversible=False)

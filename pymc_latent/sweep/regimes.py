@@ -1,6 +1,4 @@
-"""The kernels that sum a discrete variable out, and draw it."""
-
-from dataclasses import replace
+"""Updates a Markov chain of regimes, or independent indicators, after moving parameters with them summed out."""
 
 import numpy as np
 
@@ -9,46 +7,52 @@ from pymc_latent.graph.actions import Action, index
 from pymc_latent.kernels.filters.discrete import DrawRegimes, RegimeFilter, SmoothRegimes
 from pymc_latent.sweep.decisions import move_parameters, relabel
 from pymc_latent.sweep.program import Update, new_audit_samples
-from pymc_latent.sweep.trajectories import Integral, Tuning, follow_gradient
+from pymc_latent.sweep.targets import Gradient, Target, move_then_draw
+from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 
 
-def summed_out(block: RegimeBlock) -> tuple[Integral, DrawRegimes]:
-    graph, k, table, weights = block.structure.graph, block.count, block.switching.table, block.log_weights
-    states, result, rest = k**block.memory, graph.leaves(0.0), block.rest.total()
-    move = np.arange(states * k)
-    forward = RegimeFilter(
-        log_weights=index(weights),
-        table=index(table.reshape((len(table.ids), -1))),
-        kind=block.switching.kind.astype(np.uint32),
-        moves=np.array([move // k, move % states, move % weights.shape[1], move % table[0].size], np.uint32),
-        weights=np.zeros(weights.shape),
-        filtered=np.zeros((2, states)),
-        back=np.zeros((block.leaves.size, move.size)),
-        rest=int(rest.ids),
-        result=int(result.ids),
-    )
-    adjoints = graph.leaves(np.zeros(weights.size + table.size))
-    smooth = SmoothRegimes(filter=forward, first=int(adjoints.ids[0]), smoothed=np.zeros((2, states)))
-    integral = Integral(
-        graph.join([weights, table, rest]), [forward], result, [smooth], graph.join([adjoints, graph(1.0)])
-    )
-    return integral, DrawRegimes(filter=forward, leaves=index(block.leaves), regimes=k)
+class RegimeTarget(Target):
+    """The log-density with a discrete variable summed out by the Hamilton filter, and its draw by backward sampling."""
+
+    def __init__(self, block: RegimeBlock) -> None:
+        graph, k, table, weights = block.structure.graph, block.count, block.switching.table, block.log_weights
+        states, result, rest = k**block.memory, graph.leaves(0.0), block.rest.total()
+        move = np.arange(states * k)
+        self._filter = RegimeFilter(
+            log_weights=index(weights),
+            table=index(table.reshape((len(table.ids), -1))),
+            kind=block.switching.kind.astype(np.uint32),
+            moves=np.array([move // k, move % states, move % weights.shape[1], move % table[0].size], np.uint32),
+            weights=np.zeros(weights.shape),
+            filtered=np.zeros((2, states)),
+            back=np.zeros((block.leaves.size, move.size)),
+            rest=int(rest.ids),
+            result=int(result.ids),
+        )
+        sampler = DrawRegimes(filter=self._filter, leaves=index(block.leaves), regimes=k)
+        draw = Action([sampler], graph.join([]), block.leaves)
+        super().__init__(result, [self._filter], graph.join([weights, table, rest]), draw=[draw])
+
+    def gradient(self) -> Gradient:
+        """Return the derivatives in the log weights and the transition probabilities, which the smoother computes."""
+        forward = self._filter
+        adjoints = self.graph.leaves(np.zeros(forward.log_weights.size + forward.table.size))
+        smooth = SmoothRegimes(filter=forward, first=int(adjoints.ids[0]), smoothed=np.zeros_like(forward.filtered))
+        return Gradient([smooth], self.graph.join([adjoints, self.graph(1.0)]))
 
 
 def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int | None = None) -> Update:
-    """Move any parameters, by NUTS given a `tuning` and otherwise by Metropolis moves; then draw the regimes."""
-    integral, draw = summed_out(block)
+    """Move a block's parameters, if it has any, with its regimes summed out, and then draw the regimes.
+
+    The parameters move by NUTS if `tuning` is given, and otherwise by Metropolis moves. Now and then an exchange of two
+    regimes' parameters is proposed too.
+    """
+    target = RegimeTarget(block)
     if not block.parameters:
-        return Update([Action([*integral.frames, draw], integral.reads, block.leaves)], {})
+        return move_then_draw(target)
+    audit_samples = new_audit_samples(block.structure)
     if tuning:
-        update = follow_gradient(block.structure, block.moved, integral, tuning)
+        move = follow_gradient(target, block.moved, block.structure, tuning)
     else:
-        audit_samples = new_audit_samples(block.structure)
-        action, accepted = move_parameters(
-            block.moved, integral.reads, integral.frames, integral.result, moves, audit_samples
-        )
-        update = Update([action], {"accepted": accepted})
-    (move,), (leaves, partners) = update.actions, block.relabellings()
-    *first, last = relabel(leaves, partners, integral.reads, integral.frames, integral.result, around=move)
-    writes = block.structure.graph.join([last.writes, block.leaves])
-    return Update([*first, replace(last, frames=[*last.frames, draw], writes=writes)], update.stats)
+        move = move_parameters(target, block.moved, moves, audit_samples)
+    return move_then_draw(target, relabel(target, *block.relabellings(), audit_samples, around=move))

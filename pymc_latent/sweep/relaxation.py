@@ -1,8 +1,8 @@
-"""How far a draw given latent values should overshoot.
+"""Chooses how strongly to overrelax a draw that conditions on latent data, such as censored values.
 
-Where those hold a share r of the information, a plain draw keeps r of its distance from the posterior mean. One that is
-*overrelaxed* (Adler 1981) has the correlation -a with the last, about their conditional mean, and keeps r - a (1 - r).
-Any a is exact. The share of rows that are latent stands in for r.
+If the latent data hold a share r of the information, a plain draw keeps r of its distance from the posterior mean. An
+overrelaxed draw (Adler 1981) has the correlation -a with the last one, about their conditional mean, and keeps r - a (1
+- r). Any a is exact. We estimate r by the share of the observations that are latent.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,11 @@ _MOST = 0.8  # nearer to one, the squares of what already mixes well would move 
 
 
 def relaxation(block: Block, variables: Sequence[Variable]) -> float:
-    """The a. It is zero under a prior with free parameters, since those follow the squares."""
+    """Return Adler's overrelaxation coefficient for a draw of `variables`, between 0 and 0.8.
+
+    It is zero if the block has no latent data. It is also zero under a prior with free parameters, since those depend
+    on the variables' squares, which overrelaxation slows.
+    """
     structure, graph = block.structure, block.structure.graph
     if not any(auxiliary.latent for auxiliary in block.auxiliaries):
         return 0.0

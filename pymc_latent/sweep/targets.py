@@ -1,66 +1,115 @@
-"""Splits a log-density into the kernels that run at every trial point of a move, and the nodes that stay fixed."""
+"""The target of a move: the log-density of some parameters, perhaps with a block of other variables integrated out.
 
-import numpy as np
+Every move takes any `Target`. Metropolis moves, relabelling and the exchange of regimes (in `decisions`) need only its
+log-density. Batched Metropolis moves also use its batched form, and NUTS (in `trajectories`) needs its gradient.
+`move_then_draw` follows a move with a draw of the block.
 
-from pymc_latent.graph.actions import Action, copy
-from pymc_latent.graph.evaluate import schedule
+If the marginal density has a closed form, the target is `Target(log_density, draw=[...])`, and it has a gradient. If
+kernels compute the density, pass them as `frames`, and override `gradient` and `batched` where those exist.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from pymc_latent.graph.actions import Action
+from pymc_latent.graph.errors import NoGradient
 from pymc_latent.graph.expression import Expr
-from pymc_latent.graph.indices import Mask
-from pymc_latent.graph.layout import laid_out
-from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.frame import Frame
+from pymc_latent.sweep.program import Update
+from pymc_latent.sweep.scheduler import Scheduler
 from pymc_latent.terms.term import Transform
 
 
-class Target:
-    """Schedules expressions in turn, each without what an earlier one has computed. The leaves `sources` vary."""
+class Gradient(NamedTuple):
+    """The derivatives of a target's log-density in each node that it reads, and the kernels that compute them."""
 
-    def __init__(self, sources: Expr) -> None:
-        self.graph, self._sources = sources.graph, sources
-        self._computed: list[Expr] = []
-        self._fixed: list[Expr] = []
+    frames: list[Frame]  # these run after the target's own
+    adjoints: Expr  # graph leaves or constants, in the order of the target's `reads`
 
-    def _pending(self) -> tuple[Mask, Mask]:
-        """The nodes that vary, and those of them that have not been scheduled."""
-        moving = self.graph.descendants(self._sources)
-        pending = moving.copy()
-        pending[self.graph.join(self._computed).ids] = False
-        return moving, pending
 
-    def frames(self, expr: Expr) -> list[Frame]:
-        moving, pending = self._pending()
-        needed = self.graph.ancestors(expr, known=moving & ~pending)
-        self._computed.append(Expr(self.graph, needed[moving[needed]]))
-        self._fixed.append(Expr(self.graph, needed[~moving[needed]]))
-        return schedule(self.graph, self._computed[-1].ids)
+class Batched(NamedTuple):
+    """A target's kernels, split into three stages so that the costly one handles a point in each SIMD lane."""
 
-    def frames_for_kernels(self, reads: Expr, then: Expr) -> tuple[list[Frame], Expr]:
-        """Lay out what some kernels read, and what is to be computed after them, for which this returns the copy.
+    prepare: list[Frame]  # for each point
+    together: list[Frame]  # once for all the points
+    finish: list[Frame]  # for each point
+    lane: int  # the graph leaf that holds the point's lane
+    explore: bool  # whether an evaluation costs so much that fitting a mixture proposal pays
 
-        The kernels know the first nodes, so the copies' values are written back to those.
-        """
-        pending, nodes = self._pending()[1], Expr(self.graph, np.unique(reads.ids))
-        varying = pending[nodes.ids] & ops.HAS_OPERANDS[nodes.op]
-        both = laid_out(self.graph.join([nodes[varying], then]), pending)
-        copies, later = both[: varying.sum()], both[varying.sum() :]
-        frames = self.frames(self.graph.join([copies, nodes[~varying]]))
-        return [*frames, *(copy(copies, nodes[varying]).frames if copies.size else [])], later
 
-    def placing(self, transform: Transform) -> list[Frame]:
-        """The kernels that set a transform's leaves from its free ones."""
-        return (
-            [*self.frames(transform.backward), *copy(transform.backward, transform.leaves).frames]
-            if transform.free.size
-            else []
-        )
+class Evaluation(NamedTuple):
+    """The kernels that evaluate a target at each proposal of one move, and the node that they leave the result in."""
+
+    scheduler: Scheduler
+    inputs: list[Frame]  # compute what the target's own kernels read
+    own: list[Frame]
+    last: list[Frame]
+    result: Expr  # includes the log Jacobian of the move's transform
 
     @property
-    def fixed(self) -> Expr:
-        """What the scheduled kernels read and do not compute."""
-        return Expr(self.graph, np.unique(self.graph.join(self._fixed).ids))
+    def frames(self) -> list[Frame]:
+        return [*self.inputs, *self.own, *self.last]
 
-    def action(self, transform: Transform, frames: list[Frame], writes: Expr) -> Action:
-        """Set the transform's free leaves, and run the frames."""
-        reads = self.graph.join([self.fixed, transform.forward])
-        first = copy(transform.forward, transform.free).frames if transform.free.size else []
-        return Action([*first, *frames], reads, self.graph.join([self._sources, writes]))
+
+class Target:
+    """A log-density for a move to leave invariant, with the actions that draw whatever it integrates out.
+
+    `Target(log_density)` is a plain density, with nothing integrated out.
+
+    Parameters
+    ----------
+    log_density
+        A scalar expression; with `frames`, the graph leaf that they write.
+    frames, reads
+        The kernels that integrate the block out, and the graph nodes that they read.
+    prepare
+        Actions that run before the move.
+    draw
+        Actions that draw the block after the move. They may use what the last run of `frames` computed.
+    """
+
+    def __init__(
+        self,
+        log_density: Expr,
+        frames: Sequence[Frame] = (),
+        reads: Expr | None = None,
+        prepare: Sequence[Action] = (),
+        draw: Sequence[Action] = (),
+    ) -> None:
+        self.graph, self.log_density = log_density.graph, log_density
+        self.frames, self.reads = list(frames), log_density if reads is None else reads
+        self.prepare, self.draw = list(prepare), list(draw)
+        self.writes = self.graph.join([log_density] if frames else [])
+
+    def gradient(self) -> Gradient:
+        """Return the derivatives of the log-density in the nodes `reads`, or raise `NoGradient` with the reason."""
+        if self.frames:
+            raise NoGradient("no gradient is available with these variables integrated out")
+        return Gradient([], self.graph(1.0))
+
+    def batched(self, moved: Expr, other_work: float) -> Batched | None:
+        """Return kernels that evaluate several values of the leaves `moved` at once, or None if that would not pay.
+
+        `other_work` counts the operations of one evaluation besides those of `frames`.
+        """
+        return None
+
+    def evaluation(self, moved: Expr, transform: Transform | None = None) -> Evaluation:
+        """Schedule the log-density for a move of the graph leaves `moved`, recomputing only what depends on them."""
+        scheduler = Scheduler(self.graph.join([moved, self.writes]), transform)
+        inputs, total = scheduler.frames(self.reads), self.log_density + scheduler.transform.log_jacobian
+        return Evaluation(scheduler, inputs, self.frames, scheduler.frames(total), total)
+
+    def evaluated(self) -> Update:
+        """Return the update that moves nothing, and runs the target's kernels at the current values."""
+        return Update([Action(self.frames, self.reads, self.writes)] if self.frames else [], {})
+
+
+def move_then_draw(target: Target, move: Update | None = None) -> Update:
+    """Return the update that makes a move on a target, if there is one, and then draws what the target integrates out.
+
+    The draw relies on the move's last evaluation of the target having been at the values that it kept.
+    """
+    move = move or target.evaluated()
+    return replace(move, actions=[*target.prepare, *move.actions, *target.draw])

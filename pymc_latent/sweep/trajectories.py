@@ -1,75 +1,56 @@
-"""The action of NUTS: a log-density's gradient in unconstrained coordinates, and the kernel that follows it."""
+"""Builds the NUTS move on a target, with the target's gradient carried over to unconstrained coordinates."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.blocks.transforms import unconstrained
-from pymc_latent.graph.actions import Action, index
-from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.actions import index
 from pymc_latent.graph.gradient import gradient
+from pymc_latent.kernels.moves.hamiltonian import hamiltonian
 from pymc_latent.kernels.moves.nuts import STATS, nuts
-from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.reading.model import Structure
 from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.sweep.scheduler import Scheduler
 from pymc_latent.sweep.targets import Target
 
 
 @dataclass(frozen=True)
 class Tuning:
+    """The settings of NUTS: the acceptance rate that its step size is tuned to, and its greatest tree depth."""
+
     target_accept: float
     max_treedepth: int
 
 
-@dataclass(frozen=True)
-class Integral:
-    """Kernels that read some nodes and leave a log-density in a leaf; and then its derivative in each of them."""
-
-    reads: Expr
-    frames: list[Frame]
-    result: Expr
-    differentiate: list[Frame]
-    adjoints: Expr  # leaves, or constants
-
-
-def follow_gradient(structure: Structure, parameters: Parameters, density: Expr | Integral, tuning: Tuning) -> Update:
-    """One NUTS transition. An `Integral` has last run at the final values. Raises `NoGradient`."""
-    graph = structure.graph
+def follow_gradient(target: Target, parameters: Parameters, structure: Structure, tuning: Tuning) -> Update:
+    """Return one NUTS transition of some parameters on a target. Raise `NoGradient` if the target has no gradient."""
+    graph, backward = target.graph, target.gradient()
     unbounded, transform = unconstrained(parameters)
-    integral = density if isinstance(density, Integral) else Integral(density, [], density, [], graph(1.0))
     free, leaves = graph.join([unbounded, transform.free]), graph.join([unbounded, transform.leaves])
 
     # The chain rule, from the density to the variables, and from those and the Jacobian to the coordinates.
-    in_variables = gradient(integral.reads, leaves, integral.adjoints)
-    outputs, seeds = (
-        graph.join([unbounded, transform.backward, transform.log_jacobian]),
-        graph.join([in_variables, graph(1.0)]),
-    )
-    wanted = graph.join([integral.result + transform.log_jacobian, gradient(outputs, free, seeds)])
+    outputs = graph.join([unbounded, transform.backward, transform.log_jacobian])
+    seeds = graph.join([gradient(target.reads, leaves, backward.adjoints), graph(1.0)])
+    wanted = graph.join([target.log_density + transform.log_jacobian, gradient(outputs, free, seeds)])
 
-    written = [integral.result, integral.adjoints[~integral.adjoints.known]] if integral.frames else []
-    target = Target(graph.join([leaves, free, *written]))
-    place = target.placing(transform)
-    forward, wanted = target.frames_for_kernels(integral.reads if integral.frames else graph.join([]), then=wanted)
-    forward += integral.frames
-    frames = [*forward, *integral.differentiate, *target.frames(wanted)]
+    scheduler = Scheduler(graph.join([leaves, target.writes, backward.adjoints[~backward.adjoints.known]]), transform)
+    forward, wanted = scheduler.frames_for_kernels(target.reads if target.frames else graph.join([]), then=wanted)
+    forward += target.frames
+    frames = [*forward, *backward.frames, *scheduler.frames(wanted)]
 
     reported, audit_samples = graph.leaves(np.zeros(len(STATS))), new_audit_samples(structure)
     others = np.setdiff1d(structure.leaves(structure.variables).ids, leaves.ids)
+    depends_on_others = np.isin(others, graph.ancestors(graph.join([target.reads, transform.backward]))).any()
     frame = nuts(
+        hamiltonian(index(free), scheduler.place, frames, outputs=index(wanted)),
+        tuning.target_accept,
+        tuning.max_treedepth,
         leaves=index(leaves),
-        free=index(free),
-        place=place,
-        target=frames,
-        result=int(wanted.ids[0]),
-        gradient=index(wanted[1:]),
         reported=index(reported),
         audit_samples=audit_samples,
-        alone=not np.isin(others, graph.ancestors(graph.join([integral.reads, transform.backward]))).any()
-        and not integral.frames,
-        target_accept=tuning.target_accept,
-        max_depth=tuning.max_treedepth,
+        alone=not (depends_on_others or target.frames),
     )
-    action: Action = replace(target.action(transform, [frame, *forward], reported), audit_samples=audit_samples)
+    action = scheduler.action([frame, *forward], reported, audit_samples)
     return Update([action], {name: reported[k] for k, name in enumerate(STATS)})

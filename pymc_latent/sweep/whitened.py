@@ -1,10 +1,10 @@
-"""Updates a component with pseudo-observations exactly, in coordinates ξ that are standard normal under those.
+"""Updates a Gaussian component under counts or choices exactly, in whitened coordinates ξ.
 
-The parameters move with ξ fixed, so the block follows them as if it were integrated out. Then ξ moves by NUTS, which
-finds it nearly spherical. Unlike an independent proposal, neither move fails as the block grows.
+Gaussian pseudo-observations approximate the likelihood, and ξ are the coordinates in which the component is standard
+normal under that approximation. The parameters move with ξ fixed, so the component follows them almost as if it were
+integrated out. Then ξ moves by NUTS, on an exact density that is nearly spherical. Unlike an independence proposal,
+neither move fails as the component grows.
 """
-
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,27 +18,34 @@ from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.expression.operations import WHEN
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
+from pymc_latent.kernels.moves.hamiltonian import hamiltonian
 from pymc_latent.kernels.moves.nuts import DIVERGING, STATS, nuts
 from pymc_latent.kernels.runtime.frame import Frame
-from pymc_latent.sweep.decisions import Follower, counting_apart, move_parameters
-from pymc_latent.sweep.marginal import Marginal
+from pymc_latent.sweep.decisions import move_parameters, with_own_counter
+from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.sweep.program import Update
-from pymc_latent.sweep.targets import Target
+from pymc_latent.sweep.scheduler import Scheduler
+from pymc_latent.sweep.targets import Evaluation, Target
 from pymc_latent.sweep.trajectories import Tuning
+from pymc_latent.terms.term import Transform
 
 
 def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, Expr]:
-    """The actions that tune them; the leaf that says when they have settled; and their weight."""
+    """Return the actions that fit a component's Gaussian pseudo-observations during tuning, and two graph nodes.
+
+    The first node is 1 once the fit has settled, and moves are to be corrected. The second is the log weight of that
+    correction: the exact log-likelihood minus that of the pseudo-observations.
+    """
     graph, actions = component.drawn.graph, []
     settled = graph.leaves(1.0)
     for pseudo in component.pseudo_observations:
-        target = Target(pseudo.at)
-        _, derivatives = target.frames_for_kernels(graph.join([]), then=graph.join([pseudo.slopes, pseudo.curvatures]))
+        scheduler = Scheduler(pseudo.at)
+        derivatives = scheduler.copies(graph.join([pseudo.slopes, pseudo.curvatures]))
         slopes, curvatures = index(derivatives.reshape((2, -1)))
         frame = FitPseudoObservations(
             predictors=index(pseudo.predictors),
             at=index(pseudo.at),
-            derive=target.frames(derivatives),
+            derive=scheduler.frames(derivatives),
             slopes=slopes,
             curvatures=curvatures,
             means=pseudo.means,
@@ -47,14 +54,38 @@ def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, E
             settled=int(settled.ids),
         )
         writes = graph.join([pseudo.at, pseudo.locations, pseudo.variances, settled])
-        actions.append(Action([frame], graph.join([pseudo.predictors, target.fixed]), writes))
+        actions.append(Action([frame], graph.join([pseudo.predictors, scheduler.fixed]), writes))
     return actions, settled, graph.join(s.weight() for s in component.pseudo_observations).sum()
 
 
+class WhitenedTarget(Target):
+    """The exact log-density of a Gaussian component's parameters, given the component's whitened coordinates ξ.
+
+    It is the marginal under the pseudo-observations, plus their log weight at the values that ξ then maps to. The
+    kernels `place` write those values to the graph leaves `placed`.
+    """
+
+    def __init__(self, marginal: GaussianTarget, place: list[Frame], placed: Expr, weight: Expr) -> None:
+        super().__init__(marginal.log_density, marginal.frames, marginal.reads)
+        self._place, self._placed, self._weight = place, placed, weight
+
+    def evaluation(self, moved: Expr, transform: Transform | None = None) -> Evaluation:
+        """Schedule the Gaussian marginal, then the map from ξ to the component, and then the log weight."""
+        marginal = super().evaluation(moved, transform)
+        # The marginal needs the component where it was, with the nodes that depend on it. So the weight uses copies.
+        marginal.scheduler.hold(self._placed)
+        later = Scheduler(self.graph.join([marginal.scheduler.sources, self._placed]))
+        total = later.copies(marginal.result + self._weight).reshape(())
+        last = [*self._place, *later.frames(total)]
+        inputs = [*marginal.inputs, *marginal.scheduler.frames(later.fixed)]
+        return Evaluation(marginal.scheduler, inputs, self.frames, last, total)
+
+
 def update_whitened(component: Component, tuning: Tuning, moves: int | None, audit_samples: AuditSamples) -> Update:
-    graph, x, basis = component.drawn.graph, component.drawn, component.basis
+    """Whiten a Gaussian component, move its parameters with the whitened values fixed, and move those by NUTS."""
+    graph, x, basis, parameters = component.drawn.graph, component.drawn, component.basis, component.parameters
     actions, settled, weight = fit_pseudo_observations(component)
-    marginal, stats = Marginal(component, density=bool(component.parameters.leaves.size)), {}
+    marginal, stats = GaussianTarget(component, density=bool(parameters.leaves.size)), {}
     xi = graph.leaves(np.zeros(x.size + marginal.conditions.offsets.size))
     colour = Colour(
         conditions=marginal.conditions, first=int(xi.ids[0]), white=np.zeros(x.size), miss=np.zeros(xi.size - x.size)
@@ -62,58 +93,36 @@ def update_whitened(component: Component, tuning: Tuning, moves: int | None, aud
     place: list[Frame] = [colour]
     placed = x
     if basis:
-        actions.append(copy(basis.from_coefficients, basis.leaves))
-        coefficients = component.parts.coefficients
-        placed, place = graph.join([x, coefficients]), [colour, *_copying(basis.to_coefficients, coefficients)]
+        coefficients, values = component.parts.coefficients, basis.to_coefficients
+        place += [*schedule(graph, graph.ancestors(values)), *copy(values, coefficients).frames]
+        placed = graph.join([x, coefficients])
     whiten = Whiten(colour=colour, settled=int(settled.ids), x=np.zeros(x.size))
-    actions.append(Action([*marginal.frames, whiten], marginal.reads, xi))
-    if component.parameters.leaves.size:
-        move, stats["parameters_accepted"] = move_parameters(
-            component.parameters,
-            marginal.reads,
-            marginal.frames,
-            marginal.result,
-            moves,
-            audit_samples,
-            Follower(placed, place, settled.apply(WHEN, weight)),
-        )
-        actions.append(move)
+    actions += [*marginal.prepare, Action([*marginal.frames, whiten], marginal.reads, xi)]
+    if parameters.leaves.size:
+        target = WhitenedTarget(marginal, place, placed, settled.apply(WHEN, weight))
+        move = move_parameters(target, parameters, moves, audit_samples, "parameters_accepted", moves_on_one_scalar=2)
+        actions, stats = [*actions, *move.actions], move.stats
     if basis:
         weight = substitute(weight, component.parts.coefficients, basis.to_coefficients)
-    move, stats["diverging"] = _move_normals(xi, x, whiten, place, weight, tuning, counting_apart(audit_samples, xi))
-    actions.append(replace(move, writes=graph.join([move.writes, placed])))
-    return Update(actions, stats, reversible=not component.parameters.leaves.size)
 
-
-def _copying(source: Expr, target: Expr) -> list[Frame]:
-    return [*schedule(source.graph, source.graph.ancestors(source)), *copy(source, target).frames]
-
-
-def _move_normals(
-    xi: Expr, x: Expr, whiten: Whiten, place: list[Frame], weight: Expr, tuning: Tuning, audit_samples: AuditSamples
-) -> tuple[Action, Expr]:
-    graph, target = xi.graph, Target(x)
-    _, wanted = target.frames_for_kernels(graph.join([]), then=graph.join([weight, gradient(weight, x)]))
+    scheduler, audit_samples = Scheduler(x), with_own_counter(audit_samples, xi)
+    wanted = scheduler.copies(graph.join([weight, gradient(weight, x)]))
     out, reported = graph.leaves(np.zeros(1 + xi.size)), graph.leaves(np.zeros(len(STATS)))
     pull_back = PullBack(
-        colour=whiten.colour,
+        colour=colour,
         settled=whiten.settled,
         weight=int(wanted.ids[0]),
         slopes=index(wanted[1:]),
         result=int(out.ids[0]),
     )
     frame = nuts(
+        hamiltonian(index(xi), place, [*scheduler.frames(wanted), pull_back], outputs=index(out), whitened=True),
+        tuning.target_accept,
+        tuning.max_treedepth,
         leaves=index(xi),
-        free=index(xi),
-        place=place,
-        target=[*target.frames(wanted), pull_back],
-        result=int(out.ids[0]),
-        gradient=index(out[1:]),
         reported=index(reported),
         audit_samples=audit_samples,
         alone=False,
-        target_accept=tuning.target_accept,
-        max_depth=tuning.max_treedepth,
-        whitened=True,
     )
-    return Action([frame], target.fixed, graph.join([xi, reported]), audit_samples=audit_samples), reported[DIVERGING]
+    actions.append(scheduler.action([frame], graph.join([xi, reported, placed]), audit_samples))
+    return Update(actions, stats | {"diverging": reported[DIVERGING]}, reversible=not parameters.leaves.size)

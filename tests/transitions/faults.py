@@ -8,7 +8,8 @@ from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.moves.metropolis import metropolis
 from pymc_latent.steps.proposals import AutoregressiveMetropolis
-from pymc_latent.sweep.decisions import relabel
+from pymc_latent.sweep.decisions import negate
+from pymc_latent.sweep.program import Update
 
 
 class _StartingPoint(State):
@@ -27,8 +28,9 @@ def _judged_at_the_start(module):
     return lambda: mock.patch(f"pymc_latent.blocks.{module}.generic_points", points)
 
 
-def _relabel_only_before(*arguments, around, **keywords):
-    return [*relabel(*arguments, **keywords), around]
+def _negate_only_before(target, leaves, audit_samples, around):
+    before = negate(target, leaves, audit_samples, around=Update([], {}))
+    return replace(around, actions=[*before.actions, *around.actions])
 
 
 def _metropolis_without_angles(**fields):
@@ -44,7 +46,7 @@ FAULTS = {
     "a Kronecker product is judged at the starting regimes": _judged_at_the_start("multivariate.equations"),
     "leverage is matched with a switch off": _judged_at_the_start("gaussian.volatility"),
     "loadings are negated only before their move": lambda: mock.patch(
-        "pymc_latent.sweep.gaussian.relabel", _relabel_only_before
+        "pymc_latent.sweep.gaussian.negate", _negate_only_before
     ),
     "bounded noise is not refused": lambda: mock.patch.object(AutoregressiveMetropolis, "_require_reach"),
     "an angle moves on the whole line": lambda: mock.patch(

@@ -18,7 +18,7 @@ from tests.transitions.models import THEMES
 # Values at which small models take the shortcuts that are meant for large ones, and rare moves are common.
 _LOW_LIMITS = {"JOINT": 0, "PARAMETERS": 2, "LAGS": 1, "MIXTURE": 0, "REGRESSION": 0, "SUMMED_OUT": 0}
 _CONSTANTS = {
-    "pymc_latent.sweep.batches._GAIN": 0,
+    "pymc_latent.sweep.marginal._GAIN": 0,
     "pymc_latent.blocks.precision.wide_rows._NARROWEST": 8,
     "pymc_latent.sweep.decisions._RELABEL_SHARE": 1.0,  # a fault in a rare move is too faint to see
 }

@@ -1,1 +1,1 @@
-"""Draws, Metropolis moves, and the loop that runs and records a sweep."""
+"""Compiled draws from conditional distributions, a few Metropolis moves, and the loop that runs a sweep."""

@@ -1,4 +1,4 @@
-"""Draws of a Gaussian vector, some of whose entries have bounds."""
+"""Draws a Gaussian vector, some of whose entries are truncated."""
 
 import math
 
@@ -28,10 +28,11 @@ POINT, WHITE_POINT, DIRECTION, WHITE_DIRECTION = range(4)
 
 
 class Anchor(Frame):
-    """Before factorising, add an auxiliary observation of each entry that has two bounds.
+    """Add to a precision matrix an auxiliary Gaussian observation of each coefficient that has two bounds.
 
     A uniform prior adds nothing to the precision, which is then singular where the data say nothing either. The
-    observation is drawn around the current value, so the law of x is unchanged, and is as vague as the bounds.
+    observation is drawn around the current value, so the coefficients' distribution is unchanged. Its standard
+    deviation is the distance between the bounds.
     """
 
     precision: Precision
@@ -51,10 +52,10 @@ class Anchor(Frame):
 
 
 class DrawBounded(Frame):
-    """Draw x from a factorised precision. Its last `lower.size` entries have bounds.
+    """Draw a Gaussian vector x from its factorised precision, with its last `lower.size` entries truncated.
 
-    Joint draws are tried first. If all fall outside, which does not depend on the current x, the bounded
-    entries take Gibbs moves under their marginal law instead, so the step never stalls.
+    Untruncated joint draws are tried first. If all fall outside the bounds, which does not depend on the current x, the
+    truncated entries take Gibbs moves under their marginal distribution instead, so the step never stalls.
     """
 
     precision: Precision
@@ -82,14 +83,17 @@ class DrawBounded(Frame):
 
 @routine
 def _multiply_transposed(p: Precision, x: Vector, start: int, out: Vector) -> None:
-    """out = L'x, for the entries from `start` on."""
+    """Set out = L'x for the entries from `start` on, where the precision is L L'."""
     for i in range(start, x.size):
         out[i] = column_times(p.sparsity, p.values, i, x)
 
 
 @routine
 def _slide_within_bounds(draw: DrawBounded, x: Vector) -> None:
-    """Gibbs moves along each axis, which suit the bounds, and each whitened axis, which suit correlation."""
+    """Update a truncated Gaussian vector by Gibbs moves along random axes, and redraw its unbounded entries.
+
+    A move is along a coordinate axis, which suits the bounds, or along a whitened axis, which suits correlation.
+    """
     p, direction, bounded = draw.precision, draw.work[DIRECTION], draw.lower.size
     free = x.size - bounded
     gather(p.memory, p.leaves, x)
@@ -106,7 +110,11 @@ def _slide_within_bounds(draw: DrawBounded, x: Vector) -> None:
 
 @inline
 def _slide(draw: DrawBounded, x: Vector, direction: Vector, free: int) -> None:
-    """Move the bounded entries to x + s u / |L'u|. As L'x ~ N(shift, I), s is a truncated normal of unit variance."""
+    """Make one Gibbs move of a truncated Gaussian's bounded entries along the direction u.
+
+    They move to x + s u / |L'u|, where the precision is L L'. As L'x ~ N(shift, I), s is a truncated normal whose
+    variance before truncation is one.
+    """
     p, memory = draw.precision, draw.precision.memory
     white, white_direction = draw.work[WHITE_POINT], draw.work[WHITE_DIRECTION]
     _multiply_transposed(p, x, free, white)
@@ -126,7 +134,7 @@ def _slide(draw: DrawBounded, x: Vector, direction: Vector, free: int) -> None:
 
 @inline
 def _draw_free_entries(draw: DrawBounded, x: Vector, free: int) -> None:
-    """Draw the first `free` entries given the others: renew their part of L'x, and solve for x."""
+    """Draw the first `free` entries of a Gaussian vector x, which have no bounds, given its other entries."""
     p, white = draw.precision, draw.work[WHITE_POINT]
     _multiply_transposed(p, x, free, white)
     for i in range(free):

@@ -1,4 +1,4 @@
-"""Poisson and binomial counts as functions of uniforms."""
+"""Draws Poisson and binomial counts from uniforms, by inverting their distribution functions."""
 
 import math
 
@@ -9,9 +9,10 @@ _LARGEST_MEAN = 1e12  # beyond it, the walk over the probabilities would take mi
 
 
 class Counts(Frame):
-    """For inputs (3, n) of u, a and b, the u-quantile of the law with p(k + 1) / p(k) = (a + b k) / (k + 1).
+    """Compute quantiles of Poisson or binomial distributions, from inputs (3, n) that hold u, a and b.
 
-    The Poisson has a = λ and b = 0; the binomial has b = -odds and a = n odds (Katz 1965).
+    Each output is the u-quantile of the distribution with p(k + 1) / p(k) = (a + b k) / (k + 1). The Poisson has a = λ
+    and b = 0; the binomial has b = -odds and a = n odds (Katz 1965).
     """
 
     inputs: Vector
@@ -27,7 +28,10 @@ class Counts(Frame):
 
 @routine
 def _quantile(u: float, a: float, b: float) -> float:
-    """Walk down from the mode to where nothing is left, add up all the weights, and walk up again to the share u."""
+    """Return the u-quantile of the count distribution with p(k + 1) / p(k) = (a + b k) / (k + 1).
+
+    It walks down from the mode until the probabilities are negligible, adds them all up, and walks up to the share u.
+    """
     first, lowest = float(math.floor(a / (1 - b))), 1.0
     while first > 0 and lowest > _NEGLIGIBLE:
         first, lowest = first - 1, lowest * first / (a + b * (first - 1))

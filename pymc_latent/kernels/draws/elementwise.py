@@ -1,11 +1,12 @@
-"""Draws of many conditionally independent scalars, whose parameters are nodes."""
+"""Draws many conditionally independent scalars, or a Wishart matrix, whose parameters are graph nodes."""
 
 import math
 
 import numpy as np
 
 from pymc_latent.kernels.linalg.cholesky import cholesky, left_divide_by_transpose, right_divide_by_transpose
-from pymc_latent.kernels.moves.audit_samples import CURRENT, PROPOSED, AuditSamples, free_slot, keep, takes_turn
+from pymc_latent.kernels.moves.acceptance import accepts, is_valid, report_invalid
+from pymc_latent.kernels.moves.audit_samples import CURRENT, AuditSamples, keep, takes_turn
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
     NOT_FINITE,
@@ -21,7 +22,6 @@ from pymc_latent.kernels.runtime.frame import (
     shared,
 )
 from pymc_latent.kernels.runtime.random import (
-    exponential,
     fill_normal,
     fill_uniform,
     gamma,
@@ -38,7 +38,7 @@ _REJECTION_ROUNDS = 5
 
 
 class DrawNormal(Frame):
-    """leaves[i] ~ N(mean[i], sd[i]²), truncated to [lower[i], upper[i]]."""
+    """Draw each leaves[i] from N(mean[i], sd[i]²), truncated to [lower[i], upper[i]]."""
 
     leaves: Index
     mean: Index
@@ -63,7 +63,7 @@ class DrawNormal(Frame):
 
 
 class DrawExceedance(Frame):
-    """leaves[i] ~ N(mean[i], sd[i]²), truncated to be positive.
+    """Draw each leaves[i] from N(mean[i], sd[i]²), truncated to be positive.
 
     Rejection runs in rounds over the entries still pending, with no branch on whether a try succeeded:
     mispredicted branches would cost more than the normals. The last few get a general sampler.
@@ -99,7 +99,10 @@ class DrawExceedance(Frame):
 
 
 class DrawGamma(Frame):
-    """leaves[i] ~ Gamma(shape[i], rate[i]), or its reciprocal if `inverse`. With a `relaxation`, it is overrelaxed."""
+    """Draw each leaves[i] from Gamma(shape[i], rate[i]), or from the inverse gamma if `inverse`.
+
+    A positive `relaxation` overrelaxes the draws whose shape is large.
+    """
 
     leaves: Index
     shape: Index
@@ -128,7 +131,10 @@ class DrawGamma(Frame):
 
 
 class DrawCategory(Frame):
-    """leaves[i] = k with probability ∝ exp(log_weights[i, k]). A weight that is NaN counts as zero."""
+    """Draw each leaves[i] as the category k with probability proportional to exp(log_weights[i, k]).
+
+    A category whose log weight is NaN or -inf is never drawn, and is reported to the audit.
+    """
 
     leaves: Index
     log_weights: Index2
@@ -159,22 +165,22 @@ class DrawCategory(Frame):
             for k in range(choices - 1):
                 choice += cumulative[k] < level
             memory[self.leaves[i]] = choice
-        memory[self.audit_samples.rejected] = excluded
-        slot = free_slot(self.audit_samples) if excluded else -1
-        if slot >= 0:
-            keep(self.audit_samples, slot, CURRENT)
+        memory[self.audit_samples.rejected] = 0.0
+        if excluded:
             drawn, memory[self.leaves[entry]] = memory[self.leaves[entry]], category
-            keep(self.audit_samples, slot, PROPOSED)
+            slot = report_invalid(self.audit_samples, excluded)
             memory[self.leaves[entry]] = drawn
+            keep(self.audit_samples, slot, CURRENT)
         return OK
 
 
 class Decide(Frame):
-    """Metropolis-Hastings decisions on groups of leaves, which already hold their proposals.
+    """Accept or reject Metropolis-Hastings proposals for groups of graph leaves, which already hold them.
 
-    Group g is kept with probability exp(after[g] - before[g]), and otherwise exchanged with `saved`.
-    The node `accepted` receives the share that was kept. If the weights are those of `auxiliary` variables,
-    one of zero says nothing about the model's density, and only NaN is reported.
+    Group g is kept with probability min(1, exp(after[g] - before[g])), and otherwise restored from `saved`. The node
+    `accepted` receives the share that was kept. A log weight that is not finite rejects, and is reported to the audit.
+    The exception is -inf where the weights include `auxiliary` variables, since that says nothing of the model's
+    density.
     """
 
     leaves: Index2
@@ -189,34 +195,36 @@ class Decide(Frame):
 
     def run(self) -> int:
         memory = self.memory
-        kept = impossible = witness = 0
+        kept = invalid = audited = 0
         for g in range(self.before.size):
-            if memory[self.before[g]] - memory[self.after[g]] < exponential(self.rng):
+            weight = memory[self.after[g]]
+            valid = is_valid(OK, weight)
+            if accepts(self.rng, weight - memory[self.before[g]]) and valid:
                 kept += 1
                 continue
             _exchange(self, g)
-            weight = memory[self.after[g]]
-            if math.isnan(weight) or (weight == -math.inf and not self.auxiliary):
-                impossible += 1
-                witness = g if takes_turn(self.audit_samples, impossible) else witness
-        memory[self.accepted], memory[self.audit_samples.rejected] = kept / self.before.size, impossible
-        slot = free_slot(self.audit_samples) if impossible else -1
-        if slot >= 0:
-            for side in (CURRENT, PROPOSED):
-                keep(self.audit_samples, slot, side)
-                _exchange(self, witness)
+            if not (valid or (self.auxiliary and weight == -math.inf)):
+                invalid += 1
+                audited = g if takes_turn(self.audit_samples, invalid) else audited
+        memory[self.accepted], memory[self.audit_samples.rejected] = kept / self.before.size, 0.0
+        if invalid:
+            _exchange(self, audited)
+            slot = report_invalid(self.audit_samples, invalid)
+            _exchange(self, audited)
+            keep(self.audit_samples, slot, CURRENT)
         return OK
 
 
 @routine
 def _exchange(d: Decide, group: int) -> None:
+    """Swap one group's values with its saved ones."""
     for j in range(d.leaves.shape[1]):
         leaf, saved = d.leaves[group, j], d.saved[group, j]
         d.memory[leaf], d.memory[saved] = d.memory[saved], d.memory[leaf]
 
 
 class DrawWishart(Frame):
-    """leaves ~ Wishart(nu, S⁻¹), or InverseWishart(nu, S) if `inverse`, by Bartlett's decomposition.
+    """Draw a matrix from Wishart(nu, S⁻¹), or from InverseWishart(nu, S) if `inverse`, by Bartlett's decomposition.
 
     With S = C C' and A A' ~ Wishart(nu, I), the draw is F F', where F = C'⁻¹ A, or C A'⁻¹ if `inverse`.
     """
@@ -254,7 +262,7 @@ class DrawWishart(Frame):
 
 @inline
 def _fill_bartlett(rng: Stream, nu: float, out: Matrix) -> None:
-    """The lower triangle of A, where A A' ~ Wishart(nu, I): normal below the diagonal, and χ(nu - i) on it."""
+    """Draw Bartlett's lower triangular A, with A A' ~ Wishart(nu, I): normal below the diagonal, χ(nu - i) on it."""
     for i in range(len(out)):
         for j in range(i):
             out[i, j] = normal(rng)

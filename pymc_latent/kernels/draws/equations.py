@@ -1,9 +1,9 @@
-"""Draws the coefficients B (m, k) of m equations whose errors are correlated, with no matrix of side m k.
+"""Draws the coefficients B (m, k) of m regressions with correlated errors, without forming a matrix of side m k.
 
-Equation j reaches the rows only through its *predictors*: the n entries of X[j] B[j], and perhaps its coefficients
-themselves, as in their prior. No row holds two predictors of one equation. Given the other equations, each predictor
-then has a precision w and a pull g that sum over all its rows, those of later equations included (Carriero, Chan, Clark
-and Marcellino 2022). So B[j] is a weighted regression, with the precision Q[j] = X' W X.
+Equation j enters the Gaussian rows only through its linear predictors: the n entries of X[j] B[j], and perhaps its
+coefficients themselves, as in their prior. No row holds two predictors of one equation. Given the other equations, each
+predictor then has a precision w and a score g that sum over all its rows, those of later equations included (Carriero,
+Chan, Clark and Marcellino 2022). So B[j] is a weighted regression, with the precision Q[j] = X' W X.
 """
 
 import math
@@ -40,9 +40,10 @@ _PASSES_PER_INFLATION, _MOST_PASSES = 0.3, 30
 
 
 class Equations(Frame):
-    """Load the rows, and factorise the first `len(roots)` of the Q[j].
+    """Read the Gaussian rows of m regressions, and factorise the precision Q[j] of each one's coefficients.
 
-    Predictor p of equation j has the entries from `first[j, p]` on: the n products, and then the k coefficients.
+    Only the first `len(roots)` are factorised: one suffices if they are proportional. Predictor p of equation j has the
+    entries from `first[j, p]` on; the predictors are the n fitted values, and then the k coefficients.
     """
 
     leaves: Index2  # B
@@ -103,14 +104,14 @@ class Equations(Frame):
 
 
 @routine
-def _whitened_pull(q: Equations, j: int, root: Matrix) -> None:
-    """white[j] = root'⁻¹ X' g, at the present residuals."""
+def _whitened_score(q: Equations, j: int, root: Matrix) -> None:
+    """Set white[j] = root'⁻¹ X' g, the whitened score of equation j's coefficients at the current residuals."""
     (k, n), white = q.scaled.shape, q.white[j]
     for p in range(n + k):
-        pull = 0.0
+        score = 0.0
         for e in range(q.first[j, p], q.first[j, p + 1]):
-            pull -= q.slopes[e] * q.precisions[q.row[e]] * q.residuals[q.row[e]]
-        q.sums[p] = pull
+            score -= q.slopes[e] * q.precisions[q.row[e]] * q.residuals[q.row[e]]
+        q.sums[p] = score
     multiply_vector(q.gemv, q.designs[q.design_of[j]], q.sums, white)
     for a in range(k):
         white[a] += q.sums[n + a]
@@ -123,7 +124,7 @@ def _whitened_pull(q: Equations, j: int, root: Matrix) -> None:
 
 @routine
 def _move(q: Equations, j: int, root: Matrix) -> bool:
-    """Add root⁻¹ white[j] to B[j], and leave that change in white[j]. Says whether it is finite."""
+    """Add root⁻¹ white[j] to equation j's coefficients, leave that change in white[j], and say if it is finite."""
     change = q.white[j]
     for a in range(change.size - 1, -1, -1):
         change[a] = (change[a] - dot(root[a, a + 1 :], change[a + 1 :])) / root[a, a]
@@ -132,9 +133,10 @@ def _move(q: Equations, j: int, root: Matrix) -> bool:
 
 
 class DrawInTurn(Frame):
-    """Draw each equation given the others, forwards or backwards at random so that the whole is reversible.
+    """Draw each equation's coefficients given the others', in a Gibbs scan that runs forwards or backwards.
 
-    The factors serve again, so where the errors are highly correlated, it makes more passes.
+    The direction is random, so the scan is reversible. The Cholesky factors can be reused, so where the errors are
+    highly correlated it makes several passes.
     """
 
     equations: Equations
@@ -146,7 +148,7 @@ class DrawInTurn(Frame):
             backwards = normal(self.rng) < 0
             for turn in range(m):
                 j = m - 1 - turn if backwards else turn
-                _whitened_pull(q, j, q.roots[j])
+                _whitened_score(q, j, q.roots[j])
                 for a in range(k):
                     q.white[j, a] += normal(self.rng)
                 if not _move(q, j, q.roots[j]):
@@ -161,7 +163,10 @@ class DrawInTurn(Frame):
 
 @routine
 def _passes(q: Equations) -> int:
-    """In proportion to the most by which a pivot of P is below its diagonal entry."""
+    """Return how many Gibbs passes to make over the equations: more where their errors are more correlated.
+
+    The number is proportional to the largest ratio of a diagonal entry of the errors' precision P to its pivot.
+    """
     inflation = 1.0
     for j in range(len(q.coupling)):
         row = q.coupling[j, : j + 1]
@@ -170,9 +175,10 @@ def _passes(q: Equations) -> int:
 
 
 class IntegrateAtOnce(Frame):
-    """Where B has the precision P ⊗ Q[0] / P[0, 0], whiten its pull by both roots.
+    """Compute the log-density with a matrix-normal coefficient matrix B integrated out, up to a constant.
 
-    The log-density with B integrated out, up to a constant, is the node `rest` plus what this adds.
+    B has the precision P ⊗ Q[0] / P[0, 0]. The node `result` receives the node `rest` plus the integral's part. The
+    score, whitened by both Cholesky factors, is left for `DrawAtOnce`.
     """
 
     equations: Equations
@@ -182,7 +188,7 @@ class IntegrateAtOnce(Frame):
     def run(self) -> int:
         q, (m, k), total = self.equations, self.equations.leaves.shape, 0.0
         for j in range(m):
-            _whitened_pull(q, j, q.roots[0])
+            _whitened_score(q, j, q.roots[0])
             for other in range(j):
                 for a in range(k):
                     q.white[j, a] -= q.coupling[j, other] * q.white[other, a]
@@ -196,7 +202,7 @@ class IntegrateAtOnce(Frame):
 
 
 class DrawAtOnce(Frame):
-    """After `IntegrateAtOnce`, one draw of the matrix normal."""
+    """Draw a coefficient matrix from its matrix-normal conditional, after `IntegrateAtOnce` has run."""
 
     equations: Equations
     rng: Stream = shared("rng")

@@ -1,10 +1,11 @@
-"""Metropolis moves that exchange two regimes or two signs. Each is its own inverse."""
+"""Metropolis moves that exchange two regimes or change a sign. Each proposal is its own inverse."""
 
 import math
 
+from pymc_latent.kernels.moves.acceptance import accepts, failure, is_valid, screen
+from pymc_latent.kernels.moves.audit_samples import CURRENT, AuditSamples, keep
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
-    NOT_FINITE,
     OK,
     Calls,
     Frame,
@@ -23,9 +24,9 @@ _MEAN_SHIFT = 2.0  # of a boundary between regimes, beyond one time
 
 
 class Relabel(Frame):
-    """Offer parameters another labelling of what is integrated out: two regimes exchanged, or a factor negated.
+    """Make a label-switching Metropolis move: exchange two regimes' parameters, or negate a factor's loadings.
 
-    Where the model cannot tell the labellings apart, there is nothing to learn from the other, and the labels stay.
+    If the two labellings have the same density, there is nothing to learn from the other, and the labels stay.
     """
 
     leaves: Index
@@ -35,28 +36,33 @@ class Relabel(Frame):
     settle: bool  # whether the last run of `target` must be at the final values
     target: Calls
     result: int
+    audit_samples: AuditSamples
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
     def run(self) -> int:
+        self.memory[self.audit_samples.rejected] = 0.0
         if uniform(self.rng) > self.share:
             return OK
-        status = execute(self.target)
-        if status != OK:
-            return status
-        before, pair = self.memory[self.result], int(uniform(self.rng) * len(self.partners))
+        status, before = execute(self.target), self.memory[self.result]
+        if not is_valid(status, before):
+            return failure(status)
+        pair = int(uniform(self.rng) * len(self.partners))
         _change_places(self, pair)
         status = execute(self.target)
-        gain = self.memory[self.result] - before
-        if not (status == OK and -exponential(self.rng) < gain < math.inf and abs(gain) > _SAME * (1 + abs(before))):
-            _change_places(self, pair)
-            if self.settle and status != CRASHED:
-                return execute(self.target)
-        return CRASHED if status == CRASHED else OK
+        if status == CRASHED:
+            return status
+        after, slot = screen(self.audit_samples, status, self.memory[self.result])
+        if status == OK and accepts(self.rng, after - before) and abs(after - before) > _SAME * (1 + abs(before)):
+            return OK
+        _change_places(self, pair)
+        keep(self.audit_samples, slot, CURRENT)
+        return execute(self.target) if self.settle else OK
 
 
 @routine
 def _change_places(r: Relabel, pair: int) -> None:
+    """Swap the leaves as row `pair` of `partners` says, and multiply them by `sign`. A second call undoes that."""
     for i in range(r.leaves.size):
         if r.partners[pair, i] > i:
             here, there = r.leaves[i], r.leaves[r.partners[pair, i]]
@@ -66,7 +72,7 @@ def _change_places(r: Relabel, pair: int) -> None:
 
 
 class ExchangeSpells(Frame):
-    """Make `moves` proposals, each of which exchanges two regimes over a spell of time.
+    """Make `moves` Metropolis moves of a path of regimes, each of which exchanges two regimes over a spell of time.
 
     Half of them shift a boundary between regimes, and the others take any spell, so that they make and remove
     boundaries. The last run of `target` is at the final values.
@@ -78,14 +84,15 @@ class ExchangeSpells(Frame):
     target: Calls
     result: int
     accepted: int
+    audit_samples: AuditSamples
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
     def run(self) -> int:
         n, kept, status = self.leaves.size, 0, execute(self.target)
-        density = self.memory[self.result]
-        if status != OK or not math.isfinite(density):
-            return NOT_FINITE if status == OK else status
+        density, self.memory[self.audit_samples.rejected] = self.memory[self.result], 0.0
+        if not is_valid(status, density):
+            return failure(status)
         for _ in range(self.moves):
             if uniform(self.rng) < 0.5:
                 start, stop, a, b = _shift_of_a_boundary(self)
@@ -100,10 +107,12 @@ class ExchangeSpells(Frame):
             status = execute(self.target)
             if status == CRASHED:
                 return status
-            if status == OK and density - exponential(self.rng) < self.memory[self.result] < math.inf:
-                density, kept = self.memory[self.result], kept + 1
+            proposed, slot = screen(self.audit_samples, status, self.memory[self.result])
+            if status == OK and accepts(self.rng, proposed - density):
+                density, kept = proposed, kept + 1
             else:
                 _exchange(self, start, stop, a, b)
+                keep(self.audit_samples, slot, CURRENT)
         self.memory[self.accepted] = kept / self.moves
         return execute(self.target)
 
@@ -115,7 +124,10 @@ def _regime(e: ExchangeSpells, t: int) -> int:
 
 @routine
 def _shift_of_a_boundary(e: ExchangeSpells) -> tuple[int, int, int, int]:
-    """A spell and its two regimes. It is empty if it would reach the next boundary, so their number stays."""
+    """Propose to shift a random boundary between regimes. Return the spell's start and stop, and the two regimes.
+
+    The spell is empty if it would reach the next boundary, so the number of boundaries never changes.
+    """
     n, boundary, seen = e.leaves.size, 0, 0
     for t in range(1, n):
         if _regime(e, t) != _regime(e, t - 1):

@@ -1,4 +1,4 @@
-"""Normal mixtures that are close to the density p(z) of log χ²(1), by their number of components.
+"""Tables of normal mixtures that approximate the density p(z) of log χ²(1), by their number of components.
 
 Seven are from Kim, Shephard and Chib (1998), and ten from Omori, Chib, Shephard and Nakajima (2007). The 24 are a least
 squares fit to log p on [-23, 4.7], weighted by p(z) + 0.0002 (or 0.00001 outside [-16, 4.4]). The correction's

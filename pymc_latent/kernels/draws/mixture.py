@@ -1,4 +1,4 @@
-"""The normal mixture that turns a log-variance into a Gaussian observation, and its exact correction.
+"""The normal mixture that makes stochastic volatility linear and Gaussian, and its exact correction.
 
 For e ~ N(0, exp(l)), z = log e² - l has the density p(z) of log χ²(1). Given z, an indicator s is drawn from
 some q(s | z), and a Gaussian g_s(z) stands in for p(z) q(s | z) while the path moves. Accepting the move
@@ -64,11 +64,12 @@ _BITS = 1 / math.log(2)
 
 
 class Mixture(Frame):
-    """Write the log weight of the current state to the node `weight`.
+    """Compute the log importance weight of the exact volatility likelihood against its normal-mixture approximation.
 
-    `inputs` are the nodes of the first two rows of `points`, or four with leverage. What is computed from
-    them is kept, for the next draw of the indicators. The mixture's densities are in single precision, which
-    doubles the vector lanes and moves each observation's log-likelihood by less than 1e-6.
+    The weight is written to the graph node `weight`. `inputs` are the nodes of the residuals and the log-variances, and
+    with leverage also of the shocks and the leverage's strength. What is computed from them is kept for the next draw
+    of the indicators. The mixture's densities are in single precision, which doubles the SIMD lanes and moves each
+    observation's log-likelihood by less than 1e-6.
     """
 
     inputs: Index2
@@ -93,10 +94,11 @@ class Mixture(Frame):
 
 
 class DrawIndicators(Frame):
-    """Draw the indicators, write g to `outputs`, and write the log weight to the node `weight`.
+    """Draw the mixture indicators of a stochastic volatility model, and write the Gaussian observations they imply.
 
-    The rows of `outputs` are the mean and variance of g in l; with leverage, also the line's intercept
-    and slope.
+    The rows of `outputs` are the value and the variance of each observation of the log-variance; with leverage, also
+    the intercept and the slope of the line that approximates the standardised return. The node `weight` receives the
+    current state's log importance weight.
     """
 
     mixture: Mixture
@@ -116,7 +118,10 @@ class DrawIndicators(Frame):
 
 @inline
 def _choose_components(draw: DrawIndicators) -> None:
-    """Draw each point's component, by counting the cumulative densities below a uniform level. It becomes g."""
+    """Draw each observation's mixture component, and write the Gaussian observation that it implies.
+
+    The component is found by counting the cumulative densities below a uniform level.
+    """
     m = draw.mixture
     uniforms, level, choice = m.points[WORK], m.singles[LEVEL], m.singles[CHOICE]
     total = m.cumulative[len(m.cumulative) - 1]
@@ -135,7 +140,11 @@ def _choose_components(draw: DrawIndicators) -> None:
 
 @inline
 def _expand_in_tails(draw: DrawIndicators) -> None:
-    """For some of the points in a tail, draw a centre near z, and let g be the expansion of p around it."""
+    """Replace the mixture component of some observations in the tails of log χ²(1) by a local Gaussian.
+
+    That Gaussian comes from a second-order expansion of the exact log-density, around a centre drawn near the
+    observation.
+    """
     m, count = draw.mixture, 0
     if m.body[IN_TAILS] and not _settling(m):
         for i in range(m.points.shape[1]):
@@ -153,7 +162,10 @@ def _expand_in_tails(draw: DrawIndicators) -> None:
 
 @inline
 def _write(draw: DrawIndicators, i: int, mean: float, variance: float, centre: float, slope: float) -> None:
-    """g is N(mean, variance) in z, and |ε| ≈ slope (2 + z - centre)."""
+    """Write the Gaussian approximation of observation i, in which z = log e² - log-variance is N(mean, variance).
+
+    With leverage, also write the line |ε| ≈ slope (2 + z - centre) for the standardised return ε.
+    """
     memory, points, out = draw.mixture.memory, draw.mixture.points, draw.outputs
     memory[out[G_MEAN, i]], memory[out[G_VARIANCE, i]] = points[LOG_SQUARE, i] - mean, variance
     if _has_leverage(draw.mixture):
@@ -179,14 +191,14 @@ def _in_tail(z: float, right: float) -> bool:
 
 @inline
 def _tail_share(m: Mixture, z: float, side: float) -> float:
-    """The chance of an expansion at z, in the tail where `side` lies."""
+    """Return the probability that a local Gaussian replaces the mixture at z, in the tail where `side` lies."""
     start, end = (m.right_tail[_START], m.right_tail[_END]) if side > _BETWEEN_TAILS else _LEFT_TAIL
     return min(max((z - start) / (end - start), 0.0), 1.0)
 
 
 @inline
 def _read_inputs(m: Mixture) -> bool:
-    """Copy the inputs to `points`. Says whether any has changed."""
+    """Copy the values of the mixture's input nodes to `points`, and return whether any has changed."""
     changed = False
     for row in range(len(m.inputs)):
         nodes, values = m.inputs[row], m.points[row]
@@ -200,7 +212,7 @@ def _read_inputs(m: Mixture) -> bool:
 
 @inline
 def _fill_singles(m: Mixture) -> None:
-    """Put what the components' densities need in single precision, and count the z that are in a tail."""
+    """Copy what the mixture components' densities need to single precision, and count the observations in a tail."""
     e, log_variance, log_square = m.points[RESIDUAL], m.points[LOG_VARIANCE], m.points[LOG_SQUARE]
     z, in_tails, right = m.singles[Z], 0, m.right_tail[_START]
     for i in range(e.size):
@@ -217,7 +229,7 @@ def _fill_singles(m: Mixture) -> None:
 
 @inline
 def _accumulate_densities(m: Mixture) -> None:
-    """cumulative[j + 1] = cumulative[j] + the weighted density of component j, whose logarithm is taken in bits."""
+    """Compute the cumulative sums, over the mixture's components, of their weighted densities at each observation."""
     z, signed, single_shock = m.singles[Z], m.singles[SIGNED_STRENGTH], m.singles[SINGLE_SHOCK]
     for j in range(m.components.shape[1]):
         top, curve = _F(_BITS * m.components[LOG_WEIGHT, j]), _F(0.5 * _BITS / m.components[VARIANCE, j])
@@ -236,7 +248,7 @@ def _accumulate_densities(m: Mixture) -> None:
 
 @inline
 def _weigh_body(m: Mixture) -> None:
-    """Σ log(p / mixture), up to a constant."""
+    """Store the sum over observations of log(exact density / mixture density), up to a constant."""
     e, log_variance = m.points[RESIDUAL], m.points[LOG_VARIANCE]
     shock, strength, work = m.points[SHOCK], m.points[STRENGTH], m.points[WORK]
     for i in range(e.size):
@@ -247,7 +259,7 @@ def _weigh_body(m: Mixture) -> None:
 
 @reduction
 def _sum_of_logs(x: Any) -> float:
-    """Of numbers between 2^-120 and 2^7, eight of which multiply without underflow."""
+    """Return the sum of the logarithms of numbers between 2^-120 and 2^7, taking one logarithm for eight numbers."""
     total, part = 0.0, x.size // 8
     for i in range(part):
         product = 1.0
@@ -261,7 +273,7 @@ def _sum_of_logs(x: Any) -> float:
 
 @inline
 def _take_logs(residual: Vector, out: Vector) -> None:
-    """out = log e², with e² held above a share of its exponentially weighted mean."""
+    """Set `out` to the log of each squared residual, with the square held above a share of its recent mean."""
     recent = dot(residual, residual) / out.size
     for i in range(out.size):
         recent = 0.9 * recent + 0.1 * square(residual[i])
@@ -272,7 +284,10 @@ def _take_logs(residual: Vector, out: Vector) -> None:
 
 @routine
 def _log_weight(m: Mixture) -> float:
-    """Σ log(p q / g): the weight of the body, amended at each point that is in a tail or has an expansion."""
+    """Return the log importance weight of the exact volatility likelihood against its Gaussian approximation.
+
+    It is the normal mixture's weight, amended at each observation that is in a tail or has a local Gaussian.
+    """
     total = m.body[BODY_WEIGHT]
     if _settling(m):
         return 0.0 if math.isfinite(total) else math.nan
@@ -291,7 +306,10 @@ def _log_weight(m: Mixture) -> float:
 
 @inline
 def _log_expansion(m: Mixture, i: int, z: float, centre: float) -> float:
-    """log p(z) to second order around `centre`, with the density of the shock, up to a constant."""
+    """Return the log χ²(1) log-density at z, expanded to second order around `centre`, up to a constant.
+
+    With leverage, it includes the log-density of observation i's shock.
+    """
     gap, curvature = z - centre, 0.5 * math.exp(centre)
     line = math.copysign(math.exp(centre / 2), m.points[RESIDUAL, i]) * (1 + gap / 2)
     miss = m.points[SHOCK, i] - m.points[STRENGTH, i] * line
@@ -299,7 +317,7 @@ def _log_expansion(m: Mixture, i: int, z: float, centre: float) -> float:
 
 
 def mixture(inputs: Index2, size: int, weight: int) -> Mixture:
-    """A `Mixture` frame with `size` components that has read nothing yet."""
+    """Return a `Mixture` kernel with `size` normal components, and with its working arrays allocated."""
     (weights, means, variances), n = np.array(MIXTURES[size]), inputs.shape[1]
     slopes = np.exp(means / 2 + variances / 8) / 2  # of the best line for |ε| within a component
     points = np.zeros((6, n))

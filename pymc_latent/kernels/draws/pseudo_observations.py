@@ -1,7 +1,8 @@
-"""Fits a Gaussian in the linear predictor η to each observation's density l(η), while the chain tunes.
+"""Fits a Gaussian pseudo-observation to each observation's log-likelihood l(η) in its linear predictor η.
 
-The precision is the running mean of -l'', and the shift that of l' - l'' η, over the draws. That is the fixed point of
-the best Gaussian approximation (Opper and Archambeau 2009), which has wider support than a Laplace approximation.
+The fit is made while the chain tunes. The precision is the running mean of -l'' over the draws, and the shift that of
+l' - l'' η. That is the fixed point of the best Gaussian approximation (Opper and Archambeau 2009), which has wider
+support than a Laplace approximation.
 """
 
 from pymc_latent.kernels.runtime.frame import (
@@ -21,14 +22,18 @@ from pymc_latent.kernels.runtime.frame import (
 
 CENTRE, PRECISION, SHIFT = range(3)  # the rows of `FitPseudoObservations.means`
 
-SETTLING = 15  # tuning sweeps in which the pseudo-observation is taken for the truth, to leave a poor start quickly
+SETTLING = 15  # tuning sweeps whose moves are not corrected, to leave a poor start quickly
 _REACH = 3.0  # how far from its running mean a predictor counts, since exp(η) must not overflow
 _FORGETTING = 3.0  # the weight of the t-th sweep is this over t, so that early ones fade
-_LEAST_PRECISION = (1e-12, 1e-4)  # in all, and as a share of the shift: the mean must not be far out
+_LEAST_PRECISION, _LEAST_PER_SHIFT = 1e-12, 1e-4  # the second keeps the mean from lying far out
+_HUGE = 1e300  # a shift beyond this has overflowed, and is ignored
 
 
 class FitPseudoObservations(Frame):
-    """`derive` computes the nodes `slopes` and `curvatures` (-l'') at the leaves `at`."""
+    """Update the means and variances of Gaussian pseudo-observations from the current draw, during tuning.
+
+    The kernels `derive` compute the log-likelihood's `slopes` (l') and `curvatures` (-l'') at the graph leaves `at`.
+    """
 
     predictors: Index
     at: Index
@@ -55,7 +60,7 @@ class FitPseudoObservations(Frame):
         for i in range(self.at.size):
             eta, curvature = memory[self.at[i]], max(memory[self.curvatures[i]], 0.0)
             shift = memory[self.slopes[i]] + curvature * eta
-            if abs(shift) < 1e300:
+            if abs(shift) < _HUGE:
                 means[CENTRE, i] += gain * (eta - means[CENTRE, i])
                 means[PRECISION, i] += gain * (curvature - means[PRECISION, i])
                 means[SHIFT, i] += gain * (shift - means[SHIFT, i])
@@ -66,4 +71,5 @@ class FitPseudoObservations(Frame):
 
 @inline
 def floored(precision: float, shift: float) -> float:
-    return max(precision, _LEAST_PRECISION[0], _LEAST_PRECISION[1] * abs(shift))
+    """Return a pseudo-observation's precision, raised if needed to be positive and to keep its mean within reach."""
+    return max(precision, _LEAST_PRECISION, _LEAST_PER_SHIFT * abs(shift))

@@ -1,4 +1,4 @@
-"""Gibbs draws of the indicators that switch coefficients on, with all the coefficients integrated out.
+"""Gibbs draws of the indicators of a spike-and-slab prior, with all the coefficients integrated out.
 
 Let Q and b be the precision and the shift with every switch on. Those that are off keep their priors, which integrate
 to one, so the evidence for a set A needs only Q and b within A. The matrix [Q b; b' 0], *swept* on A (Goodnight 1979),
@@ -24,9 +24,10 @@ from pymc_latent.kernels.runtime.random import uniform
 
 
 class Select(Frame):
-    """After Q and b are assembled, draw the leaves `switches`, which were `previous`.
+    """Draw each spike-and-slab indicator in `switches` given the others, with the coefficients integrated out.
 
-    The scan runs forwards or backwards at random, which makes it reversible.
+    `precision` must have been assembled with every indicator on, and `previous` holds their last values. The scan runs
+    forwards or backwards at random, which makes it reversible.
     """
 
     precision: Precision
@@ -66,6 +67,7 @@ class Select(Frame):
 
 @routine
 def _fill(select: Select) -> None:
+    """Set `swept` to the dense matrix [Q b; b' 0] of the coefficients' precision Q and shift b."""
     p, s, M = select.precision, select.precision.sparsity, select.swept
     n, flat = len(M) - 1, M.reshape(M.size)
     for e in range(flat.size):
@@ -78,7 +80,10 @@ def _fill(select: Select) -> None:
 
 @routine
 def _sweep(M: Matrix, j: int, column: Vector) -> bool:
-    """Take j into the set, or out of it if its pivot is negative. Says whether the pivot was positive."""
+    """Apply the sweep operator to M at index j, and return whether the pivot was positive.
+
+    That adds coefficient j to the regression, or removes it if its pivot is negative.
+    """
     pivot = M[j, j]
     for i in range(column.size):
         column[i] = M[j, i]

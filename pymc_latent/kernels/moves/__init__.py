@@ -1,1 +1,1 @@
-"""Metropolis and Hamiltonian moves, on any log-density that is a list of kernels."""
+"""Compiled Metropolis and Hamiltonian moves, for any log-density that a list of kernels computes."""

@@ -1,4 +1,4 @@
-"""Tunes the step size of NUTS by dual averaging (Hoffman and Gelman 2014), and says when its metric is fitted."""
+"""Tunes the step size of NUTS by dual averaging (Hoffman and Gelman 2014), and schedules the fits of its metric."""
 
 import math
 
@@ -43,10 +43,12 @@ _SEARCHES = 100  # halvings or doublings, in search of a first step size
 
 
 class Adaptation(Frame):
+    """The state with which NUTS tunes its step size and its mass matrix."""
+
     hamiltonian: Hamiltonian
     fit_metric: Calls  # none, if the metric is to stay the identity
     target_accept: float
-    trial: Matrix  # a point
+    probe: Matrix  # a point, for the search for a step size
     state: Vector
     rng: Stream = shared("rng")
     clock: Integers = shared("clock")
@@ -54,7 +56,7 @@ class Adaptation(Frame):
 
 @routine
 def begin(a: Adaptation, point: Matrix, log_density: float) -> None:
-    """Before the first draw, a steep axis is taken to be a narrow one."""
+    """Choose a first mass matrix and step size for NUTS. An axis with a steep gradient is taken to be narrow."""
     for i in range(point.shape[1] if len(a.fit_metric) else 0):
         a.hamiltonian.metric.scale[i] = 1 / math.sqrt(max(abs(point[GRADIENT, i]), 1.0))
     a.state[NEXT_FIT] = _FIRST_FIT
@@ -63,7 +65,7 @@ def begin(a: Adaptation, point: Matrix, log_density: float) -> None:
 
 @routine
 def learn(a: Adaptation, point: Matrix, log_density: float, acceptance: float) -> None:
-    """End a tuning draw at this point."""
+    """Update the step size of NUTS after a tuning draw, record the draw, and refit the mass matrix when it is due."""
     state, metric = a.state, a.hamiltonian.metric
     state[SINCE_RESTART], state[AVERAGED] = state[SINCE_RESTART] + 1, state[AVERAGED] + 1
     state[SHORTFALL] += (a.target_accept - acceptance - state[SHORTFALL]) / (state[SINCE_RESTART] + _DELAY)
@@ -91,14 +93,17 @@ def learn(a: Adaptation, point: Matrix, log_density: float, acceptance: float) -
 
 @routine
 def _restart(a: Adaptation, point: Matrix, log_density: float) -> None:
-    """Halve or double the step until one leapfrog step crosses the target acceptance."""
+    """Restart dual averaging, from a step size found by halving or doubling.
+
+    The search stops when the acceptance probability of one leapfrog step crosses the target rate.
+    """
     h, step, growing = a.hamiltonian, 0.5, False
     set_force(h, point)
     fill_normal(a.rng, point[MOMENTUM])
     for search in range(_SEARCHES):
-        copy_rows(a.trial, point, FORCE + 1)
-        there = leapfrog(h, a.trial, step)
-        accepted = energy(point, log_density) - energy(a.trial, there) > math.log(a.target_accept)
+        copy_rows(a.probe, point, FORCE + 1)
+        there = leapfrog(h, a.probe, step)
+        accepted = energy(point, log_density) - energy(a.probe, there) > math.log(a.target_accept)
         growing = accepted if search == 0 else growing
         if accepted != growing or (accepted and h.whitened):
             step = step if accepted else step / 2

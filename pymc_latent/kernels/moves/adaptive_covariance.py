@@ -1,4 +1,4 @@
-"""The mean and the covariance of a chain's recent points, which shape its proposals."""
+"""Estimates the mean and the covariance of a chain's recent points, to shape its Metropolis proposals."""
 
 import numpy as np
 
@@ -14,10 +14,10 @@ _OLDER, _NEWER = range(2)
 
 
 class AdaptiveCovariance(Frame):
-    """The proposal `centre + root z`.
+    """A running estimate of a posterior's mean `centre` and of the Cholesky factor `root` of its covariance.
 
-    `moments` holds two running means (last row) and scatter matrices, over windows that begin at the last two
-    doublings of the iteration count.
+    `moments` holds two running means (last row) and scatter matrices, over windows that begin at the last two doublings
+    of the iteration count.
     """
 
     centre: Vector  # (d,)
@@ -28,7 +28,7 @@ class AdaptiveCovariance(Frame):
 
 @routine
 def learn(s: AdaptiveCovariance, x: Vector) -> None:
-    """Add x to both windows (Welford 1962)."""
+    """Add the point x to the running means and scatter matrices of both windows (Welford 1962)."""
     d = x.size
     for window in range(s.counts.size):
         s.counts[window] += 1
@@ -42,9 +42,9 @@ def learn(s: AdaptiveCovariance, x: Vector) -> None:
 
 @routine
 def fit_covariance(s: AdaptiveCovariance, sweeps: int) -> None:
-    """Take the older window's mean and covariance, with its correlations shrunk while it is short.
+    """Set the proposal's mean and covariance from the older window of points, shrinking correlations if it is short.
 
-    At each power of two, the newer window then becomes the older and an empty one begins.
+    When `sweeps` is a power of two, the newer window then becomes the older, and an empty one begins.
     """
     d = s.centre.size
     count, scatter, mean = s.counts[_OLDER], s.moments[_OLDER], s.moments[_OLDER, d]

@@ -1,4 +1,4 @@
-"""Keeps a few of a chain's states, for PyMC to judge afterwards."""
+"""Keeps a few of a chain's states and rejected proposals, to be compared with PyMC's density after sampling."""
 
 import math
 
@@ -10,44 +10,49 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class AuditSamples(Frame):
-    """An even sample of the events after tuning, each kept as the values of `leaves`.
+    """An evenly spread sample of a chain's draws or invalid proposals after tuning, kept as the values of `leaves`.
 
-    It is a reservoir, chosen by a low-discrepancy sequence so as to leave the chain's random stream alone.
-    A kernel that reports rejections leaves their number in the node `rejected`.
+    It is a reservoir sample, chosen by a low-discrepancy sequence so that it uses none of the chain's random numbers. A
+    kernel that reports invalid proposals leaves their number in the graph node `rejected`.
     """
 
     leaves: Index
     points: Cube  # (slots, sides, leaves)
-    events: Vector  # (1,): how many there have been
+    events: Vector  # (1,): how many candidates there have been
     rejected: int
     memory: Vector = shared("memory")
     clock: Integers = shared("clock")
 
 
 @routine
-def free_slot(w: AuditSamples) -> int:
-    """Count an event. Returns the slot in which to keep it, or -1."""
-    if w.clock[TUNING]:
+def free_slot(samples: AuditSamples) -> int:
+    """Count one more candidate for the audit samples, and return the slot to keep it in, or -1 to skip it."""
+    if samples.clock[TUNING]:
         return -1
-    w.events[0] += 1
-    events = w.events[0]
-    slot = int(events - 1 if events <= len(w.points) else (events * _GOLDEN) % 1.0 * events)
-    return slot if slot < len(w.points) else -1
+    samples.events[0] += 1
+    events = samples.events[0]
+    slot = int(events - 1 if events <= len(samples.points) else (events * _GOLDEN) % 1.0 * events)
+    return slot if slot < len(samples.points) else -1
 
 
 @routine
-def takes_turn(w: AuditSamples, rank: int) -> bool:
-    """Whether the rank-th rejection of one call, counted from one, replaces the earlier as its one event."""
-    return (w.events[0] + rank) * (rank + 1) * _GOLDEN % 1.0 * rank < 1
+def takes_turn(samples: AuditSamples, rank: int) -> bool:
+    """Choose one of a kernel call's invalid proposals for the audit, by reservoir sampling.
+
+    Return whether the `rank`-th of them, counted from one, replaces the one chosen so far.
+    """
+    return (samples.events[0] + rank) * (rank + 1) * _GOLDEN % 1.0 * rank < 1
 
 
 @routine
-def keep(w: AuditSamples, slot: int, side: int) -> None:
-    gather(w.memory, w.leaves, w.points[slot, side])
+def keep(samples: AuditSamples, slot: int, side: int) -> None:
+    """Store the model's values as the CURRENT or PROPOSED side of an audit sample, unless `slot` is -1."""
+    if slot >= 0:
+        gather(samples.memory, samples.leaves, samples.points[slot, side])
 
 
 class KeepDraw(Frame):
-    """Offer the state to `draws`, and to `overflows` too if one of the `watched` nodes is not finite."""
+    """Offer the current draw to the audit samples `draws`, and to `overflows` if a `watched` node is not finite."""
 
     draws: AuditSamples
     overflows: AuditSamples
@@ -55,13 +60,10 @@ class KeepDraw(Frame):
     memory: Vector = shared("memory")
 
     def run(self) -> int:
-        slot = free_slot(self.draws)
-        if slot >= 0:
-            keep(self.draws, slot, CURRENT)
+        keep(self.draws, free_slot(self.draws), CURRENT)
         finite = True
         for node in self.watched:
             finite &= math.isfinite(self.memory[node])
-        slot = -1 if finite else free_slot(self.overflows)
-        if slot >= 0:
-            keep(self.overflows, slot, CURRENT)
+        if not finite:
+            keep(self.overflows, free_slot(self.overflows), CURRENT)
         return OK

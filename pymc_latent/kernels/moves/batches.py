@@ -1,37 +1,42 @@
-"""Metropolis moves whose proposals are evaluated together, one in each vector lane, and then decided in turn.
+"""Metropolis moves whose proposals are evaluated together, one in each SIMD lane, and then decided in turn.
 
-That needs proposals which do not depend on the decisions. A *wide* batch draws them from a fixed mixture. A *near* one
-draws a centre around the present point, on a line through it, and then the proposals around that centre. They are
-exchangeable with the present point, so their own density cancels (Tjelmeland 2004). The kind of each batch is chosen
-at random, so a whole call is reversible.
+That needs proposals which do not depend on the decisions. An independence batch draws them from a fixed mixture. A
+local batch draws a centre around the current point, on a line through it, and then the proposals around that centre.
+They are exchangeable with the current point, so their own density cancels (Tjelmeland 2004). The kind of each batch is
+chosen at random, so a whole call is reversible.
 """
 
 import math
+from typing import Any
 
+import numpy as np
+
+from pymc_latent.kernels.moves.acceptance import accepts, failure
 from pymc_latent.kernels.moves.adaptive_covariance import fit_covariance, learn
 from pymc_latent.kernels.moves.metropolis import (
     DENSITY,
     EVALUATIONS,
-    FAILED,
     HERE,
     READY,
+    STATUS,
     Metropolis,
-    accept,
     evaluate,
+    move_to,
     put,
     read_point,
 )
 from pymc_latent.kernels.moves.mixture_proposal import (
     MixtureProposal,
+    Refit,
     draw_from_mixture,
     follow_covariance,
     mixture_density,
+    new_mixture_proposal,
     remember,
 )
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     ITERATION,
-    NOT_FINITE,
     OK,
     TUNING,
     TUNING_LENGTH,
@@ -46,29 +51,29 @@ from pymc_latent.kernels.runtime.lanes import LANES
 from pymc_latent.kernels.runtime.random import normal, uniform
 
 _MOVES = LANES - 1  # in a batch, whose first lane has the present point
-_NEAR_STEPS = (0.3, 15.0)  # in standard deviations; the logarithm is uniform between them
-_ON_AXIS = 0.6  # of the near batches; a variance that stops mattering leaves a ridge along its own axis
+_SHORTEST_STEP, _LONGEST_STEP = 0.3, 15.0  # in standard deviations; the logarithm is uniform between them
+_ON_AXIS = 0.6  # of the local batches; a variance that stops mattering leaves a ridge along its own axis
 
-# A point's *age* is the number of wide moves that it has lasted. Its mean sets the number and the kind of batches.
+# A point's age is the number of independence proposals that it has outlasted. The mean age sets the batches in a sweep.
 _AGE_GAIN = 0.005
 _MOVES_PER_AGE, _MOST_BATCHES = 3.5, 8
-_NEAR_PER_AGE, _LEAST_NEAR, _MOST_NEAR = 0.025, 0.08, 0.6
+_LOCAL_PER_AGE, _LEAST_LOCAL, _MOST_LOCAL = 0.025, 0.08, 0.6
 
-# For the first part of tuning, a chain that explores is *hot*: it targets the density divided by the mixture's, which
+# While it explores, in the first part of tuning, a chain targets the density divided by the mixture proposal's. That
 # drives it from what the mixture covers towards ridges and modes that it has not found.
-_HOT_SHARE, _USUAL_TUNING = 0.4, 1000  # the second stands in for an unknown length
-_HOT_BATCHES = 2
+_EXPLORING_SHARE, _USUAL_TUNING = 0.4, 1000  # the second stands in for an unknown length
+_EXPLORING_BATCHES = 2
 _REMEMBERED = 4  # points of each tuning sweep
 _REFIT_EVERY = 20  # sweeps
 
-STATE_SIZE = 3
-DONE, AGE, MEAN_AGE = range(STATE_SIZE)
+DONE, AGE, MEAN_AGE = range(3)  # the entries of `Batches.state`
 
 
 class Batches(Frame):
-    """The moves of `chain`, which makes its own until it is ready.
+    """Make Metropolis moves in batches whose log-densities are evaluated together, one proposal in each SIMD lane.
 
-    The log-density has three stages. `prepare` and `finish` run for each point, with its lane in the leaf `lane`.
+    Until its proposal is fitted, the plain Metropolis kernel `chain` moves alone. The log-density has three stages:
+    `prepare` and `finish` run for each point, with its lane in the graph leaf `lane`, and `together` runs once between.
     """
 
     chain: Metropolis
@@ -77,7 +82,7 @@ class Batches(Frame):
     together: Calls
     finish: Calls
     lane: int
-    modes: MixtureProposal
+    mixture: MixtureProposal
     refit: Calls  # none, unless the chain explores
     points: Matrix  # (lanes, d)
     direction: Vector  # (d,)
@@ -88,44 +93,43 @@ class Batches(Frame):
         if not m.state[READY]:
             return execute(self.first)
         x, tuning, sweeps = m.points[HERE], m.clock[TUNING], m.clock[ITERATION] + 1
-        hot = (
-            tuning > 0
-            and len(self.modes.history) > 0
-            and sweeps < _HOT_SHARE * (m.clock[TUNING_LENGTH] or _USUAL_TUNING)
-        )
-        count = min(max(math.ceil(_MOVES_PER_AGE * age / _MOVES), _HOT_BATCHES if hot else 1), _MOST_BATCHES)
-        near_share = _MOST_NEAR if hot else min(max(_NEAR_PER_AGE * age, _LEAST_NEAR), _MOST_NEAR)
+        early = sweeps < _EXPLORING_SHARE * (m.clock[TUNING_LENGTH] or _USUAL_TUNING)
+        exploring = tuning > 0 and len(self.mixture.history) > 0 and early
+        fewest = _EXPLORING_BATCHES if exploring else 1
+        count = min(max(math.ceil(_MOVES_PER_AGE * age / _MOVES), fewest), _MOST_BATCHES)
+        local_share = _MOST_LOCAL if exploring else min(max(_LOCAL_PER_AGE * age, _LEAST_LOCAL), _MOST_LOCAL)
         read_point(self.chain)
         if tuning or not self.state[DONE]:
-            follow_covariance(self.modes, m.spread)
+            follow_covariance(self.mixture, m.covariance)
         if tuning and sweeps % _REFIT_EVERY == 0:
             execute(self.refit)
         kept = 0
         for _ in range(count):
-            near = uniform(m.rng) < near_share
-            _propose(self, x, near)
+            local = uniform(m.rng) < local_share
+            _propose(self, x, local)
             _evaluate_together(self)
             m.memory[self.lane] = 0
             m.state[DENSITY] = evaluate(m, x, self.finish)
             if not math.isfinite(m.state[DENSITY]):
-                return NOT_FINITE if m.state[FAILED] == OK else int(m.state[FAILED])
-            kept += _decide(self, x, near, hot, count)
+                return failure(m.state[STATUS])
+            kept += _decide(self, x, local, exploring, count)
         m.memory[m.accepted] = kept / (count * _MOVES)
         m.state[EVALUATIONS] += 1
         evaluate(m, x, m.target)
         if tuning:
-            fit_covariance(m.spread, sweeps)
-        return CRASHED if m.state[FAILED] == CRASHED else OK
+            fit_covariance(m.covariance, sweeps)
+        return CRASHED if m.state[STATUS] == CRASHED else OK
 
 
 @routine
-def _propose(b: Batches, x: Vector, near: bool) -> None:
+def _propose(b: Batches, x: Vector, local: bool) -> None:
+    """Fill a batch: x in the first lane, and in the others local proposals around x or draws from the mixture."""
     rng, centre = b.chain.rng, normal(b.chain.rng)
-    if near:
+    if local:
         _choose_direction(b)
     for lane in range(LANES):
-        if lane and not near:
-            draw_from_mixture(b.modes, rng, b.points[lane])
+        if lane and not local:
+            draw_from_mixture(b.mixture, rng, b.points[lane])
             continue
         steps = centre + normal(rng) if lane else 0.0
         for i in range(x.size):
@@ -134,9 +138,12 @@ def _propose(b: Batches, x: Vector, near: bool) -> None:
 
 @routine
 def _choose_direction(b: Batches) -> None:
-    """An axis, or a random direction of the spread."""
-    rng, root, d = b.chain.rng, b.chain.spread.root, b.direction.size
-    step = _NEAR_STEPS[0] * math.exp(uniform(rng) * math.log(_NEAR_STEPS[1] / _NEAR_STEPS[0]))
+    """Draw the direction and scale of a batch of local proposals: a coordinate axis, or a random direction.
+
+    A random direction has the shape of the adaptive covariance.
+    """
+    rng, root, d = b.chain.rng, b.chain.covariance.root, b.direction.size
+    step = _SHORTEST_STEP * math.exp(uniform(rng) * math.log(_LONGEST_STEP / _SHORTEST_STEP))
     for i in range(d):
         b.direction[i] = 0.0
     if uniform(rng) < _ON_AXIS:
@@ -146,13 +153,14 @@ def _choose_direction(b: Batches) -> None:
         b.direction[axis] = step * math.sqrt(variance)
         return
     for j in range(d):
-        z = math.sqrt(step * _NEAR_STEPS[0] / d) * normal(rng)
+        z = math.sqrt(step * _SHORTEST_STEP / d) * normal(rng)
         for i in range(j, d):
             b.direction[i] += root[i, j] * z
 
 
 @routine
 def _evaluate_together(b: Batches) -> None:
+    """Load each point of a batch into its SIMD lane, and run the stage of the log-density that takes all at once."""
     for lane in range(LANES):
         b.chain.memory[b.lane] = lane
         if put(b.chain, b.points[lane]) > -math.inf:
@@ -162,23 +170,32 @@ def _evaluate_together(b: Batches) -> None:
 
 
 @routine
-def _decide(b: Batches, x: Vector, near: bool, hot: bool, batches: int) -> int:
-    """Accept or reject each proposal in turn. Returns how many were accepted."""
+def _decide(b: Batches, x: Vector, local: bool, exploring: bool, batches: int) -> int:
+    """Accept or reject each proposal of a batch in turn, and return how many were accepted."""
     m, state, kept = b.chain, b.state, 0
-    power = int(hot) + int(not near)  # of the mixture's density, in the acceptance ratio
-    offered = mixture_density(b.modes, x) if power else 0.0
+    power = int(exploring) + int(not local)  # of the mixture's density, in the acceptance ratio
+    offered = mixture_density(b.mixture, x) if power else 0.0
     for lane in range(1, LANES):
         m.memory[b.lane], point = lane, b.points[lane]
-        value, proposal = evaluate(m, point, b.finish), mixture_density(b.modes, point) if power else 0.0
-        moves = math.log(uniform(m.rng)) < value - m.state[DENSITY] - power * (proposal - offered)
+        value, proposal = evaluate(m, point, b.finish), mixture_density(b.mixture, point) if power else 0.0
+        moves = accepts(m.rng, value - m.state[DENSITY] - power * (proposal - offered))
         if moves:
-            accept(m, x, point, value)
+            move_to(m, x, point, value)
             offered, kept = proposal, kept + 1
         if m.clock[TUNING]:
-            learn(m.spread, x)
+            learn(m.covariance, x)
             if uniform(m.rng) * batches * _MOVES < _REMEMBERED:
-                remember(b.modes, x)
-            if not (near or hot):
+                remember(b.mixture, x)
+            if not (local or exploring):
                 state[AGE] = 1.0 if moves else state[AGE] + 1
                 state[MEAN_AGE] += _AGE_GAIN * (state[AGE] - state[MEAN_AGE]) / (batches * _MOVES)
     return kept
+
+
+def batches(chain: Metropolis, explore: bool, **stages: Any) -> Batches:
+    """Return a `Batches` kernel for the moves of `chain`. With `explore`, tuning fits a mixture proposal by EM."""
+    d = chain.leaves.size
+    mixture = new_mixture_proposal(d, explore)
+    refit = [Refit(mixture=mixture, covariance=chain.covariance)] if explore else []
+    arrays = {"points": np.zeros((LANES, d)), "direction": np.zeros(d), "state": np.zeros(MEAN_AGE + 1)}
+    return Batches(chain=chain, first=[chain], mixture=mixture, refit=refit, **arrays, **stages)

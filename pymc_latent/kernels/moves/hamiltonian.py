@@ -1,4 +1,4 @@
-"""Leapfrog steps on a log-density that is a list of kernels.
+"""Leapfrog steps of Hamiltonian Monte Carlo, for a log-density and a gradient that a list of kernels computes.
 
 Positions q are the unconstrained values. Momenta p, and forces T'∇log p(q), are in the coordinates of a `Metric`,
 where the mass is the identity.
@@ -6,8 +6,11 @@ where the mass is the identity.
 
 import math
 
+import numpy as np
+
 from pymc_latent.kernels.expression.tape import dot, gather, scatter
-from pymc_latent.kernels.moves.metric import Metric, stretch
+from pymc_latent.kernels.moves.acceptance import is_valid
+from pymc_latent.kernels.moves.metric import Metric, new_metric, stretch
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     OK,
@@ -27,7 +30,10 @@ STATUS, EVALUATIONS = range(2)  # the entries of `Hamiltonian.tally`
 
 
 class Hamiltonian(Frame):
-    """With a position in the leaves `free`, `place` sets the variables, and `target` then `result` and `gradient`.
+    """The log-density, gradient and mass matrix that leapfrog steps follow.
+
+    With a position in the graph leaves `free`, the kernels `place` set the model's variables, and the kernels `target`
+    then compute the nodes `result` and `gradient`.
 
     If `whitened`, the density is a standard normal's times a weight, and `gradient` is that of the log weight alone.
     The normal's part of the flow is then exact, a rotation (Shahbaba, Lan, Johnson and Neal 2014).
@@ -47,25 +53,30 @@ class Hamiltonian(Frame):
 
 @routine
 def place(h: Hamiltonian, position: Vector) -> None:
+    """Set the model's variables from an unconstrained position."""
     scatter(position, h.free, h.memory)
     execute(h.place)
 
 
 @routine
 def evaluate(h: Hamiltonian, point: Matrix) -> float:
-    """Fill in the gradient and the force. Returns the log-density, or NaN unless it and they are finite."""
+    """Return the log-density at a point's position, and fill in the point's gradient and force.
+
+    The result is NaN if a kernel fails, or if the log-density or the gradient is not finite.
+    """
     place(h, point[POSITION])
     if h.tally[STATUS] != CRASHED:
         h.tally[STATUS] = execute(h.target)
     h.tally[EVALUATIONS] += 1
     gather(h.memory, h.gradient, point[GRADIENT])
     set_force(h, point)
-    finite = math.isfinite(h.memory[h.result] + dot(point[FORCE], point[FORCE]))
-    return h.memory[h.result] if finite and h.tally[STATUS] == OK else math.nan
+    log_density = h.memory[h.result]
+    return log_density if is_valid(h.tally[STATUS], log_density + dot(point[FORCE], point[FORCE])) else math.nan
 
 
 @routine
 def set_force(h: Hamiltonian, point: Matrix) -> None:
+    """Set a point's force, which is its gradient in the coordinates that the metric whitens."""
     force, gradient, scale = point[FORCE], point[GRADIENT], h.metric.scale
     for i in range(force.size):
         force[i] = scale[i] * gradient[i]
@@ -74,7 +85,7 @@ def set_force(h: Hamiltonian, point: Matrix) -> None:
 
 @routine
 def leapfrog(h: Hamiltonian, point: Matrix, step: float) -> float:
-    """Returns the log-density, as `evaluate` does."""
+    """Advance a point by one leapfrog step in place. Return its new log-density, or NaN if that is not valid."""
     q, p, force, velocity, scale = point[POSITION], point[MOMENTUM], point[FORCE], h.velocity, h.metric.scale
     for i in range(p.size):
         p[i] += 0.5 * step * force[i]
@@ -108,3 +119,18 @@ def assign(out: Vector, x: Vector) -> None:
 def copy_rows(out: Matrix, point: Matrix, rows: int) -> None:
     for row in range(rows):
         assign(out[row], point[row])
+
+
+def hamiltonian(free: Index, place: Calls, target: Calls, outputs: Index, whitened: bool = False) -> Hamiltonian:
+    """Return a `Hamiltonian` with the identity metric. `outputs` are the log-density's node and then its gradient's."""
+    return Hamiltonian(
+        free=free,
+        place=place,
+        target=target,
+        result=int(outputs[0]),
+        gradient=outputs[1:],
+        whitened=whitened,
+        metric=new_metric(free.size, fixed=whitened),
+        velocity=np.zeros(free.size),
+        tally=np.array([OK, 0.0]),
+    )

@@ -1,4 +1,4 @@
-"""The linear map T that makes a posterior look standard normal to NUTS: a scale for each axis, and a few stretches.
+"""The mass matrix of NUTS, as a linear map T that whitens the posterior: a diagonal times a low-rank stretch.
 
     T = diag(scale) (I + Σ_k (stretch[k] - 1) u_k u_k'),   for orthonormal directions u_k.
 
@@ -26,6 +26,8 @@ _HISTORY = (60, 400, 4_000_000)  # the fewest and the most draws that are rememb
 
 
 class Metric(Frame):
+    """The mass matrix of NUTS: a scale for each axis, and stretches along a few orthonormal directions."""
+
     scale: Vector  # (d,)
     directions: Matrix  # (most, d)
     stretches: Vector  # (most,)
@@ -35,7 +37,7 @@ class Metric(Frame):
 
 @routine
 def stretch(m: Metric, x: Vector) -> None:
-    """x ← (I + Σ (stretch - 1) u u') x. The directions are orthogonal, so they can be taken in turn."""
+    """Multiply x in place by the metric's low-rank factor, I + Σ (stretch - 1) u u' over its directions u."""
     for k in range(int(m.sizes[RANK])):
         u = m.directions[k]
         change = (m.stretches[k] - 1) * dot(u, x)
@@ -43,14 +45,8 @@ def stretch(m: Metric, x: Vector) -> None:
             x[i] += change * u[i]
 
 
-class FitMetric(Callback):
-    """Fit the arrays of a `Metric` to its history."""
-
-    scale: Vector
-    directions: Matrix
-    stretches: Vector
-    sizes: Vector
-    history: Cube
+class FitMetric(Metric, Callback):
+    """Fit the mass matrix of NUTS to the latest draws and their gradients, in NumPy."""
 
     def run(self) -> int:
         window = self.history[:, (int(self.sizes[FIRST]) + np.arange(int(self.sizes[COUNT]))) % self.history.shape[1]]
@@ -68,25 +64,27 @@ class FitMetric(Callback):
 
 
 def _best_scale(x: Matrix, g: Matrix) -> Vector:
-    """For each column, the s that minimises E (x / s + s g)²."""
+    """Return, for each column of draws x and gradients g, the scale s that minimises E (x / s + s g)²."""
     return np.sqrt(x.std(axis=0) / g.std(axis=0))
 
 
 def _directions(x: Matrix, g: Matrix) -> tuple[Matrix, Vector]:
-    """The axes of the Σ with Σ cov(g) Σ = cov(x), and the scale along each, from the farthest from one."""
+    """Return the directions in which to stretch the metric, and the scale along each, from draws x and gradients g.
+
+    They are the axes of the Σ with Σ cov(g) Σ = cov(x). Those whose scale is farthest from one come first.
+    """
     count, d = x.shape
     ample = count >= _AMPLE * d
-    judged = slice(0 if ample else 2 * count // 3, None)
-    fitted = (
-        slice(None) if ample else slice(0, judged.start, -(-judged.start // max(_MOST_FITTED, 2 * d * (d <= _DENSE))))
-    )
+    held_out = slice(0 if ample else 2 * count // 3, None)
+    most = max(_MOST_FITTED, 2 * d) if d <= _DENSE else _MOST_FITTED
+    fitted = slice(None) if ample else slice(0, held_out.start, -(-held_out.start // most))
     fit_x, fit_g = x[fitted], g[fitted]
     span = np.eye(d) if d <= 2 * len(fit_x) else np.linalg.qr(np.vstack([fit_x, fit_g]).T).Q
     C, G = ((z @ span).T @ (z @ span) / len(z) + _RIDGE[ample] * np.eye(span.shape[1]) for z in (fit_x, fit_g))
     root, inverse_root = _powers(G, 0.5, -0.5)
     (middle,) = _powers(root @ C @ root, 0.5)
     axes = span @ np.linalg.eigh(inverse_root @ middle @ inverse_root).eigenvectors
-    scales = _best_scale(x[judged] @ axes, g[judged] @ axes)
+    scales = _best_scale(x[held_out] @ axes, g[held_out] @ axes)
     distance = np.nan_to_num(np.abs(np.log(scales)), posinf=0)
     kept = np.argsort(-distance)[: (distance > np.log(_LEAST_STRETCH[ample])).sum()]
     return axes[:, kept].T, scales[kept]
@@ -98,14 +96,10 @@ def _powers(matrix: Matrix, *powers: float) -> list[Matrix]:
     return [(vectors * values**power) @ vectors.T for power in powers]
 
 
-def new_metric(d: int, fixed: bool) -> tuple[Metric, list[FitMetric]]:
-    """The identity, and unless it is `fixed`, the frame that fits it."""
+def new_metric(d: int, fixed: bool) -> Metric:
+    """Return the identity metric in d dimensions. Unless it is `fixed`, it has room for the draws that a fit needs."""
     most, (fewest, longest, numbers) = d if d <= _DENSE else _MOST_DIRECTIONS, _HISTORY
-    arrays = {
-        "scale": np.ones(d),
-        "directions": np.zeros((most, d)),
-        "stretches": np.ones(most),
-        "sizes": np.zeros(3),
-        "history": np.zeros((2, 0 if fixed else np.clip(numbers // d, fewest, longest), d)),
-    }
-    return Metric(**arrays), [] if fixed else [FitMetric(**arrays)]
+    history = np.zeros((2, 0 if fixed else np.clip(numbers // d, fewest, longest), d))
+    return Metric(
+        scale=np.ones(d), directions=np.zeros((most, d)), stretches=np.ones(most), sizes=np.zeros(3), history=history
+    )

@@ -1,4 +1,4 @@
-"""Adaptive Metropolis and slice moves on a few scalars, whose log-density is a list of kernels.
+"""Adaptive Metropolis and slice sampling of a few scalars, whose log-density is computed by a list of kernels.
 
 Bounded scalars move on the log or logit scale. Every kind of move is reversible and the kind is chosen at
 random, so a whole call is reversible, as a later Metropolis-Hastings correction requires. Adaptation
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent.kernels.moves.acceptance import accepts, failure, screen
 from pymc_latent.kernels.moves.adaptive_covariance import (
     DEGREES,
     AdaptiveCovariance,
@@ -20,7 +21,7 @@ from pymc_latent.kernels.moves.adaptive_covariance import (
     learn,
     new_adaptive_covariance,
 )
-from pymc_latent.kernels.moves.audit_samples import CURRENT, PROPOSED, AuditSamples, free_slot, keep
+from pymc_latent.kernels.moves.audit_samples import CURRENT, AuditSamples, keep
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
     ITERATION,
@@ -42,15 +43,17 @@ from pymc_latent.kernels.runtime.frame import (
 from pymc_latent.kernels.runtime.random import exponential, gamma, normal, uniform
 from pymc_latent.kernels.runtime.special import square
 
+_NEAREST = 1e-300  # to a bound, for a value that has rounded onto it
+
 # Slice moves.
-_SLICE_SHARE = 0.01  # they go on now and then, since they recover from any scale
+_SLICE_SHARE = 0.01  # of the calls, after adaptation: slice moves recover from any scale
 _SLICE_WIDTH = 3  # of one step out, in standard deviations of the proposal
 _STEPS_OUT, _SHRINKS = 40, 200  # the most of each
 
 # Metropolis moves.
 _WALK_SCALE = 2.38  # over √d, the best for a normal target (Roberts, Gelman and Gilks 1997)
 _WALK_RATE = 0.3  # the acceptance rate that the random walk is tuned to
-_LEAST_SHARE, _MOST_SHARE = 0.1, 0.9  # of the moves that are of either kind
+_LEAST_SHARE, _MOST_SHARE = 0.1, 0.9  # for random-walk and for independence moves alike
 
 # Adaptation.
 _JUMP_GAIN, _SCALE_GAIN = 0.01, 0.05  # how far one move pulls its kind's mean jump, and the walk's log scale
@@ -58,15 +61,15 @@ _LEAST_JUMP = 1e-6  # keeps the ratio of the mean jumps defined
 _SLICE_SWEEPS, _SLICE_SWEEPS_PER_SCALAR = 30, 8  # before the proposal is trusted
 
 # Entries of `Metropolis.state`. The jumps are running means of squared whitened distances.
-LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, DENSITY, FAILED, EVALUATIONS = range(7)
-HERE, TRIAL = range(2)  # the rows of `points` and `white`
+LOG_SCALE, WALK_JUMP, INDEPENDENT_JUMP, READY, DENSITY, STATUS, EVALUATIONS = range(7)
+HERE, THERE = range(2)  # the rows of `points` and `white`
 
 
 class Metropolis(Frame):
-    """Make `moves` moves on `leaves`, or one round of slice moves if `moves` is zero or before adapting.
+    """Make `moves` adaptive Metropolis moves of the graph leaves `leaves`, by random-walk or independence proposals.
 
-    Running `target` leaves the log-density in the node `result`. With `settle`, its last run is at the
-    final values.
+    If `moves` is zero, or the proposal is not yet fitted, it makes one round of slice moves instead. The kernels
+    `target` leave the log-density in the node `result`. With `settle`, their last run is at the values that are kept.
     """
 
     leaves: Index
@@ -80,8 +83,8 @@ class Metropolis(Frame):
     settle: bool
     accepted: int
     audit_samples: AuditSamples
-    spread: AdaptiveCovariance
-    points: Matrix  # the current and the trial point: (2, d)
+    covariance: AdaptiveCovariance
+    points: Matrix  # the current point and the proposal: (2, d)
     white: Matrix  # the same, whitened
     state: Vector
     memory: Vector = shared("memory")
@@ -90,21 +93,21 @@ class Metropolis(Frame):
 
     def run(self) -> int:
         d, state = self.leaves.size, self.state
-        x, trial = self.points[HERE], self.points[TRIAL]
+        x, proposal = self.points[HERE], self.points[THERE]
         read_point(self)
         state[DENSITY] = _log_density(self, x)
         if not math.isfinite(state[DENSITY]):
-            return NOT_FINITE if state[FAILED] == OK else int(state[FAILED])
+            return failure(state[STATUS])
         moved, count = True, 0
         if self.moves == 0 or not state[READY] or uniform(self.rng) < _SLICE_SHARE:
             backwards = uniform(self.rng) < 0.5
             for i in range(d):
-                moved = _slice(self, x, trial, d - 1 - i if backwards else i)
+                moved = _slice(self, x, proposal, d - 1 - i if backwards else i)
             _learn(self, x)
             self.memory[self.accepted] = 1.0
         else:
             for _ in range(self.moves):
-                moved = _propose(self, x, trial)
+                moved = _propose(self, x, proposal)
                 count += moved
                 _learn(self, x)
             self.memory[self.accepted] = count / self.moves
@@ -114,19 +117,19 @@ class Metropolis(Frame):
             put(self, x)
         if self.clock[TUNING]:
             sweeps = self.clock[ITERATION] + 1
-            fit_covariance(self.spread, sweeps)
+            fit_covariance(self.covariance, sweeps)
             state[READY] = sweeps >= _SLICE_SWEEPS + _SLICE_SWEEPS_PER_SCALAR * d
-        return CRASHED if state[FAILED] == CRASHED else OK
+        return CRASHED if state[STATUS] == CRASHED else OK
 
 
 @routine
 def read_point(m: Metropolis) -> None:
-    """Begin a call, from the present values of the leaves."""
+    """Start a round of Metropolis moves: read the current point, on its unconstrained scale, from the graph leaves."""
     m.memory[m.audit_samples.rejected] = 0.0
     for i in range(m.leaves.size):
         m.points[HERE, i] = _unconstrain(m.memory[m.leaves[i]], m.lower[i], m.upper[i])
     for i in m.angles:
-        turns = np.floor((m.points[HERE, i] - m.spread.centre[i]) / math.tau + 0.5)
+        turns = np.floor((m.points[HERE, i] - m.covariance.centre[i]) / math.tau + 0.5)
         m.points[HERE, i] -= math.tau * turns
 
 
@@ -134,13 +137,16 @@ def read_point(m: Metropolis) -> None:
 def _unconstrain(value: float, low: float, high: float) -> float:
     if low == -math.inf and high == math.inf:
         return value
-    above = math.log(max(value - low, 1e-300)) if low > -math.inf else 0.0
-    return above - (math.log(max(high - value, 1e-300)) if high < math.inf else 0.0)
+    above = math.log(max(value - low, _NEAREST)) if low > -math.inf else 0.0
+    return above - (math.log(max(high - value, _NEAREST)) if high < math.inf else 0.0)
 
 
 @routine
 def put(m: Metropolis, x: Vector) -> float:
-    """Write the constrained values. Returns the log Jacobian, or -inf if one rounds to its bound."""
+    """Write the unconstrained point x to the model's variables, and return the log Jacobian of that map.
+
+    The result is -inf if a value rounds onto its bound.
+    """
     jacobian = 0.0
     for i in range(x.size):
         low, high, value = m.lower[i], m.upper[i], x[i]
@@ -165,105 +171,106 @@ def _log_density(m: Metropolis, x: Vector) -> float:
 
 @routine
 def evaluate(m: Metropolis, x: Vector, target: Calls) -> float:
-    """A point where a kernel fails, or the density is not finite, is rejected. The audit then checks some."""
+    """Return the log-density at the unconstrained point x, with its Jacobian, by running the kernels `target`.
+
+    If a kernel fails or the density is not finite, the result is -inf and the point is reported to the audit.
+    """
     jacobian = put(m, x)
     for i in m.angles:
-        if abs(x[i] - m.spread.centre[i]) > math.pi:
+        if abs(x[i] - m.covariance.centre[i]) > math.pi:
             return -math.inf
-    if m.state[FAILED] != CRASHED:
-        m.state[FAILED] = execute(target) if jacobian > -math.inf else NOT_FINITE
-    value = m.memory[m.result] + jacobian
-    if m.state[FAILED] == OK and math.isfinite(value):
-        return value
-    m.memory[m.audit_samples.rejected] += 1
-    slot = free_slot(m.audit_samples)
+    if m.state[STATUS] != CRASHED:
+        m.state[STATUS] = execute(target) if jacobian > -math.inf else NOT_FINITE
+    value, slot = screen(m.audit_samples, m.state[STATUS], m.memory[m.result] + jacobian)
     if slot >= 0:
-        keep(m.audit_samples, slot, PROPOSED)
         put(m, m.points[HERE])
         keep(m.audit_samples, slot, CURRENT)
-    return -math.inf
+    return value
 
 
 @routine
-def _along(m: Metropolis, x: Vector, trial: Vector, axis: int, distance: float) -> float:
-    """Put `trial` this many steps from x along a column of the root. Returns its log-density."""
+def _along(m: Metropolis, x: Vector, proposal: Vector, axis: int, distance: float) -> float:
+    """Set `proposal` to x plus `distance` slice widths along one whitened axis, and return its log-density."""
     for i in range(x.size):
-        trial[i] = x[i] + _SLICE_WIDTH * distance * m.spread.root[i, axis]
-    return _log_density(m, trial)
+        proposal[i] = x[i] + _SLICE_WIDTH * distance * m.covariance.root[i, axis]
+    return _log_density(m, proposal)
 
 
 @routine
-def _slice(m: Metropolis, x: Vector, trial: Vector, axis: int) -> bool:
-    """Step out and shrink (Neal 2003) along a column of the root."""
+def _slice(m: Metropolis, x: Vector, proposal: Vector, axis: int) -> bool:
+    """Slice sample x along one whitened axis, by stepping out and shrinking (Neal 2003). Return whether x moved."""
     level = m.state[DENSITY] - exponential(m.rng)
     low = -uniform(m.rng)
     high = low + 1
     down = int(_STEPS_OUT * uniform(m.rng))
     up = _STEPS_OUT - 1 - down
-    while down > 0 and _along(m, x, trial, axis, low) > level:
+    while down > 0 and _along(m, x, proposal, axis, low) > level:
         low, down = low - 1, down - 1
-    while up > 0 and _along(m, x, trial, axis, high) > level:
+    while up > 0 and _along(m, x, proposal, axis, high) > level:
         high, up = high + 1, up - 1
     for _ in range(_SHRINKS):
         distance = low + uniform(m.rng) * (high - low)
-        value = _along(m, x, trial, axis, distance)
+        value = _along(m, x, proposal, axis, distance)
         if value >= level:
-            accept(m, x, trial, value)
+            move_to(m, x, proposal, value)
             return True
         low, high = (distance, high) if distance < 0 else (low, distance)
     return False
 
 
 @routine
-def accept(m: Metropolis, x: Vector, trial: Vector, value: float) -> None:
+def move_to(m: Metropolis, x: Vector, proposal: Vector, value: float) -> None:
+    """Make `proposal`, whose log-density is `value`, the current point x."""
     m.state[DENSITY] = value
     for i in range(x.size):
-        x[i] = trial[i]
+        x[i] = proposal[i]
 
 
 @routine
-def _propose(m: Metropolis, x: Vector, trial: Vector) -> bool:
-    """One independence or random-walk move; the kind that has jumped farther is chosen more often."""
+def _propose(m: Metropolis, x: Vector, proposal: Vector) -> bool:
+    """Make one independence or random-walk Metropolis move of x, and return whether it was accepted.
+
+    The kind of move that jumped farther during tuning is chosen more often.
+    """
     d, state = x.size, m.state
     share = 1 / (1 + square(state[WALK_JUMP] / state[INDEPENDENT_JUMP]))
     independent = uniform(m.rng) < min(max(share, _LEAST_SHARE), _MOST_SHARE)
-    old, new, jump = _draw_trial(m, x, trial, independent)
-    value = _log_density(m, trial)
+    old, new, jump = _draw_proposal(m, x, proposal, independent)
+    value = _log_density(m, proposal)
     ratio = value - state[DENSITY]
     if independent:
         ratio += 0.5 * (DEGREES + d) * math.log((DEGREES + new) / (DEGREES + old))
-    chance = math.exp(min(ratio, 0.0))
     if m.clock[TUNING]:
-        kind = INDEPENDENT_JUMP if independent else WALK_JUMP
+        chance, kind = math.exp(min(ratio, 0.0)), INDEPENDENT_JUMP if independent else WALK_JUMP
         state[kind] += _JUMP_GAIN * (chance * jump + _LEAST_JUMP - state[kind])
         state[LOG_SCALE] += 0.0 if independent else _SCALE_GAIN * (chance - _WALK_RATE)
-    if uniform(m.rng) < chance:
-        accept(m, x, trial, value)
+    if accepts(m.rng, ratio):
+        move_to(m, x, proposal, value)
         return True
     return False
 
 
 @inline
-def _draw_trial(m: Metropolis, x: Vector, trial: Vector, independent: bool) -> tuple[float, float, float]:
-    """With x = centre + root u, set trial = centre + root v, where v is Student-t, or normal around u.
+def _draw_proposal(m: Metropolis, x: Vector, proposal: Vector, independent: bool) -> tuple[float, float, float]:
+    """Draw a Student-t independence proposal, or a normal random-walk proposal around x.
 
-    Returns |u|², |v|² and |v - u|².
+    With x = centre + root u, the proposal is centre + root v. Return |u|², |v|² and |v - u|².
     """
-    d, u, v = x.size, m.white[HERE], m.white[TRIAL]
+    d, u, v = x.size, m.white[HERE], m.white[THERE]
     if independent:
         scale = math.sqrt(DEGREES / (2 * gamma(m.rng, DEGREES / 2)))
     else:
         scale = math.exp(m.state[LOG_SCALE]) * _WALK_SCALE / math.sqrt(d)
     old = new = jump = 0.0
     for i in range(d):
-        gap = x[i] - m.spread.centre[i]
+        gap = x[i] - m.covariance.centre[i]
         for j in range(i):
-            gap -= m.spread.root[i, j] * u[j]
-        u[i] = gap / m.spread.root[i, i]
+            gap -= m.covariance.root[i, j] * u[j]
+        u[i] = gap / m.covariance.root[i, i]
         v[i] = scale * normal(m.rng) + (0.0 if independent else u[i])
-        trial[i] = m.spread.centre[i]
+        proposal[i] = m.covariance.centre[i]
         for j in range(i + 1):
-            trial[i] += m.spread.root[i, j] * v[j]
+            proposal[i] += m.covariance.root[i, j] * v[j]
         old, new, jump = old + square(u[i]), new + square(v[i]), jump + square(v[i] - u[i])
     return old, new, jump
 
@@ -271,17 +278,17 @@ def _draw_trial(m: Metropolis, x: Vector, trial: Vector, independent: bool) -> t
 @routine
 def _learn(m: Metropolis, x: Vector) -> None:
     if m.clock[TUNING]:
-        learn(m.spread, x)
+        learn(m.covariance, x)
 
 
 def metropolis(*, leaves: Index, **fields: Any) -> Metropolis:
-    """A `Metropolis` frame that has learnt nothing yet."""
+    """Return a `Metropolis` kernel with its working arrays allocated and its proposal not yet adapted."""
     d = leaves.size
     state = np.zeros(EVALUATIONS + 1)
-    state[[WALK_JUMP, INDEPENDENT_JUMP, FAILED]] = 1.0, 1.0, OK
+    state[[WALK_JUMP, INDEPENDENT_JUMP, STATUS]] = 1.0, 1.0, OK
     return Metropolis(
         leaves=leaves,
-        spread=new_adaptive_covariance(d),
+        covariance=new_adaptive_covariance(d),
         points=np.zeros((2, d)),
         white=np.zeros((2, d)),
         state=state,

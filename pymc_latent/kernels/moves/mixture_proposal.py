@@ -1,7 +1,7 @@
-"""An independence proposal for skewed posteriors and those with several modes: a mixture of Student-t's.
+"""A mixture of Student-t distributions, as an independence proposal for skewed or multimodal posteriors.
 
-Each component has a lane. The first is the chain's whole `Spread`, widened to guard the tails. The others are fitted
-to the chain's history by EM, as in Giordani and Kohn (2010).
+Each component has a SIMD lane. The first has the chain's overall mean and covariance, widened to guard the tails. The
+others are fitted to the chain's history by EM, as in Giordani and Kohn (2010).
 """
 
 import math
@@ -20,14 +20,18 @@ _POINTS_PER_SCALAR = 15  # before the first fit
 _FIRST_ROUNDS, _ROUNDS = 10, 2  # of EM, in the first fit and in each later one
 _WHOLE, _WHOLE_WEIGHT, _WHOLE_WIDTH = 0, 0.1, 1.5
 _LEAST_WEIGHT = 0.02
-# A component's covariance starts from so many points for each scalar, of a narrower spread.
+# A component's covariance starts from so many points for each scalar, with a narrowed overall covariance.
 _PRIOR_POINTS, _PRIOR_WIDTH = 4, 0.5
 _LEAST_PIVOT = 1e-12  # as a share of the variance
+_LEAST_LOG_SHARE = -100.0  # keeps every share of a point positive
 _SEEN, _FITTED = range(2)
 
 
 class MixtureProposal(Frame):
-    """Component k is `centres[:, k] + roots[:, :, k] z`. With no room for a history, only the first has weight."""
+    """A Student-t mixture proposal, whose component k is `centres[:, k] + roots[:, :, k] z`.
+
+    If `history` has no rows, the mixture is never fitted, and only its first component has weight.
+    """
 
     weights: Vector  # (lanes,)
     heights: Vector  # the log of each weight over the determinant of its root: (lanes,)
@@ -56,7 +60,7 @@ def draw_from_mixture(m: MixtureProposal, rng: Stream, out: Vector) -> None:
 
 @inline
 def _distances(m: MixtureProposal, x: Vector) -> None:
-    """Leave in `shares` the squared whitened distance of x from each centre."""
+    """Write to `m.shares` the squared Mahalanobis distance of x from each component of the mixture."""
     d, total = x.size, repeat(0.0)
     for i in range(d):
         gap = x[i] - load(m.centres, i * LANES)
@@ -70,12 +74,12 @@ def _distances(m: MixtureProposal, x: Vector) -> None:
 
 @inline
 def _normalise(shares: Vector, first: int) -> float:
-    """Turn logarithms into shares, with none before the `first`. Returns the logarithm of their sum."""
+    """Turn log weights into probabilities in place, with zeros before position `first`. Return their log-sum-exp."""
     top, total = -math.inf, 0.0
     for k in range(first, LANES):
         top = max(top, shares[k])
     for k in range(LANES):
-        shares[k] = exp(max(shares[k] - top, -100.0)) if k >= first else 0.0
+        shares[k] = exp(max(shares[k] - top, _LEAST_LOG_SHARE)) if k >= first else 0.0
     for k in range(LANES):
         total += shares[k]
     store(shares, 0, load(shares, 0) / total)
@@ -84,7 +88,7 @@ def _normalise(shares: Vector, first: int) -> float:
 
 @routine
 def mixture_density(m: MixtureProposal, x: Vector) -> float:
-    """The log-density, up to a constant."""
+    """Return the mixture proposal's log-density at x, up to a constant."""
     _distances(m, x)
     if not m.counts[_FITTED]:
         return -0.5 * (DEGREES + x.size) * log(DEGREES + m.shares[_WHOLE])
@@ -95,6 +99,7 @@ def mixture_density(m: MixtureProposal, x: Vector) -> float:
 
 @routine
 def remember(m: MixtureProposal, x: Vector) -> None:
+    """Add the point x to the history that the mixture is fitted to, if one is kept."""
     if len(m.history):
         for i in range(x.size):
             m.history[int(m.counts[_SEEN]) % len(m.history), i] = x[i]
@@ -102,53 +107,55 @@ def remember(m: MixtureProposal, x: Vector) -> None:
 
 
 @routine
-def follow_covariance(m: MixtureProposal, spread: AdaptiveCovariance) -> None:
-    _place(m, _WHOLE, spread.centre, spread, _WHOLE_WIDTH if m.counts[_FITTED] else 1.0)
+def follow_covariance(m: MixtureProposal, covariance: AdaptiveCovariance) -> None:
+    """Give the mixture's first component the chain's overall mean and covariance, widened once others are fitted."""
+    _place(m, _WHOLE, covariance.centre, covariance, _WHOLE_WIDTH if m.counts[_FITTED] else 1.0)
 
 
 class Refit(Frame):
-    """Move the lightest component to the worst covered point, and run EM."""
+    """Refit the mixture proposal by EM, moving a component of little weight to the point that is covered worst."""
 
-    modes: MixtureProposal
-    spread: AdaptiveCovariance
+    mixture: MixtureProposal
+    covariance: AdaptiveCovariance
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        m, spread, rounds = self.modes, self.spread, _ROUNDS
+        m, covariance, rounds = self.mixture, self.covariance, _ROUNDS
         count = min(int(m.counts[_SEEN]), len(m.history))
-        if count < _POINTS_PER_SCALAR * spread.centre.size:
+        if count < _POINTS_PER_SCALAR * covariance.centre.size:
             return OK
         if not m.counts[_FITTED]:
             m.counts[_FITTED], m.weights[_WHOLE], rounds = 1.0, _WHOLE_WEIGHT, _FIRST_ROUNDS
-            follow_covariance(m, spread)
+            follow_covariance(m, covariance)
             for k in range(1, LANES):
                 m.weights[k] = (1 - _WHOLE_WEIGHT) / (LANES - 1)
-                _place(m, k, m.history[int(uniform(self.rng) * count)], spread, _PRIOR_WIDTH)
+                _place(m, k, m.history[int(uniform(self.rng) * count)], covariance, _PRIOR_WIDTH)
         for turn in range(rounds):
             worst = _expect(m, count)
-            _maximise(m, spread, count)
+            _maximise(m, covariance, count)
             if turn == 0:
                 lightest = 1
                 for k in range(1, LANES):
                     lightest = k if m.weights[k] < m.weights[lightest] else lightest
                 if m.weights[lightest] < 2 * _LEAST_WEIGHT:
-                    _place(m, lightest, m.history[worst], spread, _PRIOR_WIDTH)
+                    _place(m, lightest, m.history[worst], covariance, _PRIOR_WIDTH)
         return OK
 
 
 @routine
-def _place(m: MixtureProposal, k: int, centre: Vector, spread: AdaptiveCovariance, width: float) -> None:
+def _place(m: MixtureProposal, k: int, centre: Vector, covariance: AdaptiveCovariance, width: float) -> None:
+    """Put the mixture's component k at `centre`, with `width` times the chain's overall standard deviations."""
     m.heights[k] = math.log(m.weights[k])
     for i in range(centre.size):
         m.centres[i, k] = centre[i]
         for j in range(i + 1):
-            m.roots[i, j, k] = width * spread.root[i, j]
+            m.roots[i, j, k] = width * covariance.root[i, j]
         m.heights[k] -= math.log(m.roots[i, i, k])
 
 
 @routine
 def _expect(m: MixtureProposal, count: int) -> int:
-    """Share the points among the components, as if those were normal. Returns the least likely point."""
+    """Run the E step of EM on the chain's history, with normal components. Return the least likely point's index."""
     d, worst, least = len(m.centres), 0, math.inf
     set_zero(m.sums)
     for point in range(count):
@@ -171,7 +178,8 @@ def _expect(m: MixtureProposal, count: int) -> int:
 
 
 @routine
-def _maximise(m: MixtureProposal, spread: AdaptiveCovariance, count: int) -> None:
+def _maximise(m: MixtureProposal, covariance: AdaptiveCovariance, count: int) -> None:
+    """Run the M step of EM, shrinking each component's covariance towards a share of the chain's overall one."""
     d, sums, root = len(m.centres), m.sums, m.scratch
     prior = _PRIOR_POINTS * d
     for k in range(1, LANES):
@@ -183,7 +191,7 @@ def _maximise(m: MixtureProposal, spread: AdaptiveCovariance, count: int) -> Non
             for j in range(i + 1):
                 whole = 0.0
                 for a in range(j + 1):
-                    whole += spread.root[i, a] * spread.root[j, a]
+                    whole += covariance.root[i, a] * covariance.root[j, a]
                 scatter = sums[1 + i, 1 + j, k] - sums[1 + i, 0, k] * sums[1 + j, 0, k] / share
                 root[i, j] = (scatter + prior * _PRIOR_WIDTH**2 * whole) / (share + prior)
             cholesky_row(root, i, _LEAST_PIVOT * root[i, i])

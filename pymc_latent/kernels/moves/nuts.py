@@ -1,16 +1,18 @@
 """The No-U-Turn sampler (Hoffman and Gelman 2014), with multinomial sampling (Betancourt 2017).
 
-The trajectory doubles in a random direction until it turns back or diverges. A *span* of it is known by the momenta
-at its ends and by their sum over it. There is no recursion: spans wait on a stack, and two of one length are joined.
+The trajectory doubles in a random direction until it turns back or diverges. A subtree is stored as the momenta at its
+ends and their sum over it. There is no recursion: subtrees wait on a stack, and two of one length are joined.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from pymc_latent.kernels.expression.tape import gather, scatter
+from pymc_latent.kernels.moves.acceptance import accepts, failure, report_invalid
 from pymc_latent.kernels.moves.adaptation import LOG_AVERAGE, LOG_STEP, NEXT_FIT, SEEN, Adaptation, begin, learn
-from pymc_latent.kernels.moves.audit_samples import CURRENT, PROPOSED, AuditSamples, free_slot, keep
+from pymc_latent.kernels.moves.audit_samples import CURRENT, AuditSamples, keep
 from pymc_latent.kernels.moves.hamiltonian import (
     FORCE,
     GRADIENT,
@@ -26,13 +28,11 @@ from pymc_latent.kernels.moves.hamiltonian import (
     place,
     set_force,
 )
-from pymc_latent.kernels.moves.metric import new_metric
+from pymc_latent.kernels.moves.metric import FitMetric
 from pymc_latent.kernels.runtime.frame import (
     CRASHED,
-    NOT_FINITE,
     OK,
     TUNING,
-    Calls,
     Cube,
     Frame,
     Index,
@@ -66,14 +66,17 @@ LP, ENERGY, INDEX, ERROR, WORST_ERROR, ACCEPTANCE, STEPS, DEPTH, DIVERGING, TOO_
 OF_A_POINT = INDEX + 1  # the stats before this belong to a point
 
 BACKWARD, FORWARD, CANDIDATE, CHOSEN = range(4)  # the points: both ends, the new half's draw, and the whole's
-FIRST, LAST, SUM = range(3)  # the rows of a span
+FIRST, LAST, SUM = range(3)  # the rows of a subtree
 
 _DIVERGENT = 1000.0  # a rise in energy, as in PyMC
 _EARLY_DRAWS, _EARLY_DEPTH = 30, 6  # before the metric is of any use, long trajectories are wasted
 
 
 class Nuts(Frame):
-    """One transition. If `alone`, nothing else changes the density, and the last draw's gradient can be used again."""
+    """Make one transition of the No-U-Turn sampler.
+
+    `alone` says that no other step changes the density, so the last draw's gradient can be used again.
+    """
 
     hamiltonian: Hamiltonian
     adaptation: Adaptation
@@ -86,7 +89,7 @@ class Nuts(Frame):
     candidate: Vector  # the candidate's stats: (OF_A_POINT,)
     left_at: Vector  # the leaves, after the last draw
     points: Cube  # (4, 4, d)
-    spans: Cube  # the trajectory, and above it the stack: (max_depth + 2, 3, d)
+    subtrees: Cube  # the trajectory, and above it the stack: (max_depth + 2, 3, d)
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
     clock: Integers = shared("clock")
@@ -97,7 +100,7 @@ class Nuts(Frame):
             gather(self.memory, h.free, chosen[POSITION])
             stats[LP] = evaluate(h, chosen)
             if math.isnan(stats[LP]):
-                return NOT_FINITE if h.tally[STATUS] == OK else int(h.tally[STATUS])
+                return failure(h.tally[STATUS])
         if not tuned[NEXT_FIT]:
             begin(self.adaptation, chosen, stats[LP])
         tuning = self.clock[TUNING] != 0
@@ -115,6 +118,7 @@ class Nuts(Frame):
 
 @routine
 def _is_where_it_was_left(n: Nuts) -> bool:
+    """Return whether the last NUTS draw's log-density and gradient still hold, and so need not be recomputed."""
     same = n.alone != 0
     for i in range(n.leaves.size):
         same &= n.memory[n.leaves[i]] == n.left_at[i]
@@ -123,12 +127,13 @@ def _is_where_it_was_left(n: Nuts) -> bool:
 
 @routine
 def _transition(n: Nuts, max_depth: int) -> None:
-    stats, chosen, whole = n.stats, n.points[CHOSEN], n.spans[0]
+    """Build one NUTS trajectory from the CHOSEN point, replace that point by the next draw, and fill in the stats."""
+    stats, chosen, whole = n.stats, n.points[CHOSEN], n.subtrees[0]
     set_force(n.hamiltonian, chosen)
     fill_normal(n.rng, chosen[MOMENTUM])
     for end in (BACKWARD, FORWARD):
         copy_rows(n.points[end], chosen, FORCE + 1)
-    _begin_span(whole, chosen[MOMENTUM])
+    _begin_subtree(whole, chosen[MOMENTUM])
     for k in range(INDEX, STEP):
         stats[k] = 0.0
     n.memory[n.audit_samples.rejected] = 0.0
@@ -143,18 +148,21 @@ def _transition(n: Nuts, max_depth: int) -> None:
         new_weight = _extend(n, heading, ahead, length, initial)
         going = new_weight > -math.inf
         if going:
-            if math.log(uniform(n.rng)) < new_weight - log_weight:  # which favours the far half
+            if accepts(n.rng, new_weight - log_weight):  # which favours the far half
                 copy_rows(chosen, n.points[CANDIDATE], GRADIENT + 1)
                 assign(stats[:OF_A_POINT], n.candidate)
             log_weight, ahead = _log_add(log_weight, new_weight), ahead + length
-            going = _join(whole, n.spans[1])
+            going = _join(whole, n.subtrees[1])
     stats[TOO_DEEP], stats[MOVED] = going, stats[INDEX] != 0
     stats[ERROR], stats[ACCEPTANCE] = stats[ENERGY] - initial, stats[ACCEPTANCE] / stats[STEPS]
 
 
 @routine
 def _extend(n: Nuts, end: int, reached: int, length: int, initial: float) -> float:
-    """Add a span to one end, and draw a candidate from it. Returns its log weight, or -inf if it turns or diverges."""
+    """Add a subtree of `length` leapfrog steps to one end of a NUTS trajectory, and draw a candidate from it.
+
+    Return the subtree's log weight, or -inf if it makes a U-turn or diverges.
+    """
     stats, point, sign = n.stats, n.points[end], 1 if end == FORWARD else -1
     log_weight, top = -math.inf, 0
     for count in range(1, length + 1):
@@ -169,15 +177,15 @@ def _extend(n: Nuts, end: int, reached: int, length: int, initial: float) -> flo
             return -math.inf
         stats[ACCEPTANCE] += math.exp(min(-error, 0.0))
         log_weight = _log_add(log_weight, -error)
-        if uniform(n.rng) < math.exp(-error - log_weight):
+        if accepts(n.rng, -error - log_weight):
             copy_rows(n.points[CANDIDATE], point, GRADIENT + 1)
             n.candidate[LP], n.candidate[ENERGY] = log_density, initial + error
             n.candidate[INDEX] = sign * (reached + count)
         top, pairs = top + 1, count
-        _begin_span(n.spans[top], point[MOMENTUM])
+        _begin_subtree(n.subtrees[top], point[MOMENTUM])
         while pairs % 2 == 0:
             top, pairs = top - 1, pairs // 2
-            if not _join(n.spans[top], n.spans[top + 1]):
+            if not _join(n.subtrees[top], n.subtrees[top + 1]):
                 return -math.inf
     return log_weight
 
@@ -188,14 +196,14 @@ def _log_add(x: float, y: float) -> float:
 
 
 @routine
-def _begin_span(span: Matrix, momentum: Vector) -> None:
+def _begin_subtree(subtree: Matrix, momentum: Vector) -> None:
     for row in (FIRST, LAST, SUM):
-        assign(span[row], momentum)
+        assign(subtree[row], momentum)
 
 
 @routine
 def _join(older: Matrix, newer: Matrix) -> bool:
-    """Let the older span take in the newer. Says whether it may go on."""
+    """Merge a newer NUTS subtree into the older one before it. Return True unless together they make a U-turn."""
     going = _none_turns(older[FIRST], older[LAST], older[SUM], newer[FIRST], newer[LAST], newer[SUM])
     assign(older[LAST], newer[LAST])
     total, more = older[SUM], newer[SUM]
@@ -206,7 +214,11 @@ def _join(older: Matrix, newer: Matrix) -> bool:
 
 @reduction
 def _none_turns(a: Vector, b: Vector, ab: Vector, c: Vector, d: Vector, cd: Vector) -> bool:
-    """For spans from a to b and from c to d, with their sums: a to d, and as in Stan also a to c and b to d."""
+    """Return True unless two adjacent NUTS subtrees make a U-turn.
+
+    The subtrees have the end momenta a, b and c, d, and the momentum sums ab and cd. The test is made from a to d, and
+    as in Stan also from a to c and from b to d.
+    """
     a_ad = d_ad = a_ac = c_ac = b_bd = d_bd = 0.0
     for i in range(a.size):
         ad, ac, bd = ab[i] + cd[i], ab[i] + c[i], b[i] + cd[i]
@@ -218,61 +230,32 @@ def _none_turns(a: Vector, b: Vector, ab: Vector, c: Vector, d: Vector, cd: Vect
 
 @routine
 def _report(n: Nuts) -> None:
-    """The point in memory has a density or a gradient that is not finite. The audit checks some such points."""
-    n.memory[n.audit_samples.rejected] += 1
-    slot = free_slot(n.audit_samples)
+    """Report to the audit that the log-density or its gradient is not finite at the point that is in memory."""
+    slot = report_invalid(n.audit_samples, 1)
     if slot >= 0:
-        keep(n.audit_samples, slot, PROPOSED)
         place(n.hamiltonian, n.points[CHOSEN, POSITION])
         keep(n.audit_samples, slot, CURRENT)
 
 
-def nuts(
-    *,
-    leaves: Index,
-    free: Index,
-    place: Calls,
-    target: Calls,
-    result: int,
-    gradient: Index,
-    reported: Index,
-    audit_samples: AuditSamples,
-    alone: bool,
-    target_accept: float,
-    max_depth: int,
-    whitened: bool = False,
-) -> Nuts:
-    """A `Nuts` frame that has learnt nothing yet. If its coordinates are `whitened`, it learns only the step size."""
-    d, (metric, fit_metric) = free.size, new_metric(free.size, fixed=whitened)
-    hamiltonian = Hamiltonian(
-        free=free,
-        place=place,
-        target=target,
-        result=result,
-        gradient=gradient,
-        whitened=whitened,
-        metric=metric,
-        velocity=np.zeros(d),
-        tally=np.array([OK, 0.0]),
-    )
+def nuts(h: Hamiltonian, target_accept: float, max_depth: int, *, leaves: Index, **fields: Any) -> Nuts:
+    """Return a `Nuts` kernel that is not yet tuned. In whitened coordinates it tunes only its step size."""
+    d = h.free.size
     adaptation = Adaptation(
-        hamiltonian=hamiltonian,
-        fit_metric=fit_metric,
+        hamiltonian=h,
+        fit_metric=[] if h.whitened else [FitMetric(**vars(h.metric))],
         target_accept=target_accept,
-        trial=np.zeros((4, d)),
+        probe=np.zeros((4, d)),
         state=np.zeros(NEXT_FIT + 1),
     )
     return Nuts(
-        hamiltonian=hamiltonian,
+        hamiltonian=h,
         adaptation=adaptation,
         leaves=leaves,
-        alone=alone,
         max_depth=max_depth,
-        audit_samples=audit_samples,
-        reported=reported,
         stats=np.zeros(len(STATS)),
         candidate=np.zeros(OF_A_POINT),
         left_at=np.full(leaves.size, np.nan),
         points=np.zeros((4, 4, d)),
-        spans=np.zeros((max_depth + 2, 3, d)),
+        subtrees=np.zeros((max_depth + 2, 3, d)),
+        **fields,
     )

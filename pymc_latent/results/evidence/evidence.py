@@ -25,8 +25,8 @@ from pymc_latent.results.evidence.priors import require_normalised, require_whol
 from pymc_latent.results.evidence.relabellings import Relabellings
 from pymc_latent.results.evidence.symmetries import find_group
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
-from pymc_latent.sweep.marginal import Marginal
-from pymc_latent.sweep.regimes import summed_out
+from pymc_latent.sweep.marginal import GaussianTarget
+from pymc_latent.sweep.regimes import RegimeTarget
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Declined, Term, Variable
 
@@ -118,17 +118,18 @@ class _Integrated:
         parts += [Density.of(graph, lattice.nodes[0, ~lattice.on_path]) for lattice in paths.lattices]
         frames = list(coordinates.frames)
         if block:
-            marginal, static = Marginal(block.components[0], density=False), np.ones(len(block.gaussian.rows), bool)
+            marginal = GaussianTarget(block.components[0], density=False)
+            static = np.ones(len(block.gaussian.rows), bool)
             for layout in block.layouts:
                 static[layout.rows] = False
             others = (term.density.other for term in block.gaussian.terms)
-            parts.append(Density.of(graph, block.gaussian.rows[static], marginal.result, *others))
+            parts.append(Density.of(graph, block.gaussian.rows[static], marginal.log_density, *others))
             frames += [*schedule(graph, graph.ancestors(marginal.reads)), *marginal.frames]
         for regime in regimes:
-            integral, _ = summed_out(regime)
+            integral = RegimeTarget(regime)
             terms = paths.structure.dependants(regime.variables[0])
             besides = [term.density.apart_from(graph.descendants(regime.leaves)) for term in terms]
-            parts.append(Density.of(graph, integral.result, *besides))
+            parts.append(Density.of(graph, integral.log_density, *besides))
             frames += [*schedule(graph, graph.ancestors(integral.reads)), *integral.frames]
         self._total = Density.of(graph, coordinates.log_jacobian, *parts).total()
         frames += schedule(graph, graph.ancestors(self._total))

@@ -11,7 +11,7 @@ from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.results.draws import Fitted
 from pymc_latent.results.smoothing.passes import run_filter
-from pymc_latent.sweep.marginal import Marginal
+from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.terms.term import Term
 
 
@@ -23,7 +23,7 @@ def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
     """For each term that observes the block's paths: (draws, 2, entries)."""
     graph, rows = fit.structure.graph, block.gaussian.rows
     # Naming a method that draws paths gets the general filter for a single state too.
-    marginal = Marginal(block.components[0], "durbin-koopman", density=False)
+    marginal = GaussianTarget(block.components[0], "durbin-koopman", density=False)
     replays = [innovations(frame) for frame in marginal.frames if isinstance(frame, Filter)]
     static = np.setdiff1d(np.arange(len(rows)), np.concatenate([layout.rows for layout in block.layouts]))
     plain = rows[static]
