@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from pymc.logprob.transforms import CircularTransform
 
 from pymc_latent._compat import compile_at_point
 
@@ -11,9 +12,10 @@ Point = Mapping[str, np.ndarray]
 
 
 class Unconstrained:
-    """Continuous free variables of a model, in the unconstrained space, Jacobians included.
+    """Some continuous free variables of a PyMC model as one unconstrained vector, with the model's log-density.
 
-    Shapes are read from each point and data from the model's shared variables, so both may change.
+    The density includes the transforms' Jacobians. Shapes are read from each point and data from the model's shared
+    variables, so both may change. `owner` names the caller in error messages.
     """
 
     def __init__(self, model: Any, variables: Sequence[Any], owner: str) -> None:
@@ -28,13 +30,19 @@ class Unconstrained:
         self.label = ", ".join(f"'{value.name}'" for value in self.values)
         self.dtypes = {value.name: value.dtype for value in model.value_vars}
         self.is_whole_model = len(self.values) == len(self.dtypes)
+        self.transforms = {value.name: model.rvs_to_transforms[model.values_to_rvs[value]] for value in self.values}
         self._logp = compile_at_point(model, model.logp())
 
     def flatten(self, point: Point) -> np.ndarray:
         return np.concatenate([np.ravel(point[value.name]) for value in self.values], dtype=float)
 
+    def angles(self, point: Point) -> np.ndarray:
+        """Return a mask of the entries of the flat vector that are angles, whose density has the period 2π."""
+        periodic = [isinstance(transform, CircularTransform) for transform in self.transforms.values()]
+        return np.repeat(periodic, [np.size(point[name]) for name in self.transforms])
+
     def insert(self, flat: np.ndarray, point: Point) -> dict[str, np.ndarray]:
-        """A copy of `point`, in the same order, with the block set to `flat`."""
+        """Return a copy of `point`, in the same order, with these variables set from the vector `flat`."""
         updated, start = dict(point), 0
         for value in self.values:
             old = np.asarray(point[value.name])
@@ -43,11 +51,19 @@ class Unconstrained:
         return updated
 
     def logp(self, flat: np.ndarray, point: Point) -> float:
-        """The joint log-density with the rest taken from `point`. As in PyMC, NaN rejects."""
+        """Return the model's log-density with these variables at `flat` and the others at `point`; -inf for NaN."""
         value = float(self._logp(*as_arguments(self.insert(flat, point), self.dtypes)))
         return -np.inf if np.isnan(value) else value
 
 
+def turns_from(middle: np.ndarray, flat: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Return how many whole turns each angle in `flat` lies from the period centred on `middle`; 0 for other entries.
+
+    An angle's density is improper on the whole line, so samplers count only that one period.
+    """
+    return np.where(angles, np.round((flat - middle) / (2 * np.pi)), 0)
+
+
 def as_arguments(point: Point, dtypes: Mapping[str, str]) -> list[np.ndarray]:
-    """The arguments of a function from `compile_at_point`."""
+    """Return a point's values as the positional arguments of a function made by `compile_at_point`."""
     return [np.asarray(point[name], dtype) for name, dtype in dtypes.items()]

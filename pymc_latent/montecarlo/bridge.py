@@ -1,4 +1,4 @@
-"""Bridge sampling: the integral Z of a density f, from draws that follow f / Z.
+"""Bridge sampling: estimates the integral Z of a density f, from draws that follow f / Z.
 
 For a normalised g, and shares s and 1 - s of the information, put a = s f / (s f + (1 - s) Z g).
 Then s E_f[1 - a] = (1 - s) E_g[a]. The optimal bridge of Meng and Wong solves this for Z, with
@@ -60,7 +60,7 @@ def bridge_sampling(
     fresh = normal.rvs(len(held_out), random_state=np.random.default_rng(random_seed)).reshape(-1, size)
 
     def log_ratios(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The log of the summed f over the summed g (n,), and log f at each image (maps, n)."""
+        """Return log(f / g) with both summed over the group (n,), and log f at each point's images (maps, n)."""
         heights = _at_images(log_density, points, group[:1] if is_symmetric else group)
         heights = np.broadcast_to(np.where(np.isnan(heights), -np.inf, heights), (len(group), len(points)))
         return logsumexp(heights, axis=0) - logsumexp(_at_images(normal.logpdf, points, group), axis=0), heights
@@ -75,9 +75,10 @@ def bridge_sampling(
 
 
 def align(draws: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Move draws (chain, draw, d) to one mode. Also returns which map of the group takes each back to where it was.
+    """Relabel draws (chain, draw, d) so that they lie in one mode, using a finite group of linear maps.
 
-    Only the first half of each chain decides where that mode is.
+    Also return, for each draw, the index of the map that takes it back to where it was. Only the first half of each
+    chain decides where that mode is.
     """
     chains, length, size = draws.shape
     if len(group) == 1:
@@ -101,7 +102,7 @@ def align(draws: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _at_images(function: LogDensity, points: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """A function at the image of each point (n, d) under each map: (maps, n)."""
+    """Evaluate a function at the image of each point (n, d) under each matrix of a group, giving (maps, n)."""
     return np.array([function(points @ matrix.T) for matrix in group])
 
 
@@ -114,8 +115,9 @@ def _is_symmetric(log_density: LogDensity, draws: np.ndarray, group: np.ndarray)
 
 
 def _weights(heights: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Importance weights, of mean one, that make aligned draws follow f summed over the group.
+    """Return importance weights, of mean one, that make relabelled draws follow the density summed over labellings.
 
+    `heights` (maps, n) are the log-densities of each draw under each labelling, and `labels` those that the chains had.
     A draw with label k follows exp(heights[k]) / z[k], however long the chains stayed with that label. So all follow
     the mixture of these in the observed shares, and the masses z solve the equations of Geyer's (1994) estimator.
     """
@@ -137,7 +139,10 @@ def _weights(heights: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def _solve(at_draws: np.ndarray, weights: np.ndarray, at_fresh: np.ndarray) -> Estimate:
-    """The optimal bridge, from log(f / g) at weighted draws of f (chain, draw) and at independent draws of g."""
+    """Return the optimal bridge estimate of the log integral of f, with its standard error.
+
+    The inputs are log(f / g) at weighted draws of f (chain, draw), and at independent draws of the normalised g.
+    """
     log_odds = np.log(_ess(at_draws) / np.mean(weights**2) / at_fresh.size)
 
     def log_terms(log_z: float) -> tuple[np.ndarray, np.ndarray]:

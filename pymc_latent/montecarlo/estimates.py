@@ -20,7 +20,7 @@ class Estimate:
 
 
 def batch_means_se(draws: Any, batch_size: int | None = None) -> Any:
-    """The standard error of the mean of autocorrelated draws, from the spread of batch means.
+    """Return the standard error of the mean of autocorrelated draws, by the method of batch means.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ def batch_means_se(draws: Any, batch_size: int | None = None) -> Any:
 
 
 def positive_count(value: Any, name: str) -> int:
-    """Check an argument that counts something."""
+    """Return the argument `name`, a number of draws, as an int. Raise unless it is positive and fits in memory."""
     if not isinstance(value, int | np.integer) or value < 1:
         raise ValueError(f"`{name}` must be a positive integer, not {value!r}.")
     require_memory(int(value), f"So many draws, {value:,},", f"Lower `{name}`.")

@@ -49,7 +49,7 @@ class WeightedDraws:
         return f"WeightedDraws({', '.join(self.values)}; ess={self.ess:.0f}, pareto_k={self.pareto_k:.2f})"
 
     def expect(self, function: Callable[[dict[str, np.ndarray]], Any]) -> Estimate:
-        """The target's mean of `function(values)`, an array (n, ...), with its delta-method error."""
+        """Estimate the target's mean of `function(values)`, an array (n, ...), with a delta-method standard error."""
         terms = np.asarray(function(self.values), dtype=float)
         weights = np.exp(self.log_weights)
         if terms.shape[:1] != weights.shape:
@@ -60,7 +60,7 @@ class WeightedDraws:
         return Estimate(mean, np.sqrt(np.tensordot(weights**2, (terms - mean) ** 2, 1)))
 
     def summary(self) -> pd.DataFrame:
-        """The weighted `mean`, `sd` and `mcse_mean` of every element of every variable."""
+        """Return a table of the weighted `mean`, `sd` and `mcse_mean` of every element of every variable."""
         names, columns = [], []
         for name, values in self.values.items():
             names += [self._element_name(name, index) for index in np.ndindex(values.shape[1:])]
@@ -71,7 +71,7 @@ class WeightedDraws:
         return pd.DataFrame({"mean": mean.value, "sd": np.sqrt(variance.value), "mcse_mean": mean.se}, names)
 
     def resample(self, draws: int | None = None, *, random_seed: Any = None) -> Any:
-        """Equally weighted draws, by default `ess` of them, in the form that `pm.sample` returns.
+        """Resample to equally weighted draws, by default `ess` of them, in the form that `pm.sample` returns.
 
         They are drawn with replacement, and ArviZ cannot see the error of the weights behind them:
         take standard errors from `summary` or `expect`.
@@ -94,7 +94,7 @@ class WeightedDraws:
 def importance_sampling(
     target: Any = None, draws: int = 1000, *, proposal: Any = None, random_seed: Any = None
 ) -> WeightedDraws:
-    """Weighted draws from a proposal. Warns if the weights' Pareto k is above 0.7.
+    """Draw from a proposal and weight the draws towards a target. Warn if the weights' Pareto k is above 0.7.
 
     Parameters
     ----------

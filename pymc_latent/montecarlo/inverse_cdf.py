@@ -33,7 +33,7 @@ def inversion(
     support: tuple[float, float] | None = None,
     random_seed: Any = None,
 ) -> Any:
-    """Independent draws of one scalar, by inverting its distribution function numerically.
+    """Draw one scalar independently, by inverting its distribution function numerically.
 
     Parameters
     ----------
@@ -57,9 +57,9 @@ def inversion(
             raise ValueError(f"inversion draws one scalar, but the model has {density.start.size}.")
         if support is not None:
             raise ValueError("A model declares its own support: leave `support` out.")
-        if density.circular.all():
+        if density.angles.all():
             support = (-np.pi, np.pi)
-        candidates, mapped = density.start + _SCAN, bool(density.transformed.all())
+        candidates, mapped = density.start + _SCAN, density.transformed
     lower, upper = (-np.inf, np.inf) if support is None else support
     if not lower < upper:
         raise ValueError(f"`support` must be (lower, upper) with lower < upper, not {support}.")
@@ -70,7 +70,7 @@ def inversion(
         return np.where((lower < points) & (points < upper) & ~np.isnan(values), values, -np.inf)
 
     def is_rounding(edge: float, side: int) -> bool:
-        """Whether the density stops at this point of the line only because floating point does."""
+        """Return whether the density ends at this unconstrained point only because of rounding or overflow."""
         if not (mapped or np.isfinite([lower, upper]).any()):
             return False
         points, _ = _from_line(edge - side * np.array([0, _UNRESOLVED]), lower, upper)
@@ -84,7 +84,10 @@ def inversion(
 
 
 def _from_line(line: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray, Any]:
-    """Map the real line onto an interval, with the log Jacobian. Poles at its ends become tails."""
+    """Map points of the real line onto the interval (lower, upper), and return them with the log Jacobian.
+
+    A pole of the density at an end of the interval becomes a tail on the line.
+    """
     if np.isfinite(lower) and np.isfinite(upper):
         gap = (upper - lower) * expit(-np.abs(line))  # from the nearer bound, which keeps the most digits
         return np.where(line < 0, lower + gap, upper - gap), log_expit(line) + log_expit(-line)
@@ -98,6 +101,10 @@ def _from_line(line: np.ndarray, lower: float, upper: float) -> tuple[np.ndarray
 def _quantile_function(
     logp: Callable[[np.ndarray], np.ndarray], candidates: np.ndarray, is_rounding: Callable[[float, int], bool]
 ) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the quantile function of a log-density on the real line, interpolated by SciPy.
+
+    The search for the mode starts from the best of `candidates`. Raise if the interpolation would lose mass.
+    """
     heights = logp(candidates)
     if not np.isfinite(heights.max()):
         raise ValueError("The density is zero at every point tried, or infinite at one. Check its `support`.")
@@ -137,12 +144,12 @@ def _quantile_function(
 def _at_log_distance(
     logp: Callable[[np.ndarray], np.ndarray], mode: np.ndarray, side: int, u: np.ndarray
 ) -> np.ndarray:
-    """The log-density of u, where a point on one side of the mode lies exp(side u) from it."""
+    """Return the log-density of u, for points that lie exp(side u) from the mode on one side of it (side = ±1)."""
     return logp(mode + side * np.exp(side * u)) + side * u
 
 
 def _edge(logp: Callable[[np.ndarray], np.ndarray], scan: np.ndarray, masses: np.ndarray) -> float | None:
-    """The last point with a finite density in the direction of the scan, or None if that goes on to its end."""
+    """Return the last point along `scan` at which the density is positive, or None if it is positive to the end."""
     last = np.flatnonzero(np.isfinite(masses))[-1]
     if last == scan.size - 1:
         return None
@@ -153,7 +160,10 @@ def _edge(logp: Callable[[np.ndarray], np.ndarray], scan: np.ndarray, masses: np
 
 
 def _require_no_mass_beyond(logp: Callable[[np.ndarray], np.ndarray], edge: float, side: int, log_total: float) -> None:
-    """Continue the density past an edge as a power of the distance to the bound, which on the line is exponential."""
+    """Raise if more than a negligible share of the mass lies beyond the last point that floating point resolves.
+
+    The density is extrapolated past `edge` as a power of the distance to the bound, which on the line is exponential.
+    """
     near, far = logp(edge - side * _TAIL_STEP * np.array([1, 2]))
     decay, end = (far - near) / _TAIL_STEP, "upper" if side > 0 else "lower"
     if not decay > _RESOLUTION:

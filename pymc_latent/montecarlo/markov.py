@@ -20,7 +20,7 @@ class MarkovChain:
 
     @classmethod
     def metropolis_hastings(cls, weights: Any, proposal: Any = None) -> Self:
-        """The Metropolis-Hastings chain for `weights` (k,), known up to a constant.
+        """Return the Metropolis-Hastings chain whose stationary distribution is proportional to `weights` (k,).
 
         `proposal[i, j]` is the probability of proposing j from i; by default 1 / k.
         """
@@ -37,11 +37,11 @@ class MarkovChain:
         return cls(matrix)
 
     def is_irreducible(self) -> bool:
-        """Whether every state can be reached from every other."""
+        """Return whether every state can be reached from every other."""
         return bool(csgraph.connected_components(self.matrix > 0, connection="strong")[0] == 1)
 
     def period(self) -> int:
-        """The greatest common divisor of the times at which a return is possible; 1 is aperiodic."""
+        """Return the chain's period, the greatest common divisor of the possible return times; 1 is aperiodic."""
         if not self.is_irreducible():
             raise ValueError("The chain is reducible, so its states need not share one period.")
         depth = csgraph.shortest_path(self.matrix > 0, unweighted=True, indices=0).astype(int)
@@ -49,19 +49,19 @@ class MarkovChain:
         return int(np.gcd.reduce(depth[origin] + 1 - depth[destination]))
 
     def stationary(self) -> np.ndarray:
-        """The law p with `p @ matrix == p`. It is an error if there is more than one."""
+        """Return the stationary distribution p, for which `p @ matrix == p`. Raise if there is more than one."""
         count, classes = csgraph.connected_components(self.matrix > 0, connection="strong")
         origin, destination = (classes[states] for states in np.nonzero(self.matrix))
         closed = np.setdiff1d(np.arange(count), origin[origin != destination])
         if closed.size > 1:
-            raise ValueError(f"The chain has {closed.size} closed classes, so no single stationary law.")
+            raise ValueError(f"The chain has {closed.size} closed classes, so no single stationary distribution.")
         recurrent = classes == closed[0]
-        law = np.zeros(len(self.matrix))
-        law[recurrent] = _solve_balance(self.matrix[np.ix_(recurrent, recurrent)])
-        return law
+        shares = np.zeros(len(self.matrix))
+        shares[recurrent] = _solve_balance(self.matrix[np.ix_(recurrent, recurrent)])
+        return shares
 
     def simulate(self, draws: int, *, start: int = 0, random_seed: Any = None) -> np.ndarray:
-        """A path of `draws` states, the first of which is `start`."""
+        """Simulate a path of `draws` states, the first of which is `start`."""
         path = np.empty(positive_count(draws, "draws"), dtype=int)
         if start not in range(len(self.matrix)):
             raise ValueError(f"`start` must be a state from 0 to {len(self.matrix) - 1}, not {start!r}.")
@@ -84,11 +84,11 @@ def _stochastic(matrix: Any, name: str) -> np.ndarray:
 
 
 def _solve_balance(matrix: np.ndarray) -> np.ndarray:
-    """The stationary law of an irreducible chain, by removing one state at a time.
+    """Return the stationary distribution of an irreducible Markov chain, by Grassmann-Taksar-Heyman elimination.
 
-    This is the Grassmann-Taksar-Heyman elimination. It never subtracts, so it stays accurate
-    where rare moves make the linear system nearly singular. The law is built up in logarithms, since
-    one state's probability may be below 1e-308 of another's.
+    The elimination removes one state at a time and never subtracts, so it stays accurate where rare moves make the
+    linear system nearly singular. The distribution is built up in logarithms, since one state's probability may be
+    below 1e-308 of another's.
     """
     with np.errstate(divide="ignore"):
         try:
@@ -96,16 +96,17 @@ def _solve_balance(matrix: np.ndarray) -> np.ndarray:
                 log_visits = np.log(_eliminate(matrix.copy(), np.add, np.multiply, np.divide))
         except FloatingPointError:  # logarithms cannot lose a rare move, but take ten times as long
             log_visits = _eliminate(np.log(matrix), np.logaddexp, np.add, np.subtract)
-    log_law = np.zeros(len(matrix))
+    log_shares = np.zeros(len(matrix))
     for state in range(1, len(matrix)):
-        log_law[state] = logsumexp(log_law[:state] + log_visits[:state, state])
-    return softmax(log_law)
+        log_shares[state] = logsumexp(log_shares[:state] + log_visits[:state, state])
+    return softmax(log_shares)
 
 
 def _eliminate(reduced: np.ndarray, add: np.ufunc, multiply: np.ufunc, divide: np.ufunc) -> np.ndarray:
-    """Remove states from the last to the first, in place, in the arithmetic of numbers or of their logarithms.
+    """Run Grassmann-Taksar-Heyman elimination on a transition matrix in place, from the last state to the first.
 
-    Entry (i, j) above the diagonal becomes the expected visits to j from i, before a return to a state below j.
+    The three operations are those of numbers or of their logarithms. Entry (i, j) above the diagonal becomes the
+    expected number of visits to j from i, before a return to a state below j.
     """
     for last in range(len(reduced) - 1, 0, -1):
         into, out, rest = reduced[:last, last], reduced[last, :last], reduced[:last, :last]

@@ -1,4 +1,4 @@
-"""The mode of a density and its spread there, from function values alone and in any units."""
+"""Finds the mode of a density and its covariance there, from function values alone and in any units."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 LogDensity = Callable[[np.ndarray], float]
 
 _ROUNDS = 12
-# In units of the current spread: the move that counts as converged, and the differencing step.
+# In units of the current standard deviations: the move that counts as converged, and the differencing step.
 _CONVERGED = 0.01
 _STEP = 0.1
 
@@ -55,7 +55,10 @@ def _rescale(logp: LogDensity, point: np.ndarray, root: np.ndarray) -> np.ndarra
 
 
 def _width(logp: LogDensity, point: np.ndarray, axis: np.ndarray) -> float:
-    """The multiple of `axis` over which `logp` falls by a half, on average over the sides in its support."""
+    """Return the multiple of `axis` over which `logp` falls by a half from `point`: for a normal, one sd.
+
+    The fall is averaged over those of the two sides that lie in the support.
+    """
     height = logp(point)
 
     def too_far(log_width: float) -> bool:
@@ -77,7 +80,7 @@ def _width(logp: LogDensity, point: np.ndarray, axis: np.ndarray) -> float:
 
 
 def _directions(cost: LogDensity, size: int) -> np.ndarray:
-    """A square root of the inverse Hessian at zero, or the identity where there is none."""
+    """Return a square root of the inverse Hessian of `cost` at zero, or the identity if it is not positive definite."""
     steps = _STEP * np.eye(size)
     hessian = np.zeros((size, size))
     for i, j in zip(*np.tril_indices(size), strict=True):

@@ -48,7 +48,7 @@ class StudentT:
 
 
 class SciPyProposal:
-    """A frozen SciPy distribution. A univariate one is used independently for each coordinate."""
+    """A frozen SciPy distribution as a proposal. A univariate one is used independently for each coordinate."""
 
     def __init__(self, frozen: Any, size: int | None = None) -> None:
         check_frozen(frozen)
@@ -77,7 +77,7 @@ class SciPyProposal:
         return np.reshape(self._frozen.logpdf(points), (len(points), -1)).sum(axis=1)
 
     def check_covers(self, logp: LogDensity, inside: np.ndarray, names: str) -> None:
-        """Refuse a bounded proposal if `logp` is finite just past a bound, along an axis through `inside`."""
+        """Raise if `logp` is finite just past a bound of the proposal, along an axis through the point `inside`."""
         for sign, bounds in zip((-1, 1), self.bounds, strict=True):
             for index in np.flatnonzero(np.isfinite(bounds)):
                 probe = inside.copy()
@@ -90,7 +90,7 @@ class SciPyProposal:
     def search_for_gaps(
         self, logp: LogDensity, inside: np.ndarray, names: str, count: int, rng: np.random.Generator
     ) -> None:
-        """Refuse the proposal if it cannot reach `inside`, or one of `count` random points that the target has mass at.
+        """Raise if the proposal cannot reach `inside`, or one of `count` random points at which the target has mass.
 
         This finds what `check_covers` cannot: mass beyond a gap in the target, and gaps in the proposal.
         """
@@ -111,7 +111,7 @@ Proposal = StudentT | SciPyProposal
 
 
 def check_frozen(frozen: Any) -> None:
-    """Refuse what cannot serve as a proposal."""
+    """Raise a `TypeError` unless the argument is a frozen continuous SciPy distribution."""
     if not (hasattr(frozen, "rvs") and hasattr(frozen, "logpdf")) or callable(frozen):
         raise TypeError(
             "A proposal must be a frozen continuous SciPy distribution, with `rvs` and `logpdf`, "

@@ -8,7 +8,7 @@ from scipy import optimize
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.montecarlo.estimates import positive_count
 from pymc_latent.montecarlo.proposal import Proposal
-from pymc_latent.montecarlo.target import Target, as_target, log_ratios
+from pymc_latent.montecarlo.target import DirectTarget, as_target, log_ratios
 
 _BATCH = 2000
 # A searched bound is raised by 1%, so that the optimiser's own error cannot break it.
@@ -29,7 +29,7 @@ def accept_reject(
     log_bound: float | None = None,
     random_seed: Any = None,
 ) -> Any:
-    """Independent exact draws by accept-reject.
+    """Draw independently and exactly from a density, by accept-reject sampling.
 
     Parameters
     ----------
@@ -53,12 +53,11 @@ def accept_reject(
         If a proposal breaks the bound, or fewer than one in 10,000 would be accepted.
     """
     draws = positive_count(draws, "draws")
-    if log_bound is not None and not np.isfinite(log_bound):
-        raise ValueError(f"`log_bound` must be finite, not {log_bound}.")
+    log_bound = checked_log_bound(log_bound)
     rng = np.random.default_rng(random_seed)
     density = as_target(target, "accept_reject")
     envelope = density.proposal(proposal)
-    bound = _search_bound(density, envelope, rng) if log_bound is None else float(log_bound)
+    bound = _search_bound(density, envelope, rng) if log_bound is None else log_bound
 
     kept, accepted, proposed = [], 0, 0
     while accepted < draws:
@@ -81,8 +80,18 @@ def accept_reject(
     return density.labels.posterior(variables, acceptance_rate=accepted / proposed, log_bound=bound)
 
 
-def _search_bound(target: Target, proposal: Proposal, rng: np.random.Generator) -> float:
-    """Climb the ratio from the best of some proposals, and of the same ones stretched into the tails."""
+def checked_log_bound(log_bound: float | None) -> float | None:
+    """Return a user's `log_bound` as a float, or None if none is given. Raise unless it is finite."""
+    if log_bound is not None and not np.isfinite(log_bound):
+        raise ValueError(f"`log_bound` must be finite, not {log_bound}.")
+    return None if log_bound is None else float(log_bound)
+
+
+def _search_bound(target: DirectTarget, proposal: Proposal, rng: np.random.Generator) -> float:
+    """Return an upper bound on log(target / proposal), found by numerical maximisation.
+
+    The search starts from the best of some proposed points, and of the same points stretched into the tails.
+    """
 
     def ratios(points: np.ndarray) -> np.ndarray:
         values = target.logp(points) - (logpdf := proposal.logpdf(points))

@@ -1,4 +1,4 @@
-"""What a direct sampler draws from: a plain log-density or a PyMC model, behind one interface."""
+"""The density that a direct sampler draws from: a plain log-density function or a PyMC model, behind one interface."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.logprob.transforms import CircularTransform
 from scipy.special import softmax
 
 from pymc_latent._compat import compile_at_point, model_labels, posterior_result, recorded_values
-from pymc_latent.montecarlo.block import Unconstrained, as_arguments
+from pymc_latent.montecarlo.block import Unconstrained, as_arguments, turns_from
 from pymc_latent.montecarlo.mode import fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT
 
@@ -21,19 +20,22 @@ NEGLIGIBLE_MASS = 1e-4  # the share of a target that may lie closer to a bound t
 
 @dataclass(frozen=True)
 class Labels:
-    """Coords and dims for the variables of a target."""
+    """The coords and dims of the variables that a direct sampler draws."""
 
     coords: dict[str, Any] = field(default_factory=dict)
     dims: dict[str, list[str]] = field(default_factory=dict)
 
     def posterior(self, variables: Mapping[str, np.ndarray], **attrs: Any) -> Any:
-        """Equally weighted draws (n, ...) as one chain in ArviZ's container."""
+        """Return equally weighted draws (n, ...) as one chain, in the container that `pm.sample` returns."""
         chain = {name: values[None] for name, values in variables.items()}
         return posterior_result(chain, self.coords, self.dims, attrs)
 
 
 class PlainTarget:
-    """A vectorised function from points, (n,) or (n, d), to log-densities (n,). Its variable is `x`."""
+    """A density given as a vectorised function from points, (n,) or (n, d), to log-densities (n,).
+
+    Its one variable is named `x`.
+    """
 
     labels = Labels()
 
@@ -61,9 +63,9 @@ class PlainTarget:
 
 
 class ModelTarget:
-    """The posterior of a model. A point holds its transformed free variables, flattened in order.
+    """The posterior of a PyMC model, as a density of its transformed free variables, flattened in order.
 
-    The density of a `circular` coordinate repeats along the line, so only one turn of it counts.
+    The density of an angle repeats along the line, so only the period around the proposal's centre counts.
     """
 
     def __init__(self, model: Any, owner: str) -> None:
@@ -72,17 +74,14 @@ class ModelTarget:
         self._point = model.initial_point(random_seed=0)
         self.start = self._block.flatten(self._point)
         self.labels = Labels(*model_labels(model))
-        transforms = [model.rvs_to_transforms[model.values_to_rvs[value]] for value in self._block.values]
-        sizes = [np.size(self._point[value.name]) for value in self._block.values]
-        self.transformed = np.repeat([transform is not None for transform in transforms], sizes)
-        self.circular = np.repeat([isinstance(transform, CircularTransform) for transform in transforms], sizes)
-        self._middle_of_turn = np.zeros(self.start.size)
+        self.transformed = all(transform is not None for transform in self._block.transforms.values())
+        self.angles = self._block.angles(self._point)
+        self._middle = np.zeros(self.start.size)
 
     def logp(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
             values = np.array([self._block.logp(flat, self._point) for flat in points])
-            in_turn = np.abs(points - self._middle_of_turn)[:, self.circular] <= np.pi
-        return np.where(in_turn.all(axis=1), values, -np.inf)
+            return np.where(turns_from(self._middle, points, self.angles).any(axis=1), -np.inf, values)
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
         outputs = recorded_values(self._model)
@@ -94,29 +93,35 @@ class ModelTarget:
         return {output.name: np.stack([row[index] for row in rows]) for index, output in enumerate(outputs)}
 
     def proposal(self, frozen: Any) -> Proposal:
-        """The default proposal, or the given one once it is seen to cover the target. Angles then turn about it."""
+        """Return a Student-t proposal fitted at the mode, or the given SciPy one if it covers the posterior.
+
+        The period of each angle is then centred on the proposal.
+        """
         proposal: Proposal
         if frozen is None:
             proposal = StudentT(*fit_mode(partial(self._block.logp, point=self._point), self.start))
         else:
             proposal = SciPyProposal(frozen, self.start.size)
             self._require_covered(proposal)
-        self._middle_of_turn = proposal.center
+        self._middle = proposal.center
         return proposal
 
     def _require_covered(self, proposal: SciPyProposal) -> None:
-        """Where variables bound each other, the density may pass the proposal's bound only away from the start."""
+        """Raise if the posterior has mass beyond a bound of the proposal, along axes through several points.
+
+        The start alone would not do: where variables bound each other, the density may pass the bound only elsewhere.
+        """
         logp = partial(self._block.logp, point=self._point)
         with np.errstate(all="ignore"):
             for inside in (self.start, *proposal.draw(_COVERAGE_PROBES, np.random.default_rng(0))):
                 proposal.check_covers(logp, inside, self._block.label)
 
 
-Target = PlainTarget | ModelTarget
+DirectTarget = PlainTarget | ModelTarget
 
 
-def as_target(target: Any, owner: str) -> Target:
-    """Wrap a log-density function, a model, or for None the enclosing model."""
+def as_target(target: Any, owner: str) -> DirectTarget:
+    """Wrap a log-density function or a PyMC model for the direct samplers. None means the enclosing model."""
     if target is None or isinstance(target, pm.Model):
         return ModelTarget(pm.modelcontext(target), owner)
     if not callable(target):
@@ -124,8 +129,8 @@ def as_target(target: Any, owner: str) -> Target:
     return PlainTarget(target)
 
 
-def log_ratios(target: Target, proposal: Proposal, points: np.ndarray) -> np.ndarray:
-    """Log of target over proposal, at points that the proposal drew.
+def log_ratios(target: DirectTarget, proposal: Proposal, points: np.ndarray) -> np.ndarray:
+    """Return the log of the target's density over the proposal's, at points (n, d) that the proposal drew.
 
     A draw that has rounded onto a bound of the proposal has no ratio. It counts as zero, if the ratio just inside
     the bound shows that such draws carry next to none of the target's mass.

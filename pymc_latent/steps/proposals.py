@@ -9,12 +9,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from pymc.logprob.transforms import CircularTransform
 
 from pymc_latent._compat import ChainStep
-from pymc_latent.montecarlo.block import Point, Unconstrained
+from pymc_latent.montecarlo.block import Point, Unconstrained, turns_from
 from pymc_latent.montecarlo.mode import LogDensity, fit_mode
 from pymc_latent.montecarlo.proposal import IncompleteSupport, Proposal, SciPyProposal, StudentT, check_frozen
+from pymc_latent.montecarlo.rejection import checked_log_bound
 from pymc_latent.reading.model import find_model
 
 # Tuning draws between two fits of the default proposal.
@@ -26,16 +26,16 @@ _FIRST_PROBES, _PROBE_EVERY = 100, 4
 
 
 class _MetropolisHastings(ChainStep):
-    """Accepts or rejects what `_propose` offers, and adapts the proposal while the chain tunes."""
+    """The base of the Metropolis-Hastings steps that evaluate PyMC's own density.
+
+    It accepts or rejects the candidate that a subclass's `_propose` returns, and adapts the proposal during tuning.
+    """
 
     reversible = True
 
     def __init__(self, vars: Any, model: Any, rng: Any, **stats: type) -> None:
         variables = vars if isinstance(vars, list | tuple) else [vars]
-        model = find_model(model)
-        self._block = Unconstrained(model, variables, type(self).__name__)
-        transforms = {value.name: model.rvs_to_transforms[model.values_to_rvs[value]] for value in self._block.values}
-        self._is_angle = {name: type(transform) is CircularTransform for name, transform in transforms.items()}
+        self._block = Unconstrained(find_model(model), variables, type(self).__name__)
         super().__init__(self._block.values, {"accept": float, "accepted": float, **stats}, rng)
         self.start_chain(0, 0)
 
@@ -46,8 +46,7 @@ class _MetropolisHastings(ChainStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         logp, current = partial(self._logp, point=point), self._block.flatten(point)
         if self._iteration == 0:
-            self._angles = np.concatenate([np.full(np.size(point[k]), flag) for k, flag in self._is_angle.items()])
-            self._middle = current
+            self._angles, self._middle = self._block.angles(point), current
         refit = self.tune and self._iteration % _REFIT_EVERY == 0 and not self._block.is_whole_model
         with np.errstate(all="ignore"):
             if self._iteration == 0 or refit:
@@ -63,15 +62,17 @@ class _MetropolisHastings(ChainStep):
         return moved, [{"accept": accept, "accepted": float(accepted), **stats}]
 
     def _wrapped(self, flat: np.ndarray) -> np.ndarray:
-        """Shift each angle by whole turns into its period."""
-        return flat - 2 * np.pi * np.where(self._angles, np.round((flat - self._middle) / (2 * np.pi)), 0)
+        """Shift each angle by whole turns into the period that is centred on the proposal."""
+        return flat - 2 * np.pi * turns_from(self._middle, flat, self._angles)
 
     def _logp(self, flat: np.ndarray, point: Point) -> float:
-        outside = self._angles & (abs(flat - self._middle) > np.pi)
-        return -np.inf if outside.any() else self._block.logp(flat, point)
+        return -np.inf if turns_from(self._middle, flat, self._angles).any() else self._block.logp(flat, point)
 
     def _require_cover(self, proposal: SciPyProposal, logp: LogDensity, current: np.ndarray) -> None:
-        """Refuse a user's proposal that misses a part of `logp`. The rest of the model moves, so this is repeated."""
+        """Raise if a user's proposal cannot reach a part of the support of `logp`.
+
+        The check is repeated as the chain runs, because the support may depend on the other variables.
+        """
         if self._iteration == 0:
             proposal.check_covers(logp, current, self._block.label)
         proposal.search_for_gaps(logp, current, self._block.label, 1 if self._iteration else _FIRST_PROBES, self.rng)
@@ -82,14 +83,17 @@ class _MetropolisHastings(ChainStep):
 
     @abstractmethod
     def _adapt(self, logp: LogDensity, current: np.ndarray) -> np.ndarray:
-        """Set the proposal up, and return its middle. Called at a chain's first draw, and at times while it tunes."""
+        """Set up or refit the proposal, and return the point on which the periods of angles are centred.
+
+        This is called at a chain's first draw, and at intervals during tuning.
+        """
 
     @abstractmethod
     def _propose(self, logp: LogDensity, current: np.ndarray) -> tuple[np.ndarray, float, dict[str, Any]]:
-        """A candidate, its log acceptance ratio, and further sampler stats."""
+        """Return a candidate, its log acceptance ratio, and any further sampler stats."""
 
     def _fit(self, logp: LogDensity, current: np.ndarray) -> StudentT:
-        """Fit the block's conditional at its mode, and average over the later half of the fits so far."""
+        """Return a Student-t proposal fitted at the conditional's mode, averaged over the later half of all fits."""
         try:
             self._fits.append(fit_mode(logp, current))
         except ValueError as error:
@@ -103,7 +107,7 @@ class _MetropolisHastings(ChainStep):
         return StudentT(self._fitted.center, self._fitted.root)
 
     def _follow_mode(self, logp: LogDensity) -> np.ndarray:
-        """Where the mode lies for the current values of the other variables, by one Newton step.
+        """Estimate the conditional's mode for the current values of the other variables, by one Newton step.
 
         The step starts from the fitted center, never from the block's own value, so the acceptance
         ratio needs no correction for it. It is exact for a Gaussian conditional of fixed covariance.
@@ -194,9 +198,7 @@ class AcceptRejectMetropolis(_IndependentProposal):
         log_bound: float | None = None,
         rng: Any = None,
     ) -> None:
-        if log_bound is not None and not np.isfinite(log_bound):
-            raise ValueError(f"`log_bound` must be finite, not {log_bound}.")
-        self._log_bound = None if log_bound is None else float(log_bound)
+        self._log_bound = checked_log_bound(log_bound)
         super().__init__(vars, model, proposal, rng, candidates=int, bound_failed=bool)
 
     def _propose(self, logp: LogDensity, current: np.ndarray) -> tuple[np.ndarray, float, dict[str, Any]]:
@@ -258,7 +260,7 @@ class AutoregressiveMetropolis(_MetropolisHastings):
         if self._center is not None and self._center.size not in (1, current.size):
             raise ValueError(f"`center` has {self._center.size} numbers, but the variables hold {current.size}.")
         if self._frozen is None:
-            # A variance of 1 - b² keeps the fitted spread. The floor keeps the chain moving at |b| = 1.
+            # A variance of 1 - b² keeps the fitted covariance. The floor keeps the chain moving at |b| = 1.
             shrink = np.sqrt(max(1 - self._coefficient**2, 0.25))
             self._noise: Proposal = StudentT(np.zeros(current.size), shrink * fitted.root)
         else:
@@ -266,9 +268,11 @@ class AutoregressiveMetropolis(_MetropolisHastings):
         return fitted.center if self._center is None else np.broadcast_to(self._center, current.shape)
 
     def _require_reach(self, logp: LogDensity, current: np.ndarray) -> None:
-        """The chain can make small moves at x only if (1 - b) (x - center) is a possible value of the noise.
+        """Raise if bounded noise would confine the autoregressive proposal to a part of the posterior.
 
-        So that must hold wherever the target has mass. At b = -1 it is enough that the mirror image of x has mass.
+        With the coefficient b, the chain can make small moves at x only if (1 - b) (x - center) is a possible value of
+        the noise. So that must hold wherever the target has mass. At b = -1 it is enough that the mirror image of x has
+        mass.
         """
         noise, b = self._noise, self._coefficient
         if not isinstance(noise, SciPyProposal):
