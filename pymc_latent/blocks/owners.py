@@ -9,7 +9,7 @@ from pymc_latent.kernels.expression.graph import NOBODY
 
 def owners(nodes: Expr, leaves: Expr) -> Ids:
     """Return, for each graph node, the position in `leaves` of the one that it depends on, or NOBODY, or SEVERAL."""
-    return leaves.graph.spread(leaves, np.arange(leaves.size))[nodes.ids]
+    return leaves.graph.propagate(leaves, np.arange(leaves.size))[nodes.ids]
 
 
 def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:

@@ -168,7 +168,7 @@ class Graph:
         edges, source = ranges(self.nodes.a[ids].astype(np.int64), self.nodes.b[ids].astype(np.int64))
         return self.nodes.left[edges].astype(np.int64), self.nodes.right[edges].astype(np.int64), source
 
-    def spread(self, sources: "Expr", labels: ArrayLike) -> Ids:
+    def propagate(self, sources: "Expr", labels: ArrayLike) -> Ids:
         """Label every graph node with the label of the `sources` that it depends on.
 
         A node gets NOBODY if it depends on no source, and SEVERAL if it depends on sources with different labels.
@@ -180,7 +180,7 @@ class Graph:
 
     def descendants(self, sources: "Expr") -> Mask:
         """Return a mask over the graph's current nodes that marks `sources` and every node that depends on them."""
-        return self.spread(sources, 0) != NOBODY
+        return self.propagate(sources, 0) != NOBODY
 
     def ancestors(self, roots: "Expr", known: Mask | None = None) -> Ids:
         """Return the numbers of `roots` and of all graph nodes needed to compute them, in topological order.

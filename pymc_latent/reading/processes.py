@@ -55,7 +55,7 @@ class _TimeFirst(Reader):
 
     @staticmethod
     def inside(r: Reader, dist: object, value: Expr) -> "_TimeFirst":
-        return _TimeFirst(r.laws, r.translator, r.source, dist, Expr(r.graph, np.moveaxis(value.ids, -1, 0)))
+        return _TimeFirst(r.recognisers, r.translator, r.source, dist, Expr(r.graph, np.moveaxis(value.ids, -1, 0)))
 
     def spread(self, x: Expr) -> Expr:
         return Expr(x.graph, np.moveaxis(x.broadcast(self.whole.shape).ids, 0, -1).ravel())
@@ -82,7 +82,7 @@ def _loop_of_draws(r: Reader) -> list[Term] | None:
         givens = dict(zip(parameters, at_all_times(loop, inside, [whole], parameters), strict=True))
     except (Unreadable, ValueError):  # it does not feed back, or draws more than it returns
         return None
-    steps = Reader(r.laws, Translator(r.graph, givens), r.source, draws[0], x).read()
+    steps = Reader(r.recognisers, Translator(r.graph, givens), r.source, draws[0], x).read()
     assert steps is not None and steps.rows is not None
     return [replace(steps, transition=Transition.scalar(x, steps.rows.residual, steps.rows.variance, lead=0))]
 

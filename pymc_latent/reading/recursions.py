@@ -187,7 +187,7 @@ def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
     below = Expr(graph, graph.ancestors(scale))
     for leaves, count in discrete:
         if np.isin(leaves.ids, below.ids).any():
-            several = (graph.spread(leaves.ravel(), np.arange(leaves.size))[scale.ids] == SEVERAL).any()
+            several = (graph.propagate(leaves.ravel(), np.arange(leaves.size))[scale.ids] == SEVERAL).any()
             tried = (_never_zero(substitute(scale, leaves, graph(k)), states, discrete) for k in range(count))
             return count > 0 and not several and all(tried)
     jumps = (ops.PIECEWISE[below.op] & (below.op != ops.ABS)) | (below.op == ops.CALL)
@@ -223,7 +223,7 @@ def read_centred(r: Reader, variable: Variable) -> list[Term]:
             else t
             for t in terms
         ]
-    shifted = _Shifted(r.laws, r.translator, r.source, r.dist, variable.leaves, centring=centring)
+    shifted = _Shifted(r.recognisers, r.translator, r.source, r.dist, variable.leaves, centring=centring)
     term = shifted.read()
     assert term is not None and term.rows is not None
     shape = (-1, variable.leaves.shape[centring.time])

@@ -34,7 +34,7 @@ class Reader:
     Only the entries `select` of the value count, such as the observed ones.
     """
 
-    laws: Mapping[type, Recogniser]  # by the exact class of the operation: a subclass may differ
+    recognisers: Mapping[type, Recogniser]  # by the exact class of the operation: a subclass may differ
     translator: Translator
     source: Any  # the variable of the model that the term belongs to
     dist: Any
@@ -89,12 +89,12 @@ class Reader:
 
     def read(self) -> Term | None:
         """Return the distribution's log-density term, or None if it is not recognised."""
-        known = self.laws.get(type(self.dist.owner.op))
+        known = self.recognisers.get(type(self.dist.owner.op))
         return known.read(self) if known else None
 
     def predictive(self) -> DrawFormula | None:
         """Return a formula that draws the selected entries given the others, or None if the family has none."""
-        known = self.laws.get(type(self.dist.owner.op))
+        known = self.recognisers.get(type(self.dist.owner.op))
         return known.predictive(self) if known and known.predictive else None
 
 

@@ -59,7 +59,7 @@ def simplest(residual: Expr, options: Sequence[Expr]) -> Predictors | None:
 
 
 def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
-    label = residual.graph.spread(leaves, np.arange(leaves.shape[0])[:, None])
+    label = residual.graph.propagate(leaves, np.arange(leaves.shape[0])[:, None])
     nodes = _branchings(residual, label)
     if nodes is None or not 0 < (nodes.op != ops.LEAF).sum() <= _MOST_PER_ROW * residual.size:
         return None

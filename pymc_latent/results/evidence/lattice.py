@@ -91,7 +91,7 @@ class Lattice:
         t = np.arange(self._leaves.size)
         # Label the states singly, in pairs (0 1)(2 3)..., and in pairs (0)(1 2)(3 4).... A node that reads two
         # neighbours has a single label under one of the pairings.
-        alone, even, odd = (nodes.graph.spread(self._leaves, labels)[nodes.ids] for labels in (t, t // 2, (t + 1) // 2))
+        alone, even, odd = (nodes.graph.propagate(self._leaves, tags)[nodes.ids] for tags in (t, t // 2, (t + 1) // 2))
         if ((even == SEVERAL) & (odd == SEVERAL)).any():
             raise Declined("an observation depends on several paths or distant times, other than in a Gaussian mean")
         later_of_pair = np.where(even == SEVERAL, 2 * odd, 2 * even + 1)
