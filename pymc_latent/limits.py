@@ -26,30 +26,30 @@ MATRIX = Limit(100, "rows in a matrix that is factorised")  # its nodes grow wit
 BATCH = Limit(1000, "matrices in one operation")
 
 # Beyond this, a gradient is slow to build and to run, and the model goes to nutpie or to PyMC.
-GROUPS = Limit(600, "operations in turn")
+GROUPS = Limit(600, "operations in sequence")
 
 # A block beyond one of these is declined, or is split.
-FILL = Limit(30, "times the graph's size in an affine form")  # as where each row sums all the entries before it
+FILL = Limit(30, "coefficients for each operation of the model")  # as when each mean sums all earlier entries
 STATES = Limit(200, "states in one filter")
-MERGED_STATES = Limit(24, "states for paths that share a filter")  # or twice those of their separate filters
+MERGED_STATES = Limit(24, "states for paths that share a filter")  # or up to twice as many as when apart
 COLUMNS = Limit(500, "coefficients that are drawn with a path")  # each adds a column to its filter
-IN_LANES = Limit(90, "states and columns in a filter that takes several points at once")  # to stay in the cache
-TIED_SERIES = Limit(4, "log-variance paths that a coefficient may tie under one acceptance")
+IN_LANES = Limit(90, "states and columns in a filter of several proposals at once")  # to stay in the cache
+TIED_SERIES = Limit(4, "log-variance paths that a shared coefficient may join in one Metropolis test")
 OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
-FACTORISING = Limit(10, "times the work of a pass over the rows, to factorise")  # beyond it, effects are drawn in turn
+FACTORISING = Limit(10, "passes over the data as the cost of a factorisation")  # beyond it, effects are drawn in turn
 JOINT = Limit(100, "coefficients of correlated equations in one block")  # more are drawn by equation
-MIXTURE = Limit(3000, "observations under a mixture of ten")  # more get one of 24, which is rejected less often
+MIXTURE = Limit(3000, "observations for a 10-component log χ² mixture")  # more get 24, for fewer rejections
 HISTORIES = Limit(1024, "combinations of present and lagged regimes")
-SELECTED = Limit(1000, "coefficients in a block that indicators switch")
-CLASSES = Limit(64, "entries of a variable in one term, for updates one at a time")
+SELECTED = Limit(1000, "coefficients in a block with a spike-and-slab prior")
+CLASSES = Limit(64, "entries of a variable in one term, for single-site updates")
 
-# What Metropolis moves take on.
+# These decide which parameters get Metropolis updates, and what is integrated out for them.
 PARAMETERS = Limit(8, "scalars in one Metropolis update")  # more get NUTS
-PARAMETERS_OF_STATES = Limit(24, "scalars that move with a filter of several states")
+PARAMETERS_OF_STATES = Limit(24, "scalars that move with a multivariate state path integrated out")
 PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
 PARAMETERS_OF_DISCRETE = Limit(20, "scalars in one Metropolis update under counts, choices or regimes")
-REGRESSION = Limit(64, "coefficients without a scale")  # up to it, counts and choices get NUTS
+REGRESSION = Limit(64, "coefficients without a hierarchical scale")  # up to it, counts and choices get NUTS
 COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
 LAGS = Limit(3, "lags or loadings of a path that move with it integrated out")  # more get an exact draw
-INTEGRATED = Limit(300, "coefficients that are integrated out for the sake of a noise variance alone")
+INTEGRATED = Limit(300, "coefficients that are integrated out only to update a noise variance")
 SUMMED_OUT = Limit(64, "entries of a Gaussian variable that moves with regimes summed out")  # more get an exact draw

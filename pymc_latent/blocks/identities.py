@@ -16,7 +16,7 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.kernels.expression import operations as ops
 
-_RANGE = (0.25, 0.75)  # of the random values: none hides another, and 1 - x is positive
+_RANGE = (0.25, 0.75)  # of the random values: all are of similar size, and 1 - x is positive
 _RATIONAL: dict[int, Callable[[Floats, Floats], Floats]] = {
     ops.ADD: np.add,
     ops.SUB: np.subtract,

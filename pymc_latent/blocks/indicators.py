@@ -163,7 +163,7 @@ class RegimeBlock(Block):
         disperse(state, self.parameters, rng, size)
         table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)
         weights = state.evaluate(self.log_weights).reshape(regimes.size, -1, self.count)
-        possible = np.isfinite(weights).max(axis=1)  # after some earlier regimes
+        possible = np.isfinite(weights).max(axis=1)  # for at least one history of earlier regimes
         kept = np.where(rng.random(regimes.size) < min(size, 0.5), -1.0, 1.0)
         preference = 2 + rng.random((regimes.size, self.count)) + kept[:, None] * np.eye(self.count)[regimes]
         for t, kind in enumerate(self.switching.kind):

@@ -33,7 +33,7 @@ class Sites:
     lower: Expr
     upper: Expr
     other: Expr
-    noise: Expr  # leaves, or none
+    noise: Expr  # standard normal leaves; empty if no entry can lose its Gaussian terms
 
     @property
     def exact(self) -> bool:
@@ -67,7 +67,7 @@ class SiteBlock(Block):
             gradient = x.graph.dot(weight[in_class], residual, member, leaves.size)
             mean, sd = leaves - gradient / precision[members], 1 / precision[members].sqrt()
             rest, noise = sum_by_owner(other, leaves), x.graph.join([])
-            # Any other entry is improper without its Gaussian terms, and its draw then raises.
+            # An entry with neither other terms nor two bounds is improper without Gaussian terms, and its draw raises.
             is_held = (rest.ids != ZERO) | np.isfinite(upper[members].value - lower[members].value)
             if not always_gaussian and is_held.any():
                 noise, is_flat = x.graph.leaves(np.zeros(leaves.size)), precision[members].apply(EQ, 0.0) * is_held

@@ -34,6 +34,7 @@ Floats = NDArray[np.float64]
 Pullback = Callable[["Expr", "Expr", "Expr"], "Expr"]
 
 _NO_IDS, _NO_VALUES = np.zeros(0, np.int64), np.zeros(0)
+_SPARE_NODES = 4096  # extra room whenever the graph's arrays grow, so that small graphs grow only once
 _SHORT_SUM = 3  # sums of up to this many products become binary nodes, which are shared when equal
 
 
@@ -233,12 +234,12 @@ class Graph:
         """Grow the graph's arrays and hash table, if necessary, so that `count` more nodes fit."""
         if (needed := len(self) + count + 1) > self.nodes.op.size:
             for name in ("op", "a", "b", "value", "traits"):
-                setattr(self.nodes, name, _grown(getattr(self.nodes, name), needed * 3 // 2 + 4096))
+                setattr(self.nodes, name, _grown(getattr(self.nodes, name), needed * 3 // 2 + _SPARE_NODES))
         if self.batch.size < self.nodes.op.size:
             self.batch = _grown(self.batch, self.nodes.op.size)
         self.batch[len(self) : needed] = len(self)
         if needed * 3 // 2 > self._table.size:
-            self._table = np.zeros(2 ** (needed * 2 + 8192).bit_length(), np.uint32)
+            self._table = np.zeros(2 ** (2 * (needed + _SPARE_NODES)).bit_length(), np.uint32)
             self._run_intern(CONST, _NO_IDS, _NO_IDS, _NO_VALUES, _NO_IDS)
 
     def _run_intern(self, op: int, a: Ids, b: Ids, values: Floats, out: Ids) -> None:

@@ -77,7 +77,7 @@ def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
     levels = graph.in_levels(graph.ancestors(outputs, known=~moving))
     groups = [leaves, *(nodes for nodes in levels if nodes.op[0] not in (ops.LEAF, ops.VECTOR, ops.CALL))]
     if not limits.GROUPS.allows(len(groups)):
-        raise NoGradient(f"its density is a chain of operations that is over {limits.GROUPS}")
+        raise NoGradient(f"computing its density is over {limits.GROUPS}")
     adjoints = _AdjointSums(graph, groups)
     adjoints.add(outputs.ravel(), graph(seeds).broadcast(outputs.shape).ravel(), 1.0)
     for k in range(len(groups) - 1, 0, -1):

@@ -32,7 +32,7 @@ def distinct_pairs(first: Ids, second: Ids) -> Pairs:
     return Pairs(keys >> _BITS, keys & (2**_BITS - 1), inverse)
 
 
-def grouped(items: Ids, keys: Ids) -> list[Ids]:
+def grouped(items: Ids, keys: NDArray[np.integer]) -> list[Ids]:
     """Split `items` into groups with equal keys, in ascending order of key. Order within a group is kept."""
     order = np.argsort(keys, kind="stable")
     return np.split(items[order], np.flatnonzero(np.diff(keys[order])) + 1) if items.size else []

@@ -13,7 +13,7 @@ SMALLEST_WHOLE = 20_000  # a dense matrix with at least this many entries is kep
 _MOST_VECTORS = 10  # its entries count once for each vector that it multiplies, up to this many
 LEAST_DENSITY = 1 / 3  # a matrix with a smaller share of non-zeros is treated as sparse
 _FEW_UNITS = 16  # a sum whose weights are multiples of at most this many nodes is precomputed
-_STAGED_ENTRIES = 16_384  # the matrix entries that are passed to one call of BLAS
+_STAGED_ENTRIES, _FEWEST_ROWS = 16_384, 64  # one call of BLAS gets about this many entries, and at least these rows
 
 
 def is_large(matrix: Any, vectors: int = 1) -> bool:
@@ -50,7 +50,7 @@ def multiply(matrix: Any, other: Expr) -> Expr:
 def weighted_gram(A: Floats, a_rows: Ids, B: Floats, b_rows: Ids, weights: Expr) -> Expr:
     """Return the expression Σᵢ weights[i] A[a_rows[i]]' B[b_rows[i]], of shape (p, q), for constant A and B."""
     p, q = A.shape[1], B.shape[1]
-    step = min(max(_STAGED_ENTRIES // max(p, q), 64), weights.size)
+    step = min(max(_STAGED_ENTRIES // max(p, q), _FEWEST_ROWS), weights.size)
     frame = WeightedGram(
         A=A,
         B=B,

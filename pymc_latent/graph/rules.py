@@ -254,7 +254,7 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
     stride = int((second - first).flat[0])
     length = int((last - first).flat[0]) // stride + 1
     _require(limits.LOOKUP, length)
-    # Which entry of the index each entry of the result follows, found one digit at a time.
+    # Find which entry of the index selects each entry of the result, one base-`length` digit at a time.
     follows, unit = np.zeros(first.shape, np.int64), 1
     while unit < index.size:
         follows += unit * (selected(_positions(index) // unit % length) - first) // stride

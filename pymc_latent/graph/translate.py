@@ -246,7 +246,7 @@ def _input_value(variable: Any) -> Any:
         raise Unreadable("it draws random numbers of its own")
     if isinstance(variable, SharedVariable):
         value = variable.get_value(borrow=True)
-        # `pm.set_data` masks NaN. PyTensor reads through the mask, and NumPy's checks would look away.
+        # `pm.set_data` masks NaN. PyTensor ignores the mask, so we must too: NumPy's checks would skip masked values.
         return value.data if np.ma.isMaskedArray(value) else value
     if isinstance(variable, Constant):
         return variable.data

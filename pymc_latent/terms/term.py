@@ -18,7 +18,7 @@ class Declined(ValueError):
     The message gives the reason, worded to follow "cannot draw 'x': ".
     """
 
-    variable: "Variable | None" = None  # the one at fault, where a step was given several
+    variable: "Variable | None" = None  # the variable at fault, if a step was given several
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ well as any.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -67,5 +68,5 @@ class PseudoObservations:
     def within(self, inside: Mask) -> "PseudoObservations":
         """Return only the pseudo-observations whose linear predictor is among the graph nodes marked in `inside`."""
         at = inside[self.predictors.ids]
-        parts = {name: value[at] for name, value in vars(self).items() if isinstance(value, Expr)}
+        parts: dict[str, Any] = {name: value[at] for name, value in vars(self).items() if isinstance(value, Expr)}
         return replace(self, exact=self.exact.touching(inside), means=self.means[:, at].copy(), **parts)

@@ -15,7 +15,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Variable
 
-_FEWEST_ENTRIES = 4  # of a factor
+_FEWEST_ENTRIES = 4  # a shorter series does not count as a factor
 _NONE = -1
 
 
@@ -29,7 +29,7 @@ class Factor:
     entries: Expr  # (times,)
     copies: Expr  # its lags in a companion form, which are multiplied too
     loadings: Expr  # divided by c
-    log_variances: Expr  # of the entries' prior; they gain `shifts` times log c
+    log_variances: Expr  # its stochastic volatility states, which gain `shifts` times log c
     shifts: Floats
     causes: Expr  # the coefficients of other factors in its transition equation, multiplied by c
     effects: Expr  # its coefficients in the other factors' equations, divided by c

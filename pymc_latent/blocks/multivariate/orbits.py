@@ -28,9 +28,9 @@ from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Declined, Transform, Variable
 
 _TEST_STEP = 0.3  # the t at which a move is tested for what it changes
-_SHORTER = 0.25 ** np.arange(12)  # multiples of a self-check's step, for one that stays within the bounds
+_SHORTER = 0.25 ** np.arange(12)  # the self-check shrinks its step by these until it stays within the bounds
 _ROUND_OFF = 1e-12  # relative; a row that differs by more stays in the target
-_WHOLE_POWER = 1e-7  # the distance from a whole number, up to which a power is one
+_WHOLE_POWER = 1e-7  # a power this close to an integer counts as that integer
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class OrbitBlock(Block):
         graph, variables = leaves.graph, self._owners(leaves)
         x = self.structure.leaves(variables)
         lower, upper = graph.join(v.lower for v in variables), graph.join(v.upper for v in variables)
-        below, above = np.isfinite(lower.value), np.isfinite(upper.value)  # a bound that varies is the density's own
+        below, above = np.isfinite(lower.value), np.isfinite(upper.value)  # the density enforces bounds that vary
         inside = graph.join([lower[below].apply(LT, x[below]), x[above].apply(LT, upper[above])])
         return inside.apply(CHECKED, 0.0).sum()
 

@@ -12,7 +12,7 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL
 from pymc_latent.terms.term import Variable
 
-_MOST_PER_ROW = 2  # with more predictors a Gaussian row, the equations are mixed before they meet the regressors
+_MOST_PER_ROW = 2  # more predictors per residual mean that the equations are mixed before the regressors apply
 
 
 @dataclass(frozen=True)

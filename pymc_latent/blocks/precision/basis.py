@@ -21,7 +21,7 @@ from pymc_latent.graph.indices import Mask, distinct_pairs
 _DISTINCT = 1e-4  # above this, the normal equations keep half their digits
 _COLLINEAR = 1e-11  # below this it is round-off
 _MOST_COLUMNS = 100
-_MOST_ROWS = 2000  # of the design matrix that are examined
+_MOST_ROWS = 2000  # at most this many rows of the design matrix are examined
 
 
 @dataclass(frozen=True)
