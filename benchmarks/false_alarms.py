@@ -122,8 +122,8 @@ def alarm(fit, seed):
     """Why the draws of this seed would not be kept, or None."""
     run = fit.chains(seed).run(cores=1, progressbar=False)
     try:
-        fit.sweep.audit_densities(run)
-        fit.sweep.audit_deterministics(run)
+        fit.sweep.audit_densities(run.chains)
+        fit.sweep.audit_deterministics(run.chains)
     except SamplingError as disagreement:
         return str(disagreement)
     return run.stopped_by and str(run.stopped_by)

@@ -507,6 +507,45 @@ def beside_others(step: Any, model: Any) -> Any:
     return step
 
 
+def start_steps(steps: Sequence[Any], rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Prepare step methods for a new chain as `pm.sample` does, each with a random stream of its own."""
+    for step, own in zip(steps, rng.spawn(len(steps)), strict=True):
+        if PYMC6 or isinstance(step, ChainStep):
+            step.setup_chain(own, tune, draws)
+        else:
+            step.set_rng(own)
+        if hasattr(step, "reset_tuning"):
+            step.reset_tuning()
+
+
+def starting_points(model: Any, initvals: Sequence[Any] | None, rngs: Sequence[np.random.Generator]) -> list[Any]:
+    """Return the transformed point at which `pm.sample` would start each chain, given steps and these `initvals`."""
+    makers = pm.initial_point.make_initial_point_fns_per_chain(
+        model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
+    )
+    return [make(rng.integers(2**30)) for make, rng in zip(makers, rngs, strict=True)]
+
+
+def reported_stat_name(key: str, keep_warning_stat: bool) -> str | None:
+    """Return the name under which `pm.sample` puts a step's stat in `sample_stats`, or None if it leaves it out."""
+    renamed = {"model_logp": "lp", "mean_tree_accept": "acceptance_rate", "depth": "tree_depth", "tree_size": "n_steps"}
+    dropped = key in ("tune", "in_warmup") or (key == "warning" and not keep_warning_stat)
+    return None if dropped else renamed.get(key, key)
+
+
+def process_settings(keywords: Mapping[str, Any], chains: int, cores: int) -> tuple[Any, Callable[[], Any], int | None]:
+    """Read `mp_ctx` and `blas_cores` among the keywords of `pm.sample`, as it does.
+
+    Returns the `multiprocessing` context, a context manager that limits BLAS here, and the BLAS threads of a worker.
+    """
+    mode = {"mode": keywords.get("compile_kwargs", {}).get("mode")} if PYMC6 else {}
+    context = pm.sampling.parallel._initialize_multiprocessing_context(keywords.get("mp_ctx"), quiet=True, **mode)
+    limit, _, threads = pm.sampling.mcmc.setup_cores_blas_cores(
+        keywords.get("blas_cores", "auto"), chains, cores, context
+    )
+    return context, limit, threads
+
+
 def needs_population(step: Any) -> bool:
     """Whether the step reads other chains, which PyMC arranges only for steps that it can see."""
     return isinstance(step, PopulationArrayStepShared)

@@ -37,6 +37,7 @@ LAYERS = [
     "sweep",
     "sweep.starts",
     "steps",
+    "chains",
     "sampling.planning",
     "sampling",
     "sampling.batch",

@@ -61,4 +61,4 @@ def test_a_trial_in_which_neither_side_mixes_is_explained():
     with pm.Model():
         scales = pm.HalfCauchy("global", 1) * pm.HalfCauchy("local", 1, shape=12)
         pm.Bernoulli("y", logit_p=x @ pm.Normal("b", 0, scales), observed=x[:, 0] > 0)
-        assert "in a trial" in pml.explain().to_string()
+        assert "in a pilot run" in pml.explain().to_string()

@@ -10,7 +10,7 @@ import xarray as xr
 from pymc_latent._compat import imputed_variables, to_groups
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.sampling.default_priors import check_default_variances
-from pymc_latent.sampling.planning.pilot import spread_of
+from pymc_latent.sampling.planning.pilot import checked_entries
 
 _LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
@@ -49,7 +49,7 @@ def _check_convergence(result: Any, model: Any) -> None:
         for name, variable in posterior.data_vars.items():
             values = variable.to_numpy().reshape(chains, draws, -1)
             size = values.shape[-1]
-            picked = values[..., spread_of(size)].astype(np.float64)
+            picked = values[..., checked_entries(size)].astype(np.float64)
             varies = np.ptp(picked, axis=(0, 1)) > 1e-12 * np.abs(picked).max(axis=(0, 1), initial=0)
             stuck += [name] if name in free and size and not varies.any() else []
             names += [name] * int(varies.sum())

@@ -13,19 +13,22 @@ import numpy as np
 import pymc as pm
 from pymc.util import get_random_generator
 
-from pymc_latent._compat import own_choices, sampling_result, to_groups
+from pymc_latent._compat import needs_population, own_choices, sampling_result, starting_points, to_groups
 from pymc_latent._version import __version__
+from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
+from pymc_latent.chains.processes import python_chains
+from pymc_latent.chains.python import PythonSweep, point_recorder
 from pymc_latent.data.arguments import require_memory
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.errors import Disagreement, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
-from pymc_latent.sampling.chains import CompiledChains, CompiledSweep, Run
+from pymc_latent.sampling.chains import Chains, Run
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan, sufficient
+from pymc_latent.sampling.report import log_steps, silenced
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
-from pymc_latent.steps.stepping import STAT_TYPES
 from pymc_latent.sweep.starts.dispersal import Dispersal
 
 FORMAT_VERSION = 1  # of what a result records about itself
@@ -71,7 +74,11 @@ class Settings:
 
 
 class Fit:
-    """`sweep` is None where one of PyMC's steps or traces takes part, and only `through_pymc` applies."""
+    """A model made ready to sample: its plan of steps, the variables to record, and the ways to run it.
+
+    `sweep` is the compiled sweep, or None if a step, a recorded variable or an option needs Python. With a sweep, run
+    `chains()` and pass the run to `complete`. Without one, `complete` does all the sampling.
+    """
 
     def __init__(self, model: Any, step: Any, settings: Settings, options: Options | None = None) -> None:
         self.model, self.settings, self.options = model, settings, options or Options()
@@ -84,50 +91,53 @@ class Fit:
         self._require_memory(outputs)
         began = time.perf_counter()
         structure, self.sweep = self.plan.settled().structure, None
-        self._trial_seconds = time.perf_counter() - began
+        self._pilot_seconds = time.perf_counter() - began
         if structure is not None and self.plan.compiled and outputs is not None and not self.options.needs_pymc:
             self.sweep = CompiledSweep(structure, self.plan.steps, outputs)
 
     def reload(self) -> None:
-        """Take in the model's present observations, where the reading has left those open."""
+        """Load the model's current observations, if it was read with those as inputs rather than constants."""
         if self.plan.structure is not None:
             self.plan.structure.reload_observations()
 
-    def chains(self, seed: Any, initvals: Sequence[Any] | None = None) -> CompiledChains:
+    def chains(self, seed: Any, initvals: Sequence[Any] | None = None) -> Chains:
+        """Return the chains of the compiled sweep, at their starts and ready to run."""
         assert self.sweep is not None
-        s, starts = self.settings, self._starts(self._streams(seed), initvals)
-        return CompiledChains(self.sweep, starts, s.tune, s.draws, s.thin, self.options.keeps_warmup)
+        rngs = self._streams(seed)
+        return self._chains(self.sweep, self._starts(rngs, initvals), rngs, CompiledChain)
+
+    def _chains(self, sweep: Any, starts: list[Any], rngs: list[np.random.Generator], new_chain: Any) -> Chains:
+        s, pairs = self.settings, list(zip(starts, rngs, strict=True))
+        return Chains(sweep, pairs, new_chain, s.tune, s.draws, s.thin, self.options.keeps_warmup)
 
     def complete(
         self, run: Run | None, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str
     ) -> Any:
-        """The result of a compiled run that passes its audit. Without one, `pm.sample` drives the sweep.
+        """Audit a compiled run and return its result. If `run` is None, sample from Python instead.
 
-        A failure carries the draws so far as `idata`.
+        If the audit fails, PyMC samples the model again. An exception carries the draws so far as `idata`.
         """
         try:
             if run is None or not self._upheld(run):
-                return self.through_pymc(seed, initvals, cores, progressbar)
+                return self._in_python(seed, initvals, cores, progressbar)
         except Disagreement as disagreement:
             if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
                 raise
-            return self._handed_over(disagreement).through_pymc(seed, initvals, cores, progressbar)
-        result = self.result(run, seed)
-        if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
-            warn("Sampling was interrupted: these are the draws so far.")
-        elif run.stopped_by is not None:
-            run.stopped_by.idata = result  # type: ignore[attr-defined]
-            raise run.stopped_by
-        return result
+            return self._handed_over(disagreement)._in_python(seed, initvals, cores, progressbar)
+        return self._result(run, self.plan.steps, seed)
 
     def _upheld(self, run: Run) -> bool:
-        """False where only a deterministic is wrong, since our steps can then run again with PyMC computing it."""
+        """Audit a compiled run against PyMC, and return whether its draws can be kept.
+
+        A wrong log-density raises `Disagreement`. A wrong deterministic gives False, since our steps can then run
+        again with PyMC computing it.
+        """
         assert self.sweep is not None
         if run.operation_raised:  # it would raise in the audit too, and hide the failure that names the step
             return True
-        self.sweep.audit_densities(run)
+        self.sweep.audit_densities(run.chains)
         try:
-            self.sweep.audit_deterministics(run)
+            self.sweep.audit_deterministics(run.chains)
         except Disagreement as disagreement:
             if run.stopped_by is not None:
                 raise
@@ -136,7 +146,7 @@ class Fit:
         return True
 
     def _handed_over(self, disagreement: Disagreement) -> "Fit":
-        """The same fit without our steps, where that is possible and the user did not ask for them."""
+        """Return a copy of this fit that leaves our steps out. Raises if the user gave them, or PyMC's cannot serve."""
         if self.plan.by_hand:
             raise Disagreement(f"{disagreement} The draws are not kept. Leave our steps out of `step`.") from None
         if self.plan.structure is not None and self.plan.structure.constrained:
@@ -147,32 +157,48 @@ class Fit:
         fit.plan.hand_over(str(disagreement))
         return fit
 
-    def result(self, run: Run, seed: Any) -> Any:
-        """What `pm.sample` would return, or None if the run has no draws."""
-        if run.empty:
-            return None
-        groups = {
-            group: {name: values.astype(STAT_TYPES.get(name, float), copy=False) for name, values in stats.items()}
-            for group, stats in (("sample_stats", run.stats), ("warmup_sample_stats", run.warmup_stats))
-        }
-        for name, draws in (("posterior", run.posterior), ("warmup_posterior", run.warmup_posterior)):
-            groups[name] = {v.name: draws[v.name].astype(v.dtype, copy=False) for v in self._recorded if draws}
-        attrs = {"sampling_time": run.seconds + self._trial_seconds, "tuning_steps": self.settings.tune}
-        result = sampling_result(self.model, dict(sorted(groups.items())), attrs, self.options.idata)
-        return self._finished(result, self.plan.steps, seed)
+    def _result(self, run: Run, steps: list[Any], seed: Any) -> Any:
+        """Return a run's draws as `pm.sample` would. If the run failed, raise its error with those as `idata`."""
+        result = None
+        if not run.empty:
+            groups = dict(sorted(run.groups.items()))
+            for name in ("posterior", "warmup_posterior"):
+                groups[name] = {v.name: groups[name][v.name].astype(v.dtype, copy=False) for v in self._recorded}
+            attrs = {"sampling_time": run.seconds + self._pilot_seconds, "tuning_steps": self.settings.tune}
+            result = self._finished(sampling_result(self.model, groups, attrs, self.options.idata), steps, seed)
+        if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
+            warn("Sampling was interrupted: these are the draws so far.")
+        elif run.stopped_by is not None:
+            run.stopped_by.idata = result  # type: ignore[attr-defined]
+            raise run.stopped_by
+        return result
 
-    def through_pymc(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
-        """Run the plan's steps, and PyMC's for the other variables, in `pm.sample`."""
+    def _in_python(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
+        """Sample by calling the plan's steps from Python, with PyMC's steps for the other variables.
+
+        `pm.sample` does this only if the plan has no step, an option needs its traces, or a step reads other chains.
+        """
         plan, options, rngs = self.plan, self.options, self._streams(seed)
         choices = None if plan.steps else own_choices(self.model, [])
         if plan.structure is not None and list(choices or ()) != [pm.NUTS]:  # which has its own `init`
-            points = [plan.structure.point(state) for state, _ in self._starts(rngs, initvals)]
+            points = [plan.structure.point(state) for state in self._starts(rngs, initvals)]
             initvals = [{rv.name: point(rv).astype(rv.dtype) for rv in self.model.free_RVs} for point in points]
         if choices is not None:
             return self.by_pymc_alone(seed, initvals, cores, progressbar)
         require_reach(plan, options)
         steps = plan.all_steps(options.steps, options.compile_kwargs)
-        return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
+        if options.needs_pymc or any(map(needs_population, steps)):
+            return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
+        rngs = rngs[0].spawn(len(rngs))  # the streams that `pm.sample` makes of the seed above
+        starts = starting_points(self.model, initvals, rngs)
+        record = point_recorder(self.model, [variable.name for variable in self._recorded])
+        sweep = PythonSweep(self.model, steps, record, starts[0], options.keywords.get("keep_warning_stat", False))
+        with silenced(options.quiet), python_chains(sweep, len(rngs), cores, options.keywords) as new_chain:
+            log_steps(self.model, sweep.steps, len(rngs), cores, compiled=False)
+            run = self._chains(sweep, starts, rngs, new_chain).run(cores, bool(progressbar))
+        if isinstance(run.stopped_by, Disagreement):  # our steps audit themselves as they run
+            raise run.stopped_by
+        return self._result(run, steps, seed)
 
     def by_pymc_alone(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
         """Hand the whole model to `pm.sample`, under the user's options, whatever the plan is."""
@@ -195,10 +221,8 @@ class Fit:
     def _streams(self, seed: Any) -> list[np.random.Generator]:
         return get_random_generator(seed).spawn(self.settings.chains)
 
-    def _starts(
-        self, rngs: list[np.random.Generator], initvals: Sequence[Any] | None
-    ) -> list[tuple[State, np.random.Generator]]:
-        return list(zip(self._dispersal.states(initvals or [None] * len(rngs), rngs), rngs, strict=True))
+    def _starts(self, rngs: list[np.random.Generator], initvals: Sequence[Any] | None) -> list[State]:
+        return list(self._dispersal.states(initvals or [None] * len(rngs), rngs))
 
     @cached_property
     def _dispersal(self) -> Dispersal:

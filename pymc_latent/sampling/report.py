@@ -9,9 +9,11 @@ from typing import Any
 from pymc_latent.kernels.runtime.supply import LOG
 
 
-def log_steps(model: Any, steps: Sequence[Any], chains: int, cores: int) -> None:
-    threads = min(chains, cores)
-    LOG.info(f"Compiled sampling ({_counted(chains, 'chain')} in {_counted(threads, 'thread')})")
+def log_steps(model: Any, steps: Sequence[Any], chains: int, cores: int, compiled: bool = True) -> None:
+    """Log how many chains run at a time, and each step with its variables."""
+    at_once = min(chains, cores)
+    kind = "Compiled" if compiled else "Multiprocess" if at_once > 1 else "Sequential"
+    LOG.info(f"{kind} sampling ({_counted(chains, 'chain')} in {_counted(at_once, 'thread' if compiled else 'job')})")
     lines = [f"{type(s).__name__}: [{', '.join(model.values_to_rvs[v].name for v in s.vars)}]" for s in steps]
     for line in lines if len(lines) == 1 else ["CompoundStep", *(f">{line}" for line in lines)]:
         LOG.info(line)

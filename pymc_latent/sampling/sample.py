@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent._compat import to_groups
-from pymc_latent._threads import concurrent, single_threaded_blas
+from pymc_latent._threads import single_threaded_blas
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.kernels.runtime.helpers import available_cores
 from pymc_latent.reading.model import find_model
@@ -78,11 +78,9 @@ def sample(
     seed = checked_seed(random_seed)
     with single_threaded_blas(), silenced(options.quiet):
         fit, run = Fit(model, step, settings, options), None
-        if fit.sweep is not None:  # otherwise `pm.sample` logs the steps
+        if fit.sweep is not None:
             log_steps(model, fit.plan.steps, chains, cores)
-            linked = fit.chains(seed, initvals)
-            with concurrent():
-                run = linked.run(cores, bool(progressbar))
+            run = fit.chains(seed, initvals).run(cores, bool(progressbar))
     result = fit.complete(run, seed, initvals, cores, progressbar)
     if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
         return result

@@ -178,3 +178,8 @@ def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Progra
 def binding_of(step: CompiledStep) -> Binding:
     """Return a step's blocks and actions, for its model's present data."""
     return step._bind()
+
+
+def stepper_of(step: CompiledStep) -> PointStepper | None:
+    """Return what runs a step on PyMC's points in its present chain, or None before that chain's first sweep."""
+    return step._chain

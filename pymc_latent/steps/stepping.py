@@ -40,21 +40,21 @@ class PointStepper:
                 self._outputs.append((value.name, result.ids, value.dtype))
         self._stats = [(name, int(node.ids), STAT_TYPES.get(name, np.float64)) for name, node in update.stats.items()]
         finish = Action([], graph.join([*after, *update.stats.values()]), graph.join([]))
-        self._machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng, tune)
-        self._run = self._machine.link(self._machine.sweep)
+        self.machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng, tune)
+        self._run = self.machine.link(self.machine.sweep)
         self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
-        self._rejections = [self._machine.linker.own(kept.events) for kept in self._machine.program.audit_samples]
+        self._rejections = [self.machine.linker.own(kept.events) for kept in self.machine.program.audit_samples]
         self._draws = self._audited_draws = self._audited_rejections = 0
 
     def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        memory, point = self._machine.memory, dict(point)
+        memory, point = self.machine.memory, dict(point)
         for name, span in self._inputs:
             memory[span] = np.ravel(point[name])
-        self._machine.clock[TUNING] = tuning
+        self.machine.clock[TUNING] = tuning
         try:
             self._run()
         except SamplingError:
-            self._machine.audit_failure(self._audit)
+            self.machine.audit_failure(self._audit)
             raise
         if not tuning:
             self._audit_when_due()
@@ -67,10 +67,10 @@ class PointStepper:
         self._draws += 1
         if self._draws >= 2 * self._audited_draws:
             self._audited_draws = self._draws
-            self._audit.draw(self._machine.state())
+            self._audit.draw(self.machine.state())
         if (rejections := sum(int(count[0]) for count in self._rejections)) > 2 * self._audited_rejections:
             self._audited_rejections = rejections
-            self._machine.audit_rejections(self._audit)
+            self.machine.audit_rejections(self._audit)
 
 
 def _span(leaves: Expr) -> slice:

@@ -26,33 +26,37 @@ from pymc_latent.kernels.linalg.sparse import Sparsity
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
 from pymc_latent.kernels.moves import batches, hamiltonian, metric, metropolis
 from pymc_latent.kernels.moves.nuts import Nuts
-from pymc_latent.kernels.runtime.frame import Callback, Frame, Linker
+from pymc_latent.kernels.runtime.frame import ITERATION, Callback, Frame
 from pymc_latent.kernels.runtime.lanes import LANES, padded
+from pymc_latent.sweep.machine import Machine
 
-_CALL, _PYTHON_CALL = 10, 20_000
+_CALL, PYTHON_CALL = 10, 20_000  # one call of a kernel, and one of a step or an operation in Python
 _IN_LANES, _VECTORISED, _LIBRARY = 0.25, 1.5, 15  # one node: cheap in a regular run, like exp, and like erfc
 _RANDOM = 8  # one normal or gamma
 _FOR_EACH_COLUMN = 15  # of a factorisation: a root, a logarithm and the solves' divisions
 _LEAPFROG = (150, 3)  # a step of NUTS beyond its gradient: once, and for each dimension
 
 
-def work_done(frames: Iterable[Frame], linker: Linker, sweeps: int) -> float:
-    """By a chain in this many sweeps. Moves count their evaluations of the density themselves."""
-    total = 0.0
-    for frame in frames:
+def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
+    """Estimate the scalar operations that a chain has spent so far in these kernels, by default in all of its sweep.
+
+    Metropolis and NUTS kernels count their own evaluations of the density. Any other kernel runs once a sweep.
+    """
+    total, linker = 0.0, machine.linker
+    for frame in machine.program.frames if frames is None else frames:
         if isinstance(frame, metropolis.Metropolis):
             total += linker.own(frame.state)[metropolis.EVALUATIONS] * (work(frame.target) + _LEAPFROG[0])
         elif isinstance(frame, batches.Batches):
             each = work([*frame.prepare, *frame.finish]) + _LEAPFROG[0]
             total += linker.own(frame.state)[batches.DONE] * (work(frame.together) + LANES * each)
-            total += work_done(frame.first, linker, sweeps)
+            total += work_done(machine, frame.first)
         elif isinstance(frame, Nuts):
             h = frame.hamiltonian
             stretches = 4 * DENSE_MULTIPLICATION * linker.own(h.metric.sizes)[metric.RANK]
             step = work([*h.place, *h.target]) + _LEAPFROG[0] + (_LEAPFROG[1] + stretches) * h.free.size
             total += linker.own(h.tally)[hamiltonian.EVALUATIONS] * step
         else:
-            total += sweeps * work([frame])
+            total += int(machine.clock[ITERATION]) * work([frame])
     return total
 
 
@@ -63,7 +67,7 @@ def work(frames: Iterable[Frame]) -> float:
 
 def _over_arrays(frame: Any) -> float:
     fields = (getattr(frame, field.name) for field in dataclasses.fields(frame))
-    return _PYTHON_CALL if isinstance(frame, Callback) else sum(x.size for x in fields if isinstance(x, np.ndarray))
+    return PYTHON_CALL if isinstance(frame, Callback) else sum(x.size for x in fields if isinstance(x, np.ndarray))
 
 
 def _of_tape(tape: Tape) -> float:

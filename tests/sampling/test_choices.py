@@ -30,12 +30,12 @@ def recorded_steps(idata):
     return json.loads(idata.posterior.attrs["steps"])
 
 
-def test_blocks_that_are_tied_closely_lose_the_trial_and_the_result_says_so():
+def test_blocks_that_are_tied_closely_lose_the_pilot_run_and_the_result_says_so():
     y = np.linspace(2, 4, 10)
     with pm.Model() as model:  # only the products are known
         pm.Normal("y", pm.Normal("a", 2, 0.2, shape=10) * pm.Normal("b", 1.5, 0.2, shape=10), 0.003, observed=y)
     table, idata = pml.explain(model), fit(model, 1000, tune=1000)
-    assert table["reason"].str.contains("chosen in a trial").all()
+    assert table["reason"].str.contains("chosen in a pilot run").all()
     assert recorded_steps(idata) == table["step"].to_dict() == {"a": "CompiledNUTS", "b": "CompiledNUTS"}
 
     def log_density(a):
@@ -56,7 +56,7 @@ def test_rare_events_go_to_nuts_and_a_tobit_keeps_its_augmentation():
     assert steps_of(CASES["tobit_mroz"]())["beta"] == "ConjugateNormal"
 
 
-def test_the_trials_effective_size_is_that_of_an_autoregression():
+def test_the_pilot_runs_effective_size_is_that_of_an_autoregression():
     noise, x = np.random.default_rng(0).normal(size=(40_000, 2)), np.zeros((40_000, 3))
     for t in range(1, len(x)):
         x[t, :2] = [0.2, 0.8] * x[t - 1, :2] + noise[t]

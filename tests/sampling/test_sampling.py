@@ -20,8 +20,7 @@ from pytensor.graph.op import Op
 import pymc_latent as pml
 from cases.references import oil_returns, volatility
 from pymc_latent._compat import to_groups
-from pymc_latent.kernels.runtime import frame
-from pymc_latent.sampling.chains import CompiledChains
+from pymc_latent.sampling.chains import Chains
 from tests.support.checks import assert_moments, fit, fit_with_pymc
 from tests.support.compiling import compilations
 
@@ -166,13 +165,13 @@ def test_pymc_steps_take_part_with_thinning():
 
 
 def test_chains_start_apart_unless_told_where(monkeypatch):
-    starts, original = [], CompiledChains.__init__
+    starts, original = [], Chains.__init__
 
-    def spy(self, sweep, chains, *lengths):
+    def spy(self, sweep, chains, *rest):
         starts.append([float(state[sweep.outputs["s2"]]) for state, _ in chains])
-        original(self, sweep, chains, *lengths)
+        original(self, sweep, chains, *rest)
 
-    monkeypatch.setattr(CompiledChains, "__init__", spy)
+    monkeypatch.setattr(Chains, "__init__", spy)
     fit(conjugate(), 1, chains=3)
     fit(conjugate(), 1, initvals=[{"s2": 4.0}, {"s2_log__": 0.0}])
     assert len(set(starts[0])) == 3
@@ -230,10 +229,10 @@ def test_the_steps_are_logged_as_pymc_logs_them(caplog):
 
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch, ctrl_c):
-    original = CompiledChains.run
+    original = Chains.run
 
     def interrupt_once_drawing(chains):
-        while min(machine.clock[frame.KEPT] for machine in chains._machines) < 5:
+        while min(chain.kept for chain in chains.chains) < 5:
             time.sleep(0.01)
         _thread.interrupt_main()
 
@@ -243,7 +242,7 @@ def test_ctrl_c_returns_the_draws_so_far(monkeypatch, ctrl_c):
 
     model = conjugate()
     start = fit(model, 5, thin=1000).posterior["mu"]
-    monkeypatch.setattr(CompiledChains, "run", run)
+    monkeypatch.setattr(Chains, "run", run)
     with pytest.warns(UserWarning, match="interrupted"):
         mu = fit(model, 10**6, thin=1000, cores=2).posterior["mu"]
     assert 5 <= mu.shape[1] < 10**6

@@ -62,7 +62,7 @@ def test_the_chains_share_the_array_that_the_model_holds():
         data = pm.Data("X", X)
         pm.StudentT("y", nu=4, mu=data @ pm.Normal("b", shape=K), observed=Y)
     chains = Fit(model, None, Settings.checked(1, 0, 2, 1, None, False)).chains(1)
-    for machine in chains._machines:
+    for machine in (chain.machine for chain in chains.chains):
         (matrix,) = machine.program.structure.graph.matrices.values()
         assert np.shares_memory(machine.linker.own(matrix), data.get_value(borrow=True))
 

@@ -11,9 +11,9 @@ import numpy as np
 
 import pymc_latent as pml
 from cases.diagnostics import standard_error
+from pymc_latent.chains.compiled import CompiledSweep
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.runtime.frame import TUNING
-from pymc_latent.sampling.chains import CompiledSweep
 from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.machine import Machine
 

@@ -1,4 +1,4 @@
-"""The sampling loop."""
+"""The compiled loop that runs a chain's sweeps and stores its draws."""
 
 from pymc_latent.kernels.expression.tape import gather
 from pymc_latent.kernels.runtime.frame import (
@@ -8,6 +8,7 @@ from pymc_latent.kernels.runtime.frame import (
     POSITION,
     STOP,
     TUNING,
+    TUNING_LENGTH,
     Calls,
     Frame,
     Index,
@@ -21,7 +22,7 @@ from pymc_latent.kernels.runtime.frame import (
 
 
 class Store(Frame):
-    """Copy the values of some nodes to the next row of `draws`."""
+    """Store a draw: copy the values of some graph nodes to the next free row of `draws`."""
 
     nodes: Index
     draws: Matrix
@@ -34,7 +35,10 @@ class Store(Frame):
 
 
 class Sweep(Frame):
-    """Run kernels in order, keeping the position on the clock so that a failure can be named."""
+    """Run one sweep of the sampler: a list of kernels, in order, up to the first that fails.
+
+    The chain's clock counts the sweeps, and holds the running kernel's position so that a failure can name its step.
+    """
 
     calls: Calls
     clock: Integers = shared("clock")
@@ -51,27 +55,24 @@ class Sweep(Frame):
 
 
 class Loop(Frame):
-    """Sweep `tune` times, then record after every `thin` sweeps, until done or told to stop.
+    """Continue a chain until it has done `last` sweeps in all or is stopped, and `record` every `thin`-th from here.
 
-    The first `warmup` sweeps, which are none or all of the tuning, are recorded too.
+    `request` holds (last, thin), and may change between calls. If `thin` is 0, nothing is recorded.
     """
 
     sweep: Calls
     record: Calls
-    tune: int
-    draws: int
-    thin: int
-    warmup: int = 0
+    request: Integers
     clock: Integers = shared("clock")
 
     def run(self) -> int:
-        clock = self.clock
-        while clock[KEPT] < self.warmup + self.draws and not clock[STOP]:
-            clock[TUNING] = clock[ITERATION] < self.tune
+        clock, last, thin = self.clock, self.request[0], self.request[1]
+        due = clock[ITERATION] + thin
+        while clock[ITERATION] < last and not clock[STOP]:
+            clock[TUNING] = clock[ITERATION] < clock[TUNING_LENGTH]
             status = execute(self.sweep)
-            due = clock[ITERATION] == self.tune + (clock[KEPT] - self.warmup + 1) * self.thin
-            if status == OK and (due or clock[ITERATION] <= self.warmup):
-                status = execute(self.record)
+            if status == OK and clock[ITERATION] == due:
+                status, due = execute(self.record), due + thin
                 clock[KEPT] += status == OK
             if status != OK:
                 return status

@@ -15,7 +15,7 @@ from pymc_latent._threads import cancellable, exclusive, raise_if_cancelled
 from pymc_latent.data.notices import collected_warnings
 from pymc_latent.sampling.batch.fingerprint import fingerprint
 from pymc_latent.sampling.batch.shared import SharedModel
-from pymc_latent.sampling.chains import CompiledChains
+from pymc_latent.sampling.chains import Chains
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import Fit, Settings
 from pymc_latent.sampling.options import Options
@@ -54,7 +54,7 @@ class Brake:
 
     def __init__(self) -> None:
         self.pulled = False
-        self._running: set[CompiledChains] = set()
+        self._running: set[Chains] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Brake, ()
@@ -64,7 +64,7 @@ class Brake:
         for chains in self._running.copy():
             chains.stop()
 
-    def run(self, chains: CompiledChains) -> Any:
+    def run(self, chains: Chains) -> Any:
         """The run, unless the brake ended it."""
         self._running.add(chains)
         try:

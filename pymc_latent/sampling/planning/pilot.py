@@ -1,142 +1,166 @@
-"""Tries a plan against NUTS on its blocks joined, where the model's structure cannot tell which is better.
+"""The pilot run, which chooses between a plan's steps and one joint NUTS where the model's structure cannot tell.
 
-Each runs one short chain. The one that has done less work always goes next, until one has enough effective draws to
-be judged, so the loser costs no more than the winner. Work is counted in operations, and the seed is fixed: a model
-gets the same steps on every machine and in every call.
+Each side runs one short chain. The one that has done less work always goes next, until one has enough effective draws
+to be assessed, so the loser costs no more than the winner. Work is counted in operations, and the seed is fixed: a
+model gets the same steps on every machine and in every call.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import arviz as az
 import numpy as np
 from pymc.exceptions import SamplingError
 
+from pymc_latent._compat import needs_population, starting_points
 from pymc_latent._threads import raise_if_cancelled
-from pymc_latent.graph.actions import index
+from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
+from pymc_latent.chains.python import PythonChain, PythonSweep
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Floats
-from pymc_latent.kernels.draws.driver import Loop, Store
-from pymc_latent.kernels.runtime.frame import ITERATION, KEPT
 from pymc_latent.reading.model import Structure
-from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_program
-from pymc_latent.sweep.machine import Machine
+from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.sweep.program import DIVERGING
 from pymc_latent.sweep.starts.jitter import initial_state
-from pymc_latent.sweep.work import work, work_done
+from pymc_latent.sweep.work import work
 
-_ALL_ENTRIES = 50  # a variable with more entries is checked at `_SPREAD` of them
-_SPREAD = 12
+_ALL_ENTRIES, _SOME_ENTRIES = 50, 12  # a variable with more entries than the first is checked at the second number
 _TUNE, _CHUNK = 120, 20  # sweeps of tuning, and how many of them run at a time
 _FIRST_STAGE, _MOST_KEPT = 80, 320  # sweeps after tuning; each later stage has twice as many, and keeps up to these
 _ENOUGH = 15  # effective draws in one stage
-_LONGEST_NUTS = 320  # its last stage
+_LONGEST_NUTS = 320  # sweeps in the last stage of NUTS
 _GOOD_ENOUGH = 40  # evaluations of the density for each effective draw: NUTS can hardly do better
 _MARGIN = 2.0  # by which NUTS must win, since the estimates are rough
 _SLOW = 0.05  # with fewer effective draws a sweep than this, the default number of draws will not do
 
 
-def spread_of(size: int) -> np.ndarray:
-    """The entries at which a variable's mixing is judged."""
-    return np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SPREAD).astype(int)
+def checked_entries(size: int) -> np.ndarray:
+    """Return the positions at which a variable's mixing is checked: all if it is short, else evenly spaced ones."""
+    return np.arange(size) if size <= _ALL_ENTRIES else np.linspace(0, size - 1, _SOME_ENTRIES).astype(int)
 
 
-class _Contender:
-    """One chain of some steps. `effective` and `cost` are those of its latest stage."""
+def least_effective_size(draws: Floats) -> float:
+    """Return the least ESS among the columns of one chain's draws (n, k), at most n. It is 1 if no column varies.
 
-    def __init__(self, structure: Structure, steps: Sequence[CompiledStep]) -> None:
-        rng, self._program = np.random.default_rng(0), sweep_program(structure, steps)
-        watched = [
-            v.leaves.ravel()[spread_of(v.size)]
-            for v in structure.variables
-            if v.continuous and v not in structure.missing
-        ]
-        self._watched = index(structure.graph.join(watched))
-        self._machine = Machine(self._program, initial_state(structure, None, rng), rng, _TUNE)
-        stats = [binding_of(step).stats for step in steps]
-        self._diverging = index(structure.graph.join(some["diverging"] for some in stats if "diverging" in some))
-        self.diverges = False
-        self.stage, self.spent, self.effective, self.cost = 0, 0.0, 0.0, np.inf
+    This is ArviZ's estimate without splitting or ranking, which is the same in ArviZ 0.23 and 1.x. The columns are
+    rescaled, since ArviZ takes one with a tiny range for a constant.
+    """
+    ranges = np.ptp(draws, axis=0)
+    columns = (draws[:, ranges > 0] / ranges[ranges > 0]).T
+    return min(len(draws), min((float(az.ess(column[None], method="identity")) for column in columns), default=1.0))
 
-    def advance(self) -> None:
-        """By some more tuning, or by one stage."""
+
+def _pilot_chain(structure: Structure, steps: Sequence[Any]) -> CompiledChain | PythonChain:
+    """Start a chain of these steps, with a fixed seed, that stores some entries of each continuous variable."""
+    rng, model = np.random.default_rng(0), structure.model
+    watched = [v for v in structure.variables if v.continuous and v not in structure.missing]
+    if all(isinstance(step, CompiledStep) for step in steps):
+        sweep = CompiledSweep(structure, steps, {v.name: v.leaves.ravel()[checked_entries(v.size)] for v in watched})
+        return CompiledChain(
+            sweep, initial_state(structure, None, rng), rng, _TUNE, sweep.one_draw.allocate(_MOST_KEPT)
+        )
+    values = structure.point(initial_state(structure, None, rng))
+    (start,) = starting_points(model, [{rv.name: values(rv).astype(rv.dtype) for rv in model.free_RVs}], [rng])
+    entries = {name: checked_entries(start[name].size) for name in (model.rvs_to_values[v.rv].name for v in watched)}
+    mixed = PythonSweep(model, steps, lambda point: {k: np.ravel(point[k])[at] for k, at in entries.items()}, start)
+    return PythonChain(mixed, start, rng, _TUNE, mixed.one_draw.allocate(_MOST_KEPT))
+
+
+class _Score:
+    """The efficiency of one side of a pilot run, measured on its chain in stages that double in length.
+
+    `spent` counts all its operations. The rest describes the latest stage: its sweeps (`stage`, 0 while tuning), its
+    least ESS (`effective`), its operations for each effective draw (`cost`), and whether NUTS diverged in it.
+    """
+
+    def __init__(self, structure: Structure, steps: Sequence[Any]) -> None:
+        self._chain = _pilot_chain(structure, steps)
+        self.stage, self.spent, self.effective, self.cost, self.diverges = 0, 0.0, 0.0, np.inf, False
+
+    def measure(self) -> None:
+        """Continue the chain by some more tuning or, once it is tuned, by one stage, and update the score."""
         raise_if_cancelled()
-        machine, before = self._machine, self.spent
-        done = int(machine.clock[ITERATION])
-        if done < _TUNE:
-            machine.link(Loop(sweep=[machine.sweep], record=[], tune=_TUNE, draws=0, thin=1, warmup=done + _CHUNK))()
-        else:
-            self.stage, machine.clock[KEPT] = max(2 * self.stage, _FIRST_STAGE), 0
-            draws = machine.linker.adopt(np.zeros((min(self.stage, _MOST_KEPT), self._watched.size)))
-            diverging = machine.linker.adopt(np.zeros((len(draws), self._diverging.size)))
-            record = [Store(nodes=self._watched, draws=draws), Store(nodes=self._diverging, draws=diverging)]
-            machine.link(
-                Loop(sweep=[machine.sweep], record=record, tune=done, draws=len(draws), thin=self.stage // len(draws))
-            )()
-            self.effective, self.diverges = least_effective_size(draws), bool(diverging.any())
-        self.spent = work_done(self._program.frames, machine.linker, int(machine.clock[ITERATION]))
-        self.cost = (self.spent - before) / self.effective if self.stage else np.inf
+        chain, before = self._chain, self.spent
+        self.stage = 0 if chain.sweeps < _TUNE else max(2 * self.stage, _FIRST_STAGE)
+        count = min(self.stage, _MOST_KEPT)
+        with chain.borrowing_steps():
+            if self.stage:
+                chain.rewind()
+                chain.advance(count, thin=self.stage // count)
+            else:
+                chain.skip(_CHUNK)
+            self.spent = chain.operations()
+        if self.stage:
+            draws = chain.draws[:count]
+            self.effective = least_effective_size(np.hstack([np.empty((count, 0)), *draws.posterior.values()]))
+            self.cost, self.diverges = (self.spent - before) / self.effective, bool(np.any(draws.stats.get(DIVERGING)))
 
     @property
-    def judged(self) -> bool:
+    def assessed(self) -> bool:
+        """Whether the latest stage had enough effective draws for its cost to be trusted."""
         return self.effective >= _ENOUGH
 
     @property
     def handicap(self) -> float:
+        """A factor on the cost, above 1 for a chain that mixes too slowly for the default number of draws."""
         return max(1.0, _SLOW * self.stage / self.effective) if self.stage else 1.0
-
-
-def least_effective_size(draws: Floats) -> float:
-    """Among the columns that vary, by Geyer's (1992) initial positive sequence. One, if none does."""
-    n, centred = len(draws), (draws - draws.mean(axis=0))[:, np.ptp(draws, axis=0) > 0]
-    centred = centred / np.abs(centred).max(axis=0, initial=0)
-    covariance = np.fft.irfft(np.abs(np.fft.rfft(centred, 2 * n, axis=0)) ** 2, axis=0)[:n]
-    pairs = (covariance[0::2] + covariance[1::2]) / covariance[0]
-    pairs = np.minimum.accumulate(np.maximum(pairs, 0), axis=0)
-    return n / max(2 * pairs.sum(axis=0).max() - 1, 1.0) if centred.size else 1.0
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`steps` are the rival's if it has won."""
+    """The outcome of a pilot run: the rival's `steps` if it has won, else None, and `words` for `explain`."""
 
-    steps: list[CompiledStep] | None
+    steps: list[Any] | None
     words: str
 
 
-def try_against(
-    structure: Structure, steps: Sequence[CompiledStep], rival: Callable[[], list[CompiledStep] | None]
-) -> Verdict | None:
-    """`rival` builds the other steps, if they are needed and it can. A chain that fails leaves the plan as it is."""
+def try_against(structure: Structure, steps: Sequence[Any], rival: Callable[[], list[Any] | None]) -> Verdict | None:
+    """Compare a plan's steps with rival steps that use NUTS, by the operations that each needs for an effective draw.
+
+    `rival` is called only if the plan is not cheap enough already, and returns the other steps, or None if there are
+    none. Either list may hold PyMC's or the user's steps, which are left as they were. The result is None if there was
+    no comparison, or if a chain failed.
+    """
+    if any(map(needs_population, steps)):  # such a step cannot run in a single chain
+        return None
+    in_python = not all(isinstance(step, CompiledStep) for step in steps)
     try:
-        plan = _Contender(structure, steps)
+        plan = _Score(structure, steps)
         while not plan.stage:
-            plan.advance()
+            plan.measure()
         density = work(schedule(structure.graph, structure.graph.ancestors(structure.total)))
-        if (plan.judged and plan.cost < _GOOD_ENOUGH * density) or (rival_steps := rival()) is None:
+        if (plan.assessed and plan.cost < _GOOD_ENOUGH * density) or (rival_steps := rival()) is None:
             return None
-        nuts = _Contender(structure, rival_steps)
+        nuts = _Score(structure, rival_steps)
         _race(plan, nuts)
-    except SamplingError:
+    except Exception as error:  # a user's step may raise anything, as at a start that the user did not choose
+        if isinstance(error, InterruptedError) or not (in_python or isinstance(error, SamplingError)):
+            raise
         return None
     ours, theirs = plan.cost * plan.handicap, nuts.cost * nuts.handicap
-    safer = plan.judged and nuts.diverges and not plan.diverges  # divergences may hide a part of the posterior
-    if nuts.judged and not safer and (_MARGIN * theirs < ours or not plan.judged):
-        return Verdict(
-            rival_steps,
-            f"chosen in a trial: {nuts.cost:.2g} operations an effective draw, against {plan.cost:.2g} in blocks",
+    safer = plan.assessed and nuts.diverges and not plan.diverges  # divergences may hide a part of the posterior
+    if nuts.assessed and not safer and (_MARGIN * theirs < ours or not plan.assessed):
+        words = (
+            f"chosen in a pilot run: {nuts.cost:.2g} operations an effective draw, against {plan.cost:.2g} in blocks"
         )
+        return Verdict(rival_steps, words)
     against = f"{nuts.cost:.2g} for NUTS" if nuts.stage else "NUTS, which was still tuning"
     if safer:
         against += ", which diverged"
     elif nuts.cost < plan.cost:
         against += ", which is too small a gain"
-    return Verdict(None, f"kept in a trial: {plan.cost:.2g} operations an effective draw, against {against}")
+    return Verdict(None, f"kept in a pilot run: {plan.cost:.2g} operations an effective draw, against {against}")
 
 
-def _race(plan: _Contender, nuts: _Contender) -> None:
-    """Once the plan is judged, NUTS goes on only while it could still show itself to be better."""
-    while not (nuts.judged or nuts.stage >= _LONGEST_NUTS):
-        if plan.judged and nuts.spent > max(plan.spent, _TUNE * plan.cost * plan.handicap):
+def _race(plan: _Score, nuts: _Score) -> None:
+    """Continue whichever side has done less work, until the two can be compared.
+
+    Once the plan is assessed, NUTS goes on only while it could still prove to be better.
+    """
+    while not (nuts.assessed or nuts.stage >= _LONGEST_NUTS):
+        if plan.assessed and nuts.spent > max(plan.spent, _TUNE * plan.cost * plan.handicap):
             return
-        (nuts if plan.judged or nuts.spent < plan.spent * plan.handicap else plan).advance()
-    while nuts.diverges and not plan.judged and plan.spent < _MARGIN * nuts.spent:
-        plan.advance()
+        (nuts if plan.assessed or nuts.spent < plan.spent * plan.handicap else plan).measure()
+    while nuts.diverges and not plan.assessed and plan.spent < _MARGIN * nuts.spent:
+        plan.measure()

@@ -9,7 +9,7 @@ import pytest
 from test_sample_many import DATA, QUIET, mean_model
 
 import pymc_latent as pml
-from pymc_latent.sampling import through_pymc
+from pymc_latent.chains import python
 from pymc_latent.sampling.batch import runner
 
 pytestmark = pytest.mark.usefixtures("ctrl_c")
@@ -23,7 +23,7 @@ def needs_pymc(y):
 
 @pytest.mark.parametrize(("cores", "lengths"), [(1, {"tune": 0, "thin": 10**8}), (2, {"tune": 10**6})])
 def test_a_fit_with_pymc_steps_stops_at_its_next_sweep(monkeypatch, cores, lengths):
-    checkpoint, sweeps, stopped = through_pymc.checkpoint, [], threading.Event()
+    checkpoint, sweeps, stopped = python.checkpoint, [], threading.Event()
 
     def watched():
         sweeps.append(None)
@@ -35,7 +35,7 @@ def test_a_fit_with_pymc_steps_stops_at_its_next_sweep(monkeypatch, cores, lengt
             stopped.set()
             raise
 
-    monkeypatch.setattr(through_pymc, "checkpoint", watched)
+    monkeypatch.setattr(python, "checkpoint", watched)
     with pytest.warns(UserWarning, match="interrupted: these are 0 of 4"):
         fits = pml.sample_many(needs_pymc, DATA, cores=cores, **QUIET | lengths)
     assert stopped.wait(60) and not fits.errors

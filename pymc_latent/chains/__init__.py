@@ -1,0 +1,1 @@
+"""Markov chains that can be continued, whether their steps are compiled or run in Python."""

@@ -1,0 +1,155 @@
+"""Chains that call each step from Python, on PyMC's points. Any step can take part: ours, PyMC's or the user's."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.stats.convergence import log_warning_stats
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+
+from pymc_latent._compat import beside_others, compile_at_point, reported_stat_name, start_steps
+from pymc_latent._threads import checkpoint
+from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
+from pymc_latent.chains.step_state import StepState
+from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP, TUNING_LENGTH
+from pymc_latent.montecarlo.block import Point, as_arguments
+from pymc_latent.steps.compiled import CompiledStep, stepper_of
+from pymc_latent.sweep.work import PYTHON_CALL, work_done
+
+
+def point_recorder(model: Any, names: Sequence[str]) -> Callable[[Point], dict[str, np.ndarray]]:
+    """Compile a function from one of PyMC's points to the values of the named variables and deterministics."""
+    known = {variable.name: variable for variable in model.unobserved_value_vars}
+    function = compile_at_point(model, [known[name] for name in names])
+    dtypes = {value.name: value.dtype for value in model.value_vars}
+    return lambda point: dict(zip(names, function(*as_arguments(point, dtypes)), strict=True))
+
+
+class PythonSweep:
+    """Step methods that run in turn from Python, with a function `record` from a point to the values to store.
+
+    `one_draw` has the shapes and types of what is stored, found at the point `example`. The chains of one process
+    take turns with the very same step objects, since a copy of a user's step may not work as the original does.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        steps: Sequence[Any],
+        record: Callable[[Point], dict[str, np.ndarray]],
+        example: Point,
+        keep_warning_stat: bool = False,
+    ) -> None:
+        self.steps = [beside_others(step, model) for step in flatten_steps(CompoundStep(steps))]
+        self.model, self.record, self.compound = model, record, CompoundStep(self.steps)
+        # For each stat of the result, the position of every step that reports it, and that step's name for it.
+        self.sources: dict[str, list[tuple[int, str]]] = {}
+        for position, declared in enumerate(self.compound.stats_dtypes):
+            for key in declared:
+                if name := reported_stat_name(key, keep_warning_stat):
+                    self.sources.setdefault(name, []).append((position, key))
+        stats = {}
+        for name, sources in self.sources.items():
+            dtypes = [self.compound.stats_dtypes[position][key] for position, key in sources]
+            stats[name] = np.empty(len(sources), np.result_type(*map(np.dtype, dtypes))).squeeze()
+        self.one_draw = Draws(record(example), stats)
+        self._user: PythonChain | None = None
+        self._suspended: dict[PythonChain, StepState] = {}
+        self._unused: StepState | None = None
+        self._tuning = [step for step in self.steps if getattr(step, "tune", False) is True]
+
+    def suspend(self) -> None:
+        """Save the state of the step objects for the chain that used them last, so that they may be changed."""
+        if self._user is not None:
+            self._suspended[self._user] = StepState(self.model, [self.steps, self._user.point])
+        self._user = None
+
+    def lend_steps(self, chain: "PythonChain") -> None:
+        """Put the step objects in the state where this chain left them, or make them ready for its first sweep."""
+        if chain is self._user:
+            return
+        self.suspend()
+        self._user = chain
+        if chain in self._suspended:
+            self._suspended.pop(chain).restore()
+            return
+        # A step should forget the last chain when a new one is set up, but several of PyMC's own do not.
+        pymcs = [step for step in self.steps if type(step).__module__.startswith("pymc.")]
+        self._unused = self._unused or StepState(self.model, pymcs)
+        self._unused.restore()
+        for step in self._tuning:
+            step.tune = True
+        start_steps(self.steps, chain.rng, int(chain.clock[TUNING_LENGTH]), len(chain.draws))
+
+    @staticmethod
+    def reported_stat(name: str, values: np.ndarray) -> np.ndarray:
+        """Unpack the stored values (chain, draw, ...) of a sampler stat that holds objects, as PyMC does."""
+        try:
+            return np.array([np.vstack(list(chain)) for chain in values]) if values.dtype.hasobject else values
+        except ValueError:  # the objects differ in shape
+            return values
+
+
+class PythonChain(Chain):
+    """A Markov chain of a `PythonSweep`, from the point `start`. It runs in the calling thread.
+
+    While it runs, it calls `report` about ten times a second, between sweeps.
+    """
+
+    def __init__(self, sweep: PythonSweep, start: Point, rng: np.random.Generator, tune: int, draws: Draws) -> None:
+        super().__init__(tune, draws)
+        self.point, self.rng, self._sweep = start, rng, sweep
+        self.report: Callable[[], None] = lambda: None
+        self._stat_columns = [
+            (draws.stats[name].reshape(len(draws), len(sources))[:, column], position, key)
+            for name, sources in sweep.sources.items()
+            for column, (position, key) in enumerate(sources)
+        ]
+
+    @contextlib.contextmanager
+    def borrowing_steps(self) -> Iterator[None]:
+        before = StepState(self._sweep.model, self._sweep.steps)
+        try:
+            yield
+        finally:
+            self._sweep.suspend()
+            before.restore()
+
+    def run_until(self, last: int, thin: int) -> None:
+        self._sweep.lend_steps(self)
+        compound, first, tune = self._sweep.compound, self.sweeps, int(self.clock[TUNING_LENGTH])
+        reported = time.monotonic()
+        for done in range(first + 1, last + 1):
+            if self.clock[STOP]:
+                return
+            checkpoint()
+            if done == tune + 1:
+                compound.stop_tuning()
+            self.point, stats = compound.step(self.point)
+            self.clock[ITERATION] = done
+            log_warning_stats(stats)
+            if thin and (done - first) % thin == 0:
+                self._store(stats)
+            if (now := time.monotonic()) > reported + POLL_SECONDS:
+                self.report()
+                reported = now
+
+    def _store(self, stats: list[dict[str, Any]]) -> None:
+        row = self.kept
+        for name, value in self._sweep.record(self.point).items():
+            self.draws.posterior[name][row] = value
+        for column, position, key in self._stat_columns:
+            column[row] = stats[position].get(key, 0)
+        self.clock[KEPT] = row + 1
+
+    def operations(self) -> float:
+        """Estimate the scalar operations that the chain's sweeps have taken so far.
+
+        Each call of a step counts as `PYTHON_CALL` operations, whatever it does. A compiled step adds its kernels'.
+        """
+        self._sweep.lend_steps(self)
+        steps = self._sweep.steps
+        steppers = filter(None, (stepper_of(step) for step in steps if isinstance(step, CompiledStep)))
+        return PYTHON_CALL * len(steps) * self.sweeps + sum(work_done(stepper.machine) for stepper in steppers)

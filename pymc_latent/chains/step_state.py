@@ -1,0 +1,51 @@
+"""Save and restore the state of step methods, the user's own included."""
+
+import copy
+from collections import deque
+from typing import Any
+
+import numpy as np
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+
+
+class StepState:
+    """A record of what some step methods, and the model's `pm.Data`, hold now. `restore` puts it back in place.
+
+    No object is replaced by a copy, so closures and other references to a step stay valid. The record follows
+    attributes and containers, down to arrays and random generators. Of other objects, it enters only those whose class
+    is defined in PyMC's `step_methods` or in the module of one of the steps. PyMC's own `sampling_state` would not do,
+    since a user's step rarely defines it.
+    """
+
+    def __init__(self, model: Any, steps: list[Any]) -> None:
+        self._saved: list[tuple[Any, Any]] = []
+        found, seen, modules = [steps, *(data.container.storage for data in model.data_vars)], set(), set()
+        for thing in found:
+            if id(thing) in seen:
+                continue
+            seen.add(id(thing))
+            module = type(thing).__module__
+            if isinstance(thing, BlockedStep | CompoundStep):
+                modules.add(module)
+            if type(thing) in (list, deque, set, dict) or (type(thing) is np.ndarray and thing.flags.writeable):
+                self._saved.append((thing, copy.copy(thing)))
+            elif isinstance(thing, np.random.BitGenerator | np.random.RandomState):
+                self._saved.append((thing, thing.__getstate__()))
+            if type(thing) in (list, tuple, dict):
+                found += thing.values() if isinstance(thing, dict) else thing
+            elif isinstance(thing, np.random.Generator):
+                found.append(thing.bit_generator)
+            elif module in modules or module.startswith("pymc.step_methods"):
+                found.append(getattr(thing, "__dict__", None))
+
+    def restore(self) -> None:
+        for thing, saved in self._saved:
+            if isinstance(thing, np.ndarray):
+                thing[...] = saved
+            elif isinstance(thing, list):
+                thing[:] = saved
+            elif isinstance(thing, deque | set | dict):
+                thing.clear()
+                (thing.extend if isinstance(thing, deque) else thing.update)(saved)
+            else:
+                thing.__setstate__(saved)
