@@ -9,7 +9,7 @@ import numpy as np
 from pymc.stats.convergence import log_warning_stats
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
-from pymc_latent._compat import beside_others, compile_at_point, reported_stat_name, start_steps
+from pymc_latent._compat import NestingStep, beside_others, compile_at_point, reported_stat_name, start_steps
 from pymc_latent._threads import checkpoint
 from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
 from pymc_latent.chains.step_state import StepState
@@ -25,6 +25,13 @@ def point_recorder(model: Any, names: Sequence[str]) -> Callable[[Point], dict[s
     function = compile_at_point(model, [known[name] for name in names])
     dtypes = {value.name: value.dtype for value in model.value_vars}
     return lambda point: dict(zip(names, function(*as_arguments(point, dtypes)), strict=True))
+
+
+def _with_nested(steps: Sequence[Any]) -> Iterator[Any]:
+    """Yield these steps, and those that run inside them, as in a `RandomScan`."""
+    for step in flatten_steps(CompoundStep(steps)):
+        yield step
+        yield from _with_nested(step.steps) if isinstance(step, NestingStep) else ()
 
 
 class PythonSweep:
@@ -58,7 +65,7 @@ class PythonSweep:
         self._user: PythonChain | None = None
         self._suspended: dict[PythonChain, StepState] = {}
         self._unused: StepState | None = None
-        self._tuning = [step for step in self.steps if getattr(step, "tune", False) is True]
+        self._tuning = [step for step in _with_nested(self.steps) if getattr(step, "tune", False) is True]
 
     def suspend(self) -> None:
         """Save the state of the step objects for the chain that used them last, so that they may be changed."""
@@ -76,7 +83,7 @@ class PythonSweep:
             self._suspended.pop(chain).restore()
             return
         # A step should forget the last chain when a new one is set up, but several of PyMC's own do not.
-        pymcs = [step for step in self.steps if type(step).__module__.startswith("pymc.")]
+        pymcs = [step for step in _with_nested(self.steps) if type(step).__module__.startswith("pymc.")]
         self._unused = self._unused or StepState(self.model, pymcs)
         self._unused.restore()
         for step in self._tuning:
