@@ -6,7 +6,7 @@ so nothing is compiled. Its arithmetic is done in 64 bits, whatever type PyTenso
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import chain
 from typing import Any
 
@@ -21,6 +21,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.exceptions import NotScalarConstantError
 
 from pymc_latent._compat import (
     REWRITING_PYTHON,
@@ -29,9 +30,11 @@ from pymc_latent._compat import (
     in_terms_of,
     untransformed_log_densities,
 )
+from pymc_latent.reading.templates import NoTemplate, Template, describe
 
 Point = Callable[[Any], np.ndarray]  # gives the untransformed value of a free variable
 _TOGETHER = 12  # variables whose graphs are built and rewritten at once: the time grows faster than their number
+_MOST_TEMPLATES = 64  # whose rewritten graphs are kept
 _WIDER = dict.fromkeys(("int8", "int16", "int32", "uint8", "uint16", "uint32"), "int64") | {"float32": "float64"}
 
 
@@ -45,7 +48,7 @@ class ReferenceDensity:
         self.logps: dict[Any, Any] = {}
         for group in dict.fromkeys(self._groups.values()):
             self.logps |= untransformed_log_densities(model, self.values, group)
-        self._rewritten: dict[tuple[Any, ...], _Rewritten] = {}
+        self._graphs: dict[tuple[Any, ...], _Graphs] = {}
 
     @cached_property
     def _targets(self) -> dict[Any, Any]:
@@ -80,28 +83,28 @@ class ReferenceDensity:
             wanted.setdefault(self._groups[source], []).append(source)
         parts: dict[Any, np.ndarray] = {}
         for group, some in wanted.items():
-            if group not in self._rewritten:
-                self._rewritten[group] = _Rewritten(self.values, {source: self._targets[source] for source in group})
-            parts |= self._rewritten[group].evaluate(point, tuple(some))
+            if group not in self._graphs:
+                self._graphs[group] = _Graphs(self.values, {source: self._targets[source] for source in group})
+            parts |= self._graphs[group].evaluate(point, some)
         return parts
 
     def transform(self, rv: Any, free: np.ndarray) -> np.ndarray:
         """A variable's entries, given those on the unconstrained scale, and last the log Jacobian."""
         transform, value = self._model.rvs_to_transforms[rv], self._model.rvs_to_values[rv]
-        if (key := (value,)) not in self._rewritten:
+        if (key := (value,)) not in self._graphs:
             own, inputs = value.type(), rv.owner.inputs
             graphs = {"value": transform.backward(own, *inputs), "log": transform.log_jac_det(own, *inputs).sum()}
-            self._rewritten[key] = _Rewritten({own: own}, graphs)
-        parts = self._rewritten[key].evaluate(lambda _: free, ("value", "log"))
+            self._graphs[key] = _Graphs({own: own}, graphs)
+        parts = self._graphs[key].evaluate(lambda _: free, ("value", "log"))
         return np.concatenate(list(parts.values()))
 
     def deterministics(self, point: Point, variables: Sequence[Any]) -> dict[Any, np.ndarray]:
         parts: dict[Any, np.ndarray] = {}
         for group in dict.fromkeys(_in_groups(variables).values()):
-            if group not in self._rewritten:
+            if group not in self._graphs:
                 graphs = in_terms_of(self._model, self.values, group)
-                self._rewritten[group] = _Rewritten(self.values, dict(zip(group, graphs, strict=True)))
-            parts |= self._rewritten[group].evaluate(point, group)
+                self._graphs[group] = _Graphs(self.values, dict(zip(group, graphs, strict=True)))
+            parts |= self._graphs[group].evaluate(point, group)
         return parts
 
 
@@ -115,36 +118,97 @@ def _in_groups(variables: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
     return {variable: group for group in groups for variable in group}
 
 
-class _Rewritten:
-    """A copy of some graphs, rewritten once, of which any subset can be evaluated."""
+class _Graphs:
+    """Named PyTensor graphs of which any can be evaluated, through the rewritten graphs of their template.
 
-    def __init__(self, inputs: dict[Any, Any], outputs: dict[Any, Any]) -> None:
-        graphs = list(outputs.values())
-        needed = set(ancestors(graphs))
-        inputs = {rv: value for rv, value in inputs.items() if value in needed}
-        roots = [*inputs.values(), *(v for v in ancestors(graphs) if isinstance(v, SharedVariable))]
-        graph = FunctionGraph(roots, copied_graphs(roots, _in_64_bits(graphs)), clone=False)
+    A template hides most constants from the rewrites, so it can overflow where PyMC does not. Any result that is not
+    finite is therefore computed again, from a graph that is rewritten with its own constants.
+    """
+
+    def __init__(self, values: dict[Any, Any], outputs: dict[Any, Any]) -> None:
+        self._rvs = {value: rv for rv, value in values.items()}
+        self._outputs = dict(zip(outputs, _in_64_bits(list(outputs.values())), strict=True))
+        self._own: dict[tuple[Any, ...], tuple[_Rewritten, list[Any]]] = {}
+        self._shared: tuple[_Rewritten, list[Any]] | None = None
+        with contextlib.suppress(NoTemplate), np.errstate(all="ignore"):
+            template, arguments = describe(list(self._outputs.values()))
+            if rewritten := _rewritten_template(template, pytensor.config.floatX, pytensor.config.cast_policy):
+                self._shared = rewritten, arguments
+
+    def evaluate(self, point: Point, keys: Sequence[Any]) -> dict[Any, np.ndarray]:
+        """Return the value of each named graph, as a flat array."""
+        everything = tuple(self._outputs)
+        if self._shared is None:
+            return self._run(*self._rewritten_alone(everything), point, everything, keys)
+        parts = self._run(*self._shared, point, everything, keys)
+        for key in [key for key, part in parts.items() if not np.isfinite(part).all()]:
+            parts |= self._run(*self._rewritten_alone((key,)), point, (key,), (key,))
+        return parts
+
+    def _rewritten_alone(self, keys: tuple[Any, ...]) -> tuple["_Rewritten", list[Any]]:
+        if keys not in self._own:
+            graphs = [self._outputs[key] for key in keys]
+            roots = [v for v in ancestors(graphs) if v in self._rvs or isinstance(v, SharedVariable)]
+            self._own[keys] = _Rewritten(roots, graphs), roots
+        return self._own[keys]
+
+    def _run(
+        self, rewritten: "_Rewritten", arguments: list[Any], point: Point, held: tuple[Any, ...], keys: Sequence[Any]
+    ) -> dict[Any, np.ndarray]:
+        def argument(position: int) -> Any:
+            if isinstance(source := arguments[position], np.ndarray):
+                return source
+            if isinstance(source, SharedVariable):
+                return np.asarray(source.get_value(borrow=True))
+            return np.asarray(point(self._rvs[source])).astype(source.dtype)
+
+        return dict(zip(keys, rewritten.evaluate(argument, tuple(map(held.index, keys))), strict=True))
+
+
+@lru_cache(_MOST_TEMPLATES)
+def _rewritten_template(template: Template, *settings: str) -> "_Rewritten | None":
+    """Return a template's rewritten graphs, or None if an operation needs a constant that the template hides.
+
+    `settings` are those of PyTensor's that change what it builds. They serve only as part of the cache's key.
+    """
+    try:
+        return _Rewritten(*template.build())
+    except (TypeError, ValueError, NotImplementedError, NotScalarConstantError):
+        return None
+
+
+class _Rewritten:
+    """A rewritten copy of some graphs, of which any subset can be evaluated, by several threads at once."""
+
+    def __init__(self, inputs: list[Any], outputs: list[Any]) -> None:
+        graph = FunctionGraph(inputs, copied_graphs(inputs, outputs), clone=False)
         with np.errstate(all="ignore"):
             REWRITING_PYTHON.optimizer.rewrite(graph)
         _split_variadic(graph)
-        self._inputs, self._outputs = inputs, dict(zip(outputs, graph.outputs, strict=True))
-        self._functions: dict[tuple[Any, ...], tuple[list[Any], Callable[..., Any]]] = {}
+        self._inputs, self._outputs = inputs, list(graph.outputs)
+        self._idle: dict[tuple[int, ...], tuple[list[int], Callable[..., Any]]] = {}
 
-    def evaluate(self, point: Point, keys: tuple[Any, ...]) -> dict[Any, np.ndarray]:
-        """Flat arrays. Where PyTensor raises, as for an index out of range, each is one NaN."""
-        if keys not in self._functions:
-            outputs = [self._outputs[key] for key in keys]
-            needed = set(ancestors(outputs))
-            used = [rv for rv, value in self._inputs.items() if value in needed]
-            inputs = [self._inputs[rv] for rv in used]
-            self._functions[keys] = used, pytensor.function(inputs, outputs, Mode("py", None), accept_inplace=True)
-        used, function = self._functions[keys]
+    def evaluate(self, argument: Callable[[int], Any], wanted: tuple[int, ...]) -> list[np.ndarray]:
+        """Return the outputs at the `wanted` positions as flat arrays, where `argument(k)` is the value of input k.
+
+        Where PyTensor raises, as for an index out of range, each output is one NaN.
+        """
+        # A function is taken out while it runs. One that raises is not put back, since it still holds its arguments.
+        used, function = self._idle.pop(wanted, None) or self._function(wanted)
         try:
             with np.errstate(all="ignore"):
-                results = function(*(np.asarray(point(rv)).astype(rv.dtype) for rv in used))
+                results = function(*map(argument, used))
+            self._idle[wanted] = used, function
         except Exception:
-            results = [np.nan] * len(keys)
-        return {key: np.ravel(result).astype(np.float64) for key, result in zip(keys, results, strict=True)}
+            results = [np.nan] * len(wanted)
+        return [np.ravel(result).astype(np.float64) for result in results]
+
+    def _function(self, wanted: tuple[int, ...]) -> tuple[list[int], Callable[..., Any]]:
+        outputs = [self._outputs[k] for k in wanted]
+        needed = set(ancestors(outputs))
+        used = [k for k, v in enumerate(self._inputs) if v in needed and not isinstance(v, SharedVariable)]
+        inputs = [self._inputs[k] for k in used]
+        return used, pytensor.function(inputs, outputs, Mode("py", None), accept_inplace=True)
 
 
 def _in_64_bits(graphs: list[Any]) -> list[Any]:

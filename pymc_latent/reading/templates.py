@@ -1,0 +1,197 @@
+"""Describes PyTensor graphs without their data, so that graphs of one structure can share one rewritten copy.
+
+A template lists a graph's operations. Arithmetic on constants is done first, and each result that the rest of the graph
+uses becomes an input of any length. What PyTensor's rewrites look for stays in the template: which axes have length
+one, which constants are equal, and the constants that occur in their patterns, such as the 1 of `log(1 + x)`.
+
+The shared graph is built from the template alone. So it holds no model and no data, and is the same whichever model
+asked for it first.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+from pytensor.scalar.basic import LogicalComparison
+from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.shape import Shape, Shape_i, specify_broadcastable
+
+_LIBRARIES = ("pytensor", "pymc", "pymc_latent")
+_PATTERN_CONSTANTS = np.array([0, 0.5, 1, 2, np.inf])  # with either sign
+_NEAR = 1e-4  # relative; some rewrites take a constant within 1e-5 of one for one
+_MOST_NODES = 5000  # of a graph that is worth keeping in memory
+_ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, LogicalComparison)
+_FILL = Elemwise(ps.second)
+
+
+class NoTemplate(Exception):
+    """The graph holds something that a template cannot describe, or that a cache must not keep alive."""
+
+
+class _Kind(NamedTuple):
+    """A variable's type without its lengths. `broadcastable` marks the axes of length one; a bare scalar has None."""
+
+    dtype: str
+    broadcastable: tuple[bool, ...] | None
+
+
+class _Input(NamedTuple):
+    kind: _Kind
+    number: int
+
+
+class _Literal(NamedTuple):
+    kind: _Kind
+    data: bytes
+
+
+class _Result(NamedTuple):
+    """One output of an operation. The operands are positions among the template's entries."""
+
+    kind: _Kind
+    op: Any
+    operands: tuple[int, ...]
+    output: int
+
+
+class Template(NamedTuple):
+    """A hashable description of some graphs: their variables in order, and the positions of the outputs."""
+
+    entries: tuple[_Input | _Literal | _Result, ...]
+    outputs: tuple[int, ...]
+
+    def build(self) -> tuple[list[Any], list[Any]]:
+        """Return the inputs and the outputs of new graphs with this structure."""
+        inputs: list[Any] = []
+        variables: list[Any] = []
+        for entry in self.entries:
+            dtype, broadcastable = entry.kind
+            if isinstance(entry, _Result):
+                variable = entry.op.make_node(*(variables[k] for k in entry.operands)).outputs[entry.output]
+                if broadcastable and any(broadcastable):  # a length of one may have followed from other lengths
+                    variable = specify_broadcastable(variable, *np.flatnonzero(broadcastable).tolist())
+            elif isinstance(entry, _Literal):
+                number = np.frombuffer(entry.data, dtype).reshape([1] * len(broadcastable or ())).copy()
+                variable = (ps if broadcastable is None else pt).constant(number, dtype=dtype)
+            else:
+                shape = [1 if is_one else None for is_one in broadcastable or ()]
+                variable = ps.ScalarType(dtype)() if broadcastable is None else pt.tensor(dtype=dtype, shape=shape)
+                inputs.append(variable)
+            variables.append(variable)
+        return inputs, [variables[k] for k in self.outputs]
+
+
+def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
+    """Return the template of some graphs, and what each of its inputs stands for: an array, or an input of the graphs.
+
+    Raises `NoTemplate` for a user's own operation, one with an inner graph, or a value that is not a dense array.
+    """
+    nodes, writer = list(toposort(outputs)), _Writer()
+    if len(nodes) > _MOST_NODES or not all(_is_plain(node.op) for node in nodes):
+        raise NoTemplate
+    for node in nodes:
+        writer.add_node(node)
+    positions = tuple(map(writer.position, outputs))
+    return Template(tuple(writer.entries), positions), writer.arguments
+
+
+class _Writer:
+    """Collects the entries of a template, and the arguments of its inputs, from graph nodes in topological order."""
+
+    def __init__(self) -> None:
+        self.entries: dict[Any, int] = {}
+        self.arguments: list[Any] = []
+        self._positions: dict[Any, int] = {}
+        self._folded: dict[Any, Any] = {}
+        self._arrays: dict[tuple[Any, ...], list[tuple[np.ndarray, int]]] = {}
+
+    def add_node(self, node: Any) -> None:
+        op, kinds = node.op, [_kind(variable) for variable in node.outputs]
+        numbers = [self._number(variable) for variable in node.inputs]
+        if type(op) in (Shape, Shape_i) and None not in (shape := node.inputs[0].type.shape):
+            self._folded[node.outputs[0]] = np.array(shape[op.i] if type(op) is Shape_i else shape, np.int64)
+        elif all(number is not None for number in numbers) and type(op) is not AllocEmpty:
+            self._folded.update(zip(node.outputs, _fold(node, numbers), strict=True))
+        else:
+            # The literals 5, 2.5 and 2.3 have three dtypes in PyTensor 2, and NumPy would convert them all anyway.
+            is_arithmetic = type(op) is Elemwise and isinstance(op.scalar_op, _ARITHMETIC)
+            dtype = "float64" if is_arithmetic and any(v.dtype == "float64" for v in node.inputs) else None
+            operands = tuple(self.position(variable, dtype) for variable in node.inputs)
+            for k, (variable, kind) in enumerate(zip(node.outputs, kinds, strict=True)):
+                self._positions[variable] = self._add(_Result(kind, op, operands, k))
+
+    def position(self, variable: Any, dtype: str | None = None) -> int:
+        """Return the position of a variable's entry, which is added if it is new. A constant takes this `dtype`."""
+        if (number := self._number(variable)) is not None:
+            array = np.asarray(number, dtype or variable.dtype)
+            is_bare = _kind(variable).broadcastable is None
+            kind = _Kind(array.dtype.name, None if is_bare else tuple(length == 1 for length in array.shape))
+            return self._add_constant(kind, array)
+        if variable not in self._positions:
+            self._positions[variable] = self._add_input(_kind(variable), variable)
+        return self._positions[variable]
+
+    def _number(self, variable: Any) -> Any:
+        return variable.data if isinstance(variable, Constant) and _kind(variable) else self._folded.get(variable)
+
+    def _add(self, entry: Any) -> int:
+        return self.entries.setdefault(entry, len(self.entries))
+
+    def _add_input(self, kind: _Kind, argument: Any) -> int:
+        self.arguments.append(argument)
+        return self._add(_Input(kind, len(self.arguments)))
+
+    def _add_constant(self, kind: _Kind, array: np.ndarray) -> int:
+        first = array.flat[:1]
+        if not (array.size and _is_in_patterns(first.item()) and (array == first.item()).all()):
+            return self._add_array(kind, array)
+        literal = self._add(_Literal(_Kind(kind.dtype, kind.broadcastable and (True,) * array.ndim), first.tobytes()))
+        if array.size == 1:
+            return literal
+        return self._add(_Result(kind, _FILL, (self._add_array(kind, array), literal), 0))
+
+    def _add_array(self, kind: _Kind, array: np.ndarray) -> int:
+        """Return the position of the input for an array. Equal arrays share one, as PyTensor would merge them."""
+        similar = self._arrays.setdefault((kind, array.shape, array.flat[:1].tobytes()), [])
+        for other, position in similar:
+            if other is array or np.array_equal(other, array):
+                return position
+        similar.append((array, position := self._add_input(kind, array)))
+        return position
+
+
+def _is_in_patterns(number: Any) -> bool:
+    size = abs(number)
+    return bool(((_PATTERN_CONSTANTS * (1 - _NEAR) <= size) & (size <= _PATTERN_CONSTANTS * (1 + _NEAR))).any())
+
+
+def _kind(variable: Any) -> _Kind:
+    if type(variable.type) is pt.TensorType:
+        return _Kind(variable.dtype, variable.type.broadcastable)
+    if type(variable.type) is ps.ScalarType:
+        return _Kind(variable.dtype, None)
+    raise NoTemplate
+
+
+def _is_plain(op: Any) -> bool:
+    """Return whether an operation is a library's, is compared by its properties, and holds no graph or callable."""
+    is_comparable = hasattr(op, "__props__") or isinstance(op, ps.ScalarOp)
+    if not is_comparable or isinstance(op, HasInnerGraph) or type(op).__module__.partition(".")[0] not in _LIBRARIES:
+        return False
+    return all(_is_plain(getattr(op, inner)) for inner in ("scalar_op", "core_op") if hasattr(op, inner))
+
+
+def _fold(node: Any, numbers: list[Any]) -> list[Any]:
+    """Return a graph node's outputs for these inputs. A copy of the node is run, since running one marks it."""
+    node = Apply(node.op, node.inputs, [output.type() for output in node.outputs])
+    storage = {v: [x] for v, x in zip(node.inputs, numbers, strict=True)} | {v: [None] for v in node.outputs}
+    try:
+        node.op.make_thunk(node, storage, {v: [v in node.inputs] for v in storage}, [], impl="py")()
+    except Exception as error:  # such as a failed check, which a rewrite turns into -inf
+        raise NoTemplate from error
+    return [storage[output][0] for output in node.outputs]
