@@ -31,6 +31,7 @@ from pymc_latent.kernels.runtime.frame import OK, Callback, Frame, Linker
 
 _SHORTEST_REGULAR = 24  # the fewest nodes in a run of cheap operations for which SIMD pays
 _SHORTEST_GATHERED = 8  # the fewest for costly operations, whose operands may have to be copied first
+_MOST_SCHEDULES, _SMALL_GRAPH = 64, 100_000  # how many schedules a graph keeps, if it has at most this many nodes
 _FEW_ROWS = 0.5  # the share of a product's rows up to which they are computed one by one
 _DENSE_PRODUCTS = 64  # a run of sums with fewer products than this is not worth a matrix
 
@@ -197,8 +198,14 @@ class State:
         self.memory[leaves.ids] = values
 
     def evaluate(self, expr: Expr) -> Floats:
-        linker = Linker({"memory": self.memory})
-        for frame in schedule(self.graph, self.graph.ancestors(expr)):
+        graph, key, linker = self.graph, expr.ids.tobytes(), Linker({"memory": self.memory})
+        # Kernels have working arrays, so they are taken out while they run, where no other thread finds them.
+        frames = graph.schedules.pop(key, None) or schedule(graph, graph.ancestors(expr))
+        for frame in frames:
             if linker.link(frame)() != OK:
                 raise linker.error or RuntimeError("A compiled operation failed.")
+        if len(graph.schedules) >= _MOST_SCHEDULES:
+            graph.schedules.clear()
+        if len(graph) <= _SMALL_GRAPH:
+            graph.schedules[key] = frames
         return self[expr]

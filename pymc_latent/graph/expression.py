@@ -70,6 +70,7 @@ class Graph:
         self.matrices: dict[int, Floats] = {}  # by the VECTOR node that each multiplies
         self.batch = np.zeros(0, np.uint32)  # for each node, the first node created by the same array operation
         self.edges = 0
+        self.schedules: dict[bytes, list[Any]] = {}  # the kernels that `State.evaluate` ran last, by expression
         self._table = np.zeros(1, np.uint32)
         self.constant([0.0, 1.0])
 

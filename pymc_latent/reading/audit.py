@@ -45,7 +45,7 @@ def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dic
     parts = structure.reference.densities(structure.point(state), (s for s in sources if s not in structure.exact))
     for source in sources:
         if source in structure.exact:
-            parts[source] = np.ravel(state.evaluate(structure.exact[source].total()))
+            parts[source] = np.ravel(state.evaluate(structure.exact[source]))
         for term in structure.terms_of.get(source, ()):
             theirs = parts[source]
             if term.entries is not None and term.entries.max(initial=0) < theirs.size and (theirs < _TAIL).any():

@@ -340,7 +340,7 @@ class Structure:
         terms = [term for reader in readers.values() for term in self._read_variable_terms(reader)]
         self._set_terms([*terms, *map(self._plain, self.model.potentials)])
         # PyMC has no density for a variance of zero, so there the self-check can only use this reading.
-        self.exact = {term.source: term.density for term in self.terms if term.exact}
+        self.exact = {term.source: term.density.total() for term in self.terms if term.exact}
         imputed = imputed_variables(self.model)
         for variable in (v for v in self.variables if v.rv in imputed and not v.bounded and not v.foreign):
             own = self.own_terms(variable)

@@ -21,7 +21,6 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
-from pytensor.tensor.exceptions import NotScalarConstantError
 
 from pymc_latent._compat import (
     REWRITING_PYTHON,
@@ -173,7 +172,7 @@ def _rewritten_template(template: Template, *settings: str) -> "_Rewritten | Non
     """
     try:
         return _Rewritten(*template.build())
-    except (TypeError, ValueError, NotImplementedError, NotScalarConstantError):
+    except Exception:  # a fault of the graph itself is raised again when it is rewritten with its constants
         return None
 
 

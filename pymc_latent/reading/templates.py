@@ -20,6 +20,7 @@ from pytensor.scalar.basic import LogicalComparison
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.shape import Shape, Shape_i, specify_broadcastable
+from pytensor.tensor.type_other import NoneConst, NoneTypeT
 
 _LIBRARIES = ("pytensor", "pymc", "pymc_latent")
 _PATTERN_CONSTANTS = np.array([0, 0.5, 1, 2, np.inf])  # with either sign
@@ -62,7 +63,7 @@ class _Result(NamedTuple):
 class Template(NamedTuple):
     """A hashable description of some graphs: their variables in order, and the positions of the outputs."""
 
-    entries: tuple[_Input | _Literal | _Result, ...]
+    entries: tuple[_Input | _Literal | _Result | None, ...]  # None is an omitted operand
     outputs: tuple[int, ...]
 
     def build(self) -> tuple[list[Any], list[Any]]:
@@ -70,6 +71,9 @@ class Template(NamedTuple):
         inputs: list[Any] = []
         variables: list[Any] = []
         for entry in self.entries:
+            if entry is None:
+                variables.append(NoneConst)
+                continue
             dtype, broadcastable = entry.kind
             if isinstance(entry, _Result):
                 variable = entry.op.make_node(*(variables[k] for k in entry.operands)).outputs[entry.output]
@@ -127,9 +131,10 @@ class _Writer:
 
     def position(self, variable: Any, dtype: str | None = None) -> int:
         """Return the position of a variable's entry, which is added if it is new. A constant takes this `dtype`."""
+        if isinstance(variable.type, NoneTypeT):
+            return self._add(None)
         if (number := self._number(variable)) is not None:
-            array = np.asarray(number, dtype or variable.dtype)
-            is_bare = _kind(variable).broadcastable is None
+            is_bare, array = _kind(variable).broadcastable is None, np.asarray(number, dtype or variable.dtype)
             kind = _Kind(array.dtype.name, None if is_bare else tuple(length == 1 for length in array.shape))
             return self._add_constant(kind, array)
         if variable not in self._positions:
@@ -137,7 +142,7 @@ class _Writer:
         return self._positions[variable]
 
     def _number(self, variable: Any) -> Any:
-        return variable.data if isinstance(variable, Constant) and _kind(variable) else self._folded.get(variable)
+        return variable.data if isinstance(variable, Constant) else self._folded.get(variable)
 
     def _add(self, entry: Any) -> int:
         return self.entries.setdefault(entry, len(self.entries))
@@ -167,7 +172,7 @@ class _Writer:
 
 def _is_in_patterns(number: Any) -> bool:
     size = abs(number)
-    return bool(((_PATTERN_CONSTANTS * (1 - _NEAR) <= size) & (size <= _PATTERN_CONSTANTS * (1 + _NEAR))).any())
+    return bool(((size >= _PATTERN_CONSTANTS * (1 - _NEAR)) & (size <= _PATTERN_CONSTANTS * (1 + _NEAR))).any())
 
 
 def _kind(variable: Any) -> _Kind:
