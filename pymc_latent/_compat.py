@@ -1,4 +1,4 @@
-"""Every difference between PyMC 5 and 6, and every use of their private names."""
+"""Hides the differences between PyMC 5 and 6, and holds every use of their private names."""
 
 import copy
 import importlib.util
@@ -81,14 +81,14 @@ RENAMED_KEYWORDS = {"nuts_sampler_kwargs": "nuts"} if PYMC6 else {"start": "init
 
 
 def default_transform(rv: Any) -> Any:
-    """The transform that maps the real line onto a distribution's support, or None."""
+    """Return PyMC's default unconstraining transform for a random variable, or None."""
     return _default_transform(rv.owner.op, rv)
 
 
 def drop_repeated_observations(model: Any) -> None:
-    """Undo a fault of PyMC 5, whose `sample_posterior_predictive` lists the model's observed variables a second time.
+    """Remove duplicates from a model's list of observed variables, in place.
 
-    The model then has no log-density, for PyMC or for us.
+    PyMC 5's `sample_posterior_predictive` lists them a second time, and the model then has no log-density.
     """
     for observed in (model.observed_RVs, model.root.observed_RVs):
         if len(distinct := dict.fromkeys(observed)) < len(observed):
@@ -97,12 +97,12 @@ def drop_repeated_observations(model: Any) -> None:
 
 
 def has_derived_density(op: Any) -> bool:
-    """Whether it is a `CustomDist` that was given a graph and no `logp`. Each has a subclass of its own."""
+    """Return whether an operation is a `CustomDist` whose log-density PyMC derives from its `dist` graph."""
     return isinstance(op, CustomSymbolicDistRV) and bool(op.inline_logprob)
 
 
 def symbolic_shape(rv: Any) -> list[Any]:
-    """The shape of a distribution, in terms of its parameters."""
+    """Return the shape of a random variable as expressions in its parameters, so that no draw is needed."""
     op, node = rv.owner.op, rv.owner
     if isinstance(op, RandomVariable):
         return list(op._infer_shape(op.size_param(node), op.dist_params(node)))
@@ -116,7 +116,7 @@ def symbolic_shape(rv: Any) -> list[Any]:
 
 
 def copied_graphs(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
-    """Copies of the outputs, on the same inputs, that can be rewritten without changing the originals."""
+    """Return copies of PyTensor graphs, on the same inputs, that can be rewritten without changing the originals."""
     # Where a loop's inner graph is immutable, PyTensor shares it, and has deprecated the keyword.
     mutable = inspect.signature(clone_get_equiv).parameters.get("clone_inner_graphs")
     inner = {"clone_inner_graphs": True} if mutable and mutable.default is False else {}
@@ -125,14 +125,17 @@ def copied_graphs(inputs: Sequence[Any], outputs: Sequence[Any]) -> list[Any]:
 
 
 def without_tracebacks() -> Any:
-    """A context in which PyTensor does not note where each variable was made, which is a tenth of the making."""
+    """Return a context in which PyTensor records no traceback for new variables, which saves a tenth of the time."""
     return pytensor.config.change_flags(traceback__limit=0)
 
 
 def untransformed_log_densities(
     model: Any, values: Mapping[Any, Any], sources: Sequence[Any] | None = None
 ) -> dict[Any, Any]:
-    """PyMC's own log-density of some or all variables and potentials, with `values` for the free variables."""
+    """Return the graph of PyMC's log-density for each random variable and potential, with no Jacobians.
+
+    `values` gives the input that stands for each free variable. `sources` selects some of them; the default is all.
+    """
     sources = [*model.basic_RVs, *model.potentials] if sources is None else sources
     rvs, potentials = ([s for s in sources if (s in model.rvs_to_values) == random] for random in (True, False))
     # Equal data can be one object, and each density needs a key of its own.
@@ -146,7 +149,7 @@ def untransformed_log_densities(
 
 
 def in_terms_of(model: Any, values: Mapping[Any, Any], expressions: Sequence[Any]) -> list[Any]:
-    """Expressions with `values` in place of the free variables, and the data in place of the observed ones."""
+    """Return model expressions with `values` in place of the free variables, and data in place of observed ones."""
     if not expressions:
         return []
     everything = dict(values) | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -154,13 +157,13 @@ def in_terms_of(model: Any, values: Mapping[Any, Any], expressions: Sequence[Any
 
 
 def starting_values(model: Any, overrides: Mapping[Any, Any] | None, seed: int) -> dict[str, Any]:
-    """The untransformed point where `pm.sample` would start, before any jitter."""
+    """Return the untransformed point where `pm.sample` would start, before any jitter."""
     make = pm.initial_point.make_initial_point_fn(model=model, overrides=overrides, return_transformed=False)
     return make(seed)
 
 
 def starting_expressions(model: Any) -> list[Any]:
-    """The same for each free variable, as a graph that has not been compiled."""
+    """Return the untransformed initial value of each free variable, as a PyTensor graph that is not compiled."""
     return pm.initial_point.make_initial_point_expression(
         free_rvs=model.free_RVs,
         rvs_to_transforms=model.rvs_to_transforms,
@@ -169,7 +172,7 @@ def starting_expressions(model: Any) -> list[Any]:
 
 
 def wishart_scale(node: Any) -> tuple[Any, Any] | None:
-    """The degrees of freedom and scale matrix of `pm.Wishart`, which only PyMC 6 can sample."""
+    """Return the degrees of freedom and scale matrix of a `pm.Wishart`; None on PyMC 5, which cannot sample it."""
     if not PYMC6:
         return None
     nu, root = node.op.dist_params(node)
@@ -177,7 +180,10 @@ def wishart_scale(node: Any) -> tuple[Any, Any] | None:
 
 
 def pymc_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]]:
-    """The step classes that PyMC picks for the value variables that `steps` leave."""
+    """Return the step classes that PyMC would assign to the variables that `steps` leave, each with its variables.
+
+    Where PyMC fails to build a gradient, the best steps that need none are returned.
+    """
     if (choices := own_choices(model, steps)) is not None:
         return choices
     choices, taken = {}, {value for step in steps for value in step.vars}
@@ -188,7 +194,10 @@ def pymc_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]]:
 
 
 def own_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]] | None:
-    """The same, or None where PyMC fails on asking for a gradient, as it does through complex numbers."""
+    """Return PyMC's own assignment of step classes to the variables that `steps` leave.
+
+    Returns None where PyMC fails on asking for a gradient, as it does through complex numbers.
+    """
     try:
         return pm.sampling.mcmc.assign_step_methods(model, steps or None)[1]
     except (TypeError, ValueError):
@@ -197,12 +206,12 @@ def own_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]] | None:
 
 
 def goes_to_nutpie(model: Any) -> bool:
-    """Whether nutpie is installed, and PyMC would give the whole model to NUTS."""
+    """Return whether nutpie is installed and PyMC would give the whole model to NUTS."""
     return HAS_NUTPIE and list(own_choices(model, []) or ()) == [pm.NUTS]
 
 
 def sample_with_nutpie(model: Any, draws: int, **keywords: Any) -> Any:
-    """`pm.sample` through nutpie, with the groups and variables that its own NUTS returns."""
+    """Run `pm.sample` with nutpie, and return only the groups and variables that PyMC's own NUTS would."""
     keywords |= keywords.pop("nuts", {}) | {"nuts_sampler": "nutpie", "progressbar": bool(keywords["progressbar"])}
     if not PYMC6:
         keywords["nuts_sampler_kwargs"] = {"cores": keywords["cores"], "save_warmup": False}
@@ -214,7 +223,7 @@ def sample_with_nutpie(model: Any, draws: int, **keywords: Any) -> Any:
 def build_pymc_steps(
     model: Any, steps: list[Any], step_kwargs: Mapping[str, Any] | None = None, compile_kwargs: Any = None
 ) -> list[Any]:
-    """PyMC's own steps for the variables that `steps` leave. Keywords for any other step are ignored."""
+    """Build PyMC's default steps for the variables that `steps` leave. Keywords for any other step are ignored."""
     choices = pymc_choices(model, steps)
     built = pm.sampling.mcmc.instantiate_steppers(
         model,
@@ -227,12 +236,15 @@ def build_pymc_steps(
 
 
 def keywords_for(methods: Iterable[Any], step_kwargs: Mapping[str, Any]) -> dict[str, Any]:
-    """Copies of the keywords of these step classes. PyMC refuses those of a step that it does not build."""
+    """Return copies of the entries of `step_kwargs` that belong to these step classes.
+
+    PyMC refuses keywords for a step that it does not build.
+    """
     return {method.name: dict(step_kwargs[method.name]) for method in methods if method.name in step_kwargs}
 
 
 def with_backend(backend: Any, compile_kwargs: dict[str, Any]) -> dict[str, Any]:
-    """`compile_kwargs` with the mode that `backend`, a keyword of PyMC 6, stands for."""
+    """Return `compile_kwargs` with the compilation mode that PyMC 6's `backend` keyword selects."""
     if backend is None:
         return compile_kwargs
     try:
@@ -244,7 +256,7 @@ def with_backend(backend: Any, compile_kwargs: dict[str, Any]) -> dict[str, Any]
 def sampling_result(
     model: Any, drawn: Mapping[str, dict[str, Any]], attrs: dict[str, Any], idata_kwargs: Mapping[str, Any]
 ) -> Any:
-    """What `pm.sample` returns, around groups of arrays of shape (chain, draw, ...) that are not copied."""
+    """Wrap groups of draws, (chain, draw, ...), in the container that `pm.sample` returns, without copying them."""
     coords, dims = _result_labels(model, idata_kwargs)
     for name, array in (drawn.get("posterior") or {}).items():
         lengths = zip(dims.get(name, ()), array.shape[2:], strict=False)
@@ -275,7 +287,10 @@ def _result_labels(model: Any, idata_kwargs: Mapping[str, Any]) -> tuple[dict[st
 def pointwise_log_densities(
     model: Any, variables: list[Any], posterior: Any, idata_kwargs: Mapping[str, Any], compile_kwargs: dict[str, Any]
 ) -> Any:
-    """What `pm.compute_log_likelihood` gives, but without cloning the model, which an `initval` can forbid."""
+    """Return the elementwise log-densities of `variables` at each draw, as `pm.compute_log_likelihood` does.
+
+    The model is not cloned, which an `initval` can forbid.
+    """
     values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
     densities = untransformed_log_densities(model, values, variables)
     outputs, inputs = [densities[rv] for rv in variables], list(values.values())
@@ -294,19 +309,19 @@ def pointwise_log_densities(
 
 
 def from_groups(groups: dict[str, Any]) -> Any:
-    """An `InferenceData` on PyMC 5, a `DataTree` on PyMC 6."""
+    """Return named datasets as one result: an `InferenceData` on PyMC 5, or a `DataTree` on PyMC 6."""
     return xr.DataTree.from_dict(groups) if PYMC6 else az.InferenceData(**groups)
 
 
 def to_groups(result: Any) -> dict[str, Any]:
-    """The groups of a result, as `Dataset`s."""
+    """Return the groups of an `InferenceData` or a `DataTree` as `Dataset`s, by name."""
     if isinstance(result, xr.DataTree):
         return {name: child.to_dataset() for name, child in result.children.items()}
     return {name: result[name] for name in result.groups()}
 
 
 def partial_result(model: Any, traces: list[Any], tune: int) -> Any:
-    """The draws after tuning that PyMC's unfinished traces hold, or None."""
+    """Return the draws after tuning from PyMC's unfinished traces, cut to one length, or None if there are none."""
     traces = [trace for trace in traces if len(trace) > tune]
     if not traces:
         return None
@@ -320,7 +335,10 @@ register_default_transform = _default_transform.register
 
 
 class PortableOp:
-    """Lets an operation state `output_shapes` and `pullback` once, for PyTensor 2 and 3."""
+    """A mixin that lets an operation define its shapes and its gradient once, for both PyTensor 2 and 3.
+
+    The operation supplies `output_shapes` and `pullback`.
+    """
 
     output_shapes: Any
     pullback: Any
@@ -343,7 +361,7 @@ def posterior_result(
     dims: Mapping[str, list[str]],
     attrs: Mapping[str, Any],
 ) -> Any:
-    """ArviZ's container for draws of shape (chain, draw, ...), with `attrs` on its posterior group."""
+    """Wrap draws of shape (chain, draw, ...) in ArviZ's container, with `attrs` on its posterior group."""
     labels = {"coords": dict(coords), "dims": dict(dims)}
     if _ARVIZ1:
         result = az.from_dict({"posterior": dict(variables)}, **labels)
@@ -354,7 +372,7 @@ def posterior_result(
 
 
 def pareto_shape(log_weights: np.ndarray) -> float:
-    """The Pareto k of the upper tail of independent importance weights."""
+    """Return the Pareto k diagnostic of independent importance weights, given their logs."""
     if not _ARVIZ1:
         return float(az.psislw(log_weights.copy())[1])
     from arviz_stats.base import array_stats
@@ -364,24 +382,24 @@ def pareto_shape(log_weights: np.ndarray) -> float:
 
 
 def model_labels(model: Any) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    """The coords and dims that `pm.sample` would put on its result."""
+    """Return the coords and dims that `pm.sample` would put on a model's result."""
     return coords_and_dims_for_inferencedata(model)
 
 
 def recorded_values(model: Any) -> list[Any]:
-    """The variables that `pm.sample` records, as expressions of the value variables."""
+    """Return the variables that `pm.sample` records, as expressions of the model's value variables."""
     return get_default_varnames(model.unobserved_value_vars, include_transformed=False)
 
 
 def compile_at_point(model: Any, outputs: Any) -> Callable[..., Any]:
-    """Compile a function of all the value variables, in order. It does not check its inputs."""
+    """Compile `outputs` as a function of all the model's value variables, in order. Inputs are not checked."""
     function = model.compile_fn(outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore")
     function.trust_input = True
     return function
 
 
 class _StatType(str):
-    """The name of a dtype, which claims to equal any other.
+    """The dtype name of a sampler statistic, made to compare equal to any other.
 
     PyMC's trace refuses steps whose stats share a name but compare unequal in type, and its own steps disagree:
     `accepted` is a float for `Metropolis` and a bool for `HamiltonianMC`. It stores each step's stats apart, in that
@@ -398,7 +416,7 @@ class _StatType(str):
 
 
 class ChainStep(BlockedStep):
-    """A step with one hook, `start_chain`, for the start of a chain in either PyMC line.
+    """A PyMC step method with one hook, `start_chain`, that both PyMC 5 and 6 call when a chain begins.
 
     It leaves its arguments to `__init__`. `BlockedStep.__new__` would read the first as variables,
     overlook a positional model, and keep the whole model for pickling.
@@ -417,11 +435,12 @@ class ChainStep(BlockedStep):
         self.tune = True
 
     def declare_stats(self, stats: Mapping[str, type]) -> None:
+        """Tell PyMC the names and dtypes of the scalar statistics that this step reports."""
         self.stats_dtypes = [{name: _StatType(np.dtype(dtype).name) for name, dtype in stats.items()}]
         self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in stats.items()}
 
     def start_chain(self, tune: int, draws: int) -> None:
-        """Forget the last chain. PyMC 5 does not tell the lengths, which are then zero."""
+        """Reset the step for a new chain of these lengths. PyMC 5 does not give the lengths, which are then zero."""
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         self.rng = get_random_generator(rng, copy=False)
@@ -433,9 +452,9 @@ class ChainStep(BlockedStep):
 
 
 class NestingStep(ChainStep):
-    """A step that runs others, and passes PyMC's seeding, tuning and saved state on to them.
+    """A PyMC step method that runs other steps, and passes seeding, tuning and saved state on to them.
 
-    It is no `CompoundStep`, since code that flattens those would discard the way it runs them.
+    It is not a `CompoundStep`, since code that flattens those would discard the order in which it runs them.
     """
 
     def __init__(self, steps: Sequence[Any], stats: Mapping[str, type], rng: Any) -> None:
@@ -447,7 +466,7 @@ class NestingStep(ChainStep):
         return self._nested.methods
 
     def __copy__(self) -> Self:
-        """For a population, PyMC makes each chain a shallow copy. They must not share the steps inside."""
+        """Return a copy with its own copies of the inner steps. PyMC makes one for each chain of a population."""
         twin = object.__new__(type(self))
         twin.__dict__ = self.__dict__ | {"_nested": _copied(self._nested)}
         return twin
@@ -480,7 +499,10 @@ def _copied(step: Any) -> Any:
 
 
 class _PartialDEMetropolis(pm.DEMetropolis):
-    """PyMC's takes differences of whole points, which fit its variables only if it has them all."""
+    """A `pm.DEMetropolis` that can move some of a model's variables while other steps move the rest.
+
+    PyMC's takes differences of whole points, which fit its variables only if it has them all.
+    """
 
     population: Any
 
@@ -494,7 +516,10 @@ class _PartialDEMetropolis(pm.DEMetropolis):
 
 
 def beside_others(step: Any, model: Any) -> Any:
-    """The step, in a form that can move some of a model's variables while other steps move the rest."""
+    """Return a PyMC step in a form that works when other steps move some of the model's variables.
+
+    Only the two differential evolution steps need a change.
+    """
     if type(step) not in (pm.DEMetropolis, pm.DEMetropolisZ):
         return step
     step, point = copy.copy(step), model.initial_point(0)
@@ -547,12 +572,12 @@ def process_settings(keywords: Mapping[str, Any], chains: int, cores: int) -> tu
 
 
 def needs_population(step: Any) -> bool:
-    """Whether the step reads other chains, which PyMC arranges only for steps that it can see."""
+    """Return whether a step reads other chains' points, which PyMC arranges only for steps that are not nested."""
     return isinstance(step, PopulationArrayStepShared)
 
 
 def sweeps_in_fixed_order(step: Any) -> bool:
-    """Whether one of PyMC's own steps may update several coordinates, always in the same order."""
+    """Return whether one of PyMC's own steps may update several coordinates, always in the same order."""
     ordered = isinstance(step, pm.Slice) or not getattr(step, "shuffle_dims", True)
     scalar = len(step.vars) == 1 and all(length == 1 for length in step.vars[0].type.shape)
     return ordered and not scalar
@@ -562,12 +587,12 @@ change_dist_size = pm.distributions.shape_utils.change_dist_size
 
 
 def is_random(variable: Any) -> bool:
-    """Whether `variable` is the direct output of a distribution, registered in a model or not."""
+    """Return whether `variable` is the direct output of a distribution, registered in a model or not."""
     return variable.owner is not None and isinstance(variable.owner.op, RandomVariable | pm.SymbolicRandomVariable)
 
 
 def distribution_arguments(dist: Any) -> list[tuple[Any, int]]:
-    """The parameters and component distributions of `dist`, each with the rank of one instance."""
+    """Return the parameters and component distributions of `dist`, each with its number of core dimensions."""
     node, op = dist.owner, dist.owner.op
     if isinstance(op, TruncatedRV):
         *inputs, lower, upper = node.inputs
@@ -578,7 +603,7 @@ def distribution_arguments(dist: Any) -> list[tuple[Any, int]]:
 
 
 def rebuild_distribution(op: Any, arguments: list[Any], size: tuple[int, ...]) -> Any:
-    """A distribution of the same family, from arguments like those of `distribution_arguments`."""
+    """Return a new distribution of the family `op`, from arguments ordered as by `distribution_arguments`."""
     if isinstance(op, RandomVariable):
         return op.make_node(pytensor.shared(np.random.default_rng()), size, *arguments).default_output()
     if isinstance(op, TruncatedRV):
@@ -587,7 +612,7 @@ def rebuild_distribution(op: Any, arguments: list[Any], size: tuple[int, ...]) -
 
 
 def imputed_parameter(parameter: Any) -> Any:
-    """A parameter of `y_unobserved` as it was before PyMC picked the missing entries from it."""
+    """Return the parameter of a whole partly observed variable, given that parameter at its missing entries."""
     while type(parameter.owner.op) is pt.elemwise.DimShuffle:
         parameter = parameter.owner.inputs[0]
     if type(parameter.owner.op) not in INDEXING:
@@ -596,7 +621,10 @@ def imputed_parameter(parameter: Any) -> Any:
 
 
 def imputed_variables(model: Any) -> set[Any]:
-    """The variables that PyMC has made of missing data: it writes each into an empty array, and then the data."""
+    """Return the free variables that PyMC has created for missing data.
+
+    They are recognised by their graph: PyMC writes each into an empty array, and then writes the data.
+    """
 
     def written_into_empty(node: Any) -> bool:
         target = node.inputs[0].owner if type(node.op) in ASSIGNING else None

@@ -1,4 +1,4 @@
-"""Checks that a block's claimed conditional is the model's, against PyMC's own log-density."""
+"""Checks a block's conditional log-density against PyMC's own log-density, before the block is sampled."""
 
 from collections.abc import Sequence
 
@@ -24,11 +24,11 @@ _SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants
 
 
 class FailedCheck(Declined):
-    """The claimed conditional is not the model's."""
+    """The error for a block whose conditional log-density does not match the model's log-density."""
 
 
 def check(block: Block) -> None:
-    """Between random points, the model's log-density must change by as much as the claim does."""
+    """Raise `FailedCheck` unless a block's conditional log-density changes as PyMC's does between random points."""
     rng = np.random.default_rng(0)
     for variable in block.transformed:
         _check_transform(block.structure, variable, rng)
@@ -52,9 +52,10 @@ def check(block: Block) -> None:
 
 
 def _origin(block: Block) -> State:
-    """The typical point, with each singular path whose density the block enters put on its support.
+    """Return the point around which a block's conditional log-density is checked.
 
-    A block that draws such a path keeps it there itself.
+    It is the model's typical point, with each path that has singular noise and depends on the block projected onto its
+    support. A block that draws such a path keeps it there itself.
     """
     structure, state = block.structure, block.structure.typical.copy()
     entered = structure.entered_by(block.variables) if structure.constrained else []
@@ -66,7 +67,10 @@ def _origin(block: Block) -> State:
 
 
 def _with_other_states(structure: Structure, state: State, rng: np.random.Generator) -> State:
-    """Return the state with its switches and regimes changed, where that is possible. A switch can hide a term."""
+    """Return the state with its indicators and regimes changed, wherever the density stays positive.
+
+    An indicator that is off can hide a term from the check.
+    """
     for variable in (v for v in structure.variables if v not in (*structure.constrained, *structure.missing)):
         if (count := count_states(structure.translator, variable.rv)) > 1:
             other, shape = state.copy(), variable.leaves.shape
@@ -79,7 +83,7 @@ def _with_other_states(structure: Structure, state: State, rng: np.random.Genera
 
 
 def _project(state: State, leaves: Expr, residuals: Expr) -> None:
-    """Move the leaves by the shortest step to where these affine functions of them are zero."""
+    """Move `leaves` by the shortest step to where `residuals`, which are affine in them, are zero."""
     form = affine(residuals, leaves)
     A = sparse.coo_array((state.evaluate(form.coefficient), (form.row, form.column)), (residuals.size, leaves.size))
     system = sparse.bmat([[sparse.identity(leaves.size), A.T], [A, None]], format="csc")
@@ -88,7 +92,10 @@ def _project(state: State, leaves: Expr, residuals: Expr) -> None:
 
 
 def _check_transform(structure: Structure, variable: Variable, rng: np.random.Generator) -> None:
-    """At a random point, PyMC's transform must give our value and our Jacobian, and `forward` must undo it."""
+    """Raise `FailedCheck` unless our unconstraining transform of a variable matches PyMC's at a random point.
+
+    The values and the log Jacobian must agree, and `forward` must undo `backward`.
+    """
     transform, state = variable.transform, State(structure.graph)
     assert transform is not None
     state[transform.free] = free = state.evaluate(transform.forward) + rng.uniform(-0.3, 0.3, transform.free.shape)
@@ -104,6 +111,7 @@ def _check_transform(structure: Structure, variable: Variable, rng: np.random.Ge
 
 
 def _compare(model: Floats, log_conditional: Floats, model_after: Floats, claim_after: Floats) -> None:
+    """Raise `FailedCheck` unless the model's and the conditional log-density change equally between two points."""
     with np.errstate(all="ignore"):
         change, claimed = model_after - model, claim_after - log_conditional
     size = sum(np.abs(part).sum() for part in (model, log_conditional, model_after, claim_after))
@@ -116,9 +124,9 @@ def _compare(model: Floats, log_conditional: Floats, model_after: Floats, claim_
 
 
 def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
-    """The parts of PyMC's log-density that the variables enter, and those of the claim.
+    """Return the entries of PyMC's log-density that depend on `moved`, and those of the block's conditional.
 
-    None at a point that the model and its reading agree is impossible, or where PyMC rounds a far tail to zero.
+    Returns None at a point where both find the density zero, or where PyMC rounds a far tail to zero.
     """
     structure = block.structure
     if structure.is_far_out(state, _FAR_OUT):

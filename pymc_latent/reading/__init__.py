@@ -1,1 +1,1 @@
-"""Reads a PyMC model into variables and terms, and has PyMC judge that reading."""
+"""Reads a PyMC model into variables and log-density terms, and checks the result against PyMC's own log-density."""

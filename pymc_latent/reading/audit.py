@@ -1,4 +1,4 @@
-"""Has PyMC judge our reading where a chain went: at some of its draws, and at proposals that it found impossible."""
+"""Checks our log-density against PyMC's at some of a chain's draws, and at proposals that we found impossible."""
 
 from collections import deque
 from collections.abc import Iterable, Mapping
@@ -30,16 +30,17 @@ _ROUNDING = 4 * np.finfo(float).eps  # of a probability that is computed as a di
 
 
 def rounds_off(ours: Floats, theirs: Floats) -> Mask:
-    """Where PyMC has taken the log of a probability that is ours but for rounding, or underflow, to zero."""
+    """Mark the log-probabilities in `theirs` (PyMC's) that differ from `ours` only by rounding or underflow."""
     with np.errstate(all="ignore"):
         same = np.abs(np.exp(ours) - np.exp(theirs)) <= _ROUNDING
         return np.isfinite(ours) & same & ((theirs == -np.inf) | (np.exp(theirs) > _ROUNDING / 16))
 
 
 def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dict[Any, Floats]:
-    """PyMC's log-density of each source, entry by entry, with the Jacobian where a path stands for its shocks.
+    """Return PyMC's elementwise log-density of each random variable or potential in `sources`, at a state.
 
-    Ours stands in where PyMC has none to offer: for a variance of zero, and in a tail that it rounds off.
+    The log Jacobian is appended where a path is held in place of its shocks. Our own value is used where PyMC has none:
+    for a variance of zero, and in a tail whose probability it rounds off.
     """
     sources = list(sources)
     parts = structure.reference.densities(structure.point(state), (s for s in sources if s not in structure.exact))
@@ -65,7 +66,7 @@ def _state(structure: Structure, values: Floats) -> State:
 
 
 class _Evaluated(NamedTuple):
-    """The values of the model's leaves, their lower and upper bounds (2, leaves), and PyMC's log-density."""
+    """A point with its log-density by PyMC: all the free variables' values, and their bounds, (2, values)."""
 
     values: Floats
     bounds: Floats
@@ -73,9 +74,10 @@ class _Evaluated(NamedTuple):
 
 
 class Audit:
-    """Judges the terms that some variables enter. A state is given as the values of all the model's leaves.
+    """A check of our log-density against PyMC's at the points that a chain visits.
 
-    Each method raises `Disagreement`.
+    It covers the terms that depend on `variables`. A point is one vector of all the free variables' values. The methods
+    raise `Disagreement` where the check fails.
     """
 
     def __init__(self, structure: Structure, variables: Iterable[Variable]) -> None:
@@ -93,7 +95,7 @@ class Audit:
         self._cleared: set[tuple[int, int]] = set()  # the side and the entry of each bound that loses no mass
 
     def _log_densities(self, values: Floats) -> tuple[Floats, Floats, float]:
-        """Ours and PyMC's by source, and the size of the numbers that were summed."""
+        """Return our log-density and PyMC's for each variable and potential, and the size of the numbers summed."""
         state = _state(self._structure, values)
         parts = reference(self._structure, state, self._sources)
         with np.errstate(all="ignore"):
@@ -104,7 +106,7 @@ class Audit:
         return ", ".join(f"'{source.name}'" for source, fault in zip(self._sources, at_fault, strict=True) if fault)
 
     def draw(self, values: Floats) -> None:
-        """The two log-densities must be finite together, and differ by a constant."""
+        """Check a draw: our log-density and PyMC's must be finite together, and differ as at the first draw."""
         ours, theirs, size = self._log_densities(values)
         if np.isfinite(ours).all() != np.isfinite(theirs).all():
             at_fault = np.isfinite(ours) != np.isfinite(theirs)
@@ -123,10 +125,10 @@ class Audit:
                 )
 
     def rejection(self, current: Floats, proposed: Floats) -> None:
-        """A proposal whose density was not finite for us must have cost the posterior nothing, by PyMC's density.
+        """Check that a proposal that we rejected for a non-finite log-density is negligible under PyMC's too.
 
-        It is compared with the draws audited so far. `current` alone would not do: while parameters move with a path
-        integrated out, the path in memory is one that was drawn for earlier parameters, and may not fit at all.
+        It is compared with the draws audited so far as well as with `current`. While parameters move with a path
+        integrated out, the path in memory was drawn for earlier parameters, so `current` alone may fit very badly.
         """
         with np.errstate(all="ignore"):
             at_bound = (current != proposed) & (abs(proposed - self._bounds(proposed)) <= _SMALLEST_DISTANCE)
@@ -143,7 +145,7 @@ class Audit:
         return _Evaluated(values, self._bounds(values), self._log_densities(values)[1].sum())
 
     def _log_jacobian(self, point: _Evaluated, moved: Mask) -> float:
-        """Of the map from the scale on which the moved entries have no constraints."""
+        """Return the log Jacobian of the map from the unconstrained scale, for the entries marked in `moved`."""
         structure, state = self._structure, _state(self._structure, point.values)
         total = np.log(abs(point.values - point.bounds)[moved & np.isfinite(point.bounds)]).sum()
         moved_leaves = structure.leaves(structure.variables).ids[moved]
@@ -154,12 +156,13 @@ class Audit:
         return float(total)
 
     def _owners(self, entries: Any) -> str:
+        """Return the quoted names of the variables that own these positions in the vector of all values."""
         variables = self._structure.variables
         positions = np.searchsorted(np.cumsum([variable.size for variable in variables]), entries, "right")
         return ", ".join(dict.fromkeys(f"'{variables[k].name}'" for k in positions))
 
     def _require_out_of_reach(self, current: Floats, proposed: Floats) -> None:
-        """PyMC must put the proposal far below the current state, or far below all the draws."""
+        """Raise unless PyMC's log-density of a proposal is far below the current point's, or all recent draws'."""
         moved = current != proposed
 
         def unconstrained(point: _Evaluated) -> float:
@@ -178,7 +181,10 @@ class Audit:
             )
 
     def _require_no_mass_at_bound(self, current: Floats, side: int, entry: int) -> None:
-        """The samplers cannot come closer to a bound than floats do, so next to none of the posterior may."""
+        """Raise if an entry has much posterior mass closer to its bound than floating point can represent.
+
+        `side` is 0 for the lower bound and 1 for the upper.
+        """
         draws = self._draws or [self._evaluated(current)]
         if (share := np.mean([self._share_at_bound(draw, side, entry) for draw in draws])) > _LOST_SHARE:
             raise Disagreement(
@@ -187,7 +193,7 @@ class Audit:
             )
 
     def _share_at_bound(self, draw: _Evaluated, side: int, entry: int) -> float:
-        """The probability that an entry rounds onto its bound, given the rest of a draw.
+        """Return the conditional probability that an entry rounds onto its bound, given the rest of a draw.
 
         The density of the log distance from the bound is taken as exponential between the points of a grid, and
         beyond its end. That is exact for the tail of a gamma or a beta.
@@ -214,7 +220,10 @@ class Audit:
 
 
 def audit_deterministics(structure: Structure, values: Floats, recorded: Mapping[Any, Expr]) -> None:
-    """Each must have PyMC's value, or a finite one where PyMC's overflows."""
+    """Raise `Disagreement` unless each recorded deterministic has PyMC's value at a draw.
+
+    A finite value is accepted where PyMC's overflows.
+    """
     state = _state(structure, values)
     for variable, theirs in structure.reference.deterministics(structure.point(state), [*recorded]).items():
         ours, theirs = np.broadcast_arrays(np.ravel(state.evaluate(recorded[variable])), theirs)

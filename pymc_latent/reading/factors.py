@@ -1,4 +1,7 @@
-"""Reads the scalar distributions that need no auxiliary. A reader returns None to leave a plain log-density."""
+"""Reads the scalar distributions that need no auxiliary variable.
+
+A function returns None where it cannot, and PyMC's own log-density formula is then used.
+"""
 
 from dataclasses import replace
 
@@ -21,19 +24,21 @@ _FLAT_WITHIN_BOUNDS = (Family.UNIFORM, Family.HALF_FLAT)
 
 
 def normal(r: Reader) -> Term:
+    """Read a normal distribution as one Gaussian residual and variance for each entry."""
     mean, sd = r.parameters()
     rows = Rows(r.value - mean, variance_of(sd))
     return r.gaussian(rows, exact=bool(rows.deterministic.any()))
 
 
 def normal_predictive(r: Reader) -> DrawFormula:
+    """Return the formula that draws the missing values of a normal variable."""
     mean, sd = r.parameters()
     z = r.leaves(0.0)
     return DrawFormula.from_normals(mean + sd * z, z)
 
 
 def log_normal(r: Reader) -> Term | None:
-    """Positive data y, as normal rows in log y and the Jacobian 1 / y."""
+    """Read log-normal data y as Gaussian residuals in log y, with the Jacobian 1 / y. Return None if y is not data."""
     if not (r.value.value > 0).all() or not r.value.known.all():
         return None
     mean, sd = r.parameters()
@@ -43,10 +48,12 @@ def log_normal(r: Reader) -> Term | None:
 
 
 def flat(r: Reader) -> Term:
+    """Read a flat prior, as a Gaussian term with no residuals."""
     return r.gaussian(Rows.join(r.graph, []))
 
 
 def markov_chain(r: Reader) -> Term | None:
+    """Read a discrete Markov chain as the log-probabilities of its transitions, with its table of matrices."""
     P, first, _ = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
     (*batch, n), k, s = r.whole.shape, P.shape[-1], r.value
     if r.select is not ... or not limits.LOOKUP.allows(k):
@@ -63,7 +70,7 @@ def markov_chain(r: Reader) -> Term | None:
 
 
 def bounded_prior(r: Reader, term: Term) -> Term:
-    """Add the rows that a truncated normal or uniform prior has inside its bounds."""
+    """Return `term` with the Gaussian form that a truncated normal or uniform prior has inside its bounds."""
     kind = family(r.dist)
     if kind not in (*_NORMAL_WITHIN_BOUNDS, *_FLAT_WITHIN_BOUNDS) or r.select is not ...:
         return term

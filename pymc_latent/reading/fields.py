@@ -1,4 +1,4 @@
-"""Reads normals whose precision is sparse: `ZeroSumNormal`, `ICAR` and `CAR`."""
+"""Reads the normal distributions whose precision is sparse: `ZeroSumNormal`, `ICAR` and `CAR`."""
 
 from typing import Any
 
@@ -22,7 +22,10 @@ def _is_free_vector(r: Reader) -> bool:
 
 
 def zero_sum(r: Reader) -> Term | None:
-    """Independent normals, which share out the normalising constant of the directions that are free."""
+    """Read a `ZeroSumNormal` as independent normals under sum-to-zero constraints.
+
+    The normalising constant of the unconstrained directions is shared equally among the entries.
+    """
     if r.select is not ... or r.dist is not r.source or r.whole.known.any() or not default_transform(r.dist):
         return None
     x, sums, free = r.whole, [], r.whole
@@ -36,6 +39,7 @@ def zero_sum(r: Reader) -> Term | None:
 
 
 def _adjacency(r: Reader, W: Any) -> sparse.coo_array | None:
+    """Return an adjacency matrix as a sparse array, or None unless it is one constant matrix."""
     while W.owner and (type(W.owner.op) is DenseFromSparse or (type(W.owner.op) is DimShuffle and W.ndim > 2)):
         W = W.owner.inputs[0]
     numbers = r.translator(W)
@@ -43,13 +47,16 @@ def _adjacency(r: Reader, W: Any) -> sparse.coo_array | None:
 
 
 def _counting_none(residual: Expr, variance: Expr) -> Rows:
-    """Rows without their normalising constants."""
+    """Return Gaussian residuals and variances whose log-density omits the normalising constants."""
     rows = Rows.of(residual, variance)
     return Rows(rows.residual, rows.variance, np.zeros(len(rows)))
 
 
 def intrinsic(r: Reader) -> Term | None:
-    """Neighbours differ by N(0, σ²), and the sum is near zero. As in PyMC, the density has no constant in σ."""
+    """Read an `ICAR` prior: neighbours differ by N(0, σ²), and the sum of the entries is near zero.
+
+    As in PyMC, the density has no normalising constant in σ.
+    """
     W, *scales = r.dist.owner.op.dist_params(r.dist.owner)
     sigma, sum_sd = map(r.translator.expr, scales)
     if not _is_free_vector(r) or (links := _adjacency(r, W)) is None or sigma.size > 1 or sum_sd.size > 1:
@@ -61,9 +68,10 @@ def intrinsic(r: Reader) -> Term | None:
 
 
 def conditional(r: Reader) -> Term | None:
-    """With d = x - μ and the degrees D: d'(D - αW)d = |α| Σ w (d[i] - sign(α) d[j])² + (1 - |α|) Σ D d².
+    """Read a `CAR` prior as independent Gaussian residuals, one for each pair of neighbours and each site.
 
-    The determinant is that of rows with no residual and the precisions τ (1 - α λ), for the eigenvalues λ of D⁻¹W.
+    With d = x - μ and the degrees D: d'(D - αW)d = |α| Σ w (d[i] - sign(α) d[j])² + (1 - |α|) Σ D d². The determinant
+    comes from zero residuals with the precisions τ (1 - α λ), for the eigenvalues λ of D⁻¹W.
     """
     mu, W, *scalars = r.dist.owner.op.dist_params(r.dist.owner)
     alpha, tau, valid = (r.translator.expr(p).ravel() for p in scalars)

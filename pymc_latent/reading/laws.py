@@ -1,4 +1,4 @@
-"""Every distribution that is read as one term, under the very class of its operation."""
+"""The table of distributions that are read as one log-density term, keyed by the exact class of their operation."""
 
 from pymc_latent.augmentations.table import AUGMENTATIONS
 from pymc_latent.reading import factors, fields, multivariate

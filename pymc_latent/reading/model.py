@@ -1,4 +1,4 @@
-"""A whole model, read into variables and terms."""
+"""Reads a whole PyMC model into free variables and log-density terms."""
 
 import copy
 import weakref
@@ -38,7 +38,7 @@ _IN_USE: "weakref.WeakValueDictionary[tuple[int, frozenset[str]], Structure]" = 
 
 
 def find_model(model: Any) -> Any:
-    """The given model, or the enclosing one."""
+    """Return the given PyMC model, or else that of the enclosing `with` block. Raise if there is none."""
     model = pm.Model.get_context(error_if_none=False) if model is None else model
     if not isinstance(model, pm.Model):
         raise TypeError("There is no model. Pass one as `model=`, or make this call inside `with model:`.")
@@ -47,7 +47,7 @@ def find_model(model: Any) -> Any:
 
 
 def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[str] = frozenset()) -> "Structure":
-    """The structure of a model with its current data. Steps that are alive together share one.
+    """Return the `Structure` of a model with its current data, reusing one that is still in use and up to date.
 
     Raises `Unreadable` for whatever PyMC may be able to sample and we cannot read.
     """
@@ -59,11 +59,12 @@ def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[
 
 
 class Structure:
-    """The variables and terms of a model, over one scalar graph whose leaves start at a generic point.
+    """A PyMC model read into free variables and log-density terms, over one expression graph of scalars.
 
-    The data of the observed variables in `reloadable` are leaves too, and not constants. Nothing but its own
-    density may use such a variable's values. Unless it is `entrywise`, observations that enter only through
-    sufficient statistics are replaced by those. Shocks are replaced by the paths that they drive, unless `uncentred`.
+    The graph's leaves (its inputs) start at a generic point: PyMC's initial point with a little jitter. The data of the
+    observed variables in `reloadable` are leaves too, and not constants; nothing but such a variable's own density may
+    use them. Observations that enter only through sufficient statistics are replaced by those, unless `entrywise`. The
+    shocks of a linear recursion are replaced by the path that they drive, unless they are named in `uncentred`.
     """
 
     def __init__(
@@ -93,6 +94,7 @@ class Structure:
             raise
 
     def _read_variables(self, reloadable: Sequence[Any]) -> None:
+        """Make the graph leaves, bounds and transform of each free variable."""
         model, graph = self.model, self.graph
         for rv in model.basic_RVs:
             require_real([rv])
@@ -114,11 +116,15 @@ class Structure:
         self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
 
     def _make_generic(self, state: State) -> None:
+        """Make a state's values of the free variables the default values of the graph's leaves."""
         leaves = self.leaves(self.variables)
         self.graph.nodes.value[leaves.ids] = state[leaves]
 
     def _centre(self, givens: dict[Any, Any]) -> Translator:
-        """Bounds keep the declared leaves, so shocks that any depend on stay as they are."""
+        """Replace the shocks of linear recursions by the paths that they drive, and return a translator for that.
+
+        Shocks on which a variable's bounds depend stay as they are, since the bounds use the declared leaves.
+        """
         in_bounds = self.graph.ancestors(self.graph.join(x for v in self.variables for x in (v.lower, v.upper)))
         kept = self.uncentred | {
             v.name for v in self.variables if v.size > 1 and np.isin(v.leaves.ids, in_bounds).any()
@@ -131,22 +137,27 @@ class Structure:
 
     @property
     def centred(self) -> dict[Variable, Centring]:
+        """The shock variables that are held as the paths that they drive, each with its change of variables."""
         return {variable: variable.centring for variable in self.variables if variable.centring}
 
     def state_at(self, values: Mapping[str, Any]) -> State:
-        """The state in which the free variables have these untransformed values."""
+        """Return the state in which the free variables have these untransformed values, given by name."""
         state = State(self.graph)
         for variable in self.variables:
             state[variable.centring.source if variable.centring else variable.leaves] = values[variable.name]
         return self._with_paths(state)
 
     def _with_paths(self, state: State) -> State:
+        """Compute each centred path from its shocks, in place, and return the state."""
         for variable, centring in self.centred.items():
             state[variable.leaves] = state.evaluate(centring.states)
         return state
 
     def transformed(self, variable: Variable) -> tuple[Expr, Expr, Expr]:
-        """A variable as PyMC's points hold it; leaves for that; and its own leaves in terms of them."""
+        """Return the maps between a variable's leaves and its value on PyMC's unconstrained scale.
+
+        They are that value in terms of the leaves, input nodes for that value, and the leaves in terms of those inputs.
+        """
         value, pymc_transform = self.model.rvs_to_values[variable.rv], self.model.rvs_to_transforms[variable.rv]
         if centring := variable.centring:
             return centring.shocks, centring.source, centring.states
@@ -155,7 +166,7 @@ class Structure:
         return translate_transform(self.translator, variable.rv, value, pymc_transform)
 
     def entered_by(self, variables: Iterable[Variable]) -> list[Any]:
-        """The sources whose density changes, by PyMC's own graph, when the leaves of these variables do."""
+        """Return the random variables and potentials whose PyMC log-density changes when these variables move."""
         variables = list(variables)
         if self.centred:
             moving = self.graph.descendants(self.leaves(variables))
@@ -163,26 +174,32 @@ class Structure:
         return self.reference.entered_by(variable.rv for variable in variables)
 
     def is_current(self, thorough: bool = False) -> bool:
-        """Whether the model and its data are still those that were read. The quick test sees `pm.set_data`."""
+        """Return whether the model and its data are unchanged since they were read.
+
+        The quick test detects `pm.set_data`. The `thorough` one also detects edits in place and new variables.
+        """
         return self._snapshot.is_current(thorough)
 
     def point(self, state: State) -> Point:
-        """The free variables' values, as the judge takes them."""
+        """Return a function that gives each PyMC free variable's untransformed value in a state."""
         shocks = {variable.rv: state.evaluate(centring.shocks) for variable, centring in self.centred.items()}
         return lambda rv: shocks[rv] if rv in shocks else state[self._by_rv[rv].leaves]
 
     def pymc_can_start(self, sources: Iterable[Any]) -> bool:
-        """Whether PyMC's log-density of these variables and potentials is finite at its initial point."""
+        """Return whether PyMC's log-density of these variables and potentials is finite at its initial point."""
         parts = self.reference.densities(lambda rv: self.start[rv.name], sources)
         return all(np.isfinite(part).all() for part in parts.values())
 
     def reload_observations(self) -> None:
-        """Give new states the current data of the reloadable variables, whose shapes must be as before."""
+        """Load the model's current observations of the `reloadable` variables, whose shapes must not have changed.
+
+        Only states that are made afterwards see them.
+        """
         for rv, leaves in self._reloadable.items():
             self.graph.nodes.value[leaves.ids] = self._observed(rv)
 
     def restricted(self, terms: list[Term]) -> "Structure":
-        """A view in which blocks see these terms alone."""
+        """Return a view of this model that has only the given log-density terms."""
         view = copy.copy(self)
         view._set_terms(terms)
         return view
@@ -197,43 +214,46 @@ class Structure:
         return self._by_rv[self.model.named_vars[name]]
 
     def leaves(self, variables: Iterable[Variable]) -> Expr:
+        """Return the graph leaves that hold these variables' values, as one vector."""
         return self.graph.join(variable.leaves for variable in variables)
 
     def own_terms(self, variable: Variable) -> list[Term]:
+        """Return the log-density terms of a variable's own distribution: its prior."""
         return list(self.terms_of.get(variable.rv, ()))
 
     @cached_property
     def terms_of(self) -> dict[Any, list[Term]]:
-        """The terms of each variable and potential."""
+        """The log-density terms of each random variable and potential."""
         found: dict[Any, list[Term]] = {}
         for term in self.terms:
             found.setdefault(term.source, []).append(term)
         return found
 
     def total_of(self, source: Any) -> Expr:
-        """The log-density of a variable or potential, be it missing data or not."""
+        """Return the summed log-density of one random variable or potential, including that of missing data."""
         missing = [missing.density for variable, missing in self.missing.items() if variable.rv is source]
         return Density.of(self.graph, *missing, *(term.density for term in self.terms_of.get(source, ()))).total()
 
     def touched(self, moving: Mask) -> list[Term]:
-        """The terms that depend on the marked nodes."""
+        """Return the log-density terms that contain any of the graph nodes marked in `moving`."""
         nodes, owner = self._term_nodes
         return [self.terms[k] for k in np.unique(owner[moving[nodes]])]
 
     @cached_property
     def _term_nodes(self) -> tuple[Ids, Ids]:
-        """The nodes of all the terms, and the number of the term that each belongs to."""
+        """The graph nodes of all the log-density terms, and the index of the term that each belongs to."""
         nodes = [term.density.nodes for term in self.terms]
         return self.graph.join(nodes).ids, np.repeat(np.arange(len(nodes)), [part.size for part in nodes])
 
     def dependants(self, variable: Variable) -> list[Term]:
+        """Return the log-density terms that depend on a variable, its own prior included."""
         if variable not in self._dependants:
             self._dependants[variable] = self.touched(self.graph.descendants(variable.leaves))
         return self._dependants[variable]
 
     @cached_property
     def density(self) -> Density:
-        """The joint density, with missing data integrated out."""
+        """The model's joint log-density, with missing data integrated out."""
         return Density.of(self.graph, *(term.density for term in self.terms))
 
     @cached_property
@@ -241,7 +261,10 @@ class Structure:
         return self.density.total()
 
     def is_far_out(self, state: State, reach: float) -> bool:
-        """Whether a linear predictor has gone this far from the start. Far out, PyMC's probabilities lose digits."""
+        """Return whether any linear predictor is more than `reach` from its value at PyMC's initial point.
+
+        Far out, PyMC's probabilities lose digits, so its log-density cannot be compared with ours.
+        """
         predictors = self.graph.join(term.link.predictor for term in self.terms if term.link)
         if not predictors.size:
             return False
@@ -252,7 +275,10 @@ class Structure:
 
     @cached_property
     def typical(self) -> State:
-        """The generic point, with scales raised until misfit no longer drowns the rest of the log-density."""
+        """A state near the initial point that suits numerical comparisons of log-densities.
+
+        Positive variables are raised until the misfit to the data no longer swamps the other terms.
+        """
         state = State(self.graph)
         for size in _NEARER_THE_START:
             if np.isfinite(state.evaluate(self.total)) and not self.is_far_out(state, _TYPICAL_REACH):
@@ -273,7 +299,7 @@ class Structure:
 
     @cached_property
     def constrained(self) -> dict[Variable, list[Term]]:
-        """Variables that take part in an identity, with the terms that impose one."""
+        """The variables that take part in a deterministic constraint, each with the terms that impose one."""
         found: dict[Variable, list[Term]] = {}
         for term in self.terms:
             if (rows := term.density.rows).deterministic.any():
@@ -283,6 +309,7 @@ class Structure:
         return found
 
     def _start(self) -> dict[str, Any]:
+        """Return PyMC's initial point, untransformed and by name, without compiling where that is possible."""
         try:
             values = map(Translator(self.graph, {}), starting_expressions(self.model))
             return {rv.name: value for rv, value in zip(self.model.free_RVs, values, strict=True)}
@@ -290,6 +317,7 @@ class Structure:
             return starting_values(self.model, None, 0)
 
     def _observed(self, rv: Any) -> Any:
+        """Return an observed variable's data. Raise `InvalidData` for NaN or infinity where it is not allowed."""
         data = Translator(self.graph, {})(self.model.rvs_to_values[rv])
         skips_missing = family(rv) is Family.KALMAN_LIKELIHOOD
         if (invalid := np.isinf(data) if skips_missing else ~np.isfinite(data)).any():
@@ -304,7 +332,10 @@ class Structure:
         return data
 
     def _reader(self, rv: Any) -> Reader:
-        """For either part of a partly observed variable, a reader of the whole at that part's entries."""
+        """Return the `Reader` of a random variable.
+
+        For either part of a partly observed variable, it reads the whole distribution at that part's entries.
+        """
         value = self.translator.expr(rv)
         if family(rv) is not Family.PARTLY_OBSERVED:
             return Reader(LAWS, self.translator, rv, rv, value)
@@ -314,10 +345,11 @@ class Structure:
         return Reader(LAWS, self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
 
     def pymc_density(self, source: Any) -> Expr:
-        """PyMC's own log-density of a variable or potential, entry by entry."""
+        """Return PyMC's elementwise log-density of a random variable or potential, translated into our graph."""
         return self._densities.expr(self.reference.logps[source])
 
     def _plain(self, source: Any) -> Term:
+        """Return a log-density term that is PyMC's own formula, with no Gaussian structure recognised."""
         entries = self.pymc_density(source)
         # One check of a whole vector of parameters would make every entry depend on all of them.
         parts = [entries] if self._entrywise else split_checks(entries.ravel())
@@ -336,6 +368,7 @@ class Structure:
         return [reader.read() or bounded_prior(reader, self._plain(rv))]
 
     def _read_terms(self) -> None:
+        """Read each distribution and potential into log-density terms, and set aside missing data that nothing uses."""
         readers = {rv: self._reader(rv) for rv in self.model.basic_RVs}
         terms = [term for reader in readers.values() for term in self._read_variable_terms(reader)]
         self._set_terms([*terms, *map(self._plain, self.model.potentials)])
@@ -350,6 +383,7 @@ class Structure:
                 self._set_terms([term for term in self.terms if term is not own[0]])
 
     def _summarise(self) -> None:
+        """Replace Gaussian observations by their sufficient statistics, where that saves work."""
         paths = [v for v in self.variables if any(term.transition for term in self.own_terms(v))]
         volatile, observed = self.graph.descendants(self.leaves(paths)), set(self.model.observed_RVs)
         self._set_terms([with_statistics(term, volatile) if term.source in observed else term for term in self.terms])

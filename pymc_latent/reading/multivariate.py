@@ -1,4 +1,4 @@
-"""Reads a multivariate normal as scalar rows: each coordinate, given the ones before it."""
+"""Reads a multivariate normal as scalar Gaussian residuals: each coordinate, given the ones before it."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,7 @@ _INVERTED_FROM = 5  # coordinates: many vectors then share the entries of L⁻¹
 
 @dataclass(frozen=True)
 class VectorNormal:
-    """The parameters of a multivariate normal. The matrix is its covariance, or else its precision."""
+    """The parameters of a multivariate normal. `matrix` is the precision if `is_precision`, else the covariance."""
 
     mean: Expr  # (..., p)
     matrix: Expr  # (..., p, p)
@@ -28,7 +28,10 @@ class VectorNormal:
 
     @staticmethod
     def of(r: Reader) -> "VectorNormal":
-        """PyMC stores a precision as the inverse of it, perhaps under new leading axes."""
+        """Return the parameters of the `MvNormal` that `r` reads.
+
+        PyMC stores a precision as a covariance that inverts it, perhaps under new leading axes. That is undone here.
+        """
         mean, covariance = r.dist.owner.op.dist_params(r.dist.owner)
         inner = covariance
         while inner.owner and getattr(inner.owner.op, "is_left_expand_dims", False):
@@ -42,7 +45,7 @@ class VectorNormal:
 
 
 def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr]:
-    """Residuals and variances (..., p) of each coordinate given the ones before it.
+    """Return the residual and variance, (..., p), of each coordinate of a normal vector given the ones before it.
 
     For a covariance L D L' they are L⁻¹ r and D. For a precision they are L' r and 1 / D, in reversed order.
     """
@@ -60,7 +63,10 @@ def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr
 
 
 def _whiten_hidden_last(vectors: Vectors, hidden: Mask) -> tuple[Expr, Expr]:
-    """`whiten`, with each vector's hidden coordinates taken after its others. Shapes are (N, p)."""
+    """Return the conditional residuals and variances, (N, p), of normal vectors with missing coordinates.
+
+    Each coordinate is conditioned on those before it, with the `hidden` ones ordered after the observed ones.
+    """
     residual, variance = vectors.residual.copy(), vectors.residual.copy()
     shared = len(vectors.matrix.ids) == 1
     patterns, pattern_of = np.unique(hidden, axis=0, return_inverse=True)
@@ -75,6 +81,7 @@ def _whiten_hidden_last(vectors: Vectors, hidden: Mask) -> tuple[Expr, Expr]:
 
 
 def read(r: Reader) -> Term | None:
+    """Read an `MvNormal`, perhaps partly observed. Return None if it is too large, or latent and nearly singular."""
     if r.whole.shape[-1] > limits.MATRIX.most:
         return None
     vectors = VectorNormal.of(r).at(r.whole)
@@ -91,7 +98,7 @@ def read(r: Reader) -> Term | None:
 
 
 def read_triangular(r: Reader) -> Term | None:
-    """The entries of (y - mean) U are independent normals."""
+    """Read a normal vector y for which (y - mean) U has independent entries, where U is triangular."""
     if r.select is not ...:
         return None
     mean, U, sd = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
@@ -99,7 +106,10 @@ def read_triangular(r: Reader) -> Term | None:
 
 
 def read_matrix(r: Reader) -> Term | None:
-    """X - M = R Z C', for triangular R and C. The rows of R⁻¹ (X - M) are vectors with the covariance C C'."""
+    """Read a matrix normal X = M + R Z C', where R and C are lower triangular and Z is standard normal.
+
+    The rows of R⁻¹ (X - M) are independent vectors with the covariance C C'.
+    """
     mean, row_root, column_root = r.dist.owner.op.dist_params(r.dist.owner)
     if r.select is not ... or len(r.whole.shape) != 2 or r.whole.shape[-1] > limits.MATRIX.most:
         return None
@@ -128,7 +138,7 @@ def _lower(matrix: Expr) -> Expr:
 
 
 def predictive(r: Reader) -> DrawFormula | None:
-    """Each hidden coordinate in turn is its conditional mean plus noise."""
+    """Return the formula that draws an `MvNormal`'s missing coordinates in turn, each given all earlier ones."""
     if (p := r.whole.shape[-1]) > limits.MATRIX.most:
         return None
     law, z = VectorNormal.of(r), r.leaves(0.0)

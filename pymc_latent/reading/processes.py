@@ -1,4 +1,4 @@
-"""Reads autoregressions and random walks as terms with a `Transition`. Time is the last axis of a value."""
+"""Reads autoregressions and random walks as log-density terms with a state equation. Time is a value's last axis."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +21,7 @@ from pymc_latent.terms.term import Term, Transition
 
 
 def _autoregression(r: Reader) -> list[Term] | None:
-    """x[t] ~ N(c + Σ_k ρ_k x[t - k], σ²) for t ≥ p."""
+    """Read a `pm.AR`: x[t] ~ N(c + Σ_k ρ_k x[t - k], σ²) for t ≥ p, with its initial distribution."""
     op, (rho, sigma, init) = r.dist.owner.op, r.dist.owner.inputs[:3]
     x, n, p = r.whole, r.whole.shape[-1], op.ar_order
     if n < p:
@@ -36,7 +36,7 @@ def _autoregression(r: Reader) -> list[Term] | None:
 
 
 def _random_walk(r: Reader) -> list[Term] | None:
-    """x[t] - x[t - 1] is normal, or of an augmented family."""
+    """Read a `pm.RandomWalk` whose steps are normal, or normal given an auxiliary variable; else return None."""
     init, innovation = r.dist.owner.inputs[:2]
     if family(init) is family(innovation) is Family.MV_NORMAL:
         return vector_walk(r)
@@ -51,7 +51,7 @@ def _random_walk(r: Reader) -> list[Term] | None:
 
 
 class _TimeFirst(Reader):
-    """Reads a part of a random walk, whose parameters PyMC gives time as the first axis. Entries have it last."""
+    """The reader of a random walk's start or steps, which moves time from PyMC's first axis to our last."""
 
     @staticmethod
     def inside(r: Reader, dist: object, value: Expr) -> "_TimeFirst":
@@ -62,7 +62,10 @@ class _TimeFirst(Reader):
 
 
 def _loop_of_draws(r: Reader) -> list[Term] | None:
-    """A `CustomDist` that is a `scan`, each step of which draws one number from a family that has Gaussian rows."""
+    """Read a `CustomDist` written as a `scan` in which each step draws one number from a location-scale family.
+
+    Returns None for any other `CustomDist`.
+    """
     op, x = r.dist.owner.op, r.whole
     returned = op.inner_outputs[r.dist.index].owner
     loop = returned.inputs[0].owner if returned and type(returned.op) is Subtensor else None
@@ -88,7 +91,10 @@ def _loop_of_draws(r: Reader) -> list[Term] | None:
 
 
 def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term] | None:
-    """Join the first p values to the steps. A start that is not plainly normal is flat, with a term of its own."""
+    """Join the density of a scalar process's first p values to that of its later steps.
+
+    A start that is not normal gets a term of its own, and counts as flat in the state equation.
+    """
     first = start.read()
     if first is None or first.rows is None or steps.gaussian is None:
         return None
@@ -102,7 +108,10 @@ def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term]
 
 
 def _transition(x: Expr, start: Rows, steps: Rows, p: int) -> Transition:
-    """Of x (..., n), from rows that are (..., p) and (..., n - p) ravelled."""
+    """Return the state equation of a scalar process x (..., n), from its Gaussian residuals.
+
+    `start` holds those of the first p values, (..., p), and `steps` the others, (..., n - p), both flattened.
+    """
     batch = x.shape[:-1]
     residual = concatenate([start.residual.reshape((*batch, p)), steps.residual.reshape((*batch, -1))], -1)
     variance = concatenate([start.variance.reshape((*batch, p)), steps.variance.reshape((*batch, -1))], -1)

@@ -1,4 +1,4 @@
-"""Tells where flat priors on coefficients leave a posterior improper."""
+"""Detects flat priors on regression coefficients that leave the posterior improper."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,11 @@ _MOST_COLUMNS = 1000
 
 
 def why_improper(design: Floats, sides: Floats | None) -> str | None:
-    """For columns of about unit size. A row whose side is 1 or -1 only bounds its mean from below or from above."""
+    """Return why flat priors on a regression's coefficients give an improper posterior, or None if they do not.
+
+    The columns of `design` must be of about unit size. A row whose entry in `sides` is 1 or -1 only bounds its mean
+    from below or from above, as a binary or censored outcome does; 0 marks an exact observation.
+    """
     if len(design) < design.shape[1] or np.linalg.matrix_rank(design) < design.shape[1]:
         return "the columns are collinear over the observed rows, or outnumber them"
     if sides is not None and _separates(design, sides):
@@ -26,7 +30,10 @@ def why_improper(design: Floats, sides: Floats | None) -> str | None:
 
 
 def _separates(design: Floats, sides: Floats) -> bool:
-    """Whether some direction moves no exact row's mean, and every bounded one away from its bound."""
+    """Return whether the outcomes are separated, so that the likelihood never falls along some direction.
+
+    Such a direction of the coefficients moves no exact row's mean, and moves no bounded row towards its bound.
+    """
     bounded, exact = sides[sides != 0, None] * design[sides != 0], design[sides == 0]
     found = linprog(
         np.zeros(design.shape[1]),
@@ -40,14 +47,18 @@ def _separates(design: Floats, sides: Floats) -> bool:
 
 
 def is_flat_without_end(variable: Variable) -> bool:
-    """Whether its prior is flat, and each entry is free to grow on at least one side."""
+    """Return whether a variable has a flat prior, with each entry unbounded on at least one side."""
     lower, upper = variable.lower.value, variable.upper.value
     endless = not (np.isnan(lower) | np.isnan(upper) | (np.isfinite(lower) & np.isfinite(upper))).any()
     return family(variable.rv) in (Family.FLAT, Family.HALF_FLAT) and endless and not variable.foreign
 
 
 def refuse_separation(flat: Sequence[tuple[Variable, list[Term]]]) -> None:
-    """Each flat variable comes with the terms that it enters. Those that enter only linear predictors are judged."""
+    """Raise `Unsampleable` if collinearity or separation makes the posterior improper under flat priors.
+
+    `flat` pairs each flat variable with the other terms that depend on it. Only variables that enter nothing but the
+    linear predictors of generalised linear models are examined.
+    """
     variables = [variable for variable, terms in flat if terms and all(term.link for term in terms)]
     links = list({id(t): t.link for variable, terms in flat if variable in variables for t in terms if t.link}.values())
     if not variables:
@@ -78,4 +89,5 @@ def refuse_separation(flat: Sequence[tuple[Variable, list[Term]]]) -> None:
 
 
 def improper(names: str, cause: str | None) -> str:
+    """Return the error message for an improper posterior under a flat prior on `names`."""
     return f"The posterior is improper under the flat prior on {names}: {cause}. Drop a column or give a proper prior."

@@ -1,4 +1,4 @@
-"""Reads a `cumsum` of shocks, or a linear `scan` over them, as the path that it is.
+"""Reads a `cumsum` of shocks, or a linear `scan` over them, as a Markov path in its centred parameterisation.
 
 A recursion says x[t] = mean[t] + scale[t] z[t], with the mean linear in earlier states. If z is a free variable, the
 states take its place as the leaves, and z = (x - mean) / scale is an expression. A normal z then has the density of a
@@ -37,7 +37,11 @@ _MOST_FIXED = 4  # times at its start that have no shock
 
 @dataclass(frozen=True)
 class _RecursiveOutput:
-    """An output of an operation. Its entries at `positions` (n, ...) are the leaves `states`, and equal `update`."""
+    """An output of a `cumsum` or `scan`, written as a recursion.
+
+    Its entries at `positions` (n, ...) are held in the graph leaves `states`, and must equal `update`, which is in
+    terms of the earlier states.
+    """
 
     output: Any
     positions: Ids
@@ -46,6 +50,7 @@ class _RecursiveOutput:
 
 
 def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput], dict[Any, Expr]]:
+    """Return a `cumsum` as a recursion on new graph leaves, and the expression for its output."""
     graph, (output,), axis = translator.graph, node.outputs, node.op.axis or 0
     steps = translator.expr(node.inputs[0])
     steps = steps.ravel() if node.op.axis is None else steps
@@ -57,7 +62,10 @@ def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_RecursiveOutp
 
 
 def _read_scan(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput], dict[Any, Expr]]:
-    """With leaves for the earlier states."""
+    """Return the recursions of a `scan` on new graph leaves, and the expressions for its outputs.
+
+    Both are empty for a loop that cannot be read, such as one with a stopping condition.
+    """
     graph, op, n = translator.graph, node.op, translator(node.inputs[0])
     starts = starts_of(node, translator)
     if isinstance(n, Expr) or op.info.as_while or len(node.outputs) != len(starts) + op.info.n_nit_sot or not starts:
@@ -73,13 +81,18 @@ def _read_scan(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput
 
 @dataclass(frozen=True)
 class Centred:
-    """The values of the variables and of the recursions' outputs, and the leaves and centring of some variables."""
+    """The result of replacing a model's shock variables by the paths that they drive.
+
+    `givens` holds the expression of each variable and recursion output. `leaves` holds the graph leaves of each
+    candidate shock variable, and `centrings` the change of variables of each that was replaced.
+    """
 
     givens: dict[Any, Any]
     leaves: dict[Any, Expr]
     centrings: dict[Any, Centring]
 
     def substituted(self, old: Expr, new: Expr) -> "Centred":
+        """Return a copy whose expressions have the graph nodes `old` replaced by `new`."""
         def anew(x: Any) -> Any:
             return substitute(x, old, new) if isinstance(x, Expr) else x
 
@@ -91,18 +104,22 @@ class Centred:
 
 
 def _operations(model: Any) -> list[Any]:
+    """Return the `scan` and `cumsum` nodes of a model's PyTensor graph, in topological order."""
     nodes = toposort([*model.basic_RVs, *model.potentials])
     return [node for node in nodes if type(node.op) is Scan or (type(node.op) is CumOp and node.op.mode == "add")]
 
 
 def recursion_inputs(model: Any) -> list[Any]:
-    """The free variables that a `cumsum` or a `scan` reads, whether or not it is a path."""
+    """Return the free variables that feed a `cumsum` or a `scan`, whether or not that is read as a path."""
     read = set(ancestors([x for node in _operations(model) for x in node.inputs], blockers=model.free_RVs))
     return [rv for rv in model.free_RVs if rv in read]
 
 
 def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[str]) -> Centred:
-    """Centre every recursion that can be. The variables named in `kept` stay as they are declared."""
+    """Rewrite each linear recursion driven by shocks in its centred form, with the states as the unknowns.
+
+    The variables named in `kept` stay as they are declared.
+    """
     families = (*LOCATION_SCALE, Family.RANDOM_WALK)
     shocks = [rv for rv in model.free_RVs if family(rv) in families and rv.name not in kept and rv.dtype == "float64"]
     shocks = [rv for rv in shocks if model.rvs_to_transforms[rv] is None and givens[rv].size >= _SHORTEST]
@@ -118,6 +135,7 @@ def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[st
 
 
 def _centre_operation(node: Any, centred: Centred, declared: Translator, discrete: _Discrete) -> Centred | None:
+    """Centre the recursions of one `cumsum` or `scan`, or return None if any has no variable of shocks."""
     graph = declared.graph
     read = _read_scan if type(node.op) is Scan else _read_cumsum
     recursions, outputs = read(node, Translator(graph, centred.givens))
@@ -142,7 +160,10 @@ def _centre_operation(node: Any, centred: Centred, declared: Translator, discret
 def _driven_by(
     rv: Any, recursion: _RecursiveOutput, centred: Centred, declared: Translator, discrete: _Discrete
 ) -> Centred | None:
-    """Put the states in place of a variable's leaves, if each takes one of them, but for a few at the start."""
+    """Replace the shocks `rv` by the states of a recursion, or return None if they do not drive it.
+
+    Each state must take exactly one of the shocks, apart from a few fixed states at the start.
+    """
     graph, old = declared.graph, centred.leaves[rv]
     states, per_time = recursion.states.ravel(), recursion.states[0].size
     try:
@@ -182,7 +203,10 @@ def _driven_by(
 
 
 def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
-    """A smooth function of continuous variables is zero almost nowhere. With a regime, each of its values is tried."""
+    """Return whether the shocks' scale is almost surely nonzero, and does not depend on the states.
+
+    A smooth function of continuous variables is zero almost nowhere. Each value of a discrete variable is tried.
+    """
     graph = scale.graph
     below = Expr(graph, graph.ancestors(scale))
     for leaves, count in discrete:
@@ -197,7 +221,7 @@ def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
 
 @dataclass(frozen=True)
 class _Shifted(Reader):
-    """Reads x = mean + scale z from the distribution of z. Entries have time last."""
+    """The reader of the states x = mean + scale z, given the distribution of the shocks z. Time is the last axis."""
 
     centring: Any = None
 
@@ -212,7 +236,7 @@ class _Shifted(Reader):
 
 
 def read_centred(r: Reader, variable: Variable) -> list[Term]:
-    """The terms of a variable that has a centring."""
+    """Return the log-density terms of a variable of shocks that is held as the path that it drives."""
     centring = variable.centring
     assert centring is not None
     if family(r.dist) is Family.RANDOM_WALK:  # with a scale of one, so its own terms need no Jacobian

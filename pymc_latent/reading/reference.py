@@ -1,7 +1,8 @@
-"""PyMC's own evaluation of a model, by which our reading is judged. It uses none of that reading.
+"""The reference log-density: PyMC's own evaluation of a model, against which our reading of it is checked.
 
-PyMC's graph is rewritten as `model.compile_logp()` rewrites it, and is then run by each operation's Python code,
-so nothing is compiled. Its arithmetic is done in 64 bits, whatever type PyTensor has given to a literal.
+It uses none of that reading. PyMC derives each model's log-density graph, which is rewritten as `model.compile_logp()`
+rewrites it and then run by each operation's Python code, so nothing is compiled. The arithmetic is done in 64 bits,
+whatever type PyTensor has given to a literal. Graphs with the same template share their rewriting.
 """
 
 import contextlib
@@ -38,7 +39,10 @@ _WIDER = dict.fromkeys(("int8", "int16", "int32", "uint8", "uint16", "uint32"), 
 
 
 class ReferenceDensity:
-    """`logps` are PyMC's log-densities of each variable and potential, in terms of the inputs `values`."""
+    """PyMC's own log-density of a model, evaluated at untransformed values of the free variables.
+
+    `logps` holds the graph of each random variable's and potential's log-density, in terms of the inputs `values`.
+    """
 
     def __init__(self, model: Any) -> None:
         self._model = model
@@ -51,7 +55,7 @@ class ReferenceDensity:
 
     @cached_property
     def _targets(self) -> dict[Any, Any]:
-        """The log-densities, and -inf where a transform keeps its variable out."""
+        """The log-density graphs, set to -inf at values that a variable's transform cannot reach."""
         targets = dict(self.logps)
         for rv, value in self.values.items():
             transform = self._model.rvs_to_transforms[rv]
@@ -63,7 +67,7 @@ class ReferenceDensity:
 
     @cached_property
     def _entries(self) -> dict[Any, list[Any]]:
-        """For each free variable, the variables and potentials whose density it enters."""
+        """The random variables and potentials whose log-density depends on each free variable."""
         owner = {value: rv for rv, value in self.values.items()}
         entries: dict[Any, list[Any]] = {rv: [] for rv in self.values}
         for source, target in self._targets.items():
@@ -72,11 +76,11 @@ class ReferenceDensity:
         return entries
 
     def entered_by(self, rvs: Iterable[Any]) -> list[Any]:
-        """The variables and potentials whose density, by PyMC's own graph, these enter."""
+        """Return the random variables and potentials whose log-density, in PyMC's graph, depends on any of `rvs`."""
         return list(dict.fromkeys(source for rv in rvs for source in self._entries[rv]))
 
     def densities(self, point: Point, sources: Iterable[Any]) -> dict[Any, np.ndarray]:
-        """The log-density of each source, entry by entry."""
+        """Return the elementwise log-density of each random variable or potential in `sources`, as a flat array."""
         wanted: dict[tuple[Any, ...], list[Any]] = {}
         for source in sources:
             wanted.setdefault(self._groups[source], []).append(source)
@@ -88,7 +92,7 @@ class ReferenceDensity:
         return parts
 
     def transform(self, rv: Any, free: np.ndarray) -> np.ndarray:
-        """A variable's entries, given those on the unconstrained scale, and last the log Jacobian."""
+        """Map the unconstrained values `free` to the variable's own scale, and append the log Jacobian."""
         transform, value = self._model.rvs_to_transforms[rv], self._model.rvs_to_values[rv]
         if (key := (value,)) not in self._graphs:
             own, inputs = value.type(), rv.owner.inputs
@@ -98,6 +102,7 @@ class ReferenceDensity:
         return np.concatenate(list(parts.values()))
 
     def deterministics(self, point: Point, variables: Sequence[Any]) -> dict[Any, np.ndarray]:
+        """Return PyMC's value of each of these model expressions at a point, as a flat array."""
         parts: dict[Any, np.ndarray] = {}
         for group in dict.fromkeys(_in_groups(variables).values()):
             if group not in self._graphs:
@@ -108,7 +113,10 @@ class ReferenceDensity:
 
 
 def _in_groups(variables: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
-    """The group of each. The outputs of one operation, as are the parts of a partly observed variable, share one."""
+    """Split variables into small groups whose graphs are rewritten together, and return the group of each.
+
+    The outputs of one operation, such as the two parts of a partly observed variable, share a group.
+    """
     by_node: dict[Any, list[Any]] = {}
     for variable in variables:
         by_node.setdefault(variable.owner or variable, []).append(variable)
@@ -118,7 +126,7 @@ def _in_groups(variables: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
 
 
 class _Graphs:
-    """Named PyTensor graphs of which any can be evaluated, through the rewritten graphs of their template.
+    """A set of named PyTensor graphs, evaluated through a cached rewriting that similar models share.
 
     A template hides most constants from the rewrites, so it can overflow where PyMC does not. Any result that is not
     finite is therefore computed again, from a graph that is rewritten with its own constants.
@@ -145,6 +153,7 @@ class _Graphs:
         return parts
 
     def _rewritten_alone(self, keys: tuple[Any, ...]) -> tuple["_Rewritten", list[Any]]:
+        """Rewrite the named graphs with their own constants, bypassing the cache. Return them and their inputs."""
         if keys not in self._own:
             graphs = [self._outputs[key] for key in keys]
             roots = [v for v in ancestors(graphs) if v in self._rvs or isinstance(v, SharedVariable)]
@@ -154,6 +163,7 @@ class _Graphs:
     def _run(
         self, rewritten: "_Rewritten", arguments: list[Any], point: Point, held: tuple[Any, ...], keys: Sequence[Any]
     ) -> dict[Any, np.ndarray]:
+        """Evaluate the graphs named by `keys` at a point. `held` names all the outputs of `rewritten`, in order."""
         def argument(position: int) -> Any:
             if isinstance(source := arguments[position], np.ndarray):
                 return source
@@ -177,7 +187,7 @@ def _rewritten_template(template: Template, *settings: str) -> "_Rewritten | Non
 
 
 class _Rewritten:
-    """A rewritten copy of some graphs, of which any subset can be evaluated, by several threads at once."""
+    """Some PyTensor graphs after PyMC's stabilising rewrites. Several threads may evaluate them at once."""
 
     def __init__(self, inputs: list[Any], outputs: list[Any]) -> None:
         graph = FunctionGraph(inputs, copied_graphs(inputs, outputs), clone=False)
@@ -211,7 +221,7 @@ class _Rewritten:
 
 
 def _in_64_bits(graphs: list[Any]) -> list[Any]:
-    """The same graphs, with each elementwise operation on narrow numbers done in int64 or float64.
+    """Return copies of the graphs in which each elementwise operation on narrower types uses int64 or float64.
 
     PyTensor 2 holds a literal in the narrowest type that fits it. So the 2 b of `Laplace(0, 100)` overflows an int8.
     """
@@ -229,7 +239,7 @@ def _in_64_bits(graphs: list[Any]) -> list[Any]:
 
 
 def _applied_to(node: Any, inputs: list[Any]) -> Any:
-    """The node's operation on wider inputs. One whose types are fixed, such as a loop, gets them cast back."""
+    """Apply a graph node's operation to inputs of wider dtypes. A loop, whose types are fixed, gets them cast back."""
     if isinstance(node.op, CAReduce) and (wide := _WIDER.get(node.outputs[0].dtype)):
         return node.op.clone(dtype=wide).make_node(*inputs)  # it remembers the type of its result
     if not isinstance(node.op, HasInnerGraph):
@@ -240,7 +250,10 @@ def _applied_to(node: Any, inputs: list[Any]) -> Any:
 
 
 def _split_variadic(graph: FunctionGraph) -> None:
-    """Write sums and products in pairs: in Python, PyTensor loops over the entries of longer ones, or refuses them."""
+    """Replace each sum or product of three or more operands by operations on pairs, in place.
+
+    Without a compiler, PyTensor loops over the entries of a longer one, or refuses it.
+    """
     pairwise = {ps.Add: pt.add, ps.Mul: pt.mul}
     for node in graph.toposort():
         combine = pairwise.get(type(getattr(node.op, "scalar_op", None)))

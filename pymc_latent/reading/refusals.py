@@ -1,4 +1,4 @@
-"""Models that no sampler of their variables could get right, refused by name."""
+"""Raises errors, naming the cause, for models whose posterior no sampler of their variables could get right."""
 
 from typing import Any
 
@@ -22,7 +22,7 @@ _PROBES = 20
 
 
 def refuse_invalid_data(model: Any, translator: Translator, term: Term) -> None:
-    """Name the NaN or infinity among the inputs that makes a term undefined."""
+    """Raise `InvalidData` if a NaN or an infinity among its inputs makes a log-density term undefined."""
     rows = term.density.rows if term.rows is None else term.rows
     if np.isfinite(State(translator.graph).evaluate(translator.graph.join([rows.nodes, term.density.other]))).all():
         return
@@ -39,7 +39,10 @@ def refuse_invalid_data(model: Any, translator: Translator, term: Term) -> None:
 
 
 def refuse_switching_rank(translator: Translator, variables: list[Variable], term: Term) -> None:
-    """Given a path, a variable that switches one of its shocks on or off can never move."""
+    """Raise `Unsampleable` if some variable can switch the variance of one of a path's shocks to zero.
+
+    Given the path, such a variable could never move.
+    """
     if term.transition is None or (variances := term.transition.shock_variances) is None:
         return
     graph, noise = translator.graph, variances[~variances.known]
@@ -64,6 +67,7 @@ def refuse_switching_rank(translator: Translator, variables: list[Variable], ter
 
 
 def _some_values(translator: Translator, variable: Variable) -> Any:
+    """Return values to try for a discrete variable: all its states, or else 0, 1 and its initial values."""
     if count := count_states(translator, variable.rv):
         return np.arange(count)
     return [0, 1, *np.unique(variable.leaves.value)]

@@ -1,4 +1,4 @@
-"""Tells whether a model and its data are still as they were when it was read."""
+"""Detects whether a model or its data have changed since it was read."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -12,7 +12,10 @@ from pymc_latent.reading.variables import transform_graphs
 
 
 class Snapshot:
-    """Data can enter through a parameter, an observation, a transform, a start, or the closure of a density."""
+    """A record of a model's variables and shared data, from which a later change can be detected.
+
+    Data can enter through a parameter, an observation, a transform, an initial value, or the closure of a density.
+    """
 
     def __init__(self, model: Any, log_densities: Iterable[Any]) -> None:
         self._model, self._declarations = model, _declarations(model)
@@ -24,7 +27,10 @@ class Snapshot:
         self._data = [(v, v.container.storage[0], v.get_value()) for v in data]
 
     def is_current(self, thorough: bool) -> bool:
-        """The quick test sees new arrays, as from `pm.set_data`. The thorough one sees changes in place too."""
+        """Return whether the model is unchanged since the snapshot was taken.
+
+        The quick test detects new arrays, as from `pm.set_data`. The `thorough` one also detects edits in place.
+        """
         if not all(v.container.storage[0] is held for v, held, _ in self._data):
             return False
         return not thorough or (

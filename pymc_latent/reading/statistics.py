@@ -1,9 +1,10 @@
-"""Replaces many Gaussian rows by the few that carry their sufficient statistics.
+"""Replaces many Gaussian observations (rows) by the few that carry their sufficient statistics.
 
-Rows that are the same few nodes u, with constant coefficients and a common variance, have residuals D [u; 1]. With
-D = Q R, their sum of squares is that of the residuals R [u; 1], one for each node and one more. The factorisation
-loses no digits to a large mean, as X'X and y'y would. The last row is a number, and it also counts for the rows
-that have gone. Rows are pooled only with others on the same nodes, so no independence is lost.
+Rows that are linear in the same few graph nodes u, with constant coefficients and a common variance, have residuals D
+[u; 1]. With D = Q R, their sum of squares is that of the residuals R [u; 1], one for each node and one more. The
+factorisation loses no digits to a large mean, as X'X and y'y would. The last residual is a constant, and carries the
+normalising constant of the rows that have gone. Rows are pooled only with others on the same nodes, so no conditional
+independence is lost.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +24,10 @@ _ROWS_AT_A_TIME = 4096  # of a factorisation, so that no copy of a large matrix 
 
 
 def _summarised(rows: Rows, eligible: Mask) -> Rows:
-    """Rows with the same total log-density everywhere, in which the eligible ones are pooled where that pays."""
+    """Return Gaussian rows with the same log-density, with `eligible` ones reduced to sufficient statistics.
+
+    The rows are returned unchanged where that would save too little.
+    """
     if eligible.sum() < _FEWEST_ROWS:
         return rows
     graph, nodes = rows.residual.graph, linear_parts(rows.residual)
@@ -52,7 +56,10 @@ def _summarised(rows: Rows, eligible: Mask) -> Rows:
 
 @dataclass(frozen=True)
 class _Summary:
-    """The rows `root @ nodes`, with variances of `scale` units, each standing for `count` rows."""
+    """The sufficient statistics of a pool of Gaussian observations, as the residuals `root @ nodes`.
+
+    Each residual's variance is `scale` times the pool's common variance, and it stands for `count` observations.
+    """
 
     nodes: Ids  # (k + 1,)
     root: Floats  # (k + 1, k + 1)
@@ -70,7 +77,10 @@ def _summary(design: "_Design", pool: Ids, scales: Floats) -> _Summary:
 
 
 def with_statistics(term: Term, volatile: Mask) -> Term:
-    """An observed term in fewer rows. A variance that depends on a `volatile` node is left to its own row."""
+    """Return an observed Gaussian term with its observations replaced by sufficient statistics, where possible.
+
+    An observation whose variance depends on a graph node marked in `volatile` is kept as it is.
+    """
     seen = term.density.rows
     if term.gaussian is None or term.transition:
         return term
@@ -86,7 +96,10 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
 
 
 def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:
-    """The sets of rows with the same nodes and the same unit of variance, which a sum of random keys tells."""
+    """Group the Gaussian rows that are linear in the same graph nodes and share a variance, up to a known factor.
+
+    Rows are matched by a hash: the sum of a random 64-bit key for each of those nodes.
+    """
     rng = np.random.default_rng(0)
 
     def keys(labels: Ids) -> np.ndarray:
@@ -102,7 +115,7 @@ def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:
 
 
 class _Design:
-    """The coefficients of an affine form whose coefficients are all numbers, for rows with the same nodes."""
+    """The design matrix of Gaussian residuals that are linear in some graph nodes, with constant coefficients."""
 
     def __init__(self, form: Affine, nodes: Expr) -> None:
         self._form, self._nodes = form, nodes.ids
@@ -115,7 +128,7 @@ class _Design:
         return self.columns(row).size - 1
 
     def columns(self, row: int) -> Ids:
-        """The nodes of a row, and last the node ONE."""
+        """Return the graph nodes in which a residual is linear, followed by the constant one for its intercept."""
         parts = [self._form.column[self._first[row] : self._first[row + 1]]]
         parts += [
             p.argument.column for p, entry in zip(self._form.products, self._entries, strict=True) if entry[row] >= 0
@@ -123,7 +136,7 @@ class _Design:
         return np.r_[self._nodes[np.concatenate(parts)], ops.ONE]
 
     def root(self, rows: Ids, weights: Floats) -> Floats:
-        """The triangular factor of the weighted rows of D."""
+        """Return R from the QR factorisation of these rows of the design matrix, each multiplied by its weight."""
         root = np.zeros((0, self.columns(rows[0]).size))
         for first in range(0, rows.size, _ROWS_AT_A_TIME):
             some = slice(first, first + _ROWS_AT_A_TIME)

@@ -31,28 +31,32 @@ _FILL = Elemwise(ps.second)
 
 
 class NoTemplate(Exception):
-    """The graph holds something that a template cannot describe, or that a cache must not keep alive."""
+    """The error for a PyTensor graph that cannot be cached, such as one with a loop or a user's own operation."""
 
 
 class _Kind(NamedTuple):
-    """A variable's type without its lengths. `broadcastable` marks the axes of length one; a bare scalar has None."""
+    """A PyTensor variable's type without its lengths: its dtype, and which axes have length one (None for a scalar)."""
 
     dtype: str
     broadcastable: tuple[bool, ...] | None
 
 
 class _Input(NamedTuple):
+    """An input of a graph template: a model's variable, its data, or a constant that the rewrites do not need."""
+
     kind: _Kind
     number: int
 
 
 class _Literal(NamedTuple):
+    """A single number that a graph template keeps, since PyTensor's rewrites may look for its value."""
+
     kind: _Kind
     data: bytes
 
 
 class _Result(NamedTuple):
-    """One output of an operation. The operands are positions among the template's entries."""
+    """One output of an operation in a graph template. The operands are positions among the template's entries."""
 
     kind: _Kind
     op: Any
@@ -61,7 +65,10 @@ class _Result(NamedTuple):
 
 
 class Template(NamedTuple):
-    """A hashable description of some graphs: their variables in order, and the positions of the outputs."""
+    """A hashable description of PyTensor graphs without their data, which serves as the key of a cache.
+
+    `entries` lists the variables in topological order, and `outputs` the positions of the graphs' results.
+    """
 
     entries: tuple[_Input | _Literal | _Result | None, ...]  # None is an omitted operand
     outputs: tuple[int, ...]
@@ -105,7 +112,7 @@ def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
 
 
 class _Writer:
-    """Collects the entries of a template, and the arguments of its inputs, from graph nodes in topological order."""
+    """The builder of a `Template`, which is given the nodes of PyTensor graphs in topological order."""
 
     def __init__(self) -> None:
         self.entries: dict[Any, int] = {}
@@ -115,6 +122,7 @@ class _Writer:
         self._arrays: dict[tuple[Any, ...], list[tuple[np.ndarray, int]]] = {}
 
     def add_node(self, node: Any) -> None:
+        """Compute a graph node's outputs if its inputs are all constant, or else add them to the template."""
         op, kinds = node.op, [_kind(variable) for variable in node.outputs]
         numbers = [self._number(variable) for variable in node.inputs]
         if type(op) in (Shape, Shape_i) and None not in (shape := node.inputs[0].type.shape):
@@ -130,7 +138,7 @@ class _Writer:
                 self._positions[variable] = self._add(_Result(kind, op, operands, k))
 
     def position(self, variable: Any, dtype: str | None = None) -> int:
-        """Return the position of a variable's entry, which is added if it is new. A constant takes this `dtype`."""
+        """Return a variable's position in the template, adding it if it is new. A constant is cast to `dtype`."""
         if isinstance(variable.type, NoneTypeT):
             return self._add(None)
         if (number := self._number(variable)) is not None:
@@ -152,6 +160,7 @@ class _Writer:
         return self._add(_Input(kind, len(self.arguments)))
 
     def _add_constant(self, kind: _Kind, array: np.ndarray) -> int:
+        """Add a constant to the template: as a literal if PyTensor's rewrites may match it, and else as an input."""
         first = array.flat[:1]
         if not (array.size and _is_in_patterns(first.item()) and (array == first.item()).all()):
             return self._add_array(kind, array)

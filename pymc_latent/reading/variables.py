@@ -1,4 +1,4 @@
-"""Reads free variables: their leaves, their bounds, and dispersed values within them."""
+"""Reads the free variables' bounds and transforms, and jitters values within those bounds."""
 
 from collections.abc import Iterable
 from types import NoneType
@@ -25,7 +25,7 @@ _PERIODIC = (ops.SIN, ops.COS, ops.FLOOR)
 
 
 def _range(translator: Translator, rv: Any, pymc_transform: Any) -> tuple[Expr, Expr] | None:
-    """The interval onto which a transform maps each entry, or None for any other kind of transform."""
+    """Return the lower and upper ends of an elementwise transform's range, or None for any other kind of transform."""
     kind, graph = type(pymc_transform), translator.graph
     if kind in _FIXED_RANGES:
         return graph(_FIXED_RANGES[kind][0]), graph(_FIXED_RANGES[kind][1])
@@ -38,7 +38,7 @@ def _range(translator: Translator, rv: Any, pymc_transform: Any) -> tuple[Expr, 
 
 
 def transform_graphs(rv: Any, pymc_transform: Any) -> list[Any]:
-    """Graphs that hold everything on which a variable's transform depends."""
+    """Return PyTensor graphs that contain every input on which a variable's transform depends."""
     if type(pymc_transform) in _FIXED_RANGES:
         return []
     image = pymc_transform.forward(rv.type(), *rv.owner.inputs)
@@ -46,11 +46,12 @@ def transform_graphs(rv: Any, pymc_transform: Any) -> list[Any]:
 
 
 def _follows_variables(rv: Any, pymc_transform: Any) -> bool:
+    """Return whether a variable's transform depends on other random variables."""
     return any(map(is_random, ancestors(transform_graphs(rv, pymc_transform))))
 
 
 def read_variable(translator: Translator, rv: Any, pymc_transform: Any) -> Variable:
-    """A transform can narrow the support, so the bounds are those of both the distribution and it."""
+    """Return a free variable with its bounds: those of its distribution's support, narrowed by its transform."""
     graph, leaves, default = translator.graph, translator.expr(rv), default_transform(rv)
     support, image = _range(translator, rv, default), _range(translator, rv, pymc_transform)
     lower, upper, foreign = graph(-np.inf), graph(np.inf), None
@@ -73,9 +74,9 @@ def read_variable(translator: Translator, rv: Any, pymc_transform: Any) -> Varia
 
 
 def read_transform(translator: Translator, variable: Variable, value: Any, pymc_transform: Any) -> Transform | None:
-    """PyMC's transform, whose value variable is `value`. None unless it is a fixed map that we can compile.
+    """Translate a variable's unconstraining transform, whose PyMC value variable is `value`, into our graph.
 
-    It must also be one to one, or the circular transform.
+    Returns None unless the transform compiles, depends on no other variable, and is one to one or circular.
     """
     graph, rv = translator.graph, variable.rv
     if pymc_transform is None:
@@ -98,7 +99,7 @@ def read_transform(translator: Translator, variable: Variable, value: Any, pymc_
 
 
 def _is_one_to_one(transform: Transform) -> bool:
-    """Decide whether a transform neither wraps nor folds: it has no periodic operation, and `forward` undoes it."""
+    """Return whether a transform is invertible: it has no periodic operation, and `forward` undoes `backward`."""
     graph = transform.free.graph
     between = graph.ancestors(transform.backward, known=~graph.descendants(transform.free))
     if np.isin(graph.nodes.op[between], _PERIODIC).any():
@@ -114,14 +115,17 @@ def _is_one_to_one(transform: Transform) -> bool:
 
 
 def translate_transform(translator: Translator, rv: Any, value: Any, pymc_transform: Any) -> tuple[Expr, Expr, Expr]:
-    """A variable on PyMC's unconstrained scale; new leaves for that; and the variable in terms of them."""
+    """Return both directions of a variable's unconstraining transform as expressions.
+
+    They are the unconstrained value, new graph leaves for that value, and the variable in terms of those leaves.
+    """
     forward = translator.expr(pymc_transform.forward(rv, *rv.owner.inputs))
     free = translator.graph.leaves(State(translator.graph).evaluate(forward))
     return forward, free, translator.given({value: free}).expr(pymc_transform.backward(value, *rv.owner.inputs))
 
 
 def count_states(translator: Translator, rv: Any) -> int:
-    """How many values each entry of a Bernoulli, a categorical or a Markov chain can take; otherwise zero."""
+    """Return how many values each entry of a Bernoulli, categorical or Markov chain can take; zero for any other."""
     kind, node = family(rv), rv.owner
     if kind in (Family.CATEGORICAL, Family.MARKOV_CHAIN):
         return translator.shape(node.op.dist_params(node)[0])[-1]
@@ -163,7 +167,10 @@ def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats | float) -> Fl
 
 
 def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:
-    """The bounds that a potential puts on leaves, if it is zero inside them and -inf outside."""
+    """Return the lower and upper bounds that a `pm.Potential` puts on the variables in `leaves`.
+
+    Returns None unless the potential is constant in them within a box, and -inf outside it.
+    """
     graph = leaves.graph
     moving = graph.descendants(leaves)
     position = {node: k for k, node in enumerate(leaves.ids.tolist())}

@@ -21,7 +21,7 @@ def concatenate(parts: list[Expr], axis: int) -> Expr:
 
 
 class _Shocks:
-    """The residuals (..., times, m) of a stretch of a path, with covariance L D L'.
+    """The Gaussian innovations (..., times, m) of a stretch of a path, with their covariance factorised as L D L'.
 
     `matrix` (..., times, m, m) is that covariance or its inverse, and its leading axes broadcast.
     """
@@ -34,7 +34,7 @@ class _Shocks:
         self.noise = self.variances.replaced(vanishes, matrix.graph(0.0))
 
     def _factorise(self) -> tuple[Expr, Expr]:
-        """L (..., m, m) and D (..., m)."""
+        """Return the unit lower triangular L (..., m, m) and the diagonal D (..., m) of the covariance L D L'."""
         if not self.is_precision:
             return ldl(self.matrix, singular=True)
         identity = self.matrix.graph(np.eye(self.matrix.shape[-1]))
@@ -42,11 +42,11 @@ class _Shocks:
         return solve_unit_lower(columns.transposed[..., None, :, :], identity).transposed, variances[..., 0, :]
 
     def rows(self) -> Rows:
-        """L⁻¹ residual ~ N(0, D)."""
+        """Return the innovations as independent scalar residuals: L⁻¹ residual ~ N(0, D)."""
         return Rows.of(solve_unit_lower(self.loading, self.residual), self.noise)
 
     def vectors(self) -> list[Vectors]:
-        """The normal of the states that have noise, if any do."""
+        """Return the innovations of the states that have noise as normal vectors, or an empty list if none has."""
         noisy = np.flatnonzero((self.matrix.ids != ops.ZERO).reshape(-1, self.matrix.shape[-1]).any(axis=0))
         if not noisy.size or not self.residual.size:
             return []
@@ -54,16 +54,16 @@ class _Shocks:
 
     @property
     def kinds(self) -> int:
-        """How many covariances there are."""
+        """The number of covariance matrices that these innovations have."""
         return self.noise.size // self.noise.shape[-1]
 
     def kind(self) -> Ids:
-        """Which of them each residual has, (..., times)."""
+        """Return the index of each innovation's covariance matrix, (..., times)."""
         return np.broadcast_to(np.arange(self.kinds).reshape(self.noise.shape[:-1]), self.residual.shape[:-1])
 
 
 def state_path(r: Reader) -> list[Term]:
-    """x[0] ~ N(a, P), and x[t] ~ N(c + G x[t - 1], R W R')."""
+    """Read a `StatePath`: x[0] ~ N(a, P), and x[t] ~ N(c + G x[t - 1], R W R')."""
     c, G, R, W, a, P = map(r.translator.expr, state_path_parameters(r.dist.owner))
     c, a = (_compact(vector, core=1) for vector in (c, a))
     G, R, W, P = (_compact(matrix, core=2) for matrix in (G, R, W, P))
@@ -74,7 +74,7 @@ def state_path(r: Reader) -> list[Term]:
 
 
 def vector_walk(r: Reader) -> list[Term]:
-    """x[0] and each x[t] - x[t - 1] are multivariate normal."""
+    """Read a random walk whose first value x[0] and steps x[t] - x[t - 1] are multivariate normal."""
     x, (init, innovation) = r.whole, r.dist.owner.inputs[:2]
     first, later = (_timeless(r.at(dist, x[..., 0, :])) for dist in (init, innovation))
     start = _Shocks(x[..., :1, :] - first.mean[..., None, :], first.matrix[..., None, :, :], first.is_precision)
@@ -84,7 +84,7 @@ def vector_walk(r: Reader) -> list[Term]:
 
 
 def _timeless(r: Reader) -> VectorNormal:
-    """The law of a walk's start or steps, less the first axis of length one that PyMC adds for time."""
+    """Return the parameters of a random walk's start or steps, without the time axis of length one that PyMC adds."""
     law = VectorNormal.of(r)
     mean, matrix = law.mean, law.matrix
     mean = mean.broadcast(r.whole.shape) if mean.size > mean.shape[-1] else mean.ravel()
@@ -93,7 +93,10 @@ def _timeless(r: Reader) -> VectorNormal:
 
 
 def _compact(x: Expr, core: int) -> Expr:
-    """Shrink to length one each leading axis along which nothing changes."""
+    """Return `x` with each batch or time axis along which it is constant cut to length one.
+
+    The last `core` axes are left alone.
+    """
     for axis in range(len(x.shape) - core):
         first = x.ids.take([0], axis) if x.shape[axis] else x.ids
         x = Expr(x.graph, first) if (x.ids == first).all() else x
@@ -107,6 +110,7 @@ def _path_term(r: Reader, x: Expr, start: _Shocks, steps: _Shocks) -> Term:
 
 
 def _transition(x: Expr, start: _Shocks, steps: _Shocks) -> Transition:
+    """Return the state equation of a path x (..., n, m), from the innovations of its start and of its steps."""
     *batch, n, m = x.shape
     both = (start, steps)
     residual = concatenate([part.residual.broadcast((*batch, *part.residual.shape[-2:])) for part in both], -2)

@@ -1,4 +1,4 @@
-"""One variable's coordinates: their values and bounds in a state, and their quantiles under its prior."""
+"""Gives access to one variable's entries while starts are chosen: their values, bounds and prior quantiles."""
 
 from collections.abc import Callable, Sequence
 
@@ -18,9 +18,10 @@ _FARTHEST_LOG = 70.0  # the same limit, where that scale is logarithmic
 
 
 class Coordinates:
-    """A variable with the profiles of its `prior`, `likelihood` and full `conditional`. Each is empty if it has none.
+    """One variable's entries, with the log-densities along each that are used to choose a chain's start.
 
-    A *location* is free to take either sign. Any other continuous coordinate is treated as a *scale*, on its
+    `prior`, `likelihood` and `conditional` (the full conditional) are lists of `Profile`s, empty where there are none.
+    A *location* is free to take either sign. Any other continuous variable is treated as a *scale*, on its
     unconstrained axis. Where the variable stands for several of the model's, those are its `members`.
     """
 
@@ -41,24 +42,27 @@ class Coordinates:
         self.has_parents = bool(np.isin(parents.ids, graph.ancestors(own.nodes)).any())
 
     def get(self, state: State) -> Floats:
+        """Return the variable's entries in a state: the unconstrained ones, if it moves through a transform."""
         transform = self.variable.transform
         if transform:
             state[transform.free] = state.evaluate(transform.forward)
         return state[self.leaves]
 
     def set(self, state: State, values: Floats) -> None:
+        """Write the variable's entries to a state: the unconstrained ones, if it moves through a transform."""
         state[self.leaves] = values
         if transform := self.variable.transform:
             state[transform.leaves] = state.evaluate(transform.backward)
 
     def bounds(self, state: State) -> Floats:
-        """Return the lower and the upper bounds: (2, coordinates)."""
+        """Return the lower and upper bounds of the variable's entries in a state: (2, entries)."""
         variable = self.variable
         if variable.transform or not variable.continuous:
             return np.array([[-np.inf], [np.inf]]).repeat(self.leaves.size, axis=1)
         return bounds_at(state, variable).reshape(2, -1)
 
     def _offsets(self) -> Floats:
+        """Return the grid of signed distances from the centre at which the prior is tabulated."""
         variable, distances = self.variable, _DISTANCES
         if not variable.continuous:
             distances = np.unique(np.ceil(distances))
@@ -93,7 +97,7 @@ class Coordinates:
 
 
 def unconstrained(x: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Return values on the scale where their bounds are at infinity."""
+    """Map values between `lower` and `upper` to the real line, by the identity, a log or a logit."""
     logs = np.where(lower > -np.inf, np.log(x - lower), 0) - np.where(upper < np.inf, np.log(upper - x), 0)
     return np.where((lower == -np.inf) & (upper == np.inf), x, logs)
 

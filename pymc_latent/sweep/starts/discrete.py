@@ -1,4 +1,4 @@
-"""Starts of discrete variables."""
+"""Chooses the starting values of discrete variables."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pymc_latent.terms.term import Switching, Variable
 
 
 def draw_markov_chain(switching: Switching, state: State, rng: np.random.Generator) -> Floats:
-    """Simulate the regimes from their prior, at the state's transition probabilities."""
+    """Simulate a discrete Markov chain's path from its prior, at the transition probabilities in `state`."""
     cumulative = state.evaluate(switching.table).cumsum(axis=-1)[..., :-1]  # (kinds, k, k - 1)
     following = (cumulative[switching.kind] < rng.random(switching.kind.size)[:, None, None]).sum(axis=-1)  # (n, k)
     regimes = [0]
@@ -22,7 +22,7 @@ def draw_markov_chain(switching: Switching, state: State, rng: np.random.Generat
 
 
 def likeliest_labels(likelihood: Profile, count: int, state: State) -> Floats:
-    """Return the value of each label under which its own observations are likeliest."""
+    """Return, for each mixture label, the one of its `count` values under which its observations are likeliest."""
     present, log_likelihood = state[likelihood.leaves], likelihood.at(state)
     table = np.array([log_likelihood(np.full(present.size, k, float)) for k in range(count)])
     state[likelihood.leaves] = present
@@ -30,7 +30,10 @@ def likeliest_labels(likelihood: Profile, count: int, state: State) -> Floats:
 
 
 def labels_rows(structure: Structure, variable: Variable) -> bool:
-    """Decide whether each entry serves its own observations or times, as a mixture's labels do, and switches do not."""
+    """Return whether each entry of a discrete variable governs its own observations or times.
+
+    A mixture's labels do; the inclusion indicators of a regression do not.
+    """
     observed = set(structure.model.observed_RVs)
     terms = [term for term in structure.dependants(variable) if term.source in observed or term.transition]
     nodes = structure.graph.join(term.density.nodes for term in terms)

@@ -45,13 +45,19 @@ _Quantiles = Callable[[Floats], Floats]
 
 
 class Dispersal:
-    """Makes the starting states of a model's chains. Building it adds nodes to the graph, and using it adds none."""
+    """The maker of overdispersed starting states for a model's chains.
+
+    Building it adds nodes to the expression graph, and using it adds none.
+    """
 
     def __init__(self, structure: Structure) -> None:
         self._structure, self._roles = structure, Roles(structure)
 
     def states(self, initvals: Sequence[dict[Any, Any] | None], rngs: Sequence[np.random.Generator]) -> list[State]:
-        """Return a start for each chain. One whose dispersed point is of no use keeps its jittered one."""
+        """Return a starting state for each chain.
+
+        Where the dispersed point has a far lower or zero density, the chain starts at PyMC's jittered initial point.
+        """
         structure, roles, starts = self._structure, self._roles, []
         sides = {c: rngs[0].choice([-1, 1], c.leaves.size) for c in (*roles.discrete, *roles.scales, *roles.locations)}
         tables: dict[Coordinates, _Quantiles] = {}
@@ -71,9 +77,10 @@ class Dispersal:
         return starts
 
     def _draw_discrete(self, chain: "_Chain", extreme: float | None) -> None:
-        """Draw from the priors. At an `extreme` probability, all the switches are off or all are on.
+        """Draw a chain's starting values of the discrete variables from their priors.
 
-        Switches may matter only together, and draws from their prior would seldom have them all on.
+        With an `extreme` probability, binary indicators are set to that quantile, so that all are off or all are on.
+        They may matter only together, and draws from their prior would seldom have them all on.
         """
         state = chain.state
         for variable, switching in self._roles.markov_chains.items():
@@ -90,7 +97,7 @@ class Dispersal:
                 self._offer(state, c.variable, quantiles(np.full(c.leaves.size, extreme)))
 
     def _offer(self, state: State, variable: Variable, values: Floats) -> None:
-        """Give a variable these values, unless they make one of its terms impossible."""
+        """Set a variable to these values, unless that makes one of the finite log-density terms non-finite."""
         totals, leaves = self._roles.totals[variable], variable.leaves.ravel()
         old, possible = state[leaves], np.isfinite(evaluate_or_nan(state, totals))
         state[leaves] = values
@@ -98,7 +105,7 @@ class Dispersal:
             state[leaves] = old
 
     def _draw_continuous(self, chain: "_Chain") -> None:
-        """Draw the scales, then jitter the effects by them, and then draw the locations.
+        """Draw a chain's starting scales, then jitter the random effects by them, and then draw the locations.
 
         A variance that starts too large shrinks within a few sweeps, but one that starts too small holds its effects
         at zero, and they hold it there. So the scales walk while the effects are as rough as the data.
@@ -128,7 +135,7 @@ class Dispersal:
             c.set(state, start)
 
     def _fit_labels(self, chain: "_Chain") -> None:
-        """Alternate between the likeliest labels and their components' parameters, as k-means does.
+        """Fit a chain's starting mixture labels and their components' parameters in turn, as k-means does.
 
         Under labels drawn from the prior the components are alike, and one can drift off into a vague prior for good.
         """
@@ -144,7 +151,10 @@ class Dispersal:
                     climb(c, state, chain.unit(c))
 
     def _widest_jitter(self, centre: State) -> dict[Variable, float]:
-        """Return the data's root mean square residual for each effect in their units, and one for any other."""
+        """Return the largest jitter for each random effect's start.
+
+        It is one, or the data's root mean square residual if that is larger and the effect enters only means.
+        """
         observed = set(self._structure.model.observed_RVs)
         rows = Rows.join(centre.graph, (t.rows for t in self._structure.terms if t.source in observed and t.rows))
         size = np.sqrt(np.nansum(centre.evaluate(rows.residual) ** 2) / max(rows.counts.sum(), 1))
@@ -156,7 +166,11 @@ class Dispersal:
 
 @dataclass
 class _Chain:
-    """One chain's start in the making. The chains share `tables`, the priors that depend on no other variable."""
+    """The working state from which one chain's starting point is made.
+
+    `loose` holds the variables that may move, and `probabilities` the prior quantile at which each entry is drawn. All
+    chains share `tables`, the quantile functions of the priors.
+    """
 
     state: State
     centre: State
@@ -166,11 +180,12 @@ class _Chain:
     rng: np.random.Generator
 
     def quantiles(self, c: Coordinates) -> _Quantiles:
+        """Return the quantile function of a variable's prior, tabulated anew if it depends on other variables."""
         if c.has_parents or c not in self.tables:
             self.tables[c] = c.quantile_function(self.state, c.get(self.centre))
         return self.tables[c]
 
     def unit(self, c: Coordinates) -> Floats:
-        """Return the shortest step of a location's walk, from the prior as it was last tabulated."""
+        """Return the shortest step of the uphill search for a location's start, from the width of its prior."""
         low, high = (self.tables[c](np.full(c.leaves.size, p)) for p in _CENTRAL)
         return _FINEST * np.minimum(high - low, 1)

@@ -1,4 +1,4 @@
-"""PyMC's initial point, and jitter around it."""
+"""Makes starting states from PyMC's initial point, with random jitter."""
 
 from typing import Any
 
@@ -36,14 +36,21 @@ def central_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
 
 
 def loose_variables(structure: Structure, initvals: dict[Any, Any] | None) -> set[Variable]:
-    """Return the variables whose starts may move: not what the user has set, an identity holds, or is missing."""
+    """Return the variables whose starting values may be jittered or dispersed.
+
+    That excludes those in `initvals`, those in a deterministic constraint, and missing data.
+    """
     fixed, values = {getattr(key, "name", key) for key in initvals or {}}, structure.model.rvs_to_values
     free = {variable for variable in structure.variables if fixed.isdisjoint([variable.name, values[variable.rv].name])}
     return free - {*structure.constrained, *structure.missing}
 
 
 def jittered(structure: Structure, base: State, loose: set[Variable], rng: np.random.Generator) -> State:
-    """Jitter by up to one on the unconstrained scale, or by a smaller prior sd. If that is absurd, by less."""
+    """Return `base` with the `loose` variables jittered, by less and less until the log-density is reasonable.
+
+    The jitter is up to one on the unconstrained scale, or the prior sd if that is smaller. Raises `SamplingError` if
+    the log-density is not finite even without jitter.
+    """
     model, lowest = structure.model, _lowest(structure, base)
     reach = {v: min(prior_sd(structure, v, base), 1.0) for v in structure.variables if v in loose}
     for size in _SIZES:
@@ -71,7 +78,10 @@ def jittered(structure: Structure, base: State, loose: set[Variable], rng: np.ra
 
 
 def can_replace(structure: Structure, state: State, other: State) -> bool:
-    """Decide whether a start is as usable as another: its density is not absurdly lower, nor zero in more terms."""
+    """Return whether `state` is as good a start for a chain as `other`.
+
+    Its density must not be far lower, nor zero in any further term.
+    """
     total, lowest = evaluate_or_nan(state, structure.total), _lowest(structure, other)
     if not (lowest < total < np.inf or total == lowest == -np.inf):
         return False
@@ -80,7 +90,7 @@ def can_replace(structure: Structure, state: State, other: State) -> bool:
 
 
 def evaluate_or_nan(state: State, expr: Expr) -> Floats:
-    """An operation that is called through Python may raise at a point that nobody chose, as for an index too large."""
+    """Evaluate an expression at a state, and return NaN if that raises, as an index out of range does."""
     try:
         return state.evaluate(expr)
     except Exception:
@@ -88,19 +98,20 @@ def evaluate_or_nan(state: State, expr: Expr) -> Floats:
 
 
 def _lowest(structure: Structure, state: State) -> float:
-    """Return the log-density below which a start is absurd, beside this one."""
+    """Return the log-density below which a start is rejected as too far below that of `state`."""
     total = float(np.nan_to_num(state.evaluate(structure.total), nan=-np.inf, neginf=-np.inf))
     return total - _FARTHEST * (abs(total) + structure.density.nodes.size)
 
 
 def _impossible_for_pymc(structure: Structure, state: State) -> list[Any]:
+    """Return the random variables and potentials whose log-density, as PyMC computes it, is not finite at a state."""
     sources = [source for source in structure.reference.logps if source not in structure.exact]
     parts = structure.reference.densities(structure.point(state), sources)
     return [source for source, part in parts.items() if not np.isfinite(part).all()]
 
 
 def prior_sd(structure: Structure, variable: Variable, state: State) -> float:
-    """Return the least sd among the rows of an unbounded variable's Gaussian prior. Any other prior gives infinity."""
+    """Return the smallest conditional sd in an unbounded variable's Gaussian prior, or infinity for any other prior."""
     variances = structure.graph.join(term.rows.variance for term in structure.own_terms(variable) if term.rows)
     if variable.bounded or not variances.size:
         return np.inf

@@ -1,4 +1,4 @@
-"""The common level of a path or of a set of effects, as one more location to disperse.
+"""Treats the common level of a path, or of a set of random effects, as one more location whose start is dispersed.
 
 Each entry is held by its neighbours, and a hierarchical mean by its effects. So a wide prior on their level shows only
 when all of them move together.
@@ -14,7 +14,10 @@ from pymc_latent.terms.term import Transform, Variable
 
 
 class Level(Coordinates):
-    """The first entry of the first of the `members`. All their other entries keep their distances from it."""
+    """The common level of some variables, as a single coordinate that shifts all their entries together.
+
+    Its value is the first entry of the first of the `members`.
+    """
 
     def __init__(self, structure: Structure, members: list[Variable]) -> None:
         graph, leaves = structure.graph, structure.leaves(members)
@@ -31,9 +34,9 @@ class Level(Coordinates):
 
 
 def level_of(structure: Structure, variable: Variable, locations: list[Variable]) -> Level | None:
-    """Return a Gaussian vector's level, with those of the locations that are its prior's mean.
+    """Return the common level of a Gaussian vector and of those `locations` that act as its prior mean.
 
-    There is none where every term is Gaussian, since the level then has one mode.
+    Returns None for any other variable, and where every term is Gaussian, since the level then has one mode.
     """
     graph, own = structure.graph, structure.own_terms(variable)
     others = [term for term in structure.dependants(variable) if term not in own]
@@ -50,7 +53,7 @@ def level_of(structure: Structure, variable: Variable, locations: list[Variable]
 
 
 def _strain(residual: Expr, leaves: Expr) -> float:
-    """Return how much the residuals change in all when the leaves rise by one."""
+    """Return the total absolute change in `residual` when all of `leaves` rise by one."""
     state = State(leaves.graph)
     before = state.evaluate(residual)
     state[leaves] += 1

@@ -1,4 +1,4 @@
-"""A log-density along each coordinate of one variable, with the rest of the model held fixed."""
+"""Evaluates a log-density along each coordinate of one variable, with the rest of the model held fixed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,13 +22,16 @@ _FEW, _MOST_IN_TURN, _MOST_TERMS = 12, 100, 500_000
 
 
 def coordinates_of(variable: Variable) -> Expr:
-    """The leaves in which a variable moves freely between its bounds."""
+    """Return the graph leaves in which a variable is moved: the unconstrained ones, if it has a transform."""
     return (variable.transform.free if variable.transform else variable.leaves).ravel()
 
 
 @dataclass(frozen=True)
 class Profile:
-    """The log-densities of the coordinates at `positions`, which are independent given the rest."""
+    """The conditional log-density of each of a variable's entries at `positions`, given the rest of the model.
+
+    Those entries are conditionally independent, so all their log-densities are computed at once.
+    """
 
     positions: Ids
     leaves: Expr
@@ -38,7 +41,10 @@ class Profile:
     frames: list[Frame]
 
     def at(self, state: State) -> Callable[[Floats], Floats]:
-        """Return the log-densities as a function of the coordinates, which it writes to the state. NaN gives -inf."""
+        """Return the entries' log-densities as a function of their values, with the rest of `state` held fixed.
+
+        The function writes the values to the state, and gives -inf in place of NaN.
+        """
         memory = state.memory
         linker = Linker({"memory": memory, "clock": np.zeros(CLOCK_SIZE, np.int64)})
         linker.link(Sweep(calls=self.constants))()
@@ -53,9 +59,9 @@ class Profile:
 
 
 def profiles(variable: Variable, density: Density) -> list[Profile]:
-    """Split a variable's coordinates into independent sets, under the parts of a density that it enters.
+    """Split a variable's entries into conditionally independent sets, and return the log-densities of each set.
 
-    There are none if too many coordinates depend on each other, or if the density would call Python.
+    The list is empty if too many entries depend on each other, or if `density` has an operation with no compiled form.
     """
     graph, x, transform = variable.leaves.graph, coordinates_of(variable), variable.transform
     density = density.touching(graph.descendants(variable.leaves))
@@ -77,7 +83,7 @@ def profiles(variable: Variable, density: Density) -> list[Profile]:
 
 
 def _kernels(variable: Variable, result: Expr) -> tuple[list[Frame], list[Frame]]:
-    """Return the kernels for the ancestors of `result` that do not depend on the variable, and for those that do."""
+    """Return the kernels that compute `result` in two lists: those independent of the variable, and the others."""
     graph, transform = result.graph, variable.transform
     needed = graph.ancestors(result)
     moving = graph.descendants(graph.join([variable.leaves, coordinates_of(variable)]))[needed]

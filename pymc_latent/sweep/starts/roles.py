@@ -1,4 +1,4 @@
-"""Sorts a model's variables by how their starts are made."""
+"""Sorts a model's variables by how their starting values are chosen."""
 
 import numpy as np
 
@@ -16,7 +16,10 @@ _MOST_ENTRIES = 200  # of a continuous variable that is drawn from its prior; a 
 
 
 class Roles:
-    """The variables that are dispersed, with the expressions that this needs. Building it adds nodes to the graph."""
+    """A model's variables, sorted for choosing starts into scales, locations, random effects and discrete ones.
+
+    Building it adds nodes to the expression graph.
+    """
 
     def __init__(self, structure: Structure) -> None:
         self._structure, loose = structure, loose_variables(structure, None)
@@ -37,7 +40,7 @@ class Roles:
         self.locations += [level for v in variables if (level := level_of(structure, v, means))]
 
     def _find_effects(self) -> None:
-        """Find the *effects*, which are the Gaussian paths and coefficients whose variance is inferred."""
+        """Find the random effects: the Gaussian paths and coefficients whose variance is itself inferred."""
         structure, graph = self._structure, self._structure.graph
         unbounded = [v for v in structure.variables if v.movable and not v.bounded and v not in structure.missing]
         variances = {v: graph.join(t.rows.variance for t in structure.own_terms(v) if t.rows) for v in unbounded}
@@ -59,7 +62,10 @@ class Roles:
         self.label_likelihoods = {v: profile for v in self.labels if (profile := self._likelihood_of_labels(v))}
 
     def _likelihood_of_labels(self, variable: Variable) -> Profile | None:
-        """Return the profile of labels that each have observations of their own, with no latent vector in them."""
+        """Return the log-likelihood of each mixture label's own observations.
+
+        Returns None if labels share observations, or if those also depend on a path or a random effect.
+        """
         structure = self._structure
         terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]
         if not count_states(structure.translator, variable.rv) or not self._latent_terms.isdisjoint(terms):

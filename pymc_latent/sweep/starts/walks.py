@@ -1,4 +1,4 @@
-"""Walks from a draw of the prior towards the data: uphill under a full conditional, until the density falls."""
+"""Moves a draw from the prior uphill under its full conditional, to find a chain's start within reach of a mode."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,10 +27,10 @@ _Axis = Callable[[Floats], tuple[Floats, Floats]]
 
 
 def walk_location(c: Coordinates, state: State, drawn: Floats, centre: Floats, unit: Floats) -> None:
-    """Set a location to the first point of its walk from which a chain would find the peak.
+    """Set a location's start by walking uphill from the prior draw `drawn` until a chain would find the mode.
 
-    Steps are in proportion to the distance from `centre`, down to `unit`. A draw at which the data say nothing, and
-    from which they do not pull, is dropped: a threshold beyond all the data would stay there.
+    Steps are in proportion to the distance from `centre`, down to `unit`. A draw where the likelihood is flat is
+    dropped: a threshold beyond all the data would stay there.
     """
     (lower, upper), values, is_flat = c.bounds(state), c.get(state), _on_plateau(c, state, drawn)
     for profile in c.conditional:
@@ -46,7 +46,7 @@ def walk_location(c: Coordinates, state: State, drawn: Floats, centre: Floats, u
 
 
 def _on_plateau(c: Coordinates, state: State, drawn: Floats) -> Mask:
-    """Mark the coordinates whose likelihood is flat at the draw, though it is not so all the way to their values."""
+    """Mark the entries whose likelihood is flat at the prior draw, though it differs at their present values."""
     present, is_flat = c.get(state), np.zeros(drawn.size, bool)
     for profile in c.likelihood:
         at, log_likelihood = profile.positions, profile.at(state)
@@ -57,10 +57,11 @@ def _on_plateau(c: Coordinates, state: State, drawn: Floats) -> Mask:
 
 
 def walk_scale(c: Coordinates, state: State, drawn: Floats, outermost: Floats) -> Floats:
-    """Set a scale to the peak of its walk. Return the draw if it is near that peak, or else a point beside the peak.
+    """Walk uphill from a prior draw of a scale, set the scale to the mode found, and return its starting value.
 
-    `outermost` is -1 where no chain has a lower draw, and 1 where none has a higher. All the draws may lie on one side
-    of two peaks, so such a chain also walks in from far outside, and takes the peak that it finds if that matters.
+    The start is the draw if that is near the mode, or else a point beside the mode. `outermost` is -1 where no chain
+    has a lower draw, and 1 where none has a higher. All the draws may lie on one side of two modes, so such a chain
+    also walks in from far outside, and takes the mode that it finds there if that is not much lower.
     """
     (lower, upper), peak, start = c.bounds(state), c.get(state), drawn.copy()
     first = unconstrained(drawn, lower, upper) - unconstrained(peak, lower, upper)
@@ -81,7 +82,10 @@ def walk_scale(c: Coordinates, state: State, drawn: Floats, outermost: Floats) -
 
 
 def climb(c: Coordinates, state: State, unit: Floats) -> None:
-    """Set a variable to the nearest peak, unless that gains little. A location's shortest step is `unit`."""
+    """Move each entry of a variable to the nearest mode of its full conditional, unless that gains little.
+
+    `unit` is the shortest step for a location.
+    """
     (lower, upper), values = c.bounds(state), c.get(state)
     for profile in c.conditional:
         at, log_density = profile.positions, profile.at(state)
@@ -95,26 +99,32 @@ def climb(c: Coordinates, state: State, unit: Floats) -> None:
 
 
 def _peak_of(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
-    """Return the highest point of each walk, or the origin if its density is nowhere positive; and its log-density."""
+    """Walk each coordinate uphill from `first`, and return its highest point on the axis and the log-density there.
+
+    A coordinate whose density is zero all the way gets the axis's origin.
+    """
     points, heights = _walk(log_density, axis, first)
     highest = heights.max(axis=0)
     return np.where(highest > -np.inf, points[heights.argmax(axis=0), np.arange(first.size)], 0.0), highest
 
 
 def _on_linear_axis(centre: Floats, unit: Floats, lower: Floats, upper: Floats, u: Floats) -> tuple[Floats, Floats]:
+    """Return the values centre + unit sinh(u), and a log weight of zero inside the bounds or -inf outside."""
     values = centre + unit * np.sinh(u)
     return values, np.where((lower < values) & (values < upper), 0.0, -np.inf)
 
 
 def _on_unconstrained_axis(origin: Floats, lower: Floats, upper: Floats, u: Floats) -> tuple[Floats, Floats]:
+    """Return the values at distance u from `origin` on the unconstrained scale, and their log Jacobians."""
     values = shifted(origin, lower, upper, u)
     return values, np.where((lower < values) & (values < upper), log_jacobian(values, lower, upper), -np.inf)
 
 
 def _walk(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
-    """Walk independent coordinates uphill from `first`. Where the density is zero, a walk heads for the axis's origin.
+    """Walk independent coordinates uphill from `first`, each until its log-density falls.
 
-    Returns the points and their log-densities, both (steps, coordinates). The second are -inf once a walk has ended.
+    Where the density is zero, a walk heads for the axis's origin. Returns the points and their log-densities, both
+    (steps, coordinates). The log-densities are -inf once a walk has ended.
     """
     inwards = np.where(first > 0, -1.0, 1.0)
     values, gains = axis(np.array([first, first + _STEP * inwards, first - _STEP * inwards]))
