@@ -108,10 +108,12 @@ def symbolic_shape(rv: Any) -> list[Any]:
         return list(op._infer_shape(op.size_param(node), op.dist_params(node)))
     # PyTensor can work out any shape, but takes far longer over these two than the rest of a model's reading.
     if type(op) is pm.AR.rv_type:
-        return [*tuple(node.inputs[2].shape)[:-1], node.inputs[3] + op.ar_order]
+        _, _, init, steps, *_ = node.inputs
+        return [*tuple(init.shape)[:-1], steps + op.ar_order]
     if type(op) is pm.RandomWalk.rv_type:
-        lengths, time = tuple(node.inputs[0].shape)[1:], rv.ndim - op.ndim_supp
-        return [*lengths[:time], node.inputs[2] + 1, *lengths[time:]]
+        init, _, steps, *_ = node.inputs
+        lengths, time = tuple(init.shape)[1:], rv.ndim - op.ndim_supp
+        return [*lengths[:time], steps + 1, *lengths[time:]]
     return [pt.as_tensor(length) for length in constant_fold(tuple(rv.shape), raise_not_constant=False)]
 
 

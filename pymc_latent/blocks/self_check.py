@@ -15,12 +15,15 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import count_states
 from pymc_latent.terms.term import Declined, Variable
 
-_PAIRS = 2  # of points at which each claim is tested
+_PAIRS = 2  # of points at which each conditional log-density is tested
 _SIZES = (*(0.5**k for k in range(8)), 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)  # of the moves: a point can have density zero
 _OUT_OF_REACH = 700.0  # a fall in log-density, to where the density itself underflows
 _FAR_OUT = 15.0  # a change in log odds or log rates; beyond it, PyMC's log(1 - p) has lost the digits that are compared
 _ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
+_LEAST_SIZE = 1000  # added to their size, for the terms that have cancelled inside them
+_CONSTRAINT_ERROR = 1e-9  # a residual beyond which a deterministic constraint is broken
 _SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants in float32
+_TRANSFORM_ERROR = 10 * _SINGLE_PRECISION
 
 
 class FailedCheck(Declined):
@@ -42,8 +45,9 @@ def check(block: Block) -> None:
                 with np.errstate(all="ignore"):
                     block.perturb(state, subset, rng, size)
                     values.append(_densities(block, state, subset, moved))
-            if values[0] is not None and values[1] is not None:
-                _compare(*values[0], *values[1])
+            before, after = values
+            if before is not None and after is not None:
+                _compare(*before, *after)
                 passed += 1
             if passed == _PAIRS:
                 break
@@ -104,22 +108,20 @@ def _check_transform(structure: Structure, variable: Variable, rng: np.random.Ge
         free = np.angle(np.exp(1j * free))
     ours = np.r_[value.ravel(), state.evaluate(transform.log_jacobian), state.evaluate(transform.forward).ravel()]
     theirs = np.r_[structure.reference.transform(variable.rv, free), free.ravel()]
-    if ours.shape != theirs.shape or not np.allclose(
-        ours, theirs, rtol=_SINGLE_PRECISION * 10, atol=_SINGLE_PRECISION * 10
-    ):
+    if ours.shape != theirs.shape or not np.allclose(ours, theirs, rtol=_TRANSFORM_ERROR, atol=_TRANSFORM_ERROR):
         raise FailedCheck(f"its self-check failed: the transform of '{variable.name}' is not PyMC's, or has no inverse")
 
 
-def _compare(model: Floats, log_conditional: Floats, model_after: Floats, claim_after: Floats) -> None:
+def _compare(model: Floats, log_conditional: Floats, model_after: Floats, conditional_after: Floats) -> None:
     """Raise `FailedCheck` unless the model's and the conditional log-density change equally between two points."""
     with np.errstate(all="ignore"):
-        change, claimed = model_after - model, claim_after - log_conditional
-    size = sum(np.abs(part).sum() for part in (model, log_conditional, model_after, claim_after))
-    tolerance = _ROUND_OFF * (size + 1000) + _SINGLE_PRECISION * np.abs(change).sum()
-    if not abs(change.sum() - claimed.sum()) <= tolerance < np.inf:
+        change, ours = model_after - model, conditional_after - log_conditional
+    size = sum(np.abs(part).sum() for part in (model, log_conditional, model_after, conditional_after))
+    tolerance = _ROUND_OFF * (size + _LEAST_SIZE) + _SINGLE_PRECISION * np.abs(change).sum()
+    if not abs(change.sum() - ours.sum()) <= tolerance < np.inf:
         raise FailedCheck(
             f"its self-check failed: between two points the model's log-density changes by {change.sum():.9g}, "
-            f"and the conditional by {claimed.sum():.9g}"
+            f"and the conditional by {ours.sum():.9g}"
         )
 
 
@@ -139,7 +141,9 @@ def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable
     if not np.isfinite(model.sum()):
         for term in (term for source in parts for term in structure.terms_of.get(source, ())):
             rows = term.density.rows
-            broken = not term.exact and (np.abs(state.evaluate(rows.residual[rows.deterministic])) > 1e-9).any()
+            broken = (
+                not term.exact and (np.abs(state.evaluate(rows.residual[rows.deterministic])) > _CONSTRAINT_ERROR).any()
+            )
             ours, typical = (at.evaluate(term.density.total()) for at in (state, structure.typical))
             if broken or not np.isfinite(ours) or ours < typical - _OUT_OF_REACH:
                 return None

@@ -134,9 +134,9 @@ class Audit:
             at_bound = (current != proposed) & (abs(proposed - self._bounds(proposed)) <= _SMALLEST_DISTANCE)
             if not at_bound.any():
                 self._require_out_of_reach(current, proposed)
-            elif unjudged := {(side, entry) for side, entry in np.argwhere(at_bound).tolist()} - self._cleared:
-                self._require_no_mass_at_bound(current, *min(unjudged))
-                self._cleared.add(min(unjudged))
+            elif unchecked := {(side, entry) for side, entry in np.argwhere(at_bound).tolist()} - self._cleared:
+                self._require_no_mass_at_bound(current, *min(unchecked))
+                self._cleared.add(min(unchecked))
 
     def _bounds(self, values: Floats) -> Floats:
         return _state(self._structure, values).evaluate(self._limits).reshape(2, -1)

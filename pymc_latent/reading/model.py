@@ -17,9 +17,9 @@ from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.graph.translate import Translator, require_real
 from pymc_latent.reading.factors import bounded_prior
-from pymc_latent.reading.laws import LAWS
 from pymc_latent.reading.processes import PROCESSES
 from pymc_latent.reading.propriety import is_flat_without_end, refuse_separation
+from pymc_latent.reading.recognisers import RECOGNISERS
 from pymc_latent.reading.recursions import centre, read_centred
 from pymc_latent.reading.reference import Point, ReferenceDensity
 from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
@@ -32,6 +32,8 @@ from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader, first_position
 from pymc_latent.terms.term import Centring, Term, Variable
 
+_GENERIC_JITTER = 0.1  # on the unconstrained scale
+_LARGE_MISFIT, _RAISE_BY = 10, 100  # minus the log-density per graph node, above which scales grow by this factor
 _TYPICAL_REACH = 3.0  # in log odds or log rates
 _NEARER_THE_START = (1e-3, 1e-6, 1e-9, 1e-12)  # sizes of jitter, where an unscaled regressor makes more overflow
 _IN_USE: "weakref.WeakValueDictionary[tuple[int, frozenset[str]], Structure]" = weakref.WeakValueDictionary()
@@ -109,7 +111,7 @@ class Structure:
             value, pymc_transform = model.rvs_to_values[variable.rv], model.rvs_to_transforms[variable.rv]
             variable.transform = read_transform(declared, variable, value, pymc_transform)
         state = State(graph)
-        disperse(state, self.variables, np.random.default_rng(0), 0.1)
+        disperse(state, self.variables, np.random.default_rng(0), _GENERIC_JITTER)
         self._make_generic(state)
         self.translator = self._centre(givens)
         inputs = {value: self.translator.expr(rv) for rv, value in self.reference.values.items()}
@@ -289,12 +291,12 @@ class Structure:
         best = state.evaluate(self.total)
         for variable in self.variables:
             positive = (variable.lower.value == 0).all() and (variable.upper.value == np.inf).all()
-            while positive and best < -10 * self.density.nodes.size:
-                trial = state.copy()
-                trial[variable.leaves] = 100 * state[variable.leaves]
-                if not (value := trial.evaluate(self.total)) > best:
+            while positive and best < -_LARGE_MISFIT * self.density.nodes.size:
+                raised = state.copy()
+                raised[variable.leaves] = _RAISE_BY * state[variable.leaves]
+                if not (value := raised.evaluate(self.total)) > best:
                     break
-                state, best = trial, value
+                state, best = raised, value
         return state
 
     @cached_property
@@ -338,11 +340,11 @@ class Structure:
         """
         value = self.translator.expr(rv)
         if family(rv) is not Family.PARTLY_OBSERVED:
-            return Reader(LAWS, self.translator, rv, rv, value)
+            return Reader(RECOGNISERS, self.translator, rv, rv, value)
         dist, hidden = rv.owner.inputs[0], self.translator(rv.owner.inputs[1])
         seen, unseen = map(self.translator.expr, rv.owner.outputs)
         whole = self.graph(np.zeros(self.translator.shape(dist))).replaced(~hidden, seen).replaced(hidden, unseen)
-        return Reader(LAWS, self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
+        return Reader(RECOGNISERS, self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
 
     def pymc_density(self, source: Any) -> Expr:
         """Return PyMC's elementwise log-density of a random variable or potential, translated into our graph."""
@@ -362,8 +364,8 @@ class Structure:
         if process := PROCESSES.get(family(reader.dist)):
             if reader.select is ...:
                 return process(reader) or [self._plain(rv)]
-            # The observed part answers for the whole process, which is then no path.
-            terms = process(Reader(LAWS, self.translator, rv, reader.dist, reader.whole))
+            # The observed part takes the whole process's density, which is then not sampled as a path.
+            terms = process(Reader(RECOGNISERS, self.translator, rv, reader.dist, reader.whole))
             return [self._plain(rv)] if terms is None else [] if rv.index else terms
         return [reader.read() or bounded_prior(reader, self._plain(rv))]
 
@@ -372,7 +374,7 @@ class Structure:
         readers = {rv: self._reader(rv) for rv in self.model.basic_RVs}
         terms = [term for reader in readers.values() for term in self._read_variable_terms(reader)]
         self._set_terms([*terms, *map(self._plain, self.model.potentials)])
-        # PyMC has no density for a variance of zero, so there the self-check can only use this reading.
+        # PyMC has no density for a variance of zero, so there the self-check can only use our own log-density.
         self.exact = {term.source: term.density.total() for term in self.terms if term.exact}
         imputed = imputed_variables(self.model)
         for variable in (v for v in self.variables if v.rv in imputed and not v.bounded and not v.foreign):

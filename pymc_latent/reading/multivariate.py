@@ -15,7 +15,7 @@ from pymc_latent.terms.density import Rows
 from pymc_latent.terms.reader import Reader, variance_of
 from pymc_latent.terms.term import Term, Vectors
 
-_INVERTED_FROM = 5  # coordinates: many vectors then share the entries of L⁻¹, which are their slopes
+_INVERTED_FROM = 5  # coordinates, from which L⁻¹ is formed once for all the vectors that share a covariance
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,8 @@ def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr
     if not is_precision:
         lower, pivots = ldl(matrix)
         if matrix.size == matrix.shape[-1] ** 2 < residual.size and matrix.shape[-1] >= _INVERTED_FROM:
-            inverse = solve_unit_lower(
-                lower.reshape(matrix.shape[-2:]), matrix.graph(np.eye(matrix.shape[-1]))
-            ).transposed
+            identity = matrix.graph(np.eye(matrix.shape[-1]))
+            inverse = solve_unit_lower(lower.reshape(matrix.shape[-2:]), identity).transposed
             return (inverse @ residual[..., None])[..., 0], pivots
         return solve_unit_lower(lower, residual), pivots
     lower, pivots = ldl(matrix[..., ::-1, ::-1])
@@ -91,10 +90,10 @@ def read(r: Reader) -> Term | None:
     residual, variance = _whiten_hidden_last(vectors, ~seen)
     rows = Rows(residual[selected], variance[selected])
     if rows.deterministic.any() and not seen.any():
-        return None  # too nearly singular to whiten; only a path or an observation can keep an identity
-    # Where a vector is partly missing, the observed part answers for the whole of it.
-    answers = r.select is ... or (selected & seen).any()
-    return r.gaussian(rows, vectors=[vectors] if answers else [], exact=bool(rows.deterministic.any()))
+        return None  # too nearly singular to whiten; only a path or an observation can have a deterministic constraint
+    # Where a vector is partly missing, the term of the observed part holds the whole vector.
+    holds_vectors = r.select is ... or (selected & seen).any()
+    return r.gaussian(rows, vectors=[vectors] if holds_vectors else [], exact=bool(rows.deterministic.any()))
 
 
 def read_triangular(r: Reader) -> Term | None:
@@ -126,11 +125,9 @@ def read_matrix(r: Reader) -> Term | None:
         covariance = C @ C.transposed
     white, pivots = whiten(residual, covariance, is_precision=False)
     rows = Rows.of(white, variance_of(scales)[:, None] * pivots)
-    return (
-        None
-        if rows.deterministic.any()
-        else r.gaussian(rows, vectors=[Vectors.of(residual / scales[:, None], covariance, False)])
-    )
+    if rows.deterministic.any():
+        return None
+    return r.gaussian(rows, vectors=[Vectors.of(residual / scales[:, None], covariance, False)])
 
 
 def _lower(matrix: Expr) -> Expr:
@@ -141,13 +138,13 @@ def predictive(r: Reader) -> DrawFormula | None:
     """Return the formula that draws an `MvNormal`'s missing coordinates in turn, each given all earlier ones."""
     if (p := r.whole.shape[-1]) > limits.MATRIX.most:
         return None
-    law, z = VectorNormal.of(r), r.leaves(0.0)
+    normal, z = VectorNormal.of(r), r.leaves(0.0)
     value = r.whole.reshape((-1, p)).copy()  # (N, p)
     hidden = ~value.known
     noise = value.replaced(hidden, z)
     for j in np.flatnonzero(hidden.any(axis=0)):
         at = hidden[:, j]
         value.ids[at, j] = ops.ZERO  # which makes its residual minus its conditional mean
-        residual, variance = _whiten_hidden_last(law.at(value.reshape(r.whole.shape)), hidden)
+        residual, variance = _whiten_hidden_last(normal.at(value.reshape(r.whole.shape)), hidden)
         value.ids[at, j] = (variance[at, j].sqrt() * noise[at, j] - residual[at, j]).ids
     return DrawFormula.from_normals(value[hidden], z)

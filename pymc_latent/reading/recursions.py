@@ -93,6 +93,7 @@ class Centred:
 
     def substituted(self, old: Expr, new: Expr) -> "Centred":
         """Return a copy whose expressions have the graph nodes `old` replaced by `new`."""
+
         def anew(x: Any) -> Any:
             return substitute(x, old, new) if isinstance(x, Expr) else x
 

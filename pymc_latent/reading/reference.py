@@ -164,6 +164,7 @@ class _Graphs:
         self, rewritten: "_Rewritten", arguments: list[Any], point: Point, held: tuple[Any, ...], keys: Sequence[Any]
     ) -> dict[Any, np.ndarray]:
         """Evaluate the graphs named by `keys` at a point. `held` names all the outputs of `rewritten`, in order."""
+
         def argument(position: int) -> Any:
             if isinstance(source := arguments[position], np.ndarray):
                 return source

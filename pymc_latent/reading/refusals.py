@@ -18,7 +18,7 @@ from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import first_position
 from pymc_latent.terms.term import Term, Variable
 
-_PROBES = 20
+_PROBES, _PROBE_JITTER = 20, 6.0  # random points at which variances are tested, and their unconstrained reach
 
 
 def refuse_invalid_data(model: Any, translator: Translator, term: Term) -> None:
@@ -54,7 +54,7 @@ def refuse_switching_rank(translator: Translator, variables: list[Variable], ter
     rng, zero = np.random.default_rng(0), [State(graph).evaluate(noise) == 0]
     for _ in range(_PROBES):
         state = State(graph)
-        disperse(state, used, rng, 6.0)
+        disperse(state, used, rng, _PROBE_JITTER)
         for variable in (v for v in used if not v.continuous and not v.foreign):
             state[variable.leaves] = rng.choice(_some_values(translator, variable), variable.leaves.shape)
         zero.append(state.evaluate(noise) == 0)

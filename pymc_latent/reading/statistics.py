@@ -87,12 +87,10 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
     if not np.array_equal(seen.nodes.ids, term.gaussian.rows[: len(seen)].nodes.ids):
         return term
     fewer = _summarised(seen, ~seen.deterministic & ~volatile[seen.variance.ids])
+    if fewer is seen:
+        return term
     rows = Rows.join(seen.residual.graph, [fewer, term.gaussian.rows[len(seen) :]])
-    return (
-        term
-        if fewer is seen
-        else replace(term, gaussian=replace(term.gaussian, rows=rows), density=Density(fewer, term.density.other))
-    )
+    return replace(term, gaussian=replace(term.gaussian, rows=rows), density=Density(fewer, term.density.other))
 
 
 def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:

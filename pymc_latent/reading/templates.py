@@ -132,7 +132,7 @@ class _Writer:
         else:
             # The literals 5, 2.5 and 2.3 have three dtypes in PyTensor 2, and NumPy would convert them all anyway.
             is_arithmetic = type(op) is Elemwise and isinstance(op.scalar_op, _ARITHMETIC)
-            dtype = "float64" if is_arithmetic and any(v.dtype == "float64" for v in node.inputs) else None
+            dtype = "float64" if is_arithmetic and ps.upcast(*(v.dtype for v in node.inputs)) == "float64" else None
             operands = tuple(self.position(variable, dtype) for variable in node.inputs)
             for k, (variable, kind) in enumerate(zip(node.outputs, kinds, strict=True)):
                 self._positions[variable] = self._add(_Result(kind, op, operands, k))

@@ -28,13 +28,13 @@ def _range(translator: Translator, rv: Any, pymc_transform: Any) -> tuple[Expr, 
     """Return the lower and upper ends of an elementwise transform's range, or None for any other kind of transform."""
     kind, graph = type(pymc_transform), translator.graph
     if kind in _FIXED_RANGES:
-        return graph(_FIXED_RANGES[kind][0]), graph(_FIXED_RANGES[kind][1])
+        low, high = _FIXED_RANGES[kind]
+        return graph(low), graph(high)
     if kind not in (Interval, IntervalTransform):
         return None
-    low, high = (
-        translator.expr(x) if hasattr(x, "owner") else graph(x) for x in pymc_transform.get_a_and_b(rv.owner.inputs)[:2]
-    )
-    return low, high
+    *ends, _, _ = pymc_transform.get_a_and_b(rv.owner.inputs)
+    lower, upper = (translator.expr(end) if hasattr(end, "owner") else graph(end) for end in ends)
+    return lower, upper
 
 
 def transform_graphs(rv: Any, pymc_transform: Any) -> list[Any]:
@@ -60,8 +60,8 @@ def read_variable(translator: Translator, rv: Any, pymc_transform: Any) -> Varia
             raise Unreadable(f"the transform of '{rv.name}' depends on other variables")
         foreign = f"it has the transform {type(default if image else pymc_transform).__name__}"
     elif all(b.known.all() or np.array_equal(a.ids, b.ids) for a, b in zip(support, image, strict=True)):
-        lower = support[0] if np.array_equal(support[0].ids, image[0].ids) else maximum(support[0], image[0])
-        upper = support[1] if np.array_equal(support[1].ids, image[1].ids) else minimum(support[1], image[1])
+        ends = zip((maximum, minimum), support, image, strict=True)
+        lower, upper = (own if np.array_equal(own.ids, end.ids) else tighter(own, end) for tighter, own, end in ends)
         sides = zip((lower, upper), support, image, strict=True)
         if any(not both.known.all() and both is not own and np.isfinite(end.value).any() for both, own, end in sides):
             foreign = "its transform narrows a support that depends on other variables"
@@ -81,9 +81,7 @@ def read_transform(translator: Translator, variable: Variable, value: Any, pymc_
     graph, rv = translator.graph, variable.rv
     if pymc_transform is None:
         return None
-    forward, free, backward = translate_transform(
-        translator, rv, value, pymc_transform
-    )  # steps beside PyMC's need it anyway
+    forward, free, backward = translate_transform(translator, rv, value, pymc_transform)  # may raise `Unreadable`
     if not variable.continuous or _follows_variables(rv, pymc_transform):
         return None
     try:

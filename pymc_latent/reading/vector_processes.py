@@ -85,11 +85,11 @@ def vector_walk(r: Reader) -> list[Term]:
 
 def _timeless(r: Reader) -> VectorNormal:
     """Return the parameters of a random walk's start or steps, without the time axis of length one that PyMC adds."""
-    law = VectorNormal.of(r)
-    mean, matrix = law.mean, law.matrix
+    normal = VectorNormal.of(r)
+    mean, matrix = normal.mean, normal.matrix
     mean = mean.broadcast(r.whole.shape) if mean.size > mean.shape[-1] else mean.ravel()
     matrix = matrix[0] if matrix.size > matrix.shape[-1] ** 2 else matrix.reshape(matrix.shape[-2:])
-    return replace(law, mean=mean, matrix=matrix)
+    return replace(normal, mean=mean, matrix=matrix)
 
 
 def _compact(x: Expr, core: int) -> Expr:

@@ -16,8 +16,8 @@ from pymc_latent.graph import rules as operations
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.audit import Audit
-from pymc_latent.reading.laws import LAWS
 from pymc_latent.reading.model import read_model
+from pymc_latent.reading.recognisers import RECOGNISERS
 from pymc_latent.sampling.fit import Fit
 from tests.support.checks import QUIET, assert_mean, assert_moments, fit, fit_with_pymc
 from tests.support.hard_models import miskeyed_logit, threshold_model
@@ -26,7 +26,7 @@ DROPPED = "Our draws are dropped, and PyMC samples the model instead"
 
 
 def overflow(monkeypatch):
-    monkeypatch.delitem(LAWS, pm.Bernoulli.rv_type)  # so that the logit is translated from PyMC's density
+    monkeypatch.delitem(RECOGNISERS, pm.Bernoulli.rv_type)  # so that the logit is translated from PyMC's density
     monkeypatch.setitem(operations._ELEMENTWISE, ps.Sub, Expr.__sub__)
     monkeypatch.setitem(operations._ELEMENTWISE, ps.Log1p, lambda x: (1 + x).log())
     monkeypatch.setitem(operations._ELEMENTWISE, ps.Log, Expr.log)

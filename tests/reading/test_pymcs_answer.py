@@ -17,7 +17,7 @@ from scipy import sparse, special, stats
 from scipy.signal import lfilter
 
 import pymc_latent as pml
-from pymc_latent.reading.laws import LAWS
+from pymc_latent.reading.recognisers import RECOGNISERS
 from pymc_latent.terms.reader import Recogniser
 from tests.support.checks import QUIET, assert_moments, fit, grid_moments, midpoints, steps_of
 from tests.support.hard_models import miskeyed_logit, threshold_model
@@ -252,7 +252,7 @@ def test_what_cannot_be_read_goes_to_pymc_with_the_reason(build, reason):
 
 
 def test_a_fault_of_the_reader_costs_speed_and_not_the_fit(monkeypatch):
-    monkeypatch.setitem(LAWS, pm.Normal.rv_type, Recogniser(lambda reader: 1 / 0))
+    monkeypatch.setitem(RECOGNISERS, pm.Normal.rv_type, Recogniser(lambda reader: 1 / 0))
     with pm.Model() as model:
         pm.Normal("mu")
     with pytest.warns(UserWarning, match="our reader failed on it with ZeroDivisionError"):

@@ -68,7 +68,7 @@ class Dispersal:
                 c: 0.5 + side * quarter + rng.uniform(-_WITHIN_QUARTER, _WITHIN_QUARTER, side.size)
                 for c, side in sides.items()
             }
-            chain = _Chain(near.copy(), centre, loose, probabilities, tables, rng)
+            chain = _PendingStart(near.copy(), centre, loose, probabilities, tables, rng)
             with np.errstate(all="ignore"):
                 self._draw_discrete(chain, _EXTREMES[number] if number < len(_EXTREMES) else None)
                 self._draw_continuous(chain)
@@ -76,7 +76,7 @@ class Dispersal:
             starts.append(chain.state if can_replace(structure, chain.state, near) else near)
         return starts
 
-    def _draw_discrete(self, chain: "_Chain", extreme: float | None) -> None:
+    def _draw_discrete(self, chain: "_PendingStart", extreme: float | None) -> None:
         """Draw a chain's starting values of the discrete variables from their priors.
 
         With an `extreme` probability, binary indicators are set to that quantile, so that all are off or all are on.
@@ -104,7 +104,7 @@ class Dispersal:
         if not np.isfinite(evaluate_or_nan(state, totals))[possible].all():
             state[leaves] = old
 
-    def _draw_continuous(self, chain: "_Chain") -> None:
+    def _draw_continuous(self, chain: "_PendingStart") -> None:
         """Draw a chain's starting scales, then jitter the random effects by them, and then draw the locations.
 
         A variance that starts too large shrinks within a few sweeps, but one that starts too small holds its effects
@@ -134,7 +134,7 @@ class Dispersal:
         for c, start in scales.items():
             c.set(state, start)
 
-    def _fit_labels(self, chain: "_Chain") -> None:
+    def _fit_labels(self, chain: "_PendingStart") -> None:
         """Fit a chain's starting mixture labels and their components' parameters in turn, as k-means does.
 
         Under labels drawn from the prior the components are alike, and one can drift off into a vague prior for good.
@@ -165,7 +165,7 @@ class Dispersal:
 
 
 @dataclass
-class _Chain:
+class _PendingStart:
     """The working state from which one chain's starting point is made.
 
     `loose` holds the variables that may move, and `probabilities` the prior quantile at which each entry is drawn. All

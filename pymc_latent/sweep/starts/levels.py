@@ -47,12 +47,15 @@ def level_of(structure: Structure, variable: Variable, locations: list[Variable]
     residual = graph.join(term.rows.residual for term in own if term.rows)
     below, members = graph.ancestors(residual), [variable]
     for parent in (v for v in locations if v is not variable and not v.bounded and np.isin(v.leaves.ids, below).any()):
-        if _strain(residual, structure.leaves([*members, parent])) < _strain(residual, structure.leaves(members)) / 2:
+        if (
+            _shift_in(residual, structure.leaves([*members, parent]))
+            < _shift_in(residual, structure.leaves(members)) / 2
+        ):
             members.append(parent)
     return Level(structure, members)
 
 
-def _strain(residual: Expr, leaves: Expr) -> float:
+def _shift_in(residual: Expr, leaves: Expr) -> float:
     """Return the total absolute change in `residual` when all of `leaves` rise by one."""
     state = State(leaves.graph)
     before = state.evaluate(residual)

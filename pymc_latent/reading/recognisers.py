@@ -5,7 +5,7 @@ from pymc_latent.reading import factors, fields, multivariate
 from pymc_latent.terms.families import Family
 from pymc_latent.terms.reader import Recogniser
 
-LAWS: dict[type, Recogniser] = {
+RECOGNISERS: dict[type, Recogniser] = {
     Family.NORMAL.value: Recogniser(factors.normal, factors.normal_predictive),
     Family.LOG_NORMAL.value: Recogniser(factors.log_normal),
     Family.FLAT.value: Recogniser(factors.flat),
