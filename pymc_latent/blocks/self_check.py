@@ -141,9 +141,8 @@ def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable
     if not np.isfinite(model.sum()):
         for term in (term for source in parts for term in structure.terms_of.get(source, ())):
             rows = term.density.rows
-            broken = (
-                not term.exact and (np.abs(state.evaluate(rows.residual[rows.deterministic])) > _CONSTRAINT_ERROR).any()
-            )
+            constraints = rows.residual[rows.deterministic]
+            broken = not term.exact and (np.abs(state.evaluate(constraints)) > _CONSTRAINT_ERROR).any()
             ours, typical = (at.evaluate(term.density.total()) for at in (state, structure.typical))
             if broken or not np.isfinite(ours) or ours < typical - _OUT_OF_REACH:
                 return None

@@ -72,6 +72,7 @@ class Graph:
         self.edges = 0
         self.schedules: dict[bytes, list[Any]] = {}  # the kernels that `State.evaluate` ran last, by expression
         self._table = np.zeros(1, np.uint32)
+        self._scalars: dict[bytes, int] = {}  # the nodes of single numbers, which are asked for again and again
         self.constant([0.0, 1.0])
 
     def __len__(self) -> int:
@@ -83,7 +84,11 @@ class Graph:
 
     def constant(self, values: ArrayLike) -> "Expr":
         values = np.asarray(values, dtype=np.float64)
-        return Expr(self, self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel()).reshape(values.shape))
+        if values.ndim:
+            return Expr(self, self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel()).reshape(values.shape))
+        if (key := values.tobytes()) not in self._scalars:
+            self._scalars[key] = int(self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel())[0])
+        return Expr(self, self._scalars[key])
 
     def leaves(self, values: ArrayLike) -> "Expr":
         """Create new input nodes (leaves) of the graph, with these initial values."""
