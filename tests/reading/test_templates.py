@@ -133,7 +133,7 @@ SHARING = {
     "a density's closure": (lambda c: custom(lambda y, x: -c * abs(y - x)), (0.3,), (0.7,), 0.4),
     "a transform's closure": (bounded, (0.1,), (0.3,), 0.4),
     "finite bounds": (truncated, (-5.1, 6.1), (-4.2, 7.3), 0.4),
-    "complex constants": (lambda c: potential(lambda x: abs(1 - x * np.exp(c))), (0.7j,), (0.3j,), 0.4),
+    "complex constants": (lambda c: potential(lambda x: abs(1 - x * c)), (0.7j,), (0.3j,), 0.4),
     "indices": (lambda *at: potential(lambda x: x[list(at)]), (0, 3, 3), (5, 1, 2, 6), 0.4),
     "slices": (lambda k: potential(lambda x: x[k:]), (3,), (5,), 0.4),
     "exponents": (lambda k: potential(lambda x: x**k), (3,), (4,), -0.4),
