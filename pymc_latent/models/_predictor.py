@@ -11,7 +11,7 @@ from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import Prior, optional, parameter, refuse_unused
 from pymc_latent.models._scope import add_dim
-from pymc_latent.reading.propriety import improper, why_improper
+from pymc_latent.reading.refusals import improper, why_improper
 
 
 def linear_predictor(X: Table, intercept: Prior, beta: Prior, *, centre: float, spread: float) -> Any:

@@ -18,11 +18,15 @@ from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.graph.translate import Translator, require_real
 from pymc_latent.reading.factors import bounded_prior
 from pymc_latent.reading.processes import PROCESSES
-from pymc_latent.reading.propriety import is_flat_without_end, refuse_separation
 from pymc_latent.reading.recognisers import RECOGNISERS
 from pymc_latent.reading.recursions import centre, read_centred
 from pymc_latent.reading.reference import Point, ReferenceDensity
-from pymc_latent.reading.refusals import refuse_invalid_data, refuse_switching_rank
+from pymc_latent.reading.refusals import (
+    is_flat_without_end,
+    refuse_invalid_data,
+    refuse_separation,
+    refuse_switching_rank,
+)
 from pymc_latent.reading.snapshot import Snapshot
 from pymc_latent.reading.statistics import with_statistics
 from pymc_latent.reading.variables import disperse, read_transform, read_variable, translate_transform

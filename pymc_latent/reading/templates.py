@@ -41,7 +41,7 @@ class _Kind(NamedTuple):
     broadcastable: tuple[bool, ...] | None
 
 
-class _Input(NamedTuple):
+class _Placeholder(NamedTuple):
     """An input of a graph template: a model's variable, its data, or a constant that the rewrites do not need."""
 
     kind: _Kind
@@ -70,7 +70,7 @@ class Template(NamedTuple):
     `entries` lists the variables in topological order, and `outputs` the positions of the graphs' results.
     """
 
-    entries: tuple[_Input | _Literal | _Result | None, ...]  # None is an omitted operand
+    entries: tuple[_Placeholder | _Literal | _Result | None, ...]  # None is an omitted operand
     outputs: tuple[int, ...]
 
     def build(self) -> tuple[list[Any], list[Any]]:
@@ -157,7 +157,7 @@ class _Writer:
 
     def _add_input(self, kind: _Kind, argument: Any) -> int:
         self.arguments.append(argument)
-        return self._add(_Input(kind, len(self.arguments)))
+        return self._add(_Placeholder(kind, len(self.arguments)))
 
     def _add_constant(self, kind: _Kind, array: np.ndarray) -> int:
         """Add a constant to the template: as a literal if PyTensor's rewrites may match it, and else as an input."""

@@ -84,7 +84,7 @@ def walk(n, sd):
 
 def with_gaps(n, gaps):
     y = np.ma.masked_array(data(n), np.isin(np.arange(n), gaps))
-    with pytest.warns(pm.ImputationWarning):
+    with pytest.warns(pm.exceptions.ImputationWarning):
         return observed(pm.Normal, y, sigma=0.7)
 
 
