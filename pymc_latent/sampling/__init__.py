@@ -1,1 +1,1 @@
-"""Assigns steps, runs chains and builds the result."""
+"""Sampling: choose a model's steps, run its chains and build the result."""

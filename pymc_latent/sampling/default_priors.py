@@ -1,9 +1,9 @@
-"""Tell when a factory's default prior, and not the data, decides a variance.
+"""Warn when a factory's default prior, and not the data, determines a variance.
 
-The default is IG(1, b), under which b / v is a standard exponential. The prior decides v if two things hold: the
-data have pushed v far into the tail that the prior all but excludes, so that b / v is large; and v follows b. The
-second is measured by the elasticity d E[log v] / d log b = cov(log v, -b / v), which is 0 where the data decide and
-1 where the prior does.
+The default is IG(1, b), under which b / v is a standard exponential. The prior determines v if two things hold. First,
+the data have pushed v far into the tail that the prior all but excludes, so that b / v is large. Second, the posterior
+of v moves with b. That is measured by the elasticity d E[log v] / d log b = cov(log v, -b / v), which is 0 where the
+data determine v and 1 where the prior does.
 """
 
 from dataclasses import dataclass
@@ -34,6 +34,7 @@ def note_default_variance(model: Any, name: str, keyword: str, scale: Any) -> No
 
 
 def check_default_variances(posterior: xr.Dataset, model: Any) -> None:
+    """Warn of each variance whose posterior is set by a factory's default prior rather than by the data."""
     for default in getattr(model.root, _RECORDS, ()):
         if default.variable not in posterior:
             continue

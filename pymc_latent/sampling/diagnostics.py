@@ -1,4 +1,4 @@
-"""Convergence checks that cost little: every parameter, and a spread of points on each long variable."""
+"""Cheap convergence checks, on every entry of a short variable and on evenly spaced entries of a long one."""
 
 import math
 from typing import Any
@@ -21,17 +21,18 @@ _MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains may not represent the posterior."""
+    """A warning that the chains may not represent the posterior, as after a high R-hat, a low ESS or divergences."""
 
 
 def check_result(result: Any, model: Any, convergence: bool) -> None:
-    """Warn of what makes a result misleading."""
+    """Warn if a default prior dominates a variance and, if `convergence` is set, if the chains have not converged."""
     if convergence:
         _check_convergence(result, model)
     check_default_variances(to_groups(result)["posterior"], model)
 
 
 def _check_convergence(result: Any, model: Any) -> None:
+    """Warn once of any divergences, deep NUTS trees, too few draws, stuck variables and poor mixing."""
     groups = to_groups(result)
     posterior, imputed = groups["posterior"], imputed_variables(model)
     free = {rv.name for rv in model.free_RVs if "float" in rv.dtype and rv not in imputed}
@@ -68,6 +69,11 @@ def _listed(names: Any) -> str:
 
 
 def _mixing(names: np.ndarray, draws: xr.Dataset, thin: int) -> list[str]:
+    """Return a sentence each on a high R-hat and on a low ESS, and advice on the number of draws; or none if all is
+    well.
+
+    `draws` has one array (chain, draw, entry), and `names` says which variable each entry belongs to.
+    """
     chains, problems = draws.sizes["chain"], []
     with collected_warnings(Warning):
         ess = az.ess(draws)["x"].to_numpy()
@@ -85,7 +91,10 @@ def _mixing(names: np.ndarray, draws: xr.Dataset, thin: int) -> list[str]:
 
 
 def _advice(draws: int, thin: int, effective: float) -> str:
-    """From the effective draws of one chain, which grow in proportion to its length if it mixes at all."""
+    """Return a sentence that says how many draws, or how much thinning, would give enough effective draws.
+
+    `effective` is the ESS of one chain of `draws` draws. It is assumed to grow in proportion to the chain's length.
+    """
     needed = draws * max(_AIM_PER_CHAIN / effective, 2) if effective > 0 else draws * _AIM_PER_CHAIN
     unit = 10 ** int(math.log10(needed))
     needed = unit * math.ceil(needed / unit)

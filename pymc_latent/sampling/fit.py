@@ -1,4 +1,4 @@
-"""A model made ready to sample: its steps, what to record, and how to wrap the draws."""
+"""One fit of a model, from planning its steps to building its result."""
 
 import copy
 import json
@@ -38,6 +38,7 @@ _MOST_SWEEPS = 10**11  # a day, for the smallest model
 
 
 def require_counts(least: int = 1, **counts: Any) -> None:
+    """Raise a `ValueError` unless each keyword argument is a whole number, at least `least`."""
     for name, count in counts.items():
         if not isinstance(count, numbers.Integral) or count < least:
             raise ValueError(f"`{name}` must be a whole number, at least {least}, not {count!r}.")
@@ -58,6 +59,7 @@ class Settings:
     def checked(
         draws: int, tune: int | None, chains: int, thin: int, var_names: Any, checks: bool, keeps_warmup: bool = False
     ) -> "Settings":
+        """Validate these arguments of `sample` and return them as `Settings`. `tune=None` means the default length."""
         tune = DEFAULT_TUNE if tune is None else tune
         require_counts(chains=chains, thin=thin)
         require_counts(least=0, tune=tune)
@@ -208,6 +210,7 @@ class Fit:
         return self._run_pymc([], seed, self._streams(seed)[0], **keywords)
 
     def _run_pymc(self, steps: list[Any], seed: Any, rng: np.random.Generator, **keywords: Any) -> Any:
+        """Call `pm.sample` with these steps, or with none to let PyMC choose, and return the finished result."""
         s, ours = self.settings, self.options.returns_inferencedata
         keywords |= {"tune": s.tune, "chains": s.chains, "random_seed": rng, "var_names": s.var_names}
         keywords["compute_convergence_checks"] = s.compute_convergence_checks and not ours
@@ -215,6 +218,7 @@ class Fit:
         return self._finished(result, steps, seed) if ours else result
 
     def _finished(self, result: Any, steps: list[Any], seed: Any) -> Any:
+        """Add to a result the pointwise log-densities that were asked for, and the record of how it was made."""
         result = with_log_densities(result, self.model, self._log_densities, self.options)
         return self._described(result, steps, seed)
 
@@ -230,6 +234,7 @@ class Fit:
         return Dispersal(self.plan.structure)
 
     def _outputs(self) -> dict[str, Expr] | None:
+        """Return each recorded variable as nodes of our expression graph, or None if only PyMC can compute one."""
         if self.plan.structure is None:
             return None
         try:
@@ -239,6 +244,7 @@ class Fit:
             return None
 
     def _require_memory(self, outputs: dict[str, Expr] | None) -> None:
+        """Raise a `MemoryError` before sampling if the draws would not fit in the free memory."""
         sizes = {name: value.size for name, value in (outputs or self.model.initial_point(0)).items()}
         kept = self.settings.draws + self.settings.tune * self.options.keeps_warmup
         largest = max(sizes, key=sizes.__getitem__, default="")
@@ -246,7 +252,7 @@ class Fit:
         require_memory(self.settings.chains * kept * sum(sizes.values()), "The draws", way_out)
 
     def _described(self, result: Any, steps: list[Any], seed: Any) -> Any:
-        """Record how a result was made, in attributes that NetCDF can hold."""
+        """Record the version, seed, steps and thinning of a result, in attributes that NetCDF can hold."""
         model = self.model
         steps = sufficient(steps)
         assigned = {model.values_to_rvs[v].name: type(step).__name__ for step in reversed(steps) for v in step.vars}
@@ -265,6 +271,7 @@ class Fit:
 
 
 def _recorded(model: Any, names: list[str] | None) -> list[Any]:
+    """Return the free variables and deterministics to store: those in `names`, or all if that is None."""
     known = [variable.name for variable in model.unobserved_RVs]
     if unknown := [name for name in names or () if name not in known]:
         raise ValueError(f"`var_names` has {unknown[0]!r}, which is not among the model's variables {known}.")
@@ -275,7 +282,7 @@ def _recorded(model: Any, names: list[str] | None) -> list[Any]:
 
 
 def _transformed(model: Any) -> list[Any]:
-    """The unconstrained values, under PyMC's names for them, as expressions of the free variables."""
+    """Return the unconstrained form of each transformed free variable, under PyMC's name, such as `sigma_log__`."""
     return [
         transform.forward(rv, *rv.owner.inputs).copy(name=model.rvs_to_values[rv].name)
         for rv in model.free_RVs

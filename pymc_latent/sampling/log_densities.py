@@ -1,4 +1,4 @@
-"""The groups `log_likelihood` and `log_prior`, from PyMC's own densities at the stored draws."""
+"""Add the groups `log_likelihood` and `log_prior` to a result, from PyMC's own densities at the stored draws."""
 
 from typing import Any
 
@@ -7,7 +7,10 @@ from pymc_latent.sampling.options import Options
 
 
 def wanted_log_densities(model: Any, options: Options, var_names: list[str] | None) -> dict[str, list[Any]]:
-    """The variables of each group that is asked for. What could not be computed is refused before sampling."""
+    """Return the variables for each of the groups `log_likelihood` and `log_prior` that `idata_kwargs` asks for.
+
+    A request that could not be met after sampling raises a `ValueError` now.
+    """
     wanted = {}
     for group, names in options.log_densities.items():
         known = {rv.name: rv for rv in (model.free_RVs if group == "log_prior" else model.observed_RVs)}
@@ -22,6 +25,7 @@ def wanted_log_densities(model: Any, options: Options, var_names: list[str] | No
 
 
 def with_log_densities(result: Any, model: Any, wanted: dict[str, list[Any]], options: Options) -> Any:
+    """Return the result with a group of pointwise log-densities for each entry of `wanted`."""
     if not wanted or "posterior" not in (groups := to_groups(result)):
         return result
     for group, variables in wanted.items():

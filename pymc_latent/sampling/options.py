@@ -1,4 +1,4 @@
-"""The keywords of `pm.sample` that `sample` does not name itself: checked, and put in one spelling."""
+"""Validate the keywords of `pm.sample` that `pml.sample` takes as `**kwargs`, and put them in a standard form."""
 
 import difflib
 import inspect
@@ -26,7 +26,11 @@ _SEED_WORDS = 4  # of 32 bits, taken from a `RandomState`
 
 @dataclass(frozen=True)
 class Options:
-    """`keywords` are for `pm.sample`, `idata` is its `idata_kwargs`, and `steps` has keywords by a step's name."""
+    """The validated keywords of `pm.sample` that a user passed to `pml.sample`.
+
+    `idata` holds `idata_kwargs`, `steps` holds the keywords for each step method by its name, such as `nuts`, and
+    `keywords` holds the rest.
+    """
 
     keywords: dict[str, Any] = field(default_factory=dict)
     idata: dict[str, Any] = field(default_factory=dict)
@@ -34,7 +38,10 @@ class Options:
 
     @staticmethod
     def checked(given: Mapping[str, Any]) -> "Options":
-        """As in `pm.sample`, a keyword of NUTS may stand alone or in `nuts`."""
+        """Validate keywords of `pm.sample` and return them as `Options`. An unknown one raises a `ValueError`.
+
+        As in `pm.sample`, a keyword of NUTS may be given on its own or inside `nuts={...}`.
+        """
         methods = {method.name: method for method in STEP_METHODS}
         own, of_nuts = _arguments(pm.sample), _step_arguments(pm.NUTS)
         _require_known(given, {*own, *methods, *of_nuts, "thin"}, "`pml.sample`")
@@ -70,35 +77,39 @@ class Options:
 
     @property
     def _through_traces(self) -> list[str]:
+        """The names of the given keywords that only PyMC's trace objects can honour, such as `callback`."""
         asked: list[str] = [name for name in ("callback", "trace") if name in self.keywords]
         return asked if self.returns_inferencedata else [*asked, "return_inferencedata"]
 
     @property
     def needs_pymc(self) -> bool:
-        """Whether every draw must pass through PyMC's traces, so that no sweep can be compiled whole."""
+        """Whether an option, such as `callback` or `trace`, requires the steps to run inside `pm.sample`."""
         return bool(self._through_traces or self.idata.keys() - _COMPILED_IDATA)
 
     @property
     def external_sampler(self) -> str | None:
+        """The name of the NUTS sampler that the user asked for, such as nutpie, or None if it is PyMC's own."""
         sampler = self.keywords.get("nuts_sampler")
         return None if sampler == "pymc" else sampler
 
     @property
     def nuts_tuning(self) -> dict[str, Any]:
-        """The keywords of NUTS that ours takes too."""
+        """The user's `target_accept` and `max_treedepth`, where given: the NUTS keywords that our NUTS takes too."""
         given = {name: value for name, value in self.steps.get("nuts", {}).items() if name in _COMPILED_NUTS}
         checked = checked_tuning(**given)
         return {name: getattr(checked, name) for name in given}
 
     @property
     def compiled_nuts(self) -> bool:
-        """Whether `CompiledNUTS` may run: no other NUTS is asked for, nor anything that only PyMC's has."""
+        """Whether `CompiledNUTS` may be used: the user named no `nuts_sampler`, nor an option that only PyMC's NUTS
+        has.
+        """
         given, init = self.steps.get("nuts", {}), self.keywords.get("init", "auto")
         return "nuts_sampler" not in self.keywords and init in _JITTERED and given.keys() <= _COMPILED_NUTS
 
     @property
     def suit_nutpie(self) -> bool:
-        """Whether nothing is asked for that `pm.sample` would drop on the way to nutpie."""
+        """Whether the model may be sampled by nutpie without losing any option that the user gave."""
         asked = self.needs_pymc or self.keeps_warmup or self.idata or self.compile_kwargs or "mp_ctx" in self.keywords
         return not asked and self.compiled_nuts and self.nuts_tuning.keys() <= {"target_accept"}
 
@@ -120,17 +131,20 @@ class Options:
 
     @property
     def log_densities(self) -> dict[str, Any]:
-        """The groups of log-densities that are asked for, each with True or the names of its variables."""
+        """Those of `log_likelihood` and `log_prior` that `idata_kwargs` asks for, each with True or variable names."""
         return {group: self.idata[group] for group in _LOG_DENSITIES if self.idata.get(group)}
 
     def for_pymc(self) -> dict[str, Any]:
-        """Keywords for `pm.sample`. Those of steps are left out, and so are log-densities, which follow thinning."""
+        """Return the keywords to pass on to `pm.sample`.
+
+        Those of step methods are left out. So are the pointwise log-densities, which we compute after thinning.
+        """
         idata = {name: value for name, value in self.idata.items() if name not in _LOG_DENSITIES}
         return self.keywords | {"compile_kwargs": self.compile_kwargs, "idata_kwargs": idata or None}
 
 
 def renamed(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The keywords, with those that PyMC has deprecated under their present names."""
+    """Return the keywords with each one that PyMC has deprecated under its present name, and warn of those."""
     present = dict(given)
     for old, new in RENAMED_KEYWORDS.items():
         if (value := present.pop(old, None)) is not None:
@@ -142,7 +156,7 @@ def renamed(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def checked_seed(random_seed: Any) -> Any:
-    """Something that NumPy can make a `Generator` from."""
+    """Validate `random_seed`, and return a seed that NumPy's `default_rng` accepts. None gives fresh entropy."""
     if random_seed is None:
         return np.random.SeedSequence().entropy
     if isinstance(random_seed, np.random.RandomState):
@@ -166,7 +180,7 @@ def _arguments(function: Callable[..., Any]) -> set[str]:
 
 
 def _step_arguments(method: type) -> set[str]:
-    """What a step's constructor takes, or passes to those of its bases, or to PyTensor as `mode`."""
+    """Return the keywords that a user may give to a step class: those of its constructor and its bases', and `mode`."""
     constructors = [vars(base)["__init__"] for base in method.__mro__[:-1] if "__init__" in vars(base)]
     return {"mode"}.union(*map(_arguments, constructors)) - _SUPPLIED
 
@@ -178,6 +192,7 @@ def _dict(name: str, value: Any) -> dict[str, Any]:
 
 
 def _require_known(names: Collection[str], known: Collection[str], owner: str) -> None:
+    """Raise a `ValueError` for a keyword that is not in `known`, and suggest the nearest one that is."""
     for name in names:
         if name not in known:
             hint = "".join(f" Did you mean `{close}`?" for close in difflib.get_close_matches(str(name), known, n=1))

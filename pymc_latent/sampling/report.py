@@ -1,4 +1,4 @@
-"""What a compiled run logs, in the form that `pm.sample` uses."""
+"""The log messages of `pml.sample`, in the form that `pm.sample` uses."""
 
 import contextlib
 import logging
@@ -25,7 +25,7 @@ def _counted(count: int, noun: str) -> str:
 
 @contextlib.contextmanager
 def silenced(quiet: bool) -> Iterator[None]:
-    """If `quiet`, log nothing below a warning from this thread."""
+    """Within this context, drop the calling thread's log messages below the level of a warning, if `quiet` is set."""
     thread = threading.get_ident()
 
     def only_warnings(record: logging.LogRecord) -> bool:

@@ -1,4 +1,4 @@
-"""`pml.sample`."""
+"""`pml.sample`, the library's replacement for `pm.sample`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -33,10 +33,10 @@ def sample(
 ) -> Any:
     """Sample a model's posterior, drawing exactly whatever can be, in compiled code.
 
-    Arguments mean what they do in `pm.sample`. When no step of PyMC's takes part, the sweep runs with no
-    Python in it, and chains run on threads. Ctrl-C returns the draws so far; if a step fails, the exception
-    carries them as its `idata`. PyMC's own log-density audits the draws, and on a disagreement they are dropped:
-    PyMC then samples the model, with a warning.
+    Arguments mean what they do in `pm.sample`. If every step is compiled, chains run on threads with no Python in
+    them. If a step is PyMC's or your own, they run in processes. Ctrl-C returns the draws so far; if a step fails, the
+    exception carries them as its `idata`. Our log-density is checked against PyMC's at some of the draws. If the two
+    disagree, the draws are dropped and PyMC samples the model, with a warning.
 
     Parameters
     ----------

@@ -1,4 +1,7 @@
-"""Runs a sweep that includes PyMC's steps, through `pm.sample`."""
+"""Sample with `pm.sample` itself, for what our own chains cannot do.
+
+That is a model that PyMC or nutpie takes whole, a user's callback or trace backend, and population samplers.
+"""
 
 from typing import Any
 
@@ -24,7 +27,7 @@ from pymc_latent.sampling.planning.assign import Plan, sufficient
 
 
 class _Thinned(CompoundStep):
-    """Sweeps `thin` times for each draw after tuning, so that the others are never stored."""
+    """A compound step that, after tuning, runs its steps `thin` times for each draw that `pm.sample` stores."""
 
     def __init__(self, methods: list[Any], thin: int) -> None:
         super().__init__(methods)
@@ -42,7 +45,11 @@ class _Thinned(CompoundStep):
 
 
 def require_reach(plan: Plan, options: Options) -> None:
-    """Refuse options that concern one of the plan's steps, but cannot reach it."""
+    """Raise a `ValueError` for an option that concerns one of the plan's steps but cannot be applied to it.
+
+    Examples are an external `nuts_sampler` where NUTS is one step of several, and keywords for a step that the user has
+    already built.
+    """
     if not (options.steps or options.external_sampler):
         return
     given = {getattr(step, "name", None) for step in plan.given}
@@ -61,7 +68,11 @@ def require_reach(plan: Plan, options: Options) -> None:
 def sample_through_pymc(
     model: Any, steps: list[Any] | None, draws: int, thin: int, options: Options, **keywords: Any
 ) -> Any:
-    """With no `steps`, PyMC chooses and initialises its own. A failure carries the draws so far as `idata`."""
+    """Run `pm.sample` with these steps, keep every `thin`-th draw, and return the result.
+
+    If `steps` is None, PyMC or nutpie chooses and initialises its own. An exception carries the draws so far as
+    `idata`.
+    """
     keywords |= options.for_pymc()
     if steps is None and options.steps:
         keywords |= keywords_for(pymc_choices(model, []), options.steps)
@@ -102,6 +113,7 @@ def sample_through_pymc(
 
 
 def _thinned(result: Any, every: int) -> Any:
+    """Return a result with only every `every`-th draw after tuning."""
     if every == 1 or result is None:
         return result
     groups = to_groups(result)

@@ -1,4 +1,4 @@
-"""Runs one compiled step on PyMC's points, as `pm.sample` and `CompoundStep` call it."""
+"""Run one compiled step on PyMC's points, so that it can share a sweep with steps that run in Python."""
 
 from typing import Any
 
@@ -21,7 +21,10 @@ STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | d
 
 
 class PointStepper:
-    """One step's machine, with the transforms between it and PyMC's point compiled in."""
+    """An adapter that runs one compiled step, in one chain, on PyMC's points: dicts of transformed values.
+
+    The transforms to and from the point are compiled together with the step's own kernels.
+    """
 
     def __init__(self, structure: Structure, update: Update, rng: np.random.Generator, tune: int) -> None:
         self.structure = structure
@@ -47,6 +50,7 @@ class PointStepper:
         self._draws = self._audited_draws = self._audited_rejections = 0
 
     def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Update a point by one call of the step, and return the new point and the step's sampler stats."""
         memory, point = self.machine.memory, dict(point)
         for name, span in self._inputs:
             memory[span] = np.ravel(point[name])
@@ -63,7 +67,10 @@ class PointStepper:
         return point, [{name: kind(memory[node]) for name, node, kind in self._stats}]
 
     def _audit_when_due(self) -> None:
-        """The chain's length is not known, so it is audited each time that its draws, or its rejections, double."""
+        """Check our log-density against PyMC's each time that the number of draws, or of non-finite proposals, doubles.
+
+        The check cannot wait for the chain's end, since a step is not told when that comes.
+        """
         self._draws += 1
         if self._draws >= 2 * self._audited_draws:
             self._audited_draws = self._draws
@@ -74,5 +81,6 @@ class PointStepper:
 
 
 def _span(leaves: Expr) -> slice:
+    """Return the slice of a chain's memory that holds these consecutive graph nodes."""
     start = int(leaves.ids.min(initial=len(leaves.graph)))
     return slice(start, start + leaves.size)

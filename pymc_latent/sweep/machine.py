@@ -1,4 +1,4 @@
-"""The memory, random stream and clock on which one chain runs its kernels."""
+"""The memory, random stream and counters on which one chain runs its kernels."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +18,8 @@ from pymc_latent.sweep.program import Program
 _CAUSES = {
     Status.NOT_FINITE: "it met a value that is not finite, or a parameter outside its range",
     Status.IMPROPER: (
-        "its conditional law is improper, or too nearly so to compute. Under a flat prior, the usual causes are "
-        "collinear regressors, too few observations and a perfect fit; use a proper prior"
+        "its conditional distribution is improper, or too nearly so to compute. Under a flat prior, the usual "
+        "causes are collinear regressors, too few observations and a perfect fit; use a proper prior"
     ),
     Status.SINGULAR: (
         "the observations have a singular covariance: there are more observed series than shocks and measurement errors"
@@ -28,7 +28,10 @@ _CAUSES = {
 
 
 class Machine:
-    """Runs a program from a state, which it takes over. `tune` is the length of tuning, where that is known."""
+    """The run-time state of one chain's compiled code: the values of all graph nodes, a random stream and counters.
+
+    It works in the memory of `state`, and changes it. `tune` is the number of tuning sweeps, or 0 if that is not known.
+    """
 
     def __init__(self, program: Program, state: State, rng: np.random.Generator, tune: int = 0) -> None:
         self.program, self.memory = program, state.memory
@@ -40,7 +43,7 @@ class Machine:
             self.link(frame)()
 
     def link(self, frame: Frame) -> Callable[[], None]:
-        """A function that runs a frame, and raises if it fails."""
+        """Return a function that runs a kernel on this chain's state, and raises a `SamplingError` if it fails."""
         run = self.linker.link(frame)
 
         def checked() -> None:
@@ -51,25 +54,33 @@ class Machine:
         return checked
 
     def kept(self, audit_samples: AuditSamples) -> Floats:
-        """What this chain has kept: (events, sides, leaves)."""
+        """Return the states that this chain has saved for checking against PyMC, as an array (samples, sides, values).
+
+        A draw has one side. A rejected proposal has two: the current state and the proposed one.
+        """
         return self.linker.own(audit_samples.points)[: int(self.linker.own(audit_samples.events)[0])]
 
     def state(self) -> Floats:
-        """The values of the model's leaves."""
+        """Return the current values of all the model's free variables, as one flat vector."""
         structure = self.program.structure
         return self.memory[structure.leaves(structure.variables).ids]
 
     def audit_rejections(self, audit: Audit) -> None:
+        """Check with PyMC a sample of the proposals that this chain rejected for a log-density that was not finite."""
         for audit_samples in self.program.audit_samples:
             for current, proposed in self.kept(audit_samples):
                 audit.rejection(current, proposed)
 
     def audit_failure(self, audit: Audit) -> None:
-        """A value that was not finite may have been the fault of our arithmetic, and not of the model."""
+        """Check the current state against PyMC's log-density if the chain failed on a value that was not finite.
+
+        Such a value may be the fault of our arithmetic, and not of the model.
+        """
         if self.status == Status.NOT_FINITE:
             audit.draw(self.state())
 
     def _failure(self, status: Status) -> Any:
+        """Return the exception for a failed kernel, which names its step, the iteration and the cause."""
         if isinstance(self.linker.error, KeyboardInterrupt):
             return self.linker.error
         label = [*self.program.labels, "Recording the draw"][self.clock[POSITION]]

@@ -1,8 +1,8 @@
-"""Orders the kernels of a sweep, and works out what must be recomputed or redrawn between them.
+"""Order the kernels of a sweep, and work out what must be recomputed or redrawn between them.
 
-Steps only say what they read and write. An expression is recomputed when it is read after one of its leaves
-has changed. An auxiliary is treated alike: an update that does not condition on it leaves it invalid, and
-it is redrawn when it is next read. So no order of steps can use a stale one.
+Steps only say what they read and write. An expression is recomputed when it is read after one of its inputs has
+changed. An auxiliary variable is treated alike: an update that does not condition on it leaves it invalid, and it is
+redrawn when it is next read. So no order of steps can use a stale one.
 """
 
 from collections.abc import Sequence
@@ -20,14 +20,15 @@ from pymc_latent.terms.auxiliary import Auxiliary
 
 DIVERGING = "diverging"
 _AUDIT_SAMPLES = (2, 8)  # the fewest and the most that one kernel of one chain keeps
-_AUDITED_ENTRIES = 200_000  # of the log-density in all of them, since PyMC's evaluation is slow
+_AUDITED_ENTRIES = 200_000  # log-density terms in all samples together, since PyMC's evaluation is slow
 
 
 @dataclass(frozen=True)
 class Update:
-    """What a step does in one sweep, and the nodes that then hold its sampler stats.
+    """The kernel calls that one step makes in a sweep, and the graph nodes that then hold its sampler stats.
 
-    Two moves in turn on dependent variables are not `reversible`, though each of them is.
+    `reversible` says whether they satisfy detailed balance together. Two moves in turn on dependent variables do not,
+    even if each of them does.
     """
 
     actions: list[Action]
@@ -36,7 +37,9 @@ class Update:
 
     @staticmethod
     def of_all(updates: Sequence["Update"]) -> "Update":
-        """Join updates of independent components. Each stat is averaged, and divergences are counted."""
+        """Join the updates of conditionally independent components into one. Stats are averaged, and divergences
+        summed.
+        """
         stats = {}
         for name in dict.fromkeys(name for update in updates for name in update.stats):
             nodes = [update.stats[name] for update in updates if name in update.stats]
@@ -46,7 +49,10 @@ class Update:
 
 
 def new_audit_samples(structure: Structure, sides: int = 2) -> AuditSamples:
-    """Room for a few states of the model, or with two `sides`, for pairs of a state and a proposal."""
+    """Allocate storage for a few states of a chain, at which our log-density is later checked against PyMC's.
+
+    With two `sides`, each slot holds a current state and a rejected proposal.
+    """
     leaves = structure.leaves(structure.variables)
     slots = np.clip(_AUDITED_ENTRIES // max(structure.density.nodes.size, 1), *_AUDIT_SAMPLES)
     points, rejected = np.zeros((slots, sides, leaves.size)), structure.graph.leaves(0.0)
@@ -54,9 +60,10 @@ def new_audit_samples(structure: Structure, sides: int = 2) -> AuditSamples:
 
 
 class Program:
-    """The kernels of a list of actions, and the label of the action that each belongs to.
+    """The kernels of one sweep in running order, with every recomputation and auxiliary redraw that its steps need.
 
-    With `cyclic`, a pass reuses what the pass before it computed, and `prelude` prepares the first.
+    `labels` names the step that each of the `frames` belongs to. If `cyclic`, a sweep reuses values that the sweep
+    before it computed, and the kernels in `prelude` compute those for the first sweep.
     """
 
     def __init__(self, structure: Structure, actions: Sequence[Action], cyclic: bool = False) -> None:
@@ -64,19 +71,19 @@ class Program:
         self.audit_samples = [
             *{id(a.audit_samples.points): a.audit_samples for a in actions if a.audit_samples}.values()
         ]
-        private = [term.auxiliary for term in structure.terms if term.auxiliary]
-        self._draws = {auxiliary: auxiliary.redraw() for auxiliary in [*private, *structure.missing.values()]}
+        latent = [term.auxiliary for term in structure.terms if term.auxiliary]
+        self._draws = {auxiliary: auxiliary.redraw() for auxiliary in [*latent, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)
         self.prelude: list[Frame] = []
         for _ in range(1 + cyclic):
             self.prelude = schedule(self._graph, np.flatnonzero(self.fresh))
             self.frames: list[Frame] = []
             self.labels: list[str] = []
-            self._invalid: list[Auxiliary] = list(private)
+            self._invalid: list[Auxiliary] = list(latent)
             for action in actions:
                 self._add(action, action.label)
-            # A private auxiliary can wait until it is read, but missing data are a part of the draw.
-            for missing in [auxiliary for auxiliary in self._invalid if auxiliary not in private]:
+            # A latent scale or indicator can wait until it is read, but missing data are a part of the draw.
+            for missing in [auxiliary for auxiliary in self._invalid if auxiliary not in latent]:
                 self._redraw(missing, "The draw of missing data")
 
     def _redraw(self, auxiliary: Auxiliary, label: str) -> None:
@@ -84,6 +91,7 @@ class Program:
             self._add(action, label)
 
     def _add(self, action: Action, label: str) -> None:
+        """Append an action's kernels, after those that refresh what it reads, and mark what it changes as stale."""
         graph = self._graph
         if self._invalid:
             used = np.zeros(len(graph), bool)

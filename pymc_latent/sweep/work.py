@@ -1,6 +1,6 @@
-"""Counts the operations that kernels have done, so that two plans can be compared without a clock.
+"""Estimate the operations that kernels take, so that two sets of steps can be compared without timing them.
 
-The unit is one scalar operation on nodes that are read by index, about a nanosecond.
+The unit is one scalar operation on graph nodes that are read by index, which takes about a nanosecond.
 """
 
 import dataclasses
@@ -34,7 +34,7 @@ _CALL, PYTHON_CALL = 10, 20_000  # one call of a kernel, and one of a step or an
 _IN_LANES, _VECTORISED, _LIBRARY = 0.25, 1.5, 15  # one node: cheap in a regular run, like exp, and like erfc
 _RANDOM = 8  # one normal or gamma
 _FOR_EACH_COLUMN = 15  # of a factorisation: a root, a logarithm and the solves' divisions
-_LEAPFROG = (150, 3)  # a step of NUTS beyond its gradient: once, and for each dimension
+_PER_EVALUATION, _PER_DIMENSION = 150, 3  # a move's own work around one log-density; NUTS adds the second
 
 
 def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
@@ -45,15 +45,15 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
     total, linker = 0.0, machine.linker
     for frame in machine.program.frames if frames is None else frames:
         if isinstance(frame, metropolis.Metropolis):
-            total += linker.own(frame.state)[metropolis.EVALUATIONS] * (work(frame.target) + _LEAPFROG[0])
+            total += linker.own(frame.state)[metropolis.EVALUATIONS] * (work(frame.target) + _PER_EVALUATION)
         elif isinstance(frame, batches.Batches):
-            each = work([*frame.prepare, *frame.finish]) + _LEAPFROG[0]
+            each = work([*frame.prepare, *frame.finish]) + _PER_EVALUATION
             total += linker.own(frame.state)[batches.DONE] * (work(frame.together) + LANES * each)
             total += work_done(machine, frame.first)
         elif isinstance(frame, Nuts):
             h = frame.hamiltonian
             stretches = 4 * DENSE_MULTIPLICATION * linker.own(h.metric.sizes)[metric.RANK]
-            step = work([*h.place, *h.target]) + _LEAPFROG[0] + (_LEAPFROG[1] + stretches) * h.free.size
+            step = work([*h.place, *h.target]) + _PER_EVALUATION + (_PER_DIMENSION + stretches) * h.free.size
             total += linker.own(h.tally)[hamiltonian.EVALUATIONS] * step
         else:
             total += int(machine.clock[ITERATION]) * work([frame])
@@ -61,7 +61,10 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
 
 
 def work(frames: Iterable[Frame]) -> float:
-    """Of one run. A kernel that is not listed is taken to pass once over each of its arrays."""
+    """Estimate the scalar operations in one run of these kernels.
+
+    A kernel with no formula in `_WORK` is taken to pass once over each of its arrays.
+    """
     return sum(_CALL + _WORK.get(type(frame), _over_arrays)(frame) for frame in frames)
 
 
@@ -71,6 +74,7 @@ def _over_arrays(frame: Any) -> float:
 
 
 def _of_tape(tape: Tape) -> float:
+    """Estimate the operations in one evaluation of a tape of scalar expressions."""
     op, start, stop, place, _ = tape.runs.astype(np.int64).T
     cheap = np.where(place == DIRECT, 1, _IN_LANES)
     each = np.where(ops.CHEAP[op], cheap, np.where(ops.VECTORISED[op], _VECTORISED, _LIBRARY))
@@ -79,6 +83,7 @@ def _of_tape(tape: Tape) -> float:
 
 
 def _of_factor(s: Sparsity) -> float:
+    """Estimate the operations in one Cholesky factorisation of a precision matrix with this sparsity pattern."""
     lengths, dense = (s.stop - s.start)[: s.tail].astype(float), s.start.size - s.tail
     return (lengths**2).sum() / 2 + DENSE_MULTIPLICATION * dense**3 / 6 + s.row.size + _FOR_EACH_COLUMN * s.start.size
 

@@ -1,1 +1,1 @@
-"""One model fitted to each of many series."""
+"""Batches: fit one model to each of many series."""

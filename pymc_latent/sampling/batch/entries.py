@@ -1,4 +1,4 @@
-"""Read an entry of a batch as the value of a `pm.Data`."""
+"""Convert one series of a batch into values for the model's `pm.Data` variables."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -19,17 +19,22 @@ _PATHS = (SeriesRV, pm.AR.rv_type, pm.RandomWalk.rv_type, pm.GARCH11.rv_type, pm
 
 
 class Entry(NamedTuple):
+    """The values for one `pm.Data` variable, and the labels of their rows, if they have any."""
+
     values: np.ndarray
     rows: pd.Index | None
 
 
 def has_time_axis(model: Any) -> bool:
-    """Whether the model is known to take its rows as consecutive times."""
+    """Return whether the model has a time-series distribution, so that the order of its data's rows matters."""
     return any(isinstance(rv.owner.op, _PATHS) for rv in model.basic_RVs)
 
 
 def by_name(entry: Any, names: Sequence[str]) -> Mapping[str, Any]:
-    """An entry as a dict by the names of the model's `pm.Data`. It need not be one if there is only one such."""
+    """Return one series' data as a dict by the names of the model's `pm.Data` variables.
+
+    If the model has only one such variable, the data may be given bare.
+    """
     lone_dataset = isinstance(entry, xr.Dataset) and len(names) == 1 and names[0] not in entry
     if lone_dataset or not isinstance(entry, Mapping):
         if len(names) > 1:
@@ -41,7 +46,7 @@ def by_name(entry: Any, names: Sequence[str]) -> Mapping[str, Any]:
 
 
 def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mapping[Any, Any], ordered: bool) -> Entry:
-    """The values in the type of the variable `data`, and the labels of their rows."""
+    """Convert the user's data `given` to the dtype and shape of the `pm.Data` variable `data`, with its row labels."""
     name = repr(data.name)
     if count_axes(given) not in (1, 2):
         return Entry(_in_type(read_array(given, name), data), None)
@@ -60,7 +65,7 @@ def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mappin
 
 
 def row_labels(entries: Mapping[str, Entry], dims: Mapping[str, Sequence[str | None]]) -> dict[str, pd.Index]:
-    """The labels that the entries give to each dimension. Their dates must agree."""
+    """Return the row labels that one series' data give to each dimension of the model. Dates that disagree raise."""
     labels: dict[str, pd.Index] = {}
     owners: dict[str, str] = {}
     for name, (_, index) in entries.items():
@@ -76,6 +81,7 @@ def row_labels(entries: Mapping[str, Entry], dims: Mapping[str, Sequence[str | N
 
 
 def _in_type(values: np.ndarray, data: Any) -> np.ndarray:
+    """Cast values to the dtype of a `pm.Data` variable. Raises if that is an integer type that would change them."""
     with np.errstate(invalid="ignore"):
         converted = values.astype(data.dtype)
     if converted.dtype.kind != "f" and (changed := converted != values).any():

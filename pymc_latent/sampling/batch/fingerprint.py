@@ -1,4 +1,4 @@
-"""A digest of a built model: its graph, data and labels, the same in every process."""
+"""Hash a model's graph, data and labels, so that a stored fit can be matched to it in any process."""
 
 import dataclasses
 import functools
@@ -19,7 +19,7 @@ _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtyp
 
 
 def fingerprint(model: Any, settings: Mapping[str, Any]) -> str:
-    """Changes with anything that could change a fit's result."""
+    """Return a hash of a model, its data and the sampling settings, which changes if the fit could change."""
     digest, variables = _Digest(), [*model.basic_RVs, *model.deterministics, *model.potentials]
     parts = [
         [model.free_RVs, model.observed_RVs, model.deterministics, model.potentials, model.data_vars],
@@ -41,11 +41,12 @@ def _hash(data: str | bytes) -> str:
 
 
 def _is_library(thing: Any) -> bool:
+    """Return whether a function or class comes from a known library, so that its name alone identifies it."""
     return (getattr(thing, "__module__", None) or "").partition(".")[0] in _LIBRARIES
 
 
 class _Digest:
-    """Describes objects by their contents, never by their addresses."""
+    """A function object that hashes Python and PyTensor objects by their contents, never by their addresses."""
 
     def __init__(self) -> None:
         self.saw_custom, self._inputs = False, itertools.count()
@@ -63,7 +64,7 @@ class _Digest:
         return self._seen[id(thing)][1]
 
     def _walk(self, root: Variable) -> None:
-        """Inputs first and without recursion, since a graph can be deep."""
+        """Hash a PyTensor variable and all its ancestors, inputs first, without recursion since a graph can be deep."""
         stack = [root]
         while stack:
             top = stack[-1]
@@ -74,6 +75,7 @@ class _Digest:
                 self._seen[id(top)] = top, _hash(f"{top.type} {self._source(top)}")
 
     def _source(self, variable: Variable) -> str:
+        """Describe where a PyTensor variable's value comes from: an operation on its inputs, data, or a free input."""
         if variable.owner:
             return self([variable.owner.op, variable.index, *variable.owner.inputs])
         if isinstance(variable, Constant):
@@ -109,6 +111,9 @@ class _Digest:
         return self([type(thing), getattr(thing, "__name__", None), self._attributes(thing)])
 
     def _function(self, function: types.FunctionType) -> str:
+        """Describe a function by its code, defaults, closure and the globals that it uses; a library's by name and
+        closure.
+        """
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
         if _is_library(function):
             return self([function.__qualname__, captured])
@@ -130,6 +135,7 @@ class _Digest:
         return self([cls.__name__, members])
 
     def _attributes(self, thing: Any) -> Any:
+        """Return the attributes that determine an object's behaviour, leaving out caches."""
         props, fields = getattr(thing, "__props__", None), getattr(thing, "__dict__", {})
         if isinstance(thing, Scan):
             props = ("info",)

@@ -1,4 +1,4 @@
-"""One fit of a batch, on a thread or a Dask worker. Only the compiled sweep runs beside other fits."""
+"""Fit one series of a batch, on a thread or a Dask worker. Only compiled chains run at the same time as other fits."""
 
 import contextlib
 import hashlib
@@ -20,13 +20,16 @@ from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import Fit, Settings
 from pymc_latent.sampling.options import Options
 
-# One fit at a time is outside its compiled chains, even between PyMC's draws: a shared model holds one series.
+# Only one fit at a time may run Python code, PyMC's steps included, since a shared model holds one series' data.
 _GRAPHS = threading.RLock()
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """What all the fits of a batch share. `tuning` has those keywords of NUTS that were given."""
+    """The model builder and sampling settings that all the fits of a batch share.
+
+    `tuning` holds the NUTS keywords that the user gave.
+    """
 
     build: Callable[[Any], Any] | SharedModel
     settings: Settings
@@ -41,7 +44,7 @@ class Recipe:
 
 @dataclass
 class Outcome:
-    """A new fit's `groups`, or an `error`; neither if the stored fit is still current."""
+    """The outcome for one series: the result's `groups`, or an `error`, or neither if its stored fit is current."""
 
     fingerprint: str = ""
     groups: dict[str, xr.Dataset] | None = None
@@ -50,7 +53,7 @@ class Outcome:
 
 
 class Brake:
-    """Stops the fits of this process that watch it. A copy in another process is never pulled."""
+    """A switch that interrupts a batch's running fits, as after Ctrl-C. It reaches only the fits in this process."""
 
     def __init__(self) -> None:
         self.pulled = False
@@ -60,12 +63,13 @@ class Brake:
         return Brake, ()
 
     def pull(self) -> None:
+        """Stop the chains that are running, and refuse to run any more."""
         self.pulled = True
         for chains in self._running.copy():
             chains.stop()
 
     def run(self, chains: Chains) -> Any:
-        """The run, unless the brake ended it."""
+        """Run a fit's chains and return their draws. Raises `InterruptedError` if the batch is interrupted first."""
         self._running.add(chains)
         try:
             run = None if self.pulled else chains.run(1, False)
@@ -77,14 +81,14 @@ class Brake:
 
 
 def seed_for(root: int, name: str) -> int:
-    """A seed that depends on a series' name, and not on its place among the others."""
+    """Derive a series' seed from the batch's seed and the series' name, so that the series' order does not matter."""
     digest = hashlib.sha256(f"{root} {name}".encode(errors="surrogatepass")).digest()
     return int.from_bytes(digest[:8]) >> 1
 
 
 @contextlib.contextmanager
 def _alone(outcome: Outcome, brake: Brake) -> Iterator[None]:
-    """Hold the locks, watch the brake, and keep this thread's warnings to the user in the outcome."""
+    """Run a fit's Python code while no other fit runs any, cancel it on Ctrl-C, and collect its warnings."""
     with _GRAPHS, cancellable(lambda: brake.pulled), exclusive(), collected_warnings() as messages:
         try:
             raise_if_cancelled()
@@ -94,7 +98,7 @@ def _alone(outcome: Outcome, brake: Brake) -> Iterator[None]:
 
 
 def build_model(build: Callable[..., Any], data: Any) -> Any:
-    """What `build` returns, which must be a model."""
+    """Call the user's `build` on one series, and return its model. Raises `TypeError` if it returns anything else."""
     model = build(data)
     if not isinstance(model, pm.Model):
         raise TypeError(f"`build` must return a `pm.Model`, not {type(model).__name__}.")
@@ -102,14 +106,20 @@ def build_model(build: Callable[..., Any], data: Any) -> Any:
 
 
 def _built(build: Any, data: Any, model: Any = None) -> contextlib.AbstractContextManager[Any]:
-    """The model of a series. A shared one is filled again each time, since other threads use it in between."""
+    """Return a context that yields the model for one series.
+
+    A shared model is filled with the series' data on each entry, since other threads use it in between.
+    """
     if isinstance(build, SharedModel):
         return build.holding(data)
     return contextlib.nullcontext(build_model(build, data) if model is None else model)
 
 
 def fit_one(recipe: Recipe, data: Any, seed: int, stored: str | None, brake: Brake) -> Outcome:
-    """Fit a series, unless its fingerprint is `stored`. A failure comes back as text, which is small."""
+    """Fit one series of a batch, unless the fingerprint of its model and settings equals `stored`.
+
+    An exception is returned as text in the outcome, which is cheap to send from a worker.
+    """
     outcome = Outcome()
     try:
         with _alone(outcome, brake), _built(recipe.build, data) as model:

@@ -1,4 +1,4 @@
-"""The file of one fit: NetCDF, followed by a checksum that readers of NetCDF ignore.
+"""Read and write the file of one fit in a batch: NetCDF, followed by a checksum that readers of NetCDF ignore.
 
 The root attribute `pymc_latent_fit` is the fit's record, in JSON: `name`, `fingerprint` and `warnings`, and in a file
 that has a checksum, `folder_seed`. HDF5 can crash or loop on damaged input, so it gets only files that pass their
@@ -31,14 +31,17 @@ _HDF5 = threading.Lock()
 
 
 class DamagedFile(ValueError):
-    """The message names the file and what is wrong with it."""
+    """An error for a stored fit that cannot be used. The message names the file and what is wrong with it."""
 
     def __init__(self, file: Path, fault: str) -> None:
         super().__init__(f"{file.name} {fault}")
 
 
 def encode(record: Record, groups: dict[str, xr.Dataset]) -> bytes:
-    """Make a file's contents in memory, so that the checksum covers what should reach the disk."""
+    """Return the bytes of a fit's file: its record and groups as NetCDF, followed by their checksum.
+
+    They are made in memory, so that the checksum covers what should reach the disk.
+    """
     with exclusive(), _HDF5, h5netcdf.File(buffer := io.BytesIO(), "w", decode_vlen_strings=True) as root:
         root.attrs[_ATTRIBUTE] = json.dumps(record)
         for name, group in groups.items():
@@ -49,17 +52,17 @@ def encode(record: Record, groups: dict[str, xr.Dataset]) -> bytes:
 
 
 def read_record(file: Path) -> Record:
-    """Check a whole file, and return its record. Raises `DamagedFile`."""
+    """Verify a fit's file, and return its record: the series' name, fingerprint and warnings. Raises `DamagedFile`."""
     return _read(file, with_groups=False)[0]
 
 
 def read_fit(file: Path) -> tuple[Record, dict[str, xr.Dataset]]:
-    """Check a whole file, and return its record and its groups. Raises `DamagedFile`."""
+    """Verify a fit's file, and return its record and the groups of its result. Raises `DamagedFile`."""
     return _read(file, with_groups=True)
 
 
 def salvage_record(file: Path) -> Record | None:
-    """Find the record among the bytes of a file that may be damaged, without HDF5."""
+    """Search the raw bytes of a fit's file, which may be damaged, and return its JSON record or None."""
     try:
         return _search_record(file.read_bytes())
     except OSError:
@@ -106,6 +109,7 @@ def _search_record(contents: bytes) -> Record | None:
 
 
 def _with_storable_labels(group: xr.Dataset) -> xr.Dataset:
+    """Return a dataset whose coordinate labels are converted to types that NetCDF can store."""
     for dim in (dim for dim in group.dims if dim in group.indexes):
         index = group.indexes[dim]
         if not isinstance(index.dtype, np.dtype) or index.dtype.kind == "O":

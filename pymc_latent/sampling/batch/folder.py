@@ -30,9 +30,10 @@ _FIT_FILE = re.compile(r"[a-z0-9_]+-[0-9a-f]{20}\.nc")
 
 
 class Folder:
-    """Each file appears whole or not at all. With a `seed`, the folder is made if need be, and its manifest mended.
+    """The folder in which `sample_many` stores its fits, one file for each series. Each file is written atomically.
 
-    `set_aside` has the new places of the files that were moved, by the reason.
+    Given a `seed`, it is created if need be, and a damaged manifest is rewritten. `set_aside` lists the new paths of
+    the files that were moved out of the way, by the reason: damaged or superseded.
     """
 
     def __init__(self, path: str | os.PathLike[str], seed: int | None = None) -> None:
@@ -52,18 +53,27 @@ class Folder:
             warn(f"{fault}. The fits are read without it, and `sample_many` will write it again.")
 
     def file(self, name: str) -> Path:
-        """The digest tells names apart, on a file system that ignores case too. The rest is for the eye."""
+        """Return the path of a series' file: a readable form of its name, and a hash of it.
+
+        The hash keeps different names apart, even on a file system that ignores case.
+        """
         readable = re.sub("[^a-z0-9]+", "_", name.lower()).strip("_")[:40] or "fit"
         digest = hashlib.sha256(name.encode(errors="surrogatepass")).hexdigest()[:20]
         return self.path / f"{readable}-{digest}.nc"
 
     def record(self, name: str) -> Record | None:
-        """Check a series' file and return its record, or None if there is no file. Raises `DamagedFile`."""
+        """Verify a series' file and return its name, fingerprint and warnings, or None if there is no file.
+
+        Raises `DamagedFile`.
+        """
         file = self.file(name)
         return self._in_its_place(read_record(file), file) if file.exists() else None
 
     def survey(self) -> tuple[list[Record], dict[str, str]]:
-        """Check every file. Return the records of the sound fits, and the faults by series, or else by file name."""
+        """Verify every fit in the folder, and return the records of the sound ones and the faults of the others.
+
+        A fault is listed under its series' name if that can be told, and otherwise under the file's.
+        """
         records, faults = [], self.renamed()
         for file in (file for file in self._files() if _FIT_FILE.fullmatch(file.name)):
             try:
@@ -73,10 +83,10 @@ class Folder:
         return records, faults
 
     def renamed(self, expected: Iterable[str] = ()) -> dict[str, str]:
-        """Find the series whose fit lies under another file name only.
+        """Return a message for each series whose file is missing from its place but is found under another name.
 
-        A file with a name of our pattern is taken for another series' and is not read, unless it shares half of that
-        name with the absent file of an `expected` series.
+        A file whose name follows our pattern is taken for another series' and is not read, unless its readable part or
+        its hash matches the missing file of an `expected` series.
         """
         files, places = self._files(), set(map(self.file, expected))
         halves = {half for absent in places.difference(files) for half in absent.stem.split("-")}
@@ -89,6 +99,7 @@ class Folder:
         }
 
     def write(self, name: str, fingerprint: str, warnings: list[str], groups: dict[str, xr.Dataset]) -> None:
+        """Store a series' fit, and move any earlier file of that series to a subfolder."""
         record = {"name": name, "fingerprint": fingerprint, "warnings": warnings, "folder_seed": self.seed}
         contents, reason = encode(record, groups), SUPERSEDED
         try:
@@ -105,6 +116,7 @@ class Folder:
             raise
 
     def read(self, name: str) -> Any:
+        """Load a series' result from its file. Raises a `ValueError` if the file is damaged."""
         try:
             record, groups = read_fit(self.file(name))
             self._in_its_place(record, self.file(name))
@@ -117,17 +129,20 @@ class Folder:
         return sorted(self.path.glob("*.nc"))
 
     def _in_its_place(self, record: Record, file: Path) -> Record:
+        """Return a file's record, or raise `DamagedFile` if the file holds the fit of another series than its name
+        says.
+        """
         if self.file(record["name"]) != file:
             raise DamagedFile(file, f"holds the fit of {record['name']!r}")
         return record
 
     def _series_of(self, file: Path) -> str:
-        """The series that should be in a damaged file, if it can be told; else the file's name."""
+        """Return the name of the series that a damaged file belongs to, or the file's name if that cannot be told."""
         guesses = [file.name.rpartition("-")[0], (salvage_record(file) or {}).get("name", "")]
         return next((name for name in guesses if self.file(name) == file), file.name)
 
     def _stored_seed(self) -> int | None:
-        """The seed in the manifest, or None if that is absent or damaged."""
+        """Return the seed in the folder's manifest, or None if the manifest is missing or damaged."""
         try:
             content = json.loads((self.path / _MANIFEST).read_bytes())
             version, seed = content["format"], content.get("seed")
@@ -142,7 +157,10 @@ class Folder:
         return seed if isinstance(seed, int) and content in (ours, {"format": FORMAT, "seed": seed}) else None
 
     def _write_manifest(self, seed: int, fault: str | None) -> None:
-        """The fits record the folder's seed too, so a manifest that is lost need not make them stale."""
+        """Write the folder's manifest, with the seed that its fits record, or with `seed` if none does.
+
+        So a lost manifest does not make the stored fits out of date. `fault` says what was wrong with the old manifest.
+        """
         self.seed = seed
         for file in self._files():
             with contextlib.suppress(DamagedFile, KeyError):
@@ -155,7 +173,7 @@ class Folder:
             warn(f"{fault}, and has been written again.{kept}")
 
     def _publish(self, target: Path, contents: bytes, reason: str) -> None:
-        """Write under a hidden name, and only then move aside what has the target's name."""
+        """Write a file atomically, and move any file that already has its name to the subfolder for `reason`."""
         part = target.with_name(f".{uuid.uuid4().hex}.part")
         try:
             with part.open("xb") as file:
@@ -169,7 +187,9 @@ class Folder:
             part.unlink(missing_ok=True)
 
     def _subfolder(self, reason: str, file_name: str) -> Path:
-        """This run's subfolder, or a new one if there is none yet with room for the name."""
+        """Return a subfolder for a file that is set aside: the latest one of this run, or a new one if the name is
+        taken.
+        """
         for earlier in self.set_aside[reason][-1:]:
             if earlier.parent.is_dir() and not earlier.with_name(file_name).exists():
                 return earlier.parent
@@ -183,7 +203,10 @@ def _manifest(seed: Any) -> dict[str, Any]:
 
 
 def _take_name(file: Path, name: Path) -> bool:
-    """Give a file a name unless that is taken. A hard link, unlike a rename, cannot replace another process's file."""
+    """Give a file the path `name`, and return False if that is taken.
+
+    A hard link is used where possible since, unlike a rename, it cannot replace another process's file.
+    """
     try:
         os.link(file, name)
     except OSError:  # the name is taken, or the file system has no hard links

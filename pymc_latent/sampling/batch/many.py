@@ -1,4 +1,4 @@
-"""`pml.sample_many` and `pml.load_many`."""
+"""Fit a model to each of many series (`sample_many`), and open a folder of such fits (`load_many`)."""
 
 import numbers
 import os
@@ -76,7 +76,10 @@ def sample_many(
 def run_batch(
     build: Callable[[Any], Any], data: Any, on_fit: Callable[[Hashable, Any], None] | None = None, **given: Any
 ) -> Batch:
-    """Do the work of `sample_many`, given all of its arguments. `on_fit` gets each name and result as its fit ends."""
+    """Fit every series as `sample_many` does, given all of its arguments, and return the finished `Batch`.
+
+    `on_fit` is called with each series' name and result as its fit ends.
+    """
     options = plain(given)
     client, cores, random_seed = options["client"], options["cores"], options["random_seed"]
     if client is not None and not hasattr(client, "get_executor"):
@@ -140,7 +143,7 @@ def _listed(faults: dict[Any, str]) -> str:
 
 
 def _report_folder(batch: Batch) -> None:
-    """Give one warning for all damaged fits, and one for all that were replaced."""
+    """Give one warning for all the stored fits that were damaged, and one for all that were out of date."""
     if batch.folder is None:
         return
     damaged, superseded = (batch.folder.set_aside[reason] for reason in (DAMAGED, SUPERSEDED))
@@ -157,6 +160,7 @@ def _report_folder(batch: Batch) -> None:
 
 
 def _report_fits(batch: Batch) -> None:
+    """Warn if the batch was interrupted, and summarise the series that failed and those that gave warnings."""
     fits, count = batch.fits, len(batch.names)
     if batch.interrupted:
         warn(f"Sampling was interrupted: these are {len(fits)} of {count} fits.")
@@ -170,6 +174,7 @@ def _report_fits(batch: Batch) -> None:
 
 
 def _names(build: Any, data: Any) -> list[Hashable]:
+    """Return the names of the series, after checking that each has a distinct text that is the same in every run."""
     if not (callable(build) or isinstance(build, pm.Model)):
         raise TypeError(f"`build` must be a model or a function from a series to one, not {type(build).__name__}.")
     seen: dict[str, Hashable] = {}

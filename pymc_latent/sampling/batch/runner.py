@@ -19,7 +19,7 @@ _GRACE_SECONDS = 2.0  # after Ctrl-C; a fit that is compiling or in the user's c
 
 
 class Fits(Mapping[Hashable, Any]):
-    """The result of each series that was fitted, by name. One in a folder is read each time it is asked for.
+    """A mapping from the name of each fitted series to its result. A result in a folder is read on each access.
 
     Attributes
     ----------
@@ -54,14 +54,18 @@ class Fits(Mapping[Hashable, Any]):
 
 
 def name_text(name: Any) -> str:
-    """A name as it is stored and seeded. NumPy's numbers stand for Python's, in a tuple too."""
+    """Return a series' name as the text that names its file and derives its seed.
+
+    A NumPy number gives the same text as the Python number, inside a tuple too.
+    """
     return f"({', '.join(map(name_text, name))})" if isinstance(name, tuple) else str(name)
 
 
 class Batch:
-    """Keeps a few fits in flight, so that memory does not grow, and collects each as it ends.
+    """One run of `sample_many`, which submits the fits and collects each as it ends.
 
-    `damaged` says, for each series whose stored fit could not be used, what was wrong with it.
+    Only a few are pending at a time, so that memory does not grow with the number of series. `damaged` says, for each
+    series whose stored fit could not be used, what was wrong with it.
     """
 
     def __init__(self, recipe: Recipe, data: Any, names: list[Hashable], seed: int, folder: Folder | None) -> None:
@@ -77,9 +81,10 @@ class Batch:
         return self._deadline < math.inf
 
     def run(self, client: Any, cores: int | None, on_end: Callable[[Hashable], None]) -> None:
-        """Fit every series, or stop at Ctrl-C. `on_end` gets the name of each that has been fitted or has failed.
+        """Fit every series, or stop at Ctrl-C. `on_end` is called with the name of each series that ends or fails.
 
-        This thread only waits. HDF5 runs many finalisers, and Python drops a Ctrl-C that arrives in one.
+        The work is done on another thread, and the calling one only waits. That is because HDF5 runs many finalisers,
+        and Python drops a Ctrl-C that arrives during one.
         """
         with concurrent(), single_threaded_blas(), ThreadPoolExecutor(1) as clerk:
             work = None
@@ -96,11 +101,12 @@ class Batch:
             found |= {name: found.pop(name) for name in self.names if name in found}  # into the order of the data
 
     def _work(self, client: Any, cores: int | None, on_end: Callable[[Hashable], None]) -> None:
+        """Submit fits to local threads or to a Dask cluster, and collect them, until all are done or Ctrl-C."""
         cores_here = cores or available_cores()
         executor = ThreadPoolExecutor(cores_here) if client is None else client.get_executor(pure=False)
 
         def slots() -> int:
-            """One more than can run, so that no core waits for a file to be written."""
+            """Return how many fits to keep pending: one more than can run, so that no core waits for the disk."""
             return cores_here + 1 if client is None else cores or sum(client.nthreads().values()) + 1
 
         waiting = self.names[::-1]
@@ -126,7 +132,7 @@ class Batch:
             wait(running, _GRACE_SECONDS)
 
     def _submit(self, executor: Any, name: Hashable) -> bool:
-        """Return False if the series' data could not be looked up."""
+        """Submit one series' fit. If its data cannot be looked up, record the error and return False."""
         try:
             with exclusive():
                 data = self._data[name]
@@ -141,7 +147,7 @@ class Batch:
         return True
 
     def _stored_record(self, name: Hashable) -> Record:
-        """The record of the series' stored fit. It is empty if there is no sound one."""
+        """Return the fingerprint and warnings of a series' stored fit, or an empty dict if it has no sound one."""
         if fault := self._renamed.get(name_text(name)):
             self.damaged[name] = fault
         try:
@@ -162,6 +168,7 @@ class Batch:
                 on_end(name)
 
     def _keep(self, name: Hashable, outcome: Outcome, record: Record) -> None:
+        """Record the outcome of one series: its error, or its result in memory or in the folder, and its warnings."""
         fits, warnings = self.fits, outcome.warnings
         if outcome.error is not None:
             fits.errors[name] = outcome.error

@@ -1,8 +1,8 @@
-"""One model with `pm.Data`, refilled for each series of a batch.
+"""Fit many series with one model, by filling its `pm.Data` with each in turn.
 
-Where only normal or Student-t observations change, and nothing else uses them, the model is read once for each
-length, with those data as inputs of the sweep. Any other series is read anew, since recognition can depend on its
-values.
+If only the observations of normal or Student-t variables change, and nothing else uses them, the model is analysed once
+for each length of series, with those data as inputs of the sweep. Otherwise it is analysed again for each series, since
+the choice of steps can depend on the data's values.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ from pymc_latent.terms.families import Family, family
 
 
 class SharedModel:
-    """A user's model in the form that travels to workers. Each process keeps one private copy."""
+    """A pickled model whose `pm.Data` each series of a batch fills. Each process unpickles one copy to work on."""
 
     def __init__(self, model: Any) -> None:
         if not model.data_vars:
@@ -35,7 +35,7 @@ class SharedModel:
 
     @contextlib.contextmanager
     def holding(self, entry: Any) -> Iterator[Any]:
-        """The private copy, filled with this entry. Only one thread at a time may be inside."""
+        """Yield this process's copy of the model, filled with one series' data. Only one thread at a time may enter."""
         copy = _private(self._pickled)
         held = [original.container.storage[0] for original in copy.originals]
         try:
@@ -48,7 +48,7 @@ class SharedModel:
                 original.container.storage[0] = value
 
     def fit(self, settings: Settings, options: Options) -> Fit:
-        """A fit of the entry that was filled in last."""
+        """Return the model ready to sample, with the data of the series that `holding` filled in last."""
         return _private(self._pickled).fit(settings, options)
 
 
@@ -58,7 +58,11 @@ def _private(pickled: bytes) -> "_ModelCopy":
 
 
 def _used_beyond_observing(model: Any) -> set[Any]:
-    """What matters other than through its shape, or as the value of a plain observed variable that feeds nothing."""
+    """Return the PyTensor variables whose values the model uses other than as normal or Student-t observations.
+
+    A `pm.Data` that is not among them can be replaced without analysing the model again. Use of a variable's shape
+    alone does not count.
+    """
     values = {rv: rv.type() for rv in model.free_RVs}
     plain = [rv for rv in model.observed_RVs if family(rv) in (Family.NORMAL, Family.STUDENT_T)]
     plain = [rv for rv in plain if model.rvs_to_values[rv].owner is None]
@@ -74,11 +78,14 @@ def _used_beyond_observing(model: Any) -> set[Any]:
 
 
 class _ModelCopy:
+    """One process's copy of a batch's model, with the latest `Fit` that can be reused for other series."""
+
     def __init__(self, model: Any) -> None:
         self.model, self._coords = model, dict(model.coords)
         self._first = {data.name: data.get_value() for data in model.data_vars}
         self._filled: list[str] = []
-        self._open: tuple[Any, Fit | None] = (None, None)
+        self._reusable: Fit | None = None
+        self._reusable_for: Any = None
         self._used = _used_beyond_observing(model)
         # A `CustomDist` keeps its density outside the model, so a copy's still closes over the user's own data.
         shared = (v for v in self._used if isinstance(v, SharedVariable) and v.name in self._first)
@@ -86,7 +93,10 @@ class _ModelCopy:
         self._used |= {model[variable.name] for variable in self.originals}
 
     def fill(self, entry: Any) -> Any:
-        """Data and coordinates that the entry does not give return to those of the user's model."""
+        """Set the model's `pm.Data` and coordinates from one series, and return the model.
+
+        Whatever the series does not give returns to its value in the user's model.
+        """
         entry = by_name(entry, list(self._first))
         dims, coords = self.model.named_vars_to_dims, dict(self._coords)
         ordered = has_time_axis(self.model)
@@ -105,16 +115,20 @@ class _ModelCopy:
         return self.model
 
     def fit(self, settings: Settings, options: Options) -> Fit:
+        """Return a `Fit` for the current data, reusing the last one if only observations of the same shape have
+        changed.
+        """
         model, data = self.model, [self.model[name] for name in self._filled]
         values = [variable.get_value(borrow=True) for variable in data]
         # Zeros and invalid values get their warning or error from a full reading.
         if self._used.isdisjoint(data) and all((np.isfinite(v) & (v != 0)).all() for v in values):
             key = (self._filled, [v.shape for v in values], settings, options)
-            if self._open[0] != key:
+            if self._reusable_for != key:
                 structure = read_model(model, [rv for rv in model.observed_RVs if model.rvs_to_values[rv] in data])
                 fit = Fit(model, None, settings, options)
-                self._open = key, fit if fit.sweep and fit.plan.structure is structure and not fit.plan.tried else None
-            if reused := self._open[1]:
-                reused.reload()
-                return reused
+                same_steps = fit.sweep and fit.plan.structure is structure and not fit.plan.tried
+                self._reusable, self._reusable_for = fit if same_steps else None, key
+            if self._reusable:
+                self._reusable.reload()
+                return self._reusable
         return Fit(model, None, settings, options)
