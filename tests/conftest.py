@@ -12,12 +12,45 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """`make validate` selects the mark `validation`."""
+    """Mark what `make validate` selects, and otherwise drop each `thorough` test but for its `quick` cases."""
     for item in items:
         if item.get_closest_marker("thorough") or "thorough" in item.fixturenames:
             item.add_marker("validation")
     if not config.getoption("--thorough"):
-        items[:] = [item for item in items if not item.get_closest_marker("thorough")]
+        items[:] = filter(is_quick, items)
+
+
+def is_quick(item):
+    """`@pytest.mark.thorough(quick=[id, ...])` keeps those cases of a parametrised test in the default suite."""
+    mark = item.get_closest_marker("thorough")
+    return mark is None or any(item.name.endswith(f"[{case}]") for case in mark.kwargs.get("quick", ()))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """A quick case whose id has changed would otherwise leave the default suite unnoticed."""
+    items = yield
+    if isinstance(items, list) and items and (mark := items[0].get_closest_marker("thorough")):
+        quick = mark.kwargs.get("quick", ())
+        assert sum(map(is_quick, items)) == len(quick), f"{items[0].nodeid} lacks one of the cases {quick}"
+    return items
+
+
+def without_skipping(report):
+    """`make test` installs every package that a test needs, so a skip can only hide a check."""
+    if report.skipped:
+        report.outcome, report.longrepr = "failed", f"No test may be skipped: {report.longrepr}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return without_skipping((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return without_skipping((yield))
 
 
 def pytest_collection_finish():
@@ -42,5 +75,7 @@ def thorough(request):
 @pytest.fixture(autouse=True)
 def nutpie_only_where_asked(request, monkeypatch):
     """It compiles each model for half a minute, so other tests see a machine without it."""
-    if not request.node.get_closest_marker("nutpie"):
+    if request.node.get_closest_marker("nutpie"):
+        assert _compat.HAS_NUTPIE, "this test needs nutpie"
+    else:
         monkeypatch.setattr(_compat, "HAS_NUTPIE", False)

@@ -63,7 +63,7 @@ def assert_moves(posterior, model):
 
 
 @pytest.mark.parametrize("name", WITH_UNITS)
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["local_level"])
 def test_rescaled_data_give_the_rescaled_posterior(name):
     case = CASES[name]
     base = fit(case())
@@ -100,7 +100,7 @@ def test_rounded_returns_with_zeros_give_nearly_the_posterior_of_the_exact_ones(
 
 
 @pytest.mark.parametrize(("errors", "leverage"), [("normal", False), ("t", False), ("normal", True), ("t", True)])
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["normal-False"])
 def test_a_twenty_sigma_day_does_not_stop_the_chain(errors, leverage):
     y = volatile_returns()
     y[250] = -20 * y.std()
@@ -120,7 +120,7 @@ def test_all_parameters_can_be_fixed(case):
 
 
 @pytest.mark.parametrize(("name", "fixed"), [(name, key) for name in CASES for key in CASES[name].fixed])
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["ar-rho", "stochastic_volatility-phi"])
 def test_any_one_parameter_can_be_fixed(name, fixed):
     value = CASES[name].fixed[fixed]
     model = CASES[name](**{fixed: value})
@@ -173,7 +173,7 @@ def test_a_stationary_ar_mixes_on_an_explosive_series(order):
 
 
 @every_factory
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["structural"])
 def test_a_constant_series_has_a_posterior(case):
     model = case(np.ones_like(case.y))
     assert_moves(fit(model, 200), model)
@@ -187,7 +187,7 @@ def test_one_point_has_a_posterior(case):
 
 
 @every_factory
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["local_level"])
 def test_with_nothing_observed_the_posterior_is_the_prior(case):
     model = case(np.full_like(case.y, np.nan))
     name = next(iter(case.fixed))

@@ -172,7 +172,7 @@ REAL = {
 
 
 @pytest.mark.parametrize("case", REAL)
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["damped slope"])
 def test_default_settings_give_400_effective_draws(case):
     posterior = to_groups(fit(REAL[case](), 1000, tune=1000))["posterior"].isel(time=slice(None, None, 40))
     assert min(float(ess.min()) for ess in az.ess(posterior).values()) > 400

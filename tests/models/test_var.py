@@ -201,7 +201,7 @@ def test_covariances_are_those_of_the_forecasts_errors(factory):
 
 
 @pytest.mark.parametrize("factory", [var, pml.models.factor_volatility])
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["var"])
 def test_a_backtest_scores_each_series(factory):
     y = Y - Y.mean()
     y.iloc[20, 0] = np.nan

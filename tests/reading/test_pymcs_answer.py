@@ -36,7 +36,7 @@ PYTHON_ONLY = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "tune": 5, "chains": 
         lambda eta: {"p": 1 - pm.math.invlogit(-eta)},
     ],
 )
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["<lambda>1"])
 def test_a_miskeyed_regressor_does_not_truncate_a_logit(spelling):
     model, truth = miskeyed_logit(spelling)
     assert steps_of(model)["b"] == "ConjugateNormal"
@@ -304,7 +304,7 @@ def test_a_subclass_of_an_operation_means_what_it_says():
 
 
 @pytest.mark.parametrize("period", [33, 52])
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["33"])
 def test_a_long_season_gets_ffbs(period):
     model = pml.models.structural(np.random.default_rng(0).normal(size=120), seasonal=period)
     assert set(steps_of(model).values()) == {"FFBS"}

@@ -32,9 +32,8 @@ def test_the_reference_values_are_matched(case):
     assert abs(found.value - REFERENCES[case]["log_evidence"]) < 0.1
 
 
-@pytest.mark.thorough
-def test_the_standard_error_is_the_spread_of_repeated_runs():
-    model, runs = CASES["local_level_nile"](), 40
+def test_the_standard_error_is_the_spread_of_repeated_runs(thorough):
+    model, runs = CASES["local_level_nile"](), 40 if thorough else 20
     options = QUIET | {"chains": 2 * runs, "var_names": ["obs_var", "level_var"]}
     idata = pml.sample(400, model=model, random_seed=2, **options)
     steps = pml.assign_steps(model)  # keeps the model's reading alive, which saves time

@@ -93,15 +93,44 @@ def test_without_nutpie_it_goes_to_pymc():
     assert set(recorded_steps(idata).values()) == {"PyMC's choice"}
 
 
+def investment():
+    data = grunfeld.load_pandas().data
+    data = data.assign(**np.log(data[["invest", "value", "capital"]]), year=data["year"].astype(int))
+    data[["value", "capital"]] -= data[["value", "capital"]].mean()
+    return data
+
+
+def test_a_model_of_bambis_agrees_with_quadrature():
+    data, normal, scale = investment(), bmb.Prior("Normal", mu=0, sigma=5), bmb.Prior("HalfNormal", sigma=1)
+    priors = {"Intercept": normal, "capital": normal, "sigma": scale, "1|firm": bmb.Prior("Normal", mu=0, sigma=scale)}
+    model = bmb.Model("invest ~ capital + (1|firm)", data, priors=priors)
+    model.build()
+    idata = fit(model.backend.model, 2000)
+    assert "ConjugateNormal" in recorded_steps(idata).values()
+
+    # The coefficients (intercept, capital, firms) are integrated out on a grid of the two scales.
+    X, y = np.c_[np.ones(len(data)), data["capital"], data["firm"].str.get_dummies()], data["invest"].to_numpy()
+    sigma, tau = (axis.reshape(-1, 1) for axis in np.meshgrid(midpoints(0.2, 0.5, 60), midpoints(0.2, 3.5, 80)))
+    sd = np.where(np.arange(X.shape[1]) < 2, 5, tau)
+    precision, shift = X.T @ X / sigma[..., None] ** 2 + np.eye(X.shape[1]) / sd[:, None] ** 2, X.T @ y / sigma**2
+    mean = np.linalg.solve(precision, shift[..., None])[..., 0]
+    logs = ((shift * mean).sum(1) - np.linalg.slogdet(precision).logabsdet) / 2 - np.log(sd).sum(1)
+    logs -= (len(y) * np.log(sigma) + (y @ y / sigma**2 + sigma**2 + tau**2) / 2).ravel()
+    weights = special.softmax(logs)
+    assert weights.reshape(80, 60)[1:-1, 1:-1].sum() > 0.9999, "the grid is too narrow"
+    exact = {"sigma": (sigma.ravel(), 0), "1|firm_sigma": (tau.ravel(), 0)}
+    exact |= {name: (mean[:, k], np.linalg.inv(precision)[:, k, k]) for k, name in enumerate(["Intercept", "capital"])}
+    for name, (centre, variance) in exact.items():
+        expected = weights @ centre
+        assert_moments(idata.posterior[name], expected, np.sqrt(weights @ (variance + (centre - expected) ** 2)))
+
+
 @pytest.mark.parametrize(
     "formula", ["invest ~ value + capital + (1|firm)", "invest ~ capital + (value|firm) + (1|year)"]
 )
 @pytest.mark.thorough
 def test_a_model_of_bambis_agrees_with_its_own_fit(formula):
-    data = grunfeld.load_pandas().data
-    data = data.assign(**np.log(data[["invest", "value", "capital"]]), year=data["year"].astype(int))
-    data[["value", "capital"]] -= data[["value", "capital"]].mean()
-    model = bmb.Model(formula, data)
+    model = bmb.Model(formula, investment())
     model.build()
     ours = fit(model.backend.model, 1000, tune=1000)
     theirs = model.fit(

@@ -89,7 +89,7 @@ def smoothed(log_density, y, step, grid):
 
 @pytest.mark.parametrize("singular", [False, True])
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["Poisson-True"])
 def test_a_path_its_scale_and_a_missing_value_agree_with_a_grid_filter(name, singular):
     declare, log_density, y = FAMILIES[name]
     with pm.Model() as model:

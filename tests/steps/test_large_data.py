@@ -150,7 +150,7 @@ def test_missing_rows_of_a_large_regression_are_drawn():
 @pytest.mark.parametrize("level", [5e6, 1e9])
 @pytest.mark.parametrize("options", [{}, {"stationary": True}, {"order": 2}])
 @pytest.mark.parametrize("n", [20, 200])
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["200-options0-1000000000.0"])
 def test_a_large_level_leaves_an_autoregression_as_it_is(level, options, n):
     z = signal.lfilter([1], [1, -0.6], np.random.default_rng(0).normal(size=n))
     flat = options | {"intercept": pm.Flat.dist()}

@@ -209,7 +209,7 @@ def test_missing_values_are_skipped_exactly(kind):
 
 
 @pytest.mark.parametrize("scheme", ["single-site", "ffbs", "marginal", "pymc"])
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["single-site", "ffbs", "marginal"])
 def test_the_three_schemes_give_one_posterior(scheme):
     with pm.Model() as model:
         V, W = pm.InverseGamma("V", 6, 4), pm.InverseGamma("W", 6, 3)

@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from pymc_latent import models
+from pymc_latent._compat import to_groups
 from tests.support.checks import fit
 from tests.validation.geweke_cases import inverse_gamma, markov_chain, recurse
 
@@ -209,15 +210,27 @@ def test_every_factory_is_covered():
     assert {simulate.__name__ for simulate in SIMULATORS} == set(models.__all__)
 
 
+def are_standard_normal(scores):
+    """Test the mean and the variance of each column of scores (repeats, entries), each at a level of 1e-4."""
+    mean = stats.norm.cdf(np.sum(scores, axis=0) / len(scores) ** 0.5)
+    variance = stats.chi2.cdf(np.square(scores).sum(axis=0), len(scores))
+    return bool((np.abs(np.r_[mean, variance] - 0.5) < (1 - 1e-4) / 2).all())
+
+
+MISTAKES = {
+    "draws that are half as wide": lambda draws: (draws + draws.mean("draw")) / 2,
+    "a bias of one standard deviation": lambda draws: draws + draws.std("draw"),
+}
+
+
 @pytest.mark.parametrize("simulate", SIMULATORS)
-@pytest.mark.thorough
-def test_ranks_are_uniform(simulate):
-    rng, repeats, scores = np.random.default_rng(1), 100, []
-    for _ in range(repeats):
+@pytest.mark.thorough(quick=["local_level"])
+def test_ranks_are_uniform(simulate, thorough):
+    rng, fits = np.random.default_rng(1), []
+    for _ in range(100 if thorough else 40):
         truth, model = simulate(rng)
         idata = fit(model, DRAWS, tune=300, thin=15, chains=1, random_seed=rng)
-        scores.append(list(normal_scores(truth, idata.posterior)))
-    scores = np.array(scores)
-    assert (2 * stats.norm.sf(np.abs(scores.sum(axis=0)) / repeats**0.5) > 1e-4).all()
-    level = stats.chi2.cdf((scores**2).sum(axis=0), repeats)
-    assert (2 * np.minimum(level, 1 - level) > 1e-4).all()
+        fits.append((truth, to_groups(idata)["posterior"][list(truth)]))
+    assert are_standard_normal([list(normal_scores(truth, draws)) for truth, draws in fits])
+    for name, mistake in MISTAKES.items():
+        assert not are_standard_normal([list(normal_scores(truth, mistake(draws))) for truth, draws in fits]), name

@@ -56,16 +56,16 @@ def test_each_bug_can_be_planted(bug):
     assert (ROOT / "pymc_latent" / file).read_text(encoding="utf-8").count(right) == 1
 
 
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["stale auxiliary", "skipped mixture correction"])
 @pytest.mark.parametrize("bug", BUGS)
-def test_a_planted_bug_is_caught(bug, tmp_path):
+def test_a_planted_bug_is_caught(bug, thorough, tmp_path):
     file, right, wrong, test = BUGS[bug]
-    for folder in ("pymc_latent", "tests"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
+    for folder in ("pymc_latent", "tests", "cases"):  # with the compiled kernels, but not those being written
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("*.tmp.*", "*.pyc.*"))
     shutil.copy(ROOT / "pyproject.toml", tmp_path)
     target = tmp_path / "pymc_latent" / file
     target.write_text(target.read_text(encoding="utf-8").replace(right, wrong), encoding="utf-8")
-    command = [sys.executable, "-m", "pytest", "-x", "--thorough", "--tb=short", test]
+    command = [sys.executable, "-m", "pytest", "-x", "--tb=short", test, *(["--thorough"] if thorough else [])]
     output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout
     assert "1 failed" in output, output
     assert "< LIMIT" in output, output

@@ -30,7 +30,7 @@ def test_the_same_steps_agree_under_pymc(case):
 
 
 @pytest.mark.parametrize(("case", "draws"), [("var_sv_3", 8000), ("factor_sv_eustock", 12_000)])
-@pytest.mark.thorough
+@pytest.mark.thorough(quick=["var_sv_3-8000"])
 def test_many_series_agree(case, draws):
     """The references have no mixture correction, which allows them a quarter of a standard deviation."""
     names = {label.partition("[")[0] for label in REFERENCES[case]["posterior"]}

@@ -130,7 +130,6 @@ def variants():
     return [model(), model(data=2.0), model(label="b"), *map(model, means), *factories]
 
 
-@pytest.mark.thorough
 def test_fingerprints_tell_models_apart_and_are_the_same_in_another_process():
     models = variants()
     pml.sample(model=models[-1], cores=1, **QUIET)  # use leaves no mark
