@@ -1,4 +1,4 @@
-"""How the library's calls on several threads share one process.
+"""The lock that lets several threads call the library at once, and the cancelling of a fit on another thread.
 
 The filters of `warnings` and PyTensor's configuration belong to the whole process. pandas, xarray, Numba and PyMC save
 and restore them around small pieces of work, and two threads that do so at once leave the wrong ones behind. So our
@@ -16,13 +16,13 @@ _POLL_SECONDS = 0.1
 
 
 class _Process:
-    """The state that all threads share."""
+    """The library's locks, and its limit on BLAS threads, which all threads of a process share."""
 
     def __init__(self) -> None:
         self.reset()
 
     def reset(self) -> None:
-        """Start with free locks, as a forked process must."""
+        """Replace the locks by free ones. A forked child calls this, since the threads that held them are gone."""
         self.lock, self.turnstile, self.blas_lock = threading.Lock(), threading.Lock(), threading.Lock()
         self.owner: int | None = None
         self.blas_users, self.blas_limit = 0, contextlib.ExitStack()
@@ -39,7 +39,11 @@ if hasattr(os, "register_at_fork"):
 
 
 def _acquire() -> None:
-    """Wait inside the turnstile, so that the thread that releases the lock cannot take it straight back."""
+    """Take the library's lock, or give up without it if this thread's work is cancelled during the wait.
+
+    A waiting thread holds a second lock, the turnstile, so that the releasing thread cannot take the lock straight
+    back.
+    """
     _THREAD.is_exclusive = True
     while not _PROCESS.turnstile.acquire(timeout=_POLL_SECONDS):
         if _is_cancelled():
@@ -62,7 +66,10 @@ def _release() -> None:
 
 @contextlib.contextmanager
 def exclusive() -> Iterator[None]:
-    """Hold the lock. It is reentrant. A thread whose work is cancelled during the wait goes on without it."""
+    """Hold the library's reentrant lock inside a `with` block.
+
+    A thread whose work is cancelled while it waits enters the block without the lock.
+    """
     if _THREAD.is_exclusive:
         yield
         return
@@ -75,7 +82,7 @@ def exclusive() -> Iterator[None]:
 
 @contextlib.contextmanager
 def concurrent() -> Iterator[None]:
-    """Release the lock for a block that only runs compiled code or waits for other threads."""
+    """Release the library's lock inside a `with` block that only runs compiled code or waits for other threads."""
     was_exclusive = _THREAD.is_exclusive
     try:
         _release()
@@ -87,7 +94,10 @@ def concurrent() -> Iterator[None]:
 
 @contextlib.contextmanager
 def cancellable(is_cancelled: Callable[[], bool]) -> Iterator[None]:
-    """Let another thread end this one's work at a `checkpoint`. Ctrl-C itself reaches the main thread only."""
+    """Inside a `with` block, make each `checkpoint` on this thread raise once `is_cancelled()` is true.
+
+    This lets Ctrl-C, which reaches only the main thread, stop a fit on a worker thread.
+    """
     before, _THREAD.is_cancelled = _THREAD.is_cancelled, is_cancelled
     try:
         yield
@@ -109,7 +119,7 @@ def raise_if_cancelled() -> None:
 
 
 def checkpoint() -> None:
-    """Give a waiting thread its turn, and raise `InterruptedError` if this one's work has been cancelled."""
+    """Pass the library's lock to a waiting thread, if any, then raise `InterruptedError` if this work is cancelled."""
     if _THREAD.is_exclusive and _PROCESS.turnstile.locked():
         _release()
         _acquire()
@@ -118,7 +128,7 @@ def checkpoint() -> None:
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Limit BLAS to one thread, until the last of the calls that overlap has ended."""
+    """Limit BLAS to one thread inside a `with` block. The limit lasts until every thread has left such a block."""
     with _PROCESS.blas_lock:
         if not _PROCESS.blas_users:
             _PROCESS.blas_limit.enter_context(one_thread())

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Decorate a public function: NumPy's scalars reach it as Python's, and it runs under the lock of `_threads`."""
+    """Decorate a public function so that it receives NumPy scalars as Python's and runs under the library's lock."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
@@ -39,26 +39,29 @@ def plain(value: Any) -> Any:
 
 
 def read_count(value: Any, name: str, minimum: int) -> int:
-    """Check a whole-number option."""
+    """Return an argument as an int. Raise a `ValueError` unless it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
     return int(value)
 
 
 def read_horizon(value: Any, name: str, minimum: int) -> int:
-    """Check a number of steps ahead."""
+    """Return a forecast horizon as an int. Raise a `ValueError` unless it is between `minimum` and a million."""
     if (steps := read_count(value, name, minimum)) > _LONGEST_HORIZON:
         raise ValueError(f"`{name}` is {steps:,}, but a horizon can have at most {_LONGEST_HORIZON:,} steps.")
     return steps
 
 
 def require_memory(floats: int, what: str, way_out: str) -> None:
-    """Refuse at once a result of so many floats that they do not fit in memory."""
+    """Raise a `MemoryError` if this many floats would not fit in the free memory.
+
+    The message names the result, `what`, and ends with the advice `way_out`.
+    """
     if (needed := floats * np.dtype(float).itemsize) > (free := psutil.virtual_memory().available):
         raise MemoryError(f"{what} would take {needed / 1e9:,.1f} GB, and {free / 1e9:.1f} GB are free. {way_out}")
 
 
 def check_choice(value: Any, name: str, *choices: Any) -> None:
-    """Check an option that has a few possible values."""
+    """Raise a `ValueError` unless an option, a string or a boolean, is one of `choices`."""
     if not isinstance(value, str | bool | np.bool_) or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, not {reprlib.repr(value)}.")

@@ -1,47 +1,57 @@
-"""The grid on which dates lie: a step, and the hours, weekdays or months that are always closed."""
+"""Infers the regular grid on which dates lie: its step, and the hours, weekdays or months that never have data."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas import offsets
 
 from pymc_latent.data.labels import number_format
 from pymc_latent.data.notices import collected_warnings
 
-_DAY, _WEEK = pd.Timedelta(days=1), pd.Timedelta(weeks=1)
+DAY, WEEK = pd.Timedelta(days=1), pd.Timedelta(weeks=1)
+ROUNDING = 0.02  # the share of a step by which a label may be off; decimal years are often rounded to three places
 _FEWEST_DATES = 3
-_CHANCES = 3  # a slot that was empty this often is closed, and not just missed
-_SPARSEST = 100  # steps of a grid for each date, beyond which the step is only the precision of a clock
+_CHANCES = 3  # an hour, weekday or month with no data on this many occasions is closed, and not just missing
+_SPARSEST = 100  # grid points for each date; a finer step shows only the precision of the timestamps
 _SATURDAY, _SUNDAY = 5, 6
 _SHORTEST_MONTH, _LONGEST_MONTH = 28, 31
-_FULL_WEEKS = 4  # that every month has
+_FULL_WEEKS = 4  # the number of whole weeks in every month
 _ORIGIN = pd.Timestamp("2000-01-03")
 
 Slot = Callable[[pd.DatetimeIndex], Any]
-"""Gives each date its place in a cycle, such as its weekday."""
+"""A function that gives each date's place in a cycle, such as its weekday."""
+_month, _weekday = attrgetter("month"), attrgetter("day_of_week")
 
 
 @dataclass(frozen=True)
 class Calendar:
-    """`local` says that the step is taken on the wall clock, so that midnight stays midnight in summer time."""
+    """A regular grid of dates: a step, less the dates that are closed, such as weekends.
+
+    `local` says that the step is taken on the wall clock, so that midnight stays midnight in summer time. `closed`
+    pairs a function that gives a date's place in a cycle, such as its weekday, with the places that are left out.
+    """
 
     step: Any
     local: bool = True
     closed: tuple[tuple[Slot, tuple[Any, ...]], ...] = ()
 
-    def between(self, first: pd.Timestamp, last: pd.Timestamp) -> pd.DatetimeIndex:
-        return self._range(first, last=last)
+    def without(self, slot: Slot, places: tuple[Any, ...]) -> "Calendar":
+        """Return the calendar with these places of a cycle closed, such as the weekdays Saturday and Sunday."""
+        return replace(self, closed=(*self.closed, (slot, places))) if places else self
 
     def after(self, last: pd.Timestamp, count: int) -> pd.DatetimeIndex:
+        """Return the next `count` dates of the calendar after the date `last`."""
         periods = count + 1
-        while len(dates := (dates := self._range(last, periods=periods))[dates > last]) < count:
+        while len(dates := (dates := self.between(last, periods=periods))[dates > last]) < count:
             periods *= 2
         return dates[:count]
 
     def holds(self, dates: pd.DatetimeIndex, share: float = 1.0) -> bool:
-        """Whether this share of the dates is on the grid, and most are one step after the one before."""
+        """Return whether the dates fit the calendar: this `share` lie on it, and most are one step apart."""
         start = dates[0].tz_localize(None)
         if (dates[-1] - dates[0]) / (_SPARSEST * len(dates)) > start + self.step + self.step - start:
             return False
@@ -49,7 +59,8 @@ class Calendar:
         found = places[places >= 0]
         return bool(len(found) >= share * len(dates) and 2 * np.count_nonzero(np.diff(found) == 1) >= len(found))
 
-    def _range(self, first: pd.Timestamp, last: Any = None, periods: int | None = None) -> pd.DatetimeIndex:
+    def between(self, first: pd.Timestamp, last: Any = None, periods: int | None = None) -> pd.DatetimeIndex:
+        """Return the calendar's dates from `first` to `last`, or those among `periods` steps from `first`."""
         if first.tz is None or not self.local:
             dates = pd.date_range(first, last, periods, self.step)
         else:
@@ -61,18 +72,22 @@ class Calendar:
 
 
 def find_calendar(dates: pd.DatetimeIndex, period: float | None = None) -> Calendar | None:
-    """The calendar of increasing dates, some of which may be absent. `period` is that of a season, in rows."""
+    """Infer the regular grid of increasing dates, some of which may be absent. Return None if there is none.
+
+    `period` is the model's seasonal period, in rows, if it has one.
+    """
     if len(dates) < _FEWEST_DATES:
         return None if dates.freq is None else from_offset(dates.freq)
     return next((calendar for calendar in _candidates(dates, period) if calendar.holds(dates)), None)
 
 
 def from_offset(offset: Any) -> Calendar:
-    return Calendar(offset, local=not isinstance(offset, pd.offsets.Tick) or isinstance(offset, pd.offsets.Day))
+    """Return the calendar that steps by a pandas offset. Days and longer steps follow the wall clock."""
+    return Calendar(offset, local=not isinstance(offset, offsets.Tick) or isinstance(offset, offsets.Day))
 
 
 def exact_frequency(dates: pd.DatetimeIndex) -> Any:
-    """The offset that pandas knows or infers, where no date is absent."""
+    """Return the frequency that pandas knows or infers for dates with none absent, as an offset, or None."""
     if dates.freq is not None or len(dates) < _FEWEST_DATES:
         return dates.freq
     with collected_warnings(Warning):  # pandas announces a change from text to offsets, and either serves
@@ -80,22 +95,21 @@ def exact_frequency(dates: pd.DatetimeIndex) -> Any:
 
 
 def monthly_steps(dates: pd.DatetimeIndex, months: int) -> Iterator[Any]:
-    """Steps of some months that keep a day which all the dates share: the 15th, the last, the third Friday."""
+    """Yield offsets of `months` months that keep a day which all the dates share, such as the 15th or the last.
+
+    Business days, and weekdays such as the third Friday, are tried too.
+    """
     day = _LONGEST_MONTH if dates.is_month_end.all() else int(dates.day.max())
     if (dates.day == np.minimum(day, dates.days_in_month)).all():
         yield pd.DateOffset(months=months, day=day)
     weekday, week = dates[0].weekday(), (dates[0].day - 1) // 7
-    steps = [
-        pd.offsets.BMonthBegin(months),
-        pd.offsets.BMonthEnd(months),
-        pd.offsets.LastWeekOfMonth(months, weekday=weekday),
-    ]
-    steps += [pd.offsets.WeekOfMonth(months, week=week, weekday=weekday)] if week < _FULL_WEEKS else []
+    steps = [offsets.BMonthBegin(months), offsets.BMonthEnd(months), offsets.LastWeekOfMonth(months, weekday=weekday)]
+    steps += [offsets.WeekOfMonth(months, week=week, weekday=weekday)] if week < _FULL_WEEKS else []
     yield from (step for step in steps if all(map(step.is_on_offset, dates)))
 
 
 def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
-    """Periods, durations and numbers such as 20240131 as dates, so that one calendar serves them all."""
+    """Convert periods, durations or integers such as 20240131 to a `DatetimeIndex`. Return None for other labels."""
     if isinstance(index, pd.PeriodIndex):
         return pd.DatetimeIndex(index.to_timestamp(), freq=None)
     if isinstance(index, pd.TimedeltaIndex):
@@ -106,7 +120,7 @@ def as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
 
 
 def in_form_of(index: pd.Index, dates: pd.DatetimeIndex) -> pd.Index:
-    """The inverse of `as_dates`."""
+    """Convert dates to the type of the labels `index`: periods, durations or integers. This inverts `as_dates`."""
     if isinstance(index, pd.PeriodIndex):
         return dates.to_period(index.freq)
     if isinstance(index, pd.TimedeltaIndex):
@@ -115,11 +129,11 @@ def in_form_of(index: pd.Index, dates: pd.DatetimeIndex) -> pd.Index:
 
 
 def _candidates(dates: pd.DatetimeIndex, period: float | None) -> Iterator[Calendar]:
-    """The likeliest first."""
+    """Yield the calendars on which the dates may lie, the likeliest first."""
     fixed = list(_fixed_steps(dates))
-    # A season of one day or one week tells that its closed hours or days are rows too.
+    # If the seasonal period spans a whole day or week of steps, the hours or days with no data count as rows too.
     for calendar in fixed:
-        if period and (calendar.step in (_DAY / period, _WEEK / period) or _leap_slot(calendar.step, period)):
+        if period and (calendar.step in (DAY / period, WEEK / period) or _leap_slot(calendar.step, period)):
             yield _with_closed_days(calendar, dates, period)
     if dates.freq is not None:
         yield from_offset(dates.freq)
@@ -135,65 +149,69 @@ def _candidates(dates: pd.DatetimeIndex, period: float | None) -> Iterator[Calen
 
 
 def _fixed_steps(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
-    """The longest step that divides every gap, by the wall clock and by elapsed time: the longer first."""
+    """Yield calendars whose step is the greatest common divisor of the gaps between dates, the longer step first.
+
+    For dates with a time zone, gaps are measured both on the wall clock and in elapsed time.
+    """
     found = []
     for local in (False, True) if dates.tz else (False,):
         gaps = np.diff((dates.tz_convert(None) if dates.tz and not local else dates.tz_localize(None)).to_numpy())
         step = pd.Timedelta(np.gcd.reduce(gaps.astype(np.int64)).astype(gaps.dtype))
         if (dates[-1] - dates[0]) / (_SPARSEST * len(dates)) <= step:
             found.append(Calendar(step, local))
-    yield from sorted(found, key=lambda calendar: (calendar.step, calendar.local == (calendar.step >= _DAY)))[::-1]
+    yield from sorted(found, key=lambda calendar: (calendar.step, calendar.local == (calendar.step >= DAY)))[::-1]
 
 
 def _half_months(dates: pd.DatetimeIndex) -> Iterator[Any]:
+    """Yield the twice-monthly offsets that the dates may follow, if they share one day in the middle of the month."""
     middles = set(dates.day[~dates.is_month_start & ~dates.is_month_end])
     if len(middles) == 1 and (day := int(middles.pop())) < _SHORTEST_MONTH:
-        yield pd.offsets.SemiMonthBegin(day_of_month=day)
-        yield pd.offsets.SemiMonthEnd(day_of_month=day)
+        yield offsets.SemiMonthBegin(day_of_month=day)
+        yield offsets.SemiMonthEnd(day_of_month=day)
 
 
 def _with_closed_months(calendar: Calendar, dates: pd.DatetimeIndex, period: float | None) -> Calendar:
+    """Return a monthly calendar without the months that never have data, unless the season spans all twelve."""
     months = calendar.step.kwds.get("months", calendar.step.n)
     return calendar if period and period * months == 12 else _closing(calendar, dates, _month, period)
 
 
 def _with_closed_days(calendar: Calendar, dates: pd.DatetimeIndex, period: float | None) -> Calendar:
+    """Return a calendar without the times of day, weekdays and leap days or weeks that never have data.
+
+    Those that the seasonal `period` counts as rows are kept.
+    """
     step = calendar.step
-    if period and step == _WEEK / period:
+    if period and step == WEEK / period:
         return calendar
-    if step < _DAY and not _DAY % step and not (period and step == _DAY / period):
+    if step < DAY and not DAY % step and not (period and step == DAY / period):
         calendar = _closing(calendar, dates, _time_of_day, period)
-    if step <= _DAY:
+    if step <= DAY:
         calendar = _closing(calendar, dates, _weekday, period)
         weekends = (calendar.between(dates[0], dates[-1]).day_of_week >= _SATURDAY).any()
-        if (dates.day_of_week < _SATURDAY).all() and (weekends or step == _DAY):
-            calendar = replace(calendar, closed=(*calendar.closed, (_weekday, (_SATURDAY, _SUNDAY))))
+        if (dates.day_of_week < _SATURDAY).all() and (weekends or step == DAY):
+            calendar = calendar.without(_weekday, (_SATURDAY, _SUNDAY))
     if (leap := _leap_slot(step, period)) and not leap(dates).any():
-        calendar = replace(calendar, closed=(*calendar.closed, (leap, (True,))))
+        calendar = calendar.without(leap, (True,))
     return calendar
 
 
 def _closing(calendar: Calendar, dates: pd.DatetimeIndex, slot: Slot, period: float | None) -> Calendar:
-    """Close the slots that the dates never fill. One chance is enough if the others make up a season."""
+    """Return a calendar without the places in a cycle, such as weekdays, at which there are never data.
+
+    A place must have been empty on several occasions, or on one if the filled places number the seasonal `period`.
+    """
     grid, seen = calendar.between(dates[0], dates[-1]), np.unique(slot(dates))
     empty = grid[~np.isin(slot(grid), seen)]
     chances = pd.Series(empty.tz_localize(None).normalize()).groupby(np.asarray(slot(empty))).nunique()
     closed = tuple(chances.index[chances >= (1 if len(seen) == period else _CHANCES)])
-    return replace(calendar, closed=(*calendar.closed, (slot, closed))) if closed else calendar
+    return calendar.without(slot, closed)
 
 
 def _leap_slot(step: pd.Timedelta, period: float | None) -> Slot | None:
-    """What data leave out so that each year has as many rows as their season."""
-    slots: dict[Any, Slot] = {(_DAY, 365): _is_leap_day, (_WEEK, 52): _is_leap_week}
+    """Return a test for leap days if the season has 365 days, for week 53 if it has 52 weeks, and otherwise None."""
+    slots: dict[Any, Slot] = {(DAY, 365): _is_leap_day, (WEEK, 52): _is_leap_week}
     return slots.get((step, period))
-
-
-def _month(dates: pd.DatetimeIndex) -> Any:
-    return dates.month
-
-
-def _weekday(dates: pd.DatetimeIndex) -> Any:
-    return dates.day_of_week
 
 
 def _time_of_day(dates: pd.DatetimeIndex) -> Any:

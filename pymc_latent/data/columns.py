@@ -11,7 +11,11 @@ from pymc_latent.data.text_dates import is_date
 
 
 def as_one_row(frame: Unpacked, wanted: pd.Index | None, width: int) -> Unpacked:
-    """A single row, which may have come as a series whose labels are the columns, as `X.iloc[n]` does."""
+    """Turn a one-dimensional input into a table of one row, if it holds one value for each regressor.
+
+    `X.iloc[n]` gives such a series, labelled by the column names `wanted`. With a `width` of one regressor, the input
+    usually stays a column.
+    """
     if frame.ndim != 1:
         return frame
     labels = frame.data.index
@@ -26,7 +30,7 @@ def as_one_row(frame: Unpacked, wanted: pd.Index | None, width: int) -> Unpacked
 
 
 def select_columns(frame: Unpacked, wanted: pd.Index | None, name: str) -> Unpacked:
-    """The `wanted` columns, in their order. Where either side has no names, the columns go by position."""
+    """Return the `wanted` columns of a table, in that order. If either side has no names, match by position."""
     found = frame.data.columns
     if not frame.named:
         return frame
@@ -39,11 +43,15 @@ def select_columns(frame: Unpacked, wanted: pd.Index | None, name: str) -> Unpac
 
 
 def has_columns(frame: Unpacked, wanted: pd.Index) -> bool:
+    """Return whether a table has named columns that include all the `wanted` ones."""
     return frame.named and _places(frame.data.columns, wanted) is not None
 
 
 def _places(found: pd.Index, wanted: pd.Index) -> Any:
-    """Labels are compared as text, as a result stores them. A name that occurs twice is found twice."""
+    """Return the positions of the `wanted` labels among those `found`, or None if one is absent.
+
+    Labels are compared as text, which is how a result stores them. A name that occurs twice is found twice.
+    """
     texts = [str(label) for label in found]
     places = [[k for k, text in enumerate(texts) if text == str(label)] for label in wanted]
     return [k for group in places for k in group] if all(places) else None

@@ -1,4 +1,4 @@
-"""Lists, NumPy, pandas and xarray objects, and whatever Narwhals reads, as tables of floats."""
+"""Converts lists, NumPy, pandas and xarray objects, and the frames that Narwhals reads, to tables of floats."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -21,9 +21,10 @@ _TIME_NAMES = ("date", "time", "year", "month", "period")
 
 @dataclass(frozen=True, eq=False)
 class Unpacked:
-    """Data of any type in pandas, whether the index and the column names are the user's, and the axes they had.
+    """A user's data as a pandas frame, before its values are converted to floats.
 
-    A frame of dates and one other column is a series, with one axis.
+    `indexed` and `named` say whether the row and column labels are the user's own, and `ndim` is the number of axes
+    that the input had. A frame of dates and one other column counts as a series, with one axis.
     """
 
     data: pd.DataFrame
@@ -32,7 +33,7 @@ class Unpacked:
     ndim: int = 2
 
     def numbers(self, name: str) -> Table:
-        """The table (n, k)."""
+        """Convert the data to a table of floats (n, k). `name` is the argument's, for error messages."""
         columns = self.data.columns
         values = np.empty(self.data.shape)
         for j, (label, column) in enumerate(self.data.items()):
@@ -43,18 +44,18 @@ class Unpacked:
 
 
 def read_table(data: Any, name: str) -> Table:
-    """Read numbers of one or two dimensions as (n, k), with their labels as they are."""
+    """Convert data of one or two dimensions to a table of floats (n, k), keeping their labels unchanged."""
     return as_frame(data, name).numbers(name)
 
 
 def read_array(data: Any, name: str) -> Array:
-    """Read numbers of any shape, without labels."""
+    """Convert numbers of any shape to an array of floats, without labels."""
     array = np.asanyarray(data)
     return read_table(array.ravel(), name).values.reshape(array.shape)
 
 
 def count_axes(data: Any) -> int:
-    """The number of dimensions, without collecting a lazy frame or converting a column."""
+    """Return the number of dimensions of a user's data, without collecting a lazy frame or converting a column."""
     if isinstance(data, xr.Dataset):
         return 2
     foreign = _foreign(data)
@@ -62,7 +63,7 @@ def count_axes(data: Any) -> int:
 
 
 def named_series(data: Any, name: str) -> Any:
-    """A mapping or a pandas frame, which gives each series by its name."""
+    """Return several series as a mapping or a pandas frame, in which each can be looked up by its name."""
     if isinstance(data, Mapping):
         return data
     if (not hasattr(data, "columns") and not isinstance(data, xr.DataArray)) or count_axes(data) != 2:
@@ -71,9 +72,11 @@ def named_series(data: Any, name: str) -> Any:
 
 
 def as_frame(data: Any, name: str, keep_axes: bool = False) -> Unpacked:
-    """A frame's only column of dates is its index, unless the index has dates already.
+    """Convert a user's data of any supported type to a pandas frame.
 
-    `keep_axes` is for the value of a user's own variable, whose time need not be its first axis.
+    A frame's only column of dates becomes its index, unless the index has dates already. `keep_axes` stops an xarray
+    object from being transposed to put time first. It is for the value of a user's own variable, whose time may be
+    another axis.
     """
     if isinstance(data, Variable):
         raise TypeError(f"{name} must be data (an array, series or data frame), not a PyMC variable.")
@@ -102,12 +105,12 @@ def as_frame(data: Any, name: str, keep_axes: bool = False) -> Unpacked:
 
 
 def _times_first(data: xr.DataArray) -> xr.DataArray:
-    """The axes of xarray go by name: the one with dates, or named `time`, gives the rows, and its dates the index."""
-    dates = [
-        label
-        for label, coord in data.coords.items()
-        if coord.ndim == 1 and _holds_dates(pd.Series(coord.values, name=label))
-    ]
+    """Transpose an xarray object so that its time axis comes first, indexed by its dates.
+
+    The time axis is the one that has a coordinate of dates, or else the one named `time`.
+    """
+    coords = [pd.Series(coord.values, name=label) for label, coord in data.coords.items() if coord.ndim == 1]
+    dates = [coord.name for coord in coords if _holds_dates(coord)]
     axes = {data[label].dims[0] for label in dates} or {"time"}.intersection(data.dims)
     if len(axes) != 1:
         return data
@@ -118,17 +121,17 @@ def _times_first(data: xr.DataArray) -> xr.DataArray:
 
 
 def _foreign(data: Any) -> Any:
-    """A frame or series of a library other than pandas, in Narwhals; else None."""
+    """Wrap a frame or series of a library other than pandas, such as polars, in Narwhals. Return None otherwise."""
     if isinstance(data, pd.Series | pd.DataFrame):
         return None
-    if nw.dependencies.get_pyarrow() and isinstance(data, nw.dependencies.get_pyarrow().RecordBatch):
-        data = nw.dependencies.get_pyarrow().table(data)
+    if (arrow := nw.dependencies.get_pyarrow()) and isinstance(data, arrow.RecordBatch):
+        data = arrow.table(data)
     wrapped = nw.from_native(data, allow_series=True, pass_through=True)
     return wrapped if isinstance(wrapped, nw.Series | nw.DataFrame | nw.LazyFrame) else None
 
 
 def _from_narwhals(data: Any) -> Unpacked:
-    """Column by column through NumPy, since `to_pandas` would need Arrow for polars."""
+    """Convert a Narwhals frame or series to pandas, one column at a time, since `to_pandas` may need Arrow."""
     if isinstance(data, nw.Series):
         return Unpacked(pd.DataFrame({data.name: _column(data)}), indexed=False, named=bool(data.name), ndim=1)
     if isinstance(data, nw.LazyFrame):
@@ -147,6 +150,7 @@ def _column(series: Any) -> Any:
 
 
 def _indexed_by_dates(frame: Unpacked) -> Unpacked:
+    """Make a frame's column of dates its index, if it has exactly one and its index has no dates."""
     data = frame.data
     if data.shape[1] < 2 or is_dated(data.index) or data.columns.has_duplicates:
         return frame

@@ -1,4 +1,4 @@
-"""A frequency that the user names, fitted to the data's own day of the week or month."""
+"""Turns the `freq` argument of a forecast into a calendar that keeps the data's own day of the week or month."""
 
 from typing import Any
 
@@ -9,11 +9,11 @@ from pymc_latent.data.calendar import Calendar, find_calendar, from_offset, mont
 
 _STARTS = {offsets.MonthBegin: 1, offsets.QuarterBegin: 3, offsets.YearBegin: 12}
 _ENDS = {offsets.MonthEnd: 1, offsets.QuarterEnd: 3, offsets.YearEnd: 12}
-_AGREEING = 0.9  # of the dates; a list of holidays may name a few days on which there are data
+_AGREEING = 0.9  # the share of dates that must lie on the grid; a holiday calendar may exclude a few that have data
 
 
 def named_calendar(dates: pd.DatetimeIndex, freq: Any) -> Calendar:
-    """The calendar that `freq` asks for. Refuses one that contradicts the dates."""
+    """Return the grid of dates that the user's `freq` asks for. Raise a `ValueError` if it contradicts the dates."""
     try:
         offset = pd.tseries.frequencies.to_offset(freq)
     except (TypeError, ValueError) as error:
@@ -31,7 +31,10 @@ def named_calendar(dates: pd.DatetimeIndex, freq: Any) -> Calendar:
 
 
 def _on_own_day(dates: pd.DatetimeIndex, offset: Any, anchored: bool) -> Any:
-    """The offset moved to the day that all dates share, if they share one. None if it insists on another."""
+    """Adapt a weekly or monthly pandas offset to the weekday or day of the month that all the dates share.
+
+    Return None if the offset demands another day, as an `anchored` one such as "W-MON" does.
+    """
     if isinstance(offset, offsets.Week) and dates.day_of_week.nunique() == 1:
         return None if anchored and not offset.is_on_offset(dates[-1]) else offsets.Week(offset.n)
     if isinstance(offset, offsets.Week) and not anchored:  # a holiday may have moved some dates
@@ -41,14 +44,13 @@ def _on_own_day(dates: pd.DatetimeIndex, offset: Any, anchored: bool) -> Any:
     own = next(monthly_steps(dates, months), None) if months else None
     if own is None or (type(offset) is not pd.DateOffset and all(map(offset.is_on_offset, dates))):
         return offset
-    other_end = (
-        dates.is_month_end.all() if type(offset) in _STARTS else type(offset) in _ENDS and dates.is_month_start.all()
-    )
+    kind = type(offset)
+    other_end = (kind in _STARTS and dates.is_month_end.all()) or (kind in _ENDS and dates.is_month_start.all())
     return None if anchored or other_end else own
 
 
 def _months(offset: Any) -> int:
-    """The length of an offset of whole months, or 0."""
+    """Return the length of a pandas offset in months, or 0 if it is not a whole number of months."""
     if type(offset) is pd.DateOffset and set(offset.kwds) <= {"months", "years"}:
         return int(offset.n * (offset.kwds.get("months", 0) + 12 * offset.kwds.get("years", 0)))
     return int(offset.n * (_STARTS | _ENDS).get(type(offset), 0))

@@ -1,4 +1,4 @@
-"""The labels that follow those of the data, and whether future regressors have them."""
+"""Continues the data's time labels into a forecast, and checks the labels of future regressors against them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_latent.data.calendar import Calendar, as_dates, exact_frequency, find_calendar, in_form_of
+from pymc_latent.data.calendar import ROUNDING, Calendar, as_dates, exact_frequency, find_calendar, in_form_of
 from pymc_latent.data.frequency import named_calendar
 from pymc_latent.data.labels import are_positions, are_years, is_dated, is_increasing, is_numeric, may_be_row_numbers
 from pymc_latent.data.times import check_order, date_readings, plain_labels
 
 _FEWEST_ROW_NUMBERS = 4  # fewer uneven numbers do not show that they count in ones
-_ROUNDING = 0.02  # of a step; months as decimal years are often rounded to three places
 
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """The `steps` times after `past`, which `read_times` has read. `period` is that of the model's season."""
+    """The time axis of a forecast: the `steps` times that follow the data's labels `past`.
+
+    `past` comes from `read_times`, and `name` is the time dimension's. `freq` is the user's spacing, and `period` the
+    model's seasonal period, if any.
+    """
 
     past: pd.Index
     name: str
@@ -28,7 +31,11 @@ class Horizon:
     period: float | None = None
 
     def labels(self, given: Sequence[pd.Index] = ()) -> pd.Index:
-        """The future labels. `given` are those of future inputs, which serve where the data allow a choice."""
+        """Return the time labels of the forecast's steps.
+
+        `given` has the row labels of future regressors. They must match the data's continuation where that is certain,
+        and are used in its place where it is not.
+        """
         due, binding = self._continuation()
         for index in given:
             if readings := self._readings(index):
@@ -38,7 +45,10 @@ class Horizon:
         return due
 
     def _agreed(self, readings: list[pd.Index], due: pd.Index | None, binding: bool) -> pd.Index:
-        """The one reading of an input's labels that can follow the data."""
+        """Return the one interpretation of future regressors' row labels that can follow the data, or raise.
+
+        `due` is the continuation of the data's labels, and `binding` says that no other labels are allowed.
+        """
         found, errors = [], []
         for reading in readings:
             try:
@@ -57,7 +67,7 @@ class Horizon:
         return found[0]
 
     def _continuation(self) -> tuple[pd.Index | None, bool]:
-        """The labels that are due, if any are, and whether no others will do."""
+        """Return the labels that continue the data's, or None, and whether future regressors must match them."""
         dates = as_dates(self.past)
         if dates is None or (not is_dated(self.past) and isinstance(self.freq, Real)):
             return self._next_numbers()
@@ -90,7 +100,10 @@ class Horizon:
         return in_form_of(past, calendar.after(dates[-1], self.steps))
 
     def _next_numbers(self) -> tuple[pd.Index | None, bool]:
-        """Labels with no order, such as text, give way to positions."""
+        """Continue labels that are not dates, and say whether future regressors must match the result.
+
+        Numbers go on by their step, or give None if they have none. Labels with no order, such as text, give positions.
+        """
         past, step = self.past, self.freq
         if step is not None and not (isinstance(step, Real) and float(step) > 0):
             raise ValueError(f"{self.name!r} has no dates, so `freq` must be a positive number, not {step!r}.")
@@ -111,15 +124,17 @@ class Horizon:
         )
 
     def _readings(self, given: pd.Index) -> list[pd.Index]:
-        """The ways in which the labels of X are times like the data's. With none, its rows go by position."""
+        """Return each interpretation of future regressors' row labels as times of the same kind as the data's.
+
+        If there is none, their rows are matched to the forecast's steps by position.
+        """
         given, past = plain_labels(given, "X"), self.past
         if are_positions(given):
             return []
         dates = date_readings(given)
-        if is_dated(past) and are_years(given) and given.dtype.kind in "iu" and _is_yearly(past):
-            dates = [pd.PeriodIndex(given.astype(str), freq="Y")]
         if is_dated(past):
-            return dates
+            by_year = are_years(given) and given.dtype.kind in "iu" and _is_yearly(past)
+            return [pd.PeriodIndex(given.astype(str), freq="Y")] if by_year else dates
         if are_years(past) and past.dtype.kind in "iu" and dates and _is_yearly(dates[0]):
             return [pd.Index(reading.year, dtype=past.dtype) for reading in dates]
         if _are_times(past) and is_numeric(given) and (_are_times(given) or not are_years(past)):
@@ -131,13 +146,14 @@ class Horizon:
         return []
 
     def _checked(self, given: pd.Index, due: pd.Index | None, binding: bool) -> pd.Index:
+        """Return the forecast's labels, given the times of future regressors. Raise if those cannot follow the data."""
         check_order(given, "X", sortable=False)
         given = _like(self.past, given, due)
         if given[0] <= self.past[-1]:
             raise ValueError(f"X must start after the data, which end at {self.past[-1]}, not at {given[0]}.")
         if due is None or not binding:
             return given
-        wrong = given != due if is_dated(due) else np.abs(given - due) > _ROUNDING * (due[0] - self.past[-1])
+        wrong = given != due if is_dated(due) else np.abs(given - due) > ROUNDING * (due[0] - self.past[-1])
         if wrong.any():
             raise ValueError(
                 f"X has the {'date' if is_dated(due) else 'time'} {given[wrong][0]} where the forecast has "
@@ -147,7 +163,10 @@ class Horizon:
 
 
 def _after_uneven(dates: pd.DatetimeIndex, calendar: Calendar, steps: int) -> pd.DatetimeIndex:
-    """A last date that fell a little early, as before a holiday, stands for the date of the calendar just after it."""
+    """Return the next `steps` dates of a calendar after unevenly spaced dates.
+
+    A last date that fell a little early, as before a holiday, is taken to be the calendar's date just after it.
+    """
     due = calendar.after(dates[-1], steps + 1)
     early = len(dates) > 1 and 2 * (due[0] - dates[-1]) < min(due[1] - due[0], (dates[1:] - dates[:-1]).min())
     return due[1:] if early else due[:-1]
@@ -169,17 +188,17 @@ def _names_period(freq: Any, periods: pd.PeriodIndex) -> bool:
 
 
 def _usual_step(past: pd.Index, gaps: np.ndarray) -> Any:
-    """The step of numbers from which some were dropped."""
+    """Return the common step of evenly spaced numbers from which some were dropped, or None if there is none."""
     if may_be_row_numbers(past) and len(past) >= _FEWEST_ROW_NUMBERS:
         return np.gcd.reduce(gaps)
     counts = np.rint(gaps / gaps.min())
-    if 2 * np.count_nonzero(counts == 1) <= len(gaps) or not np.allclose(gaps / gaps.min(), counts, rtol=_ROUNDING):
+    if 2 * np.count_nonzero(counts == 1) <= len(gaps) or not np.allclose(gaps / gaps.min(), counts, rtol=ROUNDING):
         return None
     return gaps.sum() / counts.sum() if past.dtype.kind == "f" else gaps.min()
 
 
 def _like(past: pd.Index, given: pd.Index, due: pd.Index | None) -> pd.Index:
-    """Dates in the type and time zone of the data's."""
+    """Convert the dates of future regressors, `given`, to the type and time zone of the data's dates, `past`."""
     if not is_dated(past):
         return given
     if isinstance(past, pd.PeriodIndex) and isinstance(given, pd.DatetimeIndex):

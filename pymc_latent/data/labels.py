@@ -1,4 +1,4 @@
-"""The kinds of label: dates in their many types, years, row numbers, and what a file can hold."""
+"""Classifies and converts row labels: dates of many types, years, row numbers, and labels that NetCDF can store."""
 
 import datetime
 import zoneinfo
@@ -29,37 +29,35 @@ def are_years(index: pd.Index) -> bool:
 
 
 def are_positions(index: pd.Index) -> bool:
-    """Whether these are the labels that pandas gives where it is given none."""
+    """Return whether the labels are 0, 1, 2, ..., as pandas gives to data that have none."""
     return is_numeric(index) and index.equals(pd.RangeIndex(len(index)))
 
 
 def may_be_row_numbers(index: pd.Index) -> bool:
-    """Whether these are whole numbers with no sign of being times: no name, and neither years nor dates."""
+    """Return whether the labels are integers with no sign of being times: unnamed, and neither years nor dates."""
     return index.dtype.kind in "iu" and index.name is None and not are_years(index) and number_format(index) is None
 
 
 def number_format(index: pd.Index) -> str | None:
-    """The format of whole numbers that spell dates, such as 202401 or 20240131."""
+    """Return the `strftime` format of integer labels that spell dates, such as 202401 or 20240131, or None."""
     if index.dtype.kind not in "iu" or index.hasnans:
         return None
     index = index.astype(np.int64)
     for spelling, scale in (("%Y%m", 100), ("%Y%m%d", 10_000)):
-        if (
-            are_years(index // scale)
-            and not pd.to_datetime(index.astype(str), format=spelling, errors="coerce").hasnans
-        ):
+        if are_years(index // scale) and pd.to_datetime(index.astype(str), "coerce", format=spelling).notna().all():
             return spelling
     return None
 
 
 def as_index(labels: Iterable[Any]) -> pd.Index:
-    """Labels in pandas' own type for them, whatever held them: categories, Arrow or Python objects.
+    """Convert labels held as categories, Arrow arrays or Python objects to the natural type of pandas index.
 
-    An interval of dates is its start, as a period is.
+    An interval of dates is replaced by its start.
     """
     if isinstance(labels, pd.IntervalIndex) and is_dated(labels.left):
         return labels.left.rename(labels.name)
-    if isinstance(labels, pd.Index) and (is_dated(labels) or isinstance(labels, pd.MultiIndex) or _is_plain(labels)):
+    is_plain = isinstance(labels, pd.Index) and isinstance(labels.dtype, np.dtype) and labels.dtype != object
+    if is_plain or is_dated(labels) or isinstance(labels, pd.MultiIndex):
         return labels
     name = getattr(labels, "name", None)
     entries = [None if label is pd.NA else label for label in labels]
@@ -73,7 +71,7 @@ def as_index(labels: Iterable[Any]) -> pd.Index:
 
 
 def storable(labels: pd.Index) -> NDArray[Any]:
-    """Labels that NetCDF can hold: periods by their start, zoned times in UTC, objects as text."""
+    """Convert labels to an array that NetCDF can store: periods by their start, zoned times in UTC, objects as text."""
     if isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
     if isinstance(labels, pd.DatetimeIndex) and labels.tz is not None:
@@ -82,12 +80,11 @@ def storable(labels: pd.Index) -> NDArray[Any]:
     return values if values.dtype.kind in "iufMm" else np.array([str(label) for label in values])
 
 
-def _is_plain(index: pd.Index) -> bool:
-    return isinstance(index.dtype, np.dtype) and index.dtype != object
-
-
 def _from_objects(index: pd.Index) -> pd.DatetimeIndex:
-    """Times with different offsets from UTC are put in a zone that has those offsets, so days stay whole."""
+    """Convert Python date and datetime objects to a `DatetimeIndex`.
+
+    Times with different offsets from UTC are put in a time zone that has those offsets, so that days stay whole.
+    """
     present = index.dropna()
     zoned = [getattr(entry, "tzinfo", None) is not None for entry in present]
     if not any(zoned):
@@ -102,10 +99,8 @@ def _from_objects(index: pd.Index) -> pd.DatetimeIndex:
     instants = pd.to_datetime(index, utc=True)
     if not changes.size:
         return instants.tz_convert(present[0].tzinfo)
-    audit_samples = [
-        pd.Timestamp(entry).to_pydatetime(warn=False) for entry in present[np.r_[0, changes, changes + 1, -1]]
-    ]
+    edges = [pd.Timestamp(entry).to_pydatetime(warn=False) for entry in present[np.r_[0, changes, changes + 1, -1]]]
     for zone in map(zoneinfo.ZoneInfo, sorted(zoneinfo.available_timezones())):
-        if all(time.astimezone(zone).utcoffset() == time.utcoffset() for time in audit_samples):
+        if all(time.astimezone(zone).utcoffset() == time.utcoffset() for time in edges):
             return instants.tz_convert(zone)
     return instants

@@ -1,4 +1,4 @@
-"""The time axis of a `MultiIndex`: one of its levels, or a date that is spread over several."""
+"""Finds the time axis of a `MultiIndex`: one of its levels, or a date whose parts are in several levels."""
 
 import datetime
 
@@ -24,9 +24,10 @@ _MONTHS, _QUARTERS = set(range(1, 13)), set(range(1, 5))
 
 
 def time_level(index: pd.MultiIndex, name: str) -> pd.Index:
-    """The labels that order the rows of one series. Parts of time that make no date stay a `MultiIndex`.
+    """Return the time labels of one series whose rows have a `MultiIndex`.
 
-    Refuses a panel: rows that only some other level tells apart.
+    Levels such as year and month are joined into dates; those that make no date stay a `MultiIndex`. Raise a
+    `ValueError` for a panel, in which a time repeats for different values of another level.
     """
     levels = {k: as_index(index.get_level_values(k)) for k in range(index.nlevels)}
     parts = _parts(levels)
@@ -52,7 +53,7 @@ def time_level(index: pd.MultiIndex, name: str) -> pd.Index:
 
 
 def _parts(levels: dict[int, pd.Index]) -> dict[str, int]:
-    """The level that holds each part of a date, known by its name or else by its values."""
+    """Map each part of a date, such as "year", to the index level that holds it, known by its name or its values."""
     parts: dict[str, int] = {}
     for k, level in levels.items():
         word = str(level.name).lower().removesuffix("s")
@@ -65,11 +66,12 @@ def _parts(levels: dict[int, pd.Index]) -> dict[str, int]:
 
 
 def _part_by_values(level: pd.Index, levels: dict[int, pd.Index], parts: dict[str, int]) -> str | None:
+    """Guess from its values which part of a date an index level holds, given the `parts` found so far, or None."""
     if "year" not in parts:
         years = pd.Index(pd.to_numeric(level, errors="coerce")) if level.inferred_type == "string" else level
         return "year" if are_years(years) and not years.hasnans else None
     if level.inferred_type == "string":
-        dates = next(iter(read_text([f"2000 {label}" for label in level.unique()]).values()), None)
+        dates = next(iter(read_text([f"2000 {label}" for label in level.unique()])), None)
         if not isinstance(dates, pd.PeriodIndex) or level.str.isdecimal().any():
             return None
         return "quarter" if dates.freqstr.startswith("Q") else "month"
@@ -77,7 +79,7 @@ def _part_by_values(level: pd.Index, levels: dict[int, pd.Index], parts: dict[st
     nameless = level.name in (None, levels[parts["year"]].name)
     if "month" in parts:
         return "day" if nameless and is_numeric(level) else None
-    # Months that pass into another year include December; a few shops with numbers do not.
+    # Month numbers that run into a second year include 12, which a few numbered units, such as shops, would not.
     plausible = max(_MONTHS) in set(level) or (levels[parts["year"]].nunique() == 1 and not set(level) <= _QUARTERS)
     if set(level) == _MONTHS or (nameless and plausible and set(level) <= _MONTHS):
         return "month"
@@ -85,16 +87,17 @@ def _part_by_values(level: pd.Index, levels: dict[int, pd.Index], parts: dict[st
 
 
 def _from_dates(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.Index, set[int]] | None:
-    """The finest level of whole dates, with the time of day if other levels hold that."""
+    """Return the times from the finest index level of whole dates, and the levels used; None if no level has dates.
+
+    The time of day is added if the dates repeat and other levels hold it.
+    """
     dated = [k for k, level in levels.items() if k != parts.get("year") and (is_dated(level) or _spells_dates(level))]
     if not dated:
         return None
     finest = max(dated, key=lambda k: levels[k].nunique())
     clock = {k: part for part, k in parts.items() if part in _CLOCK_PARTS and is_numeric(levels[k])}
     spans = {k: pd.to_timedelta(levels[k], unit=part) for k, part in clock.items()}
-    for k, level in levels.items():
-        if isinstance(level[0], datetime.time):
-            spans[k] = pd.to_timedelta(level.map(str))
+    spans |= {k: pd.to_timedelta(level.map(str)) for k, level in levels.items() if isinstance(level[0], datetime.time)}
     times = levels[finest]
     if not spans or not isinstance(times, pd.DatetimeIndex) or times.is_unique:
         return times, {finest}
@@ -102,6 +105,7 @@ def _from_dates(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.
 
 
 def _from_parts(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.Index, set[int]] | None:
+    """Join index levels such as year and month into times. Return those and the levels used, or None."""
     if not parts or all(levels[k].nunique() == 1 for k in parts.values()):
         return None
     used = set(parts.values())
@@ -110,13 +114,13 @@ def _from_parts(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.
         return next(iter(fields.values())), used
     if spelling := _SPELLINGS.get(tuple(fields)):
         rows = zip(*(field.map(_bare) for field in fields.values()), strict=True)
-        for dates in read_text([spelling.format(*row) for row in rows]).values():
+        for dates in read_text([spelling.format(*row) for row in rows]):
             return dates, used
     return pd.MultiIndex.from_arrays(list(fields.values())), used
 
 
 def _from_counter(levels: dict[int, pd.Index]) -> tuple[pd.Index, set[int]]:
-    """The level with the most labels, a numeric one if any such varies."""
+    """Take as time the index level with the most distinct labels, preferring a numeric one."""
     finest = max(levels, key=lambda k: (is_numeric(levels[k]) and levels[k].nunique() > 1, levels[k].nunique()))
     return levels[finest], {finest}
 
@@ -126,5 +130,5 @@ def _spells_dates(level: pd.Index) -> bool:
 
 
 def _bare(label: object) -> str:
-    """A field without the letter of its unit, as in "Q1", or the zero of a float."""
+    """Return a part of a date as text, without a unit's letter, as in "Q1", or a trailing ".0"."""
     return str(label).lstrip("QqWwHh").removesuffix(".0")

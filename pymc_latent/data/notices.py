@@ -1,4 +1,4 @@
-"""Give warnings at the user's own line, and collect those of one thread."""
+"""Issues warnings that point at the user's own line, and collects the warnings of one thread."""
 
 import contextlib
 import sys
@@ -12,7 +12,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the line that called into the library."""
+    """Issue a warning that is attributed to the user's line which called into the library."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -21,10 +21,10 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 @contextlib.contextmanager
 def collected_warnings(category: type[Warning] = UserWarning) -> Iterator[list[str]]:
-    """Keep this thread's distinct warnings of a category in a list, in place of showing them.
+    """Collect this thread's distinct warnings of a category in a list, in place of showing them, in a `with` block.
 
     `warnings.catch_warnings` would act on every thread, and on leaving would undo what the others had set meanwhile.
-    This adds one filter, which matches on this thread only, and takes the same one out again.
+    This adds one filter, which matches on this thread only, and removes the same one again.
     """
     messages: list[str] = []
     thread: int | None = threading.get_ident()

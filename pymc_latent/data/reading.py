@@ -1,4 +1,4 @@
-"""Observations and regressors as checked tables that share one index."""
+"""Reads a model's observations and regressors as validated tables of floats that share one index."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,9 +26,9 @@ def read_observations(y: Any, *, ordered: bool = True, several: bool = False) ->
 
 
 def read_regression(y: Any, X: Any, *, ordered: bool, period: float | None = None) -> tuple[Table, Table]:
-    """Read a series (n,) and its regressors (n, k), which share one index. No `X` gives k = 0.
+    """Read a series y (n,) and its regressors X (n, k) as tables that share one index. `X=None` gives k = 0.
 
-    With the `period` of a season, absent dates become missing rows.
+    `ordered` says that the rows are consecutive times. Given a seasonal `period`, absent dates become missing rows.
     """
     y = _observations(read_rows(y, "y", ordered=ordered), several=False)
     y, X = pair_rows(y, np.empty((len(y), 0)) if X is None else X, "X", ordered=ordered)
@@ -41,26 +41,31 @@ def read_regression(y: Any, X: Any, *, ordered: bool, period: float | None = Non
 
 
 def read_beside(y: Any, values: Any, name: str, rows: pd.Index) -> Array:
-    """A number, or a column that goes with `y`, on the `rows` of its calendar. Those that `y` lacks get the median."""
+    """Read a number, or a column with a value for each row of `y`, such as an exposure, as an array.
+
+    A column is aligned to `rows`, which are y's with absent dates added. The added rows get the column's median.
+    """
     if np.ndim(values) == 0:
         return read_table([values], name).values.reshape(())
-    table = pair_rows(read_rows(y, "y", ordered=True), values, name, ordered=True)[1]
+    _, table = pair_rows(read_rows(y, "y", ordered=True), values, name, ordered=True)
     if table.values.shape[1] != 1:
         raise ValueError(f"{name} must be a number or one column, but it has {table.values.shape[1]}.")
     check_finite(table, name)
     column = pd.Series(table.values[:, 0], table.rows)
-    return (
-        column if len(column) == len(rows) else column.reindex(rows, fill_value=column.quantile(0.5, "lower"))
-    ).to_numpy()
+    median = column.quantile(0.5, "lower")
+    return (column if len(column) == len(rows) else column.reindex(rows, fill_value=median)).to_numpy()
 
 
 def read_rows(data: Any, name: str, *, ordered: bool) -> Table:
-    """Read numbers (n, k) whose rows are times if `ordered`, and else a cross-section."""
+    """Read data as a table of floats (n, k), whose rows are times if `ordered`, and otherwise a cross-section."""
     return with_checked_index(read_table(data, name), name, ordered=ordered)
 
 
 def with_checked_index(table: Table, name: str, *, ordered: bool, strict: bool = True) -> Table:
-    """`strict` is as in `read_times`."""
+    """Return the table with its row labels parsed and validated, as increasing times if `ordered`.
+
+    Unless `strict`, unsorted labels that may be mere row numbers give a warning and not an error.
+    """
     if table.index is None or not len(table):
         return table
     index = read_times(table.index, name, strict=strict) if ordered else _cross_section(table.index, name)
@@ -68,43 +73,43 @@ def with_checked_index(table: Table, name: str, *, ordered: bool, strict: bool =
 
 
 def pair_rows(y: Table, other: Any, name: str, *, ordered: bool, strict: bool = True) -> tuple[Table, Table]:
-    """Read data with a row for each of `y`'s, and give both the index that either has."""
+    """Read `other`, which has a row for each row of `y`, and return both tables with one shared index.
+
+    Raise a `ValueError` if their lengths differ, or if both have labels and those disagree.
+    """
     table = read_table(other, name)
     if len(table) != len(y):
         raise ValueError(f"y has {len(y)} rows but {name} has {len(table)}.")
     if table.index is not None and (y.index is None or not y.index.equals(table.index)):
         if y.index is None:
             y = replace(y, index=with_checked_index(table, name, ordered=ordered, strict=strict).index)
-        elif ordered and is_dated(y.index):
-            check_same_index(y.index, read_times(table.index, name), ("y", name))
         else:
-            labels = read_times(table.index, name) if ordered and table.index.nlevels > 1 else as_index(table.index)
+            are_times = ordered and (is_dated(y.index) or table.index.nlevels > 1)
+            labels = read_times(table.index, name) if are_times else as_index(table.index)
             check_same_index(y.index, labels, ("y", name))
     return y, replace(table, index=y.index)
 
 
 def check_same_index(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> None:
-    """Refuse two indexes of one length that label different rows."""
+    """Raise a `ValueError` if two indexes of equal length label different rows. A period matches a date in it."""
     if first.equals(second):
         return
     for periods, dates in ((first, second), (second, first)):
-        if (
-            isinstance(periods, pd.PeriodIndex)
-            and isinstance(dates, pd.DatetimeIndex)
-            and periods.equals(dates.tz_localize(None).to_period(periods.freq))
-        ):
+        comparable = isinstance(periods, pd.PeriodIndex) and isinstance(dates, pd.DatetimeIndex)
+        if comparable and periods.equals(dates.tz_localize(None).to_period(periods.freq)):
             return
+    first_name, second_name = names
     for position, (ours, theirs) in enumerate(zip(first, second, strict=True)):
         if ours != theirs:
             raise ValueError(
-                f"{names[0]} and {names[1]} have different indexes: at position {position}, {names[0]} has {ours} "
-                f"and {names[1]} has {theirs}. Align them, or, if their rows do belong together in this order, "
-                f"pass {names[1]} as an array."
+                f"{first_name} and {second_name} have different indexes: at position {position}, {first_name} has "
+                f"{ours} and {second_name} has {theirs}. Align them, or, if their rows do belong together in this "
+                f"order, pass {second_name} as an array."
             )
 
 
 def check_finite(table: Table, name: str) -> None:
-    """Refuse missing and infinite values."""
+    """Raise a `ValueError` that names the first missing or infinite value of a table, if there is one."""
     bad = ~np.isfinite(table.values)
     if bad.any():
         kind = "missing (NaN)" if np.isnan(table.values[bad][0]) else "infinite"
@@ -133,7 +138,10 @@ def _observations(table: Table, several: bool) -> Table:
 
 
 def _cross_section(index: pd.Index, name: str) -> pd.Index:
-    """The order of a cross-section does not matter, but an index of pandas' or Python's dates declares a series."""
+    """Return the row labels of data whose order does not matter.
+
+    An index of pandas or Python dates still marks the data as a time series, so it must be increasing.
+    """
     labels = as_index(index)
     if is_dated(index) or index.inferred_type in ("date", "datetime"):
         check_order(labels, name, otherwise=" If the rows are not a time series, drop the index.")

@@ -1,19 +1,21 @@
-"""Keep a season in step with the calendar, by making each absent date a missing observation."""
+"""Keeps a seasonal component in step with the calendar, by making each absent date a missing observation."""
 
 import numpy as np
 import pandas as pd
 
-from pymc_latent.data.calendar import as_dates, find_calendar, in_form_of
+from pymc_latent.data.calendar import ROUNDING, as_dates, find_calendar, in_form_of
 from pymc_latent.data.labels import are_years, is_numeric
 from pymc_latent.data.notices import warn
 from pymc_latent.data.table import Table
 
 _JITTER = 0.4  # a gap that is off the usual one by less than this share is still one step
-_ROUNDING = 0.02  # of a step; months as decimal years are often rounded to three places
 
 
 def fill_season(y: Table, X: Table, period: float) -> tuple[Table, Table]:
-    """`y` and its regressors (n, k) with a row for every date of their calendar."""
+    """Return `y` and its regressors X (n, k) with a row added for each date that is absent from their calendar.
+
+    In the added rows y is NaN and X is at its mean. `period` is the seasonal period. A warning reports the change.
+    """
     if y.index is None or len(y) < 2:
         return y, X
     grid = _grid(y.index, period)
@@ -29,17 +31,20 @@ def fill_season(y: Table, X: Table, period: float) -> tuple[Table, Table]:
         f"season in step, {len(added)} missing {'row was' if len(added) == 1 else 'rows were'} added.{regressors} "
         "If the season counts only the rows that are there, drop the index."
     )
-    return _spread(y, grid, places, np.nan), _spread(X, grid, places, X.values.mean(axis=0))
+    return _placed_on(y, grid, places, np.nan), _placed_on(X, grid, places, X.values.mean(axis=0))
 
 
-def _spread(table: Table, grid: pd.Index, places: np.ndarray, filler: float | np.ndarray) -> Table:
+def _placed_on(table: Table, grid: pd.Index, places: np.ndarray, filler: float | np.ndarray) -> Table:
     values = np.full((len(grid), *table.values.shape[1:]), filler)
     values[places] = table.values
     return Table(values, grid, table.columns)
 
 
 def _grid(index: pd.Index, period: float) -> pd.Index | None:
-    """Every time from the first label to the last. Whole numbers other than years may be row numbers, so have none."""
+    """Return every time of the labels' regular grid from the first to the last, or None if they have no such grid.
+
+    Integers other than years and dates may be row numbers, so they have none.
+    """
     if (dates := as_dates(index)) is None:
         return _number_grid(index) if are_years(index) or (index.dtype.kind == "f" and (index % 1).any()) else None
     if (calendar := find_calendar(dates, period)) is not None:
@@ -54,7 +59,7 @@ def _number_grid(index: pd.Index) -> pd.Index | None:
     gaps = np.diff(index)
     steps = gaps / np.median(gaps)
     counts = np.rint(steps).astype(int)
-    if counts.min() < 1 or not np.allclose(steps, counts, rtol=_ROUNDING, atol=0):
+    if counts.min() < 1 or not np.allclose(steps, counts, rtol=ROUNDING, atol=0):
         return None
     places = np.r_[0, counts.cumsum()]
     grid = np.interp(np.arange(places[-1] + 1), places, index)

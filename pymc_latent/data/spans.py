@@ -1,4 +1,4 @@
-"""Find the rows that a label names. A date stands for its whole period, in whatever type it is given.
+"""Finds the rows that a user's label, such as a `start` date, names. A date stands for its whole period.
 
 A label names the rows that are stamped within its period. If there are none, it names the row whose own period holds
 it, so 15 July finds July's row whether that is stamped on the 1st or on the 31st.
@@ -14,29 +14,28 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pymc_latent.data.arguments import plain
-from pymc_latent.data.calendar import as_dates
+from pymc_latent.data.calendar import DAY, ROUNDING, WEEK, as_dates
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import FIRST_YEAR, are_years, is_dated, is_increasing, is_numeric, number_format
 from pymc_latent.data.notices import collected_warnings
 from pymc_latent.data.text_dates import label_period, read_text
 from pymc_latent.data.times import read_times
 
-_INSTANT, _DAY, _WEEK = pd.Timedelta(1, "ns"), pd.Timedelta(days=1), pd.Timedelta(weeks=1)
+_INSTANT = pd.Timedelta(1, "ns")
 _MONTH_EDGE = 4  # days; the first or last business day of a month is this near to its edge
-_ROUNDING = 0.02  # of a month, in decimal years
 
 
 class Span(NamedTuple):
-    """The time from `begin` up to, but not including, `begin + length`."""
+    """An interval of time, from `begin` up to but not including `begin + length`."""
 
     begin: pd.Timestamp
     length: pd.Timedelta
 
 
 def locate(rows: pd.Index, label: Any, name: str) -> slice:
-    """Return the positions of the rows that `label` names. If it falls between rows, the slice is empty, and is there.
+    """Return the slice of positions of the rows that a label, such as a date, a month or a year, names.
 
-    `name` is the argument's, for the errors.
+    A label that falls between rows gives an empty slice at that place. `name` is the argument's, for error messages.
     """
     label = plain(label)
     known = f"which run from {rows[0]} to {rows[-1]}"
@@ -56,7 +55,7 @@ def locate(rows: pd.Index, label: Any, name: str) -> slice:
 
 
 def locate_within(rows: pd.Index, label: Any, name: str) -> slice:
-    """Do as `locate`, but refuse a label before the first row or after the last."""
+    """Return the slice of rows that a label names. Raise a `ValueError` if it is before or after all the rows."""
     found = locate(rows, label, name)
     if found.stop == 0 or found.start == len(rows):
         raise ValueError(f"`{name}` is {label}, outside the data, which run from {rows[0]} to {rows[-1]}.")
@@ -64,7 +63,10 @@ def locate_within(rows: pd.Index, label: Any, name: str) -> slice:
 
 
 def as_read(y: Any, label: Any) -> Any:
-    """Turn one of y's own labels into the time that it was read as, since text such as 01/11/2023 has two readings."""
+    """Convert one of y's own row labels to the date that it was parsed as, and return any other label unchanged.
+
+    Text such as 01/11/2023 is ambiguous alone, but the other labels of y may settle it.
+    """
     given = read_table(y, "y").index
     if given is None or not isinstance(label, str | tuple) or label not in given.tolist():
         return label
@@ -74,7 +76,7 @@ def as_read(y: Any, label: Any) -> Any:
 
 
 def select_rows(rows: pd.Index, labels: Any, name: str) -> NDArray[np.intp]:
-    """Return the positions that a label, a list of them, a mask, or a slice with both its ends selects."""
+    """Return the positions of the rows selected by a label, a list of labels, a mask, or an inclusive slice."""
     positions = np.arange(len(rows))
     if isinstance(labels, slice):
         first = None if labels.start is None else locate(rows, labels.start, name).start
@@ -113,14 +115,14 @@ def _locate(rows: pd.Index, label: Any) -> slice:
 
 
 def _between(before: Any, after: Any) -> slice:
-    """From the first row that is not before the label to the last that is not after it."""
-    first = np.flatnonzero(np.append(~before, True))[0]
-    stop = np.flatnonzero(np.append(True, ~after))[-1]
+    """Return the slice from the first row not marked in the mask `before` to the last not marked in `after`."""
+    first = np.flatnonzero(np.append(~before, True)).min()
+    stop = np.flatnonzero(np.append(True, ~after)).max()
     return slice(int(first), int(stop))
 
 
 def _as_number(rows: pd.Index, label: Any) -> float | None:
-    """The label as one number on the scale of numeric rows, or None if it is a date or a year that holds several."""
+    """Convert a label to a number comparable with numeric row labels, or return None if it must be read as a date."""
     if isinstance(label, str) and not (are_years(rows) or number_format(rows)):
         return float(label)
     if isinstance(label, str) and not read_text([label]):
@@ -135,11 +137,11 @@ def _as_number(rows: pd.Index, label: Any) -> float | None:
 
 def _are_decimal_months(rows: pd.Index) -> bool:
     months = 12 * rows.to_numpy(dtype=float)
-    return are_years(rows) and np.allclose(months, np.rint(months), rtol=0, atol=_ROUNDING)
+    return are_years(rows) and np.allclose(months, np.rint(months), rtol=0, atol=ROUNDING)
 
 
 def _numbers_as_dates(rows: pd.Index) -> pd.Index:
-    """Read rows such as 2024, 2024.25, 202401 or 20240131 as dates."""
+    """Convert numeric row labels such as 2024, 2024.25, 202401 or 20240131 to dates."""
     if (dates := as_dates(rows)) is not None:
         return dates
     if not _are_decimal_months(rows):
@@ -149,7 +151,10 @@ def _numbers_as_dates(rows: pd.Index) -> pd.Index:
 
 
 def _own_period(rows: pd.PeriodIndex, label: Any) -> Any:
-    """Read a label that is written as the rows are in their own frequency, since their year may be a financial one."""
+    """Parse a label as a period of the rows' own frequency if it is written as they are; else return it unchanged.
+
+    This matters if their year is a financial one, in which "2024Q1" is not January to March.
+    """
     if isinstance(label, str | int):
         with contextlib.suppress(ValueError):
             if str(period := pd.Period(str(label), rows.freq)) == str(label).upper().replace("-Q", "Q"):
@@ -158,6 +163,7 @@ def _own_period(rows: pd.PeriodIndex, label: Any) -> Any:
 
 
 def _span(label: Any) -> Span:
+    """Return the interval of time that a label covers, such as the whole month for "2024-07"."""
     if isinstance(label, int):
         label = str(label)
         if not read_text([label]):
@@ -169,18 +175,22 @@ def _span(label: Any) -> Span:
         return Span(label.start_time, (label + 1).start_time - label.start_time)
     if isinstance(label, np.datetime64):
         following = (label.astype(np.int64) + 1).astype(label.dtype)
-        unit = f"datetime64[{np.datetime_data(label.dtype)[0]}]"  # pandas takes no multiples, such as 15 minutes
+        name, _ = np.datetime_data(label.dtype)
+        unit = f"datetime64[{name}]"  # pandas takes no multiples, such as 15 minutes
         begin, end = pd.Timestamp(label.astype(unit)), pd.Timestamp(following.astype(unit))
         return Span(begin, end - begin)
     if isinstance(label, datetime.datetime):
         return Span(pd.Timestamp(label), _INSTANT)
     if isinstance(label, datetime.date):
-        return Span(pd.Timestamp(label), _DAY)
+        return Span(pd.Timestamp(label), DAY)
     raise TypeError
 
 
 def _locate_among_dates(rows: pd.DatetimeIndex, span: Span) -> slice:
-    """A label with no time zone is read on the rows' own clock."""
+    """Return the slice of dated rows that lie in an interval of time, or else the row whose own period contains it.
+
+    An interval with no time zone is read in the rows' local time.
+    """
     wall, begin = rows.tz_localize(None), span.begin
     is_zoned = rows.tz is not None and begin.tz is not None
     stamps, begin = (rows, begin.tz_convert(rows.tz)) if is_zoned else (wall, begin.tz_localize(None))
@@ -195,7 +205,7 @@ def _locate_among_dates(rows: pd.DatetimeIndex, span: Span) -> slice:
 
 
 def _row_periods(stamps: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """Return where the period of each row begins and ends: some months, a week from Monday, a day, or a step."""
+    """Return the starts and ends of the periods that dated rows stand for: months, weeks, days or shorter steps."""
     days = stamps.normalize()
     if days.has_duplicates:
         gaps = stamps[1:] - stamps[:-1]
@@ -209,4 +219,4 @@ def _row_periods(stamps: pd.DatetimeIndex) -> tuple[pd.DatetimeIndex, pd.Datetim
             months = months - months.asi8 % length if 12 % length == 0 else months
         return months.start_time, (months + length).start_time
     mondays = days - pd.to_timedelta(days.day_of_week, "D")
-    return (mondays, mondays + _WEEK) if mondays.is_unique else (days, days + _DAY)
+    return (mondays, mondays + WEEK) if mondays.is_unique else (days, days + DAY)

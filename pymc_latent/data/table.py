@@ -1,4 +1,4 @@
-"""Numbers with the labels of their rows and columns."""
+"""The table of floats, with optional row and column labels, into which users' data are read."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ Array = NDArray[np.float64]
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Values (n,) or (n, k), NaN where missing, with the labels that they came with, if any."""
+    """A user's data as floats (n,) or (n, k), NaN where missing, with any row and column labels that they had."""
 
     values: Array
     index: pd.Index | None = None
@@ -22,7 +22,7 @@ class Table:
 
     @property
     def rows(self) -> pd.Index:
-        """The index, or the row numbers of data that have none."""
+        """The row labels, or the row numbers if the data have no labels."""
         return pd.RangeIndex(len(self)) if self.index is None else self.index
 
     @property
@@ -31,11 +31,11 @@ class Table:
         return pd.RangeIndex(self.values.shape[1]) if self.columns is None else self.columns
 
     def tail(self, start: int) -> "Table":
-        """The rows from position `start` on."""
+        """Return the table's rows from position `start` on."""
         return Table(self.values[start:], self.rows[start:], self.columns)
 
     def first(self, mask: NDArray[np.bool_]) -> str:
-        """Words for the place of the first true entry of `mask`."""
+        """Describe the row and column of the first true entry of `mask`, for an error message."""
         row, *column = np.argwhere(mask)[0]
         place = f"position {row}"
         if not self.rows.equals(pd.RangeIndex(len(self))):

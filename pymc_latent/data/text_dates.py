@@ -1,13 +1,16 @@
-"""Every way in which a list of text labels can be read as dates.
+"""Parses text labels as dates, and reports every interpretation if the order of day and month is ambiguous.
 
-A label is cut into a clock time and the fields of a date. One order of the fields must serve all labels, so
-"01/02/2024" is settled by a "01/31/2024" anywhere else.
+pandas parses ISO 8601 dates and all clock times. Left to infer any other format, it would guess the order of day and
+month, and the century, without saying so. So each label is first split into its fields and rewritten in ISO form. One
+order of the fields must serve all labels, so "01/02/2024" is settled by a "01/31/2024" anywhere else.
 """
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import takewhile
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,16 +27,21 @@ _CLOCK = re.compile(r"(?:[\s,]+|(?<=\d)T)(\d{1,2}:\d\d.*|(?<=\dT)\d{2,6}Z?)$")
 _ZONE = re.compile(r"[+-]\d|Z|UTC|GMT")
 _FIELD = re.compile(r"\d+|[^\W\d_]+")
 _PACKED = re.compile(r"(\d{4})(\d\d)(\d\d)?")
-_TWO_YEARS = re.compile(r"(\d{4})[-/](\d\d|\d{4})")  # a financial or school year, such as 2019/20
+_TWO_YEARS = re.compile(r"(?P<first>\d{4})[-/](?P<next>\d\d|\d{4})")  # a financial or school year, such as 2019/20
+_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")  # with no time zone
 _MONTHS_IN = {"Q": 3, "H": 6}
 _FIRST_SHORT_YEAR = 69  # as in POSIX, "69" is 1969 and "68" is 2068
 
-_ORDERS = {"month first": "mdy", "day first": "dmy"}
-_LAST_RESORT = {"year first": "ymd"}
+_ORDERS, _LAST_RESORT = ("mdy", "dmy"), ("ymd",)
 
 
 class _Date(NamedTuple):
-    """`unit` is the span that a label names: a year, half, quarter, month, week or day. `part` counts those."""
+    """The fields of one parsed date label.
+
+    `unit` is the period that the label names: "Y", "H", "Q", "M", "W" or "D", for a year, half-year, quarter, month,
+    week or day. `part` is the number of the half, quarter, month or week in the year. `clock` is the time of day, as
+    text.
+    """
 
     unit: str
     year: int
@@ -42,54 +50,56 @@ class _Date(NamedTuple):
     clock: str = ""
 
 
-def read_text(labels: Sequence[str]) -> dict[str, pd.Index]:
-    """The different readings of all the labels, by the order of their fields. Empty if they are not dates."""
+def read_text(labels: Sequence[str]) -> list[pd.Index]:
+    """Parse text labels as dates, and return each distinct interpretation of the whole list.
+
+    There is none if they are not dates. If day and month can be swapped there are two, with month-first before
+    day-first.
+    """
+    if labels and all(map(_ISO.fullmatch, labels)):
+        with contextlib.suppress(ValueError):
+            return [pd.to_datetime(labels, format="ISO8601")]
     spans = [_TWO_YEARS.fullmatch(label.strip()) for label in labels]
-    if len(spans) > 1 and all(span and str(int(span[1]) + 1).endswith(span[2]) for span in spans):
-        labels = [span[1] for span in spans if span]
+    if len(spans) > 1 and all(span and str(int(span["first"]) + 1).endswith(span["next"]) for span in spans):
+        labels = [span["first"] for span in spans if span]
     for orders in (_ORDERS, _LAST_RESORT):
-        readings: dict[str, pd.Index] = {}
-        for words, order in orders.items():
-            index = _reading(labels, order)
-            if index is not None and not any(index.equals(other) for other in readings.values()):
-                readings[words] = index
-        if readings:
-            return readings
-    return {}
+        if readings := [index for order in orders if (index := _reading(labels, order)) is not None]:
+            return readings[:1] if readings[0].equals(readings[-1]) else readings
+    return []
 
 
 def is_date(label: object) -> bool:
-    """Whether one label spells a date in some order."""
-    return isinstance(label, str) and any(_date(label, order) for order in (_ORDERS | _LAST_RESORT).values())
+    """Return whether a label is text that spells a date, with its day, month and year in any usual order."""
+    return isinstance(label, str) and any(_date(label, order) for order in _ORDERS + _LAST_RESORT)
 
 
 def label_period(label: str) -> tuple[pd.Timestamp, pd.Period]:
-    """Return the time at which one label begins, and a period as long as the one that it names."""
-    for order in (_ORDERS | _LAST_RESORT).values():
+    """Parse one date label. Return the time at which it begins, and a pandas period of the length that it names."""
+    for order in _ORDERS + _LAST_RESORT:
         if (date := _date(label, order)) is not None:
             (date,) = _with_centuries([date])
-            begin = pd.Timestamp(f"{_first_day(date)} {date.clock}".strip())
-            if date.clock:
-                return begin, pd.Period(f"{_first_day(date)} {date.clock}")
-            return begin, pd.Period(begin, "6M" if date.unit == "H" else date.unit)
+            text, unit = _iso_text(date), "6M" if date.unit == "H" else date.unit
+            return pd.Timestamp(text), pd.Period(text) if date.clock else pd.Period(pd.Timestamp(text), unit)
     return pd.Timestamp(label), pd.Period(label)
 
 
 def _reading(labels: Sequence[str], order: str) -> pd.Index | None:
-    dates = []
-    for label in labels:
-        if (date := _date(label, order)) is None:
-            return None
-        dates.append(date)
-    if len({date.unit for date in dates}) != 1 or _lack_a_year(dates):
+    """Parse all labels as dates with their fields in `order`, such as "dmy". Return None if any does not fit."""
+    dates: list[Any] = list(takewhile(bool, (_date(label, order) for label in labels)))
+    if len(dates) < len(labels) or len(units := {date.unit for date in dates}) != 1 or _lack_a_year(dates):
         return None
     try:
-        return _index(_with_centuries(dates))
+        texts, (unit,) = [*map(_iso_text, _with_centuries(dates))], units
+        if any(_ZONE.search(date.clock) for date in dates):
+            return as_index([pd.Timestamp(text) for text in texts])
+        days = pd.to_datetime(texts, format="mixed")
+        return days.to_period(unit) if unit in "YQM" else days
     except ValueError:
         return None
 
 
 def _date(label: str, order: str) -> _Date | None:
+    """Split one label into the fields of a valid date, in an `order` such as "dmy". Return None if it is no date."""
     text, clock = label.strip(), ""
     if found := _CLOCK.search(text):
         text, clock = text[: found.start()], found[1]
@@ -103,7 +113,7 @@ def _date(label: str, order: str) -> _Date | None:
     if not words:
         date = _from_numbers(numbers, long_years, order)
     else:
-        # Beside a word, a short year comes last, as in "31-Jan-24" and "1Q24", unless it is plain that it does not.
+        # Beside a word, a two-digit year comes last, as in "31-Jan-24" and "1Q24", but not in "24Q1".
         first = len(numbers[-1]) == 1 or order == "ymd"
         year = numbers.pop(long_years[0] if long_years else 0 if first else -1)
         date = _from_word(words[0], year, [int(number) for number in numbers])
@@ -129,44 +139,37 @@ def _from_word(word: str, year: str, others: list[int]) -> _Date | None:
 
 
 def _year(digits: str) -> int:
-    """Under 100 where the century is left out, and negative where the digits are no year."""
+    """Convert digits to a year: under 100 if the century is left out, and -1 if they cannot be a year."""
     return int(digits) if len(digits) == 2 or FIRST_YEAR <= int(digits) <= LAST_YEAR else -1
 
 
 def _is_valid(date: _Date) -> bool:
-    if date.year < 0:
-        return False
     try:
-        _first_day(date._replace(year=date.year + 2000 * (date.year < 100)))
+        _iso_text(date._replace(year=date.year + 2000) if date.year < 100 else date)
     except (ValueError, OverflowError):
         return False
-    return True
+    return date.year >= 0
 
 
-def _first_day(date: _Date) -> datetime.date:
+def _iso_text(date: _Date) -> str:
+    """Write the start of a date's period as YYYY-MM-DD, followed by the label's clock time, for pandas to parse."""
     if date.unit == "W":
-        return datetime.date.fromisocalendar(date.year, date.part, 1)
-    return datetime.date(date.year, 1 + (date.part - 1) * _MONTHS_IN.get(date.unit, 1), date.day)
+        day = datetime.date.fromisocalendar(date.year, date.part, 1)
+    else:
+        day = datetime.date(date.year, 1 + (date.part - 1) * _MONTHS_IN.get(date.unit, 1), date.day)
+    return f"{day} {date.clock}".strip()
 
 
 def _lack_a_year(dates: list[_Date]) -> bool:
-    """Whether labels such as "Jan 05" and "Jan 06" are days with no year, and not months with a short one."""
+    """Return whether labels such as "Jan 05" and "Jan 06" are days with no year, and not months of 2005 and 2006."""
     if dates[0].unit != "M" or dates[0].year >= 100:
         return False
     return bool(2 * np.count_nonzero(np.diff([date.part for date in dates])) < len(dates))
 
 
 def _with_centuries(dates: list[_Date]) -> list[_Date]:
-    """A run of short years is never cut in two by the choice of century."""
+    """Add the century to two-digit years, as POSIX does, but without splitting a run of consecutive years."""
     short, first = {date.year for date in dates if date.year < 100}, _FIRST_SHORT_YEAR
     while {first, first - 1} <= short:
         first -= 1
     return [d._replace(year=d.year + (1900 if d.year >= first else 2000)) if d.year < 100 else d for d in dates]
-
-
-def _index(dates: list[_Date]) -> pd.Index:
-    texts = [f"{_first_day(date)} {date.clock}".strip() for date in dates]
-    if any(_ZONE.search(date.clock) for date in dates):
-        return as_index([pd.Timestamp(text) for text in texts])
-    days = pd.to_datetime(texts, format="mixed")
-    return days.to_period(dates[0].unit) if dates[0].unit in "YQM" else days

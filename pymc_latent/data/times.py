@@ -1,4 +1,4 @@
-"""Read the labels of a series as times, and refuse them unless they increase."""
+"""Reads the row labels of a series as times, and refuses them unless they increase."""
 
 import re
 
@@ -11,15 +11,16 @@ from pymc_latent.data.levels import time_level
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.data.text_dates import is_date, read_text
 
-_REGULAR = 0.8  # the share of its calendar that a reading must fill, to be preferred for that
+_REGULAR = 0.8  # an interpretation of ambiguous dates is regular if it fills this share of its calendar
 _SORTED_BY_CHANCE = 12  # more dates than this are not in order by accident
 _CONVERT = "Convert them with `pd.to_datetime(..., format=...)`, giving their own format"
 
 
 def read_times(index: pd.Index, name: str, *, strict: bool = True) -> pd.Index:
-    """Dates where the labels are or spell such; else numbers, or labels that tell nothing of time.
+    """Return a series' row labels as dates if they are or spell dates, and otherwise as they are.
 
-    Unless `strict`, what may be old row numbers get only a warning for being out of order.
+    Raise a `ValueError` if dates or numbers do not increase. Unless `strict`, integers that may be mere row numbers get
+    only a warning for that.
     """
     times = plain_labels(index, name)
     if _is_text(times):
@@ -34,7 +35,7 @@ def read_times(index: pd.Index, name: str, *, strict: bool = True) -> pd.Index:
 
 
 def drawn_times(index: pd.Index) -> pd.Index:
-    """The times in a result's labels, which may be text, for an axis. Labels that tell none come back as they are."""
+    """Return a result's time labels parsed as dates, for a plot's axis, or unparsed if that fails."""
     try:
         with collected_warnings():
             return read_times(index, "the result")
@@ -43,20 +44,20 @@ def drawn_times(index: pd.Index) -> pd.Index:
 
 
 def plain_labels(index: pd.Index, name: str) -> pd.Index:
-    """The labels that may tell the time, in pandas' own types."""
+    """Convert row labels to a natural type of pandas index, and reduce a `MultiIndex` to its time axis."""
     index = as_index(index)
     return time_level(index, name) if isinstance(index, pd.MultiIndex) and len(index) else index
 
 
 def date_readings(index: pd.Index) -> list[pd.Index]:
-    """Each way in which plain labels are dates."""
+    """Return each interpretation of row labels as dates: none, one, or two if day and month are ambiguous."""
     if is_dated(index):
         return [index]
-    return list(read_text(index.tolist()).values()) if _is_text(index) and not index.hasnans else []
+    return read_text(index.tolist()) if _is_text(index) and not index.hasnans else []
 
 
 def holds_distinct_dates(index: pd.Index) -> bool:
-    """Whether the labels look like the times of one series, in whichever order."""
+    """Return whether row labels look like the times of one series: distinct dates or years, sorted or not."""
     try:
         with collected_warnings():
             labels = plain_labels(index, "the data")
@@ -69,7 +70,11 @@ def holds_distinct_dates(index: pd.Index) -> bool:
 
 
 def check_order(times: pd.Index, name: str, *, sortable: bool = True, otherwise: str = "") -> None:
-    """`sortable` says that pandas would sort the user's own labels by time, as it would not sort text."""
+    """Raise a `ValueError` unless the times are all present, distinct and increasing.
+
+    `sortable` says that `sort_index()` would put the user's own labels in time order, which it would not do for text.
+    `otherwise` is added to the message.
+    """
     if is_dated(times):
         noun, once = "date", "Keep one row for each date; for several series, use `sample_many`."
         order = "Sort the rows by date, the oldest first"
@@ -114,15 +119,19 @@ def _from_text(labels: pd.Index, name: str) -> pd.Index:
 
 
 def _settle_day_and_month(labels: pd.Index, readings: list[pd.Index], name: str) -> pd.Index:
-    """The only reading that makes a series. Where both do, the labels stay text."""
-    at = np.argmax(readings[0] != readings[1])
+    """Choose between the month-first and day-first interpretations of text dates: the one that is regular or sorted.
+
+    If both fit, warn and return the labels as text. If neither clearly does, raise a `ValueError`.
+    """
+    month_first, day_first = readings
+    at = np.argmax(month_first != day_first)
     doubt = (
-        f"The dates of {name} are ambiguous: {labels[at]!r} may have the month first ({readings[0][at]:%d %B %Y}) "
-        f"or the day first ({readings[1][at]:%d %B %Y})."
+        f"The dates of {name} are ambiguous: {labels[at]!r} may have the month first ({month_first[at]:%d %B %Y}) "
+        f"or the day first ({day_first[at]:%d %B %Y})."
     )
     increasing = [reading for reading in readings if is_increasing(reading)]
     if not increasing:
-        check_order(readings[0], name, sortable=False, otherwise=f" {doubt} Neither way are they in order.")
+        check_order(month_first, name, sortable=False, otherwise=f" {doubt} Neither way are they in order.")
     regular = [reading for reading in increasing if _is_regular(reading)]
     if len(regular) == 1:
         return regular[0]
@@ -142,7 +151,7 @@ def _is_regular(times: pd.Index) -> bool:
 
 
 def _check_other_text(labels: pd.Index, name: str) -> None:
-    """Refuse dates with a stray label among them, and warn of other labels that count down."""
+    """Check text labels that failed to parse as dates: raise for a stray label among dates, and warn of a countdown."""
     texts = [label if isinstance(label, str) else "" for label in labels]
     dated = np.array([is_date(text) for text in texts])
     if 2 * dated.sum() > len(texts) and not _is_numeric_text(labels):
