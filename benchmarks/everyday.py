@@ -30,7 +30,7 @@ TARGETS = {
 
 
 def columns(idata, names):
-    """(chain, draw, entries)."""
+    """Return the draws of the named variables as one array (chain, draw, entries)."""
     arrays = [idata.posterior[name].to_numpy() for name in names]
     return np.concatenate([x.reshape(*x.shape[:2], -1) for x in arrays], axis=-1)
 
@@ -40,13 +40,13 @@ def worst_ess(draws):
 
 
 def largest_gap(ours, theirs):
-    """Between the means, as a share of what is allowed: 0.1 sd and four standard errors of the difference."""
+    """Return the largest difference of posterior means, over its allowance of 0.1 sd and four standard errors."""
     allowed = 0.1 * theirs.std(axis=(0, 1)) + 4 * np.hypot(standard_error(ours), standard_error(theirs))
     return (np.abs(ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / allowed).max()
 
 
 def compare(name, repeats):
-    """One chain of TUNE and TUNE sweeps for each seed. Our time includes any trial."""
+    """Print our speed and nutpie's on one model, from one chain for each seed. Our time includes any pilot run."""
     model, names = EVERYDAY[name]()
     began, compiled = time.perf_counter(), nutpie.compile_pymc_model(model)
     compiling = time.perf_counter() - began
@@ -61,18 +61,9 @@ def compare(name, repeats):
         divergences += int(idata.sample_stats["diverging"].sum())
     mine, peer = (np.array([worst_ess(draws) / taken for draws, taken in runs]) for runs in (ours, theirs))
     gap = largest_gap(*(np.concatenate([draws for draws, _ in runs]) for runs in (ours, theirs)))
-    agrees = ("yes" if gap <= 1 else "NO") + f", {divergences} divergences" * bool(divergences)
-    ratio, target = spread(mine / peer, 2), TARGETS.get(name, 1)
-    row(
-        f"`{name}`",
-        spread(np.median(mine), 2),
-        spread(np.median(peer), 2),
-        ratio,
-        target,
-        agrees,
-        f"{first_draw:.1f}",
-        f"{compiling:.0f}",
-    )
+    agrees = ("yes" if gap <= 1 else "NO") + (f", {divergences} divergences" if divergences else "")
+    speeds = (spread(speed, 2) for speed in (np.median(mine), np.median(peer), mine / peer))
+    row(f"`{name}`", *speeds, TARGETS.get(name, 1), agrees, f"{first_draw:.1f}", f"{compiling:.0f}")
 
 
 def whole_wait(name):

@@ -1,4 +1,7 @@
-"""Counts, choices, quantiles and regimes on real data, over the fastest peer's cost in iterations of `MCMCtobit`."""
+"""Speed on count, choice, quantile and regime models, over that of the fastest other package.
+
+The other packages are not run. Their costs are recorded in iterations of `MCMCtobit`, which is timed here.
+"""
 
 import numpy as np
 

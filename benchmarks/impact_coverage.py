@@ -40,7 +40,7 @@ def counts(rng):
 
 
 def coverage(simulate, count):
-    """The shares of the series whose interval covers zero, and that get a warning."""
+    """Return the shares of simulated series whose interval covers zero, and that get a warning of a poor fit."""
     covered = warned = 0
     for seed in range(count):
         y, X, options = simulate(np.random.default_rng(seed))

@@ -10,23 +10,14 @@ import pytensor.tensor as pt
 
 import pymc_latent as pml
 from benchmarks.measure import QUIET, peak_bytes, row, seconds, table
+from cases.everyday import tall_regression
 from cases.references import oil_returns, panel_volatility, volatility
 
 ONE_CHAIN = QUIET | {"chains": 1, "random_seed": 1}
 
 
-def tall_regression(n, k=20):
-    rng = np.random.default_rng(1)
-    x = rng.normal(size=(n, k)) + 0.7 * rng.normal(size=(n, 1))
-    mean = x @ rng.normal(size=k) / np.sqrt(k)
-    with pm.Model() as model:
-        beta = pm.Normal("beta", 0, 5, shape=k)
-        pm.Normal("y", x @ beta, pm.HalfNormal("sigma", 2), observed=mean + rng.normal(size=n))
-    return model
-
-
 def separate_groups(count):
-    """A mean and a variance for each group."""
+    """Build a model of `count` variables: a mean and a variance for each of `count / 2` unrelated groups."""
     rng = np.random.default_rng(1)
     with pm.Model() as model:
         for k in range(count // 2):
@@ -36,7 +27,7 @@ def separate_groups(count):
 
 
 def one_hierarchy(count):
-    """A variable for each group's mean, under a common prior."""
+    """Build a model of `count` variables, in which each group's mean is its own variable under a common prior."""
     rng = np.random.default_rng(1)
     with pm.Model() as model:
         top, spread, sd = pm.Normal("top", 0, 5), pm.HalfNormal("spread"), pm.HalfNormal("sd")
@@ -46,9 +37,10 @@ def one_hierarchy(count):
 
 
 def many_rows():
-    """In a process of its own, so that the peak is this fit's."""
-    pml.sample(model=tall_regression(2000), **ONE_CHAIN)
-    taken = seconds(pml.sample, model=tall_regression(1_000_000), **ONE_CHAIN)
+    """Print the time and peak memory of a regression on a million rows. Run it in a process of its own."""
+    for n in (2000, 1_000_000):  # the first loads the kernels
+        model, _ = tall_regression(n=n)
+        taken = seconds(pml.sample, model=model, **ONE_CHAIN)
     print(f"1,000,000 rows by 20: {taken:.1f} s, with a peak of {peak_bytes() / 1e9:.2f} GB\n", flush=True)
 
 

@@ -16,6 +16,7 @@ import psutil
 from scipy.signal import lfilter
 
 import pymc_latent as pml
+from benchmarks.measure import seconds
 from cases.references import volatility
 
 
@@ -57,9 +58,7 @@ def main():
         fits = pml.sample_many(build, data, folder=folder, **options)
         wall, memory = time.perf_counter() - began, np.array(data.megabytes)
         sampling = sum(fit.posterior.attrs["sampling_time"] for fit in fits.values())
-        began = time.perf_counter()
-        pml.sample_many(build, data, folder=folder, **options)
-        rerun = time.perf_counter() - began
+        rerun = seconds(pml.sample_many, build, data, folder=folder, **options)
 
     print(f"{len(fits)} fits of {given.length} returns on {given.cores} core(s); {len(fits.errors)} failed")
     print(f"wall time {wall:.1f} s, sampling {sampling:.1f} s, a rerun with nothing to do {rerun:.1f} s")

@@ -1,4 +1,4 @@
-"""What the benchmarks share."""
+"""Timing, memory and Markdown tables, for all the benchmarks."""
 
 import subprocess
 import sys
@@ -22,23 +22,23 @@ def seconds(function, *arguments, **keywords):
 
 
 def peak_bytes():
-    """Of this process alone: `getrusage` also counts the one that started it. Needs Linux."""
+    """Return the peak memory of this process alone, on Linux. `getrusage` would also count its parent's."""
     return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
 
 
 def rate(draws, seconds):
-    """The worst parameter's bulk ESS per second."""
+    """Return the smallest bulk ESS of any parameter, per second."""
     return min(float(az.ess(values)) for values in draws.values()) / seconds
 
 
 def rates(runs, case):
-    """The rate of each run (draws, seconds). Pooled, their draws must agree with the reference."""
+    """Return the ESS per second of each run (draws, seconds), and where the pooled draws miss the reference."""
     pooled = {label: np.concatenate([draws[label] for draws, _ in runs]) for label in runs[0][0]}
     return np.array([rate(*run) for run in runs]), disagreements(pooled, case)
 
 
 def spread(values, digits=3):
-    """The median and the range."""
+    """Format the median and the range of some values."""
     low, middle, high = (f"{float(f'{x:.{digits}g}'):,.10g}" for x in np.quantile(values, [0, 0.5, 1]))
     return middle if np.size(values) == 1 else f"{middle} ({low}–{high})"
 
@@ -54,7 +54,7 @@ def table(*headings):
 
 
 def in_new_process(module, *arguments, python=sys.executable, env=None):
-    """The numbers on the last line that a module prints."""
+    """Run a module in a new process, and return the numbers on the last line that it prints."""
     command = [python, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, env=env, capture_output=True, text=True)
     if done.returncode:

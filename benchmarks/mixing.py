@@ -29,15 +29,15 @@ def ours_under_pymc(case, seed):
 
 
 def report(label, mine, peer, theirs, target):
-    """Each side is (rates, disagreements with the reference), or None if it is absent."""
-    if theirs is None:
-        return row(label, spread(mine[0]), peer, "absent", "", target, "; ".join(mine[1]) or "yes")
-    problems = "; ".join([*mine[1], *(f"{peer}: {problem}" for problem in theirs[1])])
-    return row(label, spread(mine[0]), peer, spread(theirs[0]), spread(mine[0] / theirs[0]), target, problems or "yes")
+    """Print one row. `mine` and `theirs` are (ESS per second, disagreements); `theirs` is None for an absent peer."""
+    (speed, problems), (peer_speed, peer_problems) = mine, theirs or (None, [])
+    compared = (spread(peer_speed), spread(speed / peer_speed)) if theirs else ("absent", "")
+    problems = "; ".join([*problems, *(f"{peer}: {problem}" for problem in peer_problems)])
+    row(label, spread(speed), peer, *compared, target, problems or "yes")
 
 
 def two_chains(var_names):
-    """Draws per second of two chains on two cores over one chain, by the wall clock of the chains."""
+    """Return the speed-up of two chains on two cores over one chain, by the wall clock, for each repeat."""
     model, seconds = CASES["sv_oil"](), np.zeros((REPEATS, 2))
     for run, chains in np.ndindex(seconds.shape):
         options = {"chains": chains + 1, "cores": chains + 1, "var_names": var_names}
@@ -47,7 +47,7 @@ def two_chains(var_names):
 
 
 def main(quick=False):
-    for case in ("sv_oil", "tobit_mroz"):  # a trial would load its kernels within `sampling_time`
+    for case in ("sv_oil", "tobit_mroz"):  # a pilot run would load its kernels within `sampling_time`
         ours(case, 0, 10)
     has_r, tobit = peers.has_mcmcpack(), []
     runs = {name: [] for name in ("sv_oil", "sv_t_oil", "sv_leverage_oil", "tobit_mroz")}

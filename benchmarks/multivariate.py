@@ -1,4 +1,7 @@
-"""Vector autoregressions and factor volatility in plain PyMC, over the peer's cost in iterations of `MCMCtobit`."""
+"""Speed on vector autoregressions and factor volatility in plain PyMC, over that of a specialised package.
+
+That package is not run. Its cost is recorded in iterations of `MCMCtobit`, which is timed here.
+"""
 
 import sys
 import warnings

@@ -31,7 +31,7 @@ CASES = {
 
 
 def theirs(options, parameters):
-    """The smoothed level, and a function for the seconds of one draw by the fastest method that applies."""
+    """Return statsmodels' smoothed level, and a function that times one draw of its fastest simulation smoother."""
     from statsmodels.tsa.statespace.simulation_smoother import SIMULATION_STATE
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
@@ -51,7 +51,7 @@ def theirs(options, parameters):
 
 
 def ours(model, seed, thin):
-    """The draws of the level, and the seconds of one."""
+    """Return our draws of the level, and the seconds that one takes."""
     posterior = pml.sample(DRAWS // thin, thin=thin, tune=0, chains=1, model=model, random_seed=seed, **QUIET).posterior
     return posterior["level"][0].to_numpy(), posterior.attrs["sampling_time"] / DRAWS
 

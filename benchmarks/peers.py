@@ -1,4 +1,4 @@
-"""Installs and runs the other packages. Each function returns runs of (draws, seconds), or None if it is absent."""
+"""Installs and runs the packages that we compare with. A run is a pair (draws, seconds)."""
 
 import os
 import shutil
@@ -24,7 +24,7 @@ def succeeds(*command):
 
 
 def has_mcmcpack():
-    """It is installed from Debian if this runs as root there."""
+    """Return whether R's MCMCpack loads. If it does not and this runs as root, first try to install it with apt."""
     loads = ("Rscript", "-e", "library(MCMCpack)")
     if not succeeds(*loads) and os.geteuid() == 0 and succeeds("apt-get", "update"):
         succeeds("apt-get", "install", "-y", "--no-install-recommends", "r-cran-mcmcpack")
@@ -32,7 +32,7 @@ def has_mcmcpack():
 
 
 def mcmctobit(draws, seed):
-    """One run."""
+    """Run MCMCpack's `MCMCtobit` once on the Mroz data, and return its draws and seconds."""
     with tempfile.TemporaryDirectory() as folder:
         arguments = [HERE / "tobit.R", DATA / "mroz.csv", f"{folder}/draws.csv", TUNE, draws, seed]
         seconds = float(subprocess.check_output(["Rscript", *map(str, arguments)]))
@@ -48,7 +48,7 @@ def is_finished(sampler):
 
 
 def run_nutpie(compiled, draws, seed):
-    """One chain, and its seconds without the building of its result."""
+    """Run one chain of nutpie. Return its result, and the seconds of sampling without building that result."""
     sampler = sample(compiled, draws=draws, tune=TUNE, chains=1, seed=seed, progress_bar=False, blocking=False)
     began = time.perf_counter()
     while not is_finished(sampler):
@@ -64,14 +64,14 @@ def nutpie(case, draws):
 
 
 def newer_python():
-    """An interpreter for pymc-extras, which needs 3.12 or later: this one, or one from the PATH or pyenv."""
+    """Find Python 3.12 or later, which pymc-extras needs: this interpreter, or one on the PATH or in pyenv."""
     pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
     candidates = [sys.executable, "python3.13", "python3.12", *map(str, pyenv.glob("versions/3.*/bin/python"))]
     return next((one for one in candidates if succeeds(one, "-c", "import sys; assert sys.version_info[1] > 11")), None)
 
 
 def pymc_extras(draws):
-    """It pins its own PyMC, so it gets its own environment."""
+    """Run the UK gas model in pymc-extras, in an environment of its own. Return None if it cannot be installed."""
     python = Path(f"{sys.prefix}-extras/bin/python")
     uv = (sys.executable, "-m", "uv")
     if not python.exists() and (base := newer_python()):

@@ -1,4 +1,4 @@
-"""Whether any of 200 chains of `sv_oil`, each with its own seed and the default length, stays long at one `phi`."""
+"""Measures the longest run of equal draws of `phi` in 200 default chains of the volatility model `sv_oil`."""
 
 import arviz as az
 import numpy as np

@@ -24,7 +24,7 @@ SHAPE = 2 + 1 / 10**2
 
 
 def replicate(W, n, seed):
-    """The ESS of V in 20,000 iterations of each scheme, and their seconds."""
+    """Simulate one series, and return each scheme's ESS of V in 20,000 iterations, with its seconds."""
     rng = np.random.default_rng(seed)
     y = np.r_[10**0.5 * rng.normal(), W**0.5 * rng.normal(size=n - 1)].cumsum() + rng.normal(size=n)
     with pm.Model() as model:
