@@ -475,7 +475,7 @@ class NestingStep(ChainStep):
 
     def start_chain(self, tune: int, draws: int) -> None:
         (rng,) = self.rng.spawn(1)
-        if PYMC6:
+        if hasattr(self._nested, "setup_chain"):  # PyMC 6.0 does not have it yet
             self._nested.setup_chain(rng, tune, draws)
         else:
             self._nested.set_rng(rng)
