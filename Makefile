@@ -5,7 +5,7 @@ RUN := $(VENV)/bin/python
 # Tests and benchmarks give each process one core.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint validate transitions docs notebooks bench release-check
+.PHONY: demo test lint validate transitions bounds docs notebooks bench release-check
 
 demo: $(VENV)/has-demo
 	$(RUN) examples/demo.py
@@ -23,6 +23,15 @@ validate: $(VENV)/has-test
 
 transitions: $(VENV)/has-test
 	$(SERIAL) $(RUN) -m tests.transitions
+
+# The tests that reach other packages' internals, on the oldest and the newest versions that pyproject.toml allows.
+bounds: bounds-lowest-direct bounds-highest
+
+bounds-%: | $(RUN)
+	$(RUN) -m uv venv --quiet --clear --python $(RUN) $(VENV)-$*
+	$(RUN) -m uv pip install --python $(VENV)-$* --only-binary :all: --resolution $* -r pyproject.toml
+	$(RUN) -m uv pip install --quiet --python $(VENV)-$* pytest
+	$(SERIAL) NUMBA_CACHE_DIR=$(abspath $(VENV)-$*)/kernels $(VENV)-$*/bin/python -m pytest -q @.ci/internals.txt
 
 docs: $(VENV)/has-docs
 	$(RUN) -m sphinx -W --keep-going -q docs build/docs

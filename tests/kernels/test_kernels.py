@@ -1,4 +1,4 @@
-"""Random numbers and special functions, against SciPy."""
+"""Random numbers, special functions and SIMD packs, against SciPy and NumPy."""
 
 import numba
 import numpy as np
@@ -10,6 +10,7 @@ from pymc_latent.graph.expression import Graph
 from pymc_latent.kernels.draws.elementwise import DrawExceedance
 from pymc_latent.kernels.draws.log_chi_square import MIXTURES
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.runtime import lanes
 from pymc_latent.kernels.runtime.frame import Linker
 from pymc_latent.kernels.runtime.random import gamma, new_stream, normal, truncated_normal
 
@@ -87,3 +88,19 @@ def test_mixtures_have_the_moments_of_log_chi_square(size):
     assert weights.sum() == pytest.approx(1)
     assert mean == pytest.approx(special.digamma(0.5) + np.log(2), abs=1e-3)
     assert weights @ (variances + means**2) - mean**2 == pytest.approx(np.pi**2 / 2, abs=2e-3)
+
+
+@numba.njit
+def _on_packs(x, y, nodes, out):
+    a, b = lanes.load(x, 0), lanes.load(y, 0)
+    lanes.store(out[0], 0, (2.0 * a - b) / (b + lanes.repeat(3.0)))
+    lanes.store(out[1], 0, lanes.with_first(lanes.larger(a, b), 7.0))
+    lanes.store(out[2], 0, lanes.gather(x, nodes, 1, 3))
+    return lanes.inner(x, y), lanes.any_below(a, b), lanes.any_below(lanes.larger(a, b), b)
+
+
+def test_packs_act_lane_by_lane():
+    (x, y), out = np.random.default_rng(0).random((2, lanes.LANES)), np.full((3, lanes.LANES), np.nan)
+    assert _on_packs(x, y, np.array([0, 5, 2, 5, 1], np.uint32), out) == (pytest.approx(x @ y), (x < y).any(), False)
+    gathered = np.pad(x[[5, 2, 5]], (0, lanes.LANES - 3))
+    np.testing.assert_allclose(out, [(2 * x - y) / (y + 3), np.r_[7, np.maximum(x, y)[1:]], gathered], rtol=1e-12)
