@@ -16,6 +16,7 @@ LAYERS = [
     "limits",
     "kernels",
     "kernels.runtime",
+    "kernels.rank",
     "kernels.expression",
     "kernels.linalg",
     "kernels.filters",

@@ -15,6 +15,7 @@ import numpy as np
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.rank import is_round_off
 
 _RANGE = (0.25, 0.75)  # of the random values: all are of similar size, and 1 - x is positive
 _RATIONAL: dict[int, Callable[[Floats, Floats], Floats]] = {
@@ -24,7 +25,7 @@ _RATIONAL: dict[int, Callable[[Floats, Floats], Floats]] = {
     ops.DIV: np.divide,
     ops.VARIANCE: np.multiply,  # a unary node has its operand twice
     ops.RATIO: lambda x, y: np.where(y == 0, 0.0, x / y),
-    ops.PIVOT: lambda left, variance: np.where(abs(left) <= ops.PIVOT_TOLERANCE * abs(variance), 0.0, left),
+    ops.PIVOT: lambda left, variance: np.where(is_round_off(left, abs(variance)), 0.0, left),
 }
 _COMPUTED = (*_RATIONAL, ops.SQRT, ops.WHEN, ops.DOT, ops.VECTOR, ops.ROW)
 

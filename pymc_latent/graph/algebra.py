@@ -11,7 +11,7 @@ from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import Degree
 from pymc_latent.kernels.expression.operations import ADD, CALL, DIV, DOT, MUL, ONE, OUTPUT, SUB, WHEN, ZERO
-from pymc_latent.kernels.linalg.ldl import CARRIED
+from pymc_latent.kernels.rank import CARRIED
 
 _SMALL_GRAPH = 30_000  # a graph with fewer nodes and edges counts as this large for `limits.FILL`
 
@@ -293,7 +293,7 @@ def ldl(matrix: Expr, singular: bool = False) -> tuple[Expr, Expr]:
     """Factorise a symbolic positive semi-definite matrix as L D L'. Return unit lower triangular L and diagonal D.
 
     L has shape (..., p, p) and D (..., p). If the matrix may be `singular`, zero pivots are detected by the rule of
-    `kernels.linalg.ldl`, which needs L⁻¹ as well.
+    `kernels.rank`, which needs L⁻¹ as well.
     """
     graph, p = matrix.graph, matrix.shape[-1]
     rest, lower = matrix.copy(), Expr(graph, np.broadcast_to(np.eye(p) * ONE, matrix.shape).copy())

@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models._parameters import (
     Prior,
@@ -92,9 +93,8 @@ def noise_count(name: str, given: Prior, size: int) -> int:
     For a fixed covariance matrix, the count is its rank.
     """
     if (fixed := fixed_value(name, given)) is not None:
-        if fixed.ndim == 2 and np.isfinite(fixed).all():
-            scale = np.sqrt(abs(np.diag(fixed)))
-            return int(np.linalg.matrix_rank(fixed / np.where(scale > 0, scale, 1.0)[:, None]))
+        if fixed.ndim == 2 and fixed.shape == fixed.T.shape:
+            return int(np.count_nonzero(Decorrelate().compute(fixed)[1]))
         return int(np.count_nonzero(fixed)) * (size if fixed.size == 1 else 1)
     if isinstance(given, list | tuple):
         return sum(noise_count(name, entry, 1) for entry in given)

@@ -10,6 +10,7 @@ import math
 
 from pymc_latent.kernels.expression.tape import dot, gather
 from pymc_latent.kernels.linalg.cholesky import cholesky
+from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.blas import (
     GEMV,
     POTRF,
@@ -35,7 +36,6 @@ from pymc_latent.kernels.runtime.frame import (
 )
 from pymc_latent.kernels.runtime.random import normal
 
-_SMALLEST_PIVOT = 1e-13  # as a share of its diagonal entry
 _PASSES_PER_INFLATION, _MOST_PASSES = 0.3, 30
 
 
@@ -94,7 +94,7 @@ class Equations(Frame):
                 return NOT_FINITE
             on_triangle(self.potrf, Q[0], k)
             for a in range(k):
-                if not (Q[a, a] > 0 and Q[a, a] * Q[a, a] > _SMALLEST_PIVOT * self.white[j, a]):
+                if not Q[a, a] > 0 or is_round_off(Q[a, a] * Q[a, a], self.white[j, a]):
                     return IMPROPER
         for j in range(len(self.coupling)):
             for other in range(j + 1):

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import inline
 from pymc_latent.kernels.runtime.special import digamma, erfcx, exp, log, log1p, log_add_exp, log_ndtr, log_sub_exp
 
 ZERO, ONE = 0, 1  # the first two nodes of every graph
-PIVOT_TOLERANCE = 1e-12
 
 
 class Operands(IntEnum):
@@ -102,7 +102,7 @@ def _pivot(left: float, variance: float) -> float:
 
     `left` is the conditional variance that remains of the diagonal entry `variance` after elimination.
     """
-    return 0.0 if abs(left) <= PIVOT_TOLERANCE * variance else (left if left > 0 else math.nan)
+    return 0.0 if is_round_off(left, variance) else (left if left > 0 else math.nan)
 
 
 LEAF = _row("leaf", operands=Operands.NONE)

@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_latent.kernels.linalg.ldl import decorrelate
 from pymc_latent.kernels.linalg.products import assign, multiply, unpack
-from pymc_latent.kernels.linalg.roots import condition, covariance_root, triangularise
+from pymc_latent.kernels.linalg.roots import condition_root, covariance_root, triangularise
 from pymc_latent.kernels.runtime.frame import OK, Cube, Frame, Integers, Matrix, Vector, inline, routine
 
 # A forecast's standard deviation this small, beside the terms that it sums, is rounding error.
@@ -252,7 +252,7 @@ def _update_root(state: FilterState, seen: Measurement) -> tuple[float, bool]:
     for i in range(len(seen.sd)):
         if not seen.seen[i]:
             continue
-        sd = condition(state.root, seen.loading[i], math.sqrt(seen.variance[i]), seen.gain[i])
+        sd = condition_root(state.root, seen.loading[i], math.sqrt(seen.variance[i]), seen.gain[i])
         size = 0.0
         for j in range(len(state.spread)):
             size += seen.reach[i, j] * state.spread[j]

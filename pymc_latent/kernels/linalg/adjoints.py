@@ -1,4 +1,4 @@
-"""The derivatives of what `Factorise` and `Conditions` add to a log-density, in the nodes that they read.
+"""The gradient of a log-density from which `Factorise` and `Conditions` have integrated a Gaussian vector x out.
 
 They add log ∫ p(x) dx - log p(x₀), where x₀ is the current value. By Fisher's identity, its derivative in anything is
 the mean under p of the derivative of log p(x), less that derivative at x₀. It needs the mean μ, and the covariance Σ
@@ -12,7 +12,7 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Index2, Matrix, 
 
 
 class RowAdjoints(Frame):
-    """The leaves that receive the derivatives in some rows' nodes."""
+    """The leaves that receive a log-density's derivatives in the coefficients, offsets and variances of some rows."""
 
     coefficients: Index
     offsets: Index
@@ -20,7 +20,10 @@ class RowAdjoints(Frame):
 
 
 class Adjoints(Frame):
-    """Run after both. It overwrites V, so a draw needs them to run again."""
+    """A kernel that differentiates a Gaussian vector's marginal log-density in every node that defines it.
+
+    It runs after `Factorise` and `Conditions`. It overwrites `conditions.V`, so both must run again before a draw.
+    """
 
     conditions: Conditions
     ends: Index2  # the row and the column of each of the precision's `cells`: (2, cells)
@@ -50,6 +53,7 @@ class Adjoints(Frame):
 
 @routine
 def _moments(a: Adjoints) -> None:
+    """Fill in the Gaussian vector's current value, its mean, and its covariance on the pattern of the precision."""
     c, p, s = a.conditions, a.conditions.precision, a.conditions.precision.sparsity
     gather(p.memory, p.leaves, a.current)
     for j in range(a.mean.size):
@@ -68,7 +72,10 @@ def _moments(a: Adjoints) -> None:
 
 @routine
 def _direct_rows(a: Adjoints) -> None:
-    """For a row r = offset + d'x, log p holds -r² / 2v."""
+    """Write the derivatives for the rows that `Precision` adds one by one.
+
+    A row with the residual r = offset + d'x and the variance v adds -r² / 2v to the log-density.
+    """
     p, memory, out, pair = a.conditions.precision, a.conditions.precision.memory, a.direct, 0
     for i in range(p.offsets.size):
         first, last, weight = int(p.row_start[i]), int(p.row_start[i + 1]), 1 / memory[p.variances[i]]
@@ -82,18 +89,21 @@ def _direct_rows(a: Adjoints) -> None:
                 covariance, pair = a.covariance[p.pairs[pair]], pair + 1
                 memory[out.coefficients[e]] += covariance * memory[p.coefficients[f]]
                 memory[out.coefficients[f]] += covariance * d if f < e else 0.0
-        spread = 0.0
+        variance = 0.0
         for e in range(first, last):
             j, along = p.columns[e], memory[out.coefficients[e]]
-            spread += along * memory[p.coefficients[e]]
+            variance += along * memory[p.coefficients[e]]
             memory[out.coefficients[e]] = -weight * (expected * a.mean[j] + along - now * a.current[j])
         memory[out.offsets[i]] = -weight * (expected - now)
-        memory[out.variances[i]] = 0.5 * weight * weight * (spread + (expected - now) * (expected + now))
+        memory[out.variances[i]] = 0.5 * weight * weight * (variance + (expected - now) * (expected + now))
 
 
 @routine
 def _wide_rows(a: Adjoints) -> None:
-    """They have added log N(c + A μ; 0, S), less their log-density at x₀ if they have noise."""
+    """Write the derivatives for the wide rows, which `Conditions` handles.
+
+    These rows have added log N(c + A μ; 0, S), less their log-density at the current x if they have noise.
+    """
     c, memory, out = a.conditions, a.conditions.precision.memory, a.wide
     count = c.offsets.size
     for i in range(count):

@@ -1,7 +1,7 @@
-"""The factorisation A = L L' of a small, dense, positive definite matrix, and division by its root L.
+"""The Cholesky factorisation A = L L' of a small, dense, positive definite matrix, and division by L'.
 
-All of it is done in place, and reads only the lower triangle. For a covariance that may be singular see `roots`
-and `ldl`, and for a sparse matrix see `sparse`.
+Everything is done in place, and only the lower triangle is read. No rank is decided here. For a covariance that may
+be singular see `roots` and `ldl`, and for a sparse matrix see `sparse`.
 """
 
 import math
@@ -11,14 +11,17 @@ from pymc_latent.kernels.runtime.frame import Matrix, inline
 
 @inline
 def cholesky(matrix: Matrix) -> None:
-    """Replace A (k, k) by L. A negative pivot gives NaN."""
+    """Replace the lower triangle of a positive definite matrix by its Cholesky factor. A negative pivot gives NaN."""
     for i in range(len(matrix)):
         cholesky_row(matrix, i, -math.inf)
 
 
 @inline
 def cholesky_row(matrix: Matrix, i: int, least_pivot: float) -> None:
-    """Replace row i of A by row i of L, with L[i, i]² at least `least_pivot`. The rows above are already L's."""
+    """Replace row i of a matrix by row i of its Cholesky factor L, raising L[i, i]² to at least `least_pivot`.
+
+    The rows above must already be those of L.
+    """
     for j in range(i + 1):
         rest = matrix[i, j]
         for k in range(j):
@@ -28,7 +31,7 @@ def cholesky_row(matrix: Matrix, i: int, least_pivot: float) -> None:
 
 @inline
 def left_divide_by_transpose(root: Matrix, x: Matrix) -> None:
-    """x ← L'⁻¹ x, for L (k, k) and x (k, columns)."""
+    """Replace x (k, columns) by L'⁻¹ x, where L is the lower triangular `root` (k, k)."""
     for column in range(x.shape[1]):
         for i in range(len(root) - 1, -1, -1):
             for k in range(i + 1, len(root)):
@@ -38,7 +41,7 @@ def left_divide_by_transpose(root: Matrix, x: Matrix) -> None:
 
 @inline
 def right_divide_by_transpose(x: Matrix, root: Matrix) -> None:
-    """x ← x L'⁻¹, for x (rows, k) and L (k, k)."""
+    """Replace x (rows, k) by x L'⁻¹, where L is the lower triangular `root` (k, k)."""
     for row in range(len(x)):
         for i in range(len(root)):
             for k in range(i):

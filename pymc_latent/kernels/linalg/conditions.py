@@ -1,4 +1,6 @@
-"""A few rows that would fill a sparse precision, or that have no noise, taken in by conditioning (Rue and Held 2005).
+"""Conditions a Gaussian vector x on a few linear observations that stay out of its precision (Rue and Held 2005).
+
+These *wide rows* would make the sparse precision dense, or have no noise.
 
 Row i says that c[i] + A[i] x is N(0, v[i]). With the factor L of the other rows, V = L⁻¹A' and S = V'V + diag(v).
 So a sum-to-zero constraint costs one more solve, and so does each observation of a regression with far more
@@ -10,10 +12,12 @@ import math
 from pymc_latent.kernels.expression.tape import dot, gather
 from pymc_latent.kernels.linalg.precision import Precision, draw_white, store_from_white
 from pymc_latent.kernels.linalg.sparse import solve_columns
+from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.blas import GEMM, GEMV, add_cross_product, multiply_transposed, on_triangle
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
     OK,
+    SINGULAR,
     Frame,
     Index,
     Index2,
@@ -28,7 +32,10 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
 class Conditions(Frame):
-    """After `Factorise`, put the rows' density with x integrated out in place of that at the current x."""
+    """A kernel that adds a few wide or noiseless observations of a Gaussian vector x to its marginal log-density.
+
+    It runs after `Factorise`, and replaces their density at the current x by their density with x integrated out.
+    """
 
     precision: Precision
     coefficients: Index2  # A': (n, c)
@@ -56,7 +63,13 @@ class Conditions(Frame):
         for i in range(count):
             self.root[i * count + i] = memory[self.variances[i]]
         add_cross_product(self.gemm, self.V, self.V, len(self.V), self.root)
+        diagonal = self.multiplier  # free until the factorisation is done
+        for i in range(count):
+            diagonal[i] = self.root[i * count + i]
         on_triangle(p.sparsity.potrf, self.root, count)
+        for i in range(count):
+            if diagonal[i] < math.inf and is_round_off(self.root[i * count + i] ** 2, diagonal[i]):
+                return SINGULAR
         residual_at(self, p.shift, self.multiplier)
         change = -0.5 * divide_by_covariance(self, self.multiplier)
         for i in range(count):
@@ -69,7 +82,7 @@ class Conditions(Frame):
 
 @routine
 def residual_at(c: Conditions, white: Vector, out: Vector) -> None:
-    """out = c + A x, given L'x."""
+    """Fill `out` with the wide rows' residuals c + A x, given `white` = L'x."""
     multiply_transposed(c.gemv, c.V, white, out)
     for i in range(out.size):
         out[i] += c.precision.memory[c.offsets[i]]
@@ -77,7 +90,7 @@ def residual_at(c: Conditions, white: Vector, out: Vector) -> None:
 
 @routine
 def divide_by_covariance(c: Conditions, x: Vector) -> float:
-    """x ← S⁻¹ x. Returns x' S⁻¹ x."""
+    """Replace x by S⁻¹ x, where S is the covariance of the wide rows, and return x' S⁻¹ x."""
     count = x.size
     for j in range(count):
         column, rest = c.root[j * count + j : (j + 1) * count], x[j:]
@@ -94,7 +107,10 @@ def divide_by_covariance(c: Conditions, x: Vector) -> float:
 
 @routine
 def condition(c: Conditions, white: Vector, normals: Vector, miss: Vector) -> None:
-    """Correct a draw of L'x that ignored the rows, by its regression on what they miss with this noise."""
+    """Turn `white`, a draw of L'x that ignored the wide rows, into a draw given them (conditioning by kriging).
+
+    `normals` are standard normals for the rows' noise, and `miss` is working memory.
+    """
     residual_at(c, white, miss)
     for i in range(miss.size):
         miss[i] += math.sqrt(c.precision.memory[c.variances[i]]) * normals[i]
@@ -104,6 +120,8 @@ def condition(c: Conditions, white: Vector, normals: Vector, miss: Vector) -> No
 
 
 class DrawConditioned(Frame):
+    """A kernel that draws a Gaussian vector from its factorised precision, given the wide rows of `conditions`."""
+
     conditions: Conditions
     x: Vector  # (n,)
     normals: Vector  # (c,)

@@ -1,39 +1,36 @@
-"""The factorisation S = L D L' of a covariance that may be singular."""
+"""The factorisation S = L D L' of a covariance that may be singular, with the variables in their given order."""
 
 from pymc_latent.kernels.linalg.products import unpack
+from pymc_latent.kernels.rank import CARRIED, is_round_off
 from pymc_latent.kernels.runtime.frame import OK, Frame, Matrix, Vector, routine
-
-# With K = L⁻¹, pivot j is the variance of Σ K[j, k] x[k]. Rounding in S moves it in proportion to the variances
-# K[j, k]² S[k, k] of those terms, which dwarf S[j, j] after a small pivot. So a pivot is rounding error if it is within
-#     ZERO_PIVOT (S[j, j] + CARRIED Σ K[j, k]² S[k, k]),  k < j.
-# The sum takes a pivot for zero only if the correlation matrix has an eigenvalue near ZERO_PIVOT CARRIED, or below.
-ZERO_PIVOT = 1e-12
-CARRIED = 1e-2
 
 
 @routine
 def decorrelate(S: Matrix, K: Matrix, D: Vector) -> bool:
-    """Fill the unit lower K = L⁻¹ and the pivots D, without reordering. Says whether S is a covariance.
+    """Factorise S = L D L' without reordering, and return whether no pivot is negative or NaN.
 
-    Only the lower triangle of S is read. Below a zero pivot, the column of L is zero.
+    Fills K with the unit lower triangular L⁻¹, and D with the pivots, which are the variances of each variable given
+    those before it. Only the lower triangle of S is read. Below a zero pivot, the column of L is zero.
     """
     valid, U = True, K  # until row j is done, L[j, :j] waits above the diagonal as U[:j, j]
     for j in range(len(S)):
-        pivot, carried = S[j, j], 0.0
+        pivot, carried, first = S[j, j], 0.0, 0
+        while first < j and U[first, j] == 0:  # skipping leading zeros makes a diagonal S cheap
+            first += 1
         for k in range(j):
             pivot -= U[k, j] * U[k, j] * D[k]
             total = U[k, j]
-            for i in range(k + 1, j):
+            for i in range(max(k + 1, first), j):
                 total += U[i, j] * K[i, k]
             K[j, k] = -total
             carried += total * total * S[k, k]
-        if abs(pivot) <= ZERO_PIVOT * (S[j, j] + CARRIED * carried):
+        if is_round_off(pivot, S[j, j] + CARRIED * carried):
             pivot = 0.0 * pivot  # an infinite variance becomes NaN
         valid = valid and pivot >= 0.0
         D[j], K[j, j] = pivot, 1.0
         for i in range(j + 1, len(S)):
             total = S[i, j]
-            for k in range(j):
+            for k in range(first, j):
                 total -= U[k, i] * U[k, j] * D[k]
             U[j, i] = total / pivot if pivot != 0.0 else 0.0
         for k in range(j):
@@ -42,7 +39,10 @@ def decorrelate(S: Matrix, K: Matrix, D: Vector) -> bool:
 
 
 class Decorrelation(Frame):
-    """`count` covariances (m, m) -> every L⁻¹ (m, m), then every D (m,)."""
+    """A kernel that factorises each of `count` covariances (m, m) as L D L'.
+
+    `inputs` holds the covariances. `outputs` receives every L⁻¹ (m, m), and then every D (m,).
+    """
 
     inputs: Vector
     outputs: Vector

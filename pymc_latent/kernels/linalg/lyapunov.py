@@ -16,7 +16,10 @@ DOUBTFUL_PIVOT = 1e-4
 
 @routine
 def solve_lyapunov(G: Matrix, H: Matrix, S: Matrix, X: Matrix, work: Cube) -> None:
-    """X = Σ Gᵏ S H'ᵏ, or NaN if G is not stable. No root of H may exceed one. `work` is (3, m, m)."""
+    """Fill X with the solution Σ Gᵏ S H'ᵏ of X = G X H' + S, or with NaN if G is not stable.
+
+    No eigenvalue of H may lie outside the unit circle. `work` is (3, m, m).
+    """
     left, right, product = work[0], work[1], work[2]
     assign(left, G)
     assign(right, H)
@@ -38,7 +41,7 @@ def solve_lyapunov(G: Matrix, H: Matrix, S: Matrix, X: Matrix, work: Cube) -> No
 
 @routine
 def _rank_in_doubt(X: Matrix, work: Cube) -> bool:
-    """Whether some pivot of X is neither zero nor clearly positive."""
+    """Return whether some pivot of the covariance X is neither zero nor clearly positive."""
     D = work[1, 0]
     decorrelate(X, work[0], D)
     doubt = False
@@ -49,7 +52,9 @@ def _rank_in_doubt(X: Matrix, work: Cube) -> bool:
 
 @routine
 def _solve_by_roots(G: Matrix, S: Matrix, X: Matrix, work: Cube, pair: Matrix) -> None:
-    """X = Σ Gᵏ S G'ᵏ as Z Z', for a stable G. X is left alone unless S is a covariance. `pair` is (m, 2 m).
+    """Solve X = G X G' + S in the square-root form X = Z Z', for a stable G. `pair` is working memory (m, 2 m).
+
+    X is left unchanged unless S is a covariance.
 
     Each doubling rotates (Z, Gᵏ Z) back to m columns. Rounding in Z reaches the null space of X only as its square.
     """
@@ -84,7 +89,10 @@ def _equal(A: Matrix, B: Matrix) -> bool:
 
 
 class Lyapunov(Frame):
-    """`count` each of G, H and S (m, m) -> X (m, m)."""
+    """A kernel that solves `count` discrete Lyapunov equations X = G X H' + S.
+
+    `inputs` holds every G, then every H, then every S, all (m, m). `outputs` receives every X.
+    """
 
     inputs: Vector
     outputs: Vector

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_latent.kernels.expression.tape import dot, gather, scatter, sum_of
 from pymc_latent.kernels.linalg.sparse import Sparsity, column_times, factorise, solve, solve_transposed
+from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
     NOT_FINITE,
@@ -22,17 +23,17 @@ from pymc_latent.kernels.runtime.random import fill_normal, normal, overrelax
 from pymc_latent.kernels.runtime.special import LOG_2PI, log
 
 _SQUARED_ROUND_OFF = 1e-28  # with a wide margin, since a correction can add to what an error gains
-_SMALLEST_PIVOT = 1e-13  # relative to its diagonal entry; below this, a pivot is round-off
 
 # The rows of `Factorise.work`.
 DIAGONAL, SCRATCH = range(2)
 
 
 class Precision(Frame):
-    """Assemble Q and b, and set the log-density, which later kernels add to, to the node `rest`.
+    """A kernel that assembles the sparse precision Q and the shift b of a Gaussian vector x.
 
-    Most rows arrive summed, as the nodes `entries` for the slots `cells`, and `shifts`. The others are added here:
-    row i says that `offsets[i] + Σ coefficient * x[column]` is centred normal with variance `variances[i]`.
+    It also resets the leaf `log_density`, which later kernels add to, to the value of the node `rest`. Most Gaussian
+    rows arrive already summed: the nodes `entries` go to the positions `cells` of Q, and the nodes `shifts` to b.
+    The others are added here. Row i says that `offsets[i] + Σ coefficient * x[column]` is N(0, `variances[i]`).
     """
 
     leaves: Index
@@ -75,10 +76,11 @@ class Precision(Frame):
 
 
 class Factorise(Frame):
-    """Replace Q by its Cholesky factor L and b by L⁻¹b.
+    """A kernel that replaces a precision Q by its Cholesky factor L, and the shift b by L⁻¹b.
 
-    Adds to the log-density what turns its value at the current x into its integral over x, less a bound on its
-    round-off. That is nil unless Q is all but singular, where an error would otherwise attract the chain.
+    It also integrates x out of the log-density, which held the value at the current x. A bound on the round-off is
+    subtracted. The bound is negligible unless Q is nearly singular, where an error would otherwise attract the
+    chain.
     """
 
     precision: Precision
@@ -95,7 +97,7 @@ class Factorise(Frame):
         size = loss = 0.0  # Σ Q[j, j] x[j]², and the most by which a pivot is below its diagonal entry
         for j in range(diagonal.size):
             root = p.values[s.start[j]]
-            if not (root > 0 and root * root > _SMALLEST_PIVOT * diagonal[j]):
+            if not root > 0 or is_round_off(root * root, diagonal[j]):
                 return IMPROPER
             size, loss = size + diagonal[j] * x[j] * x[j], max(loss, diagonal[j] / (root * root))
             diagonal[j] = root
@@ -110,14 +112,17 @@ class Factorise(Frame):
 
 @routine
 def _sum_of_logs(x: Vector) -> float:
-    """Overwrites x."""
+    """Return Σ log x, overwriting x with its logarithms."""
     for i in range(x.size):
         x[i] = log(x[i])
     return sum_of(x)
 
 
 class DrawGaussian(Frame):
-    """Draw x from a factorised precision. With a `relaxation` it is overrelaxed, so the last x must be current."""
+    """A kernel that draws a Gaussian vector x from its factorised precision.
+
+    With a nonzero `relaxation` the draw is overrelaxed, so the leaves must hold the previous draw.
+    """
 
     precision: Precision
     x: Vector
@@ -138,7 +143,7 @@ class DrawGaussian(Frame):
 
 @routine
 def draw_white(p: Precision, rng: Stream, white: Vector) -> None:
-    """Draw L'x, which is N(L⁻¹b, I)."""
+    """Fill `white` with a draw of L'x ~ N(L⁻¹b, I), where L is the precision's Cholesky factor and b its shift."""
     fill_normal(rng, white)
     for i in range(white.size):
         white[i] += p.shift[i]
@@ -146,6 +151,7 @@ def draw_white(p: Precision, rng: Stream, white: Vector) -> None:
 
 @routine
 def store_from_white(p: Precision, white: Vector) -> int:
+    """Solve L'x = `white` in place and write x to the precision's leaves. Returns a status."""
     solve_transposed(p.sparsity, p.values, white, 0)
     scatter(white, p.leaves, p.memory)
     return OK if math.isfinite(dot(white, white)) else NOT_FINITE

@@ -5,14 +5,14 @@ from pymc_latent.kernels.runtime.frame import Cube, Matrix, Vector, routine
 
 @routine
 def unpack(packed: Vector, start: int, count: int, rows: int, columns: int) -> tuple[Cube, int]:
-    """View `count` matrices that begin at `start`. Also returns where they end."""
+    """Return a view (count, rows, columns) of a flat vector from `start` on, and the position where the view ends."""
     stop = start + count * rows * columns
     return packed[start:stop].reshape((count, rows, columns)), stop
 
 
 @routine
 def assign(out: Matrix, source: Matrix) -> None:
-    """out = source."""
+    """Copy into `out` the leading rows and columns of `source`."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             out[i, j] = source[i, j]
@@ -20,7 +20,7 @@ def assign(out: Matrix, source: Matrix) -> None:
 
 @routine
 def multiply(left: Matrix, right: Matrix, out: Matrix) -> None:
-    """out = left @ right."""
+    """Set `out` to left @ right."""
     for i in range(left.shape[0]):
         for j in range(right.shape[1]):
             total = 0.0
@@ -31,7 +31,7 @@ def multiply(left: Matrix, right: Matrix, out: Matrix) -> None:
 
 @routine
 def add_outer(left: Matrix, right: Matrix, out: Matrix) -> None:
-    """out += left @ right'."""
+    """Add left @ right' to `out`."""
     for i in range(left.shape[0]):
         for j in range(right.shape[0]):
             total = 0.0
@@ -42,7 +42,7 @@ def add_outer(left: Matrix, right: Matrix, out: Matrix) -> None:
 
 @routine
 def largest(matrix: Matrix) -> float:
-    """The largest absolute entry; NaN if any entry is."""
+    """Return the largest absolute entry of a matrix, or NaN if any entry is NaN."""
     size = 0.0
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):

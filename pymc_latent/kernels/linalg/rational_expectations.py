@@ -11,41 +11,26 @@ import numpy as np
 
 from pymc_latent.kernels.linalg.lyapunov import DOUBLINGS, NEGLIGIBLE
 from pymc_latent.kernels.linalg.products import assign, largest, multiply, unpack
+from pymc_latent.kernels.linalg.solve import solve_in_place
 from pymc_latent.kernels.runtime.frame import OK, Cube, Frame, Matrix, Vector, routine
 
 # Cyclic reduction stops at a singular B, as when an equation has no current term. The substitution
 # λ = (μ + s) / (1 + s μ) keeps the unit disc and changes B; any s that is not special to the model will do.
 SHIFTS = (0.0, 0.3819660112501051)
-RESIDUAL = 1e-9
-WORK = 9
+RESIDUAL = 1e-9  # the most by which a solution may miss A G² + B G + C = 0
+WORK = 9  # matrices of working memory
 
 
 @routine
 def _solve(matrix: Matrix, right: Matrix, work: Matrix) -> None:
-    """Replace `right` by matrix⁻¹ right, which is not finite if the matrix is singular."""
-    m, columns = right.shape
+    """Replace `right` by matrix⁻¹ right, leaving the matrix unchanged."""
     assign(work, matrix)
-    for k in range(m):
-        best = k
-        for i in range(k + 1, m):
-            if abs(work[i, k]) > abs(work[best, k]):
-                best = i
-        pivot = work[best, k]
-        for j in range(k, m):
-            work[best, j], work[k, j] = work[k, j], work[best, j] / pivot
-        for j in range(columns):
-            right[best, j], right[k, j] = right[k, j], right[best, j] / pivot
-        for i in range(m):
-            weight = work[i, k]
-            if i != k and weight != 0:
-                for j in range(k, m):
-                    work[i, j] -= weight * work[k, j]
-                for j in range(columns):
-                    right[i, j] -= weight * right[k, j]
+    solve_in_place(work, right)
 
 
 @routine
 def _add_product(out: Matrix, weight: float, left: Matrix, right: Matrix) -> None:
+    """Add weight * left @ right to `out`."""
     for i in range(len(out)):
         for k in range(len(right)):
             for j in range(out.shape[1] if left[i, k] else 0):
@@ -54,6 +39,7 @@ def _add_product(out: Matrix, weight: float, left: Matrix, right: Matrix) -> Non
 
 @routine
 def _is_stable(matrix: Matrix, work: Cube) -> bool:
+    """Return whether every eigenvalue of a matrix is inside the unit circle, by squaring it repeatedly."""
     power, square = work[0], work[1]
     assign(power, matrix)
     for _ in range(DOUBLINGS):
@@ -66,7 +52,10 @@ def _is_stable(matrix: Matrix, work: Cube) -> bool:
 
 @routine
 def _cyclic_reduction(system: Cube, s: float, G: Matrix, work: Cube) -> None:
-    """Propose G. Each round eliminates every other time from the equations, and so squares the roots."""
+    """Fill G with a candidate solution of A G² + B G + C = 0, by cyclic reduction with the shift `s`.
+
+    `system` holds A, B and C. Each round eliminates every other time from the equations, and so squares the roots.
+    """
     A, B, C, first = work[0], work[1], work[2], work[3]
     KA, KC, product, scratch = work[4], work[5], work[6], work[7]
     m = len(G)
@@ -102,7 +91,7 @@ def _cyclic_reduction(system: Cube, s: float, G: Matrix, work: Cube) -> None:
 
 @routine
 def _is_the_solution(system: Cube, G: Matrix, impact: Matrix, work: Cube) -> bool:
-    """Check the three conditions, leaving A G + B in `impact`."""
+    """Return whether G solves A G² + B G + C = 0 and is the only stable solution. Leaves A G + B in `impact`."""
     residual, forward = work[2], work[3]
     assign(impact, system[1])
     _add_product(impact, 1.0, system[0], G)
@@ -115,7 +104,11 @@ def _is_the_solution(system: Cube, G: Matrix, impact: Matrix, work: Cube) -> boo
 
 
 class RationalExpectations(Frame):
-    """A, B, C (m, m) and D (m, r) -> G (m, m) and R (m, r); NaN without a unique stable solution."""
+    """A kernel that solves the linear rational expectations model A E[x[t+1]] + B x[t] + C x[t-1] + D w[t] = 0.
+
+    `inputs` holds A, B, C (m, m) and D (m, r). `outputs` receives G (m, m) and R (m, r) of x[t] = G x[t-1] + R w[t],
+    or NaN if there is no unique stable solution.
+    """
 
     inputs: Vector
     outputs: Vector

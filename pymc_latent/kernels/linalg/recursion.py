@@ -5,7 +5,11 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Vector
 
 
 class Recursion(Frame):
-    """`count` each of d (n, m) and G (periods, m, m) -> x (n, m). `periods` is 1 or n - 1."""
+    """A kernel that runs `count` linear recursions x[0] = d[0], x[t] = d[t] + G[t] x[t-1].
+
+    `inputs` holds every d (n, m) and then every G (periods, m, m), where `periods` is 1 or n - 1. `outputs` receives
+    every x (n, m).
+    """
 
     inputs: Vector
     outputs: Vector

@@ -3,48 +3,56 @@
 import math
 
 from pymc_latent.kernels.linalg.products import assign, largest
+from pymc_latent.kernels.rank import ROUND_OFF, is_round_off
 from pymc_latent.kernels.runtime.frame import Matrix, Vector, routine
 
-# Below this, a square underflows.
-TINY = 1e-150
-# The share of a variance that is taken for rounding error, and how far below zero such error may lead.
-ROUNDING = 1e-14
-OVERSHOOT = 1e-8
+TINY = 1e-150  # below this, a square underflows
+OVERSHOOT = 1e-8  # the correlation that round-off may leave unexplained in a singular covariance
 
 
 @routine
 def covariance_root(P: Matrix, root: Matrix, rest: Matrix) -> bool:
-    """Fill `root` (k, k) by Cholesky's method, largest pivot first. Says whether P is a covariance.
+    """Fill `root` (k, k) so that root root' = P, and return whether P is a covariance. `rest` is working memory.
 
-    The pivoting matters for a singular P that was itself computed, such as a stationary variance.
+    This is Cholesky's method with pivoting, so the root is not triangular. Unlike `decorrelate`, it stays accurate for
+    a singular P that was itself computed, such as a stationary variance. A P that is indefinite in its own units
+    gets a second try, since a solver may leave a variance of zero with round-off from the largest entry.
     """
-    k, size = len(P), largest(P)
-    if not math.isfinite(size):
-        return False
+    size = largest(P)
+    return math.isfinite(size) and (_eliminate(P, 0.0, root, rest) or _eliminate(P, size, root, rest))
+
+
+@routine
+def _eliminate(P: Matrix, floor: float, root: Matrix, rest: Matrix) -> bool:
+    """Factorise P = root root' + rest, and return whether `rest` is only round-off.
+
+    Each pivot is the variable with the largest share left of its variance plus `floor`.
+    """
+    k = len(P)
     assign(rest, P)
     root[:] = 0.0
     for column in range(k):
-        best, pivot = -1, 0.0
+        best, share = -1, 0.0
         for i in range(k):
-            if rest[i, i] > max(pivot, ROUNDING * P[i, i]):
-                best, pivot = i, rest[i, i]
+            if rest[i, i] > share * abs(P[i, i] + floor) and not is_round_off(rest[i, i], P[i, i]):
+                best, share = i, rest[i, i] / abs(P[i, i] + floor)
         if best < 0:
             break
         for i in range(k):
-            root[i, column] = rest[i, best] / math.sqrt(pivot)
+            root[i, column] = rest[i, best] / math.sqrt(rest[best, best])
         for i in range(k):
             for j in range(k):
                 rest[i, j] = 0.0 if i == best or j == best else rest[i, j] - root[i, column] * root[j, column]
     for i in range(k):
         for j in range(k):
-            if abs(rest[i, j]) > OVERSHOOT * math.sqrt(abs(P[i, i] * P[j, j])) + ROUNDING * size:
+            if not abs(rest[i, j]) <= OVERSHOOT * math.sqrt(abs(P[i, i] * P[j, j])) + ROUND_OFF * floor:
                 return False
     return True
 
 
 @routine
 def triangularise(root: Matrix, m: int) -> None:
-    """Rotate the columns until the first m rows are lower triangular. This leaves root @ root' alone."""
+    """Rotate the columns of `root` until its first m rows are lower triangular, leaving root root' unchanged."""
     for i in range(m):
         for j in range(i + 1, root.shape[1]):
             if abs(root[i, j]) > TINY:
@@ -58,11 +66,11 @@ def triangularise(root: Matrix, m: int) -> None:
 
 
 @routine
-def condition(root: Matrix, loading: Vector, sd: float, gain: Vector) -> float:
-    """Condition a triangular root on `loading` @ x plus an error of size `sd`, where x is its first rows.
+def condition_root(root: Matrix, loading: Vector, sd: float, gain: Vector) -> float:
+    """Update a covariance's triangular root for the observation `loading` @ x + N(0, sd²), by Givens rotations.
 
-    Returns the standard deviation of that observation, and fills `gain` with the change in each row's
-    mean per standard deviation of surprise.
+    The first rows of `root` belong to x. Returns the standard deviation of the observation's forecast error, and
+    fills `gain` with the change in each row's mean for an error of one standard deviation.
     """
     m = len(loading)
     gain[:] = 0.0

@@ -16,9 +16,10 @@ NO_PARENT = -1
 
 
 class Sparsity(Frame):
-    """Column j is in the slots from start[j] up to stop[j], and slot e is in row[e].
+    """The pattern of a sparse Cholesky factor L, whose entries are stored column by column in one vector.
 
-    The slots of row i that lie left of both its diagonal and the tail are by_row[row_start[i] : row_start[i + 1]].
+    Column j takes the positions from start[j] up to stop[j], and position e is in row[e]. The positions of row i
+    that lie left of both its diagonal and the dense `tail` are by_row[row_start[i] : row_start[i + 1]].
     """
 
     start: Index
@@ -33,10 +34,11 @@ class Sparsity(Frame):
 
 
 class Fill(Frame):
-    """Count the entries of L below each diagonal, by walking up the elimination tree from each row (Liu 1986).
+    """A kernel that finds the pattern of a sparse Cholesky factor, by walking up the elimination tree (Liu 1986).
 
-    The matrix has the entries `column[first[i] : first[i + 1]]` left of its diagonal in row i. Columns that have a
-    `start` also get their rows written. It gives up once the multiplications that they imply are over `most`.
+    Row i of the matrix has the entries `column[first[i] : first[i + 1]]` left of its diagonal. `count` receives the
+    number of the factor's entries below each diagonal, and columns that have a `start` also get their rows written.
+    It stops early once the factorisation would need more than `most` multiplications.
     """
 
     first: Integers
@@ -67,7 +69,10 @@ class Fill(Frame):
 
 @routine
 def factorise(s: Sparsity, values: Vector, work: Vector) -> None:
-    """Left-looking. Where a pivot is not positive, the diagonal is left so, or NaN."""
+    """Replace the `values` of a sparse symmetric matrix by those of its Cholesky factor, column by column.
+
+    A pivot that is not positive leaves a diagonal entry that is not positive, or is NaN. The caller checks the rank.
+    """
     n = s.start.size
     for j in range(s.tail):
         first, last = s.start[j], s.stop[j]
@@ -90,7 +95,7 @@ def factorise(s: Sparsity, values: Vector, work: Vector) -> None:
 
 @inline
 def _subtract_earlier_columns(s: Sparsity, values: Vector, j: int, column: Vector) -> None:
-    """column[i] -= L[i, k] L[j, k] for i ≥ j, over the sparse columns k."""
+    """Subtract L[i, k] L[j, k] from column[i], for every row i ≥ j and every sparse column k < j of the factor L."""
     for r in range(s.row_start[j], s.row_start[j + 1]):
         factor = values[s.by_row[r]]
         for e in range(s.by_row[r], s.by_row_stop[r]):
@@ -99,7 +104,7 @@ def _subtract_earlier_columns(s: Sparsity, values: Vector, j: int, column: Vecto
 
 @inline
 def column_times(s: Sparsity, values: Vector, j: int, x: Vector) -> float:
-    """(L' x)[j]."""
+    """Return entry j of L'x, where `values` holds the sparse Cholesky factor L."""
     if j >= s.tail:
         return dot(values[s.start[j] : s.stop[j]], x[j:])
     total = 0.0
@@ -110,7 +115,7 @@ def column_times(s: Sparsity, values: Vector, j: int, x: Vector) -> float:
 
 @routine
 def solve(s: Sparsity, values: Vector, x: Vector) -> None:
-    """x ← L⁻¹ x."""
+    """Replace x by L⁻¹ x, where `values` holds the sparse Cholesky factor L."""
     for j in range(x.size):
         known = x[j] / values[s.start[j]]
         if j >= s.tail:
@@ -125,7 +130,7 @@ def solve(s: Sparsity, values: Vector, x: Vector) -> None:
 
 @routine
 def solve_transposed(s: Sparsity, values: Vector, x: Vector, start: int) -> None:
-    """x ← L'⁻¹ x, for the entries from `start` on."""
+    """Replace the entries of x from `start` on by those of L'⁻¹ x, where `values` holds the Cholesky factor L."""
     for j in range(x.size - 1, start - 1, -1):
         own, x[j] = x[j], 0.0
         x[j] = (own - column_times(s, values, j, x)) / values[s.start[j]]
@@ -133,7 +138,7 @@ def solve_transposed(s: Sparsity, values: Vector, x: Vector, start: int) -> None
 
 @routine
 def solve_columns(s: Sparsity, values: Vector, X: Matrix, transposed: bool) -> None:
-    """X ← L⁻¹ X, or L'⁻¹ X, for X (n, c)."""
+    """Replace X (n, c) by L⁻¹ X, or if `transposed` by L'⁻¹ X, where `values` holds the Cholesky factor L."""
     for k in range(len(X)):
         j = len(X) - 1 - k if transposed else k
         if transposed:
@@ -155,9 +160,10 @@ def _subtract_multiple(out: Vector, factor: float, x: Vector) -> None:
 
 @routine
 def invert(s: Sparsity, values: Vector, Z: Vector) -> None:
-    """Z = (L L')⁻¹ on the pattern of L, from the last column to the first (Takahashi, Fagan and Chin 1973).
+    """Fill Z with the entries of (L L')⁻¹ that lie on the pattern of the Cholesky factor L in `values`.
 
-    With l the column below its diagonal, over the diagonal: Z[:, j] = -Z l, and Z[j, j] = 1 / L[j, j]² - l' Z[:, j].
+    The recursion runs from the last column to the first (Takahashi, Fagan and Chin 1973). With l the part of column
+    j below the diagonal, divided by L[j, j], it sets Z[:, j] = -Z l and Z[j, j] = 1 / L[j, j]² - l' Z[:, j].
     """
     n = s.start.size
     if s.tail < n:

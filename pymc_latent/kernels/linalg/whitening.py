@@ -1,9 +1,9 @@
-"""A factorised Gaussian as a linear function of standard normals ξ = (z, e), and back.
+"""Writes a Gaussian vector x with a factorised precision as a linear function of standard normals ξ = (z, e).
 
-    L'x = u - V S⁻¹ (V'u + c + √v e),   u = L⁻¹b + z,
+    L'x = u - V S⁻¹ (V'u + c + √v e),   u = L⁻¹b + z
 
-as `conditions` draws it; without wide rows that is L'x = u. If the true density is the Gaussian's times exp(W(x)), then
-ξ has the density N(ξ; 0, I) exp(W), which is nearly spherical whatever the block's size and scales.
+This is how `conditions` draws x, and without wide rows it is L'x = u. If the true density is the Gaussian's times
+exp(W(x)), then ξ has the density N(ξ; 0, I) exp(W), which is nearly spherical whatever the block's size and scales.
 """
 
 import math
@@ -18,7 +18,10 @@ from pymc_latent.kernels.runtime.random import fill_normal
 
 
 class Colour(Frame):
-    """Set x from the leaves ξ, which lie side by side from `first` on."""
+    """A kernel that computes a Gaussian vector x from the standard normals ξ that parametrise it.
+
+    ξ is held in consecutive leaves, from `first` on.
+    """
 
     conditions: Conditions
     first: int
@@ -32,11 +35,13 @@ class Colour(Frame):
 
 @routine
 def _normals(colour: Colour) -> Vector:
+    """Return a view of the leaves that hold the standard normals ξ."""
     return colour.conditions.precision.memory[colour.first : colour.first + colour.white.size + colour.miss.size]
 
 
 @routine
 def _white_from_normals(colour: Colour) -> None:
+    """Fill `colour.white` with L'x, for the x that the current standard normals ξ give."""
     xi, white, shift = _normals(colour), colour.white, colour.conditions.precision.shift
     for j in range(white.size):
         white[j] = shift[j] + xi[j]
@@ -45,7 +50,11 @@ def _white_from_normals(colour: Colour) -> None:
 
 
 class Whiten(Frame):
-    """Draw ξ given x: fresh normals, plus the least change that makes them give x. Until `settled`, they stay fresh."""
+    """A kernel that draws the standard normals ξ that parametrise a Gaussian vector, given its current value x.
+
+    It takes fresh normals, and adds the least change that makes them give x. While the leaf `settled` is zero, it
+    makes no change.
+    """
 
     colour: Colour
     settled: int
@@ -72,9 +81,10 @@ class Whiten(Frame):
 
 
 class PullBack(Frame):
-    """From W and its gradient in x, write the log-density of ξ to the leaf `result`, and after it W's gradient in ξ.
+    """A kernel that turns a log-weight W(x) and its gradient into a log-density of the whitened coordinates ξ.
 
-    Until `settled`, W counts as zero.
+    It writes W - ξ'ξ / 2 to the leaf `result`, and the gradient of W in ξ to the leaves after it. While the leaf
+    `settled` is zero, W counts as zero.
     """
 
     colour: Colour
