@@ -1,5 +1,8 @@
 """The observations of a linear-Gaussian state-space model, with the states integrated out."""
 
+import functools
+import threading
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,46 +18,56 @@ from pymc_latent.data.containers import as_frame
 from pymc_latent.data.reading import with_checked_index
 from pymc_latent.data.table import Array
 from pymc_latent.distributions.gaussian import apply, draw_noise, draw_path, mean_path
-from pymc_latent.distributions.kernel_op import Shape
+from pymc_latent.distributions.kernel_op import LinkedKernel, Shape
 from pymc_latent.distributions.linear_ops import ArrayOp
 from pymc_latent.distributions.series import STATE_SIGNATURE, STATE_TIME_VARYING, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import StateEquation, as_float, current_value, evaluate, length
 from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
-from pymc_latent.kernels.filters.square_root_filter import SquareRootFilter, square_root_filter
+from pymc_latent.kernels.filters.dense import DenseFilter, dense_filter
 
 
 class KalmanLogp(ArrayOp):
-    """The fields of `StateSpace`, then y (n, p) -> the log-density of the entries of y that are not NaN."""
+    """The operation that computes a state-space model's log-likelihood by the square-root Kalman filter.
+
+    It takes the fields of `StateSpace` and then y (n, p), and skips the entries of y that are NaN.
+    """
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [()]
 
-    def frame(self, *shapes: Shape) -> SquareRootFilter:
-        check_shapes(*shapes)
-        return square_root_filter(*shapes)
+    def frame(self, *arguments: Array) -> DenseFilter:
+        return _checked_filter([array.shape for array in arguments], np.isnan(arguments[-1]))
+
+    def linked(self, *arguments: Array) -> LinkedKernel:
+        shapes = tuple(array.shape for array in arguments)
+        return _linked_filter(shapes, np.isnan(arguments[-1]).tobytes(), threading.get_ident())
 
 
-def check_shapes(*shapes: Shape) -> None:
-    """Refuse a system that does not fit its data, as can happen when data change after the model is built."""
-    (n, p), (m, r) = shapes[-1], shapes[5][1:]
-    wanted = [
-        (n, p),
-        (n, p, m),
-        (n, p, p),
-        (n - 1, m),
-        (n - 1, m, m),
-        (n - 1, m, r),
-        (n - 1, r, r),
-        (m,),
-        (m, m),
-    ]
-    for name, found, full in zip(StateSpace._fields, shapes, wanted, strict=False):
+@functools.lru_cache(maxsize=8)
+def _linked_filter(shapes: tuple[Shape, ...], missing: bytes, thread: int) -> LinkedKernel:
+    """Return a thread's own filter for arguments of these shapes, and data with these gaps.
+
+    Laying a system out takes longer than filtering it, and PyMC's samplers evaluate the same one many times.
+    """
+    return LinkedKernel(_checked_filter(shapes, np.frombuffer(missing, bool).reshape(shapes[-1])))
+
+
+def _checked_filter(shapes: Sequence[Shape], missing: Any) -> DenseFilter:
+    """Return the filter for arguments of these shapes, or raise if a matrix does not fit the data.
+
+    That can happen when the data change after the model is built.
+    """
+    given = StateSpace(*shapes[:-1])
+    (n, p), (_, m, r) = missing.shape, given.R
+    wanted = ((n, p), (n, p, m), (n, p, p), (n - 1, m), (n - 1, m, m), (n - 1, m, r), (n - 1, r, r), (m,), (m, m))
+    for name, found, full in zip(StateSpace._fields, given, wanted, strict=True):
         if found != full and (name in ("a", "P") or found != (1, *full[1:])):
             raise ValueError(f"`{name}` has shape {found}, which does not fit data of shape {(n, p)}.")
+    return dense_filter(shapes, missing)
 
 
 class KalmanLikelihoodRV(SeriesRV):
-    """Parameters as in `StateSpace`, then n."""
+    """The random variable behind `KalmanLikelihood`. Its parameters are the fields of `StateSpace`, and then n."""
 
     name = "kalman_likelihood"
     parameters = f"(ta,p),(tf,p,m),(tv,p,p),{STATE_SIGNATURE}"
@@ -69,7 +82,7 @@ class KalmanLikelihoodRV(SeriesRV):
 
 
 def kalman_system(rv: Any, model: pm.Model) -> tuple[StateSpace, Any]:
-    """The tensors of an observed `KalmanLikelihood` variable, and its data as a tensor (n, p)."""
+    """Return the matrices of an observed `KalmanLikelihood` variable, and its data (n, p), all as tensors."""
     op, y = rv.owner.op, model.rvs_to_values[rv]
     return StateSpace(*op.dist_params(rv.owner)[:-1]), y[:, None] if op.scalar else y
 
@@ -144,7 +157,7 @@ class KalmanLikelihood(Continuous):
 
 
 def _read_observed(name: str, observed: Any) -> Array:
-    """The data, (n,) or (n, p), with NaN for what is missing."""
+    """Return a user's observations as a float array (n,) or (n, p), with NaN for a missing value."""
     frame = as_frame(observed, repr(name))
     table = with_checked_index(frame.numbers(repr(name)), repr(name), ordered=True, strict=False)
     values = table.values[:, 0] if frame.ndim == 1 else table.values
@@ -157,7 +170,7 @@ def _read_observed(name: str, observed: Any) -> Array:
 
 
 def _generic_value(matrices: Any, model: pm.Model) -> Any:
-    """Covariances at parameters with nothing special about them, so that only structural zeros are zero."""
+    """Evaluate covariance matrices at arbitrary values of the model's variables, so only structural zeros vanish."""
     rng, random = np.random.default_rng(0), set(model.root.basic_RVs)
     point = {}
     for rv in ancestors([matrices], blockers=random):

@@ -18,7 +18,7 @@ from pymc_latent.kernels.linalg.recursion import Recursion
 
 
 class ArrayOp(PortableOp, KernelOp):
-    """A kernel operation whose `output_shapes` only rearranges lengths, so that they may be unknown."""
+    """A `KernelOp` whose `output_shapes` only rearranges lengths, and so also serves for lengths that are unknown."""
 
     __props__: tuple[str, ...] = ()
 
@@ -30,26 +30,32 @@ class ArrayOp(PortableOp, KernelOp):
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         raise NotImplementedError(f"{self} has no gradient.")
 
-    def buffers(self, *shapes: Shape) -> dict[str, Any]:
-        """The `inputs` and `outputs` of a new frame."""
+    def buffers(self, *arguments: NDArray[Any]) -> dict[str, Any]:
+        """Return the vectors `inputs` and `outputs` of a new kernel for these arguments."""
+        shapes = [array.shape for array in arguments]
         sizes = {"inputs": shapes, "outputs": self.output_shapes(*shapes)}
         return {name: np.zeros(sum(map(prod, parts))) for name, parts in sizes.items()}
 
     def compute(self, *arrays: Any) -> list[NDArray[np.float64]]:
-        """The results for numbers, with no graph."""
+        """Apply the operation to NumPy arrays directly, building no PyTensor graph."""
         storage: list[list[Any]] = [[None] for _ in self.output_shapes(*map(np.shape, arrays))]
         self.perform(None, list(arrays), storage)
         return [cell[0] for cell in storage]
 
 
 class Decorrelate(ArrayOp):
-    """S (..., m, m) -> L⁻¹ (..., m, m) and D (..., m), where S = L D L' and L is unit lower triangular."""
+    """The operation that factorises covariances S (..., m, m) as L D L', and returns L⁻¹ and D (..., m).
+
+    L is unit lower triangular, and S may be singular.
+    """
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [shapes[0], shapes[0][:-1]]
+        (S,) = shapes
+        return [S, S[:-1]]
 
-    def frame(self, *shapes: Shape) -> Decorrelation:
-        return Decorrelation(**self.buffers(*shapes), count=prod(shapes[0][:-2]), m=shapes[0][-1])
+    def frame(self, *arguments: NDArray[Any]) -> Decorrelation:
+        (S,) = arguments
+        return Decorrelation(**self.buffers(S), count=prod(S.shape[:-2]), m=S.shape[-1])
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         # With K = L⁻¹ and M = K dS K': dD = diag(M) and dK = -tril(M, -1) D⁺ K.
@@ -66,18 +72,21 @@ class Decorrelate(ArrayOp):
 
 
 class StationaryCovariance(ArrayOp):
-    """G, H, S (..., m, m) -> the X with X = G X H' + S; NaN if G is not stable.
+    """The operation that solves X = G X H' + S, given G, H and S (..., m, m). X is NaN if G is not stable.
 
     X is the covariance of two stationary processes with transitions G and H, whose shocks have
     covariance S. With H = G it is the variance of one process, and with H = S = I it is (I - G)⁻¹.
     """
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [shapes[2]]
+        _, _, S = shapes
+        return [S]
 
-    def frame(self, *shapes: Shape) -> Lyapunov:
-        *batch, _, m = shapes[2]
-        return Lyapunov(**self.buffers(*shapes), work=np.zeros((3, m, m)), pair=np.zeros((m, 2 * m)), count=prod(batch))
+    def frame(self, *arguments: NDArray[Any]) -> Lyapunov:
+        *batch, _, m = arguments[-1].shape
+        return Lyapunov(
+            **self.buffers(*arguments), work=np.zeros((3, m, m)), pair=np.zeros((m, 2 * m)), count=prod(batch)
+        )
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
         (G, H, _), (X,) = inputs, outputs
@@ -86,29 +95,35 @@ class StationaryCovariance(ArrayOp):
 
 
 class Propagate(ArrayOp):
-    """d (..., n, m), G (..., 1 or n - 1, m, m) -> x with x[0] = d[0] and x[t] = d[t] + G[t] x[t-1]."""
+    """The operation that runs the recursion x[0] = d[0], x[t] = d[t] + G[t] x[t-1].
 
-    def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [shapes[0]]
-
-    def frame(self, *shapes: Shape) -> Recursion:
-        (*batch, n, m), G = shapes
-        if G not in ((*batch, 1, m, m), (*batch, n - 1, m, m)):
-            raise ValueError(f"Transitions of shape {G} do not fit a path of shape {shapes[0]}.")
-        return Recursion(**self.buffers(*shapes), count=prod(batch), periods=G[-3], n=n, m=m)
-
-
-class StableSolution(ArrayOp):
-    """A, B, C (m, m), D (m, r) -> G and R, which are NaN unless there is exactly one stable solution.
-
-    x[t] = G x[t-1] + R w[t] solves A E[x[t+1]] + B x[t] + C x[t-1] + D w[t] = 0.
+    It takes d (..., n, m) and G (..., 1 or n - 1, m, m), and returns x.
     """
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        return [shapes[1], shapes[3]]
+        d, _ = shapes
+        return [d]
 
-    def frame(self, *shapes: Shape) -> RationalExpectations:
-        m, r = shapes[3]
+    def frame(self, *arguments: NDArray[Any]) -> Recursion:
+        (*batch, n, m), G = (array.shape for array in arguments)
+        if G not in ((*batch, 1, m, m), (*batch, n - 1, m, m)):
+            raise ValueError(f"Transitions of shape {G} do not fit a path of shape {(*batch, n, m)}.")
+        return Recursion(**self.buffers(*arguments), count=prod(batch), periods=G[-3], n=n, m=m)
+
+
+class StableSolution(ArrayOp):
+    """The operation that solves the rational expectations model A E[x[t+1]] + B x[t] + C x[t-1] + D w[t] = 0.
+
+    It takes A, B, C (m, m) and D (m, r), and returns G and R of x[t] = G x[t-1] + R w[t]. They are NaN unless there
+    is exactly one stable solution.
+    """
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        _, B, _, D = shapes
+        return [B, D]
+
+    def frame(self, *arguments: NDArray[Any]) -> RationalExpectations:
+        m, r = arguments[-1].shape
         return RationalExpectations(
-            **self.buffers(*shapes), r=r, system=np.zeros((3, m, m)), work=np.zeros((WORK, m, m))
+            **self.buffers(*arguments), r=r, system=np.zeros((3, m, m)), work=np.zeros((WORK, m, m))
         )

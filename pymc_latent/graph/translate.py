@@ -159,8 +159,8 @@ class Translator:
     def _by_rule(self, node: Any, inputs: list[Any]) -> list[Expr] | None:
         if not isinstance(node.op, KernelOp):
             return translate_operation(self.graph, node, inputs)
-        shapes = [self.graph(value).shape for value in inputs]
-        return self._call(node.op.frame(*shapes), inputs, node.op.output_shapes(*shapes))
+        known = [np.where(expr.known, expr.value, 0.0) for expr in map(self.graph, inputs)]
+        return self._call(node.op.frame(*known), inputs, node.op.output_shapes(*(array.shape for array in known)))
 
     def _blockwise(self, node: Any, inputs: list[Any]) -> list[Any] | None:
         if type(node.op.core_op) is Dot and all(len(axes) == 2 for axes in node.op.inputs_sig):

@@ -16,7 +16,7 @@ from pymc_latent.kernels.runtime.frame import inline
 
 ROUND_OFF = 1e-13
 CARRIED = 0.1
-MARGIN = 1e3  # a shortcut that needs full rank asks that a pivot be this many times its round-off
+MARGIN = 100.0  # a size is multiplied by this where it bounds the terms only roughly
 
 
 @inline

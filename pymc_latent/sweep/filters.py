@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_latent import limits
-from pymc_latent.blocks.gaussian.layout import Layout, Pattern
+from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.precision.ordering import Ordering
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids, Mask
@@ -23,21 +23,23 @@ from pymc_latent.kernels.filters.lane_filters import (
 )
 from pymc_latent.kernels.filters.path_draws import path_draw
 from pymc_latent.kernels.filters.scalar_path import ScalarFilter, scalar_path
-from pymc_latent.kernels.filters.system import Sparse, System, TransitionMatrix
+from pymc_latent.kernels.filters.system import SlottedSystem, Sparse, TransitionMatrix
 from pymc_latent.kernels.linalg.precision import Precision
 from pymc_latent.kernels.runtime.frame import Frame, Index
 from pymc_latent.kernels.runtime.lanes import LANES
 
 
 def unsigned(ids: Ids) -> Index:
+    """Return positions as the contiguous unsigned array that kernels take."""
     return np.ascontiguousarray(ids, np.uint32)
 
 
-def _sparse(pattern: Pattern) -> Sparse:
+def _sparse(pattern: Sparse) -> Sparse:
     return Sparse(row=unsigned(pattern.row), column=unsigned(pattern.column), nodes=unsigned(pattern.nodes))
 
 
-def _transition(g: Pattern, m: int) -> TransitionMatrix:
+def _transition(g: Sparse, m: int) -> TransitionMatrix:
+    """Split a transition matrix into the states that only lag the one before them, and compressed rows."""
     alone = np.bincount(g.row)[g.row] == 1
     lag = alone & (g.column == g.row - 1) & (g.nodes[1:] == ONE).all(axis=0)
     rows = np.setdiff1d(np.arange(m), g.row[lag])
@@ -51,22 +53,28 @@ def _transition(g: Pattern, m: int) -> TransitionMatrix:
 
 
 def _slots(tops: Ids, n: int, m: int) -> Index:
-    """Each of the `tops`, with the states that lag behind it, rotates through the slots that they have at first."""
+    """Return the slot (n, m) that holds each state at each time in a fast filter's vectors.
+
+    Each state in `tops`, with the states that lag it, rotates through the slots that they have at t = 0.
+    """
     lengths = np.diff(tops, append=m)
-    top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's stretch: (m,)
+    top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's series: (m,)
     return (top + (np.arange(m) - top - np.arange(n)[:, None]) % length).astype(np.uint32)
 
 
-def _system(layout: Layout, precision: Precision, ordering: Ordering) -> System:
-    arrays = ("regime", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
+def _system(layout: Layout, precision: Precision, ordering: Ordering) -> SlottedSystem:
+    """Add to a laid-out system the indexes that the fast filters need, and the precision that they add to."""
+    arrays = ("segment", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
     fields: dict[str, Any] = {name: unsigned(getattr(layout, name)) for name in arrays}
-    fields |= {name: _sparse(getattr(layout, name)) for name in ("loading", "covariance")}
-    fields["transition"] = g = _transition(layout.transition, layout.states.shape[1])
+    fields |= {name: _sparse(getattr(layout, name)) for name in ("transition", "loading", "covariance")}
+    fields["compressed"] = g = _transition(layout.transition, layout.states.shape[1])
     fields["slots"] = _slots(g.rows.astype(np.int64), *layout.states.shape)
     shifted = unsigned(np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))))
     leaves = unsigned(layout.states[:, layout.stored])
     fields["cells"] = unsigned(ordering.cells(*np.meshgrid(layout.coefficients, layout.coefficients)))
-    return System(**fields, shifted=shifted, coefficients=layout.coefficients, leaves=leaves, precision=precision)
+    return SlottedSystem(
+        **fields, shifted=shifted, coefficients=layout.coefficients, leaves=leaves, precision=precision
+    )
 
 
 def path_kernels(
@@ -83,12 +91,22 @@ def path_kernels(
 
 
 class LaneStages(NamedTuple):
+    """The kernels that evaluate one kernel's log-density at a parameter point in each SIMD lane.
+
+    `prepare` runs once for each point, `together` once for all of them, and `finish` once for each.
+    """
+
     prepare: list[Frame]
     together: list[Frame]
     finish: list[Frame]
 
 
 def lane_stages(frame: Frame, moving: Mask, lane: int) -> LaneStages:
+    """Split a kernel into the stages that evaluate it at several parameter points at once.
+
+    `moving` marks the nodes that depend on the parameters, and the leaf `lane` holds the current point's number. A
+    kernel that has no such form runs unchanged for each point.
+    """
     if isinstance(frame, ScalarFilter):
         lanes, (events,) = _lanes([frame.events], moving, lane)
         scalar = LaneScalarFilter(filter=frame, lanes=lanes, events=events, cross=np.zeros((2, 2, LANES)))
@@ -100,7 +118,7 @@ def lane_stages(frame: Frame, moving: Mask, lane: int) -> LaneStages:
 
 
 def _lanes(arrays: list[Index], moving: Mask, lane: int) -> tuple[Lanes, list[Index]]:
-    """A table for the nodes that vary, and the arrays with its numbers for them."""
+    """Return a table for the `moving` nodes of some arrays, and the arrays with those nodes renumbered into it."""
     nodes = np.unique(np.concatenate([array[moving[array]] for array in arrays]))
     table, zeros = np.zeros((nodes.size, LANES)), np.zeros(LANES)
     lanes = Lanes(lane=lane, nodes=nodes, table=table, log_determinants=zeros, scratch=zeros.copy())
@@ -108,12 +126,13 @@ def _lanes(arrays: list[Index], moving: Mask, lane: int) -> tuple[Lanes, list[In
 
 
 def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
-    s, g, m, columns = f.system, f.system.transition, f.start.size, len(f.cross)
+    """Return the form of a Kalman filter that takes one parameter point in each SIMD lane."""
+    s, g, m, columns = f.system, f.system.compressed, f.start.size, len(f.cross)
     arrays = [g.nodes, s.covariance.nodes, s.intercept, s.offset, s.design, s.variance]
     lanes, (transition, covariance, intercept, offset, design, variance) = _lanes(arrays, moving, lane)
     system = replace(s, intercept=intercept, offset=offset, design=design, variance=variance)
     system = replace(
-        system, transition=replace(g, nodes=transition), covariance=replace(s.covariance, nodes=covariance)
+        system, compressed=replace(g, nodes=transition), covariance=replace(s.covariance, nodes=covariance)
     )
     return LaneFilter(
         filter=f,
@@ -123,6 +142,7 @@ def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
         cross=np.zeros((columns, columns, LANES)),
         rows=np.zeros((g.rows.size, m + columns, LANES)),
         seen=np.zeros((m + columns, LANES)),
+        largest=np.zeros((s.observed.size, LANES)),
         starts=np.zeros((LANES, m)),
         columns=np.zeros(LANES),
     )

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from pymc_latent.blocks.gaussian.layout import Layout, Pattern
+from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.precision.normal_equations import NormalEquations
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.expression.operations import ZERO
+from pymc_latent.kernels.filters.system import Sparse
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
@@ -17,21 +18,21 @@ def _normal(residual: Floats, variance: Floats) -> float:
     return float(-0.5 * (residual**2 / variance + np.log(variance) + LOG_2PI).sum())
 
 
-def _dense(pattern: Pattern, memory: Floats, regime: int, m: int) -> Floats:
+def _dense(pattern: Sparse, memory: Floats, segment: int, m: int) -> Floats:
     matrix = np.zeros((m, m))
-    matrix[pattern.row, pattern.column] = memory[pattern.nodes[regime]]
+    matrix[pattern.row, pattern.column] = memory[pattern.nodes[segment]]
     return matrix
 
 
 def _shocks(layout: Layout, memory: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Return a state-space system's intercepts (n, m), and the state shocks (n, m) implied by the path in `memory`."""
-    x, regime, G, L = memory[layout.states], layout.regime, layout.transition, layout.loading
-    intercept = np.einsum("rkm,k->rm", memory[layout.intercept], weights)[regime]
+    x, segment, G, L = memory[layout.states], layout.segment, layout.transition, layout.loading
+    intercept = np.einsum("rkm,k->rm", memory[layout.intercept], weights)[segment]
     shocks = x - intercept
     for e, (row, column) in enumerate(zip(G.row, G.column, strict=True)):
-        shocks[1:, row] -= memory[G.nodes[regime[1:], e]] * x[:-1, column]
+        shocks[1:, row] -= memory[G.nodes[segment[1:], e]] * x[:-1, column]
     for e in np.flatnonzero(L.row != L.column).tolist():
-        shocks[:, L.row[e]] -= memory[L.nodes[regime, e]] * shocks[:, L.column[e]]
+        shocks[:, L.row[e]] -= memory[L.nodes[segment, e]] * shocks[:, L.column[e]]
     return intercept, shocks
 
 
@@ -39,7 +40,7 @@ def path_density(layout: Layout, state: State, coefficients: Floats) -> float:
     """Return the joint log-density of a state-space system's current path and its observations, given coefficients."""
     memory, weights = state.memory, np.r_[1.0, coefficients[layout.coefficients]]
     x = memory[layout.states]
-    shocks, noise = _shocks(layout, memory, weights)[1], memory[layout.noise][layout.regime]
+    shocks, noise = _shocks(layout, memory, weights)[1], memory[layout.noise][layout.segment]
     if (np.abs(shocks[noise == 0]) > 1e-7 * np.abs(x).max()).any():
         return -np.inf
     time = np.repeat(np.arange(len(x)), np.diff(layout.first_row))
@@ -52,15 +53,15 @@ def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
     memory, m = state.memory, layout.states.shape[1]
     fresh = layout.states != ZERO
     fresh[1:, 1:] &= layout.states[1:, 1:] != layout.states[:-1, :-1]
-    silent = (layout.noise[layout.regime] == ZERO) & fresh
+    silent = (layout.noise[layout.segment] == ZERO) & fresh
     if not silent.any():
         return
     intercept = _shocks(layout, memory, np.r_[1.0, coefficients[layout.coefficients]])[0]
     previous = np.zeros(m)
-    for t, regime in enumerate(layout.regime):
-        if t == 0 or regime != layout.regime[t - 1]:
-            G, L = (_dense(pattern, memory, regime, m) for pattern in (layout.transition, layout.loading))
-            noisy = np.flatnonzero(layout.noise[regime] != ZERO)
+    for t, segment in enumerate(layout.segment):
+        if t == 0 or segment != layout.segment[t - 1]:
+            G, L = (_dense(pattern, memory, segment, m) for pattern in (layout.transition, layout.loading))
+            noisy = np.flatnonzero(layout.noise[segment] != ZERO)
             carry = L[:, noisy] @ np.linalg.inv(np.nan_to_num(L[np.ix_(noisy, noisy)]))
         mean = intercept[t] + G @ previous
         previous = mean + carry @ (memory[layout.states[t]] - mean)[noisy]

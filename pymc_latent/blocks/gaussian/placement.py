@@ -4,7 +4,7 @@ Each coordinate of a path is a *series*, and its value at one time is an *elemen
 series, its element t + lead, on *top*, and below it as many earlier ones as any transition or row needs. So an AR(p)
 gets its companion form, paths added in one mean share a state, and paths that no row ties together stay apart.
 
-An AR(2) has a lead of 1, since two elements make its start:
+An AR(2) has a lead of 1, since two elements make its initial state:
 
     time         0    1    2
     top          x₁   x₂   x₃       An element is *due* when it is on top: x₁ at time 0, and x₀ at time -1.
@@ -40,7 +40,7 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class Elements:
-    """The elements of some paths, numbered as their values are when laid end to end."""
+    """The elements of some paths, each one series' value at one time, numbered as the paths laid end to end."""
 
     series: Ids  # (elements,)
     due: Ids  # (elements,)
@@ -52,7 +52,7 @@ class Elements:
 
 @dataclass(frozen=True)
 class Placement:
-    """Where each element is. All but `sizes` have the shape (elements,)."""
+    """The state-space system and the states that hold each path element. Arrays but `sizes` are (elements,)."""
 
     system: Ids
     top: Ids  # the first state of its series
@@ -61,11 +61,12 @@ class Placement:
     sizes: Ids  # the number of states: (systems,)
 
     def state(self, element: Ids, time: Ids) -> Ids:
-        """The states that hold some elements at some times."""
+        """Return the state that holds each of some path elements at the given times."""
         return self.top[element] + time - self.due[element]
 
 
 def list_elements(transitions: list[Transition]) -> Elements:
+    """List every element of some paths, with its series, its times and its noise variance."""
     series, due, noise, lead, group = [], [], [], [], []
     first = 0  # series of this path
     for path in transitions:
@@ -87,21 +88,21 @@ def list_elements(transitions: list[Transition]) -> Elements:
     )
 
 
-def place(elements: Elements, steps: Entries, looks: Entries, row_time: Ids) -> Placement:
-    """Give each series a system, and a stretch of its state.
+def place(elements: Elements, steps: Entries, design: Entries, row_time: Ids) -> Placement:
+    """Assign each series of some paths to a state-space system, and to consecutive states in it.
 
-    `steps` (elements, elements) are the earlier elements in each one's mean, and `looks` (rows, elements) those that
-    each row observes, sorted by row. `row_time` (rows,) is when it does.
+    `steps` (elements, elements) lists the earlier elements in each element's mean. `design` (rows, elements) lists
+    those that each row observes, sorted by row, and `row_time` (rows,) is when it observes them.
     """
-    system = _connect(elements, steps, looks)  # (series,)
+    system = _connect(elements, steps, design)  # (series,)
     depth = np.maximum(elements.lead, 0)  # (series,)
     # A transition reads the state of the time before, and a row that of its own time.
-    for read, time in ((steps.column, elements.birth[steps.row] - 1), (looks.column, row_time[looks.row])):
+    for read, time in ((steps.column, elements.birth[steps.row] - 1), (design.column, row_time[design.row])):
         np.maximum.at(depth, elements.series[read], time - elements.due[read])
     sizes = np.bincount(system, depth + 1).astype(np.int64)
     if sizes.max() > limits.STATES.most:
         raise Declined(f"its dependants tie together more than {limits.STATES}, so it is not Markov")
-    # Stack the stretches of all the systems in turn, and count from the start of each system.
+    # Stack the states of all the systems in turn, and count from the start of each system.
     order, top = np.argsort(system, kind="stable"), np.empty_like(depth)
     top[order] = _starts(depth[order] + 1)
     top -= _starts(sizes)[system]
@@ -113,10 +114,10 @@ def _starts(lengths: Ids) -> Ids:
     return np.cumsum(lengths) - lengths
 
 
-def _connect(elements: Elements, steps: Entries, looks: Entries) -> Ids:
-    """The system of each series. Those that a transition, a row or a shared vector ties together have the same."""
-    same_row = looks.row[1:] == looks.row[:-1]  # it is enough to tie each element of a row to the next
-    ties = np.hstack([[steps.row, steps.column], [looks.column[1:][same_row], looks.column[:-1][same_row]]])
+def _connect(elements: Elements, steps: Entries, design: Entries) -> Ids:
+    """Return the system of each series. Series tied by a transition, an observation or correlated noise share one."""
+    same_row = design.row[1:] == design.row[:-1]  # it is enough to tie each element of a row to the next
+    ties = np.hstack([[steps.row, steps.column], [design.column[1:][same_row], design.column[:-1][same_row]]])
     a, b = elements.group[elements.series[ties]]
     apart, count = a != b, elements.group.size
     links = sparse.coo_array((np.ones(apart.sum()), (a[apart], b[apart])), shape=(count, count))

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_latent.blocks.gaussian.layout import Layout, Pattern
+from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.gaussian.placement import Entries, list_elements, place
 from pymc_latent.graph.algebra import Affine, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression.operations import ONE, ZERO
+from pymc_latent.kernels.filters.system import Sparse
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Transition
 
@@ -26,18 +27,18 @@ _STATIC = -1  # the time of a row that observes no path
 
 
 class _Matrices(NamedTuple):
-    """The sparse matrices of all the systems, or of one. Rows and columns keep the numbers they have in the block."""
+    """The sparse matrices of a block's state-space systems, with rows and columns numbered as in the block."""
 
     steps: Entries  # G: (elements, elements)
     shifts: Entries  # c: (elements, coefficients)
     loading: Entries  # L: (elements, elements)
     covariance: Entries  # L D L': (elements, elements)
-    looks: Entries  # z: (rows, elements)
+    design: Entries  # z: (rows, elements)
     regressors: Entries  # o: (rows, coefficients)
 
 
 class _BySystem:
-    """Finds the positions that belong to one system, in time proportional to their number."""
+    """An index of the positions that belong to each system. A look-up takes time proportional to their number."""
 
     def __init__(self, system: Ids) -> None:
         self._order = np.argsort(system, kind="stable")
@@ -49,7 +50,11 @@ class _BySystem:
 
 
 class PathSystems:
-    """The systems of some paths. `static` marks the rows that observe no path, and `form` is every row."""
+    """The independent state-space systems that some Gaussian paths and the rows that observe them form.
+
+    `form` holds every row's residual as an affine function of the paths and the coefficients. `static` marks the
+    rows that observe no path.
+    """
 
     def __init__(self, transitions: list[Transition], rows: Rows, coefficients: Expr) -> None:
         graph = coefficients.graph
@@ -61,32 +66,33 @@ class PathSystems:
         self.form = affine(rows.residual, sources)
         self._elements = elements = list_elements(_in_turn(transitions, means))
         steps, shifts = _read_steps(means, elements.birth)
-        looks, regressors = _split(self.form, leaves.size)
+        design, regressors = _split(self.form, leaves.size)
         self._constant = means.offset.ids
 
         # A row is observed as soon as all its elements are born.
         self._row_time = np.full(len(rows), _STATIC)
-        np.maximum.at(self._row_time, looks.row, elements.birth[looks.column])
+        np.maximum.at(self._row_time, design.row, elements.birth[design.column])
         self.static = self._row_time == _STATIC
 
-        self._placement = place(elements, steps, looks, self._row_time)
+        self._placement = place(elements, steps, design, self._row_time)
         loading = _noise_entries(transitions, [path.loading for path in transitions])
         covariance = _noise_entries(transitions, [path.covariance for path in transitions])
-        self._matrices = _Matrices(steps, shifts, loading, covariance, looks, regressors)
+        self._matrices = _Matrices(steps, shifts, loading, covariance, design, regressors)
         self._sort_by_system()
 
     def layouts(self) -> list[Layout]:
+        """Return each system in the format that the filters read."""
         return [self._layout(system) for system in range(self._placement.sizes.size)]
 
     def _sort_by_system(self) -> None:
-        """A panel has thousands of systems, so none may search the whole block for its part."""
+        """Index the elements, rows and matrix entries by their system, since a panel has thousands of systems."""
         whole, of_element = self._matrices, self._placement.system
         of_row = np.full(self._row_time.size, -1)  # a static row belongs to none
-        of_row[whole.looks.row] = of_element[whole.looks.column]
+        of_row[whole.design.row] = of_element[whole.design.column]
         self._elements_of, self._rows_of = _BySystem(of_element), _BySystem(of_row)
         self._entries_of = [
             *(_BySystem(of_element[m.row]) for m in (whole.steps, whole.shifts, whole.loading, whole.covariance)),
-            *(_BySystem(of_row[m.row]) for m in (whole.looks, whole.regressors)),
+            *(_BySystem(of_row[m.row]) for m in (whole.design, whole.regressors)),
         ]
 
     def _matrices_of(self, system: int) -> _Matrices:
@@ -94,7 +100,7 @@ class PathSystems:
         return _Matrices(*(matrix.select(entries_of[system]) for matrix, entries_of in pairs))
 
     def _layout(self, system: int) -> Layout:
-        """One system, with n times, m states, k coefficients and N rows."""
+        """Lay out one system, with n times, m states, k coefficients and N observation rows."""
         elements, rows = self._elements_of[system], self._rows_of[system]
         own = self._matrices_of(system)
         birth, state = self._born(elements)
@@ -105,20 +111,20 @@ class PathSystems:
         intercept = self._intercept(elements, own.shifts, coefficients, n, m)  # (n, 1 + k, m)
         transition = self._transition(elements, own.steps, n, m)
         loading = self._noise_pattern(own.loading, n, m)
-        after_start = self._elements.birth[own.covariance.row] > 0  # the start is read from L and D alone
+        after_start = self._elements.birth[own.covariance.row] > 0  # the initial state is read from L and D alone
         covariance = self._noise_pattern(own.covariance.select(after_start), n, m)
         noise = np.full((n, m), ZERO)
         noise[birth, state] = self._elements.noise[elements]
-        new = _new_regimes(intercept.reshape(n, -1), noise, transition.nodes, loading.nodes, covariance.nodes)
+        new = _new_segments(intercept.reshape(n, -1), noise, transition.nodes, loading.nodes, covariance.nodes)
 
         # The observation equation, for every row.
-        observed, design = self._design(rows, own.looks)  # (observed,) and (N, observed)
+        observed, design = self._design(rows, own.design)  # (observed,) and (N, observed)
         offset = self._offset(rows, own.regressors, coefficients)  # (N, 1 + k)
         by_time = np.argsort(self._row_time[rows], kind="stable")
         rows, design, offset = rows[by_time], design[by_time], offset[by_time]
 
         return Layout(
-            regime=np.cumsum(new) - 1,
+            segment=np.cumsum(new) - 1,
             intercept=intercept[new],
             transition=_at_times(transition, new),
             loading=_at_times(loading, new),
@@ -136,12 +142,12 @@ class PathSystems:
         )
 
     def _born(self, elements: Ids) -> tuple[Ids, Ids]:
-        """The time at which each of some elements is drawn, and the state that it is drawn into."""
+        """Return the time at which each of some path elements is drawn, and the state that it is drawn into."""
         birth = self._elements.birth[elements]
         return birth, self._placement.state(elements, birth)
 
     def _intercept(self, elements: Ids, shifts: Entries, coefficients: Ids, n: int, m: int) -> Ids:
-        """c (n, 1 + k, m)."""
+        """Return the nodes (n, 1 + k, m) of the state equation's intercept c: its constant, and its k regressors."""
         intercept = np.full((n, 1 + coefficients.size, m), ZERO)
         birth, state = self._born(elements)
         intercept[birth, 0, state] = self._constant[elements]
@@ -149,8 +155,11 @@ class PathSystems:
         intercept[birth, 1 + np.searchsorted(coefficients, shifts.column), state] = shifts.node
         return intercept
 
-    def _transition(self, elements: Ids, steps: Entries, n: int, m: int) -> Pattern:
-        """G. The top of a series follows its steps, and each other state takes over from the one above it."""
+    def _transition(self, elements: Ids, steps: Entries, n: int, m: int) -> Sparse:
+        """Return the transition matrix G at each of n times.
+
+        The newest state of a series follows its path's equation, and each other state lags the one before it.
+        """
         birth, state = self._born(steps.row)
         drawn = Entries(state, self._placement.state(steps.column, birth - 1), steps.node)
         lagged = np.setdiff1d(np.arange(m), self._placement.top[elements])
@@ -158,21 +167,21 @@ class PathSystems:
         copied = Entries(state, state - 1, np.full(state.size, ONE))
         return _pattern(np.r_[birth, time], Entries.join([drawn, copied]), n, m)
 
-    def _noise_pattern(self, entries: Entries, n: int, m: int) -> Pattern:
-        """L or L D L', whose entries join elements that are born together."""
+    def _noise_pattern(self, entries: Entries, n: int, m: int) -> Sparse:
+        """Return the noise loading L, or the covariance L D L', at each of n times, from its entries by element."""
         (birth, row), (_, column) = self._born(entries.row), self._born(entries.column)
         return _pattern(birth, Entries(row, column, entries.node), n, m)
 
-    def _design(self, rows: Ids, looks: Entries) -> tuple[Ids, Ids]:
-        """The states that any of the ascending `rows` observes, which are at least one, and z (N, those states)."""
-        state = self._placement.state(looks.column, self._row_time[looks.row])
+    def _design(self, rows: Ids, design: Entries) -> tuple[Ids, Ids]:
+        """Return the states that the ascending `rows` observe, at least one, and the rows' loadings z on them."""
+        state = self._placement.state(design.column, self._row_time[design.row])
         observed = np.unique(state) if rows.size else np.zeros(1, np.int64)
-        design = np.full((rows.size, observed.size), ZERO)
-        design[np.searchsorted(rows, looks.row), np.searchsorted(observed, state)] = looks.node
-        return observed, design
+        z = np.full((rows.size, observed.size), ZERO)
+        z[np.searchsorted(rows, design.row), np.searchsorted(observed, state)] = design.node
+        return observed, z
 
     def _offset(self, rows: Ids, regressors: Entries, coefficients: Ids) -> Ids:
-        """o (N, 1 + k), for the ascending `rows`."""
+        """Return the nodes (N, 1 + k) of the constant and the k regressors of each of the ascending `rows`."""
         offset = np.full((rows.size, 1 + coefficients.size), ZERO)
         offset[:, 0] = self.form.offset.ids[rows]
         row, k = np.searchsorted(rows, regressors.row), np.searchsorted(coefficients, regressors.column)
@@ -180,7 +189,7 @@ class PathSystems:
         return offset
 
     def _states(self, elements: Ids, n: int, m: int) -> Ids:
-        """The leaf that each state holds at each time: (n, m)."""
+        """Return the graph leaf (n, m) that each state holds at each time, or ZERO beyond the ends of its path."""
         due, top, depth = self._elements.due[elements], self._placement.top[elements], self._placement.depth[elements]
         states = np.full((n, m), ZERO)
         for lag in range(depth.max() + 1):
@@ -191,14 +200,17 @@ class PathSystems:
 
 
 def _split(form: Affine, elements: int) -> tuple[Entries, Entries]:
-    """The entries of a form in its first sources, which are elements, and in the rest, which are coefficients."""
+    """Split an affine form's entries into those on path elements, its first sources, and those on coefficients."""
     in_path = form.column < elements
     entries = Entries(form.row, np.where(in_path, form.column, form.column - elements), form.coefficient.ids)
     return entries.select(in_path), entries.select(~in_path)
 
 
 def _in_turn(transitions: list[Transition], means: Affine) -> list[Transition]:
-    """Delay a path that reads another at its own time, as a level may read its slope, until that one is drawn."""
+    """Return the transitions with a path delayed by one time if it reads another path at its own time.
+
+    A level may read its current slope, for example. The slope is then drawn first.
+    """
     owner = np.repeat(np.arange(len(transitions)), [path.value.size for path in transitions])
     inside = means.column < owner.size
     row, column = means.row[inside], means.column[inside]
@@ -214,7 +226,10 @@ def _in_turn(transitions: list[Transition], means: Affine) -> list[Transition]:
 
 
 def _read_steps(means: Affine, birth: Ids) -> tuple[Entries, Entries]:
-    """From each element's mean less itself, the entries of the earlier elements and those of the coefficients."""
+    """Return the entries with which each path element's mean depends on earlier elements, and on coefficients.
+
+    `means` is each element's mean less the element itself, and `birth` is the time at which it is drawn.
+    """
     in_path, shifts = _split(means, birth.size)
     steps = in_path.select(in_path.column != in_path.row)
     own = means.coefficient.value[means.column == means.row]
@@ -224,7 +239,10 @@ def _read_steps(means: Affine, birth: Ids) -> tuple[Entries, Entries]:
 
 
 def _noise_entries(transitions: list[Transition], tables: list[Expr]) -> Entries:
-    """The block-diagonal matrix (elements, elements) that has a block for each vector, from tables (kinds, m, m)."""
+    """Return a block-diagonal matrix (elements, elements) with a block for each path's state vector at each time.
+
+    Each path's blocks are taken from its table (kinds, m, m).
+    """
     parts, start = [], 0
     for path, table in zip(transitions, tables, strict=True):
         i, j = np.nonzero((table.ids != ZERO).any(axis=0))  # (cells,): where any kind has an entry
@@ -235,22 +253,22 @@ def _noise_entries(transitions: list[Transition], tables: list[Expr]) -> Entries
     return Entries.join(parts)
 
 
-def _pattern(time: Ids, entries: Entries, n: int, m: int) -> Pattern:
-    """n matrices (m, m), from their entries and the time of each. A row with none gets a ZERO on the diagonal."""
+def _pattern(time: Ids, entries: Entries, n: int, m: int) -> Sparse:
+    """Gather entries, each with its time, into n sparse matrices (m, m). An empty row gets ZERO on the diagonal."""
     empty = np.setdiff1d(np.arange(m), entries.row)
     row, column, cell = distinct_pairs(np.r_[entries.row, empty], np.r_[entries.column, empty])
     nodes = np.full((n, row.size), ZERO)
     nodes[time, cell[: time.size]] = entries.node
-    return Pattern(row, column, nodes)
+    return Sparse(row=row, column=column, nodes=nodes)
 
 
-def _new_regimes(*tables: Ids) -> Mask:
-    """The times whose nodes, in tables (n, any), are not those of the time before. The start is a regime alone."""
+def _new_segments(*tables: Ids) -> Mask:
+    """Mark the times that begin a segment: 0, 1, and those whose nodes in tables (n, any) differ from the last."""
     nodes = np.hstack(tables)
     new = np.ones(len(nodes), bool)
     new[2:] = (nodes[2:] != nodes[1:-1]).any(axis=1)
     return new
 
 
-def _at_times(pattern: Pattern, times: Mask) -> Pattern:
-    return Pattern(pattern.row, pattern.column, pattern.nodes[times])
+def _at_times(pattern: Sparse, times: Mask) -> Sparse:
+    return replace(pattern, nodes=pattern.nodes[times])

@@ -16,10 +16,11 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.expression.operations import ZERO
-from pymc_latent.kernels.rank import MARGIN, ROUND_OFF
+from pymc_latent.kernels.rank import ROUND_OFF
 
 _NARROWEST = 60  # a row with fewer coefficients is not worth keeping out
 _FEWER = 2  # such rows must be this many times fewer than their coefficients
+_SAFE_PIVOT = 1e3 * ROUND_OFF  # of the other rows' precision, relative to its diagonal
 
 
 @dataclass(frozen=True)
@@ -72,4 +73,4 @@ def _is_regular(form: Affine, variance: Expr, size: int) -> bool:
         factor = splu(precision, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:  # it is exactly singular
         return False
-    return bool((factor.U.diagonal()[factor.perm_c] > MARGIN * ROUND_OFF * precision.diagonal()).all())
+    return bool((factor.U.diagonal()[factor.perm_c] > _SAFE_PIVOT * precision.diagonal()).all())

@@ -30,7 +30,10 @@ LATEST, NEXT = range(2)  # the rows of `RegimeFilter.filtered`
 
 
 class RegimeFilter(Frame):
-    """Write to `result` the node `rest` plus the log of the sum over all paths. Keeps what the backward passes need."""
+    """A kernel that runs Hamilton's filter over discrete regimes, and keeps what the backward passes need.
+
+    It writes to the leaf `result` the log-likelihood, summed over all paths of regimes, plus the node `rest`.
+    """
 
     log_weights: Index2  # (n, columns)
     table: Index2  # (kinds, rows k)
@@ -51,7 +54,7 @@ class RegimeFilter(Frame):
 
 @routine
 def _filter_scaled(f: RegimeFilter) -> float:
-    """NaN where that would not be safe."""
+    """Run the regime filter on rescaled probabilities, and return its log-likelihood, or NaN if it might underflow."""
     memory, moves, latest, following, total, product = f.memory, f.moves, f.filtered[LATEST], f.filtered[NEXT], 0.0, 1.0
     for t in range(len(f.weights)):
         peak = -math.inf
@@ -91,6 +94,7 @@ def _filter_scaled(f: RegimeFilter) -> float:
 
 @routine
 def _filter_in_logs(f: RegimeFilter) -> float:
+    """Run the regime filter on log-probabilities, which cannot underflow, and return its log-likelihood."""
     memory, moves, latest, following = f.memory, f.moves, f.filtered[LATEST], f.filtered[NEXT]
     for state in range(latest.size):
         latest[state] = 0.0 if state == 0 else -math.inf
@@ -114,7 +118,7 @@ def _filter_in_logs(f: RegimeFilter) -> float:
 
 
 class DrawRegimes(Frame):
-    """After the filter, draw the last state, and then the move that led to each."""
+    """A kernel that draws a path of discrete regimes by backward sampling, after a `RegimeFilter` has run."""
 
     filter: RegimeFilter
     leaves: Index
@@ -132,7 +136,10 @@ class DrawRegimes(Frame):
 
 @routine
 def _pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
-    """Among every stride-th entry. What rounding leaves over goes to the last that is possible."""
+    """Return the position that the uniform number u selects among `probabilities[first::stride]`.
+
+    What rounding leaves over goes to the last position that is possible.
+    """
     chosen = first
     for c in range(first, probabilities.size, stride):
         if probabilities[c] > 0:
@@ -143,9 +150,10 @@ def _pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
 
 
 class SmoothRegimes(Frame):
-    """After the filter, write its result's derivatives in the weights and the table to the leaves from `first` on.
+    """A kernel that differentiates a `RegimeFilter`'s log-likelihood, by smoothing, after that filter has run.
 
-    In a log weight that is the posterior probability of its moves, and in a cell, that of its moves over its value.
+    The derivatives go to the leaves from `first` on. That in a log-weight is the posterior probability of the
+    transitions that use it. That in an entry of the transition table is their probability divided by the entry.
     """
 
     filter: RegimeFilter

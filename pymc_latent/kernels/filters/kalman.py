@@ -1,7 +1,8 @@
-"""The Kalman filter of a `System`, one observation row at a time, using the sparsity of G.
+"""The fast Kalman filter of a `System`, in covariance form. It takes one row at a time, and uses the sparsity of G.
 
-The part of a starting variance that would swamp the noise is taken out of the covariance and carried as a
-further coefficient, so a vague or flat start costs no accuracy. Vectors of states are padded to whole lanes.
+The part of an initial variance that would swamp the noise is *diffuse*. It is taken out of the covariance and
+carried as a further coefficient, so a diffuse or flat initialisation costs no accuracy. Vectors of states are padded
+to a whole number of SIMD lanes.
 """
 
 import math
@@ -9,7 +10,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_latent.kernels.filters.system import System, add_likelihood, coefficient
+from pymc_latent.kernels.filters.system import SlottedSystem, add_likelihood, coefficient, offset, row_times
+from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
     NOT_FINITE,
@@ -36,29 +38,29 @@ from pymc_latent.kernels.runtime.lanes import (
 )
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
-ROUND_OFF = 1e-13  # a variance that elimination shrinks to this share of itself is zero
 _EPSILON = 1e-15  # the round-off in a sum, as a share of its terms
-_VAGUE = 1e6  # a starting variance beyond this multiple of the noise is split
+_DIFFUSE = 1e6  # an initial variance beyond this multiple of the noise is split
 _SYMMETRISE_EVERY = 8  # times; a power of two
 FLUSH = 1e-124  # adding and subtracting this zeroes an error below 1e-140, since subnormals are slow
 _TINY, _HUGE = 1e-150, 1e150  # a product of variances moves to the log determinant when it leaves this range
 
 
 class Filter(Frame):
-    """Filter, keeping what a path draw needs.
+    """A kernel that runs the Kalman filter on a system of several states, and keeps what a path draw needs.
 
-    The *columns* of means and errors are the data's, then one for each of the k coefficients, then one for each
-    vague state. They lie side by side in the lanes, so eight cost as much as one. All are held by slot.
+    It adds the likelihood, with the path integrated out, to the system's precision. Means and errors have *columns*:
+    the data's, then one for each of the k coefficients, then one for each diffuse initial shock. The columns lie
+    side by side in SIMD lanes, so eight cost as much as one. States are held in the order of their slots.
     """
 
-    system: System
-    unlike_rows: Index  # one of each set of rows that have the same z, H and regime
+    system: SlottedSystem
+    unlike_rows: Index  # one of each set of rows that have the same z, H and segment
     unlike_times: Index  # their times
-    weights: Vector  # b when the filter ran: (1 + k,)
+    weights: Vector  # b, which is 1 and the coefficients, when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
     cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, lanes)
     covariance: Matrix  # (m, lanes)
-    kept: Index  # the states whose rows of them a draw needs
+    kept: Index  # the states whose rows of the filtered covariance a draw needs
     covariances: Cube  # those rows: (n, kept, lanes)
     first_covariance: Matrix  # all the rows at t = 0: (m, lanes)
     gains: Matrix  # (N, lanes)
@@ -74,7 +76,7 @@ class Filter(Frame):
         columns, width, log_determinant = begin(self)
         product = 1.0  # of the one-step variances that are not yet in the log determinant
         means, cov = self.means, self.covariance
-        for t in range(s.regime.size):
+        for t in range(s.segment.size):
             slots = s.slots[t]
             if t > 0:
                 # Predict: G cov G' + L D L', and c + G means.
@@ -94,7 +96,7 @@ class Filter(Frame):
                 variance = noise + observe(s, i, slots, gain)
                 if not (noise >= 0 and variance < math.inf):
                     return NOT_FINITE
-                if variance <= (_round_off(self, i) if noise == 0 else 0.0):
+                if variance <= 0 or (noise == 0 and is_round_off(variance, _size(self, i))):
                     return SINGULAR
                 # Update the covariance. Only then is `gain` scaled to be the Kalman gain.
                 precision = self.precisions[i] = 1 / variance
@@ -113,27 +115,27 @@ class Filter(Frame):
 
 @routine
 def finish(f: Filter, columns: int, log_determinant: float) -> int:
-    """Integrate the vague start out of `cross`, and hand the rest to the precision."""
+    """Complete a filter's likelihood: integrate the diffuse columns out, and add the rest to the precision."""
     log_determinant += _integrate_start(f, columns)
     return IMPROPER if log_determinant == -math.inf else add_likelihood(f.system, f.cross, log_determinant)
 
 
 @inline
 def _predict_means(f: Filter, t: int, width: int) -> None:
-    """means ← c + G means."""
+    """Advance every column of the filter's means to time t, as c + G means."""
     s, means = f.system, f.means
     _transform_rows(s, t, means, width, f.work)
     for a in s.shifted:
         row = s.slots[t, a] * width
         for j in range(f.weights.size):
-            intercept = s.memory[s.intercept[s.regime[t], j, a]]
+            intercept = s.memory[s.intercept[s.segment[t], j, a]]
             means[np.uint64(row)] += f.weights[j] * intercept
             means[np.uint64(row + j)] += intercept if j else 0.0
 
 
 @inline
 def _correct_means(f: Filter, i: int, slots: Index, means: Vector, columns: int, width: int) -> None:
-    """Correct each column by its error in row i, and add the errors' weighted products to `cross`."""
+    """Update every column of means by observation row i, and add the errors' weighted products to `f.cross`."""
     s, errors, gain, known = f.system, f.errors, f.gains[i], f.weights.size
     own, at = offset(s, i, f.weights), 0  # of the data's column
     while at < width:
@@ -157,24 +159,16 @@ def _correct_means(f: Filter, i: int, slots: Index, means: Vector, columns: int,
 
 
 @routine
-def read_weights(s: System, weights: Vector) -> None:
+def read_weights(s: SlottedSystem, weights: Vector) -> None:
+    """Fill `weights` with 1 followed by the current values of the system's coefficients."""
     weights[0] = 1.0
     for j in range(s.coefficients.size):
         weights[1 + j] = coefficient(s, j)
 
 
 @inline
-def offset(s: System, i: int, weights: Vector) -> float:
-    """o[i] b."""
-    total, j = s.memory[s.offset[i, 0]], 1
-    while j < weights.size:
-        total, j = total + weights[j] * s.memory[s.offset[i, j]], j + 1
-    return total
-
-
-@inline
-def observe(s: System, i: int, slots: Index, state: Vector) -> float:
-    """z[i] state."""
+def observe(s: SlottedSystem, i: int, slots: Index, state: Vector) -> float:
+    """Return z[i] @ state for observation row i, where `state` is held in the order `slots`."""
     total = 0.0
     for e in range(s.observed.size):
         total += s.memory[s.design[i, e]] * state[slots[s.observed[e]]]
@@ -182,25 +176,26 @@ def observe(s: System, i: int, slots: Index, state: Vector) -> float:
 
 
 @inline
-def add_intercept(s: System, t: int, weights: Vector, out: Vector) -> None:
-    """out += c b, for t > 0."""
+def add_intercept(s: SlottedSystem, t: int, weights: Vector, out: Vector) -> None:
+    """Add the state equation's intercept c[t] b to `out`, for t > 0. `weights` is b."""
     for a in s.shifted:
         for j in range(weights.size):
-            out[s.slots[t, a]] += weights[j] * s.memory[s.intercept[s.regime[t], j, a]]
+            out[s.slots[t, a]] += weights[j] * s.memory[s.intercept[s.segment[t], j, a]]
 
 
 @routine
-def starting_mean(s: System, weights: Vector, out: Vector) -> None:
+def starting_mean(s: SlottedSystem, weights: Vector, out: Vector) -> None:
+    """Fill `out` with the mean c[0] b of the initial state. `weights` is b."""
     for a in range(s.noise.shape[1]):
         out[a] = 0.0
         for j in range(weights.size):
-            out[a] += weights[j] * s.memory[s.intercept[s.regime[0], j, a]]
+            out[a] += weights[j] * s.memory[s.intercept[s.segment[0], j, a]]
 
 
 @inline
-def transform(s: System, t: int, x: Vector, out: Vector) -> None:
-    """out = G[t] x."""
-    g, before, nodes = s.transition, s.slots[t - 1], s.transition.nodes[s.regime[t]]
+def transform(s: SlottedSystem, t: int, x: Vector, out: Vector) -> None:
+    """Set `out` to G[t] x, the transition matrix times a state vector. Both vectors are held by slot."""
+    g, before, nodes = s.compressed, s.slots[t - 1], s.compressed.nodes[s.segment[t]]
     set_multiple(out, 1.0, x)
     for k in range(g.rows.size):
         total, e = 0.0, g.first[k]
@@ -210,9 +205,12 @@ def transform(s: System, t: int, x: Vector, out: Vector) -> None:
 
 
 @inline
-def _new_rows(s: System, t: int, x: Matrix, width: int, rows: Matrix) -> None:
-    """The rows of G[t] x that are not lagged, for x (m, width). Two packs share a pass, or one is done twice."""
-    g, before, nodes, at = s.transition, s.slots[t - 1], s.transition.nodes[s.regime[t]], 0
+def _new_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matrix) -> None:
+    """Fill `rows` with the rows of G[t] x that are not mere lags, for a matrix x (m, width).
+
+    Each pass takes two SIMD vectors of columns. If only one is left, it is done twice.
+    """
+    g, before, nodes, at = s.compressed, s.slots[t - 1], s.compressed.nodes[s.segment[t]], 0
     while at < width:
         second = min(at + LANES, width - LANES)
         for k in range(g.rows.size):
@@ -226,38 +224,38 @@ def _new_rows(s: System, t: int, x: Matrix, width: int, rows: Matrix) -> None:
 
 
 @inline
-def _transform_rows(s: System, t: int, x: Matrix, width: int, rows: Matrix) -> None:
-    """x ← G[t] x, for x (m, width)."""
+def _transform_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matrix) -> None:
+    """Replace a matrix x (m, width) by G[t] x. `rows` is working memory."""
     _new_rows(s, t, x, width, rows)
-    for k in range(s.transition.rows.size):
-        row, at = s.slots[t, s.transition.rows[k]] * width, 0
+    for k in range(s.compressed.rows.size):
+        row, at = s.slots[t, s.compressed.rows[k]] * width, 0
         while at < width:
             store(x, row + at, load(rows[k], at))
             at += LANES
 
 
 @inline
-def times_transposed(s: System, t: int, cov: Matrix, rows: Matrix) -> None:
-    """cov ← cov G[t]'. Its rows keep the slots of the time before."""
+def times_transposed(s: SlottedSystem, t: int, cov: Matrix, rows: Matrix) -> None:
+    """Replace a state covariance by cov G[t]', the first half of a prediction. Its rows keep the slots of t - 1."""
     _new_rows(s, t, cov, cov.shape[1], rows)
-    for k in range(s.transition.rows.size):
-        slot, a = s.slots[t, s.transition.rows[k]], np.uint64(0)
+    for k in range(s.compressed.rows.size):
+        slot, a = s.slots[t, s.compressed.rows[k]], np.uint64(0)
         while a < np.uint64(len(cov)):
             cov[a, slot], a = rows[k, a], a + np.uint64(1)
 
 
 @inline
-def finish_prediction(s: System, t: int, cov: Matrix, rows: Matrix) -> None:
-    """cov ← G[t] cov + L D L', after `times_transposed`."""
+def finish_prediction(s: SlottedSystem, t: int, cov: Matrix, rows: Matrix) -> None:
+    """Complete the predicted covariance that `times_transposed` began, by replacing cov with G[t] cov + L D L'."""
     _transform_rows(s, t, cov, cov.shape[1], rows)
     q, slots = s.covariance, s.slots[t]
     for e in range(q.row.size):
-        cov[slots[q.row[e]], slots[q.column[e]]] += s.memory[q.nodes[s.regime[t], e]]
+        cov[slots[q.row[e]], slots[q.column[e]]] += s.memory[q.nodes[s.segment[t], e]]
 
 
 @inline
 def _subtract_outer(cov: Matrix, factor: float, x: Vector) -> None:
-    """cov -= factor x x'."""
+    """Subtract factor x x' from `cov`."""
     at = 0
     while at < x.size:
         scaled = -factor * load(x, at)
@@ -268,23 +266,27 @@ def _subtract_outer(cov: Matrix, factor: float, x: Vector) -> None:
 
 @routine
 def _symmetrise(cov: Matrix) -> None:
-    """No observation damps asymmetric round-off, so an explosive G would let it grow."""
+    """Replace a covariance by the mean of itself and its transpose.
+
+    No observation damps asymmetric round-off, so an explosive G would let it grow.
+    """
     for a in range(len(cov)):
         for b in range(a):
             cov[a, b] = cov[b, a] = 0.5 * (cov[a, b] + cov[b, a])
 
 
 @routine
-def _round_off(f: Filter, i: int) -> float:
-    s, scale = f.system, 0.0
+def _size(f: Filter, i: int) -> float:
+    """Return Σ z² Var x for observation row i, at each state's largest variance so far: the scale of its round-off."""
+    s, size = f.system, 0.0
     for e in range(s.observed.size):
-        scale += s.memory[s.design[i, e]] ** 2 * f.largest[s.observed[e]]
-    return ROUND_OFF * scale
+        size += s.memory[s.design[i, e]] ** 2 * f.largest[s.observed[e]]
+    return size
 
 
 @routine
 def _noise_scale(f: Filter) -> float:
-    """The least variance, in the states' units, that one step adds to an observation."""
+    """Return the least variance that one step adds to any observation, in the units of the states."""
     s, memory, scale = f.system, f.system.memory, math.inf
     for k in range(f.unlike_rows.size):
         i, t = f.unlike_rows[k], f.unlike_times[k]
@@ -292,7 +294,7 @@ def _noise_scale(f: Filter) -> float:
         for e in range(s.observed.size):
             square = memory[s.design[i, e]] ** 2
             length += square
-            variance += square * memory[s.noise[s.regime[t], s.observed[e]]] if t > 0 else 0.0
+            variance += square * memory[s.noise[s.segment[t], s.observed[e]]] if t > 0 else 0.0
         if 0 < variance < scale * length:
             scale = variance / length
     return scale if scale < math.inf else 1.0
@@ -300,13 +302,15 @@ def _noise_scale(f: Filter) -> float:
 
 @routine
 def begin(f: Filter) -> tuple[int, int, float]:
-    """Set the moments of x[0]. Returns the number of columns, their width, and the vague part's log determinant.
+    """Set a filter's moments to those of the initial state x[0], splitting off the diffuse part of its variance.
+
+    Returns the number of columns of means, their padded width, and the log determinant of the diffuse part.
 
     x[0] = mean + L e, with independent shocks e of variances D (m,). Shock a leaves `start[a]` of D[a] in the
     covariance, L diag(start) L'. The excess is the prior variance of a further coefficient, whose column of means is
     L[:, a] and whose prior precision goes on the diagonal of `cross`.
     """
-    s, memory, regime = f.system, f.system.memory, f.system.regime[0]
+    s, memory, segment = f.system, f.system.memory, f.system.segment[0]
     means, cov, loading = f.means, f.covariance, s.loading
     root = f.first_covariance  # free until the first update, so it holds L'
     set_zero(means)
@@ -314,21 +318,21 @@ def begin(f: Filter) -> tuple[int, int, float]:
         set_zero(array)
     read_weights(s, f.weights)
     for e in range(loading.row.size):
-        root[loading.column[e], loading.row[e]] = memory[loading.nodes[regime, e]]
-    cap, columns, log_determinant = _VAGUE * _noise_scale(f), f.weights.size, 0.0
+        root[loading.column[e], loading.row[e]] = memory[loading.nodes[segment, e]]
+    cap, columns, log_determinant = _DIFFUSE * _noise_scale(f), f.weights.size, 0.0
     width = columns
     for a in range(f.start.size):
-        variance = memory[s.noise[regime, a]]
+        variance = memory[s.noise[segment, a]]
         f.start[a], f.largest[a] = (cap if variance > 2 * cap else variance), 0.0
         width += f.start[a] < variance
     width = -(-width // LANES) * LANES
     for a in range(f.start.size):
         for j in range(f.weights.size):
-            means[a * width] += f.weights[j] * memory[s.intercept[regime, j, a]]
-            means[a * width + j] += memory[s.intercept[regime, j, a]] if j else 0.0
+            means[a * width] += f.weights[j] * memory[s.intercept[segment, j, a]]
+            means[a * width + j] += memory[s.intercept[segment, j, a]] if j else 0.0
         for b in range(f.start.size):
             add_multiple(cov[b], f.start[a] * root[a, b], root[a])
-        variance = memory[s.noise[regime, a]]
+        variance = memory[s.noise[segment, a]]
         if f.start[a] < variance:
             for b in range(f.start.size):
                 means[b * width + columns] = root[a, b]
@@ -340,21 +344,21 @@ def begin(f: Filter) -> tuple[int, int, float]:
 
 @routine
 def _integrate_start(f: Filter, columns: int) -> float:
-    """Eliminate the vague columns from `cross`. Returns their log determinant, or -inf if improper.
+    """Integrate the diffuse columns out of `f.cross`, and return their log determinant, or -inf if it is improper.
 
-    They are the last columns, in the order of their states. Each elimination, from the last, is a Schur complement
-    that integrates one out. Its pivot is a posterior precision, so only round-off puts it below the prior's.
-    Nothing is left below its own round-off, or variances near zero could seem to fit any data.
+    They are the last columns, in the order of their shocks, and each is removed by a Schur complement. Its pivot is
+    a posterior precision, which only round-off can put below the prior's. No result is left below its own round-off,
+    or variances near zero could seem to fit any data.
     """
     s, cross, total, j = f.system, f.cross, 0.0, columns
     diagonal = f.errors  # free by now, so it holds the diagonal of `cross` before elimination
     for a in range(columns):
         diagonal[a] = cross[a, a]
     for state in range(f.start.size - 1, -1, -1):
-        excess = s.memory[s.noise[s.regime[0], state]] - f.start[state]
+        excess = s.memory[s.noise[s.segment[0], state]] - f.start[state]
         if excess > 0:
             j -= 1
-            if excess == math.inf and cross[j, j] <= ROUND_OFF * diagonal[j]:
+            if excess == math.inf and is_round_off(max(cross[j, j], 0.0), diagonal[j]):
                 return -math.inf
             cross[j, j] = max(cross[j, j], 1 / excess, _EPSILON * diagonal[j])
             total += math.log(cross[j, j])
@@ -365,21 +369,21 @@ def _integrate_start(f: Filter, columns: int) -> float:
     return total
 
 
-def is_copy(s: System) -> NDArray[np.bool_]:
-    """For each stored state, whether after t = 0 it is just the last value of the stored state before it."""
+def is_copy(s: SlottedSystem) -> NDArray[np.bool_]:
+    """Return, for each stored state, whether after t = 0 it only lags the stored state before it."""
     disturbed = np.r_[s.shifted, s.covariance.row]
     follows = np.diff(s.stored.astype(np.int64), prepend=-2) == 1
-    return follows & np.isin(s.stored, s.transition.lagged) & ~np.isin(s.stored, disturbed)
+    return follows & np.isin(s.stored, s.compressed.lagged) & ~np.isin(s.stored, disturbed)
 
 
-def vector_filter(system: System, whole_covariances: bool) -> Filter:
-    """A `Filter` with its working memory. Backward sampling needs `whole_covariances`."""
-    n, rows, (_, known, m) = system.regime.size, system.variance.size, system.intercept.shape
+def vector_filter(system: SlottedSystem, whole_covariances: bool) -> Filter:
+    """Return a Kalman `Filter` of a system, with its working memory. Backward sampling needs `whole_covariances`."""
+    n, rows, (_, known, m) = system.segment.size, system.variance.size, system.intercept.shape
     kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored[~is_copy(system)]
-    time = np.repeat(np.arange(n), np.diff(system.first_row))
+    time = row_times(system)
     later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step
     unlike = later[
-        np.unique(np.c_[system.design, system.variance, system.regime[time]][later], axis=0, return_index=True)[1]
+        np.unique(np.c_[system.design, system.variance, system.segment[time]][later], axis=0, return_index=True)[1]
     ]
     return Filter(
         system=system,

@@ -1,8 +1,9 @@
-"""The likelihoods of `kalman` and `scalar_path` at eight values of the parameters at once, one in each lane.
+"""The likelihoods of `kalman` and `scalar_path` at eight parameter points at once, one in each SIMD lane.
 
-A filter waits on its own last step, and its loops are short, so this costs little more than one value does. Each value
-first *enters* its lane, with the nodes that vary. After the filter, each *leaves* it, and hands its likelihood to the
-precision. One that has met anything doubtful is filtered again alone, so only that filter decides what fails.
+A filter waits on its own last step, and its loops are short, so eight points cost little more than one. First each
+point's values are copied into its lane. After the filter, each lane hands its likelihood to the precision. A lane
+that has met a value that is not finite, or a variance near round-off, is filtered again alone, so that only the
+ordinary filter decides what fails.
 """
 
 import math
@@ -22,7 +23,8 @@ from pymc_latent.kernels.filters.scalar_path import (
     Z,
     observe_state,
 )
-from pymc_latent.kernels.filters.system import System, add_likelihood, coefficient
+from pymc_latent.kernels.filters.system import SlottedSystem, add_likelihood, coefficient
+from pymc_latent.kernels.rank import MARGIN, ROUND_OFF
 from pymc_latent.kernels.runtime.frame import (
     OK,
     Calls,
@@ -37,19 +39,21 @@ from pymc_latent.kernels.runtime.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, larger, load, repeat, store
+from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, larger, load, repeat, set_zero, store
 from pymc_latent.kernels.runtime.special import log
 
 VARYING = 1 << 31  # a node from this number up stands for a row of `Lanes.table`
 _ONE = np.uint64(1)
-_DOUBTFUL = 1e-11  # a one-step variance below this share of the largest may be round-off
 _TINY, _HUGE = 1e-100, 1e100  # a product of variances moves to the log determinant when it leaves this range
 
 
 class Lanes(Frame):
-    """The nodes that vary, and each lane's log determinant, which is NaN if in doubt. Its run is that of entering."""
+    """A kernel that copies one parameter point's values of the varying nodes into its SIMD lane of `table`.
 
-    lane: int  # the leaf that holds the number of the present one
+    It also holds each lane's log determinant, which a filter sets to NaN if that lane must be filtered again alone.
+    """
+
+    lane: int  # the leaf that holds the number of the current lane
     nodes: Index
     table: Matrix  # (nodes, lanes)
     log_determinants: Vector  # (lanes,)
@@ -66,23 +70,26 @@ class Lanes(Frame):
 
 @inline
 def _fetch(lanes: Lanes, node: int) -> Pack:
+    """Return a node's value in every lane: from the table if the node varies, and otherwise from memory."""
     return load(lanes.table, (node - VARYING) * LANES) if node >= VARYING else repeat(lanes.memory[node])
 
 
 @inline
 def _is_extreme(product: Pack) -> bool:
+    """Return whether a running product is near underflow or overflow in any lane."""
     return any_below(product, repeat(_TINY)) or any_below(repeat(_HUGE), product)
 
 
 @inline
 def _add_logarithm(lanes: Lanes, product: Pack) -> None:
+    """Add the log of each lane's `product` to that lane's log determinant, or NaN if it is not positive."""
     store(lanes.scratch, 0, product)
     for k in range(LANES):
         lanes.log_determinants[k] += log(lanes.scratch[k]) if lanes.scratch[k] > 0 else math.nan
 
 
 class LaneScalarFilter(Frame):
-    """The recursion of `ScalarFilter`."""
+    """A kernel that runs the recursion of `ScalarFilter` at eight parameter points, one in each SIMD lane."""
 
     filter: ScalarFilter
     lanes: Lanes
@@ -94,7 +101,7 @@ class LaneScalarFilter(Frame):
         beta = coefficient(s, 0) if s.coefficients.size else 0.0
         mean = slope = p = zero = repeat(0.0)
         q, t, sums = repeat(1.0), np.uint64(0), (zero, zero, zero)
-        for stop in self.filter.stretches[1:]:
+        for stop in self.filter.runs[1:]:
             g, w, c_slope = _fetch(lanes, events[t, G]), _fetch(lanes, events[t, W]), _fetch(lanes, events[t, C_SLOPE])
             c, z = _fetch(lanes, events[t, C]) + c_slope * beta, _fetch(lanes, events[t, Z])
             o_slope = _fetch(lanes, events[t, OFFSET_SLOPE])
@@ -115,6 +122,11 @@ class LaneScalarFilter(Frame):
 
 
 class LeaveScalar(Frame):
+    """A kernel that adds one lane's likelihood from a `LaneScalarFilter` to the precision.
+
+    If that likelihood is not finite, it runs the ordinary filter, `alone`, instead.
+    """
+
     together: LaneScalarFilter
     alone: Calls
 
@@ -130,15 +142,19 @@ class LeaveScalar(Frame):
 
 
 class LaneFilter(Frame):
-    """The recursion of `Filter`, on the matrix `moments`, which has the covariance and then the columns of means."""
+    """A kernel that runs the recursion of the Kalman `Filter` at eight parameter points, one in each SIMD lane.
+
+    Each row of `moments` holds one state's covariances, followed by its columns of means.
+    """
 
     filter: Filter
     lanes: Lanes
-    system: System  # the filter's, with the numbers that `lanes` gives its nodes
+    system: SlottedSystem  # the filter's, with the numbers that `lanes` gives its nodes
     moments: Cube  # (m, m + columns, lanes)
     cross: Cube  # (columns, columns, lanes)
     rows: Cube  # those of G moments: (rows, m + columns, lanes)
     seen: Matrix  # z moments, and so the errors after the covariances: (m + columns, lanes)
+    largest: Matrix  # each observed state's largest variance so far: (observed, lanes)
     starts: Matrix  # each lane's `Filter.start`: (lanes, m)
     columns: Vector  # that each lane uses: (lanes,)
 
@@ -147,33 +163,33 @@ class LaneFilter(Frame):
         width, stride = m, self.moments.shape[1] * LANES
         for lane in range(LANES):
             width = max(width, m + int(self.columns[lane]))
-        product, largest, sharpest, most_negative = repeat(1.0), repeat(0.0), repeat(0.0), repeat(0.0)
-        for t in range(s.regime.size):
+        product, doubt = repeat(1.0), repeat(0.0)  # doubt turns positive at a negative H or a variance near round-off
+        set_zero(self.largest)
+        for t in range(s.segment.size):
             slots = s.slots[t]
             if t > 0:
-                _predict(self, s.regime[t], s.slots[t - 1], slots, width)
-            for a in s.observed:
-                largest = larger(largest, load(self.moments, slots[a] * (stride + LANES)))
+                _predict(self, s.segment[t], s.slots[t - 1], slots, width)
+            for e in range(s.observed.size):
+                predicted = load(self.moments, slots[s.observed[e]] * (stride + LANES))
+                store(self.largest, e * LANES, larger(load(self.largest, e * LANES), predicted))
             for i in range(s.first_row[t], s.first_row[t + 1]):
-                variance, length = _update(self, i, slots, width)
+                variance, size = _update(self, i, slots, width)
                 product *= variance
-                sharpest = larger(sharpest, largest * length / variance)
-                most_negative = larger(most_negative, larger(0.0 - variance, 0.0 - _fetch(lanes, s.variance[i])))
+                doubt = larger(doubt, larger(MARGIN * ROUND_OFF * size - variance, 0.0 - _fetch(lanes, s.variance[i])))
                 if _is_extreme(product):
                     _add_logarithm(lanes, product)
                     product = repeat(1.0)
         _add_logarithm(lanes, product)
-        store(self.seen, 0, sharpest)
-        store(self.seen, LANES, most_negative)
+        store(self.seen, 0, doubt)
         for lane in range(LANES):
-            if self.seen[0, lane] * _DOUBTFUL > 1 or self.seen[1, lane] > 0:
+            if self.seen[0, lane] > 0:
                 lanes.log_determinants[lane] = math.nan
         return OK
 
 
 @inline
 def _add_multiple(out: Cube, to: int, factor: Pack, x: Cube, start: int, count: int) -> None:
-    """On `count` packs."""
+    """Add `factor` times `count` SIMD vectors of x, from position `start` on, to `out` from position `to` on."""
     at = 0
     while at < count * LANES:
         store(out, to + at, load(out, to + at) + factor * load(x, start + at))
@@ -182,7 +198,7 @@ def _add_multiple(out: Cube, to: int, factor: Pack, x: Cube, start: int, count: 
 
 @inline
 def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slots: Index, width: int) -> None:
-    """Set a row of `out` to the sum of the nodes times the states' rows of the moments, taking two in each pass."""
+    """Set the row of `out` at position `to` to Σ nodes[e] * (the row of `f.moments` for states[e]), in every lane."""
     moments, stride, e = f.moments, f.moments.shape[1] * LANES, np.uint64(0)
     while e < nodes.size:
         other = min(e + _ONE, np.uint64(nodes.size - 1))
@@ -196,13 +212,16 @@ def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slo
 
 
 @inline
-def _predict(f: LaneFilter, regime: int, before: Index, slots: Index, width: int) -> None:
-    """G cov G' + L D L', and c + G means."""
-    s, g, lanes, moments = f.system, f.system.transition, f.lanes, f.moments
+def _predict(f: LaneFilter, segment: int, before: Index, slots: Index, width: int) -> None:
+    """Advance every lane's covariance to G cov G' + L D L', and its means to c + G means.
+
+    `before` and `slots` are the states' slots at the last time and at this one.
+    """
+    s, g, lanes, moments = f.system, f.system.compressed, f.lanes, f.moments
     m, count, stride = slots.size, g.rows.size, moments.shape[1] * LANES
     for k in range(count):
         first, stop = g.first[k], g.first[k + 1]
-        _combine(f, f.rows, k * stride, g.nodes[regime, first:stop], g.column[first:stop], before, width)
+        _combine(f, f.rows, k * stride, g.nodes[segment, first:stop], g.column[first:stop], before, width)
     for k in range(count):
         row, column = slots[g.rows[k]] * stride, slots[g.rows[k]] * LANES
         for a in g.lagged:
@@ -216,21 +235,25 @@ def _predict(f: LaneFilter, regime: int, before: Index, slots: Index, width: int
         for other in range(k + 1):
             value, e = repeat(0.0), g.first[other]
             while e < g.first[other + 1]:
-                value += _fetch(lanes, g.nodes[regime, e]) * load(f.rows, k * stride + before[g.column[e]] * LANES)
+                value += _fetch(lanes, g.nodes[segment, e]) * load(f.rows, k * stride + before[g.column[e]] * LANES)
                 e = np.uint32(e + 1)
             store(moments, row + slots[g.rows[other]] * LANES, value)
             store(moments, slots[g.rows[other]] * stride + column, value)
     q = s.covariance
     for e in range(q.row.size):
         cell = slots[q.row[e]] * stride + slots[q.column[e]] * LANES
-        store(moments, cell, load(moments, cell) + _fetch(lanes, q.nodes[regime, e]))
+        store(moments, cell, load(moments, cell) + _fetch(lanes, q.nodes[segment, e]))
     for a in s.shifted:
-        _add_to_columns(f, moments, slots[a] * stride + m * LANES, s.intercept[regime, :, a])
+        _add_to_columns(f, moments, slots[a] * stride + m * LANES, s.intercept[segment, :, a])
 
 
 @inline
 def _add_to_columns(f: LaneFilter, out: Cube, at: int, nodes: Index) -> None:
-    """Each coefficient's column gains its node, and the data's their sum, weighted by b."""
+    """Add an intercept or offset, given by its `nodes` (1 + k,), to the columns of means at position `at` of `out`.
+
+    Each coefficient's column gains its own node. The data's column gains their sum, weighted by 1 and the
+    coefficients.
+    """
     total = _fetch(f.lanes, nodes[0])
     for j in range(1, nodes.size):
         value = _fetch(f.lanes, nodes[j])
@@ -241,13 +264,19 @@ def _add_to_columns(f: LaneFilter, out: Cube, at: int, nodes: Index) -> None:
 
 @inline
 def _update(f: LaneFilter, i: int, slots: Index, width: int) -> tuple[Pack, Pack]:
-    """Observe row i. Returns its one-step variance, and the squared length of z."""
+    """Update every lane's moments by observation row i.
+
+    Returns the row's one-step variance, and the size Σ z² Var x against which its round-off is judged.
+    """
     s, lanes, moments, seen, m = f.system, f.lanes, f.moments, f.seen, slots.size
-    variance, length = _fetch(lanes, s.variance[i]), repeat(0.0)
+    variance, size = _fetch(lanes, s.variance[i]), repeat(0.0)
     _combine(f, seen, 0, s.design[i], s.observed, slots, width)
     for e in range(s.observed.size):
         z = _fetch(lanes, s.design[i, e])
-        variance, length = variance + z * load(seen, slots[s.observed[e]] * LANES), length + z * z
+        variance, size = (
+            variance + z * load(seen, slots[s.observed[e]] * LANES),
+            size + z * z * load(f.largest, e * LANES),
+        )
     _add_to_columns(f, seen, m * LANES, s.offset[i])
     precision = 1.0 / variance
     for j in range(width - m):
@@ -256,11 +285,11 @@ def _update(f: LaneFilter, i: int, slots: Index, width: int) -> tuple[Pack, Pack
         _add_multiple(f.cross, j * f.cross.shape[1] * LANES, error * precision, seen, m * LANES, j + 1)
     for a in range(m):
         _add_multiple(moments, a * moments.shape[1] * LANES, 0.0 - load(seen, a * LANES) * precision, seen, 0, width)
-    return variance, length
+    return variance, size
 
 
 class Enter(Frame):
-    """Put the moments of the first state in the lane."""
+    """A kernel that puts the initial state's moments, at the current parameter point, in a lane of a `LaneFilter`."""
 
     together: LaneFilter
 
@@ -282,6 +311,11 @@ class Enter(Frame):
 
 
 class Leave(Frame):
+    """A kernel that adds one lane's likelihood from a `LaneFilter` to the precision.
+
+    If that likelihood cannot be trusted, it runs the ordinary filter, `alone`, instead.
+    """
+
     together: LaneFilter
     alone: Calls
 
@@ -295,7 +329,7 @@ class Leave(Frame):
 
 @routine
 def _copy_out(g: LaneFilter, lane: int) -> bool:
-    """Leave the lane's results where the filter would have. Says whether they are beyond doubt."""
+    """Copy one lane's results to where the ordinary filter leaves its own, and return whether they are finite."""
     f, total = g.filter, g.lanes.log_determinants[lane]
     for a in range(f.start.size):
         f.start[a] = g.starts[lane, a]

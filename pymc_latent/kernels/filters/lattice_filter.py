@@ -2,7 +2,7 @@
 
     x[t] = intercept[t] + slope[t] x[t-1] + √variance[t] w[t]
 
-Each *factor* is a log-density that reads x[t], x[t-1] or both. At each time the law of the state is held on
+Each *factor* is a log-density that reads x[t], x[t-1] or both. At each time the state's distribution is held on
 evenly spaced points, as many as carry weight. The trapezoid rule converges geometrically for smooth
 densities, and each lattice is shifted at random, so the likelihood is unbiased like a particle filter's.
 """
@@ -14,6 +14,7 @@ import numpy as np
 from pymc_latent.kernels.expression.interpreter import apply_along
 from pymc_latent.kernels.expression.operations import DOT
 from pymc_latent.kernels.expression.tape import dot
+from pymc_latent.kernels.filters.system import System
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
     OK,
@@ -41,9 +42,8 @@ CHUNK = 256  # points that pass through a program together, so that its register
 _MARGIN = 2  # points that rounding and the random shift may add at each end of a range
 _LEAST_LOG = -600.0  # of a factor beside its peak, since subnormals are slow
 
-# The columns of `Programs.results`, and of the filter's `equation` and `schedule`.
+# The columns of `Programs.results`, and of the filter's `schedule`.
 LOG_DENSITY, RESIDUAL, RESIDUAL_VARIANCE = range(3)
-INTERCEPT, SLOPE, VARIANCE = range(3)
 FIRST_FACTOR, END_FACTOR, PAIRED = range(3)
 # The entries of its `settings`, and the rows of its `points` and `bands`.
 SPACING, DEPTH = range(2)
@@ -52,7 +52,10 @@ LOW, HIGH, FIRST_WEIGHT, FIRST_RATIO = range(4)
 
 
 class Programs(Frame):
-    """For each factor, the nodes that compute it from the states, in order. Step k fills register k."""
+    """The instructions that compute each observation's log-density from the state, at many lattice points at once.
+
+    The program of a factor lists graph nodes in order, and its step k fills register k.
+    """
 
     first: Integers  # (factors + 1,)
     nodes: Index
@@ -68,9 +71,12 @@ class Programs(Frame):
 
 
 class LatticeFilter(Frame):
-    """Leaves each factor's predictive log-density in `terms`, and its standardised error in `errors`."""
+    """A kernel that filters a scalar Gaussian path with observations of any distribution, by quadrature.
 
-    equation: Index2  # (n, 3): the nodes of the intercept, slope and variance
+    It leaves each observation's predictive log-density in `terms`, and its standardised forecast error in `errors`.
+    """
+
+    system: System  # of one state, with L = 1. The factors take the place of its observation rows
     schedule: Table  # (n, 3): the range of the factors of each time, and whether any reads x[t-1]
     programs: Programs
     settings: Vector  # the spacing, in standard deviations of a step; the log-weight that is negligible
@@ -79,17 +85,15 @@ class LatticeFilter(Frame):
     bands: Matrix  # (4, capacity): where the weight of each point of the last lattice goes
     terms: Vector  # (factors,)
     errors: Vector  # (factors,)
-    memory: Vector = shared("memory")
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        memory, capacity, depth = self.memory, self.points.shape[1], self.settings[DEPTH]
-        # Point j of a lattice is at origin + j gap. Before the start there is one point, with all the weight.
+        capacity, depth = self.points.shape[1], self.settings[DEPTH]
+        # Point j of a lattice is at origin + j gap. Before t = 0 there is one point, with all the weight.
         old, last_origin, last_gap, last_peak = self.weights[1, :1], 0.0, 0.0, 1.0
         old[0] = 1.0
-        for t in range(len(self.equation)):
-            intercept, slope = memory[self.equation[t, INTERCEPT]], memory[self.equation[t, SLOPE]]
-            sd = math.sqrt(memory[self.equation[t, VARIANCE]])
+        for t in range(len(self.schedule)):
+            intercept, slope, sd = _transition(self.system, t)
             gap, paired = _gap(self, t, sd), self.schedule[t, PAIRED]
 
             # Old point j leads to N(centre + j stride, sd²). The new lattice covers all within `reach` of those.
@@ -127,17 +131,24 @@ class LatticeFilter(Frame):
 
 
 @inline
+def _transition(s: System, t: int) -> tuple[float, float, float]:
+    """Return the intercept, slope and noise standard deviation of a one-state system at time t."""
+    memory, k = s.memory, s.segment[t]
+    return memory[s.intercept[k, 0, 0]], memory[s.transition.nodes[k, 0]], math.sqrt(memory[s.noise[k, 0]])
+
+
+@inline
 def _gap(f: LatticeFilter, t: int, sd: float) -> float:
-    """The distance between points, which resolves both the step to x[t], of this `sd`, and the step from it."""
-    if t + 1 < len(f.equation):
-        slope, variance = f.memory[f.equation[t + 1, SLOPE]], f.memory[f.equation[t + 1, VARIANCE]]
-        sd = min(sd, math.sqrt(variance) / abs(slope))
+    """Return the lattice spacing at time t: fine enough for the step to x[t], of this `sd`, and the step from it."""
+    if t + 1 < len(f.schedule):
+        _, slope, next_sd = _transition(f.system, t + 1)
+        sd = min(sd, next_sd / abs(slope))
     return sd * f.settings[SPACING]
 
 
 @inline
 def _predict_points(f: LatticeFilter, old_size: int, new: Vector, origin: float, gap: float, decay: float) -> None:
-    """Sum the bands into the weights of the new lattice, and list its points."""
+    """Fill `new` with the predicted weights of the next lattice, summed over the old points, and list its points."""
     for j in range(old_size):
         low, high = _band_range(f.bands, j, new.size)
         if low < high:
@@ -157,7 +168,7 @@ def _predict_pairs(
     gap: float,
     decay: float,
 ) -> int:
-    """List each old point with each new one in its band, and weigh the pair. Returns their number."""
+    """List each pair of an old lattice point and a new one within its reach, with its weight. Returns the count."""
     points, count = f.points, 0
     for j in range(old_size):
         low, high = _band_range(f.bands, j, size)
@@ -174,12 +185,16 @@ def _predict_pairs(
 
 @inline
 def _band_range(bands: Matrix, j: int, size: int) -> tuple[int, int]:
+    """Return the range of the new lattice's points, among `size`, that old point j passes weight to."""
     return max(int(bands[LOW, j]), 0), min(int(bands[HIGH, j]), size)
 
 
 @inline
 def _add_band(bands: Matrix, j: int, decay: float, out: Vector) -> None:
-    """Add the weights of band j, in which each ratio of neighbours is `decay` times the one before."""
+    """Add to `out` the weights that old lattice point j passes to consecutive new points.
+
+    Each ratio of neighbouring weights is `decay` times the one before.
+    """
     value, ratio = bands[FIRST_WEIGHT, j], bands[FIRST_RATIO, j]
     for k in range(out.size):
         out[k] += value
@@ -188,10 +203,11 @@ def _add_band(bands: Matrix, j: int, decay: float, out: Vector) -> None:
 
 @routine
 def _bands(bands: Matrix, weights: Vector, peak: float, depth: float, first: float, stride: float, step: float) -> None:
-    """Where each weight goes, around the position first + j stride of a lattice that is `step` sd apart.
+    """Fill `bands` with how each old lattice point spreads its weight over the new lattice, by a normal kernel.
 
-    A band is a range of positions, the weight at the first, and the ratio of the next to it. Under a normal
-    law these ratios form a geometric series.
+    Point j's kernel is centred at the position first + j stride, and new points are `step` standard deviations
+    apart. A band holds a range of positions, the weight at the first, and the ratio of the next weight to that one.
+    Under a normal density these ratios form a geometric series.
     """
     low, high, value, ratio = bands[LOW], bands[HIGH], bands[FIRST_WEIGHT], bands[FIRST_RATIO]
     for j in range(weights.size):
@@ -206,7 +222,7 @@ def _bands(bands: Matrix, weights: Vector, peak: float, depth: float, first: flo
 
 @routine
 def _support(weights: Vector, depth: float) -> tuple[int, int, float]:
-    """The range of the weights that are not negligible, and the largest."""
+    """Return the range of the lattice points whose log-weight is within `depth` of the largest, and that weight."""
     peak = 0.0
     for k in range(weights.size):
         peak = max(peak, weights[k])
@@ -220,6 +236,7 @@ def _support(weights: Vector, depth: float) -> tuple[int, int, float]:
 
 @reduction
 def _moments(weights: Vector, residual: Vector, variance: Vector) -> tuple[float, float, float]:
+    """Return the sum of the weights, and the weighted sums of the residual and of its square plus its variance."""
     mass = first = second = 0.0
     for k in range(weights.size):
         mass += weights[k]
@@ -230,7 +247,10 @@ def _moments(weights: Vector, residual: Vector, variance: Vector) -> tuple[float
 
 @routine
 def _observe(f: LatticeFilter, factor: int, weights: Vector) -> bool:
-    """Reweigh the points by a factor. Says whether any weight is left."""
+    """Update lattice weights by one observation's likelihood, and store its predictive log-density and error.
+
+    Returns whether that log-density is finite.
+    """
     p, logs = f.programs, f.points[LIKELIHOOD, : weights.size]
     mass = first = second = 0.0
     peak = -math.inf
@@ -263,6 +283,7 @@ def _register(p: Programs, node: int) -> Vector:
 
 @routine
 def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> None:
+    """Run one observation's program at some values of the `current` and the `previous` state, into the registers."""
     count = current.size
     for step in range(p.first[factor], p.first[factor + 1]):
         node, kind = p.nodes[step], p.kinds[step]
@@ -285,12 +306,12 @@ def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> No
 
 
 def lattice_filter(
-    equation: Index2, schedule: Table, programs: Programs, settings: Vector, capacity: int
+    system: System, schedule: Table, programs: Programs, settings: Vector, capacity: int
 ) -> LatticeFilter:
-    """A `LatticeFilter` with working memory for `capacity` points, or pairs of them."""
+    """Return a `LatticeFilter` with working memory for `capacity` lattice points, or pairs of points."""
     factors = len(programs.results)
     return LatticeFilter(
-        equation=equation,
+        system=system,
         schedule=schedule,
         programs=programs,
         settings=settings,

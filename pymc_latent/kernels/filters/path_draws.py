@@ -1,24 +1,22 @@
-"""Path draws from a `Filter` that has just run, given the coefficients' current values."""
+"""Draws a state path from a `Filter` that has just run, given the coefficients' current values."""
 
 import math
 
 import numpy as np
 
-from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.filters.kalman import (
-    ROUND_OFF,
     Filter,
     add_intercept,
     finish_prediction,
     is_copy,
     observe,
-    offset,
     read_weights,
     starting_mean,
     times_transposed,
     transform,
 )
-from pymc_latent.kernels.filters.system import Sparse, System
+from pymc_latent.kernels.filters.system import SlottedSystem, Sparse, noisy_shocks, offset
+from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
     OK,
@@ -36,10 +34,11 @@ from pymc_latent.kernels.runtime.random import normal
 
 
 class Forward(Frame):
-    """Draw the vague part of the start, then run the filter's recursion for the mean with its stored gains.
+    """A kernel for the forward pass of a path draw, which reruns a filter's mean recursion with its stored gains.
 
-    With `simulate`, fresh shocks enter every equation. `states` is then a simulated path plus the filtered
-    mean given the data minus the simulated data, so intercepts and the starting mean count once.
+    It first draws the diffuse part of the initial state. With `simulate`, fresh shocks enter every equation.
+    `states` is then a simulated path plus the filtered mean given the data minus the simulated data, so that
+    intercepts and the initial mean count once.
     """
 
     filter: Filter
@@ -55,7 +54,7 @@ class Forward(Frame):
     def run(self) -> int:
         f, s, memory = self.filter, self.filter.system, self.filter.system.memory
         read_weights(s, self.weights)
-        for t in range(s.regime.size):
+        for t in range(s.segment.size):
             state = self.states[t]
             if t == 0:
                 starting_mean(s, self.weights, state)
@@ -79,29 +78,31 @@ def _shock(rng: Stream, variance: float) -> float:
 
 
 @inline
-def _add_shocks(s: System, load: Sparse, t: int, shocks: Vector, state: Vector) -> None:
+def _add_shocks(s: SlottedSystem, load: Sparse, t: int, shocks: Vector, state: Vector) -> None:
+    """Add L[t] @ shocks to `state`, for the entries of L that `load` lists."""
     for e in range(load.row.size):
-        state[s.slots[t, load.row[e]]] += s.memory[load.nodes[s.regime[t], e]] * shocks[load.column[e]]
+        state[s.slots[t, load.row[e]]] += s.memory[load.nodes[s.segment[t], e]] * shocks[load.column[e]]
 
 
 @inline
 def _add_noise(forward: Forward, t: int, state: Vector) -> None:
-    """Add a fresh draw of the state noise, for t > 0."""
+    """Add a fresh draw of the state noise at time t > 0 to `state`."""
     s = forward.filter.system
     for a in forward.noisy:
-        forward.shocks[a] = _shock(forward.rng, s.memory[s.noise[s.regime[t], a]])
+        forward.shocks[a] = _shock(forward.rng, s.memory[s.noise[s.segment[t], a]])
     _add_shocks(s, forward.loading, t, forward.shocks, state)
 
 
 @routine
 def _draw_start(forward: Forward) -> None:
+    """Fill `forward.shocks` with the initial state's shocks, drawing their diffuse part from its posterior."""
     f, s = forward.filter, forward.filter.system
     change, j = f.errors, f.weights.size
     for b in range(j):
         change[b] = forward.weights[b] - f.weights[b] if b > 0 else 1.0
     for a in range(f.start.size):
         forward.shocks[a] = _shock(forward.rng, f.start[a]) if forward.simulate else 0.0
-        if f.start[a] < s.memory[s.noise[s.regime[0], a]]:
+        if f.start[a] < s.memory[s.noise[s.segment[0], a]]:
             change[j] = _shock(forward.rng, 1 / f.cross[j, j])
             for b in range(j):
                 change[j] -= f.cross[j, b] * change[b] / f.cross[j, j]
@@ -109,7 +110,10 @@ def _draw_start(forward: Forward) -> None:
 
 
 class DisturbanceSmoother(Frame):
-    """Smooth a simulating `Forward` pass into a draw (Durbin and Koopman 2002). Inverts no covariance."""
+    """A kernel that completes a path draw by the simulation smoother of Durbin and Koopman (2002).
+
+    It runs after a `Forward` pass that simulates, and inverts no covariance.
+    """
 
     forward: Forward
     own: Index  # the positions, among the stored states, of those that the filter has kept
@@ -117,30 +121,30 @@ class DisturbanceSmoother(Frame):
 
     def run(self) -> int:
         f, s = self.forward.filter, self.forward.filter.system
-        memory, g, total = s.memory, s.transition, 0.0
-        pull, tops = f.covariance[0], f.errors  # free once the filter has run
-        set_zero(pull)
-        for t in range(s.regime.size - 1, -1, -1):
+        memory, g, total = s.memory, s.compressed, 0.0
+        score, tops = f.covariance[0], f.errors  # r[t] of Durbin and Koopman, in the filter's spare memory
+        set_zero(score)
+        for t in range(s.segment.size - 1, -1, -1):
             slots = s.slots[t]
             for k in range(self.own.size):
-                value = self.forward.states[t, slots[f.kept[k]]] + inner(f.covariances[t, k], pull)
+                value = self.forward.states[t, slots[f.kept[k]]] + inner(f.covariances[t, k], score)
                 memory[s.leaves[t, self.own[k]]], total = value, total + value
             for k in range(self.copies.size if t == 0 else 0):
                 a = s.stored[self.copies[k]]
-                value = self.forward.states[0, a] + inner(f.first_covariance[a], pull)
+                value = self.forward.states[0, a] + inner(f.first_covariance[a], score)
                 memory[s.leaves[0, self.copies[k]]], total = value, total + value
             for i in range(np.int64(s.first_row[t + 1]) - 1, np.int64(s.first_row[t]) - 1, -1):
-                step = self.forward.errors[i] * f.precisions[i] + inner(f.gains[i], pull)
+                step = self.forward.errors[i] * f.precisions[i] + inner(f.gains[i], score)
                 for e in range(s.observed.size):
-                    pull[slots[s.observed[e]]] -= step * memory[s.design[i, e]]
-            if t > 0:  # pull ← G' pull
-                before, nodes = s.slots[t - 1], g.nodes[s.regime[t]]
+                    score[slots[s.observed[e]]] -= step * memory[s.design[i, e]]
+            if t > 0:  # score ← G' score
+                before, nodes = s.slots[t - 1], g.nodes[s.segment[t]]
                 for k in range(g.rows.size):
-                    tops[k], pull[slots[g.rows[k]]] = pull[slots[g.rows[k]]], 0.0
+                    tops[k], score[slots[g.rows[k]]] = score[slots[g.rows[k]]], 0.0
                 for k in range(g.rows.size):
                     for e in range(g.first[k], g.first[k + 1]):
-                        pull[before[g.column[e]]] += memory[nodes[e]] * tops[k]
-        for t in range(1, s.regime.size):
+                        score[before[g.column[e]]] += memory[nodes[e]] * tops[k]
+        for t in range(1, s.segment.size):
             now, before = s.leaves[t], s.leaves[t - 1]
             for j in self.copies:
                 memory[now[j]] = memory[before[np.uint32(j - 1)]]
@@ -148,7 +152,7 @@ class DisturbanceSmoother(Frame):
 
 
 class BackwardSampler(Frame):
-    """Draw x[t] given x[t+1] and the filtered moments (Carter and Kohn 1994; Frühwirth-Schnatter 1994).
+    """A kernel that draws a path by backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994).
 
     A filtered draw is carried one step on with fresh noise, and corrected by its regression on x[t+1].
     """
@@ -159,14 +163,14 @@ class BackwardSampler(Frame):
         forward, f, s = self.forward, self.forward.filter, self.forward.filter.system
         m, total = f.start.size, 0.0
         cov, root, gap = f.covariance, np.zeros(f.covariance.shape), np.zeros(f.gains.shape[1])
-        for t in range(s.regime.size - 1, -1, -1):
+        for t in range(s.segment.size - 1, -1, -1):
             x, slots = forward.states[t], s.slots[t]
             for a in range(m):
                 set_multiple(cov[slots[a]], 1.0, f.covariances[t, a])
             _semidefinite_root(cov, root)
             for a in range(m):
                 add_multiple(x, normal(forward.rng), root[a])
-            if t + 1 < s.regime.size:
+            if t + 1 < s.segment.size:
                 transform(s, t + 1, x, gap)
                 add_intercept(s, t + 1, forward.weights, gap)
                 _add_noise(forward, t + 1, gap)
@@ -186,20 +190,25 @@ class BackwardSampler(Frame):
 
 @routine
 def _semidefinite_root(cov: Matrix, root: Matrix) -> None:
-    """Upper triangular root' root = cov, with a zero row for each direction that has no variance."""
+    """Fill an upper triangular `root` with root' root = cov, giving a zero row to each pivot that is not positive.
+
+    The rows are padded to whole SIMD lanes, and `root` may be `cov` itself.
+    """
     for a in range(len(cov)):
         diagonal = cov[a, a]
         set_multiple(root[a], 1.0, cov[a])
         for b in range(a):
             add_multiple(root[a], -root[b, a], root[b])
         pivot = root[a, a]
-        set_multiple(root[a], 1 / math.sqrt(pivot) if pivot > ROUND_OFF * abs(diagonal) else 0.0, root[a])
+        positive = pivot > 0 and not is_round_off(pivot, diagonal)
+        set_multiple(root[a], 1 / math.sqrt(pivot) if positive else 0.0, root[a])
         for b in range(a):
             root[a, b] = 0.0
 
 
 @routine
 def _solve_with_root(root: Matrix, x: Vector) -> None:
+    """Replace x by a solution y of root' root y = x, taking y as zero wherever `root` has a zero row."""
     for a in range(len(root)):
         value = x[a] / root[a, a] if root[a, a] > 0 else 0.0
         add_multiple(x, -value, root[a])
@@ -210,13 +219,13 @@ def _solve_with_root(root: Matrix, x: Vector) -> None:
 
 
 def path_draw(filtered: Filter, simulate: bool) -> list[Frame]:
-    """The frames of a draw by the Durbin-Koopman smoother, or without `simulate` by backward sampling."""
-    noisy, load = (filtered.system.noise[1:] != ZERO).any(axis=0), filtered.system.loading
-    used = noisy[load.column]
+    """Return the kernels that draw a path: Durbin and Koopman's smoother if `simulate`, else backward sampling."""
+    noisy, load = noisy_shocks(filtered.system), filtered.system.loading
+    used = np.isin(load.column, noisy)
     forward = Forward(
         filter=filtered,
         simulate=simulate,
-        noisy=np.flatnonzero(noisy).astype(np.uint32),
+        noisy=noisy,
         loading=Sparse(row=load.row[used], column=load.column[used], nodes=load.nodes[:, used]),
         weights=np.zeros_like(filtered.weights),
         states=np.zeros((len(filtered.covariances), filtered.gains.shape[1])),

@@ -1,8 +1,8 @@
-"""The Kalman filter and backward sampler for one state, a finite start and at most one coefficient.
+"""The Kalman filter and backward sampler for one state, a finite initial variance and at most one coefficient.
 
-The system is rewritten as *events*, each one transition and one observation row, so the loops have no inner
-loop and no call, and their state stays in registers. So does most of an event, through a *stretch* of those that differ
-only in their offset and their variance.
+The system's nodes are listed by *event*: one transition followed by one observation row. So the loops have no inner
+loop and no call, and their variables stay in registers. A *run* is a sequence of events that differ only in their
+observation's offset and variance, so the rest is loaded once for each run.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.kernels.expression.operations import ONE, ZERO
-from pymc_latent.kernels.filters.system import System, add_likelihood, coefficient
+from pymc_latent.kernels.filters.system import SlottedSystem, add_likelihood, coefficient
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
     OK,
@@ -38,31 +38,27 @@ _TINY, _HUGE = 1e-100, 1e100  # q is reset to 1 when it leaves this range
 
 
 class ScalarFilter(Frame):
-    """Filter, with the variance held as a ratio p / q.
+    """A kernel that runs the Kalman filter on a system of one state, holding its variance as a ratio p / q.
 
-    Its recursion then has only sums of positive terms, so a vague start loses nothing, no division waits
-    for the one before, and the product of the one-step variances is q itself.
+    The recursion then has only sums of positive terms, so a diffuse initialisation loses no digits and a variance is
+    zero only if it is exactly zero. No division waits for the one before, and the product of the one-step variances
+    is q itself.
     """
 
-    system: System
+    system: SlottedSystem
     events: Index2  # (events, 8)
-    stretches: Index  # the first event of each, and then the number of events
+    runs: Index  # the first event of each run, and then the number of events
     filtered: Matrix  # the state's moments after each event: (3, events)
     centre: Vector  # the coefficient when the filter ran: (1,)
     cross: Matrix  # weighted products of the errors and their slopes, lower triangle: (2, 2)
 
     def run(self) -> int:
-        s, memory = self.system, self.system.memory
-        events, means, slopes, variances = (
-            self.events,
-            self.filtered[MEAN],
-            self.filtered[MEAN_SLOPE],
-            self.filtered[VARIANCE],
-        )
+        s, memory, events = self.system, self.system.memory, self.events
+        means, slopes, variances = self.filtered[MEAN], self.filtered[MEAN_SLOPE], self.filtered[VARIANCE]
         beta = self.centre[0] = coefficient(s, 0) if s.coefficients.size else 0.0
         mean = slope = p = log_determinant = 0.0
         q, t, sums = 1.0, np.uint64(0), (0.0, 0.0, 0.0)
-        for stop in self.stretches[1:]:
+        for stop in self.runs[1:]:
             g, w, c_slope = memory[events[t, G]], memory[events[t, W]], memory[events[t, C_SLOPE]]
             c, z, o_slope = memory[events[t, C]] + c_slope * beta, memory[events[t, Z]], memory[events[t, OFFSET_SLOPE]]
             while t < stop:
@@ -83,7 +79,11 @@ class ScalarFilter(Frame):
 
 @inline
 def observe_state(mean: Pack, slope: Pack, p: Pack, q: Pack, row: tuple[Pack, ...], sums: tuple[Pack, ...]) -> Any:
-    """The moments after a row, its variance p / q, and the `sums` for `cross` with its errors. On numbers or packs."""
+    """Update a scalar state of variance p / q by one observation `row`, on numbers or on SIMD vectors.
+
+    `slope` is the mean's derivative in the coefficient. Returns the new mean, slope, p, q and variance, and the
+    `sums` of the weighted products of the error and its slope.
+    """
     (z, h, o, o_slope), (squares, products, slope_squares) = row, sums
     total = z * z * p + h * q  # the error has the variance total / q
     inverse = 1.0 / total
@@ -97,7 +97,7 @@ def observe_state(mean: Pack, slope: Pack, p: Pack, q: Pack, row: tuple[Pack, ..
 
 
 class ScalarBackward(Frame):
-    """Draw each state given the next and the data up to it, from the last to the first."""
+    """A kernel that draws a scalar path by backward sampling, after a `ScalarFilter` has run."""
 
     filter: ScalarFilter
     leaves: Index  # (events,)
@@ -109,9 +109,9 @@ class ScalarBackward(Frame):
         f, s, events = self.filter, self.filter.system, self.filter.events
         memory, beta = s.memory, coefficient(s, 0) if s.coefficients.size else 0.0
         fill_normal(self.rng, self.bases)
-        # A stretch has the transitions out of the events one earlier. The last event has none, as if g were zero.
-        for k in range(f.stretches.size - 1):
-            first, stop = int(f.stretches[k]), int(f.stretches[k + 1])
+        # A run has the transitions out of the events one earlier. The last event has none, as if g were zero.
+        for k in range(f.runs.size - 1):
+            first, stop = int(f.runs[k]), int(f.runs[k + 1])
             event = events[first]
             g, c, noise = memory[event[G]], memory[event[C]] + beta * memory[event[C_SLOPE]], memory[event[W]]
             _regress(self, max(first - 1, 0), stop - 1, beta, g, c, noise)
@@ -125,7 +125,10 @@ class ScalarBackward(Frame):
 
 @inline
 def _regress(b: ScalarBackward, first: int, stop: int, beta: float, g: float, c: float, noise: float) -> None:
-    """Turn the normals of some events into their bases, where the next state is c + g x + N(0, noise)."""
+    """Prepare the backward draws x[t] = bases[t] + gains[t] x[t + 1] of the events from `first` up to `stop`.
+
+    On entry `bases` holds standard normals. The next state is c + g x + N(0, noise), and the coefficient is `beta`.
+    """
     filtered, change, bases, gains = b.filter.filtered, beta - b.filter.centre[0], b.bases, b.gains
     means, slopes, variances = filtered[MEAN], filtered[MEAN_SLOPE], filtered[VARIANCE]
     for k in range(stop - first):
@@ -133,12 +136,16 @@ def _regress(b: ScalarBackward, first: int, stop: int, beta: float, g: float, c:
         mean, variance = means[t] + change * slopes[t], variances[t]
         predicted = g * g * variance + noise
         share = variance / predicted if predicted > 0 else 0.0
-        spread = math.sqrt(share * noise if predicted > 0 else variance) * bases[t]
-        bases[t], gains[t] = mean + spread - share * g * (c + g * mean), share * g
+        deviation = math.sqrt(share * noise if predicted > 0 else variance) * bases[t]
+        bases[t], gains[t] = mean + deviation - share * g * (c + g * mean), share * g
 
 
-def scalar_path(s: System) -> tuple[ScalarFilter, ScalarBackward]:
-    """A time with no row gets one that says nothing; a further row gets a transition that does nothing."""
+def scalar_path(s: SlottedSystem) -> tuple[ScalarFilter, ScalarBackward]:
+    """Return the filter and the backward sampler of a system that has one state.
+
+    To form events, a time with no observation gets an uninformative one, and each further observation of a time gets
+    a transition that changes nothing.
+    """
     rows = np.diff(s.first_row.astype(np.int64))
     time = np.repeat(np.arange(rows.size), np.maximum(rows, 1))
     first = np.diff(time, prepend=-1) > 0  # (events,): those that begin a time
@@ -146,16 +153,16 @@ def scalar_path(s: System) -> tuple[ScalarFilter, ScalarBackward]:
     known = s.offset.shape[1]  # 2 with a coefficient, whose slopes are the next columns, and otherwise 1
     events = np.full((time.size, 8), ZERO, np.uint32)
     events[:, [G, H]] = ONE
-    events[first, G], events[first, W] = s.transition.nodes[s.regime, 0], s.noise[s.regime, 0]
-    events[first, C : C + known] = s.intercept[s.regime, :, 0]
+    events[first, G], events[first, W] = s.transition.nodes[s.segment, 0], s.noise[s.segment, 0]
+    events[first, C : C + known] = s.intercept[s.segment, :, 0]
     events[seen, Z], events[seen, H] = s.design[:, 0], s.variance
     events[seen, OFFSET : OFFSET + known] = s.offset
     lasting = events[:, [G, W, C, C_SLOPE, Z, OFFSET_SLOPE]]
-    stretches = np.flatnonzero(np.r_[True, (lasting[1:] != lasting[:-1]).any(axis=1), True]).astype(np.uint32)
+    runs = np.flatnonzero(np.r_[True, (lasting[1:] != lasting[:-1]).any(axis=1), True]).astype(np.uint32)
     filtered = ScalarFilter(
         system=s,
         events=events,
-        stretches=stretches,
+        runs=runs,
         filtered=np.zeros((3, time.size)),
         centre=np.zeros(1),
         cross=np.zeros((2, 2)),

@@ -1,12 +1,11 @@
-"""The Kalman filter in square-root form, for a system given as plain arrays.
+"""The Kalman filter of a `System` in square-root form: the most accurate filter, and the oracle for the fast ones.
 
-The state is held as x = mean + S z with z ~ N(0, I) and S lower triangular. Every update rotates the
-columns of S and subtracts no variance from another, so a vague start costs half the digits that it would
-in covariance form, and covariances are positive semi-definite by construction. The series of one time
-are decorrelated and then taken one by one, which skips the missing ones exactly.
+The state is held as x = mean + S z with z ~ N(0, I) and S lower triangular. Every update rotates the columns of S and
+subtracts no variance from another. So a diffuse initialisation costs half the digits that it would in covariance form,
+and covariances are positive semi-definite by construction. The initial variances must be finite.
 
-For a smoother, the same rotations are applied to further rows that stand for z[t-1] and the shock w[t].
-Given the data up to t, this writes
+For a smoother, the same rotations are applied to further rows that stand for z[t-1] and the r standard normal shocks
+w[t]. Given the data up to t, this writes
 
     (z[t-1], w[t]) = link_mean[t] + link[t] @ (z[t], e),    e ~ N(0, I),
 
@@ -17,21 +16,32 @@ import math
 
 import numpy as np
 
-from pymc_latent.kernels.linalg.ldl import decorrelate
-from pymc_latent.kernels.linalg.products import assign, multiply, unpack
-from pymc_latent.kernels.linalg.roots import condition_root, covariance_root, triangularise
-from pymc_latent.kernels.runtime.frame import OK, Cube, Frame, Integers, Matrix, Vector, inline, routine
+from pymc_latent.kernels.filters.system import Sparse, System, noisy_shocks, offset, row_times
+from pymc_latent.kernels.linalg.products import assign, largest
+from pymc_latent.kernels.linalg.roots import condition_root, triangularise
+from pymc_latent.kernels.rank import is_round_off
+from pymc_latent.kernels.runtime.frame import (
+    NOT_FINITE,
+    OK,
+    SINGULAR,
+    Cube,
+    Frame,
+    Index,
+    Matrix,
+    Vector,
+    inline,
+    routine,
+)
 
-# A forecast's standard deviation this small, beside the terms that it sums, is rounding error.
-ZERO_SPREAD = 1e-13
-# Once variances change by less than this share per step, the gains are reused.
-SETTLED = 1e-14
+SETTLED = 1e-14  # once variances change by less than this share per step, the gains are reused
 
 
 class History(Frame):
-    """The filter's results at every time; or at none, when only the likelihood is wanted."""
+    """The square-root filter's results at every time. The arrays are empty when only the likelihood is wanted."""
 
-    terms: Vector  # (n,)
+    terms: Vector  # of the log-likelihood: (n,)
+    errors: Vector  # each row's standardised error, given the rows before it: (N,)
+    variances: Vector  # of those errors before standardising: (N,)
     predicted_mean: Matrix  # (n, m)
     predicted_root: Cube  # (n, m, m)
     filtered_mean: Matrix
@@ -40,294 +50,231 @@ class History(Frame):
     link: Cube  # (n, m + r, m + r)
 
 
-class FilterState(Frame):
-    """The current law of the state, in the first m rows; the link to the previous time is in the rest."""
-
-    mean: Vector  # (rows,)
-    root: Matrix  # (rows, m + r)
-    shock_root: Matrix  # (r, r), of W
-    noise_root: Matrix  # (m, r), of R W R'
-    covariance: Matrix  # (m, m), the lower triangle of the last prediction
-    spread: Vector  # (m,), its standard deviations
-    work: Cube  # (2, m, m)
-    shock_work: Matrix  # (r, r)
-
-
-class Measurement(Frame):
-    """The observation equation, multiplied by the K that makes the observed errors independent."""
-
-    seen: Vector  # (p,), 1 or 0
-    K: Matrix  # (p, p)
-    variance: Vector  # (p,)
-    loading: Matrix  # (p, m), K F
-    reach: Matrix  # (p, m), |K| |F|
-    gain: Matrix  # (p, rows)
-    sd: Vector  # (p,), of each forecast
-    centred: Vector  # (p,), y - A
-    work: Matrix  # (p, p)
-
-
 class SquareRootFilter(Frame):
-    """A, F, V, c, G, R, W, a, P, y -> the log-likelihood, or -inf where y has no density.
+    """A kernel that computes the log-likelihood of a state-space system, at given coefficients, by square roots.
 
-    `periods` holds the lengths of the time axes: 1 or n for A, F, V, and 1 or n - 1 for c, G, R, W.
+    It returns SINGULAR if an observation's forecast has no variance. A time has at most p observation rows.
     """
 
-    inputs: Vector
-    outputs: Vector
-    periods: Integers
-    n: int
-    state: FilterState
-    measurement: Measurement
+    system: System
+    weights: Vector  # b, which is 1 followed by the coefficients: (1 + k,)
+    noisy: Index  # the shocks that can have a variance after t = 0: (r,)
+    new_matrices: Index  # whether G, L or D differs from the time before: (n,)
+    new_rows: Index  # whether the number of rows, or their z or H, differs from the time before: (n,)
+    transition: Matrix  # the current G: (m, m)
+    loading: Matrix  # the current L √D: (m, shocks)
+    design: Matrix  # the current z: (p, m)
+    mean: Vector  # of the state, and then of the smoother's rows: (rows,)
+    root: Matrix  # (rows, m + r)
+    covariance: Matrix  # the lower triangle of the last prediction's: (m, m)
+    state_sd: Vector  # the square root of its diagonal: (m,)
+    gains: Matrix  # (p, rows)
+    forecast_sd: Vector  # (p,)
+    work: Matrix  # (m, m)
     history: History
+    log_likelihood: Vector  # (1,)
 
     def run(self) -> int:
-        total = _filter(self)
-        self.outputs[0] = total if math.isfinite(total) else -math.inf
+        s, history, m = self.system, self.history, len(self.work)
+        recording, total, constant, settled = len(history.terms) > 0, 0.0, 0.0, False
+        for t in range(s.segment.size):
+            segment, first, count = s.segment[t], int(s.first_row[t]), int(s.first_row[t + 1] - s.first_row[t])
+            if self.new_matrices[t] and not _load_matrices(self, segment):
+                return NOT_FINITE
+            if self.new_rows[t]:
+                _load_design(self, first, count)
+            may_settle = not (recording or self.new_matrices[t] or self.new_rows[t])
+            settled = settled and may_settle
+            _predict_mean(self, t)
+            if not settled:
+                _predict_root(self, t)
+                if recording:
+                    _keep(self, 0, history.predicted_mean[t], history.predicted_root[t])
+                same_prediction = _track_covariance(self)
+                constant, same_forecasts = _update_root(self, first, count)
+                if constant == math.inf:
+                    return SINGULAR
+                settled = may_settle and same_prediction and same_forecasts
+            term = constant - _update_mean(self, first, count) / 2
+            total += term
+            if recording:
+                history.terms[t] = term
+                _keep(self, 0, history.filtered_mean[t], history.filtered_root[t])
+                _keep(self, m, history.link_mean[t], history.link[t])
+            if not math.isfinite(total):
+                return NOT_FINITE
+        self.log_likelihood[0] = total
         return OK
 
 
 @inline
-def _at(matrices: Cube, t: int) -> Matrix:
-    return matrices[min(t, len(matrices) - 1)]
+def _load(matrix: Sparse, segment: int, memory: Vector, out: Matrix) -> None:
+    for e in range(matrix.row.size):
+        out[matrix.row[e], matrix.column[e]] = memory[matrix.nodes[segment, e]]
 
 
 @routine
-def _filter(f: SquareRootFilter) -> float:
-    state, seen, history, periods = f.state, f.measurement, f.history, f.periods
-    p, (m, r) = len(seen.sd), state.noise_root.shape
-    A, start = unpack(f.inputs, 0, periods[0], 1, p)
-    F, start = unpack(f.inputs, start, periods[1], p, m)
-    V, start = unpack(f.inputs, start, periods[2], p, p)
-    c, start = unpack(f.inputs, start, periods[3], 1, m)
-    G, start = unpack(f.inputs, start, periods[4], m, m)
-    R, start = unpack(f.inputs, start, periods[5], m, r)
-    W, start = unpack(f.inputs, start, periods[6], r, r)
-    a, start = unpack(f.inputs, start, 1, 1, m)
-    P, start = unpack(f.inputs, start, 1, m, m)
-    y, _ = unpack(f.inputs, start, f.n, 1, p)
-    varying_noise, varying_measurement = max(len(R), len(W)) > 1, max(len(F), len(V)) > 1
-    recording = len(history.terms) > 0
-    may_settle = not (recording or varying_noise or varying_measurement or len(G) > 1)
-
-    if not _begin(state, a[0, 0], P[0]):
-        return math.nan
-    total, constant, settled = 0.0, 0.0, False
-    for t in range(f.n):
-        changed = _read(seen, y[t, 0], _at(A, t)[0]) or varying_measurement or t == 0
-        if changed:
-            settled = False
-            if not _decorrelate(seen, _at(F, t), _at(V, t)):
-                return math.nan
-        if t == 1 or (t > 1 and varying_noise):
-            if not covariance_root(_at(W, t - 1), state.shock_root, state.shock_work):
-                return math.nan
-            multiply(_at(R, t - 1), state.shock_root, state.noise_root)
-        if t > 0:
-            _predict_mean(state, _at(c, t - 1)[0], _at(G, t - 1))
-        if t > 0 and not settled:
-            _predict_root(state, _at(G, t - 1))
-        if recording:
-            _keep(state, 0, history.predicted_mean[t], history.predicted_root[t])
-        if not settled:
-            same_prediction = _track_covariance(state, _at(G, t - 1) if t else P[0])
-            constant, same_forecasts = _update_root(state, seen)
-            settled = may_settle and not changed and same_prediction and same_forecasts
-        term = constant - _update_mean(state, seen) / 2
-        total += term
-        if recording:
-            history.terms[t] = term
-            _keep(state, 0, history.filtered_mean[t], history.filtered_root[t])
-            _keep(state, m, history.link_mean[t], history.link[t])
-        if not math.isfinite(total):
-            break
-    return total
-
-
-@routine
-def _begin(state: FilterState, a: Vector, P: Matrix) -> bool:
-    m = len(a)
-    valid = covariance_root(P, state.work[0], state.work[1])
-    state.mean[:] = 0.0
-    state.root[:] = 0.0
-    for i in range(m):
-        state.mean[i] = a[i]
-        for j in range(m):
-            state.root[i, j] = state.work[0, i, j]
-    triangularise(state.root, m)
-    return valid
+def _load_matrices(f: SquareRootFilter, segment: int) -> bool:
+    """Copy a segment's G and L √D into the filter's dense matrices, and return whether L √D is finite."""
+    s = f.system
+    _load(s.transition, segment, s.memory, f.transition)
+    _load(s.loading, segment, s.memory, f.loading)
+    for j in range(f.loading.shape[1]):
+        sd = math.sqrt(s.memory[s.noise[segment, j]])
+        for i in range(len(f.loading)):
+            f.loading[i, j] = f.loading[i, j] * sd if f.loading[i, j] else 0.0
+    return math.isfinite(largest(f.loading))
 
 
 @inline
-def _read(seen: Measurement, y: Vector, A: Vector) -> bool:
-    """Take in one row of data. Says whether other series are observed than before."""
-    changed = False
-    for i in range(len(y)):
-        present = not math.isnan(y[i])
-        changed = changed or present != (seen.seen[i] != 0)
-        seen.seen[i], seen.centred[i] = present, y[i] - A[i] if present else 0.0
-    return changed
-
-
-@routine
-def _decorrelate(seen: Measurement, F: Matrix, V: Matrix) -> bool:
-    """Says whether the observed part of V is a covariance."""
-    p, m = F.shape
-    diagonal, valid = True, True
-    for i in range(p):
-        for j in range(p):
-            seen.work[i, j] = V[i, j] if seen.seen[i] and seen.seen[j] else 0.0
-            seen.K[i, j] = i == j
-            diagonal = diagonal and (i == j or seen.work[i, j] == 0)
-        seen.variance[i] = seen.work[i, i]
-        valid = valid and seen.variance[i] >= 0
-    if not diagonal:
-        valid = decorrelate(seen.work, seen.K, seen.variance)
-    seen.loading[:] = 0.0
-    seen.reach[:] = 0.0
-    for i in range(p):
-        for k in range(i + 1):
-            for j in range(m if seen.K[i, k] else 0):
-                seen.loading[i, j] += seen.K[i, k] * F[k, j]
-                seen.reach[i, j] += abs(seen.K[i, k] * F[k, j])
-    return valid
+def _load_design(f: SquareRootFilter, first: int, count: int) -> None:
+    """Copy the z of `count` observation rows, from row `first` on, into the filter's dense matrix."""
+    s = f.system
+    for i in range(count):
+        for e in range(s.observed.size):
+            f.design[i, s.observed[e]] = s.memory[s.design[first + i, e]]
 
 
 @inline
-def _predict_mean(state: FilterState, c: Vector, G: Matrix) -> None:
-    m = len(c)
+def _predict_mean(f: SquareRootFilter, t: int) -> None:
+    """Replace the state's mean by c[t] b + G mean, and set the means of the smoother's rows to zero."""
+    s, m, segment = f.system, len(f.work), f.system.segment[t]
     for i in range(m):
-        total = c[i]
-        for j in range(m):
-            total += G[i, j] * state.mean[j]
-        state.work[0, 0, i] = total
-    for i in range(len(state.mean)):
-        state.mean[i] = state.work[0, 0, i] if i < m else 0.0
+        total = s.memory[s.intercept[segment, 0, i]]
+        for j in range(1, f.weights.size):
+            total += f.weights[j] * s.memory[s.intercept[segment, j, i]]
+        for j in range(m if t else 0):
+            total += f.transition[i, j] * f.mean[j]
+        f.work[0, i] = total
+    for i in range(len(f.mean)):
+        f.mean[i] = f.work[0, i] if i < m else 0.0
 
 
 @routine
-def _predict_root(state: FilterState, G: Matrix) -> None:
-    """Rotate (G S, R √W), and below it the rows (I, 0) of z[t-1] and (0, √W) of w[t]."""
-    root, moved, (m, r) = state.root, state.work[0], state.noise_root.shape
-    moved[:] = 0.0
+def _predict_root(f: SquareRootFilter, t: int) -> None:
+    """Replace the state's root S by a triangular root of the covariance predicted for time t.
+
+    This rotates (G S, L √D), or L √D alone at t = 0. Below are the smoother's rows, (I, 0) for z[t-1] and (0, I) for
+    the shocks.
+    """
+    root, moved, m = f.root, f.work, len(f.work)
     for i in range(m):
+        for j in range(m):
+            moved[i, j] = 0.0 if t else f.loading[i, j]
         for k in range(m):
-            for j in range(k + 1 if G[i, k] else 0):
-                moved[i, j] += G[i, k] * root[k, j]
+            for j in range(k + 1 if f.transition[i, k] else 0):
+                moved[i, j] += f.transition[i, k] * root[k, j]
     for i in range(len(root)):
         for j in range(m):
             root[i, j] = moved[i, j] if i < m else 1.0 * (i - m == j)
-        for j in range(r):
-            if i < m:
-                root[i, m + j] = state.noise_root[i, j]
-            else:
-                root[i, m + j] = state.shock_root[i - 2 * m, j] if i >= 2 * m else 0.0
+        for j in range(f.noisy.size):
+            root[i, m + j] = f.loading[i, f.noisy[j]] if t and i < m else 1.0 * (i - 2 * m == j)
     triangularise(root, m)
 
 
 @routine
-def _track_covariance(state: FilterState, G: Matrix) -> bool:
-    """Note the predicted covariance. Says whether it is the last one, up to rounding in G S."""
-    m, root, scale = len(G), state.root, state.work[0, 0]
-    same = True
+def _track_covariance(f: SquareRootFilter) -> bool:
+    """Store the predicted covariance, and return whether it equals the previous one up to the round-off in G S."""
+    m, root, scale, same = len(f.work), f.root, f.work[0], True
     for i in range(m):
-        scale[i] = state.spread[i]
+        scale[i] = f.state_sd[i]
         for j in range(m):
-            scale[i] += abs(G[i, j]) * state.spread[j]
+            scale[i] += abs(f.transition[i, j]) * f.state_sd[j]
     for i in range(m):
         for j in range(i + 1):
             entry = 0.0
             for k in range(j + 1):
                 entry += root[i, k] * root[j, k]
-            same = same and abs(entry - state.covariance[i, j]) <= SETTLED * scale[i] * scale[j]
-            state.covariance[i, j] = entry
-        state.spread[i] = math.sqrt(state.covariance[i, i])
+            same = same and abs(entry - f.covariance[i, j]) <= SETTLED * scale[i] * scale[j]
+            f.covariance[i, j] = entry
+        f.state_sd[i] = math.sqrt(f.covariance[i, i])
     return same
 
 
 @routine
-def _update_root(state: FilterState, seen: Measurement) -> tuple[float, bool]:
-    """The log of the density's constant, NaN if a forecast is certain; and whether it is as before."""
+def _update_root(f: SquareRootFilter, first: int, count: int) -> tuple[float, bool]:
+    """Condition the state's root on the `count` observation rows from `first` on, and store their gains.
+
+    Returns the log of their density's normalising constant, which is infinite if a forecast has no variance, and
+    whether the forecasts' standard deviations equal those of the time before.
+    """
     constant, same = 0.0, True
-    for i in range(len(seen.sd)):
-        if not seen.seen[i]:
-            continue
-        sd = condition_root(state.root, seen.loading[i], math.sqrt(seen.variance[i]), seen.gain[i])
-        size = 0.0
-        for j in range(len(state.spread)):
-            size += seen.reach[i, j] * state.spread[j]
-        if seen.variance[i] == 0 and sd <= ZERO_SPREAD * size:
-            return math.nan, False
-        same = same and abs(sd - seen.sd[i]) <= SETTLED * sd
-        seen.sd[i] = sd
+    for i in range(count):
+        noise, size = f.system.memory[f.system.variance[first + i]], 0.0
+        sd = condition_root(f.root, f.design[i], math.sqrt(noise), f.gains[i])
+        for j in range(len(f.state_sd)):
+            size += abs(f.design[i, j]) * f.state_sd[j]
+        if noise == 0 and is_round_off(sd, size):
+            return math.inf, False
+        same = same and abs(sd - f.forecast_sd[i]) <= SETTLED * sd
+        f.forecast_sd[i] = sd
         constant -= math.log(math.sqrt(2 * math.pi) * sd)
     return constant, same
 
 
 @inline
-def _update_mean(state: FilterState, seen: Measurement) -> float:
-    """Returns the sum of the squared standardised forecast errors."""
+def _update_mean(f: SquareRootFilter, first: int, count: int) -> float:
+    """Correct the means by the `count` observation rows from `first` on, and return their sum of squared errors.
+
+    The errors are the standardised one-step forecast errors.
+    """
     squares = 0.0
-    for i in range(len(seen.sd)):
-        if not seen.seen[i]:
-            continue
-        error = 0.0
-        for k in range(i + 1):
-            error += seen.K[i, k] * seen.centred[k]
-        for j in range(len(state.spread)):
-            error -= seen.loading[i, j] * state.mean[j]
-        error /= seen.sd[i]
+    for i in range(count):
+        error = -offset(f.system, first + i, f.weights)
+        for j in range(len(f.work)):
+            error -= f.design[i, j] * f.mean[j]
+        error /= f.forecast_sd[i]
         squares += error**2
-        for j in range(len(state.mean)):
-            state.mean[j] += seen.gain[i, j] * error
+        for j in range(len(f.mean)):
+            f.mean[j] += f.gains[i, j] * error
+        if f.history.errors.size:
+            f.history.errors[first + i], f.history.variances[first + i] = error, f.forecast_sd[i] ** 2
     return squares
 
 
 @routine
-def _keep(state: FilterState, first: int, mean: Vector, root: Matrix) -> None:
+def _keep(f: SquareRootFilter, first: int, mean: Vector, root: Matrix) -> None:
+    """Copy the filter's mean and root, from row `first` on, into arrays of its history."""
     for i in range(len(mean)):
-        mean[i] = state.mean[first + i]
-    assign(root, state.root[first:])
+        mean[i] = f.mean[first + i]
+    assign(root, f.root[first:])
 
 
-def square_root_filter(*shapes: tuple[int, ...], record: bool = False) -> SquareRootFilter:
-    """A new filter for A, F, V, c, G, R, W, a, P and y of these shapes."""
-    (n, p), (m, r) = shapes[-1], shapes[5][1:]
-    kept, rows = (n, 2 * m + r) if record else (0, m)
-    zeros = np.zeros
+def square_root_filter(s: System, record: bool = False) -> SquareRootFilter:
+    """Return a square-root filter of a system, with its coefficients at zero. With `record` it keeps a history."""
+    (_, known, m), noisy, counts = s.intercept.shape, noisy_shocks(s), np.diff(s.first_row.astype(np.int64))
+    r, p, time = noisy.size, counts.max(), row_times(s)
+    n, N, rows = (counts.size, time.size, 2 * m + r) if record else (0, 0, m)
+    # Segments that differ only in their intercepts keep the gains, and so do times whose rows have the same nodes.
+    matrices, observations = np.hstack([s.transition.nodes, s.loading.nodes, s.noise]), np.c_[s.design, s.variance]
+    kind = np.cumsum((matrices != np.roll(matrices, 1, axis=0)).any(axis=1))[s.segment]
+    unlike = (observations != observations[np.arange(time.size) - counts[time]]).any(axis=1)
     return SquareRootFilter(
-        inputs=zeros(sum(map(math.prod, shapes))),
-        outputs=zeros(1),
-        periods=np.array([shape[0] for shape in shapes[:7]], dtype=np.int64),
-        n=n,
-        state=FilterState(
-            mean=zeros(rows),
-            root=zeros((rows, m + r)),
-            shock_root=zeros((r, r)),
-            noise_root=zeros((m, r)),
-            covariance=zeros((m, m)),
-            spread=zeros(m),
-            work=zeros((2, m, m)),
-            shock_work=zeros((r, r)),
-        ),
-        measurement=Measurement(
-            seen=zeros(p),
-            K=zeros((p, p)),
-            variance=zeros(p),
-            loading=zeros((p, m)),
-            reach=zeros((p, m)),
-            gain=zeros((p, rows)),
-            sd=zeros(p),
-            centred=zeros(p),
-            work=zeros((p, p)),
-        ),
+        system=s,
+        weights=np.eye(known)[0],
+        noisy=noisy,
+        new_matrices=(np.diff(kind, prepend=-1) != 0).astype(np.uint32),
+        new_rows=((np.diff(counts, prepend=-1) != 0) | (np.bincount(time, unlike, counts.size) > 0)).astype(np.uint32),
+        transition=np.zeros((m, m)),
+        loading=np.zeros((m, s.noise.shape[1])),
+        design=np.zeros((p, m)),
+        mean=np.zeros(rows),
+        root=np.zeros((rows, m + r)),
+        covariance=np.zeros((m, m)),
+        state_sd=np.zeros(m),
+        gains=np.zeros((p, rows)),
+        forecast_sd=np.zeros(p),
+        work=np.zeros((m, m)),
         history=History(
-            terms=np.full(kept, np.nan),
-            predicted_mean=zeros((kept, m)),
-            predicted_root=zeros((kept, m, m)),
-            filtered_mean=zeros((kept, m)),
-            filtered_root=zeros((kept, m, m)),
-            link_mean=zeros((kept, m + r)),
-            link=zeros((kept, m + r, m + r)),
+            terms=np.full(n, np.nan),
+            errors=np.zeros(N),
+            variances=np.zeros(N),
+            predicted_mean=np.zeros((n, m)),
+            predicted_root=np.zeros((n, m, m)),
+            filtered_mean=np.zeros((n, m)),
+            filtered_root=np.zeros((n, m, m)),
+            link_mean=np.zeros((n, m + r)),
+            link=np.zeros((n, m + r, m + r)),
         ),
+        log_likelihood=np.zeros(1),
     )

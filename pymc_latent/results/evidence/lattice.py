@@ -15,11 +15,14 @@ from pymc_latent.kernels.filters.lattice_filter import (
     CHUNK,
     CURRENT,
     FIXED,
+    LOG_DENSITY,
+    PAIRED,
     PREVIOUS,
     TOO_MANY_POINTS,
     Programs,
     lattice_filter,
 )
+from pymc_latent.kernels.filters.system import System, full
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.draws import Runner
@@ -38,9 +41,11 @@ _PROBED_PARAMETERS = 5
 
 
 class Lattice:
-    """Paths laid end to end as one chain, with the entries of the terms that depend on them as its factors.
+    """The quadrature filter that integrates out scalar Gaussian paths whose observations are not Gaussian.
 
-    `on_path` marks, among the `entries` of all `observers` in turn, those that the filter answers for.
+    The paths are laid end to end as one chain. Its *factors* are the single observations that depend on it.
+    `observers` are the log-density terms that hold them, and `on_path` marks the factors among all those terms'
+    `entries`.
     """
 
     def __init__(self, structure: Structure, paths: Sequence[Variable], terms: Sequence[Term]) -> None:
@@ -49,23 +54,23 @@ class Lattice:
         self.observers = [term for term in terms if term not in own]
         self.terms = [*own, *self.observers]
         self._leaves = structure.leaves(paths)
-        equation = self._read_equation(structure, own)
+        intercept, slope, variance = self._read_equation(structure, own)
         self.entries = [self._with_own_checks(read_entries(structure, term)) for term in self.observers]
         self.nodes = Expr(graph, np.hstack([entries.nodes.ids for entries in self.entries]))
-        log_densities = self.nodes[0]
-        time, paired = self._times(log_densities)
+        time, paired = self._times(self.nodes[LOG_DENSITY])
         self.on_path = time >= 0
         # The factors are the entries on the path, in order of time.
         self._order = np.argsort(time[self.on_path], kind="stable")
         factors = np.flatnonzero(self.on_path)[self._order]
         programs = self._programs(self.nodes[:, factors].transposed, time[factors])
         schedule = _schedule(time[factors], paired[factors], self._leaves.size)
-        self._places = _places(time[factors], equation[:, 1].ids != ops.ZERO, schedule[:, 2] > 0)
-        self.reads = graph.join([equation, Expr(graph, programs.nodes[programs.kinds == FIXED])])
-        self.frame = lattice_filter(index(equation), schedule, programs, np.array([_SPACING, _DEPTH]), _CAPACITY)
+        self._places = _places(time[factors], slope.ids != ops.ZERO, schedule[:, PAIRED] > 0)
+        self.reads = graph.join([intercept, slope, variance, Expr(graph, programs.nodes[programs.kinds == FIXED])])
+        system = _system(intercept.ids, slope.ids, variance.ids)
+        self.frame = lattice_filter(system, schedule, programs, np.array([_SPACING, _DEPTH]), _CAPACITY)
 
-    def _read_equation(self, structure: Structure, own: Sequence[Term]) -> Expr:
-        """The intercept, slope and variance of each step, (n, 3)."""
+    def _read_equation(self, structure: Structure, own: Sequence[Term]) -> tuple[Expr, Expr, Expr]:
+        """Return the intercept, slope and noise variance (n,) of the paths' steps, or raise `Declined`."""
         graph, n = structure.graph, self._leaves.size
         paths = [term.transition for term in own if term.transition and not term.auxiliary]
         if len(paths) < len(own):
@@ -84,10 +89,10 @@ class Lattice:
         if (form.column != form.row - past).any() or graph.descendants(self._leaves)[variance.ids].any():
             raise refusal
         slope = (-form.coefficient[past]).sum_by(form.row[past], n)
-        return graph.join([-form.offset, slope, variance]).reshape((3, n)).transposed
+        return -form.offset, slope, variance
 
     def _times(self, nodes: Expr) -> tuple[Ids, Mask]:
-        """The last state that each node reads, or -1, and whether it also reads the one before."""
+        """Return the time of the last state that each node reads, or -1, and whether it reads the one before too."""
         t = np.arange(self._leaves.size)
         # Label the states singly, in pairs (0 1)(2 3)..., and in pairs (0)(1 2)(3 4).... A node that reads two
         # neighbours has a single label under one of the pairings.
@@ -98,7 +103,10 @@ class Lattice:
         return np.select([alone == NOBODY, alone == SEVERAL], [-1, later_of_pair], alone), alone == SEVERAL
 
     def _with_own_checks(self, entries: Pointwise) -> Pointwise:
-        """Give each check of a parameter to one entry of its time, so that it ties no others together."""
+        """Return the entries with each parameter check added to one observation of the check's own time.
+
+        PyMC applies a term's checks to all its observations, which would tie every time to every other.
+        """
         density, checks = split_checks(entries.log_density)
         if not checks.size:
             return entries
@@ -110,7 +118,7 @@ class Lattice:
         return replace(entries, log_density=density + checks[kept].sum_by(owner[kept], density.size))
 
     def _programs(self, results: Expr, time: Ids) -> Programs:
-        """For factors with these `results` (factors, 3) and times (factors,)."""
+        """Return the instructions that compute each factor's `results` (factors, 3) from the states at its time."""
         graph, nodes = results.graph, results.graph.nodes
         moving = graph.descendants(self._leaves)
         factor, node = _steps(results, moving)
@@ -132,18 +140,21 @@ class Lattice:
         )
 
     def places(self) -> Floats:
-        """The fields of `Places`, for the entries of all the observers: (3, entries)."""
+        """Return the system, state and turn (3, entries) of each observation, as in `Places`. NaN if off the path."""
         places = np.full((3, self.on_path.size), np.nan)
         places[:, np.flatnonzero(self.on_path)[self._order]] = self._places
         return places
 
     def by_observer(self, values: Floats) -> dict[Term, Floats]:
-        """Split the last axis, which runs over the entries of all the observers."""
+        """Split an array whose last axis runs over all observations into one array for each log-density term."""
         ends = np.cumsum([entries.log_density.size for entries in self.entries])
         return dict(zip(self.observers, np.split(values, ends[:-1], axis=-1), strict=True))
 
     def filter(self, runner: Runner, values: Floats) -> Floats:
-        """The log-densities and errors (2, entries on the path), from a runner of `reads` and `frame`."""
+        """Return the predictive log-densities and standardised errors (2, factors) at one draw's parameter `values`.
+
+        `runner` must compute `reads` and run `frame`.
+        """
         status, result = runner(values), np.empty((2, self._order.size))
         if status == TOO_MANY_POINTS:
             raise ValueError(
@@ -155,14 +166,17 @@ class Lattice:
         return result
 
     def calibrate(self, runner: Runner, draws: Floats) -> None:
-        """Refine and widen the lattice until that changes nothing, at the most extreme of the draws."""
+        """Refine and widen the lattice until the likelihood stops changing, at the most extreme of the `draws`."""
         columns = draws[:, :_PROBED_PARAMETERS]
         probes = draws[np.unique(np.r_[0, columns.argmin(axis=0), columns.argmax(axis=0)])]
 
         stream = runner.stream.copy()
 
         def terms(spacing: float, depth: float) -> Floats:
-            """With the same shifts each time, so that a change of depth is not confused with noise."""
+            """Return the log-likelihood's terms and their sum at each probe, on a lattice of this spacing and depth.
+
+            The random shifts are the same in each call, so that a change of depth is not confused with noise.
+            """
             self.frame.settings[:], runner.stream[:] = (spacing, depth), stream
             found = np.array([self.filter(runner, values)[0] for values in probes])
             return np.c_[found, found.sum(axis=1)]
@@ -187,23 +201,47 @@ class Lattice:
         )
 
 
+def _system(intercept: Ids, slope: Ids, variance: Ids) -> System:
+    """Return the one-state system, with no observation rows, whose state equation has these nodes (n,)."""
+    n, no_rows = slope.size, np.zeros((0, 1), np.int64)
+    return System(
+        segment=np.arange(n),
+        intercept=intercept.reshape(n, 1, 1),
+        transition=full(slope.reshape(n, 1, 1)),
+        loading=full(np.full((n, 1, 1), ops.ONE)),
+        noise=variance.reshape(n, 1),
+        first_row=np.zeros(n + 1, np.int64),
+        offset=no_rows,
+        observed=np.arange(1),
+        design=no_rows,
+        variance=no_rows.ravel(),
+    )
+
+
 def _places(time: Ids, has_slope: Mask, is_paired: Mask) -> Ids:
-    """The system, state and turn of each factor. A system starts at each state that nothing ties to the one before."""
+    """Return the path, the time within that path, and the turn in the filter (3, factors) of each observation.
+
+    A new path starts at each state that nothing ties to the one before.
+    """
     starts = np.r_[0, 1 + np.flatnonzero(~(has_slope | is_paired)[1:])]
     system = np.searchsorted(starts, time, side="right") - 1
     return np.array([system, time - starts[system], np.arange(time.size)])
 
 
 def _schedule(time: Ids, paired: Mask, n: int) -> Ids:
-    """For each of n times, the range of its factors and whether any is `paired`: (n, 3). `time` is ascending."""
+    """Return, for each of n times, the range of its observations and whether any reads the state before: (n, 3).
+
+    `time` holds each observation's time, in ascending order.
+    """
     first = np.searchsorted(time, np.arange(n + 1))
     return np.c_[first[:-1], first[1:], np.bincount(time, paired, n) > 0]
 
 
 def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
-    """Each factor with each node that it needs, down to the states and the nodes that do not move with them.
+    """Return the pairs (observation, graph node) that must be computed to get each observation's `results`.
 
-    They are sorted by factor and then by node, which puts operands before their uses.
+    The search stops at the states, and at nodes that are not `moving` with them. Pairs are sorted by observation and
+    then by node, which puts operands before their uses.
     """
     factors, width = results.shape
     levels = [distinct_pairs(np.repeat(np.arange(factors), width), results.ids.ravel())]
@@ -219,7 +257,7 @@ def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
 
 
 def _operands(users: Expr) -> tuple[Ids, Ids]:
-    """The nodes that some are computed from, and for each the position of its user."""
+    """Return the operands of some graph nodes, and for each operand the position of the node that uses it."""
     nodes, op = users.graph.nodes, users.op
     if np.isin(op, (ops.OUTPUT, ops.ROW)).any():
         raise Declined("it enters an operation that has no compiled form")

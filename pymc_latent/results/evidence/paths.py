@@ -13,7 +13,10 @@ from pymc_latent.terms.term import Declined, Term, Variable
 def exact_block(
     structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable] = ()
 ) -> GaussianBlock | None:
-    """The block of these variables, if they are jointly Gaussian with no auxiliaries and no constraints."""
+    """Return the Gaussian block of these variables, or None unless they are exactly jointly Gaussian.
+
+    A block that needs auxiliary variables, pseudo-observations or a sum constraint does not count.
+    """
     try:
         block = GaussianBlock(structure, paths, coefficients)
     except Declined:
@@ -23,10 +26,11 @@ def exact_block(
 
 
 class Paths:
-    """`terms` and `variables` are the model's, less the variables that nothing observed depends on.
+    """A model's latent paths, sorted by how they can be integrated out.
 
-    Of the paths among them, `gaussian` suit the Kalman filter, `lattices` take others, and the rest are
-    `declined`.
+    `terms` and `variables` are the model's, less the variables that nothing observed depends on. Of the paths among
+    them, `gaussian` suit the Kalman filter, `lattices` integrate others by quadrature, and `declined` has the rest,
+    each with the reason.
     """
 
     def __init__(self, structure: Structure) -> None:

@@ -11,7 +11,7 @@ from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.results.forecast.families import draw_ahead, read_spec
 from pymc_latent.results.forecast.future import Future
-from pymc_latent.results.smoothing.passes import run_filter
+from pymc_latent.results.smoothing.passes import filter_each
 from pymc_latent.terms.families import Family
 
 
@@ -69,9 +69,9 @@ def kalman_ahead(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Flo
     distinct = max(map(len, systems))  # 1 if no matrix is uncertain, so that one filter serves every draw
     m = StateSpace(*systems).P.shape[-1]
     mean, root = np.empty((distinct, m)), np.empty((distinct, m, m))
-    for draw in range(distinct):
-        history = run_filter(StateSpace(*(array[draw % len(array)] for array in systems)), y)
-        mean[draw], root[draw] = history.filtered_mean[-1], history.filtered_root[-1]
+    each = (StateSpace(*(array[draw % len(array)] for array in systems)) for draw in range(distinct))
+    for draw, filtered in enumerate(filter_each(each, y)):
+        mean[draw], root[draw] = filtered.history.filtered_mean[-1], filtered.history.filtered_root[-1]
     last = mean + apply(root, future.rng.standard_normal((future.count, m)))
     x = _propagate(future, tensors, last, owner)
     A, F, V = (future.ahead(tensor, 0, owner) for tensor in (tensors.A, tensors.F, tensors.V))

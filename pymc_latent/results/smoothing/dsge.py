@@ -1,6 +1,5 @@
 """Impulse responses, shocks and states of a DSGE model, at each posterior draw."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,18 +17,18 @@ from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.models._scope import FactoryCall
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, find_call, matching_posterior
-from pymc_latent.results.smoothing.passes import run_filter, smooth
+from pymc_latent.results.smoothing.passes import filter_each, smooth
 
 
 def require_room_for_responses(per_horizon: int, steps: int) -> None:
-    """Refuse impulse responses that do not fit in memory. They are held as a list, stacked, and transformed."""
+    """Raise if impulse responses of `per_horizon` numbers, over `steps` horizons, would not fit in memory."""
     copies = 3
     way_out = "Ask for fewer horizons, or pass fewer draws."
     require_memory(copies * per_horizon * (steps + 1), f"Responses over {steps:,} steps", way_out)
 
 
 def dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) -> xr.Dataset:
-    """What `impulse_responses` gives for a `dsge` model."""
+    """Return the impulse responses of a `dsge` model's states and series, at each posterior draw."""
     system, coords = _systems(idata, model, call)
     F, G, R, W = (matrix[:, :, 0] for matrix in (system.F, system.G, system.R, system.W))
     K, D = Decorrelate().compute(W)
@@ -51,7 +50,7 @@ def dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) -
 def smoothed_shocks(
     idata: Any, *, model: pm.Model | None = None, name: str | None = None, random_seed: Any = None
 ) -> xr.Dataset:
-    """The shocks and states of a `dsge` model, given all the data, at each draw of the parameters.
+    """Return the shocks and states of a `dsge` model given all the data, at each draw of the parameters.
 
     `idata`, `model` and `name` are as in `impulse_responses`.
 
@@ -66,15 +65,17 @@ def smoothed_shocks(
     call = find_call(model, name, "dsge")
     systems, coords = _systems(idata, model, call)
     y = call.y.values.reshape(len(call.y), -1)
-    # The start is stationary, so it may as well be one time earlier, which gives the first time a shock.
+    # The first state is stationary, so it may as well be one time earlier, which gives the first time a shock.
     y = np.insert(y, 0, np.nan, axis=0)
     shape = (2, *systems.a.shape[:2], len(call.y))
     states, shocks = np.empty((*shape, systems.R.shape[-2])), np.empty((*shape, systems.R.shape[-1]))
-    for draw, system in _each(systems):
-        A = system.A if len(system.A) == 1 else np.insert(system.A, 0, 0.0, axis=0)
-        history = run_filter(system._replace(A=A), y)
+    if systems.A.shape[-2] > 1:
+        systems = systems._replace(A=np.insert(systems.A, 0, 0.0, axis=-2))
+    draws = list(np.ndindex(systems.a.shape[:2]))
+    each = (StateSpace(*(array[draw] for array in systems)) for draw in draws)
+    for draw, filtered in zip(draws, filter_each(each, y), strict=True):
         for kind, source in enumerate((rng, None)):
-            path, shocks[kind][draw] = smooth(history, source)
+            path, shocks[kind][draw] = smooth(filtered, source)
             states[kind][draw] = path[1:]
     dims = (*DRAWS, "time")
     return xr.Dataset(
@@ -88,13 +89,8 @@ def smoothed_shocks(
     )
 
 
-def _each(systems: StateSpace) -> Iterator[tuple[tuple[int, ...], StateSpace]]:
-    for draw in np.ndindex(systems.a.shape[:2]):
-        yield draw, StateSpace(*(array[draw] for array in systems))
-
-
 def _systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateSpace, dict[str, Any]]:
-    """The call's system with leading axes (chain, draw), and the coordinates of results."""
+    """Return a `dsge` model's matrices at each posterior draw, with leading axes (chain, draw), and their labels."""
     posterior = matching_posterior(idata, model.root)
     tensors, _ = kalman_system(model.root.named_vars[call.name_for("y")], model.root)
     free, draws = set(model.root.free_RVs), {}

@@ -13,8 +13,8 @@ from pymc_latent.data.reading import read_observations
 from pymc_latent.distributions.gaussian import apply
 from pymc_latent.distributions.state_equation import evaluate, finite_array
 from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
-from pymc_latent.kernels.filters.square_root_filter import History
-from pymc_latent.results.smoothing.passes import run_filter, smooth, smoothed_roots
+from pymc_latent.kernels.filters.dense import DenseFilter
+from pymc_latent.results.smoothing.passes import filter_each, smooth, smoothed_roots
 
 _STATE, _STATE_PAIR = ("time", "state"), ("time", "state", "state_column")
 _SERIES, _SERIES_PAIR = ("time", "series"), ("time", "series", "series_column")
@@ -36,7 +36,7 @@ def kalman_filter(
     P: Any = None,
     states: Any = None,
 ) -> xr.Dataset:
-    """The law of each state given the data before it, and given the data up to it.
+    """Run the Kalman filter: return each state's mean and covariance given the data before it, and up to it.
 
     Parameters
     ----------
@@ -73,13 +73,13 @@ def kalman_smoother(
     P: Any = None,
     states: Any = None,
 ) -> xr.Dataset:
-    """All that `kalman_filter` returns, and the law of each state given all the data.
+    """Run the Kalman smoother: return all that `kalman_filter` does, and each state's moments given all the data.
 
     Adds `smoothed_mean` and `smoothed_covariance` of the states, and `smoothed_shock`, the mean of w[t],
     which is NaN at the first time.
     """
-    result, history = _filter(y, states, init, G=G, W=W, F=F, V=V, A=A, c=c, R=R, a=a, P=P)
-    (mean, shocks), roots = smooth(history), smoothed_roots(history)
+    result, filtered = _filter(y, states, init, G=G, W=W, F=F, V=V, A=A, c=c, R=R, a=a, P=P)
+    (mean, shocks), roots = smooth(filtered), smoothed_roots(filtered.history)
     return result.assign(
         smoothed_mean=(_STATE, mean),
         smoothed_covariance=(_STATE_PAIR, roots @ roots.mT),
@@ -87,7 +87,8 @@ def kalman_smoother(
     )
 
 
-def _filter(y: Any, states: Any, init: str | None, **given: Any) -> tuple[xr.Dataset, History]:
+def _filter(y: Any, states: Any, init: str | None, **given: Any) -> tuple[xr.Dataset, DenseFilter]:
+    """Check a user's data and matrices, and return the labelled results of filtering them, and the filter itself."""
     table = read_observations(y, several=True)
     values = table.values.reshape(len(table), -1)
     system = _numbers(*values.shape, init, given)
@@ -97,7 +98,8 @@ def _filter(y: Any, states: Any, init: str | None, **given: Any) -> tuple[xr.Dat
         raise ValueError(f"`states` has {len(labels)} names, but the model has {m} states.")
     check_enough_noise("y", values, system.V, system.W, m)
 
-    history = run_filter(system, values)
+    (filtered,) = filter_each([system], values)
+    history = filtered.history
     forecast = system.A + apply(system.F, history.predicted_mean)
     forecast_root = system.F @ history.predicted_root
     series = pd.RangeIndex(values.shape[1]) if table.columns is None else table.columns
@@ -122,10 +124,11 @@ def _filter(y: Any, states: Any, init: str | None, **given: Any) -> tuple[xr.Dat
         },
         coords={dim: index.to_flat_index().rename(dim) for dim, index in coords.items()},
     )
-    return result.squeeze(_SERIES_PAIR[1:], drop=True) if table.values.ndim == 1 else result, history
+    return result.squeeze(_SERIES_PAIR[1:], drop=True) if table.values.ndim == 1 else result, filtered
 
 
 def _numbers(n: int, p: int, init: str | None, given: dict[str, Any]) -> StateSpace:
+    """Return a user's matrices for n times and p series as a `StateSpace` of arrays, or raise if they are invalid."""
     for name, value in given.items():
         if isinstance(value, Variable):
             raise TypeError(f"`{name}` must be numbers. For unknown parameters, use KalmanLikelihood in a model.")
