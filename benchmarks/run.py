@@ -8,6 +8,7 @@ from benchmarks import (
     audit,
     everyday,
     families,
+    filters,
     forecasts,
     impact_coverage,
     large,
@@ -27,6 +28,7 @@ print(f"Python {platform.python_version()},", ", ".join(f"{name} {version(name)}
 for benchmark in (
     everyday,
     families,
+    filters,
     mixing,
     sticking,
     structural,

@@ -1,4 +1,4 @@
-"""An order on a vector whose entries have one prior."""
+"""A transform that keeps a vector's entries in ascending order, even if they share one prior."""
 
 from typing import Any
 
@@ -7,9 +7,10 @@ from pymc.distributions.transforms import Ordered
 
 
 class Ascending(Ordered):
-    """PyMC's `Ordered`, except that equal values, as a prior's starting point has, are set `gap` apart.
+    """PyMC's `Ordered` transform, except that equal starting values are set `gap` apart.
 
-    An `initval` would do that too, but PyMC computes no log-likelihood for a model that has one.
+    Entries that share a prior start equal. An `initval` would part them too, but PyMC computes no log-likelihood for
+    a model that has one.
     """
 
     def __init__(self, gap: float) -> None:

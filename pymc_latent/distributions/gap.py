@@ -1,4 +1,4 @@
-"""A missing value that is also a regressor, and whose equation is another term."""
+"""The flat prior of a missing value that is also a regressor, and whose density comes from another variable."""
 
 from typing import Any
 
@@ -9,26 +9,29 @@ from pytensor.tensor import TensorVariable
 
 
 class FlatRV(pm.Flat.rv_type):
-    """PyMC's flat variable with a forward draw. Its name is in the fingerprints of stored batches."""
+    """PyMC's flat random variable, with normal forward draws so that prior predictive sampling works.
+
+    The fingerprints of stored batches include this class's name.
+    """
 
     signature = "(),()->()"
 
     @classmethod
-    def rng_fn(cls, rng: np.random.Generator, centre: Any, spread: Any, size: Any) -> Any:
-        return rng.normal(centre, spread, size)
+    def rng_fn(cls, rng: np.random.Generator, centre: Any, sd: Any, size: Any) -> Any:
+        return rng.normal(centre, sd, size)
 
 
 class Gap(pm.Continuous):
-    """A flat variable that starts, and in prior predictive draws stays, in the range of the data."""
+    """A flat prior for a missing value. It starts at `centre`, and its prior predictive draws are N(centre, sd²)."""
 
     rv_op = FlatRV()
 
     @classmethod
-    def dist(cls, centre: Any, spread: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist([pt.as_tensor(np.float64(centre)), pt.as_tensor(np.float64(spread))], **kwargs)
+    def dist(cls, centre: Any, sd: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([pt.as_tensor(np.float64(centre)), pt.as_tensor(np.float64(sd))], **kwargs)
 
-    def support_point(rv: Any, size: Any, centre: Any, spread: Any) -> TensorVariable:
+    def support_point(rv: Any, size: Any, centre: Any, sd: Any) -> TensorVariable:
         return pt.full(size, centre)
 
-    def logp(value: Any, centre: Any, spread: Any) -> TensorVariable:
+    def logp(value: Any, centre: Any, sd: Any) -> TensorVariable:
         return pt.zeros_like(value)

@@ -9,20 +9,20 @@ from numpy.typing import NDArray
 from pymc_latent.distributions.linear_ops import Decorrelate, Propagate
 from pymc_latent.distributions.state_equation import StateEquation
 
-# How far an identity may fail, relative to the largest state, and still hold.
+# How far a deterministic constraint may fail, relative to the largest state, and still hold.
 CONSTRAINT_TOLERANCE = 1e-8
 
 
 def apply(matrix: Any, vector: Any) -> Any:
-    """matrix @ vector with broadcast batch axes, for tensors or arrays."""
+    """Return matrix @ vector with broadcast batch axes, for tensors or arrays."""
     return (matrix * vector[..., None, :]).sum(axis=-1)
 
 
 def singular_logp(residual: Any, S: Any, size: Any) -> Any:
-    """The terms (..., m) of the log-density of N(0, S), each entry given those before it.
+    """Return the log-density of each entry of `residual` ~ N(0, S) given those before it, where S may be singular.
 
-    An entry that is determined by those before it adds nothing, or -inf if it is off by more than
-    rounding in numbers of the given `size`.
+    An entry that those before it determine gets 0, or -inf if it is off by more than round-off in numbers of the
+    given `size`.
     """
     slack = CONSTRAINT_TOLERANCE * size
     if S.type.shape[-1] == 1:
@@ -32,12 +32,12 @@ def singular_logp(residual: Any, S: Any, size: Any) -> Any:
         u, slack = apply(K, residual), slack * abs(K).sum(axis=-1)
     variance = pt.where(D > 0, D, 1.0)
     density = -0.5 * (pt.log(2 * np.pi * variance) + u**2 / variance)
-    identity = pt.where(pt.eq(D, 0) & (abs(u) <= slack), 0.0, -np.inf)
-    return pt.where(D > 0, density, identity)
+    constraint = pt.where(pt.eq(D, 0) & (abs(u) <= slack), 0.0, -np.inf)
+    return pt.where(D > 0, density, constraint)
 
 
 def draw_noise(rng: np.random.Generator, name: str, S: Any, shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """Draws from N(0, S) of shape (*shape, m), which keep the identities that S implies."""
+    """Draw vectors (*shape, m) from N(0, S). If S is singular, they keep its deterministic constraints."""
     K, D = Decorrelate().compute(S)
     if np.any(D < 0):
         raise ValueError(f"`{name}` is a variance, so it must be positive semi-definite.")
@@ -46,7 +46,7 @@ def draw_noise(rng: np.random.Generator, name: str, S: Any, shape: tuple[int, ..
 
 
 def draw_path(rng: np.random.Generator, equation: StateEquation, batch: tuple[int, ...], n: int) -> NDArray[np.float64]:
-    """Paths (*batch, n, m) from a state equation of numbers."""
+    """Draw state paths (*batch, n, m) from a state equation whose matrices are arrays."""
     c, G, R, W, a, P = equation
     first = a + draw_noise(rng, "P", P, batch)
     later = c + apply(R, draw_noise(rng, "W", W, (*batch, n - 1)))
@@ -55,7 +55,7 @@ def draw_path(rng: np.random.Generator, equation: StateEquation, batch: tuple[in
 
 
 def mean_path(equation: StateEquation, batch: tuple[Any, ...], n: Any) -> Any:
-    """The path (*batch, n, m) with no noise, as a tensor."""
+    """Return the mean path (*batch, n, m) of a state equation, as a tensor."""
     c, G, _, _, a, _ = equation
     m = a.shape[-1]
     first = pt.broadcast_to(a[..., None, :], (*batch, 1, m))

@@ -18,15 +18,14 @@ from pymc_latent.data.containers import as_frame
 from pymc_latent.data.reading import with_checked_index
 from pymc_latent.data.table import Array
 from pymc_latent.distributions.gaussian import apply, draw_noise, draw_path, mean_path
-from pymc_latent.distributions.kernel_op import LinkedKernel, Shape
-from pymc_latent.distributions.linear_ops import ArrayOp
+from pymc_latent.distributions.kernel_op import KernelOp, LinkedKernel, Shape
 from pymc_latent.distributions.series import STATE_SIGNATURE, STATE_TIME_VARYING, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import StateEquation, as_float, current_value, evaluate, length
 from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
 from pymc_latent.kernels.filters.dense import DenseFilter, dense_filter
 
 
-class KalmanLogp(ArrayOp):
+class KalmanLogp(KernelOp):
     """The operation that computes a state-space model's log-likelihood by the square-root Kalman filter.
 
     It takes the fields of `StateSpace` and then y (n, p), and skips the entries of y that are NaN.
@@ -38,9 +37,9 @@ class KalmanLogp(ArrayOp):
     def frame(self, *arguments: Array) -> DenseFilter:
         return _checked_filter([array.shape for array in arguments], np.isnan(arguments[-1]))
 
-    def linked(self, *arguments: Array) -> LinkedKernel:
-        shapes = tuple(array.shape for array in arguments)
-        return _linked_filter(shapes, np.isnan(arguments[-1]).tobytes(), threading.get_ident())
+    def compute(self, *arrays: Any) -> list[Array]:
+        shapes = tuple(array.shape for array in arrays)
+        return [_linked_filter(shapes, np.isnan(arrays[-1]).tobytes(), threading.get_ident())(arrays).reshape(())]
 
 
 @functools.lru_cache(maxsize=8)

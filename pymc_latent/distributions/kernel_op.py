@@ -1,43 +1,63 @@
 """PyTensor operations that are computed by a compiled kernel."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from numpy.typing import NDArray
+from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
+from pymc_latent._compat import PortableOp
 from pymc_latent.kernels.runtime.frame import OK, Linker
 
 Shape = tuple[int, ...]
 
 
-class KernelOp(Op):
+class KernelOp(PortableOp, Op):
     """A PyTensor operation on float arrays that a compiled sweep can call with no Python in between.
 
     Its kernel has the vectors `inputs` and `outputs`: all arguments and all results, each flattened in C order and
     joined. Invalid parameters give NaN or -inf results, and no failing status.
     """
 
+    __props__: tuple[str, ...] = ()
+
     def frame(self, *arguments: NDArray[Any]) -> Any:
         """Return a new kernel for arguments like these. Only their shapes, and the gaps in any data, may matter."""
         raise NotImplementedError
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
-        """Return the shapes of the results, given those of the arguments."""
+        """Return the shapes of the results, given those of the arguments, in which a length may be unknown."""
         raise NotImplementedError
 
-    def perform(self, node: Any, inputs: list[NDArray[Any]], storage: list[list[Any]]) -> None:
-        shapes = tuple(np.shape(value) for value in inputs)
-        outputs, start = self.linked(*inputs)(inputs), 0
-        for cell, shape in zip(storage, self.output_shapes(*shapes), strict=True):
-            stop = start + int(np.prod(shape))
-            cell[0] = outputs[start:stop].reshape(shape)
-            start = stop
+    def make_node(self, *arguments: Any) -> Apply:
+        inputs = [pt.as_tensor(value).astype("float64") for value in arguments]
+        shapes = self.output_shapes(*(value.type.shape for value in inputs))
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
 
-    def linked(self, *arguments: NDArray[Any]) -> "LinkedKernel":
-        """Return the kernel for these arguments as a Python function."""
-        return LinkedKernel(self.frame(*map(np.asarray, arguments)))
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        raise NotImplementedError(f"{self} has no gradient.")
+
+    def perform(self, node: Any, inputs: list[NDArray[Any]], storage: list[list[Any]]) -> None:
+        for cell, result in zip(storage, self.compute(*inputs), strict=True):
+            cell[0] = result
+
+    def compute(self, *arrays: Any) -> list[NDArray[np.float64]]:
+        """Apply the operation to NumPy arrays directly, building no PyTensor graph."""
+        outputs, results = LinkedKernel(self.frame(*map(np.asarray, arrays)))(arrays), []
+        for shape in self.output_shapes(*map(np.shape, arrays)):
+            results.append(outputs[: prod(shape)].reshape(shape))
+            outputs = outputs[prod(shape) :]
+        return results
+
+    def buffers(self, *arguments: NDArray[Any]) -> dict[str, Any]:
+        """Return the vectors `inputs` and `outputs` of a new kernel for these arguments."""
+        shapes = [array.shape for array in arguments]
+        sizes = {"inputs": shapes, "outputs": self.output_shapes(*shapes)}
+        return {name: np.zeros(sum(map(prod, parts))) for name, parts in sizes.items()}
 
 
 class LinkedKernel:

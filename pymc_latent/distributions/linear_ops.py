@@ -7,9 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
-from pytensor.graph.basic import Apply
 
-from pymc_latent._compat import PortableOp
 from pymc_latent.distributions.kernel_op import KernelOp, Shape
 from pymc_latent.kernels.linalg.ldl import Decorrelation
 from pymc_latent.kernels.linalg.lyapunov import Lyapunov
@@ -17,33 +15,7 @@ from pymc_latent.kernels.linalg.rational_expectations import WORK, RationalExpec
 from pymc_latent.kernels.linalg.recursion import Recursion
 
 
-class ArrayOp(PortableOp, KernelOp):
-    """A `KernelOp` whose `output_shapes` only rearranges lengths, and so also serves for lengths that are unknown."""
-
-    __props__: tuple[str, ...] = ()
-
-    def make_node(self, *arguments: Any) -> Apply:
-        inputs = [pt.as_tensor(value).astype("float64") for value in arguments]
-        shapes = self.output_shapes(*(value.type.shape for value in inputs))
-        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape) for shape in shapes])
-
-    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
-        raise NotImplementedError(f"{self} has no gradient.")
-
-    def buffers(self, *arguments: NDArray[Any]) -> dict[str, Any]:
-        """Return the vectors `inputs` and `outputs` of a new kernel for these arguments."""
-        shapes = [array.shape for array in arguments]
-        sizes = {"inputs": shapes, "outputs": self.output_shapes(*shapes)}
-        return {name: np.zeros(sum(map(prod, parts))) for name, parts in sizes.items()}
-
-    def compute(self, *arrays: Any) -> list[NDArray[np.float64]]:
-        """Apply the operation to NumPy arrays directly, building no PyTensor graph."""
-        storage: list[list[Any]] = [[None] for _ in self.output_shapes(*map(np.shape, arrays))]
-        self.perform(None, list(arrays), storage)
-        return [cell[0] for cell in storage]
-
-
-class Decorrelate(ArrayOp):
+class Decorrelate(KernelOp):
     """The operation that factorises covariances S (..., m, m) as L D L', and returns L⁻¹ and D (..., m).
 
     L is unit lower triangular, and S may be singular.
@@ -71,7 +43,7 @@ class Decorrelate(ArrayOp):
         return [K.mT @ (M_bar + M_bar.mT) @ K / 2]
 
 
-class StationaryCovariance(ArrayOp):
+class StationaryCovariance(KernelOp):
     """The operation that solves X = G X H' + S, given G, H and S (..., m, m). X is NaN if G is not stable.
 
     X is the covariance of two stationary processes with transitions G and H, whose shocks have
@@ -94,7 +66,7 @@ class StationaryCovariance(ArrayOp):
         return [S_bar @ H @ X.mT, S_bar.mT @ G @ X, S_bar]
 
 
-class Propagate(ArrayOp):
+class Propagate(KernelOp):
     """The operation that runs the recursion x[0] = d[0], x[t] = d[t] + G[t] x[t-1].
 
     It takes d (..., n, m) and G (..., 1 or n - 1, m, m), and returns x.
@@ -111,7 +83,7 @@ class Propagate(ArrayOp):
         return Recursion(**self.buffers(*arguments), count=prod(batch), periods=G[-3], n=n, m=m)
 
 
-class StableSolution(ArrayOp):
+class StableSolution(KernelOp):
     """The operation that solves the rational expectations model A E[x[t+1]] + B x[t] + C x[t-1] + D w[t] = 0.
 
     It takes A, B, C (m, m) and D (m, r), and returns G and R of x[t] = G x[t-1] + R w[t]. They are NaN unless there

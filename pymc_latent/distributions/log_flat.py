@@ -10,6 +10,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 
 class LogFlatRV(RandomVariable):
+    """The random variable behind `LogFlat`. It is improper, so it cannot be drawn from."""
+
     name = "log_flat"
     signature = "->()"
     dtype = "float64"

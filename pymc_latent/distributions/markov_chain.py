@@ -16,7 +16,10 @@ from pymc_latent.distributions.state_equation import as_float, current_value
 
 
 def walk(P: np.ndarray, first: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """States (..., n) by inversion, from their first probabilities (..., k) and P (..., 1 or n - 1, k, k)."""
+    """Return paths (..., n) of a Markov chain, by inverting its distribution functions at `uniforms` (..., n).
+
+    `first` (..., k) holds the first state's probabilities, and P (..., 1 or n - 1, k, k) the transition matrices.
+    """
     *batch, n = uniforms.shape
     require_time_axis("P", P.shape[-3], n, first=1)
     P, row = np.broadcast_to(P, (*batch, n - 1, *P.shape[-2:])), first
@@ -30,7 +33,7 @@ def walk(P: np.ndarray, first: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 
 
 class MarkovChainRV(SeriesRV):
-    """Parameters P (1 or n - 1, k, k), the first probabilities (k,), and n."""
+    """The random variable behind `MarkovChain`, of P (1 or n - 1, k, k), the first probabilities (k,), and n."""
 
     name = "markov_chain"
     dtype = "int64"
@@ -45,7 +48,7 @@ class MarkovChainRV(SeriesRV):
 
 
 class MarkovChain(Discrete):
-    """States s[t] among 0, ..., k - 1, where s[t + 1] = j follows s[t] = i with probability P[i, j].
+    """A Markov chain s[t] on 0, ..., k - 1, in which s[t + 1] = j follows s[t] = i with probability P[i, j].
 
     Use it as an index, as in `mu[s]`. The value has shape (n,), or (..., n) for a panel of independent chains.
 
@@ -54,7 +57,7 @@ class MarkovChain(Discrete):
     P : (k, k) or (n - 1, k, k)
         Rows that sum to one. For a panel, batch axes come before the time axis, which may have length 1.
     init : (k,) or "stationary", optional
-        The probabilities of s[0], or the stationary law of the first transition. By default they are equal.
+        The probabilities of s[0], or the stationary distribution of the first transition. Equal by default.
     steps : int, optional
         n - 1, where neither `shape` nor `dims` is given.
     """
@@ -83,6 +86,7 @@ class MarkovChain(Discrete):
 
 
 def _first_probabilities(init: Any, P: Any, k: int) -> Any:
+    """Return the probabilities of a chain's first state: equal, as given, or stationary under P."""
     if not isinstance(init, str):
         first = as_float("init", np.full(k, 1 / k) if init is None else init)
         if not first.ndim or current_value(first.shape[-1]) != k:
@@ -95,7 +99,10 @@ def _first_probabilities(init: Any, P: Any, k: int) -> Any:
 
 
 def _require_probabilities(name: str, given: Any) -> None:
-    """Numbers are checked now. Anything else has density zero where it is invalid."""
+    """Raise if a constant tensor does not hold probabilities that sum to one along its last axis.
+
+    A tensor that is not constant passes, and gives zero density wherever it is invalid.
+    """
     while given.owner is not None and type(given.owner.op) is pt.elemwise.DimShuffle:
         given = given.owner.inputs[0]
     if isinstance(given, Constant) and not ((given.data >= 0).all() and np.allclose(given.data.sum(axis=-1), 1)):
@@ -114,7 +121,7 @@ def _logp(op: MarkovChainRV, values: Any, rng: Any, size: Any, P: Any, first: An
 
 
 class _GreedyWalk(Op):
-    """A path that is possible: the likeliest first state, and then the likeliest move each time."""
+    """The operation that gives a Markov chain a possible starting path, by taking the likeliest state each time."""
 
     __props__ = ()
 

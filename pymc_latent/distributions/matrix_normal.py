@@ -9,11 +9,11 @@ from pytensor.tensor import TensorVariable
 
 
 class MatrixNormalRV(pm.MatrixNormal.rv_type):
-    """Parameters mean, and the Cholesky factors of the covariances among rows and among columns."""
+    """The random variable behind `MatrixNormal`, of a mean and the Cholesky factors for rows and for columns."""
 
 
 class MatrixNormal(pm.MatrixNormal):
-    """`pm.MatrixNormal`, whose own log-density warns of a deprecated function on PyMC 5."""
+    """The matrix normal distribution, with a log-density that avoids the deprecation warning in PyMC 5's own."""
 
     rv_op = MatrixNormalRV()
 

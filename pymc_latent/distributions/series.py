@@ -1,4 +1,4 @@
-"""What the random variables that run over time have in common."""
+"""The base class and shape checks of the random variables that run over time."""
 
 from typing import Any, ClassVar
 
@@ -17,7 +17,7 @@ STATE_TIME_VARYING = {"c": 1, "G": 1, "R": 1, "W": 1}
 
 
 class SeriesRV(RandomVariable):
-    """A series of shape (..., n, width), or (..., n) if `scalar`.
+    """A random variable whose value is a time series (..., n, width), or (..., n) if `scalar`.
 
     Its first parameter ends in an axis of length `width`, and its last parameter is n.
     """
@@ -30,14 +30,14 @@ class SeriesRV(RandomVariable):
 
     @classmethod
     def build(cls, *params: Any, scalar: bool, size: Any = None, rng: Any = None) -> Any:
-        """A new variable with these normalised parameters."""
+        """Return a new random variable of this class, from parameters that already have their full axes."""
         op = cls(signature=f"{cls.parameters},()->({'n' if scalar else 'n,' + cls.width})")
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         return op.make_node(rng, size, *params).default_output()
 
     @property
     def scalar(self) -> bool:
-        """Whether the value lacks its last axis, which then has length one."""
+        """True if the series has width one and its value omits that last axis."""
         return self.ndim_supp == 1
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any, ...]:
@@ -56,12 +56,12 @@ class SeriesRV(RandomVariable):
         return draws[..., 0] if self.scalar else draws
 
     def draw(self, rng: np.random.Generator, params: list[Any], batch: tuple[int, ...], n: int) -> Any:
-        """Draws of shape (*batch, n, width)."""
+        """Return draws (*batch, n, width) of the series, given its parameters as arrays."""
         raise NotImplementedError
 
 
 def require_time_axis(name: str, length: int, n: int, first: int) -> None:
-    """Refuse a time axis that neither has length one nor covers the times from `first` to n - 1."""
+    """Raise unless a parameter's time axis has length one, or covers the times from `first` to n - 1."""
     if length not in (1, n - first):
         raise ValueError(
             f"`{name}` has {length} entries over time, but {n} times need {n - first}. When the length of a series "
@@ -70,12 +70,15 @@ def require_time_axis(name: str, length: int, n: int, first: int) -> None:
 
 
 def times(n: Any) -> Any:
-    """The parameter n, without the batch axes that PyTensor gives to every parameter."""
+    """Return a series' number of times n as a scalar, without the batch axes that PyTensor gives every parameter."""
     return n.squeeze() if n.ndim else n
 
 
 def series_shape(steps: Any, shape: Any, owner: str) -> tuple[Any, Any, bool | None]:
-    """The number of times, the width and whether the series is scalar; None where `shape` is silent."""
+    """Return a series' number of times, its width, and whether it is scalar, from a user's `steps` or `shape`.
+
+    The last two are None if no `shape` is given.
+    """
     shape, steps = convert_shape(shape), plain(steps)
     if shape is None and steps is None:
         raise ValueError(f"{owner} needs a length: give `steps`, `shape` or `dims`.")

@@ -11,11 +11,12 @@ from pytensor.graph.basic import Constant, Variable
 
 from pymc_latent.distributions.linear_ops import StationaryCovariance
 
-VAGUE_VARIANCE = 1e7
+DIFFUSE_VARIANCE = 1e7  # of the first state under init="vague"
+_ASYMMETRY, _NEGATIVE_EIGENVALUE = 1e-8, -1e-10  # that a given covariance may have, as a correlation matrix
 
 
 class StateEquation(NamedTuple):
-    """x[t] = c[t] + G[t] x[t-1] + R[t] w[t], w[t] ~ N(0, W[t]), x[0] ~ N(a, P).
+    """The matrices of the state equation x[t] = c[t] + G[t] x[t-1] + R[t] w[t], w[t] ~ N(0, W[t]), x[0] ~ N(a, P).
 
     The time axis T has length 1 or n - 1, and the batch axes before it broadcast.
     """
@@ -29,7 +30,7 @@ class StateEquation(NamedTuple):
 
 
 def as_float(name: str, value: Any) -> Any:
-    """A float64 tensor. Nested lists may hold variables; numbers must be finite."""
+    """Return a user's argument as a float64 tensor. Nested lists may hold variables, and numbers must be finite."""
     if isinstance(value, list | tuple) and _holds_variable(value):
         return pt.stack([as_float(name, item) for item in value])
     if isinstance(value, Variable):
@@ -38,7 +39,7 @@ def as_float(name: str, value: Any) -> Any:
 
 
 def finite_array(name: str, value: Any) -> Any:
-    """A float64 array, or an error that names the first entry that is not a finite number."""
+    """Return a user's argument as a float64 array, or raise an error that names its first entry that is not finite."""
     try:
         array = np.ma.filled(np.ma.array(value, dtype=np.float64), np.nan)
     except (TypeError, ValueError) as error:
@@ -60,18 +61,21 @@ def current_value(tensor: Any) -> Any:
 
 
 def evaluate(tensors: Any) -> list[Any]:
-    """The values of several tensors, from each operation's Python code."""
+    """Return the values of several tensors, by running each operation's Python code with no compilation."""
     return pytensor.function([], list(tensors), mode=Mode("py", None))()
 
 
 def length(tensor: Any, axis: int) -> int:
-    """The length of an axis, with the data as they are now."""
+    """Return the length of a tensor's axis, under the model's current data."""
     known = tensor.type.shape[axis]
     return int(current_value(tensor.shape[axis])) if known is None else known
 
 
 def as_vectors(name: str, value: Any, size: int) -> Any:
-    """(..., size). A number is repeated; where `size` is 1, a plain list holds one vector per entry."""
+    """Return a user's argument as vectors (..., size).
+
+    A single number is repeated. If `size` is 1, each entry of a plain list becomes a vector.
+    """
     value = as_float(name, value)
     if value.ndim == 0:
         return pt.stack([value] * size)
@@ -83,7 +87,7 @@ def as_vectors(name: str, value: Any, size: int) -> Any:
 
 
 def as_matrices(name: str, value: Any, rows: int, columns: int) -> Any:
-    """(..., rows, columns), from a matrix, from its diagonal, or from its only row or column."""
+    """Return a user's argument as matrices (..., rows, columns). It may give just a diagonal, a row or a column."""
     value = as_float(name, value)
     if value.ndim < 2 and rows == columns:
         diagonal = as_vectors(name, value, rows)[..., None]
@@ -97,7 +101,7 @@ def as_matrices(name: str, value: Any, rows: int, columns: int) -> Any:
 
 
 def as_covariances(name: str, value: Any, size: int) -> Any:
-    """Like `as_matrices`; a constant must also be symmetric and positive semi-definite."""
+    """Return a user's argument as covariances (..., size, size), checking a constant one. It may give a diagonal."""
     value = as_float(name, value)
     matrices = as_matrices(name, value, size, size)
     if isinstance(value, Constant):
@@ -106,13 +110,13 @@ def as_covariances(name: str, value: Any, size: int) -> Any:
 
 
 def check_covariance(name: str, matrices: Any) -> None:
-    """Refuse numbers (..., m, m) that are not covariances, judged on the scale of correlations."""
+    """Raise unless arrays (..., m, m) are symmetric and positive semi-definite, judged as correlation matrices."""
     scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
     scale = np.where(scale > 0, scale, 1.0)
     scaled = matrices / scale[..., None] / scale[..., None, :]
-    if np.any(np.abs(scaled - scaled.mT) > 1e-8):
+    if np.any(np.abs(scaled - scaled.mT) > _ASYMMETRY):
         raise ValueError(f"`{name}` is a covariance, so it must be symmetric.")
-    if np.any(np.linalg.eigvalsh(scaled) < -1e-10):
+    if np.any(np.linalg.eigvalsh(scaled) < _NEGATIVE_EIGENVALUE):
         raise ValueError(f"`{name}` is a variance, so it must be positive semi-definite.")
 
 
@@ -139,7 +143,7 @@ def over_time(name: str, value: Any, core: int, n: Any, first: int) -> Any:
 
 
 def count_states(G: Any, W: Any, R: Any, fallback: Any = 1) -> int:
-    """The number of states: from the first argument that shows it, else `fallback`."""
+    """Return the number of states, from the first of G, R or W that is a matrix, or else `fallback`."""
     for name, value in (("G", G), ("W", W) if R is None else ("R", R)):
         if (tensor := as_float(name, value)).ndim >= 2:
             return length(tensor, -2)
@@ -147,14 +151,14 @@ def count_states(G: Any, W: Any, R: Any, fallback: Any = 1) -> int:
 
 
 def count_shocks(R: Any, m: int) -> int:
-    """The number of shocks: a vector R is the loadings of one, and a number scales m of them."""
+    """Return the number of shocks that R implies: its columns, 1 for a vector, or m for a single number."""
     return length(R, -1) if R.ndim >= 2 else (m, 1)[R.ndim]
 
 
 def state_equation(
     G: Any, W: Any, *, c: Any, R: Any, init: str | None, a: Any, P: Any, n: Any, m: int
 ) -> StateEquation:
-    """Normalise and check a state equation with `m` states and `n` times."""
+    """Check a user's state equation of `m` states and `n` times, and return it with full axes and defaults."""
     if init not in (None, "vague", "stationary"):
         raise ValueError(f"`init` must be 'vague' or 'stationary', not {init!r}.")
     if (init == "stationary" and a is not None) or (init is not None and P is not None):
@@ -172,12 +176,15 @@ def state_equation(
         P = stationary_covariance(G1, R1 @ W1 @ R1.mT, m)
         a = None if c is None else stationary_mean(G1, drift[..., 0, :], m)
     else:
-        P = as_covariances("P", VAGUE_VARIANCE * np.eye(m) if P is None else P, m)
+        P = as_covariances("P", DIFFUSE_VARIANCE * np.eye(m) if P is None else P, m)
     return StateEquation(drift, G, R, W, as_vectors("a", np.zeros(m) if a is None else a, m), P)
 
 
 def stationary_covariance(G: Any, S: Any, m: int) -> Any:
-    """The P with P = G P G' + S, or NaN. With one state, the graph shows that S scales it."""
+    """Return the stationary covariance P = G P G' + S, or NaN if G is not stable.
+
+    For one state it is written out, so that a sampler can see that P is proportional to S.
+    """
     if m == 1:
         return S / pt.where(abs(G) < 1, 1 - G**2, np.nan)
     if max(G.ndim, S.ndim) > 2:
@@ -186,7 +193,7 @@ def stationary_covariance(G: Any, S: Any, m: int) -> Any:
 
 
 def stationary_mean(G: Any, c: Any, m: int) -> Any:
-    """(I - G)⁻¹ c, in a graph that shows it to be linear in c."""
+    """Return the stationary mean (I - G)⁻¹ c, written so that a sampler can see that it is linear in c."""
     if m == 1:
         return c / (1 - G[..., 0])
     identity = pt.zeros_like(G) + np.eye(m) if G.ndim > 2 else np.eye(m)

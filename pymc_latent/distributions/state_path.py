@@ -19,7 +19,7 @@ from pymc_latent.distributions.state_equation import (
 
 
 class StatePathRV(SeriesRV):
-    """Parameters c, G, R, W, a, P as in `StateEquation`, then n."""
+    """The random variable behind `StatePath`. Its parameters are the fields of `StateEquation`, and then n."""
 
     name = "state_path"
     parameters = STATE_SIGNATURE
@@ -32,7 +32,7 @@ class StatePathRV(SeriesRV):
 
 
 def state_path_parameters(node: Any) -> StateEquation:
-    """The tensors (c, G, R, W, a, P) of a `StatePathRV` node; a scalar path has m = 1."""
+    """Return the tensors c, G, R, W, a and P of a `StatePath` variable's node. A scalar path has m = 1."""
     return StateEquation(*node.op.dist_params(node)[:-1])
 
 
@@ -58,8 +58,8 @@ class StatePath(Continuous):
     R : (m, r), optional
         How the shocks enter; a vector for a single shock. The identity by default.
     init : {"vague", "stationary"}, optional
-        "vague", the default, is P = 1e7 I, which suits states up to a few thousand in size.
-        "stationary" is the stationary law of the first transition; an unstable G then has zero density.
+        "vague", the default, is the diffuse initialisation P = 1e7 I, which suits states up to a few thousand in size.
+        "stationary" is the stationary distribution of the first transition; an unstable G then has zero density.
     a : (m,), optional
         The mean of the first state. Zero by default.
     P : (m, m), optional
@@ -109,6 +109,6 @@ def _logp(op: StatePathRV, values: Any, rng: Any, size: Any, *params: Any, **kwa
 @register_support_point(StatePathRV)
 def _support_point(op: StatePathRV, rv: Any, rng: Any, size: Any, *params: Any) -> Any:
     path = mean_path(StateEquation(*params[:-1]), tuple(rv.shape)[: -op.ndim_supp], times(params[-1]))
-    # Without a stationary law there is no mean, and the density is zero at any point.
+    # Without a stationary distribution there is no mean, and the density is zero at any point.
     path = pt.where(pt.isnan(path) | pt.isinf(path), 0.0, path)
     return path[..., 0] if op.scalar else path

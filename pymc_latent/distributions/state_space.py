@@ -1,4 +1,4 @@
-"""A state equation with its observation equation and data: normalised, and checked to have a density."""
+"""Turns a user's state and observation equations into dense matrices, and checks that the data have a density."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,11 @@ from pymc_latent.distributions.state_equation import (
 
 
 class StateSpace(NamedTuple):
-    """y[t] = A[t] + F[t] x[t] + v[t], v[t] ~ N(0, V[t]), followed by the fields of `StateEquation`."""
+    """The dense matrices of a state-space model, as tensors or arrays.
+
+    The observations are y[t] = A[t] + F[t] x[t] + v[t], v[t] ~ N(0, V[t]). The other fields are those of
+    `StateEquation`. `kernels.filters.dense` converts them to the format that the filters read.
+    """
 
     A: Any  # (1 or n, p)
     F: Any  # (1 or n, p, m)
@@ -32,7 +36,10 @@ class StateSpace(NamedTuple):
 
 
 def state_space(G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: int, **state: Any) -> StateSpace:
-    """Normalise and check a model of `p` series at `n` times. `state` holds c, init, a and P."""
+    """Check a user's model of `p` series at `n` times, and return it with full axes and defaults.
+
+    `state` holds c, init, a and P.
+    """
     F = as_float("F", F)
     m = count_states(G, W, R, length(F, -1) if F.ndim >= 2 else p if F.ndim == 0 else 1)
     if p == 1 and F.ndim == 2 and F.type.shape[0] != 1:
@@ -50,7 +57,7 @@ def state_space(G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: in
 
 
 def check_enough_noise(name: str, y: Any, V: Any, W: Any, m: int) -> None:
-    """Refuse data (n, p) that hold more numbers than the model has sources of noise.
+    """Raise if the data y (n, p) have more observed values than the model has shocks and measurement errors.
 
     Each shock makes at most one more direction of the state uncertain, and each series that is observed
     without error uses one up.

@@ -12,7 +12,7 @@ from pymc_latent._compat import register_logp
 
 
 class TriangularNormalRV(RandomVariable):
-    """Parameters mean, U and sd."""
+    """The random variable behind `TriangularNormal`, with the parameters mean, U and sd."""
 
     name = "triangular_normal"
     signature = "(m),(m,m),(m)->(m)"
@@ -26,7 +26,7 @@ class TriangularNormalRV(RandomVariable):
 
 
 class TriangularNormal(pm.Continuous):
-    """Vectors y (..., m) for which (y - mean) U has independent normal entries, with standard deviations `sd`.
+    """The normal distribution of vectors y (..., m) whose (y - mean) U has independent entries of scale `sd`.
 
     U is upper triangular with a unit diagonal. A vector is drawn whole, and its log-density has a term for each
     entry: that of the entry given those before it.

@@ -16,7 +16,7 @@ from pymc_latent.distributions.state_equation import as_covariances, as_float, l
 
 
 class CovarianceTransform(Transform):
-    """A (p, p) covariance as the rows of its lower Cholesky factor, joined, with the diagonal in logs."""
+    """The unconstraining transform of a covariance (p, p): its Cholesky factor by rows, with the diagonal in logs."""
 
     name = "log-cholesky"  # PyMC finds a variable's name by splitting that of its value at the underscores
     ndim_supp = 2
@@ -44,7 +44,7 @@ class CovarianceTransform(Transform):
 
 
 def _bartlett_root(rng: np.random.Generator, nu: Any, scale: Any, size: Any) -> Any:
-    """Lower triangular A such that A A' is Wishart with the identity as its scale."""
+    """Draw a lower triangular A such that A A' is Wishart with the identity as its scale (Bartlett's method)."""
     p = scale.shape[-1]
     batch = np.broadcast_shapes(np.shape(nu), scale.shape[:-2]) if size is None else tuple(size)
     diagonal = np.sqrt(rng.chisquare(np.asarray(nu)[..., None] - np.arange(p), (*batch, p)))
@@ -52,7 +52,7 @@ def _bartlett_root(rng: np.random.Generator, nu: Any, scale: Any, size: Any) -> 
 
 
 class WishartRV(RandomVariable):
-    """Parameters nu and V."""
+    """The random variable behind `Wishart`, with the parameters nu and V."""
 
     name = "latent_wishart"
     signature = "(),(p,p)->(p,p)"
@@ -65,7 +65,7 @@ class WishartRV(RandomVariable):
 
 
 class InverseWishartRV(RandomVariable):
-    """Parameters nu and Psi."""
+    """The random variable behind `InverseWishart`, with the parameters nu and Psi."""
 
     name = "inverse_wishart"
     signature = "(),(p,p)->(p,p)"
@@ -78,6 +78,7 @@ class InverseWishartRV(RandomVariable):
 
 
 def _parameters(nu: Any, name: str, scale: Any) -> list[Any]:
+    """Return the degrees of freedom and the scale matrix as tensors, or raise if constant ones are invalid."""
     nu, scale = as_float("nu", nu), as_float(name, scale)
     if scale.ndim < 2:
         raise ValueError(f"`{name}` must be a square matrix, but it has {scale.ndim} axes.")
@@ -93,6 +94,7 @@ def _parameters(nu: Any, name: str, scale: Any) -> list[Any]:
 
 
 def _logp(value: Any, nu: Any, scale: Any, inverse: bool) -> Any:
+    """Return the Wishart log-density of a matrix, or with `inverse` its inverse-Wishart log-density."""
     p = scale.type.shape[-1]
     (K_value, D_value), (K_scale, D_scale) = Decorrelate()(value), Decorrelate()(scale)
     log_value, log_scale = pt.log(D_value).sum(axis=-1), pt.log(D_scale).sum(axis=-1)
@@ -111,7 +113,7 @@ def _logp(value: Any, nu: Any, scale: Any, inverse: bool) -> Any:
 
 
 class Wishart(Continuous):
-    """The Wishart law of a (p, p) matrix X, with mean `nu` V: the conjugate prior of a precision.
+    """The Wishart distribution of a (p, p) matrix X, with mean `nu` V: the conjugate prior of a precision.
 
     Its density is proportional to det(X)^((nu - p - 1) / 2) exp(-tr(V⁻¹ X) / 2), for any real nu > p - 1.
     """
@@ -130,7 +132,7 @@ class Wishart(Continuous):
 
 
 class InverseWishart(Continuous):
-    """The law of a (p, p) matrix X whose inverse is Wishart(nu, Psi⁻¹): the conjugate prior of a covariance.
+    """The distribution of a (p, p) matrix X whose inverse is Wishart(nu, Psi⁻¹): a covariance's conjugate prior.
 
     Its density is proportional to det(X)^(-(nu + p + 1) / 2) exp(-tr(Psi X⁻¹) / 2), for any real
     nu > p - 1. Its mean is Psi / (nu - p - 1) where nu > p + 1.

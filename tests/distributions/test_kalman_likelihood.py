@@ -63,7 +63,7 @@ def test_settled_gains_are_dropped_when_the_pattern_of_missing_values_changes():
     assert logp(y, A=A, c=c, **given) == pytest.approx(expected, rel=1e-11)
 
 
-def test_gains_do_not_settle_early_behind_a_vague_direction():
+def test_gains_do_not_settle_early_behind_a_diffuse_direction():
     y = np.random.default_rng(2).normal(size=300)
     given = {"G": np.eye(2), "W": [1e-4, 0], "F": [1, 1], "V": 1, "P": 1e15}
     expected = kalman_filter(y, G=1, W=1e-4, F=1, V=1, P=2e15).log_likelihood

@@ -66,7 +66,7 @@ def exact_smoother(y, G, W, F, V, P):
 
 
 @pytest.mark.parametrize("vague", [1e7, 1e12, 1e15])
-def test_vague_start_with_a_late_dummy_matches_exact_arithmetic(vague):
+def test_diffuse_initialisation_with_a_late_dummy_matches_exact_arithmetic(vague):
     rng, n = np.random.default_rng(1), 46
     dummy = np.arange(n) >= 40
     y = np.round(np.cumsum(rng.normal(size=n)) + 5 * dummy + 100)
@@ -91,7 +91,7 @@ def test_intercept_is_counted_once():
     np.testing.assert_allclose(result.forecast_mean, 100)
 
 
-def test_companion_states_observed_without_noise_keep_their_identities():
+def test_companion_states_observed_without_noise_keep_their_deterministic_constraints():
     y, G = np.random.default_rng(2).normal(size=25), np.array([[0.5, 0.3], [1, 0]])
     y[12] = np.nan
     result = kalman_smoother(y, G, W=2, F=[1, 0], V=0, R=[1, 0], P=[1, 3])

@@ -2,14 +2,18 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
-from scipy import linalg
+from pytensor.compile.mode import Mode
+from scipy import linalg, stats
 
 import pymc_latent as pml
+from pymc_latent.distributions.kernel_op import LinkedKernel
 from pymc_latent.distributions.linear_ops import Decorrelate, StationaryCovariance
 from pymc_latent.graph.algebra import ldl
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Graph
+from pymc_latent.kernels.filters.dense import dense_filter
 from tests.support.checks import assert_gaussian, fit
 
 COUNT = 1000
@@ -75,3 +79,30 @@ def test_a_path_starts_from_a_singular_stationary_law_whose_leading_block_is_nea
         pml.StatePath("x", 0.6 * np.eye(3), np.eye(2), R=R, init="stationary", shape=(2, 3))
     cov = np.kron([[1, 0.6], [0.6, 1]], R @ R.T / (1 - 0.6**2))
     assert_gaussian(fit(model, 1000, tune=0).posterior["x"], 0, cov)
+
+
+def pivoted_roots(S):
+    """As the square-root filter takes them of a W that varies in time."""
+    count, m, _ = S.shape
+    A, F, V, c, G, a, y = (np.zeros(s) for s in ((1, 1), (1, 1, m), (1, 1, 1), (1, m), (1, m, m), m, (count + 1, 1)))
+    arrays = [A, F, V, c, G, G, S, a, np.eye(m), y]
+    kernel = LinkedKernel(dense_filter([array.shape for array in arrays], missing=y == 0))
+    assert kernel(arrays) == 0
+    return kernel.frame.shock_roots
+
+
+@pytest.mark.parametrize(("m", "rank"), [(3, 2), (5, 3), (8, 5)])
+def test_every_factorisation_finds_the_same_rank_in_any_units(m, rank):
+    rng = np.random.default_rng(1)
+    B = rng.normal(size=(COUNT, m, rank)) * 10 ** rng.uniform(-8, 8, (COUNT, m, 1))
+    S, sd, roots = B @ B.mT, np.linalg.norm(B, axis=-1, keepdims=True), pivoted_roots(B @ B.mT)
+    for D in (*pivots(S), (roots**2).sum(axis=1)):
+        assert ((D > 0).sum(axis=-1) == rank).all()
+    assert (np.abs(roots @ roots.mT - S) < 1e-13 * sd * sd.mT).all()
+
+
+def test_a_solvers_round_off_in_a_variance_of_zero_leaves_the_likelihood_alone():
+    P = pt.tensor(shape=(2, 2))
+    density = pm.logp(pml.KalmanLikelihood.dist(0.5 * np.eye(2), [1, 0], [1, 1], 1, P=P, shape=1), np.ones(1))
+    found = density.eval({P: [[3, 1e-16], [1e-16, -1e-17]]}, mode=Mode("py", None))
+    assert found == pytest.approx(stats.norm(0, 2).logpdf(1))

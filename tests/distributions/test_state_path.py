@@ -37,7 +37,7 @@ def test_draws_have_the_dense_moments_with_fewer_shocks_than_states():
     assert_gaussian_moments(draws.reshape(20_000, -1), *path_moments(**states))
 
 
-def test_scalar_path_is_a_random_walk_with_a_vague_start():
+def test_scalar_path_is_a_random_walk_with_a_diffuse_initialisation():
     x, w = np.array([3.0, 1, 2, 5]), np.array([0.5, 1, 2])
     expected = stats.norm(0, 1e7**0.5).logpdf(3) + stats.norm(0.1, w**0.5).logpdf(np.diff(x)).sum()
     assert logp(StatePath.dist(1, w, c=0.1, shape=4), x) == pytest.approx(expected)

@@ -47,7 +47,7 @@ def test_a_structural_model_with_gaps_and_a_regressor_matches_statsmodels():
 
 
 @pytest.mark.parametrize("start", [pm.Flat.dist, lambda: pm.Normal.dist(0, 10**7.5)], ids=["flat", "1e15"])
-def test_a_vague_start_matches_the_exact_diffuse_filter(start):
+def test_a_diffuse_initialisation_matches_the_exact_diffuse_filter(start):
     y, dummy = pml.datasets.load("nile")["flow"].to_numpy(float), np.arange(100.0) >= 40
     with pm.Model() as model:
         level, effect = (pm.GaussianRandomWalk(k, sigma=30.0, init_dist=start(), shape=100) for k in "ab")

@@ -30,7 +30,9 @@ MODELS = {
     "one state": lambda: pml.models.local_level(Y),
     "seasons and regressors": lambda: pml.models.structural(GAPPY, True, [5, 9.5], X, harmonics=[None, 2]),
     "cycles": lambda: pml.models.structural(GAPPY, cycle=True, ar=3, damped=True),
-    "vague start": lambda: pml.models.structural(GAPPY, True, 4, initial_level=pm.Normal.dist(0, 1e7), obs_var=0),
+    "diffuse initialisation": lambda: pml.models.structural(
+        GAPPY, True, 4, initial_level=pm.Normal.dist(0, 1e7), obs_var=0
+    ),
     "two rows at a time": two_sensors,
 }
 

@@ -80,7 +80,7 @@ def test_vector_states_with_time_varying_matrices_and_partly_missing_rows(sample
 
 @pytest.mark.parametrize("sampler", JOINT)
 @pytest.mark.parametrize("noise", [0.5, 0.0])
-def test_singular_noise_keeps_its_identities(sampler, noise):
+def test_singular_noise_keeps_its_deterministic_constraints(sampler, noise):
     G, R = np.array([[0.5, 1, 0], [0, 0, 0], [1, 0, 0]]), np.array([[1.0], [0.4], [0]])
     with pm.Model() as model:
         x = pml.StatePath("x", G, 0.8, R=R, P=np.eye(3), shape=(N, 3))
@@ -147,7 +147,7 @@ def test_rows_may_read_lags_and_repeat_times():
 
 @pytest.mark.parametrize("sampler", JOINT)
 @pytest.mark.parametrize("start", [1e7, 1e12, 1e15])
-def test_a_vague_start_with_a_regressor_that_is_zero_for_forty_periods(sampler, start):
+def test_a_diffuse_initialisation_with_a_regressor_that_is_zero_for_forty_periods(sampler, start):
     n, dummy = 46, np.arange(46) >= 40
     y = np.random.default_rng(4).normal(size=n) + 3 * dummy
     with pm.Model() as model:
@@ -163,7 +163,7 @@ def test_a_vague_start_with_a_regressor_that_is_zero_for_forty_periods(sampler, 
 
 
 @pytest.mark.parametrize("start", [pm.Flat.dist, lambda: pm.Normal.dist(0, 1e15**0.5)])
-def test_a_flat_or_vague_scalar_start(start):
+def test_a_flat_or_diffuse_scalar_initialisation(start):
     with pm.Model() as model:
         pm.Normal("y", pm.GaussianRandomWalk("x", sigma=0.5, init_dist=start(), shape=N), 1, observed=Y + 1e3)
     steps = np.diff(np.eye(N), axis=0)
@@ -249,7 +249,7 @@ def test_a_parameter_that_moves_the_support_moves_with_the_path_integrated_out(g
     assert_moments(fit(model, step=step).posterior["theta"], *grid_moments(log_density, midpoints(-1, 1, 100))[0])
 
 
-def test_steps_that_an_identity_would_freeze_are_refused():
+def test_steps_that_a_deterministic_constraint_would_freeze_are_refused():
     with moving_average() as model:
         with pytest.raises(ValueError, match="singular noise"):
             pml.SingleSite([model["x"]])

@@ -11,9 +11,13 @@ import numpy as np
 
 from pymc_latent.kernels.filters.kalman import Filter, add_intercept, observe, starting_mean, transform
 from pymc_latent.kernels.filters.system import offset
-from pymc_latent.kernels.rank import MARGIN, is_round_off
+from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import OK, Cube, Frame, Matrix, Vector, routine
 from pymc_latent.kernels.runtime.lanes import add_multiple, padded
+
+# The first rows' weights are small by the root of the initial variance that the filter keeps. So the terms whose
+# round-off reaches a later row can exceed a column's largest entry, by less than this factor.
+_HIDDEN_TERMS = 1e4
 
 
 class Innovations(Frame):
@@ -23,7 +27,7 @@ class Innovations(Frame):
     means: Cube  # (2, m + 1, lanes): a column for each initial shock, and then the data's
     root: Matrix  # (m, m + 1): the upper triangular root of the initial shocks' information
     row: Vector  # (m + 1,)
-    largest: Vector  # each column's largest error so far: (m + 1,)
+    largest: Vector  # each column's largest entry so far: (m + 1,)
     errors: Vector  # (N,)
     variances: Vector  # (N,)
 
@@ -37,13 +41,13 @@ class Innovations(Frame):
                     transform(s, t, self.means[~t & 1, j], means[j])
                 add_intercept(s, t, f.weights, means[m])
             for i in range(s.first_row[t], s.first_row[t + 1]):
-                weight = math.sqrt(f.precisions[i])
                 for j in range(m + 1):
                     error = observe(s, i, s.slots[t], means[j]) + (offset(s, i, f.weights) if j == m else 0.0)
                     error = 0.0 if abs(error) < 1e-140 else error  # subnormals are slow
                     add_multiple(means[j], -error, f.gains[i])
-                    self.row[j], self.largest[j] = error * weight, max(self.largest[j], abs(error))
-                shrinkage = _rotate(self.root, self.row, self.largest, weight)
+                    self.row[j] = error * math.sqrt(f.precisions[i])
+                    self.largest[j] = max(self.largest[j], abs(self.row[j]))
+                shrinkage = _rotate(self.root, self.row, self.largest)
                 self.errors[i] = self.row[m] if shrinkage else math.nan
                 self.variances[i] = 1 / (f.precisions[i] * shrinkage * shrinkage)
         return OK
@@ -66,15 +70,15 @@ def _begin(r: Innovations) -> None:
 
 
 @routine
-def _rotate(root: Matrix, row: Vector, largest: Vector, weight: float) -> float:
+def _rotate(root: Matrix, row: Vector, largest: Vector) -> float:
     """Absorb a weighted observation row into a triangular information root, by Givens rotations.
 
     Returns the product of the cosines, which is zero if the row is the first to identify a flat direction. In such a
-    direction an entry is ignored if it is round-off beside `weight` times its column's `largest` error.
+    direction an entry is ignored if it is round-off beside the `largest` entry that its column has had.
     """
     product = 1.0
     for a in range(len(root)):
-        if not is_round_off(row[a], 0.0 if root[a, a] else MARGIN * weight * largest[a]):
+        if not is_round_off(row[a], 0.0 if root[a, a] else _HIDDEN_TERMS * largest[a]):
             length = math.hypot(root[a, a], row[a])
             cosine, sine = root[a, a] / length, row[a] / length
             for b in range(a, row.size):

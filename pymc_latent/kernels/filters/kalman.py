@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_latent.kernels.filters.system import SlottedSystem, add_likelihood, coefficient, offset, row_times
+from pymc_latent.kernels.filters.system import SlottedSystem, Sparse, add_likelihood, coefficient, offset, row_times
 from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
@@ -56,6 +56,7 @@ class Filter(Frame):
     system: SlottedSystem
     unlike_rows: Index  # one of each set of rows that have the same z, H and segment
     unlike_times: Index  # their times
+    links: Sparse  # the entries off the diagonal of L[0] and of every G, in no order: (1, entries)
     weights: Vector  # b, which is 1 and the coefficients, when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
     cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, lanes)
@@ -285,19 +286,36 @@ def _size(f: Filter, i: int) -> float:
 
 
 @routine
-def _noise_scale(f: Filter) -> float:
-    """Return the least variance that one step adds to any observation, in the units of the states."""
-    s, memory, scale = f.system, f.system.memory, math.inf
+def _information(f: Filter, out: Vector) -> None:
+    """Fill `out` with about the largest precision with which one observation can measure each state.
+
+    An observation's variance is taken as what one step adds to it. A state is also seen through those that it moves.
+    Each result is in its own state's units, except where no observation with noise reaches that state.
+    """
+    s, memory, links = f.system, f.system.memory, f.links
+    out[:] = 0.0
     for k in range(f.unlike_rows.size):
         i, t = f.unlike_rows[k], f.unlike_times[k]
-        variance, length = memory[s.variance[i]], 0.0
+        variance, count = memory[s.variance[i]], 0
         for e in range(s.observed.size):
             square = memory[s.design[i, e]] ** 2
-            length += square
+            count += square > 0
             variance += square * memory[s.noise[s.segment[t], s.observed[e]]] if t > 0 else 0.0
-        if 0 < variance < scale * length:
-            scale = variance / length
-    return scale if scale < math.inf else 1.0
+        weight = count / variance if variance > 0 else 0.0
+        for e in range(s.observed.size):
+            out[s.observed[e]] = max(out[s.observed[e]], weight * memory[s.design[i, e]] ** 2)
+    reached_more = True
+    while reached_more:
+        reached_more = False
+        for e in range(links.row.size):
+            state, passed = links.column[e], out[links.row[e]] * memory[links.nodes[0, e]] ** 2
+            if passed > out[state]:
+                reached_more, out[state] = reached_more or out[state] == 0, passed
+    most = 0.0
+    for a in range(out.size):
+        most = max(most, out[a])
+    for a in range(out.size):
+        out[a] = out[a] or most or 1.0
 
 
 @routine
@@ -319,10 +337,11 @@ def begin(f: Filter) -> tuple[int, int, float]:
     read_weights(s, f.weights)
     for e in range(loading.row.size):
         root[loading.column[e], loading.row[e]] = memory[loading.nodes[segment, e]]
-    cap, columns, log_determinant = _DIFFUSE * _noise_scale(f), f.weights.size, 0.0
+    _information(f, f.start)
+    columns, log_determinant = f.weights.size, 0.0
     width = columns
     for a in range(f.start.size):
-        variance = memory[s.noise[segment, a]]
+        variance, cap = memory[s.noise[segment, a]], _DIFFUSE / f.start[a]
         f.start[a], f.largest[a] = (cap if variance > 2 * cap else variance), 0.0
         width += f.start[a] < variance
     width = -(-width // LANES) * LANES
@@ -336,8 +355,8 @@ def begin(f: Filter) -> tuple[int, int, float]:
         if f.start[a] < variance:
             for b in range(f.start.size):
                 means[b * width + columns] = root[a, b]
-            f.cross[columns, columns] = 1 / (variance - cap)
-            log_determinant += math.log(variance - cap) if variance < math.inf else -LOG_2PI
+            f.cross[columns, columns] = 1 / (variance - f.start[a])
+            log_determinant += math.log(variance - f.start[a]) if variance < math.inf else -LOG_2PI
             columns += 1
     return columns, width, log_determinant
 
@@ -376,6 +395,14 @@ def is_copy(s: SlottedSystem) -> NDArray[np.bool_]:
     return follows & np.isin(s.stored, s.compressed.lagged) & ~np.isin(s.stored, disturbed)
 
 
+def _links(G: Sparse, L: Sparse) -> Sparse:
+    """Return the entries through which one initial shock reaches another state: those of L[0], and of every G."""
+    segment, entry = np.nonzero(G.nodes[1:] != G.nodes[:-1])
+    row, column = np.r_[G.row[entry], L.row], np.r_[G.column[entry], L.column]
+    nodes, off_diagonal = np.r_[G.nodes[1 + segment, entry], L.nodes[0]], row != column
+    return Sparse(row=row[off_diagonal], column=column[off_diagonal], nodes=nodes[None, off_diagonal])
+
+
 def vector_filter(system: SlottedSystem, whole_covariances: bool) -> Filter:
     """Return a Kalman `Filter` of a system, with its working memory. Backward sampling needs `whole_covariances`."""
     n, rows, (_, known, m) = system.segment.size, system.variance.size, system.intercept.shape
@@ -389,6 +416,7 @@ def vector_filter(system: SlottedSystem, whole_covariances: bool) -> Filter:
         system=system,
         unlike_rows=unlike.astype(np.uint32),
         unlike_times=time[unlike].astype(np.uint32),
+        links=_links(system.transition, system.loading),
         weights=np.zeros(known),
         start=np.zeros(m),
         cross=np.zeros((known + m, padded(known + m))),
