@@ -99,7 +99,8 @@ class Target:
         """Schedule the log-density for a move of the graph leaves `moved`, recomputing only what depends on them."""
         scheduler = Scheduler(self.graph.join([moved, self.writes]), transform)
         inputs, total = scheduler.frames(self.reads), self.log_density + scheduler.transform.log_jacobian
-        return Evaluation(scheduler, inputs, self.frames, scheduler.frames(total), total)
+        last = scheduler.frames(total) if total.ids != self.log_density.ids else []
+        return Evaluation(scheduler, inputs, self.frames, last, total)
 
     def evaluated(self) -> Update:
         """Return the update that moves nothing, and runs the target's kernels at the current values."""
