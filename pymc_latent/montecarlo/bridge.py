@@ -33,7 +33,9 @@ _LEAST_EVEN_WEIGHTS = 0.1  # their effective sample size, as a share of the draw
 def bridge_sampling(
     draws: np.ndarray, log_density: LogDensity, *, group: np.ndarray | None = None, random_seed: Any = None
 ) -> Estimate:
-    """Estimate log Z from draws (chain, draw, d) and log f, a function from (n, d) to (n,).
+    """Estimate the log integral of a density f by bridge sampling, from its draws (chain, draw, d).
+
+    `log_density` is log f, a function from (n, d) to (n,).
 
     The first half of each chain fits a normal g and the second half enters the estimate, since using
     the same draws for both biases it. Unconstrained coordinates suit that g best. The standard error

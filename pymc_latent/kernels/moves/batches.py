@@ -192,10 +192,10 @@ def _decide(b: Batches, x: Vector, local: bool, exploring: bool, batches: int) -
     return kept
 
 
-def batches(chain: Metropolis, explore: bool, **stages: Any) -> Batches:
+def batches(chain: Metropolis, explore: bool, **fields: Any) -> Batches:
     """Return a `Batches` kernel for the moves of `chain`. With `explore`, tuning fits a mixture proposal by EM."""
     d = chain.leaves.size
     mixture = new_mixture_proposal(d, explore)
     refit = [Refit(mixture=mixture, covariance=chain.covariance)] if explore else []
-    arrays = {"points": np.zeros((LANES, d)), "direction": np.zeros(d), "state": np.zeros(MEAN_AGE + 1)}
-    return Batches(chain=chain, first=[chain], mixture=mixture, refit=refit, **arrays, **stages)
+    fields |= {"points": np.zeros((LANES, d)), "direction": np.zeros(d), "state": np.zeros(MEAN_AGE + 1)}
+    return Batches(chain=chain, first=[chain], mixture=mixture, refit=refit, **fields)
