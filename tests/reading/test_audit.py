@@ -70,12 +70,14 @@ def test_pymc_takes_over_where_nan_leaked_from_a_branch(monkeypatch, by_slice_sa
 
 
 @pytest.mark.parametrize("fault", [overflow, leaking_nan])
-@pytest.mark.parametrize("driver", ["compiled", "pymc", "processes"])
+@pytest.mark.parametrize("driver", ["compiled", "pymc", "processes", "chains in processes"])
 def test_steps_given_by_hand_raise(fault, driver, monkeypatch):
     model, _ = fault(monkeypatch)
     options = {"step": pml.assign_steps(model), "initvals": {model.free_RVs[1].name: 0.0}, "tune": 100}
     if driver == "processes":
         options |= {"callback": lambda **_: None, "cores": 2, "mp_ctx": "fork"}
+    if driver == "chains in processes":
+        options |= {"step": pml.RandomScan([options["step"]]), "cores": 2, "mp_ctx": "fork"}
     with pytest.raises(SamplingError, match="was rejected because our arithmetic fails") as failure:
         (fit_with_pymc if driver == "pymc" else fit)(model, draws=200, **options)
     assert getattr(failure.value, "idata", None) is None
