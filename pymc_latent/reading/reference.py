@@ -204,7 +204,8 @@ class _Rewritten:
         Where PyTensor raises, as for an index out of range, each output is one NaN.
         """
         # A function is taken out while it runs. One that raises is not put back, since it still holds its arguments.
-        used, function = self._idle.pop(wanted, None) or self._function(wanted)
+        idle = self._idle.pop(wanted, None)
+        used, function = idle or self._function(wanted)
         try:
             with np.errstate(all="ignore"):
                 results = function(*map(argument, used))
