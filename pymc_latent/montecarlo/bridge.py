@@ -86,8 +86,8 @@ def align(draws: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     if len(group) == 1:
         return draws, np.zeros((chains, length), int)
     points, inverses = draws.reshape(-1, size), np.linalg.inv(group)
-    spread = np.sqrt(np.mean(np.square(group), axis=0) @ points.var(axis=0)).clip(np.finfo(float).tiny)
-    labels = _at_images(lambda x: -np.square((x - points[0]) / spread).sum(axis=1), points, inverses).argmax(axis=0)
+    scale = np.sqrt(np.mean(np.square(group), axis=0) @ points.var(axis=0)).clip(np.finfo(float).tiny)
+    labels = _at_images(lambda x: -np.square((x - points[0]) / scale).sum(axis=1), points, inverses).argmax(axis=0)
 
     def moved(labels: np.ndarray) -> np.ndarray:
         images = points.copy()

@@ -133,19 +133,16 @@ def _quantile_function(
             f"About {missed:.2g} of the mass lies beyond a region of almost zero density, which inversion "
             "cannot cross. Use `accept_reject` with a proposal that covers every mode."
         )
-    # It also cuts off a heavy tail, which is exponential in the logarithm of the distance.
+
+    def tail(side: int, u: np.ndarray) -> np.ndarray:
+        """Return the log-density of u, for points that lie exp(side u) from the mode on one side of it (side = ±1)."""
+        return logp(mode + side * np.exp(side * u)) + side * u
+
+    # SciPy also cuts off a heavy tail, which is exponential in the logarithm of the distance.
     for side, end in ((-1, first), (1, last)):
         if abs(end) > _SCAN[-1]:
-            tail = partial(_at_log_distance, logp, mode, side)
-            _require_no_mass_beyond(tail, side * np.log(width * abs(end)), side, logsumexp(masses))
+            _require_no_mass_beyond(partial(tail, side), side * np.log(width * abs(end)), side, logsumexp(masses))
     return lambda uniforms: mode + width * inverse.ppf(uniforms)
-
-
-def _at_log_distance(
-    logp: Callable[[np.ndarray], np.ndarray], mode: np.ndarray, side: int, u: np.ndarray
-) -> np.ndarray:
-    """Return the log-density of u, for points that lie exp(side u) from the mode on one side of it (side = ±1)."""
-    return logp(mode + side * np.exp(side * u)) + side * u
 
 
 def _edge(logp: Callable[[np.ndarray], np.ndarray], scan: np.ndarray, masses: np.ndarray) -> float | None:

@@ -98,23 +98,17 @@ class ModelTarget:
         The period of each angle is then centred on the proposal.
         """
         proposal: Proposal
+        logp = partial(self._block.logp, point=self._point)
         if frozen is None:
-            proposal = StudentT(*fit_mode(partial(self._block.logp, point=self._point), self.start))
+            proposal = StudentT(*fit_mode(logp, self.start))
         else:
             proposal = SciPyProposal(frozen, self.start.size)
-            self._require_covered(proposal)
+            # Where variables bound each other, the density may pass the proposal's bound only away from the start.
+            with np.errstate(all="ignore"):
+                for inside in (self.start, *proposal.draw(_COVERAGE_PROBES, np.random.default_rng(0))):
+                    proposal.check_covers(logp, inside, self._block.label)
         self._middle = proposal.center
         return proposal
-
-    def _require_covered(self, proposal: SciPyProposal) -> None:
-        """Raise if the posterior has mass beyond a bound of the proposal, along axes through several points.
-
-        The start alone would not do: where variables bound each other, the density may pass the bound only elsewhere.
-        """
-        logp = partial(self._block.logp, point=self._point)
-        with np.errstate(all="ignore"):
-            for inside in (self.start, *proposal.draw(_COVERAGE_PROBES, np.random.default_rng(0))):
-                proposal.check_covers(logp, inside, self._block.label)
 
 
 DirectTarget = PlainTarget | ModelTarget

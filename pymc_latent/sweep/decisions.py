@@ -1,6 +1,8 @@
 """Builds the moves that accept or reject a proposal: Metropolis moves on any target, and Metropolis corrections."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +14,10 @@ from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.exchanges import ExchangeSpells, Relabel
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
-from pymc_latent.kernels.moves.batches import Batches, batches
-from pymc_latent.kernels.moves.metropolis import Metropolis, metropolis
+from pymc_latent.kernels.moves.batches import batches
+from pymc_latent.kernels.moves.metropolis import metropolis
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.targets import Evaluation, Target
-from pymc_latent.sweep.work import work
 
 _FEWEST_MOVES = 4  # in a sweep, on more than one scalar
 _RELABEL_SHARE = 0.25  # of the sweeps, in which another labelling is proposed
@@ -65,18 +66,17 @@ def move_parameters(
         moves=default_moves if moves is None else moves,
         settle=bool(target.frames),
     )
-    batched = _in_batches(frame, target, evaluation) if moves is None and leaves.size > 1 else None
-    return Update([evaluation.scheduler.action([batched or frame], accepted, audit_samples)], {stat: accepted})
+    batched = target.batched(evaluation) if moves is None and leaves.size > 1 else None
+    kernel = batches(frame, **batched._asdict()) if batched else frame
+    return Update([evaluation.scheduler.action([kernel], accepted, audit_samples)], {stat: accepted})
 
 
-def _in_batches(chain: Metropolis, target: Target, evaluation: Evaluation) -> Batches | None:
-    """Return a kernel that makes the moves of `chain` in batches, or None if the target gains nothing by that."""
-    inputs, last = evaluation.inputs, evaluation.last
-    stages = target.batched(evaluation.scheduler.sources, work([*inputs, *last]))
-    if stages is None:
-        return None
-    prepare, finish = [*inputs, *stages.prepare], [*inputs, *stages.finish, *last]
-    return batches(chain, stages.explore, prepare=prepare, together=stages.together, finish=finish, lane=stages.lane)
+def _exchange(kernel: Any, evaluation: Evaluation, leaves: Expr, audit_samples: AuditSamples, **fields: Any) -> Action:
+    """Return the action of a kernel that proposes a change of `leaves` in place, and undoes it if it is rejected."""
+    counted, frames = with_own_counter(audit_samples, leaves), [*evaluation.scheduler.place, *evaluation.frames]
+    result = int(evaluation.result.ids)
+    frame = kernel(leaves=index(leaves), target=frames, result=result, audit_samples=counted, **fields)
+    return evaluation.scheduler.action([frame], leaves, counted)
 
 
 def relabel(
@@ -95,25 +95,11 @@ def relabel(
     around = around or target.evaluated()
     if not partners.size:
         return around
-    evaluation = target.evaluation(leaves)
-
-    def propose(share: float, settle: bool) -> Action:
-        counted = with_own_counter(audit_samples, leaves)
-        frame = Relabel(
-            leaves=index(leaves),
-            partners=partners.astype(np.uint32),
-            sign=sign,
-            share=share,
-            settle=settle,
-            target=[*evaluation.scheduler.place, *evaluation.frames],
-            result=int(evaluation.result.ids),
-            audit_samples=counted,
-        )
-        return evaluation.scheduler.action([frame], leaves, counted)
-
+    kernel = partial(Relabel, partners=partners.astype(np.uint32), sign=sign)
+    propose = partial(_exchange, kernel, target.evaluation(leaves), leaves, audit_samples)
     if not around.actions:
-        return Update([propose(_RELABEL_SHARE, settle=False)], {})
-    before, after = propose(_RELABEL_SHARE / 2, settle=False), propose(_RELABEL_SHARE / 2, settle=True)
+        return Update([propose(share=_RELABEL_SHARE, settle=False)], {})
+    before, after = propose(share=_RELABEL_SHARE / 2, settle=False), propose(share=_RELABEL_SHARE / 2, settle=True)
     return replace(around, actions=[before, *around.actions, after])
 
 
@@ -129,18 +115,10 @@ def exchange_spells(
 
     `count` is the number of regimes, and `moves` the number of proposals in a sweep.
     """
-    evaluation, accepted = target.evaluation(regimes), target.graph.leaves(1.0)
-    audit_samples = with_own_counter(audit_samples, regimes)
-    frame = ExchangeSpells(
-        leaves=index(regimes),
-        regimes=count,
-        moves=moves or min(regimes.size, _MOST_SPELLS),
-        target=[*evaluation.scheduler.place, *evaluation.frames],
-        result=int(evaluation.result.ids),
-        accepted=int(accepted.ids),
-        audit_samples=audit_samples,
-    )
-    return Update([evaluation.scheduler.action([frame], accepted, audit_samples)], {"accepted": accepted})
+    accepted, moves = target.graph.leaves(1.0), moves or min(regimes.size, _MOST_SPELLS)
+    kernel = partial(ExchangeSpells, regimes=count, moves=moves, accepted=int(accepted.ids))
+    action = _exchange(kernel, target.evaluation(regimes), regimes, audit_samples)
+    return Update([replace(action, writes=target.graph.join([action.writes, accepted]))], {"accepted": accepted})
 
 
 def decide(

@@ -53,9 +53,8 @@ def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
     """Move a Gaussian block's parameters by NUTS with the block integrated out, and then draw the block."""
     (component,) = block.components
     if component.pseudo_observations:
-        raise Declined(
-            f"what it would integrate out enters '{component.pseudo_observations[0].name}', which is not Gaussian"
-        )
+        name = component.pseudo_observations[0].name
+        raise Declined(f"what it would integrate out enters '{name}', which is not Gaussian")
     target = GaussianTarget(component)
     move = follow_gradient(target, component.parameters, block.structure, tuning)
     return Update.of_all([move_then_draw(target, move), _back_to_zero_sums(block)])

@@ -16,7 +16,7 @@ from pymc_latent.kernels.linalg.conditions import Conditions, DrawConditioned
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.runtime.frame import Frame, Index
 from pymc_latent.sweep.filters import lane_stages, path_kernels, unsigned
-from pymc_latent.sweep.targets import Batched, Gradient, Target
+from pymc_latent.sweep.targets import Batched, Evaluation, Gradient, Target
 from pymc_latent.sweep.work import work
 
 _GAIN = 4  # to be batched, scalar filters must be this many times the rest of the work, which a batch does more often
@@ -105,16 +105,17 @@ class GaussianTarget(Target):
             self.prepare.append(copy(basis.from_coefficients, basis.leaves))
             self.draw.append(copy(basis.to_coefficients, component.parts.coefficients))
 
-    def batched(self, moved: Expr, other_work: float) -> Batched | None:
+    def batched(self, evaluation: Evaluation) -> Batched | None:
         """Return the kernels with each Kalman filter taking a point in each SIMD lane, or None if filters are cheap."""
         has_vector_filter = any(isinstance(frame, Filter) for frame in self.frames)
         filtering = work(frame for frame in self.frames if isinstance(frame, ScalarFilter))
-        if not (has_vector_filter or filtering > _GAIN * (other_work + work(self.frames) - filtering)):
+        if not (has_vector_filter or filtering > _GAIN * (work(evaluation.frames) - filtering)):
             return None
-        moving, lane = self.graph.descendants(moved), int(self.graph.leaves(0.0).ids)
+        moving, lane = self.graph.descendants(evaluation.scheduler.sources), int(self.graph.leaves(0.0).ids)
         stages = [lane_stages(frame, moving, lane) for frame in self.frames]
         prepare, together, finish = ([frame for part in stage for frame in part] for stage in zip(*stages, strict=True))
-        return Batched(prepare, together, finish, lane, explore=has_vector_filter)
+        inputs, last = evaluation.inputs, evaluation.last
+        return Batched([*inputs, *prepare], together, [*inputs, *finish, *last], lane, explore=has_vector_filter)
 
     def gradient(self) -> Gradient:
         """Return the derivatives of the log-density in the entries of the coefficients' normal equations."""

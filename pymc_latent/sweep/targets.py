@@ -29,7 +29,7 @@ class Gradient(NamedTuple):
 
 
 class Batched(NamedTuple):
-    """A target's kernels, split into three stages so that the costly one handles a point in each SIMD lane."""
+    """A target's evaluation, split into three stages so that the costly one takes a point in each SIMD lane."""
 
     prepare: list[Frame]  # for each point
     together: list[Frame]  # once for all the points
@@ -43,13 +43,9 @@ class Evaluation(NamedTuple):
 
     scheduler: Scheduler
     inputs: list[Frame]  # compute what the target's own kernels read
-    own: list[Frame]
-    last: list[Frame]
+    last: list[Frame]  # compute the result from what the target's own kernels write
+    frames: list[Frame]  # all of them: the inputs, the target's own, and the last
     result: Expr  # includes the log Jacobian of the move's transform
-
-    @property
-    def frames(self) -> list[Frame]:
-        return [*self.inputs, *self.own, *self.last]
 
 
 class Target:
@@ -88,11 +84,8 @@ class Target:
             raise NoGradient("no gradient is available with these variables integrated out")
         return Gradient([], self.graph(1.0))
 
-    def batched(self, moved: Expr, other_work: float) -> Batched | None:
-        """Return kernels that evaluate several values of the leaves `moved` at once, or None if that would not pay.
-
-        `other_work` counts the operations of one evaluation besides those of `frames`.
-        """
+    def batched(self, evaluation: Evaluation) -> Batched | None:
+        """Return an evaluation of this target split to take several points at once, or None if that would not pay."""
         return None
 
     def evaluation(self, moved: Expr, transform: Transform | None = None) -> Evaluation:
@@ -100,7 +93,7 @@ class Target:
         scheduler = Scheduler(self.graph.join([moved, self.writes]), transform)
         inputs, total = scheduler.frames(self.reads), self.log_density + scheduler.transform.log_jacobian
         last = scheduler.frames(total) if total.ids != self.log_density.ids else []
-        return Evaluation(scheduler, inputs, self.frames, last, total)
+        return Evaluation(scheduler, inputs, last, [*inputs, *self.frames, *last], total)
 
     def evaluated(self) -> Update:
         """Return the update that moves nothing, and runs the target's kernels at the current values."""

@@ -78,7 +78,7 @@ class WhitenedTarget(Target):
         total = later.copies(marginal.result + self._weight).reshape(())
         last = [*self._place, *later.frames(total)]
         inputs = [*marginal.inputs, *marginal.scheduler.frames(later.fixed)]
-        return Evaluation(marginal.scheduler, inputs, self.frames, last, total)
+        return Evaluation(marginal.scheduler, inputs, last, [*inputs, *self.frames, *last], total)
 
 
 def update_whitened(component: Component, tuning: Tuning, moves: int | None, audit_samples: AuditSamples) -> Update:

@@ -15,12 +15,12 @@ from pymc_latent.kernels.moves.acceptance import accepts, failure
 from pymc_latent.kernels.moves.adaptive_covariance import fit_covariance, learn
 from pymc_latent.kernels.moves.metropolis import (
     DENSITY,
-    EVALUATIONS,
     HERE,
     READY,
     STATUS,
     Metropolis,
     evaluate,
+    log_density,
     move_to,
     put,
     read_point,
@@ -114,8 +114,7 @@ class Batches(Frame):
                 return failure(m.state[STATUS])
             kept += _decide(self, x, local, exploring, count)
         m.memory[m.accepted] = kept / (count * _MOVES)
-        m.state[EVALUATIONS] += 1
-        evaluate(m, x, m.target)
+        log_density(m, x)
         if tuning:
             fit_covariance(m.covariance, sweeps)
         return CRASHED if m.state[STATUS] == CRASHED else OK

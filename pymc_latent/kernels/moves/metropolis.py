@@ -95,24 +95,24 @@ class Metropolis(Frame):
         d, state = self.leaves.size, self.state
         x, proposal = self.points[HERE], self.points[THERE]
         read_point(self)
-        state[DENSITY] = _log_density(self, x)
+        state[DENSITY] = log_density(self, x)
         if not math.isfinite(state[DENSITY]):
             return failure(state[STATUS])
-        moved, count = True, 0
-        if self.moves == 0 or not state[READY] or uniform(self.rng) < _SLICE_SHARE:
-            backwards = uniform(self.rng) < 0.5
-            for i in range(d):
-                moved = _slice(self, x, proposal, d - 1 - i if backwards else i)
-            _learn(self, x)
-            self.memory[self.accepted] = 1.0
-        else:
-            for _ in range(self.moves):
+        slicing = self.moves == 0 or not state[READY] or uniform(self.rng) < _SLICE_SHARE
+        moves, moved, count = 1 if slicing else self.moves, True, 0
+        for _ in range(moves):
+            if slicing:
+                backwards = uniform(self.rng) < 0.5
+                for i in range(d):
+                    moved = _slice(self, x, proposal, d - 1 - i if backwards else i)
+            else:
                 moved = _propose(self, x, proposal)
                 count += moved
-                _learn(self, x)
-            self.memory[self.accepted] = count / self.moves
+            if self.clock[TUNING]:
+                learn(self.covariance, x)
+        self.memory[self.accepted] = 1.0 if slicing else count / moves
         if self.settle and not moved:
-            _log_density(self, x)
+            log_density(self, x)
         else:
             put(self, x)
         if self.clock[TUNING]:
@@ -164,7 +164,8 @@ def put(m: Metropolis, x: Vector) -> float:
 
 
 @routine
-def _log_density(m: Metropolis, x: Vector) -> float:
+def log_density(m: Metropolis, x: Vector) -> float:
+    """Return the log-density at the unconstrained point x, and count the evaluation."""
     m.state[EVALUATIONS] += 1
     return evaluate(m, x, m.target)
 
@@ -193,7 +194,7 @@ def _along(m: Metropolis, x: Vector, proposal: Vector, axis: int, distance: floa
     """Set `proposal` to x plus `distance` slice widths along one whitened axis, and return its log-density."""
     for i in range(x.size):
         proposal[i] = x[i] + _SLICE_WIDTH * distance * m.covariance.root[i, axis]
-    return _log_density(m, proposal)
+    return log_density(m, proposal)
 
 
 @routine
@@ -236,7 +237,7 @@ def _propose(m: Metropolis, x: Vector, proposal: Vector) -> bool:
     share = 1 / (1 + square(state[WALK_JUMP] / state[INDEPENDENT_JUMP]))
     independent = uniform(m.rng) < min(max(share, _LEAST_SHARE), _MOST_SHARE)
     old, new, jump = _draw_proposal(m, x, proposal, independent)
-    value = _log_density(m, proposal)
+    value = log_density(m, proposal)
     ratio = value - state[DENSITY]
     if independent:
         ratio += 0.5 * (DEGREES + d) * math.log((DEGREES + new) / (DEGREES + old))
@@ -273,12 +274,6 @@ def _draw_proposal(m: Metropolis, x: Vector, proposal: Vector, independent: bool
             proposal[i] += m.covariance.root[i, j] * v[j]
         old, new, jump = old + square(u[i]), new + square(v[i]), jump + square(v[i] - u[i])
     return old, new, jump
-
-
-@routine
-def _learn(m: Metropolis, x: Vector) -> None:
-    if m.clock[TUNING]:
-        learn(m.covariance, x)
 
 
 def metropolis(*, leaves: Index, **fields: Any) -> Metropolis:

@@ -134,9 +134,7 @@ class Refit(Frame):
             worst = _expect(m, count)
             _maximise(m, covariance, count)
             if turn == 0:
-                lightest = 1
-                for k in range(1, LANES):
-                    lightest = k if m.weights[k] < m.weights[lightest] else lightest
+                lightest = 1 + int(np.argmin(m.weights[1:]))
                 if m.weights[lightest] < 2 * _LEAST_WEIGHT:
                     _place(m, lightest, m.history[worst], covariance, _PRIOR_WIDTH)
         return OK

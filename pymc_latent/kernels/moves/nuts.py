@@ -151,7 +151,7 @@ def _transition(n: Nuts, max_depth: int) -> None:
             if accepts(n.rng, new_weight - log_weight):  # which favours the far half
                 copy_rows(chosen, n.points[CANDIDATE], GRADIENT + 1)
                 assign(stats[:OF_A_POINT], n.candidate)
-            log_weight, ahead = _log_add(log_weight, new_weight), ahead + length
+            log_weight, ahead = np.logaddexp(log_weight, new_weight), ahead + length
             going = _join(whole, n.subtrees[1])
     stats[TOO_DEEP], stats[MOVED] = going, stats[INDEX] != 0
     stats[ERROR], stats[ACCEPTANCE] = stats[ENERGY] - initial, stats[ACCEPTANCE] / stats[STEPS]
@@ -172,11 +172,13 @@ def _extend(n: Nuts, end: int, reached: int, length: int, initial: float) -> flo
         stats[WORST_ERROR] = error if abs(error) > abs(stats[WORST_ERROR]) else stats[WORST_ERROR]
         if not error < _DIVERGENT:
             stats[DIVERGING] = 1.0
-            if math.isnan(log_density):
-                _report(n)
+            slot = report_invalid(n.audit_samples, 1) if math.isnan(log_density) else -1
+            if slot >= 0:
+                place(n.hamiltonian, n.points[CHOSEN, POSITION])
+                keep(n.audit_samples, slot, CURRENT)
             return -math.inf
         stats[ACCEPTANCE] += math.exp(min(-error, 0.0))
-        log_weight = _log_add(log_weight, -error)
+        log_weight = np.logaddexp(log_weight, -error)
         if accepts(n.rng, -error - log_weight):
             copy_rows(n.points[CANDIDATE], point, GRADIENT + 1)
             n.candidate[LP], n.candidate[ENERGY] = log_density, initial + error
@@ -188,11 +190,6 @@ def _extend(n: Nuts, end: int, reached: int, length: int, initial: float) -> flo
             if not _join(n.subtrees[top], n.subtrees[top + 1]):
                 return -math.inf
     return log_weight
-
-
-@routine
-def _log_add(x: float, y: float) -> float:
-    return max(x, y) + math.log1p(math.exp(-abs(x - y)))
 
 
 @routine
@@ -226,15 +223,6 @@ def _none_turns(a: Vector, b: Vector, ab: Vector, c: Vector, d: Vector, cd: Vect
         a_ac, c_ac = a_ac + a[i] * ac, c_ac + c[i] * ac
         b_bd, d_bd = b_bd + b[i] * bd, d_bd + d[i] * bd
     return min(a_ad, d_ad, a_ac, c_ac, b_bd, d_bd) > 0
-
-
-@routine
-def _report(n: Nuts) -> None:
-    """Report to the audit that the log-density or its gradient is not finite at the point that is in memory."""
-    slot = report_invalid(n.audit_samples, 1)
-    if slot >= 0:
-        place(n.hamiltonian, n.points[CHOSEN, POSITION])
-        keep(n.audit_samples, slot, CURRENT)
 
 
 def nuts(h: Hamiltonian, target_accept: float, max_depth: int, *, leaves: Index, **fields: Any) -> Nuts:
