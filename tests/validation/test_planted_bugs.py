@@ -30,7 +30,7 @@ BUGS = {
         "tests/steps/test_volatility_paths.py::test_the_posterior_is_exact_and_the_chain_moves_through_a_crash",
     ),
     "the triangular algorithm without its correction": (  # an equation's draw ignores the later equations' rows
-        "sweep/systems.py",
+        "sweep/multivariate.py",
         "slope_nodes=index(block.slopes),",
         "slope_nodes=index(block.slopes) * (np.diff(block.slot, prepend=-1) > 0),",
         f"{GEWEKE}[equations in turn]",
