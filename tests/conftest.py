@@ -31,8 +31,8 @@ def pytest_pycollect_makeitem():
     """A quick case whose id has changed would otherwise leave the default suite unnoticed."""
     items = yield
     if isinstance(items, list) and items and (mark := items[0].get_closest_marker("thorough")):
-        quick = mark.kwargs.get("quick", ())
-        assert sum(map(is_quick, items)) == len(quick), f"{items[0].nodeid} lacks one of the cases {quick}"
+        for case in mark.kwargs.get("quick", ()):
+            assert any(item.name.endswith(f"[{case}]") for item in items), f"{items[0].originalname} lacks {case!r}"
     return items
 
 

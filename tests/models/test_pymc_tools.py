@@ -21,8 +21,6 @@ pytestmark = [
     pytest.mark.filterwarnings(f"error::{category}")
     for category in ("DeprecationWarning", "FutureWarning", "PendingDeprecationWarning")
 ]
-QUICK = ("var named gaps", "var volatility")
-EVERY_CALL = [name if name in QUICK else pytest.param(name, marks=pytest.mark.thorough) for name in CALLS]
 
 
 def uncompiled():
@@ -34,7 +32,8 @@ def steps_in(posterior):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning:arviz")  # so few draws have poor importance weights
-@pytest.mark.parametrize("name", EVERY_CALL)
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.thorough(quick=["var named gaps", "var volatility"])
 def test_each_tool_works_and_leaves_the_model_as_it_was(name):
     model = CALLS[name]()
     idata = fit(model, 30, tune=20)
