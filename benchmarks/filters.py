@@ -11,7 +11,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.filters.innovations import innovations
 from pymc_latent.kernels.filters.square_root_filter import square_root_filter
-from pymc_latent.kernels.runtime.frame import OK, Linker
+from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, OK, Linker
 from pymc_latent.kernels.runtime.lanes import LANES
 from pymc_latent.reading.model import read_model
 from pymc_latent.results.evidence.paths import Paths, exact_block
@@ -24,6 +24,7 @@ Y = RNG.normal(size=N).cumsum() + np.resize(RNG.normal(size=12), N) + RNG.normal
 MODELS = {
     "Local level": lambda: pml.models.local_level(Y),
     "Trend and quarterly seasonal": lambda: pml.models.structural(Y, seasonal=4),
+    "Quarterly, 5% missing": lambda: pml.models.structural(np.where(RNG.random(N) < 0.05, np.nan, Y), seasonal=4),
     "Trend and monthly seasonal": lambda: pml.models.structural(Y, seasonal=12),
 }
 
@@ -49,7 +50,7 @@ def comparisons(model):
     moving = graph.descendants(structure.leaves([v for v in structure.variables if v not in paths]))
     state, stages = State(graph), lane_stages(chosen, moving, lane)
     state.evaluate(Expr(graph, layout.nodes))
-    linker = Linker({"memory": state.memory}, private=True)
+    linker = Linker({"memory": state.memory, "clock": np.zeros(CLOCK_SIZE, np.int64)}, private=True)
     for state.memory[lane] in range(LANES):
         linker.link(Sweep(calls=stages.prepare))()
 

@@ -62,9 +62,9 @@ class DenseFilter(Frame):
         return self.filter.history
 
     def run(self) -> int:
-        memory = self.filter.system.memory
+        copy = self.filter.system.memory[_FIRST_INPUT:]
         for e in range(self.inputs.size):
-            memory[_FIRST_INPUT + e] = self.inputs[e]
+            copy[e] = self.inputs[e]
         valid = _write_loadings(self) and _write_rows(self) and execute(self.run_filter) == OK
         self.outputs[0] = self.filter.log_likelihood[0] if valid else -math.inf
         return OK
@@ -101,22 +101,23 @@ def _write_rows(d: DenseFilter) -> bool:
     """Write the system's observation rows, and return whether the observed part of each V is a covariance."""
     s, A, F, V, y = d.filter.system, _view(d, _A), _view(d, _F), _view(d, _V), _view(d, _Y)
     K = unpack(d.work, 0, 1, 0, 0)[0][0]
+    seen = d.series[:0]
     for t in range(len(y)):
-        first, period = int(s.first_row[t]), _period(A, t)
-        seen = d.series[first : s.first_row[t + 1]]
+        first, period = np.uint64(s.first_row[t]), np.uint64(_period(A, t))
         if d.filter.new_rows[t]:
+            seen = d.series[first : s.first_row[t + 1]]
             K = unpack(d.work, 0, 1, seen.size, seen.size)[0][0]
-            if not _write_design(d, first, seen, F[_period(F, t)], V[_period(V, t)], K):
+            if not _write_design(d, int(s.first_row[t]), seen, F[_period(F, t)], V[_period(V, t)], K):
                 return False
         for i in range(seen.size):
-            total = 0.0
-            for k in range(i + 1):
-                total += K[i, k] * (A[period, 0, seen[k]] - y[t, 0, seen[k]])
-            s.memory[s.offset[first + i, 0]] = total
+            total, k = A[period, 0, seen[i]] - y[t, 0, seen[i]], np.uint32(0)
+            while k < i:
+                total, k = total + K[i, k] * (A[period, 0, seen[k]] - y[t, 0, seen[k]]), np.uint32(k + 1)
+            s.memory[s.offset[first + np.uint64(i), 0]] = total
     return True
 
 
-@routine
+@inline
 def _write_design(d: DenseFilter, first: int, seen: Index, F: Matrix, V: Matrix, K: Matrix) -> bool:
     """Write z = K F and H for the series `seen` at one time, whose rows begin at `first`.
 

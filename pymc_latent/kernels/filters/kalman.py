@@ -292,18 +292,21 @@ def _information(f: Filter, out: Vector) -> None:
     An observation's variance is taken as what one step adds to it. A state is also seen through those that it moves.
     Each result is in its own state's units, except where no observation with noise reaches that state.
     """
-    s, memory, links = f.system, f.system.memory, f.links
-    out[:] = 0.0
+    s, memory, links, squares = f.system, f.system.memory, f.links, f.errors
+    for a in range(out.size):
+        out[a] = 0.0
     for k in range(f.unlike_rows.size):
         i, t = f.unlike_rows[k], f.unlike_times[k]
-        variance, count = memory[s.variance[i]], 0
-        for e in range(s.observed.size):
-            square = memory[s.design[i, e]] ** 2
-            count += square > 0
-            variance += square * memory[s.noise[s.segment[t], s.observed[e]]] if t > 0 else 0.0
+        variance, count, segment, e = memory[s.variance[i]], 0.0, s.segment[t], np.uint32(0)
+        while e < s.observed.size:
+            square = squares[e] = memory[s.design[i, e]] ** 2
+            variance += square * memory[s.noise[segment, s.observed[e]]] if t > 0 else 0.0
+            count, e = count + (square > 0), np.uint32(e + 1)
         weight = count / variance if variance > 0 else 0.0
-        for e in range(s.observed.size):
-            out[s.observed[e]] = max(out[s.observed[e]], weight * memory[s.design[i, e]] ** 2)
+        while e:
+            e = np.uint32(e - 1)
+            if weight * squares[e] > out[s.observed[e]]:
+                out[s.observed[e]] = weight * squares[e]
     reached_more = True
     while reached_more:
         reached_more = False
@@ -350,7 +353,8 @@ def begin(f: Filter) -> tuple[int, int, float]:
             means[a * width] += f.weights[j] * memory[s.intercept[segment, j, a]]
             means[a * width + j] += memory[s.intercept[segment, j, a]] if j else 0.0
         for b in range(f.start.size):
-            add_multiple(cov[b], f.start[a] * root[a, b], root[a])
+            if root[a, b]:
+                add_multiple(cov[b], f.start[a] * root[a, b], root[a])
         variance = memory[s.noise[segment, a]]
         if f.start[a] < variance:
             for b in range(f.start.size):

@@ -154,28 +154,25 @@ class LaneFilter(Frame):
     cross: Cube  # (columns, columns, lanes)
     rows: Cube  # those of G moments: (rows, m + columns, lanes)
     seen: Matrix  # z moments, and so the errors after the covariances: (m + columns, lanes)
-    largest: Matrix  # each observed state's largest variance so far: (observed, lanes)
+    largest: Matrix  # each observed state's largest variance at any row so far: (observed, lanes)
     starts: Matrix  # each lane's `Filter.start`: (lanes, m)
     columns: Vector  # that each lane uses: (lanes,)
 
     def run(self) -> int:
         s, lanes, m = self.system, self.lanes, self.system.slots.shape[1]
-        width, stride = m, self.moments.shape[1] * LANES
+        width = m
         for lane in range(LANES):
             width = max(width, m + int(self.columns[lane]))
-        product, doubt = repeat(1.0), repeat(0.0)  # doubt turns positive at a negative H or a variance near round-off
+        product, doubt = repeat(1.0), repeat(0.0)
         set_zero(self.largest)
         for t in range(s.segment.size):
             slots = s.slots[t]
             if t > 0:
                 _predict(self, s.segment[t], s.slots[t - 1], slots, width)
-            for e in range(s.observed.size):
-                predicted = load(self.moments, slots[s.observed[e]] * (stride + LANES))
-                store(self.largest, e * LANES, larger(load(self.largest, e * LANES), predicted))
             for i in range(s.first_row[t], s.first_row[t + 1]):
-                variance, size = _update(self, i, slots, width)
+                variance, row_doubt = _update(self, i, slots, width)
                 product *= variance
-                doubt = larger(doubt, larger(MARGIN * ROUND_OFF * size - variance, 0.0 - _fetch(lanes, s.variance[i])))
+                doubt = larger(doubt, row_doubt)
                 if _is_extreme(product):
                     _add_logarithm(lanes, product)
                     product = repeat(1.0)
@@ -264,28 +261,29 @@ def _add_to_columns(f: LaneFilter, out: Cube, at: int, nodes: Index) -> None:
 
 @inline
 def _update(f: LaneFilter, i: int, slots: Index, width: int) -> tuple[Pack, Pack]:
-    """Update every lane's moments by observation row i.
+    """Update every lane's moments by observation row i, and return the row's one-step variance and its doubt.
 
-    Returns the row's one-step variance, and the size Σ z² Var x against which its round-off is judged.
+    The doubt is positive in a lane whose H is negative, or whose variance is near its round-off.
     """
     s, lanes, moments, seen, m = f.system, f.lanes, f.moments, f.seen, slots.size
-    variance, size = _fetch(lanes, s.variance[i]), repeat(0.0)
+    noise = _fetch(lanes, s.variance[i])
+    variance, size = noise, repeat(0.0)
     _combine(f, seen, 0, s.design[i], s.observed, slots, width)
-    for e in range(s.observed.size):
-        z = _fetch(lanes, s.design[i, e])
-        variance, size = (
-            variance + z * load(seen, slots[s.observed[e]] * LANES),
-            size + z * z * load(f.largest, e * LANES),
-        )
+    e = np.uint32(0)
+    while e < s.observed.size:
+        z, at = _fetch(lanes, s.design[i, e]), slots[s.observed[e]] * LANES
+        largest = larger(load(f.largest, e * LANES), load(moments, at * (moments.shape[1] + 1)))
+        store(f.largest, e * LANES, largest)
+        variance, size, e = variance + z * load(seen, at), size + z * z * largest, np.uint32(e + 1)
     _add_to_columns(f, seen, m * LANES, s.offset[i])
-    precision = 1.0 / variance
+    precision, doubt = 1.0 / variance, larger(MARGIN * ROUND_OFF * size - variance, 0.0 - noise)
     for j in range(width - m):
         error = load(seen, (m + j) * LANES) + FLUSH - FLUSH
         store(seen, (m + j) * LANES, error)
         _add_multiple(f.cross, j * f.cross.shape[1] * LANES, error * precision, seen, m * LANES, j + 1)
     for a in range(m):
         _add_multiple(moments, a * moments.shape[1] * LANES, 0.0 - load(seen, a * LANES) * precision, seen, 0, width)
-    return variance, size
+    return variance, doubt
 
 
 class Enter(Frame):

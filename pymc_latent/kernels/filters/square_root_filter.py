@@ -17,7 +17,7 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.filters.system import Sparse, System, noisy_shocks, offset, row_times
-from pymc_latent.kernels.linalg.products import assign, largest
+from pymc_latent.kernels.linalg.products import assign
 from pymc_latent.kernels.linalg.roots import condition_root, triangularise
 from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import (
@@ -61,6 +61,7 @@ class SquareRootFilter(Frame):
     noisy: Index  # the shocks that can have a variance after t = 0: (r,)
     new_matrices: Index  # whether G, L or D differs from the time before: (n,)
     new_rows: Index  # whether the number of rows, or their z or H, differs from the time before: (n,)
+    intercept: Vector  # the current c b: (m,)
     transition: Matrix  # the current G: (m, m)
     loading: Matrix  # the current L √D: (m, shocks)
     design: Matrix  # the current z: (p, m)
@@ -78,7 +79,7 @@ class SquareRootFilter(Frame):
         s, history, m = self.system, self.history, len(self.work)
         recording, total, constant, settled = len(history.terms) > 0, 0.0, 0.0, False
         for t in range(s.segment.size):
-            segment, first, count = s.segment[t], int(s.first_row[t]), int(s.first_row[t + 1] - s.first_row[t])
+            segment, first, count = s.segment[t], s.first_row[t], int(s.first_row[t + 1] - s.first_row[t])
             if self.new_matrices[t] and not _load_matrices(self, segment):
                 return NOT_FINITE
             if self.new_rows[t]:
@@ -90,7 +91,7 @@ class SquareRootFilter(Frame):
                 _predict_root(self, t)
                 if recording:
                     _keep(self, 0, history.predicted_mean[t], history.predicted_root[t])
-                same_prediction = _track_covariance(self)
+                same_prediction = _track_covariance(self, may_settle)
                 constant, same_forecasts = _update_root(self, first, count)
                 if constant == math.inf:
                     return SINGULAR
@@ -113,17 +114,19 @@ def _load(matrix: Sparse, segment: int, memory: Vector, out: Matrix) -> None:
         out[matrix.row[e], matrix.column[e]] = memory[matrix.nodes[segment, e]]
 
 
-@routine
+@inline
 def _load_matrices(f: SquareRootFilter, segment: int) -> bool:
     """Copy a segment's G and L √D into the filter's dense matrices, and return whether L √D is finite."""
-    s = f.system
+    s, total = f.system, 0.0
     _load(s.transition, segment, s.memory, f.transition)
     _load(s.loading, segment, s.memory, f.loading)
-    for j in range(f.loading.shape[1]):
+    for k in range(f.noisy.size if segment else len(f.loading)):
+        j = f.noisy[k] if segment else np.uint32(k)
         sd = math.sqrt(s.memory[s.noise[segment, j]])
         for i in range(len(f.loading)):
-            f.loading[i, j] = f.loading[i, j] * sd if f.loading[i, j] else 0.0
-    return math.isfinite(largest(f.loading))
+            f.loading[i, j] *= sd
+            total += f.loading[i, j]
+    return math.isfinite(total)
 
 
 @inline
@@ -139,10 +142,12 @@ def _load_design(f: SquareRootFilter, first: int, count: int) -> None:
 def _predict_mean(f: SquareRootFilter, t: int) -> None:
     """Replace the state's mean by c[t] b + G mean, and set the means of the smoother's rows to zero."""
     s, m, segment = f.system, len(f.work), f.system.segment[t]
+    if t == 0 or segment != s.segment[t - 1]:
+        for j in range(f.weights.size):
+            for i in range(m):
+                f.intercept[i] = (f.intercept[i] if j else 0.0) + f.weights[j] * s.memory[s.intercept[segment, j, i]]
     for i in range(m):
-        total = s.memory[s.intercept[segment, 0, i]]
-        for j in range(1, f.weights.size):
-            total += f.weights[j] * s.memory[s.intercept[segment, j, i]]
+        total = f.intercept[i]
         for j in range(m if t else 0):
             total += f.transition[i, j] * f.mean[j]
         f.work[0, i] = total
@@ -150,7 +155,7 @@ def _predict_mean(f: SquareRootFilter, t: int) -> None:
         f.mean[i] = f.work[0, i] if i < m else 0.0
 
 
-@routine
+@inline
 def _predict_root(f: SquareRootFilter, t: int) -> None:
     """Replace the state's root S by a triangular root of the covariance predicted for time t.
 
@@ -173,21 +178,26 @@ def _predict_root(f: SquareRootFilter, t: int) -> None:
 
 
 @routine
-def _track_covariance(f: SquareRootFilter) -> bool:
-    """Store the predicted covariance, and return whether it equals the previous one up to the round-off in G S."""
-    m, root, scale, same = len(f.work), f.root, f.work[0], True
-    for i in range(m):
+def _track_covariance(f: SquareRootFilter, compare: bool) -> bool:
+    """Store the states' predicted standard deviations, and return whether their covariance has stopped changing.
+
+    With `compare`, the covariance is stored, and compared with the previous one up to the round-off in G S. Without,
+    it is marked as unknown.
+    """
+    m, root, scale, same = len(f.work), f.root, f.work[0], compare
+    for i in range(m if compare else 0):
         scale[i] = f.state_sd[i]
         for j in range(m):
             scale[i] += abs(f.transition[i, j]) * f.state_sd[j]
     for i in range(m):
-        for j in range(i + 1):
+        for j in range(0 if compare else i, i + 1):
             entry = 0.0
             for k in range(j + 1):
                 entry += root[i, k] * root[j, k]
             same = same and abs(entry - f.covariance[i, j]) <= SETTLED * scale[i] * scale[j]
             f.covariance[i, j] = entry
         f.state_sd[i] = math.sqrt(f.covariance[i, i])
+        f.covariance[i, i] = f.covariance[i, i] if compare else math.nan
     return same
 
 
@@ -202,7 +212,7 @@ def _update_root(f: SquareRootFilter, first: int, count: int) -> tuple[float, bo
     for i in range(count):
         noise, size = f.system.memory[f.system.variance[first + i]], 0.0
         sd = condition_root(f.root, f.design[i], math.sqrt(noise), f.gains[i])
-        for j in range(len(f.state_sd)):
+        for j in range(len(f.state_sd) if noise == 0 else 0):
             size += abs(f.design[i, j]) * f.state_sd[j]
         if noise == 0 and is_round_off(sd, size):
             return math.inf, False
@@ -220,15 +230,16 @@ def _update_mean(f: SquareRootFilter, first: int, count: int) -> float:
     """
     squares = 0.0
     for i in range(count):
-        error = -offset(f.system, first + i, f.weights)
+        row = np.uint64(first + i)
+        error = -offset(f.system, row, f.weights)
         for j in range(len(f.work)):
             error -= f.design[i, j] * f.mean[j]
-        error /= f.forecast_sd[i]
+        error *= 1 / f.forecast_sd[i]  # so the division does not wait for the error
         squares += error**2
         for j in range(len(f.mean)):
             f.mean[j] += f.gains[i, j] * error
         if f.history.errors.size:
-            f.history.errors[first + i], f.history.variances[first + i] = error, f.forecast_sd[i] ** 2
+            f.history.errors[row], f.history.variances[row] = error, f.forecast_sd[i] ** 2
     return squares
 
 
@@ -255,6 +266,7 @@ def square_root_filter(s: System, record: bool = False) -> SquareRootFilter:
         noisy=noisy,
         new_matrices=(np.diff(kind, prepend=-1) != 0).astype(np.uint32),
         new_rows=((np.diff(counts, prepend=-1) != 0) | (np.bincount(time, unlike, counts.size) > 0)).astype(np.uint32),
+        intercept=np.zeros(m),
         transition=np.zeros((m, m)),
         loading=np.zeros((m, s.noise.shape[1])),
         design=np.zeros((p, m)),
