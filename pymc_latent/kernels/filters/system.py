@@ -15,7 +15,6 @@ import math
 from typing import Annotated, Any
 
 import numpy as np
-from numba import uint32
 from numpy.typing import NDArray
 
 from pymc_latent.kernels.expression.operations import ZERO
@@ -26,6 +25,7 @@ from pymc_latent.kernels.runtime.frame import (
     Frame,
     Index,
     Index2,
+    Index3,
     Integers,
     Matrix,
     Vector,
@@ -36,9 +36,9 @@ from pymc_latent.kernels.runtime.frame import (
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
 # Positions, of any integer type in Python. Linking converts them.
-Nodes = Annotated[NDArray[Any], uint32[::1]]
-Nodes2 = Annotated[NDArray[Any], uint32[:, ::1]]
-Nodes3 = Annotated[NDArray[Any], uint32[:, :, ::1]]
+Nodes = Annotated[NDArray[Any], *Index.__metadata__]
+Nodes2 = Annotated[NDArray[Any], *Index2.__metadata__]
+Nodes3 = Annotated[NDArray[Any], *Index3.__metadata__]
 
 
 class Sparse(Frame):
