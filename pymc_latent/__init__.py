@@ -24,7 +24,8 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
     from pymc_latent.sampling.batch.many import load_many, sample_many
     from pymc_latent.sampling.diagnostics import ConvergenceWarning
-    from pymc_latent.sampling.planning.assign import assign_steps, explain
+    from pymc_latent.sampling.planning.assign import assign_steps
+    from pymc_latent.sampling.planning.explain import explain
     from pymc_latent.sampling.sample import sample
     from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
     from pymc_latent.steps.discrete import DiscreteFFBS, SpikeAndSlab

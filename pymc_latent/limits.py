@@ -52,4 +52,4 @@ REGRESSION = Limit(64, "coefficients without a hierarchical scale")  # up to it,
 COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
 LAGS = Limit(3, "lags or loadings of a path that move with it integrated out")  # more get an exact draw
 INTEGRATED = Limit(300, "coefficients that are integrated out only to update a noise variance")
-SUMMED_OUT = Limit(64, "entries of a Gaussian variable that moves with regimes summed out")  # more get an exact draw
+SUMMED_OUT = Limit(64, "entries of a variable that has an exact draw, and moves with a block integrated out")

@@ -128,7 +128,7 @@ class RegimeBlock(Block):
     def relabellings(self) -> tuple[Expr, Ids]:
         """Return the parameters' leaves, and for each pair of regimes the permutation that swaps their labels."""
         variables = [v for v in self.parameters if _can_be_permuted(self.structure, v)]
-        leaves, axes = self.structure.leaves(variables), [self._regime_axes(v) for v in variables]
+        leaves, axes = self.structure.leaves(variables), [self.regime_axes(v) for v in variables]
         partners = []
         for pair in map(list, combinations(range(self.count), 2)) if any(axes) else ():
             order, first, places = np.arange(self.count), 0, []
@@ -141,7 +141,7 @@ class RegimeBlock(Block):
             partners.append(np.concatenate(places))
         return leaves, np.array(partners, np.int64)
 
-    def _regime_axes(self, variable: Variable) -> list[int]:
+    def regime_axes(self, variable: Variable) -> list[int]:
         """Return the axes of a parameter that are indexed by regime.
 
         Such an axis has one entry for each regime, and its first two entries affect different regimes' likelihoods or

@@ -26,7 +26,8 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.sampling.chains import Chains, Run
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
 from pymc_latent.sampling.options import Options
-from pymc_latent.sampling.planning.assign import Plan, sufficient
+from pymc_latent.sampling.planning.assign import Plan
+from pymc_latent.sampling.planning.given import sufficient
 from pymc_latent.sampling.report import log_steps, silenced
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.sweep.starts.dispersal import Dispersal

@@ -23,7 +23,8 @@ from pymc_latent._threads import checkpoint, is_cancellable
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.sampling.options import Options
-from pymc_latent.sampling.planning.assign import Plan, sufficient
+from pymc_latent.sampling.planning.assign import Plan
+from pymc_latent.sampling.planning.given import sufficient
 
 
 class _Thinned(CompoundStep):

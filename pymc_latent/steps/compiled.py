@@ -1,6 +1,6 @@
 """What the compiled steps share: reading the model, checking the result, and running under `pm.sample`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -27,16 +27,18 @@ def quoted(variables: Sequence[Any]) -> str:
 
 
 class Proved(list[Any]):
-    """Variables for a step, with the planner's reading, and any blocks that it has already proved for them."""
+    """A step's `vars` as the planner passes them: with the blocks already proved, and the keywords for any NUTS."""
 
-    def __init__(self, structure: Structure, variables: Sequence[Variable], blocks: Sequence[Block]) -> None:
+    def __init__(
+        self, structure: Structure, variables: Sequence[Variable], blocks: Sequence[Block], nuts: Mapping[str, Any]
+    ) -> None:
         super().__init__(variable.rv for variable in variables)
-        self.structure, self.blocks = structure, blocks
+        self.structure, self.blocks, self.nuts = structure, blocks, nuts
 
 
 @dataclass(frozen=True)
 class Binding:
-    """A step joined to one reading of its model."""
+    """A step's blocks and kernels, for one reading of its model and data."""
 
     structure: Structure
     blocks: list[Block]
@@ -46,13 +48,15 @@ class Binding:
 
     @property
     def update(self) -> Update:
+        """All that the step does in one sweep."""
         return Update([action for actions in self.actions for action in actions], self.stats, self.reversible)
 
 
 class CompiledStep(ChainStep):
-    """A recognised block joined to kernels. Each call leaves the model's posterior invariant on its own.
+    """A PyMC step method that runs compiled kernels. Each call leaves the model's posterior invariant on its own.
 
-    Subclasses define `_read` and `_emit`. Both run again when the model's data have changed.
+    Subclasses define `_read`, which proves that the step suits its variables, and `_emit`, which builds the kernels.
+    Both run again when the model's data have changed.
     """
 
     _stats: ClassVar[tuple[str, ...]] = ("accepted",)
@@ -69,7 +73,9 @@ class CompiledStep(ChainStep):
         self._uncentred: frozenset[str] = frozenset()
         self._tuning_length = 0
         self._reported: list[str] = []
-        stats = self._bind(vars if isinstance(vars, Proved) else None).stats
+        if proved := vars if isinstance(vars, Proved) else None:
+            self._tuning = replace(self._tuning, **proved.nuts)
+        stats = self._bind(proved).stats
         self.declare_stats({name: STAT_TYPES.get(name, np.float64) for name in stats})
 
     def _values(self, variables: Any) -> list[Any]:
@@ -80,40 +86,31 @@ class CompiledStep(ChainStep):
         return [structure.variable(self._model.values_to_rvs[value].name) for value in values]
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        """The blocks that are updated in turn. Raises `Declined`."""
+        """Return the blocks in which the step updates these variables in turn, or raise `Declined`."""
         raise NotImplementedError
 
     def _emit(self, block: Any) -> Update:
+        """Return the kernels that update one of the step's blocks."""
         raise NotImplementedError
 
     def _reason(self, block: Any, variable: Variable) -> str:
-        """Why this step suits one of the block's variables."""
+        """Say, for `explain`, how the step updates one of a block's variables."""
         raise NotImplementedError
-
-    def _reasons(self) -> dict[str, str]:
-        return {v.name: self._reason(block, v) for block in self._bind().blocks for v in block.variables}
 
     @property
     def reversible(self) -> bool:
-        """Whether one call satisfies detailed balance."""
+        """Whether one call of the step satisfies detailed balance."""
         return self._bind().reversible
 
-    def tune_nuts(self, **keywords: Any) -> None:
-        """Set `target_accept` or `max_treedepth` for any NUTS that this step runs."""
-        if keywords and DIVERGING in (bound := self._bind()).stats:
-            self._tuning, self._bound = replace(self._tuning, **keywords), None
-            self._bind(Proved(bound.structure, [], bound.blocks))
-
     def _bind(self, proved: Proved | None = None) -> Binding:
-        """Read the model, unless it and its data are as they were."""
+        """Return the step's blocks and kernels, built and self-checked anew if the model or its data changed."""
         if self._bound is not None and self._bound.structure.is_current(thorough=True):
             return self._bound
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
-            structure = proved.structure if proved is not None else read_model(self._model, uncentred=self._uncentred)
+            structure = proved.structure if proved else read_model(self._model, uncentred=self._uncentred)
             with faults_as_unreadable(Declined, NoGradient):
-                blocks = [] if proved is None else list(proved.blocks)
-                blocks = blocks or list(self._read(structure, self._variables(structure, self.vars)))
+                blocks = list(proved.blocks if proved else self._read(structure, self._variables(structure, self.vars)))
                 updates = [self._emit(block) for block in blocks]
                 for block in blocks:
                     check(block)
@@ -148,7 +145,7 @@ class CompiledStep(ChainStep):
 
 
 class Refusal(ValueError):
-    """A step cannot draw what it was given. `reason` is the bare cause."""
+    """The error that a step raises when it cannot sample its variables. `reason` is the cause alone."""
 
     def __init__(self, message: str, reason: Exception | None = None) -> None:
         super().__init__(message)
@@ -156,7 +153,7 @@ class Refusal(ValueError):
 
 
 def each(read: Callable[[Structure, Variable], Any], structure: Structure, variables: list[Variable]) -> list[Any]:
-    """Read variables one by one, noting which of them is declined."""
+    """Build a block for each variable. If one is declined, the error names that variable."""
     blocks = []
     for variable in variables:
         try:
@@ -168,7 +165,10 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
 
 
 def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
-    """The steps in turn, less the exact draw of any block that is drawn anyway after its parameters have moved."""
+    """Join the steps' kernels into one sweep.
+
+    A block's own exact draw is left out where a collapsed move already redraws that block.
+    """
     parts = [pair for step in steps for pair in zip(step._bind().blocks, step._bind().actions, strict=True)]
     redrawn = [{*block.drawn} for block, _ in parts if len(block.variables) > len(block.drawn)]
     needed = [actions for block, actions in parts if not block.drawn or {*block.variables} not in redrawn]
@@ -183,3 +183,14 @@ def binding_of(step: CompiledStep) -> Binding:
 def stepper_of(step: CompiledStep) -> PointStepper | None:
     """Return what runs a step on PyMC's points in its present chain, or None before that chain's first sweep."""
     return step._chain
+
+
+def reasons_for(step: CompiledStep) -> dict[str, str]:
+    """Say, for `explain`, how a step updates each of its variables."""
+    return {v.name: step._reason(block, v) for block in step._bind().blocks for v in block.variables}
+
+
+def reconfigure(step: CompiledStep, nuts: Mapping[str, Any], centred: bool) -> None:
+    """Set the keywords of any NUTS that a step runs. If `centred`, the step also reads all shocks as paths."""
+    step._tuning, step._bound = replace(step._tuning, **nuts), None
+    step._uncentred = frozenset() if centred else step._uncentred

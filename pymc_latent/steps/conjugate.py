@@ -23,8 +23,9 @@ from pymc_latent.terms.term import Variable
 
 
 def given_auxiliaries(block: Block) -> str:
+    """Describe, for `explain`, the auxiliary variables and pseudo-observations under which a block is Gaussian."""
     kinds = {auxiliary.words for auxiliary in block.auxiliaries}
-    words = f", given private {' and '.join(sorted(kinds))}" if kinds else ""
+    words = f", given auxiliary {' and '.join(sorted(kinds))}" if kinds else ""
     pseudo_observations = block.gaussian.pseudo_observations if isinstance(block, GaussianBlock) else []
     return (
         f"{words}, under a fitted pseudo-observation for {quoted(pseudo_observations)} that is corrected exactly"
@@ -38,6 +39,14 @@ def jointly(others: Sequence[Variable], variable: Variable) -> str:
     return f", jointly with {quoted(others)}" if others else ""
 
 
+def normal_blocks(structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+    """Return the blocks in which `ConjugateNormal` draws these variables in turn, or raise `Declined`."""
+    each(lambda _, variable: GaussianRows(structure, (), [variable]), structure, variables)
+    if not limits.JOINT.allows(structure.leaves(variables).size) and (block := as_equations(structure, variables)):
+        return [block]
+    return coefficient_blocks(structure, variables)
+
+
 class ConjugateNormal(CompiledStep):
     """Draw coefficients from their exact normal conditional, jointly where they are jointly Gaussian.
 
@@ -48,10 +57,7 @@ class ConjugateNormal(CompiledStep):
     name = "conjugate_normal"
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        each(lambda _, variable: GaussianRows(structure, (), [variable]), structure, variables)
-        if not limits.JOINT.allows(structure.leaves(variables).size) and (block := as_equations(structure, variables)):
-            return [block]
-        return coefficient_blocks(structure, variables)
+        return normal_blocks(structure, variables)
 
     def _emit(self, block: GaussianBlock | EquationsBlock) -> Update:
         return update_equations(block) if isinstance(block, EquationsBlock) else update_gaussian(block, self._tuning)

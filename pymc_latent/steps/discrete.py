@@ -9,7 +9,7 @@ from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries
-from pymc_latent.steps.metropolis import IntegratingStep
+from pymc_latent.steps.integrating import IntegratingStep, paths_and_others
 from pymc_latent.sweep.gaussian import update_switches
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.regimes import update_regimes
@@ -53,9 +53,8 @@ class SpikeAndSlab(IntegratingStep):
         super().__init__(vars, model, integrate, rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        return each(
-            lambda _, switch: SelectionBlock(structure, switch, *self._integrated(structure)), structure, variables
-        )
+        paths, coefficients = paths_and_others(structure, self._integrated(structure))
+        return each(lambda _, switch: SelectionBlock(structure, switch, paths, coefficients), structure, variables)
 
     def _emit(self, block: SelectionBlock) -> Update:
         return update_switches(block)

@@ -9,13 +9,13 @@ import numpy as np
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import add_coefficients
-from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.data.arguments import plain
 from pymc_latent.kernels.draws.log_chi_square import MIXTURES
 from pymc_latent.kernels.draws.mixture import RESIDUAL
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries, jointly
+from pymc_latent.steps.integrating import paths_and_others
 from pymc_latent.steps.metropolis import apart, checked_moves
 from pymc_latent.sweep.gaussian import default_mixture, update_gaussian
 from pymc_latent.sweep.program import Update
@@ -88,10 +88,10 @@ class FFBS(CompiledStep):
 
 
 def _read_block(structure: Structure, variables: list[Variable]) -> GaussianBlock:
-    paths = [variable for variable in variables if transition_of(structure, variable)]
+    paths, others = paths_and_others(structure, variables)
     if not paths:
         raise Declined("it is not an AR, a random walk or a StatePath")
-    block = add_coefficients(GaussianBlock(structure, paths), [v for v in variables if v not in paths], {})
+    block = add_coefficients(GaussianBlock(structure, paths), others, {})
     parameters = [variable for variable in variables if variable not in block.variables]
     return GaussianBlock(structure, paths, block.coefficients, parameters) if parameters else block
 

@@ -6,15 +6,15 @@ from typing import Any
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
-from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
-from pymc_latent.blocks.multivariate.equations import EquationsBlock, as_equations
+from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.data.arguments import plain
-from pymc_latent.reading.model import Structure, find_model
-from pymc_latent.steps.compiled import CompiledStep, quoted
+from pymc_latent.reading.model import Structure
+from pymc_latent.steps.compiled import quoted
+from pymc_latent.steps.integrating import IntegratingStep, collapsed_block, paths_and_others
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.gaussian import update_gaussian, update_switched
 from pymc_latent.sweep.multivariate import update_equations
@@ -22,7 +22,7 @@ from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.regimes import update_regimes
 from pymc_latent.sweep.targets import Target
 from pymc_latent.terms.families import Family, family
-from pymc_latent.terms.term import Declined, Variable
+from pymc_latent.terms.term import Variable
 
 
 def checked_moves(moves: int | None) -> int | None:
@@ -35,32 +35,6 @@ def checked_moves(moves: int | None) -> int | None:
 def apart(block: GaussianBlock | ParameterBlock) -> str:
     count = len(block.components)
     return f", in {count} independent components" if count > 1 else ""
-
-
-class IntegratingStep(CompiledStep):
-    """A step that can move its variables with those in `integrate` integrated out."""
-
-    def __init__(self, vars: Any, model: Any, integrate: Any, rng: Any) -> None:
-        self._model = find_model(model)
-        self._integrate = self._values(() if integrate is None else integrate)
-        if set(self._integrate) & set(self._values(vars)):
-            raise ValueError("A variable cannot be both in `vars` and in `integrate`.")
-        super().__init__(vars, model, rng=rng)
-
-    def _integrated(self, structure: Structure) -> tuple[list[Variable], list[Variable]]:
-        """The paths among those variables, and the others."""
-        variables = self._variables(structure, self._integrate)
-        paths = [variable for variable in variables if transition_of(structure, variable)]
-        return paths, [variable for variable in variables if variable not in paths]
-
-    def _summed(self, structure: Structure, variables: list[Variable]) -> RegimeBlock | None:
-        """The block, if it is a discrete variable that is to be summed out."""
-        integrated = self._variables(structure, self._integrate)
-        if all(variable.continuous for variable in integrated):
-            return None
-        if len(integrated) > 1:
-            raise Declined("a discrete variable can be summed out only on its own")
-        return RegimeBlock(structure, integrated[0], variables)
 
 
 class CompiledMetropolis(IntegratingStep):
@@ -92,12 +66,10 @@ class CompiledMetropolis(IntegratingStep):
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
             return [sliced_block(structure, variables) or ParameterBlock(structure, variables)]
-        paths, coefficients = self._integrated(structure)
+        integrated = self._integrated(structure)
         if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
-            return [SwitchedBlock(structure, variables[0], paths, coefficients)]
-        if not paths and (block := as_equations(structure, coefficients)) and block.conjugate:
-            return [block.with_parameters(variables)]
-        return [self._summed(structure, variables) or GaussianBlock(structure, paths, coefficients, variables)]
+            return [SwitchedBlock(structure, variables[0], *paths_and_others(structure, integrated))]
+        return [collapsed_block(structure, integrated, variables, by_gradient=False)]
 
     def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock | EquationsBlock) -> Update:
         if isinstance(block, EquationsBlock):

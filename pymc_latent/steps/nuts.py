@@ -11,7 +11,7 @@ from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.kernels.moves.nuts import STATS
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import quoted
-from pymc_latent.steps.metropolis import IntegratingStep
+from pymc_latent.steps.integrating import IntegratingStep, collapsed_block
 from pymc_latent.sweep.gaussian import update_by_gradient
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.regimes import update_regimes
@@ -67,10 +67,7 @@ class CompiledNUTS(IntegratingStep):
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
             return [ParameterBlock(structure, variables, whole=True)]
-        if summed := self._summed(structure, variables):
-            return [summed]
-        # A path is integrated out through its banded precision, as any other sparse block is.
-        return [GaussianBlock(structure, (), self._variables(structure, self._integrate), variables, whole=True)]
+        return [collapsed_block(structure, self._integrated(structure), variables, by_gradient=True)]
 
     def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
         if isinstance(block, RegimeBlock):

@@ -62,13 +62,14 @@ class TobitAugmentation(SingleSite):
     name = "tobit_augmentation"
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        return each(_censored_values, structure, variables)
+        return each(censored_block, structure, variables)
 
     def _reason(self, block: SiteBlock, variable: Variable) -> str:
         return "its entries are independent truncated normals"
 
 
-def _censored_values(structure: Structure, variable: Variable) -> SiteBlock:
+def censored_block(structure: Structure, variable: Variable) -> SiteBlock:
+    """Return the block of a variable whose entries are independent truncated normals, or raise `Declined`."""
     block = SiteBlock(structure, variable)
     sites = block.classes[0]
     if len(block.classes) > 1 or not sites.exact:

@@ -46,7 +46,7 @@ def test_a_lasso_with_an_unknown_scale():
     with pm.Model() as model:
         beta = pm.Laplace("beta", 0.1, pm.Gamma("b", 6, 10))
         pm.Normal("y", beta * X, 1, observed=Y)
-    assert pml.explain(model).loc["beta", "reason"] == "its conditional is normal, given private Laplace scales"
+    assert pml.explain(model).loc["beta", "reason"] == "its conditional is normal, given auxiliary Laplace scales"
 
     def log_density(beta, b):
         return laplace(beta, 0.1, b) + stats.gamma.logpdf(b, 6, scale=0.1) + normal(Y, beta[..., None] * X).sum(-1)

@@ -90,7 +90,7 @@ def by_equation(model):
     structure = read_model(model)
     variables = [structure.variable("B")]
     blocks = [find_equations(structure, variables[0], [])]
-    return [pml.ConjugateNormal(Proved(structure, variables, blocks), model)]
+    return [pml.ConjugateNormal(Proved(structure, variables, blocks, nuts={}), model)]
 
 
 def conjugate_var():

@@ -10,12 +10,12 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Declined, Variable
 
 _FIXED_EFFECTS = 50  # entries, up to which a variable is drawn again with each set of group effects
-_SMALL_MODEL = 5000  # rows, which any block is taken to have
+_SMALL_MODEL = 5000  # a block with fewer observations is costed as if it had this many
 _GAIN = 3  # drawing in turn mixes more slowly, so it must be this many times cheaper
 
 
 def coefficient_blocks(structure: Structure, variables: Sequence[Variable]) -> list[GaussianBlock]:
-    """Put variables that are each Gaussian alone into as few blocks as will do."""
+    """Group variables that are each Gaussian given the rest into as few jointly Gaussian blocks as possible."""
     groups = related_groups(structure, variables)
     return [
         block for group in groups for joint in joint_sets(structure, group) for block in blocks_of(structure, joint)
@@ -43,18 +43,19 @@ def joint_sets(structure: Structure, variables: Sequence[Variable]) -> list[list
     return [[variable for variable in variables if variable in members] for members in sets]
 
 
-def factorising(block: GaussianBlock) -> float:
+def _cholesky_cost(block: GaussianBlock) -> float:
     return sum(component.equations.work for component in block.components)
 
 
 def is_cheap(block: GaussianBlock) -> bool:
-    return limits.FACTORISING.allows(factorising(block) / max(len(block.gaussian.rows), _SMALL_MODEL))
+    """Decide whether factorising a block's precision matrix costs no more than a few passes over its observations."""
+    return limits.FACTORISING.allows(_cholesky_cost(block) / max(len(block.gaussian.rows), _SMALL_MODEL))
 
 
 def blocks_of(structure: Structure, variables: Sequence[Variable]) -> list[GaussianBlock]:
-    """One block of jointly Gaussian variables; or if crossed effects make that costly, those of collapsed Gibbs.
+    """Return the blocks in which to draw jointly Gaussian variables: one, unless crossed effects make that costly.
 
-    Each set of effects is then drawn together with all the fixed effects, at a cost that is linear in the data. That
+    In that case each set of effects is drawn with all the fixed effects, at a cost linear in the data. That
     mixes as well for many levels as for few (Papaspiliopoulos, Roberts and Zanella 2020). Raises `Declined`.
     """
     large = sorted((variable for variable in variables if variable.size > _FIXED_EFFECTS), key=lambda v: -v.size)
@@ -72,4 +73,4 @@ def blocks_of(structure: Structure, variables: Sequence[Variable]) -> list[Gauss
                 break
         else:
             blocks.append(GaussianBlock(structure, (), [*fixed, effects]))
-    return [whole] if whole and factorising(whole) < _GAIN * sum(map(factorising, blocks)) else blocks
+    return [whole] if whole and _cholesky_cost(whole) < _GAIN * sum(map(_cholesky_cost, blocks)) else blocks

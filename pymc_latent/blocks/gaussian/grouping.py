@@ -7,18 +7,16 @@ import numpy as np
 from pymc_latent import limits
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import GaussianRows
-from pymc_latent.graph.evaluate import python_calls
-from pymc_latent.graph.indices import Ids
 from pymc_latent.reading.model import Structure
-from pymc_latent.reading.variables import is_covariance
 from pymc_latent.terms.term import Declined, Term, Variable
 
-Notes = dict[Variable, str]  # what a limit has decided about a variable
+Notes = dict[Variable, str]  # for `explain`: what a size limit has decided about a variable
 
 
 def attempt(
     structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable] = ()
 ) -> GaussianBlock | None:
+    """Return the Gaussian block of these variables, or None if they are not jointly Gaussian."""
     try:
         return GaussianBlock(structure, paths, coefficients)
     except Declined:
@@ -26,6 +24,7 @@ def attempt(
 
 
 def count_states(block: GaussianBlock) -> int:
+    """Return the largest state dimension among a block's Kalman filters."""
     return max((layout.states.shape[1] for layout in block.layouts), default=0)
 
 
@@ -34,13 +33,13 @@ def _shares(structure: Structure, variable: Variable, terms: Sequence[Term]) -> 
 
 
 def may_be_coefficient(structure: Structure, variable: Variable) -> bool:
-    """A quick test that its own prior is Gaussian."""
+    """Decide whether a variable's own prior is Gaussian, perhaps truncated or given an auxiliary variable."""
     terms = structure.own_terms(variable)
     return variable.continuous and all(t.rows is not None or t.bounded is not None for t in terms)
 
 
 def related_groups(structure: Structure, variables: Sequence[Variable]) -> list[list[Variable]]:
-    """Split variables into groups that share no term."""
+    """Split variables into groups, so that no log-density term depends on variables of two groups."""
     groups: list[tuple[set[Term], list[Variable]]] = []
     for variable in variables:
         terms = set(structure.dependants(variable))
@@ -54,7 +53,7 @@ def related_groups(structure: Structure, variables: Sequence[Variable]) -> list[
 
 
 def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Notes) -> list[GaussianBlock]:
-    """Join paths that share a term, unless a common path would tie a whole panel into one state."""
+    """Merge the blocks of paths that enter a common term, unless the merged filter would have too many states."""
     blocks: list[GaussianBlock] = []
     for block in alone:
         for other in [b for b in blocks if not set(b.gaussian.terms).isdisjoint(block.gaussian.terms)]:
@@ -71,15 +70,16 @@ def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Not
     return blocks
 
 
-def _count(block: GaussianBlock, label: Ids) -> int:
-    """The number of components among the block's paths, or among its coefficients if it has none."""
-    return np.unique(label[block.structure.leaves(block.paths or block.coefficients).ids]).size
+def count_components(block: GaussianBlock, parameters: Sequence[Variable] = ()) -> int:
+    """Count the independent groups of a block's paths (or else coefficients), if `parameters` moved with the block."""
+    return np.unique(block.labels(parameters)[block.structure.leaves(block.paths or block.coefficients).ids]).size
 
 
 def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable], notes: Notes) -> GaussianBlock:
-    """Add the candidates that share a term with a path block and are jointly Gaussian with it.
+    """Enlarge a block of paths by the candidate variables that share a term with it and are jointly Gaussian with it.
 
-    One that would tie many log-variance paths together is left out, so that each keeps its own acceptance.
+    A candidate that would tie many log-variance paths together is left out, so that each path is still accepted or
+    rejected on its own.
     """
     structure = block.structure
     pending = [v for v in candidates if not v.bounded and may_be_coefficient(structure, v)]
@@ -102,68 +102,10 @@ def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable], notes
     return block
 
 
-def refusal(structure: Structure, variable: Variable) -> str | None:
-    """Why a variable is not Gaussian given the rest, or None if it is."""
+def why_not_gaussian(structure: Structure, variable: Variable) -> str | None:
+    """Return why a variable is not Gaussian given all the others, or None if it is."""
     try:
         GaussianRows(structure, (), [variable])
     except Declined as reason:
         return str(reason)
     return None
-
-
-def choose_parameters(block: GaussianBlock, candidates: Sequence[Variable], notes: Notes) -> list[Variable]:
-    """Those that should move with the block integrated out, as far as a Metropolis update of each component can.
-
-    What an identity holds in place must. Then come those that leave the components apart; and among equals, the
-    parameters of the block's own prior, which are tied most closely to it.
-    """
-    structure, graph = block.structure, block.structure.graph
-    own = [term for v in block.variables for term in structure.own_terms(v)]
-    inputs = np.zeros(len(graph), bool)
-    inputs[graph.ancestors(block.nodes)] = True
-    candidates = [v for v in candidates if v.movable and inputs[v.leaves.ids].any()]
-    apart = _count(block, block.labels()) if candidates else 1
-
-    def largest(variables: Sequence[Variable]) -> int:
-        """The most of their scalars that fall in one component."""
-        leaves = structure.leaves(variables)
-        return leaves.size if apart == 1 else int(np.bincount(block.labels(variables)[leaves.ids]).max())
-
-    chosen = [variable for variable in candidates if variable in structure.constrained]
-    ranked = []
-    for variable in (v for v in candidates if v not in chosen):
-        in_prior, size = _shares(structure, variable, own), largest([variable])
-        if _may_move(block, variable, size, in_prior, notes):
-            ties = apart > 1 and _count(block, block.labels([variable])) < apart
-            ranked.append((ties, not in_prior, variable))
-    limit = limits.PARAMETERS_OF_STATES if count_states(block) > 1 or len(block.paths) > 1 else limits.PARAMETERS
-    for *_, variable in sorted(ranked, key=lambda entry: entry[:2]):
-        if is_covariance(variable) and not limits.PARAMETERS.allows(variable.size):  # it has an exact draw
-            continue
-        if limit.allows(largest([*chosen, variable])):
-            chosen.append(variable)
-        else:
-            notes.setdefault(variable, f"moved given {_names(block)}, by {limit}")
-    return chosen
-
-
-def _may_move(block: GaussianBlock, variable: Variable, size: int, in_prior: bool, notes: Notes) -> bool:
-    """Longer vectors with an exact draw keep that."""
-    if not limits.LAGS.allows(size) and refusal(block.structure, variable) is None:
-        if in_prior:
-            notes[variable] = f"drawn given {_names(block)}, by {limits.LAGS}"
-        return False
-    return can_move_without(block, variable)
-
-
-def can_move_without(block: GaussianBlock, variable: Variable) -> bool:
-    """The block's auxiliaries must not depend on it, and its moves must not call Python."""
-    structure, moving = block.structure, block.structure.graph.descendants(variable.leaves)
-    if any(moving[frozen.ids].any() for frozen in block.gaussian.frozen.values()):
-        return False
-    density = structure.density.touching(moving).nodes
-    return not python_calls(density[moving[density.ids]])
-
-
-def _names(block: GaussianBlock) -> str:
-    return ", ".join(f"'{variable.name}'" for variable in block.variables)

@@ -1,1 +1,1 @@
-"""Chooses the steps: by rules on the structure of a model, and where those cannot tell, by a trial."""
+"""Chooses a model's steps: `stages.py` plans the moves, and `assign.py` builds the steps from that plan."""

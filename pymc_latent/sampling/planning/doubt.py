@@ -1,4 +1,4 @@
-"""Decides whether a plan needs a pilot run."""
+"""Decides whether a plan needs a pilot run against NUTS."""
 
 from collections.abc import Sequence
 
@@ -11,39 +11,40 @@ from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.reading.model import Structure
-from pymc_latent.sampling.planning.scales import entering
-from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.sampling.planning.planner import Assignment
+from pymc_latent.sampling.planning.ties import entering
 from pymc_latent.steps.nuts import CompiledNUTS
+from pymc_latent.terms.term import Variable
 
 
-def is_in_doubt(structure: Structure, steps: Sequence[CompiledStep]) -> bool:
-    """Whether the steps split what may be correlated, or have sweeps that may cost more than they gain."""
-    blocks = [block for step in steps for block in step._bind().blocks]
+def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool:
+    """Decide whether a plan splits variables that may be correlated, or has sweeps that may be too costly."""
+    blocks = [block for entry in assignments for block in entry.blocks]
     gaussian = [block for block in blocks if isinstance(block, GaussianBlock)]
-    if structure.constrained or not any(v.movable for v in structure.variables):
+    movable = [v for entry in assignments for v in entry.variables if v.movable and v not in structure.missing]
+    if not movable or any(variable in structure.constrained for variable in movable):
         return False
     if any(isinstance(block, RegimeBlock | SelectionBlock) for block in blocks):  # NUTS could not integrate those out
         return False
     if any(isinstance(block, EquationsBlock | OrbitBlock) for block in blocks):  # on those, one NUTS step costs sweeps
         return False
-    if any(isinstance(step, CompiledNUTS) for step in steps):
-        return len(steps) > 1 and bool(gaussian)
+    if any(entry.move is CompiledNUTS for entry in assignments):
+        return len(assignments) > 1 and bool(gaussian)
     if any(not b.paths and (b.auxiliaries or b.gaussian.pseudo_observations) for b in gaussian):
         return True
     if not all(block.layouts or effects.is_cheap(block) for block in gaussian):
         return True
     if any(p.leaves.size > limits.LAGS.most for b in blocks if isinstance(b, ParameterBlock) for p in b.components):
         return True
-    return any(_splits(block, gaussian) for block in gaussian)
+    return any(_splits(block, gaussian, movable) for block in gaussian)
 
 
-def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock]) -> bool:
-    """Whether another variable is in the means beside the block, and never moves with the block integrated out."""
+def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock], variables: Sequence[Variable]) -> bool:
+    """Decide whether one of the variables shares a mean with a block, and never moves with it integrated out."""
     structure = block.structure
     together = {v for other in blocks if {*block.drawn} <= {*other.drawn} for v in other.variables}
-    others = [v for v in structure.variables if v not in together and v.movable and v not in structure.missing]
     priors = {term for variable in block.paths for term in structure.own_terms(variable)}
     moving = structure.graph.descendants(structure.leaves(block.drawn))
     means = [term.rows.residual for term in block.gaussian.terms if term.rows and term not in priors]
     means += [pseudo.predictors for pseudo in block.gaussian.pseudo_observations]
-    return bool(entering([mean[moving[mean.ids]] for mean in means], others))
+    return bool(entering([mean[moving[mean.ids]] for mean in means], [v for v in variables if v not in together]))

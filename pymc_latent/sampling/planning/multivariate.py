@@ -1,73 +1,82 @@
-"""The rules for many series at once: matrices of coefficients, and factors."""
+"""The stages of planning for many series at once: matrices of coefficients, and factors with their loadings."""
 
 from pymc_latent import limits
+from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.rows import transition_of
-from pymc_latent.blocks.multivariate.equations import EquationsBlock, find_equations
+from pymc_latent.blocks.multivariate.equations import find_equations
+from pymc_latent.blocks.multivariate.factors import Factors
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.reading.variables import is_covariance
+from pymc_latent.sampling.planning.exact import is_gaussian
 from pymc_latent.sampling.planning.planner import Planner
-from pymc_latent.sampling.planning.scales import entering
-from pymc_latent.steps.conjugate import ConjugateNormal
+from pymc_latent.sampling.planning.ties import entering, scales_of
+from pymc_latent.steps.conjugate import ConjugateNormal, normal_blocks
 from pymc_latent.steps.interweave import Interweave
-from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.terms.term import Declined, Variable
 
 
-def equations(planner: Planner) -> None:
-    """A small matrix stays in one general block, from which scales and correlations can be integrated out."""
-    structure = planner.structure
+def equations(planner: Planner) -> list[Block]:
+    """Draw the coefficient matrices of correlated equations, as one matrix normal or one equation at a time.
+
+    A small matrix is left to a general Gaussian block, which can be integrated out, unless its errors have
+    stochastic volatility and its prior has no unknown scale.
+    """
+    structure, blocks = planner.structure, []
     for matrix in sorted(planner.free, key=lambda variable: -variable.size):
         others = [v for v in planner.free if v is not matrix and grouping.may_be_coefficient(structure, v)]
         if matrix not in planner.free or (block := find_equations(structure, matrix, others)) is None:
             continue
-        priors = [term.density.nodes for variable in block.drawn for term in structure.own_terms(variable)]
-        scales = entering(priors, [v for v in planner.movable if v not in block.drawn and not is_covariance(v)])
+        scales = scales_of(block, [v for v in planner.movable if v not in block.drawn and not is_covariance(v)])
         volatile = entering([block.rows.variance], [v for v in structure.variables if transition_of(structure, v)])
-        if not (block.conjugate or (volatile and not scales) or not limits.JOINT.allows(block.leaves.size)):
-            continue
-        if planner.add(ConjugateNormal, block.drawn, [block]) and block.conjugate and scales:
-            _move_scales(planner, block, scales)
+        if block.conjugate or (volatile and not scales) or not limits.JOINT.allows(block.leaves.size):
+            blocks += planner.add(ConjugateNormal, block.drawn, [block])
+    return blocks
 
 
-def _move_scales(planner: Planner, block: EquationsBlock, scales: list[Variable]) -> None:
-    if limits.PARAMETERS.allows(planner.structure.leaves(scales).size):
-        try:
-            integrated = block.with_parameters(scales)
-        except Declined:
-            return
-        planner.add(CompiledMetropolis, scales, [integrated], integrate=[variable.rv for variable in block.drawn])
+def _loadings(factors: Factors, variables: list[Variable]) -> list[Variable]:
+    return entering([factor.loadings for factor in factors.each], variables)
 
 
-def loadings(planner: Planner) -> None:
-    """Static factors and their loadings are drawn in turn, since `interweave` then ties them."""
-    for factors in planner.factors if all(isinstance(step, Interweave) for step in planner.given) else ():
-        own = entering([factor.loadings for factor in factors.each], planner.free)
-        volatile = any(factor.log_variances.size for factor in factors.each)
-        few = limits.PARAMETERS.allows(planner.structure.leaves(own).size)
-        if (
-            own
-            and factors.variable in planner.free
-            and (volatile or not few)
-            and planner.add(ConjugateNormal, [factors.variable])
-        ):
-            beside = [v for v in planner.free if v not in own and grouping.refusal(planner.structure, v) is None]
-            terms = set(planner.structure.dependants(factors.variable))
-            beside = [v for v in beside if not terms.isdisjoint(planner.structure.dependants(v))]
-            if not planner.add(ConjugateNormal, [*own, *beside]):
-                planner.add(ConjugateNormal, own)
+def _is_volatile(factors: Factors) -> bool:
+    return any(factor.log_variances.size for factor in factors.each)
+
+
+def static_factors(planner: Planner) -> list[Block]:
+    """Draw static factors and their loadings in turn, where the loadings are many or the factors have volatility."""
+    structure, blocks = planner.structure, []
+
+    def draw(variables: list[Variable]) -> list[Block]:
+        return planner.attempt(ConjugateNormal, variables, normal_blocks, structure, variables)
+
+    for factors in (factors for factors in planner.factors if factors.variable in planner.free):
+        loadings = _loadings(factors, planner.free)
+        few = limits.PARAMETERS.allows(structure.leaves(loadings).size)
+        if loadings and (_is_volatile(factors) or not few) and (drawn := draw([factors.variable])):
+            terms = set(structure.dependants(factors.variable))
+            beside = [v for v in planner.free if v not in loadings and not terms.isdisjoint(structure.dependants(v))]
+            beside = [variable for variable in beside if is_gaussian(structure, variable)]
+            blocks += [*drawn, *(draw([*loadings, *beside]) or draw(loadings))]
+    return blocks
 
 
 def interweave(planner: Planner) -> None:
-    """Unless the loadings already move with their factors integrated out, and no log-variance holds those back."""
-    for factors in planner.factors if not planner.given and not planner.free else ():
-        blocks = [block for step in planner.steps for block in step._bind().blocks if factors.variable in block.drawn]
-        own = entering([factor.loadings for factor in factors.each], planner.structure.variables)
-        volatile = any(factor.log_variances.size for factor in factors.each)
-        if blocks and (volatile or not any({*own} <= {*block.variables} for block in blocks)):
-            try:
-                block = OrbitBlock(planner.structure, factors)
-            except Declined:
-                continue
-            if planner.add(Interweave, block.variables, [block]):
-                planner.notes |= dict.fromkeys([factors.variable, *own], "interwoven by scale and rotation moves")
+    """Add moves that rescale and rotate factors together with their loadings.
+
+    They are not needed where the loadings move with the factors integrated out, and the factors have no volatility.
+    """
+    if planner.free:  # PyMC's NUTS may take the whole model
+        return
+    interwoven = {v for block in planner.given_blocks if isinstance(block, OrbitBlock) for v in block.variables}
+    for factors in planner.factors:
+        blocks = [block for entry in planner.assignments for block in entry.blocks if factors.variable in block.drawn]
+        loadings = _loadings(factors, planner.structure.variables)
+        is_collapsed = any({*loadings} <= {*block.variables} for block in blocks)
+        if not blocks or factors.variable in interwoven or (is_collapsed and not _is_volatile(factors)):
+            continue
+        try:
+            orbits = OrbitBlock(planner.structure, factors)
+        except Declined:
+            continue
+        if planner.given.isdisjoint(orbits.variables) and planner.add(Interweave, orbits.variables, [orbits]):
+            planner.notes |= dict.fromkeys([factors.variable, *loadings], "interwoven by scale and rotation moves")

@@ -1,7 +1,6 @@
-"""What the rules share while they assign steps."""
+"""A plan's entries, and the working state in which the stages of planning collect them."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,72 +9,99 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.multivariate.factors import Factors, find_factors
-from pymc_latent.blocks.self_check import FailedCheck
+from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.reading.model import Structure
-from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal
-from pymc_latent.steps.metropolis import CompiledMetropolis, IntegratingStep
-from pymc_latent.steps.nuts import CompiledNUTS
-from pymc_latent.terms.term import Variable
+from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.steps.metropolis import CompiledMetropolis
+from pymc_latent.terms.term import Declined, Variable
+
+Move = type[CompiledStep]
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """One entry of a plan: a move, the variables that it samples, and the blocks that it updates in turn."""
+
+    move: Move
+    variables: tuple[Variable, ...]
+    blocks: tuple[Block, ...]
+
+    @property
+    def key(self) -> Hashable:
+        """A value that is equal for the same move on the same blocks, when the model is planned again."""
+        return self.move, *((type(block), frozenset(v.name for v in block.variables)) for block in self.blocks)
+
+    @property
+    def integrated(self) -> list[Variable]:
+        """The variables that the move integrates out, and that have a step of their own elsewhere in the plan."""
+        own = {variable.rv for variable in self.variables}
+        return [variable for block in self.blocks for variable in block.drawn if variable.rv not in own]
 
 
 @dataclass
 class Planner:
-    """What the rules have done so far. `declined` says why a variable was refused a step."""
+    """A plan in the making: the assignments so far, and the variables that still need one.
+
+    No assignment moves a `given` variable, which has a step of the user's. `given_blocks` are those of such steps.
+    """
 
     structure: Structure
-    given: list[Any]
-    unassigned: list[Variable]
-    nuts: dict[str, Any] | None  # the keywords of `CompiledNUTS`, or None if NUTS is left to PyMC
-    steps: list[CompiledStep] = field(default_factory=list)
-    declined: dict[Variable, str] = field(default_factory=dict)
+    given: frozenset[Variable]
+    given_blocks: Sequence[Block]
+    compiled_nuts: bool  # otherwise NUTS is left to PyMC
+    refusals: Mapping[Hashable, object]  # why the step could not be built, by the `key` of its assignment
+    assignments: list[Assignment] = field(default_factory=list)
+    declined: dict[Variable, str] = field(default_factory=dict)  # why a variable did not get some step
     notes: grouping.Notes = field(default_factory=dict)
+    moved_again: list[Variable] = field(default_factory=list)  # which have a step, and get a general move too
+
+    def __post_init__(self) -> None:
+        self.unassigned = [variable for variable in self.structure.variables if variable not in self.given]
 
     @property
     def free(self) -> list[Variable]:
-        """The variables still without a step, but for missing data."""
+        """The variables that have no step yet, other than missing data."""
         return [variable for variable in self.unassigned if variable not in self.structure.missing]
 
     @property
     def movable(self) -> list[Variable]:
-        """Those of them that Metropolis moves or NUTS could take."""
+        """The variables that have no step yet, and that Metropolis moves or NUTS could take."""
         return [variable for variable in self.free if variable.movable]
 
     @property
-    def compiled_steps(self) -> list[CompiledStep]:
-        return [step for step in (*self.given, *self.steps) if isinstance(step, CompiledStep)]
-
-    @property
     def gaussian_blocks(self) -> list[GaussianBlock]:
-        """Those of the steps that draw them, and not of those that only integrate them out."""
-        steps = [step for step in self.compiled_steps if not isinstance(step, IntegratingStep)]
-        blocks = dict.fromkeys(block for step in steps for block in step._bind().blocks)
+        """The Gaussian blocks that the plan draws, without the copies that other moves integrate out."""
+        blocks = dict.fromkeys(block for entry in self.assignments if not entry.integrated for block in entry.blocks)
         return [block for block in blocks if isinstance(block, GaussianBlock)]
 
     @cached_property
     def factors(self) -> list[Factors]:
+        """The model's latent factors, each with its loadings."""
         return [found for variable in self.structure.variables if (found := find_factors(self.structure, variable))]
 
-    def add_nuts(self, variables: Sequence[Variable], **options: Any) -> bool:
-        return self.nuts is not None and self.add(CompiledNUTS, variables, **self.nuts, **options)
-
-    def add(
-        self, cls: type[CompiledStep], variables: Sequence[Variable], blocks: Sequence[Block] = (), **options: Any
-    ) -> bool:
-        """Give the variables a step, if it takes them."""
-        try:
-            self.steps.append(cls(Proved(self.structure, variables, blocks), self.structure.model, **options))
-        except Refusal as refusal:
-            if isinstance(refusal.reason, FailedCheck):
-                warnings.warn(f"{str(refusal).splitlines()[0]} A general sampler is used instead.", stacklevel=2)
-            if cls is not CompiledMetropolis:
-                self.decline(cls, variables, refusal.reason)
-            return False
+    def add(self, move: Move, variables: Sequence[Variable], blocks: Sequence[Block]) -> list[Block]:
+        """Assign a move to some variables, and return its blocks. If its step has been refused, return no block."""
+        entry = Assignment(move, tuple(variables), tuple(blocks))
+        if entry.key in self.refusals:
+            self.decline(move, variables, self.refusals[entry.key])
+            return []
+        self.assignments.append(entry)
         self.unassigned = [variable for variable in self.unassigned if variable not in variables]
-        return True
+        return list(blocks)
 
-    def decline(self, cls: type[CompiledStep], variables: Sequence[Variable], reason: Any) -> None:
-        self.declined |= dict.fromkeys(variables, f"not {cls.__name__}: {reason}")
+    def attempt(
+        self, move: Move, variables: Sequence[Variable], prove: Callable[..., Block | Sequence[Block]], *arguments: Any
+    ) -> list[Block]:
+        """Assign a move with the blocks that `prove(*arguments)` builds. If that declines, note why and return none."""
+        try:
+            with faults_as_unreadable(Declined):
+                proved = prove(*arguments)
+        except (Declined, Unreadable) as reason:
+            self.decline(move, variables, reason)
+            return []
+        return self.add(move, variables, [proved] if isinstance(proved, Block) else proved)
 
-
-def variables_of(step: CompiledStep) -> list[Variable]:
-    return step._variables(step._bind().structure, step.vars)
+    def decline(self, move: Move, variables: Sequence[Variable], reason: object) -> None:
+        """Note, for `explain`, why some variables do not get a move."""
+        if move is not CompiledMetropolis:  # the reason why an exact draw was declined tells the user more
+            self.declined |= dict.fromkeys(variables, f"not {move.__name__}: {reason}")

@@ -1,0 +1,257 @@
+"""The policy that decides which variables move with a block integrated out, and by which move.
+
+Given a latent block, a variable that is tied to it can hardly move: a scale of centred effects sticks when the data
+are weak, and one of non-centred effects when they are strong. So for every kind of block:
+
+1. The candidates are the variables that enter its density, but for long vectors that have an exact draw.
+2. If the closely tied ones are too many for Metropolis moves, all the candidates move by NUTS. So do those of a
+   discrete state, whose gradient is cheap.
+3. Otherwise as many as fit take Metropolis moves, the most closely tied first.
+
+A block that the user gave a step is never integrated out, unless a deterministic constraint leaves no other way.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_latent import limits
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian import grouping
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.selection import SelectionBlock
+from pymc_latent.blocks.gaussian.switched import SwitchedBlock
+from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.blocks.multivariate.equations import EquationsBlock
+from pymc_latent.graph.evaluate import python_calls
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.reading.variables import is_covariance
+from pymc_latent.sampling.planning.exact import has_exact_draw, is_gaussian
+from pymc_latent.sampling.planning.planner import Move, Planner
+from pymc_latent.sampling.planning.ties import Latent, Tie, entering, priors_of, scales_of, ties_to
+from pymc_latent.steps.compiled import quoted
+from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateVariance
+from pymc_latent.steps.discrete import SpikeAndSlab
+from pymc_latent.steps.ffbs import FFBS
+from pymc_latent.steps.integrating import collapsed_block
+from pymc_latent.steps.metropolis import CompiledMetropolis
+from pymc_latent.steps.nuts import CompiledNUTS
+from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.term import Variable
+
+_MOST_SCALES = 3  # for each entry of a block; with more, the block gains too little by being integrated out for NUTS
+
+
+def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
+    """Move the parameters of each of these blocks with that block integrated out.
+
+    A scale of several blocks moves with each of them. Any other variable moves with the first block that it enters.
+    """
+    latent = [b for b in blocks if isinstance(b, Latent) and (not isinstance(b, EquationsBlock) or b.conjugate)]
+    free = planner.movable
+    scales = {variable for block in latent for variable in scales_of(block, free)}
+    for block in latent:
+        policy, others = _Policy(planner, block, free), {*planner.movable} - scales
+        ties = ties_to(block, [*free, *policy.with_another_step()])
+        policy.apply({variable: tie for variable, tie in ties.items() if tie <= Tie.SCALE or variable in others})
+
+
+def collapse_switches(planner: Planner) -> None:
+    """Move the discrete variables that switch a Gaussian block with that block integrated out.
+
+    These are the indicators of a spike-and-slab prior, and a Markov chain that switches a path.
+    """
+    structure = planner.structure
+    discrete = [v for v in structure.variables if v not in planner.given and v not in structure.missing]
+    discrete = [v for v in discrete if family(v.rv) in (Family.BERNOULLI, Family.MARKOV_CHAIN)]
+    for block in planner.gaussian_blocks:
+        for switch in entering([block.nodes], discrete):
+            arguments = (structure, switch, block.paths, block.coefficients)
+            is_chain = family(switch.rv) is Family.MARKOV_CHAIN
+            if switch in planner.unassigned:
+                planner.attempt(SpikeAndSlab, [switch], SelectionBlock, *arguments)
+            elif block.paths and is_chain and planner.attempt(CompiledMetropolis, [switch], SwitchedBlock, *arguments):
+                planner.notes[switch] = f"it also moves with '{block.paths[0].name}' integrated out"
+
+
+def free_held_parameters(planner: Planner) -> None:
+    """Move the parameters that a given path's deterministic constraints hold, with that path integrated out."""
+    for block in planner.given_blocks:
+        if isinstance(block, GaussianBlock) and block.paths:
+            held = [variable for variable, tie in ties_to(block, planner.movable).items() if tie is Tie.CONSTRAINT]
+            if held:
+                _Policy(planner, block, held).assign(CompiledMetropolis, held)
+
+
+class _Policy:
+    """The collapsing policy for one block. `free` are the variables that had no step when this stage began."""
+
+    def __init__(self, planner: Planner, block: Latent, free: list[Variable]) -> None:
+        self._planner, self._structure, self._block, self._free = planner, planner.structure, block, free
+        self._gaussian = block if isinstance(block, GaussianBlock) else None
+        self._is_discrete = isinstance(block, RegimeBlock)
+        self._has_paths = isinstance(block, GaussianBlock) and bool(block.paths)
+        self._has_counts = isinstance(block, GaussianBlock) and bool(block.gaussian.pseudo_observations)
+        self._has_volatility = isinstance(block, GaussianBlock) and bool(block.gaussian.volatilities)
+        self._terms = block.gaussian.terms if isinstance(block, GaussianBlock) else []
+        # A coefficient with bounds cannot be integrated out, so the moves are made given it.
+        self._integrated = [v for v in block.drawn if self._has_paths or self._is_discrete or not v.bounded]
+        self._limit = self._metropolis_limit()
+
+    def apply(self, ties: dict[Variable, Tie]) -> None:
+        """Assign a move to the variables that have these ties to the block."""
+        ties = {v: tie for v, tie in ties.items() if self._is_candidate(v, tie)}
+        if not (self._integrated and ties):
+            return
+        close = [variable for variable, tie in ties.items() if tie < Tie.NOISE]
+        if not close and not self._pays_for_noise(list(ties)):
+            return
+        too_many = not self._fits(close) and not self._fits([v for v in close if not self._has_exact_draw(v)])
+        if (too_many or self._is_discrete) and self._by_nuts(list(ties)):
+            return
+        # If only some scales of a static block moved here, the rest would hold them back: NUTS takes all later.
+        if self._has_paths or not too_many:
+            self._by_metropolis(ties)
+
+    def assign(self, move: Move, parameters: Sequence[Variable]) -> bool:
+        """Add the move of these parameters with the block integrated out. Return whether it was accepted."""
+        block, variables = self._block, [*self._integrated, *parameters] if move is FFBS else parameters
+        if isinstance(block, EquationsBlock):
+            return bool(self._planner.attempt(move, variables, block.with_parameters, parameters))
+        arguments = (self._structure, self._integrated, parameters, move is CompiledNUTS)
+        return bool(self._planner.attempt(move, variables, collapsed_block, *arguments))
+
+    # Step 1: the candidates.
+
+    def with_another_step(self) -> list[Variable]:
+        """Return the variables that already have a step, and gain from moving with the block integrated out too.
+
+        For regimes, these are a path's parameters that differ by regime, so that the labels can be exchanged. For
+        effects, they are the variances of their prior that no observation informs directly.
+        """
+        planner, structure, block = self._planner, self._structure, self._block
+        if isinstance(block, RegimeBlock):
+            beside_paths = [v for other in planner.gaussian_blocks for v in (*other.parameters, *other.coefficients)]
+            return [variable for variable in beside_paths if block.regime_axes(variable)]
+        if structure.leaves(block.drawn).size == 1:
+            return []
+        conjugate = [entry for entry in planner.assignments if entry.move in (ConjugateVariance, ConjugateCovariance)]
+        short = [v for entry in conjugate for v in entry.variables if v.movable and limits.PARAMETERS.allows(v.size)]
+        observed = set(structure.model.observed_RVs)
+        variances = entering(priors_of(block), short)
+        return [v for v in variances if observed.isdisjoint(term.source for term in structure.dependants(v))]
+
+    def _is_candidate(self, variable: Variable, tie: Tie) -> bool:
+        if tie is Tie.CONSTRAINT:
+            return self._has_paths and not {*self._terms}.isdisjoint(self._structure.constrained[variable])
+        if limit := self._too_long(variable):
+            if tie is Tie.SCALE:
+                note = f"drawn given {quoted(self._block.drawn)}, because it has more than {limit.most} entries"
+                self._planner.notes[variable] = note
+            return False
+        return self._can_move(variable)
+
+    def _too_long(self, variable: Variable) -> limits.Limit | None:
+        """Return the limit that a variable with an exact draw exceeds, if any. Such a variable keeps that draw."""
+        limit = limits.SUMMED_OUT
+        if self._has_paths and is_covariance(variable):
+            limit = limits.PARAMETERS
+        elif self._has_paths and variable.size > limits.LAGS.most and is_gaussian(self._structure, variable):
+            limit = limits.LAGS
+        return limit if not self._fits([variable], limit) and self._has_exact_draw(variable) else None
+
+    def _has_exact_draw(self, variable: Variable) -> bool:
+        """Decide whether a variable has an exact draw, or will get one from a later stage of planning."""
+        if self._has_paths or self._is_discrete:
+            return has_exact_draw(self._structure, variable)
+        return variable not in self._free
+
+    def _can_move(self, variable: Variable) -> bool:
+        """Decide whether a variable can move with a Gaussian block integrated out.
+
+        The priors of the block's auxiliary variables must not depend on it, and its density must not call Python.
+        """
+        if isinstance(self._block, RegimeBlock):
+            return True
+        moving = self._structure.graph.descendants(variable.leaves)
+        if any(moving[frozen.ids].any() for frozen in self._block.gaussian.frozen.values()):
+            return False
+        density = self._structure.density.touching(moving).nodes
+        return not python_calls(density[moving[density.ids]])
+
+    def _pays_for_noise(self, variances: list[Variable]) -> bool:
+        """Decide whether the block is worth integrating out for the sake of noise variances alone."""
+        is_small = limits.INTEGRATED.allows(self._structure.leaves(self._integrated).size)
+        if not (is_small or self._has_paths or self._has_counts):
+            self._planner.notes |= dict.fromkeys(variances, f"moved given the coefficients, by {limits.INTEGRATED}")
+            return False
+        return self._integrated == self._block.drawn
+
+    # Step 2: NUTS.
+
+    def _by_nuts(self, candidates: list[Variable]) -> bool:
+        """Assign NUTS to the candidates and to the variables that share terms with them, as hyperparameters do."""
+        planner, structure = self._planner, self._structure
+        has_gradient = not (self._has_counts or self._has_volatility or isinstance(self._block, EquationsBlock))
+        if not (planner.compiled_nuts and has_gradient):
+            return False
+        others = [v for v in planner.movable if v not in structure.constrained and not self._too_long(v)]
+        groups = [group for group in grouping.related_groups(structure, others) if not {*group}.isdisjoint(candidates)]
+        moved = [*candidates, *(v for group in groups for v in group if v not in candidates and self._can_move(v))]
+        if self._fits(moved) and self._has_walls(moved):
+            return False
+        is_few = structure.leaves(moved).size <= _MOST_SCALES * structure.leaves(self._integrated).size
+        return (is_few or self._is_discrete) and self.assign(CompiledNUTS, moved)
+
+    def _has_walls(self, variables: list[Variable]) -> bool:
+        """Decide whether a `Potential` may cut the variables' density off, as one that orders regimes does.
+
+        NUTS diverges at such a wall.
+        """
+        structure, graph = self._structure, self._structure.graph
+        terms = [t for v in variables for t in structure.dependants(v) if t.source in structure.model.potentials]
+        return bool(ops.PIECEWISE[graph.nodes.op[graph.ancestors(graph.join(t.density.nodes for t in terms))]].any())
+
+    # Step 3: Metropolis moves.
+
+    def _metropolis_limit(self) -> limits.Limit:
+        """Return the most scalars in one Metropolis update. The costlier the alternative, the more are allowed."""
+        gaussian = self._gaussian
+        if gaussian and gaussian.paths:
+            several_states = grouping.count_states(gaussian) > 1 or len(gaussian.paths) > 1
+            return limits.PARAMETERS_OF_STATES if several_states else limits.PARAMETERS
+        return limits.PARAMETERS_OF_DISCRETE if self._is_discrete or self._has_counts else limits.PARAMETERS
+
+    def _fits(self, variables: Sequence[Variable], limit: limits.Limit | None = None) -> bool:
+        """Decide whether each independent component of the block gets few enough of the variables' scalars."""
+        limit, leaves = limit or self._limit, self._structure.leaves(variables)
+        if limit.allows(leaves.size) or not self._gaussian:
+            return limit.allows(leaves.size)
+        sizes = np.bincount(self._gaussian.labels(variables)[leaves.ids])
+        return limit.allows(sizes.max()) and (self._has_paths or limits.COMPONENTS.allows(int(np.count_nonzero(sizes))))
+
+    def _by_metropolis(self, ties: dict[Variable, Tie]) -> None:
+        planner, block = self._planner, self._block
+        chosen = list(ties) if self._fits(list(ties)) else self._as_many_as_fit(ties)
+        if not (chosen and self.assign(FFBS if self._has_paths else CompiledMetropolis, chosen)):
+            return
+        if self._has_paths:  # the one step now draws the block too
+            place = next(k for k, entry in enumerate(planner.assignments) if block in entry.blocks)
+            planner.assignments[place] = planner.assignments.pop()
+        if not self._has_volatility:
+            # These moves are made given the auxiliary variables, which hold back the scales of their terms.
+            variances = [t.rows.variance for t in self._terms if t.auxiliary and t.rows]
+            planner.moved_again += entering(variances, [v for v in chosen if ties[v] is not Tie.CONSTRAINT])
+
+    def _as_many_as_fit(self, ties: dict[Variable, Tie]) -> list[Variable]:
+        """Choose by closeness of tie, but take last the variables that would join independent components."""
+        chosen = [variable for variable, tie in ties.items() if tie is Tie.CONSTRAINT]
+        others = [variable for variable in ties if variable not in chosen]
+        if (block := self._gaussian) and (apart := grouping.count_components(block)) > 1:
+            others.sort(key=lambda variable: grouping.count_components(block, [variable]) < apart)
+        for variable in others:
+            if self._fits([*chosen, variable]):
+                chosen.append(variable)
+            else:
+                self._planner.notes.setdefault(variable, f"moved given {quoted(self._block.drawn)}, by {self._limit}")
+        return chosen

@@ -1,0 +1,174 @@
+"""The stages of planning that find exact draws. Each returns the blocks that other moves could integrate out."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymc_latent import limits
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.covariances import CovarianceBlock
+from pymc_latent.blocks.gaussian import effects, grouping
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.indicators import IndicatorBlock, RegimeBlock
+from pymc_latent.blocks.missing import MissingBlock
+from pymc_latent.blocks.variances import VarianceBlock
+from pymc_latent.graph.errors import Unsampleable
+from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import is_covariance
+from pymc_latent.sampling.planning.planner import Move, Planner
+from pymc_latent.sampling.planning.ties import scales_of
+from pymc_latent.steps.compiled import each
+from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
+from pymc_latent.steps.discrete import DiscreteFFBS
+from pymc_latent.steps.ffbs import FFBS
+from pymc_latent.steps.sites import KSCIndicators, MissingValues, TobitAugmentation, censored_block
+from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.term import Declined, Variable
+
+_INDICATORS = (Family.CATEGORICAL, Family.BERNOULLI)
+
+
+def paths(planner: Planner) -> list[Block]:
+    """Draw the paths that share a term in one block, with the coefficients that are jointly Gaussian with them."""
+    structure, alone, drawn = planner.structure, [], []
+    candidates = [variable for variable in planner.free if transition_of(structure, variable)]
+    for path in candidates:
+        try:
+            alone.append(GaussianBlock(structure, [path]))
+        except Declined as reason:
+            planner.decline(FFBS, [path], reason)
+    for merged in grouping.merge_paths(structure, alone, planner.notes):
+        block = grouping.add_coefficients(merged, [v for v in planner.free if v not in candidates], planner.notes)
+        drawn += planner.add(FFBS, block.variables, [block])
+    return drawn
+
+
+def discrete_states(planner: Planner) -> list[Block]:
+    """Draw each Markov chain jointly. A mixture's indicators are returned too, and get their draw in a later stage."""
+    structure, blocks = planner.structure, []
+    for variable in planner.free:
+        if family(variable.rv) is Family.MARKOV_CHAIN:
+            blocks += planner.attempt(DiscreteFFBS, [variable], RegimeBlock, structure, variable)
+            if variable in planner.unassigned:
+                why = planner.declined[variable]
+                raise Unsampleable(f"No step of PyMC's suits the Markov chain '{variable.name}', and it is {why}.")
+        elif _labels_observations(structure, variable):
+            with contextlib.suppress(Declined):
+                blocks.append(RegimeBlock(structure, variable))
+    return blocks
+
+
+def _labels_observations(structure: Structure, variable: Variable) -> bool:
+    """Decide whether a variable is a vector of indicators that enters the likelihood, as a mixture's labels do."""
+    is_observed = not {term.source for term in structure.dependants(variable)}.isdisjoint(structure.model.observed_RVs)
+    return _is_indicator(structure, variable) and variable.size > 1 and is_observed
+
+
+def coefficients(planner: Planner) -> list[Block]:
+    """Draw the variables that are Gaussian given the rest, in one block where they are jointly Gaussian."""
+    structure, gaussian, blocks = planner.structure, [], []
+    for variable in planner.free:
+        if (reason := grouping.why_not_gaussian(structure, variable)) is None:
+            gaussian.append(variable)
+        elif variable not in planner.declined:
+            planner.decline(ConjugateNormal, [variable], reason)
+    for group in grouping.related_groups(structure, gaussian):
+        first, *multipliers = effects.joint_sets(structure, group)
+        blocks += _draw_together(planner, first)
+        for joint in multipliers:
+            # A multiplier that is short or bounded is a scale of the first set, and will move with that integrated out.
+            scales = [v for v in joint if v.bounded or limits.PARAMETERS.allows(structure.leaves(joint).size)]
+            planner.decline(ConjugateNormal, scales, "given what it multiplies, it would mix slowly")
+            if drawn := [variable for variable in joint if variable not in scales]:
+                blocks += _draw_together(planner, drawn)
+    return blocks
+
+
+def _draw_together(planner: Planner, variables: list[Variable]) -> list[Block]:
+    def prove() -> list[GaussianBlock]:
+        blocks = effects.blocks_of(planner.structure, variables)
+        if planner.compiled_nuts and _is_small_glm(planner, blocks[0]):
+            raise Declined(f"NUTS is faster for counts and choices, within {limits.REGRESSION}")
+        return blocks
+
+    blocks = planner.attempt(ConjugateNormal, variables, prove)
+    if len(blocks) > 1:
+        planner.notes |= dict.fromkeys(variables, f"crossed effects are drawn in turn, by {limits.FACTORISING}")
+    return blocks
+
+
+def _is_small_glm(planner: Planner, block: GaussianBlock) -> bool:
+    """Decide whether a block is a few coefficients of counts or choices, with no unknown scale.
+
+    NUTS with a dense mass matrix then does as well as a factorisation.
+    """
+    small = bool(block.gaussian.pseudo_observations) and limits.REGRESSION.allows(block.gaussian.leaves.size)
+    return small and not scales_of(block, [variable for variable in planner.free if variable not in block.variables])
+
+
+def _looks_censored(structure: Structure, variable: Variable) -> bool:
+    """Decide whether a variable is a normal with limits, whose mean or variance depends on other variables."""
+    if family(variable.rv) not in (Family.NORMAL, Family.TRUNCATED_NORMAL):
+        return False
+    if not variable.bounded and not any(t.source in structure.model.potentials for t in structure.dependants(variable)):
+        return False
+    others = structure.leaves(v for v in structure.variables if v is not variable)
+    return structure.own_terms(variable)[0] in structure.touched(structure.graph.descendants(others))
+
+
+def _looks_like_a_variance(structure: Structure, variable: Variable) -> bool:
+    """Decide whether a variable is positive, and has a prior that `ConjugateNormal` does not take."""
+    gaussian = (Family.NORMAL, Family.HALF_NORMAL, Family.TRUNCATED_NORMAL, Family.UNIFORM)
+    return bool((variable.lower.value == 0).all()) and family(variable.rv) not in gaussian
+
+
+def _is_indicator(structure: Structure, variable: Variable) -> bool:
+    return family(variable.rv) in _INDICATORS
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A kind of full conditional of one variable: its step, its block, and a quick test of whether to try the block."""
+
+    move: Move
+    block: Callable[[Structure, Variable], Block]
+    may_suit: Callable[[Structure, Variable], bool]
+
+    def assign(self, planner: Planner) -> None:
+        """Give the step to each variable without one whose conditional is of this kind."""
+        for variable in planner.free:
+            if self.may_suit(planner.structure, variable):
+                planner.attempt(self.move, [variable], self.block, planner.structure, variable)
+
+    def suits(self, structure: Structure, variable: Variable) -> bool:
+        """Decide whether a variable's conditional is of this kind."""
+        try:
+            return self.may_suit(structure, variable) and bool(self.block(structure, variable))
+        except Declined:
+            return False
+
+
+CENSORED = Conditional(TobitAugmentation, censored_block, _looks_censored)
+CONJUGATE = (
+    Conditional(ConjugateVariance, VarianceBlock, _looks_like_a_variance),
+    Conditional(ConjugateCovariance, CovarianceBlock, lambda _, variable: is_covariance(variable)),
+    Conditional(KSCIndicators, IndicatorBlock, _is_indicator),
+)
+
+
+def is_gaussian(structure: Structure, variable: Variable) -> bool:
+    """Decide whether a variable is Gaussian given all the others."""
+    return grouping.why_not_gaussian(structure, variable) is None
+
+
+def has_exact_draw(structure: Structure, variable: Variable) -> bool:
+    """Decide whether a variable can be drawn exactly given all the others."""
+    return is_gaussian(structure, variable) or any(kind.suits(structure, variable) for kind in CONJUGATE)
+
+
+def missing_values(planner: Planner) -> None:
+    """Assign `MissingValues`, unless PyMC samples the whole model."""
+    missing = [variable for variable in planner.unassigned if variable in planner.structure.missing]
+    if missing and (planner.assignments or planner.given or not planner.free):
+        planner.attempt(MissingValues, missing, each, MissingBlock, planner.structure, missing)

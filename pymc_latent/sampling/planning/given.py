@@ -1,0 +1,52 @@
+"""The steps that a user gives in `step=`."""
+
+import copy
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
+
+from pymc_latent.steps.compiled import CompiledStep, binding_of, reconfigure
+
+
+def given_steps(step: Any, model: Any, nuts: Mapping[str, Any]) -> list[Any]:
+    """Check the argument `step`, and return its steps as a flat list.
+
+    A step that must change, as to take the keywords `nuts`, is copied first.
+    """
+    steps = [] if step is None else list(step) if isinstance(step, list | tuple) else [step]
+    for given in steps:
+        if not isinstance(given, BlockedStep | CompoundStep):
+            raise TypeError(f"`step` takes step methods such as `pm.Metropolis([x])`, not {given!r}.")
+        if strangers := [value for value in given.vars if value not in model.value_vars]:
+            raise ValueError(f"{type(given).__name__} was built for '{strangers[0]}' of another model.")
+    steps = [part for given in steps for part in flatten_steps(given)]
+    # Compiled steps share one sweep, so they must all read the model's shocks alike: centred, unless they agree.
+    disagree = len({binding_of(part).structure.uncentred for part in compiled_parts(steps)}) > 1
+    if nuts or disagree:
+        steps = [copy.copy(step) if compiled_parts([step]) else step for step in steps]
+        for part in compiled_parts(steps):
+            reconfigure(part, nuts, centred=disagree)
+    return steps
+
+
+def _innermost(steps: Sequence[Any]) -> Iterator[Any]:
+    """Yield the steps, with each scan replaced by the steps inside it."""
+    for step in steps:
+        inner = getattr(step, "steps", None)
+        yield from _innermost(flatten_steps(CompoundStep(inner))) if inner else [step]
+
+
+def compiled_parts(steps: Sequence[Any]) -> list[CompiledStep]:
+    """Return our compiled steps among these, and inside any scan among them."""
+    return [step for step in _innermost(steps) if isinstance(step, CompiledStep)]
+
+
+def covered(steps: Sequence[Any]) -> set[Any]:
+    """Return the value variables that these steps sample, and that need no further step."""
+    return {value for step in _innermost(steps) if getattr(step, "suffices", True) for value in step.vars}
+
+
+def sufficient(steps: Sequence[Any]) -> list[Any]:
+    """Return the steps without those, such as `Interweave`, that only add moves to variables with another step."""
+    return [step for step in steps if covered([step])]

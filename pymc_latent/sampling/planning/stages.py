@@ -1,0 +1,51 @@
+"""The order of planning: exact draws, then collapsed moves for their parameters, then general moves for the rest."""
+
+from collections.abc import Sequence
+
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian import grouping
+from pymc_latent.sampling.planning import exact, multivariate
+from pymc_latent.sampling.planning.collapsing import collapse, collapse_switches, free_held_parameters
+from pymc_latent.sampling.planning.general import general_moves
+from pymc_latent.sampling.planning.planner import Assignment, Planner
+from pymc_latent.steps.ffbs import FFBS
+from pymc_latent.steps.metropolis import CompiledMetropolis
+from pymc_latent.terms.term import Variable
+
+
+def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ...]:
+    """Complete a plan whose `paths` have been found, and return it. A stage takes only variables without a step."""
+    # The parameters of paths and regimes mix so slowly given those that a collapsed move beats their own exact draw.
+    collapse(planner, paths)
+    free_held_parameters(planner)
+    collapse(planner, exact.discrete_states(planner))
+
+    # Beside static blocks, exact draws come first.
+    exact.CENSORED.assign(planner)
+    static = [*multivariate.equations(planner), *multivariate.static_factors(planner), *exact.coefficients(planner)]
+    collapse_switches(planner)
+    for conditional in exact.CONJUGATE:
+        conditional.assign(planner)
+    collapse(planner, static)
+
+    general_moves(planner)
+
+    # Further moves that only speed up mixing, and last the draw of missing data.
+    _repeat_slow_paths(planner)
+    multivariate.interweave(planner)
+    exact.missing_values(planner)
+    return tuple(planner.assignments)
+
+
+def _repeat_slow_paths(planner: Planner) -> None:
+    """Update a multi-state path and its parameters twice a sweep, where augmentation slows its mixing."""
+    slow: set[Variable] = set()
+    for block in planner.gaussian_blocks:
+        is_augmented = block.auxiliaries or (block.gaussian.pseudo_observations and not block.whitened)
+        if is_augmented and grouping.count_states(block) > 1 and not block.gaussian.volatilities:
+            slow.update(block.variables)
+    planner.assignments += [
+        entry
+        for entry in planner.assignments
+        if entry.move in (FFBS, CompiledMetropolis) and any(slow.intersection(b.variables) for b in entry.blocks)
+    ]

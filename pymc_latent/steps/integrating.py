@@ -1,0 +1,49 @@
+"""What the steps that integrate other variables out have in common."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.blocks.multivariate.equations import as_equations
+from pymc_latent.reading.model import Structure, find_model
+from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.terms.term import Declined, Variable
+
+
+class IntegratingStep(CompiledStep):
+    """A step that can move its variables with the variables in `integrate` integrated out."""
+
+    def __init__(self, vars: Any, model: Any, integrate: Any, rng: Any) -> None:
+        self._model = find_model(model)
+        self._integrate = self._values(() if integrate is None else integrate)
+        if set(self._integrate) & set(self._values(vars)):
+            raise ValueError("A variable cannot be both in `vars` and in `integrate`.")
+        super().__init__(vars, model, rng=rng)
+
+    def _integrated(self, structure: Structure) -> list[Variable]:
+        return self._variables(structure, self._integrate)
+
+
+def paths_and_others(structure: Structure, variables: Sequence[Variable]) -> tuple[list[Variable], list[Variable]]:
+    """Split variables into the Gaussian Markov paths and the rest."""
+    paths = [variable for variable in variables if transition_of(structure, variable)]
+    return paths, [variable for variable in variables if variable not in paths]
+
+
+def collapsed_block(
+    structure: Structure, integrated: Sequence[Variable], parameters: Sequence[Variable], by_gradient: bool
+) -> Block:
+    """Return the block in which `parameters` move with some other variables integrated out, or raise `Declined`."""
+    if not all(variable.continuous for variable in integrated):
+        if len(integrated) > 1:
+            raise Declined("a discrete variable can be summed out only on its own")
+        return RegimeBlock(structure, integrated[0], parameters)
+    if by_gradient:  # a path is then integrated out through its banded precision, as any other sparse block is
+        return GaussianBlock(structure, (), integrated, parameters, whole=True)
+    paths, coefficients = paths_and_others(structure, integrated)
+    if not paths and (equations := as_equations(structure, coefficients)) and equations.conjugate:
+        return equations.with_parameters(parameters)
+    return GaussianBlock(structure, paths, coefficients, parameters)
