@@ -86,7 +86,8 @@ def path_kernels(
     if layout.intercept.shape[1:] in ((1, 1), (2, 1)) and not flat and method != "durbin-koopman":
         scalar, backward = scalar_path(system)
         return scalar, [backward]
-    filtered = vector_filter(system, whole_covariances=method == "ffbs")
+    design = Expr(graph, layout.design)
+    filtered = vector_filter(system, np.where(design.known, design.value, 0.0), whole_covariances=method == "ffbs")
     return filtered, path_draw(filtered, simulate=method != "ffbs")
 
 

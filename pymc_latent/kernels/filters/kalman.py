@@ -10,6 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.filters.system import SlottedSystem, Sparse, add_likelihood, coefficient, offset, row_times
 from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import (
@@ -19,6 +20,7 @@ from pymc_latent.kernels.runtime.frame import (
     Cube,
     Frame,
     Index,
+    Integers,
     Matrix,
     Vector,
     inline,
@@ -54,8 +56,8 @@ class Filter(Frame):
     """
 
     system: SlottedSystem
-    unlike_rows: Index  # one of each set of rows that have the same z, H and segment
-    unlike_times: Index  # their times
+    sharpest_rows: Index  # the rows that may measure some state most precisely
+    sharpest_times: Index  # their times
     links: Sparse  # the entries off the diagonal of L[0] and of every G, in no order: (1, entries)
     weights: Vector  # b, which is 1 and the coefficients, when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
@@ -295,18 +297,16 @@ def _information(f: Filter, out: Vector) -> None:
     s, memory, links, squares = f.system, f.system.memory, f.links, f.errors
     for a in range(out.size):
         out[a] = 0.0
-    for k in range(f.unlike_rows.size):
-        i, t = f.unlike_rows[k], f.unlike_times[k]
-        variance, count, segment, e = memory[s.variance[i]], 0.0, s.segment[t], np.uint32(0)
-        while e < s.observed.size:
+    for k in range(f.sharpest_rows.size):
+        i, t = f.sharpest_rows[k], f.sharpest_times[k]
+        variance, count, segment = memory[s.variance[i]], 0.0, s.segment[t]
+        for e in range(s.observed.size):
             square = squares[e] = memory[s.design[i, e]] ** 2
             variance += square * memory[s.noise[segment, s.observed[e]]] if t > 0 else 0.0
-            count, e = count + (square > 0), np.uint32(e + 1)
+            count += square > 0
         weight = count / variance if variance > 0 else 0.0
-        while e:
-            e = np.uint32(e - 1)
-            if weight * squares[e] > out[s.observed[e]]:
-                out[s.observed[e]] = weight * squares[e]
+        for e in range(s.observed.size):
+            out[s.observed[e]] = max(out[s.observed[e]], weight * squares[e])
     reached_more = True
     while reached_more:
         reached_more = False
@@ -407,19 +407,32 @@ def _links(G: Sparse, L: Sparse) -> Sparse:
     return Sparse(row=row[off_diagonal], column=column[off_diagonal], nodes=nodes[None, off_diagonal])
 
 
-def vector_filter(system: SlottedSystem, whole_covariances: bool) -> Filter:
-    """Return a Kalman `Filter` of a system, with its working memory. Backward sampling needs `whole_covariances`."""
+def _sharpest_rows(s: SlottedSystem, constant_design: Matrix) -> Integers:
+    """Return the observation rows that may measure some state most precisely.
+
+    Among rows that differ only in the constant entries of z, these are the rows with the largest of each entry.
+    """
+    time = row_times(s)
+    later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step
+    shared_nodes = np.c_[np.where(constant_design == 0, s.design, ZERO), s.variance, s.segment[time]]
+    _, group, counts = np.unique(shared_nodes[later], axis=0, return_inverse=True, return_counts=True)
+    ends = np.cumsum(counts) - 1
+    return np.unique([later[np.lexsort((abs(z), group.ravel()))[ends]] for z in constant_design[later].T])
+
+
+def vector_filter(system: SlottedSystem, constant_design: Matrix, whole_covariances: bool) -> Filter:
+    """Return a Kalman `Filter` of a system, with its working memory.
+
+    `constant_design` holds the values of z that are constants, and zero elsewhere. Backward sampling needs
+    `whole_covariances`.
+    """
     n, rows, (_, known, m) = system.segment.size, system.variance.size, system.intercept.shape
     kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored[~is_copy(system)]
-    time = row_times(system)
-    later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step
-    unlike = later[
-        np.unique(np.c_[system.design, system.variance, system.segment[time]][later], axis=0, return_index=True)[1]
-    ]
+    sharpest = _sharpest_rows(system, constant_design)
     return Filter(
         system=system,
-        unlike_rows=unlike.astype(np.uint32),
-        unlike_times=time[unlike].astype(np.uint32),
+        sharpest_rows=sharpest.astype(np.uint32),
+        sharpest_times=row_times(system)[sharpest].astype(np.uint32),
         links=_links(system.transition, system.loading),
         weights=np.zeros(known),
         start=np.zeros(m),

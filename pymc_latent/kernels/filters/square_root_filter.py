@@ -13,6 +13,7 @@ where e is independent of all later data. Smoothing runs this equation backwards
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -230,7 +231,7 @@ def _update_mean(f: SquareRootFilter, first: int, count: int) -> float:
     """
     squares = 0.0
     for i in range(count):
-        row = np.uint64(first + i)
+        row: Any = np.uint64(first + i)
         error = -offset(f.system, row, f.weights)
         for j in range(len(f.work)):
             error -= f.design[i, j] * f.mean[j]
