@@ -87,3 +87,10 @@ def test_code_that_a_concurrent_writer_left_under_the_same_name_is_not_loaded(re
     assert cache_files(tmp_path, "same").load("same") == "our code"
     code.write_bytes(theirs)
     assert cache_files(tmp_path, "same").load("same") is None
+
+
+def test_a_signature_whose_class_has_been_renamed_does_not_spoil_the_index(tmp_path, monkeypatch):
+    cache_files(tmp_path, "same").save(frame.Status.OK, "old code")
+    monkeypatch.delattr(frame, "Status")
+    cache_files(tmp_path, "same").save("signature", "new code")
+    assert cache_files(tmp_path, "same").load("signature") == "new code"

@@ -41,28 +41,29 @@ def _read_checked(path: str, label: str) -> bytes | None:
 class _CheckedFiles(IndexDataCacheFile):
     """The checksummed cache files of one compiled function: an index, and machine code for each signature.
 
-    A file is checked and unpickled from a single read, so another process cannot replace it in between.
+    A file is checked and unpickled from a single read, so another process cannot replace it in between. The index holds
+    each signature as text, since it outlives upgrades that rename the signature's classes.
     """
 
     def load(self, key: Any) -> Any:
-        name = self._load_index().get(key)
+        name = self._load_index().get(repr(key))
         contents = name and _read_checked(self._data_path(name), self._label(key))
         return pickle.loads(contents) if contents else None
 
     def save(self, key: Any, data: Any) -> None:
         index = self._load_index()
         unused = (name for name in map(self._data_name, itertools.count(1)) if name not in index.values())
-        name = index.get(key) or next(unused)
+        name = index.get(repr(key)) or next(unused)
         with contextlib.suppress(OSError):  # on a full disk, this process still has the compiled kernel
             self._write_checked(self._data_path(name), self._label(key), data)
-            self._save_index(index | {key: name})
+            self._save_index(index | {repr(key): name})
 
-    def _load_index(self) -> dict[Any, str]:
-        contents = _read_checked(self._index_path, self._label("index"))
+    def _load_index(self) -> dict[str, str]:
+        contents = _read_checked(self._index_path, self._label("file names"))
         return pickle.loads(contents) if contents else {}
 
-    def _save_index(self, index: dict[Any, str]) -> None:
-        self._write_checked(self._index_path, self._label("index"), index)
+    def _save_index(self, index: dict[str, str]) -> None:
+        self._write_checked(self._index_path, self._label("file names"), index)
 
     def _label(self, key: Any) -> str:
         return repr((self._version, self._index_name, self._source_stamp, key))
@@ -91,4 +92,4 @@ def cached_cfunc(function: Callable[..., Any], signature: Any, options: dict[str
 def awaits_compiling(function: Callable[..., Any], signature: Any) -> bool:
     """Return whether the function's machine code is missing from the disk cache. Raise if there can be no cache."""
     cache = _CheckedCache(function)
-    return cache._index_key(signature, cpu_target.target_context.codegen()) not in cache._cache_file._load_index()
+    return repr(cache._index_key(signature, cpu_target.target_context.codegen())) not in cache._cache_file._load_index()

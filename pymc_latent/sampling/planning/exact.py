@@ -164,7 +164,7 @@ def is_gaussian(structure: Structure, variable: Variable) -> bool:
 
 def has_exact_draw(structure: Structure, variable: Variable) -> bool:
     """Decide whether a variable can be drawn exactly given all the others."""
-    return is_gaussian(structure, variable) or any(kind.suits(structure, variable) for kind in CONJUGATE)
+    return is_gaussian(structure, variable) or any(kind.suits(structure, variable) for kind in (CENSORED, *CONJUGATE))
 
 
 def missing_values(planner: Planner) -> None:
