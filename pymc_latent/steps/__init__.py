@@ -1,1 +1,1 @@
-"""PyMC step methods: a recognised block joined to a kernel."""
+"""Our PyMC step methods. Most run compiled kernels on a block of variables whose conditional has been proved."""

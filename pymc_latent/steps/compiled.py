@@ -1,4 +1,4 @@
-"""What the compiled steps share: reading the model, checking the result, and running under `pm.sample`."""
+"""The base class of the compiled steps, which reads the model, builds the kernels and self-checks the conditionals."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,7 +27,10 @@ def quoted(variables: Sequence[Any]) -> str:
 
 
 class Proved(list[Any]):
-    """A step's `vars` as the planner passes them: with the blocks already proved, and the keywords for any NUTS."""
+    """The list of variables that the planner passes to a step's constructor as `vars`.
+
+    It carries the blocks that the planner has built, so that the step need not build them again, and NUTS's keywords.
+    """
 
     def __init__(
         self, structure: Structure, variables: Sequence[Variable], blocks: Sequence[Block], nuts: Mapping[str, Any]
@@ -48,7 +51,7 @@ class Binding:
 
     @property
     def update(self) -> Update:
-        """All that the step does in one sweep."""
+        """The kernels that the step runs in one sweep, over all its blocks, and its sampler stats."""
         return Update([action for actions in self.actions for action in actions], self.stats, self.reversible)
 
 
@@ -181,7 +184,7 @@ def binding_of(step: CompiledStep) -> Binding:
 
 
 def stepper_of(step: CompiledStep) -> PointStepper | None:
-    """Return what runs a step on PyMC's points in its present chain, or None before that chain's first sweep."""
+    """Return the `PointStepper` that runs a step in its current chain, or None if that chain has not started."""
     return step._chain
 
 
@@ -191,6 +194,6 @@ def reasons_for(step: CompiledStep) -> dict[str, str]:
 
 
 def reconfigure(step: CompiledStep, nuts: Mapping[str, Any], centred: bool) -> None:
-    """Set the keywords of any NUTS that a step runs. If `centred`, the step also reads all shocks as paths."""
+    """Set the keywords of any NUTS that a step runs. If `centred`, it also treats summed shocks as a centred path."""
     step._tuning, step._bound = replace(step._tuning, **nuts), None
     step._uncentred = frozenset() if centred else step._uncentred

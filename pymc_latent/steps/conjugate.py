@@ -63,10 +63,10 @@ class ConjugateNormal(CompiledStep):
         return update_equations(block) if isinstance(block, EquationsBlock) else update_gaussian(block, self._tuning)
 
     def _reason(self, block: GaussianBlock | EquationsBlock, variable: Variable) -> str:
-        law = "truncated normal" if variable.bounded else "normal"
+        family = "truncated normal" if variable.bounded else "normal"
         if isinstance(block, EquationsBlock):
-            law = "matrix normal" if block.conjugate else f"normal in each of {block.shape[0]} equations"
-        return f"its conditional is {law}{jointly(block.variables, variable)}{given_auxiliaries(block)}"
+            family = "matrix normal" if block.conjugate else f"normal in each of {block.shape[0]} equations"
+        return f"its conditional is {family}{jointly(block.variables, variable)}{given_auxiliaries(block)}"
 
 
 class ConjugateVariance(CompiledStep):

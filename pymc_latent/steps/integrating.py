@@ -1,4 +1,4 @@
-"""What the steps that integrate other variables out have in common."""
+"""The base class of collapsed steps, which move some variables with others integrated out, and their blocks."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Moves between factors and their loadings."""
+"""The interweaving step, which moves latent factors and their loadings together to speed up mixing."""
 
 import warnings
 from collections.abc import Sequence
@@ -19,9 +19,9 @@ _PATIENCE = 50  # sweeps
 
 
 class Interweave(CompiledStep):
-    """Rescale, shear and negate factors, while their loadings make up for it.
+    """Rescale, shear and negate latent factors, and change their loadings so that the fitted values stay the same.
 
-    `vars` are the factors and all that follows them: the loadings, their log-variances, and their coefficients in each
+    `vars` are the factors and the variables that move with them: the loadings, their log-variances, and their coefficients in each
     other's equations. These moves only speed up mixing, so each variable needs another step too. `sample` and
     `assign_steps` see to that, but `pm.sample` does not.
     """

@@ -26,6 +26,7 @@ from pymc_latent.terms.term import Variable
 
 
 def checked_moves(moves: int | None) -> int | None:
+    """Check the argument `moves`, the number of Metropolis moves in a sweep, and return it as a Python integer."""
     moves = plain(moves)
     if moves is not None and (not isinstance(moves, int) or moves < 0):
         raise ValueError(f"`moves` must be a whole number, zero or more, not {moves!r}.")
@@ -33,6 +34,7 @@ def checked_moves(moves: int | None) -> int | None:
 
 
 def apart(block: GaussianBlock | ParameterBlock) -> str:
+    """Say, for `explain`, in how many independent components a block is updated, if there are several."""
     count = len(block.components)
     return f", in {count} independent components" if count > 1 else ""
 

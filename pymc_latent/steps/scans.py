@@ -13,7 +13,7 @@ from pymc_latent.reading.model import find_model
 
 
 class _Scan(NestingStep):
-    """Of the stats of its steps, a scan reports only whether any of them diverged."""
+    """The base of steps that run other steps. Of those steps' stats, it reports only whether any diverged."""
 
     def __init__(self, steps: Sequence[Any], rng: Any, **stats: type) -> None:
         self._can_diverge = any("diverging" in names for step in steps for names in step.stats_dtypes)

@@ -19,7 +19,7 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class SingleSite(CompiledStep):
-    """Update one entry at a time; for a path of order one, the even times and then the odd.
+    """Update a variable one entry at a time; for a path of order one, the even times and then the odd.
 
     An entry is drawn from its conditional under the Gaussian terms. Where other terms depend on it too, as
     returns do on their log-variance, that draw is a Metropolis-Hastings proposal.
@@ -103,7 +103,7 @@ class KSCIndicators(CompiledStep):
 
 
 class MissingValues(CompiledStep):
-    """Draw the variable that PyMC makes of missing observations. The other compiled steps integrate it out."""
+    """Impute missing observations, which PyMC declares as a variable. The other compiled steps integrate them out."""
 
     name = "missing_values"
 
