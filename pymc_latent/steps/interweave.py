@@ -21,9 +21,9 @@ _PATIENCE = 50  # sweeps
 class Interweave(CompiledStep):
     """Rescale, shear and negate latent factors, and change their loadings so that the fitted values stay the same.
 
-    `vars` are the factors and the variables that move with them: the loadings, their log-variances, and their coefficients in each
-    other's equations. These moves only speed up mixing, so each variable needs another step too. `sample` and
-    `assign_steps` see to that, but `pm.sample` does not.
+    `vars` are the factors and the variables that move with them: the loadings, the factors' log-variances, and their
+    coefficients in each other's equations. These moves only speed up mixing, so each variable needs another step too.
+    `sample` and `assign_steps` see to that, but `pm.sample` does not.
     """
 
     name = "interweave"
