@@ -12,8 +12,8 @@ from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._lags import LaggedSeries
-from pymc_latent.models._parameters import NON_NEGATIVE, POSITIVE, Prior, optional, parameter
-from pymc_latent.models._predictor import check_proper, total
+from pymc_latent.models._parameters import NON_NEGATIVE, Prior, optional, parameter
+from pymc_latent.models._predictor import check_proper, error_sd, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_stationary_order
 from pymc_latent.models._stationarity import stationary_coefficients
@@ -60,8 +60,8 @@ def ar(
             rho = stationary_coefficients("rho", rho, default, dim)
         else:
             rho = parameter("rho", rho, default, dims=(dim,))
-        series.observe(pm.Normal, total(constant, lags @ rho), _sigma(sigma2, series, order))
-        record("ar", series.dim, y, order=order, stationary=stationary)
+        series.observe(pm.Normal, total(constant, lags @ rho), error_sd(sigma2, series.y.values, series.data(order)))
+        record("ar", series.dim, y, order=order, stationary=stationary, intercept=intercept is not False)
     return model
 
 
@@ -112,7 +112,7 @@ def star(
         z = pt.concatenate([design[:, :1], lags[:, :order]], axis=1)
         weight = pt.sigmoid(gamma * (lags[:, delay - 1] - threshold))
         mean = (1 - weight) * (z @ low) + weight * (z @ high)
-        series.observe(pm.Normal, mean, _sigma(sigma2, series, order))
+        series.observe(pm.Normal, mean, error_sd(sigma2, series.y.values, series.data(order)))
         record("star", series.dim, y, order=order, delay=delay)
     return model
 
@@ -123,8 +123,3 @@ def _intercept_scale(values: Any) -> float:
     The intercept equals mean * (1 - sum(rho)), so its scale follows the series' root mean square, not its variance.
     """
     return defaults.WIDTH * defaults.size(values)
-
-
-def _sigma(sigma2: Prior, series: LaggedSeries, order: int) -> Any:
-    default = defaults.variance(defaults.noise_variance(series.y.values, series.data(order)) / 2)
-    return pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._parameters import Prior, optional, parameter, refuse_unused
+from pymc_latent.models._parameters import POSITIVE, Prior, optional, parameter, refuse_unused
 from pymc_latent.models._scope import add_dim
 from pymc_latent.reading.refusals import improper, why_improper
 
@@ -34,6 +34,12 @@ def regression_term(X: Table, beta: Prior, widths: Array) -> Any:
     """Declare the regression coefficients `beta`, with default prior sds `widths` (k,), and return X beta."""
     dims = (add_dim("regressor", X.column_labels),)
     return pt.dot(X.values, parameter("beta", beta, defaults.normal(0, widths), dims=dims))
+
+
+def error_sd(sigma2: Prior, y: Array, X: Array) -> TensorVariable:
+    """Declare the error variance `sigma2` of a regression of `y` (n,) on `X` (n, k), and return its square root."""
+    default = defaults.variance(defaults.noise_variance(y, X) / 2)
+    return pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))
 
 
 def total(*terms: Any) -> TensorVariable:

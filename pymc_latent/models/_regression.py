@@ -5,7 +5,6 @@ from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from pymc_latent.data.arguments import check_choice, entry_point
 from pymc_latent.data.containers import read_table
@@ -13,7 +12,7 @@ from pymc_latent.data.reading import pair_rows, read_regression
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter, refuse_unused
-from pymc_latent.models._predictor import check_proper, linear_predictor
+from pymc_latent.models._predictor import check_proper, error_sd, linear_predictor
 from pymc_latent.models._scope import add_dim, factory_scope, record
 
 # The response scale for a probit's default priors. It gives standardised coefficients a prior sd of 5.
@@ -54,7 +53,8 @@ def regression(
     check_proper(y.values, intercept=intercept, beta=(beta, X.values))
     with factory_scope(name) as model:
         dim = add_dim("obs", y.rows)
-        mean, sigma = _mean_and_sigma(y, X, intercept, beta, sigma2, defaults.spread(y.values))
+        mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=defaults.spread(y.values))
+        sigma = error_sd(sigma2, y.values, X.values)
         if errors == "t":
             nu = parameter("nu", nu, partial(pm.Gamma.dist, 2.0, 0.1), domain=POSITIVE)
             pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=y.values, dims=dim)
@@ -101,7 +101,8 @@ def tobit(
     spread = max(defaults.spread(y.values), np.sqrt(defaults.centre(exact**2)))
     with factory_scope(name) as model:
         dim = add_dim("obs", y.rows)
-        latent = pm.Normal.dist(*_mean_and_sigma(y, X, intercept, beta, sigma2, spread))
+        mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=spread)
+        latent = pm.Normal.dist(mean, error_sd(sigma2, y.values, X.values))
         pm.Censored("y", latent, lower=lower, upper=upper, observed=y.values, dims=dim)
         record("tobit", dim, y, X, lower=lower, upper=upper)
     return model
@@ -135,12 +136,6 @@ def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name:
         pm.Bernoulli("y", p=pm.math.invprobit(mean), observed=observed, dims=dim)
         record("probit", dim, y, X)
     return model
-
-
-def _mean_and_sigma(y: Table, X: Table, intercept: Prior, beta: Prior, sigma2: Prior, spread: float) -> tuple[Any, Any]:
-    mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=spread)
-    default = defaults.variance(defaults.noise_variance(y.values, X.values) / 2)
-    return mean, pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))
 
 
 def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:

@@ -29,7 +29,6 @@ from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_regimes
 
-_PARAMETERS = ("intercept", "rho", "beta", "sigma2")
 _STAY, _LEAVE = 8.0, 2.0  # Dirichlet counts for a row of the transition matrix: on the diagonal, and off it in total
 _ROWS = Domain(
     "rows of probabilities that sum to one",
@@ -128,6 +127,7 @@ def markov_switching(
             y,
             X,
             order=order,
+            intercept=present["intercept"],
             switching=switching,
             exchangeable=ordered if exchangeable else None,
         )
@@ -137,7 +137,7 @@ def markov_switching(
 def _read_switching(switching: Any, present: dict[str, bool]) -> tuple[str, ...]:
     names = (switching,) if isinstance(switching, str) else tuple(switching)
     for name in names:
-        check_choice(name, "Each of switching", *_PARAMETERS)
+        check_choice(name, "Each of switching", *present)
     if absent := [name for name in names if not present[name] and name != "intercept"]:
         without = "X" if absent[0] == "beta" else "lags"
         raise ValueError(f"switching has {absent[0]!r}, but the model has no such parameter without {without}.")

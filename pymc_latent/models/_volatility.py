@@ -30,6 +30,8 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 
 _FINITE_VARIANCE = Domain("above 2, for the errors to have a variance", lambda nu: nu > 2)
 
+_LEVEL_SD = 10.0  # the default prior standard deviation of the mean log-variance
+
 # Zero-mean returns are positive this many times in a row with probability one in a million.
 _RUN_OF_PRICES = 20
 
@@ -113,8 +115,8 @@ def stochastic_volatility(
             mean += lagged @ parameter("lag_beta", lag_beta, defaults.normal(0, defaults.LAG_SCALE), dims=dims)
 
         constant = has_zero("sigma", sigma)
-        mu = parameter("mu", mu, defaults.normal(level, 10))
-        phi = parameter("phi", phi, beta_correlation(20, 1.5), domain=CORRELATION if initial is None else REAL)
+        mu = parameter("mu", mu, defaults.normal(level, _LEVEL_SD))
+        phi = parameter("phi", phi, _beta_correlation(20, 1.5), domain=CORRELATION if initial is None else REAL)
         sigma = parameter(
             "sigma", sigma, partial(pm.HalfNormal.dist, 1.0), domain=POSITIVE if leverage else NON_NEGATIVE
         )
@@ -123,7 +125,7 @@ def stochastic_volatility(
 
         scale = pt.exp(h / 2)
         if leverage:
-            rho = parameter("rho", rho, beta_correlation(4, 4), domain=CORRELATION)
+            rho = parameter("rho", rho, _beta_correlation(4, 4), domain=CORRELATION)
             # The last return has no next shock to be correlated with.
             u = pt.concatenate([(h[1:] - mu - phi * (h[:-1] - mu)) / sigma, np.zeros(1)])
             rest = pt.concatenate([pt.sqrt(1 - rho**2) * np.ones(len(values) - 1), np.ones(1)])
@@ -133,11 +135,31 @@ def stochastic_volatility(
             series.observe(pm.StudentT, mean, scale * pt.sqrt((nu - 2) / nu), nu=nu)
         else:
             series.observe(pm.Normal, mean, scale)
-        record("stochastic_volatility", series.dim, y, X, errors=errors, leverage=leverage, lags=lags)
+        options = {"errors": errors, "leverage": leverage, "lags": lags, "intercept": intercept is not False}
+        record("stochastic_volatility", series.dim, y, X, **options)
     return model
 
 
-def beta_correlation(a: float, b: float) -> Any:
+def log_variances(prefix: str, levels: Any, mu: Prior, phi: Prior, sigma: Prior, dims: tuple[str, str]) -> Any:
+    """Declare a stationary AR(1) log-variance for each series, and return them with shape (time, series).
+
+    The variable is `{prefix}h`, with `dims` (series, time). `levels` holds the means of the default prior of `mu`. If
+    it is None, there is no `mu` and the log-variances have mean zero.
+    """
+    each = dims[:1]
+    phi = parameter(f"{prefix}phi", phi, _beta_correlation(20, 1.5), dims=each, domain=CORRELATION)
+    sigma = parameter(f"{prefix}sigma", sigma, partial(pm.HalfNormal.dist, sigma=1.0), dims=each, domain=POSITIVE)
+    mu = (
+        pt.zeros_like(phi)
+        if levels is None
+        else parameter(f"{prefix}mu", mu, defaults.normal(levels, _LEVEL_SD), dims=each)
+    )
+    start = pm.Normal.dist(mu[:, None], (sigma / pt.sqrt(1 - phi**2))[:, None])
+    rho = pt.stack([mu * (1 - phi), phi], axis=-1)
+    return pm.AR(f"{prefix}h", rho, sigma=sigma, constant=True, init_dist=start, ar_order=1, dims=dims).T
+
+
+def _beta_correlation(a: float, b: float) -> Any:
     """Return a function that creates the prior 2 Beta(a, b) - 1, for a parameter in (-1, 1)."""
     # PyTensor would hold plain numbers, and so the normalising constant, in single precision.
     return lambda: 2 * pm.Beta.dist(np.float64(a), np.float64(b)) - 1

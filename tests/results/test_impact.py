@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_latent as pml
-from pymc_latent.results.impact.periods import rows_of
+from pymc_latent.results.impact.impact import rows_of
 from tests.support.checks import QUIET, assert_moments
 
 N, START = 100, 70

@@ -11,12 +11,11 @@ from pymc_latent.data.reading import read_observations
 from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._many.dynamic_factor import declare_loadings
-from pymc_latent.models._many.log_variances import log_variances
 from pymc_latent.models._many.series import check_distinct
 from pymc_latent.models._parameters import Prior, optional
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_dim, factory_scope, record
-from pymc_latent.models._volatility import warn_of_prices
+from pymc_latent.models._volatility import log_variances, warn_of_prices
 
 
 @entry_point

@@ -16,11 +16,11 @@ from pymc_latent.distributions.state_equation import check_covariance
 from pymc_latent.distributions.triangular_normal import TriangularNormal
 from pymc_latent.distributions.wishart import InverseWishart
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._many.log_variances import log_variances
 from pymc_latent.models._many.series import LaggedVectors, check_distinct
 from pymc_latent.models._parameters import POSITIVE, Prior, check_shape, fixed_value, parameter, refuse_unused
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
+from pymc_latent.models._volatility import log_variances
 
 # above this autocorrelation a series' prior is centred on a random walk, and otherwise on white noise
 _PERSISTENT = 0.8

@@ -20,7 +20,6 @@ from pymc_latent.results.evidence.filtering import block_places, filter_block, f
 from pymc_latent.results.evidence.lattice import Lattice
 from pymc_latent.results.evidence.order import Places, require_time_order
 from pymc_latent.results.evidence.paths import Paths
-from pymc_latent.results.evidence.priors import is_missing_lag
 from pymc_latent.results.evidence.unscored import require_all_data_scored
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term
@@ -94,7 +93,7 @@ def _require_filterable(fit: Fitted, paths: Paths) -> None:
         raise ValueError(f"{_REFUSAL}the draws of the regimes {variable.name!r} depend on later data. Use `backtest`.")
     for variable, reason in paths.declined.items():
         raise ValueError(f"{_REFUSAL}{variable.name!r} cannot be integrated out, since {reason}.")
-    for variable in filter(is_missing_lag, (variable.rv for variable in paths.variables)):
+    for variable in (v for v in paths.variables if family(v.rv) is Family.GAP):
         raise ValueError(f"{_REFUSAL}the draws of the missing lags {variable.name!r} depend on later data.")
     _check_unread_paths(fit, paths)
     integrated = paths.integrated

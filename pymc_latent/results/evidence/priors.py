@@ -15,14 +15,6 @@ _IMPROPER = (Family.FLAT, Family.HALF_FLAT, Family.LOG_FLAT)
 _STATE_BOUNDS = "Write censored data as an observed `pm.Censored`, and a prior with bounds as `pm.Truncated`."
 
 
-def is_missing_lag(rv: Any) -> bool:
-    """Return whether `rv` holds missing values of an autoregressive factory's series, which are also lags.
-
-    Such a variable has a flat prior, and gets its density from a separate observed variable.
-    """
-    return family(rv) is Family.GAP
-
-
 def require_normalised(model: Any) -> None:
     """Raise a ValueError if the model has a potential, an improper prior, or one with an unknown constant."""
     if model.potentials:
@@ -30,7 +22,8 @@ def require_normalised(model: Any) -> None:
             f"The evidence is unknown: the potential {model.potentials[0].name!r} multiplies the model by a "
             f"factor whose normalising constant is not known. Write it as a distribution. {_STATE_BOUNDS}"
         )
-    for rv in (rv for rv in model.free_RVs if not is_missing_lag(rv)):
+    # An autoregression's missing value has a flat prior, but gets its density from a separate observed variable.
+    for rv in (rv for rv in model.free_RVs if family(rv) is not Family.GAP):
         others = [other for other in model.basic_RVs if other is not rv]
         for dist in (v for v in ancestors([rv], blockers=others) if v not in others and is_random(v)):
             if family(dist) in _IMPROPER:

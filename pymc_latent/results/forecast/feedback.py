@@ -4,7 +4,6 @@ The PyMC graphs of these models hold the lags as constants, so the recursion is 
 """
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 from scipy.special import expit
 
 from pymc_latent.graph.expression import Expr, Floats
@@ -41,6 +40,10 @@ class Feedback:
     def __init__(self, future: Future, call: FactoryCall, X: Floats | None, given: Floats | None = None) -> None:
         self.future, self.call, self.X, self.given = future, call, X, given
         self.order = max(call.options.get(key, 0) for key in ("order", "delay", "lags"))
+        self._parameters: dict[str, Floats] = {}
+        self._switching = call.options.get("switching", ())
+        if self._switching:
+            self._regimes = self._ahead("regime", 0).astype(np.int64)
 
     def log_variances(self) -> Floats:
         """Draw the future log-variances h (draws, steps) of a stochastic volatility model with leverage.
@@ -65,23 +68,15 @@ class Feedback:
 
     def observations(self) -> Floats:
         """Draw the future observations y, with shape (draws, steps), or (draws, steps, series) for a VAR."""
-        future, p = self.future, self.order
         if self.call.factory == "var":
             return self._vector_observations()
-        if self.call.factory == "markov_switching":
-            return self._switching_observations()
-        if self.call.factory == "stochastic_volatility":
-            errors = self._volatile_errors()
-        else:
-            noise = future.rng.standard_normal((future.count, future.steps))
-            errors = np.sqrt(self._parameter("sigma2"))[:, None] * noise
-        y = np.hstack([self._last_values(p), errors + self._regression(self.X)])  # (draws, p + steps)
-        if self.call.factory == "star":
-            self._add_transition_lags(y)
-        elif p:
-            coefficients = self._parameter("rho" if self.call.factory == "ar" else "lag_beta")
-            for t in range(p, y.shape[1]):
-                y[:, t] += _dot_lags(coefficients, y[:, :t])
+        future, p, volatile = self.future, self.order, self.call.factory == "stochastic_volatility"
+        errors = self._volatile_errors() if volatile else future.rng.standard_normal((future.count, future.steps))
+        y = np.hstack([self._last_values(p), errors])
+        for t in range(future.steps):
+            if not volatile:
+                y[:, p + t] *= np.sqrt(self._in_regime("sigma2", t))
+            y[:, p + t] += self._mean(y[:, : p + t], self.X, t)
         return y[:, p:]
 
     def _vector_observations(self) -> Floats:
@@ -90,7 +85,7 @@ class Feedback:
         A scenario is also informative about missing values near the end of the data, so those rows are drawn again
         together with the future, with their observed entries held fixed.
         """
-        future, name, m = self.future, self.call.name_for("h"), self.call.y.values.shape[1]
+        future, m = self.future, self.call.y.values.shape[1]
         again = 0 if self.given is None else rows_to_redraw(self.call.y.values, self._expr("y").shape[0], self.order)
         recent = slice(len(self.call.y) - again, None)
         means = np.zeros((future.count, again + future.steps, m))
@@ -98,7 +93,7 @@ class Feedback:
         if self.call.X is not None and self.X is not None:
             means += np.vstack([self.call.X.values[recent], self.X]) @ self._parameter("beta")
         if self.call.options["volatility"]:
-            h = future.ahead(future.model.named_vars[name], 1, name)
+            h = self._ahead("h", 1)
             h = np.concatenate([future.values(self._expr("h")[:, -again:]), h], axis=-1) if again else h
             roots = np.linalg.inv(self._parameter("U")).mT[:, None] * np.exp(h.mT / 2)[:, :, None]
         else:
@@ -107,49 +102,34 @@ class Feedback:
         given = None if self.given is None else np.vstack([self.call.y.values[recent], self.given])
         return simulate(self._parameter("B"), roots, means, past, given, future.rng)[:, again:]
 
-    def _switching_observations(self) -> Floats:
-        """Draw a Markov-switching model's future y (draws, steps), given the regimes that were already forecast."""
-        future, p, name = self.future, self.order, self.call.name_for("regime")
-        regime = future.ahead(future.model.named_vars[name], 0, name).astype(np.int64)
+    def _mean(self, past: Floats, X: Floats | None, t: int) -> Floats:
+        """Return the mean (draws,) of the observation that follows `past` (draws, times), with regressors X[t].
 
-        present = {"sigma2": True, "intercept": self._has("intercept"), "rho": p > 0, "beta": self.X is not None}
-        parameters = {key: self._parameter(key) for key, used in present.items() if used}
-
-        def in_regime(key: str, t: int) -> Floats:
-            values = parameters[key]
-            return values[np.arange(future.count), regime[:, t]] if key in self.call.options["switching"] else values
-
-        y = np.hstack([self._last_values(p), future.rng.standard_normal(regime.shape)])
-        for t in range(future.steps):
-            y[:, p + t] *= np.sqrt(in_regime("sigma2", t))
-            y[:, p + t] += in_regime("intercept", t) if present["intercept"] else 0
-            y[:, p + t] += _dot_lags(in_regime("rho", t), y[:, : p + t]) if p else 0
-            y[:, p + t] += 0 if self.X is None else in_regime("beta", t) @ self.X[t]
-        return y[:, p:]
-
-    def _add_transition_lags(self, y: Floats) -> None:
-        """Add the smooth-transition intercept and lags to each future column of `y`, in time order and in place."""
-        low, high, gamma, threshold = map(self._parameter, ("low", "high", "gamma", "threshold"))
-        for t in range(self.order, y.shape[1]):
-            weight = expit(gamma * (y[:, t - self.call.options["delay"]] - threshold))[:, None]
+        In a Markov-switching model, the parameters are those of the regime at forecast step `t`.
+        """
+        if self.call.factory == "star":
+            low, high, gamma, threshold = map(self._parameter, ("low", "high", "gamma", "threshold"))
+            weight = expit(gamma * (past[:, -self.call.options["delay"]] - threshold))[:, None]
             mixed = (1 - weight) * low + weight * high
             intercept, coefficients = mixed[:, 0], mixed[:, 1:]
-            y[:, t] += intercept + _dot_lags(coefficients, y[:, :t])
+            return intercept + _dot_lags(coefficients, past)
+        mean = self._in_regime("intercept", t) if self.call.options["intercept"] else np.zeros(len(past))
+        if self.order:
+            name = "lag_beta" if self.call.factory == "stochastic_volatility" else "rho"
+            mean = mean + _dot_lags(self._in_regime(name, t), past)
+        return mean if X is None else mean + self._in_regime("beta", t) @ X[t]
 
     def _last_residual(self) -> Floats:
         """Return the last observation minus its conditional mean, for each posterior draw."""
         y = self._last_values(self.order + 1)
-        X = None if self.call.X is None else self.call.X.values[-1:]
-        lagged = _dot_lags(self._parameter("lag_beta"), y[:, :-1]) if self.order else 0.0
-        return y[:, -1] - (self._regression(X)[:, 0] + lagged)
+        return y[:, -1] - self._mean(y[:, :-1], None if self.call.X is None else self.call.X.values, -1)
 
     def _volatile_errors(self) -> Floats:
         """Draw the future errors exp(h / 2) e (draws, steps) of a stochastic volatility model, given the future h.
 
         With leverage, the last error is correlated with a shock to h beyond the horizon, which is drawn here.
         """
-        future, name = self.future, self.call.name_for("h")
-        h = future.ahead(future.model.named_vars[name], 0, name)
+        future, h = self.future, self._ahead("h", 0)
         errors = future.rng.standard_normal(h.shape)
         if self.call.options["errors"] == "t":
             nu = self._parameter("nu")[:, None]
@@ -176,12 +156,6 @@ class Feedback:
         chosen = (log_weights + self.future.rng.gumbel(size=log_weights.shape)).argmax(axis=1)
         return variances[np.arange(len(chosen)), chosen]
 
-    def _regression(self, X: Floats | None) -> Floats:
-        """Return intercept + X beta, in a shape that broadcasts to (draws, rows). Absent terms count as zero."""
-        has_intercept = self.call.factory != "star" and self._has("intercept")
-        mean = self._parameter("intercept")[:, None] if has_intercept else np.zeros((1, 1))
-        return mean if X is None else mean + self._parameter("beta") @ X.T
-
     def _last_values(self, count: int) -> Floats:
         """Return the last `count` entries of the flattened y (draws, count), with posterior draws for missing ones."""
         future = self.future
@@ -194,17 +168,24 @@ class Feedback:
         series = future.graph.join([first, y])
         return np.broadcast_to(future.values(series[series.size - count :]), (future.count, count))
 
-    def _has(self, name: str) -> bool:
-        """Return whether the factory's y depends on a variable called `name`, which the model may lack or not use."""
-        variables = self.future.model.named_vars
-        return variables.get(self.call.name_for(name)) in set(ancestors([variables[self.call.name_for("y")]]))
-
     def _expr(self, name: str) -> Expr:
         return self.future.now.expr(self.future.model.named_vars[self.call.name_for(name)])
 
+    def _ahead(self, name: str, axis: int) -> Floats:
+        """Return the future values, already drawn, of the factory's path `name`, whose time is along `axis`."""
+        path = self.future.model.named_vars[self.call.name_for(name)]
+        return self.future.ahead(path, axis, path.name)
+
     def _parameter(self, name: str) -> Floats:
-        values = self.future.values(self._expr(name))
-        return np.broadcast_to(values, (self.future.count, *values.shape[1:]))
+        if name not in self._parameters:
+            values = self.future.values(self._expr(name))
+            self._parameters[name] = np.broadcast_to(values, (self.future.count, *values.shape[1:]))
+        return self._parameters[name]
+
+    def _in_regime(self, name: str, t: int) -> Floats:
+        """Return a parameter's draws. If it switches, they are those of the regime at forecast step `t`."""
+        values = self._parameter(name)
+        return values[np.arange(len(values)), self._regimes[:, t]] if name in self._switching else values
 
 
 def _dot_lags(coefficients: Floats, y: Floats) -> Floats:

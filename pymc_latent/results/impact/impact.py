@@ -13,7 +13,7 @@ import xarray as xr
 from pymc_latent._compat import from_groups, to_groups
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.labels import storable
-from pymc_latent.data.spans import as_read
+from pymc_latent.data.spans import as_read, locate_within
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._defaults import STATE_SHARE
@@ -22,10 +22,10 @@ from pymc_latent.models._structural.observations import SIZES, Observations, rea
 from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.impact.adequacy import check_controls, check_fit
-from pymc_latent.results.impact.periods import rows_of
 from pymc_latent.results.impact.summary import OBSERVED
 from pymc_latent.sampling.sample import sample
 
+_FEWEST_BEFORE = 3  # observations before the intervention
 _COMPONENTS = ("level", "seasonal", "cycle", "ar", "regression")
 # The log of each component's variance has a two-normal mixture prior: nearly constant, or drifting. The centres are
 # fractions of the variance of the differenced series. The first is also divided by the squared number of rows, which
@@ -99,6 +99,19 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
         "predictions_constant_data": xr.Dataset({OBSERVED: ("time", actual)}, {"time": later}),
     }
     return from_groups(groups)
+
+
+def rows_of(y: np.ndarray, rows: pd.Index, start: Any, end: Any) -> slice:
+    """Return the rows from the beginning of `start` to the end of `end`, which is by default the last row."""
+    first = locate_within(rows, start, "start").start
+    stop = len(rows) if end is None else locate_within(rows, end, "end").stop
+    if stop <= first:
+        raise ValueError(f"There is no row from `start`, {start}, to `end`, {end}.")
+    if (count := np.isfinite(y[:first]).sum()) < _FEWEST_BEFORE:
+        raise ValueError(f"`start` is {start}, which leaves {count} observations before it: too few to fit.")
+    if np.isnan(y[first:stop]).all():
+        raise ValueError(f"y is missing in every row from `start`, {start}, so there is no effect to measure.")
+    return slice(first, stop)
 
 
 def _split(keywords: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
