@@ -474,11 +474,7 @@ class NestingStep(ChainStep):
         return twin
 
     def start_chain(self, tune: int, draws: int) -> None:
-        (rng,) = self.rng.spawn(1)
-        if hasattr(self._nested, "setup_chain"):  # PyMC 6.0 does not have it yet
-            self._nested.setup_chain(rng, tune, draws)
-        else:
-            self._nested.set_rng(rng)
+        start_steps([self._nested], self.rng, tune, draws)
 
     def stop_tuning(self) -> None:
         super().stop_tuning()
@@ -537,7 +533,7 @@ def beside_others(step: Any, model: Any) -> Any:
 def start_steps(steps: Sequence[Any], rng: np.random.Generator, tune: int, draws: int) -> None:
     """Prepare step methods for a new chain as `pm.sample` does, each with a random stream of its own."""
     for step, own in zip(steps, rng.spawn(len(steps)), strict=True):
-        if PYMC6 or isinstance(step, ChainStep):
+        if hasattr(step, "setup_chain"):  # PyMC's own steps have it only after 6.0
             step.setup_chain(own, tune, draws)
         else:
             step.set_rng(own)

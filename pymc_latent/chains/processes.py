@@ -34,7 +34,7 @@ def python_chains(
     if separate and context.get_start_method() != "fork":
         try:
             sent = cloudpickle.dumps(sweep)
-        except pickle.PickleError:
+        except (pickle.PickleError, TypeError):  # a lock or an open file raises the second
             LOG.warning("The model or its steps cannot be pickled, so the chains run one after another.")
             separate = False
     with contextlib.ExitStack() as stack:
@@ -123,11 +123,16 @@ def _serve(
 
 
 def _pickled(error: BaseException) -> bytes:
-    """Pickle an exception with its traceback as a note. One that cannot be pickled is sent as a `SamplingError`."""
-    text = "".join(traceback.format_exception(error))
-    try:
-        error = pickle.loads(cloudpickle.dumps(error))
-    except Exception:
-        error = SamplingError(f"{type(error).__name__}: {error}")
-    error.add_note(f"In the chain's process:\n{text}")
-    return cloudpickle.dumps(error)
+    """Pickle an exception with its traceback as a note. One that cannot be pickled is sent as a `SamplingError`.
+
+    Its class is sent by name if possible. cloudpickle would send a copy of a script's class, which `except` misses.
+    """
+    note = f"In the chain's process:\n{''.join(traceback.format_exception(error))}"
+    for dumps in (pickle.dumps, cloudpickle.dumps):
+        with contextlib.suppress(Exception):
+            sent = pickle.loads(dumps(error))
+            sent.add_note(note)
+            return dumps(sent)
+    substitute = SamplingError(f"{type(error).__name__}: {error}")
+    substitute.add_note(note)
+    return pickle.dumps(substitute)

@@ -49,7 +49,7 @@ class PythonSweep:
         example: Point,
         keep_warning_stat: bool = False,
     ) -> None:
-        self.steps = [beside_others(step, model) for step in flatten_steps(CompoundStep(steps))]
+        self.steps = [beside_others(step, model) for step in steps]
         self.model, self.record, self.compound = model, record, CompoundStep(self.steps)
         # For each stat of the result, the position of every step that reports it, and that step's name for it.
         self.sources: dict[str, list[tuple[int, str]]] = {}

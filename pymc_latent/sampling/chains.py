@@ -111,9 +111,13 @@ class Chains:
                 raise
 
     def _groups(self) -> dict[str, dict[str, np.ndarray]]:
-        """Return the stored draws by group. After an early end, keep the chains and length that give the most draws."""
+        """Return the stored draws by group.
+
+        After an early end, keep the chains and length that give the most draws after tuning, or else the most in it.
+        """
         counts = np.array([chain.kept for chain in self.chains])
-        length = max(counts, key=lambda n: n * (counts >= n).sum())
+        ignored = self._warmup if counts.max() > self._warmup else 0
+        length = max(counts, key=lambda n: (n - ignored) * (counts >= n).sum())
         kept: Draws = self._stored[:, :length][slice(None) if (counts >= length).all() else counts >= length]
         groups = {}
         for prefix, part in (("", kept[:, self._warmup :]), ("warmup_", kept[:, : self._warmup])):

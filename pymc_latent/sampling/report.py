@@ -6,12 +6,14 @@ import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from pymc.step_methods.compound import CompoundStep, flatten_steps
+
 from pymc_latent.kernels.runtime.supply import LOG
 
 
 def log_steps(model: Any, steps: Sequence[Any], chains: int, cores: int, compiled: bool = True) -> None:
     """Log how many chains run at a time, and each step with its variables."""
-    at_once = min(chains, cores)
+    at_once, steps = min(chains, cores), flatten_steps(CompoundStep(steps))
     kind = "Compiled" if compiled else "Multiprocess" if at_once > 1 else "Sequential"
     LOG.info(f"{kind} sampling ({_counted(chains, 'chain')} in {_counted(at_once, 'thread' if compiled else 'job')})")
     lines = [f"{type(s).__name__}: [{', '.join(model.values_to_rvs[v].name for v in s.vars)}]" for s in steps]

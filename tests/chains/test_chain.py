@@ -4,6 +4,7 @@ import _thread
 import contextlib
 import multiprocessing
 import os
+import sys
 import threading
 import time
 
@@ -154,6 +155,60 @@ def test_a_mixed_sweep_gives_what_pm_sample_gives(keep_warning_stat):
         }
         for key in (key for key in group if "time" not in key and "perf" not in key and key != "warning"):
             np.testing.assert_array_equal(ours[name][key], group[key], err_msg=key)
+
+
+def test_a_callback_does_not_change_the_draws_where_pymc_assigns_a_compound_step():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Poisson("j", 3) + pm.Poisson("k", 4) + pm.Normal("mu"), 1, observed=Y + 7)
+    ours = fit(model, 30, tune=0, cores=1, **PYTHON)
+    theirs = fit(model, 30, tune=0, cores=1, callback=lambda **_: None, **PYTHON)
+    assert "CompoundStep" in ours.posterior.attrs["steps"]
+    for name in ("j", "k", "mu"):
+        np.testing.assert_array_equal(ours.posterior[name], theirs.posterior[name])
+
+
+def test_a_step_is_seeded_where_pymc_has_only_set_rng(monkeypatch):
+    """PyMC 6.0 seeds its steps as PyMC 5 does."""
+
+    def draws():
+        with small_model() as model:
+            return fit(model, 5, tune=0, cores=1, step=Users([model["free"]])).posterior["free"]
+
+    expected = draws()
+    monkeypatch.delattr(BlockedStep, "setup_chain", raising=False)
+    monkeypatch.setattr(BlockedStep, "set_rng", lambda step, rng: setattr(step, "rng", rng), raising=False)
+    np.testing.assert_array_equal(draws(), expected)
+
+
+def test_steps_that_cannot_be_pickled_run_in_this_process():
+    with small_model() as model:
+        step = Users([model["free"]])
+    step.lock = threading.Lock()
+    assert (fit(model, 4, tune=0, cores=2, step=step, mp_ctx="spawn").sample_stats["process"] == os.getpid()).all()
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+def test_an_error_whose_class_is_defined_in_a_script_can_be_caught(monkeypatch):
+    WornOut = type("WornOut", (Exception,), {"__module__": "__main__"})
+    monkeypatch.setattr(sys.modules["__main__"], "WornOut", WornOut, raising=False)
+
+    def fail(_):
+        raise WornOut
+
+    with small_model() as model, pytest.raises(WornOut):
+        fit(model, 100, tune=5, cores=2, mp_ctx="fork", step=Users([model["free"]], fail=fail))
+
+
+def test_an_early_end_keeps_draws_after_tuning_rather_than_more_tuning_draws():
+    def fail_in_the_second_chain(step):
+        step.chains = getattr(step, "chains", 0) + (step.count() == 21)
+        if step.chains == 2:
+            raise ZeroDivisionError
+
+    with small_model() as model, pytest.raises(ZeroDivisionError) as failure:
+        step = Users([model["free"]], fail=fail_in_the_second_chain)
+        fit(model, 5, tune=25, cores=1, step=step, discard_tuned_samples=False)
+    assert failure.value.idata.sample_stats["calls"].to_numpy().tolist() == [[26, 27, 28, 29, 30]]
 
 
 class Unpicklable(Exception):
