@@ -85,11 +85,6 @@ class Chains:
             show()
         return Run(self._groups(), seconds, stopped_by, self.chains)
 
-    def stop(self) -> None:
-        """End every chain after its current sweep. Any thread may call this."""
-        for chain in self.chains:
-            chain.stop()
-
     def _sample(self, chain: Chain) -> None:
         chain.skip(self._tune - self._warmup)
         chain.advance(self._warmup)
@@ -107,7 +102,8 @@ class Chains:
                     raise_if_cancelled()
                     show()
             except BaseException:
-                self.stop()
+                for chain in self.chains:
+                    chain.stop()
                 raise
 
     def _groups(self) -> dict[str, dict[str, np.ndarray]]:

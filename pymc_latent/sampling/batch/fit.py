@@ -15,7 +15,6 @@ from pymc_latent._threads import cancellable, exclusive, raise_if_cancelled
 from pymc_latent.data.notices import collected_warnings
 from pymc_latent.sampling.batch.fingerprint import fingerprint
 from pymc_latent.sampling.batch.shared import SharedModel
-from pymc_latent.sampling.chains import Chains
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import Fit, Settings
 from pymc_latent.sampling.options import Options
@@ -57,27 +56,13 @@ class Brake:
 
     def __init__(self) -> None:
         self.pulled = False
-        self._running: set[Chains] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Brake, ()
 
     def pull(self) -> None:
-        """Stop the chains that are running, and refuse to run any more."""
+        """Cancel the running fits, which notice within a tenth of a second, and all later ones."""
         self.pulled = True
-        for chains in self._running.copy():
-            chains.stop()
-
-    def run(self, chains: Chains) -> Any:
-        """Run a fit's chains and return their draws. Raises `InterruptedError` if the batch is interrupted first."""
-        self._running.add(chains)
-        try:
-            run = None if self.pulled else chains.run(1, False)
-        finally:
-            self._running.discard(chains)
-        if run is None or self.pulled:
-            raise InterruptedError("The fit was interrupted.")
-        return run
 
 
 def seed_for(root: int, name: str) -> int:
@@ -87,9 +72,9 @@ def seed_for(root: int, name: str) -> int:
 
 
 @contextlib.contextmanager
-def _alone(outcome: Outcome, brake: Brake) -> Iterator[None]:
-    """Run a fit's Python code while no other fit runs any, cancel it on Ctrl-C, and collect its warnings."""
-    with _GRAPHS, cancellable(lambda: brake.pulled), exclusive(), collected_warnings() as messages:
+def _alone(outcome: Outcome) -> Iterator[None]:
+    """Run a fit's Python code while no other fit runs any, and collect its warnings. Raises if it is cancelled."""
+    with _GRAPHS, exclusive(), collected_warnings() as messages:
         try:
             raise_if_cancelled()
             yield
@@ -122,20 +107,21 @@ def fit_one(recipe: Recipe, data: Any, seed: int, stored: str | None, brake: Bra
     """
     outcome = Outcome()
     try:
-        with _alone(outcome, brake), _built(recipe.build, data) as model:
-            if stored is not None:
-                outcome.fingerprint = fingerprint(model, asdict(recipe.settings) | recipe.tuning | {"seed": seed})
-            if outcome.fingerprint == stored:
-                return outcome
-            raise_if_cancelled()
-            fit = recipe.fit(model)
-            chains = None if fit.sweep is None else fit.chains(seed)
-        run = None if chains is None else brake.run(chains)
-        with _alone(outcome, brake), _built(recipe.build, data, model):
-            fit.reload()
-            result = fit.complete(run, seed, None, 1, False)
-            check_result(result, model, recipe.settings.compute_convergence_checks)
-            outcome.groups = to_groups(result)
+        with cancellable(lambda: brake.pulled):
+            with _alone(outcome), _built(recipe.build, data) as model:
+                if stored is not None:
+                    outcome.fingerprint = fingerprint(model, asdict(recipe.settings) | recipe.tuning | {"seed": seed})
+                if outcome.fingerprint == stored:
+                    return outcome
+                raise_if_cancelled()
+                fit = recipe.fit(model)
+                chains = None if fit.sweep is None else fit.chains(seed)
+            run = None if chains is None else chains.run(1, False)
+            with _alone(outcome), _built(recipe.build, data, model):
+                fit.reload()
+                result = fit.complete(run, seed, None, 1, False)
+                check_result(result, model, recipe.settings.compute_convergence_checks)
+                outcome.groups = to_groups(result)
     except Exception as error:
         outcome.error = f"{type(error).__name__}: {error}"
     return outcome
