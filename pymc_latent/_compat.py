@@ -25,7 +25,7 @@ from pymc.progress_bar import ProgressBarOptions
 from pymc.pytensorf import constant_fold
 from pymc.step_methods.arraystep import PopulationArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep
-from pymc.util import get_default_varnames, get_random_generator
+from pymc.util import get_random_generator
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import clone_replace
@@ -282,7 +282,7 @@ def sampling_result(
 
 
 def _result_labels(model: Any, idata_kwargs: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    coords, dims = model_labels(model)
+    coords, dims = coords_and_dims_for_inferencedata(model)
     return coords | dict(idata_kwargs.get("coords") or {}), dims | dict(idata_kwargs.get("dims") or {})
 
 
@@ -354,50 +354,14 @@ class PortableOp:
             return self.pullback(inputs, outputs, cotangents)
 
 
-_ARVIZ1 = int(az.__version__.split(".")[0]) >= 1
-
-
-def posterior_result(
-    variables: Mapping[str, np.ndarray],
-    coords: Mapping[str, Any],
-    dims: Mapping[str, list[str]],
-    attrs: Mapping[str, Any],
-) -> Any:
-    """Wrap draws of shape (chain, draw, ...) in ArviZ's container, with `attrs` on its posterior group."""
-    labels = {"coords": dict(coords), "dims": dict(dims)}
-    if _ARVIZ1:
-        result = az.from_dict({"posterior": dict(variables)}, **labels)
-    else:
-        result = az.from_dict(posterior=dict(variables), **labels)
-    result.posterior.attrs.update(attrs)
-    return result
-
-
 def pareto_shape(log_weights: np.ndarray) -> float:
     """Return the Pareto k diagnostic of independent importance weights, given their logs."""
-    if not _ARVIZ1:
+    if int(az.__version__.split(".")[0]) < 1:
         return float(az.psislw(log_weights.copy())[1])
     from arviz_stats.base import array_stats
 
     # This version takes pointwise log-likelihoods, which are minus the log weights.
     return float(array_stats.psislw(-log_weights)[1])
-
-
-def model_labels(model: Any) -> tuple[dict[str, Any], dict[str, list[str]]]:
-    """Return the coords and dims that `pm.sample` would put on a model's result."""
-    return coords_and_dims_for_inferencedata(model)
-
-
-def recorded_values(model: Any) -> list[Any]:
-    """Return the variables that `pm.sample` records, as expressions of the model's value variables."""
-    return get_default_varnames(model.unobserved_value_vars, include_transformed=False)
-
-
-def compile_at_point(model: Any, outputs: Any) -> Callable[..., Any]:
-    """Compile `outputs` as a function of all the model's value variables, in order. Inputs are not checked."""
-    function = model.compile_fn(outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore")
-    function.trust_input = True
-    return function
 
 
 class _StatType(str):

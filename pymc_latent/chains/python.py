@@ -9,12 +9,12 @@ import numpy as np
 from pymc.stats.convergence import log_warning_stats
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
-from pymc_latent._compat import NestingStep, beside_others, compile_at_point, reported_stat_name, start_steps
+from pymc_latent._compat import NestingStep, beside_others, reported_stat_name, start_steps
 from pymc_latent._threads import checkpoint
 from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
 from pymc_latent.chains.step_state import StepState
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP, TUNING_LENGTH
-from pymc_latent.montecarlo.block import Point, as_arguments
+from pymc_latent.montecarlo.block import Point, compile_at_point
 from pymc_latent.steps.compiled import CompiledStep, stepper_of
 from pymc_latent.sweep.work import PYTHON_CALL, work_done
 
@@ -23,8 +23,7 @@ def point_recorder(model: Any, names: Sequence[str]) -> Callable[[Point], dict[s
     """Compile a function from one of PyMC's points to the values of the named variables and deterministics."""
     known = {variable.name: variable for variable in model.unobserved_value_vars}
     function = compile_at_point(model, [known[name] for name in names])
-    dtypes = {value.name: value.dtype for value in model.value_vars}
-    return lambda point: dict(zip(names, function(*as_arguments(point, dtypes)), strict=True))
+    return lambda point: dict(zip(names, function(point), strict=True))
 
 
 def _with_nested(steps: Sequence[Any]) -> Iterator[Any]:

@@ -1,12 +1,11 @@
 """A PyMC model's log-density as a function of one flat vector of some of its variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
-
-from pymc_latent._compat import compile_at_point
 
 Point = Mapping[str, np.ndarray]
 
@@ -28,8 +27,7 @@ class Unconstrained:
             if not value.dtype.startswith("float"):
                 raise ValueError(f"{owner} cannot draw '{value}': it is discrete.")
         self.label = ", ".join(f"'{value.name}'" for value in self.values)
-        self.dtypes = {value.name: value.dtype for value in model.value_vars}
-        self.is_whole_model = len(self.values) == len(self.dtypes)
+        self.is_whole_model = len(self.values) == len(model.value_vars)
         self.transforms = {value.name: model.rvs_to_transforms[model.values_to_rvs[value]] for value in self.values}
         self._logp = compile_at_point(model, model.logp())
 
@@ -52,7 +50,7 @@ class Unconstrained:
 
     def logp(self, flat: np.ndarray, point: Point) -> float:
         """Return the model's log-density with these variables at `flat` and the others at `point`; -inf for NaN."""
-        value = float(self._logp(*as_arguments(self.insert(flat, point), self.dtypes)))
+        value = float(self._logp(self.insert(flat, point)))
         return -np.inf if np.isnan(value) else value
 
 
@@ -64,6 +62,12 @@ def turns_from(middle: np.ndarray, flat: np.ndarray, angles: np.ndarray) -> np.n
     return np.where(angles, np.round((flat - middle) / (2 * np.pi)), 0)
 
 
-def as_arguments(point: Point, dtypes: Mapping[str, str]) -> list[np.ndarray]:
-    """Return a point's values as the positional arguments of a function made by `compile_at_point`."""
-    return [np.asarray(point[name], dtype) for name, dtype in dtypes.items()]
+def compile_at_point(model: Any, outputs: Any) -> Callable[[Point], Any]:
+    """Compile `outputs`, expressions of a model's value variables, as a function of one of PyMC's points."""
+    function = model.compile_fn(outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore")
+    function.trust_input = True
+    return partial(_call_at, function, {value.name: value.dtype for value in model.value_vars})
+
+
+def _call_at(function: Callable[..., Any], dtypes: Mapping[str, str], point: Point) -> Any:
+    return function(*[np.asarray(point[name], dtype) for name, dtype in dtypes.items()])

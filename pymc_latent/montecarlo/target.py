@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, dict_to_dataset
+from pymc.util import get_default_varnames
 from scipy.special import softmax
 
-from pymc_latent._compat import compile_at_point, model_labels, posterior_result, recorded_values
-from pymc_latent.montecarlo.block import Unconstrained, as_arguments, turns_from
+from pymc_latent._compat import from_groups
+from pymc_latent.montecarlo.block import Unconstrained, compile_at_point, turns_from
 from pymc_latent.montecarlo.mode import fit_mode
 from pymc_latent.montecarlo.proposal import Proposal, SciPyProposal, StudentT
 
@@ -28,7 +30,7 @@ class Labels:
     def posterior(self, variables: Mapping[str, np.ndarray], **attrs: Any) -> Any:
         """Return equally weighted draws (n, ...) as one chain, in the container that `pm.sample` returns."""
         chain = {name: values[None] for name, values in variables.items()}
-        return posterior_result(chain, self.coords, self.dims, attrs)
+        return from_groups({"posterior": dict_to_dataset(chain, coords=self.coords, dims=self.dims, attrs=attrs)})
 
 
 class PlainTarget:
@@ -73,7 +75,7 @@ class ModelTarget:
         self._block = Unconstrained(model, model.value_vars, owner)
         self._point = model.initial_point(random_seed=0)
         self.start = self._block.flatten(self._point)
-        self.labels = Labels(*model_labels(model))
+        self.labels = Labels(*coords_and_dims_for_inferencedata(model))
         self.transformed = all(transform is not None for transform in self._block.transforms.values())
         self.angles = self._block.angles(self._point)
         self._middle = np.zeros(self.start.size)
@@ -84,12 +86,9 @@ class ModelTarget:
             return np.where(turns_from(self._middle, points, self.angles).any(axis=1), -np.inf, values)
 
     def variables(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        outputs = recorded_values(self._model)
+        outputs = get_default_varnames(self._model.unobserved_value_vars, include_transformed=False)
         evaluate = compile_at_point(self._model, outputs)
-        rows = []
-        for flat in points:
-            arguments = as_arguments(self._block.insert(flat, self._point), self._block.dtypes)
-            rows.append([np.array(value) for value in evaluate(*arguments)])
+        rows = [[np.array(value) for value in evaluate(self._block.insert(flat, self._point))] for flat in points]
         return {output.name: np.stack([row[index] for row in rows]) for index, output in enumerate(outputs)}
 
     def proposal(self, frozen: Any) -> Proposal:

@@ -7,9 +7,10 @@ import numpy as np
 from pymc.step_methods.compound import BlockedStep, CompoundStep, flatten_steps
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent._compat import NestingStep, compile_at_point, needs_population, sweeps_in_fixed_order
-from pymc_latent.montecarlo.block import Point, as_arguments
+from pymc_latent._compat import NestingStep, needs_population, sweeps_in_fixed_order
+from pymc_latent.montecarlo.block import Point, compile_at_point
 from pymc_latent.reading.model import find_model
+from pymc_latent.steps.compiled import quoted
 
 
 class _Scan(NestingStep):
@@ -78,14 +79,13 @@ class RestrictedGibbs(_Scan):
         for step in steps:
             if not _is_reversible(step):
                 raise ValueError(
-                    f"RestrictedGibbs cannot use {type(step).__name__} for {_names(step.vars)}: it is not "
+                    f"RestrictedGibbs cannot use {type(step).__name__} for {quoted(step.vars)}: it is not "
                     "reversible, so undoing its moves would change the posterior. Use a reversible step "
                     "such as `pm.Metropolis`, or declare the restriction in the model with `pm.Potential`."
                 )
         super().__init__(steps, rng, moves_undone=int)
         self.reversible = len(steps) == 1
-        self._dtypes = {value.name: value.dtype for value in model.value_vars}
-        self._inside = compile_at_point(model, self._condition(inside, model))
+        self._contains = compile_at_point(model, self._condition(inside, model))
 
     def _condition(self, inside: Any, model: Any) -> Any:
         if not hasattr(inside, "owner") or inside.dtype != "bool":
@@ -97,13 +97,10 @@ class RestrictedGibbs(_Scan):
         unguarded = [value for value in model.value_vars if value in used and value not in self.vars]
         if unguarded:
             raise ValueError(
-                f"`inside` depends on {_names(unguarded)}, which another step could move out of the set. "
+                f"`inside` depends on {quoted(unguarded)}, which another step could move out of the set. "
                 "Give RestrictedGibbs a step for every variable of the condition."
             )
         return condition
-
-    def _contains(self, point: Point) -> bool:
-        return bool(self._inside(*as_arguments(point, self._dtypes)))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self._contains(point):
@@ -138,7 +135,3 @@ def _checked(steps: Any, owner: str) -> list[Any]:
 def _is_reversible(step: Any) -> bool:
     first, *rest = flatten_steps(step)
     return not rest and getattr(first, "reversible", True) and not sweeps_in_fixed_order(first)
-
-
-def _names(variables: Sequence[Any]) -> str:
-    return ", ".join(f"'{variable.name}'" for variable in variables)
