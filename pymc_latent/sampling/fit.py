@@ -218,11 +218,6 @@ class Fit:
         result = sample_through_pymc(self.model, steps or None, s.draws, s.thin, self.options, **keywords)
         return self._finished(result, steps, seed) if ours else result
 
-    def _finished(self, result: Any, steps: list[Any], seed: Any) -> Any:
-        """Add to a result the pointwise log-densities that were asked for, and the record of how it was made."""
-        result = with_log_densities(result, self.model, self._log_densities, self.options)
-        return self._described(result, steps, seed)
-
     def _streams(self, seed: Any) -> list[np.random.Generator]:
         return get_random_generator(seed).spawn(self.settings.chains)
 
@@ -252,22 +247,24 @@ class Fit:
         way_out = f"Keep fewer `draws` with a larger `thin`, or leave '{largest}' out of `var_names`."
         require_memory(self.settings.chains * kept * sum(sizes.values()), "The draws", way_out)
 
-    def _described(self, result: Any, steps: list[Any], seed: Any) -> Any:
-        """Record the version, seed, steps and thinning of a result, in attributes that NetCDF can hold."""
-        model = self.model
-        steps = sufficient(steps)
+    def _finished(self, result: Any, steps: list[Any], seed: Any) -> Any:
+        """Add to a result the pointwise log-densities that were asked for, and the record of how it was made.
+
+        The record has the version, seed, steps and thinning, in attributes that NetCDF can hold.
+        """
+        model, steps = self.model, sufficient(steps)
+        result = with_log_densities(result, model, self._log_densities, self.options)
         assigned = {model.values_to_rvs[v].name: type(step).__name__ for step in reversed(steps) for v in step.vars}
         described = result["posterior" if "posterior" in to_groups(result) else "warmup_posterior"].attrs
         whole = "nutpie" if described.get("inference_library") == "nutpie" else "PyMC's choice"
         plain = isinstance(seed, numbers.Integral | list | tuple | np.ndarray)
-        attrs = {
+        described |= {
             "pymc_latent_version": __version__,
             "pymc_latent_format": FORMAT_VERSION,
             "random_seed": json.dumps(np.asarray(seed).tolist()) if plain else type(seed).__name__,
             "steps": json.dumps({rv.name: assigned.get(rv.name, whole) for rv in model.free_RVs}),
             "thin": self.settings.thin,
         }
-        described.update(attrs)
         return result
 
 
