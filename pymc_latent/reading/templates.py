@@ -100,7 +100,8 @@ class Template(NamedTuple):
 def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
     """Return the template of some graphs, and what each of its inputs stands for: an array, or an input of the graphs.
 
-    Raises `NoTemplate` for a user's own operation, one with an inner graph, or a value that is not a dense array.
+    Raises `NoTemplate` for a user's own operation, one with an inner graph or a function, or a value that is not a
+    dense array.
     """
     nodes, writer = list(toposort(outputs)), _Writer()
     if len(nodes) > _MOST_NODES or not all(_is_plain(node.op) for node in nodes):
@@ -162,7 +163,7 @@ class _Writer:
     def _add_constant(self, kind: _Kind, array: np.ndarray) -> int:
         """Add a constant to the template: as a literal if PyTensor's rewrites may match it, and else as an input."""
         first = array.flat[:1]
-        if not (array.size and _is_in_patterns(first.item()) and (array == first.item()).all()):
+        if not (array.size and _is_in_patterns(first.item()) and array.tobytes() == first.tobytes() * array.size):
             return self._add_array(kind, array)
         literal = self._add(_Literal(_Kind(kind.dtype, kind.broadcastable and (True,) * array.ndim), first.tobytes()))
         if array.size == 1:
@@ -193,11 +194,15 @@ def _kind(variable: Any) -> _Kind:
 
 
 def _is_plain(op: Any) -> bool:
-    """Return whether an operation is a library's, is compared by its properties, and holds no graph or callable."""
+    """Return whether an operation is a library's, is compared by its properties, and holds no graph or callable.
+
+    Two operations that hold one function, as ODEs can, compare equal even if a global that it reads has changed.
+    """
     is_comparable = hasattr(op, "__props__") or isinstance(op, ps.ScalarOp)
     if not is_comparable or isinstance(op, HasInnerGraph) or type(op).__module__.partition(".")[0] not in _LIBRARIES:
         return False
-    return all(_is_plain(getattr(op, inner)) for inner in ("scalar_op", "core_op") if hasattr(op, inner))
+    held = (getattr(op, name, None) for name in ("scalar_op", "core_op", *getattr(op, "__props__", ())))
+    return all(_is_plain(part) for part in held if callable(part) and not isinstance(part, type | ps.ScalarType))
 
 
 def _fold(node: Any, numbers: list[Any]) -> list[Any]:

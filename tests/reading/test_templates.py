@@ -108,6 +108,20 @@ def looped(rate):
     return potential(path)
 
 
+SETTINGS = {}
+
+
+def decay(y, t, theta):
+    return -SETTINGS["rate"] * theta[0] * y[0]
+
+
+def ode(rate):
+    """Return a model whose operation equals that for any other rate, since they hold one function."""
+    with mock.patch.dict(SETTINGS, rate=rate), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        solve = pm.ode.DifferentialEquation(decay, [1.0, 2.0], n_states=1, n_theta=1)
+    return potential(lambda x: solve(y0=[1.3], theta=[x[0]]))
+
+
 class Scale(Op):
     """A user's operation whose equality overlooks its factor."""
 
@@ -155,6 +169,8 @@ APART = {
     "order of operands": (potential, (lambda x: x / 0.3,), (lambda x: 0.3 / x,), 0.4),
     "densities of one name": (custom, (lambda y, x: -abs(y - x),), (lambda y, x: -abs(y + x),), 0.4),
     "loops": (looped, (0.3,), (0.7,), 0.4),
+    "ODEs of one function": (ode, (0.3,), (0.7,), 0.4),
+    "signs of zeros": (lambda c: potential(lambda x: pt.arctan2(np.r_[np.zeros(6), c], x)), (0.0,), (-0.0,), -0.4),
     "a user's operation": (lambda c: potential(Scale(c)), (0.3,), (0.7,), 0.4),
 }
 
