@@ -19,7 +19,7 @@ from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader
-from pymc_latent.terms.term import GaussianForm, Term
+from pymc_latent.terms.term import Term
 
 
 @dataclass(eq=False)
@@ -53,10 +53,10 @@ def censored_term(r: Reader, seen: Rows, gap: Expr, sd: Expr, entries: Ids) -> T
     variance = sd.apply(ops.VARIANCE)
     density = Density.of(r.graph, seen, (gap / variance.sqrt()).apply(ops.LOG_NDTR))
     if not gap.size:
-        return Term(r.source, density, GaussianForm(seen))
+        return Term(r.source, density, seen)
     leaves = r.graph.leaves(np.abs(np.nan_to_num(State(r.graph).evaluate(sd), nan=1.0)))
     rows = Rows.join(r.graph, [seen, Rows(leaves - gap, variance)])
-    return Term(r.source, density, GaussianForm(rows, Exceedance(leaves, gap, sd)), entries=entries)
+    return Term(r.source, density, rows, Exceedance(leaves, gap, sd), entries=entries)
 
 
 def read(r: Reader) -> Term | None:

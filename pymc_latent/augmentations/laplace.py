@@ -16,7 +16,7 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula, Pointwise
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
-from pymc_latent.terms.term import GaussianForm, Term
+from pymc_latent.terms.term import Term
 
 
 @dataclass(eq=False)
@@ -51,7 +51,7 @@ def read(r: Reader) -> Term:
     log_height = r.graph(0.5).log() - stable.log(b)
     t = r.leaves(1.0)
     scale = LaplaceScale(t, a, conditional(r, a), Pointwise(log_height - a, residual, 2 * square))
-    return Term(r.source, Density.of(r.graph, log_height, -a), GaussianForm(Rows(residual, square * t), scale))
+    return Term(r.source, Density.of(r.graph, log_height, -a), Rows(residual, square * t), scale)
 
 
 def conditional(r: Reader, a: Expr) -> DrawFormula:

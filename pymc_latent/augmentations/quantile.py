@@ -17,7 +17,7 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import DrawFormula, Pointwise
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
-from pymc_latent.terms.term import GaussianForm, Term
+from pymc_latent.terms.term import Term
 
 
 @dataclass(eq=False)
@@ -56,7 +56,7 @@ def read(r: Reader) -> Term:
     marginal = Pointwise(log_height + decay, residual + 2 * B / b2, 2 * (A * A + B * B) / (b2 * b2))
     scale = QuantileScale(s, a, replace(draw, value=draw.value / stretch), marginal, stretch)
     rows = Rows(residual + B / b2 * s, s / b2)
-    return Term(r.source, Density.of(r.graph, log_height, decay), GaussianForm(rows, scale))
+    return Term(r.source, Density.of(r.graph, log_height, decay), rows, scale)
 
 
 def predictive(r: Reader) -> DrawFormula:

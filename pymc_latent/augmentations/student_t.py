@@ -12,7 +12,7 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula, Pointwise
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
-from pymc_latent.terms.term import GaussianForm, Term
+from pymc_latent.terms.term import Term
 
 
 @dataclass(eq=False)
@@ -64,7 +64,7 @@ def read(r: Reader) -> Term:
 
     w, unscaled = r.leaves(1.0), Rows(residual, sd.apply(ops.VARIANCE))
     scale = StudentScale(w, shape, base / (2 * square), nu, unscaled)
-    return Term(r.source, density, GaussianForm(Rows(residual, unscaled.variance / w), scale))
+    return Term(r.source, density, Rows(residual, unscaled.variance / w), scale)
 
 
 def predictive(r: Reader) -> DrawFormula:

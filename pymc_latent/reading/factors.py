@@ -17,7 +17,7 @@ from pymc_latent.terms.checks import valid_probabilities
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader, variance_of
-from pymc_latent.terms.term import BoundedPrior, GaussianForm, Switching, Term
+from pymc_latent.terms.term import BoundedPrior, Switching, Term
 
 _NORMAL_WITHIN_BOUNDS = (Family.TRUNCATED_NORMAL, Family.HALF_NORMAL)
 _FLAT_WITHIN_BOUNDS = (Family.UNIFORM, Family.HALF_FLAT)
@@ -44,7 +44,7 @@ def log_normal(r: Reader) -> Term | None:
     mean, sd = r.parameters()
     log_y = r.value.log()
     rows = Rows(log_y - mean, sd.apply(ops.VARIANCE))
-    return Term(r.source, Density.of(r.graph, rows, -log_y), GaussianForm(rows))
+    return Term(r.source, Density.of(r.graph, rows, -log_y), rows)
 
 
 def flat(r: Reader) -> Term:

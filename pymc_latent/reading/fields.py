@@ -14,7 +14,7 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
-from pymc_latent.terms.term import GaussianForm, Term
+from pymc_latent.terms.term import Term
 
 
 def _is_free_vector(r: Reader) -> bool:
@@ -89,4 +89,4 @@ def conditional(r: Reader) -> Term | None:
         Rows.of(r.graph(0.0), 1 / (tau * (1 - alpha * eigenvalues))),
     ]
     rows = Rows.join(r.graph, parts)
-    return Term(r.source, Density.of(r.graph, rows, r.graph([gap.size * LOG_2PI / 2])), GaussianForm(rows))
+    return Term(r.source, Density.of(r.graph, rows, r.graph([gap.size * LOG_2PI / 2])), rows)

@@ -96,15 +96,15 @@ def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term]
     A start that is not normal gets a term of its own, and counts as flat in the state equation.
     """
     first = start.read()
-    if first is None or first.rows is None or steps.gaussian is None:
+    if first is None or first.rows is None or steps.rows is None:
         return None
-    form = replace(steps.gaussian, exact=steps.exact or first.exact)
+    exact = steps.exact or first.exact
     if family(start.dist) is not Family.NORMAL:
         flat = Rows.of(r.whole[..., :p], r.graph(np.inf))
-        return [replace(steps, gaussian=form, transition=_transition(r.whole, flat, form.rows, p)), first]
+        return [replace(steps, exact=exact, transition=_transition(r.whole, flat, steps.rows, p)), first]
     density = Density.of(r.graph, first.rows, steps.density)
-    whole = replace(form, rows=Rows.join(r.graph, [first.rows, form.rows]))
-    return [Term(r.source, density, whole, transition=_transition(r.whole, first.rows, form.rows, p))]
+    rows, transition = Rows.join(r.graph, [first.rows, steps.rows]), _transition(r.whole, first.rows, steps.rows, p)
+    return [Term(r.source, density, rows, steps.auxiliary, exact=exact, transition=transition)]
 
 
 def _transition(x: Expr, start: Rows, steps: Rows, p: int) -> Transition:

@@ -82,15 +82,15 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
     An observation whose variance depends on a graph node marked in `volatile` is kept as it is.
     """
     seen = term.density.rows
-    if term.gaussian is None or term.transition:
+    if term.rows is None or term.transition:
         return term
-    if not np.array_equal(seen.nodes.ids, term.gaussian.rows[: len(seen)].nodes.ids):
+    if not np.array_equal(seen.nodes.ids, term.rows[: len(seen)].nodes.ids):
         return term
     fewer = _summarised(seen, ~seen.deterministic & ~volatile[seen.variance.ids])
     if fewer is seen:
         return term
-    rows = Rows.join(seen.residual.graph, [fewer, term.gaussian.rows[len(seen) :]])
-    return replace(term, gaussian=replace(term.gaussian, rows=rows), density=Density(fewer, term.density.other))
+    rows = Rows.join(seen.residual.graph, [fewer, term.rows[len(seen) :]])
+    return replace(term, rows=rows, density=Density(fewer, term.density.other))
 
 
 def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:

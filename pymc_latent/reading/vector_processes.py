@@ -105,8 +105,7 @@ def _compact(x: Expr, core: int) -> Expr:
 
 def _path_term(r: Reader, x: Expr, start: _Shocks, steps: _Shocks) -> Term:
     rows = Rows.join(r.graph, [start.rows(), steps.rows()])
-    term = r.gaussian(rows, vectors=[*start.vectors(), *steps.vectors()])
-    return replace(term, transition=_transition(x, start, steps))
+    return r.gaussian(rows, vectors=[*start.vectors(), *steps.vectors()], transition=_transition(x, start, steps))
 
 
 def _transition(x: Expr, start: _Shocks, steps: _Shocks) -> Transition:

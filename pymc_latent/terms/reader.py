@@ -13,7 +13,7 @@ from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.auxiliary import DrawFormula
 from pymc_latent.terms.density import Density, Rows
-from pymc_latent.terms.term import GaussianForm, Link, Term
+from pymc_latent.terms.term import Link, Term
 
 
 @dataclass(frozen=True)
@@ -68,8 +68,8 @@ class Reader:
         return replace(self, dist=dist, whole=value)
 
     def gaussian(self, rows: Rows, **details: Any) -> Term:
-        """Return a log-density term that consists only of these Gaussian rows. `details` go to `GaussianForm`."""
-        return Term(self.source, Density.of(self.graph, rows), GaussianForm(rows, **details))
+        """Return a log-density term that consists only of these Gaussian rows. `details` go to `Term`."""
+        return Term(self.source, Density.of(self.graph, rows), rows, **details)
 
     def linked(self, link: Link, log_density: Expr | None = None) -> Term:
         """Return the likelihood term of observations with a linear predictor, such as Poisson counts.

@@ -142,17 +142,6 @@ class Vectors:
 
 
 @dataclass(frozen=True)
-class GaussianForm:
-    """A log-density term written entirely as Gaussian rows, conditional on its auxiliary variable if it has one."""
-
-    rows: Rows
-    auxiliary: Auxiliary | None = None
-    vectors: Sequence[Vectors] = ()
-    constraints: Expr | None = None  # expressions that are zero on the variable's support, such as its sum
-    exact: bool = False  # whether some row has a variance of zero, for which PyMC has no density
-
-
-@dataclass(frozen=True)
 class BoundedPrior:
     """A truncated normal or similar bounded prior, as Gaussian rows that hold inside the bounds.
 
@@ -198,7 +187,11 @@ class Term:
 
     source: Any  # the variable or potential of the model
     density: Density  # exact, with any auxiliary integrated out
-    gaussian: GaussianForm | None = None
+    rows: Rows | None = None  # the whole term as Gaussian rows, given its `auxiliary` if it has one
+    auxiliary: Auxiliary | None = None
+    vectors: Sequence[Vectors] = ()
+    constraints: Expr | None = None  # expressions that are zero on the variable's support, such as its sum
+    exact: bool = False  # whether some row has a variance of zero, for which PyMC has no density
     bounded: BoundedPrior | None = None
     transition: Transition | None = None
     link: Link | None = None
@@ -208,19 +201,3 @@ class Term:
     @property
     def name(self) -> str:
         return self.source.name
-
-    @property
-    def rows(self) -> Rows | None:
-        return self.gaussian.rows if self.gaussian else None
-
-    @property
-    def auxiliary(self) -> Auxiliary | None:
-        return self.gaussian.auxiliary if self.gaussian else None
-
-    @property
-    def vectors(self) -> Sequence[Vectors]:
-        return self.gaussian.vectors if self.gaussian else ()
-
-    @property
-    def exact(self) -> bool:
-        return self.gaussian is not None and self.gaussian.exact

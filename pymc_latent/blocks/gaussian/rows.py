@@ -33,7 +33,7 @@ def constraints_of(structure: Structure, variable: Variable) -> Expr | None:
     transform = structure.model.rvs_to_transforms[variable.rv]
     if variable.transform is None or type(transform) is not type(default_transform(variable.rv)):
         return None
-    return next((term.gaussian.constraints for term in structure.own_terms(variable) if term.gaussian), None)
+    return next((term.constraints for term in structure.own_terms(variable) if term.rows is not None), None)
 
 
 def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable]) -> Declined:
