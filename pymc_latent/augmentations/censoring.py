@@ -31,13 +31,9 @@ class Exceedance(Auxiliary):
     words = "truncated normals"
     latent = True
 
-    @property
-    def parameters(self) -> Expr:
-        return self.leaves.graph.join([self.mean, self.sd])
-
     def redraw(self) -> list[Action]:
         frame = DrawExceedance(leaves=index(self.leaves), mean=index(self.mean), sd=index(self.sd))
-        return [Action([frame], self.parameters, self.leaves)]
+        return [Action([frame], self.leaves.graph.join([self.mean, self.sd]), self.leaves)]
 
     def excess(self) -> Expr:
         gaussian = Rows.of(self.leaves - self.mean, self.sd * self.sd).total()

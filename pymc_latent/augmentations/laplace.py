@@ -28,10 +28,6 @@ class LaplaceScale(Auxiliary):
     marginal: Pointwise
     words = "Laplace scales"
 
-    @property
-    def parameters(self) -> Expr:
-        return self.distance
-
     def redraw(self) -> list[Action]:
         return self.conditional.draw(self.leaves)
 

@@ -27,10 +27,6 @@ class QuantileScale(laplace.LaplaceScale):
     stretch: Expr  # t / s
     words = "asymmetric Laplace scales"
 
-    @property
-    def parameters(self) -> Expr:
-        return self.leaves.graph.join([self.distance, self.stretch])
-
     def excess(self) -> Expr:
         s, t = self.leaves, self.leaves * self.stretch
         log_prior = (s * -0.5).sum() + s.size * s.graph(0.5).log()

@@ -29,10 +29,6 @@ class StudentScale(Auxiliary):
     def frozen(self) -> Expr:
         return self.nu
 
-    @property
-    def parameters(self) -> Expr:
-        return self.leaves.graph.join([self.shape, self.rate])
-
     def redraw(self) -> list[Action]:
         return [draw_gamma(self.leaves, self.shape, self.rate)]
 

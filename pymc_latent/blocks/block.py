@@ -5,12 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_latent.augmentations.missing import Missing
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import disperse
-from pymc_latent.terms.auxiliary import Auxiliary
+from pymc_latent.terms.auxiliary import Auxiliary, Missing
 from pymc_latent.terms.term import Declined, Term, Variable
 
 

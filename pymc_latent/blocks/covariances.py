@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_latent._compat import default_transform, wishart_scale
-from pymc_latent.augmentations.missing import Missing
 from pymc_latent.blocks.block import Block, not_gaussian
 from pymc_latent.graph.algebra import ldl, solve_unit_lower
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
+from pymc_latent.terms.auxiliary import Missing
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Term, Variable
 

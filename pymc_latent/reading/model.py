@@ -10,7 +10,6 @@ import numpy as np
 import pymc as pm
 
 from pymc_latent._compat import drop_repeated_observations, imputed_variables, starting_expressions, starting_values
-from pymc_latent.augmentations.missing import Missing
 from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Graph
@@ -30,6 +29,7 @@ from pymc_latent.reading.refusals import (
 from pymc_latent.reading.snapshot import Snapshot
 from pymc_latent.reading.statistics import with_statistics
 from pymc_latent.reading.variables import disperse, read_transform, read_variable, translate_transform
+from pymc_latent.terms.auxiliary import Missing
 from pymc_latent.terms.checks import split_checks
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.families import Family, family

@@ -105,8 +105,9 @@ class Program:
         self.fresh[stale] = True
         changed = graph.descendants(graph.join([action.writes, action.rejected]))
         self.fresh &= ~changed
-        for auxiliary in self._draws:
+        for auxiliary, draw in self._draws.items():
+            is_affected = any(changed[part.reads.ids].any() for part in draw)
             if auxiliary in self._invalid and changed[auxiliary.leaves.ids].any():
                 self._invalid.remove(auxiliary)
-            elif auxiliary not in (*self._invalid, *action.keeps) and changed[auxiliary.parameters.ids].any():
+            elif auxiliary not in (*self._invalid, *action.keeps) and is_affected:
                 self._invalid.append(auxiliary)

@@ -10,6 +10,7 @@ import numpy as np
 from pymc_latent.graph.actions import Action, copy, draw_gamma, draw_normal
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.terms.density import Density
 
 
 @dataclass(frozen=True)
@@ -47,14 +48,12 @@ class Auxiliary(ABC):
         """Return the parameters of the auxiliary variable's prior, which no update that conditions on it may change."""
         return self.leaves.graph.join([])
 
-    @property
-    @abstractmethod
-    def parameters(self) -> Expr:
-        """Return the graph nodes that the auxiliary variable's full conditional distribution depends on."""
-
     @abstractmethod
     def redraw(self) -> list[Action]:
-        """Return the actions that draw the auxiliary variable from its full conditional distribution."""
+        """Return the actions that draw the auxiliary variable from its full conditional distribution.
+
+        They run again after an update changes anything that they read, unless it conditions on the auxiliary variable.
+        """
 
     @abstractmethod
     def excess(self) -> Expr:
@@ -96,6 +95,25 @@ class DrawFormula:
         if self.gammas.size:
             noise.append(draw_gamma(self.gammas, self.shape, self.shape))
         return [*noise, copy(self.value, leaves)]
+
+
+@dataclass(eq=False)
+class Missing(Auxiliary):
+    """The missing entries of an observed variable, when nothing else in the model depends on them.
+
+    They are drawn from their own distribution, by the formula `predictive`.
+    """
+
+    predictive: DrawFormula
+    density: Density
+    words = "missing data"
+
+    def redraw(self) -> list[Action]:
+        return self.predictive.draw(self.leaves)
+
+    def excess(self) -> Expr:
+        """Return the whole log-density of the missing values, since none of it is in any Gaussian rows."""
+        return self.density.total()
 
 
 def uniform_from(normals: Expr) -> Expr:
