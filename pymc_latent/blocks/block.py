@@ -51,6 +51,7 @@ class Block:
         self, structure: Structure, variables: Sequence[Variable], auxiliaries: Sequence[Auxiliary] = ()
     ) -> None:
         self.structure, self.variables, self.auxiliaries = structure, list(variables), list(auxiliaries)
+        self.drawn: list[Variable] = []  # those that it draws jointly, which another update could integrate out
 
     def log_conditional(self, state: State, subset: int) -> float:
         """Return the block's conditional log-density at `state`, up to a constant, for the self-check.
@@ -58,11 +59,6 @@ class Block:
         It is computed from the same graph nodes that the kernels read. `subset` is an index into `checked_subsets()`.
         """
         raise NotImplementedError
-
-    @property
-    def drawn(self) -> list[Variable]:
-        """Return the variables that this block draws jointly, and that another update could therefore integrate out."""
-        return []
 
     @property
     def transformed(self) -> list[Variable]:

@@ -8,9 +8,9 @@ from pymc.logprob.transforms import SimplexTransform
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block, require_movable
-from pymc_latent.blocks.owners import owners
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import Nonlinear, substitute
+from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
@@ -79,10 +79,7 @@ class IndicatorBlock(Block):
         self.leaves, count = variable.leaves.ravel(), _count(structure, variable)
         self.log_weights, _ = tabulate(structure.dependants(variable), self.leaves, count, chain=False)
         super().__init__(structure, [variable])
-
-    @property
-    def drawn(self) -> list[Variable]:
-        return self.variables
+        self.drawn = [variable]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         possible = np.isfinite(state.evaluate(self.log_weights))
@@ -120,10 +117,7 @@ class RegimeBlock(Block):
         of_parameters = structure.density.touching(graph.descendants(self.moved.leaves))
         self.rest = of_parameters.apart_from(graph.descendants(self.leaves))
         super().__init__(structure, [variable, *parameters])
-
-    @property
-    def drawn(self) -> list[Variable]:
-        return self.variables[:1]
+        self.drawn = [variable]
 
     def relabellings(self) -> tuple[Expr, Ids]:
         """Return the parameters' leaves, and for each pair of regimes the permutation that swaps their labels."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block, require_movable
-from pymc_latent.blocks.owners import owners, sum_by_owner
 from pymc_latent.graph.algebra import Nonlinear, affine
+from pymc_latent.graph.components import owners, sum_by_owner
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.rules import maximum, minimum, where

@@ -8,8 +8,8 @@ Gamma(shape, rate) into Gamma(shape + N/2 + a, rate + Σ r²/2v / x). In both ra
 import numpy as np
 
 from pymc_latent.blocks.block import Block, not_gaussian, require_movable
-from pymc_latent.blocks.owners import owners
 from pymc_latent.graph.algebra import Nonlinear, affine, degree
+from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression.graph import SEVERAL

@@ -1,4 +1,4 @@
-"""Splits a model's variables, element by element, into conditionally independent sets."""
+"""Finds which entries of a model's variables each graph node depends on, and which are conditionally independent."""
 
 from collections.abc import Iterable
 
@@ -8,9 +8,21 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.expression.graph import NOBODY
 from pymc_latent.kernels.expression.operations import HAS_EDGES, HAS_OPERANDS
 
 UNTIED = -1
+
+
+def owners(nodes: Expr, leaves: Expr) -> Ids:
+    """Return, for each graph node, the position in `leaves` of the one that it depends on, or NOBODY, or SEVERAL."""
+    return leaves.graph.propagate(leaves, np.arange(leaves.size))[nodes.ids]
+
+
+def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
+    """Return, for each of `leaves`, the sum of the graph nodes that depend on it. No node may depend on several."""
+    owner = owners(nodes, leaves)
+    return nodes[owner != NOBODY].sum_by(owner[owner != NOBODY], leaves.size)
 
 
 def label_components(leaves: Expr, entries: Iterable[Expr]) -> Ids:

@@ -4,7 +4,7 @@ The *adjoint* of a node is the derivative of Σ seeds · outputs with respect to
 outputs down, and each passes its adjoint, times its partial derivatives, to its operands.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +17,7 @@ from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.runtime.frame import Callback
 
 
-@dataclass(frozen=True)
-class _Shares:
+class _Shares(NamedTuple):
     """Chain-rule contributions to adjoints: the adjoint of graph node `node[e]` gains `adjoint[e] * derivative[e]`."""
 
     node: Ids
@@ -60,11 +59,10 @@ class _AdjointSums:
         graph, size, parts = self.graph, self._groups[k].size, self._shares[k]
         if not parts:
             return Expr(graph, np.full(size, ZERO)), np.zeros(size, bool)
-        position = self._position[np.concatenate([part.node for part in parts])]
-        adjoint = Expr(graph, np.concatenate([part.adjoint for part in parts]))
-        derivative = Expr(graph, np.concatenate([part.derivative for part in parts]))
-        ungated = np.bincount(position, ~np.concatenate([part.gated for part in parts]), size)
-        return graph.dot(adjoint, derivative, position, size), ungated == 0
+        node, adjoint, derivative, gated = map(np.concatenate, zip(*parts, strict=True))
+        position = self._position[node]
+        total = graph.dot(Expr(graph, adjoint), Expr(graph, derivative), position, size)
+        return total, np.bincount(position, ~gated, size) == 0
 
 
 def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:

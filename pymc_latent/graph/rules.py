@@ -291,10 +291,6 @@ def _targets(node: Any, positions: Ids, indices: list[Any]) -> Ids | None:
     return np.asarray(positions[tuple(i if isinstance(i, slice) else indices[i] for i in pattern)])
 
 
-def _dot(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
-    return [matrix_product(graph, *inputs)]
-
-
 def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
     """Return x @ y with NumPy's semantics, where each operand is an expression or a dense or sparse constant."""
     if (matrix := _without_batch(x, _count(y, -2))) is not None:
@@ -430,7 +426,7 @@ _BY_GROUP: dict[tuple[type, ...], Rule] = {
     (*_VIEWS, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar): lambda graph, node, inputs: inputs[:1],
     _compat.INDEXING: _index,
     _compat.ASSIGNING: _assign,
-    (pt.math.Dot, *_SPARSE_PRODUCTS): _dot,
+    (pt.math.Dot, *_SPARSE_PRODUCTS): lambda graph, node, inputs: [matrix_product(graph, *inputs)],
     (extra_ops.CumOp,): _cumulative,
     (CheckAndRaise, Assert, CheckParameterValue): _check,
     (special.Softmax, special.LogSoftmax): _softmax,

@@ -16,6 +16,7 @@ from pytensor.tensor.extra_ops import CumOp
 
 from pymc_latent.graph import stable
 from pymc_latent.graph.algebra import Nonlinear, affine, substitute
+from pymc_latent.graph.components import owners
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids
@@ -212,7 +213,7 @@ def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
     below = Expr(graph, graph.ancestors(scale))
     for leaves, count in discrete:
         if np.isin(leaves.ids, below.ids).any():
-            several = (graph.propagate(leaves.ravel(), np.arange(leaves.size))[scale.ids] == SEVERAL).any()
+            several = (owners(scale, leaves.ravel()) == SEVERAL).any()
             tried = (_never_zero(substitute(scale, leaves, graph(k)), states, discrete) for k in range(count))
             return count > 0 and not several and all(tried)
     jumps = (ops.PIECEWISE[below.op] & (below.op != ops.ABS)) | (below.op == ops.CALL)

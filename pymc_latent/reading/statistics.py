@@ -7,13 +7,15 @@ normalising constant of the rows that have gone. Rows are pooled only with other
 independence is lost.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from pymc_latent.graph.algebra import Affine, affine, linear_parts
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, Mask, ranges
+from pymc_latent.graph.matrices import multiply
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import Term
@@ -35,45 +37,29 @@ def _summarised(rows: Rows, eligible: Mask) -> Rows:
         return rows
     form, (scale, unit) = affine(rows.residual, nodes, whole_matrices=True), rows.split_variance()
     design, eligible = _Design(form, nodes), eligible & (scale > 0) & (scale < np.inf)
-    pools = [pool for pool in _pools(form, unit, eligible) if pool.size >= _LEAST_GAIN * (design.width(pool[0]) + 1)]
+    pools = [pool for pool in _pools(form, unit, eligible) if pool.size >= _LEAST_GAIN * design.columns(pool[0]).size]
     if 2 * sum(pool.size for pool in pools) < len(rows):
         return rows
-    summaries = [_summary(design, pool, scale[pool]) for pool in pools]
-    widths = np.array([summary.nodes.size for summary in summaries])
-    firsts = np.cumsum(widths) - widths
-    numbers, factors, owners = [], [], []
-    for summary, first in zip(summaries, firsts, strict=True):
-        row, column = np.triu_indices(summary.nodes.size)
-        numbers.append(summary.root[row, column])
-        factors.append(summary.nodes[column])
-        owners.append(first + row)
-    entries, columns, owner = np.concatenate(numbers), np.concatenate(factors), np.concatenate(owners)
-    residual = graph.dot(graph(entries), Expr(graph, columns), owner, widths.sum())
-    variance = unit[np.repeat([pool[0] for pool in pools], widths)] * np.concatenate([s.scale for s in summaries])
+    roots, columns, scales, counts = zip(*(_summary(design, pool, scale[pool]) for pool in pools), strict=True)
+    matrix = sparse.block_diag([sparse.coo_array(roots[0]), *roots[1:]])  # SciPy warns if every block is dense
+    residual = multiply(matrix, Expr(graph, np.concatenate(columns)))
+    variance = unit[np.repeat([pool[0] for pool in pools], list(map(len, roots)))] * np.concatenate(scales)
     kept = np.setdiff1d(np.arange(len(rows)), np.concatenate(pools), assume_unique=True)
-    return Rows.join(graph, [rows[kept], Rows(residual, variance, np.concatenate([s.count for s in summaries]))])
+    return Rows.join(graph, [rows[kept], Rows(residual, variance, np.concatenate(counts))])
 
 
-@dataclass(frozen=True)
-class _Summary:
-    """The sufficient statistics of a pool of Gaussian observations, as the residuals `root @ nodes`.
+def _summary(design: "_Design", pool: Ids, scales: Floats) -> tuple[Floats, Ids, Floats, Floats]:
+    """Return the sufficient statistics of a pool of Gaussian observations, as (root, nodes, scale, count).
 
-    Each residual's variance is `scale` times the pool's common variance, and it stands for `count` observations.
+    They are the k + 1 residuals `root @ nodes`. Each one's variance is `scale` times the pool's common variance, and it
+    stands for `count` observations.
     """
-
-    nodes: Ids  # (k + 1,)
-    root: Floats  # (k + 1, k + 1)
-    scale: Floats
-    count: Floats
-
-
-def _summary(design: "_Design", pool: Ids, scales: Floats) -> _Summary:
     nodes = design.columns(pool[0])
     scale, count = np.ones(nodes.size), np.ones(nodes.size)
     count[-1] = pool.size - nodes.size + 1
     # The last row's variance makes up for the rows' own scales in the normalising constant.
     scale[-1] = np.exp(np.log(scales).sum() / count[-1])
-    return _Summary(nodes, design.root(pool, 1 / np.sqrt(scales)) * np.sqrt(scale)[:, None], scale, count)
+    return design.root(pool, 1 / np.sqrt(scales)) * np.sqrt(scale)[:, None], nodes, scale, count
 
 
 def with_statistics(term: Term, volatile: Mask) -> Term:
@@ -121,9 +107,6 @@ class _Design:
         self._coefficients, self._offsets = form.coefficient.value, form.offset.value
         self._entries = [product.entry_of_rows(form.offset.size) for product in form.products]
         self._weights = [product.weight.value for product in form.products]
-
-    def width(self, row: int) -> int:
-        return self.columns(row).size - 1
 
     def columns(self, row: int) -> Ids:
         """Return the graph nodes in which a residual is linear, followed by the constant one for its intercept."""

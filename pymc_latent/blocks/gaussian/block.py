@@ -49,6 +49,7 @@ class GaussianBlock(Block):
             gaussian.frozen |= {t.name: t.link.others for t in gaussian.terms if t.link and t.rows is None}
         auxiliaries = [term.auxiliary for term in gaussian.terms if term.auxiliary]
         super().__init__(structure, [*paths, *coefficients, *parameters], auxiliaries)
+        self.drawn = [*paths, *coefficients]
         moved = self._moved(structure)
         gaussian.require_fixed(moved.leaves)
         if parameters and any(variable.bounded for variable in coefficients):
@@ -112,10 +113,6 @@ class GaussianBlock(Block):
         entries += [Expr(graph, layout.states.reshape(-1, 1)) for layout in self._systems]
         entries += [variable.leaves.reshape((-1, 1)) for variable in parameters if variable.transform]
         return label_components(leaves, [density.other[None], *entries])
-
-    @property
-    def drawn(self) -> list[Variable]:
-        return [*self.paths, *self.coefficients]
 
     @property
     def layouts(self) -> list[Layout]:

@@ -7,8 +7,8 @@ import numpy as np
 from pymc_latent import limits
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.indicators import tabulate
-from pymc_latent.blocks.owners import owners
 from pymc_latent.graph.algebra import Nonlinear, affine, substitute
+from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.graph import NOBODY, SEVERAL

@@ -75,7 +75,7 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
     With leverage, the log-variance path's entry in `transitions` is replaced by its transition given the observations.
     """
     graph = block.graph
-    variance = _read_variance(name, rows.variance, block)
+    variance = read_variance(name, rows.variance, block)
     log_variance = variance.log()
     tied = np.flatnonzero(graph.descendants(block)[rows.residual.ids])  # the rows with leverage
     first_outputs = _FIRST_GAUSSIAN + _FIRST_LINE if tied.size else _FIRST_GAUSSIAN
@@ -110,12 +110,8 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
     return Volatility(name, inputs, outputs, pseudo, excess + exact - pseudo.total())
 
 
-def log_variance_of(name: str, variance: Expr, block: Expr) -> Expr:
-    """Return the logarithm of variances that depend on the leaves `block` only through exp(), or raise `Declined`."""
-    return _read_variance(name, variance, block).log()
-
-
-def _read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
+def read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
+    """Factorise variances that depend on the leaves `block` only through exp(), or raise `Declined`."""
     try:
         row, factor, power = exponentials(variance, block)
         return _Variance(substitute(variance, factor, block.graph(1.0)), row, factor, power)

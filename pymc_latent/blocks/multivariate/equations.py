@@ -76,7 +76,7 @@ class EquationsBlock(Block):
         parameters: Sequence[Variable] = (),
     ) -> None:
         super().__init__(structure, [*coefficients, *parameters], [t.auxiliary for t in gaussian.terms if t.auxiliary])
-        self.coefficients, self.gaussian, self._predictors = list(coefficients), gaussian, predictors
+        self.drawn, self.gaussian, self._predictors = list(coefficients), gaussian, predictors
         self.leaves, self.rows, self.parameters = predictors.leaves, gaussian.rows, Parameters.of(structure, parameters)
         gaussian.require_fixed(self.parameters.leaves)
         position = self._read_designs(predictors)
@@ -92,17 +92,13 @@ class EquationsBlock(Block):
         self.rest = gaussian.with_other_terms(structure, self.parameters.leaves)
 
     def with_parameters(self, parameters: Sequence[Variable]) -> "EquationsBlock":
-        return EquationsBlock(self.structure, self.coefficients, self.gaussian, self._predictors, parameters)
+        return EquationsBlock(self.structure, self.drawn, self.gaussian, self._predictors, parameters)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Return (m, k, n): the numbers of equations, of coefficients in each, and of observations in each."""
         (m, k), n = self.leaves.shape, self.designs.shape[-1]
         return m, k, n
-
-    @property
-    def drawn(self) -> list[Variable]:
-        return self.coefficients
 
     @cached_property
     def nodes(self) -> Expr:
@@ -194,8 +190,8 @@ class EquationsBlock(Block):
         return float(((B @ self._first_precision(state, precisions) @ B.T) * P).sum() / P[0, 0])
 
     def checked_subsets(self) -> list[list[Variable]]:
-        moved = [variable for variable in self.variables if variable not in self.coefficients]
-        return [self.coefficients, moved] if moved else [self.coefficients]
+        moved = [variable for variable in self.variables if variable not in self.drawn]
+        return [self.drawn, moved] if moved else [self.drawn]
 
     def log_conditional(self, state: State, subset: int) -> float:
         """Return the conditional log-density of the coefficients (`subset` 0) or parameters (1), up to a constant.

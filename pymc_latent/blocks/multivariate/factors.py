@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pymc_latent.blocks.gaussian.volatility import log_variance_of
+from pymc_latent.blocks.gaussian.volatility import read_variance
 from pymc_latent.graph.algebra import Affine, Nonlinear, affine
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, distinct_pairs
@@ -136,7 +136,7 @@ def _log_variances(structure: Structure, variances: Expr) -> tuple[Expr, Floats]
     graph = structure.graph
     paths = structure.leaves(v for v in structure.variables if any(t.transition for t in structure.own_terms(v)))
     try:
-        form = affine(log_variance_of("", variances, paths), paths)
+        form = affine(read_variance("", variances, paths).log(), paths)
     except (Declined, Nonlinear, ValueError):
         return graph.join([]), np.zeros(0)
     columns, first = np.unique(form.column, return_index=True)

@@ -9,6 +9,7 @@ An exactly collinear column, as with a constant and a full set of dummies, has n
 the prior alone, which the normal equations in x would round away if it is vague.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,21 +37,6 @@ class Basis:
     to_coefficients: Expr
 
 
-@dataclass(frozen=True)
-class _Priors:
-    """Masks of the coefficients whose prior variance is `fixed` or `inferred`. One with a flat prior is in neither."""
-
-    fixed: Mask
-    inferred: Mask
-
-    def may_be_vague(self, columns: Mask) -> bool:
-        """Return whether the marked coefficients may have a vague prior: some fixed variance, and none inferred.
-
-        Collinearity under flat priors is left to be reported as singular, and an inferred variance adapts to the data.
-        """
-        return bool(self.fixed[columns].any() and not self.inferred[columns].any())
-
-
 def conditioned(
     form: Affine, variance: Expr, in_prior: Mask, coefficients: Expr, bounded: Mask
 ) -> tuple[Affine, Basis | None]:
@@ -61,11 +47,15 @@ def conditioned(
     """
     graph, size = coefficients.graph, coefficients.size
 
-    def entering(rows: Mask) -> Mask:
-        return np.bincount(form.column[rows[form.row]], minlength=size) > 0
+    def may_be_vague(columns: Mask) -> bool:
+        """Return whether the marked coefficients may have a vague prior: some fixed variance, and none inferred.
 
-    priors = _Priors(entering(in_prior & variance.known), entering(in_prior & ~variance.known))
-    T = _shear(_design(form, ~in_prior, size), bounded, priors) if 1 < size <= _MOST_COLUMNS else None
+        Collinearity under flat priors is left to be reported as singular, and an inferred variance adapts to the data.
+        """
+        of_priors = variance[form.row[in_prior[form.row] & columns[form.column]]]
+        return bool(of_priors.size and of_priors.known.all())
+
+    T = _shear(_design(form, ~in_prior, size), bounded, may_be_vague) if 1 < size <= _MOST_COLUMNS else None
     if T is None:
         return form, None
     leaves = graph.leaves(np.zeros(size))
@@ -92,7 +82,7 @@ def _design(form: Affine, likelihood: Mask, size: int) -> Floats:
     return design[np.isfinite(design).all(axis=1)]
 
 
-def _shear(design: Floats, bounded: Mask, priors: _Priors) -> Floats | None:
+def _shear(design: Floats, bounded: Mask, may_be_vague: Callable[[Mask], bool]) -> Floats | None:
     """Return the unit triangular T that orthogonalises the nearly collinear columns of `design`, if it has any."""
     T, lengths = np.eye(bounded.size), np.linalg.norm(design, axis=0)
     if len(design) < bounded.size or (np.abs(np.diag(np.linalg.qr(design, mode="r"))) >= _DISTINCT * lengths).all():
@@ -106,7 +96,7 @@ def _shear(design: Floats, bounded: Mask, priors: _Priors) -> Floats | None:
         left, length = np.linalg.norm(column - basis @ weights), lengths[j]
         weights[np.abs(weights) * units < _COLLINEAR * length] = 0
         direction, collinear = T[:, j] - T[:, earlier] @ weights, left <= _COLLINEAR * length
-        if left < _DISTINCT * length and (not collinear or priors.may_be_vague(direction != 0)):
+        if left < _DISTINCT * length and (not collinear or may_be_vague(direction != 0)):
             T[:, j] = direction
         if not collinear and not bounded[j]:
             earlier.append(j)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_latent.blocks.owners import owners
+from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.expression.graph import SEVERAL

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_latent.blocks.owners import owners, sum_by_owner
 from pymc_latent.graph.actions import copy
+from pymc_latent.graph.components import owners, sum_by_owner
 from pymc_latent.graph.evaluate import State, python_calls, schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids

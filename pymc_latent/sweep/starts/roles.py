@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import count_states
 from pymc_latent.sweep.starts.coordinates import Coordinates
@@ -32,7 +33,7 @@ class Roles:
 
     def _find_parameters(self, variables: list[Variable]) -> None:
         structure = self._structure
-        short = [v for v in variables if v.size <= _MOST_ENTRIES and not self._is_path(v)]
+        short = [v for v in variables if v.size <= _MOST_ENTRIES and not transition_of(structure, v)]
         profiled = [c for v in short if (c := Coordinates(structure, v)).conditional]
         self.scales = [c for c in profiled if not c.is_location]
         self.locations = [c for c in profiled if c.is_location]
@@ -48,7 +49,7 @@ class Roles:
         self.effects_in_means = {v for v in self.effects if self._enters_only_means(v)}
         below = graph.ancestors(graph.join(variances[v] for v in self.effects))
         self.scales_of_effects = {c for c in self.scales if np.isin(c.variable.leaves.ids, below).any()}
-        latent = [v for v in structure.variables if v in self.effects or self._is_path(v)]
+        latent = [v for v in structure.variables if v in self.effects or transition_of(structure, v)]
         self._latent_terms = {term for variable in latent for term in structure.dependants(variable)}
         self.scales_beside_latent = {c for c in self.scales if self._latent_terms & {*structure.dependants(c.variable)}}
 
@@ -72,9 +73,6 @@ class Roles:
             return None
         found = profiles(variable, Density.of(structure.graph, *(term.density for term in terms)))
         return found[0] if len(found) == 1 else None
-
-    def _is_path(self, variable: Variable) -> bool:
-        return any(term.transition for term in self._structure.own_terms(variable))
 
     def _enters_only_means(self, variable: Variable) -> bool:
         moving = self._structure.graph.descendants(variable.leaves)
