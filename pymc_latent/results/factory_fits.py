@@ -36,7 +36,7 @@ def find_call(model: pm.Model, name: str | None, *factories: str) -> FactoryCall
     return found[0]
 
 
-def matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
+def _matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
     """Return the posterior group of `idata`, after checking that its variables and labels match `model`.
 
     If the model's data differ from those that were sampled, this warns and does not raise, as `forecast` does.
@@ -86,7 +86,7 @@ class FactoryFit:
     def __init__(
         self, idata: Any, model: pm.Model, call: FactoryCall, group: str = "posterior", time: Any = None
     ) -> None:
-        self.call, self.posterior = call, matching_posterior(idata, model.root)
+        self.call, self.posterior = call, _matching_posterior(idata, model.root)
         groups = {"posterior": self.posterior} if group == "posterior" else to_groups(idata)
         if group not in groups:
             raise ValueError(f"The result has no group {group!r}. Pass the result of `pml.forecast`.")

@@ -137,12 +137,10 @@ class _Integrated:
         # The integral does not depend on the coefficients' current values, but a typical value limits rounding error.
         for variable in (v for v in (block.coefficients if block else []) if v.name in fit.posterior):
             self._runner.state[variable.leaves.ravel()] = fit.draws([variable]).mean(axis=0)
-        self.draws, self._lattices = coordinates.draws, []
+        self.draws, self._lattices = coordinates.draws, paths.lattices
         self._parameters = fit.structure.leaves(parameters)
         for lattice in paths.lattices:
-            runner = Runner(self._parameters, lattice.reads, [lattice.frame], rng)
-            lattice.calibrate(runner, fit.draws(parameters))
-            self._lattices.append((lattice, runner))
+            lattice.calibrate(self._parameters, fit.draws(parameters), rng)
         if paths.lattices:
             self.draws = self.draws[:, :: -(-np.prod(fit.shape) // _MOST_FILTERED_DRAWS)]
 
@@ -154,7 +152,7 @@ class _Integrated:
         if self._runner(point) != OK or not np.isfinite(total := float(state[self._total])):
             return -np.inf
         parameters = state[self._parameters]
-        return total + sum(lattice.filter(runner, parameters)[0].sum() for lattice, runner in self._lattices)
+        return total + sum(lattice.filter(parameters)[0].sum() for lattice in self._lattices)
 
 
 def _regime_block(paths: Paths, variable: Variable, taken: set[Term]) -> RegimeBlock:

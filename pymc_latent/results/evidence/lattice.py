@@ -26,7 +26,6 @@ from pymc_latent.kernels.filters.system import System, full
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.draws import Runner
-from pymc_latent.results.evidence.entries import read_entries
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.terms.auxiliary import Pointwise
 from pymc_latent.terms.checks import split_checks
@@ -150,12 +149,12 @@ class Lattice:
         ends = np.cumsum([entries.log_density.size for entries in self.entries])
         return dict(zip(self.observers, np.split(values, ends[:-1], axis=-1), strict=True))
 
-    def filter(self, runner: Runner, values: Floats) -> Floats:
+    def filter(self, values: Floats) -> Floats:
         """Return the predictive log-densities and standardised errors (2, factors) at one draw's parameter `values`.
 
-        `runner` must compute `reads` and run `frame`.
+        `calibrate` must have been called.
         """
-        status, result = runner(values), np.empty((2, self._order.size))
+        status, result = self._runner(values), np.empty((2, self._order.size))
         if status == TOO_MANY_POINTS:
             raise ValueError(
                 f"Cannot integrate {quoted(self.paths)} out: its range is too wide beside its smallest step "
@@ -165,20 +164,23 @@ class Lattice:
         result[:, self._order] = [self.frame.terms, self.frame.errors] if status == OK else [[-np.inf], [np.nan]]
         return result
 
-    def calibrate(self, runner: Runner, draws: Floats) -> None:
-        """Refine and widen the lattice until the likelihood stops changing, at the most extreme of the `draws`."""
+    def calibrate(self, parameters: Expr, draws: Floats, rng: np.random.Generator) -> None:
+        """Refine and widen the lattice until the likelihood stops changing, at the most extreme of the `draws`.
+
+        `parameters` are the graph leaves whose values `draws` holds, and which `filter` takes afterwards.
+        """
+        self._runner = Runner(parameters, self.reads, [self.frame], rng)
         columns = draws[:, :_PROBED_PARAMETERS]
         probes = draws[np.unique(np.r_[0, columns.argmin(axis=0), columns.argmax(axis=0)])]
-
-        stream = runner.stream.copy()
+        stream = self._runner.stream.copy()
 
         def terms(spacing: float, depth: float) -> Floats:
             """Return the log-likelihood's terms and their sum at each probe, on a lattice of this spacing and depth.
 
             The random shifts are the same in each call, so that a change of depth is not confused with noise.
             """
-            self.frame.settings[:], runner.stream[:] = (spacing, depth), stream
-            found = np.array([self.filter(runner, values)[0] for values in probes])
+            self.frame.settings[:], self._runner.stream[:] = (spacing, depth), stream
+            found = np.array([self.filter(values)[0] for values in probes])
             return np.c_[found, found.sum(axis=1)]
 
         def agree(a: Floats, b: Floats) -> bool:
@@ -199,6 +201,23 @@ class Lattice:
             "refined. The density of the observations may have a jump, or the model may not be the one that "
             "was sampled."
         )
+
+
+def read_entries(structure: Structure, term: Term) -> Pointwise:
+    """Return the log-density, residual and variance of each observation in `term`, in the order of its values.
+
+    The residual and variance are NaN for a distribution that does not define them.
+    """
+    graph, rows, density = structure.graph, term.rows, term.density.other
+    if rows is not None and term.auxiliary is None:
+        return Pointwise(rows.pointwise() + (density if density.size else 0.0), rows.residual, rows.variance)
+    # The auxiliary variables of a path cover its innovations but not its initial state, so they cannot be used here.
+    if term.auxiliary and term.transition is None and (entries := term.auxiliary.entries()):
+        return entries
+    if rows is not None:
+        density = structure.pymc_density(term.source).ravel()
+    unknown = graph(np.nan).broadcast(density.shape)
+    return Pointwise(density, unknown, unknown)
 
 
 def _system(intercept: Ids, slope: Ids, variance: Ids) -> System:

@@ -14,10 +14,9 @@ from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.recursions import recursion_inputs
-from pymc_latent.results.draws import Fitted, Runner
-from pymc_latent.results.evidence.entries import read_entries
+from pymc_latent.results.draws import Fitted
 from pymc_latent.results.evidence.filtering import block_places, filter_block, filter_likelihood
-from pymc_latent.results.evidence.lattice import Lattice
+from pymc_latent.results.evidence.lattice import Lattice, read_entries
 from pymc_latent.results.evidence.order import Places, require_time_order
 from pymc_latent.results.evidence.paths import Paths
 from pymc_latent.results.evidence.unscored import require_all_data_scored
@@ -165,12 +164,11 @@ def _without_path(fit: Fitted, term: Term) -> Floats:
 
 def _filter_lattice(fit: Fitted, lattice: Lattice, rng: np.random.Generator) -> dict[Term, Floats]:
     leaves, draws = fit.inputs(lattice.reads)
-    runner = Runner(leaves, lattice.reads, [lattice.frame], rng)
-    lattice.calibrate(runner, draws)
+    lattice.calibrate(leaves, draws, rng)
     result = np.empty((len(draws), 2, lattice.on_path.size))
     result[..., ~lattice.on_path] = _given(fit, lattice.nodes[:, ~lattice.on_path])
     for position, values in enumerate(draws):
-        result[position][:, lattice.on_path] = filtered = lattice.filter(runner, values)
+        result[position][:, lattice.on_path] = filtered = lattice.filter(values)
         if not np.isfinite(filtered[0]).all():
             raise fit.impossible(position)
     return lattice.by_observer(result)

@@ -8,14 +8,16 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_latent.data.arguments import entry_point, read_horizon
+from pymc_latent.data.arguments import entry_point, read_horizon, require_memory
+from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.graph.expression import Floats
+from pymc_latent.models._scope import FactoryCall
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
 from pymc_latent.results.matching import require_shape
 from pymc_latent.results.multivariate.covariances import covariance_through
 from pymc_latent.results.multivariate.signs import read_signs, rotate
-from pymc_latent.results.smoothing.dsge import dsge_responses, require_room_for_responses
+from pymc_latent.results.smoothing.dsge import dsge_systems
 
 
 @entry_point
@@ -70,7 +72,7 @@ def impulse_responses(
     if call.factory == "dsge":
         if any(option is not None for option in (order, signs, time)):
             raise ValueError("`order`, `signs` and `time` are for a `var`. A `dsge` model identifies its own shocks.")
-        found = dsge_responses(idata, steps, model, call)
+        found = _dsge_responses(idata, steps, model, call)
         return found.assign_attrs(shocks=found.sizes["shock"])
     if order is not None and signs is not None:
         raise ValueError("Pass `order` or `signs`, not both: under sign restrictions the order plays no part.")
@@ -80,8 +82,7 @@ def impulse_responses(
     places, B = _places(order, series), fit.parameter("B")
     require_shape("B", B, (call.options["lags"] * len(series), len(series)))
     root = np.linalg.cholesky(_covariance(fit, time)[..., places[:, None], places])[..., np.argsort(places), :]
-    require_room_for_responses(root.size, max(steps, last))
-    responses, shocks = propagate(B, root, max(steps, last)), series[places].tolist()
+    responses, shocks = _responses(B, root, max(steps, last)), series[places].tolist()
     if signs is not None:
         shocks, matrix = read_signs(signs, series)
         shocks += [f"other {k + 1}" for k in range(len(series) - len(shocks))]
@@ -93,6 +94,30 @@ def impulse_responses(
         coords,
         {"shocks": len(shocks)},
     )
+
+
+def _dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) -> xr.Dataset:
+    """Return the impulse responses of a `dsge` model's states and series, at each posterior draw."""
+    system, coords = dsge_systems(idata, model, call)
+    F, G, R, W = (matrix[:, :, 0] for matrix in (system.F, system.G, system.R, system.W))
+    K, D = Decorrelate().compute(W)
+    # The state equation is a VAR with one lag.
+    states = _responses(G.mT, R @ np.linalg.inv(K) * np.sqrt(D)[..., None, :], steps).mT
+    y, dims = states @ F.mT[:, :, None], (*DRAWS, "horizon", "shock")
+    series = call.y.column_labels.to_flat_index().rename("series") if y.shape[-1] > 1 else [0]
+    result = xr.Dataset(
+        {"states": ((*dims, "state"), states), "y": ((*dims, "series"), y)},
+        coords={**coords, "horizon": np.arange(steps + 1), "series": series},
+    )
+    return result if y.shape[-1] > 1 else result.squeeze("series", drop=True)
+
+
+def _responses(B: Floats, impact: Floats, steps: int) -> Floats:
+    """Return the impulse responses that `propagate` computes, or raise if they would not fit in memory."""
+    copies = 3
+    way_out = "Ask for fewer horizons, or pass fewer draws."
+    require_memory(copies * impact.size * (steps + 1), f"Responses over {steps:,} steps", way_out)
+    return propagate(B, impact, steps)
 
 
 def propagate(B: Floats, impact: Floats, steps: int) -> Floats:

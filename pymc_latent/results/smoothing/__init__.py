@@ -1,1 +1,1 @@
-"""The Kalman filter and smoother on numbers, and the responses and shocks of a DSGE model."""
+"""The Kalman filter and smoother on numbers, and the matrices and shocks of a DSGE model."""

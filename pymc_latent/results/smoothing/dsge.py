@@ -1,4 +1,4 @@
-"""Impulse responses, shocks and states of a DSGE model, at each posterior draw."""
+"""The matrices, shocks and states of a DSGE model, at each posterior draw."""
 
 from typing import Any
 
@@ -9,41 +9,14 @@ import xarray as xr
 from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors
 
-from pymc_latent.data.arguments import entry_point, require_memory
+from pymc_latent.data.arguments import entry_point
 from pymc_latent.distributions.kalman_likelihood import kalman_system
-from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.distributions.state_equation import evaluate
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.models._scope import FactoryCall
 from pymc_latent.reading.model import find_model
-from pymc_latent.results.factory_fits import DRAWS, find_call, matching_posterior
+from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
 from pymc_latent.results.smoothing.passes import filter_each, smooth
-
-
-def require_room_for_responses(per_horizon: int, steps: int) -> None:
-    """Raise if impulse responses of `per_horizon` numbers, over `steps` horizons, would not fit in memory."""
-    copies = 3
-    way_out = "Ask for fewer horizons, or pass fewer draws."
-    require_memory(copies * per_horizon * (steps + 1), f"Responses over {steps:,} steps", way_out)
-
-
-def dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) -> xr.Dataset:
-    """Return the impulse responses of a `dsge` model's states and series, at each posterior draw."""
-    system, coords = _systems(idata, model, call)
-    F, G, R, W = (matrix[:, :, 0] for matrix in (system.F, system.G, system.R, system.W))
-    K, D = Decorrelate().compute(W)
-    responses = [R @ np.linalg.inv(K) * np.sqrt(D)[..., None, :]]
-    require_room_for_responses(responses[0].size, steps)
-    for _ in range(steps):
-        responses.append(G @ responses[-1])
-    states, dims = np.stack(responses, axis=2).mT, (*DRAWS, "horizon", "shock")
-    y = states @ F.mT[:, :, None]
-    series = call.y.column_labels.to_flat_index().rename("series") if y.shape[-1] > 1 else [0]
-    result = xr.Dataset(
-        {"states": ((*dims, "state"), states), "y": ((*dims, "series"), y)},
-        coords={**coords, "horizon": np.arange(steps + 1), "series": series},
-    )
-    return result if y.shape[-1] > 1 else result.squeeze("series", drop=True)
 
 
 @entry_point
@@ -63,7 +36,7 @@ def smoothed_shocks(
     """
     model, rng = find_model(model), np.random.default_rng(random_seed)
     call = find_call(model, name, "dsge")
-    systems, coords = _systems(idata, model, call)
+    systems, coords = dsge_systems(idata, model, call)
     y = call.y.values.reshape(len(call.y), -1)
     # The first state is stationary, so it may as well be one time earlier, which gives the first time a shock.
     y = np.insert(y, 0, np.nan, axis=0)
@@ -89,16 +62,16 @@ def smoothed_shocks(
     )
 
 
-def _systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateSpace, dict[str, Any]]:
+def dsge_systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateSpace, dict[str, Any]]:
     """Return a `dsge` model's matrices at each posterior draw, with leading axes (chain, draw), and their labels."""
-    posterior = matching_posterior(idata, model.root)
+    fit = FactoryFit(idata, model, call)
     tensors, _ = kalman_system(model.root.named_vars[call.name_for("y")], model.root)
     free, draws = set(model.root.free_RVs), {}
     for rv in free.intersection(ancestors(tensors, blockers=free)):
-        if rv.name not in posterior:
+        if rv.name not in fit.posterior:
             raise ValueError(f"The posterior lacks {rv.name!r}, on which the model's matrices depend.")
-        draws[rv] = pt.constant(np.array(posterior[rv.name].transpose(*DRAWS, ...), dtype=rv.dtype))
-    size = tuple(posterior.sizes[dim] for dim in DRAWS)
+        draws[rv] = pt.constant(np.array(fit.posterior[rv.name].transpose(*DRAWS, ...), dtype=rv.dtype))
+    size = tuple(fit.posterior.sizes[dim] for dim in DRAWS)
     values = evaluate(vectorize_graph(list(tensors), draws) if draws else tensors)
     system = StateSpace(
         *(
@@ -111,6 +84,5 @@ def _systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateSpace
             f"The model has no unique stable solution at {unsolved.sum()} of the {unsolved.size} draws, "
             "so they are not from its posterior."
         )
-    coords = {dim: posterior[dim].to_numpy() for dim in DRAWS}
     labels = {dim: call.options[f"{dim}s"].rename(dim) for dim in ("state", "shock")}
-    return system, coords | labels
+    return system, fit.coords | labels

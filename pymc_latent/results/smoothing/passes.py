@@ -4,16 +4,14 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from pymc_latent.data.table import Array
 from pymc_latent.distributions.gaussian import apply
 from pymc_latent.distributions.kernel_op import LinkedKernel
 from pymc_latent.distributions.linear_ops import Propagate
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.kernels.filters.dense import DenseFilter, dense_filter
 from pymc_latent.kernels.filters.square_root_filter import History
-
-Array = NDArray[np.float64]
 
 
 def filter_each(systems: Iterable[StateSpace], y: Array) -> Iterator[DenseFilter]:
