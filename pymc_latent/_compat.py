@@ -136,7 +136,8 @@ def untransformed_log_densities(
 ) -> dict[Any, Any]:
     """Return the graph of PyMC's log-density for each random variable and potential, with no Jacobians.
 
-    `values` gives the input that stands for each free variable. `sources` selects some of them; the default is all.
+    `values` maps each free variable to the graph input that stands for its untransformed value. `sources` lists the
+    random variables and potentials that are wanted, and is all of them by default.
     """
     sources = [*model.basic_RVs, *model.potentials] if sources is None else sources
     rvs, potentials = ([s for s in sources if (s in model.rvs_to_values) == random] for random in (True, False))
@@ -182,9 +183,9 @@ def wishart_scale(node: Any) -> tuple[Any, Any] | None:
 
 
 def pymc_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]]:
-    """Return the step classes that PyMC would assign to the variables that `steps` leave, each with its variables.
+    """Return the step classes that PyMC would assign to the variables that no step in `steps` samples.
 
-    Where PyMC fails to build a gradient, the best steps that need none are returned.
+    Each class maps to its variables. If PyMC fails to build a gradient, the best gradient-free classes are returned.
     """
     if (choices := own_choices(model, steps)) is not None:
         return choices
@@ -196,9 +197,9 @@ def pymc_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]]:
 
 
 def own_choices(model: Any, steps: list[Any]) -> dict[Any, list[Any]] | None:
-    """Return PyMC's own assignment of step classes to the variables that `steps` leave.
+    """Return PyMC's automatic assignment of step classes to the variables that no step in `steps` samples.
 
-    Returns None where PyMC fails on asking for a gradient, as it does through complex numbers.
+    Returns None if PyMC raises while it tries to build a gradient, as it does for a model that uses complex numbers.
     """
     try:
         return pm.sampling.mcmc.assign_step_methods(model, steps or None)[1]
@@ -225,7 +226,10 @@ def sample_with_nutpie(model: Any, draws: int, **keywords: Any) -> Any:
 def build_pymc_steps(
     model: Any, steps: list[Any], step_kwargs: Mapping[str, Any] | None = None, compile_kwargs: Any = None
 ) -> list[Any]:
-    """Build PyMC's default steps for the variables that `steps` leave. Keywords for any other step are ignored."""
+    """Build PyMC's default step methods for the variables that no step in `steps` samples.
+
+    Entries of `step_kwargs` for step classes that are not built are ignored.
+    """
     choices = pymc_choices(model, steps)
     built = pm.sampling.mcmc.instantiate_steppers(
         model,
@@ -382,10 +386,11 @@ class _StatType(str):
 
 
 class ChainStep(BlockedStep):
-    """A PyMC step method with one hook, `start_chain`, that both PyMC 5 and 6 call when a chain begins.
+    """A base class for step methods, with one hook, `start_chain`, that runs when a chain begins on PyMC 5 or 6.
 
-    It leaves its arguments to `__init__`. `BlockedStep.__new__` would read the first as variables,
-    overlook a positional model, and keep the whole model for pickling.
+    It bypasses `BlockedStep.__new__`, so that constructor arguments reach `__init__` untouched. That method would take
+    the first argument for a list of variables, overlook a model passed by position, and keep the whole model for
+    pickling.
     """
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -461,9 +466,10 @@ def _copied(step: Any) -> Any:
 
 
 class _PartialDEMetropolis(pm.DEMetropolis):
-    """A `pm.DEMetropolis` that can move some of a model's variables while other steps move the rest.
+    """A `pm.DEMetropolis` that can update some of a model's variables while other steps update the rest.
 
-    PyMC's takes differences of whole points, which fit its variables only if it has them all.
+    PyMC's version builds its proposal from differences between other chains' whole points, which have the wrong length
+    unless the step samples every variable. This one uses only its own variables' values.
     """
 
     population: Any
@@ -506,7 +512,10 @@ def start_steps(steps: Sequence[Any], rng: np.random.Generator, tune: int, draws
 
 
 def starting_points(model: Any, initvals: Sequence[Any] | None, rngs: Sequence[np.random.Generator]) -> list[Any]:
-    """Return the transformed point at which `pm.sample` would start each chain, given steps and these `initvals`."""
+    """Return each chain's starting point on the unconstrained scale, with no jitter and with `initvals` applied.
+
+    This is where `pm.sample` starts when it is given explicit step methods.
+    """
     makers = pm.initial_point.make_initial_point_fns_per_chain(
         model=model, overrides=initvals, jitter_rvs=set(), chains=len(rngs)
     )
@@ -521,9 +530,10 @@ def reported_stat_name(key: str, keep_warning_stat: bool) -> str | None:
 
 
 def process_settings(keywords: Mapping[str, Any], chains: int, cores: int) -> tuple[Any, Callable[[], Any], int | None]:
-    """Read `mp_ctx` and `blas_cores` among the keywords of `pm.sample`, as it does.
+    """Interpret the `mp_ctx` and `blas_cores` keywords as `pm.sample` does, for running chains in parallel.
 
-    Returns the `multiprocessing` context, a context manager that limits BLAS here, and the BLAS threads of a worker.
+    Returns the `multiprocessing` context, a context manager that limits BLAS threads in this process, and the number of
+    BLAS threads for each worker process.
     """
     mode = {"mode": keywords.get("compile_kwargs", {}).get("mode")} if PYMC6 else {}
     context = pm.sampling.parallel._initialize_multiprocessing_context(keywords.get("mp_ctx"), quiet=True, **mode)
@@ -574,7 +584,10 @@ def rebuild_distribution(op: Any, arguments: list[Any], size: tuple[int, ...]) -
 
 
 def imputed_parameter(parameter: Any) -> Any:
-    """Return the parameter of a whole partly observed variable, given that parameter at its missing entries."""
+    """Return a distribution's full parameter array, given the slice of it that PyMC made for the missing entries.
+
+    When data are partly missing, PyMC indexes each parameter to build the imputed variable. This undoes that indexing.
+    """
     while type(parameter.owner.op) is pt.elemwise.DimShuffle:
         parameter = parameter.owner.inputs[0]
     if type(parameter.owner.op) not in INDEXING:

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Limit:
-    """An upper limit on a problem size: at most `most` of the things that `of` names, for use in messages."""
+    """An upper limit on a problem size, beyond which another algorithm is used.
+
+    `most` is the largest size allowed. `of` names what is counted, such as "states in one filter", for use in messages.
+    """
 
     most: int
     of: str

@@ -1,4 +1,4 @@
-"""Non-Gaussian distributions that Gaussian blocks can handle, through an auxiliary variable or a linear predictor.
+"""Non-Gaussian distributions that the Gaussian samplers handle by data augmentation or by a Gaussian proposal.
 
-Each has one module, and one line in `table`.
+Each has one module here, and one line in the module `table`.
 """

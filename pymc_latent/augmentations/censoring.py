@@ -1,7 +1,7 @@
 """Data augmentation for a censored normal, by how far each censored value lies beyond its limit (Chib 1992).
 
-Let `gap` be the signed distance by which the mean is beyond the limit. Then that exceedance is N(gap, σ²), truncated to
-be positive.
+Given the rest, that distance is N(gap, σ²), truncated to be positive. Here `gap` is mean - limit at an upper limit, and
+limit - mean at a lower one.
 """
 
 from dataclasses import dataclass, replace
@@ -41,10 +41,11 @@ class Exceedance(Auxiliary):
 
 
 def censored_term(r: Reader, seen: Rows, gap: Expr, sd: Expr, entries: Ids) -> Term:
-    """Return the likelihood term of a censored normal, with a latent variable for each censored observation.
+    """Return the likelihood of a censored normal, augmented with a latent normal for each censored observation.
 
-    `seen` are the Gaussian rows of the uncensored observations. Of those at the positions `entries`, it is known only
-    that a draw from N(gap, sd²) was positive.
+    `seen` holds the residuals and variances of the uncensored observations, and `entries` the positions of the censored
+    ones. For each of these, `gap` is the signed distance by which its mean lies beyond its limit, so its likelihood is
+    Φ(gap / sd).
     """
     variance = sd.apply(ops.VARIANCE)
     density = Density.of(r.graph, seen, (gap / variance.sqrt()).apply(ops.LOG_NDTR))

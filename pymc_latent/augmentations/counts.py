@@ -1,7 +1,7 @@
 """Binomial, Poisson and negative binomial likelihoods, with a logit or a log link.
 
-Each gives its exact log-density as a function of the linear predictor η. A Gaussian block fits pseudo-observations to
-that, which only shape its proposals: see `blocks.gaussian.pseudo_observations`.
+Each gives its exact log-density as a function of the linear predictor η. The sampler approximates that function by
+Gaussian pseudo-observations, which are used only to build proposals: see `blocks.gaussian.pseudo_observations`.
 """
 
 import numpy as np
@@ -98,7 +98,11 @@ def read_negative_binomial(r: Reader) -> Term | None:
 
 
 def _count(normals: Expr, a: Expr, b: Expr) -> Expr:
-    """Turn standard normal noise into counts with p(k + 1) / p(k) = (a + b k) / (k + 1), by inverting their CDF."""
+    """Turn standard normal noise into Poisson or binomial counts, by inverting their distribution function.
+
+    The distribution is given by the recursion p(k + 1) / p(k) = (a + b k) / (k + 1). A Poisson has a = mean and b = 0.
+    A binomial with n trials has a = n × odds and b = -odds.
+    """
     frame = Counts(inputs=np.zeros(3 * a.size), outputs=np.zeros(a.size))
     return a.graph.call(frame, a.graph.join([uniform_from(normals), a, b.broadcast(a.shape)]), a.size)
 

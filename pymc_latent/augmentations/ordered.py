@@ -1,7 +1,8 @@
-"""Ordered logit and probit: the category is the number of cutpoints below η plus logistic or normal noise.
+"""Ordered logit and probit likelihoods: the category is the number of cutpoints that lie below η + noise.
 
-PyMC keeps only a `Categorical` with a table of probabilities. So η and the cutpoints are guessed from its graph, and a
-guess is confirmed if rebuilding the table from it gives the same graph nodes.
+η is the linear predictor, and the noise is logistic or normal. PyMC keeps only a `Categorical` with a table of
+probabilities. So η and the cutpoints are guessed from its graph, and a guess is confirmed if rebuilding the table from
+it gives identical expressions.
 """
 
 from collections.abc import Iterator
@@ -40,7 +41,10 @@ def _normal_between(a: Expr, b: Expr, width: Expr) -> Expr:
 
 
 def _probabilities(r: Reader) -> Expr:
-    """Return the category probabilities of a `Categorical`'s n selected entries, with shape (n, K)."""
+    """Return a `Categorical`'s probabilities with shape (n, K): one row of K categories for each of its n entries.
+
+    For a partly observed variable, these are only the entries being handled: the observed ones, or the missing ones.
+    """
     p = r.translator.expr(r.dist.owner.inputs[-1])
     return p.broadcast((*r.whole.shape, p.shape[-1]))[r.select].reshape((-1, p.shape[-1]))
 
@@ -73,10 +77,11 @@ def _free(r: Reader) -> Term | None:
 
 
 def _term(r: Reader, y: Ids, eta: Expr, cuts: Expr, scale: Expr, logistic: bool) -> Term:
-    """Return the likelihood term of an ordered logit (if `logistic`) or probit with observed categories y.
+    """Return the likelihood of an ordered logit (if `logistic`) or probit, with observed categories y.
 
-    Its linear predictor is η minus the midpoint of the observed category's cutpoints, so that Gaussian proposals follow
-    the cutpoints as those move.
+    The likelihood is expressed as a function of η minus the midpoint of the two cutpoints around the observed category,
+    or the single cutpoint of an end category. A Gaussian approximation in that difference, used for proposals, then
+    stays accurate when the cutpoints change.
     """
     last, each = cuts.shape[-1], np.arange(y.size)
     low, high = cuts[each, np.maximum(y - 1, 0)], cuts[each, np.minimum(y, last - 1)]
@@ -98,8 +103,9 @@ def _term(r: Reader, y: Ids, eta: Expr, cuts: Expr, scale: Expr, logistic: bool)
 def _guesses(r: Reader) -> Iterator[tuple[Any, Any, Any, Any]]:
     """Yield candidates (probabilities, η, cutpoints, σ) for a `Categorical` that may be an ordered logit or probit.
 
-    They come from subtractions in its graph, since both families take a difference between the cutpoints and η with a
-    new last axis. σ is None for a logit.
+    Both families subtract the cutpoints and `η[..., None]` from one another, so each subtraction of that form in the
+    PyTensor graph suggests a candidate. The probabilities are rebuilt from the candidate, for the caller to compare
+    with the actual ones. σ is the probit's noise scale, and is None for a logit.
     """
     p = r.dist.owner.inputs[-1]
     below = [v for v in ancestors([p], blockers=[v for v in ancestors([p]) if is_random(v)]) if v.owner]

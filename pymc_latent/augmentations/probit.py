@@ -1,6 +1,8 @@
-"""Bernoulli likelihoods: a probit by a latent normal z of known sign (Albert and Chib 1993), a logit by `counts`.
+"""Bernoulli likelihoods with a probit or a logit link.
 
-The probit is censoring of every entry at zero: with p = Φ(η), (2y - 1) z is N((2y - 1) η, 1), truncated to be positive.
+The probit is augmented with a latent normal z whose sign is the outcome y (Albert and Chib 1993). This is a normal
+censored at zero: with p = Φ(η), (2y - 1) z is N((2y - 1) η, 1), truncated to be positive. The logit is treated as a
+binomial with one trial, in the module `counts`.
 """
 
 import math

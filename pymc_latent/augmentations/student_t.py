@@ -44,11 +44,11 @@ class StudentScale(Auxiliary):
 
 
 def read(r: Reader) -> Term:
-    """Return the log-density term of a Student-t, with the latent precisions that make it Gaussian.
+    """Return the log-density of a Student-t, with the latent precisions that make it conditionally normal.
 
-    With σ = common × own, where `common` is a scalar, the density is c(ν) (ν common²)^shape / σ × (ν common² + r² /
-    own²)^-shape, for shape = (ν + 1)/2. In that form an update of ν, or of the common scale, costs one logarithm for
-    each observation.
+    The scale is split as σ = s u, where the scalar s is common to all observations. For a residual r and k = (ν + 1)/2,
+    the density is then c(ν) (ν s²)^k (ν s² + r²/u²)^-k / σ, where c(ν) is the normalising constant. In that form an
+    update of ν or of s costs only one logarithm for each observation.
     """
     nu, mean, sd = r.parameters()
     residual, shape = r.value - mean, (nu + 1) * 0.5
@@ -70,7 +70,10 @@ def predictive(r: Reader) -> DrawFormula:
 
 
 def _common_factor(x: Expr) -> tuple[Expr, Expr]:
-    """Split a vector into a scalar square root that multiplies all its entries, or 1 if there is none, and the rest."""
+    """Write a vector of scales as x[i] = s * rest[i], with a scalar s common to all entries, and return (s, rest).
+
+    Only a factor of the form s = sqrt(v) is recognised. If there is none, s is 1.
+    """
     if x.size > 1 and (x.op == ops.MUL).all():
         for common, rest in ((x.a, x.b), (x.b, x.a)):
             if (common.ids == common.ids[0]).all() and common.op[0] == ops.SQRT:

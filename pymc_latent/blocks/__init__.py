@@ -1,1 +1,5 @@
-"""Blocks: groups of variables whose full conditional is derived from the model's graph, or declined with a reason."""
+"""Finds groups of variables (Gibbs blocks) with a tractable full conditional, by analysing the model's graph.
+
+Each kind of block derives its conditional distribution symbolically. If the model lacks the structure that it needs, it
+raises `Declined` with the reason.
+"""

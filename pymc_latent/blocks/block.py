@@ -1,4 +1,4 @@
-"""The base class of all blocks, and the conditions that most of them share."""
+"""The base class of all Gibbs blocks, and common checks that a block is able to update a variable."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -23,10 +23,11 @@ def not_gaussian(structure: Structure, term: Term) -> Declined:
 def require_movable(
     structure: Structure, variables: Sequence[Variable], constrained: bool = False, transforms: bool = False
 ) -> None:
-    """Raise `Declined` unless every variable is continuous, is not missing data, and is free between its bounds.
+    """Raise `Declined` unless every variable is continuous, is not missing data, and has no constraint but bounds.
 
-    `constrained` allows variables that enter a deterministic constraint. `transforms` allows those that must move
-    through an unconstraining transform, such as a simplex.
+    These are the variables that a sampler may set to any value between their bounds. `constrained` also allows
+    variables that enter a deterministic constraint, such as a state equation with no noise. `transforms` also allows
+    those that must be updated through an unconstraining transform, such as a simplex.
     """
     for variable in variables:
         if not variable.movable or (variable.foreign and not transforms):
@@ -54,9 +55,10 @@ class Block:
         self.drawn: list[Variable] = []  # those that it draws jointly, which another update could integrate out
 
     def log_conditional(self, state: State, subset: int) -> float:
-        """Return the block's conditional log-density at `state`, up to a constant, for the self-check.
+        """Return the block's full conditional log-density at `state`, up to a constant, to compare with PyMC's.
 
-        It is computed from the same graph nodes that the kernels read. `subset` is an index into `checked_subsets()`.
+        It is computed from the same expressions that the compiled sampler uses, so the comparison tests what will be
+        sampled. `subset` is an index into `checked_subsets()`, and says which variables' conditional is wanted.
         """
         raise NotImplementedError
 
@@ -71,11 +73,18 @@ class Block:
 
     @cached_property
     def excess(self) -> Expr:
-        """Return what must be added to `log_conditional`, for auxiliary variables and missing data, to match PyMC."""
+        """Return the log-density terms that account for the difference between `log_conditional` and PyMC's.
+
+        The block conditions on auxiliary variables that PyMC's model does not have, and integrates out missing data
+        that it does have. The self-check adds these terms to `log_conditional` before comparing the two log-densities.
+        """
         return self.structure.graph.join(auxiliary.excess() for auxiliary in [*self.auxiliaries, *self.ignored()])
 
     def checked_subsets(self) -> list[list[Variable]]:
-        """Return the sets of variables that the self-check perturbs together, each with its own conditional density."""
+        """Return the sets of variables whose conditional log-densities are checked against PyMC's before sampling.
+
+        The check moves the variables of one set at random, and holds all the others fixed.
+        """
         return [self.variables]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:

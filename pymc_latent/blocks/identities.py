@@ -1,10 +1,10 @@
 """Randomised testing of whether two expressions are equal for every value of the model's variables.
 
 A rational function that is zero at a random point is almost surely zero everywhere (Schwartz 1980). That is not so for
-a comparison, a table lookup or a sigmoid, each of which can be constant over a whole region. So here every
-non-algebraic graph node gets its own random value, and so does every leaf, continuous or discrete. An equality that
-still holds does not rely on those values. One that needs a rule such as exp(a) exp(b) = exp(a + b) is missed, which
-only costs speed.
+a comparison, a table lookup or a sigmoid, each of which can be constant over a whole region. So here the result of
+every non-algebraic operation is replaced by its own random number, and so is every input, continuous or discrete. An
+equality that still holds does not rely on those values. One that needs a rule such as exp(a) exp(b) = exp(a + b) is
+missed, and the model then only gets a slower sampler.
 """
 
 from collections.abc import Callable
@@ -31,9 +31,11 @@ _COMPUTED = (*_RATIONAL, ops.SQRT, ops.WHEN, ops.DOT, ops.VECTOR, ops.ROW)
 
 
 class GenericPoint(State):
-    """A random point for testing algebraic identities: every leaf and non-algebraic graph node has a random value.
+    """A random point at which to test whether two expressions are algebraically identical.
 
-    `root` is the sign that square roots take. An identity must hold for both signs, or √(x²) would pass for x.
+    Every input of the expression graph gets a random value, and so does the result of every non-algebraic operation,
+    such as exp or a comparison. The argument `root`, 1 or -1, is the sign given to square roots. An identity must hold
+    for both signs, or √(x²) would pass for x.
     """
 
     def __init__(self, graph: Graph, root: float, rng: np.random.Generator) -> None:
@@ -43,7 +45,10 @@ class GenericPoint(State):
         self._is_true = rng.uniform(*_RANGE, len(graph))  # replaces the 0 or 1 of each condition of a switch
 
     def moved(self, leaves: Expr, values: Any) -> "GenericPoint":
-        """Return a copy with `leaves` set to `values`, and new random values for the nodes that depend on them."""
+        """Return a copy of this test point with the inputs `leaves` set to `values`, to see what such a move changes.
+
+        Non-algebraic operations that depend on those inputs get new random values, and all the others keep theirs.
+        """
         other, same = GenericPoint(self.graph, self._root, self._rng), ~self.graph.descendants(leaves)
         other.memory[same], other._is_true[same] = self.memory[same], self._is_true[same]
         other[leaves] = values

@@ -31,9 +31,10 @@ def _count(structure: Structure, variable: Variable) -> int:
 
 
 def _latest(entries: Expr, leaves: Expr, lags: int) -> Ids | None:
-    """Return the index of the last of `leaves` that each log-density entry depends on, or -1 if it depends on none.
+    """Return the latest time of a discrete path on which each log-density term in `entries` depends.
 
-    Returns None if any entry depends on leaves that are more than `lags` apart.
+    `leaves` are the path's values in time order. The time is -1 for a term that depends on none of them. Returns None
+    if any term depends on values more than `lags` apart, since a filter with that many lags could not evaluate it.
     """
     found = np.array([owners(entries, leaves[first :: lags + 1]) for first in range(min(lags + 1, leaves.size))])
     times = np.where(found == NOBODY, -1, found * (lags + 1) + np.arange(len(found))[:, None])
@@ -120,7 +121,11 @@ class RegimeBlock(Block):
         self.drawn = [variable]
 
     def relabellings(self) -> tuple[Expr, Ids]:
-        """Return the parameters' leaves, and for each pair of regimes the permutation that swaps their labels."""
+        """Return the permutations of the parameters that swap two regimes' labels, for label-switching proposals.
+
+        The first result is the flat vector of the parameters that may be permuted. The second has a permutation of that
+        vector for each pair of regimes, and is empty if no parameter is indexed by regime.
+        """
         variables = [v for v in self.parameters if _can_be_permuted(self.structure, v)]
         leaves, axes = self.structure.leaves(variables), [self.regime_axes(v) for v in variables]
         partners = []

@@ -16,9 +16,10 @@ from pymc_latent.terms.term import Transform, Variable
 
 @dataclass(frozen=True)
 class Parameters:
-    """Scalar parameters for a Metropolis or NUTS update: their graph leaves, bounds and unconstraining transforms.
+    """A flat vector of parameters for a Metropolis or NUTS update, with their bounds and unconstraining transforms.
 
-    `transforms` has PyMC's transform for each variable whose support is more than bounds, such as a simplex.
+    `leaves` are the parameters, as inputs of the expression graph. `transforms` has PyMC's transform for each variable
+    whose support is not described by bounds alone, such as a simplex.
     """
 
     leaves: Expr
@@ -38,9 +39,10 @@ class Parameters:
         return Parameters(self.leaves[at], self.lower[at], self.upper[at], transforms)
 
     def with_bounds_free_of(self, leaves: Expr) -> "Parameters":
-        """Return these parameters without the bounds that depend on `leaves`. The density still enforces those bounds.
+        """Return these parameters without any bounds that depend on `leaves`, the unknowns that are to be summed out.
 
-        An update that sums `leaves` out must not be confined by their current values.
+        An update that sums those unknowns out must not be confined by their current values. The log-density still
+        enforces the dropped bounds.
         """
         graph, moving = leaves.graph, leaves.graph.descendants(leaves)
         lower = self.lower.replaced(moving[self.lower.ids], graph(-np.inf))
@@ -55,7 +57,11 @@ class Parameters:
 
 
 def independent_labels(structure: Structure, variables: Sequence[Variable]) -> Ids:
-    """Split the entries of `variables` into conditionally independent sets, and return each graph node's set number."""
+    """Partition the entries of `variables` into groups that are independent given the rest of the model.
+
+    The result gives a group number for every node of the expression graph, so it is indexed by the node ids of the
+    entries.
+    """
     whole = [variable.leaves.reshape((-1, 1)) for variable in variables if variable.transform]
     entries = [structure.density.rows.nodes.reshape((2, -1)), structure.density.other[None], *whole]
     return label_components(structure.leaves(variables), entries)

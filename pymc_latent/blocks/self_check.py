@@ -56,10 +56,11 @@ def check(block: Block) -> None:
 
 
 def _origin(block: Block) -> State:
-    """Return the point around which a block's conditional log-density is checked.
+    """Return the point around which a block's conditional log-density is checked against PyMC's.
 
-    It is the model's typical point, with each path that has singular noise and depends on the block projected onto its
-    support. A block that draws such a path keeps it there itself.
+    It is the model's typical point, adjusted so that the density is not zero there. A state path with singular noise
+    must satisfy exact equations, so each such path that depends on the block is projected onto them. A path that the
+    block itself draws is left alone, since the block's `perturb` repairs it.
     """
     structure, state = block.structure, block.structure.typical.copy()
     entered = structure.entered_by(block.variables) if structure.constrained else []
@@ -71,9 +72,10 @@ def _origin(block: Block) -> State:
 
 
 def _with_other_states(structure: Structure, state: State, rng: np.random.Generator) -> State:
-    """Return the state with its indicators and regimes changed, wherever the density stays positive.
+    """Return `state` with its discrete variables changed at random, as a second point for checking a conditional.
 
-    An indicator that is off can hide a term from the check.
+    A change that would make the density zero is skipped. The second point is needed because an indicator that is off
+    can hide a log-density term from the check.
     """
     for variable in (v for v in structure.variables if v not in (*structure.constrained, *structure.missing)):
         if (count := count_states(structure.translator, variable.rv)) > 1:
@@ -87,7 +89,7 @@ def _with_other_states(structure: Structure, state: State, rng: np.random.Genera
 
 
 def _project(state: State, leaves: Expr, residuals: Expr) -> None:
-    """Move `leaves` by the shortest step to where `residuals`, which are affine in them, are zero."""
+    """Project the unknowns `leaves` orthogonally onto the linear constraints `residuals` = 0, changing `state`."""
     form = affine(residuals, leaves)
     A = sparse.coo_array((state.evaluate(form.coefficient), (form.row, form.column)), (residuals.size, leaves.size))
     system = sparse.bmat([[sparse.identity(leaves.size), A.T], [A, None]], format="csc")
@@ -126,9 +128,11 @@ def _compare(model: Floats, log_conditional: Floats, model_after: Floats, condit
 
 
 def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
-    """Return the entries of PyMC's log-density that depend on `moved`, and those of the block's conditional.
+    """Evaluate PyMC's log-density and a block's conditional log-density at `state`, so that they can be compared.
 
-    Returns None at a point where both find the density zero, or where PyMC rounds a far tail to zero.
+    Each is returned as a vector of terms to be summed. PyMC's has only the terms that depend on the variables `moved`.
+    Returns None if the point is of no use for the comparison: both densities are zero there, or it is so far in a tail
+    that PyMC's is lost to rounding.
     """
     structure = block.structure
     if structure.is_far_out(state, _FAR_OUT):

@@ -21,10 +21,14 @@ from pymc_latent.terms.term import Declined, Variable
 
 @dataclass(frozen=True)
 class Sites:
-    """Conditionally independent entries of a variable, each distributed as a truncated normal times exp(`other`).
+    """Conditionally independent entries of a variable, with the full conditionals for their single-site updates.
 
-    If a switch leaves an entry with no Gaussian term, its normal is centred at the entry plus its `noise`. With
-    standard normal noise drawn first, that gives a proposal which is reversible for a flat density.
+    Each entry's density is proportional to N(`mean`, `sd`²), truncated to (`lower`, `upper`), times exp(`other`), where
+    `other` holds its non-Gaussian terms.
+
+    An indicator in the model may switch off all of an entry's Gaussian terms. The normal is then centred at the entry's
+    current value plus `noise`, a standard normal that is drawn first. That gives a random-walk proposal which is
+    reversible for a flat density.
     """
 
     leaves: Expr
@@ -79,7 +83,10 @@ class SiteBlock(Block):
         return [self.variables] * len(self.classes)
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        """Move the entries of class `subset` at random for the self-check, and bring the others within bounds."""
+        """Move one conditionally independent class of entries at random, to check its conditional against PyMC's.
+
+        `subset` is the number of the class. Entries of the other classes move only if they are outside their bounds.
+        """
         for turn, sites in enumerate(self.classes):
             sd, lower, upper = (state.evaluate(part) for part in (sites.sd, sites.lower, sites.upper))
             x, step = state[sites.leaves], np.minimum(sd, (upper - lower) / 4) * size
@@ -96,7 +103,10 @@ class SiteBlock(Block):
 
 
 def _conditional(structure: Structure, variable: Variable) -> tuple[Rows, Expr, Expr, Expr]:
-    """Split a variable's full conditional into (rows that are Gaussian in it, other log-densities, lower, upper)."""
+    """Split a variable's full conditional into a Gaussian part, other log-density terms, and lower and upper bounds.
+
+    The Gaussian part is returned as residuals that are affine in the variable, with variances that do not depend on it.
+    """
     graph, x = structure.graph, variable.leaves.ravel()
     lower, upper, moving = variable.lower.ravel(), variable.upper.ravel(), graph.descendants(x)
     gaussian, other = [], []
@@ -123,7 +133,11 @@ def _is_affine(residual: Expr, x: Expr) -> bool:
 
 
 def _count_classes(nodes: Expr, x: Expr) -> int:
-    """Return the least K such that, for every k, none of `nodes` depends on two of x[k], x[k + K], x[k + 2K], ..."""
+    """Return the least stride K at which the entries x[k], x[k + K], x[k + 2K], ... are conditionally independent.
+
+    That means that, for every k, none of the log-density expressions `nodes` depends on two of those entries, so they
+    can be updated at once. A first-order Markov path has K = 2. Raises `Declined` if K would be too large.
+    """
     for count in range(1, min(x.size, limits.CLASSES.most) + 1):
         if all((owners(nodes, x[k::count]) != SEVERAL).all() for k in range(count)):
             return count

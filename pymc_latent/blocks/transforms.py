@@ -30,7 +30,7 @@ def joined(graph: Graph, transforms: Sequence[Transform]) -> Transform:
 
 
 def unconstrained(parameters: Parameters) -> tuple[Expr, Transform]:
-    """Return the parameters' leaves that are already unconstrained, and one unconstraining transform for the others."""
+    """Return the parameters that are already unconstrained, and one unconstraining transform for all the others."""
     graph, plain = parameters.leaves.graph, parameters.plain
     below, above = _always_finite(graph.join([plain.lower, plain.upper])).reshape(2, -1)
     transforms = [

@@ -1,8 +1,8 @@
-"""Recognises variances and precisions with a conjugate prior.
+"""Recognises variances and precisions x with a conjugate prior.
 
-Take N Gaussian rows r ~ N(0, v), each v proportional to x, and a potential a log x. They turn a prior
-InverseGamma(shape, rate) into InverseGamma(shape + N/2 - a, rate + x Σ r²/2v). With v proportional to 1/x, they turn
-Gamma(shape, rate) into Gamma(shape + N/2 + a, rate + Σ r²/2v / x). In both rates, x cancels.
+Take N Gaussian residuals r ~ N(0, v), with each v proportional to x, and a further log-density term a log x. They turn
+a prior InverseGamma(shape, rate) into InverseGamma(shape + N/2 - a, rate + x Σ r²/2v). With v proportional to 1/x, they
+turn Gamma(shape, rate) into Gamma(shape + N/2 + a, rate + Σ r²/2v / x). In both rates, x cancels.
 """
 
 import numpy as np
@@ -79,9 +79,10 @@ class VarianceBlock(Block):
 
     @staticmethod
     def _scaled_rows(term: Term, rows: Rows, x: Expr) -> tuple[Rows, set[float]]:
-        """Return the Gaussian rows whose variance is proportional to x or to 1 / x, and the set of those powers (±1).
+        """Select the Gaussian residuals whose variance is proportional to x or to 1 / x, for a conjugate update of x.
 
-        Raises `Declined` if x enters the rows in any other way.
+        `rows` holds the residuals and variances of the log-density term `term`. Returns the selected ones, and the set
+        of the powers of x (1 or -1) in their variances. Raises `Declined` if x enters the term in any other way.
         """
         moving = x.graph.descendants(x)
         rows = rows[rows.touching(moving)]

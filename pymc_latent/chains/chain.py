@@ -32,7 +32,10 @@ class Draws:
         return self._map(lambda array: array[where])
 
     def allocate(self, *leading: int) -> "Draws":
-        """Return zeroed storage for many draws like this single one, with the given leading axes."""
+        """Return zero-filled arrays with room for many draws, using this single draw as the template.
+
+        Each array keeps its dtype, and gains the axes `leading`, such as (chains, draws), in front of its shape.
+        """
         return self._map(lambda one: _zeros((*leading, *one.shape), one.dtype))
 
     def _map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Draws":
@@ -69,7 +72,7 @@ class Chain:
 
     @property
     def kept(self) -> int:
-        """The number of rows of `draws` that have been filled."""
+        """The number of draws stored so far in the chain's preallocated arrays, `draws`."""
         return int(self.clock[KEPT])
 
     def skip(self, sweeps: int) -> None:
@@ -91,9 +94,16 @@ class Chain:
         self.clock[STOP] = 1
 
     def borrowing_steps(self) -> contextlib.AbstractContextManager[None]:
-        """Return a context in which to run the chain so that, on leaving it, its step objects are as they were."""
+        """Return a context manager that restores the state of the chain's step methods on exit.
+
+        It lets a pilot run use the step objects without its tuning carrying over into the real sampling. This base
+        version does nothing; a chain that changes its step objects overrides it.
+        """
         return contextlib.nullcontext()
 
     def run_until(self, last: int, thin: int) -> None:
-        """Sweep until `last` sweeps are done in all, storing every `thin`-th from here, or none if `thin` is 0."""
+        """Run the chain until it has done `last` Gibbs sweeps in total, counting those of earlier calls.
+
+        A draw is stored after every `thin`-th sweep of this call. If `thin` is 0, nothing is stored.
+        """
         raise NotImplementedError

@@ -21,9 +21,11 @@ from pymc_latent.sweep.work import work_done
 
 
 class CompiledSweep:
-    """The kernels that run compiled steps once each, and those that then compute the `outputs` and sampler stats.
+    """One Gibbs iteration in compiled form: each step runs once, and then the values to store are computed.
 
-    All the chains of a fit share one sweep. `one_draw` has the shapes of what they record.
+    The stored values are the sampler stats and `outputs`, which maps each variable's name to its expression. All the
+    chains of a fit share one such object. `one_draw` holds arrays with the shapes of a single draw, as a template for
+    allocating storage.
     """
 
     def __init__(self, structure: Structure, steps: Sequence[CompiledStep], outputs: dict[str, Expr]) -> None:
@@ -73,7 +75,10 @@ class CompiledSweep:
 
 
 class CompiledChain(Chain):
-    """A Markov chain of a `CompiledSweep`, from the state `start`. It runs without the GIL."""
+    """A Markov chain that repeats a compiled Gibbs sweep, starting from the state `start`.
+
+    It runs without the GIL, so several chains can run in parallel on threads.
+    """
 
     def __init__(self, sweep: CompiledSweep, start: State, rng: np.random.Generator, tune: int, draws: Draws) -> None:
         self.machine = machine = Machine(sweep.program, start, rng, tune)
@@ -90,5 +95,8 @@ class CompiledChain(Chain):
         self._loop()
 
     def operations(self) -> float:
-        """Estimate the scalar operations that the chain's sweeps have taken so far."""
+        """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.
+
+        Pilot runs use this in place of elapsed time, to compare samplers by their cost per effective draw.
+        """
         return work_done(self.machine)

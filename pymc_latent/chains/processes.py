@@ -25,9 +25,11 @@ from pymc_latent.montecarlo.block import Point
 def python_chains(
     sweep: PythonSweep, chains: int, cores: int, keywords: Mapping[str, Any]
 ) -> Iterator[Callable[..., Chain]]:
-    """Yield the constructor for the chains of a `PythonSweep`: in processes if several cores can be used, else here.
+    """Yield a constructor for chains whose step methods run in Python, in parallel processes if possible.
 
-    The processes end on leaving the context. `keywords` may hold `pm.sample`'s `mp_ctx` and `blas_cores`.
+    Each chain gets its own process if there are several chains and several cores, and the steps can be sent to another
+    process. Otherwise the chains run in the calling process. The processes end on leaving the context. `keywords` may
+    hold `pm.sample`'s `mp_ctx` and `blas_cores`.
     """
     context, limit_blas, blas_threads = process_settings(keywords, chains, cores)
     separate, sent = min(chains, cores) > 1, sweep
@@ -47,9 +49,10 @@ def python_chains(
 
 
 class ProcessChain(Chain):
-    """A `PythonChain` that runs in a process of its own, and sends its new draws here about ten times a second.
+    """A Markov chain whose Python step methods run in a child process, which sends back its draws.
 
-    `context` is that of `multiprocessing`. `sweep` must be pickled, unless the process is forked.
+    New draws arrive about ten times a second. `context` is a `multiprocessing` context. `sweep`, which holds the step
+    methods, must be passed as pickled bytes unless the process is forked.
     """
 
     def __init__(

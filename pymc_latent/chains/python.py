@@ -34,10 +34,11 @@ def _with_nested(steps: Sequence[Any]) -> Iterator[Any]:
 
 
 class PythonSweep:
-    """Step methods that run in turn from Python, with a function `record` from a point to the values to store.
+    """One Gibbs iteration in Python: a list of step methods that are called in turn on a PyMC point.
 
-    `one_draw` has the shapes and types of what is stored, found at the point `example`. The chains of one process
-    take turns with the very same step objects, since a copy of a user's step may not work as the original does.
+    `record` is a function from a point to the values to store. It is called on the point `example` to make `one_draw`,
+    a template with the shapes and dtypes of a single draw. All the chains in one process take turns with the same step
+    objects, since a copy of a user's step may not work as the original does.
     """
 
     def __init__(
@@ -67,13 +68,21 @@ class PythonSweep:
         self._tuning = [step for step in _with_nested(self.steps) if getattr(step, "tune", False) is True]
 
     def suspend(self) -> None:
-        """Save the state of the step objects for the chain that used them last, so that they may be changed."""
+        """Save the step methods' state, such as their tuning, on behalf of the chain that used them last.
+
+        Chains in one process share the same step objects. After this call they can be changed or used by another chain,
+        and `lend_steps` restores the saved state when the first chain resumes.
+        """
         if self._user is not None:
             self._suspended[self._user] = StepState(self.model, [self.steps, self._user.point])
         self._user = None
 
     def lend_steps(self, chain: "PythonChain") -> None:
-        """Put the step objects in the state where this chain left them, or make them ready for its first sweep."""
+        """Prepare the step methods, which the chains in a process share, for use by `chain`.
+
+        Their state, such as their tuning, is saved for the chain that used them last. It is then restored to where
+        `chain` left it, or initialised if `chain` has not run yet.
+        """
         if chain is self._user:
             return
         self.suspend()
@@ -91,7 +100,11 @@ class PythonSweep:
 
     @staticmethod
     def reported_stat(name: str, values: np.ndarray) -> np.ndarray:
-        """Unpack the stored values (chain, draw, ...) of a sampler stat that holds objects, as PyMC does."""
+        """Return the stored values of a sampler stat, of shape (chain, draw, ...), in the form that PyMC reports.
+
+        If the values are Python objects, such as one array for each draw, they are stacked into a single array where
+        their shapes agree. Other values are returned unchanged.
+        """
         try:
             return np.array([np.vstack(list(chain)) for chain in values]) if values.dtype.hasobject else values
         except ValueError:  # the objects differ in shape
@@ -99,9 +112,9 @@ class PythonSweep:
 
 
 class PythonChain(Chain):
-    """A Markov chain of a `PythonSweep`, from the point `start`. It runs in the calling thread.
+    """A Markov chain that calls its step methods from Python, in the calling thread, starting from `start`.
 
-    While it runs, it calls `report` about ten times a second, between sweeps.
+    While it runs, it calls its progress callback `report` about ten times a second, between Gibbs sweeps.
     """
 
     def __init__(self, sweep: PythonSweep, start: Point, rng: np.random.Generator, tune: int, draws: Draws) -> None:
@@ -151,9 +164,11 @@ class PythonChain(Chain):
         self.clock[KEPT] = row + 1
 
     def operations(self) -> float:
-        """Estimate the scalar operations that the chain's sweeps have taken so far.
+        """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.
 
-        Each call of a step counts as `PYTHON_CALL` operations, whatever it does. A compiled step adds its kernels'.
+        Pilot runs use this in place of elapsed time, to compare samplers by their cost per effective draw. Each call of
+        a step method is charged the fixed amount `PYTHON_CALL`, whatever it does. For a compiled step, the estimated
+        operations of its compiled code are added.
         """
         self._sweep.lend_steps(self)
         steps = self._sweep.steps

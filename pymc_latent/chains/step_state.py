@@ -9,12 +9,12 @@ from pymc.step_methods.compound import BlockedStep, CompoundStep
 
 
 class StepState:
-    """A record of what some step methods, and the model's `pm.Data`, hold now. `restore` puts it back in place.
+    """A snapshot of the state of some step methods and of the model's `pm.Data`, which `restore` puts back.
 
-    No object is replaced by a copy, so closures and other references to a step stay valid. The record follows
-    attributes and containers, down to arrays and random generators. Of other objects, it enters only those whose class
-    is defined in PyMC's `step_methods` or in the module of one of the steps. PyMC's own `sampling_state` would not do,
-    since a user's step rarely defines it.
+    State is restored in place. No object is replaced by a copy, so closures and other references to a step stay valid.
+    The snapshot follows attributes and containers, down to arrays and random generators. It includes the attributes of
+    another object only if its class is defined in `pymc.step_methods` or in the module of one of the steps. PyMC's own
+    `sampling_state` would not do, since a user's step rarely defines it.
     """
 
     def __init__(self, model: Any, steps: list[Any]) -> None:

@@ -29,10 +29,11 @@ _month, _weekday = attrgetter("month"), attrgetter("day_of_week")
 
 @dataclass(frozen=True)
 class Calendar:
-    """A regular grid of dates: a step, less the dates that are closed, such as weekends.
+    """A regular grid of dates, defined by a time step and by recurring exclusions such as weekends.
 
-    `local` says that the step is taken on the wall clock, so that midnight stays midnight in summer time. `closed`
-    pairs a function that gives a date's place in a cycle, such as its weekday, with the places that are left out.
+    If `local` is true, the step is taken in local clock time, so that midnight stays midnight across daylight saving
+    changes. `closed` lists the exclusions as pairs: a function of the date, such as its weekday, and the values of that
+    function to leave out, such as Saturday and Sunday.
     """
 
     step: Any
@@ -40,7 +41,11 @@ class Calendar:
     closed: tuple[tuple[Slot, tuple[Any, ...]], ...] = ()
 
     def without(self, slot: Slot, places: tuple[Any, ...]) -> "Calendar":
-        """Return the calendar with these places of a cycle closed, such as the weekdays Saturday and Sunday."""
+        """Return this grid of dates with a recurring set of dates, such as weekends, excluded.
+
+        `slot` is a function of the date, such as its weekday, and `places` holds the values of that function to
+        exclude.
+        """
         return replace(self, closed=(*self.closed, (slot, places))) if places else self
 
     def after(self, last: pd.Timestamp, count: int) -> pd.DatetimeIndex:
@@ -51,7 +56,11 @@ class Calendar:
         return dates[:count]
 
     def holds(self, dates: pd.DatetimeIndex, share: float = 1.0) -> bool:
-        """Return whether the dates fit the calendar: this `share` lie on it, and most are one step apart."""
+        """Return whether the given dates are consistent with this regular grid of dates.
+
+        At least the fraction `share` of them must lie on the grid. Of the dates on the grid, at least half must be
+        followed by the very next grid point, which rules out a grid that is too fine.
+        """
         start = dates[0].tz_localize(None)
         if (dates[-1] - dates[0]) / (_SPARSEST * len(dates)) > start + self.step + self.step - start:
             return False
@@ -60,7 +69,10 @@ class Calendar:
         return bool(len(found) >= share * len(dates) and 2 * np.count_nonzero(np.diff(found) == 1) >= len(found))
 
     def between(self, first: pd.Timestamp, last: Any = None, periods: int | None = None) -> pd.DatetimeIndex:
-        """Return the calendar's dates from `first` to `last`, or those among `periods` steps from `first`."""
+        """Return the dates of this grid from `first` to `last`, or over `periods` time steps from `first`.
+
+        Excluded dates, such as weekends, are dropped afterwards, so there may be fewer than `periods` dates.
+        """
         if first.tz is None or not self.local:
             dates = pd.date_range(first, last, periods, self.step)
         else:
@@ -95,9 +107,10 @@ def exact_frequency(dates: pd.DatetimeIndex) -> Any:
 
 
 def monthly_steps(dates: pd.DatetimeIndex, months: int) -> Iterator[Any]:
-    """Yield offsets of `months` months that keep a day which all the dates share, such as the 15th or the last.
+    """Yield the pandas offsets of `months` months that match the day of the month on which all the dates fall.
 
-    Business days, and weekdays such as the third Friday, are tried too.
+    That day may be a fixed one such as the 15th, the last day of the month, its first or last business day, or a
+    weekday such as the third Friday.
     """
     day = _LONGEST_MONTH if dates.is_month_end.all() else int(dates.day.max())
     if (dates.day == np.minimum(day, dates.days_in_month)).all():
@@ -171,15 +184,21 @@ def _half_months(dates: pd.DatetimeIndex) -> Iterator[Any]:
 
 
 def _with_closed_months(calendar: Calendar, dates: pd.DatetimeIndex, period: float | None) -> Calendar:
-    """Return a monthly calendar without the months that never have data, unless the season spans all twelve."""
+    """Exclude from a monthly grid of dates the months of the year in which there are never data.
+
+    Nothing is excluded if the seasonal `period` spans a full year of steps, since those months are then missing
+    observations within the seasonal cycle.
+    """
     months = calendar.step.kwds.get("months", calendar.step.n)
     return calendar if period and period * months == 12 else _closing(calendar, dates, _month, period)
 
 
 def _with_closed_days(calendar: Calendar, dates: pd.DatetimeIndex, period: float | None) -> Calendar:
-    """Return a calendar without the times of day, weekdays and leap days or weeks that never have data.
+    """Exclude from a grid of dates the times of day and the weekdays at which there are never data.
 
-    Those that the seasonal `period` counts as rows are kept.
+    Times that the seasonal `period` counts as part of its cycle stay in the grid, as missing observations. For example,
+    daily data with no weekends keep them if the period is 7. Leap days, for a period of 365 days, and week 53, for one
+    of 52 weeks, are excluded if they never have data.
     """
     step = calendar.step
     if period and step == WEEK / period:
@@ -197,9 +216,11 @@ def _with_closed_days(calendar: Calendar, dates: pd.DatetimeIndex, period: float
 
 
 def _closing(calendar: Calendar, dates: pd.DatetimeIndex, slot: Slot, period: float | None) -> Calendar:
-    """Return a calendar without the places in a cycle, such as weekdays, at which there are never data.
+    """Exclude from a grid of dates the weekdays, months or times of day at which there are never data.
 
-    A place must have been empty on several occasions, or on one if the filled places number the seasonal `period`.
+    `slot` is the function that gives a date's weekday, month or time of day. A value is excluded only if the grid
+    reaches it on at least three different days, so that a few missing observations are not mistaken for a pattern. One
+    day is enough if the number of values that do have data equals the seasonal `period`.
     """
     grid, seen = calendar.between(dates[0], dates[-1]), np.unique(slot(dates))
     empty = grid[~np.isin(slot(grid), seen)]
@@ -209,7 +230,11 @@ def _closing(calendar: Calendar, dates: pd.DatetimeIndex, slot: Slot, period: fl
 
 
 def _leap_slot(step: pd.Timedelta, period: float | None) -> Slot | None:
-    """Return a test for leap days if the season has 365 days, for week 53 if it has 52 weeks, and otherwise None."""
+    """Return a function that marks the dates which would shift a yearly seasonal cycle, or None.
+
+    These are leap days for daily data with a `period` of 365, and week 53 for weekly data with a `period` of 52. Any
+    other step and period give None.
+    """
     slots: dict[Any, Slot] = {(DAY, 365): _is_leap_day, (WEEK, 52): _is_leap_week}
     return slots.get((step, period))
 

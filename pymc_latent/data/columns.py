@@ -11,10 +11,11 @@ from pymc_latent.data.text_dates import is_date
 
 
 def as_one_row(frame: Unpacked, wanted: pd.Index | None, width: int) -> Unpacked:
-    """Turn a one-dimensional input into a table of one row, if it holds one value for each regressor.
+    """Interpret a one-dimensional input of regressors as a single row, with one value for each regressor.
 
-    `X.iloc[n]` gives such a series, labelled by the column names `wanted`. With a `width` of one regressor, the input
-    usually stays a column.
+    An example is `X.iloc[n]`, a pandas series whose labels are the column names. `wanted` holds the model's column
+    names, and `width` is its number of regressors. If there is only one regressor, the input stays a column of values
+    over time, unless its label is a regressor's name. A two-dimensional input is returned unchanged.
     """
     if frame.ndim != 1:
         return frame

@@ -1,4 +1,7 @@
-"""Converts lists, NumPy, pandas and xarray objects, and the frames that Narwhals reads, to tables of floats."""
+"""Converts users' data (lists, NumPy, pandas, xarray, polars and other data frames) to tables of floats.
+
+Data frames other than pandas' are read through the Narwhals compatibility library.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace

@@ -1,4 +1,7 @@
-"""Turns the `freq` argument of a forecast into a calendar that keeps the data's own day of the week or month."""
+"""Turns the `freq` argument of a forecast into a regular grid of dates that lines up with the data's dates.
+
+For example, a weekly frequency stays on the data's weekday, and a monthly one on their day of the month.
+"""
 
 from typing import Any
 
@@ -31,9 +34,10 @@ def named_calendar(dates: pd.DatetimeIndex, freq: Any) -> Calendar:
 
 
 def _on_own_day(dates: pd.DatetimeIndex, offset: Any, anchored: bool) -> Any:
-    """Adapt a weekly or monthly pandas offset to the weekday or day of the month that all the dates share.
+    """Adapt a weekly or monthly pandas offset so that it stays on the data's weekday or day of the month.
 
-    Return None if the offset demands another day, as an `anchored` one such as "W-MON" does.
+    `anchored` says that the user's frequency names a day itself, as "W-MON" does. Return None if the offset insists on
+    a day other than the data's.
     """
     if isinstance(offset, offsets.Week) and dates.day_of_week.nunique() == 1:
         return None if anchored and not offset.is_on_offset(dates[-1]) else offsets.Week(offset.n)

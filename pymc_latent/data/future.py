@@ -31,10 +31,11 @@ class Horizon:
     period: float | None = None
 
     def labels(self, given: Sequence[pd.Index] = ()) -> pd.Index:
-        """Return the time labels of the forecast's steps.
+        """Return the time labels of the forecast, one for each step ahead.
 
-        `given` has the row labels of future regressors. They must match the data's continuation where that is certain,
-        and are used in its place where it is not.
+        By default they are extrapolated from the data's time index. `given` holds the index of each table of future
+        regressors. If the data's spacing or `freq` leaves no doubt about the forecast's times, the regressors' times
+        must match them, or a `ValueError` is raised. Otherwise the regressors' times are used as the forecast's.
         """
         due, binding = self._continuation()
         for index in given:
@@ -45,9 +46,11 @@ class Horizon:
         return due
 
     def _agreed(self, readings: list[pd.Index], due: pd.Index | None, binding: bool) -> pd.Index:
-        """Return the one interpretation of future regressors' row labels that can follow the data, or raise.
+        """Return the forecast's time labels, choosing among the possible parsings of future regressors' dates.
 
-        `due` is the continuation of the data's labels, and `binding` says that no other labels are allowed.
+        `readings` holds the parsings, such as month-first and day-first. `due` holds the labels extrapolated from the
+        data, or None, and `binding` says that the regressors must have exactly those. A parsing that equals `due` is
+        preferred. Otherwise a `ValueError` is raised unless exactly one parsing can follow the data.
         """
         found, errors = [], []
         for reading in readings:
@@ -67,7 +70,11 @@ class Horizon:
         return found[0]
 
     def _continuation(self) -> tuple[pd.Index | None, bool]:
-        """Return the labels that continue the data's, or None, and whether future regressors must match them."""
+        """Extrapolate the data's time index over the forecast horizon, and say whether the result is certain.
+
+        The labels are None if the data show no regular spacing. The flag is True if the labels are certain enough that
+        the index of any future regressors must match them.
+        """
         dates = as_dates(self.past)
         if dates is None or (not is_dated(self.past) and isinstance(self.freq, Real)):
             return self._next_numbers()
@@ -100,9 +107,11 @@ class Horizon:
         return in_form_of(past, calendar.after(dates[-1], self.steps))
 
     def _next_numbers(self) -> tuple[pd.Index | None, bool]:
-        """Continue labels that are not dates, and say whether future regressors must match the result.
+        """Extrapolate a time index that does not hold dates over the forecast horizon.
 
-        Numbers go on by their step, or give None if they have none. Labels with no order, such as text, give positions.
+        Numeric labels continue by `freq` or by their own spacing, and give None if they have no regular spacing. Other
+        labels, such as text, are continued by row numbers. Also return whether the index of any future regressors must
+        match the result, which it must for numbers that are evenly spaced or have a `freq`.
         """
         past, step = self.past, self.freq
         if step is not None and not (isinstance(step, Real) and float(step) > 0):
@@ -124,9 +133,10 @@ class Horizon:
         )
 
     def _readings(self, given: pd.Index) -> list[pd.Index]:
-        """Return each interpretation of future regressors' row labels as times of the same kind as the data's.
+        """Parse the index of future regressors as times comparable with the data's, and list each possible parsing.
 
-        If there is none, their rows are matched to the forecast's steps by position.
+        There can be two, if the order of day and month is ambiguous. The list is empty if the labels are not such
+        times; the regressors' rows are then matched to the forecast's steps by position.
         """
         given, past = plain_labels(given, "X"), self.past
         if are_positions(given):
@@ -146,7 +156,12 @@ class Horizon:
         return []
 
     def _checked(self, given: pd.Index, due: pd.Index | None, binding: bool) -> pd.Index:
-        """Return the forecast's labels, given the times of future regressors. Raise if those cannot follow the data."""
+        """Check the times of future regressors, `given`, and return the time labels to use for the forecast.
+
+        The times must increase and start after the data end, or a `ValueError` is raised. `due` holds the labels
+        extrapolated from the data, or None. If `binding` is set, the times must also match `due`, which is returned.
+        Otherwise the regressors' own times are returned.
+        """
         check_order(given, "X", sortable=False)
         given = _like(self.past, given, due)
         if given[0] <= self.past[-1]:
@@ -163,9 +178,10 @@ class Horizon:
 
 
 def _after_uneven(dates: pd.DatetimeIndex, calendar: Calendar, steps: int) -> pd.DatetimeIndex:
-    """Return the next `steps` dates of a calendar after unevenly spaced dates.
+    """Return the next `steps` dates of a regular grid, for a forecast from data with unevenly spaced dates.
 
-    A last date that fell a little early, as before a holiday, is taken to be the calendar's date just after it.
+    If the last observation falls shortly before a grid date, as when a holiday brought it forward, it is taken to stand
+    for that date. The forecast then starts at the grid date after that one.
     """
     due = calendar.after(dates[-1], steps + 1)
     early = len(dates) > 1 and 2 * (due[0] - dates[-1]) < min(due[1] - due[0], (dates[1:] - dates[:-1]).min())
@@ -188,7 +204,10 @@ def _names_period(freq: Any, periods: pd.PeriodIndex) -> bool:
 
 
 def _usual_step(past: pd.Index, gaps: np.ndarray) -> Any:
-    """Return the common step of evenly spaced numbers from which some were dropped, or None if there is none."""
+    """Infer the spacing of numeric time labels that are evenly spaced apart from some missing ones.
+
+    `gaps` holds the differences between consecutive labels. Return None if they show no such spacing.
+    """
     if may_be_row_numbers(past) and len(past) >= _FEWEST_ROW_NUMBERS:
         return np.gcd.reduce(gaps)
     counts = np.rint(gaps / gaps.min())

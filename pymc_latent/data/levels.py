@@ -87,9 +87,10 @@ def _part_by_values(level: pd.Index, levels: dict[int, pd.Index], parts: dict[st
 
 
 def _from_dates(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.Index, set[int]] | None:
-    """Return the times from the finest index level of whole dates, and the levels used; None if no level has dates.
+    """Extract the time axis of a `MultiIndex` in which some level holds complete dates.
 
-    The time of day is added if the dates repeat and other levels hold it.
+    The date level with the most distinct values is used. If its dates repeat and other levels hold the time of day,
+    that is added. Return the times and the positions of the levels used, or None if no level holds dates.
     """
     dated = [k for k, level in levels.items() if k != parts.get("year") and (is_dated(level) or _spells_dates(level))]
     if not dated:
@@ -105,7 +106,11 @@ def _from_dates(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.
 
 
 def _from_parts(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.Index, set[int]] | None:
-    """Join index levels such as year and month into times. Return those and the levels used, or None."""
+    """Build the time axis of a `MultiIndex` by combining levels that hold parts of a date, such as year and month.
+
+    `parts` maps each part's name to the position of its level. Return the times and the positions of the levels used,
+    or None if there is no such level whose values vary.
+    """
     if not parts or all(levels[k].nunique() == 1 for k in parts.values()):
         return None
     used = set(parts.values())
@@ -120,7 +125,10 @@ def _from_parts(levels: dict[int, pd.Index], parts: dict[str, int]) -> tuple[pd.
 
 
 def _from_counter(levels: dict[int, pd.Index]) -> tuple[pd.Index, set[int]]:
-    """Take as time the index level with the most distinct labels, preferring a numeric one."""
+    """Choose the time axis of a `MultiIndex` that holds no dates: the level with the most distinct labels.
+
+    A numeric level is preferred, if it varies. Return the level's labels, and a set that holds its position.
+    """
     finest = max(levels, key=lambda k: (is_numeric(levels[k]) and levels[k].nunique() > 1, levels[k].nunique()))
     return levels[finest], {finest}
 

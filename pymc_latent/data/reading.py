@@ -15,9 +15,10 @@ from pymc_latent.data.times import check_order, read_times
 
 
 def read_observations(y: Any, *, ordered: bool = True, several: bool = False) -> Table:
-    """Read `y` as (n,), or as (n, m) if it has m > 1 columns and `several` allows that.
+    """Convert the user's observations `y` to a validated table of floats, with NaN for missing values.
 
-    `ordered` says that the rows are consecutive times.
+    Its shape is (n,) for one series. It is (n, m) for m > 1 columns, which are an error unless `several` is set.
+    `ordered` says that the rows are consecutive times, so that their labels must increase.
     """
     table = _observations(read_rows(y, "y", ordered=ordered), several)
     if ordered:
@@ -41,9 +42,11 @@ def read_regression(y: Any, X: Any, *, ordered: bool, period: float | None = Non
 
 
 def read_beside(y: Any, values: Any, name: str, rows: pd.Index) -> Array:
-    """Read a number, or a column with a value for each row of `y`, such as an exposure, as an array.
+    """Convert an input that accompanies the observations `y`, such as an exposure, to an array of floats.
 
-    A column is aligned to `rows`, which are y's with absent dates added. The added rows get the column's median.
+    `values` is one number, or a column with a value for each row of `y`. `rows` is the model's time index, which is
+    that of `y` with any skipped dates inserted. A column is aligned to that index, with its median at the inserted
+    dates.
     """
     if np.ndim(values) == 0:
         return read_table([values], name).values.reshape(())

@@ -41,9 +41,10 @@ def _placed_on(table: Table, grid: pd.Index, places: np.ndarray, filler: float |
 
 
 def _grid(index: pd.Index, period: float) -> pd.Index | None:
-    """Return every time of the labels' regular grid from the first to the last, or None if they have no such grid.
+    """Return a series' time index with its skipped times filled in, or None if it has no regular spacing.
 
-    Integers other than years and dates may be row numbers, so they have none.
+    The result runs from the first label to the last. Integer labels that are neither years nor dates give None, since
+    they may be mere row numbers.
     """
     if (dates := as_dates(index)) is None:
         return _number_grid(index) if are_years(index) or (index.dtype.kind == "f" and (index % 1).any()) else None

@@ -1,7 +1,8 @@
-"""Finds the rows that a user's label, such as a `start` date, names. A date stands for its whole period.
+"""Finds which rows of a time series a user's label refers to, such as a `start` date.
 
-A label names the rows that are stamped within its period. If there are none, it names the row whose own period holds
-it, so 15 July finds July's row whether that is stamped on the 1st or on the 31st.
+A date label stands for a whole period: "2024-07" is all of July. It selects the rows whose timestamps lie in that
+period. If there are none, it selects the row whose own period contains it. So in monthly data, 15 July finds July's
+row, whether that row is dated the 1st or the 31st.
 """
 
 import contextlib
@@ -63,9 +64,10 @@ def locate_within(rows: pd.Index, label: Any, name: str) -> slice:
 
 
 def as_read(y: Any, label: Any) -> Any:
-    """Convert one of y's own row labels to the date that it was parsed as, and return any other label unchanged.
+    """Return the date that one of the row labels of `y` stands for, parsed together with all its other labels.
 
-    Text such as 01/11/2023 is ambiguous alone, but the other labels of y may settle it.
+    Text such as 01/11/2023 is ambiguous alone, but the other labels may settle the order of day and month. `label` is
+    returned unchanged if it is not a text or tuple label of `y`, or if the labels are not dates.
     """
     given = read_table(y, "y").index
     if given is None or not isinstance(label, str | tuple) or label not in given.tolist():
@@ -115,7 +117,10 @@ def _locate(rows: pd.Index, label: Any) -> slice:
 
 
 def _between(before: Any, after: Any) -> slice:
-    """Return the slice from the first row not marked in the mask `before` to the last not marked in `after`."""
+    """Return the slice of rows that lie within a time interval, given masks of the rows before it and after it.
+
+    The slice runs from the first row that is not `before` to the last that is not `after`.
+    """
     first = np.flatnonzero(np.append(~before, True)).min()
     stop = np.flatnonzero(np.append(True, ~after)).max()
     return slice(int(first), int(stop))
@@ -151,9 +156,10 @@ def _numbers_as_dates(rows: pd.Index) -> pd.Index:
 
 
 def _own_period(rows: pd.PeriodIndex, label: Any) -> Any:
-    """Parse a label as a period of the rows' own frequency if it is written as they are; else return it unchanged.
+    """Parse a label such as "2024Q1" with the frequency of the index `rows`, so that fiscal years are respected.
 
-    This matters if their year is a financial one, in which "2024Q1" is not January to March.
+    In a fiscal year, "2024Q1" need not be January to March. A label that is not written in the same format as the
+    index's periods is returned unchanged.
     """
     if isinstance(label, str | int):
         with contextlib.suppress(ValueError):
@@ -187,9 +193,10 @@ def _span(label: Any) -> Span:
 
 
 def _locate_among_dates(rows: pd.DatetimeIndex, span: Span) -> slice:
-    """Return the slice of dated rows that lie in an interval of time, or else the row whose own period contains it.
+    """Return the slice of rows whose timestamps lie in the time interval `span`.
 
-    An interval with no time zone is read in the rows' local time.
+    If there are none, return the row whose own period, such as its month in monthly data, contains the interval.
+    Failing that, the slice is empty. An interval with no time zone is taken in the rows' local time.
     """
     wall, begin = rows.tz_localize(None), span.begin
     is_zoned = rows.tz is not None and begin.tz is not None

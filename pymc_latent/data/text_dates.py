@@ -168,7 +168,10 @@ def _lack_a_year(dates: list[_Date]) -> bool:
 
 
 def _with_centuries(dates: list[_Date]) -> list[_Date]:
-    """Add the century to two-digit years, as POSIX does, but without splitting a run of consecutive years."""
+    """Expand two-digit years to four digits: 69 to 99 are in the 1900s and the rest in the 2000s, as in POSIX.
+
+    The cut-off moves earlier if it would split consecutive years, so 67, 68, 69 become 1967, 1968, 1969.
+    """
     short, first = {date.year for date in dates if date.year < 100}, _FIRST_SHORT_YEAR
     while {first, first - 1} <= short:
         first -= 1

@@ -151,7 +151,12 @@ def _is_regular(times: pd.Index) -> bool:
 
 
 def _check_other_text(labels: pd.Index, name: str) -> None:
-    """Check text labels that failed to parse as dates: raise for a stray label among dates, and warn of a countdown."""
+    """Look for signs of a mistake in a series' text labels, after they have failed to parse as dates.
+
+    If most of them are dates, raise a `ValueError` for a label that looks unlike the rest, or else warn that their
+    order cannot be checked. Otherwise, warn if the numbers in the labels decrease, since the rows may then be in
+    reverse time order.
+    """
     texts = [label if isinstance(label, str) else "" for label in labels]
     dated = np.array([is_date(text) for text in texts])
     if 2 * dated.sum() > len(texts) and not _is_numeric_text(labels):

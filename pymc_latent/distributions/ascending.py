@@ -7,10 +7,10 @@ from pymc.distributions.transforms import Ordered
 
 
 class Ascending(Ordered):
-    """PyMC's `Ordered` transform, except that equal starting values are set `gap` apart.
+    """PyMC's `Ordered` transform, except that tied starting values are moved apart by the distance `gap`.
 
-    Entries that share a prior start equal. An `initval` would part them too, but PyMC computes no log-likelihood for
-    a model that has one.
+    Entries that share a prior start equal, which is -inf on the unconstrained scale. An `initval` would also separate
+    them, but PyMC computes no log-likelihood for a model that has one.
     """
 
     def __init__(self, gap: float) -> None:

@@ -1,4 +1,7 @@
-"""The flat prior of a missing value that is also a regressor, and whose density comes from another variable."""
+"""A flat prior for a missing value of a series that also appears as a lagged regressor.
+
+The value's actual density is supplied by the likelihood of the series.
+"""
 
 from typing import Any
 
@@ -11,7 +14,7 @@ from pytensor.tensor import TensorVariable
 class FlatRV(pm.Flat.rv_type):
     """PyMC's flat random variable, with normal forward draws so that prior predictive sampling works.
 
-    The fingerprints of stored batches include this class's name.
+    The class's name enters the hash that identifies a model's saved batch results, so renaming it invalidates them.
     """
 
     signature = "(),()->()"

@@ -19,10 +19,11 @@ def apply(matrix: Any, vector: Any) -> Any:
 
 
 def singular_logp(residual: Any, S: Any, size: Any) -> Any:
-    """Return the log-density of each entry of `residual` ~ N(0, S) given those before it, where S may be singular.
+    """Return the log-density of each entry of `residual` ~ N(0, S) given the earlier entries, where S may be singular.
 
-    An entry that those before it determine gets 0, or -inf if it is off by more than round-off in numbers of the
-    given `size`.
+    An entry with zero conditional variance is determined by the earlier ones. It contributes 0 if it has the implied
+    value, and -inf if not. `size` is the magnitude of the numbers behind the residual, and sets the tolerance for
+    rounding error.
     """
     slack = CONSTRAINT_TOLERANCE * size
     if S.type.shape[-1] == 1:

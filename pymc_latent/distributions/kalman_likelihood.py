@@ -44,9 +44,10 @@ class KalmanLogp(KernelOp):
 
 @functools.lru_cache(maxsize=8)
 def _linked_filter(shapes: tuple[Shape, ...], missing: bytes, thread: int) -> LinkedKernel:
-    """Return a thread's own filter for arguments of these shapes, and data with these gaps.
+    """Return a cached Kalman filter for system matrices of these shapes and this pattern of missing data.
 
-    Laying a system out takes longer than filtering it, and PyMC's samplers evaluate the same one many times.
+    Setting a filter up takes longer than running it, and PyMC's samplers evaluate the same model many times. `thread`
+    is part of the cache's key, so that threads do not share working arrays.
     """
     return LinkedKernel(_checked_filter(shapes, np.frombuffer(missing, bool).reshape(shapes[-1])))
 

@@ -1,4 +1,4 @@
-"""PyTensor operations that are computed by a compiled kernel."""
+"""PyTensor operations that are computed by one of this package's compiled routines, such as the Kalman filter."""
 
 from collections.abc import Sequence
 from math import prod
@@ -17,16 +17,19 @@ Shape = tuple[int, ...]
 
 
 class KernelOp(PortableOp, Op):
-    """A PyTensor operation on float arrays that a compiled sweep can call with no Python in between.
+    """A PyTensor operation backed by a compiled routine, which the compiled sampler can call without Python.
 
-    Its kernel has the vectors `inputs` and `outputs`: all arguments and all results, each flattened in C order and
-    joined. Invalid parameters give NaN or -inf results, and no failing status.
+    The routine has the float vectors `inputs` and `outputs`: all arguments and all results, each flattened in C order
+    and concatenated. Invalid parameters give NaN or -inf results, and never an error status.
     """
 
     __props__: tuple[str, ...] = ()
 
     def frame(self, *arguments: NDArray[Any]) -> Any:
-        """Return a new kernel for arguments like these. Only their shapes, and the gaps in any data, may matter."""
+        """Return the compiled routine that computes this operation, with working arrays sized for these arguments.
+
+        It may depend only on the arguments' shapes and on which data are missing, since it is reused for other values.
+        """
         raise NotImplementedError
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
@@ -54,20 +57,23 @@ class KernelOp(PortableOp, Op):
         return results
 
     def buffers(self, *arguments: NDArray[Any]) -> dict[str, Any]:
-        """Return the vectors `inputs` and `outputs` of a new kernel for these arguments."""
+        """Allocate the flat vectors `inputs` and `outputs` that hold a compiled routine's arguments and results."""
         shapes = [array.shape for array in arguments]
         sizes = {"inputs": shapes, "outputs": self.output_shapes(*shapes)}
         return {name: np.zeros(sum(map(prod, parts))) for name, parts in sizes.items()}
 
 
 class LinkedKernel:
-    """A kernel with the vectors `inputs` and `outputs`, as a Python function that can be called many times."""
+    """A wrapper that makes a compiled routine callable from Python, many times, after setting it up once.
+
+    The routine must read its arguments from a flat vector `inputs`, and write its results to a flat vector `outputs`.
+    """
 
     def __init__(self, frame: Any) -> None:
         self.frame, self._run = frame, Linker({}).link(frame)
 
     def __call__(self, arguments: Sequence[Any]) -> NDArray[np.float64]:
-        """Run the kernel on these arrays, and return a copy of its outputs."""
+        """Run the compiled routine on these arrays, and return a copy of its results as one flat vector."""
         self.frame.inputs[:] = np.concatenate([np.ravel(value) for value in arguments])
         if (status := self._run()) != OK:
             raise RuntimeError(f"{type(self.frame).__name__} failed with status {status.name}.")

@@ -33,7 +33,11 @@ def walk(P: np.ndarray, first: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 
 
 class MarkovChainRV(SeriesRV):
-    """The random variable behind `MarkovChain`, of P (1 or n - 1, k, k), the first probabilities (k,), and n."""
+    """The random variable behind `MarkovChain`, for a chain of n times on k states.
+
+    Its parameters are the transition matrices P, of shape (1 or n - 1, k, k), the initial probabilities, of shape (k,),
+    and n.
+    """
 
     name = "markov_chain"
     dtype = "int64"

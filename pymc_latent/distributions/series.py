@@ -17,9 +17,10 @@ STATE_TIME_VARYING = {"c": 1, "G": 1, "R": 1, "W": 1}
 
 
 class SeriesRV(RandomVariable):
-    """A random variable whose value is a time series (..., n, width), or (..., n) if `scalar`.
+    """The base class of random variables whose value is a time series of n times and `width` components.
 
-    Its first parameter ends in an axis of length `width`, and its last parameter is n.
+    The value has shape (..., n, width), or (..., n) if `scalar`. The last axis of the first parameter has length
+    `width`, and the last parameter is n.
     """
 
     dtype = "float64"
@@ -30,7 +31,7 @@ class SeriesRV(RandomVariable):
 
     @classmethod
     def build(cls, *params: Any, scalar: bool, size: Any = None, rng: Any = None) -> Any:
-        """Return a new random variable of this class, from parameters that already have their full axes."""
+        """Return a new random variable of this class, from parameters with explicit time and matrix axes."""
         op = cls(signature=f"{cls.parameters},()->({'n' if scalar else 'n,' + cls.width})")
         rng = pytensor.shared(np.random.default_rng()) if rng is None else rng
         return op.make_node(rng, size, *params).default_output()
@@ -75,9 +76,9 @@ def times(n: Any) -> Any:
 
 
 def series_shape(steps: Any, shape: Any, owner: str) -> tuple[Any, Any, bool | None]:
-    """Return a series' number of times, its width, and whether it is scalar, from a user's `steps` or `shape`.
+    """Return a time series' length and number of components, and whether it is scalar, from `steps` or `shape`.
 
-    The last two are None if no `shape` is given.
+    A scalar series has no axis for components. The last two results are None if the user gave no `shape`.
     """
     shape, steps = convert_shape(shape), plain(steps)
     if shape is None and steps is None:

@@ -121,7 +121,11 @@ def check_covariance(name: str, matrices: Any) -> None:
 
 
 def over_time(name: str, value: Any, core: int, n: Any, first: int) -> Any:
-    """Give `value` a time axis before its `core` last axes, for times `first` to n - 1 or of length 1."""
+    """Return a system matrix or vector with an explicit time axis, which has length 1 if it is constant in time.
+
+    `core` is 2 for a matrix and 1 for a vector, and the time axis comes just before those axes. A time-varying value
+    must cover the times `first` to n - 1. If it covers all n times, the entries before `first` are dropped.
+    """
     if value.ndim == core:
         return value[None]
     axis = -core - 1
@@ -143,7 +147,11 @@ def over_time(name: str, value: Any, core: int, n: Any, first: int) -> Any:
 
 
 def count_states(G: Any, W: Any, R: Any, fallback: Any = 1) -> int:
-    """Return the number of states, from the first of G, R or W that is a matrix, or else `fallback`."""
+    """Return the state dimension that a state equation's matrices imply, or `fallback` if they imply none.
+
+    It is the number of rows of the transition matrix G. If G is not given as a matrix, it is that of the shock loadings
+    R, or of the shock covariance W when R is None.
+    """
     for name, value in (("G", G), ("W", W) if R is None else ("R", R)):
         if (tensor := as_float(name, value)).ndim >= 2:
             return length(tensor, -2)
@@ -158,7 +166,11 @@ def count_shocks(R: Any, m: int) -> int:
 def state_equation(
     G: Any, W: Any, *, c: Any, R: Any, init: str | None, a: Any, P: Any, n: Any, m: int
 ) -> StateEquation:
-    """Check a user's state equation of `m` states and `n` times, and return it with full axes and defaults."""
+    """Validate a user's state equation with `m` states and `n` times, and return its matrices in standard form.
+
+    Omitted arguments get their defaults, and shorthands such as a diagonal are expanded to matrices, with a time axis
+    where one applies.
+    """
     if init not in (None, "vague", "stationary"):
         raise ValueError(f"`init` must be 'vague' or 'stationary', not {init!r}.")
     if (init == "stationary" and a is not None) or (init is not None and P is not None):

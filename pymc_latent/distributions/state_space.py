@@ -36,9 +36,10 @@ class StateSpace(NamedTuple):
 
 
 def state_space(G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: int, **state: Any) -> StateSpace:
-    """Check a user's model of `p` series at `n` times, and return it with full axes and defaults.
+    """Validate a user's state-space model of `p` series at `n` times, and return its matrices in standard form.
 
-    `state` holds c, init, a and P.
+    Omitted arguments get their defaults, and shorthands such as a diagonal are expanded to matrices, with a time axis
+    where one applies. `state` holds the state equation's c, init, a and P.
     """
     F = as_float("F", F)
     m = count_states(G, W, R, length(F, -1) if F.ndim >= 2 else p if F.ndim == 0 else 1)
@@ -57,10 +58,11 @@ def state_space(G: Any, W: Any, F: Any, V: Any, *, A: Any, R: Any, n: Any, p: in
 
 
 def check_enough_noise(name: str, y: Any, V: Any, W: Any, m: int) -> None:
-    """Raise if the data y (n, p) have more observed values than the model has shocks and measurement errors.
+    """Raise if a state-space model is stochastically singular: it has too few shocks and errors for the data y (n, p).
 
-    Each shock makes at most one more direction of the state uncertain, and each series that is observed
-    without error uses one up.
+    The test counts an upper bound on the rank of the state's covariance through time. Each shock raises the rank by at
+    most one, and each series that is observed without error lowers it by one. If the count goes negative, the data have
+    no density.
     """
     seen = ~np.isnan(y)
     errors, shocks = (np.count_nonzero(Decorrelate().compute(S)[1], axis=-1) for S in (V, W))

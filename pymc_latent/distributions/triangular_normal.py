@@ -26,10 +26,10 @@ class TriangularNormalRV(RandomVariable):
 
 
 class TriangularNormal(pm.Continuous):
-    """The normal distribution of vectors y (..., m) whose (y - mean) U has independent entries of scale `sd`.
+    """A multivariate normal y, of shape (..., m), for which (y - mean) U has independent entries with scales `sd`.
 
-    U is upper triangular with a unit diagonal. A vector is drawn whole, and its log-density has a term for each
-    entry: that of the entry given those before it.
+    U is upper triangular with a unit diagonal, as in a recursive VAR. The log-density has one value for each entry of
+    y: the density of that entry given the earlier ones. Random draws are of whole vectors.
     """
 
     rv_op = TriangularNormalRV()

@@ -1,4 +1,4 @@
-"""Actions, the units of work in a Gibbs sweep: kernels, with the graph nodes that they read and write."""
+"""The `Action`, one update in a Gibbs sweep, with ready-made updates that draw normals or gammas, or copy values."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -13,16 +13,18 @@ from pymc_latent.kernels.runtime.frame import Frame, Index
 
 
 def index(expr: Expr) -> Index:
-    """Return an expression's node numbers as the contiguous uint32 array that kernels take."""
+    """Return the memory positions of an expression's entries, as the uint32 array that compiled routines take."""
     return np.ascontiguousarray(expr.ids, dtype=np.uint32)
 
 
 @dataclass
 class Action:
-    """One unit of work in a Gibbs sweep: kernels that read the graph nodes `reads` and update the leaves `writes`.
+    """One update in a Gibbs sweep: compiled routines to run in order, with the values that they read and write.
 
-    `keeps` lists the auxiliary variables that the action conditions on. `audit_samples` stores proposals that it
-    rejected as having zero density, so that PyMC can check them afterwards.
+    `frames` are the routines with their arguments. They read the expressions `reads`, and overwrite the sampled values
+    `writes`. `keeps` lists the auxiliary variables, such as Student-t scales, that the update conditions on.
+    `audit_samples` stores proposals that the update rejected as having zero density, so that they can be checked
+    afterwards against PyMC's log-density.
     """
 
     frames: list[Frame]
@@ -34,7 +36,10 @@ class Action:
 
     @property
     def rejected(self) -> Expr:
-        """Return the graph leaf that counts the proposals rejected as having zero density, or an empty expression."""
+        """Return the counter of proposals that this update rejected as having zero density, as an expression.
+
+        The expression is empty if the update keeps no such count.
+        """
         return Expr(self.writes.graph, [self.audit_samples.rejected] if self.audit_samples else [])
 
 
@@ -43,7 +48,10 @@ def copy(source: Expr, target: Expr) -> Action:
 
 
 def draw_normal(leaves: Expr, mean: Expr, sd: Expr, lower: Expr, upper: Expr) -> Action:
-    """Return an action that draws `leaves` from N(mean, sd²), truncated to lie between `lower` and `upper`."""
+    """Return a Gibbs update that draws from N(mean, sd²), truncated to lie between `lower` and `upper`.
+
+    The draws are stored in `leaves`, which are inputs of the expression graph.
+    """
     inputs = leaves.graph.join(x.broadcast(leaves.shape) for x in (mean, sd, lower, upper)).reshape((4, -1))
     means, sds, lowers, uppers = index(inputs)
     frame = DrawNormal(leaves=index(leaves), mean=means, sd=sds, lower=lowers, upper=uppers)
@@ -51,9 +59,10 @@ def draw_normal(leaves: Expr, mean: Expr, sd: Expr, lower: Expr, upper: Expr) ->
 
 
 def draw_gamma(leaves: Expr, shape: Expr, rate: Expr, inverse: bool = False, relaxation: float = 0.0) -> Action:
-    """Return an action that draws `leaves` from Gamma(shape, rate), or from the inverse gamma if `inverse`.
+    """Return a Gibbs update that draws from Gamma(shape, rate), or from the inverse gamma if `inverse`.
 
-    A positive `relaxation` overrelaxes the draw.
+    The draws are stored in `leaves`, which are inputs of the expression graph. A positive `relaxation` overrelaxes the
+    draw.
     """
     frame = DrawGamma(
         leaves=index(leaves), shape=index(shape), rate=index(rate), inverse=inverse, relaxation=relaxation

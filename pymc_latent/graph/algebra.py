@@ -17,7 +17,10 @@ _SMALL_GRAPH = 30_000  # a graph with fewer nodes and edges counts as this large
 
 
 class Nonlinear(Exception):
-    """Raised when an expression lacks the form asked for, such as affine. `op` is the operation at fault, if known."""
+    """Raised when an expression does not depend on some variables in the required way, such as linearly.
+
+    `op` is the code of the operation at fault, if it is known.
+    """
 
     def __init__(self, op: int | None = None) -> None:
         self.op = op
@@ -29,9 +32,10 @@ class TooDense(Nonlinear):
 
 @dataclass(frozen=True)
 class Product:
-    """A term of an affine form that keeps a large constant matrix whole, without expanding it into coefficients.
+    """The part of an affine function that is a product with a large constant matrix, such as X β in a regression.
 
-    For each e, entry row[e] of the form gains weight[e] * (matrix @ argument)[at[e]]. No entry is listed twice.
+    The matrix stays one array, which avoids a symbolic coefficient for each of its elements. For each e, output row[e]
+    of the function gains weight[e] * (matrix @ argument)[at[e]]. No output occurs twice in `row`.
     """
 
     matrix: Floats
@@ -41,7 +45,11 @@ class Product:
     weight: Expr
 
     def entry_of_rows(self, count: int) -> Ids:
-        """Return, for each of the affine form's `count` entries, its position in `row`, or -1 if it is not there."""
+        """Return, for each of an affine function's `count` outputs, where this matrix product contributes to it.
+
+        The result is the output's position in `row`, `at` and `weight`, or -1 if the product adds nothing to that
+        output.
+        """
         entry = np.full(count, -1)
         entry[self.row] = np.arange(self.row.size)
         return entry
@@ -49,10 +57,11 @@ class Product:
 
 @dataclass(frozen=True)
 class Affine:
-    """A vector written as an affine function of some source nodes, with a sparse matrix of symbolic coefficients.
+    """A symbolic vector written as b + A x in some chosen variables x, with a sparse matrix A.
 
-    expr[i] = offset[i] + Σ coefficient[e] * source[column[e]] over the e with row[e] == i, plus the `products`. The
-    entries e are sorted by row and then by column.
+    The offset b and the coefficients of A are expressions that do not depend on x. Entry i of the vector is offset[i] +
+    Σ coefficient[e] * x[column[e]], summed over the e with row[e] == i, plus any `products` with large constant
+    matrices. The coefficients are sorted by row and then by column.
     """
 
     offset: Expr
@@ -63,12 +72,12 @@ class Affine:
 
     @property
     def used(self) -> Mask:
-        """Return a mask of the rows of the affine form that depend on at least one source node."""
+        """Return a mask of the entries of the affine function b + A x that depend on x."""
         rows = np.concatenate([self.row, *(product.row for product in self.products)])
         return np.bincount(rows, minlength=self.offset.size) > 0
 
     def select(self, keep: Mask) -> "Affine":
-        """Return the affine form of only the rows marked in `keep`, renumbered from zero."""
+        """Return the affine function b + A x with only the outputs marked in `keep`, renumbered from zero."""
         number, at = np.cumsum(keep) - 1, keep[self.row]
         products = tuple(
             replace(p, row=number[p.row[kept]], at=p.at[kept], weight=p.weight[kept])
@@ -78,7 +87,7 @@ class Affine:
         return Affine(self.offset[keep], number[self.row[at]], self.column[at], self.coefficient[at], products)
 
     def renumbered(self, number: Ids) -> "Affine":
-        """Return the affine form with its columns renumbered, so that source k becomes column number[k]."""
+        """Return the affine function b + A x with x renumbered, so that column k of A becomes column number[k]."""
         order = np.lexsort((number[self.column], self.row))
         products = tuple(replace(p, argument=p.argument.renumbered(number)) for p in self.products)
         return Affine(self.offset, self.row[order], number[self.column[order]], self.coefficient[order], products)
@@ -100,7 +109,10 @@ class Affine:
 
 
 def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
-    """Sum the weights of sparse entries with the same (row, node), drop those that cancel, and return the rest."""
+    """Sum the duplicates in a sparse matrix of symbolic coefficients, and drop the entries that cancel to zero.
+
+    The arguments and the result list each entry's row, its column (a node of the expression graph) and its weight.
+    """
     rows, nodes, inverse = distinct_pairs(row, node)
     total = weight[np.argsort(inverse)] if rows.size == row.size else weight.sum_by(inverse, rows.size)
     keep = total.ids != ZERO
@@ -135,11 +147,13 @@ def affine(expr: Expr, sources: Expr, whole_matrices: bool = False) -> Affine:
 
 
 def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Expr, bool]:
-    """Expand each expr[i] into a weighted sum Σ weight[e] node[e] over the e with row[e] == i, or raise `Nonlinear`.
+    """Multiply out each entry of `expr` as a sum that is linear in some chosen variables, or raise `Nonlinear`.
 
-    Each node of the sum is a source, a node that is not `moving` (depends on no source), or a row of a constant-matrix
-    product. Returns (row, node, weight, gated). `gated` says that the expansion passed through a switch, so that a
-    weight can be zero because its branch is not taken.
+    Both masks run over the nodes of the expression graph: `is_source` marks the chosen variables, and `moving` marks
+    all that depends on them. Returns (row, node, weight, gated), such that expr[i] = Σ weight[e] node[e] over the e
+    with row[e] == i. Each node[e] is a chosen variable, an expression free of them, or an element of a product with a
+    constant matrix. `gated` says that the expansion passed through a switch, so that a weight can be zero because its
+    branch is not taken.
     """
     graph, gated = expr.graph, False
     row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
@@ -164,9 +178,11 @@ def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Ex
 
 
 def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
-    """Group the `chosen` terms of a sum, which are rows of constant-matrix products, by their product.
+    """Group summands that are elements of constant-matrix products M v by the product that they come from.
 
-    Yields (the product's VECTOR node, positions of terms). A group is split so that no value of `row` occurs twice.
+    Summand e is the expression node[e] and belongs to sum number row[e]. Only those marked in `chosen` are grouped.
+    Yields the graph node that identifies a product, and the positions of its summands. A group is split so that no sum
+    occurs twice in it, as a `Product` requires.
     """
     chosen_at = np.flatnonzero(chosen)
     heads = node[chosen_at].a.ids
@@ -179,10 +195,12 @@ def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
 
 
 def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list[tuple[Ids, Expr, Expr]]:
-    """Expand weighted graph nodes that share the operation `op` into weighted operands, or raise `Nonlinear`.
+    """Apply the distributive law once, turning weight * op(a, b) into a weighted sum of the operands.
 
-    This is one step of finding an affine form in the `moving` nodes. Returns triples (position in `nodes`, operand,
-    weight). If `gated`, a weight of zero stays zero, even if the branch that it switches off is NaN or infinite.
+    This is one step of writing an expression as linear in some variables. `moving` marks the graph nodes that depend on
+    those variables, and `Nonlinear` is raised if `op` is not linear in them. All of `nodes` have the operation `op`.
+    Returns triples (position in `nodes`, operand, weight). If `gated`, a weight of zero stays zero, even if the branch
+    of a switch that it turns off is NaN or infinite.
     """
     graph, each = nodes.graph, np.arange(nodes.size)
 
@@ -204,7 +222,10 @@ def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list
 
 
 def linear_parts(expr: Expr) -> Expr:
-    """Return the graph nodes of which `expr` is a linear combination with constant coefficients."""
+    """Return the subexpressions of which `expr` is a linear combination with constant coefficients.
+
+    For example, for y - 2 a - 3 exp(b) with data y, they are a and exp(b).
+    """
     graph, found = expr.graph, []
     nodes = expr
     while (nodes := Expr(graph, np.unique(nodes.ids[~nodes.known]))).size:
@@ -238,7 +259,9 @@ def degree(expr: Expr, leaves: Expr) -> Floats:
 def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
     """Factorise each entry of `expr` as Π exp(u)^p times a factor free of `sources`, or raise `Nonlinear`.
 
-    Returns three arrays with an element for each exponential factor: its entry of `expr`, its node exp(u), and p.
+    This shows, for example, that a variance is log-linear in a log-volatility. Returns three arrays with one element
+    for each exponential factor: the index of the entry of `expr` that it belongs to, the expression exp(u), and the
+    constant power p.
     """
     moving = expr.graph.descendants(sources)
     pending, found = [(np.arange(expr.size), expr, np.ones(expr.size))], []
@@ -264,7 +287,10 @@ def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
 
 
 def substitute(expr: Expr, old: Expr, new: Expr) -> Expr:
-    """Return `expr` with the graph nodes `old` replaced by `new`. Raises `Nonlinear` if they feed a kernel call."""
+    """Return `expr` with the subexpressions `old` replaced by `new`.
+
+    Raises `Nonlinear` if any of them is used by an opaque compiled routine, such as a Kalman filter.
+    """
     graph = expr.graph
     moving = graph.descendants(old)
     moving[old.ids] = False

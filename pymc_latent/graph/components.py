@@ -26,11 +26,14 @@ def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
 
 
 def label_components(leaves: Expr, entries: Iterable[Expr]) -> Ids:
-    """Partition `leaves` into independent sets, and return the number of its set for every graph node.
+    """Partition sampled values into sets that are conditionally independent, given everything else in the model.
 
-    Each of `entries` has shape (parts, n), and describes n factors of the density, each made of `parts` nodes. Leaves
-    that enter the same factor are in the same set. Sets are numbered from zero. Only the leaves, and the nodes between
-    them and the factors, are labelled: all other nodes get UNTIED.
+    `leaves` are the values, as inputs of the expression graph. Two of them are in the same set if they enter the same
+    factor of the density. Each array in `entries` has shape (parts, n), and describes n factors by `parts` expressions
+    each, such as a residual and a variance.
+
+    Returns the set's number, from zero, for every node of the graph. Only the values, and the nodes between them and
+    the factors, belong to a set: all other nodes get UNTIED.
     """
     graph, entries = leaves.graph, list(entries)
     moving = graph.descendants(leaves)

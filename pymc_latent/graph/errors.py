@@ -27,9 +27,9 @@ class Unsampleable(ValueError):
 
 
 class InvalidData(ValueError):
-    """Raised when the data appear impossible under the model, as a negative count is.
+    """Raised when the data appear impossible under the model, such as a negative count.
 
-    It is passed on to the user only if PyMC does not find a density for the data either.
+    The user sees this error only if PyMC's own log-density at the initial point is not finite either.
     """
 
 

@@ -1,4 +1,4 @@
-"""Evaluation of the expression graph: chooses the kernels that compute a set of nodes, and runs them."""
+"""Numerical evaluation of the expression graph, by choosing and running the compiled routines that compute it."""
 
 from typing import Any
 
@@ -37,7 +37,10 @@ _DENSE_PRODUCTS = 64  # a run of sums with fewer products than this is not worth
 
 
 def schedule(graph: Graph, ids: Ids) -> list[Frame]:
-    """Return the kernels that compute the sorted graph nodes `ids`, given that all else they need is in memory."""
+    """Return the compiled routines that, run in order, compute the nodes `ids` of the expression graph.
+
+    `ids` must be sorted. Any operand that is not among them must already have its value in memory.
+    """
     nodes = graph.nodes
     rows = ids[nodes.op[ids] == ROW]
     ids = ids[ELEMENTWISE[nodes.op[ids]] | np.isin(nodes.op[ids], (DOT, CALL))]
@@ -70,9 +73,11 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
 
 
 def _runs(graph: Graph, ids: Ids) -> Ids:
-    """Split sorted graph nodes into runs that one loop can evaluate, and return them as the rows of `Tape.runs`.
+    """Split sorted nodes of the expression graph into runs, each of which one vectorised loop can evaluate.
 
-    A run's nodes are consecutive, were created by one array operation, and read their operands in the same pattern.
+    A run's nodes are consecutive, were created by one array operation, and read their operands in the same pattern. The
+    result has one row for each run, as `Tape.runs` takes it: the operation, the start, the stop, and the memory access
+    pattern of each of the two operands.
     """
     nodes = graph.nodes
     apart = (np.diff(ids) != 1) | (np.diff(graph.batch[ids]) != 0)
@@ -89,21 +94,30 @@ def _runs(graph: Graph, ids: Ids) -> Ids:
 
 
 def _throughout(holds: Mask, first: Ids, last: Ids) -> Mask:
-    """Return, for each run of nodes first..last, whether `holds` is true between every two neighbours in it."""
+    """Return, for each range k, whether `holds[first[k]:last[k]]` is all true.
+
+    `holds[i]` is a condition on the neighbouring graph nodes i and i + 1, so this tests it along a whole run of nodes.
+    """
     failures = np.r_[0, np.cumsum(~holds)]
     return failures[last] == failures[first]
 
 
 def _places(stride: Ids, first: Ids, last: Ids) -> Ids:
-    """Classify an operand of each run of nodes as CONSECUTIVE, REPEATED or GATHERED, from its strides in memory."""
+    """Return how each vectorised loop reads an operand: from consecutive addresses, one address, or scattered ones.
+
+    The three cases are CONSECUTIVE, REPEATED and GATHERED. `stride` holds the differences between the operand's
+    successive addresses, and loop k covers the positions first[k] to last[k].
+    """
     steady = [_throughout(stride == 1, first, last), _throughout(stride == 0, first, last)]
     return np.select(steady, [CONSECUTIVE, REPEATED], GATHERED)
 
 
 def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
-    """Find the long stretches of graph nodes in which each operand has a fixed stride in memory of 0 or 1.
+    """Find the long stretches of expression-graph nodes whose operands are laid out regularly enough for SIMD.
 
-    Returns a label for each node: a positive number for its stretch, or zero if it is in none.
+    In such a stretch each operand has a fixed stride in memory of 0 or 1. `usable` marks the pairs of neighbouring
+    nodes that may share a stretch. Returns a label for each node: a positive number for its stretch, or zero if it is
+    in none.
     """
     label, (a, b) = np.zeros(usable.size + 1, np.int64), strides
     if usable.size >= _SHORTEST_REGULAR:
@@ -116,7 +130,10 @@ def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
 
 
 def _external(graph: Graph, head: int) -> Frame:
-    """Return the kernel that evaluates the CALL node `head`."""
+    """Return the compiled routine that evaluates a function call in the expression graph, at node number `head`.
+
+    It gathers the arguments, runs the function, such as a Kalman filter, and stores the results in the graph's memory.
+    """
     call = graph.calls[head]
     return External(
         body=[call.frame],
@@ -128,7 +145,11 @@ def _external(graph: Graph, head: int) -> Frame:
 
 
 def _product(graph: Graph, head: int, needed: Ids) -> Frame:
-    """Return the kernel for the constant-matrix product at graph node `head`, of which the rows `needed` are wanted."""
+    """Return the compiled routine for the product of a constant matrix and a vector, at graph node `head`.
+
+    `needed` lists the graph nodes whose values are wanted. If they cover few of the matrix's rows, the routine may
+    compute only those rows.
+    """
     matrix, start, columns = graph.matrices[head], head + 1, graph.vector(head).ids.astype(np.uint32)
     if not matrix.flags.c_contiguous:
         return TransposedProduct(matrix=matrix.T, columns=columns, start=start, vector=_stage(columns))
@@ -143,7 +164,10 @@ def _product(graph: Graph, head: int, needed: Ids) -> Frame:
 
 
 def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
-    """Return a matrix-vector kernel for a run of dot-product nodes, if their weights form a dense constant matrix."""
+    """Return one matrix-vector routine that computes the consecutive dot products at graph nodes start to stop - 1.
+
+    Returns None unless their coefficients are constants that form a mostly dense matrix.
+    """
     left, right, row = graph.operands(np.arange(start, stop))
     columns, column = np.unique(right, return_inverse=True)
     if (graph.nodes.op[left] != CONST).any() or left.size < LEAST_DENSITY * ((stop - start) * columns.size):
@@ -159,7 +183,10 @@ def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
 
 
 def _stage(nodes: Any) -> Floats:
-    """Return a buffer for the values of some graph nodes. It is empty if they are consecutive and need no copy."""
+    """Return a scratch vector into which the scattered values of some graph nodes are gathered for a matrix product.
+
+    It is empty if the nodes are consecutive in memory, and so need no copy.
+    """
     return np.zeros(0 if (np.diff(nodes.astype(np.int64)) == 1).all() else nodes.size)
 
 
@@ -171,9 +198,9 @@ def python_calls(expr: Expr) -> list[str]:
 
 
 class State:
-    """Values for the graph's input nodes (leaves), at which any expression can be evaluated.
+    """A point in the model's parameter space, at which any expression of the graph can be evaluated.
 
-    By default they start at the leaves' initial values.
+    It holds a value for each input of the expression graph. By default these are the inputs' initial values.
     """
 
     def __init__(self, graph: Graph, memory: Floats | None = None) -> None:

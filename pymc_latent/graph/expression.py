@@ -40,10 +40,11 @@ _SHORT_SUM = 3  # sums of up to this many products become binary nodes, which ar
 
 @dataclass(frozen=True)
 class Call:
-    """A call of a kernel from the expression graph: the kernel `frame`, its number of results, and its derivative.
+    """A call from the expression graph to an opaque compiled routine, such as a Kalman filter or a linear solve.
 
-    The frame has arrays `inputs` and `outputs`. `pullback` is the reverse-mode rule: it takes the arguments, the
-    results and the results' adjoints, each as a vector, and returns the arguments' adjoints.
+    `frame` is the routine with its arrays `inputs` and `outputs`, and `results` is its number of outputs. `pullback` is
+    its reverse-mode derivative, if it has one: it takes the arguments, the results and the results' adjoints, each as a
+    vector, and returns the arguments' adjoints.
     """
 
     frame: Any
@@ -103,7 +104,10 @@ class Graph:
         return Expr(self, self._intern(op, a.ravel(), b.ravel(), _NO_VALUES).reshape(a.shape))
 
     def call(self, frame: Any, arguments: "Expr", results: int, pullback: Pullback | None = None) -> "Expr":
-        """Add a call of the kernel `frame` on `arguments` to the graph, and return its `results` output nodes."""
+        """Add a call of the compiled routine `frame` on `arguments` to the graph, and return its outputs.
+
+        `results` is the number of outputs, and `pullback` is the routine's reverse-mode derivative, if it has one.
+        """
         head = int(self._append(CALL, 1, *self._add_edges(arguments.ids.ravel(), arguments.ids.ravel()))[0])
         self.calls[head] = Call(frame, results, pullback)
         return Expr(self, self._append(OUTPUT, results, head, head))
@@ -120,7 +124,10 @@ class Graph:
         return Expr(self, self._append(ops.ROW, len(matrix), head, head))
 
     def vector(self, head: int) -> "Expr":
-        """Return the inputs of node `head`: the vector that a constant matrix multiplies, or a call's arguments."""
+        """Return the arguments of the matrix product or function call that is stored at node number `head`.
+
+        For a product with a constant matrix, they are the entries of the vector that it multiplies.
+        """
         return Expr(self, self.nodes.right[self.nodes.a[head] : self.nodes.b[head]])
 
     def join(self, parts: Iterable["Expr"]) -> "Expr":
@@ -268,7 +275,10 @@ class Graph:
         return ids
 
     def _add_edges(self, left: Ids, right: Ids) -> tuple[int, int]:
-        """Store the operand pairs of sums or calls, and return the range (start, stop) that they occupy."""
+        """Append operand pairs to the shared table that holds the operands of dot products and function calls.
+
+        Returns the range (start, stop) that they occupy, by which a graph node with many operands refers to them.
+        """
         start, self.edges = self.edges, self.edges + left.size
         if self.edges > self.nodes.left.size:
             self.nodes.left = _grown(self.nodes.left, self.edges * 3 // 2)
@@ -343,7 +353,10 @@ class Expr:
 
     @property
     def exponential(self) -> Mask:
-        """Return a mask of the entries whose logarithm can be computed without overflow, such as exp(u) + exp(v)."""
+        """Return a mask of the entries that are built from exponentials, such as exp(u) + exp(v) or sigmoid(u).
+
+        The logarithm of such an entry can be rewritten so that it does not overflow, as `stable.log` does.
+        """
         return self.graph.nodes.traits[self.ids] & EXPONENTIAL != 0
 
     @property

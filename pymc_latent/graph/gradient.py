@@ -27,7 +27,10 @@ class _Shares(NamedTuple):
 
 
 class _AdjointSums:
-    """An accumulator of the chain-rule contributions to the adjoints of graph nodes, kept by group of nodes."""
+    """An accumulator for reverse-mode differentiation, which sums the chain-rule contributions to each adjoint.
+
+    The nodes of the expression graph are given in groups, and the adjoints of a group are summed together.
+    """
 
     def __init__(self, graph: Graph, groups: list[Expr]) -> None:
         self.graph, self._groups = graph, groups
@@ -40,9 +43,10 @@ class _AdjointSums:
         return self._group[nodes.ids] >= 0
 
     def add(self, nodes: Expr, adjoint: Expr, derivative: Expr | float, gated: Mask | bool = False) -> None:
-        """Add `adjoint * derivative` to the adjoint of each of `nodes`.
+        """Add the chain-rule contribution `adjoint * derivative` to the adjoint of each of the graph nodes `nodes`.
 
-        Where `gated`, an adjoint of zero gives zero, since a branch that is not taken may have a derivative of NaN.
+        `gated` marks the contributions that came through a switch. For these an adjoint of zero gives exactly zero,
+        since a branch that is not taken may have a derivative of NaN.
         """
         slope, gated = self.graph(derivative).broadcast(nodes.shape), np.broadcast_to(gated, nodes.shape)
         live = self.wanted(nodes) & (adjoint.ids != ZERO) & (slope.ids != ZERO)
@@ -55,7 +59,11 @@ class _AdjointSums:
             self._shares[self._group[shares.node[0]]].append(shares)
 
     def total(self, k: int) -> tuple[Expr, Mask]:
-        """Return the adjoints of the k-th group of nodes, and a mask of those that only get terms through a switch."""
+        """Return the adjoints of the k-th group of graph nodes, each the sum of its chain-rule contributions.
+
+        Also returns a mask of the nodes whose contributions all came through a switch, and so vanish when its branch is
+        not taken.
+        """
         graph, size, parts = self.graph, self._groups[k].size, self._shares[k]
         if not parts:
             return Expr(graph, np.full(size, ZERO)), np.zeros(size, bool)
@@ -111,7 +119,10 @@ def _through_sums(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mas
 
 
 def _through_kernels(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: Mask) -> None:
-    """Pass adjoints back from the results of constant-matrix products or kernel calls to their arguments."""
+    """Backpropagate adjoints through products with constant matrices and through calls of compiled routines.
+
+    `nodes` are the results, and `adjoint` their adjoints. Raises `NoGradient` if a routine has no derivative.
+    """
     graph = nodes.graph
     for head in np.unique(nodes.a.ids).tolist():
         own, arguments = nodes.a.ids == head, graph.vector(head)

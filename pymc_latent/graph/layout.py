@@ -15,7 +15,8 @@ from pymc_latent.kernels.expression import operations as ops
 def laid_out(expr: Expr, moving: Mask) -> Expr:
     """Return a copy of an expression whose graph nodes are consecutive in memory, so that it evaluates faster.
 
-    Only the computed nodes marked in `moving` are copied. The others are shared with the original.
+    `moving` marks the nodes whose values change between evaluations. Only these are copied, apart from the graph's
+    inputs. All other nodes are shared with the original.
     """
     graph = expr.graph
     image = np.arange(len(graph))
@@ -35,9 +36,10 @@ def laid_out(expr: Expr, moving: Mask) -> Expr:
 
 
 def _operands(nodes: Expr, image: Ids, moving: Mask) -> tuple[Ids, Ids]:
-    """Return the operands for copies of elementwise nodes, where `image` maps each graph node to its copy.
+    """Return the two operands for contiguous copies of elementwise graph nodes, arranged to suit a vectorised loop.
 
-    The operands of a commutative operation are ordered so that one that is not `moving` comes first.
+    `image` maps each graph node to its copy, and `moving` marks the nodes whose values change between evaluations. For
+    a commutative operation, an operand that does not change is put first.
     """
     graph, a, b = nodes.graph, nodes.a.ids, nodes.b.ids
     if ops.COMMUTATIVE[nodes.op[0]]:
@@ -47,7 +49,10 @@ def _operands(nodes: Expr, image: Ids, moving: Mask) -> tuple[Ids, Ids]:
 
 
 def _with_constants_in_line(graph: Graph, operands: Ids) -> Ids:
-    """Replace the constants among `operands` by consecutive copies, unless they are all the same node."""
+    """Replace the constants among `operands` by copies that are consecutive in memory, for a loop to read in order.
+
+    No copies are made if they are all the same constant.
+    """
     constant = Expr(graph, operands).known
     if constant.any() and np.ptp(operands[constant]):
         operands[constant] = graph.repeat_constants(operands[constant])
@@ -55,7 +60,7 @@ def _with_constants_in_line(graph: Graph, operands: Ids) -> Ids:
 
 
 def _results(graph: Graph, head: int, arguments: Expr) -> Expr:
-    """Repeat the matrix product or kernel call at graph node `head` on new arguments, and return its results."""
+    """Apply the matrix product or function call stored at graph node `head` to new arguments; return its results."""
     if head in graph.matrices:
         return graph.product(graph.matrices[head], arguments)
     call = graph.calls[head]

@@ -70,7 +70,11 @@ def weighted_gram(A: Floats, a_rows: Ids, B: Floats, b_rows: Ids, weights: Expr)
 
 
 def weighted_rows(matrix: Floats, rows: Ids, weights: Expr, groups: Ids, count: int) -> Expr:
-    """Sum weighted rows of a constant matrix by group: Σ weights[i] matrix[rows[i]] over each group's i, (count, k)."""
+    """Return the weighted sums of a constant matrix's rows within groups, as an expression of shape (count, k).
+
+    Row g of the result is Σ weights[i] matrix[rows[i]] over the i with groups[i] == g, and k is the matrix's number of
+    columns. With a single group this is X'w, as in a regression's normal equations.
+    """
     frame = WeightedRows(
         matrix=matrix,
         rows=rows.astype(np.uint32),
@@ -93,10 +97,10 @@ def _row_products(numbers: Floats, nodes: Expr) -> Expr:
 
 
 def _linear_in(weights: Expr, frame: WeightedGram | WeightedRows, pullback: Pullback) -> Expr:
-    """Return the outputs of a kernel that is linear in its inputs `weights`, as an expression.
+    """Return as an expression the output of `frame`, a compiled sum such as X'WX that is linear in `weights`.
 
-    If the weights are constant multiples of only a few graph nodes, the kernel is run now, once for each of those
-    nodes, and is not needed while sampling.
+    If the weights are constant multiples of only a few expressions, such as one precision 1 / σ², the sum is computed
+    now, once for each of those expressions. Sampling then needs no pass over the data for it.
     """
     graph = weights.graph
     factor, unit = weights.split()

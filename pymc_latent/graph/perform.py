@@ -141,10 +141,10 @@ def _blockwise(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 class PythonOperation(Callback):
-    """A callback that runs a PyTensor operation with no compiled form through Python, from inside a compiled sweep.
+    """A callback by which the compiled sampler runs, in Python, a PyTensor operation that has no compiled form.
 
-    `arguments` holds example inputs. Those at the positions `varying` are replaced on each call by the values in
-    `inputs`.
+    `arguments` holds example inputs of the operation. On each call, the arguments at the positions `varying` are
+    replaced by their current values, which the sampler has written to the flat vector `inputs`.
     """
 
     name: str

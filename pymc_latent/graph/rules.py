@@ -212,9 +212,11 @@ def _reduce(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _rearrange(graph: Graph, node: Any, inputs: list[Any], data: list[int]) -> list[Expr] | None:
-    """Translate an operation that only rearranges entries, such as a reshape, by running it on node numbers.
+    """Translate a PyTensor operation that only rearranges entries, such as a reshape, into the expression graph.
 
-    `data` lists the inputs whose entries are moved. Returns None if any other input is symbolic.
+    The operation is run once on the entries' node numbers in place of their values, so it costs nothing while sampling.
+    `data` lists the positions of the inputs whose entries are rearranged. Returns None if any other input, such as an
+    index, depends on the model's variables.
     """
     if any(isinstance(value, Expr) for k, value in enumerate(inputs) if k not in data):
         return None
@@ -232,10 +234,10 @@ def _index(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr] | None:
-    """Translate an indexing operation whose input number `which` is a symbolic index, as a sum over its values.
+    """Translate indexing by a random variable, as in `mu[s]`, into the sum Σₖ [s == k] mu[k].
 
-    The operation is run on test indices to learn which entries of `table` it selects. Returns None if the index is the
-    bound of a slice.
+    `table` is the indexed array, and the random index is input number `which` of the PyTensor node. The operation is
+    run on test indices to learn which entries of `table` it selects. Returns None if the index is the bound of a slice.
     """
     index, positions = inputs[which], _positions(table).astype(np.float64)
 
@@ -305,7 +307,10 @@ def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
 
 
 def _count(value: Any, axis: int) -> int:
-    """Return the number of vectors along `axis` in `value` if it is an expression with several axes, and else 1."""
+    """Return how many vectors a matrix product multiplies, if its operand `value` is contracted along `axis`.
+
+    The answer is 1 unless `value` is a symbolic array with several axes.
+    """
     return value.size // max(value.shape[axis], 1) if isinstance(value, Expr) and len(value.shape) > 1 else 1
 
 
@@ -344,7 +349,10 @@ def accumulate(rule: Callable[[Expr, Expr], Expr], x: Expr) -> Expr:
 
 
 def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
-    """Translate an assertion, whose failure gives -inf in a log-density and NaN elsewhere. Either rejects the point."""
+    """Translate a PyTensor assertion into an expression that makes the sampler reject any point where it fails.
+
+    A failed check of a distribution's parameters gives -inf, and any other failed assertion gives NaN.
+    """
     value, valid = graph(inputs[0]), reduce(operator.mul, map(graph, inputs[1:]))
     if type(node.op) is CheckParameterValue:
         return [valid.apply(ops.CHECKED, value)]

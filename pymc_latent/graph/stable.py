@@ -74,9 +74,10 @@ def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
 
 
 def _cancelled(x: Expr, y: Expr, join: int, undo: int, plain: Expr, depth: int = _DEEPEST) -> Expr:
-    """Simplify x - y where y is a term of x, or x / y where y is a factor of x. Other entries come from `plain`.
+    """Cancel y symbolically in x - y or x / y, so that (a + y) - y and (a * y) / y both become exactly a.
 
-    (`join`, `undo`) is (ADD, SUB) for a difference and (MUL, DIV) for a quotient.
+    (`join`, `undo`) is (ADD, SUB) for a difference and (MUL, DIV) for a quotient. y is sought through `depth` nested
+    operations of x. Entries in which it is not found are taken from `plain`, the unsimplified result.
     """
     result, (a, b) = plain.copy(), _operands(x)
     for op, own, rest in ((join, a, b), (join, b, a), (undo, a, b)):
@@ -115,8 +116,9 @@ def divide(x: Expr, y: Expr) -> Expr:
 def _product(x: Expr, y: Expr, op: int) -> Expr:
     """Return x * y or x / y, as `op` says, merging exp(a) and exp(b) into one exponential to avoid overflow.
 
-    Except in a normalising quotient, they are not merged if either has another factor that varies. Model recognition
-    looks for shared nodes: the mean and the standard deviation of a return must share their exp(h / 2).
+    They are not merged if x or y also has another factor that is not constant, unless the division normalises a
+    probability, as in a softmax. Merging would hide a shared factor by which a model's structure is recognised. For
+    example, the mean and the standard deviation of a return under stochastic volatility must visibly share exp(h / 2).
     """
     plain = x.apply(op, y)
     for gated, other in [(x, y), (y, x)] if op == ops.MUL else [(x, y)]:

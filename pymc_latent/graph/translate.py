@@ -114,8 +114,8 @@ class Translator:
     def _outputs(self, node: Any) -> list[Any]:
         """Translate the outputs of a PyTensor node whose inputs are already translated.
 
-        An exponential of data that would overflow or lose precision is kept as an expression and not evaluated, because
-        a later logarithm may cancel it.
+        An operation on data alone is normally evaluated at once. But an exponential that would overflow or lose
+        precision is kept symbolic, because a later logarithm may cancel it.
         """
         inputs = [self._known[v] for v in node.inputs]
         held = [v in self._saturated for v in node.inputs]

@@ -49,15 +49,19 @@ class Unconstrained:
         return updated
 
     def logp(self, flat: np.ndarray, point: Point) -> float:
-        """Return the model's log-density with these variables at `flat` and the others at `point`; -inf for NaN."""
+        """Return the model's log-density as a function of `flat`, the chosen variables' unconstrained values.
+
+        The model's other variables are held at their values in `point`. A NaN density is returned as -inf.
+        """
         value = float(self._logp(self.insert(flat, point)))
         return -np.inf if np.isnan(value) else value
 
 
 def turns_from(middle: np.ndarray, flat: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Return how many whole turns each angle in `flat` lies from the period centred on `middle`; 0 for other entries.
+    """Return the signed number of whole turns (2π) by which each angle lies outside `middle` ± π.
 
-    An angle's density is improper on the whole line, so samplers count only that one period.
+    `angles` marks the entries of the vector `flat` that are angles; other entries give 0. An angle's density is
+    periodic, and so improper on the real line. Samplers therefore restrict it to the one period where this count is 0.
     """
     return np.where(angles, np.round((flat - middle) / (2 * np.pi)), 0)
 

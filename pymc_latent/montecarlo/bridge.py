@@ -1,12 +1,12 @@
-"""Bridge sampling: estimates the integral Z of a density f, from draws that follow f / Z.
+"""Bridge sampling: estimate the normalising constant Z of a density f, from draws that follow f / Z.
 
-For a normalised g, and shares s and 1 - s of the information, put a = s f / (s f + (1 - s) Z g).
-Then s E_f[1 - a] = (1 - s) E_g[a]. The optimal bridge of Meng and Wong solves this for Z, with
-averages in place of the expectations.
+Let g be a normalised proposal density, and let s and 1 - s be the shares of the total effective sample size that come
+from the draws of f and of g. Put a = s f / (s f + (1 - s) Z g). Then s E_f[1 - a] = (1 - s) E_g[a]. The optimal bridge
+of Meng and Wong solves this for Z, with averages in place of the expectations.
 
-Relabelling the components of a mixture gives f several modes, of which chains may have visited any. So f and g are each
-summed over a finite group of linear maps (Frühwirth-Schnatter 2004). That multiplies both integrals by the size of
-the group and leaves Z as their ratio, whether or not f is symmetric.
+Label switching in a mixture gives f several modes, and the chains may have visited any subset of them. So f and g are
+each summed over all relabellings, given as a finite group of linear maps (Frühwirth-Schnatter 2004). That multiplies
+both integrals by the size of the group and leaves Z as their ratio, whether or not f is symmetric.
 """
 
 from collections.abc import Callable
@@ -33,15 +33,18 @@ _LEAST_EVEN_WEIGHTS = 0.1  # their effective sample size, as a share of the draw
 def bridge_sampling(
     draws: np.ndarray, log_density: LogDensity, *, group: np.ndarray | None = None, random_seed: Any = None
 ) -> Estimate:
-    """Estimate the log integral of a density f by bridge sampling, from its draws (chain, draw, d).
+    """Estimate the log normalising constant of a density f by bridge sampling, from MCMC draws of f.
 
-    `log_density` is log f, a function from (n, d) to (n,).
+    `draws` has shape (chain, draw, d). `log_density` is log f, a function from points of shape (n, d) to values of
+    shape (n,).
 
-    The first half of each chain fits a normal g and the second half enters the estimate, since using
-    the same draws for both biases it. Unconstrained coordinates suit that g best. The standard error
-    allows for autocorrelation and for disagreement between chains.
+    The first half of each chain is used to fit a normal proposal and the second half enters the estimate, since using
+    the same draws for both biases it. The normal fits best in unconstrained coordinates. The standard error allows for
+    autocorrelation and for disagreement between chains.
 
-    `group` holds the matrices (maps, d, d) of a finite group. The draws need not visit the modes that it maps to.
+    `group` allows for label switching. It holds the matrices, of shape (maps, d, d), of a finite group of linear maps,
+    such as the permutations of a mixture's components. The estimate includes the modes that these maps lead to, even if
+    the draws never visit them.
     """
     draws = np.asarray(draws, dtype=float)
     if draws.ndim != 3 or draws.shape[1] < _FEWEST_DRAWS or not draws.size:
@@ -62,7 +65,11 @@ def bridge_sampling(
     fresh = normal.rvs(len(held_out), random_state=np.random.default_rng(random_seed)).reshape(-1, size)
 
     def log_ratios(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return log(f / g) with both summed over the group (n,), and log f at each point's images (maps, n)."""
+        """Return the log ratio of target to normal proposal at each point, with both summed over relabellings.
+
+        The ratios have shape (n,). Also return the target's log-density at every relabelling of each point, with shape
+        (relabellings, n).
+        """
         heights = _at_images(log_density, points, group[:1] if is_symmetric else group)
         heights = np.broadcast_to(np.where(np.isnan(heights), -np.inf, heights), (len(group), len(points)))
         return logsumexp(heights, axis=0) - logsumexp(_at_images(normal.logpdf, points, group), axis=0), heights
@@ -77,10 +84,11 @@ def bridge_sampling(
 
 
 def align(draws: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Relabel draws (chain, draw, d) so that they lie in one mode, using a finite group of linear maps.
+    """Undo label switching: relabel MCMC draws, of shape (chain, draw, d), so that all lie in one mode.
 
-    Also return, for each draw, the index of the map that takes it back to where it was. Only the first half of each
-    chain decides where that mode is.
+    `group` holds the possible relabellings, as the matrices of a finite group. Return the relabelled draws and, for
+    each, the index of the matrix that takes it back to the original draw. Only the first half of each chain is used to
+    locate the mode.
     """
     chains, length, size = draws.shape
     if len(group) == 1:
@@ -104,7 +112,11 @@ def align(draws: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def _at_images(function: LogDensity, points: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Evaluate a function at the image of each point (n, d) under each matrix of a group, giving (maps, n)."""
+    """Evaluate a function at every relabelling of each point, such as each permutation of mixture components.
+
+    `points` has shape (n, d), and `group` holds one (d, d) matrix for each relabelling. The result has shape
+    (relabellings, n).
+    """
     return np.array([function(points @ matrix.T) for matrix in group])
 
 
@@ -117,11 +129,15 @@ def _is_symmetric(log_density: LogDensity, draws: np.ndarray, group: np.ndarray)
 
 
 def _weights(heights: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Return importance weights, of mean one, that make relabelled draws follow the density summed over labellings.
+    """Return importance weights that make relabelled draws follow the target summed over all labellings.
 
-    `heights` (maps, n) are the log-densities of each draw under each labelling, and `labels` those that the chains had.
-    A draw with label k follows exp(heights[k]) / z[k], however long the chains stayed with that label. So all follow
-    the mixture of these in the observed shares, and the masses z solve the equations of Geyer's (1994) estimator.
+    They are needed when the target is not symmetric in the labels, since the chains may not have visited each labelling
+    in proportion to its mass. The weights have mean one. `heights`, of shape (labellings, n), holds the log-density of
+    each draw under each labelling. `labels` gives the labelling in which each draw was sampled.
+
+    A draw sampled in labelling k has the density exp(heights[k]) / z[k], however long the chains stayed there. So the
+    pooled draws follow the mixture of these densities, in the observed proportions. The unknown masses z are found by
+    Geyer's (1994) reverse logistic regression.
     """
     visited, counts = np.unique(labels, return_counts=True)
     own, log_counts = heights[visited], np.log(counts)[:, None]
@@ -141,9 +157,11 @@ def _weights(heights: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 
 def _solve(at_draws: np.ndarray, weights: np.ndarray, at_fresh: np.ndarray) -> Estimate:
-    """Return the optimal bridge estimate of the log integral of f, with its standard error.
+    """Return the optimal bridge estimate of a target's log normalising constant, with its standard error.
 
-    The inputs are log(f / g) at weighted draws of f (chain, draw), and at independent draws of the normalised g.
+    Let f be the unnormalised target and g the normalised proposal. `at_draws` is log(f / g) at the MCMC draws of f, and
+    `weights` holds their importance weights; both have shape (chain, draw). `at_fresh` is log(f / g) at independent
+    draws of g.
     """
     log_odds = np.log(_ess(at_draws) / np.mean(weights**2) / at_fresh.size)
 

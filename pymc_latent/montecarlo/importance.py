@@ -20,18 +20,20 @@ _FEWEST_FOR_K = 25
 
 
 class WeightedDraws:
-    """The result of `importance_sampling`. It has no `posterior`, so nothing can ignore its weights.
+    """The weighted draws that `importance_sampling` returns, with diagnostics of the weights.
+
+    It has no `posterior` attribute, so that it cannot be mistaken for equally weighted draws.
 
     Attributes
     ----------
     values
-        The proposal's draws by variable name, each (n, ...). Those of zero weight are left out.
+        The proposal's draws by variable name, each of shape (n, ...). Draws of zero weight are left out.
     log_weights
-        Their log weights (n,), scaled so that the weights sum to one.
+        Their log weights, of shape (n,), scaled so that the weights sum to one.
     ess
         The effective sample size, one over the sum of squared weights.
     pareto_k
-        The shape of the weights' tail. Above 0.7, estimates and their errors are unreliable.
+        The Pareto shape of the weights' tail. Above 0.7, estimates and their errors are unreliable.
     log_normalizer
         An `Estimate` of the log of the target's integral.
     """

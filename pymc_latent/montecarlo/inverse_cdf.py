@@ -70,7 +70,11 @@ def inversion(
         return np.where((lower < points) & (points < upper) & ~np.isnan(values), values, -np.inf)
 
     def is_rounding(edge: float, side: int) -> bool:
-        """Return whether the density ends at this unconstrained point only because of rounding or overflow."""
+        """Return whether the density drops to zero at `edge` only because of floating-point rounding or overflow.
+
+        The alternative is that its support truly ends there. `edge` is on the unconstrained scale, and `side` is -1 for
+        the lower tail and 1 for the upper.
+        """
         if not (mapped or np.isfinite([lower, upper]).any()):
             return False
         points, _ = _from_line(edge - side * np.array([0, _UNRESOLVED]), lower, upper)
@@ -135,7 +139,11 @@ def _quantile_function(
         )
 
     def tail(side: int, u: np.ndarray) -> np.ndarray:
-        """Return the log-density of u, for points that lie exp(side u) from the mode on one side of it (side = ±1)."""
+        """Return the log-density in one tail, after a change of variable to the log distance from the mode.
+
+        The new variable u is defined by x = mode + side * exp(side * u), where `side` is -1 for the lower tail and 1
+        for the upper. A power-law tail in x is exponential in u, so the mass beyond a cut-off can be extrapolated.
+        """
         return logp(mode + side * np.exp(side * u)) + side * u
 
     # SciPy also cuts off a heavy tail, which is exponential in the logarithm of the distance.
@@ -146,7 +154,11 @@ def _quantile_function(
 
 
 def _edge(logp: Callable[[np.ndarray], np.ndarray], scan: np.ndarray, masses: np.ndarray) -> float | None:
-    """Return the last point along `scan` at which the density is positive, or None if it is positive to the end."""
+    """Find by bisection the point beyond which a density evaluates to zero, in the direction of the grid `scan`.
+
+    `masses` holds the log probability mass around each grid point. Return the last point with positive density, or None
+    if the density is still positive at the end of the grid.
+    """
     last = np.flatnonzero(np.isfinite(masses))[-1]
     if last == scan.size - 1:
         return None
@@ -157,9 +169,11 @@ def _edge(logp: Callable[[np.ndarray], np.ndarray], scan: np.ndarray, masses: np
 
 
 def _require_no_mass_beyond(logp: Callable[[np.ndarray], np.ndarray], edge: float, side: int, log_total: float) -> None:
-    """Raise if more than a negligible share of the mass lies beyond the last point that floating point resolves.
+    """Raise a `ValueError` if cutting a density's tail off at `edge` would lose more than negligible mass.
 
-    The density is extrapolated past `edge` as a power of the distance to the bound, which on the line is exponential.
+    `logp` is the log-density on the unconstrained scale, and `edge` is the last point that can be resolved numerically,
+    in the lower tail if `side` is -1 and the upper if it is 1. `log_total` is the log of the total mass. The tail is
+    extrapolated as an exponential, which on the original scale is a power of the distance to the bound.
     """
     near, far = logp(edge - side * _TAIL_STEP * np.array([1, 2]))
     decay, end = (far - near) / _TAIL_STEP, "upper" if side > 0 else "lower"

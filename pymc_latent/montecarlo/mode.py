@@ -1,4 +1,4 @@
-"""Finds the mode of a density and its covariance there, from function values alone and in any units."""
+"""Finds a density's mode and a normal approximation there, without gradients and at any scale."""
 
 from collections.abc import Callable
 
@@ -14,10 +14,12 @@ _STEP = 0.1
 
 
 def fit_mode(logp: LogDensity, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return a mode (d,) and a matrix R (d, d) such that R R' is the covariance if `logp` is Gaussian.
+    """Find a mode of `logp`, and a square root R of the covariance of a normal approximation there.
 
-    Each round climbs in the coordinates that the last one whitened. The Hessian gives only the
-    directions of R's columns; their lengths are measured, which also suits kinks and edges.
+    The mode has shape (d,) and R has shape (d, d). If `logp` is Gaussian, R R' is its covariance. The optimisation is
+    repeated, each time in coordinates standardised by the previous R. The numerical Hessian gives only the directions
+    of R's columns. Their lengths are the distances over which `logp` falls by 0.5, which also works where the mode is
+    at a kink or on the boundary of the support.
     """
     with np.errstate(all="ignore"):
         if not np.isfinite(logp(start)):
@@ -55,9 +57,10 @@ def _rescale(logp: LogDensity, point: np.ndarray, root: np.ndarray) -> np.ndarra
 
 
 def _width(logp: LogDensity, point: np.ndarray, axis: np.ndarray) -> float:
-    """Return the multiple of `axis` over which `logp` falls by a half from `point`: for a normal, one sd.
+    """Measure a density's scale along `axis`, as the distance from `point` at which `logp` has fallen by 0.5.
 
-    The fall is averaged over those of the two sides that lie in the support.
+    The distance is a multiple of `axis`. For a normal density, from its mode, it is one standard deviation. The fall is
+    averaged over the two directions, leaving out a direction that goes outside the support.
     """
     height = logp(point)
 

@@ -77,7 +77,11 @@ class SciPyProposal:
         return np.reshape(self._frozen.logpdf(points), (len(points), -1)).sum(axis=1)
 
     def check_covers(self, logp: LogDensity, inside: np.ndarray, names: str) -> None:
-        """Raise if `logp` is finite just past a bound of the proposal, along an axis through the point `inside`."""
+        """Raise `IncompleteSupport` if the target has positive density just outside a bound of the proposal.
+
+        `logp` is the target's log-density. Each finite bound is tested by moving one coordinate of the point `inside`
+        just past it. `names` names the variables in the error message.
+        """
         for sign, bounds in zip((-1, 1), self.bounds, strict=True):
             for index in np.flatnonzero(np.isfinite(bounds)):
                 probe = inside.copy()
@@ -90,9 +94,12 @@ class SciPyProposal:
     def search_for_gaps(
         self, logp: LogDensity, inside: np.ndarray, names: str, count: int, rng: np.random.Generator
     ) -> None:
-        """Raise if the proposal cannot reach `inside`, or one of `count` random points at which the target has mass.
+        """Search at random for a point where the target has appreciable density but the proposal has none.
 
-        This finds what `check_covers` cannot: mass beyond a gap in the target, and gaps in the proposal.
+        Raise `IncompleteSupport` if one is found. The points tried are `inside`, which is in the target's support, and
+        `count` Cauchy perturbations of it. `check_covers` looks only just past the proposal's bounds. This search can
+        also find holes in the proposal's support, and parts of the target's support that lie farther out, beyond a
+        region of zero density.
         """
         moved = rng.random((count, self.size)) < max(1 / self.size, rng.random())
         probes = np.vstack([inside, inside + moved * self._width * rng.standard_cauchy((count, self.size))])

@@ -1,4 +1,7 @@
-"""The density that a direct sampler draws from: a plain log-density function or a PyMC model, behind one interface."""
+"""The target density for importance sampling, accept-reject and inversion: a function or a PyMC model.
+
+A plain log-density function and a model's posterior are wrapped so that they have the same interface.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -22,7 +25,7 @@ NEGLIGIBLE_MASS = 1e-4  # the share of a target that may lie closer to a bound t
 
 @dataclass(frozen=True)
 class Labels:
-    """The coords and dims of the variables that a direct sampler draws."""
+    """The coords and dims that label the variables drawn by importance sampling, accept-reject or inversion."""
 
     coords: dict[str, Any] = field(default_factory=dict)
     dims: dict[str, list[str]] = field(default_factory=dict)
@@ -65,9 +68,10 @@ class PlainTarget:
 
 
 class ModelTarget:
-    """The posterior of a PyMC model, as a density of its transformed free variables, flattened in order.
+    """A PyMC model's posterior as a density over one flat vector of its transformed free variables.
 
-    The density of an angle repeats along the line, so only the period around the proposal's centre counts.
+    The variables are concatenated in the model's order. A circular variable's density is periodic on the real line, so
+    it is restricted to the one period around the proposal's centre, and is zero elsewhere.
     """
 
     def __init__(self, model: Any, owner: str) -> None:
@@ -92,9 +96,11 @@ class ModelTarget:
         return {output.name: np.stack([row[index] for row in rows]) for index, output in enumerate(outputs)}
 
     def proposal(self, frozen: Any) -> Proposal:
-        """Return a Student-t proposal fitted at the mode, or the given SciPy one if it covers the posterior.
+        """Return a proposal for the posterior: the SciPy distribution `frozen`, or a Student-t fitted at the mode.
 
-        The period of each angle is then centred on the proposal.
+        The Student-t is used if `frozen` is None. A given distribution raises `IncompleteSupport` if its bounds are
+        found to cut off part of the posterior. From then on, each circular variable is restricted to within π of the
+        proposal's centre.
         """
         proposal: Proposal
         logp = partial(self._block.logp, point=self._point)
@@ -114,7 +120,10 @@ DirectTarget = PlainTarget | ModelTarget
 
 
 def as_target(target: Any, owner: str) -> DirectTarget:
-    """Wrap a log-density function or a PyMC model for the direct samplers. None means the enclosing model."""
+    """Wrap a log-density function or a PyMC model as a target for importance, rejection or inversion sampling.
+
+    None means the enclosing model. `owner` names the calling function in error messages.
+    """
     if target is None or isinstance(target, pm.Model):
         return ModelTarget(pm.modelcontext(target), owner)
     if not callable(target):
@@ -123,10 +132,11 @@ def as_target(target: Any, owner: str) -> DirectTarget:
 
 
 def log_ratios(target: DirectTarget, proposal: Proposal, points: np.ndarray) -> np.ndarray:
-    """Return the log of the target's density over the proposal's, at points (n, d) that the proposal drew.
+    """Return the log importance ratios, log(target / proposal), at points of shape (n, d) from the proposal.
 
-    A draw that has rounded onto a bound of the proposal has no ratio. It counts as zero, if the ratio just inside
-    the bound shows that such draws carry next to none of the target's mass.
+    Rounding can put a draw exactly on a bound of the proposal's support, where the ratio is undefined. Such a draw gets
+    weight zero (a log ratio of -inf), provided that the ratio just inside the bound shows that these draws carry a
+    negligible share of the target's mass. Otherwise a `ValueError` is raised.
     """
     with np.errstate(all="ignore"):
         on_bound = ~np.isfinite(proposal.logpdf(points))

@@ -1,1 +1,1 @@
-"""Reads a PyMC model into variables and log-density terms, and checks the result against PyMC's own log-density."""
+"""Translates a PyMC model into the variables and density factors that the samplers use, and verifies the result."""

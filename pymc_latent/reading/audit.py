@@ -1,4 +1,7 @@
-"""Checks our log-density against PyMC's at some of a chain's draws, and at proposals that we found impossible."""
+"""Checks during sampling that the compiled log-density agrees with PyMC's own.
+
+They are compared at some of a chain's draws, and at proposals that were rejected as having zero density.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Mapping
@@ -37,10 +40,12 @@ def rounds_off(ours: Floats, theirs: Floats) -> Mask:
 
 
 def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dict[Any, Floats]:
-    """Return PyMC's elementwise log-density of each random variable or potential in `sources`, at a state.
+    """Return PyMC's elementwise log-density of each random variable or potential in `sources`, at the point `state`.
 
-    The log Jacobian is appended where a path is held in place of its shocks. Our own value is used where PyMC has none:
-    for a variance of zero, and in a tail whose probability it rounds off.
+    This is the standard against which the compiled log-density is checked, so two adjustments make them comparable.
+    Where the sampler works with a path's states in place of the shocks that the model declares, the log Jacobian of
+    that change is appended. Where PyMC has no usable value, the compiled one is used: for a variance of zero, and for a
+    tail probability that PyMC rounds off.
     """
     sources = list(sources)
     parts = structure.reference.densities(structure.point(state), (s for s in sources if s not in structure.exact))
@@ -66,7 +71,10 @@ def _state(structure: Structure, values: Floats) -> State:
 
 
 class _Evaluated(NamedTuple):
-    """A point with its log-density by PyMC: all the free variables' values, and their bounds, (2, values)."""
+    """A point in parameter space, with the variables' bounds and PyMC's log-density at that point.
+
+    `values` holds the n values of all free variables in one vector. `bounds` has shape (2, n): lower, then upper.
+    """
 
     values: Floats
     bounds: Floats
@@ -74,10 +82,10 @@ class _Evaluated(NamedTuple):
 
 
 class Audit:
-    """A check of our log-density against PyMC's at the points that a chain visits.
+    """A check that the compiled log-density agrees with PyMC's own at the points that a chain visits.
 
-    It covers the terms that depend on `variables`. A point is one vector of all the free variables' values. The methods
-    raise `Disagreement` where the check fails.
+    It covers the priors, likelihoods and potentials that depend on `variables`. A point is one vector of all the free
+    variables' values. The methods raise `Disagreement` where the check fails.
     """
 
     def __init__(self, structure: Structure, variables: Iterable[Variable]) -> None:
@@ -95,7 +103,11 @@ class Audit:
         self._cleared: set[tuple[int, int]] = set()  # the side and the entry of each bound that loses no mass
 
     def _log_densities(self, values: Floats) -> tuple[Floats, Floats, float]:
-        """Return our log-density and PyMC's for each variable and potential, and the size of the numbers summed."""
+        """Return the compiled log-density and PyMC's at a point, each with one total per random variable or potential.
+
+        The third result is the sum of the absolute values of PyMC's elementwise log-densities, which sets the tolerance
+        for rounding error.
+        """
         state = _state(self._structure, values)
         parts = reference(self._structure, state, self._sources)
         with np.errstate(all="ignore"):
@@ -106,7 +118,10 @@ class Audit:
         return ", ".join(f"'{source.name}'" for source, fault in zip(self._sources, at_fault, strict=True) if fault)
 
     def draw(self, values: Floats) -> None:
-        """Check a draw: our log-density and PyMC's must be finite together, and differ as at the first draw."""
+        """Raise `Disagreement` unless the compiled log-density at a draw equals PyMC's, up to an additive constant.
+
+        The constant is measured at the first draw. The two must also be both finite or both not finite.
+        """
         ours, theirs, size = self._log_densities(values)
         if np.isfinite(ours).all() != np.isfinite(theirs).all():
             at_fault = np.isfinite(ours) != np.isfinite(theirs)
@@ -125,10 +140,12 @@ class Audit:
                 )
 
     def rejection(self, current: Floats, proposed: Floats) -> None:
-        """Check that a proposal that we rejected for a non-finite log-density is negligible under PyMC's too.
+        """Check that a proposal rejected for a non-finite compiled log-density has negligible density under PyMC too.
 
-        It is compared with the draws audited so far as well as with `current`. While parameters move with a path
-        integrated out, the path in memory was drawn for earlier parameters, so `current` alone may fit very badly.
+        Otherwise the sampler would be cutting off part of the posterior, and `Disagreement` is raised. The proposal's
+        density is compared with those of recently checked draws as well as that of `current`. When parameters are
+        updated with a state path integrated out, the stored path was drawn for earlier parameters, so `current` alone
+        may fit very badly.
         """
         with np.errstate(all="ignore"):
             at_bound = (current != proposed) & (abs(proposed - self._bounds(proposed)) <= _SMALLEST_DISTANCE)
@@ -162,7 +179,11 @@ class Audit:
         return ", ".join(dict.fromkeys(f"'{variables[k].name}'" for k in positions))
 
     def _require_out_of_reach(self, current: Floats, proposed: Floats) -> None:
-        """Raise unless PyMC's log-density of a proposal is far below the current point's, or all recent draws'."""
+        """Raise `Disagreement` if a proposal rejected as impossible is plausible under PyMC's log-density.
+
+        The rejection is justified if PyMC's log-density of the proposal, on the unconstrained scale, is not finite, is
+        far below that of the current point, or is far below that of every recently checked draw.
+        """
         moved = current != proposed
 
         def unconstrained(point: _Evaluated) -> float:
@@ -181,9 +202,10 @@ class Audit:
             )
 
     def _require_no_mass_at_bound(self, current: Floats, side: int, entry: int) -> None:
-        """Raise if an entry has much posterior mass closer to its bound than floating point can represent.
+        """Raise if a scalar parameter has much posterior mass closer to its bound than floating point can represent.
 
-        `side` is 0 for the lower bound and 1 for the upper.
+        The sampler cannot reach such mass, so its draws would be biased. `entry` is the parameter's position in the
+        vector of all values. `side` is 0 for the lower bound and 1 for the upper.
         """
         draws = self._draws or [self._evaluated(current)]
         if (share := np.mean([self._share_at_bound(draw, side, entry) for draw in draws])) > _LOST_SHARE:
@@ -193,10 +215,12 @@ class Audit:
             )
 
     def _share_at_bound(self, draw: _Evaluated, side: int, entry: int) -> float:
-        """Return the conditional probability that an entry rounds onto its bound, given the rest of a draw.
+        """Return the probability that a scalar parameter is so near its bound that it rounds onto the bound.
 
-        The density of the log distance from the bound is taken as exponential between the points of a grid, and
-        beyond its end. That is exact for the tail of a gamma or a beta.
+        The probability is under the parameter's full conditional, given the rest of `draw`, and is found by quadrature.
+        The density of the log distance from the bound is taken as exponential between the points of a grid, and beyond
+        its end. That is exact for the tail of a gamma or a beta. `entry` is the parameter's position, and `side` is 0
+        for the lower bound and 1 for the upper.
         """
         bound = draw.bounds[side, entry]
 

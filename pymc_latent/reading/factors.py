@@ -1,6 +1,6 @@
-"""Reads the scalar distributions that need no auxiliary variable.
+"""Builds the log-densities of scalar distributions that need no data augmentation, such as the normal.
 
-A function returns None where it cannot, and PyMC's own log-density formula is then used.
+A function returns None where its special form does not apply, and PyMC's own log-density formula is then used.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ _FLAT_WITHIN_BOUNDS = (Family.UNIFORM, Family.HALF_FLAT)
 
 
 def normal(r: Reader) -> Term:
-    """Read a normal distribution as one Gaussian residual and variance for each entry."""
+    """Return a normal distribution's log-density, as a residual x - μ and a variance σ² for each entry."""
     mean, sd = r.parameters()
     rows = Rows(r.value - mean, variance_of(sd))
     return r.gaussian(rows, exact=bool(rows.deterministic.any()))
@@ -38,7 +38,10 @@ def normal_predictive(r: Reader) -> DrawFormula:
 
 
 def log_normal(r: Reader) -> Term | None:
-    """Read log-normal data y as Gaussian residuals in log y, with the Jacobian 1 / y. Return None if y is not data."""
+    """Return the log-likelihood of log-normal data y, as normal residuals log y - μ and the Jacobian 1 / y.
+
+    Returns None unless y is constant, positive data.
+    """
     if not (r.value.value > 0).all() or not r.value.known.all():
         return None
     mean, sd = r.parameters()
@@ -48,12 +51,16 @@ def log_normal(r: Reader) -> Term | None:
 
 
 def flat(r: Reader) -> Term:
-    """Read a flat prior, as a Gaussian term with no residuals."""
+    """Return a flat prior's log-density, as an empty set of normal residuals, so that Gaussian updates accept it."""
     return r.gaussian(Rows.join(r.graph, []))
 
 
 def markov_chain(r: Reader) -> Term | None:
-    """Read a discrete Markov chain as the log-probabilities of its transitions, with its table of matrices."""
+    """Return a discrete Markov chain's log-density: the sum of the log-probabilities of its start and transitions.
+
+    The result also records which transition matrix applies at each time, for the sampler of the regimes. Returns None
+    if the chain is partly observed or has too many states.
+    """
     P, first, _ = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
     (*batch, n), k, s = r.whole.shape, P.shape[-1], r.value
     if r.select is not ... or not limits.LOOKUP.allows(k):
@@ -70,7 +77,12 @@ def markov_chain(r: Reader) -> Term | None:
 
 
 def bounded_prior(r: Reader, term: Term) -> Term:
-    """Return `term` with the Gaussian form that a truncated normal or uniform prior has inside its bounds."""
+    """Record that a truncated normal or uniform prior is normal or flat inside its bounds, for Gaussian updates.
+
+    `term` is the prior's exact log-density. It is returned with the normal residuals and variances attached, of which a
+    flat prior has none. Half-normal and half-flat priors count too. For any other distribution, `term` is returned
+    unchanged.
+    """
     kind = family(r.dist)
     if kind not in (*_NORMAL_WITHIN_BOUNDS, *_FLAT_WITHIN_BOUNDS) or r.select is not ...:
         return term

@@ -1,4 +1,4 @@
-"""Reads the normal distributions whose precision is sparse: `ZeroSumNormal`, `ICAR` and `CAR`."""
+"""Writes `ZeroSumNormal`, `ICAR` and `CAR` priors as independent normal residuals, keeping their precision sparse."""
 
 from typing import Any
 
@@ -22,9 +22,10 @@ def _is_free_vector(r: Reader) -> bool:
 
 
 def zero_sum(r: Reader) -> Term | None:
-    """Read a `ZeroSumNormal` as independent normals under sum-to-zero constraints.
+    """Return the log-density of a `ZeroSumNormal`, as independent normals under sum-to-zero constraints.
 
-    The normalising constant of the unconstrained directions is shared equally among the entries.
+    With n entries and f degrees of freedom, each entry carries f / n of a normal's log normalising constant, so that
+    the total is correct. Returns None unless it is the prior of an unobserved variable.
     """
     if r.select is not ... or r.dist is not r.source or r.whole.known.any() or not default_transform(r.dist):
         return None
@@ -68,10 +69,11 @@ def intrinsic(r: Reader) -> Term | None:
 
 
 def conditional(r: Reader) -> Term | None:
-    """Read a `CAR` prior as independent Gaussian residuals, one for each pair of neighbours and each site.
+    """Return a `CAR` prior's log-density as independent normal residuals, one per pair of neighbours and one per site.
 
-    With d = x - μ and the degrees D: d'(D - αW)d = |α| Σ w (d[i] - sign(α) d[j])² + (1 - |α|) Σ D d². The determinant
-    comes from zero residuals with the precisions τ (1 - α λ), for the eigenvalues λ of D⁻¹W.
+    Let d = x - μ, let W be the adjacency matrix with weights w, and let D be the diagonal matrix of its row sums. Then
+    d'(D - αW)d = |α| Σ w (d[i] - sign(α) d[j])² + (1 - |α|) Σ D d². The log-determinant is supplied by extra residuals
+    that are always zero, with the precisions τ (1 - α λ) for the eigenvalues λ of D⁻¹W.
     """
     mu, W, *scalars = r.dist.owner.op.dist_params(r.dist.owner)
     alpha, tau, valid = (r.translator.expr(p).ravel() for p in scalars)

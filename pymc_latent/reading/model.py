@@ -1,4 +1,4 @@
-"""Reads a whole PyMC model into free variables and log-density terms."""
+"""Translates a whole PyMC model into a `Structure`: its free variables and the factors of its joint density."""
 
 import copy
 import weakref
@@ -53,9 +53,10 @@ def find_model(model: Any) -> Any:
 
 
 def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[str] = frozenset()) -> "Structure":
-    """Return the `Structure` of a model with its current data, reusing one that is still in use and up to date.
+    """Translate a PyMC model with its current data into a `Structure`, the form that the compiled samplers use.
 
-    Raises `Unreadable` for whatever PyMC may be able to sample and we cannot read.
+    An earlier translation is reused if it is still in memory and up to date. See `Structure` for `reloadable` and
+    `uncentred`. Raises `Unreadable` for a model that cannot be translated, though PyMC may still be able to sample it.
     """
     structure = _IN_USE.get((id(model), uncentred))
     if reloadable or structure is None or not structure.is_current(thorough=True):
@@ -65,12 +66,16 @@ def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[
 
 
 class Structure:
-    """A PyMC model read into free variables and log-density terms, over one expression graph of scalars.
+    """A PyMC model translated for the compiled samplers: its free variables and the factors of its joint density.
 
-    The graph's leaves (its inputs) start at a generic point: PyMC's initial point with a little jitter. The data of the
-    observed variables in `reloadable` are leaves too, and not constants; nothing but such a variable's own density may
-    use them. Observations that enter only through sufficient statistics are replaced by those, unless `entrywise`. The
-    shocks of a linear recursion are replaced by the path that they drive, unless they are named in `uncentred`.
+    All are expressed in one graph of scalar operations. The graph's inputs are the variables' entries, and they start
+    at PyMC's initial point with a little jitter.
+
+    The data of the observed variables in `reloadable` are inputs too, so that they can be replaced without translating
+    again; nothing but such a variable's own density may use them. Normal observations are reduced to sufficient
+    statistics where possible, unless `entrywise` asks to keep each observation's log-density. The shocks of a linear
+    recursion are replaced by the states that they drive (the centred parameterisation), unless they are named in
+    `uncentred`.
     """
 
     def __init__(
@@ -100,7 +105,7 @@ class Structure:
             raise
 
     def _read_variables(self, reloadable: Sequence[Any]) -> None:
-        """Make the graph leaves, bounds and transform of each free variable."""
+        """Create expression-graph inputs for each free variable's values, and find its bounds and transform."""
         model, graph = self.model, self.graph
         for rv in model.basic_RVs:
             require_real([rv])
@@ -122,14 +127,15 @@ class Structure:
         self._densities = Translator(graph, inputs | {model.rvs_to_values[rv]: givens[rv] for rv in reloadable})
 
     def _make_generic(self, state: State) -> None:
-        """Make a state's values of the free variables the default values of the graph's leaves."""
+        """Make the free variables' values in `state` the default point for evaluating the model's expressions."""
         leaves = self.leaves(self.variables)
         self.graph.nodes.value[leaves.ids] = state[leaves]
 
     def _centre(self, givens: dict[Any, Any]) -> Translator:
-        """Replace the shocks of linear recursions by the paths that they drive, and return a translator for that.
+        """Switch linear recursions to the centred parameterisation, in which the states are sampled and not the shocks.
 
-        Shocks on which a variable's bounds depend stay as they are, since the bounds use the declared leaves.
+        Returns a translator from PyTensor that expresses the model in terms of those states. Shocks on which another
+        variable's bounds depend stay non-centred, since the bounds are already expressed in terms of the shocks.
         """
         in_bounds = self.graph.ancestors(self.graph.join(x for v in self.variables for x in (v.lower, v.upper)))
         kept = self.uncentred | {
@@ -143,7 +149,7 @@ class Structure:
 
     @property
     def centred(self) -> dict[Variable, Centring]:
-        """The shock variables that are held as the paths that they drive, each with its change of variables."""
+        """The shocks of non-centred paths that are sampled in centred form, each with its change of variables."""
         return {variable: variable.centring for variable in self.variables if variable.centring}
 
     def state_at(self, values: Mapping[str, Any]) -> State:
@@ -154,15 +160,19 @@ class Structure:
         return self._with_paths(state)
 
     def _with_paths(self, state: State) -> State:
-        """Compute each centred path from its shocks, in place, and return the state."""
+        """Compute the states of each path that the model declares by its shocks, and store them in the point `state`.
+
+        The sampler works with the states, whereas PyMC's points give the shocks. Returns `state`, changed in place.
+        """
         for variable, centring in self.centred.items():
             state[variable.leaves] = state.evaluate(centring.states)
         return state
 
     def transformed(self, variable: Variable) -> tuple[Expr, Expr, Expr]:
-        """Return the maps between a variable's leaves and its value on PyMC's unconstrained scale.
+        """Return the maps between a variable's sampled value x and its value u on PyMC's unconstrained scale.
 
-        They are that value in terms of the leaves, input nodes for that value, and the leaves in terms of those inputs.
+        The three results are u as an expression in x, expression-graph inputs to hold u, and x as an expression in
+        those inputs. For a path that the model declares by its shocks, x is the states and u is the shocks.
         """
         value, pymc_transform = self.model.rvs_to_values[variable.rv], self.model.rvs_to_transforms[variable.rv]
         if centring := variable.centring:
@@ -180,7 +190,7 @@ class Structure:
         return self.reference.entered_by(variable.rv for variable in variables)
 
     def is_current(self, thorough: bool = False) -> bool:
-        """Return whether the model and its data are unchanged since they were read.
+        """Return whether the PyMC model and its data are unchanged since this translation of them was made.
 
         The quick test detects `pm.set_data`. The `thorough` one also detects edits in place and new variables.
         """
@@ -197,15 +207,16 @@ class Structure:
         return all(np.isfinite(part).all() for part in parts.values())
 
     def reload_observations(self) -> None:
-        """Load the model's current observations of the `reloadable` variables, whose shapes must not have changed.
+        """Copy the model's current data into the observed variables that were declared `reloadable`.
 
-        Only states that are made afterwards see them.
+        This swaps the data without translating the model again. Their shapes must not have changed. Only `State`
+        objects created afterwards see the new data.
         """
         for rv, leaves in self._reloadable.items():
             self.graph.nodes.value[leaves.ids] = self._observed(rv)
 
     def restricted(self, terms: list[Term]) -> "Structure":
-        """Return a view of this model that has only the given log-density terms."""
+        """Return a shallow copy of this model whose joint density consists only of the factors `terms`."""
         view = copy.copy(self)
         view._set_terms(terms)
         return view
@@ -220,16 +231,16 @@ class Structure:
         return self._by_rv[self.model.named_vars[name]]
 
     def leaves(self, variables: Iterable[Variable]) -> Expr:
-        """Return the graph leaves that hold these variables' values, as one vector."""
+        """Return all the entries of these variables as one symbolic vector of expression-graph inputs."""
         return self.graph.join(variable.leaves for variable in variables)
 
     def own_terms(self, variable: Variable) -> list[Term]:
-        """Return the log-density terms of a variable's own distribution: its prior."""
+        """Return the factors of the joint density that make up a variable's prior."""
         return list(self.terms_of.get(variable.rv, ()))
 
     @cached_property
     def terms_of(self) -> dict[Any, list[Term]]:
-        """The log-density terms of each random variable and potential."""
+        """The factors of the joint density, grouped by the random variable or potential that contributes them."""
         found: dict[Any, list[Term]] = {}
         for term in self.terms:
             found.setdefault(term.source, []).append(term)
@@ -241,13 +252,20 @@ class Structure:
         return Density.of(self.graph, *missing, *(term.density for term in self.terms_of.get(source, ()))).total()
 
     def touched(self, moving: Mask) -> list[Term]:
-        """Return the log-density terms that contain any of the graph nodes marked in `moving`."""
+        """Return the factors of the joint density that change when some variables are updated.
+
+        `moving` is a mask over the expression graph, which marks those variables and everything that depends on them.
+        """
         nodes, owner = self._term_nodes
         return [self.terms[k] for k in np.unique(owner[moving[nodes]])]
 
     @cached_property
     def _term_nodes(self) -> tuple[Ids, Ids]:
-        """The graph nodes of all the log-density terms, and the index of the term that each belongs to."""
+        """An index for finding which factors of the joint density an update affects.
+
+        It is two arrays: the expression-graph nodes of all the factors' residuals, variances and log-densities, and the
+        position in `terms` of the factor that each node belongs to.
+        """
         nodes = [term.density.nodes for term in self.terms]
         return self.graph.join(nodes).ids, np.repeat(np.arange(len(nodes)), [part.size for part in nodes])
 
@@ -281,9 +299,10 @@ class Structure:
 
     @cached_property
     def typical(self) -> State:
-        """A state near the initial point that suits numerical comparisons of log-densities.
+        """A point near PyMC's initial point, at which log-densities can be compared with little rounding error.
 
-        Positive variables are raised until the misfit to the data no longer swamps the other terms.
+        Positive variables, such as scales, are increased until the misfit to the data no longer swamps the rest of the
+        log-density.
         """
         state = State(self.graph)
         for size in _NEARER_THE_START:
@@ -305,7 +324,10 @@ class Structure:
 
     @cached_property
     def constrained(self) -> dict[Variable, list[Term]]:
-        """The variables that take part in a deterministic constraint, each with the terms that impose one."""
+        """The variables tied by an exact constraint, that is, by a normal residual whose variance is zero.
+
+        Each maps to the factors of the joint density that impose such a constraint on it.
+        """
         found: dict[Variable, list[Term]] = {}
         for term in self.terms:
             if (rows := term.density.rows).deterministic.any():
@@ -338,9 +360,10 @@ class Structure:
         return data
 
     def _reader(self, rv: Any) -> Reader:
-        """Return the `Reader` of a random variable.
+        """Return a `Reader` for a random variable: its distribution and symbolic value, ready to build its log-density.
 
-        For either part of a partly observed variable, it reads the whole distribution at that part's entries.
+        PyMC splits a variable with missing data into an observed and an unobserved part. For either part, the result
+        has the whole distribution, with only that part's entries selected.
         """
         value = self.translator.expr(rv)
         if family(rv) is not Family.PARTLY_OBSERVED:
@@ -374,7 +397,11 @@ class Structure:
         return [reader.read() or bounded_prior(reader, self._plain(rv))]
 
     def _read_terms(self) -> None:
-        """Read each distribution and potential into log-density terms, and set aside missing data that nothing uses."""
+        """Build the factors of the joint density from the model's distributions and potentials.
+
+        Missing data on which nothing else depends are integrated out: their factor is dropped, and they are recorded in
+        `missing`, to be drawn from their predictive distribution.
+        """
         readers = {rv: self._reader(rv) for rv in self.model.basic_RVs}
         terms = [term for reader in readers.values() for term in self._read_variable_terms(reader)]
         self._set_terms([*terms, *map(self._plain, self.model.potentials)])

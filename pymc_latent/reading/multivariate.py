@@ -1,4 +1,4 @@
-"""Reads a multivariate normal as scalar Gaussian residuals: each coordinate, given the ones before it."""
+"""Factorises multivariate normal densities into univariate normals: each coordinate given the ones before it."""
 
 from dataclasses import dataclass
 
@@ -28,7 +28,7 @@ class VectorNormal:
 
     @staticmethod
     def of(r: Reader) -> "VectorNormal":
-        """Return the parameters of the `MvNormal` that `r` reads.
+        """Return the mean and the covariance or precision of the `MvNormal` distribution in `r`.
 
         PyMC stores a precision as a covariance that inverts it, perhaps under new leading axes. That is undone here.
         """
@@ -45,9 +45,10 @@ class VectorNormal:
 
 
 def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr]:
-    """Return the residual and variance, (..., p), of each coordinate of a normal vector given the ones before it.
+    """Return the residual and variance of each coordinate of a normal vector, conditional on the ones before it.
 
-    For a covariance L D L' they are L⁻¹ r and D. For a precision they are L' r and 1 / D, in reversed order.
+    Both have shape (..., p). For a residual vector r with covariance L D L', they are L⁻¹ r and D. For a precision, the
+    coordinates are reversed, the precision is factorised as L D L', and L' r and 1 / D are reversed back.
     """
     if not is_precision:
         lower, pivots = ldl(matrix)
@@ -62,9 +63,11 @@ def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr
 
 
 def _whiten_hidden_last(vectors: Vectors, hidden: Mask) -> tuple[Expr, Expr]:
-    """Return the conditional residuals and variances, (N, p), of normal vectors with missing coordinates.
+    """Factorise N partly observed normal p-vectors into univariate conditionals, with the missing coordinates last.
 
-    Each coordinate is conditioned on those before it, with the `hidden` ones ordered after the observed ones.
+    `hidden` marks the missing coordinates. Each coordinate is conditioned on those before it, so the observed ones get
+    their marginal density, free of the missing values. Returns the conditional residuals and variances, each of shape
+    (N, p) in the original order.
     """
     residual, variance = vectors.residual.copy(), vectors.residual.copy()
     shared = len(vectors.matrix.ids) == 1
@@ -80,7 +83,10 @@ def _whiten_hidden_last(vectors: Vectors, hidden: Mask) -> tuple[Expr, Expr]:
 
 
 def read(r: Reader) -> Term | None:
-    """Read an `MvNormal`, perhaps partly observed. Return None if it is too large, or latent and nearly singular."""
+    """Return the log-density of an `MvNormal`, perhaps partly observed, as a product of univariate conditionals.
+
+    Returns None if the dimension is too large, or if the variable is unobserved and its covariance is nearly singular.
+    """
     if r.whole.shape[-1] > limits.MATRIX.most:
         return None
     vectors = VectorNormal.of(r).at(r.whole)
@@ -97,7 +103,10 @@ def read(r: Reader) -> Term | None:
 
 
 def read_triangular(r: Reader) -> Term | None:
-    """Read a normal vector y for which (y - mean) U has independent entries, where U is triangular."""
+    """Return the log-density of a `TriangularNormal` y, as the independent normal residuals (y - mean) U.
+
+    U is unit upper triangular. Returns None if y is partly observed.
+    """
     if r.select is not ...:
         return None
     mean, U, sd = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))

@@ -1,4 +1,4 @@
-"""Reads autoregressions and random walks as log-density terms with a state equation. Time is a value's last axis."""
+"""Builds the log-densities and state equations of autoregressions and random walks. Time is the last axis."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,7 +36,10 @@ def _autoregression(r: Reader) -> list[Term] | None:
 
 
 def _random_walk(r: Reader) -> list[Term] | None:
-    """Read a `pm.RandomWalk` whose steps are normal, or normal given an auxiliary variable; else return None."""
+    """Return the log-density and state equation of a `pm.RandomWalk` whose steps are conditionally normal.
+
+    The steps may be normal, or normal given an auxiliary variable, as Student-t steps are. Otherwise returns None.
+    """
     init, innovation = r.dist.owner.inputs[:2]
     if family(init) is family(innovation) is Family.MV_NORMAL:
         return vector_walk(r)
@@ -51,7 +54,10 @@ def _random_walk(r: Reader) -> list[Term] | None:
 
 
 class _TimeFirst(Reader):
-    """The reader of a random walk's start or steps, which moves time from PyMC's first axis to our last."""
+    """A view of the distribution of a random walk's start or steps, with time moved from the first axis to the last.
+
+    PyMC's parameters have time first, whereas the state equations here have it last.
+    """
 
     @staticmethod
     def inside(r: Reader, dist: object, value: Expr) -> "_TimeFirst":
@@ -91,9 +97,11 @@ def _loop_of_draws(r: Reader) -> list[Term] | None:
 
 
 def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term] | None:
-    """Join the density of a scalar process's first p values to that of its later steps.
+    """Return the log-density and state equation of a scalar process, from its first p values and its later steps.
 
-    A start that is not normal gets a term of its own, and counts as flat in the state equation.
+    `start` is the distribution of the first p values, and `steps` is the log-density of the rest. An initial
+    distribution that is not normal, such as a Student-t, becomes a separate factor of the density, and the state
+    equation then has a flat start. Returns None unless both parts are at least conditionally normal or flat.
     """
     first = start.read()
     if first is None or first.rows is None or steps.rows is None:
@@ -108,9 +116,10 @@ def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term]
 
 
 def _transition(x: Expr, start: Rows, steps: Rows, p: int) -> Transition:
-    """Return the state equation of a scalar process x (..., n), from its Gaussian residuals.
+    """Return the state equation of a scalar process x of shape (..., n), from its innovations and their variances.
 
-    `start` holds those of the first p values, (..., p), and `steps` the others, (..., n - p), both flattened.
+    `start` holds them for the first p values, and `steps` for the other n - p. They are flattened from the shapes (...,
+    p) and (..., n - p).
     """
     batch = x.shape[:-1]
     residual = concatenate([start.residual.reshape((*batch, p)), steps.residual.reshape((*batch, -1))], -1)

@@ -1,4 +1,8 @@
-"""The table of distributions that are read as one log-density term, keyed by the exact class of their operation."""
+"""The table that maps each supported distribution to the functions that build its log-density and impute it.
+
+It is keyed by the exact class of the distribution's PyTensor operation. Autoregressions, random walks and state paths
+have their own table in `processes`.
+"""
 
 from pymc_latent.augmentations.table import AUGMENTATIONS
 from pymc_latent.reading import factors, fields, multivariate

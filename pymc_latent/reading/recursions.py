@@ -1,8 +1,9 @@
-"""Reads a `cumsum` of shocks, or a linear `scan` over them, as a Markov path in its centred parameterisation.
+"""Rewrites a non-centred path, written as a `cumsum` or linear `scan` of shocks, in its centred parameterisation.
 
-A recursion says x[t] = mean[t] + scale[t] z[t], with the mean linear in earlier states. If z is a free variable, the
-states take its place as the leaves, and z = (x - mean) / scale is an expression. A normal z then has the density of a
-Markov path, which takes in the Jacobian 1 / |scale|. So every spelling of a path is read as the centred one.
+The recursion is x[t] = mean[t] + scale[t] z[t], with the mean linear in earlier states. If the shocks z are a free
+variable, the states x are sampled in their place, and z = (x - mean) / scale is computed from them. For normal z, the
+density of x, which includes the Jacobian 1 / |scale|, is that of a Gaussian Markov path. So the same samplers apply
+however the user wrote the path.
 """
 
 from collections.abc import Collection
@@ -38,10 +39,11 @@ _MOST_FIXED = 4  # times at its start that have no shock
 
 @dataclass(frozen=True)
 class _RecursiveOutput:
-    """An output of a `cumsum` or `scan`, written as a recursion.
+    """An output of a `cumsum` or `scan`, written as the recursion states[t] = update[t] over n times.
 
-    Its entries at `positions` (n, ...) are held in the graph leaves `states`, and must equal `update`, which is in
-    terms of the earlier states.
+    `states` are new inputs of the expression graph that stand for the output's entries, and `update` gives each in
+    terms of the earlier states. `positions`, of shape (n, ...), locates the states in the flattened PyTensor variable
+    `output`.
     """
 
     output: Any
@@ -51,7 +53,10 @@ class _RecursiveOutput:
 
 
 def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput], dict[Any, Expr]]:
-    """Return a `cumsum` as a recursion on new graph leaves, and the expression for its output."""
+    """Write a `cumsum` as the recursion x[t] = x[t - 1] + step[t], with the states x as new unknowns.
+
+    Returns that recursion in a list, and a mapping from the PyTensor output to x.
+    """
     graph, (output,), axis = translator.graph, node.outputs, node.op.axis or 0
     steps = translator.expr(node.inputs[0])
     steps = steps.ravel() if node.op.axis is None else steps
@@ -63,9 +68,10 @@ def _read_cumsum(node: Any, translator: Translator) -> tuple[list[_RecursiveOutp
 
 
 def _read_scan(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput], dict[Any, Expr]]:
-    """Return the recursions of a `scan` on new graph leaves, and the expressions for its outputs.
+    """Write each recurrent output of a `scan` as a recursion x[t] = f(earlier states), with x as new unknowns.
 
-    Both are empty for a loop that cannot be read, such as one with a stopping condition.
+    Returns the recursions, and a mapping from each PyTensor output to its expression in those unknowns. Both are empty
+    for an unsupported loop, such as one with a stopping condition.
     """
     graph, op, n = translator.graph, node.op, translator(node.inputs[0])
     starts = starts_of(node, translator)
@@ -82,10 +88,11 @@ def _read_scan(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput
 
 @dataclass(frozen=True)
 class Centred:
-    """The result of replacing a model's shock variables by the paths that they drive.
+    """A model's variables after its non-centred paths have been rewritten with their states as the unknowns.
 
-    `givens` holds the expression of each variable and recursion output. `leaves` holds the graph leaves of each
-    candidate shock variable, and `centrings` the change of variables of each that was replaced.
+    `givens` maps each random variable, and each output of a recursion, to its expression in the new unknowns. `leaves`
+    maps each variable that could be a path's shocks to the unknowns that are sampled for it. `centrings` holds the
+    change of variables for each one that was replaced by states.
     """
 
     givens: dict[Any, Any]
@@ -112,7 +119,7 @@ def _operations(model: Any) -> list[Any]:
 
 
 def recursion_inputs(model: Any) -> list[Any]:
-    """Return the free variables that feed a `cumsum` or a `scan`, whether or not that is read as a path."""
+    """Return the free variables that feed a `cumsum` or a `scan`, whether or not it is a linear Markov path."""
     read = set(ancestors([x for node in _operations(model) for x in node.inputs], blockers=model.free_RVs))
     return [rv for rv in model.free_RVs if rv in read]
 
@@ -137,7 +144,11 @@ def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[st
 
 
 def _centre_operation(node: Any, centred: Centred, declared: Translator, discrete: _Discrete) -> Centred | None:
-    """Centre the recursions of one `cumsum` or `scan`, or return None if any has no variable of shocks."""
+    """Rewrite one `cumsum` or `scan` in the centred parameterisation, with its states as unknowns in place of shocks.
+
+    Returns `centred` updated with that change. Returns None if the path is too short, or if any of its recursions is
+    not driven by a free variable that can serve as its shocks.
+    """
     graph = declared.graph
     read = _read_scan if type(node.op) is Scan else _read_cumsum
     recursions, outputs = read(node, Translator(graph, centred.givens))
@@ -162,9 +173,10 @@ def _centre_operation(node: Any, centred: Centred, declared: Translator, discret
 def _driven_by(
     rv: Any, recursion: _RecursiveOutput, centred: Centred, declared: Translator, discrete: _Discrete
 ) -> Centred | None:
-    """Replace the shocks `rv` by the states of a recursion, or return None if they do not drive it.
+    """Change variables from the shocks z = `rv` to the states x of a recursion x[t] = mean[t] + scale[t] z[t].
 
-    Each state must take exactly one of the shocks, apart from a few fixed states at the start.
+    Returns `centred` updated with z = (x - mean) / scale. Returns None unless the map is one to one: each state must
+    have exactly one shock of its own, with a nonzero scale, apart from a few initial states that have none.
     """
     graph, old = declared.graph, centred.leaves[rv]
     states, per_time = recursion.states.ravel(), recursion.states[0].size
@@ -205,9 +217,10 @@ def _driven_by(
 
 
 def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
-    """Return whether the shocks' scale is almost surely nonzero, and does not depend on the states.
+    """Return whether the scale in x = mean + scale z is almost surely nonzero, and free of the states x.
 
-    A smooth function of continuous variables is zero almost nowhere. Each value of a discrete variable is tried.
+    Only then can the shocks z be recovered from the states. A smooth function of continuous variables is taken to be
+    zero almost nowhere. Where the scale depends on a discrete variable, each of its values is tried.
     """
     graph = scale.graph
     below = Expr(graph, graph.ancestors(scale))
@@ -223,7 +236,10 @@ def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
 
 @dataclass(frozen=True)
 class _Shifted(Reader):
-    """The reader of the states x = mean + scale z, given the distribution of the shocks z. Time is the last axis."""
+    """The location-scale distribution of a path's states x = mean + scale z, derived from that of its shocks z.
+
+    Its parameters and values are ordered with time as the last axis.
+    """
 
     centring: Any = None
 
@@ -238,7 +254,10 @@ class _Shifted(Reader):
 
 
 def read_centred(r: Reader, variable: Variable) -> list[Term]:
-    """Return the log-density terms of a variable of shocks that is held as the path that it drives."""
+    """Return the log-density and state equation of a path's states, where the model declares only its shocks.
+
+    `r` holds the shocks' distribution, and `variable` the change of variables from shocks to states.
+    """
     centring = variable.centring
     assert centring is not None
     if family(r.dist) is Family.RANDOM_WALK:  # with a scale of one, so its own terms need no Jacobian

@@ -1,8 +1,9 @@
-"""The reference log-density: PyMC's own evaluation of a model, against which our reading of it is checked.
+"""PyMC's own log-density of a model, evaluated as an independent check on the compiled log-density.
 
-It uses none of that reading. PyMC derives each model's log-density graph, which is rewritten as `model.compile_logp()`
-rewrites it and then run by each operation's Python code, so nothing is compiled. The arithmetic is done in 64 bits,
-whatever type PyTensor has given to a literal. Graphs with the same template share their rewriting.
+PyMC derives the log-density graph, which is rewritten as `model.compile_logp()` rewrites it and then run by each
+operation's Python code, so nothing is compiled. None of this package's translation of the model is used. The arithmetic
+is done in 64 bits, whatever type PyTensor has given to a literal. To save time, graphs that differ only in their data
+share one rewritten copy.
 """
 
 import contextlib
@@ -55,7 +56,10 @@ class ReferenceDensity:
 
     @cached_property
     def _targets(self) -> dict[Any, Any]:
-        """The log-density graphs, set to -inf at values that a variable's transform cannot reach."""
+        """PyMC's log-density graph of each random variable and potential, restricted to the range of any transform.
+
+        A transform can narrow a variable's support, as `ordered` does, so the log-density is -inf outside its range.
+        """
         targets = dict(self.logps)
         for rv, value in self.values.items():
             transform = self._model.rvs_to_transforms[rv]
@@ -92,7 +96,10 @@ class ReferenceDensity:
         return parts
 
     def transform(self, rv: Any, free: np.ndarray) -> np.ndarray:
-        """Map the unconstrained values `free` to the variable's own scale, and append the log Jacobian."""
+        """Map the unconstrained values `free` to the variable's own scale, using PyMC's transform.
+
+        Returns one vector: the flattened constrained values, followed by the log Jacobian.
+        """
         transform, value = self._model.rvs_to_transforms[rv], self._model.rvs_to_values[rv]
         if (key := (value,)) not in self._graphs:
             own, inputs = value.type(), rv.owner.inputs
@@ -126,10 +133,11 @@ def _in_groups(variables: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
 
 
 class _Graphs:
-    """A set of named PyTensor graphs, evaluated through a cached rewriting that similar models share.
+    """An evaluator of named PyTensor graphs, which reuses the rewritten graphs of models that differ only in data.
 
-    A template hides most constants from the rewrites, so it can overflow where PyMC does not. Any result that is not
-    finite is therefore computed again, from a graph that is rewritten with its own constants.
+    The cached graphs are rewritten with most constants replaced by inputs, so they can miss a stabilising rewrite and
+    overflow where PyMC does not. Any result that is not finite is therefore computed again, from a graph that is
+    rewritten with its own constants.
     """
 
     def __init__(self, values: dict[Any, Any], outputs: dict[Any, Any]) -> None:
@@ -153,7 +161,10 @@ class _Graphs:
         return parts
 
     def _rewritten_alone(self, keys: tuple[Any, ...]) -> tuple["_Rewritten", list[Any]]:
-        """Rewrite the named graphs with their own constants, bypassing the cache. Return them and their inputs."""
+        """Apply PyMC's rewrites to the graphs named by `keys`, with their actual constants in place.
+
+        This bypasses the cache that similar models share. Returns the rewritten graphs and their inputs.
+        """
         if keys not in self._own:
             graphs = [self._outputs[key] for key in keys]
             roots = [v for v in ancestors(graphs) if v in self._rvs or isinstance(v, SharedVariable)]
@@ -177,9 +188,10 @@ class _Graphs:
 
 @lru_cache(_MOST_TEMPLATES)
 def _rewritten_template(template: Template, *settings: str) -> "_Rewritten | None":
-    """Return a template's rewritten graphs, or None if an operation needs a constant that the template hides.
+    """Build PyTensor graphs from a data-free description, apply PyMC's rewrites, and cache them for similar models.
 
-    `settings` are those of PyTensor's that change what it builds. They serve only as part of the cache's key.
+    Returns None if that fails, as when an operation needs the value of a constant that the description leaves out.
+    `settings` are the PyTensor options that affect the graphs. They serve only as part of the cache's key.
     """
     try:
         return _Rewritten(*template.build())

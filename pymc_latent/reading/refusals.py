@@ -1,4 +1,4 @@
-"""Raises errors, naming the cause, for models whose posterior no sampler of their variables could get right."""
+"""Checks that reject a model before sampling, such as for invalid data or an improper posterior, naming the cause."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -45,9 +45,10 @@ def refuse_invalid_data(model: Any, translator: Translator, term: Term) -> None:
 
 
 def refuse_switching_rank(translator: Translator, variables: list[Variable], term: Term) -> None:
-    """Raise `Unsampleable` if some variable can switch the variance of one of a path's shocks to zero.
+    """Raise `Unsampleable` if a state path's shock variance is zero for some values of a variable but not for others.
 
-    Given the path, such a variable could never move.
+    The path's support then changes dimension with that variable, so a sampler that conditions on the path could never
+    move the variable between the two cases.
     """
     if term.transition is None or (variances := term.transition.shock_variances) is None:
         return
@@ -82,8 +83,9 @@ def _some_values(translator: Translator, variable: Variable) -> Any:
 def why_improper(design: Floats, sides: Floats | None) -> str | None:
     """Return why flat priors on a regression's coefficients give an improper posterior, or None if they do not.
 
-    The columns of `design` must be of about unit size. A row whose entry in `sides` is 1 or -1 only bounds its mean
-    from below or from above, as a binary or censored outcome does; 0 marks an exact observation.
+    The causes tested are collinearity and separation. The columns of the design matrix must be of about unit size.
+    `sides` has an entry for each observation: 1 if its likelihood never falls as its linear predictor rises, as for a
+    success or a right-censored value; -1 if it never falls as the predictor falls; and otherwise 0.
     """
     if len(design) < design.shape[1] or np.linalg.matrix_rank(design) < design.shape[1]:
         return "the columns are collinear over the observed rows, or outnumber them"
@@ -93,9 +95,11 @@ def why_improper(design: Floats, sides: Floats | None) -> str | None:
 
 
 def _separates(design: Floats, sides: Floats) -> bool:
-    """Return whether the outcomes are separated, so that the likelihood never falls along some direction.
+    """Return whether a regression's outcomes are separated, so that the likelihood never falls along some direction.
 
-    Such a direction of the coefficients moves no exact row's mean, and moves no bounded row towards its bound.
+    A linear program seeks such a direction of the coefficients. It must not lower the linear predictor of any
+    observation whose entry in `sides` is 1, such as a success, nor raise that of any with -1, such as a failure, nor
+    change that of any with 0.
     """
     bounded, exact = sides[sides != 0, None] * design[sides != 0], design[sides == 0]
     found = linprog(
@@ -119,8 +123,8 @@ def is_flat_without_end(variable: Variable) -> bool:
 def refuse_separation(flat: Sequence[tuple[Variable, list[Term]]]) -> None:
     """Raise `Unsampleable` if collinearity or separation makes the posterior improper under flat priors.
 
-    `flat` pairs each flat variable with the other terms that depend on it. Only variables that enter nothing but the
-    linear predictors of generalised linear models are examined.
+    `flat` pairs each variable that has a flat prior with the other factors of the joint density that depend on it. A
+    variable is examined only if it enters nothing but the linear predictors of generalised linear models.
     """
     variables = [variable for variable, terms in flat if terms and all(term.link for term in terms)]
     links = list({id(t): t.link for variable, terms in flat if variable in variables for t in terms if t.link}.values())

@@ -1,4 +1,4 @@
-"""Detects whether a model or its data have changed since it was read."""
+"""Detects whether a PyMC model or its data have changed since the model was translated for the compiled samplers."""
 
 from collections.abc import Iterable
 from typing import Any

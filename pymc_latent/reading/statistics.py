@@ -1,10 +1,11 @@
-"""Replaces many Gaussian observations (rows) by the few that carry their sufficient statistics.
+"""Reduces many normal observations to their sufficient statistics, so that a sweep need not pass over the data.
 
-Rows that are linear in the same few graph nodes u, with constant coefficients and a common variance, have residuals D
-[u; 1]. With D = Q R, their sum of squares is that of the residuals R [u; 1], one for each node and one more. The
-factorisation loses no digits to a large mean, as X'X and y'y would. The last residual is a constant, and carries the
-normalising constant of the rows that have gone. Rows are pooled only with others on the same nodes, so no conditional
-independence is lost.
+Take observations with a common variance, whose residuals are linear in the same k unknowns u with constant
+coefficients. Their residuals are D [u; 1] for a constant matrix D. With D = Q R, their sum of squares equals that of
+only k + 1 residuals, R [u; 1]. This factorisation loses no digits to a large mean, as X'X and y'y would. The last new
+residual is a constant, and carries the normalising constant of the observations that were removed.
+
+Observations are pooled only with others that depend on the same unknowns, so no conditional independence is lost.
 """
 
 from dataclasses import replace
@@ -26,9 +27,9 @@ _ROWS_AT_A_TIME = 4096  # of a factorisation, so that no copy of a large matrix 
 
 
 def _summarised(rows: Rows, eligible: Mask) -> Rows:
-    """Return Gaussian rows with the same log-density, with `eligible` ones reduced to sufficient statistics.
+    """Replace many normal residuals and variances by a few sufficient statistics with the same total log-density.
 
-    The rows are returned unchanged where that would save too little.
+    Only the residuals marked `eligible` may be replaced. `rows` is returned unchanged where that would save too little.
     """
     if eligible.sum() < _FEWEST_ROWS:
         return rows
@@ -63,9 +64,10 @@ def _summary(design: "_Design", pool: Ids, scales: Floats) -> tuple[Floats, Ids,
 
 
 def with_statistics(term: Term, volatile: Mask) -> Term:
-    """Return an observed Gaussian term with its observations replaced by sufficient statistics, where possible.
+    """Return a normal likelihood with its observations replaced by sufficient statistics, where possible.
 
-    An observation whose variance depends on a graph node marked in `volatile` is kept as it is.
+    `volatile` is a mask over the expression graph that marks whatever depends on a latent path. An observation whose
+    variance is so marked, as under stochastic volatility, is kept as it is.
     """
     seen = term.density.rows
     if term.rows is None or term.transition:
@@ -80,9 +82,11 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
 
 
 def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:
-    """Group the Gaussian rows that are linear in the same graph nodes and share a variance, up to a known factor.
+    """Group the normal observations that can share sufficient statistics, and return the indices of each large group.
 
-    Rows are matched by a hash: the sum of a random 64-bit key for each of those nodes.
+    The residuals of a group, given by `form`, are linear in the same unknowns. Their variances are constant multiples
+    of the same entry of `unit`. Observations are matched by a hash, which sums a random 64-bit key for each unknown and
+    for the variance.
     """
     rng = np.random.default_rng(0)
 
@@ -109,7 +113,10 @@ class _Design:
         self._weights = [product.weight.value for product in form.products]
 
     def columns(self, row: int) -> Ids:
-        """Return the graph nodes in which a residual is linear, followed by the constant one for its intercept."""
+        """Return the unknowns that observation `row` is linear in, followed by the constant one for its intercept.
+
+        They are given as node numbers in the expression graph, and label the columns of its design matrix.
+        """
         parts = [self._form.column[self._first[row] : self._first[row + 1]]]
         parts += [
             p.argument.column for p, entry in zip(self._form.products, self._entries, strict=True) if entry[row] >= 0

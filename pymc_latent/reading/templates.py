@@ -42,21 +42,30 @@ class _Kind(NamedTuple):
 
 
 class _Placeholder(NamedTuple):
-    """An input of a graph template: a model's variable, its data, or a constant that the rewrites do not need."""
+    """An input in a data-free description of a PyTensor graph, standing for a variable, data or an ordinary constant.
+
+    A constant becomes such an input unless PyTensor's rewrites may look for its value.
+    """
 
     kind: _Kind
     number: int
 
 
 class _Literal(NamedTuple):
-    """A single number that a graph template keeps, since PyTensor's rewrites may look for its value."""
+    """A scalar constant kept in a data-free description of a PyTensor graph, since rewrites may look for its value.
+
+    An example is the 1 of `log(1 + x)`.
+    """
 
     kind: _Kind
     data: bytes
 
 
 class _Result(NamedTuple):
-    """One output of an operation in a graph template. The operands are positions among the template's entries."""
+    """One output of an operation, in a data-free description of a PyTensor graph.
+
+    `operands` are the positions of the operation's inputs in that description, and `output` says which output this is.
+    """
 
     kind: _Kind
     op: Any
@@ -113,7 +122,10 @@ def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
 
 
 class _Writer:
-    """The builder of a `Template`, which is given the nodes of PyTensor graphs in topological order."""
+    """The builder of a `Template`, a data-free description of PyTensor graphs that serves as a cache key.
+
+    It is given the graphs' nodes in topological order.
+    """
 
     def __init__(self) -> None:
         self.entries: dict[Any, int] = {}
@@ -123,7 +135,7 @@ class _Writer:
         self._arrays: dict[tuple[Any, ...], list[tuple[np.ndarray, int]]] = {}
 
     def add_node(self, node: Any) -> None:
-        """Compute a graph node's outputs if its inputs are all constant, or else add them to the template."""
+        """Add a PyTensor operation to the graph description being built, or fold it if its inputs are all constant."""
         op, kinds = node.op, [_kind(variable) for variable in node.outputs]
         numbers = [self._number(variable) for variable in node.inputs]
         if type(op) in (Shape, Shape_i) and None not in (shape := node.inputs[0].type.shape):
@@ -139,7 +151,10 @@ class _Writer:
                 self._positions[variable] = self._add(_Result(kind, op, operands, k))
 
     def position(self, variable: Any, dtype: str | None = None) -> int:
-        """Return a variable's position in the template, adding it if it is new. A constant is cast to `dtype`."""
+        """Return a PyTensor variable's position in the graph description being built, adding the variable if it is new.
+
+        A constant is cast to `dtype`, if that is given.
+        """
         if isinstance(variable.type, NoneTypeT):
             return self._add(None)
         if (number := self._number(variable)) is not None:
@@ -161,7 +176,11 @@ class _Writer:
         return self._add(_Placeholder(kind, len(self.arguments)))
 
     def _add_constant(self, kind: _Kind, array: np.ndarray) -> int:
-        """Add a constant to the template: as a literal if PyTensor's rewrites may match it, and else as an input."""
+        """Add a constant to the data-free graph description being built, and return its position there.
+
+        Its value is kept only if PyTensor's rewrites may look for it, like the 1 of `log(1 + x)`. Any other constant
+        becomes an input, so that models with different data get the same description.
+        """
         first = array.flat[:1]
         if not (array.size and _is_in_patterns(first.item()) and array.tobytes() == first.tobytes() * array.size):
             return self._add_array(kind, array)
@@ -171,7 +190,10 @@ class _Writer:
         return self._add(_Result(kind, _FILL, (self._add_array(kind, array), literal), 0))
 
     def _add_array(self, kind: _Kind, array: np.ndarray) -> int:
-        """Return the position of the input for an array. Equal arrays share one, as PyTensor would merge them."""
+        """Add an input that stands for a constant array to the graph description being built, and return its position.
+
+        Equal arrays share one input, as PyTensor would merge them.
+        """
         similar = self._arrays.setdefault((kind, array.shape, array.flat[:1].tobytes()), [])
         for other, position in similar:
             if other is array or np.array_equal(other, array):
@@ -206,7 +228,10 @@ def _is_plain(op: Any) -> bool:
 
 
 def _fold(node: Any, numbers: list[Any]) -> list[Any]:
-    """Return a graph node's outputs for these inputs. A copy of the node is run, since running one marks it."""
+    """Evaluate a PyTensor node on constant inputs, and return its outputs.
+
+    A copy of the node is run, so that the user's graph is not modified.
+    """
     node = Apply(node.op, node.inputs, [output.type() for output in node.outputs])
     storage = {v: [x] for v, x in zip(node.inputs, numbers, strict=True)} | {v: [None] for v in node.outputs}
     try:

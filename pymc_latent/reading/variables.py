@@ -113,9 +113,9 @@ def _is_one_to_one(transform: Transform) -> bool:
 
 
 def translate_transform(translator: Translator, rv: Any, value: Any, pymc_transform: Any) -> tuple[Expr, Expr, Expr]:
-    """Return both directions of a variable's unconstraining transform as expressions.
+    """Return both directions of the transform between a variable x and its unconstrained value u, as expressions.
 
-    They are the unconstrained value, new graph leaves for that value, and the variable in terms of those leaves.
+    The three results are u in terms of x, new expression-graph inputs to hold u, and x in terms of those inputs.
     """
     forward = translator.expr(pymc_transform.forward(rv, *rv.owner.inputs))
     free = translator.graph.leaves(State(translator.graph).evaluate(forward))
@@ -151,13 +151,13 @@ def disperse(state: State, variables: Iterable[Variable], rng: np.random.Generat
 
 
 def bounds_at(state: State, variable: Variable) -> Floats:
-    """Return a variable's lower and upper bounds in a state: (2, *shape)."""
+    """Return a variable's lower and upper bounds at the point `state`, stacked along a new first axis of length 2."""
     bounds = state.graph.join([variable.lower, variable.upper])
     return (bounds.value if bounds.known.all() else state.evaluate(bounds)).reshape(2, *variable.leaves.shape)
 
 
 def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats | float) -> Floats:
-    """Move values by `step` on the scale where their bounds are at infinity."""
+    """Add `step` to bounded values on their unconstrained (log or logit) scale, and transform them back."""
     with np.errstate(all="ignore"):
         between = lower + (upper - lower) * expit(np.log((x - lower) / (upper - x)) + step)
         options = [between, lower + (x - lower) * np.exp(step), upper - (upper - x) * np.exp(step)]
@@ -165,9 +165,10 @@ def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats | float) -> Fl
 
 
 def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:
-    """Return the lower and upper bounds that a `pm.Potential` puts on the variables in `leaves`.
+    """Return the lower and upper bounds that a `pm.Potential` imposes on the sampled values `leaves`.
 
-    Returns None unless the potential is constant in them within a box, and -inf outside it.
+    Returns None unless the potential is a pure box constraint on those values: constant inside the box, and -inf
+    outside.
     """
     graph = leaves.graph
     moving = graph.descendants(leaves)

@@ -1,4 +1,7 @@
-"""Reads paths x (..., n, m) of m states, whose start and steps are multivariate normal and may be singular."""
+"""Builds the log-densities and state equations of multivariate Gaussian paths, whose noise may be singular.
+
+A path has shape (..., n, m), for n times and m states.
+"""
 
 from dataclasses import replace
 
@@ -21,9 +24,10 @@ def concatenate(parts: list[Expr], axis: int) -> Expr:
 
 
 class _Shocks:
-    """The Gaussian innovations (..., times, m) of a stretch of a path, with their covariance factorised as L D L'.
+    """The Gaussian innovations of a state path's start or of its later steps, with their covariance as L D L'.
 
-    `matrix` (..., times, m, m) is that covariance or its inverse, and its leading axes broadcast.
+    `residual` has shape (..., times, m) for m states. `matrix`, of shape (..., times, m, m), is the covariance, or the
+    precision if `is_precision`. Its leading axes broadcast.
     """
 
     def __init__(self, residual: Expr, matrix: Expr, is_precision: bool = False) -> None:
@@ -46,7 +50,10 @@ class _Shocks:
         return Rows.of(solve_unit_lower(self.loading, self.residual), self.noise)
 
     def vectors(self) -> list[Vectors]:
-        """Return the innovations of the states that have noise as normal vectors, or an empty list if none has."""
+        """Return the innovation vectors with their covariance or precision, for a conjugate update of that matrix.
+
+        States that have no noise are left out. The list has one item, or is empty if no state has noise.
+        """
         noisy = np.flatnonzero((self.matrix.ids != ops.ZERO).reshape(-1, self.matrix.shape[-1]).any(axis=0))
         if not noisy.size or not self.residual.size:
             return []
@@ -54,11 +61,11 @@ class _Shocks:
 
     @property
     def kinds(self) -> int:
-        """The number of covariance matrices that these innovations have."""
+        """The number of covariance matrices stored for these innovations: one if all times and series share it."""
         return self.noise.size // self.noise.shape[-1]
 
     def kind(self) -> Ids:
-        """Return the index of each innovation's covariance matrix, (..., times)."""
+        """Return which of the stored covariance matrices each innovation has, as indices of shape (..., times)."""
         return np.broadcast_to(np.arange(self.kinds).reshape(self.noise.shape[:-1]), self.residual.shape[:-1])
 
 
@@ -93,9 +100,9 @@ def _timeless(r: Reader) -> VectorNormal:
 
 
 def _compact(x: Expr, core: int) -> Expr:
-    """Return `x` with each batch or time axis along which it is constant cut to length one.
+    """Cut to length one each batch or time axis along which `x` does not vary, so that it is processed only once.
 
-    The last `core` axes are left alone.
+    The last `core` axes are those of the vector or matrix itself, and are left alone.
     """
     for axis in range(len(x.shape) - core):
         first = x.ids.take([0], axis) if x.shape[axis] else x.ids

@@ -17,9 +17,10 @@ from pymc_latent.chains.python import PythonChain, PythonSweep
 
 @dataclass
 class Run:
-    """The outcome of running a fit's chains: their draws (chain, draw, ...), and the exception that ended them early.
+    """The draws from running a model's MCMC chains, and the exception, if any, that ended them early.
 
-    `groups` has the arrays of each group of the result, such as `posterior`. `stopped_by` is None after a full run.
+    `groups` maps each group of the result, such as `posterior`, to its arrays by name, each of shape (chain, draw,
+    ...). `stopped_by` is the exception, or None after a full run.
     """
 
     groups: dict[str, dict[str, np.ndarray]]
@@ -29,7 +30,11 @@ class Run:
 
     @property
     def operation_raised(self) -> bool:
-        """Whether the run was stopped by an error in one of the model's operations that we call through Python."""
+        """Whether sampling stopped because an operation of the model, evaluated in Python, raised an error.
+
+        A compiled chain calls back into Python for operations that it cannot compile. An error there is recognised by
+        being the `__cause__` of the exception that stopped the run.
+        """
         return self.stopped_by is not None and isinstance(self.stopped_by.__cause__, Exception)
 
     @property
@@ -38,9 +43,11 @@ class Run:
 
 
 class Chains:
-    """The chains of one fit, ready to tune for `tune` sweeps and then to store `draws` draws, each after `thin` sweeps.
+    """The MCMC chains of one fit, with storage for their draws, ready to be run together.
 
-    `new_chain` takes the arguments of `CompiledChain` or `PythonChain`. `starts` has each chain's start and generator.
+    Each chain tunes for `tune` Gibbs sweeps, and then stores `draws` draws, one every `thin` sweeps. `starts` holds a
+    starting point and a random generator for each chain. `new_chain` constructs one chain, from the same arguments as
+    `CompiledChain` or `PythonChain`.
     """
 
     def __init__(
@@ -91,7 +98,11 @@ class Chains:
         chain.advance(self._draws, self._thin)
 
     def _run_on_threads(self, cores: int, show: Callable[[], None]) -> None:
-        """Give each chain a thread, which runs its compiled code or waits for its process."""
+        """Run the chains on a pool of `cores` threads, calling `show` regularly to update the progress bars.
+
+        A thread either runs a compiled chain itself, or waits for a chain that runs in another process. If one chain
+        fails, or on Ctrl-C, all are stopped.
+        """
         with concurrent(), ThreadPoolExecutor(cores) as pool:
             try:
                 pending = {pool.submit(self._sample, chain) for chain in self.chains}

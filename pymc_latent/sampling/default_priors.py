@@ -1,9 +1,10 @@
-"""Warn when a factory's default prior, and not the data, determines a variance.
+"""Warn when the posterior of a variance is determined by its default prior rather than by the data.
 
-The default is IG(1, b), under which b / v is a standard exponential. The prior determines v if two things hold. First,
-the data have pushed v far into the tail that the prior all but excludes, so that b / v is large. Second, the posterior
-of v moves with b. That is measured by the elasticity d E[log v] / d log b = cov(log v, -b / v), which is 0 where the
-data determine v and 1 where the prior does.
+The model constructors of `pml.models` give a variance v the default prior InverseGamma(1, b), under which b / v is a
+standard exponential. The prior is judged to determine v if two things hold. First, the data have pushed v down to small
+values that the prior all but excludes, so that b / v is large. Second, the posterior of v is sensitive to b. That is
+measured by the elasticity d E[log v] / d log b = cov(log v, -b / v), which is 0 where the data determine v and 1 where
+the prior does.
 """
 
 from dataclasses import dataclass
@@ -28,13 +29,17 @@ class _Default:
 
 
 def note_default_variance(model: Any, name: str, keyword: str, scale: Any) -> None:
-    """Record that the variable `name` has the prior IG(1, scale) because `keyword` was left out."""
+    """Record on the model that the variance `name` has the default prior InverseGamma(1, scale).
+
+    After sampling, `check_default_variances` uses the record to warn if that prior dominates the data. `keyword` is the
+    argument of the model's constructor through which the user could have given another prior.
+    """
     default = _Default(model.name_for(name), keyword, np.asarray(scale))
     setattr(model.root, _RECORDS, (*getattr(model.root, _RECORDS, ()), default))
 
 
 def check_default_variances(posterior: xr.Dataset, model: Any) -> None:
-    """Warn of each variance whose posterior is set by a factory's default prior rather than by the data."""
+    """Warn of each variance whose posterior is set by the library's default prior rather than by the data."""
     for default in getattr(model.root, _RECORDS, ()):
         if default.variable not in posterior:
             continue

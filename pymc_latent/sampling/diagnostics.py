@@ -1,4 +1,7 @@
-"""Cheap convergence checks, on every entry of a short variable and on evenly spaced entries of a long one."""
+"""Convergence checks after sampling: divergences, NUTS tree depth, stuck variables, R-hat and ESS.
+
+To keep the checks cheap, a variable with many elements is checked only at evenly spaced ones.
+"""
 
 import math
 from typing import Any
@@ -69,10 +72,11 @@ def _listed(names: Any) -> str:
 
 
 def _mixing(names: np.ndarray, draws: xr.Dataset, thin: int) -> list[str]:
-    """Return a sentence each on a high R-hat and on a low ESS, and advice on the number of draws; or none if all is
-    well.
+    """Check R-hat and the effective sample size, and return the sentences of a warning about them.
 
-    `draws` has one array (chain, draw, entry), and `names` says which variable each entry belongs to.
+    There is one sentence if an R-hat is too high, one if an ESS is too low, and then advice on how many draws to take.
+    The list is empty if all is well. `draws` holds one array of shape (chain, draw, entry), in which each entry is a
+    scalar element of some variable. `names` gives that variable's name for each entry.
     """
     chains, problems = draws.sizes["chain"], []
     with collected_warnings(Warning):

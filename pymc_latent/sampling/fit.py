@@ -1,4 +1,4 @@
-"""One fit of a model, from planning its steps to building its result."""
+"""Sample one model: assign step methods to its variables, run the chains and build the result."""
 
 import copy
 import json
@@ -77,10 +77,11 @@ class Settings:
 
 
 class Fit:
-    """A model made ready to sample: its plan of steps, the variables to record, and the ways to run it.
+    """A PyMC model prepared for sampling, with its step methods chosen and the variables to store.
 
-    `sweep` is the compiled sweep, or None if a step, a recorded variable or an option needs Python. With a sweep, run
-    `chains()` and pass the run to `complete`. Without one, `complete` does all the sampling.
+    `sweep` is one Gibbs iteration over all the steps, in compiled form. It is None if a step, a stored variable or a
+    sampling option needs Python. If there is a sweep, run the chains from `chains()` and pass the outcome to
+    `complete`, which builds the result. Otherwise `complete` does all the sampling itself.
     """
 
     def __init__(self, model: Any, step: Any, settings: Settings, options: Options | None = None) -> None:
@@ -99,12 +100,19 @@ class Fit:
             self.sweep = CompiledSweep(structure, self.plan.steps, outputs)
 
     def reload(self) -> None:
-        """Load the model's current observations, if it was read with those as inputs rather than constants."""
+        """Load the model's current observed data into the sampler, so that it can be reused for a new series.
+
+        This affects only the observed variables that were marked as reloadable when the model was analysed. Other data
+        are constants of the sampler.
+        """
         if self.plan.structure is not None:
             self.plan.structure.reload_observations()
 
     def chains(self, seed: Any, initvals: Sequence[Any] | None = None) -> Chains:
-        """Return the chains of the compiled sweep, at their starts and ready to run."""
+        """Create the MCMC chains of the compiled sampler, each with its starting point and random generator.
+
+        The chains have not been run yet.
+        """
         assert self.sweep is not None
         rngs = self._streams(seed)
         return self._chains(self.sweep, self._starts(rngs, initvals), rngs, CompiledChain)
@@ -116,9 +124,15 @@ class Fit:
     def complete(
         self, run: Run | None, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str
     ) -> Any:
-        """Audit a compiled run and return its result. If `run` is None, sample from Python instead.
+        """Finish sampling, and return the result in the form that `pm.sample` returns.
 
-        If the audit fails, PyMC samples the model again. An exception carries the draws so far as `idata`.
+        `run` holds the draws of the compiled chains. Before they are accepted, the library's log-density and
+        deterministics are compared with PyMC's at some of those draws. If the log-densities differ, the model is
+        sampled again by PyMC's step methods. If only a deterministic differs, it is sampled again with PyMC computing
+        the deterministics.
+
+        If `run` is None, nothing has been sampled yet, and the step methods are now run from Python. An exception
+        raised by sampling carries the draws so far as its attribute `idata`.
         """
         try:
             if run is None or not self._upheld(run):
@@ -130,10 +144,11 @@ class Fit:
         return self._result(run, self.plan.steps, seed)
 
     def _upheld(self, run: Run) -> bool:
-        """Audit a compiled run against PyMC, and return whether its draws can be kept.
+        """Check the compiled sampler's computations against PyMC's, and return whether to keep its draws.
 
-        A wrong log-density raises `Disagreement`. A wrong deterministic gives False, since our steps can then run
-        again with PyMC computing it.
+        The check is made at some of the draws in `run`. If the log-densities differ, `Disagreement` is raised. If only
+        a deterministic differs, the answer is False, since the same step methods can then run again with PyMC computing
+        the deterministics.
         """
         assert self.sweep is not None
         if run.operation_raised:  # it would raise in the audit too, and hide the failure that names the step
@@ -149,7 +164,12 @@ class Fit:
         return True
 
     def _handed_over(self, disagreement: Disagreement) -> "Fit":
-        """Return a copy of this fit that leaves our steps out. Raises if the user gave them, or PyMC's cannot serve."""
+        """Return a copy of this fit in which PyMC's step methods replace the library's, and warn of that.
+
+        This is the fallback when the library's log-density has been found to disagree with PyMC's. `Disagreement` is
+        raised instead if the user chose the library's steps explicitly, or if the model has noise with a singular
+        covariance, which PyMC's steps cannot sample.
+        """
         if self.plan.by_hand:
             raise Disagreement(f"{disagreement} The draws are not kept. Leave our steps out of `step`.") from None
         if self.plan.structure is not None and self.plan.structure.constrained:
@@ -161,7 +181,11 @@ class Fit:
         return fit
 
     def _result(self, run: Run, steps: list[Any], seed: Any) -> Any:
-        """Return a run's draws as `pm.sample` would. If the run failed, raise its error with those as `idata`."""
+        """Convert the chains' draws to the result that `pm.sample` would return.
+
+        If a chain failed, its exception is raised, with the partial result as the attribute `idata`. After Ctrl-C, the
+        draws so far are returned with a warning.
+        """
         result = None
         if not run.empty:
             groups = dict(sorted(run.groups.items()))
@@ -177,9 +201,11 @@ class Fit:
         return result
 
     def _in_python(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
-        """Sample by calling the plan's steps from Python, with PyMC's steps for the other variables.
+        """Sample the model with a Python loop over its step methods, and return the result.
 
-        `pm.sample` does this only if the plan has no step, an option needs its traces, or a step reads other chains.
+        Variables that have not been assigned a step get one of PyMC's. The loop is normally the library's own. It is
+        left to `pm.sample` in three cases: no variable has been assigned a step; an option such as `callback` needs
+        PyMC's machinery; or a step is a population method, which reads the other chains.
         """
         plan, options, rngs = self.plan, self.options, self._streams(seed)
         choices = None if plan.steps else own_choices(self.model, [])
@@ -204,7 +230,7 @@ class Fit:
         return self._result(run, steps, seed)
 
     def by_pymc_alone(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
-        """Hand the whole model to `pm.sample`, under the user's options, whatever the plan is."""
+        """Sample the whole model with `pm.sample` and the user's options, using none of the library's steps."""
         # Other samplers than PyMC's own take one start for all chains.
         start = initvals[0] if initvals and all(given is initvals[0] for given in initvals) else initvals
         keywords = {"initvals": start, "cores": cores, "progressbar": progressbar}
@@ -230,7 +256,11 @@ class Fit:
         return Dispersal(self.plan.structure)
 
     def _outputs(self) -> dict[str, Expr] | None:
-        """Return each recorded variable as nodes of our expression graph, or None if only PyMC can compute one."""
+        """Translate each variable to be stored into an expression that the compiled sampler can evaluate.
+
+        The expressions are returned by variable name. Return None if the model or any of these variables cannot be
+        translated, in which case PyMC has to compute the stored values.
+        """
         if self.plan.structure is None:
             return None
         try:

@@ -7,9 +7,10 @@ from pymc_latent.sampling.options import Options
 
 
 def wanted_log_densities(model: Any, options: Options, var_names: list[str] | None) -> dict[str, list[Any]]:
-    """Return the variables for each of the groups `log_likelihood` and `log_prior` that `idata_kwargs` asks for.
+    """Return the variables whose pointwise `log_likelihood` or `log_prior` is requested in `idata_kwargs`.
 
-    A request that could not be met after sampling raises a `ValueError` now.
+    The answer maps each requested group to its random variables. A request that names an unknown variable, or that
+    needs draws which `var_names` leaves out, raises a `ValueError` now rather than after sampling.
     """
     wanted = {}
     for group, names in options.log_densities.items():
@@ -25,7 +26,10 @@ def wanted_log_densities(model: Any, options: Options, var_names: list[str] | No
 
 
 def with_log_densities(result: Any, model: Any, wanted: dict[str, list[Any]], options: Options) -> Any:
-    """Return the result with a group of pointwise log-densities for each entry of `wanted`."""
+    """Return the result with pointwise `log_likelihood` or `log_prior` groups added, as requested.
+
+    `wanted` maps the name of each group to the variables whose log-densities are evaluated at the posterior draws.
+    """
     if not wanted or "posterior" not in (groups := to_groups(result)):
         return result
     for group, variables in wanted.items():

@@ -77,7 +77,10 @@ class Options:
 
     @property
     def _through_traces(self) -> list[str]:
-        """The names of the given keywords that only PyMC's trace objects can honour, such as `callback`."""
+        """The names of the user's options that work only with PyMC's trace objects.
+
+        They are `callback`, `trace`, and `return_inferencedata` if it is False.
+        """
         asked: list[str] = [name for name in ("callback", "trace") if name in self.keywords]
         return asked if self.returns_inferencedata else [*asked, "return_inferencedata"]
 
@@ -101,8 +104,10 @@ class Options:
 
     @property
     def compiled_nuts(self) -> bool:
-        """Whether `CompiledNUTS` may be used: the user named no `nuts_sampler`, nor an option that only PyMC's NUTS
-        has.
+        """Whether the user's options allow the library's compiled NUTS to be used in place of PyMC's.
+
+        They do not if the user named a `nuts_sampler`, or gave an `init` method or a NUTS keyword that only PyMC's NUTS
+        supports.
         """
         given, init = self.steps.get("nuts", {}), self.keywords.get("init", "auto")
         return "nuts_sampler" not in self.keywords and init in _JITTERED and given.keys() <= _COMPILED_NUTS
@@ -131,20 +136,27 @@ class Options:
 
     @property
     def log_densities(self) -> dict[str, Any]:
-        """Those of `log_likelihood` and `log_prior` that `idata_kwargs` asks for, each with True or variable names."""
+        """The user's requests for `log_likelihood` and `log_prior` groups, taken from `idata_kwargs`.
+
+        Each requested group maps to True, for all its variables, or to the names of the variables wanted.
+        """
         return {group: self.idata[group] for group in _LOG_DENSITIES if self.idata.get(group)}
 
     def for_pymc(self) -> dict[str, Any]:
-        """Return the keywords to pass on to `pm.sample`.
+        """Return the user's keyword arguments that are to be passed on to `pm.sample`.
 
-        Those of step methods are left out. So are the pointwise log-densities, which we compute after thinning.
+        Keywords for step methods are left out. So are requests for `log_likelihood` and `log_prior`, since the library
+        computes those groups itself, after thinning.
         """
         idata = {name: value for name, value in self.idata.items() if name not in _LOG_DENSITIES}
         return self.keywords | {"compile_kwargs": self.compile_kwargs, "idata_kwargs": idata or None}
 
 
 def renamed(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keywords with each one that PyMC has deprecated under its present name, and warn of those."""
+    """Return the keyword arguments with PyMC's deprecated names replaced by the current ones.
+
+    Each replacement gives a `FutureWarning`.
+    """
     present = dict(given)
     for old, new in RENAMED_KEYWORDS.items():
         if (value := present.pop(old, None)) is not None:
@@ -180,7 +192,11 @@ def _arguments(function: Callable[..., Any]) -> set[str]:
 
 
 def _step_arguments(method: type) -> set[str]:
-    """Return the keywords that a user may give to a step class: those of its constructor and its bases', and `mode`."""
+    """Return the names of the keyword arguments that a user may pass to a PyMC step class.
+
+    They are `mode` and the constructor arguments of the class and its base classes, except those that PyMC supplies
+    itself, such as `vars` and `model`.
+    """
     constructors = [vars(base)["__init__"] for base in method.__mro__[:-1] if "__init__" in vars(base)]
     return {"mode"}.union(*map(_arguments, constructors)) - _SUPPLIED
 

@@ -31,33 +31,34 @@ def sample(
     compute_convergence_checks: bool = True,
     **kwargs: Any,
 ) -> Any:
-    """Sample a model's posterior, drawing exactly whatever can be, in compiled code.
+    """Sample a PyMC model's posterior by compiled Gibbs sampling, with exact conditional draws where possible.
 
-    Arguments mean what they do in `pm.sample`. If every step is compiled, chains run on threads with no Python in
-    them. If a step is PyMC's or your own, they run in processes. Ctrl-C returns the draws so far; if a step fails, the
-    exception carries them as its `idata`. Our log-density is checked against PyMC's at some of the draws. If the two
-    disagree, the draws are dropped and PyMC samples the model, with a warning.
+    Arguments mean what they do in `pm.sample`. If every step is compiled, chains run on threads with no Python in them.
+    If a step is PyMC's or your own, parallel chains run in processes. Ctrl-C returns the draws so far; if a step fails,
+    the exception carries them as its `idata`. The library's log-density is checked against PyMC's at some of the draws.
+    If the two disagree, the draws are dropped and PyMC samples the model, with a warning.
 
     Parameters
     ----------
     draws : int
         Draws kept in each chain.
     tune : int, optional
-        Sweeps that are run first, and dropped unless `discard_tuned_samples=False`. None means 1000.
+        Gibbs sweeps that are run first, and dropped unless `discard_tuned_samples=False`. None means 1000.
     chains, cores : int, optional
         By default up to four cores, and as many chains, but at least two. The draws do not depend on `cores`.
     step : step or list of steps, optional
-        These are kept, and the other variables are assigned as `explain` shows.
+        Step methods to use as given. The other variables are assigned steps automatically, as `explain` shows.
     var_names : list of str, optional
         The free variables and deterministics to store. By default all.
     thin : int
-        Sweeps for each kept draw.
+        Gibbs sweeps for each kept draw.
     initvals : dict or list of dicts, optional
         Starting values, for all chains or for each. Other variables start dispersed.
     **kwargs
-        Any other keyword of `pm.sample`. Those of a step, such as `target_accept`, reach the step that PyMC builds,
-        and have no effect if it builds none. `callback`, `trace` and `return_inferencedata=False` run our steps
-        inside `pm.sample`, which is slower.
+        Any other keyword of `pm.sample`. Keywords for a step method reach the step that PyMC builds, and have no
+        effect if it builds none, except that `target_accept` and `max_treedepth` also reach the library's compiled
+        NUTS. `callback`, `trace` and `return_inferencedata=False` run the library's steps inside `pm.sample`, which
+        is slower.
 
     Returns
     -------

@@ -1,6 +1,7 @@
-"""Sample with `pm.sample` itself, for what our own chains cannot do.
+"""Sample with `pm.sample` itself, in the cases that the library's own sampling loop does not cover.
 
-That is a model that PyMC or nutpie takes whole, a user's callback or trace backend, and population samplers.
+The cases are a model that is left entirely to PyMC or nutpie, a user's callback or trace backend, and population
+samplers.
 """
 
 from typing import Any
@@ -46,10 +47,11 @@ class _Thinned(CompoundStep):
 
 
 def require_reach(plan: Plan, options: Options) -> None:
-    """Raise a `ValueError` for an option that concerns one of the plan's steps but cannot be applied to it.
+    """Raise a `ValueError` if the user gave a sampler option that cannot be applied to its step method.
 
-    Examples are an external `nuts_sampler` where NUTS is one step of several, and keywords for a step that the user has
-    already built.
+    One case is an external `nuts_sampler`, which can only sample a whole model, when NUTS is one of several Gibbs
+    steps. The other is a keyword such as `target_accept` for a step that the user has already constructed and passed in
+    `step`.
     """
     if not (options.steps or options.external_sampler):
         return

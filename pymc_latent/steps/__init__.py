@@ -1,1 +1,1 @@
-"""Our PyMC step methods. Most run compiled kernels on a block of variables whose conditional has been proved."""
+"""Our PyMC step methods. Most run compiled code on variables whose full conditional is derived from the model."""

@@ -27,9 +27,10 @@ def quoted(variables: Sequence[Any]) -> str:
 
 
 class Proved(list[Any]):
-    """The list of variables that the planner passes to a step's constructor as `vars`.
+    """A list of variables for a step's `vars` argument, which also carries their already derived conditionals.
 
-    It carries the blocks that the planner has built, so that the step need not build them again, and NUTS's keywords.
+    Automatic step assignment passes one to a step's constructor, so that the step need not analyse the model again. It
+    holds the analysed model, the Gibbs blocks, and the keyword arguments for NUTS.
     """
 
     def __init__(
@@ -41,7 +42,10 @@ class Proved(list[Any]):
 
 @dataclass(frozen=True)
 class Binding:
-    """A step's blocks and kernels, for one reading of its model and data."""
+    """A step's Gibbs blocks and the compiled routines that update them, built for the model's current data.
+
+    It is built anew when the model or its data change.
+    """
 
     structure: Structure
     blocks: list[Block]
@@ -97,7 +101,7 @@ class CompiledStep(ChainStep):
         raise NotImplementedError
 
     def _reason(self, block: Any, variable: Variable) -> str:
-        """Say, for `explain`, how the step updates one of a block's variables."""
+        """Describe in words how the step updates one variable of a block, for the table that `explain` returns."""
         raise NotImplementedError
 
     @property
@@ -156,7 +160,11 @@ class Refusal(ValueError):
 
 
 def each(read: Callable[[Structure, Variable], Any], structure: Structure, variables: list[Variable]) -> list[Any]:
-    """Build a block for each variable. If one is declined, the error names that variable."""
+    """Build one Gibbs block for each variable, by calling `read(structure, variable)`.
+
+    If that raises `Declined`, because the variable's conditional is not of the kind needed, the variable is recorded on
+    the error so that the message can name it.
+    """
     blocks = []
     for variable in variables:
         try:
@@ -168,9 +176,9 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
 
 
 def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
-    """Join the steps' kernels into one sweep.
+    """Join the compiled updates of several steps into one Gibbs sweep.
 
-    A block's own exact draw is left out where a collapsed move already redraws that block.
+    A block's own exact draw is left out as redundant if another step integrates that block out and then redraws it.
     """
     parts = [pair for step in steps for pair in zip(step._bind().blocks, step._bind().actions, strict=True)]
     redrawn = [{*block.drawn} for block, _ in parts if len(block.variables) > len(block.drawn)]
@@ -179,7 +187,7 @@ def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Progra
 
 
 def binding_of(step: CompiledStep) -> Binding:
-    """Return a step's blocks and actions, for its model's present data."""
+    """Return a step's Gibbs blocks and compiled updates, rebuilt first if the model or its data have changed."""
     return step._bind()
 
 
@@ -194,6 +202,10 @@ def reasons_for(step: CompiledStep) -> dict[str, str]:
 
 
 def reconfigure(step: CompiledStep, nuts: Mapping[str, Any], centred: bool) -> None:
-    """Set the keywords of any NUTS that a step runs. If `centred`, it also treats summed shocks as a centred path."""
+    """Change a step's NUTS settings to the keywords `nuts`, so that it is rebuilt on its next use.
+
+    If `centred`, the step will also treat a path that the model writes as a cumulative sum of shocks in the centred
+    parametrisation, sampling the states and not the shocks. Steps that share a sweep must agree on that.
+    """
     step._tuning, step._bound = replace(step._tuning, **nuts), None
     step._uncentred = frozenset() if centred else step._uncentred

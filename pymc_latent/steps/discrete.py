@@ -38,7 +38,9 @@ class DiscreteFFBS(CompiledStep):
 
 
 class SpikeAndSlab(IntegratingStep):
-    """Draw the Bernoulli `gamma` of `gamma * beta`, each entry in turn, with the coefficients integrated out.
+    """Draw the inclusion indicators of a spike-and-slab prior one by one, with the coefficients integrated out.
+
+    `vars` is the Bernoulli variable `gamma` of a model whose regression coefficients are `gamma * beta`.
 
     Parameters
     ----------

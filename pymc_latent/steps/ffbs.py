@@ -25,25 +25,28 @@ _METHODS = (None, "ffbs", "durbin-koopman")
 
 
 class FFBS(CompiledStep):
-    """Draw whole paths at once: `pm.AR`, `pm.GaussianRandomWalk`, `pm.MvGaussianRandomWalk` or `StatePath`.
+    """Draw whole Gaussian state paths at once, by forward filtering and backward sampling or a simulation smoother.
 
-    Among `vars`, the paths are drawn jointly, and so are the coefficients that are Gaussian with them. Any
-    other variable is a parameter, and first takes Metropolis moves with all of those integrated out. A path
-    may be a log-variance: it is then proposed through a normal mixture and corrected exactly.
+    A path is a `pm.AR`, `pm.GaussianRandomWalk`, `pm.MvGaussianRandomWalk` or `StatePath`. The paths among `vars` are
+    drawn jointly, together with the coefficients among `vars` that are jointly Gaussian with them. Any other variable
+    in `vars` is a parameter, and first takes Metropolis moves with the paths and coefficients integrated out.
 
-    The stat `accepted` tells whether that correction kept the move, and `parameters_accepted` is the share
-    of the Metropolis moves that were kept.
+    A path may be a log-variance. It is then proposed through a normal mixture, and a Metropolis-Hastings correction
+    makes the draw exact. The stat `accepted` tells whether that correction kept the move, and `parameters_accepted` is
+    the share of the parameters' Metropolis moves that were kept.
 
     Parameters
     ----------
     method : {"ffbs", "durbin-koopman"}, optional
-        Backward sampling, or the simulation smoother. By default the faster: the first for a single state.
+        Backward sampling, or the simulation smoother. By default the faster one: backward sampling for a single
+        state, and the smoother for more.
     mixture : {7, 10, 24}, optional
         The components of the mixture: Kim, Shephard and Chib's, Omori and others', or a closer fit. By default ten, or
         24 for more than 3,000 observations.
     moves : int, optional
-        Metropolis moves in each sweep; by default one for each scalar parameter, and at least four for several,
-        or as many batches of seven as tuning finds useful where a filter can take them at once.
+        Metropolis moves in each sweep; by default one for each scalar parameter, and at least four if there are
+        several. Where the Kalman filter can evaluate seven proposals at once, the default is as many such batches
+        as tuning finds useful.
     """
 
     name = "ffbs"

@@ -1,4 +1,4 @@
-"""The base class of collapsed steps, which move some variables with others integrated out, and their blocks."""
+"""The base class of collapsed Gibbs steps, which update some variables with others integrated out."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -36,7 +36,11 @@ def paths_and_others(structure: Structure, variables: Sequence[Variable]) -> tup
 def collapsed_block(
     structure: Structure, integrated: Sequence[Variable], parameters: Sequence[Variable], by_gradient: bool
 ) -> Block:
-    """Return the block in which `parameters` move with some other variables integrated out, or raise `Declined`."""
+    """Return the Gibbs block that updates `parameters` with the variables `integrated` integrated out.
+
+    Those must be jointly Gaussian, or be a single discrete variable. Otherwise `Declined` is raised. `by_gradient` says
+    that NUTS will move the parameters, so the marginal density must have a gradient.
+    """
     if not all(variable.continuous for variable in integrated):
         if len(integrated) > 1:
             raise Declined("a discrete variable can be summed out only on its own")

@@ -34,18 +34,23 @@ def checked_moves(moves: int | None) -> int | None:
 
 
 def apart(block: GaussianBlock | ParameterBlock) -> str:
-    """Say, for `explain`, in how many independent components a block is updated, if there are several."""
+    """Return a phrase for `explain`, such as ", in 3 independent components", on how a block's update is split.
+
+    It is empty if the block is updated as a whole.
+    """
     count = len(block.components)
     return f", in {count} independent components" if count > 1 else ""
 
 
 class CompiledMetropolis(IntegratingStep):
-    """Move a few continuous scalars jointly under any log-density, inside the compiled sweep.
+    """Update a few continuous scalars jointly by adaptive Metropolis moves in compiled code, under any log-density.
 
-    Slice sampling starts the chain, and tuning then fits random-walk and independence proposals. Entries
-    that are independent given the rest move on their own. Where only some entries of a vector enter other than as
-    Gaussian coefficients, the others are integrated out and drawn exactly. With a path to `integrate`, it also takes
-    a `MarkovChain` that switches the path.
+    The chain starts with slice sampling, and tuning then fits random-walk and independence proposals. Entries that are
+    independent given the rest of the model are accepted or rejected separately.
+
+    If a vector holds both Gaussian regression coefficients and other parameters, the coefficients are integrated out
+    and drawn exactly. `vars` may also be a `MarkovChain` of regimes, if `integrate` has a Gaussian path that depends on
+    those regimes.
 
     Parameters
     ----------
@@ -53,8 +58,8 @@ class CompiledMetropolis(IntegratingStep):
         Gaussian paths and coefficients, or one discrete variable, to integrate out during the moves. They are
         redrawn afterwards, and still need a step of their own.
     moves : int, optional
-        Metropolis moves in each sweep; by default one for each scalar, and at least four for several. Zero
-        means slice sampling throughout.
+        Metropolis moves in each sweep; by default one for each scalar, and at least four if there are several
+        scalars. Zero means slice sampling throughout.
     """
 
     name = "compiled_metropolis"

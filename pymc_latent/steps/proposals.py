@@ -62,7 +62,7 @@ class _MetropolisHastings(ChainStep):
         return moved, [{"accept": accept, "accepted": float(accepted), **stats}]
 
     def _wrapped(self, flat: np.ndarray) -> np.ndarray:
-        """Shift each angle by whole turns into the period that is centred on the proposal."""
+        """Shift each angular variable by multiples of 2π, to lie within π of the proposal distribution's center."""
         return flat - 2 * np.pi * turns_from(self._middle, flat, self._angles)
 
     def _logp(self, flat: np.ndarray, point: Point) -> float:

@@ -53,10 +53,10 @@ class SingleSite(CompiledStep):
 
 
 class TobitAugmentation(SingleSite):
-    """Draw declared censored values from their truncated normal conditionals.
+    """Draw the latent values behind censored observations from their truncated normal conditionals.
 
-    The variable is normal, and its limits are an interval transform, a truncation, or a Potential that is
-    -inf beyond them. A `pm.Censored` observation needs no such step.
+    This is for a model that declares those values as a free normal variable. Its limits are an interval transform, a
+    truncation, or a Potential that is -inf beyond them. A `pm.Censored` observation needs no such step.
     """
 
     name = "tobit_augmentation"
@@ -80,10 +80,11 @@ def censored_block(structure: Structure, variable: Variable) -> SiteBlock:
 
 
 class KSCIndicators(CompiledStep):
-    """Draw declared mixture indicators exactly, such as those of Kim, Shephard and Chib.
+    """Draw a mixture's component indicators from their exact conditionals, as in Kim, Shephard and Chib's sampler.
 
-    The variable is `pm.Categorical` or `pm.Bernoulli`, with entries that are independent given the rest.
-    The declared mixture is the target. `pm.Normal(0, exp(h / 2))` needs no such step.
+    This is for a model that declares the indicators as a `pm.Categorical` or `pm.Bernoulli` variable, whose entries are
+    independent given the rest. The mixture is sampled as written, with no correction towards a density that it may
+    approximate. Stochastic volatility written as `pm.Normal(0, exp(h / 2))` needs no such step.
     """
 
     name = "ksc_indicators"

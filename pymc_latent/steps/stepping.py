@@ -81,6 +81,6 @@ class PointStepper:
 
 
 def _span(leaves: Expr) -> slice:
-    """Return the slice of a chain's memory that holds these consecutive graph nodes."""
+    """Return the slice of a chain's array of values that stores `leaves`, which must be stored consecutively."""
     start = int(leaves.ids.min(initial=len(leaves.graph)))
     return slice(start, start + leaves.size)

@@ -1,1 +1,1 @@
-"""Turns blocks into actions, puts those in order, and runs them."""
+"""Builds the compiled routines (kernels) that update each Gibbs block, orders them into a sweep, and runs them."""

@@ -25,7 +25,11 @@ _MOST_SPELLS = 60  # proposals for a Markov chain in one sweep; each evaluates t
 
 
 def with_own_counter(audit_samples: AuditSamples, leaves: Expr) -> AuditSamples:
-    """Return audit samples that share their storage with those given, but count rejections in a new graph leaf."""
+    """Give one move its own count of the proposals that it rejects because their log-density is not finite.
+
+    The result is a copy of `audit_samples` with a new counter. It still shares the storage in which a few such
+    proposals are saved for checking against PyMC. `leaves` serves only to identify the expression graph.
+    """
     return replace(audit_samples, rejected=int(leaves.graph.leaves(0.0).ids))
 
 
@@ -37,10 +41,11 @@ def move_parameters(
     stat: str = "accepted",
     moves_on_one_scalar: int = 1,
 ) -> Update:
-    """Return adaptive Metropolis moves of some parameters on a target, with their acceptance rate as the stat `stat`.
+    """Build an adaptive Metropolis update of `parameters` that leaves the log-density `target` invariant.
 
-    `moves` is their number in a sweep, and zero means slice sampling. If it is None, the number follows the
-    dimension, and the moves are batched where the target has a batched form.
+    `moves` is the number of proposals in a sweep, and zero means slice sampling. If it is None, there is one proposal
+    for each scalar and at least four, or `moves_on_one_scalar` for a single scalar. Several proposals are then
+    evaluated at once if the target supports that. The acceptance rate is reported as the sampler stat named `stat`.
     """
     graph, plain = target.graph, parameters.plain
     transform = joined(graph, parameters.transforms)
@@ -72,7 +77,11 @@ def move_parameters(
 
 
 def _exchange(kernel: Any, evaluation: Evaluation, leaves: Expr, audit_samples: AuditSamples, **fields: Any) -> Action:
-    """Return the action of a kernel that proposes a change of `leaves` in place, and undoes it if it is rejected."""
+    """Build a Metropolis move that rearranges the values of the unknowns `leaves`, as a swap of labels does.
+
+    `kernel` is the class of the compiled routine, which makes the change in place and undoes it if it is rejected.
+    `fields` are its further arguments, and `evaluation` computes the target log-density.
+    """
     counted, frames = with_own_counter(audit_samples, leaves), [*evaluation.scheduler.place, *evaluation.frames]
     result = int(evaluation.result.ids)
     frame = kernel(leaves=index(leaves), target=frames, result=result, audit_samples=counted, **fields)
@@ -87,10 +96,13 @@ def relabel(
     sign: float = 1.0,
     around: Update | None = None,
 ) -> Update:
-    """Return Metropolis proposals on a target that swap pairs of `leaves` and then multiply them all by `sign`.
+    """Build Metropolis proposals that swap pairs of parameters, to jump between modes as in label switching.
 
-    Each row of `partners` is one such proposal: the position that each leaf swaps with. If a reversible move is given
-    as `around`, a proposal may be made both before and after it, so that the whole is still reversible.
+    `leaves` are the parameters. Each row of `partners` is one possible proposal, and gives the position that each
+    parameter swaps with. After the swap, all are multiplied by `sign`.
+
+    If a reversible update is given as `around`, the result includes it, with a chance of a proposal both before and
+    after it, so that the whole is still reversible.
     """
     around = around or target.evaluated()
     if not partners.size:
@@ -104,16 +116,21 @@ def relabel(
 
 
 def negate(target: Target, leaves: Expr, audit_samples: AuditSamples, around: Update | None = None) -> Update:
-    """Return Metropolis proposals on a target that change the sign of all of `leaves`. `around` is as in `relabel`."""
+    """Build Metropolis proposals that flip the sign of all the unknowns `leaves`, to jump to a mirror-image mode.
+
+    If a reversible update is given as `around`, the result includes it, with a chance of a flip both before and after
+    it, so that the whole is still reversible.
+    """
     return relabel(target, leaves, np.arange(leaves.size)[None], audit_samples, -1.0, around)
 
 
 def exchange_spells(
     target: Target, regimes: Expr, count: int, moves: int | None, audit_samples: AuditSamples
 ) -> Update:
-    """Return Metropolis moves of a path of `regimes` on a target; each exchanges two regimes over a spell of time.
+    """Build Metropolis moves on a path of regimes, each of which swaps two regimes over an interval of time.
 
-    `count` is the number of regimes, and `moves` the number of proposals in a sweep.
+    `target` is the log-density to leave invariant, `count` is the number of regimes, and `moves` is the number of
+    proposals in a sweep.
     """
     accepted, moves = target.graph.leaves(1.0), moves or min(regimes.size, _MOST_SPELLS)
     kernel = partial(ExchangeSpells, regimes=count, moves=moves, accepted=int(accepted.ids))
@@ -124,10 +141,11 @@ def exchange_spells(
 def decide(
     leaves: Expr, saved: Expr, before: Expr, after: Expr, audit_samples: AuditSamples, auxiliary: bool = False
 ) -> tuple[Action, Expr]:
-    """Return a Metropolis-Hastings correction of proposals that are already in place, and its acceptance rate's node.
+    """Build the accept-or-reject stage of a Metropolis-Hastings update whose proposals have already been written.
 
-    Row g of `leaves` is kept with probability min(1, exp(after[g] - before[g])), and otherwise restored from `saved`.
-    `auxiliary` says that these log weights include the density of auxiliary variables.
+    Each row g of `leaves` holds a group of proposed values. It is kept with probability min(1, exp(after[g] -
+    before[g])), and otherwise restored from `saved`. `auxiliary` says that these log weights include the density of
+    auxiliary variables. Returns the stage, and an expression that holds its acceptance rate.
     """
     graph = leaves.graph
     accepted, audit_samples = graph.leaves(1.0), with_own_counter(audit_samples, leaves)

@@ -1,4 +1,4 @@
-"""Builds the filters of a Gaussian path, for one parameter point or for one in each SIMD lane."""
+"""Builds the compiled Kalman filters and path samplers, including filters for several parameter values at once."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -39,7 +39,10 @@ def _sparse(pattern: Sparse) -> Sparse:
 
 
 def _transition(g: Sparse, m: int) -> TransitionMatrix:
-    """Split a transition matrix into the states that only lag the one before them, and compressed rows."""
+    """Store a transition matrix so that products with it are cheap, by separating out the rows that are plain lags.
+
+    Such a row only copies the preceding state, as in a companion form. The others are stored as compressed sparse rows.
+    """
     alone = np.bincount(g.row)[g.row] == 1
     lag = alone & (g.column == g.row - 1) & (g.nodes[1:] == ONE).all(axis=0)
     rows = np.setdiff1d(np.arange(m), g.row[lag])
@@ -53,9 +56,10 @@ def _transition(g: Sparse, m: int) -> TransitionMatrix:
 
 
 def _slots(tops: Ids, n: int, m: int) -> Index:
-    """Return the slot (n, m) that holds each state at each time in a fast filter's vectors.
+    """Return where the Kalman filter stores each state at each time, so that lagged states need never be copied.
 
-    Each state in `tops`, with the states that lag it, rotates through the slots that they have at t = 0.
+    `tops` are the states that are not plain lags. Each of them and its lags share a ring buffer, made of the positions
+    that they have at t = 0. The result has the shape (n, m), for n times and m states.
     """
     lengths = np.diff(tops, append=m)
     top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's series: (m,)
@@ -63,7 +67,11 @@ def _slots(tops: Ids, n: int, m: int) -> Index:
 
 
 def _system(layout: Layout, precision: Precision, ordering: Ordering) -> SlottedSystem:
-    """Add to a laid-out system the indexes that the fast filters need, and the precision that they add to."""
+    """Convert a symbolic state-space system to the index arrays that the compiled Kalman filters take.
+
+    `precision` is the regression coefficients' precision matrix, to which a filter adds the information in the system's
+    observations. `ordering` says where that matrix stores its entries.
+    """
     arrays = ("segment", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
     fields: dict[str, Any] = {name: unsigned(getattr(layout, name)) for name in arrays}
     fields |= {name: _sparse(getattr(layout, name)) for name in ("transition", "loading", "covariance")}
@@ -80,7 +88,7 @@ def _system(layout: Layout, precision: Precision, ordering: Ordering) -> Slotted
 def path_kernels(
     layout: Layout, precision: Precision, ordering: Ordering, graph: Graph, method: str | None
 ) -> tuple[Frame, list[Frame]]:
-    """Return the filter that integrates a path out, and the kernels that then draw it."""
+    """Return the compiled Kalman filter that integrates a latent path out, and the routines that then draw the path."""
     system = _system(layout, precision, ordering)
     flat = Expr(graph, layout.noise[0]).value[0] == np.inf
     if layout.intercept.shape[1:] in ((1, 1), (2, 1)) and not flat and method != "durbin-koopman":
@@ -92,9 +100,10 @@ def path_kernels(
 
 
 class LaneStages(NamedTuple):
-    """The kernels that evaluate one kernel's log-density at a parameter point in each SIMD lane.
+    """The three stages that evaluate a log-density at several parameter values at once, one in each SIMD lane.
 
-    `prepare` runs once for each point, `together` once for all of them, and `finish` once for each.
+    Each stage is a list of compiled routines. `prepare` runs once for each parameter value, `together` once for all of
+    them, and `finish` once for each.
     """
 
     prepare: list[Frame]
@@ -103,10 +112,11 @@ class LaneStages(NamedTuple):
 
 
 def lane_stages(frame: Frame, moving: Mask, lane: int) -> LaneStages:
-    """Split a kernel into the stages that evaluate it at several parameter points at once.
+    """Split a compiled Kalman filter into stages that run it at several parameter values at once, by SIMD.
 
-    `moving` marks the nodes that depend on the parameters, and the leaf `lane` holds the current point's number. A
-    kernel that has no such form runs unchanged for each point.
+    `frame` is the filter. Any other routine, and a filter that is too large, runs unchanged for each value in turn.
+    `moving` marks the expression-graph nodes that depend on the parameters, and node `lane` holds the index of the
+    value that is being prepared or finished.
     """
     if isinstance(frame, ScalarFilter):
         lanes, (events,) = _lanes([frame.events], moving, lane)
@@ -119,7 +129,12 @@ def lane_stages(frame: Frame, moving: Mask, lane: int) -> LaneStages:
 
 
 def _lanes(arrays: list[Index], moving: Mask, lane: int) -> tuple[Lanes, list[Index]]:
-    """Return a table for the `moving` nodes of some arrays, and the arrays with those nodes renumbered into it."""
+    """Allocate storage for the parameter-dependent entries of a filter's matrices, with a column for each SIMD lane.
+
+    It lets one Kalman filter run at several parameter values at once. `arrays` hold the entries' expression-graph ids,
+    and `moving` marks the ids that depend on the parameters. Returns the storage, and copies of the arrays in which
+    those entries point into it.
+    """
     nodes = np.unique(np.concatenate([array[moving[array]] for array in arrays]))
     table, zeros = np.zeros((nodes.size, LANES)), np.zeros(LANES)
     lanes = Lanes(lane=lane, nodes=nodes, table=table, log_determinants=zeros, scratch=zeros.copy())
@@ -127,7 +142,7 @@ def _lanes(arrays: list[Index], moving: Mask, lane: int) -> tuple[Lanes, list[In
 
 
 def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
-    """Return the form of a Kalman filter that takes one parameter point in each SIMD lane."""
+    """Return a version of a Kalman filter that runs at several parameter values at once, one in each SIMD lane."""
     s, g, m, columns = f.system, f.system.compressed, f.start.size, len(f.cross)
     arrays = [g.nodes, s.covariance.nodes, s.intercept, s.offset, s.design, s.variance]
     lanes, (transition, covariance, intercept, offset, design, variance) = _lanes(arrays, moving, lane)

@@ -1,4 +1,7 @@
-"""Updates a block of jointly Gaussian paths and coefficients, after moving other variables with it integrated out."""
+"""Builds collapsed Gibbs updates of jointly Gaussian state paths and regression coefficients.
+
+Their parameters are updated first, with the Gaussian variables integrated out, and then those variables are drawn.
+"""
 
 from dataclasses import replace
 
@@ -32,11 +35,15 @@ def update_gaussian(
     mixture_size: int | None = None,
     moves: int | None = None,
 ) -> Update:
-    """Update each independent component of a Gaussian block: move its parameters with it integrated out, and draw it.
+    """Build the collapsed Gibbs update of a block of jointly Gaussian paths and coefficients.
 
-    Where a normal mixture or pseudo-observations approximate the likelihood, the update is corrected to be exact.
-    `method` is how paths are drawn, `mixture_size` the number of normals in that mixture, and `moves` the number of
-    Metropolis moves.
+    In each conditionally independent component, any parameters take Metropolis moves with the Gaussian variables
+    integrated out, and then those variables are drawn. Where a normal mixture or pseudo-observations approximate the
+    likelihood, the update is corrected to be exact.
+
+    `method` is the algorithm that draws the paths, `mixture_size` the number of normals in that mixture, and `moves`
+    the number of Metropolis moves. `tuning` has the settings of the NUTS that is used under count and choice
+    likelihoods.
     """
     audit_samples, overshoot, updates = new_audit_samples(block.structure), relaxation(block, block.drawn), []
     for component in block.components:
@@ -96,7 +103,10 @@ def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
 
 
 def _unbounded_loadings(component: Component) -> Expr:
-    """Return those parameters of a component that multiply a path in an observation, and that have no bounds."""
+    """Return the unbounded parameters that multiply a latent path in an observation, such as factor loadings.
+
+    Flipping all their signs is proposed as a move, to escape a false mode in which the factor has the wrong sign.
+    """
     graph, plain = component.drawn.graph, component.parameters.plain
     designs = graph.ancestors(graph.join(Expr(graph, layout.design) for layout in component.layouts))
     unbounded = (plain.lower.value == -np.inf) & (plain.upper.value == np.inf)
@@ -115,7 +125,11 @@ def _back_to_zero_sums(block: GaussianBlock) -> Update:
 def _draw(
     component: Component, method: str | None, moves: int | None, audit_samples: AuditSamples, overshoot: float = 0.0
 ) -> Update:
-    """Make Metropolis moves of a component's parameters, if it has any, with it integrated out; then draw it."""
+    """Build the update that draws a group of jointly Gaussian variables, after collapsed moves of their parameters.
+
+    The parameters, if there are any, take Metropolis moves with the Gaussian variables integrated out. `method` is the
+    algorithm that draws the paths, and `overshoot` is the overrelaxation coefficient of the coefficients' draw.
+    """
     parameters = component.parameters
     target = GaussianTarget(component, method, bool(parameters.leaves.size), overshoot)
     if not parameters.leaves.size:
@@ -144,7 +158,8 @@ def _corrected(
 
     The approximation is a normal mixture, whose indicators are drawn first, or pseudo-observations. The update is
     accepted by the ratio of the exact density to the approximate one, which is valid only if `proposal` is reversible
-    for the approximate density. A rejection restores the component and the graph leaves `also`.
+    for the approximate density. A rejection restores the component's variables, and any further unknowns given as
+    `also`.
     """
     if not _needs_correction(component):
         return proposal

@@ -54,9 +54,10 @@ class Machine:
         return checked
 
     def kept(self, audit_samples: AuditSamples) -> Floats:
-        """Return the states that this chain has saved for checking against PyMC, as an array (samples, sides, values).
+        """Return the states that this chain has saved so that their log-densities can be checked against PyMC's.
 
-        A draw has one side. A rejected proposal has two: the current state and the proposed one.
+        The array has the shape (samples, 1 or 2, scalar unknowns). A saved draw is one state. A rejected proposal is
+        two: the current state and the proposed one.
         """
         return self.linker.own(audit_samples.points)[: int(self.linker.own(audit_samples.events)[0])]
 

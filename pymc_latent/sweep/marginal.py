@@ -1,4 +1,8 @@
-"""The target with a Gaussian component integrated out: its log-density, gradient, batched form and draw."""
+"""The marginal log-density with Gaussian paths and coefficients integrated out, for collapsed Metropolis and NUTS.
+
+The module also builds its gradient, its evaluation at several parameter values at once, and the draw of the Gaussian
+variables.
+"""
 
 import numpy as np
 
@@ -23,7 +27,11 @@ _GAIN = 4  # to be batched, scalar filters must be this many times the rest of t
 
 
 def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Expr) -> Precision:
-    """Return the kernel that assembles the sparse precision matrix and the shift of the coefficients `leaves`."""
+    """Return the compiled routine that assembles Q and b for regression coefficients distributed as N(Q⁻¹ b, Q⁻¹).
+
+    `leaves` are the coefficients. `result` is where the marginal log-density is accumulated, and `rest` is the part of
+    it that is computed from the model's own expressions.
+    """
     direct, ordering = equations.direct, equations.ordering
     row_start = np.searchsorted(direct.row, np.arange(direct.offset.size + 1))
     earlier, entry = ranges(row_start[direct.row], np.arange(direct.row.size) + 1)
@@ -47,7 +55,11 @@ def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Exp
 
 
 def _conditions(equations: NormalEquations, precision: Precision) -> Conditions:
-    """Return the kernel that conditions on the Gaussian rows that were left out of the sparse precision."""
+    """Return the compiled routine that conditions coefficients on the terms left out of their sparse precision.
+
+    Those are exact linear constraints, and observations that involve so many coefficients that they would make the
+    matrix dense.
+    """
     wide, count = equations.wide, equations.wide.offsets.size
     return Conditions(
         precision=precision,
@@ -73,12 +85,14 @@ def _coefficient_draw(component: Component, conditions: Conditions, relaxation: 
 
 
 class GaussianTarget(Target):
-    """The log-density with a component's Gaussian paths and coefficients integrated out, and their joint draw.
+    """The marginal log-density with Gaussian paths and coefficients integrated out, and their joint draw.
 
     `method` is how paths are drawn: None takes backward sampling for one state, and the Durbin-Koopman smoother for
-    more. With `density=False`, the result omits the log-density terms that the draw does not need. `relaxation` is
-    the overrelaxation coefficient of the coefficients' draw. The kernels `assemble` are the first of `frames`: they
-    filter the paths and build the coefficients' precision, without factorising it.
+    more. With `density=False`, the result omits the log-density terms that the draw does not need. `relaxation` is the
+    overrelaxation coefficient of the coefficients' draw.
+
+    `frames` are the compiled routines that compute the log-density. `assemble` is the first part of that list, which
+    filters the paths and builds the coefficients' precision matrix without factorising it.
     """
 
     def __init__(
@@ -106,7 +120,10 @@ class GaussianTarget(Target):
             self.draw.append(copy(basis.to_coefficients, component.parts.coefficients))
 
     def batched(self, evaluation: Evaluation) -> Batched | None:
-        """Return the kernels with each Kalman filter taking a point in each SIMD lane, or None if filters are cheap."""
+        """Return routines that evaluate the marginal log-density at several parameter values at once, by SIMD.
+
+        Only the Kalman filters are vectorised, so the result is None if they are too small a part of the work.
+        """
         has_vector_filter = any(isinstance(frame, Filter) for frame in self.frames)
         filtering = work(frame for frame in self.frames if isinstance(frame, ScalarFilter))
         if not (has_vector_filter or filtering > _GAIN * (work(evaluation.frames) - filtering)):
@@ -118,7 +135,11 @@ class GaussianTarget(Target):
         return Batched([*inputs, *prepare], together, [*inputs, *finish, *last], lane, explore=has_vector_filter)
 
     def gradient(self) -> Gradient:
-        """Return the derivatives of the log-density in the entries of the coefficients' normal equations."""
+        """Return the marginal log-density's gradient with respect to the entries of the normal equations.
+
+        The caller carries it on to the parameters by the chain rule. Raises `NoGradient` if there is a Kalman filter,
+        or if the coefficients have bounds.
+        """
         if self._component.layouts or self._component.lower.size:
             raise NoGradient("no gradient is available through a Kalman filter, or with bounds on the coefficients")
         e, graph, conditions = self._component.equations, self.graph, self.conditions

@@ -1,4 +1,4 @@
-"""Updates the coefficient matrix of several equations, and moves factors together with their loadings."""
+"""Builds the updates of a multivariate regression's coefficient matrix, and joint moves of factors and loadings."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _SLICE = 0  # as a number of moves. An independence proposal would not be the sa
 
 
 def equations_target(block: EquationsBlock) -> Target:
-    """Return the target with a matrix-normal block of coefficients integrated out."""
+    """Return the marginal log-density with matrix-normal coefficients integrated out, together with their draw."""
     graph, equations = block.structure.graph, _equations(block)
     result, rest = graph.leaves(0.0), block.rest.total()
     integrate = IntegrateAtOnce(equations=equations, rest=int(rest.ids), result=int(result.ids))
@@ -38,7 +38,10 @@ def update_equations(block: EquationsBlock, moves: int | None = None) -> Update:
 
 
 def _equations(block: EquationsBlock) -> Equations:
-    """Return the kernel that reads a block's Gaussian rows and factorises its equations' precision matrices."""
+    """Return the compiled routine that computes and factorises the precision matrices of a system of regressions.
+
+    There is one for each equation's coefficients, or a single one if the prior is conjugate.
+    """
     (m, k, n), designs = block.shape, block.designs
     varying = np.nonzero(~designs.known)
     values = np.nan_to_num(designs.value)

@@ -1,8 +1,8 @@
-"""Order the kernels of a sweep, and work out what must be recomputed or redrawn between them.
+"""Orders the compiled routines of a Gibbs sweep, and inserts the recomputations and redraws needed between them.
 
-Steps only say what they read and write. An expression is recomputed when it is read after one of its inputs has
-changed. An auxiliary variable is treated alike: an update that does not condition on it leaves it invalid, and it is
-redrawn when it is next read. So no order of steps can use a stale one.
+Each step only declares what it reads and writes. An expression is recomputed when it is read after one of its inputs
+has changed. An auxiliary variable, such as a latent Student-t scale, is treated alike: an update that integrates it out
+leaves it invalid, and it is redrawn when it is next read. So no order of steps can use a stale value.
 """
 
 from collections.abc import Sequence
@@ -25,10 +25,10 @@ _AUDITED_ENTRIES = 200_000  # log-density terms in all samples together, since P
 
 @dataclass(frozen=True)
 class Update:
-    """The kernel calls that one step makes in a sweep, and the graph nodes that then hold its sampler stats.
+    """An MCMC update in compiled form: the routines that one step runs in a sweep, and its sampler stats.
 
-    `reversible` says whether they satisfy detailed balance together. Two moves in turn on dependent variables do not,
-    even if each of them does.
+    `stats` maps each stat's name to the expression that holds it afterwards. `reversible` says whether the update as a
+    whole satisfies detailed balance. Two moves in turn on dependent variables do not, even if each of them does.
     """
 
     actions: list[Action]
@@ -37,8 +37,9 @@ class Update:
 
     @staticmethod
     def of_all(updates: Sequence["Update"]) -> "Update":
-        """Join the updates of conditionally independent components into one. Stats are averaged, and divergences
-        summed.
+        """Join the updates of conditionally independent groups of variables into one update.
+
+        Their sampler stats are averaged, except that divergences are summed.
         """
         stats = {}
         for name in dict.fromkeys(name for update in updates for name in update.stats):
@@ -51,7 +52,7 @@ class Update:
 def new_audit_samples(structure: Structure, sides: int = 2) -> AuditSamples:
     """Allocate storage for a few states of a chain, at which our log-density is later checked against PyMC's.
 
-    With two `sides`, each slot holds a current state and a rejected proposal.
+    `sides` is the number of states in each sample: 1 for a draw, or 2 for a current state and a rejected proposal.
     """
     leaves = structure.leaves(structure.variables)
     slots = np.clip(_AUDITED_ENTRIES // max(structure.density.nodes.size, 1), *_AUDIT_SAMPLES)
@@ -60,10 +61,11 @@ def new_audit_samples(structure: Structure, sides: int = 2) -> AuditSamples:
 
 
 class Program:
-    """The kernels of one sweep in running order, with every recomputation and auxiliary redraw that its steps need.
+    """One Gibbs sweep as an ordered list of compiled routines, with the recomputations that its steps need.
 
-    `labels` names the step that each of the `frames` belongs to. If `cyclic`, a sweep reuses values that the sweep
-    before it computed, and the kernels in `prelude` compute those for the first sweep.
+    Auxiliary variables are redrawn wherever a step needs them. `frames` are the routines, and `labels` names the step
+    that each belongs to. If `cyclic`, a sweep reuses values that the sweep before it computed, and the routines in
+    `prelude` compute those for the first sweep.
     """
 
     def __init__(self, structure: Structure, actions: Sequence[Action], cyclic: bool = False) -> None:
@@ -91,7 +93,11 @@ class Program:
             self._add(action, label)
 
     def _add(self, action: Action, label: str) -> None:
-        """Append an action's kernels, after those that refresh what it reads, and mark what it changes as stale."""
+        """Append one operation to the sweep, preceded by whatever is needed to bring its inputs up to date.
+
+        Stale expressions that it reads are recomputed, and invalid auxiliary variables are redrawn. Everything that
+        depends on what it writes is then marked as stale. `label` names its step in error messages.
+        """
         graph = self._graph
         if self._invalid:
             used = np.zeros(len(graph), bool)

@@ -34,7 +34,10 @@ class RegimeTarget(Target):
         super().__init__(result, [self._filter], graph.join([weights, table, rest]), draw=[draw])
 
     def gradient(self) -> Gradient:
-        """Return the derivatives in the log weights and the transition probabilities, which the smoother computes."""
+        """Return the marginal log-density's gradient in the regimes' log-likelihoods and transition probabilities.
+
+        A backward smoothing pass after the Hamilton filter computes it.
+        """
         forward = self._filter
         adjoints = self.graph.leaves(np.zeros(forward.log_weights.size + forward.table.size))
         smooth = SmoothRegimes(filter=forward, first=int(adjoints.ids[0]), smoothed=np.zeros_like(forward.filtered))

@@ -1,8 +1,9 @@
-"""Chooses how strongly to overrelax a draw that conditions on latent data, such as censored values.
+"""Chooses how strongly to overrelax a Gibbs draw that conditions on latent data, such as censored values.
 
-If the latent data hold a share r of the information, a plain draw keeps r of its distance from the posterior mean. An
-overrelaxed draw (Adler 1981) has the correlation -a with the last one, about their conditional mean, and keeps r - a (1
-- r). Any a is exact. We estimate r by the share of the observations that are latent.
+If the latent data hold a share r of the information, successive plain draws have an autocorrelation of r. An
+overrelaxed draw (Adler 1981) has the correlation -a with the previous one, about their conditional mean, which lowers
+that autocorrelation to r - a(1 - r). Any a leaves the posterior invariant. We estimate r by the share of the
+observations that are latent.
 """
 
 from collections.abc import Sequence
@@ -14,10 +15,11 @@ _MOST = 0.8  # nearer to one, the squares of what already mixes well would move 
 
 
 def relaxation(block: Block, variables: Sequence[Variable]) -> float:
-    """Return Adler's overrelaxation coefficient for a draw of `variables`, between 0 and 0.8.
+    """Return Adler's overrelaxation coefficient for a Gibbs draw of `variables`, between 0 and 0.8.
 
-    It is zero if the block has no latent data. It is also zero under a prior with free parameters, since those depend
-    on the variables' squares, which overrelaxation slows.
+    Overrelaxation offsets the autocorrelation that comes from conditioning on latent data, such as censored values, so
+    the result is zero if the block has none. It is also zero if the variables' prior has unknown hyperparameters. Those
+    depend on the variables' squares, which mix more slowly under overrelaxation.
     """
     structure, graph = block.structure, block.structure.graph
     if not any(auxiliary.latent for auxiliary in block.auxiliaries):

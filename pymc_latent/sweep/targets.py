@@ -1,11 +1,12 @@
-"""The target of a move: the log-density of some parameters, perhaps with a block of other variables integrated out.
+"""Target log-densities for Metropolis and NUTS moves, which may have a block of other variables integrated out.
 
-Every move takes any `Target`. Metropolis moves, relabelling and the exchange of regimes (in `decisions`) need only its
-log-density. Batched Metropolis moves also use its batched form, and NUTS (in `trajectories`) needs its gradient.
-`move_then_draw` follows a move with a draw of the block.
+Any move can be combined with any `Target`. Metropolis moves, label swaps and swaps of regimes (in `decisions`) need
+only its log-density. Batched Metropolis moves also evaluate it at several points at once, and NUTS (in `trajectories`)
+needs its gradient. `move_then_draw` follows a move with a draw of the block that was integrated out.
 
 If the marginal density has a closed form, the target is `Target(log_density, draw=[...])`, and it has a gradient. If
-kernels compute the density, pass them as `frames`, and override `gradient` and `batched` where those exist.
+compiled routines such as a Kalman filter compute the density, pass them as `frames`, and override `gradient` and
+`batched` where those exist.
 """
 
 from collections.abc import Sequence
@@ -22,14 +23,17 @@ from pymc_latent.terms.term import Transform
 
 
 class Gradient(NamedTuple):
-    """The derivatives of a target's log-density in each node that it reads, and the kernels that compute them."""
+    """The gradient of a target log-density with respect to its inputs, and the compiled routines that compute it."""
 
     frames: list[Frame]  # these run after the target's own
     adjoints: Expr  # graph leaves or constants, in the order of the target's `reads`
 
 
 class Batched(NamedTuple):
-    """A target's evaluation, split into three stages so that the costly one takes a point in each SIMD lane."""
+    """The compiled routines that evaluate a target log-density at several parameter values at once.
+
+    They form three stages. The costly middle one handles all the values together, one in each SIMD lane.
+    """
 
     prepare: list[Frame]  # for each point
     together: list[Frame]  # once for all the points
@@ -39,7 +43,7 @@ class Batched(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The kernels that evaluate a target at each proposal of one move, and the node that they leave the result in."""
+    """The compiled routines that evaluate a target log-density at each proposal, and the expression for the result."""
 
     scheduler: Scheduler
     inputs: list[Frame]  # compute what the target's own kernels read
@@ -49,20 +53,20 @@ class Evaluation(NamedTuple):
 
 
 class Target:
-    """A log-density for a move to leave invariant, with the actions that draw whatever it integrates out.
+    """The log-density that an MCMC move leaves invariant, with the draw of any variables that it integrates out.
 
     `Target(log_density)` is a plain density, with nothing integrated out.
 
     Parameters
     ----------
     log_density
-        A scalar expression; with `frames`, the graph leaf that they write.
+        A scalar expression. With `frames`, it is the input of the expression graph to which they write the result.
     frames, reads
-        The kernels that integrate the block out, and the graph nodes that they read.
+        The compiled routines that integrate the variables out, such as a Kalman filter, and the expressions they read.
     prepare
-        Actions that run before the move.
+        Operations that run before the move.
     draw
-        Actions that draw the block after the move. They may use what the last run of `frames` computed.
+        Operations that draw the integrated variables after the move. They may use what `frames` last computed.
     """
 
     def __init__(
@@ -79,31 +83,39 @@ class Target:
         self.writes = self.graph.join([log_density] if frames else [])
 
     def gradient(self) -> Gradient:
-        """Return the derivatives of the log-density in the nodes `reads`, or raise `NoGradient` with the reason."""
+        """Return the gradient of the log-density with respect to its inputs `reads`, or raise `NoGradient`."""
         if self.frames:
             raise NoGradient("no gradient is available with these variables integrated out")
         return Gradient([], self.graph(1.0))
 
     def batched(self, evaluation: Evaluation) -> Batched | None:
-        """Return an evaluation of this target split to take several points at once, or None if that would not pay."""
+        """Return routines that evaluate the log-density at several points at once, or None if that is no faster."""
         return None
 
     def evaluation(self, moved: Expr, transform: Transform | None = None) -> Evaluation:
-        """Schedule the log-density for a move of the graph leaves `moved`, recomputing only what depends on them."""
+        """Return the compiled routines that evaluate the log-density at each proposal for the unknowns `moved`.
+
+        They recompute only what depends on those unknowns. With a `transform`, the result includes its log Jacobian.
+        """
         scheduler = Scheduler(self.graph.join([moved, self.writes]), transform)
         inputs, total = scheduler.frames(self.reads), self.log_density + scheduler.transform.log_jacobian
         last = scheduler.frames(total) if total.ids != self.log_density.ids else []
         return Evaluation(scheduler, inputs, last, [*inputs, *self.frames, *last], total)
 
     def evaluated(self) -> Update:
-        """Return the update that moves nothing, and runs the target's kernels at the current values."""
+        """Return an update that changes no variable, and only computes the marginal density at the current values.
+
+        It stands in for a move, since the draw of the integrated variables uses what that computation leaves, such as
+        the filtered states.
+        """
         return Update([Action(self.frames, self.reads, self.writes)] if self.frames else [], {})
 
 
 def move_then_draw(target: Target, move: Update | None = None) -> Update:
-    """Return the update that makes a move on a target, if there is one, and then draws what the target integrates out.
+    """Build a collapsed Gibbs update: `move` on a marginal density, then a draw of the variables integrated out.
 
-    The draw relies on the move's last evaluation of the target having been at the values that it kept.
+    Without a `move`, the marginal density `target` is only evaluated. The draw reuses what the last evaluation
+    computed, such as the filtered states, so a move must end with an evaluation at the values that it keeps.
     """
     move = move or target.evaluated()
     return replace(move, actions=[*target.prepare, *move.actions, *target.draw])

@@ -1,9 +1,9 @@
-"""Updates a Gaussian component under counts or choices exactly, in whitened coordinates ξ.
+"""Exact updates of latent Gaussian variables under count or choice likelihoods, in standardised coordinates ξ.
 
-Gaussian pseudo-observations approximate the likelihood, and ξ are the coordinates in which the component is standard
-normal under that approximation. The parameters move with ξ fixed, so the component follows them almost as if it were
-integrated out. Then ξ moves by NUTS, on an exact density that is nearly spherical. Unlike an independence proposal,
-neither move fails as the component grows.
+Gaussian pseudo-observations approximate the likelihood, and ξ are the whitened coordinates in which the latent
+variables are standard normal under that approximation. The parameters move with ξ fixed, so the latent variables follow
+them almost as if they were integrated out. Then ξ moves by NUTS, on an exact density that is nearly spherical. Unlike
+an independence proposal, neither move fails as the number of latent variables grows.
 """
 
 import numpy as np
@@ -31,10 +31,11 @@ from pymc_latent.terms.term import Transform
 
 
 def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, Expr]:
-    """Return the actions that fit a component's Gaussian pseudo-observations during tuning, and two graph nodes.
+    """Build the operations that fit a Gaussian approximation to a count or choice likelihood during tuning.
 
-    The first node is 1 once the fit has settled, and moves are to be corrected. The second is the log weight of that
-    correction: the exact log-likelihood minus that of the pseudo-observations.
+    Returns those operations and two expressions. The first is a flag that is 1 once the fit has settled, after which
+    moves are corrected for the approximation. The second is the log importance weight of that correction: the exact
+    log-likelihood minus that of the Gaussian pseudo-observations.
     """
     graph, actions = component.drawn.graph, []
     settled = graph.leaves(1.0)
@@ -59,10 +60,12 @@ def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, E
 
 
 class WhitenedTarget(Target):
-    """The exact log-density of a Gaussian component's parameters, given the component's whitened coordinates ξ.
+    """The exact log-density of parameters, with the latent Gaussian variables held fixed in standardised form.
 
-    It is the marginal under the pseudo-observations, plus their log weight at the values that ξ then maps to. The
-    kernels `place` write those values to the graph leaves `placed`.
+    The standardised coordinates ξ are standard normal under a Gaussian approximation of the likelihood. The log-density
+    is `marginal`, the marginal under that approximation, plus `weight`, the exact log-likelihood minus the approximate
+    one at the latent values that ξ maps to. The compiled routines `place` compute those values, and write them to
+    `placed`.
     """
 
     def __init__(self, marginal: GaussianTarget, place: list[Frame], placed: Expr, weight: Expr) -> None:
@@ -70,7 +73,11 @@ class WhitenedTarget(Target):
         self._place, self._placed, self._weight = place, placed, weight
 
     def evaluation(self, moved: Expr, transform: Transform | None = None) -> Evaluation:
-        """Schedule the Gaussian marginal, then the map from ξ to the component, and then the log weight."""
+        """Return the compiled routines that evaluate this log-density at each proposal for the parameters `moved`.
+
+        They compute the marginal under the Gaussian approximation, then the latent values that the fixed standardised
+        coordinates map to, and then the log importance weight at those values.
+        """
         marginal = super().evaluation(moved, transform)
         # The marginal needs the component where it was, with the nodes that depend on it. So the weight uses copies.
         marginal.scheduler.hold(self._placed)
@@ -82,7 +89,12 @@ class WhitenedTarget(Target):
 
 
 def update_whitened(component: Component, tuning: Tuning, moves: int | None, audit_samples: AuditSamples) -> Update:
-    """Whiten a Gaussian component, move its parameters with the whitened values fixed, and move those by NUTS."""
+    """Build an exact update of latent Gaussian variables and their parameters under a count or choice likelihood.
+
+    The latent variables are first standardised, by the mean and Cholesky factor of a Gaussian approximation to their
+    conditional. The parameters take Metropolis moves with the standardised values held fixed, and then the standardised
+    values move by NUTS.
+    """
     graph, x, basis, parameters = component.drawn.graph, component.drawn, component.basis, component.parameters
     actions, settled, weight = fit_pseudo_observations(component)
     marginal, stats = GaussianTarget(component, density=bool(parameters.leaves.size)), {}

@@ -74,7 +74,7 @@ def _over_arrays(frame: Any) -> float:
 
 
 def _of_tape(tape: Tape) -> float:
-    """Estimate the operations in one evaluation of a tape of scalar expressions."""
+    """Estimate the arithmetic operations in one run of `tape`, a compiled sequence of scalar expressions."""
     op, start, stop, place, _ = tape.runs.astype(np.int64).T
     cheap = np.where(place == DIRECT, 1, _IN_LANES)
     each = np.where(ops.CHEAP[op], cheap, np.where(ops.VECTORISED[op], _VECTORISED, _LIBRARY))

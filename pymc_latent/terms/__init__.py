@@ -1,1 +1,1 @@
-"""The data structures that a PyMC model is read into: variables, log-density terms and auxiliary variables."""
+"""The data structures of a translated PyMC model: its variables, density factors and auxiliary variables."""

@@ -35,8 +35,8 @@ class Pointwise:
 class Auxiliary(ABC):
     """An auxiliary variable of a data augmentation, such as the latent scales that make a Student-t normal.
 
-    Each update either conditions on its values `leaves` or integrates them out. After an update of the second kind they
-    are redrawn from their full conditional.
+    `leaves` holds its values. Each Gibbs update either conditions on them or integrates them out. After an update that
+    integrates them out, they are redrawn from their full conditional.
     """
 
     leaves: Expr
@@ -45,7 +45,10 @@ class Auxiliary(ABC):
 
     @property
     def frozen(self) -> Expr:
-        """Return the parameters of the auxiliary variable's prior, which no update that conditions on it may change."""
+        """Return the parameters of the auxiliary variable's prior, such as the ν of Student-t scales.
+
+        An update that conditions on the auxiliary variable must leave these parameters fixed.
+        """
         return self.leaves.graph.join([])
 
     @abstractmethod
@@ -57,25 +60,27 @@ class Auxiliary(ABC):
 
     @abstractmethod
     def excess(self) -> Expr:
-        """Return the term's exact log-density minus that of its Gaussian rows given the auxiliary variable.
+        """Return log p(y) - log p(y | u): the exact log-density minus the Gaussian one given the auxiliary variable u.
 
-        For an auxiliary u that is not in the model, that is log p(u) - log p(u | rest). Write it from the distribution
-        that `redraw` draws from, and the self-check will test that distribution against PyMC.
+        It serves to verify the augmentation. For a u that is not a variable of the model, Bayes' rule makes it log p(u)
+        - log p(u | rest). A subclass should write it from the full conditional that `redraw` samples, so that the check
+        against PyMC's log-density also tests that full conditional.
         """
 
     def entries(self) -> Pointwise | None:
         """Return each observation's log-density, residual and variance, with the auxiliary variable integrated out.
 
-        If this returns None, results use PyMC's log-density.
+        If this returns None, pointwise results such as the log-likelihood are computed from PyMC's own log-density.
         """
         return None
 
 
 @dataclass(frozen=True)
 class DrawFormula:
-    """A random draw written as a formula `value` in standard normal and gamma noise, so that it needs no kernel.
+    """A random draw written as a deterministic function `value` of standard normal and gamma noise.
 
-    The leaves `normals` are drawn from N(0, 1), and the leaves `gammas` from Gamma(shape, rate=shape).
+    A distribution that is written so needs no compiled sampler of its own. `normals` and `gammas` are the
+    expression-graph inputs that hold the noise, which is drawn from N(0, 1) and from Gamma(shape, rate=shape).
     """
 
     value: Expr
@@ -89,7 +94,10 @@ class DrawFormula:
         return DrawFormula(value, normals, nothing, nothing)
 
     def draw(self, leaves: Expr) -> list[Action]:
-        """Return the actions that draw fresh noise and store the formula's value in `leaves`."""
+        """Return the Gibbs updates that make one draw: they sample fresh noise and evaluate the formula at it.
+
+        The result is stored in `leaves`, the expression-graph inputs that hold the variable being drawn.
+        """
         graph = leaves.graph
         noise = [draw_normal(self.normals, graph(0.0), graph(1.0), graph(-np.inf), graph(np.inf))]
         if self.gammas.size:

@@ -10,9 +10,11 @@ SUM_TOLERANCE = 1e-5 + 1e-8  # that of `isclose(p.sum(), 1)`
 
 
 def split_checks(log_density: Expr) -> tuple[Expr, Expr]:
-    """Separate PyMC's parameter checks from a pointwise log-density. Return the rest, and the checks one by one.
+    """Separate PyMC's parameter checks, such as σ > 0, from a pointwise log-density.
 
-    PyMC joins the checks of all entries into one condition. Each returned check is a log-density of zero or -inf.
+    PyMC joins the checks of all entries into one condition, which makes every entry seem to depend on all the
+    parameters and hides conditional independence. Returns the log-density without the checks, and the individual
+    checks, each as a log-density of zero or -inf.
     """
     graph, conditions = log_density.graph, []
     while log_density.size > 1 and (log_density.op == ops.CHECKED).all() and not np.ptp(log_density.a.ids):

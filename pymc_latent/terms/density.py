@@ -1,4 +1,4 @@
-"""Symbolic log-densities, split into scalar Gaussian factors (rows) and a non-Gaussian remainder."""
+"""Symbolic log-densities, split into univariate normal factors and a non-Gaussian remainder."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -15,10 +15,11 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 @dataclass(frozen=True)
 class Rows:
-    """A set of independent scalar Gaussian factors of a density, called rows: residual[i] ~ N(0, variance[i]).
+    """A product of independent univariate normal densities, residual[i] ~ N(0, variance[i]), with symbolic entries.
 
-    A row whose variance is the constant zero is a deterministic constraint. A row with a `count` of k represents k rows
-    with that variance, of which the other k - 1 have residuals of zero.
+    Each factor is called a row. A variance that is the constant zero makes a deterministic constraint. `count[i]`, one
+    by default, multiplies the factor's log normalising constant. So a count of k stands for k factors with that
+    variance, of which the other k - 1 have residuals of zero.
     """
 
     residual: Expr
@@ -27,7 +28,7 @@ class Rows:
 
     @staticmethod
     def of(residual: Expr, variance: Expr) -> "Rows":
-        """Build Gaussian rows from arrays of residuals and variances, broadcast against each other and flattened."""
+        """Return the normal factors residual ~ N(0, variance), with the two arrays broadcast together and flattened."""
         shape = np.broadcast_shapes(residual.shape, variance.shape)
         return Rows(residual.broadcast(shape).ravel(), variance.broadcast(shape).ravel())
 
@@ -42,9 +43,9 @@ class Rows:
         return np.ones(len(self)) if self.count is None else self.count
 
     def split_variance(self) -> tuple[Floats, Expr]:
-        """Split each row's variance into a constant times a graph node, and return (constants, nodes).
+        """Write each normal residual's variance as a constant times an expression, and return (constants, expressions).
 
-        Rows whose variances differ only by known weights then share one node.
+        Variances that differ only by known weights, such as σ² / w[i], are then seen to share one unknown σ².
         """
         scale, unit = self.variance.split()
         squared = np.flatnonzero(unit.op == VARIANCE)
@@ -65,27 +66,33 @@ class Rows:
 
     @property
     def deterministic(self) -> Mask:
-        """Return a mask of the Gaussian rows with zero variance, which are deterministic constraints."""
+        """Return a mask of the normal residuals whose variance is the constant zero: the exact constraints."""
         return self.variance.ids == ZERO
 
     def touching(self, moving: Mask) -> Mask:
-        """Return a mask of the Gaussian rows whose residual or variance is among the graph nodes marked in `moving`."""
+        """Return a mask of the normal factors whose residual or variance depends on the variables being updated.
+
+        `moving` is a mask over the expression graph, which marks those variables and everything that depends on them.
+        """
         return moving[self.residual.ids] | moving[self.variance.ids]
 
     def pointwise(self) -> Expr:
-        """Return the log-density of each Gaussian row."""
+        """Return the normal log-density of each residual, given its variance."""
         squares = self.residual * self.residual / self.variance
         return (squares + (stable.log(self.variance) + LOG_2PI) * self.counts) * -0.5
 
     def squares(self, group: np.ndarray, size: int) -> Expr:
-        """Return Σ residual² / variance for each of `size` groups of rows, dividing once for each distinct variance."""
+        """Return the weighted sum of squares Σ residual² / variance within each of `size` groups of normal residuals.
+
+        `group` gives each residual's group. To save work, there is one division for each distinct variance in a group.
+        """
         graph = self.residual.graph
         pools = distinct_pairs(group, self.variance.ids)
         sums = graph.dot(self.residual, self.residual, pools.inverse, pools.first.size)
         return (sums / Expr(graph, pools.second)).sum_by(pools.first, size)
 
     def total(self) -> Expr:
-        """Return the summed log-density of the Gaussian rows, leaving out those with zero variance."""
+        """Return the sum of the residuals' normal log-densities, leaving out exact constraints (zero variances)."""
         rows = self[~self.deterministic]
         squares = rows.squares(np.zeros(len(rows), np.int64), 1).reshape(())
         return (squares + (stable.log(rows.variance) * rows.counts).sum() + rows.counts.sum() * LOG_2PI) * -0.5
@@ -93,14 +100,17 @@ class Rows:
 
 @dataclass(frozen=True)
 class Density:
-    """A symbolic log-density: the sum of the Gaussian factors `rows` and of the non-Gaussian log-densities `other`."""
+    """A symbolic log-density, split into a Gaussian part and the rest.
+
+    `rows` holds independent normal residuals with their variances, and `other` is a vector of all remaining summands.
+    """
 
     rows: Rows
     other: Expr
 
     @staticmethod
     def of(graph: Graph, *parts: "Density | Rows | Expr") -> "Density":
-        """Return the sum of several log-densities, each a `Density`, Gaussian `Rows` or an expression."""
+        """Return the sum of several log-densities, each a `Density`, normal residuals (`Rows`) or an expression."""
         densities = [part for part in parts if isinstance(part, Density)]
         rows = [part for part in parts if isinstance(part, Rows)] + [part.rows for part in densities]
         other = [part for part in parts if isinstance(part, Expr)] + [part.other for part in densities]
@@ -111,15 +121,24 @@ class Density:
         return self.other.graph.join([self.rows.nodes, self.other])
 
     def touching(self, moving: Mask) -> "Density":
-        """Return the part of this log-density whose terms are among the graph nodes marked in `moving`."""
+        """Return the part of this log-density that depends on the variables being updated.
+
+        `moving` is a mask over the expression graph, which marks those variables and everything that depends on them.
+        """
         return Density(self.rows[self.rows.touching(moving)], self.other[moving[self.other.ids]])
 
     def apart_from(self, moving: Mask) -> "Density":
-        """Return the part of this log-density whose terms are not among the graph nodes marked in `moving`."""
+        """Return the part of this log-density that does not depend on the variables being updated.
+
+        `moving` is a mask over the expression graph, which marks those variables and everything that depends on them.
+        """
         return Density(self.rows[~self.rows.touching(moving)], self.other[~moving[self.other.ids]])
 
     def pointwise(self) -> Expr:
-        """Return this log-density's terms as one vector: first the Gaussian rows with noise, then `other`."""
+        """Return the summands of this log-density as one vector: first the normal ones, and then all others.
+
+        Normal residuals with zero variance are exact constraints, and are left out.
+        """
         return self.other.graph.join([self.rows[~self.rows.deterministic].pointwise(), self.other])
 
     def total(self) -> Expr:

@@ -1,4 +1,4 @@
-"""The `Reader`, through which the code for each distribution family sees a PyMC distribution and its value."""
+"""The `Reader`, which presents a PyMC distribution's parameters and value to the code that builds its log-density."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -18,9 +18,10 @@ from pymc_latent.terms.term import Link, Term
 
 @dataclass(frozen=True)
 class Recogniser:
-    """The support for one distribution family: `read` builds its log-density term, `predictive` draws missing values.
+    """The two functions that support a distribution family: one for its log-density, and one for imputation.
 
-    Either may return None, to leave that job to PyMC.
+    `read` builds the log-density, and `predictive` builds a formula that draws missing values. Either may return None,
+    and PyMC's own log-density formula is then used for that part.
     """
 
     read: Callable[["Reader"], Term | None]
@@ -29,9 +30,10 @@ class Recogniser:
 
 @dataclass(frozen=True)
 class Reader:
-    """A PyMC distribution `dist` at the symbolic value `whole`, with helpers for building its log-density term.
+    """A PyMC distribution and its symbolic value, with helpers for building the log-density at that value.
 
-    Only the entries `select` of the value count, such as the observed ones.
+    `dist` is the distribution, and `whole` is the full array of its value. `select` picks the entries whose log-density
+    is wanted: all by default, or the observed or the missing ones of a partly observed variable.
     """
 
     recognisers: Mapping[type, Recogniser]  # by the exact class of the operation: a subclass may differ
@@ -47,24 +49,36 @@ class Reader:
 
     @property
     def value(self) -> Expr:
-        """Return the selected entries of the distribution's value, as a vector (n,)."""
+        """Return the random variable's value as a flat symbolic vector.
+
+        For a partly observed variable, it has only the entries being handled: the observed ones, or the missing ones.
+        """
         return self.spread(self.whole)
 
     def spread(self, x: Expr) -> Expr:
-        """Broadcast `x` to the shape of the distribution's value, and return the selected entries as a vector (n,)."""
+        """Broadcast a parameter `x` to the random variable's shape, and flatten it to line up with `value`.
+
+        For a partly observed variable, only the entries being handled are kept: the observed ones, or the missing ones.
+        """
         return x.broadcast(self.whole.shape)[self.select].ravel()
 
     def parameters(self) -> list[Expr]:
-        """Return the parameters of a univariate distribution, each broadcast to the n selected entries of its value."""
+        """Return a univariate distribution's parameters, each as a flat symbolic vector aligned with its `value`."""
         node = self.dist.owner
         return [self.spread(self.translator.expr(p)) for p in node.op.dist_params(node)]
 
     def leaves(self, first_value: float) -> Expr:
-        """Create one new input node of the graph for each selected entry of the value, starting at `first_value`."""
+        """Create one auxiliary unknown, such as a latent scale, for each entry of the random variable's `value`.
+
+        The result is a vector of new expression-graph inputs, which all start at `first_value`.
+        """
         return self.graph.leaves(np.full(self.value.size, first_value))
 
     def at(self, dist: Any, value: Expr) -> "Reader":
-        """Return a reader for a component of this distribution, such as the one that is censored, at `value`."""
+        """Return a copy of this `Reader` for a component distribution `dist`, evaluated at `value`.
+
+        Examples of components are the normal inside a `pm.Censored`, and the initial distribution of a `pm.AR`.
+        """
         return replace(self, dist=dist, whole=value)
 
     def gaussian(self, rows: Rows, **details: Any) -> Term:
@@ -88,12 +102,12 @@ class Reader:
             raise InvalidData(f"'{self.source.name}' has the value {value:g} at {first_position(where)}, {why}")
 
     def read(self) -> Term | None:
-        """Return the distribution's log-density term, or None if it is not recognised."""
+        """Return the distribution's log-density, or None if there is no special code for its family or its form."""
         known = self.recognisers.get(type(self.dist.owner.op))
         return known.read(self) if known else None
 
     def predictive(self) -> DrawFormula | None:
-        """Return a formula that draws the selected entries given the others, or None if the family has none."""
+        """Return a formula that draws a variable's missing entries given its observed ones, or None if unsupported."""
         known = self.recognisers.get(type(self.dist.owner.op))
         return known.predictive(self) if known and known.predictive else None
 

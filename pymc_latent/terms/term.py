@@ -1,4 +1,7 @@
-"""The free variables and log-density terms of a model, with the structure that is recognised in each."""
+"""The data structures for a model's free variables and the factors of its joint density.
+
+A factor also records any structure that a sampler can exploit, such as being conditionally Gaussian or Markov.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from pymc_latent.terms.density import Density, Rows
 
 
 class Declined(ValueError):
-    """Raised when a block of variables lacks the structure that a step needs.
+    """Raised when a Gibbs step cannot sample a block of variables, because their conditional lacks the required form.
 
     The message gives the reason, worded to follow "cannot draw 'x': ".
     """
@@ -51,10 +54,11 @@ class Centring:
 
 @dataclass(eq=False)
 class Variable:
-    """A free random variable of the model, with the graph leaves that hold its values and their bounds.
+    """A free random variable of the model, with its symbolic values and bounds.
 
-    The leaves hold untransformed values, which lie between `lower` and `upper`. With a `centring`, they hold the states
-    of the path that the variable drives.
+    `leaves` are the expression-graph inputs that hold its untransformed values, which lie between `lower` and `upper`.
+    If it has a `centring`, the variable is the shocks of a non-centred path, and `leaves` hold that path's states
+    instead.
     """
 
     rv: Any
@@ -95,9 +99,10 @@ class Variable:
 class Transition:
     """The transition density of a Gaussian Markov path: B independent series, each of n times and m states.
 
-    value[t] - mean[t] = residual[t] ~ N(0, L D L'). For series b at time t, the matrices L, D and L D L' are entry
-    `kind[b, t]` of `loading`, `noise` and `covariance`. The first `lead + 1` times are initial values, which depend on
-    no earlier ones. A flat initial distribution has an infinite D.
+    `residual[b, t]` is `value[b, t]` minus its mean given the past, and is distributed as N(0, L D L'), with L unit
+    lower triangular and D diagonal. The matrices L, D and L D L' are stored in the tables `loading`, `noise` and
+    `covariance`, and `kind[b, t]` is the index into those tables for series b at time t. The first `lead + 1` times are
+    initial values, which depend on no earlier ones. A flat initial distribution has an infinite D.
     """
 
     value: Expr  # (B, n, m)
@@ -124,9 +129,10 @@ class Transition:
 
 @dataclass(frozen=True)
 class Vectors:
-    """N multivariate normal residual vectors (N, p), with their covariance or precision matrices.
+    """N multivariate normal residual vectors of length p, with their covariance or precision matrices.
 
-    A term keeps them beside its scalar Gaussian rows, for the conjugate update of such a matrix.
+    Most updates use the density factorised into univariate normals. This unfactorised form is kept as well, for the
+    conjugate (inverse-)Wishart update of the matrix.
     """
 
     residual: Expr
@@ -143,9 +149,10 @@ class Vectors:
 
 @dataclass(frozen=True)
 class BoundedPrior:
-    """A truncated normal or similar bounded prior, as Gaussian rows that hold inside the bounds.
+    """A bounded prior, such as a truncated normal, written as the unnormalised normal density inside its bounds.
 
-    The rows omit the normalising constant, so they are valid only while the prior's parameters `parents` are fixed.
+    `rows` holds the normal residuals and variances, of which a uniform prior has none. The truncation's normalising
+    constant is omitted, so this form is valid only in updates that leave the prior's parameters `parents` fixed.
     """
 
     rows: Rows
@@ -156,8 +163,10 @@ class BoundedPrior:
 class Link:
     """A non-Gaussian likelihood, such as Poisson or logit, in which each observation depends on a linear predictor.
 
-    It is used to fit Gaussian pseudo-observations, which only shape proposals. So no field but `side` can change a
-    posterior.
+    Samplers use it to build a Gaussian approximation of the likelihood, which serves only as a proposal. So an error in
+    a field costs efficiency but cannot change the posterior. The exception is `side`, which says whether each
+    observation's likelihood is monotone in the predictor, and is used to reject models whose posterior is improper
+    through separation.
     """
 
     predictor: Expr  # (n,)
@@ -169,9 +178,10 @@ class Link:
 
 @dataclass(frozen=True)
 class Switching:
-    """The transition probabilities of a discrete Markov chain: `table[kind[t]]` leads from entry t - 1 to entry t.
+    """The transition matrices of a discrete Markov chain s, and which of them applies at each time.
 
-    Entries are counted along the chain's flattened value.
+    `table[kind[t]][i, j]` is the probability that s[t] = j given s[t - 1] = i. The series of a panel are laid end to
+    end, and t counts along them all. At the start of a series, every row of the matrix is the initial distribution.
     """
 
     table: Expr  # (kinds, k, k); at the start of a series, every row is the same
@@ -180,9 +190,11 @@ class Switching:
 
 @dataclass(eq=False)
 class Term:
-    """One term of the model's joint log-density: the distribution of a variable, or a potential.
+    """One additive term of the model's joint log-density: a variable's prior or likelihood, or a potential.
 
-    `density` is always present. The optional fields hold any structure that was recognised in it.
+    `density` is the exact log-density, and is always present. The optional fields record structure that a sampler can
+    exploit: a conditionally Gaussian form, a truncated normal form, a state equation, a linear predictor, or the
+    transition matrices of a Markov chain.
     """
 
     source: Any  # the variable or potential of the model

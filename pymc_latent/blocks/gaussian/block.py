@@ -1,4 +1,4 @@
-"""Variables that are jointly Gaussian given the rest, and the parameters that move with them integrated out."""
+"""Gibbs blocks of jointly Gaussian variables, which can be integrated out while their parameters are updated."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -26,8 +26,11 @@ class GaussianBlock(Block):
     """State paths and regression coefficients that are drawn jointly from their Gaussian full conditional.
 
     `parameters` are updated first, with the paths and coefficients integrated out. If the update has a Metropolis test,
-    the block is split into conditionally independent `components` that are accepted separately, unless `whole`. If
-    `plain`, the coefficients are not reparametrised, and every row with noise goes into their precision matrix.
+    the block is split into conditionally independent `components` that are accepted or rejected separately. `whole`
+    turns that splitting off.
+
+    `plain` turns off two numerical devices. The coefficients are then not reparametrised against collinearity, and
+    observations that involve very many coefficients are not kept out of the sparse precision matrix.
     """
 
     def __init__(
@@ -78,9 +81,10 @@ class GaussianBlock(Block):
         return Parameters.of(structure, self.parameters)
 
     def _split_rows(self, paths: Sequence[Variable], leaves: Expr) -> tuple[list[Layout], Mask, Affine]:
-        """Split the block's Gaussian rows between the paths' state-space systems and a static regression.
+        """Separate the Gaussian residuals that involve a state path from those that form a static regression.
 
-        Returns the systems, a mask of the rows that involve no path, and those rows' residuals as an affine form in the
+        The former become the observations of state-space systems, for the Kalman filter. Returns those systems, a mask
+        of the residuals that involve no path, and the masked residuals as an affine function of the regression
         coefficients `leaves`.
         """
         rows = self.gaussian.rows
@@ -95,7 +99,11 @@ class GaussianBlock(Block):
         return systems.layouts(), systems.static, systems.form.select(systems.static).renumbered(numbers)
 
     def _rest(self, static: Mask) -> Density:
-        """Return the log-density terms outside the state-space systems that involve coefficients or parameters."""
+        """Return the part of the coefficients' and parameters' log-density that the Kalman filters do not compute.
+
+        It has their priors, their terms outside this block, and the Gaussian residuals marked in `static`, which
+        involve no state path.
+        """
         structure = self.structure
         leaves = structure.leaves([*(self.drawn if self.whitened else self.coefficients), *self.parameters])
         rest = self.gaussian.with_other_terms(structure, leaves, static & ~self.gaussian.is_constraint)
@@ -104,7 +112,11 @@ class GaussianBlock(Block):
         return rest
 
     def labels(self, parameters: Sequence[Variable] = ()) -> Ids:
-        """Split the block and `parameters` into conditionally independent sets. Return each graph node's set."""
+        """Partition the entries of the block and of `parameters` into conditionally independent groups.
+
+        Each group can have its own Metropolis test. The result gives a group number for every node of the expression
+        graph, so it is indexed by the node ids of the entries.
+        """
         structure, graph = self.structure, self.structure.graph
         leaves = structure.leaves([*self.paths, *self.coefficients, *parameters])
         density = structure.density
@@ -120,7 +132,7 @@ class GaussianBlock(Block):
 
     @cached_property
     def nodes(self) -> Expr:
-        """Return the graph nodes whose values the block's kernels read."""
+        """Return the expressions, such as regressors and variances, that must be evaluated to sample this block."""
         exact = (pseudo.exact.nodes for pseudo in self.gaussian.pseudo_observations if self.whitened)
         return self.structure.graph.join([*(component.nodes for component in self.components), *exact])
 
@@ -130,7 +142,12 @@ class GaussianBlock(Block):
 
     @cached_property
     def _beyond_kernels(self) -> tuple[Expr, Expr]:
-        """Return what the Gaussian approximations omit from the log-density, and the parameters' other terms."""
+        """Return two parts of the log-density that the self-check adds to the block's Gaussian log-density.
+
+        The first is the exact log-likelihood minus its Gaussian approximation, for stochastic volatility, counts and
+        choices. The second has the terms outside the Kalman filters, such as priors, that the parameters' conditional
+        needs. It is empty if the block has no parameters.
+        """
         graph = self.structure.graph
         rests = (component.rest.total() for component in self.components if self.parameters)
         weights = (pseudo.weight() for component in self.components for pseudo in component.pseudo_observations)

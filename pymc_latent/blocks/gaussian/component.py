@@ -23,8 +23,8 @@ from pymc_latent.terms.term import Declined
 class Parts:
     """The variables and log-density terms of a Gaussian block, or of one independent component of it.
 
-    `layouts` are the paths' state-space systems. `rows` are the Gaussian rows that involve no path, and `form` is their
-    residuals as an affine form in the coefficients.
+    `layouts` are the state-space systems of its latent paths. `rows` holds the Gaussian residuals that involve no path,
+    with their variances, and `form` gives those residuals as an affine function of the regression coefficients.
     """
 
     paths: Expr
@@ -90,10 +90,13 @@ class Parts:
 
 
 class Component:
-    """One independent component of a Gaussian block, arranged as the sampling kernels read it.
+    """A conditionally independent part of a block of Gaussian paths and coefficients, prepared for sampling.
 
-    Its coefficients are in the elimination order of their precision matrix. If they are reparametrised by a `basis`,
-    the kernels draw the new coefficients `drawn`, and `coefficients` expresses those in terms of the model's own.
+    It holds the paths' state-space systems and the coefficients' normal equations. The coefficients are sorted in the
+    order of the sparse Cholesky factorisation of their precision matrix.
+
+    If nearly collinear coefficients x are reparametrised as x = T z by a `basis`, then `drawn` is where the sampled z
+    is stored, and `coefficients` is z as a function of x. Otherwise both are x.
     """
 
     def __init__(self, parts: Parts, plain: bool = False) -> None:
@@ -122,12 +125,15 @@ class Component:
 
     @property
     def leaves(self) -> Expr:
-        """Return the graph leaves that this component updates: its paths, coefficients and parameters."""
+        """Return all the scalar unknowns that this component updates: its paths, coefficients and parameters."""
         return self.drawn.graph.join([self.parts.paths, self.parts.coefficients, self.parameters.leaves])
 
     @cached_property
     def nodes(self) -> Expr:
-        """Return the graph nodes whose values this component's kernels read."""
+        """Return the expressions that must be evaluated to sample this component.
+
+        They are the entries of its normal equations and state-space matrices, and the bounds of its coefficients.
+        """
         graph = self.drawn.graph
         systems = (Expr(graph, np.unique(layout.nodes)) for layout in self.layouts)
         return graph.join([self.equations.nodes, self.lower, self.upper, *systems])

@@ -31,7 +31,12 @@ def _is_joint(structure: Structure, variables: Sequence[Variable]) -> bool:
 
 
 def joint_sets(structure: Structure, variables: Sequence[Variable]) -> list[list[Variable]]:
-    """Split variables into sets that are jointly Gaussian. Where two multiply each other, the larger comes first."""
+    """Partition variables that are each Gaussian given the rest into sets that are jointly Gaussian.
+
+    Two variables that multiply each other are not jointly Gaussian, and go into different sets. The variables are
+    placed greedily, unbounded before bounded and larger before smaller, so the first set holds the largest unbounded
+    one.
+    """
     if len(variables) == 1 or _is_joint(structure, variables):
         return [list(variables)]
     sets: list[list[Variable]] = []

@@ -53,7 +53,12 @@ def related_groups(structure: Structure, variables: Sequence[Variable]) -> list[
 
 
 def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Notes) -> list[GaussianBlock]:
-    """Merge the blocks of paths that enter a common term, unless the merged filter would have too many states."""
+    """Merge the Gibbs blocks of state paths that share a log-density term, so that they are drawn jointly.
+
+    An example is a trend and a seasonal in one mean. `alone` has one block for each path. Two blocks stay separate if
+    they are not jointly Gaussian, or if their joint Kalman filter would have too many states. In the latter case
+    `notes` gets a remark for `explain`.
+    """
     blocks: list[GaussianBlock] = []
     for block in alone:
         for other in [b for b in blocks if not set(b.gaussian.terms).isdisjoint(block.gaussian.terms)]:
@@ -71,15 +76,22 @@ def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Not
 
 
 def count_components(block: GaussianBlock, parameters: Sequence[Variable] = ()) -> int:
-    """Count the independent groups of a block's paths (or else coefficients), if `parameters` moved with the block."""
+    """Count the conditionally independent groups into which a Gaussian block's state paths fall.
+
+    If the block has no paths, the groups of its coefficients are counted. `parameters` are treated as part of the
+    block, so one that several groups share joins them into one. That shows whether updating it with the block would
+    cost the groups their separate Metropolis tests.
+    """
     return np.unique(block.labels(parameters)[block.structure.leaves(block.paths or block.coefficients).ids]).size
 
 
 def add_coefficients(block: GaussianBlock, candidates: Sequence[Variable], notes: Notes) -> GaussianBlock:
-    """Enlarge a block of paths by the candidate variables that share a term with it and are jointly Gaussian with it.
+    """Add regression coefficients to a Gibbs block of state paths, so that both are drawn jointly.
 
-    A candidate that would tie many log-variance paths together is left out, so that each path is still accepted or
-    rejected on its own.
+    A variable among `candidates` is added if it shares a log-density term with the block and is jointly Gaussian with
+    it. It is left out if the Kalman filter would get too many regressors, or if it would tie many log-variance paths
+    together, which could then no longer be accepted or rejected one by one. `notes` records those two cases for
+    `explain`.
     """
     structure = block.structure
     pending = [v for v in candidates if not v.bounded and may_be_coefficient(structure, v)]

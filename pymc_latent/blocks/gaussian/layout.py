@@ -1,4 +1,4 @@
-"""One state-space system of a Gaussian block, and where it lies in that block."""
+"""A linear Gaussian state-space system, with the map from its states to the model's variables."""
 
 import numpy as np
 
@@ -8,7 +8,11 @@ from pymc_latent.kernels.runtime.frame import Integers, Table
 
 
 class Layout(System):
-    """A state-space `System` of graph nodes, with the rows, coefficients and path elements of its Gaussian block."""
+    """A linear Gaussian state-space system with symbolic matrices, and its map to the model's variables.
+
+    Besides the matrices of a `System`, it records which of a Gaussian block's observations and regression coefficients
+    the system uses, and which entry of a latent path each state holds at each time.
+    """
 
     covariance: Sparse  # L D L', for t > 0
     rows: Integers  # which of the block's rows it observes: (N,)
@@ -18,7 +22,7 @@ class Layout(System):
 
     @property
     def nodes(self) -> Ids:
-        """Every graph node that the system's filter reads."""
+        """The expression-graph ids of all entries of the system's matrices, which its Kalman filter needs."""
         patterns = (self.transition.nodes, self.loading.nodes, self.covariance.nodes)
         arrays = (self.intercept, self.noise, self.offset, self.design, self.variance, *patterns)
         return np.concatenate([array.ravel() for array in arrays])

@@ -69,9 +69,10 @@ def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
 
 
 def coefficient_density(equations: NormalEquations, state: State, x: Floats) -> float:
-    """Return the conditional log-density b'x - x'Qx / 2 of the coefficients x, up to a constant.
+    """Return the Gaussian conditional log-density b'x - x'Qx / 2 of regression coefficients x, up to a constant.
 
-    Q and b include the direct and the wide rows of `equations`. The result is -inf if x breaks an exact constraint.
+    Q and b cover all the Gaussian terms of `equations`, including the `direct` and `wide` ones that are stored apart
+    from its precision matrix. The result is -inf if x breaks an exact linear constraint.
     """
     row, column, direct, wide = equations.row, equations.column, equations.direct, equations.wide
     products = state[equations.entries] * x[row] * x[column]

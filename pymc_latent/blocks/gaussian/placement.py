@@ -1,14 +1,18 @@
-"""Decides which system holds each element of some paths, and where in its state.
+"""Chooses the state vectors that put Gaussian Markov paths into state-space form.
 
-Each coordinate of a path is a *series*, and its value at one time is an *element*. At time t the state holds, for each
-series, its element t + lead, on *top*, and below it as many earlier ones as any transition or row needs. So an AR(p)
-gets its companion form, paths added in one mean share a state, and paths that no row ties together stay apart.
+Each coordinate of a path is called a *series*, and its value at one time an *element*. For each series, the state
+vector at time t holds element t + lead in a position called the *top*. Below that it holds as many earlier elements as
+any transition or observation needs. So an AR(p) gets its companion form, paths that are added in one mean share a state
+vector, and paths that nothing ties together get separate systems.
 
 An AR(2) has a lead of 1, since two elements make its initial state:
 
     time         0    1    2
-    top          x₁   x₂   x₃       An element is *due* when it is on top: x₁ at time 0, and x₀ at time -1.
-    top + 1      x₀   x₁   x₂       It is *born* when it is drawn, which is then, or at time 0 if that is later.
+    top          x₁   x₂   x₃
+    top + 1      x₀   x₁   x₂
+
+An element is *due* at the time when it is on top: x₁ at time 0, and x₀ at time -1. It is *born* at the time when it is
+drawn, which is when it is due, or time 0 if that is later.
 """
 
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ from pymc_latent.terms.term import Declined, Transition
 
 
 class Entries(NamedTuple):
-    """Some entries of a sparse matrix of nodes."""
+    """Entries of a sparse symbolic matrix: the row, the column and the expression-graph node of each."""
 
     row: Ids
     column: Ids
@@ -40,7 +44,11 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class Elements:
-    """The elements of some paths, each one series' value at one time, numbered as the paths laid end to end."""
+    """A flat list of the scalar values of some latent paths, with the series, timing and noise of each.
+
+    An element is the value of one scalar series at one time. The elements are numbered path after path. `due` is the
+    time at which one is its series' newest value in the state vector, and `birth` is the time at which it is drawn.
+    """
 
     series: Ids  # (elements,)
     due: Ids  # (elements,)
@@ -52,7 +60,10 @@ class Elements:
 
 @dataclass(frozen=True)
 class Placement:
-    """The state-space system and the states that hold each path element. Arrays but `sizes` are (elements,)."""
+    """The map from each scalar value of some latent paths to a state-space system and a place in its state vector.
+
+    `sizes` has the state dimension of each system. Every other array has one entry for each scalar value (element).
+    """
 
     system: Ids
     top: Ids  # the first state of its series
@@ -61,12 +72,12 @@ class Placement:
     sizes: Ids  # the number of states: (systems,)
 
     def state(self, element: Ids, time: Ids) -> Ids:
-        """Return the state that holds each of some path elements at the given times."""
+        """Return the index in the state vector at which each given path value is held at the given time."""
         return self.top[element] + time - self.due[element]
 
 
 def list_elements(transitions: list[Transition]) -> Elements:
-    """List every element of some paths, with its series, its times and its noise variance."""
+    """List every scalar value of some latent paths, with its series, its timing and its innovation variance."""
     series, due, noise, lead, group = [], [], [], [], []
     first = 0  # series of this path
     for path in transitions:
@@ -89,10 +100,12 @@ def list_elements(transitions: list[Transition]) -> Elements:
 
 
 def place(elements: Elements, steps: Entries, design: Entries, row_time: Ids) -> Placement:
-    """Assign each series of some paths to a state-space system, and to consecutive states in it.
+    """Group the scalar series of some latent paths into state-space systems, and lay out each state vector.
 
-    `steps` (elements, elements) lists the earlier elements in each element's mean. `design` (rows, elements) lists
-    those that each row observes, sorted by row, and `row_time` (rows,) is when it observes them.
+    Each series gets consecutive states: one for its newest value, and one for each lag that is needed. An element is
+    the value of one series at one time. `steps`, a sparse matrix of shape (elements, elements), has the earlier
+    elements in each element's conditional mean. `design`, of shape (observations, elements) and sorted by row, has the
+    elements in each observation. `row_time` is the time of each observation.
     """
     system = _connect(elements, steps, design)  # (series,)
     depth = np.maximum(elements.lead, 0)  # (series,)

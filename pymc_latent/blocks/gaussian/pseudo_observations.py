@@ -39,9 +39,11 @@ class PseudoObservations:
 
     @staticmethod
     def of(term: Term, link: Link, moving: Mask) -> "PseudoObservations":
-        """Build pseudo-observations for the observations of `term` whose linear predictor is marked in `moving`.
+        """Build Gaussian pseudo-observations that approximate the count or choice likelihood `term`.
 
-        Each starts as the second-order expansion of its log-density at a predictor that fits the observation well.
+        `moving` marks the expression-graph nodes that depend on the variables being sampled, and only observations
+        whose linear predictor is marked get a pseudo-observation. Each starts as the second-order expansion of its
+        log-density at a value of the predictor that fits the observation well.
         """
         graph, used = link.predictor.graph, moving[link.predictor.ids]
         at = graph.leaves(link.fitted[used])
@@ -66,7 +68,10 @@ class PseudoObservations:
         return self.exact.total() + residual.inner(residual * (0.5 / self.variances))
 
     def within(self, inside: Mask) -> "PseudoObservations":
-        """Return only the pseudo-observations whose linear predictor is among the graph nodes marked in `inside`."""
+        """Return the pseudo-observations that belong to one conditionally independent part of the model.
+
+        They are those whose linear predictor is marked in `inside`, a mask over the nodes of the expression graph.
+        """
         at = inside[self.predictors.ids]
         parts: dict[str, Any] = {name: value[at] for name, value in vars(self).items() if isinstance(value, Expr)}
         return replace(self, exact=self.exact.touching(inside), means=self.means[:, at].copy(), **parts)

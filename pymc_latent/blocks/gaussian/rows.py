@@ -1,4 +1,4 @@
-"""Checks that every log-density term which some variables enter is Gaussian in them, and collects those terms."""
+"""Checks that some variables are jointly Gaussian given the rest, and collects the terms of that conditional."""
 
 from collections.abc import Sequence
 
@@ -52,10 +52,12 @@ def not_affine(name: str, part: str, error: Nonlinear) -> Declined:
 
 
 class GaussianRows:
-    """All log-density terms that involve some paths and coefficients, as Gaussian rows that are affine in them.
+    """The full conditional of some state paths and coefficients, written as independent Gaussian residuals.
 
-    Counts, choices and stochastic volatility are replaced by Gaussian pseudo-observations. The constructor raises
-    `Declined` if any term cannot be written so.
+    `rows` holds the residuals, each affine in those variables, with their variances. The paths' own state equations are
+    kept apart, in `transitions`. Likelihoods of counts, choices and stochastic volatility are replaced by Gaussian
+    pseudo-observations. The constructor raises `Declined` if any log-density term of the variables cannot be written in
+    this way.
     """
 
     def __init__(self, structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable]) -> None:
@@ -121,23 +123,29 @@ class GaussianRows:
 
     @property
     def can_be_whitened(self) -> bool:
-        """Return whether the block has pseudo-observations and can be whitened by a single sparse Cholesky factor.
+        """Return whether these variables can be sampled in coordinates standardised by a Gaussian approximation.
 
-        That rules out deterministic constraints, stochastic volatility and bounds.
+        That applies when a count or choice likelihood is approximated by pseudo-observations. The standardisation uses
+        a single sparse Cholesky factor, which rules out deterministic constraints, stochastic volatility and bounds.
         """
         singular = any(term.density.rows.deterministic.any() for term in self.terms)
         return bool(self.pseudo_observations) and not (singular or self.volatilities or self._bounded)
 
     def with_other_terms(self, structure: Structure, leaves: Expr, rows: Mask | slice = slice(None)) -> Density:
-        """Return the log-density that depends on `leaves`, among the chosen rows and the terms outside this block."""
+        """Return the log-density terms that depend on the unknowns `leaves`, for use as their sampling target.
+
+        The terms are taken from this block's Gaussian residuals, restricted to those that `rows` selects, and from all
+        the model's terms outside this block.
+        """
         moving = structure.graph.descendants(leaves)
         others = [term.density for term in structure.touched(moving) if term not in self.terms]
         return Density.of(structure.graph, self.rows[rows], *others).touching(moving)
 
     def require_fixed(self, leaves: Expr) -> None:
-        """Raise `Declined` if `leaves` enter anything that must stay fixed given the block's auxiliary variables.
+        """Raise `Declined` if the unknowns `leaves` cannot be updated given this block's auxiliary variables.
 
-        An example is the degrees of freedom of a Student-t, given its latent scales.
+        That is so if they enter a quantity that the data augmentation takes as fixed. An example is the degrees of
+        freedom of a Student-t, given its latent scales.
         """
         moving = leaves.graph.descendants(leaves)
         for name, frozen in self.frozen.items():

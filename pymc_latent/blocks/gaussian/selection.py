@@ -49,8 +49,9 @@ class SelectionBlock(GaussianBlock):
     def _match(self) -> tuple[Ids, Rows, Rows]:
         """Match each inclusion indicator to the one coefficient that it multiplies, or raise `Declined`.
 
-        Returns the coefficients' columns, the Gaussian rows of their slab priors, and those rows with the coefficients
-        at zero.
+        Returns three things, in the order of the indicators: the coefficients' positions in the block, the residuals
+        and variances of their normal slab priors, and the same residuals and variances with the coefficients set to
+        zero.
         """
         structure, rows, switches = self.structure, self.gaussian.rows, self.switches
         graph, count = structure.graph, structure.leaves(self.coefficients).size

@@ -1,11 +1,12 @@
-"""Lays paths, and the rows that observe them, out as independent state-space systems.
+"""Puts Gaussian latent paths and their observations into state-space form, as independent systems.
 
     x[t] = c[t] b + G[t] x[t-1] + L[t] √D[t] w[t]
-    0    = o[i] b + z[i] x[t] + √H[i] v[i]             for each row i of time t
+    0    = o[i] b + z[i] x[t] + √H[i] v[i]             for each scalar observation i at time t
 
-Here b is 1 followed by the coefficients. The transitions and the rows are read as sparse matrices over the elements of
-the paths and the coefficients. Then `placement` says which state holds each element at each time, and the entries of
-those matrices are moved to c, G, o and z accordingly.
+Here b is 1 followed by the regression coefficients, and w and v are standard normal. The paths' transitions and the
+observations are first written as sparse matrices, whose columns are the paths' scalar values and the coefficients. The
+module `placement` then says which state holds each value at each time, and the entries of those matrices are moved to
+c, G, o and z accordingly.
 """
 
 from dataclasses import replace
@@ -27,7 +28,11 @@ _STATIC = -1  # the time of a row that observes no path
 
 
 class _Matrices(NamedTuple):
-    """The sparse matrices of a block's state-space systems, with rows and columns numbered as in the block."""
+    """The state and observation equations of some latent paths, as sparse matrices over all times at once.
+
+    They are indexed by the paths' scalar values (elements), the observations (rows) and the regression coefficients,
+    each numbered as in the whole Gaussian block.
+    """
 
     steps: Entries  # G: (elements, elements)
     shifts: Entries  # c: (elements, coefficients)
@@ -38,7 +43,10 @@ class _Matrices(NamedTuple):
 
 
 class _BySystem:
-    """An index of the positions that belong to each system. A look-up takes time proportional to their number."""
+    """A look-up table from a state-space system's number to the positions of an array that belong to it.
+
+    A look-up takes time proportional to the number of positions found, which matters in a panel with many systems.
+    """
 
     def __init__(self, system: Ids) -> None:
         self._order = np.argsort(system, kind="stable")
@@ -50,10 +58,10 @@ class _BySystem:
 
 
 class PathSystems:
-    """The independent state-space systems that some Gaussian paths and the rows that observe them form.
+    """The state-space form of some Gaussian latent paths and their observations, split into independent systems.
 
-    `form` holds every row's residual as an affine function of the paths and the coefficients. `static` marks the
-    rows that observe no path.
+    `form` gives each observation's residual as an affine function of the paths and the regression coefficients.
+    `static` marks the residuals that involve no path, and so belong to no system.
     """
 
     def __init__(self, transitions: list[Transition], rows: Rows, coefficients: Expr) -> None:
@@ -81,11 +89,14 @@ class PathSystems:
         self._sort_by_system()
 
     def layouts(self) -> list[Layout]:
-        """Return each system in the format that the filters read."""
+        """Return the matrices of each independent state-space system, in the format that the Kalman filters take."""
         return [self._layout(system) for system in range(self._placement.sizes.size)]
 
     def _sort_by_system(self) -> None:
-        """Index the elements, rows and matrix entries by their system, since a panel has thousands of systems."""
+        """Build tables that quickly find each state-space system's path values, observations and matrix entries.
+
+        A panel has thousands of systems, so searching the whole arrays for each would be slow.
+        """
         whole, of_element = self._matrices, self._placement.system
         of_row = np.full(self._row_time.size, -1)  # a static row belongs to none
         of_row[whole.design.row] = of_element[whole.design.column]
@@ -100,7 +111,10 @@ class PathSystems:
         return _Matrices(*(matrix.select(entries_of[system]) for matrix, entries_of in pairs))
 
     def _layout(self, system: int) -> Layout:
-        """Lay out one system, with n times, m states, k coefficients and N observation rows."""
+        """Assemble the matrices of the state equation and the observation equation of one state-space system.
+
+        In the shapes, n counts times, m states, k regression coefficients and N scalar observations.
+        """
         elements, rows = self._elements_of[system], self._rows_of[system]
         own = self._matrices_of(system)
         birth, state = self._born(elements)
@@ -142,12 +156,15 @@ class PathSystems:
         )
 
     def _born(self, elements: Ids) -> tuple[Ids, Ids]:
-        """Return the time at which each of some path elements is drawn, and the state that it is drawn into."""
+        """Return the time at which each given path value enters the state vector, and its index in that vector."""
         birth = self._elements.birth[elements]
         return birth, self._placement.state(elements, birth)
 
     def _intercept(self, elements: Ids, shifts: Entries, coefficients: Ids, n: int, m: int) -> Ids:
-        """Return the nodes (n, 1 + k, m) of the state equation's intercept c: its constant, and its k regressors."""
+        """Return the state equation's intercept at each time, as a constant and k regressors for each state.
+
+        The result holds expression-graph ids, and has the shape (n, 1 + k, m) for n times and m states.
+        """
         intercept = np.full((n, 1 + coefficients.size, m), ZERO)
         birth, state = self._born(elements)
         intercept[birth, 0, state] = self._constant[elements]
@@ -168,12 +185,21 @@ class PathSystems:
         return _pattern(np.r_[birth, time], Entries.join([drawn, copied]), n, m)
 
     def _noise_pattern(self, entries: Entries, n: int, m: int) -> Sparse:
-        """Return the noise loading L, or the covariance L D L', at each of n times, from its entries by element."""
+        """Return a state-noise matrix at each of n times: the shock loadings L, or the covariance L D L'.
+
+        `entries` are indexed by the paths' scalar values. Each is moved to its time, and to its place among the m
+        states.
+        """
         (birth, row), (_, column) = self._born(entries.row), self._born(entries.column)
         return _pattern(birth, Entries(row, column, entries.node), n, m)
 
     def _design(self, rows: Ids, design: Entries) -> tuple[Ids, Ids]:
-        """Return the states that the ascending `rows` observe, at least one, and the rows' loadings z on them."""
+        """Return the observation matrix of a state-space system, restricted to the states that are observed.
+
+        `rows` are the numbers of the system's scalar observations, in ascending order. Returns the indices of the
+        observed states, of which there is always at least one, and the loadings on them, of shape (observations,
+        observed states).
+        """
         state = self._placement.state(design.column, self._row_time[design.row])
         observed = np.unique(state) if rows.size else np.zeros(1, np.int64)
         z = np.full((rows.size, observed.size), ZERO)
@@ -181,7 +207,11 @@ class PathSystems:
         return observed, z
 
     def _offset(self, rows: Ids, regressors: Entries, coefficients: Ids) -> Ids:
-        """Return the nodes (N, 1 + k) of the constant and the k regressors of each of the ascending `rows`."""
+        """Return the regression part of the observation equation: each observation's constant and k regressors.
+
+        `rows` are the numbers of the N scalar observations, in ascending order. The result holds expression-graph ids,
+        and has the shape (N, 1 + k).
+        """
         offset = np.full((rows.size, 1 + coefficients.size), ZERO)
         offset[:, 0] = self.form.offset.ids[rows]
         row, k = np.searchsorted(rows, regressors.row), np.searchsorted(coefficients, regressors.column)
@@ -189,7 +219,11 @@ class PathSystems:
         return offset
 
     def _states(self, elements: Ids, n: int, m: int) -> Ids:
-        """Return the graph leaf (n, m) that each state holds at each time, or ZERO beyond the ends of its path."""
+        """Return which entry of the model's latent paths each state holds at each time.
+
+        The result holds expression-graph ids, and has the shape (n, m) for n times and m states. It is ZERO where a
+        state lies beyond the ends of its path.
+        """
         due, top, depth = self._elements.due[elements], self._placement.top[elements], self._placement.depth[elements]
         states = np.full((n, m), ZERO)
         for lag in range(depth.max() + 1):
@@ -200,16 +234,21 @@ class PathSystems:
 
 
 def _split(form: Affine, elements: int) -> tuple[Entries, Entries]:
-    """Split an affine form's entries into those on path elements, its first sources, and those on coefficients."""
+    """Split the coefficient matrix of an affine function into its columns for path values and for coefficients.
+
+    The first `elements` columns belong to the latent paths' scalar values, and the others to the regression
+    coefficients. The columns of each part are numbered from zero.
+    """
     in_path = form.column < elements
     entries = Entries(form.row, np.where(in_path, form.column, form.column - elements), form.coefficient.ids)
     return entries.select(in_path), entries.select(~in_path)
 
 
 def _in_turn(transitions: list[Transition], means: Affine) -> list[Transition]:
-    """Return the transitions with a path delayed by one time if it reads another path at its own time.
+    """Shift paths in time so that each depends only on the previous state vector, as a state equation requires.
 
-    A level may read its current slope, for example. The slope is then drawn first.
+    A level may depend on the slope of the same period, for example. The level is then delayed by one time step, so that
+    the slope is drawn first. Returns the paths' transition densities with their timing adjusted.
     """
     owner = np.repeat(np.arange(len(transitions)), [path.value.size for path in transitions])
     inside = means.column < owner.size
@@ -226,9 +265,12 @@ def _in_turn(transitions: list[Transition], means: Affine) -> list[Transition]:
 
 
 def _read_steps(means: Affine, birth: Ids) -> tuple[Entries, Entries]:
-    """Return the entries with which each path element's mean depends on earlier elements, and on coefficients.
+    """Extract the state equations' transition coefficients and regressors, as two sparse matrices.
 
-    `means` is each element's mean less the element itself, and `birth` is the time at which it is drawn.
+    Each has a row for each scalar value of the paths. The first says how its conditional mean depends on earlier
+    values, and the second how it depends on the regression coefficients. `means` is each conditional mean minus the
+    value itself, and `birth` is the time at which the value is drawn. Raises `Declined` if a value depends on one that
+    is not drawn before it.
     """
     in_path, shifts = _split(means, birth.size)
     steps = in_path.select(in_path.column != in_path.row)
@@ -239,9 +281,10 @@ def _read_steps(means: Affine, birth: Ids) -> tuple[Entries, Entries]:
 
 
 def _noise_entries(transitions: list[Transition], tables: list[Expr]) -> Entries:
-    """Return a block-diagonal matrix (elements, elements) with a block for each path's state vector at each time.
+    """Return the paths' shock loadings or shock covariances at all times, as one block-diagonal sparse matrix.
 
-    Each path's blocks are taken from its table (kinds, m, m).
+    It has a row and a column for each scalar value of the paths, and a block for each path at each time. `tables` holds
+    each path's distinct blocks, in an array of shape (distinct blocks, m, m).
     """
     parts, start = [], 0
     for path, table in zip(transitions, tables, strict=True):
@@ -254,7 +297,10 @@ def _noise_entries(transitions: list[Transition], tables: list[Expr]) -> Entries
 
 
 def _pattern(time: Ids, entries: Entries, n: int, m: int) -> Sparse:
-    """Gather entries, each with its time, into n sparse matrices (m, m). An empty row gets ZERO on the diagonal."""
+    """Build a time-varying sparse matrix, of shape (m, m) at each of n times, from entries and their times.
+
+    All times share one sparsity pattern. A row with no entries gets an explicit ZERO on the diagonal.
+    """
     empty = np.setdiff1d(np.arange(m), entries.row)
     row, column, cell = distinct_pairs(np.r_[entries.row, empty], np.r_[entries.column, empty])
     nodes = np.full((n, row.size), ZERO)
@@ -263,7 +309,11 @@ def _pattern(time: Ids, entries: Entries, n: int, m: int) -> Sparse:
 
 
 def _new_segments(*tables: Ids) -> Mask:
-    """Mark the times that begin a segment: 0, 1, and those whose nodes in tables (n, any) differ from the last."""
+    """Mark the times at which a state-space system's matrices change, so that repeats are stored only once.
+
+    Each of `tables` has a row of expression-graph ids for each time. A time is marked if any of its rows differs from
+    the row before it. Times 0 and 1 are always marked.
+    """
     nodes = np.hstack(tables)
     new = np.ones(len(nodes), bool)
     new[2:] = (nodes[2:] != nodes[1:-1]).any(axis=1)

@@ -13,9 +13,10 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class SwitchedBlock(GaussianBlock):
-    """A Gaussian block that depends on a discrete Markov chain. The chain is updated with the block integrated out.
+    """Gaussian paths and coefficients that depend on a Markov chain of regimes, and are sampled together with it.
 
-    Given a path with little noise of its own, the regimes of its drift are almost determined, and could not mix.
+    The regimes are updated with the Gaussian variables integrated out. Plain Gibbs sampling could not mix: given a path
+    with little noise of its own, the regimes of its drift are almost determined.
     """
 
     def __init__(

@@ -1,7 +1,8 @@
-"""Recognises stochastic volatility: Gaussian rows whose log-variance is affine in a block, with or without leverage.
+"""Recognises stochastic volatility, with or without leverage: a log-variance that is affine in Gaussian states.
 
-Without leverage a row is e ~ N(0, exp(l)). With it, the mean also holds an innovation r ~ N(0, W) of the path, and the
-pair is factorised the other way round, so that the row is again free of r. With f = 1 + a² W and ε = e / (s √f),
+Without leverage, an observation's residual is e ~ N(0, s²), with s² = exp(l). With leverage, its mean is s a r, where r
+~ N(0, W) is an innovation of the log-variance path. The joint density of e and r is then factorised the other way
+round, so that the observation is again free of r. With f = 1 + a² W and ε = e / (s √f),
 
     N(r; 0, W) N(e; s a r, s²) = N(e; 0, s² f) N(r; a W ε / √f, W / f).
 
@@ -29,10 +30,12 @@ _FIRST_GAUSSIAN, _FIRST_LINE = [0.0, 1.0], [0.3, -0.2]
 
 @dataclass(frozen=True)
 class Volatility:
-    """Stochastic volatility observations e ~ N(0, exp(l)), and the Gaussian pseudo-observations `rows` of l.
+    """Stochastic volatility observations e ~ N(0, exp(l)), with their normal-mixture approximation.
 
-    `inputs` and `outputs` are those of `kernels.draws.mixture`. `excess` is the exact log-density minus the Gaussian
-    approximation.
+    Given its mixture indicator, each observation acts as a Gaussian pseudo-observation of l. `rows` holds the residuals
+    and variances of these. `inputs` are what the sampler of the indicators, `kernels.draws.mixture`, reads, and
+    `outputs` are where it writes the chosen components' parameters. `excess` is the exact log-density minus the
+    Gaussian approximation.
     """
 
     name: str
@@ -70,9 +73,11 @@ class _Leverage(NamedTuple):
 
 
 def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transition]) -> Volatility:
-    """Recognise Gaussian rows whose variance depends on `block` as stochastic volatility, or raise `Declined`.
+    """Recognise normal observations as stochastic volatility in the unknowns `block`, or raise `Declined`.
 
-    With leverage, the log-variance path's entry in `transitions` is replaced by its transition given the observations.
+    `rows` holds the observations' residuals and their variances, which depend on `block`. `name` is their name in error
+    messages. With leverage, the list `transitions` is changed in place: the log-variance path's transition density is
+    replaced by its transition density given the observations.
     """
     graph = block.graph
     variance = read_variance(name, rows.variance, block)
@@ -120,8 +125,9 @@ def read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
 
 
 def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tuple[Expr, Expr]:
-    """Return (e, k) with residual = e - s k, where s is the stochastic volatility and e does not depend on `block`.
+    """Write stochastic volatility residuals as e - s k and return (e, k), as a first step in detecting leverage.
 
+    s is the stochastic standard deviation, so k is the mean in units of s. e must not depend on the unknowns `block`.
     Raises `Nonlinear` if the residuals do not have that form.
     """
     one_factor_each = np.array_equal(np.sort(variance.row), np.arange(residual.size))
@@ -135,10 +141,14 @@ def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tupl
 
 
 def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
-    """Identify leverage: find the scalar path, states and weights a such that shift = a * that state's innovation.
+    """Identify a leverage effect, by matching each observation's standardised mean to an innovation of a path.
 
-    An innovation has a coefficient of 1 in its own state, which is the latest that it depends on. That gives the only
-    candidate, which must equal `shift` for every value of every variable. Raises `Nonlinear` if no path fits.
+    `shift` is the observations' mean divided by their standard deviation. The result gives a scalar path and, for each
+    observation, a state and a weight a such that the shift is a times that state's innovation.
+
+    An innovation has a coefficient of 1 on its own state, which is the latest state that it depends on. That leaves one
+    candidate for each path, which must equal `shift` for every value of every variable. Raises `Nonlinear` if no path
+    fits.
     """
     for which, path in enumerate(transitions):
         form = affine(shift, path.value)
@@ -158,7 +168,7 @@ def _are_identical(x: Expr, y: Expr) -> bool:
 
 
 def _innovations(path: Transition) -> Rows:
-    """Return the innovations of a scalar Markov path and their variances, as one Gaussian row for each state."""
+    """Return the innovations of a scalar Markov path, one for each time, together with their variances."""
     return Rows(path.residual.ravel(), path.noise[path.kind.ravel(), 0])
 
 

@@ -102,15 +102,19 @@ class EquationsBlock(Block):
 
     @cached_property
     def nodes(self) -> Expr:
-        """Return the graph nodes whose values the block's kernels read."""
+        """Return the expressions, such as residuals and regressors, that must be evaluated to sample the block."""
         varying = self.designs[~self.designs.known]
         return self.structure.graph.join([self.rows.nodes, self.slopes, varying, self.coupling, self.leaves])
 
     def _read_designs(self, predictors: Predictors) -> Ids:
-        """Store the equations' distinct design matrices as `designs` (any, k, n), and return each predictor's position.
+        """Extract each regression equation's design matrix, and return each predictor's index within its equation.
 
-        Within an equation, the n linear predictors come first, in the order of the first Gaussian row that each enters.
-        The k coefficients, which enter rows such as their priors directly, follow.
+        Equations with the same regressors share one matrix. The distinct matrices are stored as `designs`, of shape
+        (distinct, k, n) for k coefficients and n observations.
+
+        Indices 0 to n - 1 go to an equation's linear predictors, in the order of the first Gaussian residual that each
+        enters. The next k go to its coefficients, which count as predictors where they enter a residual directly, as in
+        their prior.
         """
         nodes, form, (m, k) = predictors.nodes, predictors.form, self.leaves.shape
         first_row = np.full(nodes.size, len(self.rows))
@@ -162,9 +166,10 @@ class EquationsBlock(Block):
         return True
 
     def _has_kronecker_form(self, state: State, precisions: Floats, rng: np.random.Generator) -> bool:
-        """Test whether Gaussian rows with these `precisions` give a Kronecker product, by one random quadratic form.
+        """Test whether the coefficients' precision matrix is a Kronecker product, by one random quadratic form.
 
-        The random coefficients are scaled so that each contributes equally.
+        The matrix is the one that the block's Gaussian residuals give at `state` when they have these `precisions`. The
+        random coefficients in the quadratic form are scaled so that each contributes equally.
         """
         weights = abs(np.diag(self._first_precision(state, precisions)) * np.diag(state[self.coupling])[:, None])
         change = rng.normal(size=self.leaves.shape) / np.sqrt(np.where(weights > 0, weights, 1))
@@ -172,14 +177,18 @@ class EquationsBlock(Block):
         return bool(abs(self._kronecker_form(state, precisions, change) - exact) <= _ROUND_OFF * abs(exact))
 
     def _row_changes(self, state: State, change: Floats) -> np.ndarray:
-        """Return the change in each Gaussian row's residual when the coefficients change by `change` (m, k)."""
+        """Return the change in each Gaussian residual when `change`, of shape (m, k), is added to the coefficients."""
         products = np.einsum("jkn,jk->jn", state[self.designs][self.design_of], change)
         return np.bincount(
             self.row, state[self.slopes] * np.hstack([products, change]).ravel()[self.slot], len(self.rows)
         )
 
     def _first_precision(self, state: State, precisions: Floats) -> Floats:
-        """Return the precision matrix (k, k) of the first equation's coefficients, given each row's precision."""
+        """Return the conditional precision matrix of the first equation's k coefficients, of shape (k, k).
+
+        `precisions` has the reciprocal variance of each of the block's Gaussian residuals, in the prior and the
+        likelihood.
+        """
         _, k, n = self.shape
         weights = np.bincount(self.slot, state[self.slopes] ** 2 * precisions[self.row], n + k)
         design = state[self.designs][self.design_of[0]]

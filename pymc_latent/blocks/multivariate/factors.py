@@ -39,7 +39,8 @@ class Factor:
 class Factors:
     """The latent factors that one model variable holds, with their loadings.
 
-    `table` (rows, factors) has the graph leaf of each observation's loading on each factor, or ZERO if it has none.
+    `table` has the shape (observations, factors). It holds the expression-graph id of each observation's free loading
+    on each factor, or ZERO if it has none.
     """
 
     variable: Variable
@@ -79,7 +80,11 @@ def find_factors(structure: Structure, variable: Variable) -> Factors | None:
 
 
 def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
-    """Return, for each coefficient, the leaf of a continuous variable that it is a constant multiple of, or ZERO."""
+    """Find which of some symbolic coefficients are free parameters, as a factor's free loadings are.
+
+    For a coefficient that is a constant times one entry of a continuous variable, the result has that entry's
+    expression-graph id. For any other, it has ZERO.
+    """
     _, nodes = coefficients.split()
     free = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign).ids
     return np.where(np.isin(nodes.ids, free), nodes.ids, ZERO)
@@ -95,7 +100,11 @@ def _are_factors(loading: Ids, factor: Ids, columns: Ids) -> bool:
 
 
 def _with_copies(owner: Ids, steps: Affine, prior: Rows) -> Ids:
-    """Extend `owner`, each entry's factor number, to the lags that deterministic constraints tie to a factor."""
+    """Assign the lagged copies of a factor, as in a companion-form state, to the factor that they copy.
+
+    They must be rescaled along with it. `owner` gives the factor number of each entry of the variable, or -1. In the
+    result, entries that the prior's noiseless equations tie to a factor have its number too.
+    """
     tied = prior.deterministic[steps.row]
     links = sparse.csr_array((np.ones(tied.sum()), (steps.row[tied], steps.column[tied])), (len(prior), owner.size))
     count, group = connected_components(links.T @ links)

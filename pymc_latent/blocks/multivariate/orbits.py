@@ -2,11 +2,11 @@
 
 Given the factors, the loadings can hardly move, nor the factors given the loadings. But along the *orbit* of a scaling
 or a shear only the priors change, so a step there is long (Kastner, Frühwirth-Schnatter and Lopes 2017). Each move is a
-group with one parameter t, which is drawn from the density times the Jacobian (Liu and Sabatti 2000). That is exact
-whichever variables are transformed: the choice only decides the mixing. It has three conditions:
+group of transformations with one parameter t, which is drawn from the density times the Jacobian (Liu and Sabatti
+2000). That is exact whichever variables are transformed: the choice only decides the mixing. It has three conditions:
 
-- The variables are free between their bounds, and the target is zero beyond those.
-- A Gaussian row is left out of the target only if the move preserves it for every value of every variable.
+- The variables have no constraints but bounds, and the target density is zero beyond those.
+- A Gaussian term is dropped from the target only if the move leaves it unchanged for every value of every variable.
 - The move multiplies the residual of each deterministic constraint by a constant. The Jacobian then counts only the
   free dimensions.
 """
@@ -87,9 +87,10 @@ class OrbitBlock(Block):
         return self._orbit([a_loadings, b.entries], [old_loadings, old_b], images, t, stretched=0)
 
     def _orbit(self, parts: list[Expr], anchors: list[Expr], images: list[Expr], t: Expr, stretched: int) -> Orbit:
-        """Build the move that sets `parts` to `images`, which are functions of t and of their old values `anchors`.
+        """Build a generalised Gibbs move with one parameter t: its transformation, Jacobian and target density.
 
-        Its Jacobian determinant is exp(t * stretched), before any correction for deterministic constraints.
+        The move sets the unknowns `parts` to `images`, which are functions of t and of the old values `anchors`. Its
+        Jacobian determinant is exp(t * stretched), before any correction for deterministic constraints.
         """
         graph = t.graph
         leaves, anchor, image = graph.join(parts), graph.join(anchors), graph.join(images)
@@ -105,9 +106,10 @@ class OrbitBlock(Block):
         return Orbit(transform, anchor, total + self._within_bounds(leaves))
 
     def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
-        """Return the leaves to negate to flip a factor's sign, and the part of the log-density that this changes.
+        """Return the unknowns to negate to flip a factor's sign, and the part of the log-density that this changes.
 
-        Bounded leaves keep their sign: under the wrong sign of the factor, a positive loading is near zero anyway.
+        Unknowns with bounds keep their sign. The flip still works, since under the wrong sign of the factor a loading
+        that must be positive is near zero anyway.
         """
         structure, graph = self.structure, self.structure.graph
         leaves = graph.join([factor.entries, factor.copies, factor.causes, factor.loadings, factor.effects])
@@ -117,9 +119,10 @@ class OrbitBlock(Block):
         return leaves, total
 
     def _within_bounds(self, leaves: Expr) -> Expr:
-        """Return a log-density that is zero if the variables of `leaves` are within their bounds, and else -inf.
+        """Return a log-density term that keeps a move within bounds: zero inside them, and -inf outside.
 
-        It is needed because bounds that come from a transform appear in no term of the model's density.
+        It covers every variable that has an entry among the unknowns `leaves`. It is needed because bounds that come
+        from a transform appear in no term of the model's density.
         """
         graph, variables = leaves.graph, self._owners(leaves)
         x = self.structure.leaves(variables)
@@ -129,10 +132,11 @@ class OrbitBlock(Block):
         return inside.apply(CHECKED, 0.0).sum()
 
     def _changing(self, leaves: Expr, move: Callable[[State], Floats]) -> tuple[Expr, int]:
-        """Return the part of the log-density that changes when `move` gives `leaves` new values, and a Jacobian power.
+        """Return the log-density terms that a move of factors and loadings changes, and a correction to its Jacobian.
 
-        The power is the total of d over the deterministic constraints, each of whose residuals the move scales by exp(t
-        d).
+        `move` gives the new values of the unknowns `leaves`. Gaussian terms that it leaves unchanged are dropped, since
+        they cancel. A move with parameter t scales the residual of each deterministic constraint by exp(t d) for some
+        integer d. The second result is the sum of those d, and t times it must be subtracted from the log Jacobian.
         """
         structure, graph = self.structure, self.structure.graph
         moving = graph.descendants(leaves)
@@ -168,11 +172,14 @@ class OrbitBlock(Block):
 
 
 def _total_power(name: str, old: Floats, new: Floats) -> int:
-    """Return Σ d, where a move multiplies the residual of each deterministic constraint by ±exp(t d).
+    """Return how many dimensions deterministic constraints remove from the Jacobian of a rescaling move.
 
-    `old` and `new` are the residuals before and after it, (test points, constraints). A constraint is a delta function
-    of its residual, so it takes d from the log Jacobian: a lag is no extra dimension. Raises `Declined` unless each d
-    is one integer at all points.
+    The move, with parameter t, multiplies the residual of each constraint by ±exp(t d), and the result is Σ d. A
+    constraint is a delta function of its residual, so it takes t d from the log Jacobian. A lagged copy of a factor,
+    for example, is no extra dimension.
+
+    `old` and `new` are the residuals before and after the move, of shape (test points, constraints). Raises `Declined`
+    unless each d is the same integer at all the test points.
     """
     with np.errstate(all="ignore"):
         powers = np.where(old == new, 0.0, np.log(abs(new / old)) / _TEST_STEP)

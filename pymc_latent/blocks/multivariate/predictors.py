@@ -17,10 +17,11 @@ _MOST_PER_ROW = 2  # more predictors per residual mean that the equations are mi
 
 @dataclass(frozen=True)
 class Predictors:
-    """The linear predictors `nodes` of m regression equations, whose coefficients are `leaves` (m, k).
+    """The linear predictors of a system of m regression equations with k coefficients each.
 
-    `equation` says which equation each predictor belongs to. `form` gives the Gaussian residuals as an affine function
-    of the predictors. A coefficient that enters a residual directly, as in its prior, counts as a predictor too.
+    `leaves` are the coefficients, of shape (m, k). `nodes` are the predictors, and `equation` says which equation each
+    belongs to. `form` gives the Gaussian residuals as an affine function of the predictors. A coefficient that enters a
+    residual directly, as in its prior, counts as a predictor too.
     """
 
     leaves: Expr
@@ -40,9 +41,10 @@ class Predictors:
 
 
 def by_equation(variable: Variable, count: int | None = None) -> list[Expr]:
-    """Return a variable's leaves reshaped to (equations, rest), once for each axis that could index the equations.
+    """Return the candidate ways to arrange a coefficient array as a matrix with a row for each regression equation.
 
-    With a `count`, only axes of that length are considered.
+    There is one for each axis longer than 1, taken as the axis that indexes the equations. With a `count`, only axes of
+    that length are considered.
     """
     ids, graph = variable.leaves.ids, variable.leaves.graph
     axes = [axis for axis, length in enumerate(ids.shape) if length > 1 and count in (None, length)]
@@ -50,9 +52,11 @@ def by_equation(variable: Variable, count: int | None = None) -> list[Expr]:
 
 
 def simplest(residual: Expr, options: Sequence[Expr]) -> Predictors | None:
-    """Return the predictors of the valid split of coefficients into equations that has the fewest, or None.
+    """Choose how an array of coefficients divides into regression equations, and return their linear predictors.
 
-    Each of `options` is one candidate split: the coefficients' leaves, arranged as (equations, rest).
+    Each of `options` is a candidate arrangement of the coefficients, with a row for each equation. One is valid if each
+    of the Gaussian residuals `residual` involves at most one linear predictor of each equation. The valid one with the
+    fewest predictors is chosen, and the result is None if there is none.
     """
     found = [predictors for leaves in options if (predictors := _predictors(residual, leaves))]
     return min(found, key=lambda predictors: predictors.products, default=None)
@@ -69,10 +73,11 @@ def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
 
 
 def _branchings(residual: Expr, label: Ids) -> Expr | None:
-    """Find the linear predictors in `residual`, given `label`, the equation that each graph node depends on.
+    """Find the subexpressions of `residual` that are the linear predictors of single regression equations.
 
-    Going down from the residuals, they are the first nodes that belong to one equation and either are a coefficient or
-    combine several. Returns None if a constant-matrix product mixes equations.
+    `label` says which equation's coefficients each node of the expression graph depends on. Searching from the
+    residuals towards the inputs, the predictors are the first nodes that belong to one equation and either are a
+    coefficient or combine several. Returns None if a product with a constant matrix mixes the equations.
     """
     graph, found, nodes = residual.graph, [], residual
     while (nodes := Expr(graph, np.unique(nodes.ids[label[nodes.ids] != NOBODY]))).size:

@@ -1,1 +1,1 @@
-"""Builds the sparse posterior precision matrix of regression coefficients from their Gaussian rows."""
+"""Builds the sparse posterior precision matrix of regression coefficients from Gaussian priors and likelihoods."""

@@ -29,7 +29,8 @@ _MOST_ROWS = 2000  # at most this many rows of the design matrix are examined
 class Basis:
     """A linear reparametrisation x = T z of regression coefficients x, chosen to avoid near-collinearity.
 
-    `leaves` hold z, `from_coefficients` is z in terms of x, and `to_coefficients` is x in terms of z.
+    `leaves` are the expression-graph inputs that store z. `from_coefficients` is z as a function of x, and
+    `to_coefficients` is x as a function of z.
     """
 
     leaves: Expr
@@ -40,10 +41,14 @@ class Basis:
 def conditioned(
     form: Affine, variance: Expr, in_prior: Mask, coefficients: Expr, bounded: Mask
 ) -> tuple[Affine, Basis | None]:
-    """Reparametrise a regression whose design matrix is nearly collinear. Return its affine form and the new basis.
+    """Reparametrise a regression whose design matrix is nearly collinear, to keep its normal equations accurate.
 
-    If no change is needed, returns `form` and None. `in_prior` marks the rows that are the coefficients' own priors,
-    whose weight relative to the likelihood is unknown.
+    `form` gives the Gaussian residuals as an affine function of `coefficients`, and `variance` their variances. Returns
+    the residuals as a function of the new coefficients, and the change of basis. If no change is needed, returns `form`
+    and None.
+
+    `in_prior` marks the residuals of the coefficients' own priors. They are left out of the search for collinearity,
+    since their weight relative to the likelihood is unknown.
     """
     graph, size = coefficients.graph, coefficients.size
 
@@ -68,7 +73,11 @@ def conditioned(
 
 
 def _design(form: Affine, likelihood: Mask, size: int) -> Floats:
-    """Return a numerical design matrix made of evenly spaced likelihood rows, leaving out any with unknown entries."""
+    """Return a numerical sample of a regression's design matrix, to be examined for collinearity.
+
+    It takes evenly spaced rows among those marked in `likelihood`, with any parameter at its initial value. Rows with
+    an entry that must be computed from parameters are dropped. `size` is the number of coefficients.
+    """
     rows = np.flatnonzero(likelihood)
     chosen = np.zeros(likelihood.size, bool)
     chosen[rows[:: 1 + rows.size // _MOST_ROWS]] = True

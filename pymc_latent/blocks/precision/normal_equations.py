@@ -1,8 +1,8 @@
-"""Builds the sparse precision matrix Q and the shift b of regression coefficients x ~ N(Q⁻¹ b, Q⁻¹).
+"""Builds the normal equations of regression coefficients x ~ N(Q⁻¹ b, Q⁻¹): the sparse precision Q and the shift b.
 
-Gaussian row i says that offset[i] + D[i] x is normal with mean zero. So Q = D' W D and b = -D' W offset, where W is
-diagonal with the rows' precisions. The design is D = S + Σ diag(w) A C: S has individual sparse entries, and each A is
-a large constant matrix that multiplies the vector C x.
+Each scalar observation or prior term i says that offset[i] + D[i] x is normal with mean zero. So Q = D' W D and b = -D'
+W offset, where W is diagonal with the terms' precisions. The design matrix is stored as D = S + Σ diag(w) A C. S has
+individual sparse entries, and each A is a large constant matrix that multiplies the vector C x, with row weights w.
 """
 
 from dataclasses import dataclass, replace
@@ -27,10 +27,12 @@ _BLAS_ROWS, _BLAS_COLUMNS = 200, 4  # from this size on, BLAS is faster than add
 
 @dataclass(frozen=True)
 class NormalEquations:
-    """The symbolic precision matrix Q and shift b of Gaussian coefficients, in the order in which Q is factorised.
+    """The symbolic precision matrix Q and vector b of regression coefficients whose conditional is N(Q⁻¹ b, Q⁻¹).
 
-    Q has `entries` at (`row`, `column`), and b is `shifts`. The kernel `kernels.linalg.precision.Precision` adds the
-    `direct` rows to them. The `wide` rows are conditioned on afterwards.
+    The coefficients are in the order in which Q is factorised. The Gaussian terms are held in three ways. Some are
+    already summed symbolically: they give Q its `entries` at (`row`, `column`), and b its `shifts`. The `direct` terms
+    are added one by one at run time, by `kernels.linalg.precision.Precision`. The `wide` terms, which are exact
+    constraints or would make Q dense, are conditioned on after the factorisation.
     """
 
     ordering: Ordering
@@ -56,10 +58,13 @@ class NormalEquations:
 
 
 def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids], plain: bool) -> NormalEquations:
-    """Build the precision matrix and shift of coefficients from Gaussian rows with residuals `form` and `variance`.
+    """Build the precision matrix Q and vector b of regression coefficients whose conditional is N(Q⁻¹ b, Q⁻¹).
 
-    The coefficients marked in `last` are ordered last. The sparsity pattern has room for a dense submatrix on each of
-    the `cliques`. If `plain`, no row is kept out of the matrix for having too many coefficients.
+    `form` gives independent Gaussian residuals as an affine function of the coefficients, and `variance` their
+    variances. The coefficients marked in `last` come last in the Cholesky ordering. Each of `cliques` is a set of
+    coefficients for which the sparsity pattern gets a dense submatrix, which a Kalman filter will add to.
+
+    A residual that involves very many coefficients may be kept out of Q and conditioned on afterwards, unless `plain`.
     """
     graph, size = variance.graph, last.size
     is_wide = choose_wide(form, variance, size, optional=not (last.any() or cliques or plain))
@@ -95,7 +100,9 @@ def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids
 def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
     """Move the dense part of a sparse design matrix into a constant matrix, so that BLAS can form its cross-product.
 
-    It takes the well-filled columns of those `candidates` rows that are constants times one symbolic weight a row.
+    Only the rows marked in `candidates` are considered. An entry is moved if its column is at least a third full, and
+    it is a constant times the one symbolic weight chosen for its row. `form` is returned unchanged if the dense part is
+    too small to gain from BLAS.
     """
     graph = form.offset.graph
     wide = candidates & (np.bincount(form.row, minlength=candidates.size) >= _BLAS_COLUMNS)
@@ -118,7 +125,10 @@ def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
 
 
 def _commonest(row: Ids, node: Ids, count: int) -> Ids:
-    """Return, for each of `count` rows of a sparse matrix, the graph node that occurs most often among its entries."""
+    """Return the most frequent symbolic factor in each row of a sparse matrix, to be taken out as the row's weight.
+
+    Entry e lies in row `row[e]`, and its factor has the expression-graph id `node[e]`. There are `count` rows.
+    """
     pairs, commonest = distinct_pairs(row, node), np.full(count, ONE)
     order = np.argsort(np.bincount(pairs.inverse), kind="stable")
     commonest[pairs.first[order]] = pairs.second[order]  # the last assignment holds
@@ -144,10 +154,10 @@ def _links(form: Affine, size: int, cliques: list[Ids]) -> sparse.csr_array:
 
 
 def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums], list[Sums]]:
-    """Return the contributions of the design's large constant matrices to the precision matrix and to the shift.
+    """Return what the dense parts of a design matrix D contribute to the precision D' W D and to -D' W offset.
 
-    They include the cross-products with each other and with the sparse entries. Row i has the precision multiple[i] *
-    unit[i].
+    The dense parts are the large constant matrices in `form`. Their cross-products with each other and with the sparse
+    entries are included. W is diagonal, and its entry i is multiple[i] * unit[i], a constant times a symbolic factor.
     """
     to_precision, to_shift, count = [], [], form.offset.size
     # A precision that all rows share is applied after the sums, so that updating it does not recompute them.
@@ -157,7 +167,10 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
         common, unit = Expr(unit.graph, units[0]), unit.graph(np.ones(count))
 
     def weighted(rows: Ids, factor: Expr) -> Expr:
-        """Return `factor` times the precisions of `rows`, in the form constant * node so that weights share nodes."""
+        """Return `factor` times the precisions of the observations `rows`, for a weighted cross-product.
+
+        Constants are multiplied last, so that weights which differ only by a constant share one symbolic product.
+        """
         number, node = factor.split()
         return (node * unit[rows]) * (number * multiple[rows])
 
@@ -183,7 +196,10 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
 
 
 def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
-    """Return the non-empty columns of the sparse matrix C of `argument`, and those columns of `matrix` @ C."""
+    """Multiply `matrix` by the sparse matrix C of the affine map `argument`, skipping the empty columns of C.
+
+    Returns the indices of the non-empty columns, and those columns of `matrix` @ C.
+    """
     columns, column = np.unique(argument.column, return_inverse=True)
     cells = np.arange(matrix.shape[0])[:, None] * columns.size + column
     coefficients = argument.coefficient.broadcast(cells.shape)
@@ -192,9 +208,10 @@ def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
 
 
 def _argument_times(argument: Affine, matrix: Expr, columns: Ids, once: bool) -> Sums:
-    """Return C' M as contributions to the precision matrix, for the sparse matrix C of `argument` and M (k, columns).
+    """Return the product C' M as a list of contributions to the entries of a precision matrix.
 
-    With `once`, the product is symmetric and is added once. Otherwise both it and its transpose are added.
+    C is the sparse matrix of the affine map `argument`. M is `matrix`, whose columns belong to the coefficients
+    `columns`. With `once`, the product is symmetric and is added once. Otherwise both it and its transpose are added.
     """
     row, column = np.broadcast_arrays(argument.column[:, None], columns)
     left, right = argument.coefficient[:, None].broadcast(row.shape), matrix[argument.row]

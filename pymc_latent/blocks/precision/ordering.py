@@ -64,9 +64,10 @@ def ordered(links: sparse.csr_array, last: Mask) -> Ordering:
 
 
 def _order(links: sparse.csr_array, last: Mask) -> Ids:
-    """Return a multiple minimum degree ordering (Liu 1985), followed by the hubs and then the unknowns in `last`.
+    """Return a fill-reducing order of the unknowns for a sparse Cholesky factorisation.
 
-    The ordering is taken from an incomplete factorisation by SuperLU.
+    Most unknowns are in multiple minimum degree order (Liu 1985), taken from an incomplete factorisation by SuperLU.
+    Those that are linked to very many others follow, and then those marked in `last`.
     """
     degree = np.diff(links.indptr)
     hubs = (degree > min(_HUB * np.sqrt(last.size), last.size / 2)) & ~last

@@ -1,8 +1,9 @@
-"""Precomputes the cross-products of design rows that differ only by constants, as sufficient statistics do.
+"""Precomputes sufficient statistics of a regression whose design matrix depends on a few parameters.
 
-Each entry of the design matrix is written as constants times a few shared graph nodes, its *atoms*: a non-centred slope
-has x[i] times τ, and a correlated one has L₀₀ + x[i] L₁₀. The Gram matrix of the constants is then fixed. A new value
-of the atoms, or of a common variance, costs one product for each of its entries, however many rows there are.
+Each entry of the design matrix is written as a sum of constants times a few shared expressions, called *atoms*. A
+non-centred slope has x[i] times τ, and a correlated one has L₀₀ + x[i] L₁₀. The Gram matrix of the constants is then
+computed once. When the atoms or a common variance change, updating the precision matrix costs one product for each
+entry of that Gram matrix, however many observations there are.
 """
 
 from dataclasses import dataclass
@@ -37,9 +38,10 @@ class Sums:
 
 @dataclass(frozen=True)
 class Atoms:
-    """A sparse symbolic design matrix, written as constants times a few shared graph nodes (atoms).
+    """A sparse symbolic design matrix, written as constants times a few shared expressions, called atoms.
 
-    For each e, the entry (row[e], column[e]) gains number[e] * atom[e].
+    Entry (i, j) is the sum of number[e] * atom[e] over the e with row[e] == i and column[e] == j. In this form the
+    cross-products of the constants can be computed once, before sampling.
     """
 
     row: Ids
@@ -72,10 +74,10 @@ class Atoms:
         return bool(np.isfinite(sd).all()) and not nearly_constant.any()
 
     def pooled(self, unit: Expr) -> Mask:
-        """Return a mask of the design rows whose cross-products are worth precomputing.
+        """Return a mask of the design matrix's rows whose cross-products are worth computing once, before sampling.
 
-        Those are the rows in which every symbolic factor occurs in enough other rows with the same variance node
-        `unit`.
+        `unit` is the symbolic factor of each row's variance. A row qualifies if each symbolic factor of its entries
+        also occurs in enough other rows with the same `unit`, so that these rows can share one sufficient statistic.
         """
         key = distinct_pairs(unit.ids[self.row], self.atom.ids).inverse
         rows = np.bincount(distinct_pairs(key, self.row).first)[key]

@@ -1,6 +1,7 @@
-"""Gaussian rows that are kept out of a sparse precision matrix: exact constraints, and rows that would fill it.
+"""Exact linear constraints, and observations of very many coefficients, kept out of a sparse precision matrix.
 
-`kernels.linalg.conditions` conditions on them after the factorisation.
+A constraint has infinite precision, and such an observation would make the matrix dense. `kernels.linalg.conditions`
+conditions the coefficients on both after the factorisation.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,11 @@ _SAFE_PIVOT = 1e3 * ROUND_OFF  # of the other rows' precision, relative to its d
 
 @dataclass(frozen=True)
 class WideRows:
-    """Gaussian rows, offsets + coefficients' x ~ N(0, variances), kept out of the sparse precision matrix of x."""
+    """Linear observations of coefficients x that are conditioned on after the precision matrix of x is factorised.
+
+    They say that offsets + coefficients' x ~ N(0, variances). Each is either an exact constraint, with zero variance,
+    or involves so many coefficients that it would make the sparse precision matrix dense.
+    """
 
     coefficients: Expr  # (n, c), by position
     offsets: Expr  # (c,)
@@ -47,10 +52,11 @@ class WideRows:
 
 
 def choose_wide(form: Affine, variance: Expr, size: int, optional: bool) -> Mask:
-    """Return a mask of the Gaussian rows to keep out of the sparse precision matrix.
+    """Mark the Gaussian residuals to keep out of a sparse precision matrix, and to condition on afterwards.
 
-    Those with zero variance are always kept out. If `optional`, so are a few with very many coefficients, provided that
-    the other rows leave the matrix non-singular.
+    `form` gives the residuals as an affine function of `size` coefficients. Exact constraints, which have zero
+    variance, are always kept out. If `optional`, so are a few residuals that involve very many coefficients and would
+    make the matrix dense, provided that it is non-singular without them.
     """
     constraints, width = variance.ids == ZERO, np.bincount(form.row, minlength=variance.size)
     for product in form.products:
@@ -62,7 +68,10 @@ def choose_wide(form: Affine, variance: Expr, size: int, optional: bool) -> Mask
 
 
 def _is_regular(form: Affine, variance: Expr, size: int) -> bool:
-    """Return whether these Gaussian rows alone give a non-singular precision matrix, at the graph's initial values."""
+    """Return whether the residuals `form`, with this `variance`, give coefficients a non-singular precision matrix.
+
+    `size` is the number of coefficients. Any parameters are taken at their initial values.
+    """
     alone = np.bincount(form.row)[form.row] == 1
     if np.unique(form.column[alone]).size == size:
         return True

@@ -28,11 +28,12 @@ POINT, WHITE_POINT, DIRECTION, WHITE_DIRECTION = range(4)
 
 
 class Anchor(Frame):
-    """Add to a precision matrix an auxiliary Gaussian observation of each coefficient that has two bounds.
+    """Keep a precision matrix nonsingular by adding an auxiliary observation of each coefficient with two bounds.
 
-    A uniform prior adds nothing to the precision, which is then singular where the data say nothing either. The
-    observation is drawn around the current value, so the coefficients' distribution is unchanged. Its standard
-    deviation is the distance between the bounds.
+    A uniform prior adds nothing to the precision, which is then singular where the data say nothing either. Each
+    auxiliary observation is Gaussian and is drawn around the coefficient's current value, so the coefficients' marginal
+    distribution is unchanged. Its standard deviation is the distance between the bounds, or less if rounding would lose
+    so weak an observation.
     """
 
     precision: Precision
@@ -112,8 +113,9 @@ def _slide_within_bounds(draw: DrawBounded, x: Vector) -> None:
 def _slide(draw: DrawBounded, x: Vector, direction: Vector, free: int) -> None:
     """Make one Gibbs move of a truncated Gaussian's bounded entries along the direction u.
 
-    They move to x + s u / |L'u|, where the precision is L L'. As L'x ~ N(shift, I), s is a truncated normal whose
-    variance before truncation is one.
+    The bounded entries are those from position `free` on. They move to x + s u / |L'u|, where the precision is L L'.
+    Before truncation L'x has the identity covariance, so the step s is drawn from a normal of variance one, truncated
+    to keep x within its bounds.
     """
     p, memory = draw.precision, draw.precision.memory
     white, white_direction = draw.work[WHITE_POINT], draw.work[WHITE_DIRECTION]

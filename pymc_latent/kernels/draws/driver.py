@@ -22,7 +22,10 @@ from pymc_latent.kernels.runtime.frame import (
 
 
 class Store(Frame):
-    """Store a draw: copy the values of some graph nodes to the next free row of `draws`."""
+    """Store the current MCMC draw, by copying the recorded quantities to the next free row of `draws`.
+
+    `nodes` are the positions of those quantities in `memory`, the chain's array of values.
+    """
 
     nodes: Index
     draws: Matrix
@@ -55,9 +58,10 @@ class Sweep(Frame):
 
 
 class Loop(Frame):
-    """Continue a chain until it has done `last` sweeps in all or is stopped, and `record` every `thin`-th from here.
+    """Run a chain's Gibbs sweeps until it has done `last` in all or is stopped, recording every `thin`-th draw.
 
-    `request` holds (last, thin), and may change between calls. If `thin` is 0, nothing is recorded.
+    `request` holds (last, thin), and may change between calls. Thinning counts from the start of the call. The compiled
+    steps in `record` store a draw. If `thin` is 0, nothing is recorded.
     """
 
     sweep: Calls

@@ -1,4 +1,7 @@
-"""Draws many conditionally independent scalars, or a Wishart matrix, whose parameters are graph nodes."""
+"""Gibbs draws of conditionally independent scalars or a Wishart matrix, and Metropolis decisions by group.
+
+The distributions' parameters are read from `memory`, the chain's array of values, and the draws are written there.
+"""
 
 import math
 
@@ -38,7 +41,11 @@ _REJECTION_ROUNDS = 5
 
 
 class DrawNormal(Frame):
-    """Draw each leaves[i] from N(mean[i], sd[i]²), truncated to [lower[i], upper[i]]."""
+    """Draw independent truncated normals: entry i is N(mean[i], sd[i]²), restricted to [lower[i], upper[i]].
+
+    The parameters are given as positions in `memory`, the chain's array of values. The draws go to the positions
+    `leaves`.
+    """
 
     leaves: Index
     mean: Index
@@ -63,10 +70,14 @@ class DrawNormal(Frame):
 
 
 class DrawExceedance(Frame):
-    """Draw each leaves[i] from N(mean[i], sd[i]²), truncated to be positive.
+    """Draw independent normals N(mean[i], sd[i]²) truncated to be positive, as for censored observations.
 
-    Rejection runs in rounds over the entries still pending, with no branch on whether a try succeeded:
-    mispredicted branches would cost more than the normals. The last few get a general sampler.
+    The parameters are given as positions in `memory`, the chain's array of values. The draws go to the positions
+    `leaves`.
+
+    Rejection sampling runs in rounds over the entries not yet accepted, with no branch on whether a try succeeded:
+    mispredicted branches would cost more than the normals. The few entries left at the end get a general
+    truncated-normal sampler.
     """
 
     leaves: Index
@@ -99,9 +110,11 @@ class DrawExceedance(Frame):
 
 
 class DrawGamma(Frame):
-    """Draw each leaves[i] from Gamma(shape[i], rate[i]), or from the inverse gamma if `inverse`.
+    """Draw independent Gamma(shape[i], rate[i]) variables, or inverse gamma variables if `inverse`.
 
-    A positive `relaxation` overrelaxes the draws whose shape is large.
+    The parameters are given as positions in `memory`, the chain's array of values. The draws go to the positions
+    `leaves`. If `relaxation` is positive, each draw whose shape is large is overrelaxed, so that it is negatively
+    correlated with the previous draw.
     """
 
     leaves: Index
@@ -131,9 +144,10 @@ class DrawGamma(Frame):
 
 
 class DrawCategory(Frame):
-    """Draw each leaves[i] as the category k with probability proportional to exp(log_weights[i, k]).
+    """Draw independent categorical variables, the i-th equal to k with probability ∝ exp(log_weights[i, k]).
 
-    A category whose log weight is NaN or -inf is never drawn, and is reported to the audit.
+    The draws go to the positions `leaves` of the chain's array of values. A category whose log weight is NaN or -inf is
+    never drawn. Such cases are counted, and a few are saved to be checked against PyMC's log-density after sampling.
     """
 
     leaves: Index
@@ -175,12 +189,15 @@ class DrawCategory(Frame):
 
 
 class Decide(Frame):
-    """Accept or reject Metropolis-Hastings proposals for groups of graph leaves, which already hold them.
+    """Accept or reject Metropolis-Hastings proposals, independently for each of several groups of sampled values.
 
-    Group g is kept with probability min(1, exp(after[g] - before[g])), and otherwise restored from `saved`. The node
-    `accepted` receives the share that was kept. A log weight that is not finite rejects, and is reported to the audit.
-    The exception is -inf where the weights include `auxiliary` variables, since that says nothing of the model's
-    density.
+    On entry, row g of `leaves` locates group g's proposed values in `memory`, and row g of `saved` its previous values.
+    The proposal is accepted with probability min(1, exp(after[g] - before[g])), where `after` and `before` are the log
+    weights of the two. Otherwise the previous values are restored. `accepted` receives the share of groups accepted.
+
+    A proposal whose log weight is not finite is rejected and counted, and may be saved to be checked against PyMC's
+    log-density after sampling. If the weights include `auxiliary` variables, -inf is an ordinary rejection, since it
+    says nothing of the model's density.
     """
 
     leaves: Index2
@@ -217,7 +234,7 @@ class Decide(Frame):
 
 @routine
 def _exchange(d: Decide, group: int) -> None:
-    """Swap one group's values with its saved ones."""
+    """Swap one group's proposed values with its saved previous values, which undoes or reinstates a proposal."""
     for j in range(d.leaves.shape[1]):
         leaf, saved = d.leaves[group, j], d.saved[group, j]
         d.memory[leaf], d.memory[saved] = d.memory[saved], d.memory[leaf]

@@ -1,9 +1,12 @@
-"""Draws the coefficients B (m, k) of m regressions with correlated errors, without forming a matrix of side m k.
+"""Draws the coefficients of m regressions with correlated errors, without forming their joint precision matrix.
 
-Equation j enters the Gaussian rows only through its linear predictors: the n entries of X[j] B[j], and perhaps its
-coefficients themselves, as in their prior. No row holds two predictors of one equation. Given the other equations, each
-predictor then has a precision w and a score g that sum over all its rows, those of later equations included (Carriero,
-Chan, Clark and Marcellino 2022). So B[j] is a weighted regression, with the precision Q[j] = X' W X.
+The coefficients B have shape (m, k). Their log-density is a sum over independent Gaussian residuals. Equation j enters
+those residuals only through its linear predictors: the n fitted values X[j] B[j], and perhaps its coefficients
+themselves, as in their prior. No residual involves two predictors of one equation.
+
+Given the other equations, each predictor then has a precision w and a score g. Both are sums over all the residuals
+that it enters, including those of later equations (Carriero, Chan, Clark and Marcellino 2022). So B[j] has the
+conditional distribution of a weighted regression, with the precision Q[j] = X' W X.
 """
 
 import math
@@ -40,10 +43,14 @@ _PASSES_PER_INFLATION, _MOST_PASSES = 0.3, 30
 
 
 class Equations(Frame):
-    """Read the Gaussian rows of m regressions, and factorise the precision Q[j] of each one's coefficients.
+    """Compute and factorise the conditional precision Q[j] of each equation's coefficients, in m regressions.
 
-    Only the first `len(roots)` are factorised: one suffices if they are proportional. Predictor p of equation j has the
-    entries from `first[j, p]` on; the predictors are the n fitted values, and then the k coefficients.
+    This prepares a draw of the coefficients, for which it also reads the current Gaussian residuals and their
+    variances. Only the first `len(roots)` precisions are factorised, since one suffices if they are proportional.
+
+    An equation's linear predictors are its n fitted values, followed by its k coefficients. From position `first[j, p]`
+    on, `row` lists the residuals that predictor p of equation j enters, and `slopes` holds their derivatives with
+    respect to it.
     """
 
     leaves: Index2  # B
@@ -105,7 +112,11 @@ class Equations(Frame):
 
 @routine
 def _whitened_score(q: Equations, j: int, root: Matrix) -> None:
-    """Set white[j] = root'⁻¹ X' g, the whitened score of equation j's coefficients at the current residuals."""
+    """Compute the score of regression equation j's coefficients, standardised by their conditional precision.
+
+    The score X' g is the gradient of the log-density at the current coefficients. `root` is the upper triangular
+    Cholesky factor of their precision. The result root'⁻¹ X' g is stored in `q.white[j]`.
+    """
     (k, n), white = q.scaled.shape, q.white[j]
     for p in range(n + k):
         score = 0.0
@@ -124,7 +135,11 @@ def _whitened_score(q: Equations, j: int, root: Matrix) -> None:
 
 @routine
 def _move(q: Equations, j: int, root: Matrix) -> bool:
-    """Add root⁻¹ white[j] to equation j's coefficients, leave that change in white[j], and say if it is finite."""
+    """Update regression equation j's coefficients by a step that is given in standardised coordinates.
+
+    The change is root⁻¹ q.white[j], where `root` is the upper triangular Cholesky factor of the coefficients'
+    precision. It is added to the coefficients, and overwrites `q.white[j]`. Return whether it is finite.
+    """
     change = q.white[j]
     for a in range(change.size - 1, -1, -1):
         change[a] = (change[a] - dot(root[a, a + 1 :], change[a + 1 :])) / root[a, a]
@@ -163,9 +178,10 @@ class DrawInTurn(Frame):
 
 @routine
 def _passes(q: Equations) -> int:
-    """Return how many Gibbs passes to make over the equations: more where their errors are more correlated.
+    """Return how many Gibbs passes to make over the regression equations: more if their errors are more correlated.
 
-    The number is proportional to the largest ratio of a diagonal entry of the errors' precision P to its pivot.
+    The number is proportional, up to a cap, to the largest ratio P[j, j] / L[j, j]², where P = L L' is the errors'
+    precision matrix. That ratio is one if the errors are uncorrelated.
     """
     inflation = 1.0
     for j in range(len(q.coupling)):
@@ -177,8 +193,10 @@ def _passes(q: Equations) -> int:
 class IntegrateAtOnce(Frame):
     """Compute the log-density with a matrix-normal coefficient matrix B integrated out, up to a constant.
 
-    B has the precision P ⊗ Q[0] / P[0, 0]. The node `result` receives the node `rest` plus the integral's part. The
-    score, whitened by both Cholesky factors, is left for `DrawAtOnce`.
+    B has the conditional precision P ⊗ Q[0] / P[0, 0], where P is the errors' precision across equations, and Q[0] is
+    the precision of the first equation's coefficients. `rest` locates the log-density at the current B, and `result`
+    receives the marginal log-density. B's score, standardised by the Cholesky factors of both matrices, is kept for
+    `DrawAtOnce`.
     """
 
     equations: Equations

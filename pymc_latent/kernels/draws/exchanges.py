@@ -26,7 +26,8 @@ _MEAN_SHIFT = 2.0  # of a boundary between regimes, beyond one time
 class Relabel(Frame):
     """Make a label-switching Metropolis move: exchange two regimes' parameters, or negate a factor's loadings.
 
-    If the two labellings have the same density, there is nothing to learn from the other, and the labels stay.
+    The move lets a chain cross between modes that differ in their labelling. If the proposed labelling has the same
+    density as the current one, it is rejected, since visiting an exact mirror image adds no information.
     """
 
     leaves: Index
@@ -62,7 +63,10 @@ class Relabel(Frame):
 
 @routine
 def _change_places(r: Relabel, pair: int) -> None:
-    """Swap the leaves as row `pair` of `partners` says, and multiply them by `sign`. A second call undoes that."""
+    """Apply one relabelling to the sampled values: swap them in pairs, and then multiply them all by `r.sign`.
+
+    Value i changes places with value `r.partners[pair, i]`. A second call undoes the first.
+    """
     for i in range(r.leaves.size):
         if r.partners[pair, i] > i:
             here, there = r.leaves[i], r.leaves[r.partners[pair, i]]
@@ -72,10 +76,11 @@ def _change_places(r: Relabel, pair: int) -> None:
 
 
 class ExchangeSpells(Frame):
-    """Make `moves` Metropolis moves of a path of regimes, each of which exchanges two regimes over a spell of time.
+    """Update a path of discrete regimes by Metropolis moves that swap two regimes' labels over an interval of time.
 
-    Half of them shift a boundary between regimes, and the others take any spell, so that they make and remove
-    boundaries. The last run of `target` is at the final values.
+    It makes `moves` proposals. Half of them, on average, shift an existing change point. The others pick a random
+    interval and a random pair of regimes, and so can create and remove change points. On return, the log-density
+    `target` has last been evaluated at the final path.
     """
 
     leaves: Index
@@ -124,9 +129,11 @@ def _regime(e: ExchangeSpells, t: int) -> int:
 
 @routine
 def _shift_of_a_boundary(e: ExchangeSpells) -> tuple[int, int, int, int]:
-    """Propose to shift a random boundary between regimes. Return the spell's start and stop, and the two regimes.
+    """Propose to move a random change point of a regime path to an earlier or a later time.
 
-    The spell is empty if it would reach the next boundary, so the number of boundaries never changes.
+    Return the start and stop of the interval whose regime would change, and the regimes on the two sides of the change
+    point. The interval is empty if the shift would reach another change point or an end of the path, so the number of
+    change points never changes.
     """
     n, boundary, seen = e.leaves.size, 0, 0
     for t in range(1, n):

@@ -1,8 +1,11 @@
-"""Tables of normal mixtures that approximate the density p(z) of log χ²(1), by their number of components.
+"""Tables of normal mixtures that approximate the density p(z) of log χ²(1), for stochastic volatility models.
 
-Seven are from Kim, Shephard and Chib (1998), and ten from Omori, Chib, Shephard and Nakajima (2007). The 24 are a least
-squares fit to log p on [-23, 4.7], weighted by p(z) + 0.0002 (or 0.00001 outside [-16, 4.4]). The correction's
-rejections come from the slope of the error in log p, whose root mean square is 0.014 for ten, and 0.0008 for 24.
+The mixture with seven components is from Kim, Shephard and Chib (1998), and the one with ten from Omori, Chib, Shephard
+and Nakajima (2007). The one with 24 is a least squares fit to log p on [-23, 4.7], weighted by p(z) + 0.0002 (or
+0.00001 outside [-16, 4.4]).
+
+A Metropolis-Hastings step corrects the approximation. Its rejections come from the slope of the error in log p, whose
+root mean square is 0.014 with ten components, and 0.0008 with 24.
 """
 
 # Weights, means and variances.

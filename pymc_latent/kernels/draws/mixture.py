@@ -1,15 +1,15 @@
 """The normal mixture that makes stochastic volatility linear and Gaussian, and its exact correction.
 
-For e ~ N(0, exp(l)), z = log e² - l has the density p(z) of log χ²(1). Given z, an indicator s is drawn from
-some q(s | z), and a Gaussian g_s(z) stands in for p(z) q(s | z) while the path moves. Accepting the move
-with the ratio of the weights p q / g makes it exact, whatever q and g are.
+For a residual e ~ N(0, exp(l)), z = log e² - l has the density p(z) of log χ²(1). Given z, an indicator s is drawn from
+some q(s | z). A new path of l is then proposed with a Gaussian g_s(z) in place of p(z) q(s | z). Accepting it with the
+ratio of the importance weights p q / g makes the step exact, whatever q and g are.
 
-In the body, q is the posterior of the mixture, so the weight is p / mixture. The mixture's right tail is
-far too heavy and its left too light, which would freeze a chain. There, s is instead a point drawn near z, and g is
-the second-order expansion of p around it.
+Away from the tails of p, q is the posterior of the mixture's components, so the weight is p divided by the mixture's
+density. The mixture's right tail is far too heavy and its left too light, which would freeze a chain. In the tails, s
+is instead a point drawn near z, and g comes from the second-order expansion of log p around that point.
 
-With leverage, the next state's standardised shock is N(strength * ε, 1), where ε = e exp(-l / 2), and g also
-replaces ε by a line in l.
+With leverage, the next log-variance's standardised shock is N(strength * ε, 1), where ε = e exp(-l / 2). Then g also
+replaces ε by a linear function of l.
 """
 
 import math
@@ -66,10 +66,12 @@ _BITS = 1 / math.log(2)
 class Mixture(Frame):
     """Compute the log importance weight of the exact volatility likelihood against its normal-mixture approximation.
 
-    The weight is written to the graph node `weight`. `inputs` are the nodes of the residuals and the log-variances, and
-    with leverage also of the shocks and the leverage's strength. What is computed from them is kept for the next draw
-    of the indicators. The mixture's densities are in single precision, which doubles the SIMD lanes and moves each
-    observation's log-likelihood by less than 1e-6.
+    The weight enters the Metropolis-Hastings correction of a proposed log-variance path, and is written to
+    `memory[weight]`. `inputs` locates the residuals and the log-variances in `memory`, and with leverage also the
+    log-variance's shocks and the leverage's strength.
+
+    The mixture's densities are kept for the next draw of the component indicators. They are in single precision, which
+    doubles the SIMD width and changes each observation's log-likelihood by less than 1e-6.
     """
 
     inputs: Index2
@@ -162,9 +164,10 @@ def _expand_in_tails(draw: DrawIndicators) -> None:
 
 @inline
 def _write(draw: DrawIndicators, i: int, mean: float, variance: float, centre: float, slope: float) -> None:
-    """Write the Gaussian approximation of observation i, in which z = log e² - log-variance is N(mean, variance).
+    """Store the Gaussian pseudo-observation of the log-variance that stands in for observation i of the returns.
 
-    With leverage, also write the line |ε| ≈ slope (2 + z - centre) for the standardised return ε.
+    For the residual e, it takes z = log e² - log-variance to be N(mean, variance). With leverage, also store the linear
+    approximation |ε| ≈ slope (2 + z - centre) of the standardised return ε.
     """
     memory, points, out = draw.mixture.memory, draw.mixture.points, draw.outputs
     memory[out[G_MEAN, i]], memory[out[G_VARIANCE, i]] = points[LOG_SQUARE, i] - mean, variance
@@ -191,14 +194,21 @@ def _in_tail(z: float, right: float) -> bool:
 
 @inline
 def _tail_share(m: Mixture, z: float, side: float) -> float:
-    """Return the probability that a local Gaussian replaces the mixture at z, in the tail where `side` lies."""
+    """Return the probability of using a local Gaussian, not the mixture, to approximate the log χ²(1) density at z.
+
+    It rises linearly from 0 to 1 as z moves out into a tail. `side` is any point in that tail, and so selects the left
+    or the right one.
+    """
     start, end = (m.right_tail[_START], m.right_tail[_END]) if side > _BETWEEN_TAILS else _LEFT_TAIL
     return min(max((z - start) / (end - start), 0.0), 1.0)
 
 
 @inline
 def _read_inputs(m: Mixture) -> bool:
-    """Copy the values of the mixture's input nodes to `points`, and return whether any has changed."""
+    """Load the current residuals, log-variances and leverage inputs into `m.points`, and return whether any changed.
+
+    If none has changed, the volatility mixture's densities need not be computed again.
+    """
     changed = False
     for row in range(len(m.inputs)):
         nodes, values = m.inputs[row], m.points[row]
@@ -212,7 +222,11 @@ def _read_inputs(m: Mixture) -> bool:
 
 @inline
 def _fill_singles(m: Mixture) -> None:
-    """Copy what the mixture components' densities need to single precision, and count the observations in a tail."""
+    """Prepare single-precision inputs for evaluating the normal mixture that approximates log χ²(1).
+
+    They are each observation's z = log e² - log-variance and, with leverage, its shock and the signed leverage
+    strength. Also count the observations whose z is in a tail, where the mixture is inaccurate.
+    """
     e, log_variance, log_square = m.points[RESIDUAL], m.points[LOG_VARIANCE], m.points[LOG_SQUARE]
     z, in_tails, right = m.singles[Z], 0, m.right_tail[_START]
     for i in range(e.size):
@@ -273,7 +287,10 @@ def _sum_of_logs(x: Any) -> float:
 
 @inline
 def _take_logs(residual: Vector, out: Vector) -> None:
-    """Set `out` to the log of each squared residual, with the square held above a share of its recent mean."""
+    """Set `out` to the log of each squared residual, with a floor on the square so that a zero has a finite log.
+
+    The floor is a small fraction of an exponentially weighted moving average of the squares.
+    """
     recent = dot(residual, residual) / out.size
     for i in range(out.size):
         recent = 0.9 * recent + 0.1 * square(residual[i])

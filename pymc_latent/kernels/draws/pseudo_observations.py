@@ -1,8 +1,8 @@
-"""Fits a Gaussian pseudo-observation to each observation's log-likelihood l(η) in its linear predictor η.
+"""Approximates each observation's log-likelihood l(η) in its linear predictor η by a Gaussian pseudo-observation.
 
-The fit is made while the chain tunes. The precision is the running mean of -l'' over the draws, and the shift that of
-l' - l'' η. That is the fixed point of the best Gaussian approximation (Opper and Archambeau 2009), which has wider
-support than a Laplace approximation.
+The fit is made while the chain tunes. The pseudo-observation's precision is the running mean of -l'' over the draws,
+and its precision times its value is the running mean of l' - l'' η. That is the fixed point of the best variational
+Gaussian approximation (Opper and Archambeau 2009), which has wider support than a Laplace approximation.
 """
 
 from pymc_latent.kernels.runtime.frame import (
@@ -30,9 +30,11 @@ _HUGE = 1e300  # a shift beyond this has overflowed, and is ignored
 
 
 class FitPseudoObservations(Frame):
-    """Update the means and variances of Gaussian pseudo-observations from the current draw, during tuning.
+    """Refit, during tuning, the Gaussian pseudo-observations that approximate a non-Gaussian likelihood l(η).
 
-    The kernels `derive` compute the log-likelihood's `slopes` (l') and `curvatures` (-l'') at the graph leaves `at`.
+    Each call updates their values and variances from the current draw of the linear predictors η. The predictors are
+    clipped to lie near their running means, and are written to `at`. The compiled steps `derive` then compute the
+    `slopes` l' and the `curvatures` -l'' there.
     """
 
     predictors: Index
@@ -71,5 +73,8 @@ class FitPseudoObservations(Frame):
 
 @inline
 def floored(precision: float, shift: float) -> float:
-    """Return a pseudo-observation's precision, raised if needed to be positive and to keep its mean within reach."""
+    """Return a Gaussian pseudo-observation's precision, with a floor that keeps it positive and its mean moderate.
+
+    The mean is `shift` / precision, so the floor grows with the size of `shift`.
+    """
     return max(precision, _LEAST_PRECISION, _LEAST_PER_SHIFT * abs(shift))

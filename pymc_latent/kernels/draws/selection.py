@@ -1,8 +1,9 @@
 """Gibbs draws of the indicators of a spike-and-slab prior, with all the coefficients integrated out.
 
-Let Q and b be the precision and the shift with every switch on. Those that are off keep their priors, which integrate
-to one, so the evidence for a set A needs only Q and b within A. The matrix [Q b; b' 0], *swept* on A (Goodnight 1979),
-shows at once what one switch would change, and a switch that does change costs one more sweep.
+With every coefficient included, let their conditional density be ∝ exp(b'x - x'Qx / 2). Excluded coefficients keep
+their priors, which integrate to one, so the marginal likelihood of an included set A needs only Q and b within A.
+Applying the sweep operator (Goodnight 1979) to [Q b; b' 0] on A gives the effect of flipping any one indicator. An
+indicator that does flip costs one more application.
 """
 
 import math
@@ -67,7 +68,10 @@ class Select(Frame):
 
 @routine
 def _fill(select: Select) -> None:
-    """Set `swept` to the dense matrix [Q b; b' 0] of the coefficients' precision Q and shift b."""
+    """Build the dense matrix [Q b; b' 0] on which the sweep operator works in spike-and-slab variable selection.
+
+    Q is the coefficients' conditional precision, and b is Q times their mean. The result goes to `select.swept`.
+    """
     p, s, M = select.precision, select.precision.sparsity, select.swept
     n, flat = len(M) - 1, M.reshape(M.size)
     for e in range(flat.size):

@@ -103,7 +103,11 @@ def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
 
 @inline
 def _traits(g: Nodes, op: int, a: int, b: int) -> Whole:
-    """Return the bit flags NON_NEGATIVE and EXPONENTIAL of the graph node op(a, b), given its operands' flags."""
+    """Return bit flags that say whether op(a, b) is known to be non-negative, and has a directly computable log.
+
+    The flags are NON_NEGATIVE and EXPONENTIAL, and follow from those of the operands a and b in the expression graph.
+    The log of an EXPONENTIAL expression, such as exp(x), can be computed without its value, which might overflow.
+    """
     form, first, second = FORMS[op], np.int64(g.traits[a]), np.int64(g.traits[b])
     both, either = first & second, first | second
     if form == Form.EXPONENTIAL:
@@ -213,7 +217,11 @@ def _want(mark: Index, node: Whole) -> None:
 
 
 class Ancestors(Frame):
-    """Kernel that marks as WANTED every graph node needed to compute those already WANTED, stopping at KNOWN nodes."""
+    """Kernel that finds every node of the expression graph that must be evaluated to compute some requested nodes.
+
+    On entry, `mark` is WANTED at the requested nodes, and KNOWN at those whose values are already available. The kernel
+    marks the requested nodes' ancestors as WANTED too, stopping at KNOWN nodes.
+    """
 
     graph: Nodes
     mark: Index

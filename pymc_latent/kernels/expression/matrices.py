@@ -6,9 +6,10 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Matrix, Vector, 
 
 
 class MatrixProduct(Frame):
-    """Kernel that writes `matrix` (n, k) times `memory[columns]` to the n graph nodes from `start` on.
+    """Kernel that multiplies a constant `matrix`, of shape (n, k), by the vector `memory[columns]`.
 
-    If `rows` is not empty, only those rows of the product are computed.
+    `memory` is the chain's array of values, and receives the n results from position `start` on. If `rows` is not
+    empty, only those rows of the product are computed.
     """
 
     matrix: Matrix
@@ -29,7 +30,10 @@ class MatrixProduct(Frame):
 
 
 class TransposedProduct(Frame):
-    """Kernel that writes the transpose of `matrix` (n, k) times `memory[columns]` to k graph nodes from `start`."""
+    """Kernel that multiplies the transpose of a constant `matrix`, of shape (n, k), by the vector `memory[columns]`.
+
+    `memory` is the chain's array of values, and receives the k results from position `start` on.
+    """
 
     matrix: Matrix
     columns: Index

@@ -98,9 +98,10 @@ def _log_ndtr_derivative(x: Any, y: Any, v: Any) -> Any:
 
 
 def _pivot(left: float, variance: float) -> float:
-    """Clean a pivot of an LDL' factorisation: return `left`, or 0 if it is only round-off, or NaN if it is negative.
+    """Return a pivot of an LDL' factorisation, replaced by 0 if it is only round-off, or by NaN if it is negative.
 
-    `left` is the conditional variance that remains of the diagonal entry `variance` after elimination.
+    The pivot `left` is a variable's conditional variance given the earlier ones. `variance` is its unconditional
+    variance, which sets the scale of the round-off.
     """
     return 0.0 if is_round_off(left, variance) else (left if left > 0 else math.nan)
 

@@ -73,9 +73,11 @@ def scatter(values: Vector, nodes: Index, memory: Vector) -> None:
 
 @inline
 def _operand(memory: Vector, nodes: Index, place: int, stage: Vector, staged: bool) -> Vector:
-    """Return a contiguous array that begins with `memory[nodes]`, using the buffer `stage` if a copy is needed.
+    """Return the values `memory[nodes]` at the start of a contiguous array, so that a loop over them can vectorise.
 
-    `place` is CONSECUTIVE, GATHERED or REPEATED. `staged` says that the buffer already holds the repeated value.
+    `place` describes the positions `nodes`. If they are CONSECUTIVE, the result is a view of `memory`. If they are
+    arbitrary (GATHERED) or all the same (REPEATED), the values are copied into the buffer `stage`. `staged` says that
+    the buffer already holds the repeated value.
     """
     if place == CONSECUTIVE:
         return memory[nodes[0] :]
@@ -152,9 +154,10 @@ class DenseProduct(Frame):
 
 
 class External(Frame):
-    """Kernel that evaluates a CALL node of the graph, such as a matrix factorisation, by running other kernels.
+    """Kernel that evaluates a function of whole arrays, such as a matrix factorisation, within the expression graph.
 
-    It copies the argument nodes to `inputs`, runs `body`, and copies `outputs` to the result nodes.
+    The graph represents the function by a CALL node. This kernel copies the arguments' values to `inputs`, runs the
+    compiled steps `body`, and copies `outputs` back to the graph's result nodes.
     """
 
     body: Calls

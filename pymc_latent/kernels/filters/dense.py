@@ -1,11 +1,12 @@
-"""Converts a state-space model given as dense matrices to a `System`, and filters it in square-root form.
+"""The square-root Kalman filter of a state-space model that is given as dense matrices.
 
     x[t] = c[t] + G[t] x[t-1] + R[t] w[t],   w[t] ~ N(0, W[t]),   x[0] ~ N(a, P)
     y[t] = A[t] + F[t] x[t] + v[t],          v[t] ~ N(0, V[t])
 
-The system's L is a root of P at t = 0, and later R times a root of W. A missing value of y gets no row. The series that
-are observed at one time are multiplied by the unit lower triangular K that makes their errors independent. So a row's
-forecast error is that of its series, given the past and the series before it.
+The model is converted to a `System`, which has independent shocks and scalar observations. The shocks' loading matrix L
+is a square root of P at t = 0, and later R times a square root of W. Missing values of y are left out. The series that
+are observed at one time are multiplied by the unit lower triangular K that makes their errors independent. So each
+scalar observation's forecast error is that of its series, given the past and the series before it.
 """
 
 import math
@@ -41,10 +42,11 @@ _FIRST_INPUT = max(ZERO, ONE) + 1
 
 
 class DenseFilter(Frame):
-    """A kernel that computes the log-likelihood of a state-space model from its dense matrices.
+    """A kernel that computes the log-likelihood of a linear-Gaussian state-space model from its dense matrices.
 
-    `inputs` holds A, F, V, c, G, R, W, a, P and y. The time axes have length 1, or else n for A, F and V, and n - 1 for
-    c, G, R and W. `outputs` receives the log-likelihood, or -inf if y has no density.
+    The model is y[t] = A + F x[t] + N(0, V) and x[t] = c + G x[t-1] + R N(0, W), with x[0] ~ N(a, P). `inputs` holds A,
+    F, V, c, G, R, W, a, P and y. A time axis has length 1 if the array is constant, and otherwise n for A, F and V, and
+    n - 1 for c, G, R and W. `outputs` receives the log-likelihood, or -inf if y has no density.
     """
 
     inputs: Vector
@@ -85,7 +87,11 @@ def _period(matrices: Cube, t: int) -> int:
 
 @routine
 def _write_loadings(d: DenseFilter) -> bool:
-    """Write the system's L for every time, and return whether P and each W are covariances."""
+    """Compute, for every time, the matrix L that maps independent standard normal shocks to the state.
+
+    L is a square root of the initial covariance P at t = 0. Later it is R times a square root of W, where the state
+    noise is R w with w ~ N(0, W). Return whether P and every W are valid covariance matrices.
+    """
     R, W, P, loading = _view(d, _R), _view(d, _W), _view(d, _P), _view(d, _LOADING)
     _, m, r = R.shape
     valid = covariance_root(P[0], _view(d, _FIRST_LOADING)[0], unpack(d.work, 0, 1, m, m)[0][0])
@@ -98,7 +104,10 @@ def _write_loadings(d: DenseFilter) -> bool:
 
 @routine
 def _write_rows(d: DenseFilter) -> bool:
-    """Write the system's observation rows, and return whether the observed part of each V is a covariance."""
+    """Convert the observed entries of y to scalar observations with independent errors, for the Kalman filter.
+
+    Return whether the observation covariance V, restricted to the observed series, is valid at every time.
+    """
     s, A, F, V, y = d.filter.system, _view(d, _A), _view(d, _F), _view(d, _V), _view(d, _Y)
     K = unpack(d.work, 0, 1, 0, 0)[0][0]
     seen = d.series[:0]
@@ -119,9 +128,11 @@ def _write_rows(d: DenseFilter) -> bool:
 
 @inline
 def _write_design(d: DenseFilter, first: int, seen: Index, F: Matrix, V: Matrix, K: Matrix) -> bool:
-    """Write z = K F and H for the series `seen` at one time, whose rows begin at `first`.
+    """Decorrelate the errors of the series `seen` at one time, so that the Kalman filter can take them one by one.
 
-    Fills K, which decorrelates their errors, and returns whether their part of V is a covariance.
+    K is filled with the unit lower triangular matrix that diagonalises their part of the error covariance V. The new
+    design K F and the new error variances are stored as the scalar observations from number `first` on. Return whether
+    that part of V is a valid covariance matrix.
     """
     s, (part, stop) = d.filter.system, unpack(d.work, K.size, 1, seen.size, seen.size)
     for i in range(seen.size):
@@ -139,9 +150,11 @@ def _write_design(d: DenseFilter, first: int, seen: Index, F: Matrix, V: Matrix,
 
 
 def dense_filter(shapes: Sequence[tuple[int, ...]], missing: NDArray[np.bool_], record: bool = False) -> DenseFilter:
-    """Return a filter for the arrays A, F, V, c, G, R, W, a, P and y of these shapes, and a y that has these gaps.
+    """Return a square-root Kalman filter for a state-space model whose dense arrays have the given `shapes`.
 
-    With `record`, the filter keeps its history.
+    The model is y[t] = A + F x[t] + N(0, V) and x[t] = c + G x[t-1] + R N(0, W), with x[0] ~ N(a, P). `shapes` are
+    those of A, F, V, c, G, R, W, a, P and y, and `missing` marks the unobserved entries of y. With `record`, the filter
+    keeps its results at every time.
     """
     (n, p), (_, m, r), (time, series) = missing.shape, shapes[_R], np.nonzero(~missing)
     periods = [shape[0] for shape in shapes]

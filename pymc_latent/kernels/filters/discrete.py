@@ -1,8 +1,11 @@
 """Forward filtering of discrete regimes (Hamilton 1989), backward sampling (Chib 1996), and smoothing.
 
-With k regimes, the *state* before time t is the last m of them, and a *move* c is that state and the regime at t, all
-as digits in base k with the latest last. So it leads from the state c // k to the state c % kᵐ. Its weight is
-exp(log_weights[t, c % columns]) table[kind[t], (c // k) % rows, c % k]. With m = 0 the times are independent.
+With k regimes, the filter's *state* before time t is the last m regimes. A *move* is a transition: that state together
+with the regime at t. Both are coded as integers whose digits in base k are the regimes, with the latest last. So move c
+leads from the state c // k to the state c % kᵐ. With m = 0 the times are independent.
+
+A move's weight is a likelihood factor, exp(log_weights[t, c % columns]), times a transition probability, table[kind[t],
+(c // k) % rows, c % k].
 """
 
 import math
@@ -30,9 +33,10 @@ LATEST, NEXT = range(2)  # the rows of `RegimeFilter.filtered`
 
 
 class RegimeFilter(Frame):
-    """A kernel that runs Hamilton's filter over discrete regimes, and keeps what the backward passes need.
+    """A kernel that runs Hamilton's filter over discrete regimes, and keeps what backward sampling or smoothing needs.
 
-    It writes to the leaf `result` the log-likelihood, summed over all paths of regimes, plus the node `rest`.
+    It computes the log-likelihood with the path of regimes summed out. It adds the remainder of the log-density,
+    `memory[rest]`, and writes the total to `memory[result]`.
     """
 
     log_weights: Index2  # (n, columns)
@@ -136,9 +140,10 @@ class DrawRegimes(Frame):
 
 @routine
 def _pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
-    """Return the position that the uniform number u selects among `probabilities[first::stride]`.
+    """Draw an index from the categorical distribution `probabilities[first::stride]`, using the uniform number u.
 
-    What rounding leaves over goes to the last position that is possible.
+    The index is a position in the whole of `probabilities`. If rounding leaves their sum below u, the last position
+    with a positive probability is returned.
     """
     chosen = first
     for c in range(first, probabilities.size, stride):
@@ -150,10 +155,12 @@ def _pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
 
 
 class SmoothRegimes(Frame):
-    """A kernel that differentiates a `RegimeFilter`'s log-likelihood, by smoothing, after that filter has run.
+    """A kernel that computes the gradient of a Markov-switching log-likelihood from smoothed regime probabilities.
 
-    The derivatives go to the leaves from `first` on. That in a log-weight is the posterior probability of the
-    transitions that use it. That in an entry of the transition table is their probability divided by the entry.
+    It runs after a `RegimeFilter`, and writes to `memory` from position `first` on. The derivative with respect to a
+    log-likelihood factor in `log_weights` is the posterior probability of the transitions that use it. The derivative
+    with respect to a transition probability is the expected number of transitions that use it, divided by that
+    probability.
     """
 
     filter: RegimeFilter

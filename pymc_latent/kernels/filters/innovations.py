@@ -1,8 +1,9 @@
-"""The one-step forecast errors of a `System` without coefficients, from the gains that its `Filter` has left.
+"""The one-step forecast errors of a state-space model with no regression coefficients, from stored Kalman gains.
 
-The filter carries the diffuse part of the initial state as extra columns. Here their information is gathered row by
-row with Givens rotations, which gives recursive residuals. These are exact under a flat initial prior too, where the
-first rows do no more than place the state, and have an infinite variance.
+The Kalman `Filter` treats the diffuse part of the initial state as unknown coefficients. Here the information about
+them is accumulated one observation at a time by Givens rotations, which gives recursive residuals. These are exact
+under a flat initial prior too. The first observations then serve only to identify the state, and their forecasts have
+an infinite variance.
 """
 
 import math
@@ -55,7 +56,11 @@ class Innovations(Frame):
 
 @routine
 def _begin(r: Innovations) -> None:
-    """Reset the columns of means to the initial state, and the information root to the diffuse shocks' prior."""
+    """Reset the computation of one-step forecast errors to t = 0, before any observation has been seen.
+
+    `r.means` receives the initial state's mean, and its derivative with respect to each diffuse initial shock. `r.root`
+    receives the square root of those shocks' prior precision.
+    """
     f, s, m = r.filter, r.filter.system, len(r.root)
     r.means[:] = 0.0
     r.root[:] = 0.0
@@ -71,10 +76,11 @@ def _begin(r: Innovations) -> None:
 
 @routine
 def _rotate(root: Matrix, row: Vector, largest: Vector) -> float:
-    """Absorb a weighted observation row into a triangular information root, by Givens rotations.
+    """Update recursive least squares by one weighted observation `row`, with Givens rotations.
 
-    Returns the product of the cosines, which is zero if the row is the first to identify a flat direction. In such a
-    direction an entry is ignored if it is round-off beside the `largest` entry that its column has had.
+    `root` is the triangular square root of the information matrix. Return the product of the rotations' cosines. It is
+    zero if this observation is the first to identify a direction with a flat prior. In such a direction, an entry of
+    `row` is ignored if it is only round-off compared with the `largest` entry that its column has had.
     """
     product = 1.0
     for a in range(len(root)):

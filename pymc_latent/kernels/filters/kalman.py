@@ -1,8 +1,8 @@
-"""The fast Kalman filter of a `System`, in covariance form. It takes one row at a time, and uses the sparsity of G.
+"""The fast Kalman filter, in covariance form. It takes observations one by one, and exploits a sparse transition.
 
-The part of an initial variance that would swamp the noise is *diffuse*. It is taken out of the covariance and
-carried as a further coefficient, so a diffuse or flat initialisation costs no accuracy. Vectors of states are padded
-to a whole number of SIMD lanes.
+The part of an initial variance that would swamp the noise is called *diffuse*. It is taken out of the state covariance
+and treated as the prior variance of a further regression coefficient, so a diffuse or flat initialisation costs no
+accuracy. State vectors are padded to a multiple of the SIMD width.
 """
 
 import math
@@ -48,11 +48,12 @@ _TINY, _HUGE = 1e-150, 1e150  # a product of variances moves to the log determin
 
 
 class Filter(Frame):
-    """A kernel that runs the Kalman filter on a system of several states, and keeps what a path draw needs.
+    """A kernel that runs the Kalman filter on a model with several states, and keeps what a draw of the path needs.
 
-    It adds the likelihood, with the path integrated out, to the system's precision. Means and errors have *columns*:
-    the data's, then one for each of the k coefficients, then one for each diffuse initial shock. The columns lie
-    side by side in SIMD lanes, so eight cost as much as one. States are held in the order of their slots.
+    It adds the likelihood, with the path integrated out, to the log-density and to the precision of the k regression
+    coefficients. As in an augmented Kalman filter, the state means and forecast errors have several *columns*: one for
+    the data, then one for each coefficient, then one for each diffuse initial shock. The columns lie side by side in
+    SIMD lanes, so eight cost as much as one. At time t, state a is stored at position `system.slots[t, a]`.
     """
 
     system: SlottedSystem
@@ -118,14 +119,22 @@ class Filter(Frame):
 
 @routine
 def finish(f: Filter, columns: int, log_determinant: float) -> int:
-    """Complete a filter's likelihood: integrate the diffuse columns out, and add the rest to the precision."""
+    """Complete the Kalman filter's likelihood by integrating out the diffuse part of the initial state.
+
+    The result is added to the log-density, and to the precision of the regression coefficients. Return a status code,
+    which is IMPROPER if the data do not identify a state that has a flat prior.
+    """
     log_determinant += _integrate_start(f, columns)
     return IMPROPER if log_determinant == -math.inf else add_likelihood(f.system, f.cross, log_determinant)
 
 
 @inline
 def _predict_means(f: Filter, t: int, width: int) -> None:
-    """Advance every column of the filter's means to time t, as c + G means."""
+    """Make the Kalman prediction c + G mean for time t, for the state's mean and its derivatives in the coefficients.
+
+    Those are the columns of the matrix `f.means`, which is `width` wide. Each diffuse initial shock counts as a
+    coefficient.
+    """
     s, means = f.system, f.means
     _transform_rows(s, t, means, width, f.work)
     for a in s.shifted:
@@ -138,7 +147,12 @@ def _predict_means(f: Filter, t: int, width: int) -> None:
 
 @inline
 def _correct_means(f: Filter, i: int, slots: Index, means: Vector, columns: int, width: int) -> None:
-    """Update every column of means by observation row i, and add the errors' weighted products to `f.cross`."""
+    """Make the Kalman update by scalar observation i, for the state's mean and its derivatives in the coefficients.
+
+    Those are the columns of `means`, and each has its own forecast error. The errors' cross-products, divided by the
+    forecast variance, are added to `f.cross`, which accumulates the log-likelihood's quadratic form in the
+    coefficients.
+    """
     s, errors, gain, known = f.system, f.errors, f.gains[i], f.weights.size
     own, at = offset(s, i, f.weights), 0  # of the data's column
     while at < width:
@@ -171,7 +185,10 @@ def read_weights(s: SlottedSystem, weights: Vector) -> None:
 
 @inline
 def observe(s: SlottedSystem, i: int, slots: Index, state: Vector) -> float:
-    """Return z[i] @ state for observation row i, where `state` is held in the order `slots`."""
+    """Return z[i] @ state, the state's contribution to scalar observation i, whose design vector is z[i].
+
+    Entry a of the state vector is stored at `state[slots[a]]`.
+    """
     total = 0.0
     for e in range(s.observed.size):
         total += s.memory[s.design[i, e]] * state[slots[s.observed[e]]]
@@ -180,7 +197,10 @@ def observe(s: SlottedSystem, i: int, slots: Index, state: Vector) -> float:
 
 @inline
 def add_intercept(s: SlottedSystem, t: int, weights: Vector, out: Vector) -> None:
-    """Add the state equation's intercept c[t] b to `out`, for t > 0. `weights` is b."""
+    """Add the state equation's intercept at time t > 0 to the state vector `out`.
+
+    The intercept is c[t] @ weights, where `weights` is 1 followed by the regression coefficients.
+    """
     for a in s.shifted:
         for j in range(weights.size):
             out[s.slots[t, a]] += weights[j] * s.memory[s.intercept[s.segment[t], j, a]]
@@ -188,7 +208,11 @@ def add_intercept(s: SlottedSystem, t: int, weights: Vector, out: Vector) -> Non
 
 @routine
 def starting_mean(s: SlottedSystem, weights: Vector, out: Vector) -> None:
-    """Fill `out` with the mean c[0] b of the initial state. `weights` is b."""
+    """Fill `out` with the prior mean of the initial state.
+
+    That mean is c[0] @ weights, where c is the state equation's intercept matrix, and `weights` is 1 followed by the
+    regression coefficients.
+    """
     for a in range(s.noise.shape[1]):
         out[a] = 0.0
         for j in range(weights.size):
@@ -197,7 +221,11 @@ def starting_mean(s: SlottedSystem, weights: Vector, out: Vector) -> None:
 
 @inline
 def transform(s: SlottedSystem, t: int, x: Vector, out: Vector) -> None:
-    """Set `out` to G[t] x, the transition matrix times a state vector. Both vectors are held by slot."""
+    """Set `out` to G[t] x, the transition matrix times a state vector.
+
+    The states are stored in the order `s.slots[t - 1]` in x, and `s.slots[t]` in `out`, so that a lagged state stays in
+    place.
+    """
     g, before, nodes = s.compressed, s.slots[t - 1], s.compressed.nodes[s.segment[t]]
     set_multiple(out, 1.0, x)
     for k in range(g.rows.size):
@@ -209,9 +237,10 @@ def transform(s: SlottedSystem, t: int, x: Vector, out: Vector) -> None:
 
 @inline
 def _new_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matrix) -> None:
-    """Fill `rows` with the rows of G[t] x that are not mere lags, for a matrix x (m, width).
+    """Fill `rows` with those rows of G[t] x that need arithmetic, for the transition matrix G and a matrix x.
 
-    Each pass takes two SIMD vectors of columns. If only one is left, it is done twice.
+    x has shape (m, width). The rows of states that only lag another state are skipped. Each pass takes two SIMD vectors
+    of columns. If only one is left, it is done twice.
     """
     g, before, nodes, at = s.compressed, s.slots[t - 1], s.compressed.nodes[s.segment[t]], 0
     while at < width:
@@ -228,7 +257,7 @@ def _new_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matrix) -> 
 
 @inline
 def _transform_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matrix) -> None:
-    """Replace a matrix x (m, width) by G[t] x. `rows` is working memory."""
+    """Multiply a matrix x, of shape (m, width), in place by the transition matrix G[t]. `rows` is working memory."""
     _new_rows(s, t, x, width, rows)
     for k in range(s.compressed.rows.size):
         row, at = s.slots[t, s.compressed.rows[k]] * width, 0
@@ -239,7 +268,11 @@ def _transform_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matri
 
 @inline
 def times_transposed(s: SlottedSystem, t: int, cov: Matrix, rows: Matrix) -> None:
-    """Replace a state covariance by cov G[t]', the first half of a prediction. Its rows keep the slots of t - 1."""
+    """Replace a state covariance by cov G[t]', the first half of the Kalman prediction G cov G' + noise.
+
+    The result is Cov(x[t-1], x[t]). Its rows stay in the order in which the states are stored at t - 1, and its columns
+    take the order of time t. `rows` is working memory.
+    """
     _new_rows(s, t, cov, cov.shape[1], rows)
     for k in range(s.compressed.rows.size):
         slot, a = s.slots[t, s.compressed.rows[k]], np.uint64(0)
@@ -249,7 +282,11 @@ def times_transposed(s: SlottedSystem, t: int, cov: Matrix, rows: Matrix) -> Non
 
 @inline
 def finish_prediction(s: SlottedSystem, t: int, cov: Matrix, rows: Matrix) -> None:
-    """Complete the predicted covariance that `times_transposed` began, by replacing cov with G[t] cov + L D L'."""
+    """Complete the Kalman prediction of the state covariance, which `times_transposed` began.
+
+    On entry `cov` is the last covariance times G[t]', where G is the transition matrix. It is replaced by G[t] cov + L
+    D L', where L D L' is the covariance of the state noise. `rows` is working memory.
+    """
     _transform_rows(s, t, cov, cov.shape[1], rows)
     q, slots = s.covariance, s.slots[t]
     for e in range(q.row.size):
@@ -280,7 +317,11 @@ def _symmetrise(cov: Matrix) -> None:
 
 @routine
 def _size(f: Filter, i: int) -> float:
-    """Return Σ z² Var x for observation row i, at each state's largest variance so far: the scale of its round-off."""
+    """Return the scale against which observation i's forecast variance is judged to be only round-off.
+
+    It is Σ z[a]² Var x[a], where z is the observation's design vector, and each state's variance is the largest that it
+    has had so far.
+    """
     s, size = f.system, 0.0
     for e in range(s.observed.size):
         size += s.memory[s.design[i, e]] ** 2 * f.largest[s.observed[e]]
@@ -289,10 +330,14 @@ def _size(f: Filter, i: int) -> float:
 
 @routine
 def _information(f: Filter, out: Vector) -> None:
-    """Fill `out` with about the largest precision with which one observation can measure each state.
+    """Fill `out` with a rough estimate of the highest precision with which one observation measures each state.
 
-    An observation's variance is taken as what one step adds to it. A state is also seen through those that it moves.
-    Each result is in its own state's units, except where no observation with noise reaches that state.
+    The filter uses it to decide how much of each initial variance to treat as diffuse. An observation's variance is
+    taken to be its own noise plus one step of state noise. A state is also measured indirectly, through the states that
+    it feeds into.
+
+    Each result is in its own state's units. The exception is a state that no noisy observation measures, which gets the
+    largest of the other results, or 1 if there is none.
     """
     s, memory, links, squares = f.system, f.system.memory, f.links, f.errors
     for a in range(out.size):
@@ -323,13 +368,15 @@ def _information(f: Filter, out: Vector) -> None:
 
 @routine
 def begin(f: Filter) -> tuple[int, int, float]:
-    """Set a filter's moments to those of the initial state x[0], splitting off the diffuse part of its variance.
+    """Initialise the Kalman filter's mean and covariance, splitting off the diffuse part of the initial variance.
 
-    Returns the number of columns of means, their padded width, and the log determinant of the diffuse part.
+    The initial state is x[0] = mean + L e, with m independent shocks e of variances D. Only `f.start[a]` of D[a] stays
+    in the covariance, which is L diag(start) L'. Any excess becomes the prior variance of a further regression
+    coefficient. That coefficient adds the column L[:, a] to the matrix of state means, and its prior precision goes on
+    the diagonal of `f.cross`.
 
-    x[0] = mean + L e, with independent shocks e of variances D (m,). Shock a leaves `start[a]` of D[a] in the
-    covariance, L diag(start) L'. The excess is the prior variance of a further coefficient, whose column of means is
-    L[:, a] and whose prior precision goes on the diagonal of `cross`.
+    Return the number of columns of that matrix, the same number padded to the SIMD width, and the log determinant of
+    the diffuse part.
     """
     s, memory, segment = f.system, f.system.memory, f.system.segment[0]
     means, cov, loading = f.means, f.covariance, s.loading
@@ -367,11 +414,13 @@ def begin(f: Filter) -> tuple[int, int, float]:
 
 @routine
 def _integrate_start(f: Filter, columns: int) -> float:
-    """Integrate the diffuse columns out of `f.cross`, and return their log determinant, or -inf if it is improper.
+    """Integrate the diffuse initial shocks out of the log-likelihood's quadratic form, `f.cross`.
 
-    They are the last columns, in the order of their shocks, and each is removed by a Schur complement. Its pivot is
-    a posterior precision, which only round-off can put below the prior's. No result is left below its own round-off,
-    or variances near zero could seem to fit any data.
+    Return the log determinant of their posterior precision, or -inf if that posterior is improper.
+
+    The shocks take the last columns of `f.cross`, in order, and each is removed by a Schur complement. Its pivot is a
+    posterior precision, so it is raised to the prior precision if round-off has put it lower. The pivots and the sum of
+    squares are also kept above their own round-off, since otherwise variances near zero could seem to fit any data.
     """
     s, cross, total, j = f.system, f.cross, 0.0, columns
     diagonal = f.errors  # free by now, so it holds the diagonal of `cross` before elimination
@@ -393,14 +442,21 @@ def _integrate_start(f: Filter, columns: int) -> float:
 
 
 def is_copy(s: SlottedSystem) -> NDArray[np.bool_]:
-    """Return, for each stored state, whether after t = 0 it only lags the stored state before it."""
+    """Return which of the sampled states are pure lags: x[t, a] = x[t-1, a-1] for t > 0, with state a - 1 sampled too.
+
+    The sampled states, `s.stored`, are those that are variables of the model. The path of a pure lag can be copied and
+    need not be smoothed.
+    """
     disturbed = np.r_[s.shifted, s.covariance.row]
     follows = np.diff(s.stored.astype(np.int64), prepend=-2) == 1
     return follows & np.isin(s.stored, s.compressed.lagged) & ~np.isin(s.stored, disturbed)
 
 
 def _links(G: Sparse, L: Sparse) -> Sparse:
-    """Return the entries through which one initial shock reaches another state: those of L[0], and of every G."""
+    """Return the off-diagonal entries of the transition matrices G and of the initial shocks' loading matrix L[0].
+
+    They show which states each initial shock feeds into, and so through which states it can be observed.
+    """
     segment, entry = np.nonzero(G.nodes[1:] != G.nodes[:-1])
     row, column = np.r_[G.row[entry], L.row], np.r_[G.column[entry], L.column]
     nodes, off_diagonal = np.r_[G.nodes[1 + segment, entry], L.nodes[0]], row != column
@@ -408,9 +464,11 @@ def _links(G: Sparse, L: Sparse) -> Sparse:
 
 
 def _sharpest_rows(s: SlottedSystem, constant_design: Matrix) -> Integers:
-    """Return the observation rows that may measure some state most precisely.
+    """Return the scalar observations that are candidates for measuring some state most precisely.
 
-    Among rows that differ only in the constant entries of z, these are the rows with the largest of each entry.
+    Only these need be examined when the filter decides which initial variances are diffuse. Observations that differ
+    only in the constant entries of their design vectors form a group. From each group, the one with the largest
+    absolute value of each entry is kept.
     """
     time = row_times(s)
     later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step
@@ -421,10 +479,11 @@ def _sharpest_rows(s: SlottedSystem, constant_design: Matrix) -> Integers:
 
 
 def vector_filter(system: SlottedSystem, constant_design: Matrix, whole_covariances: bool) -> Filter:
-    """Return a Kalman `Filter` of a system, with its working memory.
+    """Return a Kalman `Filter` for a state-space system, with its working memory allocated.
 
-    `constant_design` holds the values of z that are constants, and zero elsewhere. Backward sampling needs
-    `whole_covariances`.
+    `constant_design` holds those entries of the observations' design vectors that are constants, and zero elsewhere.
+    With `whole_covariances`, the filter keeps the full filtered covariance at every time, as backward sampling
+    requires.
     """
     n, rows, (_, known, m) = system.segment.size, system.variance.size, system.intercept.shape
     kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored[~is_copy(system)]

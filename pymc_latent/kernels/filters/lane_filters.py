@@ -1,9 +1,11 @@
-"""The likelihoods of `kalman` and `scalar_path` at eight parameter points at once, one in each SIMD lane.
+"""Kalman filter likelihoods at eight parameter points at once, with one point in each SIMD lane.
 
-A filter waits on its own last step, and its loops are short, so eight points cost little more than one. First each
-point's values are copied into its lane. After the filter, each lane hands its likelihood to the precision. A lane
-that has met a value that is not finite, or a variance near round-off, is filtered again alone, so that only the
-ordinary filter decides what fails.
+These are versions of the filters in `kalman` and `scalar_path`. A single filter leaves the processor mostly idle, since
+each step waits for the last and its loops are short. So eight points cost little more than one.
+
+First each point's system matrices are copied into its lane. After filtering, each lane's likelihood is added to the
+log-density and to the regression coefficients' precision. A point that has met a value that is not finite, or a
+variance near round-off, is filtered again by the ordinary filter, so that only that filter decides what fails.
 """
 
 import math
@@ -48,9 +50,11 @@ _TINY, _HUGE = 1e-100, 1e100  # a product of variances moves to the log determin
 
 
 class Lanes(Frame):
-    """A kernel that copies one parameter point's values of the varying nodes into its SIMD lane of `table`.
+    """A kernel that loads one parameter point into a SIMD lane, so that eight points can be Kalman filtered at once.
 
-    It also holds each lane's log determinant, which a filter sets to NaN if that lane must be filtered again alone.
+    It copies the entries of the system matrices that differ between points, `memory[nodes]`, to that lane's column of
+    `table`. It also holds each lane's log determinant. A filter sets that to NaN if the point must be filtered again by
+    the ordinary filter.
     """
 
     lane: int  # the leaf that holds the number of the current lane
@@ -70,7 +74,11 @@ class Lanes(Frame):
 
 @inline
 def _fetch(lanes: Lanes, node: int) -> Pack:
-    """Return a node's value in every lane: from the table if the node varies, and otherwise from memory."""
+    """Return one entry of the state-space matrices at all eight parameter points, as a SIMD vector.
+
+    `node` identifies the entry. If it differs between the points, it is read from `lanes.table`. Otherwise its one
+    value in `memory` is repeated.
+    """
     return load(lanes.table, (node - VARYING) * LANES) if node >= VARYING else repeat(lanes.memory[node])
 
 
@@ -82,14 +90,20 @@ def _is_extreme(product: Pack) -> bool:
 
 @inline
 def _add_logarithm(lanes: Lanes, product: Pack) -> None:
-    """Add the log of each lane's `product` to that lane's log determinant, or NaN if it is not positive."""
+    """Add the log of a `product` of forecast variances to the Kalman filter's log determinant, in each SIMD lane.
+
+    A lane whose product is not positive gets NaN.
+    """
     store(lanes.scratch, 0, product)
     for k in range(LANES):
         lanes.log_determinants[k] += log(lanes.scratch[k]) if lanes.scratch[k] > 0 else math.nan
 
 
 class LaneScalarFilter(Frame):
-    """A kernel that runs the recursion of `ScalarFilter` at eight parameter points, one in each SIMD lane."""
+    """A kernel that runs the Kalman filter of a one-state model at eight parameter points, one in each SIMD lane.
+
+    The recursion is that of `ScalarFilter`.
+    """
 
     filter: ScalarFilter
     lanes: Lanes
@@ -122,9 +136,10 @@ class LaneScalarFilter(Frame):
 
 
 class LeaveScalar(Frame):
-    """A kernel that adds one lane's likelihood from a `LaneScalarFilter` to the precision.
+    """A kernel that collects one parameter point's likelihood, after a one-state Kalman filter has run at eight.
 
-    If that likelihood is not finite, it runs the ordinary filter, `alone`, instead.
+    It adds that likelihood, from a `LaneScalarFilter`, to the log-density and to the precision of any regression
+    coefficient. If the likelihood is not finite, it runs the ordinary filter, `alone`, instead.
     """
 
     together: LaneScalarFilter
@@ -142,9 +157,10 @@ class LeaveScalar(Frame):
 
 
 class LaneFilter(Frame):
-    """A kernel that runs the recursion of the Kalman `Filter` at eight parameter points, one in each SIMD lane.
+    """A kernel that runs the Kalman filter of a multi-state model at eight parameter points, one in each SIMD lane.
 
-    Each row of `moments` holds one state's covariances, followed by its columns of means.
+    The recursion is that of `Filter`. Each row of `moments` holds one state's covariances, then its mean, and then the
+    mean's derivatives with respect to the regression coefficients and the diffuse initial shocks.
     """
 
     filter: Filter
@@ -195,7 +211,12 @@ def _add_multiple(out: Cube, to: int, factor: Pack, x: Cube, start: int, count: 
 
 @inline
 def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slots: Index, width: int) -> None:
-    """Set the row of `out` at position `to` to Σ nodes[e] * (the row of `f.moments` for states[e]), in every lane."""
+    """Compute a linear combination of rows of the Kalman filter's covariance and means, at eight parameter points.
+
+    This gives one row of the transition matrix, or one design vector, times `f.moments`. The row for state `states[e]`
+    is weighted by the matrix entry that `nodes[e]` identifies. The result is written to `out` from flat position `to`
+    on.
+    """
     moments, stride, e = f.moments, f.moments.shape[1] * LANES, np.uint64(0)
     while e < nodes.size:
         other = min(e + _ONE, np.uint64(nodes.size - 1))
@@ -210,9 +231,10 @@ def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slo
 
 @inline
 def _predict(f: LaneFilter, segment: int, before: Index, slots: Index, width: int) -> None:
-    """Advance every lane's covariance to G cov G' + L D L', and its means to c + G means.
+    """Make the Kalman prediction step at eight parameter points at once, one in each SIMD lane.
 
-    `before` and `slots` are the states' slots at the last time and at this one.
+    The covariance becomes G cov G' + L D L', and the means become c + G means. `before` and `slots` give the position
+    at which each state is stored at the previous time and at this one.
     """
     s, g, lanes, moments = f.system, f.system.compressed, f.lanes, f.moments
     m, count, stride = slots.size, g.rows.size, moments.shape[1] * LANES
@@ -246,10 +268,11 @@ def _predict(f: LaneFilter, segment: int, before: Index, slots: Index, width: in
 
 @inline
 def _add_to_columns(f: LaneFilter, out: Cube, at: int, nodes: Index) -> None:
-    """Add an intercept or offset, given by its `nodes` (1 + k,), to the columns of means at position `at` of `out`.
+    """Add an intercept that is linear in k regression coefficients to a mean and to its derivatives in them.
 
-    Each coefficient's column gains its own node. The data's column gains their sum, weighted by 1 and the
-    coefficients.
+    `nodes` identifies the intercept's constant and its k slopes, in every SIMD lane. The mean is at flat position `at`
+    of `out`, and gains the intercept at the current coefficients. Its k derivatives follow it, and each gains its own
+    slope.
     """
     total = _fetch(f.lanes, nodes[0])
     for j in range(1, nodes.size):
@@ -261,9 +284,10 @@ def _add_to_columns(f: LaneFilter, out: Cube, at: int, nodes: Index) -> None:
 
 @inline
 def _update(f: LaneFilter, i: int, slots: Index, width: int) -> tuple[Pack, Pack]:
-    """Update every lane's moments by observation row i, and return the row's one-step variance and its doubt.
+    """Make the Kalman update by scalar observation i at eight parameter points at once, one in each SIMD lane.
 
-    The doubt is positive in a lane whose H is negative, or whose variance is near its round-off.
+    Return the one-step forecast variance, and a warning value. The warning is positive in a lane whose result cannot be
+    trusted, because the observation's noise variance is negative or the forecast variance is near round-off.
     """
     s, lanes, moments, seen, m = f.system, f.lanes, f.moments, f.seen, slots.size
     noise = _fetch(lanes, s.variance[i])
@@ -287,7 +311,11 @@ def _update(f: LaneFilter, i: int, slots: Index, width: int) -> tuple[Pack, Pack
 
 
 class Enter(Frame):
-    """A kernel that puts the initial state's moments, at the current parameter point, in a lane of a `LaneFilter`."""
+    """A kernel that initialises one SIMD lane of a Kalman filter that runs at eight parameter points at once.
+
+    It computes the initial state's mean and covariance at the current point, and copies them to that point's lane of
+    the `LaneFilter`.
+    """
 
     together: LaneFilter
 
@@ -309,9 +337,10 @@ class Enter(Frame):
 
 
 class Leave(Frame):
-    """A kernel that adds one lane's likelihood from a `LaneFilter` to the precision.
+    """A kernel that collects one parameter point's likelihood, after a Kalman filter has run at eight points at once.
 
-    If that likelihood cannot be trusted, it runs the ordinary filter, `alone`, instead.
+    It adds that likelihood, from a `LaneFilter`, to the log-density and to the regression coefficients' precision. If
+    the likelihood is not finite or may be spoilt by round-off, it runs the ordinary filter, `alone`, instead.
     """
 
     together: LaneFilter
@@ -327,7 +356,10 @@ class Leave(Frame):
 
 @routine
 def _copy_out(g: LaneFilter, lane: int) -> bool:
-    """Copy one lane's results to where the ordinary filter leaves its own, and return whether they are finite."""
+    """Copy one parameter point's Kalman filter results from its SIMD lane into the ordinary `Filter`'s arrays.
+
+    The ordinary filter's code can then complete the likelihood. Return whether the results are finite.
+    """
     f, total = g.filter, g.lanes.log_determinants[lane]
     for a in range(f.start.size):
         f.start[a] = g.starts[lane, a]

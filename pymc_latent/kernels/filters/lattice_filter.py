@@ -1,10 +1,11 @@
-"""The filter of a scalar Gaussian path with any observations, by quadrature on a moving lattice.
+"""A quadrature filter for a scalar linear-Gaussian state whose observations may have any distribution.
 
     x[t] = intercept[t] + slope[t] x[t-1] + √variance[t] w[t]
 
-Each *factor* is a log-density that reads x[t], x[t-1] or both. At each time the state's distribution is held on
-evenly spaced points, as many as carry weight. The trapezoid rule converges geometrically for smooth
-densities, and each lattice is shifted at random, so the likelihood is unbiased like a particle filter's.
+A *factor* is one observation's log-density, which may depend on x[t], x[t-1] or both. At each time the state's
+distribution is held on a *lattice*: an evenly spaced grid that covers the region of non-negligible probability. The
+trapezoid rule converges geometrically for smooth densities. Each grid is shifted at random, so the likelihood estimate
+is unbiased, like a particle filter's.
 """
 
 import math
@@ -52,9 +53,10 @@ LOW, HIGH, FIRST_WEIGHT, FIRST_RATIO = range(4)
 
 
 class Programs(Frame):
-    """The instructions that compute each observation's log-density from the state, at many lattice points at once.
+    """The instructions that compute each observation's log-density from the state, at many grid points at once.
 
-    The program of a factor lists graph nodes in order, and its step k fills register k.
+    Each observation's program lists nodes of the expression graph in the order of evaluation. Its k-th step writes that
+    node's values at the grid points to row k of `registers`.
     """
 
     first: Integers  # (factors + 1,)
@@ -139,7 +141,10 @@ def _transition(s: System, t: int) -> tuple[float, float, float]:
 
 @inline
 def _gap(f: LatticeFilter, t: int, sd: float) -> float:
-    """Return the lattice spacing at time t: fine enough for the step to x[t], of this `sd`, and the step from it."""
+    """Return the spacing of the quadrature grid for the state x[t], fine enough for the transitions into and out of it.
+
+    `sd` is the standard deviation of x[t] given x[t-1].
+    """
     if t + 1 < len(f.schedule):
         _, slope, next_sd = _transition(f.system, t + 1)
         sd = min(sd, next_sd / abs(slope))
@@ -148,7 +153,11 @@ def _gap(f: LatticeFilter, t: int, sd: float) -> float:
 
 @inline
 def _predict_points(f: LatticeFilter, old_size: int, new: Vector, origin: float, gap: float, decay: float) -> None:
-    """Fill `new` with the predicted weights of the next lattice, summed over the old points, and list its points."""
+    """Make a quadrature filter's prediction step: fill `new` with the probabilities of the grid points for x[t].
+
+    The `old_size` grid points for x[t-1] are summed out. New point k lies at origin + k gap, and these locations are
+    stored in `f.points`.
+    """
     for j in range(old_size):
         low, high = _band_range(f.bands, j, new.size)
         if low < high:
@@ -168,7 +177,11 @@ def _predict_pairs(
     gap: float,
     decay: float,
 ) -> int:
-    """List each pair of an old lattice point and a new one within its reach, with its weight. Returns the count."""
+    """Tabulate the joint predictive distribution of (x[t-1], x[t]) on pairs of quadrature grid points.
+
+    This is needed where an observation depends on x[t-1]. Pairs of negligible probability are left out. The others go
+    to `f.points` with their probabilities, and their number is returned.
+    """
     points, count = f.points, 0
     for j in range(old_size):
         low, high = _band_range(f.bands, j, size)
@@ -185,15 +198,19 @@ def _predict_pairs(
 
 @inline
 def _band_range(bands: Matrix, j: int, size: int) -> tuple[int, int]:
-    """Return the range of the new lattice's points, among `size`, that old point j passes weight to."""
+    """Return the range of grid points for x[t] that grid point j for x[t-1] reaches with non-negligible probability.
+
+    The range is clipped to the `size` points of the new grid.
+    """
     return max(int(bands[LOW, j]), 0), min(int(bands[HIGH, j]), size)
 
 
 @inline
 def _add_band(bands: Matrix, j: int, decay: float, out: Vector) -> None:
-    """Add to `out` the weights that old lattice point j passes to consecutive new points.
+    """Add to `out` the probability that flows from grid point j for x[t-1] to consecutive grid points for x[t].
 
-    Each ratio of neighbouring weights is `decay` times the one before.
+    The transition density is normal, so each ratio of neighbouring probabilities is `decay` times the one before, and
+    no exponential need be computed.
     """
     value, ratio = bands[FIRST_WEIGHT, j], bands[FIRST_RATIO, j]
     for k in range(out.size):
@@ -203,11 +220,12 @@ def _add_band(bands: Matrix, j: int, decay: float, out: Vector) -> None:
 
 @routine
 def _bands(bands: Matrix, weights: Vector, peak: float, depth: float, first: float, stride: float, step: float) -> None:
-    """Fill `bands` with how each old lattice point spreads its weight over the new lattice, by a normal kernel.
+    """Prepare a quadrature filter's prediction step: find how each old grid point's weight spreads over the new grid.
 
-    Point j's kernel is centred at the position first + j stride, and new points are `step` standard deviations
-    apart. A band holds a range of positions, the weight at the first, and the ratio of the next weight to that one.
-    Under a normal density these ratios form a geometric series.
+    The transition density from old point j is normal, and is centred at position first + j stride of the new grid. New
+    points are `step` standard deviations apart. For each j, `bands` receives the range of new points that get a
+    non-negligible weight, the weight at the first of them, and the ratio of the next weight to that one. Under a normal
+    density these ratios form a geometric series, which gives the remaining weights.
     """
     low, high, value, ratio = bands[LOW], bands[HIGH], bands[FIRST_WEIGHT], bands[FIRST_RATIO]
     for j in range(weights.size):
@@ -222,7 +240,10 @@ def _bands(bands: Matrix, weights: Vector, peak: float, depth: float, first: flo
 
 @routine
 def _support(weights: Vector, depth: float) -> tuple[int, int, float]:
-    """Return the range of the lattice points whose log-weight is within `depth` of the largest, and that weight."""
+    """Return the start and stop of the range of grid points with non-negligible weight, and the largest weight.
+
+    A weight is negligible if its log is more than `depth` below that of the largest.
+    """
     peak = 0.0
     for k in range(weights.size):
         peak = max(peak, weights[k])
@@ -236,7 +257,11 @@ def _support(weights: Vector, depth: float) -> tuple[int, int, float]:
 
 @reduction
 def _moments(weights: Vector, residual: Vector, variance: Vector) -> tuple[float, float, float]:
-    """Return the sum of the weights, and the weighted sums of the residual and of its square plus its variance."""
+    """Return the sums over grid points that give the predictive mean and variance of an observation's residual.
+
+    They are Σ w, Σ w r and Σ w (r² + v), for the grid's `weights` w, and the `residual` r and its `variance` v given
+    the state at each point.
+    """
     mass = first = second = 0.0
     for k in range(weights.size):
         mass += weights[k]
@@ -247,9 +272,10 @@ def _moments(weights: Vector, residual: Vector, variance: Vector) -> tuple[float
 
 @routine
 def _observe(f: LatticeFilter, factor: int, weights: Vector) -> bool:
-    """Update lattice weights by one observation's likelihood, and store its predictive log-density and error.
+    """Make a quadrature filter's update step: multiply the grid's `weights` by one observation's likelihood.
 
-    Returns whether that log-density is finite.
+    The weights are then normalised. The predictive log-density and the standardised forecast error of that observation,
+    number `factor`, are stored in the filter. Return whether the log-density is finite.
     """
     p, logs = f.programs, f.points[LIKELIHOOD, : weights.size]
     mass = first = second = 0.0
@@ -283,7 +309,11 @@ def _register(p: Programs, node: int) -> Vector:
 
 @routine
 def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> None:
-    """Run one observation's program at some values of the `current` and the `previous` state, into the registers."""
+    """Evaluate one observation's log-density, residual and variance at many values of the state.
+
+    `factor` numbers the observation. `current` and `previous` hold the values of x[t] and x[t-1]. The results are left
+    in `p.registers`.
+    """
     count = current.size
     for step in range(p.first[factor], p.first[factor + 1]):
         node, kind = p.nodes[step], p.kinds[step]

@@ -34,11 +34,12 @@ from pymc_latent.kernels.runtime.random import normal
 
 
 class Forward(Frame):
-    """A kernel for the forward pass of a path draw, which reruns a filter's mean recursion with its stored gains.
+    """A kernel for the forward pass of a state path's draw: it recomputes the filtered means from stored Kalman gains.
 
-    It first draws the diffuse part of the initial state. With `simulate`, fresh shocks enter every equation.
-    `states` is then a simulated path plus the filtered mean given the data minus the simulated data, so that
-    intercepts and the initial mean count once.
+    It first draws the diffuse part of the initial state from its posterior. With `simulate`, it prepares Durbin and
+    Koopman's simulation smoother, by adding fresh noise to the state and observation equations. `states` is then a
+    simulated path plus the filtered mean given the difference between the real and the simulated data. Intercepts and
+    the initial mean count only once in that sum.
     """
 
     filter: Filter
@@ -79,7 +80,10 @@ def _shock(rng: Stream, variance: float) -> float:
 
 @inline
 def _add_shocks(s: SlottedSystem, load: Sparse, t: int, shocks: Vector, state: Vector) -> None:
-    """Add L[t] @ shocks to `state`, for the entries of L that `load` lists."""
+    """Add the effect L[t] @ shocks of the state equation's shocks to the state vector `state`.
+
+    `load` lists the entries of the loading matrix L that are used.
+    """
     for e in range(load.row.size):
         state[s.slots[t, load.row[e]]] += s.memory[load.nodes[s.segment[t], e]] * shocks[load.column[e]]
 
@@ -152,9 +156,10 @@ class DisturbanceSmoother(Frame):
 
 
 class BackwardSampler(Frame):
-    """A kernel that draws a path by backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994).
+    """A kernel that draws a state path by backward sampling (Carter and Kohn 1994; Frühwirth-Schnatter 1994).
 
-    A filtered draw is carried one step on with fresh noise, and corrected by its regression on x[t+1].
+    To draw x[t] given x[t+1], it draws x[t] from its filtered distribution and simulates a next state from it. It then
+    corrects x[t] by its regression on the difference between the x[t+1] already drawn and the simulated one.
     """
 
     forward: Forward
@@ -208,7 +213,10 @@ def _semidefinite_root(cov: Matrix, root: Matrix) -> None:
 
 @routine
 def _solve_with_root(root: Matrix, x: Vector) -> None:
-    """Replace x by a solution y of root' root y = x, taking y as zero wherever `root` has a zero row."""
+    """Solve a positive semi-definite system in place, given its upper triangular Cholesky factor `root`.
+
+    x is replaced by a solution y of root' root y = x, with y taken as zero wherever `root` has a zero row.
+    """
     for a in range(len(root)):
         value = x[a] / root[a, a] if root[a, a] > 0 else 0.0
         add_multiple(x, -value, root[a])

@@ -1,8 +1,9 @@
-"""The Kalman filter and backward sampler for one state, a finite initial variance and at most one coefficient.
+"""The Kalman filter and backward sampler for models with one state and at most one regression coefficient.
 
-The system's nodes are listed by *event*: one transition followed by one observation row. So the loops have no inner
-loop and no call, and their variables stay in registers. A *run* is a sequence of events that differ only in their
-observation's offset and variance, so the rest is loaded once for each run.
+The initial variance must be finite. For speed, the model is laid out as a sequence of *events*, each of which is one
+transition followed by one scalar observation. So the loops have no inner loop and no call, and their variables stay in
+registers. A *run* is a sequence of events that differ only in their observation's offset and variance, so the other
+parameters are loaded once for each run.
 """
 
 import math
@@ -38,11 +39,11 @@ _TINY, _HUGE = 1e-100, 1e100  # q is reset to 1 when it leaves this range
 
 
 class ScalarFilter(Frame):
-    """A kernel that runs the Kalman filter on a system of one state, holding its variance as a ratio p / q.
+    """A kernel that runs the Kalman filter on a model with one state, holding the state's variance as a ratio p / q.
 
-    The recursion then has only sums of positive terms, so a diffuse initialisation loses no digits and a variance is
-    zero only if it is exactly zero. No division waits for the one before, and the product of the one-step variances
-    is q itself.
+    The recursion for p and q has only sums of positive terms. So a diffuse initialisation loses no digits, and rounding
+    never cancels a variance to zero. It is also fast: no division waits for the one before, and q itself is the product
+    of the one-step forecast variances, which the likelihood needs.
     """
 
     system: SlottedSystem
@@ -79,10 +80,13 @@ class ScalarFilter(Frame):
 
 @inline
 def observe_state(mean: Pack, slope: Pack, p: Pack, q: Pack, row: tuple[Pack, ...], sums: tuple[Pack, ...]) -> Any:
-    """Update a scalar state of variance p / q by one observation `row`, on numbers or on SIMD vectors.
+    """Make the Kalman update of a scalar state, of variance p / q, by one observation, on numbers or SIMD vectors.
 
-    `slope` is the mean's derivative in the coefficient. Returns the new mean, slope, p, q and variance, and the
-    `sums` of the weighted products of the error and its slope.
+    `row` holds the observation's loading on the state, its noise variance, its offset, and the offset's derivative in
+    the regression coefficient. `slope` is the derivative of the state's mean in that coefficient.
+
+    Return the new mean, slope, p, q, variance and `sums`. The sums accumulate e², e d and d², each divided by the
+    forecast variance, where e is the forecast error and d is its derivative in the coefficient.
     """
     (z, h, o, o_slope), (squares, products, slope_squares) = row, sums
     total = z * z * p + h * q  # the error has the variance total / q
@@ -125,9 +129,10 @@ class ScalarBackward(Frame):
 
 @inline
 def _regress(b: ScalarBackward, first: int, stop: int, beta: float, g: float, c: float, noise: float) -> None:
-    """Prepare the backward draws x[t] = bases[t] + gains[t] x[t + 1] of the events from `first` up to `stop`.
+    """Prepare backward sampling of a scalar path, by writing the draw of x[t] as bases[t] + gains[t] x[t + 1].
 
-    On entry `bases` holds standard normals. The next state is c + g x + N(0, noise), and the coefficient is `beta`.
+    This is done for the filter's steps first <= t < stop, over which the next state is c + g x + N(0, noise). On entry
+    `b.bases` holds standard normal draws. `beta` is the current value of the regression coefficient.
     """
     filtered, change, bases, gains = b.filter.filtered, beta - b.filter.centre[0], b.bases, b.gains
     means, slopes, variances = filtered[MEAN], filtered[MEAN_SLOPE], filtered[VARIANCE]
@@ -141,10 +146,10 @@ def _regress(b: ScalarBackward, first: int, stop: int, beta: float, g: float, c:
 
 
 def scalar_path(s: SlottedSystem) -> tuple[ScalarFilter, ScalarBackward]:
-    """Return the filter and the backward sampler of a system that has one state.
+    """Return the Kalman filter and the backward sampler of a state-space system that has one state.
 
-    To form events, a time with no observation gets an uninformative one, and each further observation of a time gets
-    a transition that changes nothing.
+    Both need transitions and scalar observations to alternate. So a time with no observation gets an uninformative one,
+    and an identity transition is put between observations that share a time.
     """
     rows = np.diff(s.first_row.astype(np.int64))
     time = np.repeat(np.arange(rows.size), np.maximum(rows, 1))

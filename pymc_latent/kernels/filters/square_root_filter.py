@@ -1,11 +1,11 @@
-"""The Kalman filter of a `System` in square-root form: the most accurate filter, and the oracle for the fast ones.
+"""The Kalman filter in square-root form: the most accurate filter, and the reference for checking the fast ones.
 
 The state is held as x = mean + S z with z ~ N(0, I) and S lower triangular. Every update rotates the columns of S and
 subtracts no variance from another. So a diffuse initialisation costs half the digits that it would in covariance form,
 and covariances are positive semi-definite by construction. The initial variances must be finite.
 
-For a smoother, the same rotations are applied to further rows that stand for z[t-1] and the r standard normal shocks
-w[t]. Given the data up to t, this writes
+For a smoother, S is extended by further rows that stand for z[t-1] and the r standard normal shocks w[t], and the same
+rotations are applied to them. Given the data up to t, this writes
 
     (z[t-1], w[t]) = link_mean[t] + link[t] @ (z[t], e),    e ~ N(0, I),
 
@@ -52,9 +52,10 @@ class History(Frame):
 
 
 class SquareRootFilter(Frame):
-    """A kernel that computes the log-likelihood of a state-space system, at given coefficients, by square roots.
+    """A kernel that computes a state-space model's log-likelihood by the square-root Kalman filter.
 
-    It returns SINGULAR if an observation's forecast has no variance. A time has at most p observation rows.
+    Any regression coefficients are held at given values. It returns SINGULAR if an observation's forecast has zero
+    variance. In the fields' shapes, p is the largest number of scalar observations at one time.
     """
 
     system: System
@@ -117,7 +118,10 @@ def _load(matrix: Sparse, segment: int, memory: Vector, out: Matrix) -> None:
 
 @inline
 def _load_matrices(f: SquareRootFilter, segment: int) -> bool:
-    """Copy a segment's G and L √D into the filter's dense matrices, and return whether L √D is finite."""
+    """Load the transition matrix G and the square root L √D of the state noise covariance into dense arrays.
+
+    `segment` numbers a stretch of time over which they are constant. Return whether L √D is finite.
+    """
     s, total = f.system, 0.0
     _load(s.transition, segment, s.memory, f.transition)
     _load(s.loading, segment, s.memory, f.loading)
@@ -132,7 +136,7 @@ def _load_matrices(f: SquareRootFilter, segment: int) -> bool:
 
 @inline
 def _load_design(f: SquareRootFilter, first: int, count: int) -> None:
-    """Copy the z of `count` observation rows, from row `first` on, into the filter's dense matrix."""
+    """Load the design vectors of `count` scalar observations, from number `first` on, into the dense `f.design`."""
     s = f.system
     for i in range(count):
         for e in range(s.observed.size):
@@ -141,7 +145,11 @@ def _load_design(f: SquareRootFilter, first: int, count: int) -> None:
 
 @inline
 def _predict_mean(f: SquareRootFilter, t: int) -> None:
-    """Replace the state's mean by c[t] b + G mean, and set the means of the smoother's rows to zero."""
+    """Make the Kalman prediction of the state's mean for time t: the intercept plus the transition times the mean.
+
+    If the filter records for a smoother, `f.mean` also holds the means of the standardised previous state and of the
+    shocks. Those are reset to zero.
+    """
     s, m, segment = f.system, len(f.work), f.system.segment[t]
     if t == 0 or segment != s.segment[t - 1]:
         for j in range(f.weights.size):
@@ -158,10 +166,11 @@ def _predict_mean(f: SquareRootFilter, t: int) -> None:
 
 @inline
 def _predict_root(f: SquareRootFilter, t: int) -> None:
-    """Replace the state's root S by a triangular root of the covariance predicted for time t.
+    """Make the square-root Kalman prediction: replace the state covariance's Cholesky factor S by that for time t.
 
-    This rotates (G S, L √D), or L √D alone at t = 0. Below are the smoother's rows, (I, 0) for z[t-1] and (0, I) for
-    the shocks.
+    Rotations triangularise (G S, L √D), where G is the transition matrix and L √D is a square root of the state noise
+    covariance. At t = 0 they triangularise L √D alone. If the filter records for a smoother, further rows are rotated
+    too: (I, 0) for the standardised previous state z[t-1], and (0, I) for the shocks.
     """
     root, moved, m = f.root, f.work, len(f.work)
     for i in range(m):
@@ -180,10 +189,11 @@ def _predict_root(f: SquareRootFilter, t: int) -> None:
 
 @routine
 def _track_covariance(f: SquareRootFilter, compare: bool) -> bool:
-    """Store the states' predicted standard deviations, and return whether their covariance has stopped changing.
+    """Return whether the predicted state covariance has reached its steady state, so that the gains can be reused.
 
-    With `compare`, the covariance is stored, and compared with the previous one up to the round-off in G S. Without,
-    it is marked as unknown.
+    The states' predicted standard deviations are always stored. With `compare`, the covariance is stored too, and is
+    compared with the previous one up to the round-off of a prediction step. Otherwise it is marked as unknown, and the
+    result is False.
     """
     m, root, scale, same = len(f.work), f.root, f.work[0], compare
     for i in range(m if compare else 0):
@@ -204,10 +214,11 @@ def _track_covariance(f: SquareRootFilter, compare: bool) -> bool:
 
 @routine
 def _update_root(f: SquareRootFilter, first: int, count: int) -> tuple[float, bool]:
-    """Condition the state's root on the `count` observation rows from `first` on, and store their gains.
+    """Update the state covariance's Cholesky factor by one time's observations, and store their Kalman gains.
 
-    Returns the log of their density's normalising constant, which is infinite if a forecast has no variance, and
-    whether the forecasts' standard deviations equal those of the time before.
+    These are the `count` scalar observations from number `first` on. Return the log of their predictive density's
+    normalising constant, which is infinite if a forecast has zero variance. Also return whether the forecasts' standard
+    deviations equal those of the time before.
     """
     constant, same = 0.0, True
     for i in range(count):
@@ -225,9 +236,9 @@ def _update_root(f: SquareRootFilter, first: int, count: int) -> tuple[float, bo
 
 @inline
 def _update_mean(f: SquareRootFilter, first: int, count: int) -> float:
-    """Correct the means by the `count` observation rows from `first` on, and return their sum of squared errors.
+    """Make the Kalman update of the state's mean by the `count` scalar observations from number `first` on.
 
-    The errors are the standardised one-step forecast errors.
+    Return the sum of their squared standardised one-step forecast errors.
     """
     squares = 0.0
     for i in range(count):
@@ -246,7 +257,11 @@ def _update_mean(f: SquareRootFilter, first: int, count: int) -> float:
 
 @routine
 def _keep(f: SquareRootFilter, first: int, mean: Vector, root: Matrix) -> None:
-    """Copy the filter's mean and root, from row `first` on, into arrays of its history."""
+    """Record the filter's current mean and covariance square root, by copying them into `mean` and `root`.
+
+    The copy begins at row `first`. That is 0 for the state, and the number of states for the further rows that a
+    smoother needs.
+    """
     for i in range(len(mean)):
         mean[i] = f.mean[first + i]
     assign(root, f.root[first:])

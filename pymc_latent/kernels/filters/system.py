@@ -1,14 +1,15 @@
-"""The one format of a linear-Gaussian state-space system, which every filter reads.
+"""The representation of a linear-Gaussian state-space model that all the filters share.
 
     x[t] = c[t] b + G[t] x[t-1] + L[t] √D[t] w[t]      (G[0] = 0, so t = 0 gives the initial state)
-    0    = o[i] b + z[i] x[t] + √H[i] v[i]             for each observation row i of time t
+    0    = o[i] b + z[i] x[t] + √H[i] v[i]             for each scalar observation i of time t
 
-Here w and v are standard normal, D is diagonal, and b is 1 followed by the static regression coefficients. A missing
-value has no row. Each entry is a *node*: a position in `memory`, so a system is laid out once and its numbers may
-change. Consecutive times that share c, G, L and D form a *segment*, and t = 0 is a segment alone.
+Here w and v are standard normal, D is diagonal, and b is 1 followed by the static regression coefficients. The observed
+value is part of the offset o[i] b. The code calls a scalar observation a *row*, and a missing value has none. Each
+matrix entry is stored as a *node*: a position in `memory`, the chain's array of values. So a system is laid out once,
+and its numbers may change. Consecutive times that share c, G, L and D form a *segment*, and t = 0 is a segment alone.
 
-The fast filters carry one column of means for the data and one for each coefficient (de Jong 1991). So they
-integrate the path out, and hand the coefficients' likelihood to a `Precision`.
+The fast filters carry one column of state means for the data and one for each coefficient (de Jong 1991). So they
+integrate the path out, and add the coefficients' Gaussian likelihood to their precision matrix, a `Precision`.
 """
 
 import math
@@ -42,7 +43,11 @@ Nodes3 = Annotated[NDArray[Any], *Index3.__metadata__]
 
 
 class Sparse(Frame):
-    """A matrix that has entries at (row, column), sorted by row, and a node for each entry in each segment."""
+    """A sparse, time-varying matrix of a state-space model, in coordinate format and sorted by row.
+
+    Entry e lies at (row[e], column[e]). Its value is `memory[nodes[s, e]]` during segment s, a stretch of time over
+    which the matrix is constant.
+    """
 
     row: Nodes
     column: Nodes
@@ -50,15 +55,21 @@ class Sparse(Frame):
 
 
 def full(nodes: Nodes3) -> Sparse:
-    """Return matrices of nodes (segments, rows, columns) as a `Sparse` that lists every entry."""
+    """Convert a dense, time-varying matrix of a state-space model to the `Sparse` format, listing every entry.
+
+    `nodes` holds the entries' positions in the chain's array of values. Its shape is (segments, rows, columns), where a
+    segment is a stretch of time over which the matrix is constant.
+    """
     row, column = np.indices(nodes.shape[1:]).reshape(2, -1)
     return Sparse(row=row, column=column, nodes=nodes.reshape(len(nodes), -1))
 
 
 class System(Frame):
-    """A linear-Gaussian state-space system with n times, m states, k coefficients and N scalar observation rows.
+    """A linear-Gaussian state-space model with n times, m states, k regression coefficients and N scalar observations.
 
-    The module's docstring has its equations. The initial state loads on the first m shocks only.
+    The state follows x[t] = c[t] b + G[t] x[t-1] + L[t] √D[t] w[t], and observation i says that 0 = o[i] b + z[i] x[t]
+    + √H[i] v[i]. Here w and v are standard normal, and b is 1 followed by the coefficients. The matrices' entries are
+    stored as positions in `memory`. The initial state loads on the first m shocks only.
     """
 
     segment: Nodes  # of each time: (n,)
@@ -75,7 +86,7 @@ class System(Frame):
 
 
 def row_times(s: System) -> Integers:
-    """Return the time of each observation row of a system."""
+    """Return the time index of each scalar observation of a state-space system."""
     return np.repeat(np.arange(s.segment.size), np.diff(s.first_row))
 
 
@@ -86,7 +97,11 @@ def noisy_shocks(s: System) -> Index:
 
 @inline
 def offset(s: System, i: int, weights: Vector) -> float:
-    """Return o[i] b, the part of observation row i that does not involve the state. `weights` is b."""
+    """Return the part of scalar observation i's residual that does not involve the state.
+
+    It is o[i] @ weights, where o holds the observations' offsets, and `weights` is 1 followed by the regression
+    coefficients.
+    """
     total, j = s.memory[s.offset[i, 0]], 1
     while j < weights.size:
         total, j = total + weights[j] * s.memory[s.offset[i, j]], j + 1
@@ -94,7 +109,11 @@ def offset(s: System, i: int, weights: Vector) -> float:
 
 
 class TransitionMatrix(Frame):
-    """A transition matrix G, split into the states that only lag the state before them, and k compressed rows."""
+    """A state transition matrix G, stored so that lagged states cost no arithmetic.
+
+    `lagged` lists the states a whose row of G just copies state a - 1, as in a companion matrix. The other k `rows` of
+    G are stored in compressed sparse row format.
+    """
 
     lagged: Index
     rows: Index  # (k,)
@@ -104,10 +123,14 @@ class TransitionMatrix(Frame):
 
 
 class SlottedSystem(System):
-    """A `System` with m shocks that lies in a Gaussian block, and the indexes that the fast filters add to it.
+    """A state-space `System` extended with the indexes that the fast Kalman filters and path samplers need.
 
-    In those filters' vectors and matrices, each state has a *slot*. A lagged state takes over the slot of the state
-    before it, so a shift costs nothing. At t = 0 the slots are in the states' own order.
+    It has one shock for each of its m states. `precision` is that of the Gaussian vector that holds its regression
+    coefficients, and receives their likelihood.
+
+    In the filters' vectors and matrices, each state is stored at a position called its *slot*, which changes over time.
+    A lagged state takes over the slot of the state that it lags, so shifting the lags costs nothing. At t = 0 the slots
+    are in the states' own order.
     """
 
     slots: Index2  # of each state: (n, m)
@@ -129,10 +152,11 @@ def coefficient(s: SlottedSystem, j: int) -> float:
 
 @routine
 def add_likelihood(s: SlottedSystem, cross: Matrix, log_determinant: float) -> int:
-    """Add a filter's likelihood to the log-density, and to the precision and shift of the coefficients.
+    """Add a Kalman filter's likelihood to the log-density, and to the regression coefficients' Gaussian conditional.
 
-    The likelihood is proportional to exp(-[1 δ] cross [1 δ]' / 2), where δ is the change from the current
-    coefficients. `log_determinant` is the sum of the logs of the one-step variances. Returns a status.
+    The likelihood is proportional to exp(-[1 δ] cross [1 δ]' / 2), where δ is the change from the current coefficients.
+    It updates their precision and their precision-weighted mean. `log_determinant` is the sum of the logs of the
+    one-step forecast variances. Return a status code.
     """
     p, k = s.precision, s.coefficients.size
     for i in range(k):

@@ -1,8 +1,9 @@
-"""The gradient of a log-density from which `Factorise` and `Conditions` have integrated a Gaussian vector x out.
+"""The gradient of a marginal log-density, from which a Gaussian vector x has been integrated out.
 
-They add log ∫ p(x) dx - log p(x₀), where x₀ is the current value. By Fisher's identity, its derivative in anything is
-the mean under p of the derivative of log p(x), less that derivative at x₀. It needs the mean μ, and the covariance Σ
-on the pattern of Q alone.
+To integrate x out, `Factorise` and `Conditions` add log ∫ p(x) dx - log p(x₀) to the log-density, where x₀ is the
+current value. By Fisher's identity, the derivative of that term in any parameter is the conditional mean of the
+derivative of log p(x), less that derivative at x₀. This needs only the mean μ of x, and the entries of its covariance Σ
+on the sparsity pattern of its precision Q.
 """
 
 from pymc_latent.kernels.expression.tape import dot, gather
@@ -12,7 +13,11 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Index2, Matrix, 
 
 
 class RowAdjoints(Frame):
-    """The leaves that receive a log-density's derivatives in the coefficients, offsets and variances of some rows."""
+    """Where to store a log-density's derivatives with respect to the parameters of some linear Gaussian observations.
+
+    Each observation says that offset + coefficients @ x is N(0, variance). Each field holds the positions, in the
+    chain's array of values, that receive the derivatives with respect to the parameter of that name.
+    """
 
     coefficients: Index
     offsets: Index
@@ -20,9 +25,11 @@ class RowAdjoints(Frame):
 
 
 class Adjoints(Frame):
-    """A kernel that differentiates a Gaussian vector's marginal log-density in every node that defines it.
+    """A kernel that computes the gradient of a log-density from which a Gaussian vector x has been integrated out.
 
-    It runs after `Factorise` and `Conditions`. It overwrites `conditions.V`, so both must run again before a draw.
+    The derivatives are with respect to every input of the Gaussian: the entries of its precision and of its
+    precision-weighted mean, and the coefficients, offsets and variances of its linear observations. It runs after
+    `Factorise` and `Conditions`. It overwrites `conditions.V`, so both must run again before x is drawn.
     """
 
     conditions: Conditions
@@ -72,9 +79,11 @@ def _moments(a: Adjoints) -> None:
 
 @routine
 def _direct_rows(a: Adjoints) -> None:
-    """Write the derivatives for the rows that `Precision` adds one by one.
+    """Differentiate the marginal log-density in the parameters of the observations added singly to the precision of x.
 
-    A row with the residual r = offset + d'x and the variance v adds -r² / 2v to the log-density.
+    Such an observation has the residual r = offset + d'x and the variance v, and adds -r² / 2v to the log-density. The
+    derivatives with respect to d, the offset and v are taken with the Gaussian vector x integrated out, and go to the
+    positions in `a.direct`.
     """
     p, memory, out, pair = a.conditions.precision, a.conditions.precision.memory, a.direct, 0
     for i in range(p.offsets.size):
@@ -100,9 +109,12 @@ def _direct_rows(a: Adjoints) -> None:
 
 @routine
 def _wide_rows(a: Adjoints) -> None:
-    """Write the derivatives for the wide rows, which `Conditions` handles.
+    """Differentiate the marginal log-density in the parameters of the observations kept out of the precision of x.
 
-    These rows have added log N(c + A μ; 0, S), less their log-density at the current x if they have noise.
+    These are the dense or noiseless observations c + A x ~ N(0, diag(v)) of the Gaussian vector x, which `Conditions`
+    handles. They have added log N(c + A μ; 0, S) to the log-density, where μ is the mean of x without them and S is
+    their marginal covariance. Those with noise have also had their log-density at the current x subtracted. The
+    derivatives with respect to A, c and v go to the positions in `a.wide`.
     """
     c, memory, out = a.conditions, a.conditions.precision.memory, a.wide
     count = c.offsets.size

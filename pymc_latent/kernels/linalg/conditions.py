@@ -1,10 +1,12 @@
 """Conditions a Gaussian vector x on a few linear observations that stay out of its precision (Rue and Held 2005).
 
-These *wide rows* would make the sparse precision dense, or have no noise.
+These are observations that would make the sparse precision dense, or that have no noise. The code calls them *wide
+rows*.
 
-Row i says that c[i] + A[i] x is N(0, v[i]). With the factor L of the other rows, V = L⁻¹A' and S = V'V + diag(v).
-So a sum-to-zero constraint costs one more solve, and so does each observation of a regression with far more
-coefficients than rows (Bhattacharya, Chakraborty and Mallick 2016).
+Observation i says that c[i] + A[i] x is N(0, v[i]). Let L be the Cholesky factor of the precision without them, and V =
+L⁻¹A'. Their marginal covariance is then S = V'V + diag(v). So a sum-to-zero constraint costs one more triangular solve,
+and so does each observation of a regression with far more coefficients than observations (Bhattacharya, Chakraborty and
+Mallick 2016).
 """
 
 import math
@@ -32,9 +34,11 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
 class Conditions(Frame):
-    """A kernel that adds a few wide or noiseless observations of a Gaussian vector x to its marginal log-density.
+    """A kernel that accounts for a few linear observations or exact constraints when a Gaussian x is integrated out.
 
-    It runs after `Factorise`, and replaces their density at the current x by their density with x integrated out.
+    These observations are kept out of the sparse precision of x, because they would make it dense or have no noise. The
+    kernel runs after `Factorise`. In the log-density, it replaces their density at the current x by their marginal
+    density.
     """
 
     precision: Precision
@@ -82,7 +86,10 @@ class Conditions(Frame):
 
 @routine
 def residual_at(c: Conditions, white: Vector, out: Vector) -> None:
-    """Fill `out` with the wide rows' residuals c + A x, given `white` = L'x."""
+    """Fill `out` with the residuals c + A x of the linear observations on which a Gaussian vector x is conditioned.
+
+    x is given as `white` = L'x, where L is the Cholesky factor of its precision without those observations.
+    """
     multiply_transposed(c.gemv, c.V, white, out)
     for i in range(out.size):
         out[i] += c.precision.memory[c.offsets[i]]
@@ -90,7 +97,11 @@ def residual_at(c: Conditions, white: Vector, out: Vector) -> None:
 
 @routine
 def divide_by_covariance(c: Conditions, x: Vector) -> float:
-    """Replace x by S⁻¹ x, where S is the covariance of the wide rows, and return x' S⁻¹ x."""
+    """Replace x by S⁻¹ x and return x' S⁻¹ x, where S is the marginal covariance of the observations in `c`.
+
+    Those are the linear observations on which a Gaussian vector is conditioned by kriging. `c` holds the Cholesky
+    factor of S.
+    """
     count = x.size
     for j in range(count):
         column, rest = c.root[j * count + j : (j + 1) * count], x[j:]
@@ -107,9 +118,10 @@ def divide_by_covariance(c: Conditions, x: Vector) -> float:
 
 @routine
 def condition(c: Conditions, white: Vector, normals: Vector, miss: Vector) -> None:
-    """Turn `white`, a draw of L'x that ignored the wide rows, into a draw given them (conditioning by kriging).
+    """Correct a draw of a Gaussian vector x so that it is conditional on a few linear observations, by kriging.
 
-    `normals` are standard normals for the rows' noise, and `miss` is working memory.
+    The draw is held, and is updated in place, as `white` = L'x. Here L is the Cholesky factor of the precision without
+    those observations. `normals` are standard normal draws for the observations' noise, and `miss` is working memory.
     """
     residual_at(c, white, miss)
     for i in range(miss.size):
@@ -120,7 +132,11 @@ def condition(c: Conditions, white: Vector, normals: Vector, miss: Vector) -> No
 
 
 class DrawConditioned(Frame):
-    """A kernel that draws a Gaussian vector from its factorised precision, given the wide rows of `conditions`."""
+    """A kernel that draws a Gaussian vector given a few linear observations or constraints, by kriging.
+
+    It draws from the factorised sparse precision, which leaves out the observations in `conditions`, and then corrects
+    the draw for them.
+    """
 
     conditions: Conditions
     x: Vector  # (n,)

@@ -41,7 +41,10 @@ def solve_lyapunov(G: Matrix, H: Matrix, S: Matrix, X: Matrix, work: Cube) -> No
 
 @routine
 def _rank_in_doubt(X: Matrix, work: Cube) -> bool:
-    """Return whether some pivot of the covariance X is neither zero nor clearly positive."""
+    """Return whether round-off may have made a singular covariance X look nonsingular or indefinite.
+
+    That is so if a pivot of its LDL' factorisation is neither zero nor clearly positive.
+    """
     D = work[1, 0]
     decorrelate(X, work[0], D)
     doubt = False
@@ -52,11 +55,12 @@ def _rank_in_doubt(X: Matrix, work: Cube) -> bool:
 
 @routine
 def _solve_by_roots(G: Matrix, S: Matrix, X: Matrix, work: Cube, pair: Matrix) -> None:
-    """Solve X = G X G' + S in the square-root form X = Z Z', for a stable G. `pair` is working memory (m, 2 m).
+    """Solve the Lyapunov equation X = G X G' + S in square-root form, which keeps a singular X accurate.
 
-    X is left unchanged unless S is a covariance.
+    G must be stable. X is left unchanged unless S is a valid covariance. `pair` is working memory of shape (m, 2 m).
 
-    Each doubling rotates (Z, Gᵏ Z) back to m columns. Rounding in Z reaches the null space of X only as its square.
+    With X = Z Z', each doubling step rotates the columns of (Z, Gᵏ Z) back to m columns. Rounding error in Z reaches
+    the null space of X only as its square.
     """
     m, power, Z, product = len(G), work[0], work[1], work[2]
     if not covariance_root(S, Z, product):

@@ -29,11 +29,13 @@ DIAGONAL, SCRATCH = range(2)
 
 
 class Precision(Frame):
-    """A kernel that assembles the sparse precision Q and the shift b of a Gaussian vector x.
+    """A kernel that assembles Q and b for a Gaussian vector x whose density is ∝ exp(b'x - x'Qx / 2), with Q sparse.
 
-    It also resets the leaf `log_density`, which later kernels add to, to the value of the node `rest`. Most Gaussian
-    rows arrive already summed: the nodes `entries` go to the positions `cells` of Q, and the nodes `shifts` to b.
-    The others are added here. Row i says that `offsets[i] + Σ coefficient * x[column]` is N(0, `variances[i]`).
+    Most contributions arrive already summed, in `memory`, the chain's array of values. The values at `entries` go to
+    the positions `cells` of Q, and the values at `shifts` go to b. The remaining linear observations are added here one
+    by one. Observation i says that `offsets[i] + Σ coefficient * x[column]` is N(0, `variances[i]`).
+
+    It also resets `memory[log_density]`, which later kernels add to, to `memory[rest]`.
     """
 
     leaves: Index
@@ -76,11 +78,13 @@ class Precision(Frame):
 
 
 class Factorise(Frame):
-    """A kernel that replaces a precision Q by its Cholesky factor L, and the shift b by L⁻¹b.
+    """A kernel that factorises a Gaussian vector's precision, and integrates that vector out of the log-density.
 
-    It also integrates x out of the log-density, which held the value at the current x. A bound on the round-off is
-    subtracted. The bound is negligible unless Q is nearly singular, where an error would otherwise attract the
-    chain.
+    For the density ∝ exp(b'x - x'Qx / 2), it replaces Q by its Cholesky factor L, and b by L⁻¹b. The log-density, which
+    on entry is the value at the current x, becomes the marginal one.
+
+    A bound on the round-off is subtracted from it. The bound is negligible unless Q is nearly singular, where the chain
+    would otherwise be attracted to parameters whose density is overstated by rounding.
     """
 
     precision: Precision
@@ -119,9 +123,10 @@ def _sum_of_logs(x: Vector) -> float:
 
 
 class DrawGaussian(Frame):
-    """A kernel that draws a Gaussian vector x from its factorised precision.
+    """A kernel that draws a Gaussian vector x, given the Cholesky factor of its precision.
 
-    With a nonzero `relaxation` the draw is overrelaxed, so the leaves must hold the previous draw.
+    With a nonzero `relaxation` the draw is overrelaxed: it is negatively correlated with the previous draw, which must
+    still be the chain's current value of x.
     """
 
     precision: Precision
@@ -143,7 +148,10 @@ class DrawGaussian(Frame):
 
 @routine
 def draw_white(p: Precision, rng: Stream, white: Vector) -> None:
-    """Fill `white` with a draw of L'x ~ N(L⁻¹b, I), where L is the precision's Cholesky factor and b its shift."""
+    """Draw a Gaussian vector x in whitened coordinates: fill `white` with L'x ~ N(L⁻¹b, I).
+
+    The density of x is ∝ exp(b'x - x'Qx / 2), and L is the Cholesky factor of Q.
+    """
     fill_normal(rng, white)
     for i in range(white.size):
         white[i] += p.shift[i]
@@ -151,7 +159,11 @@ def draw_white(p: Precision, rng: Stream, white: Vector) -> None:
 
 @routine
 def store_from_white(p: Precision, white: Vector) -> int:
-    """Solve L'x = `white` in place and write x to the precision's leaves. Returns a status."""
+    """Recover a Gaussian vector x from its whitened form `white` = L'x, and make it the chain's current value.
+
+    L is the Cholesky factor of its precision. `white` is overwritten with x. Return a status code, which says whether x
+    is finite.
+    """
     solve_transposed(p.sparsity, p.values, white, 0)
     scatter(white, p.leaves, p.memory)
     return OK if math.isfinite(dot(white, white)) else NOT_FINITE

@@ -12,11 +12,14 @@ OVERSHOOT = 1e-8  # the correlation that round-off may leave unexplained in a si
 
 @routine
 def covariance_root(P: Matrix, root: Matrix, rest: Matrix) -> bool:
-    """Fill `root` (k, k) so that root root' = P, and return whether P is a covariance. `rest` is working memory.
+    """Fill `root` with a square root of a possibly singular covariance P, and return whether P is a valid covariance.
+
+    The result has shape (k, k) and satisfies root root' = P. `rest` is working memory.
 
     This is Cholesky's method with pivoting, so the root is not triangular. Unlike `decorrelate`, it stays accurate for
-    a singular P that was itself computed, such as a stationary variance. A P that is indefinite in its own units
-    gets a second try, since a solver may leave a variance of zero with round-off from the largest entry.
+    a singular P that was itself computed, such as a stationary variance. Round-off is first judged relative to each
+    variable's own variance. If P then seems indefinite, it is judged relative to the largest entry, since a solver may
+    leave an error of that scale in a variance that should be zero.
     """
     size = largest(P)
     return math.isfinite(size) and (_eliminate(P, 0.0, root, rest) or _eliminate(P, size, root, rest))
@@ -24,9 +27,10 @@ def covariance_root(P: Matrix, root: Matrix, rest: Matrix) -> bool:
 
 @routine
 def _eliminate(P: Matrix, floor: float, root: Matrix, rest: Matrix) -> bool:
-    """Factorise P = root root' + rest, and return whether `rest` is only round-off.
+    """Run a pivoted Cholesky factorisation P = root root' + rest, and return whether `rest` is only round-off.
 
-    Each pivot is the variable with the largest share left of its variance plus `floor`.
+    Each step pivots on the variable i with the largest ratio of its remaining variance to P[i, i] + `floor`. A positive
+    `floor` also widens the tolerance for `rest`.
     """
     k = len(P)
     assign(rest, P)
@@ -67,10 +71,11 @@ def triangularise(root: Matrix, m: int) -> None:
 
 @routine
 def condition_root(root: Matrix, loading: Vector, sd: float, gain: Vector) -> float:
-    """Update a covariance's triangular root for the observation `loading` @ x + N(0, sd²), by Givens rotations.
+    """Make a square-root Kalman update for the scalar observation `loading` @ x + N(0, sd²), by Givens rotations.
 
-    The first rows of `root` belong to x. Returns the standard deviation of the observation's forecast error, and
-    fills `gain` with the change in each row's mean for an error of one standard deviation.
+    `root` is a square root of a covariance, and is updated in place. Its first rows are the triangular factor for x,
+    and any further rows belong to other variables that are correlated with x. Return the standard deviation of the
+    forecast error. `gain` is filled with the change in each variable's mean for an error of one standard deviation.
     """
     m = len(loading)
     gain[:] = 0.0

@@ -1,7 +1,8 @@
-"""The Cholesky factor L of a sparse matrix, in place: its pattern, its values, solves, and part of the inverse.
+"""Sparse Cholesky factorisation in place: the factor's pattern and values, triangular solves, and selected inversion.
 
-Columns are stored in turn, each from its diagonal down, with room for all fill. The last columns, from `tail` on,
-are one dense square, which LAPACK takes. So chains, trees, crossed effects and dense matrices share these routines.
+The factor L is stored column by column, each from its diagonal down, with room for all fill-in. The last columns, from
+`tail` on, form one dense square block, which LAPACK handles. So Markov chains, trees, crossed effects and dense
+matrices share these routines.
 """
 
 import math

@@ -1,9 +1,13 @@
-"""Writes a Gaussian vector x with a factorised precision as a linear function of standard normals ξ = (z, e).
+"""A non-centred parametrisation: a Gaussian vector x as an affine function of standard normals ξ = (z, e).
 
     L'x = u - V S⁻¹ (V'u + c + √v e),   u = L⁻¹b + z
 
-This is how `conditions` draws x, and without wide rows it is L'x = u. If the true density is the Gaussian's times
-exp(W(x)), then ξ has the density N(ξ; 0, I) exp(W), which is nearly spherical whatever the block's size and scales.
+Here L L' is the sparse precision of x, and b is that precision times the mean. The second term conditions x on further
+linear observations c + A x ~ N(0, diag(v)), with V = L⁻¹A' and S = V'V + diag(v). This is how `conditions` draws x.
+Without such observations it is L'x = u.
+
+If the true density is the Gaussian's times exp(W(x)), then ξ has the density N(ξ; 0, I) exp(W). That is nearly
+spherical, whatever the size and scales of x.
 """
 
 import math
@@ -18,9 +22,9 @@ from pymc_latent.kernels.runtime.random import fill_normal
 
 
 class Colour(Frame):
-    """A kernel that computes a Gaussian vector x from the standard normals ξ that parametrise it.
+    """A kernel that computes a Gaussian vector x from the standard normals ξ of its non-centred parametrisation.
 
-    ξ is held in consecutive leaves, from `first` on.
+    ξ is read from consecutive positions of the chain's array of values, from `first` on.
     """
 
     conditions: Conditions
@@ -35,13 +39,17 @@ class Colour(Frame):
 
 @routine
 def _normals(colour: Colour) -> Vector:
-    """Return a view of the leaves that hold the standard normals ξ."""
+    """Return a view of the current standard normals ξ of a Gaussian vector's non-centred parametrisation."""
     return colour.conditions.precision.memory[colour.first : colour.first + colour.white.size + colour.miss.size]
 
 
 @routine
 def _white_from_normals(colour: Colour) -> None:
-    """Fill `colour.white` with L'x, for the x that the current standard normals ξ give."""
+    """Compute L'x for the Gaussian vector x that the current non-centred coordinates ξ map to.
+
+    L is the Cholesky factor of the sparse precision of x. The result goes to `colour.white`, and is one triangular
+    solve away from x.
+    """
     xi, white, shift = _normals(colour), colour.white, colour.conditions.precision.shift
     for j in range(white.size):
         white[j] = shift[j] + xi[j]
@@ -50,10 +58,11 @@ def _white_from_normals(colour: Colour) -> None:
 
 
 class Whiten(Frame):
-    """A kernel that draws the standard normals ξ that parametrise a Gaussian vector, given its current value x.
+    """A kernel that draws a Gaussian vector's non-centred coordinates ξ, conditional on its current value x.
 
-    It takes fresh normals, and adds the least change that makes them give x. While the leaf `settled` is zero, it
-    makes no change.
+    ξ can have more entries than x, so x need not determine it. The kernel draws fresh standard normals, and adds the
+    smallest change that makes them map to x. Early in tuning, while the flag `memory[settled]` is zero, it leaves the
+    fresh normals as they are.
     """
 
     colour: Colour
@@ -81,10 +90,11 @@ class Whiten(Frame):
 
 
 class PullBack(Frame):
-    """A kernel that turns a log-weight W(x) and its gradient into a log-density of the whitened coordinates ξ.
+    """A kernel that computes the log-density and gradient for HMC in a Gaussian vector's non-centred coordinates ξ.
 
-    It writes W - ξ'ξ / 2 to the leaf `result`, and the gradient of W in ξ to the leaves after it. While the leaf
-    `settled` is zero, W counts as zero.
+    The target is a Gaussian approximation times exp(W(x)), and the inputs are W and its gradient in x. The kernel
+    writes W - ξ'ξ / 2 to `memory[result]`, and the gradient of W alone in ξ to the positions after it. Early in tuning,
+    while the flag `memory[settled]` is zero, W counts as zero.
     """
 
     colour: Colour

@@ -27,15 +27,21 @@ def is_valid(status: int, log_density: float) -> bool:
 
 @inline
 def failure(status: int) -> int:
-    """Return a move's error status for an invalid log-density at the current state, given its kernels' status."""
+    """Return the error code for a Metropolis move that finds no valid log-density at the chain's current state.
+
+    `status` is the code from computing that log-density. If it is OK, the value itself was at fault, and the result is
+    NOT_FINITE.
+    """
     return NOT_FINITE if status == OK else int(status)
 
 
 @routine
 def report_invalid(samples: AuditSamples, count: int) -> int:
-    """Count proposals that had no valid log-density, and offer the one that is in memory as an audit sample.
+    """Count proposals whose log-density failed or was not finite, and perhaps save one to check against PyMC later.
 
-    Return the sample's slot, or -1 if it is not kept. The caller then restores the current state and keeps that too.
+    The candidate is the proposal that the model's variables now hold, and reservoir sampling decides whether it is
+    saved. Return its index in `samples`, or -1 if it is not saved. The caller then restores the current state, and
+    saves that under the same index.
     """
     samples.memory[samples.rejected] += count
     slot = free_slot(samples)
@@ -45,7 +51,11 @@ def report_invalid(samples: AuditSamples, count: int) -> int:
 
 @inline
 def screen(samples: AuditSamples, status: int, log_density: float) -> tuple[float, int]:
-    """Return a proposal's log-density and -1 if it is valid; if not, report it and return -inf and its audit slot."""
+    """Return a proposal's log-density, replaced by -inf if it failed or is not finite, and an index into `samples`.
+
+    Such an invalid proposal is counted, and may be saved in `samples` to be checked against PyMC's log-density after
+    sampling. The index says where, and is -1 if the proposal is valid or is not saved.
+    """
     if is_valid(status, log_density):
         return log_density, -1
     return -math.inf, report_invalid(samples, 1)

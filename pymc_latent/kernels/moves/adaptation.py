@@ -56,7 +56,10 @@ class Adaptation(Frame):
 
 @routine
 def begin(a: Adaptation, point: Matrix, log_density: float) -> None:
-    """Choose a first mass matrix and step size for NUTS. An axis with a steep gradient is taken to be narrow."""
+    """Choose the initial mass matrix and step size for NUTS.
+
+    The posterior is assumed to be narrow along the coordinates in which the gradient at `point` is large.
+    """
     for i in range(point.shape[1] if len(a.fit_metric) else 0):
         a.hamiltonian.metric.scale[i] = 1 / math.sqrt(max(abs(point[GRADIENT, i]), 1.0))
     a.state[NEXT_FIT] = _FIRST_FIT

@@ -16,8 +16,8 @@ _OLDER, _NEWER = range(2)
 class AdaptiveCovariance(Frame):
     """A running estimate of a posterior's mean `centre` and of the Cholesky factor `root` of its covariance.
 
-    `moments` holds two running means (last row) and scatter matrices, over windows that begin at the last two doublings
-    of the iteration count.
+    To forget early draws, `moments` accumulates over two overlapping windows. They begin at the last two iteration
+    counts that were powers of two. For each window it holds the scatter matrix, with the mean as a last row.
     """
 
     centre: Vector  # (d,)
@@ -28,7 +28,10 @@ class AdaptiveCovariance(Frame):
 
 @routine
 def learn(s: AdaptiveCovariance, x: Vector) -> None:
-    """Add the point x to the running means and scatter matrices of both windows (Welford 1962)."""
+    """Add the draw x to the running means and scatter matrices that adapt a Metropolis proposal (Welford 1962).
+
+    There is one of each for two overlapping windows of recent draws.
+    """
     d = x.size
     for window in range(s.counts.size):
         s.counts[window] += 1
@@ -42,9 +45,10 @@ def learn(s: AdaptiveCovariance, x: Vector) -> None:
 
 @routine
 def fit_covariance(s: AdaptiveCovariance, sweeps: int) -> None:
-    """Set the proposal's mean and covariance from the older window of points, shrinking correlations if it is short.
+    """Set a Metropolis proposal's mean and covariance from recent draws, shrinking the correlations if they are few.
 
-    When `sweeps` is a power of two, the newer window then becomes the older, and an empty one begins.
+    The draws are accumulated in two overlapping windows, and the older one is used. When `sweeps` is a power of two,
+    the newer window then replaces the older, and an empty one begins.
     """
     d = s.centre.size
     count, scatter, mean = s.counts[_OLDER], s.moments[_OLDER], s.moments[_OLDER, d]

@@ -10,10 +10,12 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class AuditSamples(Frame):
-    """An evenly spread sample of a chain's draws or invalid proposals after tuning, kept as the values of `leaves`.
+    """A small sample of a chain's draws or invalid proposals, saved to be checked against PyMC after sampling.
 
-    It is a reservoir sample, chosen by a low-discrepancy sequence so that it uses none of the chain's random numbers. A
-    kernel that reports invalid proposals leaves their number in the graph node `rejected`.
+    A proposal is invalid if its log-density failed or was not finite. Each point is saved as the values at the
+    positions `leaves` of `memory`, and none is saved during tuning. It is a reservoir sample, spread evenly by a
+    low-discrepancy sequence so that it uses none of the chain's random numbers. A step that reports invalid proposals
+    leaves their number in `memory[rejected]`.
     """
 
     leaves: Index
@@ -26,7 +28,11 @@ class AuditSamples(Frame):
 
 @routine
 def free_slot(samples: AuditSamples) -> int:
-    """Count one more candidate for the audit samples, and return the slot to keep it in, or -1 to skip it."""
+    """Decide by reservoir sampling whether to save one more point for the check against PyMC after sampling.
+
+    Count the point as a candidate, and return the index at which to save it, or -1 to skip it. During tuning nothing is
+    counted or saved.
+    """
     if samples.clock[TUNING]:
         return -1
     samples.events[0] += 1
@@ -37,22 +43,31 @@ def free_slot(samples: AuditSamples) -> int:
 
 @routine
 def takes_turn(samples: AuditSamples, rank: int) -> bool:
-    """Choose one of a kernel call's invalid proposals for the audit, by reservoir sampling.
+    """Pick, by reservoir sampling, which of a step's invalid proposals to offer for the later check against PyMC.
 
-    Return whether the `rank`-th of them, counted from one, replaces the one chosen so far.
+    A proposal is invalid if its log-density is not finite. Return whether the `rank`-th such proposal of this call,
+    counted from one, replaces the one picked so far.
     """
     return (samples.events[0] + rank) * (rank + 1) * _GOLDEN % 1.0 * rank < 1
 
 
 @routine
 def keep(samples: AuditSamples, slot: int, side: int) -> None:
-    """Store the model's values as the CURRENT or PROPOSED side of an audit sample, unless `slot` is -1."""
+    """Save the present values of the model's variables, to be checked against PyMC's log-density after sampling.
+
+    `slot` is the index of the saved point, and -1 means that nothing is saved. `side` says whether the values are the
+    chain's CURRENT state or a PROPOSED one.
+    """
     if slot >= 0:
         gather(samples.memory, samples.leaves, samples.points[slot, side])
 
 
 class KeepDraw(Frame):
-    """Offer the current draw to the audit samples `draws`, and to `overflows` if a `watched` node is not finite."""
+    """Perhaps save the current draw, by reservoir sampling, to be checked against PyMC after sampling.
+
+    Every draw is a candidate for the sample `draws`. It is also a candidate for `overflows` if any of the `watched`
+    values, which are the model's deterministics, is not finite.
+    """
 
     draws: AuditSamples
     overflows: AuditSamples

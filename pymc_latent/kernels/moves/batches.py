@@ -1,9 +1,9 @@
 """Metropolis moves whose proposals are evaluated together, one in each SIMD lane, and then decided in turn.
 
-That needs proposals which do not depend on the decisions. An independence batch draws them from a fixed mixture. A
-local batch draws a centre around the current point, on a line through it, and then the proposals around that centre.
-They are exchangeable with the current point, so their own density cancels (Tjelmeland 2004). The kind of each batch is
-chosen at random, so a whole call is reversible.
+The proposals in a batch must therefore not depend on which of them are accepted. An *independence* batch draws them
+from a fixed mixture. A *local* batch draws a centre near the current point, on a line through it, and then draws the
+proposals around that centre. They are then exchangeable with the current point, so the proposal density cancels from
+the acceptance ratio (Tjelmeland 2004). The type of each batch is chosen at random, so the whole update is reversible.
 """
 
 import math
@@ -72,8 +72,11 @@ DONE, AGE, MEAN_AGE = range(3)  # the entries of `Batches.state`
 class Batches(Frame):
     """Make Metropolis moves in batches whose log-densities are evaluated together, one proposal in each SIMD lane.
 
-    Until its proposal is fitted, the plain Metropolis kernel `chain` moves alone. The log-density has three stages:
-    `prepare` and `finish` run for each point, with its lane in the graph leaf `lane`, and `together` runs once between.
+    Early in tuning, until its proposal distribution has been fitted, the ordinary Metropolis sampler `chain` is used
+    instead.
+
+    The log-density is computed in three stages. `prepare` runs for each point, `together` runs once for all the points,
+    and `finish` runs for each point. `memory[lane]` tells the first and last stages which lane the point has.
     """
 
     chain: Metropolis
@@ -122,7 +125,11 @@ class Batches(Frame):
 
 @routine
 def _propose(b: Batches, x: Vector, local: bool) -> None:
-    """Fill a batch: x in the first lane, and in the others local proposals around x or draws from the mixture."""
+    """Draw a batch of Metropolis proposals into `b.points`, after a first row that holds the current point x.
+
+    If `local`, they lie on a random line through x. Otherwise they are independent draws from the fitted Student-t
+    mixture.
+    """
     rng, centre = b.chain.rng, normal(b.chain.rng)
     if local:
         _choose_direction(b)
@@ -137,9 +144,9 @@ def _propose(b: Batches, x: Vector, local: bool) -> None:
 
 @routine
 def _choose_direction(b: Batches) -> None:
-    """Draw the direction and scale of a batch of local proposals: a coordinate axis, or a random direction.
+    """Draw the direction and scale of the line along which a batch of random-walk proposals will lie.
 
-    A random direction has the shape of the adaptive covariance.
+    The direction is either a coordinate axis or a normal draw with the estimated posterior covariance.
     """
     rng, root, d = b.chain.rng, b.chain.covariance.root, b.direction.size
     step = _SHORTEST_STEP * math.exp(uniform(rng) * math.log(_LONGEST_STEP / _SHORTEST_STEP))
@@ -159,7 +166,11 @@ def _choose_direction(b: Batches) -> None:
 
 @routine
 def _evaluate_together(b: Batches) -> None:
-    """Load each point of a batch into its SIMD lane, and run the stage of the log-density that takes all at once."""
+    """Run the part of the log-density that is vectorised over a batch of proposals, one in each SIMD lane.
+
+    Each point's inputs are first computed and loaded into its lane. The log-densities are completed later, point by
+    point.
+    """
     for lane in range(LANES):
         b.chain.memory[b.lane] = lane
         if put(b.chain, b.points[lane]) > -math.inf:
@@ -192,7 +203,10 @@ def _decide(b: Batches, x: Vector, local: bool, exploring: bool, batches: int) -
 
 
 def batches(chain: Metropolis, explore: bool, **fields: Any) -> Batches:
-    """Return a `Batches` kernel for the moves of `chain`. With `explore`, tuning fits a mixture proposal by EM."""
+    """Return a sampler that makes the Metropolis moves of `chain` in batches, evaluated together by SIMD.
+
+    With `explore`, the independence proposal is a mixture that is fitted by EM during tuning.
+    """
     d = chain.leaves.size
     mixture = new_mixture_proposal(d, explore)
     refit = [Refit(mixture=mixture, covariance=chain.covariance)] if explore else []

@@ -30,13 +30,13 @@ STATUS, EVALUATIONS = range(2)  # the entries of `Hamiltonian.tally`
 
 
 class Hamiltonian(Frame):
-    """The log-density, gradient and mass matrix that leapfrog steps follow.
+    """The log-density, gradient and mass matrix that define the dynamics of Hamiltonian Monte Carlo.
 
-    With a position in the graph leaves `free`, the kernels `place` set the model's variables, and the kernels `target`
-    then compute the nodes `result` and `gradient`.
+    To evaluate a position, it is written to `memory[free]`. The compiled steps `place` set the model's variables from
+    it. The steps `target` then compute the log-density, `memory[result]`, and its gradient, `memory[gradient]`.
 
     If `whitened`, the density is a standard normal's times a weight, and `gradient` is that of the log weight alone.
-    The normal's part of the flow is then exact, a rotation (Shahbaba, Lan, Johnson and Neal 2014).
+    The normal's part of the dynamics is then solved exactly, as a rotation (Shahbaba, Lan, Johnson and Neal 2014).
     """
 
     free: Index
@@ -60,9 +60,10 @@ def place(h: Hamiltonian, position: Vector) -> None:
 
 @routine
 def evaluate(h: Hamiltonian, point: Matrix) -> float:
-    """Return the log-density at a point's position, and fill in the point's gradient and force.
+    """Return the log-density at an HMC point's position, and store its gradient in the point.
 
-    The result is NaN if a kernel fails, or if the log-density or the gradient is not finite.
+    The point also receives its *force*: the gradient in the coordinates where the mass matrix is the identity. The
+    result is NaN if the computation fails, or if the log-density or the gradient is not finite.
     """
     place(h, point[POSITION])
     if h.tally[STATUS] != CRASHED:
@@ -76,7 +77,10 @@ def evaluate(h: Hamiltonian, point: Matrix) -> float:
 
 @routine
 def set_force(h: Hamiltonian, point: Matrix) -> None:
-    """Set a point's force, which is its gradient in the coordinates that the metric whitens."""
+    """Transform an HMC point's gradient to the coordinates where the mass matrix is the identity.
+
+    The result, which the leapfrog step adds to the momentum, is stored in the point's FORCE row.
+    """
     force, gradient, scale = point[FORCE], point[GRADIENT], h.metric.scale
     for i in range(force.size):
         force[i] = scale[i] * gradient[i]
@@ -122,7 +126,11 @@ def copy_rows(out: Matrix, point: Matrix, rows: int) -> None:
 
 
 def hamiltonian(free: Index, place: Calls, target: Calls, outputs: Index, whitened: bool = False) -> Hamiltonian:
-    """Return a `Hamiltonian` with the identity metric. `outputs` are the log-density's node and then its gradient's."""
+    """Return a `Hamiltonian`, the target of Hamiltonian Monte Carlo, with the identity as its mass matrix.
+
+    `outputs` holds positions in the chain's array of values: first that of the log-density, and then those of its
+    gradient.
+    """
     return Hamiltonian(
         free=free,
         place=place,

@@ -64,14 +64,19 @@ class FitMetric(Metric, Callback):
 
 
 def _best_scale(x: Matrix, g: Matrix) -> Vector:
-    """Return, for each column of draws x and gradients g, the scale s that minimises E (x / s + s g)²."""
+    """Estimate the posterior's scale in each coordinate from draws x and their log-density gradients g.
+
+    The scale is s = √(sd(x) / sd(g)). For centred x and g it minimises E (x / s + s g)², the Fisher divergence of x / s
+    from a standard normal.
+    """
     return np.sqrt(x.std(axis=0) / g.std(axis=0))
 
 
 def _directions(x: Matrix, g: Matrix) -> tuple[Matrix, Vector]:
-    """Return the directions in which to stretch the metric, and the scale along each, from draws x and gradients g.
+    """Return the directions and scales of the NUTS mass matrix's low-rank part, from draws x and their gradients g.
 
-    They are the axes of the Σ with Σ cov(g) Σ = cov(x). Those whose scale is farthest from one come first.
+    The directions are eigenvectors of the covariance estimate Σ that solves Σ cov(g) Σ = cov(x). Those whose scale is
+    farthest from one come first, and those whose scale is near one are dropped.
     """
     count, d = x.shape
     ample = count >= _AMPLE * d

@@ -1,11 +1,10 @@
 """Adaptive Metropolis and slice sampling of a few scalars, whose log-density is computed by a list of kernels.
 
-Bounded scalars move on the log or logit scale. Every kind of move is reversible and the kind is chosen at
-random, so a whole call is reversible, as a later Metropolis-Hastings correction requires. Adaptation
-stops with tuning.
+Bounded scalars move on the log or logit scale. Every type of move is reversible and the type is chosen at random, so
+the whole update is reversible, as a later Metropolis-Hastings correction requires. Adaptation stops when tuning ends.
 
-An angle moves within the one period that is centred on its proposal's centre. On the whole line its density would be
-improper, and the proposal would grow without end.
+An angle is confined to one period, centred on the proposal distribution's mean. On the whole line its density would be
+improper, and the adapted proposal would grow without end.
 """
 
 import math
@@ -66,10 +65,12 @@ HERE, THERE = range(2)  # the rows of `points` and `white`
 
 
 class Metropolis(Frame):
-    """Make `moves` adaptive Metropolis moves of the graph leaves `leaves`, by random-walk or independence proposals.
+    """Update a few scalar parameters by `moves` adaptive Metropolis moves, with random-walk or independence proposals.
 
-    If `moves` is zero, or the proposal is not yet fitted, it makes one round of slice moves instead. The kernels
-    `target` leave the log-density in the node `result`. With `settle`, their last run is at the values that are kept.
+    If `moves` is zero, or the proposal is not yet fitted, it makes one round of slice sampling instead. `leaves` are
+    the parameters' positions in `memory`, the chain's array of values. The compiled steps `target` write the
+    log-density to `memory[result]`. With `settle`, the last evaluation of `target` is at the final values, so that
+    later steps can reuse its results.
     """
 
     leaves: Index
@@ -124,7 +125,7 @@ class Metropolis(Frame):
 
 @routine
 def read_point(m: Metropolis) -> None:
-    """Start a round of Metropolis moves: read the current point, on its unconstrained scale, from the graph leaves."""
+    """Start a round of Metropolis moves, by reading the parameters' current values onto their unconstrained scale."""
     m.memory[m.audit_samples.rejected] = 0.0
     for i in range(m.leaves.size):
         m.points[HERE, i] = _unconstrain(m.memory[m.leaves[i]], m.lower[i], m.upper[i])
@@ -172,9 +173,10 @@ def log_density(m: Metropolis, x: Vector) -> float:
 
 @routine
 def evaluate(m: Metropolis, x: Vector, target: Calls) -> float:
-    """Return the log-density at the unconstrained point x, with its Jacobian, by running the kernels `target`.
+    """Return the log-density at the unconstrained point x, with its Jacobian, by running the compiled steps `target`.
 
-    If a kernel fails or the density is not finite, the result is -inf and the point is reported to the audit.
+    If a step fails or the density is not finite, the result is -inf. The point is then counted, and may be saved to be
+    checked against PyMC's log-density after sampling.
     """
     jacobian = put(m, x)
     for i in m.angles:
@@ -191,7 +193,11 @@ def evaluate(m: Metropolis, x: Vector, target: Calls) -> float:
 
 @routine
 def _along(m: Metropolis, x: Vector, proposal: Vector, axis: int, distance: float) -> float:
-    """Set `proposal` to x plus `distance` slice widths along one whitened axis, and return its log-density."""
+    """Set `proposal` to a point on a slice sampler's line through x, and return its log-density.
+
+    The line follows column `axis` of the Cholesky factor of the estimated posterior covariance. `distance` is in units
+    of the slice sampler's initial width.
+    """
     for i in range(x.size):
         proposal[i] = x[i] + _SLICE_WIDTH * distance * m.covariance.root[i, axis]
     return log_density(m, proposal)
@@ -199,7 +205,10 @@ def _along(m: Metropolis, x: Vector, proposal: Vector, axis: int, distance: floa
 
 @routine
 def _slice(m: Metropolis, x: Vector, proposal: Vector, axis: int) -> bool:
-    """Slice sample x along one whitened axis, by stepping out and shrinking (Neal 2003). Return whether x moved."""
+    """Slice sample x along one direction, by stepping out and shrinking (Neal 2003). Return whether x moved.
+
+    The direction is column `axis` of the Cholesky factor of the estimated posterior covariance.
+    """
     level = m.state[DENSITY] - exponential(m.rng)
     low = -uniform(m.rng)
     high = low + 1
@@ -255,7 +264,9 @@ def _propose(m: Metropolis, x: Vector, proposal: Vector) -> bool:
 def _draw_proposal(m: Metropolis, x: Vector, proposal: Vector, independent: bool) -> tuple[float, float, float]:
     """Draw a Student-t independence proposal, or a normal random-walk proposal around x.
 
-    With x = centre + root u, the proposal is centre + root v. Return |u|², |v|² and |v - u|².
+    Let u and v be x and the proposal, standardised by the estimated posterior mean and the Cholesky factor of the
+    estimated covariance. Return |u|² and |v|², which give the Hastings ratio, and the squared jump |v - u|², which
+    guides adaptation.
     """
     d, u, v = x.size, m.white[HERE], m.white[THERE]
     if independent:

@@ -28,9 +28,11 @@ _SEEN, _FITTED = range(2)
 
 
 class MixtureProposal(Frame):
-    """A Student-t mixture proposal, whose component k is `centres[:, k] + roots[:, :, k] z`.
+    """A mixture of multivariate Student-t distributions, used as an independence Metropolis proposal.
 
-    If `history` has no rows, the mixture is never fitted, and only its first component has weight.
+    Component k has the location `centres[:, k]`, and its scale matrix has the Cholesky factor `roots[:, :, k]`. The
+    mixture is fitted to the past draws in `history`. If that array has no rows, it is never fitted, and only the first
+    component has weight.
     """
 
     weights: Vector  # (lanes,)
@@ -113,7 +115,10 @@ def follow_covariance(m: MixtureProposal, covariance: AdaptiveCovariance) -> Non
 
 
 class Refit(Frame):
-    """Refit the mixture proposal by EM, moving a component of little weight to the point that is covered worst."""
+    """Refit the mixture proposal to the chain's past draws by EM.
+
+    A component with little weight is moved to the past draw that is least likely under the mixture.
+    """
 
     mixture: MixtureProposal
     covariance: AdaptiveCovariance

@@ -127,7 +127,10 @@ def _is_where_it_was_left(n: Nuts) -> bool:
 
 @routine
 def _transition(n: Nuts, max_depth: int) -> None:
-    """Build one NUTS trajectory from the CHOSEN point, replace that point by the next draw, and fill in the stats."""
+    """Make one NUTS transition: build a trajectory from the current point, and select the next draw from it.
+
+    The draw replaces the current point in `n.points[CHOSEN]`, and the sampler's statistics go to `n.stats`.
+    """
     stats, chosen, whole = n.stats, n.points[CHOSEN], n.subtrees[0]
     set_force(n.hamiltonian, chosen)
     fill_normal(n.rng, chosen[MOMENTUM])

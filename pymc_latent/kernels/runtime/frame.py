@@ -99,12 +99,15 @@ def inline(function: Function) -> Function:
 
 
 def reduction(function: Function) -> Function:
-    """Decorate a function as `inline` does, and also let the compiler reorder its sums, so that they vectorise."""
+    """Decorate a function so that compiled kernels can call it inlined, with its sums reordered to vectorise."""
     return _registered(function, forceinline=True, **_REORDERED)
 
 
 def shared(name: str) -> Any:
-    """Declare a kernel's field that the `Linker` fills with the chain's own array of this name, such as "rng"."""
+    """Declare that a compiled kernel's field refers to an array that all of a chain's kernels share, such as "rng".
+
+    The `Linker` fills the field with the chain's own array of this name.
+    """
     return dataclasses.field(default=None, metadata={"shared": name})
 
 
@@ -174,7 +177,10 @@ class _FrameAttributes(AttributeTemplate):
 
 @lower_getattr_generic(_FrameType)
 def _load_field(context: Any, builder: Any, frame: _FrameType, pointer: Any, name: str) -> Any:
-    """Emit the LLVM code that reads `frame.name` in a compiled kernel: a number, an array or another frame."""
+    """Emit the LLVM code that reads the field `name` of a compiled kernel's arguments, which lie behind `pointer`.
+
+    The field is a number, an array, or a nested structure of arguments (a `Frame`).
+    """
     offset, kind = frame.fields[name].offset, frame.fields[name].kind
     words = builder.bitcast(pointer, _WORD.as_pointer())
 
@@ -225,9 +231,10 @@ def execute(calls: Calls) -> int:
 
 @functools.cache
 def _layout(cls: Any) -> _FrameType:
-    """Return the Numba type of a kernel class, which gives each field's offset in the block of words passed to it.
+    """Return the Numba type of a kernel class, which gives each field's offset in the kernel's block of arguments.
 
-    A number or a nested frame takes one word. An array takes one for its address and one for each axis's length.
+    The block consists of 64-bit words. A number or a pointer to a nested block takes one word. An array takes one for
+    its address and one for each axis's length.
     """
     hints = get_type_hints(cls, include_extras=True)
     fields, offset = {}, 0
@@ -304,11 +311,11 @@ def _aligned_copy(array: NDArray[Any]) -> NDArray[Any]:
 
 
 class Linker:
-    """The binder of compiled kernels to one chain's arrays: it lays out their arguments and keeps those alive.
+    """Binds compiled kernels to one chain's arrays, by packing their arguments into memory that it keeps alive.
 
-    `arrays` fills the fields that are declared with `shared`. With `private=True` every writable float array is copied,
-    so that several chains can link the same frames. Integer arrays and read-only arrays are never copied: kernels keep
-    no state in them.
+    `arrays` supplies the arrays that all the chain's kernels share, which are the fields declared with `shared`. With
+    `private=True` every writable float array is copied, so that several chains can use the same kernel objects. Integer
+    arrays and read-only arrays are never copied, since kernels keep no state in them.
     """
 
     def __init__(self, arrays: dict[str, NDArray[Any]], private: bool = False) -> None:

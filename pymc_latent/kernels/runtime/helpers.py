@@ -88,8 +88,9 @@ class Helpers:
             return kernel not in self._taken
 
     def _next(self, done: type | None, patience: float) -> type | None:
-        """Mark the kernel `done` as finished, and take the next from the queue; None if none comes in `patience`
-        seconds.
+        """Return the next kernel that a helper process should compile, after marking the kernel `done` as finished.
+
+        Return None if the queue stays empty for `patience` seconds.
         """
         with self._changed:
             self._taken -= {done}

@@ -29,7 +29,7 @@ _COMMON = (
 
 
 class Supply:
-    """The scheduler that has missing kernels compiled, with one log message that names them.
+    """Arranges for the kernels that are missing from the disk cache to be compiled, and logs their names once.
 
     `ready` holds the kernel classes that need no further check of the disk cache.
     """

@@ -31,9 +31,9 @@ def has_time_axis(model: Any) -> bool:
 
 
 def by_name(entry: Any, names: Sequence[str]) -> Mapping[str, Any]:
-    """Return one series' data as a dict by the names of the model's `pm.Data` variables.
+    """Return one series' data as a mapping from the names of the model's `pm.Data` variables to values.
 
-    If the model has only one such variable, the data may be given bare.
+    If the model has only one `pm.Data`, then `entry` may be the values themselves rather than a dict.
     """
     lone_dataset = isinstance(entry, xr.Dataset) and len(names) == 1 and names[0] not in entry
     if lone_dataset or not isinstance(entry, Mapping):
@@ -65,7 +65,12 @@ def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mappin
 
 
 def row_labels(entries: Mapping[str, Entry], dims: Mapping[str, Sequence[str | None]]) -> dict[str, pd.Index]:
-    """Return the row labels that one series' data give to each dimension of the model. Dates that disagree raise."""
+    """Return coordinates for the model's dimensions, taken from the row labels of one series' data.
+
+    `entries` holds the data for each `pm.Data` variable, whose row labels go to the first of its `dims`. If two
+    variables share that dimension, dates are preferred to other labels, and a `ValueError` is raised if their lengths
+    or their dates differ.
+    """
     labels: dict[str, pd.Index] = {}
     owners: dict[str, str] = {}
     for name, (_, index) in entries.items():

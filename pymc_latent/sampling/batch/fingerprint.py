@@ -111,8 +111,10 @@ class _Digest:
         return self([type(thing), getattr(thing, "__name__", None), self._attributes(thing)])
 
     def _function(self, function: types.FunctionType) -> str:
-        """Describe a function by its code, defaults, closure and the globals that it uses; a library's by name and
-        closure.
+        """Return a hash of a Python function that changes if the function's behaviour could change.
+
+        It covers the code, the default arguments, the closure and the globals that the function uses. A function from a
+        known library, such as PyMC or NumPy, is identified by its name and closure alone.
         """
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
         if _is_library(function):

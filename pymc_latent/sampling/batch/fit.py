@@ -1,4 +1,7 @@
-"""Fit one series of a batch, on a thread or a Dask worker. Only compiled chains run at the same time as other fits."""
+"""Fit the model to one of the series of `sample_many`, on a thread or a Dask worker.
+
+Within a process, fits take turns to run Python code. Only their compiled MCMC chains run in parallel.
+"""
 
 import contextlib
 import hashlib
@@ -43,7 +46,11 @@ class Recipe:
 
 @dataclass
 class Outcome:
-    """The outcome for one series: the result's `groups`, or an `error`, or neither if its stored fit is current."""
+    """What came of fitting one series in `sample_many`: its result, or an error message.
+
+    `groups` holds the result's datasets, such as `posterior`. Both it and `error` are None if sampling was skipped
+    because the fit already saved on disk is up to date.
+    """
 
     fingerprint: str = ""
     groups: dict[str, xr.Dataset] | None = None
@@ -91,9 +98,11 @@ def build_model(build: Callable[..., Any], data: Any) -> Any:
 
 
 def _built(build: Any, data: Any, model: Any = None) -> contextlib.AbstractContextManager[Any]:
-    """Return a context that yields the model for one series.
+    """Return a context manager that yields the PyMC model for one series of `sample_many`.
 
-    A shared model is filled with the series' data on each entry, since other threads use it in between.
+    If `build` is a function, the model is `build(data)`, unless one built earlier is passed as `model`. If all the
+    series share one model, its `pm.Data` are set to this series every time the context is entered, since other threads
+    may have set them to another series in between.
     """
     if isinstance(build, SharedModel):
         return build.holding(data)
@@ -101,9 +110,11 @@ def _built(build: Any, data: Any, model: Any = None) -> contextlib.AbstractConte
 
 
 def fit_one(recipe: Recipe, data: Any, seed: int, stored: str | None, brake: Brake) -> Outcome:
-    """Fit one series of a batch, unless the fingerprint of its model and settings equals `stored`.
+    """Fit the model to one series of `sample_many`, unless an up-to-date fit of it is already saved.
 
-    An exception is returned as text in the outcome, which is cheap to send from a worker.
+    `stored` is the saved fit's fingerprint, a hash of the model, data and sampling settings, or None if fits are not
+    being saved. Sampling is skipped if the current fingerprint equals it. An exception is not raised but returned as
+    text in the outcome, which is cheap to send from a worker.
     """
     outcome = Outcome()
     try:

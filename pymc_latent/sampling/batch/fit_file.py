@@ -1,8 +1,11 @@
-"""Read and write the file of one fit in a batch: NetCDF, followed by a checksum that readers of NetCDF ignore.
+"""Read and write the file in which `sample_many` saves the fit of one series.
 
-The root attribute `pymc_latent_fit` is the fit's record, in JSON: `name`, `fingerprint` and `warnings`, and in a file
-that has a checksum, `folder_seed`. HDF5 can crash or loop on damaged input, so it gets only files that pass their
-checksum, and those that were written before there was one.
+The file is NetCDF, followed by a checksum that readers of NetCDF ignore. Its global attribute `pymc_latent_fit` holds
+the fit's metadata, called its record, in JSON: the series' `name`, a `fingerprint` (a hash of the model, data and
+settings) and the `warnings`. A file that has a checksum also records the batch's seed as `folder_seed`.
+
+The HDF5 library can crash or loop on damaged input. So a file is opened only if it passes its checksum, or is in the
+older format that has none.
 """
 
 import hashlib
@@ -38,9 +41,9 @@ class DamagedFile(ValueError):
 
 
 def encode(record: Record, groups: dict[str, xr.Dataset]) -> bytes:
-    """Return the bytes of a fit's file: its record and groups as NetCDF, followed by their checksum.
+    """Serialise one fit, its metadata `record` and its result's `groups`, as NetCDF followed by a checksum.
 
-    They are made in memory, so that the checksum covers what should reach the disk.
+    The bytes are built in memory, so that the checksum is computed before any fault in writing to disk can alter them.
     """
     with exclusive(), _HDF5, h5netcdf.File(buffer := io.BytesIO(), "w", decode_vlen_strings=True) as root:
         root.attrs[_ATTRIBUTE] = json.dumps(record)
@@ -52,17 +55,27 @@ def encode(record: Record, groups: dict[str, xr.Dataset]) -> bytes:
 
 
 def read_record(file: Path) -> Record:
-    """Verify a fit's file, and return its record: the series' name, fingerprint and warnings. Raises `DamagedFile`."""
+    """Check that a saved fit's file is intact, and return its metadata. Raise `DamagedFile` if it is not.
+
+    The metadata include the series' name, the fit's warnings, and its fingerprint, which is a hash of the model, data
+    and settings.
+    """
     return _read(file, with_groups=False)[0]
 
 
 def read_fit(file: Path) -> tuple[Record, dict[str, xr.Dataset]]:
-    """Verify a fit's file, and return its record and the groups of its result. Raises `DamagedFile`."""
+    """Load a saved fit, and return its metadata and its result's datasets, such as `posterior`.
+
+    Raise `DamagedFile` if the file is not intact.
+    """
     return _read(file, with_groups=True)
 
 
 def salvage_record(file: Path) -> Record | None:
-    """Search the raw bytes of a fit's file, which may be damaged, and return its JSON record or None."""
+    """Recover a saved fit's JSON metadata, such as its series' name, from a file that may be damaged.
+
+    The raw bytes are searched, without opening the file as NetCDF. Return None if the metadata are not found.
+    """
     try:
         return _search_record(file.read_bytes())
     except OSError:

@@ -1,8 +1,9 @@
-"""A folder of fits, in which no file is ever deleted or overwritten.
+"""The folder in which `sample_many` saves its fits, where no file is ever deleted or overwritten.
 
-Format 1 is a manifest `pymc_latent.json` with the keys `format` and `seed`, and a file for each fit, which `fit_file`
-describes. Every release must read this format. The manifest's `checksum` is optional. A file that makes way for a
-new one moves to a subfolder, which is named for the reason and the time.
+In version 1 of the format, which every release must be able to read, the folder holds a manifest and one file for each
+fit. The manifest, `pymc_latent.json`, has the keys `format` and `seed`, and optionally `checksum`. The module
+`fit_file` describes the other files. When a file is replaced, the old one moves to a subfolder that is named for the
+reason (damaged or superseded) and the time.
 """
 
 import contextlib
@@ -62,17 +63,19 @@ class Folder:
         return self.path / f"{readable}-{digest}.nc"
 
     def record(self, name: str) -> Record | None:
-        """Verify a series' file and return its name, fingerprint and warnings, or None if there is no file.
+        """Return the metadata of a series' saved fit, or None if the series has no file.
 
-        Raises `DamagedFile`.
+        The metadata include the series' name, the fit's warnings, and its fingerprint, which is a hash of the model,
+        data and settings. Raise `DamagedFile` if the file is corrupt or holds the fit of another series.
         """
         file = self.file(name)
         return self._in_its_place(read_record(file), file) if file.exists() else None
 
     def survey(self) -> tuple[list[Record], dict[str, str]]:
-        """Verify every fit in the folder, and return the records of the sound ones and the faults of the others.
+        """Check every saved fit in the folder, and return the intact ones' metadata and the others' problems.
 
-        A fault is listed under its series' name if that can be told, and otherwise under the file's.
+        The problems are a dict of messages. Each is keyed by the name of the series if that can be recovered, and
+        otherwise by the name of the file.
         """
         records, faults = [], self.renamed()
         for file in (file for file in self._files() if _FIT_FILE.fullmatch(file.name)):
@@ -83,10 +86,12 @@ class Folder:
         return records, faults
 
     def renamed(self, expected: Iterable[str] = ()) -> dict[str, str]:
-        """Return a message for each series whose file is missing from its place but is found under another name.
+        """Find saved fits whose files have been renamed, and return a message about each, by series name.
 
-        A file whose name follows our pattern is taken for another series' and is not read, unless its readable part or
-        its hash matches the missing file of an `expected` series.
+        A fit counts as renamed if its series' proper file is missing and another file's metadata name that series.
+        Proper file names have the form `<readable name>-<hash>.nc`. A file with a name of that form is assumed to
+        belong to another series and is not read, unless either part of its name matches the missing file of a series in
+        `expected`.
         """
         files, places = self._files(), set(map(self.file, expected))
         halves = {half for absent in places.difference(files) for half in absent.stem.split("-")}
@@ -129,8 +134,9 @@ class Folder:
         return sorted(self.path.glob("*.nc"))
 
     def _in_its_place(self, record: Record, file: Path) -> Record:
-        """Return a file's record, or raise `DamagedFile` if the file holds the fit of another series than its name
-        says.
+        """Check that a saved fit's file name matches the series named in its metadata, and return the metadata.
+
+        Raise `DamagedFile` if the file holds the fit of another series.
         """
         if self.file(record["name"]) != file:
             raise DamagedFile(file, f"holds the fit of {record['name']!r}")
@@ -157,9 +163,11 @@ class Folder:
         return seed if isinstance(seed, int) and content in (ours, {"format": FORMAT, "seed": seed}) else None
 
     def _write_manifest(self, seed: int, fault: str | None) -> None:
-        """Write the folder's manifest, with the seed that its fits record, or with `seed` if none does.
+        """Write the folder's manifest, the JSON file that holds its format version and the batch's random seed.
 
-        So a lost manifest does not make the stored fits out of date. `fault` says what was wrong with the old manifest.
+        The seed is taken from a fit already saved in the folder if one records it, and is otherwise `seed`. That way,
+        losing the manifest does not change the seed and force every series to be fitted again. `fault` says what was
+        wrong with the old manifest, for a warning, or is None.
         """
         self.seed = seed
         for file in self._files():
@@ -187,8 +195,10 @@ class Folder:
             part.unlink(missing_ok=True)
 
     def _subfolder(self, reason: str, file_name: str) -> Path:
-        """Return a subfolder for a file that is set aside: the latest one of this run, or a new one if the name is
-        taken.
+        """Return the subfolder to move a damaged or superseded file into, creating it if need be.
+
+        The subfolder that this run last used for the same `reason` is reused, unless it already holds a file called
+        `file_name`.
         """
         for earlier in self.set_aside[reason][-1:]:
             if earlier.parent.is_dir() and not earlier.with_name(file_name).exists():

@@ -174,7 +174,11 @@ def _report_fits(batch: Batch) -> None:
 
 
 def _names(build: Any, data: Any) -> list[Hashable]:
-    """Return the names of the series, after checking that each has a distinct text that is the same in every run."""
+    """Return the names of the series in `data`, after checking that they can identify the series across runs.
+
+    A name's text determines its series' seed and file name. So the texts must be distinct, and must not change from one
+    run to the next.
+    """
     if not (callable(build) or isinstance(build, pm.Model)):
         raise TypeError(f"`build` must be a model or a function from a series to one, not {type(build).__name__}.")
     seen: dict[str, Hashable] = {}

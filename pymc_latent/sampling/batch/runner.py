@@ -147,7 +147,11 @@ class Batch:
         return True
 
     def _stored_record(self, name: Hashable) -> Record:
-        """Return the fingerprint and warnings of a series' stored fit, or an empty dict if it has no sound one."""
+        """Return the metadata of a series' saved fit, or an empty dict if no intact fit of it is saved.
+
+        The metadata hold the fit's warnings, and the hash that shows whether it is up to date. A damaged or renamed
+        file is noted in `damaged`.
+        """
         if fault := self._renamed.get(name_text(name)):
             self.damaged[name] = fault
         try:

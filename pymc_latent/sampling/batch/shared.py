@@ -1,8 +1,9 @@
-"""Fit many series with one model, by filling its `pm.Data` with each in turn.
+"""Fit one PyMC model to many series, by setting its `pm.Data` to each series in turn.
 
-If only the observations of normal or Student-t variables change, and nothing else uses them, the model is analysed once
-for each length of series, with those data as inputs of the sweep. Otherwise it is analysed again for each series, since
-the choice of steps can depend on the data's values.
+Analysing the model to choose and build its step methods takes time, so the analysis is reused where that is safe. It is
+safe if the data that change serve only as the observations of normal or Student-t variables. The model is then analysed
+once for each length of series, and new observations are loaded into the same sampler. Otherwise it is analysed again
+for each series, since the choice of steps can depend on the data's values.
 """
 
 import contextlib
@@ -26,7 +27,10 @@ from pymc_latent.terms.families import Family, family
 
 
 class SharedModel:
-    """A pickled model whose `pm.Data` each series of a batch fills. Each process unpickles one copy to work on."""
+    """One PyMC model that `sample_many` fits to every series, by setting its `pm.Data` to each in turn.
+
+    The model is held pickled, and each process unpickles one copy to work on.
+    """
 
     def __init__(self, model: Any) -> None:
         if not model.data_vars:
@@ -48,7 +52,10 @@ class SharedModel:
                 original.container.storage[0] = value
 
     def fit(self, settings: Settings, options: Options) -> Fit:
-        """Return the model ready to sample, with the data of the series that `holding` filled in last."""
+        """Return a `Fit`, the model prepared for sampling, for the series whose data were most recently set.
+
+        The data are set by entering the context `holding`.
+        """
         return _private(self._pickled).fit(settings, options)
 
 
@@ -78,7 +85,10 @@ def _used_beyond_observing(model: Any) -> set[Any]:
 
 
 class _ModelCopy:
-    """One process's copy of a batch's model, with the latest `Fit` that can be reused for other series."""
+    """One process's working copy of the PyMC model that `sample_many` fits to every series.
+
+    It caches the latest sampler built for the model (a `Fit`), so that later series can reuse it where possible.
+    """
 
     def __init__(self, model: Any) -> None:
         self.model, self._coords = model, dict(model.coords)
@@ -115,8 +125,10 @@ class _ModelCopy:
         return self.model
 
     def fit(self, settings: Settings, options: Options) -> Fit:
-        """Return a `Fit` for the current data, reusing the last one if only observations of the same shape have
-        changed.
+        """Return a `Fit`, the model prepared for sampling with its current data, reusing the last if possible.
+
+        Reuse saves analysing the model again. It requires that only observed values have changed, and not their shapes
+        or the sampling settings.
         """
         model, data = self.model, [self.model[name] for name in self._filled]
         values = [variable.get_value(borrow=True) for variable in data]

@@ -1,1 +1,1 @@
-"""Chooses a model's steps: `stages.py` plans the moves, and `assign.py` builds the steps from that plan."""
+"""Chooses a sampler for each of a model's variables: `stages.py` decides, and `assign.py` builds the step methods."""

@@ -1,4 +1,4 @@
-"""Builds a model's steps from its plan, and leaves to PyMC what the plan does not cover."""
+"""Builds the step methods chosen for a model's variables, and leaves any remaining variables to PyMC's samplers."""
 
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
@@ -25,10 +25,12 @@ from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal, binding_of
 
 
 class Plan:
-    """A model's steps: the `given` ones, and then `ours`, which are built from the `assignments`.
+    """The step methods that will sample a model: the user's, followed by those that we assign automatically.
 
-    Variables that have neither are left for PyMC to assign. `nuts` has the keywords for every NUTS of ours, be it a
-    step or a part of one. Without `compiled_nuts`, variables that need NUTS as their step are left to PyMC's.
+    `given` are the user's steps. `ours` are the automatic ones, built from the `assignments` of samplers to variables.
+    Variables with neither are left for PyMC to assign. `nuts` has the keyword arguments for every compiled NUTS,
+    whether it is a step or a part of one. If `compiled_nuts` is false, variables that need NUTS as their step are left
+    to PyMC's NUTS.
     """
 
     def __init__(
@@ -52,13 +54,16 @@ class Plan:
             self.hand_over(f"the model cannot be read: {reason}")
 
     def hand_over(self, reason: str) -> None:
-        """Leave to PyMC every variable that was not given a step."""
+        """Discard the automatically assigned steps, so that PyMC samples every variable that the user gave no step.
+
+        `reason` is recorded for `explain`.
+        """
         self.structure, self.assignments, self.ours, self.notes = None, (), [], {}
         self.declined = dict.fromkeys((rv.name for rv in self.model.free_RVs), reason)
 
     @property
     def by_hand(self) -> bool:
-        """Whether any of the given steps is a compiled one, and so relies on our reading of the model."""
+        """Whether the user passed any of our compiled steps, which rely on our analysis of the model's graph."""
         return bool(compiled_parts(self.given))
 
     @property
@@ -87,7 +92,11 @@ class Plan:
         return Planner(structure, given, blocks, self._compiled_nuts, self._refusals)
 
     def _assign(self) -> None:
-        """Plan and build the steps. If one cannot be built, as for want of a gradient, plan again without it."""
+        """Choose a sampler for each variable, and build the step methods.
+
+        If a step cannot be built, for example because a gradient is missing, the choice is made again without that
+        step.
+        """
         steps, readings = None, [binding_of(step).structure for step in compiled_parts(self.given)]
         while steps is None:
             planner = self._planner(readings[0] if readings else read_model(self.model))
@@ -108,7 +117,7 @@ class Plan:
             self.assignments, self.ours = (), []
 
     def _build(self, structure: Structure, assignments: Sequence[Assignment]) -> list[CompiledStep] | None:
-        """Build a step for each assignment. If one is refused, record why and return None."""
+        """Build the step method for each chosen sampler. If one cannot be built, record why and return None."""
         steps = []
         for entry in assignments:
             keywords = {"integrate": [variable.rv for variable in entry.integrated]} if entry.integrated else {}
@@ -124,16 +133,21 @@ class Plan:
         return steps
 
     def _is_better_whole(self, planner: Planner) -> bool:
-        """Decide whether PyMC's NUTS, which must take a part of the model, should take all of it.
+        """Decide whether to give the whole model to PyMC's NUTS, when our steps cover only a part of it.
 
-        Only a path gains enough from our steps to be worth the split.
+        Mixing our steps with one of PyMC's forfeits the speed of a fully compiled sweep. That is worthwhile only if our
+        steps draw a latent state path. The answer is also no if the user gave steps, or if PyMC would not use NUTS
+        alone.
         """
         if self.given or self.complete or any(block.paths for block in planner.gaussian_blocks):
             return False
         return list(own_choices(self.model, []) or ()) == [pm.NUTS]
 
     def _require_free_supports(self, planner: Planner) -> None:
-        """Raise unless the variables of each deterministic constraint move in one block."""
+        """Raise unless all the variables that a deterministic constraint ties together are updated in one block.
+
+        An example is a state equation with singular noise. Given the others, none of those variables could move at all.
+        """
         structure = planner.structure
         blocks = [*planner.given_blocks, *(block for entry in self.assignments for block in entry.blocks)]
         for term in structure.terms:
@@ -150,13 +164,17 @@ class Plan:
 
     @property
     def in_doubt(self) -> bool:
-        """Whether a pilot run must show that our steps are better than NUTS."""
+        """Whether joint NUTS might beat the assigned Gibbs steps, so that a short pilot run must compare them."""
         if self.structure is None or not (self._compiled_nuts and self.complete):
             return False
         return is_in_doubt(self.structure, self.assignments)
 
     def settled(self) -> "Plan":
-        """Make the pilot run if the plan is in doubt, keep the steps that win it, and return the plan."""
+        """Finalise the choice of steps and return this plan, after a pilot run against joint NUTS if one is needed.
+
+        The pilot run is made only if the model's structure does not show which is more efficient. The winner's steps
+        are kept.
+        """
         self.tried = self.in_doubt
         if self.structure is None or not self.tried:
             return self
@@ -170,7 +188,10 @@ class Plan:
         return self
 
     def _rival(self, planner: Planner) -> list[Any] | None:
-        """Return the sweep with one NUTS in place of all our steps for continuous variables, if that can be built."""
+        """Return the steps that compete with ours in a pilot run, in which one NUTS takes the continuous variables.
+
+        The user's steps, and ours for the other variables, are kept. Returns None if that NUTS cannot be built.
+        """
         joined = planner.movable
         nuts = add_nuts(planner, joined) and self._build(planner.structure, planner.assignments)
         kept = [step for step, entry in zip(self.ours, self.assignments, strict=True) if {*entry.variables} - {*joined}]

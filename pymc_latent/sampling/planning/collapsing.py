@@ -1,12 +1,12 @@
-"""The policy that decides which variables move with a block integrated out, and by which move.
+"""Decides which parameters are updated with a latent block integrated out, and whether by Metropolis or NUTS.
 
-Given a latent block, a variable that is tied to it can hardly move: a scale of centred effects sticks when the data
-are weak, and one of non-centred effects when they are strong. So for every kind of block:
+A parameter can hardly move given a latent block that determines it closely. A scale of centred effects sticks when the
+data are weak, and a scale of non-centred effects when they are strong. So for every kind of block:
 
-1. The candidates are the variables that enter its density, but for long vectors that have an exact draw.
-2. If the closely tied ones are too many for Metropolis moves, all the candidates move by NUTS. So do those of a
-   discrete state, whose gradient is cheap.
-3. Otherwise as many as fit take Metropolis moves, the most closely tied first.
+1. The candidates are the variables that enter the block's density, except long vectors that can be drawn exactly.
+2. If the candidates that depend strongly on the block are too many for Metropolis moves, all the candidates move by
+   NUTS. So do the parameters of a discrete latent variable, for which the gradient is cheap.
+3. Otherwise the candidates take Metropolis moves, up to a limit on their number, the most strongly dependent first.
 
 A block that the user gave a step is never integrated out, unless a deterministic constraint leaves no other way.
 """
@@ -43,9 +43,10 @@ _MOST_SCALES = 3  # for each entry of a block; with more, the block gains too li
 
 
 def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
-    """Move the parameters of each of these blocks with that block integrated out.
+    """Assign collapsed updates: each latent block's parameters are to be sampled with that block integrated out.
 
-    A scale of several blocks moves with each of them. Any other variable moves with the first block that it enters.
+    A variable that enters the priors of several blocks, or multiplies them, gets such an update for each. Any other
+    variable gets one only for the first block whose density it enters.
     """
     latent = [b for b in blocks if isinstance(b, Latent) and (not isinstance(b, EquationsBlock) or b.conjugate)]
     free = planner.movable
@@ -57,9 +58,10 @@ def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
 
 
 def collapse_switches(planner: Planner) -> None:
-    """Move the discrete variables that switch a Gaussian block with that block integrated out.
+    """Assign updates that sample discrete variables with the Gaussian variables that they govern integrated out.
 
-    These are the indicators of a spike-and-slab prior, and a Markov chain that switches a path.
+    The discrete variables are the inclusion indicators of a spike-and-slab prior, and the regimes of a Markov-switching
+    state path.
     """
     structure = planner.structure
     discrete = [v for v in structure.variables if v not in planner.given and v not in structure.missing]
@@ -75,7 +77,11 @@ def collapse_switches(planner: Planner) -> None:
 
 
 def free_held_parameters(planner: Planner) -> None:
-    """Move the parameters that a given path's deterministic constraints hold, with that path integrated out."""
+    """Assign collapsed Metropolis moves to parameters that could not move at all given a latent path.
+
+    That happens when they enter a state equation with no noise. This handles the paths for which the user gave a step,
+    which are otherwise never integrated out.
+    """
     for block in planner.given_blocks:
         if isinstance(block, GaussianBlock) and block.paths:
             held = [variable for variable, tie in ties_to(block, planner.movable).items() if tie is Tie.CONSTRAINT]
@@ -84,7 +90,10 @@ def free_held_parameters(planner: Planner) -> None:
 
 
 class _Policy:
-    """The collapsing policy for one block. `free` are the variables that had no step when this stage began."""
+    """The rules that choose which parameters to sample with one latent block integrated out, and by which sampler.
+
+    `free` are the variables that had no step method when this stage of the assignment began.
+    """
 
     def __init__(self, planner: Planner, block: Latent, free: list[Variable]) -> None:
         self._planner, self._structure, self._block, self._free = planner, planner.structure, block, free
@@ -99,7 +108,10 @@ class _Policy:
         self._limit = self._metropolis_limit()
 
     def apply(self, ties: dict[Variable, Tie]) -> None:
-        """Assign a move to the variables that have these ties to the block."""
+        """Choose which parameters to sample with the latent block integrated out, and assign them Metropolis or NUTS.
+
+        `ties` says how each candidate enters the block's density, and so how slowly it would mix given the block.
+        """
         ties = {v: tie for v, tie in ties.items() if self._is_candidate(v, tie)}
         if not (self._integrated and ties):
             return
@@ -114,7 +126,10 @@ class _Policy:
             self._by_metropolis(ties)
 
     def assign(self, move: Move, parameters: Sequence[Variable]) -> bool:
-        """Add the move of these parameters with the block integrated out. Return whether it was accepted."""
+        """Assign the step class `move` to `parameters`, with the latent block integrated out.
+
+        Returns False if that step cannot sample them.
+        """
         block, variables = self._block, [*self._integrated, *parameters] if move is FFBS else parameters
         if isinstance(block, EquationsBlock):
             return bool(self._planner.attempt(move, variables, block.with_parameters, parameters))
@@ -124,10 +139,11 @@ class _Policy:
     # Step 1: the candidates.
 
     def with_another_step(self) -> list[Variable]:
-        """Return the variables that already have a step, and gain from moving with the block integrated out too.
+        """Return the variables that already have a step, but would gain from an update with the block integrated out.
 
-        For regimes, these are a path's parameters that differ by regime, so that the labels can be exchanged. For
-        effects, they are the variances of their prior that no observation informs directly.
+        If the block is a chain of regimes, they are the regime-specific parameters and coefficients of Gaussian blocks,
+        which must be included for swaps of the regimes' labels. If it is a set of random effects, they are the
+        conjugate variances in its prior that no observation informs directly.
         """
         planner, structure, block = self._planner, self._structure, self._block
         if isinstance(block, RegimeBlock):
@@ -152,7 +168,10 @@ class _Policy:
         return self._can_move(variable)
 
     def _too_long(self, variable: Variable) -> limits.Limit | None:
-        """Return the limit that a variable with an exact draw exceeds, if any. Such a variable keeps that draw."""
+        """Return the size limit that rules out a collapsed update of a variable, or None if none does.
+
+        Only a variable with an exact Gibbs draw is ruled out by its size. It keeps that draw, given the latent block.
+        """
         limit = limits.SUMMED_OUT
         if self._has_paths and is_covariance(variable):
             limit = limits.PARAMETERS
@@ -180,7 +199,11 @@ class _Policy:
         return not python_calls(density[moving[density.ids]])
 
     def _pays_for_noise(self, variances: list[Variable]) -> bool:
-        """Decide whether the block is worth integrating out for the sake of noise variances alone."""
+        """Decide whether to integrate the latent block out when only observation-noise variances would gain from it.
+
+        It is worthwhile if the block is small, or has state paths or a count or choice likelihood, and if all of it can
+        be integrated out.
+        """
         is_small = limits.INTEGRATED.allows(self._structure.leaves(self._integrated).size)
         if not (is_small or self._has_paths or self._has_counts):
             self._planner.notes |= dict.fromkeys(variances, f"moved given the coefficients, by {limits.INTEGRATED}")
@@ -190,7 +213,10 @@ class _Policy:
     # Step 2: NUTS.
 
     def _by_nuts(self, candidates: list[Variable]) -> bool:
-        """Assign NUTS to the candidates and to the variables that share terms with them, as hyperparameters do."""
+        """Try to assign NUTS to the candidates with the latent block integrated out, and return whether that was done.
+
+        Variables that share log-density terms with the candidates, such as their hyperparameters, join the same step.
+        """
         planner, structure = self._planner, self._structure
         has_gradient = not (self._has_counts or self._has_volatility or isinstance(self._block, EquationsBlock))
         if not (planner.compiled_nuts and has_gradient):
@@ -215,7 +241,10 @@ class _Policy:
     # Step 3: Metropolis moves.
 
     def _metropolis_limit(self) -> limits.Limit:
-        """Return the most scalars in one Metropolis update. The costlier the alternative, the more are allowed."""
+        """Return the limit on how many scalar parameters one Metropolis update may move with the block integrated out.
+
+        The limit is higher for blocks where the alternative to Metropolis is more costly, such as multivariate states.
+        """
         gaussian = self._gaussian
         if gaussian and gaussian.paths:
             several_states = grouping.count_states(gaussian) > 1 or len(gaussian.paths) > 1
@@ -223,7 +252,10 @@ class _Policy:
         return limits.PARAMETERS_OF_DISCRETE if self._is_discrete or self._has_counts else limits.PARAMETERS
 
     def _fits(self, variables: Sequence[Variable], limit: limits.Limit | None = None) -> bool:
-        """Decide whether each independent component of the block gets few enough of the variables' scalars."""
+        """Decide whether the variables have few enough scalar entries for a collapsed Metropolis update.
+
+        If the latent block splits into conditionally independent components, the limit applies to each separately.
+        """
         limit, leaves = limit or self._limit, self._structure.leaves(variables)
         if limit.allows(leaves.size) or not self._gaussian:
             return limit.allows(leaves.size)
@@ -244,7 +276,12 @@ class _Policy:
             planner.moved_again += entering(variances, [v for v in chosen if ties[v] is not Tie.CONSTRAINT])
 
     def _as_many_as_fit(self, ties: dict[Variable, Tie]) -> list[Variable]:
-        """Choose by closeness of tie, but take last the variables that would join independent components."""
+        """Choose the parameters for a collapsed Metropolis update, when there are too many to include them all.
+
+        Those that would mix most slowly given the latent block come first, and any that a deterministic constraint
+        holds are always included. Parameters that independent components of the block share come last, since they would
+        force those components into one Metropolis test.
+        """
         chosen = [variable for variable, tie in ties.items() if tie is Tie.CONSTRAINT]
         others = [variable for variable in ties if variable not in chosen]
         if (block := self._gaussian) and (apart := grouping.count_components(block)) > 1:

@@ -1,4 +1,4 @@
-"""Decides whether a plan needs a pilot run against NUTS."""
+"""Decides whether the Gibbs steps chosen for a model must be compared with joint NUTS in a short pilot run."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,10 @@ from pymc_latent.terms.term import Variable
 
 
 def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool:
-    """Decide whether a plan splits variables that may be correlated, or has sweeps that may be too costly."""
+    """Decide whether joint NUTS might beat the chosen Gibbs steps, so that a pilot run should compare them.
+
+    That is so if the steps update variables separately that may be strongly correlated, or if a sweep may be costly.
+    """
     blocks = [block for entry in assignments for block in entry.blocks]
     gaussian = [block for block in blocks if isinstance(block, GaussianBlock)]
     movable = [v for entry in assignments for v in entry.variables if v.movable and v not in structure.missing]
@@ -40,7 +43,11 @@ def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool
 
 
 def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock], variables: Sequence[Variable]) -> bool:
-    """Decide whether one of the variables shares a mean with a block, and never moves with it integrated out."""
+    """Decide whether a Gaussian block is updated separately from a variable that may be strongly correlated with it.
+
+    Such a variable is one of `variables` that enters the same mean or linear predictor as the block. It does not count
+    if one of `blocks` draws it jointly with the block, or updates it with the block integrated out.
+    """
     structure = block.structure
     together = {v for other in blocks if {*block.drawn} <= {*other.drawn} for v in other.variables}
     priors = {term for variable in block.paths for term in structure.own_terms(variable)}

@@ -1,4 +1,7 @@
-"""The stages of planning that find exact draws. Each returns the blocks that other moves could integrate out."""
+"""The stages of step assignment that give exact Gibbs draws to variables with a standard full conditional.
+
+A stage returns the blocks that it found, so that later stages can update their parameters with them integrated out.
+"""
 
 import contextlib
 from collections.abc import Callable
@@ -30,7 +33,11 @@ _INDICATORS = (Family.CATEGORICAL, Family.BERNOULLI)
 
 
 def paths(planner: Planner) -> list[Block]:
-    """Draw the paths that share a term in one block, with the coefficients that are jointly Gaussian with them."""
+    """Assign `FFBS` steps to the model's Gaussian state paths, and return their blocks.
+
+    Paths that enter a common log-density term are drawn in one block, together with the regression coefficients that
+    are jointly Gaussian with them.
+    """
     structure, alone, drawn = planner.structure, [], []
     candidates = [variable for variable in planner.free if transition_of(structure, variable)]
     for path in candidates:
@@ -45,7 +52,10 @@ def paths(planner: Planner) -> list[Block]:
 
 
 def discrete_states(planner: Planner) -> list[Block]:
-    """Draw each Markov chain jointly. A mixture's indicators are returned too, and get their draw in a later stage."""
+    """Assign `DiscreteFFBS` to each discrete Markov chain, and return the discrete blocks that could be summed out.
+
+    The result also has a block for each vector of mixture indicators, although those get their step in a later stage.
+    """
     structure, blocks = planner.structure, []
     for variable in planner.free:
         if family(variable.rv) is Family.MARKOV_CHAIN:
@@ -66,7 +76,10 @@ def _labels_observations(structure: Structure, variable: Variable) -> bool:
 
 
 def coefficients(planner: Planner) -> list[Block]:
-    """Draw the variables that are Gaussian given the rest, in one block where they are jointly Gaussian."""
+    """Assign `ConjugateNormal` to the variables that are Gaussian given the rest, and return their blocks.
+
+    Variables that are jointly Gaussian are drawn in one block.
+    """
     structure, gaussian, blocks = planner.structure, [], []
     for variable in planner.free:
         if (reason := grouping.why_not_gaussian(structure, variable)) is None:
@@ -99,9 +112,10 @@ def _draw_together(planner: Planner, variables: list[Variable]) -> list[Block]:
 
 
 def _is_small_glm(planner: Planner, block: GaussianBlock) -> bool:
-    """Decide whether a block is a few coefficients of counts or choices, with no unknown scale.
+    """Decide whether a block is a small GLM for counts or choices, which is better left to NUTS.
 
-    NUTS with a dense mass matrix then does as well as a factorisation.
+    It must have few coefficients, and no unknown parameter that enters their prior or multiplies them. NUTS with a
+    dense mass matrix then does as well as a sampler built on a Gaussian approximation.
     """
     small = bool(block.gaussian.pseudo_observations) and limits.REGRESSION.allows(block.gaussian.leaves.size)
     return small and not scales_of(block, [variable for variable in planner.free if variable not in block.variables])
@@ -118,7 +132,10 @@ def _looks_censored(structure: Structure, variable: Variable) -> bool:
 
 
 def _looks_like_a_variance(structure: Structure, variable: Variable) -> bool:
-    """Decide whether a variable is positive, and has a prior that `ConjugateNormal` does not take."""
+    """Screen a variable as a possible conjugate variance or precision, before the full analysis is tried.
+
+    It must have a lower bound of zero, and a prior that is not normal, half-normal, truncated normal or uniform.
+    """
     gaussian = (Family.NORMAL, Family.HALF_NORMAL, Family.TRUNCATED_NORMAL, Family.UNIFORM)
     return bool((variable.lower.value == 0).all()) and family(variable.rv) not in gaussian
 
@@ -129,20 +146,24 @@ def _is_indicator(structure: Structure, variable: Variable) -> bool:
 
 @dataclass(frozen=True)
 class Conditional:
-    """A kind of full conditional of one variable: its step, its block, and a quick test of whether to try the block."""
+    """A family of full conditionals that can be drawn exactly, such as the inverse-gamma, and how to recognise it.
+
+    `move` is the step class that draws from it. `block` derives a variable's conditional, or raises `Declined` if it is
+    not in the family. `may_suit` is a quick test of whether that is worth trying.
+    """
 
     move: Move
     block: Callable[[Structure, Variable], Block]
     may_suit: Callable[[Structure, Variable], bool]
 
     def assign(self, planner: Planner) -> None:
-        """Give the step to each variable without one whose conditional is of this kind."""
+        """Assign this family's exact Gibbs step to each unassigned variable whose full conditional is in the family."""
         for variable in planner.free:
             if self.may_suit(planner.structure, variable):
                 planner.attempt(self.move, [variable], self.block, planner.structure, variable)
 
     def suits(self, structure: Structure, variable: Variable) -> bool:
-        """Decide whether a variable's conditional is of this kind."""
+        """Decide whether a variable's full conditional is in the family, such as inverse-gamma, that `move` draws."""
         try:
             return self.may_suit(structure, variable) and bool(self.block(structure, variable))
         except Declined:
@@ -168,7 +189,7 @@ def has_exact_draw(structure: Structure, variable: Variable) -> bool:
 
 
 def missing_values(planner: Planner) -> None:
-    """Assign `MissingValues`, unless PyMC samples the whole model."""
+    """Assign the step `MissingValues` to impute any missing data, unless PyMC's samplers take the whole model."""
     missing = [variable for variable in planner.unassigned if variable in planner.structure.missing]
     if missing and (planner.assignments or planner.given or not planner.free):
         planner.attempt(MissingValues, missing, each, MissingBlock, planner.structure, missing)

@@ -21,7 +21,11 @@ from pymc_latent.terms.term import Variable
 
 
 def general_moves(planner: Planner) -> None:
-    """Give Metropolis moves to each small group of variables in a model that has exact draws, and NUTS to the rest."""
+    """Assign Metropolis or NUTS to the continuous variables that have no exact or collapsed update.
+
+    If the model already has Gibbs steps, each small group of related variables gets Metropolis moves. All the other
+    variables share one NUTS step.
+    """
     structure, plain, for_nuts = planner.structure, [], []
     for group in grouping.related_groups(structure, list(dict.fromkeys([*planner.movable, *planner.moved_again]))):
         block = sliced_block(structure, group)
@@ -58,9 +62,10 @@ def _obstacle(structure: Structure, group: Sequence[Variable], limit: limits.Lim
 
 
 def _by_nuts(planner: Planner, variables: list[Variable]) -> None:
-    """Assign one NUTS step to the variables, and to each smaller block that shares a term with them.
+    """Assign one NUTS step to the variables, and let it take over smaller Gibbs blocks that are tied to them.
 
-    Such a block gains little from a step of its own, and may be correlated with them.
+    A block is taken over if it shares a log-density term with the variables and has fewer scalars than they do. Such a
+    block gains little from a step of its own, and may be correlated with them.
     """
     structure, size = planner.structure, planner.structure.leaves(variables).size
     terms = {term for variable in variables for term in structure.dependants(variable)}
@@ -80,6 +85,6 @@ def _by_nuts(planner: Planner, variables: list[Variable]) -> None:
 
 
 def add_nuts(planner: Planner, variables: list[Variable]) -> bool:
-    """Assign one NUTS step to the variables, given all the others. Return whether it was accepted."""
+    """Assign one compiled NUTS step to the variables, conditional on all the others. Return whether that was done."""
     prove = partial(ParameterBlock, planner.structure, variables, whole=True)
     return planner.compiled_nuts and bool(planner.attempt(CompiledNUTS, variables, prove))

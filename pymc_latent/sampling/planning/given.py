@@ -31,14 +31,14 @@ def given_steps(step: Any, model: Any, nuts: Mapping[str, Any]) -> list[Any]:
 
 
 def _innermost(steps: Sequence[Any]) -> Iterator[Any]:
-    """Yield the steps, with each scan replaced by the steps inside it."""
+    """Yield the individual steps, replacing wrappers such as `RandomScan` by the steps inside them."""
     for step in steps:
         inner = getattr(step, "steps", None)
         yield from _innermost(flatten_steps(CompoundStep(inner))) if inner else [step]
 
 
 def compiled_parts(steps: Sequence[Any]) -> list[CompiledStep]:
-    """Return our compiled steps among these, and inside any scan among them."""
+    """Return the `CompiledStep`s among `steps`, including those nested in wrappers such as `RandomScan`."""
     return [step for step in _innermost(steps) if isinstance(step, CompiledStep)]
 
 
@@ -48,5 +48,8 @@ def covered(steps: Sequence[Any]) -> set[Any]:
 
 
 def sufficient(steps: Sequence[Any]) -> list[Any]:
-    """Return the steps without those, such as `Interweave`, that only add moves to variables with another step."""
+    """Return the steps that sample some variable fully, dropping those that only speed up mixing.
+
+    `Interweave` is dropped, for example, since each of its variables needs another step too.
+    """
     return [step for step in steps if covered([step])]

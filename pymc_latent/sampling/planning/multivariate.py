@@ -17,10 +17,14 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 def equations(planner: Planner) -> list[Block]:
-    """Draw the coefficient matrices of correlated equations, as one matrix normal or one equation at a time.
+    """Assign exact draws to the coefficient matrices of regressions with correlated errors, as in a VAR.
 
-    A small matrix is left to a general Gaussian block, which can be integrated out, unless its errors have
-    stochastic volatility and its prior has no unknown scale.
+    A matrix is drawn at once if its conditional is matrix normal, and otherwise one equation at a time. Returns the
+    blocks that were assigned.
+
+    A small matrix that is not matrix normal is left for a later stage, which draws all its entries jointly and can
+    integrate them out. The exception is one whose errors have stochastic volatility and whose prior has no unknown
+    scale.
     """
     structure, blocks = planner.structure, []
     for matrix in sorted(planner.free, key=lambda variable: -variable.size):
@@ -43,7 +47,10 @@ def _is_volatile(factors: Factors) -> bool:
 
 
 def static_factors(planner: Planner) -> list[Block]:
-    """Draw static factors and their loadings in turn, where the loadings are many or the factors have volatility."""
+    """Assign alternating Gaussian draws to a static factor model's factors and loadings, and return their blocks.
+
+    This is done only if the loadings are too many for Metropolis moves, or if the factors have stochastic volatility.
+    """
     structure, blocks = planner.structure, []
 
     def draw(variables: list[Variable]) -> list[Block]:
@@ -61,9 +68,10 @@ def static_factors(planner: Planner) -> list[Block]:
 
 
 def interweave(planner: Planner) -> None:
-    """Add moves that rescale and rotate factors together with their loadings.
+    """Add `Interweave` steps, which speed up mixing by rescaling and shearing factors together with their loadings.
 
-    They are not needed where the loadings move with the factors integrated out, and the factors have no volatility.
+    None is added if the loadings are already updated with the factors integrated out, unless the factors have
+    stochastic volatility.
     """
     if planner.free:  # PyMC's NUTS may take the whole model
         return
@@ -80,4 +88,4 @@ def interweave(planner: Planner) -> None:
             continue
         if planner.given.isdisjoint(orbits.variables) and planner.add(Interweave, orbits.variables, [orbits]):
             interwoven.update(orbits.variables)  # loadings can pass for factors themselves
-            planner.notes |= dict.fromkeys([factors.variable, *loadings], "interwoven by scale and rotation moves")
+            planner.notes |= dict.fromkeys([factors.variable, *loadings], "interwoven by moves that rescale and shear")

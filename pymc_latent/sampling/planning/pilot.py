@@ -1,8 +1,8 @@
-"""The pilot run, which chooses between a plan's steps and one joint NUTS where the model's structure cannot tell.
+"""A short pilot run that chooses between Gibbs steps and one joint NUTS, where the model's structure cannot tell.
 
-Each side runs one short chain. The one that has done less work always goes next, until one has enough effective draws
-to be assessed, so the loser costs no more than the winner. Work is counted in operations, and the seed is fixed: a
-model gets the same steps on every machine and in every call.
+Each of the two samplers runs one short chain. The one that has done less work always goes next, until one has enough
+effective draws to be assessed, so the loser costs no more than the winner. Work is counted in arithmetic operations,
+and the seed is fixed, so a model gets the same steps on every machine and in every call.
 """
 
 from collections.abc import Callable, Sequence
@@ -68,10 +68,11 @@ def _pilot_chain(structure: Structure, steps: Sequence[Any]) -> CompiledChain | 
 
 
 class _Score:
-    """The efficiency of one side of a pilot run, measured on its chain in stages that double in length.
+    """The efficiency of one sampler in a pilot run, measured on its chain in stages that double in length.
 
-    `spent` counts all its operations. The rest describes the latest stage: its sweeps (`stage`, 0 while tuning), its
-    least ESS (`effective`), its operations for each effective draw (`cost`), and whether NUTS diverged in it.
+    `spent` counts all its arithmetic operations so far. The other attributes describe the latest stage: its number of
+    sweeps (`stage`, 0 while tuning), its least ESS (`effective`), its operations per effective draw (`cost`), and
+    whether NUTS diverged in it (`diverges`).
     """
 
     def __init__(self, structure: Structure, steps: Sequence[Any]) -> None:
@@ -103,13 +104,19 @@ class _Score:
 
     @property
     def handicap(self) -> float:
-        """A factor on the cost, above 1 for a chain that mixes too slowly for the default number of draws."""
+        """A penalty factor on a sampler's cost per effective draw, for having too low an ESS per sweep.
+
+        It is 1 unless the chain mixes so slowly that the default number of draws would not be enough.
+        """
         return max(1.0, _SLOW * self.stage / self.effective) if self.stage else 1.0
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """The outcome of a pilot run: the rival's `steps` if it has won, else None, and `words` for `explain`."""
+    """The outcome of a pilot run that compared the assigned Gibbs steps with joint NUTS.
+
+    `steps` are the steps with NUTS if they won, and otherwise None. `words` describes the result for `explain`.
+    """
 
     steps: list[Any] | None
     words: str
@@ -154,9 +161,10 @@ def try_against(structure: Structure, steps: Sequence[Any], rival: Callable[[], 
 
 
 def _race(plan: _Score, nuts: _Score) -> None:
-    """Continue whichever side has done less work, until the two can be compared.
+    """Advance the pilot chains of the Gibbs steps (`plan`) and of NUTS until their efficiencies can be compared.
 
-    Once the plan is assessed, NUTS goes on only while it could still prove to be better.
+    The chain that has done less work goes next. Once the Gibbs chain has enough effective draws to be assessed, NUTS
+    goes on only while it could still prove to be better.
     """
     while not (nuts.assessed or nuts.stage >= _LONGEST_NUTS):
         if plan.assessed and nuts.spent > max(plan.spent, _TUNE * plan.cost * plan.handicap):

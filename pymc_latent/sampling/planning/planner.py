@@ -1,4 +1,4 @@
-"""A plan's entries, and the working state in which the stages of planning collect them."""
+"""The record of which step method samples which variables, as it is filled in during automatic step assignment."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ Move = type[CompiledStep]
 
 @dataclass(frozen=True)
 class Assignment:
-    """One entry of a plan: a move, the variables that it samples, and the blocks that it updates in turn."""
+    """The choice of one sampler: a step class `move`, the variables that it samples, and its Gibbs blocks in order."""
 
     move: Move
     variables: tuple[Variable, ...]
@@ -28,7 +28,10 @@ class Assignment:
 
     @property
     def key(self) -> Hashable:
-        """A value that is equal for the same move on the same blocks, when the model is planned again."""
+        """A hashable identifier of this choice of step class and variables.
+
+        It stays the same when steps are assigned again, so that a step which could not be built is not chosen twice.
+        """
         return self.move, *((type(block), frozenset(v.name for v in block.variables)) for block in self.blocks)
 
     @property
@@ -40,9 +43,10 @@ class Assignment:
 
 @dataclass
 class Planner:
-    """A plan in the making: the assignments so far, and the variables that still need one.
+    """The working state of automatic step assignment: the samplers chosen so far, and the variables still without.
 
-    No assignment moves a `given` variable, which has a step of the user's. `given_blocks` are those of such steps.
+    `given` are the variables for which the user passed a step, and no further step is assigned to them. `given_blocks`
+    are the Gibbs blocks of the user's compiled steps.
     """
 
     structure: Structure
@@ -70,7 +74,10 @@ class Planner:
 
     @property
     def gaussian_blocks(self) -> list[GaussianBlock]:
-        """The Gaussian blocks that the plan draws, without the copies that other moves integrate out."""
+        """The blocks of jointly Gaussian variables that the steps assigned so far draw.
+
+        A block is not listed again for a step that only integrates it out to update other variables.
+        """
         blocks = dict.fromkeys(block for entry in self.assignments if not entry.integrated for block in entry.blocks)
         return [block for block in blocks if isinstance(block, GaussianBlock)]
 
@@ -80,7 +87,10 @@ class Planner:
         return [found for variable in self.structure.variables if (found := find_factors(self.structure, variable))]
 
     def add(self, move: Move, variables: Sequence[Variable], blocks: Sequence[Block]) -> list[Block]:
-        """Assign a move to some variables, and return its blocks. If its step has been refused, return no block."""
+        """Assign the step class `move` to some variables, with these Gibbs blocks, and return the blocks.
+
+        If an earlier attempt to build that same step failed, nothing is assigned and the result is empty.
+        """
         entry = Assignment(move, tuple(variables), tuple(blocks))
         if entry.key in self.refusals:
             self.decline(move, variables, self.refusals[entry.key])
@@ -92,7 +102,11 @@ class Planner:
     def attempt(
         self, move: Move, variables: Sequence[Variable], prove: Callable[..., Block | Sequence[Block]], *arguments: Any
     ) -> list[Block]:
-        """Assign a move with the blocks that `prove(*arguments)` builds. If that declines, note why and return none."""
+        """Try to assign the step class `move` to some variables, and return its Gibbs blocks.
+
+        `prove(*arguments)` derives the blocks. If it finds that the model lacks the structure that they need, the
+        reason is recorded for `explain`, nothing is assigned, and the result is empty.
+        """
         try:
             with faults_as_unreadable(Declined):
                 proved = prove(*arguments)
@@ -102,6 +116,6 @@ class Planner:
         return self.add(move, variables, [proved] if isinstance(proved, Block) else proved)
 
     def decline(self, move: Move, variables: Sequence[Variable], reason: object) -> None:
-        """Note, for `explain`, why some variables do not get a move."""
+        """Record why some variables cannot be sampled by the step class `move`, for `explain` to report."""
         if move is not CompiledMetropolis:  # the reason why an exact draw was declined tells the user more
             self.declined |= dict.fromkeys(variables, f"not {move.__name__}: {reason}")

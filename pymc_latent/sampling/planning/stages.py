@@ -14,7 +14,12 @@ from pymc_latent.terms.term import Variable
 
 
 def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ...]:
-    """Complete a plan whose `paths` have been found, and return it. A stage takes only variables without a step."""
+    """Choose a sampler for every remaining variable, once the Gaussian state paths have theirs.
+
+    `paths` are those paths' Gibbs blocks. The stages run in order of preference, and each takes the variables that
+    earlier ones left: exact draws and collapsed updates, and then plain Metropolis or NUTS. Returns all the
+    assignments.
+    """
     # The parameters of paths and regimes mix so slowly given those that a collapsed move beats their own exact draw.
     collapse(planner, paths)
     free_held_parameters(planner)
@@ -38,7 +43,10 @@ def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ..
 
 
 def _repeat_slow_paths(planner: Planner) -> None:
-    """Update a multi-state path and its parameters twice a sweep, where augmentation slows its mixing."""
+    """Update a latent path and its parameters twice in each sweep, if data augmentation slows their mixing.
+
+    This applies to a path with a state vector of more than one dimension, and without stochastic volatility.
+    """
     slow: set[Variable] = set()
     for block in planner.gaussian_blocks:
         is_augmented = block.auxiliaries or (block.gaussian.pseudo_observations and not block.whitened)

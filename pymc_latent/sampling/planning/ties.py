@@ -1,4 +1,4 @@
-"""Finds how closely a variable is tied to a block, from where it enters the block's density."""
+"""Ranks parameters by how slowly they would mix given a latent block, from where they enter its density."""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -15,7 +15,10 @@ Latent = GaussianBlock | EquationsBlock | RegimeBlock  # the blocks that can be 
 
 
 class Tie(IntEnum):
-    """How a variable enters a block's density, in order from the tie that slows Gibbs sampling most."""
+    """The way in which a parameter enters a latent block's density, which says how slowly it mixes given the block.
+
+    Lower values mix more slowly, and so gain more from an update with the block integrated out.
+    """
 
     CONSTRAINT = 0  # a deterministic constraint holds it: given the block, it cannot move at all
     SCALE = 1  # it enters the block's prior, or multiplies the block
@@ -24,7 +27,7 @@ class Tie(IntEnum):
 
 
 def entering(nodes: Sequence[Expr], variables: Sequence[Variable]) -> list[Variable]:
-    """Return the variables on which any of the graph nodes depends."""
+    """Return those of `variables` on which at least one of the expressions `nodes` depends."""
     if not variables:
         return []
     graph = variables[0].leaves.graph
@@ -34,12 +37,16 @@ def entering(nodes: Sequence[Expr], variables: Sequence[Variable]) -> list[Varia
 
 
 def priors_of(block: Latent) -> list[Expr]:
-    """Return the graph nodes of the prior log-density of the variables that a block draws."""
+    """Return the expressions that make up the prior log-density of a block's latent variables."""
     return [term.density.nodes for variable in block.drawn for term in block.structure.own_terms(variable)]
 
 
 def scales_of(block: Latent, variables: Sequence[Variable]) -> list[Variable]:
-    """Return the variables that enter a block's prior or multiply it. Any parameter of a discrete state counts."""
+    """Return those of `variables` that enter a latent block's prior or multiply it, as a scale or a loading does.
+
+    These mix slowly given the block. If the block is discrete, all the variables in its likelihood or its transition
+    probabilities are returned.
+    """
     if isinstance(block, RegimeBlock):
         return entering([block.log_weights, block.switching.table], variables)
     slopes: list[Expr] = []
@@ -52,7 +59,11 @@ def scales_of(block: Latent, variables: Sequence[Variable]) -> list[Variable]:
 
 
 def ties_to(block: Latent, variables: Sequence[Variable]) -> dict[Variable, Tie]:
-    """Return the tie of each of the variables that enters a block's density, the closest first."""
+    """Classify the variables by how they enter a latent block's density, listing first those that mix most slowly.
+
+    Each `Tie` says whether the variable is held by a deterministic constraint, acts as a scale of the block, is added
+    to it in a mean, or enters only a noise variance. Variables that do not enter the density are left out.
+    """
     ties = dict.fromkeys(scales_of(block, variables), Tie.SCALE)
     if not isinstance(block, RegimeBlock):
         for tie, nodes in ((Tie.MEAN, block.gaussian.rows.residual), (Tie.NOISE, block.nodes)):

@@ -18,11 +18,13 @@ _FARTHEST_LOG = 70.0  # the same limit, where that scale is logarithmic
 
 
 class Coordinates:
-    """One variable's entries, with the log-densities along each that are used to choose a chain's start.
+    """One variable's scalar entries, with the log-densities along each that are used to choose a chain's start.
 
-    `prior`, `likelihood` and `conditional` (the full conditional) are lists of `Profile`s, empty where there are none.
-    A *location* is free to take either sign. Any other continuous variable is treated as a *scale*, on its
-    unconstrained axis. Where the variable stands for several of the model's, those are its `members`.
+    `prior`, `likelihood` and `conditional` (the full conditional) give those log-densities as lists of `Profile`s,
+    which are empty where they are not available. A variable that can take either sign is treated as a *location*. Any
+    other continuous variable is treated as a *scale*, and is searched in unconstrained coordinates.
+
+    The variable may be an artificial one that shifts several model variables together. Those are then its `members`.
     """
 
     def __init__(self, structure: Structure, variable: Variable, members: Sequence[Variable] = ()) -> None:
@@ -55,7 +57,10 @@ class Coordinates:
             state[transform.leaves] = state.evaluate(transform.backward)
 
     def bounds(self, state: State) -> Floats:
-        """Return the lower and upper bounds of the variable's entries in a state: (2, entries)."""
+        """Return the lower and upper bounds of the variable's entries at `state`, in an array of shape (2, entries).
+
+        They are infinite for a discrete variable, and for one that is handled in unconstrained coordinates.
+        """
         variable = self.variable
         if variable.transform or not variable.continuous:
             return np.array([[-np.inf], [np.inf]]).repeat(self.leaves.size, axis=1)

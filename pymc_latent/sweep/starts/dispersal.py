@@ -97,7 +97,7 @@ class Dispersal:
                 self._offer(state, c.variable, quantiles(np.full(c.leaves.size, extreme)))
 
     def _offer(self, state: State, variable: Variable, values: Floats) -> None:
-        """Set a variable to these values, unless that makes one of the finite log-density terms non-finite."""
+        """Set a variable's starting values, unless they make a log-density term non-finite that was finite before."""
         totals, leaves = self._roles.totals[variable], variable.leaves.ravel()
         old, possible = state[leaves], np.isfinite(evaluate_or_nan(state, totals))
         state[leaves] = values
@@ -105,10 +105,11 @@ class Dispersal:
             state[leaves] = old
 
     def _draw_continuous(self, chain: "_PendingStart") -> None:
-        """Draw a chain's starting scales, then jitter the random effects by them, and then draw the locations.
+        """Draw a chain's starting values of the continuous variables: scales, then random effects, then locations.
 
-        A variance that starts too large shrinks within a few sweeps, but one that starts too small holds its effects
-        at zero, and they hold it there. So the scales walk while the effects are as rough as the data.
+        A variance that starts too large shrinks within a few sweeps. One that starts too small holds its random effects
+        near zero, and they in turn keep it small. So while the scales' starts are searched for, the effects are
+        jittered as widely as the data vary. The effects are then jittered afresh, by no more than their new prior sd.
         """
         state, near, widest = chain.state, chain.state.copy(), self._widest_jitter(chain.centre)
         for effect in self._roles.effects:
@@ -151,9 +152,10 @@ class Dispersal:
                     climb(c, state, chain.unit(c))
 
     def _widest_jitter(self, centre: State) -> dict[Variable, float]:
-        """Return the largest jitter for each random effect's start.
+        """Return the largest amount by which each random effect's starting value may be jittered.
 
-        It is one, or the data's root mean square residual if that is larger and the effect enters only means.
+        It is 1 by default. For an effect that enters only the means of Gaussian terms, it is the root mean square of
+        the data's residuals at `centre`, if that is larger.
         """
         observed = set(self._structure.model.observed_RVs)
         rows = Rows.join(centre.graph, (t.rows for t in self._structure.terms if t.source in observed and t.rows))
@@ -186,6 +188,9 @@ class _PendingStart:
         return self.tables[c]
 
     def unit(self, c: Coordinates) -> Floats:
-        """Return the shortest step of the uphill search for a location's start, from the width of its prior."""
+        """Return the smallest step of the uphill search for a location parameter's starting value.
+
+        It is a small fraction of 1, or of the width of the prior's central 90% interval if that is less.
+        """
         low, high = (self.tables[c](np.full(c.leaves.size, p)) for p in _CENTRAL)
         return _FINEST * np.minimum(high - low, 1)

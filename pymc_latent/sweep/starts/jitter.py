@@ -78,9 +78,10 @@ def jittered(structure: Structure, base: State, loose: set[Variable], rng: np.ra
 
 
 def can_replace(structure: Structure, state: State, other: State) -> bool:
-    """Return whether `state` is as good a start for a chain as `other`.
+    """Return whether `state` is an acceptable starting point for a chain, in place of the fallback `other`.
 
-    Its density must not be far lower, nor zero in any further term.
+    Its log-density must not be far below that of `other`. Every term of PyMC's log-density that is finite at `other`
+    must be finite at `state` too.
     """
     total, lowest = evaluate_or_nan(state, structure.total), _lowest(structure, other)
     if not (lowest < total < np.inf or total == lowest == -np.inf):

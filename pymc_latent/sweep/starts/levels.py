@@ -1,7 +1,8 @@
-"""Treats the common level of a path, or of a set of random effects, as one more location whose start is dispersed.
+"""Disperses the overall level of a latent path, or of a set of random effects, between the chains' starts.
 
-Each entry is held by its neighbours, and a hierarchical mean by its effects. So a wide prior on their level shows only
-when all of them move together.
+Given its neighbours, one entry of a path can hardly move, and nor can a hierarchical mean given its effects. So
+dispersing one entry at a time would miss a wide prior on their common level. Here that level is treated as one more
+location parameter, which shifts all of them together.
 """
 
 import numpy as np
@@ -56,7 +57,10 @@ def level_of(structure: Structure, variable: Variable, locations: list[Variable]
 
 
 def _shift_in(residual: Expr, leaves: Expr) -> float:
-    """Return the total absolute change in `residual` when all of `leaves` rise by one."""
+    """Return the total absolute change in the residuals when 1 is added to every one of the unknowns `leaves`.
+
+    It measures how strongly a Gaussian prior resists a common shift of those unknowns.
+    """
     state = State(leaves.graph)
     before = state.evaluate(residual)
     state[leaves] += 1

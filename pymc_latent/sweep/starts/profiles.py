@@ -22,7 +22,7 @@ _FEW, _MOST_IN_TURN, _MOST_TERMS = 12, 100, 500_000
 
 
 def coordinates_of(variable: Variable) -> Expr:
-    """Return the graph leaves in which a variable is moved: the unconstrained ones, if it has a transform."""
+    """Return a variable's entries as a flat symbolic vector, in unconstrained coordinates if it has a transform."""
     return (variable.transform.free if variable.transform else variable.leaves).ravel()
 
 
@@ -83,7 +83,10 @@ def profiles(variable: Variable, density: Density) -> list[Profile]:
 
 
 def _kernels(variable: Variable, result: Expr) -> tuple[list[Frame], list[Frame]]:
-    """Return the kernels that compute `result` in two lists: those independent of the variable, and the others."""
+    """Return the compiled routines that evaluate `result` at many values of one variable, as two lists.
+
+    The first computes what does not depend on the variable, and runs once. The second runs for each value.
+    """
     graph, transform = result.graph, variable.transform
     needed = graph.ancestors(result)
     moving = graph.descendants(graph.join([variable.leaves, coordinates_of(variable)]))[needed]

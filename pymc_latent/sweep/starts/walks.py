@@ -27,10 +27,12 @@ _Axis = Callable[[Floats], tuple[Floats, Floats]]
 
 
 def walk_location(c: Coordinates, state: State, drawn: Floats, centre: Floats, unit: Floats) -> None:
-    """Set a location's start by walking uphill from the prior draw `drawn` until a chain would find the mode.
+    """Choose a location parameter's starting value, by moving the prior draw `drawn` uphill if it is too far out.
 
-    Steps are in proportion to the distance from `centre`, down to `unit`. A draw where the likelihood is flat is
-    dropped: a threshold beyond all the data would stay there.
+    The start is written to `state`. It is the first point on the way to a mode of the full conditional from which a
+    chain would find that mode. Steps are proportional to the distance from `centre`, and `unit` sets the smallest. A
+    draw at which the likelihood is flat is not used, since a threshold beyond all the data, for example, would stay
+    there.
     """
     (lower, upper), values, is_flat = c.bounds(state), c.get(state), _on_plateau(c, state, drawn)
     for profile in c.conditional:
@@ -57,11 +59,14 @@ def _on_plateau(c: Coordinates, state: State, drawn: Floats) -> Mask:
 
 
 def walk_scale(c: Coordinates, state: State, drawn: Floats, outermost: Floats) -> Floats:
-    """Walk uphill from a prior draw of a scale, set the scale to the mode found, and return its starting value.
+    """Return a scale parameter's starting value, near the conditional mode that is uphill from a prior draw.
 
-    The start is the draw if that is near the mode, or else a point beside the mode. `outermost` is -1 where no chain
-    has a lower draw, and 1 where none has a higher. All the draws may lie on one side of two modes, so such a chain
-    also walks in from far outside, and takes the mode that it finds there if that is not much lower.
+    The start is the draw `drawn` if that is near the mode, and otherwise a point beside the mode. In `state`, the scale
+    is left at the mode itself.
+
+    `outermost` is -1 where the draw is in the lowest quarter of the prior, 1 where it is in the highest, and otherwise
+    0. All the chains' draws may lie on one side of two modes. So an outermost chain also searches inwards from far
+    outside, and takes the mode that it finds there if its density is not much lower.
     """
     (lower, upper), peak, start = c.bounds(state), c.get(state), drawn.copy()
     first = unconstrained(drawn, lower, upper) - unconstrained(peak, lower, upper)
@@ -99,9 +104,10 @@ def climb(c: Coordinates, state: State, unit: Floats) -> None:
 
 
 def _peak_of(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
-    """Walk each coordinate uphill from `first`, and return its highest point on the axis and the log-density there.
+    """Search uphill from `first` for each coordinate's nearest mode, and return its position and log-density.
 
-    A coordinate whose density is zero all the way gets the axis's origin.
+    Positions are on a search scale, which `axis` maps to the variable's values. A coordinate whose density is zero all
+    the way gets position 0.
     """
     points, heights = _walk(log_density, axis, first)
     highest = heights.max(axis=0)
@@ -109,7 +115,11 @@ def _peak_of(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats
 
 
 def _on_linear_axis(centre: Floats, unit: Floats, lower: Floats, upper: Floats, u: Floats) -> tuple[Floats, Floats]:
-    """Return the values centre + unit sinh(u), and a log weight of zero inside the bounds or -inf outside."""
+    """Map positions u of the search for a location parameter's start to its values, centre + unit sinh(u).
+
+    Equal steps in u are thus longer far from the centre. The second result is added to the log-density: it is zero
+    inside the bounds, and -inf outside.
+    """
     values = centre + unit * np.sinh(u)
     return values, np.where((lower < values) & (values < upper), 0.0, -np.inf)
 
@@ -121,10 +131,11 @@ def _on_unconstrained_axis(origin: Floats, lower: Floats, upper: Floats, u: Floa
 
 
 def _walk(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
-    """Walk independent coordinates uphill from `first`, each until its log-density falls.
+    """Step conditionally independent coordinates uphill from `first`, each until its log-density starts to fall.
 
-    Where the density is zero, a walk heads for the axis's origin. Returns the points and their log-densities, both
-    (steps, coordinates). The log-densities are -inf once a walk has ended.
+    The steps are taken on a search scale, which `axis` maps to the variable's values. Where the density is zero, a
+    coordinate heads for position 0. Returns the positions visited and their log-densities, both of shape (steps,
+    coordinates). A coordinate's log-densities are -inf after it has stopped.
     """
     inwards = np.where(first > 0, -1.0, 1.0)
     values, gains = axis(np.array([first, first + _STEP * inwards, first - _STEP * inwards]))
