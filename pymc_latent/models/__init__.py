@@ -1,10 +1,10 @@
-"""Factories that declare common models in plain PyMC.
+"""Factories: functions that build common time series and regression models in plain PyMC.
 
-A factory adds its variables to the enclosing model, or to a new one, and returns that model; `name=`
-prefixes them. The observations are called `y`, and NaN marks a missing one.
+A factory adds its variables to the enclosing model, or to a new one, and returns that model. `name=` adds a prefix to
+the variables' names. The observations are called `y`, and NaN marks a missing one.
 
-Each parameter is also a keyword, which takes `None` (a weak prior in the data's units), a number or array
-(fixed), a `.dist()` (its prior), or a variable or expression of the enclosing model.
+Each parameter is also a keyword, which takes `None` (a weak prior in the data's units), a number or array (fixed), a
+`.dist()` (its prior), or a variable or expression of the enclosing model.
 """
 
 from pymc_latent.models._autoregression import ar, star

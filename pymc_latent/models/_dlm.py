@@ -118,9 +118,10 @@ def dlm(
 
 
 def _read_loadings(F: Prior, y: Table) -> tuple[Prior, pd.Index | None]:
-    """Return the values and column names of `F` if it is a table of data, and otherwise `F` itself and None.
+    """Split a dynamic linear model's loadings `F` into values and column names, if they are a table of data.
 
-    The column names become the names of the states.
+    The column names become the names of the states. Any other `F`, such as a prior, is returned unchanged, with None
+    for the names.
     """
     if F is None or isinstance(F, Variable | list | tuple) or count_axes(F) != 2:
         return F, None
@@ -151,10 +152,10 @@ def _state_labels(states: Any, columns: pd.Index | None, F: Prior, G: Prior) -> 
 
 
 def _in_state_units(scales: Array, F: Prior, k: int) -> Array:
-    """Convert the scales of the m observed series into scales for the k states, by dividing by the loadings F.
+    """Convert typical magnitudes of the m observed series into those of the k states, to scale default priors.
 
-    If F is not fixed, every state gets the largest series' scale. A state on which no series loads, such as a slope,
-    gets the largest scale of the other states.
+    The conversion divides `scales` by the size of the loadings F. If F is not fixed, every state gets the largest of
+    `scales`. A state on which no series loads, such as a slope, gets the largest scale of the other states.
     """
     loadings, m = fixed_value("F", F), len(scales)
     if loadings is None or loadings.shape[-1:] != (k,) or loadings.size % (m * k) or not loadings.any():
@@ -165,9 +166,10 @@ def _in_state_units(scales: Array, F: Prior, k: int) -> Array:
 
 
 def _system_matrix(name: str, given: Prior, default: Any, dims: tuple[str, ...], time: str) -> Any:
-    """Return the system matrix F or G as a tensor, either constant with `dims` or varying over `time`.
+    """Return a dynamic linear model's matrix F or G as a tensor, from the value or prior `given` by the user.
 
-    Fixed numbers stay a constant, so they are not stored with every draw. Anything else is declared as a parameter.
+    The tensor has the dimensions `dims`, preceded by `time` if it varies over time. A fixed array becomes a PyTensor
+    constant, so that it is not stored with every draw. Anything else is declared as a model parameter.
     """
     shape, timed = dims_shape(dims), dims_shape((time, *dims))
     value = fixed_value(name, given)
@@ -186,7 +188,11 @@ def _system_matrix(name: str, given: Prior, default: Any, dims: tuple[str, ...],
 
 
 def _covariance(name: str, given: Prior, scale: Array, dims: tuple[str, ...]) -> Any:
-    """Declare a noise parameter: a full covariance if `given` is a matrix, and otherwise a variance for each entry."""
+    """Declare the variance parameter of a dynamic linear model's observation noise or state noise.
+
+    It is a full covariance matrix if the user's value or prior, `given`, is a matrix. Otherwise each series or state
+    has its own variance, whose default prior is InverseGamma(1, scale).
+    """
     value = fixed_value(name, given)
     if dims and getattr(given if value is None else value, "ndim", 0) == 2:
         return parameter(name, given, None, dims=(*dims, add_column_dim(dims[0])), domain=_COVARIANCE)

@@ -17,11 +17,14 @@ from pymc_latent.models._sizes import check_lags
 class LaggedSeries:
     """A series split into an autoregression's responses (all but its first `order` values) and their lags.
 
-    Leading NaNs are dropped. A later missing value is both a response and a lag, so PyMC's automatic imputation would
-    make it a parameter of its own distribution. It is declared instead as the flat variable `y_unobserved`. Its
-    likelihood comes from the observed variable `y_equation`, the density of mean - y_unobserved at zero, which equals
-    the density of y_unobserved if the errors are symmetric. A missing value among the first `order` has no equation: it
-    is the variable `y_initial`, with a normal prior that has the data's mean and standard deviation.
+    Leading NaNs are dropped. Later missing values are both responses and lags, so PyMC's automatic imputation would
+    make their distribution depend on themselves. They are instead declared as the free variable `y_unobserved`, with a
+    flat prior. Their density comes from an auxiliary variable, `y_equation`, which is observed to be zero and is
+    centred on their conditional mean minus `y_unobserved`. For symmetric errors, its likelihood equals the
+    autoregression's density of the missing values.
+
+    Missing values among the first `order` have no lags to explain them. They form the variable `y_initial`, whose
+    normal prior has the data's mean and standard deviation.
     """
 
     def __init__(self, y: Table, order: int) -> None:
@@ -42,7 +45,10 @@ class LaggedSeries:
         return self._values[self._positions(order)]
 
     def declare(self) -> TensorVariable:
-        """Add the time dimension and any missing values to the model, and return the lags (rows, order)."""
+        """Add the time dimension and variables for missing values to the model, and return the matrix of lags.
+
+        The matrix has a row for each response, and a column for each lag from 1 to `order`.
+        """
         self.dim = add_dim("time", self.y.rows)
         missing = np.isnan(self._values)
         if not self.order or not missing.any():

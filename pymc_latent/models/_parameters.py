@@ -1,4 +1,7 @@
-"""Turn a factory's keyword (None, numbers, a `.dist()` or an expression) into a model variable."""
+"""Turn the prior or value that a user passes to a function in `pml.models` into a model variable.
+
+The argument may be None for the default prior, numbers, a `.dist()`, or an expression.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,16 +53,18 @@ def parameter(
     keyword: str | None = None,
     ordered: float | None = None,
 ) -> TensorVariable:
-    """Declare the model parameter `name` from the user's keyword `given`, or with the prior `default()` if it is None.
+    """Declare the model parameter `name` from `given`, the prior or value that the user passed for it.
 
-    A `.dist()` becomes a free variable, and a number or an expression becomes a `Deterministic`. An expression of one
-    `.dist()`, such as `2 * pm.Beta.dist(20, 1.5) - 1`, also gets the free variable `{name}_raw`.
+    If `given` is None, the prior is `default()`. A `.dist()` becomes a free variable, and a number or an expression
+    becomes a `Deterministic`. In an expression of one `.dist()`, such as `2 * pm.Beta.dist(20, 1.5) - 1`, that
+    `.dist()` becomes the free variable `{name}_raw`.
 
-    A list that holds priors or None is declared entry by entry, as `{name}_{i}`. `default` must then be a `partial`
-    whose keywords broadcast to the parameter's shape, and each entry gets the list's name as `keyword`.
+    A list that holds priors or None is declared entry by entry, as `{name}_{i}`. `default` must then be a
+    `functools.partial` whose keywords broadcast to the parameter's shape. `keyword` is the name of the user's argument
+    if that differs from `name`, as it does for such an entry.
 
-    If `ordered` is a number, a `.dist()` is constrained to ascending values. If that prior is unbounded, their initial
-    values are spaced over a range of that width.
+    If `ordered` is a number, the entries of a `.dist()` are constrained to ascend. If that prior is unbounded, their
+    initial values are spread over a range of width `ordered`.
     """
     model, shape = pm.modelcontext(None), dims_shape(dims)
     if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
@@ -120,7 +125,10 @@ def refuse_unused(reason: str, **given: Prior) -> None:
 
 
 def fixed_value(name: str, given: Prior) -> Array | None:
-    """Return the keyword value `given` as a float array, or None if it is a prior or an expression."""
+    """Return the value at which the user fixed a parameter, as a float array, or None if it is not fixed.
+
+    `given` is the user's argument for the parameter `name`. It is not fixed if it is None, a prior or an expression.
+    """
     if isinstance(given, Constant):
         given = given.data
     if given is None or isinstance(given, Variable) or _is_mixed(given):

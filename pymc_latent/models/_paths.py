@@ -37,17 +37,20 @@ class FirstState:
 
     @property
     def covariance(self) -> TensorVariable:
-        """The initial state's variance if it is a scalar, and otherwise its covariance matrix or the diagonal."""
+        """The covariance of the initial state: a full matrix if it has one, and otherwise its entries' variances.
+
+        It is zero if the initial state is known exactly.
+        """
         if self.full is not None:
             return self.full
         return pt.constant(0.0, dtype="float64") if self.sd is None else self.sd**2
 
 
 def first_state(name: str, given: Prior, mean: Any, sd: Any, dims: tuple[str, ...] = ()) -> FirstState:
-    """Convert the user's keyword for a path's initial state into a `FirstState`, by default N(mean, sd²).
+    """Return the distribution of a latent path's initial state, from the prior or value `given` by the user.
 
-    A normal prior is absorbed into the path's own distribution. Anything else is declared as a separate parameter, and
-    the path starts exactly at its value.
+    By default it is N(mean, sd²). A normal prior becomes part of the path's own distribution. Anything else is declared
+    as the separate parameter `name`, and the path starts exactly at its value.
     """
     shape = dims_shape(dims)
     if given is None:
@@ -88,9 +91,10 @@ def autoregressive_path(
 
 
 def noise_count(name: str, given: Prior, size: int) -> int:
-    """Count the noise terms, out of `size`, whose variance the keyword `given` does not fix at zero.
+    """Count how many of `size` noise components have a variance that the user has not fixed at zero.
 
-    For a fixed covariance matrix, the count is its rank.
+    `given` is the user's prior or value for the variances. For a fixed covariance matrix, the count is its rank. The
+    count serves to detect a stochastically singular model.
     """
     if (fixed := fixed_value(name, given)) is not None:
         if fixed.ndim == 2 and fixed.shape == fixed.T.shape:
@@ -102,7 +106,7 @@ def noise_count(name: str, given: Prior, size: int) -> int:
 
 
 def has_zero(name: str, given: Prior) -> bool:
-    """Return whether the keyword `given` fixes a scalar variance or standard deviation at zero."""
+    """Return whether `given`, the user's prior or value for a scalar variance or sd, fixes it at zero."""
     return noise_count(name, given, 1) == 0
 
 

@@ -53,9 +53,9 @@ def check_proper(
 ) -> None:
     """Raise a ValueError if flat priors on regression coefficients would make the posterior improper.
 
-    That happens with collinear columns, or with separation in binary or censored data. Each of `terms` is a pair of a
-    prior and its design columns (n, k). `sides` is 1 for a row that only bounds its latent response from below, -1 from
-    above, and 0 for an exact observation.
+    That happens with collinear columns, or with separation in binary or censored data. `terms` maps the name of each
+    coefficient vector to its prior and its design matrix, of shape (n, k). `sides` says what each observation reveals
+    about its latent response: 1 for a lower bound, -1 for an upper bound, and 0 for the exact value.
     """
     terms = {"intercept": (intercept, np.ones((len(y), 1)))} | terms
     flat = {name: columns[:, _flat(prior, columns.shape[1])] for name, (prior, columns) in terms.items()}

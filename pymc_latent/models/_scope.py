@@ -1,4 +1,7 @@
-"""The model in which a factory declares its variables, that model's dimensions, and a record of each factory call."""
+"""Helpers with which the functions in `pml.models` (factories) set up a PyMC model and its dimensions.
+
+Each factory also records its data and options on the model, for forecasts and other results.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,11 +20,12 @@ _RECORDS = "_latent_factory_calls"
 
 @dataclass(frozen=True, eq=False)
 class FactoryCall:
-    """A record of the data and options with which a model factory was called, kept for forecasting and other results.
+    """A record of the data and options with which a function in `pml.models` (a factory) built a model.
 
-    `y` and `X` hold every row that was read, and `y.index` is their time axis, with its type, time zone and frequency.
-    `dim` is the dimension of the rows in the likelihood, which omits any initial lags. `options` holds the arguments
-    that set the model's structure. Parameters are not recorded: even fixed ones are variables of the model.
+    Forecasts and other results use it. `y` and `X` hold the complete data, and `y.index` is their time index, with its
+    type, time zone and frequency. `dim` names the model's dimension for the observations in the likelihood, which omits
+    any that serve only as initial lags. `options` holds the arguments that set the model's structure. Parameters are
+    not recorded, because even fixed ones are variables of the model.
     """
 
     factory: str
@@ -88,7 +92,11 @@ def dims_shape(dims: tuple[str, ...]) -> tuple[int, ...]:
 
 
 def record(factory: str, dim: str, y: Table, X: Table | None = None, **options: Any) -> None:
-    """Store a `FactoryCall` with this factory's data and options on the current model."""
+    """Store on the current model the data and options with which a function in `pml.models` built it.
+
+    Forecasts and other results use this record, a `FactoryCall`. `factory` is the function's name, and `dim` is the
+    dimension of its observations.
+    """
     scope = pm.modelcontext(None)
     X = X if X is not None and X.values.size else None
     call = FactoryCall(factory, scope.prefix, dim, y, X, options)
@@ -99,22 +107,24 @@ def record(factory: str, dim: str, y: Table, X: Table | None = None, **options: 
 
 
 def factory_calls(model: pm.Model) -> tuple[FactoryCall, ...]:
-    """Return the records of the factory calls that built `model`, in order."""
+    """Return the recorded data and options of each `pml.models` function call that built `model`, in order."""
     return getattr(model.root, _RECORDS, ())
 
 
 def copied_calls(model: pm.Model) -> tuple[FactoryCall, ...]:
-    """Return the factory calls that `model` inherited by being copied, as by `model.copy()`, `pm.do` or `pm.observe`.
+    """If `model` is a copy, return the records of the `pml.models` function calls that built its original.
 
-    The copy's data and variables may differ from those that the records describe.
+    Copies come from `model.copy()`, `pm.do` or `pm.observe`, for example. A copy's data and variables may differ from
+    those that the records describe.
     """
     tagged = (call for variable in _tagged(model.root) for call in getattr(variable.tag, _RECORDS, ()))
     return tuple(call for call in dict.fromkeys(tagged) if call not in factory_calls(model))
 
 
 def _tagged(model: pm.Model) -> list[Any]:
-    """Return the variables whose tags carry the factory records: the random variables and their value variables.
+    """Return the variables that are tagged with the record of how a function in `pml.models` built the model.
 
-    Both kinds are tagged because copying a model may rebuild or replace some of either.
+    Copying a PyMC model drops its attributes but keeps its variables' tags, so the tags let a copy be recognised. Both
+    the random variables and their value variables are tagged, because copying may rebuild or replace some of either.
     """
     return [*model.basic_RVs, *(value for value in model.rvs_to_values.values() if value not in model.data_vars)]

@@ -20,10 +20,12 @@ from pymc_latent.models._scope import dims_shape
 
 
 def stationary_coefficients(name: str, given: Prior, default: Any, dim: str) -> TensorVariable:
-    """Declare the coefficients of a stationary autoregression.
+    """Declare the coefficients of an autoregression, with their prior confined to the stationary region.
 
-    A normal prior with several lags is sampled through the partial autocorrelations, so the sampler never leaves the
-    stationary region, however little of the prior's mass lies in it. With one lag it is truncated.
+    With one lag, a normal prior is truncated to (-1, 1). With several lags, it is sampled through the partial
+    autocorrelations, so the sampler never leaves the stationary region, however little of the prior's mass lies in it.
+    If `given` is None and there are several lags, the partial autocorrelations are uniform. Any other prior is
+    restricted by a `pm.Potential`.
     """
     (order,) = dims_shape((dim,))
     if fixed_value(name, given) is not None:

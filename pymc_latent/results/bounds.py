@@ -14,7 +14,10 @@ from pymc_latent.reading.variables import read_variable
 
 
 def narrows_support(translator: Translator, model: Any, rv: Any) -> bool:
-    """Return whether the transform of `rv` may exclude values that its distribution allows, as `ordered` does."""
+    """Return whether the PyMC transform of `rv` may exclude values that its distribution allows.
+
+    The `ordered` transform does so, for example. Such a transform truncates the prior without renormalising it.
+    """
     transform, default = model.rvs_to_transforms.get(rv), default_transform(rv)
     if transform is None:
         return False

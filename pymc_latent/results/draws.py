@@ -17,10 +17,12 @@ from pymc_latent.terms.term import Variable
 
 
 class Runner:
-    """A callable that evaluates part of the expression graph for given values of its inputs.
+    """A callable that evaluates some of a model's expressions, and runs compiled kernels, at given values.
 
-    Each call assigns the values to `leaves`, computes the graph nodes `reads`, runs the kernels `frames`, and returns a
-    status. The results are in `state`. Nodes added to the graph after the runner was created are not available.
+    It is built once and then called at each posterior draw or other parameter value. A call assigns its argument to the
+    expression-graph inputs `leaves`, computes the expressions `reads`, and runs the kernels `frames`, such as a Kalman
+    filter. It returns a status code, which is `OK` unless a kernel failed. `state[expr]` then gives the value of a
+    computed expression. Expressions created after the runner are not available.
     """
 
     def __init__(
@@ -43,11 +45,12 @@ class Runner:
 
 
 class Fitted:
-    """A posterior joined to the parsed structure of its model, for evaluating expressions at each draw.
+    """A model together with its posterior draws, for evaluating the model's expressions at each draw.
 
-    By default every variable is taken as the model declares it. If `uncentred` names only some variables, the shocks of
-    any other non-centred path are replaced by the path that they generate. Such a path has no stored draws, so it can
-    only be integrated out.
+    By default every variable is taken as the model declares it. `uncentred` concerns latent paths in non-centred form,
+    where the free variable holds the shocks and the path is computed from them. If it is given, only the shock
+    variables that it names stay as they are. Every other one is replaced by the path that it generates, so that a
+    filter can integrate that path out. The posterior has no draws for such a path, so it cannot be evaluated.
     """
 
     def __init__(self, idata: Any, model: Any, uncentred: Iterable[str] | None = None) -> None:
@@ -81,15 +84,20 @@ class Fitted:
         return np.hstack(columns)
 
     def inputs(self, reads: Expr) -> tuple[Expr, Floats]:
-        """Return the graph leaves of the variables on which the nodes `reads` depend, and their posterior draws."""
+        """Find the random variables that the expressions `reads` depend on, and return their posterior draws.
+
+        The result is a pair: the expression-graph inputs that hold the variables' entries, and the draws of those
+        entries, with shape (chains * draws, entries).
+        """
         needed = reads.graph.ancestors(reads)
         used = [v for v in self.structure.variables if np.isin(v.leaves.ids, needed).any()]
         return self.structure.leaves(used), self.draws(used)
 
     def states(self, reads: Expr, frames: Sequence[Frame] = ()) -> Iterator[State]:
-        """Yield the graph's values at each posterior draw, after computing the nodes `reads` and running `frames`.
+        """Evaluate the expressions `reads` at each posterior draw, and yield the `State` that holds their values.
 
-        The same `State` object is overwritten for every draw.
+        The compiled kernels `frames`, such as a Kalman filter, are then run at the same draw, before the yield. The
+        same `State` object is overwritten for every draw.
         """
         leaves, draws = self.inputs(reads)
         runner = Runner(leaves, reads, frames)

@@ -1,4 +1,4 @@
-"""Access to the posterior draws of a factory's variables, for results such as impulse responses."""
+"""Access to the posterior draws of a ready-made model from `pml.models`, as impulse responses need."""
 
 import datetime
 from typing import Any
@@ -20,7 +20,11 @@ DRAWS = ("chain", "draw")
 
 
 def find_call(model: pm.Model, name: str | None, *factories: str) -> FactoryCall:
-    """Return the record of the call to one of `factories` that built `model`. `name` chooses among several calls."""
+    """Return the recorded data and options of the `pml.models` function call that built `model`.
+
+    `factories` names the acceptable functions, such as "var". If the model holds several such calls, `name` chooses one
+    by the prefix of its variables. A ValueError is raised unless exactly one matches.
+    """
     calls = [call for call in factory_calls(model) if call.factory in factories]
     copied = [call for call in copied_calls(model) if call.factory in factories]
     for call in copied:
@@ -51,10 +55,10 @@ def _matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
 
 
 def _rows_at(stored: pd.Index, rows: pd.Index, time: Any) -> Any:
-    """Return the rows of a result's time coordinate `stored` that the user's selection `time` refers to.
+    """Return the positions in a result's time coordinate, `stored`, that the user's selection `time` refers to.
 
-    A result stores periods by their start and zoned times in UTC, so `stored` is first converted back to the type of
-    the data's own index, `rows`.
+    A result stores pandas periods as their start times, and time-zone-aware times in UTC. The user selects by the
+    labels of the original data, so `stored` is first converted back to the type of the data's index, `rows`.
     """
     if isinstance(stored, pd.DatetimeIndex) and isinstance(rows, pd.PeriodIndex):
         stored = stored.to_period(rows.freq)
@@ -78,9 +82,10 @@ def _is_stored_label(label: Any, stored: pd.DatetimeIndex) -> bool:
 
 
 class FactoryFit:
-    """The draws of one factory's parameters and time-varying variables, looked up by their unprefixed names.
+    """The draws of a ready-made model from `pml.models`, looked up by variable name without its prefix.
 
-    Parameters come from the posterior. Time-varying variables come from `group`, at the rows that `time` selects.
+    Parameters come from the posterior. Time-varying variables come from the group `group` of `idata`, such as
+    "predictions", at the times that `time` selects.
     """
 
     def __init__(

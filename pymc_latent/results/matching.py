@@ -1,4 +1,4 @@
-"""Checks that a result and a model belong together, since a saved result does not hold its model."""
+"""Checks that posterior draws come from the model they are used with, which a saved result does not hold."""
 
 import json
 from collections.abc import Callable, Sequence
@@ -91,7 +91,11 @@ def changed_data(groups: Groups, model: Any, value: Callable[[Any], Any]) -> str
 
 
 def lost_record(call: FactoryCall) -> str:
-    """Return the error message for a copy of a factory's model, which lacks the record of the factory's call."""
+    """Return the error message for using a copy of a model from `pml.models` where the original is needed.
+
+    The original holds a record of its data and lags. A copy, as from `model.copy()`, `pm.do` or `pm.observe`, cannot
+    use it.
+    """
     return (
         f"This model is a copy of one that the `{call.factory}` factory built, as from `model.copy()`, `pm.do` or "
         "`pm.observe`, and a copy lacks the factory's record of its data and lags. Use the factory's own model. "

@@ -74,5 +74,8 @@ def factor_volatility(
 
 
 def _first_positive(y: Table) -> Any:
-    """Return the first column of `y` that is positive throughout, as prices are, or else the first column."""
+    """Return the column of `y` to test for being prices passed by mistake for returns.
+
+    It is the first column that is positive throughout, or the first column if there is no such one.
+    """
     return y.values[:, (~(y.values <= 0).any(axis=0)).argmax()]

@@ -44,11 +44,13 @@ def check_distinct(y: Table) -> None:
 
 
 class LaggedVectors:
-    """Several series (n, m) split into a VAR's responses (all but the first `lags` rows) and their lags.
+    """A multivariate series of shape (n, m), split into a VAR's responses and their lagged values.
 
-    The lags of row t are laid out as (y[t-1], ..., y[t-lags]).
+    The responses are all but the first `lags` time points. The regressors at time t are laid out as (y[t-1], ...,
+    y[t-lags]).
 
-    Missing values are variables, as in `LaggedSeries`: `y_initial` among the first rows, and then `y_unobserved`.
+    Missing values become free variables of the model: `y_initial` for those in the first `lags` time points, and
+    `y_unobserved` for the later ones. `LaggedSeries` does the same for a single series.
     """
 
     def __init__(self, y: Table, lags: int) -> None:
@@ -90,20 +92,25 @@ class LaggedVectors:
         self._gaps = gaps
 
     def times(self, B: Any) -> Any:
-        """Return the product (rows, m) of the lagged values and the coefficient matrix B.
+        """Return the autoregressive part of a VAR's mean, (y[t-1], ..., y[t-lags]) B, for every response time t.
 
-        The observed lags form a constant matrix. Missing values are added only to the rows that have them as lags.
+        The result has shape (times, m). The observed lags form a constant matrix. The contribution of imputed missing
+        values is added separately, only at the times that have them as lags.
         """
         lags = np.hstack(self.lagged(self._values))
         product, rows = pt.dot(np.nan_to_num(lags), B), np.flatnonzero(np.isnan(lags).any(axis=1))
         return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B) if rows.size else product
 
     def observe(self, declare: Any, mean: Any, dims: tuple[str, str]) -> None:
-        """Declare the VAR's likelihood, given the conditional `mean` (rows, m).
+        """Declare the VAR's likelihood, given its conditional `mean`, which has shape (times, m).
 
-        `declare(name, mean, rows, **keywords)` must create a variable for the selected rows whose distribution is
-        symmetric around `mean`. Complete rows are observed directly. Rows with missing values enter through
-        `y_equation`, the density of mean - y at zero; adding a predictive draw of it to the row gives a new draw of y.
+        The callback `declare(name, mean, rows, **keywords)` must create a variable for the time points `rows`, with a
+        distribution that is symmetric around `mean`.
+
+        Time points with complete data are observed directly. Those with missing values get their density from an
+        auxiliary variable, `y_equation`, which is centred on mean - y and observed to be zero. By symmetry, its
+        likelihood is the density of y. In predictive sampling, a draw of `y_equation` is added to y, which gives a new
+        draw around the mean.
         """
         whole = ~np.isnan(self.y.values).any(axis=1)
         if whole.all():

@@ -176,9 +176,11 @@ def _shrinkage_prior(prior: str, tightness: Prior, means: Array, noise: Array, c
 
 
 def _weak_prior(name: str, given: Prior, width: Any, noise: Array, cov: Any, dims: tuple[str, ...]) -> Any:
-    """Declare a VAR's intercept or exogenous coefficients, by default normal with sd `width` times that of the errors.
+    """Declare a VAR's intercept or the coefficients of its exogenous regressors, with a weak default prior.
 
-    Given the error covariance `cov`, the default is the conjugate N(0, width² cov).
+    The default is normal with mean zero and standard deviation `width * noise`, where `noise` holds each equation's
+    residual standard deviation. If the error covariance `cov` is passed, the default is instead the conjugate N(0,
+    width² cov).
     """
     if given is None and cov is not None:
         given = width * pm.MvNormal(f"{name}_raw", np.zeros(noise.size), cov, dims=dims)

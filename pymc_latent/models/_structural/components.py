@@ -104,10 +104,10 @@ def cycle_prior(cycle: Any, period: Prior, rows: pd.Index) -> Prior:
 
 
 def _usual_periods(rows: pd.Index) -> tuple[float, float]:
-    """Return default bounds, in rows, on the period of a stochastic cycle.
+    """Return default lower and upper bounds on the period of a stochastic cycle, in time steps.
 
-    For monthly to annual data they are 1.5 and 12 years, as for a business cycle. Otherwise they run from 2 rows to
-    half the length of the series.
+    `rows` is the data's time index. For monthly to annual data the bounds are 1.5 and 12 years, as for a business
+    cycle. Otherwise they are 2 time steps and half the length of the series.
     """
     dates = as_dates(rows)
     if dates is not None and len(dates) > 1:

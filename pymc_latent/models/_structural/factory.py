@@ -193,9 +193,10 @@ def structural(
 
 
 def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any) -> tuple[Observations, Table]:
-    """Read a structural model's observations and regressors, inserting a missing row for each skipped date.
+    """Read a structural model's observations and regressors, adding a missing observation for each absent date.
 
-    `period` is the seasonal period that determines the calendar, and `sizes` holds `trials` and `exposure`.
+    `period` is the seasonal period, from which the expected dates are inferred: a period of 5, for example, implies
+    weekdays only. `sizes` holds the user's binomial `trials` and count `exposure`.
     """
     size = sizes.pop(SIZES.get(family, ""), None)
     refuse_unused(f"with family={family!r}", **sizes)
@@ -205,7 +206,11 @@ def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any)
 
 
 def scales_of(observations: Observations, X: Table, seasons: list[Season], selects: bool) -> tuple[Scales, Any]:
-    """Return the statistics that scale a structural model's default priors, and its coefficients' prior sds (k,)."""
+    """Return the data summaries that scale a structural model's default priors, and the regression's prior sds.
+
+    The second result has shape (k,), with a standard deviation for the coefficient of each column of `X`. `selects`
+    says whether the model has spike-and-slab variable selection.
+    """
     y, least = observations.linked, _COUNT_SPREAD if observations.are_counts else 0.0
     # Differencing at its period removes a dummy season. A harmonic season is smooth or short, and is left in.
     lags = (1, *(int(season.period) for season in seasons if season.harmonics is None))

@@ -25,10 +25,10 @@ from pymc_latent.models._structural.components import Scales, variance
 
 @dataclass(frozen=True)
 class Season:
-    """The specification of one seasonal component.
+    """The specification of one seasonal component of a structural time series model.
 
-    `period` is in rows. `harmonics` is the number of sine and cosine pairs, or None for dummy effects. `fixed` says
-    that its variance is zero, so the pattern never changes.
+    `period` is in time steps. `harmonics` is the number of sine and cosine pairs, or None for dummy effects. `fixed`
+    says that the variance of the component's shocks is zero, so the pattern never changes.
     """
 
     period: float
@@ -48,15 +48,15 @@ class Season:
 
     @property
     def angles(self) -> Array:
-        """The frequency of each seasonal harmonic, in radians per row."""
+        """The frequency of each seasonal harmonic, in radians per time step."""
         return 2 * np.pi * np.arange(1, (self.harmonics or 0) + 1) / self.period
 
     @property
     def drift_share(self) -> float:
         """The default prior scale of the seasonal variance, as a fraction of the variance of the differenced series.
 
-        A dummy effect receives one shock per period. Harmonics receive period * harmonics, so their scale is divided by
-        that.
+        Over one period, a dummy effect receives one shock, whereas a trigonometric season accumulates period *
+        harmonics shocks. The trigonometric scale is divided by that number, so that both forms drift at a similar rate.
         """
         return defaults.STATE_SHARE / (self.period * self.harmonics if self.harmonics else 1)
 
@@ -109,9 +109,10 @@ def _read_season(period: Any, harmonics: Any, fixed: bool) -> Season:
 
 
 def calendar_period(seasons: list[Season]) -> float | None:
-    """Return the seasonal period from which the data's calendar is inferred, as 5 implies weekdays only.
+    """Choose the seasonal period that is used to infer which dates the data should contain.
 
-    It is the shortest whole period, or the shortest of all if none is whole, or None without seasons.
+    For example, a period of 5 implies weekdays only, so weekends do not count as missing. The choice is the shortest
+    whole-number period, or the shortest of all if none is a whole number. It is None if there are no seasons.
     """
     period = min((season.period for season in seasons), key=lambda p: (p % 1 > 0, p), default=None)
     return int(period) if period and not period % 1 else period

@@ -35,8 +35,10 @@ class Part:
 class UnconstrainedDraws:
     """The posterior draws of some variables in unconstrained coordinates, and the map back to the variables.
 
-    `draws` (chain, draw, coordinates) holds values of the graph inputs `leaves`. The kernels `frames` compute the
-    variables from those inputs, and `log_jacobian` is the graph node of that map's log Jacobian determinant.
+    Bridge sampling works in these coordinates. `draws` has shape (chain, draw, coordinates), and `parts` says which
+    coordinates belong to each variable. To evaluate the model at a point, assign the point to the expression-graph
+    inputs `leaves` and run the compiled kernels `frames`, which set the variables to their constrained values.
+    `log_jacobian` is the expression for that map's log Jacobian determinant.
     """
 
     def __init__(self, fit: Fitted, variables: Sequence[Variable]) -> None:

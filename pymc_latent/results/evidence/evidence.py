@@ -84,7 +84,10 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
 
 
 def _r_hat(draws: Floats) -> float:
-    """Return the largest R-hat over the coordinates of `draws`, with each chain split in half so that one suffices."""
+    """Return the largest R-hat over the parameters in `draws`, which has shape (chain, draw, parameters).
+
+    Each chain is split in half first, so R-hat is defined even for a single chain.
+    """
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
     return max(float(az.rhat(halves[..., k])) for k in range(draws.shape[-1]))
@@ -156,7 +159,12 @@ class _Integrated:
 
 
 def _regime_block(paths: Paths, variable: Variable, taken: set[Term]) -> RegimeBlock:
-    """Return the block that sums out a discrete variable, which must share no term with a path or with `taken`."""
+    """Prepare to sum a discrete variable, such as Markov regimes, out of the marginal likelihood.
+
+    The sum is done separately from the other integrals. A ValueError is therefore raised if a log-density term that
+    depends on the variable also depends on a Gaussian latent path, or is in `taken`, the terms that other sums and
+    integrals already cover.
+    """
     structure = paths.structure
     taken = taken.union(*(structure.dependants(path) for path in paths.gaussian))
     try:
@@ -170,9 +178,12 @@ def _regime_block(paths: Paths, variable: Variable, taken: set[Term]) -> RegimeB
 
 
 def _gaussian_block(paths: Paths, taken: set[Term]) -> GaussianBlock | None:
-    """Return the block to integrate out exactly: the Gaussian paths, and coefficients jointly Gaussian with them.
+    """Choose the jointly Gaussian variables that the marginal likelihood integrates out in closed form.
 
-    Coefficients are added greedily, the largest variable first, unless they enter one of the terms `taken`.
+    They are the linear Gaussian latent paths, and any coefficients that are jointly Gaussian with them. Coefficients
+    are added greedily, the largest variable first, to leave few dimensions to bridge sampling. A variable is skipped if
+    it appears in `taken`, the log-density terms that other sums and integrals already cover. Return None if no variable
+    qualifies.
     """
     structure = paths.structure
     block = exact_block(structure, paths.gaussian) if paths.gaussian else None
@@ -186,7 +197,11 @@ def _gaussian_block(paths: Paths, taken: set[Term]) -> GaussianBlock | None:
 
 
 def _require_few(paths: Paths, parameters: list[Variable]) -> None:
-    """Raise a ValueError if the remaining `parameters` are too many for bridge sampling, or have no density."""
+    """Raise a ValueError if bridge sampling cannot handle the `parameters` that were not integrated out.
+
+    That is so if they have more than 100 entries in all. It is also so if a noise variance of zero leaves them without
+    a joint density.
+    """
     size = sum(variable.size for variable in parameters)
     held = [variable for variable in paths.declined if variable in paths.structure.constrained]
     if size > _MOST_COORDINATES or held:

@@ -16,12 +16,21 @@ from pymc_latent.terms.term import Term
 
 
 def _scored(errors: Floats, variances: Floats) -> Floats:
-    """Stack the normal log-densities of standardised forecast errors, given their variances, on those errors."""
+    """Return the normal log-densities of one-step forecast errors, together with the standardised errors.
+
+    `errors` have already been divided by the square roots of their `variances`. The result has shape (..., 2,
+    observations), with the log-densities first.
+    """
     return np.stack([-0.5 * (errors**2 + np.log(variances) + LOG_2PI), errors], axis=-2)
 
 
 def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
-    """Return one-step log-densities and standardised errors (draws, 2, entries) for each term observing a block."""
+    """Return the Kalman filter's one-step-ahead log-densities and standardised errors, at each posterior draw.
+
+    `block` holds the linear Gaussian latent paths that are integrated out. The result has an array of shape (draws, 2,
+    observations), with the log-densities first, for each observed variable that depends on those paths. Its keys are
+    those variables' log-density terms.
+    """
     graph, rows = fit.structure.graph, block.gaussian.rows
     # Naming a method that draws paths gets the general filter for a single state too.
     marginal = GaussianTarget(block.components[0], "durbin-koopman", density=False)
@@ -45,7 +54,12 @@ def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
 
 
 def block_places(block: GaussianBlock) -> dict[Term, Floats]:
-    """Return the system, state and turn (3, entries), as in `Places`, for each term observing a block's paths."""
+    """Return where each observation of the Gaussian latent paths in `block` comes in the Kalman filter's order.
+
+    This serves to check that no prediction conditions on a later observation. Each observed variable's log-density term
+    maps to an array of shape (3, observations). Its rows are the fields of `Places`: which independent filter processes
+    the observation, the time of the latest state on which it depends, and its position in that filter's sequence.
+    """
     places = np.full((3, len(block.gaussian.rows)), np.nan)
     for system, layout in enumerate(block.layouts):
         places[:, layout.rows] = np.full(layout.rows.size, system), row_times(layout), np.arange(layout.rows.size)
@@ -53,7 +67,11 @@ def block_places(block: GaussianBlock) -> dict[Term, Floats]:
 
 
 def _by_term(block: GaussianBlock, values: Floats) -> dict[Term, Floats]:
-    """Split an array whose last axis runs over a Gaussian block's rows into one array for each observing term."""
+    """Split an array of results for all observations of some Gaussian latent paths by observed variable.
+
+    The last axis of `values` runs over the scalar observations of the paths in `block`. The keys of the result are the
+    observed variables' log-density terms.
+    """
     found, start = {}, 0
     for term in block.gaussian.terms:
         if term.rows is not None and not (term.transition and term.source in (v.rv for v in block.paths)):
@@ -62,9 +80,10 @@ def _by_term(block: GaussianBlock, values: Floats) -> dict[Term, Floats]:
 
 
 def filter_likelihood(fit: Fitted, term: Term) -> Floats:
-    """Return a `KalmanLikelihood`'s one-step log-densities and standardised errors (draws, 2, entries).
+    """Return the one-step-ahead log-densities and standardised errors of an observed `KalmanLikelihood`.
 
-    Each series is predicted from the past and from the series before it. A missing value gives NaN.
+    The result has shape (draws, 2, observations), with the log-densities first. Each value is predicted from all
+    earlier times, and from the earlier series at its own time. A missing value gives NaN.
     """
     translator, node = fit.structure.translator, term.source.owner
     system = [translator.expr(tensor) for tensor in node.op.dist_params(node)[:-1]]

@@ -1,4 +1,7 @@
-"""Integrates out scalar paths whose observations are not Gaussian, such as volatility."""
+"""A grid-based filter that integrates out scalar latent paths with non-Gaussian observations.
+
+The log-variance of a stochastic volatility model is the typical case.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -40,11 +43,14 @@ _PROBED_PARAMETERS = 5
 
 
 class Lattice:
-    """The quadrature filter that integrates out scalar Gaussian paths whose observations are not Gaussian.
+    """A quadrature filter that integrates out scalar Gaussian latent paths with non-Gaussian observations.
 
-    The paths are laid end to end as one chain. Its *factors* are the single observations that depend on it.
-    `observers` are the log-density terms that hold them, and `on_path` marks the factors among all those terms'
-    `entries`.
+    The state's distribution at each time is held on a randomly shifted grid, which gives an unbiased estimate of the
+    likelihood. Several paths are concatenated and filtered as one long path.
+
+    `observers` lists the log-density terms of the variables that depend on the paths, and `entries` splits each term
+    into individual observations. The mask `on_path` marks the observations that depend on a state, which the code calls
+    *factors*.
     """
 
     def __init__(self, structure: Structure, paths: Sequence[Variable], terms: Sequence[Term]) -> None:
@@ -69,7 +75,11 @@ class Lattice:
         self.frame = lattice_filter(system, schedule, programs, np.array([_SPACING, _DEPTH]), _CAPACITY)
 
     def _read_equation(self, structure: Structure, own: Sequence[Term]) -> tuple[Expr, Expr, Expr]:
-        """Return the intercept, slope and noise variance (n,) of the paths' steps, or raise `Declined`."""
+        """Return expressions for c, g and v in the paths' state equation x[t] ~ N(c[t] + g[t] x[t-1], v[t]).
+
+        Each has shape (n,), over the concatenated paths. `own` holds the log-density terms of the paths' priors. Raise
+        `Declined` if they do not have this form, so that the quadrature filter does not apply.
+        """
         graph, n = structure.graph, self._leaves.size
         paths = [term.transition for term in own if term.transition and not term.auxiliary]
         if len(paths) < len(own):
@@ -91,7 +101,12 @@ class Lattice:
         return -form.offset, slope, variance
 
     def _times(self, nodes: Expr) -> tuple[Ids, Mask]:
-        """Return the time of the last state that each node reads, or -1, and whether it reads the one before too."""
+        """Find the time t of the latest state x[t] on which each of the expressions `nodes` depends.
+
+        That is the time at which the filter evaluates the expression. Return the times, with -1 where there is no such
+        state, and a mask of the expressions that depend on x[t-1] too. Raise `Declined` if one depends on states that
+        are further apart.
+        """
         t = np.arange(self._leaves.size)
         # Label the states singly, in pairs (0 1)(2 3)..., and in pairs (0)(1 2)(3 4).... A node that reads two
         # neighbours has a single label under one of the pairings.
@@ -102,9 +117,11 @@ class Lattice:
         return np.select([alone == NOBODY, alone == SEVERAL], [-1, later_of_pair], alone), alone == SEVERAL
 
     def _with_own_checks(self, entries: Pointwise) -> Pointwise:
-        """Return the entries with each parameter check added to one observation of the check's own time.
+        """Rewrite observations' log-densities so that PyMC's parameter checks do not link different times.
 
-        PyMC applies a term's checks to all its observations, which would tie every time to every other.
+        PyMC applies a check such as sigma > 0 jointly to all of a variable's observations. Every observation would then
+        depend on every state, and could not be filtered. Here each check is instead added to the log-density of one
+        observation at the time of the state that it tests.
         """
         density, checks = split_checks(entries.log_density)
         if not checks.size:
@@ -117,7 +134,11 @@ class Lattice:
         return replace(entries, log_density=density + checks[kept].sum_by(owner[kept], density.size))
 
     def _programs(self, results: Expr, time: Ids) -> Programs:
-        """Return the instructions that compute each factor's `results` (factors, 3) from the states at its time."""
+        """Return the instructions with which the filter evaluates each observation at its grid of state values.
+
+        `results` has shape (observations, 3), and holds the expressions for each observation's log-density, residual
+        and variance. `time` is the time of the latest state on which each observation depends.
+        """
         graph, nodes = results.graph, results.graph.nodes
         moving = graph.descendants(self._leaves)
         factor, node = _steps(results, moving)
@@ -139,13 +160,22 @@ class Lattice:
         )
 
     def places(self) -> Floats:
-        """Return the system, state and turn (3, entries) of each observation, as in `Places`. NaN if off the path."""
+        """Return where each observation comes in the order in which the quadrature filter processes them.
+
+        This serves to check that no prediction conditions on a later observation. The result has shape (3,
+        observations), and its rows are the fields of `Places`: the independent path that is observed, the time of the
+        state within that path, and the position in the filter's sequence. They are NaN for an observation that depends
+        on no state.
+        """
         places = np.full((3, self.on_path.size), np.nan)
         places[:, np.flatnonzero(self.on_path)[self._order]] = self._places
         return places
 
     def by_observer(self, values: Floats) -> dict[Term, Floats]:
-        """Split an array whose last axis runs over all observations into one array for each log-density term."""
+        """Split an array whose last axis runs over all observations into one array for each observed variable.
+
+        The keys of the result are the variables' log-density terms.
+        """
         ends = np.cumsum([entries.log_density.size for entries in self.entries])
         return dict(zip(self.observers, np.split(values, ends[:-1], axis=-1), strict=True))
 
@@ -175,9 +205,11 @@ class Lattice:
         stream = self._runner.stream.copy()
 
         def terms(spacing: float, depth: float) -> Floats:
-            """Return the log-likelihood's terms and their sum at each probe, on a lattice of this spacing and depth.
+            """Return each observation's predictive log-density, and their sum, at each test draw on one grid.
 
-            The random shifts are the same in each call, so that a change of depth is not confused with noise.
+            `spacing` is the distance between grid points, in standard deviations of the state noise. A point is dropped
+            if its log-weight is more than `depth` below the largest. The grid's random shifts are the same in each
+            call, so that the effect of changing `depth` is not confused with noise.
             """
             self.frame.settings[:], self._runner.stream[:] = (spacing, depth), stream
             found = np.array([self.filter(values)[0] for values in probes])
@@ -221,7 +253,11 @@ def read_entries(structure: Structure, term: Term) -> Pointwise:
 
 
 def _system(intercept: Ids, slope: Ids, variance: Ids) -> System:
-    """Return the one-state system, with no observation rows, whose state equation has these nodes (n,)."""
+    """Build the scalar state equation x[t] ~ N(intercept[t] + slope[t] x[t-1], variance[t]) for the filter.
+
+    The arguments hold ids of expression-graph nodes, with shape (n,). The system has no observation equation, because
+    the quadrature filter evaluates the observations' densities separately.
+    """
     n, no_rows = slope.size, np.zeros((0, 1), np.int64)
     return System(
         segment=np.arange(n),
@@ -238,9 +274,11 @@ def _system(intercept: Ids, slope: Ids, variance: Ids) -> System:
 
 
 def _places(time: Ids, has_slope: Mask, is_paired: Mask) -> Ids:
-    """Return the path, the time within that path, and the turn in the filter (3, factors) of each observation.
+    """Locate each observation by its latent path, its time in that path, and its place in the filter's order.
 
-    A new path starts at each state that nothing ties to the one before.
+    The result has shape (3, observations). The filter treats all paths as one concatenated path, and `time` indexes
+    that. A new, independent path starts at each state that is linked to the previous one neither by the state equation
+    (`has_slope`) nor by an observation that depends on both (`is_paired`).
     """
     starts = np.r_[0, 1 + np.flatnonzero(~(has_slope | is_paired)[1:])]
     system = np.searchsorted(starts, time, side="right") - 1
@@ -248,19 +286,23 @@ def _places(time: Ids, has_slope: Mask, is_paired: Mask) -> Ids:
 
 
 def _schedule(time: Ids, paired: Mask, n: int) -> Ids:
-    """Return, for each of n times, the range of its observations and whether any reads the state before: (n, 3).
+    """Return a table of the observations that the quadrature filter processes at each of n times.
 
-    `time` holds each observation's time, in ascending order.
+    The table has shape (n, 3). Row t holds the start and stop indices of that time's observations, and whether any of
+    them depends on x[t-1] as well as x[t]. `time` holds each observation's time, in ascending order, and `paired` marks
+    those that depend on both states.
     """
     first = np.searchsorted(time, np.arange(n + 1))
     return np.c_[first[:-1], first[1:], np.bincount(time, paired, n) > 0]
 
 
 def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
-    """Return the pairs (observation, graph node) that must be computed to get each observation's `results`.
+    """List the operations needed to compute each observation's `results` from the latent state.
 
-    The search stops at the states, and at nodes that are not `moving` with them. Pairs are sorted by observation and
-    then by node, which puts operands before their uses.
+    The filter repeats these operations at every grid point. They are returned as two arrays: observation indices and
+    expression-graph node ids. `moving` marks the nodes that depend on a state. Any other node is constant over the
+    grid, so it is listed without its operands. The list is sorted by observation and then by node, which puts operands
+    before their uses.
     """
     factors, width = results.shape
     levels = [distinct_pairs(np.repeat(np.arange(factors), width), results.ids.ravel())]
@@ -276,7 +318,11 @@ def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
 
 
 def _operands(users: Expr) -> tuple[Ids, Ids]:
-    """Return the operands of some graph nodes, and for each operand the position of the node that uses it."""
+    """Return the ids of the operands of the expression-graph nodes `users`, and which user each belongs to.
+
+    The second array holds positions in `users`. Raise `Declined` for an operation that is neither elementwise nor a dot
+    product, which the quadrature filter cannot evaluate on its grid.
+    """
     nodes, op = users.graph.nodes, users.op
     if np.isin(op, (ops.OUTPUT, ops.ROW)).any():
         raise Declined("it enters an operation that has no compiled form")

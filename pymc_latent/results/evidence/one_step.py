@@ -105,10 +105,11 @@ def _require_filterable(fit: Fitted, paths: Paths) -> None:
 
 
 def _check_unread_paths(fit: Fitted, paths: Paths) -> None:
-    """Warn of a large variable that may be a latent path which was not recognised, and so is not integrated out.
+    """Warn of a variable that looks like a latent path but was not recognised, and so is not integrated out.
 
-    Large means an entry for most observations, or one for each time. If it is the input of a `cumsum` or `scan`, raise
-    a ValueError.
+    Its posterior draws depend on all the data, so one-step-ahead densities that condition on them may be too
+    optimistic. A variable is suspected if it has more than half as many entries as there are observations, or an axis
+    as long as the data. If such a variable is the input of a `cumsum` or `scan`, a ValueError is raised instead.
     """
     integrated = paths.integrated
     shapes = [np.shape(fit.structure.translator(rv)) for rv in fit.model.observed_RVs]
@@ -148,9 +149,10 @@ def _places(fit: Fitted, paths: Paths, block: GaussianBlock | None) -> dict[str,
 
 
 def _given(fit: Fitted, nodes: Expr) -> Floats:
-    """Return log-densities and standardised errors (draws, 2, entries) of observations that depend on no path.
+    """Return the log-densities and standardised errors of observations that depend on no latent path.
 
-    `nodes` (3, entries) holds the graph nodes of their log-densities, residuals and variances.
+    They need no filter, and are simply evaluated at each posterior draw. `nodes` has shape (3, observations), and holds
+    the expressions for their log-densities, residuals and variances. The result has shape (draws, 2, observations).
     """
     log_density, residual, variance = np.moveaxis(fit.values(nodes), 1, 0)
     return np.stack([log_density, residual / np.sqrt(variance)], axis=1)
@@ -175,10 +177,11 @@ def _filter_lattice(fit: Fitted, lattice: Lattice, rng: np.random.Generator) -> 
 
 
 def _on_own_shape(fit: Fitted, rv: Any, values: Floats) -> tuple[str, Floats]:
-    """Reshape per-observation `values` (draws, fields, entries) to the shape of the observed variable `rv`.
+    """Reshape a flat array of per-observation results to the shape of the observed variable `rv`.
 
-    Return the variable's name too. For a partly observed variable, both are those of the whole variable, with NaN at
-    its missing entries.
+    `values` has shape (draws, quantities, observations). Return the variable's name and the reshaped array. If `rv` is
+    the `y_observed` part of a variable `y` with missing data, the name and shape are those of `y`, with NaN at its
+    missing entries.
     """
     translator, name = fit.structure.translator, rv.name.removesuffix("_observed")
     if name == rv.name or f"{name}_unobserved" not in fit.model.named_vars:

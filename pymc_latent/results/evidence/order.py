@@ -38,7 +38,8 @@ class Places(NamedTuple):
 class _TimeAxis:
     """The time axis of an observed variable, whose entry i covers the interval from start[i] to end[i].
 
-    Times of two variables can be compared only if they have the same `calendar`.
+    `calendar` identifies the time scale: dates, a named time dimension, or mere positions. The times of two variables
+    can be compared only if they are on the same scale.
     """
 
     axis: int
@@ -63,9 +64,10 @@ def require_time_order(structure: Structure, paths: list[Variable], places: Mapp
 
 
 def _time_axes(model: Any, paths: list[Variable], places: Mapping[str, Places]) -> dict[str, _TimeAxis]:
-    """Find the time axis of each observed variable that has one.
+    """Find the time axis of each observed variable, to check that its entries are filtered in time order.
 
-    Data in long format, with several rows for each time, get none: a row's time is then that of its latent state.
+    A variable in long format, with several entries for each time along one axis, is left out. The time of each of its
+    entries is then taken to be that of the latent state on which it depends.
     """
     path_dims = {_dims(model, path.name, path.rv.ndim)[_path_axis(path)] for path in paths} - {None}
     path_has_times = any(_holds_times(model, dim) for dim in path_dims)
@@ -109,7 +111,11 @@ def _holds_times(model: Any, dim: str | None) -> bool:
 
 
 def _span(state: Floats, axis: int) -> float:
-    """Return the widest range of state times on which the observations along `axis` depend."""
+    """Measure how much latent time an axis of an observed variable covers, to tell which axis is time.
+
+    `state` holds, for each observation, the time of the latest state on which it depends. The result is the largest
+    difference between two such times along `axis`.
+    """
     return float(np.nan_to_num(np.fmax.reduce(state, axis) - np.fmin.reduce(state, axis)).max())
 
 
@@ -131,9 +137,10 @@ def _read_axis(model: Any, name: str, axis: int, dim: str | None, length: int, i
 
 
 def _is_lag(first: Floats, second: Floats) -> bool:
-    """Return whether one series looks like a lag of another, given the state time that each of their rows uses.
+    """Return whether two observed series seem to follow a latent path at a constant lag from each other.
 
-    The two ranges of times must overlap, and most rows must differ by the same offset.
+    `first` and `second` hold, for each observation, the time of the latent state on which it depends. Their ranges must
+    overlap, and most of their entries must differ by the same offset, which may be zero.
     """
     if first.shape != second.shape or not (gaps := (first - second)[~np.isnan(first - second)]).size:
         return False

@@ -13,9 +13,10 @@ from pymc_latent.terms.term import Declined, Term, Variable
 def exact_block(
     structure: Structure, paths: Sequence[Variable], coefficients: Sequence[Variable] = ()
 ) -> GaussianBlock | None:
-    """Return the Gaussian block of these variables, or None unless they are exactly jointly Gaussian.
+    """Return the joint Gaussian conditional of `paths` and `coefficients`, or None if it is not exactly Gaussian.
 
-    A block that needs auxiliary variables, pseudo-observations or a sum constraint does not count.
+    Only an exactly Gaussian one can be integrated out in closed form. The result is also None if the conditional needs
+    auxiliary variables, a Gaussian approximation to the likelihood, or a constraint on the coefficients' sum.
     """
     try:
         block = GaussianBlock(structure, paths, coefficients)
@@ -26,11 +27,13 @@ def exact_block(
 
 
 class Paths:
-    """A model's latent paths, sorted by how they can be integrated out.
+    """A model's latent paths, classified by how they can be integrated out.
 
-    `terms` and `variables` are the model's, less the variables that nothing observed depends on. Of the paths among
-    them, `gaussian` suit the Kalman filter, `lattices` integrate others by quadrature, and `declined` has the rest,
-    each with the reason.
+    `gaussian` lists the paths that the Kalman filter integrates out. `lattices` holds quadrature filters for scalar
+    paths with non-Gaussian observations. `declined` maps each remaining path to the reason why neither method applies.
+
+    `variables` and `terms` are the model's free variables and log-density terms. They omit any variable on which
+    nothing observed depends, and its prior, which integrates to one.
     """
 
     def __init__(self, structure: Structure) -> None:

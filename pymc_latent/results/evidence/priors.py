@@ -41,9 +41,10 @@ def require_normalised(model: Any) -> None:
 
 
 def ordered_by_factories(model: Any) -> set[str]:
-    """Return the names of the variables that a factory constrains to ascend under k independent, identical priors.
+    """Return the names of the variables with exchangeable priors that a model in `pml.models` constrains to ascend.
 
-    The normalised density of such a variable is k! times the product of those priors.
+    The constraint prevents label switching. The k entries have independent, identical priors, so the normalised density
+    of the ordered variable is k! times the product of those priors.
     """
     calls = (*factory_calls(model), *copied_calls(model))
     return {call.name_for(name) for call in calls if (name := call.options.get("exchangeable"))}

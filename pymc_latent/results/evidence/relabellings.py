@@ -38,7 +38,11 @@ class Change:
 
 @dataclass(frozen=True)
 class Search:
-    """The starting point of a search for a symmetry: the map `start`, and `others` that may be composed with it."""
+    """One search for a symmetry of the posterior, such as a swap of two regimes' labels.
+
+    `start` is a linear map that relabels some of the parameters. `others` holds maps that may be composed with it, to
+    relabel the remaining parameters to match.
+    """
 
     start: Change
     others: Sequence[Change]
@@ -59,7 +63,7 @@ class Relabellings:
         self._counts = sorted(count for count in lengths | {2} if 2 <= count <= _MOST_LABELS)
 
     def searches(self) -> Iterator[Search]:
-        """Yield the searches for swaps of two labels, and then those for changes of sign."""
+        """Yield starting points for the search for posterior symmetries: label swaps first, then sign changes."""
         negations = [self._on_part(part, np.negative) for part in self._signed]
         for count in self._counts:
             for pair in combinations(range(count), 2):
@@ -73,7 +77,12 @@ class Relabellings:
             yield Search(self._negating(np.arange(self._size) == position), [])
 
     def _exchanging_labels(self, count: int, pair: tuple[int, ...], negations: list[Change]) -> Iterator[Search]:
-        """Yield the searches that swap the two labels `pair` out of `count`, along axes or between variables."""
+        """Yield starting points for finding a symmetry that swaps the two regimes `pair`, out of `count`.
+
+        The regimes' parameters may be entries along an axis of length `count`, or separate variables with the same
+        shape and prior family. `negations` holds maps that each negate one variable. With two regimes, a swap may need
+        them to turn a probability into its complement, or to reverse a difference.
+        """
         order = np.arange(count)
         order[list(pair)] = pair[::-1]
         swaps = self._along_axes(self._parts, count, lambda values, axis: values.take(order, axis))
@@ -92,7 +101,10 @@ class Relabellings:
             yield from (Search(start, [*swaps, *others]) for start in others)
 
     def _flips(self, count: int, label: int) -> list[Change]:
-        """Return the maps that negate entry `label` along a variable's axes of length `count`."""
+        """Return candidate maps for changing the sign of the factor numbered `label`, out of `count` factors.
+
+        Each map negates the slice at index `label` of one variable, along one or more of its axes of length `count`.
+        """
 
         def flip(values: Floats, axis: int) -> Floats:
             return np.moveaxis(np.moveaxis(values, axis, -1) * np.where(np.arange(count) == label, -1, 1), -1, axis)
@@ -100,9 +112,11 @@ class Relabellings:
         return self._along_axes(self._signed, count, flip)
 
     def _along_axes(self, parts: list[Part], count: int, act: Callable[[Floats, int], Floats]) -> list[Change]:
-        """Return the maps that apply `act` to one of `parts`, along each subset of its axes of length `count`.
+        """Return linear maps that each relabel one variable along some of its axes of length `count`.
 
-        For each variable, the map that acts along all such axes comes last.
+        Any such axis may index regimes or factors, so there is a map for each variable in `parts` and each non-empty
+        subset of those axes. `act(values, axis)` permutes or negates entries along one axis. For each variable, the map
+        that acts along all such axes comes last.
         """
         changes = []
         for part in parts:
@@ -112,9 +126,10 @@ class Relabellings:
         return changes
 
     def _on_part(self, part: Part, act: Callable[[Floats], Floats]) -> Change:
-        """Return the map that applies the linear function `act` to one variable's coordinates and keeps the others.
+        """Extend `act`, a linear function of one variable, to a map of all the unconstrained parameters.
 
-        For a simplex, `act` is applied to all k centred logarithms, though only k - 1 are coordinates.
+        The other variables are left unchanged. A simplex of k probabilities has as its coordinates only the first k - 1
+        centred log-probabilities, so the last is restored before `act` is applied.
         """
         matrix, at = np.eye(self._size), part.positions.ravel()
         for position, unit in zip(at, np.eye(at.size).reshape(-1, *part.positions.shape), strict=True):
@@ -134,7 +149,11 @@ class Relabellings:
         return Change(np.diag(np.where(chosen, -1.0, 1.0)), parts)
 
     def _shifts(self) -> Iterator[Change]:
-        """Yield the maps (a, b) → (a + b, -b), which swap the two regimes of a + b s when s is 0 or 1."""
+        """Yield candidate label swaps for two regimes that are parametrised by a baseline and a difference.
+
+        If a regime's value is a + b s, with s equal to 0 or 1, the map (a, b) → (a + b, -b) swaps the regimes. It is
+        proposed for each pair of unconstrained parameters of the same shape.
+        """
         real = [part for part in self._parts if part.transform is None] if self._has_states(2) else []
         pieces = [(part, part.positions) for part in real]
         pieces += [(part, row) for part in real if part.positions.shape[:1] == (2,) for row in part.positions]
@@ -152,7 +171,11 @@ class Relabellings:
         return any(count_states(structure.translator, variable.rv) == count for variable in self._latent)
 
     def _loadings(self) -> Iterator[Mask]:
-        """Yield, for each latent series, a mask of its loadings: the coordinates that multiply it in observed means."""
+        """Yield, for each latent factor, a mask of the unconstrained parameters that are its loadings.
+
+        A loading is a parameter that multiplies the factor in the mean or linear predictor of an observation. Negating
+        a factor's loadings together is a candidate symmetry of the posterior.
+        """
         structure, graph = self._structure, self._structure.graph
         observations = [term for term in structure.terms if term.source in structure.model.observed_RVs]
         means = [term.rows.residual for term in observations if term.rows is not None]
@@ -171,7 +194,12 @@ class Relabellings:
 
 
 def _searches(along_axes: list[Change], others: list[Change]) -> Iterator[Search]:
-    """Yield a search from each map in `along_axes`, and one from it with all other variables relabelled as well."""
+    """Yield up to two starting points of a search for a posterior symmetry, for each map in `along_axes`.
+
+    Each of those maps relabels one variable. One search starts from that map alone, and the other from relabelling all
+    the other variables at the same time. Either may go on to compose its start with maps from `along_axes` and
+    `others`.
+    """
     fullest = {change.parts: change for change in along_axes}
     for start in along_axes:
         yield Search(start, [*along_axes, *others])
@@ -190,7 +218,11 @@ def _is_signed(part: Part) -> bool:
 
 
 def _label_axes(part: Part) -> range:
-    """Return the axes of a variable along which permuting its values just permutes its unconstrained coordinates."""
+    """Return the axes of a variable along which regime labels can be swapped in unconstrained coordinates.
+
+    These are all its axes if it is transformed entry by entry or is a simplex. For any other multivariate transform,
+    such as that of a covariance matrix, they are only the batch axes.
+    """
     rv = part.variable.rv
     if not part.variable.foreign or isinstance(part.transform, SimplexTransform):
         return range(rv.ndim)
@@ -198,9 +230,10 @@ def _label_axes(part: Part) -> range:
 
 
 def _series(variable: Variable) -> Iterator[Ids]:
-    """Yield the graph leaves of a whole latent variable, then those of each slice along its short axes.
+    """Yield the parts of a latent variable that may each be one factor, whose sign could be flipped.
 
-    A short axis may index factors, so each slice may be one latent series.
+    The whole variable comes first, and then each slice along an axis that is short enough to index factors. Each part
+    is an array of the ids of its entries in the expression graph.
     """
     ids = variable.leaves.ids
     yield ids

@@ -49,10 +49,11 @@ def find_group(draws: Floats, log_density: LogDensity, searches: Iterable[Search
 
 
 def _candidates(probes: "_Probes", searches: Iterable[Search], identity: Floats) -> list[Floats]:
-    """Complete each search, and return the maps that lead to another mode, those closest to a symmetry first.
+    """Return the relabellings that take the posterior draws to another mode, the most nearly symmetric first.
 
-    Among ties, as when two regimes are equally frequent, maps that change more coordinates come first, because they
-    generate the smallest group.
+    Each of `searches` supplies a starting map, which is greedily composed with others to bring it closer to a symmetry
+    of the log-density. Among ties, as when two regimes are equally frequent, maps that change more coordinates come
+    first, because they generate the smallest group.
     """
     found = {}
     for search in searches:
@@ -98,9 +99,10 @@ class _Probes:
         return float(changes.std() + _LEVEL_WEIGHT * abs(changes.mean())) if np.isfinite(changes).all() else np.inf
 
     def complete(self, matrix: Floats, search: Search, count: int) -> Floats:
-        """Compose `matrix` greedily with the maps in `search.others`, for as long as that brings it nearer a symmetry.
+        """Extend a relabelling of some parameters to the others, to bring it closer to a posterior symmetry.
 
-        Maps that touch the variables of `search.start` are not used.
+        `matrix` is composed greedily with the maps in `search.others`, for as long as that reduces its asymmetry at the
+        first `count` test draws. Maps that change the same variables as `search.start` are not used.
         """
         others = [other.matrix for other in search.others if other.parts.isdisjoint(search.start.parts)]
         while others and (now := self.asymmetry(matrix, count)) > _EXACT:

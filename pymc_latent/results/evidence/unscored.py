@@ -16,9 +16,11 @@ _WAY_OUT = "Write all the rows as one observed variable, with `pm.Censored` for 
 
 
 def require_all_data_scored(model: Any, translator: Translator) -> None:
-    """Raise a ValueError if some data are written as a bounded free variable or as a potential, not as observed.
+    """Raise a ValueError if some of a model's data would get no one-step-ahead predictive density.
 
-    Censored rows are often written so. Any other potential that is not a hard constraint gives a warning.
+    Only observed variables get one. Data are missed if they enter as the bounds of a free variable or through a
+    `pm.Potential`, as censored observations often do. A potential that seems to be neither a likelihood nor a hard
+    constraint is taken as part of the prior, with a warning.
     """
     constraints = [potential for potential in model.potentials if is_constraint(model, potential)]
     for rv in model.free_RVs:
@@ -55,10 +57,10 @@ def _stands_for_data(model: Any, rv: Any, bounds: list[Any]) -> bool:
 
 
 def _is_likelihood(model: Any, translator: Translator, potential: Any) -> bool:
-    """Return whether a potential looks like a likelihood and not a prior.
+    """Guess whether a `pm.Potential` is a likelihood term and not part of the prior.
 
-    It does if it uses an observed variable, a cumulative distribution function, or a data array whose length matches
-    none of its variables.
+    It is taken as a likelihood if it uses an observed variable or a cumulative distribution function. The same holds if
+    it uses a data array with an axis whose length matches no axis of the random variables in it.
     """
     variables = variables_in(model, [potential])
     lengths = {1, *(length for rv in variables for length in translator.shape(rv))}

@@ -60,10 +60,11 @@ def _is_end_of(data: Floats, rows: Floats) -> bool:
 
 
 def _is_kept(data: Floats, given: Floats) -> bool:
-    """Return whether the series `data` equals `given`, apart from missing values and a few trimmed outliers.
+    """Return whether a model's observed series `data` is the series `given` to it, and not a transformation of it.
 
-    At most half of the rows and a quarter of the distinct values may differ. Distinct values are counted because a
-    transformation can leave most rows unchanged, as `log1p` does in a series of mostly zeros.
+    Missing values are ignored, and a few outliers may have been trimmed: at most half of the observations and a quarter
+    of the distinct values may differ. Distinct values are counted because a transformation can leave most observations
+    unchanged, as `log1p` does in a series of mostly zeros.
     """
     both = ~np.isnan(data) & ~np.isnan(given)
     data, given = data[both], given[both]

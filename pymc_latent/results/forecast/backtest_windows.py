@@ -39,12 +39,16 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
 
     @property
     def may_lack_dates(self) -> bool:
-        """Whether the rows' dates or numbers are unevenly spaced, so that some may have been skipped."""
+        """Whether the data's time index is unevenly spaced, which suggests that some dates are absent from it."""
         index = self._tables[0].rows
         return (is_dated(index) or is_numeric(index)) and (index[1:] - index[:-1]).nunique() > 1
 
     def fill_season(self, period: float) -> None:
-        """Insert a missing row for each skipped date, as a seasonal model does, to keep forecasts and data aligned."""
+        """Add a missing observation for each date that is absent from the backtest's data.
+
+        A model with the seasonal `period` does the same to its own data, so this keeps its forecasts aligned with the
+        values that they are scored against.
+        """
         self._hold(*fill_season(*self._tables, period))
 
     def regressors_after(self, origin: Any, steps: int) -> Any:
@@ -90,7 +94,10 @@ class Windows(Mapping[Any, tuple[Any, ...]]):
 
 
 def _for_build(given: Any, table: Table) -> Any:
-    """Convert `table` back to the form of the user's data `given`: pandas if they had labels, and otherwise NumPy."""
+    """Convert `table` to the container type of the user's data `given`, to pass to their model builder.
+
+    The result is a pandas object if `given` had labels, and otherwise a NumPy array.
+    """
     if count_axes(given) > 2:
         return table.values.reshape(len(table), *np.shape(given)[1:])
     frame = as_frame(given, "the data")

@@ -41,7 +41,11 @@ class DistSpec:
     arguments: "list[Parameter | DistSpec]"
 
     def parameters(self) -> list[tuple[Any, int]]:
-        """Return each parameter tensor, nested ones too, with the number of leading axes that broadcasting adds."""
+        """Return the distribution's parameter tensors, including those of nested distributions, as pairs.
+
+        Each pair holds a tensor and the number of leading batch axes that it lacks. Adding that number to one of the
+        tensor's batch axes, such as time, gives the matching axis of the distribution.
+        """
         found = []
         for part in self.arguments:
             if isinstance(part, DistSpec):
@@ -52,7 +56,7 @@ class DistSpec:
 
 
 def read_spec(future: Future, dist: Any, whole: tuple[int, ...] | None = None) -> DistSpec:
-    """Break the random variable `dist` into its batch shape and arguments.
+    """Break the random variable `dist` into its batch shape and arguments, to redraw it at future times.
 
     If `dist` holds only the missing entries of a partly observed variable, `whole` is that variable's full shape.
     """
@@ -71,7 +75,11 @@ def read_spec(future: Future, dist: Any, whole: tuple[int, ...] | None = None) -
 
 
 def time_axis(future: Future, spec: DistSpec, owner: str) -> int | None:
-    """Return the time axis of a distribution: the one along which a parameter grows in a forecast, or None."""
+    """Return the index of a distribution's time axis, or None if none of its parameters varies over time.
+
+    It is the axis along which a parameter gets longer when the model is extended by the forecast steps. `owner` is the
+    variable's name, for error messages.
+    """
     for tensor, added in spec.parameters():
         if (axis := future.growing_axis(tensor, owner)) is not None:
             return axis + added
@@ -79,9 +87,10 @@ def time_axis(future: Future, spec: DistSpec, owner: str) -> int | None:
 
 
 def draw_ahead(future: Future, spec: DistSpec, axis: int, owner: str) -> Floats:
-    """Draw a distribution's future values, with posterior draws first and `future.steps` entries on the time `axis`.
+    """Draw future values from a distribution that is independent over time, once for each posterior draw.
 
-    `owner` is the variable's name, for error messages.
+    The result has the posterior draws as its first axis. The distribution's own axes follow, with `future.steps`
+    entries along its time `axis`. `owner` is the variable's name, for error messages.
     """
     if axis >= len(spec.batch):
         raise NotImplementedError(f"its {type(spec.dist.owner.op).__name__} ties all the times together")

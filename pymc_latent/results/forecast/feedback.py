@@ -1,6 +1,7 @@
-"""Forecasts for factory models in which past observations affect the future, through lags or leverage.
+"""Forecasts for the models in `pml.models` whose future depends on past observations, by lags or leverage.
 
-The PyMC graphs of these models hold the lags as constants, so the recursion is rebuilt from the `FactoryCall` record.
+The PyMC graphs of these models hold the lagged observations as constants, and so cannot be run forward. The recursion
+is instead rebuilt from the data and options that were recorded, as a `FactoryCall`, when the model was built.
 """
 
 import numpy as np
@@ -17,14 +18,21 @@ _LOG_PRECISIONS = np.arange(-400, 81) * 0.05
 
 
 def has_feedback(call: FactoryCall) -> bool:
-    """Return whether a factory's forecasts need this module: it is autoregressive, switching, or has leverage."""
+    """Return whether a model from `pml.models` must be forecast by simulating its recursion step by step.
+
+    That is so if it is autoregressive, is Markov-switching, or has leverage. `call` records how the model was built.
+    """
     return call.factory in ("ar", "star", "markov_switching") or bool(
         call.options.get("lags") or call.options.get("leverage")
     )
 
 
 def fed_back_names(call: FactoryCall) -> list[str]:
-    """Return the names of a factory's variables whose future depends on earlier observations."""
+    """Return the names of the variables whose future depends on earlier observations, in a ready-made model.
+
+    `call` records how a function in `pml.models` built the model. The variables are y if the model has lags, and both y
+    and the log-variance h if it has leverage.
+    """
     if call.options.get("leverage"):
         return [call.name_for("y"), call.name_for("h")]
     is_static = call.factory == "markov_switching" and not call.options["order"]
@@ -32,9 +40,10 @@ def fed_back_names(call: FactoryCall) -> list[str]:
 
 
 class Feedback:
-    """A simulator of the future of one factory model that has lagged observations or leverage.
+    """A forecast simulator for one model from `pml.models` that has lagged observations or leverage.
 
-    `X` holds the future regressors, and `given` the values on which a VAR's forecast is conditioned.
+    `call` records the data and options with which the model was built. `X` holds the future regressors, and `given` the
+    future values on which a VAR's forecast is conditioned.
     """
 
     def __init__(self, future: Future, call: FactoryCall, X: Floats | None, given: Floats | None = None) -> None:
@@ -80,10 +89,11 @@ class Feedback:
         return y[:, p:]
 
     def _vector_observations(self) -> Floats:
-        """Draw a VAR's future (draws, steps, series), conditional on the scenario if there is one.
+        """Draw a VAR's future observations, conditional on any future values that the user fixed in `given`.
 
-        A scenario is also informative about missing values near the end of the data, so those rows are drawn again
-        together with the future, with their observed entries held fixed.
+        The result has shape (draws, steps, series). The fixed values are also informative about missing values near the
+        end of the data. Those times are therefore drawn again together with the future, with their observed entries
+        held fixed.
         """
         future, m = self.future, self.call.y.values.shape[1]
         again = 0 if self.given is None else rows_to_redraw(self.call.y.values, self._expr("y").shape[0], self.order)
@@ -142,9 +152,11 @@ class Feedback:
         return np.exp(h / 2) * errors
 
     def _error_variance(self, error: Floats, rho: Floats) -> Floats:
-        """Draw the latent variance of the last return's Student-t component, given that return's standardised `error`.
+        """Draw the latent mixing variance of the last return's Student-t error, in a model with leverage.
 
-        The Student-t is a scale mixture of normals, and the variance is drawn on a grid. For normal errors it is 1.
+        The standardised return `error` is `rho` times the next shock to the log-variance, plus an independent Student-t
+        part. That part is a scale mixture of normals, so given its mixing variance the shock has a normal conditional
+        distribution. The variance is drawn on a grid, given `error`. For normal errors it is 1.
         """
         if self.call.options["errors"] != "t":
             return np.ones(1)
@@ -157,7 +169,10 @@ class Feedback:
         return variances[np.arange(len(chosen)), chosen]
 
     def _last_values(self, count: int) -> Floats:
-        """Return the last `count` entries of the flattened y (draws, count), with posterior draws for missing ones."""
+        """Return the last `count` values of the observed y, with shape (draws, count), as lags for a forecast.
+
+        Missing values are filled with their posterior draws. Several series are flattened one time after another.
+        """
         future = self.future
         y = self._expr("y")
         rows = y.shape[0]

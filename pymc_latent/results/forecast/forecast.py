@@ -83,7 +83,11 @@ def forecast(
 def draw_future(
     model: Any, groups: Groups, steps: int, X: Any, names: list[str] | None, random_seed: Any, given: Any = None
 ) -> Forecaster:
-    """Forecast the variables `names`, and return the `Forecaster`, whose `predictions` have no coordinates."""
+    """Draw forecasts of the variables `names` as plain arrays, without dates or other coordinates.
+
+    This is the part of `forecast` that backtests and impact analysis share. The draws are in the `predictions` of the
+    `Forecaster` that is returned.
+    """
     posterior = groups["posterior"]
     series = max((call.y.values[:1].size for call in factory_calls(model)), default=1)
     futures = posterior.sizes["chain"] * posterior.sizes["draw"] * steps * series
@@ -103,7 +107,11 @@ def draw_future(
 
 @contextmanager
 def _naming_copies(model: Any) -> Iterator[None]:
-    """Prefix any ValueError with an explanation if `model` is a copy of a factory's model, without its record."""
+    """Enter a context that adds a likely cause to any ValueError, if `model` is a copy of a ready-made model.
+
+    The functions in `pml.models` record their data and lags on the model, for forecasting. A copy, as from
+    `model.copy()` or `pm.do`, cannot use that record, which may be why its forecast failed.
+    """
     try:
         yield
     except ValueError as error:
@@ -124,9 +132,10 @@ def _require_predictions(forecaster: Forecaster, names: list[str] | None) -> Non
 
 
 def _check_data(forecaster: Forecaster, groups: Groups) -> None:
-    """Check that the model's data are those that were sampled: raise if it has latent paths, and otherwise warn.
+    """Check that the model being forecast holds the same data as when it was sampled.
 
-    A path's draws are tied to their data, whereas parameter draws can reasonably be applied to other data.
+    If the data differ and the model has latent paths, raise a ValueError, because a path's draws are tied to their
+    data. Otherwise only warn, because parameter draws can reasonably be applied to other data.
     """
     change = changed_data(groups, forecaster.model, forecaster.future.now)
     if forecaster.paths:

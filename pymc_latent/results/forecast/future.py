@@ -29,9 +29,10 @@ _CHECKED_DRAWS = 3
 
 
 class _Reading(Translator):
-    """A translator from PyTensor that accepts values for variables at any time, and ignores static shapes.
+    """A translator of PyTensor expressions into graphs of scalars that lets series grow longer, for forecasting.
 
-    Static shapes record the length of the fitted data, which no longer holds in a forecast.
+    It ignores PyTensor's static shapes, which record the length of the fitted data. A variable's value can also be
+    supplied after the translator is created, with `give`, as when its future has just been drawn.
     """
 
     def give(self, variable: Any, value: Any) -> None:
@@ -57,8 +58,9 @@ def free_shape(translator: Translator, rv: Any) -> tuple[int, ...]:
 class Future:
     """The working state of a forecast: the posterior draws, and the future values drawn so far.
 
-    `now` translates expressions of the fitted model, and `later` those of the model extended by `steps`. `count` is the
-    number of posterior draws, which form the first axis of every array of values.
+    It evaluates PyTensor expressions in two versions of the model, by converting them to graphs of scalars. `now`
+    converts them in the model as it was fitted, and `later` in the model with every series extended by `steps`. `count`
+    is the number of posterior draws, which form the first axis of every array of values.
     """
 
     def __init__(self, model: Any, posterior: xr.Dataset, steps: int, rng: np.random.Generator) -> None:
@@ -85,12 +87,19 @@ class Future:
         self.replace(variable, Expr(self.graph, np.concatenate(parts, axis=axis)))
 
     def replace(self, variable: Any, value: Any) -> None:
-        """Set the value of `variable` in the extended model. Call this before evaluating its dependants."""
+        """Give `variable` a new value, such as a longer series, in the model extended by the forecast steps.
+
+        Call this before evaluating anything that depends on the variable.
+        """
         self._later.give(variable, value)
         self.extended.add(variable)
 
     def later(self, variable: Any, owner: str) -> Expr:
-        """Translate `variable` in the model extended by the forecast steps. `owner` is named in any error."""
+        """Return the scalar expressions for a tensor's past and future entries, in the model extended by the forecast.
+
+        If the tensor `variable` cannot be computed on the longer series, raise a ValueError that names `owner`, the
+        model variable being forecast.
+        """
         try:
             return self._later.expr(variable)
         except (ValueError, IndexError, AssertionError, Unreadable) as error:
@@ -133,9 +142,11 @@ class Future:
         return self.values(future)
 
     def _require_same_past(self, past: Expr, again: Expr, owner: str) -> None:
-        """Raise a ValueError if extending the model changes an expression's past values.
+        """Raise a ValueError if extending the model by the forecast steps changes an expression's past values.
 
-        Different graph nodes can still have equal values, so those that differ are compared at a few posterior draws.
+        That happens if the expression uses, say, the mean or the length of a whole series. `past` and `again` hold its
+        past entries before and after the extension. Entries whose formulas differ may still be equal, so they are
+        compared numerically at a few posterior draws.
         """
         if (changed := again.ids != past.ids).any():
             old, new = (self.values(part[changed], _CHECKED_DRAWS) for part in (past, again))
@@ -147,7 +158,10 @@ class Future:
                 )
 
     def values(self, expr: Expr, count: int | None = None) -> Floats:
-        """Evaluate `expr` at the first `count` posterior draws, by default all. A constant gets a first axis of 1."""
+        """Evaluate `expr` at the first `count` posterior draws, or by default at all of them.
+
+        The result has shape (draws, *expr.shape). If `expr` is a constant, the first axis has length 1.
+        """
         if expr.known.all():
             return expr.value[None]
         count = min(count or self.count, self.count)
@@ -201,9 +215,10 @@ class Future:
         )
 
     def _stopping(self, parts: Iterable[Any]) -> list[Any]:
-        """Return the inputs of `parts` that look like time series but have no future values, likeliest first.
+        """Return the inputs of the tensors `parts` that look like time series but have no future values.
 
-        An input looks like a time series if the length of one of its axes is close to that of the data.
+        They are the likely reasons why a forecast failed, and serve its error message. An input looks like a time
+        series if the length of one of its axes is close to that of the data, and the closest comes first.
         """
         named = [*self.model.basic_RVs, *self.extended]
         lengths = [n for variable in named for n in self.now.shape(variable)] or [0]

@@ -21,10 +21,11 @@ from pymc_latent.results.forecast.future import Future
 
 @dataclass(frozen=True, eq=False)
 class Input:
-    """A data array whose future values a forecast may need: a `pm.Data`, or a factory's argument such as X.
+    """A data array whose future values a forecast may need: a `pm.Data`, or regressors passed to `pml.models`.
 
-    `tensors` are the PyTensor variables that hold it, and `past` its fitted values. `is_limit` marks a censoring limit,
-    which may be infinite.
+    It may also be a censoring limit or a time-varying system matrix of such a model. `tensors` are the PyTensor
+    variables that hold it, and `past` is its value in the fitted model. `is_limit` marks a censoring limit, which may
+    be infinite.
     """
 
     tensors: list[Any]
@@ -62,7 +63,11 @@ def find_inputs(model: Any) -> dict[str, Input]:
 
 
 def name_inputs(X: Any, inputs: dict[str, Input], model: Any) -> dict[str, Any]:
-    """Convert the `X` of `forecast` to a dict by input name. A bare array or frame is for the only input."""
+    """Convert the argument `X` of `forecast` to a dict from the names of data arrays to their future values.
+
+    `inputs` holds the model's data arrays by name. If `X` is a single array or data frame, the model must use exactly
+    one of them, and `X` is assigned to that one.
+    """
     is_frame = isinstance(X, xr.Dataset) and not set(X) <= set(inputs)  # it is a mapping too
     if X is None or (isinstance(X, Mapping) and not is_frame):
         if unknown := [name for name in X or () if name not in inputs]:
@@ -130,7 +135,11 @@ def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
 
 
 def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:
-    """Find the graph constants equal to `values` on which a factory's y depends directly, not through a parameter."""
+    """Find the PyTensor constants that hold the data `values`, such as regressors, in a ready-made model.
+
+    A forecast replaces them by longer arrays. Only constants on which the observations y depend directly are returned,
+    and not those that enter through a parameter. `call` records how the model was built.
+    """
     own = [model.named_vars.get(call.name_for(name)) for name in ("y", "y_observed", "y_unobserved", "regression")]
     own = [variable for variable in own if variable is not None]
     others = [variable for variable in model.named_vars.values() if variable not in own]

@@ -46,9 +46,10 @@ def read_scenario(given: Any, y: Table, steps: int) -> tuple[Floats, list[pd.Ind
 
 
 def _frames(given: Mapping[Any, Any], steps: int) -> list[pd.DataFrame]:
-    """Convert a scenario given as a dict of series into data frames, one for each kind of row label.
+    """Convert the conditioning values of a VAR forecast from a dict of series into data frames.
 
-    Labels of different kinds, such as dates and step numbers, cannot be aligned in one frame.
+    Series with different kinds of index, such as dates and step numbers, cannot be aligned with each other, so each
+    kind gets its own data frame.
     """
     by_kind: dict[Any, dict[Any, pd.Series]] = {}
     for name, value in given.items():
@@ -73,9 +74,10 @@ def _kind(rows: pd.Index, steps: int) -> Any:
 
 
 def _check_numbered_rows(rows: pd.Index, past: pd.Index, steps: int) -> None:
-    """Raise a ValueError if a scenario's numeric row labels suggest other steps than the first ones.
+    """Raise a ValueError if the numeric index of a forecast's conditioning values seems to skip steps.
 
-    Rows with numeric labels are matched to steps by position, so labels such as [2, 4] would be silently misread.
+    Values with a numeric index are assigned by position to the first forecast steps, so an index such as [2, 4] would
+    be silently misread. `rows` is that index, and `past` is the index of the fitted data.
     """
     if not is_numeric(rows) or are_positions(rows) or are_positions(rows - 1):
         return
@@ -90,10 +92,11 @@ def _check_numbered_rows(rows: pd.Index, past: pd.Index, steps: int) -> None:
 
 
 def rows_to_redraw(y: Floats, explained: int, lags: int) -> int:
-    """Count the final rows of a VAR's data whose missing values a conditional forecast must draw again.
+    """Count the final time points of a VAR's data whose missing values a conditional forecast must draw again.
 
-    They are the rows after the last run of `lags` complete rows: given that run, the future is independent of all
-    earlier rows. The count is capped at `explained`, the number of rows in the likelihood, and at 40.
+    Fixed future values are informative about recent missing values, but only those after the last `lags` consecutive
+    fully observed times. Given that stretch, the future is independent of everything earlier. The count is capped at
+    40, and at `explained`, the number of time points in the likelihood.
     """
     whole, most = np.isnan(y).sum(axis=1) == 0, min(explained, _MOST_REDRAWN)
     return next((count for count in range(most) if whole[len(y) - count - lags : len(y) - count].all()), most)
@@ -102,10 +105,12 @@ def rows_to_redraw(y: Floats, explained: int, lags: int) -> int:
 def simulate(
     B: Floats, roots: Floats, means: Floats, past: Floats, given: Floats | None, rng: np.random.Generator
 ) -> Floats:
-    """Simulate a VAR's future y (draws, steps, m) from its last rows `past` (draws, lags, m).
+    """Simulate a VAR forward from its last observations, conditional on any future values fixed in `given`.
 
-    y[t] = means[t] + (y[t-1], ..., y[t-lags]) B + roots[t] z[t], with standard normal z. To match the entries of
-    `given` that are not NaN, the shocks z get the correction of least norm, which makes them an exact conditional draw.
+    `past` has shape (draws, lags, m), and the result has shape (draws, steps, m). The equation is y[t] = means[t] +
+    (y[t-1], ..., y[t-lags]) B + roots[t] z[t], where z is standard normal and roots[t] is a square root of the error
+    covariance. To match the entries of `given` that are not NaN, the shocks z get the correction of least norm, which
+    makes them an exact conditional draw.
     """
     shocks = rng.standard_normal(means.shape)
     y = _recurse(B, means + (roots @ shocks[..., None])[..., 0], past)
@@ -124,7 +129,11 @@ def simulate(
 
 
 def _effects(B: Floats, roots: Floats, time: Any, series: Any) -> Floats:
-    """Return the effect of every future shock of a VAR on each conditioned value, as (draws, values, steps * m)."""
+    """Return the matrix that maps a VAR's future standardised shocks to the values fixed in a conditional forecast.
+
+    Fixed value i is that of `series[i]` at the forecast step `time[i]`. `B` holds the lag coefficients, and `roots` the
+    square roots of the error covariances. The result has shape (draws, fixed values, steps * m).
+    """
     steps, m = roots.shape[1:3]
     responses = propagate(B, np.broadcast_to(np.eye(m), (len(B), m, m)), steps - 1)
     ago = time[:, None] - np.arange(steps)  # (fixed, steps)

@@ -74,9 +74,10 @@ class Forecaster:
         return [rv for rv in self.model.free_RVs if family(rv) in PATHS or rv in self._shocks]
 
     def _shocks_with_their_dims(self) -> dict[Any, str]:
-        """Find the free variables that are the shocks of a `cumsum` or `scan` over time, and return each one's dim.
+        """Map each free variable that holds the shocks of a `cumsum` or `scan` over time to its time dimension.
 
-        A recursion is taken to run over time if its input has one dimension, which an observed variable also has.
+        A recursion is taken to run over time if its input has exactly one named dimension, and an observed variable has
+        that dimension too.
         """
         dims = self.model.named_vars_to_dims
         observed = {dim for rv in self._dists if rv not in self.model.free_RVs for dim in dims.get(rv.name, ())}
@@ -116,15 +117,20 @@ class Forecaster:
         return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
 
     def _require_records(self, variables: list[Any]) -> None:
-        """Raise a ValueError if a variable has lags or leverage but the model is a copy without the factory record."""
+        """Raise a ValueError if lags or leverage must be forecast in a copy of a model from `pml.models`.
+
+        Such a forecast needs the data and options that were recorded when the model was built. A copy, as from
+        `model.copy()` or `pm.do`, may no longer match that record.
+        """
         lost = {name for call in copied_calls(self.model) for name in fed_back_names(call)}
         for variable in (v for v in variables if v.name in lost):
             raise ValueError(f"Cannot forecast {variable.name!r}: earlier observations feed back into it.")
 
     def _check_potential(self, potential: Any) -> None:
-        """Raise a ValueError for a potential that constrains a forecast series, and warn of any other on one.
+        """Warn or raise if a `pm.Potential` involves a series being forecast, since the forecast ignores it.
 
-        A forecast does not apply potentials to future values.
+        If the potential is a hard constraint that would extend to the future values, raise a ValueError. Otherwise
+        warn.
         """
         series = [v for v in ancestors([potential]) if v in self._dists and v in self.future.extended]
         if series and is_constraint(self.model, potential) and self.future.changes(potential):
@@ -180,7 +186,11 @@ class Forecaster:
         return values
 
     def _use_stored(self, variables: list[Any]) -> None:
-        """Use stored draws for imputed series and time-invariant deterministics whose inputs the posterior lacks."""
+        """Fall back on the saved draws of deterministics that cannot be recomputed from the posterior.
+
+        That is needed if their inputs were not saved during sampling. Among `variables`, it applies to series with
+        imputed missing values, and to deterministics that depend on no time series.
+        """
         timed = self.future.extended | {
             variable
             for variable, dist in self._dists.items()
@@ -219,7 +229,10 @@ class Forecaster:
         self._add(variable, axis, draws)
 
     def _call_with_leverage_on(self, name: str) -> FactoryCall | None:
-        """Return the record of the factory with leverage whose log-variance is the variable `name`, or None."""
+        """If `name` is the log-variance of a volatility model with leverage, return how that model was built.
+
+        The result is the record of the call to `models.stochastic_volatility`, or None for any other variable.
+        """
         levered = (call for call in self._calls.values() if call.options.get("leverage"))
         return next((call for call in levered if call.name_for("h") == name), None)
 
@@ -270,7 +283,7 @@ class Forecaster:
             )
 
     def _require_data(self, owner: str, dist: Any) -> None:
-        """Raise a ValueError if `dist` needs the future of a `pm.Data` that has only one row in time.
+        """Raise a ValueError if `dist` uses a `pm.Data` with a single time point, and its future was not supplied.
 
         Such an array would otherwise be broadcast over the forecast steps as if it were constant.
         """

@@ -1,7 +1,7 @@
 """Diagnostics that warn when the pre-intervention fit is too poor to support a causal impact estimate.
 
-If the model is correct, the standardised errors and the level's shocks in any one posterior draw are white noise
-(Johnson 2007). Both are tested in many draws, and a tiny median p-value gives a warning.
+If the model is correct, the standardised observation errors and the shocks to the level in any one posterior draw are
+white noise (Johnson 2007). Both are tested in many draws, and a tiny median p-value gives a warning.
 """
 
 import numpy as np

@@ -136,8 +136,10 @@ def _part(whole: Observations, rows: slice) -> Observations:
 def _priors(step: float, rows: int, seasons: list[Season], slope: bool) -> dict[str, Any]:
     """Return the default priors of `impact` for the variances of the level, the slope and the seasons.
 
-    `step` is the variance of the differenced series. The slope's scale is divided by the number of `rows`, because its
-    shocks are summed twice. A harmonic season's is reduced because it receives shocks in every row of its period.
+    Each is a mixture of two log-normals, one for a nearly constant component and one for a drifting component. Their
+    scales are proportional to `step`, the variance of the differenced series. The slope's scale is divided by `rows`,
+    the length of the pre-intervention period, because its shocks are summed twice. A trigonometric season's scale is
+    also reduced, because each of its harmonics receives a shock at every time.
     """
     shares = {"level_var": 1.0} | ({"slope_var": 1 / rows} if slope else {})
     shares |= {"seasonal_var": min(season.drift_share for season in seasons) / STATE_SHARE} if seasons else {}
@@ -149,7 +151,10 @@ def _priors(step: float, rows: int, seasons: list[Season], slope: bool) -> dict[
 
 
 def _seed_after(posterior: xr.Dataset) -> list[int]:
-    """Return a seed for the counterfactual that is derived from the posterior draws, and hence from the fit's seed."""
+    """Return a random seed for the counterfactual forecast, derived from the posterior draws.
+
+    The seed that was used for sampling thus makes the whole impact analysis reproducible.
+    """
     return posterior["level"].to_numpy()[:, -1, -1].copy().view(np.uint64).tolist()
 
 

@@ -66,8 +66,8 @@ def observed(idata: Any, name: str) -> xr.DataArray | None:
 def time_dim(values: xr.DataArray) -> str:
     """Guess which dimension of `values` is time.
 
-    The first choice has dates. Then comes one whose name ends in "time", then one with numeric labels that start above
-    1, as a forecast's do, and last the longest.
+    A dimension labelled by dates is preferred. Next comes one whose name ends in "time", and then one with numeric
+    labels that start above 1, as a forecast's do. Any remaining tie goes to the longest dimension.
     """
 
     def merit(dim: str) -> tuple[bool, bool, bool, int]:
@@ -194,7 +194,8 @@ def as_plain_text(*texts: Any) -> None:
 def _add_legend(ax: Any) -> None:
     """Add a legend that also lists series whose names begin with an underscore, which Matplotlib would omit.
 
-    Our median lines get a placeholder label while the legend is built, and their own names afterwards.
+    To achieve that, the lines of posterior medians get a placeholder label while the legend is built, and their own
+    names afterwards.
     """
     names = {line: line.get_label() for line in ax.lines if line in _MEDIANS}
     for line in names:

@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother, for a model whose parameters are numbers."""
+"""The Kalman filter and smoother for a state space model with known system matrices, outside any PyMC model."""
 
 from typing import Any
 
@@ -36,14 +36,17 @@ def kalman_filter(
     P: Any = None,
     states: Any = None,
 ) -> xr.Dataset:
-    """Run the Kalman filter: return each state's mean and covariance given the data before it, and up to it.
+    """Run the Kalman filter with known system matrices, and return the states' predicted and filtered moments.
+
+    The model is x[t] = c + G x[t-1] + R w[t] and y[t] = A + F x[t] + v[t], with w[t] ~ N(0, W), v[t] ~ N(0, V) and x[0]
+    ~ N(a, P).
 
     Parameters
     ----------
     y : (n,) or (n, p)
         The series, with NaN for a missing value. An index and column names become coordinates.
     G, W, F, V, A, c, R, init, a, P
-        The model, as in `KalmanLikelihood`, but numbers.
+        The model, as in `KalmanLikelihood`, but given as numbers or arrays and not as tensors.
     states : list of str, optional
         The names of the states.
 
@@ -73,10 +76,11 @@ def kalman_smoother(
     P: Any = None,
     states: Any = None,
 ) -> xr.Dataset:
-    """Run the Kalman smoother: return all that `kalman_filter` does, and each state's moments given all the data.
+    """Run the Kalman smoother with known system matrices, and return the states' moments given all the data.
 
-    Adds `smoothed_mean` and `smoothed_covariance` of the states, and `smoothed_shock`, the mean of w[t],
-    which is NaN at the first time.
+    The arguments are those of `kalman_filter`. The result holds everything that it returns, and also the states'
+    `smoothed_mean` and `smoothed_covariance`. `smoothed_shock` is the mean of the state shock w[t] given all the data,
+    and is NaN at the first time.
     """
     result, filtered = _filter(y, states, init, G=G, W=W, F=F, V=V, A=A, c=c, R=R, a=a, P=P)
     (mean, shocks), roots = smooth(filtered), smoothed_roots(filtered.history)
@@ -88,7 +92,10 @@ def kalman_smoother(
 
 
 def _filter(y: Any, states: Any, init: str | None, **given: Any) -> tuple[xr.Dataset, DenseFilter]:
-    """Check a user's data and matrices, and return the labelled results of filtering them, and the filter itself."""
+    """Validate a user's data and system matrices, and run the Kalman filter on them.
+
+    Return the labelled Dataset of results, and the filter object, whose recorded history the smoother needs.
+    """
     table = read_observations(y, several=True)
     values = table.values.reshape(len(table), -1)
     system = _numbers(*values.shape, init, given)

@@ -1,4 +1,4 @@
-"""Runs the square-root Kalman filter on systems of numbers, and smooths what it records."""
+"""The square-root Kalman filter and its backward smoothing pass, for system matrices given as NumPy arrays."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -15,9 +15,10 @@ from pymc_latent.kernels.filters.square_root_filter import History
 
 
 def filter_each(systems: Iterable[StateSpace], y: Array) -> Iterator[DenseFilter]:
-    """Filter the data y (n, p) through each of some systems of numbers, which all have the same shapes.
+    """Run the Kalman filter on the data `y`, of shape (n, p), under each state space model in `systems`.
 
-    Yields the filter after each run. The next run overwrites its `history`.
+    The models, typically one for each posterior draw, must hold NumPy arrays of the same shapes. The same filter object
+    is yielded after each run, and the next run overwrites the results in its `history`.
     """
     kernel = None
     for system in systems:
@@ -33,7 +34,10 @@ def filter_each(systems: Iterable[StateSpace], y: Array) -> Iterator[DenseFilter
 
 
 def smooth(filtered: DenseFilter, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
-    """Return the smoothed states (n, m) and shocks (n - 1, r): a joint draw, or without `rng` their means."""
+    """Draw the states and state shocks jointly given all the data, from a completed run of the Kalman filter.
+
+    If `rng` is None, return their smoothed means instead. The states have shape (n, m), and the shocks (n - 1, r).
+    """
     history = filtered.history
     n, m = history.filtered_mean.shape
     r = history.link.shape[1] - m
