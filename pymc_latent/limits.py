@@ -55,4 +55,5 @@ REGRESSION = Limit(64, "coefficients without a hierarchical scale")  # up to it,
 COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
 LAGS = Limit(3, "lags or loadings of a path that move with it integrated out")  # more get an exact draw
 INTEGRATED = Limit(300, "coefficients that are integrated out only to update a noise variance")
-SUMMED_OUT = Limit(64, "entries of a variable that has an exact draw, and moves with a block integrated out")
+SUMMED_OUT = Limit(64, "entries of a variable with an exact draw that moves with regimes summed out")
+VARIANCES = Limit(64, "conjugate variances in a vector that moves with a Gaussian block integrated out")

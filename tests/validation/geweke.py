@@ -14,6 +14,7 @@ from cases.diagnostics import standard_error
 from pymc_latent.chains.compiled import CompiledSweep
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.runtime.frame import TUNING
+from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.steps.compiled import binding_of
 from pymc_latent.sweep.machine import Machine
 
@@ -45,13 +46,12 @@ def summaries(draws):
 
 
 class Sweep:
-    """The sweep that `pml.sample` would run if `y` were observed, tuned by its first `tune` calls."""
+    """The sweep that `pml.sample` would plan for an observed `y`, before any pilot run, tuned by `tune` calls."""
 
     def __init__(self, case, values, y, rng, tune):
         model = case.build(y) if case.counts else case.build()
         placeholders = [] if case.counts else [pml.CompiledMetropolis([model["y"]], model)]
-        steps = pml.assign_steps(model, [*placeholders, *case.steps(model)])
-        steps = getattr(steps, "methods", [steps])[len(placeholders) :]
+        steps = Plan(model, [*placeholders, *case.steps(model)]).all_steps()[len(placeholders) :]
         assert {type(step).__name__ for step in steps} == set(case.expected)
         structure = binding_of(steps[0]).structure
         sweep = CompiledSweep(structure, steps, {v.name: v.leaves for v in structure.variables})

@@ -172,7 +172,7 @@ class _Policy:
 
         Only a variable with an exact Gibbs draw is ruled out by its size. It keeps that draw, given the latent block.
         """
-        limit = limits.SUMMED_OUT
+        limit = limits.SUMMED_OUT if self._is_discrete else limits.VARIANCES
         if self._has_paths and is_covariance(variable):
             limit = limits.PARAMETERS
         elif self._has_paths and variable.size > limits.LAGS.most and is_gaussian(self._structure, variable):

@@ -87,5 +87,4 @@ def interweave(planner: Planner) -> None:
         except Declined:
             continue
         if planner.given.isdisjoint(orbits.variables) and planner.add(Interweave, orbits.variables, [orbits]):
-            interwoven.update(orbits.variables)  # loadings can pass for factors themselves
             planner.notes |= dict.fromkeys([factors.variable, *loadings], "interwoven by moves that rescale and shear")
