@@ -484,9 +484,10 @@ class _PartialDEMetropolis(pm.DEMetropolis):
 
 
 def beside_others(step: Any, model: Any) -> Any:
-    """Return a PyMC step in a form that works when other steps move some of the model's variables.
+    """Adapt a PyMC step method so that it works when it samples only some of the model's variables.
 
-    Only the two differential evolution steps need a change.
+    Only `pm.DEMetropolis` and `pm.DEMetropolisZ` need this, because their default proposal noise has the size of the
+    whole model. They are returned as modified copies, and any other step is returned as it is.
     """
     if type(step) not in (pm.DEMetropolis, pm.DEMetropolisZ):
         return step
@@ -575,7 +576,11 @@ def distribution_arguments(dist: Any) -> list[tuple[Any, int]]:
 
 
 def rebuild_distribution(op: Any, arguments: list[Any], size: tuple[int, ...]) -> Any:
-    """Return a new distribution of the family `op`, from arguments ordered as by `distribution_arguments`."""
+    """Return a new unnamed PyMC random variable of the same family as an existing one, with new parameters and size.
+
+    `op` is the existing variable's PyTensor operation. `arguments` holds the new parameters and component
+    distributions, in the order in which `distribution_arguments` lists the old ones.
+    """
     if isinstance(op, RandomVariable):
         return op.make_node(pytensor.shared(np.random.default_rng()), size, *arguments).default_output()
     if isinstance(op, TruncatedRV):

@@ -119,7 +119,11 @@ def raise_if_cancelled() -> None:
 
 
 def checkpoint() -> None:
-    """Pass the library's lock to a waiting thread, if any, then raise `InterruptedError` if this work is cancelled."""
+    """Let another thread that is waiting to use this package take a turn, and stop if this fit was cancelled.
+
+    The package's Python code runs under one global lock. If another thread is waiting for it, it is released and then
+    taken again. Cancellation raises `InterruptedError`.
+    """
     if _THREAD.is_exclusive and _PROCESS.turnstile.locked():
         _release()
         _acquire()

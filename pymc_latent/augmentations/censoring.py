@@ -83,7 +83,11 @@ def predictive(r: Reader) -> DrawFormula | None:
 
 
 def _parts(r: Reader) -> tuple[Reader, Expr, Expr]:
-    """Return a reader for the distribution inside a `pm.Censored`, and the lower and upper limits, each (n,)."""
+    """Split a `pm.Censored` into the uncensored distribution and its lower and upper censoring limits.
+
+    `r` pairs the censored distribution with its value, and the first result pairs the uncensored one with the same
+    value. Each limit has shape (n,), with an entry for each of the n values.
+    """
     dist, *limits = r.dist.owner.inputs[:3]
     lower, upper = (r.spread(r.translator.expr(limit)) for limit in limits)
     return r.at(dist, r.whole), lower, upper

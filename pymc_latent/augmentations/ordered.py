@@ -135,9 +135,11 @@ def _without_new_axes(x: Any) -> Any:
 
 
 def _matching_rows(wanted: Ids, table: Ids) -> Ids | None:
-    """Return the index in `table` of a row equal to each row of `wanted` (n, K), or None if some row has no match.
+    """For each row of the integer matrix `wanted`, find an equal row in `table`. Return their indices, or None.
 
-    `wanted` has fewer rows than `table` if data are missing.
+    A row identifies the expressions for one observation's K category probabilities. A match for every row confirms that
+    the model's probabilities, `wanted` of shape (n, K), are those of the ordered logit or probit that gave `table`. The
+    result is None if some row has no match. `wanted` has fewer rows than `table` if data are missing.
     """
     table = table.reshape(-1, wanted.shape[-1])
     _, first, kind = np.unique(np.vstack([table, wanted]), axis=0, return_index=True, return_inverse=True)
@@ -146,6 +148,10 @@ def _matching_rows(wanted: Ids, table: Ids) -> Ids | None:
 
 
 def predictive(r: Reader) -> DrawFormula:
-    """Return a formula that draws missing categorical values, for any table of probabilities."""
+    """Return a symbolic formula that imputes missing values of a categorical variable from its distribution.
+
+    The formula turns standard normal noise into uniforms, and inverts the cumulative probabilities. So it works for any
+    category probabilities, and not only for those of an ordinal regression.
+    """
     z, below = r.leaves(0.0), accumulate(stable.add, _probabilities(r)[:, :-1])
     return DrawFormula.from_normals(sum_last(below.apply(ops.LE, uniform_from(z)[:, None])), z)

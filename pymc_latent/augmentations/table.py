@@ -1,4 +1,8 @@
-"""The table of the non-Gaussian distributions in this folder, keyed by the exact class of their PyTensor operation."""
+"""Maps each supported non-Gaussian distribution to functions that build its log-density and impute it.
+
+The distributions are those that the samplers handle by data augmentation or by a Gaussian approximation, such as the
+Student-t and the Poisson. The table's key is the exact class of the distribution's PyTensor operation.
+"""
 
 import pymc as pm
 

@@ -55,10 +55,13 @@ class Block:
         self.drawn: list[Variable] = []  # those that it draws jointly, which another update could integrate out
 
     def log_conditional(self, state: State, subset: int) -> float:
-        """Return the block's full conditional log-density at `state`, up to a constant, to compare with PyMC's.
+        """Return the full conditional log-density of a Gibbs block's variables at `state`, up to a constant.
 
-        It is computed from the same expressions that the compiled sampler uses, so the comparison tests what will be
-        sampled. `subset` is an index into `checked_subsets()`, and says which variables' conditional is wanted.
+        It serves to check the block against PyMC before sampling. It is computed from the same expressions that the
+        compiled sampler uses, so the check tests what will be sampled.
+
+        A block may update its variables in several parts, such as coefficients and then parameters, each with its own
+        conditional. `subset` is the number of the part that is wanted, in the list `checked_subsets()`.
         """
         raise NotImplementedError
 
@@ -73,10 +76,11 @@ class Block:
 
     @cached_property
     def excess(self) -> Expr:
-        """Return the log-density terms that account for the difference between `log_conditional` and PyMC's.
+        """Return the correction that makes a Gibbs block's conditional log-density comparable with PyMC's.
 
-        The block conditions on auxiliary variables that PyMC's model does not have, and integrates out missing data
-        that it does have. The self-check adds these terms to `log_conditional` before comparing the two log-densities.
+        The block's `log_conditional` conditions on auxiliary variables that PyMC's model does not have, and integrates
+        out missing data that PyMC's model does have. The check that runs before sampling adds the returned log-density
+        terms to `log_conditional`, and then compares the sum with PyMC's log-density.
         """
         return self.structure.graph.join(auxiliary.excess() for auxiliary in [*self.auxiliaries, *self.ignored()])
 
@@ -88,5 +92,10 @@ class Block:
         return [self.variables]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        """Move the variables `checked_subsets()[subset]` at random within their support, by steps of about `size`."""
+        """Randomly move some of a Gibbs block's variables, to get a point at which to test its full conditional.
+
+        The test compares the conditional with PyMC's log-density, for each group of variables in `checked_subsets()`.
+        `subset` is the index of the group to move. Its values in `state` change by steps of about `size`, and stay
+        within their support.
+        """
         disperse(state, self.checked_subsets()[subset], rng, size)

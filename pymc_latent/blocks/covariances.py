@@ -84,7 +84,11 @@ class CovarianceBlock(Block):
         return []  # the matrix is drawn directly
 
     def ignored(self) -> list[Missing]:
-        """Return the missing data that are integrated out, which excludes those in partly observed vectors."""
+        """Return the missing data that are integrated out when this covariance matrix is drawn.
+
+        Missing entries of partly observed vectors are not among them. Those enter the residuals' scatter matrix, so the
+        draw conditions on their imputed values.
+        """
         used = self.structure.graph.ancestors(self.scatter)
         return [missing for missing in super().ignored() if not np.isin(missing.leaves.ids, used).any()]
 

@@ -45,9 +45,11 @@ class GenericPoint(State):
         self._is_true = rng.uniform(*_RANGE, len(graph))  # replaces the 0 or 1 of each condition of a switch
 
     def moved(self, leaves: Expr, values: Any) -> "GenericPoint":
-        """Return a copy of this test point with the inputs `leaves` set to `values`, to see what such a move changes.
+        """Return a copy of this random test point in which the expression-graph inputs `leaves` equal `values`.
 
-        Non-algebraic operations that depend on those inputs get new random values, and all the others keep theirs.
+        Evaluating an expression at both points tests whether it is invariant under that change. For such tests, the
+        result of every non-algebraic operation, such as exp or a comparison, is replaced by a random number. In the
+        copy, operations that depend on `leaves` get new random numbers, and all the others keep theirs.
         """
         other, same = GenericPoint(self.graph, self._root, self._rng), ~self.graph.descendants(leaves)
         other.memory[same], other._is_true[same] = self.memory[same], self._is_true[same]
@@ -82,9 +84,10 @@ class GenericPoint(State):
 
 
 def generic_points(graph: Graph) -> list[GenericPoint]:
-    """Return two random points at which to test an algebraic identity, one for each sign of square roots.
+    """Return two random points at which to test numerically whether symbolic expressions are identical.
 
-    They cover only the nodes that the graph has now.
+    Square roots are taken as positive at one point and as negative at the other, so that √(x²) does not pass for x. The
+    points cannot evaluate expressions that are added to `graph` later.
     """
     rng = np.random.default_rng(0)
     return [GenericPoint(graph, root, rng) for root in (1.0, -1.0)]

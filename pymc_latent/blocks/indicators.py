@@ -31,10 +31,12 @@ def _count(structure: Structure, variable: Variable) -> int:
 
 
 def _latest(entries: Expr, leaves: Expr, lags: int) -> Ids | None:
-    """Return the latest time of a discrete path on which each log-density term in `entries` depends.
+    """Find, for each log-density term, the latest time of a discrete regime path on which the term depends.
 
-    `leaves` are the path's values in time order. The time is -1 for a term that depends on none of them. Returns None
-    if any term depends on values more than `lags` apart, since a filter with that many lags could not evaluate it.
+    That is the time at which a forward filter over the regimes can include the term. `entries` are the terms, and
+    `leaves` are the path's values in time order. The time is -1 for a term that does not depend on the path. Returns
+    None if any term depends on regimes more than `lags` steps apart, since a filter that remembers `lags` past regimes
+    could not evaluate it.
     """
     found = np.array([owners(entries, leaves[first :: lags + 1]) for first in range(min(lags + 1, leaves.size))])
     times = np.where(found == NOBODY, -1, found * (lags + 1) + np.arange(len(found))[:, None])
@@ -74,7 +76,11 @@ def tabulate(terms: Sequence[Term], leaves: Expr, count: int, chain: bool) -> tu
 
 
 class IndicatorBlock(Block):
-    """A categorical variable whose entries are conditionally independent, with `log_weights` (entries, categories)."""
+    """The full conditional of a discrete variable whose entries are conditionally independent.
+
+    Mixture indicators are an example. `log_weights`, of shape (entries, categories), holds expressions for the
+    unnormalised log-probability of each category for each entry.
+    """
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         self.leaves, count = variable.leaves.ravel(), _count(structure, variable)
@@ -155,9 +161,11 @@ class RegimeBlock(Block):
         return [k for k, size in enumerate(ids.shape) if size == self.count > 1 and reach(k, 0) != reach(k, 1)]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        """Move the parameters and the regimes at random for the self-check, using only transitions that are possible.
+        """Change the Markov regimes and the parameters in `state` at random, to make a test point.
 
-        The new path may still have zero likelihood, so a small `size` changes few regimes.
+        Before sampling, the conditional log-density that the sampler uses is compared with PyMC's at such points. The
+        new path of regimes uses only transitions of positive probability. It may still have zero likelihood, so a small
+        `size`, the scale of the perturbation, changes few regimes. `subset` is not used.
         """
         disperse(state, self.parameters, rng, size)
         table, regimes = state.evaluate(self.switching.table) > 0, state[self.leaves].astype(int)

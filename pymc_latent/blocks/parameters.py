@@ -39,10 +39,10 @@ class Parameters:
         return Parameters(self.leaves[at], self.lower[at], self.upper[at], transforms)
 
     def with_bounds_free_of(self, leaves: Expr) -> "Parameters":
-        """Return these parameters without any bounds that depend on `leaves`, the unknowns that are to be summed out.
+        """Return a copy of these parameters, dropping each bound that depends on variables to be marginalised.
 
-        An update that sums those unknowns out must not be confined by their current values. The log-density still
-        enforces the dropped bounds.
+        `leaves` are the entries of those variables. A Metropolis or NUTS update that sums them out must not be confined
+        by their current values. The log-density still enforces the dropped bounds.
         """
         graph, moving = leaves.graph, leaves.graph.descendants(leaves)
         lower = self.lower.replaced(moving[self.lower.ids], graph(-np.inf))
@@ -68,9 +68,10 @@ def independent_labels(structure: Structure, variables: Sequence[Variable]) -> I
 
 
 class ParameterBlock(Block):
-    """Continuous parameters with an arbitrary conditional log-density, for a Metropolis or NUTS update.
+    """A Gibbs block of continuous parameters with no conjugate form, for a Metropolis or NUTS update.
 
-    Unless `whole`, they are split into conditionally independent `components`. `totals` has the log-density of each.
+    The parameters are split into conditionally independent groups, `components`, which can be updated separately.
+    `whole=True` keeps them in one group. `totals` holds each group's symbolic conditional log-density.
     """
 
     def __init__(self, structure: Structure, variables: Sequence[Variable], whole: bool = False) -> None:

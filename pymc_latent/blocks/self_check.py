@@ -56,11 +56,12 @@ def check(block: Block) -> None:
 
 
 def _origin(block: Block) -> State:
-    """Return the point around which a block's conditional log-density is checked against PyMC's.
+    """Return the parameter values around which a Gibbs block's conditional log-density is checked against PyMC's.
 
-    It is the model's typical point, adjusted so that the density is not zero there. A state path with singular noise
-    must satisfy exact equations, so each such path that depends on the block is projected onto them. A path that the
-    block itself draws is left alone, since the block's `perturb` repairs it.
+    They lie near PyMC's initial point, and are adjusted so that the density is not zero. A state path with singular
+    noise must satisfy exact equations, so each such path whose distribution depends on the block's variables is
+    projected onto those equations. A path that the block itself draws is left alone, since the block's `perturb` method
+    makes it satisfy them when it generates the test points.
     """
     structure, state = block.structure, block.structure.typical.copy()
     entered = structure.entered_by(block.variables) if structure.constrained else []
@@ -128,9 +129,12 @@ def _compare(model: Floats, log_conditional: Floats, model_after: Floats, condit
 
 
 def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:
-    """Evaluate PyMC's log-density and a block's conditional log-density at `state`, so that they can be compared.
+    """Evaluate PyMC's log-density and a Gibbs block's full conditional at the point `state`, to check that they agree.
 
-    Each is returned as a vector of terms to be summed. PyMC's has only the terms that depend on the variables `moved`.
+    A block may have conditionals for several subsets of its variables. `subset` is the index of the one being checked,
+    and `moved` are its variables. Both log-densities are returned as vectors of terms to be summed. The first is
+    PyMC's, and has only the terms that depend on `moved`.
+
     Returns None if the point is of no use for the comparison: both densities are zero there, or it is so far in a tail
     that PyMC's is lost to rounding.
     """

@@ -49,9 +49,11 @@ def unconstrained(parameters: Parameters) -> tuple[Expr, Transform]:
 
 
 def _always_finite(bounds: Expr) -> Mask:
-    """Return a mask of the bounds that are finite and that no switch can make infinite.
+    """Return a mask of the parameter bounds that stay finite whatever values the model's variables take.
 
-    Only those are built into a transform. The density enforces the others.
+    A bound is an expression, and may be finite now but have a conditional branch (a `switch`) that is infinite. Only
+    the marked bounds are built into the transform to unconstrained coordinates. The others are enforced by the density
+    being zero beyond them.
     """
     graph = bounds.graph
     below = Expr(graph, graph.ancestors(bounds))

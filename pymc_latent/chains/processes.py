@@ -1,4 +1,4 @@
-"""Chains with a Python step, each in a process of its own so that they can use several cores."""
+"""Runs chains in separate processes when a step method is Python code, so that they can use several cores."""
 
 import contextlib
 import pickle

@@ -142,7 +142,11 @@ def in_form_of(index: pd.Index, dates: pd.DatetimeIndex) -> pd.Index:
 
 
 def _candidates(dates: pd.DatetimeIndex, period: float | None) -> Iterator[Calendar]:
-    """Yield the calendars on which the dates may lie, the likeliest first."""
+    """Yield the regular grids of dates, such as monthly or weekdays only, that might underlie `dates`, likeliest first.
+
+    `period` is the model's seasonal period, if it has one. It decides whether times that never have data, such as
+    weekends, stay in the grid as missing observations.
+    """
     fixed = list(_fixed_steps(dates))
     # If the seasonal period spans a whole day or week of steps, the hours or days with no data count as rows too.
     for calendar in fixed:

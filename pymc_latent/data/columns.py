@@ -49,9 +49,10 @@ def has_columns(frame: Unpacked, wanted: pd.Index) -> bool:
 
 
 def _places(found: pd.Index, wanted: pd.Index) -> Any:
-    """Return the positions of the `wanted` labels among those `found`, or None if one is absent.
+    """Return the positions in `found` of the column labels `wanted`, or None if one of them is absent.
 
-    Labels are compared as text, which is how a result stores them. A name that occurs twice is found twice.
+    Labels are compared as text, because a fitted result stores them as text. If a label occurs twice in `found`, both
+    positions are returned.
     """
     texts = [str(label) for label in found]
     places = [[k for k, text in enumerate(texts) if text == str(label)] for label in wanted]

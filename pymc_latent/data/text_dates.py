@@ -139,7 +139,10 @@ def _from_word(word: str, year: str, others: list[int]) -> _Date | None:
 
 
 def _year(digits: str) -> int:
-    """Convert digits to a year: under 100 if the century is left out, and -1 if they cannot be a year."""
+    """Parse the year field of a date, or return -1 if it has neither two digits nor a value from 1000 to 2999.
+
+    A two-digit year is returned as it is, with no century added.
+    """
     return int(digits) if len(digits) == 2 or FIRST_YEAR <= int(digits) <= LAST_YEAR else -1
 
 
@@ -152,7 +155,10 @@ def _is_valid(date: _Date) -> bool:
 
 
 def _iso_text(date: _Date) -> str:
-    """Write the start of a date's period as YYYY-MM-DD, followed by the label's clock time, for pandas to parse."""
+    """Format a parsed date label as YYYY-MM-DD, followed by its time of day if it has one, for pandas to read.
+
+    A label for a longer period, such as a week, month or quarter, gives the first day of that period.
+    """
     if date.unit == "W":
         day = datetime.date.fromisocalendar(date.year, date.part, 1)
     else:

@@ -44,7 +44,11 @@ def drawn_times(index: pd.Index) -> pd.Index:
 
 
 def plain_labels(index: pd.Index, name: str) -> pd.Index:
-    """Convert row labels to a natural type of pandas index, and reduce a `MultiIndex` to its time axis."""
+    """Convert the data's row labels to an ordinary, single-level pandas index.
+
+    Labels held as categories, Arrow arrays or Python objects get the index type that suits their values. A `MultiIndex`
+    is reduced to its time axis.
+    """
     index = as_index(index)
     return time_level(index, name) if isinstance(index, pd.MultiIndex) and len(index) else index
 

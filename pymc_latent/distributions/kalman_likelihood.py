@@ -53,9 +53,10 @@ def _linked_filter(shapes: tuple[Shape, ...], missing: bytes, thread: int) -> Li
 
 
 def _checked_filter(shapes: Sequence[Shape], missing: Any) -> DenseFilter:
-    """Return the filter for arguments of these shapes, or raise if a matrix does not fit the data.
+    """Build a Kalman filter for system matrices of these shapes, or raise if one does not fit the data.
 
-    That can happen when the data change after the model is built.
+    `missing` is the mask of the missing observations, with the data's shape (n, p). A mismatch can arise when the data
+    are changed after the model is built.
     """
     given = StateSpace(*shapes[:-1])
     (n, p), (_, m, r) = missing.shape, given.R
@@ -170,7 +171,11 @@ def _read_observed(name: str, observed: Any) -> Array:
 
 
 def _generic_value(matrices: Any, model: pm.Model) -> Any:
-    """Evaluate covariance matrices at arbitrary values of the model's variables, so only structural zeros vanish."""
+    """Evaluate symbolic covariance matrices at arbitrary parameter values, to see which entries are always zero.
+
+    This serves to count a state-space model's sources of noise, in the check for stochastic singularity. If the
+    evaluation fails, the result is an identity matrix, so that no variance is taken to be zero.
+    """
     rng, random = np.random.default_rng(0), set(model.root.basic_RVs)
     point = {}
     for rv in ancestors([matrices], blockers=random):

@@ -38,7 +38,7 @@ class SeriesRV(RandomVariable):
 
     @property
     def scalar(self) -> bool:
-        """True if the series has width one and its value omits that last axis."""
+        """True if the time series is univariate, with values of shape (..., n) and not (..., n, 1)."""
         return self.ndim_supp == 1
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any, ...]:

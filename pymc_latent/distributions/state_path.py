@@ -32,7 +32,11 @@ class StatePathRV(SeriesRV):
 
 
 def state_path_parameters(node: Any) -> StateEquation:
-    """Return the tensors c, G, R, W, a and P of a `StatePath` variable's node. A scalar path has m = 1."""
+    """Return the matrices of the state equation that defines a `StatePath` variable, given its PyTensor node.
+
+    The equation is x[t] = c + G x[t-1] + R w[t], with w[t] ~ N(0, W) and x[0] ~ N(a, P). A scalar path is treated as
+    having a state vector of length m = 1.
+    """
     return StateEquation(*node.op.dist_params(node)[:-1])
 
 

@@ -18,10 +18,11 @@ from pymc_latent.distributions.state_equation import (
 
 
 class StateSpace(NamedTuple):
-    """The dense matrices of a state-space model, as tensors or arrays.
+    """The system matrices of a linear Gaussian state-space model, as dense tensors or arrays.
 
-    The observations are y[t] = A[t] + F[t] x[t] + v[t], v[t] ~ N(0, V[t]). The other fields are those of
-    `StateEquation`. `kernels.filters.dense` converts them to the format that the filters read.
+    The observations are y[t] = A[t] + F[t] x[t] + v[t], with v[t] ~ N(0, V[t]). The states are x[t] = c[t] + G[t]
+    x[t-1] + R[t] w[t], with w[t] ~ N(0, W[t]) and x[0] ~ N(a, P). `kernels.filters.dense` converts the matrices to the
+    format that the Kalman filters read.
     """
 
     A: Any  # (1 or n, p)

@@ -34,8 +34,10 @@ class TooDense(Nonlinear):
 class Product:
     """The part of an affine function that is a product with a large constant matrix, such as X β in a regression.
 
-    The matrix stays one array, which avoids a symbolic coefficient for each of its elements. For each e, output row[e]
-    of the function gains weight[e] * (matrix @ argument)[at[e]]. No output occurs twice in `row`.
+    The matrix stays one array, which avoids a symbolic coefficient for each of its elements. It multiplies the vector
+    `argument`, which is linear in the function's inputs. The arrays `row`, `at` and `weight` say where the product's
+    entries go: for each e, weight[e] * (matrix @ argument)[at[e]] is added to entry row[e] of the function's output. No
+    entry occurs twice in `row`.
     """
 
     matrix: Floats
@@ -45,10 +47,10 @@ class Product:
     weight: Expr
 
     def entry_of_rows(self, count: int) -> Ids:
-        """Return, for each of an affine function's `count` outputs, where this matrix product contributes to it.
+        """Return an index from each output of an affine function to its term in this product, such as X β.
 
-        The result is the output's position in `row`, `at` and `weight`, or -1 if the product adds nothing to that
-        output.
+        The function has `count` outputs. Output i includes the term `weight[e] * (matrix @ argument)[at[e]]`, where e
+        is entry i of the result. That entry is -1 if the product adds nothing to output i.
         """
         entry = np.full(count, -1)
         entry[self.row] = np.arange(self.row.size)
@@ -93,7 +95,11 @@ class Affine:
         return Affine(self.offset, self.row[order], number[self.column[order]], self.coefficient[order], products)
 
     def expanded(self) -> "Affine":
-        """Return the affine form with its constant-matrix products expanded into ordinary sparse coefficients."""
+        """Return the same affine function b + A x, with every nonzero entry of A listed explicitly.
+
+        A product with a large constant matrix, such as X β in a regression, is normally kept apart as one array. Here
+        such products are multiplied out and merged into the sparse symbolic matrix A.
+        """
         if not self.products:
             return self
         rows, columns, coefficients = [self.row], [self.column], [self.coefficient]
@@ -178,11 +184,12 @@ def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Ex
 
 
 def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
-    """Group summands that are elements of constant-matrix products M v by the product that they come from.
+    """Group the terms of several sums by the matrix-vector product, such as X β, that each is an entry of.
 
-    Summand e is the expression node[e] and belongs to sum number row[e]. Only those marked in `chosen` are grouped.
-    Yields the graph node that identifies a product, and the positions of its summands. A group is split so that no sum
-    occurs twice in it, as a `Product` requires.
+    This lets an affine function keep a large constant matrix as one array. Term e is the expression `node[e]` and
+    belongs to sum number `row[e]`. Only the terms marked in `chosen` are grouped. For each group, yield the
+    expression-graph id of the product and the positions of its terms. A group is split so that no sum occurs twice in
+    it, as a `Product` requires.
     """
     chosen_at = np.flatnonzero(chosen)
     heads = node[chosen_at].a.ids
@@ -195,12 +202,14 @@ def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
 
 
 def _push(op: int, nodes: Expr, weight: Expr, moving: Mask, gated: bool) -> list[tuple[Ids, Expr, Expr]]:
-    """Apply the distributive law once, turning weight * op(a, b) into a weighted sum of the operands.
+    """Expand weight * op(a, b) into a weighted sum of operands, as one step in extracting linear coefficients.
 
-    This is one step of writing an expression as linear in some variables. `moving` marks the graph nodes that depend on
-    those variables, and `Nonlinear` is raised if `op` is not linear in them. All of `nodes` have the operation `op`.
-    Returns triples (position in `nodes`, operand, weight). If `gated`, a weight of zero stays zero, even if the branch
-    of a switch that it turns off is NaN or infinite.
+    For example, w (a - b) becomes w a + (-w) b. Repeating this writes an expression as linear in some chosen variables.
+    `nodes` holds the expressions to expand, which all have the operation `op`. `moving` marks the nodes of the
+    computation graph that depend on the chosen variables, and `Nonlinear` is raised if `op` is not linear in them.
+
+    Returns triples (position in `nodes`, operand, new weight). Set `gated` if a weight may be zero because a `switch`
+    did not select that branch. The new weight is then zero too, even if the branch is NaN or infinite.
     """
     graph, each = nodes.graph, np.arange(nodes.size)
 

@@ -15,12 +15,21 @@ UNTIED = -1
 
 
 def owners(nodes: Expr, leaves: Expr) -> Ids:
-    """Return, for each graph node, the position in `leaves` of the one that it depends on, or NOBODY, or SEVERAL."""
+    """Return, for each expression in `nodes`, which one of the scalar unknowns `leaves` it depends on.
+
+    The result is a position in `leaves`. It is `NOBODY` (-1) if the expression depends on none of them, and `SEVERAL`
+    (-2) if it depends on more than one.
+    """
     return leaves.graph.propagate(leaves, np.arange(leaves.size))[nodes.ids]
 
 
 def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
-    """Return, for each of `leaves`, the sum of the graph nodes that depend on it. No node may depend on several."""
+    """For each input in `leaves`, sum the expressions in `nodes` that depend on it.
+
+    For example, if the inputs are conditionally independent entries of a variable and the expressions are log-density
+    terms, the sums are the entries' conditional log-densities. No expression may depend on more than one of the inputs.
+    Those that depend on none are left out.
+    """
     owner = owners(nodes, leaves)
     return nodes[owner != NOBODY].sum_by(owner[owner != NOBODY], leaves.size)
 

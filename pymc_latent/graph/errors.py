@@ -7,7 +7,7 @@ from pymc.exceptions import SamplingError
 
 
 class Unreadable(Exception):
-    """Raised when a model contains something that cannot be translated, so that only PyMC can evaluate it."""
+    """Raised when part of a PyMC model cannot be converted to compiled code, so that only PyMC can evaluate it."""
 
 
 class ReaderFault(Unreadable):

@@ -73,11 +73,13 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
 
 
 def _runs(graph: Graph, ids: Ids) -> Ids:
-    """Split sorted nodes of the expression graph into runs, each of which one vectorised loop can evaluate.
+    """Group the scalar operations of an expression graph into runs that one vectorised loop can evaluate.
 
-    A run's nodes are consecutive, were created by one array operation, and read their operands in the same pattern. The
-    result has one row for each run, as `Tape.runs` takes it: the operation, the start, the stop, and the memory access
-    pattern of each of the two operands.
+    `ids` are the sorted indices of the operations' nodes. A run's nodes are consecutive, were created by one array
+    operation, and read their operands from memory in the same pattern.
+
+    The result has one row for each run, in the format of the interpreter's table `Tape.runs`: the operation code, the
+    start index, the stop index, and the memory access pattern of each of the two operands.
     """
     nodes = graph.nodes
     apart = (np.diff(ids) != 1) | (np.diff(graph.batch[ids]) != 0)
@@ -96,7 +98,8 @@ def _runs(graph: Graph, ids: Ids) -> Ids:
 def _throughout(holds: Mask, first: Ids, last: Ids) -> Mask:
     """Return, for each range k, whether `holds[first[k]:last[k]]` is all true.
 
-    `holds[i]` is a condition on the neighbouring graph nodes i and i + 1, so this tests it along a whole run of nodes.
+    This tests whether a run of scalar operations can be evaluated by one vectorised loop. For example, `holds[i]` may
+    say that operations i and i + 1 read their operands from adjacent addresses.
     """
     failures = np.r_[0, np.cumsum(~holds)]
     return failures[last] == failures[first]
@@ -183,9 +186,10 @@ def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
 
 
 def _stage(nodes: Any) -> Floats:
-    """Return a scratch vector into which the scattered values of some graph nodes are gathered for a matrix product.
+    """Allocate a buffer in which a vector's entries can be copied side by side, for a matrix product.
 
-    It is empty if the nodes are consecutive in memory, and so need no copy.
+    `nodes` holds the entries' positions in the array of all computed values. If those positions are already
+    consecutive, no copy is needed and the buffer is empty.
     """
     return np.zeros(0 if (np.diff(nodes.astype(np.int64)) == 1).all() else nodes.size)
 

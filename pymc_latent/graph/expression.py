@@ -124,9 +124,10 @@ class Graph:
         return Expr(self, self._append(ops.ROW, len(matrix), head, head))
 
     def vector(self, head: int) -> "Expr":
-        """Return the arguments of the matrix product or function call that is stored at node number `head`.
+        """Return the symbolic inputs of a matrix product or array function in the graph, as one flat vector.
 
-        For a product with a constant matrix, they are the entries of the vector that it multiplies.
+        `head` is the number of the graph node that represents the operation. For a product A x with a constant matrix
+        A, the result is x.
         """
         return Expr(self, self.nodes.right[self.nodes.a[head] : self.nodes.b[head]])
 
@@ -154,9 +155,11 @@ class Graph:
         return Expr(self, out)
 
     def _collect(self, x: "Expr", y: "Expr", group: Ids, size: int) -> tuple[Ids, Ids, Ids]:
-        """Simplify the terms x[e] y[e] of grouped dot products, and return (left, right, group), sorted by group.
+        """Collect like terms in several symbolic sums of products, Σ x[e] y[e].
 
-        Products with a zero are dropped, and constant multiples of one node within a group are merged.
+        `group[e]` says which sum product e belongs to. Products with a zero factor are dropped, and constant multiples
+        of one expression within a sum are merged, so that 2 a + 3 a becomes 5 a. Return three arrays, sorted by sum:
+        the expression-graph ids of the remaining left and right factors, and the sum that each product belongs to.
         """
         keep = (x.ids != ZERO) & (y.ids != ZERO)
         left, right, group = x.ids[keep], y.ids[keep], group[keep]
@@ -174,18 +177,19 @@ class Graph:
         return left[order], right[order], group[order]
 
     def operands(self, ids: Ids) -> tuple[Ids, Ids, Ids]:
-        """List the products that the dot-product nodes `ids` sum.
+        """Return the factors of each product in some dot products Σ left * right of the expression graph.
 
-        Returns three arrays with an entry for each product: its left node, its right node, and the position in `ids` of
-        the sum that it belongs to.
+        `ids` holds the node numbers of the dot products. The result is three arrays with an entry for each product: the
+        node of its left factor, the node of its right factor, and the position in `ids` of the sum that it belongs to.
         """
         edges, source = ranges(self.nodes.a[ids].astype(np.int64), self.nodes.b[ids].astype(np.int64))
         return self.nodes.left[edges].astype(np.int64), self.nodes.right[edges].astype(np.int64), source
 
     def propagate(self, sources: "Expr", labels: ArrayLike) -> Ids:
-        """Label every graph node with the label of the `sources` that it depends on.
+        """Find which group of the expressions `sources` each node of the expression graph depends on.
 
-        A node gets NOBODY if it depends on no source, and SEVERAL if it depends on sources with different labels.
+        `labels` gives each source's group as an integer, and the result has one such label for every node of the graph.
+        It is `NOBODY` for a node that depends on no source, and `SEVERAL` for one that depends on more than one group.
         """
         label = np.full(len(self), NOBODY, np.int64)
         label[sources.ids] = labels
@@ -209,9 +213,10 @@ class Graph:
         return np.flatnonzero(mark == WANTED)
 
     def in_batches(self, ids: Ids) -> list["Expr"]:
-        """Split sorted node numbers into groups that were each created by one array operation.
+        """Group nodes of the expression graph by the array operation that created them.
 
-        The nodes of a group share an operation and do not depend on each other.
+        `ids` holds the nodes' indices, in ascending order. The nodes of a group apply the same operation and do not
+        depend on each other, so they can be processed together as one array.
         """
         return [Expr(self, group) for group in grouped(ids, self.batch[ids])]
 
@@ -225,11 +230,19 @@ class Graph:
         return [Expr(self, group) for group in grouped(ids, level[ids] * len(ops.TABLE) + self.nodes.op[ids])]
 
     def repeat(self, op: int, a: Ids, b: Ids) -> Ids:
-        """Append consecutive elementwise nodes op(a[i], b[i]) to the graph, even if equal nodes already exist."""
+        """Add the scalar operations op(a[i], b[i]) to the graph as new, consecutive nodes, and return their ids.
+
+        Normally the graph reuses an equal node that already exists. Here it does not, so that the results lie next to
+        each other in memory.
+        """
         return self._append(op, a.size, a, b)
 
     def repeat_constants(self, ids: Ids) -> Ids:
-        """Append consecutive copies of the constant nodes `ids` to the graph, and return their node numbers."""
+        """Duplicate some constants of the computation graph side by side, so that a vectorised loop can read them.
+
+        A node's number is also its position in memory. `ids` holds the constants' node numbers, and the result holds
+        the consecutive numbers of their copies.
+        """
         copies = self._append(CONST, ids.size, 0, 0)
         self.nodes.value[copies] = self.nodes.value[ids]
         return copies
@@ -259,7 +272,11 @@ class Graph:
         Intern(graph=self.nodes, table=self._table, op=op, a=a, b=b, values=values, out=out)()
 
     def _intern(self, op: int, a: Ids, b: Ids, values: Floats) -> Ids:
-        """Return the node numbers of op(a[i], b[i]), or of the constants `values`, creating those that are new."""
+        """Add scalar operations or constants to the expression graph, reusing equal nodes, and return their indices.
+
+        Node i applies the operation `op` to the existing nodes a[i] and b[i], or else is the constant values[i]. Reuse
+        means that a repeated subexpression is computed only once.
+        """
         out = np.zeros(max(a.size, values.size), np.int64)
         if out.size:
             self._reserve(out.size)
@@ -334,7 +351,10 @@ class Expr:
 
     @property
     def a(self) -> "Expr":
-        """Return the first operand of each entry. Meaningful only for nodes with an elementwise operation."""
+        """Return the first operand of each scalar expression in this array, such as u for exp(u) or for u + v.
+
+        The result is meaningful only for entries that are computed by an elementwise operation.
+        """
         return Expr(self.graph, self.graph.nodes.a[self.ids])
 
     @property

@@ -18,7 +18,11 @@ from pymc_latent.kernels.runtime.frame import Callback
 
 
 class _Shares(NamedTuple):
-    """Chain-rule contributions to adjoints: the adjoint of graph node `node[e]` gains `adjoint[e] * derivative[e]`."""
+    """A list of chain-rule terms in the reverse-mode differentiation of the expression graph.
+
+    Term e adds the product of `adjoint[e]` and `derivative[e]` to the gradient with respect to `node[e]`. All three
+    arrays hold ids of graph nodes.
+    """
 
     node: Ids
     adjoint: Ids
@@ -59,10 +63,11 @@ class _AdjointSums:
             self._shares[self._group[shares.node[0]]].append(shares)
 
     def total(self, k: int) -> tuple[Expr, Mask]:
-        """Return the adjoints of the k-th group of graph nodes, each the sum of its chain-rule contributions.
+        """Sum the chain-rule contributions to the adjoints of some nodes, in reverse-mode differentiation.
 
-        Also returns a mask of the nodes whose contributions all came through a switch, and so vanish when its branch is
-        not taken.
+        The nodes of the expression graph are processed in groups, and `k` is the number of the group. The first result
+        holds their adjoints, as expressions. The second is a mask of the nodes whose contributions all came through a
+        branch of a conditional (`switch`), and so vanish when that branch is not taken.
         """
         graph, size, parts = self.graph, self._groups[k].size, self._shares[k]
         if not parts:
@@ -74,9 +79,11 @@ class _AdjointSums:
 
 
 def gradient(outputs: Expr, leaves: Expr, seeds: Expr | float = 1.0) -> Expr:
-    """Return the gradient of Σ seeds · outputs with respect to `leaves`, as an expression, or raise `NoGradient`.
+    """Differentiate symbolically the weighted sum Σ seeds · outputs with respect to the inputs `leaves`.
 
-    `leaves` is a vector of distinct input nodes. The seeds are treated as constants.
+    `leaves` is a vector of distinct input nodes of the expression graph, such as a variable's entries, and the result
+    has an expression for each. The weights `seeds` are treated as constants. Raises `NoGradient` if an operation has no
+    derivative, or if the graph is too large to differentiate.
     """
     graph = outputs.graph
     moving = graph.descendants(leaves)

@@ -13,10 +13,11 @@ from pymc_latent.kernels.expression import operations as ops
 
 
 def laid_out(expr: Expr, moving: Mask) -> Expr:
-    """Return a copy of an expression whose graph nodes are consecutive in memory, so that it evaluates faster.
+    """Return an equivalent expression whose intermediate values are adjacent in memory, so it evaluates faster.
 
-    `moving` marks the nodes whose values change between evaluations. Only these are copied, apart from the graph's
-    inputs. All other nodes are shared with the original.
+    `moving` is a mask of the expression graph's nodes whose values change between evaluations. The operations among
+    those are copied to new, consecutive positions. The graph's inputs and all unchanging nodes are shared with the
+    original expression.
     """
     graph = expr.graph
     image = np.arange(len(graph))
@@ -36,10 +37,11 @@ def laid_out(expr: Expr, moving: Mask) -> Expr:
 
 
 def _operands(nodes: Expr, image: Ids, moving: Mask) -> tuple[Ids, Ids]:
-    """Return the two operands for contiguous copies of elementwise graph nodes, arranged to suit a vectorised loop.
+    """Return the left and right operands for copying some elementwise operations into one vectorisable loop.
 
-    `image` maps each graph node to its copy, and `moving` marks the nodes whose values change between evaluations. For
-    a commutative operation, an operand that does not change is put first.
+    `nodes` are nodes of the expression graph that all apply the same operation. `image` maps each graph node to its
+    copy in contiguous memory, and the results are two arrays of the operands' copies. `moving` marks the nodes whose
+    values change between evaluations. For a commutative operation, an operand that does not change is put first.
     """
     graph, a, b = nodes.graph, nodes.a.ids, nodes.b.ids
     if ops.COMMUTATIVE[nodes.op[0]]:
@@ -60,7 +62,10 @@ def _with_constants_in_line(graph: Graph, operands: Ids) -> Ids:
 
 
 def _results(graph: Graph, head: int, arguments: Expr) -> Expr:
-    """Apply the matrix product or function call stored at graph node `head` to new arguments; return its results."""
+    """Copy a matrix product or function call in the expression graph, with new arguments; return its outputs.
+
+    `head` is the number of the node that stores the original operation. The copy is symbolic: nothing is evaluated.
+    """
     if head in graph.matrices:
         return graph.product(graph.matrices[head], arguments)
     call = graph.calls[head]

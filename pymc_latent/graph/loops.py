@@ -1,4 +1,8 @@
-"""Translates the body of a PyTensor `scan` for all time steps at once, given the whole path of its states."""
+"""Vectorises a PyTensor `scan` over time, given the whole path of its recurrent states.
+
+With the states given, no step has to wait for the one before. The loop's body is therefore converted for all time steps
+at once into the symbolic scalar expressions that the compiled samplers evaluate.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,9 +27,12 @@ def starts_of(node: Any, translator: Translator) -> list[Expr]:
 
 
 def at_all_times(node: Any, translator: Translator, states: Sequence[Expr], wanted: Sequence[Any]) -> list[Expr]:
-    """Translate the variables `wanted` of a `scan` body at every time step, giving each a first axis for time.
+    """Return the values that variables inside a PyTensor `scan` take at every time step, as symbolic arrays.
 
-    `states` holds the whole path of each recurrent output, beginning with its initial values.
+    `node` is the `scan`, and `wanted` are variables of its body. `states` holds the whole path of each recurrent
+    output, beginning with its initial values, so the body can be vectorised over time with no loop. Each result has
+    time as its first axis. It is an `Expr`, an array of the scalar expressions that the compiled samplers evaluate, and
+    `translator` converts PyTensor variables to that form.
     """
     op, outer, inner, n = node.op, node.inputs, node.op.inner_inputs, translator(node.inputs[0])
     over_time = [translator(sequence)[:n] for sequence in op.outer_seqs(outer)]

@@ -17,9 +17,10 @@ _STAGED_ENTRIES, _FEWEST_ROWS = 16_384, 64  # one call of BLAS gets about this m
 
 
 def is_large(matrix: Any, vectors: int = 1) -> bool:
-    """Return whether `matrix` is constant, and sparse or too large to make a graph node of each entry.
+    """Return whether a matrix is constant, and sparse or large enough to be multiplied as a whole numeric array.
 
-    `vectors` is the number of vectors that it will multiply.
+    A product with any other matrix is expanded into symbolic scalar operations, entry by entry. `vectors` is the number
+    of vectors that the matrix will multiply, which counts towards its size.
     """
     dense = isinstance(matrix, np.ndarray) and matrix.ndim == 2
     return matrix.size * min(vectors, _MOST_VECTORS) >= SMALLEST_WHOLE if dense else sparse.issparse(matrix)
@@ -63,7 +64,11 @@ def weighted_gram(A: Floats, a_rows: Ids, B: Floats, b_rows: Ids, weights: Expr)
     )
 
     def pullback(_: Expr, __: Expr, adjoint: Expr) -> Expr:
-        """Return the gradient in the weights: entry i is A[a_rows[i]] @ adjoint (p, q) @ B[b_rows[i]]'."""
+        """Backpropagate a gradient from the weighted cross-product A'WB to the weights on the diagonal of W.
+
+        `adjoint` is the gradient with respect to the cross-product, flattened from the shape (p, q). With it reshaped,
+        entry i of the result is A[a_rows[i]] @ adjoint @ B[b_rows[i]]'.
+        """
         return _row_products(A[a_rows], multiply(B, adjoint.reshape((p, q)).transposed)[b_rows])
 
     return _linear_in(weights, frame, pullback).reshape((p, q))
@@ -92,15 +97,19 @@ def weighted_rows(matrix: Floats, rows: Ids, weights: Expr, groups: Ids, count: 
 
 
 def _row_products(numbers: Floats, nodes: Expr) -> Expr:
-    """Return the expression (numbers * nodes).sum(axis=1)."""
+    """Return the symbolic dot product of each row of the constant matrix `numbers` with the same row of `nodes`."""
     return nodes.graph.dot(nodes.graph(numbers), nodes, np.indices(numbers.shape)[0], len(numbers))
 
 
 def _linear_in(weights: Expr, frame: WeightedGram | WeightedRows, pullback: Pullback) -> Expr:
-    """Return as an expression the output of `frame`, a compiled sum such as X'WX that is linear in `weights`.
+    """Return a symbolic expression for a weighted cross-product of constant data, such as X'WX, given the weights.
 
-    If the weights are constant multiples of only a few expressions, such as one precision 1 / σ², the sum is computed
-    now, once for each of those expressions. Sampling then needs no pass over the data for it.
+    `frame` is the compiled routine that computes the cross-product, which is linear in `weights`. `pullback`
+    backpropagates a gradient from the cross-product to the weights. In general the expression calls the routine
+    whenever it is evaluated.
+
+    If the weights are constant multiples of only a few expressions, such as one precision 1 / σ², the cross-product is
+    instead computed now, once for each of those expressions. Sampling then needs no pass over the data for it.
     """
     graph = weights.graph
     factor, unit = weights.split()

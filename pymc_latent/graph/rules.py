@@ -1,7 +1,7 @@
-"""Rules that translate PyTensor's operations into the expression graph.
+"""Rules that rewrite PyTensor's array operations as the scalar arithmetic that the samplers compile.
 
-The tables are an allow-list, keyed by the exact class of an operation, since a subclass may compute something else. A
-rule returns None where it does not apply.
+The tables of rules are an allow-list, keyed by the exact class of an operation, since a subclass may compute something
+else. A rule returns None where it does not apply.
 """
 
 import math
@@ -242,7 +242,7 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
     index, positions = inputs[which], _positions(table).astype(np.float64)
 
     def selected(probe: Any) -> Ids:
-        """Return the position in the table of each entry of the result, when the index has the value `probe`."""
+        """Return the flat positions in `mu` that an indexing like `mu[s]` picks, when the random index s is `probe`."""
         arguments = [positions, *inputs[1:which], np.broadcast_to(probe, index.shape)[()], *inputs[which + 1 :]]
         return np.asarray(perform(retyped(node, [0]), arguments)[0], np.int64)
 
@@ -266,7 +266,12 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
 
 
 def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    """Translate `set_subtensor` or `inc_subtensor`. Increments at a repeated index accumulate."""
+    """Rewrite PyTensor's `set_subtensor` or `inc_subtensor` as a scalar expression for each entry of its result.
+
+    The expressions are added to `graph`, the graph of scalar operations that the compiled samplers evaluate. Increments
+    at a repeated index accumulate. Returns None if that cannot be done, as when an index depends on the model's
+    variables.
+    """
     if node.op.set_instead_of_inc:
         return _rearrange(graph, node, inputs, [0, 1])
     base, change = graph(inputs[0]), graph(inputs[1])
@@ -283,9 +288,11 @@ def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _targets(node: Any, positions: Ids, indices: list[Any]) -> Ids | None:
-    """Return the position that each increment of an `inc_subtensor` with a repeated index is added to.
+    """Return the entry of x that each increment goes to in PyTensor's `x[indices] += y`, with repeated indices.
 
-    Returns None if the operation ignores duplicates, or has a slice other than `:`.
+    `node` is the `inc_subtensor` operation. `positions` has the shape of x and numbers its entries, and the result is
+    that array indexed in the same way. Returns None if the operation ignores duplicate indices, or has a slice other
+    than `:`.
     """
     pattern = getattr(node.op, "idx_list", range(len(indices)))  # without one, slices are inputs too
     if getattr(node.op, "ignore_duplicates", False) or any(isinstance(i, slice) and i != slice(None) for i in pattern):
@@ -307,17 +314,20 @@ def matrix_product(graph: Graph, x: Any, y: Any) -> Expr:
 
 
 def _count(value: Any, axis: int) -> int:
-    """Return how many vectors a matrix product multiplies, if its operand `value` is contracted along `axis`.
+    """Return the number of vectors along `axis` in the array `value`: its size divided by that axis's length.
 
-    The answer is 1 unless `value` is a symbolic array with several axes.
+    When a constant matrix multiplies `value`, this is the number of matrix-vector products needed. The result is 1
+    unless `value` is a symbolic array with several axes.
     """
     return value.size // max(value.shape[axis], 1) if isinstance(value, Expr) and len(value.shape) > 1 else 1
 
 
 def _without_batch(value: Any, vectors: int) -> Any:
-    """Return `value` as a 2-D matrix if it is one large or sparse constant matrix, and otherwise None.
+    """Return an operand of a matrix product as a 2-D array if it is a large or sparse constant matrix, or else None.
 
-    Leading axes of length one are dropped. `vectors` is the number of vectors that the matrix will multiply.
+    Such a matrix is multiplied as a whole, and is not expanded into a symbolic operation for each entry. Leading batch
+    axes of length one are dropped. `vectors` is the number of vectors that the matrix will multiply, which counts
+    towards its size.
     """
     if isinstance(value, np.ndarray) and value.ndim > 2 and value.size == math.prod(value.shape[-2:]):
         value = value.reshape(value.shape[-2:])
@@ -336,9 +346,10 @@ def _cumulative(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
 
 
 def accumulate(rule: Callable[[Expr, Expr], Expr], x: Expr) -> Expr:
-    """Return the cumulative results of an associative function along the last axis, as `cumsum` does for addition.
+    """Apply an associative binary function `rule` cumulatively along x's last axis, as `cumsum` does addition.
 
-    It takes 2n graph nodes in 2 log n levels (Brent and Kung 1982).
+    The result is symbolic. It is built as a parallel prefix scan (Brent and Kung 1982), so an axis of length n takes
+    about 2n scalar applications of `rule`, in 2 log n vectorised stages.
     """
     if (n := x.shape[-1]) < 2:
         return x
@@ -446,9 +457,11 @@ _RULES = {kind: rule for kinds, rule in _BY_GROUP.items() for kind in kinds}
 
 
 def translate_operation(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
-    """Translate a PyTensor node with at least one symbolic input into expressions for its outputs.
+    """Express the outputs of one PyTensor operation in the scalar arithmetic that the samplers compile.
 
-    Returns None if no rule applies, and raises `OverLimit` if the operation is too large.
+    `node` is the application of the operation, and `inputs` holds its arguments, of which at least one is symbolic. The
+    result has an array of symbolic scalars in `graph` for each output. Returns None if the operation is not supported,
+    and raises `OverLimit` if it is too large.
     """
     rule = _RULES.get(type(node.op))
     # An input without a dtype is a slice or a None among indices.

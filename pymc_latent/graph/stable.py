@@ -34,7 +34,11 @@ def _flat(x: Expr, y: Expr, shape: tuple[int, ...]) -> tuple[Expr, Expr]:
 
 
 def _operands(x: Expr) -> tuple[Expr, Expr]:
-    """Return the two operands of each entry of `x`, with ZERO for entries whose operation is not elementwise."""
+    """Return the expressions a and b for which each entry of the symbolic array `x` is op(a, b).
+
+    This lets numerically unstable formulas be recognised entry by entry. Where an entry is not the result of an
+    elementwise operation, as for an input or a dot product, both are the constant zero.
+    """
     elementwise = ops.ELEMENTWISE[x.op]
     return Expr(x.graph, np.where(elementwise, x.a.ids, ZERO)), Expr(x.graph, np.where(elementwise, x.b.ids, ZERO))
 
@@ -53,9 +57,11 @@ def add(x: Expr, y: Expr, sign: int = 1) -> Expr:
 
 
 def _plus_number(x: Expr, sign: int, number: Floats, plain: Expr) -> Expr:
-    """Return sign * x + number, rewritten to avoid cancellation. Entries with no rewrite are taken from `plain`.
+    """Return the symbolic sum sign * x + number, simplified where possible to avoid floating-point cancellation.
 
-    Constants are summed first, as in (α - 1) + 1, and a complement such as 1 - sigmoid(u) becomes sigmoid(-u).
+    Constants are added to each other first, so that (α - 1) + 1 becomes α, and a complement such as 1 - sigmoid(u)
+    becomes sigmoid(-u). `sign` is 1 or -1. `plain` is the same sum without simplification, and supplies the entries to
+    which neither rule applies.
     """
     result, (factor, node), (a, b) = plain.copy(), x.split(), _operands(x)
     for op, inner, rest, inner_sign, rest_sign in (
@@ -148,9 +154,11 @@ def _inside_gates(x: Expr, y: Expr, op: int) -> Expr:
 
 
 def _factors(x: Expr, sums: bool, depth: int = _DEEPEST) -> tuple[Expr, Expr]:
-    """Write a vector as rest * exp(exponent), and return (rest, exponent).
+    """Factor each entry of the symbolic vector `x` as rest * exp(exponent), and return (rest, exponent).
 
-    With `sums`, a factor that is a sum of exponentials is moved into the exponent too, as its logarithm.
+    The caller can then multiply or divide exponentials by adding or subtracting their exponents, which avoids overflow.
+    With `sums`, a factor that is a sum of exponentials is moved into the exponent too, as its logarithm. `depth` limits
+    how many levels of nested products and quotients are taken apart.
     """
     rest, exponent = x.copy(), x.graph(np.zeros(x.size))
     whole = (ops.FORMS[x.op] == ops.Form.EXPONENTIAL) | (sums & x.exponential & np.isin(x.op, (ops.ADD, ops.DOT)))
@@ -221,7 +229,11 @@ def log(x: Expr) -> Expr:
 
 
 def _without_double_negatives(x: Expr) -> Expr:
-    """Cancel two negative constant factors of an exponential, as in -(erf(u) - 1), so that `log` can recognise it."""
+    """Simplify a * (b * e) to (a b) * e, where a and b are negative constants and e is exponential-like.
+
+    Here e is an expression whose logarithm has a numerically stable form, such as exp(u) or erfc(u). The pattern arises
+    from -(erf(u) - 1), for example. With the two signs cancelled, `log` can recognise e and use that form.
+    """
     flat = x.ravel()
     outer, rest = flat.split()
     inner, rest = rest.split()
@@ -230,7 +242,11 @@ def _without_double_negatives(x: Expr) -> Expr:
 
 
 def _made_of(x: Expr) -> Ids:
-    """Return, in topological order, the graph nodes whose logarithms are needed to expand log(x) stably."""
+    """Find the subexpressions of x whose logarithms are needed to compute log(x) without overflow.
+
+    For x = exp(u) + exp(v), these are exp(u), exp(v) and x itself. The result holds their indices in the expression
+    graph, with operands before the operations that use them.
+    """
     graph, seen = x.graph, np.zeros(len(x.graph), bool)
     nodes = x.ravel()
     while (nodes := Expr(graph, np.unique(nodes.ids[nodes.exponential & ~seen[nodes.ids]]))).size:
@@ -243,7 +259,11 @@ def _made_of(x: Expr) -> Ids:
 
 
 def _log_of_exponentials(nodes: Expr, of: Callable[[Expr], Expr]) -> Expr:
-    """Return the logarithms of graph nodes that share one operation, given `of`, which returns their operands' logs."""
+    """Return numerically stable logarithms of expressions that are built from exp, sigmoid or erfc.
+
+    For example, log(exp(a)) becomes a, and the log of a sum becomes a log-sum-exp. All the expressions in `nodes` must
+    have the same outermost operation. `of` is the function that returns the logarithms of their operands.
+    """
     graph, op, a, b = nodes.graph, nodes.op[0], nodes.a, nodes.b
     if op == ops.DOT:
         left, right, group = graph.operands(nodes.ids)
@@ -275,7 +295,10 @@ def _log_sums(logs: Expr, group: Ids) -> Expr:
 
 
 def _plain_log(x: Expr) -> Expr:
-    """Return log(x) for an x with no exponential to cancel, using accurate forms for log(1 ± u) and log(±expm1(u))."""
+    """Return the symbolic log(x), using numerically accurate forms where x is 1 ± u or ±expm1(u).
+
+    It makes no attempt to cancel the log against an exponential in x.
+    """
     flat = x.ravel()
     op, a, b = flat.op, flat.a, flat.b
     factor, node = flat.split()

@@ -1,4 +1,8 @@
-"""Translates PyTensor graphs. What depends on data alone becomes a NumPy array, and the rest an `Expr`."""
+"""Converts PyTensor graphs to the library's own graph of scalar operations, which compiled samplers run.
+
+A tensor that depends only on data is evaluated to a NumPy array. Any other becomes an `Expr`, which is an array of
+nodes of the scalar graph.
+"""
 
 import contextlib
 import math
@@ -32,9 +36,11 @@ _SATURATING = 3.0  # exp, sigmoid and erfc lose no precision for arguments that 
 
 
 class Translator:
-    """A translator of PyTensor variables into the expression graph, which remembers its results.
+    """A converter of PyTensor tensors into arrays of scalar expressions, which the compiled samplers can evaluate.
 
-    `givens` maps each random variable to its value or expression.
+    The expressions are added to `graph`, which holds the model's arithmetic with a node for each scalar operation. That
+    shows, entry by entry, what depends on what. `givens` maps each random variable to the numbers or expressions that
+    stand for it. Each tensor is converted once, and the result is cached.
     """
 
     def __init__(self, graph: Graph, givens: dict[Any, Any]) -> None:
@@ -44,16 +50,29 @@ class Translator:
         self._saturated: set[Any] = set()
 
     def given(self, givens: dict[Any, Any]) -> "Translator":
-        """Return a new translator that has this one's results, and the values or expressions in `givens` as well."""
+        """Return a copy of this PyTensor-graph converter that substitutes given values for some variables.
+
+        The converter turns PyTensor variables into the symbolic scalar expressions that the compiled samplers evaluate.
+        `givens` maps PyTensor variables to the numbers or expressions that stand for them, like `givens` in
+        `pytensor.function`. The copy reuses the conversions made so far.
+        """
         return Translator(self.graph, {v: x for v, x in self._known.items() if v not in self._saturated} | givens)
 
     def expr(self, variable: Any) -> Expr:
-        """Translate a real-valued PyTensor variable into an expression, even if it is constant."""
+        """Convert a real-valued PyTensor variable to an array of symbolic scalars that compiled samplers can evaluate.
+
+        The result is an `Expr`, which holds one node of the library's own expression graph for each entry of the
+        tensor. A constant too is returned in this form, and not as a NumPy array.
+        """
         require_real([variable])
         return self.graph(self._translated(variable))
 
     def __call__(self, variable: Any) -> Any:
-        """Translate a PyTensor variable: into a NumPy array if it depends on data alone, and else into an `Expr`."""
+        """Convert a PyTensor tensor into an array of symbolic scalars, or into numbers if it depends only on data.
+
+        The symbolic array is an `Expr`: each entry is a formula in the model's random variables, which the compiled
+        samplers can evaluate. Numbers are returned as a NumPy array.
+        """
         value = self._translated(variable)
         return self._numbers(variable) if variable in self._saturated else value
 
@@ -97,7 +116,11 @@ class Translator:
         return tuple(map(int, lengths))
 
     def _summed_product(self, node: Any) -> Expr | None:
-        """Translate (X * b).sum(axis) for a large constant matrix X as a matrix-vector product. Else return None."""
+        """Rewrite PyTensor's (X * b).sum(axis) as a matrix-vector product, if X is a large constant matrix.
+
+        `node` is the PyTensor node of the sum. The result is a symbolic vector in this package's own expression graph,
+        which the compiled samplers evaluate. It is None if the node does not have that form.
+        """
         terms = node.inputs[0].owner if type(node.op) is Sum and node.inputs[0].ndim == 2 else None
         if terms is None or type(getattr(terms.op, "scalar_op", None)) is not Mul or len(terms.inputs) != 2:
             return None
@@ -112,10 +135,11 @@ class Translator:
         return None
 
     def _outputs(self, node: Any) -> list[Any]:
-        """Translate the outputs of a PyTensor node whose inputs are already translated.
+        """Convert the outputs of one PyTensor `Apply` node into NumPy arrays, or arrays of symbolic scalars.
 
-        An operation on data alone is normally evaluated at once. But an exponential that would overflow or lose
-        precision is kept symbolic, because a later logarithm may cancel it.
+        The node's inputs must have been converted already. An operation on data alone is normally evaluated at once, to
+        a NumPy array. But an exponential that would overflow or lose precision is kept symbolic, because a later
+        logarithm may cancel it.
         """
         inputs = [self._known[v] for v in node.inputs]
         held = [v in self._saturated for v in node.inputs]
@@ -187,7 +211,12 @@ class Translator:
         return [Expr(self.graph, ids.reshape(shape)) for ids, shape in parts]
 
     def _through_python(self, node: Any, inputs: list[Any], why: str) -> list[Expr]:
-        """Translate a PyTensor node as a callback to Python. `why` gives the reason, for messages."""
+        """Make the compiled sampler call back to Python for a PyTensor operation that it cannot compile.
+
+        `node` is the application of the operation, and `inputs` holds its arguments, as numbers or symbolic
+        expressions. Return a symbolic array for each output. `why` is the reason for the callback, for use in messages.
+        Raises `Unreadable` if an output's shape can depend on a sampled variable.
+        """
         varying = [k for k, value in enumerate(inputs) if isinstance(value, Expr)]
         if not _keeps_shape(node, varying):
             raise Unreadable(f"the shape of the result of {node.op} can depend on a variable")
@@ -254,7 +283,10 @@ def _input_value(variable: Any) -> Any:
 
 
 def _settled(value: Any, variable: Any) -> Any:
-    """Convert an expression whose entries are all constant to a NumPy array. Return any other value unchanged."""
+    """Return a symbolic expression as a NumPy array if all its entries are constant, and any other value unchanged.
+
+    `variable` is the PyTensor variable that `value` stands for, from which the array's dtype is derived.
+    """
     if isinstance(value, Expr) and value.known.all():
         return np.asarray(value.value).astype(wide_dtype(variable.type.dtype))
     return value

@@ -36,7 +36,7 @@ class FactoryCall:
     options: dict[str, Any]
 
     def name_for(self, variable: str) -> str:
-        """Return the full name of one of the factory's variables, with the prefix that the user gave as `name=`."""
+        """Return a variable's full name in a model from `pml.models`, with any prefix that the user gave as `name=`."""
         return f"{self.prefix}::{variable}" if self.prefix else variable
 
 

@@ -54,9 +54,10 @@ def _counting_none(residual: Expr, variance: Expr) -> Rows:
 
 
 def intrinsic(r: Reader) -> Term | None:
-    """Read an `ICAR` prior: neighbours differ by N(0, σ²), and the sum of the entries is near zero.
+    """Return an `ICAR` prior's log-density as independent normal residuals, or None if its form is unsupported.
 
-    As in PyMC, the density has no normalising constant in σ.
+    Each pair of neighbours gives a difference that is N(0, σ²), and one more residual keeps the sum of all the entries
+    near zero. As in PyMC, the density has no normalising constant in σ.
     """
     W, *scales = r.dist.owner.op.dist_params(r.dist.owner)
     sigma, sum_sd = map(r.translator.expr, scales)

@@ -53,10 +53,13 @@ def find_model(model: Any) -> Any:
 
 
 def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[str] = frozenset()) -> "Structure":
-    """Translate a PyMC model with its current data into a `Structure`, the form that the compiled samplers use.
+    """Extract a PyMC model's free variables and log-density factors, in the form the compiled samplers use.
 
-    An earlier translation is reused if it is still in memory and up to date. See `Structure` for `reloadable` and
-    `uncentred`. Raises `Unreadable` for a model that cannot be translated, though PyMC may still be able to sample it.
+    The result reflects the model's current data. An earlier result is reused if it is still in memory and up to date.
+
+    `reloadable` lists observed variables whose data can later be replaced without repeating this work. The shocks of a
+    linear recursion are replaced by the states that they drive (the centred parameterisation), unless they are named in
+    `uncentred`. Raises `Unreadable` for an unsupported model, though PyMC may still be able to sample it.
     """
     structure = _IN_USE.get((id(model), uncentred))
     if reloadable or structure is None or not structure.is_current(thorough=True):
@@ -149,20 +152,29 @@ class Structure:
 
     @property
     def centred(self) -> dict[Variable, Centring]:
-        """The shocks of non-centred paths that are sampled in centred form, each with its change of variables."""
+        """The shock variables of paths that the model writes in non-centred form, but that are sampled centred.
+
+        For such a path the sampler draws the states and not the shocks. The result maps each shock variable to the
+        change of variables between the two.
+        """
         return {variable: variable.centring for variable in self.variables if variable.centring}
 
     def state_at(self, values: Mapping[str, Any]) -> State:
-        """Return the state in which the free variables have these untransformed values, given by name."""
+        """Convert a mapping from free variables' names to untransformed values into a `State`, the sampler's point.
+
+        If the model declares a latent path by its shocks, then `values` gives the shocks, and the path is computed from
+        them.
+        """
         state = State(self.graph)
         for variable in self.variables:
             state[variable.centring.source if variable.centring else variable.leaves] = values[variable.name]
         return self._with_paths(state)
 
     def _with_paths(self, state: State) -> State:
-        """Compute the states of each path that the model declares by its shocks, and store them in the point `state`.
+        """Compute each non-centred latent path from its shocks at the point `state`, and store the path there.
 
-        The sampler works with the states, whereas PyMC's points give the shocks. Returns `state`, changed in place.
+        Where a model builds a path by `cumsum` or `scan`, PyMC's points give the shocks, whereas the compiled sampler
+        works with the path itself. Returns `state`, changed in place.
         """
         for variable, centring in self.centred.items():
             state[variable.leaves] = state.evaluate(centring.states)
@@ -360,10 +372,10 @@ class Structure:
         return data
 
     def _reader(self, rv: Any) -> Reader:
-        """Return a `Reader` for a random variable: its distribution and symbolic value, ready to build its log-density.
+        """Pair a random variable's PyMC distribution with its symbolic value, in order to build its log-density.
 
         PyMC splits a variable with missing data into an observed and an unobserved part. For either part, the result
-        has the whole distribution, with only that part's entries selected.
+        holds the distribution and value of the whole variable, with a mask that selects that part's entries.
         """
         value = self.translator.expr(rv)
         if family(rv) is not Family.PARTLY_OBSERVED:
@@ -374,11 +386,19 @@ class Structure:
         return Reader(RECOGNISERS, self.translator, rv, dist, whole, hidden if rv.index else ~hidden)
 
     def pymc_density(self, source: Any) -> Expr:
-        """Return PyMC's elementwise log-density of a random variable or potential, translated into our graph."""
+        """Return PyMC's elementwise log-density of a random variable or potential, in a form we can compile.
+
+        `source` is the variable or potential. The PyTensor graph of its log-density is converted to an array of
+        symbolic scalar expressions in the model's free variables, which the compiled samplers can evaluate.
+        """
         return self._densities.expr(self.reference.logps[source])
 
     def _plain(self, source: Any) -> Term:
-        """Return a log-density term that is PyMC's own formula, with no Gaussian structure recognised."""
+        """Return the log-density of a random variable or potential, `source`, by PyMC's own formula.
+
+        This is the general fallback. The result records no Gaussian or other special form that a conjugate step could
+        use.
+        """
         entries = self.pymc_density(source)
         # One check of a whole vector of parameters would make every entry depend on all of them.
         parts = [entries] if self._entrywise else split_checks(entries.ravel())

@@ -103,9 +103,10 @@ def read(r: Reader) -> Term | None:
 
 
 def read_triangular(r: Reader) -> Term | None:
-    """Return the log-density of a `TriangularNormal` y, as the independent normal residuals (y - mean) U.
+    """Write the density of a `TriangularNormal` vector y as a product of univariate normal densities.
 
-    U is unit upper triangular. Returns None if y is partly observed.
+    The independent residuals are (y - mean) U, where U is the distribution's unit upper triangular matrix. `r` supplies
+    y and the distribution's parameters. Returns None if y is partly observed.
     """
     if r.select is not ...:
         return None
@@ -114,9 +115,11 @@ def read_triangular(r: Reader) -> Term | None:
 
 
 def read_matrix(r: Reader) -> Term | None:
-    """Read a matrix normal X = M + R Z C', where R and C are lower triangular and Z is standard normal.
+    """Return the log-density of a matrix normal X, as independent normal residuals with their variances.
 
-    The rows of R⁻¹ (X - M) are independent vectors with the covariance C C'.
+    Write X = M + R Z C', where R and C are lower triangular and Z is standard normal. The rows of R⁻¹ (X - M) are then
+    independent vectors with the covariance C C'. Returns None if X is partly observed, is batched, has too many
+    columns, or has a residual with zero variance.
     """
     mean, row_root, column_root = r.dist.owner.op.dist_params(r.dist.owner)
     if r.select is not ... or len(r.whole.shape) != 2 or r.whole.shape[-1] > limits.MATRIX.most:

@@ -21,7 +21,11 @@ from pymc_latent.terms.term import Term, Transition
 
 
 def _autoregression(r: Reader) -> list[Term] | None:
-    """Read a `pm.AR`: x[t] ~ N(c + Σ_k ρ_k x[t - k], σ²) for t ≥ p, with its initial distribution."""
+    """Build the log-density terms of a `pm.AR`: its initial distribution, and its transitions for t ≥ p.
+
+    The transitions are x[t] ~ N(c + Σ_k ρ_k x[t - k], σ²). `r` holds the distribution and its symbolic value x. Returns
+    None if this form does not apply, as for a series shorter than the order p.
+    """
     op, (rho, sigma, init) = r.dist.owner.op, r.dist.owner.inputs[:3]
     x, n, p = r.whole, r.whole.shape[-1], op.ar_order
     if n < p:
@@ -54,9 +58,10 @@ def _random_walk(r: Reader) -> list[Term] | None:
 
 
 class _TimeFirst(Reader):
-    """A view of the distribution of a random walk's start or steps, with time moved from the first axis to the last.
+    """A log-density builder for a random walk's initial value or steps, whose parameters have time as first axis.
 
-    PyMC's parameters have time first, whereas the state equations here have it last.
+    PyMC puts time first in those distributions' parameters, whereas this library's state equations put it last. This
+    class moves the axis when it broadcasts a parameter, so that the parameter lines up with the path's values.
     """
 
     @staticmethod
@@ -68,9 +73,10 @@ class _TimeFirst(Reader):
 
 
 def _loop_of_draws(r: Reader) -> list[Term] | None:
-    """Read a `CustomDist` written as a `scan` in which each step draws one number from a location-scale family.
+    """Recognise a `CustomDist` written as a `scan` of random draws as a Markov path, and build its log-density.
 
-    Returns None for any other `CustomDist`.
+    Each step of the `scan` must draw one number from a location-scale family, as in an autoregression. The result is a
+    list of one log-density term, which also records the path's state equation. Returns None for any other `CustomDist`.
     """
     op, x = r.dist.owner.op, r.whole
     returned = op.inner_outputs[r.dist.index].owner
@@ -97,11 +103,12 @@ def _loop_of_draws(r: Reader) -> list[Term] | None:
 
 
 def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term] | None:
-    """Return the log-density and state equation of a scalar process, from its first p values and its later steps.
+    """Build the log-density and state equation of a univariate autoregression or random walk of order p.
 
-    `start` is the distribution of the first p values, and `steps` is the log-density of the rest. An initial
-    distribution that is not normal, such as a Student-t, becomes a separate factor of the density, and the state
-    equation then has a flat start. Returns None unless both parts are at least conditionally normal or flat.
+    `start` gives the distribution of the first p values, and `steps` is the log-density of the later values given their
+    past. The result lists the factors of the density, and the first of them carries the state equation. An initial
+    distribution that is not normal, such as a Student-t, becomes a second factor, and the state equation then has a
+    flat initial distribution. Returns None unless both parts are flat or normal, perhaps given auxiliary variables.
     """
     first = start.read()
     if first is None or first.rows is None or steps.rows is None:

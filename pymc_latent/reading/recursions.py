@@ -88,11 +88,12 @@ def _read_scan(node: Any, translator: Translator) -> tuple[list[_RecursiveOutput
 
 @dataclass(frozen=True)
 class Centred:
-    """A model's variables after its non-centred paths have been rewritten with their states as the unknowns.
+    """The result of reparameterising a model's non-centred latent paths, so that states are sampled and not shocks.
 
-    `givens` maps each random variable, and each output of a recursion, to its expression in the new unknowns. `leaves`
-    maps each variable that could be a path's shocks to the unknowns that are sampled for it. `centrings` holds the
-    change of variables for each one that was replaced by states.
+    `givens` maps each random variable, and each output of a `cumsum` or `scan` recursion, to its expression in the
+    quantities now sampled. `leaves` maps each free variable that might serve as a path's shocks to the quantities
+    sampled for it: the path's states if it was reparameterised, and otherwise its own entries. `centrings` maps each
+    reparameterised variable to the change of variables between its shocks and the states.
     """
 
     givens: dict[Any, Any]
@@ -100,7 +101,10 @@ class Centred:
     centrings: dict[Any, Centring]
 
     def substituted(self, old: Expr, new: Expr) -> "Centred":
-        """Return a copy whose expressions have the graph nodes `old` replaced by `new`."""
+        """Return a copy of this reparametrised model, with `new` substituted for `old` in all its expressions.
+
+        It serves, for example, to replace a path's shocks z by (x - mean) / scale, once its states x are the unknowns.
+        """
 
         def anew(x: Any) -> Any:
             return substitute(x, old, new) if isinstance(x, Expr) else x
@@ -236,9 +240,10 @@ def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
 
 @dataclass(frozen=True)
 class _Shifted(Reader):
-    """The location-scale distribution of a path's states x = mean + scale z, derived from that of its shocks z.
+    """The distribution of a path's states x = mean + scale * z, derived from that of its shocks z.
 
-    Its parameters and values are ordered with time as the last axis.
+    The shocks must belong to a location-scale family. The states then belong to the same family, with an adjusted
+    location and scale. Parameters and values are flattened with time as the last axis.
     """
 
     centring: Any = None
@@ -254,9 +259,11 @@ class _Shifted(Reader):
 
 
 def read_centred(r: Reader, variable: Variable) -> list[Term]:
-    """Return the log-density and state equation of a path's states, where the model declares only its shocks.
+    """Rewrite the prior of a path that the model builds from shocks as a log-density of its states.
 
-    `r` holds the shocks' distribution, and `variable` the change of variables from shocks to states.
+    This turns a non-centred parameterisation into the centred one. `r` gives access to the shocks' distribution, and
+    `variable` holds the states and the change of variables from shocks to states. The result is a list of log-density
+    terms, which also record the path's state equation.
     """
     centring = variable.centring
     assert centring is not None

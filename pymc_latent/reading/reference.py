@@ -151,7 +151,7 @@ class _Graphs:
                 self._shared = rewritten, arguments
 
     def evaluate(self, point: Point, keys: Sequence[Any]) -> dict[Any, np.ndarray]:
-        """Return the value of each named graph, as a flat array."""
+        """Evaluate the PyTensor graphs named by `keys` at a PyMC point, and return a flat array for each key."""
         everything = tuple(self._outputs)
         if self._shared is None:
             return self._run(*self._rewritten_alone(everything), point, everything, keys)
@@ -161,9 +161,11 @@ class _Graphs:
         return parts
 
     def _rewritten_alone(self, keys: tuple[Any, ...]) -> tuple["_Rewritten", list[Any]]:
-        """Apply PyMC's rewrites to the graphs named by `keys`, with their actual constants in place.
+        """Apply PyMC's stabilising rewrites to the PyTensor graphs named by `keys`, for this model alone.
 
-        This bypasses the cache that similar models share. Returns the rewritten graphs and their inputs.
+        Models that differ only in their data normally share one rewritten copy, in which inputs replace most constants.
+        That copy can miss a rewrite and overflow, so here the actual constants stay in place. Returns the rewritten
+        graphs and their inputs.
         """
         if keys not in self._own:
             graphs = [self._outputs[key] for key in keys]
@@ -174,7 +176,12 @@ class _Graphs:
     def _run(
         self, rewritten: "_Rewritten", arguments: list[Any], point: Point, held: tuple[Any, ...], keys: Sequence[Any]
     ) -> dict[Any, np.ndarray]:
-        """Evaluate the graphs named by `keys` at a point. `held` names all the outputs of `rewritten`, in order."""
+        """Evaluate some of PyMC's graphs, such as log-densities, at a point, and return their values by name.
+
+        `rewritten` holds the graphs after PyMC's rewrites, `held` names all of them in order, and `keys` names those
+        that are wanted. `arguments` gives the source of each input: a constant array, a shared variable, or a variable
+        whose value is taken from `point`.
+        """
 
         def argument(position: int) -> Any:
             if isinstance(source := arguments[position], np.ndarray):
@@ -188,9 +195,10 @@ class _Graphs:
 
 @lru_cache(_MOST_TEMPLATES)
 def _rewritten_template(template: Template, *settings: str) -> "_Rewritten | None":
-    """Build PyTensor graphs from a data-free description, apply PyMC's rewrites, and cache them for similar models.
+    """Return PyTensor graphs with PyMC's rewrites applied, cached for models that differ only in their data.
 
-    Returns None if that fails, as when an operation needs the value of a constant that the description leaves out.
+    `template` lists the graphs' operations, with placeholders for the data. Returns None if the graphs cannot be built
+    and rewritten from that alone, as when an operation needs the value of a constant that has become a placeholder.
     `settings` are the PyTensor options that affect the graphs. They serve only as part of the cache's key.
     """
     try:
@@ -211,9 +219,10 @@ class _Rewritten:
         self._idle: dict[tuple[int, ...], tuple[list[int], Callable[..., Any]]] = {}
 
     def evaluate(self, argument: Callable[[int], Any], wanted: tuple[int, ...]) -> list[np.ndarray]:
-        """Return the outputs at the `wanted` positions as flat arrays, where `argument(k)` is the value of input k.
+        """Evaluate some outputs of a numerically stabilised PyTensor graph, and return them as flat arrays.
 
-        Where PyTensor raises, as for an index out of range, each output is one NaN.
+        `wanted` holds the positions of those outputs, and `argument(k)` returns the value of the graph's input k. If
+        PyTensor raises an error, as for an index out of range, each output is a single NaN.
         """
         # A function is taken out while it runs. One that raises is not put back, since it still holds its arguments.
         idle = self._idle.pop(wanted, None)
@@ -235,9 +244,10 @@ class _Rewritten:
 
 
 def _in_64_bits(graphs: list[Any]) -> list[Any]:
-    """Return copies of the graphs in which each elementwise operation on narrower types uses int64 or float64.
+    """Return copies of PyTensor graphs in which elementwise operations are computed in int64 or float64.
 
-    PyTensor 2 holds a literal in the narrowest type that fits it. So the 2 b of `Laplace(0, 100)` overflows an int8.
+    This prevents overflow, because PyTensor 2 stores a literal in the narrowest type that fits it. In `Laplace(0,
+    100)`, for example, the scale b = 100 is an int8, and the log-density's 2 * b overflows.
     """
     widened: dict[Any, Any] = {}
     for node in toposort(graphs):
@@ -253,7 +263,10 @@ def _in_64_bits(graphs: list[Any]) -> list[Any]:
 
 
 def _applied_to(node: Any, inputs: list[Any]) -> Any:
-    """Apply a graph node's operation to inputs of wider dtypes. A loop, whose types are fixed, gets them cast back."""
+    """Rebuild a PyTensor node with new `inputs`, which may have been upcast to 64 bits.
+
+    If the operation cannot take the wider dtypes, as a `scan` cannot, the inputs are cast back to their original ones.
+    """
     if isinstance(node.op, CAReduce) and (wide := _WIDER.get(node.outputs[0].dtype)):
         return node.op.clone(dtype=wide).make_node(*inputs)  # it remembers the type of its result
     if not isinstance(node.op, HasInnerGraph):

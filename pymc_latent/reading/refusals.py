@@ -74,7 +74,10 @@ def refuse_switching_rank(translator: Translator, variables: list[Variable], ter
 
 
 def _some_values(translator: Translator, variable: Variable) -> Any:
-    """Return values to try for a discrete variable: all its states, or else 0, 1 and its initial values."""
+    """Return test values of a discrete variable, for checking whether any makes a noise variance zero.
+
+    They are all its possible values if the number of those is known, and otherwise 0, 1 and its initial values.
+    """
     if count := count_states(translator, variable.rv):
         return np.arange(count)
     return [0, 1, *np.unique(variable.leaves.value)]

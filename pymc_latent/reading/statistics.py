@@ -50,10 +50,12 @@ def _summarised(rows: Rows, eligible: Mask) -> Rows:
 
 
 def _summary(design: "_Design", pool: Ids, scales: Floats) -> tuple[Floats, Ids, Floats, Floats]:
-    """Return the sufficient statistics of a pool of Gaussian observations, as (root, nodes, scale, count).
+    """Compress many normal observations, linear in k unknowns u, into k + 1 residuals with the same likelihood.
 
-    They are the k + 1 residuals `root @ nodes`. Each one's variance is `scale` times the pool's common variance, and it
-    stands for `count` observations.
+    `pool` lists the observations' rows in `design`. Their variances are `scales` times one common variance. Returns
+    (root, nodes, scale, count). The new residuals are `root` @ [u; 1], where `root` comes from a QR factorisation and
+    `nodes` holds the expression-graph ids of [u; 1]. Each has `scale` times the common variance, and counts as `count`
+    observations in the normalising constant.
     """
     nodes = design.columns(pool[0])
     scale, count = np.ones(nodes.size), np.ones(nodes.size)
@@ -82,11 +84,12 @@ def with_statistics(term: Term, volatile: Mask) -> Term:
 
 
 def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:
-    """Group the normal observations that can share sufficient statistics, and return the indices of each large group.
+    """Group normal observations that can share sufficient statistics; return the indices of each large group.
 
-    The residuals of a group, given by `form`, are linear in the same unknowns. Their variances are constant multiples
-    of the same entry of `unit`. Observations are matched by a hash, which sums a random 64-bit key for each unknown and
-    for the variance.
+    Two observations can share them if their residuals are linear in the same unknowns, and their variances are constant
+    multiples of each other. `form` gives the residuals as an affine function of the unknowns, and `unit` gives each
+    variance without its constant factor. Only observations marked in `eligible` are grouped. They are matched by a
+    hash, which sums a random 64-bit key for each unknown and one for the variance.
     """
     rng = np.random.default_rng(0)
 
@@ -103,7 +106,11 @@ def _pools(form: Affine, unit: Expr, eligible: Mask) -> list[Ids]:
 
 
 class _Design:
-    """The design matrix of Gaussian residuals that are linear in some graph nodes, with constant coefficients."""
+    """The constant design matrix of a Gaussian regression, for reducing its data to sufficient statistics.
+
+    `form` gives the residuals as an affine function of the symbolic quantities `nodes`, which act as the regression's
+    coefficients. The residuals' constant terms make up a last column.
+    """
 
     def __init__(self, form: Affine, nodes: Expr) -> None:
         self._form, self._nodes = form, nodes.ids
@@ -113,9 +120,11 @@ class _Design:
         self._weights = [product.weight.value for product in form.products]
 
     def columns(self, row: int) -> Ids:
-        """Return the unknowns that observation `row` is linear in, followed by the constant one for its intercept.
+        """Return the unknowns u in which one observation's residual is linear, followed by the constant 1.
 
-        They are given as node numbers in the expression graph, and label the columns of its design matrix.
+        The residual of observation `row` is d'[u; 1] for a constant vector d. Observations with the same u and the same
+        variance can be reduced to sufficient statistics together. Each unknown, and the constant, is identified by its
+        node number in the graph of the model's scalar expressions.
         """
         parts = [self._form.column[self._first[row] : self._first[row + 1]]]
         parts += [

@@ -1,10 +1,11 @@
-"""Describes PyTensor graphs without their data, so that graphs of one structure can share one rewritten copy.
+"""Builds cache keys for PyTensor graphs, so that graphs differing only in data are optimised just once.
 
-A template lists a graph's operations. Arithmetic on constants is done first, and each result that the rest of the graph
-uses becomes an input of any length. What PyTensor's rewrites look for stays in the template: which axes have length
-one, which constants are equal, and the constants that occur in their patterns, such as the 1 of `log(1 + x)`.
+A key, called a template, lists a graph's operations. Arithmetic on constants is done first, and each result that the
+rest of the graph uses becomes an input of any length. What PyTensor's rewrites look for stays in the template: which
+axes have length one, which constants are equal, and the constants that occur in their patterns, such as the 1 of `log(1
++ x)`.
 
-The shared graph is built from the template alone. So it holds no model and no data, and is the same whichever model
+The cached graph is built from the template alone. So it holds no model and no data, and is the same whichever model
 asked for it first.
 """
 
@@ -42,9 +43,11 @@ class _Kind(NamedTuple):
 
 
 class _Placeholder(NamedTuple):
-    """An input in a data-free description of a PyTensor graph, standing for a variable, data or an ordinary constant.
+    """The record of a graph input, in the key under which an optimised PyTensor graph is cached.
 
-    A constant becomes such an input unless PyTensor's rewrites may look for its value.
+    The key, a `Template`, describes a graph without its data, so that graphs of the same structure need be optimised
+    only once. A placeholder stands for a variable, a data array or a constant, whose value is supplied at evaluation. A
+    constant stays in the key itself only if PyTensor's rewrites may look for its value, like the 1 of `log(1 + x)`.
     """
 
     kind: _Kind
@@ -52,9 +55,10 @@ class _Placeholder(NamedTuple):
 
 
 class _Literal(NamedTuple):
-    """A scalar constant kept in a data-free description of a PyTensor graph, since rewrites may look for its value.
+    """A scalar constant that PyTensor's rewrites may need to see, such as the 1 that turns `log(1 + x)` into `log1p`.
 
-    An example is the 1 of `log(1 + x)`.
+    Most constants in a log-density graph are replaced by inputs, so that models that differ only in their data can
+    share one rewritten copy of the graph. A constant of this class keeps its value, so that such rewrites still apply.
     """
 
     kind: _Kind
@@ -62,9 +66,11 @@ class _Literal(NamedTuple):
 
 
 class _Result(NamedTuple):
-    """One output of an operation, in a data-free description of a PyTensor graph.
+    """The record of one operation's output, in the key under which an optimised PyTensor graph is cached.
 
-    `operands` are the positions of the operation's inputs in that description, and `output` says which output this is.
+    The key, a `Template`, lists a graph's variables without its data, so that graphs of the same structure need be
+    optimised only once. `operands` are the indices of the operation's inputs in that list, and `output` says which of
+    the operation's outputs this is.
     """
 
     kind: _Kind
@@ -74,16 +80,22 @@ class _Result(NamedTuple):
 
 
 class Template(NamedTuple):
-    """A hashable description of PyTensor graphs without their data, which serves as the key of a cache.
+    """The structure of some PyTensor graphs, with their data arrays replaced by placeholders.
 
-    `entries` lists the variables in topological order, and `outputs` the positions of the graphs' results.
+    It is hashable, and serves as a cache key. Models that differ only in their data can thus share one copy of the
+    graphs, on which PyTensor's rewrites are run only once. `entries` describes each variable of the graphs, in
+    topological order, and `outputs` says which of those entries are the graphs' results.
     """
 
     entries: tuple[_Placeholder | _Literal | _Result | None, ...]  # None is an omitted operand
     outputs: tuple[int, ...]
 
     def build(self) -> tuple[list[Any], list[Any]]:
-        """Return the inputs and the outputs of new graphs with this structure."""
+        """Build new PyTensor graphs from this template, and return their input variables and their output variables.
+
+        The template lists the operations of some original graphs without their data, which the new graphs take as
+        inputs. So one optimised copy can serve all the models that differ only in their data.
+        """
         inputs: list[Any] = []
         variables: list[Any] = []
         for entry in self.entries:
@@ -107,10 +119,13 @@ class Template(NamedTuple):
 
 
 def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
-    """Return the template of some graphs, and what each of its inputs stands for: an array, or an input of the graphs.
+    """Split PyTensor graphs into a hashable description of their structure, and the inputs and data they use.
 
-    Raises `NoTemplate` for a user's own operation, one with an inner graph or a function, or a value that is not a
-    dense array.
+    The description, a `Template`, is a cache key that lets graphs of the same structure share one optimised copy. It is
+    returned with a list of what each of its inputs stands for: a constant array, or an input variable of the graphs.
+
+    Raises `NoTemplate` for a very large graph, a user's own operation, an operation that holds an inner graph or a
+    function, or a value that is not a dense array.
     """
     nodes, writer = list(toposort(outputs)), _Writer()
     if len(nodes) > _MOST_NODES or not all(_is_plain(node.op) for node in nodes):
@@ -122,9 +137,11 @@ def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
 
 
 class _Writer:
-    """The builder of a `Template`, a data-free description of PyTensor graphs that serves as a cache key.
+    """Records the operations of a PyTensor graph, leaving out its data, to make a cache key for the graph's structure.
 
-    It is given the graphs' nodes in topological order.
+    Optimising a graph is slow, so graphs that differ only in their data share one optimised copy, which is stored under
+    that key (a `Template`). The graph's nodes must be added in topological order. The data that were left out are
+    collected in `arguments`.
     """
 
     def __init__(self) -> None:
@@ -135,7 +152,12 @@ class _Writer:
         self._arrays: dict[tuple[Any, ...], list[tuple[np.ndarray, int]]] = {}
 
     def add_node(self, node: Any) -> None:
-        """Add a PyTensor operation to the graph description being built, or fold it if its inputs are all constant."""
+        """Record one PyTensor operation in a `Template`, the cache key that describes a graph's structure.
+
+        The key omits the data, so that models which differ only in their data can share one rewritten graph. An
+        operation whose result is already known, because its inputs are constant or it takes a static shape, is
+        evaluated now and not recorded.
+        """
         op, kinds = node.op, [_kind(variable) for variable in node.outputs]
         numbers = [self._number(variable) for variable in node.inputs]
         if type(op) in (Shape, Shape_i) and None not in (shape := node.inputs[0].type.shape):
@@ -151,9 +173,11 @@ class _Writer:
                 self._positions[variable] = self._add(_Result(kind, op, operands, k))
 
     def position(self, variable: Any, dtype: str | None = None) -> int:
-        """Return a PyTensor variable's position in the graph description being built, adding the variable if it is new.
+        """Return a PyTensor variable's index in the cache key being built, appending the variable if it is new.
 
-        A constant is cast to `dtype`, if that is given.
+        The key, a `Template`, lists a graph's inputs, constants and operations without its data, so that graphs of the
+        same structure can share one optimised copy. Operations refer to their operands by these indices. A constant is
+        cast to `dtype`, if that is given.
         """
         if isinstance(variable.type, NoneTypeT):
             return self._add(None)
@@ -176,10 +200,12 @@ class _Writer:
         return self._add(_Placeholder(kind, len(self.arguments)))
 
     def _add_constant(self, kind: _Kind, array: np.ndarray) -> int:
-        """Add a constant to the data-free graph description being built, and return its position there.
+        """Record one constant of a PyTensor graph in the graph's template, and return its index in the template.
 
-        Its value is kept only if PyTensor's rewrites may look for it, like the 1 of `log(1 + x)`. Any other constant
-        becomes an input, so that models with different data get the same description.
+        A template lists a graph's operations without its data. It lets models that differ only in their data share one
+        optimised graph, so that PyTensor's rewrites run only once. The constant therefore becomes an input of the
+        template, unless the rewrites may look for its value, like the 1 of `log(1 + x)`, in which case the value is
+        kept. `kind` holds the constant's dtype and broadcastable axes.
         """
         first = array.flat[:1]
         if not (array.size and _is_in_patterns(first.item()) and array.tobytes() == first.tobytes() * array.size):
@@ -190,9 +216,10 @@ class _Writer:
         return self._add(_Result(kind, _FILL, (self._add_array(kind, array), literal), 0))
 
     def _add_array(self, kind: _Kind, array: np.ndarray) -> int:
-        """Add an input that stands for a constant array to the graph description being built, and return its position.
+        """Replace a constant array by an input in the template of a PyTensor graph, and return the input's position.
 
-        Equal arrays share one input, as PyTensor would merge them.
+        A template lists a graph's operations without its data, so that models that differ only in their data can share
+        one optimised copy of the graph. Equal arrays share one input, as PyTensor would merge them.
         """
         similar = self._arrays.setdefault((kind, array.shape, array.flat[:1].tobytes()), [])
         for other, position in similar:
@@ -216,9 +243,11 @@ def _kind(variable: Any) -> _Kind:
 
 
 def _is_plain(op: Any) -> bool:
-    """Return whether an operation is a library's, is compared by its properties, and holds no graph or callable.
+    """Return whether a PyTensor operation can safely be part of the key under which rewritten graphs are cached.
 
-    Two operations that hold one function, as ODEs can, compare equal even if a global that it reads has changed.
+    Operations that compare equal must compute the same thing. So the operation must come from a known library, be
+    compared by its properties, and hold no inner graph or arbitrary callable. Two operations that hold the same Python
+    function, as ODE solvers can, compare equal even if a global that it reads has changed.
     """
     is_comparable = hasattr(op, "__props__") or isinstance(op, ps.ScalarOp)
     if not is_comparable or isinstance(op, HasInnerGraph) or type(op).__module__.partition(".")[0] not in _LIBRARIES:

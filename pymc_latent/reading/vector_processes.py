@@ -46,7 +46,11 @@ class _Shocks:
         return solve_unit_lower(columns.transposed[..., None, :, :], identity).transposed, variances[..., 0, :]
 
     def rows(self) -> Rows:
-        """Return the innovations as independent scalar residuals: L⁻¹ residual ~ N(0, D)."""
+        """Decorrelate a vector path's Gaussian innovations, and return the scalar residuals and their variances.
+
+        If the innovations have the covariance L D L', with L unit lower triangular and D diagonal, the result says that
+        L⁻¹ residual ~ N(0, D).
+        """
         return Rows.of(solve_unit_lower(self.loading, self.residual), self.noise)
 
     def vectors(self) -> list[Vectors]:
@@ -70,7 +74,11 @@ class _Shocks:
 
 
 def state_path(r: Reader) -> list[Term]:
-    """Read a `StatePath`: x[0] ~ N(a, P), and x[t] ~ N(c + G x[t - 1], R W R')."""
+    """Build the log-density of a `StatePath`, the latent states of a linear-Gaussian state-space model.
+
+    The states follow x[0] ~ N(a, P) and x[t] ~ N(c + G x[t - 1], R W R'). `r` holds the distribution and its symbolic
+    value x.
+    """
     c, G, R, W, a, P = map(r.translator.expr, state_path_parameters(r.dist.owner))
     c, a = (_compact(vector, core=1) for vector in (c, a))
     G, R, W, P = (_compact(matrix, core=2) for matrix in (G, R, W, P))
@@ -81,7 +89,11 @@ def state_path(r: Reader) -> list[Term]:
 
 
 def vector_walk(r: Reader) -> list[Term]:
-    """Read a random walk whose first value x[0] and steps x[t] - x[t - 1] are multivariate normal."""
+    """Return the log-density and state equation of a multivariate Gaussian random walk.
+
+    `r` holds the PyMC distribution and its symbolic value x. The first value x[0] and the steps x[t] - x[t - 1] are
+    multivariate normal.
+    """
     x, (init, innovation) = r.whole, r.dist.owner.inputs[:2]
     first, later = (_timeless(r.at(dist, x[..., 0, :])) for dist in (init, innovation))
     start = _Shocks(x[..., :1, :] - first.mean[..., None, :], first.matrix[..., None, :, :], first.is_precision)
@@ -116,7 +128,11 @@ def _path_term(r: Reader, x: Expr, start: _Shocks, steps: _Shocks) -> Term:
 
 
 def _transition(x: Expr, start: _Shocks, steps: _Shocks) -> Transition:
-    """Return the state equation of a path x (..., n, m), from the innovations of its start and of its steps."""
+    """Return the Gaussian state equation of a vector-valued path x, of shape (..., n, m) for n times and m states.
+
+    `start` holds the initial state's deviation from its mean, and its covariance. `steps` holds the innovations at the
+    later times, and their covariances.
+    """
     *batch, n, m = x.shape
     both = (start, steps)
     residual = concatenate([part.residual.broadcast((*batch, *part.residual.shape[-2:])) for part in both], -2)

@@ -94,10 +94,11 @@ class Fitted:
         return self.structure.leaves(used), self.draws(used)
 
     def states(self, reads: Expr, frames: Sequence[Frame] = ()) -> Iterator[State]:
-        """Evaluate the expressions `reads` at each posterior draw, and yield the `State` that holds their values.
+        """Iterate over the posterior draws, evaluating the model expressions `reads` at each one.
 
-        The compiled kernels `frames`, such as a Kalman filter, are then run at the same draw, before the yield. The
-        same `State` object is overwritten for every draw.
+        Each draw yields a `State`, from which the expressions' values can be read. Any compiled routines in `frames`,
+        such as a Kalman filter, have by then been run at that draw too. The same `State` object is overwritten for
+        every draw.
         """
         leaves, draws = self.inputs(reads)
         runner = Runner(leaves, reads, frames)

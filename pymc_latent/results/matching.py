@@ -1,4 +1,7 @@
-"""Checks that posterior draws come from the model they are used with, which a saved result does not hold."""
+"""Checks that posterior draws match the PyMC model that is passed with them, in variables, labels and data.
+
+A saved result does not contain its model, so the user may supply a different one by mistake.
+"""
 
 import json
 from collections.abc import Callable, Sequence

@@ -118,9 +118,11 @@ class Chains:
                 raise
 
     def _groups(self) -> dict[str, dict[str, np.ndarray]]:
-        """Return the stored draws by group.
+        """Return the chains' draws as ArviZ groups: `posterior`, `sample_stats` and their `warmup_` counterparts.
 
-        After an early end, keep the chains and length that give the most draws after tuning, or else the most in it.
+        If sampling ended early, the chains may differ in length. They are then cut to a common length, and any shorter
+        chains are dropped. The length is chosen to keep the most draws after tuning or, if there are none, the most
+        tuning draws.
         """
         counts = np.array([chain.kept for chain in self.chains])
         ignored = self._warmup if counts.max() > self._warmup else 0

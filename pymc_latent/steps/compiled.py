@@ -1,4 +1,8 @@
-"""The base class of the compiled steps, which reads the model, builds the kernels and self-checks the conditionals."""
+"""The base class of the PyMC step methods that run compiled code.
+
+It analyses the model, builds the compiled routines, and tests the full conditionals that it has derived against PyMC's
+own log-density.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -55,7 +59,10 @@ class Binding:
 
     @property
     def update(self) -> Update:
-        """The kernels that the step runs in one sweep, over all its blocks, and its sampler stats."""
+        """The compiled routines that a step method runs in one Gibbs sweep, together with its sampler stats.
+
+        The updates of all the step's blocks of variables are joined into one sequence.
+        """
         return Update([action for actions in self.actions for action in actions], self.stats, self.reversible)
 
 
@@ -93,11 +100,15 @@ class CompiledStep(ChainStep):
         return [structure.variable(self._model.values_to_rvs[value].name) for value in values]
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        """Return the blocks in which the step updates these variables in turn, or raise `Declined`."""
+        """Derive the full conditionals of `variables`, and return them as Gibbs blocks in the order of updating.
+
+        `structure` is the analysed PyMC model. Each subclass implements this method, and raises `Declined` if the
+        conditionals do not have the form that it can sample.
+        """
         raise NotImplementedError
 
     def _emit(self, block: Any) -> Update:
-        """Return the kernels that update one of the step's blocks."""
+        """Build the compiled routines that perform one MCMC update of the variables in a Gibbs block."""
         raise NotImplementedError
 
     def _reason(self, block: Any, variable: Variable) -> str:
@@ -110,7 +121,12 @@ class CompiledStep(ChainStep):
         return self._bind().reversible
 
     def _bind(self, proved: Proved | None = None) -> Binding:
-        """Return the step's blocks and kernels, built and self-checked anew if the model or its data changed."""
+        """Return the step's full conditionals and their compiled samplers, for the model's current data.
+
+        They are cached. If the model or its data have changed, they are built again and checked against PyMC's
+        log-density. `proved` supplies conditionals that automatic step assignment has already derived. Raises `Refusal`
+        if the step cannot sample its variables.
+        """
         if self._bound is not None and self._bound.structure.is_current(thorough=True):
             return self._bound
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
@@ -192,7 +208,7 @@ def binding_of(step: CompiledStep) -> Binding:
 
 
 def stepper_of(step: CompiledStep) -> PointStepper | None:
-    """Return the `PointStepper` that runs a step in its current chain, or None if that chain has not started."""
+    """Return the object that runs a step's compiled code in the current chain, or None before that chain starts."""
     return step._chain
 
 

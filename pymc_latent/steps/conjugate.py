@@ -23,7 +23,11 @@ from pymc_latent.terms.term import Variable
 
 
 def given_auxiliaries(block: Block) -> str:
-    """Describe, for `explain`, the auxiliary variables and pseudo-observations under which a block is Gaussian."""
+    """Return a phrase for `pml.explain` that names the data augmentation used to sample a Gibbs block.
+
+    It names the auxiliary variables and the pseudo-observations under which the block is Gaussian, as in ", given
+    auxiliary ...". It is empty if there are none.
+    """
     kinds = {auxiliary.words for auxiliary in block.auxiliaries}
     words = f", given auxiliary {' and '.join(sorted(kinds))}" if kinds else ""
     pseudo_observations = block.gaussian.pseudo_observations if isinstance(block, GaussianBlock) else []
@@ -40,7 +44,10 @@ def jointly(others: Sequence[Variable], variable: Variable) -> str:
 
 
 def normal_blocks(structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-    """Return the blocks in which `ConjugateNormal` draws these variables in turn, or raise `Declined`."""
+    """Group variables with Gaussian full conditionals into the Gibbs blocks that `ConjugateNormal` draws.
+
+    The blocks are drawn in turn. Raises `Declined` if a variable's conditional is not of the form that this step needs.
+    """
     each(lambda _, variable: GaussianRows(structure, (), [variable]), structure, variables)
     if not limits.JOINT.allows(structure.leaves(variables).size) and (block := as_equations(structure, variables)):
         return [block]
@@ -72,7 +79,8 @@ class ConjugateNormal(CompiledStep):
 class ConjugateVariance(CompiledStep):
     """Draw inverse-gamma variances and gamma precisions from their exact conditionals, one after another.
 
-    Each must only scale the variances of Gaussian, Student-t, Laplace or censored terms. Flat and 1/x priors count.
+    Apart from its own prior, each variable may enter the model only as a factor in the variances (or squared scales) of
+    normal, Student-t, Laplace or censored normal distributions. Flat and 1/x priors are also accepted as conjugate.
     """
 
     name = "conjugate_variance"

@@ -83,9 +83,10 @@ class _MetropolisHastings(ChainStep):
 
     @abstractmethod
     def _adapt(self, logp: LogDensity, current: np.ndarray) -> np.ndarray:
-        """Set up or refit the proposal, and return the point on which the periods of angles are centred.
+        """Set up or refit the Metropolis-Hastings proposal for the target `logp`, and return a central point.
 
-        This is called at a chain's first draw, and at intervals during tuning.
+        A variable that is an angle is then wrapped into the period centred on that point. This method is called at a
+        chain's first draw, and at intervals during tuning.
         """
 
     @abstractmethod
@@ -93,7 +94,11 @@ class _MetropolisHastings(ChainStep):
         """Return a candidate, its log acceptance ratio, and any further sampler stats."""
 
     def _fit(self, logp: LogDensity, current: np.ndarray) -> StudentT:
-        """Return a Student-t proposal fitted at the conditional's mode, averaged over the later half of all fits."""
+        """Fit a Student-t proposal at the mode of the full conditional `logp`, and average it with earlier fits.
+
+        The conditional changes as the other variables move. So the returned proposal's centre and scale matrix are the
+        means over the later half of all the fits made so far, including this one.
+        """
         try:
             self._fits.append(fit_mode(logp, current))
         except ValueError as error:
@@ -121,7 +126,10 @@ class _MetropolisHastings(ChainStep):
 
 
 class _IndependentProposal(_MetropolisHastings):
-    """A step whose candidates do not depend on the current value of its block."""
+    """The base class of Metropolis-Hastings steps whose proposal does not depend on the current value.
+
+    `proposal` is a frozen SciPy distribution, or None to fit one to the variables' conditional density.
+    """
 
     def __init__(self, vars: Any, model: Any, proposal: Any, rng: Any, **stats: type) -> None:
         if proposal is not None:

@@ -19,10 +19,11 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class SingleSite(CompiledStep):
-    """Update a variable one entry at a time; for a path of order one, the even times and then the odd.
+    """A Gibbs step that updates a variable one entry at a time, each given all the others.
 
-    An entry is drawn from its conditional under the Gaussian terms. Where other terms depend on it too, as
-    returns do on their log-variance, that draw is a Metropolis-Hastings proposal.
+    A first-order Markov path is updated at the even times and then at the odd. An entry is drawn from the normal
+    conditional implied by the Gaussian factors of the joint density. Where other factors depend on it too, as returns
+    do on their log-variance, that draw is a Metropolis-Hastings proposal.
     """
 
     name = "single_site"
@@ -69,7 +70,11 @@ class TobitAugmentation(SingleSite):
 
 
 def censored_block(structure: Structure, variable: Variable) -> SiteBlock:
-    """Return the block of a variable whose entries are independent truncated normals, or raise `Declined`."""
+    """Build the Gibbs block that draws the latent values of censored data from their truncated normals.
+
+    Raises `Declined` unless the entries of `variable` are conditionally independent normals, at least one of which has
+    a finite limit.
+    """
     block = SiteBlock(structure, variable)
     sites = block.classes[0]
     if len(block.classes) > 1 or not sites.exact:

@@ -81,6 +81,9 @@ class PointStepper:
 
 
 def _span(leaves: Expr) -> slice:
-    """Return the slice of a chain's array of values that stores `leaves`, which must be stored consecutively."""
+    """Return the slice at which a variable's entries are stored in the flat array of a chain's current values.
+
+    `leaves` holds the entries, as inputs of the expression graph. They must be stored consecutively.
+    """
     start = int(leaves.ids.min(initial=len(leaves.graph)))
     return slice(start, start + leaves.size)

@@ -1,4 +1,7 @@
-"""Builds the moves that accept or reject a proposal: Metropolis moves on any target, and Metropolis corrections."""
+"""Builds the compiled Metropolis updates of a Gibbs sweep.
+
+They include moves under any given log-density, and the accept-reject step that corrects an approximate draw.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -25,10 +28,11 @@ _MOST_SPELLS = 60  # proposals for a Markov chain in one sweep; each evaluates t
 
 
 def with_own_counter(audit_samples: AuditSamples, leaves: Expr) -> AuditSamples:
-    """Give one move its own count of the proposals that it rejects because their log-density is not finite.
+    """Give a Metropolis move its own counter of the proposals rejected for a non-finite log-density.
 
-    The result is a copy of `audit_samples` with a new counter. It still shares the storage in which a few such
-    proposals are saved for checking against PyMC. `leaves` serves only to identify the expression graph.
+    `audit_samples` holds such a counter, and the storage in which a few of those proposals are saved, to check later
+    that PyMC gives them zero density too. The result is a copy that has a new counter and shares the storage. The
+    counter is allocated in the expression graph to which `leaves` belongs; `leaves` has no other use.
     """
     return replace(audit_samples, rejected=int(leaves.graph.leaves(0.0).ids))
 

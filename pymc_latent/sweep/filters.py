@@ -30,7 +30,7 @@ from pymc_latent.kernels.runtime.lanes import LANES
 
 
 def unsigned(ids: Ids) -> Index:
-    """Return positions as the contiguous unsigned array that kernels take."""
+    """Convert an array of indices to the contiguous uint32 array that the compiled routines take."""
     return np.ascontiguousarray(ids, np.uint32)
 
 
@@ -112,11 +112,14 @@ class LaneStages(NamedTuple):
 
 
 def lane_stages(frame: Frame, moving: Mask, lane: int) -> LaneStages:
-    """Split a compiled Kalman filter into stages that run it at several parameter values at once, by SIMD.
+    """Arrange for a compiled Kalman filter to run at several parameter values at once, by SIMD.
 
-    `frame` is the filter. Any other routine, and a filter that is too large, runs unchanged for each value in turn.
-    `moving` marks the expression-graph nodes that depend on the parameters, and node `lane` holds the index of the
-    value that is being prepared or finished.
+    The result is three lists of compiled routines: those that load the inputs for one parameter value, those that
+    filter at all the values together, and those that extract the result for one value. `frame` is the filter. If it is
+    too large, or is some other kind of routine, it runs unchanged for each value in turn.
+
+    `moving` is a mask of the expression-graph nodes that depend on the parameters. `lane` is the node that holds the
+    index of the parameter value being loaded or extracted.
     """
     if isinstance(frame, ScalarFilter):
         lanes, (events,) = _lanes([frame.events], moving, lane)

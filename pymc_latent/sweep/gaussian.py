@@ -95,7 +95,11 @@ def update_switches(block: SelectionBlock) -> Update:
 
 
 def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
-    """Move a Markov chain of regimes with the Gaussian block that it switches integrated out; then draw the block."""
+    """Build a Gibbs update for a Markov-switching model's regimes and its Gaussian paths and coefficients.
+
+    The regimes get `moves` Metropolis proposals with the Gaussian variables integrated out. Those variables are then
+    drawn given the regimes.
+    """
     (component,), chain, audit_samples = block.components, block.chain, new_audit_samples(block.structure)
     target = GaussianTarget(component)
     update = move_then_draw(target, exchange_spells(target, chain.leaves, chain.count, moves, audit_samples))
@@ -140,9 +144,10 @@ def _draw(
 
 
 def default_mixture(component: Component) -> int:
-    """Return how many normals approximate log χ²(1) in a component's volatility terms: 10, or 24 for long series.
+    """Return the size of the normal mixture for log χ²(1) in stochastic volatility: 10, or 24 for long series.
 
-    The approximation's errors at all the observations add up in one Metropolis-Hastings correction.
+    The mixture's approximation errors at all the observations of `component` add up in one Metropolis-Hastings
+    correction. So a long series needs a closer fit to keep the acceptance rate high.
     """
     return 10 if limits.MIXTURE.allows(sum(v.inputs.shape[1] for v in component.volatilities)) else 24
 

@@ -1,4 +1,4 @@
-"""The memory, random stream and counters on which one chain runs its kernels."""
+"""The run-time state of one chain's compiled sampler: current values, random generator and counters."""
 
 from collections.abc import Callable
 from typing import Any
@@ -28,9 +28,10 @@ _CAUSES = {
 
 
 class Machine:
-    """The run-time state of one chain's compiled code: the values of all graph nodes, a random stream and counters.
+    """The runner of one chain's compiled Gibbs sweep, with that chain's values, random stream and counters.
 
-    It works in the memory of `state`, and changes it. `tune` is the number of tuning sweeps, or 0 if that is not known.
+    `program` holds the sweep's compiled routines. They update `state`, the current values of the model's variables and
+    of the expressions computed from them, in place. `tune` is the number of tuning sweeps, or 0 if that is not known.
     """
 
     def __init__(self, program: Program, state: State, rng: np.random.Generator, tune: int = 0) -> None:

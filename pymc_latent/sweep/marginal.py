@@ -29,8 +29,9 @@ _GAIN = 4  # to be batched, scalar filters must be this many times the rest of t
 def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Expr) -> Precision:
     """Return the compiled routine that assembles Q and b for regression coefficients distributed as N(Q⁻¹ b, Q⁻¹).
 
-    `leaves` are the coefficients. `result` is where the marginal log-density is accumulated, and `rest` is the part of
-    it that is computed from the model's own expressions.
+    It is a stage in computing the log-density with the coefficients integrated out. `leaves` are the symbolic
+    coefficients, and `equations` gives the symbolic entries of Q and b. `result` is the scalar in which that marginal
+    log-density is accumulated. `rest` is the part of it that is evaluated directly from the model's formulas.
     """
     direct, ordering = equations.direct, equations.ordering
     row_start = np.searchsorted(direct.row, np.arange(direct.offset.size + 1))
@@ -74,7 +75,13 @@ def _conditions(equations: NormalEquations, precision: Precision) -> Conditions:
 
 
 def _coefficient_draw(component: Component, conditions: Conditions, relaxation: float) -> list[Frame]:
-    """Return the kernel, if one is needed, that draws a component's coefficients from their factorised precision."""
+    """Return the compiled routine that draws regression coefficients from their Gaussian conditional.
+
+    The routine uses a Cholesky factor of their precision matrix, which must already have been computed. It respects the
+    coefficients' bounds in `component` if there are any, and otherwise any linear equality constraints in `conditions`.
+    With neither, the draw is overrelaxed by `relaxation`. The result is a list of one routine, or is empty if there are
+    no coefficients.
+    """
     precision, size = conditions.precision, component.drawn.size
     if component.lower.size:
         lower, upper = index(component.lower), index(component.upper)
@@ -85,14 +92,14 @@ def _coefficient_draw(component: Component, conditions: Conditions, relaxation: 
 
 
 class GaussianTarget(Target):
-    """The marginal log-density with Gaussian paths and coefficients integrated out, and their joint draw.
+    """Compiled routines that integrate Gaussian paths and coefficients out of a log-density, and draw them.
 
-    `method` is how paths are drawn: None takes backward sampling for one state, and the Durbin-Koopman smoother for
-    more. With `density=False`, the result omits the log-density terms that the draw does not need. `relaxation` is the
-    overrelaxation coefficient of the coefficients' draw.
+    `component` holds those variables. `method` says how paths are drawn: None selects backward sampling for one state,
+    and the Durbin-Koopman simulation smoother for more. With `density=False`, the log-density omits the terms that the
+    draw does not need. `relaxation` is the amount of overrelaxation in the draw of the coefficients.
 
-    `frames` are the compiled routines that compute the log-density. `assemble` is the first part of that list, which
-    filters the paths and builds the coefficients' precision matrix without factorising it.
+    The attribute `frames` lists the routines that compute the marginal log-density. `assemble` is the first part of
+    that list, which filters the paths and builds the coefficients' precision matrix without factorising it.
     """
 
     def __init__(

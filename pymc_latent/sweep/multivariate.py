@@ -15,7 +15,12 @@ _SLICE = 0  # as a number of moves. An independence proposal would not be the sa
 
 
 def equations_target(block: EquationsBlock) -> Target:
-    """Return the marginal log-density with matrix-normal coefficients integrated out, together with their draw."""
+    """Build the marginal log-density of a multivariate regression, with its coefficients integrated out.
+
+    The coefficient matrix has a conjugate matrix-normal prior, so the other parameters can be updated under this
+    density. The result also holds the compiled routine that afterwards draws the coefficients from their full
+    conditional.
+    """
     graph, equations = block.structure.graph, _equations(block)
     result, rest = graph.leaves(0.0), block.rest.total()
     integrate = IntegrateAtOnce(equations=equations, rest=int(rest.ids), result=int(result.ids))
@@ -24,9 +29,10 @@ def equations_target(block: EquationsBlock) -> Target:
 
 
 def update_equations(block: EquationsBlock, moves: int | None = None) -> Update:
-    """Draw a matrix of coefficients: at once if its conditional is matrix normal, and otherwise equation by equation.
+    """Build the Gibbs update for the coefficient matrix of a system of regressions, such as a VAR.
 
-    In the first case, any parameters of the block take Metropolis moves beforehand, with the matrix integrated out.
+    If its full conditional is matrix normal, the matrix is drawn at once. Any hyperparameters in `block` then take
+    Metropolis moves beforehand, with the matrix integrated out. Otherwise the matrix is drawn equation by equation.
     """
     if not block.conjugate:
         equations = _equations(block)

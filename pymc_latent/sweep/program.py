@@ -50,9 +50,10 @@ class Update:
 
 
 def new_audit_samples(structure: Structure, sides: int = 2) -> AuditSamples:
-    """Allocate storage for a few states of a chain, at which our log-density is later checked against PyMC's.
+    """Allocate storage for a few states of a chain, at which the compiled log-density is checked against PyMC's.
 
-    `sides` is the number of states in each sample: 1 for a draw, or 2 for a current state and a rejected proposal.
+    The check is made after sampling. `sides` is the number of states in each stored sample: 1 for a posterior draw, or
+    2 for a current state and the proposal that was rejected from it.
     """
     leaves = structure.leaves(structure.variables)
     slots = np.clip(_AUDITED_ENTRIES // max(structure.density.nodes.size, 1), *_AUDIT_SAMPLES)
@@ -61,11 +62,12 @@ def new_audit_samples(structure: Structure, sides: int = 2) -> AuditSamples:
 
 
 class Program:
-    """One Gibbs sweep as an ordered list of compiled routines, with the recomputations that its steps need.
+    """One Gibbs sweep, as the ordered list of compiled routines that carry it out.
 
-    Auxiliary variables are redrawn wherever a step needs them. `frames` are the routines, and `labels` names the step
-    that each belongs to. If `cyclic`, a sweep reuses values that the sweep before it computed, and the routines in
-    `prelude` compute those for the first sweep.
+    Between the steps' own routines it inserts others, which recompute intermediate quantities whose inputs have
+    changed, and redraw auxiliary variables, such as latent scales, where a step needs them. `frames` is the whole list,
+    and `labels` names the step that each routine belongs to. If `cyclic`, a sweep reuses quantities that the previous
+    sweep computed, and the routines in `prelude` compute those for the first sweep.
     """
 
     def __init__(self, structure: Structure, actions: Sequence[Action], cyclic: bool = False) -> None:

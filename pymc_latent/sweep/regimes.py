@@ -12,7 +12,11 @@ from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 
 
 class RegimeTarget(Target):
-    """The log-density with a discrete variable summed out by the Hamilton filter, and its draw by backward sampling."""
+    """The log-density of a model's parameters with its discrete regimes summed out by the Hamilton filter.
+
+    It is a target for Metropolis or NUTS. It also supplies the draw of the regimes, by backward sampling, that follows
+    the parameters' move.
+    """
 
     def __init__(self, block: RegimeBlock) -> None:
         graph, k, table, weights = block.structure.graph, block.count, block.switching.table, block.log_weights

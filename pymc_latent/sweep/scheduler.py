@@ -38,9 +38,10 @@ class Scheduler:
         self.place = [*self.frames(transform.backward), *_copying(transform.backward, transform.leaves)]
 
     def _pending(self) -> tuple[Mask, Mask]:
-        """Return two masks over the expression graph: what a proposal changes, and what is still to be recomputed.
+        """Find the intermediate quantities that must be recomputed at each proposal of an MCMC move.
 
-        The second is the first without the nodes that routines built earlier already compute.
+        Returns two masks over the nodes of the model's computation graph. The first marks every node that depends on
+        the proposed values. The second omits the nodes whose recomputation has already been scheduled.
         """
         moving = self.graph.descendants(self.sources)
         pending = moving.copy()
@@ -48,10 +49,10 @@ class Scheduler:
         return moving, pending
 
     def frames(self, expr: Expr) -> list[Frame]:
-        """Return the compiled routines that recompute `expr` after a proposal.
+        """Return the compiled routines that recompute the expression `expr` at a Metropolis or NUTS proposal.
 
-        They skip what the move does not change, and what the routines from earlier calls compute, so they must run
-        after those.
+        To save work, they skip subexpressions that do not depend on the proposed variables. They also skip those
+        covered by the routines that earlier calls of this method returned, and so must run after those routines.
         """
         if not expr.size:
             return []
@@ -70,11 +71,15 @@ class Scheduler:
         return laid_out(expr.ravel(), self._pending()[1])
 
     def frames_for_kernels(self, reads: Expr, then: Expr) -> tuple[list[Frame], Expr]:
-        """Return routines that recompute `reads` at each proposal, and a version of `then` that reuses their work.
+        """Return the compiled routines that refresh a linear-algebra or filtering routine's inputs at each proposal.
 
-        `reads` are the inputs of other compiled routines, such as a Cholesky factorisation. They are computed in
-        duplicates with a faster memory layout, and written back to where those routines look for them. `then`, such as
-        a gradient, is left for the caller to schedule, so it may depend on what those routines write.
+        `reads` are the expressions for those inputs, such as the entries of a matrix that is to be factorised. For
+        speed, the ones that the proposal changes are computed in duplicates with a better memory layout, and then
+        copied to where the routine expects them.
+
+        `then` holds further expressions, such as a gradient, that are wanted after that routine has run, and may depend
+        on its output. The second result is an equivalent of `then` that reuses the duplicates' intermediate results.
+        The caller must arrange for it to be computed.
         """
         nodes = Expr(self.graph, np.unique(reads.ids))
         varying = self._pending()[1][nodes.ids] & ops.HAS_OPERANDS[nodes.op]
@@ -83,9 +88,10 @@ class Scheduler:
         return [*self.frames(self.graph.join([copies, nodes[~varying]])), *_copying(copies, nodes[varying])], later
 
     def hold(self, leaves: Expr) -> None:
-        """Save the values of `leaves` at the start of a move, and restore them before each proposal is evaluated.
+        """Arrange for some variables to be reset before each evaluation of a proposal's log-density.
 
-        This is for a log-density whose evaluation overwrites those inputs of the expression graph.
+        `leaves` are the expression-graph inputs that hold those variables. Their values are saved at the start of the
+        MCMC move, and restored before each evaluation. This is needed when evaluating the log-density overwrites them.
         """
         saved = self.graph.leaves(leaves.value)
         self.start, self.place = [*self.start, *_copying(leaves, saved)], [*self.place, *_copying(saved, leaves)]
@@ -93,15 +99,22 @@ class Scheduler:
 
     @property
     def fixed(self) -> Expr:
-        """The expressions that stay constant during a move and that it reads, which must be computed before it."""
+        """The inputs of an MCMC move's calculations that do not depend on the variables being updated.
+
+        These expressions have the same values at every proposal, so they are computed before the move and not within
+        it.
+        """
         return Expr(self.graph, np.unique(self.graph.join(self._fixed).ids))
 
     def action(self, frames: list[Frame], stats: Expr, audit_samples: AuditSamples) -> Action:
-        """Package a move's compiled routines `frames` for the sweep, with a record of what they read and write.
+        """Bundle the compiled routines `frames` of one MCMC move into a single operation of the Gibbs sweep.
 
-        The sweep uses that record to decide what to recompute. The routines `start`, which set the unconstrained
-        coordinates, are put first. `stats` are the outputs that the move writes besides the moved variables, such as
-        its acceptance rate.
+        The result records which values the move reads and which it overwrites, so that the sweep can tell which cached
+        intermediate results need recomputing. It begins with the routines in `self.start`, which convert the variables'
+        current values to unconstrained coordinates.
+
+        `stats` are the move's outputs other than the updated variables, such as its acceptance rate. `audit_samples` is
+        the store of points that are saved for a later check against PyMC's log-density.
         """
         writes = self.graph.join([self._writes, stats])
         return Action([*self.start, *frames], self.fixed, writes, audit_samples=audit_samples)

@@ -43,7 +43,10 @@ class Batched(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The compiled routines that evaluate a target log-density at each proposal, and the expression for the result."""
+    """The compiled routines that evaluate an MCMC target's log-density at each proposal.
+
+    It also holds the symbolic expression whose value is that log-density once the routines have run.
+    """
 
     scheduler: Scheduler
     inputs: list[Frame]  # compute what the target's own kernels read
@@ -53,14 +56,15 @@ class Evaluation(NamedTuple):
 
 
 class Target:
-    """The log-density that an MCMC move leaves invariant, with the draw of any variables that it integrates out.
+    """The target log-density of an MCMC move, which may have some latent variables integrated out.
 
-    `Target(log_density)` is a plain density, with nothing integrated out.
+    In that case the object also says how to redraw those variables after the move. `Target(log_density)` is a plain
+    density, with nothing integrated out.
 
     Parameters
     ----------
     log_density
-        A scalar expression. With `frames`, it is the input of the expression graph to which they write the result.
+        A scalar expression. If `frames` is given, it is a placeholder to which those routines write their result.
     frames, reads
         The compiled routines that integrate the variables out, such as a Kalman filter, and the expressions they read.
     prepare
@@ -103,10 +107,11 @@ class Target:
         return Evaluation(scheduler, inputs, last, [*inputs, *self.frames, *last], total)
 
     def evaluated(self) -> Update:
-        """Return an update that changes no variable, and only computes the marginal density at the current values.
+        """Return a Gibbs update that only evaluates the marginal log-density, as by running a Kalman filter.
 
-        It stands in for a move, since the draw of the integrated variables uses what that computation leaves, such as
-        the filtered states.
+        It changes no variable, and takes the place of a Metropolis or NUTS move when there is none to make. The
+        variables that were integrated out are drawn next, and that draw needs the by-products of the evaluation, such
+        as the filtered states.
         """
         return Update([Action(self.frames, self.reads, self.writes)] if self.frames else [], {})
 

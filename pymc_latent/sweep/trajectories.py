@@ -1,4 +1,4 @@
-"""Builds the NUTS move on a target, with the target's gradient carried over to unconstrained coordinates."""
+"""Builds compiled NUTS updates, transforming the log-density and its gradient to unconstrained coordinates."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,11 @@ class Tuning:
 
 
 def follow_gradient(target: Target, parameters: Parameters, structure: Structure, tuning: Tuning) -> Update:
-    """Return one NUTS transition of some parameters on a target. Raise `NoGradient` if the target has no gradient."""
+    """Build a compiled NUTS update of `parameters` under the log-density `target`.
+
+    The parameters move in unconstrained coordinates. `tuning` gives the target acceptance rate and the maximum tree
+    depth. Raises `NoGradient` if the log-density cannot be differentiated in compiled code.
+    """
     graph, backward = target.graph, target.gradient()
     unbounded, transform = unconstrained(parameters)
     free, leaves = graph.join([unbounded, transform.free]), graph.join([unbounded, transform.leaves])

@@ -60,12 +60,13 @@ def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, E
 
 
 class WhitenedTarget(Target):
-    """The exact log-density of parameters, with the latent Gaussian variables held fixed in standardised form.
+    """The exact log-density of parameters, with latent Gaussian variables held fixed in non-centred form.
 
-    The standardised coordinates ξ are standard normal under a Gaussian approximation of the likelihood. The log-density
-    is `marginal`, the marginal under that approximation, plus `weight`, the exact log-likelihood minus the approximate
-    one at the latent values that ξ maps to. The compiled routines `place` compute those values, and write them to
-    `placed`.
+    The non-centred coordinates ξ of the latent variables are standard normal under a Gaussian approximation of the
+    likelihood. The log-density is the sum of two parts. `marginal` is the parameters' log-density under that
+    approximation, with the latent variables integrated out. `weight` is the exact log-likelihood minus the approximate
+    one, at the latent values that ξ maps to. `place` lists the compiled routines that compute those latent values, and
+    `placed` holds the expression-graph inputs to which they are written.
     """
 
     def __init__(self, marginal: GaussianTarget, place: list[Frame], placed: Expr, weight: Expr) -> None:
@@ -73,10 +74,13 @@ class WhitenedTarget(Target):
         self._place, self._placed, self._weight = place, placed, weight
 
     def evaluation(self, moved: Expr, transform: Transform | None = None) -> Evaluation:
-        """Return the compiled routines that evaluate this log-density at each proposal for the parameters `moved`.
+        """Return compiled routines for the log-density of proposed parameters, with the whitened latent values fixed.
 
-        They compute the marginal under the Gaussian approximation, then the latent values that the fixed standardised
-        coordinates map to, and then the log importance weight at those values.
+        `moved` holds the parameters. A Gaussian approximation to the count or choice likelihood defines whitened
+        coordinates, in which the latent variables are approximately standard normal. At each proposal, the routines
+        compute the parameters' marginal log-density under that approximation. They then map the fixed whitened
+        coordinates back to latent values, and add the log ratio of the exact to the approximate likelihood at those
+        values.
         """
         marginal = super().evaluation(moved, transform)
         # The marginal needs the component where it was, with the nodes that depend on it. So the weight uses copies.

@@ -26,7 +26,7 @@ class Pointwise:
 
     @property
     def nodes(self) -> Expr:
-        """Return the log-densities, residuals and variances stacked in one expression of shape (3, observations)."""
+        """Return each observation's symbolic log-density, residual and variance, with shape (3, observations)."""
         parts = [self.log_density, self.residual, self.variance]
         return self.log_density.graph.join(parts).reshape((3, self.log_density.size))
 
@@ -53,18 +53,20 @@ class Auxiliary(ABC):
 
     @abstractmethod
     def redraw(self) -> list[Action]:
-        """Return the actions that draw the auxiliary variable from its full conditional distribution.
+        """Return the compiled updates that draw this data-augmentation variable from its full conditional.
 
-        They run again after an update changes anything that they read, unless it conditions on the auxiliary variable.
+        The sweep repeats them after any other update changes a value on which that conditional depends, unless the
+        other update itself conditioned on this variable.
         """
 
     @abstractmethod
     def excess(self) -> Expr:
-        """Return log p(y) - log p(y | u): the exact log-density minus the Gaussian one given the auxiliary variable u.
+        """Return log p(y) - log p(y | u), where u is the auxiliary variable that makes y conditionally Gaussian.
 
-        It serves to verify the augmentation. For a u that is not a variable of the model, Bayes' rule makes it log p(u)
-        - log p(u | rest). A subclass should write it from the full conditional that `redraw` samples, so that the check
-        against PyMC's log-density also tests that full conditional.
+        It serves to verify the data augmentation: added to the Gaussian log-density given u, it must reproduce PyMC's
+        log-density. For a u that is not a variable of the model, Bayes' rule makes it equal to log p(u) - log p(u |
+        rest). A subclass should write it in that form, using the full conditional from which its `redraw` method
+        samples u, so that the check also tests that full conditional.
         """
 
     def entries(self) -> Pointwise | None:
@@ -94,9 +96,10 @@ class DrawFormula:
         return DrawFormula(value, normals, nothing, nothing)
 
     def draw(self, leaves: Expr) -> list[Action]:
-        """Return the Gibbs updates that make one draw: they sample fresh noise and evaluate the formula at it.
+        """Return the Gibbs updates that draw a variable as a deterministic function of normal and gamma noise.
 
-        The result is stored in `leaves`, the expression-graph inputs that hold the variable being drawn.
+        They sample fresh noise, evaluate the function `self.value`, and store the result in `leaves`, the entries of
+        the variable being drawn.
         """
         graph = leaves.graph
         noise = [draw_normal(self.normals, graph(0.0), graph(1.0), graph(-np.inf), graph(np.inf))]
@@ -120,7 +123,11 @@ class Missing(Auxiliary):
         return self.predictive.draw(self.leaves)
 
     def excess(self) -> Expr:
-        """Return the whole log-density of the missing values, since none of it is in any Gaussian rows."""
+        """Return the log-density of the missing observations, which PyMC's model includes and the sampler omits.
+
+        The sampler integrates these values out. So this term is added to its conditional log-density before that is
+        checked against PyMC's.
+        """
         return self.density.total()
 
 

@@ -49,16 +49,18 @@ class Reader:
 
     @property
     def value(self) -> Expr:
-        """Return the random variable's value as a flat symbolic vector.
+        """Return the entries of the random variable whose density is being analysed, as a flat symbolic vector.
 
-        For a partly observed variable, it has only the entries being handled: the observed ones, or the missing ones.
+        A partly observed variable is analysed in two parts, its observed entries and its missing ones. The vector then
+        has only the entries of the part at hand.
         """
         return self.spread(self.whole)
 
     def spread(self, x: Expr) -> Expr:
-        """Broadcast a parameter `x` to the random variable's shape, and flatten it to line up with `value`.
+        """Broadcast a distribution's parameter `x` to the random variable's shape, and flatten it.
 
-        For a partly observed variable, only the entries being handled are kept: the observed ones, or the missing ones.
+        The result has one entry for each scalar value whose log-density is being built. For a partly observed variable,
+        those are either the observed entries only or the missing entries only.
         """
         return x.broadcast(self.whole.shape)[self.select].ravel()
 
@@ -75,20 +77,27 @@ class Reader:
         return self.graph.leaves(np.full(self.value.size, first_value))
 
     def at(self, dist: Any, value: Expr) -> "Reader":
-        """Return a copy of this `Reader` for a component distribution `dist`, evaluated at `value`.
+        """Return a copy of this log-density builder for a nested distribution `dist`, evaluated at `value`.
 
-        Examples of components are the normal inside a `pm.Censored`, and the initial distribution of a `pm.AR`.
+        Examples of nested distributions are the normal inside a `pm.Censored`, and the initial distribution of a
+        `pm.AR`.
         """
         return replace(self, dist=dist, whole=value)
 
     def gaussian(self, rows: Rows, **details: Any) -> Term:
-        """Return a log-density term that consists only of these Gaussian rows. `details` go to `Term`."""
+        """Return the variable's term of the joint log-density, when it is a product of independent normals.
+
+        `rows` holds the normals' residuals (value minus mean) and their variances. `details` are further fields of the
+        returned `Term`, such as a state equation.
+        """
         return Term(self.source, Density.of(self.graph, rows), rows, **details)
 
     def linked(self, link: Link, log_density: Expr | None = None) -> Term:
-        """Return the likelihood term of observations with a linear predictor, such as Poisson counts.
+        """Build the log-likelihood of GLM-type observations, such as Poisson counts with a linear predictor.
 
-        `log_density` is that of each observation, and by default comes from the link.
+        `link` describes the likelihood as a function of the predictor. It is kept with the result, so that samplers can
+        build Gaussian approximations from it. `log_density` has an entry for each observation, and by default is
+        computed from `link`.
         """
         entries = link.log_density(link.predictor) if log_density is None else log_density
         return Term(self.source, Density.of(self.graph, entries), link=link, entries=np.arange(entries.size))
@@ -102,7 +111,10 @@ class Reader:
             raise InvalidData(f"'{self.source.name}' has the value {value:g} at {first_position(where)}, {why}")
 
     def read(self) -> Term | None:
-        """Return the distribution's log-density, or None if there is no special code for its family or its form."""
+        """Build the PyMC distribution's log-density at its value, with this library's own code for that family.
+
+        Returns None if there is no such code for the family, or if that code does not cover this case of it.
+        """
         known = self.recognisers.get(type(self.dist.owner.op))
         return known.read(self) if known else None
 
@@ -113,7 +125,11 @@ class Reader:
 
 
 def variance_of(sd: Expr) -> Expr:
-    """Return sd², or NaN where sd is not positive. A constant zero stays zero, and means a deterministic constraint."""
+    """Return the variance sd² for a symbolic standard deviation `sd`, or NaN where `sd` is not positive.
+
+    The exception is an `sd` that is the constant zero. Its variance is zero, which marks an equation that holds
+    exactly, without noise.
+    """
     return sd.apply(ops.VARIANCE).replaced(sd.ids == ops.ZERO, sd.graph(0.0))
 
 

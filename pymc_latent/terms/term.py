@@ -97,12 +97,15 @@ class Variable:
 
 @dataclass(frozen=True)
 class Transition:
-    """The transition density of a Gaussian Markov path: B independent series, each of n times and m states.
+    """The transition density of B independent Gaussian Markov paths, each of n times and m states.
 
-    `residual[b, t]` is `value[b, t]` minus its mean given the past, and is distributed as N(0, L D L'), with L unit
-    lower triangular and D diagonal. The matrices L, D and L D L' are stored in the tables `loading`, `noise` and
-    `covariance`, and `kind[b, t]` is the index into those tables for series b at time t. The first `lead + 1` times are
-    initial values, which depend on no earlier ones. A flat initial distribution has an infinite D.
+    `value[b, t]` is the state vector of path b at time t. `residual[b, t]` is that vector minus its mean given the
+    past, and is distributed as N(0, L D L'), with L unit lower triangular and D diagonal. Many times share a
+    covariance, so the distinct values of L, D and L D L' are stacked in `loading`, `noise` and `covariance`, and
+    `kind[b, t]` says which of them applies.
+
+    The first `lead + 1` times are initial values, which depend on no earlier ones. A flat initial distribution has an
+    infinite D.
     """
 
     value: Expr  # (B, n, m)
@@ -116,7 +119,12 @@ class Transition:
 
     @staticmethod
     def scalar(value: Expr, residual: Expr, variance: Expr, lead: int) -> "Transition":
-        """Build the transition density of scalar paths from their values, innovations and variances, each (..., n)."""
+        """Build the Gaussian transition density of univariate latent time series, such as AR processes.
+
+        `value` holds the states, `residual` each state minus its mean given the past, and `variance` the variance of
+        that residual. Each has the shape (..., n) for n times. The first `lead + 1` states are initial values, which
+        depend on no earlier ones.
+        """
         graph, n = value.graph, value.shape[-1]
         noise, kind = np.unique(variance.ids.ravel(), return_inverse=True)
         table = Expr(graph, noise[:, None, None])

@@ -81,11 +81,14 @@ class GaussianBlock(Block):
         return Parameters.of(structure, self.parameters)
 
     def _split_rows(self, paths: Sequence[Variable], leaves: Expr) -> tuple[list[Layout], Mask, Affine]:
-        """Separate the Gaussian residuals that involve a state path from those that form a static regression.
+        """Split a linear Gaussian model into state-space systems for the Kalman filter and a static regression.
 
-        The former become the observations of state-space systems, for the Kalman filter. Returns those systems, a mask
-        of the residuals that involve no path, and the masked residuals as an affine function of the regression
-        coefficients `leaves`.
+        The model's normal densities are held as a vector of residuals with their variances. Each residual that depends
+        on one of the latent `paths` becomes an observation of a state-space system. The rest depend on no path, and
+        form a regression on the static coefficients `leaves`.
+
+        Returns the systems, a mask that marks the regression's residuals, and those residuals as an affine function of
+        the coefficients.
         """
         rows = self.gaussian.rows
         if not paths:
@@ -99,10 +102,14 @@ class GaussianBlock(Block):
         return systems.layouts(), systems.static, systems.form.select(systems.static).renumbered(numbers)
 
     def _rest(self, static: Mask) -> Density:
-        """Return the part of the coefficients' and parameters' log-density that the Kalman filters do not compute.
+        """Return the log-density to add to the Kalman likelihood when sampling coefficients and hyperparameters.
 
-        It has their priors, their terms outside this block, and the Gaussian residuals marked in `static`, which
-        involve no state path.
+        The block consists of state paths and regression coefficients that are jointly Gaussian given the
+        hyperparameters. The result has the priors of the coefficients and hyperparameters, and any other factors of the
+        model that depend on them and that the filters do not cover. `static` marks the block's Gaussian residuals that
+        involve no state path, and so belong here.
+
+        Raises `Declined` if the result includes an exact constraint or a noiseless observation.
         """
         structure = self.structure
         leaves = structure.leaves([*(self.drawn if self.whitened else self.coefficients), *self.parameters])
@@ -142,11 +149,12 @@ class GaussianBlock(Block):
 
     @cached_property
     def _beyond_kernels(self) -> tuple[Expr, Expr]:
-        """Return two parts of the log-density that the self-check adds to the block's Gaussian log-density.
+        """Return the two terms to add to this block's Gaussian log-density to make it comparable with PyMC's.
 
-        The first is the exact log-likelihood minus its Gaussian approximation, for stochastic volatility, counts and
-        choices. The second has the terms outside the Kalman filters, such as priors, that the parameters' conditional
-        needs. It is empty if the block has no parameters.
+        They are used in testing the derived full conditional. The first is the exact log-likelihood minus its Gaussian
+        approximation, for stochastic volatility, counts and choices. The second has the terms that depend on the
+        block's parameters but that the Kalman filters do not compute, such as their priors. It is empty if the block
+        updates no parameters.
         """
         graph = self.structure.graph
         rests = (component.rest.total() for component in self.components if self.parameters)
@@ -155,9 +163,11 @@ class GaussianBlock(Block):
         return excess, graph.join(rests)
 
     def checked_subsets(self) -> list[list[Variable]]:
-        """Return the two sets that the self-check perturbs: paths with coefficients, and paths with any parameters.
+        """Return the groups of variables to vary when testing this Gibbs block's conditional against PyMC's density.
 
-        The coefficients' conditional holds at fixed parameters, and the parameters' at fixed coefficients.
+        The first group is the state paths and regression coefficients. If the block also updates parameters, such as
+        variances, a second group has those and the paths. They are tested separately because the coefficients'
+        conditional holds only at fixed parameters, and the parameters' only at fixed coefficients.
         """
         return [self.drawn, [*self.parameters, *self.paths]] if self.parameters else [self.drawn]
 

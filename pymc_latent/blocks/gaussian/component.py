@@ -21,10 +21,11 @@ from pymc_latent.terms.term import Declined
 
 @dataclass(frozen=True)
 class Parts:
-    """The variables and log-density terms of a Gaussian block, or of one independent component of it.
+    """The unknowns and log-density terms of a Gibbs block of jointly Gaussian latent paths and coefficients.
 
-    `layouts` are the state-space systems of its latent paths. `rows` holds the Gaussian residuals that involve no path,
-    with their variances, and `form` gives those residuals as an affine function of the regression coefficients.
+    It describes either the whole block or one conditionally independent part of it. `layouts` are the state-space
+    systems of the latent paths. `rows` holds the Gaussian residuals that involve no path, with their variances, and
+    `form` gives those residuals as an affine function of the regression coefficients.
     """
 
     paths: Expr
@@ -41,10 +42,11 @@ class Parts:
     pseudo_observations: list[PseudoObservations]
 
     def split(self, label: Ids) -> Iterator["Parts"]:
-        """Split a Gaussian block into independent components, given each graph node's component number `label`.
+        """Split a Gibbs block of Gaussian paths and coefficients into parts that are accepted or rejected separately.
 
-        Each component with parameters or stochastic volatility needs its own Metropolis test, and is yielded
-        separately. All the others are drawn exactly, and are yielded together.
+        The block consists of conditionally independent components, and `label` gives the number of the component to
+        which each node of the expression graph belongs. A component with unknown parameters or stochastic volatility
+        needs its own Metropolis test, and is yielded alone. All the others are drawn exactly, and are yielded together.
         """
         of_volatilities = [label[volatility.inputs.ids].max(axis=0) for volatility in self.volatilities]
         deciding = np.unique(np.concatenate([label[self.parameters.leaves.ids], *of_volatilities]))
@@ -90,13 +92,15 @@ class Parts:
 
 
 class Component:
-    """A conditionally independent part of a block of Gaussian paths and coefficients, prepared for sampling.
+    """A set of jointly Gaussian state paths and regression coefficients, in the form needed to draw them together.
 
-    It holds the paths' state-space systems and the coefficients' normal equations. The coefficients are sorted in the
-    order of the sparse Cholesky factorisation of their precision matrix.
+    Given the rest of the model, the set is independent of the other variables in its Gibbs block. It holds the paths'
+    state-space systems and the coefficients' normal equations. The coefficients are sorted in the order of the sparse
+    Cholesky factorisation of their precision matrix.
 
-    If nearly collinear coefficients x are reparametrised as x = T z by a `basis`, then `drawn` is where the sampled z
-    is stored, and `coefficients` is z as a function of x. Otherwise both are x.
+    Nearly collinear coefficients x may be reparametrised as x = T z, which `basis` then describes. In that case
+    `coefficients` is the current z, computed from x, and `drawn` is the storage that receives a new draw of z.
+    Otherwise both attributes are x.
     """
 
     def __init__(self, parts: Parts, plain: bool = False) -> None:
@@ -117,7 +121,11 @@ class Component:
         self.layouts = [self._in_order(layout) for layout in parts.layouts]
 
     def _in_order(self, layout: Layout) -> Layout:
-        """Return a state-space system with its coefficients numbered and sorted as in the precision matrix."""
+        """Renumber a state-space model's regression coefficients to follow their sparse Cholesky ordering.
+
+        The result is a copy of the model `layout`. The coefficients' columns in its state and observation equations are
+        sorted into the order that the coefficients have in their joint precision matrix.
+        """
         position = self.equations.ordering.position[layout.coefficients]
         columns = np.r_[0, 1 + np.argsort(position)]  # the first column is the constant's
         intercept, offset = layout.intercept[:, columns], layout.offset[:, columns]
@@ -130,9 +138,10 @@ class Component:
 
     @cached_property
     def nodes(self) -> Expr:
-        """Return the expressions that must be evaluated to sample this component.
+        """Return the symbolic quantities that must be computed before these Gaussian paths and coefficients are drawn.
 
-        They are the entries of its normal equations and state-space matrices, and the bounds of its coefficients.
+        They are the entries of the coefficients' normal equations and of the state-space matrices, and the
+        coefficients' bounds, joined in one vector.
         """
         graph = self.drawn.graph
         systems = (Expr(graph, np.unique(layout.nodes)) for layout in self.layouts)

@@ -58,10 +58,12 @@ def is_cheap(block: GaussianBlock) -> bool:
 
 
 def blocks_of(structure: Structure, variables: Sequence[Variable]) -> list[GaussianBlock]:
-    """Return the blocks in which to draw jointly Gaussian variables: one, unless crossed effects make that costly.
+    """Group a regression's jointly Gaussian fixed and random effects into the blocks of a Gibbs sampler.
 
-    In that case each set of effects is drawn with all the fixed effects, at a cost linear in the data. That
-    mixes as well for many levels as for few (Papaspiliopoulos, Roberts and Zanella 2020). Raises `Declined`.
+    There is a single block, unless crossed random effects make its Cholesky factorisation costly. In that case each set
+    of random effects is drawn together with all the fixed effects, at a cost linear in the data. This mixes as well for
+    many levels as for few (Papaspiliopoulos, Roberts and Zanella 2020). Raises `Declined` if a block cannot be drawn as
+    a Gaussian.
     """
     large = sorted((variable for variable in variables if variable.size > _FIXED_EFFECTS), key=lambda v: -v.size)
     fixed = [variable for variable in variables if variable not in large]

@@ -33,7 +33,11 @@ def _shares(structure: Structure, variable: Variable, terms: Sequence[Term]) -> 
 
 
 def may_be_coefficient(structure: Structure, variable: Variable) -> bool:
-    """Decide whether a variable's own prior is Gaussian, perhaps truncated or given an auxiliary variable."""
+    """Return whether a variable's prior is Gaussian, as it must be for a conjugate draw as a regression coefficient.
+
+    The prior may also be a truncated normal, or be normal given an auxiliary variable such as a latent scale. The
+    likelihood is not examined.
+    """
     terms = structure.own_terms(variable)
     return variable.continuous and all(t.rows is not None or t.bounded is not None for t in terms)
 

@@ -1,4 +1,8 @@
-"""Plain NumPy log-densities of a Gaussian block's state-space systems and normal equations, for the self-check."""
+"""Plain NumPy log-densities of Gaussian paths and coefficients, for checking samplers against PyMC.
+
+They are computed from the state-space matrices and precision matrices that the compiled samplers use. Agreement with
+PyMC's log-density shows that those matrices were derived correctly from the model.
+"""
 
 import numpy as np
 
@@ -25,7 +29,14 @@ def _dense(pattern: Sparse, memory: Floats, segment: int, m: int) -> Floats:
 
 
 def _shocks(layout: Layout, memory: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    """Return a state-space system's intercepts (n, m), and the state shocks (n, m) implied by the path in `memory`."""
+    """Recover the state shocks of a linear Gaussian state-space model from the current path of its states.
+
+    The shocks are the independent w[t] in x[t] = c[t] + G[t] x[t-1] + L[t] w[t], where L is unit lower triangular.
+    Return the intercepts c and the shocks, each of shape (n, m) for n times and m states.
+
+    `layout` says where the states and system matrices are stored in `memory`, the flat array of current values. The
+    intercepts are linear in the regression coefficients, and `weights` is a 1 followed by those coefficients.
+    """
     x, segment, G, L = memory[layout.states], layout.segment, layout.transition, layout.loading
     intercept = np.einsum("rkm,k->rm", memory[layout.intercept], weights)[segment]
     shocks = x - intercept
@@ -49,7 +60,12 @@ def path_density(layout: Layout, state: State, coefficients: Floats) -> float:
 
 
 def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
-    """Put a path back on the support of its singular state noise, by recomputing the states that have no noise."""
+    """Recompute the states that have no noise of their own, so that a perturbed path obeys its state equation.
+
+    With singular state noise, a randomly perturbed path has zero density, and so could not be used to test the full
+    conditional. `layout` is the state-space model, and `coefficients` are the values of its regression coefficients.
+    The path is changed in place in `state`.
+    """
     memory, m = state.memory, layout.states.shape[1]
     fresh = layout.states != ZERO
     fresh[1:, 1:] &= layout.states[1:, 1:] != layout.states[:-1, :-1]
@@ -71,8 +87,9 @@ def repair_path(layout: Layout, state: State, coefficients: Floats) -> None:
 def coefficient_density(equations: NormalEquations, state: State, x: Floats) -> float:
     """Return the Gaussian conditional log-density b'x - x'Qx / 2 of regression coefficients x, up to a constant.
 
-    Q and b cover all the Gaussian terms of `equations`, including the `direct` and `wide` ones that are stored apart
-    from its precision matrix. The result is -inf if x breaks an exact linear constraint.
+    Q and b come from the normal equations `equations`, evaluated at the parameter values in `state`. They include the
+    linear observations of x that `equations` stores one by one and has not summed into its precision matrix. The result
+    is -inf if x breaks an exact linear constraint.
     """
     row, column, direct, wide = equations.row, equations.column, equations.direct, equations.wide
     products = state[equations.entries] * x[row] * x[column]

@@ -44,10 +44,12 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class Elements:
-    """A flat list of the scalar values of some latent paths, with the series, timing and noise of each.
+    """An index of every scalar value of some latent time series, used to put them into state-space form.
 
-    An element is the value of one scalar series at one time. The elements are numbered path after path. `due` is the
-    time at which one is its series' newest value in the state vector, and `birth` is the time at which it is drawn.
+    An element is the value of one scalar series at one time, and the elements are numbered path after path. For each
+    element, `series` is the series that it belongs to, and `noise` identifies its innovation's variance. `due` is the
+    time at which it is the newest value of its series in the state vector. `birth` is the time at which it enters the
+    state vector, which is `due`, or 0 if `due` is negative.
     """
 
     series: Ids  # (elements,)
@@ -72,12 +74,20 @@ class Placement:
     sizes: Ids  # the number of states: (systems,)
 
     def state(self, element: Ids, time: Ids) -> Ids:
-        """Return the index in the state vector at which each given path value is held at the given time."""
+        """Return where given values of latent series sit in the companion-form state vector at given times.
+
+        `element` identifies each value, which is that of one scalar series at one time. The state vector holds a
+        series' newest value and then its lags, so a value's index grows by one with each time step.
+        """
         return self.top[element] + time - self.due[element]
 
 
 def list_elements(transitions: list[Transition]) -> Elements:
-    """List every scalar value of some latent paths, with its series, its timing and its innovation variance."""
+    """Flatten some Gaussian latent paths into one list of scalars, to be arranged into Kalman state vectors.
+
+    `transitions` holds the paths' state equations. For each scalar, the result records the univariate series that it
+    belongs to, the time at which it enters the state vector, and the variance of its innovation.
+    """
     series, due, noise, lead, group = [], [], [], [], []
     first = 0  # series of this path
     for path in transitions:
@@ -100,12 +110,15 @@ def list_elements(transitions: list[Transition]) -> Elements:
 
 
 def place(elements: Elements, steps: Entries, design: Entries, row_time: Ids) -> Placement:
-    """Group the scalar series of some latent paths into state-space systems, and lay out each state vector.
+    """Arrange latent time series into independent state-space systems in companion form.
 
-    Each series gets consecutive states: one for its newest value, and one for each lag that is needed. An element is
-    the value of one series at one time. `steps`, a sparse matrix of shape (elements, elements), has the earlier
-    elements in each element's conditional mean. `design`, of shape (observations, elements) and sorted by row, has the
-    elements in each observation. `row_time` is the time of each observation.
+    Each scalar series gets consecutive positions in its system's state vector: one for its newest value, and one for
+    each lag that is needed. The result gives the system and the positions. Raises `Declined` if a state vector would be
+    too long for the Kalman filter.
+
+    `elements` lists the value of every series at every time. `steps`, a sparse matrix of shape (elements, elements),
+    says which earlier values enter each value's conditional mean. `design`, of shape (observations, elements) and
+    sorted by row, says which values enter each observation. `row_time` is the time of each observation.
     """
     system = _connect(elements, steps, design)  # (series,)
     depth = np.maximum(elements.lead, 0)  # (series,)
@@ -128,7 +141,12 @@ def _starts(lengths: Ids) -> Ids:
 
 
 def _connect(elements: Elements, steps: Entries, design: Entries) -> Ids:
-    """Return the system of each series. Series tied by a transition, an observation or correlated noise share one."""
+    """Group scalar latent series into independent state-space systems, and return each one's system number.
+
+    Two series share a system if one enters the other's state equation, if both enter one observation, or if their
+    innovations may be correlated. `elements` lists the series' values at all times. `steps` and `design` hold the
+    sparse coefficients of those values in the state equations and in the observation equations.
+    """
     same_row = design.row[1:] == design.row[:-1]  # it is enough to tie each element of a row to the next
     ties = np.hstack([[steps.row, steps.column], [design.column[1:][same_row], design.column[:-1][same_row]]])
     a, b = elements.group[elements.series[ties]]

@@ -132,20 +132,23 @@ class GaussianRows:
         return bool(self.pseudo_observations) and not (singular or self.volatilities or self._bounded)
 
     def with_other_terms(self, structure: Structure, leaves: Expr, rows: Mask | slice = slice(None)) -> Density:
-        """Return the log-density terms that depend on the unknowns `leaves`, for use as their sampling target.
+        """Return the log-density to target when updating the scalar unknowns `leaves`, such as hyperparameters.
 
-        The terms are taken from this block's Gaussian residuals, restricted to those that `rows` selects, and from all
-        the model's terms outside this block.
+        It sums the terms that depend on those unknowns, from two sources. One is the normal residuals held here, which
+        define a block of conditionally Gaussian variables. Of these, only the ones that `rows` selects are used, so
+        that the caller can omit any that a Kalman filter covers. The other source is every remaining factor of the
+        model's joint density.
         """
         moving = structure.graph.descendants(leaves)
         others = [term.density for term in structure.touched(moving) if term not in self.terms]
         return Density.of(structure.graph, self.rows[rows], *others).touching(moving)
 
     def require_fixed(self, leaves: Expr) -> None:
-        """Raise `Declined` if the unknowns `leaves` cannot be updated given this block's auxiliary variables.
+        """Check that some parameters can be updated while a data augmentation's auxiliary variables are held fixed.
 
-        That is so if they enter a quantity that the data augmentation takes as fixed. An example is the degrees of
-        freedom of a Student-t, given its latent scales.
+        `leaves` holds the parameters' entries. They must not enter a quantity that the augmentation takes as given,
+        such as the degrees of freedom of a Student-t that is written with latent scales. If they do, raise `Declined`,
+        which means that this sampler does not apply.
         """
         moving = leaves.graph.descendants(leaves)
         for name, frozen in self.frozen.items():

@@ -21,9 +21,10 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class SelectionBlock(GaussianBlock):
-    """A Gaussian block with a spike-and-slab prior, together with the Bernoulli indicators that select coefficients.
+    """A Gibbs block of regression coefficients with a spike-and-slab prior, and their inclusion indicators.
 
-    Indicator k multiplies the coefficient at `positions[k]` of the precision matrix.
+    It may also hold Gaussian state paths. Each Bernoulli indicator multiplies one coefficient: that of indicator k is
+    in row `positions[k]` of the coefficients' precision matrix.
     """
 
     def __init__(
@@ -91,10 +92,13 @@ class SelectionBlock(GaussianBlock):
         super().perturb(state, subset, rng, size)
 
     def log_conditional(self, state: State, subset: int) -> float:
-        """Return the joint conditional log-density of the block and its inclusion indicators, up to a constant.
+        """Return the log full conditional of a spike-and-slab model's indicators, coefficients and any states.
 
-        It is the block's own log-density with every indicator on and the excluded coefficients at zero, plus the priors
-        of the indicators and of the excluded coefficients.
+        It is evaluated at the point `state`, up to a constant, and serves to check the sampler against PyMC's
+        log-density. It is computed as the Gaussian conditional of the coefficients and states, with every indicator on
+        and the excluded coefficients at zero, plus the log priors of the indicators and of the excluded coefficients.
+
+        `subset` selects which set of variables is being checked. Here there is only one set, so it is 0.
         """
         on, masked = state[self.switches] != 0, state.copy()
         masked[self.switches], masked[self.components[0].drawn[self.positions[~on]]] = 1, 0

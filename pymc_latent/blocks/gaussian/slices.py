@@ -12,9 +12,11 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 def sliced_block(structure: Structure, variables: Sequence[Variable]) -> GaussianBlock | None:
-    """Return a block that draws those entries of `variables` that enter only Gaussian means, or None if there is none.
+    """Build a Gibbs block that draws some entries of a vector as Gaussian regression coefficients.
 
-    The remaining entries become its parameters, which are updated with the drawn ones integrated out.
+    This suits a vector that holds both slopes and a log-scale, for example. The entries that enter only the means of
+    Gaussian distributions are drawn jointly. The remaining entries of `variables` are updated first, with the drawn
+    ones integrated out. Returns None if no variable splits in this way, or if the block would be too large.
     """
     vectors = [v for v in variables if v.size > 1 and not v.bounded and may_be_coefficient(structure, v)]
     if not vectors or any(variable in structure.constrained for variable in variables):

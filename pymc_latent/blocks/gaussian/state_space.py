@@ -28,10 +28,11 @@ _STATIC = -1  # the time of a row that observes no path
 
 
 class _Matrices(NamedTuple):
-    """The state and observation equations of some latent paths, as sparse matrices over all times at once.
+    """The state and observation equations of some latent paths, as sparse matrices that cover all times at once.
 
-    They are indexed by the paths' scalar values (elements), the observations (rows) and the regression coefficients,
-    each numbered as in the whole Gaussian block.
+    The comment on each field gives its axes. There, *elements* runs over the paths' scalar values at all times, *rows*
+    over the scalar observations, and *coefficients* over the regression coefficients. The indices refer to the whole
+    block of jointly Gaussian variables to which the paths belong.
     """
 
     steps: Entries  # G: (elements, elements)
@@ -43,9 +44,10 @@ class _Matrices(NamedTuple):
 
 
 class _BySystem:
-    """A look-up table from a state-space system's number to the positions of an array that belong to it.
+    """A group-by index that finds which items, such as observations, belong to each independent state-space model.
 
-    A look-up takes time proportional to the number of positions found, which matters in a panel with many systems.
+    Given each item's model number in the array `system`, `self[k]` returns the positions at which `system == k`. It
+    does not scan the array, which matters in a panel with many models.
     """
 
     def __init__(self, system: Ids) -> None:
@@ -156,14 +158,22 @@ class PathSystems:
         )
 
     def _born(self, elements: Ids) -> tuple[Ids, Ids]:
-        """Return the time at which each given path value enters the state vector, and its index in that vector."""
+        """Locate some entries of the latent paths in the state-space form: return their times and state indices.
+
+        `elements` holds the entries' numbers. An entry can stay in the state vector for several periods, as a lag. The
+        results are the first time at which the state vector holds each entry, and its index in the vector at that time.
+        """
         birth = self._elements.birth[elements]
         return birth, self._placement.state(elements, birth)
 
     def _intercept(self, elements: Ids, shifts: Entries, coefficients: Ids, n: int, m: int) -> Ids:
-        """Return the state equation's intercept at each time, as a constant and k regressors for each state.
+        """Return the state equation's intercept at each time, as an affine function of k regression coefficients.
 
-        The result holds expression-graph ids, and has the shape (n, 1 + k, m) for n times and m states.
+        The result has the shape (n, 1 + k, m) for n times and m states. Along its middle axis come the constant term
+        and then the multiplier of each of `coefficients`. Its entries are indices of nodes in the expression graph.
+
+        `elements` lists the scalar path values that the states hold, and `shifts` is the sparse matrix of the
+        coefficients' effects on those values.
         """
         intercept = np.full((n, 1 + coefficients.size, m), ZERO)
         birth, state = self._born(elements)
@@ -173,9 +183,11 @@ class PathSystems:
         return intercept
 
     def _transition(self, elements: Ids, steps: Entries, n: int, m: int) -> Sparse:
-        """Return the transition matrix G at each of n times.
+        """Build a state-space model's sparse m by m transition matrix G, in companion form, at each of n times.
 
-        The newest state of a series follows its path's equation, and each other state lags the one before it.
+        The state vector holds the newest value of each scalar latent series, followed by its lags. The newest value's
+        row of G has the autoregressive coefficients, which are given in `steps`. Each lag's row copies the state before
+        it. `elements` lists the scalar values of the latent paths that belong to this model.
         """
         birth, state = self._born(steps.row)
         drawn = Entries(state, self._placement.state(steps.column, birth - 1), steps.node)
@@ -185,10 +197,11 @@ class PathSystems:
         return _pattern(np.r_[birth, time], Entries.join([drawn, copied]), n, m)
 
     def _noise_pattern(self, entries: Entries, n: int, m: int) -> Sparse:
-        """Return a state-noise matrix at each of n times: the shock loadings L, or the covariance L D L'.
+        """Arrange the state noise's loadings, or its covariance, as a sparse (m, m) matrix for each of n times.
 
-        `entries` are indexed by the paths' scalar values. Each is moved to its time, and to its place among the m
-        states.
+        `entries` are the nonzero entries of one large matrix, the loadings L or the covariance L D L', which has a row
+        and a column for every scalar of the latent paths. Each entry is moved to the matrix of its time, at the
+        positions that its two scalars have in the state vector.
         """
         (birth, row), (_, column) = self._born(entries.row), self._born(entries.column)
         return _pattern(birth, Entries(row, column, entries.node), n, m)
@@ -207,10 +220,11 @@ class PathSystems:
         return observed, z
 
     def _offset(self, rows: Ids, regressors: Entries, coefficients: Ids) -> Ids:
-        """Return the regression part of the observation equation: each observation's constant and k regressors.
+        """Return the constant and the k regressors of each of N scalar observations in a state-space model.
 
-        `rows` are the numbers of the N scalar observations, in ascending order. The result holds expression-graph ids,
-        and has the shape (N, 1 + k).
+        `rows` holds the observations' indices and `coefficients` the regression coefficients' indices, both in
+        ascending order. `regressors` lists the nonzero entries of the design matrix. The result has the shape (N, 1 +
+        k), and holds the ids of expression-graph nodes.
         """
         offset = np.full((rows.size, 1 + coefficients.size), ZERO)
         offset[:, 0] = self.form.offset.ids[rows]
@@ -219,10 +233,11 @@ class PathSystems:
         return offset
 
     def _states(self, elements: Ids, n: int, m: int) -> Ids:
-        """Return which entry of the model's latent paths each state holds at each time.
+        """Return which entry of the model's latent paths each Kalman filter state represents at each time.
 
-        The result holds expression-graph ids, and has the shape (n, m) for n times and m states. It is ZERO where a
-        state lies beyond the ends of its path.
+        `elements` indexes the entries of the model's latent paths that belong to this state-space system. The result
+        has shape (n, m) for n times and m states, and identifies each entry by its node in the expression graph. It
+        holds ZERO, the node of the constant 0, where a state lies beyond the ends of its path.
         """
         due, top, depth = self._elements.due[elements], self._placement.top[elements], self._placement.depth[elements]
         states = np.full((n, m), ZERO)
@@ -234,10 +249,10 @@ class PathSystems:
 
 
 def _split(form: Affine, elements: int) -> tuple[Entries, Entries]:
-    """Split the coefficient matrix of an affine function into its columns for path values and for coefficients.
+    """Split a sparse design matrix into its columns for latent states and those for regression coefficients.
 
-    The first `elements` columns belong to the latent paths' scalar values, and the others to the regression
-    coefficients. The columns of each part are numbered from zero.
+    The matrix is that of the affine function `form`. Its first `elements` columns multiply the scalar values of the
+    latent paths, and the others multiply the regression coefficients. The columns of each part are numbered from zero.
     """
     in_path = form.column < elements
     entries = Entries(form.row, np.where(in_path, form.column, form.column - elements), form.coefficient.ids)
@@ -265,12 +280,14 @@ def _in_turn(transitions: list[Transition], means: Affine) -> list[Transition]:
 
 
 def _read_steps(means: Affine, birth: Ids) -> tuple[Entries, Entries]:
-    """Extract the state equations' transition coefficients and regressors, as two sparse matrices.
+    """Extract the transition coefficients and regressors of Gaussian state equations, as sparse matrices.
 
-    Each has a row for each scalar value of the paths. The first says how its conditional mean depends on earlier
-    values, and the second how it depends on the regression coefficients. `means` is each conditional mean minus the
-    value itself, and `birth` is the time at which the value is drawn. Raises `Declined` if a value depends on one that
-    is not drawn before it.
+    Both matrices have a row for each scalar entry of the latent paths. The first says how the entry's conditional mean
+    depends on earlier entries, and the second how it depends on the regression coefficients.
+
+    `means` gives each entry's conditional mean minus the entry itself, as an affine function of the paths and
+    coefficients. `birth` gives the time at which each entry joins the state vector. Raises `Declined` if an entry
+    depends on another of the same or a later time, since that is not a state equation.
     """
     in_path, shifts = _split(means, birth.size)
     steps = in_path.select(in_path.column != in_path.row)
@@ -281,10 +298,11 @@ def _read_steps(means: Affine, birth: Ids) -> tuple[Entries, Entries]:
 
 
 def _noise_entries(transitions: list[Transition], tables: list[Expr]) -> Entries:
-    """Return the paths' shock loadings or shock covariances at all times, as one block-diagonal sparse matrix.
+    """Stack latent Markov paths' shock loadings, or shock covariances, into one block-diagonal sparse matrix.
 
-    It has a row and a column for each scalar value of the paths, and a block for each path at each time. `tables` holds
-    each path's distinct blocks, in an array of shape (distinct blocks, m, m).
+    The matrix has a row and a column for each scalar value of the paths, and an m by m block for each path at each
+    time, where m is the dimension of that path's state. `transitions` holds the paths' state equations. Many times
+    share one block, so `tables` holds only each path's distinct blocks, in an array of shape (distinct blocks, m, m).
     """
     parts, start = [], 0
     for path, table in zip(transitions, tables, strict=True):
@@ -297,9 +315,11 @@ def _noise_entries(transitions: list[Transition], tables: list[Expr]) -> Entries
 
 
 def _pattern(time: Ids, entries: Entries, n: int, m: int) -> Sparse:
-    """Build a time-varying sparse matrix, of shape (m, m) at each of n times, from entries and their times.
+    """Build a time-varying sparse matrix of a state-space model, with shape (m, m) at each of n times.
 
-    All times share one sparsity pattern. A row with no entries gets an explicit ZERO on the diagonal.
+    `entries` lists the row, the column and the expression-graph node of each nonzero entry, and `time` gives the time
+    at which it applies. All times share one sparsity pattern. A row with no entries gets an explicit zero on the
+    diagonal.
     """
     empty = np.setdiff1d(np.arange(m), entries.row)
     row, column, cell = distinct_pairs(np.r_[entries.row, empty], np.r_[entries.column, empty])
@@ -309,10 +329,11 @@ def _pattern(time: Ids, entries: Entries, n: int, m: int) -> Sparse:
 
 
 def _new_segments(*tables: Ids) -> Mask:
-    """Mark the times at which a state-space system's matrices change, so that repeats are stored only once.
+    """Return a mask of the times at which a state-space model's matrices change, so that repeats are stored once.
 
-    Each of `tables` has a row of expression-graph ids for each time. A time is marked if any of its rows differs from
-    the row before it. Times 0 and 1 are always marked.
+    Each of `tables` describes a time-varying matrix. Its row t identifies the symbolic expressions of the matrix's
+    entries at time t, by their indices in the expression graph. A time is marked if its row in any table differs from
+    the previous time's. Times 0 and 1 are always marked.
     """
     nodes = np.hstack(tables)
     new = np.ones(len(nodes), bool)

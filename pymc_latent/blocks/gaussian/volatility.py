@@ -30,12 +30,13 @@ _FIRST_GAUSSIAN, _FIRST_LINE = [0.0, 1.0], [0.3, -0.2]
 
 @dataclass(frozen=True)
 class Volatility:
-    """Stochastic volatility observations e ~ N(0, exp(l)), with their normal-mixture approximation.
+    """Stochastic volatility observations e ~ N(0, exp(l)), with a normal-mixture approximation to log e².
 
-    Given its mixture indicator, each observation acts as a Gaussian pseudo-observation of l. `rows` holds the residuals
-    and variances of these. `inputs` are what the sampler of the indicators, `kernels.draws.mixture`, reads, and
-    `outputs` are where it writes the chosen components' parameters. `excess` is the exact log-density minus the
-    Gaussian approximation.
+    Given the indicator of its mixture component, each observation acts as a Gaussian pseudo-observation of the
+    log-variance l, so that l can be drawn by a Gaussian sampler. `rows` holds the pseudo-observations' residuals and
+    variances. The sampler of the indicators, `kernels.draws.mixture`, reads e and l from `inputs`, and writes the
+    chosen components' means and variances to `outputs`. With leverage, each has two more rows. `excess` is the exact
+    log-density minus the Gaussian approximation.
     """
 
     name: str
@@ -46,9 +47,11 @@ class Volatility:
 
 
 class _Variance(NamedTuple):
-    """Variances factorised as variance[i] = unit[i] Π factor[e] ** power[e], over the e with row[e] == i.
+    """Observation variances factorised so that their logs can be tested for stochastic volatility form.
 
-    Each factor is an exp() that depends on the Gaussian block, and `unit` does not depend on it.
+    Here variance[i] = unit[i] Π factor[e] ** power[e], where the product is over the e with row[e] == i. Each factor is
+    the exponential of an expression in the latent Gaussian variables being sampled, such as a log-volatility path.
+    `unit` does not depend on those variables.
     """
 
     unit: Expr
@@ -62,9 +65,11 @@ class _Variance(NamedTuple):
 
 
 class _Leverage(NamedTuple):
-    """A leverage effect: observations with standard deviation s have the mean s a r, for a log-variance innovation r.
+    """The leverage effect in a stochastic volatility model: how each return depends on a shock to the log-variance.
 
-    a is `weight`, and r is the innovation of element `state` of the path number `which`.
+    A return with standard deviation s has the conditional mean s a r, where r is an innovation of a latent log-variance
+    path. `which` is the index of that path. For each return, `weight` holds the coefficient a, and `state` holds the
+    position of r among the path's flattened innovations.
     """
 
     which: int
@@ -116,7 +121,12 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
 
 
 def read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
-    """Factorise variances that depend on the leaves `block` only through exp(), or raise `Declined`."""
+    """Write observation variances as exponentials of latent log-volatilities, times a factor free of them.
+
+    This is the form that the stochastic volatility sampler needs. `block` holds the entries of the latent Gaussian
+    variables. If `variance` depends on them other than through exp(), raise `Declined`, which means that this sampler
+    does not apply. Its message gives `name`, the variable whose variances these are.
+    """
     try:
         row, factor, power = exponentials(variance, block)
         return _Variance(substitute(variance, factor, block.graph(1.0)), row, factor, power)
@@ -125,10 +135,12 @@ def read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
 
 
 def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tuple[Expr, Expr]:
-    """Write stochastic volatility residuals as e - s k and return (e, k), as a first step in detecting leverage.
+    """Split residuals as e - s k, where s is their stochastic volatility, as a step in detecting leverage.
 
-    s is the stochastic standard deviation, so k is the mean in units of s. e must not depend on the unknowns `block`.
-    Raises `Nonlinear` if the residuals do not have that form.
+    Under leverage, a return's mean is its standard deviation s times a multiple of the log-variance's shock. The result
+    is (e, k), where k is the part of the mean that scales with s, in units of s, and e is the residual without that
+    part. Raises `Nonlinear` if the residuals do not have this form, or if e depends on `block`, the values being
+    sampled.
     """
     one_factor_each = np.array_equal(np.sort(variance.row), np.arange(residual.size))
     if not one_factor_each or (variance.power != 2).any():
@@ -141,10 +153,11 @@ def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tupl
 
 
 def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
-    """Identify a leverage effect, by matching each observation's standardised mean to an innovation of a path.
+    """Detect stochastic volatility with leverage, in which each observation's mean depends on a path's innovation.
 
-    `shift` is the observations' mean divided by their standard deviation. The result gives a scalar path and, for each
-    observation, a state and a weight a such that the shift is a times that state's innovation.
+    `shift` is the observations' conditional mean divided by their standard deviation, and `transitions` are the state
+    equations of the latent paths. The result names a scalar path and gives, for each observation, a state of that path
+    and a weight a such that the shift is a times that state's innovation.
 
     An innovation has a coefficient of 1 on its own state, which is the latest state that it depends on. That leaves one
     candidate for each path, which must equal `shift` for every value of every variable. Raises `Nonlinear` if no path
@@ -173,7 +186,11 @@ def _innovations(path: Transition) -> Rows:
 
 
 def _with_innovations(path: Transition, state: Ids, new: Rows) -> Transition:
-    """Return a copy of a scalar path's transition density in which the innovations at `state` are replaced by `new`."""
+    """Return a copy of a univariate Gaussian state equation, with new innovations and variances at some times.
+
+    `state` holds the flat positions of those times in the path, and `new` holds the expressions for the new innovations
+    and their variances. With leverage, this conditions the log-variance's innovations on the observed returns.
+    """
     old, shape = _innovations(path), path.kind.shape
     residual, variance = old.residual.replaced(state, new.residual), old.variance.replaced(state, new.variance)
     return Transition.scalar(path.value[..., 0], residual.reshape(shape), variance.reshape(shape), path.lead)

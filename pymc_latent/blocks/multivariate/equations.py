@@ -34,9 +34,10 @@ def _gaussian(structure: Structure, variables: Sequence[Variable]) -> GaussianRo
 
 
 def find_equations(structure: Structure, matrix: Variable, others: Sequence[Variable]) -> "EquationsBlock | None":
-    """Recognise `matrix` as the coefficients of regressions with correlated errors, and return its block, or None.
+    """Return a Gibbs block for `matrix` if it holds the coefficients of regressions with correlated errors.
 
-    Those of `others` that have entries for each equation, such as intercepts, join the block.
+    Otherwise return None. `others` are further variables that may be drawn jointly with it. One of them joins the block
+    if it supplies coefficients to each equation, as a vector of intercepts does.
     """
     if matrix.leaves.ids.ndim < 2 or (gaussian := _gaussian(structure, [matrix])) is None:
         return None
@@ -54,7 +55,11 @@ def find_equations(structure: Structure, matrix: Variable, others: Sequence[Vari
 
 
 def as_equations(structure: Structure, variables: Sequence[Variable]) -> "EquationsBlock | None":
-    """Return one block of correlated regression equations that holds all of `variables`, or None if there is none."""
+    """Recognise `variables` as the coefficients of regressions with correlated errors, as in a VAR.
+
+    The largest variable is taken as the coefficient matrix, and the others must have entries for each equation, as
+    intercepts do. Returns the Gibbs block that holds them all, or None if they do not all fit this form.
+    """
     matrix = max(variables, key=lambda variable: variable.size)
     block = find_equations(structure, matrix, [variable for variable in variables if variable is not matrix])
     return block if block and len(block.variables) == len(variables) else None
@@ -107,14 +112,15 @@ class EquationsBlock(Block):
         return self.structure.graph.join([self.rows.nodes, self.slopes, varying, self.coupling, self.leaves])
 
     def _read_designs(self, predictors: Predictors) -> Ids:
-        """Extract each regression equation's design matrix, and return each predictor's index within its equation.
+        """Extract and store the design matrix of each equation in a system of regressions, such as a VAR.
 
         Equations with the same regressors share one matrix. The distinct matrices are stored as `designs`, of shape
         (distinct, k, n) for k coefficients and n observations.
 
-        Indices 0 to n - 1 go to an equation's linear predictors, in the order of the first Gaussian residual that each
-        enters. The next k go to its coefficients, which count as predictors where they enter a residual directly, as in
-        their prior.
+        `predictors` lists the quantities through which the coefficients β enter the model's Gaussian residuals. Each is
+        a fitted value, which is an entry of X β, or a coefficient that enters directly, as in its prior. Return the
+        position of each in its own equation's stacked vector (X β, β), of length n + k. The fitted values are ordered
+        by the first residual that each enters.
         """
         nodes, form, (m, k) = predictors.nodes, predictors.form, self.leaves.shape
         first_row = np.full(nodes.size, len(self.rows))
@@ -140,7 +146,12 @@ class EquationsBlock(Block):
         return position
 
     def _coupling(self) -> Expr:
-        """Return the error precision P (m, m) between the equations, summed over a few observations."""
+        """Return the precision matrix P (m, m) of the errors of m regressions, summed over a few observations.
+
+        The sampler uses P only up to scale. It shows how strongly the errors are correlated, which sets the number of
+        Gibbs passes over the equations. Under a conjugate prior, it is also a Kronecker factor of the coefficients'
+        precision.
+        """
         m, k, n = self.shape
         equation, position = np.divmod(self.slot, n + k)
         sampled = np.isin(position, np.linspace(0, n - 1, _SAMPLED + 2).astype(int)[1:-1])
@@ -166,10 +177,14 @@ class EquationsBlock(Block):
         return True
 
     def _has_kronecker_form(self, state: State, precisions: Floats, rng: np.random.Generator) -> bool:
-        """Test whether the coefficients' precision matrix is a Kronecker product, by one random quadratic form.
+        """Test whether a multivariate regression's coefficients have a Kronecker-product conditional precision.
 
-        The matrix is the one that the block's Gaussian residuals give at `state` when they have these `precisions`. The
-        random coefficients in the quadratic form are scaled so that each contributes equally.
+        A conjugate prior gives this form, and one factorisation then serves all the equations. The precision matrix is
+        taken at `state`, with `precisions` as the reciprocal variances of the Gaussian residuals in the prior and the
+        likelihood.
+
+        The test compares the exact quadratic form with its Kronecker version, at one random vector of coefficients.
+        That vector is scaled so that each coefficient contributes equally.
         """
         weights = abs(np.diag(self._first_precision(state, precisions)) * np.diag(state[self.coupling])[:, None])
         change = rng.normal(size=self.leaves.shape) / np.sqrt(np.where(weights > 0, weights, 1))
@@ -203,9 +218,11 @@ class EquationsBlock(Block):
         return [self.drawn, moved] if moved else [self.drawn]
 
     def log_conditional(self, state: State, subset: int) -> float:
-        """Return the conditional log-density of the coefficients (`subset` 0) or parameters (1), up to a constant.
+        """Return a multivariate regression's conditional log-density, up to a constant, to test it against PyMC's.
 
-        That of the coefficients is built from the residuals at B = 0 and the design matrices that the kernels use.
+        If `subset` is 0, it is the full conditional of the coefficient matrix B at the point `state`. That is computed
+        from the same design matrices, and residuals at B = 0, that the compiled sampler uses. If `subset` is 1, it is
+        the conditional of the other parameters that are updated together with B.
         """
         if subset:
             return float(state.evaluate(self.rest.total()))

@@ -23,7 +23,8 @@ _NONE = -1
 class Factor:
     """One latent factor, with the parameters that must be rescaled along with it to leave the likelihood unchanged.
 
-    The comments on the fields say what happens to each when `entries` are multiplied by c.
+    `entries` holds the factor's values over time. When they are multiplied by a constant c, the factor's `loadings` are
+    divided by c. The comments on the other fields say how each of those changes.
     """
 
     entries: Expr  # (times,)
@@ -37,10 +38,11 @@ class Factor:
 
 @dataclass(frozen=True)
 class Factors:
-    """The latent factors that one model variable holds, with their loadings.
+    """The latent factors of a factor model that are stored in one PyMC variable, together with their loadings.
 
-    `table` has the shape (observations, factors). It holds the expression-graph id of each observation's free loading
-    on each factor, or ZERO if it has none.
+    `each` describes the factors one by one. `table`, of shape (observations, factors), identifies the free loading that
+    multiplies each factor in each observation's mean. An entry is that loading's node number in the model's computation
+    graph, or ZERO if there is no such loading.
     """
 
     variable: Variable
@@ -80,10 +82,11 @@ def find_factors(structure: Structure, variable: Variable) -> Factors | None:
 
 
 def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
-    """Find which of some symbolic coefficients are free parameters, as a factor's free loadings are.
+    """Identify the free loading, if any, in each of the coefficients that multiply some latent factors.
 
-    For a coefficient that is a constant times one entry of a continuous variable, the result has that entry's
-    expression-graph id. For any other, it has ZERO.
+    A coefficient has a free loading if it is a constant times one scalar entry of a continuous model variable. The
+    result has an integer for each coefficient: that entry's id in the expression graph, or otherwise ZERO, the id of
+    the constant 0.
     """
     _, nodes = coefficients.split()
     free = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign).ids
@@ -91,19 +94,26 @@ def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
 
 
 def _are_factors(loading: Ids, factor: Ids, columns: Ids) -> bool:
-    """Return whether a split of a variable into `columns` (factors, times) is a factor structure.
+    """Return whether a latent variable, split into candidate time series, acts as a factor model's factors.
 
-    It is if the columns are long enough, each loading multiplies only one factor, and some factor has several loadings.
+    `columns`, of shape (factors, times), holds the positions of each candidate's entries in the variable. `loading` and
+    `factor` list the products of a loading and a factor in the observations' means: the id of the free loading (ZERO if
+    there is none), and the number of the candidate that it multiplies.
+
+    The answer is True if the series are long enough, each loading multiplies only one factor, and some factor has
+    several loadings.
     """
     loadings, factors, _ = distinct_pairs(loading[loading != ZERO], factor[loading != ZERO])
     return columns.shape[1] >= _FEWEST_ENTRIES and np.unique(loadings).size == loadings.size > np.unique(factors).size
 
 
 def _with_copies(owner: Ids, steps: Affine, prior: Rows) -> Ids:
-    """Assign the lagged copies of a factor, as in a companion-form state, to the factor that they copy.
+    """Label the lagged copies of a latent factor, as in a companion-form state, as part of that factor.
 
-    They must be rescaled along with it. `owner` gives the factor number of each entry of the variable, or -1. In the
-    result, entries that the prior's noiseless equations tie to a factor have its number too.
+    A move that rescales the factor must rescale its copies too. `owner` gives the factor number of each entry of the
+    state variable, or -1 for none. In the result, entries that a zero-variance state equation ties to a factor have its
+    number too. `prior` holds the state equations' residuals and variances, and `steps` gives those residuals as an
+    affine function of the entries.
     """
     tied = prior.deterministic[steps.row]
     links = sparse.csr_array((np.ones(tied.sum()), (steps.row[tied], steps.column[tied])), (len(prior), owner.size))

@@ -35,10 +35,11 @@ _WHOLE_POWER = 1e-7  # a power this close to an integer counts as that integer
 
 @dataclass(frozen=True)
 class Orbit:
-    """A one-parameter group of transformations of factors and loadings, such as a rescaling by exp(t).
+    """A generalised Gibbs move that transforms factors and loadings together, by one scalar parameter t.
 
-    `transform` gives the new values from t and from `anchors`, which hold the values before the move. `total` is the
-    part of the log-density that the move changes.
+    An example multiplies a factor by exp(t) and divides its loadings by the same amount, which leaves their products
+    unchanged. `anchors` holds the variables' values before the move, and `transform` computes their new values from
+    those and t. `total` is the part of the log-density that varies with t.
     """
 
     transform: Transform
@@ -87,10 +88,12 @@ class OrbitBlock(Block):
         return self._orbit([a_loadings, b.entries], [old_loadings, old_b], images, t, stretched=0)
 
     def _orbit(self, parts: list[Expr], anchors: list[Expr], images: list[Expr], t: Expr, stretched: int) -> Orbit:
-        """Build a generalised Gibbs move with one parameter t: its transformation, Jacobian and target density.
+        """Build a generalised Gibbs move that transforms latent factors and their loadings together by one scalar t.
 
-        The move sets the unknowns `parts` to `images`, which are functions of t and of the old values `anchors`. Its
-        Jacobian determinant is exp(t * stretched), before any correction for deterministic constraints.
+        The result holds the transformation, its Jacobian, and the log-density from which t is sampled. `parts` are the
+        entries of the model's variables that move, and `anchors` hold their values before the move. `images` are their
+        new values, as expressions in t and the anchors. The Jacobian determinant of this map is exp(t * stretched). It
+        is corrected here for any exact constraints of the model that the move rescales.
         """
         graph = t.graph
         leaves, anchor, image = graph.join(parts), graph.join(anchors), graph.join(images)
@@ -106,10 +109,11 @@ class OrbitBlock(Block):
         return Orbit(transform, anchor, total + self._within_bounds(leaves))
 
     def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
-        """Return the unknowns to negate to flip a factor's sign, and the part of the log-density that this changes.
+        """Return the entries to negate to flip a latent factor's sign, and the log-density terms that change.
 
-        Unknowns with bounds keep their sign. The flip still works, since under the wrong sign of the factor a loading
-        that must be positive is near zero anyway.
+        They are the factor's values, its loadings, and the coefficients that link it to other factors. Entries with
+        bounds are left out, and keep their sign. The flip is still useful as a Metropolis proposal: when the factor has
+        the wrong sign, a loading that must be positive is near zero anyway.
         """
         structure, graph = self.structure, self.structure.graph
         leaves = graph.join([factor.entries, factor.copies, factor.causes, factor.loadings, factor.effects])
@@ -132,11 +136,14 @@ class OrbitBlock(Block):
         return inside.apply(CHECKED, 0.0).sum()
 
     def _changing(self, leaves: Expr, move: Callable[[State], Floats]) -> tuple[Expr, int]:
-        """Return the log-density terms that a move of factors and loadings changes, and a correction to its Jacobian.
+        """Return the part of the log-density that changes when factors and loadings are transformed together.
 
-        `move` gives the new values of the unknowns `leaves`. Gaussian terms that it leaves unchanged are dropped, since
-        they cancel. A move with parameter t scales the residual of each deterministic constraint by exp(t d) for some
-        integer d. The second result is the sum of those d, and t times it must be subtracted from the log Jacobian.
+        `leaves` are the entries of the model's variables that the transformation moves, and `move` computes their new
+        values at a given point. Gaussian terms that stay the same at some test points are dropped, since they cancel.
+
+        The second result corrects the Jacobian for exact constraints, such as state equations with no noise. A
+        transformation with parameter t scales each constraint's residual by exp(t d), for some integer d. The result is
+        the sum of those d, and t times it must be subtracted from the log Jacobian.
         """
         structure, graph = self.structure, self.structure.graph
         moving = graph.descendants(leaves)
@@ -172,14 +179,14 @@ class OrbitBlock(Block):
 
 
 def _total_power(name: str, old: Floats, new: Floats) -> int:
-    """Return how many dimensions deterministic constraints remove from the Jacobian of a rescaling move.
+    """Return the correction for exact constraints to the log Jacobian of a move that rescales a latent factor.
 
-    The move, with parameter t, multiplies the residual of each constraint by ±exp(t d), and the result is Σ d. A
-    constraint is a delta function of its residual, so it takes t d from the log Jacobian. A lagged copy of a factor,
-    for example, is no extra dimension.
+    The move has the log scale t. An exact constraint, such as a lagged state being a copy of the factor, is a delta
+    function of its residual. If the move multiplies that residual by ±exp(t d), then t d must be subtracted from the
+    log Jacobian, so that the copy does not count as an extra dimension. The result is Σ d over the constraints.
 
-    `old` and `new` are the residuals before and after the move, of shape (test points, constraints). Raises `Declined`
-    unless each d is the same integer at all the test points.
+    `old` and `new` are the residuals before and after a test move, of shape (test points, constraints). Raises
+    `Declined` unless each d is the same integer at all the test points.
     """
     with np.errstate(all="ignore"):
         powers = np.where(old == new, 0.0, np.log(abs(new / old)) / _TEST_STEP)

@@ -17,11 +17,11 @@ _MOST_PER_ROW = 2  # more predictors per residual mean that the equations are mi
 
 @dataclass(frozen=True)
 class Predictors:
-    """The linear predictors of a system of m regression equations with k coefficients each.
+    """The linear predictors, such as fitted values, of a system of m regression equations with k coefficients each.
 
-    `leaves` are the coefficients, of shape (m, k). `nodes` are the predictors, and `equation` says which equation each
-    belongs to. `form` gives the Gaussian residuals as an affine function of the predictors. A coefficient that enters a
-    residual directly, as in its prior, counts as a predictor too.
+    `leaves` holds the symbolic coefficients, of shape (m, k). `nodes` holds an expression for each predictor, and
+    `equation` says which equation each belongs to. `form` gives the model's Gaussian residuals as an affine function of
+    the predictors. A coefficient that enters a residual directly, as in its prior, counts as a predictor too.
     """
 
     leaves: Expr
@@ -31,7 +31,11 @@ class Predictors:
 
     @property
     def products(self) -> int:
-        """Return the number of predictors that combine several coefficients, and are not just one coefficient."""
+        """Return how many of the regressions' linear predictors are computed from coefficients, as x'b is.
+
+        The others are bare coefficients, which count as predictors where they enter a normal density directly, as in
+        their prior.
+        """
         return int((self.nodes.op != ops.LEAF).sum())
 
     @property
@@ -52,11 +56,12 @@ def by_equation(variable: Variable, count: int | None = None) -> list[Expr]:
 
 
 def simplest(residual: Expr, options: Sequence[Expr]) -> Predictors | None:
-    """Choose how an array of coefficients divides into regression equations, and return their linear predictors.
+    """Find how a coefficient array splits into regression equations, as in a VAR, and return their predictors.
 
-    Each of `options` is a candidate arrangement of the coefficients, with a row for each equation. One is valid if each
-    of the Gaussian residuals `residual` involves at most one linear predictor of each equation. The valid one with the
-    fewest predictors is chosen, and the result is None if there is none.
+    Each of `options` is a candidate arrangement of the coefficients, with a row for each equation. `residual` holds the
+    residuals of the normal densities that involve them. An arrangement is valid if each residual involves at most one
+    linear predictor x'b of each equation. The valid one with the fewest such predictors is chosen, not counting those
+    that are a bare coefficient. The result is None if none is valid.
     """
     found = [predictors for leaves in options if (predictors := _predictors(residual, leaves))]
     return min(found, key=lambda predictors: predictors.products, default=None)
@@ -73,11 +78,12 @@ def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
 
 
 def _branchings(residual: Expr, label: Ids) -> Expr | None:
-    """Find the subexpressions of `residual` that are the linear predictors of single regression equations.
+    """Find each equation's linear predictor within the residuals of a system of regression equations.
 
-    `label` says which equation's coefficients each node of the expression graph depends on. Searching from the
-    residuals towards the inputs, the predictors are the first nodes that belong to one equation and either are a
-    coefficient or combine several. Returns None if a product with a constant matrix mixes the equations.
+    `label` says, for each node of the expression graph, which equation's coefficients it depends on, if any, or that it
+    depends on those of several equations. The search runs from `residual` towards the inputs. It stops at the first
+    subexpressions that belong to one equation and are either a single coefficient or a combination of several, and
+    returns those. The result is None if a product with a constant matrix mixes the equations.
     """
     graph, found, nodes = residual.graph, [], residual
     while (nodes := Expr(graph, np.unique(nodes.ids[label[nodes.ids] != NOBODY]))).size:

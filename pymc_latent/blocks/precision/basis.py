@@ -53,9 +53,11 @@ def conditioned(
     graph, size = coefficients.graph, coefficients.size
 
     def may_be_vague(columns: Mask) -> bool:
-        """Return whether the marked coefficients may have a vague prior: some fixed variance, and none inferred.
+        """Return whether the coefficients in the mask `columns` have normal priors whose variances are all constants.
 
-        Collinearity under flat priors is left to be reported as singular, and an inferred variance adapts to the data.
+        Such a prior may be vague, so exactly collinear regressors are worth reparameterising. At least one of the
+        coefficients must have a normal prior, because collinearity under flat priors is left to be reported as
+        singular. A prior variance that is inferred adapts to the data, and so is not taken to be vague.
         """
         of_priors = variance[form.row[in_prior[form.row] & columns[form.column]]]
         return bool(of_priors.size and of_priors.known.all())
@@ -92,7 +94,13 @@ def _design(form: Affine, likelihood: Mask, size: int) -> Floats:
 
 
 def _shear(design: Floats, bounded: Mask, may_be_vague: Callable[[Mask], bool]) -> Floats | None:
-    """Return the unit triangular T that orthogonalises the nearly collinear columns of `design`, if it has any."""
+    """Return a unit triangular T such that `design` @ T has its nearly collinear columns orthogonalised, or None.
+
+    Each such column is replaced by its residual from a regression on the earlier columns, which keeps the normal
+    equations accurate. Columns whose coefficients are `bounded` are taken last, and are never used as regressors. An
+    exactly collinear column is replaced only if `may_be_vague` says that the coefficients involved may have a vague
+    prior. The result is None if no column is replaced.
+    """
     T, lengths = np.eye(bounded.size), np.linalg.norm(design, axis=0)
     if len(design) < bounded.size or (np.abs(np.diag(np.linalg.qr(design, mode="r"))) >= _DISTINCT * lengths).all():
         return None

@@ -29,10 +29,11 @@ _BLAS_ROWS, _BLAS_COLUMNS = 200, 4  # from this size on, BLAS is faster than add
 class NormalEquations:
     """The symbolic precision matrix Q and vector b of regression coefficients whose conditional is N(Q⁻¹ b, Q⁻¹).
 
-    The coefficients are in the order in which Q is factorised. The Gaussian terms are held in three ways. Some are
-    already summed symbolically: they give Q its `entries` at (`row`, `column`), and b its `shifts`. The `direct` terms
-    are added one by one at run time, by `kernels.linalg.precision.Precision`. The `wide` terms, which are exact
-    constraints or would make Q dense, are conditioned on after the factorisation.
+    The coefficients are in the order in which Q is factorised. Each Gaussian observation or prior contributes in one of
+    three ways. Some are already summed symbolically: they give Q its `entries` at (`row`, `column`), and b its entries
+    `shifts`. Those in `direct` are added one by one at run time, by `kernels.linalg.precision.Precision`. Those in
+    `wide` are exact constraints or would make Q dense, so they are left out of Q and conditioned on after its
+    factorisation.
     """
 
     ordering: Ordering
@@ -46,7 +47,13 @@ class NormalEquations:
 
     @property
     def nodes(self) -> Expr:
-        """Return all graph nodes of the normal equations, in the order that `kernels.linalg.adjoints` expects."""
+        """Return all the expressions that define the coefficients' Gaussian conditional, joined into one vector.
+
+        First come the entries of the precision matrix Q, and those of b = Q times the mean. Then come the slopes,
+        offsets and variances of the Gaussian residuals that are added to Q at run time, and then those of the residuals
+        that are conditioned on after Q is factorised. The gradient code in `kernels.linalg.adjoints` expects this
+        order.
+        """
         direct = [self.direct.coefficient, self.direct.offset, self.variances]
         wide = [self.wide.coefficients, self.wide.offsets, self.wide.variances]
         return self.entries.graph.join([self.entries, self.shifts, *direct, *wide])
@@ -98,11 +105,13 @@ def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids
 
 
 def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
-    """Move the dense part of a sparse design matrix into a constant matrix, so that BLAS can form its cross-product.
+    """Store the dense part of a regression's sparse design matrix as an array, so that BLAS can form its cross-product.
 
-    Only the rows marked in `candidates` are considered. An entry is moved if its column is at least a third full, and
-    it is a constant times the one symbolic weight chosen for its row. `form` is returned unchanged if the dense part is
-    too small to gain from BLAS.
+    `form` gives the residuals as an affine function of `size` coefficients, and the result is the same function stored
+    differently. Only the rows marked in `candidates` are considered. Design entries may depend on parameters, so the
+    array holds constants, and each row has one symbolic multiplier: the commonest among its entries. An entry is moved
+    to the array if it is a constant times that multiplier, and its column is at least a third full. `form` is returned
+    unchanged if the dense part is too small to gain from BLAS.
     """
     graph = form.offset.graph
     wide = candidates & (np.bincount(form.row, minlength=candidates.size) >= _BLAS_COLUMNS)
@@ -125,9 +134,11 @@ def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
 
 
 def _commonest(row: Ids, node: Ids, count: int) -> Ids:
-    """Return the most frequent symbolic factor in each row of a sparse matrix, to be taken out as the row's weight.
+    """Return the symbolic factor that occurs most often in each row of a sparse design matrix.
 
-    Entry e lies in row `row[e]`, and its factor has the expression-graph id `node[e]`. There are `count` rows.
+    Each entry is a constant times a symbolic factor. Taking a common factor out of each row leaves constants, which
+    BLAS can multiply. Entry e lies in row `row[e]`, and `node[e]` is the id of its factor. The result has one id for
+    each of the `count` rows.
     """
     pairs, commonest = distinct_pairs(row, node), np.full(count, ONE)
     order = np.argsort(np.bincount(pairs.inverse), kind="stable")
@@ -136,7 +147,11 @@ def _commonest(row: Ids, node: Ids, count: int) -> Ids:
 
 
 def _links(form: Affine, size: int, cliques: list[Ids]) -> sparse.csr_array:
-    """Return the sparsity pattern of the precision matrix, or raise `Declined` if it is too dense to factorise."""
+    """Return the sparsity pattern of the precision matrix of `size` regression coefficients.
+
+    `form` gives the Gaussian residuals as an affine function of the coefficients. Each of `cliques` is a set of
+    coefficients whose submatrix must be dense. Raise `Declined` if the matrix would be too dense to factorise.
+    """
     touches = sparse.csr_array((np.ones(form.row.size), (form.row, form.column)), shape=(form.offset.size, size))
     in_matrices = [np.unique(product.argument.column) for product in form.products]
     widest = max(np.diff(touches.indptr).max(initial=0), *(clique.size for clique in [*cliques, *in_matrices]), 0)
@@ -154,10 +169,14 @@ def _links(form: Affine, size: int, cliques: list[Ids]) -> sparse.csr_array:
 
 
 def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums], list[Sums]]:
-    """Return what the dense parts of a design matrix D contribute to the precision D' W D and to -D' W offset.
+    """Return the terms of a regression's normal equations that involve large dense blocks of its design matrix.
 
-    The dense parts are the large constant matrices in `form`. Their cross-products with each other and with the sparse
-    entries are included. W is diagonal, and its entry i is multiple[i] * unit[i], a constant times a symbolic factor.
+    `form` gives the Gaussian residuals as offset + D x, for coefficients x. It stores D as sparse entries plus products
+    with large constant matrices, which are the dense blocks. The residuals' precisions form the diagonal matrix W,
+    whose entry i is the constant multiple[i] times the symbolic expression unit[i].
+
+    The first result lists the contributions to the precision D' W D, from the dense blocks' cross-products with each
+    other and with the sparse entries. The second lists their contributions to the right-hand side -D' W offset.
     """
     to_precision, to_shift, count = [], [], form.offset.size
     # A precision that all rows share is applied after the sums, so that updating it does not recompute them.
@@ -196,9 +215,10 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
 
 
 def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
-    """Multiply `matrix` by the sparse matrix C of the affine map `argument`, skipping the empty columns of C.
+    """Return the symbolic product `matrix` @ C for a sparse matrix C, omitting the columns where C is all zero.
 
-    Returns the indices of the non-empty columns, and those columns of `matrix` @ C.
+    C is the coefficient matrix of the linear map x ↦ C x that is given as `argument`. The results are the indices of
+    the columns that are kept, and those columns of the product.
     """
     columns, column = np.unique(argument.column, return_inverse=True)
     cells = np.arange(matrix.shape[0])[:, None] * columns.size + column
@@ -208,10 +228,12 @@ def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
 
 
 def _argument_times(argument: Affine, matrix: Expr, columns: Ids, once: bool) -> Sums:
-    """Return the product C' M as a list of contributions to the entries of a precision matrix.
+    """Return the product C' M as additions to the lower triangle of regression coefficients' precision.
 
-    C is the sparse matrix of the affine map `argument`. M is `matrix`, whose columns belong to the coefficients
-    `columns`. With `once`, the product is symmetric and is added once. Otherwise both it and its transpose are added.
+    It is needed when a mean has the form X (c + C β), for a constant data matrix X and coefficients β. `argument` is
+    the affine map c + C β, whose matrix C is sparse. M is `matrix`, a weighted cross-product with X, and `columns` says
+    which coefficient each of its columns belongs to. With `once`, C' M is symmetric and is added once. Otherwise both
+    it and its transpose are added.
     """
     row, column = np.broadcast_arrays(argument.column[:, None], columns)
     left, right = argument.coefficient[:, None].broadcast(row.shape), matrix[argument.row]

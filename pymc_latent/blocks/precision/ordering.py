@@ -25,9 +25,10 @@ def too_large() -> Declined:
 
 @dataclass(frozen=True)
 class Ordering:
-    """A fill-reducing ordering of a sparse precision matrix, with the pattern and the cost of its Cholesky factor.
+    """A fill-reducing permutation of a sparse precision matrix, with its Cholesky factor's pattern and cost.
 
-    Unknown k is at `position[k]`. `operations` counts multiplications, and `work` counts dense ones as cheaper.
+    Row and column k of the original matrix move to `position[k]`. `operations` is the number of multiplications in the
+    factorisation. `work` is the same count with less weight on those in the dense part, which run faster.
     """
 
     position: Ids
@@ -36,7 +37,11 @@ class Ordering:
     work: float
 
     def cells(self, i: Ids, j: Ids) -> Ids:
-        """Return where the matrix entries (i, j), given in the new order, are stored in the Cholesky factor's array."""
+        """Return the positions of the matrix entries (i, j) in the flat array that stores a sparse Cholesky factor.
+
+        `i` and `j` are row and column numbers after the fill-reducing permutation. An entry above the diagonal gets the
+        position of its mirror image.
+        """
         s, row, column = self.sparsity, np.maximum(i, j), np.minimum(i, j)
         start = s.start.astype(np.int64)
         slots, owner = ranges(start[: s.tail], s.stop[: s.tail].astype(np.int64))
@@ -85,9 +90,11 @@ def _order(links: sparse.csr_array, last: Mask) -> Ids:
 
 
 def _widest_front(links: sparse.csr_array) -> int:
-    """Return the size of the largest breadth-first level in a sparsity graph's largest connected component.
+    """Estimate the width of the dense part of a sparse precision matrix's Cholesky factor, without factorising.
 
-    It is a quick estimate of how dense the Cholesky factor gets. Unknowns with at most three entries are not counted.
+    `links` is the matrix's sparsity pattern, seen as a graph. A breadth-first search of its largest connected component
+    sorts the vertices by their distance from the start. The result is the largest number of vertices at any one
+    distance. Vertices whose rows have at most three nonzero entries are not counted.
     """
     _, label = csgraph.connected_components(links, directed=False)
     root = int(np.argmax(label == np.bincount(label).argmax()))

@@ -25,9 +25,10 @@ _ROUND_OFF = 1e-12  # a smaller sd / mean counts as no variation
 
 @dataclass(frozen=True)
 class Sums:
-    """Contributions left[e] * right[e] to a precision matrix Q, or to a shift vector b.
+    """A list of symbolic terms to be summed into Q or b, for a Gaussian density ∝ exp(b'x - x'Qx / 2).
 
-    Each is added to Q at (row[e], column[e]) and at its mirror image, or to b at row[e].
+    Term e is the product left[e] * right[e]. In a list for the precision Q, it is added at (row[e], column[e]) and at
+    the transposed position. In a list for the vector b, it is added at row[e].
     """
 
     row: Ids
@@ -66,7 +67,12 @@ class Atoms:
         return expanded if expanded._is_accurate() else plain
 
     def _is_accurate(self) -> bool:
-        """Return whether the constants' Gram matrix is safe from cancellation: no column varies only slightly."""
+        """Return whether this design matrix's precomputed cross-products would be safe from cancellation error.
+
+        Each column is a sum of constant vectors times expressions in the parameters, and only the constant vectors'
+        cross-products are precomputed. They lose accuracy if such a vector varies, but only slightly relative to its
+        mean, as x does in the column x[i] - m for data near 1e6.
+        """
         key = distinct_pairs(self.column, self.atom.ids).inverse
         mean = (np.bincount(key, self.number) / np.bincount(key))[key]
         sd = np.sqrt(np.bincount(key, (self.number - mean) ** 2) / np.bincount(key))[key]
@@ -74,10 +80,12 @@ class Atoms:
         return bool(np.isfinite(sd).all()) and not nearly_constant.any()
 
     def pooled(self, unit: Expr) -> Mask:
-        """Return a mask of the design matrix's rows whose cross-products are worth computing once, before sampling.
+        """Return a mask of the regression's observations that are worth reducing to sufficient statistics.
 
-        `unit` is the symbolic factor of each row's variance. A row qualifies if each symbolic factor of its entries
-        also occurs in enough other rows with the same `unit`, so that these rows can share one sufficient statistic.
+        An observation's variance is a constant times its entry of `unit`, an expression in the parameters. Its design
+        entries are likewise sums of constants times expressions. Observations that share these expressions can have the
+        cross-products of their constants summed once, before sampling. An observation qualifies if each expression in
+        its design entries occurs in enough observations with the same `unit`, or if only constants are involved.
         """
         key = distinct_pairs(unit.ids[self.row], self.atom.ids).inverse
         rows = np.bincount(distinct_pairs(key, self.row).first)[key]
@@ -85,9 +93,12 @@ class Atoms:
         return np.bincount(self.row, rare, unit.size) == 0
 
     def sums(self, rows: Mask, offset: Expr, scale: Floats, unit: Expr) -> tuple[Sums, Sums]:
-        """Return the marked rows' contributions D' W D to the precision matrix and -D' W offset to the shift.
+        """Return what some observations add to the normal equations Q x = b of a regression's coefficients x.
 
-        D is this design matrix, and W is diagonal with the reciprocals of the variances scale * unit.
+        The observations are those marked in `rows`. Their residuals are offset + D x, where D is this design matrix.
+        Their variances are the constants `scale` times the symbolic factors `unit`, and W is diagonal with the
+        reciprocals of those variances. The results are the contributions D' W D to the precision matrix Q, and -D' W
+        offset to b.
         """
         graph, at = unit.graph, rows[self.row]
         row, number = self.row[at], self.number[at]

@@ -26,10 +26,12 @@ _SAFE_PIVOT = 1e3 * ROUND_OFF  # of the other rows' precision, relative to its d
 
 @dataclass(frozen=True)
 class WideRows:
-    """Linear observations of coefficients x that are conditioned on after the precision matrix of x is factorised.
+    """Exact constraints and dense linear observations of regression coefficients, left out of their sparse precision.
 
-    They say that offsets + coefficients' x ~ N(0, variances). Each is either an exact constraint, with zero variance,
-    or involves so many coefficients that it would make the sparse precision matrix dense.
+    For n coefficients x and c such observations, offsets + A' x ~ N(0, variances), where A is the field `coefficients`,
+    of shape (n, c). A constraint, such as summing to zero, has zero variance and so infinite precision. A dense
+    observation involves so many coefficients that it would fill the precision matrix. So x is conditioned on both kinds
+    after that matrix has been factorised.
     """
 
     coefficients: Expr  # (n, c), by position
@@ -68,9 +70,10 @@ def choose_wide(form: Affine, variance: Expr, size: int, optional: bool) -> Mask
 
 
 def _is_regular(form: Affine, variance: Expr, size: int) -> bool:
-    """Return whether the residuals `form`, with this `variance`, give coefficients a non-singular precision matrix.
+    """Return whether some Gaussian residuals give regression coefficients a non-singular precision matrix.
 
-    `size` is the number of coefficients. Any parameters are taken at their initial values.
+    `form` gives independent residuals as an affine function b + A x of the `size` coefficients x, and `variance` holds
+    their variances. The precision is A' diag(1 / variance) A, with any parameters in it taken at their initial values.
     """
     alone = np.bincount(form.row)[form.row] == 1
     if np.unique(form.column[alone]).size == size:

@@ -9,10 +9,11 @@ _LARGEST_MEAN = 1e12  # beyond it, the walk over the probabilities would take mi
 
 
 class Counts(Frame):
-    """Compute quantiles of Poisson or binomial distributions, from inputs (3, n) that hold u, a and b.
+    """A kernel that computes quantiles of Poisson or binomial distributions, to draw counts by inversion.
 
-    Each output is the u-quantile of the distribution with p(k + 1) / p(k) = (a + b k) / (k + 1). The Poisson has a = λ
-    and b = 0; the binomial has b = -odds and a = n odds (Katz 1965).
+    `inputs` is a flattened array of shape (3, n), whose rows are u, a and b. Each of the n outputs is the u-quantile of
+    the distribution with p(k + 1) / p(k) = (a + b k) / (k + 1) (Katz 1965). The Poisson has a = λ and b = 0. The
+    binomial has b = -odds and a = trials * odds.
     """
 
     inputs: Vector

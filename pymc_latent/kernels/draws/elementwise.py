@@ -191,9 +191,11 @@ class DrawCategory(Frame):
 class Decide(Frame):
     """Accept or reject Metropolis-Hastings proposals, independently for each of several groups of sampled values.
 
-    On entry, row g of `leaves` locates group g's proposed values in `memory`, and row g of `saved` its previous values.
-    The proposal is accepted with probability min(1, exp(after[g] - before[g])), where `after` and `before` are the log
-    weights of the two. Otherwise the previous values are restored. `accepted` receives the share of groups accepted.
+    `memory` is the chain's flat array of values. On entry, row g of `leaves` holds the positions in it of group g's
+    proposed values, and row g of `saved` those of its previous values. `after[g]` and `before[g]` are the positions of
+    their log importance weights (target over proposal). The proposal is accepted with probability min(1, the ratio of
+    the weights). Otherwise the previous values are restored. The share of groups accepted is written at position
+    `accepted`.
 
     A proposal whose log weight is not finite is rejected and counted, and may be saved to be checked against PyMC's
     log-density after sampling. If the weights include `auxiliary` variables, -inf is an ordinary rejection, since it
@@ -234,7 +236,10 @@ class Decide(Frame):
 
 @routine
 def _exchange(d: Decide, group: int) -> None:
-    """Swap one group's proposed values with its saved previous values, which undoes or reinstates a proposal."""
+    """Undo a Metropolis proposal by swapping the proposed values with the saved old ones. A second call redoes it.
+
+    The proposals are accepted or rejected independently for several groups of values, and `group` says which to swap.
+    """
     for j in range(d.leaves.shape[1]):
         leaf, saved = d.leaves[group, j], d.saved[group, j]
         d.memory[leaf], d.memory[saved] = d.memory[saved], d.memory[leaf]

@@ -45,12 +45,13 @@ _PASSES_PER_INFLATION, _MOST_PASSES = 0.3, 30
 class Equations(Frame):
     """Compute and factorise the conditional precision Q[j] of each equation's coefficients, in m regressions.
 
-    This prepares a draw of the coefficients, for which it also reads the current Gaussian residuals and their
-    variances. Only the first `len(roots)` precisions are factorised, since one suffices if they are proportional.
+    This prepares an equation-by-equation draw of the coefficients, as in a VAR, for which it also loads the current
+    Gaussian residuals and their variances. The Cholesky factors go into `roots`, which has room for only the first if
+    all the Q[j] are proportional.
 
-    An equation's linear predictors are its n fitted values, followed by its k coefficients. From position `first[j, p]`
-    on, `row` lists the residuals that predictor p of equation j enters, and `slopes` holds their derivatives with
-    respect to it.
+    Equation j affects the residuals through n + k quantities: its n fitted values, and then its k coefficients, which
+    enter the prior. For the p-th quantity, the slice `first[j, p]:first[j, p + 1]` of `row` lists the residuals that
+    depend on it, and the same slice of `slopes` holds their derivatives with respect to it.
     """
 
     leaves: Index2  # B
@@ -148,10 +149,11 @@ def _move(q: Equations, j: int, root: Matrix) -> bool:
 
 
 class DrawInTurn(Frame):
-    """Draw each equation's coefficients given the others', in a Gibbs scan that runs forwards or backwards.
+    """Draw the coefficients of a system of regressions by Gibbs sampling, one equation at a time given the others.
 
-    The direction is random, so the scan is reversible. The Cholesky factors can be reused, so where the errors are
-    highly correlated it makes several passes.
+    Each pass over the equations runs forwards or backwards at random, so it is reversible. Highly correlated errors
+    slow the mixing, so in that case several passes are made. These are cheap, since they reuse the Cholesky factor of
+    each equation's precision matrix.
     """
 
     equations: Equations
@@ -191,12 +193,15 @@ def _passes(q: Equations) -> int:
 
 
 class IntegrateAtOnce(Frame):
-    """Compute the log-density with a matrix-normal coefficient matrix B integrated out, up to a constant.
+    """A kernel that computes the log-density with a matrix-normal coefficient matrix B integrated out.
 
-    B has the conditional precision P ⊗ Q[0] / P[0, 0], where P is the errors' precision across equations, and Q[0] is
-    the precision of the first equation's coefficients. `rest` locates the log-density at the current B, and `result`
-    receives the marginal log-density. B's score, standardised by the Cholesky factors of both matrices, is kept for
-    `DrawAtOnce`.
+    B holds the coefficients of regressions with correlated errors, as in a VAR. Its conditional precision is P ⊗ Q /
+    P[0, 0], where P is the errors' precision across equations, and Q is the precision of the first equation's
+    coefficients.
+
+    `rest` and `result` are positions in the chain's array of values. The joint log-density at the current B is read
+    from `rest`, and the marginal log-density, up to a constant, is written to `result`. The gradient with respect to B,
+    standardised by the Cholesky factors of P and Q, is kept so that `DrawAtOnce` can then draw B.
     """
 
     equations: Equations
@@ -220,7 +225,11 @@ class IntegrateAtOnce(Frame):
 
 
 class DrawAtOnce(Frame):
-    """Draw a coefficient matrix from its matrix-normal conditional, after `IntegrateAtOnce` has run."""
+    """Draw all the coefficients of a multivariate regression jointly, from their matrix-normal full conditional.
+
+    It reuses the Cholesky factors and the standardised score from the computation of the marginal likelihood, so
+    `IntegrateAtOnce` must have run first.
+    """
 
     equations: Equations
     rng: Stream = shared("rng")

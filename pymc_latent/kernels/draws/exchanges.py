@@ -63,9 +63,10 @@ class Relabel(Frame):
 
 @routine
 def _change_places(r: Relabel, pair: int) -> None:
-    """Apply one relabelling to the sampled values: swap them in pairs, and then multiply them all by `r.sign`.
+    """Apply a label-switching proposal in place, such as swapping two regimes or negating a factor's loadings.
 
-    Value i changes places with value `r.partners[pair, i]`. A second call undoes the first.
+    `pair` selects the proposal. Parameter i changes places with parameter `r.partners[pair, i]`, and then all are
+    multiplied by `r.sign`, which is 1 or -1. A second call undoes the first.
     """
     for i in range(r.leaves.size):
         if r.partners[pair, i] > i:

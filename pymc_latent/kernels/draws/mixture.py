@@ -96,11 +96,14 @@ class Mixture(Frame):
 
 
 class DrawIndicators(Frame):
-    """Draw the mixture indicators of a stochastic volatility model, and write the Gaussian observations they imply.
+    """Draw the indicators of the normal mixture that approximates log χ²(1) in a stochastic volatility model.
 
-    The rows of `outputs` are the value and the variance of each observation of the log-variance; with leverage, also
-    the intercept and the slope of the line that approximates the standardised return. The node `weight` receives the
-    current state's log importance weight.
+    Given the indicators, each log squared residual acts as a Gaussian observation of the log-variance. The rows of
+    `outputs` say where to store the values and the variances of those observations. With leverage, two more rows locate
+    the intercept and the slope of the standardised return's linear approximation in the log-variance.
+
+    The current state's log importance weight, which compares the exact density with the approximation, is stored at
+    position `weight` for the Metropolis-Hastings correction.
     """
 
     mixture: Mixture
@@ -120,9 +123,11 @@ class DrawIndicators(Frame):
 
 @inline
 def _choose_components(draw: DrawIndicators) -> None:
-    """Draw each observation's mixture component, and write the Gaussian observation that it implies.
+    """Draw each observation's indicator in the normal mixture that approximates log χ²(1) in a volatility model.
 
-    The component is found by counting the cumulative densities below a uniform level.
+    Given its indicator, an observation is linear and Gaussian in the log-variance, and that form of it is stored for
+    the draw of the path. The indicator is drawn by inversion, counting the cumulative component weights that lie below
+    a uniform draw.
     """
     m = draw.mixture
     uniforms, level, choice = m.points[WORK], m.singles[LEVEL], m.singles[CHOICE]
@@ -164,10 +169,12 @@ def _expand_in_tails(draw: DrawIndicators) -> None:
 
 @inline
 def _write(draw: DrawIndicators, i: int, mean: float, variance: float, centre: float, slope: float) -> None:
-    """Store the Gaussian pseudo-observation of the log-variance that stands in for observation i of the returns.
+    """Store the Gaussian pseudo-observation that replaces return i in a stochastic volatility model's likelihood.
 
-    For the residual e, it takes z = log e² - log-variance to be N(mean, variance). With leverage, also store the linear
-    approximation |ε| ≈ slope (2 + z - centre) of the standardised return ε.
+    For the return's residual e and log-variance h, the log χ²(1) variable z = log e² - h is approximated as N(`mean`,
+    `variance`). So log e² - `mean` is an observation of h with that variance. With leverage, the standardised return ε
+    = e exp(-h / 2) must be linear in h too, so the line |ε| ≈ slope (2 + z - centre) is also stored, with the sign of
+    e.
     """
     memory, points, out = draw.mixture.memory, draw.mixture.points, draw.outputs
     memory[out[G_MEAN, i]], memory[out[G_VARIANCE, i]] = points[LOG_SQUARE, i] - mean, variance
@@ -262,7 +269,12 @@ def _accumulate_densities(m: Mixture) -> None:
 
 @inline
 def _weigh_body(m: Mixture) -> None:
-    """Store the sum over observations of log(exact density / mixture density), up to a constant."""
+    """Compute the log importance weight that corrects the normal-mixture approximation to stochastic volatility.
+
+    It is the sum over observations of log(exact density / mixture density), up to a constant, and is stored in
+    `m.body`. It treats every observation as lying in the body of the log χ²(1) distribution. Those in the tails, which
+    use another approximation, are corrected for afterwards.
+    """
     e, log_variance = m.points[RESIDUAL], m.points[LOG_VARIANCE]
     shock, strength, work = m.points[SHOCK], m.points[STRENGTH], m.points[WORK]
     for i in range(e.size):
@@ -301,9 +313,12 @@ def _take_logs(residual: Vector, out: Vector) -> None:
 
 @routine
 def _log_weight(m: Mixture) -> float:
-    """Return the log importance weight of the exact volatility likelihood against its Gaussian approximation.
+    """Return the log importance weight of the exact stochastic volatility likelihood against its approximation.
 
-    It is the normal mixture's weight, amended at each observation that is in a tail or has a local Gaussian.
+    The weight enters the Metropolis-Hastings test of a proposed log-variance path. For most observations, the
+    approximation is a normal mixture for the log χ²(1) error. The mixture fits badly in the tails, where a second-order
+    expansion of the exact log-density may replace it, so the weight is adjusted for the observations concerned. In the
+    first sweeps of tuning a finite log weight is returned as zero, which turns the correction off.
     """
     total = m.body[BODY_WEIGHT]
     if _settling(m):
@@ -323,9 +338,11 @@ def _log_weight(m: Mixture) -> float:
 
 @inline
 def _log_expansion(m: Mixture, i: int, z: float, centre: float) -> float:
-    """Return the log χ²(1) log-density at z, expanded to second order around `centre`, up to a constant.
+    """Return a local Gaussian approximation to the log χ²(1) log-density at z, up to a constant.
 
-    With leverage, it includes the log-density of observation i's shock.
+    It is the second-order Taylor expansion around `centre`, and replaces the normal mixture in the tails when sampling
+    stochastic volatility. Here z is observation i's log squared residual minus its log-variance. With leverage, the
+    result includes the log-density of the next volatility shock given z, with its mean linearised around `centre`.
     """
     gap, curvature = z - centre, 0.5 * math.exp(centre)
     line = math.copysign(math.exp(centre / 2), m.points[RESIDUAL, i]) * (1 + gap / 2)

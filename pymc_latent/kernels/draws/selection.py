@@ -25,10 +25,11 @@ from pymc_latent.kernels.runtime.random import uniform
 
 
 class Select(Frame):
-    """Draw each spike-and-slab indicator in `switches` given the others, with the coefficients integrated out.
+    """Draw each spike-and-slab inclusion indicator given the others, with the coefficients integrated out.
 
-    `precision` must have been assembled with every indicator on, and `previous` holds their last values. The scan runs
-    forwards or backwards at random, which makes it reversible.
+    `precision` holds the coefficients' normal equations, and must have been computed with every coefficient included.
+    That overwrites the indicators, which are stored at the positions `switches`, so their last values are read from the
+    positions `previous`. The scan runs forwards or backwards at random, which makes it reversible.
     """
 
     precision: Precision

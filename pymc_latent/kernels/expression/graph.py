@@ -69,7 +69,10 @@ def _key(g: Nodes, node: Whole) -> Whole:
 
 @routine
 def _find(g: Nodes, table: Index, node: Whole) -> Whole:
-    """Return the first graph node with the operation and operands of `node`, adding it to the hash table if new."""
+    """Return an existing graph node with the same operation and operands as `node`, or else `node` itself.
+
+    This lets equal subexpressions share one node. A node with no match is added to the hash table `table`.
+    """
     op, key = np.int64(g.op[node]), _key(g, node)
     slot = _slot(table, op, key)
     while table[slot] != 0:
@@ -103,10 +106,11 @@ def _shortcut(g: Nodes, op: int, a: int, b: int) -> int:
 
 @inline
 def _traits(g: Nodes, op: int, a: int, b: int) -> Whole:
-    """Return bit flags that say whether op(a, b) is known to be non-negative, and has a directly computable log.
+    """Infer whether the symbolic expression op(a, b) is non-negative, and whether its log has a stable formula.
 
-    The flags are NON_NEGATIVE and EXPONENTIAL, and follow from those of the operands a and b in the expression graph.
-    The log of an EXPONENTIAL expression, such as exp(x), can be computed without its value, which might overflow.
+    The result combines the bit flags NON_NEGATIVE and EXPONENTIAL. They follow from the flags of the operands, whose
+    node numbers in the computation graph `g` are a and b. EXPONENTIAL marks an expression, such as exp(x), whose log
+    can be computed without its value, which might overflow.
     """
     form, first, second = FORMS[op], np.int64(g.traits[a]), np.int64(g.traits[b])
     both, either = first & second, first | second
@@ -141,10 +145,12 @@ def _saturates(op: int, x: float, value: float) -> bool:
 
 
 class Intern(Frame):
-    """Kernel that finds or creates the graph nodes op(a[i], b[i]), or constants `values[i]`, and lists them in `out`.
+    """A compiled routine that adds scalar operations or constants to the model's computation graph, without duplicates.
 
-    Equal nodes are shared through a hash table. An operation on constants is folded into a constant, unless that would
-    lose precision (see `_saturates`). If `out` is empty, the kernel rebuilds the hash table instead.
+    It adds the nodes op(a[i], b[i]), where a and b are the operands' node numbers, or the constants `values[i]`. Their
+    own node numbers are written to `out`. If the hash table `table` shows that an equal node exists, that one is
+    reused. An operation on constants is replaced by its value, unless that would lose precision (see `_saturates`). If
+    `out` is empty, the routine rebuilds the hash table instead.
     """
 
     graph: Nodes

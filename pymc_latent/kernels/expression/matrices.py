@@ -80,9 +80,10 @@ class WeightedGram(Frame):
 
 
 class WeightedRows(Frame):
-    """Kernel that sums weighted rows of a constant matrix by group: Σ inputs[i] matrix[rows[i]] over each group's i.
+    """A kernel that computes weighted sums of the rows of a constant matrix, such as X'w, by group.
 
-    `outputs` holds the (groups, k) result, flattened.
+    For each i, it adds inputs[i] * matrix[rows[i]] to the sum of the group groups[i]. `outputs` receives the sums one
+    after another, as a flattened array of shape (number of groups, columns of `matrix`).
     """
 
     matrix: Matrix

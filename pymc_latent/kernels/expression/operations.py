@@ -20,7 +20,12 @@ ZERO, ONE = 0, 1  # the first two nodes of every graph
 
 
 class Operands(IntEnum):
-    """The number of operands that an operation takes, which says how to read a graph node's fields `a` and `b`."""
+    """The number of operands of an operation in the expression graph: none, one, two, or a list of pairs.
+
+    It says how to interpret a graph node's two integer fields, `a` and `b`. They are normally the indices of the
+    operands. For `EDGES`, as in a dot product, they are the start and stop of the node's pairs in the graph's arrays
+    `left` and `right`.
+    """
 
     NONE = 0
     ONE = 1
@@ -29,7 +34,11 @@ class Operands(IntEnum):
 
 
 class Form(IntEnum):
-    """A classification of operations by how the result's sign and logarithm follow from those of the operands."""
+    """The category of a scalar operation, such as sum, product or exponential, for numerically stable rewriting.
+
+    From the category and what is known of the operands, one can infer whether the result is non-negative, and whether
+    its logarithm can be computed without overflow or underflow.
+    """
 
     OTHER = 0
     NON_NEGATIVE = 1
@@ -69,7 +78,11 @@ TABLE: list[Operation] = []
 def _row(
     name: str, value: Callable[[float, float], Any] | None = None, derivative: Any = None, **properties: Any
 ) -> int:
-    """Add an operation to `TABLE`, compiling its value function, and return its code."""
+    """Register an operation, such as add or exp, for use in expression graphs, and return its integer code.
+
+    The code is its index in `TABLE`. `value` is the scalar function that evaluates it, which is made callable from
+    compiled code. `derivative` gives its symbolic derivatives, and `properties` are further fields of `Operation`.
+    """
     if value is not None:
         value.__qualname__ = name  # compiled functions are linked by name
     TABLE.append(Operation(name, value and inline(value), derivative, **properties))

@@ -55,9 +55,11 @@ def gather(memory: Vector, nodes: Index, out: Vector) -> None:
 
 @inline
 def values_of(memory: Vector, nodes: Index, stage: Vector) -> Vector:
-    """Return `memory[nodes]` as a contiguous array, copied into the buffer `stage`.
+    """Return the current values of some expressions as one contiguous array, for use in a vectorised loop.
 
-    An empty `stage` means that the nodes are consecutive, and a view of `memory` is returned instead.
+    `memory` holds the value of every node of the expression graph, and `nodes` are the indices wanted. Their values are
+    copied into the buffer `stage`. An empty `stage` means that the indices are consecutive, and a view of `memory` is
+    returned instead.
     """
     if not stage.size:
         return memory[nodes[0] : nodes[0] + nodes.size]
@@ -73,9 +75,10 @@ def scatter(values: Vector, nodes: Index, memory: Vector) -> None:
 
 @inline
 def _operand(memory: Vector, nodes: Index, place: int, stage: Vector, staged: bool) -> Vector:
-    """Return the values `memory[nodes]` at the start of a contiguous array, so that a loop over them can vectorise.
+    """Return a contiguous array that begins with an operand's values, so that a loop over them can vectorise.
 
-    `place` describes the positions `nodes`. If they are CONSECUTIVE, the result is a view of `memory`. If they are
+    `memory` holds the value of every node of the expression graph, `nodes` are the operand's indices in it, and `place`
+    says how those indices are arranged. If they are CONSECUTIVE, the result is a view of `memory`. If they are
     arbitrary (GATHERED) or all the same (REPEATED), the values are copied into the buffer `stage`. `staged` says that
     the buffer already holds the repeated value.
     """
@@ -91,10 +94,11 @@ def _operand(memory: Vector, nodes: Index, place: int, stage: Vector, staged: bo
 
 
 class Tape(Frame):
-    """Kernel that evaluates graph nodes in order, in runs of consecutive nodes that share one operation.
+    """A compiled interpreter that evaluates a sequence of scalar operations from the model's expression graph.
 
-    Each row of `runs` is (op, start, stop, how operand a is read, how operand b is read). No node of a run depends on
-    another node of the same run.
+    For speed it works in batches. A batch consists of consecutive graph nodes that apply the same operation and do not
+    depend on each other, so it can be vectorised. Each row of `runs` describes one batch: the operation's code, the
+    start and stop of its range of nodes, and two codes for how its first and second operands are fetched from memory.
     """
 
     runs: Index2
@@ -124,10 +128,11 @@ class Tape(Frame):
 
 
 class DenseProduct(Frame):
-    """Kernel that evaluates consecutive dot-product nodes as one product of a constant matrix and `memory[columns]`.
+    """A compiled routine that multiplies a constant matrix by a vector, as in a linear predictor X β.
 
-    The results are written from `memory[start]` on. The matrix is stored with its longer side contiguous, so it is
-    transposed if `tall`.
+    It evaluates a run of consecutive dot products of the expression graph at once. `memory` holds the value of every
+    node of that graph. The vector is read from the positions `columns`, and the product is written from position
+    `start` on. The matrix is stored with its longer side contiguous, so it is transposed if `tall`.
     """
 
     matrix: Matrix

@@ -74,14 +74,17 @@ class DenseFilter(Frame):
 
 @routine
 def _view(d: DenseFilter, array: int) -> Cube:
-    """Return one of the model's arrays, as a view (periods, rows, columns) of the system's memory."""
+    """Return one of a state-space model's arrays, such as its transition matrices, with shape (periods, rows, columns).
+
+    `array` is a code that selects it, such as `_G`. The result is a view of the Kalman filter's memory, not a copy.
+    """
     start, periods, rows, columns = d.arrays[array]
     return unpack(d.filter.system.memory, start, periods, rows, columns)[0]
 
 
 @inline
 def _period(matrices: Cube, t: int) -> int:
-    """Return the position of time t on a time axis that may have length 1."""
+    """Return the index of time t's matrix in `matrices`: t if they vary over time, and 0 if there is only one."""
     return min(t, len(matrices) - 1)
 
 

@@ -35,8 +35,9 @@ LATEST, NEXT = range(2)  # the rows of `RegimeFilter.filtered`
 class RegimeFilter(Frame):
     """A kernel that runs Hamilton's filter over discrete regimes, and keeps what backward sampling or smoothing needs.
 
-    It computes the log-likelihood with the path of regimes summed out. It adds the remainder of the log-density,
-    `memory[rest]`, and writes the total to `memory[result]`.
+    It computes the log-likelihood with the path of regimes summed out. `rest` and `result` are indices into `memory`,
+    the chain's array of values. The remaining terms of the log-density are read at `rest`, and their sum with the
+    log-likelihood is written at `result`.
     """
 
     log_weights: Index2  # (n, columns)
@@ -155,12 +156,13 @@ def _pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
 
 
 class SmoothRegimes(Frame):
-    """A kernel that computes the gradient of a Markov-switching log-likelihood from smoothed regime probabilities.
+    """A kernel that computes the gradient of a Markov-switching log-likelihood by smoothing the regimes.
 
-    It runs after a `RegimeFilter`, and writes to `memory` from position `first` on. The derivative with respect to a
-    log-likelihood factor in `log_weights` is the posterior probability of the transitions that use it. The derivative
-    with respect to a transition probability is the expected number of transitions that use it, divided by that
-    probability.
+    It runs after the forward filter `filter`, whose inputs are a table of the observations' log-likelihoods by time and
+    regime (`log_weights`) and the transition probabilities. The derivative with respect to one of those log-likelihoods
+    is the posterior probability of the regimes that it applies to. The derivative with respect to a transition
+    probability is the expected number of transitions that use it, divided by that probability. The two sets of
+    derivatives are written, in that order, to the chain's array of values from position `first` on.
     """
 
     filter: RegimeFilter

@@ -56,10 +56,11 @@ class Innovations(Frame):
 
 @routine
 def _begin(r: Innovations) -> None:
-    """Reset the computation of one-step forecast errors to t = 0, before any observation has been seen.
+    """Initialise the pass that computes a state-space model's one-step forecast errors, before any observation.
 
-    `r.means` receives the initial state's mean, and its derivative with respect to each diffuse initial shock. `r.root`
-    receives the square root of those shocks' prior precision.
+    The diffuse part of the initial state is written as a linear function of shocks with large variances. `r.means`
+    receives the initial state's mean and its derivative with respect to each of those shocks. `r.root` receives the
+    square root of the shocks' prior precision matrix.
     """
     f, s, m = r.filter, r.filter.system, len(r.root)
     r.means[:] = 0.0

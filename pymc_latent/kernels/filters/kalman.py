@@ -130,10 +130,11 @@ def finish(f: Filter, columns: int, log_determinant: float) -> int:
 
 @inline
 def _predict_means(f: Filter, t: int, width: int) -> None:
-    """Make the Kalman prediction c + G mean for time t, for the state's mean and its derivatives in the coefficients.
+    """Make the Kalman prediction of the state's mean at time t, in place: mean ← c[t] + G[t] mean.
 
-    Those are the columns of the matrix `f.means`, which is `width` wide. Each diffuse initial shock counts as a
-    coefficient.
+    As in an augmented Kalman filter, `f.means` is a matrix, with `width` columns. The first is the mean itself. The
+    others are its derivatives with respect to the regression coefficients and the diffuse initial shocks, and are
+    predicted along with it.
     """
     s, means = f.system, f.means
     _transform_rows(s, t, means, width, f.work)
@@ -147,11 +148,13 @@ def _predict_means(f: Filter, t: int, width: int) -> None:
 
 @inline
 def _correct_means(f: Filter, i: int, slots: Index, means: Vector, columns: int, width: int) -> None:
-    """Make the Kalman update by scalar observation i, for the state's mean and its derivatives in the coefficients.
+    """Update the Kalman filter's state mean by scalar observation i, carrying regression effects along.
 
-    Those are the columns of `means`, and each has its own forecast error. The errors' cross-products, divided by the
-    forecast variance, are added to `f.cross`, which accumulates the log-likelihood's quadratic form in the
-    coefficients.
+    As in the augmented Kalman filter, `means` has one column for the state's mean, and one for its derivative in each
+    regression coefficient. Each column has its own forecast error. The errors' cross-products, divided by the forecast
+    variance, are added to `f.cross`, which accumulates the log-likelihood's quadratic form in the coefficients.
+
+    `means` is stored flat, in rows of length `width` of which `columns` entries are used. State a is in row `slots[a]`.
     """
     s, errors, gain, known = f.system, f.errors, f.gains[i], f.weights.size
     own, at = offset(s, i, f.weights), 0  # of the data's column
@@ -177,7 +180,10 @@ def _correct_means(f: Filter, i: int, slots: Index, means: Vector, columns: int,
 
 @routine
 def read_weights(s: SlottedSystem, weights: Vector) -> None:
-    """Fill `weights` with 1 followed by the current values of the system's coefficients."""
+    """Fill `weights` with (1, β), where β holds the current regression coefficients of a state-space model.
+
+    The intercepts of the state and observation equations are linear in this vector.
+    """
     weights[0] = 1.0
     for j in range(s.coefficients.size):
         weights[1 + j] = coefficient(s, j)
@@ -223,8 +229,8 @@ def starting_mean(s: SlottedSystem, weights: Vector, out: Vector) -> None:
 def transform(s: SlottedSystem, t: int, x: Vector, out: Vector) -> None:
     """Set `out` to G[t] x, the transition matrix times a state vector.
 
-    The states are stored in the order `s.slots[t - 1]` in x, and `s.slots[t]` in `out`, so that a lagged state stays in
-    place.
+    State j is stored at position `s.slots[t - 1, j]` of x, and at position `s.slots[t, j]` of `out`. The positions
+    change with time so that a state which merely becomes a lag need not be moved.
     """
     g, before, nodes = s.compressed, s.slots[t - 1], s.compressed.nodes[s.segment[t]]
     set_multiple(out, 1.0, x)
@@ -237,10 +243,11 @@ def transform(s: SlottedSystem, t: int, x: Vector, out: Vector) -> None:
 
 @inline
 def _new_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matrix) -> None:
-    """Fill `rows` with those rows of G[t] x that need arithmetic, for the transition matrix G and a matrix x.
+    """Multiply the transition matrix G[t] by a matrix x of shape (m, width), for the Kalman prediction step.
 
-    x has shape (m, width). The rows of states that only lag another state are skipped. Each pass takes two SIMD vectors
-    of columns. If only one is left, it is done twice.
+    Where a state is only the lag of another, its row of the product would be a mere copy, and is skipped. The other
+    rows of G[t] x are written to `rows`. The columns are processed two SIMD vectors at a time, and a single vector left
+    at the end is computed twice.
     """
     g, before, nodes, at = s.compressed, s.slots[t - 1], s.compressed.nodes[s.segment[t]], 0
     while at < width:
@@ -270,8 +277,9 @@ def _transform_rows(s: SlottedSystem, t: int, x: Matrix, width: int, rows: Matri
 def times_transposed(s: SlottedSystem, t: int, cov: Matrix, rows: Matrix) -> None:
     """Replace a state covariance by cov G[t]', the first half of the Kalman prediction G cov G' + noise.
 
-    The result is Cov(x[t-1], x[t]). Its rows stay in the order in which the states are stored at t - 1, and its columns
-    take the order of time t. `rows` is working memory.
+    The result is Cov(x[t-1], x[t]). The filter stores the states in a different permutation at each time, so that lags
+    need not be moved. The result's rows follow the permutation `s.slots[t - 1]`, and its columns follow `s.slots[t]`.
+    The argument `rows` is working memory.
     """
     _new_rows(s, t, cov, cov.shape[1], rows)
     for k in range(s.compressed.rows.size):
@@ -370,13 +378,16 @@ def _information(f: Filter, out: Vector) -> None:
 def begin(f: Filter) -> tuple[int, int, float]:
     """Initialise the Kalman filter's mean and covariance, splitting off the diffuse part of the initial variance.
 
-    The initial state is x[0] = mean + L e, with m independent shocks e of variances D. Only `f.start[a]` of D[a] stays
-    in the covariance, which is L diag(start) L'. Any excess becomes the prior variance of a further regression
-    coefficient. That coefficient adds the column L[:, a] to the matrix of state means, and its prior precision goes on
-    the diagonal of `f.cross`.
+    The initial state is x[0] = mean + L e, with m independent shocks e of variances D. A very large or infinite D[a] is
+    capped at `f.start[a]`, and the filter starts with the covariance L diag(start) L'. The excess over the cap becomes
+    the prior variance of an extra regression coefficient, which is integrated out after filtering.
 
-    Return the number of columns of that matrix, the same number padded to the SIMD width, and the log determinant of
-    the diffuse part.
+    This is an augmented filter: its state mean is a matrix, with one column for the data and one for each regression
+    coefficient. An extra coefficient adds the column L[:, a], and its prior precision goes on the diagonal of
+    `f.cross`, the matrix that accumulates the coefficients' normal equations.
+
+    Return the number of columns of the state mean, that number padded to the SIMD width, and the log determinant of the
+    diffuse part.
     """
     s, memory, segment = f.system, f.system.memory, f.system.segment[0]
     means, cov, loading = f.means, f.covariance, s.loading
@@ -414,11 +425,14 @@ def begin(f: Filter) -> tuple[int, int, float]:
 
 @routine
 def _integrate_start(f: Filter, columns: int) -> float:
-    """Integrate the diffuse initial shocks out of the log-likelihood's quadratic form, `f.cross`.
+    """Integrate the diffuse part of the initial state out of a Kalman filter's log-likelihood.
 
-    Return the log determinant of their posterior precision, or -inf if that posterior is improper.
+    The filter treats the diffuse initial shocks as extra regression coefficients. The matrix `f.cross`, of which the
+    first `columns` columns are in use, holds the log-likelihood's quadratic form in all the coefficients, and is
+    updated in place. Return the log determinant of the shocks' posterior precision, or -inf if that posterior is
+    improper.
 
-    The shocks take the last columns of `f.cross`, in order, and each is removed by a Schur complement. Its pivot is a
+    The shocks take the last of those columns, in order, and each is removed by a Schur complement. Its pivot is a
     posterior precision, so it is raised to the prior precision if round-off has put it lower. The pivots and the sum of
     squares are also kept above their own round-off, since otherwise variances near zero could seem to fit any data.
     """
@@ -442,10 +456,11 @@ def _integrate_start(f: Filter, columns: int) -> float:
 
 
 def is_copy(s: SlottedSystem) -> NDArray[np.bool_]:
-    """Return which of the sampled states are pure lags: x[t, a] = x[t-1, a-1] for t > 0, with state a - 1 sampled too.
+    """Return a mask of the states that are just lags of another, so that their paths need no smoothing.
 
-    The sampled states, `s.stored`, are those that are variables of the model. The path of a pure lag can be copied and
-    need not be smoothed.
+    The mask covers the states that are variables of the model, whose indices `s.stored` lists. State a is marked if
+    x[t, a] = x[t-1, a-1] for all t > 0, and state a - 1 is such a variable too. Its path can then be copied from that
+    of state a - 1.
     """
     disturbed = np.r_[s.shifted, s.covariance.row]
     follows = np.diff(s.stored.astype(np.int64), prepend=-2) == 1
@@ -464,11 +479,12 @@ def _links(G: Sparse, L: Sparse) -> Sparse:
 
 
 def _sharpest_rows(s: SlottedSystem, constant_design: Matrix) -> Integers:
-    """Return the scalar observations that are candidates for measuring some state most precisely.
+    """Return the indices of the scalar observations that may be the most precise measurement of some state.
 
-    Only these need be examined when the filter decides which initial variances are diffuse. Observations that differ
-    only in the constant entries of their design vectors form a group. From each group, the one with the largest
-    absolute value of each entry is kept.
+    The Kalman filter examines only these when it decides which initial variances are large enough to treat as diffuse.
+    `constant_design` holds the observations' loadings on the states where these are known numbers, and zero elsewhere.
+    Observations that differ only in those numbers form a group. From each group and for each state, the observation
+    with the largest absolute loading is kept.
     """
     time = row_times(s)
     later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step

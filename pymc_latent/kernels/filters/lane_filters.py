@@ -50,11 +50,14 @@ _TINY, _HUGE = 1e-100, 1e100  # a product of variances moves to the log determin
 
 
 class Lanes(Frame):
-    """A kernel that loads one parameter point into a SIMD lane, so that eight points can be Kalman filtered at once.
+    """A compiled routine that collects the system matrices of eight parameter points, to Kalman filter them at once.
 
-    It copies the entries of the system matrices that differ between points, `memory[nodes]`, to that lane's column of
-    `table`. It also holds each lane's log determinant. A filter sets that to NaN if the point must be filtered again by
-    the ordinary filter.
+    Each point takes one lane, or position, of a SIMD vector. `table` has a column for each point, and a row for each
+    matrix entry that differs between points. One run fills the current point's column. It copies those entries from the
+    positions `nodes` of `memory`, the chain's array of all computed values.
+
+    `log_determinants` accumulates each point's sum of log forecast variances. A filter sets that to NaN if the point
+    must be filtered again on its own, by the ordinary Kalman filter.
     """
 
     lane: int  # the leaf that holds the number of the current lane
@@ -74,17 +77,21 @@ class Lanes(Frame):
 
 @inline
 def _fetch(lanes: Lanes, node: int) -> Pack:
-    """Return one entry of the state-space matrices at all eight parameter points, as a SIMD vector.
+    """Return one entry of the state-space matrices at eight parameter values at once, as a SIMD vector.
 
-    `node` identifies the entry. If it differs between the points, it is read from `lanes.table`. Otherwise its one
-    value in `memory` is repeated.
+    `node` is the entry's index into the storage `lanes`. An index of `VARYING` or more denotes an entry that depends on
+    the parameters, and so has eight stored values. Any other entry has one stored value, which is repeated.
     """
     return load(lanes.table, (node - VARYING) * LANES) if node >= VARYING else repeat(lanes.memory[node])
 
 
 @inline
 def _is_extreme(product: Pack) -> bool:
-    """Return whether a running product is near underflow or overflow in any lane."""
+    """Return whether a Kalman filter's running product of forecast variances is near underflow or overflow.
+
+    `product` is a SIMD vector with a value for each of eight parameter points, and one extreme value is enough. The
+    caller then adds the product's logarithm to the log determinant, and restarts the product at one.
+    """
     return any_below(product, repeat(_TINY)) or any_below(repeat(_HUGE), product)
 
 
@@ -136,10 +143,11 @@ class LaneScalarFilter(Frame):
 
 
 class LeaveScalar(Frame):
-    """A kernel that collects one parameter point's likelihood, after a one-state Kalman filter has run at eight.
+    """A kernel that adds one Metropolis proposal's Kalman likelihood to the log-density (scalar state).
 
-    It adds that likelihood, from a `LaneScalarFilter`, to the log-density and to the precision of any regression
-    coefficient. If the likelihood is not finite, it runs the ordinary filter, `alone`, instead.
+    The filter `together` has already run for eight parameter values at once, one in each SIMD lane. This kernel takes
+    the current lane's likelihood, and adds it to the log-density and to the precision of any regression coefficient. If
+    the likelihood is not finite, it runs the ordinary filter, `alone`, for that proposal instead.
     """
 
     together: LaneScalarFilter
@@ -159,8 +167,9 @@ class LeaveScalar(Frame):
 class LaneFilter(Frame):
     """A kernel that runs the Kalman filter of a multi-state model at eight parameter points, one in each SIMD lane.
 
-    The recursion is that of `Filter`. Each row of `moments` holds one state's covariances, then its mean, and then the
-    mean's derivatives with respect to the regression coefficients and the diffuse initial shocks.
+    The recursion is the same as in `Filter`, the Kalman filter for one parameter point. The working array `moments` has
+    a row for each state. The row holds that state's covariances with all the states, then its mean, and then the mean's
+    derivatives with respect to the regression coefficients and the diffuse initial shocks.
     """
 
     filter: Filter
@@ -211,11 +220,12 @@ def _add_multiple(out: Cube, to: int, factor: Pack, x: Cube, start: int, count: 
 
 @inline
 def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slots: Index, width: int) -> None:
-    """Compute a linear combination of rows of the Kalman filter's covariance and means, at eight parameter points.
+    """Multiply the Kalman filter's state covariance and means by a sparse row vector, at eight parameter points.
 
-    This gives one row of the transition matrix, or one design vector, times `f.moments`. The row for state `states[e]`
-    is weighted by the matrix entry that `nodes[e]` identifies. The result is written to `out` from flat position `to`
-    on.
+    The vector is one row of the transition matrix, in the prediction step, or one observation's design vector, in the
+    update step. Its e-th nonzero entry multiplies state `states[e]`, and `nodes[e]` says where that entry's value is
+    stored. Row `slots[a]` of `f.moments` holds state a's covariances and means, in `width` columns. The product is
+    written to `out` from flat position `to` on.
     """
     moments, stride, e = f.moments, f.moments.shape[1] * LANES, np.uint64(0)
     while e < nodes.size:
@@ -268,11 +278,11 @@ def _predict(f: LaneFilter, segment: int, before: Index, slots: Index, width: in
 
 @inline
 def _add_to_columns(f: LaneFilter, out: Cube, at: int, nodes: Index) -> None:
-    """Add an intercept that is linear in k regression coefficients to a mean and to its derivatives in them.
+    """Add an intercept to a mean in the Kalman filter, at several parameter points at once (one per SIMD lane).
 
-    `nodes` identifies the intercept's constant and its k slopes, in every SIMD lane. The mean is at flat position `at`
-    of `out`, and gains the intercept at the current coefficients. Its k derivatives follow it, and each gains its own
-    slope.
+    The intercept is c₀ + Σ cⱼ βⱼ, for k regression coefficients β, and `nodes` says where c₀, ..., cₖ are stored. The
+    mean is at flat position `at` of `out`, and gains the intercept at the current β. The filter also tracks the mean's
+    k derivatives with respect to β. They follow it in `out`, and the j-th gains cⱼ.
     """
     total = _fetch(f.lanes, nodes[0])
     for j in range(1, nodes.size):
@@ -337,10 +347,12 @@ class Enter(Frame):
 
 
 class Leave(Frame):
-    """A kernel that collects one parameter point's likelihood, after a Kalman filter has run at eight points at once.
+    """A kernel that adds one Metropolis proposal's Kalman likelihood to the log-density.
 
-    It adds that likelihood, from a `LaneFilter`, to the log-density and to the regression coefficients' precision. If
-    the likelihood is not finite or may be spoilt by round-off, it runs the ordinary filter, `alone`, instead.
+    The filter `together` has already run for eight parameter values at once, one in each SIMD lane. This kernel takes
+    the current lane's likelihood, and adds it to the log-density and to the regression coefficients' precision. If the
+    likelihood is not finite or may be spoilt by round-off, it runs the ordinary filter, `alone`, for that proposal
+    instead.
     """
 
     together: LaneFilter

@@ -53,10 +53,11 @@ LOW, HIGH, FIRST_WEIGHT, FIRST_RATIO = range(4)
 
 
 class Programs(Frame):
-    """The instructions that compute each observation's log-density from the state, at many grid points at once.
+    """The instructions by which a grid-based filter evaluates each observation's log-density at many state values.
 
-    Each observation's program lists nodes of the expression graph in the order of evaluation. Its k-th step writes that
-    node's values at the grid points to row k of `registers`.
+    Each observation has a program: a list of scalar operations, in the order of evaluation, that leads from the state
+    to its log-density. `nodes` holds all the programs end to end, and `first` says where each begins. The k-th
+    operation of a program writes its values at the grid points to row k of the working array `registers`.
     """
 
     first: Integers  # (factors + 1,)
@@ -207,10 +208,12 @@ def _band_range(bands: Matrix, j: int, size: int) -> tuple[int, int]:
 
 @inline
 def _add_band(bands: Matrix, j: int, decay: float, out: Vector) -> None:
-    """Add to `out` the probability that flows from grid point j for x[t-1] to consecutive grid points for x[t].
+    """Add one grid point's contribution to the predictive distribution of x[t] in a quadrature filter.
 
-    The transition density is normal, so each ratio of neighbouring probabilities is `decay` times the one before, and
-    no exponential need be computed.
+    Grid point j for x[t-1] spreads its probability over consecutive grid points for x[t], which are the entries of
+    `out`. Column j of `bands` holds the first of these probabilities, and the ratio of the second to the first. The
+    transition density is normal, so each later ratio is `decay` times the one before, and no exponential need be
+    computed.
     """
     value, ratio = bands[FIRST_WEIGHT, j], bands[FIRST_RATIO, j]
     for k in range(out.size):
@@ -309,10 +312,11 @@ def _register(p: Programs, node: int) -> Vector:
 
 @routine
 def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> None:
-    """Evaluate one observation's log-density, residual and variance at many values of the state.
+    """Evaluate one observation's log-density, residual and variance at the grid points of a quadrature filter.
 
-    `factor` numbers the observation. `current` and `previous` hold the values of x[t] and x[t-1]. The results are left
-    in `p.registers`.
+    `p` lists the arithmetic operations that compute these for each observation, and `factor` is the observation's
+    index. `current` and `previous` hold the values of the states x[t] and x[t-1] at the points. The results are left in
+    the working array `p.registers`.
     """
     count = current.size
     for step in range(p.first[factor], p.first[factor + 1]):
@@ -338,7 +342,12 @@ def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> No
 def lattice_filter(
     system: System, schedule: Table, programs: Programs, settings: Vector, capacity: int
 ) -> LatticeFilter:
-    """Return a `LatticeFilter` with working memory for `capacity` lattice points, or pairs of points."""
+    """Create a quadrature filter for a scalar Gaussian latent path with observations of any distribution.
+
+    `system` holds the state equation, `schedule` says which observations belong to each time, and `programs` evaluates
+    their log-densities. `settings` holds the grid's spacing and the log-weight that counts as negligible. Working
+    memory is allocated for `capacity` grid points, or for that many pairs of points for x[t-1] and x[t].
+    """
     factors = len(programs.results)
     return LatticeFilter(
         system=system,

@@ -1,4 +1,8 @@
-"""Draws a state path from a `Filter` that has just run, given the coefficients' current values."""
+"""Draws the states of a linear-Gaussian state-space model from their conditional, after a Kalman filter pass.
+
+The draw is by Durbin and Koopman's simulation smoother or by backward sampling. It conditions on the current values of
+the model's regression coefficients.
+"""
 
 import math
 
@@ -99,7 +103,13 @@ def _add_noise(forward: Forward, t: int, state: Vector) -> None:
 
 @routine
 def _draw_start(forward: Forward) -> None:
-    """Fill `forward.shocks` with the initial state's shocks, drawing their diffuse part from its posterior."""
+    """Draw the initial state's random shocks, as the first step in drawing a state path after Kalman filtering.
+
+    The shocks make up the initial state's deviation from its prior mean, and are written to `forward.shocks`. The
+    filter treats the diffuse part of a shock as an extra regression coefficient, which is drawn here from its posterior
+    given the actual coefficients. The remaining part is drawn from its prior if `forward.simulate` is set, as Durbin
+    and Koopman's simulation smoother requires, and is otherwise zero.
+    """
     f, s = forward.filter, forward.filter.system
     change, j = f.errors, f.weights.size
     for b in range(j):

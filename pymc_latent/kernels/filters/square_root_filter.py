@@ -147,8 +147,8 @@ def _load_design(f: SquareRootFilter, first: int, count: int) -> None:
 def _predict_mean(f: SquareRootFilter, t: int) -> None:
     """Make the Kalman prediction of the state's mean for time t: the intercept plus the transition times the mean.
 
-    If the filter records for a smoother, `f.mean` also holds the means of the standardised previous state and of the
-    shocks. Those are reset to zero.
+    The result is written to the start of `f.mean`. When the filter stores results for a smoother, that vector continues
+    with the means of the standardised previous state and of the shocks, which are reset to zero.
     """
     s, m, segment = f.system, len(f.work), f.system.segment[t]
     if t == 0 or segment != s.segment[t - 1]:
@@ -257,10 +257,10 @@ def _update_mean(f: SquareRootFilter, first: int, count: int) -> float:
 
 @routine
 def _keep(f: SquareRootFilter, first: int, mean: Vector, root: Matrix) -> None:
-    """Record the filter's current mean and covariance square root, by copying them into `mean` and `root`.
+    """Copy a square-root Kalman filter's current mean and covariance square root into `mean` and `root`.
 
-    The copy begins at row `first`. That is 0 for the state, and the number of states for the further rows that a
-    smoother needs.
+    The copy begins at row `first` of the filter's arrays. With `first` = 0 it saves the moments of the m states. With
+    `first` = m it saves the extra rows that the filter carries below them for use in backward smoothing.
     """
     for i in range(len(mean)):
         mean[i] = f.mean[first + i]
@@ -268,7 +268,11 @@ def _keep(f: SquareRootFilter, first: int, mean: Vector, root: Matrix) -> None:
 
 
 def square_root_filter(s: System, record: bool = False) -> SquareRootFilter:
-    """Return a square-root filter of a system, with its coefficients at zero. With `record` it keeps a history."""
+    """Build a square-root Kalman filter for the state-space model `s`, without running it.
+
+    Any regression coefficients of the model are set to zero. With `record`, the filter will store each time's forecast
+    errors and predicted and filtered moments, as well as the total log-likelihood.
+    """
     (_, known, m), noisy, counts = s.intercept.shape, noisy_shocks(s), np.diff(s.first_row.astype(np.int64))
     r, p, time = noisy.size, counts.max(), row_times(s)
     n, N, rows = (counts.size, time.size, 2 * m + r) if record else (0, 0, m)

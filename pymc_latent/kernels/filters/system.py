@@ -91,16 +91,16 @@ def row_times(s: System) -> Integers:
 
 
 def noisy_shocks(s: System) -> Index:
-    """Return the shocks of a system whose variance can be other than zero after t = 0."""
+    """Return the indices of the state equation's shocks whose variance can be nonzero after t = 0."""
     return np.flatnonzero((s.noise[1:] != ZERO).any(axis=0)).astype(np.uint32)
 
 
 @inline
 def offset(s: System, i: int, weights: Vector) -> float:
-    """Return the part of scalar observation i's residual that does not involve the state.
+    """Return the constant plus the regression effects in the i-th scalar observation equation of a state-space model.
 
-    It is o[i] @ weights, where o holds the observations' offsets, and `weights` is 1 followed by the regression
-    coefficients.
+    The equation is 0 = o[i] b + z[i] x[t] + noise, with the observed value absorbed into o[i]. The result is o[i] b,
+    where b is `weights`: 1 followed by the regression coefficients.
     """
     total, j = s.memory[s.offset[i, 0]], 1
     while j < weights.size:
@@ -123,14 +123,14 @@ class TransitionMatrix(Frame):
 
 
 class SlottedSystem(System):
-    """A state-space `System` extended with the indexes that the fast Kalman filters and path samplers need.
-
-    It has one shock for each of its m states. `precision` is that of the Gaussian vector that holds its regression
-    coefficients, and receives their likelihood.
+    """A linear-Gaussian state-space model, stored so that Kalman filters can shift lagged states without copying.
 
     In the filters' vectors and matrices, each state is stored at a position called its *slot*, which changes over time.
     A lagged state takes over the slot of the state that it lags, so shifting the lags costs nothing. At t = 0 the slots
     are in the states' own order.
+
+    The model has one shock for each of its m states. Its regression coefficients are part of a larger Gaussian vector,
+    whose precision matrix is `precision`. Their likelihood, with the states integrated out, is added to it.
     """
 
     slots: Index2  # of each state: (n, m)

@@ -28,8 +28,11 @@ class Adjoints(Frame):
     """A kernel that computes the gradient of a log-density from which a Gaussian vector x has been integrated out.
 
     The derivatives are with respect to every input of the Gaussian: the entries of its precision and of its
-    precision-weighted mean, and the coefficients, offsets and variances of its linear observations. It runs after
-    `Factorise` and `Conditions`. It overwrites `conditions.V`, so both must run again before x is drawn.
+    precision-weighted mean, and the coefficients, offsets and variances of its linear observations.
+
+    Two kernels must run first: `Factorise`, which takes the Cholesky factor of the precision, and `Conditions`, which
+    conditions x on any observations that were kept out of the precision. This kernel overwrites the latter's working
+    matrix `V`, so both must run again before x is drawn.
     """
 
     conditions: Conditions
@@ -60,7 +63,12 @@ class Adjoints(Frame):
 
 @routine
 def _moments(a: Adjoints) -> None:
-    """Fill in the Gaussian vector's current value, its mean, and its covariance on the pattern of the precision."""
+    """Compute the conditional mean and covariance of a Gaussian vector that is being integrated out.
+
+    The gradient of the marginal log-density needs them, and the vector's current value, and all three are stored in
+    `a`. Only those entries of the covariance are computed that lie in the sparsity pattern of the precision's Cholesky
+    factor.
+    """
     c, p, s = a.conditions, a.conditions.precision, a.conditions.precision.sparsity
     gather(p.memory, p.leaves, a.current)
     for j in range(a.mean.size):
@@ -79,11 +87,15 @@ def _moments(a: Adjoints) -> None:
 
 @routine
 def _direct_rows(a: Adjoints) -> None:
-    """Differentiate the marginal log-density in the parameters of the observations added singly to the precision of x.
+    """Compute a Gaussian regression's log marginal likelihood gradient in its design entries, offsets and variances.
 
-    Such an observation has the residual r = offset + d'x and the variance v, and adds -r² / 2v to the log-density. The
-    derivatives with respect to d, the offset and v are taken with the Gaussian vector x integrated out, and go to the
-    positions in `a.direct`.
+    The coefficients x are integrated out. An observation has the residual r = offset + d'x and the variance v, and adds
+    -r² / 2v to the log-density. By Fisher's identity, the marginal's derivative in d, the offset or v is the
+    conditional mean of that term's derivative. The derivative at the current x is subtracted, since the log-density at
+    that x is differentiated elsewhere.
+
+    This covers the observations that are added to the precision matrix of x one at a time, not through sufficient
+    statistics. `a.direct` says where the results are written.
     """
     p, memory, out, pair = a.conditions.precision, a.conditions.precision.memory, a.direct, 0
     for i in range(p.offsets.size):
@@ -109,12 +121,14 @@ def _direct_rows(a: Adjoints) -> None:
 
 @routine
 def _wide_rows(a: Adjoints) -> None:
-    """Differentiate the marginal log-density in the parameters of the observations kept out of the precision of x.
+    """Differentiate a Gaussian marginal log-density with respect to A, c and v in c + A x ~ N(0, diag(v)).
 
-    These are the dense or noiseless observations c + A x ~ N(0, diag(v)) of the Gaussian vector x, which `Conditions`
-    handles. They have added log N(c + A μ; 0, S) to the log-density, where μ is the mean of x without them and S is
-    their marginal covariance. Those with noise have also had their log-density at the current x subtracted. The
-    derivatives with respect to A, c and v go to the positions in `a.wide`.
+    Here x is the Gaussian vector that is integrated out. These observations of x are dense or noiseless, so they are
+    left out of its sparse precision matrix and conditioned on afterwards, by kriging. They contribute log N(c + A μ; 0,
+    S) to the marginal log-density, where μ is the mean of x without them and S is their marginal covariance. For those
+    with noise, their log-density at the current x is subtracted from this contribution.
+
+    The derivatives are written to the chain's array of values, at the positions that `a.wide` lists.
     """
     c, memory, out = a.conditions, a.conditions.precision.memory, a.wide
     count = c.offsets.size

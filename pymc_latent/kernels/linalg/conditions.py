@@ -34,11 +34,11 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
 class Conditions(Frame):
-    """A kernel that accounts for a few linear observations or exact constraints when a Gaussian x is integrated out.
+    """A compiled routine that corrects a Gaussian marginal likelihood for linear constraints and dense observations.
 
-    These observations are kept out of the sparse precision of x, because they would make it dense or have no noise. The
-    kernel runs after `Factorise`. In the log-density, it replaces their density at the current x by their marginal
-    density.
+    A Gaussian vector x is integrated out by `Factorise`, a sparse Cholesky factorisation of its precision. Exact
+    constraints on x, and observations that would make the precision dense, are left out of that. This routine runs
+    next. In the log-density, it replaces their density at the current x by their density with x integrated out.
     """
 
     precision: Precision

@@ -29,13 +29,15 @@ DIAGONAL, SCRATCH = range(2)
 
 
 class Precision(Frame):
-    """A kernel that assembles Q and b for a Gaussian vector x whose density is ∝ exp(b'x - x'Qx / 2), with Q sparse.
+    """A kernel that assembles the sparse precision Q and the vector b of a Gaussian density ∝ exp(b'x - x'Qx / 2).
 
-    Most contributions arrive already summed, in `memory`, the chain's array of values. The values at `entries` go to
-    the positions `cells` of Q, and the values at `shifts` go to b. The remaining linear observations are added here one
-    by one. Observation i says that `offsets[i] + Σ coefficient * x[column]` is N(0, `variances[i]`).
+    Its inputs lie in `memory`, the chain's array of values, and the fields named here are indices into that array. Most
+    contributions have already been summed: `entries` locates those to Q, which go to the positions `cells` of its
+    sparse storage, and `shifts` locates those to b. The remaining linear observations of x are added here one by one.
+    Observation i says that `offsets[i] + Σ coefficient * x[column]` is N(0, `variances[i]`).
 
-    It also resets `memory[log_density]`, which later kernels add to, to `memory[rest]`.
+    It also starts the running total of the log-density, at `log_density`, from the value at `rest`, which is the part
+    of the log-density that is computed elsewhere. Later kernels add to that total.
     """
 
     leaves: Index

@@ -91,7 +91,11 @@ def _cyclic_reduction(system: Cube, s: float, G: Matrix, work: Cube) -> None:
 
 @routine
 def _is_the_solution(system: Cube, G: Matrix, impact: Matrix, work: Cube) -> bool:
-    """Return whether G solves A G² + B G + C = 0 and is the only stable solution. Leaves A G + B in `impact`."""
+    """Return whether G is the unique stable solution of a linear rational expectations model.
+
+    G must solve A G² + B G + C = 0, where `system` stacks A, B and C, the coefficients of the expected next state, the
+    current state and the lagged state. A G + B is left in `impact`.
+    """
     residual, forward = work[2], work[3]
     assign(impact, system[1])
     _add_product(impact, 1.0, system[0], G)

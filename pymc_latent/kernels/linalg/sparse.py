@@ -19,8 +19,9 @@ NO_PARENT = -1
 class Sparsity(Frame):
     """The pattern of a sparse Cholesky factor L, whose entries are stored column by column in one vector.
 
-    Column j takes the positions from start[j] up to stop[j], and position e is in row[e]. The positions of row i
-    that lie left of both its diagonal and the dense `tail` are by_row[row_start[i] : row_start[i + 1]].
+    Column j occupies the positions from start[j] up to stop[j] of that vector, and the entry at position e is in row
+    row[e]. The columns from number `tail` on form one dense block. For access by rows, by_row[row_start[i] :
+    row_start[i + 1]] lists the positions of row i's entries that lie left of both the diagonal and that block.
     """
 
     start: Index
@@ -35,11 +36,12 @@ class Sparsity(Frame):
 
 
 class Fill(Frame):
-    """A kernel that finds the pattern of a sparse Cholesky factor, by walking up the elimination tree (Liu 1986).
+    """A compiled routine that finds a sparse Cholesky factor's nonzeros, using the elimination tree (Liu 1986).
 
-    Row i of the matrix has the entries `column[first[i] : first[i + 1]]` left of its diagonal. `count` receives the
-    number of the factor's entries below each diagonal, and columns that have a `start` also get their rows written.
-    It stops early once the factorisation would need more than `most` multiplications.
+    Row i of the matrix to be factorised has nonzeros in the columns `column[first[i] : first[i + 1]]`, left of its
+    diagonal. `count[j]` receives the number of nonzeros below the diagonal in column j of the factor. For the first
+    `start.size` columns, the row indices of those nonzeros are also written to `row`, after position `start[j]`. The
+    routine stops early once the factorisation would need more than `most` multiplications.
     """
 
     first: Integers
@@ -96,7 +98,11 @@ def factorise(s: Sparsity, values: Vector, work: Vector) -> None:
 
 @inline
 def _subtract_earlier_columns(s: Sparsity, values: Vector, j: int, column: Vector) -> None:
-    """Subtract L[i, k] L[j, k] from column[i], for every row i ≥ j and every sparse column k < j of the factor L."""
+    """Update column j of a sparse Cholesky factorisation by the earlier columns (the left-looking step).
+
+    This subtracts L[i, k] L[j, k] from `column[i]`, for every row i ≥ j and every sparsely stored column k < j of the
+    factor L. `values` holds L's entries, and `s` its sparsity pattern.
+    """
     for r in range(s.row_start[j], s.row_start[j + 1]):
         factor = values[s.by_row[r]]
         for e in range(s.by_row[r], s.by_row_stop[r]):

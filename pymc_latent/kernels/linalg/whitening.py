@@ -45,10 +45,10 @@ def _normals(colour: Colour) -> Vector:
 
 @routine
 def _white_from_normals(colour: Colour) -> None:
-    """Compute L'x for the Gaussian vector x that the current non-centred coordinates ξ map to.
+    """Do the first step in mapping non-centred standard normals ξ to a Gaussian vector x: compute L'x.
 
-    L is the Cholesky factor of the sparse precision of x. The result goes to `colour.white`, and is one triangular
-    solve away from x.
+    L L' is the Cholesky factorisation of the sparse precision of x. The result accounts for the mean of x and for any
+    linear observations on which x is conditioned. It goes to `colour.white`, from which one triangular solve gives x.
     """
     xi, white, shift = _normals(colour), colour.white, colour.conditions.precision.shift
     for j in range(white.size):
@@ -90,11 +90,15 @@ class Whiten(Frame):
 
 
 class PullBack(Frame):
-    """A kernel that computes the log-density and gradient for HMC in a Gaussian vector's non-centred coordinates ξ.
+    """A kernel that computes the log-density and gradient for HMC on a non-centred latent Gaussian vector.
 
-    The target is a Gaussian approximation times exp(W(x)), and the inputs are W and its gradient in x. The kernel
-    writes W - ξ'ξ / 2 to `memory[result]`, and the gradient of W alone in ξ to the positions after it. Early in tuning,
-    while the flag `memory[settled]` is zero, W counts as zero.
+    The target for the vector x is a Gaussian approximation times exp(W(x)), so W is the log importance weight. HMC
+    moves ξ, the coordinates in which the approximation is standard normal. Given W and its gradient in x, the kernel
+    computes the log-density W - ξ'ξ / 2, and the gradient of W alone in ξ.
+
+    They are written to `memory`, the chain's flat array of values: the log-density at position `result`, and the
+    gradient after it. Early in tuning, while the approximation is still being fitted, the flag `memory[settled]` is
+    zero and W counts as zero.
     """
 
     colour: Colour

@@ -37,11 +37,12 @@ def failure(status: int) -> int:
 
 @routine
 def report_invalid(samples: AuditSamples, count: int) -> int:
-    """Count proposals whose log-density failed or was not finite, and perhaps save one to check against PyMC later.
+    """Record that `count` MCMC proposals were rejected because their log-density failed or was not finite.
 
-    The candidate is the proposal that the model's variables now hold, and reservoir sampling decides whether it is
-    saved. Return its index in `samples`, or -1 if it is not saved. The caller then restores the current state, and
-    saves that under the same index.
+    Such a rejection could hide an error in the compiled log-density, so a random sample of these proposals is saved and
+    checked against PyMC after sampling. The proposal that the model's variables now hold is considered for that sample,
+    by reservoir sampling. Return its index in `samples`, or -1 if it is not saved. The caller then restores the chain's
+    current state, and saves that under the same index.
     """
     samples.memory[samples.rejected] += count
     slot = free_slot(samples)
@@ -51,10 +52,11 @@ def report_invalid(samples: AuditSamples, count: int) -> int:
 
 @inline
 def screen(samples: AuditSamples, status: int, log_density: float) -> tuple[float, int]:
-    """Return a proposal's log-density, replaced by -inf if it failed or is not finite, and an index into `samples`.
+    """Replace a proposal's log-density by -inf if it is not finite or its computation failed, and record the event.
 
-    Such an invalid proposal is counted, and may be saved in `samples` to be checked against PyMC's log-density after
-    sampling. The index says where, and is -1 if the proposal is valid or is not saved.
+    `status` is the return code of that computation. An invalid proposal is counted in `samples`, and may be saved
+    there, to be checked against PyMC's log-density after sampling. Returns the log-density and the index at which the
+    proposal is to be saved. The index is -1 if the proposal is valid or is not saved.
     """
     if is_valid(status, log_density):
         return log_density, -1

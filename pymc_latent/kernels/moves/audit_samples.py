@@ -10,12 +10,14 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class AuditSamples(Frame):
-    """A small sample of a chain's draws or invalid proposals, saved to be checked against PyMC after sampling.
+    """A few of a chain's draws or invalid proposals, saved to check their log-density against PyMC's later.
 
-    A proposal is invalid if its log-density failed or was not finite. Each point is saved as the values at the
-    positions `leaves` of `memory`, and none is saved during tuning. It is a reservoir sample, spread evenly by a
-    low-discrepancy sequence so that it uses none of the chain's random numbers. A step that reports invalid proposals
-    leaves their number in `memory[rejected]`.
+    A proposal is invalid if its log-density could not be computed or was not finite. No point is saved during tuning.
+    The points form a reservoir sample, spread evenly by a low-discrepancy sequence so that it uses none of the chain's
+    random numbers.
+
+    `memory` is the chain's array of values, and `leaves` lists the positions in it that make up one point. A step that
+    reports invalid proposals writes their number to `memory[rejected]`.
     """
 
     leaves: Index
@@ -43,10 +45,11 @@ def free_slot(samples: AuditSamples) -> int:
 
 @routine
 def takes_turn(samples: AuditSamples, rank: int) -> bool:
-    """Pick, by reservoir sampling, which of a step's invalid proposals to offer for the later check against PyMC.
+    """Decide whether a proposal with a non-finite log-density becomes the one kept for checking against PyMC.
 
-    A proposal is invalid if its log-density is not finite. Return whether the `rank`-th such proposal of this call,
-    counted from one, replaces the one picked so far.
+    Such proposals are rejected, and a few are checked after sampling, in case the cause was an overflow and not the
+    edge of the support. This is reservoir sampling of one proposal from an MCMC update. The `rank`-th, counted from
+    one, replaces the earlier choice with frequency 1 / `rank`, by a deterministic low-discrepancy sequence.
     """
     return (samples.events[0] + rank) * (rank + 1) * _GOLDEN % 1.0 * rank < 1
 
@@ -63,10 +66,11 @@ def keep(samples: AuditSamples, slot: int, side: int) -> None:
 
 
 class KeepDraw(Frame):
-    """Perhaps save the current draw, by reservoir sampling, to be checked against PyMC after sampling.
+    """Keep a random subsample of a chain's draws, at which results are checked against PyMC's after sampling.
 
-    Every draw is a candidate for the sample `draws`. It is also a candidate for `overflows` if any of the `watched`
-    values, which are the model's deterministics, is not finite.
+    Each run offers the current draw to the reservoir sample `draws`. If any of the model's deterministics, whose
+    positions in `memory` are `watched`, is not finite, it also offers the draw to a second reservoir sample,
+    `overflows`.
     """
 
     draws: AuditSamples

@@ -70,13 +70,14 @@ DONE, AGE, MEAN_AGE = range(3)  # the entries of `Batches.state`
 
 
 class Batches(Frame):
-    """Make Metropolis moves in batches whose log-densities are evaluated together, one proposal in each SIMD lane.
+    """A Metropolis sampler that evaluates the log-density of several proposals at once, by SIMD instructions.
 
-    Early in tuning, until its proposal distribution has been fitted, the ordinary Metropolis sampler `chain` is used
-    instead.
+    The proposals are then accepted or rejected in turn. Early in tuning, until its proposal distribution has been
+    fitted, the ordinary Metropolis sampler `chain` is used instead.
 
-    The log-density is computed in three stages. `prepare` runs for each point, `together` runs once for all the points,
-    and `finish` runs for each point. `memory[lane]` tells the first and last stages which lane the point has.
+    The log-density is computed by three lists of compiled routines. `prepare` runs once for each proposal, `together`
+    runs once for the whole batch, and `finish` runs once for each proposal. The first and last read the proposal's
+    number within the batch from position `lane` of the chain's array of values.
     """
 
     chain: Metropolis
@@ -181,7 +182,13 @@ def _evaluate_together(b: Batches) -> None:
 
 @routine
 def _decide(b: Batches, x: Vector, local: bool, exploring: bool, batches: int) -> int:
-    """Accept or reject each proposal of a batch in turn, and return how many were accepted."""
+    """Apply the Metropolis-Hastings test to each of a batch of proposals in turn, and count those accepted.
+
+    The current point x is updated in place. If `local`, the proposals lie on a random line through x, and need no
+    proposal correction. Otherwise they are independent draws from a fitted mixture, whose density enters the acceptance
+    ratio. If `exploring`, the target is divided by that density as well. `batches` is the number of batches in this
+    update. During tuning, the visited points also adapt the proposal.
+    """
     m, state, kept = b.chain, b.state, 0
     power = int(exploring) + int(not local)  # of the mixture's density, in the acceptance ratio
     offered = mixture_density(b.mixture, x) if power else 0.0

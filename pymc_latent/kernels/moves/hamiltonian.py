@@ -32,10 +32,11 @@ STATUS, EVALUATIONS = range(2)  # the entries of `Hamiltonian.tally`
 class Hamiltonian(Frame):
     """The log-density, gradient and mass matrix that define the dynamics of Hamiltonian Monte Carlo.
 
-    To evaluate a position, it is written to `memory[free]`. The compiled steps `place` set the model's variables from
-    it. The steps `target` then compute the log-density, `memory[result]`, and its gradient, `memory[gradient]`.
+    `memory` is the chain's array of values, and `free`, `result` and `gradient` are indices into it. To evaluate a
+    position, its coordinates are written at `free`. The compiled routines `place` convert them to values of the model's
+    variables. The routines `target` then write the log-density at `result`, and its gradient at `gradient`.
 
-    If `whitened`, the density is a standard normal's times a weight, and `gradient` is that of the log weight alone.
+    If `whitened`, the density is a standard normal's times a weight, and the gradient is that of the log weight alone.
     The normal's part of the dynamics is then solved exactly, as a rotation (Shahbaba, Lan, Johnson and Neal 2014).
     """
 
@@ -126,10 +127,14 @@ def copy_rows(out: Matrix, point: Matrix, rows: int) -> None:
 
 
 def hamiltonian(free: Index, place: Calls, target: Calls, outputs: Index, whitened: bool = False) -> Hamiltonian:
-    """Return a `Hamiltonian`, the target of Hamiltonian Monte Carlo, with the identity as its mass matrix.
+    """Bundle a compiled log-density and gradient with an identity mass matrix, for Hamiltonian Monte Carlo.
 
-    `outputs` holds positions in the chain's array of values: first that of the log-density, and then those of its
-    gradient.
+    `free` and `outputs` are indices into the array that holds all of a chain's current values. `free` locates the
+    unconstrained coordinates, and `outputs` the log-density followed by its gradient. The compiled routines `place` set
+    the model's variables from the coordinates, and the routines `target` then compute the outputs.
+
+    If `whitened`, the density is a standard normal's times a weight, the gradient is that of the log weight alone, and
+    the mass matrix stays fixed.
     """
     return Hamiltonian(
         free=free,

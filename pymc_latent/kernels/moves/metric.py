@@ -37,7 +37,10 @@ class Metric(Frame):
 
 @routine
 def stretch(m: Metric, x: Vector) -> None:
-    """Multiply x in place by the metric's low-rank factor, I + Σ (stretch - 1) u u' over its directions u."""
+    """Multiply x in place by the low-rank factor of NUTS's preconditioner, I + Σ (s[k] - 1) u[k] u[k]'.
+
+    The u[k] are the orthonormal `m.directions`, and x is scaled by s[k] = `m.stretches[k]` along each.
+    """
     for k in range(int(m.sizes[RANK])):
         u = m.directions[k]
         change = (m.stretches[k] - 1) * dot(u, x)
@@ -102,7 +105,10 @@ def _powers(matrix: Matrix, *powers: float) -> list[Matrix]:
 
 
 def new_metric(d: int, fixed: bool) -> Metric:
-    """Return the identity metric in d dimensions. Unless it is `fixed`, it has room for the draws that a fit needs."""
+    """Return an identity mass matrix for NUTS in d dimensions.
+
+    Unless it is `fixed`, it comes with storage for the draws and gradients from which it is adapted during tuning.
+    """
     most, (fewest, longest, numbers) = d if d <= _DENSE else _MOST_DIRECTIONS, _HISTORY
     history = np.zeros((2, 0 if fixed else np.clip(numbers // d, fewest, longest), d))
     return Metric(

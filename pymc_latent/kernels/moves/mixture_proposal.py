@@ -110,7 +110,11 @@ def remember(m: MixtureProposal, x: Vector) -> None:
 
 @routine
 def follow_covariance(m: MixtureProposal, covariance: AdaptiveCovariance) -> None:
-    """Give the mixture's first component the chain's overall mean and covariance, widened once others are fitted."""
+    """Update a mixture proposal's defensive first component from the chain's running mean and covariance.
+
+    Once the other components have been fitted by EM, this one is made wider than that covariance, to cover the
+    posterior's tails.
+    """
     _place(m, _WHOLE, covariance.centre, covariance, _WHOLE_WIDTH if m.counts[_FITTED] else 1.0)
 
 
@@ -147,7 +151,11 @@ class Refit(Frame):
 
 @routine
 def _place(m: MixtureProposal, k: int, centre: Vector, covariance: AdaptiveCovariance, width: float) -> None:
-    """Put the mixture's component k at `centre`, with `width` times the chain's overall standard deviations."""
+    """Set the location and scale matrix of component k of a Student-t mixture proposal.
+
+    The location is `centre`. The scale matrix is `width`² times the posterior covariance estimated from the chain's
+    draws so far.
+    """
     m.heights[k] = math.log(m.weights[k])
     for i in range(centre.size):
         m.centres[i, k] = centre[i]
@@ -158,7 +166,12 @@ def _place(m: MixtureProposal, k: int, centre: Vector, covariance: AdaptiveCovar
 
 @routine
 def _expect(m: MixtureProposal, count: int) -> int:
-    """Run the E step of EM on the chain's history, with normal components. Return the least likely point's index."""
+    """Run the E step of EM, to fit a mixture proposal to `count` stored past draws of the chain.
+
+    The Student-t components are treated as normal here. Each one's sufficient statistics, weighted by its
+    responsibilities, are left in `m.sums`. Returns the index of the draw with the lowest mixture density, to which a
+    component of little weight can be moved.
+    """
     d, worst, least = len(m.centres), 0, math.inf
     set_zero(m.sums)
     for point in range(count):

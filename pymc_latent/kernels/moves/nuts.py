@@ -229,7 +229,11 @@ def _none_turns(a: Vector, b: Vector, ab: Vector, c: Vector, d: Vector, cd: Vect
 
 
 def nuts(h: Hamiltonian, target_accept: float, max_depth: int, *, leaves: Index, **fields: Any) -> Nuts:
-    """Return a `Nuts` kernel that is not yet tuned. In whitened coordinates it tunes only its step size."""
+    """Allocate a compiled NUTS sampler for the Hamiltonian system `h`, with its adaptation not yet begun.
+
+    It will tune its step size and its mass matrix. If `h.whitened`, the target is a standard normal density times a
+    weight, and only the step size is tuned.
+    """
     d = h.free.size
     adaptation = Adaptation(
         hamiltonian=h,

@@ -79,9 +79,11 @@ def on_arrays(cases: Cases) -> Any:
 
 
 def on_nodes(cases: Cases) -> Any:
-    """Return a compiled function `apply(op, memory, a, b, start, stop)` that evaluates a range of graph nodes.
+    """Build a compiled function that applies one scalar operation to a range of expression-graph nodes.
 
-    It sets memory[i] = cases[op](memory[a[i]], memory[b[i]]) for start <= i < stop.
+    `cases` maps operation codes to functions of two floats. The result is called as `apply(op, memory, a, b, start,
+    stop)`, where the array `memory` holds every node's value, and `a` and `b` hold the positions of each node's two
+    operands. It sets memory[i] = cases[op](memory[a[i]], memory[b[i]]) for start <= i < stop.
     """
 
     @intrinsic

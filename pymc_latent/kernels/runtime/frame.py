@@ -138,7 +138,12 @@ class Frame:
         raise NotImplementedError
 
     def __call__(self, **arrays: NDArray[Any]) -> Status:
-        """Run the kernel once from Python, in place. `arrays` fills the fields that are declared with `shared`."""
+        """Run this compiled routine once from Python, and return its status code.
+
+        The routine writes its results into its own arrays. `arrays` supplies, by name, those that a chain would
+        normally provide to all its routines, such as the random generator's state `rng`. They fill the fields declared
+        with `shared`.
+        """
         return Linker(arrays).link(self)()
 
 
@@ -333,13 +338,22 @@ class Linker:
         return lambda _alive=(self, frame): Status(entry(pointer))  # type: ignore[misc]
 
     def own(self, array: NDArray[Any]) -> NDArray[Any]:
-        """Return the array that linked kernels use in place of `array`: this chain's private copy, if it has one."""
+        """Return the version of `array` that this chain's compiled code reads and writes.
+
+        If several chains share the same compiled routines, each needs its own working memory. A writable float array is
+        then copied on first use, and that same copy is returned ever after. In every other case the result is `array`
+        itself.
+        """
         if self._private and array.dtype.kind == "f" and array.flags.writeable:
             return self._once(array, lambda: _aligned_copy(array))
         return array
 
     def adopt(self, array: NDArray[Any]) -> NDArray[Any]:
-        """Make linked kernels use `array` itself, and not a private copy of it, and return the array."""
+        """Make a chain's compiled routines write directly to `array`, and return that array.
+
+        A chain normally gets its own copy of each writable array. This exempts one that the caller must read
+        afterwards, such as the storage for the draws.
+        """
         return self._once(array, lambda: array)
 
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
@@ -394,7 +408,10 @@ class Linker:
         return np.array(words, dtype=np.int64)
 
     def _array(self, value: NDArray[Any] | Sequence[Frame], dtype: np.dtype[Any], ndim: int) -> NDArray[Any]:
-        """Return a field's value as a contiguous array of this dtype, or a list of kernels as an address table."""
+        """Convert one argument of a compiled routine to the contiguous array of type `dtype` that its code expects.
+
+        An argument that is itself a list of compiled routines becomes an integer table of their addresses.
+        """
         if not isinstance(value, np.ndarray):
             calls = value
             return self._once(calls, lambda: np.array([*map(self._addresses, calls)], np.int64).reshape(-1, 2))

@@ -110,7 +110,10 @@ def with_first(typing_context: Any, pack: Any, number: Any) -> Any:
 
 @intrinsic
 def gather(typing_context: Any, memory: Any, nodes: Any, at: Any, count: Any) -> Any:
-    """Return a SIMD pack with memory[nodes[at : at + count]] in its first lanes, and zero in the others."""
+    """Load `count` scattered entries of the float array `memory` into one SIMD vector, padded with zeros.
+
+    The entries' indices are `nodes[at : at + count]`.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         source, indices, first, length = args

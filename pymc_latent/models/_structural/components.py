@@ -54,9 +54,12 @@ def level_alone(level_var: Prior, initial: Prior, scales: Scales, dim: str) -> A
 def level_and_slope(
     variances: tuple[Prior, Prior], initial: tuple[Prior, Prior], damped: bool, damping: Prior, scales: Scales, dim: str
 ) -> Any:
-    """Declare a local linear trend as one path of (level, slope), and return the level (n,).
+    """Add a local linear trend to the current model, and return its level, of shape (n,).
 
-    `variances` and `initial` each hold the user's keyword for the level, then for the slope.
+    The level and the slope form one bivariate latent state path along the time dimension `dim`. `variances` holds the
+    user's priors or fixed values for the innovation variances of the level and the slope, and `initial` those for their
+    initial values. If `damped`, the slope is an AR(1) whose coefficient has the prior or value `damping`. `scales`
+    holds measures of the data's size, which set the default priors.
     """
     (level_var, slope_var), (initial_level, initial_slope) = variances, initial
     level_var, level = _level_parameters(level_var, initial_level, scales)
@@ -86,9 +89,11 @@ _towards_one = partial(pm.Beta.dist, 4.0, 1.5)
 
 
 def cycle_prior(cycle: Any, period: Prior, rows: pd.Index) -> Prior:
-    """Return the prior or fixed value of the cycle's period, from the keywords `cycle` and `cycle_period`.
+    """Return the prior or fixed value of the period of a structural model's stochastic cycle.
 
-    A pair of bounds gives a log-uniform prior between them.
+    `cycle` and `period` are the user's keywords `cycle` and `cycle_period`. If `period` is given, it is the result.
+    Otherwise a number in `cycle` fixes the period, and a pair of bounds gives a log-uniform prior between them. With
+    `cycle=True`, the bounds are chosen from the data's time index `rows`.
     """
     if not isinstance(cycle, bool | np.bool_) and period is not None:
         raise ValueError("Both `cycle` and `cycle_period` describe the period. With `cycle_period`, pass cycle=True.")

@@ -54,11 +54,14 @@ def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
 
 
 def block_places(block: GaussianBlock) -> dict[Term, Floats]:
-    """Return where each observation of the Gaussian latent paths in `block` comes in the Kalman filter's order.
+    """Return the order in which the Kalman filter processes the observations of some Gaussian latent paths.
 
-    This serves to check that no prediction conditions on a later observation. Each observed variable's log-density term
-    maps to an array of shape (3, observations). Its rows are the fields of `Places`: which independent filter processes
-    the observation, the time of the latest state on which it depends, and its position in that filter's sequence.
+    This serves to check that no one-step-ahead prediction conditions on a later observation. `block` holds the paths,
+    which may need several independent filters.
+
+    The result maps each observed variable's log-density term to an array of shape (3, observations). For each
+    observation, its rows give the number of the filter that processes it, the time of the latest state on which it
+    depends, and its position in that filter's sequence of observations. These are the fields of `Places`.
     """
     places = np.full((3, len(block.gaussian.rows)), np.nan)
     for system, layout in enumerate(block.layouts):

@@ -117,11 +117,11 @@ class Lattice:
         return np.select([alone == NOBODY, alone == SEVERAL], [-1, later_of_pair], alone), alone == SEVERAL
 
     def _with_own_checks(self, entries: Pointwise) -> Pointwise:
-        """Rewrite observations' log-densities so that PyMC's parameter checks do not link different times.
+        """Attach each of PyMC's parameter checks to one observation, so that a filter can go time by time.
 
-        PyMC applies a check such as sigma > 0 jointly to all of a variable's observations. Every observation would then
-        depend on every state, and could not be filtered. Here each check is instead added to the log-density of one
-        observation at the time of the state that it tests.
+        PyMC applies a check such as sigma > 0 jointly to all of a variable's observations. Every observation's
+        log-density would then depend on every latent state, and could not be filtered. In the result, each check is
+        instead added to the log-density of one observation at the time of the state that it tests.
         """
         density, checks = split_checks(entries.log_density)
         if not checks.size:
@@ -134,10 +134,11 @@ class Lattice:
         return replace(entries, log_density=density + checks[kept].sum_by(owner[kept], density.size))
 
     def _programs(self, results: Expr, time: Ids) -> Programs:
-        """Return the instructions with which the filter evaluates each observation at its grid of state values.
+        """Compile each observation's likelihood into instructions that evaluate it on a grid of latent state values.
 
-        `results` has shape (observations, 3), and holds the expressions for each observation's log-density, residual
-        and variance. `time` is the time of the latest state on which each observation depends.
+        A quadrature filter runs them in its update step. `results` has shape (observations, 3), and holds the
+        expressions for each observation's log-density, residual and variance. `time` is the time of the latest state on
+        which each observation depends.
         """
         graph, nodes = results.graph, results.graph.nodes
         moving = graph.descendants(self._leaves)
@@ -160,12 +161,12 @@ class Lattice:
         )
 
     def places(self) -> Floats:
-        """Return where each observation comes in the order in which the quadrature filter processes them.
+        """Return each observation's latent path, time and rank in the sequence that the grid-based filter processes.
 
-        This serves to check that no prediction conditions on a later observation. The result has shape (3,
-        observations), and its rows are the fields of `Places`: the independent path that is observed, the time of the
-        state within that path, and the position in the filter's sequence. They are NaN for an observation that depends
-        on no state.
+        The filter predicts each observation from those that it has already processed. The result serves to check that
+        none of those comes later in the data. It has shape (3, observations). Its rows, the fields of `Places`, give
+        the independent path that is observed, the time of the observed state within that path, and the observation's
+        rank. They are NaN for an observation that depends on no state.
         """
         places = np.full((3, self.on_path.size), np.nan)
         places[:, np.flatnonzero(self.on_path)[self._order]] = self._places
@@ -180,9 +181,11 @@ class Lattice:
         return dict(zip(self.observers, np.split(values, ends[:-1], axis=-1), strict=True))
 
     def filter(self, values: Floats) -> Floats:
-        """Return the predictive log-densities and standardised errors (2, factors) at one draw's parameter `values`.
+        """Run the quadrature filter at one posterior draw, to get one-step-ahead densities and forecast errors.
 
-        `calibrate` must have been called.
+        `values` holds the draw's parameter values. The result has shape (2, observations), and covers the observations
+        that depend on a latent state. Its rows are their predictive log-densities and their standardised errors.
+        `calibrate` must have been called first.
         """
         status, result = self._runner(values), np.empty((2, self._order.size))
         if status == TOO_MANY_POINTS:
@@ -195,9 +198,11 @@ class Lattice:
         return result
 
     def calibrate(self, parameters: Expr, draws: Floats, rng: np.random.Generator) -> None:
-        """Refine and widen the lattice until the likelihood stops changing, at the most extreme of the `draws`.
+        """Refine and widen the quadrature grid for a latent state until the likelihood stops changing.
 
-        `parameters` are the graph leaves whose values `draws` holds, and which `filter` takes afterwards.
+        `draws` holds posterior draws of the parameters, one in each row, and the likelihood is tested at the most
+        extreme of them. `parameters` are the expression-graph inputs that correspond to its columns, and later calls to
+        `filter` take their values in the same order. Raise a ValueError if the likelihood does not settle.
         """
         self._runner = Runner(parameters, self.reads, [self.frame], rng)
         columns = draws[:, :_PROBED_PARAMETERS]
@@ -274,10 +279,13 @@ def _system(intercept: Ids, slope: Ids, variance: Ids) -> System:
 
 
 def _places(time: Ids, has_slope: Mask, is_paired: Mask) -> Ids:
-    """Locate each observation by its latent path, its time in that path, and its place in the filter's order.
+    """Return, for each observation, which latent path it belongs to, its time in that path, and when it is filtered.
 
-    The result has shape (3, observations). The filter treats all paths as one concatenated path, and `time` indexes
-    that. A new, independent path starts at each state that is linked to the previous one neither by the state equation
+    The quadrature filter joins all the scalar latent paths end to end, and processes the observations one at a time.
+    `time` gives their positions on that joined path, in the order of processing. The result has shape (3,
+    observations), and its last row is each observation's rank in that order: 0, 1, 2, and so on.
+
+    A new, independent path starts at each state that is linked to the previous one neither by the state equation
     (`has_slope`) nor by an observation that depends on both (`is_paired`).
     """
     starts = np.r_[0, 1 + np.flatnonzero(~(has_slope | is_paired)[1:])]
@@ -297,12 +305,14 @@ def _schedule(time: Ids, paired: Mask, n: int) -> Ids:
 
 
 def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
-    """List the operations needed to compute each observation's `results` from the latent state.
+    """List the operations that a quadrature filter repeats at each grid point to evaluate each observation.
 
-    The filter repeats these operations at every grid point. They are returned as two arrays: observation indices and
-    expression-graph node ids. `moving` marks the nodes that depend on a state. Any other node is constant over the
-    grid, so it is listed without its operands. The list is sorted by observation and then by node, which puts operands
-    before their uses.
+    `results` has a row for each observation, with the expressions to compute from the latent state, such as its
+    log-density. `moving` is a mask of the expression-graph nodes that depend on a state. Any other node is constant
+    over the grid, so it is listed without its operands.
+
+    The list is returned as two arrays, of observation indices and of node ids. It is sorted by observation and then by
+    node, which puts operands before their uses.
     """
     factors, width = results.shape
     levels = [distinct_pairs(np.repeat(np.arange(factors), width), results.ids.ravel())]

@@ -132,7 +132,12 @@ def _check_unread_paths(fit: Fitted, paths: Paths) -> None:
 
 
 def _places(fit: Fitted, paths: Paths, block: GaussianBlock | None) -> dict[str, Places]:
-    """Return, for each observed variable, the position of each of its entries in the filters' order of processing."""
+    """Find when each observation is processed by the filters that integrate out the latent paths.
+
+    A filter's one-step predictive density of an observation is conditional on those that it processed earlier. The
+    result maps each observed variable's name to three arrays of that variable's shape: which filter takes each
+    observation, the time of the latest state on which it depends, and its position in that filter's sequence.
+    """
     found = block_places(block) if block else {}
     for lattice in paths.lattices:
         places = lattice.places()

@@ -24,9 +24,12 @@ _MOST_DISTINCT = 0.8  # with fewer distinct states per row than this, the data a
 
 
 class Places(NamedTuple):
-    """The position of each entry of an observed variable in the order in which the filters process observations.
+    """When the Kalman or other filter processes each observation of one observed variable.
 
-    Each field has the variable's shape, with NaN for an entry that is missing or depends on no latent path.
+    This serves to check that a one-step-ahead prediction never conditions on a later observation. `system` says which
+    of several independent filters takes the observation, `state` is the time of the latest latent state on which it
+    depends, and `turn` is its position in that filter's sequence of observations. Each field has the variable's shape,
+    with NaN for an entry that is missing or depends on no latent path.
     """
 
     system: Floats  # the filter that takes it; different filters are independent given the parameters
@@ -120,10 +123,11 @@ def _span(state: Floats, axis: int) -> float:
 
 
 def _read_axis(model: Any, name: str, axis: int, dim: str | None, length: int, is_time: bool) -> _TimeAxis:
-    """Assign a time to each entry along an observed variable's `axis`.
+    """Work out the time of each observation of the variable `name`, to order one-step-ahead predictions.
 
-    Dates are used if the dimension has them, and so are the numeric labels of a time dimension that counts down.
-    Otherwise the time is the position.
+    `axis` is the axis of the variable that is taken as time, and `dim` and `length` are its dimension name and length.
+    The times are the dimension's labels if those are dates, or if they are decreasing numbers and `is_time` says that
+    the dimension is a time dimension. Otherwise they are the positions 0, 1, 2, ...
     """
     labels, times = _labels(model, dim), np.arange(length, dtype=float)
     calendar: tuple[str, ...] = ("dim", dim) if dim and is_time else ("position", dim or name)
@@ -149,7 +153,12 @@ def _is_lag(first: Floats, second: Floats) -> bool:
 
 
 def _require_filtered_in_order(axes: Mapping[str, _TimeAxis], places: Mapping[str, Places]) -> None:
-    """Raise a ValueError if a filter would process an observation after one with a strictly later time."""
+    """Raise a ValueError if a one-step-ahead prediction would be conditioned on a later observation.
+
+    That happens if a filter processes the observations out of time order. Both arguments are keyed by the name of an
+    observed variable. `axes` gives the time of each of its entries, and `places` says which filter processes each
+    entry, and at what position in its sequence.
+    """
     tables = []
     for name, axis in axes.items():
         place = places[name]

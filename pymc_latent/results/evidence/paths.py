@@ -1,4 +1,4 @@
-"""Sorts a model's paths by how they can be integrated out."""
+"""Classifies a model's latent time series by whether a Kalman filter or a grid filter can integrate them out."""
 
 from collections.abc import Sequence
 

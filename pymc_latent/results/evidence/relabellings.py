@@ -38,10 +38,11 @@ class Change:
 
 @dataclass(frozen=True)
 class Search:
-    """One search for a symmetry of the posterior, such as a swap of two regimes' labels.
+    """The candidate maps for one search for a symmetry of the posterior, such as a swap of two regimes.
 
-    `start` is a linear map that relabels some of the parameters. `others` holds maps that may be composed with it, to
-    relabel the remaining parameters to match.
+    Bridge sampling uses such symmetries to account for modes that the chains did not visit. `start` is a linear map
+    that relabels some of the parameters, such as the regimes' means. `others` holds maps that may be composed with it,
+    to relabel the remaining parameters to match.
     """
 
     start: Change
@@ -63,7 +64,11 @@ class Relabellings:
         self._counts = sorted(count for count in lengths | {2} if 2 <= count <= _MOST_LABELS)
 
     def searches(self) -> Iterator[Search]:
-        """Yield starting points for the search for posterior symmetries: label swaps first, then sign changes."""
+        """Yield candidate symmetries of the posterior: swaps of two regimes' labels first, then changes of sign.
+
+        The marginal likelihood must count the modes that such symmetries create. Each candidate is a linear map of some
+        parameters, with further maps that may have to be composed with it to leave the density unchanged.
+        """
         negations = [self._on_part(part, np.negative) for part in self._signed]
         for count in self._counts:
             for pair in combinations(range(count), 2):
@@ -77,11 +82,14 @@ class Relabellings:
             yield Search(self._negating(np.arange(self._size) == position), [])
 
     def _exchanging_labels(self, count: int, pair: tuple[int, ...], negations: list[Change]) -> Iterator[Search]:
-        """Yield starting points for finding a symmetry that swaps the two regimes `pair`, out of `count`.
+        """Yield candidate maps of the parameters that may swap the labels of the two regimes `pair`, out of `count`.
 
-        The regimes' parameters may be entries along an axis of length `count`, or separate variables with the same
-        shape and prior family. `negations` holds maps that each negate one variable. With two regimes, a swap may need
-        them to turn a probability into its complement, or to reverse a difference.
+        Each starts a search for a label-switching symmetry of the posterior. It relabels some of the parameters, and
+        comes with other maps that may be composed with it to relabel the rest. The regimes' parameters may be entries
+        along an axis of length `count`, or separate variables with the same shape and prior family.
+
+        `negations` holds maps that each negate one variable on its unconstrained scale. With only two regimes, a swap
+        may need these to turn a probability p into 1 - p, or to reverse the sign of a difference between the regimes.
         """
         order = np.arange(count)
         order[list(pair)] = pair[::-1]
@@ -194,11 +202,11 @@ class Relabellings:
 
 
 def _searches(along_axes: list[Change], others: list[Change]) -> Iterator[Search]:
-    """Yield up to two starting points of a search for a posterior symmetry, for each map in `along_axes`.
+    """Yield the starting points of greedy searches for label-switching symmetries of the posterior.
 
-    Each of those maps relabels one variable. One search starts from that map alone, and the other from relabelling all
-    the other variables at the same time. Either may go on to compose its start with maps from `along_axes` and
-    `others`.
+    Each entry of `along_axes` is a linear map that relabels one variable, and gives up to two searches. One starts from
+    that map alone, and the other also relabels all the other variables at the same time. Either search may go on to
+    compose its starting map with more maps, taken from `along_axes` and from the further candidates `others`.
     """
     fullest = {change.parts: change for change in along_axes}
     for start in along_axes:

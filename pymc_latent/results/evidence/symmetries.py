@@ -49,11 +49,12 @@ def find_group(draws: Floats, log_density: LogDensity, searches: Iterable[Search
 
 
 def _candidates(probes: "_Probes", searches: Iterable[Search], identity: Floats) -> list[Floats]:
-    """Return the relabellings that take the posterior draws to another mode, the most nearly symmetric first.
+    """Find relabellings of the parameters that map the posterior draws to another mode.
 
-    Each of `searches` supplies a starting map, which is greedily composed with others to bring it closer to a symmetry
-    of the log-density. Among ties, as when two regimes are equally frequent, maps that change more coordinates come
-    first, because they generate the smallest group.
+    They are returned as matrices, with those closest to an exact symmetry of the log-density first. Each of `searches`
+    supplies a starting map, which is greedily composed with other maps to bring it closer to a symmetry at the test
+    draws `probes`. Only maps that are their own inverse are kept. Among ties, as when two regimes are equally frequent,
+    maps that change more coordinates come first, because they generate the smallest group.
     """
     found = {}
     for search in searches:
@@ -85,7 +86,11 @@ class _Probes:
         return np.array([self._known[_key(point)] for point in points])
 
     def changes(self, matrix: Floats, count: int) -> Floats:
-        """Return the change in log-density when the map `matrix` is applied to each of the first `count` test draws."""
+        """Return how much a candidate relabelling changes the log-density at each of `count` posterior draws.
+
+        `matrix` is the relabelling, as a linear map of the unconstrained parameters. It is applied to the first `count`
+        of the stored test draws. An exact symmetry of the posterior gives zeros.
+        """
         with np.errstate(invalid="ignore"):
             return self._at(self._points[:count] @ matrix.T) - self._heights[:count]
 
@@ -99,10 +104,12 @@ class _Probes:
         return float(changes.std() + _LEVEL_WEIGHT * abs(changes.mean())) if np.isfinite(changes).all() else np.inf
 
     def complete(self, matrix: Floats, search: Search, count: int) -> Floats:
-        """Extend a relabelling of some parameters to the others, to bring it closer to a posterior symmetry.
+        """Extend a label or sign switch of some parameters to others, so that it better preserves the posterior.
 
-        `matrix` is composed greedily with the maps in `search.others`, for as long as that reduces its asymmetry at the
-        first `count` test draws. Maps that change the same variables as `search.start` are not used.
+        For example, swapping two regimes' means is a symmetry only if their variances are swapped too. `matrix` is the
+        switch so far, as a linear map of the unconstrained parameters. It is composed greedily with the candidate maps
+        in `search.others`, for as long as that reduces the change that it makes to the log-density at the first `count`
+        test draws. Candidates that act on the same variables as the initial switch, `search.start`, are not used.
         """
         others = [other.matrix for other in search.others if other.parts.isdisjoint(search.start.parts)]
         while others and (now := self.asymmetry(matrix, count)) > _EXACT:
@@ -113,10 +120,12 @@ class _Probes:
         return matrix
 
     def reaches_new_mode(self, matrix: Floats, group: Floats) -> bool:
-        """Return whether the map `matrix` takes the test draws to a mode that no map in `group` reaches.
+        """Return whether a candidate symmetry of the posterior leads to a mode that the known ones miss.
 
-        A mode is new if, for several draws, the log-density dips midway between the draw's image under `matrix` and its
-        nearest image under the group.
+        `matrix` is the candidate, a linear map of the parameters, and `group` is a stack of the known symmetries'
+        matrices. All are applied to a few posterior draws. The mode is new if, for several draws, the image under
+        `matrix` has a non-negligible density, and the log-density dips midway between that image and the nearest image
+        under the group.
         """
         images, reached = self._points @ matrix.T, self._points @ group.mT
         distances = np.square((reached - images) / self._spread).sum(axis=-1)  # (maps, probes)

@@ -90,7 +90,11 @@ def backtest(
     failures: dict[Any, Exception] = {}
 
     def score(origin: Any, idata: Any) -> None:
-        """Score one origin as soon as its fit ends, so that little work remains after an interruption."""
+        """Score the forecasts made from one forecast origin, given the fit `idata`, and store the scores.
+
+        It is called as soon as that fit ends, so that little work remains after an interruption. A ValueError or
+        TypeError is recorded as that origin's failure, except at the first origin, where it is raised.
+        """
         try:
             with exclusive():
                 scores[origin] = _score(idata, builder, windows, origin, steps, levels)

@@ -41,10 +41,11 @@ class DistSpec:
     arguments: "list[Parameter | DistSpec]"
 
     def parameters(self) -> list[tuple[Any, int]]:
-        """Return the distribution's parameter tensors, including those of nested distributions, as pairs.
+        """Return the distribution's parameter tensors, each with the offset that aligns its axes with the variable's.
 
-        Each pair holds a tensor and the number of leading batch axes that it lacks. Adding that number to one of the
-        tensor's batch axes, such as time, gives the matching axis of the distribution.
+        Parameters of nested distributions, such as the one inside `pm.Censored`, are included. Each pair holds a tensor
+        and the number k of leading axes that broadcasting would add to it. So the tensor's batch axis i, which may be
+        time, is the distribution's axis i + k.
         """
         found = []
         for part in self.arguments:

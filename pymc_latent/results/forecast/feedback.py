@@ -187,7 +187,10 @@ class Feedback:
         return self.future.now.expr(self.future.model.named_vars[self.call.name_for(name)])
 
     def _ahead(self, name: str, axis: int) -> Floats:
-        """Return the future values, already drawn, of the factory's path `name`, whose time is along `axis`."""
+        """Return the forecast draws already made of a latent series, such as the regimes or the log-variance.
+
+        `name` is the variable's name without the model's prefix, and `axis` is its time axis.
+        """
         path = self.future.model.named_vars[self.call.name_for(name)]
         return self.future.ahead(path, axis, path.name)
 

@@ -58,9 +58,10 @@ def free_shape(translator: Translator, rv: Any) -> tuple[int, ...]:
 class Future:
     """The working state of a forecast: the posterior draws, and the future values drawn so far.
 
-    It evaluates PyTensor expressions in two versions of the model, by converting them to graphs of scalars. `now`
-    converts them in the model as it was fitted, and `later` in the model with every series extended by `steps`. `count`
-    is the number of posterior draws, which form the first axis of every array of values.
+    It evaluates PyTensor expressions at all the posterior draws, in two versions of the model. `now` gives an
+    expression's symbolic entries in the model as it was fitted, and `later` gives them in the model with every time
+    series extended by `steps` periods. `count` is the number of posterior draws, which form the first axis of every
+    array of values.
     """
 
     def __init__(self, model: Any, posterior: xr.Dataset, steps: int, rng: np.random.Generator) -> None:
@@ -95,8 +96,9 @@ class Future:
         self.extended.add(variable)
 
     def later(self, variable: Any, owner: str) -> Expr:
-        """Return the scalar expressions for a tensor's past and future entries, in the model extended by the forecast.
+        """Return a PyTensor tensor as an array of scalar expressions, with time extended over the forecast horizon.
 
+        The array covers both the fitted and the future times, and its entries can be evaluated at each posterior draw.
         If the tensor `variable` cannot be computed on the longer series, raise a ValueError that names `owner`, the
         model variable being forecast.
         """

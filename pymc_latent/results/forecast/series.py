@@ -117,10 +117,11 @@ class Forecaster:
         return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
 
     def _require_records(self, variables: list[Any]) -> None:
-        """Raise a ValueError if lags or leverage must be forecast in a copy of a model from `pml.models`.
+        """Raise a ValueError if asked to forecast a copied `pml.models` model that has lags or leverage.
 
-        Such a forecast needs the data and options that were recorded when the model was built. A copy, as from
-        `model.copy()` or `pm.do`, may no longer match that record.
+        In such a model earlier observations feed back into later values, and forecasting those needs the data and
+        options that were recorded when the model was built. A copy, as from `model.copy()` or `pm.do`, may no longer
+        match that record. The error is raised only if one of `variables`, those to be forecast, receives such feedback.
         """
         lost = {name for call in copied_calls(self.model) for name in fed_back_names(call)}
         for variable in (v for v in variables if v.name in lost):

@@ -102,7 +102,12 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
 
 
 def rows_of(y: np.ndarray, rows: pd.Index, start: Any, end: Any) -> slice:
-    """Return the rows from the beginning of `start` to the end of `end`, which is by default the last row."""
+    """Return the slice of the series `y` over which an intervention's effect is measured.
+
+    `rows` is the series' time index. The slice runs from the beginning of the time label `start` to the end of the
+    label `end`, which is by default the last time. Raises a `ValueError` if that period has no observation, or if too
+    few come before it to fit a model.
+    """
     first = locate_within(rows, start, "start").start
     stop = len(rows) if end is None else locate_within(rows, end, "end").stop
     if stop <= first:

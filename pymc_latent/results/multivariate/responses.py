@@ -113,7 +113,11 @@ def _dsge_responses(idata: Any, steps: int, model: pm.Model, call: FactoryCall) 
 
 
 def _responses(B: Floats, impact: Floats, steps: int) -> Floats:
-    """Return the impulse responses that `propagate` computes, or raise if they would not fit in memory."""
+    """Return a VAR's impulse responses at horizons 0 to `steps`, or raise if they would not fit in memory.
+
+    `B` holds the lag coefficients, and `impact` the responses at horizon 0. The result has the shape (..., steps + 1,
+    series, shock).
+    """
     copies = 3
     way_out = "Ask for fewer horizons, or pass fewer draws."
     require_memory(copies * impact.size * (steps + 1), f"Responses over {steps:,} steps", way_out)

@@ -46,7 +46,13 @@ def by_name(entry: Any, names: Sequence[str]) -> Mapping[str, Any]:
 
 
 def read_entry(data: Any, given: Any, dims: Sequence[str | None], coords: Mapping[Any, Any], ordered: bool) -> Entry:
-    """Convert the user's data `given` to the dtype and shape of the `pm.Data` variable `data`, with its row labels."""
+    """Convert one series of a batch fit into values for a `pm.Data` variable, and return them with their row labels.
+
+    `given` is the user's array or frame, and `data` is the variable, whose dtype the values take. A single column is
+    flattened if the variable is a vector. If `given` has the column names that `coords` lists for the second of the
+    variable's `dims`, the columns are selected by name. `ordered` says that the order of the rows matters, as in a time
+    series.
+    """
     name = repr(data.name)
     if count_axes(given) not in (1, 2):
         return Entry(_in_type(read_array(given, name), data), None)

@@ -80,7 +80,11 @@ def seed_for(root: int, name: str) -> int:
 
 @contextlib.contextmanager
 def _alone(outcome: Outcome) -> Iterator[None]:
-    """Run a fit's Python code while no other fit runs any, and collect its warnings. Raises if it is cancelled."""
+    """Hold a lock in a `with` block, so that only one of a batch's concurrent fits runs Python code at a time.
+
+    Warnings issued in the block are recorded in `outcome`, the record of this fit. Raises on entry if the fit has been
+    cancelled.
+    """
     with _GRAPHS, exclusive(), collected_warnings() as messages:
         try:
             raise_if_cancelled()

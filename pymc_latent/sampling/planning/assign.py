@@ -188,9 +188,10 @@ class Plan:
         return self
 
     def _rival(self, planner: Planner) -> list[Any] | None:
-        """Return the steps that compete with ours in a pilot run, in which one NUTS takes the continuous variables.
+        """Return alternative step methods, with one joint NUTS for the continuous variables, to try in a pilot run.
 
-        The user's steps, and ours for the other variables, are kept. Returns None if that NUTS cannot be built.
+        The pilot run compares them with the Gibbs steps that were assigned automatically. The user's steps are kept,
+        and so are the automatic steps of variables that NUTS does not take. Returns None if that NUTS cannot be built.
         """
         joined = planner.movable
         nuts = add_nuts(planner, joined) and self._build(planner.structure, planner.assignments)

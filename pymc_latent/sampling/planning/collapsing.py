@@ -139,11 +139,12 @@ class _Policy:
     # Step 1: the candidates.
 
     def with_another_step(self) -> list[Variable]:
-        """Return the variables that already have a step, but would gain from an update with the block integrated out.
+        """Return the parameters that deserve a second update, made with this block of latent variables integrated out.
 
-        If the block is a chain of regimes, they are the regime-specific parameters and coefficients of Gaussian blocks,
-        which must be included for swaps of the regimes' labels. If it is a set of random effects, they are the
-        conjugate variances in its prior that no observation informs directly.
+        They already have a step of their own. If the latent variables are Markov regimes, the result is the
+        regime-specific parameters and coefficients of the model's linear Gaussian parts, which must be included so that
+        a move can swap the regimes' labels. If they are random effects, it is the conjugate variances and covariances
+        in their prior on which no observed variable depends directly.
         """
         planner, structure, block = self._planner, self._structure, self._block
         if isinstance(block, RegimeBlock):
@@ -186,9 +187,11 @@ class _Policy:
         return variable not in self._free
 
     def _can_move(self, variable: Variable) -> bool:
-        """Decide whether a variable can move with a Gaussian block integrated out.
+        """Return whether a parameter can be updated with this block of latent variables integrated out.
 
-        The priors of the block's auxiliary variables must not depend on it, and its density must not call Python.
+        That is always so for Markov regimes. A Gaussian block may be Gaussian only given augmentation variables, such
+        as the latent precisions of Student-t errors, and their priors must then not depend on the parameter. Nor may
+        the parts of the log-density that depend on the parameter call Python.
         """
         if isinstance(self._block, RegimeBlock):
             return True
@@ -199,10 +202,11 @@ class _Policy:
         return not python_calls(density[moving[density.ids]])
 
     def _pays_for_noise(self, variances: list[Variable]) -> bool:
-        """Decide whether to integrate the latent block out when only observation-noise variances would gain from it.
+        """Decide whether to integrate out the latent variables just to update the observation-noise `variances`.
 
-        It is worthwhile if the block is small, or has state paths or a count or choice likelihood, and if all of it can
-        be integrated out.
+        This is asked when no other parameter would gain from a collapsed update. Two conditions must hold. The latent
+        block must be small, or include state paths, or have a count or choice likelihood. And it must be possible to
+        integrate out every variable in the block.
         """
         is_small = limits.INTEGRATED.allows(self._structure.leaves(self._integrated).size)
         if not (is_small or self._has_paths or self._has_counts):
@@ -241,9 +245,10 @@ class _Policy:
     # Step 3: Metropolis moves.
 
     def _metropolis_limit(self) -> limits.Limit:
-        """Return the limit on how many scalar parameters one Metropolis update may move with the block integrated out.
+        """Return the maximum number of scalar parameters in one collapsed Metropolis update.
 
-        The limit is higher for blocks where the alternative to Metropolis is more costly, such as multivariate states.
+        In that update, a block of latent variables is integrated out. The limit is higher for blocks where the
+        alternative to Metropolis is more costly, such as multivariate states.
         """
         gaussian = self._gaussian
         if gaussian and gaussian.paths:
@@ -276,11 +281,13 @@ class _Policy:
             planner.moved_again += entering(variances, [v for v in chosen if ties[v] is not Tie.CONSTRAINT])
 
     def _as_many_as_fit(self, ties: dict[Variable, Tie]) -> list[Variable]:
-        """Choose the parameters for a collapsed Metropolis update, when there are too many to include them all.
+        """Choose which parameters to update with a latent block integrated out, when they are too many for all.
 
-        Those that would mix most slowly given the latent block come first, and any that a deterministic constraint
-        holds are always included. Parameters that independent components of the block share come last, since they would
-        force those components into one Metropolis test.
+        `ties` maps each candidate to the way in which it is coupled to the block, with those that would mix most slowly
+        given the block first. Parameters that a deterministic constraint ties to the block are always chosen. The
+        others are added in order, wherever they fit within the size limit. But if the block splits into independent
+        parts, parameters that several parts share are tried last, since they would force those parts into one joint
+        Metropolis decision.
         """
         chosen = [variable for variable, tie in ties.items() if tie is Tie.CONSTRAINT]
         others = [variable for variable in ties if variable not in chosen]

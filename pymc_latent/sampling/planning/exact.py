@@ -122,7 +122,11 @@ def _is_small_glm(planner: Planner, block: GaussianBlock) -> bool:
 
 
 def _looks_censored(structure: Structure, variable: Variable) -> bool:
-    """Decide whether a variable is a normal with limits, whose mean or variance depends on other variables."""
+    """Return whether a free variable appears to hold the latent values of censored observations, as in a tobit model.
+
+    It must be normal or truncated normal, with a mean or variance that depends on other variables. It must also have
+    bounds, or enter a `pm.Potential`, which may impose them.
+    """
     if family(variable.rv) not in (Family.NORMAL, Family.TRUNCATED_NORMAL):
         return False
     if not variable.bounded and not any(t.source in structure.model.potentials for t in structure.dependants(variable)):

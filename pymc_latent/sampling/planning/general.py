@@ -1,4 +1,4 @@
-"""The stage of planning that gives Metropolis moves or NUTS to the continuous variables that are left."""
+"""Assigns Metropolis or NUTS steps to the continuous variables that have no exact or collapsed Gibbs update."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -49,7 +49,11 @@ def _suits_gibbs(structure: Structure, variable: Variable) -> bool:
 
 
 def _obstacle(structure: Structure, group: Sequence[Variable], limit: limits.Limit) -> str | None:
-    """Return why NUTS would do better than Metropolis moves on a group of variables, or None."""
+    """Return the reason to prefer NUTS to compiled Metropolis for a group of variables, or None if there is none.
+
+    The possible reasons are that their log-density calls Python, that more scalars depend on each other than `limit`
+    allows in one Metropolis update, or that the group splits into too many conditionally independent parts.
+    """
     leaves = structure.leaves(group)
     if calls := python_calls(structure.density.touching(structure.graph.descendants(leaves)).nodes):
         return f"its density calls {calls[0]}"

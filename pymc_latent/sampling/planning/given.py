@@ -10,9 +10,11 @@ from pymc_latent.steps.compiled import CompiledStep, binding_of, reconfigure
 
 
 def given_steps(step: Any, model: Any, nuts: Mapping[str, Any]) -> list[Any]:
-    """Check the argument `step`, and return its steps as a flat list.
+    """Validate the step methods that the user passed as `step`, and return them as a flat list.
 
-    A step that must change, as to take the keywords `nuts`, is copied first.
+    `nuts` holds the user's NUTS options, which are applied to this library's compiled steps. If those steps disagree on
+    whether to sample a path in centred form, all are switched to that form. A step is copied before either change, so
+    the user's object is not altered.
     """
     steps = [] if step is None else list(step) if isinstance(step, list | tuple) else [step]
     for given in steps:

@@ -1,4 +1,4 @@
-"""The stages of planning for many series at once: matrices of coefficients, and factors with their loadings."""
+"""Assigns step methods to the coefficient matrices, factors and loadings of multivariate models."""
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block

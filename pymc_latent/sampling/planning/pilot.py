@@ -52,7 +52,11 @@ def least_effective_size(draws: Floats) -> float:
 
 
 def _pilot_chain(structure: Structure, steps: Sequence[Any]) -> CompiledChain | PythonChain:
-    """Start a chain of these steps, with a fixed seed, that stores some entries of each continuous variable."""
+    """Create the chain for a pilot run, which measures how well the step methods `steps` mix.
+
+    The chain has a fixed seed. It records each continuous variable other than missing data, but only evenly spaced
+    entries of a long one.
+    """
     rng, model = np.random.default_rng(0), structure.model
     watched = [v for v in structure.variables if v.continuous and v not in structure.missing]
     if all(isinstance(step, CompiledStep) for step in steps):
@@ -80,7 +84,12 @@ class _Score:
         self.stage, self.spent, self.effective, self.cost, self.diverges = 0, 0.0, 0.0, np.inf, False
 
     def measure(self) -> None:
-        """Continue the chain by some more tuning or, once it is tuned, by one stage, and update the score."""
+        """Extend a candidate sampler's pilot chain, and update its estimated cost per effective draw.
+
+        While the chain is still tuning, this only runs a few more tuning iterations. After that, each call runs twice
+        as many iterations as the one before, and records their smallest ESS, the arithmetic operations per effective
+        draw, and whether there was a divergence.
+        """
         raise_if_cancelled()
         chain, before = self._chain, self.spent
         self.stage = 0 if chain.sweeps < _TUNE else max(2 * self.stage, _FIRST_STAGE)
@@ -99,7 +108,10 @@ class _Score:
 
     @property
     def assessed(self) -> bool:
-        """Whether the latest stage had enough effective draws for its cost to be trusted."""
+        """Whether a sampler's pilot run has a large enough ESS to estimate its cost per effective draw.
+
+        The run proceeds in stages that double in length, and only the latest stage counts.
+        """
         return self.effective >= _ENOUGH
 
     @property
@@ -113,9 +125,10 @@ class _Score:
 
 @dataclass(frozen=True)
 class Verdict:
-    """The outcome of a pilot run that compared the assigned Gibbs steps with joint NUTS.
+    """The outcome of a pilot run that compared a model's Gibbs steps with joint NUTS.
 
-    `steps` are the steps with NUTS if they won, and otherwise None. `words` describes the result for `explain`.
+    If NUTS won, `steps` is the replacement list of step methods, which includes NUTS. Otherwise it is None. `words`
+    describes the outcome for the report that `pml.explain` gives.
     """
 
     steps: list[Any] | None
@@ -123,11 +136,13 @@ class Verdict:
 
 
 def try_against(structure: Structure, steps: Sequence[Any], rival: Callable[[], list[Any] | None]) -> Verdict | None:
-    """Compare a plan's steps with rival steps that use NUTS, by the operations that each needs for an effective draw.
+    """Run pilot chains to decide whether NUTS would sample the model more efficiently than the assigned `steps`.
 
-    `rival` is called only if the plan is not cheap enough already, and returns the other steps, or None if there are
-    none. Either list may hold PyMC's or the user's steps, which are left as they were. The result is None if there was
-    no comparison, or if a chain failed.
+    Efficiency is measured by the number of operations for each effective draw. `rival` builds the alternative steps
+    that use NUTS, or returns None if there are none. It is called only if `steps` are not cheap enough already. Either
+    list may hold PyMC's or the user's steps, which the pilot leaves unchanged.
+
+    The result says which list won and why. It is None if there was no comparison, or if a chain failed.
     """
     if any(map(needs_population, steps)):  # such a step cannot run in a single chain
         return None

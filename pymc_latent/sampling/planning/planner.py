@@ -36,7 +36,10 @@ class Assignment:
 
     @property
     def integrated(self) -> list[Variable]:
-        """The variables that the move integrates out, and that have a step of their own elsewhere in the plan."""
+        """The variables that this sampler integrates out while it updates the ones assigned to it.
+
+        It redraws them afterwards, but each of them also has a step of its own elsewhere in the Gibbs sweep.
+        """
         own = {variable.rv for variable in self.variables}
         return [variable for block in self.blocks for variable in block.drawn if variable.rv not in own]
 
@@ -87,9 +90,10 @@ class Planner:
         return [found for variable in self.structure.variables if (found := find_factors(self.structure, variable))]
 
     def add(self, move: Move, variables: Sequence[Variable], blocks: Sequence[Block]) -> list[Block]:
-        """Assign the step class `move` to some variables, with these Gibbs blocks, and return the blocks.
+        """Record that `variables` will be sampled by the step class `move`, and return `blocks` as a list.
 
-        If an earlier attempt to build that same step failed, nothing is assigned and the result is empty.
+        `blocks` describe the conditional distributions that the step will sample. If an earlier attempt to build that
+        same step failed, nothing is assigned and the result is empty.
         """
         entry = Assignment(move, tuple(variables), tuple(blocks))
         if entry.key in self.refusals:
@@ -102,10 +106,11 @@ class Planner:
     def attempt(
         self, move: Move, variables: Sequence[Variable], prove: Callable[..., Block | Sequence[Block]], *arguments: Any
     ) -> list[Block]:
-        """Try to assign the step class `move` to some variables, and return its Gibbs blocks.
+        """Assign the step method `move` to some variables, if their full conditional has the form that it needs.
 
-        `prove(*arguments)` derives the blocks. If it finds that the model lacks the structure that they need, the
-        reason is recorded for `explain`, nothing is assigned, and the result is empty.
+        `prove(*arguments)` checks that form, and derives the Gibbs blocks that the step will update, which are
+        returned. If the check fails, nothing is assigned, the reason is recorded for `explain` to report, and the list
+        is empty.
         """
         try:
             with faults_as_unreadable(Declined):

@@ -1,4 +1,8 @@
-"""The order of planning: exact draws, then collapsed moves for their parameters, then general moves for the rest."""
+"""The order in which step methods are assigned to a model's variables.
+
+Variables that can be drawn exactly from their full conditionals come first. Their parameters are then given updates
+with those variables integrated out. The remaining variables get general-purpose samplers.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""Ranks parameters by how slowly they would mix given a latent block, from where they enter its density."""
+"""Ranks parameters by how slowly Gibbs sampling would mix if it drew them given the latent variables.
+
+The rank follows from a parameter's role in the model: for example, the scale of a latent path mixes more slowly than
+the variance of the observation noise. The slowest gain most from an update with the latent variables integrated out.
+"""
 
 from collections.abc import Sequence
 from enum import IntEnum
@@ -15,9 +19,11 @@ Latent = GaussianBlock | EquationsBlock | RegimeBlock  # the blocks that can be 
 
 
 class Tie(IntEnum):
-    """The way in which a parameter enters a latent block's density, which says how slowly it mixes given the block.
+    """How a parameter is coupled to a block of latent variables, ranked by how slowly Gibbs sampling would mix.
 
-    Lower values mix more slowly, and so gain more from an update with the block integrated out.
+    The parameter may be tied to the latent variables by an exact constraint, set their prior or scale, be added to them
+    in the observations' mean, or enter only the observation noise. A lower value means slower mixing given the latent
+    variables, and so a greater gain from updating the parameter with them integrated out.
     """
 
     CONSTRAINT = 0  # a deterministic constraint holds it: given the block, it cannot move at all
@@ -59,10 +65,12 @@ def scales_of(block: Latent, variables: Sequence[Variable]) -> list[Variable]:
 
 
 def ties_to(block: Latent, variables: Sequence[Variable]) -> dict[Variable, Tie]:
-    """Classify the variables by how they enter a latent block's density, listing first those that mix most slowly.
+    """Classify parameters by how they enter the density of a block of latent variables, such as a path.
 
-    Each `Tie` says whether the variable is held by a deterministic constraint, acts as a scale of the block, is added
-    to it in a mean, or enters only a noise variance. Variables that do not enter the density are left out.
+    This tells which parameters mix slowly given the block, and so gain most from an update with it integrated out. Each
+    parameter's `Tie` says whether it is held by a deterministic constraint, acts as a scale of the block, is added to
+    it in a mean, or enters only a noise variance. The result lists the slowest first, and leaves out those of
+    `variables` that do not enter the density.
     """
     ties = dict.fromkeys(scales_of(block, variables), Tie.SCALE)
     if not isinstance(block, RegimeBlock):

@@ -1,4 +1,4 @@
-"""Gives access to one variable's entries while starts are chosen: their values, bounds and prior quantiles."""
+"""Gives access to one variable's values, bounds and prior quantiles, for choosing the chains' starting points."""
 
 from collections.abc import Callable, Sequence
 
@@ -44,14 +44,14 @@ class Coordinates:
         self.has_parents = bool(np.isin(parents.ids, graph.ancestors(own.nodes)).any())
 
     def get(self, state: State) -> Floats:
-        """Return the variable's entries in a state: the unconstrained ones, if it moves through a transform."""
+        """Return this variable's values at the point `state`, on the unconstrained scale if it has a transform."""
         transform = self.variable.transform
         if transform:
             state[transform.free] = state.evaluate(transform.forward)
         return state[self.leaves]
 
     def set(self, state: State, values: Floats) -> None:
-        """Write the variable's entries to a state: the unconstrained ones, if it moves through a transform."""
+        """Set this variable's values at the point `state`. If it has a transform, `values` are unconstrained."""
         state[self.leaves] = values
         if transform := self.variable.transform:
             state[transform.leaves] = state.evaluate(transform.backward)
@@ -67,7 +67,10 @@ class Coordinates:
         return bounds_at(state, variable).reshape(2, -1)
 
     def _offsets(self) -> Floats:
-        """Return the grid of signed distances from the centre at which the prior is tabulated."""
+        """Return the grid on which this variable's prior is tabulated, as signed distances from a central value.
+
+        The table gives the prior quantiles from which the chains' starting values are drawn.
+        """
         variable, distances = self.variable, _DISTANCES
         if not variable.continuous:
             distances = np.unique(np.ceil(distances))
@@ -78,7 +81,12 @@ class Coordinates:
         return np.r_[-distances[::-1], 0, distances]
 
     def quantile_function(self, state: State, centre: Floats) -> Callable[[Floats], Floats]:
-        """Tabulate each coordinate's prior around `centre`, given the state, and return the quantile function."""
+        """Return an approximate quantile function of the prior of each of a variable's scalar entries.
+
+        It serves to choose a chain's starting values. Each entry's prior density is tabulated on a grid around its
+        value in `centre`, with the rest of the model held at `state`. The returned function maps one probability for
+        each entry to that entry's quantile.
+        """
         present, (lower, upper), offsets = self.get(state), self.bounds(state), self._offsets()
         edges = np.r_[offsets[0], (offsets[1:] + offsets[:-1]) / 2, offsets[-1]]
         grid = shifted(centre, lower, upper, offsets[:, None])  # (offsets, coordinates)

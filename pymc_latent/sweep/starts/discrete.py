@@ -30,9 +30,10 @@ def likeliest_labels(likelihood: Profile, count: int, state: State) -> Floats:
 
 
 def labels_rows(structure: Structure, variable: Variable) -> bool:
-    """Return whether each entry of a discrete variable governs its own observations or times.
+    """Return whether a discrete variable has a separate entry for each observation, or each group of them.
 
-    A mixture's labels do; the inclusion indicators of a regression do not.
+    That is so if it has several entries, and no observation or state transition depends on more than one of them. A
+    mixture's labels qualify, but the inclusion indicators of a regression do not.
     """
     observed = set(structure.model.observed_RVs)
     terms = [term for term in structure.dependants(variable) if term.source in observed or term.transition]

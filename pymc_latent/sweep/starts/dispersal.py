@@ -45,18 +45,21 @@ _Quantiles = Callable[[Floats], Floats]
 
 
 class Dispersal:
-    """The maker of overdispersed starting states for a model's chains.
+    """Generates overdispersed starting points for a model's MCMC chains.
 
-    Building it adds nodes to the expression graph, and using it adds none.
+    The constructor adds all the expressions that are needed to the model's expression graph, so generating the points
+    does not change that graph.
     """
 
     def __init__(self, structure: Structure) -> None:
         self._structure, self._roles = structure, Roles(structure)
 
     def states(self, initvals: Sequence[dict[Any, Any] | None], rngs: Sequence[np.random.Generator]) -> list[State]:
-        """Return a starting state for each chain.
+        """Return an overdispersed starting point for each chain, so that R-hat can reveal a second mode.
 
-        Where the dispersed point has a far lower or zero density, the chain starts at PyMC's jittered initial point.
+        `initvals` and `rngs` hold each chain's user-given initial values and its random generator. If the overdispersed
+        point has zero density, or a far lower one than PyMC's jittered initial point, the chain starts at PyMC's point
+        instead.
         """
         structure, roles, starts = self._structure, self._roles, []
         sides = {c: rngs[0].choice([-1, 1], c.leaves.size) for c in (*roles.discrete, *roles.scales, *roles.locations)}
@@ -168,10 +171,11 @@ class Dispersal:
 
 @dataclass
 class _PendingStart:
-    """The working state from which one chain's starting point is made.
+    """One chain's overdispersed starting point while it is being built, with the settings for drawing it.
 
-    `loose` holds the variables that may move, and `probabilities` the prior quantile at which each entry is drawn. All
-    chains share `tables`, the quantile functions of the priors.
+    `state` is the point so far, and `centre` is the central point around which the priors are tabulated. `loose` holds
+    the variables whose starting values may be changed. `probabilities` gives the level of the prior quantile at which
+    each entry is drawn. All chains share `tables`, the quantile functions of the priors.
     """
 
     state: State

@@ -46,10 +46,11 @@ def loose_variables(structure: Structure, initvals: dict[Any, Any] | None) -> se
 
 
 def jittered(structure: Structure, base: State, loose: set[Variable], rng: np.random.Generator) -> State:
-    """Return `base` with the `loose` variables jittered, by less and less until the log-density is reasonable.
+    """Return a chain's starting point, made by adding random jitter to the variables `loose` of the point `base`.
 
-    The jitter is up to one on the unconstrained scale, or the prior sd if that is smaller. Raises `SamplingError` if
-    the log-density is not finite even without jitter.
+    The jitter is up to one on the unconstrained scale, or up to the prior sd if that is smaller. It is redrawn, and
+    then made smaller and smaller, until the log-density is finite and not far below that of `base`. Raises
+    `SamplingError` if the log-density is not finite even without jitter, unless only a `pm.Potential` is the cause.
     """
     model, lowest = structure.model, _lowest(structure, base)
     reach = {v: min(prior_sd(structure, v, base), 1.0) for v in structure.variables if v in loose}
@@ -99,7 +100,11 @@ def evaluate_or_nan(state: State, expr: Expr) -> Floats:
 
 
 def _lowest(structure: Structure, state: State) -> float:
-    """Return the log-density below which a start is rejected as too far below that of `state`."""
+    """Return the threshold that the log-density of a chain's randomised starting point must exceed.
+
+    The threshold lies far below the model's log-density at the reference point `state`, so that only extremely
+    improbable starts are rejected.
+    """
     total = float(np.nan_to_num(state.evaluate(structure.total), nan=-np.inf, neginf=-np.inf))
     return total - _FARTHEST * (abs(total) + structure.density.nodes.size)
 

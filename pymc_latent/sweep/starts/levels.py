@@ -15,9 +15,10 @@ from pymc_latent.terms.term import Transform, Variable
 
 
 class Level(Coordinates):
-    """The common level of some variables, as a single coordinate that shifts all their entries together.
+    """An artificial location parameter that shifts all entries of a latent path or of random effects together.
 
-    Its value is the first entry of the first of the `members`.
+    It lets the chains start at different overall levels, which changing one entry at a time would not achieve.
+    `members` are the variables that it shifts, and its value is the first entry of the first of them.
     """
 
     def __init__(self, structure: Structure, members: list[Variable]) -> None:
@@ -35,9 +36,11 @@ class Level(Coordinates):
 
 
 def level_of(structure: Structure, variable: Variable, locations: list[Variable]) -> Level | None:
-    """Return the common level of a Gaussian vector and of those `locations` that act as its prior mean.
+    """Return a coordinate that shifts a whole latent path or vector of random effects, to disperse chains' starts.
 
-    Returns None for any other variable, and where every term is Gaussian, since the level then has one mode.
+    The shift applies to every entry of `variable`, and to those of the variables `locations` that act as its prior
+    mean. Returns None unless `variable` is an unbounded vector with a Gaussian prior. Also returns None if every
+    density that depends on it is Gaussian, since its overall level then has a single mode.
     """
     graph, own = structure.graph, structure.own_terms(variable)
     others = [term for term in structure.dependants(variable) if term not in own]
@@ -57,9 +60,10 @@ def level_of(structure: Structure, variable: Variable, locations: list[Variable]
 
 
 def _shift_in(residual: Expr, leaves: Expr) -> float:
-    """Return the total absolute change in the residuals when 1 is added to every one of the unknowns `leaves`.
+    """Measure how strongly a Gaussian prior resists shifting several variables by the same amount.
 
-    It measures how strongly a Gaussian prior resists a common shift of those unknowns.
+    `residual` holds the prior's residuals (value minus mean), and `leaves` holds the variables' entries. The result is
+    the total absolute change in the residuals when 1 is added to every one of those entries.
     """
     state = State(leaves.graph)
     before = state.evaluate(residual)

@@ -41,9 +41,11 @@ class Profile:
     frames: list[Frame]
 
     def at(self, state: State) -> Callable[[Floats], Floats]:
-        """Return the entries' log-densities as a function of their values, with the rest of `state` held fixed.
+        """Return a function that evaluates the conditional log-density of each of one variable's entries.
 
-        The function writes the values to the state, and gives -inf in place of NaN.
+        The entries are conditionally independent, and all other variables are held at their values in `state`. The
+        function takes a value for each entry, writes those to `state`, and returns a log-density for each, with -inf in
+        place of NaN.
         """
         memory = state.memory
         linker = Linker({"memory": memory, "clock": np.zeros(CLOCK_SIZE, np.int64)})
@@ -59,9 +61,12 @@ class Profile:
 
 
 def profiles(variable: Variable, density: Density) -> list[Profile]:
-    """Split a variable's entries into conditionally independent sets, and return the log-densities of each set.
+    """Return the log full conditional of each scalar entry of a variable, for use in choosing starting values.
 
-    The list is empty if too many entries depend on each other, or if `density` has an operation with no compiled form.
+    `density` is the log-density to be taken as a function of each entry in turn. Entries that are conditionally
+    independent, and have no transform, share one `Profile`, which evaluates them all at once. Otherwise each entry has
+    its own. The list is empty if too many entries depend on each other, or if `density` has an operation that cannot be
+    compiled.
     """
     graph, x, transform = variable.leaves.graph, coordinates_of(variable), variable.transform
     density = density.touching(graph.descendants(variable.leaves))

@@ -17,9 +17,10 @@ _MOST_ENTRIES = 200  # of a continuous variable that is drawn from its prior; a 
 
 
 class Roles:
-    """A model's variables, sorted for choosing starts into scales, locations, random effects and discrete ones.
+    """A model's variables classified by role, so that each gets suitable starting values for the chains.
 
-    Building it adds nodes to the expression graph.
+    The roles are scale parameters, location parameters, random effects and discrete variables. Creating this object
+    adds nodes to the model's expression graph.
     """
 
     def __init__(self, structure: Structure) -> None:
@@ -63,9 +64,10 @@ class Roles:
         self.label_likelihoods = {v: profile for v in self.labels if (profile := self._likelihood_of_labels(v))}
 
     def _likelihood_of_labels(self, variable: Variable) -> Profile | None:
-        """Return the log-likelihood of each mixture label's own observations.
+        """Return the log-likelihood as a function of each mixture indicator, for choosing their starting values.
 
-        Returns None if labels share observations, or if those also depend on a path or a random effect.
+        `variable` holds the indicators, each of which assigns some observations to a mixture component. Returns None if
+        an observation depends on several indicators, or also depends on a latent path or a random effect.
         """
         structure = self._structure
         terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]

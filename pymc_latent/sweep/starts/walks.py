@@ -27,12 +27,14 @@ _Axis = Callable[[Floats], tuple[Floats, Floats]]
 
 
 def walk_location(c: Coordinates, state: State, drawn: Floats, centre: Floats, unit: Floats) -> None:
-    """Choose a location parameter's starting value, by moving the prior draw `drawn` uphill if it is too far out.
+    """Choose a location parameter's starting value, by moving a prior draw uphill until the data fit plausibly.
 
-    The start is written to `state`. It is the first point on the way to a mode of the full conditional from which a
-    chain would find that mode. Steps are proportional to the distance from `centre`, and `unit` sets the smallest. A
-    draw at which the likelihood is flat is not used, since a threshold beyond all the data, for example, would stay
-    there.
+    The draw `drawn` climbs its full conditional towards a mode. The start is the first point on the way from which a
+    chain would find that mode, so that different chains stay dispersed. It is written to `state`. Steps are
+    proportional to the distance from `centre`, and `unit` sets the smallest step.
+
+    A draw at which the likelihood is flat is not used, since a chain could stay there. An example is a threshold beyond
+    all the data.
     """
     (lower, upper), values, is_flat = c.bounds(state), c.get(state), _on_plateau(c, state, drawn)
     for profile in c.conditional:
@@ -48,7 +50,12 @@ def walk_location(c: Coordinates, state: State, drawn: Floats, centre: Floats, u
 
 
 def _on_plateau(c: Coordinates, state: State, drawn: Floats) -> Mask:
-    """Mark the entries whose likelihood is flat at the prior draw, though it differs at their present values."""
+    """Mark the entries of a prior draw at which the likelihood is flat, so that a chain started there would stick.
+
+    An example is a threshold beyond all the data. An entry of `drawn` is marked if a step towards the variable's
+    current value in `state` changes the log-likelihood by only a tiny fraction of the whole difference between the two
+    points.
+    """
     present, is_flat = c.get(state), np.zeros(drawn.size, bool)
     for profile in c.likelihood:
         at, log_likelihood = profile.positions, profile.at(state)
@@ -59,14 +66,16 @@ def _on_plateau(c: Coordinates, state: State, drawn: Floats) -> Mask:
 
 
 def walk_scale(c: Coordinates, state: State, drawn: Floats, outermost: Floats) -> Floats:
-    """Return a scale parameter's starting value, near the conditional mode that is uphill from a prior draw.
+    """Choose a chain's starting value for a scale parameter, by climbing from a prior draw to a conditional mode.
 
-    The start is the draw `drawn` if that is near the mode, and otherwise a point beside the mode. In `state`, the scale
-    is left at the mode itself.
+    The start is the prior draw `drawn` if that is already near the mode, and otherwise a point beside the mode. In the
+    model's current values `state`, the parameter is left at the mode itself. `c` gives the parameter's bounds and full
+    conditional.
 
-    `outermost` is -1 where the draw is in the lowest quarter of the prior, 1 where it is in the highest, and otherwise
-    0. All the chains' draws may lie on one side of two modes. So an outermost chain also searches inwards from far
-    outside, and takes the mode that it finds there if its density is not much lower.
+    If the conditional has two modes, all the chains' draws might climb to the same one. So a chain that drew from a
+    tail of the prior also climbs from much further out in that tail, and takes the mode that it finds there if its
+    density is not much lower. `outermost` is -1 for entries drawn in the lowest quarter of the prior, 1 for those in
+    the highest, and otherwise 0.
     """
     (lower, upper), peak, start = c.bounds(state), c.get(state), drawn.copy()
     first = unconstrained(drawn, lower, upper) - unconstrained(peak, lower, upper)
@@ -87,9 +96,11 @@ def walk_scale(c: Coordinates, state: State, drawn: Floats, outermost: Floats) -
 
 
 def climb(c: Coordinates, state: State, unit: Floats) -> None:
-    """Move each entry of a variable to the nearest mode of its full conditional, unless that gains little.
+    """Improve a chain's start by moving each entry of a variable to the nearest mode of its full conditional.
 
-    `unit` is the shortest step for a location.
+    `c` describes the variable, and `state` is changed in place. An entry stays where it is if the move would raise its
+    log-density by no more than `_PLAUSIBLE`. For a variable that can take either sign, `unit` is the shortest step of
+    the search in each entry.
     """
     (lower, upper), values = c.bounds(state), c.get(state)
     for profile in c.conditional:
@@ -104,10 +115,11 @@ def climb(c: Coordinates, state: State, unit: Floats) -> None:
 
 
 def _peak_of(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
-    """Search uphill from `first` for each coordinate's nearest mode, and return its position and log-density.
+    """Search uphill for the nearest mode of each of several conditionally independent coordinates.
 
-    Positions are on a search scale, which `axis` maps to the variable's values. A coordinate whose density is zero all
-    the way gets position 0.
+    The search serves to choose starting values. It moves on a transformed scale, which `axis` maps to the variable's
+    values, and it begins at the positions `first`. Return each mode's position on that scale, and its log-density. A
+    coordinate whose density is zero at every point tried gets the position 0.
     """
     points, heights = _walk(log_density, axis, first)
     highest = heights.max(axis=0)
@@ -125,17 +137,23 @@ def _on_linear_axis(centre: Floats, unit: Floats, lower: Floats, upper: Floats, 
 
 
 def _on_unconstrained_axis(origin: Floats, lower: Floats, upper: Floats, u: Floats) -> tuple[Floats, Floats]:
-    """Return the values at distance u from `origin` on the unconstrained scale, and their log Jacobians."""
+    """Shift bounded values `origin` by u on the unconstrained scale, and return the results and log Jacobians.
+
+    `lower` and `upper` are the bounds. The log Jacobian is -inf for a result that is not strictly between them.
+    """
     values = shifted(origin, lower, upper, u)
     return values, np.where((lower < values) & (values < upper), log_jacobian(values, lower, upper), -np.inf)
 
 
 def _walk(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
-    """Step conditionally independent coordinates uphill from `first`, each until its log-density starts to fall.
+    """Search uphill along each of some conditionally independent scalars, to find a chain's starting values.
 
-    The steps are taken on a search scale, which `axis` maps to the variable's values. Where the density is zero, a
-    coordinate heads for position 0. Returns the positions visited and their log-densities, both of shape (steps,
-    coordinates). A coordinate's log-densities are -inf after it has stopped.
+    All the scalars take steps at once, from the positions `first`, and each stops when its log-density starts to fall.
+    Positions are on a transformed scale, which `axis` maps to the variable's values. Where the density is zero, the
+    search heads for position 0.
+
+    Returns the positions visited and their log-densities, both of shape (steps, scalars). A scalar's log-densities are
+    -inf after it has stopped.
     """
     inwards = np.where(first > 0, -1.0, 1.0)
     values, gains = axis(np.array([first, first + _STEP * inwards, first - _STEP * inwards]))
