@@ -242,9 +242,10 @@ def build_pymc_steps(
 
 
 def keywords_for(methods: Iterable[Any], step_kwargs: Mapping[str, Any]) -> dict[str, Any]:
-    """Return copies of the entries of `step_kwargs` that belong to these step classes.
+    """Select from `step_kwargs` the keyword arguments that are meant for the step-method classes `methods`.
 
-    PyMC refuses keywords for a step that it does not build.
+    `step_kwargs` maps a step method's name to its keywords, as in {"nuts": {"target_accept": 0.9}}. The result is a
+    copy with only the names of `methods`, because PyMC refuses keywords for a step method that it does not build.
     """
     return {method.name: dict(step_kwargs[method.name]) for method in methods if method.name in step_kwargs}
 
@@ -601,9 +602,10 @@ def imputed_parameter(parameter: Any) -> Any:
 
 
 def imputed_variables(model: Any) -> set[Any]:
-    """Return the free variables that PyMC has created for missing data.
+    """Return the free variables that PyMC has created to impute missing data.
 
-    They are recognised by their graph: PyMC writes each into an empty array, and then writes the data.
+    PyMC assembles a partly observed variable as a deterministic, by writing the imputed values into an empty array and
+    then writing the observed ones. The free variables are found by looking for that first assignment in the graph.
     """
 
     def written_into_empty(node: Any) -> bool:

@@ -108,7 +108,11 @@ def _count(normals: Expr, a: Expr, b: Expr) -> Expr:
 
 
 def predict_binomial(r: Reader) -> DrawFormula:
-    """Return a formula that draws missing binomial counts. It counts the rarer outcome, so that the odds are finite."""
+    """Return a symbolic formula that imputes missing binomial counts from standard normal noise.
+
+    The formula inverts the distribution function by a recursion in the odds. If p > 1/2, it draws the number of
+    failures and subtracts that from n, so that the odds stay finite even at p = 1.
+    """
     (n, p), z = r.parameters(), r.leaves(0.0)
     rarer = minimum(p, 1 - p)
     odds = rarer / (1 - rarer)

@@ -51,10 +51,12 @@ def read(r: Reader) -> Term:
 
 
 def conditional(r: Reader, a: Expr) -> DrawFormula:
-    """Return a formula that draws the latent scale t of a Laplace, given the standardised residual a = |r| / b.
+    """Return a formula for the Gibbs draw of the mixing variable t that makes a Laplace error normal.
 
-    (t - a)² / t is χ²(1), so draw that and choose one of the two roots (Michael, Schucany and Haas 1976). Nothing is
-    subtracted, and a is neither squared nor divided by, so the draw is accurate from a = 0 to the largest float.
+    The Laplace error e, with scale b, is written as e | t ~ N(0, b² t), and the argument `a` is |e| / b. Given e, the
+    quantity (t - a)² / t is χ²(1). So the formula draws a χ²(1) variate, solves for t, and chooses at random between
+    the two solutions (Michael, Schucany and Haas 1976). Nothing is subtracted, and `a` is neither squared nor used as a
+    divisor, so the draw is accurate from a = 0 to the largest float.
     """
     z, exponential = r.leaves(1.0), r.leaves(1.0)
     y = z * z

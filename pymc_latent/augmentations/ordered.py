@@ -67,9 +67,11 @@ def read(r: Reader) -> Term | None:
 
 
 def _free(r: Reader) -> Term | None:
-    """Return the prior term of an unobserved categorical s, written without indexing as Σₖ [s = k] log pₖ.
+    """Build the log-prior term of an unobserved `Categorical` variable s with the probabilities p.
 
-    The term also checks, as PyMC does, that the probabilities are non-negative and sum to one.
+    The log-probability log p[s] is written as the sum over k of 1(s = k) log p[k], which needs no indexing by a random
+    variable. The term also checks, as PyMC does, that the probabilities are non-negative and sum to one. The result is
+    None if the variable is partly observed or has too many categories.
     """
     if r.select is not ... or not limits.LOOKUP.allows((p := _probabilities(r)).shape[-1]):
         return None

@@ -34,9 +34,10 @@ class QuantileScale(laplace.LaplaceScale):
 
 
 def _parts(r: Reader) -> tuple[Expr, Expr, Expr, Expr]:
-    """Return an asymmetric Laplace's μ, b², A = b (κ + 1/κ) / 2 and B = b (κ - 1/κ) / 2.
+    """Return the parameters μ, b², A and B with which an asymmetric Laplace is written as a mixture of normals.
 
-    Some are NaN unless b and κ are positive.
+    μ, b and κ are the parameters of `pm.AsymmetricLaplace`, and A = b (κ + 1/κ) / 2 and B = b (κ - 1/κ) / 2. Where b or
+    κ is invalid because it is not positive, some of the results are NaN.
     """
     b, kappa, mean = r.parameters()
     kappa = kappa if kappa.non_negative.all() else kappa.apply(ops.VARIANCE).sqrt()

@@ -14,7 +14,12 @@ from pymc_latent.terms.term import Declined, Term, Variable
 
 
 def not_gaussian(structure: Structure, term: Term) -> Declined:
-    """Return the `Declined` error which says that a variable also enters the non-Gaussian log-density term `term`."""
+    """Return an exception which explains that a variable's full conditional is not Gaussian because of `term`.
+
+    `term` is a factor of the model's joint density, from a distribution or a `pm.Potential`, that depends on the
+    variable. The exception is a `Declined`, which signals that a sampler does not apply, and its message names that
+    factor.
+    """
     if term.source in structure.model.potentials:
         return Declined(f"it also enters the Potential '{term.name}'")
     return Declined(f"it also enters '{term.name}', which is not Gaussian")

@@ -45,11 +45,15 @@ def _latest(entries: Expr, leaves: Expr, lags: int) -> Ids | None:
 
 
 def tabulate(terms: Sequence[Term], leaves: Expr, count: int, chain: bool) -> tuple[Expr, int]:
-    """Tabulate the log-density of `terms` at each time, for every value of a discrete variable and of its lags.
+    """Build the table of log-likelihoods, by time and regime, that is needed to draw or sum out a discrete variable.
 
-    `leaves` are the variable's n entries, each with `count` states. Lags are allowed only if it is a Markov `chain`.
-    Returns the table (n, count ** (lags + 1)) and `lags`. A column number, written in base `count`, lists the regimes
-    with the latest last.
+    `leaves` holds the variable's n entries, each of which takes one of `count` values, or regimes. `terms` are the
+    factors of the joint density to tabulate. If `chain` is true, the variable is a Markov chain, and an observation may
+    depend on earlier regimes as well as on the current one.
+
+    Returns the symbolic table and `lags`, the number of earlier regimes that matter. The table has shape (n, count **
+    (lags + 1)), with a column for each combination of current and earlier regimes. A column's number, written in base
+    `count`, lists those regimes with the latest last.
     """
     graph, n = leaves.graph, leaves.size
     moving, lags = graph.descendants(leaves), 0
@@ -105,10 +109,10 @@ def _can_be_permuted(structure: Structure, variable: Variable) -> bool:
 
 
 class RegimeBlock(Block):
-    """A discrete Markov chain or independent indicators, drawn jointly by forward filtering and backward sampling.
+    """A Gibbs block that draws all of a discrete Markov chain, or a vector of independent indicators, at once.
 
-    `parameters` are updated first, with the discrete variable summed out. `memory` is the number of lagged regimes in
-    the filter's state.
+    The draw is by forward filtering and backward sampling. `parameters` are continuous variables that are updated
+    before it, with the discrete variable summed out. `memory` is the number of lagged regimes in the filter's state.
     """
 
     def __init__(self, structure: Structure, variable: Variable, parameters: Sequence[Variable] = ()) -> None:

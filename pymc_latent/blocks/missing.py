@@ -1,4 +1,4 @@
-"""Recognises missing data that can be drawn from their own distribution."""
+"""Recognises missing observations that can be imputed by a direct draw, because nothing else depends on them."""
 
 import numpy as np
 

@@ -31,7 +31,11 @@ class FailedCheck(Declined):
 
 
 def check(block: Block) -> None:
-    """Raise `FailedCheck` unless a block's conditional log-density changes as PyMC's does between random points."""
+    """Verify a Gibbs block's full conditional against PyMC's joint log-density, and raise `FailedCheck` if they differ.
+
+    The two should differ only by a constant. So they are compared by how much each changes between random values of the
+    block's variables.
+    """
     rng = np.random.default_rng(0)
     for variable in block.transformed:
         _check_transform(block.structure, variable, rng)

@@ -21,14 +21,15 @@ from pymc_latent.terms.term import Declined, Variable
 
 @dataclass(frozen=True)
 class Sites:
-    """Conditionally independent entries of a variable, with the full conditionals for their single-site updates.
+    """The univariate full conditionals of a variable's conditionally independent entries, for single-site updates.
 
     Each entry's density is proportional to N(`mean`, `sd`²), truncated to (`lower`, `upper`), times exp(`other`), where
-    `other` holds its non-Gaussian terms.
+    `other` is the non-Gaussian part of its log-density. The truncated normal serves as the Metropolis-Hastings
+    proposal, or as an exact draw if `other` is zero.
 
-    An indicator in the model may switch off all of an entry's Gaussian terms. The normal is then centred at the entry's
-    current value plus `noise`, a standard normal that is drawn first. That gives a random-walk proposal which is
-    reversible for a flat density.
+    An indicator variable in the model may switch off all the Gaussian factors of an entry's density, which leaves no
+    normal to propose from. `mean` is then the entry's current value plus `noise`, a standard normal that is drawn
+    first. That gives a random-walk proposal which is reversible for a flat density.
     """
 
     leaves: Expr
@@ -83,9 +84,11 @@ class SiteBlock(Block):
         return [self.variables] * len(self.classes)
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
-        """Move one conditionally independent class of entries at random, to check its conditional against PyMC's.
+        """Randomly move some entries of a single-site Gibbs block, to get a point at which to test their conditionals.
 
-        `subset` is the number of the class. Entries of the other classes move only if they are outside their bounds.
+        The test compares the conditionals with PyMC's log-density. The block's entries are divided into groups, within
+        each of which they are conditionally independent. The entries of group number `subset` are moved in `state`, by
+        steps proportional to `size`. Any other entry is moved only if it is not strictly inside its bounds.
         """
         for turn, sites in enumerate(self.classes):
             sd, lower, upper = (state.evaluate(part) for part in (sites.sd, sites.lower, sites.upper))

@@ -30,7 +30,11 @@ def joined(graph: Graph, transforms: Sequence[Transform]) -> Transform:
 
 
 def unconstrained(parameters: Parameters) -> tuple[Expr, Transform]:
-    """Return the parameters that are already unconstrained, and one unconstraining transform for all the others."""
+    """Build the transform that lets a sampler move a set of parameters on the unconstrained scale.
+
+    Returns a pair. The first item holds the unbounded parameters, which need no transform. The second is one joint
+    transform of all the remaining parameters, with its log Jacobian.
+    """
     graph, plain = parameters.leaves.graph, parameters.plain
     below, above = _always_finite(graph.join([plain.lower, plain.upper])).reshape(2, -1)
     transforms = [

@@ -90,7 +90,11 @@ class ProcessChain(Chain):
             raise pickle.loads(failure)
 
     def close(self) -> None:
-        """End the process. It has a moment to notice the closed pipe and to flush its output."""
+        """Shut down the worker process that runs this chain.
+
+        The pipe to the worker is closed first. The worker gets a moment to notice that and to flush its output, and is
+        then killed.
+        """
         self._pipe.close()
         self._process.join(POLL_SECONDS)
         self._process.kill()

@@ -84,9 +84,10 @@ class Calendar:
 
 
 def find_calendar(dates: pd.DatetimeIndex, period: float | None = None) -> Calendar | None:
-    """Infer the regular grid of increasing dates, some of which may be absent. Return None if there is none.
+    """Infer the calendar, such as monthly or business-daily, that increasing dates follow, allowing for gaps.
 
-    `period` is the model's seasonal period, in rows, if it has one.
+    Return None if no regular calendar fits. `period` is the number of observations in the model's seasonal cycle, if it
+    has one.
     """
     if len(dates) < _FEWEST_DATES:
         return None if dates.freq is None else from_offset(dates.freq)
@@ -94,12 +95,19 @@ def find_calendar(dates: pd.DatetimeIndex, period: float | None = None) -> Calen
 
 
 def from_offset(offset: Any) -> Calendar:
-    """Return the calendar that steps by a pandas offset. Days and longer steps follow the wall clock."""
+    """Return a `Calendar`, the rule for generating a series' successive dates, from a pandas frequency offset.
+
+    Steps of a day or longer follow local time, so they keep the time of day across a daylight-saving change.
+    """
     return Calendar(offset, local=not isinstance(offset, offsets.Tick) or isinstance(offset, offsets.Day))
 
 
 def exact_frequency(dates: pd.DatetimeIndex) -> Any:
-    """Return the frequency that pandas knows or infers for dates with none absent, as an offset, or None."""
+    """Return the frequency of evenly spaced dates as a pandas offset, or None if pandas cannot infer one.
+
+    The index's own `freq` is used if it is set. Otherwise the frequency is inferred, which requires that no date be
+    skipped.
+    """
     if dates.freq is not None or len(dates) < _FEWEST_DATES:
         return dates.freq
     with collected_warnings(Warning):  # pandas announces a change from text to offsets, and either serves
@@ -166,9 +174,11 @@ def _candidates(dates: pd.DatetimeIndex, period: float | None) -> Iterator[Calen
 
 
 def _fixed_steps(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
-    """Yield calendars whose step is the greatest common divisor of the gaps between dates, the longer step first.
+    """Yield evenly spaced grids of times on which the dates might lie, as candidates for the data's frequency.
 
-    For dates with a time zone, gaps are measured both on the wall clock and in elapsed time.
+    A grid's step is the greatest common divisor of the gaps between the dates. For dates with a time zone, the gaps are
+    measured both on the wall clock and in elapsed time. That can give two grids, and the one with the longer step comes
+    first.
     """
     found = []
     for local in (False, True) if dates.tz else (False,):
@@ -180,7 +190,11 @@ def _fixed_steps(dates: pd.DatetimeIndex) -> Iterator[Calendar]:
 
 
 def _half_months(dates: pd.DatetimeIndex) -> Iterator[Any]:
-    """Yield the twice-monthly offsets that the dates may follow, if they share one day in the middle of the month."""
+    """Yield the twice-monthly pandas frequencies that the dates might follow, such as the 1st and 15th of each month.
+
+    Nothing is yielded unless the dates that are neither the first nor the last of their month all fall on the same day
+    of the month.
+    """
     middles = set(dates.day[~dates.is_month_start & ~dates.is_month_end])
     if len(middles) == 1 and (day := int(middles.pop())) < _SHORTEST_MONTH:
         yield offsets.SemiMonthBegin(day_of_month=day)

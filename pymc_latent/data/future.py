@@ -18,10 +18,10 @@ _FEWEST_ROW_NUMBERS = 4  # fewer uneven numbers do not show that they count in o
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """The time axis of a forecast: the `steps` times that follow the data's labels `past`.
+    """The time axis of a forecast, which continues the data's time index for `steps` periods.
 
-    `past` comes from `read_times`, and `name` is the time dimension's. `freq` is the user's spacing, and `period` the
-    model's seasonal period, if any.
+    `past` is the data's time index, as parsed by `read_times`, and `name` is the name of the time dimension. `freq` is
+    the spacing of the times, if the user gave one. `period` is the model's seasonal period, if it has one.
     """
 
     past: pd.Index
@@ -107,11 +107,13 @@ class Horizon:
         return in_form_of(past, calendar.after(dates[-1], self.steps))
 
     def _next_numbers(self) -> tuple[pd.Index | None, bool]:
-        """Extrapolate a time index that does not hold dates over the forecast horizon.
+        """Return time labels for the forecast steps, for a series whose index does not hold dates.
 
-        Numeric labels continue by `freq` or by their own spacing, and give None if they have no regular spacing. Other
-        labels, such as text, are continued by row numbers. Also return whether the index of any future regressors must
-        match the result, which it must for numbers that are evenly spaced or have a `freq`.
+        Numeric labels are continued in steps of `freq`, or else at their own spacing. With no `freq` and no regular
+        spacing, None is returned in place of the labels. Other labels, such as text, are continued by row numbers.
+
+        The second result says whether the index of any future regressors must match the new labels. It is True if the
+        labels are numeric and either are evenly spaced or have a `freq`.
         """
         past, step = self.past, self.freq
         if step is not None and not (isinstance(step, Real) and float(step) > 0):

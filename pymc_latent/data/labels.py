@@ -81,9 +81,10 @@ def storable(labels: pd.Index) -> NDArray[Any]:
 
 
 def _from_objects(index: pd.Index) -> pd.DatetimeIndex:
-    """Convert Python date and datetime objects to a `DatetimeIndex`.
+    """Convert an index of Python date and datetime objects to a `DatetimeIndex`.
 
-    Times with different offsets from UTC are put in a time zone that has those offsets, so that days stay whole.
+    The times' offsets from UTC may vary, as with daylight saving. The result then gets a time zone that reproduces
+    those offsets, so that each time keeps its local date and clock time. If there is no such zone, it is in UTC.
     """
     present = index.dropna()
     zoned = [getattr(entry, "tzinfo", None) is not None for entry in present]

@@ -66,7 +66,11 @@ def _parts(levels: dict[int, pd.Index]) -> dict[str, int]:
 
 
 def _part_by_values(level: pd.Index, levels: dict[int, pd.Index], parts: dict[str, int]) -> str | None:
-    """Guess from its values which part of a date an index level holds, given the `parts` found so far, or None."""
+    """Guess from its values whether one level of a pandas MultiIndex holds years, quarters, months or days.
+
+    Returns "year", "quarter", "month" or "day", or None if the level seems to hold none of these. `levels` holds the
+    index's levels by number, and `parts` maps each date field identified so far to the number of its level.
+    """
     if "year" not in parts:
         years = pd.Index(pd.to_numeric(level, errors="coerce")) if level.inferred_type == "string" else level
         return "year" if are_years(years) and not years.hasnans else None
@@ -138,5 +142,8 @@ def _spells_dates(level: pd.Index) -> bool:
 
 
 def _bare(label: object) -> str:
-    """Return a part of a date as text, without a unit's letter, as in "Q1", or a trailing ".0"."""
+    """Return the number in a label for one part of a date, as text: both "Q1" and 1.0 give "1".
+
+    A leading Q, W or H in either case is removed, and so is a trailing ".0".
+    """
     return str(label).lstrip("QqWwHh").removesuffix(".0")

@@ -65,9 +65,13 @@ def read_rows(data: Any, name: str, *, ordered: bool) -> Table:
 
 
 def with_checked_index(table: Table, name: str, *, ordered: bool, strict: bool = True) -> Table:
-    """Return the table with its row labels parsed and validated, as increasing times if `ordered`.
+    """Return a copy of a user's data table with its row labels parsed, as dates where possible, and checked.
 
-    Unless `strict`, unsorted labels that may be mere row numbers give a warning and not an error.
+    If `ordered`, the rows are a time series, and dates or numbers that do not increase raise a `ValueError`. With
+    `strict=False`, unsorted integers that may be mere row numbers give only a warning. If not `ordered`, the rows are a
+    cross-section, and only labels that are already dates must increase.
+
+    `name` names the data in messages. A table with no labels or no rows is returned as it is.
     """
     if table.index is None or not len(table):
         return table
@@ -76,9 +80,10 @@ def with_checked_index(table: Table, name: str, *, ordered: bool, strict: bool =
 
 
 def pair_rows(y: Table, other: Any, name: str, *, ordered: bool, strict: bool = True) -> tuple[Table, Table]:
-    """Read `other`, which has a row for each row of `y`, and return both tables with one shared index.
+    """Convert data that accompany `y`, such as regressors, to a table, and check that its rows match those of `y`.
 
-    Raise a `ValueError` if their lengths differ, or if both have labels and those disagree.
+    `other` is the user's data, and `name` is what error messages call it. Return `y` and the new table, with one shared
+    index. Raise a `ValueError` if their lengths differ, or if both have row labels and the labels disagree.
     """
     table = read_table(other, name)
     if len(table) != len(y):
@@ -94,7 +99,11 @@ def pair_rows(y: Table, other: Any, name: str, *, ordered: bool, strict: bool = 
 
 
 def check_same_index(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> None:
-    """Raise a `ValueError` if two indexes of equal length label different rows. A period matches a date in it."""
+    """Raise a `ValueError` unless two pandas indexes of equal length have the same labels in the same order.
+
+    A `PeriodIndex` matches a `DatetimeIndex` if each date falls within the corresponding period. `names` holds the
+    names of the two arguments, for the error message.
+    """
     if first.equals(second):
         return
     for periods, dates in ((first, second), (second, first)):

@@ -125,7 +125,10 @@ def _logp(op: MarkovChainRV, values: Any, rng: Any, size: Any, P: Any, first: An
 
 
 class _GreedyWalk(Op):
-    """The operation that gives a Markov chain a possible starting path, by taking the likeliest state each time."""
+    """A PyTensor operation that builds a state sequence of positive probability, as a Markov chain's initial value.
+
+    The sequence starts in the most probable initial state, and always takes the most probable transition.
+    """
 
     __props__ = ()
 

@@ -9,7 +9,10 @@ from pytensor.tensor import TensorVariable
 
 
 class MatrixNormalRV(pm.MatrixNormal.rv_type):
-    """The random variable behind `MatrixNormal`, of a mean and the Cholesky factors for rows and for columns."""
+    """The PyTensor random variable behind the `MatrixNormal` distribution.
+
+    Its parameters are the mean matrix and the Cholesky factors of the row covariance and of the column covariance.
+    """
 
 
 class MatrixNormal(pm.MatrixNormal):

@@ -71,14 +71,16 @@ def require_time_axis(name: str, length: int, n: int, first: int) -> None:
 
 
 def times(n: Any) -> Any:
-    """Return a series' number of times n as a scalar, without the batch axes that PyTensor gives every parameter."""
+    """Return the length n of a time series as a scalar tensor, dropping the length-1 batch axes that PyTensor adds."""
     return n.squeeze() if n.ndim else n
 
 
 def series_shape(steps: Any, shape: Any, owner: str) -> tuple[Any, Any, bool | None]:
-    """Return a time series' length and number of components, and whether it is scalar, from `steps` or `shape`.
+    """Infer a time-series distribution's length and dimension from the user's `steps` or `shape` argument.
 
-    A scalar series has no axis for components. The last two results are None if the user gave no `shape`.
+    Returns three values: the number of time points, the number of components at each time, and whether the series is
+    scalar, meaning that its shape has no axis for components. The last two are None if the user gave no `shape`.
+    `owner` names the distribution in error messages.
     """
     shape, steps = convert_shape(shape), plain(steps)
     if shape is None and steps is None:

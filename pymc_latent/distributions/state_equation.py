@@ -30,7 +30,11 @@ class StateEquation(NamedTuple):
 
 
 def as_float(name: str, value: Any) -> Any:
-    """Return a user's argument as a float64 tensor. Nested lists may hold variables, and numbers must be finite."""
+    """Convert a user's argument `value` to a float64 PyTensor tensor.
+
+    `value` may be numeric, a PyTensor variable, or a nested list that mixes the two. A number that is not finite raises
+    an error, which calls the argument `name`.
+    """
     if isinstance(value, list | tuple) and _holds_variable(value):
         return pt.stack([as_float(name, item) for item in value])
     if isinstance(value, Variable):
@@ -72,9 +76,11 @@ def length(tensor: Any, axis: int) -> int:
 
 
 def as_vectors(name: str, value: Any, size: int) -> Any:
-    """Return a user's argument as vectors (..., size).
+    """Convert a vector argument of a state-space model to a tensor of shape (..., size).
 
-    A single number is repeated. If `size` is 1, each entry of a plain list becomes a vector.
+    A single number is repeated `size` times. If `size` is 1, a one-dimensional argument of length n is read as n
+    vectors, of shape (n, 1). Any other argument whose last axis does not have length `size` raises a `ValueError`,
+    which calls the argument `name`.
     """
     value = as_float(name, value)
     if value.ndim == 0:
@@ -87,7 +93,12 @@ def as_vectors(name: str, value: Any, size: int) -> Any:
 
 
 def as_matrices(name: str, value: Any, rows: int, columns: int) -> Any:
-    """Return a user's argument as matrices (..., rows, columns). It may give just a diagonal, a row or a column."""
+    """Convert a user's argument `value` to a float64 tensor of matrices, of shape (..., rows, columns).
+
+    A square matrix may be given as the vector of its diagonal, or as one number for the whole diagonal. A matrix with
+    one row or one column may be given as a vector. Any other shape raises a ValueError, which calls the argument
+    `name`.
+    """
     value = as_float(name, value)
     if value.ndim < 2 and rows == columns:
         diagonal = as_vectors(name, value, rows)[..., None]
@@ -101,7 +112,11 @@ def as_matrices(name: str, value: Any, rows: int, columns: int) -> Any:
 
 
 def as_covariances(name: str, value: Any, size: int) -> Any:
-    """Return a user's argument as covariances (..., size, size), checking a constant one. It may give a diagonal."""
+    """Convert a user's argument `value` to a tensor of covariance matrices, of shape (..., size, size).
+
+    A scalar or a vector is taken as the variances on the diagonal. If `value` is a constant, raise a `ValueError`
+    unless the matrices are symmetric and positive semi-definite. `name` is the argument's name in error messages.
+    """
     value = as_float(name, value)
     matrices = as_matrices(name, value, size, size)
     if isinstance(value, Constant):
@@ -110,7 +125,11 @@ def as_covariances(name: str, value: Any, size: int) -> Any:
 
 
 def check_covariance(name: str, matrices: Any) -> None:
-    """Raise unless arrays (..., m, m) are symmetric and positive semi-definite, judged as correlation matrices."""
+    """Raise a ValueError unless each of `matrices`, of shape (..., m, m), is symmetric and positive semi-definite.
+
+    Each matrix is first scaled to a correlation matrix, so that the tolerances do not depend on the variables' units.
+    `name` is the argument's name in the error message.
+    """
     scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
     scale = np.where(scale > 0, scale, 1.0)
     scaled = matrices / scale[..., None] / scale[..., None, :]
@@ -159,7 +178,10 @@ def count_states(G: Any, W: Any, R: Any, fallback: Any = 1) -> int:
 
 
 def count_shocks(R: Any, m: int) -> int:
-    """Return the number of shocks that R implies: its columns, 1 for a vector, or m for a single number."""
+    """Return the number of shocks in a state equation with `m` states, from the shocks' loading matrix R.
+
+    A matrix R has a column for each shock. A vector means one shock, and a scalar means one shock for each state.
+    """
     return length(R, -1) if R.ndim >= 2 else (m, 1)[R.ndim]
 
 
@@ -193,9 +215,10 @@ def state_equation(
 
 
 def stationary_covariance(G: Any, S: Any, m: int) -> Any:
-    """Return the stationary covariance P = G P G' + S, or NaN if G is not stable.
+    """Return the stationary covariance P that solves P = G P G' + S, or NaN if G is not stable.
 
-    For one state it is written out, so that a sampler can see that P is proportional to S.
+    G is the transition matrix and S the innovation covariance of a model with `m` states. If `m` is 1, the result is
+    the explicit formula S / (1 - G²), so that a sampler can recognise that P is proportional to S.
     """
     if m == 1:
         return S / pt.where(abs(G) < 1, 1 - G**2, np.nan)

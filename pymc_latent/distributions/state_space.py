@@ -1,4 +1,4 @@
-"""Turns a user's state and observation equations into dense matrices, and checks that the data have a density."""
+"""Converts a user's state-space model to dense matrices, and checks that its observations are not degenerate."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The observations of a vector autoregression with stochastic volatility."""
+"""A multivariate normal in triangular (recursive) form, for the likelihood of a VAR with stochastic volatility."""
 
 from typing import Any
 

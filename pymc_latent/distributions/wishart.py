@@ -78,7 +78,11 @@ class InverseWishartRV(RandomVariable):
 
 
 def _parameters(nu: Any, name: str, scale: Any) -> list[Any]:
-    """Return the degrees of freedom and the scale matrix as tensors, or raise if constant ones are invalid."""
+    """Validate a Wishart-type distribution's degrees of freedom and scale matrix, and return both as tensors.
+
+    A `ValueError` is raised if `scale` is not a p by p matrix, if `nu` is a constant that does not exceed p - 1, or if
+    `scale` is a constant that is not positive definite. `name` is the name of the scale argument, for error messages.
+    """
     nu, scale = as_float("nu", nu), as_float(name, scale)
     if scale.ndim < 2:
         raise ValueError(f"`{name}` must be a square matrix, but it has {scale.ndim} axes.")

@@ -61,8 +61,8 @@ def draw_normal(leaves: Expr, mean: Expr, sd: Expr, lower: Expr, upper: Expr) ->
 def draw_gamma(leaves: Expr, shape: Expr, rate: Expr, inverse: bool = False, relaxation: float = 0.0) -> Action:
     """Return a Gibbs update that draws from Gamma(shape, rate), or from the inverse gamma if `inverse`.
 
-    The draws are stored in `leaves`, which are inputs of the expression graph. A positive `relaxation` overrelaxes the
-    draw.
+    `leaves` are the symbolic entries of the variable being drawn, and the update overwrites their values. A positive
+    `relaxation` overrelaxes the draw.
     """
     frame = DrawGamma(
         leaves=index(leaves), shape=index(shape), rate=index(rate), inverse=inverse, relaxation=relaxation

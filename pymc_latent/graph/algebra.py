@@ -47,10 +47,11 @@ class Product:
     weight: Expr
 
     def entry_of_rows(self, count: int) -> Ids:
-        """Return an index from each output of an affine function to its term in this product, such as X β.
+        """Invert the index array `self.row`: return, for each i below `count`, the e with row[e] == i, or -1.
 
-        The function has `count` outputs. Output i includes the term `weight[e] * (matrix @ argument)[at[e]]`, where e
-        is entry i of the result. That entry is -1 if the product adds nothing to output i.
+        This matrix product, such as X β, is one part of an affine function that has `count` outputs. It adds `weight[e]
+        * (matrix @ argument)[at[e]]` to output `row[e]`. So the result looks up what the product adds to a given
+        output, and -1 means that it adds nothing.
         """
         entry = np.full(count, -1)
         entry[self.row] = np.arange(self.row.size)
@@ -126,9 +127,13 @@ def _merge(row: Ids, node: Ids, weight: Expr) -> tuple[Ids, Ids, Expr]:
 
 
 def affine(expr: Expr, sources: Expr, whole_matrices: bool = False) -> Affine:
-    """Write the vector `expr` as an affine function of the graph nodes `sources`, or raise `Nonlinear`.
+    """Write the symbolic vector `expr` as b + A x, where x is the vector of unknowns `sources`.
 
-    With `whole_matrices`, products with large constant matrices are kept as `Product`s and not expanded.
+    The offset b and the sparse matrix A are expressions that do not depend on x. Raises `Nonlinear` if `expr` is not
+    affine in x.
+
+    With `whole_matrices`, a product with a large constant matrix, such as X β in a regression, is kept in the result as
+    a `Product`. Otherwise it is expanded into individual entries of A.
     """
     graph = expr.graph
     moving = graph.descendants(sources)
@@ -153,13 +158,15 @@ def affine(expr: Expr, sources: Expr, whole_matrices: bool = False) -> Affine:
 
 
 def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Expr, bool]:
-    """Multiply out each entry of `expr` as a sum that is linear in some chosen variables, or raise `Nonlinear`.
+    """Expand symbolic expressions into weighted sums, to find their coefficients on some chosen variables.
 
-    Both masks run over the nodes of the expression graph: `is_source` marks the chosen variables, and `moving` marks
-    all that depends on them. Returns (row, node, weight, gated), such that expr[i] = Σ weight[e] node[e] over the e
-    with row[e] == i. Each node[e] is a chosen variable, an expression free of them, or an element of a product with a
-    constant matrix. `gated` says that the expansion passed through a switch, so that a weight can be zero because its
-    branch is not taken.
+    Raise `Nonlinear` if an entry of `expr` is not affine in those variables. The two masks have an entry for each node
+    of the expression graph: `is_source` marks the chosen variables, and `moving` marks every node that depends on them.
+
+    Returns (row, node, weight, gated). Summand e is weight[e] * node[e], and expr[i] is the sum of the summands with
+    row[e] == i. Each node[e] is a chosen variable, an expression free of the chosen variables, or an entry of a product
+    with a constant matrix. `gated` is True if the expansion passed through a conditional (`switch`), so that a weight
+    can be zero because its branch is not taken.
     """
     graph, gated = expr.graph, False
     row, node, weight = np.arange(expr.size), expr.ids, Expr(graph, np.full(expr.size, ONE))
@@ -184,12 +191,14 @@ def _push_down(expr: Expr, moving: Mask, is_source: Mask) -> tuple[Ids, Expr, Ex
 
 
 def _layers(row: Ids, node: Expr, chosen: Mask) -> Iterator[tuple[int, Ids]]:
-    """Group the terms of several sums by the matrix-vector product, such as X β, that each is an entry of.
+    """Group the summands of an affine function by the matrix-vector product, such as X β, from which they come.
 
-    This lets an affine function keep a large constant matrix as one array. Term e is the expression `node[e]` and
-    belongs to sum number `row[e]`. Only the terms marked in `chosen` are grouped. For each group, yield the
-    expression-graph id of the product and the positions of its terms. A group is split so that no sum occurs twice in
-    it, as a `Product` requires.
+    This lets the affine function keep a large constant matrix X as one array. Summand e is the expression `node[e]`,
+    and contributes to output `row[e]` of the function. `chosen` marks the summands that are entries of a matrix-vector
+    product, and only these are grouped.
+
+    For each group, yield the expression-graph id of the product and the positions of its summands. If one output has
+    several summands from the same product, they go to separate groups, as the class `Product` requires.
     """
     chosen_at = np.flatnonzero(chosen)
     heads = node[chosen_at].a.ids
@@ -266,11 +275,14 @@ def degree(expr: Expr, leaves: Expr) -> Floats:
 
 
 def exponentials(expr: Expr, sources: Expr) -> tuple[Ids, Expr, Floats]:
-    """Factorise each entry of `expr` as Π exp(u)^p times a factor free of `sources`, or raise `Nonlinear`.
+    """Find the factors exp(u)^p through which each entry of `expr` depends on the variables `sources`.
 
-    This shows, for example, that a variance is log-linear in a log-volatility. Returns three arrays with one element
-    for each exponential factor: the index of the entry of `expr` that it belongs to, the expression exp(u), and the
-    constant power p.
+    Each entry must be a product of such factors, with constant powers p, times a factor that does not depend on
+    `sources`. Otherwise `Nonlinear` is raised. This shows, for example, that a variance is log-linear in a
+    log-volatility.
+
+    Returns three arrays with one element for each exponential factor: the index of the entry of `expr` that it belongs
+    to, the expression exp(u), and the power p.
     """
     moving = expr.graph.descendants(sources)
     pending, found = [(np.arange(expr.size), expr, np.ones(expr.size))], []

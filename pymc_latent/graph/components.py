@@ -24,11 +24,12 @@ def owners(nodes: Expr, leaves: Expr) -> Ids:
 
 
 def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
-    """For each input in `leaves`, sum the expressions in `nodes` that depend on it.
+    """Group symbolic terms by the scalar unknown on which each depends, and return the sum of each group.
 
-    For example, if the inputs are conditionally independent entries of a variable and the expressions are log-density
-    terms, the sums are the entries' conditional log-densities. No expression may depend on more than one of the inputs.
-    Those that depend on none are left out.
+    `nodes` holds the terms and `leaves` the unknowns, and the result has one sum for each unknown. For example, if the
+    unknowns are conditionally independent entries of a variable and the terms make up a log-density, the sums are the
+    entries' conditional log-densities. No term may depend on more than one of the unknowns. Terms that depend on none
+    are left out.
     """
     owner = owners(nodes, leaves)
     return nodes[owner != NOBODY].sum_by(owner[owner != NOBODY], leaves.size)

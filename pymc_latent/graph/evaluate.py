@@ -106,10 +106,11 @@ def _throughout(holds: Mask, first: Ids, last: Ids) -> Mask:
 
 
 def _places(stride: Ids, first: Ids, last: Ids) -> Ids:
-    """Return how each vectorised loop reads an operand: from consecutive addresses, one address, or scattered ones.
+    """Classify an operand's memory access pattern in each of several loops, so that the loops can be vectorised.
 
-    The three cases are CONSECUTIVE, REPEATED and GATHERED. `stride` holds the differences between the operand's
-    successive addresses, and loop k covers the positions first[k] to last[k].
+    The result is CONSECUTIVE for a loop that reads adjacent addresses, REPEATED for one that reads a single address
+    throughout, and GATHERED for any other. `stride` holds the differences between the operand's successive addresses,
+    and loop k covers the positions first[k] to last[k].
     """
     steady = [_throughout(stride == 1, first, last), _throughout(stride == 0, first, last)]
     return np.select(steady, [CONSECUTIVE, REPEATED], GATHERED)
@@ -167,9 +168,10 @@ def _product(graph: Graph, head: int, needed: Ids) -> Frame:
 
 
 def _dense(graph: Graph, start: int, stop: int) -> Frame | None:
-    """Return one matrix-vector routine that computes the consecutive dot products at graph nodes start to stop - 1.
+    """Return a compiled routine that evaluates several dot products at once, as one matrix-vector product.
 
-    Returns None unless their coefficients are constants that form a mostly dense matrix.
+    The dot products are the nodes numbered `start` to `stop` - 1 in the expression graph. The result is None unless
+    their coefficients are constants that form a mostly dense matrix.
     """
     left, right, row = graph.operands(np.arange(start, stop))
     columns, column = np.unique(right, return_inverse=True)
@@ -213,7 +215,11 @@ class State:
 
     @property
     def memory(self) -> Floats:
-        """Return the array with one value for each graph node, extended first if the graph has grown."""
+        """Return the flat array that stores a numerical value for each node of the model's expression graph.
+
+        If nodes have been added to the graph since the last access, the array is first extended with their initial
+        values.
+        """
         if self._memory.size < len(self.graph):
             self._memory = np.r_[self._memory, self.graph.nodes.value[self._memory.size : len(self.graph)]]
         return self._memory

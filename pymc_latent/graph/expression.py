@@ -124,7 +124,7 @@ class Graph:
         return Expr(self, self._append(ops.ROW, len(matrix), head, head))
 
     def vector(self, head: int) -> "Expr":
-        """Return the symbolic inputs of a matrix product or array function in the graph, as one flat vector.
+        """Return the arguments of a matrix product or function call in the expression graph, as one symbolic vector.
 
         `head` is the number of the graph node that represents the operation. For a product A x with a constant matrix
         A, the result is x.
@@ -221,9 +221,11 @@ class Graph:
         return [Expr(self, group) for group in grouped(ids, self.batch[ids])]
 
     def in_levels(self, ids: Ids) -> list["Expr"]:
-        """Group sorted node numbers by depth in the graph and by operation, in an order in which to evaluate them.
+        """Split some nodes of the expression graph into batches that can each be evaluated as one array operation.
 
-        The nodes of a group do not depend on each other.
+        `ids` holds the nodes' numbers, in ascending order. The nodes of a batch apply the same operation and have the
+        same depth in the graph, so they do not depend on each other. Each batch comes after the batches that it depends
+        on.
         """
         level = np.zeros(len(self), np.int64)
         Levels(graph=self.nodes, nodes=ids, level=level)()
@@ -248,7 +250,11 @@ class Graph:
         return copies
 
     def sums(self, left: Ids, right: Ids, counts: Ids) -> Ids:
-        """Append consecutive dot-product nodes: the i-th sums the next counts[i] of the products left[e] right[e]."""
+        """Add several dot products to the expression graph, and return the ids of the new nodes.
+
+        `left` and `right` hold the ids of the operands, with the vectors of all the dot products laid end to end. Dot
+        product i has the length `counts[i]`.
+        """
         ends = self._add_edges(left, right)[0] + np.cumsum(counts)
         return self._append(DOT, counts.size, ends - counts, ends)
 
@@ -329,7 +335,11 @@ class Expr:
         return Expr(self.graph, self.ids[index])
 
     def __matmul__(self, other: "Expr") -> "Expr":
-        """Return the matrix product, broadcasting over batch axes. Zeros of the left matrix create no nodes."""
+        """Return the symbolic matrix product `self @ other`, broadcasting over batch axes.
+
+        Entries of `self` that are the constant zero throughout the batch are skipped, so a sparse left matrix keeps the
+        expression graph small.
+        """
         batch = np.broadcast_shapes(self.shape[:-2], other.shape[:-2])
         i, k = np.nonzero((self.ids != ZERO).any(axis=tuple(range(self.ids.ndim - 2))))
         shape = (*batch, self.shape[-2], other.shape[-1])

@@ -63,11 +63,12 @@ class _AdjointSums:
             self._shares[self._group[shares.node[0]]].append(shares)
 
     def total(self, k: int) -> tuple[Expr, Mask]:
-        """Sum the chain-rule contributions to the adjoints of some nodes, in reverse-mode differentiation.
+        """Return the adjoints of the k-th group of expression-graph nodes, in reverse-mode differentiation.
 
-        The nodes of the expression graph are processed in groups, and `k` is the number of the group. The first result
-        holds their adjoints, as expressions. The second is a mask of the nodes whose contributions all came through a
-        branch of a conditional (`switch`), and so vanish when that branch is not taken.
+        A node's adjoint is the derivative of the output with respect to that node, and is the sum of the chain-rule
+        contributions collected so far. The first result holds the adjoints, as expressions. The second is a mask of the
+        nodes whose contributions all came through a branch of a conditional (`switch`), and so vanish when that branch
+        is not taken.
         """
         graph, size, parts = self.graph, self._groups[k].size, self._shares[k]
         if not parts:

@@ -39,7 +39,10 @@ def grouped(items: Ids, keys: NDArray[np.integer]) -> list[Ids]:
 
 
 def ranges(starts: Ids, stops: Ids) -> tuple[Ids, Ids]:
-    """Concatenate the integer ranges [starts[i], stops[i]). Return that array, and the i of each of its elements."""
+    """Concatenate `arange(starts[i], stops[i])` over all i, and say which range each element came from.
+
+    Returns the concatenated integers, and an array of the same length that holds each one's range number i.
+    """
     lengths = stops - starts
     source = np.repeat(np.arange(lengths.size), lengths)
     return np.arange(source.size) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths), source

@@ -37,11 +37,14 @@ def laid_out(expr: Expr, moving: Mask) -> Expr:
 
 
 def _operands(nodes: Expr, image: Ids, moving: Mask) -> tuple[Ids, Ids]:
-    """Return the left and right operands for copying some elementwise operations into one vectorisable loop.
+    """Return the left and right operands of a batch of scalar operations, arranged for one vectorised loop.
 
-    `nodes` are nodes of the expression graph that all apply the same operation. `image` maps each graph node to its
-    copy in contiguous memory, and the results are two arrays of the operands' copies. `moving` marks the nodes whose
-    values change between evaluations. For a commutative operation, an operand that does not change is put first.
+    `nodes` are nodes of the expression graph that all apply the same operation, such as addition. The graph is being
+    copied into an order in which such a loop reads consecutive memory. `image[i]` is the id of node i's copy, and the
+    results are two arrays of the ids of the operands' copies.
+
+    `moving` marks the nodes whose values change between evaluations. If the operation is commutative and only one
+    operand changes, the other is put on the left.
     """
     graph, a, b = nodes.graph, nodes.a.ids, nodes.b.ids
     if ops.COMMUTATIVE[nodes.op[0]]:
@@ -51,9 +54,10 @@ def _operands(nodes: Expr, image: Ids, moving: Mask) -> tuple[Ids, Ids]:
 
 
 def _with_constants_in_line(graph: Graph, operands: Ids) -> Ids:
-    """Replace the constants among `operands` by copies that are consecutive in memory, for a loop to read in order.
+    """Copy the constant operands of a vectorised operation to consecutive memory, so that they are faster to read.
 
-    No copies are made if they are all the same constant.
+    `operands` holds the ids of nodes in the expression graph. It is changed in place, so that each constant's id is
+    that of its copy, and is returned. No copies are made if the constants are all the same.
     """
     constant = Expr(graph, operands).known
     if constant.any() and np.ptp(operands[constant]):

@@ -40,7 +40,11 @@ def wide_dtype(dtype: str) -> str:
 
 
 def retyped(node: Any, positions: list[int], dtype: str = "float64") -> Any:
-    """Return a PyTensor node with the operation of `node`, whose inputs at `positions` have the type `dtype`."""
+    """Rebuild a PyTensor `Apply` node so that it accepts inputs of type `dtype` at the given `positions`.
+
+    The operation stays the same. This lets it be evaluated on arrays of another type, such as a wider one that does not
+    overflow. If those inputs already have the type, `node` itself is returned.
+    """
     inputs = list(node.inputs)
     if all(inputs[k].type.dtype == dtype for k in positions):
         return node
@@ -95,7 +99,12 @@ def _perform(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _narrow_operands(node: Any, wide: str) -> list[int]:
-    """Return the positions of a PyTensor node's inputs to cast to the dtype `wide`, so that its result has it too."""
+    """Choose which inputs of a PyTensor operation to upcast, so that it is computed in 64-bit precision.
+
+    PyTensor stores small literals as int8 or float32, which could overflow or lose digits. `wide` is the 64-bit dtype
+    that the operation's output should have. The result lists the positions in `node.inputs` of the inputs to cast to
+    that dtype.
+    """
     kind, scalar = type(node.op), type(getattr(node.op, "scalar_op", None))
     if kind in (Elemwise, Blockwise, Dot) and wide == "float64":
         return list(range(len(node.inputs)))

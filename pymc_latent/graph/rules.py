@@ -50,7 +50,10 @@ def where(condition: Expr, yes: Any, no: Any) -> Expr:
 
 
 def picked(table: Expr, index: Expr) -> Expr:
-    """Return table[..., index] for a symbolic index, written as Σₖ [index == k] table[..., k]."""
+    """Return an expression for table[..., index], where `index` is symbolic, such as a discrete variable.
+
+    The look-up is written as the sum over k of table[..., k] times the indicator that `index` equals k.
+    """
     return reduce(operator.add, (index.apply(ops.EQ, k).apply(ops.WHEN, table[..., k]) for k in range(table.shape[-1])))
 
 
@@ -288,11 +291,11 @@ def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
 
 
 def _targets(node: Any, positions: Ids, indices: list[Any]) -> Ids | None:
-    """Return the entry of x that each increment goes to in PyTensor's `x[indices] += y`, with repeated indices.
+    """For PyTensor's `x[indices] += y`, return the position in x to which each entry of y is added.
 
-    `node` is the `inc_subtensor` operation. `positions` has the shape of x and numbers its entries, and the result is
-    that array indexed in the same way. Returns None if the operation ignores duplicate indices, or has a slice other
-    than `:`.
+    A position may occur several times, and its increments then accumulate. `node` is the `inc_subtensor` operation.
+    `positions` has the shape of x and numbers its entries, and the result is `positions[indices]`. The result is None
+    if the operation ignores duplicate indices, or has a slice other than `:`.
     """
     pattern = getattr(node.op, "idx_list", range(len(indices)))  # without one, slices are inputs too
     if getattr(node.op, "ignore_duplicates", False) or any(isinstance(i, slice) and i != slice(None) for i in pattern):

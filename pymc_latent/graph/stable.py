@@ -285,7 +285,11 @@ def _log_of_exponentials(nodes: Expr, of: Callable[[Expr], Expr]) -> Expr:
 
 
 def _log_sums(logs: Expr, group: Ids) -> Expr:
-    """Return log Σ exp(logs) within each group, by adding neighbours in pairs. `group` must be sorted."""
+    """Return the symbolic log-sum-exp of the entries of `logs` within each group.
+
+    `group` gives each entry's group, and must be sorted. Neighbouring entries are combined in pairs by log-add-exp
+    until each group has one left.
+    """
     while (follows := np.r_[False, group[1:] == group[:-1]]).any():
         rank = np.arange(group.size) - np.searchsorted(group, group)
         second = np.flatnonzero(follows & (rank % 2 == 1))

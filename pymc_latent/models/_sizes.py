@@ -61,7 +61,11 @@ def check_factor_lags(factors: int, order: int) -> None:
 
 
 def check_states(states: int, rows: int, free_transition: bool) -> None:
-    """Raise an error if a dynamic linear model has too many states to estimate G, or to fit in memory."""
+    """Raise an error if a dynamic linear model has too many states to be sampled.
+
+    The number of states is limited if the transition matrix G is to be estimated, as `free_transition` says. In any
+    case, one states-by-states matrix for each of the `rows` time points must fit in memory.
+    """
     if free_transition and not limits.STATES.allows(states):
         raise ValueError(
             f"With {states:,} states, over {limits.STATES}, G would have {states**2:,} unknown entries. "

@@ -143,8 +143,9 @@ def stochastic_volatility(
 def log_variances(prefix: str, levels: Any, mu: Prior, phi: Prior, sigma: Prior, dims: tuple[str, str]) -> Any:
     """Declare a stationary AR(1) log-variance for each series, and return them with shape (time, series).
 
-    The variable is `{prefix}h`, with `dims` (series, time). `levels` holds the means of the default prior of `mu`. If
-    it is None, there is no `mu` and the log-variances have mean zero.
+    The model variable is named `{prefix}h`, and its `dims` are (series, time). `mu`, `phi` and `sigma` are the user's
+    priors or values for its mean, persistence and innovation standard deviation. The default prior of `mu` is normal
+    and centred on `levels`. If `levels` is None, `mu` is not declared and the log-variances have mean zero.
     """
     each = dims[:1]
     phi = parameter(f"{prefix}phi", phi, _beta_correlation(20, 1.5), dims=each, domain=CORRELATION)
@@ -179,7 +180,12 @@ def warn_of_prices(values: Array, *, centred: bool) -> None:
 
 
 def _without_zeros(y: Table, resolution: float | None) -> Table:
-    """Replace returns of exactly zero by ±resolution / sqrt(12), with alternating signs, and warn about it."""
+    """Replace returns of exactly zero, whose stochastic volatility likelihood is unbounded, by small values.
+
+    A zero is taken to come from rounding to a step of `resolution`, which is by default the smallest nonzero absolute
+    return. The zeros become ±resolution / sqrt(12), the standard deviation of the rounding error, with alternating
+    signs. A warning reports the change.
+    """
     if resolution is not None and not 0 < resolution < np.inf:
         raise ValueError(f"resolution must be a positive number, not {resolution!r}.")
     zero = y.values == 0

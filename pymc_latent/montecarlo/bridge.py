@@ -65,10 +65,11 @@ def bridge_sampling(
     fresh = normal.rvs(len(held_out), random_state=np.random.default_rng(random_seed)).reshape(-1, size)
 
     def log_ratios(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the log ratio of target to normal proposal at each point, with both summed over relabellings.
+        """Return log(p / q) at n points, where p is the target density and q is the normal proposal density.
 
-        The ratios have shape (n,). Also return the target's log-density at every relabelling of each point, with shape
-        (relabellings, n).
+        To allow for label switching, p and q are each summed over all the relabellings of the point, such as
+        permutations of regimes. The log ratios have shape (n,). The second result is log p at every relabelling of each
+        point, with shape (relabellings, n).
         """
         heights = _at_images(log_density, points, group[:1] if is_symmetric else group)
         heights = np.broadcast_to(np.where(np.isnan(heights), -np.inf, heights), (len(group), len(points)))
@@ -129,11 +130,14 @@ def _is_symmetric(log_density: LogDensity, draws: np.ndarray, group: np.ndarray)
 
 
 def _weights(heights: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Return importance weights that make relabelled draws follow the target summed over all labellings.
+    """Return importance weights that correct for the share of time that chains spent in each label-switched mode.
 
-    They are needed when the target is not symmetric in the labels, since the chains may not have visited each labelling
-    in proportion to its mass. The weights have mean one. `heights`, of shape (labellings, n), holds the log-density of
-    each draw under each labelling. `labels` gives the labelling in which each draw was sampled.
+    The draws have been mapped to one common labelling of, say, a mixture's components. With these weights, which have
+    mean one, they follow the target density summed over all labellings. Weights are needed when the target is not
+    symmetric in the labels, since the chains may not have visited each labelling in proportion to its mass.
+
+    `heights`, of shape (labellings, n), holds the log-density of each of the n draws under each labelling. `labels`
+    gives the labelling in which each draw was sampled.
 
     A draw sampled in labelling k has the density exp(heights[k]) / z[k], however long the chains stayed there. So the
     pooled draws follow the mixture of these densities, in the observed proportions. The unknown masses z are found by

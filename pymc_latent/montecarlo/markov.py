@@ -105,8 +105,9 @@ def _solve_balance(matrix: np.ndarray) -> np.ndarray:
 def _eliminate(reduced: np.ndarray, add: np.ufunc, multiply: np.ufunc, divide: np.ufunc) -> np.ndarray:
     """Run Grassmann-Taksar-Heyman elimination on a transition matrix in place, from the last state to the first.
 
-    The three operations are those of numbers or of their logarithms. Entry (i, j) above the diagonal becomes the
-    expected number of visits to j from i, before a return to a state below j.
+    This is the first stage in finding the stationary distribution. `add`, `multiply` and `divide` supply the
+    arithmetic, so that the matrix `reduced` may hold either probabilities or their logarithms. Entry (i, j) above the
+    diagonal becomes the expected number of visits to j from i, before a return to a state below j.
     """
     for last in range(len(reduced) - 1, 0, -1):
         into, out, rest = reduced[:last, last], reduced[last, :last], reduced[:last, :last]

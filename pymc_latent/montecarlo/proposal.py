@@ -22,9 +22,10 @@ class IncompleteSupport(ValueError):
 
 
 class StudentT:
-    """The multivariate Student-t with the given center (d,) and scale matrix `root @ root.T`.
+    """A multivariate Student-t proposal, with location `center` of shape (d,) and scale matrix `root @ root.T`.
 
-    SciPy's takes the scale matrix itself, and calls it singular when units differ by about 1e5.
+    It works with the square root `root` directly. `scipy.stats.multivariate_t` needs the scale matrix itself, and
+    rejects that matrix as singular when the coordinates' scales differ by a factor of about 1e5.
     """
 
     def __init__(self, center: np.ndarray, root: np.ndarray) -> None:

@@ -173,7 +173,11 @@ class Audit:
         return float(total)
 
     def _owners(self, entries: Any) -> str:
-        """Return the quoted names of the variables that own these positions in the vector of all values."""
+        """Name, for a message, the model variables to which some scalar entries belong.
+
+        `entries` are positions in the flat vector that concatenates all the free variables. The result is one string of
+        quoted names, separated by commas.
+        """
         variables = self._structure.variables
         positions = np.searchsorted(np.cumsum([variable.size for variable in variables]), entries, "right")
         return ", ".join(dict.fromkeys(f"'{variables[k].name}'" for k in positions))
@@ -244,9 +248,11 @@ class Audit:
 
 
 def audit_deterministics(structure: Structure, values: Floats, recorded: Mapping[Any, Expr]) -> None:
-    """Raise `Disagreement` unless each recorded deterministic has PyMC's value at a draw.
+    """Check at one draw that the compiled sampler computes the same `pm.Deterministic` values as PyMC does.
 
-    A finite value is accepted where PyMC's overflows.
+    `values` is the draw, and `recorded` maps each deterministic to the sampler's expression for it. Raises
+    `Disagreement` if they differ by more than round-off. A finite value from the sampler is accepted where PyMC's is
+    not finite, as after an overflow.
     """
     state = _state(structure, values)
     for variable, theirs in structure.reference.deterministics(structure.point(state), [*recorded]).items():

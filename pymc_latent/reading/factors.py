@@ -24,7 +24,11 @@ _FLAT_WITHIN_BOUNDS = (Family.UNIFORM, Family.HALF_FLAT)
 
 
 def normal(r: Reader) -> Term:
-    """Return a normal distribution's log-density, as a residual x - μ and a variance σ² for each entry."""
+    """Build the term that a normally distributed variable contributes to the model's joint log-density.
+
+    The returned `Term` stores the residual x - μ and the variance σ² of each entry, so that samplers can recognise
+    Gaussian full conditionals. `r` supplies the variable's symbolic value x and its parameters.
+    """
     mean, sd = r.parameters()
     rows = Rows(r.value - mean, variance_of(sd))
     return r.gaussian(rows, exact=bool(rows.deterministic.any()))
@@ -38,9 +42,10 @@ def normal_predictive(r: Reader) -> DrawFormula:
 
 
 def log_normal(r: Reader) -> Term | None:
-    """Return the log-likelihood of log-normal data y, as normal residuals log y - μ and the Jacobian 1 / y.
+    """Rewrite the likelihood of log-normal data y as a normal likelihood of log y times the Jacobian 1 / y.
 
-    Returns None unless y is constant, positive data.
+    The result is a `Term`, the data's contribution to the model's log-density. Its normal part has the residuals log y
+    - μ. Returns None unless y is constant, positive data.
     """
     if not (r.value.value > 0).all() or not r.value.known.all():
         return None
@@ -51,7 +56,10 @@ def log_normal(r: Reader) -> Term | None:
 
 
 def flat(r: Reader) -> Term:
-    """Return a flat prior's log-density, as an empty set of normal residuals, so that Gaussian updates accept it."""
+    """Return the log-density term of a flat prior, marked as Gaussian so that conjugate normal updates accept it.
+
+    A Gaussian term is stored as a list of normal residuals with their variances. For a flat prior the list is empty.
+    """
     return r.gaussian(Rows.join(r.graph, []))
 
 
@@ -77,10 +85,11 @@ def markov_chain(r: Reader) -> Term | None:
 
 
 def bounded_prior(r: Reader, term: Term) -> Term:
-    """Record that a truncated normal or uniform prior is normal or flat inside its bounds, for Gaussian updates.
+    """Mark a truncated normal or uniform prior as Gaussian within its bounds, so that Gaussian updates can use it.
 
-    `term` is the prior's exact log-density. It is returned with the normal residuals and variances attached, of which a
-    flat prior has none. Half-normal and half-flat priors count too. For any other distribution, `term` is returned
+    `term` is the prior's exact log-density. The result is a copy that also records the untruncated normal, as the
+    residuals (value minus mean) and their variances. A uniform prior is flat within its bounds, and so has no
+    residuals. Half-normal and half-flat priors are treated likewise. For any other distribution, `term` is returned
     unchanged.
     """
     kind = family(r.dist)

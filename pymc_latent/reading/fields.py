@@ -22,10 +22,11 @@ def _is_free_vector(r: Reader) -> bool:
 
 
 def zero_sum(r: Reader) -> Term | None:
-    """Return the log-density of a `ZeroSumNormal`, as independent normals under sum-to-zero constraints.
+    """Build the log-density term of a `ZeroSumNormal` prior, treating it as normals constrained to sum to zero.
 
-    With n entries and f degrees of freedom, each entry carries f / n of a normal's log normalising constant, so that
-    the total is correct. Returns None unless it is the prior of an unobserved variable.
+    The normals are independent before the constraints are imposed. With n entries and f degrees of freedom, each entry
+    carries f / n of a normal's log normalising constant, so that the total is correct. The result is None unless the
+    variable is unobserved and has its default transform.
     """
     if r.select is not ... or r.dist is not r.source or r.whole.known.any() or not default_transform(r.dist):
         return None
@@ -48,16 +49,25 @@ def _adjacency(r: Reader, W: Any) -> sparse.coo_array | None:
 
 
 def _counting_none(residual: Expr, variance: Expr) -> Rows:
-    """Return Gaussian residuals and variances whose log-density omits the normalising constants."""
+    """Return the unnormalised normal density ∏ exp(-residual² / (2 variance)), in symbolic form.
+
+    The result is a `Rows`, a product of univariate normal factors, with every factor's normalising constant switched
+    off. The CAR and ICAR priors are built from such factors, since their normalising constants are not those of
+    independent normals.
+    """
     rows = Rows.of(residual, variance)
     return Rows(rows.residual, rows.variance, np.zeros(len(rows)))
 
 
 def intrinsic(r: Reader) -> Term | None:
-    """Return an `ICAR` prior's log-density as independent normal residuals, or None if its form is unsupported.
+    """Return the log-density term of an `ICAR` prior, in the form that the Gaussian samplers can use.
 
-    Each pair of neighbours gives a difference that is N(0, σ²), and one more residual keeps the sum of all the entries
-    near zero. As in PyMC, the density has no normalising constant in σ.
+    That form is a list of residuals that are treated as independent normals. Each pair of neighbours gives a difference
+    that is N(0, σ²), and one more residual keeps the sum of all the entries near zero. As in PyMC, the density has no
+    normalising constant in σ.
+
+    The result is None unless the variable is an unobserved vector, with one constant adjacency matrix and scalar scale
+    parameters.
     """
     W, *scales = r.dist.owner.op.dist_params(r.dist.owner)
     sigma, sum_sd = map(r.translator.expr, scales)
@@ -70,11 +80,14 @@ def intrinsic(r: Reader) -> Term | None:
 
 
 def conditional(r: Reader) -> Term | None:
-    """Return a `CAR` prior's log-density as independent normal residuals, one per pair of neighbours and one per site.
+    """Return the log-density of a conditional autoregressive (`CAR`) prior, written as a sum of normal log-densities.
+
+    There is one univariate normal for each pair of neighbours and one for each site, which keeps the precision matrix
+    sparse. `r` holds the distribution and its symbolic value x. The result is None if this form does not apply.
 
     Let d = x - μ, let W be the adjacency matrix with weights w, and let D be the diagonal matrix of its row sums. Then
-    d'(D - αW)d = |α| Σ w (d[i] - sign(α) d[j])² + (1 - |α|) Σ D d². The log-determinant is supplied by extra residuals
-    that are always zero, with the precisions τ (1 - α λ) for the eigenvalues λ of D⁻¹W.
+    d'(D - αW)d = |α| Σ w (d[i] - sign(α) d[j])² + (1 - |α|) Σ D d². The log-determinant is supplied by extra normal
+    log-densities evaluated at their mean, with the precisions τ (1 - α λ) for the eigenvalues λ of D⁻¹W.
     """
     mu, W, *scalars = r.dist.owner.op.dist_params(r.dist.owner)
     alpha, tau, valid = (r.translator.expr(p).ravel() for p in scalars)

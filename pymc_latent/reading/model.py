@@ -209,7 +209,11 @@ class Structure:
         return self._snapshot.is_current(thorough)
 
     def point(self, state: State) -> Point:
-        """Return a function that gives each PyMC free variable's untransformed value in a state."""
+        """Return a lookup function from each PyMC free variable to its untransformed value in the sampler's `state`.
+
+        Where the sampler holds a path's states in place of the shocks that the model declares, the function returns the
+        shocks that those states imply.
+        """
         shocks = {variable.rv: state.evaluate(centring.shocks) for variable, centring in self.centred.items()}
         return lambda rv: shocks[rv] if rv in shocks else state[self._by_rv[rv].leaves]
 

@@ -28,9 +28,10 @@ class VectorNormal:
 
     @staticmethod
     def of(r: Reader) -> "VectorNormal":
-        """Return the mean and the covariance or precision of the `MvNormal` distribution in `r`.
+        """Extract the mean and the covariance or precision matrix of the PyMC `MvNormal` distribution `r.dist`.
 
-        PyMC stores a precision as a covariance that inverts it, perhaps under new leading axes. That is undone here.
+        If the user gave a precision, PyMC stores the covariance as the symbolic inverse of that matrix, perhaps with
+        leading axes added. This is detected, and the result then holds the original precision.
         """
         mean, covariance = r.dist.owner.op.dist_params(r.dist.owner)
         inner = covariance
@@ -45,10 +46,13 @@ class VectorNormal:
 
 
 def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr]:
-    """Return the residual and variance of each coordinate of a normal vector, conditional on the ones before it.
+    """Decorrelate a multivariate normal's residual vector, and return independent residuals and their variances.
 
-    Both have shape (..., p). For a residual vector r with covariance L D L', they are L⁻¹ r and D. For a precision, the
-    coordinates are reversed, the precision is factorised as L D L', and L' r and 1 / D are reversed back.
+    They are the residual and variance of each coordinate conditional on the earlier coordinates, and both have shape
+    (..., p). `matrix` is the covariance of the residual vector r, or its precision if `is_precision`.
+
+    For a covariance L D L', with L unit lower triangular, the results are L⁻¹ r and the diagonal of D. For a precision,
+    the coordinates are reversed, the precision is factorised as L D L', and L' r and 1 / D are reversed back.
     """
     if not is_precision:
         lower, pivots = ldl(matrix)
@@ -115,11 +119,14 @@ def read_triangular(r: Reader) -> Term | None:
 
 
 def read_matrix(r: Reader) -> Term | None:
-    """Return the log-density of a matrix normal X, as independent normal residuals with their variances.
+    """Factorise the density of a matrix normal variable X into a product of univariate normal densities.
+
+    The result is a `Term`, the variable's contribution to the model's log-density. It stores each univariate factor as
+    a symbolic residual and its variance.
 
     Write X = M + R Z C', where R and C are lower triangular and Z is standard normal. The rows of R⁻¹ (X - M) are then
-    independent vectors with the covariance C C'. Returns None if X is partly observed, is batched, has too many
-    columns, or has a residual with zero variance.
+    independent vectors with the covariance C C', and each is factorised in turn. Returns None if X is partly observed,
+    is batched, has too many columns, or has a residual with zero variance.
     """
     mean, row_root, column_root = r.dist.owner.op.dist_params(r.dist.owner)
     if r.select is not ... or len(r.whole.shape) != 2 or r.whole.shape[-1] > limits.MATRIX.most:

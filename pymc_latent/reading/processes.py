@@ -106,9 +106,12 @@ def _scalar_process(r: Reader, start: Reader, steps: Term, p: int) -> list[Term]
     """Build the log-density and state equation of a univariate autoregression or random walk of order p.
 
     `start` gives the distribution of the first p values, and `steps` is the log-density of the later values given their
-    past. The result lists the factors of the density, and the first of them carries the state equation. An initial
-    distribution that is not normal, such as a Student-t, becomes a second factor, and the state equation then has a
-    flat initial distribution. Returns None unless both parts are flat or normal, perhaps given auxiliary variables.
+    past. Each of the two must be flat, normal, or normal given auxiliary variables such as latent scales. Otherwise the
+    result is None.
+
+    The result is a list of log-density terms, the first of which also holds the state equation. If the initial
+    distribution is normal, that is the only term. Any other initial distribution, such as a Student-t, becomes a second
+    term, and the state equation then starts from a flat prior.
     """
     first = start.read()
     if first is None or first.rows is None or steps.rows is None:

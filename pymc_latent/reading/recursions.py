@@ -129,9 +129,10 @@ def recursion_inputs(model: Any) -> list[Any]:
 
 
 def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[str]) -> Centred:
-    """Rewrite each linear recursion driven by shocks in its centred form, with the states as the unknowns.
+    """Reparametrise a model's non-centred latent paths, so that the states are sampled in place of their shocks.
 
-    The variables named in `kept` stay as they are declared.
+    This applies to paths that the model builds from shocks by a linear recursion, with `cumsum` or `scan`. The
+    variables named in `kept` stay as they are declared.
     """
     families = (*LOCATION_SCALE, Family.RANDOM_WALK)
     shocks = [rv for rv in model.free_RVs if family(rv) in families and rv.name not in kept and rv.dtype == "float64"]
@@ -150,8 +151,9 @@ def centre(model: Any, graph: Graph, givens: dict[Any, Any], kept: Collection[st
 def _centre_operation(node: Any, centred: Centred, declared: Translator, discrete: _Discrete) -> Centred | None:
     """Rewrite one `cumsum` or `scan` in the centred parameterisation, with its states as unknowns in place of shocks.
 
-    Returns `centred` updated with that change. Returns None if the path is too short, or if any of its recursions is
-    not driven by a free variable that can serve as its shocks.
+    `node` is the PyTensor operation, and `centred` is the model as reparametrised so far. The result is a copy of
+    `centred` in which this operation is centred too. It is None if the path is too short, or if one of the operation's
+    outputs is not driven by a free variable that can serve as its shocks.
     """
     graph = declared.graph
     read = _read_scan if type(node.op) is Scan else _read_cumsum
@@ -177,10 +179,14 @@ def _centre_operation(node: Any, centred: Centred, declared: Translator, discret
 def _driven_by(
     rv: Any, recursion: _RecursiveOutput, centred: Centred, declared: Translator, discrete: _Discrete
 ) -> Centred | None:
-    """Change variables from the shocks z = `rv` to the states x of a recursion x[t] = mean[t] + scale[t] z[t].
+    """Reparameterise a non-centred latent path, so that its states x are sampled in place of its shocks z.
 
-    Returns `centred` updated with z = (x - mean) / scale. Returns None unless the map is one to one: each state must
-    have exactly one shock of its own, with a nonzero scale, apart from a few initial states that have none.
+    `rv` is the random variable z, and `recursion` is the `cumsum` or `scan` that computes x[t] = mean[t] + scale[t]
+    z[t]. `centred` holds the model's expressions under the reparameterisations made so far, and the result is a copy in
+    which z is replaced by (x - mean) / scale.
+
+    The result is None unless the map from shocks to states is one to one. Each state must have exactly one shock of its
+    own, with a nonzero scale, apart from a few initial states that have none.
     """
     graph, old = declared.graph, centred.leaves[rv]
     states, per_time = recursion.states.ravel(), recursion.states[0].size
@@ -221,10 +227,11 @@ def _driven_by(
 
 
 def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
-    """Return whether the scale in x = mean + scale z is almost surely nonzero, and free of the states x.
+    """Return whether `scale`, in a state equation x = mean + scale z, is almost surely nonzero and free of x.
 
-    Only then can the shocks z be recovered from the states. A smooth function of continuous variables is taken to be
-    zero almost nowhere. Where the scale depends on a discrete variable, each of its values is tried.
+    `states` holds the states x. Only if `scale` is nonzero and does not depend on them can the shocks z be recovered
+    from the states. A smooth function of continuous variables is assumed to be nonzero almost surely. If `scale`
+    depends on one of the discrete variables in `discrete`, the test is repeated at each value of that variable.
     """
     graph = scale.graph
     below = Expr(graph, graph.ancestors(scale))

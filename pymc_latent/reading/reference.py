@@ -120,9 +120,11 @@ class ReferenceDensity:
 
 
 def _in_groups(variables: Sequence[Any]) -> dict[Any, tuple[Any, ...]]:
-    """Split variables into small groups whose graphs are rewritten together, and return the group of each.
+    """Split PyMC variables into small groups, and return a dict from each variable to its group.
 
-    The outputs of one operation, such as the two parts of a partly observed variable, share a group.
+    The PyTensor graphs of one group are built and optimised together. Groups are small because the time that this takes
+    grows faster than the number of variables. The outputs of one operation, such as the observed and missing parts of a
+    partly observed variable, share a group.
     """
     by_node: dict[Any, list[Any]] = {}
     for variable in variables:
@@ -208,7 +210,10 @@ def _rewritten_template(template: Template, *settings: str) -> "_Rewritten | Non
 
 
 class _Rewritten:
-    """Some PyTensor graphs after PyMC's stabilising rewrites. Several threads may evaluate them at once."""
+    """An evaluator of PyTensor expressions, such as PyMC's log-densities, after rewriting them for numerical stability.
+
+    Several threads may use it at once.
+    """
 
     def __init__(self, inputs: list[Any], outputs: list[Any]) -> None:
         graph = FunctionGraph(inputs, copied_graphs(inputs, outputs), clone=False)

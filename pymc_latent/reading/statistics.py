@@ -27,9 +27,11 @@ _ROWS_AT_A_TIME = 4096  # of a factorisation, so that no copy of a large matrix 
 
 
 def _summarised(rows: Rows, eligible: Mask) -> Rows:
-    """Replace many normal residuals and variances by a few sufficient statistics with the same total log-density.
+    """Compress a normal likelihood to its sufficient statistics, so that it is cheaper to evaluate.
 
-    Only the residuals marked `eligible` may be replaced. `rows` is returned unchanged where that would save too little.
+    `rows` holds the likelihood as residuals with their variances. The result has the same form and the same total
+    log-density, but fewer residuals. Only the residuals marked in the mask `eligible` may be compressed. If the saving
+    would be too small, `rows` is returned unchanged.
     """
     if eligible.sum() < _FEWEST_ROWS:
         return rows
@@ -52,10 +54,13 @@ def _summarised(rows: Rows, eligible: Mask) -> Rows:
 def _summary(design: "_Design", pool: Ids, scales: Floats) -> tuple[Floats, Ids, Floats, Floats]:
     """Compress many normal observations, linear in k unknowns u, into k + 1 residuals with the same likelihood.
 
-    `pool` lists the observations' rows in `design`. Their variances are `scales` times one common variance. Returns
-    (root, nodes, scale, count). The new residuals are `root` @ [u; 1], where `root` comes from a QR factorisation and
-    `nodes` holds the expression-graph ids of [u; 1]. Each has `scale` times the common variance, and counts as `count`
-    observations in the normalising constant.
+    The new residuals act as sufficient statistics. `pool` lists the observations' rows in the design matrix `design`.
+    The observations' variances are `scales` times one common variance.
+
+    The result has four parts. The first is a matrix R, from a QR factorisation, such that the new residuals are R @ [u;
+    1]. The second holds the ids of [u; 1] in the expression graph. The third gives each new residual's variance, as a
+    multiple of the common variance. The fourth says how many observations each new residual counts as in the
+    likelihood's normalising constant.
     """
     nodes = design.columns(pool[0])
     scale, count = np.ones(nodes.size), np.ones(nodes.size)
@@ -133,7 +138,11 @@ class _Design:
         return np.r_[self._nodes[np.concatenate(parts)], ops.ONE]
 
     def root(self, rows: Ids, weights: Floats) -> Floats:
-        """Return R from the QR factorisation of these rows of the design matrix, each multiplied by its weight."""
+        """Return the triangular factor R of a weighted design matrix X = QR, so that R'R = X'X.
+
+        X consists of the design matrix's rows numbered `rows`, each multiplied by its entry in `weights`. R is a
+        sufficient statistic that can replace those observations in a normal likelihood.
+        """
         root = np.zeros((0, self.columns(rows[0]).size))
         for first in range(0, rows.size, _ROWS_AT_A_TIME):
             some = slice(first, first + _ROWS_AT_A_TIME)

@@ -43,11 +43,12 @@ class _Kind(NamedTuple):
 
 
 class _Placeholder(NamedTuple):
-    """The record of a graph input, in the key under which an optimised PyTensor graph is cached.
+    """A stand-in for a variable, data array or constant in the cache key of a PyTensor graph.
 
     The key, a `Template`, describes a graph without its data, so that graphs of the same structure need be optimised
-    only once. A placeholder stands for a variable, a data array or a constant, whose value is supplied at evaluation. A
-    constant stays in the key itself only if PyTensor's rewrites may look for its value, like the 1 of `log(1 + x)`.
+    only once. A placeholder records only a type (`kind`) and a position among the graph's arguments (`number`), and its
+    value is supplied at evaluation. A constant stays in the key itself only if PyTensor's rewrites may look for its
+    value, like the 1 of `log(1 + x)`.
     """
 
     kind: _Kind
@@ -66,11 +67,11 @@ class _Literal(NamedTuple):
 
 
 class _Result(NamedTuple):
-    """The record of one operation's output, in the key under which an optimised PyTensor graph is cached.
+    """A description of one computed variable of a PyTensor graph: the operation and inputs that produce it.
 
-    The key, a `Template`, lists a graph's variables without its data, so that graphs of the same structure need be
-    optimised only once. `operands` are the indices of the operation's inputs in that list, and `output` says which of
-    the operation's outputs this is.
+    It is an item of a `Template`, which lists a graph's variables without its data. The template serves as a cache key,
+    so that graphs of the same structure need be optimised only once. `operands` are the indices of the operation's
+    inputs in that list, and `output` says which of the operation's outputs this variable is.
     """
 
     kind: _Kind

@@ -25,7 +25,11 @@ _PERIODIC = (ops.SIN, ops.COS, ops.FLOOR)
 
 
 def _range(translator: Translator, rv: Any, pymc_transform: Any) -> tuple[Expr, Expr] | None:
-    """Return the lower and upper ends of an elementwise transform's range, or None for any other kind of transform."""
+    """Return the lower and upper bounds that a PyMC transform, such as log or interval, imposes on a variable.
+
+    `rv` is the variable, and the bounds are symbolic. The result is None unless `pymc_transform` is one of the known
+    elementwise transforms.
+    """
     kind, graph = type(pymc_transform), translator.graph
     if kind in _FIXED_RANGES:
         low, high = _FIXED_RANGES[kind]
@@ -74,9 +78,11 @@ def read_variable(translator: Translator, rv: Any, pymc_transform: Any) -> Varia
 
 
 def read_transform(translator: Translator, variable: Variable, value: Any, pymc_transform: Any) -> Transform | None:
-    """Translate a variable's unconstraining transform, whose PyMC value variable is `value`, into our graph.
+    """Convert PyMC's unconstraining transform of a variable to expressions that the compiled samplers can evaluate.
 
-    Returns None unless the transform compiles, depends on no other variable, and is one to one or circular.
+    The result holds the forward map, its inverse and the log Jacobian. `value` is the variable's PyMC value variable.
+    Returns None unless the transform can be compiled, depends on no other variable, and is either one to one or PyMC's
+    circular transform.
     """
     graph, rv = translator.graph, variable.rv
     if pymc_transform is None:

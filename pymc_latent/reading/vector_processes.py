@@ -24,10 +24,11 @@ def concatenate(parts: list[Expr], axis: int) -> Expr:
 
 
 class _Shocks:
-    """The Gaussian innovations of a state path's start or of its later steps, with their covariance as L D L'.
+    """The Gaussian innovations of a multivariate state path, with their covariance factorised as L D L'.
 
-    `residual` has shape (..., times, m) for m states. `matrix`, of shape (..., times, m, m), is the covariance, or the
-    precision if `is_precision`. Its leading axes broadcast.
+    One instance describes either the initial state's deviation from its mean or the innovations at the later times.
+    `residual` holds these vectors, and has shape (..., times, m) for m states. `matrix`, of shape (..., times, m, m),
+    is their covariance, or their precision if `is_precision`. The leading axes of `matrix` broadcast.
     """
 
     def __init__(self, residual: Expr, matrix: Expr, is_precision: bool = False) -> None:
@@ -69,7 +70,11 @@ class _Shocks:
         return self.noise.size // self.noise.shape[-1]
 
     def kind(self) -> Ids:
-        """Return which of the stored covariance matrices each innovation has, as indices of shape (..., times)."""
+        """Return, for each innovation vector of a multivariate process, the index of its covariance matrix.
+
+        A covariance matrix that is shared across times or series is stored only once, and the indices refer to the
+        stored matrices. The result has shape (..., times).
+        """
         return np.broadcast_to(np.arange(self.kinds).reshape(self.noise.shape[:-1]), self.residual.shape[:-1])
 
 
@@ -103,7 +108,11 @@ def vector_walk(r: Reader) -> list[Term]:
 
 
 def _timeless(r: Reader) -> VectorNormal:
-    """Return the parameters of a random walk's start or steps, without the time axis of length one that PyMC adds."""
+    """Return the mean and the covariance or precision of a multivariate random walk's first value or increments.
+
+    `r` supplies the multivariate normal distribution in question. PyMC adds a time axis of length one to its
+    parameters, and that axis is removed here.
+    """
     normal = VectorNormal.of(r)
     mean, matrix = normal.mean, normal.matrix
     mean = mean.broadcast(r.whole.shape) if mean.size > mean.shape[-1] else mean.ravel()
@@ -112,9 +121,10 @@ def _timeless(r: Reader) -> VectorNormal:
 
 
 def _compact(x: Expr, core: int) -> Expr:
-    """Cut to length one each batch or time axis along which `x` does not vary, so that it is processed only once.
+    """Undo the broadcasting of a symbolic vector or matrix `x` over batch and time axes, to avoid repeated work.
 
-    The last `core` axes are those of the vector or matrix itself, and are left alone.
+    Each such axis along which `x` does not vary is cut to length one. The last `core` axes are those of the vector or
+    matrix itself, and are left alone.
     """
     for axis in range(len(x.shape) - core):
         first = x.ids.take([0], axis) if x.shape[axis] else x.ids

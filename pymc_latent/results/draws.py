@@ -47,10 +47,10 @@ class Runner:
 class Fitted:
     """A model together with its posterior draws, for evaluating the model's expressions at each draw.
 
-    By default every variable is taken as the model declares it. `uncentred` concerns latent paths in non-centred form,
-    where the free variable holds the shocks and the path is computed from them. If it is given, only the shock
-    variables that it names stay as they are. Every other one is replaced by the path that it generates, so that a
-    filter can integrate that path out. The posterior has no draws for such a path, so it cannot be evaluated.
+    By default every variable is taken as the model declares it. Passing `uncentred` changes that for non-centred latent
+    paths, where the free variable holds the shocks and the path is computed from them. Each shock variable that is not
+    named in `uncentred` is then replaced by the path that it generates, so that a filter can integrate the path out.
+    The posterior has no draws of such a path, so expressions that depend on it cannot be evaluated.
     """
 
     def __init__(self, idata: Any, model: Any, uncentred: Iterable[str] | None = None) -> None:

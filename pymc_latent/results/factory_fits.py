@@ -43,7 +43,7 @@ def find_call(model: pm.Model, name: str | None, *factories: str) -> FactoryCall
 def _matching_posterior(idata: Any, model: pm.Model) -> xr.Dataset:
     """Return the posterior group of `idata`, after checking that its variables and labels match `model`.
 
-    If the model's data differ from those that were sampled, this warns and does not raise, as `forecast` does.
+    If the model's data have changed since sampling, a warning is issued and the draws are still returned.
     """
     if isinstance(idata, xr.DataTree) and "posterior" not in idata.children:
         idata = idata.to_dataset()
@@ -70,9 +70,10 @@ def _rows_at(stored: pd.Index, rows: pd.Index, time: Any) -> Any:
 
 
 def _is_stored_label(label: Any, stored: pd.DatetimeIndex) -> bool:
-    """Return whether `label` is a timestamp with a time of day and no zone that occurs in the index `stored`.
+    """Return whether a time that the user selected seems to be copied from the result's UTC time coordinate.
 
-    Such a label was probably copied from the result, and so is in UTC.
+    If so, the time must not be read in the time zone of the original data. The test is that `label` has a time of day,
+    has no time zone, and occurs in `stored`, the result's time coordinate.
     """
     if isinstance(label, np.datetime64):
         has_clock = np.datetime_data(label.dtype)[0] not in ("Y", "M", "W", "D")

@@ -14,7 +14,7 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 class IntegratingStep(CompiledStep):
-    """A step that can move its variables with the variables in `integrate` integrated out."""
+    """The base class of step methods that can update `vars` with other variables, `integrate`, marginalised out."""
 
     def __init__(self, vars: Any, model: Any, integrate: Any, rng: Any) -> None:
         self._model = find_model(model)

@@ -34,9 +34,9 @@ def checked_moves(moves: int | None) -> int | None:
 
 
 def apart(block: GaussianBlock | ParameterBlock) -> str:
-    """Return a phrase for `explain`, such as ", in 3 independent components", on how a block's update is split.
+    """Return a phrase that says into how many independent parts a Gibbs block splits, for the table from `explain`.
 
-    It is empty if the block is updated as a whole.
+    An example is ", in 3 independent components". The phrase is empty if the block is updated as a whole.
     """
     count = len(block.components)
     return f", in {count} independent components" if count > 1 else ""

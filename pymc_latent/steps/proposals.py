@@ -79,7 +79,11 @@ class _MetropolisHastings(ChainStep):
 
     @abstractmethod
     def _require_reach(self, logp: LogDensity, current: np.ndarray) -> None:
-        """Raise if the chain could not reach a part of the posterior."""
+        """Raise an error if the proposal's bounded support would keep the chain out of a part of the posterior.
+
+        `logp` is the target log-density, and `current` is the chain's position. Each subclass implements the test for
+        its own kind of proposal.
+        """
 
     @abstractmethod
     def _adapt(self, logp: LogDensity, current: np.ndarray) -> np.ndarray:
@@ -276,11 +280,11 @@ class AutoregressiveMetropolis(_MetropolisHastings):
         return fitted.center if self._center is None else np.broadcast_to(self._center, current.shape)
 
     def _require_reach(self, logp: LogDensity, current: np.ndarray) -> None:
-        """Raise if bounded noise would confine the autoregressive proposal to a part of the posterior.
+        """Raise a ValueError if the proposal's noise has bounds that keep the chain from reaching the whole posterior.
 
-        With the coefficient b, the chain can make small moves at x only if (1 - b) (x - center) is a possible value of
-        the noise. So that must hold wherever the target has mass. At b = -1 it is enough that the mirror image of x has
-        mass.
+        From x, the autoregressive proposal is center + b (x - center) + noise, where b is its coefficient. The chain
+        can make small moves at x only if (1 - b) (x - center) is a possible value of the noise, so this is required
+        wherever the target has mass. At b = -1 it is enough that the mirror image of x has mass.
         """
         noise, b = self._noise, self._coefficient
         if not isinstance(noise, SciPyProposal):

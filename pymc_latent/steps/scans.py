@@ -1,4 +1,4 @@
-"""Gibbs scans over other steps: in random order, and restricted to a set."""
+"""Step methods that combine other steps: random-scan Gibbs, and Gibbs on a posterior restricted to a set."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -58,17 +58,19 @@ class RandomScan(_Scan):
 
 
 class RestrictedGibbs(_Scan):
-    """Sample the posterior restricted to a set: run the steps in turn, and undo each move that leaves it.
+    """Sample a posterior truncated to a region, by running the steps in turn and undoing any move out of the region.
 
-    Undoing a move keeps the restricted posterior only if the move is reversible. A sweep of reversible
-    moves is not, so each step is tested on its own, and one that is itself a sweep is refused.
+    Undoing a move leaves the truncated posterior invariant only if the move is reversible. A sweep of several
+    reversible moves is not itself reversible. So the condition is tested after every step, and a step that is itself a
+    sweep is refused.
 
     Parameters
     ----------
     steps
-        Reversible PyMC steps that between them move every variable on which the set depends.
+        Reversible PyMC steps that between them move every variable on which the region depends.
     inside
-        A boolean expression of the model's variables, such as `abs(rho) < 1`. Every element must hold.
+        A boolean expression of the model's variables that defines the region, such as `abs(rho) < 1`. Every element
+        must hold.
     """
 
     name = "restricted_gibbs"

@@ -109,7 +109,11 @@ class KSCIndicators(CompiledStep):
 
 
 class MissingValues(CompiledStep):
-    """Impute missing observations, which PyMC declares as a variable. The other compiled steps integrate them out."""
+    """A step method that imputes missing observations by drawing them from their distribution given the parameters.
+
+    It samples the free variable that PyMC creates for the missing entries of an observed variable. The package's other
+    compiled steps integrate those entries out.
+    """
 
     name = "missing_values"
 

@@ -1,4 +1,7 @@
-"""Run one compiled step on PyMC's points, so that it can share a sweep with steps that run in Python."""
+"""Lets a compiled step method alternate with step methods that run in Python, within one Gibbs sweep.
+
+The compiled step reads and returns PyMC's points, which are dicts of the variables' transformed values.
+"""
 
 from typing import Any
 
@@ -67,9 +70,11 @@ class PointStepper:
         return point, [{name: kind(memory[node]) for name, node, kind in self._stats}]
 
     def _audit_when_due(self) -> None:
-        """Check our log-density against PyMC's each time that the number of draws, or of non-finite proposals, doubles.
+        """Check the compiled log-density against PyMC's, at ever longer intervals during sampling.
 
-        The check cannot wait for the chain's end, since a step is not told when that comes.
+        The current point is checked each time that the number of draws doubles. Proposals that were rejected for a
+        non-finite density are checked each time that their number doubles. The checks cannot wait for the chain's end,
+        since a step method is not told when that comes.
         """
         self._draws += 1
         if self._draws >= 2 * self._audited_draws:

@@ -56,10 +56,11 @@ def _transition(g: Sparse, m: int) -> TransitionMatrix:
 
 
 def _slots(tops: Ids, n: int, m: int) -> Index:
-    """Return where the Kalman filter stores each state at each time, so that lagged states need never be copied.
+    """Return the storage position of each state at each time, so the Kalman filter need not copy lagged states.
 
-    `tops` are the states that are not plain lags. Each of them and its lags share a ring buffer, made of the positions
-    that they have at t = 0. The result has the shape (n, m), for n times and m states.
+    In companion form, a state such as x[t] is followed in the state vector by its lags x[t-1], x[t-2], and so on.
+    `tops` holds the indices of the states that are not lags of another. Each such state shares a ring buffer with its
+    lags, made of the positions that they occupy at t = 0. The result has shape (n, m), for n times and m states.
     """
     lengths = np.diff(tops, append=m)
     top, length = tops.repeat(lengths), lengths.repeat(lengths)  # of each state's series: (m,)
@@ -67,10 +68,11 @@ def _slots(tops: Ids, n: int, m: int) -> Index:
 
 
 def _system(layout: Layout, precision: Precision, ordering: Ordering) -> SlottedSystem:
-    """Convert a symbolic state-space system to the index arrays that the compiled Kalman filters take.
+    """Convert a symbolic state-space model to the arrays that the compiled Kalman filters take as input.
 
-    `precision` is the regression coefficients' precision matrix, to which a filter adds the information in the system's
-    observations. `ordering` says where that matrix stores its entries.
+    `layout` describes the model. Most of the arrays hold indices, which say where to find the current value of each
+    entry of the system matrices. `precision` is the precision matrix of the model's regression coefficients, to which a
+    filter adds the information from the observations. `ordering` says where each entry of that matrix is stored.
     """
     arrays = ("segment", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
     fields: dict[str, Any] = {name: unsigned(getattr(layout, name)) for name in arrays}
@@ -100,10 +102,11 @@ def path_kernels(
 
 
 class LaneStages(NamedTuple):
-    """The three stages that evaluate a log-density at several parameter values at once, one in each SIMD lane.
+    """The compiled routines that evaluate a log-density at several parameter values at once, using SIMD.
 
-    Each stage is a list of compiled routines. `prepare` runs once for each parameter value, `together` once for all of
-    them, and `finish` once for each.
+    Each parameter value occupies one lane, or element, of the SIMD vectors. The routines form three lists, which run in
+    this order: `prepare` runs separately for each parameter value, `together` runs once for all the values, and
+    `finish` runs separately for each value again.
     """
 
     prepare: list[Frame]
@@ -132,11 +135,12 @@ def lane_stages(frame: Frame, moving: Mask, lane: int) -> LaneStages:
 
 
 def _lanes(arrays: list[Index], moving: Mask, lane: int) -> tuple[Lanes, list[Index]]:
-    """Allocate storage for the parameter-dependent entries of a filter's matrices, with a column for each SIMD lane.
+    """Allocate the storage that lets one Kalman filter run at several parameter values at once, in SIMD lanes.
 
-    It lets one Kalman filter run at several parameter values at once. `arrays` hold the entries' expression-graph ids,
-    and `moving` marks the ids that depend on the parameters. Returns the storage, and copies of the arrays in which
-    those entries point into it.
+    Each entry of the system matrices that depends on the parameters gets a row of a table, with one column for each
+    parameter value. `arrays` holds the system matrices, as expression-graph ids, and `moving` marks the ids that depend
+    on the parameters. Returns the storage, and copies of `arrays` in which the marked ids are replaced by references to
+    the table's rows.
     """
     nodes = np.unique(np.concatenate([array[moving[array]] for array in arrays]))
     table, zeros = np.zeros((nodes.size, LANES)), np.zeros(LANES)

@@ -68,9 +68,11 @@ def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
 
 
 def update_switches(block: SelectionBlock) -> Update:
-    """Draw a spike-and-slab prior's indicators with the Gaussian block integrated out, and then draw the block.
+    """Build the collapsed Gibbs update of a regression with a spike-and-slab prior.
 
-    The indicators are drawn from the block's precision as it is with every coefficient switched on.
+    The update first draws the inclusion indicators with the Gaussian variables of `block`, such as the coefficients,
+    integrated out. It then draws those variables given the indicators. The indicators' conditionals are computed from
+    the posterior precision matrix of the full regression, in which every coefficient is included.
     """
     (component,), switches, graph = block.components, block.switches, block.structure.graph
     target, size = GaussianTarget(component, density=False), component.drawn.size

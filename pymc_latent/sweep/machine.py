@@ -74,9 +74,10 @@ class Machine:
                 audit.rejection(current, proposed)
 
     def audit_failure(self, audit: Audit) -> None:
-        """Check the current state against PyMC's log-density if the chain failed on a value that was not finite.
+        """After a chain fails on a NaN or infinite value, compare our log-density with PyMC's at its state.
 
-        Such a value may be the fault of our arithmetic, and not of the model.
+        The comparison tells whether the fault lies in our compiled arithmetic and not in the model: `audit` raises
+        `Disagreement` if the two log-densities differ. Nothing is done after any other kind of failure.
         """
         if self.status == Status.NOT_FINITE:
             audit.draw(self.state())

@@ -56,10 +56,11 @@ def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Exp
 
 
 def _conditions(equations: NormalEquations, precision: Precision) -> Conditions:
-    """Return the compiled routine that conditions coefficients on the terms left out of their sparse precision.
+    """Build the routine that conditions Gaussian coefficients on linear constraints and on dense observations.
 
-    Those are exact linear constraints, and observations that involve so many coefficients that they would make the
-    matrix dense.
+    A dense observation is one that involves so many coefficients that it would fill in their sparse precision matrix.
+    Such observations, and exact linear constraints, are therefore left out of that matrix. This compiled routine
+    accounts for them afterwards.
     """
     wide, count = equations.wide, equations.wide.offsets.size
     return Conditions(
@@ -92,14 +93,17 @@ def _coefficient_draw(component: Component, conditions: Conditions, relaxation: 
 
 
 class GaussianTarget(Target):
-    """Compiled routines that integrate Gaussian paths and coefficients out of a log-density, and draw them.
+    """An MCMC target for a model's parameters, with its Gaussian state paths and coefficients integrated out.
 
-    `component` holds those variables. `method` says how paths are drawn: None selects backward sampling for one state,
-    and the Durbin-Koopman simulation smoother for more. With `density=False`, the log-density omits the terms that the
-    draw does not need. `relaxation` is the amount of overrelaxation in the draw of the coefficients.
+    It also supplies the draw of those paths and regression coefficients that follows the parameters' move. `component`
+    describes them and their conditional distribution.
 
-    The attribute `frames` lists the routines that compute the marginal log-density. `assemble` is the first part of
-    that list, which filters the paths and builds the coefficients' precision matrix without factorising it.
+    `method` says how paths are drawn. None selects backward sampling for a scalar state, and the Durbin-Koopman
+    simulation smoother for a vector. `density=False` is for when only the draw is wanted, and omits the log-density
+    terms that the draw does not need. `relaxation` is the amount of overrelaxation in the draw of the coefficients.
+
+    The attribute `frames` lists the compiled routines that compute the marginal log-density. `assemble` is the first
+    part of that list, which filters the paths and builds the coefficients' precision matrix without factorising it.
     """
 
     def __init__(
@@ -129,7 +133,8 @@ class GaussianTarget(Target):
     def batched(self, evaluation: Evaluation) -> Batched | None:
         """Return routines that evaluate the marginal log-density at several parameter values at once, by SIMD.
 
-        Only the Kalman filters are vectorised, so the result is None if they are too small a part of the work.
+        Only the Kalman filtering is vectorised. So the result is None if filtering takes too small a share of the time
+        of one evaluation for this to pay.
         """
         has_vector_filter = any(isinstance(frame, Filter) for frame in self.frames)
         filtering = work(frame for frame in self.frames if isinstance(frame, ScalarFilter))

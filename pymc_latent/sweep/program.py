@@ -95,10 +95,13 @@ class Program:
             self._add(action, label)
 
     def _add(self, action: Action, label: str) -> None:
-        """Append one operation to the sweep, preceded by whatever is needed to bring its inputs up to date.
+        """Append the update `action` to the Gibbs sweep, preceded by whatever brings its inputs up to date.
 
-        Stale expressions that it reads are recomputed, and invalid auxiliary variables are redrawn. Everything that
-        depends on what it writes is then marked as stale. `label` names its step in error messages.
+        Earlier updates in the sweep may have outdated those inputs. So the intermediate expressions that `action` reads
+        are recomputed if their arguments have changed. Likewise, the auxiliary variables that it reads, such as
+        Student-t scales, are redrawn if an earlier update integrated them out and changed their conditional. Everything
+        that depends on the values that `action` writes is then marked as out of date. `label` names the update's step
+        method in error messages.
         """
         graph = self._graph
         if self._invalid:

@@ -1,4 +1,8 @@
-"""Updates a Markov chain of regimes, or independent indicators, after moving parameters with them summed out."""
+"""The collapsed Gibbs update for Markov-switching regimes or independent mixture indicators.
+
+It first updates the parameters by Metropolis or NUTS, with the discrete variables summed out by the Hamilton filter. It
+then draws the discrete variables given the new parameters.
+"""
 
 import numpy as np
 

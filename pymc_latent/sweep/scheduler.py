@@ -51,8 +51,9 @@ class Scheduler:
     def frames(self, expr: Expr) -> list[Frame]:
         """Return the compiled routines that recompute the expression `expr` at a Metropolis or NUTS proposal.
 
-        To save work, they skip subexpressions that do not depend on the proposed variables. They also skip those
-        covered by the routines that earlier calls of this method returned, and so must run after those routines.
+        To save work, the routines skip subexpressions that do not depend on the proposed variables. They also reuse any
+        subexpression that was scheduled by an earlier call of this method. So the routines from successive calls must
+        run in the order of those calls.
         """
         if not expr.size:
             return []

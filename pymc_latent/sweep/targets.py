@@ -87,7 +87,11 @@ class Target:
         self.writes = self.graph.join([log_density] if frames else [])
 
     def gradient(self) -> Gradient:
-        """Return the gradient of the log-density with respect to its inputs `reads`, or raise `NoGradient`."""
+        """Return the compiled routines and output expressions that give the target log-density's gradient.
+
+        The derivatives are with respect to the expressions in the attribute `reads`, from which the log-density is
+        computed. Raises `NoGradient` if no gradient is available.
+        """
         if self.frames:
             raise NoGradient("no gradient is available with these variables integrated out")
         return Gradient([], self.graph(1.0))

@@ -1,6 +1,7 @@
-"""Estimate the operations that kernels take, so that two sets of steps can be compared without timing them.
+"""Estimates the run time of compiled samplers by counting operations, to compare samplers without timing them.
 
-The unit is one scalar operation on graph nodes that are read by index, which takes about a nanosecond.
+The unit of cost is one scalar arithmetic operation whose operands are looked up in an array by index. That takes about
+a nanosecond.
 """
 
 import dataclasses
@@ -38,9 +39,11 @@ _PER_EVALUATION, _PER_DIMENSION = 150, 3  # a move's own work around one log-den
 
 
 def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
-    """Estimate the scalar operations that a chain has spent so far in these kernels, by default in all of its sweep.
+    """Estimate a chain's computational cost so far, as a number of scalar arithmetic operations.
 
-    Metropolis and NUTS kernels count their own evaluations of the density. Any other kernel runs once a sweep.
+    `machine` is the chain's compiled sampler. `frames` lists the compiled routines to count, by default all those of
+    its Gibbs sweep. Metropolis and NUTS routines are charged for the evaluations of the density that they have
+    recorded. Any other routine is charged for one run in each sweep.
     """
     total, linker = 0.0, machine.linker
     for frame in machine.program.frames if frames is None else frames:
@@ -61,9 +64,10 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
 
 
 def work(frames: Iterable[Frame]) -> float:
-    """Estimate the scalar operations in one run of these kernels.
+    """Estimate the cost of running each of the compiled routines `frames` once, in scalar operations.
 
-    A kernel with no formula in `_WORK` is taken to pass once over each of its arrays.
+    The table `_WORK` holds cost formulas by type of routine. A routine with no formula there is assumed to pass once
+    over each of its arrays.
     """
     return sum(_CALL + _WORK.get(type(frame), _over_arrays)(frame) for frame in frames)
 

@@ -53,10 +53,10 @@ class Auxiliary(ABC):
 
     @abstractmethod
     def redraw(self) -> list[Action]:
-        """Return the compiled updates that draw this data-augmentation variable from its full conditional.
+        """Return the compiled routines that draw this data-augmentation variable from its full conditional.
 
-        The sweep repeats them after any other update changes a value on which that conditional depends, unless the
-        other update itself conditioned on this variable.
+        A Gibbs step that changes the other variables in that conditional, without conditioning on this variable, leaves
+        its value out of date. The sampler then runs these routines again.
         """
 
     @abstractmethod
@@ -132,5 +132,5 @@ class Missing(Auxiliary):
 
 
 def uniform_from(normals: Expr) -> Expr:
-    """Return Φ(-z) for standard normal noise z, which is uniform on (0, 1)."""
+    """Convert symbolic standard normal draws z to uniform draws on (0, 1), as Φ(-z)."""
     return (normals * math.sqrt(0.5)).apply(ops.ERFC) * 0.5

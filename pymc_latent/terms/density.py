@@ -110,7 +110,11 @@ class Density:
 
     @staticmethod
     def of(graph: Graph, *parts: "Density | Rows | Expr") -> "Density":
-        """Return the sum of several log-densities, each a `Density`, normal residuals (`Rows`) or an expression."""
+        """Add several symbolic log-densities together, and return the sum as one `Density`.
+
+        Each of `parts` is a `Density`, an expression whose entries are log-density terms, or a `Rows` object. A `Rows`
+        object stands for the log-density of independent normals, which it stores as their residuals and variances.
+        """
         densities = [part for part in parts if isinstance(part, Density)]
         rows = [part for part in parts if isinstance(part, Rows)] + [part.rows for part in densities]
         other = [part for part in parts if isinstance(part, Expr)] + [part.other for part in densities]

@@ -38,9 +38,11 @@ class Transform:
 
 @dataclass(frozen=True)
 class Centring:
-    """The centred form of a non-centred path, whose shocks z drive a linear recursion x = mean + scale z.
+    """The change of variables from the non-centred shocks z of a latent path to its states x.
 
-    The sampler holds the states x in place of the model's variable z, and computes z from them.
+    The model declares z as its free variable, and builds the path by the linear recursion x[t] = mean[t] + scale[t]
+    z[t], where mean[t] depends on earlier states. The sampler draws the states x instead, which is the centred
+    parameterisation, and computes z from them.
     """
 
     mean: Expr  # in terms of earlier states
@@ -149,7 +151,12 @@ class Vectors:
 
     @staticmethod
     def of(residual: Expr, matrix: Expr, is_precision: bool) -> "Vectors":
-        """Collect multivariate normal residuals (..., p) and their matrices (..., p, p), flattening the batch axes."""
+        """Build a `Vectors`: a flat list of multivariate normal residuals with their covariances or precisions.
+
+        `residual` has shape (..., p) and `matrix` has shape (..., p, p). The matrices are precisions if `is_precision`,
+        and otherwise covariances. The batch axes are flattened into one, and a single matrix that all residuals share
+        is stored once.
+        """
         p = residual.shape[-1]
         matrices = matrix if matrix.size == p * p else matrix.broadcast((*residual.shape, p))
         return Vectors(residual.reshape((-1, p)), matrices.reshape((-1, p, p)), is_precision)

@@ -102,14 +102,14 @@ class GaussianBlock(Block):
         return systems.layouts(), systems.static, systems.form.select(systems.static).renumbered(numbers)
 
     def _rest(self, static: Mask) -> Density:
-        """Return the log-density to add to the Kalman likelihood when sampling coefficients and hyperparameters.
+        """Return the priors and other log-density terms of a state-space block that its Kalman likelihood leaves out.
 
-        The block consists of state paths and regression coefficients that are jointly Gaussian given the
-        hyperparameters. The result has the priors of the coefficients and hyperparameters, and any other factors of the
-        model that depend on them and that the filters do not cover. `static` marks the block's Gaussian residuals that
-        involve no state path, and so belong here.
+        The block consists of state paths and regression coefficients that are jointly Gaussian given some
+        hyperparameters. The result is added to the Kalman log-likelihood when the coefficients and hyperparameters are
+        sampled. It has their priors, and any other terms that depend on them and that the filters do not cover.
+        `static` marks the block's normal densities that involve no state path, and so belong in the result.
 
-        Raises `Declined` if the result includes an exact constraint or a noiseless observation.
+        Raises `Declined` if the result includes a deterministic constraint or a noiseless observation.
         """
         structure = self.structure
         leaves = structure.leaves([*(self.drawn if self.whitened else self.coefficients), *self.parameters])

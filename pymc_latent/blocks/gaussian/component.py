@@ -133,7 +133,10 @@ class Component:
 
     @property
     def leaves(self) -> Expr:
-        """Return all the scalar unknowns that this component updates: its paths, coefficients and parameters."""
+        """Return the scalar unknowns of one conditionally independent part of a linear Gaussian model.
+
+        They are the entries of its latent paths, regression coefficients and parameters, joined in one symbolic vector.
+        """
         return self.drawn.graph.join([self.parts.paths, self.parts.coefficients, self.parameters.leaves])
 
     @cached_property

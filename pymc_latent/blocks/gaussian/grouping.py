@@ -1,4 +1,4 @@
-"""Decides which variables form one Gaussian block."""
+"""Decides which jointly Gaussian latent paths and regression coefficients to draw together in one Gibbs block."""
 
 from collections.abc import Sequence
 
@@ -80,11 +80,14 @@ def merge_paths(structure: Structure, alone: Sequence[GaussianBlock], notes: Not
 
 
 def count_components(block: GaussianBlock, parameters: Sequence[Variable] = ()) -> int:
-    """Count the conditionally independent groups into which a Gaussian block's state paths fall.
+    """Count the conditionally independent groups of state paths in a Gaussian Gibbs block.
 
-    If the block has no paths, the groups of its coefficients are counted. `parameters` are treated as part of the
-    block, so one that several groups share joins them into one. That shows whether updating it with the block would
-    cost the groups their separate Metropolis tests.
+    If the block has no paths, its groups of regression coefficients are counted instead. Each group can be accepted or
+    rejected in a Metropolis test of its own.
+
+    `parameters` are further variables to be updated jointly with the block. Groups that share one of them count as a
+    single group. So if passing a parameter lowers the count, a joint update with it would merge Metropolis tests that
+    could otherwise be separate.
     """
     return np.unique(block.labels(parameters)[block.structure.leaves(block.paths or block.coefficients).ids]).size
 

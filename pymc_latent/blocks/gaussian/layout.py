@@ -22,7 +22,10 @@ class Layout(System):
 
     @property
     def nodes(self) -> Ids:
-        """The expression-graph ids of all entries of the system's matrices, which its Kalman filter needs."""
+        """The symbolic entries of all of a state-space model's matrices, as one flat array of expression-graph ids.
+
+        These are the quantities that must be evaluated before the Kalman filter runs.
+        """
         patterns = (self.transition.nodes, self.loading.nodes, self.covariance.nodes)
         arrays = (self.intercept, self.noise, self.offset, self.design, self.variance, *patterns)
         return np.concatenate([array.ravel() for array in arrays])

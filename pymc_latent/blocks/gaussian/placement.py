@@ -44,12 +44,13 @@ class Entries(NamedTuple):
 
 @dataclass(frozen=True)
 class Elements:
-    """An index of every scalar value of some latent time series, used to put them into state-space form.
+    """A table of when each value of some latent time series enters the state vector of their state-space form.
 
-    An element is the value of one scalar series at one time, and the elements are numbered path after path. For each
-    element, `series` is the series that it belongs to, and `noise` identifies its innovation's variance. `due` is the
-    time at which it is the newest value of its series in the state vector. `birth` is the time at which it enters the
-    state vector, which is `due`, or 0 if `due` is negative.
+    An element is the value of one scalar series at one time, and the elements are numbered one latent path after
+    another. For each element, `series` is the number of its series, and `noise` identifies its innovation's variance.
+    `due` is the time at which the element is the newest value of its series in the state vector, and is negative for a
+    lag that is already in the initial state. `birth` is the time at which the element enters the state vector, which is
+    max(`due`, 0).
     """
 
     series: Ids  # (elements,)
@@ -62,9 +63,14 @@ class Elements:
 
 @dataclass(frozen=True)
 class Placement:
-    """The map from each scalar value of some latent paths to a state-space system and a place in its state vector.
+    """A record of where each scalar entry of some latent paths sits in the state vectors of a state-space form.
 
-    `sizes` has the state dimension of each system. Every other array has one entry for each scalar value (element).
+    The paths are divided among independent state-space systems, whose state dimensions are `sizes`. A state vector
+    holds the newest value of each univariate series, followed by its lags.
+
+    The other arrays are indexed by the paths' scalar entries. `system` is the entry's system, `top` is the index in the
+    state vector of its series' newest value, and `depth` is the number of lags that follow that value. `due` is the
+    time at which the entry is itself the newest value.
     """
 
     system: Ids
@@ -74,10 +80,11 @@ class Placement:
     sizes: Ids  # the number of states: (systems,)
 
     def state(self, element: Ids, time: Ids) -> Ids:
-        """Return where given values of latent series sit in the companion-form state vector at given times.
+        """Return the index at which a latent series' value x[s] is held in the companion-form state vector of time t.
 
-        `element` identifies each value, which is that of one scalar series at one time. The state vector holds a
-        series' newest value and then its lags, so a value's index grows by one with each time step.
+        `element` identifies the value x[s], which is that of one scalar series at one time, and `time` is t. Both are
+        arrays, so that many values are looked up at once. The state vector holds a series' newest value and then its
+        lags, so the index of x[s] grows by one with each step of t.
         """
         return self.top[element] + time - self.due[element]
 

@@ -21,10 +21,11 @@ from pymc_latent.terms.term import Link, Term
 
 @dataclass(frozen=True)
 class PseudoObservations:
-    """A Gaussian approximation to a non-Gaussian likelihood: predictors - locations ~ N(0, variances).
+    """Gaussian pseudo-observations that approximate a non-Gaussian likelihood as a function of its linear predictors.
 
-    `slopes` and `curvatures` are the first derivative and minus the second derivative of the exact log-density, at the
-    expansion points `at`. `means` holds the running averages from which tuning fits the approximation.
+    Observation i's likelihood is replaced by that of locations[i] ~ N(predictors[i], variances[i]). `slopes` and
+    `curvatures` are the first derivative and minus the second derivative of the exact log-likelihood, at the predictor
+    values `at`. `means` holds the running averages from which the locations and variances are refitted during tuning.
     """
 
     name: str
@@ -60,9 +61,10 @@ class PseudoObservations:
         return Rows(self.predictors - self.locations, self.variances)
 
     def weight(self) -> Expr:
-        """Return the log importance weight: the exact log-likelihood minus that of the Gaussian pseudo-observations.
+        """Return the log importance weight that corrects a Gaussian approximation of the likelihood.
 
-        Their normalising constants are omitted, since those are fixed during any move.
+        The weight is the exact log-likelihood minus the log-likelihood of the Gaussian pseudo-observations that
+        approximate it. The Gaussian normalising constants are omitted, since they are fixed during any MCMC move.
         """
         residual = self.rows.residual
         return self.exact.total() + residual.inner(residual * (0.5 / self.variances))

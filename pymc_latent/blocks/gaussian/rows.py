@@ -26,9 +26,10 @@ def transition_of(structure: Structure, variable: Variable) -> Transition | None
 
 
 def constraints_of(structure: Structure, variable: Variable) -> Expr | None:
-    """Return the linear expressions that a variable's Gaussian prior constrains to zero, such as its sum, or None.
+    """Return the linear combinations of a variable that its Gaussian prior fixes at zero, such as a zero sum.
 
-    It is None too if the variable does not have PyMC's default transform, since another could constrain it further.
+    Returns None if the prior imposes no such constraint. It also returns None unless the variable has PyMC's default
+    transform, because a different transform could add constraints of its own.
     """
     transform = structure.model.rvs_to_transforms[variable.rv]
     if variable.transform is None or type(transform) is not type(default_transform(variable.rv)):
@@ -43,7 +44,12 @@ def _not_gaussian(structure: Structure, term: Term, variables: Sequence[Variable
 
 
 def not_affine(name: str, part: str, error: Nonlinear) -> Declined:
-    """Return the `Declined` error which says that a variable enters `part` of the term `name` non-linearly."""
+    """Return an exception which explains that a variable has no Gaussian conditional because of a non-linearity.
+
+    `name` identifies the random variable or potential whose log-density is the obstacle, and `part` says where the
+    variable enters it, such as in the mean. `error` is the failure of the test for linearity, and determines the
+    wording. The result is a `Declined`, the exception by which a sampler refuses a variable.
+    """
     if isinstance(error, TooDense):
         return Declined(f"it enters the {part} of '{name}' too densely: that is over {limits.FILL}")
     if error.op in (ops.EQ, ops.LT, ops.LE, ops.WHEN, ops.FLOOR):
@@ -123,21 +129,22 @@ class GaussianRows:
 
     @property
     def can_be_whitened(self) -> bool:
-        """Return whether these variables can be sampled in coordinates standardised by a Gaussian approximation.
+        """Return whether a block of latent Gaussian variables can be standardised by its approximate posterior.
 
-        That applies when a count or choice likelihood is approximated by pseudo-observations. The standardisation uses
-        a single sparse Cholesky factor, which rules out deterministic constraints, stochastic volatility and bounds.
+        The sampler can then work in coordinates that are nearly standard normal. The block must have a count or choice
+        likelihood that is approximated by Gaussian pseudo-observations. It must have no deterministic constraints,
+        stochastic volatility or bounds, because the standardisation uses a single sparse Cholesky factor.
         """
         singular = any(term.density.rows.deterministic.any() for term in self.terms)
         return bool(self.pseudo_observations) and not (singular or self.volatilities or self._bounded)
 
     def with_other_terms(self, structure: Structure, leaves: Expr, rows: Mask | slice = slice(None)) -> Density:
-        """Return the log-density to target when updating the scalar unknowns `leaves`, such as hyperparameters.
+        """Return the conditional log-density of some parameters, such as the variances in a Gaussian Gibbs block.
 
-        It sums the terms that depend on those unknowns, from two sources. One is the normal residuals held here, which
-        define a block of conditionally Gaussian variables. Of these, only the ones that `rows` selects are used, so
-        that the caller can omit any that a Kalman filter covers. The other source is every remaining factor of the
-        model's joint density.
+        `leaves` holds the parameters' scalar entries. The result sums the log-density terms that depend on them, from
+        two sources. The first is the block's own Gaussian terms, which this object stores as normal residuals with
+        their variances. `rows` selects which of those residuals to use, so that the caller can omit any whose
+        likelihood a Kalman filter computes. The second source is every other factor of the model's joint density.
         """
         moving = structure.graph.descendants(leaves)
         others = [term.density for term in structure.touched(moving) if term not in self.terms]

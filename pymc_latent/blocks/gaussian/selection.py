@@ -48,11 +48,15 @@ class SelectionBlock(GaussianBlock):
         self.log_odds = self._priors[:, 1] - self._priors[:, 0] + self._slabs_at_zero.pointwise() + LOG_2PI / 2
 
     def _match(self) -> tuple[Ids, Rows, Rows]:
-        """Match each inclusion indicator to the one coefficient that it multiplies, or raise `Declined`.
+        """Find the regression coefficient that each spike-and-slab indicator multiplies, and that coefficient's prior.
 
-        Returns three things, in the order of the indicators: the coefficients' positions in the block, the residuals
-        and variances of their normal slab priors, and the same residuals and variances with the coefficients set to
-        zero.
+        Returns three things, each in the order of the indicators. The first is the coefficients' positions among all
+        the block's coefficients. The second is their normal slab priors, each written as a residual ~ N(0, variance),
+        where the residual is the coefficient's deviation from its prior mean, up to sign. The third is the same priors
+        evaluated at a coefficient of zero.
+
+        Raises `Declined` unless each indicator multiplies exactly one coefficient, which has an independent prior and
+        no other use.
         """
         structure, rows, switches = self.structure, self.gaussian.rows, self.switches
         graph, count = structure.graph, structure.leaves(self.coefficients).size

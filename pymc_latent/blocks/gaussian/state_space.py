@@ -197,21 +197,22 @@ class PathSystems:
         return _pattern(np.r_[birth, time], Entries.join([drawn, copied]), n, m)
 
     def _noise_pattern(self, entries: Entries, n: int, m: int) -> Sparse:
-        """Arrange the state noise's loadings, or its covariance, as a sparse (m, m) matrix for each of n times.
+        """Split the noise matrix of whole latent paths into a state-space model's (m, m) matrices, one for each time.
 
-        `entries` are the nonzero entries of one large matrix, the loadings L or the covariance L D L', which has a row
-        and a column for every scalar of the latent paths. Each entry is moved to the matrix of its time, at the
-        positions that its two scalars have in the state vector.
+        `entries` are the nonzero entries of one large matrix, which has a row and a column for every scalar value of
+        the paths. That matrix is either the loadings L of the state noise on independent shocks, or the noise's
+        covariance L D L'. Each entry goes to the sparse matrix for its time, one of n. Its row and column there are the
+        positions of its two path values in the state vector.
         """
         (birth, row), (_, column) = self._born(entries.row), self._born(entries.column)
         return _pattern(birth, Entries(row, column, entries.node), n, m)
 
     def _design(self, rows: Ids, design: Entries) -> tuple[Ids, Ids]:
-        """Return the observation matrix of a state-space system, restricted to the states that are observed.
+        """Return the observation matrix of a state-space model, without the columns of states that are never observed.
 
-        `rows` are the numbers of the system's scalar observations, in ascending order. Returns the indices of the
-        observed states, of which there is always at least one, and the loadings on them, of shape (observations,
-        observed states).
+        `rows` holds the indices of the model's scalar observations, in ascending order, and `design` holds their
+        nonzero loadings on the latent values. The first result is the indices of the observed states, of which there is
+        always at least one. The second is the matrix, as expression-graph ids of shape (observations, observed states).
         """
         state = self._placement.state(design.column, self._row_time[design.row])
         observed = np.unique(state) if rows.size else np.zeros(1, np.int64)
@@ -220,11 +221,13 @@ class PathSystems:
         return observed, z
 
     def _offset(self, rows: Ids, regressors: Entries, coefficients: Ids) -> Ids:
-        """Return the constant and the k regressors of each of N scalar observations in a state-space model.
+        """Return the intercept and the regressors in the observation equation of a state-space model.
+
+        The result has shape (N, 1 + k), with a row for each of N scalar observations: its intercept, and then its k
+        regressors. Each entry is symbolic, and is given as the id of a node in the expression graph.
 
         `rows` holds the observations' indices and `coefficients` the regression coefficients' indices, both in
-        ascending order. `regressors` lists the nonzero entries of the design matrix. The result has the shape (N, 1 +
-        k), and holds the ids of expression-graph nodes.
+        ascending order. `regressors` lists the nonzero entries of the design matrix.
         """
         offset = np.full((rows.size, 1 + coefficients.size), ZERO)
         offset[:, 0] = self.form.offset.ids[rows]
@@ -260,10 +263,12 @@ def _split(form: Affine, elements: int) -> tuple[Entries, Entries]:
 
 
 def _in_turn(transitions: list[Transition], means: Affine) -> list[Transition]:
-    """Shift paths in time so that each depends only on the previous state vector, as a state equation requires.
+    """Re-time coupled latent series so that each depends only on the previous state vector, as in a state equation.
 
-    A level may depend on the slope of the same period, for example. The level is then delayed by one time step, so that
-    the slope is drawn first. Returns the paths' transition densities with their timing adjusted.
+    For example, a level may depend on the slope of the same period. The level is then placed in the state vector one
+    time step later, after that slope. `transitions` holds the series' transition densities, and `means` gives their
+    conditional means as an affine function of the series' values. Returns the transition densities with their timing
+    adjusted.
     """
     owner = np.repeat(np.arange(len(transitions)), [path.value.size for path in transitions])
     inside = means.column < owner.size

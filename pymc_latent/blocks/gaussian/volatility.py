@@ -47,7 +47,7 @@ class Volatility:
 
 
 class _Variance(NamedTuple):
-    """Observation variances factorised so that their logs can be tested for stochastic volatility form.
+    """Observation variances written as products of exponentials, in order to recognise stochastic volatility.
 
     Here variance[i] = unit[i] Π factor[e] ** power[e], where the product is over the e with row[e] == i. Each factor is
     the exponential of an expression in the latent Gaussian variables being sampled, such as a log-volatility path.
@@ -78,11 +78,14 @@ class _Leverage(NamedTuple):
 
 
 def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transition]) -> Volatility:
-    """Recognise normal observations as stochastic volatility in the unknowns `block`, or raise `Declined`.
+    """Recognise a stochastic volatility likelihood, and return its Gaussian approximation for sampling log-variances.
 
-    `rows` holds the observations' residuals and their variances, which depend on `block`. `name` is their name in error
-    messages. With leverage, the list `transitions` is changed in place: the log-variance path's transition density is
-    replaced by its transition density given the observations.
+    `block` holds the latent Gaussian variables being sampled, such as a log-variance path. `rows` holds the residuals
+    and variances of normal observations, whose variances depend on `block`. `name` is the observations' name in error
+    messages. Raise `Declined` if they do not have stochastic volatility form.
+
+    `transitions` lists the latent paths' transition densities. With leverage, this list is changed in place: the
+    log-variance path's transition density is replaced by its transition density given the observations.
     """
     graph = block.graph
     variance = read_variance(name, rows.variance, block)
@@ -153,15 +156,16 @@ def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tupl
 
 
 def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
-    """Detect stochastic volatility with leverage, in which each observation's mean depends on a path's innovation.
+    """Detect leverage in stochastic volatility, by matching each observation's mean to a latent path's innovation.
 
     `shift` is the observations' conditional mean divided by their standard deviation, and `transitions` are the state
-    equations of the latent paths. The result names a scalar path and gives, for each observation, a state of that path
-    and a weight a such that the shift is a times that state's innovation.
+    equations of the latent paths. Under leverage, shift[i] = weight[i] * innovation[state[i]], where the innovations
+    are those of one scalar path. The result holds that path's index in `transitions`, and the arrays `state` and
+    `weight`. Raises `Nonlinear` if no path fits.
 
-    An innovation has a coefficient of 1 on its own state, which is the latest state that it depends on. That leaves one
-    candidate for each path, which must equal `shift` for every value of every variable. Raises `Nonlinear` if no path
-    fits.
+    An innovation, such as h[t] - φ h[t-1], has a coefficient of 1 on the latest state that it involves. So for each
+    path, `state[i]` must be the latest state in shift[i], and `weight[i]` its coefficient there. The path fits if the
+    equation then holds for every value of every variable.
     """
     for which, path in enumerate(transitions):
         form = affine(shift, path.value)

@@ -66,10 +66,11 @@ def as_equations(structure: Structure, variables: Sequence[Variable]) -> "Equati
 
 
 class EquationsBlock(Block):
-    """The coefficients B (m, k) of m regressions with correlated errors and n observations each, as in a VAR.
+    """A Gibbs block for the coefficients of m regressions with correlated errors, as in a VAR.
 
-    If `conjugate`, the posterior precision of B is a Kronecker product. Only then can `parameters` be updated with B
-    integrated out.
+    Each regression has k coefficients and n observations, and the coefficients form a matrix B of shape (m, k). The
+    attribute `conjugate` says whether the posterior precision of B is a Kronecker product. `parameters` are other
+    variables to be updated with B integrated out, which is possible only in the conjugate case.
     """
 
     def __init__(
@@ -146,11 +147,11 @@ class EquationsBlock(Block):
         return position
 
     def _coupling(self) -> Expr:
-        """Return the precision matrix P (m, m) of the errors of m regressions, summed over a few observations.
+        """Return the errors' precision matrix P (m, m) across a system of m regression equations, up to a scale factor.
 
-        The sampler uses P only up to scale. It shows how strongly the errors are correlated, which sets the number of
-        Gibbs passes over the equations. Under a conjugate prior, it is also a Kronecker factor of the coefficients'
-        precision.
+        The precision may vary between observations, so P is the sum of the precisions at a few evenly spaced
+        observations. It shows how strongly the errors are correlated, which sets the number of Gibbs passes over the
+        equations. Under a conjugate prior, it is also a Kronecker factor of the coefficients' precision.
         """
         m, k, n = self.shape
         equation, position = np.divmod(self.slot, n + k)
@@ -160,10 +161,14 @@ class EquationsBlock(Block):
         return (slopes / self.rows.variance[rows, None]).transposed @ slopes
 
     def _is_kronecker(self) -> bool:
-        """Return whether the coefficients' conditional precision is a Kronecker product at all parameter values.
+        """Return whether the coefficients of a multivariate regression have a matrix normal full conditional.
 
-        The product is P ⊗ Q[0] / P[0, 0], for the error precision P and the first equation's precision Q[0]. The prior
-        and the likelihood are tested separately, so that the data cannot hide a vague prior of another form.
+        That is so if their conditional precision is the Kronecker product P ⊗ Q[0] / P[0, 0] at all parameter values.
+        Here P is the precision of the errors, and Q[0] is the conditional precision of the first equation's
+        coefficients.
+
+        The identity is tested at random parameter values. The prior and the likelihood are tested separately, because a
+        vague prior of another form would be too small to detect beside the likelihood.
         """
         nodes, rng, in_prior = self.nodes, np.random.default_rng(0), self.gaussian.in_prior
         for point in generic_points(self.structure.graph):

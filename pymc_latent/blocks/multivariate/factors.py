@@ -23,8 +23,10 @@ _NONE = -1
 class Factor:
     """One latent factor, with the parameters that must be rescaled along with it to leave the likelihood unchanged.
 
-    `entries` holds the factor's values over time. When they are multiplied by a constant c, the factor's `loadings` are
-    divided by c. The comments on the other fields say how each of those changes.
+    `entries` holds the factor's values over time. When they are multiplied by a constant c, so are `copies`, the
+    factor's lags in a companion-form state, and `causes`, the coefficients of other factors in its transition equation.
+    Its `loadings` are divided by c, and so are `effects`, its coefficients in the other factors' equations. Its
+    stochastic volatility states, `log_variances`, gain `shifts` times log c.
     """
 
     entries: Expr  # (times,)
@@ -51,7 +53,11 @@ class Factors:
 
 
 def find_factors(structure: Structure, variable: Variable) -> Factors | None:
-    """Recognise `variable` as one or more latent factors with free loadings, or return None."""
+    """Detect whether `variable` holds the latent factors of a factor model, and return them with their loadings.
+
+    The factors must have a Gaussian prior, and must enter the means of Gaussian variables linearly, multiplied by
+    loadings that are free parameters. Returns None if `variable` does not have this form.
+    """
     own, graph = structure.own_terms(variable), structure.graph
     plain = variable.continuous and not (variable.bounded or variable.foreign or variable in structure.missing)
     if not plain or variable.size < _FEWEST_ENTRIES or variable.leaves.ids.ndim > 2 or not all(t.rows for t in own):
@@ -82,11 +88,11 @@ def find_factors(structure: Structure, variable: Variable) -> Factors | None:
 
 
 def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
-    """Identify the free loading, if any, in each of the coefficients that multiply some latent factors.
+    """Find which sampled scalar parameter, if any, serves as each loading of a factor model.
 
-    A coefficient has a free loading if it is a constant times one scalar entry of a continuous model variable. The
-    result has an integer for each coefficient: that entry's id in the expression graph, or otherwise ZERO, the id of
-    the constant 0.
+    `coefficients` holds the symbolic multipliers of the latent factors. Where a multiplier is a constant times one
+    scalar entry of a continuous model variable, the result has that entry's id in the expression graph. For any other
+    multiplier, such as a fixed loading, it has ZERO, the id of the constant 0.
     """
     _, nodes = coefficients.split()
     free = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign).ids
@@ -147,10 +153,11 @@ def _factor(
 
 
 def _log_variances(structure: Structure, variances: Expr) -> tuple[Expr, Floats]:
-    """Find the stochastic volatility states h behind a factor's `variances`, where log variance = a h + constant.
+    """Find the stochastic volatility states h of a latent factor, which must shift when the factor is rescaled.
 
-    Returns the states and 2 / a, their shift for each unit of log scale of the factor. Both are empty if there are
-    none.
+    `variances` are the variances of the factor's shocks, and must have the form log variance = a h + constant.
+    Multiplying the factor by c is then matched by adding (2 / a) log c to h. Returns the states h and the multipliers 2
+    / a. Both are empty if the variances do not have this form.
     """
     graph = structure.graph
     paths = structure.leaves(v for v in structure.variables if any(t.transition for t in structure.own_terms(v)))

@@ -81,7 +81,11 @@ class OrbitBlock(Block):
         return self._orbit([up, down, factor.log_variances], anchors, images, t, stretched=up.size - down.size)
 
     def _shear(self, a: Factor, b: Factor, a_loadings: Expr, b_loadings: Expr) -> Orbit:
-        """Return the move that adds t times factor b's loadings to a's, and subtracts t times factor a from b."""
+        """Build a factor-model move that shears two latent factors, leaving the fitted values unchanged.
+
+        For a scalar t, the loadings of factor `a` become `a_loadings + t * b_loadings`, and the values of factor `b`
+        become b - t a. The two changes cancel in the sum of loadings times factors.
+        """
         graph = self.structure.graph
         t, old_loadings, old_b = graph.leaves(0.0), graph.leaves(a_loadings.value), graph.leaves(b.entries.value)
         images = [old_loadings + t * b_loadings, old_b - t * a.entries]
@@ -109,11 +113,13 @@ class OrbitBlock(Block):
         return Orbit(transform, anchor, total + self._within_bounds(leaves))
 
     def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
-        """Return the entries to negate to flip a latent factor's sign, and the log-density terms that change.
+        """Return the unknowns to negate in a latent factor's sign flip, and the log-density that the flip changes.
 
-        They are the factor's values, its loadings, and the coefficients that link it to other factors. Entries with
-        bounds are left out, and keep their sign. The flip is still useful as a Metropolis proposal: when the factor has
-        the wrong sign, a loading that must be positive is near zero anyway.
+        The unknowns are the factor's values, its loadings, and the coefficients that link it to other factors. The
+        second result is the sum of the log-density terms that their negation affects.
+
+        Unknowns with bounds are left out, and keep their sign. The flip is still useful as a Metropolis proposal: when
+        the factor has the wrong sign, a loading that must be positive is near zero anyway.
         """
         structure, graph = self.structure, self.structure.graph
         leaves = graph.join([factor.entries, factor.copies, factor.causes, factor.loadings, factor.effects])
@@ -179,11 +185,12 @@ class OrbitBlock(Block):
 
 
 def _total_power(name: str, old: Floats, new: Floats) -> int:
-    """Return the correction for exact constraints to the log Jacobian of a move that rescales a latent factor.
+    """Count the dimensions that deterministic constraints remove from the Jacobian of a move that rescales a factor.
 
-    The move has the log scale t. An exact constraint, such as a lagged state being a copy of the factor, is a delta
-    function of its residual. If the move multiplies that residual by ±exp(t d), then t d must be subtracted from the
-    log Jacobian, so that the copy does not count as an extra dimension. The result is Σ d over the constraints.
+    The move multiplies a latent factor by exp(t). A deterministic constraint, such as a lagged state being a copy of
+    the factor, is a delta function of the constraint's residual. If the move multiplies that residual by ±exp(t d),
+    then t d must be subtracted from the log Jacobian, so that the copy does not count as an extra dimension. The result
+    is the sum of the powers d over the constraints.
 
     `old` and `new` are the residuals before and after a test move, of shape (test points, constraints). Raises
     `Declined` unless each d is the same integer at all the test points.

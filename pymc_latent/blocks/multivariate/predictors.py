@@ -31,16 +31,21 @@ class Predictors:
 
     @property
     def products(self) -> int:
-        """Return how many of the regressions' linear predictors are computed from coefficients, as x'b is.
+        """Return the number of linear predictors x'b in a system of regressions, not counting bare coefficients.
 
-        The others are bare coefficients, which count as predictors where they enter a normal density directly, as in
-        their prior.
+        This object also lists a single coefficient as a predictor if it enters a normal density directly, as in its
+        prior. Such entries are left out of the count. The count serves to choose the simplest way of splitting a
+        coefficient array into equations.
         """
         return int((self.nodes.op != ops.LEAF).sum())
 
     @property
     def coupled(self) -> bool:
-        """Return whether some residual involves predictors of several equations, as under correlated errors."""
+        """Return whether a multivariate regression's likelihood links its equations, as correlated errors do.
+
+        The likelihood is held as independent normal residuals. It links the equations if one of those residuals depends
+        on the linear predictors of more than one equation.
+        """
         return bool((np.bincount(self.form.row[self.nodes.op[self.form.column] != ops.LEAF]) > 1).any())
 
 
@@ -78,12 +83,15 @@ def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
 
 
 def _branchings(residual: Expr, label: Ids) -> Expr | None:
-    """Find each equation's linear predictor within the residuals of a system of regression equations.
+    """Find each equation's linear predictor within the symbolic residuals of a system of regression equations.
 
-    `label` says, for each node of the expression graph, which equation's coefficients it depends on, if any, or that it
-    depends on those of several equations. The search runs from `residual` towards the inputs. It stops at the first
-    subexpressions that belong to one equation and are either a single coefficient or a combination of several, and
-    returns those. The result is None if a product with a constant matrix mixes the equations.
+    `label` has an entry for each node of the expression graph. The entry is the number of the equation on whose
+    coefficients the node depends, or a code for no equation or for several.
+
+    The search descends from the expressions `residual` through their operands. It passes through any node that involves
+    several equations, or that has just one operand which depends on coefficients. The nodes at which it stops are
+    returned: each is a single coefficient, or combines coefficients of one equation. The result is None if a product
+    with a constant matrix mixes the equations.
     """
     graph, found, nodes = residual.graph, [], residual
     while (nodes := Expr(graph, np.unique(nodes.ids[label[nodes.ids] != NOBODY]))).size:

@@ -53,11 +53,14 @@ def conditioned(
     graph, size = coefficients.graph, coefficients.size
 
     def may_be_vague(columns: Mask) -> bool:
-        """Return whether the coefficients in the mask `columns` have normal priors whose variances are all constants.
+        """Return whether some regression coefficients may have a vague normal prior, meaning one of fixed variance.
 
-        Such a prior may be vague, so exactly collinear regressors are worth reparameterising. At least one of the
-        coefficients must have a normal prior, because collinearity under flat priors is left to be reported as
-        singular. A prior variance that is inferred adapts to the data, and so is not taken to be vague.
+        The mask `columns` selects the coefficients. Under a vague prior, exactly collinear regressors are worth
+        reparameterising. The result is true if at least one of the coefficients has a normal prior, and all such priors
+        have constant variances.
+
+        A prior variance that is inferred adapts to the data, and so is not taken to be vague. Flat priors alone do not
+        count, because collinearity under them is left to be reported as a singular precision matrix.
         """
         of_priors = variance[form.row[in_prior[form.row] & columns[form.column]]]
         return bool(of_priors.size and of_priors.known.all())
@@ -94,12 +97,14 @@ def _design(form: Affine, likelihood: Mask, size: int) -> Floats:
 
 
 def _shear(design: Floats, bounded: Mask, may_be_vague: Callable[[Mask], bool]) -> Floats | None:
-    """Return a unit triangular T such that `design` @ T has its nearly collinear columns orthogonalised, or None.
+    """Return a change of basis T that orthogonalises a design matrix's nearly collinear columns, or None.
 
-    Each such column is replaced by its residual from a regression on the earlier columns, which keeps the normal
-    equations accurate. Columns whose coefficients are `bounded` are taken last, and are never used as regressors. An
-    exactly collinear column is replaced only if `may_be_vague` says that the coefficients involved may have a vague
-    prior. The result is None if no column is replaced.
+    T is unit triangular. In `design` @ T, each nearly collinear column is replaced by its residual from a regression on
+    the earlier columns, which keeps the normal equations accurate. The result is None if no column is replaced.
+
+    `bounded` marks the columns whose coefficients have bounds. These columns are taken last, and no other column is
+    regressed on them. An exactly collinear column is replaced only if the coefficients involved may have a vague prior,
+    which the function `may_be_vague` decides from a mask of those coefficients.
     """
     T, lengths = np.eye(bounded.size), np.linalg.norm(design, axis=0)
     if len(design) < bounded.size or (np.abs(np.diag(np.linalg.qr(design, mode="r"))) >= _DISTINCT * lengths).all():

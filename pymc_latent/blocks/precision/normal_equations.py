@@ -134,11 +134,12 @@ def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
 
 
 def _commonest(row: Ids, node: Ids, count: int) -> Ids:
-    """Return the symbolic factor that occurs most often in each row of a sparse design matrix.
+    """For each row of a sparse symbolic design matrix, find the multiplier that occurs in the most entries.
 
-    Each entry is a constant times a symbolic factor. Taking a common factor out of each row leaves constants, which
-    BLAS can multiply. Entry e lies in row `row[e]`, and `node[e]` is the id of its factor. The result has one id for
-    each of the `count` rows.
+    Each entry of the matrix is a number times a symbolic multiplier, such as a scale parameter. Taking a shared
+    multiplier out of a row leaves plain numbers, which BLAS can multiply. Entry e lies in row `row[e]`, and `node[e]`
+    is the id of its multiplier in the expression graph. The result has the id of the most frequent multiplier, which
+    may be the constant 1, for each of the `count` rows.
     """
     pairs, commonest = distinct_pairs(row, node), np.full(count, ONE)
     order = np.argsort(np.bincount(pairs.inverse), kind="stable")
@@ -186,9 +187,11 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
         common, unit = Expr(unit.graph, units[0]), unit.graph(np.ones(count))
 
     def weighted(rows: Ids, factor: Expr) -> Expr:
-        """Return `factor` times the precisions of the observations `rows`, for a weighted cross-product.
+        """Return the weights w in a cross-product X' diag(w) X: the observations' precisions times `factor`.
 
-        Constants are multiplied last, so that weights which differ only by a constant share one symbolic product.
+        `rows` holds the indices of the observations. A precision that all observations share is left out, to be applied
+        after the sum. Constants are multiplied last, so that weights which differ only by a constant share one symbolic
+        product.
         """
         number, node = factor.split()
         return (node * unit[rows]) * (number * multiple[rows])
@@ -215,10 +218,11 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
 
 
 def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
-    """Return the symbolic product `matrix` @ C for a sparse matrix C, omitting the columns where C is all zero.
+    """Return the symbolic product `matrix` @ C, a step in forming the precision matrix of regression coefficients.
 
-    C is the coefficient matrix of the linear map x ↦ C x that is given as `argument`. The results are the indices of
-    the columns that are kept, and those columns of the product.
+    It is needed when a mean has the form X (c + C β), for a constant data matrix X and coefficients β. `argument` is
+    the affine map c + C β, whose matrix C is sparse. Columns in which C is all zero are omitted. The results are the
+    indices of the columns that are kept, and those columns of the product.
     """
     columns, column = np.unique(argument.column, return_inverse=True)
     cells = np.arange(matrix.shape[0])[:, None] * columns.size + column
@@ -228,12 +232,12 @@ def _times_argument(matrix: Expr, argument: Affine) -> tuple[Ids, Expr]:
 
 
 def _argument_times(argument: Affine, matrix: Expr, columns: Ids, once: bool) -> Sums:
-    """Return the product C' M as additions to the lower triangle of regression coefficients' precision.
+    """Return the contribution to the precision matrix of coefficients β from a mean of the form X (c + C β).
 
-    It is needed when a mean has the form X (c + C β), for a constant data matrix X and coefficients β. `argument` is
-    the affine map c + C β, whose matrix C is sparse. M is `matrix`, a weighted cross-product with X, and `columns` says
-    which coefficient each of its columns belongs to. With `once`, C' M is symmetric and is added once. Otherwise both
-    it and its transpose are added.
+    X is a constant data matrix. `argument` is the affine map c + C β, whose matrix C is sparse. The contribution is C'
+    M, where M is `matrix`, a weighted cross-product with X, and `columns` says which coefficient each column of M
+    belongs to. It is returned as symbolic summands for the precision's lower triangle. With `once`, C' M is symmetric
+    and is added once. Otherwise both C' M and its transpose are added.
     """
     row, column = np.broadcast_arrays(argument.column[:, None], columns)
     left, right = argument.coefficient[:, None].broadcast(row.shape), matrix[argument.row]

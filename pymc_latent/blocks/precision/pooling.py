@@ -67,11 +67,12 @@ class Atoms:
         return expanded if expanded._is_accurate() else plain
 
     def _is_accurate(self) -> bool:
-        """Return whether this design matrix's precomputed cross-products would be safe from cancellation error.
+        """Return whether X'X can be assembled from precomputed sums over the data without serious cancellation error.
 
-        Each column is a sum of constant vectors times expressions in the parameters, and only the constant vectors'
-        cross-products are precomputed. They lose accuracy if such a vector varies, but only slightly relative to its
-        mean, as x does in the column x[i] - m for data near 1e6.
+        The design matrix X depends on parameters. Each of its columns is a sum of data vectors, each multiplied by an
+        expression in the parameters, and the data vectors' cross-products are computed once in advance. That loses
+        accuracy if a data vector is nearly but not exactly constant, relative to its mean. An example is x in the
+        column x[i] - m, for data near 1e6 and a parameter m.
         """
         key = distinct_pairs(self.column, self.atom.ids).inverse
         mean = (np.bincount(key, self.number) / np.bincount(key))[key]
@@ -82,10 +83,13 @@ class Atoms:
     def pooled(self, unit: Expr) -> Mask:
         """Return a mask of the regression's observations that are worth reducing to sufficient statistics.
 
-        An observation's variance is a constant times its entry of `unit`, an expression in the parameters. Its design
-        entries are likewise sums of constants times expressions. Observations that share these expressions can have the
-        cross-products of their constants summed once, before sampling. An observation qualifies if each expression in
-        its design entries occurs in enough observations with the same `unit`, or if only constants are involved.
+        Each observation's variance is a constant times an expression in the parameters, such as σ², which is given in
+        `unit`. Each entry of its row of the design matrix is likewise a sum of constants times expressions. If many
+        observations have the same expressions, the cross-products of their constants can be summed once, before
+        sampling.
+
+        An observation qualifies if every expression in its design row also occurs in enough observations whose variance
+        has the same expression. It also qualifies if its variance and its design row are wholly constant.
         """
         key = distinct_pairs(unit.ids[self.row], self.atom.ids).inverse
         rows = np.bincount(distinct_pairs(key, self.row).first)[key]

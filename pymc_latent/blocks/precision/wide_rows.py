@@ -54,11 +54,13 @@ class WideRows:
 
 
 def choose_wide(form: Affine, variance: Expr, size: int, optional: bool) -> Mask:
-    """Mark the Gaussian residuals to keep out of a sparse precision matrix, and to condition on afterwards.
+    """Return a mask of the observations that would make a regression's sparse precision matrix infinite or dense.
 
-    `form` gives the residuals as an affine function of `size` coefficients. Exact constraints, which have zero
-    variance, are always kept out. If `optional`, so are a few residuals that involve very many coefficients and would
-    make the matrix dense, provided that it is non-singular without them.
+    They are left out of that matrix, and the coefficients are conditioned on them after it is factorised. `form` gives
+    the observations' residuals as an affine function of `size` coefficients, and `variance` gives their variances.
+
+    Exact constraints, which have zero variance, are always marked. Observations that involve very many coefficients are
+    marked only if `optional` is True, they are few, and the matrix is non-singular without them.
     """
     constraints, width = variance.ids == ZERO, np.bincount(form.row, minlength=variance.size)
     for product in form.products:

@@ -28,12 +28,12 @@ POINT, WHITE_POINT, DIRECTION, WHITE_DIRECTION = range(4)
 
 
 class Anchor(Frame):
-    """Keep a precision matrix nonsingular by adding an auxiliary observation of each coefficient with two bounds.
+    """Add auxiliary observations that keep the precision matrix of interval-bounded coefficients nonsingular.
 
-    A uniform prior adds nothing to the precision, which is then singular where the data say nothing either. Each
-    auxiliary observation is Gaussian and is drawn around the coefficient's current value, so the coefficients' marginal
-    distribution is unchanged. Its standard deviation is the distance between the bounds, or less if rounding would lose
-    so weak an observation.
+    A uniform prior adds nothing to the precision, which is then singular where the data say nothing either. So each
+    regression coefficient that has both a lower and an upper bound gets one Gaussian auxiliary observation. It is drawn
+    around the coefficient's current value, so the coefficients' marginal distribution is unchanged. Its standard
+    deviation is the distance between the bounds, or less if rounding would lose so weak an observation.
     """
 
     precision: Precision
@@ -53,10 +53,12 @@ class Anchor(Frame):
 
 
 class DrawBounded(Frame):
-    """Draw a Gaussian vector x from its factorised precision, with its last `lower.size` entries truncated.
+    """Draw a truncated multivariate normal vector x, given the Cholesky factor of its precision matrix.
 
-    Untruncated joint draws are tried first. If all fall outside the bounds, which does not depend on the current x, the
-    truncated entries take Gibbs moves under their marginal distribution instead, so the step never stalls.
+    Only the last `lower.size` entries of x have bounds. Rejection sampling from the untruncated normal is tried first,
+    a limited number of times. If every try violates the bounds, the bounded entries are updated instead by Gibbs moves
+    under their marginal distribution, so the step never stalls. Combining the two methods is valid because the chance
+    that every try fails does not depend on the current x.
     """
 
     precision: Precision
@@ -84,7 +86,7 @@ class DrawBounded(Frame):
 
 @routine
 def _multiply_transposed(p: Precision, x: Vector, start: int, out: Vector) -> None:
-    """Set out = L'x for the entries from `start` on, where the precision is L L'."""
+    """Set out[start:] to (L'x)[start:], where L is the Cholesky factor of the precision matrix `p`."""
     for i in range(start, x.size):
         out[i] = column_times(p.sparsity, p.values, i, x)
 

@@ -29,9 +29,11 @@ class Counts(Frame):
 
 @routine
 def _quantile(u: float, a: float, b: float) -> float:
-    """Return the u-quantile of the count distribution with p(k + 1) / p(k) = (a + b k) / (k + 1).
+    """Return the u-quantile of a Poisson or binomial distribution, to draw a count by inversion.
 
-    It walks down from the mode until the probabilities are negligible, adds them all up, and walks up to the share u.
+    The distribution is given by its recursion p(k + 1) / p(k) = (a + b k) / (k + 1). The search steps down from the
+    mode until the probabilities are negligible. From there it sums them upwards, once to find their total, and again
+    until the sum reaches the fraction u of that total.
     """
     first, lowest = float(math.floor(a / (1 - b))), 1.0
     while first > 0 and lowest > _NEGLIGIBLE:

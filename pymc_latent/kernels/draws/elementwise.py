@@ -1,4 +1,7 @@
-"""Gibbs draws of conditionally independent scalars or a Wishart matrix, and Metropolis decisions by group.
+"""Compiled Gibbs draws of conditionally independent scalars, and of a Wishart matrix.
+
+The module also has the routine that accepts or rejects Metropolis-Hastings proposals separately for each of several
+independent groups of values.
 
 The distributions' parameters are read from `memory`, the chain's array of values, and the draws are written there.
 """

@@ -136,10 +136,11 @@ def _whitened_score(q: Equations, j: int, root: Matrix) -> None:
 
 @routine
 def _move(q: Equations, j: int, root: Matrix) -> bool:
-    """Update regression equation j's coefficients by a step that is given in standardised coordinates.
+    """Add the increment root⁻¹ z to the coefficients of equation j in a system of regressions.
 
-    The change is root⁻¹ q.white[j], where `root` is the upper triangular Cholesky factor of the coefficients'
-    precision. It is added to the coefficients, and overwrites `q.white[j]`. Return whether it is finite.
+    `root` is the upper triangular Cholesky factor of those coefficients' precision matrix. The vector z is the
+    increment in standardised coordinates. It is read from `q.white[j]`, which is then overwritten with root⁻¹ z. Return
+    whether the increment is finite.
     """
     change = q.white[j]
     for a in range(change.size - 1, -1, -1):

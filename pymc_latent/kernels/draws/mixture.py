@@ -147,10 +147,11 @@ def _choose_components(draw: DrawIndicators) -> None:
 
 @inline
 def _expand_in_tails(draw: DrawIndicators) -> None:
-    """Replace the mixture component of some observations in the tails of log χ²(1) by a local Gaussian.
+    """Improve the normal-mixture approximation of a stochastic volatility likelihood for outlying observations.
 
-    That Gaussian comes from a second-order expansion of the exact log-density, around a centre drawn near the
-    observation.
+    The mixture approximates the log χ²(1) density of z, the log squared residual minus the log-variance. A random
+    subset of the observations whose z lies in a tail get a Gaussian of their own, in place of a mixture component. That
+    Gaussian comes from a second-order expansion of the exact log-density, around a centre drawn near z.
     """
     m, count = draw.mixture, 0
     if m.body[IN_TAILS] and not _settling(m):
@@ -201,10 +202,11 @@ def _in_tail(z: float, right: float) -> bool:
 
 @inline
 def _tail_share(m: Mixture, z: float, side: float) -> float:
-    """Return the probability of using a local Gaussian, not the mixture, to approximate the log χ²(1) density at z.
+    """Return the probability that a local Gaussian replaces the normal-mixture approximation to log χ²(1) at z.
 
-    It rises linearly from 0 to 1 as z moves out into a tail. `side` is any point in that tail, and so selects the left
-    or the right one.
+    In stochastic volatility, z is an observation's log squared residual minus its log-variance. The mixture is
+    inaccurate in the tails, so the probability rises linearly from 0 to 1 as z moves out into a tail. `side` says
+    whether the left or the right tail is meant, and may be any point in that tail.
     """
     start, end = (m.right_tail[_START], m.right_tail[_END]) if side > _BETWEEN_TAILS else _LEFT_TAIL
     return min(max((z - start) / (end - start), 0.0), 1.0)
@@ -212,9 +214,11 @@ def _tail_share(m: Mixture, z: float, side: float) -> float:
 
 @inline
 def _read_inputs(m: Mixture) -> bool:
-    """Load the current residuals, log-variances and leverage inputs into `m.points`, and return whether any changed.
+    """Refresh the inputs of a stochastic volatility model's mixture approximation, and return whether any changed.
 
-    If none has changed, the volatility mixture's densities need not be computed again.
+    The inputs are the current residuals and log-variances, and with leverage also the log-variance's shocks and the
+    leverage's strength. They are copied from the chain's array of values into `m.points`. If none has changed, the
+    densities of the mixture's normal components need not be computed again.
     """
     changed = False
     for row in range(len(m.inputs)):
@@ -229,10 +233,13 @@ def _read_inputs(m: Mixture) -> bool:
 
 @inline
 def _fill_singles(m: Mixture) -> None:
-    """Prepare single-precision inputs for evaluating the normal mixture that approximates log χ²(1).
+    """Store in single precision the points at which a stochastic volatility sampler evaluates its normal mixture.
 
-    They are each observation's z = log e² - log-variance and, with leverage, its shock and the signed leverage
-    strength. Also count the observations whose z is in a tail, where the mixture is inaccurate.
+    The mixture approximates the log χ²(1) distribution of z = log e² - h, where e is an observation's residual and h
+    its log-variance. This function stores z for each observation. With leverage it also stores the log-variance's
+    shock, and the strength of the leverage times the sign of e.
+
+    It also counts the observations whose z is in a tail, where the mixture is inaccurate.
     """
     e, log_variance, log_square = m.points[RESIDUAL], m.points[LOG_VARIANCE], m.points[LOG_SQUARE]
     z, in_tails, right = m.singles[Z], 0, m.right_tail[_START]
@@ -250,7 +257,12 @@ def _fill_singles(m: Mixture) -> None:
 
 @inline
 def _accumulate_densities(m: Mixture) -> None:
-    """Compute the cumulative sums, over the mixture's components, of their weighted densities at each observation."""
+    """Compute each observation's unnormalised cumulative probabilities of the normal mixture's components.
+
+    The mixture approximates log χ²(1) in a stochastic volatility model, and the probabilities serve to draw each
+    observation's component. Row j + 1 of `m.cumulative` receives the sum of weight times density over components 0 to
+    j.
+    """
     z, signed, single_shock = m.singles[Z], m.singles[SIGNED_STRENGTH], m.singles[SINGLE_SHOCK]
     for j in range(m.components.shape[1]):
         top, curve = _F(_BITS * m.components[LOG_WEIGHT, j]), _F(0.5 * _BITS / m.components[VARIANCE, j])
@@ -351,7 +363,12 @@ def _log_expansion(m: Mixture, i: int, z: float, centre: float) -> float:
 
 
 def mixture(inputs: Index2, size: int, weight: int) -> Mixture:
-    """Return a `Mixture` kernel with `size` normal components, and with its working arrays allocated."""
+    """Create the kernel that compares a stochastic volatility likelihood with its normal-mixture approximation.
+
+    The mixture has `size` components. `inputs` locates the residuals, the log-variances and any leverage inputs in the
+    chain's array of values. The kernel writes the log importance weight, the exact log-likelihood minus the approximate
+    one, to position `weight` of that array. Its working arrays are allocated here.
+    """
     (weights, means, variances), n = np.array(MIXTURES[size]), inputs.shape[1]
     slopes = np.exp(means / 2 + variances / 8) / 2  # of the best line for |ε| within a component
     points = np.zeros((6, n))

@@ -27,9 +27,10 @@ from pymc_latent.kernels.runtime.random import uniform
 class Select(Frame):
     """Draw each spike-and-slab inclusion indicator given the others, with the coefficients integrated out.
 
-    `precision` holds the coefficients' normal equations, and must have been computed with every coefficient included.
-    That overwrites the indicators, which are stored at the positions `switches`, so their last values are read from the
-    positions `previous`. The scan runs forwards or backwards at random, which makes it reversible.
+    `precision` holds the coefficients' normal equations, which must have been computed with every indicator set to 1.
+    The indicators are stored at the positions `switches` of the chain's array of values. Since setting them to 1 has
+    overwritten their last draws, those draws are restored from the positions `previous`. The indicators are visited
+    forwards or backwards at random, which makes the update reversible.
     """
 
     precision: Precision
@@ -85,9 +86,11 @@ def _fill(select: Select) -> None:
 
 @routine
 def _sweep(M: Matrix, j: int, column: Vector) -> bool:
-    """Apply the sweep operator to M at index j, and return whether the pivot was positive.
+    """Add coefficient j to a regression, or remove it, by applying Goodnight's sweep operator to M in place.
 
-    That adds coefficient j to the regression, or removes it if its pivot is negative.
+    This serves spike-and-slab variable selection. M begins as [Q b; b' 0], where Q is the coefficients' precision and b
+    is Q times their mean. The pivot M[j, j] is positive for an excluded coefficient, which is then added, and negative
+    for an included one, which is then removed. Return whether the pivot was positive. `column` is working memory.
     """
     pivot = M[j, j]
     for i in range(column.size):

@@ -44,7 +44,11 @@ UNMARKED, WANTED, KNOWN = range(3)
 
 
 class Nodes(Frame):
-    """The arrays that store the expression graph, with one entry a node. The first `size[0]` nodes are in use."""
+    """The arrays that store a model's computation graph, in which each node is one scalar input, constant or operation.
+
+    Entry i of each array but `size` describes node i: for example, `op[i]` is its operation, and `a[i]` and `b[i]` are
+    the numbers of its operands. The arrays have spare capacity, and only the first `size[0]` entries are in use.
+    """
 
     op: Index
     a: Index
@@ -134,9 +138,11 @@ def _traits(g: Nodes, op: int, a: int, b: int) -> Whole:
 
 @inline
 def _saturates(op: int, x: float, value: float) -> bool:
-    """Return whether `value`, the exp, sigmoid or erfc of a finite x, is too near 0 or its upper limit to be stored.
+    """Return whether replacing the exp, sigmoid or erfc of a constant by its value would lose precision.
 
-    Its logarithm or its complement would be inaccurate, so the operation is not folded into a constant.
+    `op` is the operation's code, `x` is its argument, and `value` is its result. If `x` is finite and the result is too
+    near 0 or the function's upper limit, a later log(value) or 1 - value would be inaccurate. The operation then stays
+    symbolic in the expression graph. The answer is False for any other kind of operation.
     """
     if FORMS[op] != Form.EXPONENTIAL or not math.isfinite(x):
         return False
@@ -195,9 +201,11 @@ def _join(x: int, y: int) -> int:
 
 
 class PropagateLabels(Frame):
-    """Kernel that passes integer labels from graph nodes to all their descendants, to find what depends on what.
+    """A compiled routine that finds which group of inputs each node of an expression graph depends on.
 
-    A node that inherits two different labels gets SEVERAL, and one that inherits none keeps NOBODY.
+    The inputs start with integer labels that name their groups, and each node passes its label on to the nodes computed
+    from it. A node that depends on two different groups gets the label `SEVERAL`, and one that depends on none keeps
+    the label `NOBODY`.
     """
 
     graph: Nodes
@@ -281,9 +289,10 @@ class Degree(Frame):
 
 
 class Levels(Frame):
-    """Kernel that computes the depth of each of `nodes` in the graph: one more than that of its deepest operand.
+    """A compiled routine that computes the depth of nodes in an expression graph.
 
-    `nodes` are in topological order. All other nodes keep level zero.
+    A node's depth is one more than that of its deepest operand. `nodes` lists the nodes to process, in topological
+    order, and the depths are written to `level`. All other nodes keep depth zero.
     """
 
     graph: Nodes

@@ -50,9 +50,11 @@ class TransposedProduct(Frame):
 
 
 class WeightedGram(Frame):
-    """Kernel that computes the weighted cross-product Σᵢ inputs[i] A[a_rows[i]]' B[b_rows[i]] of two constant matrices.
+    """A compiled routine that computes A'WB for constant matrices A and B and a diagonal weight matrix W.
 
-    `outputs` holds the (p, q) result, flattened. A few rows are processed at a time, so that they stay in cache.
+    `inputs` holds the weights, and `a_rows` and `b_rows` select the row of A and of B that goes with each weight. The
+    result is therefore Σᵢ inputs[i] A[a_rows[i]]' B[b_rows[i]]. It has shape (p, q), and is written flattened to
+    `outputs`. A few rows are processed at a time, so that they stay in cache.
     """
 
     A: Matrix
@@ -80,10 +82,10 @@ class WeightedGram(Frame):
 
 
 class WeightedRows(Frame):
-    """A kernel that computes weighted sums of the rows of a constant matrix, such as X'w, by group.
+    """A compiled routine that computes X'w, for a constant matrix X and weights w, within each of several groups.
 
-    For each i, it adds inputs[i] * matrix[rows[i]] to the sum of the group groups[i]. `outputs` receives the sums one
-    after another, as a flattened array of shape (number of groups, columns of `matrix`).
+    X is `matrix` and w is `inputs`. Weight i multiplies row `rows[i]` of X, and the product is added to the total of
+    group `groups[i]`. `outputs` receives the totals, as a flattened array of shape (number of groups, columns of X).
     """
 
     matrix: Matrix

@@ -56,11 +56,11 @@ class Innovations(Frame):
 
 @routine
 def _begin(r: Innovations) -> None:
-    """Initialise the pass that computes a state-space model's one-step forecast errors, before any observation.
+    """Set up the diffuse initial state for computing a state-space model's one-step forecast errors.
 
     The diffuse part of the initial state is written as a linear function of shocks with large variances. `r.means`
-    receives the initial state's mean and its derivative with respect to each of those shocks. `r.root` receives the
-    square root of the shocks' prior precision matrix.
+    receives the initial state's mean and its derivative with respect to each shock. `r.root` receives the square root
+    of the shocks' prior precision matrix.
     """
     f, s, m = r.filter, r.filter.system, len(r.root)
     r.means[:] = 0.0

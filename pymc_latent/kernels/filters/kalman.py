@@ -338,14 +338,14 @@ def _size(f: Filter, i: int) -> float:
 
 @routine
 def _information(f: Filter, out: Vector) -> None:
-    """Fill `out` with a rough estimate of the highest precision with which one observation measures each state.
+    """Estimate roughly how precisely a single observation can measure each state, and write the precisions to `out`.
 
-    The filter uses it to decide how much of each initial variance to treat as diffuse. An observation's variance is
-    taken to be its own noise plus one step of state noise. A state is also measured indirectly, through the states that
-    it feeds into.
+    The Kalman filter uses these to decide how much of each initial variance to treat as diffuse. Each state gets the
+    highest precision that any one observation gives it, in the state's own units. An observation's variance is taken to
+    be its own noise plus one step of state noise. Indirect measurement counts too, as when a slope is seen through the
+    level that it drives.
 
-    Each result is in its own state's units. The exception is a state that no noisy observation measures, which gets the
-    largest of the other results, or 1 if there is none.
+    A state that no noisy observation measures gets the largest precision among the other states, or 1 if there is none.
     """
     s, memory, links, squares = f.system, f.system.memory, f.links, f.errors
     for a in range(out.size):
@@ -479,12 +479,14 @@ def _links(G: Sparse, L: Sparse) -> Sparse:
 
 
 def _sharpest_rows(s: SlottedSystem, constant_design: Matrix) -> Integers:
-    """Return the indices of the scalar observations that may be the most precise measurement of some state.
+    """Return the indices of the observations that are candidates for measuring some state most precisely.
 
-    The Kalman filter examines only these when it decides which initial variances are large enough to treat as diffuse.
-    `constant_design` holds the observations' loadings on the states where these are known numbers, and zero elsewhere.
-    Observations that differ only in those numbers form a group. From each group and for each state, the observation
-    with the largest absolute loading is kept.
+    The Kalman filter treats an initial variance as diffuse if it would swamp the noise. To save time, it examines only
+    these scalar observations when it makes that decision.
+
+    `constant_design` holds the observations' loadings on the states where the loadings are constants, and zero
+    elsewhere. Observation equations that differ only in their constant loadings form a group. From each group and for
+    each state, the observation with the largest absolute loading is kept.
     """
     time = row_times(s)
     later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step

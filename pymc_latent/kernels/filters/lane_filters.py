@@ -143,11 +143,13 @@ class LaneScalarFilter(Frame):
 
 
 class LeaveScalar(Frame):
-    """A kernel that adds one Metropolis proposal's Kalman likelihood to the log-density (scalar state).
+    """A compiled routine that collects one proposal's log-likelihood from a batched Kalman filter with a scalar state.
 
-    The filter `together` has already run for eight parameter values at once, one in each SIMD lane. This kernel takes
-    the current lane's likelihood, and adds it to the log-density and to the precision of any regression coefficient. If
-    the likelihood is not finite, it runs the ordinary filter, `alone`, for that proposal instead.
+    The batched filter, `together`, has already run for eight parameter values at once, one in each SIMD lane. This
+    routine takes the log-likelihood of the Metropolis proposal in the current lane and adds it to the target
+    log-density. If the model has a regression coefficient, it also adds the observations' contribution to that
+    coefficient's precision. If the log-likelihood is not finite, it runs the ordinary filter, `alone`, for that
+    proposal instead.
     """
 
     together: LaneScalarFilter
@@ -220,12 +222,14 @@ def _add_multiple(out: Cube, to: int, factor: Pack, x: Cube, start: int, count: 
 
 @inline
 def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slots: Index, width: int) -> None:
-    """Multiply the Kalman filter's state covariance and means by a sparse row vector, at eight parameter points.
+    """Compute a'P and a'M for a sparse vector a, a Kalman filter's state covariance P and its state means M.
 
-    The vector is one row of the transition matrix, in the prediction step, or one observation's design vector, in the
-    update step. Its e-th nonzero entry multiplies state `states[e]`, and `nodes[e]` says where that entry's value is
-    stored. Row `slots[a]` of `f.moments` holds state a's covariances and means, in `width` columns. The product is
-    written to `out` from flat position `to` on.
+    The filter runs at eight parameter values at once, one in each SIMD lane. In the prediction step, a is one row of
+    the transition matrix. In the update step, it is one observation's design vector.
+
+    The e-th nonzero entry of a multiplies state `states[e]`, and `nodes[e]` says where that entry's value is stored.
+    Row `slots[i]` of `f.moments` holds state i's covariances and means, in `width` columns. The products are written to
+    `out` from flat position `to` on.
     """
     moments, stride, e = f.moments, f.moments.shape[1] * LANES, np.uint64(0)
     while e < nodes.size:

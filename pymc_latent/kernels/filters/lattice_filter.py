@@ -135,7 +135,7 @@ class LatticeFilter(Frame):
 
 @inline
 def _transition(s: System, t: int) -> tuple[float, float, float]:
-    """Return the intercept, slope and noise standard deviation of a one-state system at time t."""
+    """Return the intercept, autoregressive coefficient and noise sd of a scalar state equation at time t."""
     memory, k = s.memory, s.segment[t]
     return memory[s.intercept[k, 0, 0]], memory[s.transition.nodes[k, 0]], math.sqrt(memory[s.noise[k, 0]])
 

@@ -38,12 +38,15 @@ from pymc_latent.kernels.runtime.random import normal
 
 
 class Forward(Frame):
-    """A kernel for the forward pass of a state path's draw: it recomputes the filtered means from stored Kalman gains.
+    """The compiled forward pass of a state path's draw, which recomputes filtered means from stored Kalman gains.
 
-    It first draws the diffuse part of the initial state from its posterior. With `simulate`, it prepares Durbin and
-    Koopman's simulation smoother, by adding fresh noise to the state and observation equations. `states` is then a
-    simulated path plus the filtered mean given the difference between the real and the simulated data. Intercepts and
-    the initial mean count only once in that sum.
+    It first draws the diffuse part of the initial state from its posterior. It then writes the filtered means to
+    `states`.
+
+    With `simulate`, it is the forward pass of Durbin and Koopman's simulation smoother. It adds fresh noise to the
+    state and observation equations, which in effect simulates a path x⁺ and data y⁺. `states` then holds x⁺ plus the
+    filtered mean given y - y⁺, where y is the real data. The intercepts and the initial mean are included in only one
+    of those two terms.
     """
 
     filter: Filter
@@ -124,9 +127,11 @@ def _draw_start(forward: Forward) -> None:
 
 
 class DisturbanceSmoother(Frame):
-    """A kernel that completes a path draw by the simulation smoother of Durbin and Koopman (2002).
+    """The compiled backward pass of Durbin and Koopman's (2002) simulation smoother, which draws a state path.
 
-    It runs after a `Forward` pass that simulates, and inverts no covariance.
+    It runs after the forward pass `Forward`, which must have simulated a path and data from the model and filtered the
+    difference from the real data. This pass adds the smoothing correction to that result. It inverts no covariance
+    matrix.
     """
 
     forward: Forward
@@ -237,7 +242,11 @@ def _solve_with_root(root: Matrix, x: Vector) -> None:
 
 
 def path_draw(filtered: Filter, simulate: bool) -> list[Frame]:
-    """Return the kernels that draw a path: Durbin and Koopman's smoother if `simulate`, else backward sampling."""
+    """Return the compiled routines that draw a state path from its posterior, after the Kalman filter has run.
+
+    If `simulate` is true they use Durbin and Koopman's simulation smoother, and otherwise backward sampling. `filtered`
+    is the filter whose results they read.
+    """
     noisy, load = noisy_shocks(filtered.system), filtered.system.loading
     used = np.isin(load.column, noisy)
     forward = Forward(

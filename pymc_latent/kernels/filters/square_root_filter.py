@@ -166,11 +166,14 @@ def _predict_mean(f: SquareRootFilter, t: int) -> None:
 
 @inline
 def _predict_root(f: SquareRootFilter, t: int) -> None:
-    """Make the square-root Kalman prediction: replace the state covariance's Cholesky factor S by that for time t.
+    """Make the square-root Kalman filter's prediction of the state covariance at time t, in place.
 
-    Rotations triangularise (G S, L √D), where G is the transition matrix and L √D is a square root of the state noise
-    covariance. At t = 0 they triangularise L √D alone. If the filter records for a smoother, further rows are rotated
-    too: (I, 0) for the standardised previous state z[t-1], and (0, I) for the shocks.
+    The covariance is held as its Cholesky factor S. The new factor is found by rotating the matrix (G S, L √D) to
+    triangular form, where G is the transition matrix and L √D is a square root of the state noise covariance. At t = 0
+    the matrix is L √D alone.
+
+    If a smoother is to follow, the same rotations are applied to further rows: (I, 0) for the standardised previous
+    state z[t-1], and (0, I) for the shocks.
     """
     root, moved, m = f.root, f.work, len(f.work)
     for i in range(m):
@@ -257,10 +260,11 @@ def _update_mean(f: SquareRootFilter, first: int, count: int) -> float:
 
 @routine
 def _keep(f: SquareRootFilter, first: int, mean: Vector, root: Matrix) -> None:
-    """Copy a square-root Kalman filter's current mean and covariance square root into `mean` and `root`.
+    """Save a square-root Kalman filter's current mean and covariance square root in `mean` and `root`.
 
-    The copy begins at row `first` of the filter's arrays. With `first` = 0 it saves the moments of the m states. With
-    `first` = m it saves the extra rows that the filter carries below them for use in backward smoothing.
+    The copy begins at row `first` of the filter's arrays, whose first m rows describe the m states. So `first` = 0
+    saves the moments of the current state. The later rows express the previous standardised state and the current
+    shocks in terms of the current standardised state, and `first` = m saves that relation for backward smoothing.
     """
     for i in range(len(mean)):
         mean[i] = f.mean[first + i]

@@ -109,10 +109,10 @@ def offset(s: System, i: int, weights: Vector) -> float:
 
 
 class TransitionMatrix(Frame):
-    """A state transition matrix G, stored so that lagged states cost no arithmetic.
+    """A state transition matrix G, stored so that states which are mere lags cost no arithmetic.
 
-    `lagged` lists the states a whose row of G just copies state a - 1, as in a companion matrix. The other k `rows` of
-    G are stored in compressed sparse row format.
+    As in a companion matrix, some rows of G only copy a state: x[t][a] = x[t-1][a-1]. `lagged` lists the indices a of
+    those rows. `rows` lists the indices of the other k rows, whose entries are stored in compressed sparse row format.
     """
 
     lagged: Index
@@ -152,11 +152,12 @@ def coefficient(s: SlottedSystem, j: int) -> float:
 
 @routine
 def add_likelihood(s: SlottedSystem, cross: Matrix, log_determinant: float) -> int:
-    """Add a Kalman filter's likelihood to the log-density, and to the regression coefficients' Gaussian conditional.
+    """Add a Kalman filter's log-likelihood to the running log-density, and update the coefficients' normal equations.
 
-    The likelihood is proportional to exp(-[1 δ] cross [1 δ]' / 2), where δ is the change from the current coefficients.
-    It updates their precision and their precision-weighted mean. `log_determinant` is the sum of the logs of the
-    one-step forecast variances. Return a status code.
+    The coefficients are the regression coefficients of the state-space model. As a function of their change δ from the
+    current values, the likelihood is proportional to exp(-[1 δ] cross [1 δ]' / 2). This quadratic form is added to the
+    precision and the precision-weighted mean of their Gaussian full conditional. `log_determinant` is the sum of the
+    logs of the one-step forecast variances. Return a status code.
     """
     p, k = s.precision, s.coefficients.size
     for i in range(k):

@@ -65,9 +65,9 @@ class Adjoints(Frame):
 def _moments(a: Adjoints) -> None:
     """Compute the conditional mean and covariance of a Gaussian vector that is being integrated out.
 
-    The gradient of the marginal log-density needs them, and the vector's current value, and all three are stored in
-    `a`. Only those entries of the covariance are computed that lie in the sparsity pattern of the precision's Cholesky
-    factor.
+    The gradient of the marginal log-density is computed from the mean, the covariance and the vector's current value,
+    so all three are stored in `a`. The covariance is computed only at the positions where the Cholesky factor of the
+    precision has nonzeros.
     """
     c, p, s = a.conditions, a.conditions.precision, a.conditions.precision.sparsity
     gather(p.memory, p.leaves, a.current)
@@ -87,15 +87,16 @@ def _moments(a: Adjoints) -> None:
 
 @routine
 def _direct_rows(a: Adjoints) -> None:
-    """Compute a Gaussian regression's log marginal likelihood gradient in its design entries, offsets and variances.
+    """Differentiate a Gaussian regression's log marginal likelihood with respect to each observation's inputs.
 
-    The coefficients x are integrated out. An observation has the residual r = offset + d'x and the variance v, and adds
-    -r² / 2v to the log-density. By Fisher's identity, the marginal's derivative in d, the offset or v is the
-    conditional mean of that term's derivative. The derivative at the current x is subtracted, since the log-density at
-    that x is differentiated elsewhere.
+    An observation has the residual r = offset + d'x and the variance v, and adds -r² / 2v to the log-density. Its
+    inputs are the regressors d, the offset and v. The coefficients x are integrated out. By Fisher's identity, each
+    derivative of the log marginal likelihood is the conditional mean, over x, of the same derivative of -r² / 2v. The
+    derivative at the current x is subtracted from the result, since the log-density at that x is differentiated
+    elsewhere.
 
     This covers the observations that are added to the precision matrix of x one at a time, not through sufficient
-    statistics. `a.direct` says where the results are written.
+    statistics. `a.direct` gives the positions in memory at which the derivatives are written.
     """
     p, memory, out, pair = a.conditions.precision, a.conditions.precision.memory, a.direct, 0
     for i in range(p.offsets.size):

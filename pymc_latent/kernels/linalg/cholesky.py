@@ -18,9 +18,9 @@ def cholesky(matrix: Matrix) -> None:
 
 @inline
 def cholesky_row(matrix: Matrix, i: int, least_pivot: float) -> None:
-    """Replace row i of a matrix by row i of its Cholesky factor L, raising L[i, i]² to at least `least_pivot`.
+    """Compute row i of a matrix's lower Cholesky factor L in place, given that the rows above already hold L.
 
-    The rows above must already be those of L.
+    If the pivot L[i, i]² would be less than `least_pivot`, it is set to `least_pivot`.
     """
     for j in range(i + 1):
         rest = matrix[i, j]

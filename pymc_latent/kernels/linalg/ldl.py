@@ -39,9 +39,10 @@ def decorrelate(S: Matrix, K: Matrix, D: Vector) -> bool:
 
 
 class Decorrelation(Frame):
-    """A kernel that factorises each of `count` covariances (m, m) as L D L'.
+    """A compiled routine that factorises covariance matrices as L D L', and computes L⁻¹ and the diagonal D.
 
-    `inputs` holds the covariances. `outputs` receives every L⁻¹ (m, m), and then every D (m,).
+    `inputs` holds `count` covariances of shape (m, m), flattened. `outputs` receives all the matrices L⁻¹, each of
+    shape (m, m), followed by all the diagonals D, each of length m.
     """
 
     inputs: Vector

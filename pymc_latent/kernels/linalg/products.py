@@ -5,7 +5,10 @@ from pymc_latent.kernels.runtime.frame import Cube, Matrix, Vector, routine
 
 @routine
 def unpack(packed: Vector, start: int, count: int, rows: int, columns: int) -> tuple[Cube, int]:
-    """Return a view (count, rows, columns) of a flat vector from `start` on, and the position where the view ends."""
+    """Read a stack of matrices, of shape (count, rows, columns), from position `start` of the flat vector `packed`.
+
+    Return the stack as a view, and the position in `packed` just after it.
+    """
     stop = start + count * rows * columns
     return packed[start:stop].reshape((count, rows, columns)), stop
 

@@ -5,10 +5,11 @@ from pymc_latent.kernels.runtime.frame import OK, Frame, Vector
 
 
 class Recursion(Frame):
-    """A kernel that runs `count` linear recursions x[0] = d[0], x[t] = d[t] + G[t] x[t-1].
+    """A compiled routine that runs the vector recursion x[0] = d[0], x[t] = d[t] + G[t] x[t-1], for `count` series.
 
-    `inputs` holds every d (n, m) and then every G (periods, m, m), where `periods` is 1 or n - 1. `outputs` receives
-    every x (n, m).
+    Each series has n times and m states. The flat array `inputs` holds d, of shape (count, n, m), followed by G, of
+    shape (count, periods, m, m). `periods` is 1 if G is constant over time, and otherwise n - 1. `outputs` receives x,
+    of shape (count, n, m), flattened.
     """
 
     inputs: Vector

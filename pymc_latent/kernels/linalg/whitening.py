@@ -45,10 +45,11 @@ def _normals(colour: Colour) -> Vector:
 
 @routine
 def _white_from_normals(colour: Colour) -> None:
-    """Do the first step in mapping non-centred standard normals ξ to a Gaussian vector x: compute L'x.
+    """Compute L'x for a Gaussian vector x with precision L L', from the standard normals that parametrise x.
 
-    L L' is the Cholesky factorisation of the sparse precision of x. The result accounts for the mean of x and for any
-    linear observations on which x is conditioned. It goes to `colour.white`, from which one triangular solve gives x.
+    This is the first half of the map from the non-centred coordinates ξ to x. The second half is a triangular solve
+    with the sparse Cholesky factor L. The result accounts for the mean of x and for any linear observations on which x
+    is conditioned, and is written to `colour.white`.
     """
     xi, white, shift = _normals(colour), colour.white, colour.conditions.precision.shift
     for j in range(white.size):

@@ -27,10 +27,10 @@ def is_valid(status: int, log_density: float) -> bool:
 
 @inline
 def failure(status: int) -> int:
-    """Return the error code for a Metropolis move that finds no valid log-density at the chain's current state.
+    """Return the error code to report when the log-density at a Metropolis chain's current state is invalid.
 
-    `status` is the code from computing that log-density. If it is OK, the value itself was at fault, and the result is
-    NOT_FINITE.
+    `status` is the return code of the routines that computed the log-density. If they failed, the result is their code.
+    If they succeeded, the log-density must have been NaN or infinite, and the result is NOT_FINITE.
     """
     return NOT_FINITE if status == OK else int(status)
 

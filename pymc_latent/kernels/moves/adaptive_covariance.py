@@ -30,7 +30,8 @@ class AdaptiveCovariance(Frame):
 def learn(s: AdaptiveCovariance, x: Vector) -> None:
     """Add the draw x to the running means and scatter matrices that adapt a Metropolis proposal (Welford 1962).
 
-    There is one of each for two overlapping windows of recent draws.
+    `s` tracks two overlapping windows of recent draws. Each window has its own mean and scatter matrix, and x is added
+    to both windows.
     """
     d = x.size
     for window in range(s.counts.size):
@@ -45,10 +46,11 @@ def learn(s: AdaptiveCovariance, x: Vector) -> None:
 
 @routine
 def fit_covariance(s: AdaptiveCovariance, sweeps: int) -> None:
-    """Set a Metropolis proposal's mean and covariance from recent draws, shrinking the correlations if they are few.
+    """Set an adaptive Metropolis proposal's mean and covariance to those of the chain's recent draws.
 
-    The draws are accumulated in two overlapping windows, and the older one is used. When `sweeps` is a power of two,
-    the newer window then replaces the older, and an empty one begins.
+    The correlations are shrunk towards zero, the more so the fewer the draws. Draws are accumulated in two overlapping
+    windows, and the estimates come from the window that began earlier. When the iteration count `sweeps` is a power of
+    two, that window is then discarded and an empty one begins, so that early draws are forgotten.
     """
     d = s.centre.size
     count, scatter, mean = s.counts[_OLDER], s.moments[_OLDER], s.moments[_OLDER, d]

@@ -30,10 +30,11 @@ class AuditSamples(Frame):
 
 @routine
 def free_slot(samples: AuditSamples) -> int:
-    """Decide by reservoir sampling whether to save one more point for the check against PyMC after sampling.
+    """Return the index at which to save a point for a later log-density check, or -1 to skip the point.
 
-    Count the point as a candidate, and return the index at which to save it, or -1 to skip it. During tuning nothing is
-    counted or saved.
+    After sampling, our log-density is checked against PyMC's at the points saved in `samples`. Only a few fit there, so
+    they are chosen by reservoir sampling, and each call counts as one more candidate. During tuning nothing is counted,
+    and the result is -1.
     """
     if samples.clock[TUNING]:
         return -1
@@ -45,11 +46,12 @@ def free_slot(samples: AuditSamples) -> int:
 
 @routine
 def takes_turn(samples: AuditSamples, rank: int) -> bool:
-    """Decide whether a proposal with a non-finite log-density becomes the one kept for checking against PyMC.
+    """Return whether to save a proposal that was rejected for a non-finite log-density, for a later check.
 
-    Such proposals are rejected, and a few are checked after sampling, in case the cause was an overflow and not the
-    edge of the support. This is reservoir sampling of one proposal from an MCMC update. The `rank`-th, counted from
-    one, replaces the earlier choice with frequency 1 / `rank`, by a deterministic low-discrepancy sequence.
+    After sampling, the saved proposals are evaluated with PyMC's log-density, in case the cause was an overflow and not
+    the edge of the support. An MCMC update keeps one such proposal, chosen by reservoir sampling. `rank` is the number
+    of these rejections so far, including this one. The new proposal replaces the saved one with frequency 1 / `rank`,
+    as decided by a deterministic low-discrepancy sequence.
     """
     return (samples.events[0] + rank) * (rank + 1) * _GOLDEN % 1.0 * rank < 1
 

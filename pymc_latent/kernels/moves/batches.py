@@ -182,12 +182,12 @@ def _evaluate_together(b: Batches) -> None:
 
 @routine
 def _decide(b: Batches, x: Vector, local: bool, exploring: bool, batches: int) -> int:
-    """Apply the Metropolis-Hastings test to each of a batch of proposals in turn, and count those accepted.
+    """Apply the Metropolis-Hastings test to each of a batch of proposals in turn, and return the number accepted.
 
     The current point x is updated in place. If `local`, the proposals lie on a random line through x, and need no
-    proposal correction. Otherwise they are independent draws from a fitted mixture, whose density enters the acceptance
-    ratio. If `exploring`, the target is divided by that density as well. `batches` is the number of batches in this
-    update. During tuning, the visited points also adapt the proposal.
+    proposal correction. Otherwise they are independent draws from a fitted mixture density q, which enters the
+    acceptance ratio. If `exploring`, the chain targets p / q in place of the posterior density p. `batches` is the
+    number of batches in this update. During tuning, the visited points are also used to adapt the proposal.
     """
     m, state, kept = b.chain, b.state, 0
     power = int(exploring) + int(not local)  # of the mixture's density, in the acceptance ratio
@@ -210,9 +210,10 @@ def _decide(b: Batches, x: Vector, local: bool, exploring: bool, batches: int) -
 
 
 def batches(chain: Metropolis, explore: bool, **fields: Any) -> Batches:
-    """Return a sampler that makes the Metropolis moves of `chain` in batches, evaluated together by SIMD.
+    """Return a Metropolis sampler that evaluates the density at several proposals at once, by SIMD.
 
-    With `explore`, the independence proposal is a mixture that is fitted by EM during tuning.
+    `chain` is the ordinary Metropolis sampler, for one proposal at a time, on which the result is built. With
+    `explore`, the independence proposal is a mixture that is fitted by EM during tuning.
     """
     d = chain.leaves.size
     mixture = new_mixture_proposal(d, explore)

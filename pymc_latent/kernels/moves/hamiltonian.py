@@ -1,7 +1,9 @@
-"""Leapfrog steps of Hamiltonian Monte Carlo, for a log-density and a gradient that a list of kernels computes.
+"""The compiled leapfrog integrator of Hamiltonian Monte Carlo.
 
-Positions q are the unconstrained values. Momenta p, and forces T'∇log p(q), are in the coordinates of a `Metric`,
-where the mass is the identity.
+The log-density and its gradient are evaluated by running a list of compiled routines. A position q holds the
+unconstrained values of the variables. The mass matrix is represented by a linear map T (a `Metric`) that standardises
+the posterior. Momenta and forces T'∇log p(q) are held in the standardised coordinates, where the mass matrix is the
+identity.
 """
 
 import math

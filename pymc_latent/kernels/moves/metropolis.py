@@ -125,7 +125,10 @@ class Metropolis(Frame):
 
 @routine
 def read_point(m: Metropolis) -> None:
-    """Start a round of Metropolis moves, by reading the parameters' current values onto their unconstrained scale."""
+    """Set a Metropolis sampler's position to the parameters' current values, mapped to the unconstrained scale.
+
+    This begins each round of Metropolis moves.
+    """
     m.memory[m.audit_samples.rejected] = 0.0
     for i in range(m.leaves.size):
         m.points[HERE, i] = _unconstrain(m.memory[m.leaves[i]], m.lower[i], m.upper[i])
@@ -238,9 +241,10 @@ def move_to(m: Metropolis, x: Vector, proposal: Vector, value: float) -> None:
 
 @routine
 def _propose(m: Metropolis, x: Vector, proposal: Vector) -> bool:
-    """Make one independence or random-walk Metropolis move of x, and return whether it was accepted.
+    """Make one Metropolis-Hastings update of x, and return whether the proposal was accepted.
 
-    The kind of move that jumped farther during tuning is chosen more often.
+    The proposal is chosen at random to be a Student-t independence proposal or a normal random walk. Whichever of the
+    two had the larger expected squared jump during tuning is chosen more often.
     """
     d, state = x.size, m.state
     share = 1 / (1 + square(state[WALK_JUMP] / state[INDEPENDENT_JUMP]))

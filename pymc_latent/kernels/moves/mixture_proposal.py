@@ -1,7 +1,8 @@
 """A mixture of Student-t distributions, as an independence proposal for skewed or multimodal posteriors.
 
-Each component has a SIMD lane. The first has the chain's overall mean and covariance, widened to guard the tails. The
-others are fitted to the chain's history by EM, as in Giordani and Kohn (2010).
+The first component has the chain's overall mean and covariance, widened to cover the posterior's tails. The others are
+fitted to the chain's past draws by EM, as in Giordani and Kohn (2010). The components are evaluated in parallel, one in
+each element of a SIMD vector.
 """
 
 import math
@@ -101,7 +102,10 @@ def mixture_density(m: MixtureProposal, x: Vector) -> float:
 
 @routine
 def remember(m: MixtureProposal, x: Vector) -> None:
-    """Add the point x to the history that the mixture is fitted to, if one is kept."""
+    """Store the point x among the recent draws to which the Metropolis mixture proposal `m` is fitted.
+
+    When the store is full, the oldest draw is overwritten. Nothing is done if the proposal keeps no draws.
+    """
     if len(m.history):
         for i in range(x.size):
             m.history[int(m.counts[_SEEN]) % len(m.history), i] = x[i]
@@ -195,7 +199,11 @@ def _expect(m: MixtureProposal, count: int) -> int:
 
 @routine
 def _maximise(m: MixtureProposal, covariance: AdaptiveCovariance, count: int) -> None:
-    """Run the M step of EM, shrinking each component's covariance towards a share of the chain's overall one."""
+    """Run the M step of the EM algorithm that fits a mixture, used as a Metropolis proposal, to the chain's draws.
+
+    It updates the components' weights, means and covariances. Each covariance is shrunk towards a fixed fraction of
+    `covariance`, the estimated covariance of the whole posterior.
+    """
     d, sums, root = len(m.centres), m.sums, m.scratch
     prior = _PRIOR_POINTS * d
     for k in range(1, LANES):

@@ -99,7 +99,11 @@ def inline(function: Function) -> Function:
 
 
 def reduction(function: Function) -> Function:
-    """Decorate a function so that compiled kernels can call it inlined, with its sums reordered to vectorise."""
+    """Decorate a function that computes sums, such as a dot product, for use inside Numba-compiled code.
+
+    The function is inlined into its callers. The compiler may reorder its floating-point arithmetic, so that the sums
+    can be vectorised.
+    """
     return _registered(function, forceinline=True, **_REORDERED)
 
 

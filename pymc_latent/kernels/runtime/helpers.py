@@ -82,7 +82,10 @@ class Helpers:
                 compile_here(spare)
 
     def _claim(self, kernel: type) -> bool:
-        """Remove a kernel from the queue, and return True unless a helper process is already compiling it."""
+        """Take a Numba routine off the queue for background compilation, so that this process can compile it.
+
+        Return False if a helper process is already compiling the routine `kernel`, and True otherwise.
+        """
         with self._changed:
             self._waiting = [other for other in self._waiting if other is not kernel]
             return kernel not in self._taken

@@ -29,9 +29,10 @@ _COMMON = (
 
 
 class Supply:
-    """Arranges for the kernels that are missing from the disk cache to be compiled, and logs their names once.
+    """Compiles the Numba routines (kernels) that a sampler needs and that are missing from the disk cache.
 
-    `ready` holds the kernel classes that need no further check of the disk cache.
+    Helper processes share the work, and each kernel's name is logged once. `ready` holds the kernel classes that need
+    no further check of the disk cache.
     """
 
     def __init__(self, is_absent: Callable[[type], bool], compile_here: Callable[[type], object]) -> None:

@@ -74,8 +74,8 @@ def factor_volatility(
 
 
 def _first_positive(y: Table) -> Any:
-    """Return the column of `y` to test for being prices passed by mistake for returns.
+    """Return the first column of `y` whose observed values are all positive, or column 0 if there is none.
 
-    It is the first column that is positive throughout, or the first column if there is no such one.
+    The caller examines this column, to warn if the user seems to have passed prices where returns are expected.
     """
     return y.values[:, (~(y.values <= 0).any(axis=0)).argmax()]

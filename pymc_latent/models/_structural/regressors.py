@@ -59,7 +59,11 @@ def selected(X: Table, slab: Prior, inclusion: Array, widths: Array) -> Any:
 
 
 def drifting(X: Table, beta_var: Prior, initial: Prior, widths: Array, scales: Scales, dim: str) -> Any:
-    """Declare coefficients that follow independent random walks, and return X[t] beta[t] for each t."""
+    """Add random-walk regression coefficients `beta` to the model, and return the regression term X[t] beta[t].
+
+    The walks are independent. `beta_var` and `initial` are the user's priors or fixed values for their innovation
+    variances and their first values. The result has one entry for each time t.
+    """
     dims = (add_dim("regressor", X.column_labels),)
     scale = defaults.STATE_SHARE * scales.step / defaults.by_column(defaults.size, X.values) ** 2
     noise = variance("beta_var", beta_var, scale, dims)

@@ -70,10 +70,10 @@ def block_places(block: GaussianBlock) -> dict[Term, Floats]:
 
 
 def _by_term(block: GaussianBlock, values: Floats) -> dict[Term, Floats]:
-    """Split an array of results for all observations of some Gaussian latent paths by observed variable.
+    """Split a Kalman filter's per-observation results into one array for each observed variable.
 
-    The last axis of `values` runs over the scalar observations of the paths in `block`. The keys of the result are the
-    observed variables' log-density terms.
+    `block` holds the Gaussian latent paths that were filtered, and the last axis of `values` runs over all their scalar
+    observations. The result is a dict, keyed by each observed variable's term of the joint log-density.
     """
     found, start = {}, 0
     for term in block.gaussian.terms:

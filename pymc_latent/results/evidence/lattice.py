@@ -161,12 +161,14 @@ class Lattice:
         )
 
     def places(self) -> Floats:
-        """Return each observation's latent path, time and rank in the sequence that the grid-based filter processes.
+        """Return the order in which the quadrature filter visits the observations, and their paths and times.
 
-        The filter predicts each observation from those that it has already processed. The result serves to check that
-        none of those comes later in the data. It has shape (3, observations). Its rows, the fields of `Places`, give
-        the independent path that is observed, the time of the observed state within that path, and the observation's
-        rank. They are NaN for an observation that depends on no state.
+        The filter predicts each observation from the observations processed before it. The result serves to check that
+        no prediction uses later data.
+
+        The result has shape (3, observations), and its rows are the fields of `Places`. They give the number of the
+        independent latent path that is observed, the time of the observed state within that path, and the observation's
+        position in the order of processing. All three are NaN for an observation that depends on no state.
         """
         places = np.full((3, self.on_path.size), np.nan)
         places[:, np.flatnonzero(self.on_path)[self._order]] = self._places
@@ -241,9 +243,10 @@ class Lattice:
 
 
 def read_entries(structure: Structure, term: Term) -> Pointwise:
-    """Return the log-density, residual and variance of each observation in `term`, in the order of its values.
+    """Return symbolic expressions for each observation's log-density, residual from its mean, and variance.
 
-    The residual and variance are NaN for a distribution that does not define them.
+    `term` is one variable's factor of the model's joint density, and the results follow the order of that variable's
+    entries. The residual and variance are NaN for a distribution that does not define them.
     """
     graph, rows, density = structure.graph, term.rows, term.density.other
     if rows is not None and term.auxiliary is None:
@@ -328,10 +331,11 @@ def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
 
 
 def _operands(users: Expr) -> tuple[Ids, Ids]:
-    """Return the ids of the operands of the expression-graph nodes `users`, and which user each belongs to.
+    """Return the direct inputs of some operations in the expression graph, and the operation that each input feeds.
 
-    The second array holds positions in `users`. Raise `Declined` for an operation that is neither elementwise nor a dot
-    product, which the quadrature filter cannot evaluate on its grid.
+    `users` holds the operations. The result is two arrays of equal length: the graph ids of the inputs, and for each
+    input the position of its operation in `users`. Raise `Declined` for an operation that is neither elementwise nor a
+    dot product, since the quadrature filter cannot evaluate it on its grid of state values.
     """
     nodes, op = users.graph.nodes, users.op
     if np.isin(op, (ops.OUTPUT, ops.ROW)).any():

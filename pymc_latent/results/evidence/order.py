@@ -24,12 +24,12 @@ _MOST_DISTINCT = 0.8  # with fewer distinct states per row than this, the data a
 
 
 class Places(NamedTuple):
-    """When the Kalman or other filter processes each observation of one observed variable.
+    """A record of the order in which the Kalman or other filters process the entries of an observed variable.
 
-    This serves to check that a one-step-ahead prediction never conditions on a later observation. `system` says which
-    of several independent filters takes the observation, `state` is the time of the latest latent state on which it
-    depends, and `turn` is its position in that filter's sequence of observations. Each field has the variable's shape,
-    with NaN for an entry that is missing or depends on no latent path.
+    It serves to check that a one-step-ahead prediction never conditions on a later observation. Each field is an array
+    of the variable's shape. For each observation, `system` says which of several independent filters processes it,
+    `state` is the time of the latest latent state on which it depends, and `turn` is its position in that filter's
+    sequence of observations. The fields are NaN for an entry that is missing or depends on no latent path.
     """
 
     system: Floats  # the filter that takes it; different filters are independent given the parameters
@@ -51,7 +51,10 @@ class _TimeAxis:
     end: np.ndarray
 
     def intervals(self, shape: tuple[int, ...]) -> list[np.ndarray]:
-        """Return the start and the end time of every entry of a variable with this `shape`."""
+        """Return the start and the end of the time period that each entry of an observed variable covers.
+
+        `shape` is the shape of the variable, and of each of the two arrays that are returned.
+        """
         at = np.indices(shape)[self.axis]
         return [self.start[at], self.end[at]]
 
@@ -114,10 +117,11 @@ def _holds_times(model: Any, dim: str | None) -> bool:
 
 
 def _span(state: Floats, axis: int) -> float:
-    """Measure how much latent time an axis of an observed variable covers, to tell which axis is time.
+    """Return the longest stretch of time that an array of observations covers along one of its axes.
 
-    `state` holds, for each observation, the time of the latest state on which it depends. The result is the largest
-    difference between two such times along `axis`.
+    The axis with the longest stretch is taken to be the array's time axis. `state` gives each observation's time,
+    defined as that of the latest latent state on which the observation depends. The result is the largest difference
+    between two of these times along `axis`.
     """
     return float(np.nan_to_num(np.fmax.reduce(state, axis) - np.fmin.reduce(state, axis)).max())
 

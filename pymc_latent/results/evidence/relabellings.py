@@ -26,7 +26,10 @@ _MOST_LABELS = 12  # the longest axis that may index regimes, mixture components
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """A linear map of the unconstrained parameters: its matrix, and the variables (`parts`) that it changes."""
+    """A candidate label-switching symmetry of the posterior, as a linear map of the unconstrained parameters.
+
+    `matrix` acts on the vector of those parameters, and `parts` is the set of the model's variables that it changes.
+    """
 
     matrix: Floats
     parts: frozenset[Part]
@@ -82,11 +85,13 @@ class Relabellings:
             yield Search(self._negating(np.arange(self._size) == position), [])
 
     def _exchanging_labels(self, count: int, pair: tuple[int, ...], negations: list[Change]) -> Iterator[Search]:
-        """Yield candidate maps of the parameters that may swap the labels of the two regimes `pair`, out of `count`.
+        """Yield candidate transformations of the parameters that swap the labels of two regimes.
 
-        Each starts a search for a label-switching symmetry of the posterior. It relabels some of the parameters, and
-        comes with other maps that may be composed with it to relabel the rest. The regimes' parameters may be entries
-        along an axis of length `count`, or separate variables with the same shape and prior family.
+        The model is supposed to have `count` regimes, and `pair` holds the two to swap. The caller tests the
+        candidates, to find label-switching symmetries of the posterior. Each candidate is a `Search`: one linear map
+        that relabels some parameters, and a list of further maps to try composing with it, to relabel the rest. The
+        regimes' parameters may be entries along an axis of length `count`, or separate variables with the same shape
+        and prior family.
 
         `negations` holds maps that each negate one variable on its unconstrained scale. With only two regimes, a swap
         may need these to turn a probability p into 1 - p, or to reverse the sign of a difference between the regimes.
@@ -109,9 +114,11 @@ class Relabellings:
             yield from (Search(start, [*swaps, *others]) for start in others)
 
     def _flips(self, count: int, label: int) -> list[Change]:
-        """Return candidate maps for changing the sign of the factor numbered `label`, out of `count` factors.
+        """Return linear maps of the parameters that might flip the sign of a latent factor and its loadings.
 
-        Each map negates the slice at index `label` of one variable, along one or more of its axes of length `count`.
+        They are candidates in the search for symmetries of the posterior. The factor is number `label` out of `count`
+        factors. Any axis of length `count` may index the factors, so each map takes one variable and negates its
+        entries at index `label` along one or more axes of that length.
         """
 
         def flip(values: Floats, axis: int) -> Floats:
@@ -120,11 +127,12 @@ class Relabellings:
         return self._along_axes(self._signed, count, flip)
 
     def _along_axes(self, parts: list[Part], count: int, act: Callable[[Floats, int], Floats]) -> list[Change]:
-        """Return linear maps that each relabel one variable along some of its axes of length `count`.
+        """Return candidate label-switching maps, each of which permutes or negates the entries of one variable.
 
-        Any such axis may index regimes or factors, so there is a map for each variable in `parts` and each non-empty
-        subset of those axes. `act(values, axis)` permutes or negates entries along one axis. For each variable, the map
-        that acts along all such axes comes last.
+        `count` is the number of regimes or factors, and `parts` lists the variables to relabel. `act(values, axis)`
+        permutes or negates an array's entries along one axis. Any axis of length `count` might index the regimes or
+        factors, so each variable gets one linear map for every non-empty subset of its axes of that length. A
+        variable's last map applies `act` along every axis of that length.
         """
         changes = []
         for part in parts:
@@ -134,10 +142,13 @@ class Relabellings:
         return changes
 
     def _on_part(self, part: Part, act: Callable[[Floats], Floats]) -> Change:
-        """Extend `act`, a linear function of one variable, to a map of all the unconstrained parameters.
+        """Express a relabelling of one variable as a matrix that acts on the vector of all unconstrained parameters.
 
-        The other variables are left unchanged. A simplex of k probabilities has as its coordinates only the first k - 1
-        centred log-probabilities, so the last is restored before `act` is applied.
+        `part` locates the variable in that vector, and `act` is the linear function that relabels it, as by swapping
+        two regimes. The matrix leaves the other variables unchanged, and is returned as a `Change`.
+
+        A simplex of k probabilities has as its coordinates only the first k - 1 centred log-probabilities, so the last
+        is restored before `act` is applied.
         """
         matrix, at = np.eye(self._size), part.positions.ravel()
         for position, unit in zip(at, np.eye(at.size).reshape(-1, *part.positions.shape), strict=True):
@@ -238,10 +249,11 @@ def _label_axes(part: Part) -> range:
 
 
 def _series(variable: Variable) -> Iterator[Ids]:
-    """Yield the parts of a latent variable that may each be one factor, whose sign could be flipped.
+    """Yield the slices of a latent variable that might each be one factor of a factor model.
 
-    The whole variable comes first, and then each slice along an axis that is short enough to index factors. Each part
-    is an array of the ids of its entries in the expression graph.
+    A factor's sign may be unidentified, so these slices are candidates in the search for sign symmetries of the
+    posterior. The whole variable comes first, and then each slice along every axis that is short enough to index
+    factors. A slice is given as an array of the ids of its entries in the expression graph.
     """
     ids = variable.leaves.ids
     yield ids

@@ -59,8 +59,9 @@ def _stands_for_data(model: Any, rv: Any, bounds: list[Any]) -> bool:
 def _is_likelihood(model: Any, translator: Translator, potential: Any) -> bool:
     """Guess whether a `pm.Potential` is a likelihood term and not part of the prior.
 
-    It is taken as a likelihood if it uses an observed variable or a cumulative distribution function. The same holds if
-    it uses a data array with an axis whose length matches no axis of the random variables in it.
+    The potential is taken as a likelihood if it uses an observed variable, or applies a cumulative distribution
+    function to a random variable. It is also taken as one if it combines random variables with an array that looks like
+    data: an array of floats with an axis whose length, other than 1, matches no axis of those variables.
     """
     variables = variables_in(model, [potential])
     lengths = {1, *(length for rv in variables for length in translator.shape(rv))}

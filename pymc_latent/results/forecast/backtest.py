@@ -130,7 +130,10 @@ def _build(build: Callable[..., Any], parts: tuple[Any, ...]) -> Any:
 
 
 def _season(builder: Callable[..., Any], windows: Windows) -> float | None:
-    """Return the seasonal period of the model built for the first origin, or None if it has no season or no dates."""
+    """Return the seasonal period of a backtest's model, by building the model on the first estimation window.
+
+    The result is None if the model has no seasonal component, if its data have no time labels, or if building it fails.
+    """
     try:
         with collected_warnings():
             model = build_model(builder, windows[next(iter(windows))])

@@ -14,7 +14,11 @@ _MOST_CHANGED = 0.25  # the share of a series' distinct values that trimming its
 
 
 def require_window(model: Any, y: Floats) -> None:
-    """Raise a ValueError unless the model's variable "y" observes the backtest window `y` (n, p), untransformed."""
+    """Check that the user's model for one backtest origin observes exactly the data that it was given.
+
+    `y` holds those data, with shape (n, p). Raise a ValueError if the model's variable "y" observes anything else, such
+    as a transformed series, since its forecasts could then not be scored.
+    """
     data = _observations(model)
     if data is not None and not _holds(data, y):
         raise ValueError(
@@ -60,11 +64,12 @@ def _is_end_of(data: Floats, rows: Floats) -> bool:
 
 
 def _is_kept(data: Floats, given: Floats) -> bool:
-    """Return whether a model's observed series `data` is the series `given` to it, and not a transformation of it.
+    """Return whether a model observes the series that was passed to it, and not a transformation such as its log.
 
-    Missing values are ignored, and a few outliers may have been trimmed: at most half of the observations and a quarter
-    of the distinct values may differ. Distinct values are counted because a transformation can leave most observations
-    unchanged, as `log1p` does in a series of mostly zeros.
+    `given` is the series that was passed, and `data` is the model's observed series. Missing values are ignored, and a
+    few outliers may have been trimmed: at most half of the observations and a quarter of the distinct values may
+    differ. Distinct values are counted because a transformation can leave most observations unchanged, as `log1p` does
+    in a series of mostly zeros.
     """
     both = ~np.isnan(data) & ~np.isnan(given)
     data, given = data[both], given[both]

@@ -201,7 +201,11 @@ class Feedback:
         return self._parameters[name]
 
     def _in_regime(self, name: str, t: int) -> Floats:
-        """Return a parameter's draws. If it switches, they are those of the regime at forecast step `t`."""
+        """Return the posterior draws of the parameter `name` that apply at forecast step `t`.
+
+        For a Markov-switching parameter, each draw takes the value for the regime that was simulated for that draw at
+        step `t`. Any other parameter's draws are the same at every step.
+        """
         values = self._parameter(name)
         return values[np.arange(len(values)), self._regimes[:, t]] if name in self._switching else values
 

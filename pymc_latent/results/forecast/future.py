@@ -29,10 +29,11 @@ _CHECKED_DRAWS = 3
 
 
 class _Reading(Translator):
-    """A translator of PyTensor expressions into graphs of scalars that lets series grow longer, for forecasting.
+    """A converter of a model's PyTensor graph to symbolic formulas, for series extended over a forecast horizon.
 
-    It ignores PyTensor's static shapes, which record the length of the fitted data. A variable's value can also be
-    supplied after the translator is created, with `give`, as when its future has just been drawn.
+    It ignores PyTensor's static shapes, which record the length of the fitted data, so that a series may be longer than
+    it was in the fit. A variable's value can also be supplied after the converter is created, with `give`, as when its
+    future has just been drawn.
     """
 
     def give(self, variable: Any, value: Any) -> None:
@@ -78,19 +79,27 @@ class Future:
             self._give(rv, self._stored(rv))
 
     def use_stored(self, deterministic: Any) -> None:
-        """Use the stored draws of a deterministic if it cannot be recomputed, because the posterior lacks an input."""
+        """Make the forecast use a `pm.Deterministic`'s saved posterior draws if they cannot be recomputed.
+
+        They cannot be recomputed if the deterministic depends on a variable that is missing from the posterior. Nothing
+        is done if it has no such input, or if its own draws were not saved either.
+        """
         if deterministic.name in self._posterior and not self._absent.keys().isdisjoint(ancestors([deterministic])):
             self._give(deterministic, self._stored(deterministic))
 
     def extend(self, variable: Any, axis: int, draws: Floats) -> None:
-        """Append the future `draws` to a random variable along its time `axis`."""
+        """Lengthen a time-series variable over the forecast horizon, by appending simulated future values to it.
+
+        `draws` holds the future values for each posterior draw, and `axis` is the variable's time axis.
+        """
         parts = [self.now.expr(variable).ids, self._leaves(draws).ids]
         self.replace(variable, Expr(self.graph, np.concatenate(parts, axis=axis)))
 
     def replace(self, variable: Any, value: Any) -> None:
-        """Give `variable` a new value, such as a longer series, in the model extended by the forecast steps.
+        """Set the value that a model variable takes when the model is evaluated over the data and the forecast horizon.
 
-        Call this before evaluating anything that depends on the variable.
+        `value` is typically the variable's series with its future appended. Call this before evaluating anything that
+        depends on the variable.
         """
         self._later.give(variable, value)
         self.extended.add(variable)
@@ -108,7 +117,11 @@ class Future:
             raise self.refusal(owner, [variable], f"it fails on longer series ({error})") from error
 
     def changes(self, variable: Any) -> bool:
-        """Return whether extending the model by the forecast steps changes the expression `variable`, or breaks it."""
+        """Return whether the PyTensor expression `variable` changes when the model is extended into the future.
+
+        The expression is compared between the fitted model and the model whose time axis includes the forecast steps.
+        The result is also True if forming the expression raises a `ValueError`.
+        """
         try:
             return not np.array_equal(self.now.expr(variable).ids, self.later(variable, variable.name).ids)
         except ValueError:
@@ -128,9 +141,11 @@ class Future:
         return int(gains.argmax())
 
     def ahead(self, variable: Any, axis: int | None, owner: str) -> Floats:
-        """Evaluate the future entries of `variable` along its time `axis`, for each posterior draw.
+        """Return the values that the tensor `variable` takes over the forecast horizon, for each posterior draw.
 
-        A variable that is constant over time is returned whole, and its time axis, if it has one, keeps length 1.
+        `axis` is the tensor's time axis, or None if it has none. A tensor that is constant over time is returned whole,
+        and its time axis, if it has one, keeps length 1. `owner` is the name of the variable being forecast, for error
+        messages.
         """
         past, whole = self.now.expr(variable), self.later(variable, owner)  # as fitted, and in the longer model
         growing = self.growing_axis(variable, owner)

@@ -121,7 +121,11 @@ def continue_trends(future: Future) -> None:
 
 
 def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
-    """Read the future rows (steps, k) of a data array, with the columns in the order of the fitted data."""
+    """Convert the future values that a user gave for a data array, such as regressors, to a table for a forecast.
+
+    `given` is the user's input, `data` describes the array in the fitted model, and `label` names it in error messages.
+    The table has a row for each forecast step, and its columns are in the order of the fitted data.
+    """
     frame = as_frame(given, label, keep_axes=data.call is None and data.past.ndim > 1)
     if data.past.ndim == 1:
         own = pd.Index([data.tensors[0].name])

@@ -43,7 +43,11 @@ class Prediction:
 
 
 class Forecaster:
-    """A forecast of a whole model, which `run` draws one variable at a time, parents first, into `predictions`."""
+    """Draws the future values of a fitted model's variables, once for each posterior draw.
+
+    The method `run` forecasts one variable at a time, each after the variables that it depends on, and stores the
+    results in the dict `predictions`.
+    """
 
     def __init__(self, future: Future, X: Any, given: Any = None) -> None:
         self.future, self.model = future, future.model
@@ -117,11 +121,12 @@ class Forecaster:
         return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
 
     def _require_records(self, variables: list[Any]) -> None:
-        """Raise a ValueError if asked to forecast a copied `pml.models` model that has lags or leverage.
+        """Raise a ValueError if a forecast needs the lag or leverage information that was lost in copying the model.
 
-        In such a model earlier observations feed back into later values, and forecasting those needs the data and
-        options that were recorded when the model was built. A copy, as from `model.copy()` or `pm.do`, may no longer
-        match that record. The error is raised only if one of `variables`, those to be forecast, receives such feedback.
+        With lags or leverage, earlier observations feed back into later values. Forecasting then needs the data and
+        options that the function in `pml.models` recorded when it built the model. A copy, as from `model.copy()` or
+        `pm.do`, may no longer match that record. `variables` are the variables to be forecast, and the error is raised
+        only if one of them receives such feedback.
         """
         lost = {name for call in copied_calls(self.model) for name in fed_back_names(call)}
         for variable in (v for v in variables if v.name in lost):
@@ -187,10 +192,10 @@ class Forecaster:
         return values
 
     def _use_stored(self, variables: list[Any]) -> None:
-        """Fall back on the saved draws of deterministics that cannot be recomputed from the posterior.
+        """Let the forecast use the saved draws of deterministics whose inputs were not saved during sampling.
 
-        That is needed if their inputs were not saved during sampling. Among `variables`, it applies to series with
-        imputed missing values, and to deterministics that depend on no time series.
+        Such deterministics cannot be recomputed from the posterior. Only two kinds of `variables` are treated in this
+        way: series with imputed missing values, and deterministics that depend on no time series.
         """
         timed = self.future.extended | {
             variable

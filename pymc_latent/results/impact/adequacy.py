@@ -63,7 +63,12 @@ def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centr
 
 
 def _outlier(noise: Floats) -> int | None:
-    """Return the time of the largest outlier in draws of supposedly normal noise (draws, n), or None if it has none."""
+    """Return the time index of the largest outlier in a series of residuals, or None if there is no outlier.
+
+    `noise` holds posterior draws of the residuals, with shape (draws, n). Each draw is divided by its root mean square,
+    and the median over draws is taken at each time. The largest in size is an outlier if it would be very improbable
+    among n standard normals.
+    """
     size = np.sqrt(np.nanmean(noise**2, axis=1, keepdims=True))
     scores = abs(np.median(np.nan_to_num(noise) / np.where(size > 0, size, np.inf), axis=0))
     return int(scores.argmax()) if 2 * scores.size * stats.norm.sf(scores.max()) < _TINY_P else None

@@ -94,9 +94,10 @@ def positions(values: xr.DataArray, dim: str) -> Any:
 
 
 def in_sequence(past: xr.DataArray, ahead: xr.DataArray, dim: str) -> tuple[xr.DataArray, xr.DataArray]:
-    """Give `past` and the forecast `ahead` coordinates on one time axis, with the forecast after the past.
+    """Put a series' history `past` and its forecast `ahead` on one time axis for plotting, and return both.
 
-    Their own times are used if they are of one kind and in order. Otherwise the rows are numbered consecutively.
+    Their own coordinates along `dim` are used if both are dates or both are numbers, and the forecast begins after the
+    history ends. Otherwise the time points are numbered consecutively, with the forecast last.
     """
     before, after = positions(past, dim), positions(ahead, dim)
     labelled = is_dated(times := drawn_times(past[dim].to_index())) or is_numeric(times)

@@ -135,7 +135,11 @@ def _filter(y: Any, states: Any, init: str | None, **given: Any) -> tuple[xr.Dat
 
 
 def _numbers(n: int, p: int, init: str | None, given: dict[str, Any]) -> StateSpace:
-    """Return a user's matrices for n times and p series as a `StateSpace` of arrays, or raise if they are invalid."""
+    """Validate the system matrices that a user gave for a state-space model, and return them as NumPy arrays.
+
+    `given` holds the matrices by name, for a model with n times and p observed series. The result is a `StateSpace`. An
+    error is raised if a matrix is symbolic or invalid, or if a stationary initial state is requested and none exists.
+    """
     for name, value in given.items():
         if isinstance(value, Variable):
             raise TypeError(f"`{name}` must be numbers. For unknown parameters, use KalmanLikelihood in a model.")

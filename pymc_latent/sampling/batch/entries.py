@@ -92,7 +92,10 @@ def row_labels(entries: Mapping[str, Entry], dims: Mapping[str, Sequence[str | N
 
 
 def _in_type(values: np.ndarray, data: Any) -> np.ndarray:
-    """Cast values to the dtype of a `pm.Data` variable. Raises if that is an integer type that would change them."""
+    """Cast `values` to the dtype of the `pm.Data` variable `data`.
+
+    Raises a `ValueError` if the dtype is not floating-point and the cast would change a value, such as 2.5 to 2.
+    """
     with np.errstate(invalid="ignore"):
         converted = values.astype(data.dtype)
     if converted.dtype.kind != "f" and (changed := converted != values).any():

@@ -75,7 +75,11 @@ class _Digest:
                 self._seen[id(top)] = top, _hash(f"{top.type} {self._source(top)}")
 
     def _source(self, variable: Variable) -> str:
-        """Describe where a PyTensor variable's value comes from: an operation on its inputs, data, or a free input."""
+        """Return text that identifies how a PyTensor variable gets its value, for use in a hash of the model.
+
+        A computed variable is identified by its operation and inputs, and a constant or shared array by its data. Any
+        other variable, such as a random generator, is identified by the order in which it was met.
+        """
         if variable.owner:
             return self([variable.owner.op, variable.index, *variable.owner.inputs])
         if isinstance(variable, Constant):

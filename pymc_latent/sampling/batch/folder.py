@@ -33,8 +33,11 @@ _FIT_FILE = re.compile(r"[a-z0-9_]+-[0-9a-f]{20}\.nc")
 class Folder:
     """The folder in which `sample_many` stores its fits, one file for each series. Each file is written atomically.
 
-    Given a `seed`, it is created if need be, and a damaged manifest is rewritten. `set_aside` lists the new paths of
-    the files that were moved out of the way, by the reason: damaged or superseded.
+    A manifest file in the folder records the batch's random seed. If a `seed` is passed, the folder is created if need
+    be, and a missing or damaged manifest is written with that seed.
+
+    Fit files that are damaged, or superseded by a new fit, are moved out of the way. The dict `set_aside` maps each of
+    those two reasons to the new paths of the files.
     """
 
     def __init__(self, path: str | os.PathLike[str], seed: int | None = None) -> None:
@@ -181,7 +184,11 @@ class Folder:
             warn(f"{fault}, and has been written again.{kept}")
 
     def _publish(self, target: Path, contents: bytes, reason: str) -> None:
-        """Write a file atomically, and move any file that already has its name to the subfolder for `reason`."""
+        """Write `contents` to the file `target` atomically, without destroying an existing file of that name.
+
+        An existing file is first moved to a subfolder for files that have been set aside. `reason` says why it is being
+        replaced, and selects the subfolder.
+        """
         part = target.with_name(f".{uuid.uuid4().hex}.part")
         try:
             with part.open("xb") as file:
@@ -213,7 +220,7 @@ def _manifest(seed: Any) -> dict[str, Any]:
 
 
 def _take_name(file: Path, name: Path) -> bool:
-    """Give a file the path `name`, and return False if that is taken.
+    """Make `file` available at the path `name` unless that path already exists, and return whether it was done.
 
     A hard link is used where possible since, unlike a rename, it cannot replace another process's file.
     """

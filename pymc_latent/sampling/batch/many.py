@@ -111,9 +111,10 @@ def run_batch(
 
 
 def load_many(folder: str | os.PathLike[str]) -> Fits:
-    """Open a folder of `sample_many`: the last fit that succeeded for each name, with the names as text.
+    """Load the fits that `sample_many` saved in a folder, as a mapping from each series' name to its result.
 
-    Every file is checked. One that is damaged is left out, and is named in a warning and in the result's `errors`.
+    The names are strings, and each result is that series' latest successful fit. Every file is checked. A damaged file
+    is left out, and is named in a warning and in the mapping's `errors`.
     """
     store = Folder(folder)
     fits = Fits(store)

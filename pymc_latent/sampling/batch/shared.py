@@ -52,9 +52,10 @@ class SharedModel:
                 original.container.storage[0] = value
 
     def fit(self, settings: Settings, options: Options) -> Fit:
-        """Return a `Fit`, the model prepared for sampling, for the series whose data were most recently set.
+        """Prepare the model for sampling the current series of a batch, and return the prepared sampler, a `Fit`.
 
-        The data are set by entering the context `holding`.
+        Call this inside `with self.holding(entry)`, which loads that series' data into the model. The previous series'
+        sampler is reused if possible.
         """
         return _private(self._pickled).fit(settings, options)
 
@@ -103,9 +104,10 @@ class _ModelCopy:
         self._used |= {model[variable.name] for variable in self.originals}
 
     def fill(self, entry: Any) -> Any:
-        """Set the model's `pm.Data` and coordinates from one series, and return the model.
+        """Load the data of one series of `sample_many` into this copy of the model, and return the model.
 
-        Whatever the series does not give returns to its value in the user's model.
+        `entry` holds the series' data, which set the model's `pm.Data` variables and their coordinates. Any `pm.Data`
+        variable or coordinate that `entry` does not supply is reset to its value in the user's original model.
         """
         entry = by_name(entry, list(self._first))
         dims, coords = self.model.named_vars_to_dims, dict(self._coords)

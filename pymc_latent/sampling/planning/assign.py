@@ -135,9 +135,9 @@ class Plan:
     def _is_better_whole(self, planner: Planner) -> bool:
         """Decide whether to give the whole model to PyMC's NUTS, when our steps cover only a part of it.
 
-        Mixing our steps with one of PyMC's forfeits the speed of a fully compiled sweep. That is worthwhile only if our
-        steps draw a latent state path. The answer is also no if the user gave steps, or if PyMC would not use NUTS
-        alone.
+        Mixing our steps with one of PyMC's forfeits the speed of a fully compiled sweep, and is worthwhile only if our
+        steps draw a latent state path. So the result is True if they draw no such path, the user gave no steps, and
+        PyMC would sample every variable by NUTS.
         """
         if self.given or self.complete or any(block.paths for block in planner.gaussian_blocks):
             return False

@@ -43,10 +43,11 @@ _MOST_SCALES = 3  # for each entry of a block; with more, the block gains too li
 
 
 def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
-    """Assign collapsed updates: each latent block's parameters are to be sampled with that block integrated out.
+    """Assign collapsed Gibbs updates, which sample parameters with a block of latent variables integrated out.
 
-    A variable that enters the priors of several blocks, or multiplies them, gets such an update for each. Any other
-    variable gets one only for the first block whose density it enters.
+    The latent blocks in `blocks`, such as state paths, are considered in turn. A parameter that enters a block's prior,
+    or multiplies the block as a scale or a loading does, can get one collapsed update for every such block. Any other
+    parameter, such as an observation variance, gets at most one, with the first block whose density it enters.
     """
     latent = [b for b in blocks if isinstance(b, Latent) and (not isinstance(b, EquationsBlock) or b.conjugate)]
     free = planner.movable
@@ -77,10 +78,11 @@ def collapse_switches(planner: Planner) -> None:
 
 
 def free_held_parameters(planner: Planner) -> None:
-    """Assign collapsed Metropolis moves to parameters that could not move at all given a latent path.
+    """Assign Metropolis moves, with a latent path integrated out, to parameters that the path would fix exactly.
 
-    That happens when they enter a state equation with no noise. This handles the paths for which the user gave a step,
-    which are otherwise never integrated out.
+    A parameter that enters a state equation with no noise cannot change while the path is held fixed, so plain Gibbs
+    sampling would never move it. This function covers the Gaussian paths whose step method the user chose, since the
+    automatic assignment does not otherwise integrate those paths out.
     """
     for block in planner.given_blocks:
         if isinstance(block, GaussianBlock) and block.paths:
@@ -139,12 +141,16 @@ class _Policy:
     # Step 1: the candidates.
 
     def with_another_step(self) -> list[Variable]:
-        """Return the parameters that deserve a second update, made with this block of latent variables integrated out.
+        """Return the parameters to update a second time in each sweep, with a block of latent variables integrated out.
 
-        They already have a step of their own. If the latent variables are Markov regimes, the result is the
-        regime-specific parameters and coefficients of the model's linear Gaussian parts, which must be included so that
-        a move can swap the regimes' labels. If they are random effects, it is the conjugate variances and covariances
-        in their prior on which no observed variable depends directly.
+        These parameters already have a step method that conditions on the latent variables. Which ones are chosen
+        depends on the block.
+
+        For Markov regimes, they are the regime-specific parameters and coefficients of the model's linear Gaussian
+        parts. A move must include them to be able to swap the regimes' labels.
+
+        For random effects, they are the variances and covariances in the effects' prior that have conjugate updates,
+        except any on which an observed variable depends directly.
         """
         planner, structure, block = self._planner, self._structure, self._block
         if isinstance(block, RegimeBlock):
@@ -169,9 +175,11 @@ class _Policy:
         return self._can_move(variable)
 
     def _too_long(self, variable: Variable) -> limits.Limit | None:
-        """Return the size limit that rules out a collapsed update of a variable, or None if none does.
+        """Check whether a parameter has too many entries to be updated with the latent variables integrated out.
 
-        Only a variable with an exact Gibbs draw is ruled out by its size. It keeps that draw, given the latent block.
+        Return the size limit that the parameter exceeds, or None if it is not too large. The limit is enforced only for
+        a parameter that can instead be drawn exactly from its full conditional, given the latent variables. For any
+        other parameter the result is None.
         """
         limit = limits.SUMMED_OUT if self._is_discrete else limits.VARIANCES
         if self._has_paths and is_covariance(variable):
@@ -217,9 +225,10 @@ class _Policy:
     # Step 2: NUTS.
 
     def _by_nuts(self, candidates: list[Variable]) -> bool:
-        """Try to assign NUTS to the candidates with the latent block integrated out, and return whether that was done.
+        """Try to assign the parameters `candidates` to a NUTS step that integrates out a block of latent variables.
 
-        Variables that share log-density terms with the candidates, such as their hyperparameters, join the same step.
+        Return whether the step was assigned. Variables that share log-density terms with the candidates, such as their
+        hyperparameters, join the same step.
         """
         planner, structure = self._planner, self._structure
         has_gradient = not (self._has_counts or self._has_volatility or isinstance(self._block, EquationsBlock))
@@ -234,9 +243,10 @@ class _Policy:
         return (is_few or self._is_discrete) and self.assign(CompiledNUTS, moved)
 
     def _has_walls(self, variables: list[Variable]) -> bool:
-        """Decide whether a `Potential` may cut the variables' density off, as one that orders regimes does.
+        """Return whether a `pm.Potential` may impose a hard constraint on `variables`, such as an ordering.
 
-        NUTS diverges at such a wall.
+        NUTS diverges where the density drops abruptly to zero. Any piecewise operation in a potential that depends on
+        the variables is taken as a sign of such a constraint.
         """
         structure, graph = self._structure, self._structure.graph
         terms = [t for v in variables for t in structure.dependants(v) if t.source in structure.model.potentials]

@@ -43,10 +43,11 @@ def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool
 
 
 def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock], variables: Sequence[Variable]) -> bool:
-    """Decide whether a Gaussian block is updated separately from a variable that may be strongly correlated with it.
+    """Decide whether Gibbs sampling separates a Gaussian block from a variable that may be strongly correlated with it.
 
-    Such a variable is one of `variables` that enters the same mean or linear predictor as the block. It does not count
-    if one of `blocks` draws it jointly with the block, or updates it with the block integrated out.
+    That would suggest slow mixing. One of `variables` is taken to be correlated with `block` if both enter the same
+    mean or linear predictor. The variable is not separated from `block` if one of the Gibbs blocks in `blocks` draws
+    the two jointly, or updates the variable with `block` integrated out.
     """
     structure = block.structure
     together = {v for other in blocks if {*block.drawn} <= {*other.drawn} for v in other.variables}

@@ -52,9 +52,11 @@ def paths(planner: Planner) -> list[Block]:
 
 
 def discrete_states(planner: Planner) -> list[Block]:
-    """Assign `DiscreteFFBS` to each discrete Markov chain, and return the discrete blocks that could be summed out.
+    """Assign forward filtering and backward sampling (`DiscreteFFBS`) to each discrete Markov chain in the model.
 
-    The result also has a block for each vector of mixture indicators, although those get their step in a later stage.
+    Return a Gibbs block for each discrete variable that could later be summed out while its parameters are updated.
+    These variables are the Markov chains and any vectors of mixture indicators. The indicators are not assigned a step
+    here, but in a later stage.
     """
     structure, blocks = planner.structure, []
     for variable in planner.free:
@@ -161,13 +163,20 @@ class Conditional:
     may_suit: Callable[[Structure, Variable], bool]
 
     def assign(self, planner: Planner) -> None:
-        """Assign this family's exact Gibbs step to each unassigned variable whose full conditional is in the family."""
+        """Assign this conjugate Gibbs update, such as the inverse-gamma draw, to the variables that it can sample.
+
+        Those are the variables that have no step method yet, and whose full conditional belongs to the family of
+        distributions that the update draws from.
+        """
         for variable in planner.free:
             if self.may_suit(planner.structure, variable):
                 planner.attempt(self.move, [variable], self.block, planner.structure, variable)
 
     def suits(self, structure: Structure, variable: Variable) -> bool:
-        """Decide whether a variable's full conditional is in the family, such as inverse-gamma, that `move` draws."""
+        """Decide whether this conjugate Gibbs update, such as the inverse-gamma draw, applies to `variable`.
+
+        It applies if the variable's full conditional belongs to the family of distributions that the update draws from.
+        """
         try:
             return self.may_suit(structure, variable) and bool(self.block(structure, variable))
         except Declined:

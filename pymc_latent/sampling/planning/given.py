@@ -45,7 +45,10 @@ def compiled_parts(steps: Sequence[Any]) -> list[CompiledStep]:
 
 
 def covered(steps: Sequence[Any]) -> set[Any]:
-    """Return the value variables that these steps sample, and that need no further step."""
+    """Return the PyMC value variables that `steps` already sample, and so need no automatically assigned step.
+
+    A step that only supplements other steps, as an interweaving move does, is not counted.
+    """
     return {value for step in _innermost(steps) if getattr(step, "suffices", True) for value in step.vars}
 
 

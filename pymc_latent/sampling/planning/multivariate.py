@@ -17,14 +17,15 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 def equations(planner: Planner) -> list[Block]:
-    """Assign exact draws to the coefficient matrices of regressions with correlated errors, as in a VAR.
+    """Assign conjugate normal Gibbs steps to the coefficient matrices of multivariate regressions, such as VARs.
 
-    A matrix is drawn at once if its conditional is matrix normal, and otherwise one equation at a time. Returns the
-    blocks that were assigned.
+    These are regressions whose equations have correlated errors. A coefficient matrix is drawn whole if its full
+    conditional is matrix normal, and otherwise one equation at a time. Returns the blocks of variables that were given
+    a step.
 
-    A small matrix that is not matrix normal is left for a later stage, which draws all its entries jointly and can
-    integrate them out. The exception is one whose errors have stochastic volatility and whose prior has no unknown
-    scale.
+    A small matrix whose conditional is not matrix normal normally gets no step here. A later stage of planning draws
+    all its entries jointly, and can integrate them out. Such a matrix does get a step here if the regression's errors
+    have stochastic volatility and the matrix's prior has no unknown scale.
     """
     structure, blocks = planner.structure, []
     for matrix in sorted(planner.free, key=lambda variable: -variable.size):

@@ -20,7 +20,11 @@ Move = type[CompiledStep]
 
 @dataclass(frozen=True)
 class Assignment:
-    """The choice of one sampler: a step class `move`, the variables that it samples, and its Gibbs blocks in order."""
+    """A record that one step method has been chosen to sample some of a model's variables.
+
+    `move` is the step method's class, and `variables` are the variables assigned to it. `blocks` are the Gibbs blocks
+    that it updates, in order.
+    """
 
     move: Move
     variables: tuple[Variable, ...]

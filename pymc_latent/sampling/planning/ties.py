@@ -48,10 +48,11 @@ def priors_of(block: Latent) -> list[Expr]:
 
 
 def scales_of(block: Latent, variables: Sequence[Variable]) -> list[Variable]:
-    """Return those of `variables` that enter a latent block's prior or multiply it, as a scale or a loading does.
+    """Select the parameters that would mix slowly if they were updated conditionally on a block of latent variables.
 
-    These mix slowly given the block. If the block is discrete, all the variables in its likelihood or its transition
-    probabilities are returned.
+    The candidates are `variables`, and `block` holds the latent variables. A candidate is selected if it enters the
+    latent variables' prior, as a scale does, or multiplies them, as a loading does. If the latent variables are
+    discrete, every candidate in their likelihood or their transition probabilities is selected.
     """
     if isinstance(block, RegimeBlock):
         return entering([block.log_weights, block.switching.table], variables)

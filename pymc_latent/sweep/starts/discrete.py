@@ -22,7 +22,12 @@ def draw_markov_chain(switching: Switching, state: State, rng: np.random.Generat
 
 
 def likeliest_labels(likelihood: Profile, count: int, state: State) -> Floats:
-    """Return, for each mixture label, the one of its `count` values under which its observations are likeliest."""
+    """Assign each observation of a mixture to the component with the highest likelihood, to start a chain.
+
+    Returns the new values of the discrete allocation variables, each from 0 to `count` - 1. `likelihood` gives the
+    log-likelihood of the observations that each allocation governs, with the parameters held at the point `state`. An
+    allocation keeps its current value if all components are equally likely.
+    """
     present, log_likelihood = state[likelihood.leaves], likelihood.at(state)
     table = np.array([log_likelihood(np.full(present.size, k, float)) for k in range(count)])
     state[likelihood.leaves] = present

@@ -1,12 +1,14 @@
-"""Disperses the starts of chains in proportion to the prior, so that R-hat can see a second mode.
+"""Chooses overdispersed starting points for the chains from the prior, so that R-hat can reveal a second mode.
 
-Each coordinate's prior is cut into quarters. The first two chains draw from the outer ones, and the next two from the
-inner, so a chain's start does not depend on how many follow it. A draw from a vague prior can be useless: the density
-overflows there, or is so flat that a chain never finds the data. So each draw then walks uphill under its full
-conditional, until it is within reach of a peak. The walk stops where the density falls, so it keeps the mode that it
-was drawn near, unless that mode is narrower than one step.
+The prior of each scalar parameter is cut at its quartiles into four intervals. The first two chains draw from the outer
+intervals, and the next two from the inner ones, so a chain's start does not depend on how many chains follow it.
 
-Discrete variables come first, then scales, effects and locations, and last the labels of observations are fitted.
+A draw from a vague prior can be useless: the density overflows there, or is so flat that a chain never finds the data.
+So each draw is then moved uphill under its full conditional, until it is within reach of a mode. The search stops where
+the density falls, so it stays with the mode near which it began, unless that mode is narrower than one step.
+
+Discrete variables get their starting values first, followed by scale parameters, random effects and location
+parameters. Last, the observations of a mixture are allocated to its components.
 """
 
 from collections.abc import Callable, Sequence
@@ -139,9 +141,11 @@ class Dispersal:
             c.set(state, start)
 
     def _fit_labels(self, chain: "_PendingStart") -> None:
-        """Fit a chain's starting mixture labels and their components' parameters in turn, as k-means does.
+        """Improve a chain's start in a mixture model, by alternately fitting allocations and component parameters.
 
-        Under labels drawn from the prior the components are alike, and one can drift off into a vague prior for good.
+        As in k-means, each round assigns the observations to their likeliest components, and then moves the components'
+        parameters towards their conditional modes. Allocations drawn from the prior would make all components look
+        alike. One component could then lose its observations, and wander under a vague prior without ever returning.
         """
         structure, state = self._structure, chain.state
         for variable, likelihood in ((v, p) for v, p in self._roles.label_likelihoods.items() if v in chain.loose):
@@ -157,8 +161,10 @@ class Dispersal:
     def _widest_jitter(self, centre: State) -> dict[Variable, float]:
         """Return the largest amount by which each random effect's starting value may be jittered.
 
-        It is 1 by default. For an effect that enters only the means of Gaussian terms, it is the root mean square of
-        the data's residuals at `centre`, if that is larger.
+        The amount is 1, except for an effect that enters only the means of normal distributions. Such an effect may be
+        on the scale of the data, so its amount is the larger of 1 and the root mean square of the observations'
+        residuals. The residuals are evaluated at `centre`, the point around which the chains' starting values are
+        spread.
         """
         observed = set(self._structure.model.observed_RVs)
         rows = Rows.join(centre.graph, (t.rows for t in self._structure.terms if t.source in observed and t.rows))
@@ -192,9 +198,10 @@ class _PendingStart:
         return self.tables[c]
 
     def unit(self, c: Coordinates) -> Floats:
-        """Return the smallest step of the uphill search for a location parameter's starting value.
+        """Return the smallest step size to use when searching the posterior for a parameter's starting value.
 
-        It is a small fraction of 1, or of the width of the prior's central 90% interval if that is less.
+        `c` holds the parameter's entries, and the result has a step size for each. It is a small fraction of the width
+        of the prior's central 90% interval, with that width capped at 1.
         """
         low, high = (self.tables[c](np.full(c.leaves.size, p)) for p in _CENTRAL)
         return _FINEST * np.minimum(high - low, 1)

@@ -117,7 +117,11 @@ def _impossible_for_pymc(structure: Structure, state: State) -> list[Any]:
 
 
 def prior_sd(structure: Structure, variable: Variable, state: State) -> float:
-    """Return the smallest conditional sd in an unbounded variable's Gaussian prior, or infinity for any other prior."""
+    """Return the smallest standard deviation in a variable's Gaussian prior, to limit the jitter of its start.
+
+    The standard deviations are conditional ones, such as those of a random walk's innovations, evaluated at the point
+    `state`. The result is infinity if the variable is bounded or its prior is not Gaussian.
+    """
     variances = structure.graph.join(term.rows.variance for term in structure.own_terms(variable) if term.rows)
     if variable.bounded or not variances.size:
         return np.inf

@@ -36,11 +36,12 @@ class Level(Coordinates):
 
 
 def level_of(structure: Structure, variable: Variable, locations: list[Variable]) -> Level | None:
-    """Return a coordinate that shifts a whole latent path or vector of random effects, to disperse chains' starts.
+    """Return the overall level of a latent path or of random effects, as one scalar in which chains' starts can differ.
 
-    The shift applies to every entry of `variable`, and to those of the variables `locations` that act as its prior
-    mean. Returns None unless `variable` is an unbounded vector with a Gaussian prior. Also returns None if every
-    density that depends on it is Gaussian, since its overall level then has a single mode.
+    Changing the level shifts every entry of `variable` by the same amount. `locations` lists the model's location
+    parameters, and any that acts as the prior mean of `variable` is shifted too. Returns None unless `variable` is an
+    unbounded vector with a Gaussian prior. Also returns None if every density that depends on `variable` is Gaussian,
+    since the level then has a single mode.
     """
     graph, own = structure.graph, structure.own_terms(variable)
     others = [term for term in structure.dependants(variable) if term not in own]

@@ -127,10 +127,10 @@ def _peak_of(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats
 
 
 def _on_linear_axis(centre: Floats, unit: Floats, lower: Floats, upper: Floats, u: Floats) -> tuple[Floats, Floats]:
-    """Map positions u of the search for a location parameter's start to its values, centre + unit sinh(u).
+    """Map a search coordinate u to values of a location parameter, centre + unit sinh(u).
 
-    Equal steps in u are thus longer far from the centre. The second result is added to the log-density: it is zero
-    inside the bounds, and -inf outside.
+    The search for a chain's starting value steps along u, so its steps grow longer far from `centre`. Returns the
+    parameter's values, and a penalty to add to their log-density: zero between `lower` and `upper`, and -inf elsewhere.
     """
     values = centre + unit * np.sinh(u)
     return values, np.where((lower < values) & (values < upper), 0.0, -np.inf)
@@ -146,14 +146,15 @@ def _on_unconstrained_axis(origin: Floats, lower: Floats, upper: Floats, u: Floa
 
 
 def _walk(log_density: Callable[[Floats], Floats], axis: _Axis, first: Floats) -> tuple[Floats, Floats]:
-    """Search uphill along each of some conditionally independent scalars, to find a chain's starting values.
+    """Hill-climb the log-densities of several conditionally independent scalars, to find a chain's starting values.
 
-    All the scalars take steps at once, from the positions `first`, and each stops when its log-density starts to fall.
-    Positions are on a transformed scale, which `axis` maps to the variable's values. Where the density is zero, the
-    search heads for position 0.
+    Each scalar has its own one-dimensional search, and all the searches take their steps together. They run on a
+    transformed scale, which `axis` maps to the variable's values, and begin at the points `first` on that scale. A
+    search stops when its log-density starts to fall. Where the density is zero, it heads for 0 on the transformed
+    scale.
 
-    Returns the positions visited and their log-densities, both of shape (steps, scalars). A scalar's log-densities are
-    -inf after it has stopped.
+    Returns the points visited and their log-densities, both of shape (steps, scalars). A scalar's log-densities are
+    -inf after its search has stopped.
     """
     inwards = np.where(first > 0, -1.0, 1.0)
     values, gains = axis(np.array([first, first + _STEP * inwards, first - _STEP * inwards]))
