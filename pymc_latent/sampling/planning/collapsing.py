@@ -45,17 +45,40 @@ _MOST_SCALES = 3  # for each entry of a block; with more, the block gains too li
 def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
     """Assign collapsed Gibbs updates, which sample parameters with a block of latent variables integrated out.
 
-    The latent blocks in `blocks`, such as state paths, are considered in turn. A parameter that enters a block's prior,
-    or multiplies the block as a scale or a loading does, can get one collapsed update for every such block. Any other
-    parameter, such as an observation variance, gets at most one, with the first block whose density it enters.
+    The latent blocks in `blocks`, such as state paths, are considered in turn. Independent blocks that share a scale
+    are integrated out together. Otherwise a parameter moves with the first block of which it is a scale, or else with
+    the first whose density it enters. The scale of several blocks of coefficients moves with each of them.
     """
     latent = [b for b in blocks if isinstance(b, Latent) and (not isinstance(b, EquationsBlock) or b.conjugate)]
     free = planner.movable
-    scales = {variable for block in latent for variable in scales_of(block, free)}
-    for block in latent:
-        policy, others = _Policy(planner, block, free), {*planner.movable} - scales
-        ties = ties_to(block, [*free, *policy.with_another_step()])
+    scales = {block: scales_of(block, free) for block in latent}
+    reserved = {variable for own in scales.values() for variable in own}
+    for block in _joined_by_scales(scales):
+        has_paths = isinstance(block, GaussianBlock) and block.paths
+        policy, others = _Policy(planner, block, free), {*planner.movable} - reserved
+        ties = ties_to(block, [*(planner.movable if has_paths else free), *policy.with_another_step()])
         policy.apply({variable: tie for variable, tie in ties.items() if tie <= Tie.SCALE or variable in others})
+
+
+def _joined_by_scales(scales: dict[Latent, list[Variable]]) -> list[Latent]:
+    """Merge the Gaussian blocks that share a scale parameter and no log-density term. `scales` has each block's.
+
+    Such a scale sticks given any one of the blocks, and integrating them all out costs only the sum of their costs.
+    """
+    groups: list[list[Latent]] = []
+    for block, own in scales.items():
+        tied = [group for group in groups if any(not {*own}.isdisjoint(scales[other]) for other in group)]
+        groups = [*(group for group in groups if group not in tied), [*(b for group in tied for b in group), block]]
+    joined: dict[Latent, Latent] = {}
+    for group in groups:
+        exact = [b for b in group if isinstance(b, GaussianBlock) and not b.gaussian.volatilities]
+        exact = [block for block in exact if not block.gaussian.pseudo_observations]
+        terms = [term for block in exact for term in block.gaussian.terms]
+        if len(exact) > 1 and len({*terms}) == len(terms):
+            paths, coefficients = [v for b in exact for v in b.paths], [v for b in exact for v in b.coefficients]
+            if joint := grouping.attempt(exact[0].structure, paths, coefficients):
+                joined |= dict.fromkeys(exact, joint)
+    return list(dict.fromkeys(joined.get(block, block) for block in scales))
 
 
 def collapse_switches(planner: Planner) -> None:
@@ -278,13 +301,14 @@ class _Policy:
         return limit.allows(sizes.max()) and (self._has_paths or limits.COMPONENTS.allows(int(np.count_nonzero(sizes))))
 
     def _by_metropolis(self, ties: dict[Variable, Tie]) -> None:
-        planner, block = self._planner, self._block
+        planner = self._planner
         chosen = list(ties) if self._fits(list(ties)) else self._as_many_as_fit(ties)
         if not (chosen and self.assign(FFBS if self._has_paths else CompiledMetropolis, chosen)):
             return
         if self._has_paths:  # the one step now draws the block too
-            place = next(k for k, entry in enumerate(planner.assignments) if block in entry.blocks)
-            planner.assignments[place] = planner.assignments.pop()
+            collapsed, drawn = planner.assignments.pop(), {*self._integrated}
+            entries = (collapsed if {*entry.variables} <= drawn else entry for entry in planner.assignments)
+            planner.assignments = list(dict.fromkeys(entries))
         if not self._has_volatility:
             # These moves are made given the auxiliary variables, which hold back the scales of their terms.
             variances = [t.rows.variance for t in self._terms if t.auxiliary and t.rows]
@@ -297,12 +321,13 @@ class _Policy:
         given the block first. Parameters that a deterministic constraint ties to the block are always chosen. The
         others are added in order, wherever they fit within the size limit. But if the block splits into independent
         parts, parameters that several parts share are tried last, since they would force those parts into one joint
-        Metropolis decision.
+        Metropolis decision: last of all beside log-variance paths, and otherwise last among equally close ties.
         """
         chosen = [variable for variable, tie in ties.items() if tie is Tie.CONSTRAINT]
         others = [variable for variable in ties if variable not in chosen]
         if (block := self._gaussian) and (apart := grouping.count_components(block)) > 1:
-            others.sort(key=lambda variable: grouping.count_components(block, [variable]) < apart)
+            joins = {variable: grouping.count_components(block, [variable]) < apart for variable in others}
+            others.sort(key=lambda variable: (0 if self._has_volatility else ties[variable], joins[variable]))
         for variable in others:
             if self._fits([*chosen, variable]):
                 chosen.append(variable)
