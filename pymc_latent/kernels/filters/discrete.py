@@ -4,8 +4,9 @@ With k regimes, the filter's *state* before time t is the last m regimes. A *mov
 with the regime at t. Both are coded as integers whose digits in base k are the regimes, with the latest last. So move c
 leads from the state c // k to the state c % kᵐ. With m = 0 the times are independent.
 
-A move's weight is a likelihood factor, exp(log_weights[t, c % columns]), times a transition probability, table[kind[t],
-(c // k) % rows, c % k].
+A move's weight is its likelihood times its transition probability. The log-likelihood is `log_weights[t]` at c modulo
+that row's length, since it may depend on the latest regimes only. The probability comes from the transition matrix in
+use at t, which is `table[kind[t]]`.
 """
 
 import math

@@ -83,13 +83,13 @@ def observe_state(mean: Pack, slope: Pack, p: Pack, q: Pack, row: tuple[Pack, ..
     """Update the mean and variance of a scalar state by one observation, as the Kalman filter does.
 
     The state's variance is held as the ratio p / q. Its mean is linear in one unknown regression coefficient, and
-    `slope` is the derivative with respect to that coefficient. The observation says that 0 = o + z x + noise, where x
-    is the state. `row` holds z, the noise variance, o, and the derivative of o with respect to the coefficient. All may
-    be numbers or SIMD vectors.
+    `slope` is the derivative with respect to that coefficient. The observation is written 0 = o + z x + noise, where x
+    is the state and the offset o includes the observed value. `row` holds z, the noise variance, o, and the derivative
+    of o with respect to the coefficient. All may be numbers or SIMD vectors.
 
-    Return the new mean, slope, p, q, variance and `sums`. The sums accumulate e², e d and d², each divided by the
-    forecast variance, where e is the forecast error and d is its derivative. They give the log-likelihood as a
-    quadratic in the coefficient.
+    Return the new mean, slope, p and q, then the ratio of that p and q, and `sums`. The sums accumulate e², e d and d²,
+    each divided by the forecast variance, where e is the forecast error and d is its derivative. They give the
+    log-likelihood as a quadratic in the coefficient.
     """
     (z, h, o, o_slope), (squares, products, slope_squares) = row, sums
     total = z * z * p + h * q  # the error has the variance total / q

@@ -81,10 +81,7 @@ class Planner:
 
     @property
     def gaussian_blocks(self) -> list[GaussianBlock]:
-        """The blocks of jointly Gaussian variables that the steps assigned so far draw.
-
-        A block is not listed again for a step that only integrates it out to update other variables.
-        """
+        """The blocks of jointly Gaussian variables that already have a step of their own in the plan, each once."""
         blocks = dict.fromkeys(block for entry in self.assignments if not entry.integrated for block in entry.blocks)
         return [block for block in blocks if isinstance(block, GaussianBlock)]
 
