@@ -67,7 +67,7 @@ def volatility(
     probs: Sequence[float] = _PROBS,
     ax: Any = None,
 ) -> Any:
-    """Plot the standard deviation exp(h / 2) of a volatility model over time, with |y| behind it for one series.
+    """Plot the standard deviation exp(h / 2) of a volatility model over time, with `abs(y)` behind it for one series.
 
     `coords` selects series by label.
     """
@@ -76,7 +76,7 @@ def volatility(
     if y is not None and y.ndim == 1:
         if y.shape == h.shape[2:]:  # a model written without `dims` gives each variable its own
             y = h.isel(chain=0, draw=0, drop=True).copy(data=y.to_numpy())
-        _draw.draw_data(ax, abs(y), color="0.75", linewidth=0.5, label="|y|")
+        _draw.draw_data(ax, abs(y), color="0.75", linewidth=0.5, label="`abs(y)`")
     _draw.draw_series(ax, xr.apply_ufunc(np.exp, h / 2), probs)
     ax.set_ylim(bottom=0)
     return _draw.finish(ax, "volatility")
