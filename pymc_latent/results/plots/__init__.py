@@ -76,7 +76,7 @@ def volatility(
     if y is not None and y.ndim == 1:
         if y.shape == h.shape[2:]:  # a model written without `dims` gives each variable its own
             y = h.isel(chain=0, draw=0, drop=True).copy(data=y.to_numpy())
-        _draw.draw_data(ax, abs(y), color="0.75", linewidth=0.5, label="`abs(y)`")
+        _draw.draw_data(ax, abs(y), color="0.75", linewidth=0.5, label="|y|")
     _draw.draw_series(ax, xr.apply_ufunc(np.exp, h / 2), probs)
     ax.set_ylim(bottom=0)
     return _draw.finish(ax, "volatility")
