@@ -85,9 +85,21 @@ class Chain:
             raise IndexError(f"The chain has room for {len(self.draws) - self.kept} more draws, not {draws}.")
         self.run_until(self.sweeps + draws * thin, thin)
 
-    def rewind(self) -> None:
-        """Let the next draws overwrite the stored ones. The chain's state is not affected."""
-        self.clock[KEPT] = 0
+    def rewind(self, kept: int = 0) -> None:
+        """Let the next draws overwrite the stored ones, from row `kept` on. The chain's state is not affected."""
+        self.clock[KEPT] = kept
+
+    def prolong_tuning(self, tune: int) -> None:
+        """Tune for this many sweeps in all. The chain must not have ended its tuning."""
+        assert self.sweeps <= self.clock[TUNING_LENGTH] <= tune
+        self.clock[TUNING_LENGTH] = tune
+
+    def operations(self) -> float:
+        """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.
+
+        It takes the place of elapsed time in the pilot run and in the cap on work, so that one seed gives one result.
+        """
+        raise NotImplementedError
 
     def stop(self) -> None:
         """End the chain for good, after its current sweep. Any thread may call this."""

@@ -95,8 +95,4 @@ class CompiledChain(Chain):
         self._loop()
 
     def operations(self) -> float:
-        """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.
-
-        Pilot runs use this in place of elapsed time, to compare samplers by their cost per effective draw.
-        """
         return work_done(self.machine)

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from pymc_latent._compat import process_settings
 from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
 from pymc_latent.chains.python import PythonChain, PythonSweep
-from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP
+from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP, TUNING_LENGTH
 from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.montecarlo.block import Point
 
@@ -66,6 +66,7 @@ class ProcessChain(Chain):
         draws: Draws,
     ) -> None:
         super().__init__(tune, draws)
+        self._operations = 0.0
         self._pipe, far_end = context.Pipe()
         # A pickled generator may lose its seed sequence, which the steps' own streams are spawned from.
         arguments = far_end, self._pipe, blas_threads, sweep, start, get_state_from_generator(rng), tune, len(draws)
@@ -77,10 +78,10 @@ class ProcessChain(Chain):
         failure = None
         try:
             if self.sweeps < last and not self.clock[STOP]:
-                self._pipe.send((last, thin))
+                self._pipe.send((last, thin, int(self.clock[TUNING_LENGTH])))
             while self.sweeps < last and not self.clock[STOP] and failure is None:
                 if self._pipe.poll(POLL_SECONDS):
-                    self.clock[ITERATION], new, failure = self._pipe.recv()
+                    self.clock[ITERATION], new, self._operations, failure = self._pipe.recv()
                     for array, rows in zip(self.draws[self.kept :].arrays, new.arrays, strict=True):
                         array[: len(new)] = rows
                     self.clock[KEPT] += len(new)
@@ -88,6 +89,9 @@ class ProcessChain(Chain):
             raise SamplingError(f"A chain's process died after {self.sweeps} sweeps. Try `cores=1`.") from None
         if failure is not None:
             raise pickle.loads(failure)
+
+    def operations(self) -> float:
+        return self._operations
 
     def close(self) -> None:
         """Shut down the worker process that runs this chain.
@@ -111,19 +115,21 @@ def _serve(
         sweep = pickle.loads(sweep)
         threadpool_limits(blas_threads)
     chain = PythonChain(sweep, start, random_generator_from_state(rng), tune, sweep.one_draw.allocate(rows))
-    sent = 0
+    sent = last = 0
 
     def report(failure: bytes | None = None) -> None:
         nonlocal sent
         if chain.sweeps > sent or failure:
-            pipe.send((sent := chain.sweeps, chain.draws[: chain.kept], failure))
+            operations = chain.operations() if chain.sweeps == last and not failure else 0.0
+            pipe.send((sent := chain.sweeps, chain.draws[: chain.kept], operations, failure))
             chain.rewind()
 
     chain.report = report
     with contextlib.suppress(EOFError, ConnectionError):
         while request := pipe.recv():
+            last, thin, chain.clock[TUNING_LENGTH] = request
             try:
-                chain.run_until(*request)
+                chain.run_until(last, thin)
                 report()
             except (Exception, KeyboardInterrupt) as error:
                 report(_pickled(error))

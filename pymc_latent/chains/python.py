@@ -18,6 +18,8 @@ from pymc_latent.montecarlo.block import Point, compile_at_point
 from pymc_latent.steps.compiled import CompiledStep, stepper_of
 from pymc_latent.sweep.work import PYTHON_CALL, work_done
 
+_CALLS_PER_LEAPFROG = 3  # what one of PyMC's NUTS costs, in calls of a step
+
 
 def point_recorder(model: Any, names: Sequence[str]) -> Callable[[Point], dict[str, np.ndarray]]:
     """Compile a function from one of PyMC's points to the values of the named variables and deterministics."""
@@ -121,6 +123,8 @@ class PythonChain(Chain):
         super().__init__(tune, draws)
         self.point, self.rng, self._sweep = start, rng, sweep
         self.report: Callable[[], None] = lambda: None
+        self._leapfrogs = 0
+        self._trees = [k for k, declared in enumerate(sweep.compound.stats_dtypes) if "tree_size" in declared]
         self._stat_columns = [
             (draws.stats[name].reshape(len(draws), len(sources))[:, column], position, key)
             for name, sources in sweep.sources.items()
@@ -148,6 +152,7 @@ class PythonChain(Chain):
                 compound.stop_tuning()
             self.point, stats = compound.step(self.point)
             self.clock[ITERATION] = done
+            self._leapfrogs += sum(stats[position].get("tree_size", 0) for position in self._trees)
             log_warning_stats(stats)
             if thin and (done - first) % thin == 0:
                 self._store(stats)
@@ -164,13 +169,9 @@ class PythonChain(Chain):
         self.clock[KEPT] = row + 1
 
     def operations(self) -> float:
-        """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.
-
-        Pilot runs use this in place of elapsed time, to compare samplers by their cost per effective draw. Each call of
-        a step method is charged the fixed amount `PYTHON_CALL`, whatever it does. For a compiled step, the estimated
-        operations of its compiled code are added.
-        """
+        """Charge a fixed amount for each call of a step or leapfrog of PyMC's, and add the compiled steps' work."""
         self._sweep.lend_steps(self)
         steps = self._sweep.steps
         steppers = filter(None, (stepper_of(step) for step in steps if isinstance(step, CompiledStep)))
-        return PYTHON_CALL * len(steps) * self.sweeps + sum(work_done(stepper.machine) for stepper in steppers)
+        calls = len(steps) * self.sweeps + _CALLS_PER_LEAPFROG * self._leapfrogs
+        return PYTHON_CALL * calls + sum(work_done(stepper.machine) for stepper in steppers)

@@ -1,25 +1,24 @@
 """Convergence checks after sampling: divergences, NUTS tree depth, stuck variables, R-hat and ESS.
 
-To keep the checks cheap, a variable with many elements is checked only at evenly spaced ones.
+A run with a target ESS is checked at every entry. Otherwise a long variable is checked only at evenly spaced ones.
 """
 
 import math
 from typing import Any
 
-import arviz as az
 import numpy as np
-import xarray as xr
 
 from pymc_latent._compat import imputed_variables, to_groups
-from pymc_latent.data.notices import collected_warnings, warn
+from pymc_latent.data.notices import warn
 from pymc_latent.sampling.default_priors import check_default_variances
+from pymc_latent.sampling.lengths import FEWEST_DRAWS, Lengths
+from pymc_latent.sampling.mixing import LARGEST_R_HAT, Mixing, assess, rank_diagnostics
 from pymc_latent.sampling.planning.pilot import checked_entries
 
-_LARGEST_R_HAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
 _AIM_PER_CHAIN = 400  # effective draws; with fewer, chance alone often puts one R-hat of many above its limit
+_PAST_TARGET = 1.5  # the margin by which advice aims past a target ESS
 _RELIABLE_PER_CHAIN = 10  # a smaller effective sample size is often an overestimate
-_FEWEST_DRAWS = 100
 _MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
 
 
@@ -27,42 +26,41 @@ class ConvergenceWarning(UserWarning):
     """A warning that the chains may not represent the posterior, as after a high R-hat, a low ESS or divergences."""
 
 
-def check_result(result: Any, model: Any, convergence: bool) -> None:
-    """Warn if a default prior dominates a variance and, if `convergence` is set, if the chains have not converged."""
+def check_result(result: Any, model: Any, convergence: bool, lengths: Lengths, mixing: Mixing | None) -> None:
+    """Warn if a default prior dominates a variance and, if `convergence` is set, if the chains have not converged.
+
+    `mixing` holds the diagnostics on which the run ended, if it chose its length.
+    """
     if convergence:
-        _check_convergence(result, model)
+        _check_convergence(result, model, lengths, mixing)
     check_default_variances(to_groups(result)["posterior"], model)
 
 
-def _check_convergence(result: Any, model: Any) -> None:
+def _check_convergence(result: Any, model: Any, lengths: Lengths, mixing: Mixing | None) -> None:
     """Warn once of any divergences, deep NUTS trees, too few draws, stuck variables and poor mixing."""
     groups = to_groups(result)
     posterior, imputed = groups["posterior"], imputed_variables(model)
     free = {rv.name for rv in model.free_RVs if "float" in rv.dtype and rv not in imputed}
-    chains, draws = posterior.sizes["chain"], posterior.sizes["draw"]
+    chains, draws, thin = posterior.sizes["chain"], posterior.sizes["draw"], int(posterior.attrs["thin"])
     problems = []
     stats = groups.get("sample_stats", {})
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         problems.append(f"There were {count} divergences after tuning. Raise `target_accept`, or reparameterise.")
     if "reached_max_treedepth" in stats and (share := float(stats["reached_max_treedepth"].mean())) > _MOST_TOO_DEEP:
         problems.append(f"NUTS reached its greatest depth in {share:.0%} of the draws. Raise `max_treedepth`.")
-    if draws < _FEWEST_DRAWS:
+    if draws < FEWEST_DRAWS:
         problems.append(f"{draws} draws a chain are too few to check convergence. Begin with 1,000.")
     else:
-        names, columns, stuck = [], [], []
-        for name, variable in posterior.data_vars.items():
-            values = variable.to_numpy().reshape(chains, draws, -1)
-            size = values.shape[-1]
-            picked = values[..., checked_entries(size)].astype(np.float64)
-            varies = np.ptp(picked, axis=(0, 1)) > 1e-12 * np.abs(picked).max(axis=(0, 1), initial=0)
-            stuck += [name] if name in free and size and not varies.any() else []
-            names += [name] * int(varies.sum())
-            columns.append(picked[..., varies])
-        if stuck:
+        tables = {name: x.to_numpy().reshape(chains, draws, -1) for name, x in posterior.data_vars.items()}
+        picked = {name: x[..., checked_entries(x.shape[2])].astype(float) for name, x in tables.items() if x.size}
+        if stuck := [name for name, x in picked.items() if name in free and not _varies(x)]:
             problems.append(f"{_listed(stuck)} never moved.")
-        if names:
-            entries = xr.Dataset({"x": (("chain", "draw", "entry"), np.concatenate(columns, -1))})
-            problems += _mixing(np.array(names), entries, int(posterior.attrs.get("thin", 1)))
+        found = mixing or (assess(tables, lengths.target_ess) if lengths.target_ess else _spot_check(picked))
+        if found and found.failing.any():
+            problems += _failures(found, per_chain=not lengths.target_ess)
+            if lengths.chosen and not mixing:
+                problems.append("`pm.sample` ran these chains and cannot continue them, so no lengths were chosen.")
+            problems.append(_why_stopped(mixing, posterior.attrs) if mixing else _advice(found, thin))
     if problems:
         warn(" ".join(problems), ConvergenceWarning)
 
@@ -71,38 +69,72 @@ def _listed(names: Any) -> str:
     return ", ".join(f"'{name}'" for name in dict.fromkeys(names))
 
 
-def _mixing(names: np.ndarray, draws: xr.Dataset, thin: int) -> list[str]:
-    """Check R-hat and the effective sample size, and return the sentences of a warning about them.
+def _varies(draws: np.ndarray) -> bool:
+    return bool(np.any(np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws).max(axis=(0, 1))))
 
-    There is one sentence if an R-hat is too high, one if an ESS is too low, and then advice on how many draws to take.
-    The list is empty if all is well. `draws` holds one array of shape (chain, draw, entry), in which each entry is a
-    scalar element of some variable. `names` gives that variable's name for each entry.
-    """
-    chains, problems = draws.sizes["chain"], []
-    with collected_warnings(Warning):
-        ess = az.ess(draws)["x"].to_numpy()
-        r_hat = az.rhat(draws)["x"].to_numpy() if chains > 1 else np.ones(names.size)
-    if (high := r_hat > _LARGEST_R_HAT).any():
-        problems.append(
-            f"R-hat is above {_LARGEST_R_HAT} for {_listed(names[high])}, at up to {r_hat[high].max():.3f}."
+
+def _spot_check(picked: dict[str, np.ndarray]) -> Mixing | None:
+    """Diagnose some entries (chain, draw, entry) of each variable, by the limits of a run that has no target."""
+    if not picked:
+        return None
+    names = np.array([name for name, x in picked.items() for _ in range(x.shape[2])])
+    entries = np.moveaxis(np.concatenate(list(picked.values()), axis=2), 2, 0)
+    (_, chains, draws), found = entries.shape, rank_diagnostics(entries)
+    varies, limit = ~np.isnan(found[0]), LARGEST_R_HAT if chains > 1 else np.inf
+    ess, within, r_hat = found[:, varies]
+    return Mixing(names[varies], ess, within, r_hat, chains, draws, _LEAST_ESS_PER_CHAIN * chains, limit)
+
+
+def _failures(mixing: Mixing, per_chain: bool) -> list[str]:
+    """Return a sentence that names the variables whose R-hat is too high, and one for those whose ESS is too low."""
+    sentences = []
+    if (high := mixing.r_hat > mixing.largest_r_hat).any():
+        names = _listed(mixing.names[high])
+        sentences.append(f"R-hat is above {LARGEST_R_HAT} for {names}, at up to {mixing.r_hat.max():.3f}.")
+    if (low := mixing.ess < mixing.target_ess).any():
+        least = f"{_LEAST_ESS_PER_CHAIN} a chain" if per_chain else f"{mixing.target_ess:g}"
+        sentences.append(
+            f"The effective sample size is under {least} for {_listed(mixing.names[low])}, "
+            f"down to {mixing.least_ess:.0f} in all."
         )
-    if (low := ess < _LEAST_ESS_PER_CHAIN * chains).any():
-        problems.append(
-            f"The effective sample size is under {_LEAST_ESS_PER_CHAIN} a chain for {_listed(names[low])}, "
-            f"down to {ess[low].min():.0f} in all."
-        )
-    return [*problems, _advice(draws.sizes["draw"], thin, ess[high | low].min() / chains)] if problems else []
+    return sentences
 
 
-def _advice(draws: int, thin: int, effective: float) -> str:
-    """Return a sentence that says how many draws, or how much thinning, would give enough effective draws.
-
-    `effective` is the ESS of one chain of `draws` draws. It is assumed to grow in proportion to the chain's length.
-    """
-    needed = draws * max(_AIM_PER_CHAIN / effective, 2) if effective > 0 else draws * _AIM_PER_CHAIN
+def _needed_draws(mixing: Mixing) -> tuple[int, bool]:
+    """Return how many draws a chain would be enough, if the ESS grows in proportion, and whether that is reliable."""
+    effective = mixing.ess[mixing.failing].min() / mixing.chains
+    aim = max(_AIM_PER_CHAIN, _PAST_TARGET * mixing.target_ess / mixing.chains)
+    needed = mixing.draws * max(aim / effective, 2)
     unit = 10 ** int(math.log10(needed))
-    needed = unit * math.ceil(needed / unit)
-    ways = f"`draws={needed}`, or `thin={thin * math.ceil(needed / draws)}` to store no more"
-    if effective >= _RELIABLE_PER_CHAIN:
+    return unit * math.ceil(needed / unit), effective >= _RELIABLE_PER_CHAIN
+
+
+def _advice(mixing: Mixing, thin: int) -> str:
+    """Return a sentence that says how many draws, or how much thinning, would give enough effective draws."""
+    needed, reliable = _needed_draws(mixing)
+    ways = f"`draws={needed}`, or `thin={thin * math.ceil(needed / mixing.draws)}` to store no more"
+    if reliable:
         return f"About {needed:,} draws a chain would do: set {ways}."
     return f"It takes {needed:,} draws a chain or more, unless the chains are in separate modes. Try {ways}."
+
+
+def _why_stopped(mixing: Mixing, attrs: dict[str, Any]) -> str:
+    """Return sentences that say why a run which chose its length did not converge, and what to do."""
+    tune, thin = attrs["tuning_steps"], attrs["thin"]
+    stopped = f"Sampling stopped after {tune + mixing.draws * thin:,} sweeps a chain"
+    if mixing.disagreeing:
+        return (
+            f"{stopped}, because the chains disagree: each mixes well alone, in a mode of its own. More sweeps are "
+            "unlikely to help. Compare the chains. If the modes are relabellings or changes of sign, rule out all but "
+            "one with a constraint; if one is negligible, start in the other with `initvals`."
+        )
+    needed, reliable = _needed_draws(mixing)
+    thin *= math.ceil(needed / mixing.draws)
+    ways = f"`tune={max(tune, mixing.draws * thin // 10)}, thin={thin}`"
+    if reliable:
+        return f"{stopped}, short of convergence. The chains are only slow: set {ways}, or reparameterise."
+    return (
+        f"{stopped}, since converging would pass the cap on work. The chains are slow, and each is still drifting. "
+        "Check that the posterior is proper and that the data or the priors identify these variables. If so, "
+        f"reparameterise, or try {ways} or more."
+    )

@@ -4,7 +4,7 @@ import copy
 import json
 import numbers
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,56 +24,49 @@ from pymc_latent.graph.errors import Disagreement, Unreadable, faults_as_unreada
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.sampling.chains import Chains, Run
+from pymc_latent.sampling.diagnostics import check_result
+from pymc_latent.sampling.lengths import Lengths, require_counts
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
+from pymc_latent.sampling.mixing import Mixing
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sampling.planning.given import sufficient
+from pymc_latent.sampling.planning.pilot import checked_entries
 from pymc_latent.sampling.report import log_steps, silenced
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.sweep.starts.dispersal import Dispersal
 
 FORMAT_VERSION = 1  # of what a result records about itself
-DEFAULT_TUNE = 1000
 _MOST_CHAINS = 50_000
-_MOST_SWEEPS = 10**11  # a day, for the smallest model
-
-
-def require_counts(least: int = 1, **counts: Any) -> None:
-    """Raise a `ValueError` unless each keyword argument is a whole number, at least `least`."""
-    for name, count in counts.items():
-        if not isinstance(count, numbers.Integral) or count < least:
-            raise ValueError(f"`{name}` must be a whole number, at least {least}, not {count!r}.")
 
 
 @dataclass(frozen=True)
 class Settings:
     """The arguments of `sample` that decide what is drawn and kept."""
 
-    draws: int
-    tune: int
+    lengths: Lengths
     chains: int
-    thin: int
     var_names: list[str] | None
     compute_convergence_checks: bool
 
     @staticmethod
     def checked(
-        draws: int, tune: int | None, chains: int, thin: int, var_names: Any, checks: bool, keeps_warmup: bool = False
+        draws: int | None,
+        tune: int | None,
+        chains: int,
+        thin: int | None,
+        var_names: Any,
+        checks: bool,
+        keeps_warmup: bool = False,
+        target_ess: float | None = None,
     ) -> "Settings":
-        """Validate these arguments of `sample` and return them as `Settings`. `tune=None` means the default length."""
-        tune = DEFAULT_TUNE if tune is None else tune
-        require_counts(chains=chains, thin=thin)
-        require_counts(least=0, tune=tune)
-        require_counts(least=0 if keeps_warmup and tune else 1, draws=draws)
-        if (unstored := int(tune) + int(draws) * (int(thin) - 1)) > _MOST_SWEEPS:
-            raise ValueError(
-                f"`tune` and `thin` ask for {unstored:,} sweeps a chain that are not stored, which would not end. "
-                f"Lower them: the most is {_MOST_SWEEPS:,}."
-            )
+        """Validate these arguments of `sample` and return them as `Settings`."""
+        require_counts(chains=chains)
+        lengths = Lengths.checked(draws, tune, thin, target_ess, int(chains), keeps_warmup)
         if chains > _MOST_CHAINS:
             raise ValueError(f"`chains` is {chains:,}, and at most {_MOST_CHAINS:,} can run. Use fewer, longer chains.")
         names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(map(str, var_names))
-        return Settings(int(draws), int(tune), int(chains), int(thin), names, bool(checks))
+        return Settings(lengths, int(chains), names, bool(checks))
 
 
 class Fit:
@@ -88,6 +81,8 @@ class Fit:
         self.model, self.settings, self.options = model, settings, options or Options()
         self._log_densities = wanted_log_densities(model, self.options, settings.var_names)
         self._recorded = _recorded(model, settings.var_names)
+        # A slow variable holds back the others, so a run that chooses its length also watches those it does not store.
+        self._watched = [rv for rv in model.free_RVs if settings.lengths.chosen and rv not in self._recorded]
         self.plan = Plan(model, step, self.options.nuts_tuning, self.options.compiled_nuts)
         if self.options.idata.get("include_transformed") and settings.var_names is None:
             self._recorded += _transformed(model)
@@ -118,13 +113,13 @@ class Fit:
         return self._chains(self.sweep, self._starts(rngs, initvals), rngs, CompiledChain)
 
     def _chains(self, sweep: Any, starts: list[Any], rngs: list[np.random.Generator], new_chain: Any) -> Chains:
-        s, pairs = self.settings, list(zip(starts, rngs, strict=True))
-        return Chains(sweep, pairs, new_chain, s.tune, s.draws, s.thin, self.options.keeps_warmup)
+        pairs = list(zip(starts, rngs, strict=True))
+        return Chains(sweep, pairs, new_chain, self.settings.lengths, self.options.keeps_warmup)
 
     def complete(
         self, run: Run | None, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str
     ) -> Any:
-        """Finish sampling, and return the result in the form that `pm.sample` returns.
+        """Finish sampling, warn of poor convergence, and return the result in the form that `pm.sample` returns.
 
         `run` holds the draws of the compiled chains. Before they are accepted, the library's log-density and
         deterministics are compared with PyMC's at some of those draws. If the log-densities differ, the model is
@@ -135,7 +130,7 @@ class Fit:
         raised by sampling carries the draws so far as its attribute `idata`.
         """
         try:
-            if run is None or not self._upheld(run):
+            if run is None or not _despite_ctrl_c(self._upheld, run):
                 return self._in_python(seed, initvals, cores, progressbar)
         except Disagreement as disagreement:
             if run is not None and isinstance(run.stopped_by, KeyboardInterrupt):
@@ -191,28 +186,39 @@ class Fit:
             groups = dict(sorted(run.groups.items()))
             for name in ("posterior", "warmup_posterior"):
                 groups[name] = {v.name: groups[name][v.name].astype(v.dtype, copy=False) for v in self._recorded}
-            attrs = {"sampling_time": run.seconds + self._pilot_seconds, "tuning_steps": self.settings.tune}
-            result = self._finished(sampling_result(self.model, groups, attrs, self.options.idata), steps, seed)
+            attrs = {"sampling_time": run.seconds + self._pilot_seconds, "tuning_steps": run.stage.burn_in}
+            result = _despite_ctrl_c(sampling_result, self.model, groups, attrs, self.options.idata)
+            result = _despite_ctrl_c(self._finished, result, steps, seed, run.stage.thin)
         if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
-            warn("Sampling was interrupted: these are the draws so far.")
+            tuning = " The steps were still tuning, so take them as a rough guide only." if run.stage.tuning else ""
+            warn(f"Sampling was interrupted: these are the draws so far.{tuning}")
         elif run.stopped_by is not None:
             run.stopped_by.idata = result  # type: ignore[attr-defined]
             raise run.stopped_by
+        else:
+            self._check(result, run.mixing)
         return result
+
+    def _check(self, result: Any, mixing: Mixing | None = None) -> None:
+        if "posterior" in to_groups(result):
+            convergence = self.settings.compute_convergence_checks and not self.options.quiet
+            check_result(result, self.model, convergence, self.settings.lengths, mixing)
 
     def _in_python(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
         """Sample the model with a Python loop over its step methods, and return the result.
 
         Variables that have not been assigned a step get one of PyMC's. The loop is normally the library's own. It is
-        left to `pm.sample` in three cases: no variable has been assigned a step; an option such as `callback` needs
-        PyMC's machinery; or a step is a population method, which reads the other chains.
+        left to `pm.sample` in three cases: PyMC takes the whole model, by NUTS or for fixed lengths; an option such as
+        `callback` needs PyMC's machinery; or a step is a population method, which reads the other chains. A run of
+        `pm.sample` cannot be continued, so it keeps the lengths that it begins with.
         """
         plan, options, rngs = self.plan, self.options, self._streams(seed)
         choices = None if plan.steps else own_choices(self.model, [])
-        if plan.structure is not None and list(choices or ()) != [pm.NUTS]:  # which has its own `init`
+        all_nuts = list(choices or ()) == [pm.NUTS]  # which has its own `init`
+        if plan.structure is not None and not all_nuts:
             points = [plan.structure.point(state) for state in self._starts(rngs, initvals)]
             initvals = [{rv.name: point(rv).astype(rv.dtype) for rv in self.model.free_RVs} for point in points]
-        if choices is not None:
+        if choices is not None and (all_nuts or options.needs_pymc or not self.settings.lengths.chosen):
             return self.by_pymc_alone(seed, initvals, cores, progressbar)
         require_reach(plan, options)
         steps = plan.all_steps(options.steps, options.compile_kwargs)
@@ -220,7 +226,7 @@ class Fit:
             return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
         rngs = rngs[0].spawn(len(rngs))  # the streams that `pm.sample` makes of the seed above
         starts = starting_points(self.model, initvals, rngs)
-        record = point_recorder(self.model, [variable.name for variable in self._recorded])
+        record = self._python_recorder()
         sweep = PythonSweep(self.model, steps, record, starts[0], options.keywords.get("keep_warning_stat", False))
         with silenced(options.quiet), python_chains(sweep, len(rngs), cores, options.keywords) as new_chain:
             log_steps(self.model, sweep.steps, len(rngs), cores, compiled=False)
@@ -228,6 +234,16 @@ class Fit:
         if isinstance(run.stopped_by, Disagreement):  # our steps audit themselves as they run
             raise run.stopped_by
         return self._result(run, steps, seed)
+
+    def _python_recorder(self) -> Callable[[Any], dict[str, np.ndarray]]:
+        """Return a function from a point to the variables to store, and to some entries of those that are watched."""
+        record = point_recorder(self.model, [variable.name for variable in [*self._recorded, *self._watched]])
+
+        def with_watched(point: Any) -> dict[str, np.ndarray]:
+            values = record(point)
+            return values | {rv.name: _some_entries(values[rv.name]) for rv in self._watched}
+
+        return with_watched
 
     def by_pymc_alone(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
         """Sample the whole model with `pm.sample` and the user's options, using none of the library's steps."""
@@ -239,10 +255,14 @@ class Fit:
     def _run_pymc(self, steps: list[Any], seed: Any, rng: np.random.Generator, **keywords: Any) -> Any:
         """Call `pm.sample` with these steps, or with none to let PyMC choose, and return the finished result."""
         s, ours = self.settings, self.options.returns_inferencedata
-        keywords |= {"tune": s.tune, "chains": s.chains, "random_seed": rng, "var_names": s.var_names}
+        keywords |= {"tune": s.lengths.tune, "chains": s.chains, "random_seed": rng, "var_names": s.var_names}
         keywords["compute_convergence_checks"] = s.compute_convergence_checks and not ours
-        result = sample_through_pymc(self.model, steps or None, s.draws, s.thin, self.options, **keywords)
-        return self._finished(result, steps, seed) if ours else result
+        result = sample_through_pymc(
+            self.model, steps or None, s.lengths.draws, s.lengths.thin, self.options, **keywords
+        )
+        if ours:
+            self._check(result := self._finished(result, steps, seed, s.lengths.thin))
+        return result
 
     def _streams(self, seed: Any) -> list[np.random.Generator]:
         return get_random_generator(seed).spawn(self.settings.chains)
@@ -256,7 +276,7 @@ class Fit:
         return Dispersal(self.plan.structure)
 
     def _outputs(self) -> dict[str, Expr] | None:
-        """Translate each variable to be stored into an expression that the compiled sampler can evaluate.
+        """Translate each variable to be stored or watched into an expression that the compiled sampler can evaluate.
 
         The expressions are returned by variable name. Return None if the model or any of these variables cannot be
         translated, in which case PyMC has to compute the stored values.
@@ -265,19 +285,21 @@ class Fit:
             return None
         try:
             with faults_as_unreadable():
-                return {variable.name: self.plan.structure.translator.expr(variable) for variable in self._recorded}
+                expr = self.plan.structure.translator.expr
+                watched = {rv.name: _some_entries(expr(rv)) for rv in self._watched}
+                return {variable.name: expr(variable) for variable in self._recorded} | watched
         except Unreadable:
             return None
 
     def _require_memory(self, outputs: dict[str, Expr] | None) -> None:
         """Raise a `MemoryError` before sampling if the draws would not fit in the free memory."""
         sizes = {name: value.size for name, value in (outputs or self.model.initial_point(0)).items()}
-        kept = self.settings.draws + self.settings.tune * self.options.keeps_warmup
+        kept = self.settings.lengths.draws + self.settings.lengths.tune * self.options.keeps_warmup
         largest = max(sizes, key=sizes.__getitem__, default="")
         way_out = f"Keep fewer `draws` with a larger `thin`, or leave '{largest}' out of `var_names`."
         require_memory(self.settings.chains * kept * sum(sizes.values()), "The draws", way_out)
 
-    def _finished(self, result: Any, steps: list[Any], seed: Any) -> Any:
+    def _finished(self, result: Any, steps: list[Any], seed: Any, thin: int) -> Any:
         """Add to a result the pointwise log-densities that were asked for, and the record of how it was made.
 
         The record has the version, seed, steps and thinning, in attributes that NetCDF can hold.
@@ -293,9 +315,21 @@ class Fit:
             "pymc_latent_format": FORMAT_VERSION,
             "random_seed": json.dumps(np.asarray(seed).tolist()) if plain else type(seed).__name__,
             "steps": json.dumps({rv.name: assigned.get(rv.name, whole) for rv in model.free_RVs}),
-            "thin": self.settings.thin,
+            "thin": thin,
         }
         return result
+
+
+def _despite_ctrl_c(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function, and once more if Ctrl-C ends it, so that a late Ctrl-C does not lose the finished draws."""
+    try:
+        return function(*arguments)
+    except KeyboardInterrupt:
+        return function(*arguments)
+
+
+def _some_entries(values: Any) -> Any:
+    return values.ravel()[checked_entries(values.size)]
 
 
 def _recorded(model: Any, names: list[str] | None) -> list[Any]:

@@ -44,7 +44,7 @@ class Options:
         """
         methods = {method.name: method for method in STEP_METHODS}
         own, of_nuts = _arguments(pm.sample), _step_arguments(pm.NUTS)
-        _require_known(given, {*own, *methods, *of_nuts, "thin"}, "`pml.sample`")
+        _require_known(given, {*own, *methods, *of_nuts, "thin", "target_ess"}, "`pml.sample`")
         keywords = {name: value for name, value in given.items() if name in own and value is not None}
         steps = {name: _dict(name, value) for name, value in given.items() if name in methods}
         for name in [name for name in given if name in of_nuts - own]:

@@ -23,7 +23,7 @@ from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.matching import matching_groups
 from pymc_latent.sampling.batch.fit import build_model
 from pymc_latent.sampling.batch.many import run_batch, sample_many
-from pymc_latent.sampling.fit import require_counts
+from pymc_latent.sampling.lengths import require_counts
 
 _NONE_FINISHED = "No fit of the backtest finished."
 _FORECAST_DRAWS = 10_000  # the fewest forecast draws to score; each posterior draw is reused as often as needed

@@ -13,7 +13,7 @@ from pymc_latent.data.season import fill_season
 from pymc_latent.data.spans import as_read, locate_within
 from pymc_latent.data.table import Table
 from pymc_latent.data.text_dates import is_date
-from pymc_latent.sampling.fit import require_counts
+from pymc_latent.sampling.lengths import require_counts
 
 
 class Windows(Mapping[Any, tuple[Any, ...]]):

@@ -18,12 +18,13 @@ from pymc_latent._threads import cancellable, exclusive, raise_if_cancelled
 from pymc_latent.data.notices import collected_warnings
 from pymc_latent.sampling.batch.fingerprint import fingerprint
 from pymc_latent.sampling.batch.shared import SharedModel
-from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.fit import Fit, Settings
+from pymc_latent.sampling.lengths import DEFAULT_ESS
 from pymc_latent.sampling.options import Options
 
 # Only one fit at a time may run Python code, PyMC's steps included, since a shared model holds one series' data.
 _GRAPHS = threading.RLock()
+NOT_STORED = "none"  # the fingerprint of a series that a folder lacks
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,20 @@ class Recipe:
         if isinstance(self.build, SharedModel):
             return self.build.fit(self.settings, options)
         return Fit(model, None, self.settings, options)
+
+    def fingerprint(self, model: Any, seed: int, stored: str) -> str:
+        """Return the hash of a fit, which is `stored` if the saved fit with that hash is up to date.
+
+        Releases up to 0.2.0 hashed no target. Their fits stand if they have the lengths that this one begins with,
+        unless it has a target other than the default.
+        """
+        settings, lengths = self.settings, asdict(self.settings.lengths)
+        target = {name: lengths.pop(name) for name in ("target_ess", "chosen")}
+        rest = {name: value for name, value in vars(settings).items() if name != "lengths"}
+        described = lengths | rest | self.tuning | {"seed": seed}
+        present = fingerprint(model, described | target)
+        may_be_older = stored not in (present, NOT_STORED) and target["target_ess"] in (None, DEFAULT_ESS)
+        return stored if may_be_older and fingerprint(model, described) == stored else present
 
 
 @dataclass
@@ -125,7 +140,7 @@ def fit_one(recipe: Recipe, data: Any, seed: int, stored: str | None, brake: Bra
         with cancellable(lambda: brake.pulled):
             with _alone(outcome), _built(recipe.build, data) as model:
                 if stored is not None:
-                    outcome.fingerprint = fingerprint(model, asdict(recipe.settings) | recipe.tuning | {"seed": seed})
+                    outcome.fingerprint = recipe.fingerprint(model, seed, stored)
                 if outcome.fingerprint == stored:
                     return outcome
                 raise_if_cancelled()
@@ -135,7 +150,6 @@ def fit_one(recipe: Recipe, data: Any, seed: int, stored: str | None, brake: Bra
             with _alone(outcome), _built(recipe.build, data, model):
                 fit.reload()
                 result = fit.complete(run, seed, None, 1, False)
-                check_result(result, model, recipe.settings.compute_convergence_checks)
                 outcome.groups = to_groups(result)
     except Exception as error:
         outcome.error = f"{type(error).__name__}: {error}"

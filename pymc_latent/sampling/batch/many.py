@@ -17,7 +17,8 @@ from pymc_latent.sampling.batch.fit import Recipe
 from pymc_latent.sampling.batch.folder import DAMAGED, SUPERSEDED, Folder
 from pymc_latent.sampling.batch.runner import Batch, Fits, name_text
 from pymc_latent.sampling.batch.shared import SharedModel
-from pymc_latent.sampling.fit import Settings, require_counts
+from pymc_latent.sampling.fit import Settings
+from pymc_latent.sampling.lengths import require_counts
 from pymc_latent.steps.nuts import checked_tuning
 
 _MOST_NAMED = 10  # damaged files in one warning
@@ -30,10 +31,11 @@ def sample_many(
     folder: str | os.PathLike[str] | None = None,
     client: Any = None,
     cores: int | None = None,
-    draws: int = 1000,
-    tune: int = 1000,
+    draws: int | None = None,
+    tune: int | None = None,
     chains: int = 2,
-    thin: int = 1,
+    thin: int | None = None,
+    target_ess: float | None = None,
     var_names: Sequence[str] | None = None,
     random_seed: int | None = None,
     progressbar: bool = True,
@@ -60,8 +62,8 @@ def sample_many(
         The cluster to run on, in place of local threads. It needs no access to `folder`.
     cores : int, optional
         The number of fits at a time. By default, that of the cores or of the cluster's threads.
-    draws, tune, chains, thin, var_names, compute_convergence_checks, target_accept, max_treedepth
-        As in `pml.sample`.
+    draws, tune, chains, thin, target_ess, var_names, compute_convergence_checks, target_accept, max_treedepth
+        As in `pml.sample`. By default, each fit chooses its own length.
     random_seed : int, optional
         The draws of a series depend on this and on its name alone. By default, a folder's first seed.
 
@@ -130,9 +132,9 @@ def load_many(folder: str | os.PathLike[str]) -> Fits:
 
 
 def _recipe(build: Any, options: dict[str, Any]) -> Recipe:
-    shared = {name: options[name] for name in ("draws", "tune", "chains", "thin", "var_names")}
+    shared = {name: options[name] for name in ("draws", "tune", "chains", "thin", "target_ess", "var_names")}
     settings = Settings.checked(**shared, checks=options["compute_convergence_checks"])
-    require_memory(settings.chains * settings.draws, "The draws of one number", "Keep fewer `draws`.")
+    require_memory(settings.chains * settings.lengths.draws, "The draws of one number", "Keep fewer `draws`.")
     tuning = {name: options[name] for name in ("target_accept", "max_treedepth") if options[name] is not None}
     checked_tuning(**tuning)
     return Recipe(SharedModel(build) if isinstance(build, pm.Model) else build, settings, tuning)

@@ -10,7 +10,7 @@ from typing import Any
 from pymc_latent._compat import from_groups
 from pymc_latent._threads import cancellable, concurrent, exclusive, single_threaded_blas
 from pymc_latent.kernels.runtime.helpers import available_cores
-from pymc_latent.sampling.batch.fit import Brake, Outcome, Recipe, fit_one, seed_for
+from pymc_latent.sampling.batch.fit import NOT_STORED, Brake, Outcome, Recipe, fit_one, seed_for
 from pymc_latent.sampling.batch.fit_file import DamagedFile, Record
 from pymc_latent.sampling.batch.folder import Folder
 
@@ -140,7 +140,7 @@ class Batch:
             self.fits.errors[name] = f"{type(error).__name__}: {error}"
             return False
         record = self._stored_record(name)
-        stored = None if self.folder is None else record.get("fingerprint", "none")
+        stored = None if self.folder is None else record.get("fingerprint", NOT_STORED)
         # Dask looks inside the arguments of a task, but not inside its function.
         job = functools.partial(fit_one, self._recipe, data, seed_for(self._seed, name_text(name)), stored, self._brake)
         self._pending[executor.submit(job)] = name, record
