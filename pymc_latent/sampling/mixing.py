@@ -149,7 +149,8 @@ def _suspicion(table: np.ndarray, target_ess: float, limit: float) -> Floats:
     by_r_hat = between / between_share(limit, draws) / _SUSPECT_R_HAT
     suspicion = np.fmax(by_r_hat, excess_time / allowed_time / _SUSPECT_ESS)
     varies = scale > _ROUNDING * np.abs(centre)
-    varies |= np.ptp(table, axis=(0, 1)) > _ROUNDING * np.abs(centre) if not varies.all() else False
+    if not varies.all():  # which takes another pass
+        varies = table.max(axis=(0, 1)).astype(float) - table.min(axis=(0, 1)) > _ROUNDING * np.abs(centre)
     # An infinite draw leaves no score, and has a rank all the same.
     return np.where(np.isnan(square), 2.0, np.where(varies, np.nan_to_num(suspicion), 0.0))
 
