@@ -18,6 +18,7 @@ from pymc_latent.sampling.planning.pilot import checked_entries
 _LEAST_ESS_PER_CHAIN = 100
 _AIM_PER_CHAIN = 400  # effective draws; with fewer, chance alone often puts one R-hat of many above its limit
 _PAST_TARGET = 1.5  # the margin by which advice aims past a target ESS
+_DRIFTING_R_HAT = 1.05
 _RELIABLE_PER_CHAIN = 10  # a smaller effective sample size is often an overestimate
 _MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
 
@@ -131,7 +132,7 @@ def _why_stopped(mixing: Mixing, attrs: dict[str, Any]) -> str:
     needed, reliable = _needed_draws(mixing)
     thin *= math.ceil(needed / mixing.draws)
     ways = f"`tune={max(tune, mixing.draws * thin // 10)}, thin={thin}`"
-    if reliable:
+    if reliable and mixing.r_hat.max() < _DRIFTING_R_HAT:
         return f"{stopped}, short of convergence. The chains are only slow: set {ways}, or reparameterise."
     return (
         f"{stopped}, since converging would pass the cap on work. The chains are slow, and each is still drifting. "

@@ -22,7 +22,7 @@ _MOST_GROWTH, _MOST_VALUES = 100, 2**27  # of the draws, and the numbers that th
 _MOST_UNSTORED = 10**11  # sweeps: a day, for the smallest model
 
 # The cap on one chain's work, for the default target. An operation takes about a nanosecond.
-_MOST_OPERATIONS, _MOST_SWEEPS = 5e11, 2e6
+_MOST_OPERATIONS, _MOST_SWEEPS = 5e11, 4e5
 _FEW_OPERATIONS = 1e10  # up to these, the sweeps are not limited
 _TUNING_SHARE = 0.25  # of the cap
 # A chain may still be on its way to the posterior until it has done this many sweeps, or this share of the cap.
@@ -30,7 +30,7 @@ _PATIENT_SWEEPS, _PATIENT_SHARE = 8000, 0.1
 _PATIENT_OPERATIONS = 1e9  # for chains that disagree, since they may yet change modes
 
 _SETTLED_ESS = 8  # a chain; with less, the draws may hold a transient
-_ESS_MARGIN, _R_HAT_MARGIN = 1.3, 1.0  # by which a stage aims past the limits
+_ESS_MARGIN = 1.3  # by which a stage aims past the target
 _LEAST_TIME = 1.15  # the autocorrelation time, in draws, at which more thinning gains little
 _STEPS_SHORT = 4  # a rough forecast is approached to within this factor, and then made again
 _NEARLY = 1.3  # a factor of thinning that is not worth doubling for
@@ -152,17 +152,17 @@ class StoppingRule:
         if self.stage.end < min(_PATIENT_SWEEPS, _PATIENT_SHARE * cap):
             return False
         # The least of many estimates is too low. But chains that do not mix at all show an ESS of about one each.
-        hopeful_ess = max(2 * (mixing.least_ess - mixing.chains), 1)
+        hopeful_ess = max(2 * (mixing.guiding_ess - mixing.chains), 1)
         too_slow = self.stage.span * max(mixing.target_ess, DEFAULT_ESS) / hopeful_ess > cap
         return too_slow or (mixing.disagreeing and operations > _PATIENT_OPERATIONS)
 
     def _wanted_span(self, mixing: Mixing) -> float:
         """Forecast the sweeps after the burn-in that it takes to converge, taking each entry for an AR(1) process."""
         stage, chains, draws = self.stage, mixing.chains, self._lengths.draws
-        ess = np.sqrt(mixing.ess * mixing.within)
+        ess = np.sqrt(mixing.ess * mixing.within)  # in a short run, the first is often too low and the second too high
         allowed = between_share(mixing.largest_r_hat, mixing.draws)
         for_r_hat = ess * between_share(np.fmin(mixing.r_hat, 2), mixing.draws) / allowed
-        needed = np.maximum(_ESS_MARGIN * max(mixing.target_ess, 2 * chains / allowed), _R_HAT_MARGIN * for_r_hat)
+        needed = np.maximum(_ESS_MARGIN * max(mixing.target_ess, 2 * chains / allowed), for_r_hat)
         if "thin" not in self._lengths.chosen:
             return stage.span * float(np.max(needed / ess, initial=0))
 
@@ -217,4 +217,4 @@ class StoppingRule:
 
 
 def _is_settled(mixing: Mixing) -> bool:
-    return mixing.least_ess >= _SETTLED_ESS * mixing.chains
+    return mixing.guiding_ess >= _SETTLED_ESS * mixing.chains

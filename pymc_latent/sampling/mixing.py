@@ -21,7 +21,9 @@ _SCREENED_AT_ONCE = 1024  # entries, so that a batch of their draws stays in the
 _BATCHES = 10  # in each half of a chain
 _ROWS_FOR_SCALE = 100
 _SUSPECT_R_HAT, _SUSPECT_ESS = 0.4, 0.25  # shares of the way from independent draws to failing
-_DISAGREEING_R_HAT, _BEYOND_CHANCE, _MIXES_ALONE = 1.1, 15, 10
+_RARELY, _BEYOND_CHANCE = 5, 15  # multiples of the variance between chains that their ESS leads one to expect
+_DISAGREEING_R_HAT = 1.1
+_MIXES_ALONE = 10  # effective draws a chain
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,12 @@ class Mixing:
     @property
     def least_ess(self) -> float:
         return float(self.ess.min(initial=self.chains * self.draws))
+
+    @property
+    def guiding_ess(self) -> float:
+        """The least ESS, or less if some R-hat is too high for it, as when a spread drifts about a steady centre."""
+        by_r_hat = _RARELY * 2 * self.chains / between_share(self.r_hat.max(initial=1), self.draws)
+        return min(self.least_ess, float(by_r_hat))
 
     @property
     def failing(self) -> np.ndarray:
