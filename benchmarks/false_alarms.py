@@ -2,8 +2,8 @@
 
     python -m benchmarks.false_alarms [FOLDER] [--seeds 20] [--cases volatility var]
 
-Each model is planned and self-checked once, since neither depends on the seed. Each seed then runs the two chains of a
-default fit, and the audit. An alarm is counted and printed, and PyMC does not take over.
+Each model is planned and self-checked once, since neither depends on the seed. Each seed then runs two chains of
+1,000 draws, and the audit. An alarm is counted and printed, and PyMC does not take over.
 """
 
 import argparse

@@ -45,7 +45,7 @@ def main():
         checked = f"{wrong:.0f} of {len(REFERENCES[case]['posterior'])}"
         row(f"`{case}`", f"{least:.0f}", f"{seconds:.1f}", f"{ratio:.1f}", target, f"{peak:.1f}", checked)
     growth = 400 * np.log(pml.datasets.load("us_macro")[["realgdp", "realcons", "realinv"]]).diff().dropna()
-    idata = pml.sample(model=pml.models.dynamic_factor(growth), chains=2, random_seed=1, **QUIET)
+    idata = pml.sample(1000, model=pml.models.dynamic_factor(growth), chains=2, random_seed=1, **QUIET)
     print(
         f"\nThe worst ESS of a loading of `dynamic_factor`: {float(az.ess(idata)['loadings'].min()):.0f} (target 400)"
     )

@@ -20,7 +20,7 @@ def measure(n, source):
         y = np.resize(returns - returns.mean(), n)
     pml.sample(5, tune=0, model=pml.models.stochastic_volatility(y[:50]), **QUIET)  # the kernels belong to the base
     base, began = psutil.Process().memory_info().rss, time.perf_counter()
-    idata = pml.sample(chains=2, cores=1, model=pml.models.stochastic_volatility(y), random_seed=1, **QUIET)
+    idata = pml.sample(1000, chains=2, cores=1, model=pml.models.stochastic_volatility(y), random_seed=1, **QUIET)
     seconds, peak = time.perf_counter() - began, peak_bytes() - base
     stored = sum(variable.nbytes for variable in idata.posterior.data_vars.values())
     print(seconds, idata.posterior.attrs["sampling_time"], peak, stored, float(idata.sample_stats["accepted"].mean()))

@@ -1,4 +1,4 @@
-"""Measures the longest run of equal draws of `phi` in 200 default chains of the volatility model `sv_oil`."""
+"""Measures the longest run of equal draws of `phi` in 200 unthinned chains of the volatility model `sv_oil`."""
 
 import arviz as az
 import numpy as np
@@ -13,7 +13,7 @@ SEEDS = 200
 
 def main():
     model, names = CASES["sv_oil"](), ["mu", "phi", "sigma"]
-    chains = pml.sample(chains=SEEDS, model=model, var_names=names, random_seed=1, **QUIET).posterior
+    chains = pml.sample(1000, chains=SEEDS, model=model, var_names=names, random_seed=1, **QUIET).posterior
     phi = chains["phi"].to_numpy()
     table("Chains", "Longest stay at one `phi`, sweeps", "Largest `phi`", "ESS of `phi` in 1,000")
     row(SEEDS, spread([*map(longest_stay, phi)]), f"{phi.max():.5f}", spread(np.array([*map(az.ess, phi)], float)))

@@ -27,9 +27,9 @@ def ridge():
 
 
 def funnel():
-    """A log scale given its ten effects. The error of a short run is skewed, since the effects' scale moves slowly."""
+    """A log scale given its five effects. The error of a short run is skewed, since the effects' scale moves slowly."""
     v = pm.Normal("v")
-    x = pm.Normal("x", 0, pm.math.exp(v), shape=10)
+    x = pm.Normal("x", 0, pm.math.exp(v), shape=5)
     return [pml.CompiledMetropolis([v]), pml.ConjugateNormal([x])]
 
 
@@ -65,7 +65,7 @@ def errors_of_runs(name, runs):
     return {kind: {key: np.array([one[key] for one in rows]) for key in rows[0]} for kind, rows in found.items()}
 
 
-def main(runs=1000):
+def main(runs=500):
     warnings.simplefilter("ignore")
     table("Model", "Lengths", "Mean (0)", "Its mean squared error", "Variance (1)", "Mass in the 90% interval")
     for name in MODELS:

@@ -55,7 +55,7 @@ def measure(name, size):
     warnings.simplefilter("ignore")
     globals()[name](120)[0](draws=10, tune=150, progressbar=False)
     (call, peer), base = globals()[name](size), peak_bytes()
-    ours = seconds(call, progressbar=False, random_seed=1)
+    ours = seconds(call, draws=1000, progressbar=False, random_seed=1)
     print(ours, (peak_bytes() - base) / 1e6, theirs(peer))
 
 

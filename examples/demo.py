@@ -12,7 +12,7 @@ prices = pml.datasets.load("oil")["price"]
 returns = 100 * np.log(prices).diff().iloc[-1000:]
 model = pml.models.stochastic_volatility(returns - returns.mean())
 
-idata = pml.sample(5000, model=model, random_seed=1)
+idata = pml.sample(model=model, random_seed=1)
 print(az.summary(idata, var_names=["mu", "phi", "sigma"]))
 
 picture = Path("build/demo.png")

@@ -1,4 +1,4 @@
-"""The examples in the README and the manual run, and the public names are the documented ones."""
+"""The examples in the README and the manual run and converge, and the public names are the documented ones."""
 
 import re
 from pathlib import Path
@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = {page.name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M) for page in PAGES}
 
 
-@pytest.mark.filterwarnings("ignore::pymc_latent.ConvergenceWarning")
+@pytest.mark.filterwarnings("error::pymc_latent.ConvergenceWarning")
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -196,7 +196,7 @@ class Fit:
             run.stopped_by.idata = result  # type: ignore[attr-defined]
             raise run.stopped_by
         else:
-            self._check(result, run.mixing)
+            _despite_ctrl_c(self._check, result, run.mixing)
         return result
 
     def _check(self, result: Any, mixing: Mixing | None = None) -> None:

@@ -4,6 +4,7 @@ The statistics are ArviZ's. An entry is one scalar of a variable. Ranking costs 
 variable are first screened in one pass without ranks, and only those that might fail are ranked.
 """
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -16,7 +17,8 @@ from pymc_latent.graph.expression import Floats
 LARGEST_R_HAT = 1.01
 _FALSE_ALARMS = 0.25  # the expected number of entries whose R-hat may pass the limit although the draws are independent
 _ROUNDING = 1e-12  # an entry that varies by less than this share of its size is constant
-_RANKED_AT_ONCE = 64  # entries
+_RANKED_AT_ONCE, _ALWAYS_RANKED = 16, 48  # entries; the second, besides the most suspect of each variable
+_UNSCREENED = 10  # entries of a variable
 _SCREENED_AT_ONCE = 1024  # entries, so that a batch of their draws stays in the cache
 _BATCHES = 10  # in each half of a chain
 _ROWS_FOR_SCALE = 100
@@ -91,7 +93,7 @@ def assess(posterior: Mapping[str, np.ndarray], target_ess: float, most_entries:
     the most suspect entry of each variable. Entries that are constant or have a NaN have no diagnostics. With
     `most_entries`, a longer variable is judged by about that many evenly spaced entries.
     """
-    tables = [x.reshape(*x.shape[:2], -1) for x in posterior.values()]
+    tables = [x.real.reshape(*x.shape[:2], -1) for x in posterior.values()]
     tables = [x[..., :: 1 + x.shape[2] // most_entries] if most_entries else x for x in tables]
     chains, draws = tables[0].shape[:2]
     limit = r_hat_limit(chains, draws, sum(x.shape[2] for x in tables))
@@ -103,7 +105,7 @@ def assess(posterior: Mapping[str, np.ndarray], target_ess: float, most_entries:
         entries = [tables[owner][..., column] for owner, column in zip(owners[part], columns[part], strict=True)]
         found.append(rank_diagnostics(np.array(entries, float)))
         ess, _, r_hat = np.hstack(found)
-        if part.stop >= len(tables) + _RANKED_AT_ONCE // 2 and ((ess < target_ess) | (r_hat > limit)).any():
+        if part.stop >= len(tables) + _ALWAYS_RANKED and ((ess < target_ess) | (r_hat > limit)).any():
             break
     ess, within, r_hat = np.hstack(found)
     at = np.flatnonzero(~np.isnan(ess))
@@ -114,7 +116,7 @@ def _suspects(tables: list[np.ndarray], target_ess: float, limit: float) -> tupl
     """Return the table and the column of each entry to rank: each table's most suspect, then the rest by suspicion."""
     suspicions = []
     for table in tables:
-        if (size := table.shape[2]) <= _BATCHES:
+        if (size := table.shape[2]) <= _UNSCREENED:
             suspicions.append(np.full(size, np.inf))
         else:
             parts = (table[..., k : k + _SCREENED_AT_ONCE] for k in range(0, size, _SCREENED_AT_ONCE))
@@ -123,7 +125,7 @@ def _suspects(tables: list[np.ndarray], target_ess: float, limit: float) -> tupl
     columns = np.concatenate([np.arange(x.size) for x in suspicions])
     leads = np.concatenate([np.arange(x.size) == (x.argmax() if x.size else 0) for x in suspicions])
     suspicion = np.concatenate(suspicions)
-    order = np.lexsort((-suspicion, ~leads))[: max(np.sum(leads | (suspicion > 1)), _RANKED_AT_ONCE)]
+    order = np.lexsort((-suspicion, ~leads))[: max(np.sum(leads | (suspicion > 1)), len(tables) + _ALWAYS_RANKED)]
     return owners[order], columns[order]
 
 
@@ -183,16 +185,25 @@ def rank_diagnostics(draws: Floats) -> Floats:
 
 def _normal_scores(values: Floats) -> Floats:
     """Replace each row's values by the normal quantiles of their ranks. Equal values share their mean rank."""
-    count, order = values.shape[1], np.argsort(values)
-    ordered, places = np.take_along_axis(values, order, 1), np.arange(count)
-    steps = np.ones((len(values), count + 1), bool)
-    steps[:, 1:-1] = ordered[:, 1:] != ordered[:, :-1]
-    first = np.maximum.accumulate(places * steps[:, :-1], axis=1)
-    last = count - 1 - np.maximum.accumulate(places * steps[:, :0:-1], axis=1)[:, ::-1]
-    quantiles = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))  # Blom's offset
-    scores = np.empty(values.shape)
-    np.put_along_axis(scores, order, quantiles[first + last], 1)
-    return scores
+    rows, count = values.shape
+    order = (np.argsort(values) + count * np.arange(rows)[:, None]).ravel()
+    ordered = values.ravel()[order]
+    repeats = np.zeros(order.size + 1, bool)  # whether a value equals the one before it in its row
+    repeats[1:-1] = ordered[1:] == ordered[:-1]
+    repeats[::count] = False
+    first, last = np.flatnonzero(repeats[1:] != repeats[:-1]).reshape(-1, 2).T  # of each run of equal values
+    quantiles = _normal_quantiles(count)
+    ordered = np.tile(quantiles[::2], rows)
+    ordered[repeats[1:] | repeats[:-1]] = np.repeat(quantiles[first % count + last % count], last - first + 1)
+    scores = np.empty(order.size)
+    scores[order] = ordered
+    return scores.reshape(rows, count)
+
+
+@functools.lru_cache(maxsize=2)
+def _normal_quantiles(count: int) -> Floats:
+    """Return Blom's normal scores of the ranks 1, 1.5, 2, ... up to `count`."""
+    return special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
 def _r_hat(scores: Floats) -> Floats:

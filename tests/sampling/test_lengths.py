@@ -14,6 +14,8 @@ import pymc_latent as pml
 from benchmarks.stopping import errors_of_runs
 from pymc_latent._compat import to_groups
 from pymc_latent.sampling import chains, fit, lengths
+from pymc_latent.sampling.batch.fingerprint import fingerprint
+from pymc_latent.sampling.batch.fit import Recipe
 
 pytestmark = pytest.mark.filterwarnings("error::pymc_latent.ConvergenceWarning")
 PYTHON = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
@@ -236,6 +238,45 @@ def test_a_model_that_is_left_to_pymcs_other_steps_chooses_its_length_too():
 def test_a_callback_keeps_the_first_lengths_and_the_warning_says_so():
     with pytest.warns(pml.ConvergenceWarning, match="cannot continue them.*`thin="):
         assert lengths_of(sample(*ridge(), callback=lambda **_: None)) == (1000, 1000, 1)
+
+
+@pytest.mark.filterwarnings("ignore:1 of 1 series gave warnings", "ignore:The fit before")
+def test_a_batch_a_backtest_and_an_impact_take_the_default_and_a_target():
+    y, options = np.random.default_rng(1).standard_t(3, 60), {"random_seed": 1, "progressbar": False, "chains": 2}
+    fits = pml.sample_many(pml.models.stochastic_volatility, {"a": y}, **options)
+    assert_converged(fits["a"])
+    seed = int(fits["a"].posterior.attrs["random_seed"])
+    alone = sample(pml.models.stochastic_volatility(y), random_seed=seed)
+    assert lengths_of(fits["a"]) == lengths_of(alone) and lengths_of(alone)[2] > 1 and not fits.warnings
+    assert lengths_of(pml.impact(y, start=50, target_ess=1500, **options))[0] == 1200
+    table = pml.backtest(pml.models.ar, y, start=59, target_ess=1000, draws=100, tune=9, thin=1, **options)
+    assert "under 1000" in table.attrs["warnings"][58][0]
+
+
+@pytest.mark.filterwarnings("ignore:.*were fitted again")
+def test_a_released_folder_with_default_lengths_resumes_and_other_changes_of_length_fit_again(tmp_path, monkeypatch):
+    def refitted(**options):
+        before = {file: file.stat().st_ino for file in tmp_path.glob("*.nc")}
+        pml.sample_many(
+            pml.models.ar, {"a": np.sin(np.arange(20.0) ** 2)}, folder=tmp_path, progressbar=False, **options
+        )
+        return before != {file: file.stat().st_ino for file in tmp_path.glob("*.nc")}
+
+    released = {
+        "draws": 1000,
+        "tune": 1000,
+        "chains": 2,
+        "thin": 1,
+        "var_names": None,
+        "compute_convergence_checks": True,
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Recipe, "fingerprint", lambda _, model, seed, stored: fingerprint(model, released | {"seed": seed})
+        )
+        assert refitted(draws=1000)
+    assert not refitted() and not refitted(draws=1000)
+    assert refitted(target_ess=500) and refitted(draws=1000) and refitted() and not refitted()
 
 
 def test_stopping_on_the_diagnostics_leaves_intervals_unbiased():

@@ -132,7 +132,7 @@ def test_a_forecast_continues_a_walk_with_its_own_steps():
 
 
 @pytest.mark.parametrize("kind", ["lasso", "median"])
-def test_a_regression_mixes_with_default_settings(kind):
+def test_a_regression_mixes_without_thinning(kind):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(200, 20)) + 0.7 * rng.normal(size=(200, 1))
     y = x[:, :3] @ [2, -1, 0.5] + rng.laplace(size=200)
@@ -142,5 +142,5 @@ def test_a_regression_mixes_with_default_settings(kind):
             pm.Normal("y", x @ beta, pm.HalfNormal("sigma", 2), observed=y)
         else:
             pm.Laplace("y", x @ pm.Normal("beta", 0, 5, shape=20), pm.HalfNormal("b", 2), observed=y)
-    ess = az.ess(pml.sample(model=model, chains=2, random_seed=1, **QUIET))
+    ess = az.ess(pml.sample(1000, model=model, chains=2, random_seed=1, **QUIET))
     assert min(float(ess[name].min()) for name in ess.data_vars) >= 400

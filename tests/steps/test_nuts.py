@@ -125,7 +125,7 @@ def test_divergences_are_counted_in_a_warning():
     with pm.Model() as model:
         pm.Logistic("x", 0, pt.exp(pm.Normal("v", 0, 3)), shape=9)
     with pytest.warns(pml.ConvergenceWarning, match=r"There were \d+ divergences"):
-        pml.sample(model=model, chains=4, target_accept=0.5, random_seed=1, progressbar=False)
+        pml.sample(1000, model=model, chains=4, target_accept=0.5, random_seed=1, progressbar=False)
 
 
 def test_it_runs_under_pm_sample_beside_pymcs_steps():

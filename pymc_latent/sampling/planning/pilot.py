@@ -32,7 +32,7 @@ _ENOUGH = 15  # effective draws in one stage
 _LONGEST_NUTS = 320  # sweeps in the last stage of NUTS
 _GOOD_ENOUGH = 40  # evaluations of the density for each effective draw: NUTS can hardly do better
 _MARGIN = 2.0  # by which NUTS must win, since the estimates are rough
-_SLOW = 0.05  # with fewer effective draws a sweep than this, the default number of draws will not do
+_SLOW = 0.05  # with fewer effective draws a sweep than this, 1,000 unthinned draws a chain will not do
 
 
 def checked_entries(size: int) -> np.ndarray:
@@ -118,7 +118,7 @@ class _Score:
     def handicap(self) -> float:
         """A penalty factor on a sampler's cost per effective draw, for having too low an ESS per sweep.
 
-        It is 1 unless the chain mixes so slowly that the default number of draws would not be enough.
+        It is 1 unless the chain mixes so slowly that 1,000 unthinned draws a chain would not be enough.
         """
         return max(1.0, _SLOW * self.stage / self.effective) if self.stage else 1.0
 
