@@ -42,6 +42,7 @@ OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it,
 FACTORISING = Limit(10, "passes over the data as the cost of a factorisation")  # beyond it, effects are drawn in turn
 JOINT = Limit(100, "coefficients of correlated equations in one block")  # more are drawn by equation
 MIXTURE = Limit(3000, "observations for a 10-component log χ² mixture")  # more get 24, for fewer rejections
+SERIES = Limit(2, "observations of one time for each state")  # more are collapsed before filtering
 HISTORIES = Limit(1024, "combinations of present and lagged regimes")
 SELECTED = Limit(1000, "coefficients in a block with a spike-and-slab prior")
 CLASSES = Limit(64, "entries of a variable in one term, for single-site updates")

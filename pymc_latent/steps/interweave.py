@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.multivariate.factors import find_factors
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.multivariate.factors import Factors, factor_block, find_factors, noise_variables
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, quoted
-from pymc_latent.sweep.multivariate import update_orbits
+from pymc_latent.sweep.multivariate import update_noise, update_orbits
 from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Declined, Variable
 
@@ -19,11 +20,14 @@ _PATIENCE = 50  # sweeps
 
 
 class Interweave(CompiledStep):
-    """Rescale, shear and negate latent factors, and change their loadings so that the fitted values stay the same.
+    """Rescale, translate, shear, rotate and negate latent factors, and change their coefficients to match.
 
-    `vars` are the factors and the variables that move with them: the loadings, the factors' log-variances, and their
-    coefficients in each other's equations. These moves only speed up mixing, so each variable needs another step too.
-    `sample` and `assign_steps` see to that, but `pm.sample` does not.
+    `vars` are the factors, their loadings, and any of the other variables that can move with them: the series'
+    intercepts, the factors' scales or log-variances, and their transition matrices. A vector of the series' noise
+    variances among `vars` takes Metropolis moves with the factors integrated out.
+
+    These moves only speed up mixing, so each variable needs another step too. `sample` and `assign_steps` see to that,
+    but `pm.sample` does not.
     """
 
     name = "interweave"
@@ -50,16 +54,32 @@ class Interweave(CompiledStep):
         return point, stats
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        factors = next((found for variable in variables if (found := find_factors(structure, variable))), None)
-        if factors is None:
+        if not (found := find_factors(structure, variables)):
             raise Declined("none of them is a factor that several loadings multiply")
-        block = OrbitBlock(structure, factors)
-        if set(block.variables) != set(variables):
-            raise Declined(f"the variables that move with these factors are {quoted(block.variables)}")
-        return [block]
+        blocks = interwoven_blocks(structure, found[0], variables)
+        if (moved := variables_of(blocks)) != [v for v in structure.variables if v in variables]:
+            raise Declined(f"the variables that move with these factors are {quoted(moved)}")
+        return blocks
 
-    def _emit(self, block: OrbitBlock) -> Update:
-        return update_orbits(block)
+    def _emit(self, block: OrbitBlock | GaussianBlock) -> Update:
+        return update_orbits(block) if isinstance(block, OrbitBlock) else update_noise(block)
 
-    def _reason(self, block: OrbitBlock, variable: Variable) -> str:
-        return "it moves with the factors' scales"
+    def _reason(self, block: Block, variable: Variable) -> str:
+        return "it moves with the factors"
+
+
+def variables_of(blocks: Sequence[Block]) -> list[Variable]:
+    """Return the variables that any of the blocks moves, in the model's order."""
+    return [v for v in blocks[0].structure.variables if any(v in block.variables for block in blocks)]
+
+
+def interwoven_blocks(structure: Structure, factors: Factors, variables: Sequence[Variable]) -> list[Block]:
+    """Return the blocks of an `Interweave` step that may move `variables`, or raise `Declined` if it has no move.
+
+    They are the orbits and, if the factors can be integrated out exactly, the series' noise variances.
+    """
+    blocks: list[Block] = [OrbitBlock(structure, factors, variables)]
+    noise = [variable for variable in noise_variables(structure, factors) if variable in variables]
+    if noise and {*factors.variables} <= {*variables} and (block := factor_block(structure, factors, noise)):
+        blocks.append(block)
+    return blocks

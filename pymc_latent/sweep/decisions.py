@@ -3,6 +3,7 @@
 They include moves under any given log-density, and the accept-reject step that corrects an approximate draw.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,7 +19,8 @@ from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.exchanges import ExchangeSpells, Relabel
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.moves.batches import batches
-from pymc_latent.kernels.moves.metropolis import metropolis
+from pymc_latent.kernels.moves.metropolis import Metropolis, metropolis
+from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.targets import Evaluation, Target
 
@@ -44,12 +46,14 @@ def move_parameters(
     audit_samples: AuditSamples,
     stat: str = "accepted",
     moves_on_one_scalar: int = 1,
+    method: Callable[[Metropolis], Frame] | None = None,
 ) -> Update:
     """Build an adaptive Metropolis update of `parameters` that leaves the log-density `target` invariant.
 
     `moves` is the number of proposals in a sweep, and zero means slice sampling. If it is None, there is one proposal
     for each scalar and at least four, or `moves_on_one_scalar` for a single scalar. Several proposals are then
     evaluated at once if the target supports that. The acceptance rate is reported as the sampler stat named `stat`.
+    `method` builds another kind of move on the same target, in place of the adaptive one.
     """
     graph, plain = target.graph, parameters.plain
     transform = joined(graph, parameters.transforms)
@@ -76,7 +80,7 @@ def move_parameters(
         settle=bool(target.frames),
     )
     batched = target.batched(evaluation) if moves is None and leaves.size > 1 else None
-    kernel = batches(frame, **batched._asdict()) if batched else frame
+    kernel = method(frame) if method else batches(frame, **batched._asdict()) if batched else frame
     return Update([evaluation.scheduler.action([kernel], accepted, audit_samples)], {stat: accepted})
 
 

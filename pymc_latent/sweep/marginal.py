@@ -7,6 +7,7 @@ variables.
 import numpy as np
 
 from pymc_latent.blocks.gaussian.component import Component
+from pymc_latent.blocks.multivariate.observations import collapse_observations
 from pymc_latent.blocks.precision.normal_equations import NormalEquations
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.errors import NoGradient
@@ -110,12 +111,14 @@ class GaussianTarget(Target):
         self, component: Component, method: str | None = None, density: bool = True, relaxation: float = 0.0
     ) -> None:
         graph, equations, size = component.drawn.graph, component.equations, component.drawn.size
-        result, rest = graph.leaves(0.0), component.rest.total() if density else graph(0.0)
+        systems = [collapse_observations(layout, graph) for layout in component.layouts]
+        layouts, left_over = [layout for layout, _ in systems], graph.join(part for _, part in systems)
+        result, rest = graph.leaves(0.0), component.rest.total() + left_over.sum() if density else graph(0.0)
         precision = _precision(equations, component.drawn, rest, result)
         self._component, self.conditions = component, _conditions(equations, precision)
         self.assemble: list[Frame] = [precision]
         samplers = _coefficient_draw(component, self.conditions, relaxation)
-        for layout in component.layouts:
+        for layout in layouts:
             filtered, draws = path_kernels(layout, precision, equations.ordering, graph, method)
             samplers += draws
             self.assemble.append(filtered)
@@ -125,7 +128,9 @@ class GaussianTarget(Target):
         frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
         frames += [self.conditions] if equations.wide.offsets.size else []
         draw = Action(samplers, graph.join([]), graph.join([component.parts.paths, component.drawn]))
-        super().__init__(result, frames, graph.join([component.nodes, rest]), draw=[draw])
+        as_given = {*component.layouts}
+        collapsed = (Expr(graph, np.unique(layout.nodes)) for layout in layouts if layout not in as_given)
+        super().__init__(result, frames, graph.join([component.nodes, *collapsed, rest]), draw=[draw])
         if basis := component.basis:
             self.prepare.append(copy(basis.from_coefficients, basis.leaves))
             self.draw.append(copy(basis.to_coefficients, component.parts.coefficients))

@@ -2,16 +2,20 @@
 
 import numpy as np
 
+from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.kernels.draws.equations import DrawAtOnce, DrawInTurn, Equations, IntegrateAtOnce
+from pymc_latent.kernels.moves.coordinates import circle_slice, coordinate_walk
 from pymc_latent.sweep.decisions import move_parameters, negate
+from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.targets import Target, move_then_draw
 
 _SLICE = 0  # as a number of moves. An independence proposal would not be the same from every point of an orbit
+_NOISE_MOVES = 6  # in a sweep, for all the series together
 
 
 def equations_target(block: EquationsBlock) -> Target:
@@ -75,7 +79,7 @@ def _equations(block: EquationsBlock) -> Equations:
 
 
 def update_orbits(block: OrbitBlock) -> Update:
-    """Negate, rescale and shear factors together with their loadings, so that their products do not change."""
+    """Negate, rescale, translate, shear and rotate factors, together with their loadings and other coefficients."""
     graph, audit_samples, actions = block.structure.graph, new_audit_samples(block.structure), []
     for leaves, total in block.negations:
         actions += negate(Target(total), leaves, audit_samples).actions
@@ -83,6 +87,19 @@ def update_orbits(block: OrbitBlock) -> Update:
         leaves = orbit.transform.leaves
         lower, upper = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds
         parameters = Parameters(leaves, lower, upper, transforms=[orbit.transform])
-        move = move_parameters(Target(orbit.total), parameters, _SLICE, audit_samples)
+        method = circle_slice if orbit.is_rotation else None
+        move = move_parameters(Target(orbit.total), parameters, _SLICE, audit_samples, method=method)
         actions += [copy(leaves, orbit.anchors), *move.actions]
     return Update(actions, {}, reversible=False)
+
+
+def update_noise(block: GaussianBlock) -> Update:
+    """Move single noise variances of a factor model with the factors integrated out, and then draw the factors.
+
+    Most moves go to the variances with the widest posteriors on the log scale. Those are the ones near zero (Heywood
+    cases), whose series the factors follow so closely that the variances stick given the factors.
+    """
+    (component,), audit_samples = block.components, new_audit_samples(block.structure)
+    target = GaussianTarget(component)
+    move = move_parameters(target, component.parameters, _NOISE_MOVES, audit_samples, method=coordinate_walk)
+    return move_then_draw(target, move)

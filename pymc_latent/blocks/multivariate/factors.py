@@ -1,19 +1,27 @@
-"""Recognises latent factors: variables whose entries are multiplied by several loadings in Gaussian means."""
+"""Recognises latent factors: variables whose entries are multiplied by several loadings in Gaussian means.
 
+What is found here decides only which moves are tried. Each move proves its own conditions.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_latent import limits
+from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.volatility import read_variance
-from pymc_latent.graph.algebra import Affine, Nonlinear, affine
+from pymc_latent.graph.algebra import Affine, Nonlinear, affine, degree
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, distinct_pairs
 from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Rows
-from pymc_latent.terms.term import Declined, Variable
+from pymc_latent.terms.term import Declined, Term, Variable
 
 _FEWEST_ENTRIES = 4  # a shorter series does not count as a factor
 _NONE = -1
@@ -21,135 +29,276 @@ _NONE = -1
 
 @dataclass(frozen=True)
 class Factor:
-    """One latent factor, with the parameters that must be rescaled along with it to leave the likelihood unchanged.
+    """One latent factor, with the parameters that make up for a change of its scale or of its level.
 
-    `entries` holds the factor's values over time. When they are multiplied by a constant c, so are `copies`, the
-    factor's lags in a companion-form state, and `causes`, the coefficients of other factors in its transition equation.
-    Its `loadings` are divided by c, and so are `effects`, its coefficients in the other factors' equations. Its
-    stochastic volatility states, `log_variances`, gain `shifts` times log c.
+    When the factor is multiplied by c, its `log_variances` gain `shifts` times log c, and its `scales` are multiplied
+    by c to the `powers`. When it gains d, the `intercepts` lose `slopes` times d.
     """
 
-    entries: Expr  # (times,)
-    copies: Expr  # its lags in a companion form, which are multiplied too
-    loadings: Expr  # divided by c
-    log_variances: Expr  # its stochastic volatility states, which gain `shifts` times log c
+    entries: Expr  # its values: (times,)
+    states: Expr  # those, and the states that deterministic constraints tie to them, such as lags in a companion form
+    constraints: Expr  # the residuals of those constraints
+    log_variances: Expr  # its stochastic volatility states
     shifts: Floats
-    causes: Expr  # the coefficients of other factors in its transition equation, multiplied by c
-    effects: Expr  # its coefficients in the other factors' equations, divided by c
+    scales: Expr  # the variances, standard deviations or precisions of its shocks
+    powers: Floats
+    intercepts: Expr  # of the series that load on it
+    slopes: Expr
 
 
 @dataclass(frozen=True)
 class Factors:
-    """The latent factors of a factor model that are stored in one PyMC variable, together with their loadings.
+    """The k latent factors of a factor model, which `variables` hold, and their coefficients.
 
-    `each` describes the factors one by one. `table`, of shape (observations, factors), identifies the free loading that
-    multiplies each factor in each observation's mean. An entry is that loading's node number in the model's computation
-    graph, or ZERO if there is no such loading.
+    The entries of `loadings` and `transitions` are free scalars of the model. They are ZERO where a coefficient is
+    absent, fixed, or computed from other variables.
     """
 
-    variable: Variable
+    variables: list[Variable]
     each: list[Factor]
-    table: Ids
+    loadings: Expr  # a row for each series, and for each lag that it loads on: (rows, k)
+    transitions: Expr  # the coefficient of factor j in the equation of factor i, at each lag: (lags, k, k)
+    terms: list[Term]  # of the series
+    rows: Rows  # the observations that load on a factor
+    form: Affine  # their residuals, as a function of the entries of `variables`
+    time: Ids  # of each of those entries
+
+    @property
+    def volatile(self) -> bool:
+        """Whether any factor has stochastic volatility."""
+        return any(factor.log_variances.size for factor in self.each)
 
 
-def find_factors(structure: Structure, variable: Variable) -> Factors | None:
-    """Detect whether `variable` holds the latent factors of a factor model, and return them with their loadings.
+class _Labels(NamedTuple):
+    """The factor, or -1, and the time of each entry of the variables that hold the factors."""
 
-    The factors must have a Gaussian prior, and must enter the means of Gaussian variables linearly, multiplied by
-    loadings that are free parameters. Returns None if `variable` does not have this form.
+    factor: Ids
+    time: Ids
+
+
+def find_factors(structure: Structure, variables: Sequence[Variable]) -> list[Factors]:
+    """Return the factor models whose latent factors are among `variables`.
+
+    Factors have a Gaussian prior, and enter the means of Gaussian variables linearly, multiplied by loadings that are
+    free parameters. Where the loadings fit that description too, the factors are the path, or else the longer variable.
+    Variables whose factors are added in the same means belong to one model.
     """
-    own, graph = structure.own_terms(variable), structure.graph
-    plain = variable.continuous and not (variable.bounded or variable.foreign or variable in structure.missing)
-    if not plain or variable.size < _FEWEST_ENTRIES or variable.leaves.ids.ndim > 2 or not all(t.rows for t in own):
-        return None
-    rows = Rows.join(graph, (t.rows for t in structure.dependants(variable) if t.rows and t not in own))
-    prior, leaves = Rows.join(graph, (term.rows for term in own if term.rows)), variable.leaves.ravel()
+    models: list[dict[Variable, _Labels]] = []
+    for variable in sorted(variables, key=lambda v: (transition_of(structure, v) is None, -v.size)):
+        terms = {*_series_terms(structure, [variable])}
+        model = next((model for model in models if not terms.isdisjoint(_series_terms(structure, list(model)))), {})
+        if model and not _observations(structure, [*model, variable]):
+            continue
+        if labels := _label(structure, variable):
+            models += [] if model else [model]
+            model[variable] = labels
+    return [_factors(structure, model) for model in models]
+
+
+def noise_variables(structure: Structure, factors: Factors) -> list[Variable]:
+    """Return the vectors, other than paths, that set the series' noise variances and enter no mean."""
+    graph, rows = structure.graph, factors.rows
+    noise = np.setdiff1d(graph.ancestors(rows.variance), graph.ancestors(rows.residual))
+    found = [v for v in structure.variables if v.movable and not v.foreign and np.isin(v.leaves.ids, noise).any()]
+    return [v for v in found if limits.LAGS.most < v.size < len(rows) and not transition_of(structure, v)]
+
+
+def factor_block(structure: Structure, factors: Factors, parameters: Sequence[Variable] = ()) -> GaussianBlock | None:
+    """Return the block that integrates the factors out while `parameters` move, or None if that is not exact."""
+    paths = [variable for variable in factors.variables if transition_of(structure, variable)]
     try:
-        form, steps = affine(rows.residual, leaves), affine(prior.residual, leaves)
+        block = GaussianBlock(structure, paths, [v for v in factors.variables if v not in paths], parameters, whole=True)
+    except Declined:
+        return None
+    held = any(variable in structure.constrained for variable in parameters)
+    return None if held or block.gaussian.volatilities or block.gaussian.pseudo_observations else block
+
+
+def _series_terms(structure: Structure, variables: list[Variable]) -> list[Term]:
+    """Return the Gaussian terms that the variables enter, other than their own priors."""
+    terms = dict.fromkeys(term for variable in variables for term in structure.dependants(variable))
+    return [term for term in terms if term.rows and all(term.source is not variable.rv for variable in variables)]
+
+
+def _observations(structure: Structure, variables: list[Variable]) -> tuple[Rows, Affine] | None:
+    """Return the Gaussian rows whose means the variables enter, and their affine form. It is None if there is none."""
+    rows = Rows.join(structure.graph, (term.rows for term in _series_terms(structure, variables) if term.rows))
+    try:
+        form = affine(rows.residual, structure.leaves(variables))
     except Nonlinear:
         return None
-    loading = _free_leaves(structure, form.coefficient)
-    _, uses = np.unique(loading[loading != ZERO], return_counts=True)
-    if (uses >= _FEWEST_ENTRIES).sum() < 2:
+    return rows[form.used], form.select(form.used)
+
+
+def _prior(structure: Structure, variables: list[Variable]) -> Rows:
+    return Rows.join(structure.graph, (t.rows for v in variables for t in structure.own_terms(v) if t.rows))
+
+
+def _label(structure: Structure, variable: Variable) -> _Labels | None:
+    """Split a variable into factors along one of its axes, or return None if it holds none.
+
+    The series along that axis are factors if they are long enough, each loading multiplies only one of them, and some
+    factor has several loadings.
+    """
+    plain = variable.continuous and not (variable.bounded or variable.foreign or variable in structure.missing)
+    shape, is_gaussian = variable.leaves.shape, all(term.rows for term in structure.own_terms(variable))
+    if not (plain and is_gaussian) or variable.size < _FEWEST_ENTRIES or len(shape) > 2:
         return None
-    for axis in range(variable.leaves.ids.ndim):
-        columns = np.moveaxis(np.arange(leaves.size).reshape(variable.leaves.shape), axis, 0)
-        columns = columns.reshape(len(columns), -1).T  # the positions of the entries: (candidates, times)
-        factor_of = np.empty(leaves.size, np.int64)
-        factor_of[columns] = np.arange(len(columns))[:, None]
-        if _are_factors(loading, factor_of[form.column], columns):
-            table = np.full((len(rows), len(columns)), ZERO)
-            table[form.row, factor_of[form.column]] = loading
-            used = np.flatnonzero((table != ZERO).any(axis=0))
-            owner = _with_copies(np.where(np.isin(factor_of, used), factor_of, _NONE), steps, prior)
-            each = [_factor(structure, leaves, columns[k], owner == k, owner, table[:, k], steps, prior) for k in used]
-            return Factors(variable, each, table[:, used])
+    if not (observations := _observations(structure, [variable])):
+        return None
+    _, form = observations
+    loading = _free_leaves(structure, form.coefficient)
+    loading, position = loading[loading != ZERO], form.column[loading != ZERO]
+    if (np.unique(loading, return_counts=True)[1] >= _FEWEST_ENTRIES).sum() < 2:
+        return None
+    indices = np.indices(shape).reshape(len(shape), -1)
+    for length, time in zip(shape, indices, strict=True):
+        series = indices.sum(axis=0) - time  # the index along the other axis
+        loadings, loaded, _ = distinct_pairs(loading, series[position])
+        if length >= _FEWEST_ENTRIES and np.unique(loadings).size == loadings.size > np.unique(loaded).size:
+            try:
+                return _Labels(_with_copies(structure, variable, np.where(np.isin(series, loaded), series, _NONE)), time)
+            except Nonlinear:
+                return None
     return None
 
 
 def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
-    """Find which sampled scalar parameter, if any, serves as each loading of a factor model.
-
-    `coefficients` holds the symbolic multipliers of the latent factors. Where a multiplier is a constant times one
-    scalar entry of a continuous model variable, the result has that entry's id in the expression graph. For any other
-    multiplier, such as a fixed loading, it has ZERO, the id of the constant 0.
-    """
+    """Return the node of the free scalar of which each coefficient is a constant multiple, or ZERO if there is none."""
     _, nodes = coefficients.split()
     free = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign).ids
     return np.where(np.isin(nodes.ids, free), nodes.ids, ZERO)
 
 
-def _are_factors(loading: Ids, factor: Ids, columns: Ids) -> bool:
-    """Return whether a latent variable, split into candidate time series, acts as a factor model's factors.
+def _with_copies(structure: Structure, variable: Variable, factor: Ids) -> Ids:
+    """Give the entries that deterministic constraints tie together, as lags in a companion form, one factor's number.
 
-    `columns`, of shape (factors, times), holds the positions of each candidate's entries in the variable. `loading` and
-    `factor` list the products of a loading and a factor in the observations' means: the id of the free loading (ZERO if
-    there is none), and the number of the candidate that it multiplies.
-
-    The answer is True if the series are long enough, each loading multiplies only one factor, and some factor has
-    several loadings.
+    `factor` has the number of each entry of the variable, or -1 for none. Tied entries get the least of theirs.
     """
-    loadings, factors, _ = distinct_pairs(loading[loading != ZERO], factor[loading != ZERO])
-    return columns.shape[1] >= _FEWEST_ENTRIES and np.unique(loadings).size == loadings.size > np.unique(factors).size
-
-
-def _with_copies(owner: Ids, steps: Affine, prior: Rows) -> Ids:
-    """Label the lagged copies of a latent factor, as in a companion-form state, as part of that factor.
-
-    A move that rescales the factor must rescale its copies too. `owner` gives the factor number of each entry of the
-    state variable, or -1 for none. In the result, entries that a zero-variance state equation ties to a factor have its
-    number too. `prior` holds the state equations' residuals and variances, and `steps` gives those residuals as an
-    affine function of the entries.
-    """
-    tied = prior.deterministic[steps.row]
-    links = sparse.csr_array((np.ones(tied.sum()), (steps.row[tied], steps.column[tied])), (len(prior), owner.size))
+    prior = _prior(structure, [variable])
+    steps = affine(prior.residual, variable.leaves.ravel()).select(prior.deterministic)
+    links = sparse.csr_array((np.ones(steps.row.size), (steps.row, steps.column)), (len(prior), factor.size))
     count, group = connected_components(links.T @ links)
-    of_group = np.full(count, _NONE)
-    np.maximum.at(of_group, group, owner)
-    return of_group[group]
+    of_group = np.full(count, factor.size)
+    np.minimum.at(of_group, group[factor != _NONE], factor[factor != _NONE])
+    return np.where(of_group < factor.size, of_group, _NONE)[group]
+
+
+def _factors(structure: Structure, labelled: dict[Variable, _Labels]) -> Factors:
+    """Describe the factor model whose factors these variables hold."""
+    graph, variables = structure.graph, list(labelled)
+    leaves, observations = structure.leaves(variables), _observations(structure, variables)
+    assert observations
+    rows, form = observations
+    time = np.concatenate([labels.time for labels in labelled.values()])
+    starts = np.cumsum([0, *(variable.size for variable in variables)])
+    members = [
+        start + np.flatnonzero(labels.factor == number)
+        for start, labels in zip(starts, labelled.values(), strict=False)
+        for number in np.setdiff1d(labels.factor, [_NONE])
+    ]
+    # States of different factors correspond, as the same lag at the same time, if they have the same rank.
+    factor, rank, k = np.full(leaves.size, _NONE), np.zeros(leaves.size, np.int64), len(members)
+    for j, own in enumerate(members):
+        factor[own], rank[own] = j, np.arange(own.size)
+    loadings = _distinct(form.row, rank[form.column], factor[form.column], _free_leaves(structure, form.coefficient), k)
+    intercepts, each = _intercepts(structure, variables, form), []
+    for j, own in enumerate(members):
+        _, first = np.unique(time[own], return_index=True)
+        on_it = factor[form.column] == j
+        total = form.coefficient[on_it].sum_by(form.row[on_it], len(rows))  # what a row gains as the factor gains 1
+        each.append(_factor(structure, variables, leaves[own[first]], leaves[own], intercepts, total))
+    transitions = _transitions(structure, variables, factor, rank, k)
+    terms = _series_terms(structure, variables)
+    return Factors(variables, each, Expr(graph, loadings), Expr(graph, transitions), terms, rows, form, time)
+
+
+def _distinct(first: Ids, second: Ids, column: Ids, leaf: Ids, width: int) -> Ids:
+    """Put each leaf in its column of a table with a row for each pair (first, second), and return the distinct rows.
+
+    Leaves that are ZERO, or whose column is negative, are left out.
+    """
+    kept = (leaf != ZERO) & (column >= 0)
+    pairs = distinct_pairs(first[kept], second[kept])
+    table = np.full((pairs.first.size, width), ZERO)
+    table[pairs.inverse, column[kept]] = leaf[kept]
+    return np.unique(table, axis=0)
+
+
+def _transitions(structure: Structure, variables: list[Variable], factor: Ids, rank: Ids, k: int) -> Ids:
+    """Return the free coefficients (lags, k, k) of the factors' equations, given the factor and rank of each entry."""
+    graph, leaves = structure.graph, structure.leaves(variables)
+    paths = [path for variable in variables if (path := transition_of(structure, variable))]
+    try:
+        steps = affine(graph.join(path.residual for path in paths), leaves)
+    except Nonlinear:
+        return np.zeros((0, k, k), np.int64)
+    order = np.argsort(leaves.ids)
+    explained = order[np.searchsorted(leaves.ids, graph.join(path.value for path in paths).ids, sorter=order)][steps.row]
+    i, j = factor[explained], factor[steps.column]
+    cell, coefficient = np.where(np.minimum(i, j) == _NONE, _NONE, i * k + j), _free_leaves(structure, steps.coefficient)
+    return _distinct(rank[explained], rank[steps.column], cell, coefficient, k * k).reshape(-1, k, k)
+
+
+class _Intercepts(NamedTuple):
+    """Free scalars that are added to the means of several rows, each with one such row and its coefficient there."""
+
+    leaves: Expr
+    row: Ids
+    coefficient: Floats
+
+
+def _intercepts(structure: Structure, factors: list[Variable], form: Affine) -> _Intercepts:
+    """Find the series' intercepts: those of the variable that has the most. `form` has the series' residuals."""
+    graph = structure.graph
+    found, below = [_Intercepts(graph.join([]), np.zeros(0, np.int64), np.zeros(0))], graph.ancestors(form.offset)
+    for variable in structure.variables:
+        leaves = variable.leaves.ravel()
+        if variable in factors or variable.foreign or not variable.continuous or not np.isin(leaves.ids, below).any():
+            continue
+        try:
+            added = affine(form.offset, leaves, whole_matrices=True)
+        except Nonlinear:
+            continue
+        columns, first, inverse, counts = np.unique(added.column, True, True, True)
+        number = added.coefficient.value
+        same = np.bincount(inverse, added.coefficient.known & (number == number[first][inverse]), columns.size)
+        constant = (same == counts) & (counts >= _FEWEST_ENTRIES)
+        if not transition_of(structure, variable):
+            found.append(_Intercepts(leaves[columns[constant]], added.row[first[constant]], number[first[constant]]))
+    return max(found, key=lambda intercepts: intercepts.leaves.size)
 
 
 def _factor(
-    structure: Structure, leaves: Expr, times: Ids, own: Ids, owner: Ids, loadings: Ids, steps: Affine, prior: Rows
+    structure: Structure, variables: list[Variable], entries: Expr, states: Expr, intercepts: _Intercepts, total: Expr
 ) -> Factor:
-    graph, coefficient = structure.graph, _free_leaves(structure, steps.coefficient)
-    equation = np.full(len(prior), _NONE)  # the factor that each row of the prior explains
-    equation[steps.row[abs(steps.coefficient.value) == 1]] = owner[steps.column[abs(steps.coefficient.value) == 1]]
-    explained, reads = equation == owner[times[0]], own[steps.column]
-
-    def distinct(ids: Ids) -> Expr:
-        return Expr(graph, np.setdiff1d(ids, [ZERO]))
-
-    log_variances, shifts = _log_variances(structure, prior.variance[explained & ~prior.deterministic])
+    """Describe one factor. `total` is the sum of its coefficients in each observation's residual."""
+    prior = _prior(structure, variables)
+    steps = affine(prior.residual, states)
+    explained = np.unique(steps.row[abs(steps.coefficient.value) == 1])
+    variances = prior.variance[explained[~prior.deterministic[explained]]]
+    slopes = total[intercepts.row] / intercepts.coefficient
     return Factor(
-        entries=leaves[times],
-        copies=leaves[np.setdiff1d(np.flatnonzero(own), times)],
-        loadings=distinct(loadings),
-        log_variances=log_variances,
-        shifts=shifts,
-        causes=distinct(coefficient[explained[steps.row] & ~reads]),
-        effects=distinct(coefficient[~explained[steps.row] & reads]),
+        entries,
+        states,
+        prior.residual[prior.deterministic & steps.used],
+        *_log_variances(structure, variances),
+        *_scales(structure, variances),
+        intercepts.leaves[slopes.ids != ZERO],
+        slopes[slopes.ids != ZERO],
     )
+
+
+def _scales(structure: Structure, variances: Expr) -> tuple[Expr, Floats]:
+    """Find a positive scalar x such that the variance of a factor's last shock is proportional to a power of it.
+
+    Multiplying the factor by c is then matched by multiplying x by c to some power. Returns x and that power, both
+    empty if there is no such x.
+    """
+    positive = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign and v.bounded)
+    found = positive[np.isin(positive.ids, structure.graph.ancestors(variances[-1:]))]
+    degrees = degree(variances[-1:], found) if found.size == 1 else np.zeros(1)
+    return (found, 2 / degrees) if abs(degrees[0]) > 0 else (found[:0], degrees[:0])
 
 
 def _log_variances(structure: Structure, variances: Expr) -> tuple[Expr, Floats]:

@@ -1,36 +1,41 @@
 """Generalised Gibbs moves that change factors and loadings together, and leave their products unchanged.
 
-Given the factors, the loadings can hardly move, nor the factors given the loadings. But along the *orbit* of a scaling
-or a shear only the priors change, so a step there is long (Kastner, Frühwirth-Schnatter and Lopes 2017). Each move is a
-group of transformations with one parameter t, which is drawn from the density times the Jacobian (Liu and Sabatti
-2000). That is exact whichever variables are transformed: the choice only decides the mixing. It has three conditions:
+Given the factors, the loadings can hardly move, nor the factors given the loadings. But along the *orbit* of a linear
+map A, with the factors f going to A f, the loadings Λ to Λ A⁻¹ and the transition matrices G to A G A⁻¹, little but the
+priors changes, so a step there is long (Kastner, Frühwirth-Schnatter and Lopes 2017). Each move is a group of
+transformations with one parameter t, which is drawn from the density times the Jacobian (Liu and Sabatti 2000). That is
+exact whichever variables are transformed: the choice only decides the mixing. It has three conditions:
 
 - The variables have no constraints but bounds, and the target density is zero beyond those.
 - A Gaussian term is dropped from the target only if the move leaves it unchanged for every value of every variable.
-- The move multiplies the residual of each deterministic constraint by a constant. The Jacobian then counts only the
-  free dimensions.
+- The move maps the residuals of the factors' deterministic constraints by A too, and changes no other constraint. The
+  Jacobian then counts only the free dimensions.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import combinations
 
 import numpy as np
 
-from pymc_latent.blocks.block import Block, require_movable
+from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.identities import generic_points
 from pymc_latent.blocks.multivariate.factors import Factor, Factors
+from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.kernels.expression.operations import CHECKED, LT, ZERO
+from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.kernels.expression.operations import CHECKED, COS, LT, SIN, ZERO
 from pymc_latent.reading.model import Structure
-from pymc_latent.terms.density import Density
+from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import Declined, Transform, Variable
 
 _TEST_STEP = 0.3  # the t at which a move is tested for what it changes
 _SHORTER = 0.25 ** np.arange(12)  # the self-check shrinks its step by these until it stays within the bounds
 _ROUND_OFF = 1e-12  # relative; a row that differs by more stays in the target
-_WHOLE_POWER = 1e-7  # a power this close to an integer counts as that integer
+
+Images = list[tuple[Expr, Expr]]  # some of the model's scalars, and their values after a move
 
 
 @dataclass(frozen=True)
@@ -45,88 +50,149 @@ class Orbit:
     transform: Transform
     anchors: Expr
     total: Expr
+    is_rotation: bool
 
 
 class OrbitBlock(Block):
-    """The moves of a factor model that leave the products of factors and loadings unchanged.
+    """The moves of a factor model that leave the products of factors and loadings unchanged, as far as they can.
 
-    They are a rescaling and a change of sign of each factor, and a shear of each pair of factors whose pattern of free
-    loadings allows it.
+    They are a change of sign, a rescaling and a translation of each factor, and a shear and a rotation of each pair.
+    Only the `variables` move. A move that fails its conditions is left out.
     """
 
-    def __init__(self, structure: Structure, factors: Factors) -> None:
-        self.structure, graph = structure, structure.graph
-        self.orbits = [self._scaling(factor) for factor in factors.each]
-        for a, b in permutations(range(len(factors.each)), 2):
-            pairs = np.unique(factors.table[factors.table[:, b] != ZERO][:, [a, b]], axis=0)
-            one_to_one = np.unique(pairs).size == pairs.size and (pairs != ZERO).all()
-            if one_to_one and factors.variable not in structure.constrained:
-                self.orbits.append(
-                    self._shear(factors.each[a], factors.each[b], *(Expr(graph, ids) for ids in pairs.T))
-                )
-        self.negations = [self._negation(factor) for factor in factors.each]
-        super().__init__(structure, self._owners(graph.join(orbit.transform.leaves for orbit in self.orbits)))
-        require_movable(structure, self.variables, constrained=True)
+    def __init__(self, structure: Structure, factors: Factors, variables: Sequence[Variable]) -> None:
+        self.structure, self.factors, graph = structure, factors, structure.graph
+        self._free = structure.leaves(v for v in variables if v not in structure.missing).ids
+        self._loadings, self._transitions = (
+            np.where(self._is_free(table), table.ids, ZERO) for table in (factors.loadings, factors.transitions)
+        )
+        self.orbits: list[Orbit] = []
+        self.negations: list[tuple[Expr, Expr]] = []
+        moved = [j for j, factor in enumerate(factors.each) if self._is_free(factor.states).all()]
+        for add in (self._add_negation, self._add_scaling, self._add_translation):
+            for j in moved:
+                with contextlib.suppress(Declined):
+                    add(j)
+        for add_to_pair in (self._add_shear, *([] if factors.volatile else [self._add_rotation])):
+            for a, b in combinations(moved, 2):
+                with contextlib.suppress(Declined):
+                    add_to_pair(a, b)
+        if not self.orbits:
+            raise Declined("no move of the factors keeps their deterministic constraints and the fitted values")
+        leaves = graph.join([*(orbit.transform.leaves for orbit in self.orbits), *(x for x, _ in self.negations)])
+        super().__init__(structure, self._owners(leaves))
+
+    def _is_free(self, leaves: Expr) -> Mask:
+        return np.isin(leaves.ids, self._free)
 
     def _owners(self, leaves: Expr) -> list[Variable]:
         return [v for v in self.structure.variables if np.isin(v.leaves.ids, leaves.ids).any()]
 
-    def _scaling(self, factor: Factor) -> Orbit:
-        graph = self.structure.graph
-        up = graph.join([factor.entries, factor.copies, factor.causes])
-        down = graph.join([factor.loadings, factor.effects])
-        t, anchors = graph.leaves(0.0), [graph.leaves(part.value) for part in (up, down, factor.log_variances)]
-        old_up, old_down, old_log_variances = anchors
-        images = [old_up * t.exp(), old_down * (-t).exp(), old_log_variances + t * factor.shifts]
-        return self._orbit([up, down, factor.log_variances], anchors, images, t, stretched=up.size - down.size)
+    def _multiples(self, j: int) -> tuple[Expr, Expr]:
+        """Return the coefficients that are multiplied along with factor j, and those that are divided."""
+        graph, others = self.structure.graph, np.arange(len(self.factors.each)) != j
+        if (self._loadings[:, j] == ZERO).all():
+            raise Declined("its loadings cannot move")
+        causes, effects = self._transitions[:, j, others], self._transitions[:, others, j]
+        up, down = (np.setdiff1d(ids, [ZERO]) for ids in (causes, np.r_[self._loadings[:, j], effects.ravel()]))
+        return Expr(graph, up), Expr(graph, down)
 
-    def _shear(self, a: Factor, b: Factor, a_loadings: Expr, b_loadings: Expr) -> Orbit:
-        """Build a factor-model move that shears two latent factors, leaving the fitted values unchanged.
+    def _add_scaling(self, j: int) -> None:
+        """Add the move that multiplies factor j by exp(t)."""
+        factor, (up, down), t = self.factors.each[j], self._multiples(j), self.structure.graph.leaves(0.0)
+        logs, scales = self._is_free(factor.log_variances), self._is_free(factor.scales)
+        images = [(x, x * t.exp()) for x in (factor.states, up)]
+        images += [
+            (down, down * (-t).exp()),
+            (factor.log_variances[logs], factor.log_variances[logs] + t * factor.shifts[logs]),
+            (factor.scales[scales], factor.scales[scales] * (t * factor.powers[scales]).exp()),
+        ]
+        stretched = _free_dimensions(factor) + up.size - down.size + factor.powers[scales].sum()
+        self._add_orbit(t, images, [factor], t.exp().reshape((1, 1)), stretched)
 
-        For a scalar t, the loadings of factor `a` become `a_loadings + t * b_loadings`, and the values of factor `b`
-        become b - t a. The two changes cancel in the sum of loadings times factors.
+    def _add_translation(self, j: int) -> None:
+        """Add the move that adds t to factor j, and takes t times its loadings from the series' intercepts."""
+        factor, graph = self.factors.each[j], self.structure.graph
+        free, t = self._is_free(factor.intercepts), graph.leaves(0.0)
+        intercepts, slopes = factor.intercepts[free], factor.slopes[free]
+        if intercepts.size and not graph.descendants(intercepts)[slopes.ids].any():
+            images = [(factor.states, factor.states + t), (intercepts, intercepts - t * slopes)]
+            self._add_orbit(t, images, [factor], graph(np.eye(1)))
+
+    def _add_shear(self, a: int, b: int) -> None:
+        """Add the move that adds t times one of two factors to the other, which is the one with fewer loadings."""
+        graph, counts = self.structure.graph, (self._loadings != ZERO).sum(axis=0)
+        t, one, zero = graph.leaves(0.0), graph(1.0), graph(0.0)
+        matrix, inverse = (graph.join([one, zero, step, one]).reshape((2, 2)) for step in (t, -t))
+        self._add_linear_map([a, b] if counts[a] >= counts[b] else [b, a], t, matrix, inverse)
+
+    def _add_rotation(self, a: int, b: int) -> None:
+        """Add the move that rotates two factors by the angle t.
+
+        Under triangular loadings only the first series fix that angle, and they may do so loosely.
         """
-        graph = self.structure.graph
-        t, old_loadings, old_b = graph.leaves(0.0), graph.leaves(a_loadings.value), graph.leaves(b.entries.value)
-        images = [old_loadings + t * b_loadings, old_b - t * a.entries]
-        return self._orbit([a_loadings, b.entries], [old_loadings, old_b], images, t, stretched=0)
+        t = self.structure.graph.leaves(0.0)
+        matrix = t.graph.join([t.apply(COS), -t.apply(SIN), t.apply(SIN), t.apply(COS)]).reshape((2, 2))
+        self._add_linear_map([a, b], t, matrix, matrix.transposed, is_rotation=True)
 
-    def _orbit(self, parts: list[Expr], anchors: list[Expr], images: list[Expr], t: Expr, stretched: int) -> Orbit:
-        """Build a generalised Gibbs move that transforms latent factors and their loadings together by one scalar t.
+    def _add_linear_map(self, pair: list[int], t: Expr, matrix: Expr, inverse: Expr, is_rotation: bool = False) -> None:
+        """Add the move that multiplies a pair of factors by `matrix` (2, 2), whose determinant is 1.
 
-        The result holds the transformation, its Jacobian, and the log-density from which t is sampled. `parts` are the
-        entries of the model's variables that move, and `anchors` hold their values before the move. `images` are their
-        new values, as expressions in t and the anchors. The Jacobian determinant of this map is exp(t * stretched). It
-        is corrected here for any exact constraints of the model that the move rescales.
+        A pair of coefficients goes along only if both are free. A series with just one of its two loadings free keeps
+        it, so its fitted values change, and it stays in the target.
+        """
+        graph, factors = t.graph, [self.factors.each[j] for j in pair]
+        others = np.setdiff1d(np.arange(len(self.factors.each)), pair)
+
+        def complete(table: Ids, *shape: int) -> Expr:
+            flat = table.reshape(-1, int(np.prod(shape)))
+            return Expr(graph, np.unique(flat[(flat != ZERO).all(axis=1)], axis=0).reshape(-1, *shape))
+
+        loadings = complete(self._loadings[:, pair], 2)
+        if not loadings.size or len({(factor.states.size, factor.constraints.size) for factor in factors}) > 1:
+            raise Declined("the factors differ in their lags, or share no series")
+        states, G = graph.join(factor.states for factor in factors).reshape((2, -1)), self._transitions
+        own = complete(G[:, pair][:, :, pair], 2, 2)
+        causes = complete(G[:, pair][:, :, others].swapaxes(1, 2), 2).transposed
+        effects = complete(G[:, others][:, :, pair], 2)
+        images = [(x, matrix @ x) for x in (states, causes)] + [(x, x @ inverse) for x in (loadings, effects)]
+        self._add_orbit(t, [*images, (own, matrix @ own @ inverse)], factors, matrix, is_rotation=is_rotation)
+
+    def _add_orbit(
+        self, t: Expr, images: Images, factors: list[Factor], matrix: Expr, stretched: float = 0, is_rotation: bool = False
+    ) -> None:
+        """Add the move that gives some scalars their `images`, which are expressions in t and their old values.
+
+        It multiplies `factors` by `matrix`. Its Jacobian determinant, in the free dimensions, is exp(t * stretched).
         """
         graph = t.graph
-        leaves, anchor, image = graph.join(parts), graph.join(anchors), graph.join(images)
+        leaves, image = (graph.join(side) for side in zip(*images, strict=True))
         if np.unique(leaves.ids).size < leaves.size:
-            raise Declined("one of its loadings has a second role")
+            raise Declined("one of its coefficients has a second role")
+        changed, anchors = leaves.ids != image.ids, graph.leaves(leaves.value)
+        leaves, anchors = leaves[changed], anchors[changed]
+        image, at_test = substitute(image[changed], leaves, anchors), State(graph)
+        at_test[t] = _TEST_STEP
 
         def move(state: State) -> Floats:
-            state[anchor], state[t] = state[leaves], _TEST_STEP
+            state[anchors], state[t] = state[leaves], _TEST_STEP
             return state.evaluate(image)
 
-        total, of_constraints = self._changing(leaves, move)
-        transform = Transform(leaves, t[None], graph(np.zeros(1)), image, log_jacobian=t * (stretched - of_constraints))
-        return Orbit(transform, anchor, total + self._within_bounds(leaves))
+        total = self._changing(leaves, move, factors, at_test.evaluate(matrix)) + self._within_bounds(leaves)
+        transform = Transform(leaves, t[None], graph(np.zeros(1)), image, log_jacobian=t * stretched)
+        self.orbits.append(Orbit(transform, anchors, total, is_rotation))
 
-    def _negation(self, factor: Factor) -> tuple[Expr, Expr]:
-        """Return the unknowns to negate in a latent factor's sign flip, and the log-density that the flip changes.
+    def _add_negation(self, j: int) -> None:
+        """Add the proposal to negate factor j, its loadings, and the coefficients that link it to other factors.
 
-        The unknowns are the factor's values, its loadings, and the coefficients that link it to other factors. The
-        second result is the sum of the log-density terms that their negation affects.
-
-        Unknowns with bounds are left out, and keep their sign. The flip is still useful as a Metropolis proposal: when
-        the factor has the wrong sign, a loading that must be positive is near zero anyway.
+        Unknowns with bounds keep their sign. The flip is still useful as a Metropolis proposal: when the factor has the
+        wrong sign, a loading that must be positive is near zero anyway.
         """
-        structure, graph = self.structure, self.structure.graph
-        leaves = graph.join([factor.entries, factor.copies, factor.causes, factor.loadings, factor.effects])
+        structure, graph, factor = self.structure, self.structure.graph, self.factors.each[j]
+        leaves = graph.join([factor.states, *self._multiples(j)])
         bounded = [v.leaves[(v.lower.value != -np.inf) | (v.upper.value != np.inf)] for v in structure.variables]
-        leaves = leaves[~np.isin(leaves.ids, graph.join(bounded).ids)]
-        total, _ = self._changing(leaves, lambda state: -state[leaves])
-        return leaves, total
+        leaves = Expr(graph, np.setdiff1d(leaves.ids, graph.join(bounded).ids))
+        self.negations.append((leaves, self._changing(leaves, lambda state: -state[leaves], [factor], -np.eye(1))))
 
     def _within_bounds(self, leaves: Expr) -> Expr:
         """Return a log-density term that keeps a move within bounds: zero inside them, and -inf outside.
@@ -141,28 +207,28 @@ class OrbitBlock(Block):
         inside = graph.join([lower[below].apply(LT, x[below]), x[above].apply(LT, upper[above])])
         return inside.apply(CHECKED, 0.0).sum()
 
-    def _changing(self, leaves: Expr, move: Callable[[State], Floats]) -> tuple[Expr, int]:
+    def _changing(self, leaves: Expr, move: Callable[[State], Floats], factors: list[Factor], matrix: Floats) -> Expr:
         """Return the part of the log-density that changes when factors and loadings are transformed together.
 
-        `leaves` are the entries of the model's variables that the transformation moves, and `move` computes their new
-        values at a given point. Gaussian terms that stay the same at some test points are dropped, since they cancel.
-
-        The second result corrects the Jacobian for exact constraints, such as state equations with no noise. A
-        transformation with parameter t scales each constraint's residual by exp(t d), for some integer d. The result is
-        the sum of those d, and t times it must be subtracted from the log Jacobian.
+        `move` computes the new values of `leaves` at a given point, and multiplies `factors` by `matrix`. Raises
+        `Declined` unless it does the same to their constraints' residuals, and leaves every other constraint alone.
         """
         structure, graph = self.structure, self.structure.graph
-        moving = graph.descendants(leaves)
+        moving, parts = graph.descendants(leaves), []
+        own = graph.join(factor.constraints for factor in factors).reshape((len(factors), factors[0].constraints.size))
         pairs = [(p, p.moved(leaves, move(State(graph, p.memory.copy())))) for p in generic_points(graph)]
-        parts, powers = [], 0
+        for old, new in pairs:
+            expected = matrix @ old.evaluate(own)
+            if not np.allclose(new.evaluate(own), expected, rtol=0, atol=_ROUND_OFF * abs(expected).max(initial=0)):
+                raise Declined("it would break the factors' deterministic constraints")
         for term in structure.touched(moving):
             rows = (density := term.density.touching(moving)).rows
-            old, new = (np.array([point.evaluate(rows.nodes) for point in side]) for side in zip(*pairs, strict=True))
-            old, new = (x.reshape(len(pairs), 2, len(rows)) for x in (old, new))  # (point, residual or variance, row)
-            powers += _total_power(term.name, old[:, 0, rows.deterministic], new[:, 0, rows.deterministic])
-            same = np.isclose(old, new, rtol=_ROUND_OFF, atol=0).all(axis=(0, 1))
-            parts.append(Density(rows[np.flatnonzero(~same)], density.other))
-        return Density.of(graph, *parts).total(), powers
+            before, after = (np.array([p.evaluate(rows.nodes) for p in side]) for side in zip(*pairs, strict=True))
+            changed = _changed(rows, *(x.reshape(len(pairs), 2, len(rows)) for x in (before, after)))
+            if not np.isin(rows.residual.ids[changed & rows.deterministic], own.ids).all():
+                raise Declined(f"it would break the deterministic constraints of '{term.name}'")
+            parts.append(Density(rows[np.flatnonzero(changed)], density.other))
+        return Density.of(graph, *parts).total()
 
     def checked_subsets(self) -> list[list[Variable]]:
         return [self.variables] * (len(self.orbits) + len(self.negations))
@@ -184,20 +250,19 @@ class OrbitBlock(Block):
         return float(state.evaluate([*(o.total for o in self.orbits), *(total for _, total in self.negations)][subset]))
 
 
-def _total_power(name: str, old: Floats, new: Floats) -> int:
-    """Count the dimensions that deterministic constraints remove from the Jacobian of a move that rescales a factor.
+def _free_dimensions(factor: Factor) -> int:
+    """Count a factor's states that its deterministic constraints leave free, so that a lag is not counted twice."""
+    return factor.states.size - factor.constraints.size
 
-    The move multiplies a latent factor by exp(t). A deterministic constraint, such as a lagged state being a copy of
-    the factor, is a delta function of the constraint's residual. If the move multiplies that residual by ±exp(t d),
-    then t d must be subtracted from the log Jacobian, so that the copy does not count as an extra dimension. The result
-    is the sum of the powers d over the constraints.
 
-    `old` and `new` are the residuals before and after a test move, of shape (test points, constraints). Raises
-    `Declined` unless each d is the same integer at all the test points.
+def _changed(rows: Rows, before: Floats, after: Floats) -> Mask:
+    """Return a mask of the Gaussian rows that must stay in a move's target.
+
+    `before` and `after` have the shape (test points, 2, rows), for the residuals and then the variances. A row is left
+    out if it does not change. So are the noisy rows of one variance, if neither that nor their sum of squares changes.
     """
-    with np.errstate(all="ignore"):
-        powers = np.where(old == new, 0.0, np.log(abs(new / old)) / _TEST_STEP)
-        whole = np.round(powers[0])
-        if not (abs(powers - whole) < _WHOLE_POWER).all():
-            raise Declined(f"it would break the deterministic constraints of '{name}'")
-    return int(whole.sum())
+    same = np.isclose(before, after, rtol=_ROUND_OFF, atol=0).all(axis=0)
+    changed, (_, group) = ~same.all(axis=0), np.unique(rows.variance.ids, return_inverse=True)
+    old, new = (np.array([np.bincount(group, changed * x**2) for x, _ in side]) for side in (before, after))
+    is_rotated = np.isclose(old, new, rtol=_ROUND_OFF, atol=0).all(axis=0)[group] & same[-1] & ~rows.deterministic
+    return changed & ~is_rotated

@@ -46,7 +46,8 @@ def paths(planner: Planner) -> list[Block]:
         except Declined as reason:
             planner.decline(FFBS, [path], reason)
     for merged in grouping.merge_paths(structure, alone, planner.notes):
-        block = grouping.add_coefficients(merged, [v for v in planner.free if v not in candidates], planner.notes)
+        others = [v for v in planner.free if v not in candidates and v not in planner.by_series]
+        block = grouping.add_coefficients(merged, others, planner.notes)
         drawn += planner.add(FFBS, block.variables, [block])
     return drawn
 

@@ -5,14 +5,14 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.multivariate.equations import find_equations
-from pymc_latent.blocks.multivariate.factors import Factors
+from pymc_latent.blocks.multivariate.factors import noise_variables
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.exact import is_gaussian
 from pymc_latent.sampling.planning.planner import Planner
 from pymc_latent.sampling.planning.ties import entering, scales_of
 from pymc_latent.steps.conjugate import ConjugateNormal, normal_blocks
-from pymc_latent.steps.interweave import Interweave
+from pymc_latent.steps.interweave import Interweave, interwoven_blocks, variables_of
 from pymc_latent.terms.term import Declined, Variable
 
 
@@ -39,53 +39,51 @@ def equations(planner: Planner) -> list[Block]:
     return blocks
 
 
-def _loadings(factors: Factors, variables: list[Variable]) -> list[Variable]:
-    return entering([factor.loadings for factor in factors.each], variables)
-
-
-def _is_volatile(factors: Factors) -> bool:
-    return any(factor.log_variances.size for factor in factors.each)
-
-
-def static_factors(planner: Planner) -> list[Block]:
-    """Assign alternating Gaussian draws to a static factor model's factors and loadings, and return their blocks.
+def factors_and_loadings(planner: Planner) -> list[Block]:
+    """Assign Gaussian draws to a factor model's loadings and, if they are static, its factors. Return their blocks.
 
     This is done only if the loadings are too many for Metropolis moves, or if the factors have stochastic volatility.
+    The series' other coefficients are drawn with the loadings.
     """
     structure, blocks = planner.structure, []
 
     def draw(variables: list[Variable]) -> list[Block]:
         return planner.attempt(ConjugateNormal, variables, normal_blocks, structure, variables)
 
-    for factors in (factors for factors in planner.factors if factors.variable in planner.free):
-        loadings = _loadings(factors, planner.free)
-        few = limits.PARAMETERS.allows(structure.leaves(loadings).size)
-        if loadings and (_is_volatile(factors) or not few) and (drawn := draw([factors.variable])):
-            terms = set(structure.dependants(factors.variable))
-            beside = [v for v in planner.free if v not in loadings and not terms.isdisjoint(structure.dependants(v))]
-            beside = [variable for variable in beside if is_gaussian(structure, variable)]
-            blocks += [*drawn, *(draw([*loadings, *beside]) or draw(loadings))]
+    for factors in planner.factors:
+        loadings = entering([factors.loadings], planner.free)
+        if planner.by_series.isdisjoint(loadings):
+            few = limits.PARAMETERS.allows(structure.leaves(loadings).size) and not factors.volatile
+            if few or not (loadings and {*factors.variables} <= {*planner.free} and (drawn := draw(factors.variables))):
+                continue
+            blocks += drawn
+        loadings = [variable for variable in loadings if is_gaussian(structure, variable)]
+        beside = [v for v in planner.free if v not in loadings and {*factors.terms} & {*structure.dependants(v)}]
+        beside = [variable for variable in beside if is_gaussian(structure, variable)]
+        blocks += (draw([*loadings, *beside]) or draw(loadings)) if loadings else []
     return blocks
 
 
 def interweave(planner: Planner) -> None:
-    """Add `Interweave` steps, which speed up mixing by rescaling and shearing factors together with their loadings.
+    """Add `Interweave` steps, which speed up mixing by moving factors together with their loadings.
 
-    None is added if the loadings are already updated with the factors integrated out, unless the factors have
-    stochastic volatility.
+    None is added if a single factor's loadings are already updated with it integrated out, unless it has stochastic
+    volatility. A variable to which the user gave a step is not moved.
     """
     if planner.free:  # PyMC's NUTS may take the whole model
         return
+    structure, ours = planner.structure, [v for v in planner.structure.variables if v not in planner.given]
     interwoven = {v for block in planner.given_blocks if isinstance(block, OrbitBlock) for v in block.variables}
     for factors in planner.factors:
-        blocks = [block for entry in planner.assignments for block in entry.blocks if factors.variable in block.drawn]
-        loadings = _loadings(factors, planner.structure.variables)
-        is_collapsed = any({*loadings} <= {*block.variables} for block in blocks)
-        if not blocks or factors.variable in interwoven or (is_collapsed and not _is_volatile(factors)):
+        held, loadings = {*factors.variables}, entering([factors.loadings], structure.variables)
+        blocks = [block for entry in planner.assignments for block in entry.blocks if held & {*block.drawn}]
+        collapsed = {variable for block in blocks for variable in block.variables}
+        if not blocks or held & interwoven or ({*loadings} <= collapsed and len(factors.each) == 1 and not factors.volatile):
             continue
         try:
-            orbits = OrbitBlock(planner.structure, factors)
+            noise = collapsed.intersection(noise_variables(structure, factors))
+            moves = interwoven_blocks(structure, factors, [variable for variable in ours if variable not in noise])
         except Declined:
             continue
-        if planner.given.isdisjoint(orbits.variables) and planner.add(Interweave, orbits.variables, [orbits]):
-            planner.notes |= dict.fromkeys([factors.variable, *loadings], "interwoven by moves that rescale and shear")
+        if planner.add(Interweave, variables_of(moves), moves):
+            planner.notes |= dict.fromkeys(variables_of(moves), "interwoven by moves that change the factors too")

@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from pymc_latent import limits
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
-from pymc_latent.blocks.multivariate.factors import Factors, find_factors
+from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.multivariate.factors import Factors, find_factors, noise_variables
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.reading.model import Structure
+from pymc_latent.sampling.planning.ties import entering
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.terms.term import Declined, Variable
@@ -88,7 +91,25 @@ class Planner:
     @cached_property
     def factors(self) -> list[Factors]:
         """The model's latent factors, each with its loadings."""
-        return [found for variable in self.structure.variables if (found := find_factors(self.structure, variable))]
+        return find_factors(self.structure, self.structure.variables)
+
+    @cached_property
+    def by_series(self) -> set[Variable]:
+        """The loadings, other coefficients and noise variances of many series, which move given their factors' path.
+
+        Their filter is then cheap, since the series can be collapsed, and `Interweave` makes up for the slower mixing.
+        That does not hold if the series' means have another path in them.
+        """
+        structure, found = self.structure, set()
+        for factors in self.factors:
+            in_means = entering([factors.rows.residual], structure.variables)
+            if {v for v in in_means if transition_of(structure, v)} != {*factors.variables}:
+                continue
+            gaussian = [v for v in in_means if v not in factors.variables and grouping.may_be_coefficient(structure, v)]
+            loadings, long = entering([factors.loadings], gaussian), [v for v in gaussian if v.size > limits.LAGS.most]
+            if any(variable in long for variable in loadings):
+                found |= {*loadings, *long, *noise_variables(structure, factors)}
+        return found
 
     def add(self, move: Move, variables: Sequence[Variable], blocks: Sequence[Block]) -> list[Block]:
         """Record that `variables` will be sampled by the step class `move`, and return `blocks` as a list.
