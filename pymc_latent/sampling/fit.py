@@ -34,7 +34,9 @@ from pymc_latent.sampling.planning.given import sufficient
 from pymc_latent.sampling.planning.pilot import checked_entries
 from pymc_latent.sampling.report import log_steps, silenced
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
+from pymc_latent.steps.compiled import CompiledStep, sweep_updates
 from pymc_latent.sweep.starts.dispersal import Dispersal
+from pymc_latent.sweep.starts.modes import ModeSearch, mode_searches
 
 FORMAT_VERSION = 1  # of what a result records about itself
 _MOST_CHAINS = 50_000
@@ -268,7 +270,18 @@ class Fit:
         return get_random_generator(seed).spawn(self.settings.chains)
 
     def _starts(self, rngs: list[np.random.Generator], initvals: Sequence[Any] | None) -> list[State]:
-        return list(self._dispersal.states(initvals or [None] * len(rngs), rngs))
+        given, searches = initvals or [None] * len(rngs), self._searches
+        starts = self._dispersal.states(given, rngs)
+        for search in searches:
+            starts = [x if fixed else search.improve(x, rng) for x, fixed, rng in zip(starts, given, rngs, strict=True)]
+        return starts
+
+    @cached_property
+    def _searches(self) -> list[ModeSearch]:
+        """The searches among the modes of factor models. There is none if the model itself gives an `initval`."""
+        if any(value is not None for value in self.model.rvs_to_initial_values.values()):
+            return []
+        return mode_searches(sweep_updates([step for step in self.plan.steps if isinstance(step, CompiledStep)]))
 
     @cached_property
     def _dispersal(self) -> Dispersal:

@@ -191,15 +191,19 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
     return blocks
 
 
-def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
-    """Join the compiled updates of several steps into one Gibbs sweep.
+def sweep_updates(steps: Sequence[CompiledStep]) -> list[tuple[Block, list[Action]]]:
+    """Return the blocks that one Gibbs sweep of these steps updates, each with its compiled update.
 
     A block's own exact draw is left out as redundant if another step integrates that block out and then redraws it.
     """
     parts = [pair for step in steps for pair in zip(step._bind().blocks, step._bind().actions, strict=True)]
     redrawn = [{*block.drawn} for block, _ in parts if len(block.variables) > len(block.drawn)]
-    needed = [actions for block, actions in parts if not block.drawn or {*block.variables} not in redrawn]
-    return Program(structure, [action for actions in needed for action in actions], cyclic=True)
+    return [(block, actions) for block, actions in parts if not block.drawn or {*block.variables} not in redrawn]
+
+
+def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
+    """Join the compiled updates of several steps into one Gibbs sweep."""
+    return Program(structure, [action for _, actions in sweep_updates(steps) for action in actions], cyclic=True)
 
 
 def binding_of(step: CompiledStep) -> Binding:
