@@ -1,5 +1,7 @@
 """Builds the updates of a multivariate regression's coefficient matrix, and joint moves of factors and loadings."""
 
+from functools import partial
+
 import numpy as np
 
 from pymc_latent.blocks.gaussian.block import GaussianBlock
@@ -7,15 +9,16 @@ from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, copy, index
+from pymc_latent.graph.algebra import degree
 from pymc_latent.kernels.draws.equations import DrawAtOnce, DrawInTurn, Equations, IntegrateAtOnce
-from pymc_latent.kernels.moves.coordinates import circle_slice, coordinate_walk
+from pymc_latent.kernels.moves.coordinates import circle_slice, variance_walk
 from pymc_latent.sweep.decisions import move_parameters, negate
 from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.targets import Target, move_then_draw
 
 _SLICE = 0  # as a number of moves. An independence proposal would not be the same from every point of an orbit
-_NOISE_MOVES = 6  # in a sweep, for all the series together
+_NOISE_MOVES = 8  # the most in a sweep, for all the series together
 
 
 def equations_target(block: EquationsBlock) -> Target:
@@ -100,6 +103,7 @@ def update_noise(block: GaussianBlock) -> Update:
     cases), whose series the factors follow so closely that the variances stick given the factors.
     """
     (component,), audit_samples = block.components, new_audit_samples(block.structure)
-    target = GaussianTarget(component)
-    move = move_parameters(target, component.parameters, _NOISE_MOVES, audit_samples, method=coordinate_walk)
-    return move_then_draw(target, move)
+    target, parameters = GaussianTarget(component), component.parameters
+    degrees = degree(block.gaussian.rows.variance, parameters.leaves)  # such as 2 for standard deviations
+    walk = partial(variance_walk, power=next(iter(degrees[abs(degrees) > 0]), 1.0))
+    return move_then_draw(target, move_parameters(target, parameters, _NOISE_MOVES, audit_samples, method=walk))

@@ -26,7 +26,7 @@ from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
 from pymc_latent.kernels.linalg.sparse import Sparsity
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
 from pymc_latent.kernels.moves import batches, hamiltonian, metric, metropolis
-from pymc_latent.kernels.moves.coordinates import CircleSlice, CoordinateWalk
+from pymc_latent.kernels.moves.coordinates import CircleSlice, VarianceWalk
 from pymc_latent.kernels.moves.nuts import Nuts
 from pymc_latent.kernels.runtime.frame import ITERATION, Callback, Frame
 from pymc_latent.kernels.runtime.lanes import LANES, padded
@@ -54,7 +54,7 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
             each = work([*frame.prepare, *frame.finish]) + _PER_EVALUATION
             total += linker.own(frame.state)[batches.DONE] * (work(frame.together) + LANES * each)
             total += work_done(machine, frame.first)
-        elif isinstance(frame, CircleSlice | CoordinateWalk):
+        elif isinstance(frame, CircleSlice | VarianceWalk):
             total += work_done(machine, [frame.metropolis])
         elif isinstance(frame, Nuts):
             h = frame.hamiltonian

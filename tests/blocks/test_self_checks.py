@@ -179,7 +179,7 @@ FAULTS = {
         two_factors,
         pml.Interweave,
         ["f", "first", "free", "g"],
-        lambda m: alter(m, OrbitBlock, "_changing", lambda found: (found[0] * 1.001, found[1])),
+        lambda m: alter(m, OrbitBlock, "_changing", lambda total: total * 1.001),
     ),
     "censored side": (
         CASES["tobit_mroz"],

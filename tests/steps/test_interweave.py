@@ -1,13 +1,20 @@
-"""Its moves cannot reach the posterior alone."""
+"""`Interweave` keeps the posterior but cannot reach it alone. With the other steps, factor models mix."""
 
 import json
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 
 import pymc_latent as pml
-from tests.support.checks import fit, fit_with_pymc
+from cases.diagnostics import standard_error
+from pymc_latent.steps.compiled import binding_of
+from tests.support.checks import LIMIT, assert_moments, fit, fit_with_pymc, grid_moments, midpoints
+from tests.transitions.kernels import CompiledKernel
+
+TIMES, SERIES, DRAWS = 5, 5, 8000
+LOWER = np.tril_indices(SERIES, -1, 2)
 
 
 def interwoven():
@@ -30,3 +37,99 @@ def test_under_pymc_it_warns_only_if_it_is_alone(recwarn):
     assert not [warning for warning in recwarn if "Interweave" in str(warning.message)]
     with pytest.warns(UserWarning, match="No step but Interweave has moved 'factor'"):
         fit_with_pymc(model, step, 100, tune=0)
+
+
+def companion_form():
+    """Two factors with two lags and scales of their own, under triangular loadings. The data are a free variable."""
+    with pm.Model() as model:
+        G = pt.concatenate([pm.Normal("G", 0.1, 0.3, shape=(2, 4)), np.eye(2, 4)])
+        W = pm.InverseGamma("W", 5, 4, shape=2)
+        f = pml.StatePath("f", G, W, R=np.eye(4, 2), a=np.full(4, 0.3), P=np.eye(4), shape=(TIMES, 4))[:, :2]
+        loadings = pt.zeros((SERIES, 2))[[0, 1], [0, 1]].set(pm.HalfNormal("diagonal", shape=2))
+        loadings = loadings[LOWER].set(pm.Normal("lower", 0.4, 0.8, shape=LOWER[0].size))
+        mean = pm.Normal("intercept", 0.5, 1, shape=SERIES) + f @ loadings.T
+        pm.Normal("y", mean, pm.Gamma("sd", 3, 3, shape=SERIES))
+    return model
+
+
+def joint_draws(rng):
+    """Draw the variables of `companion_form` with NumPy. The last axis is the draw."""
+    G, W = rng.normal(0.1, 0.3, (2, 4, DRAWS)), 4 / rng.gamma(5, size=(2, DRAWS))
+    f = [rng.normal(0.3, 1, (4, DRAWS))]
+    while len(f) < TIMES:
+        f.append(np.r_[np.einsum("ijd,jd->id", G, f[-1]) + rng.normal(0, np.sqrt(W)), f[-1][:2]])
+    diagonal, lower = abs(rng.normal(size=(2, DRAWS))), rng.normal(0.4, 0.8, (LOWER[0].size, DRAWS))
+    loadings, f = np.zeros((SERIES, 2, DRAWS)), np.array(f)
+    loadings[[0, 1], [0, 1]], loadings[LOWER] = diagonal, lower
+    intercept, sd = rng.normal(0.5, 1, (SERIES, DRAWS)), rng.gamma(3, 1 / 3, (SERIES, DRAWS))
+    y = rng.normal(intercept + np.einsum("tjd,ijd->tid", f[:, :2], loadings), sd)
+    return {"G": G, "W": W, "f": f, "diagonal": diagonal, "lower": lower, "intercept": intercept, "sd": sd, "y": y}
+
+
+def features(values):
+    """Bounded functions of the first and last entries of each variable, and the products of all pairs of those."""
+    x = np.tanh(np.vstack([value.reshape(-1, DRAWS)[[0, 1, -1]] for value in values.values()]))
+    i, j = np.triu_indices(len(x))
+    return np.vstack([x, x[i] * x[j]])
+
+
+@pytest.mark.parametrize("left_out", [(), ("sd",), ("G", "W", "sd")], ids="-".join)
+def test_every_move_keeps_exact_draws_exact(left_out):
+    model, rng = companion_form(), np.random.default_rng(0)
+    before, moved = joint_draws(rng), [rv for rv in model.free_RVs if rv.name not in ("y", *left_out)]
+    step = pml.Interweave(moved, model)
+    orbits = binding_of(step).blocks[0]
+    assert (len(orbits.negations), len(orbits.orbits)) == (2, 6)
+    after = CompiledKernel(model, [step], before, rng).once_from_each(before)
+    np.testing.assert_allclose(after["f"][1:, 2:], after["f"][:-1, :2], atol=1e-9)
+    assert all((after[rv.name] != before[rv.name]).mean() > 0.2 for rv in moved)
+    change = features(after) - features(before)
+    change = change[change.std(axis=1) > 1e-9]
+    assert abs(change.mean(axis=1) / change.std(axis=1)).max() * DRAWS**0.5 < LIMIT
+
+
+def autoregressions(rng, n, slopes):
+    x = rng.normal(size=(n, len(slopes)))
+    for t in range(1, n):
+        x[t] += slopes * x[t - 1]
+    return x
+
+
+def test_weak_first_series_persistent_factors_and_a_variance_near_zero_all_mix():
+    rng = np.random.default_rng(0)
+    loadings, sd = rng.normal(size=(10, 2)), np.r_[np.full(9, 0.5), 0.01]
+    loadings[:2] *= 0.03
+    y = 5 + autoregressions(rng, 150, np.array([0.95, 0.5])) @ loadings.T + sd * rng.normal(size=(150, 10))
+    y[:30, 3], y[-2:, ::2] = np.nan, np.nan
+    with pytest.warns(UserWarning, match="missing"):
+        model = pml.models.dynamic_factor(y, 2, obs_var=pm.InverseGamma.dist(1, 1e-4))
+    posterior = fit(model, 1000).posterior
+    for draws in (posterior["intercept"], posterior["loadings_lower"], np.log(posterior["obs_var"])):
+        assert (standard_error(draws.to_numpy()) < 0.1 * draws.to_numpy().std(axis=(0, 1))).all()
+
+
+def test_every_chain_finds_the_group_of_series_that_one_factor_explains_best():
+    rng = np.random.default_rng(0)
+    groups, sd = np.repeat([0, 1, 2], [6, 5, 2]), np.repeat([0.7, 0.7, 0.07], [6, 5, 2])
+    y = autoregressions(rng, 150, np.full(3, 0.5))[:, groups] + sd * rng.normal(size=(150, groups.size))
+    noise = fit(pml.models.dynamic_factor(y), 50, tune=50, chains=6).posterior["obs_var"]
+    assert noise[..., -2:].max() < 0.1
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_the_variances_of_two_series_that_nearly_agree_move_along_their_ridge(power):
+    rng, n = np.random.default_rng(0), 100
+    y = rng.normal(size=(n, 1)) + [0.1, 0.1, 1, 1] * rng.normal(size=(n, 4))
+    with pm.Model() as model:
+        factor, noise = pm.Normal("factor", shape=(n, 1)), pm.Exponential("noise", 1.0, shape=4)
+        loadings, variances = pm.Normal("loadings", 1, 1e-6, shape=4), pt.concatenate([noise[:2] ** power, np.ones(2)])
+        pm.Normal("y", factor * loadings, pt.sqrt(variances), observed=y)
+        step = pml.Interweave([factor, loadings, noise])
+
+    def log_density(a, b):
+        cov = 1 + np.stack([a**power, b**power, a**0, b**0], axis=-1)[..., None] * np.eye(4)
+        return -(n * np.linalg.slogdet(cov)[1] + (np.linalg.inv(cov) * (y.T @ y)).sum(axis=(-2, -1))) / 2 - a - b
+
+    draws, axis = fit(model, 1500, step=step).posterior["noise"], midpoints(0, 0.05 ** (1 / power), 150)
+    for j, moments in enumerate(grid_moments(log_density, axis, axis)):
+        assert_moments(draws[..., j], *moments)

@@ -11,5 +11,6 @@ KERNELS = {
     *("ScalarBackward", "BackwardSampler", "DisturbanceSmoother", "LaneFilter", "LaneScalarFilter"),
     *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells"),
     *("DrawIndicators", "FitPseudoObservations", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
+    *("CircleSlice", "VarianceWalk", "CollapseObservations"),
 }
 TO_REACH = STEPS | KERNELS

@@ -41,7 +41,7 @@ FAULTS = {
     "orbits ignore a transform's bounds": lambda: mock.patch.object(OrbitBlock, "_within_bounds", lambda *_: 0.0),
     "orbits drop the rows of a switch that is off": _judged_at_the_start("multivariate.orbits"),
     "orbits count lags in their Jacobian": lambda: mock.patch(
-        "pymc_latent.blocks.multivariate.orbits._total_power", lambda *_: 0
+        "pymc_latent.blocks.multivariate.orbits._free_dimensions", lambda factor: factor.states.size
     ),
     "a Kronecker product is judged at the starting regimes": _judged_at_the_start("multivariate.equations"),
     "leverage is matched with a switch off": _judged_at_the_start("gaussian.volatility"),

@@ -347,8 +347,9 @@ def one_factor(b):
 def two_factors(b):
     m, n = b.m, 4
     f = m.draw(b.name("coefficient"), "normal", (n, 2), mu=0.0, sigma=1.0)
-    loadings = b.coefficients((2, 3), "normal", "narrowed")
-    m.observe("y", "normal", (n, 3), mu=m.dot(f, loadings), sigma=1.5 * m.blur)
+    loadings = b.coefficients((2, 4), "normal", "narrowed")
+    sd = m.sqrt(m.draw(b.name("scale"), "inverse_gamma", 4, alpha=4, beta=3)) if b.chance(0.7, "own noise") else 1.0
+    m.observe("y", "normal", (n, 4), mu=m.dot(f, loadings), sigma=1.5 * sd * m.blur)
 
 
 def equations(b):

@@ -69,7 +69,7 @@ class Factors:
         return any(factor.log_variances.size for factor in self.each)
 
 
-class _Labels(NamedTuple):
+class _FactorIndex(NamedTuple):
     """The factor, or -1, and the time of each entry of the variables that hold the factors."""
 
     factor: Ids
@@ -83,7 +83,7 @@ def find_factors(structure: Structure, variables: Sequence[Variable]) -> list[Fa
     free parameters. Where the loadings fit that description too, the factors are the path, or else the longer variable.
     Variables whose factors are added in the same means belong to one model.
     """
-    models: list[dict[Variable, _Labels]] = []
+    models: list[dict[Variable, _FactorIndex]] = []
     for variable in sorted(variables, key=lambda v: (transition_of(structure, v) is None, -v.size)):
         terms = {*_series_terms(structure, [variable])}
         model = next((model for model in models if not terms.isdisjoint(_series_terms(structure, list(model)))), {})
@@ -107,7 +107,9 @@ def factor_block(structure: Structure, factors: Factors, parameters: Sequence[Va
     """Return the block that integrates the factors out while `parameters` move, or None if that is not exact."""
     paths = [variable for variable in factors.variables if transition_of(structure, variable)]
     try:
-        block = GaussianBlock(structure, paths, [v for v in factors.variables if v not in paths], parameters, whole=True)
+        block = GaussianBlock(
+            structure, paths, [v for v in factors.variables if v not in paths], parameters, whole=True
+        )
     except Declined:
         return None
     held = any(variable in structure.constrained for variable in parameters)
@@ -134,7 +136,7 @@ def _prior(structure: Structure, variables: list[Variable]) -> Rows:
     return Rows.join(structure.graph, (t.rows for v in variables for t in structure.own_terms(v) if t.rows))
 
 
-def _label(structure: Structure, variable: Variable) -> _Labels | None:
+def _label(structure: Structure, variable: Variable) -> _FactorIndex | None:
     """Split a variable into factors along one of its axes, or return None if it holds none.
 
     The series along that axis are factors if they are long enough, each loading multiplies only one of them, and some
@@ -157,7 +159,9 @@ def _label(structure: Structure, variable: Variable) -> _Labels | None:
         loadings, loaded, _ = distinct_pairs(loading, series[position])
         if length >= _FEWEST_ENTRIES and np.unique(loadings).size == loadings.size > np.unique(loaded).size:
             try:
-                return _Labels(_with_copies(structure, variable, np.where(np.isin(series, loaded), series, _NONE)), time)
+                return _FactorIndex(
+                    _with_copies(structure, variable, np.where(np.isin(series, loaded), series, _NONE)), time
+                )
             except Nonlinear:
                 return None
     return None
@@ -184,7 +188,7 @@ def _with_copies(structure: Structure, variable: Variable, factor: Ids) -> Ids:
     return np.where(of_group < factor.size, of_group, _NONE)[group]
 
 
-def _factors(structure: Structure, labelled: dict[Variable, _Labels]) -> Factors:
+def _factors(structure: Structure, labelled: dict[Variable, _FactorIndex]) -> Factors:
     """Describe the factor model whose factors these variables hold."""
     graph, variables = structure.graph, list(labelled)
     leaves, observations = structure.leaves(variables), _observations(structure, variables)
@@ -234,9 +238,14 @@ def _transitions(structure: Structure, variables: list[Variable], factor: Ids, r
     except Nonlinear:
         return np.zeros((0, k, k), np.int64)
     order = np.argsort(leaves.ids)
-    explained = order[np.searchsorted(leaves.ids, graph.join(path.value for path in paths).ids, sorter=order)][steps.row]
+    explained = order[np.searchsorted(leaves.ids, graph.join(path.value for path in paths).ids, sorter=order)][
+        steps.row
+    ]
     i, j = factor[explained], factor[steps.column]
-    cell, coefficient = np.where(np.minimum(i, j) == _NONE, _NONE, i * k + j), _free_leaves(structure, steps.coefficient)
+    cell, coefficient = (
+        np.where(np.minimum(i, j) == _NONE, _NONE, i * k + j),
+        _free_leaves(structure, steps.coefficient),
+    )
     return _distinct(rank[explained], rank[steps.column], cell, coefficient, k * k).reshape(-1, k, k)
 
 

@@ -29,7 +29,9 @@ def _patterns(layout: Layout) -> list[tuple[Ids, Ids]]:
     nodes, alike = np.c_[layout.design, layout.variance], defaultdict(list)
     for at_one_time in grouped(rows, row_times(layout)[rows]):
         alike[nodes[at_one_time].tobytes()].append(at_one_time)
-    found = [(np.array(times), np.flatnonzero((layout.design[times[0]] != ZERO).any(axis=0))) for times in alike.values()]
+    found = [
+        (np.array(times), np.flatnonzero((layout.design[times[0]] != ZERO).any(axis=0))) for times in alike.values()
+    ]
     return [(rows, used) for rows, used in found if not limits.SERIES.allows(rows.shape[1] / used.size)]
 
 

@@ -159,7 +159,13 @@ class OrbitBlock(Block):
         self._add_orbit(t, [*images, (own, matrix @ own @ inverse)], factors, matrix, is_rotation=is_rotation)
 
     def _add_orbit(
-        self, t: Expr, images: Images, factors: list[Factor], matrix: Expr, stretched: float = 0, is_rotation: bool = False
+        self,
+        t: Expr,
+        images: Images,
+        factors: list[Factor],
+        matrix: Expr,
+        stretched: float = 0,
+        is_rotation: bool = False,
     ) -> None:
         """Add the move that gives some scalars their `images`, which are expressions in t and their old values.
 

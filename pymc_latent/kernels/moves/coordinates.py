@@ -1,18 +1,29 @@
-"""Moves of one coordinate at a time, under the target of a `Metropolis` kernel. Both are reversible."""
+"""Moves of an angle and of single variances, under the target of a `Metropolis` kernel. Both are reversible."""
 
 import math
 
 import numpy as np
 
 from pymc_latent.kernels.moves.acceptance import accepts, failure
-from pymc_latent.kernels.moves.metropolis import DENSITY, HERE, STATUS, THERE, Metropolis, log_density, put, read_point
-from pymc_latent.kernels.runtime.frame import CRASHED, OK, TUNING, Frame, Vector
+from pymc_latent.kernels.moves.metropolis import (
+    DENSITY,
+    HERE,
+    STATUS,
+    THERE,
+    Metropolis,
+    log_density,
+    move_to,
+    put,
+    read_point,
+)
+from pymc_latent.kernels.runtime.frame import CRASHED, OK, TUNING, Frame, Matrix, Vector, inline, routine
 from pymc_latent.kernels.runtime.random import exponential, normal, uniform
 
 _SHRINKS = 200  # the most of one slice move
-_RATE = 0.44  # the best acceptance rate of a random walk in one dimension (Roberts and Rosenthal 2001)
-_LEAST_GAIN = 0.05  # of the adaptation of a log step
-_LONGEST = 4.0  # the largest step, on the unconstrained scale
+_STEPS = (0.3, 1.2, 5.0)  # the standard deviations of a log-variance's proposals
+_LONG_JUMP = 0.3  # a mean squared jump that earns a proposal its greatest weight, with which it also starts
+_MOVES_PER_WEIGHT = 5
+_LEAST_CORRELATION, _FEWEST_SWEEPS = 0.3, 30  # for one variance to move with another
 
 
 class CircleSlice(Frame):
@@ -42,54 +53,116 @@ class CircleSlice(Frame):
         return CRASHED if m.state[STATUS] == CRASHED else OK
 
 
-class CoordinateWalk(Frame):
-    """Make random-walk Metropolis moves of single coordinates, picked in proportion to the squares of their steps.
+class VarianceWalk(Frame):
+    """Make random-walk Metropolis moves of single variances, on the log scale, where long jumps are accepted.
 
-    It supplements an update whose steps are about equally long in every coordinate, and which therefore needs sweeps in
-    proportion to that square to cross the posterior. The steps adapt during tuning. The last evaluation of the target
-    is at the final values.
+    It supplements an update that takes short steps, and so is slow to cross a wide posterior. Each proposal is a
+    coordinate and a step size. It is picked in proportion to its mean squared jump in tuning, and the sum of those
+    weights sets the number of moves, up to the `Metropolis` kernel's.
+
+    Often only a weighted sum of two variances is well known. So the variance that was most correlated with the chosen
+    one in tuning moves along their regression line. The last evaluation of the target is at the final values.
     """
 
     metropolis: Metropolis
-    steps: Vector  # (d,)
-    tries: Vector  # of each coordinate, in tuning: (d,)
+    power: float  # the unconstrained coordinates times this are log-variances
+    steps: Vector
+    jumps: Vector  # the sum of each proposal's expected squared jumps in tuning: (d * steps,)
+    tries: Vector  # and their number
+    values: Vector  # 1, and then the variances: (1 + d,)
+    moments: Matrix  # the sums of their products in tuning: (1 + d, 1 + d)
 
     def run(self) -> int:
-        m, steps = self.metropolis, self.steps
-        x = m.points[THERE]  # HERE keeps the current point, for the audit
+        m = self.metropolis
+        x, proposal = m.points[HERE], m.points[THERE]
         read_point(m)
-        for i in range(x.size):
-            x[i] = m.points[HERE, i]
-        m.state[DENSITY], moved, count = log_density(m, x), True, 0
+        m.state[DENSITY], moved, count, total = log_density(m, x), True, 0, 0.0
         if not math.isfinite(m.state[DENSITY]):
             return failure(m.state[STATUS])
-        for _ in range(m.moves):
-            total, i = 0.0, 0
-            for step in steps:
-                total += step * step
-            total *= uniform(m.rng)
-            while i < x.size - 1 and total >= steps[i] * steps[i]:
-                total, i = total - steps[i] * steps[i], i + 1
-            x[i] += steps[i] * normal(m.rng)
-            value = log_density(m, x)
+        for k in range(self.tries.size):
+            total += _weight(self, k)
+        moves = min(math.ceil(_MOVES_PER_WEIGHT * total), m.moves)
+        for _ in range(moves):
+            left, k = total * uniform(m.rng), 0
+            while k < self.tries.size - 1 and left >= _weight(self, k):
+                left, k = left - _weight(self, k), k + 1
+            coordinate, size = divmod(k, self.steps.size)
+            jump = self.steps[size] * normal(m.rng)
+            log_jacobian = _propose_variances(self, coordinate, jump)
+            value = log_density(m, proposal) if math.isfinite(log_jacobian) else -math.inf
+            log_ratio = value - m.state[DENSITY] + log_jacobian if value > -math.inf else -math.inf
             if m.clock[TUNING]:
-                self.tries[i] += 1
-                chance, gain = math.exp(min(value - m.state[DENSITY], 0.0)), max(self.tries[i] ** -0.5, _LEAST_GAIN)
-                steps[i] = min(steps[i] * math.exp(gain * (chance - _RATE)), _LONGEST)
-            moved = accepts(m.rng, value - m.state[DENSITY])
+                total -= _weight(self, k)
+                self.jumps[k] += math.exp(min(log_ratio, 0.0)) * jump * jump
+                self.tries[k] += 1
+                total += _weight(self, k)
+            moved = accepts(m.rng, log_ratio)
             if moved:
-                m.state[DENSITY], m.points[HERE, i], count = value, x[i], count + 1
-            x[i] = m.points[HERE, i]
-        m.memory[m.accepted] = count / m.moves
+                move_to(m, x, proposal, value)
+                count += 1
+        m.memory[m.accepted] = count / moves
         if not moved:
             log_density(m, x)
+        if m.clock[TUNING]:
+            _add_moments(self)
         return CRASHED if m.state[STATUS] == CRASHED else OK
+
+
+@inline
+def _weight(walk: VarianceWalk, k: int) -> float:
+    return min(walk.jumps[k] / walk.tries[k], _LONG_JUMP)
+
+
+@routine
+def _add_moments(walk: VarianceWalk) -> None:
+    values = walk.values
+    for i in range(1, values.size):
+        values[i] = math.exp(walk.power * walk.metropolis.points[HERE, i - 1])
+    for i in range(values.size):
+        for j in range(values.size):
+            walk.moments[i, j] += values[i] * values[j]
+
+
+@inline
+def _covariance(moments: Matrix, i: int, j: int) -> float:
+    """Return the sum of products of variances i and j, about their means."""
+    return moments[1 + i, 1 + j] - moments[0, 1 + i] * moments[0, 1 + j] / moments[0, 0]
+
+
+@routine
+def _propose_variances(walk: VarianceWalk, i: int, jump: float) -> float:
+    """Propose adding `jump` to log-variance i, and moving its partner to match. Return that map's log Jacobian.
+
+    The opposite jump undoes it. The result is not finite if the partner would not stay positive.
+    """
+    x, proposal, moments = walk.metropolis.points[HERE], walk.metropolis.points[THERE], walk.moments
+    partner, slope, closest = i, 0.0, _LEAST_CORRELATION**2
+    for j in range(x.size):
+        proposal[j] = x[j]
+        regression = _covariance(moments, i, j) / _covariance(moments, i, i)
+        squared_correlation = regression * _covariance(moments, i, j) / _covariance(moments, j, j)
+        if j != i and squared_correlation > closest and moments[0, 0] >= _FEWEST_SWEEPS:
+            partner, slope, closest = j, regression, squared_correlation
+    growth = math.log1p(slope * math.expm1(jump) * math.exp(walk.power * (x[i] - x[partner])))
+    proposal[i] += jump / walk.power
+    proposal[partner] += growth / walk.power
+    return -growth
 
 
 def circle_slice(metropolis: Metropolis) -> CircleSlice:
     return CircleSlice(metropolis=metropolis)
 
 
-def coordinate_walk(metropolis: Metropolis) -> CoordinateWalk:
-    """Return a `CoordinateWalk` with steps of one, on the target and the parameters of `metropolis`."""
-    return CoordinateWalk(metropolis=metropolis, steps=np.ones(metropolis.leaves.size), tries=np.zeros(metropolis.leaves.size))
+def variance_walk(metropolis: Metropolis, power: float) -> VarianceWalk:
+    """Return an untuned `VarianceWalk` on the target and the parameters of `metropolis`."""
+    d = metropolis.leaves.size
+    tries = np.ones(d * len(_STEPS))
+    return VarianceWalk(
+        metropolis=metropolis,
+        power=power,
+        steps=np.array(_STEPS),
+        jumps=_LONG_JUMP * tries,
+        tries=tries,
+        values=np.ones(1 + d),
+        moments=np.zeros((1 + d, 1 + d)),
+    )

@@ -78,7 +78,11 @@ def interweave(planner: Planner) -> None:
         held, loadings = {*factors.variables}, entering([factors.loadings], structure.variables)
         blocks = [block for entry in planner.assignments for block in entry.blocks if held & {*block.drawn}]
         collapsed = {variable for block in blocks for variable in block.variables}
-        if not blocks or held & interwoven or ({*loadings} <= collapsed and len(factors.each) == 1 and not factors.volatile):
+        if (
+            not blocks
+            or held & interwoven
+            or ({*loadings} <= collapsed and len(factors.each) == 1 and not factors.volatile)
+        ):
             continue
         try:
             noise = collapsed.intersection(noise_variables(structure, factors))

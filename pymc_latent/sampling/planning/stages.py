@@ -31,7 +31,11 @@ def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ..
 
     # Beside static blocks, exact draws come first.
     exact.CENSORED.assign(planner)
-    static = [*multivariate.equations(planner), *multivariate.factors_and_loadings(planner), *exact.coefficients(planner)]
+    static = [
+        *multivariate.equations(planner),
+        *multivariate.factors_and_loadings(planner),
+        *exact.coefficients(planner),
+    ]
     collapse_switches(planner)
     for conditional in exact.CONJUGATE:
         conditional.assign(planner)

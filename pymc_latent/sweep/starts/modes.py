@@ -1,9 +1,9 @@
 """Searches among the local modes of a factor model, for a chain's start.
 
-With fewer factors than groups of related series, each choice of groups is a mode. Most are negligible, and no move leads
-out of them. So each factor in turn is replaced by summaries of other groups, a few sweeps follow each replacement, and
-the chain starts from the highest result. Every chain searches from its own start with its own random numbers, so chains
-can still disagree between modes of similar height.
+With fewer factors than groups of related series, each choice of groups is a mode. Most are negligible, and no move
+leads out of them. So each factor in turn is replaced by summaries of other groups, a few sweeps follow each
+replacement, and the chain starts from the highest result. Every chain searches from its own start with its own random
+numbers, so chains can still disagree between modes of similar height.
 """
 
 from collections.abc import Iterator, Sequence
@@ -64,12 +64,14 @@ def _cells(factors: Factors) -> tuple[Ids, Ids]:
 
 
 class ModeSearch:
-    """The search among the modes of one factor model. `block` integrates its factors out, and `updates` are the sweep."""
+    """The search among the modes of one factor model. `block` has its factors, and `updates` are the sweep."""
 
     def __init__(self, factors: Factors, block: GaussianBlock, updates: Updates) -> None:
         structure, graph, (component,) = block.structure, block.structure.graph, block.components
         self._factors, self._block, target = factors, block, GaussianTarget(component)
-        self._entries = graph.join(factor.entries for factor in factors.each).reshape((len(factors.each), -1)).transposed
+        self._entries = (
+            graph.join(factor.entries for factor in factors.each).reshape((len(factors.each), -1)).transposed
+        )
 
         # A mode's height is the density with the factors integrated out, and positive variables on the log scale.
         rows = Rows.join(graph, (term.rows for term in block.gaussian.terms if term.rows))
@@ -138,7 +140,7 @@ class ModeSearch:
 def _residuals(panel: Floats, seen: Mask, regressors: Floats) -> tuple[Floats, Floats]:
     """Regress the `seen` values of each series of `panel` (n, m) on a constant and the `regressors` (n, k).
 
-    Returns the residuals, which are zero where not seen, and the slopes (m, k). Both are divided by the residuals' norm.
+    Returns the residuals, which are zero where not seen, and the slopes (m, k). Both are over the residuals' norm.
     """
     X = np.c_[np.ones(len(panel)), regressors]
     grams = np.tensordot(seen, X[:, :, None] * X[:, None, :], (0, 0))  # (m, 1 + k, 1 + k)

@@ -36,7 +36,7 @@ def moves(plan):
 @pytest.mark.parametrize(
     ("declare", "expected"),
     [
-        (factors, ["ConjugateNormal", "ConjugateNormal", "Interweave", "Interweave"]),
+        (factors, ["ConjugateNormal", "ConjugateNormal", "Interweave"]),
         (robust_trend, ["FFBS", "CompiledMetropolis"] * 2),
         (products, ["CompiledNUTS"]),
     ],
