@@ -151,7 +151,8 @@ def _label(structure: Structure, variable: Variable) -> _FactorIndex | None:
     _, form = observations
     loading = _free_leaves(structure, form.coefficient)
     loading, position = loading[loading != ZERO], form.column[loading != ZERO]
-    if (np.unique(loading, return_counts=True)[1] >= _FEWEST_ENTRIES).sum() < 2:
+    _, multiplied = np.unique(distinct_pairs(loading, position).first, return_counts=True)  # entries, by each loading
+    if (multiplied >= _FEWEST_ENTRIES).sum() < 2:
         return None
     indices = np.indices(shape).reshape(len(shape), -1)
     for length, time in zip(shape, indices, strict=True):
