@@ -11,7 +11,7 @@ SEEDS = [12, 17, 18, 23, 24, 48, 55, 71, 74, 99, 144, 166, 199, 224, 263, 269]
 # For each fault, a model that has the structure which it concerns.
 AT_RISK = {
     "orbits ignore a transform's bounds": 19,
-    "orbits drop the rows of a switch that is off": 19,
+    "orbits drop the rows of a switch that is off": 144,
     "orbits count lags in their Jacobian": 20,
     "a Kronecker product is judged at the starting regimes": 447,
     "leverage is matched with a switch off": 192,
