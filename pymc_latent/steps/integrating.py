@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pymc_latent import limits
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
@@ -48,6 +49,8 @@ def collapsed_block(
     if by_gradient:  # a path is then integrated out through its banded precision, as any other sparse block is
         return GaussianBlock(structure, (), integrated, parameters, whole=True)
     paths, coefficients = paths_and_others(structure, integrated)
-    if not paths and (equations := as_equations(structure, coefficients)) and equations.conjugate:
-        return equations.with_parameters(parameters)
+    if not paths and (equations := as_equations(structure, coefficients)):
+        is_large = not limits.JOINT.allows(equations.leaves.size)
+        if equations.conjugate or (is_large and all(map(equations.can_move, parameters))):
+            return equations.with_parameters(parameters)
     return GaussianBlock(structure, paths, coefficients, parameters)

@@ -105,7 +105,8 @@ class CompiledMetropolis(IntegratingStep):
             )
             return f"Metropolis moves with {drawn} integrated out, which are then drawn exactly"
         if isinstance(block, EquationsBlock):
-            return f"Metropolis moves with {quoted(block.drawn)} integrated out"
+            held = "integrated out" if block.conjugate else "partially non-centred"
+            return f"Metropolis moves with {quoted(block.drawn)} {held}"
         if isinstance(block, GaussianBlock):
             return f"Metropolis moves with {quoted([*block.paths, *block.coefficients])} integrated out{apart(block)}"
         return f"Metropolis moves in the compiled sweep{apart(block)}"

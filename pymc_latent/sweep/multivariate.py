@@ -1,5 +1,6 @@
 """Builds the updates of a multivariate regression's coefficient matrix, and joint moves of factors and loadings."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,13 +11,24 @@ from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.algebra import degree
-from pymc_latent.kernels.draws.equations import DrawAtOnce, DrawInTurn, Equations, IntegrateAtOnce
+from pymc_latent.kernels.draws.equations import (
+    ChooseDirections,
+    DrawAtOnce,
+    DrawInTurn,
+    Equations,
+    IntegrateAtOnce,
+    Standardise,
+    Unstandardise,
+)
 from pymc_latent.kernels.moves.coordinates import circle_slice, variance_walk
+from pymc_latent.kernels.runtime.lanes import LANES, padded
 from pymc_latent.sweep.decisions import move_parameters, negate
 from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import Target, move_then_draw
 
+_CACHED_ROWS = 256  # of a design matrix, which serve every entry of X' W X before the next are read
 _SLICE = 0  # as a number of moves. An independence proposal would not be the same from every point of an orbit
 _NOISE_MOVES = 8  # the most in a sweep, for all the series together
 
@@ -35,19 +47,37 @@ def equations_target(block: EquationsBlock) -> Target:
     return Target(result, [equations, integrate], graph.join([block.nodes, rest]), draw=[draw])
 
 
+def _in_turn_target(block: EquationsBlock) -> Target:
+    """Build the density of a multivariate regression's prior scales given its standardised coefficients.
+
+    The result also holds the draw of the coefficients that follows, one direction at a time.
+    """
+    graph, equations = block.structure.graph, _equations(block)
+    chosen = ChooseDirections(equations=equations, shared_regressors=block.shares_regressors)
+    prepare = Action([equations, chosen], block.nodes, graph.join([]))
+    draw = Action([DrawInTurn(chosen=chosen, relaxation=relaxation(block, block.drawn))], graph.join([]), block.leaves)
+    if not block.parameters.leaves.size:
+        return Target(graph(0.0), prepare=[prepare], draw=[draw])
+    means, result, rest = block.prior_means, graph.leaves(0.0), block.rest.total()
+    c, z = np.zeros(means.shape), np.zeros(means.shape)
+    held = Standardise(equations=equations, prior_means=index(means), coordinates=c, standardised=z)
+    frames = [equations, Unstandardise(held=held, rest=int(rest.ids), result=int(result.ids))]
+    hold = Action([held], means, graph.join([]))
+    return Target(result, frames, graph.join([block.nodes, rest]), [prepare, hold], [draw])
+
+
 def update_equations(block: EquationsBlock, moves: int | None = None) -> Update:
     """Build the Gibbs update for the coefficient matrix of a system of regressions, such as a VAR.
 
-    If its full conditional is matrix normal, the matrix is drawn at once. Any hyperparameters in `block` then take
-    Metropolis moves beforehand, with the matrix integrated out. Otherwise the matrix is drawn equation by equation.
+    If its full conditional is matrix normal, the matrix is drawn at once, and otherwise one direction at a time. Any
+    hyperparameters in `block` take Metropolis moves beforehand, with the matrix integrated out in the first case, and
+    standardised in the second.
     """
-    if not block.conjugate:
-        equations = _equations(block)
-        return Update([Action([equations, DrawInTurn(equations=equations)], block.nodes, block.leaves)], {})
-    target = equations_target(block)
+    target = equations_target(block) if block.conjugate else _in_turn_target(block)
     if not block.parameters.leaves.size:
         return move_then_draw(target)
-    return move_then_draw(target, move_parameters(target, block.parameters, moves, new_audit_samples(block.structure)))
+    move = move_parameters(target, block.parameters, moves, new_audit_samples(block.structure))
+    return replace(move_then_draw(target, move), reversible=block.conjugate)
 
 
 def _equations(block: EquationsBlock) -> Equations:
@@ -55,29 +85,34 @@ def _equations(block: EquationsBlock) -> Equations:
 
     There is one for each equation's coefficients, or a single one if the prior is conjugate.
     """
-    (m, k, n), designs = block.shape, block.designs
-    varying = np.nonzero(~designs.known)
-    values = np.nan_to_num(designs.value)
+    (m, k, n), designs = block.shape, block.designs.transposed
+    varying, width, count = np.nonzero(~designs.known), padded(k), 1 if block.conjugate else m
+    values = np.zeros((designs.shape[0], n, width))
+    values[..., :k] = np.nan_to_num(designs.value)
     values.flags.writeable = bool(varying[0].size)  # so that chains share a constant design
     return Equations(
         leaves=index(block.leaves),
         residual_nodes=index(block.rows.residual),
         variance_nodes=index(block.rows.variance),
-        first=block.first.astype(np.uint32),
-        row=block.row.astype(np.uint32),
         slope_nodes=index(block.slopes),
+        starts=block.starts.astype(np.uint32),
+        first=block.first.astype(np.uint32),
         designs=values,
         design_of=block.design_of.astype(np.uint32),
         varying=np.array([*varying, designs.ids[varying]], np.uint32),
         coupling_nodes=index(block.coupling),
         residuals=np.zeros(len(block.rows)),
         precisions=np.zeros(len(block.rows)),
-        slopes=np.zeros(block.row.size),
-        roots=np.zeros((1 if block.conjugate else m, k, k)),
+        slopes=np.zeros(block.slopes.shape),
         coupling=np.zeros((m, m)),
-        scaled=np.zeros((k, n)),
+        directions=np.zeros((m, m)),
+        along=np.zeros((m, len(block.first))),
+        roots=np.zeros((count, k, k)),
+        grams=np.zeros((count, width, width)),
+        diagonals=np.zeros((count, k)),
+        weighted=np.zeros((_CACHED_ROWS, LANES)),
         sums=np.zeros(n + k),
-        white=np.zeros((m, k)),
+        white=np.zeros((m, width)),
     )
 
 

@@ -3,12 +3,14 @@
 If the latent data hold a share r of the information, successive plain draws have an autocorrelation of r. An
 overrelaxed draw (Adler 1981) has the correlation -a with the previous one, about their conditional mean, which lowers
 that autocorrelation to r - a(1 - r). Any a leaves the posterior invariant. We estimate r by the share of the
-observations that are latent.
+observations that are latent. Under stochastic volatility r is unknown, and near one where the coefficients can fit a
+quiet stretch almost exactly.
 """
 
 from collections.abc import Sequence
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.terms.term import Variable
 
 _MOST = 0.8  # nearer to one, the squares of what already mixes well would move slowly
@@ -17,17 +19,22 @@ _MOST = 0.8  # nearer to one, the squares of what already mixes well would move 
 def relaxation(block: Block, variables: Sequence[Variable]) -> float:
     """Return Adler's overrelaxation coefficient for a Gibbs draw of `variables`, between 0 and 0.8.
 
-    Overrelaxation offsets the autocorrelation that comes from conditioning on latent data, such as censored values, so
-    the result is zero if the block has none. It is also zero if the variables' prior has unknown hyperparameters. Those
-    depend on the variables' squares, which mix more slowly under overrelaxation.
+    Overrelaxation offsets the autocorrelation that comes from conditioning on latent data, such as censored values or
+    a path of log-variances, so the result is zero if the block has none. It is also zero if the variables' prior has
+    unknown hyperparameters. Those depend on the variables' squares, which mix more slowly under overrelaxation.
     """
     structure, graph = block.structure, block.structure.graph
-    if not any(auxiliary.latent for auxiliary in block.auxiliaries):
+    paths = structure.leaves(v for v in structure.variables if v not in variables and transition_of(structure, v))
+    variances = graph.join(term.rows.variance for v in variables for term in structure.dependants(v) if term.rows)
+    is_volatile = graph.descendants(paths)[variances.ids].any()
+    if not (is_volatile or any(auxiliary.latent for auxiliary in block.auxiliaries)):
         return 0.0
     priors = {term for variable in variables for term in structure.own_terms(variable)}
     others = structure.leaves(v for v in structure.variables if v not in variables)
     if not priors.isdisjoint(structure.touched(graph.descendants(others))) or any(t.auxiliary for t in priors):
         return 0.0
+    if is_volatile:
+        return _MOST
     terms = {term: term.rows for v in variables for term in structure.dependants(v) if term not in priors}
     latent = sum(term.auxiliary.leaves.size for term in terms if term.auxiliary and term.auxiliary.latent)
     seen = sum(rows.counts.sum() for rows in terms.values() if rows is not None) - latent

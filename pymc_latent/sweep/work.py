@@ -12,6 +12,7 @@ import numpy as np
 
 from pymc_latent.blocks.precision.ordering import DENSE_MULTIPLICATION
 from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
+from pymc_latent.kernels.draws.equations import ChooseDirections, DrawInTurn, Equations, IntegrateAtOnce, Unstandardise
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
 from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.expression import operations as ops
@@ -108,6 +109,13 @@ def _of_product(frame: Any) -> float:
     return 2 * DENSE_MULTIPLICATION * frame.matrix.size + frame.vector.size
 
 
+def _of_directions(q: Equations, rows: int) -> float:
+    """Estimate the operations in adding `rows` rows to each direction's precision, factorising it and solving."""
+    count, k, _ = q.roots.shape
+    solving = len(q.white) * (_IN_LANES * (q.designs[0].size + q.residuals.size) + k * k)
+    return solving + DENSE_MULTIPLICATION * count * k * k * (rows / 2 + k / 6)
+
+
 _WORK: dict[type, Callable[[Any], float]] = {
     Tape: _of_tape,
     External: lambda f: f.inputs.size + f.outputs.size + work(f.body),
@@ -117,6 +125,12 @@ _WORK: dict[type, Callable[[Any], float]] = {
     Factorise: lambda f: _of_factor(f.precision.sparsity),
     DrawGaussian: lambda f: f.precision.values.size + _RANDOM * f.x.size,
     Conditions: _of_conditions,
+    Equations: lambda f: 2 * f.residuals.size + f.slopes.size + f.varying.size,
+    **dict.fromkeys(
+        (ChooseDirections, IntegrateAtOnce), lambda f: _of_directions(f.equations, f.equations.designs.shape[1])
+    ),
+    DrawInTurn: lambda f: _of_directions(f.chosen.equations, 0),
+    Unstandardise: lambda f: _of_directions(f.held.equations, 0),
     Colour: _of_solve,
     **dict.fromkeys((Whiten, PullBack), lambda f: _of_solve(f.colour)),
     FitPseudoObservations: lambda f: 0,  # after tuning

@@ -1,10 +1,12 @@
 """`models.var` and what is done with it, against closed forms and dense Gaussian conditioning."""
 
+import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy.special import softmax
 from statsmodels.tsa.api import VAR
 
 import pymc_latent as pml
@@ -56,17 +58,53 @@ def test_the_tightness_has_the_posterior_of_the_closed_form_evidence():
     assert_moments(fit(model).posterior["tightness"], mean, sd)
 
 
-def test_equations_in_turn_give_the_dense_posterior_under_high_correlation():
-    rng, m, k, n = np.random.default_rng(0), 6, 18, 40
-    x, y, cov, sd = rng.normal(size=(n, k)), rng.normal(size=(n, m)), 0.1 * np.eye(m) + 0.9, rng.uniform(0.2, 2, (k, m))
+def correlated_regressions(x, y, cov, prior):
+    """Equation j has the regressors x[j], or all have the one matrix x."""
     with pm.Model() as model:
         U = np.linalg.inv(np.linalg.cholesky(cov)).T * pm.Normal("one", 1, 1e-9)  # constants would be multiplied out
-        pm.Normal("errors", (y - x @ pm.Normal("B", 0, sd)) @ U, 1, observed=np.zeros((n, m)))
-    assert "in each of 6 equations" in pml.explain(model).loc["B", "reason"]
-    dense = np.linalg.inv(np.kron(x.T @ x, np.linalg.inv(cov)) + np.diag(sd.ravel() ** -2))
-    mean, some = dense @ (x.T @ y @ np.linalg.inv(cov)).ravel(), slice(0, 12)
+        B = prior()
+        mean = x @ B if x.ndim == 2 else (x * B.T[:, None]).sum(axis=-1).T
+        pm.Normal("errors", (y - mean) @ U, 1, observed=np.zeros(y.shape))
+    assert f"in each of {len(cov)} equations" in pml.explain(model).loc["B", "reason"]
+    x, precision = np.broadcast_to(x, (len(cov), *x.shape[-2:])), np.linalg.inv(cov)
+    gram = np.einsum("ita,jtb,ij->aibj", x, x, precision).reshape(2 * [x.shape[-1] * len(cov)])
+    return model, gram, np.einsum("ita,ti->ai", x, y @ precision).ravel()
+
+
+@pytest.mark.parametrize(("designs", "correlation"), [((), 0.9999), ((6,), 0.9)])
+def test_equations_in_turn_give_the_dense_posterior_under_high_correlation(designs, correlation):
+    rng, m, k, n = np.random.default_rng(0), 6, 18, 300
+    x, y, sd = rng.normal(size=(*designs, n, k)), rng.normal(size=(n, m)), rng.uniform(0.02, 0.5, (k, m))
+    cov = (1 - correlation) * np.eye(m) + correlation
+    model, gram, shift = correlated_regressions(x, y, cov, lambda: pm.Normal("B", 0, sd))
+    dense, some = np.linalg.inv(gram + np.diag(sd.ravel() ** -2)), slice(0, 12)
     draws = fit(model).posterior["B"].to_numpy().reshape(2, -1, k * m)
-    assert_gaussian(draws[..., some], mean[some], dense[some, some])
+    assert_gaussian(draws[..., some], (dense @ shift)[some], dense[some, some])
+
+
+def test_a_prior_scale_mixes_well_and_has_its_dense_posterior_where_the_data_determine_few_coefficients():
+    rng, m, k, n = np.random.default_rng(0), 6, 18, 40
+    cov, means, sd = 0.3 * np.eye(m) + 0.7, rng.normal(size=(k, m)), rng.uniform(0.5, 1.5, (k, m))
+    x = rng.normal(size=(n, k)) + 50
+    y = x @ (means + 0.02 * sd * rng.normal(size=(k, m))) + rng.multivariate_normal(np.zeros(m), cov, n)
+    model, gram, shift = correlated_regressions(x, y, cov, lambda: pm.Normal("B", means, pm.Gamma("scale", 2, 20) * sd))
+    assert "partially non-centred" in pml.explain(model).loc["scale", "reason"]
+    shift, scales, logs, products = shift - gram @ means.ravel(), midpoints(0, 0.15), [], []
+    for scale in scales:
+        precision = gram + np.diag((scale * sd.ravel()) ** -2)
+        mean = np.linalg.solve(precision, shift)
+        logs.append((shift @ mean - np.linalg.slogdet(precision)[1]) / 2 + (1 - k * m) * np.log(scale) - 20 * scale)
+        products.append(scale * (mean**2 + np.linalg.inv(precision).diagonal()).sum())
+    weights, draws = softmax(logs), fit(model).posterior
+    assert_moments(draws["scale"], mean := weights @ scales, np.sqrt(weights @ (scales - mean) ** 2))
+    assert_mean(draws["scale"] * ((draws["B"] - means) ** 2).sum(draws["B"].dims[2:]), weights @ products)
+    assert az.ess(draws["scale"].to_numpy()) > draws["scale"].size / 20
+
+
+def test_chains_agree_on_a_var_in_levels_with_volatility():
+    levels = (100 * np.log(MACRO[["realgdp", "realcons", "realinv", "cpi"]])).assign(rate=MACRO["tbilrate"])
+    draws = fit(var(levels, 4, volatility=True), 1500, tune=300).posterior
+    assert all(az.rhat(draws[[name]])[name].max() < 1.1 for name in ("intercept", "U_upper", "tightness", "mu"))
 
 
 def dense_law(past, steps, intercept, B, cov):

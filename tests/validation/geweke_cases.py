@@ -68,10 +68,10 @@ def nonlinear():
     return model
 
 
-def triangular_var():
+def triangular_var(scale=lambda: 0.7):
     """The errors of three equations, times a unit triangular matrix, are independent with a common log-variance."""
     with pm.Model() as model:
-        B, u = pm.Normal("B", 0, 0.7, shape=(2, 3)), pm.Normal("u", 1.5, 0.5, shape=3)
+        B, u = pm.Normal("B", 0.4, scale(), shape=(2, 3)), pm.Normal("u", 1.5, 0.5, shape=3)
         h = pm.GaussianRandomWalk("h", sigma=0.3, init_dist=pm.Normal.dist(0, 0.3), shape=N)
         y = pm.Flat("y", shape=(N, 3))
         errors = (y - X @ B) @ pt.as_tensor(np.eye(3))[np.triu_indices(3, 1)].set(u)
@@ -79,7 +79,11 @@ def triangular_var():
     return model
 
 
-def triangular_data(rng, B, u, h):
+def triangular_prior(rng, scale=0.7):
+    return {"B": rng.normal(0.4, scale, (2, 3)), "u": rng.normal(1.5, 0.5, 3), "h": rng.normal(0, 0.3, N).cumsum()}
+
+
+def triangular_data(rng, B, u, h, scale=None):
     U = np.eye(3)
     U[np.triu_indices(3, 1)] = u
     return X @ B + np.exp(h / 2)[:, None] * rng.normal(size=(N, 3)) @ np.linalg.inv(U)
@@ -383,15 +387,13 @@ CASES = {
         expected=("ConjugateNormal", "CompiledMetropolis"),
     ),
     "equations in turn": Case(
-        triangular_var,
-        lambda rng: {
-            "B": rng.normal(0, 0.7, (2, 3)),
-            "u": rng.normal(1.5, 0.5, 3),
-            "h": rng.normal(0, 0.3, N).cumsum(),
-        },
+        triangular_var, triangular_prior, triangular_data, by_equation, ("ConjugateNormal", "FFBS")
+    ),
+    "equations with a prior scale": Case(
+        lambda: triangular_var(lambda: pm.Gamma("scale", 6, 8)),
+        lambda rng: {"scale": (scale := rng.gamma(6) / 8), **triangular_prior(rng, scale)},
         triangular_data,
-        by_equation,
-        ("ConjugateNormal", "FFBS"),
+        expected=("ConjugateNormal", "CompiledMetropolis", "FFBS"),
     ),
     "matrix normal": Case(
         conjugate_var,

@@ -32,8 +32,14 @@ BUGS = {
     "the triangular algorithm without its correction": (  # an equation's draw ignores the later equations' rows
         "sweep/multivariate.py",
         "slope_nodes=index(block.slopes),",
-        "slope_nodes=index(block.slopes) * (np.diff(block.slot, prepend=-1) > 0),",
+        "slope_nodes=index(block.slopes) * (np.cumsum(block.slopes.ids > 0, axis=1) == 1),",
         f"{GEWEKE}[equations in turn]",
+    ),
+    "standardised coefficients without their Jacobian": (
+        "kernels/draws/equations.py",
+        "total -= math.log(q.roots[j, a, a])",
+        "pass",
+        f"{GEWEKE}[equations with a prior scale]",
     ),
     "stale auxiliary": (
         "sweep/program.py",

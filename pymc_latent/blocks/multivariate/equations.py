@@ -10,7 +10,7 @@ from pymc_latent.blocks.gaussian.rows import GaussianRows, transition_of
 from pymc_latent.blocks.identities import generic_points
 from pymc_latent.blocks.multivariate.predictors import Predictors, by_equation, simplest
 from pymc_latent.blocks.parameters import Parameters
-from pymc_latent.graph.algebra import affine
+from pymc_latent.graph.algebra import Affine, affine
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
@@ -51,7 +51,7 @@ def find_equations(structure: Structure, matrix: Variable, others: Sequence[Vari
             options = [Expr(structure.graph, np.hstack([best.leaves.ids, part.ids])) for part in parts]
             if found := simplest(larger.rows.residual, options):
                 variables, gaussian, best = [*variables, other], larger, found
-    return EquationsBlock(structure, variables, gaussian, best)
+    return EquationsBlock(structure, variables, gaussian, best.in_recursive_order())
 
 
 def as_equations(structure: Structure, variables: Sequence[Variable]) -> "EquationsBlock | None":
@@ -70,7 +70,7 @@ class EquationsBlock(Block):
 
     Each regression has k coefficients and n observations, and the coefficients form a matrix B of shape (m, k). The
     attribute `conjugate` says whether the posterior precision of B is a Kronecker product. `parameters` are other
-    variables to be updated with B integrated out, which is possible only in the conjugate case.
+    variables to be updated with B integrated out in that case, and otherwise with B standardised.
     """
 
     def __init__(
@@ -83,22 +83,41 @@ class EquationsBlock(Block):
     ) -> None:
         super().__init__(structure, [*coefficients, *parameters], [t.auxiliary for t in gaussian.terms if t.auxiliary])
         self.drawn, self.gaussian, self._predictors = list(coefficients), gaussian, predictors
-        self.leaves, self.rows, self.parameters = predictors.leaves, gaussian.rows, Parameters.of(structure, parameters)
+        self.leaves, self.parameters = predictors.leaves, Parameters.of(structure, parameters)
         gaussian.require_fixed(self.parameters.leaves)
-        position = self._read_designs(predictors)
-        form, (m, k, n) = predictors.form, self.shape
-        slot = predictors.equation[form.column] * (n + k) + position[form.column]  # of each entry's predictor
-        order = np.argsort(slot, kind="stable")
-        self.slot, self.row, self.slopes = slot[order], form.row[order], form.coefficient[order]
-        self.first = np.searchsorted(self.slot, np.arange(m)[:, None] * (n + k) + np.arange(n + k + 1))
+        self._read_runs(predictors, self._read_designs(predictors))
         self.coupling = self._coupling()
         self.conjugate = self._is_kronecker()
-        if parameters and not self.conjugate:
-            raise Declined("equations can be integrated out only under a conjugate prior")
+        if not all(map(self.can_move, parameters)):
+            raise Declined("without a conjugate prior, only the scales of independent priors move with the equations")
         self.rest = gaussian.with_other_terms(structure, self.parameters.leaves)
 
     def with_parameters(self, parameters: Sequence[Variable]) -> "EquationsBlock":
         return EquationsBlock(self.structure, self.drawn, self.gaussian, self._predictors, parameters)
+
+    def can_move(self, variable: Variable) -> bool:
+        """Return whether a variable can be one of the block's `parameters`.
+
+        Without a conjugate prior, it may enter only the prior's variances, and each residual of the prior must involve
+        a single coefficient.
+        """
+        if self.conjugate:
+            return True
+        graph, rows = self.structure.graph, self.rows
+        if np.bincount(self._prior.row).max(initial=0) != 1:
+            return False
+        fixed = graph.join([rows.residual, rows.variance[~self._in_prior], self.slopes, self.designs, self.coupling])
+        return not graph.descendants(variable.leaves)[fixed.ids].any()
+
+    @cached_property
+    def _prior(self) -> Affine:
+        return affine(self.rows.residual[self._in_prior], self.leaves)
+
+    @property
+    def prior_means(self) -> Expr:
+        """Return the means of the coefficients' independent priors, with zero for a flat prior: (m, k)."""
+        prior, zeros = self._prior, self.structure.graph(np.zeros(self.leaves.size))
+        return zeros.replaced(prior.column, -prior.offset[prior.row] / prior.coefficient).reshape(self.leaves.shape)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -124,7 +143,7 @@ class EquationsBlock(Block):
         by the first residual that each enters.
         """
         nodes, form, (m, k) = predictors.nodes, predictors.form, self.leaves.shape
-        first_row = np.full(nodes.size, len(self.rows))
+        first_row = np.full(nodes.size, len(self.gaussian.rows))
         np.minimum.at(first_row, form.column, form.row)
         is_product, position = nodes.op != LEAF, np.zeros(nodes.size, np.int64)
         n = np.bincount(predictors.equation[is_product]).max()
@@ -146,6 +165,36 @@ class EquationsBlock(Block):
         position[~is_product] = n + column[nodes.ids[~is_product]]
         return position
 
+    def _read_runs(self, predictors: Predictors, position: Ids) -> None:
+        """Sort the residuals that depend on the coefficients into runs, which a kernel can process as vectors.
+
+        The residuals of a run have the same `slopes` (runs, m) in successive predictors of each equation, from the
+        positions `first` (runs, m) on. The runs begin at the entries `starts` of `rows`. `position` has each
+        predictor's place in its equation.
+        """
+        form, m = predictors.form, self.leaves.shape[0]
+        used, leading, row = np.unique(form.row, return_index=True, return_inverse=True)
+        cells = row, predictors.equation[form.column]
+        slopes, places = np.full((used.size, m), ZERO), np.tile(position[form.column[leading], None], m)
+        slopes[cells], places[cells] = form.coefficient.ids, position[form.column]
+        order = np.lexsort([*places.T, *slopes.T])
+        slopes, places = slopes[order], places[order]
+        continues = ((np.diff(slopes, axis=0) == 0) & (np.diff(places, axis=0) == 1)).all(axis=1)
+        self.starts = np.flatnonzero(np.r_[True, ~continues, True])
+        self.slopes, self.first = Expr(self.structure.graph, slopes[self.starts[:-1]]), places[self.starts[:-1]]
+        self.rows, self._in_prior = self.gaussian.rows[used[order]], self.gaussian.in_prior[used[order]]
+
+    @cached_property
+    def _by_row(self) -> tuple[Expr, Ids]:
+        """Return each residual's slope in each equation's predictor, and that predictor's position: (rows, m) each."""
+        run = np.repeat(np.arange(len(self.first)), np.diff(self.starts))
+        return self.slopes[run], self.first[run] + (np.arange(run.size) - self.starts[run])[:, None]
+
+    @property
+    def shares_regressors(self) -> bool:
+        """Return whether the equations have one design matrix, and each residual involves only one row of it."""
+        return self.designs.shape[0] == 1 and bool((self.first == self.first[:, :1]).all())
+
     def _coupling(self) -> Expr:
         """Return the errors' precision matrix P (m, m) across a system of m regression equations, up to a scale factor.
 
@@ -153,11 +202,10 @@ class EquationsBlock(Block):
         observations. It shows how strongly the errors are correlated, which sets the number of Gibbs passes over the
         equations. Under a conjugate prior, it is also a Kronecker factor of the coefficients' precision.
         """
-        m, k, n = self.shape
-        equation, position = np.divmod(self.slot, n + k)
+        (slopes, position), n = self._by_row, self.designs.shape[-1]
         sampled = np.isin(position, np.linspace(0, n - 1, _SAMPLED + 2).astype(int)[1:-1])
-        rows, row = np.unique(self.row[sampled], return_inverse=True)
-        slopes = self.structure.graph(np.zeros((rows.size, m))).replaced((row, equation[sampled]), self.slopes[sampled])
+        rows = np.flatnonzero(sampled.any(axis=1))
+        slopes = Expr(slopes.graph, np.where(sampled, slopes.ids, ZERO)[rows])
         return (slopes / self.rows.variance[rows, None]).transposed @ slopes
 
     def _is_kronecker(self) -> bool:
@@ -170,7 +218,7 @@ class EquationsBlock(Block):
         The identity is tested at random parameter values. The prior and the likelihood are tested separately, because a
         vague prior of another form would be too small to detect beside the likelihood.
         """
-        nodes, rng, in_prior = self.nodes, np.random.default_rng(0), self.gaussian.in_prior
+        nodes, rng, in_prior = self.nodes, np.random.default_rng(0), self._in_prior
         for point in generic_points(self.structure.graph):
             for matrix in (v.leaves for v in self.structure.variables if is_covariance(v)):
                 point[matrix] = point[matrix] @ point[matrix].mT + np.eye(matrix.shape[-1])
@@ -199,9 +247,8 @@ class EquationsBlock(Block):
     def _row_changes(self, state: State, change: Floats) -> np.ndarray:
         """Return the change in each Gaussian residual when `change`, of shape (m, k), is added to the coefficients."""
         products = np.einsum("jkn,jk->jn", state[self.designs][self.design_of], change)
-        return np.bincount(
-            self.row, state[self.slopes] * np.hstack([products, change]).ravel()[self.slot], len(self.rows)
-        )
+        slopes, position = self._by_row
+        return (state[slopes] * np.take_along_axis(np.hstack([products, change]).T, position, axis=0)).sum(axis=1)
 
     def _first_precision(self, state: State, precisions: Floats) -> Floats:
         """Return the conditional precision matrix of the first equation's k coefficients, of shape (k, k).
@@ -209,8 +256,8 @@ class EquationsBlock(Block):
         `precisions` has the reciprocal variance of each of the block's Gaussian residuals, in the prior and the
         likelihood.
         """
-        _, k, n = self.shape
-        weights = np.bincount(self.slot, state[self.slopes] ** 2 * precisions[self.row], n + k)
+        (_, k, n), (slopes, position) = self.shape, self._by_row
+        weights = np.bincount(position[:, 0], state[slopes[:, 0]] ** 2 * precisions, n + k)
         design = state[self.designs][self.design_of[0]]
         return (design * weights[:n]) @ design.T + np.diag(weights[n : n + k])
 

@@ -4,106 +4,89 @@ The coefficients B have shape (m, k). Their log-density is a sum over independen
 those residuals only through its linear predictors: the n fitted values X[j] B[j], and perhaps its coefficients
 themselves, as in their prior. No residual involves two predictors of one equation.
 
-Given the other equations, each predictor then has a precision w and a score g. Both are sums over all the residuals
-that it enters, including those of later equations (Carriero, Chan, Clark and Marcellino 2022). So B[j] has the
-conditional distribution of a weighted regression, with the precision Q[j] = X' W X.
+Consider the moves B + d δ', for a fixed direction d (m,) across the equations. Along them, each predictor has a
+precision w and a score g, which are sums over all the residuals that it enters. So δ (k,) has the conditional
+distribution of a weighted regression, with the precision Q = X' W X. A unit vector d gives the draw of one equation
+given the others (Carriero, Chan, Clark and Marcellino 2022). Any other d requires that the equations share their X.
 """
 
 import math
 
-from pymc_latent.kernels.expression.tape import dot, gather
-from pymc_latent.kernels.linalg.cholesky import cholesky
+import numpy as np
+
+from pymc_latent.kernels.expression.tape import dot, gather, sum_of
+from pymc_latent.kernels.linalg.cholesky import cholesky, right_divide_by_transpose
 from pymc_latent.kernels.rank import is_round_off
-from pymc_latent.kernels.runtime.blas import (
-    GEMV,
-    POTRF,
-    SYRK,
-    multiply_transposed,
-    multiply_vector,
-    on_triangle,
-    set_gram,
-)
+from pymc_latent.kernels.runtime.blas import GEMV, POTRF, multiply_transposed, multiply_vector, on_triangle
 from pymc_latent.kernels.runtime.frame import (
     IMPROPER,
+    ITERATION,
     NOT_FINITE,
     OK,
+    TUNING,
     Cube,
     Frame,
     Index,
     Index2,
+    Integers,
     Matrix,
     Stream,
     Vector,
+    inline,
+    reduction,
     routine,
     shared,
 )
-from pymc_latent.kernels.runtime.random import normal
+from pymc_latent.kernels.runtime.lanes import LANES, load, set_zero, store
+from pymc_latent.kernels.runtime.random import normal, overrelax, uniform
 
 _PASSES_PER_INFLATION, _MOST_PASSES = 0.3, 30
+_CENTRED_SWEEPS = 100  # of tuning, in which a log-variance can fall by about one a sweep
 
 
 class Equations(Frame):
-    """Compute and factorise the conditional precision Q[j] of each equation's coefficients, in m regressions.
+    """Load the residuals, variances and regressors of m regressions, in preparation for a draw of their coefficients.
 
-    This prepares an equation-by-equation draw of the coefficients, as in a VAR, for which it also loads the current
-    Gaussian residuals and their variances. The Cholesky factors go into `roots`, which has room for only the first if
-    all the Q[j] are proportional.
-
-    Equation j affects the residuals through n + k quantities: its n fitted values, and then its k coefficients, which
-    enter the prior. For the p-th quantity, the slice `first[j, p]:first[j, p + 1]` of `row` lists the residuals that
-    depend on it, and the same slice of `slopes` holds their derivatives with respect to it.
+    Equation j affects the residuals through n + k predictors: its n fitted values, and then its k coefficients, which
+    enter the prior. The residuals come in runs, such as those of one series in a VAR. The residuals of run r have the
+    same derivative `slopes[r, j]` with respect to successive predictors of equation j, from `first[r, j]` on.
     """
 
     leaves: Index2  # B
     residual_nodes: Index
     variance_nodes: Index
-    first: Index2  # (m, n + k + 1)
-    row: Index  # of each entry
-    slope_nodes: Index  # of that row's residual in the predictor
-    designs: Cube  # the distinct X, transposed: (designs, k, n)
+    slope_nodes: Index2  # (runs, m)
+    starts: Index  # of the runs among the residuals: (runs + 1,)
+    first: Index2  # (runs, m)
+    designs: Cube  # the distinct X, with columns of zeros up to a multiple of LANES: (designs, n, padded k)
     design_of: Index  # (m,)
-    varying: Index2  # the entries of `designs` that are not constant: (4, count) for design, column, row and node
+    varying: Index2  # the entries of `designs` that are not constant: (4, count) for design, row, column and node
     coupling_nodes: Index2  # P, the equations' precision at a few predictors: (m, m)
     residuals: Vector
-    precisions: Vector  # of the rows
-    slopes: Vector
-    roots: Cube  # of the Q[j], upper triangular: (m or 1, k, k)
+    precisions: Vector  # of the residuals
+    slopes: Matrix  # (runs, m)
     coupling: Matrix  # the lower triangular root of P / P[0, 0]
-    scaled: Matrix  # (k, n)
-    sums: Vector  # over each predictor's rows: (n + k,)
-    white: Matrix  # (m, k)
-    syrk: int = SYRK
+    directions: Matrix  # one in each column: (m, m)
+    along: Matrix  # each run's slope along each direction: (m, runs)
+    roots: Cube  # of each direction's Q, upper triangular; only the first if all are proportional: (m or 1, k, k)
+    grams: Cube  # the X' W X of the fitted values, to which the prior adds a diagonal: (m or 1, padded k, padded k)
+    diagonals: Matrix  # of the Q that were last factorised: (m or 1, k)
+    weighted: Matrix  # LANES columns of W X: (rows at a time, LANES)
+    sums: Vector  # over each predictor's residuals: (n + k,)
+    white: Matrix  # a move along each direction, or its standardised form: (m, padded k)
     potrf: int = POTRF
     gemv: int = GEMV
     memory: Vector = shared("memory")
 
     def run(self) -> int:
-        memory, (k, n) = self.memory, self.scaled.shape
+        memory = self.memory
         gather(memory, self.residual_nodes, self.residuals)
-        gather(memory, self.slope_nodes, self.slopes)
+        for r in range(len(self.slopes)):
+            gather(memory, self.slope_nodes[r], self.slopes[r])
         for i in range(self.precisions.size):
             self.precisions[i] = 1 / memory[self.variance_nodes[i]]
         for e in range(self.varying.shape[1]):
             self.designs[self.varying[0, e], self.varying[1, e], self.varying[2, e]] = memory[self.varying[3, e]]
-        for j in range(len(self.roots)):
-            design, Q = self.designs[self.design_of[j]], self.roots[j]
-            for p in range(n + k):
-                weight = 0.0
-                for e in range(self.first[j, p], self.first[j, p + 1]):
-                    weight += self.slopes[e] * self.slopes[e] * self.precisions[self.row[e]]
-                self.sums[p] = math.sqrt(weight) if p < n else weight
-            for a in range(k):
-                for p in range(n):
-                    self.scaled[a, p] = design[a, p] * self.sums[p]
-            set_gram(self.syrk, self.scaled, Q)
-            for a in range(k):
-                Q[a, a] = self.white[j, a] = Q[a, a] + self.sums[n + a]
-            if not math.isfinite(dot(self.white[j], self.white[j])):
-                return NOT_FINITE
-            on_triangle(self.potrf, Q[0], k)
-            for a in range(k):
-                if not Q[a, a] > 0 or is_round_off(Q[a, a] * Q[a, a], self.white[j, a]):
-                    return IMPROPER
         for j in range(len(self.coupling)):
             for other in range(j + 1):
                 self.coupling[j, other] = memory[self.coupling_nodes[j, other]] / memory[self.coupling_nodes[0, 0]]
@@ -112,85 +95,285 @@ class Equations(Frame):
 
 
 @routine
+def _set_directions(q: Equations, structural: bool) -> None:
+    """Choose the m directions across the equations in which the coefficients move, and find the slopes along them.
+
+    They are unit vectors, or if `structural` the columns of L'⁻¹, where P = L L' is the errors' precision.
+    """
+    q.directions[:] = 0.0
+    for j in range(len(q.directions)):
+        q.directions[j, j] = 1.0
+    if structural:
+        right_divide_by_transpose(q.directions, q.coupling)
+    for j in range(len(q.directions)):
+        for r in range(len(q.slopes)):
+            slope = 0.0
+            for other in range(0 if structural else j, j + 1):
+                slope += q.slopes[r, other] * q.directions[other, j]
+            q.along[j, r] = slope
+
+
+@inline
+def _set_weighted_gram(X: Matrix, weights: Vector, k: int, weighted: Matrix, out: Matrix) -> None:
+    """Set the upper triangle of `out` to that of X' W X, for X with k columns and then zeros up to a multiple of LANES.
+
+    Tiles of 4 by LANES entries are summed in registers, which for a few dozen columns is faster than BLAS.
+    """
+    n, width = X.shape
+    for a in range(width):
+        set_zero(out[a])
+    for start in range(0, n, len(weighted)):
+        rows, w = X[start : start + len(weighted)], weights[start:]
+        for b in range(0, width, LANES):
+            for t in range(len(rows)):
+                store(weighted, t * LANES, w[t] * load(rows, t * width + b))
+            for a in range(0, min(k, b + LANES), 4):
+                at = a * width + b
+                s0, s1 = load(out, at), load(out, at + width)
+                s2, s3 = load(out, at + 2 * width), load(out, at + 3 * width)
+                for t in range(len(rows)):
+                    x, y = rows[t, np.uint64(a) :], load(weighted, t * LANES)
+                    s0, s1, s2, s3 = s0 + x[0] * y, s1 + x[1] * y, s2 + x[2] * y, s3 + x[3] * y
+                for row, total in enumerate((s0, s1, s2, s3)):
+                    store(out, at + row * width, total)
+
+
+@routine
+def _factorise(q: Equations, j: int, new_gram: bool) -> int:
+    """Set `q.roots[j]` to the Cholesky factor of the coefficients' precision along direction j, and return a status.
+
+    Without `new_gram`, only the prior's variances may have changed since the last call.
+    """
+    design, gram, root, diagonal = q.designs[q.design_of[j]], q.grams[j], q.roots[j], q.diagonals[j]
+    n, k = len(design), len(root)
+    q.sums[:] = 0.0
+    for r in range(len(q.first)):
+        slope = q.along[j, r]
+        if slope != 0:
+            precisions, weights = q.precisions[q.starts[r] : q.starts[r + 1]], q.sums[q.first[r, j] :]
+            for i in range(precisions.size):
+                weights[i] += slope * slope * precisions[i]
+    if new_gram:
+        _set_weighted_gram(design, q.sums, k, q.weighted, gram)
+    changed = new_gram
+    for a in range(k):
+        changed |= diagonal[a] != gram[a, a] + q.sums[n + a]
+        diagonal[a] = gram[a, a] + q.sums[n + a]
+    if not math.isfinite(sum_of(diagonal)):
+        return NOT_FINITE
+    if changed:
+        for a in range(k):
+            for b in range(k):
+                root[a, b] = gram[a, b]
+            root[a, a] = diagonal[a]
+        on_triangle(q.potrf, root[0], k)
+    for a in range(k):
+        if not root[a, a] > 0 or is_round_off(root[a, a] * root[a, a], diagonal[a]):
+            return IMPROPER
+    return OK
+
+
+@routine
 def _whitened_score(q: Equations, j: int, root: Matrix) -> None:
-    """Compute the score of regression equation j's coefficients, standardised by their conditional precision.
+    """Compute the score of the coefficients along direction j, standardised by their conditional precision.
 
     The score X' g is the gradient of the log-density at the current coefficients. `root` is the upper triangular
     Cholesky factor of their precision. The result root'⁻¹ X' g is stored in `q.white[j]`.
     """
-    (k, n), white = q.scaled.shape, q.white[j]
-    for p in range(n + k):
-        score = 0.0
-        for e in range(q.first[j, p], q.first[j, p + 1]):
-            score -= q.slopes[e] * q.precisions[q.row[e]] * q.residuals[q.row[e]]
-        q.sums[p] = score
-    multiply_vector(q.gemv, q.designs[q.design_of[j]], q.sums, white)
+    design, white, k = q.designs[q.design_of[j]], q.white[j], len(root)
+    q.sums[:] = 0.0
+    for r in range(len(q.first)):
+        slope = q.along[j, r]
+        if slope != 0:
+            residuals, precisions = q.residuals[q.starts[r] : q.starts[r + 1]], q.precisions[q.starts[r] :]
+            scores = q.sums[q.first[r, j] :]
+            for i in range(residuals.size):
+                scores[i] -= slope * precisions[i] * residuals[i]
+    multiply_transposed(q.gemv, design, q.sums, white)
     for a in range(k):
-        white[a] += q.sums[n + a]
+        white[a] += q.sums[len(design) + a]
     for a in range(k):
         white[a] /= root[a, a]
-        value, rest, row = white[a], white[a + 1 :], root[a, a + 1 :]
+        value, rest, row = white[a], white[a + 1 : k], root[a, a + 1 :]
         for b in range(rest.size):
             rest[b] -= value * row[b]
 
 
+@inline
+def _divide_by(root: Matrix, z: Vector) -> None:
+    """Replace the first k entries of z by root⁻¹ z, for an upper triangular `root` (k, k)."""
+    for a in range(len(root) - 1, -1, -1):
+        z[a] = (z[a] - dot(root[a, a + 1 :], z[a + 1 :])) / root[a, a]
+
+
 @routine
-def _move(q: Equations, j: int, root: Matrix) -> bool:
-    """Add the increment root⁻¹ z to the coefficients of equation j in a system of regressions.
-
-    `root` is the upper triangular Cholesky factor of those coefficients' precision matrix. The vector z is the
-    increment in standardised coordinates. It is read from `q.white[j]`, which is then overwritten with root⁻¹ z. Return
-    whether the increment is finite.
-    """
-    change = q.white[j]
-    for a in range(change.size - 1, -1, -1):
-        change[a] = (change[a] - dot(root[a, a + 1 :], change[a + 1 :])) / root[a, a]
-        q.memory[q.leaves[j, a]] += change[a]
-    return math.isfinite(dot(change, change))
+def _move(q: Equations, j: int) -> bool:
+    """Move the coefficients by `q.white[j]` along direction j, and return whether that step is finite."""
+    for other in range(j + 1):
+        share = q.directions[other, j]
+        if share != 0:
+            for a in range(q.leaves.shape[1]):
+                q.memory[q.leaves[other, a]] += share * q.white[j, a]
+    return math.isfinite(sum_of(q.white[j]))
 
 
-class DrawInTurn(Frame):
-    """Draw the coefficients of a system of regressions by Gibbs sampling, one equation at a time given the others.
+@routine
+def _update_residuals(q: Equations, j: int) -> None:
+    """Bring the residuals up to date for a move of the coefficients by `q.white[j]` along direction j."""
+    design = q.designs[q.design_of[j]]
+    multiply_vector(q.gemv, design, q.white[j], q.sums)
+    for a in range(q.leaves.shape[1]):
+        q.sums[len(design) + a] = q.white[j, a]
+    for r in range(len(q.first)):
+        slope = q.along[j, r]
+        if slope != 0:
+            residuals, changes = q.residuals[q.starts[r] : q.starts[r + 1]], q.sums[q.first[r, j] :]
+            for i in range(residuals.size):
+                residuals[i] += slope * changes[i]
 
-    Each pass over the equations runs forwards or backwards at random, so it is reversible. Highly correlated errors
-    slow the mixing, so in that case several passes are made. These are cheap, since they reuse the Cholesky factor of
-    each equation's precision matrix.
+
+class ChooseDirections(Frame):
+    """Choose the directions for a draw of the coefficients of m regressions, and factorise the precision along each.
+
+    Single equations are independent in the usual priors, but correlated errors tie them together. The structural
+    directions each change one whitened error, so they are independent in the likelihood, but the prior ties them. If
+    the equations have `shared_regressors`, either set is chosen with probability one half.
     """
 
     equations: Equations
+    shared_regressors: bool
     rng: Stream = shared("rng")
 
     def run(self) -> int:
-        q, (m, k), n = self.equations, self.equations.leaves.shape, self.equations.scaled.shape[1]
-        for _ in range(_passes(q)):
-            backwards = normal(self.rng) < 0
+        q, structural = self.equations, False
+        if self.shared_regressors and math.isfinite(_inflation(q)):
+            structural = uniform(self.rng) < 0.5
+        _set_directions(q, structural)
+        for j in range(len(q.roots)):
+            set_zero(q.white[j])
+            status = _factorise(q, j, True)
+            if status != OK:
+                return status
+        return OK
+
+
+class DrawInTurn(Frame):
+    """Draw the coefficients of m regressions by Gibbs sampling, along each of the `chosen` directions in turn.
+
+    It begins by making the move that `Unstandardise` has left in `white`, if any. A pass over the directions runs
+    forwards or backwards at random, so it is reversible. Where only single equations can be drawn, more correlated
+    errors get more passes, which reuse the Cholesky factors.
+    """
+
+    chosen: ChooseDirections
+    relaxation: float
+    rng: Stream = shared("rng")
+
+    def run(self) -> int:
+        q, (m, k), passes = self.chosen.equations, self.chosen.equations.leaves.shape, 1
+        if not self.chosen.shared_regressors:
+            passes = math.ceil(min(_PASSES_PER_INFLATION * _inflation(q), _MOST_PASSES))
+        for j in range(m):
+            _move(q, j)
+        for _ in range(passes):
+            backwards = uniform(self.rng) < 0.5
             for turn in range(m):
                 j = m - 1 - turn if backwards else turn
                 _whitened_score(q, j, q.roots[j])
                 for a in range(k):
-                    q.white[j, a] += normal(self.rng)
-                if not _move(q, j, q.roots[j]):
+                    q.white[j, a] += overrelax(-q.white[j, a], self.relaxation, normal(self.rng))
+                _divide_by(q.roots[j], q.white[j])
+                if not _move(q, j):
                     return NOT_FINITE
-                multiply_transposed(q.gemv, q.designs[q.design_of[j]], q.white[j], q.sums)
-                for p in range(n + k):
-                    change = q.sums[p] if p < n else q.white[j, p - n]
-                    for e in range(q.first[j, p], q.first[j, p + 1]):
-                        q.residuals[q.row[e]] += q.slopes[e] * change
+                _update_residuals(q, j)
         return OK
 
 
 @routine
-def _passes(q: Equations) -> int:
-    """Return how many Gibbs passes to make over the regression equations: more if their errors are more correlated.
+def _inflation(q: Equations) -> float:
+    """Return the largest ratio P[j, j] / L[j, j]², where P = L L' is the errors' precision matrix.
 
-    The number is proportional, up to a cap, to the largest ratio P[j, j] / L[j, j]², where P = L L' is the errors'
-    precision matrix. That ratio is one if the errors are uncorrelated.
+    It is one if the errors are uncorrelated, and infinite if P is singular.
     """
     inflation = 1.0
     for j in range(len(q.coupling)):
         row = q.coupling[j, : j + 1]
+        if not 0 < row[j] < math.inf:
+            return math.inf
         inflation = max(inflation, dot(row, row) / (row[j] * row[j]))
-    return min(math.ceil(_PASSES_PER_INFLATION * inflation), _MOST_PASSES) if inflation < math.inf else 1
+    return inflation
+
+
+class Standardise(Frame):
+    """Standardise the coefficients of m regressions, so that their prior's scales can move with the result held fixed.
+
+    Write B - M = Σ d[j] c[j]', where M is the prior mean and d[j] are the chosen directions. The result is z[j] = R[j]
+    c[j], where R[j] is the Cholesky factor of the conditional precision along d[j]. At a fixed z, what the data
+    determine stays in place, and the rest follows the prior's scale. This is a partially non-centred parametrisation
+    (Papaspiliopoulos, Roberts and Sköld 2007).
+    """
+
+    equations: Equations
+    prior_means: Index2  # M: (m, k)
+    coordinates: Matrix  # c: (m, k)
+    standardised: Matrix  # z: (m, k)
+
+    def run(self) -> int:
+        q, c, (m, k) = self.equations, self.coordinates, self.coordinates.shape
+        for j in range(m - 1, -1, -1):
+            for a in range(k):
+                value = q.memory[q.leaves[j, a]] - q.memory[self.prior_means[j, a]]
+                for later in range(j + 1, m):
+                    value -= q.directions[j, later] * c[later, a]
+                c[j, a] = value / q.directions[j, j]
+            for a in range(k):
+                self.standardised[j, a] = dot(q.roots[j, a, a:], c[j, a:])
+        return OK
+
+
+class Unstandardise(Frame):
+    """Compute the log-density at new prior variances, with the standardised coefficients of m regressions held fixed.
+
+    The joint log-density at the current coefficients is read from position `rest` of the chain's array of values. It is
+    written to `result`, with the change that their move would make, and the log Jacobian -Σ log det R[j]. The
+    coefficients stay as they are, and their move is left in `white`.
+
+    The first sweeps of tuning hold the coefficients themselves fixed. From a poor start the noise is at first so large
+    that the data say nothing, and a scale that could move freely would fall to a minor mode near zero.
+    """
+
+    held: Standardise
+    rest: int
+    result: int
+    clock: Integers = shared("clock")
+
+    def run(self) -> int:
+        q, (m, k) = self.held.equations, self.held.coordinates.shape
+        total = 0.5 * _sum_of_squares(q)
+        for j in range(m):
+            status = _factorise(q, j, False)
+            if status != OK:
+                return status
+            if self.clock[TUNING] and self.clock[ITERATION] < _CENTRED_SWEEPS:
+                continue
+            for a in range(k):
+                q.white[j, a] = self.held.standardised[j, a]
+            _divide_by(q.roots[j], q.white[j])
+            for a in range(k):
+                q.white[j, a] -= self.held.coordinates[j, a]
+                total -= math.log(q.roots[j, a, a])
+            _update_residuals(q, j)
+        total -= 0.5 * _sum_of_squares(q)
+        q.memory[self.result] = q.memory[self.rest] + total
+        return OK if math.isfinite(total) else NOT_FINITE
+
+
+@reduction
+def _sum_of_squares(q: Equations) -> float:
+    total = 0.0
+    for i in range(q.residuals.size):
+        total += q.precisions[i] * q.residuals[i] * q.residuals[i]
+    return total
 
 
 class IntegrateAtOnce(Frame):
@@ -211,6 +394,10 @@ class IntegrateAtOnce(Frame):
 
     def run(self) -> int:
         q, (m, k), total = self.equations, self.equations.leaves.shape, 0.0
+        _set_directions(q, False)
+        status = _factorise(q, 0, True)
+        if status != OK:
+            return status
         for j in range(m):
             _whitened_score(q, j, q.roots[0])
             for other in range(j):
@@ -244,6 +431,7 @@ class DrawAtOnce(Frame):
                     value -= q.coupling[later, j] * q.white[later, a]
                 q.white[j, a] = value / q.coupling[j, j]
         for j in range(m):
-            if not _move(q, j, q.roots[0]):
+            _divide_by(q.roots[0], q.white[j])
+            if not _move(q, j):
                 return NOT_FINITE
         return OK

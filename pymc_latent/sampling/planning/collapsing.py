@@ -49,7 +49,7 @@ def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
     are integrated out together. Otherwise a parameter moves with the first block of which it is a scale, or else with
     the first whose density it enters. The scale of several blocks of coefficients moves with each of them.
     """
-    latent = [b for b in blocks if isinstance(b, Latent) and (not isinstance(b, EquationsBlock) or b.conjugate)]
+    latent = [b for b in blocks if isinstance(b, Latent)]
     free = planner.movable
     scales = {block: scales_of(block, free) for block in latent}
     reserved = {variable for own in scales.values() for variable in own}
@@ -228,6 +228,8 @@ class _Policy:
         """
         if isinstance(self._block, RegimeBlock):
             return True
+        if isinstance(self._block, EquationsBlock) and not self._block.can_move(variable):
+            return False
         moving = self._structure.graph.descendants(variable.leaves)
         if any(moving[frozen.ids].any() for frozen in self._block.gaussian.frozen.values()):
             return False

@@ -25,7 +25,7 @@ def equations(planner: Planner) -> list[Block]:
 
     A small matrix whose conditional is not matrix normal normally gets no step here. A later stage of planning draws
     all its entries jointly, and can integrate them out. Such a matrix does get a step here if the regression's errors
-    have stochastic volatility and the matrix's prior has no unknown scale.
+    have stochastic volatility and the matrix's prior has at most a few unknown scales.
     """
     structure, blocks = planner.structure, []
     for matrix in sorted(planner.free, key=lambda variable: -variable.size):
@@ -34,7 +34,8 @@ def equations(planner: Planner) -> list[Block]:
             continue
         scales = scales_of(block, [v for v in planner.movable if v not in block.drawn and not is_covariance(v)])
         volatile = entering([block.rows.variance], [v for v in structure.variables if transition_of(structure, v)])
-        if block.conjugate or (volatile and not scales) or not limits.JOINT.allows(block.leaves.size):
+        are_few = limits.PARAMETERS.allows(structure.leaves(scales).size) and all(map(block.can_move, scales))
+        if block.conjugate or (volatile and are_few) or not limits.JOINT.allows(block.leaves.size):
             blocks += planner.add(ConjugateNormal, block.drawn, [block])
     return blocks
 
