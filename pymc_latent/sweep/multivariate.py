@@ -59,8 +59,8 @@ def _in_turn_target(block: EquationsBlock) -> Target:
     if not block.parameters.leaves.size:
         return Target(graph(0.0), prepare=[prepare], draw=[draw])
     means, result, rest = block.prior_means, graph.leaves(0.0), block.rest.total()
-    c, z = np.zeros(means.shape), np.zeros(means.shape)
-    held = Standardise(equations=equations, prior_means=index(means), coordinates=c, standardised=z)
+    c, b, z = np.zeros(means.shape), np.zeros_like(equations.white), np.zeros(means.shape)
+    held = Standardise(equations=equations, prior_means=index(means), coordinates=c, scores=b, standardised=z)
     frames = [equations, Unstandardise(held=held, rest=int(rest.ids), result=int(result.ids))]
     hold = Action([held], means, graph.join([]))
     return Target(result, frames, graph.join([block.nodes, rest]), [prepare, hold], [draw])

@@ -98,15 +98,15 @@ class EquationsBlock(Block):
     def can_move(self, variable: Variable) -> bool:
         """Return whether a variable can be one of the block's `parameters`.
 
-        Without a conjugate prior, it may enter only the prior's variances, and each residual of the prior must involve
-        a single coefficient.
+        Without a conjugate prior, the coefficients must have independent priors, and it may enter only their variances.
         """
         if self.conjugate:
             return True
-        graph, rows = self.structure.graph, self.rows
-        if np.bincount(self._prior.row).max(initial=0) != 1:
+        graph, rows, prior, (_, position) = self.structure.graph, self.rows, self._prior, self._by_row
+        if not prior.row.size == np.unique(prior.row).size == np.unique(prior.column).size:
             return False
-        fixed = graph.join([rows.residual, rows.variance[~self._in_prior], self.slopes, self.designs, self.coupling])
+        free = self._in_prior & (position >= self.designs.shape[-1]).all(axis=1)
+        fixed = graph.join([rows.residual, rows.variance[~free], self.slopes, self.designs, self.coupling])
         return not graph.descendants(variable.leaves)[fixed.ids].any()
 
     @cached_property

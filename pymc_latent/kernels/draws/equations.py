@@ -174,13 +174,9 @@ def _factorise(q: Equations, j: int, new_gram: bool) -> int:
 
 
 @routine
-def _whitened_score(q: Equations, j: int, root: Matrix) -> None:
-    """Compute the score of the coefficients along direction j, standardised by their conditional precision.
-
-    The score X' g is the gradient of the log-density at the current coefficients. `root` is the upper triangular
-    Cholesky factor of their precision. The result root'⁻¹ X' g is stored in `q.white[j]`.
-    """
-    design, white, k = q.designs[q.design_of[j]], q.white[j], len(root)
+def _set_score(q: Equations, j: int, score: Vector) -> None:
+    """Set `score` (padded k,) to X' g, the gradient of the log-density along direction j at the present residuals."""
+    design = q.designs[q.design_of[j]]
     q.sums[:] = 0.0
     for r in range(len(q.first)):
         slope = q.along[j, r]
@@ -189,13 +185,18 @@ def _whitened_score(q: Equations, j: int, root: Matrix) -> None:
             scores = q.sums[q.first[r, j] :]
             for i in range(residuals.size):
                 scores[i] -= slope * precisions[i] * residuals[i]
-    multiply_transposed(q.gemv, design, q.sums, white)
-    for a in range(k):
-        white[a] += q.sums[len(design) + a]
-    for a in range(k):
-        white[a] /= root[a, a]
-        value, rest, row = white[a], white[a + 1 : k], root[a, a + 1 :]
-        for b in range(rest.size):
+    multiply_transposed(q.gemv, design, q.sums, score)
+    for a in range(q.leaves.shape[1]):
+        score[a] += q.sums[len(design) + a]
+
+
+@inline
+def _divide_by_transpose(root: Matrix, z: Vector) -> None:
+    """Replace the first k entries of z by root'⁻¹ z, for an upper triangular `root` (k, k)."""
+    for a in range(len(root)):
+        z[a] /= root[a, a]
+        value, rest, row = z[a], z[a + 1 :], root[a, a + 1 :]
+        for b in range(row.size):
             rest[b] -= value * row[b]
 
 
@@ -279,7 +280,8 @@ class DrawInTurn(Frame):
             backwards = uniform(self.rng) < 0.5
             for turn in range(m):
                 j = m - 1 - turn if backwards else turn
-                _whitened_score(q, j, q.roots[j])
+                _set_score(q, j, q.white[j])
+                _divide_by_transpose(q.roots[j], q.white[j])
                 for a in range(k):
                     q.white[j, a] += overrelax(-q.white[j, a], self.relaxation, normal(self.rng))
                 _divide_by(q.roots[j], q.white[j])
@@ -307,15 +309,16 @@ def _inflation(q: Equations) -> float:
 class Standardise(Frame):
     """Standardise the coefficients of m regressions, so that their prior's scales can move with the result held fixed.
 
-    Write B - M = Σ d[j] c[j]', where M is the prior mean and d[j] are the chosen directions. The result is z[j] = R[j]
-    c[j], where R[j] is the Cholesky factor of the conditional precision along d[j]. At a fixed z, what the data
-    determine stays in place, and the rest follows the prior's scale. This is a partially non-centred parametrisation
-    (Papaspiliopoulos, Roberts and Sköld 2007).
+    Write B - M = Σ d[j] c[j]', where M is the prior mean and d[j] are the chosen directions. If the other c were zero,
+    c[j] would have the conditional N(Q⁻¹ b, Q⁻¹), with Q = R' R and b the score at M. The result is z[j] = R c[j] -
+    R'⁻¹ b. At a fixed z, what the data determine stays in place, and the rest follows the prior's scale. This is a
+    partially non-centred parametrisation (Papaspiliopoulos, Roberts and Sköld 2007). The residuals are left at M.
     """
 
     equations: Equations
     prior_means: Index2  # M: (m, k)
     coordinates: Matrix  # c: (m, k)
+    scores: Matrix  # b: (m, padded k)
     standardised: Matrix  # z: (m, k)
 
     def run(self) -> int:
@@ -326,8 +329,17 @@ class Standardise(Frame):
                 for later in range(j + 1, m):
                     value -= q.directions[j, later] * c[later, a]
                 c[j, a] = value / q.directions[j, j]
+                q.white[j, a] = -c[j, a]
+            _update_residuals(q, j)
+        for j in range(m):
+            z = self.standardised[j]
+            _set_score(q, j, self.scores[j])
             for a in range(k):
-                self.standardised[j, a] = dot(q.roots[j, a, a:], c[j, a:])
+                z[a] = self.scores[j, a]
+            _divide_by_transpose(q.roots[j], z)
+            for a in range(k):
+                z[a] = dot(q.roots[j, a, a:], c[j, a:]) - z[a]
+            set_zero(q.white[j])
         return OK
 
 
@@ -357,7 +369,10 @@ class Unstandardise(Frame):
             if self.clock[TUNING] and self.clock[ITERATION] < _CENTRED_SWEEPS:
                 continue
             for a in range(k):
-                q.white[j, a] = self.held.standardised[j, a]
+                q.white[j, a] = self.held.scores[j, a]
+            _divide_by_transpose(q.roots[j], q.white[j])
+            for a in range(k):
+                q.white[j, a] += self.held.standardised[j, a]
             _divide_by(q.roots[j], q.white[j])
             for a in range(k):
                 q.white[j, a] -= self.held.coordinates[j, a]
@@ -399,7 +414,8 @@ class IntegrateAtOnce(Frame):
         if status != OK:
             return status
         for j in range(m):
-            _whitened_score(q, j, q.roots[0])
+            _set_score(q, j, q.white[j])
+            _divide_by_transpose(q.roots[0], q.white[j])
             for other in range(j):
                 for a in range(k):
                     q.white[j, a] -= q.coupling[j, other] * q.white[other, a]
