@@ -56,8 +56,8 @@ class CompiledMetropolis(IntegratingStep):
     ----------
     integrate : list of variables, optional
         Gaussian paths and coefficients, or one discrete variable, to integrate out during the moves. They are
-        redrawn afterwards, and still need a step of their own. The coefficients of a large VAR without a conjugate prior
-        are partially non-centred instead, if `vars` are the scales of that prior.
+        redrawn afterwards, and still need a step of their own. The coefficients of a large VAR without a conjugate
+        prior are partially non-centred instead, if `vars` are the scales of that prior.
     moves : int, optional
         Metropolis moves in each sweep; by default one for each scalar, and at least four if there are several
         scalars. Zero means slice sampling throughout.

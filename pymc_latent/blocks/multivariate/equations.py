@@ -184,7 +184,7 @@ class EquationsBlock(Block):
         self.slopes, self.first = Expr(self.structure.graph, slopes[self.starts[:-1]]), places[self.starts[:-1]]
         self.rows, self._in_prior = self.gaussian.rows[used[order]], self.gaussian.in_prior[used[order]]
 
-    @cached_property
+    @property
     def _by_row(self) -> tuple[Expr, Ids]:
         """Return each residual's slope in each equation's predictor, and that predictor's position: (rows, m) each."""
         run = np.repeat(np.arange(len(self.first)), np.diff(self.starts))
