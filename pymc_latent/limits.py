@@ -40,6 +40,7 @@ IN_LANES = Limit(90, "states and columns in a filter of several proposals at onc
 TIED_SERIES = Limit(4, "log-variance paths that a shared coefficient may join in one Metropolis test")
 OPERATIONS = Limit(200_000_000, "operations in one factorisation")  # beyond it, smaller blocks or NUTS are faster
 FACTORISING = Limit(10, "passes over the data as the cost of a factorisation")  # beyond it, effects are drawn in turn
+STATIC_FACTORS = Limit(12, "factors that are integrated out for all times at once")  # more get a sparse factor
 JOINT = Limit(100, "coefficients of correlated equations in one block")  # more are drawn by equation
 MIXTURE = Limit(3000, "observations for a 10-component log χ² mixture")  # more get 24, for fewer rejections
 SERIES = Limit(2, "observations of one time for each state")  # more are collapsed before filtering

@@ -10,6 +10,7 @@ from pymc_latent.graph.components import label_components
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.kernels.expression.operations import CHECKED, LT
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Transform, Variable
 
@@ -48,6 +49,15 @@ class Parameters:
         lower = self.lower.replaced(moving[self.lower.ids], graph(-np.inf))
         upper = self.upper.replaced(moving[self.upper.ids], graph(np.inf))
         return Parameters(self.leaves, lower, upper, self.transforms)
+
+    def log_indicator(self) -> Expr:
+        """Return a log-density that is zero while the parameters are within their bounds, and -inf otherwise.
+
+        A move that ignores the bounds needs it, because those that come from a transform are in no term of the model.
+        """
+        x, below, above = self.leaves, self.lower.value != -np.inf, self.upper.value != np.inf
+        inside = x.graph.join([self.lower[below].apply(LT, x[below]), x[above].apply(LT, self.upper[above])])
+        return inside.apply(CHECKED, 0.0).sum()
 
     @property
     def plain(self) -> "Parameters":

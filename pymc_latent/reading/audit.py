@@ -19,6 +19,7 @@ from pymc_latent.terms.term import Variable
 
 _DRIFT = 0.02  # how much the gap between the two log-densities may differ from draw to draw
 _ROUND_OFF = 1e-9  # and by how much more, relative to the sizes of their entries
+_ROUNDING_MARGIN = 20  # and by how many times the effect of the draw's last digits
 _DETERMINISTIC_ERROR = 1e-5  # relative: PyMC computes some constants in single precision
 # A rejected proposal was wrongly called impossible if PyMC puts its log-density within this of the chain's.
 # That is generous, since PyMC cannot integrate a Gaussian block out as the proposal may have.
@@ -99,6 +100,7 @@ class Audit:
             getattr(v, side) for side in ("lower", "upper") for v in structure.variables
         )
         self._gaps: Floats | None = None  # ours less PyMC's, by source, at the first draw
+        self._first_rounding = 0.0
         self._draws: deque[_Evaluated] = deque(maxlen=_REMEMBERED)
         self._cleared: set[tuple[int, int]] = set()  # the side and the entry of each bound that loses no mass
 
@@ -117,6 +119,16 @@ class Audit:
     def _named(self, at_fault: Mask) -> str:
         return ", ".join(f"'{source.name}'" for source, fault in zip(self._sources, at_fault, strict=True) if fault)
 
+    def _rounding(self, values: Floats, ours: Floats) -> float:
+        """Estimate the error in the log-density `ours` of a draw, from the effect of changing the draw's last digit.
+
+        It is negligible unless a standard deviation has shrunk to about the rounding error of its residual.
+        """
+        is_whole = values == np.round(values)
+        nudged = np.where(is_whole, values, np.nextafter(values, np.inf * (-1.0) ** np.arange(values.size)))
+        change = abs(_state(self._structure, nudged).evaluate(self._totals) - ours).sum()
+        return _ROUNDING_MARGIN * float(change) if np.isfinite(change) else 0.0
+
     def draw(self, values: Floats) -> None:
         """Raise `Disagreement` unless the compiled log-density at a draw equals PyMC's, up to an additive constant.
 
@@ -131,9 +143,11 @@ class Audit:
             )
         if np.isfinite(ours).all():
             self._draws.append(_Evaluated(values.copy(), self._bounds(values), theirs.sum()))
-            self._gaps = ours - theirs if self._gaps is None else self._gaps
+            rounding = self._rounding(values, ours)
+            if self._gaps is None:
+                self._gaps, self._first_rounding = ours - theirs, rounding
             drift = ours - theirs - self._gaps
-            if abs(drift.sum()) > _DRIFT + _ROUND_OFF * size:
+            if abs(drift.sum()) > _DRIFT + _ROUND_OFF * size + rounding + self._first_rounding:
                 raise Disagreement(
                     f"Between two draws, the log-density of {self._named(abs(drift) == abs(drift).max())} changes "
                     f"by {abs(drift.sum()):.3g} more or less for PyMC than as we read it."

@@ -74,7 +74,7 @@ class CompiledStep(ChainStep):
     """
 
     _stats: ClassVar[tuple[str, ...]] = ("accepted",)
-    suffices: ClassVar[bool] = True  # whether its variables need no other step
+    suffices = True  # whether its variables need no other step
     _tuning = Tuning(target_accept=0.8, max_treedepth=8)  # of the NUTS that moves a block under counts or choices
 
     def __init__(self, vars: Any, model: Any = None, *, rng: Any = None) -> None:

@@ -1,15 +1,18 @@
 """Compiled Metropolis moves for a few scalars."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.slices import sliced_block
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
+from pymc_latent.blocks.multivariate.volatilities import VolatilitiesBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.data.arguments import plain
 from pymc_latent.reading.model import Structure
@@ -21,8 +24,9 @@ from pymc_latent.sweep.multivariate import update_equations
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.regimes import update_regimes
 from pymc_latent.sweep.targets import Target
+from pymc_latent.sweep.volatilities import update_volatilities
 from pymc_latent.terms.families import Family, family
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Declined, Variable
 
 
 def checked_moves(moves: int | None) -> int | None:
@@ -50,7 +54,8 @@ class CompiledMetropolis(IntegratingStep):
 
     If a vector holds both Gaussian regression coefficients and other parameters, the coefficients are integrated out
     and drawn exactly. `vars` may also be a `MarkovChain` of regimes, if `integrate` has a Gaussian path that depends on
-    those regimes.
+    those regimes. Or `vars` may be log-variance paths and their parameters, if `integrate` has the trend or the
+    factors whose variances they set. They then get non-centred moves, beside the `FFBS` that they still need.
 
     Parameters
     ----------
@@ -70,6 +75,7 @@ class CompiledMetropolis(IntegratingStep):
     ) -> None:
         self._moves = checked_moves(moves)
         super().__init__(vars, model, integrate, rng)
+        self.suffices = not any(isinstance(block, VolatilitiesBlock) for block in self._bind().blocks)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         if not self._integrate:
@@ -77,9 +83,14 @@ class CompiledMetropolis(IntegratingStep):
         integrated = self._integrated(structure)
         if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
             return [SwitchedBlock(structure, variables[0], *paths_and_others(structure, integrated))]
+        if any(transition_of(structure, variable) for variable in variables):
+            with contextlib.suppress(Declined):
+                return [VolatilitiesBlock(structure, *paths_and_others(structure, integrated), variables)]
         return [collapsed_block(structure, integrated, variables, by_gradient=False)]
 
     def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock | EquationsBlock) -> Update:
+        if isinstance(block, VolatilitiesBlock):
+            return update_volatilities(block, self._moves)
         if isinstance(block, EquationsBlock):
             return update_equations(block, self._moves)
         if isinstance(block, RegimeBlock):

@@ -13,7 +13,7 @@ import numpy as np
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.blocks.transforms import joined
 from pymc_latent.graph.actions import Action, index
-from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.draws.elementwise import Decide
 from pymc_latent.kernels.draws.exchanges import ExchangeSpells, Relabel
@@ -101,13 +101,16 @@ def relabel(
     leaves: Expr,
     partners: Ids,
     audit_samples: AuditSamples,
-    sign: float = 1.0,
+    signs: Floats | float = 1.0,
     around: Update | None = None,
+    shifts: Floats | float = 0.0,
+    share: float | None = None,
 ) -> Update:
     """Build Metropolis proposals that swap pairs of parameters, to jump between modes as in label switching.
 
     `leaves` are the parameters. Each row of `partners` is one possible proposal, and gives the position that each
-    parameter swaps with. After the swap, all are multiplied by `sign`.
+    parameter swaps with. After the swap, they are multiplied by `signs`, and `shifts` are added. `share` is the
+    chance of a proposal, by default a quarter.
 
     If a reversible update is given as `around`, the result includes it, with a chance of a proposal both before and
     after it, so that the whole is still reversible.
@@ -115,11 +118,13 @@ def relabel(
     around = around or target.evaluated()
     if not partners.size:
         return around
-    kernel = partial(Relabel, partners=partners.astype(np.uint32), sign=sign)
+    signs, shifts, saved = np.ones(partners.shape) * signs, np.zeros(leaves.size) + shifts, np.zeros(leaves.size)
+    kernel = partial(Relabel, partners=partners.astype(np.uint32), signs=signs, shifts=shifts, saved=saved)
+    share = share or _RELABEL_SHARE
     propose = partial(_exchange, kernel, target.evaluation(leaves), leaves, audit_samples)
     if not around.actions:
-        return Update([propose(share=_RELABEL_SHARE, settle=False)], {})
-    before, after = propose(share=_RELABEL_SHARE / 2, settle=False), propose(share=_RELABEL_SHARE / 2, settle=True)
+        return Update([propose(share=share, settle=False)], {})
+    before, after = propose(share=share / 2, settle=False), propose(share=share / 2, settle=True)
     return replace(around, actions=[before, *around.actions, after])
 
 

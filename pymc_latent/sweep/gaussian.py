@@ -53,7 +53,7 @@ def update_gaussian(
         plain = not (component.layouts or component.parameters.leaves.size or _needs_correction(component))
         draw = _draw(component, method, moves, audit_samples, overshoot if plain else 0.0)
         updates.append(_corrected(component, draw, mixture_size, audit_samples))
-    return Update.of_all([*updates, _back_to_zero_sums(block)])
+    return Update.of_all([*updates, back_to_zero_sums(block)])
 
 
 def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
@@ -64,7 +64,7 @@ def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:
         raise Declined(f"what it would integrate out enters '{name}', which is not Gaussian")
     target = GaussianTarget(component)
     move = follow_gradient(target, component.parameters, block.structure, tuning)
-    return Update.of_all([move_then_draw(target, move), _back_to_zero_sums(block)])
+    return Update.of_all([move_then_draw(target, move), back_to_zero_sums(block)])
 
 
 def update_switches(block: SelectionBlock) -> Update:
@@ -105,7 +105,7 @@ def update_switched(block: SwitchedBlock, moves: int | None) -> Update:
     (component,), chain, audit_samples = block.components, block.chain, new_audit_samples(block.structure)
     target = GaussianTarget(component)
     update = move_then_draw(target, exchange_spells(target, chain.leaves, chain.count, moves, audit_samples))
-    return Update.of_all([_corrected(component, update, None, audit_samples), _back_to_zero_sums(block)])
+    return Update.of_all([_corrected(component, update, None, audit_samples), back_to_zero_sums(block)])
 
 
 def _unbounded_loadings(component: Component) -> Expr:
@@ -119,7 +119,7 @@ def _unbounded_loadings(component: Component) -> Expr:
     return plain.leaves[unbounded & np.isin(plain.leaves.ids, designs)]
 
 
-def _back_to_zero_sums(block: GaussianBlock) -> Update:
+def back_to_zero_sums(block: GaussianBlock) -> Update:
     """Pass each zero-sum variable of a block through its transform and back, to remove round-off from its sum.
 
     PyMC tolerates only a fixed error in such a sum, whatever the units.

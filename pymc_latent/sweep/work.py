@@ -25,8 +25,10 @@ from pymc_latent.kernels.linalg.adjoints import Adjoints
 from pymc_latent.kernels.linalg.conditions import Conditions
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
 from pymc_latent.kernels.linalg.sparse import Sparsity
+from pymc_latent.kernels.linalg.static_factors import DrawFactors, PredictRow, TriangulariseRows
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
-from pymc_latent.kernels.moves import batches, hamiltonian, metric, metropolis
+from pymc_latent.kernels.moves import batches, hamiltonian, metric, metropolis, occasional
+from pymc_latent.kernels.moves.bridges import PlaceBridges, RedrawBridges, StandardiseBridges
 from pymc_latent.kernels.moves.coordinates import CircleSlice, VarianceWalk
 from pymc_latent.kernels.moves.nuts import Nuts
 from pymc_latent.kernels.runtime.frame import ITERATION, Callback, Frame
@@ -40,17 +42,19 @@ _FOR_EACH_COLUMN = 15  # of a factorisation: a root, a logarithm and the solves'
 _PER_EVALUATION, _PER_DIMENSION = 150, 3  # a move's own work around one log-density; NUTS adds the second
 
 
-def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
+def work_done(machine: Machine, frames: Iterable[Frame] | None = None, runs: float | None = None) -> float:
     """Estimate a chain's computational cost so far, as a number of scalar arithmetic operations.
 
     `machine` is the chain's compiled sampler. `frames` lists the compiled routines to count, by default all those of
     its Gibbs sweep. Metropolis and NUTS routines are charged for the evaluations of the density that they have
-    recorded. Any other routine is charged for one run in each sweep.
+    recorded. Any other routine is charged for `runs` runs, by default one in each sweep.
     """
     total, linker = 0.0, machine.linker
     for frame in machine.program.frames if frames is None else frames:
         if isinstance(frame, metropolis.Metropolis):
-            total += linker.own(frame.state)[metropolis.EVALUATIONS] * (work(frame.target) + _PER_EVALUATION)
+            total += linker.own(frame.state)[metropolis.EVALUATIONS] * (
+                work([*frame.place, *frame.target]) + _PER_EVALUATION
+            )
         elif isinstance(frame, batches.Batches):
             each = work([*frame.prepare, *frame.finish]) + _PER_EVALUATION
             total += linker.own(frame.state)[batches.DONE] * (work(frame.together) + LANES * each)
@@ -62,8 +66,10 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None) -> float:
             stretches = 4 * DENSE_MULTIPLICATION * linker.own(h.metric.sizes)[metric.RANK]
             step = work([*h.place, *h.target]) + _PER_EVALUATION + (_PER_DIMENSION + stretches) * h.free.size
             total += linker.own(h.tally)[hamiltonian.EVALUATIONS] * step
+        elif isinstance(frame, occasional.Occasional):
+            total += work_done(machine, frame.move, linker.own(frame.state)[occasional.RUNS])
         else:
-            total += int(machine.clock[ITERATION]) * work([frame])
+            total += (int(machine.clock[ITERATION]) if runs is None else runs) * work([frame])
     return total
 
 
@@ -147,6 +153,10 @@ _WORK: dict[type, Callable[[Any], float]] = {
     ),
     LaneFilter: lambda f: 2 * work([f.filter]),
     LaneScalarFilter: lambda f: 2 * work([f.filter]),
+    TriangulariseRows: lambda f: f.offsets.size * (2 * _VECTORISED + _IN_LANES * f.design.shape[1] ** 2),
+    **dict.fromkeys((PredictRow, DrawFactors), lambda f: _IN_LANES * f.rows.triangle.size + f.rows.row.size),
+    **dict.fromkeys((StandardiseBridges, PlaceBridges), lambda f: f.bridges.given_knots.size),
+    RedrawBridges: lambda f: f.rounds * (work(f.target) + _RANDOM * f.terms.size),
     Mixture: lambda f: f.cumulative.size,
     DrawIndicators: lambda f: f.mixture.cumulative.size,
 }

@@ -1,7 +1,8 @@
-"""Metropolis moves that exchange two regimes or change a sign. Each proposal is its own inverse."""
+"""Metropolis moves that exchange two regimes or change a sign. A proposal is as likely as its inverse."""
 
 import math
 
+from pymc_latent.kernels.expression.tape import gather, scatter
 from pymc_latent.kernels.moves.acceptance import accepts, failure, is_valid, screen
 from pymc_latent.kernels.moves.audit_samples import CURRENT, AuditSamples, keep
 from pymc_latent.kernels.runtime.frame import (
@@ -11,6 +12,7 @@ from pymc_latent.kernels.runtime.frame import (
     Frame,
     Index,
     Index2,
+    Matrix,
     Stream,
     Vector,
     execute,
@@ -32,7 +34,9 @@ class Relabel(Frame):
 
     leaves: Index
     partners: Index2  # for each labelling, the position in `leaves` that each one changes places with
-    sign: float  # by which all are then multiplied
+    signs: Matrix  # for each labelling, what each one is then multiplied by
+    shifts: Vector  # which are then added, and are opposite for two that change places
+    saved: Vector
     share: float  # of the calls that make an offer
     settle: bool  # whether the last run of `target` must be at the final values
     target: Calls
@@ -48,32 +52,19 @@ class Relabel(Frame):
         status, before = execute(self.target), self.memory[self.result]
         if not is_valid(status, before):
             return failure(status)
-        pair = int(uniform(self.rng) * len(self.partners))
-        _change_places(self, pair)
+        choice, saved = int(uniform(self.rng) * len(self.partners)), self.saved
+        gather(self.memory, self.leaves, saved)
+        for i in range(saved.size):
+            self.memory[self.leaves[i]] = self.signs[choice, i] * saved[self.partners[choice, i]] + self.shifts[i]
         status = execute(self.target)
         if status == CRASHED:
             return status
         after, slot = screen(self.audit_samples, status, self.memory[self.result])
         if status == OK and accepts(self.rng, after - before) and abs(after - before) > _SAME * (1 + abs(before)):
             return OK
-        _change_places(self, pair)
+        scatter(saved, self.leaves, self.memory)
         keep(self.audit_samples, slot, CURRENT)
         return execute(self.target) if self.settle else OK
-
-
-@routine
-def _change_places(r: Relabel, pair: int) -> None:
-    """Apply a label-switching proposal in place, such as swapping two regimes or negating a factor's loadings.
-
-    `pair` selects the proposal. Parameter i changes places with parameter `r.partners[pair, i]`, and then all are
-    multiplied by `r.sign`, which is 1 or -1. A second call undoes the first.
-    """
-    for i in range(r.leaves.size):
-        if r.partners[pair, i] > i:
-            here, there = r.leaves[i], r.leaves[r.partners[pair, i]]
-            r.memory[here], r.memory[there] = r.memory[there], r.memory[here]
-    for leaf in r.leaves:
-        r.memory[leaf] *= r.sign
 
 
 class ExchangeSpells(Frame):

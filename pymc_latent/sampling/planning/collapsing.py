@@ -12,6 +12,7 @@ A block that the user gave a step is never integrated out, unless a deterministi
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
+from pymc_latent.blocks.multivariate.volatilities import VolatilitiesBlock, is_held_by, parameters_of
 from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.variables import is_covariance
@@ -98,6 +100,28 @@ def collapse_switches(planner: Planner) -> None:
                 planner.attempt(SpikeAndSlab, [switch], SelectionBlock, *arguments)
             elif block.paths and is_chain and planner.attempt(CompiledMetropolis, [switch], SwitchedBlock, *arguments):
                 planner.notes[switch] = f"it also moves with '{block.paths[0].name}' integrated out"
+
+
+def collapse_for_volatilities(planner: Planner) -> None:
+    """Add moves of log-variance paths and their parameters, with the Gaussian variables that they scale integrated out.
+
+    A block is integrated out if it has about an entry for each time of the log-variance, as a trend or a factor has.
+    With fewer, as with a regression's coefficients, it hardly holds the log-variance back.
+    """
+    structure, blocks = planner.structure, planner.gaussian_blocks
+    moved = {v for block in planner.given_blocks if isinstance(block, VolatilitiesBlock) for v in block.variables}
+    paths = [path for block in blocks if block.gaussian.volatilities for path in block.paths if path not in moved]
+    for block in (block for block in blocks if not block.gaussian.volatilities):
+        if scales := [path for path in paths if is_held_by(path, block)]:
+            free = [v for v in structure.variables if v not in planner.given and v not in structure.missing]
+            movable = _Policy(planner, block, free).can_move
+            parameters, coefficients = ([*filter(movable, some)] for some in parameters_of(scales, block, free))
+            prove = partial(VolatilitiesBlock, structure, block.paths, block.coefficients)
+            for variables in ([*scales, *parameters, *coefficients], [*scales, *parameters]):
+                if planner.attempt(CompiledMetropolis, variables, prove, variables):
+                    note = f"it also moves with {quoted(block.drawn)} integrated out"
+                    planner.notes |= {v: "; ".join(filter(None, [planner.notes.get(v), note])) for v in variables}
+                    break
 
 
 def free_held_parameters(planner: Planner) -> None:
@@ -197,7 +221,7 @@ class _Policy:
                 note = f"drawn given {quoted(self._block.drawn)}, because it has more than {limit.most} entries"
                 self._planner.notes[variable] = note
             return False
-        return self._can_move(variable)
+        return self.can_move(variable)
 
     def _too_long(self, variable: Variable) -> limits.Limit | None:
         """Check whether a parameter has too many entries to be updated with the latent variables integrated out.
@@ -219,7 +243,7 @@ class _Policy:
             return has_exact_draw(self._structure, variable)
         return variable not in self._free
 
-    def _can_move(self, variable: Variable) -> bool:
+    def can_move(self, variable: Variable) -> bool:
         """Return whether a parameter can be updated with this block of latent variables integrated out.
 
         That is always so for Markov regimes. A Gaussian block may be Gaussian only given augmentation variables, such
@@ -263,7 +287,7 @@ class _Policy:
             return False
         others = [v for v in planner.movable if v not in structure.constrained and not self._too_long(v)]
         groups = [group for group in grouping.related_groups(structure, others) if not {*group}.isdisjoint(candidates)]
-        moved = [*candidates, *(v for group in groups for v in group if v not in candidates and self._can_move(v))]
+        moved = [*candidates, *(v for group in groups for v in group if v not in candidates and self.can_move(v))]
         if self._fits(moved) and self._has_walls(moved):
             return False
         is_few = structure.leaves(moved).size <= _MOST_SCALES * structure.leaves(self._integrated).size

@@ -9,7 +9,12 @@ from collections.abc import Sequence
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.sampling.planning import exact, multivariate
-from pymc_latent.sampling.planning.collapsing import collapse, collapse_switches, free_held_parameters
+from pymc_latent.sampling.planning.collapsing import (
+    collapse,
+    collapse_for_volatilities,
+    collapse_switches,
+    free_held_parameters,
+)
 from pymc_latent.sampling.planning.general import general_moves
 from pymc_latent.sampling.planning.planner import Assignment, Planner
 from pymc_latent.steps.ffbs import FFBS
@@ -45,6 +50,7 @@ def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ..
 
     # Further moves that only speed up mixing, and last the draw of missing data.
     _repeat_slow_paths(planner)
+    collapse_for_volatilities(planner)
     multivariate.interweave(planner)
     exact.missing_values(planner)
     return tuple(planner.assignments)

@@ -1,0 +1,99 @@
+"""Finds the log-variance paths of a model that could change places, which gives its posterior separate modes."""
+
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_latent.blocks.multivariate.volatilities import LogVariance, VolatilitiesBlock
+from pymc_latent.graph.components import owners
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Ids
+from pymc_latent.kernels.expression.operations import ZERO
+
+_PEGGED = 0.9  # the correlation of two series above which either one's noise may account for their difference
+_FEWEST_TIMES = 3  # for a correlation
+
+
+class Exchange(NamedTuple):
+    """Proposals in which two halves of `leaves` change places, and are then multiplied by signs and shifted."""
+
+    leaves: Expr  # (2 m,)
+    signs: Floats  # a row for each proposal, among which is the inverse of each: (proposals, 2 m)
+    shifts: Floats  # (2 m,)
+
+    @property
+    def partners(self) -> Ids:
+        return np.broadcast_to(np.roll(np.arange(self.leaves.size), self.leaves.size // 2), self.signs.shape)
+
+
+def pegged_series(block: VolatilitiesBlock) -> list[Exchange]:
+    """Return an exchange of log-variances for each two series that are nearly proportional, and each other's closest.
+
+    The data then determine little but the sum of their two variances, so either series can take the noise.
+    """
+    state = block.structure.typical.copy()
+    state[block.structure.leaves(block.drawn)] = 0.0
+    data = pd.DataFrame({k: _by_time(state, path) for k, path in enumerate(block.log_variances)})
+    closeness = np.nan_to_num(abs(data.corr(min_periods=_FEWEST_TIMES).to_numpy())) - np.eye(data.shape[1])
+    closest, sizes, found = closeness.argmax(axis=1), data.std().to_numpy(), []
+    for a, b in enumerate(closest):
+        first, second = block.log_variances[a], block.log_variances[b]
+        if a < b and closest[b] == a and closeness[a, b] > _PEGGED and (pairs := _corresponding(first, second)):
+            # A path and its level make up for the ratio of the series' sizes.
+            bounded = first.parameters.leaves[np.isfinite(first.parameters.lower.value)]
+            shifts = 2 * np.log(sizes[a] / sizes[b]) / _power(state, first) * ~np.isin(pairs[0].ids, bounded.ids)
+            found.append(Exchange(pairs.ravel(), np.ones((1, pairs.size)), np.r_[shifts, -shifts]))
+    return found
+
+
+def reordered_factors(block: VolatilitiesBlock) -> list[Exchange]:
+    """Return an exchange of each two static factors, with their log-variances and their loadings, of either sign.
+
+    Only the zeros among the loadings tell the factors' order, and they may do so weakly. A series with just one of its
+    two loadings free keeps it.
+    """
+    if (factors := block.factors) is None:
+        return []
+    graph, of_factor = factors.leaves.graph, {}
+    for path in block.log_variances:
+        if (row := block.row_of(path)) is not None and factors.design[row].known.all():
+            columns = np.flatnonzero(factors.design[row].ids != ZERO)
+            of_factor |= {int(columns[0]): path} if columns.size == 1 else {}
+    _, loadings = factors.design.ravel().split()
+    loadings, moved = loadings.reshape(factors.design.shape), block.structure.leaves(block.parameters)
+    is_free, found = np.isin(loadings.ids, moved.ids), []
+    for a, b in combinations(sorted(of_factor), 2):
+        columns = loadings[is_free[:, a] & is_free[:, b]][:, [a, b]].transposed
+        if columns.size and (paths := _corresponding(of_factor[a], of_factor[b])):
+            leaves, unsigned = graph.join([paths[0], columns[0], paths[1], columns[1]]), np.ones(paths.shape[1])
+            each = np.ones(columns.shape[1])
+            signs = [np.r_[unsigned, one * each, unsigned, other * each] for one, other in product((1, -1), repeat=2)]
+            if np.unique(leaves.ids).size == leaves.size:
+                found.append(Exchange(leaves, np.array(signs), np.zeros(leaves.size)))
+    return found
+
+
+def _by_time(state: State, path: LogVariance) -> pd.Series:
+    """Return the residuals that a log-variance scales, averaged by the time of the entry that sets their variance."""
+    return pd.Series(state.evaluate(path.rows.residual)).groupby(owners(path.rows.variance, path.prior.leaves)).mean()
+
+
+def _corresponding(first: LogVariance, second: LogVariance) -> Expr | None:
+    """Pair the entries and unshared parameters of two log-variances, as (2, pairs). Return None if they differ."""
+    if first.prior.leaves.size != second.prior.leaves.size:
+        return None
+    a, b = first.leaves, second.leaves
+    a, b = a[~np.isin(a.ids, b.ids)], b[~np.isin(b.ids, a.ids)]
+    return a.graph.join([a, b]).reshape((2, -1)) if a.size == b.size else None
+
+
+def _power(state: State, path: LogVariance) -> float:
+    """Return how much the logarithm of the variances rises when a log-variance path rises by one, or infinity."""
+    raised = state.copy()
+    raised[path.prior.leaves] += 1
+    with np.errstate(all="ignore"):
+        before, after = (np.log(point.evaluate(path.rows.variance)).mean() for point in (state, raised))
+    return float(after - before) if abs(after - before) > 0 else np.inf

@@ -1,0 +1,60 @@
+"""Runs a costly collapsed move in a share of the sweeps, which tuning sets by how much the move is needed."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.kernels.runtime.frame import OK, TUNING, Calls, Frame, Index, Integers, Stream, Vector, execute, shared
+from pymc_latent.kernels.runtime.random import uniform
+
+SIGN_CHANGES, SEEN, RUNS = range(3)  # the entries of `Occasional.state`
+_LEAST_GAIN = 0.01  # by which one sweep pulls the running mean
+_UNTUNED = 0.25  # the share of residuals that is taken to change sign, if there is no tuning
+
+
+class Occasional(Frame):
+    """A kernel that runs `move` with a probability that grows with the leverage of some Gaussian residuals.
+
+    A residual's leverage, as in a regression's hat matrix, is its conditional variance over its prior variance. Near
+    one, the latent variables fit those rows whatever their variance is, so that variance sticks if it is drawn given
+    them. Successive draws of such a residual have the correlation 1 - leverage, which tuning estimates from how often
+    they change sign. The probability is the square of the leverage, and at least `least_share`.
+    """
+
+    move: Calls
+    evaluate: Calls  # computes the residuals
+    residuals: Index
+    least_share: float
+    previous: Vector  # their values a sweep ago
+    state: Vector
+    rejections: Index  # the positions in memory of the move's counts of invalid proposals
+    all_rejected: int  # and of the total to which they are added
+    memory: Vector = shared("memory")
+    rng: Stream = shared("rng")
+    clock: Integers = shared("clock")
+
+    def run(self) -> int:
+        state = self.state
+        if self.clock[TUNING] and self.residuals.size and execute(self.evaluate) == OK:
+            changes = 0
+            for i in range(self.residuals.size):
+                changes += self.previous[i] * self.memory[self.residuals[i]] < 0
+                self.previous[i] = self.memory[self.residuals[i]]
+            state[SEEN] += 1
+            gain = max(1 / state[SEEN], _LEAST_GAIN)
+            state[SIGN_CHANGES] += gain * (changes / self.residuals.size - state[SIGN_CHANGES])
+        leverage = 1 - math.cos(math.pi * state[SIGN_CHANGES])
+        if uniform(self.rng) > max(leverage * leverage, self.least_share):
+            return OK
+        state[RUNS] += 1
+        status = execute(self.move)
+        for count in self.rejections:
+            self.memory[self.all_rejected] += self.memory[count]
+        return status
+
+
+def occasional(*, residuals: Index, **fields: Any) -> Occasional:
+    state = np.zeros(RUNS + 1)
+    state[SIGN_CHANGES] = _UNTUNED if residuals.size else 0.0
+    return Occasional(residuals=residuals, previous=np.zeros(residuals.size), state=state, **fields)

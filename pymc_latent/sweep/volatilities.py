@@ -1,0 +1,223 @@
+"""Builds the moves of log-variance paths, with the Gaussian variables that they scale integrated out.
+
+The moves are non-centred, and so do best where the data say little about a path. There the usual draw, which is given
+the Gaussian variables, does worst. Alternating the two is interweaving (Yu and Meng 2011).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from pymc_latent.blocks.multivariate.static_factors import StaticFactors
+from pymc_latent.blocks.multivariate.volatilities import LogVariance, ScalarPrior, VolatilitiesBlock
+from pymc_latent.blocks.multivariate.volatility_exchanges import Exchange, pegged_series, reordered_factors
+from pymc_latent.blocks.parameters import Parameters
+from pymc_latent.graph.actions import Action, copy, index
+from pymc_latent.graph.components import owners
+from pymc_latent.graph.evaluate import schedule
+from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.expression.graph import NOBODY
+from pymc_latent.kernels.linalg.static_factors import DrawFactors, PredictRow, TriangulariseRows
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
+from pymc_latent.kernels.moves.bridges import Bridges, PlaceBridges, RedrawBridges, StandardiseBridges, new_bridges
+from pymc_latent.kernels.moves.occasional import occasional
+from pymc_latent.kernels.runtime.frame import Frame
+from pymc_latent.sweep.decisions import move_parameters, relabel, with_own_counter
+from pymc_latent.sweep.gaussian import back_to_zero_sums
+from pymc_latent.sweep.marginal import GaussianTarget
+from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.sweep.scheduler import Scheduler
+from pymc_latent.sweep.targets import Evaluation, Target, move_then_draw
+from pymc_latent.terms.density import Density
+from pymc_latent.terms.term import Transform
+
+_SLICE = 0  # as a number of moves. The parameters' conditional is the narrower the more knots there are
+_ROUNDS = 12  # of proposals for a path's bridges, in one move
+_WATCHED = 200  # the most residuals from which a path's leverage is estimated
+_LEAST_SHARE = 0.005  # of the sweeps, in which a path moves
+_EXCHANGES, _ONE_EXCHANGE = 0.3, 0.1  # the most proposals in a sweep, of all exchanges together and of each
+
+
+class _Move(NamedTuple):
+    """A move that runs in at least `least_share` of the sweeps, and in more if the leverage of `residuals` is high."""
+
+    actions: list[Action]
+    residuals: Expr
+    least_share: float
+
+
+def update_volatilities(block: VolatilitiesBlock, rounds: int | None) -> Update:
+    """Build the update that moves each log-variance path with a Gaussian block integrated out, and then draws that."""
+    (component,), audit_samples = block.components, new_audit_samples(block.structure)
+    whole = StaticFactorsTarget(block.factors) if block.factors else GaussianTarget(component)
+    moves = [
+        _Move(_move_path(block, path, whole, rounds or _ROUNDS, audit_samples), path.rows.residual, _LEAST_SHARE)
+        for path in block.log_variances
+    ]
+    exchanges = [*pegged_series(block), *reordered_factors(block)]
+    for exchange in exchanges:
+        share = min(_EXCHANGES / len(exchanges), _ONE_EXCHANGE)
+        moves.append(_Move(_exchange(block, exchange, whole, audit_samples), whole.graph.join([]), share))
+    update = Update([_in_turn(moves, whole, audit_samples)], {}, reversible=False)
+    return Update.of_all([move_then_draw(whole, update), back_to_zero_sums(block)])
+
+
+class StaticFactorsTarget(Target):
+    """The likelihood of a static factor model with its factors integrated out, and the draw of those factors."""
+
+    def __init__(self, factors: StaticFactors) -> None:
+        graph, (k, n) = factors.leaves.graph, factors.leaves.shape
+        self.factors, result = factors, graph.leaves(0.0)
+        self._rows = TriangulariseRows(
+            design=index(factors.design),
+            offsets=index(factors.offsets),
+            variances=index(factors.variances),
+            omitted=-1,
+            result=int(result.ids),
+            triangle=np.zeros((k, k + 1, n)),
+            row=np.zeros((k + 1, n)),
+            work=np.zeros((4, n)),
+        )
+        draw = DrawFactors(rows=self._rows, leaves=index(factors.leaves))
+        super().__init__(result, [self._rows], factors.nodes, draw=[Action([draw], graph.join([]), factors.leaves)])
+
+    def of_row(self, row: int) -> "_Terms":
+        """Return the log-density of one row given all the others, as a term for each time at which it is present.
+
+        The result is valid while only that row changes.
+        """
+        graph, factors = self.graph, self.factors
+        squares, from_factors = (graph.leaves(np.ones(factors.leaves.shape[1])) for _ in range(2))
+        others = replace(self._rows, omitted=row)
+        predict = PredictRow(rows=others, squares=index(squares), variances=index(from_factors))
+        present = factors.variances[row].value != np.inf
+        total = from_factors[present] + factors.variances[row, present]
+        terms = (total.log() + squares[present] / total) * -0.5
+        reads, writes = graph.join([factors.design[row], factors.offsets[row]]), graph.join([squares, from_factors])
+        return _Terms(terms, Action([predict], reads, writes), [Action([others], self.reads, self.writes)])
+
+
+class _Terms(Target):
+    """A target whose log-density is one or several expressions, which may use what the action `kernels` writes."""
+
+    def __init__(self, terms: Expr, kernels: Action | None = None, prepare: Sequence[Action] = ()) -> None:
+        nothing = terms.graph.join([])
+        self.kernels = kernels or Action([], nothing, nothing)
+        super().__init__(terms, self.kernels.frames, self.kernels.reads, prepare)
+        self.writes = self.kernels.writes
+
+    def plus(self, other: Density) -> "_Terms":
+        """Return the target that is the sum of these terms and another log-density."""
+        return _Terms(self.log_density.sum() + other.total(), self.kernels)
+
+    def evaluation(self, moved: Expr, transform: Transform | None = None) -> Evaluation:
+        scheduler = self._scheduler(moved, transform)
+        inputs = scheduler.frames(self.reads)
+        terms = scheduler.copies(self.log_density).reshape(self.log_density.shape)
+        last = scheduler.frames(terms)
+        return Evaluation(scheduler, inputs, last, [*inputs, *self.frames, *last], terms)
+
+    def _scheduler(self, moved: Expr, transform: Transform | None) -> Scheduler:
+        return Scheduler(self.graph.join([moved, self.writes]), transform)
+
+
+class _NonCentred(_Terms):
+    """The target of a path's parameters, when the path is rebuilt from fixed knots and innovations at each proposal.
+
+    `beyond` is the log-density without the path's own prior.
+    """
+
+    def __init__(self, beyond: _Terms, prior: ScalarPrior, bridges: Bridges) -> None:
+        self._prior, self._bridges, self._of_knots = prior, bridges, beyond.graph.leaves(0.0)
+        super().__init__(beyond.log_density + self._of_knots, beyond.kernels)
+
+    def _scheduler(self, moved: Expr, transform: Transform | None) -> Scheduler:
+        scheduler = super()._scheduler(self.graph.join([moved, self._prior.leaves, self._of_knots]), transform)
+        coefficients = scheduler.frames(self._prior.coefficients)
+        scheduler.start += [*coefficients, StandardiseBridges(bridges=self._bridges)]
+        scheduler.place += [*coefficients, PlaceBridges(bridges=self._bridges, result=int(self._of_knots.ids))]
+        return scheduler
+
+
+def _move_path(
+    block: VolatilitiesBlock, path: LogVariance, whole: Target, rounds: int, audit_samples: AuditSamples
+) -> list[Action]:
+    """Build the moves of one log-variance's coefficients, then of its parameters, and then of its bridges.
+
+    Where it scales one row of a static factor model, they use the density of that row given the others. That is cheap
+    to evaluate again, and has a term for each time.
+    """
+    graph, prior = whole.graph, path.prior
+    row = block.row_of(path) if isinstance(whole, StaticFactorsTarget) else None
+    likelihood = _whole(whole) if row is None else cast(StaticFactorsTarget, whole).of_row(row)
+    actions, bridges = [*likelihood.prepare], new_bridges(index(prior.leaves), index(prior.coefficients))
+    if path.coefficients.leaves.size:
+        target = likelihood.plus(block.outside(path.coefficients.leaves))
+        actions += move_parameters(target, path.coefficients, _SLICE, audit_samples).actions
+    if row is not None:  # the row's prediction does not depend on its own variances
+        actions, likelihood = [*actions, likelihood.kernels], _Terms(likelihood.log_density)
+    if path.parameters.leaves.size:
+        target = _NonCentred(likelihood.plus(path.others), prior, bridges)
+        actions += move_parameters(target, path.parameters, _SLICE, audit_samples).actions
+
+    times, by_time = owners(likelihood.log_density, prior.leaves), row is not None
+    if by_time and (times >= 0).all() and (owners(path.others.nodes, prior.leaves) == NOBODY).all():
+        evaluation = _Terms(likelihood.log_density.sum_by(times, prior.leaves.size)).evaluation(prior.leaves)
+    else:
+        evaluation = likelihood.plus(path.others).evaluation(prior.leaves)
+    terms, counted = evaluation.result.ravel(), with_own_counter(audit_samples, prior.leaves)
+    redraw = RedrawBridges(
+        bridges=bridges,
+        target=evaluation.frames,
+        terms=index(terms),
+        rounds=rounds,
+        work=np.zeros((2, prior.leaves.size)),
+        values=np.zeros((2, terms.size)),
+        audit_samples=counted,
+    )
+    action = evaluation.scheduler.action([redraw], graph.join([]), counted)
+    return [*actions, replace(action, reads=graph.join([action.reads, prior.coefficients]))]
+
+
+def _whole(target: Target) -> _Terms:
+    return _Terms(target.log_density, Action(target.frames, target.reads, target.writes))
+
+
+def _exchange(block: VolatilitiesBlock, exchange: Exchange, whole: Target, audit_samples: AuditSamples) -> list[Action]:
+    """Build the Metropolis move in which two log-variance paths change places."""
+    leaves, parameters = exchange.leaves, Parameters.of(block.structure, block.parameters)
+    within_bounds = parameters[np.isin(parameters.leaves.ids, leaves.ids)].log_indicator()
+    target = _whole(whole).plus(Density.of(whole.graph, block.outside(leaves), within_bounds))
+    signs, shifts = exchange.signs, exchange.shifts
+    return relabel(target, leaves, exchange.partners, audit_samples, signs, shifts=shifts, share=1.0).actions
+
+
+def _in_turn(moves: list[_Move], whole: Target, audit_samples: AuditSamples) -> Action:
+    """Join some moves into one action, in which each runs in its own share of the sweeps.
+
+    Each action brings up to date whatever the others read, so a move that does not run costs nothing. The target
+    `whole` is evaluated last, for the draw that follows.
+    """
+    graph, counted = whole.graph, with_own_counter(audit_samples, whole.writes)
+    every = [action for move in moves for action in move.actions]
+    reads, writes = graph.join([whole.reads, *(a.reads for a in every)]), graph.join(a.writes for a in every)
+    needed, frames = graph.ancestors(reads), copy(graph(0.0), Expr(graph, counted.rejected)).frames
+
+    def updating(action: Action) -> list[Frame]:
+        return [*action.frames, *schedule(graph, needed[graph.descendants(action.writes)[needed]])]
+
+    for actions, residuals, least_share in moves:
+        watched = residuals[:: 1 + residuals.size // _WATCHED]
+        frames.append(
+            occasional(
+                move=[frame for action in actions for frame in updating(action)],
+                evaluate=schedule(graph, graph.ancestors(watched)),
+                residuals=index(watched),
+                least_share=least_share,
+                rejections=index(graph.join(action.rejected for action in actions)),
+                all_rejected=counted.rejected,
+            )
+        )
+    return Action([*frames, *whole.frames], reads, graph.join([writes, whole.writes]), audit_samples=counted)
