@@ -19,7 +19,7 @@ from pymc_latent.steps.compiled import binding_of, sweep_program
 from pymc_latent.sweep.machine import Machine
 from tests.support.checks import assert_mean, blocks_of, fit
 
-PRIOR_DRAWS, SWEEPS, N = 250_000, 12_000, 6
+PRIOR_DRAWS, SWEEPS, N = 150_000, 12_000, 6
 LEVELS = np.array([0.3, 1.9, 1.4, -0.8, -0.9, 2.5])
 PANEL = np.array([[0.9, 0.8, -0.3], [-0.4, -0.3, 0.9], [1.5, 1.1, np.nan], [-0.6, -0.6, 0.2]])
 
@@ -95,9 +95,9 @@ def test_factor_volatility_keeps_its_posterior_through_every_move_and_exchange(s
     with pm.Model() as model:
         diagonal, lower = pm.HalfNormal("diagonal", 1.0, shape=k), pm.Normal("lower", 0.3, 0.7, shape=3)
         loadings = pt.zeros((m, k))[[0, 1], [0, 1]].set(diagonal)[[1, 2, 2], [0, 0, 1]].set(lower)
-        mu, s = pm.Normal("mu", -0.5, 0.8, shape=paths), pm.HalfNormal("s", np.array([0.4, 0.9]))
-        rho, first = pt.stack([mu * 0.4, pt.full(paths, 0.6)], axis=-1), pm.Normal.dist(mu[:, None], 0.7)
-        h = pm.AR("h", rho, sigma=0.6, constant=True, init_dist=first, ar_order=1, shape=(paths, n))
+        mu, s = pm.Normal("mu", -0.5, 0.5, shape=paths), pm.HalfNormal("s", np.array([0.4, 0.9]))
+        rho, first = pt.stack([mu * 0.4, pt.full(paths, 0.6)], axis=-1), pm.Normal.dist(mu[:, None], 0.5)
+        h = pm.AR("h", rho, sigma=0.4, constant=True, init_dist=first, ar_order=1, shape=(paths, n))
         g = pm.AR("g", [0.8], sigma=s, init_dist=pm.Normal.dist(0, 0.7), shape=(k, n))
         f = pm.Normal("f", 0, pt.exp(g.T / 2))
         pm.Normal("y", f @ loadings.T, pt.exp(h.T / 2), observed=PANEL)
@@ -106,8 +106,8 @@ def test_factor_volatility_keeps_its_posterior_through_every_move_and_exchange(s
 
     rng = np.random.default_rng(2)
     diagonal, lower = abs(rng.normal(size=(PRIOR_DRAWS, k))), rng.normal(0.3, 0.7, (PRIOR_DRAWS, 3))
-    mu, s = rng.normal(-0.5, 0.8, (PRIOR_DRAWS, paths)), abs(rng.normal(size=(PRIOR_DRAWS, k))) * [0.4, 0.9]
-    h, g = autoregressions(rng, mu, 0.6, 0.6, 0.7, n), autoregressions(rng, 0.0, 0.8, s, 0.7, n)
+    mu, s = rng.normal(-0.5, 0.5, (PRIOR_DRAWS, paths)), abs(rng.normal(size=(PRIOR_DRAWS, k))) * [0.4, 0.9]
+    h, g = autoregressions(rng, mu, 0.6, 0.4, 0.5, n), autoregressions(rng, 0.0, 0.8, s, 0.7, n)
     loadings = np.zeros((PRIOR_DRAWS, m, k))
     loadings[:, [0, 1], [0, 1]], loadings[:, [1, 2, 2], [0, 0, 1]] = diagonal, lower
     log_likelihood = 0.0

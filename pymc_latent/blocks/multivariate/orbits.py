@@ -22,11 +22,12 @@ import numpy as np
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.identities import generic_points
 from pymc_latent.blocks.multivariate.factors import Factor, Factors
+from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, Mask
-from pymc_latent.kernels.expression.operations import CHECKED, COS, LT, SIN, ZERO
+from pymc_latent.kernels.expression.operations import COS, SIN, ZERO
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import Declined, Transform, Variable
@@ -184,7 +185,10 @@ class OrbitBlock(Block):
             state[anchors], state[t] = state[leaves], _TEST_STEP
             return state.evaluate(image)
 
-        total = self._changing(leaves, move, factors, at_test.evaluate(matrix)) + self._within_bounds(leaves)
+        total = (
+            self._changing(leaves, move, factors, at_test.evaluate(matrix))
+            + Parameters.of(self.structure, self._owners(leaves)).log_indicator()
+        )
         transform = Transform(leaves, t[None], graph(np.zeros(1)), image, log_jacobian=t * stretched)
         self.orbits.append(Orbit(transform, anchors, total, is_rotation))
 
@@ -199,19 +203,6 @@ class OrbitBlock(Block):
         bounded = [v.leaves[(v.lower.value != -np.inf) | (v.upper.value != np.inf)] for v in structure.variables]
         leaves = Expr(graph, np.setdiff1d(leaves.ids, graph.join(bounded).ids))
         self.negations.append((leaves, self._changing(leaves, lambda state: -state[leaves], [factor], -np.eye(1))))
-
-    def _within_bounds(self, leaves: Expr) -> Expr:
-        """Return a log-density term that keeps a move within bounds: zero inside them, and -inf outside.
-
-        It covers every variable that has an entry among the unknowns `leaves`. It is needed because bounds that come
-        from a transform appear in no term of the model's density.
-        """
-        graph, variables = leaves.graph, self._owners(leaves)
-        x = self.structure.leaves(variables)
-        lower, upper = graph.join(v.lower for v in variables), graph.join(v.upper for v in variables)
-        below, above = np.isfinite(lower.value), np.isfinite(upper.value)  # the density enforces bounds that vary
-        inside = graph.join([lower[below].apply(LT, x[below]), x[above].apply(LT, upper[above])])
-        return inside.apply(CHECKED, 0.0).sum()
 
     def _changing(self, leaves: Expr, move: Callable[[State], Floats], factors: list[Factor], matrix: Floats) -> Expr:
         """Return the part of the log-density that changes when factors and loadings are transformed together.
