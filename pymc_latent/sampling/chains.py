@@ -60,7 +60,8 @@ class _Bars:
         times = TimeElapsedColumn(), TimeRemainingColumn()
         columns = "{task.description}", BarColumn(), MofNCompleteColumn(), *times, "{task.fields[note]}"
         self.progress = Progress(*columns, auto_refresh=False, disable=not enabled)
-        self._bars = {self.progress.add_task(f"Chain {k}", note=""): chain for k, chain in enumerate(chains)}
+        add = functools.partial(self.progress.add_task, total=rule.expected_end, note="")
+        self._bars = {add(f"Chain {k}"): chain for k, chain in enumerate(chains)}
         self._rule, self._enabled, self._note = rule, enabled, ""
         self._shown = self._noted = time.monotonic()
 

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_latent._compat import imputed_variables, to_groups
 from pymc_latent.data.notices import warn
 from pymc_latent.sampling.default_priors import check_default_variances
-from pymc_latent.sampling.lengths import FEWEST_DRAWS, Lengths
+from pymc_latent.sampling.lengths import DEFAULT_DRAWS, FEWEST_DRAWS, Lengths
 from pymc_latent.sampling.mixing import LARGEST_R_HAT, Mixing, assess, rank_diagnostics
 from pymc_latent.sampling.planning.pilot import checked_entries
 
@@ -61,7 +61,8 @@ def _check_convergence(result: Any, model: Any, lengths: Lengths, mixing: Mixing
             problems += _failures(found, per_chain=not lengths.target_ess)
             if lengths.chosen and not mixing:
                 problems.append("`pm.sample` ran these chains and cannot continue them, so no lengths were chosen.")
-            problems.append(_why_stopped(mixing, posterior.attrs) if mixing else _advice(found, thin))
+            could_go_on = mixing is not None and lengths.chosen != ("tune",)
+            problems.append(_why_stopped(found, posterior.attrs) if could_go_on else _advice(found, thin))
     if problems:
         warn(" ".join(problems), ConvergenceWarning)
 
@@ -131,7 +132,8 @@ def _why_stopped(mixing: Mixing, attrs: dict[str, Any]) -> str:
         )
     needed, reliable = _needed_draws(mixing)
     thin *= math.ceil(needed / mixing.draws)
-    ways = f"`tune={max(tune, mixing.draws * thin // 10)}, thin={thin}`"
+    draws = "" if mixing.draws == DEFAULT_DRAWS else f"draws={mixing.draws}, "
+    ways = f"`{draws}tune={max(tune, mixing.draws * thin // 10)}, thin={thin}`"
     if reliable and mixing.r_hat.max() < _DRIFTING_R_HAT:
         return f"{stopped}, short of convergence. The chains are only slow: set {ways}, or reparameterise."
     return (

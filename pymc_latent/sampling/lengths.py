@@ -138,8 +138,9 @@ class StoppingRule:
         else:
             following = self._longer(mixing, wanted, cap) if "draws" in chosen else None
         if following is not None:
-            forecast = 0 if hopeless or chosen == ("tune",) else min(stage.end + wanted, cap)
-            self.stage, self.expected_end = following, int(max(following.end, forecast))
+            may_be_last = hopeless or chosen == ("tune",) or wanted < _NEARLY * following.span
+            self.stage = following
+            self.expected_end = max(following.end, 0 if may_be_last else int(min(stage.end + wanted, cap)))
         return following is not None
 
     def _cap(self, cost: float) -> float:
