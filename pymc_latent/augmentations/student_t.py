@@ -40,7 +40,7 @@ class StudentScale(Auxiliary):
         nu, residual, square = self.nu, self.unscaled.residual, self.unscaled.variance
         kernel = (residual * residual / (square * nu) + 1).log() * self.shape
         inflation = (nu / (nu - 2)).sqrt().apply(ops.VARIANCE)  # NaN where there is no variance
-        return Pointwise(_log_constant(nu) - square.log() * 0.5 - kernel, residual, square * inflation)
+        return Pointwise(log_constant(nu) - square.log() * 0.5 - kernel, residual, square * inflation)
 
 
 def read(r: Reader) -> Term:
@@ -55,7 +55,7 @@ def read(r: Reader) -> Term:
     common, own = _common_factor(sd)
     square = common * common
     base = nu * square + residual * residual / (own * own)
-    constant = _log_constant(nu) + shape * (nu * square).log() - common.log()
+    constant = log_constant(nu) + shape * (nu * square).log() - common.log()
     density = Density.of(r.graph, constant, -own.log(), -shape * base.log())
 
     w, unscaled = r.leaves(1.0), Rows(residual, sd.apply(ops.VARIANCE))
@@ -85,7 +85,7 @@ def _gamma_density(x: Expr, shape: Expr, rate: Expr) -> Expr:
     return shape * rate.log() - shape.apply(ops.GAMMALN) + (shape - 1) * x.log() - rate * x
 
 
-def _log_constant(nu: Expr) -> Expr:
+def log_constant(nu: Expr) -> Expr:
     """Return the log normalising constant of a standard Student-t: log Γ((ν + 1)/2) - log Γ(ν/2) - log √(νπ)."""
     half = nu * 0.5
     return (half + 0.5).apply(ops.GAMMALN) - half.apply(ops.GAMMALN) - (half.log() + LOG_2PI) * 0.5

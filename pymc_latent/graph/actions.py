@@ -22,7 +22,8 @@ class Action:
     """One update in a Gibbs sweep: compiled routines to run in order, with the values that they read and write.
 
     `frames` are the routines with their arguments. They read the expressions `reads`, and overwrite the sampled values
-    `writes`. `keeps` lists the auxiliary variables, such as Student-t scales, that the update conditions on.
+    `writes`. `keeps` lists the auxiliary variables, such as Student-t scales, that the update conditions on,
+    and `ignores` those of its block that it integrates out instead.
     `audit_samples` stores proposals that the update rejected as having zero density, so that they can be checked
     afterwards against PyMC's log-density.
     """
@@ -31,8 +32,12 @@ class Action:
     reads: Expr
     writes: Expr
     keeps: Collection[object] = ()
+    ignores: Collection[object] = field(default=(), kw_only=True)
     label: str = field(default="", kw_only=True)
     audit_samples: AuditSamples | None = field(default=None, kw_only=True)
+
+    def conditions_on(self, auxiliary: object) -> bool:
+        return auxiliary in self.keeps and auxiliary not in self.ignores
 
     @property
     def rejected(self) -> Expr:

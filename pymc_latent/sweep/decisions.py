@@ -79,7 +79,7 @@ def move_parameters(
         moves=default_moves if moves is None else moves,
         settle=bool(target.frames),
     )
-    batched = target.batched(evaluation) if moves is None and leaves.size > 1 else None
+    batched = target.batched(evaluation) if moves is None and default_moves > 1 else None
     kernel = method(frame) if method else batches(frame, **batched._asdict()) if batched else frame
     return Update([evaluation.scheduler.action([kernel], accepted, audit_samples)], {stat: accepted})
 

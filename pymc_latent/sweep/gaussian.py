@@ -24,6 +24,7 @@ from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
+from pymc_latent.sweep.volatility import move_whitened
 from pymc_latent.sweep.whitened import fit_pseudo_observations, update_whitened
 from pymc_latent.terms.term import Declined
 
@@ -46,6 +47,14 @@ def update_gaussian(
     likelihoods.
     """
     audit_samples, overshoot, updates = new_audit_samples(block.structure), relaxation(block, block.drawn), []
+    if block.series and moves is None:
+        for component in block.components:
+            draw = move_then_draw(GaussianTarget(component, method, density=False))
+            updates.append(_corrected(component, draw, mixture_size, audit_samples))
+        updates += move_whitened(block.components, block.series, audit_samples)
+        return replace(Update.of_all(updates), reversible=False)
+    if block.series:
+        block.gaussian.require_fixed(block.structure.leaves(block.parameters))
     for component in block.components:
         if block.whitened and component.pseudo_observations:
             updates.append(update_whitened(component, tuning, moves, audit_samples))

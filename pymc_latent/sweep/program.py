@@ -120,5 +120,5 @@ class Program:
             is_affected = any(changed[part.reads.ids].any() for part in draw)
             if auxiliary in self._invalid and changed[auxiliary.leaves.ids].any():
                 self._invalid.remove(auxiliary)
-            elif auxiliary not in (*self._invalid, *action.keeps) and is_affected:
+            elif auxiliary not in self._invalid and is_affected and not action.conditions_on(auxiliary):
                 self._invalid.append(auxiliary)

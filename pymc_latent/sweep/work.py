@@ -21,6 +21,12 @@ from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, 
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.lane_filters import LaneFilter, LaneScalarFilter
 from pymc_latent.kernels.filters.scalar_path import ScalarBackward, ScalarFilter
+from pymc_latent.kernels.filters.whitened_volatility import (
+    FinishWhitened,
+    StartWhitened,
+    WhitenedAlone,
+    WhitenedVolatility,
+)
 from pymc_latent.kernels.linalg.adjoints import Adjoints
 from pymc_latent.kernels.linalg.conditions import Conditions
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise
@@ -157,6 +163,9 @@ _WORK: dict[type, Callable[[Any], float]] = {
     **dict.fromkeys((PredictRow, DrawFactors), lambda f: _IN_LANES * f.rows.triangle.size + f.rows.row.size),
     **dict.fromkeys((StandardiseBridges, PlaceBridges), lambda f: f.bridges.given_knots.size),
     RedrawBridges: lambda f: f.rounds * (work(f.target) + _RANDOM * f.terms.size),
+    WhitenedVolatility: lambda f: 20 * f.leaves.size,
+    **dict.fromkeys((StartWhitened, FinishWhitened), lambda f: 2 * f.volatility.leaves.size),
+    WhitenedAlone: lambda f: f.volatility.table.size,  # after tuning, when a batch has done its work
     Mixture: lambda f: f.cumulative.size,
     DrawIndicators: lambda f: f.mixture.cumulative.size,
 }

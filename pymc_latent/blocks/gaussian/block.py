@@ -11,6 +11,7 @@ from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.gaussian.log_conditionals import coefficient_density, path_density, repair_path
 from pymc_latent.blocks.gaussian.rows import GaussianRows, not_affine
 from pymc_latent.blocks.gaussian.state_space import PathSystems
+from pymc_latent.blocks.gaussian.volatility_series import read_series
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import Affine, Nonlinear, affine
 from pymc_latent.graph.components import label_components
@@ -27,7 +28,7 @@ class GaussianBlock(Block):
 
     `parameters` are updated first, with the paths and coefficients integrated out. If the update has a Metropolis test,
     the block is split into conditionally independent `components` that are accepted or rejected separately. `whole`
-    turns that splitting off.
+    turns that splitting off. Log-variance paths that `series` describes are instead held in whitened coordinates.
 
     `plain` turns off two numerical devices. The coefficients are then not reparametrised against collinearity, and
     observations that involve very many coefficients are not kept out of the sparse precision matrix.
@@ -54,7 +55,6 @@ class GaussianBlock(Block):
         super().__init__(structure, [*paths, *coefficients, *parameters], auxiliaries)
         self.drawn = [*paths, *coefficients]
         moved = self._moved(structure)
-        gaussian.require_fixed(moved.leaves)
         if parameters and any(variable.bounded for variable in coefficients):
             raise Declined("coefficients with bounds cannot be integrated out")
         self._systems, static, form = self._split_rows(filtered, structure.leaves(static_variables))
@@ -74,7 +74,9 @@ class GaussianBlock(Block):
             pseudo_observations=gaussian.pseudo_observations,
         )
         is_split = bool(parameters or gaussian.volatilities) and not whole
-        slices = parts.split(self.labels(parameters)) if is_split else [parts]
+        slices = list(parts.split(self.labels(parameters))) if is_split else [parts]
+        self.series = read_series(gaussian, parts, slices) if parameters and gaussian.volatilities else None
+        gaussian.require_fixed(moved.leaves, integrated=self.series.terms if self.series else ())
         self.components = [Component(part, plain) for part in slices]
 
     def _moved(self, structure: Structure) -> Parameters:
@@ -182,6 +184,7 @@ class GaussianBlock(Block):
         excess, rests = self._beyond_kernels
         state.evaluate(self.structure.graph.join([self._conditional_nodes, excess, rests]))
         total = state[excess].sum() + (state[rests].sum() if subset else 0.0)
+        total += self.series.error(state) if self.series and subset else 0.0
         for component in self.components:
             x = state[component.coefficients]
             total += sum(path_density(layout, state, x) for layout in component.layouts)

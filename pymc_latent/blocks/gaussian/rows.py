@@ -78,7 +78,8 @@ class GaussianRows:
         self.terms = structure.touched(moving)
         self.terms += [t for v in variables for t in structure.own_terms(v) if t not in self.terms]
         own = [term for v in paths for term in structure.own_terms(v) if term.transition]
-        self.transitions = [term.transition for term in own if term.transition]
+        self.paths = [term.transition for term in own if term.transition]
+        self.transitions = [*self.paths]  # given the returns, where there is leverage
         self.volatilities: list[Volatility] = []
         self.pseudo_observations: list[PseudoObservations] = []
         self.frozen = {term.name: term.auxiliary.frozen for term in self.terms if term.auxiliary}
@@ -150,14 +151,16 @@ class GaussianRows:
         others = [term.density for term in structure.touched(moving) if term not in self.terms]
         return Density.of(structure.graph, self.rows[rows], *others).touching(moving)
 
-    def require_fixed(self, leaves: Expr) -> None:
+    def require_fixed(self, leaves: Expr, integrated: Sequence[Term] = ()) -> None:
         """Check that some parameters can be updated while a data augmentation's auxiliary variables are held fixed.
 
         `leaves` holds the parameters' entries. They must not enter a quantity that the augmentation takes as given,
         such as the degrees of freedom of a Student-t that is written with latent scales. If they do, raise `Declined`,
-        which means that this sampler does not apply.
+        which means that this sampler does not apply. `integrated` lists volatility terms whose latent scales are
+        integrated out, so that only their residuals must stay fixed.
         """
-        moving = leaves.graph.descendants(leaves)
-        for name, frozen in self.frozen.items():
+        moving, names = leaves.graph.descendants(leaves), {term.name for term in integrated}
+        residuals = {each.name: each.inputs[RESIDUAL] for each in self.volatilities if each.name in names}
+        for name, frozen in (self.frozen | residuals).items():
             if moving[frozen.ids].any():
                 raise Declined(f"it enters the part of '{name}' that its auxiliary variables are drawn from")

@@ -67,14 +67,23 @@ class _Variance(NamedTuple):
 class _Leverage(NamedTuple):
     """The leverage effect in a stochastic volatility model: how each return depends on a shock to the log-variance.
 
-    A return with standard deviation s has the conditional mean s a r, where r is an innovation of a latent log-variance
-    path. `which` is the index of that path. For each return, `weight` holds the coefficient a, and `state` holds the
-    position of r among the path's flattened innovations.
+    A return with standard deviation s has the conditional mean s a r, where r ~ N(0, W) is an innovation of a latent
+    log-variance path. `rows` lists those returns, and `which` is the index of that path. For each of them, `strength`
+    holds a √W, and `state` holds the position of r among the path's flattened innovations.
     """
 
+    rows: Ids
     which: int
     state: Ids
-    weight: Expr
+    strength: Expr
+
+
+class Returns(NamedTuple):
+    """Observations e ~ N(0, exp(l)), where l is the log-variance with any leverage integrated out."""
+
+    residual: Expr
+    log_variance: Expr
+    leverage: _Leverage | None
 
 
 def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transition]) -> Volatility:
@@ -88,26 +97,16 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
     log-variance path's transition density is replaced by its transition density given the observations.
     """
     graph = block.graph
-    variance = read_variance(name, rows.variance, block)
-    log_variance = variance.log()
-    tied = np.flatnonzero(graph.descendants(block)[rows.residual.ids])  # the rows with leverage
-    first_outputs = _FIRST_GAUSSIAN + _FIRST_LINE if tied.size else _FIRST_GAUSSIAN
+    residual, log_variance, leverage = read_returns(name, rows, block, transitions)
+    first_outputs = _FIRST_GAUSSIAN + _FIRST_LINE if leverage else _FIRST_GAUSSIAN
     outputs = graph.leaves(np.array(first_outputs)[:, None].repeat(len(rows), axis=1))
-    residual, coupling, excess = rows.residual, [], graph(0.0)
-    if tied.size:
-        try:
-            residual, shift = _standardised_mean(rows.residual, variance, block)
-            leverage = _match_innovations(shift[tied], transitions)
-        except Nonlinear:
-            raise Declined(f"it enters both the mean and the variance of '{name}', other than as leverage") from None
-        path = transitions[leverage.which]
-        innovation = _innovations(path)[leverage.state]  # r and W
-        strength = leverage.weight * innovation.variance.sqrt()  # a √W
-        inflation = 1 + strength * strength  # f
-        log_variance = log_variance.replaced(tied, log_variance[tied] + inflation.log())
+    coupling, excess = [], graph(0.0)
+    if leverage:
+        path, tied, strength = transitions[leverage.which], leverage.rows, leverage.strength
+        innovation = innovations(path)[leverage.state]  # r and W
 
         # Given ε, the innovation is N(strength sd ε, sd²). The path takes it with the line in place of ε.
-        left_over = innovation.variance / inflation
+        left_over = innovation.variance / (1 + strength * strength)
         sd = left_over.sqrt()
         line = outputs[LINE_INTERCEPT, tied] + outputs[LINE_SLOPE, tied] * log_variance[tied]
         given_line = Rows(innovation.residual - strength * sd * line, left_over)
@@ -121,6 +120,26 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
     exact = (log_variance + residual * residual * (-log_variance).exp() + LOG_2PI).sum() * -0.5
     inputs = graph.join([residual, log_variance, *coupling]).reshape((-1, len(rows)))
     return Volatility(name, inputs, outputs, pseudo, excess + exact - pseudo.total())
+
+
+def read_returns(name: str, rows: Rows, block: Expr, transitions: list[Transition]) -> Returns:
+    """Write normal observations as returns with a log-variance and perhaps leverage, or raise `Declined`.
+
+    The arguments are those of `read_volatility`.
+    """
+    variance = read_variance(name, rows.variance, block)
+    log_variance = variance.log()
+    tied = np.flatnonzero(block.graph.descendants(block)[rows.residual.ids])
+    if not tied.size:
+        return Returns(rows.residual, log_variance, None)
+    try:
+        residual, shift = _standardised_mean(rows.residual, variance, block)
+        which, state, weight = _match_innovations(shift[tied], transitions)
+    except Nonlinear:
+        raise Declined(f"it enters both the mean and the variance of '{name}', other than as leverage") from None
+    strength = weight * innovations(transitions[which]).variance[state].sqrt()
+    log_variance = log_variance.replaced(tied, log_variance[tied] + (1 + strength * strength).log())
+    return Returns(residual, log_variance, _Leverage(tied, which, state, strength))
 
 
 def read_variance(name: str, variance: Expr, block: Expr) -> _Variance:
@@ -155,7 +174,7 @@ def _standardised_mean(residual: Expr, variance: _Variance, block: Expr) -> tupl
     return form.offset, form.coefficient.sum_by(form.row, residual.size) * (-1 / variance.unit.sqrt())
 
 
-def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
+def _match_innovations(shift: Expr, transitions: list[Transition]) -> tuple[int, Ids, Expr]:
     """Detect leverage in stochastic volatility, by matching each observation's mean to a latent path's innovation.
 
     `shift` is the observations' conditional mean divided by their standard deviation, and `transitions` are the state
@@ -175,7 +194,7 @@ def _match_innovations(shift: Expr, transitions: list[Transition]) -> _Leverage:
         state, weight = form.column[latest], form.coefficient[latest]
         candidate = weight * path.residual.ravel()[state]
         if np.unique(state).size == state.size and _are_identical(shift, candidate):
-            return _Leverage(which, state, weight)
+            return which, state, weight
     raise Nonlinear
 
 
@@ -184,7 +203,7 @@ def _are_identical(x: Expr, y: Expr) -> bool:
     return all(np.allclose(a, b, rtol=1e-8, atol=1e-10 * np.abs(a).max()) for a, b in pairs)
 
 
-def _innovations(path: Transition) -> Rows:
+def innovations(path: Transition) -> Rows:
     """Return the innovations of a scalar Markov path, one for each time, together with their variances."""
     return Rows(path.residual.ravel(), path.noise[path.kind.ravel(), 0])
 
@@ -195,6 +214,6 @@ def _with_innovations(path: Transition, state: Ids, new: Rows) -> Transition:
     `state` holds the flat positions of those times in the path, and `new` holds the expressions for the new innovations
     and their variances. With leverage, this conditions the log-variance's innovations on the observed returns.
     """
-    old, shape = _innovations(path), path.kind.shape
+    old, shape = innovations(path), path.kind.shape
     residual, variance = old.residual.replaced(state, new.residual), old.variance.replaced(state, new.variance)
     return Transition.scalar(path.value[..., 0], residual.reshape(shape), variance.reshape(shape), path.lead)

@@ -257,8 +257,12 @@ class _Policy:
         moving = self._structure.graph.descendants(variable.leaves)
         if any(moving[frozen.ids].any() for frozen in self._block.gaussian.frozen.values()):
             return False
+        return not self._calls_python(variable)
+
+    def _calls_python(self, variable: Variable) -> bool:
+        moving = self._structure.graph.descendants(variable.leaves)
         density = self._structure.density.touching(moving).nodes
-        return not python_calls(density[moving[density.ids]])
+        return bool(python_calls(density[moving[density.ids]]))
 
     def _pays_for_noise(self, variances: list[Variable]) -> bool:
         """Decide whether to integrate out the latent variables just to update the observation-noise `variances`.
@@ -331,7 +335,12 @@ class _Policy:
     def _by_metropolis(self, ties: dict[Variable, Tie]) -> None:
         planner = self._planner
         chosen = list(ties) if self._fits(list(ties)) else self._as_many_as_fit(ties)
-        if not (chosen and self.assign(FFBS if self._has_paths else CompiledMetropolis, chosen)):
+        if not chosen:
+            return
+        if not (
+            self._with_degrees_of_freedom(chosen)
+            or self.assign(FFBS if self._has_paths else CompiledMetropolis, chosen)
+        ):
             return
         if self._has_paths:  # the one step now draws the block too
             collapsed, drawn = planner.assignments.pop(), {*self._integrated}
@@ -341,6 +350,14 @@ class _Policy:
             # These moves are made given the auxiliary variables, which hold back the scales of their terms.
             variances = [t.rows.variance for t in self._terms if t.auxiliary and t.rows]
             planner.moved_again += entering(variances, [v for v in chosen if ties[v] is not Tie.CONSTRAINT])
+
+    def _with_degrees_of_freedom(self, chosen: list[Variable]) -> bool:
+        """Try to move the degrees of freedom of Student-t returns together with their log-variance's parameters."""
+        if not self._has_volatility:
+            return False
+        frozen = [term.auxiliary.frozen for term in self._terms if term.auxiliary]
+        tails = [v for v in entering(frozen, self._planner.movable) if not self._calls_python(v)]
+        return bool(tails) and self._fits([*chosen, *tails]) and self.assign(FFBS, [*chosen, *tails])
 
     def _as_many_as_fit(self, ties: dict[Variable, Tie]) -> list[Variable]:
         """Choose which parameters to update with a latent block integrated out, when they are too many for all.

@@ -1,0 +1,330 @@
+"""The exact density of a stochastic volatility model's parameters, with its path fixed in whitened coordinates.
+
+The model has one state, at most one coefficient, and at most one return e for each time. With δ the change in the
+coefficient from its current value, and f = 1 + λ²,
+
+    x[t] = c + c_slope δ + g x[t-1] + sd ζ[t],      ζ[t] ~ N(0, 1)
+    l[t] = a + a_slope δ + z x[t]
+    √f e[t] exp(-l[t] / 2) - λ ζ[t+1]  ~  N(0, 1), or Student-t with 1 / tail degrees of freedom.
+
+Expanding each return's log-density around a reference value of l makes the model linear and Gaussian. A backward
+information filter then gives the distribution of each ζ[t] given x[t-1] and δ, and the whitened coordinate u[t] is ζ[t]
+standardised by it. When the parameters change with u fixed, the path follows them almost as if it were integrated out
+(Kleppe 2019). The density is the exact one times the Jacobian, so a poor expansion costs only speed.
+
+The passes run over n + 1 *events*. Event j is the return of time j - 1 and then the transition to time j, so the first
+has no return, and the last a dummy transition. A *run* is a sequence of events with the same coefficients. Eight
+parameter points are evaluated at once, one in each SIMD lane.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_latent.kernels.expression.tape import dot, gather
+from pymc_latent.kernels.runtime.frame import (
+    OK,
+    TUNING,
+    Calls,
+    Cube,
+    Frame,
+    Index,
+    Index2,
+    Integers,
+    Matrix,
+    Stream,
+    Vector,
+    execute,
+    inline,
+    shared,
+)
+from pymc_latent.kernels.runtime.lane_functions import first_lane, logarithms, powers_of_two, square_roots
+from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, load, repeat, store
+from pymc_latent.kernels.runtime.random import normal
+from pymc_latent.kernels.runtime.special import exp, square
+
+# The coefficients of an event: those of its transition, and then those of its return. STRENGTH is λ.
+C, C_SLOPE, G, SD, A, A_SLOPE, Z, STRENGTH = range(8)
+# The entries of `WhitenedVolatility.common`. The rest of the log-density is REST + GRADIENT δ - PRECISION δ² / 2.
+TAIL, REST, GRADIENT, PRECISION = range(4)
+# The rows of `WhitenedVolatility.series`. The reference is a running mean of l, SPREAD its running variance, UNIT the
+# mean of exp(-l / 2) that those imply, and STATE is x[j - 1].
+RESIDUAL, STATE, SHOCK, WHITE, REFERENCE, SPREAD, UNIT = range(7)
+# The rows of an event in `WhitenedVolatility.steps`: ζ[j] ~ N(MEAN + ON_CHANGE δ + ON_STATE x[j - 1], VARIANCE).
+MEAN, ON_CHANGE, ON_STATE, VARIANCE = range(4)
+_DRAWN = MEAN  # where the forward pass leaves x[j]
+_STEP = 4 * LANES
+# The rows of `WhitenedVolatility.results`, and the entries of `WhitenedVolatility.state`.
+LOG_DENSITY, CHANGE, SCRATCH = range(3)
+IS_WHITENED, WHITE_CHANGE, LANE, LEARNT = range(4)
+
+_TINY, _HUGE = 1e-100, 1e100  # a running product moves to a sum of logarithms when it leaves this range
+_ROUNDED_OFF = 1e-12  # a shock's sd, as a share of the state, below which the path no longer determines the shock
+_FORGETTING = 2  # the weight of a tuning sweep in the reference grows as this power of its number
+_WIDEST = 1.0  # the most variance of l that the expansion allows for
+
+
+class WhitenedVolatility(Frame):
+    """Compute the log-density at eight parameter points, whose coefficients are the columns of `table`.
+
+    The first run after `StartWhitened` also computes the whitened coordinates, so its first lane must hold the chain's
+    current parameters.
+    """
+
+    leaves: Index  # x: (n,)
+    coefficient: Index  # (0,) or (1,)
+    residuals: Index  # e, which is zero where there is no return: (n,)
+    nodes: Index  # of the rows of `table`
+    table: Matrix  # (nodes, lanes)
+    runs: Index  # the first event of each run, and then the number of events
+    coefficients: Index2  # rows of `table`: (runs, 8)
+    common: Index  # rows of `table`: (4,)
+    has_tails: bool
+    has_leverage: bool
+    series: Matrix  # (7, n + 2)
+    steps: Cube  # (n + 1 or more, 4, lanes)
+    results: Matrix  # (3, lanes)
+    state: Vector
+    result: int
+    memory: Vector = shared("memory")
+
+    def run(self) -> int:
+        gradient, precision = _common(self, GRADIENT), _common(self, PRECISION)
+        shift, information, log_jacobian = _filter_backwards(self)
+        variance = 1.0 / (precision + information)
+        mean, sd = (gradient + shift) * variance, square_roots(variance)
+        if not self.state[IS_WHITENED]:
+            self.state[WHITE_CHANGE] = -first_lane(mean) / first_lane(sd)
+        change = mean + sd * self.state[WHITE_CHANGE]
+        total = _common(self, REST) + (gradient - 0.5 * precision * change) * change + _place_forwards(self, change)
+        store(self.results[LOG_DENSITY], 0, total + log_jacobian + logarithms(sd, self.results[SCRATCH]))
+        store(self.results[CHANGE], 0, change)
+        self.state[IS_WHITENED] = True
+        return OK
+
+
+@inline
+def _common(v: WhitenedVolatility, entry: int) -> Pack:
+    return load(v.table, v.common[entry] * LANES)
+
+
+@inline
+def _of_run(v: WhitenedVolatility, run: int, column: int) -> Pack:
+    return load(v.table, v.coefficients[run, column] * LANES)
+
+
+@inline
+def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
+    """Store in `v.steps` each shock's distribution given the last state, under the Gaussian approximation.
+
+    Return that approximation's likelihood of δ, exp(shift δ - information δ² / 2), as (shift, information). The third
+    result is the log Jacobian from u to ζ, plus log f / 2 for each return, which the return's density has too.
+    """
+    residuals, references, units, scratch = v.series[RESIDUAL], v.series[REFERENCE], v.series[UNIT], v.results[SCRATCH]
+    # The later returns' likelihood of x[j] is exp((pull + pull_slope δ) x - precision x² / 2).
+    precision = pull = pull_slope = shift = information = log_product = repeat(0.0)
+    product = repeat(1.0)
+    for run in range(len(v.coefficients) - 1, -1, -1):
+        c, c_slope, g, sd = _of_run(v, run, C), _of_run(v, run, C_SLOPE), _of_run(v, run, G), _of_run(v, run, SD)
+        a, a_slope, z = _of_run(v, run, A), _of_run(v, run, A_SLOPE), _of_run(v, run, Z)
+        strength = _of_run(v, run, STRENGTH)
+        unexplained = 1.0 / (1.0 + strength * strength)  # the variance of a shock given its return
+        correlation, tail = strength * square_roots(unexplained), _common(v, TAIL) * unexplained
+        gain = sd * unexplained
+        for back in range(v.runs[run + 1] - v.runs[run]):
+            j = np.uint64(v.runs[run + 1] - 1 - back)
+            standard, gap = residuals[j] * units[j], a - references[j]  # l less its reference is gap + z x + a_slope δ
+            damping, weighted = repeat(1.0), repeat(standard)
+            if v.has_tails:
+                damping = 1.0 / (1.0 + tail * square(standard))
+                weighted = (1.0 + tail) * standard * damping
+            half_square = 0.5 * standard * weighted
+            curvature = half_square * damping
+            score = half_square - 0.5 - curvature * gap
+
+            # The shock's mean given its return, as a line in δ and x, and so the transition given the return.
+            mean = on_change = on_state = repeat(0.0)
+            intercept, slope, lag = c, c_slope, g
+            if v.has_leverage:
+                expected = correlation * weighted
+                on_gap = expected * (0.5 - damping)
+                mean, on_change, on_state = expected + on_gap * gap, on_gap * a_slope, on_gap * z
+                intercept, slope, lag = c + sd * mean, c_slope + sd * on_change, g + sd * on_state
+
+            # Integrate out x[j].
+            kept = 1.0 / (1.0 + sd * gain * precision)
+            ahead, ahead_slope = kept * (pull - precision * intercept), kept * (pull_slope - precision * slope)
+            lagged, at = kept * (precision * lag), j * _STEP
+            store(v.steps, at + MEAN * LANES, mean + gain * ahead)
+            store(v.steps, at + ON_CHANGE * LANES, on_change + gain * ahead_slope)
+            store(v.steps, at + ON_STATE * LANES, on_state - gain * lagged)
+            store(v.steps, at + VARIANCE * LANES, kept * unexplained)
+            shift += slope * ahead + pull_slope * (intercept + sd * gain * ahead) + a_slope * score
+            information += (
+                curvature * (a_slope * a_slope) - slope * ahead_slope - pull_slope * (slope + sd * gain * ahead_slope)
+            )
+            precision = lag * lagged + curvature * (z * z)
+            pull, pull_slope = lag * ahead + z * score, lag * ahead_slope - curvature * (z * a_slope)
+            product *= kept
+            if any_below(product, repeat(_TINY)):
+                log_product, product = log_product + logarithms(product, scratch), repeat(1.0)
+    # Its size is taken, since round-off could leave no information slightly negative.
+    return shift, square_roots(information * information), 0.5 * (log_product + logarithms(product, scratch))
+
+
+@inline
+def _place_forwards(v: WhitenedVolatility, change: Pack) -> Pack:
+    """Map the whitened coordinates to a path in each lane, and return the log-density of its shocks and the returns."""
+    residuals, white, scratch = v.series[RESIDUAL], v.series[WHITE], v.results[SCRATCH]
+    states, shocks, is_whitened, tail = v.series[STATE], v.series[SHOCK], v.state[IS_WHITENED] != 0, _common(v, TAIL)
+    x = deviance = log_product = repeat(0.0)
+    product = repeat(1.0)
+    for run in range(len(v.coefficients)):
+        c, g, sd = _of_run(v, run, C) + _of_run(v, run, C_SLOPE) * change, _of_run(v, run, G), _of_run(v, run, SD)
+        a, z, strength = (
+            _of_run(v, run, A) + _of_run(v, run, A_SLOPE) * change,
+            _of_run(v, run, Z),
+            _of_run(v, run, STRENGTH),
+        )
+        inflation = square_roots(1.0 + strength * strength)
+        for j in range(v.runs[run], v.runs[run + 1]):
+            at = j * _STEP
+            mean = load(v.steps, at + MEAN * LANES) + load(v.steps, at + ON_CHANGE * LANES) * change
+            on_state, spread = load(v.steps, at + ON_STATE * LANES), square_roots(load(v.steps, at + VARIANCE * LANES))
+            if not is_whitened:
+                white[j] = (shocks[j] - first_lane(mean) - first_lane(on_state) * states[j]) / first_lane(spread)
+            shock, log_variance = mean + spread * white[j] + on_state * x, a + z * x
+            x = c + g * x + sd * shock
+            store(v.steps, at + _DRAWN * LANES, x)
+            error = inflation * residuals[j] * powers_of_two(log_variance * (-0.5 / math.log(2))) - strength * shock
+            if v.has_tails:
+                deviance += shock * shock + log_variance
+                product *= 1.0 + tail * error * error
+                if any_below(repeat(_HUGE), product):
+                    log_product, product = log_product + logarithms(product, scratch), repeat(1.0)
+            else:
+                deviance += shock * shock + log_variance + error * error
+    if v.has_tails:
+        deviance += (1.0 + 1.0 / tail) * (log_product + logarithms(product, scratch))
+    return -0.5 * deviance
+
+
+class StartWhitened(Frame):
+    """Read the current path, its shocks and the returns before a move. While tuning, also adapt the reference for l.
+
+    Without any tuning, the reference is the logarithm of the returns' mean square, which is free of the path.
+    """
+
+    volatility: WhitenedVolatility
+    rng: Stream = shared("rng")
+    clock: Integers = shared("clock")
+
+    def run(self) -> int:
+        v, n = self.volatility, self.volatility.leaves.size
+        gather(v.memory, v.leaves, v.series[STATE, 1:])
+        gather(v.memory, v.residuals, v.series[RESIDUAL, 1:])
+        v.state[IS_WHITENED] = False
+        v.state[LEARNT] += self.clock[TUNING] != 0
+        for run in range(len(v.coefficients)):
+            _recover_shocks(v, run, self.rng)
+            if self.clock[TUNING]:
+                _learn_reference(v, run)
+        if not v.state[LEARNT]:
+            mean_square = dot(v.series[RESIDUAL], v.series[RESIDUAL]) / n + _TINY
+            for j in range(n + 1):
+                v.series[REFERENCE, j], v.series[UNIT, j] = math.log(mean_square), 1 / math.sqrt(mean_square)
+        return OK
+
+
+@inline
+def _current(v: WhitenedVolatility, run: int, column: int) -> float:
+    return v.memory[v.nodes[v.coefficients[run, column]]]
+
+
+@inline
+def _recover_shocks(v: WhitenedVolatility, run: int, rng: Stream) -> None:
+    """Compute the current ζ of one run of events. Shocks too small to have changed the path are drawn afresh."""
+    c, g, sd = _current(v, run, C), _current(v, run, G), _current(v, run, SD)
+    states, shocks = v.series[STATE, v.runs[run] :], v.series[SHOCK, v.runs[run] : v.runs[run + 1]]
+    if sd > _ROUNDED_OFF * (abs(c) + abs(states[1])):
+        for j in range(shocks.size):
+            shocks[j] = (states[j + 1] - c - g * states[j]) * (1 / sd)
+    else:
+        for j in range(shocks.size):
+            shocks[j] = normal(rng)
+
+
+@inline
+def _learn_reference(v: WhitenedVolatility, run: int) -> None:
+    """Add the current l of one run of events to its running mean and variance."""
+    a, z, gain = _current(v, run, A), _current(v, run, Z), (1 + _FORGETTING) / (v.state[LEARNT] + _FORGETTING)
+    first, stop = v.runs[run], v.runs[run + 1]
+    states, means = v.series[STATE, first:stop], v.series[REFERENCE, first:stop]
+    variances, units = v.series[SPREAD, first:stop], v.series[UNIT, first:stop]
+    for j in range(states.size):
+        gap = a + z * states[j] - means[j]
+        means[j] += gain * gap
+        variances[j] = (1 - gain) * (variances[j] + gain * gap * gap)
+    for j in range(states.size):
+        units[j] = exp(0.25 * min(variances[j], _WIDEST) - 0.5 * means[j])
+
+
+@inline
+def _fill_lane(v: WhitenedVolatility, lane: int) -> None:
+    for k in range(v.nodes.size):
+        v.table[k, lane] = v.memory[v.nodes[k]]
+
+
+@inline
+def _choose_lane(v: WhitenedVolatility, lane: int) -> int:
+    v.state[LANE], v.memory[v.result] = lane, v.results[LOG_DENSITY, lane]
+    return OK
+
+
+class WhitenedLane(Frame):
+    """Copy one proposal's coefficients into its SIMD lane if `entering`, and otherwise fetch its log-density."""
+
+    volatility: WhitenedVolatility
+    lane: int  # the leaf that holds the number of the lane
+    entering: bool
+
+    def run(self) -> int:
+        v = self.volatility
+        if not self.entering:
+            return _choose_lane(v, int(v.memory[self.lane]))
+        _fill_lane(v, int(v.memory[self.lane]))
+        return OK
+
+
+class WhitenedAlone(Frame):
+    """Compute the log-density at the current parameters, unless a lane of the last evaluation already holds it."""
+
+    volatility: WhitenedVolatility
+    together: Calls  # `volatility` alone
+
+    def run(self) -> int:
+        v = self.volatility
+        for lane in range(LANES if v.state[IS_WHITENED] else 0):
+            k = 0
+            while k < v.nodes.size and v.table[k, lane] == v.memory[v.nodes[k]]:
+                k += 1
+            if k == v.nodes.size:
+                return _choose_lane(v, lane)
+        for lane in range(LANES):
+            _fill_lane(v, lane)
+        execute(self.together)
+        return _choose_lane(v, 0)
+
+
+class FinishWhitened(Frame):
+    """Give the chain the path and the coefficient of the parameters whose log-density was last asked for."""
+
+    volatility: WhitenedVolatility
+
+    def run(self) -> int:
+        v, lane = self.volatility, np.uint64(self.volatility.state[LANE])
+        for j in range(v.leaves.size):
+            v.memory[v.leaves[j]] = v.steps[j, _DRAWN, lane]
+        for leaf in v.coefficient:
+            v.memory[leaf] += v.results[CHANGE, lane]
+        return OK
