@@ -45,7 +45,8 @@ _LEFT_TAIL = (-19.0, -24.0)  # the z between which the expansion takes over
 _START, _END = range(2)
 _RIGHT_SD, _LEFT_SD = 0.4, 2.0  # of an expansion's centre around z
 _BETWEEN_TAILS = -3  # any z well inside the body
-_FLOOR = 1e-6  # in g only, e² is at least this share of its recent mean: p has the heavier left tail
+_FLOOR = 1e-6  # in g only, e² is at least this share of its local mean: p has the heavier left tail
+_NEIGHBOURS = 2  # on each side, in that mean
 _UNCORRECTED = 20  # tuning sweeps whose moves are all accepted, to leave a poor start quickly
 
 # The rows of `Mixture.components`, of `Mixture.points` and of `Mixture.singles`.
@@ -313,14 +314,21 @@ def _sum_of_logs(x: Any) -> float:
 def _take_logs(residual: Vector, out: Vector) -> None:
     """Set `out` to the log of each squared residual, with a floor on the square so that a zero has a finite log.
 
-    The floor is a small fraction of an exponentially weighted moving average of the squares.
+    The floor is a small fraction of the mean of the nearest squares, or of all the squares if those are zero.
     """
-    recent = dot(residual, residual) / out.size
-    for i in range(out.size):
-        recent = 0.9 * recent + 0.1 * square(residual[i])
-        out[i] = max(square(residual[i]), _FLOOR * recent + 1e-300)
-    for i in range(out.size):
-        out[i] = log(out[i])
+    n, overall = out.size, dot(residual, residual) / out.size
+    for i in range(n):
+        out[i] = overall
+    middle = out[_NEIGHBOURS:]
+    for i in range(n - 2 * _NEIGHBOURS):
+        nearest = 0.0
+        for k in range(2 * _NEIGHBOURS + 1):
+            nearest += square(residual[np.uint64(i + k)]) * (1 / (2 * _NEIGHBOURS + 1))
+        middle[i] = nearest if nearest > 0 else overall
+    for i in range(_NEIGHBOURS if n > 2 * _NEIGHBOURS else 0):
+        out[i], out[n - 1 - i] = out[_NEIGHBOURS], out[n - 1 - _NEIGHBOURS]
+    for i in range(n):
+        out[i] = log(max(square(residual[i]), _FLOOR * out[i] + 1e-300))
 
 
 @routine
