@@ -25,6 +25,7 @@ from pymc_latent.sweep.targets import Batched, Evaluation, Gradient, Target
 from pymc_latent.sweep.work import work
 
 _GAIN = 4  # to be batched, scalar filters must be this many times the rest of the work, which a batch does more often
+_MOST_BATCHES = 8  # in a sweep
 
 
 def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Expr) -> Precision:
@@ -149,7 +150,9 @@ class GaussianTarget(Target):
         stages = [lane_stages(frame, moving, lane) for frame in self.frames]
         prepare, together, finish = ([frame for part in stage for frame in part] for stage in zip(*stages, strict=True))
         inputs, last = evaluation.inputs, evaluation.last
-        return Batched([*inputs, *prepare], together, [*inputs, *finish, *last], lane, explore=has_vector_filter)
+        # The indicators of a volatility's mixture hold its parameters back, however many moves those make.
+        most = self.graph(1.0 if self._component.volatilities and not has_vector_filter else _MOST_BATCHES)
+        return Batched([*inputs, *prepare], together, [*inputs, *finish, *last], lane, has_vector_filter, int(most.ids))
 
     def gradient(self) -> Gradient:
         """Return the marginal log-density's gradient with respect to the entries of the normal equations.

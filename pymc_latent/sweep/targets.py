@@ -40,6 +40,7 @@ class Batched(NamedTuple):
     finish: list[Frame]  # for each point
     lane: int  # the graph leaf that holds the point's lane
     explore: bool  # whether an evaluation costs so much that fitting a mixture proposal pays
+    most: int  # the node that holds the most batches for this sweep
 
 
 class Evaluation(NamedTuple):

@@ -15,6 +15,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 from pymc_latent.kernels.expression.tape import Tape
 from pymc_latent.kernels.filters import whitened_volatility as kernels
+from pymc_latent.kernels.filters.volatility_reference import new_reference
 from pymc_latent.kernels.filters.whitened_volatility import SD, STRENGTH, A
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.runtime.frame import Cube
@@ -37,7 +38,7 @@ class WhitenedVolatilityTarget(Target):
         runs = np.flatnonzero(np.r_[True, (events[1:] != events[:-1]).any(axis=1), True])
         common = _common(component, series)
         nodes = Expr(graph, np.union1d(events, common.ids))
-        result = graph.leaves(0.0)
+        result, self._batches, reference = graph.leaves(0.0), graph.leaves(1.0), new_reference(len(events) + 1)
         self._kernel = kernel = kernels.WhitenedVolatility(
             leaves=index(table[:, STATE]),
             coefficient=index(coefficient),
@@ -49,14 +50,16 @@ class WhitenedVolatilityTarget(Target):
             common=np.searchsorted(nodes.ids, common.ids).astype(np.uint32),
             has_tails=bool(common.ids[kernels.TAIL] != ZERO),
             has_leverage=bool((events[:, STRENGTH] != ZERO).any()),
-            series=np.zeros((kernels.UNIT + 1, len(events) + 1)),
+            reference=reference,
+            series=np.zeros((kernels.WHITE + 1, reference.times.shape[1])),
             steps=steps,
             results=np.zeros((kernels.SCRATCH + 1, LANES)),
-            state=np.zeros(kernels.LEARNT + 1),
+            state=np.zeros(kernels.LANE + 1),
             result=int(result.ids),
         )
         nothing = graph.join([])
-        start = Action([kernels.StartWhitened(volatility=kernel)], graph.join([nodes, table[:, RESIDUAL]]), nothing)
+        begin = kernels.StartWhitened(volatility=kernel, batches=int(self._batches.ids))
+        start = Action([begin], graph.join([nodes, table[:, RESIDUAL]]), self._batches)
         finish = Action(
             [kernels.FinishWhitened(volatility=kernel)], nothing, graph.join([table[:, STATE], coefficient])
         )
@@ -68,7 +71,7 @@ class WhitenedVolatilityTarget(Target):
         enter, leave = (kernels.WhitenedLane(volatility=self._kernel, lane=lane, entering=x) for x in (True, False))
         # The inputs are computed again only if the last kernels need them, or if they can fail and must do so there.
         again = inputs if last or not all(isinstance(frame, Tape) for frame in inputs) else []
-        return Batched([*inputs, enter], [self._kernel], [*again, leave, *last], lane, explore=False)
+        return Batched([*inputs, enter], [self._kernel], [*again, leave, *last], lane, False, int(self._batches.ids))
 
 
 def _common(component: Component, series: VolatilitySeries) -> Expr:

@@ -21,8 +21,17 @@ import math
 
 import numpy as np
 
-from pymc_latent.kernels.expression.tape import dot, gather
+from pymc_latent.kernels.expression.tape import gather
+from pymc_latent.kernels.filters.volatility_reference import (
+    CENTRE,
+    RESTLESSNESS,
+    UNIT,
+    Reference,
+    follow_residuals,
+    learn_log_variances,
+)
 from pymc_latent.kernels.runtime.frame import (
+    ITERATION,
     OK,
     TUNING,
     Calls,
@@ -41,27 +50,27 @@ from pymc_latent.kernels.runtime.frame import (
 from pymc_latent.kernels.runtime.lane_functions import first_lane, logarithms, powers_of_two, square_roots
 from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, load, repeat, store
 from pymc_latent.kernels.runtime.random import normal
-from pymc_latent.kernels.runtime.special import exp, square
+from pymc_latent.kernels.runtime.special import square
 
 # The coefficients of an event: those of its transition, and then those of its return. STRENGTH is λ.
 C, C_SLOPE, G, SD, A, A_SLOPE, Z, STRENGTH = range(8)
 # The entries of `WhitenedVolatility.common`. The rest of the log-density is REST + GRADIENT δ - PRECISION δ² / 2.
 TAIL, REST, GRADIENT, PRECISION = range(4)
-# The rows of `WhitenedVolatility.series`. The reference is a running mean of l, SPREAD its running variance, UNIT the
-# mean of exp(-l / 2) that those imply, and STATE is x[j - 1].
-RESIDUAL, STATE, SHOCK, WHITE, REFERENCE, SPREAD, UNIT = range(7)
+# The rows of `WhitenedVolatility.series`, by event: the current e[j - 1], x[j - 1], l[j - 1], ζ[j] and u[j].
+RESIDUAL, STATE, LOG_VARIANCE, SHOCK, WHITE = range(5)
 # The rows of an event in `WhitenedVolatility.steps`: ζ[j] ~ N(MEAN + ON_CHANGE δ + ON_STATE x[j - 1], VARIANCE).
 MEAN, ON_CHANGE, ON_STATE, VARIANCE = range(4)
 _DRAWN = MEAN  # where the forward pass leaves x[j]
 _STEP = 4 * LANES
 # The rows of `WhitenedVolatility.results`, and the entries of `WhitenedVolatility.state`.
 LOG_DENSITY, CHANGE, SCRATCH = range(3)
-IS_WHITENED, WHITE_CHANGE, LANE, LEARNT = range(4)
+IS_WHITENED, WHITE_CHANGE, LANE = range(3)
 
 _TINY, _HUGE = 1e-100, 1e100  # a running product moves to a sum of logarithms when it leaves this range
 _ROUNDED_OFF = 1e-12  # a shock's sd, as a share of the state, below which the path no longer determines the shock
-_FORGETTING = 2  # the weight of a tuning sweep in the reference grows as this power of its number
-_WIDEST = 1.0  # the most variance of l that the expansion allows for
+_MOST_BATCHES = 2  # in a sweep
+_RESTLESS, _RESTLESS_PERIOD = 0.03, 2  # beyond this mean squared change in the residuals' log size, moves are this rare
+_EARLY_SWEEPS = 128  # each of which has a move, to fit its proposal
 
 
 class WhitenedVolatility(Frame):
@@ -81,7 +90,8 @@ class WhitenedVolatility(Frame):
     common: Index  # rows of `table`: (4,)
     has_tails: bool
     has_leverage: bool
-    series: Matrix  # (7, n + 2)
+    reference: Reference
+    series: Matrix  # (5, n + 2 or more, as in `reference`)
     steps: Cube  # (n + 1 or more, 4, lanes)
     results: Matrix  # (3, lanes)
     state: Vector
@@ -120,7 +130,12 @@ def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
     Return that approximation's likelihood of δ, exp(shift δ - information δ² / 2), as (shift, information). The third
     result is the log Jacobian from u to ζ, plus log f / 2 for each return, which the return's density has too.
     """
-    residuals, references, units, scratch = v.series[RESIDUAL], v.series[REFERENCE], v.series[UNIT], v.results[SCRATCH]
+    residuals, references, units, scratch = (
+        v.series[RESIDUAL],
+        v.reference.times[CENTRE],
+        v.reference.times[UNIT],
+        v.results[SCRATCH],
+    )
     # The later returns' likelihood of x[j] is exp((pull + pull_slope δ) x - precision x² / 2).
     precision = pull = pull_slope = shift = information = log_product = repeat(0.0)
     product = repeat(1.0)
@@ -210,29 +225,31 @@ def _place_forwards(v: WhitenedVolatility, change: Pack) -> Pack:
 
 
 class StartWhitened(Frame):
-    """Read the current path, its shocks and the returns before a move. While tuning, also adapt the reference for l.
+    """Read the current path, its shocks and the returns before a move, and set the reference for l.
 
-    Without any tuning, the reference is the logarithm of the returns' mean square, which is free of the path.
+    `memory[batches]` receives the most batches of proposals that the move should make. Residuals that change much from
+    sweep to sweep, as in a VAR, hold the parameters back anyway, so some sweeps then get none.
     """
 
     volatility: WhitenedVolatility
+    batches: int
     rng: Stream = shared("rng")
     clock: Integers = shared("clock")
 
     def run(self) -> int:
-        v, n = self.volatility, self.volatility.leaves.size
+        v, tuning, sweeps = self.volatility, self.clock[TUNING] != 0, self.clock[ITERATION] + 1
+        restless = v.reference.state[RESTLESSNESS] > _RESTLESS and sweeps > _EARLY_SWEEPS
+        v.state[IS_WHITENED], v.memory[self.batches] = False, 1 if restless else _MOST_BATCHES
+        if restless and sweeps % _RESTLESS_PERIOD:
+            v.memory[self.batches] = 0
+            return OK
         gather(v.memory, v.leaves, v.series[STATE, 1:])
         gather(v.memory, v.residuals, v.series[RESIDUAL, 1:])
-        v.state[IS_WHITENED] = False
-        v.state[LEARNT] += self.clock[TUNING] != 0
         for run in range(len(v.coefficients)):
             _recover_shocks(v, run, self.rng)
-            if self.clock[TUNING]:
-                _learn_reference(v, run)
-        if not v.state[LEARNT]:
-            mean_square = dot(v.series[RESIDUAL], v.series[RESIDUAL]) / n + _TINY
-            for j in range(n + 1):
-                v.series[REFERENCE, j], v.series[UNIT, j] = math.log(mean_square), 1 / math.sqrt(mean_square)
+        follow_residuals(v.reference, v.series[RESIDUAL])
+        if tuning:
+            learn_log_variances(v.reference, v.series[LOG_VARIANCE], _fill_log_variances(v))
         return OK
 
 
@@ -255,18 +272,16 @@ def _recover_shocks(v: WhitenedVolatility, run: int, rng: Stream) -> None:
 
 
 @inline
-def _learn_reference(v: WhitenedVolatility, run: int) -> None:
-    """Add the current l of one run of events to its running mean and variance."""
-    a, z, gain = _current(v, run, A), _current(v, run, Z), (1 + _FORGETTING) / (v.state[LEARNT] + _FORGETTING)
-    first, stop = v.runs[run], v.runs[run + 1]
-    states, means = v.series[STATE, first:stop], v.series[REFERENCE, first:stop]
-    variances, units = v.series[SPREAD, first:stop], v.series[UNIT, first:stop]
-    for j in range(states.size):
-        gap = a + z * states[j] - means[j]
-        means[j] += gain * gap
-        variances[j] = (1 - gain) * (variances[j] + gain * gap * gap)
-    for j in range(states.size):
-        units[j] = exp(0.25 * min(variances[j], _WIDEST) - 0.5 * means[j])
+def _fill_log_variances(v: WhitenedVolatility) -> float:
+    """Compute the current l, and return the mean variance of its steps."""
+    total = 0.0
+    for run in range(len(v.coefficients)):
+        a, z = _current(v, run, A), _current(v, run, Z)
+        for j in range(v.runs[run], v.runs[run + 1]):
+            v.series[LOG_VARIANCE, j] = a + z * v.series[STATE, j]
+        if _current(v, run, G):
+            total += square(z * _current(v, run, SD)) * (v.runs[run + 1] - v.runs[run])
+    return total / v.leaves.size
 
 
 @inline
@@ -323,6 +338,8 @@ class FinishWhitened(Frame):
 
     def run(self) -> int:
         v, lane = self.volatility, np.uint64(self.volatility.state[LANE])
+        if not v.state[IS_WHITENED]:  # there was no move
+            return OK
         for j in range(v.leaves.size):
             v.memory[v.leaves[j]] = v.steps[j, _DRAWN, lane]
         for leaf in v.coefficient:

@@ -56,7 +56,7 @@ _ON_AXIS = 0.6  # of the local batches; a variance that stops mattering leaves a
 
 # A point's age is the number of independence proposals that it has outlasted. The mean age sets the batches in a sweep.
 _AGE_GAIN = 0.005
-_MOVES_PER_AGE, _MOST_BATCHES = 3.5, 8
+_MOVES_PER_AGE = 3.5
 _LOCAL_PER_AGE, _LEAST_LOCAL, _MOST_LOCAL = 0.025, 0.08, 0.6
 
 # While it explores, in the first part of tuning, a chain targets the density divided by the mixture proposal's. That
@@ -86,6 +86,7 @@ class Batches(Frame):
     together: Calls
     finish: Calls
     lane: int
+    most: int  # the node that holds the most batches for this sweep, which may be zero
     mixture: MixtureProposal
     refit: Calls  # none, unless the chain explores
     points: Matrix  # (lanes, d)
@@ -94,13 +95,16 @@ class Batches(Frame):
 
     def run(self) -> int:
         m, age = self.chain, self.state[MEAN_AGE]
+        if not m.memory[self.most]:
+            m.memory[m.audit_samples.rejected] = 0.0
+            return OK
         if not m.state[READY]:
             return execute(self.first)
         x, tuning, sweeps = m.points[HERE], m.clock[TUNING], m.clock[ITERATION] + 1
         early = sweeps < _EXPLORING_SHARE * (m.clock[TUNING_LENGTH] or _USUAL_TUNING)
         exploring = tuning > 0 and len(self.mixture.history) > 0 and early
         fewest = _EXPLORING_BATCHES if exploring else 1
-        count = min(max(math.ceil(_MOVES_PER_AGE * age / _MOVES), fewest), _MOST_BATCHES)
+        count = min(max(math.ceil(_MOVES_PER_AGE * age / _MOVES), fewest), int(m.memory[self.most]))
         local_share = _MOST_LOCAL if exploring else min(max(_LOCAL_PER_AGE * age, _LEAST_LOCAL), _MOST_LOCAL)
         read_point(self.chain)
         if tuning or not self.state[DONE]:
