@@ -17,7 +17,7 @@ from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries, jointly
 from pymc_latent.steps.integrating import paths_and_others
 from pymc_latent.steps.metropolis import apart, checked_moves
-from pymc_latent.sweep.gaussian import default_mixture, update_gaussian
+from pymc_latent.sweep.gaussian import default_mixture, update_gaussian, whitens_volatility
 from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Declined, Variable
 
@@ -33,7 +33,9 @@ class FFBS(CompiledStep):
 
     A path may be a log-variance. It is then proposed through a normal mixture, and a Metropolis-Hastings correction
     makes the draw exact. The stat `accepted` tells whether that correction kept the move, and `parameters_accepted` is
-    the share of the parameters' Metropolis moves that were kept.
+    the share of the parameters' Metropolis moves that were kept. Unless `moves` is given, the parameters of a
+    first-order log-variance move on the exact density, with the path held in whitened coordinates. They may then
+    include the degrees of freedom of Student-t returns.
 
     Parameters
     ----------
@@ -81,6 +83,8 @@ class FFBS(CompiledStep):
 
     def _reason(self, block: GaussianBlock, variable: Variable) -> str:
         drawn = [*block.paths, *block.coefficients]
+        if variable in block.parameters and whitens_volatility(block, self._tuning, self._options[2]):
+            return f"Metropolis moves with {quoted(drawn)} held in whitened coordinates{apart(block)}"
         if variable in block.parameters:
             return f"Metropolis moves with {quoted(drawn)} integrated out{apart(block)}"
         kind = "a Gaussian path" if variable in block.paths else "a Gaussian coefficient"

@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_latent._compat import NestingStep, needs_population, sweeps_in_fixed_order
 from pymc_latent.montecarlo.block import Point, compile_at_point
 from pymc_latent.reading.model import find_model
-from pymc_latent.steps.compiled import quoted
+from pymc_latent.steps.compiled import CompiledStep, quoted, reconfigure
 
 
 class _Scan(NestingStep):
@@ -135,5 +135,8 @@ def _checked(steps: Any, owner: str) -> list[Any]:
 
 
 def _is_reversible(step: Any) -> bool:
+    """Return whether a step is reversible, after switching it to a slower update if only that one is."""
     first, *rest = flatten_steps(step)
+    if isinstance(first, CompiledStep) and not (rest or first.reversible):
+        reconfigure(first, {"reversible": True}, centred=False)
     return not rest and getattr(first, "reversible", True) and not sweeps_in_fixed_order(first)

@@ -40,17 +40,17 @@ def update_gaussian(
 
     In each conditionally independent component, any parameters take Metropolis moves with the Gaussian variables
     integrated out, and then those variables are drawn. Where a normal mixture or pseudo-observations approximate the
-    likelihood, the update is corrected to be exact.
+    likelihood, the update is corrected to be exact. The parameters of a scalar log-variance instead move after the
+    draw, with the path held in whitened coordinates.
 
     `method` is the algorithm that draws the paths, `mixture_size` the number of normals in that mixture, and `moves`
     the number of Metropolis moves. `tuning` has the settings of the NUTS that is used under count and choice
     likelihoods.
     """
     audit_samples, overshoot, updates = new_audit_samples(block.structure), relaxation(block, block.drawn), []
-    if block.series and moves is None:
-        for component in block.components:
-            draw = move_then_draw(GaussianTarget(component, method, density=False))
-            updates.append(_corrected(component, draw, mixture_size, audit_samples))
+    if block.series and whitens_volatility(block, tuning, moves):
+        draws = (move_then_draw(GaussianTarget(component, method, density=False)) for component in block.components)
+        updates = [_corrected(*pair, mixture_size, audit_samples) for pair in zip(block.components, draws, strict=True)]
         updates += move_whitened(block.components, block.series, audit_samples)
         return replace(Update.of_all(updates), reversible=False)
     if block.series:
@@ -63,6 +63,17 @@ def update_gaussian(
         draw = _draw(component, method, moves, audit_samples, overshoot if plain else 0.0)
         updates.append(_corrected(component, draw, mixture_size, audit_samples))
     return Update.of_all([*updates, back_to_zero_sums(block)])
+
+
+def whitens_volatility(block: GaussianBlock, tuning: Tuning, moves: int | None) -> bool:
+    """Return whether a block's parameters move with its log-variance paths held in whitened coordinates.
+
+    A number of `moves`, or the wish for a reversible update, selects moves given the mixture's indicators instead.
+    Degrees of freedom cannot make those.
+    """
+    if not block.series or moves is not None:
+        return False
+    return not (tuning.reversible and block.gaussian.leaves_fixed(block.structure.leaves(block.parameters)))
 
 
 def update_by_gradient(block: GaussianBlock, tuning: Tuning) -> Update:

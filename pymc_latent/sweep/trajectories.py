@@ -18,10 +18,11 @@ from pymc_latent.sweep.targets import Target
 
 @dataclass(frozen=True)
 class Tuning:
-    """The settings of NUTS: the acceptance rate that its step size is tuned to, and its greatest tree depth."""
+    """The settings of a step's moves: NUTS's target acceptance rate and greatest tree depth, and one preference."""
 
     target_accept: float
     max_treedepth: int
+    reversible: bool = False  # whether a reversible update is wanted even where another is faster
 
 
 def follow_gradient(target: Target, parameters: Parameters, structure: Structure, tuning: Tuning) -> Update:

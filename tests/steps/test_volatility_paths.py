@@ -117,10 +117,10 @@ def test_declared_indicators_sample_the_declared_mixture(driver):
     assert_moments(posterior["h"], *expected(lambda a, b: mixture(z[0] - a) + mixture(z[1] - b)))
 
 
-def simulate(n, seed):
+def simulate(n, seed, sigma=0.15):
     rng, h = np.random.default_rng(seed), np.zeros(n)
     for t in range(1, n):
-        h[t] = 0.97 * h[t - 1] + 0.15 * rng.normal()
+        h[t] = 0.97 * h[t - 1] + sigma * rng.normal()
     return np.exp(h / 2) * rng.normal(size=n)
 
 
@@ -139,6 +139,11 @@ def test_parameters_keep_mixing_through_a_twenty_sigma_day():
     idata = fit(volatility(y), 2000, var_names=["sigma"])
     assert idata.sample_stats["accepted"].mean() > 0.5
     assert az.ess(idata.posterior["sigma"].to_numpy()) > 100
+
+
+def test_the_correction_keeps_most_moves_when_the_volatility_swings_over_orders_of_magnitude():
+    idata = fit(volatility(simulate(500, 4, sigma=2.0)), 300, chains=1, var_names=["phi"])
+    assert idata.sample_stats["accepted"].mean() > 0.7
 
 
 @pytest.mark.thorough

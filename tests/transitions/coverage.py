@@ -12,5 +12,6 @@ KERNELS = {
     *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells"),
     *("DrawIndicators", "FitPseudoObservations", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
     *("CircleSlice", "VarianceWalk", "CollapseObservations"),
+    "WhitenedVolatility",
 }
 TO_REACH = STEPS | KERNELS

@@ -197,7 +197,7 @@ def volatility(student=False, leverage=False, **options):
         e[:-1] = rho * (h[1:] - mu - phi * (h[:-1] - mu)) / sigma + np.sqrt(1 - rho**2) * e[:-1]
         return a + np.exp(h / 2) * e
 
-    expected = options.pop("expected", ("FFBS", "ConjugateNormal", *["CompiledMetropolis"] * student))
+    expected = options.pop("expected", ("FFBS", "ConjugateNormal"))
     return Case(build, prior, data, expected=expected, **options)
 
 
@@ -414,6 +414,12 @@ CASES = {
     "volatility, t": volatility(student=True),
     "volatility, leverage": volatility(leverage=True),
     "volatility, t and leverage": volatility(student=True, leverage=True),
+    "volatility, t and leverage, given the indicators": volatility(
+        student=True,
+        leverage=True,
+        steps=lambda m: [pml.FFBS([m[k] for k in ("h", "mu", "phi", "sigma", "rho")], m, moves=4)],
+        expected=("FFBS", "ConjugateNormal", "CompiledMetropolis"),
+    ),
     "volatility, seven components": volatility(
         steps=lambda m: [pml.FFBS([m[k] for k in ("h", "mu", "phi", "sigma")], m, mixture=7)]
     ),

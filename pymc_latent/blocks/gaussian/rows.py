@@ -151,6 +151,10 @@ class GaussianRows:
         others = [term.density for term in structure.touched(moving) if term not in self.terms]
         return Density.of(structure.graph, self.rows[rows], *others).touching(moving)
 
+    def leaves_fixed(self, leaves: Expr) -> bool:
+        """Return whether `leaves` can move given all the auxiliary variables, as `require_fixed` demands."""
+        return not leaves.graph.descendants(leaves)[leaves.graph.join(self.frozen.values()).ids].any()
+
     def require_fixed(self, leaves: Expr, integrated: Sequence[Term] = ()) -> None:
         """Check that some parameters can be updated while a data augmentation's auxiliary variables are held fixed.
 

@@ -48,7 +48,7 @@ from pymc_latent.kernels.runtime.frame import (
     shared,
 )
 from pymc_latent.kernels.runtime.lane_functions import first_lane, logarithms, powers_of_two, square_roots
-from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, load, repeat, store
+from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, larger, load, repeat, store
 from pymc_latent.kernels.runtime.random import normal
 from pymc_latent.kernels.runtime.special import square
 
@@ -124,6 +124,18 @@ def _of_run(v: WhitenedVolatility, run: int, column: int) -> Pack:
 
 
 @inline
+def _marginal_shape(tail: Pack, share: Pack) -> tuple[Pack, Pack]:
+    """Return (w, k) for the Student-t with the score -w η / (1 + k η²) that approximates η = e exp(-l / 2).
+
+    √f η is the sum of a Student-t with 1 / `tail` degrees of freedom and a normal with the variance `share`, λ². The
+    result is exact if either is zero. Its constants are a least squares fit to the moments of the shock given η.
+    """
+    lighter = tail / (1.0 + share * larger(repeat(1.0), 3.0 / (1.0 + 4.0 * tail)))
+    precision = 1.0 / (1.0 + 2.5 * tail * share / ((2.0 + share) * (1.0 + share)))
+    return (1.0 + lighter) * precision, lighter * precision
+
+
+@inline
 def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
     """Store in `v.steps` each shock's distribution given the last state, under the Gaussian approximation.
 
@@ -143,30 +155,33 @@ def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
         c, c_slope, g, sd = _of_run(v, run, C), _of_run(v, run, C_SLOPE), _of_run(v, run, G), _of_run(v, run, SD)
         a, a_slope, z = _of_run(v, run, A), _of_run(v, run, A_SLOPE), _of_run(v, run, Z)
         strength = _of_run(v, run, STRENGTH)
-        unexplained = 1.0 / (1.0 + strength * strength)  # the variance of a shock given its return
-        correlation, tail = strength * square_roots(unexplained), _common(v, TAIL) * unexplained
-        gain = sd * unexplained
+        inflation = 1.0 + strength * strength
+        correlation = strength / square_roots(inflation)
+        weight, tail = _marginal_shape(_common(v, TAIL), strength * strength)
         for back in range(v.runs[run + 1] - v.runs[run]):
             j = np.uint64(v.runs[run + 1] - 1 - back)
             standard, gap = residuals[j] * units[j], a - references[j]  # l less its reference is gap + z x + a_slope δ
             damping, weighted = repeat(1.0), repeat(standard)
             if v.has_tails:
                 damping = 1.0 / (1.0 + tail * square(standard))
-                weighted = (1.0 + tail) * standard * damping
+                weighted = weight * standard * damping
             half_square = 0.5 * standard * weighted
             curvature = half_square * damping
             score = half_square - 0.5 - curvature * gap
 
-            # The shock's mean given its return, as a line in δ and x, and so the transition given the return.
+            # The shock's moments given its return (Tweedie's formula), with the mean as a line in δ and x.
             mean = on_change = on_state = repeat(0.0)
+            unexplained = repeat(1.0)
             intercept, slope, lag = c, c_slope, g
             if v.has_leverage:
-                expected = correlation * weighted
-                on_gap = expected * (0.5 - damping)
+                expected, bend = correlation * weighted, 0.5 - damping
+                unexplained += (2.0 * weight * correlation * correlation) * damping * bend
+                on_gap = expected * bend
                 mean, on_change, on_state = expected + on_gap * gap, on_gap * a_slope, on_gap * z
                 intercept, slope, lag = c + sd * mean, c_slope + sd * on_change, g + sd * on_state
 
             # Integrate out x[j].
+            gain = sd * unexplained
             kept = 1.0 / (1.0 + sd * gain * precision)
             ahead, ahead_slope = kept * (pull - precision * intercept), kept * (pull_slope - precision * slope)
             lagged, at = kept * (precision * lag), j * _STEP
@@ -180,8 +195,8 @@ def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
             )
             precision = lag * lagged + curvature * (z * z)
             pull, pull_slope = lag * ahead + z * score, lag * ahead_slope - curvature * (z * a_slope)
-            product *= kept
-            if any_below(product, repeat(_TINY)):
+            product *= kept * unexplained * inflation
+            if any_below(product, repeat(_TINY)) or any_below(repeat(_HUGE), product):
                 log_product, product = log_product + logarithms(product, scratch), repeat(1.0)
     # Its size is taken, since round-off could leave no information slightly negative.
     return shift, square_roots(information * information), 0.5 * (log_product + logarithms(product, scratch))
