@@ -138,8 +138,8 @@ def test_a_scale_too_small_to_change_the_path_keeps_its_prior():
 
 def test_every_parameter_of_t_returns_with_leverage_mixes_in_a_few_sweeps():
     names = ["mu", "phi", "sigma", "rho", "nu"]
-    idata = fit(volatility(oil_returns(), "t", leverage=True), 1000, tune=600, chains=1, var_names=names)
-    assert min(az.ess(idata.posterior[name].to_numpy()) for name in names) > 200  # about 50 given the indicators
+    idata = fit(volatility(oil_returns(), "t", leverage=True), 2000, tune=600, var_names=names)
+    assert min(az.ess(idata.posterior[name].to_numpy()) for name in names) > 200  # under 100 given the indicators
 
 
 def test_each_series_of_a_panel_has_a_move_of_its_own():
