@@ -1,6 +1,6 @@
 """Effective draws per second, beside the peers. Runs with the same seed are paired for the ratios.
 
-With `--quick`, the only peer that runs is MCMCpack.
+With `--quick`, the only peers that run are stochvol and MCMCpack.
 """
 
 import sys
@@ -10,11 +10,17 @@ import pymc as pm
 
 import pymc_latent as pml
 from benchmarks import peers
-from benchmarks.measure import QUIET, REPEATS, TUNE, rates, row, spread, table
-from cases.references import CASES, reference_draws
+from benchmarks.measure import QUIET, REPEATS, TUNE, rate, rates, row, spread, table
+from cases.references import CASES, REFERENCES, oil_returns, real_data, reference_draws, volatility
 
 DRAWS = 10_000
-TOBIT_ITERATIONS_PER_STOCHVOL_DRAW = 256  # measured side by side with stochvol 3.2.9, which CRAN alone carries
+# The returns, the errors and the leverage. With both options stochvol's model differs a little, and has no reference.
+VOLATILITIES = {
+    "sv_oil": (oil_returns(), "normal", False),
+    "sv_t_oil": (oil_returns(), "t", False),
+    "sv_leverage_oil": (oil_returns(), "normal", True),
+    "sv_t_leverage_dax": (real_data("factor_sv_eustock")[:, 0], "t", True),
+}
 
 
 def ours(case, seed, draws=DRAWS):
@@ -46,26 +52,35 @@ def two_chains(var_names):
     return 2 * seconds[:, 0] / seconds[:, 1]
 
 
+def volatilities(repeats=REPEATS):
+    """Print the rows of the volatility models. Only our draws are checked: stochvol does not correct its mixture."""
+    rscript = peers.rscript_with_stochvol()
+    for case, (y, errors, leverage) in VOLATILITIES.items():
+        names = ["mu", "phi", "sigma", *(["nu"] if errors == "t" else []), *(["rho"] if leverage else [])]
+        runs, theirs, under_pymc = [], [], []
+        for seed in range(1, repeats + 1):  # in turn, so that a slow spell of the machine hits all alike
+            model = volatility(y, errors, leverage)
+            posterior = pml.sample(DRAWS, tune=TUNE, chains=1, model=model, random_seed=seed, **QUIET).posterior
+            runs.append(({name: posterior[name].to_numpy() for name in names}, posterior.attrs["sampling_time"]))
+            theirs += [rate(*peers.stochvol(rscript, y, errors, leverage, DRAWS, seed))] if rscript else []
+            under_pymc += [ours_under_pymc(case, seed)] if case == "sv_oil" else []
+        mine = rates(runs, case) if case in REFERENCES else (np.array([rate(*run) for run in runs]), ["no reference"])
+        peer = (np.array(theirs), []) if rscript else None
+        report(f"`{case}`", mine, "stochvol", peer, 30)
+        if under_pymc:
+            report(f"`{case}` under `pm.sample`", rates(under_pymc, case), "stochvol", peer, 3)
+
+
 def main(quick=False):
-    for case in ("sv_oil", "tobit_mroz"):  # a pilot run would load its kernels within `sampling_time`
+    for case in ("sv_t_oil", "tobit_mroz"):  # a pilot run would load its kernels within `sampling_time`
         ours(case, 0, 10)
-    has_r, tobit = peers.has_mcmcpack(), []
-    runs = {name: [] for name in ("sv_oil", "sv_t_oil", "sv_leverage_oil", "tobit_mroz")}
-    under_pymc = []
-    for seed in range(1, REPEATS + 1):  # in turn, so that a slow spell of the machine hits all alike
-        tobit += [peers.mcmctobit(DRAWS, seed)] if has_r else []
-        for case, done in runs.items():
-            done.append(ours(case, seed))
-        under_pymc.append(ours_under_pymc("sv_oil", seed))
-    mine = {case: rates(done, case) for case, done in runs.items()}
-    iteration = np.array([seconds for _, seconds in tobit]) / (TUNE + DRAWS)
-    stochvol = (1 / (TOBIT_ITERATIONS_PER_STOCHVOL_DRAW * iteration), []) if has_r else None
     table("Case", "Our ESS/s", "Peer", "Its ESS/s", "Ratio", "Target", "Posteriors agree")
-    report("`sv_oil`", mine["sv_oil"], "stochvol baseline", stochvol, 20)
-    report("`sv_oil` under `pm.sample`", rates(under_pymc, "sv_oil"), "stochvol baseline", stochvol, 3)
-    for case in ("sv_t_oil", "sv_leverage_oil"):
-        report(f"`{case}`", mine[case], "our `sv_oil`", mine["sv_oil"], 0.333)
-    report("`tobit_mroz`", mine["tobit_mroz"], "`MCMCtobit`", rates(tobit, "tobit_mroz") if has_r else None, 10)
+    volatilities()
+    has_r, runs, tobit = peers.has_mcmcpack(), [], []
+    for seed in range(1, REPEATS + 1):
+        tobit += [peers.mcmctobit(DRAWS, seed)] if has_r else []
+        runs.append(ours("tobit_mroz", seed))
+    report("`tobit_mroz`", rates(runs, "tobit_mroz"), "`MCMCtobit`", rates(tobit, "tobit_mroz") if has_r else None, 10)
     for case, peer, run, draws, target in (
         ("local_level_nile", "nutpie", lambda draws: peers.nutpie("local_level_nile", draws), DRAWS, 100),
         # The slow peer draws less, so we do too: warm-up must weigh the same on both sides.

@@ -40,6 +40,32 @@ def mcmctobit(draws, seed):
     return dict(zip(REFERENCES["tobit_mroz"]["posterior"], values, strict=True)), seconds
 
 
+def rscript_with_stochvol():
+    """Find an Rscript that loads stochvol: `$STOCHVOL_RSCRIPT`, the one on the PATH, or one that micromamba installs.
+
+    Return None if there is none.
+    """
+    prefix = Path(f"{sys.prefix}-stochvol")
+    candidates = [*filter(None, [os.environ.get("STOCHVOL_RSCRIPT")]), "Rscript", str(prefix / "bin" / "Rscript")]
+
+    def find():
+        return next((one for one in candidates if succeeds(one, "-e", "library(stochvol)")), None)
+
+    if not (found := find()):
+        succeeds("micromamba", "create", "--yes", "--prefix", prefix, "--channel", "conda-forge", "r-stochvol=3.2.9")
+    return found or find()
+
+
+def stochvol(rscript, y, errors, leverage, draws, seed):
+    """Run stochvol once, with the priors of `cases.references.volatility`, and return its draws and seconds."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(f"{folder}/y.txt", y)
+        options = [int(errors == "t"), int(leverage), TUNE, draws, seed]
+        arguments = [HERE / "volatility.R", f"{folder}/y.txt", f"{folder}/draws.csv", *options]
+        seconds = float(subprocess.check_output([rscript, *map(str, arguments)]))
+        return {name: x.to_numpy()[None] for name, x in pd.read_csv(f"{folder}/draws.csv").items()}, seconds
+
+
 def is_finished(sampler):
     try:
         return sampler.is_finished

@@ -10,7 +10,8 @@ coefficient from its current value, and f = 1 + λ²,
 Expanding each return's log-density around a reference value of l makes the model linear and Gaussian. A backward
 information filter then gives the distribution of each ζ[t] given x[t-1] and δ, and the whitened coordinate u[t] is ζ[t]
 standardised by it. When the parameters change with u fixed, the path follows them almost as if it were integrated out
-(Kleppe 2019). The density is the exact one times the Jacobian, so a poor expansion costs only speed.
+(Osmundsen, Kleppe and Liesenfeld 2021). The density is the exact one times the Jacobian, so a poor expansion costs only
+speed.
 
 The passes run over n + 1 *events*. Event j is the return of time j - 1 and then the transition to time j, so the first
 has no return, and the last a dummy transition. A *run* is a sequence of events with the same coefficients. Eight
