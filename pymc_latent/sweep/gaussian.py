@@ -24,8 +24,7 @@ from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
-from pymc_latent.sweep.whitened import fit_pseudo_observations, update_whitened
-from pymc_latent.sweep.whitened_volatility import move_whitened
+from pymc_latent.sweep.whitened import fit_pseudo_observations, move_whitened, update_whitened
 from pymc_latent.terms.term import Declined
 
 
