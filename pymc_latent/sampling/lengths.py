@@ -163,9 +163,9 @@ class StoppingRule:
         ess = np.sqrt(mixing.ess * mixing.within)  # in a short run, the first is often too low and the second too high
         allowed = between_share(mixing.largest_r_hat, mixing.draws)
         for_r_hat = ess * between_share(np.fmin(mixing.r_hat, 2), mixing.draws) / allowed
-        needed = np.maximum(_ESS_MARGIN * max(mixing.target_ess, 2 * chains / allowed), for_r_hat)
+        needed = np.maximum(_ESS_MARGIN * max(mixing.target_ess, float(2 * chains / allowed)), for_r_hat)
         if "thin" not in self._lengths.chosen:
-            return stage.span * float(np.max(needed / ess, initial=0))
+            return stage.span * float((needed / ess).max(initial=0))
 
         def decay(time: np.ndarray) -> np.ndarray:
             """Return minus the log of the lag-one correlation, given the autocorrelation time."""
