@@ -212,15 +212,18 @@ class OrbitBlock(Block):
         """
         structure, graph = self.structure, self.structure.graph
         moving, parts = graph.descendants(leaves), []
+        densities = {term: term.density.touching(moving) for term in structure.touched(moving)}
         own = graph.join(factor.constraints for factor in factors).reshape((len(factors), factors[0].constraints.size))
         pairs = [(p, p.moved(leaves, move(State(graph, p.memory.copy())))) for p in generic_points(graph)]
         for old, new in pairs:
-            expected = matrix @ old.evaluate(own)
-            if not np.allclose(new.evaluate(own), expected, rtol=0, atol=_ROUND_OFF * abs(expected).max(initial=0)):
+            for point in (old, new):
+                point.evaluate(graph.join([own, *(density.rows.nodes for density in densities.values())]))
+            expected = matrix @ old[own]
+            if not np.allclose(new[own], expected, rtol=0, atol=_ROUND_OFF * abs(expected).max(initial=0)):
                 raise Declined("it would break the factors' deterministic constraints")
-        for term in structure.touched(moving):
-            rows = (density := term.density.touching(moving)).rows
-            before, after = (np.array([p.evaluate(rows.nodes) for p in side]) for side in zip(*pairs, strict=True))
+        for term, density in densities.items():
+            rows = density.rows
+            before, after = (np.array([point[rows.nodes] for point in side]) for side in zip(*pairs, strict=True))
             changed = _changed(rows, *(x.reshape(len(pairs), 2, len(rows)) for x in (before, after)))
             if not np.isin(rows.residual.ids[changed & rows.deterministic], own.ids).all():
                 raise Declined(f"it would break the deterministic constraints of '{term.name}'")
