@@ -30,6 +30,7 @@ from pymc_latent.sweep.targets import Target, move_then_draw
 
 _CACHED_ROWS = 256  # of a design matrix, which serve every entry of X' W X before the next are read
 _SLICE = 0  # as a number of moves. An independence proposal would not be the same from every point of an orbit
+_FLIPS = 3  # chances in a sweep of a proposal to change a sign, which is the slowest to mix where it is in doubt
 _NOISE_MOVES = 8  # the most in a sweep, for all the series together
 
 
@@ -120,7 +121,7 @@ def update_orbits(block: OrbitBlock) -> Update:
     """Negate, rescale, translate, shear and rotate factors, together with their loadings and other coefficients."""
     graph, audit_samples, actions = block.structure.graph, new_audit_samples(block.structure), []
     for leaves, total in block.negations:
-        actions += negate(Target(total), leaves, audit_samples).actions
+        actions += negate(Target(total), leaves, audit_samples).actions * _FLIPS
     for orbit in block.orbits:
         leaves = orbit.transform.leaves
         lower, upper = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds

@@ -84,7 +84,8 @@ def find_factors(structure: Structure, variables: Sequence[Variable]) -> list[Fa
     Variables whose factors are added in the same means belong to one model.
     """
     models: list[dict[Variable, _FactorIndex]] = []
-    for variable in sorted(variables, key=lambda v: (transition_of(structure, v) is None, -v.size)):
+    candidates = [variable for variable in variables if _may_be_factors(structure, variable)]
+    for variable in sorted(candidates, key=lambda v: (transition_of(structure, v) is None, -v.size)):
         terms = {*_series_terms(structure, [variable])}
         model = next((model for model in models if not terms.isdisjoint(_series_terms(structure, list(model)))), {})
         if model and not _observations(structure, [*model, variable]):
@@ -116,6 +117,12 @@ def factor_block(structure: Structure, factors: Factors, parameters: Sequence[Va
     return None if held or block.gaussian.volatilities or block.gaussian.pseudo_observations else block
 
 
+def _may_be_factors(structure: Structure, variable: Variable) -> bool:
+    plain = variable.continuous and not (variable.bounded or variable.foreign or variable in structure.missing)
+    is_gaussian = all(term.rows for term in structure.own_terms(variable))
+    return plain and is_gaussian and variable.size >= _FEWEST_ENTRIES and variable.leaves.ids.ndim <= 2
+
+
 def _series_terms(structure: Structure, variables: list[Variable]) -> list[Term]:
     """Return the Gaussian terms that the variables enter, other than their own priors."""
     terms = dict.fromkeys(term for variable in variables for term in structure.dependants(variable))
@@ -123,10 +130,14 @@ def _series_terms(structure: Structure, variables: list[Variable]) -> list[Term]
 
 
 def _observations(structure: Structure, variables: list[Variable]) -> tuple[Rows, Affine] | None:
-    """Return the Gaussian rows whose means the variables enter, and their affine form. It is None if there is none."""
+    """Return the Gaussian rows whose means the variables enter, and their affine form.
+
+    The result is None if those means, or those of the variables' priors, are not linear in the variables.
+    """
     rows = Rows.join(structure.graph, (term.rows for term in _series_terms(structure, variables) if term.rows))
     try:
         form = affine(rows.residual, structure.leaves(variables))
+        affine(_prior(structure, variables).residual, structure.leaves(variables))
     except Nonlinear:
         return None
     return rows[form.used], form.select(form.used)
@@ -142,10 +153,6 @@ def _label(structure: Structure, variable: Variable) -> _FactorIndex | None:
     The series along that axis are factors if they are long enough, each loading multiplies only one of them, and some
     factor has several loadings.
     """
-    plain = variable.continuous and not (variable.bounded or variable.foreign or variable in structure.missing)
-    shape, is_gaussian = variable.leaves.shape, all(term.rows for term in structure.own_terms(variable))
-    if not (plain and is_gaussian) or variable.size < _FEWEST_ENTRIES or len(shape) > 2:
-        return None
     if not (observations := _observations(structure, [variable])):
         return None
     _, form = observations
@@ -154,17 +161,15 @@ def _label(structure: Structure, variable: Variable) -> _FactorIndex | None:
     _, multiplied = np.unique(distinct_pairs(loading, position).first, return_counts=True)  # entries, by each loading
     if (multiplied >= _FEWEST_ENTRIES).sum() < 2:
         return None
+    shape = variable.leaves.shape
     indices = np.indices(shape).reshape(len(shape), -1)
     for length, time in zip(shape, indices, strict=True):
         series = indices.sum(axis=0) - time  # the index along the other axis
         loadings, loaded, _ = distinct_pairs(loading, series[position])
         if length >= _FEWEST_ENTRIES and np.unique(loadings).size == loadings.size > np.unique(loaded).size:
-            try:
-                return _FactorIndex(
-                    _with_copies(structure, variable, np.where(np.isin(series, loaded), series, _NONE)), time
-                )
-            except Nonlinear:
-                return None
+            return _FactorIndex(
+                _with_copies(structure, variable, np.where(np.isin(series, loaded), series, _NONE)), time
+            )
     return None
 
 
@@ -234,10 +239,7 @@ def _transitions(structure: Structure, variables: list[Variable], factor: Ids, r
     """Return the free coefficients (lags, k, k) of the factors' equations, given the factor and rank of each entry."""
     graph, leaves = structure.graph, structure.leaves(variables)
     paths = [path for variable in variables if (path := transition_of(structure, variable))]
-    try:
-        steps = affine(graph.join(path.residual for path in paths), leaves)
-    except Nonlinear:
-        return np.zeros((0, k, k), np.int64)
+    steps = affine(graph.join(path.residual for path in paths), leaves)
     order = np.argsort(leaves.ids)
     explained = order[np.searchsorted(leaves.ids, graph.join(path.value for path in paths).ids, sorter=order)][
         steps.row

@@ -63,7 +63,7 @@ class OrbitBlock(Block):
 
     def __init__(self, structure: Structure, factors: Factors, variables: Sequence[Variable]) -> None:
         self.structure, self.factors, graph = structure, factors, structure.graph
-        self._free = structure.leaves(v for v in variables if v not in structure.missing).ids
+        self._free = structure.leaves(v for v in variables if not v.foreign and v not in structure.missing).ids
         self._loadings, self._transitions = (
             np.where(self._is_free(table), table.ids, ZERO) for table in (factors.loadings, factors.transitions)
         )
@@ -261,8 +261,8 @@ def _changed(rows: Rows, before: Floats, after: Floats) -> Mask:
     `before` and `after` have the shape (test points, 2, rows), for the residuals and then the variances. A row is left
     out if it does not change. So are the noisy rows of one variance, if neither that nor their sum of squares changes.
     """
-    same = np.isclose(before, after, rtol=_ROUND_OFF, atol=0).all(axis=0)
-    changed, (_, group) = ~same.all(axis=0), np.unique(rows.variance.ids, return_inverse=True)
+    same_residual, same_variance = np.asarray(np.isclose(before, after, rtol=_ROUND_OFF, atol=0).all(axis=0))
+    changed, (_, group) = ~(same_residual & same_variance), np.unique(rows.variance.ids, return_inverse=True)
     old, new = (np.array([np.bincount(group, changed * x**2) for x, _ in side]) for side in (before, after))
-    is_rotated = np.isclose(old, new, rtol=_ROUND_OFF, atol=0).all(axis=0)[group] & same[-1] & ~rows.deterministic
-    return changed & ~is_rotated
+    same_squares = np.isclose(old, new, rtol=_ROUND_OFF, atol=0)[:, group].all(axis=0)
+    return changed & ~(same_squares & same_variance & ~rows.deterministic)

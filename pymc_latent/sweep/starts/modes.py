@@ -49,7 +49,7 @@ def mode_searches(updates: Updates) -> list["ModeSearch"]:
         is_drawn = {*factors.variables} <= {variable for block, _ in updates for variable in block.drawn}
         time, series = _cells(factors)
         is_panel = time.size >= _SPARSEST * (time.max() + 1) * (series.max() + 1)
-        is_panel &= all(factor.entries.size == factors.time.max() + 1 for factor in factors.each)
+        is_panel &= all(len(factors.each) < factor.entries.size == factors.time.max() + 1 for factor in factors.each)
         if is_drawn and is_panel and not is_volatile and (block := factor_block(structure, factors)):
             searches.append(ModeSearch(factors, block, updates))
     return searches
