@@ -101,20 +101,26 @@ class GaussianTarget(Target):
     describes them and their conditional distribution.
 
     `method` says how paths are drawn. None selects backward sampling for a scalar state, and the Durbin-Koopman
-    simulation smoother for a vector. `density=False` is for when only the draw is wanted, and omits the log-density
-    terms that the draw does not need. `relaxation` is the amount of overrelaxation in the draw of the coefficients.
+    simulation smoother for a vector. `density=False` omits the terms that involve no path, such as the priors of the
+    parameters, which the draw does not need. `relaxation` is the amount of overrelaxation in the draw of the
+    coefficients. With `collapse=False`, the filters take every observation, however many there are at one time.
 
     The attribute `frames` lists the compiled routines that compute the marginal log-density. `assemble` is the first
     part of that list, which filters the paths and builds the coefficients' precision matrix without factorising it.
     """
 
     def __init__(
-        self, component: Component, method: str | None = None, density: bool = True, relaxation: float = 0.0
+        self,
+        component: Component,
+        method: str | None = None,
+        density: bool = True,
+        relaxation: float = 0.0,
+        collapse: bool = True,
     ) -> None:
         graph, equations, size = component.drawn.graph, component.equations, component.drawn.size
-        systems = [collapse_observations(layout, graph) for layout in component.layouts]
+        systems = [collapse_observations(each, graph) if collapse else (each, graph(0.0)) for each in component.layouts]
         layouts, left_over = [layout for layout, _ in systems], graph.join(part for _, part in systems)
-        result, rest = graph.leaves(0.0), component.rest.total() + left_over.sum() if density else graph(0.0)
+        result, rest = graph.leaves(0.0), left_over.sum() + (component.rest.total() if density else 0.0)
         precision = _precision(equations, component.drawn, rest, result)
         self._component, self.conditions = component, _conditions(equations, precision)
         self.assemble: list[Frame] = [precision]

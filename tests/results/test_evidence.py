@@ -187,3 +187,21 @@ def test_a_var_of_four_long_series_has_the_conjugate_evidence():
     expected -= rest.size / 2 * np.log(np.pi) + 2 * np.linalg.slogdet(rows)[1]
     expected -= (nu + len(rest)) / 2 * np.linalg.slogdet(scale + rest.T @ np.linalg.solve(rows, rest))[1]
     assert_estimates(evidence(model), expected)
+
+
+def test_many_series_of_one_path_match_a_dense_gaussian():
+    rng, n, m = np.random.default_rng(0), 12, 6
+    y = rng.normal(size=(n, 1)).cumsum(axis=0) + rng.normal(size=(n, m))
+    with pm.Model() as model:
+        walk = pm.GaussianRandomWalk("walk", sigma=1.0, init_dist=pm.Normal.dist(), shape=n)
+        pm.Normal("y", walk[:, None], pt.exp(pm.Normal("u", 0, 0.5)), observed=y)
+    common = np.kron(1 + np.minimum.outer(np.arange(n), np.arange(n)), np.ones((m, m)))
+
+    def likelihood(u):
+        return stats.multivariate_normal(cov=common + np.exp(2 * u) * np.eye(n * m)).logpdf(y.ravel())
+
+    idata = pml.sample(500, model=model, random_seed=1, **QUIET)
+    expected = quadrature(lambda u: likelihood(u) + stats.norm.logpdf(u, 0, 0.5), np.linspace(-1, 1, 61))
+    assert_estimates(pml.log_evidence(idata, model=model, random_seed=1), expected)
+    one_step = pml.one_step_ahead(idata, model=model).log_likelihood["y"][0, 0]
+    assert float(one_step.sum()) == pytest.approx(likelihood(float(idata.posterior["u"][0, 0])))

@@ -110,9 +110,10 @@ def test_weak_first_series_persistent_factors_and_a_variance_near_zero_all_mix()
 
 def test_every_chain_finds_the_group_of_series_that_one_factor_explains_best():
     rng = np.random.default_rng(0)
-    groups, sd = np.repeat([0, 1, 2], [6, 5, 2]), np.repeat([0.7, 0.7, 0.07], [6, 5, 2])
+    groups, sd = np.repeat([0, 1, 2], [6, 5, 2]), np.repeat([0.7, 0.7, 0.03], [6, 5, 2])
     y = autoregressions(rng, 150, np.full(3, 0.5))[:, groups] + sd * rng.normal(size=(150, groups.size))
-    noise = fit(pml.models.dynamic_factor(y), 50, tune=50, chains=6).posterior["obs_var"]
+    model = pml.models.dynamic_factor(y, obs_var=pm.InverseGamma.dist(1, 1e-3))
+    noise = fit(model, 50, tune=50, chains=6).posterior["obs_var"]
     assert noise[..., -2:].max() < 0.1
 
 

@@ -33,7 +33,7 @@ def filter_block(fit: Fitted, block: GaussianBlock) -> dict[Term, Floats]:
     """
     graph, rows = fit.structure.graph, block.gaussian.rows
     # Naming a method that draws paths gets the general filter for a single state too.
-    marginal = GaussianTarget(block.components[0], "durbin-koopman", density=False)
+    marginal = GaussianTarget(block.components[0], "durbin-koopman", density=False, collapse=False)
     replays = [innovations(frame) for frame in marginal.frames if isinstance(frame, Filter)]
     static = np.setdiff1d(np.arange(len(rows)), np.concatenate([layout.rows for layout in block.layouts]))
     plain = rows[static]
