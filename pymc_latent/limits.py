@@ -45,7 +45,8 @@ JOINT = Limit(100, "coefficients of correlated equations in one block")  # more 
 MIXTURE = Limit(3000, "observations for a 10-component log χ² mixture")  # more get 24, for fewer rejections
 SERIES = Limit(2, "observations of one time for each state")  # more are collapsed before filtering
 HISTORIES = Limit(1024, "combinations of present and lagged regimes")
-SELECTED = Limit(1000, "coefficients in a block with a spike-and-slab prior")
+POOLED = Limit(20_000_000, "times by regimes by candidates in a move between the modes of change points")
+SELECTED = Limit(1000, "coefficients in a block with a spike-and-slab prior or local scales")
 CLASSES = Limit(64, "entries of a variable in one term, for single-site updates")
 
 # These decide which parameters get Metropolis updates, and what is integrated out for them.

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pymc_latent.graph.algebra import affine, linear_parts
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.graph import NOBODY
@@ -33,6 +34,13 @@ def sum_by_owner(nodes: Expr, leaves: Expr) -> Expr:
     """
     owner = owners(nodes, leaves)
     return nodes[owner != NOBODY].sum_by(owner[owner != NOBODY], leaves.size)
+
+
+def summands(total: Expr) -> Expr:
+    """Split a scalar sum, such as a log Jacobian, into the terms that are not constant."""
+    parts = linear_parts(total.ravel())
+    form = affine(total.ravel(), parts)
+    return form.coefficient * parts[form.column]
 
 
 def label_components(leaves: Expr, entries: Iterable[Expr]) -> Ids:

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.blocks.shrinkage.selection import SelectionBlock
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries
 from pymc_latent.steps.integrating import IntegratingStep, paths_and_others
+from pymc_latent.sweep.discrete.regimes import update_regimes
 from pymc_latent.sweep.gaussian import update_switches
 from pymc_latent.sweep.program import Update
-from pymc_latent.sweep.regimes import update_regimes
 from pymc_latent.terms.term import Variable
 
 

@@ -14,19 +14,23 @@ from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.volatilities import VolatilitiesBlock
 from pymc_latent.blocks.parameters import ParameterBlock
+from pymc_latent.blocks.shrinkage.local_scales import LocalScaleBlock, local_scale_blocks
 from pymc_latent.data.arguments import plain
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.steps.integrating import IntegratingStep, collapsed_block, paths_and_others
 from pymc_latent.sweep.decisions import move_parameters
+from pymc_latent.sweep.discrete.local_scales import update_local_scales
+from pymc_latent.sweep.discrete.regimes import update_regimes
 from pymc_latent.sweep.gaussian import update_gaussian, update_switched
 from pymc_latent.sweep.multivariate import update_equations
 from pymc_latent.sweep.program import Update, new_audit_samples
-from pymc_latent.sweep.regimes import update_regimes
 from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.volatilities import update_volatilities
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
+
+_BESIDE_LOCAL_SCALES = 4  # moves of a single noise scale in a sweep, which cost little beside a scan
 
 
 def checked_moves(moves: int | None) -> int | None:
@@ -56,6 +60,8 @@ class CompiledMetropolis(IntegratingStep):
     and drawn exactly. `vars` may also be a `MarkovChain` of regimes, if `integrate` has a Gaussian path that depends on
     those regimes. Or `vars` may be log-variance paths and their parameters, if `integrate` has the trend or the
     factors whose variances they set. They then get non-centred moves, beside the `FFBS` that they still need.
+    The local scales of a shrinkage prior such as the horseshoe may be many: if `integrate` has their coefficients, they
+    are drawn one at a time.
 
     Parameters
     ----------
@@ -86,11 +92,15 @@ class CompiledMetropolis(IntegratingStep):
         if any(transition_of(structure, variable) for variable in variables):
             with contextlib.suppress(Declined):
                 return [VolatilitiesBlock(structure, *paths_and_others(structure, integrated), variables)]
+        with contextlib.suppress(Declined):
+            return local_scale_blocks(structure, integrated, variables)
         return [collapsed_block(structure, integrated, variables, by_gradient=False)]
 
-    def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock | EquationsBlock) -> Update:
+    def _emit(self, block: Any) -> Update:
         if isinstance(block, VolatilitiesBlock):
             return update_volatilities(block, self._moves)
+        if isinstance(block, LocalScaleBlock):
+            return update_local_scales(block, self._moves)
         if isinstance(block, EquationsBlock):
             return update_equations(block, self._moves)
         if isinstance(block, RegimeBlock):
@@ -101,14 +111,20 @@ class CompiledMetropolis(IntegratingStep):
             update = update_gaussian(block, self._tuning, moves=self._moves)
             return replace(update, stats=update.stats | {"accepted": update.stats["parameters_accepted"]})
         audit_samples = new_audit_samples(block.structure)
+        on_one = _BESIDE_LOCAL_SCALES if self._integrate else 1
         return Update.of_all(
             [
-                move_parameters(Target(block.totals[k]), parameters, self._moves, audit_samples)
+                move_parameters(
+                    Target(block.totals[k]), parameters, self._moves, audit_samples, moves_on_one_scalar=on_one
+                )
                 for k, parameters in enumerate(block.components)
             ]
         )
 
     def _reason(self, block: Any, variable: Variable) -> str:
+        if isinstance(block, LocalScaleBlock):
+            how = "drawn one at a time" if variable is block.local else f"moved with '{block.local.name}' summed out"
+            return f"{how}, with {quoted(block.drawn)} integrated out where its prior is wide"
         if isinstance(block, RegimeBlock):
             return f"Metropolis moves with {quoted(block.drawn)} summed out"
         if isinstance(block, GaussianBlock) and not self._integrate:

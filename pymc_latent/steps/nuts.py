@@ -12,9 +12,9 @@ from pymc_latent.kernels.moves.nuts import STATS
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.steps.integrating import IntegratingStep, collapsed_block
+from pymc_latent.sweep.discrete.regimes import update_regimes
 from pymc_latent.sweep.gaussian import update_by_gradient
 from pymc_latent.sweep.program import Update
-from pymc_latent.sweep.regimes import update_regimes
 from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.terms.term import Variable

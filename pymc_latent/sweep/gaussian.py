@@ -10,8 +10,8 @@ import numpy as np
 from pymc_latent import limits
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.component import Component
-from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
+from pymc_latent.blocks.shrinkage.selection import SelectionBlock
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.mixture import DrawIndicators, mixture

@@ -28,7 +28,7 @@ _GAIN = 4  # to be batched, scalar filters must be this many times the rest of t
 _MOST_BATCHES = 8  # in a sweep
 
 
-def _precision(equations: NormalEquations, leaves: Expr, rest: Expr, result: Expr) -> Precision:
+def assembling(equations: NormalEquations, leaves: Expr, rest: Expr, result: Expr) -> Precision:
     """Return the compiled routine that assembles Q and b for regression coefficients distributed as N(Q⁻¹ b, Q⁻¹).
 
     It is a stage in computing the log-density with the coefficients integrated out. `leaves` are the symbolic
@@ -121,7 +121,7 @@ class GaussianTarget(Target):
         systems = [collapse_observations(each, graph) if collapse else (each, graph(0.0)) for each in component.layouts]
         layouts, left_over = [layout for layout, _ in systems], graph.join(part for _, part in systems)
         result, rest = graph.leaves(0.0), left_over.sum() + (component.rest.total() if density else 0.0)
-        precision = _precision(equations, component.drawn, rest, result)
+        precision = assembling(equations, component.drawn, rest, result)
         self._component, self.conditions = component, _conditions(equations, precision)
         self.assemble: list[Frame] = [precision]
         samplers = _coefficient_draw(component, self.conditions, relaxation)

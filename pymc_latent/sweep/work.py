@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.blocks.precision.ordering import DENSE_MULTIPLICATION
+from pymc_latent.kernels.draws.change_points import DrawFromPools, FitSegment
 from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
 from pymc_latent.kernels.draws.equations import ChooseDirections, DrawInTurn, Equations, IntegrateAtOnce, Unstandardise
+from pymc_latent.kernels.draws.local_scales import MoveScales, WeighScales
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
 from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.expression import operations as ops
@@ -145,7 +147,10 @@ _WORK: dict[type, Callable[[Any], float]] = {
     Unstandardise: lambda f: _of_directions(f.held.equations, 0),
     Colour: _of_solve,
     **dict.fromkeys((Whiten, PullBack), lambda f: _of_solve(f.colour)),
-    FitPseudoObservations: lambda f: 0,  # after tuning
+    **dict.fromkeys((FitPseudoObservations, FitSegment), lambda f: 0),  # after tuning
+    DrawFromPools: lambda f: (f.weights.shape[1] * work(f.evaluate) + _LIBRARY * f.forward.size) / 2,
+    WeighScales: lambda f: f.side * (f.shrinkage.gram.size + _PER_EVALUATION * f.shrinkage.chosen.size),
+    MoveScales: lambda f: f.rounds * work([*f.lay, *f.here, *f.metropolis.target]) + work(f.metropolis.target),
     Adjoints: lambda f: 2 * (_of_factor(f.conditions.precision.sparsity) + _of_conditions(f.conditions)) + f.ends.size,
     **dict.fromkeys((DrawNormal, DrawExceedance, DrawGamma), lambda f: _RANDOM * f.leaves.size),
     ScalarFilter: lambda f: 5 * len(f.events),

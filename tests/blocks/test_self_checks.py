@@ -13,10 +13,10 @@ from pymc_latent.augmentations import censoring, laplace, quantile
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian import component, rows, state_space
 from pymc_latent.blocks.gaussian.pseudo_observations import PseudoObservations
-from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.indicators import IndicatorBlock, RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
+from pymc_latent.blocks.shrinkage.selection import SelectionBlock
 from pymc_latent.blocks.sites import SiteBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.terms.density import Rows

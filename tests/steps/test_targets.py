@@ -23,11 +23,11 @@ from pymc_latent.kernels.moves.batches import Batches
 from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.reading.model import read_model
 from pymc_latent.sweep.decisions import decide, exchange_spells, move_parameters, negate, relabel
+from pymc_latent.sweep.discrete.regimes import RegimeTarget
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.sweep.multivariate import equations_target
 from pymc_latent.sweep.program import Program, Update, new_audit_samples
-from pymc_latent.sweep.regimes import RegimeTarget
 from pymc_latent.sweep.targets import Target, move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from tests.support.checks import assert_mean, assert_moments, fit, midpoints

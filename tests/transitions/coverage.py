@@ -9,7 +9,7 @@ KERNELS = {
     *("DrawNormal", "DrawExceedance", "DrawGamma", "DrawCategory", "DrawWishart", "Decide", "Counts"),
     *("DrawGaussian", "DrawBounded", "DrawConditioned", "DrawInTurn", "Unstandardise", "DrawAtOnce", "Select"),
     *("ScalarBackward", "BackwardSampler", "DisturbanceSmoother", "LaneFilter", "LaneScalarFilter"),
-    *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells"),
+    *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells", "DrawFromPools", "MoveScales"),
     *("DrawIndicators", "FitPseudoObservations", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
     *("CircleSlice", "VarianceWalk", "CollapseObservations"),
     "WhitenedVolatility",

@@ -252,8 +252,39 @@ def many_rows(b):
     _continuous(b, n, regression(b, n), 3 * b.scale(1.0), "normal", "censored", "censored")
 
 
+def local_scales(b):
+    """Nine coefficients with a local scale each, which is too many for joint Metropolis moves."""
+    m, k, tau = b.m, 9, b.scale(0.6)
+    if b.chance(0.3, "nested"):
+        sd = b.parameter("half_normal", shape=k, sigma=tau)
+    else:
+        sd = tau * b.parameter("log_normal", shape=k, mu=-0.3, sigma=0.9)
+    sd = sd / m.sqrt(1 + sd * sd / b.scale(2.0) ** 2) if b.chance(0.3, "regularised") else sd
+    if b.chance(0.5, "centred"):
+        beta = m.draw(b.name("coefficient"), "normal", k, mu=0.2, sigma=sd)
+    else:
+        beta = sd * m.draw(b.name("coefficient"), "normal", k, mu=0.2, sigma=1.0)
+    mean = m.dot(b.numbers(4, k) + b.numbers(4, 1), beta)
+    _continuous(b, 4, mean + regression(b, 4) if b.chance(0.4) else mean, b.scale(1.0))
+
+
 def few_rows(b):
+    if b.chance(0.6, "local scales"):
+        return local_scales(b)
     _continuous(b, 4, wide_regression(b, 4), b.scale(1.0), "normal")
+
+
+def change_points(b):
+    """A chain that never returns to a regime. It may skip one."""
+    m, n, skip = b.m, 6, b.pick(0.0, 0.4)
+    p = b.parameter("beta", shape=2, alpha=3, beta=1.5) if b.chance(0.7, "unknown stays") else m.constant([0.7, 0.6])
+    rows = [[p[0], (1 - skip) * (1 - p[0]), skip * (1 - p[0])], [0.0, p[1], 1 - p[1]], [0.0, 0.0, 1.0]]
+    b._regimes = m.markov_chain(b.name("chain"), m.stack([m.stack(row) for row in rows]), 3, n), 3
+    _continuous(b, n, _mean(b, n, regime_means, more=0.3), _noise(b, n))
+
+
+def regimes(b):
+    return (change_points if b.chance(0.5, "change points") else _theme_of(regime_means))(b)
 
 
 def partly_coefficients(b):
@@ -378,7 +409,7 @@ def few_scalars(b):
 
 
 THEMES = [
-    *map(_theme_of, PARTS),
+    *(regimes if part is regime_means else _theme_of(part) for part in PARTS),
     signed_loading,
     many_rows,
     few_rows,

@@ -45,7 +45,7 @@ class Select(Frame):
 
     def run(self) -> int:
         memory, M, n = self.precision.memory, self.swept, len(self.swept) - 1
-        _fill(self)
+        fill_dense(self.precision, M)
         for j in self.always:
             if not _sweep(M, j, self.column):
                 return IMPROPER
@@ -69,13 +69,9 @@ class Select(Frame):
 
 
 @routine
-def _fill(select: Select) -> None:
-    """Build the dense matrix [Q b; b' 0] on which the sweep operator works in spike-and-slab variable selection.
-
-    Q is the coefficients' conditional precision, and b is Q times their mean. The result goes to `select.swept`.
-    """
-    p, s, M = select.precision, select.precision.sparsity, select.swept
-    n, flat = len(M) - 1, M.reshape(M.size)
+def fill_dense(p: Precision, M: Matrix) -> None:
+    """Set M to the dense matrix [Q b; b' 0], from the coefficients' sparse precision Q and their shift b."""
+    s, n, flat = p.sparsity, len(M) - 1, M.reshape(M.size)
     for e in range(flat.size):
         flat[e] = 0.0
     for j in range(n):

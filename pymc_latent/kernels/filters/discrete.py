@@ -27,10 +27,11 @@ from pymc_latent.kernels.runtime.random import uniform
 from pymc_latent.kernels.runtime.special import exp, log_add_exp
 
 _SMALLEST = 1e-100  # with a smaller probability or weight, products could underflow, and the filter works in logs
+_NEGLIGIBLE = -40.0  # the log of a share of a sum that is lost in its rounding
 
 # The rows of `RegimeFilter.moves`: each move's state before and after, its column of weights, and its cell of a table.
 BEFORE, AFTER, COLUMN, CELL = range(4)
-LATEST, NEXT = range(2)  # the rows of `RegimeFilter.filtered`
+LATEST, NEXT, SUMS = range(3)  # the rows of `RegimeFilter.filtered`
 
 
 class RegimeFilter(Frame):
@@ -46,7 +47,8 @@ class RegimeFilter(Frame):
     kind: Index  # (n,)
     moves: Index2  # (4, kᵐ⁺¹)
     weights: Matrix  # (n, columns)
-    filtered: Matrix  # (2, kᵐ)
+    filtered: Matrix  # (3, kᵐ)
+    log_table: Vector  # of the transition matrix in use: (rows k,)
     back: Matrix  # the probability of each move, given the state that it leads to and the data so far: (n, kᵐ⁺¹)
     rest: int
     result: int
@@ -100,21 +102,36 @@ def _filter_scaled(f: RegimeFilter) -> float:
 
 @routine
 def _filter_in_logs(f: RegimeFilter) -> float:
-    """Run the regime filter on log-probabilities, which cannot underflow, and return its log-likelihood."""
-    memory, moves, latest, following = f.memory, f.moves, f.filtered[LATEST], f.filtered[NEXT]
+    """Run the regime filter on log-probabilities, which cannot underflow, and return its log-likelihood.
+
+    A model of change points always needs it. Most of its moves are impossible or negligible, and those cost little.
+    """
+    memory, moves, latest, peaks, sums = f.memory, f.moves, f.filtered[LATEST], f.filtered[NEXT], f.filtered[SUMS]
     for state in range(latest.size):
         latest[state] = 0.0 if state == 0 else -math.inf
     for t in range(len(f.weights)):
+        if t == 0 or f.kind[t] != f.kind[t - 1]:
+            for cell in range(f.log_table.size):
+                f.log_table[cell] = math.log(memory[f.table[f.kind[t], cell]])
         for state in range(latest.size):
-            following[state] = -math.inf
+            peaks[state], sums[state] = -math.inf, 0.0
         for c in range(moves.shape[1]):
-            chance = latest[moves[BEFORE, c]] + math.log(memory[f.table[f.kind[t], moves[CELL, c]]])
-            f.back[t, c] = chance if chance == -math.inf else chance + memory[f.log_weights[t, moves[COLUMN, c]]]
-            following[moves[AFTER, c]] = log_add_exp(following[moves[AFTER, c]], f.back[t, c])
+            f.back[t, c] = chance = latest[moves[BEFORE, c]] + f.log_table[moves[CELL, c]]
+            if chance != -math.inf:
+                f.back[t, c] = chance = chance + memory[f.log_weights[t, moves[COLUMN, c]]]
+                if not chance < math.inf:
+                    return math.nan
+                peaks[moves[AFTER, c]] = max(peaks[moves[AFTER, c]], chance)
         for c in range(moves.shape[1]):
-            f.back[t, c] = 0.0 if f.back[t, c] == -math.inf else math.exp(f.back[t, c] - following[moves[AFTER, c]])
+            gap, f.back[t, c] = f.back[t, c] - peaks[moves[AFTER, c]], 0.0
+            if gap > _NEGLIGIBLE:
+                f.back[t, c] = math.exp(gap) if gap else 1.0
+                sums[moves[AFTER, c]] += f.back[t, c]
+        for c in range(moves.shape[1]):
+            if f.back[t, c]:
+                f.back[t, c] /= sums[moves[AFTER, c]]
         for state in range(latest.size):
-            latest[state] = following[state]
+            latest[state] = peaks[state] + math.log(sums[state]) if sums[state] > 1 else peaks[state]
     total = -math.inf
     for state in range(latest.size):
         total = log_add_exp(total, latest[state])
@@ -133,15 +150,15 @@ class DrawRegimes(Frame):
 
     def run(self) -> int:
         f, states = self.filter, self.filter.filtered.shape[1]
-        state = _pick(f.filtered[LATEST], 0, 1, uniform(self.rng))
+        state = pick(f.filtered[LATEST], 0, 1, uniform(self.rng))
         for t in range(self.leaves.size - 1, -1, -1):
-            move = _pick(f.back[t], state, states, uniform(self.rng))
+            move = pick(f.back[t], state, states, uniform(self.rng))
             f.memory[self.leaves[t]], state = move % self.regimes, move // self.regimes
         return OK
 
 
 @routine
-def _pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
+def pick(probabilities: Vector, first: int, stride: int, u: float) -> int:
     """Draw an index from the categorical distribution `probabilities[first::stride]`, using the uniform number u.
 
     The index is a position in the whole of `probabilities`. If rounding leaves their sum below u, the last position

@@ -107,7 +107,7 @@ class Metropolis(Frame):
                 for i in range(d):
                     moved = _slice(self, x, proposal, d - 1 - i if backwards else i)
             else:
-                moved = _propose(self, x, proposal)
+                moved = propose(self, x, proposal)
                 count += moved
             if self.clock[TUNING]:
                 learn(self.covariance, x)
@@ -240,7 +240,7 @@ def move_to(m: Metropolis, x: Vector, proposal: Vector, value: float) -> None:
 
 
 @routine
-def _propose(m: Metropolis, x: Vector, proposal: Vector) -> bool:
+def propose(m: Metropolis, x: Vector, proposal: Vector) -> bool:
     """Make one Metropolis-Hastings update of x, and return whether the proposal was accepted.
 
     The proposal is chosen at random to be a Student-t independence proposal or a normal random walk. Whichever of the

@@ -25,8 +25,8 @@ from pymc_latent.results.evidence.priors import require_normalised, require_whol
 from pymc_latent.results.evidence.relabellings import Relabellings
 from pymc_latent.results.evidence.symmetries import find_group
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
+from pymc_latent.sweep.discrete.regimes import RegimeTarget
 from pymc_latent.sweep.marginal import GaussianTarget
-from pymc_latent.sweep.regimes import RegimeTarget
 from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Declined, Term, Variable
 

@@ -5,7 +5,8 @@ data are weak, and a scale of non-centred effects when they are strong. So for e
 
 1. The candidates are the variables that enter the block's density, except long vectors that can be drawn exactly.
 2. If the candidates that depend strongly on the block are too many for Metropolis moves, all the candidates move by
-   NUTS. So do the parameters of a discrete latent variable, for which the gradient is cheap.
+   NUTS. So do the parameters of a discrete latent variable, for which the gradient is cheap. But local scales, with
+   one entry for each coefficient, are drawn one at a time, and most change points do without NUTS.
 3. Otherwise the candidates take Metropolis moves, up to a limit on their number, the most strongly dependent first.
 
 A block that the user gave a step is never integrated out, unless a deterministic constraint leaves no other way.
@@ -18,13 +19,15 @@ import numpy as np
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.change_points import reach_of
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
-from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.volatilities import VolatilitiesBlock, is_held_by, parameters_of
+from pymc_latent.blocks.shrinkage.local_scales import local_scale_blocks
+from pymc_latent.blocks.shrinkage.selection import SelectionBlock
 from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.variables import is_covariance
@@ -168,7 +171,9 @@ class _Policy:
         if not close and not self._pays_for_noise(list(ties)):
             return
         too_many = not self._fits(close) and not self._fits([v for v in close if not self._has_exact_draw(v)])
-        if (too_many or self._is_discrete) and self._by_nuts(list(ties)):
+        if too_many and self._one_at_a_time(list(ties)):
+            return
+        if (too_many or self._suits_nuts(list(ties))) and self._by_nuts(list(ties)):
             return
         # If only some scales of a static block moved here, the rest would hold them back: NUTS takes all later.
         if self._has_paths or not too_many:
@@ -277,7 +282,35 @@ class _Policy:
             return False
         return self._integrated == self._block.drawn
 
-    # Step 2: NUTS.
+    # Step 2: local scales, or NUTS.
+
+    def _with_related(self, candidates: list[Variable]) -> list[Variable]:
+        """Add to `candidates` the variables without a step that share terms with them, such as hyperparameters."""
+        structure = self._structure
+        others = [v for v in self._planner.movable if v not in structure.constrained and not self._too_long(v)]
+        groups = [group for group in grouping.related_groups(structure, others) if not {*group}.isdisjoint(candidates)]
+        return [*candidates, *(v for group in groups for v in group if v not in candidates and self.can_move(v))]
+
+    def _one_at_a_time(self, candidates: list[Variable]) -> bool:
+        """Try to assign `candidates` as a shrinkage prior's local and global scales. Return whether that was done."""
+        if not self._gaussian or self._has_paths:
+            return False
+        moved = self._with_related(candidates)
+        arguments = (self._structure, self._integrated, moved)
+        return bool(self._planner.attempt(CompiledMetropolis, moved, local_scale_blocks, *arguments))
+
+    def _suits_nuts(self, candidates: list[Variable]) -> bool:
+        """Decide whether NUTS is better than Metropolis even for a few parameters, as for those of regimes.
+
+        Change points are the exception: a regime may or may not be reached, so its parameters have two scales, between
+        which NUTS diverges. Yet NUTS is needed if the regimes share a coefficient, which is correlated with their own.
+        """
+        block = self._block
+        if not isinstance(block, RegimeBlock) or not reach_of(block):
+            return self._is_discrete
+        terms = self._structure.dependants(block.drawn[0])
+        means = [*(t.rows.residual for t in terms if t.rows), *(t.link.predictor for t in terms if t.link)]
+        return any(not block.regime_axes(variable) for variable in entering(means, candidates))
 
     def _by_nuts(self, candidates: list[Variable]) -> bool:
         """Try to assign the parameters `candidates` to a NUTS step that integrates out a block of latent variables.
@@ -289,9 +322,7 @@ class _Policy:
         has_gradient = not (self._has_counts or self._has_volatility or isinstance(self._block, EquationsBlock))
         if not (planner.compiled_nuts and has_gradient):
             return False
-        others = [v for v in planner.movable if v not in structure.constrained and not self._too_long(v)]
-        groups = [group for group in grouping.related_groups(structure, others) if not {*group}.isdisjoint(candidates)]
-        moved = [*candidates, *(v for group in groups for v in group if v not in candidates and self.can_move(v))]
+        moved = self._with_related(candidates)
         if self._fits(moved) and self._has_walls(moved):
             return False
         is_few = structure.leaves(moved).size <= _MOST_SCALES * structure.leaves(self._integrated).size

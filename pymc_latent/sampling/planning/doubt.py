@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from pymc_latent import limits
 from pymc_latent.blocks.gaussian import effects
 from pymc_latent.blocks.gaussian.block import GaussianBlock
-from pymc_latent.blocks.gaussian.selection import SelectionBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import ParameterBlock
+from pymc_latent.blocks.shrinkage.local_scales import LocalScaleBlock
+from pymc_latent.blocks.shrinkage.selection import SelectionBlock
 from pymc_latent.reading.model import Structure
 from pymc_latent.sampling.planning.planner import Assignment
 from pymc_latent.sampling.planning.ties import entering
@@ -27,8 +28,8 @@ def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool
     movable = [v for entry in assignments for v in entry.variables if v.movable and v not in structure.missing]
     if not movable or any(variable in structure.constrained for variable in movable):
         return False
-    if any(isinstance(block, RegimeBlock | SelectionBlock) for block in blocks):  # NUTS could not integrate those out
-        return False
+    if any(isinstance(block, RegimeBlock | SelectionBlock | LocalScaleBlock) for block in blocks):
+        return False  # NUTS could not sum those out
     if any(isinstance(block, EquationsBlock | OrbitBlock) for block in blocks):  # on those, one NUTS step costs sweeps
         return False
     if any(entry.move is CompiledNUTS for entry in assignments):

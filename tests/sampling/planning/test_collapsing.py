@@ -30,7 +30,7 @@ def move_without_x(model, name):
 
 
 @pytest.mark.parametrize(("latent", "metropolis"), [(path, pml.FFBS), (effects, pml.CompiledMetropolis)])
-@pytest.mark.parametrize("scales", [2, Y.size])
+@pytest.mark.parametrize("scales", [2, Y.size // 2])
 def test_few_scales_take_metropolis_moves_and_many_take_nuts_with_the_noise_beside_them(latent, metropolis, scales):
     with pm.Model() as model:
         sd = pm.HalfCauchy("sd", 1, shape=scales).repeat(Y.size // scales)

@@ -10,6 +10,7 @@ from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.graph.actions import Action, index
 from pymc_latent.kernels.filters.discrete import DrawRegimes, RegimeFilter, SmoothRegimes
 from pymc_latent.sweep.decisions import move_parameters, relabel
+from pymc_latent.sweep.discrete.change_points import between_modes
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.targets import Gradient, Target, move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
@@ -32,7 +33,8 @@ class RegimeTarget(Target):
             kind=block.switching.kind.astype(np.uint32),
             moves=np.array([move // k, move % states, move % weights.shape[1], move % table[0].size], np.uint32),
             weights=np.zeros(weights.shape),
-            filtered=np.zeros((2, states)),
+            filtered=np.zeros((3, states)),
+            log_table=np.zeros(table[0].size),
             back=np.zeros((block.leaves.size, move.size)),
             rest=int(rest.ids),
             result=int(result.ids),
@@ -56,7 +58,7 @@ def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int 
     """Move a block's parameters, if it has any, with its regimes summed out, and then draw the regimes.
 
     The parameters move by NUTS if `tuning` is given, and otherwise by Metropolis moves. Now and then an exchange of two
-    regimes' parameters is proposed too.
+    regimes' parameters is proposed too. A change-point model also gets a move between its modes.
     """
     target = RegimeTarget(block)
     if not block.parameters:
@@ -66,4 +68,5 @@ def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int 
         move = follow_gradient(target, block.moved, block.structure, tuning)
     else:
         move = move_parameters(target, block.moved, moves, audit_samples)
-    return move_then_draw(target, relabel(target, *block.relabellings(), audit_samples, around=move))
+    move = relabel(target, *block.relabellings(), audit_samples, around=move)
+    return move_then_draw(target, between_modes(target, block, around=move))
