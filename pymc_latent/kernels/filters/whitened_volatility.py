@@ -143,12 +143,8 @@ def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
     Return that approximation's likelihood of δ, exp(shift δ - information δ² / 2), as (shift, information). The third
     result is the log Jacobian from u to ζ, plus log f / 2 for each return, which the return's density has too.
     """
-    residuals, references, units, scratch = (
-        v.series[RESIDUAL],
-        v.reference.times[CENTRE],
-        v.reference.times[UNIT],
-        v.results[SCRATCH],
-    )
+    residuals, scratch = v.series[RESIDUAL], v.results[SCRATCH]
+    references, units = v.reference.times[CENTRE], v.reference.times[UNIT]
     # The later returns' likelihood of x[j] is exp((pull + pull_slope δ) x - precision x² / 2).
     precision = pull = pull_slope = shift = information = log_product = repeat(0.0)
     product = repeat(1.0)
@@ -161,6 +157,8 @@ def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
         weight, tail = _marginal_shape(_common(v, TAIL), strength * strength)
         for back in range(v.runs[run + 1] - v.runs[run]):
             j = np.uint64(v.runs[run + 1] - 1 - back)
+
+            # The score and the curvature of the return's log-density in l.
             standard, gap = residuals[j] * units[j], a - references[j]  # l less its reference is gap + z x + a_slope δ
             damping, weighted = repeat(1.0), repeat(standard)
             if v.has_tails:
@@ -199,7 +197,7 @@ def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
             product *= kept * unexplained * inflation
             if any_below(product, repeat(_TINY)) or any_below(repeat(_HUGE), product):
                 log_product, product = log_product + logarithms(product, scratch), repeat(1.0)
-    # Its size is taken, since round-off could leave no information slightly negative.
+    # Round-off can leave the information slightly negative, so its absolute value is returned.
     return shift, square_roots(information * information), 0.5 * (log_product + logarithms(product, scratch))
 
 
@@ -212,11 +210,8 @@ def _place_forwards(v: WhitenedVolatility, change: Pack) -> Pack:
     product = repeat(1.0)
     for run in range(len(v.coefficients)):
         c, g, sd = _of_run(v, run, C) + _of_run(v, run, C_SLOPE) * change, _of_run(v, run, G), _of_run(v, run, SD)
-        a, z, strength = (
-            _of_run(v, run, A) + _of_run(v, run, A_SLOPE) * change,
-            _of_run(v, run, Z),
-            _of_run(v, run, STRENGTH),
-        )
+        a, z = _of_run(v, run, A) + _of_run(v, run, A_SLOPE) * change, _of_run(v, run, Z)
+        strength = _of_run(v, run, STRENGTH)
         inflation = square_roots(1.0 + strength * strength)
         for j in range(v.runs[run], v.runs[run + 1]):
             at = j * _STEP
