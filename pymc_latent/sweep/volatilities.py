@@ -6,7 +6,7 @@ the Gaussian variables, does worst. Alternating the two is interweaving (Yu and 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,8 @@ from pymc_latent.terms.term import Transform
 
 _SLICE = 0  # as a number of moves. The parameters' conditional is the narrower the more knots there are
 _ROUNDS = 12  # of proposals for a path's bridges, in one move
+_REPEATS = 1
+_COEFFICIENTS_SHARE = 0.25  # of a path's moves, in which its series' loadings move too
 _WATCHED = 200  # the most residuals from which a path's leverage is estimated
 _LEAST_SHARE = 0.005  # of the sweeps, in which a path moves
 _EXCHANGES, _ONE_EXCHANGE = 0.3, 0.1  # the most proposals in a sweep, of all exchanges together and of each
@@ -83,10 +85,11 @@ class StaticFactorsTarget(Target):
         draw = DrawFactors(rows=self._rows, leaves=index(factors.leaves))
         super().__init__(result, [self._rows], factors.nodes, draw=[Action([draw], graph.join([]), factors.leaves)])
 
-    def of_row(self, row: int) -> "_Terms":
+    def of_row(self, row: int) -> tuple["_Terms", Expr]:
         """Return the log-density of one row given all the others, as a term for each time at which it is present.
 
-        The result is valid while only that row changes.
+        It is valid while only that row changes. The second result is each squared error of prediction over the
+        variance that the factors give it. Where that is large, the data show the row's own variance.
         """
         graph, factors = self.graph, self.factors
         squares, from_factors = (graph.leaves(np.ones(factors.leaves.shape[1])) for _ in range(2))
@@ -96,7 +99,8 @@ class StaticFactorsTarget(Target):
         total = from_factors[present] + factors.variances[row, present]
         terms = (total.log() + squares[present] / total) * -0.5
         reads, writes = graph.join([factors.design[row], factors.offsets[row]]), graph.join([squares, from_factors])
-        return _Terms(terms, Action([predict], reads, writes), [Action([others], self.reads, self.writes)])
+        target = _Terms(terms, Action([predict], reads, writes), [Action([others], self.reads, self.writes)])
+        return target, (squares / from_factors)[present]
 
 
 class _Terms(Target):
@@ -150,35 +154,46 @@ def _move_path(
     to evaluate again, and has a term for each time.
     """
     graph, prior = whole.graph, path.prior
-    row = block.row_of(path) if isinstance(whole, StaticFactorsTarget) else None
-    likelihood = _whole(whole) if row is None else cast(StaticFactorsTarget, whole).of_row(row)
-    actions, bridges = [*likelihood.prepare], new_bridges(index(prior.leaves), index(prior.coefficients))
+    likelihood, signals = _whole(whole), graph.join([])
+    if isinstance(whole, StaticFactorsTarget) and (row := block.row_of(path)) is not None:
+        likelihood, signals = whole.of_row(row)
+    actions = [*likelihood.prepare]
     if path.coefficients.leaves.size:
         target = likelihood.plus(block.outside(path.coefficients.leaves))
-        actions += move_parameters(target, path.coefficients, _SLICE, audit_samples).actions
-    if row is not None:  # the row's prediction does not depend on its own variances
+        (move,) = move_parameters(target, path.coefficients, _SLICE, audit_samples).actions
+        actions.append(replace(move, frames=[occasional(move.frames, _COEFFICIENTS_SHARE)]))
+    if signals.size:  # the row's prediction does not depend on its own variances
         actions, likelihood = [*actions, likelihood.kernels], _Terms(likelihood.log_density)
+
+    times, of_path = owners(likelihood.log_density, prior.leaves), likelihood.plus(path.others)
+    if signals.size and (times >= 0).all() and (owners(path.others.nodes, prior.leaves) == NOBODY).all():
+        n = prior.leaves.size
+        of_path, signals = _Terms(likelihood.log_density.sum_by(times, n)), signals.sum_by(times, n)
+    else:
+        signals = graph.join([])
+    bridges, repeated = new_bridges(index(prior.leaves), index(prior.coefficients), index(signals)), []
     if path.parameters.leaves.size:
         target = _NonCentred(likelihood.plus(path.others), prior, bridges)
-        actions += move_parameters(target, path.parameters, _SLICE, audit_samples).actions
+        repeated += move_parameters(target, path.parameters, _SLICE, audit_samples).actions
+    redraw = _redraw(bridges, of_path.evaluation(prior.leaves), rounds, audit_samples)
+    repeated.append(replace(redraw, reads=graph.join([redraw.reads, prior.coefficients, signals])))
+    return actions + repeated * _REPEATS
 
-    times, by_time = owners(likelihood.log_density, prior.leaves), row is not None
-    if by_time and (times >= 0).all() and (owners(path.others.nodes, prior.leaves) == NOBODY).all():
-        evaluation = _Terms(likelihood.log_density.sum_by(times, prior.leaves.size)).evaluation(prior.leaves)
-    else:
-        evaluation = likelihood.plus(path.others).evaluation(prior.leaves)
-    terms, counted = evaluation.result.ravel(), with_own_counter(audit_samples, prior.leaves)
-    redraw = RedrawBridges(
+
+def _redraw(bridges: Bridges, likelihood: Evaluation, rounds: int, audit_samples: AuditSamples) -> Action:
+    """Build the action that makes `rounds` of proposals for a path's bridges."""
+    terms = likelihood.result.ravel()
+    counted = with_own_counter(audit_samples, terms)
+    frame = RedrawBridges(
         bridges=bridges,
-        target=evaluation.frames,
+        target=likelihood.frames,
         terms=index(terms),
         rounds=rounds,
-        work=np.zeros((2, prior.leaves.size)),
+        work=np.zeros((2, bridges.leaves.size)),
         values=np.zeros((2, terms.size)),
         audit_samples=counted,
     )
-    action = evaluation.scheduler.action([redraw], graph.join([]), counted)
-    return [*actions, replace(action, reads=graph.join([action.reads, prior.coefficients]))]
+    return likelihood.scheduler.action([frame], terms.graph.join([]), counted)
 
 
 def _whole(target: Target) -> _Terms:
@@ -212,12 +227,11 @@ def _in_turn(moves: list[_Move], whole: Target, audit_samples: AuditSamples) -> 
         watched = residuals[:: 1 + residuals.size // _WATCHED]
         frames.append(
             occasional(
-                move=[frame for action in actions for frame in updating(action)],
+                [frame for action in actions for frame in updating(action)],
+                least_share,
                 evaluate=schedule(graph, graph.ancestors(watched)),
                 residuals=index(watched),
-                least_share=least_share,
-                rejections=index(graph.join(action.rejected for action in actions)),
-                all_rejected=counted.rejected,
+                rejections=index(graph.join([Expr(graph, counted.rejected), *(a.rejected for a in actions)])),
             )
         )
     return Action([*frames, *whole.frames], reads, graph.join([writes, whole.writes]), audit_samples=counted)

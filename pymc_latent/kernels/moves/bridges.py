@@ -1,6 +1,6 @@
 """Non-centred moves of a scalar Gaussian Markov path, x[t] ~ N(c[t] + g[t] x[t-1], w[t]), under any likelihood.
 
-A move holds the path fixed at *knots*, whose spacing is drawn at random. Between two knots the prior is a Gaussian
+A move holds the path fixed at randomly chosen *knots*. Between two knots the prior is a Gaussian
 bridge. New bridges are proposed from that prior (Knorr-Held 1999; Cotter, Roberts, Stuart and White 2013), and the
 parameters move with the bridges' standardised innovations fixed (Papaspiliopoulos, Roberts and Sköld 2007). Both work
 well where the likelihood says little about the path, and the knots pin the path where it says more.
@@ -31,12 +31,12 @@ from pymc_latent.kernels.runtime.random import fill_normal, uniform
 
 C, G, W = range(3)  # the rows of `Bridges.prior`
 INTERCEPT, SLOPE, SD, INNOVATION = range(4)  # the rows of `Bridges.given_knots`
-FIRST, SPACING = range(2)  # the entries of `Bridges.knots`
 SAVED, NOISE = range(2)  # the rows of `RedrawBridges.work`
 BEFORE, AFTER = range(2)  # the rows of `RedrawBridges.values`
 
 _CLOSEST = 8  # the least spacing of knots, unless the path is shorter than twice this
 _WIDEST = 4  # times the path's length, so that some moves have no knot
+_LEAST_SIGNAL, _MOST_SIGNAL = 3.0, 100.0  # the range of the threshold above which a time is a knot
 _LEAST_ANGLE = 0.25  # of a quarter turn, which proposes a bridge that is independent of the current one
 
 
@@ -48,7 +48,8 @@ class Bridges(Frame):
 
     leaves: Index  # (n,)
     prior: Index2  # the positions in memory of c, g and w: (3, n)
-    knots: Vector  # the time of the first, and their spacing
+    signals: Index  # how surely the likelihood sees each time, free of the path and its parameters: (n,) or (0,)
+    knots: Vector  # their times in order, and then n: (n + 1,)
     given_knots: Matrix  # (4, n)
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
@@ -56,18 +57,38 @@ class Bridges(Frame):
 
 @routine
 def _choose_knots(b: Bridges) -> None:
-    """Draw the knots' spacing from a log-uniform distribution, and then the time of the first uniformly."""
-    n = b.leaves.size
+    """Put knots at a random spacing, and wherever the signal exceeds a random threshold. Both are log-uniform."""
+    n, count = b.leaves.size, 0
     least = max(min(_CLOSEST, n / 2), 2.0)
-    b.knots[SPACING] = math.floor(least * (_WIDEST * n / least) ** uniform(b.rng))
-    b.knots[FIRST] = math.floor(uniform(b.rng) * b.knots[SPACING])
+    spacing = int(least * (_WIDEST * n / least) ** uniform(b.rng))
+    due, threshold = int(uniform(b.rng) * spacing), _LEAST_SIGNAL * (_MOST_SIGNAL / _LEAST_SIGNAL) ** uniform(b.rng)
+    for t in range(n):
+        b.knots[count] = t
+        count += t == due or (b.signals.size > 0 and b.memory[b.signals[t]] > threshold)
+        due += spacing if t == due else 0
+    b.knots[count] = n
+
+
+@routine
+def _bridge(b: Bridges, k: int) -> tuple[int, int]:
+    """Return the first time of bridge k, and the knot that ends it. The last bridge ends at n, which is no time."""
+    return int(b.knots[k - 1]) + 1 if k else 0, int(b.knots[k])
+
+
+@routine
+def _count(b: Bridges, time: int) -> int:
+    """Return the number of bridges up to the one that holds `time` or ends at it."""
+    k = 0
+    while b.knots[k] < time:
+        k += 1
+    return k + 1
 
 
 @routine
 def _condition(b: Bridges, start: int, knot: int) -> float:
     """Compute the prior of x[start:knot] given x[start - 1] and x[knot]. Return the log-density of x[knot].
 
-    That density is given x[start - 1], and lacks its constant. A `knot` beyond the path's end conditions nothing.
+    That density is given x[start - 1], and lacks its constant. A `knot` of n conditions nothing.
     """
     memory, prior, n = b.memory, b.prior, b.leaves.size
     intercept, slope, sd = b.given_knots[INTERCEPT], b.given_knots[SLOPE], b.given_knots[SD]
@@ -76,8 +97,8 @@ def _condition(b: Bridges, start: int, knot: int) -> float:
     if knot < n:
         gap = memory[b.leaves[knot]] - memory[prior[C, knot]]
         gain, variance = memory[prior[G, knot]], memory[prior[W, knot]]
-    for back in range(min(knot, n) - start):
-        t = np.uint64(min(knot, n) - 1 - back)
+    for back in range(knot - start):
+        t = np.uint64(knot - 1 - back)
         c, g, w = memory[prior[C, t]], memory[prior[G, t]], memory[prior[W, t]]
         earlier = variance + gain * gain * w
         share, gap = w / earlier, gap - gain * c
@@ -102,14 +123,13 @@ class StandardiseBridges(Frame):
         b, n = self.bridges, self.bridges.leaves.size
         given = b.given_knots
         _choose_knots(b)
-        start, knot = 0, int(b.knots[FIRST])
-        while start < n:
+        for k in range(_count(b, n - 1)):
+            start, knot = _bridge(b, k)
             _condition(b, start, knot)
             last = _before(b, start)
-            for t in range(np.uint64(start), np.uint64(min(knot, n))):
+            for t in range(np.uint64(start), np.uint64(knot)):
                 x = b.memory[b.leaves[t]]
                 given[INNOVATION, t], last = (x - given[INTERCEPT, t] - given[SLOPE, t] * last) / given[SD, t], x
-            start, knot = knot + 1, knot + int(b.knots[SPACING])
         return OK
 
 
@@ -125,14 +145,13 @@ class PlaceBridges(Frame):
     def run(self) -> int:
         b, n, total = self.bridges, self.bridges.leaves.size, 0.0
         given = b.given_knots
-        start, knot = 0, int(b.knots[FIRST])
-        while start < n:
+        for k in range(_count(b, n - 1)):
+            start, knot = _bridge(b, k)
             total += _condition(b, start, knot)
             x = _before(b, start)
-            for t in range(np.uint64(start), np.uint64(min(knot, n))):
+            for t in range(np.uint64(start), np.uint64(knot)):
                 x = given[SLOPE, t] * x + (given[INTERCEPT, t] + given[SD, t] * given[INNOVATION, t])
                 b.memory[b.leaves[t]] = x
-            start, knot = knot + 1, knot + int(b.knots[SPACING])
         b.memory[self.result] = total
         return OK
 
@@ -161,33 +180,29 @@ class RedrawBridges(Frame):
             return failure(status)
         for _ in range(self.rounds):
             _choose_knots(b)
-            first_knot, spacing, begin, end = int(b.knots[FIRST]), int(b.knots[SPACING]), 0, n
-            if not separate:  # the bridge around a random time
-                first_knot += (int(uniform(b.rng) * n) - first_knot + spacing - 1) // spacing * spacing
-                begin, end = max(first_knot - spacing + 1, 0), min(first_knot, n)
-            start, knot = begin, first_knot
-            while start < end:
-                _propose(self, start, knot)
-                start, knot = knot + 1, knot + spacing
+            stop = _count(b, n - 1 if separate else int(uniform(b.rng) * n))
+            proposed = range(0 if separate else stop - 1, stop)
+            for k in proposed:
+                _propose(self, k)
             status = execute(self.target)
             if status == CRASHED:
                 return status
             gather(b.memory, self.terms, after)
             _, slot = screen(self.audit_samples, status, sum_of(after))
-            start, knot = begin, first_knot
-            while start < end:
-                _decide(self, start, min(knot, n), status)
-                start, knot = knot + 1, knot + spacing
+            for k in proposed:
+                _decide(self, k, status)
             keep(self.audit_samples, slot, CURRENT)
         return OK
 
 
 @routine
-def _propose(r: RedrawBridges, start: int, knot: int) -> None:
-    """Save the bridge x[start:knot], and rotate its innovations towards fresh ones by a random angle."""
-    b, stop = r.bridges, min(knot, r.bridges.leaves.size)
+def _propose(r: RedrawBridges, k: int) -> None:
+    """Save bridge k, and rotate its innovations towards fresh ones by a random angle."""
+    b, (start, stop) = r.bridges, _bridge(r.bridges, k)
+    if start == stop:
+        return
     given, saved, noise = b.given_knots, r.work[SAVED], r.work[NOISE]
-    _condition(b, start, knot)
+    _condition(b, start, stop)
     fill_normal(b.rng, noise[start:stop])
     angle = 0.5 * math.pi * _LEAST_ANGLE ** uniform(b.rng)
     cos, sin = math.cos(angle), math.sin(angle)
@@ -200,9 +215,11 @@ def _propose(r: RedrawBridges, start: int, knot: int) -> None:
 
 
 @routine
-def _decide(r: RedrawBridges, start: int, stop: int, status: int) -> None:
-    """Accept the proposed bridge x[start:stop] by its likelihood ratio, or put the saved one back."""
-    b = r.bridges
+def _decide(r: RedrawBridges, k: int, status: int) -> None:
+    """Accept the proposal for bridge k by its likelihood ratio, or put the saved bridge back."""
+    b, (start, stop) = r.bridges, _bridge(r.bridges, k)
+    if start == stop:
+        return
     first, last = (start, stop) if r.terms.size > 1 else (0, 1)
     before, after = r.values[BEFORE][first:last], r.values[AFTER][first:last]
     log_ratio = sum_of(after) - sum_of(before)
@@ -214,5 +231,6 @@ def _decide(r: RedrawBridges, start: int, stop: int, status: int) -> None:
             b.memory[b.leaves[t]] = r.work[SAVED, t]
 
 
-def new_bridges(leaves: Index, prior: Index2) -> Bridges:
-    return Bridges(leaves=leaves, prior=prior, knots=np.zeros(2), given_knots=np.zeros((4, leaves.size)))
+def new_bridges(leaves: Index, prior: Index2, signals: Index) -> Bridges:
+    n = leaves.size
+    return Bridges(leaves=leaves, prior=prior, signals=signals, knots=np.zeros(n + 1), given_knots=np.zeros((4, n)))

@@ -1,7 +1,6 @@
 """Runs a costly collapsed move in a share of the sweeps, which tuning sets by how much the move is needed."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from pymc_latent.kernels.runtime.random import uniform
 
 SIGN_CHANGES, SEEN, RUNS = range(3)  # the entries of `Occasional.state`
 _LEAST_GAIN = 0.01  # by which one sweep pulls the running mean
+_NONE = np.zeros(0, np.uint32)
 _UNTUNED = 0.25  # the share of residuals that is taken to change sign, if there is no tuning
 
 
@@ -28,8 +28,7 @@ class Occasional(Frame):
     least_share: float
     previous: Vector  # their values a sweep ago
     state: Vector
-    rejections: Index  # the positions in memory of the move's counts of invalid proposals
-    all_rejected: int  # and of the total to which they are added
+    rejections: Index  # the position in memory of a total of invalid proposals, and then of the counts to add to it
     memory: Vector = shared("memory")
     rng: Stream = shared("rng")
     clock: Integers = shared("clock")
@@ -49,12 +48,23 @@ class Occasional(Frame):
             return OK
         state[RUNS] += 1
         status = execute(self.move)
-        for count in self.rejections:
-            self.memory[self.all_rejected] += self.memory[count]
+        for count in self.rejections[1:]:
+            self.memory[self.rejections[0]] += self.memory[count]
         return status
 
 
-def occasional(*, residuals: Index, **fields: Any) -> Occasional:
+def occasional(
+    move: Calls, least_share: float, evaluate: Calls = (), residuals: Index = _NONE, rejections: Index = _NONE
+) -> Occasional:
+    """Return the kernel with its working arrays. With no `residuals`, it runs `move` with the chance `least_share`."""
     state = np.zeros(RUNS + 1)
     state[SIGN_CHANGES] = _UNTUNED if residuals.size else 0.0
-    return Occasional(residuals=residuals, previous=np.zeros(residuals.size), state=state, **fields)
+    return Occasional(
+        move=move,
+        evaluate=list(evaluate),
+        residuals=residuals,
+        least_share=least_share,
+        previous=np.zeros(residuals.size),
+        state=state,
+        rejections=rejections,
+    )
