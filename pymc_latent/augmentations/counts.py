@@ -94,7 +94,8 @@ def read_negative_binomial(r: Reader) -> Term | None:
         psi = eta - log_alpha
         return r.graph(y).apply(ops.WHEN, psi * y + ways) - (alpha + y) * stable.softplus(psi)
 
-    return r.linked(Link(predictor, log_density, np.log(y + _HALF), -1.0 * (y == 0), alpha))
+    variance = 1 / (y + _HALF) + 1 / alpha
+    return r.linked(Link(predictor, log_density, np.log(y + _HALF), -1.0 * (y == 0), alpha, variance))
 
 
 def _count(normals: Expr, a: Expr, b: Expr) -> Expr:

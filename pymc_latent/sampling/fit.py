@@ -37,6 +37,7 @@ from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.steps.compiled import CompiledStep, sweep_updates
 from pymc_latent.sweep.starts.dispersal import Dispersal
 from pymc_latent.sweep.starts.modes import ModeSearch, mode_searches
+from pymc_latent.terms.families import Family, family
 
 FORMAT_VERSION = 1  # of what a result records about itself
 _MOST_CHAINS = 50_000
@@ -164,13 +165,15 @@ class Fit:
         """Return a copy of this fit in which PyMC's step methods replace the library's, and warn of that.
 
         This is the fallback when the library's log-density has been found to disagree with PyMC's. `Disagreement` is
-        raised instead if the user chose the library's steps explicitly, or if the model has noise with a singular
-        covariance, which PyMC's steps cannot sample.
+        raised instead if the user chose the library's steps explicitly, or if the model has a Markov chain or
+        noise with a singular covariance, which PyMC's steps cannot sample.
         """
         if self.plan.by_hand:
             raise Disagreement(f"{disagreement} The draws are not kept. Leave our steps out of `step`.") from None
         if self.plan.structure is not None and self.plan.structure.constrained:
             raise Disagreement(f"{disagreement} PyMC's own steps cannot sample singular noise either.") from None
+        if chains := [rv.name for rv in self.model.free_RVs if family(rv) is Family.MARKOV_CHAIN]:
+            raise Disagreement(f"{disagreement} No step of PyMC's suits the Markov chain '{chains[0]}'.") from None
         warn(f"{disagreement} Our draws are dropped, and PyMC samples the model instead.")
         fit = copy.copy(self)
         fit.plan, fit.sweep = copy.copy(self.plan), None

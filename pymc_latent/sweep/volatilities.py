@@ -34,8 +34,8 @@ from pymc_latent.terms.density import Density
 from pymc_latent.terms.term import Transform
 
 _SLICE = 0  # as a number of moves. The parameters' conditional is the narrower the more knots there are
-_ROUNDS = 12  # of proposals for a path's bridges, in one move
-_REPEATS = 1
+_ROUNDS = 8  # of proposals for a path's bridges, in one move
+_REPEATS = 3  # of the moves of a path and its parameters, once its series has been predicted from the others
 _COEFFICIENTS_SHARE = 0.25  # of a path's moves, in which its series' loadings move too
 _WATCHED = 200  # the most residuals from which a path's leverage is estimated
 _LEAST_SHARE = 0.005  # of the sweeps, in which a path moves
@@ -177,7 +177,7 @@ def _move_path(
         repeated += move_parameters(target, path.parameters, _SLICE, audit_samples).actions
     redraw = _redraw(bridges, of_path.evaluation(prior.leaves), rounds, audit_samples)
     repeated.append(replace(redraw, reads=graph.join([redraw.reads, prior.coefficients, signals])))
-    return actions + repeated * _REPEATS
+    return actions + repeated * (_REPEATS if signals.size else 1)
 
 
 def _redraw(bridges: Bridges, likelihood: Evaluation, rounds: int, audit_samples: AuditSamples) -> Action:

@@ -189,6 +189,7 @@ class Link:
     fitted: Floats  # for each observation, a value of the predictor that fits it well
     side: Floats  # 1 where the density is non-decreasing in the predictor, -1 where non-increasing, else 0
     others: Expr  # the density's other parameters, such as a dispersion or cutpoints
+    variance: Expr | None = None  # roughly, of the predictor given each observation, if it depends on `others`
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """With a fix switched off, the audit notices where the chain went, and our draws are not returned."""
 
 import re
+from unittest import mock
 
 import numpy as np
 import pymc as pm
@@ -184,3 +185,12 @@ def test_a_true_edge_of_the_support_is_counted_and_upheld():
     stats = idata.sample_stats
     assert 0.05 < (stats["rejected_non_finite"] > 0).mean() <= (stats["accepted"] < 1).mean() + 0.02
     assert idata.posterior["x"].min() > -0.1
+
+
+def test_a_disagreement_in_a_model_with_regimes_is_raised_since_pymc_cannot_sample_them():
+    with pm.Model() as model:
+        s = pml.MarkovChain("s", np.array([[0.9, 0.1], [0.2, 0.8]]), shape=6)
+        pm.Normal("y", pm.Normal("mu", [0, 3], 1)[s], 1, observed=[0.1, 0.3, 2.8, 3.1, 3.3, -0.2])
+    planted = mock.patch.object(Audit, "draw", side_effect=Disagreement("The densities differ."))
+    with planted, pytest.raises(Disagreement, match="No step of PyMC's suits the Markov chain 's'"):
+        fit(model, 20, tune=20)

@@ -152,6 +152,26 @@ def test_counts_in_the_thousands_under_a_path_mix_and_are_near_their_normal_limi
     assert min(az.ess(exact)["step"], az.ess(exact)["x"].min()) > 1000
 
 
+def test_a_dispersion_that_effects_can_absorb_agrees_with_quadrature_and_mixes():
+    y = np.round(np.exp(np.random.default_rng(1).normal(6, 0.5, 40)))
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 6, pm.LogNormal("scale", -1, 0.5), shape=y.size)
+        pm.NegativeBinomial("y", mu=pt.exp(effects), alpha=pt.exp(pm.Normal("log_alpha", 3, 1.5)), observed=y)
+    idata = fit(model, 1500, step=blocks_of(model))
+
+    def log_density(log_scale, log_alpha):
+        eta = np.log(y)[:, None] + midpoints(-2.5, 2.5, 500)  # (observations, nodes)
+        alpha = np.exp(log_alpha[0])[:, None, None]
+        likelihoods = stats.nbinom.pmf(y[:, None], alpha, alpha / (alpha + np.exp(eta)))
+        priors = stats.norm.pdf(eta, 6, np.exp(log_scale[:, 0])[:, None, None])
+        marginal = np.log(np.einsum("sie,aie->sai", priors, likelihoods)).sum(axis=-1)
+        return marginal + stats.norm.logpdf(log_scale, -1, 0.5) + stats.norm.logpdf(log_alpha, 3, 1.5)
+
+    of_scale, of_alpha = grid_moments(log_density, midpoints(-3.5, 0.5, 60), midpoints(-1, 10, 60))
+    assert_moments(np.log(idata.posterior["scale"]), *of_scale)
+    assert_moments(idata.posterior["log_alpha"], *of_alpha)
+
+
 def test_a_constrained_field_and_a_dispersion_agree_with_nuts():
     rng, n = np.random.default_rng(0), 64
     W = (np.roll(np.eye(n), 1, 0) + np.roll(np.eye(n), -1, 0)).astype(int)

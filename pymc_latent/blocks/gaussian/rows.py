@@ -115,7 +115,7 @@ class GaussianRows:
             if moving[term.link.others.ids].any():
                 raise Declined(f"it enters '{term.name}' other than through its linear predictor")
             self._require_affine(term.name, "linear predictor", term.link.predictor)
-            self.pseudo_observations.append(PseudoObservations.of(term, term.link, moving))
+            self.pseudo_observations.append(PseudoObservations.of(term, term.link, moving, self.leaves.size))
             return self.pseudo_observations[-1].rows
         owned = any(term.source is variable.rv for variable in variables)
         if not owned or term.bounded is None or moving[term.bounded.parents.ids].any():

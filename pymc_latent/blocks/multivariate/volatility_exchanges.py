@@ -57,11 +57,12 @@ def reordered_factors(block: VolatilitiesBlock) -> list[Exchange]:
     """
     if (factors := block.factors) is None:
         return []
-    graph, of_factor = factors.leaves.graph, {}
+    graph = factors.leaves.graph
+    of_factor: dict[int, LogVariance] = {}
     for path in block.log_variances:
         if (row := block.row_of(path)) is not None and factors.design[row].known.all():
-            columns = np.flatnonzero(factors.design[row].ids != ZERO)
-            of_factor |= {int(columns[0]): path} if columns.size == 1 else {}
+            loaded = np.flatnonzero(factors.design[row].ids != ZERO)
+            of_factor |= {int(loaded[0]): path} if loaded.size == 1 else {}
     _, loadings = factors.design.ravel().split()
     loadings, moved = loadings.reshape(factors.design.shape), block.structure.leaves(block.parameters)
     is_free, found = np.isin(loadings.ids, moved.ids), []

@@ -15,9 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from pymc_latent.kernels.runtime.frame import Matrix, Vector, inline
 
-GEMV, GEMM, SYRK = (
-    get_cython_function_address("scipy.linalg.cython_blas", name) for name in ("dgemv", "dgemm", "dsyrk")
-)
+GEMV, GEMM = (get_cython_function_address("scipy.linalg.cython_blas", name) for name in ("dgemv", "dgemm"))
 POTRF, POTRI = (get_cython_function_address("scipy.linalg.cython_lapack", name) for name in ("dpotrf", "dpotri"))
 _PLAIN, _TRANSPOSED, _LOWER = ord("N"), ord("T"), ord("L")
 
@@ -90,10 +88,3 @@ def add_cross_product(gemm: int, A: Matrix, B: Matrix, rows: int, out: Vector) -
     """Add A' B, over the first `rows` rows of A (n, p) and B (n, q), to the flattened matrix out (p q,)."""
     p, q = A.shape[1], B.shape[1]
     _call_fortran(gemm, (_PLAIN, _TRANSPOSED, q, p, rows, 1.0, B, q, A, p, 1.0, out, q))
-
-
-@inline
-def set_gram(syrk: int, A: Matrix, out: Matrix) -> None:
-    """Set the upper triangle of out (k, k) to that of A A', for A (k, n). `syrk` is the address of BLAS's dsyrk."""
-    k, n = A.shape
-    _call_fortran(syrk, (_LOWER, _TRANSPOSED, k, n, 1.0, A, n, 0.0, out, k))
