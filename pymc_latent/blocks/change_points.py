@@ -1,6 +1,7 @@
 """Recognises change-point models: Markov chains that never return to a regime, with parameters for each regime."""
 
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pymc_latent.graph.components import summands
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.expression.graph import SEVERAL
-from pymc_latent.kernels.expression.operations import ZERO
+from pymc_latent.kernels.expression.operations import EQ, ZERO
 from pymc_latent.terms.term import Transform
 
 
@@ -24,6 +25,7 @@ class ChangePoints:
     than d parameters is padded with standard normals. The chain advances by at most `reach` regimes at once.
     """
 
+    path: Expr  # the current regimes, numbered like all else here in the order in which they come: (n,)
     free: Expr  # (k, d)
     transform: Transform  # of all the block's parameters
     log_weights: Expr  # (k, n)
@@ -33,13 +35,25 @@ class ChangePoints:
     shared: Parameters  # the others that have no constraint but bounds
 
 
-def reach_of(block: RegimeBlock) -> int:
-    """Return how many regimes a chain can advance at once, or 0 if it can go back or its data depend on its past."""
+def _successors(block: RegimeBlock) -> Mask:
+    """Return whether each regime (row) can be followed by each other one (column)."""
     table, kind = block.switching.table, block.switching.kind
-    if block.memory != 1 or block.log_weights.shape[1] != block.count or kind.size < 2:
-        return 0
-    before, after = np.nonzero((table.ids[np.unique(kind[1:])] != ZERO).any(axis=0))
-    return 0 if (after < before).any() else int((after - before).max())
+    return (table.ids[np.unique(kind[1:])] != ZERO).any(axis=0) & ~np.eye(block.count, dtype=bool)
+
+
+def order_of(block: RegimeBlock) -> list[int]:
+    """Return the regimes in an order in which the chain only advances.
+
+    The list is empty if the chain can return to a regime or never leaves one, or if its data depend on its past.
+    """
+    if block.memory != 1 or block.log_weights.shape[1] != block.count or block.switching.kind.size < 2:
+        return []
+    successors = _successors(block)
+    try:
+        order = TopologicalSorter({j: np.flatnonzero(before).tolist() for j, before in enumerate(successors.T)})
+        return list(order.static_order()) if successors.any() else []
+    except CycleError:
+        return []
 
 
 def find_change_points(block: RegimeBlock) -> ChangePoints | None:
@@ -48,15 +62,15 @@ def find_change_points(block: RegimeBlock) -> ChangePoints | None:
     A parameter is a regime's own if it enters no other regime's likelihood or transitions, nor the initial
     probabilities, nor a term with another regime's own parameter.
     """
-    if not (reach := reach_of(block)):
+    if not (order := order_of(block)):
         return None
     graph, k, kind = block.structure.graph, block.count, block.switching.kind
     unbounded, transform = unconstrained(block.moved)
-    free = graph.join([unbounded, transform.free])
+    free, rest = graph.join([unbounded, transform.free]), block.rest.pointwise()
     try:
         weights, table, terms = (
             substitute(part, transform.leaves, transform.backward)
-            for part in (block.log_weights.transposed, block.switching.table, block.rest.pointwise())
+            for part in (block.log_weights.transposed[order], block.switching.table[:, order][..., order], rest)
         )
     except Nonlinear:
         return None
@@ -79,4 +93,7 @@ def find_change_points(block: RegimeBlock) -> ChangePoints | None:
     values = substitute(plain.leaves, transform.leaves, transform.backward)
     shared = plain[~graph.descendants(free[own])[values.ids]]
     free = padded.replaced(~is_padding, free[own][np.argsort(regime[own], kind="stable")])
-    return ChangePoints(free, transform, weights, table, priors, reach, shared)
+    before, after = np.nonzero(_successors(block)[order][:, order])
+    path = block.leaves.ravel()
+    path = path if order == sorted(order) else sum((path.apply(EQ, j) * rank for rank, j in enumerate(order)), graph(0))
+    return ChangePoints(path, free, transform, weights, table, priors, int((after - before).max()), shared)

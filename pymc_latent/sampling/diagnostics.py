@@ -18,6 +18,7 @@ from pymc_latent.sampling.planning.pilot import checked_entries
 _LEAST_ESS_PER_CHAIN = 100
 _AIM_PER_CHAIN = 400  # effective draws; with fewer, chance alone often puts one R-hat of many above its limit
 _PAST_TARGET = 1.5  # the margin by which advice aims past a target ESS
+_HUGE_R_HAT = 100  # as when each chain keeps a discrete value of its own
 _DRIFTING_R_HAT = 1.05
 _RELIABLE_PER_CHAIN = 10  # a smaller effective sample size is often an overestimate
 _MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
@@ -92,7 +93,8 @@ def _failures(mixing: Mixing, per_chain: bool) -> list[str]:
     sentences = []
     if (high := mixing.r_hat > mixing.largest_r_hat).any():
         names = _listed(mixing.names[high])
-        sentences.append(f"R-hat is above {LARGEST_R_HAT} for {names}, at up to {mixing.r_hat.max():.3f}.")
+        largest = f"up to {mixing.r_hat.max():.3f}" if mixing.r_hat.max() < _HUGE_R_HAT else f"over {_HUGE_R_HAT}"
+        sentences.append(f"R-hat is above {LARGEST_R_HAT} for {names}, at {largest}.")
     if (low := mixing.ess < mixing.target_ess).any():
         least = f"{_LEAST_ESS_PER_CHAIN} a chain" if per_chain else f"{mixing.target_ess:g}"
         sentences.append(

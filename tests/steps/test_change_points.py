@@ -58,10 +58,13 @@ def test_a_spare_regime_is_spent_anywhere_or_never_reached_in_its_exact_share(mo
     assert_mean(idata.posterior["rate"], special.softmax(logs) @ ((1 + totals) / (0.05 + lengths)))
 
 
-def test_too_few_regimes_leave_out_each_change_in_its_exact_share():
+@pytest.mark.parametrize("labels", [[0, 1, 2], [2, 0, 1]])
+def test_too_few_regimes_leave_out_each_change_in_its_exact_share(labels):
     y, k, prior_sd = np.repeat([0, 10, 20, 30.3], 8) + np.tile([-0.5, 0.5], 16), 3, 100
     with pm.Model() as model:
-        mean = pm.Normal("mu", 0, prior_sd, shape=k)[left_to_right(pt.as_tensor([0.9, 0.9]), k, len(y))]
+        P = np.zeros((k, k))
+        P[np.ix_(labels, labels)] = [[0.9, 0.1, 0], [0, 0.9, 0.1], [0, 0, 1]]
+        mean = pm.Normal("mu", 0, prior_sd, shape=k)[pml.MarkovChain("s", P, np.eye(k)[labels[0]], shape=len(y))]
         pm.Normal("y", mean, pm.Uniform("sd", 0, 6), observed=y)
     assert steps_of(model)["mu"] == "CompiledMetropolis"
     s, lengths = paths(k, len(y))

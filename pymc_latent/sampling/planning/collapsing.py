@@ -19,7 +19,7 @@ import numpy as np
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
-from pymc_latent.blocks.change_points import reach_of
+from pymc_latent.blocks.change_points import order_of
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
@@ -306,7 +306,7 @@ class _Policy:
         which NUTS diverges. Yet NUTS is needed if the regimes share a coefficient, which is correlated with their own.
         """
         block = self._block
-        if not isinstance(block, RegimeBlock) or not reach_of(block):
+        if not isinstance(block, RegimeBlock) or not order_of(block):
             return self._is_discrete
         terms = self._structure.dependants(block.drawn[0])
         means = [*(t.rows.residual for t in terms if t.rows), *(t.link.predictor for t in terms if t.link)]

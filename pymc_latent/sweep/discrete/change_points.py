@@ -37,7 +37,7 @@ def _library(block: RegimeBlock, points: ChangePoints, entries: int) -> tuple[Fi
     initial[points.transform.free] = initial.evaluate(points.transform.forward)
     library = FitSegment(
         free=index(points.free),
-        regimes=index(block.leaves),
+        regimes=index(points.path),
         kind=block.switching.kind.astype(np.uint32),
         inside=index(inside),
         transitions=index(transitions),
@@ -52,7 +52,7 @@ def _library(block: RegimeBlock, points: ChangePoints, entries: int) -> tuple[Fi
         hessians=np.zeros((k, d, d)),
         counts=np.zeros(2),
     )
-    return library, fitting.fixed
+    return library, graph.join([fitting.fixed, points.path])
 
 
 def _draw_from_pools(block: RegimeBlock, points: ChangePoints, pool: int) -> Action:
