@@ -7,12 +7,16 @@ from dataclasses import dataclass
 
 from pymc_latent.graph.actions import Action, draw_gamma
 from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.rules import minimum
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.terms.auxiliary import Auxiliary, DrawFormula, Pointwise
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import Term
+
+# More degrees of freedom change the density by less than its rounding error, which would grow into false modes.
+_NORMAL_BEYOND = 1e8
 
 
 @dataclass(eq=False)
@@ -51,6 +55,7 @@ def read(r: Reader) -> Term:
     update of ν or of s costs only one logarithm for each observation.
     """
     nu, mean, sd = r.parameters()
+    nu = minimum(nu, r.graph(_NORMAL_BEYOND))
     residual, shape = r.value - mean, (nu + 1) * 0.5
     common, own = _common_factor(sd)
     square = common * common

@@ -15,6 +15,7 @@ import pymc_latent as pml
 from pymc_latent.blocks.identities import generic_points
 from pymc_latent.graph.expression import Graph
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.reading.model import read_model
 from tests.support.checks import assert_mean, blocks_of, fit, fit_with_pymc, midpoints, steps_of
 from tests.transitions.languages import Declared
 from tests.transitions.reference import draw_posterior
@@ -235,3 +236,22 @@ def test_target_accept_reaches_the_nuts_inside_a_step_for_counts(by_hand):
         assert steps_of(model, step)["x"] == "FFBS"
     loose, tight, again = (fit(model, 300, step=step, target_accept=p).sample_stats for p in (0.1, 0.99, 0.1))
     assert tight["diverging"].sum() < loose["diverging"].sum() == again["diverging"].sum()
+
+
+def test_a_student_t_with_huge_degrees_of_freedom_has_the_normal_density_and_no_false_mode():
+    y = np.random.default_rng(1).normal(size=1000)
+    with pm.Model() as model:
+        pm.StudentT("y", nu=pm.HalfCauchy("nu", 10), observed=y)
+    structure = read_model(model)
+    for nu in 10 ** np.linspace(8, 18, 30):
+        ours = structure.state_at({"nu": nu}).evaluate(structure.total_of(model["y"]))
+        np.testing.assert_allclose(ours, stats.norm.logpdf(y).sum(), atol=0.01)
+
+
+def test_regimes_that_set_the_degrees_of_freedom_do_not_move_given_the_latent_scales():
+    with pm.Model():
+        s = pml.MarkovChain("s", np.array([[0.9, 0.1], [0.2, 0.8]]), shape=8)
+        h = pm.AR("h", [0.9], sigma=0.3, init_dist=pm.Normal.dist(0, 1), shape=8)
+        pm.StudentT("y", nu=pt.as_tensor([3.0, 30.0])[s[0]], sigma=pt.exp((h + s) / 2), observed=np.arange(8.0) - 3.5)
+        with pytest.raises(ValueError, match="auxiliary variables are drawn from"):
+            pml.CompiledMetropolis([s], integrate=[h])

@@ -24,6 +24,7 @@ class SwitchedBlock(GaussianBlock):
     ) -> None:
         self.chain = RegimeBlock(structure, chain)
         super().__init__(structure, paths, coefficients, [chain], whole=True, plain=True)
+        self.gaussian.require_fixed(chain.leaves)
 
     def _moved(self, structure: Structure) -> Parameters:
         (chain,) = self.parameters
