@@ -56,6 +56,15 @@ def order_of(block: RegimeBlock) -> list[int]:
         return []
 
 
+def _reachable(block: RegimeBlock) -> Mask:
+    """Return whether each regime can occur at each time, (k, n). Elsewhere its likelihood need not even be defined."""
+    allowed, kind = block.switching.table.ids != ZERO, block.switching.kind
+    reachable = np.ones((1 + kind.size, block.count), bool)
+    for t, matrix in enumerate(kind):
+        reachable[t + 1] = reachable[t] @ allowed[matrix]
+    return reachable[1:].T
+
+
 def find_change_points(block: RegimeBlock) -> ChangePoints | None:
     """Return a block's density by regime, or None unless its chain never returns and some regime has own parameters.
 
@@ -67,10 +76,11 @@ def find_change_points(block: RegimeBlock) -> ChangePoints | None:
     graph, k, kind = block.structure.graph, block.count, block.switching.kind
     unbounded, transform = unconstrained(block.moved)
     free, rest = graph.join([unbounded, transform.free]), block.rest.pointwise()
+    log_weights = block.log_weights.transposed.replaced(~_reachable(block), graph(0.0))
     try:
         weights, table, terms = (
             substitute(part, transform.leaves, transform.backward)
-            for part in (block.log_weights.transposed[order], block.switching.table[:, order][..., order], rest)
+            for part in (log_weights[order], block.switching.table[:, order][..., order], rest)
         )
     except Nonlinear:
         return None

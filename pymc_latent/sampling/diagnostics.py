@@ -94,7 +94,7 @@ def _failures(mixing: Mixing, per_chain: bool) -> list[str]:
     if (high := mixing.r_hat > mixing.largest_r_hat).any():
         names = _listed(mixing.names[high])
         largest = f"up to {mixing.r_hat.max():.3f}" if mixing.r_hat.max() < _HUGE_R_HAT else f"over {_HUGE_R_HAT}"
-        sentences.append(f"R-hat is above {LARGEST_R_HAT} for {names}, at {largest}.")
+        sentences.append(f"R-hat is above {mixing.largest_r_hat:.3g} for {names}, at {largest}.")
     if (low := mixing.ess < mixing.target_ess).any():
         least = f"{_LEAST_ESS_PER_CHAIN} a chain" if per_chain else f"{mixing.target_ess:g}"
         sentences.append(

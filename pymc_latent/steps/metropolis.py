@@ -89,6 +89,8 @@ class CompiledMetropolis(IntegratingStep):
         integrated = self._integrated(structure)
         if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
             return [SwitchedBlock(structure, variables[0], *paths_and_others(structure, integrated))]
+        if self._tuning.reversible:  # the two special updates below are not
+            return [collapsed_block(structure, integrated, variables, by_gradient=False)]
         if any(transition_of(structure, variable) for variable in variables):
             with contextlib.suppress(Declined):
                 return [VolatilitiesBlock(structure, *paths_and_others(structure, integrated), variables)]
@@ -104,7 +106,7 @@ class CompiledMetropolis(IntegratingStep):
         if isinstance(block, EquationsBlock):
             return update_equations(block, self._moves)
         if isinstance(block, RegimeBlock):
-            return update_regimes(block, moves=self._moves)
+            return update_regimes(block, moves=self._moves, reversible=self._tuning.reversible)
         if isinstance(block, SwitchedBlock):
             return update_switched(block, self._moves)
         if isinstance(block, GaussianBlock):

@@ -71,7 +71,7 @@ class CompiledNUTS(IntegratingStep):
 
     def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
         if isinstance(block, RegimeBlock):
-            return update_regimes(block, self._tuning)
+            return update_regimes(block, self._tuning, reversible=self._tuning.reversible)
         if isinstance(block, GaussianBlock):
             return update_by_gradient(block, self._tuning)
         structure, (parameters,) = block.structure, block.components

@@ -110,3 +110,27 @@ def test_only_parameters_that_no_other_regime_feels_are_drawn_from_pools(spellin
     (block,) = binding_of(pml.CompiledMetropolis([model["mu"]], model, integrate=[model["s"]])).blocks
     points = find_change_points(block)
     assert (points.free.graph.descendants(points.free)[points.log_weights.ids[:, 0]].sum() if points else 0) == count
+
+
+def test_a_likelihood_that_is_undefined_where_a_regime_cannot_yet_occur_rules_out_no_candidate():
+    k, times = 3, np.arange(12)
+    y = np.repeat([0.0, 3.0], 6) + np.tile([-0.5, 0.5], 6)
+    with pm.Model() as model:
+        regimes = left_to_right(pt.as_tensor([0.8, 0.8]), k, len(y))
+        pm.Normal("y", pm.Normal("mu", 0, 3, shape=k)[regimes] + 0.1 * pt.log(times - regimes + 1), 1, observed=y)
+    s, lengths = paths(k, len(y))
+    (stays, exits), left = stays_and_exits(lengths), y - 0.1 * np.log(times - s + 1)
+    totals = np.stack([((s == j) * left).sum(axis=1) for j in range(k)], axis=1)
+    logs = (totals**2 / (lengths + 1 / 9) - np.log1p(9 * lengths)).sum(axis=1) / 2 - (left**2).sum(axis=1) / 2
+    logs += (stays * np.log(0.8) + exits * np.log(0.2)).sum(axis=1)
+    assert_mean(fit(model, 1000).posterior["mu"], special.softmax(logs) @ (totals / (lengths + 1 / 9)))
+
+
+def test_a_step_that_must_be_reversible_goes_without_the_pools():
+    with pm.Model():
+        mu = pm.Normal("mu", shape=3)
+        pm.Normal("y", mu[regimes := left_to_right(pt.as_tensor([0.9, 0.9]), 3, 6)], 1, observed=np.arange(6.0))
+        step = pml.CompiledMetropolis([mu], integrate=[regimes])
+        assert not step.reversible
+        pml.RestrictedGibbs([step], mu[0] < mu[1])
+    assert step.reversible

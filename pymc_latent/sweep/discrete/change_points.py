@@ -90,9 +90,8 @@ def _draw_from_pools(block: RegimeBlock, points: ChangePoints, pool: int) -> Act
 def between_modes(target: Target, block: RegimeBlock, around: Update) -> Update:
     """Add a move between modes to the update `around` of a block's parameters, if its chain is one of change points.
 
-    The move has a chance both before and after `around`, so that the whole is still reversible. So have Metropolis
-    moves of the parameters that the regimes share, if `around` is by Metropolis too: its joint proposals are often
-    rejected where the regimes' own parameters have several modes.
+    The parameters that the regimes share get Metropolis moves of their own, if `around` is by Metropolis too: its joint
+    proposals are often rejected where the regimes' own parameters have several modes.
     """
     pool = max(_LEAST_POOL, _POOL_PER_REGIME * block.count)
     if not (limits.POOLED.allows(pool * block.log_weights.size) and (points := find_change_points(block))):
@@ -106,4 +105,4 @@ def between_modes(target: Target, block: RegimeBlock, around: Update) -> Update:
         audit_samples = new_audit_samples(block.structure)
         first, second = (move_parameters(target, points.shared, None, audit_samples).actions for _ in range(2))
         before, after = [*before, *first], [*second, *after]
-    return replace(around, actions=[*before, *around.actions, *after])
+    return replace(around, actions=[*before, *around.actions, *after], reversible=False)

@@ -54,11 +54,14 @@ class RegimeTarget(Target):
         return Gradient([smooth], self.graph.join([adjoints, self.graph(1.0)]))
 
 
-def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int | None = None) -> Update:
+def update_regimes(
+    block: RegimeBlock, tuning: Tuning | None = None, moves: int | None = None, reversible: bool = False
+) -> Update:
     """Move a block's parameters, if it has any, with its regimes summed out, and then draw the regimes.
 
     The parameters move by NUTS if `tuning` is given, and otherwise by Metropolis moves. Now and then an exchange of two
-    regimes' parameters is proposed too. A change-point model also gets a move between its modes.
+    regimes' parameters is proposed too. A change-point model also gets a move between its modes, unless the update
+    must be `reversible`.
     """
     target = RegimeTarget(block)
     if not block.parameters:
@@ -69,4 +72,4 @@ def update_regimes(block: RegimeBlock, tuning: Tuning | None = None, moves: int 
     else:
         move = move_parameters(target, block.moved, moves, audit_samples)
     move = relabel(target, *block.relabellings(), audit_samples, around=move)
-    return move_then_draw(target, between_modes(target, block, around=move))
+    return move_then_draw(target, move if reversible else between_modes(target, block, around=move))
