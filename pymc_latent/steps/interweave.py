@@ -11,7 +11,7 @@ from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.multivariate.factors import Factors, factor_block, find_factors, noise_variables
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.reading.model import Structure
-from pymc_latent.steps.compiled import CompiledStep, quoted
+from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.sweep.multivariate import update_noise, update_orbits
 from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Declined, Variable
@@ -24,7 +24,8 @@ class Interweave(CompiledStep):
 
     `vars` are the factors, their loadings, and any of the other variables that can move with them: the series'
     intercepts, the factors' scales or log-variances, and their transition matrices. A vector of the series' noise
-    variances among `vars` takes Metropolis moves with the factors integrated out.
+    variances among `vars` takes Metropolis moves with the factors integrated out. A variable that no move involves is
+    left as it is.
 
     These moves only speed up mixing, so each variable needs another step too. `sample` and `assign_steps` see to that,
     but `pm.sample` does not.
@@ -54,12 +55,16 @@ class Interweave(CompiledStep):
         return point, stats
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        if not (found := find_factors(structure, variables)):
-            raise Declined("none of them is a factor that several loadings multiply")
-        blocks = interwoven_blocks(structure, found[0], variables)
-        if (moved := variables_of(blocks)) != [v for v in structure.variables if v in variables]:
-            raise Declined(f"the variables that move with these factors are {quoted(moved)}")
-        return blocks
+        """Return the blocks of the factor model that moves the most of `variables`."""
+        options, reason = [], Declined("none of them is a factor that several loadings multiply")
+        for factors in find_factors(structure, variables):
+            try:
+                options.append(interwoven_blocks(structure, factors, variables))
+            except Declined as declined:
+                reason = declined
+        if not options:
+            raise reason
+        return max(options, key=lambda blocks: len(variables_of(blocks)))
 
     def _emit(self, block: OrbitBlock | GaussianBlock) -> Update:
         return update_orbits(block) if isinstance(block, OrbitBlock) else update_noise(block)

@@ -1,5 +1,6 @@
 """`Interweave` keeps the posterior but cannot reach it alone. With the other steps, factor models mix."""
 
+import copy
 import json
 
 import numpy as np
@@ -134,3 +135,61 @@ def test_the_variances_of_two_series_that_nearly_agree_move_along_their_ridge(po
     draws, axis = fit(model, 1500, step=step).posterior["noise"], midpoints(0, 0.05 ** (1 / power), 150)
     for j, moments in enumerate(grid_moments(log_density, axis, axis)):
         assert_moments(draws[..., j], *moments)
+
+
+@pytest.mark.parametrize("hidden_by", ["large data", "a small coefficient", "large regressors"])
+def test_the_target_of_a_move_has_every_row_that_changes_whatever_the_units(hidden_by):
+    rng, unit = np.random.default_rng(0), 1e14
+    with pm.Model():
+        f, loadings = pm.Normal("f", 0, unit, shape=200), pm.Normal("loadings", shape=4)
+        pm.Normal("y", f[:, None] * loadings, unit, observed=unit * rng.normal(size=(200, 4)))
+        if hidden_by == "large data":
+            pm.Normal("z", f, unit, observed=unit * rng.normal(size=200))
+        elif hidden_by == "a small coefficient":
+            pm.Normal("z", f * (0.1 / unit), 0.1, observed=np.ones(200))
+        else:
+            regression = unit * rng.uniform(1, 2, size=(200, 40)) @ pm.Normal("b", shape=40)
+            pm.Normal("z", f + regression, unit, observed=np.zeros(200))
+        bound = binding_of(pml.Interweave([f, loadings]))
+    structure, (scaling,) = bound.structure, bound.blocks[0].orbits
+    state, factor, totals = structure.typical.copy(), unit * rng.normal(size=200), []
+    for c in (1, 2):
+        state[structure.variable("f").leaves], state[structure.variable("loadings").leaves] = factor * c, 1 / c
+        totals.append([state.evaluate(structure.total), state.evaluate(scaling.total)])
+    np.testing.assert_allclose(*np.diff(totals, axis=0).T, rtol=1e-9)
+
+
+def vector_autoregressive_factors(states, loaded):
+    with pm.Model() as model:
+        A, L = pm.Normal("A", 0, 0.2, shape=(states, states)), pm.Normal("L", shape=(9, loaded))
+        f = pml.StatePath("f", A, np.eye(states), a=np.zeros(states), P=np.eye(states), shape=(20, states))
+        pm.Normal("y", f[:, :loaded] @ L.T, 1, observed=np.random.default_rng(0).normal(size=(20, 9)))
+    return model
+
+
+def moved_by(step):
+    return {variable.name for block in binding_of(step).blocks for variable in block.variables}
+
+
+def test_a_transition_matrix_is_no_second_factor_model():
+    steps = pml.assign_steps(vector_autoregressive_factors(4, 4)).methods
+    (step,) = (step for step in steps if isinstance(step, pml.Interweave))
+    assert moved_by(step) == moved_by(copy.copy(step)) == {"A", "L", "f"}  # a copy reads the model again
+
+
+def test_a_factor_with_stochastic_volatility_may_be_shorter_than_its_loadings():
+    with pm.Model() as model:
+        g = pm.AR("g", [0.7], sigma=0.6, init_dist=pm.Normal.dist(), shape=8)
+        f, L = pm.Normal("f", 0, pt.exp(g / 2)), pm.Normal("L", shape=10)
+        pm.Normal("y", f[:, None] * L, 1, observed=np.random.default_rng(0).normal(size=(8, 10)))
+        by_hand = pml.Interweave([f, L, g])
+    (planned,) = (step for step in pml.assign_steps(model).methods if isinstance(step, pml.Interweave))
+    assert moved_by(by_hand) == moved_by(planned) == {"f", "L", "g"}
+
+
+def test_a_variable_that_no_move_involves_is_left_to_its_own_step():
+    model = vector_autoregressive_factors(2, 1)
+    step = pml.Interweave(model.free_RVs, model)
+    assert moved_by(step) == {"L", "f"}
+    for result in (fit(model, 20, step=step), fit_with_pymc(model, pml.assign_steps(model, step), 20, tune=0)):
+        assert result.posterior["A"].std("draw").min() > 0

@@ -80,17 +80,18 @@ def find_factors(structure: Structure, variables: Sequence[Variable]) -> list[Fa
     """Return the factor models whose latent factors are among `variables`.
 
     Factors have a Gaussian prior, and enter the means of Gaussian variables linearly, multiplied by loadings that are
-    free parameters. Where the loadings fit that description too, the factors are the path, or else the longer variable.
-    Variables whose factors are added in the same means belong to one model.
+    free parameters. Where the loadings fit that description too, the factors are the path, or else the variable with
+    stochastic volatility, or else the longer one. A factor is never another's loading, as it would be for its own
+    transition matrix. Variables whose factors are added in the same means belong to one model.
     """
     models: list[dict[Variable, _FactorIndex]] = []
     candidates = [variable for variable in variables if _may_be_factors(structure, variable)]
-    for variable in sorted(candidates, key=lambda v: (transition_of(structure, v) is None, -v.size)):
+    for variable in sorted(candidates, key=lambda v: _precedence(structure, v), reverse=True):
         terms = {*_series_terms(structure, [variable])}
         model = next((model for model in models if not terms.isdisjoint(_series_terms(structure, list(model)))), {})
         if model and not _observations(structure, [*model, variable]):
             continue
-        if labels := _label(structure, variable):
+        if labels := _label(structure, variable, structure.leaves(v for found in models for v in found)):
             models += [] if model else [model]
             model[variable] = labels
     return [_factors(structure, model) for model in models]
@@ -123,6 +124,14 @@ def _may_be_factors(structure: Structure, variable: Variable) -> bool:
     return plain and is_gaussian and variable.size >= _FEWEST_ENTRIES and variable.leaves.ids.ndim <= 2
 
 
+def _precedence(structure: Structure, variable: Variable) -> tuple[bool, bool, int]:
+    """Return whether a variable is a path, whether a path enters its prior's variances, and its size."""
+    paths = structure.leaves(v for v in structure.variables if transition_of(structure, v))
+    is_path = transition_of(structure, variable) is not None
+    in_variances = structure.graph.ancestors(_prior(structure, [variable]).variance)
+    return is_path, bool(np.isin(paths.ids, in_variances).any()), variable.size
+
+
 def _series_terms(structure: Structure, variables: list[Variable]) -> list[Term]:
     """Return the Gaussian terms that the variables enter, other than their own priors."""
     terms = dict.fromkeys(term for variable in variables for term in structure.dependants(variable))
@@ -147,17 +156,18 @@ def _prior(structure: Structure, variables: list[Variable]) -> Rows:
     return Rows.join(structure.graph, (t.rows for v in variables for t in structure.own_terms(v) if t.rows))
 
 
-def _label(structure: Structure, variable: Variable) -> _FactorIndex | None:
+def _label(structure: Structure, variable: Variable, taken: Expr) -> _FactorIndex | None:
     """Split a variable into factors along one of its axes, or return None if it holds none.
 
     The series along that axis are factors if they are long enough, each loading multiplies only one of them, and some
-    factor has several loadings.
+    factor has several loadings. The scalars `taken` do not count as loadings.
     """
     if not (observations := _observations(structure, [variable])):
         return None
     _, form = observations
     loading = _free_leaves(structure, form.coefficient)
-    loading, position = loading[loading != ZERO], form.column[loading != ZERO]
+    counts = ~np.isin(loading, np.r_[ZERO, taken.ids])
+    loading, position = loading[counts], form.column[counts]
     _, multiplied = np.unique(distinct_pairs(loading, position).first, return_counts=True)  # entries, by each loading
     if (multiplied >= _FEWEST_ENTRIES).sum() < 2:
         return None

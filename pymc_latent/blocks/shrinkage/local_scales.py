@@ -147,12 +147,13 @@ def _without_multipliers(form: Affine, columns: Ids, size: int) -> tuple[Affine,
     A column has a multiplier if its entries are identically constant multiples of one expression. Any other has 1.
     """
     graph, (slopes, column) = form.offset.graph, _slopes(form)
-    values, largest = np.array([point.evaluate(slopes) for point in generic_points(graph)]), np.zeros(size, np.int64)
+    points = [*generic_points(graph, true_constants=True), *generic_points(graph)]
+    values, largest = np.array([point.evaluate(slopes) for point in points]), np.zeros(size, np.int64)
     order = np.argsort(abs(values[0]))
     largest[column[order]] = order  # the last assignment holds
     with np.errstate(all="ignore"):
         ratios = values / values[:, largest[column]]
-    varying = column[~np.isclose(ratios[0], ratios[1], rtol=_SAME, atol=0)]
+    varying = column[~np.isclose(ratios[::2], ratios[1::2], rtol=_SAME, atol=0).all(axis=0)]
     divided = np.setdiff1d(np.intersect1d(columns, column[~slopes.known]), varying)
     multipliers = graph(np.ones(size)).replaced(divided, slopes[largest[divided]])
     slopes = slopes.replaced(at := np.isin(column, divided), graph(ratios[0, at]))
