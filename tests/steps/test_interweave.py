@@ -148,7 +148,7 @@ def test_the_target_of_a_move_has_every_row_that_changes_whatever_the_units(hidd
         elif hidden_by == "a small coefficient":
             pm.Normal("z", f * (0.1 / unit), 0.1, observed=np.ones(200))
         else:
-            regression = unit * rng.uniform(1, 2, size=(200, 40)) @ pm.Normal("b", shape=40)
+            regression = unit * rng.uniform(1, 2, size=(200, 100)) @ pm.Normal("b", shape=100)  # kept whole
             pm.Normal("z", f + regression, unit, observed=np.zeros(200))
         bound = binding_of(pml.Interweave([f, loadings]))
     structure, (scaling,) = bound.structure, bound.blocks[0].orbits
