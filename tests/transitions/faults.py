@@ -3,7 +3,6 @@
 from dataclasses import replace
 from unittest import mock
 
-from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.evaluate import State
 from pymc_latent.kernels.moves.metropolis import metropolis
@@ -38,7 +37,7 @@ def _metropolis_without_angles(**fields):
 
 
 FAULTS = {
-    "orbits ignore a transform's bounds": lambda: mock.patch.object(OrbitBlock, "_within_bounds", lambda *_: 0.0),
+    "orbits ignore a transform's bounds": lambda: mock.patch.object(Parameters, "log_indicator", lambda _: 0.0),
     "orbits drop the rows of a switch that is off": _judged_at_the_start("multivariate.orbits"),
     "orbits count lags in their Jacobian": lambda: mock.patch(
         "pymc_latent.blocks.multivariate.orbits._free_dimensions", lambda factor: factor.states.size

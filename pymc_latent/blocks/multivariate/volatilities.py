@@ -24,7 +24,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import Declined, Variable
 
-_LEAST_HELD = 0.25  # entries of a Gaussian block for each time of a log-variance
+_LEAST_HELD, _FEWEST_HELD = 0.25, 4  # entries of a Gaussian block, for each time of a log-variance and in all
 _MOST_PARAMETERS, _MOST_COEFFICIENTS = 3, 12  # entries of one variable for each path
 
 
@@ -85,7 +85,7 @@ def is_held_by(variable: Variable, block: GaussianBlock) -> bool:
         return False
     longest = np.bincount(series[series >= 0]).argmax()
     entries = np.isin(structure.leaves(block.drawn).ids, graph.ancestors(rows.residual[series == longest])).sum()
-    return entries >= _LEAST_HELD * min(priors[0].leaves.size, (series == longest).sum())
+    return entries >= max(_LEAST_HELD * min(priors[0].leaves.size, (series == longest).sum()), _FEWEST_HELD)
 
 
 def parameters_of(
