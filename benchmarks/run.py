@@ -6,6 +6,7 @@ from importlib.metadata import version
 
 from benchmarks import (
     audit,
+    default_fits,
     everyday,
     families,
     filters,
@@ -26,6 +27,7 @@ from cases.references import CASES
 logging.getLogger("pymc").setLevel(logging.ERROR)
 print(f"Python {platform.python_version()},", ", ".join(f"{name} {version(name)}" for name in ("pymc", "numba")))
 for benchmark in (
+    default_fits,
     everyday,
     families,
     filters,
