@@ -104,7 +104,9 @@ def test_a_prior_scale_mixes_well_and_has_its_dense_posterior_where_the_data_det
 def test_chains_agree_on_a_var_in_levels_with_volatility():
     levels = (100 * np.log(MACRO[["realgdp", "realcons", "realinv", "cpi"]])).assign(rate=MACRO["tbilrate"])
     draws = fit(var(levels, 4, volatility=True), 1500, tune=300).posterior
-    assert all(az.rhat(draws[[name]])[name].max() < 1.1 for name in ("intercept", "U_upper", "tightness", "mu"))
+    for name in ("intercept", "U_upper", "tightness", "mu"):
+        entries = np.moveaxis(draws[name].to_numpy().reshape(*draws[name].shape[:2], -1), 2, 0)
+        assert max(float(az.rhat(entry)) for entry in entries) < 1.1
 
 
 def dense_law(past, steps, intercept, B, cov):

@@ -109,7 +109,7 @@ def test_only_parameters_that_no_other_regime_feels_are_drawn_from_pools(spellin
         pm.Normal("y", declare()[left_to_right(pt.as_tensor([0.9, 0.9]), 3, 6)], 1, observed=np.arange(6.0))
     (block,) = binding_of(pml.CompiledMetropolis([model["mu"]], model, integrate=[model["s"]])).blocks
     points = find_change_points(block)
-    assert (points.free.graph.descendants(points.free)[points.log_weights.ids[:, 0]].sum() if points else 0) == count
+    assert (points.free.graph.descendants(points.free)[points.log_weights.ids[:, -1]].sum() if points else 0) == count
 
 
 def test_a_likelihood_that_is_undefined_where_a_regime_cannot_yet_occur_rules_out_no_candidate():
