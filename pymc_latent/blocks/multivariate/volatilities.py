@@ -13,6 +13,7 @@ import numpy as np
 from pymc_latent.blocks.block import require_movable
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.gaussian.volatility import innovations
 from pymc_latent.blocks.multivariate.static_factors import find_static_factors
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import Nonlinear, affine
@@ -48,20 +49,19 @@ def scalar_priors(structure: Structure, variable: Variable) -> list[ScalarPrior]
     if transition is None or others or term.auxiliary or variable.bounded or transition.value.shape[-1] > 1:
         raise Declined("it is not a scalar path with a normal prior")
     graph, (count, n) = structure.graph, transition.kind.shape
-    leaves, residuals = transition.value.ravel(), transition.residual.ravel()
-    variances = transition.noise[transition.kind.ravel(), 0]
+    leaves, steps = transition.value.ravel(), innovations(transition)
     try:
-        form = affine(residuals, leaves)
+        form = affine(steps.residual, leaves)
     except Nonlinear:
         raise Declined("its transition is not linear") from None
     now, lagged = form.column == form.row, (form.column == form.row - 1) & (form.row % n > 0)
     is_plain = now.sum() == leaves.size and (now | lagged).all() and (form.coefficient[now].value == 1).all()
-    if not (is_plain and form.coefficient[now].known.all()) or graph.descendants(leaves)[variances.ids].any():
+    if not (is_plain and form.coefficient[now].known.all()) or graph.descendants(leaves)[steps.variance.ids].any():
         raise Declined("its transition is not that of an autoregression with one lag")
-    if (variances.known & ~np.isfinite(variances.value)).any():
+    if (steps.variance.known & ~np.isfinite(steps.variance.value)).any():
         raise Declined("its initial distribution is flat")
     slopes = graph(np.zeros(leaves.size)).replaced(form.row[lagged], -form.coefficient[lagged])
-    table = graph.join([-form.offset, slopes, variances]).reshape((3, count, n))
+    table = graph.join([-form.offset, slopes, steps.variance]).reshape((3, count, n))
     rows = [Rows(transition.residual[b, :, 0], table[W, b]) for b in range(count)]
     return [ScalarPrior(transition.value[b, :, 0], table[:, b], rows[b]) for b in range(count)]
 
