@@ -89,7 +89,7 @@ class CompiledMetropolis(IntegratingStep):
         integrated = self._integrated(structure)
         if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
             return [SwitchedBlock(structure, variables[0], *paths_and_others(structure, integrated))]
-        if self._tuning.reversible:  # the two special updates below are not
+        if self._tuning.reversible:  # the updates of log-variances and of local scales are not reversible
             return [collapsed_block(structure, integrated, variables, by_gradient=False)]
         if any(transition_of(structure, variable) for variable in variables):
             with contextlib.suppress(Declined):

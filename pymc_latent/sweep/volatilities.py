@@ -37,13 +37,13 @@ _SLICE = 0  # as a number of moves. The parameters' conditional is the narrower 
 _ROUNDS = 8  # of proposals for a path's bridges, in one move
 _REPEATS = 3  # of the moves of a path and its parameters, once its series has been predicted from the others
 _COEFFICIENTS_SHARE = 0.25  # of a path's moves, in which its series' loadings move too
-_WATCHED = 200  # the most residuals from which a path's leverage is estimated
+_WATCHED = 200  # the most residuals from which a path's hat value is estimated
 _LEAST_SHARE = 0.005  # of the sweeps, in which a path moves
 _EXCHANGES, _ONE_EXCHANGE = 0.3, 0.1  # the most proposals in a sweep, of all exchanges together and of each
 
 
 class _Move(NamedTuple):
-    """A move that runs in at least `least_share` of the sweeps, and in more if the leverage of `residuals` is high."""
+    """A move that runs in at least `least_share` of the sweeps, and in more if `residuals` have a high hat value."""
 
     actions: list[Action]
     residuals: Expr

@@ -14,12 +14,12 @@ _UNTUNED = 0.25  # the share of residuals that is taken to change sign, if there
 
 
 class Occasional(Frame):
-    """A kernel that runs `move` with a probability that grows with the leverage of some Gaussian residuals.
+    """A kernel that runs `move` with a probability that grows with the hat value of some Gaussian residuals.
 
-    A residual's leverage, as in a regression's hat matrix, is its conditional variance over its prior variance. Near
-    one, the latent variables fit those rows whatever their variance is, so that variance sticks if it is drawn given
-    them. Successive draws of such a residual have the correlation 1 - leverage, which tuning estimates from how often
-    they change sign. The probability is the square of the leverage, and at least `least_share`.
+    A residual's hat value, as in a regression, is its conditional variance over its prior variance. Near one, the
+    latent variables fit those rows whatever their variance is, so that variance sticks if it is drawn given them.
+    Successive draws of such a residual have the correlation 1 - hat value, which tuning estimates from how often they
+    change sign. The probability is the square of the hat value, and at least `least_share`.
     """
 
     move: Calls
@@ -43,8 +43,8 @@ class Occasional(Frame):
             state[SEEN] += 1
             gain = max(1 / state[SEEN], _LEAST_GAIN)
             state[SIGN_CHANGES] += gain * (changes / self.residuals.size - state[SIGN_CHANGES])
-        leverage = 1 - math.cos(math.pi * state[SIGN_CHANGES])
-        if uniform(self.rng) > max(leverage * leverage, self.least_share):
+        hat_value = 1 - math.cos(math.pi * state[SIGN_CHANGES])
+        if uniform(self.rng) > max(hat_value * hat_value, self.least_share):
             return OK
         state[RUNS] += 1
         status = execute(self.move)
