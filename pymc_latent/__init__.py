@@ -30,6 +30,7 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
     from pymc_latent.steps.discrete import DiscreteFFBS, SpikeAndSlab
     from pymc_latent.steps.ffbs import FFBS
+    from pymc_latent.steps.gibbs import Gibbs
     from pymc_latent.steps.interweave import Interweave
     from pymc_latent.steps.metropolis import CompiledMetropolis
     from pymc_latent.steps.nuts import CompiledNUTS
@@ -52,6 +53,7 @@ __all__ = [
     "ConjugateVariance",
     "ConvergenceWarning",
     "DiscreteFFBS",
+    "Gibbs",
     "IndependenceMetropolis",
     "Interweave",
     "InverseWishart",

@@ -36,6 +36,7 @@ LAYERS = [
     "blocks.gaussian",
     "blocks.shrinkage",
     "blocks.multivariate",
+    "blocks.conditionals",
     "sweep",
     "sweep.discrete",
     "sweep.starts",

@@ -1,6 +1,6 @@
 """Checks a block's conditional log-density against PyMC's own log-density, before the block is sampled."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from pymc_latent.terms.term import Declined, Variable
 _PAIRS = 2  # of points at which each conditional log-density is tested
 _SIZES = (*(0.5**k for k in range(8)), 1e-4, 1e-6, 1e-8, 1e-10, 1e-12)  # of the moves: a point can have density zero
 _OUT_OF_REACH = 700.0  # a fall in log-density, to where the density itself underflows
-_FAR_OUT = 15.0  # a change in log odds or log rates; beyond it, PyMC's log(1 - p) has lost the digits that are compared
+FAR_OUT = 15.0  # a change in log odds or log rates; beyond it, PyMC's log(1 - p) has lost the digits that are compared
 _ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
 _LEAST_SIZE = 1000  # added to their size, for the terms that have cancelled inside them
 _CONSTRAINT_ERROR = 1e-9  # a residual beyond which a deterministic constraint is broken
@@ -69,11 +69,18 @@ def _origin(block: Block) -> State:
     """
     structure, state = block.structure, block.structure.typical.copy()
     entered = structure.entered_by(block.variables) if structure.constrained else []
-    for path in (v for v in structure.constrained if v.rv in entered and v not in block.drawn):
+    satisfy_constraints(
+        structure, state, (v for v in structure.constrained if v.rv in entered and v not in block.drawn)
+    )
+    return state
+
+
+def satisfy_constraints(structure: Structure, state: State, paths: Iterable[Variable]) -> None:
+    """Project paths with singular noise onto the exact equations that they must satisfy, changing `state`."""
+    for path in paths:
         for rows in (term.density.rows for term in structure.own_terms(path)):
             if rows.deterministic.any():
                 _project(state, path.leaves.ravel(), rows.residual[rows.deterministic])
-    return state
 
 
 def _with_other_states(structure: Structure, state: State, rng: np.random.Generator) -> State:
@@ -143,7 +150,7 @@ def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable
     that PyMC's is lost to rounding.
     """
     structure = block.structure
-    if structure.is_far_out(state, _FAR_OUT):
+    if structure.is_far_out(state, FAR_OUT):
         return None
     for variable, missing in structure.missing.items():
         if not variable.continuous and variable not in moved:  # the other outcome's probability may round to zero

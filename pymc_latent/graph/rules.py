@@ -32,6 +32,7 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.linalg.solve import Solve
 
 _LONGEST_PRODUCT = 8  # more factors than this, none negative, are multiplied in logs
+_SYMMETRIC = ("sym", "symmetric", "pos", "positive definite")  # what a solver may be told of its matrix
 
 Rule = Callable[[Graph, Any, list[Any]], list[Expr] | None]
 
@@ -396,6 +397,9 @@ def _solve(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
         matrix = Expr(graph, np.tril(matrix.ids) if node.op.lower else np.triu(matrix.ids))
         if node.op.unit_diagonal:
             np.fill_diagonal(matrix.ids, ops.ONE)
+    elif kind is _compat.Solve and node.op.assume_a in _SYMMETRIC:  # only one triangle is read
+        lower = matrix.ids if node.op.lower else matrix.ids.T
+        matrix = Expr(graph, np.where(np.tri(n, dtype=bool), lower, lower.T))
     elif kind is _compat.Solve and node.op.assume_a not in ("gen", "general"):
         return None
     solution, _ = solve(matrix, other)

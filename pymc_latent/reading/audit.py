@@ -40,13 +40,13 @@ def rounds_off(ours: Floats, theirs: Floats) -> Mask:
         return np.isfinite(ours) & same & ((theirs == -np.inf) | (np.exp(theirs) > _ROUNDING / 16))
 
 
-def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dict[Any, Floats]:
+def reference(structure: Structure, state: State, sources: Iterable[Any], jacobians: bool = True) -> dict[Any, Floats]:
     """Return PyMC's elementwise log-density of each random variable or potential in `sources`, at the point `state`.
 
     This is the standard against which the compiled log-density is checked, so two adjustments make them comparable.
     Where the sampler works with a path's states in place of the shocks that the model declares, the log Jacobian of
-    that change is appended. Where PyMC has no usable value, the compiled one is used: for a variance of zero, and for a
-    tail probability that PyMC rounds off.
+    that change is appended, unless `jacobians` is false. Where PyMC has no usable value, the compiled one is used: for
+    a variance of zero, and for a tail probability that PyMC rounds off.
     """
     sources = list(sources)
     parts = structure.reference.densities(structure.point(state), (s for s in sources if s not in structure.exact))
@@ -60,7 +60,7 @@ def reference(structure: Structure, state: State, sources: Iterable[Any]) -> dic
                 rounded = rounds_off(ours, theirs[term.entries])
                 theirs[term.entries[rounded]] = ours[rounded]
     for variable, centring in structure.centred.items():
-        if variable.rv in parts:
+        if jacobians and variable.rv in parts:
             parts[variable.rv] = np.r_[parts[variable.rv], -np.log(np.abs(state.evaluate(centring.scale))).ravel()]
     return parts
 

@@ -41,6 +41,13 @@ class Family(Enum):
     GAMMA = pm.Gamma.rv_type
     INVERSE_GAMMA = pm.InverseGamma.rv_type
     EXPONENTIAL = pm.Exponential.rv_type
+    BETA = pm.Beta.rv_type
+    DIRICHLET = pm.Dirichlet.rv_type
+    POISSON = pm.Poisson.rv_type
+    BINOMIAL = pm.Binomial.rv_type
+    NEGATIVE_BINOMIAL = pm.NegativeBinomial.rv_type
+    GEOMETRIC = pm.Geometric.rv_type
+    MULTINOMIAL = pm.Multinomial.rv_type
     BERNOULLI = pm.Bernoulli.rv_type
     CATEGORICAL = pm.Categorical.rv_type
     CENSORED = pm.Censored.rv_type

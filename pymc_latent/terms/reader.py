@@ -69,6 +69,12 @@ class Reader:
         node = self.dist.owner
         return [self.spread(self.translator.expr(p)) for p in node.op.dist_params(node)]
 
+    def by_category(self, batch: tuple[int, ...]) -> Expr:
+        """Return the last parameter, a vector over K categories, as (N, K) for the N draws of shape `batch`."""
+        node = self.dist.owner
+        vector = self.translator.expr(node.op.dist_params(node)[-1])
+        return vector.broadcast((*batch, vector.shape[-1]))[self.select].reshape((-1, vector.shape[-1]))
+
     def leaves(self, first_value: float) -> Expr:
         """Create one auxiliary unknown, such as a latent scale, for each entry of the random variable's `value`.
 

@@ -1,0 +1,1 @@
+"""Full conditionals of a standard family: those that the user states, and those of conjugate pairs."""

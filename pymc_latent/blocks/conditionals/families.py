@@ -1,0 +1,196 @@
+"""The families of full conditionals that have a compiled draw, with parameters that are expressions in the model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from pymc_latent.graph.actions import Action, copy, draw_gamma, draw_normal, index
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.rules import maximum, minimum
+from pymc_latent.kernels.draws.elementwise import DrawCategory
+from pymc_latent.kernels.draws.vectors import SMALLEST, DrawDirichlet, DrawVectorNormal
+from pymc_latent.kernels.moves.audit_samples import AuditSamples
+from pymc_latent.terms.checks import SUM_TOLERANCE
+
+LogDensity = Callable[[Floats], Floats]  # from a variable's flat values to a term for each scalar or vector in it
+_LEAST_LOG_PROBABILITY = -20.0  # a smaller one has lost digits, if it was computed as a difference from one
+
+
+class FullConditional(ABC):
+    """The distribution of a variable's entries given the model's other variables."""
+
+    words: str  # what `explain` calls it
+    underflows = False  # whether its log-density may be -inf where the density is merely negligible
+
+    @property
+    def nodes(self) -> Expr:
+        """All its parameters, as one vector."""
+        parameters = [value for value in vars(self).values() if isinstance(value, Expr)]
+        return parameters[0].graph.join(parameters)
+
+    @abstractmethod
+    def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
+        """Return the routines that draw the vector `leaves`. Categories that are ruled out go to `audit_samples`."""
+
+    @abstractmethod
+    def log_density(self, state: State) -> LogDensity:
+        """Return the log-density given the other variables' values in `state`, which is not finite off the support.
+
+        It has its normalising constant if the family is that of a conjugate pair.
+        """
+
+    def support(self, state: State, inside: Floats) -> tuple[Floats | float, Floats | float] | None:
+        """Return each entry's least and greatest value, given a point `inside`. None unless the support is a box."""
+        return None
+
+
+@dataclass
+class NormalConditional(FullConditional):
+    """Independent normals, perhaps truncated."""
+
+    mean: Expr
+    sd: Expr
+    lower: Expr
+    upper: Expr
+
+    def __post_init__(self) -> None:
+        is_whole = (self.lower.value == -np.inf).all() and (self.upper.value == np.inf).all()
+        self.words = "normal" if is_whole else "truncated normal"
+
+    def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
+        return [draw_normal(leaves, self.mean, self.sd, self.lower, self.upper)]
+
+    def log_density(self, state: State) -> LogDensity:
+        mean, sd, lower, upper = state.evaluate(self.nodes).reshape(4, -1)
+        return lambda x: np.where((lower <= x) & (x <= upper), -0.5 * ((x - mean) / sd) ** 2 - np.log(sd), -np.inf)
+
+    def support(self, state: State, inside: Floats) -> tuple[Floats, Floats]:
+        return state.evaluate(self.lower), state.evaluate(self.upper)
+
+
+@dataclass
+class VectorNormalConditional(FullConditional):
+    """Independent multivariate normals. `matrix` holds their precisions if `is_precision`, else their covariances."""
+
+    mean: Expr  # (N, p)
+    matrix: Expr  # (N, p, p), or (1, p, p) if shared
+    is_precision: bool
+    words = "multivariate normal"
+
+    def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
+        is_constant = self.matrix.known.all()
+        frame = DrawVectorNormal(
+            leaves=index(leaves.reshape(self.mean.shape)),
+            mean=index(self.mean),
+            matrices=index(self.matrix[:0] if is_constant else self.matrix),
+            roots=_roots(self.matrix.value) if is_constant else np.zeros(self.matrix.shape),
+            is_precision=self.is_precision,
+        )
+        return [Action([frame], self.nodes, leaves)]
+
+    def log_density(self, state: State) -> LogDensity:
+        mean, roots = state.evaluate(self.mean), _roots(state.evaluate(self.matrix))
+        whitening = roots.mT if self.is_precision else np.linalg.inv(roots)
+        return lambda x: -0.5 * ((whitening @ (x.reshape(mean.shape) - mean)[..., None]) ** 2).sum(axis=(1, 2))
+
+    def support(self, state: State, inside: Floats) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+
+def _roots(matrices: Floats) -> Floats:
+    """Return the lower Cholesky factors of a stack of matrices, or NaN unless all are positive definite."""
+    try:
+        return np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        return np.full(matrices.shape, np.nan)
+
+
+@dataclass
+class GammaConditional(FullConditional):
+    """Independent gamma variables, or their reciprocals if `inverse`."""
+
+    shape: Expr
+    rate: Expr
+    inverse: bool = False
+
+    def __post_init__(self) -> None:
+        self.words = "inverse-gamma" if self.inverse else "gamma"
+
+    def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
+        actions, small = [draw_gamma(leaves, self.shape, self.rate, self.inverse)], leaves[~(self.shape.value >= 1)]
+        if small.size:  # under a tiny shape, a draw can round to zero or to infinity
+            kept = minimum(small, small.graph(1 / SMALLEST)) if self.inverse else maximum(small, SMALLEST)
+            actions.append(copy(kept, small))
+        return actions
+
+    def log_density(self, state: State) -> LogDensity:
+        (shape, rate), power = state.evaluate(self.nodes).reshape(2, -1), -1.0 if self.inverse else 1.0
+        return lambda x: shape * np.log(rate) - gammaln(shape) + (power * shape - 1) * np.log(x) - rate * x**power
+
+    def support(self, state: State, inside: Floats) -> tuple[float, float]:
+        return 0.0, np.inf
+
+
+@dataclass
+class DirichletConditional(FullConditional):
+    """Independent Dirichlet vectors. With `is_beta` they have two entries, and the variable holds only the first."""
+
+    concentration: Expr  # (N, K)
+    is_beta: bool = False
+
+    def __post_init__(self) -> None:
+        self.words = "beta" if self.is_beta else "Dirichlet"
+
+    def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
+        rows = leaves.reshape((self.concentration.shape[0], -1))
+        return [
+            Action([DrawDirichlet(leaves=index(rows), concentration=index(self.concentration))], self.nodes, leaves)
+        ]
+
+    def log_density(self, state: State) -> LogDensity:
+        a = state.evaluate(self.concentration)
+        constant = gammaln(a.sum(axis=1)) - gammaln(a).sum(axis=1)
+
+        def log_density(x: Floats) -> Floats:
+            shares = np.column_stack([x, 1 - x]) if self.is_beta else x.reshape(a.shape)
+            on_simplex = abs(shares.sum(axis=1) - 1) <= SUM_TOLERANCE
+            return np.where(on_simplex, constant + ((a - 1) * np.log(shares)).sum(axis=1), -np.inf)
+
+        return log_density
+
+    def support(self, state: State, inside: Floats) -> tuple[float, float] | None:
+        return (0.0, 1.0) if self.is_beta else None
+
+
+@dataclass
+class CategoricalConditional(FullConditional):
+    """Independent categorical variables. A Bernoulli variable has two categories."""
+
+    log_probabilities: Expr  # (N, K)
+    underflows = True
+
+    def __post_init__(self) -> None:
+        self.words = "Bernoulli" if self.log_probabilities.shape[1] == 2 else "categorical"
+
+    def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
+        frame = DrawCategory(
+            leaves=index(leaves), log_weights=index(self.log_probabilities), audit_samples=audit_samples
+        )
+        return [Action([frame], self.log_probabilities, leaves, audit_samples=audit_samples)]
+
+    def table(self, state: State) -> Floats:
+        """Return the log-probabilities (N, K): -inf where negligible, and NaN in a row that does not sum to one."""
+        logs = state.evaluate(self.log_probabilities)
+        is_valid = abs(np.exp(logs).sum(axis=1, keepdims=True) - 1) <= SUM_TOLERANCE
+        return np.where(is_valid, np.where(logs > _LEAST_LOG_PROBABILITY, logs, -np.inf), np.nan)
+
+    def log_density(self, state: State) -> LogDensity:
+        table = self.table(state)
+        return lambda x: np.where(x[:, None] == np.arange(table.shape[1]), table, -np.inf).max(axis=1)
+
+    def support(self, state: State, inside: Floats) -> tuple[float, float]:
+        return 0.0, self.log_probabilities.shape[1] - 1.0

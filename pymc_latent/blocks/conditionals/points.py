@@ -1,0 +1,95 @@
+"""Scatters a model's variables over their supports, to make points at which a stated conditional is checked."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.blocks.self_check import FAR_OUT, satisfy_constraints
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Mask
+from pymc_latent.graph.rules import maximum, minimum
+from pymc_latent.reading.model import Structure
+from pymc_latent.reading.variables import count_states, disperse, indicator_bounds, is_covariance, shifted
+from pymc_latent.terms.term import Variable
+
+_TRIES, _SHRINK = 12, 0.4  # at moving one variable; each try moves fewer of its entries, and less far
+_FARTHEST_TRANSFORMED = 2.0  # of a move through a transform, such as that of a simplex
+
+
+def bounds_of(structure: Structure, variable: Variable) -> Expr:
+    """Return a variable's lower and upper bounds (2, size), narrowed by any Potentials that are plain limits."""
+    x, lower, upper = variable.leaves.ravel(), variable.lower.ravel(), variable.upper.ravel()
+    for term in structure.dependants(variable):
+        if term.source in structure.model.potentials and (limits := indicator_bounds(term.density.other, x)):
+            lower, upper = maximum(lower, limits[0]), minimum(upper, limits[1])
+    return structure.graph.join([lower, upper]).reshape((2, -1))
+
+
+class Scatter:
+    """A source of random points at which every variable but `fixed` has moved, and the density is still positive."""
+
+    def __init__(self, structure: Structure, fixed: Variable, rng: np.random.Generator) -> None:
+        self._structure, self._rng, self._sources = structure, rng, list(structure.reference.logps)
+        self._totals = structure.graph.join(map(structure.total_of, self._sources))
+        self._bounds = {v: bounds_of(structure, v) for v in structure.variables if v is not fixed}
+
+    def finite(self, state: State, sources: Collection[Any]) -> Mask:
+        """Mark the random variables and potentials whose compiled log-density is finite, or that are not `sources`."""
+        try:
+            is_finite = np.isfinite(state.evaluate(self._totals))
+        except Exception:  # as an index out of range raises
+            is_finite = np.zeros(len(self._sources), bool)
+        return is_finite | np.array([source not in sources for source in self._sources])
+
+    def point(self, size: float, lean: int, sources: Collection[Any]) -> State:
+        """Return a point about `size` from the model's start, on a log scale, where no density of `sources` vanishes.
+
+        The entries move up if `lean` is 1, down if it is -1, and at random if it is 0.
+        """
+        structure, state = self._structure, self._structure.typical.copy()
+        finite = self.finite(state, sources)
+        for variable in self._bounds:
+            for attempt in range(_TRIES):
+                moved = state.copy()
+                self.move(moved, variable, size, lean if attempt < _TRIES // 2 else 0, _SHRINK**attempt)
+                if ((found := self.finite(moved, sources)) >= finite).all() and not structure.is_far_out(
+                    moved, FAR_OUT
+                ):
+                    state, finite = moved, found
+                    break
+        satisfy_constraints(structure, state, structure.constrained)
+        return state
+
+    def move(self, state: State, variable: Variable, size: float, lean: int = 0, share: float = 1.0) -> None:
+        """Move a variable within its bounds. A `share` below one shortens the move, and leaves some entries alone."""
+        rng, x = self._rng, state[variable.leaves].ravel()
+        step = size * share * rng.uniform(0.5, 1, x.size) * (lean or rng.choice([-1, 1], x.size))
+        if is_covariance(variable):
+            disperse(state, [variable], rng, min(size * share, 1.0))
+            state[variable.leaves] *= np.exp(step[0])
+        elif variable.transform:
+            disperse(state, [variable], rng, min(size * share, _FARTHEST_TRANSFORMED))
+        else:
+            chosen = rng.permutation(x.size) < share**2 * x.size
+            moved = np.where(chosen, self._stepped(state, variable, x, step), x)
+            state[variable.leaves.ravel()] = moved.astype(variable.rv.dtype)
+
+    def _stepped(self, state: State, variable: Variable, x: Floats, step: Floats) -> Floats:
+        if count := count_states(self._structure.translator, variable.rv):
+            change = self._rng.integers(count, size=x.size)
+            change[0] = change[0] or abs(step[0]) > 1  # a long move never leaves a single switch as it is
+            return (x + change) % count
+        far = np.sign(step) * np.expm1(abs(step)) * (abs(x) + 1)
+        if "float" not in variable.rv.dtype:
+            counts = x + np.sign(far) * np.ceil(abs(far))
+            return np.where(x >= 0, abs(counts), counts)
+        lower, upper = state.evaluate(self._bounds[variable] if variable in self._bounds else _own_bounds(variable))
+        margin = np.minimum((upper - lower) / 2, 1.0)
+        x = np.select([x <= lower, x >= upper], [lower + margin, upper - margin], x)
+        return shifted(x, lower, upper, np.where(np.isinf(lower) & np.isinf(upper), far, step))
+
+
+def _own_bounds(variable: Variable) -> Expr:
+    return variable.leaves.graph.join([variable.lower, variable.upper]).reshape((2, -1))

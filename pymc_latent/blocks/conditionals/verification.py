@@ -1,0 +1,263 @@
+"""Checks that a conditional which the user has stated is the model's full conditional.
+
+Given the other variables, its log-density must differ from PyMC's joint log-density by a constant, and be finite at
+the same values. Both are tested at several scattered values of the other variables. The variable itself is put at draws
+from the conditional, far out in its tails, where a small error is magnified, and on both sides of its support's ends.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+
+from pymc_latent.blocks.conditionals.families import CategoricalConditional, LogDensity
+from pymc_latent.blocks.conditionals.points import Scatter, bounds_of
+from pymc_latent.blocks.conditionals.stated import StatedBlock
+from pymc_latent.graph.actions import Action
+from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.expression import Floats
+from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, OK, Linker
+from pymc_latent.kernels.runtime.random import new_stream
+from pymc_latent.reading.audit import reference
+from pymc_latent.terms.term import Declined
+
+# The size and the lean of each point of the other variables. The later ones replace those that are of no use.
+_POINTS = ((1, 0), (0.3, 0), (3, 0), (1, 0), (8, 1), (8, -1), (3, 0), (1, 0), *((0.5**k, 0) for k in range(1, 24, 2)))
+_ENOUGH_POINTS = 8
+_STRETCHES = (1.0, -30.0, 1000.0)  # multiples of the difference between two draws
+_MOVES = (1.0, 4.0)  # away from a draw, on the unconstrained scale
+_FAR, _NEAR = 1e6, 1e-6  # how far out an open end of the support is probed, and how near a closed one, relatively
+_MOST_PROBES = 4  # single entries that are put outside the conditional's support, for each end and point
+_NEGLIGIBLE = -15.0  # a log-density relative to a draw's, where a conditional may underflow
+
+_ROUND_OFF = 1e-12  # relative
+_SINGLE_PRECISION = 3e-7  # relative: PyMC folds some constants in float32
+_SINGLE_PRECISION_SUMS = 3e-5  # and the user's own sums are no better than this, if the data are in float32
+_SHIFTS = (1e-5, 1e-2)  # errors in the mean, in sds: one that is always allowed, and the most that float32 may excuse
+_JITTERS, _NOISE_MARGIN = 3, 20  # repeats with other last digits, and the multiple of their effect that is allowed
+
+
+class _Unusable(Exception):
+    """Raised at a point of the other variables where the comparison cannot be made. The message says why."""
+
+
+def verify(block: StatedBlock, draw: Sequence[Action]) -> None:
+    """Raise `Declined` unless the block's conditional, which `draw` samples, is the model's full conditional."""
+    structure, (variable,), rng = block.structure, block.variables, np.random.default_rng(0)
+    scatter, passed, reasons = Scatter(structure, variable, rng), 0, []
+    everything = set(structure.reference.logps)
+    for turn, (size, lean) in enumerate(_POINTS):
+        # A constraint between the variable and another would keep that one from moving, so it is sometimes ignored.
+        ignored = {variable.rv, *structure.model.potentials} & {*structure.reference.entered_by([variable.rv])}
+        try:
+            with np.errstate(all="ignore"):
+                state = scatter.point(size, lean, everything - ignored if turn % 3 == 2 else everything)
+                _Comparison(block, draw, scatter, state, rng).run()
+        except _Unusable as reason:
+            reasons.append(str(reason))
+        else:
+            if (passed := passed + 1) == _ENOUGH_POINTS:
+                return
+    if not passed:
+        raise Declined(f"at every point that was tried, {reasons[0]}")
+
+
+class _Comparison:
+    """The comparison of a stated conditional with the model, at the values that `state` gives the other variables."""
+
+    def __init__(
+        self, block: StatedBlock, draw: Sequence[Action], scatter: Scatter, state: State, rng: np.random.Generator
+    ) -> None:
+        self._block, self._scatter, self._state, self._rng = block, scatter, state, rng
+        self._structure, (self._variable,), self._conditional = block.structure, block.variables, block.conditional
+        self._sources = self._structure.reference.entered_by([self._variable.rv])
+        self._is_discrete = "float" not in self._variable.rv.dtype
+        self._lower, self._upper = -np.inf, np.inf
+        if not self._variable.centring:
+            self._lower, self._upper = state.evaluate(bounds_of(self._structure, self._variable))
+        block.hold(state)
+        current, self._origin, self._second = state[block.leaves], self._drawn(draw), self._drawn(draw)
+        self._log_density = self._conditional.log_density(state)
+        self._stated = self._log_density(self._origin)
+        if not np.isfinite(self._stated).all():
+            raise _Unusable("the conditional has invalid parameters, such as probabilities that do not sum to one")
+        self._joint = self._model(state, self._origin)
+        if not np.isfinite(self._joint).all():
+            others = (self._moved(current, size, lean) for size, lean in _POINTS[:_ENOUGH_POINTS])
+            has_support = any(np.isfinite(self._model(state, x)).all() for x in chain([current], others))
+            if has_support or not self._is_declared_possible(self._origin):
+                self._require_possible(self._origin)
+            raise _Unusable("the model's density is zero at a draw from the conditional")
+
+    def _drawn(self, draw: Sequence[Action]) -> Floats:
+        state = self._state.copy()
+        arrays = {"memory": state.memory, "rng": new_stream(self._rng), "clock": np.zeros(CLOCK_SIZE, np.int64)}
+        linker = Linker(arrays, private=True)
+        for action in draw:
+            try:
+                state.evaluate(action.reads)
+            except Declined:
+                raise
+            except Exception as error:
+                raise _Unusable(f"the conditional raises {type(error).__name__}: {error}".splitlines()[0]) from None
+            if any(linker.link(frame)() != OK for frame in action.frames):
+                raise _Unusable("the conditional has a parameter that is NaN or outside its range")
+        return state[self._block.leaves]
+
+    def run(self) -> None:
+        for x in self._inner_values():
+            self._compare(x)
+        if support := self._conditional.support(self._state, self._origin):
+            for x in self._values_at_ends(*support):
+                self._compare(x, support_only=True)
+
+    # The values of the variable.
+
+    def _inner_values(self) -> Iterator[Floats]:
+        """Yield values in which all the entries differ from the first draw, both nearby and far in the tails."""
+        origin, rng = self._origin, self._rng
+        yield self._second
+        if isinstance(self._conditional, CategoricalConditional):
+            is_possible = np.isfinite(self._conditional.table(self._state))
+            yield (
+                np.argmax(is_possible * (1 + np.roll(np.eye(is_possible.shape[1]), 1, 1)[origin.astype(int)]), 1) * 1.0
+            )
+            yield np.argmax(is_possible * rng.random(is_possible.shape), axis=1) * 1.0
+            for entry, category in rng.permutation(np.argwhere(~is_possible))[:_MOST_PROBES]:
+                yield np.where(np.arange(origin.size) == entry, category, origin)
+            return
+        for stretch in _STRETCHES:
+            x = self._second + stretch * (self._second - origin)
+            is_inside = np.isfinite(self._log_density(x))
+            if is_inside.size == x.size or is_inside.all():
+                yield np.where(is_inside, x, origin) if is_inside.size == x.size else x
+        if self._variable.bounded or self._variable.foreign or self._is_discrete:
+            yield from (self._moved(origin, size) for size in _MOVES)
+
+    def _moved(self, x: Floats, size: float, lean: int = 0) -> Floats:
+        """Move x at random within the variable's declared support."""
+        self._scatter.move(state := self._placed(self._state, x), self._variable, size, lean)
+        return state[self._variable.leaves].ravel()
+
+    def _values_at_ends(self, lower: Floats | float, upper: Floats | float) -> Iterator[Floats]:
+        """Yield values with all the entries just inside the conditional's support, and with single ones outside it."""
+        origin, inner = self._origin, []
+        for side, end in ((-1, lower), (1, upper)):
+            distance = abs(end - origin)
+            gap = _NEAR * distance + _SINGLE_PRECISION * abs(end)
+            near = end if self._is_discrete else end - side * np.minimum(gap, distance)
+            x = np.where(np.isinf(end), origin + side * _FAR * (abs(origin) + abs(self._second - origin)), near)
+            is_inside = np.isfinite(self._log_density(x))
+            inner.append(np.where(is_inside, x, origin) if is_inside.size == x.size else x)
+            yield inner[-1]
+            outer = np.broadcast_to(end + side * (1.0 if self._is_discrete else gap), origin.shape)
+            in_doubt = np.flatnonzero(np.isfinite(outer) & (self._lower < outer) & (outer < self._upper))
+            for entry in self._rng.permutation(in_doubt)[:_MOST_PROBES]:
+                yield np.where(np.arange(origin.size) == entry, outer, origin)
+        if origin.size > 1:
+            yield np.where(self._rng.random(origin.size) < 0.5, *inner)
+
+    # The two densities.
+
+    def _placed(self, state: State, x: Floats) -> State:
+        self._block.place(state := state.copy(), x)
+        return state
+
+    def _model(self, state: State, x: Floats) -> Floats:
+        """Return the terms of PyMC's joint log-density that the variable enters, with the variable at x."""
+        if not self._is_declared_possible(x):
+            return np.array([-np.inf])
+        parts = reference(self._structure, self._placed(state, x), self._sources, jacobians=False)
+        return np.concatenate([np.zeros(0), *parts.values()])
+
+    def _is_declared_possible(self, x: Floats) -> bool:
+        """Return whether x is within the variable's bounds and the range of its transform, such as a simplex."""
+        if (transform := self._variable.transform) and not transform.periodic:
+            state = self._placed(self._state, x)
+            state[transform.free] = state.evaluate(transform.forward)
+            if not np.allclose(state.evaluate(transform.backward).ravel(), x, rtol=0, atol=_NEAR * abs(x).max()):
+                return False
+        return not ((x < self._lower) | (x > self._upper)).any()
+
+    def _compare(self, x: Floats, support_only: bool = False) -> None:
+        if not np.isfinite(x).all():
+            return
+        x = x.astype(self._variable.rv.dtype).astype(float)
+        stated, joint = self._log_density(x), self._model(self._state, x)
+        if not np.isfinite(joint.sum()):
+            if np.isfinite(stated.sum()):
+                self._require_possible(x)
+        elif not np.isfinite(stated.sum()):
+            self._require_negligible(x, (joint - self._joint).sum())
+        elif not support_only:
+            self._require_same_change(x, joint, stated)
+
+    def _require_possible(self, x: Floats) -> None:
+        """Raise for a value that the conditional allows and PyMC does not, unless PyMC's density merely underflows."""
+        if self._is_declared_possible(x) and self._scatter.finite(self._placed(self._state, x), self._sources).all():
+            return
+        outside = (x < self._lower) | (x > self._upper)
+        raise Declined(
+            f"the conditional allows {self._described(x, outside)}, where the model's density is zero, so their "
+            "log-densities differ by infinity. Truncate the conditional as the model does"
+        )
+
+    def _require_negligible(self, x: Floats, change: float) -> None:
+        """Raise for a value that the conditional rules out, where the model's log-density changes by `change`."""
+        moved = x != self._origin
+        chance = self._stated[moved].sum() if self._is_discrete and moved.size == self._stated.size else 0.0
+        if not (self._conditional.underflows and change + chance < _NEGLIGIBLE):
+            raise Declined(
+                f"the conditional rules out {self._described(x, moved)}, which the model allows: from a draw to there, "
+                f"the model's log-density changes by {change:.6g}, and the conditional's by -inf"
+            )
+
+    def _described(self, x: Floats, at_fault: Floats) -> str:
+        if x.size == 1:
+            return f"the value {x[0]:.6g}"
+        if not at_fault.any():
+            return f"the values {np.array2string(x, precision=4, threshold=6, max_line_width=1000)}"
+        entry = int(np.argmax(at_fault))
+        position = ", ".join(map(str, np.unravel_index(entry, self._variable.leaves.shape)))
+        return f"{self._variable.name}[{position}] = {x[entry]:.6g}"
+
+    def _require_same_change(self, x: Floats, joint: Floats, stated: Floats) -> None:
+        of_model, of_conditional = joint - self._joint, stated - self._stated
+        error = of_conditional.sum() - of_model.sum()
+        size = sum(abs(part).sum() for part in (joint, self._joint, stated, self._stated))
+        distance = 1 + np.sqrt(abs(of_conditional).sum())  # roughly, in sds
+        shift = np.clip(self._sensitivity(x, _SINGLE_PRECISION), *np.multiply(_SHIFTS, distance))
+        relative = _SINGLE_PRECISION_SUMS if self._block.has_float32_data else _SINGLE_PRECISION
+        tolerance = relative * abs(of_model).sum() + _ROUND_OFF * size + shift
+        if abs(error) > tolerance and abs(error) > tolerance + self._noise(x, error):
+            between = f"from {self._origin[0]:.6g} to {x[0]:.6g}" if x.size == 1 else "between two of its values"
+            raise Declined(
+                f"the conditional is not the model's. As '{self._variable.name}' moves {between}, the model's "
+                f"log-density changes by {of_model.sum():.9g} and the conditional's by {of_conditional.sum():.9g}: "
+                f"they differ by {abs(error):.3g}"
+            )
+
+    def _sensitivity(self, x: Floats, relative: float) -> float:
+        """Return how much the conditional's log-density changes under a relative error in x and in the first draw."""
+        total = 0.0
+        for value in () if self._is_discrete else (x, self._origin):
+            signs, exact = self._rng.choice([-1, 1], (2, x.size)), self._log_density(value)
+            changes = [abs(self._log_density(value * (1 + relative * sign)) - exact) for sign in signs]
+            total += max(change[np.isfinite(change)].sum() for change in changes)
+        return total
+
+    def _noise(self, x: Floats, error: float) -> float:
+        """Return how much of `error` rounding could explain, as in an ill-conditioned solve.
+
+        The error is computed again with other last digits in the other variables, which leaves a true mistake as it is.
+        """
+        structure, changes = self._structure, [0.0]
+        others = structure.leaves(v for v in structure.variables if v.continuous and v is not self._variable)
+        for _ in range(_JITTERS):
+            state = self._state.copy()
+            state[others] *= 1 + _ROUND_OFF * self._rng.uniform(-1, 1, others.size)
+            self._block.hold(state)
+            log_density: LogDensity = self._conditional.log_density(state)
+            gaps = [log_density(value).sum() - self._model(state, value).sum() for value in (x, self._origin)]
+            changes.append(np.nan_to_num(abs(gaps[0] - gaps[1] - error), posinf=0.0))
+        return _NOISE_MARGIN * max(changes) + self._sensitivity(x, _ROUND_OFF)
