@@ -6,7 +6,7 @@ Student-t and the Poisson. The table's key is the exact class of the distributio
 
 import pymc as pm
 
-from pymc_latent.augmentations import censoring, counts, laplace, ordered, probit, quantile, student_t
+from pymc_latent.augmentations import censoring, counts, laplace, mixture, ordered, probit, quantile, student_t
 from pymc_latent.terms.reader import Recogniser
 
 AUGMENTATIONS: dict[type, Recogniser] = {
@@ -15,6 +15,7 @@ AUGMENTATIONS: dict[type, Recogniser] = {
     pm.Bernoulli.rv_type: Recogniser(probit.read, probit.predictive),
     pm.Laplace.rv_type: Recogniser(laplace.read, laplace.predictive),
     pm.AsymmetricLaplace.rv_type: Recogniser(quantile.read, quantile.predictive),
+    pm.Mixture.rv_type: Recogniser(mixture.read, mixture.predictive),
     pm.Binomial.rv_type: Recogniser(counts.read_binomial, counts.predict_binomial),
     pm.Poisson.rv_type: Recogniser(counts.read_poisson, counts.predict_poisson),
     pm.NegativeBinomial.rv_type: Recogniser(counts.read_negative_binomial, counts.predict_negative_binomial),

@@ -10,14 +10,18 @@ import numpy as np
 
 from pymc_latent._compat import default_transform, wishart_scale
 from pymc_latent.blocks.block import Block, not_gaussian
+from pymc_latent.blocks.identities import generic_points
 from pymc_latent.graph.algebra import ldl, solve_unit_lower
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.rules import inverted
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.terms.auxiliary import Missing
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Term, Variable
+
+_ROUND_OFF = 1e-12
 
 
 class CovarianceBlock(Block):
@@ -54,11 +58,24 @@ class CovarianceBlock(Block):
                 uses = moving[vectors.matrix.ids].any(axis=(1, 2))  # for each vector, or for all at once
                 if not uses.any():
                     continue
-                same_role = vectors.matrix.shape[1:] == (p, p) and vectors.is_precision != self.inverse
-                if not (same_role and (vectors.matrix.ids[uses] == self.leaves.ids).all()):
+                matrix, is_precision = vectors.matrix[uses], vectors.is_precision
+                while (inner := inverted(matrix)) is not None:
+                    matrix, is_precision = inner, not is_precision
+                if is_precision == self.inverse or not self._equals(matrix):
                     raise self._misused(term)
                 residuals.append(vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))])
         return graph.join(residuals).reshape((-1, p))
+
+    def _equals(self, matrices: Expr) -> bool:
+        """Return whether all of `matrices` always equal this one, as its Cholesky factor times the transpose does."""
+        if matrices.shape[-2:] != self.leaves.shape:
+            return False
+        if (matrices.ids == self.leaves.ids).all():
+            return True
+        root = np.random.default_rng(0).uniform(0.5, 1, self.leaves.shape)
+        value = root @ root.T + np.eye(len(root))
+        points = [point.moved(self.leaves, value) for point in generic_points(matrices.graph)]
+        return all(np.allclose(point.evaluate(matrices), value, rtol=_ROUND_OFF, atol=0) for point in points)
 
     @staticmethod
     def _prior(structure: Structure, variable: Variable) -> Sequence[object]:

@@ -13,6 +13,7 @@ from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.expression.graph import SEVERAL
+from pymc_latent.kernels.expression.operations import LOG
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.families import Family, family, family_name
@@ -67,15 +68,22 @@ class VarianceBlock(Block):
 
     @staticmethod
     def _power_of(structure: Structure, term: Term, x: Expr) -> Expr:
-        """Return the coefficient a of a log-density term a log x, as in a Jeffreys prior, or raise `Declined`."""
-        logs = x.log()
+        """Return the coefficient a of a log-density term a log x, as in a Jeffreys prior, or raise `Declined`.
+
+        The term may take the logarithm of any power of x, such as 1 / x.
+        """
+        below = Expr(x.graph, x.graph.ancestors(term.density.other))
+        logs = below[(below.op == LOG) & x.graph.descendants(x)[below.ids]]
+        powers, entries = degree(logs.a, x), owners(logs.a, x)
+        if not np.isfinite(powers).all() or (entries == SEVERAL).any():
+            raise not_gaussian(structure, term)
         try:
             form = affine(term.density.other, logs)
         except Nonlinear:
             raise not_gaussian(structure, term) from None
         if structure.graph.descendants(x)[structure.graph.join([form.offset, form.coefficient]).ids].any():
             raise not_gaussian(structure, term)
-        return form.coefficient.sum_by(form.column, x.size)
+        return (form.coefficient * powers[form.column]).sum_by(entries[form.column], x.size)
 
     @staticmethod
     def _scaled_rows(term: Term, rows: Rows, x: Expr) -> tuple[Rows, set[float]]:

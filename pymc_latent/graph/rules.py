@@ -427,6 +427,19 @@ def solve(matrix: Expr, other: Expr) -> tuple[Expr, Expr]:
     return results[:-1].reshape(other.shape), results[-1]
 
 
+def inverted(matrix: Expr) -> Expr | None:
+    """Return A if every matrix in `matrix` (..., n, n) is the A⁻¹ that one call of `solve` computed, and else None."""
+    graph, n = matrix.graph, matrix.shape[-1]
+    if (matrix.op != ops.OUTPUT).any():
+        return None
+    head = int(matrix.a.ids.flat[0])
+    frame = graph.calls[head].frame
+    if type(frame) is not Solve or frame.n != n or (matrix.ids != head + 1 + np.arange(n * n).reshape(n, n)).any():
+        return None
+    A, B = graph.vector(head)[: n * n], graph.vector(head)[n * n :]
+    return A.reshape((n, n)) if B.known.all() and np.array_equal(B.value, np.eye(n).ravel()) else None
+
+
 def _determinant(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
     _, determinant = solve(inputs[0], graph(np.zeros(inputs[0].shape[-1])))
     return [determinant]

@@ -205,11 +205,14 @@ def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:
             pending.append((b, not holds))
         elif holds is not None and op in (ops.LT, ops.LE) and moving[a] != moving[b]:
             leaf, limit = (a, b) if moving[a] else (b, a)
+            side = int(bool(moving[a]) == holds)
+            ends = {side: Expr(graph, limit)}
+            if side and nodes.op[leaf] == ops.ABS:  # an upper limit on the magnitude
+                leaf, ends[0] = int(nodes.a[leaf]), -ends[side]
             if leaf not in position:
                 return None
-            side = int(bool(moving[a]) == holds)
-            tighter = (maximum, minimum)[side](bounds[side][position[leaf]], Expr(graph, limit))
-            bounds[side].ids[position[leaf]] = tighter.ids
+            for side, end in ends.items():
+                bounds[side].ids[position[leaf]] = (maximum, minimum)[side](bounds[side][position[leaf]], end).ids
         else:
             return None
     return bounds[0], bounds[1]

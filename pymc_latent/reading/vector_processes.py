@@ -78,6 +78,38 @@ class _Shocks:
         return np.broadcast_to(np.arange(self.kinds).reshape(self.noise.shape[:-1]), self.residual.shape[:-1])
 
 
+class _LoadedShocks(_Shocks):
+    """The innovations R w of a state path, where the r shocks w ~ N(0, W) each enter several states.
+
+    If r states determine the shocks through a constant matrix, the density is written in terms of the shocks. That
+    shows W to be their covariance, and to play no part in the identities that the other states keep.
+    """
+
+    def __init__(self, residual: Expr, R: Expr, W: Expr) -> None:
+        super().__init__(residual, R @ W @ R.transposed)
+        (m, r), self._shocks = R.shape[-2:], None
+        noisy = (self.noise.ids != ops.ZERO).reshape(-1, m)
+        if R.size == m * r and (noisy == noisy[0]).all() and noisy[0].sum() == r:
+            self._noisy, self._R = noisy[0], R.reshape((m, r))
+            if (square := self._R[self._noisy]).known.all():
+                self._shocks = _Shocks(residual[..., self._noisy] @ R.graph(np.linalg.inv(square.value).T), W)
+
+    def rows(self) -> Rows:
+        if self._shocks is None:
+            return super().rows()
+        noisy, shocks, white = self._noisy, self._shocks.residual, self._shocks.rows()
+        scale = abs(np.linalg.det(self._R[noisy].value)) ** (1 / noisy.sum())  # carries the Jacobian into the rows
+        residual, variance = self.residual.copy(), self.residual.graph(np.zeros(self.residual.shape))
+        residual.ids[..., noisy] = (white.residual * scale).ids.reshape(shocks.shape)
+        variance.ids[..., noisy] = (white.variance * scale**2).ids.reshape(shocks.shape)
+        if not noisy.all():
+            residual.ids[..., ~noisy] = (self.residual[..., ~noisy] - shocks @ self._R[~noisy].transposed).ids
+        return Rows.of(residual, variance)
+
+    def vectors(self) -> list[Vectors]:
+        return super().vectors() if self._shocks is None else self._shocks.vectors()
+
+
 def state_path(r: Reader) -> list[Term]:
     """Build the log-density of a `StatePath`, the latent states of a linear-Gaussian state-space model.
 
@@ -89,7 +121,9 @@ def state_path(r: Reader) -> list[Term]:
     G, R, W, P = (_compact(matrix, core=2) for matrix in (G, R, W, P))
     x = r.whole[..., None] if r.dist.owner.op.scalar else r.whole
     start = _Shocks((x[..., 0, :] - a)[..., None, :], P[..., None, :, :])
-    steps = _Shocks(x[..., 1:, :] - c - (G @ x[..., :-1, :, None])[..., 0], R @ W @ R.transposed)
+    residual, enters = x[..., 1:, :] - c - (G @ x[..., :-1, :, None])[..., 0], R.ids != ops.ZERO
+    selects = (R.ids[enters] == ops.ONE).all() and max(enters.sum(axis=-1).max(), enters.sum(axis=-2).max()) <= 1
+    steps = _Shocks(residual, R @ W @ R.transposed) if selects or not residual.size else _LoadedShocks(residual, R, W)
     return [_path_term(r, x, start, steps)]
 
 

@@ -18,6 +18,7 @@ from pymc_latent.graph.actions import Action
 from pymc_latent.graph.errors import NoGradient, Unreadable, faults_as_unreadable
 from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.model import Structure, find_model, read_model
+from pymc_latent.steps.advice import require_free
 from pymc_latent.steps.stepping import STAT_TYPES, PointStepper
 from pymc_latent.sweep.program import DIVERGING, Program, Update
 from pymc_latent.sweep.trajectories import Tuning
@@ -74,6 +75,7 @@ class CompiledStep(ChainStep):
     """
 
     _stats: ClassVar[tuple[str, ...]] = ("accepted",)
+    _usage = ""  # what the step takes and how to write that, for a user who gives it something else
     suffices = True  # whether its variables need no other step
     _tuning = Tuning(target_accept=0.8, max_treedepth=8)  # of the NUTS that moves a block under counts or choices
 
@@ -81,7 +83,7 @@ class CompiledStep(ChainStep):
         self._model = find_model(model)
         super().__init__(self._values(vars), {}, rng)
         if not self.vars:
-            raise ValueError(f"{type(self).__name__} needs at least one variable.")
+            raise ValueError(f"{type(self).__name__} needs at least one variable. {self._usage}".strip())
         self._bound: Binding | None = None
         self._chain: PointStepper | None = None
         self._uncentred: frozenset[str] = frozenset()
@@ -94,6 +96,7 @@ class CompiledStep(ChainStep):
 
     def _values(self, variables: Any) -> list[Any]:
         variables = variables if isinstance(variables, list | tuple) else [variables]
+        require_free(type(self).__name__, variables, self._model, self._usage)
         return list(dict.fromkeys(get_value_vars_from_user_vars(variables, self._model)))
 
     def _variables(self, structure: Structure, values: Sequence[Any]) -> list[Variable]:
@@ -139,7 +142,8 @@ class CompiledStep(ChainStep):
                     check(block)
         except (Declined, NoGradient, Unreadable) as reason:
             named = quoted([reason.variable]) if isinstance(reason, Declined) and reason.variable else named
-            way_out = "Leave it out of `step` and it will be assigned another sampler."
+            usage = f"{self._usage}\n" if self._usage and type(reason) is Declined else ""
+            way_out = f"{usage}Leave it out of `step` and it will be assigned another sampler."
             raise Refusal(f"{name} cannot draw {named}: {reason}.\n{way_out}", reason) from None
         actions = [
             [replace(a, keeps=block.auxiliaries, label=f"{name} for {quoted(block.variables)}") for a in update.actions]

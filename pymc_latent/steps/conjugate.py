@@ -1,5 +1,6 @@
 """Exact draws of coefficients, variances and covariance matrices."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +11,18 @@ from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.effects import coefficient_blocks
 from pymc_latent.blocks.gaussian.rows import GaussianRows
 from pymc_latent.blocks.multivariate.equations import EquationsBlock, as_equations
+from pymc_latent.blocks.sites import SiteBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
 from pymc_latent.kernels.draws.elementwise import DrawWishart
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
+from pymc_latent.steps.sites import update_sites
 from pymc_latent.sweep.gaussian import update_gaussian
 from pymc_latent.sweep.multivariate import update_equations
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.relaxation import relaxation
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Declined, Variable
 
 
 def given_auxiliaries(block: Block) -> str:
@@ -54,23 +57,42 @@ def normal_blocks(structure: Structure, variables: list[Variable]) -> Sequence[B
     return coefficient_blocks(structure, variables)
 
 
+def _confined(structure: Structure, variable: Variable) -> SiteBlock | None:
+    """Return the block of a variable whose entries are truncated normals, with limits that a `pm.Potential` sets."""
+    if any(term.source in structure.model.potentials for term in structure.dependants(variable)):
+        with contextlib.suppress(Declined):
+            block = SiteBlock(structure, variable)
+            return block if all(sites.exact for sites in block.classes) else None
+    return None
+
+
 class ConjugateNormal(CompiledStep):
     """Draw coefficients from their exact normal conditional, jointly where they are jointly Gaussian.
 
     Each needs a normal, Student-t, Laplace, flat, uniform or truncated normal prior, and must enter only the
     means of Gaussian, Student-t, Laplace, censored or probit terms, or the predictors of counts and choices, linearly.
+    A variable that a `pm.Potential` confines to an interval is drawn on its own, an entry at a time.
     """
 
     name = "conjugate_normal"
+    _usage = (
+        "It takes coefficients with normal, flat, uniform or truncated normal priors that enter means linearly. Under "
+        "another prior or a Potential, use `pml.SingleSite`; for the rest, `pml.CompiledMetropolis`. For the means of "
+        "a `pm.NormalMixture`, declare its indicators as a `pm.Categorical`."
+    )
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        return normal_blocks(structure, variables)
+        confined = {v: block for v in variables if (block := _confined(structure, v))}
+        others = [variable for variable in variables if variable not in confined]
+        return [*(normal_blocks(structure, others) if others else ()), *confined.values()]
 
-    def _emit(self, block: GaussianBlock | EquationsBlock) -> Update:
+    def _emit(self, block: GaussianBlock | EquationsBlock | SiteBlock) -> Update:
+        if isinstance(block, SiteBlock):
+            return update_sites(block)
         return update_equations(block) if isinstance(block, EquationsBlock) else update_gaussian(block, self._tuning)
 
-    def _reason(self, block: GaussianBlock | EquationsBlock, variable: Variable) -> str:
-        family = "truncated normal" if variable.bounded else "normal"
+    def _reason(self, block: GaussianBlock | EquationsBlock | SiteBlock, variable: Variable) -> str:
+        family = "truncated normal" if variable.bounded or isinstance(block, SiteBlock) else "normal"
         if isinstance(block, EquationsBlock):
             family = "matrix normal" if block.conjugate else f"normal in each of {block.shape[0]} equations"
         return f"its conditional is {family}{jointly(block.variables, variable)}{given_auxiliaries(block)}"
@@ -84,6 +106,11 @@ class ConjugateVariance(CompiledStep):
     """
 
     name = "conjugate_variance"
+    _usage = (
+        "Put the prior on the variance, as `s2 = pm.InverseGamma(...)` or `pml.LogFlat(...)` with `sigma=s2**0.5`, or "
+        "on the precision, as `tau=pm.Gamma(...)`. To keep another prior, use `pml.CompiledMetropolis`. A matrix goes "
+        "to `pml.ConjugateCovariance`."
+    )
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(VarianceBlock, structure, variables)
@@ -100,6 +127,10 @@ class ConjugateCovariance(CompiledStep):
     """Draw inverse-Wishart covariances and Wishart precisions from their exact conditionals."""
 
     name = "conjugate_covariance"
+    _usage = (
+        "It takes a `pml.InverseWishart` that is a covariance, or a `pml.Wishart` that is a precision, given as `tau=` "
+        "or through `pt.linalg.inv`. To keep another prior, use `pml.CompiledNUTS`."
+    )
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(CovarianceBlock, structure, variables)

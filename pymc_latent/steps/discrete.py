@@ -24,6 +24,7 @@ class DiscreteFFBS(CompiledStep):
     """
 
     name = "discrete_ffbs"
+    _usage = "It takes a latent `pml.MarkovChain`. A Gaussian path goes to `pml.FFBS`."
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(RegimeBlock, structure, variables)
@@ -50,6 +51,7 @@ class SpikeAndSlab(IntegratingStep):
     """
 
     name = "spike_and_slab"
+    _usage = "Write the coefficients as `gamma * beta`, with a Bernoulli `gamma`, and pass `[gamma], integrate=[beta]`."
 
     def __init__(self, vars: Any, model: Any = None, *, integrate: Any, rng: Any = None) -> None:
         super().__init__(vars, model, integrate, rng)

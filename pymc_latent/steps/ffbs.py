@@ -52,6 +52,11 @@ class FFBS(CompiledStep):
     """
 
     name = "ffbs"
+    _usage = (
+        "It takes a latent `pm.AR`, `pm.GaussianRandomWalk` or `pml.StatePath`, or the normal shocks of a `cumsum`, "
+        "that enters means linearly or is a log-variance. The coefficients of an observed series go to "
+        "`pml.ConjugateNormal`, regimes to `pml.DiscreteFFBS`, and a path that enters otherwise to `pml.SingleSite`."
+    )
     _stats = ("accepted", "parameters_accepted")
 
     def __init__(

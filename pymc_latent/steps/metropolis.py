@@ -71,7 +71,7 @@ class CompiledMetropolis(IntegratingStep):
         prior are partially non-centred instead, if `vars` are the scales of that prior.
     moves : int, optional
         Metropolis moves in each sweep; by default one for each scalar, and at least four if there are several
-        scalars. Zero means slice sampling throughout.
+        scalars. Zero means slice sampling throughout, and is refused for regimes.
     """
 
     name = "compiled_metropolis"
@@ -88,6 +88,8 @@ class CompiledMetropolis(IntegratingStep):
             return [sliced_block(structure, variables) or ParameterBlock(structure, variables)]
         integrated = self._integrated(structure)
         if len(variables) == 1 and family(variables[0].rv) is Family.MARKOV_CHAIN:
+            if self._moves == 0:
+                raise Declined("`moves=0` means slice sampling, which cannot move regimes; give at least 1, or None")
             return [SwitchedBlock(structure, variables[0], *paths_and_others(structure, integrated))]
         if self._tuning.reversible:  # the updates of log-variances and of local scales are not reversible
             return [collapsed_block(structure, integrated, variables, by_gradient=False)]

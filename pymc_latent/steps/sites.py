@@ -9,13 +9,34 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.indicators import IndicatorBlock
 from pymc_latent.blocks.missing import MissingBlock
 from pymc_latent.blocks.sites import SiteBlock
+from pymc_latent.data.notices import warn
 from pymc_latent.graph.actions import Action, copy, draw_normal, index
 from pymc_latent.kernels.draws.elementwise import DrawCategory
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each
 from pymc_latent.sweep.decisions import decide
 from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
+
+
+def update_sites(block: SiteBlock) -> Update:
+    """Build the update of each class of entries in turn, with a Metropolis-Hastings test unless its draw is exact."""
+    graph, actions, shares = block.structure.graph, [], []
+    audit_samples = new_audit_samples(block.structure)
+    for sites in block.classes:
+        draw = draw_normal(sites.leaves, sites.mean, sites.sd, sites.lower, sites.upper)
+        if sites.noise.size:
+            actions.append(draw_normal(sites.noise, graph(0.0), graph(1.0), graph(-np.inf), graph(np.inf)))
+        if sites.exact:
+            actions.append(draw)
+            continue
+        kept = graph.leaves(np.zeros((2, sites.leaves.size)))
+        verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other, audit_samples)
+        actions += [copy(graph.join([sites.leaves, sites.other]), kept), draw, verdict]
+        shares.append(share)
+    stats = {"accepted": graph.join(shares).sum() / len(shares)} if shares else {}
+    return Update(actions, stats, reversible=len(block.classes) == 1)
 
 
 class SingleSite(CompiledStep):
@@ -32,21 +53,7 @@ class SingleSite(CompiledStep):
         return each(SiteBlock, structure, variables)
 
     def _emit(self, block: SiteBlock) -> Update:
-        graph, actions, shares = block.structure.graph, [], []
-        audit_samples = new_audit_samples(block.structure)
-        for sites in block.classes:
-            draw = draw_normal(sites.leaves, sites.mean, sites.sd, sites.lower, sites.upper)
-            if sites.noise.size:
-                actions.append(draw_normal(sites.noise, graph(0.0), graph(1.0), graph(-np.inf), graph(np.inf)))
-            if sites.exact:
-                actions.append(draw)
-                continue
-            kept = graph.leaves(np.zeros((2, sites.leaves.size)))
-            verdict, share = decide(sites.leaves[:, None], kept[0][:, None], kept[1], sites.other, audit_samples)
-            actions += [copy(graph.join([sites.leaves, sites.other]), kept), draw, verdict]
-            shares.append(share)
-        stats = {"accepted": graph.join(shares).sum() / len(shares)} if shares else {}
-        return Update(actions, stats, reversible=len(block.classes) == 1)
+        return update_sites(block)
 
     def _reason(self, block: SiteBlock, variable: Variable) -> str:
         exact = all(sites.exact for sites in block.classes)
@@ -56,13 +63,26 @@ class SingleSite(CompiledStep):
 class TobitAugmentation(SingleSite):
     """Draw the latent values behind censored observations from their truncated normal conditionals.
 
-    This is for a model that declares those values as a free normal variable. Its limits are an interval transform, a
-    truncation, or a Potential that is -inf beyond them. A `pm.Censored` observation needs no such step.
+    This is for a model that declares those values as a free normal variable. Its limits are an interval transform, or a
+    Potential that is -inf beyond them. A `pm.TruncatedNormal` is drawn too, but is another model, in which the censored
+    rows say nothing about the parameters. A `pm.Censored` observation needs no such step.
     """
 
     name = "tobit_augmentation"
+    _usage = (
+        "It takes latent values that the model declares for the censored rows, as `z = pm.Normal(...)` with "
+        "`pm.Potential('limit', pm.math.switch(z <= 0, 0, -np.inf))`. An observed `pm.Censored` needs no such step: "
+        "`pml.ConjugateNormal` and `pml.ConjugateVariance` draw its latent values for themselves."
+    )
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        for variable in variables:
+            is_idle = len(structure.dependants(variable)) == 1 and not structure.model.potentials
+            if is_idle and family(variable.rv) is Family.TRUNCATED_NORMAL:
+                warn(
+                    f"'{variable.name}' is truncated, so its density integrates to 1 whatever the parameters, and the "
+                    f"censored rows tell nothing about them. That is not a Tobit model. {self._usage}"
+                )
         return each(censored_block, structure, variables)
 
     def _reason(self, block: SiteBlock, variable: Variable) -> str:
@@ -89,10 +109,16 @@ class KSCIndicators(CompiledStep):
 
     This is for a model that declares the indicators as a `pm.Categorical` or `pm.Bernoulli` variable, whose entries are
     independent given the rest. The mixture is sampled as written, with no correction towards a density that it may
-    approximate. Stochastic volatility written as `pm.Normal(0, exp(h / 2))` needs no such step.
+    approximate. Stochastic volatility written as `pm.Normal(0, exp(h / 2))`, or as a `pm.NormalMixture` for the log
+    squares, needs no such step.
     """
 
     name = "ksc_indicators"
+    _usage = (
+        "It takes indicators that the model declares, as `s = pm.Categorical('s', weights, shape=n)` with "
+        "`pm.Normal('y', h + means[s], sds[s], ...)`. Under `pm.Normal(0, exp(h / 2))` or a `pm.NormalMixture`, use "
+        "`pml.FFBS([h])` alone, which draws the indicators for itself."
+    )
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(IndicatorBlock, structure, variables)
@@ -116,6 +142,7 @@ class MissingValues(CompiledStep):
     """
 
     name = "missing_values"
+    _usage = "It takes the variable that PyMC makes of the NaN in an observed `y`, which is `model['y_unobserved']`."
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         return each(MissingBlock, structure, variables)

@@ -11,6 +11,7 @@ from pymc.step_methods.compound import CompoundStep
 from pymc_latent._compat import build_pymc_steps, own_choices, without_tracebacks
 from pymc_latent.blocks.self_check import FailedCheck
 from pymc_latent.data.arguments import entry_point
+from pymc_latent.data.notices import warn
 from pymc_latent.graph.errors import ReaderFault, Unreadable, Unsampleable, faults_as_unreadable
 from pymc_latent.kernels.runtime.collector import collector_paused
 from pymc_latent.reading.model import Structure, find_model, read_model
@@ -21,7 +22,8 @@ from pymc_latent.sampling.planning.given import compiled_parts, covered, given_s
 from pymc_latent.sampling.planning.pilot import try_against
 from pymc_latent.sampling.planning.planner import Assignment, Planner
 from pymc_latent.sampling.planning.stages import plan_moves
-from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal, binding_of
+from pymc_latent.steps.advice import tied_together, unmovable
+from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal, binding_of, quoted
 
 
 class Plan:
@@ -150,16 +152,17 @@ class Plan:
         """
         structure = planner.structure
         blocks = [*planner.given_blocks, *(block for entry in self.assignments for block in entry.blocks)]
-        for term in structure.terms:
-            held = {v for v in structure.variables if term in structure.constrained.get(v, ())}
-            if held and not any(held <= set(block.variables) for block in blocks):
-                if term.exact and structure.pymc_can_start([term.source]):
-                    raise Unreadable(f"the covariance of '{term.name}' is too nearly singular for our factorisation")
-                names = ", ".join(sorted(f"'{v.name}'" for v in held))
-                reasons = "".join(f" '{v.name}' is {self.declined[v.name]}." for v in held if v.name in self.declined)
-                raise Unsampleable(
-                    f"'{term.name}' has singular noise, which ties {names} together exactly. They can move only in "
-                    f"one `FFBS` step, with the path integrated out.{reasons}"
+        for term, held in unmovable(structure, blocks).items():
+            if term.exact and structure.pymc_can_start([term.source]):
+                raise Unreadable(f"the covariance of '{term.name}' is too nearly singular for our factorisation")
+            reasons = "".join(f" '{v.name}' is {self.declined[v.name]}." for v in held if v.name in self.declined)
+            raise Unsampleable(tied_together(term, held) + reasons)
+        for entry in self.assignments:
+            if given := [variable for variable in entry.integrated if variable in planner.given]:
+                warn(
+                    f"Singular noise keeps {quoted(entry.variables)} from moving given {quoted(given)}. So the step "
+                    f"added for it integrates out {quoted(given)}, and redraws it, beside the step that you gave. To "
+                    "choose that yourself, put them all in one `FFBS`."
                 )
 
     @property
