@@ -1,5 +1,6 @@
 """Numerical evaluation of the expression graph, by choosing and running the compiled routines that compute it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,8 @@ from pymc_latent.kernels.expression.tape import (
     External,
     Tape,
 )
-from pymc_latent.kernels.runtime.frame import OK, Callback, Frame, Linker
+from pymc_latent.kernels.runtime.frame import OK, Callback, Frame, Linker, Status
+from pymc_latent.kernels.runtime.random import new_stream
 
 _SHORTEST_REGULAR = 24  # the fewest nodes in a run of cheap operations for which SIMD pays
 _SHORTEST_GATHERED = 8  # the fewest for costly operations, whose operands may have to be copied first
@@ -246,3 +248,31 @@ class State:
         if len(graph) <= _SMALL_GRAPH:
             graph.schedules[key] = frames
         return self[expr]
+
+
+class Runner:
+    """A callable that evaluates some of a model's expressions, and runs compiled kernels, at given values.
+
+    It is built once and then called at each posterior draw or other parameter value. A call assigns its argument to the
+    expression-graph inputs `leaves`, computes the expressions `reads`, and runs the kernels `frames`, such as a Kalman
+    filter. It returns a status code, which is `OK` unless a kernel failed. `state[expr]` then gives the value of a
+    computed expression. Expressions created after the runner are not available.
+    """
+
+    def __init__(
+        self, leaves: Expr, reads: Expr, frames: Sequence[Frame] = (), rng: np.random.Generator | None = None
+    ) -> None:
+        graph = leaves.graph
+        self.state, self._leaves = State(graph), leaves
+        self.stream = new_stream(rng or np.random.default_rng(0))
+        self._linker = Linker({"memory": self.state.memory, "rng": self.stream})
+        self._kernels = [self._linker.link(f) for f in [*schedule(graph, graph.ancestors(reads)), *frames]]
+
+    def __call__(self, values: Floats) -> Status:
+        self.state[self._leaves] = values
+        for kernel in self._kernels:
+            if (status := kernel()) != OK:
+                if self._linker.error is not None:
+                    raise self._linker.error
+                return status
+        return Status.OK

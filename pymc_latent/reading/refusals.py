@@ -34,6 +34,8 @@ def refuse_invalid_data(model: Any, translator: Translator, term: Term) -> None:
         return
     limits = term.source.owner.inputs[1:] if family(term.source) is Family.CENSORED else []
     blockers = [*(rv for rv in model.basic_RVs if rv is not term.source), *limits]
+    # A comparison is defined for any input, as with an infinite limit in a constraint.
+    blockers += [v for v in ancestors([term.source], blockers=blockers) if getattr(v, "dtype", "") == "bool"]
     for data in ancestors([term.source], blockers=blockers):
         is_data = isinstance(data, Constant | SharedVariable) and is_real(data) and "float" in data.type.dtype
         values = translator(data) if is_data and data not in limits else np.zeros(1)

@@ -7,41 +7,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
-from pymc_latent.graph.evaluate import State, schedule
+from pymc_latent.graph.evaluate import Runner, State
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.kernels.runtime.frame import OK, Frame, Linker, Status
-from pymc_latent.kernels.runtime.random import new_stream
+from pymc_latent.kernels.runtime.frame import OK, Frame
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.results.matching import changed_data, dims_of, matching_groups, require_same_data, require_shape
 from pymc_latent.terms.term import Variable
-
-
-class Runner:
-    """A callable that evaluates some of a model's expressions, and runs compiled kernels, at given values.
-
-    It is built once and then called at each posterior draw or other parameter value. A call assigns its argument to the
-    expression-graph inputs `leaves`, computes the expressions `reads`, and runs the kernels `frames`, such as a Kalman
-    filter. It returns a status code, which is `OK` unless a kernel failed. `state[expr]` then gives the value of a
-    computed expression. Expressions created after the runner are not available.
-    """
-
-    def __init__(
-        self, leaves: Expr, reads: Expr, frames: Sequence[Frame] = (), rng: np.random.Generator | None = None
-    ) -> None:
-        graph = leaves.graph
-        self.state, self._leaves = State(graph), leaves
-        self.stream = new_stream(rng or np.random.default_rng(0))
-        self._linker = Linker({"memory": self.state.memory, "rng": self.stream})
-        self._kernels = [self._linker.link(f) for f in [*schedule(graph, graph.ancestors(reads)), *frames]]
-
-    def __call__(self, values: Floats) -> Status:
-        self.state[self._leaves] = values
-        for kernel in self._kernels:
-            if (status := kernel()) != OK:
-                if self._linker.error is not None:
-                    raise self._linker.error
-                return status
-        return Status.OK
 
 
 class Fitted:

@@ -1,9 +1,23 @@
 """Add the groups `log_likelihood` and `log_prior` to a result, from PyMC's own densities at the stored draws."""
 
+import contextlib
 from typing import Any
 
+import numpy as np
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
 from pymc_latent._compat import from_groups, pointwise_log_densities, to_groups
+from pymc_latent.graph.errors import Unreadable
+from pymc_latent.graph.evaluate import Runner
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.rules import maximum, minimum
+from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.reading.model import Structure, read_model
 from pymc_latent.sampling.options import Options
+from pymc_latent.sampling.planning.exact import CENSORED
+from pymc_latent.steps.sites import censored_block
+from pymc_latent.terms.families import Family, family
 
 
 def wanted_log_densities(model: Any, options: Options, var_names: list[str] | None) -> dict[str, list[Any]]:
@@ -36,4 +50,58 @@ def with_log_densities(result: Any, model: Any, wanted: dict[str, list[Any]], op
         groups[group] = pointwise_log_densities(
             model, variables, groups["posterior"], options.idata, options.compile_kwargs
         )
+    if "log_likelihood" in wanted:
+        with contextlib.suppress(Unreadable):
+            groups["log_likelihood"] = _with_censored_rows(groups["log_likelihood"], model, groups["posterior"])
     return from_groups(groups)
+
+
+def _with_censored_rows(group: xr.Dataset, model: Any, posterior: xr.Dataset) -> xr.Dataset:
+    """Add to a `log_likelihood` group the rows of a Tobit model that are declared as latent values.
+
+    Such a row's likelihood is the probability of its limits, with its latent value integrated out. ArviZ scores one
+    variable, so the rows fill their gaps in a partly observed variable, or follow the rows of the only observed one.
+    Otherwise they go under the latent variable's name.
+    """
+    normals = [rv for rv in model.free_RVs if family(rv) is Family.NORMAL]
+    parents = set(ancestors([x for rv in model.basic_RVs for x in rv.owner.inputs]))
+    latent = [rv for rv in normals if rv not in parents and (model.potentials or model.rvs_to_transforms[rv])]
+    if not latent:
+        return group
+    structure = read_model(model, uncentred=frozenset(model.named_vars))
+    for variable in (structure.variable(rv.name) for rv in latent):
+        if not CENSORED.suits(structure, variable):
+            continue
+        (sites,), name = censored_block(structure, variable).classes, variable.name
+        low, high = ((limit - sites.mean) / sites.sd for limit in (sites.lower, sites.upper))
+        # The interval is reflected into the left tail, where Φ keeps its digits.
+        near, far = (end.apply(ops.LOG_NDTR) for end in (minimum(high, -low), -maximum(high, -low)))
+        near, far = np.split(_at_draws(structure, structure.graph.join([near, far]), posterior), 2, axis=-1)
+        rows = near + np.log(-np.expm1(far - near))
+        whole = name.removesuffix("_unobserved")
+        if whole != name and f"{whole}_observed" in group:
+            is_seen = structure.translator.expr(model[whole]).known.ravel()
+            places = np.argsort(np.argsort(~is_seen, kind="stable"))
+            rows = np.concatenate([group[f"{whole}_observed"], rows], axis=-1)[..., places]
+            group, name = group.drop_dims(group[f"{whole}_observed"].dims[2:]), whole
+        elif len(model.observed_RVs) == 1:
+            (name,) = group.data_vars
+            rows = np.concatenate([group[name].to_numpy().reshape(*rows.shape[:2], -1), rows], axis=-1)
+            group = group.drop_dims(group[name].dims[2:])
+        dim = f"{name}_dim_0"
+        group = group.assign({name: (("chain", "draw", dim), rows)}).assign_coords({dim: np.arange(rows.shape[-1])})
+    return group
+
+
+def _at_draws(structure: Structure, expr: Expr, posterior: xr.Dataset) -> Floats:
+    """Evaluate a vector of expressions at each posterior draw, as an array (chain, draw, entries)."""
+    shape, runner = (
+        (posterior.sizes["chain"], posterior.sizes["draw"]),
+        Runner(structure.leaves(structure.variables), expr),
+    )
+    draws = np.concatenate([posterior[v.name].to_numpy().reshape(*shape, -1) for v in structure.variables], axis=-1)
+    values = np.empty((*shape, expr.size))
+    for position in np.ndindex(shape):
+        runner(draws[position])
+        values[position] = runner.state[expr]
+    return values

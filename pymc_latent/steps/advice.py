@@ -1,13 +1,19 @@
 """Tells users who pick steps by hand what is wrong with their choice, and what to write instead."""
 
+import threading
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.data.notices import warn
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Term, Variable
+
+_PATIENCE = 50  # sweeps
 
 
 def require_free(step: str, variables: Sequence[Any], model: Any, usage: str) -> None:
@@ -40,7 +46,8 @@ def unmovable(structure: Structure, blocks: Sequence[Block]) -> dict[Term, list[
     An example is a state equation with singular noise. Given the others, none of those variables can move at all.
     """
     tied = {t: [v for v in structure.variables if t in structure.constrained.get(v, ())] for t in structure.terms}
-    return {term: held for term, held in tied.items() if held and not any({*held} <= {*b.variables} for b in blocks)}
+    moved = [{variable.rv for variable in block.variables} for block in blocks]
+    return {term: held for term, held in tied.items() if held and not any({v.rv for v in held} <= own for own in moved)}
 
 
 def tied_together(term: Term, held: Sequence[Variable]) -> str:
@@ -50,3 +57,61 @@ def tied_together(term: Term, held: Sequence[Variable]) -> str:
         f"'{term.name}' has singular noise, which ties {names} together exactly. They can move only in one `FFBS` "
         "step, with the path integrated out."
     )
+
+
+class _Sweeps(threading.local):
+    """Finds out which of our steps share a sweep under `pm.sample`, which shows no step the others.
+
+    PyMC starts every step of a chain before it calls any of them, and on the thread that will call them.
+    """
+
+    def __init__(self) -> None:
+        self._started: weakref.WeakKeyDictionary[Any, tuple[Structure, Sequence[Block]]] = weakref.WeakKeyDictionary()
+
+    def join(self, step: Any, structure: Structure, blocks: Sequence[Block]) -> None:
+        """Record that a chain is starting with `step`, which updates these blocks."""
+        self._started[step] = structure, blocks
+
+    def check(self, step: Any) -> None:
+        """At the first call of a chain, warn of variables that none of the steps that started with `step` can move."""
+        started, self._started = self._started, weakref.WeakKeyDictionary()
+        if step in started:
+            structure, _ = started[step]
+            blocks = [block for own, some in started.values() if own.model is structure.model for block in some]
+            for term, held in unmovable(structure, blocks).items():
+                if not term.exact:
+                    warn(
+                        f"{tied_together(term, held)} No step here does that, so they will stay near their start. "
+                        "Put them in one `pml.FFBS`, or leave them to `pml.assign_steps(step=...)`."
+                    )
+
+
+SWEEPS = _Sweeps()
+
+
+class WatchesOthers:
+    """A mixin for a step that may only supplement others. It warns if no other step moves one of its variables."""
+
+    suffices: bool
+    vars: list[Any]
+    _left: dict[str, Any] | None = None  # after the last call, the values that no other step has yet changed
+    _calls = 0
+
+    def start_chain(self, tune: int, draws: int) -> None:
+        super().start_chain(tune, draws)  # type: ignore[misc]
+        self._left, self._calls = None, 0
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        self._calls += 1
+        if self.suffices or self._calls > _PATIENCE:
+            return super().step(point)  # type: ignore[misc]
+        names = [value.name for value in self.vars]
+        idle = names if self._left is None else [k for k, left in self._left.items() if np.array_equal(point[k], left)]
+        if idle and self._calls == _PATIENCE:
+            warn(
+                f"No step but {type(self).__name__} has moved '{idle[0]}', and its moves alone do not reach the "
+                "posterior. Complete the steps with `pml.assign_steps(step=...)`."
+            )
+        point, stats = super().step(point)  # type: ignore[misc]
+        self._left = {name: point[name] for name in idle}
+        return point, stats

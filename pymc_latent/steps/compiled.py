@@ -18,7 +18,7 @@ from pymc_latent.graph.actions import Action
 from pymc_latent.graph.errors import NoGradient, Unreadable, faults_as_unreadable
 from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.model import Structure, find_model, read_model
-from pymc_latent.steps.advice import require_free
+from pymc_latent.steps.advice import SWEEPS, require_free
 from pymc_latent.steps.stepping import STAT_TYPES, PointStepper
 from pymc_latent.sweep.program import DIVERGING, Program, Update
 from pymc_latent.sweep.trajectories import Tuning
@@ -162,10 +162,12 @@ class CompiledStep(ChainStep):
         return vars(self) | {"_bound": None, "_chain": None}
 
     def start_chain(self, tune: int, draws: int) -> None:
-        self._chain, self._tuning_length = None, tune
+        self._chain, self._tuning_length, bound = None, tune, self._bind()
+        SWEEPS.join(self, bound.structure, bound.blocks)
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         if self._chain is None or not self._chain.structure.is_current():
+            SWEEPS.check(self)
             bound = self._bind()
             self._chain = PointStepper(bound.structure, bound.update, self.rng, self._tuning_length)
         return self._chain.step(point, self.tune)

@@ -1,25 +1,20 @@
 """The interweaving step, which moves latent factors and their loadings together to speed up mixing."""
 
-import warnings
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.multivariate.factors import Factors, factor_block, find_factors, noise_variables
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.reading.model import Structure
+from pymc_latent.steps.advice import WatchesOthers
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.sweep.multivariate import update_noise, update_orbits
 from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Declined, Variable
 
-_PATIENCE = 50  # sweeps
 
-
-class Interweave(CompiledStep):
+class Interweave(WatchesOthers, CompiledStep):
     """Rescale, translate, shear, rotate and negate latent factors, and change their coefficients to match.
 
     `vars` are the factors, their loadings, and any of the other variables that can move with them: the series'
@@ -33,26 +28,6 @@ class Interweave(CompiledStep):
 
     name = "interweave"
     suffices = False
-    _left: dict[str, Any] | None = None  # after the last call, the values that no other step has yet changed
-    _calls = 0
-
-    def start_chain(self, tune: int, draws: int) -> None:
-        super().start_chain(tune, draws)
-        self._left, self._calls = None, 0
-
-    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        names = [value.name for value in self.vars]
-        idle = names if self._left is None else [k for k, left in self._left.items() if np.array_equal(point[k], left)]
-        self._calls += 1
-        if idle and self._calls == _PATIENCE:
-            warnings.warn(
-                f"No step but Interweave has moved '{idle[0]}', and its moves alone do not reach the posterior. "
-                "Complete the steps with `pml.assign_steps(step=...)`.",
-                stacklevel=2,
-            )
-        point, stats = super().step(point)
-        self._left = {name: point[name] for name in idle}
-        return point, stats
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
         """Return the blocks of the factor model that moves the most of `variables`."""

@@ -17,6 +17,7 @@ from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.blocks.shrinkage.local_scales import LocalScaleBlock, local_scale_blocks
 from pymc_latent.data.arguments import plain
 from pymc_latent.reading.model import Structure
+from pymc_latent.steps.advice import WatchesOthers
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.steps.integrating import IntegratingStep, collapsed_block, paths_and_others
 from pymc_latent.sweep.decisions import move_parameters
@@ -50,7 +51,7 @@ def apart(block: GaussianBlock | ParameterBlock) -> str:
     return f", in {count} independent components" if count > 1 else ""
 
 
-class CompiledMetropolis(IntegratingStep):
+class CompiledMetropolis(WatchesOthers, IntegratingStep):
     """Update a few continuous scalars jointly by adaptive Metropolis moves in compiled code, under any log-density.
 
     The chain starts with slice sampling, and tuning then fits random-walk and independence proposals. Entries that are

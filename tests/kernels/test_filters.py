@@ -14,7 +14,7 @@ from scipy import sparse
 import pymc_latent as pml
 from pymc_latent.blocks.gaussian.layout import Layout
 from pymc_latent.blocks.precision.ordering import ordered
-from pymc_latent.graph.evaluate import State
+from pymc_latent.graph.evaluate import Runner, State
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 from pymc_latent.kernels.filters.innovations import innovations
@@ -27,7 +27,6 @@ from pymc_latent.kernels.runtime.frame import Linker, Status
 from pymc_latent.kernels.runtime.lanes import LANES
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.reading.model import read_model
-from pymc_latent.results.draws import Runner
 from pymc_latent.results.evidence.lattice import Lattice
 from pymc_latent.results.evidence.paths import exact_block
 from pymc_latent.results.smoothing.passes import smoothed_roots

@@ -11,6 +11,7 @@ from scipy.special import logsumexp, softmax
 
 import pymc_latent as pml
 from tests.support.checks import assert_mean, assert_moments, blocks_of, fit, grid_moments, midpoints, steps_of
+from tests.transitions.check import check_model
 
 W, OFFSETS, SDS = np.array([0.2, 0.5, 0.3]), np.array([-3.0, 0.0, 1.0]), np.array([2.0, 0.5, 1.0])
 Y = np.array([0.3, -4.0, 1.5, 2.5, -0.7])
@@ -100,3 +101,10 @@ def test_clusters_with_unknown_means_stay_with_nuts_on_the_mixtures_own_density(
     with pm.Model() as model:
         pm.NormalMixture("y", pm.Dirichlet("w", np.ones(2)), pm.Normal("mu", [-2, 2]), 1, observed=Y)
     assert [type(step) for step in blocks_of(model)] == [pml.CompiledNUTS]
+
+
+@pytest.mark.parametrize("seed", [516, 605])
+def test_a_generated_model_with_mixture_errors_keeps_its_posterior(seed):
+    outcome = check_model(seed)
+    assert "as a normal mixture" in outcome.words
+    assert not outcome.faults

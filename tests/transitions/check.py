@@ -159,7 +159,7 @@ def check_model(seed, self_checks=True):
     uncompiled = pytensor.config.change_flags(mode="FAST_COMPILE", traceback__limit=0)
     with warnings.catch_warnings(), uncompiled, self_check, plans.lowered_limits(rng):
         warnings.filterwarnings("error", module="pymc_latent")
-        warnings.filterwarnings("ignore", "Data in .* contains missing values|No step but Interweave")
+        warnings.filterwarnings("ignore", "Data in .* contains missing values|No step but")
         warnings.filterwarnings("ignore", module=r"pytensor|pymc\.")
         try:
             _check(outcome, rng)

@@ -29,6 +29,25 @@ class _CensoredNormal:
         return np.where(y == self._lower, self._normal.logcdf(y), self._normal.logpdf(y))
 
 
+class _NormalMixture:
+    WEIGHTS, OFFSETS, SCALES = np.array([0.3, 0.7]), np.array([-1.0, 0.4]), np.array([1.6, 0.7])
+
+    def __init__(self, mu, sigma):
+        self._parts = [stats.norm(mu + m, sigma * s) for m, s in zip(self.OFFSETS, self.SCALES, strict=True)]
+
+    def rvs(self, size, random_state):
+        first, second = (part.rvs(size, random_state) for part in self._parts)
+        return np.where(random_state.random(size) < self.WEIGHTS[0], first, second)
+
+    def logpdf(self, y):
+        return np.logaddexp(*(np.log(w) + part.logpdf(y) for w, part in zip(self.WEIGHTS, self._parts, strict=True)))
+
+    @classmethod
+    def declare(cls, name, mu, sigma, **keywords):
+        mu, sigma = pt.shape_padright(mu) + cls.OFFSETS, pt.shape_padright(sigma) * cls.SCALES
+        return pm.NormalMixture(name, cls.WEIGHTS, mu, sigma, **keywords)
+
+
 class _TruncatedNormal:
     def __init__(self, mu, sigma, lower):
         self._mu, self._sigma, self._above = mu, sigma, special.ndtr((mu - lower) / sigma)
@@ -67,6 +86,7 @@ FAMILIES = {
     "student": (pm.StudentT, lambda nu, mu, sigma: stats.t(nu, mu, sigma)),
     "laplace": (pm.Laplace, lambda mu, b: stats.laplace(mu, b)),
     "asymmetric_laplace": (pm.AsymmetricLaplace, _AsymmetricLaplace),
+    "mixture": (_NormalMixture.declare, _NormalMixture),
     "censored": (_censored, _CensoredNormal),
     "uniform": (pm.Uniform, lambda lower, upper: stats.uniform(lower, upper - lower)),
     "beta": (pm.Beta, lambda alpha, beta: stats.beta(alpha, beta)),

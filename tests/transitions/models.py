@@ -9,6 +9,7 @@ from collections import defaultdict
 import numpy as np
 
 STICKY = {2: np.array([[0.8, 0.2], [0.3, 0.7]]), 3: np.array([[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])}
+MIXTURES_FROM = 500  # the first seed whose errors may be a normal mixture; tests rely on the models of earlier ones
 
 
 class Builder:
@@ -209,9 +210,11 @@ def _mean(b, n, first, more=0.45):
 
 def _continuous(b, n, mean, sd, *families):
     m, family = b.m, b.pick(*families or ("normal",) * 4 + ("student", "laplace", "asymmetric_laplace", "censored"))
+    if family in ("student", "laplace") and b.seed >= MIXTURES_FROM and b.chance(0.4, "as a normal mixture"):
+        family = "mixture"
     missing, sd = (1, n - 1) if family != "censored" and b.chance(0.25, "missing") else (), sd * m.blur
     match family:
-        case "normal":
+        case "normal" | "mixture":
             parameters = {"sigma": sd}
         case "student":
             parameters = {"sigma": sd, "nu": 2 + b.parameter("gamma", alpha=2, beta=0.5) if b.chance(0.5) else 4}

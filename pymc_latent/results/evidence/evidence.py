@@ -11,14 +11,14 @@ from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.notices import warn
-from pymc_latent.graph.evaluate import schedule
+from pymc_latent.graph.evaluate import Runner, schedule
 from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.montecarlo.bridge import align, bridge_sampling
 from pymc_latent.montecarlo.estimates import Estimate
 from pymc_latent.reading.model import find_model
 from pymc_latent.reading.variables import count_states
-from pymc_latent.results.draws import Fitted, Runner
+from pymc_latent.results.draws import Fitted
 from pymc_latent.results.evidence.coordinates import UnconstrainedDraws
 from pymc_latent.results.evidence.paths import Paths, exact_block
 from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports

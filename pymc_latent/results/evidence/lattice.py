@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_latent.graph.actions import index
 from pymc_latent.graph.algebra import Nonlinear, affine
+from pymc_latent.graph.evaluate import Runner
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
 from pymc_latent.kernels.expression import operations as ops
@@ -28,7 +29,6 @@ from pymc_latent.kernels.filters.lattice_filter import (
 from pymc_latent.kernels.filters.system import System, full
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.reading.model import Structure
-from pymc_latent.results.draws import Runner
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.terms.auxiliary import Pointwise
 from pymc_latent.terms.checks import split_checks

@@ -29,7 +29,8 @@ def require_all_data_scored(model: Any, translator: Translator) -> None:
             cause = f"the potential {bounds[0].name!r}" if bounds else "its transform"
             raise ValueError(
                 f"Cannot predict one step ahead: {rv.name!r} is bounded by {cause}, so it stands for censored rows, "
-                f"which would get no score. {_WAY_OUT}"
+                f"which would get no score. {_WAY_OUT} For `az.loo` alone, the `log_likelihood` that `pml.sample` "
+                "adds by `idata_kwargs` counts censored rows on which nothing else depends."
             )
     priors = {call.name_for("rho_prior") for call in (*factory_calls(model), *copied_calls(model))}
     for potential in (p for p in model.potentials if p not in constraints and p.name not in priors):
