@@ -88,13 +88,16 @@ def _system(layout: Layout, precision: Precision, ordering: Ordering) -> Slotted
 
 
 def path_kernels(
-    layout: Layout, precision: Precision, ordering: Ordering, graph: Graph, method: str | None
+    layout: Layout, precision: Precision, ordering: Ordering, graph: Graph, method: str | None, relaxation: float = 0.0
 ) -> tuple[Frame, list[Frame]]:
-    """Return the compiled Kalman filter that integrates a latent path out, and the routines that then draw the path."""
+    """Return the compiled Kalman filter that integrates a latent path out, and the routines that then draw the path.
+
+    Only backward sampling of a scalar path is overrelaxed by `relaxation`.
+    """
     system = _system(layout, precision, ordering)
     flat = Expr(graph, layout.noise[0]).value[0] == np.inf
     if layout.intercept.shape[1:] in ((1, 1), (2, 1)) and not flat and method != "durbin-koopman":
-        scalar, backward = scalar_path(system)
+        scalar, backward = scalar_path(system, relaxation)
         return scalar, [backward]
     design = Expr(graph, layout.design)
     filtered = vector_filter(system, np.where(design.known, design.value, 0.0), whole_covariances=method == "ffbs")

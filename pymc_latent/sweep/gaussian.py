@@ -21,7 +21,7 @@ from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.sweep.decisions import decide, exchange_spells, move_parameters, negate
 from pymc_latent.sweep.marginal import GaussianTarget
 from pymc_latent.sweep.program import Update, new_audit_samples
-from pymc_latent.sweep.relaxation import relaxation
+from pymc_latent.sweep.relaxation import log_variance_relaxation, relaxation
 from pymc_latent.sweep.targets import move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.sweep.whitened import fit_pseudo_observations, move_whitened, update_whitened
@@ -46,14 +46,16 @@ def update_gaussian(
     the number of Metropolis moves. `tuning` has the settings of the NUTS that is used under count and choice
     likelihoods.
     """
-    audit_samples, overshoot, updates = new_audit_samples(block.structure), relaxation(block, block.drawn), []
+    audit_samples, updates = new_audit_samples(block.structure), []
     if block.series and whitens_volatility(block, tuning, moves):
-        draws = (move_then_draw(GaussianTarget(component, method, density=False)) for component in block.components)
+        overshoot = log_variance_relaxation(block)
+        draws = (move_then_draw(GaussianTarget(component, method, False, overshoot)) for component in block.components)
         updates = [_corrected(*pair, mixture_size, audit_samples) for pair in zip(block.components, draws, strict=True)]
         updates += move_whitened(block.components, block.series, audit_samples)
         return replace(Update.of_all(updates), reversible=False)
     if block.series:
         block.gaussian.require_fixed(block.structure.leaves(block.parameters))
+    overshoot = relaxation(block, block.drawn)
     for component in block.components:
         if block.whitened and component.pseudo_observations:
             updates.append(update_whitened(component, tuning, moves, audit_samples))

@@ -102,8 +102,9 @@ class GaussianTarget(Target):
 
     `method` says how paths are drawn. None selects backward sampling for a scalar state, and the Durbin-Koopman
     simulation smoother for a vector. `density=False` omits the terms that involve no path, such as the priors of the
-    parameters, which the draw does not need. `relaxation` is the amount of overrelaxation in the draw of the
-    coefficients. With `collapse=False`, the filters take every observation, however many there are at one time.
+    parameters, which the draw does not need. `relaxation` is the amount of overrelaxation in the draw of scalar
+    paths or, if there is no path, of the coefficients. With `collapse=False`, the filters take every observation,
+    however many there are at one time.
 
     The attribute `frames` lists the compiled routines that compute the marginal log-density. `assemble` is the first
     part of that list, which filters the paths and builds the coefficients' precision matrix without factorising it.
@@ -124,9 +125,9 @@ class GaussianTarget(Target):
         precision = assembling(equations, component.drawn, rest, result)
         self._component, self.conditions = component, _conditions(equations, precision)
         self.assemble: list[Frame] = [precision]
-        samplers = _coefficient_draw(component, self.conditions, relaxation)
+        samplers = _coefficient_draw(component, self.conditions, 0.0 if layouts else relaxation)
         for layout in layouts:
-            filtered, draws = path_kernels(layout, precision, equations.ordering, graph, method)
+            filtered, draws = path_kernels(layout, precision, equations.ordering, graph, method, relaxation)
             samplers += draws
             self.assemble.append(filtered)
         frames = [*self.assemble]

@@ -4,12 +4,13 @@ If the latent data hold a share r of the information, successive plain draws hav
 overrelaxed draw (Adler 1981) has the correlation -a with the previous one, about their conditional mean, which lowers
 that autocorrelation to r - a(1 - r). Any a leaves the posterior invariant. We estimate r by the share of the
 observations that are latent. Under stochastic volatility r is unknown, and near one where the coefficients can fit a
-quiet stretch almost exactly.
+quiet stretch almost exactly. The gains multiply if both they and the log-variance are overrelaxed.
 """
 
 from collections.abc import Sequence
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.terms.term import Variable
 
@@ -39,3 +40,15 @@ def relaxation(block: Block, variables: Sequence[Variable]) -> float:
     latent = sum(term.auxiliary.leaves.size for term in terms if term.auxiliary and term.auxiliary.latent)
     seen = sum(rows.counts.sum() for rows in terms.values() if rows is not None) - latent
     return float(min(latent / max(seen, 1), _MOST))
+
+
+def log_variance_relaxation(block: GaussianBlock) -> float:
+    """Return the overrelaxation coefficient for log-variance paths whose parameters move in whitened coordinates.
+
+    A path is drawn given the mixture's indicators, which hold most of the information on it. The result is zero if its
+    prior has unknowns outside the block, since those are drawn given the squares of its shocks.
+    """
+    structure = block.structure
+    priors = {term for path in block.paths for term in structure.own_terms(path)}
+    others = structure.leaves(v for v in structure.variables if v not in block.variables)
+    return _MOST if priors.isdisjoint(structure.touched(structure.graph.descendants(others))) else 0.0

@@ -4,6 +4,7 @@ The square-root filter is itself tested against dense Gaussians and exact arithm
 """
 
 import itertools
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -141,6 +142,15 @@ class Case:
         assert frame(memory=memory) == Status.OK
         return frame.log_likelihood[0] + np.log(2 * np.pi * memory[first[flat]]).sum() / 2, frame.history
 
+    def smoothed(self, b):
+        """The oracle's smoothed means (N, m) and roots of covariances at the coefficients `b`, in the states' units."""
+        history, unit = self.oracle(b)[1], self.numbers.unit
+        m, z = unit.size, np.zeros((N, unit.size))
+        for t in range(N - 1, 0, -1):
+            z[t - 1] = history.link_mean[t, :m] + history.link[t, :m, :m] @ z[t]
+        mean = history.filtered_mean + (history.filtered_root @ z[..., None])[..., 0]
+        return mean / unit, smoothed_roots(history) / unit[:, None]
+
 
 def cases(features, methods=(None, "durbin-koopman"), sizes=SIZES, seeds=3):
     for (m, k), seed, method in itertools.product(sizes, range(seeds), methods):
@@ -193,22 +203,39 @@ def test_one_step_errors_and_their_variances(features):
 def test_path_draws_have_the_smoothed_means_and_covariances(features):
     count, bound = 1000, 5.5  # standard errors: about 100,000 moments are compared in all
     for case in cases(features, (None, "durbin-koopman", "ffbs"), seeds=1):
-        history, unit = case.oracle(case.numbers.b)[1], case.numbers.unit
-        m, z = unit.size, np.zeros((N, unit.size))
-        for t in range(N - 1, 0, -1):
-            z[t - 1] = history.link_mean[t, :m] + history.link[t, :m, :m] @ z[t]
-        mean = (history.filtered_mean + (history.filtered_root @ z[..., None])[..., 0]) / unit
-        roots = smoothed_roots(history) / unit[:, None]
+        (mean, roots), unit = case.smoothed(case.numbers.b), case.numbers.unit
         covariance, variance = roots @ roots.mT, (roots**2).sum(axis=-1)
 
         case.run(case.precision, case.filter)
-        kernels, draws = [case.linker.link(frame) for frame in case.draws], np.empty((count, N, m))
+        kernels, draws = [case.linker.link(frame) for frame in case.draws], np.empty((count, N, unit.size))
         for draw in draws:
             assert all(kernel() == Status.OK for kernel in kernels)
             draw[:] = case.memory[case.layout.states] / unit - mean
         assert (np.abs(draws.mean(axis=0)) <= bound * np.sqrt(variance / count) + TOLERANCE).all()
         error = np.sqrt((variance[:, None] * variance[..., None] + covariance**2) / count)
         assert (np.abs(np.einsum("dta,dtb->tab", draws, draws) / count - covariance) <= bound * error + TOLERANCE).all()
+
+
+@each_system
+def test_an_overrelaxed_path_crosses_its_mean_while_the_coefficient_moves(features):
+    """What a draw adds to the mean less 0.8 times the last deviation is noise, with 0.36 of the smoothed variance."""
+    count, bound = 1000, 4.5  # standard errors
+    for case in cases(features, [None], [(1, 0), (1, 1)]):
+        if not isinstance(case.filter, ScalarFilter):  # a flat start
+            continue
+        b, moved = case.numbers.b, case.numbers.b * np.arange(1, 1 + case.numbers.b.size) ** 2
+        (old_mean, roots), (new_mean, _) = case.smoothed(b), case.smoothed(moved)
+        plain, relaxed = (case.linker.link(replace(case.draws[0], relaxation=a)) for a in (0.0, 0.8))
+        case.run(case.precision, case.filter)
+        paths, variance = np.empty((count, 2, N, 1)), 0.36 * (roots**2).sum(axis=-1)
+        for pair in paths:
+            for path, coefficients, draw in zip(pair, (b, moved), (plain, relaxed), strict=True):
+                case.memory[case.precision.leaves] = coefficients[1:]
+                assert draw() == Status.OK
+                path[:] = case.memory[case.layout.states] / case.numbers.unit
+        noise = paths[:, 1] - new_mean + 0.8 * (paths[:, 0] - old_mean)
+        assert (abs(noise.mean(axis=0)) <= bound * np.sqrt(variance / count) + TOLERANCE).all()
+        assert (abs((noise**2).mean(axis=0) - variance) <= bound * variance * np.sqrt(2 / count) + TOLERANCE).all()
 
 
 @pytest.mark.parametrize("features", [(), ("units",)])

@@ -6,11 +6,12 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+import pymc_latent as pml
 from cases.references import CASES
 from pymc_latent.kernels.draws.elementwise import DrawGamma
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.steps.compiled import binding_of
-from pymc_latent.sweep.relaxation import relaxation
+from pymc_latent.sweep.relaxation import log_variance_relaxation, relaxation
 from tests.support.checks import blocks_of, fit
 
 COUNT, RATE = 50_000, 3.0
@@ -53,3 +54,12 @@ def test_it_follows_the_share_that_is_censored_under_a_fixed_prior(censored, fre
         pm.Censored("y", pm.Normal.dist(mu, 1), lower=0, upper=None, observed=y)
     block = binding_of(blocks_of(model)[0]).blocks[0]
     assert relaxation(block, block.drawn) == expected
+
+
+@pytest.mark.parametrize(("names", "expected"), [(["h", "v"], 0.8), (["h"], 0)])
+def test_a_log_variance_is_overrelaxed_unless_its_parameters_are_drawn_given_it(names, expected):
+    with pm.Model() as model:
+        h = pm.GaussianRandomWalk("h", 0, pm.InverseGamma("v", 3, 0.2) ** 0.5, init_dist=pm.Normal.dist(), shape=30)
+        pm.Normal("y", 0, pm.math.exp(h / 2), observed=np.random.default_rng(0).normal(size=30))
+        (block,) = binding_of(pml.FFBS([model[name] for name in names])).blocks
+    assert log_variance_relaxation(block) == expected

@@ -19,8 +19,8 @@ BUGS = {
     ),
     "off by one in the backward pass": (
         "kernels/filters/scalar_path.py",
-        "change * slopes[t], variances[t]\n",
-        "change * slopes[t], variances[max(first + k - 1, 0)]\n",
+        "slopes[t], _given_next(variances[t],",
+        "slopes[t], _given_next(variances[max(first + k - 1, 0)],",
         f"{GEWEKE}[level, then variances]",
     ),
     "skipped mixture correction": (

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from pymc_latent.kernels.expression.operations import ONE, ZERO
+from pymc_latent.kernels.expression.tape import gather
 from pymc_latent.kernels.filters.system import SlottedSystem, add_likelihood, coefficient
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
@@ -27,7 +28,7 @@ from pymc_latent.kernels.runtime.frame import (
     shared,
 )
 from pymc_latent.kernels.runtime.lanes import Pack
-from pymc_latent.kernels.runtime.random import fill_normal
+from pymc_latent.kernels.runtime.random import fill_normal, overrelax
 
 # The columns of an event: x ← c + c_slope β + g x + N(0, w), then 0 = o + o_slope β + z x + N(0, h).
 G, W, C, C_SLOPE, Z, H, OFFSET, OFFSET_SLOPE = range(8)
@@ -104,24 +105,37 @@ def observe_state(mean: Pack, slope: Pack, p: Pack, q: Pack, row: tuple[Pack, ..
 
 
 class ScalarBackward(Frame):
-    """A kernel that draws a scalar path by backward sampling, after a `ScalarFilter` has run."""
+    """A kernel that draws a scalar path by backward sampling, after a `ScalarFilter` has run.
+
+    With a nonzero `relaxation` the draw is overrelaxed: its standard normals are negatively correlated with those that
+    would give the current path, at the coefficient's value when the filter ran.
+    """
 
     filter: ScalarFilter
     leaves: Index  # (events,)
     bases: Vector  # x[t] = bases[t] + gains[t] x[t + 1]: (events,)
     gains: Vector
+    relaxation: float
+    previous: Vector  # the path before an overrelaxed draw, and then a zero: (events + 1,)
     rng: Stream = shared("rng")
 
     def run(self) -> int:
         f, s, events = self.filter, self.filter.system, self.filter.events
         memory, beta = s.memory, coefficient(s, 0) if s.coefficients.size else 0.0
         fill_normal(self.rng, self.bases)
+        if self.relaxation:
+            gather(memory, self.leaves, self.previous)
         # A run has the transitions out of the events one earlier. The last event has none, as if g were zero.
         for k in range(f.runs.size - 1):
             first, stop = int(f.runs[k]), int(f.runs[k + 1])
             event = events[first]
             g, c, noise = memory[event[G]], memory[event[C]] + beta * memory[event[C_SLOPE]], memory[event[W]]
+            if self.relaxation:
+                previous_c = memory[event[C]] + f.centre[0] * memory[event[C_SLOPE]]
+                _overrelax_normals(self, max(first - 1, 0), stop - 1, g, previous_c, noise)
             _regress(self, max(first - 1, 0), stop - 1, beta, g, c, noise)
+        if self.relaxation:
+            _overrelax_normals(self, len(events) - 1, len(events), 0.0, 0.0, 1.0)
         _regress(self, len(events) - 1, len(events), beta, 0.0, 0.0, 1.0)
         x = 0.0
         for back in range(len(events)):
@@ -141,14 +155,30 @@ def _regress(b: ScalarBackward, first: int, stop: int, beta: float, g: float, c:
     means, slopes, variances = filtered[MEAN], filtered[MEAN_SLOPE], filtered[VARIANCE]
     for k in range(stop - first):
         t = np.uint64(first + k)
-        mean, variance = means[t] + change * slopes[t], variances[t]
-        predicted = g * g * variance + noise
-        share = variance / predicted if predicted > 0 else 0.0
-        deviation = math.sqrt(share * noise if predicted > 0 else variance) * bases[t]
-        bases[t], gains[t] = mean + deviation - share * g * (c + g * mean), share * g
+        mean, (gain, sd) = means[t] + change * slopes[t], _given_next(variances[t], g, noise)
+        bases[t], gains[t] = mean + sd * bases[t] - gain * (c + g * mean), gain
 
 
-def scalar_path(s: SlottedSystem) -> tuple[ScalarFilter, ScalarBackward]:
+@inline
+def _overrelax_normals(b: ScalarBackward, first: int, stop: int, g: float, c: float, noise: float) -> None:
+    """Overrelax the normal draws in `b.bases` against the previous path's, over the same steps as in `_regress`."""
+    means, variances, x, normals = b.filter.filtered[MEAN], b.filter.filtered[VARIANCE], b.previous, b.bases
+    for k in range(stop - first):
+        t = np.uint64(first + k)
+        gain, sd = _given_next(variances[t], g, noise)
+        last = (x[t] - means[t] - gain * (x[t + _ONE] - c - g * means[t])) / sd
+        normals[t] = overrelax(last, b.relaxation, normals[t])
+
+
+@inline
+def _given_next(variance: float, g: float, noise: float) -> tuple[float, float]:
+    """Return the slope and the residual sd in the regression of a state on the next, which is g x + N(0, noise)."""
+    predicted = g * g * variance + noise
+    share = variance / predicted if predicted > 0 else 0.0
+    return share * g, math.sqrt(share * noise if predicted > 0 else variance)
+
+
+def scalar_path(s: SlottedSystem, relaxation: float) -> tuple[ScalarFilter, ScalarBackward]:
     """Return the Kalman filter and the backward sampler of a state-space system that has one state.
 
     Both need transitions and scalar observations to alternate. So a time with no observation gets an uninformative one,
@@ -175,5 +205,5 @@ def scalar_path(s: SlottedSystem) -> tuple[ScalarFilter, ScalarBackward]:
         centre=np.zeros(1),
         cross=np.zeros((2, 2)),
     )
-    bases, gains = np.zeros(time.size), np.zeros(time.size)
-    return filtered, ScalarBackward(filter=filtered, leaves=s.leaves[time, 0], bases=bases, gains=gains)
+    work = {"bases": np.zeros(time.size), "gains": np.zeros(time.size), "previous": np.zeros(time.size + 1)}
+    return filtered, ScalarBackward(filter=filtered, leaves=s.leaves[time, 0], relaxation=relaxation, **work)
