@@ -331,6 +331,30 @@ def volatility(b):
         _continuous(b, n, b.pick(regression, path)(b, n) if b.chance(0.5) else 0.0, sd, "normal", "student")
 
 
+def volatile_block(b):
+    """A log-variance scales a Gaussian block with an entry for each time, or the noise around it, or both."""
+    m, n = b.m, 5
+
+    def volatile_sd():
+        return m.exp(m.autoregression(b.name("path"), b.drift(), [b.slope()], b.scale(0.5), n) / 2)
+
+    kind = ("trend", "static factor", "coefficients")[b.seed // len(THEMES) % 3]
+    in_prior, in_noise = b.pick((True, False), (False, True), (True, True))
+    b.words += [kind, *["volatile prior"] * in_prior, *["volatile noise"] * in_noise]
+    sd, noise = volatile_sd() if in_prior else 0.8, volatile_sd() if in_noise else b.scale(1.0)
+    if kind == "trend":
+        mean = m.cumsum(0.6 * sd * m.draw(b.name("path"), "normal", n, mu=0.0, sigma=1.0))
+    elif kind == "coefficients":
+        beta = m.draw(b.name("coefficient"), "normal", n, mu=0.0, sigma=sd)
+        dense = b.chance(0.4, "dense")  # and so read as many static factors at one time
+        mean = m.dot(0.5 * b.numbers(n, n), beta) if dense else m.concatenate([beta[:1] + beta[1:2], beta[1:]])
+    else:
+        factor = m.draw(b.name("coefficient"), "normal", n, mu=0.0, sigma=sd)
+        mean = factor * (b.parameter("normal", mu=0.8, sigma=0.4) if b.chance(0.5, "loading") else 0.8)
+        m.observe("z", "normal", n, mu=factor, sigma=m.blur)
+    _continuous(b, n, mean, noise, "normal", "normal", "student")
+
+
 def leverage(b):
     """The return follows the log-variance's shock, or its whole move with the drift, which is no leverage."""
     m, n, drift, slope, sd = b.m, 5, b.drift(), b.slope(), b.scale(0.6)
@@ -420,7 +444,7 @@ THEMES = [
     declared_tobit,
     counts,
     counts,
-    volatility,
+    volatile_block,
     volatility,
     leverage,
     switching_path,

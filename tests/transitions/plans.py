@@ -34,6 +34,7 @@ def lowered_limits(rng):
         for name, value in _CONSTANTS.items():
             if rng.random() < 0.7:
                 stack.enter_context(mock.patch(name, value))
+        stack.enter_context(mock.patch("pymc_latent.sweep.volatilities._LEAST_SHARE", 0.5))  # weak data make them rare
         yield
 
 
