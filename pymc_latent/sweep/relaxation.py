@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.kernels.draws.mixture import SHOCK
 from pymc_latent.terms.term import Variable
 
 _MOST = 0.8  # nearer to one, the squares of what already mixes well would move slowly
@@ -46,8 +47,11 @@ def log_variance_relaxation(block: GaussianBlock) -> float:
     """Return the overrelaxation coefficient for log-variance paths whose parameters move in whitened coordinates.
 
     A path is drawn given the mixture's indicators, which hold most of the information on it. The result is zero if its
-    prior has unknowns outside the block, since those are drawn given the squares of its shocks.
+    prior has unknowns outside the block, since those are drawn given the squares of its shocks. It is also zero with
+    leverage, whose approximation is too rough for longer moves.
     """
+    if any(volatility.inputs.shape[0] > SHOCK for volatility in block.gaussian.volatilities):
+        return 0.0
     structure = block.structure
     priors = {term for path in block.paths for term in structure.own_terms(path)}
     others = structure.leaves(v for v in structure.variables if v not in block.variables)
