@@ -14,7 +14,18 @@ import pymc_latent as pml
 from tests.steps.textbook_samplers import LOG_SQUARES, MEANS, PAIRS, SAMPLERS, VARIANCES, WEIGHTS, N, X, Y
 from tests.support.checks import assert_mean, assert_moments, fit, fit_with_pymc, grid_moments, midpoints
 
+# The last spelling of each sampler, and those that take a route of their own through the reader.
+QUICK = [
+    *{name.split("-")[0]: name for name in SAMPLERS}.values(),
+    "local_linear_trend-inv-II",
+    "singular_state_noise-mixed_variances-II",
+    "singular_state_noise-mixed_precision-II",
+    "multivariate_local_level-chol",
+    "kim_shephard_chib-shifted-ar",
+]
 
+
+@pytest.mark.thorough(quick=QUICK)
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_a_textbook_sampler_is_accepted_and_passes_its_check_against_pymcs_density(name):
     with pm.Model() as model:
