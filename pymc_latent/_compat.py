@@ -165,15 +165,6 @@ def starting_values(model: Any, overrides: Mapping[Any, Any] | None, seed: int) 
     return make(seed)
 
 
-def starting_expressions(model: Any) -> list[Any]:
-    """Return the untransformed initial value of each free variable, as a PyTensor graph that is not compiled."""
-    return pm.initial_point.make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
-    )
-
-
 def wishart_scale(node: Any) -> tuple[Any, Any] | None:
     """Return the degrees of freedom and scale matrix of a `pm.Wishart`; None on PyMC 5, which cannot sample it."""
     if not PYMC6:
@@ -336,6 +327,7 @@ def partial_result(model: Any, traces: list[Any], tune: int) -> Any:
     return pm.to_inference_data(pm.backends.base.MultiTrace([t[tune:length] for t in traces]), model=model)
 
 
+LOG_DENSITY, SUPPORT_POINT = _logprob, _support_point  # functions that dispatch on a distribution's operation
 register_logp = _logprob.register
 register_support_point = _support_point.register
 register_default_transform = _default_transform.register

@@ -30,6 +30,7 @@ LAYERS = [
     "graph",
     "terms",
     "augmentations",
+    "reading.caches",
     "reading",
     "blocks",
     "blocks.precision",

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_latent._compat import drop_repeated_observations, imputed_variables, starting_expressions, starting_values
+from pymc_latent._compat import drop_repeated_observations, imputed_variables, starting_values
 from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.graph.translate import Translator, require_real
+from pymc_latent.reading.caches.formulas import initial_value
 from pymc_latent.reading.factors import bounded_prior
 from pymc_latent.reading.processes import PROCESSES
 from pymc_latent.reading.recognisers import RECOGNISERS
@@ -68,6 +69,18 @@ def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[
     return structure
 
 
+def initial_point(model: Any, graph: Graph) -> dict[str, Any]:
+    """Return PyMC's initial point, untransformed and by name, without compiling where that is possible."""
+    translator = Translator(graph, {})
+    try:
+        for rv in model.free_RVs:
+            translator = translator.given({rv: translator(initial_value(model, rv))})
+    except (Unreadable, NotImplementedError, AssertionError):
+        # A start is drawn, or holds a check that PyMC's rewrites remove.
+        return starting_values(model, None, 0)
+    return {rv.name: translator(rv) for rv in model.free_RVs}
+
+
 class Structure:
     """A PyMC model translated for the compiled samplers: its free variables and the factors of its joint density.
 
@@ -90,7 +103,7 @@ class Structure:
     ) -> None:
         self.model, self.graph, self.reference = model, Graph(), ReferenceDensity(model)
         self._snapshot = Snapshot(model, self.reference.logps.values())
-        self.start, self._entrywise, self.uncentred = self._start(), entrywise, uncentred
+        self.start, self._entrywise, self.uncentred = initial_point(model, self.graph), entrywise, uncentred
         self.missing: dict[Variable, Missing] = {}
         try:
             self._read_variables(reloadable)
@@ -351,14 +364,6 @@ class Structure:
                 for variable in (v for v in self.variables if np.isin(v.leaves.ids, below).any()):
                     found.setdefault(variable, []).append(term)
         return found
-
-    def _start(self) -> dict[str, Any]:
-        """Return PyMC's initial point, untransformed and by name, without compiling where that is possible."""
-        try:
-            values = map(Translator(self.graph, {}), starting_expressions(self.model))
-            return {rv.name: value for rv, value in zip(self.model.free_RVs, values, strict=True)}
-        except (Unreadable, AssertionError):  # a start is drawn, or holds a check that PyMC's rewrites remove
-            return starting_values(self.model, None, 0)
 
     def _observed(self, rv: Any) -> Any:
         """Return an observed variable's data. Raise `InvalidData` for NaN or infinity where it is not allowed."""

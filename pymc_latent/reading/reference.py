@@ -2,8 +2,8 @@
 
 PyMC derives the log-density graph, which is rewritten as `model.compile_logp()` rewrites it and then run by each
 operation's Python code, so nothing is compiled. None of this package's translation of the model is used. The arithmetic
-is done in 64 bits, whatever type PyTensor has given to a literal. To save time, graphs that differ only in their data
-share one rewritten copy.
+is done in 64 bits, whatever type PyTensor has given to a literal. To save time, models that differ only in their data
+share the derivation and the rewriting (see `caches`).
 """
 
 import contextlib
@@ -24,14 +24,9 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
-from pymc_latent._compat import (
-    REWRITING_PYTHON,
-    copied_graphs,
-    default_transform,
-    in_terms_of,
-    untransformed_log_densities,
-)
-from pymc_latent.reading.templates import NoTemplate, Template, describe
+from pymc_latent._compat import REWRITING_PYTHON, copied_graphs, default_transform, in_terms_of
+from pymc_latent.reading.caches.formulas import log_densities
+from pymc_latent.reading.caches.templates import NoTemplate, Template, describe
 
 Point = Callable[[Any], np.ndarray]  # gives the untransformed value of a free variable
 _TOGETHER = 12  # variables whose graphs are built and rewritten at once: the time grows faster than their number
@@ -49,9 +44,7 @@ class ReferenceDensity:
         self._model = model
         self.values = {rv: rv.type(name=rv.name) for rv in model.free_RVs}
         self._groups = _in_groups([*model.basic_RVs, *model.potentials])
-        self.logps: dict[Any, Any] = {}
-        for group in dict.fromkeys(self._groups.values()):
-            self.logps |= untransformed_log_densities(model, self.values, group)
+        self.logps = log_densities(model, self.values, list(dict.fromkeys(self._groups.values())))
         self._graphs: dict[tuple[Any, ...], _Graphs] = {}
 
     @cached_property

@@ -17,13 +17,15 @@ from scipy import stats
 
 import pymc_latent as pml
 from pymc_latent.reading import reference
+from pymc_latent.reading.caches import formulas
+from pymc_latent.reading.caches.templates import NoTemplate
 from pymc_latent.reading.reference import ReferenceDensity
-from pymc_latent.reading.templates import NoTemplate
 
 
 @pytest.fixture(autouse=True)
 def empty_cache():
     reference._rewritten_template.cache_clear()
+    formulas._formula.cache_clear()
 
 
 @contextlib.contextmanager
@@ -240,6 +242,7 @@ def test_a_fit_draws_the_same_whether_or_not_its_structure_was_seen():
 
     cold = fit(walk(31, 7.1))
     reference._rewritten_template.cache_clear()
+    formulas._formula.cache_clear()
     fit(walk(20, 2.3))
     with rewrites() as counter:
         warm = fit(walk(31, 7.1))

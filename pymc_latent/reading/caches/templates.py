@@ -129,7 +129,7 @@ def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
     function, or a value that is not a dense array.
     """
     nodes, writer = list(toposort(outputs)), _Writer()
-    if len(nodes) > _MOST_NODES or not all(_is_plain(node.op) for node in nodes):
+    if len(nodes) > _MOST_NODES or not all(is_plain(node.op) for node in nodes):
         raise NoTemplate
     for node in nodes:
         writer.add_node(node)
@@ -164,7 +164,7 @@ class _Writer:
         if type(op) in (Shape, Shape_i) and None not in (shape := node.inputs[0].type.shape):
             self._folded[node.outputs[0]] = np.array(shape[op.i] if type(op) is Shape_i else shape, np.int64)
         elif all(number is not None for number in numbers) and type(op) is not AllocEmpty:
-            self._folded.update(zip(node.outputs, _fold(node, numbers), strict=True))
+            self._folded.update(zip(node.outputs, fold(node, numbers), strict=True))
         else:
             # The literals 5, 2.5 and 2.3 have three dtypes in PyTensor 2, and NumPy would convert them all anyway.
             is_arithmetic = type(op) is Elemwise and isinstance(op.scalar_op, _ARITHMETIC)
@@ -243,7 +243,7 @@ def _kind(variable: Any) -> _Kind:
     raise NoTemplate
 
 
-def _is_plain(op: Any) -> bool:
+def is_plain(op: Any) -> bool:
     """Return whether a PyTensor operation can safely be part of the key under which rewritten graphs are cached.
 
     Operations that compare equal must compute the same thing. So the operation must come from a known library, be
@@ -251,13 +251,18 @@ def _is_plain(op: Any) -> bool:
     function, as ODE solvers can, compare equal even if a global that it reads has changed.
     """
     is_comparable = hasattr(op, "__props__") or isinstance(op, ps.ScalarOp)
-    if not is_comparable or isinstance(op, HasInnerGraph) or type(op).__module__.partition(".")[0] not in _LIBRARIES:
+    if not is_comparable or isinstance(op, HasInnerGraph) or not is_from_library(type(op)):
         return False
     held = (getattr(op, name, None) for name in ("scalar_op", "core_op", *getattr(op, "__props__", ())))
-    return all(_is_plain(part) for part in held if callable(part) and not isinstance(part, type | ps.ScalarType))
+    return all(is_plain(part) for part in held if callable(part) and not isinstance(part, type | ps.ScalarType))
 
 
-def _fold(node: Any, numbers: list[Any]) -> list[Any]:
+def is_from_library(definition: Any) -> bool:
+    """Return whether a class or a function is defined by PyTensor, PyMC or this package."""
+    return getattr(definition, "__module__", "").partition(".")[0] in _LIBRARIES
+
+
+def fold(node: Any, numbers: list[Any]) -> list[Any]:
     """Evaluate a PyTensor node on constant inputs, and return its outputs.
 
     A copy of the node is run, so that the user's graph is not modified.

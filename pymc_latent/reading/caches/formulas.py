@@ -1,0 +1,268 @@
+"""Builds PyMC's graphs for a distribution's log-density and support point, from formulas that are derived only once.
+
+A formula is what PyMC derives for a distribution whose parameters are inputs, as they are when given by `pm.Data`. So
+it holds for all their values. It is derived from a `_Signature` alone, which has no model and no data, and a model
+always gets a copy with its own parameters put in, whether or not the formula was in the cache.
+
+Where PyMC needs more than the signature, such as a constant's value, an inner graph or a user's function, there is no
+formula, and PyMC derives the graph from the model.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType, random_generator_type
+from pytensor.tensor.type_other import NoneConst, NoneTypeT
+
+from pymc_latent._compat import LOG_DENSITY, SUPPORT_POINT, MatrixInverse, is_random, untransformed_log_densities
+from pymc_latent.reading.caches.templates import NoTemplate, fold, is_from_library, is_plain
+
+_MOST_FORMULAS = 512
+_SHORT = 16  # lengths up to this stay in a signature: a formula can depend on the number of states, lags or categories
+# Distributions with an inner graph that their formulas do not use, and the attributes that those do use.
+_SYMBOLIC = {
+    pm.AR.rv_type: ("ar_order", "constant_term"),
+    pm.AsymmetricLaplace.rv_type: (),
+    pm.HalfCauchy.rv_type: (),
+    pm.HalfStudentT.rv_type: (),
+}
+
+
+class _Operand(NamedTuple):
+    """An argument of a distribution, as far as a formula may depend on it.
+
+    `infinity` is its value if it is an infinite constant, which PyMC takes for an absent bound, and otherwise zero.
+    """
+
+    type: Any
+    infinity: float = 0.0
+
+    def build(self, inputs: list[Any]) -> Any:
+        """Return a new variable that stands for the argument, and append it to `inputs`."""
+        if self.infinity:
+            inputs.append(pt.constant(np.full(self.type.shape, self.infinity, self.type.dtype)))
+        else:
+            inputs.append(NoneConst if isinstance(self.type, NoneTypeT) else self.type())
+        return inputs[-1]
+
+
+class _Signature(NamedTuple):
+    """A distribution without the values of its arguments, which is the key under which its formulas are cached."""
+
+    op: Any  # for one of `_SYMBOLIC`, its class and the values of its attributes
+    functions: tuple[Any, ...]  # that PyMC has registered for it
+    operands: tuple["_Operand | _Signature", ...]
+    type: Any
+
+    def build(self, inputs: list[Any]) -> Any:
+        """Return a new random variable with this signature, and append its arguments to `inputs`."""
+        op = self.op
+        if isinstance(op, tuple):  # an operation with no inner graph, so that a formula that needed one would raise
+            cls, attributes = op
+            op = object.__new__(cls)
+            vars(op).update(zip(_SYMBOLIC[cls], attributes, strict=True))
+        operands, rv = [operand.build(inputs) for operand in self.operands], self.type()
+        Apply(op, operands, [random_generator_type(), rv])
+        return rv
+
+
+class _Formula(NamedTuple):
+    """A PyTensor graph as its nodes in topological order. Its inputs are a value and a distribution's arguments."""
+
+    inputs: list[Any]
+    nodes: list[Any]
+    output: Any
+
+    def at(self, arguments: list[Any]) -> Any:
+        """Return a copy of the graph with `arguments` for its inputs. Raise `NoTemplate` if a needed one is None."""
+        copies = dict(zip(self.inputs, arguments, strict=True))
+
+        def copy_of(variable: Any) -> Any:
+            if (copy := copies.get(variable, variable)) is None:
+                raise NoTemplate
+            return copy
+
+        for node in self.nodes:
+            outputs = [output.type.make_variable() for output in node.outputs]
+            Apply(node.op, list(map(copy_of, node.inputs)), outputs)
+            copies.update(zip(node.outputs, outputs, strict=True))
+        return copy_of(self.output)
+
+
+def log_densities(model: Any, values: Mapping[Any, Any], groups: Sequence[Sequence[Any]]) -> dict[Any, Any]:
+    """Return the graph of PyMC's log-density for each random variable and potential in `groups`, with no Jacobians.
+
+    `values` maps each free variable to the input that stands for its value. Within a group, the densities that have no
+    formula are derived together.
+    """
+    given = {rv: values.get(rv, value) for rv, value in model.rvs_to_values.items()}
+    replaced = _with_values(model.basic_RVs, given)
+    densities: dict[Any, Any] = {}
+    for group in groups:
+        for rv in filter(given.__contains__, group):
+            with contextlib.suppress(NoTemplate):
+                densities[rv] = _from_formula(_log_density, rv, given[rv], given, lambda v: replaced.get(v, v))
+        if rest := [source for source in group if source not in densities]:
+            densities |= untransformed_log_densities(model, values, rest)
+    return {source: densities[source] for group in groups for source in group}
+
+
+def initial_value(model: Any, rv: Any) -> Any:
+    """Return the graph of the untransformed value at which PyMC starts a free variable, in terms of its parents.
+
+    Raises `NotImplementedError` if the start is a random draw, or if the `initval` is one that PyMC refuses.
+    """
+    given, transform = model.rvs_to_initial_values[rv], model.rvs_to_transforms[rv]
+    if given is None or (isinstance(given, str) and given == "support_point"):
+        try:
+            value = _from_formula(_support_point, rv, rv, model.rvs_to_values, lambda variable: variable)
+        except NoTemplate:
+            value = _support_point(rv, rv)
+    elif isinstance(given, str) or any(map(is_random, ancestors([value := pt.as_tensor(given, rv.dtype)]))):
+        raise NotImplementedError
+    if transform is None:
+        return value.astype(rv.dtype)
+    free = transform.forward(value.astype(rv.dtype), *rv.owner.inputs)
+    return transform.backward(free.astype(rv.dtype), *rv.owner.inputs)
+
+
+def _log_density(dist: Any, value: Any) -> Any:
+    return LOG_DENSITY(dist.owner.op, (value,), *dist.owner.inputs)
+
+
+def _support_point(dist: Any, like: Any) -> Any:
+    return SUPPORT_POINT(dist.owner.op, like, *dist.owner.inputs).astype(dist.dtype)
+
+
+def _from_formula(
+    derive: Callable[[Any, Any], Any], rv: Any, value: Any, named: Mapping[Any, Any], replace: Callable[[Any], Any]
+) -> Any:
+    """Return the graph `derive(rv, value)` as a copy of a cached formula. Raise `NoTemplate` if there can be none.
+
+    `named` holds the model's random variables, and `replace` returns what stands for an argument of the distribution.
+    """
+    arguments = [value]
+
+    def signature(dist: Any) -> _Signature:
+        op, operands = dist.owner.op if dist.owner else None, []
+        cls = type(op)
+        functions = LOG_DENSITY.dispatch(cls), SUPPORT_POINT.dispatch(cls)
+        # A class that no module has under its name was made at run time, around a user's functions.
+        is_fixed = getattr(sys.modules.get(cls.__module__), cls.__name__, None) is cls
+        if cls in _SYMBOLIC:
+            op = cls, tuple(getattr(op, name) for name in _SYMBOLIC[cls])
+        elif not (isinstance(op, RandomVariable) and is_fixed and is_plain(op)):
+            raise NoTemplate
+        wrapped = [cell.cell_contents for f in functions for cell in getattr(f, "__closure__", None) or ()]
+        if not all(map(is_from_library, [*functions, *filter(callable, wrapped)])):
+            raise NoTemplate
+        for variable in dist.owner.inputs:
+            if cls in _SYMBOLIC and is_random(variable) and variable not in named:  # such as the start of an AR
+                operands.append(signature(variable))
+            else:
+                arguments.append(argument := replace(variable))
+                operands.append(_operand(variable if argument is None else argument))
+        return _Signature(op, functions, tuple(operands), _abridged(dist.type))
+
+    settings = pytensor.config.floatX, pytensor.config.cast_policy
+    if not (formula := _formula(derive, signature(rv), _abridged(value.type), *settings)):
+        raise NoTemplate
+    return formula.at(arguments)
+
+
+@lru_cache(_MOST_FORMULAS)
+def _formula(derive: Callable[[Any, Any], Any], signature: _Signature, value: Any, *settings: str) -> _Formula | None:
+    """Derive a formula for a value of type `value`, or return None if PyMC needs to know more than the signature.
+
+    `settings` are the PyTensor options that affect the graph. They serve only as part of the cache's key.
+    """
+    inputs = [value()]
+    try:
+        output = derive(signature.build(inputs), inputs[0])
+        nodes = list(toposort([output]))
+    except Exception:  # a fault of the distribution itself is raised again when it is derived from the model
+        return None
+    return _Formula(inputs, nodes, output) if all(map(_is_arithmetic, nodes)) else None
+
+
+def _operand(variable: Any) -> _Operand:
+    """Describe an argument of a distribution. Raise `NoTemplate` for a constant array that is infinite throughout."""
+    kind = _abridged(variable.type)
+    if not (isinstance(variable, pt.TensorConstant) and variable.data.size and np.isinf(variable.data).all()):
+        return _Operand(kind)
+    if variable.data.size > 1:
+        raise NoTemplate
+    return _Operand(kind.clone(shape=variable.data.shape), variable.data.item())
+
+
+def _abridged(kind: Any) -> Any:
+    """Return a PyTensor type without the lengths of its long axes. Raise `NoTemplate` for sparse or labelled arrays."""
+    if isinstance(kind, RandomType | NoneTypeT):
+        return kind
+    if type(kind) is not pt.TensorType:
+        raise NoTemplate
+    return pt.TensorType(kind.dtype, [None if length is None or length > _SHORT else length for length in kind.shape])
+
+
+def _with_values(rvs: Sequence[Any], given: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Copy the graphs of the variables' parameters, with values for their parents and with constants folded.
+
+    The result maps each computed variable to its copy, or to None if its graph is one for PyMC to transform.
+    """
+    replaced = dict(given)
+    for node in toposort([variable for rv in rvs if rv.owner for variable in rv.owner.inputs], blockers=given):
+        inputs = [replaced.get(variable, variable) for variable in node.inputs]
+        if any(variable is None for variable in inputs) or not _is_arithmetic(node) or _is_specialised(node):
+            outputs = [None] * len(node.outputs)
+        # Observed values are not folded into their children's parameters, since they can be replaced later.
+        elif any(variable in given for variable in node.inputs) or not (outputs := _folded(node, inputs)):
+            is_same = all(new is old for new, old in zip(inputs, node.inputs, strict=True))
+            outputs = node.outputs if is_same else node.clone_with_new_inputs(inputs, strict=False).outputs
+        replaced |= {old: new for old, new in zip(node.outputs, outputs, strict=True) if old not in given}
+    return replaced
+
+
+def _folded(node: Any, inputs: list[Any]) -> list[Any]:
+    """Return a node's outputs as constants, or an empty list if they cannot be computed from `inputs`."""
+    if type(node.op) is AllocEmpty or not all(isinstance(variable, Constant) for variable in inputs):
+        return []
+    with contextlib.suppress(NoTemplate), np.errstate(all="ignore"):
+        return [
+            (v.type.clone(shape=np.shape(data)) if type(v.type) is pt.TensorType else v.type).make_constant(data)
+            for v, data in zip(node.outputs, fold(node, [variable.data for variable in inputs]), strict=True)
+        ]
+    return []
+
+
+def _is_arithmetic(node: Any) -> bool:
+    """Return whether a node is a library's operation on dense arrays, with no inner graph and no random draw."""
+    return all(type(output.type) in (pt.TensorType, ps.ScalarType) for output in node.outputs) and is_plain(node.op)
+
+
+def _is_specialised(node: Any) -> bool:
+    """Return whether PyMC may give a parameter that holds this node a more stable form, before it derives the density.
+
+    It takes an inverse for a normal's precision, and 1 + exp(x) for the denominator of a logistic function.
+    """
+
+    def computes(node: Any, cls: type) -> bool:
+        return node is not None and isinstance(getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op)), cls)
+
+    def is_exponential(variable: Any) -> bool:
+        while variable.owner and type(variable.owner.op) is pt.elemwise.DimShuffle:
+            (variable,) = variable.owner.inputs
+        return computes(variable.owner, ps.Exp)
+
+    return computes(node, MatrixInverse) or (computes(node, ps.Add) and any(map(is_exponential, node.inputs)))
