@@ -44,8 +44,8 @@ def schedule(graph: Graph, ids: Ids) -> list[Frame]:
     `ids` must be sorted. Any operand that is not among them must already have its value in memory.
     """
     nodes = graph.nodes
-    rows = ids[nodes.op[ids] == ROW]
-    ids = ids[ELEMENTWISE[nodes.op[ids]] | np.isin(nodes.op[ids], (DOT, CALL))]
+    op = nodes.op[ids]
+    rows, ids = ids[op == ROW], ids[ELEMENTWISE[op] | (op == DOT) | (op == CALL)]
     if rows.size:  # the first row of each matrix product stands for all its rows
         ids = np.union1d(ids, rows[np.diff(nodes.a[rows].astype(np.int64), prepend=-1) != 0])
     if not ids.size:
@@ -87,8 +87,8 @@ def _runs(graph: Graph, ids: Ids) -> Ids:
     apart = (np.diff(ids) != 1) | (np.diff(graph.batch[ids]) != 0)
     strides = [np.diff(Expr(graph, operand[ids]).ids) for operand in (nodes.a, nodes.b)]
     stretch = _regular_stretches(strides, ~apart & CHEAP[nodes.op[ids[1:]]])
-    first = np.r_[0, np.flatnonzero(apart | (np.diff(stretch) != 0)) + 1]
-    last = np.r_[first[1:], ids.size] - 1
+    first = np.flatnonzero(np.append(True, apart | (np.diff(stretch) != 0)))
+    last = np.append(first[1:], ids.size) - 1
     op = nodes.op[ids[first]]
     staged = np.where(CHEAP[op], stretch[first] > 0, ELEMENTWISE[op] & (last - first + 1 >= _SHORTEST_GATHERED))
     a_place, b_place = (np.where(staged, _places(stride, first, last), DIRECT) for stride in strides)
@@ -103,7 +103,7 @@ def _throughout(holds: Mask, first: Ids, last: Ids) -> Mask:
     This tests whether a run of scalar operations can be evaluated by one vectorised loop. For example, `holds[i]` may
     say that operations i and i + 1 read their operands from adjacent addresses.
     """
-    failures = np.r_[0, np.cumsum(~holds)]
+    failures = np.append(0, np.cumsum(~holds))
     return failures[last] == failures[first]
 
 
@@ -114,8 +114,8 @@ def _places(stride: Ids, first: Ids, last: Ids) -> Ids:
     throughout, and GATHERED for any other. `stride` holds the differences between the operand's successive addresses,
     and loop k covers the positions first[k] to last[k].
     """
-    steady = [_throughout(stride == 1, first, last), _throughout(stride == 0, first, last)]
-    return np.select(steady, [CONSECUTIVE, REPEATED], GATHERED)
+    otherwise = np.where(_throughout(stride == 0, first, last), REPEATED, GATHERED)
+    return np.where(_throughout(stride == 1, first, last), CONSECUTIVE, otherwise)
 
 
 def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
@@ -127,7 +127,7 @@ def _regular_stretches(strides: list[Ids], usable: Mask) -> Ids:
     """
     label, (a, b) = np.zeros(usable.size + 1, np.int64), strides
     if usable.size >= _SHORTEST_REGULAR:
-        usable = usable & np.isin(a, (0, 1)) & np.isin(b, (0, 1))
+        usable = usable & ((a == 0) | (a == 1)) & ((b == 0) | (b == 1))
         edges = np.flatnonzero(np.diff(np.where(usable, 1 + a + 2 * b, 0), prepend=0, append=0))
         for k in np.flatnonzero(np.diff(edges) >= _SHORTEST_REGULAR):
             if usable[edges[k]]:
@@ -223,7 +223,7 @@ class State:
         values.
         """
         if self._memory.size < len(self.graph):
-            self._memory = np.r_[self._memory, self.graph.nodes.value[self._memory.size : len(self.graph)]]
+            self._memory = np.append(self._memory, self.graph.nodes.value[self._memory.size : len(self.graph)])
         return self._memory
 
     def copy(self) -> "State":

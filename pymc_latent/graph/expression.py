@@ -100,7 +100,9 @@ class Graph:
 
     def apply(self, op: int, x: "Expr | ArrayLike", y: "Expr | ArrayLike | None" = None) -> "Expr":
         """Return the graph nodes for the elementwise operation op(x, y), or op(x), with NumPy's broadcasting."""
-        a, b = np.broadcast_arrays(self(x).ids, self(x if y is None else y).ids)
+        a, b = self(x).ids, self(x if y is None else y).ids
+        if a.shape != b.shape:
+            a, b = np.broadcast_arrays(a, b)
         return Expr(self, self._intern(op, a.ravel(), b.ravel(), _NO_VALUES).reshape(a.shape))
 
     def call(self, frame: Any, arguments: "Expr", results: int, pullback: Pullback | None = None) -> "Expr":
@@ -137,14 +139,16 @@ class Graph:
 
     def dot(self, x: "Expr", y: "Expr", group: Ids, size: int) -> "Expr":
         """Return `size` grouped dot products as graph nodes: out[g] = Σ x[e] y[e] over the e with group[e] == g."""
+        if not x.size:
+            return Expr(self, np.full(size, ZERO))
         left, right, group = self._collect(x.ravel(), y.ravel(), np.ravel(group), size)
         counts = np.bincount(group, minlength=size)
         starts = np.cumsum(counts) - counts
         out = np.zeros(size, np.int64)
-        for k in range(min(_SHORT_SUM, counts.max(initial=0))):
+        for k in range(counts[counts <= _SHORT_SUM].max(initial=0)):
             short = np.flatnonzero((k < counts) & (counts <= _SHORT_SUM))
             term = Expr(self, left[starts[short] + k]) * Expr(self, right[starts[short] + k])
-            out[short] = (Expr(self, out[short]) + term).ids
+            out[short] = (Expr(self, out[short]) + term if k else term).ids
         if (long := np.flatnonzero(counts > _SHORT_SUM)).size:
             edges, _ = ranges(starts[long], starts[long] + counts[long])
             out[long] = self.sums(left[edges], right[edges], counts[long])
@@ -166,13 +170,15 @@ class Graph:
         swap = self.nodes.op[right] == CONST
         left, right = np.where(swap, right, left), np.where(swap, left, right)
         scaled = self.nodes.op[left] == CONST
-        factor, node = Expr(self, right[scaled]).split()
-        multiples = distinct_pairs(group[scaled], node.ids)
-        sums = np.bincount(multiples.inverse, factor * self.nodes.value[left[scaled]], multiples.first.size)
-        kept = sums != 0
-        group = np.concatenate([multiples.first[kept], group[~scaled]])
-        left = np.concatenate([self.constant(sums[kept]).ids, left[~scaled]])
-        right = np.concatenate([multiples.second[kept], right[~scaled]])
+        if scaled.any():
+            factor, node = Expr(self, right[scaled]).split()
+            multiples = distinct_pairs(group[scaled], node.ids)
+            sums = np.bincount(multiples.inverse, factor * self.nodes.value[left[scaled]], multiples.first.size)
+            kept = sums != 0
+            weights = np.full(kept.sum(), ONE) if (sums[kept] == 1).all() else self.constant(sums[kept]).ids
+            group = np.concatenate([multiples.first[kept], group[~scaled]])
+            left = np.concatenate([weights, left[~scaled]])
+            right = np.concatenate([multiples.second[kept], right[~scaled]])
         order = np.argsort(group, kind="stable")
         return left[order], right[order], group[order]
 
@@ -446,8 +452,10 @@ class Expr:
         """
         factor, rest = np.ones(self.size), self.copy()
         for op, constant_first in ((DIV, False), (MUL, False), (MUL, True)):
-            at = np.flatnonzero(rest.op == op)
-            number, other = (rest[at].a, rest[at].b) if constant_first else (rest[at].b, rest[at].a)
+            if not (at := np.flatnonzero(rest.op == op)).size:
+                continue
+            nodes = rest[at]
+            number, other = (nodes.a, nodes.b) if constant_first else (nodes.b, nodes.a)
             usable = number.known & np.isfinite(number.value) & (number.value != 0)
             factor[at[usable]] *= number.value[usable] ** (-1 if op == DIV else 1)
             rest.ids[at[usable]] = other.ids[usable]

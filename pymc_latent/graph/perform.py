@@ -65,7 +65,7 @@ def runner(node: Any) -> Callable[[list[Any]], list[Any]]:
     It runs a copy of the node, because running a node marks it, and a `scan` rewrites its own graph.
     """
     if not isinstance(getattr(node.op, "core_op", node.op), Scan | IfElse):
-        return functools.partial(_perform, Apply(node.op, node.inputs, [output.type() for output in node.outputs]))
+        return functools.partial(_perform, Apply(node.op, node.inputs, [v.type.make_variable() for v in node.outputs]))
     inputs = [variable.type() for variable in node.inputs]
     function = pytensor.function(inputs, node.op.make_node(*inputs).outputs, REWRITING_PYTHON, on_unused_input="ignore")
     return lambda values: function(*(np.asarray(x).astype(v.type.dtype) for x, v in zip(values, inputs, strict=True)))

@@ -19,8 +19,9 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
@@ -213,6 +214,7 @@ class _Rewritten:
         with np.errstate(all="ignore"):
             REWRITING_PYTHON.optimizer.rewrite(graph)
         _split_variadic(graph)
+        _call_numpy_directly(graph)
         self._inputs, self._outputs = inputs, list(graph.outputs)
         self._idle: dict[tuple[int, ...], tuple[list[int], Callable[..., Any]]] = {}
 
@@ -252,12 +254,18 @@ def _in_64_bits(graphs: list[Any]) -> list[Any]:
         inputs = [widened.get(variable, variable) for variable in node.inputs]
         if type(node.op) is Elemwise and not isinstance(node.op.scalar_op, ps.Cast | ps.Invert):
             if (wide := _WIDER.get(node.outputs[0].dtype)) == "float64":
-                inputs = [variable.astype(wide) for variable in inputs]
+                inputs = [_cast(variable, wide) for variable in inputs]
             elif wide:  # the condition of a switch may be a float
-                inputs = [variable.astype(_WIDER.get(variable.dtype, variable.dtype)) for variable in inputs]
+                inputs = [_cast(variable, _WIDER.get(variable.dtype, variable.dtype)) for variable in inputs]
         if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
             widened.update(zip(node.outputs, _applied_to(node, inputs).outputs, strict=True))
     return [widened.get(graph, graph) for graph in graphs]
+
+
+def _cast(variable: Any, dtype: str) -> Any:
+    if variable.dtype != dtype and isinstance(variable, pt.TensorConstant):
+        return variable.type.clone(dtype=dtype).make_constant(variable.data.astype(dtype))
+    return variable.astype(dtype)
 
 
 def _applied_to(node: Any, inputs: list[Any]) -> Any:
@@ -285,3 +293,38 @@ def _split_variadic(graph: FunctionGraph) -> None:
         if combine and len(node.inputs) > 2:
             (output,) = node.outputs
             graph.replace(output, reduce(combine, (operand.astype(output.dtype) for operand in node.inputs)))
+
+
+def _call_numpy_directly(graph: FunctionGraph) -> None:
+    """Replace elementwise operations, in place, by calls of the NumPy functions that PyTensor names for them.
+
+    On short arrays, PyTensor's wrapper takes several times as long as the function.
+    """
+    for node in graph.toposort():
+        spec = getattr(node.op, "nfunc_spec", None) if type(node.op) is Elemwise else None
+        if not (spec and tuple(spec[1:]) == (len(node.inputs), 1) and (function := getattr(np, spec[0], None))):
+            continue
+        # The wrapper is needed where it makes a function of whole numbers compute in floats.
+        if function is np.where or "float" in node.inputs[0].dtype or "float" not in node.out.dtype:
+            graph.replace(node.out, _NumPyCall(node, function)(*node.inputs))
+
+
+class _NumPyCall(Op):
+    """An elementwise PyTensor node that runs as one call of a NumPy function."""
+
+    def __init__(self, node: Any, function: Callable[..., Any]) -> None:
+        self._function, self._dtype = function, np.dtype(node.out.dtype)
+        self._original = Apply(node.op, [variable.type() for variable in node.inputs], [node.out.type()])
+        self._fixed_axes = [
+            (k, axis) for k, v in enumerate(node.inputs) for axis, may in enumerate(v.type.broadcastable) if not may
+        ]
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, inputs, [self._original.out.type()])
+
+    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
+        for k, axis in self._fixed_axes:
+            if inputs[k].shape[axis] == 1:  # NumPy would broadcast this axis, where PyTensor may refuse to
+                return self._original.op.perform(self._original, inputs, storage)
+        storage[0][0] = np.asarray(self._function(*inputs), self._dtype)
+        return None

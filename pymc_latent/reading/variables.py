@@ -166,8 +166,9 @@ def shifted(x: Floats, lower: Floats, upper: Floats, step: Floats | float) -> Fl
     """Add `step` to bounded values on their unconstrained (log or logit) scale, and transform them back."""
     with np.errstate(all="ignore"):
         between = lower + (upper - lower) * expit(np.log((x - lower) / (upper - x)) + step)
-        options = [between, lower + (x - lower) * np.exp(step), upper - (upper - x) * np.exp(step)]
-    return np.select([np.isfinite(upper - lower), np.isfinite(lower), np.isfinite(upper)], options, x + step)
+        unbounded_below = np.where(np.isfinite(upper), upper - (upper - x) * np.exp(step), x + step)
+        otherwise = np.where(np.isfinite(lower), lower + (x - lower) * np.exp(step), unbounded_below)
+    return np.where(np.isfinite(upper - lower), between, otherwise)
 
 
 def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:

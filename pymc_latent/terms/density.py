@@ -9,7 +9,7 @@ import numpy as np
 from pymc_latent.graph import stable
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Mask, distinct_pairs
-from pymc_latent.kernels.expression.operations import MUL, VARIANCE, ZERO
+from pymc_latent.kernels.expression.operations import MUL, ONE, VARIANCE, ZERO
 from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
@@ -94,6 +94,8 @@ class Rows:
     def total(self) -> Expr:
         """Return the sum of the residuals' normal log-densities, leaving out exact constraints (zero variances)."""
         rows = self[~self.deterministic]
+        if not len(rows):
+            return self.residual.graph(0.0)
         squares = rows.squares(np.zeros(len(rows), np.int64), 1).reshape(())
         return (squares + (stable.log(rows.variance) * rows.counts).sum() + rows.counts.sum() * LOG_2PI) * -0.5
 
@@ -146,7 +148,9 @@ class Density:
         return self.other.graph.join([self.rows[~self.rows.deterministic].pointwise(), self.other])
 
     def total(self) -> Expr:
+        if not self.other.size:
+            return self.rows.total()
         product = self.other.op == MUL
-        left = self.other.graph(np.ones(self.other.size)).replaced(product, self.other[product].a)
+        left = Expr(self.other.graph, np.full(self.other.size, ONE)).replaced(product, self.other[product].a)
         right = self.other.replaced(product, self.other[product].b)
         return self.rows.total() + left.inner(right)

@@ -199,6 +199,11 @@ def test_an_invalid_constant_parameter_has_density_zero_after_a_valid_one():
     assert (densities(observed(pm.Normal, data(7), sigma=-0.7), 0.4)[-7:] == -np.inf).all()
 
 
+def test_a_length_of_one_that_pymc_will_not_broadcast_gives_no_density():
+    model = potential(lambda x: x * pm.Data("d", [0.3]))
+    assert np.isnan(densities(model, 0.4)[-1])
+
+
 def test_the_density_follows_set_data():
     model = with_x(lambda x: pm.Normal("y", x, observed=pm.Data("d", data(7))))
     density = ReferenceDensity(model)

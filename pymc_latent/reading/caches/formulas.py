@@ -22,6 +22,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType, random_generator_type
 from pytensor.tensor.type_other import NoneConst, NoneTypeT
@@ -79,15 +80,19 @@ class _Signature(NamedTuple):
 
 
 class _Formula(NamedTuple):
-    """A PyTensor graph as its nodes in topological order. Its inputs are a value and a distribution's arguments."""
+    """A PyTensor graph as its nodes in topological order. Its inputs are a value and a distribution's arguments.
+
+    `constants` replaces the variables that only give new axes to a constant.
+    """
 
     inputs: list[Any]
+    constants: dict[Any, Any]
     nodes: list[Any]
     output: Any
 
     def at(self, arguments: list[Any]) -> Any:
         """Return a copy of the graph with `arguments` for its inputs. Raise `NoTemplate` if a needed one is None."""
-        copies = dict(zip(self.inputs, arguments, strict=True))
+        copies = self.constants | dict(zip(self.inputs, arguments, strict=True))
 
         def copy_of(variable: Any) -> Any:
             if (copy := copies.get(variable, variable)) is None:
@@ -194,7 +199,10 @@ def _formula(derive: Callable[[Any, Any], Any], signature: _Signature, value: An
         nodes = list(toposort([output]))
     except Exception:  # a fault of the distribution itself is raised again when it is derived from the model
         return None
-    return _Formula(inputs, nodes, output) if all(map(_is_arithmetic, nodes)) else None
+    if not all(map(_is_arithmetic, nodes)):
+        return None
+    constants = {n.out: x for n in nodes if type(n.op) is DimShuffle for x in _folded(n, n.inputs)}
+    return _Formula(inputs, constants, [node for node in nodes if node.outputs[0] not in constants], output)
 
 
 def _operand(variable: Any) -> _Operand:
@@ -261,7 +269,7 @@ def _is_specialised(node: Any) -> bool:
         return node is not None and isinstance(getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op)), cls)
 
     def is_exponential(variable: Any) -> bool:
-        while variable.owner and type(variable.owner.op) is pt.elemwise.DimShuffle:
+        while variable.owner and type(variable.owner.op) is DimShuffle:
             (variable,) = variable.owner.inputs
         return computes(variable.owner, ps.Exp)
 

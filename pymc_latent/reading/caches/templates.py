@@ -24,7 +24,7 @@ from pytensor.tensor.shape import Shape, Shape_i, specify_broadcastable
 from pytensor.tensor.type_other import NoneConst, NoneTypeT
 
 _LIBRARIES = ("pytensor", "pymc", "pymc_latent")
-_PATTERN_CONSTANTS = np.array([0, 0.5, 1, 2, np.inf])  # with either sign
+_PATTERN_CONSTANTS = (0, 0.5, 1, 2, np.inf)  # with either sign
 _NEAR = 1e-4  # relative; some rewrites take a constant within 1e-5 of one for one
 _MOST_NODES = 5000  # of a graph that is worth keeping in memory
 _ARITHMETIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, LogicalComparison)
@@ -129,7 +129,7 @@ def describe(outputs: list[Any]) -> tuple[Template, list[Any]]:
     function, or a value that is not a dense array.
     """
     nodes, writer = list(toposort(outputs)), _Writer()
-    if len(nodes) > _MOST_NODES or not all(is_plain(node.op) for node in nodes):
+    if len(nodes) > _MOST_NODES or not all(map(is_plain, {id(node.op): node.op for node in nodes}.values())):
         raise NoTemplate
     for node in nodes:
         writer.add_node(node)
@@ -183,8 +183,9 @@ class _Writer:
         if isinstance(variable.type, NoneTypeT):
             return self._add(None)
         if (number := self._number(variable)) is not None:
-            is_bare, array = _kind(variable).broadcastable is None, np.asarray(number, dtype or variable.dtype)
-            kind = _Kind(array.dtype.name, None if is_bare else tuple(length == 1 for length in array.shape))
+            dtype = dtype or variable.dtype
+            is_bare, array = _kind(variable).broadcastable is None, np.asarray(number, dtype)
+            kind = _Kind(dtype, None if is_bare else tuple(length == 1 for length in array.shape))
             return self._add_constant(kind, array)
         if variable not in self._positions:
             self._positions[variable] = self._add_input(_kind(variable), variable)
@@ -231,8 +232,7 @@ class _Writer:
 
 
 def _is_in_patterns(number: Any) -> bool:
-    size = abs(number)
-    return bool(((size >= _PATTERN_CONSTANTS * (1 - _NEAR)) & (size <= _PATTERN_CONSTANTS * (1 + _NEAR))).any())
+    return any(size * (1 - _NEAR) <= abs(number) <= size * (1 + _NEAR) for size in _PATTERN_CONSTANTS)
 
 
 def _kind(variable: Any) -> _Kind:
@@ -267,7 +267,7 @@ def fold(node: Any, numbers: list[Any]) -> list[Any]:
 
     A copy of the node is run, so that the user's graph is not modified.
     """
-    node = Apply(node.op, node.inputs, [output.type() for output in node.outputs])
+    node = Apply(node.op, node.inputs, [output.type.make_variable() for output in node.outputs])
     storage = {v: [x] for v, x in zip(node.inputs, numbers, strict=True)} | {v: [None] for v in node.outputs}
     try:
         node.op.make_thunk(node, storage, {v: [v in node.inputs] for v in storage}, [], impl="py")()
