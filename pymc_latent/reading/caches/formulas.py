@@ -22,7 +22,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.basic import AllocEmpty
-from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType, random_generator_type
 from pytensor.tensor.type_other import NoneConst, NoneTypeT
@@ -32,6 +32,7 @@ from pymc_latent.reading.caches.templates import NoTemplate, fold, is_from_libra
 
 _MOST_FORMULAS = 512
 _SHORT = 16  # lengths up to this stay in a signature: a formula can depend on the number of states, lags or categories
+_NARROW_INTEGERS = ("int8", "int16", "int32", "uint8", "uint16", "uint32")
 # Distributions with an inner graph that their formulas do not use, and the attributes that those do use.
 _SYMBOLIC = {
     pm.AR.rv_type: ("ar_order", "constant_term"),
@@ -243,8 +244,9 @@ def _with_values(rvs: Sequence[Any], given: Mapping[Any, Any]) -> dict[Any, Any]
 
 
 def _folded(node: Any, inputs: list[Any]) -> list[Any]:
-    """Return a node's outputs as constants, or an empty list if they cannot be computed from `inputs`."""
-    if type(node.op) is AllocEmpty or not all(isinstance(variable, Constant) for variable in inputs):
+    """Return a node's outputs as constants, or an empty list if they cannot safely be computed from `inputs`."""
+    may_overflow = type(node.op) is Elemwise and node.outputs[0].dtype in _NARROW_INTEGERS
+    if may_overflow or type(node.op) is AllocEmpty or not all(isinstance(variable, Constant) for variable in inputs):
         return []
     with contextlib.suppress(NoTemplate), np.errstate(all="ignore"):
         return [
