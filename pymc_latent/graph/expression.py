@@ -35,6 +35,7 @@ Pullback = Callable[["Expr", "Expr", "Expr"], "Expr"]
 
 _NO_IDS, _NO_VALUES = np.zeros(0, np.int64), np.zeros(0)
 _SPARE_NODES = 4096  # extra room whenever the graph's arrays grow, so that small graphs grow only once
+_MOST_ANSWERS, _SHORT_ANSWER = 512, 1000  # for so few nodes, starting the kernel takes longer than running it
 _SHORT_SUM = 3  # sums of up to this many products become binary nodes, which are shared when equal
 
 
@@ -73,7 +74,7 @@ class Graph:
         self.edges = 0
         self.schedules: dict[bytes, list[Any]] = {}  # the kernels that `State.evaluate` ran last, by expression
         self._table = np.zeros(1, np.uint32)
-        self._scalars: dict[bytes, int] = {}  # the nodes of single numbers, which are asked for again and again
+        self._answers: dict[tuple[int, bytes], Ids] = {}  # of `_intern`, which is asked the same again and again
         self.constant([0.0, 1.0])
 
     def __len__(self) -> int:
@@ -85,11 +86,7 @@ class Graph:
 
     def constant(self, values: ArrayLike) -> "Expr":
         values = np.asarray(values, dtype=np.float64)
-        if values.ndim:
-            return Expr(self, self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel()).reshape(values.shape))
-        if (key := values.tobytes()) not in self._scalars:
-            self._scalars[key] = int(self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel())[0])
-        return Expr(self, self._scalars[key])
+        return Expr(self, self._intern(CONST, _NO_IDS, _NO_IDS, values.ravel()).reshape(values.shape))
 
     def leaves(self, values: ArrayLike) -> "Expr":
         """Create new input nodes (leaves) of the graph, with these initial values."""
@@ -175,9 +172,8 @@ class Graph:
             multiples = distinct_pairs(group[scaled], node.ids)
             sums = np.bincount(multiples.inverse, factor * self.nodes.value[left[scaled]], multiples.first.size)
             kept = sums != 0
-            weights = np.full(kept.sum(), ONE) if (sums[kept] == 1).all() else self.constant(sums[kept]).ids
             group = np.concatenate([multiples.first[kept], group[~scaled]])
-            left = np.concatenate([weights, left[~scaled]])
+            left = np.concatenate([self.constant(sums[kept]).ids, left[~scaled]])
             right = np.concatenate([multiples.second[kept], right[~scaled]])
         order = np.argsort(group, kind="stable")
         return left[order], right[order], group[order]
@@ -290,9 +286,16 @@ class Graph:
         means that a repeated subexpression is computed only once.
         """
         out = np.zeros(max(a.size, values.size), np.int64)
+        key = (op, a.tobytes() + b.tobytes() + values.tobytes()) if out.size <= _SHORT_ANSWER else None
+        if key in self._answers:
+            return self._answers[key].copy()
         if out.size:
             self._reserve(out.size)
             self._run_intern(op, a, b, values, out)
+        if key is not None:
+            if len(self._answers) >= _MOST_ANSWERS:
+                self._answers.clear()
+            self._answers[key] = out.copy()
         return out
 
     def _append(self, op: int, count: int, a: ArrayLike, b: ArrayLike) -> Ids:
