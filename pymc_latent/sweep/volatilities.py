@@ -10,18 +10,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_latent.blocks.multivariate.pegs import PathPair, find_pegs, read_pair
 from pymc_latent.blocks.multivariate.static_factors import StaticFactors
 from pymc_latent.blocks.multivariate.volatilities import LogVariance, ScalarPrior, VolatilitiesBlock
-from pymc_latent.blocks.multivariate.volatility_exchanges import Exchange, pegged_series, reordered_factors
+from pymc_latent.blocks.multivariate.volatility_exchanges import Exchange, exchanged_noise, reordered_factors
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import schedule
-from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.expression.graph import NOBODY
-from pymc_latent.kernels.linalg.static_factors import DrawFactors, PredictRow, TriangulariseRows
+from pymc_latent.kernels.filters.pair_lattice import RedrawPair, pair_filter
+from pymc_latent.kernels.linalg.static_factors import LEFT_OVER, DrawFactors, PredictPair, PredictRow, TriangulariseRows
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
+from pymc_latent.kernels.moves.batches import batches
 from pymc_latent.kernels.moves.bridges import Bridges, PlaceBridges, RedrawBridges, StandardiseBridges, new_bridges
+from pymc_latent.kernels.moves.metropolis import Metropolis
 from pymc_latent.kernels.moves.occasional import occasional
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.sweep.decisions import move_parameters, relabel, with_own_counter
@@ -39,6 +43,7 @@ _REPEATS = 3  # of the moves of a path and its parameters, once its series has b
 _COEFFICIENTS_SHARE = 0.25  # of a path's moves, in which its series' loadings move too
 _WATCHED = 200  # the most residuals from which a path's hat value is estimated
 _LEAST_SHARE = 0.005  # of the sweeps, in which a path moves
+_PAIR_SHARE = 0.05  # of the sweeps, in which two pegged series' paths are summed out
 _EXCHANGES, _ONE_EXCHANGE = 0.3, 0.1  # the most proposals in a sweep, of all exchanges together and of each
 
 
@@ -58,7 +63,11 @@ def update_volatilities(block: VolatilitiesBlock, rounds: int | None) -> Update:
         _Move(_move_path(block, path, whole, rounds or _ROUNDS, audit_samples), path.rows.residual, _LEAST_SHARE)
         for path in block.log_variances
     ]
-    exchanges = [*pegged_series(block), *reordered_factors(block)]
+    pegs = find_pegs(block)
+    for first, second, _, is_isolated in pegs:
+        if is_isolated and isinstance(whole, StaticFactorsTarget) and (pair := read_pair(block, first, second)):
+            moves.append(_Move([_move_pair(pair, whole, audit_samples)], whole.graph.join([]), 1.0))
+    exchanges = [*exchanged_noise(block, pegs), *reordered_factors(block)]
     for exchange in exchanges:
         share = min(_EXCHANGES / len(exchanges), _ONE_EXCHANGE)
         moves.append(_Move(_exchange(block, exchange, whole, audit_samples), whole.graph.join([]), share))
@@ -76,7 +85,7 @@ class StaticFactorsTarget(Target):
             design=index(factors.design),
             offsets=index(factors.offsets),
             variances=index(factors.variances),
-            omitted=-1,
+            omitted=np.zeros(0, np.uint32),
             result=int(result.ids),
             triangle=np.zeros((k, k + 1, n)),
             row=np.zeros((k + 1, n)),
@@ -93,7 +102,7 @@ class StaticFactorsTarget(Target):
         """
         graph, factors = self.graph, self.factors
         squares, from_factors = (graph.leaves(np.ones(factors.leaves.shape[1])) for _ in range(2))
-        others = replace(self._rows, omitted=row)
+        others = replace(self._rows, omitted=np.array([row], np.uint32))
         predict = PredictRow(rows=others, squares=index(squares), variances=index(from_factors))
         present = factors.variances[row].value != np.inf
         total = from_factors[present] + factors.variances[row, present]
@@ -101,6 +110,12 @@ class StaticFactorsTarget(Target):
         reads, writes = graph.join([factors.design[row], factors.offsets[row]]), graph.join([squares, from_factors])
         target = _Terms(terms, Action([predict], reads, writes), [Action([others], self.reads, self.writes)])
         return target, (squares / from_factors)[present]
+
+    def of_pair(self, rows: tuple[int, int]) -> tuple[list[Frame], Floats]:
+        """Return the kernels that predict two rows from all the others, and the array to which they write."""
+        (k, n), others = self.factors.leaves.shape, replace(self._rows, omitted=np.array(rows, np.uint32))
+        predict = PredictPair(rows=others, prediction=np.zeros((LEFT_OVER + 1, n)), second=np.zeros((k, n)))
+        return [others, predict], predict.prediction
 
 
 class _Terms(Target):
@@ -178,6 +193,33 @@ def _move_path(
     redraw = _redraw(bridges, of_path.evaluation(prior.leaves), rounds, audit_samples)
     repeated.append(replace(redraw, reads=graph.join([redraw.reads, prior.coefficients, signals])))
     return actions + repeated * (_REPEATS if signals.size else 1)
+
+
+def _move_pair(pair: PathPair, whole: StaticFactorsTarget, audit_samples: AuditSamples) -> Action:
+    """Build the move of two paths' parameters with both paths summed out, which ends with a draw of the paths."""
+    graph, result = whole.graph, whole.graph.leaves(0.0)
+    predict, prediction = whole.of_pair(pair.rows)
+    summing = pair_filter(index(pair.priors), index(pair.log_variances), prediction, int(result.ids))
+    move = summed = Action([summing], graph.join([pair.priors, pair.log_variances]), result)
+
+    def by_mixture(chain: Metropolis) -> Frame:
+        """Propose from a fitted mixture, since the target is costly and may have several modes."""
+        lane, one_batch = int(graph.leaves(0.0).ids), int(graph(1.0).ids)
+        return batches(chain, explore=True, prepare=[], together=[], finish=chain.target, lane=lane, most=one_batch)
+
+    if pair.parameters.leaves.size:
+        target = _Terms(result + pair.others.total(), summed)
+        (move,) = move_parameters(target, pair.parameters, None, audit_samples, method=by_mixture).actions
+    frame = RedrawPair(
+        filter=summing,
+        leaves=index(pair.leaves),
+        evaluate=[*predict, summing],
+        move=move.frames,
+        share=_PAIR_SHARE,
+        runs=np.zeros(1),
+    )
+    reads, writes = graph.join([move.reads, summed.reads, whole.reads]), graph.join([move.writes, pair.leaves])
+    return replace(move, frames=[frame], reads=reads, writes=writes)
 
 
 def _redraw(bridges: Bridges, likelihood: Evaluation, rounds: int, audit_samples: AuditSamples) -> Action:

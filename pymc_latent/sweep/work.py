@@ -22,6 +22,7 @@ from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedPro
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.lane_filters import LaneFilter, LaneScalarFilter
+from pymc_latent.kernels.filters.pair_lattice import PairFilter, RedrawPair
 from pymc_latent.kernels.filters.scalar_path import ScalarBackward, ScalarFilter
 from pymc_latent.kernels.filters.whitened_volatility import (
     FinishWhitened,
@@ -76,6 +77,8 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None, runs: flo
             total += linker.own(h.tally)[hamiltonian.EVALUATIONS] * step
         elif isinstance(frame, occasional.Occasional):
             total += work_done(machine, frame.move, linker.own(frame.state)[occasional.RUNS])
+        elif isinstance(frame, RedrawPair):
+            total += work_done(machine, [*frame.evaluate, *frame.move], linker.own(frame.runs)[0])
         else:
             total += (int(machine.clock[ITERATION]) if runs is None else runs) * work([frame])
     return total
@@ -168,6 +171,7 @@ _WORK: dict[type, Callable[[Any], float]] = {
     **dict.fromkeys((PredictRow, DrawFactors), lambda f: _IN_LANES * f.rows.triangle.size + f.rows.row.size),
     **dict.fromkeys((StandardiseBridges, PlaceBridges), lambda f: f.bridges.given_knots.size),
     RedrawBridges: lambda f: f.rounds * (work(f.target) + _RANDOM * f.terms.size),
+    PairFilter: lambda f: 1.5 * f.tables.size,
     WhitenedVolatility: lambda f: 20 * f.leaves.size,
     **dict.fromkeys((StartWhitened, FinishWhitened), lambda f: 2 * f.volatility.leaves.size),
     WhitenedAlone: lambda f: f.volatility.table.size,  # after tuning, when a batch has done its work

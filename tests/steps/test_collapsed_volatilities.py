@@ -133,16 +133,16 @@ def test_a_row_is_predicted_from_the_others_as_by_their_dense_covariance_however
         shape, arrays = offsets.shape, {"triangle": np.zeros((k, k + 1, n)), "row": np.zeros((k + 1, n))}
         nodes = {"offsets": at_offsets.reshape(shape), "variances": at_variances.reshape(shape)}
         nodes["design"] = at_design.reshape(design.shape)
-        rows = TriangulariseRows(**nodes, **arrays, work=np.zeros((4, n)), omitted=omitted, result=result)
+        rows = TriangulariseRows(**nodes, **arrays, work=np.zeros((4, n)), omitted=np.uint32(omitted), result=result)
         rows(memory=memory)
         return rows
 
     covariances = design[k:] * variances[:k].T[:, None] @ design[k:].T + variances[k:].T[..., None] * np.eye(4)
-    triangularised(-1)
+    triangularised([])
     expected = sum(stats.multivariate_normal(cov=c).logpdf(y) for y, c in zip(offsets[k:].T, covariances, strict=True))
     np.testing.assert_allclose(memory[result], expected + 2 * n * np.log(2 * np.pi), rtol=1e-9)
 
-    PredictRow(rows=triangularised(k), squares=squares, variances=from_factors)(memory=memory)
+    PredictRow(rows=triangularised([k]), squares=squares, variances=from_factors)(memory=memory)
     precisions = np.linalg.inv(covariances)
     errors = (precisions[:, 0] * offsets[k:].T).sum(axis=1) / precisions[:, 0, 0]
     np.testing.assert_allclose(memory[squares], errors**2, rtol=1e-8)

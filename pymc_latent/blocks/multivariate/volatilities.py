@@ -141,7 +141,7 @@ class VolatilitiesBlock(GaussianBlock):
     ) -> None:
         self.scales = [variable for variable in moved if transition_of(structure, variable)]
         priors = [prior for variable in self.scales for prior in scalar_priors(structure, variable)]
-        scalars = [variable for variable in moved if variable not in self.scales]
+        self.scalars = scalars = [variable for variable in moved if variable not in self.scales]
         require_movable(structure, scalars)
         super().__init__(structure, paths, coefficients, moved, whole=True)
         gaussian, graph = self.gaussian, structure.graph
@@ -181,7 +181,7 @@ class VolatilitiesBlock(GaussianBlock):
         own = enter(prior.coefficients, scaled.variance)
         in_means = enter(scaled.residual) & ~own
         in_means &= ~enter(rows[~is_scaled].nodes) if in_means.any() else False
-        others = self.outside(graph.join([prior.leaves, parameters.leaves[own]]), but=prior)
+        others = self.outside(graph.join([prior.leaves, parameters.leaves[own]]), prior)
         return LogVariance(prior, parameters[own], parameters[in_means], scaled, others)
 
     def row_of(self, log_variance: LogVariance) -> int | None:
@@ -193,9 +193,9 @@ class VolatilitiesBlock(GaussianBlock):
         in_means = moving[factors.offsets.ids].any() or moving[factors.design.ids].any()
         return int(rows[0]) if rows.size == 1 and not in_means else None
 
-    def outside(self, moved: Expr, but: ScalarPrior | None = None) -> Density:
-        """Return the log-density terms beyond the Gaussian block that depend on `moved`, except the prior `but`."""
-        priors = (prior.rows for prior in self._priors if prior is not but)
+    def outside(self, moved: Expr, *but: ScalarPrior) -> Density:
+        """Return the log-density terms beyond the Gaussian block that depend on `moved`, except the priors `but`."""
+        priors = (prior.rows for prior in self._priors if not any(prior is each for each in but))
         return Density.of(moved.graph, self._beyond, *priors).touching(moved.graph.descendants(moved))
 
     def log_conditional(self, state: State, subset: int) -> float:

@@ -4,17 +4,13 @@ from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from pymc_latent.blocks.multivariate.pegs import Peg, data_state
 from pymc_latent.blocks.multivariate.volatilities import LogVariance, VolatilitiesBlock
-from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.operations import ZERO
-
-_PEGGED = 0.9  # the correlation of two series above which either one's noise may account for their difference
-_FEWEST_TIMES = 3  # for a correlation
 
 
 class Exchange(NamedTuple):
@@ -29,22 +25,14 @@ class Exchange(NamedTuple):
         return np.broadcast_to(np.roll(np.arange(self.leaves.size), self.leaves.size // 2), self.signs.shape)
 
 
-def pegged_series(block: VolatilitiesBlock) -> list[Exchange]:
-    """Return an exchange of log-variances for each two series that are nearly proportional, and each other's closest.
-
-    The data then determine little but the sum of their two variances, so either series can take the noise.
-    """
-    state = block.structure.typical.copy()
-    state[block.structure.leaves(block.drawn)] = 0.0
-    data = pd.DataFrame({k: _by_time(state, path) for k, path in enumerate(block.log_variances)})
-    closeness = np.nan_to_num(abs(data.corr(min_periods=_FEWEST_TIMES).to_numpy())) - np.eye(data.shape[1])
-    closest, sizes, found = closeness.argmax(axis=1), data.std().to_numpy(), []
-    for a, b in enumerate(closest):
-        first, second = block.log_variances[a], block.log_variances[b]
-        if a < b and closest[b] == a and closeness[a, b] > _PEGGED and (pairs := _corresponding(first, second)):
+def exchanged_noise(block: VolatilitiesBlock, pegs: list[Peg]) -> list[Exchange]:
+    """Return an exchange of log-variances for each two pegged series, since either could take the noise."""
+    found = []
+    for first, second, ratio, _ in pegs:
+        if pairs := _corresponding(first, second):
             # A path and its level make up for the ratio of the series' sizes.
             bounded = first.parameters.leaves[np.isfinite(first.parameters.lower.value)]
-            shifts = 2 * np.log(sizes[a] / sizes[b]) / _power(state, first) * ~np.isin(pairs[0].ids, bounded.ids)
+            shifts = 2 * np.log(ratio) / _power(data_state(block), first) * ~np.isin(pairs[0].ids, bounded.ids)
             found.append(Exchange(pairs.ravel(), np.ones((1, pairs.size)), np.r_[shifts, -shifts]))
     return found
 
@@ -75,11 +63,6 @@ def reordered_factors(block: VolatilitiesBlock) -> list[Exchange]:
             if np.unique(leaves.ids).size == leaves.size:
                 found.append(Exchange(leaves, np.array(signs), np.zeros(leaves.size)))
     return found
-
-
-def _by_time(state: State, path: LogVariance) -> pd.Series:
-    """Return the residuals that a log-variance scales, averaged by the time of the entry that sets their variance."""
-    return pd.Series(state.evaluate(path.rows.residual)).groupby(owners(path.rows.variance, path.prior.leaves)).mean()
 
 
 def _corresponding(first: LogVariance, second: LogVariance) -> Expr | None:

@@ -28,20 +28,21 @@ from pymc_latent.kernels.runtime.random import fill_normal
 from pymc_latent.kernels.runtime.special import log
 
 WEIGHT, COSINE, SINE, TOTAL = range(4)  # the rows of `TriangulariseRows.work`
+FIRST_ERROR, SECOND_ERROR, SHARED, SLOPE, LEFT_OVER = range(5)  # the rows of `PredictPair.prediction`
 _NO_INFORMATION = 1e-150  # the precision of a factor before any row, so that no division is by zero
 
 
 class TriangulariseRows(Frame):
     """A kernel that reduces the rows of each time to k independent ones, U f + u ~ N(0, 1 / d), with U unit triangular.
 
-    Row `omitted` is left out, unless it is negative. If no row is, the marginal log-likelihood of the rows, up to a
+    The rows `omitted` are left out. If no row is, the marginal log-likelihood of the rows, up to a
     constant, is written to `memory[result]`. A row that is absent at some time has an infinite variance there.
     """
 
     design: Index2  # (rows, k)
     offsets: Index2  # (rows, n)
     variances: Index2  # (rows, n)
-    omitted: int
+    omitted: Index
     result: int
     triangle: Cube  # U above the diagonal, d on it, and u as a last column: (k, k + 1, n)
     row: Matrix  # the design and then the offset of the row in hand: (k + 1, n)
@@ -56,18 +57,26 @@ class TriangulariseRows(Frame):
         _fill(total, 0.0)
         squares = 0.0
         for i in range(len(self.design)):
-            if i != self.omitted:
+            if not _is_omitted(self, i):
                 gather(self.memory, self.variances[i], weight)
-                if self.omitted < 0:
+                if not self.omitted.size:
                     for t in range(weight.size):
                         total[t] += log(weight[t] if weight[t] != math.inf else 1.0)
                 squares += _add_row(self, i)
-        for a in range(k if self.omitted < 0 else 0):
+        for a in range(0 if self.omitted.size else k):
             precision = self.triangle[a, a]
             for t in range(total.size):
                 total[t] += log(precision[t])
         self.memory[self.result] = -0.5 * (squares + sum_of(total))
         return OK if math.isfinite(self.memory[self.result]) else NOT_FINITE
+
+
+@routine
+def _is_omitted(s: TriangulariseRows, i: int) -> bool:
+    found = False
+    for row in s.omitted:
+        found |= row == i
+    return found
 
 
 @inline
@@ -125,17 +134,57 @@ class PredictRow(Frame):
 
     def run(self) -> int:
         s, k, variance = self.rows, len(self.rows.triangle), self.rows.work[TOTAL]
-        _fill(variance, 0.0)
-        for a in range(_load_row(s, s.omitted), k):
-            x, precision = s.row[a], s.triangle[a, a]
-            for t in range(x.size):
-                variance[t] += x[t] * x[t] / precision[t]
-            for b in range(a + 1, k + 1):
-                other, upper = s.row[b], s.triangle[a, b]
-                for t in range(x.size):
-                    other[t] -= x[t] * upper[t]
+        _predict(s, s.omitted[0], variance)
         for t in range(variance.size):
             s.memory[self.squares[t]], s.memory[self.variances[t]] = s.row[k, t] * s.row[k, t], variance[t]
+        return OK
+
+
+@routine
+def _predict(s: TriangulariseRows, i: int, variance: Vector) -> None:
+    """Write the variance that the factors give the error of predicting row i.
+
+    `s.row` is left with the error's loadings on the k independent rows of the triangle, and then the error itself.
+    """
+    k = len(s.triangle)
+    _fill(variance, 0.0)
+    for a in range(_load_row(s, i), k):
+        x, precision = s.row[a], s.triangle[a, a]
+        for t in range(x.size):
+            variance[t] += x[t] * x[t] / precision[t]
+        for b in range(a + 1, k + 1):
+            other, upper = s.row[b], s.triangle[a, b]
+            for t in range(x.size):
+                other[t] -= x[t] * upper[t]
+
+
+class PredictPair(Frame):
+    """A kernel that predicts the two rows that a `TriangulariseRows` has just left out, from all the other rows.
+
+    It writes their errors, and their covariance through the factors. The factors' part of the first error has the
+    variance SHARED. Their part of the second is SLOPE times that, plus an independent part of variance LEFT_OVER.
+    """
+
+    rows: TriangulariseRows
+    prediction: Matrix  # (5, n)
+    second: Matrix  # the second error's loadings: (k, n)
+
+    def run(self) -> int:
+        s, k, out = self.rows, len(self.second), self.prediction
+        _predict(s, s.omitted[1], out[SHARED])
+        for t in range(out.shape[1]):
+            out[SECOND_ERROR, t] = s.row[k, t]
+            for a in range(k):
+                self.second[a, t] = s.row[a, t]
+        _predict(s, s.omitted[0], out[SHARED])
+        for t in range(out.shape[1]):
+            covariance = left_over = 0.0
+            for a in range(k):
+                covariance += s.row[a, t] * self.second[a, t] / s.triangle[a, a, t]
+            slope = covariance / out[SHARED, t] if out[SHARED, t] > 0 else 0.0
+            for a in range(k):
+                left_over += (self.second[a, t] - slope * s.row[a, t]) ** 2 / s.triangle[a, a, t]
+            out[FIRST_ERROR, t], out[SLOPE, t], out[LEFT_OVER, t] = s.row[k, t], slope, left_over
         return OK
 
 
