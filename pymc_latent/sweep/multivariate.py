@@ -126,7 +126,8 @@ def update_orbits(block: OrbitBlock) -> Update:
         leaves = orbit.transform.leaves
         lower, upper = (graph(np.full(leaves.size, far)) for far in (-np.inf, np.inf))  # the density has any bounds
         parameters = Parameters(leaves, lower, upper, transforms=[orbit.transform])
-        method = circle_slice if orbit.is_rotation else None
+        # The draws of two factors given their loadings turn them by about this angle anyway.
+        method = partial(circle_slice, useful=np.sqrt(2 / leaves.size)) if orbit.is_rotation else None
         move = move_parameters(Target(orbit.total), parameters, _SLICE, audit_samples, method=method)
         actions += [copy(leaves, orbit.anchors), *move.actions]
     return Update(actions, {}, reversible=False)

@@ -20,8 +20,16 @@ from pymc_latent.graph.components import owners
 from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.expression.graph import NOBODY
+from pymc_latent.kernels.expression.operations import LT
 from pymc_latent.kernels.filters.pair_lattice import RedrawPair, pair_filter
-from pymc_latent.kernels.linalg.static_factors import LEFT_OVER, DrawFactors, PredictPair, PredictRow, TriangulariseRows
+from pymc_latent.kernels.linalg.static_factors import (
+    LEAST_VARIANCE,
+    LEFT_OVER,
+    DrawFactors,
+    PredictPair,
+    PredictRow,
+    TriangulariseRows,
+)
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.moves.batches import batches
 from pymc_latent.kernels.moves.bridges import Bridges, PlaceBridges, RedrawBridges, StandardiseBridges, new_bridges
@@ -44,6 +52,8 @@ _COEFFICIENTS_SHARE = 0.25  # of a path's moves, in which its series' loadings m
 _WATCHED = 200  # the most residuals from which a path's hat value is estimated
 _LEAST_SHARE = 0.005  # of the sweeps, in which a path moves
 _PAIR_SHARE = 0.05  # of the sweeps, in which two pegged series' paths are summed out
+_PAIRED_SHARE = 0.05  # of the sweeps, in which each of those paths moves alone
+_BARRIER = 1e6  # in log-density
 _EXCHANGES, _ONE_EXCHANGE = 0.3, 0.1  # the most proposals in a sweep, of all exchanges together and of each
 
 
@@ -59,18 +69,21 @@ def update_volatilities(block: VolatilitiesBlock, rounds: int | None) -> Update:
     """Build the update that moves each log-variance path with a Gaussian block integrated out, and then draws that."""
     (component,), audit_samples = block.components, new_audit_samples(block.structure)
     whole = StaticFactorsTarget(block.factors) if block.factors else GaussianTarget(component)
-    moves = [
-        _Move(_move_path(block, path, whole, rounds or _ROUNDS, audit_samples), path.rows.residual, _LEAST_SHARE)
-        for path in block.log_variances
-    ]
-    pegs = find_pegs(block)
+    pegs, moves, paired, nothing = find_pegs(block), [], [], whole.graph.join([])
     for first, second, _, is_isolated in pegs:
         if is_isolated and isinstance(whole, StaticFactorsTarget) and (pair := read_pair(block, first, second)):
-            moves.append(_Move([_move_pair(pair, whole, audit_samples)], whole.graph.join([]), 1.0))
+            moves.append(_Move([_move_pair(pair, whole, audit_samples)], nothing, 1.0))
+            paired += [first, second]
+    for path in block.log_variances:
+        actions = _move_path(block, path, whole, rounds or _ROUNDS, audit_samples)
+        if any(path is each for each in paired):
+            moves.append(_Move(actions, nothing, _PAIRED_SHARE))
+        else:
+            moves.append(_Move(actions, path.rows.residual, _LEAST_SHARE))
     exchanges = [*exchanged_noise(block, pegs), *reordered_factors(block)]
     for exchange in exchanges:
         share = min(_EXCHANGES / len(exchanges), _ONE_EXCHANGE)
-        moves.append(_Move(_exchange(block, exchange, whole, audit_samples), whole.graph.join([]), share))
+        moves.append(_Move(_exchange(block, exchange, whole, audit_samples), nothing, share))
     update = Update([_in_turn(moves, whole, audit_samples)], {}, reversible=False)
     return Update.of_all([move_then_draw(whole, update), back_to_zero_sums(block)])
 
@@ -99,14 +112,17 @@ class StaticFactorsTarget(Target):
 
         It is valid while only that row changes. The second result is each squared error of prediction over the
         variance that the factors give it. Where that is large, the data show the row's own variance.
+
+        The terms are flat as that variance vanishes, so a barrier keeps it from underflowing.
         """
         graph, factors = self.graph, self.factors
         squares, from_factors = (graph.leaves(np.ones(factors.leaves.shape[1])) for _ in range(2))
         others = replace(self._rows, omitted=np.array([row], np.uint32))
         predict = PredictRow(rows=others, squares=index(squares), variances=index(from_factors))
         present = factors.variances[row].value != np.inf
-        total = from_factors[present] + factors.variances[row, present]
-        terms = (total.log() + squares[present] / total) * -0.5
+        own = factors.variances[row, present]
+        total = from_factors[present] + own
+        terms = (total.log() + squares[present] / total) * -0.5 - own.apply(LT, LEAST_VARIANCE) * _BARRIER
         reads, writes = graph.join([factors.design[row], factors.offsets[row]]), graph.join([squares, from_factors])
         target = _Terms(terms, Action([predict], reads, writes), [Action([others], self.reads, self.writes)])
         return target, (squares / from_factors)[present]

@@ -11,15 +11,15 @@ from scipy import stats
 import pymc_latent as pml
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.graph.evaluate import State
-from pymc_latent.kernels.linalg.static_factors import PredictRow, TriangulariseRows
-from pymc_latent.kernels.runtime.frame import _called
+from pymc_latent.kernels.linalg.static_factors import LEAST_VARIANCE, PredictRow, TriangulariseRows
+from pymc_latent.kernels.runtime.frame import TUNING, _called
 from pymc_latent.reading.audit import Audit
 from pymc_latent.reading.model import read_model
 from pymc_latent.steps.compiled import binding_of, sweep_program
 from pymc_latent.sweep.machine import Machine
 from tests.support.checks import assert_mean, blocks_of, fit
 
-PRIOR_DRAWS, SWEEPS, N = 150_000, 12_000, 6
+PRIOR_DRAWS, SWEEPS, BURN_IN, N = 150_000, 12_000, 600, 6
 LEVELS = np.array([0.3, 1.9, 1.4, -0.8, -0.9, 2.5])
 PANEL = np.array([[0.9, 0.8, -0.3], [-0.4, -0.3, 0.9], [1.5, 1.1, np.nan], [-0.6, -0.6, 0.2]])
 
@@ -38,9 +38,9 @@ def log_normal(y, covariances):
     return -0.5 * (np.linalg.slogdet(covariances)[1] + solved @ y)
 
 
-def alone(model, moved, integrate, names):
+def alone(model, moved, integrate, names, tune=0, **patches):
     """Run the one step, with every move in every sweep. Return its draws (1, sweeps, entries) and its kernels."""
-    patches = {"_LEAST_SHARE": 1.0, "_EXCHANGES": 10.0, "_ONE_EXCHANGE": 1.0}
+    patches = {"_LEAST_SHARE": 1.0, "_PAIR_SHARE": 1.0, "_EXCHANGES": 10.0, "_ONE_EXCHANGE": 1.0} | patches
     with mock.patch.multiple("pymc_latent.sweep.volatilities", **patches):
         step = pml.CompiledMetropolis(
             [model[v] for v in moved], model, integrate=[model[v] for v in integrate], moves=2
@@ -48,10 +48,11 @@ def alone(model, moved, integrate, names):
     structure = binding_of(step).structure
     machine = Machine(sweep_program(structure, [step]), State(structure.graph), np.random.default_rng(1))
     sweep, leaves, draws = machine.link(machine.sweep), structure.leaves(map(structure.variable, names)).ids, []
-    for _ in range(SWEEPS + 200):
+    for count in range(SWEEPS + BURN_IN):
+        machine.clock[TUNING] = count < tune
         sweep()
         draws.append(machine.memory[leaves])
-    return np.array(draws[200:])[None], {kernel.__name__ for kernel in _called(machine.sweep)}
+    return np.array(draws[BURN_IN:])[None], {kernel.__name__ for kernel in _called(machine.sweep)}
 
 
 def assert_same_posterior(draws, prior, log_likelihood):
@@ -117,6 +118,69 @@ def test_factor_volatility_keeps_its_posterior_through_every_move_and_exchange(s
     prior = np.c_[diagonal, lower, mu, s, h.reshape(PRIOR_DRAWS, -1), g.reshape(PRIOR_DRAWS, -1)]
     assert {"PredictRow", "Relabel", "DrawFactors"} <= kernels
     assert_same_posterior(draws, prior, log_likelihood)
+
+
+PEGGED = np.array(
+    [[1.9, 2.3, 0.4], [-0.8, np.nan, -1.1], [np.nan, 0.5, 0.9], [-2.4, -2.5, 0.3], [0.2, 0.3, -0.7], [3.0, 3.5, 1.5]]
+)
+
+
+def pegged_model(centred, h_enters_mean=False):
+    """Two series with stochastic volatility and one without, on two factors. Only the first has a free scale."""
+    n, loadings = len(PEGGED), np.array([[1.0, 0.3], [1.2, 0.1], [0.4, 0.8]])
+    with pm.Model() as model:
+        mu, s, phi = pm.Normal("mu", -2, 1, shape=2), pm.HalfNormal("s", 1.2), pm.Uniform("phi", -0.6, 0.9)
+        sd = pt.stack([s, 0.7])
+        if centred:
+            rho, first = pt.stack([mu * (1 - phi), pt.full(2, phi)], axis=-1), pm.Normal.dist(mu[:, None], sd[:, None])
+            h = pm.AR("x", rho, sigma=sd, constant=True, init_dist=first, ar_order=1, shape=(2, n))
+        else:
+            h = mu[:, None] + sd[:, None] * pm.AR("x", [phi], init_dist=pm.Normal.dist(0, 1), shape=(2, n))
+        noise = pt.concatenate([pt.exp(h / 2), pt.ones((1, n))]).T
+        pm.Normal("y", pm.Normal("f", 0, 1.5, shape=(n, 2)) @ loadings.T, noise, observed=PEGGED)
+        if h_enters_mean:
+            pm.Normal("survey", h[0, -1], 1, observed=0.0)
+    return model, loadings
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+@pytest.mark.parametrize("centred", [True, False])
+def test_two_pegged_series_keep_their_posterior_when_their_paths_are_summed_out(centred):
+    (model, loadings), names = pegged_model(centred), ["mu", "s", "phi", "x"]
+    # The other moves are rare, so that they cannot hide a fault. They are needed to change the lattices' offsets.
+    draws, kernels = alone(model, names, ["f"], names, tune=BURN_IN, _PAIRED_SHARE=0.1, _EXCHANGES=0.0)
+
+    rng = np.random.default_rng(2)
+    mu, s = rng.normal(-2, 1, (PRIOR_DRAWS, 2)), 1.2 * abs(rng.normal(size=PRIOR_DRAWS))
+    phi, sd = rng.uniform(-0.6, 0.9, PRIOR_DRAWS), np.c_[s, np.full(PRIOR_DRAWS, 0.7)]
+    z = autoregressions(rng, np.zeros(2), phi[:, None], 1.0, 1.0, len(PEGGED))
+    h, log_likelihood = mu[..., None] + sd[..., None] * z, 0.0
+    for t, seen in enumerate(~np.isnan(PEGGED)):
+        noise = np.c_[np.exp(h[..., t]), np.ones(PRIOR_DRAWS)]
+        covariances = 1.5**2 * loadings @ loadings.T + noise[..., None] * np.eye(3)
+        log_likelihood += log_normal(PEGGED[t, seen], covariances[:, seen][:, :, seen])
+    assert {"RedrawPair", "Batches"} <= kernels
+    paths = (h if centred else z).reshape(PRIOR_DRAWS, -1)
+    assert_same_posterior(draws, np.c_[mu, s, phi, paths], log_likelihood)
+
+
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+def test_a_pegged_series_path_is_not_summed_out_if_something_else_depends_on_it():
+    model, _ = pegged_model(centred=True, h_enters_mean=True)
+    step = pml.CompiledMetropolis([model[name] for name in ("mu", "s", "phi", "x")], model, integrate=[model["f"]])
+    frames = sweep_program(binding_of(step).structure, [step]).frames
+    kernels = {kernel.__name__ for frame in frames for kernel in _called(frame)}
+    assert "RedrawBridges" in kernels and "RedrawPair" not in kernels
+
+
+def test_the_variance_of_a_factor_that_the_data_do_not_need_is_kept_from_underflowing():
+    y = np.random.default_rng(0).normal(size=(8, 2))
+    with pm.Model() as model:
+        level = pm.Normal("level", -300, 300)
+        g = pm.GaussianRandomWalk("g", sigma=0.1, init_dist=pm.Normal.dist(level, 1), shape=8)
+        pm.Normal("y", pm.Normal("f", 0, pt.exp(g / 2))[:, None], 1, observed=y)
+    draws, _ = alone(model, ["level", "g"], ["f"], ["g"])
+    assert np.log(LEAST_VARIANCE) < draws.min() < -300
 
 
 @pytest.mark.parametrize("smallest", [0.3, 1e-26])

@@ -74,7 +74,7 @@ class OrbitBlock(Block):
             for j in moved:
                 with contextlib.suppress(Declined):
                     add(j)
-        for add_to_pair in (self._add_shear, *([] if factors.volatile else [self._add_rotation])):
+        for add_to_pair in (self._add_shear, self._add_rotation):
             for a, b in combinations(moved, 2):
                 with contextlib.suppress(Declined):
                     add_to_pair(a, b)
@@ -130,11 +130,14 @@ class OrbitBlock(Block):
     def _add_rotation(self, a: int, b: int) -> None:
         """Add the move that rotates two factors by the angle t.
 
-        Under triangular loadings only the first series fix that angle, and they may do so loosely.
+        Under triangular loadings only the first series fix that angle, and they may do so loosely. Factors with
+        stochastic volatility are rotated in units of their typical standard deviations, which the move leaves alone.
         """
-        t = self.structure.graph.leaves(0.0)
-        matrix = t.graph.join([t.apply(COS), -t.apply(SIN), t.apply(SIN), t.apply(COS)]).reshape((2, 2))
-        self._add_linear_map([a, b], t, matrix, matrix.transposed, is_rotation=True)
+        graph = self.structure.graph
+        t, ratio = graph.leaves(0.0), (_log_unit(self.factors.each[a]) - _log_unit(self.factors.each[b])).exp()
+        cos, above, below = t.apply(COS), t.apply(SIN) * ratio, t.apply(SIN) / ratio
+        matrix, inverse = (graph.join([cos, -s * above, s * below, cos]).reshape((2, 2)) for s in (1.0, -1.0))
+        self._add_linear_map([a, b], t, matrix, inverse, is_rotation=True)
 
     def _add_linear_map(self, pair: list[int], t: Expr, matrix: Expr, inverse: Expr, is_rotation: bool = False) -> None:
         """Add the move that multiplies a pair of factors by `matrix` (2, 2), whose determinant is 1.
@@ -178,15 +181,14 @@ class OrbitBlock(Block):
             raise Declined("one of its coefficients has a second role")
         changed, anchors = leaves.ids != image.ids, graph.leaves(leaves.value)
         leaves, anchors = leaves[changed], anchors[changed]
-        image, at_test = substitute(image[changed], leaves, anchors), State(graph)
-        at_test[t] = _TEST_STEP
+        image = substitute(image[changed], leaves, anchors)
 
         def move(state: State) -> Floats:
             state[anchors], state[t] = state[leaves], _TEST_STEP
             return state.evaluate(image)
 
         total = (
-            self._changing(leaves, move, factors, at_test.evaluate(matrix))
+            self._changing(leaves, move, factors, substitute(matrix, t, graph(_TEST_STEP)))
             + Parameters.of(self.structure, self._owners(leaves)).log_indicator()
         )
         transform = Transform(leaves, t[None], graph(np.zeros(1)), image, log_jacobian=t * stretched)
@@ -202,9 +204,11 @@ class OrbitBlock(Block):
         leaves = graph.join([factor.states, *self._multiples(j)])
         bounded = [v.leaves[(v.lower.value != -np.inf) | (v.upper.value != np.inf)] for v in structure.variables]
         leaves = Expr(graph, np.setdiff1d(leaves.ids, graph.join(bounded).ids))
-        self.negations.append((leaves, self._changing(leaves, lambda state: -state[leaves], [factor], -np.eye(1))))
+        self.negations.append(
+            (leaves, self._changing(leaves, lambda state: -state[leaves], [factor], graph(-np.eye(1))))
+        )
 
-    def _changing(self, leaves: Expr, move: Callable[[State], Floats], factors: list[Factor], matrix: Floats) -> Expr:
+    def _changing(self, leaves: Expr, move: Callable[[State], Floats], factors: list[Factor], matrix: Expr) -> Expr:
         """Return the part of the log-density that changes when factors and loadings are transformed together.
 
         `move` computes the new values of `leaves` at a given point, and multiplies `factors` by `matrix`. Raises
@@ -218,7 +222,7 @@ class OrbitBlock(Block):
         for old, new in pairs:
             for point in (old, new):
                 point.evaluate(graph.join([own, *(density.rows.nodes for density in densities.values())]))
-            expected = matrix @ old[own]
+            expected = old.evaluate(matrix) @ old[own]
             if not np.allclose(new[own], expected, rtol=0, atol=_ROUND_OFF * abs(expected).max(initial=0)):
                 raise Declined("it would break the factors' deterministic constraints")
         for term, density in densities.items():
@@ -248,6 +252,11 @@ class OrbitBlock(Block):
 
     def log_conditional(self, state: State, subset: int) -> float:
         return float(state.evaluate([*(o.total for o in self.orbits), *(total for _, total in self.negations)][subset]))
+
+
+def _log_unit(factor: Factor) -> Expr:
+    """Return the logarithm of a factor's mean stochastic volatility over time, or zero if it has none."""
+    return (factor.log_variances / (factor.shifts * factor.shifts.size)).sum()
 
 
 def _free_dimensions(factor: Factor) -> int:

@@ -4,7 +4,8 @@ Each path has the prior x[t] ~ N(c[t] + g[t] x[t-1], w[t]), and is written x[t] 
 with a whole k and u in [0, 1). The centres and spacings follow from the prior. Given the offsets u, the pairs of whole
 numbers are a hidden Markov chain, which can be summed over and drawn, as in Neal's (2003) embedded hidden Markov model.
 The sum is a trapezoid rule for the integral over both paths, and so hardly depends on the offsets. The parameters thus
-move nearly as if the paths were integrated out, and yet no approximation enters the posterior.
+move nearly as if the paths were integrated out, and yet no approximation enters the posterior. Only other
+moves change the offsets.
 
 At each time the sum covers a *window* of each lattice, chosen from the offsets, the parameters and the data alone. The
 update is exact for the posterior restricted to the windows, and does nothing if the current paths are not within them.
@@ -15,7 +16,14 @@ import math
 import numpy as np
 
 from pymc_latent.kernels.filters.discrete import pick
-from pymc_latent.kernels.linalg.static_factors import FIRST_ERROR, LEFT_OVER, SECOND_ERROR, SHARED, SLOPE
+from pymc_latent.kernels.linalg.static_factors import (
+    FIRST_ERROR,
+    LEAST_VARIANCE,
+    LEFT_OVER,
+    SECOND_ERROR,
+    SHARED,
+    SLOPE,
+)
 from pymc_latent.kernels.moves.bridges import C, G, W
 from pymc_latent.kernels.runtime.frame import (
     ITERATION,
@@ -52,6 +60,7 @@ _LOG2_LEAST_MASS = -23  # of the predicted distribution, at the edge of a window
 _REACH = 8.3  # sd of a step, beyond which its density is lost in rounding
 _LOG2_E, _HALF_LOG2_E = 1 / math.log(2), 0.5 / math.log(2)
 _EXPONENT_BIAS, _FRACTION_BITS = 1023, 52  # of a double
+_LEAST_LOG_VARIANCE = math.log(LEAST_VARIANCE)
 _EXCLUDED = -1e300  # the log-likelihood of parameters at which the sum fails; the other moves reach them
 _EARLY_SWEEPS, _EARLY_PERIOD, _LATE_PERIOD = 512, 4, 20  # of tuning, and the sweeps between moves in and after them
 _AT_ONCE = 4  # rows of a table that one pass over the weights fills
@@ -119,7 +128,7 @@ def _point(f: PairFilter, path: int, t: int, position: float) -> float:
 
 @routine
 def _lay_window(f: PairFilter, path: int, t: int, sources: int, total: float) -> bool:
-    """Choose a path's window at time t, to hold its predicted distribution. Return whether its ends are finite.
+    """Choose a path's window at time t, to hold its predicted distribution. Return whether it is usable.
 
     The path's work has the `sources` points of the last window, and their masses, which sum to `total`. This replaces
     the points with the new ones, and writes the means of the steps from the old ones.
@@ -145,7 +154,8 @@ def _lay_window(f: PairFilter, path: int, t: int, sources: int, total: float) ->
     lattices[COUNT, t], lowest = count, _point(f, path, t, 0.0)
     for at in range(0, count, LANES):
         store(work[POINTS], at, lowest + spacing * load(f.rows[STEPS], at))
-    return True
+    level, power = f.memory[f.log_variances[path, LEVEL, t]], f.memory[f.log_variances[path, POWER, t]]
+    return level + min(power * lowest, power * work[POINTS, count - 1]) > _LEAST_LOG_VARIANCE
 
 
 @routine

@@ -29,6 +29,7 @@ from pymc_latent.kernels.runtime.special import log
 
 WEIGHT, COSINE, SINE, TOTAL = range(4)  # the rows of `TriangulariseRows.work`
 FIRST_ERROR, SECOND_ERROR, SHARED, SLOPE, LEFT_OVER = range(5)  # the rows of `PredictPair.prediction`
+LEAST_VARIANCE = 1e-150  # of a row, to which a move may take it; the rotations would soon overflow beyond
 _NO_INFORMATION = 1e-150  # the precision of a factor before any row, so that no division is by zero
 
 

@@ -20,6 +20,8 @@ from pymc_latent.kernels.runtime.frame import CRASHED, OK, TUNING, Frame, Matrix
 from pymc_latent.kernels.runtime.random import exponential, normal, uniform
 
 _SHRINKS = 200  # the most of one slice move
+_ARC, _WHOLE_CIRCLES = 6.0, 0.2  # in typical turns, and the share of the arcs that are whole
+_TURN_GAIN, _LEAST_SHARE = 0.05, 0.05  # of the running mean, and of the sweeps
 _STEPS = (0.3, 1.2, 5.0)  # the standard deviations of a log-variance's proposals
 _LONG_JUMP = 0.3  # a mean squared jump that earns a proposal its greatest weight, with which it also starts
 _MOVES_PER_WEIGHT = 5
@@ -27,28 +29,35 @@ _LEAST_CORRELATION, _FEWEST_SWEEPS = 0.3, 30  # for one variance to move with an
 
 
 class CircleSlice(Frame):
-    """Slice sample one angle, by shrinking a randomly placed full turn (Murray, Adams and MacKay 2010).
+    """Slice sample one angle, by shrinking a randomly placed arc (Murray, Adams and MacKay 2010).
 
-    The move does not depend on where the angle's zero lies.
+    The move does not depend on where the angle's zero lies. Tuning measures how far it turns. The arc is usually a few
+    times as long as that, and otherwise the whole circle. A move that turns less than `useful` runs in fewer sweeps.
     """
 
     metropolis: Metropolis
+    useful: float  # an angle
+    square: Vector  # the running mean of the squared turns in tuning: (1,)
 
     def run(self) -> int:
-        m = self.metropolis
+        m, typical = self.metropolis, math.sqrt(self.square[0])
         x, proposal = m.points[HERE], m.points[THERE]
         read_point(m)
+        if uniform(m.rng) > max((typical / self.useful) ** 2, _LEAST_SHARE):
+            return OK
         level = log_density(m, x) - exponential(m.rng)
         if not math.isfinite(level):
             return failure(m.state[STATUS])
-        angle = math.tau * uniform(m.rng)
-        low, high = angle - math.tau, angle
+        arc = math.tau if uniform(m.rng) < _WHOLE_CIRCLES else min(_ARC * typical, math.tau)
+        high = arc * uniform(m.rng)
+        low = high - arc
         for _ in range(_SHRINKS):
+            angle = low + uniform(m.rng) * (high - low)
             proposal[0] = x[0] + angle
             if log_density(m, proposal) >= level:
+                self.square[0] += m.clock[TUNING] * _TURN_GAIN * (angle * angle - self.square[0])
                 return OK
             low, high = (angle, high) if angle < 0 else (low, angle)
-            angle = low + uniform(m.rng) * (high - low)
         put(m, x)
         return CRASHED if m.state[STATUS] == CRASHED else OK
 
@@ -149,8 +158,8 @@ def _propose_variances(walk: VarianceWalk, i: int, jump: float) -> float:
     return -growth
 
 
-def circle_slice(metropolis: Metropolis) -> CircleSlice:
-    return CircleSlice(metropolis=metropolis)
+def circle_slice(metropolis: Metropolis, useful: float) -> CircleSlice:
+    return CircleSlice(metropolis=metropolis, useful=useful, square=np.ones(1))
 
 
 def variance_walk(metropolis: Metropolis, power: float) -> VarianceWalk:
