@@ -12,6 +12,6 @@ KERNELS = {
     *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells", "DrawFromPools", "MoveScales"),
     *("DrawIndicators", "FitPseudoObservations", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
     *("CircleSlice", "VarianceWalk", "CollapseObservations"),
-    *("WhitenedVolatility", "RedrawBridges", "DrawFactors", "PredictRow"),
+    *("WhitenedVolatility", "RedrawBridges", "DrawFactors", "PredictRow", "RedrawPair"),
 }
 TO_REACH = STEPS | KERNELS

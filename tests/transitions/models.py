@@ -351,7 +351,9 @@ def volatile_block(b):
     else:
         factor = m.draw(b.name("coefficient"), "normal", n, mu=0.0, sigma=sd)
         mean = factor * (b.parameter("normal", mu=0.8, sigma=0.4) if b.chance(0.5, "loading") else 0.8)
-        m.observe("z", "normal", n, mu=factor, sigma=m.blur)
+        is_pegged = in_noise and b.seed // len(THEMES) % 2  # so that both series' log-variances are summed out
+        b.words += ["pegged"] * is_pegged
+        m.observe("z", "normal", n, mu=factor, sigma=m.blur * (volatile_sd() if is_pegged else 1.0))
     _continuous(b, n, mean, noise, "normal", "normal", "student")
 
 

@@ -34,7 +34,9 @@ def lowered_limits(rng):
         for name, value in _CONSTANTS.items():
             if rng.random() < 0.7:
                 stack.enter_context(mock.patch(name, value))
-        stack.enter_context(mock.patch("pymc_latent.sweep.volatilities._LEAST_SHARE", 0.5))  # weak data make them rare
+        # Weak data would make these moves rare, and would seldom look pegged.
+        stack.enter_context(mock.patch.multiple("pymc_latent.sweep.volatilities", _LEAST_SHARE=0.5, _PAIR_SHARE=0.5))
+        stack.enter_context(mock.patch("pymc_latent.blocks.multivariate.pegs._PEGGED", 0.0))
         yield
 
 

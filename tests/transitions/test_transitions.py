@@ -7,7 +7,7 @@ from tests.transitions.coverage import TO_REACH
 from tests.transitions.faults import FAULTS
 
 # Few models that together reach everything. `python -m tests.transitions --verbose` lists what each model reaches.
-SEEDS = [12, 17, 18, 23, 24, 48, 53, 55, 65, 71, 74, 90, 99, 119, 144, 166, 197, 199, 224, 235, 254, 263, 269, 415]
+SEEDS = [12, 17, 18, 23, 24, 48, 53, 55, 65, 71, 74, 90, 99, 119, 144, 166, 197, 199, 224, 235, 254, 263, 269, 415, 490]
 # For each fault, a model that has the structure which it concerns.
 AT_RISK = {
     "orbits ignore a transform's bounds": 19,
