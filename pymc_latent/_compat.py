@@ -406,6 +406,9 @@ class ChainStep(BlockedStep):
     def start_chain(self, tune: int, draws: int) -> None:
         """Reset the step for a new chain of these lengths. PyMC 5 does not give the lengths, which are then zero."""
 
+    def prolong_tuning(self, tune: int) -> None:
+        """Tell the step that its chain will tune for this many sweeps in all."""
+
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True

@@ -9,13 +9,14 @@ import numpy as np
 from pymc.stats.convergence import log_warning_stats
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
-from pymc_latent._compat import NestingStep, beside_others, reported_stat_name, start_steps
+from pymc_latent._compat import ChainStep, NestingStep, beside_others, reported_stat_name, start_steps
 from pymc_latent._threads import checkpoint
 from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
 from pymc_latent.chains.step_state import StepState
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP, TUNING_LENGTH
 from pymc_latent.montecarlo.block import Point, compile_at_point
-from pymc_latent.steps.compiled import CompiledStep, stepper_of
+from pymc_latent.steps.compiled import CompiledStep, steppers_of
+from pymc_latent.steps.joined import JoinedSteps, is_pymcs
 from pymc_latent.sweep.work import PYTHON_CALL, work_done
 
 _CALLS_PER_LEAPFROG = 3  # what one of PyMC's NUTS costs, in calls of a step
@@ -23,9 +24,19 @@ _CALLS_PER_LEAPFROG = 3  # what one of PyMC's NUTS costs, in calls of a step
 
 def point_recorder(model: Any, names: Sequence[str]) -> Callable[[Point], dict[str, np.ndarray]]:
     """Compile a function from one of PyMC's points to the values of the named variables and deterministics."""
-    known = {variable.name: variable for variable in model.unobserved_value_vars}
-    function = compile_at_point(model, [known[name] for name in names])
-    return lambda point: dict(zip(names, function(point), strict=True))
+    plain = {value.name: np.dtype(value.dtype) for value in model.value_vars if value.name in names}
+    computed = [name for name in names if name not in plain]
+    known = {variable.name: variable for variable in model.unobserved_value_vars} if computed else {}
+    function = compile_at_point(model, [known[name] for name in computed]) if computed else lambda _: ()
+
+    def record(point: Point) -> dict[str, np.ndarray]:
+        values: dict[str, Any] = dict.fromkeys(names)
+        values.update(zip(computed, function(point), strict=True))
+        for name, dtype in plain.items():
+            values[name] = np.asarray(point[name], dtype)
+        return values
+
+    return record
 
 
 def _with_nested(steps: Sequence[Any]) -> Iterator[Any]:
@@ -52,7 +63,7 @@ class PythonSweep:
         keep_warning_stat: bool = False,
     ) -> None:
         self.steps = [beside_others(step, model) for step in steps]
-        self.model, self.record, self.compound = model, record, CompoundStep(self.steps)
+        self.model, self.record, self.compound = model, record, JoinedSteps(self.steps)
         # For each stat of the result, the position of every step that reports it, and that step's name for it.
         self.sources: dict[str, list[tuple[int, str]]] = {}
         for position, declared in enumerate(self.compound.stats_dtypes):
@@ -93,12 +104,18 @@ class PythonSweep:
             self._suspended.pop(chain).restore()
             return
         # A step should forget the last chain when a new one is set up, but several of PyMC's own do not.
-        pymcs = [step for step in _with_nested(self.steps) if type(step).__module__.startswith("pymc.")]
+        pymcs = list(filter(is_pymcs, _with_nested(self.steps)))
         self._unused = self._unused or StepState(self.model, pymcs)
         self._unused.restore()
         for step in self._tuning:
             step.tune = True
         start_steps(self.steps, chain.rng, int(chain.clock[TUNING_LENGTH]), len(chain.draws))
+
+    def prolong_tuning(self, tune: int) -> None:
+        """Tell our steps the tuning length of the chain that has them, which times their last adaptation."""
+        for step in _with_nested(self.steps):
+            if isinstance(step, ChainStep):
+                step.prolong_tuning(tune)
 
     @staticmethod
     def reported_stat(name: str, values: np.ndarray) -> np.ndarray:
@@ -125,6 +142,7 @@ class PythonChain(Chain):
         self.report: Callable[[], None] = lambda: None
         self._leapfrogs = 0
         self._trees = [k for k, declared in enumerate(sweep.compound.stats_dtypes) if "tree_size" in declared]
+        self._can_warn = any("warning" in declared for declared in sweep.compound.stats_dtypes)
         self._stat_columns = [
             (draws.stats[name].reshape(len(draws), len(sources))[:, column], position, key)
             for name, sources in sweep.sources.items()
@@ -143,6 +161,7 @@ class PythonChain(Chain):
     def run_until(self, last: int, thin: int) -> None:
         self._sweep.lend_steps(self)
         compound, first, tune = self._sweep.compound, self.sweeps, int(self.clock[TUNING_LENGTH])
+        self._sweep.prolong_tuning(tune)
         reported = time.monotonic()
         for done in range(first + 1, last + 1):
             if self.clock[STOP]:
@@ -152,8 +171,10 @@ class PythonChain(Chain):
                 compound.stop_tuning()
             self.point, stats = compound.step(self.point)
             self.clock[ITERATION] = done
-            self._leapfrogs += sum(stats[position].get("tree_size", 0) for position in self._trees)
-            log_warning_stats(stats)
+            for position in self._trees:
+                self._leapfrogs += stats[position].get("tree_size", 0)
+            if self._can_warn:
+                log_warning_stats(stats)
             if thin and (done - first) % thin == 0:
                 self._store(stats)
             if (now := time.monotonic()) > reported + POLL_SECONDS:
@@ -171,7 +192,7 @@ class PythonChain(Chain):
     def operations(self) -> float:
         """Charge a fixed amount for each call of a step or leapfrog of PyMC's, and add the compiled steps' work."""
         self._sweep.lend_steps(self)
-        steps = self._sweep.steps
-        steppers = filter(None, (stepper_of(step) for step in steps if isinstance(step, CompiledStep)))
-        calls = len(steps) * self.sweeps + _CALLS_PER_LEAPFROG * self._leapfrogs
+        compiled = dict.fromkeys(step for step in self._sweep.steps if isinstance(step, CompiledStep))
+        steppers = (stepper for step in compiled for stepper in steppers_of(step))
+        calls = len(self._sweep.compound.calls) * self.sweeps + _CALLS_PER_LEAPFROG * self._leapfrogs
         return PYTHON_CALL * calls + sum(work_done(stepper.machine) for stepper in steppers)

@@ -1,15 +1,19 @@
 """Save and restore the state of step methods, the user's own included."""
 
+import contextlib
 import copy
 from collections import deque
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 
+from pymc_latent.reading.snapshot import shared_data, transforms_of
+
 
 class StepState:
-    """A snapshot of the state of some step methods and of the model's `pm.Data`, which `restore` puts back.
+    """A snapshot of the state of some step methods and of the model's shared data, which `restore` puts back.
 
     State is restored in place. No object is replaced by a copy, so closures and other references to a step stay valid.
     The snapshot follows attributes and containers, down to arrays and random generators. It includes the attributes of
@@ -19,7 +23,9 @@ class StepState:
 
     def __init__(self, model: Any, steps: list[Any]) -> None:
         self._saved: list[tuple[Any, Any]] = []
-        found, seen, modules = [steps, *(data.container.storage for data in model.data_vars)], set(), set()
+        roots = [*model.data_vars, *model.basic_RVs, *model.potentials, *model.deterministics, *transforms_of(model)]
+        roots += [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        found, seen, modules = [steps, *(data.container.storage for data in shared_data(roots))], set(), set()
         for thing in found:
             if id(thing) in seen:
                 continue
@@ -49,3 +55,13 @@ class StepState:
                 (thing.extend if isinstance(thing, deque) else thing.update)(saved)
             else:
                 thing.__setstate__(saved)
+
+
+@contextlib.contextmanager
+def data_put_back(model: Any) -> Iterator[None]:
+    """On leaving this context, undo what steps have done to a model's data, as if they had run in another process."""
+    before = StepState(model, [])
+    try:
+        yield
+    finally:
+        before.restore()

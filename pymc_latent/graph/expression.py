@@ -70,6 +70,7 @@ class Graph:
         self.nodes = Nodes(value=np.zeros(0), size=np.zeros(1, np.int64), **arrays)
         self.calls: dict[int, Call] = {}
         self.matrices: dict[int, Floats] = {}  # by the VECTOR node that each multiplies
+        self.data: dict[Any, Expr] = {}  # what stands for each of PyTensor's shared variables that is no constant here
         self.batch = np.zeros(0, np.uint32)  # for each node, the first node created by the same array operation
         self.edges = 0
         self.schedules: dict[bytes, list[Any]] = {}  # the kernels that `State.evaluate` ran last, by expression

@@ -86,7 +86,7 @@ class Translator:
             if top in self._known:
                 stack.pop()
             elif top.owner is None:
-                self._known[top] = _input_value(top)
+                self._known[top] = self.graph.data[top] if top in self.graph.data else _input_value(top)
             elif is_random(top):
                 raise Unreadable(f"it uses the distribution {top} as a value without making it a variable")
             elif type(top.owner.op) in (Shape, Shape_i):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from pymc.logprob.transforms import CircularTransform
+from pytensor.graph.traversal import ancestors
 
 Point = Mapping[str, np.ndarray]
 
@@ -68,10 +69,12 @@ def turns_from(middle: np.ndarray, flat: np.ndarray, angles: np.ndarray) -> np.n
 
 def compile_at_point(model: Any, outputs: Any) -> Callable[[Point], Any]:
     """Compile `outputs`, expressions of a model's value variables, as a function of one of PyMC's points."""
-    function = model.compile_fn(outputs, inputs=model.value_vars, point_fn=False, on_unused_input="ignore")
+    used = set(ancestors(outputs if isinstance(outputs, list) else [outputs]))
+    inputs = [value for value in model.value_vars if value in used]
+    function = model.compile_fn(outputs, inputs=inputs, point_fn=False, on_unused_input="ignore")
     function.trust_input = True
-    return partial(_call_at, function, {value.name: value.dtype for value in model.value_vars})
+    return partial(_call_at, function, {value.name: np.dtype(value.dtype) for value in inputs})
 
 
-def _call_at(function: Callable[..., Any], dtypes: Mapping[str, str], point: Point) -> Any:
+def _call_at(function: Callable[..., Any], dtypes: Mapping[str, np.dtype], point: Point) -> Any:
     return function(*[np.asarray(point[name], dtype) for name, dtype in dtypes.items()])

@@ -94,8 +94,8 @@ class Audit:
         sources = structure.entered_by(variables)
         # The two parts of a partly observed variable may share its density out otherwise than we do.
         nodes = {source.owner for source in sources}
-        self._sources = [source for source in structure.reference.logps if source.owner in nodes]
-        self._totals = structure.graph.join(map(structure.total_of, self._sources))
+        self.sources = [source for source in structure.reference.logps if source.owner in nodes]
+        self._totals = structure.graph.join(map(structure.total_of, self.sources))
         self._limits = structure.graph.join(
             getattr(v, side) for side in ("lower", "upper") for v in structure.variables
         )
@@ -111,13 +111,13 @@ class Audit:
         for rounding error.
         """
         state = _state(self._structure, values)
-        parts = reference(self._structure, state, self._sources)
+        parts = reference(self._structure, state, self.sources)
         with np.errstate(all="ignore"):
-            theirs = np.array([parts[source].sum() for source in self._sources])
+            theirs = np.array([parts[source].sum() for source in self.sources])
         return state.evaluate(self._totals), theirs, sum(np.abs(part).sum() for part in parts.values())
 
     def _named(self, at_fault: Mask) -> str:
-        return ", ".join(f"'{source.name}'" for source, fault in zip(self._sources, at_fault, strict=True) if fault)
+        return ", ".join(f"'{source.name}'" for source, fault in zip(self.sources, at_fault, strict=True) if fault)
 
     def _rounding(self, values: Floats, ours: Floats) -> float:
         """Estimate the error in the log-density `ours` of a draw, from the effect of changing the draw's last digit.
@@ -152,6 +152,10 @@ class Audit:
                     f"Between two draws, the log-density of {self._named(abs(drift) == abs(drift).max())} changes "
                     f"by {abs(drift.sum()):.3g} more or less for PyMC than as we read it."
                 )
+
+    def forget_draws(self) -> None:
+        """Stop comparing rejected proposals with the draws checked so far, since the model's data have changed."""
+        self._draws.clear()
 
     def rejection(self, current: Floats, proposed: Floats) -> None:
         """Check that a proposal rejected for a non-finite compiled log-density has negligible density under PyMC too.

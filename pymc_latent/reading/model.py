@@ -27,7 +27,7 @@ from pymc_latent.reading.refusals import (
     refuse_separation,
     refuse_switching_rank,
 )
-from pymc_latent.reading.snapshot import Snapshot
+from pymc_latent.reading.snapshot import Snapshot, shared_data
 from pymc_latent.reading.statistics import with_statistics
 from pymc_latent.reading.variables import disperse, read_transform, read_variable, translate_transform
 from pymc_latent.terms.auxiliary import Missing
@@ -41,7 +41,7 @@ _GENERIC_JITTER = 0.1  # on the unconstrained scale
 _LARGE_MISFIT, _RAISE_BY = 10, 100  # minus the log-density per graph node, above which scales grow by this factor
 _TYPICAL_REACH = 3.0  # in log odds or log rates
 _NEARER_THE_START = (1e-3, 1e-6, 1e-9, 1e-12)  # sizes of jitter, where an unscaled regressor makes more overflow
-_IN_USE: "weakref.WeakValueDictionary[tuple[int, frozenset[str]], Structure]" = weakref.WeakValueDictionary()
+_IN_USE: "weakref.WeakValueDictionary[tuple[Any, ...], Structure]" = weakref.WeakValueDictionary()
 
 
 def find_model(model: Any) -> Any:
@@ -63,9 +63,25 @@ def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[
     `uncentred`. Raises `Unreadable` for an unsupported model, though PyMC may still be able to sample it.
     """
     structure = _IN_USE.get((id(model), uncentred))
-    if reloadable or structure is None or not structure.is_current(thorough=True):
+    if reloadable or structure is None or not structure.snapshot.is_current():
         with faults_as_unreadable():
             structure = _IN_USE[id(model), uncentred] = Structure(model, reloadable, uncentred=uncentred)
+    return structure
+
+
+def read_again(old: "Structure", changing: Sequence[Any] = ()) -> "Structure":
+    """Read a model again for a running chain, in which a step has set its data.
+
+    The shared variables `changing` become inputs of the graph, and the result then belongs to that chain alone. It
+    never takes the place of a result of `read_model`, which is current again once the chain's data are put back.
+    """
+    key = (id(old.model), old.uncentred, read_again)
+    if not changing and (structure := _IN_USE.get(key)) and structure.snapshot.is_current():
+        return structure
+    with faults_as_unreadable():
+        structure = Structure(old.model, uncentred=old.uncentred, changing=changing)
+    if not changing:
+        _IN_USE[key] = structure
     return structure
 
 
@@ -92,6 +108,9 @@ class Structure:
     statistics where possible, unless `entrywise` asks to keep each observation's log-density. The shocks of a linear
     recursion are replaced by the states that they drive (the centred parameterisation), unless they are named in
     `uncentred`.
+
+    The shared variables in `changing` are inputs wherever the model uses them, so whatever is proved from the graph
+    holds for all their values. The attribute of that name maps them to their leaves. Other data are constants.
     """
 
     def __init__(
@@ -100,14 +119,20 @@ class Structure:
         reloadable: Sequence[Any] = (),
         entrywise: bool = False,
         uncentred: frozenset[str] = frozenset(),
+        changing: Sequence[Any] = (),
     ) -> None:
         self.model, self.graph, self.reference = model, Graph(), ReferenceDensity(model)
-        self._snapshot = Snapshot(model, self.reference.logps.values())
+        self.snapshot = Snapshot(model, self.reference.logps.values())
         self.start, self._entrywise, self.uncentred = initial_point(model, self.graph), entrywise, uncentred
         self.missing: dict[Variable, Missing] = {}
+        self.changing = {data: self._as_input(data) for data in changing}
         try:
             self._read_variables(reloadable)
             self._read_terms()
+            singular = (term for term in self.terms if term.exact or term.density.rows.deterministic.any())
+            for term in singular if changing else ():  # its rank was found at one value of the data
+                if self.changing.keys() & shared_data([self.reference.logps[term.source]]):
+                    raise Unreadable(f"the rank of the noise of '{term.name}' may depend on them")
             if not entrywise:
                 self._summarise()
             for term in self.terms:
@@ -120,6 +145,16 @@ class Structure:
                 raise Unreadable(f"it holds data that only PyMC can use ({str(reason).split('. ')[0]})") from None
             raise
 
+    def _as_input(self, data: Any) -> Expr:
+        """Make a shared variable an input of the graph in all later translations, and return its leaves."""
+        require_real([data])
+        leaves = self.graph.leaves(data.get_value())
+        if not np.isfinite(leaves.value).all():
+            raise Unreadable(f"'{data}' has a value that is not finite")
+        # Unlike a leaf, a computed node has no `value`, so no proof can rest on the number that it holds now.
+        self.graph.data[data] = leaves * self.graph.leaves(1.0)
+        return leaves
+
     def _read_variables(self, reloadable: Sequence[Any]) -> None:
         """Create expression-graph inputs for each free variable's values, and find its bounds and transform."""
         model, graph = self.model, self.graph
@@ -127,6 +162,7 @@ class Structure:
             require_real([rv])
         givens: dict[Any, Any] = {rv: graph.leaves(self.start[rv.name]) for rv in model.free_RVs}
         givens |= {rv: self._observed(rv) for rv in model.observed_RVs}
+        givens |= {data: Translator(graph, {})(data) for data in self.snapshot.data}  # for later translations too
         self._reloadable = {rv: graph.leaves(givens[rv]) for rv in reloadable}
         givens |= self._reloadable
         declared = Translator(graph, givens)
@@ -214,13 +250,6 @@ class Structure:
             variables += [v for v, centring in self.centred.items() if moving[centring.shocks.ids].any()]
         return self.reference.entered_by(variable.rv for variable in variables)
 
-    def is_current(self, thorough: bool = False) -> bool:
-        """Return whether the PyMC model and its data are unchanged since this translation of them was made.
-
-        The quick test detects `pm.set_data`. The `thorough` one also detects edits in place and new variables.
-        """
-        return self._snapshot.is_current(thorough)
-
     def point(self, state: State) -> Point:
         """Return a lookup function from each PyMC free variable to its untransformed value in the sampler's `state`.
 
@@ -243,6 +272,12 @@ class Structure:
         """
         for rv, leaves in self._reloadable.items():
             self.graph.nodes.value[leaves.ids] = self._observed(rv)
+
+    def reload_changing_data(self) -> None:
+        """Copy the present values of the `changing` data into the graph, for the `State` objects created afterwards."""
+        for data, leaves in self.changing.items():
+            if np.shape(value := data.get_value(borrow=True)) == leaves.shape:
+                self.graph.nodes.value[leaves.ids] = value
 
     def restricted(self, terms: list[Term]) -> "Structure":
         """Return a shallow copy of this model whose joint density consists only of the factors `terms`."""
@@ -367,7 +402,8 @@ class Structure:
 
     def _observed(self, rv: Any) -> Any:
         """Return an observed variable's data. Raise `InvalidData` for NaN or infinity where it is not allowed."""
-        data = Translator(self.graph, {})(self.model.rvs_to_values[rv])
+        if isinstance(data := Translator(self.graph, {})(self.model.rvs_to_values[rv]), Expr):
+            return data  # they are `changing`
         skips_missing = family(rv) is Family.KALMAN_LIKELIHOOD
         if (invalid := np.isinf(data) if skips_missing else ~np.isfinite(data)).any():
             position = invalid

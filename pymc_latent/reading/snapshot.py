@@ -11,31 +11,44 @@ from scipy import sparse
 from pymc_latent.reading.variables import transform_graphs
 
 
+def shared_data(graphs: Iterable[Any]) -> list[Any]:
+    """Return the shared variables, such as `pm.Data`, on which PyTensor graphs depend. Random states are left out."""
+    return [v for v in ancestors(graphs) if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
+
+
+def transforms_of(model: Any) -> list[Any]:
+    """Return PyTensor graphs that contain every input on which the transforms of a model's variables depend."""
+    return [graph for rv in model.free_RVs for graph in transform_graphs(rv, model.rvs_to_transforms[rv])]
+
+
 class Snapshot:
     """A record of a model's variables and shared data, from which a later change can be detected.
 
     Data can enter through a parameter, an observation, a transform, an initial value, or the closure of a density.
+    `data` maps each shared variable to the array that it held, and a copy of that.
     """
 
     def __init__(self, model: Any, log_densities: Iterable[Any]) -> None:
         self._model, self._declarations = model, _declarations(model)
-        roots = [*model.basic_RVs, *model.potentials, *model.deterministics, *log_densities]
+        roots = [*model.basic_RVs, *model.potentials, *model.deterministics, *log_densities, *transforms_of(model)]
         roots += [start for start in model.rvs_to_initial_values.values() if hasattr(start, "owner")]
-        for rv in model.free_RVs:
-            roots += transform_graphs(rv, model.rvs_to_transforms[rv])
-        data = [v for v in ancestors(roots) if isinstance(v, SharedVariable) and hasattr(v.type, "dtype")]
-        self._data = [(v, v.container.storage[0], v.get_value()) for v in data]
+        self.data = {v: (v.container.storage[0], v.get_value()) for v in shared_data(roots)}
+        self.of_steps: list[Any] = []
 
-    def is_current(self, thorough: bool) -> bool:
-        """Return whether the model is unchanged since the snapshot was taken.
+    def include(self, graph: Any) -> None:
+        """Also record, and list in `of_steps`, the shared data of a graph that a step reads beside the model."""
+        for v in (v for v in shared_data([graph]) if v not in self.of_steps):
+            self.data.setdefault(v, (v.container.storage[0], v.get_value()))
+            self.of_steps.append(v)
 
-        The quick test detects new arrays, as from `pm.set_data`. The `thorough` one also detects edits in place.
-        """
-        if not all(v.container.storage[0] is held for v, held, _ in self._data):
-            return False
-        return not thorough or (
-            self._declarations == _declarations(self._model) and all(_same(held, read) for _, held, read in self._data)
-        )
+    def changed(self, among: Iterable[Any]) -> list[Any]:
+        """Return those of some shared variables whose values differ from the recorded ones."""
+        return [v for v in among if not _same(v.container.storage[0], self.data[v][1])]
+
+    def is_current(self) -> bool:
+        """Return whether the model has the same variables and arrays as before, and no array was edited in place."""
+        same_arrays = all(v.container.storage[0] is held for v, (held, _) in self.data.items())
+        return same_arrays and self._declarations == _declarations(self._model) and not self.changed(self.data)
 
 
 def _declarations(model: Any) -> list[int]:
@@ -44,4 +57,6 @@ def _declarations(model: Any) -> list[int]:
 
 
 def _same(a: Any, b: Any) -> bool:
-    return not (a != b).nnz if sparse.issparse(a) else np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True)
+    if sparse.issparse(a):
+        return a.shape == b.shape and not (a != b).nnz
+    return np.array_equal(a, b) or np.array_equal(a, b, equal_nan=True)

@@ -18,6 +18,7 @@ from pymc_latent._version import __version__
 from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
 from pymc_latent.chains.processes import python_chains
 from pymc_latent.chains.python import PythonSweep, point_recorder
+from pymc_latent.chains.step_state import data_put_back
 from pymc_latent.data.arguments import require_memory
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.errors import Disagreement, Unreadable, faults_as_unreadable
@@ -32,7 +33,7 @@ from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sampling.planning.given import sufficient
 from pymc_latent.sampling.planning.pilot import checked_entries
-from pymc_latent.sampling.report import log_steps, silenced
+from pymc_latent.sampling.report import log_steps, name_steps_in_stats, silenced
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.steps.compiled import CompiledStep, sweep_updates
 from pymc_latent.sweep.starts.dispersal import Dispersal
@@ -227,13 +228,16 @@ class Fit:
             return self.by_pymc_alone(seed, initvals, cores, progressbar)
         require_reach(plan, options)
         steps = plan.all_steps(options.steps, options.compile_kwargs)
+        with silenced(options.quiet):
+            plan.log_replacements()
         if options.needs_pymc or any(map(needs_population, steps)):
             return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
         rngs = rngs[0].spawn(len(rngs))  # the streams that `pm.sample` makes of the seed above
         starts = starting_points(self.model, initvals, rngs)
         record = self._python_recorder()
         sweep = PythonSweep(self.model, steps, record, starts[0], options.keywords.get("keep_warning_stat", False))
-        with silenced(options.quiet), python_chains(sweep, len(rngs), cores, options.keywords) as new_chain:
+        processes = python_chains(sweep, len(rngs), cores, options.keywords)
+        with silenced(options.quiet), data_put_back(self.model), processes as new_chain:
             log_steps(self.model, sweep.steps, len(rngs), cores, compiled=False)
             run = self._chains(sweep, starts, rngs, new_chain).run(cores, bool(progressbar))
         if isinstance(run.stopped_by, Disagreement):  # our steps audit themselves as they run
@@ -248,7 +252,7 @@ class Fit:
             values = record(point)
             return values | {rv.name: _some_entries(values[rv.name]) for rv in self._watched}
 
-        return with_watched
+        return with_watched if self._watched else record
 
     def by_pymc_alone(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
         """Sample the whole model with `pm.sample` and the user's options, using none of the library's steps."""
@@ -320,6 +324,7 @@ class Fit:
 
         The record has the version, seed, steps and thinning, in attributes that NetCDF can hold.
         """
+        name_steps_in_stats(result, self.model, steps)
         model, steps = self.model, sufficient(steps)
         result = with_log_densities(result, model, self._log_densities, self.options)
         assigned = {model.values_to_rvs[v].name: type(step).__name__ for step in reversed(steps) for v in step.vars}

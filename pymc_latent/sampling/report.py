@@ -1,13 +1,15 @@
-"""The log messages of `pml.sample`, in the form that `pm.sample` uses."""
+"""Names the steps of a fit, in the log and in `sample_stats`, in the form that `pm.sample` logs."""
 
 import contextlib
 import logging
 import threading
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pymc.step_methods.compound import CompoundStep, flatten_steps
 
+from pymc_latent._compat import pymc_choices, reported_stat_name, to_groups
 from pymc_latent.kernels.runtime.supply import LOG
 
 
@@ -16,9 +18,39 @@ def log_steps(model: Any, steps: Sequence[Any], chains: int, cores: int, compile
     at_once, steps = min(chains, cores), flatten_steps(CompoundStep(steps))
     kind = "Compiled" if compiled else "Multiprocess" if at_once > 1 else "Sequential"
     LOG.info(f"{kind} sampling ({_counted(chains, 'chain')} in {_counted(at_once, 'thread' if compiled else 'job')})")
-    lines = [f"{type(s).__name__}: [{', '.join(model.values_to_rvs[v].name for v in s.vars)}]" for s in steps]
+    lines = [_label(model, type(step), step.vars) for step in steps]
     for line in lines if len(lines) == 1 else ["CompoundStep", *(f">{line}" for line in lines)]:
         LOG.info(line)
+
+
+def _label(model: Any, method: type, values: Sequence[Any]) -> str:
+    return f"{method.__name__}: [{', '.join(model.values_to_rvs[value].name for value in values)}]"
+
+
+def name_steps_in_stats(result: Any, model: Any, steps: Sequence[Any]) -> None:
+    """Give each stat that several steps report a coordinate `<stat>_step`, which names them and their variables.
+
+    The dimension keeps its integer index. If `steps` is empty, PyMC has chosen them.
+    """
+    groups = [result[name] for name in to_groups(result) if name.endswith("sample_stats")]
+    stacked = [(group, name, x) for group in groups for name, x in group.data_vars.items() if x.ndim > 2]
+    if not stacked:
+        return
+    parts = [(type(s), s.vars, stats) for s in flatten_steps(CompoundStep(steps)) for stats in s.stats_dtypes]
+    for method, values in ({} if steps else pymc_choices(model, [])).items():
+        blocks = [values] if getattr(method, "default_blocked", True) else [[value] for value in values]
+        parts += [(method, block, method.stats_dtypes_shapes) for block in blocks]
+    labels: dict[str | None, list[str]] = {}
+    seen: Counter[str] = Counter()
+    for method, values, stats in parts:
+        seen[label := _label(model, method, values)] += 1
+        for key in stats:
+            repeat = f" ({seen[label]})" if seen[label] > 1 else ""
+            labels.setdefault(reported_stat_name(key, keep_warning_stat=True), []).append(label + repeat)
+    for group, name, x in stacked:
+        _, _, dim, *_ = x.dims
+        if len(labels.get(name, ())) == x.sizes[dim] > 1:
+            group.coords[f"{name}_step"] = dim, labels[name]
 
 
 def _counted(count: int, noun: str) -> str:

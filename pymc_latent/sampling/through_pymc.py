@@ -7,7 +7,6 @@ samplers.
 from typing import Any
 
 import pymc as pm
-from pymc.step_methods.compound import CompoundStep
 
 from pymc_latent._compat import (
     beside_others,
@@ -21,14 +20,16 @@ from pymc_latent._compat import (
     to_groups,
 )
 from pymc_latent._threads import checkpoint, is_cancellable
+from pymc_latent.chains.step_state import StepState
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sampling.planning.given import sufficient
+from pymc_latent.steps.joined import JoinedSteps
 
 
-class _Thinned(CompoundStep):
+class _Thinned(JoinedSteps):
     """A compound step that, after tuning, runs its steps `thin` times for each draw that `pm.sample` stores."""
 
     def __init__(self, methods: list[Any], thin: int) -> None:
@@ -92,12 +93,15 @@ def sample_through_pymc(
         except Exception as error:  # PyMC's own sampler may still manage, or will say what is wrong
             LOG.info("nutpie could not sample the model, so PyMC does: %s", error)
     traces, callback = {}, keywords.get("callback")
+    data, last = StepState(model, []), keywords["tune"] + draws * every - 1
 
     def watch(trace: Any, draw: Any) -> None:
         traces[draw.chain] = trace
         checkpoint()
         if callback is not None:
             callback(trace=trace, draw=draw)
+        if draw.draw_idx == last:  # the data that a step has set reach neither the next chain nor the result
+            data.restore()
 
     if steps is not None:
         sweep = _Thinned([beside_others(step, model) for step in steps], thin // every)

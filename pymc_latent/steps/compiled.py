@@ -15,11 +15,13 @@ from pymc_latent._compat import ChainStep
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.self_check import check
 from pymc_latent.graph.actions import Action
-from pymc_latent.graph.errors import NoGradient, Unreadable, faults_as_unreadable
+from pymc_latent.graph.errors import InvalidData, NoGradient, Unreadable, Unsampleable, faults_as_unreadable
 from pymc_latent.graph.expression import Expr
-from pymc_latent.reading.model import Structure, find_model, read_model
+from pymc_latent.kernels.runtime.frame import TUNING_LENGTH
+from pymc_latent.kernels.runtime.supply import LOG
+from pymc_latent.reading.model import Structure, find_model, read_again, read_model
 from pymc_latent.steps.advice import SWEEPS, require_free
-from pymc_latent.steps.stepping import STAT_TYPES, PointStepper
+from pymc_latent.steps.stepping import STAT_TYPES, PointStepper, Stats
 from pymc_latent.sweep.program import DIVERGING, Program, Update
 from pymc_latent.sweep.trajectories import Tuning
 from pymc_latent.terms.term import Declined, Variable
@@ -85,7 +87,8 @@ class CompiledStep(ChainStep):
         if not self.vars:
             raise ValueError(f"{type(self).__name__} needs at least one variable. {self._usage}".strip())
         self._bound: Binding | None = None
-        self._chain: PointStepper | None = None
+        self._steppers: dict[tuple[CompiledStep, ...], PointStepper] = {}  # of this chain, by the steps that follow
+        self._has_started = False
         self._uncentred: frozenset[str] = frozenset()
         self._tuning_length = 0
         self._reported: list[str] = []
@@ -130,11 +133,16 @@ class CompiledStep(ChainStep):
         log-density. `proved` supplies conditionals that automatic step assignment has already derived. Raises `Refusal`
         if the step cannot sample its variables.
         """
-        if self._bound is not None and self._bound.structure.is_current(thorough=True):
-            return self._bound
+        if self._bound is None or not self._bound.structure.snapshot.is_current():
+            self._bound = self._build(proved.structure if proved else None, proved)
+            self._uncentred = self._bound.structure.uncentred
+        return self._bound
+
+    def _build(self, structure: Structure | None, proved: Proved | None = None) -> Binding:
+        """Derive, check and compile the step's full conditionals in a reading of the model, by default the present."""
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
-            structure = proved.structure if proved else read_model(self._model, uncentred=self._uncentred)
+            structure = structure or read_model(self._model, uncentred=self._uncentred)
             with faults_as_unreadable(Declined, NoGradient):
                 blocks = list(proved.blocks if proved else self._read(structure, self._variables(structure, self.vars)))
                 updates = [self._emit(block) for block in blocks]
@@ -155,22 +163,23 @@ class CompiledStep(ChainStep):
         stats = {name: found.get(name, structure.graph(float(name != DIVERGING))) for name in self._reported}
         stats[REJECTED] = structure.graph.join(action.rejected for some in actions for action in some).sum()
         reversible = len(updates) == 1 and updates[0].reversible
-        self._bound, self._uncentred = Binding(structure, blocks, actions, stats, reversible), structure.uncentred
-        return self._bound
+        return Binding(structure, blocks, actions, stats, reversible)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_bound": None, "_chain": None}
+        return vars(self) | {"_bound": None, "_steppers": {}, "_has_started": False}
 
     def start_chain(self, tune: int, draws: int) -> None:
-        self._chain, self._tuning_length, bound = None, tune, self._bind()
+        bound = self._bind()  # so that any later change of the data is the chain's own doing
+        self._steppers, self._tuning_length, self._has_started = {}, tune, True
         SWEEPS.join(self, bound.structure, bound.blocks)
 
-    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        if self._chain is None or not self._chain.structure.is_current():
-            SWEEPS.check(self)
-            bound = self._bind()
-            self._chain = PointStepper(bound.structure, bound.update, self.rng, self._tuning_length)
-        return self._chain.step(point, self.tune)
+    def prolong_tuning(self, tune: int) -> None:
+        self._tuning_length = tune
+        for stepper in self._steppers.values():
+            stepper.machine.clock[TUNING_LENGTH] = tune
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
+        return step_together((self,), point)
 
 
 class Refusal(ValueError):
@@ -197,14 +206,56 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
     return blocks
 
 
+def step_together(steps: tuple[CompiledStep, ...], point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
+    """Update a point by each of some steps in turn, in one compiled call. The first step holds their chain's state."""
+    first, following = steps[0], steps[1:]
+    if (stepper := first._steppers.get(following)) is None:
+        SWEEPS.check(first)
+        bound = first._bound if first._has_started and first._bound else first._bind()
+        stepper = first._steppers[following] = _stepper(steps, bound.structure)
+    if not stepper.load_data():
+        stepper = first._steppers[following] = _with_new_data(steps, stepper)
+    return stepper.step(point, first.tune)
+
+
+def _stepper(steps: Sequence[CompiledStep], structure: Structure) -> PointStepper:
+    bindings = [s._bound if s._bound and s._bound.structure is structure else s._build(structure) for s in steps]
+    actions = [action for _, actions in _needed_updates(bindings) for action in actions]
+    return PointStepper(structure, actions, [b.stats for b in bindings], steps[0].rng, steps[0]._tuning_length)
+
+
+def _with_new_data(steps: Sequence[CompiledStep], last: PointStepper) -> PointStepper:
+    """Return the successor of a chain's `last` stepper, after another step has changed data that it depends on.
+
+    Those data become inputs of the graph, so that their later changes cost only a copy. If the steps cannot be proved
+    for every value of them, or their shape changes, the model is read after each change, with the data as constants.
+    """
+    old, changed = last.structure, last.changed_data()
+    if not last.rereads:
+        changing, reason = [*old.changing, *changed], "they have changed shape, or are not finite"
+        try:
+            if changed:
+                return _stepper(steps, read_again(old, changing))
+        except (Unreadable, Unsampleable, InvalidData, Refusal) as error:
+            reason = str(error).splitlines()[0].rstrip(".")
+        LOG.info(f"The model is read again whenever a step sets {quoted(changing)}, which is slow: {reason}.")
+    stepper = _stepper(steps, read_again(old))
+    stepper.rereads = True
+    return stepper
+
+
+def _needed_updates(bindings: Sequence[Binding]) -> list[tuple[Block, list[Action]]]:
+    parts = [pair for bound in bindings for pair in zip(bound.blocks, bound.actions, strict=True)]
+    redrawn = [{*block.drawn} for block, _ in parts if len(block.variables) > len(block.drawn)]
+    return [(block, actions) for block, actions in parts if not block.drawn or {*block.variables} not in redrawn]
+
+
 def sweep_updates(steps: Sequence[CompiledStep]) -> list[tuple[Block, list[Action]]]:
     """Return the blocks that one Gibbs sweep of these steps updates, each with its compiled update.
 
     A block's own exact draw is left out as redundant if another step integrates that block out and then redraws it.
     """
-    parts = [pair for step in steps for pair in zip(step._bind().blocks, step._bind().actions, strict=True)]
-    redrawn = [{*block.drawn} for block, _ in parts if len(block.variables) > len(block.drawn)]
-    return [(block, actions) for block, actions in parts if not block.drawn or {*block.variables} not in redrawn]
+    return _needed_updates([step._bind() for step in steps])
 
 
 def sweep_program(structure: Structure, steps: Sequence[CompiledStep]) -> Program:
@@ -217,9 +268,9 @@ def binding_of(step: CompiledStep) -> Binding:
     return step._bind()
 
 
-def stepper_of(step: CompiledStep) -> PointStepper | None:
-    """Return the object that runs a step's compiled code in the current chain, or None before that chain starts."""
-    return step._chain
+def steppers_of(step: CompiledStep) -> list[PointStepper]:
+    """Return the objects that run compiled code in the current chain, for the calls that begin with this step."""
+    return list(step._steppers.values())
 
 
 def reasons_for(step: CompiledStep) -> dict[str, str]:

@@ -19,9 +19,10 @@ from pymc_latent.terms.term import Variable
 class Gibbs(CompiledStep):
     """Draw a variable from its full conditional, which you write as a PyMC distribution.
 
-    The conditional is checked against the model's own log-density, and again whenever the data change. Normal,
-    truncated normal, multivariate normal, gamma, inverse-gamma, beta, Dirichlet, Bernoulli and categorical conditionals
-    are drawn in compiled code. Any other is drawn through PyMC, from the chain's seed.
+    The conditional is checked against the model's own log-density, and again when the data change. Data that another
+    step keeps setting are checked at their first change only. Normal, truncated normal, multivariate normal, gamma,
+    inverse-gamma, beta, Dirichlet, Bernoulli and categorical conditionals are drawn in compiled code. Any other is
+    drawn through PyMC, from the chain's seed.
 
     Parameters
     ----------
@@ -57,6 +58,7 @@ class Gibbs(CompiledStep):
         super().__init__(var, model, rng=rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        structure.snapshot.include(self._conditional)
         return [StatedBlock(structure, variables[0], self._conditional)]
 
     def _emit(self, block: StatedBlock) -> Update:

@@ -1,21 +1,27 @@
-"""Lets a compiled step method alternate with step methods that run in Python, within one Gibbs sweep.
+"""Lets compiled step methods alternate with step methods that run in Python, within one Gibbs sweep.
 
-The compiled step reads and returns PyMC's points, which are dicts of the variables' transformed values.
+The compiled steps read and return PyMC's points, which are dicts of the variables' transformed values.
 """
 
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from pymc.exceptions import SamplingError
 
-from pymc_latent.graph.actions import Action, copy
+from pymc_latent.graph.actions import Action, copy, index
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
+from pymc_latent.kernels.draws.driver import Store
 from pymc_latent.kernels.runtime.frame import TUNING
 from pymc_latent.reading.audit import Audit
 from pymc_latent.reading.model import Structure
+from pymc_latent.reading.snapshot import shared_data, transforms_of
 from pymc_latent.sweep.machine import Machine
-from pymc_latent.sweep.program import Program, Update
+from pymc_latent.sweep.program import Program
+
+Stats = list[dict[str, Any]]  # with an entry for each step
 
 # The stats that are not floats.
 STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | dict.fromkeys(
@@ -24,50 +30,116 @@ STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | d
 
 
 class PointStepper:
-    """An adapter that runs one compiled step, in one chain, on PyMC's points: dicts of transformed values.
+    """An adapter that runs consecutive compiled steps, in one chain, on PyMC's points: dicts of transformed values.
 
-    The transforms to and from the point are compiled together with the step's own kernels.
+    One compiled call does the steps' `actions` and the transforms to and from the point. `stats` has each step's
+    sampler stats. Other steps may change any variable between two calls, so no computed value carries over.
     """
 
-    def __init__(self, structure: Structure, update: Update, rng: np.random.Generator, tune: int) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        actions: Sequence[Action],
+        stats: Sequence[Mapping[str, Expr]],
+        rng: np.random.Generator,
+        tune: int,
+    ) -> None:
         self.structure = structure
+        self.rereads = False  # whether the chain reads the model again after each change of the data
         graph, model = structure.graph, structure.model
-        moved = graph.descendants(graph.join(action.writes for action in update.actions))
-        before, after, self._inputs, self._outputs = [], [], [], []
+        moved = graph.descendants(graph.join(action.writes for action in actions))
+        before, inputs, outputs = [], {}, {}
         for variable in sorted(structure.variables, key=lambda v: v.centring is not None):  # paths need the others
             value, (result, source, backward) = model.rvs_to_values[variable.rv], structure.transformed(variable)
             if source is not variable.leaves:
                 before.append(copy(backward, variable.leaves))
-            self._inputs.append((value.name, _span(source)))
+            inputs[value.name] = source
             # A transform whose bounds have moved changes the point too.
             below = graph.ancestors(result)
             if variable in structure.missing or moved[below[below < moved.size]].any():
-                after.append(result)
-                self._outputs.append((value.name, result.ids, value.dtype))
-        self._stats = [(name, int(node.ids), STAT_TYPES.get(name, np.float64)) for name, node in update.stats.items()]
-        finish = Action([], graph.join([*after, *update.stats.values()]), graph.join([]))
-        self.machine = Machine(Program(structure, [*before, *update.actions, finish]), State(graph), rng, tune)
-        self._run = self.machine.link(self.machine.sweep)
-        self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
-        self._rejections = [self.machine.linker.own(kept.events) for kept in self.machine.program.audit_samples]
-        self._draws = self._audited_draws = self._audited_rejections = 0
+                outputs[value] = result
+        parts = [*outputs.values(), graph.join(node for own in stats for node in own.values())]
+        results = graph.join(parts)
+        store = Store(nodes=index(results), draws=np.zeros((1, results.size)))
+        program = Program(structure, [*before, *actions, Action([store], results, graph.join([]))])
+        self.machine = machine = Machine(program, State(graph), rng, tune)
+        self._run = machine.link(machine.sweep)
 
-    def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        """Update a point by one call of the step, and return the new point and the step's sampler stats."""
-        memory, point = self.machine.memory, dict(point)
-        for name, span in self._inputs:
-            memory[span] = np.ravel(point[name])
+        # A call only copies into and out of these views.
+        (stored,) = machine.linker.own(store.draws)
+        *views, self._stat_values = (stored[a:b] for a, b in pairwise(accumulate((x.size for x in parts), initial=0)))
+        self._inputs = [(name, _view(machine.memory, leaves)) for name, leaves in inputs.items()]
+        self._outputs = [
+            (value.name, view.reshape(result.shape), np.dtype(value.dtype))
+            for (value, result), view in zip(outputs.items(), views, strict=True)
+        ]
+        self._stat_names = [tuple(own) for own in stats]
+        self._stat_types = [
+            (k, name, STAT_TYPES[name]) for k, own in enumerate(stats) for name in own if name in STAT_TYPES
+        ]
+
+        self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
+        self._rejections = [machine.linker.own(kept.events) for kept in program.audit_samples]
+        self._calls = self._draws = self._audited_rejections = self._earlier_rejections = 0
+
+        sources = structure.reference.logps if any("lp" in own for own in stats) else self._audit.sources
+        densities = (structure.reference.logps[source] for source in sources)
+        used = shared_data([*densities, *transforms_of(model), *structure.snapshot.of_steps])
+        self._folded = [data for data in used if data not in structure.changing]
+        self._held: list[tuple[list[Any], Any]] = []
+        self._changing = [
+            (data.container.storage, _view(machine.memory, leaves))
+            for data, leaves in structure.changing.items()
+            if data in used
+        ]
+
+    def changed_data(self) -> list[Any]:
+        """Return the shared variables that are constants of these steps, and have changed since they were read."""
+        return self.structure.snapshot.changed(self._folded)
+
+    def load_data(self) -> bool:
+        """Copy in the data that are inputs of the graph, and return whether the steps suit all the present data.
+
+        A new array, as from `pm.set_data`, is noticed at once. Edits in place are looked for in the first three calls,
+        and then whenever the number of calls has doubled.
+        """
+        for storage, view in self._changing:
+            if np.shape(storage[0]) != view.shape:
+                return False
+            view[...] = storage[0]
+            if not np.isfinite(view).all():
+                return False
+        if self._calls.bit_count() > 1 and not self.rereads:
+            for storage, held in self._held:
+                if storage[0] is not held:
+                    break
+            else:
+                return True
+        self._held = [(data.container.storage, data.container.storage[0]) for data in self._folded]
+        return not self.changed_data()
+
+    def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], Stats]:
+        """Update a point by one call of each step, and return the new point and the steps' sampler stats."""
+        for name, view in self._inputs:
+            view[...] = point[name]
         self.machine.clock[TUNING] = tuning
+        self._calls += 1
         try:
             self._run()
         except SamplingError:
+            self.structure.reload_changing_data()
             self.machine.audit_failure(self._audit)
             raise
         if not tuning:
             self._audit_when_due()
-        for name, ids, dtype in self._outputs:
-            point[name] = np.asarray(memory[ids], dtype=dtype)
-        return point, [{name: kind(memory[node]) for name, node, kind in self._stats}]
+        point = dict(point)
+        for name, view, dtype in self._outputs:
+            point[name] = view.astype(dtype)
+        values = iter(self._stat_values.tolist())
+        stats = [dict(zip(names, values, strict=False)) for names in self._stat_names]
+        for k, name, kind in self._stat_types:
+            stats[k][name] = kind(stats[k][name])
+        return point, stats
 
     def _audit_when_due(self) -> None:
         """Check the compiled log-density against PyMC's, at ever longer intervals during sampling.
@@ -77,18 +149,25 @@ class PointStepper:
         since a step method is not told when that comes.
         """
         self._draws += 1
-        if self._draws >= 2 * self._audited_draws:
-            self._audited_draws = self._draws
+        rejections = self._earlier_rejections
+        for count in self._rejections:
+            rejections += count.item()
+        has_doubled = rejections > 2 * self._audited_rejections
+        if self._draws.bit_count() == 1 or (has_doubled and self._changing):
+            if self._changing:
+                self.structure.reload_changing_data()
+                self._audit.forget_draws()
             self._audit.draw(self.machine.state())
-        if (rejections := sum(int(count[0]) for count in self._rejections)) > 2 * self._audited_rejections:
+        if has_doubled:
             self._audited_rejections = rejections
             self.machine.audit_rejections(self._audit)
+        if self._changing:  # a proposal can be judged only with the data that it was made under
+            self._earlier_rejections = rejections
+            for count in self._rejections:
+                count[:] = 0
 
 
-def _span(leaves: Expr) -> slice:
-    """Return the slice at which a variable's entries are stored in the flat array of a chain's current values.
-
-    `leaves` holds the entries, as inputs of the expression graph. They must be stored consecutively.
-    """
+def _view(memory: np.ndarray, leaves: Expr) -> np.ndarray:
+    """Return the part of a chain's memory that holds some consecutive inputs of the graph, in their shape."""
     start = int(leaves.ids.min(initial=len(leaves.graph)))
-    return slice(start, start + leaves.size)
+    return memory[start : start + leaves.size].reshape(leaves.shape)

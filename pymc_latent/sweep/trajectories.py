@@ -46,7 +46,9 @@ def follow_gradient(target: Target, parameters: Parameters, structure: Structure
     frames = [*forward, *backward.frames, *scheduler.frames(wanted)]
 
     reported, audit_samples = graph.leaves(np.zeros(len(STATS))), new_audit_samples(structure)
-    others = np.setdiff1d(structure.leaves(structure.variables).ids, leaves.ids)
+    others = np.setdiff1d(
+        graph.join([structure.leaves(structure.variables), *structure.changing.values()]).ids, leaves.ids
+    )
     depends_on_others = np.isin(others, graph.ancestors(graph.join([target.reads, transform.backward]))).any()
     frame = nuts(
         hamiltonian(index(free), scheduler.place, frames, outputs=index(wanted)),

@@ -69,8 +69,6 @@ class SetsData(Users):
 def steps_for(model, kind):
     with model:
         mu, s2, a, b, free = model.free_RVs
-        if kind is SetsData:  # ours would read the model again in every sweep
-            return [pm.Slice([mu], **PYTHON), kind([free])]
         ours = [pml.ConjugateNormal([mu]), pml.CompiledMetropolis([s2])]
         if kind == "compiled":
             return [*ours, pml.CompiledNUTS([a, b, free])]

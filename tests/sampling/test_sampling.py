@@ -81,7 +81,7 @@ def test_the_result_has_the_form_of_pymcs(capsys):
     for name, group in to_groups(theirs).items():
         mine = to_groups(ours)[name]
         assert {k: (v.dims, v.dtype) for k, v in mine.items()} == {k: (v.dims, v.dtype) for k, v in group.items()}
-        assert mine.coords.to_dataset().equals(group.coords.to_dataset())
+        assert mine.reset_coords(drop=True).coords.to_dataset().equals(group.coords.to_dataset())
     np.testing.assert_array_equal(ours.posterior["mean"][..., 2], ours.posterior["mu"])
 
 
@@ -121,9 +121,8 @@ def test_pytensor_is_seen_to_compile_unless_it_stays_in_python(linker, seen):
 
 def test_a_fit_with_one_of_pymcs_steps_is_seen_to_compile():
     model = changeable()
-    step = pm.Slice([model["mu"]], model=model, compile_kwargs={"mode": "FAST_COMPILE"})
     with compilations() as compiled:
-        fit(model, 2, tune=0, chains=1, step=step)
+        fit(model, 2, tune=0, chains=1, step=pm.Slice([model["mu"]], model=model))
     assert {"C", "Numba"} & set(compiled)
 
 

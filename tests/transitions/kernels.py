@@ -13,6 +13,7 @@ from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.kernels.draws.driver import Sweep
 from pymc_latent.kernels.runtime.frame import TUNING, _called
 from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_program
+from pymc_latent.steps.joined import JoinedSteps
 from pymc_latent.sweep.machine import Machine
 
 _TUNE, _TUNE_IN_PYTHON = 250, 100
@@ -81,7 +82,7 @@ class PyMCKernel(_Kernel):
 
     def __init__(self, model, steps, values, rng):
         super().__init__(model, values)
-        self._model, self._step, self.reached = model, CompoundStep(steps), set()
+        self._model, self._step, self.reached = model, JoinedSteps(steps), set()
         inputs = {rv: rv.type() for rv in model.free_RVs}
         forward = [
             transform.forward(inputs[rv], *rv.owner.inputs)

@@ -1,5 +1,7 @@
 """Builds the step methods chosen for a model's variables, and leaves any remaining variables to PyMC's samplers."""
 
+import contextlib
+import logging
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
@@ -14,6 +16,7 @@ from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.errors import ReaderFault, Unreadable, Unsampleable, faults_as_unreadable
 from pymc_latent.kernels.runtime.collector import collector_paused
+from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.reading.model import Structure, find_model, read_model
 from pymc_latent.sampling.planning import exact
 from pymc_latent.sampling.planning.doubt import is_in_doubt
@@ -24,6 +27,7 @@ from pymc_latent.sampling.planning.planner import Assignment, Planner
 from pymc_latent.sampling.planning.stages import plan_moves
 from pymc_latent.steps.advice import tied_together, unmovable
 from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal, binding_of, quoted
+from pymc_latent.steps.joined import JoinedSteps, is_pymcs
 
 
 class Plan:
@@ -87,6 +91,22 @@ class Plan:
         if self.complete:
             return self.steps
         return [*self.steps, *build_pymc_steps(self.model, sufficient(self.steps), step_kwargs, compile_kwargs)]
+
+    def log_replacements(self) -> None:
+        """Log, in one message, the steps of ours that could take the place of PyMC's among the given ones."""
+        pymcs = list(filter(is_pymcs, self.given))
+        if not pymcs or self.structure is None or not LOG.isEnabledFor(logging.INFO):
+            return
+        offers = []
+        with contextlib.suppress(Unsampleable), warnings.catch_warnings(action="ignore"):
+            others = [step for step in self.given if step not in pymcs]
+            ours = sufficient(Plan(self.model, others, compiled_nuts=self._compiled_nuts).ours)
+            for step in (step for step in pymcs if {*step.vars} <= covered(ours)):
+                names = dict.fromkeys(type(own).__name__ for own in ours if not {*own.vars}.isdisjoint(step.vars))
+                variables = quoted([self.model.values_to_rvs[value] for value in step.vars])
+                offers.append(f"{' and '.join(names)} could replace PyMC's {type(step).__name__} for {variables}")
+        if offers:
+            LOG.info(f"{'; '.join(offers)}. A variable that is left out of `step` gets that step, in compiled code.")
 
     def _planner(self, structure: Structure) -> Planner:
         given = frozenset(structure.variable(self.model.values_to_rvs[value].name) for value in covered(self.given))
@@ -206,6 +226,9 @@ class Plan:
 def assign_steps(model: Any = None, step: Any = None) -> CompoundStep:
     """Return the steps that `sample` would use, as a `CompoundStep` for `pm.sample`.
 
-    Steps in `step` are kept, and the other variables are assigned.
+    Steps in `step` are kept, and the other variables are assigned. Pass the result whole: its consecutive compiled
+    steps then run as one call. A library that calls `pm.sample`, such as Bambi, takes it as `step` too.
     """
-    return CompoundStep(Plan(find_model(model), step).settled().all_steps())
+    plan = Plan(find_model(model), step).settled()
+    plan.log_replacements()
+    return JoinedSteps(plan.all_steps())

@@ -21,6 +21,9 @@ def given_steps(step: Any, model: Any, nuts: Mapping[str, Any]) -> list[Any]:
         if not isinstance(given, BlockedStep | CompoundStep):
             raise TypeError(f"`step` takes step methods such as `pm.Metropolis([x])`, not {given!r}.")
         if strangers := [value for value in given.vars if value not in model.value_vars]:
+            if strangers[0] in model.free_RVs:
+                way_out = f"`model.rvs_to_values[{strangers[0].name}]`"
+                raise ValueError(f"The `vars` of {type(given).__name__} must be value variables, such as {way_out}.")
             raise ValueError(f"{type(given).__name__} was built for '{strangers[0]}' of another model.")
     steps = [part for given in steps for part in flatten_steps(given)]
     # Compiled steps share one sweep, so they must all read the model's shocks alike: centred, unless they agree.

@@ -1,0 +1,128 @@
+"""Our steps beside one `pm.Metropolis`, in processor time: `python -m benchmarks.mixed [sweeps] [fits] [slow]`.
+
+`fits` leaves out the volatility's sigma, which mixes slowly given the path. `slow` fits that.
+"""
+
+import copy
+import logging
+import sys
+import time
+
+import arviz as az
+import numpy as np
+import pymc as pm
+
+import pymc_latent as pml
+from benchmarks.measure import QUIET, row, table
+from cases.references import CASES
+from pymc_latent._compat import start_steps
+from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
+from pymc_latent.chains.python import PythonChain, PythonSweep, point_recorder
+from pymc_latent.sampling.planning.assign import Plan
+from pymc_latent.sweep.starts.jitter import initial_state
+
+SWEEPS, ROUNDS, TUNE = 100, 11, 300
+RUNS = "Our compiled part", "`step()` alone", "`pml.sample`, not stored", "Stored", "A plain `CompoundStep`"
+
+
+def star_with_threshold():
+    y = np.log10(pml.datasets.load("lynx")["lynx"].to_numpy(float))
+    y -= y.mean()
+    z = np.column_stack([np.ones(len(y) - 2), y[1:-1], y[:-2]])
+    with pm.Model() as model:
+        low, high = pm.Normal("low", 0, 1, shape=3), pm.Normal("high", 0, 1, shape=3)
+        gamma, sigma2 = pm.Exponential("gamma", 1), pm.InverseGamma("sigma2", 1, 1)
+        weight = pm.math.sigmoid(gamma * (y[:-2] - pm.Normal("threshold", 0, 0.5)))
+        pm.Normal("y", (1 - weight) * (z @ low) + weight * (z @ high), pm.math.sqrt(sigma2), observed=y[2:])
+    return model
+
+
+MODELS = CASES | {"star_with_threshold": star_with_threshold}
+ROWS = [
+    ("star_lynx", "gamma"),
+    ("star_lynx", "sigma2"),
+    ("star_with_threshold", "threshold"),
+    ("sv_oil", "mu"),
+    ("sv_oil", "b"),  # phi = 2 b - 1
+    ("sv_oil", "sigma"),
+]
+
+
+def processor_seconds(function, *arguments, **keywords):
+    start = time.process_time()
+    result = function(*arguments, **keywords)
+    return time.process_time() - start, result
+
+
+def sweep_times(model, name):
+    """Return microseconds a sweep, with a row for each round and a column for each of the `RUNS`."""
+    rng, metropolis = np.random.default_rng(1), pm.Metropolis([model[name]], model=model)
+    plan, start = Plan(model, metropolis).settled(), model.initial_point()
+    python = PythonSweep(model, plan.steps, point_recorder(model, [v.name for v in model.unobserved_RVs]), start)
+    mixed = PythonChain(python, start, rng, TUNE, python.one_draw.allocate(SWEEPS))
+    mixed.skip(2 * TUNE)
+
+    state = initial_state(plan.structure, {name: python.record(mixed.point)[name]}, rng)
+    sweep = CompiledSweep(plan.structure, plan.ours, {})
+    compiled = CompiledChain(sweep, state, rng, TUNE, sweep.one_draw.allocate(1))
+    compiled.skip(TUNE)
+
+    def repeat(step, times=SWEEPS):
+        point = mixed.point
+        for _ in range(times):
+            point, _ = step.step(point)
+
+    plain = pm.CompoundStep([*map(copy.copy, plan.ours)])
+    start_steps([plain], rng, TUNE, SWEEPS)
+    repeat(plain, TUNE)
+    plain.stop_tuning()
+    plain = pm.CompoundStep([metropolis, *plain.methods])
+    runs = [
+        (compiled.skip, SWEEPS),
+        (repeat, metropolis),
+        (mixed.skip, SWEEPS),
+        (mixed.advance, SWEEPS),
+        (repeat, plain),
+    ]
+    times = []
+    for _ in range(ROUNDS):
+        mixed.rewind()
+        times.append([processor_seconds(*run)[0] for run in runs])
+    return 1e6 * np.array(times) / SWEEPS
+
+
+def sweeps():
+    ratios = "(Sweep - ours) / `step()`, at most 1.3", "The same, stored"
+    table("Model", "Given to Metropolis", *(f"{run}, µs" for run in RUNS), *ratios)
+    for case, name in ROWS:
+        times = sweep_times(MODELS[case](), name)
+        ours, alone, *mixed, _ = times.T
+        cells = (f"{x:.0f}" for x in np.median(times, axis=0))
+        row(f"`{case}`", name, *cells, *(f"{np.median((x - ours) / alone):.2f}" for x in mixed))
+
+
+def fits(rows):
+    table("Model", "Given to Metropolis", "Seconds, at most 10", "Sweeps a chain", "Least ESS", "Largest R-hat")
+    for case, name in rows:
+        model = MODELS[case]()
+        options = {"model": model, "step": pm.Metropolis([model[name]], model=model), "chains": 2, "cores": 1} | QUIET
+        pml.sample(5, tune=5, **options)  # loads the kernels
+        seconds, idata = processor_seconds(pml.sample, random_seed=1, **options)
+        attrs, names = idata.posterior.attrs, [v.name for v in model.unobserved_RVs if v.name != "h"]
+        ess, r_hat = (np.hstack([*map(np.ravel, f(idata, var_names=names).values())]) for f in (az.ess, az.rhat))
+        total = attrs["tuning_steps"] + attrs["thin"] * idata.posterior.sizes["draw"]
+        row(f"`{case}`", name, f"{seconds:.1f}", f"{total:,}", f"{ess.min():.0f}", f"{r_hat.max():.3f}")
+
+
+def main(parts=("sweeps", "fits")):
+    if "sweeps" in parts:
+        sweeps()
+    if "fits" in parts:
+        fits(ROWS[:-1])
+    if "slow" in parts:
+        fits(ROWS[-1:])
+
+
+if __name__ == "__main__":
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    main(sys.argv[1:] or ("sweeps", "fits"))

@@ -1,0 +1,82 @@
+"""The `CompoundStep` that runs each stretch of consecutive compiled steps as one compiled call."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+
+from pymc_latent.steps.compiled import CompiledStep, binding_of, quoted, step_together
+from pymc_latent.steps.stepping import Stats
+
+
+class JoinedSteps(CompoundStep):
+    """A `CompoundStep` in which consecutive compiled steps share one call. Each still reports its own stats.
+
+    `calls` are the functions of a point that make up a sweep. Any other step has a call of its own.
+    """
+
+    def __init__(self, methods: Sequence[Any]) -> None:
+        super().__init__(methods)
+        self._group()
+
+    def _group(self) -> None:
+        self._grouped = list(self.methods)
+        groups: list[tuple[Any, list[Any]]] = []  # each with the reading of the model that its compiled steps share
+        for step in self.methods:
+            structure = binding_of(step).structure if _runs_only_compiled_code(step) else None
+            if structure is None or not groups or structure is not groups[-1][0]:
+                groups.append((structure, []))
+            groups[-1][1].append(step)
+        self.calls = [partial(step_together, tuple(steps)) if shared else _caller(*steps) for shared, steps in groups]
+        self._has_logp = any("model_logp" in names for names in self.stats_dtypes[:-1])
+
+    def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
+        if self.methods != self._grouped:
+            self._group()
+        stats: Stats = []
+        for call in self.calls:
+            point, own = call(point)
+            stats += own
+        if self._has_logp:  # as in PyMC, only the last step reports the draw's log-density
+            for earlier in stats[:-1]:
+                earlier.pop("model_logp", None)
+        return point, stats
+
+
+def is_pymcs(step: Any) -> bool:
+    return type(step).__module__.startswith("pymc.")
+
+
+def _runs_only_compiled_code(step: Any) -> bool:
+    """Return whether a step is compiled, and the user has not overridden its method `step`."""
+    return isinstance(step, CompiledStep) and getattr(step.step, "__module__", "").startswith("pymc_latent.")
+
+
+def _caller(step: Any) -> Callable[[dict[str, Any]], tuple[dict[str, Any], Stats]]:
+    return step.step if is_pymcs(step) and isinstance(step, BlockedStep) else partial(_checked_step, step)
+
+
+def _checked_step(step: Any, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
+    """Call a user's step, and check what it returns. An empty list stands for no stats."""
+    names = [*point]
+    try:
+        result = step.step(point)
+    except Exception as error:
+        error.add_note(f"It was raised by {_named(step)}.")
+        raise
+    match result:
+        case (dict() as moved, _) if len(moved) < len(names):
+            lost = next(name for name in names if name not in moved)
+            raise ValueError(f"{_named(step)} returned a point without '{lost}'. It must return the whole point.")
+        case (dict() as moved, []):
+            return moved, [{} for _ in step.stats_dtypes]
+        case (dict() as moved, [dict(), *_] as stats) if len(stats) == len(step.stats_dtypes):
+            return moved, list(stats)
+    raise TypeError(
+        f"{_named(step)} must return the new point and a list with one dict of stats, such as `point, [{{}}]`."
+    )
+
+
+def _named(step: Any) -> str:
+    return f"{type(step).__name__} for {quoted(step.vars)}"
