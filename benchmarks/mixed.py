@@ -11,6 +11,7 @@ import time
 import arviz as az
 import numpy as np
 import pymc as pm
+from pymc.step_methods import CompoundStep
 
 import pymc_latent as pml
 from benchmarks.measure import QUIET, row, table
@@ -72,11 +73,11 @@ def sweep_times(model, name):
         for _ in range(times):
             point, _ = step.step(point)
 
-    plain = pm.CompoundStep([*map(copy.copy, plan.ours)])
+    plain = CompoundStep([*map(copy.copy, plan.ours)])
     start_steps([plain], rng, TUNE, SWEEPS)
     repeat(plain, TUNE)
     plain.stop_tuning()
-    plain = pm.CompoundStep([metropolis, *plain.methods])
+    plain = CompoundStep([metropolis, *plain.methods])
     runs = [
         (compiled.skip, SWEEPS),
         (repeat, metropolis),

@@ -9,7 +9,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pymc.step_methods.arraystep import ArrayStep, ArrayStepShared
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, CompoundStep
 from scipy import stats
 
 import pymc_latent as pml
@@ -68,7 +68,7 @@ def regression():
 def test_consecutive_steps_share_one_call_and_keep_their_own_stats(count):
     (model, normal, variance, metropolis), calls = regression(), count(PointStepper, "step")
     options = {"draws": 6, "tune": 4, "chains": 1}
-    nested = pm.CompoundStep([pm.CompoundStep([metropolis, normal]), variance])
+    nested = CompoundStep([CompoundStep([metropolis, normal]), variance])
     for run, each_sweep in [
         (lambda: fit(model, step=nested, **options), 1),
         (lambda: fit(model, step=nested, callback=lambda **_: None, **options), 1),
@@ -280,7 +280,7 @@ class OnArrays(ArrayStep):
 class OnSharedArrays(ArrayStepShared):
     def __init__(self, vars):
         model = pm.modelcontext(None)
-        super().__init__(vars, pm.make_shared_replacements(model.initial_point(), vars, model))
+        super().__init__(vars, pm.pytensorf.make_shared_replacements(model.initial_point(), vars, model))
 
     astep = OnArrays.astep
 
