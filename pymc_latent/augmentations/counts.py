@@ -131,3 +131,9 @@ def predict_negative_binomial(r: Reader) -> DrawFormula:
     (alpha, p), z, unit = r.parameters(), r.leaves(0.0), r.leaves(1.0)
     mean = stable.divide(alpha * stable.subtract(r.graph(1.0), p), p)
     return DrawFormula(_count(z, mean * unit, r.graph(0.0)), normals=z, gammas=unit, shape=alpha)
+
+
+def predict_geometric(r: Reader) -> DrawFormula:
+    """Return a formula that draws missing numbers of trials up to the first success, by inversion."""
+    (p,), z = r.parameters(), r.leaves(0.0)
+    return DrawFormula.from_normals((z.apply(ops.LOG_NDTR) / stable.log1p(-p)).apply(ops.FLOOR) + 1, z)

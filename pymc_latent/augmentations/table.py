@@ -19,5 +19,6 @@ AUGMENTATIONS: dict[type, Recogniser] = {
     pm.Binomial.rv_type: Recogniser(counts.read_binomial, counts.predict_binomial),
     pm.Poisson.rv_type: Recogniser(counts.read_poisson, counts.predict_poisson),
     pm.NegativeBinomial.rv_type: Recogniser(counts.read_negative_binomial, counts.predict_negative_binomial),
+    pm.Geometric.rv_type: Recogniser(lambda _: None, counts.predict_geometric),
     pm.Categorical.rv_type: Recogniser(ordered.read, ordered.predictive),
 }

@@ -24,6 +24,17 @@ _CONJUGATE = (Family.INVERSE_GAMMA, Family.GAMMA, Family.EXPONENTIAL, *_FLAT)
 _AS_VARIANCE, _AS_PRECISION = 1, -1  # the degree in x of a row's variance
 
 
+def gamma_prior(structure: Structure, variable: Variable, inverse: bool) -> tuple[Expr, Expr]:
+    """Return the shape and rate of each entry's gamma or inverse-gamma prior. A flat prior has a rate of zero."""
+    node, graph, kind = variable.rv.owner, structure.graph, family(variable.rv)
+    if kind in _FLAT:
+        flat_shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if inverse else 1.0
+        return graph(np.full(variable.size, flat_shape)), graph(np.zeros(variable.size))
+    p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
+    shape, scale = [graph(np.ones(variable.size)), *p] if kind is Family.EXPONENTIAL else p
+    return shape, scale if inverse else 1 / scale  # the scale of x is the rate of 1 / x
+
+
 class VarianceBlock(Block):
     """A variance or precision with a conjugate full conditional: InverseGamma(shape, rate) if `inverse`, else Gamma."""
 
@@ -47,7 +58,7 @@ class VarianceBlock(Block):
         if degrees - {_AS_VARIANCE if self.inverse else _AS_PRECISION}:
             role = "a variance, as an inverse-gamma" if self.inverse else "a precision, as a gamma"
             raise Declined(f"it is not everywhere proportional to {role} prior needs")
-        shape, rate = self._prior(structure, variable, kind)
+        shape, rate = gamma_prior(structure, variable, self.inverse)
         rows = Rows.join(graph, parts)
         owner = owners(rows.variance, x)
         half_squares = rows.squares(owner, x.size) * 0.5
@@ -55,16 +66,6 @@ class VarianceBlock(Block):
         self.shape = shape + np.bincount(owner, rows.counts, x.size) / 2 + (-power if self.inverse else power)
         self.rate = rate + (half_squares * x if self.inverse else half_squares / x)
         super().__init__(structure, [variable], [term.auxiliary for term in terms if term.auxiliary])
-
-    def _prior(self, structure: Structure, variable: Variable, kind: Family) -> tuple[Expr, Expr]:
-        """Return the shape and rate of each entry's gamma or inverse-gamma prior. A flat prior has a rate of zero."""
-        node, graph = variable.rv.owner, structure.graph
-        if kind in _FLAT:
-            flat_shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if self.inverse else 1.0
-            return graph(np.full(variable.size, flat_shape)), graph(np.zeros(variable.size))
-        p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
-        shape, scale = [graph(np.ones(variable.size)), *p] if kind is Family.EXPONENTIAL else p
-        return shape, scale if self.inverse else 1 / scale  # the scale of x is the rate of 1 / x
 
     @staticmethod
     def _power_of(structure: Structure, term: Term, x: Expr) -> Expr:

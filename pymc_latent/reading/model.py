@@ -416,7 +416,7 @@ class Structure:
             raise InvalidData(f"The data of '{rv.name}' are {value} at {first_position(position)}.{hint}")
         return data
 
-    def _reader(self, rv: Any) -> Reader:
+    def reader(self, rv: Any) -> Reader:
         """Pair a random variable's PyMC distribution with its symbolic value, in order to build its log-density.
 
         PyMC splits a variable with missing data into an observed and an unobserved part. For either part, the result
@@ -467,7 +467,7 @@ class Structure:
         Missing data on which nothing else depends are integrated out: their factor is dropped, and they are recorded in
         `missing`, to be drawn from their predictive distribution.
         """
-        readers = {rv: self._reader(rv) for rv in self.model.basic_RVs}
+        readers = {rv: self.reader(rv) for rv in self.model.basic_RVs}
         terms = [term for reader in readers.values() for term in self._read_variable_terms(reader)]
         self._set_terms([*terms, *map(self._plain, self.model.potentials)])
         # PyMC has no density for a variance of zero, so there the self-check can only use our own log-density.

@@ -1,4 +1,4 @@
-"""Exact draws from a full conditional that the user states."""
+"""Exact draws from a full conditional that the user states, or that the table of conjugate pairs gives."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,11 +8,15 @@ from pytensor.tensor import TensorVariable
 
 from pymc_latent._compat import is_random
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.conditionals.stated import StatedBlock
 from pymc_latent.blocks.conditionals.verification import verify
 from pymc_latent.reading.model import Structure, find_model
-from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.steps.compiled import CompiledStep, quoted
+from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.sweep.targets import Target, move_then_draw
+from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.terms.term import Variable
 
 
@@ -28,9 +32,10 @@ class Gibbs(CompiledStep):
     ----------
     var : variable
         One free variable of the model.
-    conditional : distribution
+    conditional : distribution, optional
         A `.dist()` with the shape of `var`, on its untransformed scale. Its parameters are expressions in the model's
-        other variables and data. An observed variable stands for its data.
+        other variables and data. An observed variable stands for its data. If it is left out, it is derived: `var`
+        must then be a beta, gamma or Dirichlet variable whose likelihoods are all conjugate.
 
     Raises
     ------
@@ -52,22 +57,43 @@ class Gibbs(CompiledStep):
 
     name = "gibbs"
 
-    def __init__(self, var: Any, conditional: Any, model: Any = None, *, rng: Any = None) -> None:
+    def __init__(self, var: Any, conditional: Any = None, model: Any = None, *, rng: Any = None) -> None:
         self._model, self._conditional = find_model(model), conditional
         _require_arguments(self._model, var, conditional)
         super().__init__(var, model, rng=rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        if self._conditional is None:
+            return [ConjugateBlock(structure, variables)]
         structure.snapshot.include(self._conditional)
         return [StatedBlock(structure, variables[0], self._conditional)]
 
-    def _emit(self, block: StatedBlock) -> Update:
+    def _emit(self, block: StatedBlock | ConjugateBlock) -> Update:
         actions = block.draw(new_audit_samples(block.structure))
-        verify(block, actions)
+        if isinstance(block, StatedBlock):
+            verify(block, actions)
         return Update(actions, {})
 
-    def _reason(self, block: StatedBlock, variable: Variable) -> str:
-        return f"its conditional is {block.conditional.words}"
+    def _reason(self, block: StatedBlock | ConjugateBlock, variable: Variable) -> str:
+        if isinstance(block, StatedBlock):
+            return f"its conditional is {block.conditional.words}"
+        (pair,) = block.pairs
+        conjugate = (
+            f", conjugate to {quoted([*dict.fromkeys(term.source for term in pair.terms)])}" if pair.terms else ""
+        )
+        return f"its conditional is {pair.conditional.words}{conjugate}"
+
+
+def update_conjugate(block: ConjugateBlock, tuning: Tuning | None = None, moves: int | None = None) -> Update:
+    """Move a block's parameters with its conjugate variables integrated out, and then draw those.
+
+    The parameters move by NUTS if `tuning` is given, and otherwise by Metropolis moves.
+    """
+    audit_samples = new_audit_samples(block.structure)
+    target = Target(block.marginal, draw=block.draw(audit_samples))
+    if tuning:
+        return move_then_draw(target, follow_gradient(target, block.moved, block.structure, tuning))
+    return move_then_draw(target, move_parameters(target, block.moved, moves, audit_samples))
 
 
 def _require_arguments(model: Any, var: Any, conditional: Any) -> None:
@@ -77,6 +103,8 @@ def _require_arguments(model: Any, var: Any, conditional: Any) -> None:
         raise ValueError("Gibbs draws one variable. Give each a step of its own, or declare them as one vector.")
     if not any(variables[0] is free for free in (*model.free_RVs, *model.value_vars)):
         raise ValueError(f"Gibbs draws a free variable of the model, and {variables[0]} is not one.")
+    if conditional is None:
+        return
     example = "such as `pm.Normal.dist(mean, sd)`"
     if not isinstance(conditional, TensorVariable):
         raise TypeError(f"`conditional` must be a PyMC distribution {example}, not {conditional!r}.")

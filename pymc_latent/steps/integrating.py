@@ -5,12 +5,14 @@ from typing import Any
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.conditionals.conjugate import PRIORS, ConjugateBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import as_equations
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep
+from pymc_latent.terms.families import family
 from pymc_latent.terms.term import Declined, Variable
 
 
@@ -39,13 +41,15 @@ def collapsed_block(
 ) -> Block:
     """Return the Gibbs block that updates `parameters` with the variables `integrated` integrated out.
 
-    Those must be jointly Gaussian, or be a single discrete variable. Otherwise `Declined` is raised. `by_gradient` says
-    that NUTS will move the parameters, so the marginal density must have a gradient.
+    Those must be jointly Gaussian, have conjugate priors, or be a single discrete variable. Otherwise `Declined` is
+    raised. `by_gradient` says that NUTS will move the parameters, so the marginal density must have a gradient.
     """
     if not all(variable.continuous for variable in integrated):
         if len(integrated) > 1:
             raise Declined("a discrete variable can be summed out only on its own")
         return RegimeBlock(structure, integrated[0], parameters)
+    if all(family(v.rv) in PRIORS and not any(t.rows for t in structure.dependants(v)) for v in integrated):
+        return ConjugateBlock(structure, integrated, parameters)
     if by_gradient:  # a path is then integrated out through its banded precision, as any other sparse block is
         return GaussianBlock(structure, (), integrated, parameters, whole=True)
     paths, coefficients = paths_and_others(structure, integrated)

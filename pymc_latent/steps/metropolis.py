@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.gaussian.slices import sliced_block
@@ -19,6 +20,7 @@ from pymc_latent.data.arguments import plain
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.advice import WatchesOthers
 from pymc_latent.steps.compiled import quoted
+from pymc_latent.steps.gibbs import update_conjugate
 from pymc_latent.steps.integrating import IntegratingStep, collapsed_block, paths_and_others
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.discrete.local_scales import update_local_scales
@@ -67,9 +69,10 @@ class CompiledMetropolis(WatchesOthers, IntegratingStep):
     Parameters
     ----------
     integrate : list of variables, optional
-        Gaussian paths and coefficients, or one discrete variable, to integrate out during the moves. They are
-        redrawn afterwards, and still need a step of their own. The coefficients of a large VAR without a conjugate
-        prior are partially non-centred instead, if `vars` are the scales of that prior.
+        Gaussian paths and coefficients, conjugate beta, gamma or Dirichlet variables, or one discrete variable, to
+        integrate out during the moves. They are redrawn afterwards, and still need a step of their own. The
+        coefficients of a large VAR without a conjugate prior are partially non-centred instead, if `vars` are the
+        scales of that prior.
     moves : int, optional
         Metropolis moves in each sweep; by default one for each scalar, and at least four if there are several
         scalars. Zero means slice sampling throughout, and is refused for regimes.
@@ -110,6 +113,8 @@ class CompiledMetropolis(WatchesOthers, IntegratingStep):
             return update_equations(block, self._moves)
         if isinstance(block, RegimeBlock):
             return update_regimes(block, moves=self._moves, reversible=self._tuning.reversible)
+        if isinstance(block, ConjugateBlock):
+            return update_conjugate(block, moves=self._moves)
         if isinstance(block, SwitchedBlock):
             return update_switched(block, self._moves)
         if isinstance(block, GaussianBlock):
@@ -132,6 +137,8 @@ class CompiledMetropolis(WatchesOthers, IntegratingStep):
             return f"{how}, with {quoted(block.drawn)} integrated out where its prior is wide"
         if isinstance(block, RegimeBlock):
             return f"Metropolis moves with {quoted(block.drawn)} summed out"
+        if isinstance(block, ConjugateBlock):
+            return f"Metropolis moves with {quoted(block.drawn)} integrated out"
         if isinstance(block, GaussianBlock) and not self._integrate:
             drawn = (
                 f"the {sum(part.size for part in block.coefficients)} Gaussian entries of {quoted(block.coefficients)}"

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.parameters import ParameterBlock
 from pymc_latent.kernels.moves.nuts import STATS
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import quoted
+from pymc_latent.steps.gibbs import update_conjugate
 from pymc_latent.steps.integrating import IntegratingStep, collapsed_block
 from pymc_latent.sweep.discrete.regimes import update_regimes
 from pymc_latent.sweep.gaussian import update_by_gradient
@@ -43,9 +45,9 @@ class CompiledNUTS(IntegratingStep):
     max_treedepth : int
         A trajectory has fewer than two to this power steps.
     integrate : list of variables, optional
-        Gaussian effects, coefficients or paths to integrate out, or one discrete variable to sum out. They are
-        redrawn afterwards, and still need a step of their own. A path must have noise in every state, and must not
-        be a log-variance.
+        Gaussian effects, coefficients or paths, or conjugate beta, gamma or Dirichlet variables, to integrate out, or
+        one discrete variable to sum out. They are redrawn afterwards, and still need a step of their own. A path must
+        have noise in every state, and must not be a log-variance.
     """
 
     name = "compiled_nuts"
@@ -69,7 +71,9 @@ class CompiledNUTS(IntegratingStep):
             return [ParameterBlock(structure, variables, whole=True)]
         return [collapsed_block(structure, self._integrated(structure), variables, by_gradient=True)]
 
-    def _emit(self, block: GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
+    def _emit(self, block: ConjugateBlock | GaussianBlock | ParameterBlock | RegimeBlock) -> Update:
+        if isinstance(block, ConjugateBlock):
+            return update_conjugate(block, self._tuning)
         if isinstance(block, RegimeBlock):
             return update_regimes(block, self._tuning, reversible=self._tuning.reversible)
         if isinstance(block, GaussianBlock):

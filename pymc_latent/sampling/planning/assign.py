@@ -145,7 +145,9 @@ class Plan:
             keywords = {"integrate": [variable.rv for variable in entry.integrated]} if entry.integrated else {}
             try:
                 steps.append(
-                    entry.move(Proved(structure, entry.variables, entry.blocks, self._nuts), self.model, **keywords)
+                    entry.move(
+                        Proved(structure, entry.variables, entry.blocks, self._nuts), model=self.model, **keywords
+                    )
                 )
             except Refusal as refusal:
                 if isinstance(refusal.reason, FailedCheck):

@@ -12,6 +12,7 @@ data are weak, and a scale of non-centred effects when they are strong. So for e
 A block that the user gave a step is never integrated out, unless a deterministic constraint leaves no other way.
 """
 
+import contextlib
 from collections.abc import Sequence
 from functools import partial
 
@@ -20,6 +21,7 @@ import numpy as np
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.change_points import order_of
+from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.switched import SwitchedBlock
@@ -42,7 +44,7 @@ from pymc_latent.steps.integrating import collapsed_block
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.nuts import CompiledNUTS
 from pymc_latent.terms.families import Family, family
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Declined, Variable
 
 _MOST_SCALES = 3  # for each entry of a block; with more, the block gains too little by being integrated out for NUTS
 
@@ -66,7 +68,7 @@ def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
 
 
 def _joined_by_scales(scales: dict[Latent, list[Variable]]) -> list[Latent]:
-    """Merge the Gaussian blocks that share a scale parameter and no log-density term. `scales` has each block's.
+    """Merge the independent Gaussian or conjugate blocks that share a scale parameter. `scales` has each block's.
 
     Such a scale sticks given any one of the blocks, and integrating them all out costs only the sum of their costs.
     """
@@ -76,6 +78,10 @@ def _joined_by_scales(scales: dict[Latent, list[Variable]]) -> list[Latent]:
         groups = [*(group for group in groups if group not in tied), [*(b for group in tied for b in group), block]]
     joined: dict[Latent, Latent] = {}
     for group in groups:
+        if len(pairs := [b for b in group if isinstance(b, ConjugateBlock)]) > 1:
+            drawn = [v for v in pairs[0].structure.variables if any(v in block.drawn for block in pairs)]
+            with contextlib.suppress(Declined):
+                joined |= dict.fromkeys(pairs, ConjugateBlock(pairs[0].structure, drawn))
         exact = [b for b in group if isinstance(b, GaussianBlock) and not b.gaussian.volatilities]
         exact = [block for block in exact if not block.gaussian.pseudo_observations]
         terms = [term for block in exact for term in block.gaussian.terms]
@@ -156,7 +162,8 @@ class _Policy:
         self._has_volatility = isinstance(block, GaussianBlock) and bool(block.gaussian.volatilities)
         self._terms = block.gaussian.terms if isinstance(block, GaussianBlock) else []
         # A coefficient with bounds cannot be integrated out, so the moves are made given it.
-        self._integrated = [v for v in block.drawn if self._has_paths or self._is_discrete or not v.bounded]
+        is_whole = self._has_paths or isinstance(block, RegimeBlock | ConjugateBlock)
+        self._integrated = [v for v in block.drawn if is_whole or not v.bounded]
         self._limit = self._metropolis_limit()
 
     def apply(self, ties: dict[Variable, Tie]) -> None:
@@ -208,7 +215,7 @@ class _Policy:
         if isinstance(block, RegimeBlock):
             beside_paths = [v for other in planner.gaussian_blocks for v in (*other.parameters, *other.coefficients)]
             return [variable for variable in beside_paths if block.regime_axes(variable)]
-        if structure.leaves(block.drawn).size == 1:
+        if isinstance(block, ConjugateBlock) or structure.leaves(block.drawn).size == 1:
             return []
         conjugate = [entry for entry in planner.assignments if entry.move in (ConjugateVariance, ConjugateCovariance)]
         short = [v for entry in conjugate for v in entry.variables if v.movable and limits.PARAMETERS.allows(v.size)]
@@ -257,6 +264,8 @@ class _Policy:
         """
         if isinstance(self._block, RegimeBlock):
             return True
+        if isinstance(self._block, ConjugateBlock):
+            return not self._calls_python(variable)
         if isinstance(self._block, EquationsBlock) and not self._block.can_move(variable):
             return False
         moving = self._structure.graph.descendants(variable.leaves)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from pymc_latent import limits
+from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.gaussian import effects
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.indicators import RegimeBlock
@@ -32,6 +33,10 @@ def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool
         return False  # NUTS could not sum those out
     if any(isinstance(block, EquationsBlock | OrbitBlock) for block in blocks):  # on those, one NUTS step costs sweeps
         return False
+    conjugate = [block.nodes for block in blocks if isinstance(block, ConjugateBlock)]
+    general = [v for block in blocks if isinstance(block, ParameterBlock) for v in block.variables]
+    if conjugate and entering(conjugate, [*general, *(v for block in gaussian for v in block.variables)]):
+        return True
     if any(entry.move is CompiledNUTS for entry in assignments):
         return len(assignments) > 1 and bool(gaussian)
     if any(not b.paths and (b.auxiliaries or b.gaussian.pseudo_observations) for b in gaussian):

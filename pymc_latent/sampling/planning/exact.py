@@ -6,9 +6,12 @@ A stage returns the blocks that it found, so that later stages can update their 
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
+from pymc_latent.blocks.conditionals.conjugate import PRIORS, ConjugateBlock
+from pymc_latent.blocks.conditionals.likelihoods import LIKELIHOODS
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian import effects, grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
@@ -25,6 +28,7 @@ from pymc_latent.steps.compiled import each
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.discrete import DiscreteFFBS
 from pymc_latent.steps.ffbs import FFBS
+from pymc_latent.steps.gibbs import Gibbs
 from pymc_latent.steps.sites import KSCIndicators, MissingValues, TobitAugmentation, censored_block
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined, Variable
@@ -151,6 +155,29 @@ def _is_indicator(structure: Structure, variable: Variable) -> bool:
     return family(variable.rv) in _INDICATORS
 
 
+def _may_be_conjugate(structure: Structure, variable: Variable) -> bool:
+    """Screen a variable for the conjugate table: it has a prior from there, and enters a likelihood from there."""
+    if family(variable.rv) not in PRIORS:
+        return False
+    terms = [t for t in structure.dependants(variable) if t.source is not variable.rv]
+    plain = [t for t in terms if t.source not in structure.model.potentials and not t.rows]
+    return any(term.switching or family(structure.reader(term.source).dist) in LIKELIHOODS for term in plain)
+
+
+def conjugate_pairs(planner: Planner) -> list[Block]:
+    """Assign `Gibbs` to beta, gamma and Dirichlet variables with conjugate likelihoods, and return their blocks.
+
+    Of two that depend on each other, only the longer is taken, or else the later. The other can then move with that one
+    integrated out, or be taken by another call.
+    """
+    structure = planner.structure
+    blocks: list[Any] = []
+    for variable in sorted(planner.free, key=lambda v: v.size)[::-1]:
+        if _may_be_conjugate(structure, variable) and not any(scales_of(block, [variable]) for block in blocks):
+            blocks += planner.attempt(Gibbs, [variable], PAIRS.block, structure, variable)
+    return blocks
+
+
 @dataclass(frozen=True)
 class Conditional:
     """A family of full conditionals that can be drawn exactly, such as the inverse-gamma, and how to recognise it.
@@ -190,6 +217,7 @@ CONJUGATE = (
     Conditional(ConjugateCovariance, CovarianceBlock, lambda _, variable: is_covariance(variable)),
     Conditional(KSCIndicators, IndicatorBlock, _is_indicator),
 )
+PAIRS = Conditional(Gibbs, lambda structure, variable: ConjugateBlock(structure, [variable]), _may_be_conjugate)
 
 
 def is_gaussian(structure: Structure, variable: Variable) -> bool:
@@ -199,7 +227,8 @@ def is_gaussian(structure: Structure, variable: Variable) -> bool:
 
 def has_exact_draw(structure: Structure, variable: Variable) -> bool:
     """Decide whether a variable can be drawn exactly given all the others."""
-    return is_gaussian(structure, variable) or any(kind.suits(structure, variable) for kind in (CENSORED, *CONJUGATE))
+    kinds = (CENSORED, *CONJUGATE, PAIRS)
+    return is_gaussian(structure, variable) or any(kind.suits(structure, variable) for kind in kinds)
 
 
 def missing_values(planner: Planner) -> None:

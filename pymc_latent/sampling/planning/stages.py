@@ -45,6 +45,8 @@ def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ..
     for conditional in exact.CONJUGATE:
         conditional.assign(planner)
     collapse(planner, static)
+    while pairs := exact.conjugate_pairs(planner):
+        collapse(planner, pairs)
 
     general_moves(planner)
 

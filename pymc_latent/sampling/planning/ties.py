@@ -9,13 +9,14 @@ from enum import IntEnum
 
 import numpy as np
 
+from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.graph.expression import Expr
 from pymc_latent.terms.term import Variable
 
-Latent = GaussianBlock | EquationsBlock | RegimeBlock  # the blocks that can be integrated out
+Latent = GaussianBlock | EquationsBlock | RegimeBlock | ConjugateBlock  # the blocks that can be integrated out
 
 
 class Tie(IntEnum):
@@ -52,8 +53,11 @@ def scales_of(block: Latent, variables: Sequence[Variable]) -> list[Variable]:
 
     The candidates are `variables`, and `block` holds the latent variables. A candidate is selected if it enters the
     latent variables' prior, as a scale does, or multiplies them, as a loading does. If the latent variables are
-    discrete, every candidate in their likelihood or their transition probabilities is selected.
+    discrete, every candidate in their likelihood or their transition probabilities is selected. If they are
+    conjugate, every candidate in their conditional is.
     """
+    if isinstance(block, ConjugateBlock):
+        return entering([block.nodes], variables)
     if isinstance(block, RegimeBlock):
         return entering([block.log_weights, block.switching.table], variables)
     slopes: list[Expr] = []
@@ -74,7 +78,7 @@ def ties_to(block: Latent, variables: Sequence[Variable]) -> dict[Variable, Tie]
     `variables` that do not enter the density.
     """
     ties = dict.fromkeys(scales_of(block, variables), Tie.SCALE)
-    if not isinstance(block, RegimeBlock):
+    if not isinstance(block, RegimeBlock | ConjugateBlock):
         for tie, nodes in ((Tie.MEAN, block.gaussian.rows.residual), (Tie.NOISE, block.nodes)):
             ties |= dict.fromkeys(entering([nodes], [v for v in variables if v not in ties]), tie)
     held = dict.fromkeys((variable for variable in ties if variable in block.structure.constrained), Tie.CONSTRAINT)
