@@ -1,5 +1,6 @@
 """Measure `pml.Gibbs` and the conjugate table: `python -m benchmarks.gibbs`. Times are processor seconds."""
 
+import logging
 import time
 from functools import partial
 
@@ -61,10 +62,14 @@ def mistakes():
             row(declare.__name__.replace("_", " "), verdict(variable, wrong), verdict(variable, right))
 
 
+def default_fit(declare, seed):
+    return pml.sample(model=declare(), cores=1, random_seed=seed, progressbar=False)
+
+
 def many_rates():
     table("Model", "Step of the rates", "Default fit, s", "Least ESS", "Largest R-hat")
     for declare in (binomial_rates, poisson_rates):
-        fit = lambda seed, declare=declare: pml.sample(model=declare(), cores=1, random_seed=seed, progressbar=False)  # noqa: E731
+        fit = partial(default_fit, declare)
         fit(0)
         idata, seconds = zip(*(timed(partial(fit, seed)) for seed in SEEDS[:2]), strict=True)
         ess = min(float(x.min()) for result in idata for x in az.ess(result).data_vars.values())
@@ -73,7 +78,12 @@ def many_rates():
         row(declare.__name__.replace("_", " "), step, spread(seconds), f"{ess:.0f}", f"{r_hat:.3f}")
 
 
-if __name__ == "__main__":
+def main():
     textbook_samplers()
     mistakes()
     many_rates()
+
+
+if __name__ == "__main__":
+    logging.getLogger("pymc").setLevel(logging.ERROR)
+    main()

@@ -15,6 +15,7 @@ from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import Target, move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.terms.term import Variable
@@ -26,7 +27,8 @@ class Gibbs(CompiledStep):
     The conditional is checked against the model's own log-density, and again when the data change. Data that another
     step keeps setting are checked at their first change only. Normal, truncated normal, multivariate normal, gamma,
     inverse-gamma, beta, Dirichlet, Bernoulli and categorical conditionals are drawn in compiled code. Any other is
-    drawn through PyMC, from the chain's seed.
+    drawn through PyMC, from the chain's seed. Beside censored values or a stochastic volatility, normal and gamma draws
+    are overrelaxed, as those of `ConjugateNormal` are.
 
     Parameters
     ----------
@@ -69,9 +71,12 @@ class Gibbs(CompiledStep):
         return [StatedBlock(structure, variables[0], self._conditional)]
 
     def _emit(self, block: StatedBlock | ConjugateBlock) -> Update:
-        actions = block.draw(new_audit_samples(block.structure))
+        audit_samples = new_audit_samples(block.structure)
+        actions = block.draw(audit_samples)
         if isinstance(block, StatedBlock):
             verify(block, actions)
+            if overshoot := relaxation(block, block.variables):
+                actions = block.draw(audit_samples, overshoot)
         return Update(actions, {})
 
     def _reason(self, block: StatedBlock | ConjugateBlock, variable: Variable) -> str:

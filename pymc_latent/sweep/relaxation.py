@@ -13,6 +13,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.kernels.draws.mixture import SHOCK
+from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Variable
 
 _MOST = 0.8  # nearer to one, the squares of what already mixes well would move slowly
@@ -29,7 +30,8 @@ def relaxation(block: Block, variables: Sequence[Variable]) -> float:
     paths = structure.leaves(v for v in structure.variables if v not in variables and transition_of(structure, v))
     variances = graph.join(term.rows.variance for v in variables for term in structure.dependants(v) if term.rows)
     is_volatile = graph.descendants(paths)[variances.ids].any()
-    if not (is_volatile or any(auxiliary.latent for auxiliary in block.auxiliaries)):
+    declared = sum(v.size for v in structure.variables if v not in variables and _is_censored(structure, v, variables))
+    if not (is_volatile or declared or any(auxiliary.latent for auxiliary in block.auxiliaries)):
         return 0.0
     priors = {term for variable in variables for term in structure.own_terms(variable)}
     others = structure.leaves(v for v in structure.variables if v not in variables)
@@ -38,7 +40,7 @@ def relaxation(block: Block, variables: Sequence[Variable]) -> float:
     if is_volatile:
         return _MOST
     terms = {term: term.rows for v in variables for term in structure.dependants(v) if term not in priors}
-    latent = sum(term.auxiliary.leaves.size for term in terms if term.auxiliary and term.auxiliary.latent)
+    latent = declared + sum(term.auxiliary.leaves.size for term in terms if term.auxiliary and term.auxiliary.latent)
     seen = sum(rows.counts.sum() for rows in terms.values() if rows is not None) - latent
     return float(min(latent / max(seen, 1), _MOST))
 
@@ -56,3 +58,15 @@ def log_variance_relaxation(block: GaussianBlock) -> float:
     priors = {term for path in block.paths for term in structure.own_terms(path)}
     others = structure.leaves(v for v in structure.variables if v not in block.variables)
     return _MOST if priors.isdisjoint(structure.touched(structure.graph.descendants(others))) else 0.0
+
+
+def _is_censored(structure: Structure, latent: Variable, variables: Sequence[Variable]) -> bool:
+    """Return whether `latent` declares censored data of `variables`: normals that enter nothing but their limits."""
+    terms = [term for term in structure.dependants(latent) if term.source not in structure.model.potentials]
+    has_limits = latent.bounded or len(terms) < len(structure.dependants(latent))
+    return (
+        has_limits
+        and len(terms) == 1
+        and bool(terms[0].rows)
+        and any(terms[0] in structure.dependants(v) for v in variables)
+    )

@@ -111,7 +111,7 @@ def test_a_normal_used_as_a_standard_deviation_stays_positive():
 
 def test_a_model_with_nothing_to_recognise_goes_to_nuts():
     with pm.Model() as model:
-        pm.Binomial("y", 10, pm.Beta("p", 2, 3), observed=7)
+        pm.Beta("p", 9, 6)
     assert steps_of(model) == {"p": "CompiledNUTS"}
     idata = fit(model, 1000, cores=1, thin=2)
     assert idata.posterior["p"].shape == (2, 1000)

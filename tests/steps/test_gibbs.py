@@ -313,6 +313,30 @@ def test_a_conditional_is_given_the_declared_shocks_of_a_path(stated):
     assert_moments(fit(model, step=step).posterior["scale"], *grid_moments(marginal, midpoints(0, 5))[0])
 
 
+def test_overrelaxed_draws_beside_censored_values_have_the_posterior_by_quadrature():
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 2), pm.Gamma("tau", 2, 1)
+        pm.Normal("y", mu, tau=tau, observed=Y)
+        z = pm.Normal("z", mu, tau=tau, shape=4, initval=np.full(4, 4.0))
+        pm.Potential("limit", pt.switch(z > 2.5, 0, -np.inf))
+        both, precision = pt.concatenate([Y, z]), 10 * tau + 1 / 4
+        steps = [
+            pml.Gibbs(z, pm.Truncated.dist(pm.Normal.dist(mu, tau=tau), lower=2.5, shape=4)),
+            pml.Gibbs(mu, pm.Normal.dist(tau * both.sum() / precision, tau=precision)),
+            pml.Gibbs(tau, pm.Gamma.dist(7, 1 + ((both - mu) ** 2).sum() / 2)),
+        ]
+    posterior = fit(model, 20_000, step=steps).posterior
+
+    def log_density(mu, tau):
+        law = stats.norm(mu, tau**-0.5)
+        return stats.norm.logpdf(mu, 0, 2) + stats.gamma.logpdf(tau, 2) + sum(map(law.logpdf, Y)) + 4 * law.logsf(2.5)
+
+    for name, moments in zip(("mu", "tau"), grid_moments(log_density, midpoints(-4, 9), midpoints(0, 4)), strict=True):
+        assert_moments(posterior[name], *moments)
+    draws = posterior["mu"].to_numpy()[0]
+    assert np.corrcoef(draws[1:], draws[:-1])[0, 1] < 0
+
+
 # Other families.
 
 

@@ -12,8 +12,10 @@ import pymc as pm
 
 from tests.transitions.check import FALSE_ALARMS, Outcome, check_model
 from tests.transitions.coverage import TO_REACH
+from tests.transitions.models import CONDITIONAL_SEEDS
 
 _CHECKS = 4  # of one model, at most
+_RARER = 10  # models for each further one that has conjugate pairs or stated conditionals
 
 
 def main():
@@ -25,7 +27,10 @@ def main():
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.ERROR)
     began, failed, squares, reached = time.perf_counter(), 0, [], Counter()
-    for seed in range(options.first, options.first + options.count * options.every, options.every):
+    seeds = [*range(options.first, options.first + options.count * options.every, options.every)]
+    if options.first < CONDITIONAL_SEEDS:
+        seeds += range(CONDITIONAL_SEEDS + options.first, CONDITIONAL_SEEDS + options.first + options.count // _RARER)
+    for seed in seeds:
         try:
             outcome = check_model(seed)
         except Exception:
@@ -36,8 +41,8 @@ def main():
         if outcome.faults or options.verbose:
             print("FAILED" if outcome.faults else "passed", outcome, sorted(outcome.reached & TO_REACH), flush=True)
     missed = sorted(TO_REACH - set(reached))
-    print(f"PyMC {pm.__version__}: {failed} of {options.count} models failed, in {time.perf_counter() - began:.0f} s.")
-    print(f"Chance allows {FALSE_ALARMS * _CHECKS * options.count:.2g}.")
+    print(f"PyMC {pm.__version__}: {failed} of {len(seeds)} models failed, in {time.perf_counter() - began:.0f} s.")
+    print(f"Chance allows {FALSE_ALARMS * _CHECKS * len(seeds):.2g}.")
     print(f"The mean squared z-score of the pairs is {np.mean(squares):.3f}, and should be near 1.")
     print("Models that reach each step and kernel:", ", ".join(f"{name} {reached[name]}" for name in sorted(TO_REACH)))
     return int(bool(failed or missed))

@@ -69,6 +69,17 @@ class _OrderedLogistic:
         return np.log(special.expit(edges[y + 1] - self._eta) - special.expit(edges[y] - self._eta))
 
 
+class _Categorical:
+    def __init__(self, p):
+        self._p = p
+
+    def rvs(self, size, random_state):
+        return (random_state.random(size)[:, None] > np.cumsum(self._p, axis=0)[:-1]).sum(axis=1)
+
+    def logpdf(self, y):
+        return np.log(self._p[y[:, 0].astype(int)])
+
+
 def _censored(name, mu, sigma, lower, **keywords):
     return pm.Censored(name, pm.Normal.dist(mu, sigma), lower, None, **keywords)
 
@@ -97,6 +108,9 @@ FAMILIES = {
     "binomial": (pm.Binomial, lambda n, p: stats.binom(n, p)),
     "poisson": (pm.Poisson, lambda mu: stats.poisson(mu)),
     "negative_binomial": (pm.NegativeBinomial, lambda mu, alpha: stats.nbinom(alpha, alpha / (alpha + mu))),
+    "geometric": (pm.Geometric, lambda p: stats.geom(p)),
+    "exponential": (pm.Exponential, lambda lam: stats.expon(scale=1 / lam)),
+    "categorical": (pm.Categorical, _Categorical),
     "ordered_logistic": (_ordered_logistic, _OrderedLogistic),
 }
 
@@ -136,7 +150,7 @@ class Declared:
     def zero_sum(self, name, sd, size):
         return pm.ZeroSumNormal(name, sd, shape=size)
 
-    def dirichlet(self, name, a):
+    def dirichlet(self, name, a, symbolic=False):
         return pm.Dirichlet(name, a)
 
     def categorical(self, name, p, size):
@@ -259,8 +273,9 @@ class Simulated:
         x, self.supports[name] = sd * self._normal(size), lambda x: abs(x.sum(axis=0)) < 1e-9
         return self._keep(name, x - x.mean(axis=0))
 
-    def dirichlet(self, name, a):
-        x = self.rng.gamma(a[..., None], size=(*a.shape, self.count))
+    def dirichlet(self, name, a, symbolic=False):
+        """`a` is a plain array, unless it is `symbolic`: a value of this language."""
+        x = self.rng.gamma(self._full(a if symbolic else self.constant(a)))
         self.supports[name] = lambda x: abs(x.sum(axis=-2) - 1) < 1e-9
         return self._keep(name, x / x.sum(axis=-2, keepdims=True))
 

@@ -7,6 +7,8 @@ gives the same model in both languages.
 from collections import defaultdict
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
 STICKY = {2: np.array([[0.8, 0.2], [0.3, 0.7]]), 3: np.array([[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])}
 MIXTURES_FROM = 500  # the first seed whose errors may be a normal mixture; tests rely on the models of earlier ones
@@ -17,7 +19,7 @@ class Builder:
 
     def __init__(self, m, seed):
         self.m, self.rng, self.roles, self.words = m, np.random.default_rng(seed), defaultdict(list), []
-        self.seed = seed
+        self.seed, self.conditionals = seed, {}  # by name, functions that state a full conditional in PyMC
         self._scale = self._switch = self._regimes = None
 
     def pick(self, *options):
@@ -437,6 +439,66 @@ def few_scalars(b):
     b.m.observe("y", "normal", 4, mu=mean + b.parameter("normal", mu=0.0, sigma=1.0), sigma=b.scale(1.5) * b.m.blur)
 
 
+def _hyperparameter(b):
+    """A shape or a rate. Under one near zero, SciPy's beta draws would round to one."""
+    return 0.5 + b.parameter("gamma", alpha=3, beta=2) if b.chance(0.8, "unknown prior") else 2.0
+
+
+def _by_group(b, x, n):
+    """Give each of n observations one of the three entries of x, by a fixed group or by a latent variable."""
+    kind = b.pick("fixed groups", "fixed groups", "latent groups", "switched groups")
+    if kind == "latent groups":
+        s, k = b.regimes(n)
+        return b.m.take(x[:k], s)
+    groups = np.arange(n) % b.pick(2, 3)
+    return x[groups] if kind == "fixed groups" else b.m.where(b.switch(), x[groups], x[2 - groups])
+
+
+def conjugate_probabilities(b):
+    m, n = b.m, 4
+    p = _by_group(b, m.draw(b.name("conjugate"), "beta", 3, alpha=_hyperparameter(b), beta=_hyperparameter(b)), n)
+    p, missing = 1 - p if b.chance(0.3, "complement") else p, (1,) if b.chance(0.3, "missing") else ()
+    family = b.pick("bernoulli", "binomial", "geometric")
+    m.observe("y", family, n, missing, p=p, **{"n": 3} if family == "binomial" else {})
+
+
+def conjugate_rates(b):
+    m, n = b.m, 4
+    rate = _by_group(b, m.draw(b.name("conjugate"), "gamma", 3, alpha=_hyperparameter(b), beta=_hyperparameter(b)), n)
+    kind = b.pick("known exposures", "regression", "common rate")
+    if kind == "common rate":
+        rate = rate * m.draw(b.name("conjugate"), "gamma", alpha=5, beta=5)
+    rate = rate * m.exp(0.3 * (regression(b, n) if kind == "regression" else b.numbers(n))) / m.blur
+    if b.chance(0.6, "poisson"):
+        m.observe("y", "poisson", n, (1,) if b.chance(0.3, "missing") else (), mu=rate)
+    else:
+        m.observe("y", "exponential", n, lam=rate)
+
+
+def conjugate_shares(b):
+    m, size = b.m, _hyperparameter(b)
+    shares = m.dirichlet(b.name("conjugate"), m.stack([size, 1.0, 2 * size]), symbolic=True)
+    m.observe("y", "categorical", 5, p=shares)
+
+
+def stated_conditional(b):
+    """Coefficients with a conditional for `pml.Gibbs`, beside any other part of the mean."""
+    m, n = b.m, 5
+    X, sd, rest = b.rng.normal(size=(n, 2)), b.scale(1.0) * m.blur, b.pick(*PARTS)(b, n)
+    name = b.name("stated")
+    mean = m.dot(m.constant(X), m.draw(name, "normal", 2, mu=0.0, sigma=1.0)) + rest
+    m.observe("y", "normal", n - 2, mu=mean[2:], sigma=sd)
+    upper = 0.5 if b.chance(0.6, "censored") else None
+    z = m.draw(b.name("censored"), "normal", 2, between=(None, upper) if upper else None, mu=mean[:2], sigma=sd)
+
+    def coefficients():
+        precision, errors = X.T @ X / sd**2 + np.eye(2), pt.concatenate([z, m.data["y"]]) - rest
+        return pm.MvNormal.dist(pt.linalg.solve(precision, pt.dot(X.T, errors) / sd**2), tau=precision)
+
+    b.conditionals[name] = coefficients
+    b.conditionals[b.roles["censored"][-1]] = lambda: pm.TruncatedNormal.dist(mean[:2], sd, upper=upper)
+
+
 THEMES = [
     *(regimes if part is regime_means else _theme_of(part) for part in PARTS),
     signed_loading,
@@ -457,11 +519,15 @@ THEMES = [
     equations,
     few_scalars,
 ]
+# These have seeds of their own, from `CONDITIONAL_SEEDS` on.
+CONDITIONAL_THEMES = [conjugate_probabilities, conjugate_rates, conjugate_shares, stated_conditional]
+CONDITIONAL_SEEDS = 1_000_000
 
 
 def build(m, seed):
     """Write the model of this seed in the language `m`."""
-    builder, theme = Builder(m, seed), THEMES[seed % len(THEMES)]
+    themes = THEMES if seed < CONDITIONAL_SEEDS else CONDITIONAL_THEMES
+    builder, theme = Builder(m, seed), themes[seed % len(themes)]
     builder.words.append(theme.__name__)
     theme(builder)
     return builder

@@ -40,6 +40,10 @@ def lowered_limits(rng):
         yield
 
 
+def _conjugate(variables, model):
+    return pml.Gibbs(variables, model=model)
+
+
 def _offers(model, roles, rng):
     """List steps that might suit the model, each as a class, its variables and its keywords."""
 
@@ -73,7 +77,8 @@ def _offers(model, roles, rng):
             (pml.FFBS, of("path")[:1], path_options),
             (pml.CompiledMetropolis, of("chain"), {"integrate": gaussian}),
         ]
-    for integrate in filter(None, [gaussian, of("chain", "indicator")[:1]]):
+    offers += [(_conjugate, of("conjugate")[:1], {})]
+    for integrate in filter(None, [gaussian, of("chain", "indicator")[:1], of("conjugate")[:1]]):
         offers += [
             (cls, some(*scalars), {"integrate": integrate}) for cls in (pml.CompiledMetropolis, pml.CompiledNUTS)
         ]
@@ -128,6 +133,8 @@ def choose_steps(model, builder, rng):
     if builder.words[0] == "few_scalars":
         step, floors = _in_python(model, builder.roles, turn=builder.seed // len(THEMES))
         given = [step]
+    elif builder.conditionals:
+        given = [pml.Gibbs(model[name], state(), model) for name, state in builder.conditionals.items()]
     elif rng.random() < 0.5:
         given = _by_hand(model, builder.roles, rng)
     try:

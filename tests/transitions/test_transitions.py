@@ -1,13 +1,15 @@
-"""The quick part of the transition test. `make transitions` runs it on 1,000 models."""
+"""The quick part of the transition test. `make transitions` runs it on 1,100 models."""
 
 import pytest
 
 from tests.transitions.check import check_model
 from tests.transitions.coverage import TO_REACH
 from tests.transitions.faults import FAULTS
+from tests.transitions.models import CONDITIONAL_SEEDS
 
 # Few models that together reach everything. `python -m tests.transitions --verbose` lists what each model reaches.
 SEEDS = [12, 17, 18, 23, 24, 48, 53, 55, 65, 71, 74, 90, 99, 119, 144, 166, 197, 199, 224, 235, 254, 263, 269, 415, 490]
+SEEDS += [CONDITIONAL_SEEDS + k for k in (2, 3, 16, 21, 32)]
 # For each fault, a model that has the structure which it concerns.
 AT_RISK = {
     "orbits ignore a transform's bounds": 19,

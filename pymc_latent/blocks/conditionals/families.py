@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -11,7 +11,7 @@ from pymc_latent.graph.actions import Action, copy, draw_gamma, draw_normal, ind
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.rules import maximum, minimum
-from pymc_latent.kernels.draws.elementwise import DrawCategory
+from pymc_latent.kernels.draws.elementwise import DrawCategory, DrawExceedance
 from pymc_latent.kernels.draws.vectors import SMALLEST, DrawDirichlet, DrawVectorNormal
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.terms.checks import SUM_TOLERANCE
@@ -43,6 +43,10 @@ class FullConditional(ABC):
         It has its normalising constant if the family is that of a conjugate pair.
         """
 
+    def overrelaxed(self, leaves: Expr, relaxation: float) -> "FullConditional":
+        """Return the distribution of an overrelaxed draw from the values `leaves`, or this one if it has none."""
+        return self
+
     def support(self, state: State, inside: Floats) -> tuple[Floats | float, Floats | float] | None:
         """Return each entry's least and greatest value, given a point `inside`. None unless the support is a box."""
         return None
@@ -58,11 +62,25 @@ class NormalConditional(FullConditional):
     upper: Expr
 
     def __post_init__(self) -> None:
-        is_whole = (self.lower.value == -np.inf).all() and (self.upper.value == np.inf).all()
-        self.words = "normal" if is_whole else "truncated normal"
+        self._is_whole = (self.lower.value == -np.inf).all() and (self.upper.value == np.inf).all()
+        self.words = "normal" if self._is_whole else "truncated normal"
 
     def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
-        return [draw_normal(leaves, self.mean, self.sd, self.lower, self.upper)]
+        lower, upper = (np.where(end.known, end.value, np.nan) for end in (self.lower, self.upper))
+        above, below = np.isfinite(lower) & (upper == np.inf), np.isfinite(upper) & (lower == -np.inf)
+        if not (above | below).all():
+            return [draw_normal(leaves, self.mean, self.sd, self.lower, self.upper)]
+        # Each entry has one fixed limit, as censored values do, and a faster kernel draws its distance from that.
+        side, limit = np.where(above, 1.0, -1.0), np.where(above, lower, upper)
+        gaps, mean = leaves.graph.leaves(np.ones(leaves.size)), (self.mean - limit) * side
+        frame = DrawExceedance(leaves=index(gaps), mean=index(mean), sd=index(self.sd))
+        inside = maximum(gaps, np.maximum(np.spacing(abs(limit)), SMALLEST)) * side + limit
+        return [Action([frame], leaves.graph.join([mean, self.sd]), gaps), copy(inside, leaves)]
+
+    def overrelaxed(self, leaves: Expr, relaxation: float) -> FullConditional:
+        if not self._is_whole:
+            return self
+        return replace(self, mean=_reflected(leaves, self.mean, relaxation), sd=self.sd * np.sqrt(1 - relaxation**2))
 
     def log_density(self, state: State) -> LogDensity:
         mean, sd, lower, upper = state.evaluate(self.nodes).reshape(4, -1)
@@ -92,6 +110,10 @@ class VectorNormalConditional(FullConditional):
         )
         return [Action([frame], self.nodes, leaves)]
 
+    def overrelaxed(self, leaves: Expr, relaxation: float) -> FullConditional:
+        matrix = self.matrix * (1 - relaxation**2) ** (-1 if self.is_precision else 1)
+        return replace(self, mean=_reflected(leaves.reshape(self.mean.shape), self.mean, relaxation), matrix=matrix)
+
     def log_density(self, state: State) -> LogDensity:
         mean, roots = state.evaluate(self.mean), _roots(state.evaluate(self.matrix))
         whitening = roots.mT if self.is_precision else np.linalg.inv(roots)
@@ -99,6 +121,10 @@ class VectorNormalConditional(FullConditional):
 
     def support(self, state: State, inside: Floats) -> tuple[float, float]:
         return -np.inf, np.inf
+
+
+def _reflected(x: Expr, mean: Expr, relaxation: float) -> Expr:
+    return mean - (x - mean) * relaxation
 
 
 def _roots(matrices: Floats) -> Floats:
@@ -116,16 +142,21 @@ class GammaConditional(FullConditional):
     shape: Expr
     rate: Expr
     inverse: bool = False
+    relaxation: float = 0.0
 
     def __post_init__(self) -> None:
         self.words = "inverse-gamma" if self.inverse else "gamma"
 
     def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
-        actions, small = [draw_gamma(leaves, self.shape, self.rate, self.inverse)], leaves[~(self.shape.value >= 1)]
+        actions = [draw_gamma(leaves, self.shape, self.rate, self.inverse, self.relaxation)]
+        small = leaves[~(self.shape.known & (self.shape.value >= 1))]
         if small.size:  # under a tiny shape, a draw can round to zero or to infinity
             kept = minimum(small, small.graph(1 / SMALLEST)) if self.inverse else maximum(small, SMALLEST)
             actions.append(copy(kept, small))
         return actions
+
+    def overrelaxed(self, leaves: Expr, relaxation: float) -> FullConditional:
+        return replace(self, relaxation=relaxation)
 
     def log_density(self, state: State) -> LogDensity:
         (shape, rate), power = state.evaluate(self.nodes).reshape(2, -1), -1.0 if self.inverse else 1.0

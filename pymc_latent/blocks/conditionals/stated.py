@@ -104,14 +104,15 @@ class StatedBlock(Block):
         structure = self.structure
         if not self._paths:
             return structure.translator.given({})
-        givens = {rv: structure.translator(rv) for rv in structure.model.basic_RVs}
+        givens = {rv: structure.translator(rv) for rv in structure.model.basic_RVs} | structure.changing
         return Translator(structure.graph, givens | {v.rv: centring.source for v, centring in self._paths.items()})
 
-    def draw(self, audit_samples: AuditSamples) -> list[Action]:
-        """Return the routines that draw the variable."""
+    def draw(self, audit_samples: AuditSamples, relaxation: float = 0.0) -> list[Action]:
+        """Return the routines that draw the variable. A positive `relaxation` overrelaxes a normal or gamma draw."""
+        conditional = self.conditional.overrelaxed(self.leaves, relaxation) if relaxation else self.conditional
         hold = [copy(centring.shocks, centring.source) for centring in self._paths.values()]
         follow = [copy(centring.states, path.leaves) for path, centring in self._paths.items()]
-        return [*hold, *self.conditional.draw(self.leaves, audit_samples), *follow]
+        return [*hold, *conditional.draw(self.leaves, audit_samples), *follow]
 
     def hold(self, state: State) -> None:
         """Record in `state` the shocks that stay fixed when the variable is set by `place`."""
