@@ -89,6 +89,31 @@ def test_every_move_keeps_exact_draws_exact(left_out):
     assert abs(change.mean(axis=1) / change.std(axis=1)).max() * DRAWS**0.5 < LIMIT
 
 
+@pytest.mark.parametrize("in_mean", [False, True], ids=["two volatile factors", "one is the other's log-variance"])
+def test_volatile_factors_are_rotated_exactly_unless_that_would_change_their_units(in_mean):
+    n, m, rng = 6, 3, np.random.default_rng(0)
+    with pm.Model() as model:
+        levels = np.array([1.0, -1.0])
+        if in_mean:
+            h = pm.GaussianRandomWalk("h", sigma=0.4, init_dist=pm.Normal.dist(1, 1), shape=n)
+            f = pm.Normal("f", 0, pt.exp(h / 2))
+            mean = h[:, None] * pm.Normal("a", shape=m) + f[:, None] * pm.Normal("b", shape=m)
+        else:
+            h = pm.GaussianRandomWalk("h", sigma=0.4, init_dist=pm.Normal.dist(levels, 1), shape=(2, n))
+            mean = pm.Normal("f", 0, pt.exp(h.T / 2)) @ pm.Normal("loadings", shape=(2, m))
+        pm.Normal("y", mean, 1)
+    draws = pm.draw(model.free_RVs, DRAWS, random_seed=1)
+    before = {rv.name: np.moveaxis(x, 0, -1) for rv, x in zip(model.free_RVs, draws, strict=True)}
+    step = pml.Interweave([rv for rv in model.free_RVs if rv.name != "y"], model)
+    assert sum(orbit.is_rotation for orbit in binding_of(step).blocks[0].orbits) == (not in_mean)
+    after = CompiledKernel(model, [step], before, rng).once_from_each(before)
+    change = np.concatenate(
+        [(np.arcsinh(after[k]) ** 2 - np.arcsinh(before[k]) ** 2).reshape(-1, DRAWS) for k in before]
+    )
+    change = change[change.std(axis=1) > 1e-9]
+    assert abs(change.mean(axis=1) / change.std(axis=1)).max() * DRAWS**0.5 < LIMIT
+
+
 def autoregressions(rng, n, slopes):
     x = rng.normal(size=(n, len(slopes)))
     for t in range(1, n):

@@ -179,6 +179,8 @@ class OrbitBlock(Block):
         leaves, image = (graph.join(side) for side in zip(*images, strict=True))
         if np.unique(leaves.ids).size < leaves.size:
             raise Declined("one of its coefficients has a second role")
+        if graph.descendants(leaves)[matrix.ids].any():
+            raise Declined("it would change its own units, as when one factor is another's log-variance")
         changed, anchors = leaves.ids != image.ids, graph.leaves(leaves.value)
         leaves, anchors = leaves[changed], anchors[changed]
         image = substitute(image[changed], leaves, anchors)

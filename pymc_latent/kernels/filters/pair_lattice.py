@@ -8,7 +8,8 @@ move nearly as if the paths were integrated out, and yet no approximation enters
 moves change the offsets.
 
 At each time the sum covers a *window* of each lattice, chosen from the offsets, the parameters and the data alone. The
-update is exact for the posterior restricted to the windows, and does nothing if the current paths are not within them.
+update is exact for the posterior restricted to the windows and to steps within reach, and does nothing if the current
+paths are outside that set.
 """
 
 import math
@@ -44,7 +45,7 @@ from pymc_latent.kernels.runtime.frame import (
     shared,
 )
 from pymc_latent.kernels.runtime.lane_functions import powers_of_two, square_roots
-from pymc_latent.kernels.runtime.lanes import LANES, inner, load, repeat, store
+from pymc_latent.kernels.runtime.lanes import LANES, Pack, inner, larger, load, repeat, store
 from pymc_latent.kernels.runtime.random import uniform
 from pymc_latent.kernels.runtime.special import to_bits
 
@@ -57,7 +58,7 @@ SCALES, SQUARES, VARIANCES, ONES, STEPS = range(5)  # the rows of `PairFilter.ro
 # The spacing is 2 / √(1 / w + 0.8 power²). At each time, the sum then differs from the integral by about 2%.
 _SPACING, _OBSERVED_PRECISION = 2.0, 0.8
 _LOG2_LEAST_MASS = -23  # of the predicted distribution, at the edge of a window
-_REACH = 8.3  # sd of a step, beyond which its density is lost in rounding
+_REACH = 8.3  # sd of the longest step that the sum includes
 _LOG2_E, _HALF_LOG2_E = 1 / math.log(2), 0.5 / math.log(2)
 _EXPONENT_BIAS, _FRACTION_BITS = 1023, 52  # of a double
 _LEAST_LOG_VARIANCE = math.log(LEAST_VARIANCE)
@@ -158,6 +159,13 @@ def _lay_window(f: PairFilter, path: int, t: int, sources: int, total: float) ->
     return level + min(power * lowest, power * work[POINTS, count - 1]) > _LEAST_LOG_VARIANCE
 
 
+@inline
+def _weights_of_steps(exponents: Pack) -> Pack:
+    """Return 2 to each of the exponents of some steps' normal densities, or zero for a step that is out of reach."""
+    excess = larger(-_HALF_LOG2_E * _REACH * _REACH - exponents, repeat(0.0))
+    return powers_of_two(exponents + excess * _EXCLUDED)
+
+
 @routine
 def _step(f: PairFilter, path: int, t: int, table: Vector, sources: int, others: int, out: Vector) -> float:
     """Take one path's step to time t: from `table` (sources, others) to `out` (others, points of its new window).
@@ -172,7 +180,7 @@ def _step(f: PairFilter, path: int, t: int, table: Vector, sources: int, others:
         for j in range(sources):
             if low < means[j] < high:
                 gap = load(points, at) - means[j]
-                store(weights, j * LANES, powers_of_two(gap * gap * curvature))
+                store(weights, j * LANES, _weights_of_steps(gap * gap * curvature))
                 first, stop = min(first, j), j + 1
         for b in range(0, others, _AT_ONCE):
             s0 = s1 = s2 = s3 = repeat(0.0)
@@ -307,7 +315,7 @@ def _weigh_steps(r: RedrawPair, path: int, t: int) -> int:
         curvature = -_HALF_LOG2_E / f.memory[prior[W, t + 1]]
     for at in range(0, count, LANES):
         gap = aim - g * (_point(f, path, t, 0.0) + f.lattices[path, SPACING, t] * load(f.rows[STEPS], at))
-        store(f.work[path, WEIGHTS], at, powers_of_two(gap * gap * curvature))
+        store(f.work[path, WEIGHTS], at, _weights_of_steps(gap * gap * curvature))
     return count
 
 

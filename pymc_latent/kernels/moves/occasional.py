@@ -50,6 +50,7 @@ class Occasional(Frame):
         status = execute(self.move)
         for count in self.rejections[1:]:
             self.memory[self.rejections[0]] += self.memory[count]
+            self.memory[count] = 0.0  # its kernel may not run the next time
         return status
 
 
