@@ -239,7 +239,8 @@ class State:
     def evaluate(self, expr: Expr) -> Floats:
         graph, key, linker = self.graph, expr.ids.tobytes(), Linker({"memory": self.memory})
         # Kernels have working arrays, so they are taken out while they run, where no other thread finds them.
-        frames = graph.schedules.pop(key, None) or schedule(graph, graph.ancestors(expr))
+        if (frames := graph.schedules.pop(key, None)) is None:
+            frames = schedule(graph, graph.ancestors(expr))
         for frame in frames:
             if linker.link(frame)() != OK:
                 raise linker.error or RuntimeError("A compiled operation failed.")

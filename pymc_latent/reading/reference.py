@@ -273,12 +273,14 @@ def _applied_to(node: Any, inputs: list[Any]) -> Any:
 
     If the operation cannot take the wider dtypes, as a `scan` cannot, the inputs are cast back to their original ones.
     """
+    pairs = list(zip(inputs, node.inputs, strict=True))
+    if all(new is old or new.dtype == old.dtype for new, old in pairs) and type(node.op) is Elemwise:
+        return Apply(node.op, inputs, [output.type.make_variable() for output in node.outputs])  # skips type inference
     if isinstance(node.op, CAReduce) and (wide := _WIDER.get(node.outputs[0].dtype)):
         return node.op.clone(dtype=wide).make_node(*inputs)  # it remembers the type of its result
     if not isinstance(node.op, HasInnerGraph):
         with contextlib.suppress(TypeError):
             return node.clone_with_new_inputs(inputs, strict=False)
-    pairs = zip(inputs, node.inputs, strict=True)
     return node.clone_with_new_inputs([new if new.type == old.type else new.astype(old.dtype) for new, old in pairs])
 
 

@@ -162,7 +162,8 @@ def _from_formula(
     arguments = [value]
 
     def signature(dist: Any) -> _Signature:
-        op, operands = dist.owner.op if dist.owner else None, []
+        op = dist.owner.op if dist.owner else None
+        operands: list[_Operand | _Signature] = []
         cls = type(op)
         functions = LOG_DENSITY.dispatch(cls), SUPPORT_POINT.dispatch(cls)
         # A class that no module has under its name was made at run time, around a user's functions.
