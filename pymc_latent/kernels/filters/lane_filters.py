@@ -265,13 +265,20 @@ def _predict(f: LaneFilter, segment: int, before: Index, slots: Index, width: in
         while at < width * LANES:
             store(moments, row + at, load(f.rows, k * stride + at))
             at += LANES
-        for other in range(k + 1):
-            value, e = repeat(0.0), g.first[other]
-            while e < g.first[other + 1]:
-                value += _fetch(lanes, g.nodes[segment, e]) * load(f.rows, k * stride + before[g.column[e]] * LANES)
-                e = np.uint32(e + 1)
-            store(moments, row + slots[g.rows[other]] * LANES, value)
-            store(moments, slots[g.rows[other]] * stride + column, value)
+        # The covariances with the states of this and the later rows, two entries of this row of G at a time.
+        e, last = np.uint64(g.first[k]), np.uint64(g.first[k + 1] - 1)
+        while e <= last:
+            other, adding, j = min(e + _ONE, last), e > g.first[k], np.uint64(k)
+            first = _fetch(lanes, g.nodes[segment, e])
+            second = _fetch(lanes, g.nodes[segment, other]) if other > e else repeat(0.0)
+            left, right, at = before[g.column[e]] * LANES, before[g.column[other]] * LANES, k * stride
+            while j < np.uint64(count):
+                slot, term = slots[g.rows[j]], first * load(f.rows, at + left) + second * load(f.rows, at + right)
+                value = term + load(moments, row + slot * LANES) if adding else term
+                store(moments, row + slot * LANES, value)
+                store(moments, slot * stride + column, value)
+                j, at = j + _ONE, at + stride
+            e = other + _ONE
     q = s.covariance
     for e in range(q.row.size):
         cell = slots[q.row[e]] * stride + slots[q.column[e]] * LANES
