@@ -278,14 +278,16 @@ def _in_turn(moves: list[_Move], whole: Target, audit_samples: AuditSamples) -> 
     reads, writes = graph.join([whole.reads, *(a.reads for a in every)]), graph.join(a.writes for a in every)
     needed, frames = graph.ancestors(reads), copy(graph(0.0), Expr(graph, counted.rejected)).frames
 
-    def updating(action: Action) -> list[Frame]:
-        return [*action.frames, *schedule(graph, needed[graph.descendants(action.writes)[needed]])]
+    updating: dict[int, list[Frame]] = {}  # an action may be repeated, and is scheduled once
+    for action in every:
+        if id(action) not in updating:
+            updating[id(action)] = [*action.frames, *schedule(graph, needed[graph.descendants(action.writes)[needed]])]
 
     for actions, residuals, least_share in moves:
         watched = residuals[:: 1 + residuals.size // _WATCHED]
         frames.append(
             occasional(
-                [frame for action in actions for frame in updating(action)],
+                [frame for action in actions for frame in updating[id(action)]],
                 least_share,
                 evaluate=schedule(graph, graph.ancestors(watched)),
                 residuals=index(watched),
