@@ -280,9 +280,9 @@ def _predict(f: LaneFilter, segment: int, before: Index, slots: Index, width: in
                 j, at = j + _ONE, at + stride
             e = other + _ONE
     q = s.covariance
-    for e in range(q.row.size):
-        cell = slots[q.row[e]] * stride + slots[q.column[e]] * LANES
-        store(moments, cell, load(moments, cell) + _fetch(lanes, q.nodes[segment, e]))
+    for i in range(q.row.size):
+        cell = slots[q.row[i]] * stride + slots[q.column[i]] * LANES
+        store(moments, cell, load(moments, cell) + _fetch(lanes, q.nodes[segment, i]))
     for a in s.shifted:
         _add_to_columns(f, moments, slots[a] * stride + m * LANES, s.intercept[segment, :, a])
 

@@ -205,5 +205,7 @@ def scalar_path(s: SlottedSystem, relaxation: float) -> tuple[ScalarFilter, Scal
         centre=np.zeros(1),
         cross=np.zeros((2, 2)),
     )
-    work = {"bases": np.zeros(time.size), "gains": np.zeros(time.size), "previous": np.zeros(time.size + 1)}
-    return filtered, ScalarBackward(filter=filtered, leaves=s.leaves[time, 0], relaxation=relaxation, **work)
+    bases, gains, previous = np.zeros(time.size), np.zeros(time.size), np.zeros(time.size + 1)
+    return filtered, ScalarBackward(
+        filter=filtered, leaves=s.leaves[time, 0], bases=bases, gains=gains, relaxation=relaxation, previous=previous
+    )
