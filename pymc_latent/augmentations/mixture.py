@@ -83,7 +83,8 @@ def read(r: Reader) -> Term | None:
     indicator = MixtureIndicator(s, weights, log_joint, Pointwise(log_density, error, spread), r.graph.leaves(0.0))
     # What all components share stays outside the look-up, so that a path keeps constant coefficients.
     given = picked(residual, s) if offsets is None else residual[:, 0] - picked(offsets, s)
-    scale, unit = (part.reshape(mean.shape) for part in components.split_variance())
+    scale, unit = components.split_variance()
+    scale, unit = scale.reshape(mean.shape), unit.reshape(mean.shape)
     is_shared = (unit.ids == unit.ids[:, :1]).all()
     rows = Rows(given, unit[:, 0] * picked(r.graph(scale), s) if is_shared else picked(variance, s))
     return Term(r.source, Density.of(r.graph, log_density, valid_probabilities(weights)), rows, indicator)

@@ -75,8 +75,8 @@ def _with_censored_rows(group: xr.Dataset, model: Any, posterior: xr.Dataset) ->
         (sites,), name = censored_block(structure, variable).classes, variable.name
         low, high = ((limit - sites.mean) / sites.sd for limit in (sites.lower, sites.upper))
         # The interval is reflected into the left tail, where Φ keeps its digits.
-        near, far = (end.apply(ops.LOG_NDTR) for end in (minimum(high, -low), -maximum(high, -low)))
-        near, far = np.split(_at_draws(structure, structure.graph.join([near, far]), posterior), 2, axis=-1)
+        ends = structure.graph.join([minimum(high, -low), -maximum(high, -low)]).apply(ops.LOG_NDTR)
+        near, far = np.split(_at_draws(structure, ends, posterior), 2, axis=-1)
         rows = near + np.log(-np.expm1(far - near))
         whole = name.removesuffix("_unobserved")
         if whole != name and f"{whole}_observed" in group:
@@ -85,7 +85,7 @@ def _with_censored_rows(group: xr.Dataset, model: Any, posterior: xr.Dataset) ->
             rows = np.concatenate([group[f"{whole}_observed"], rows], axis=-1)[..., places]
             group, name = group.drop_dims(group[f"{whole}_observed"].dims[2:]), whole
         elif len(model.observed_RVs) == 1:
-            (name,) = group.data_vars
+            name = model.observed_RVs[0].name
             rows = np.concatenate([group[name].to_numpy().reshape(*rows.shape[:2], -1), rows], axis=-1)
             group = group.drop_dims(group[name].dims[2:])
         dim = f"{name}_dim_0"
