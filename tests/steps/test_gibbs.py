@@ -262,7 +262,7 @@ def assert_normal_sample(idata, y=Y, lowest=-6):
 
 def test_it_works_under_pymc_and_beside_its_metropolis():
     model, of_mu, of_tau = normal_sample()
-    assert_normal_sample(fit_with_pymc(model, pm.CompoundStep([of_mu, of_tau])))
+    assert_normal_sample(fit_with_pymc(model, pm.step_methods.CompoundStep([of_mu, of_tau])))
     assert_normal_sample(fit(model, step=[of_tau, pm.Metropolis([model["mu"]], model=model)], cores=1))
     assert_normal_sample(fit(model, step=of_mu))
 
