@@ -22,7 +22,7 @@ from pymc_latent.chains.python import PythonChain, PythonSweep, point_recorder
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sweep.starts.jitter import initial_state
 
-SWEEPS, ROUNDS, TUNE = 100, 11, 300
+SWEEPS, ROUNDS, TUNE = 100, 11, 1000
 RUNS = "Our compiled part", "`step()` alone", "`pml.sample`, not stored", "Stored", "A plain `CompoundStep`"
 
 
@@ -61,7 +61,7 @@ def sweep_times(model, name):
     plan, start = Plan(model, metropolis).settled(), model.initial_point()
     python = PythonSweep(model, plan.steps, point_recorder(model, [v.name for v in model.unobserved_RVs]), start)
     mixed = PythonChain(python, start, rng, TUNE, python.one_draw.allocate(SWEEPS))
-    mixed.skip(2 * TUNE)
+    mixed.skip(TUNE + 3 * SWEEPS)  # the audits are frequent at first
 
     state = initial_state(plan.structure, {name: python.record(mixed.point)[name]}, rng)
     sweep = CompiledSweep(plan.structure, plan.ours, {})

@@ -138,7 +138,7 @@ class PythonChain(Chain):
 
     def __init__(self, sweep: PythonSweep, start: Point, rng: np.random.Generator, tune: int, draws: Draws) -> None:
         super().__init__(tune, draws)
-        self.point, self.rng, self._sweep = start, rng, sweep
+        self.point, self.rng, self._sweep = dict(start), rng, sweep
         self.report: Callable[[], None] = lambda: None
         self._leapfrogs = 0
         self._trees = [k for k, declared in enumerate(sweep.compound.stats_dtypes) if "tree_size" in declared]
