@@ -3,8 +3,8 @@
     python -m benchmarks.default_fits [FOLDER] [--cases volatility 'oil/*'] [--seeds 1 2 3]
 
 The cases with a slash in their names pair each factory with the shipped data that suit it. The others are hard fits,
-each with the processor seconds that it may take. Some of those need FOLDER, with `fred_qd.csv`, `eustock.csv` and
-`exrates.csv`. A fit has two chains on one core, and is timed whole, after a short one that loads the kernels. It has
+each with the processor seconds that it may take. Some of those need FOLDER, which `cases/external.py`
+describes. A fit has two chains on one core, and is timed whole, after a short one that loads the kernels. It has
 converged if every stored entry has a bulk ESS of at least 400 and an R-hat of at most 1.01.
 """
 
@@ -18,12 +18,13 @@ from pathlib import Path
 
 import arviz as az
 import numpy as np
-import pandas as pd
 import pymc as pm
 
 import pymc_latent as pml
 from benchmarks.false_alarms import persistent_shock
 from benchmarks.measure import row, table
+from cases import external
+from cases.references import real_data
 from pymc_latent.sampling.mixing import rank_diagnostics
 
 models, load = pml.models, pml.datasets.load
@@ -56,17 +57,15 @@ def hard_cases(folder):
     }
     if folder is None:
         return cases
-    macro = pd.read_csv(folder / "fred_qd.csv", index_col=0, parse_dates=True)
+    macro, levels = external.macro(folder), external.macro_levels(folder)
     growth = macro.iloc[:, :7]
-    trending = ["GDPC1", "CPIAUCSL", "PCECC96", "GPDIC1"]
-    levels = growth.assign(**(800 + (0.7 + 0.8 * growth[trending]).cumsum()))
     return cases | {
         "var_growth": (lambda: models.var(growth, 4, volatility=True), 30),
         "var_levels": (lambda: models.var(levels, 4, volatility=True), 30),
         "one_factor": (lambda: models.dynamic_factor(macro), 20),
         "three_factors": (lambda: models.dynamic_factor(macro, 3, 2), 120),
-        "stocks": (lambda: models.factor_volatility(pd.read_csv(folder / "eustock.csv")), 40),
-        "currencies": (lambda: models.factor_volatility(pd.read_csv(folder / "exrates.csv"), 4), 600),
+        "stocks": (lambda: models.factor_volatility(real_data("factor_sv_eustock")), 40),
+        "currencies": (lambda: models.factor_volatility(external.currencies(folder), 4), 600),
     }
 
 

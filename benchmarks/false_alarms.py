@@ -20,10 +20,11 @@ from pymc.exceptions import SamplingError
 
 import pymc_latent as pml
 from benchmarks.measure import TUNE, row, table
+from cases import external
 from pymc_latent.kernels.runtime.blas import one_thread
 from pymc_latent.sampling.fit import Fit, Settings
 
-DATA = Path(__file__).parents[1] / "cases" / "data"
+STOCKS = Path(__file__).parents[1] / "cases" / "data" / "eustock.csv"
 DRAWS, CHAINS = 1000, 2
 models, load = pml.models, pml.datasets.load
 
@@ -33,9 +34,9 @@ def with_gaps(y):
     return y.mask(np.random.default_rng(0).random(y.shape) < 0.02)
 
 
-def volatility_cases(folder):
+def volatility_cases():
     oil = 100 * np.log(load("oil")["price"]).diff().iloc[-1000:]
-    stocks, centred = pd.read_csv(folder / "eustock.csv"), oil - oil.mean()
+    stocks, centred = pd.read_csv(STOCKS), oil - oil.mean()
     growth, flow = 400 * np.log(load("us_macro")["realgdp"]).diff().dropna(), load("nile")["flow"]
     sv = models.stochastic_volatility
     return {
@@ -53,12 +54,9 @@ def volatility_cases(folder):
     }
 
 
-def many_series_cases(folder):
-    macro = pd.read_csv(folder / "fred_qd.csv", index_col=0, parse_dates=True)
-    stocks, currencies = (pd.read_csv(folder / f"{name}.csv") for name in ("eustock", "exrates"))
-    three, seven, levels = macro.iloc[:, :3], macro.iloc[:, :7], macro.iloc[:, :7].copy()
-    for name in ("GDPC1", "CPIAUCSL", "PCECC96", "GPDIC1"):
-        levels[name] = 800 + (0.7 + 0.8 * levels[name]).cumsum()
+def many_series_cases(folder=None):
+    macro, levels, currencies = external.macro(folder), external.macro_levels(folder), external.currencies(folder)
+    stocks, three, seven = pd.read_csv(STOCKS), macro.iloc[:, :3], macro.iloc[:, :7]
     return {
         "var": lambda: models.var(seven, 4),
         "var_horseshoe": lambda: models.var(three, 2, prior="horseshoe"),
@@ -129,10 +127,10 @@ def alarm(fit, seed):
     return run.stopped_by and str(run.stopped_by)
 
 
-def main(folder=DATA, seeds=20, prefixes=("",)):
+def main(folder=None, seeds=20, prefixes=("",)):
     """Print a row for each case whose name starts with one of the prefixes, and return the number of alarms."""
     warnings.simplefilter("ignore")
-    cases, count = volatility_cases(folder) | many_series_cases(folder) | one_series_cases(), 0
+    cases, count = volatility_cases() | many_series_cases(folder) | one_series_cases(), 0
     table("Case", "Failed self-checks", f"Fits dropped, of {seeds}", "Processor seconds")
     for name in (name for name in cases if name.startswith(tuple(prefixes))):
         began = time.process_time()
@@ -151,7 +149,9 @@ def main(folder=DATA, seeds=20, prefixes=("",)):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", nargs="?", type=Path, default=DATA, help="of eustock, exrates and fred_qd, as CSV")
+    parser.add_argument(
+        "folder", nargs="?", type=Path, help="see cases/external.py; without it, simulated data stand in"
+    )
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--cases", nargs="+", default=[""], help="the beginnings of their names")
     arguments = parser.parse_args()

@@ -1,10 +1,15 @@
 """Speed on vector autoregressions and factor volatility in plain PyMC, over that of a specialised package.
 
 That package is not run. Its cost is recorded in iterations of `MCMCtobit`, which is timed here.
+
+    python -m benchmarks.multivariate [FOLDER]
+
+All but one of the cases need the folder that `cases/external.py` describes.
 """
 
 import sys
 import warnings
+from pathlib import Path
 
 import arviz as az
 import numpy as np
@@ -25,9 +30,9 @@ PARAMETERS = ("B", "intercept", "u", "U", "loading", "mu", "phi", "sigma", "fact
 UNIT_DRAWS = 10_000
 
 
-def measure(case):
+def measure(folder, case):
     warnings.simplefilter("ignore")
-    model = MANY_SERIES[case]()
+    model = MANY_SERIES[case](Path(folder))
     names = [name for name in PARAMETERS if name in model.named_vars]
     idata = pml.sample(CASES[case][0], model=model, chains=1, var_names=names, random_seed=1, **QUIET)
     sizes = az.ess(idata, var_names=[name for name in names if name != "U"])
@@ -36,11 +41,13 @@ def measure(case):
     print(least, idata.posterior.attrs["sampling_time"], peak_bytes() / 1e9, len(problems))
 
 
-def main():
+def main(folder=None):
     table("Case", "Worst ESS", "Seconds", "Over the peer", "Target", "Peak GB", "Parameters that disagree")
     for case, (_, target) in CASES.items():
+        if not folder and case != "factor_sv_eustock":
+            continue
         unit = peers.mcmctobit(UNIT_DRAWS, 1)[1] / (TUNE + UNIT_DRAWS) if peers.has_mcmcpack() else np.nan
-        least, seconds, peak, wrong = in_new_process("benchmarks.multivariate", case)
+        least, seconds, peak, wrong = in_new_process("benchmarks.multivariate", folder, case)
         ratio = least / seconds * REFERENCES[case]["cost"]["peer"] * unit
         checked = f"{wrong:.0f} of {len(REFERENCES[case]['posterior'])}"
         row(f"`{case}`", f"{least:.0f}", f"{seconds:.1f}", f"{ratio:.1f}", target, f"{peak:.1f}", checked)
@@ -52,4 +59,4 @@ def main():
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1]) if len(sys.argv) > 1 else main()
+    measure(*sys.argv[1:]) if sys.argv[2:] else main(*sys.argv[1:])

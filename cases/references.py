@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pymc_latent as pml
+from cases.external import currencies, macro
 
 REFERENCES = json.loads(Path(__file__).with_name("reference.json").read_text())
 
@@ -159,8 +160,8 @@ def log_variances(name, count, n, prefix="", level=True):
     return pm.AR(name, rho=rho, sigma=sigma, constant=True, init_dist=start, ar_order=1, shape=(count, n)).T
 
 
-def var_sv(m, lags=4):
-    y = real_data("var_sv_3")[:, :m]
+def var_sv(m, folder=None, lags=4):
+    y = macro(folder).to_numpy()[:, :m]
     x, y = np.hstack([y[lags - lag : -lag] for lag in range(1, lags + 1)]), y[lags:]
     sd = np.vstack([np.where(np.eye(m), 0.5, 0.1) / lag for lag in range(1, lags + 1)])
     with pm.Model() as model:
@@ -172,8 +173,7 @@ def var_sv(m, lags=4):
     return model
 
 
-def factor_sv(case, k):
-    y = real_data(case)
+def factor_sv(y, k):
     n, m = y.shape
     with pm.Model() as model:
         rows, columns = np.tril_indices(m, 0, k)
@@ -204,11 +204,12 @@ CASES = {
     "ar_gdp": ar_gdp,
     "star_lynx": star_lynx,
 }
+# Each takes the folder of `cases.external`.
 MANY_SERIES = {
     "var_sv_3": partial(var_sv, 3),
     "var_sv_20": partial(var_sv, 20),
-    "factor_sv_eustock": partial(factor_sv, "factor_sv_eustock", 1),
-    "factor_sv_exrates": partial(factor_sv, "factor_sv_exrates", 2),
+    "factor_sv_eustock": lambda folder=None: factor_sv(real_data("factor_sv_eustock"), 1),
+    "factor_sv_exrates": lambda folder=None: factor_sv(currencies(folder).to_numpy(), 2),
 }
 
 

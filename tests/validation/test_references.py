@@ -29,10 +29,9 @@ def test_the_same_steps_agree_under_pymc(case):
     assert not disagreements(reference_draws(idata, case), case)
 
 
-@pytest.mark.parametrize(("case", "draws"), [("var_sv_3", 8000), ("factor_sv_eustock", 12_000)])
-@pytest.mark.thorough(quick=["var_sv_3-8000"])
-def test_many_series_agree(case, draws):
-    """The references have no mixture correction, which allows them a quarter of a standard deviation."""
+def test_factor_volatility_agrees():
+    """The reference has no mixture correction, which allows it a quarter of a standard deviation."""
+    case, draws = "factor_sv_eustock", 12_000
     names = {label.partition("[")[0] for label in REFERENCES[case]["posterior"]}
     idata = fit(MANY_SERIES[case](), draws, tune=1000, var_names=sorted(names))
     assert not disagreements(reference_draws(idata, case), case, allowed=0.25)

@@ -14,11 +14,7 @@ from cases.references import CASES, MANY_SERIES
 from pymc_latent.sampling.planning.assign import Plan
 
 RECORD = Path(__file__).with_name("plans.json")
-FACTORIES = (
-    false_alarms.volatility_cases(false_alarms.DATA)
-    | false_alarms.many_series_cases(false_alarms.DATA)
-    | false_alarms.one_series_cases()
-)
+FACTORIES = false_alarms.volatility_cases() | false_alarms.many_series_cases() | false_alarms.one_series_cases()
 MODELS = {
     **CASES,
     **MANY_SERIES,
