@@ -78,17 +78,21 @@ def _with_censored_rows(group: xr.Dataset, model: Any, posterior: xr.Dataset) ->
         ends = structure.graph.join([minimum(high, -low), -maximum(high, -low)]).apply(ops.LOG_NDTR)
         near, far = np.split(_at_draws(structure, ends, posterior), 2, axis=-1)
         rows = near + np.log(-np.expm1(far - near))
+        is_censored = (sites.lower.value != -np.inf) | (sites.upper.value != np.inf)  # a row with no limit is missing
         whole = name.removesuffix("_unobserved")
         if whole != name and f"{whole}_observed" in group:
-            is_seen = structure.translator.expr(model[whole]).known.ravel()
-            places = np.argsort(np.argsort(~is_seen, kind="stable"))
-            rows = np.concatenate([group[f"{whole}_observed"], rows], axis=-1)[..., places]
-            group, name = group.drop_dims(group[f"{whole}_observed"].dims[2:]), whole
+            is_seen, name = structure.translator.expr(model[whole]).known.ravel(), f"{whole}_observed"
+            places = np.r_[np.flatnonzero(is_seen), np.flatnonzero(~is_seen)[is_censored]]
+            rows = np.concatenate([group[name], rows[..., is_censored]], axis=-1)[..., np.argsort(places)]
         elif len(model.observed_RVs) == 1:
             name = model.observed_RVs[0].name
-            rows = np.concatenate([group[name].to_numpy().reshape(*rows.shape[:2], -1), rows], axis=-1)
-            group = group.drop_dims(group[name].dims[2:])
-        dim = f"{name}_dim_0"
+            rows = np.concatenate(
+                [group[name].to_numpy().reshape(*rows.shape[:2], -1), rows[..., is_censored]], axis=-1
+            )
+        else:
+            rows = rows[..., is_censored]
+        group, dim = group.drop_vars(name, errors="ignore"), f"{name}_row"
+        group = group.drop_vars(dim, errors="ignore")
         group = group.assign({name: (("chain", "draw", dim), rows)}).assign_coords({dim: np.arange(rows.shape[-1])})
     return group
 

@@ -21,7 +21,6 @@ from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.expression.graph import NOBODY
 from pymc_latent.kernels.expression.operations import LT
-from pymc_latent.kernels.filters.pair_lattice import RedrawPair, pair_filter
 from pymc_latent.kernels.linalg.static_factors import (
     LEAST_VARIANCE,
     LEFT_OVER,
@@ -35,6 +34,7 @@ from pymc_latent.kernels.moves.batches import batches
 from pymc_latent.kernels.moves.bridges import Bridges, PlaceBridges, RedrawBridges, StandardiseBridges, new_bridges
 from pymc_latent.kernels.moves.metropolis import Metropolis
 from pymc_latent.kernels.moves.occasional import occasional
+from pymc_latent.kernels.moves.pair_lattice import RedrawPair, pair_filter
 from pymc_latent.kernels.runtime.frame import Frame
 from pymc_latent.sweep.decisions import move_parameters, relabel, with_own_counter
 from pymc_latent.sweep.gaussian import back_to_zero_sums

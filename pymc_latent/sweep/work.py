@@ -22,7 +22,6 @@ from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedPro
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.lane_filters import LaneFilter, LaneScalarFilter
-from pymc_latent.kernels.filters.pair_lattice import PairFilter, RedrawPair
 from pymc_latent.kernels.filters.scalar_path import ScalarBackward, ScalarFilter
 from pymc_latent.kernels.filters.whitened_volatility import (
     FinishWhitened,
@@ -40,6 +39,7 @@ from pymc_latent.kernels.moves import batches, hamiltonian, metric, metropolis, 
 from pymc_latent.kernels.moves.bridges import PlaceBridges, RedrawBridges, StandardiseBridges
 from pymc_latent.kernels.moves.coordinates import CircleSlice, VarianceWalk
 from pymc_latent.kernels.moves.nuts import Nuts
+from pymc_latent.kernels.moves.pair_lattice import PairFilter, RedrawPair
 from pymc_latent.kernels.runtime.frame import ITERATION, Callback, Frame
 from pymc_latent.kernels.runtime.lanes import LANES, padded
 from pymc_latent.sweep.machine import Machine

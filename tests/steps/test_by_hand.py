@@ -231,10 +231,21 @@ def tobit(limit):
 def test_the_log_likelihood_of_declared_latent_values_is_that_of_the_censored_spelling(limit):
     (model, order), (censored, _) = tobit(limit), tobit("censored")
     result = fit(model, 200, idata_kwargs={"log_likelihood": True})
-    ours = result.log_likelihood["y"].to_numpy()
+    ours = result.log_likelihood[model.observed_RVs[0].name].to_numpy()
     expected = pm.compute_log_likelihood(result, model=censored, extend_inferencedata=False, progressbar=False)
     np.testing.assert_allclose(ours, expected["y"][..., order], rtol=1e-7)
     assert az.loo(result, pointwise=True).pareto_k.size == N
+
+
+def test_a_row_that_is_missing_and_has_no_limit_is_not_scored():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), observed=np.array([0.5, np.nan, np.nan, 1.0]))
+        model.set_initval(z := model["y_unobserved"], [-1.0, -1.0])
+        pm.Potential("limit", pt.switch(z[1] <= 0, 0, -np.inf))
+    result = fit(model, 20, idata_kwargs={"log_likelihood": True})
+    mu = result.posterior["mu"].to_numpy()
+    expected = np.stack([stats.norm.logpdf(0.5, mu), stats.norm.logcdf(0, mu), stats.norm.logpdf(1.0, mu)], axis=-1)
+    np.testing.assert_allclose(result.log_likelihood["y_observed"], expected)
 
 
 def test_the_evidence_of_declared_latent_values_points_to_the_censored_spelling():

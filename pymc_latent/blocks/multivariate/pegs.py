@@ -78,8 +78,9 @@ def read_pair(block: VolatilitiesBlock, first: LogVariance, second: LogVariance)
     n, priors = block.factors.leaves.shape[1], [path.prior for path in paths]
     if any(prior.leaves.size != n for prior in priors):
         return None
-    lines = [_line(block.factors.variances[row], path.prior.leaves) for row, path in zip(rows, paths, strict=True)]
-    if lines[0] is None or lines[1] is None:
+    try:
+        lines = [_line(block.factors.variances[row], prior.leaves) for row, prior in zip(rows, priors, strict=True)]
+    except (Declined, Nonlinear):
         return None
     leaves, coefficients = graph.join(p.leaves for p in priors), graph.join(p.coefficients for p in priors)
     log_variances, parameters = graph.join(lines), Parameters.of(block.structure, block.scalars)
@@ -92,12 +93,9 @@ def read_pair(block: VolatilitiesBlock, first: LogVariance, second: LogVariance)
     return PathPair((rows[0], rows[1]), *shaped, parameters, others)
 
 
-def _line(variances: Expr, path: Expr) -> Expr | None:
-    """Write each time's log-variance as a line in the path's value at that time: (2, n). Return None if it is not."""
-    try:
-        form = affine(read_variance("", variances, path).log(), path)
-    except (Declined, Nonlinear):
-        return None
+def _line(variances: Expr, path: Expr) -> Expr:
+    """Write each time's log-variance as a line in the path's value at that time: (2, n). Raise if it is not one."""
+    form = affine(read_variance("", variances, path).log(), path)
     if form.products or (form.row != form.column).any():
-        return None
+        raise Nonlinear
     return path.graph.join([form.offset, form.coefficient.sum_by(form.row, path.size)])
