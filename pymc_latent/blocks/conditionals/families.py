@@ -130,7 +130,7 @@ def _reflected(x: Expr, mean: Expr, relaxation: float) -> Expr:
 def _roots(matrices: Floats) -> Floats:
     """Return the lower Cholesky factors of a stack of matrices, or NaN unless all are positive definite."""
     try:
-        return np.linalg.cholesky(matrices)
+        return np.asarray(np.linalg.cholesky(matrices), float)
     except np.linalg.LinAlgError:
         return np.full(matrices.shape, np.nan)
 

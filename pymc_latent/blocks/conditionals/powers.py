@@ -4,6 +4,7 @@ The parameter may choose among such products, as `p[z]` and `switch(t < tau, ear
 """
 
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -30,13 +31,14 @@ class Powers:
     multiple: Expr
     is_alone: Mask
 
-    def __getitem__(self, at: Mask | Ids) -> "Powers":
+    def __getitem__(self, at: Mask | Ids | slice) -> "Powers":
         return Powers(*(getattr(self, field.name)[at] for field in fields(self)))
 
     @staticmethod
     def join(parts: list["Powers"]) -> "Powers":
         graph, columns = parts[0].node.graph, ([getattr(part, f.name) for part in parts] for f in fields(Powers))
-        return Powers(*(graph.join(some) if isinstance(some[0], Expr) else np.concatenate(some) for some in columns))
+        joined: list[Any] = [graph.join(c) if isinstance(c[0], Expr) else np.concatenate(c) for c in columns]
+        return Powers(*joined)
 
 
 def powers_of(expr: Expr, x: Expr, switches: Expr, complement: bool = False) -> Powers:

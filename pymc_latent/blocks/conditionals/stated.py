@@ -50,7 +50,7 @@ def _vector_normal(r: Reader) -> FullConditional:
 def _gamma(r: Reader) -> FullConditional:
     *shape, scale = r.parameters()
     inverse = family(r.dist) is Family.INVERSE_GAMMA
-    return GammaConditional(*shape or [r.spread(r.graph(1.0))], scale if inverse else 1 / scale, inverse)
+    return GammaConditional(shape[0] if shape else r.spread(r.graph(1.0)), scale if inverse else 1 / scale, inverse)
 
 
 def _bernoulli(r: Reader) -> FullConditional:

@@ -16,6 +16,7 @@ from pymc_latent.blocks.conditionals.stated import StatedBlock
 from pymc_latent.graph.actions import Action
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
+from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, OK, Linker
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.reading.audit import reference
@@ -142,7 +143,7 @@ class _Comparison:
     def _values_at_ends(self, lower: Floats | float, upper: Floats | float) -> Iterator[Floats]:
         """Yield values with all the entries just inside the conditional's support, and with single ones outside it."""
         origin, inner = self._origin, []
-        for side, end in ((-1, lower), (1, upper)):
+        for side, end in ((-1, np.asarray(lower)), (1, np.asarray(upper))):
             distance = abs(end - origin)
             gap = _NEAR * distance + _SINGLE_PRECISION * abs(end)
             near = end if self._is_discrete else end - side * np.minimum(gap, distance)
@@ -212,7 +213,7 @@ class _Comparison:
                 f"the model's log-density changes by {change:.6g}, and the conditional's by -inf"
             )
 
-    def _described(self, x: Floats, at_fault: Floats) -> str:
+    def _described(self, x: Floats, at_fault: Mask) -> str:
         if x.size == 1:
             return f"the value {x[0]:.6g}"
         if not at_fault.any():
