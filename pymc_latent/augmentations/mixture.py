@@ -1,9 +1,9 @@
-"""A finite mixture of normals, which is normal given each observation's component (Kim, Shephard and Chib 1998).
+"""Augments a finite mixture of normals with each observation's component indicator (Kim, Shephard and Chib 1998).
 
     y | s ~ N(μ[s], v[s]),   P(s = k) = w[k],   so   P(s = k | y) ∝ w[k] N(y; μ[k], v[k]).
 
-The indicators s are used where the mixture describes the errors around a common location, or around a path. Given
-them, unknown means of separate clusters would mix more slowly than they do on the mixture's own density.
+The indicators s are used where the mixture describes the errors around a common location or a latent time series.
+They are not used for clusters with separate unknown means, which mix faster with the indicators summed out.
 """
 
 import operator
@@ -100,7 +100,10 @@ def predictive(r: Reader) -> DrawFormula | None:
 
 
 def _parts(r: Reader) -> list[Expr] | None:
-    """Return the weights, means and standard deviations, each (n, K), or None unless all components are normal."""
+    """Return a mixture's weights, means and standard deviations, each of shape (observations, components).
+
+    The result is None unless all components are normal, and there are at least two but no more than `limits.LOOKUP`.
+    """
     _, weights, *components = r.dist.owner.inputs
     if any(family(component) is not Family.NORMAL for component in components):
         return None
@@ -121,7 +124,10 @@ def _parts(r: Reader) -> list[Expr] | None:
 
 
 def _known_offsets(mean: Expr) -> Expr | None:
-    """Return each component's mean less the first's, (n, K), if those differences are constants, and else None."""
+    """Return each mixture component's mean minus the first component's, or None unless those differences are constants.
+
+    `mean` and the result have the shape (observations, components).
+    """
     differences = (mean - mean[:, :1]).ravel()
     try:
         form = affine(differences, linear_parts(differences), whole_matrices=True)

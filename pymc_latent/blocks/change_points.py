@@ -19,10 +19,11 @@ from pymc_latent.terms.term import Transform
 
 @dataclass(frozen=True)
 class ChangePoints:
-    """The density of a change-point model, as a function of each regime's own parameters on the unconstrained scale.
+    """The log-density of a change-point model with k regimes and n times, split by regime.
 
-    Row j of `free` enters only row j of `log_weights`, `log_priors` and each matrix of `table`. A regime with fewer
-    than d parameters is padded with standard normals. The chain advances by at most `reach` regimes at once.
+    Row j of `free` (k, d) holds the unconstrained parameters that belong to regime j alone. They enter only row j of
+    the log-likelihoods `log_weights`, of `log_priors`, and of each transition matrix in `table`. A regime with fewer
+    than d parameters is padded with standard normals. The Markov chain advances by at most `reach` regimes in one step.
     """
 
     path: Expr  # the current regimes, numbered like all else here in the order in which they come: (n,)
@@ -36,15 +37,16 @@ class ChangePoints:
 
 
 def _successors(block: RegimeBlock) -> Mask:
-    """Return whether each regime (row) can be followed by each other one (column)."""
+    """Return a mask whose entry (i, j) says whether a Markov chain can step from regime i to a different regime j."""
     table, kind = block.switching.table, block.switching.kind
     return (table.ids[np.unique(kind[1:])] != ZERO).any(axis=0) & ~np.eye(block.count, dtype=bool)
 
 
 def order_of(block: RegimeBlock) -> list[int]:
-    """Return the regimes in an order in which the chain only advances.
+    """Return the regimes of a hidden Markov chain, ordered so that every possible switch leads to a later one.
 
-    The list is empty if the chain can return to a regime or never leaves one, or if its data depend on its past.
+    The list is empty if the chain can return to a regime that it has left, if it never switches, or if an observation
+    depends on earlier regimes as well as the current one.
     """
     if block.memory != 1 or block.log_weights.shape[1] != block.count or block.switching.kind.size < 2:
         return []
@@ -57,7 +59,10 @@ def order_of(block: RegimeBlock) -> list[int]:
 
 
 def _reachable(block: RegimeBlock) -> Mask:
-    """Return whether each regime can occur at each time, (k, n). Elsewhere its likelihood need not even be defined."""
+    """Return a mask (regimes, times) of the regimes that a Markov chain can reach at each time.
+
+    The likelihood of an unreachable regime need not be defined.
+    """
     allowed, kind = block.switching.table.ids != ZERO, block.switching.kind
     reachable = np.ones((1 + kind.size, block.count), bool)
     for t, matrix in enumerate(kind):
@@ -66,10 +71,11 @@ def _reachable(block: RegimeBlock) -> Mask:
 
 
 def find_change_points(block: RegimeBlock) -> ChangePoints | None:
-    """Return a block's density by regime, or None unless its chain never returns and some regime has own parameters.
+    """Recognise a hidden Markov chain as a change-point model, and return its log-density split by regime.
 
-    A parameter is a regime's own if it enters no other regime's likelihood or transitions, nor the initial
-    probabilities, nor a term with another regime's own parameter.
+    The result is None unless the chain never returns to a regime that it has left, and some parameter belongs to one
+    regime alone. Such a parameter enters no other regime's likelihood or transition probabilities, nor the initial
+    probabilities, nor a log-density term together with a parameter of another regime.
     """
     if not (order := order_of(block)):
         return None

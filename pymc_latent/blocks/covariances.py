@@ -67,7 +67,10 @@ class CovarianceBlock(Block):
         return graph.join(residuals).reshape((-1, p))
 
     def _equals(self, matrices: Expr) -> bool:
-        """Return whether all of `matrices` always equal this one, as its Cholesky factor times the transpose does."""
+        """Return whether each of `matrices` is algebraically identical to the covariance or precision matrix sampled.
+
+        An example is L Lᵀ, where L is that matrix's Cholesky factor. The identity is tested at random points.
+        """
         if matrices.shape[-2:] != self.leaves.shape:
             return False
         if (matrices.ids == self.leaves.ids).all():

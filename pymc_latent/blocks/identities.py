@@ -38,7 +38,8 @@ _COMPUTED = (*_RATIONAL, ops.SQRT, ops.WHEN, ops.DOT, ops.VECTOR, ops.ROW)
 def _moderated(constants: Floats) -> Floats:
     """Replace the very large and very small constants by random numbers, but keep zeros, infinities and signs.
 
-    Each number is a hash of the magnitude, so that a constant has the same one in every node, matrix and point.
+    Extreme constants could hide a difference between two expressions in round-off. Each replacement is a hash of the
+    constant's magnitude, so equal constants stay equal wherever they occur.
     """
     size, result = abs(constants), constants.astype(float)
     extreme = np.isfinite(size) & (size > 0) & ((size < _MODERATE[0]) | (size > _MODERATE[1]))

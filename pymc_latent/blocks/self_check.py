@@ -76,7 +76,7 @@ def _origin(block: Block) -> State:
 
 
 def satisfy_constraints(structure: Structure, state: State, paths: Iterable[Variable]) -> None:
-    """Project paths with singular noise onto the exact equations that they must satisfy, changing `state`."""
+    """Change `state` in place so that latent paths with singular noise satisfy their noiseless state equations."""
     for path in paths:
         for rows in (term.density.rows for term in structure.own_terms(path)):
             if rows.deterministic.any():

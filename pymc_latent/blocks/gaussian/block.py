@@ -28,7 +28,8 @@ class GaussianBlock(Block):
 
     `parameters` are updated first, with the paths and coefficients integrated out. If the update has a Metropolis test,
     the block is split into conditionally independent `components` that are accepted or rejected separately. `whole`
-    turns that splitting off. Log-variance paths that `series` describes are instead held in whitened coordinates.
+    turns that splitting off. Stochastic volatility paths that are listed in the attribute `series` are not integrated
+    out: the parameters are updated with those paths fixed in whitened (non-centred) coordinates.
 
     `plain` turns off two numerical devices. The coefficients are then not reparametrised against collinearity, and
     observations that involve very many coefficients are not kept out of the sparse precision matrix.

@@ -152,7 +152,11 @@ class GaussianRows:
         return Density.of(structure.graph, self.rows[rows], *others).touching(moving)
 
     def leaves_fixed(self, leaves: Expr) -> bool:
-        """Return whether `leaves` can move given all the auxiliary variables, as `require_fixed` demands."""
+        """Return whether the parameters `leaves` can be updated with a data augmentation's auxiliary variables fixed.
+
+        They cannot if they enter a quantity that the augmentation takes as given, such as the degrees of freedom of a
+        Student-t that is written with latent scales.
+        """
         return not leaves.graph.descendants(leaves)[leaves.graph.join(self.frozen.values()).ids].any()
 
     def require_fixed(self, leaves: Expr, integrated: Sequence[Term] = ()) -> None:

@@ -79,7 +79,11 @@ class _Leverage(NamedTuple):
 
 
 class Returns(NamedTuple):
-    """Observations e ~ N(0, exp(l)), where l is the log-variance with any leverage integrated out."""
+    """The observations of a stochastic volatility model, as `residual` ~ N(0, exp(`log_variance`)).
+
+    With `leverage`, each is correlated with a shock to the log-variance, and this is its distribution with that shock
+    integrated out.
+    """
 
     residual: Expr
     log_variance: Expr
@@ -123,9 +127,11 @@ def read_volatility(name: str, rows: Rows, block: Expr, transitions: list[Transi
 
 
 def read_returns(name: str, rows: Rows, block: Expr, transitions: list[Transition]) -> Returns:
-    """Write normal observations as returns with a log-variance and perhaps leverage, or raise `Declined`.
+    """Return the residuals, log-variances and any leverage effect of normal observations with stochastic volatility.
 
-    The arguments are those of `read_volatility`.
+    `rows` holds the observations' residuals and variances, and `block` the latent Gaussian variables that set those
+    variances. `transitions` lists the latent paths' transition densities. If the observations do not have stochastic
+    volatility form, raise `Declined` with a message that calls them `name`.
     """
     variance = read_variance(name, rows.variance, block)
     log_variance = variance.log()

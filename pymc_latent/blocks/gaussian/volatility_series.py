@@ -1,6 +1,7 @@
-"""Recognises log-variance paths whose parameters can move on the exact density, with the path in whitened coordinates.
+"""Recognises stochastic volatility models whose parameters can be updated with the whitened log-variance path fixed.
 
-`kernels.filters.whitened_volatility` states the model, and computes that density.
+That update uses the exact posterior density, without a normal mixture approximation.
+`kernels.filters.whitened_volatility` states the model, and computes the density.
 """
 
 from collections.abc import Sequence
@@ -27,20 +28,22 @@ STATE, RESIDUAL, NU = range(STRENGTH + 1, STRENGTH + 4)
 
 @dataclass(frozen=True)
 class VolatilitySeries:
-    """Scalar log-variance paths laid end to end, each time with its transition and with at most one return.
+    """One or more univariate stochastic volatility series, concatenated into a table with a row for each time.
 
-    A time without a return has zeros for it, and a normal return has zero for `NU`.
+    A row holds the log-variance state, the coefficients of its transition, and at most one observed return with its
+    coefficients. The return's columns are zero at a time without one. The degrees of freedom, in column `NU`, are zero
+    for a normal return.
     """
 
     table: Expr  # (times, NU + 1)
 
     def of(self, paths: Expr) -> "VolatilitySeries":
-        """Return the times whose states are among `paths`."""
+        """Return the series restricted to the times whose log-variance states are among `paths`."""
         return VolatilitySeries(self.table[np.isin(self.table.ids[:, STATE], paths.ids)])
 
     @property
     def nu(self) -> Expr:
-        """The degrees of freedom of the returns, each expression once."""
+        """The distinct Student-t degrees of freedom of the observed returns, with zero standing for normal returns."""
         return Expr(self.table.graph, np.unique(self.table.ids[self._has_return, NU]))
 
     @property
@@ -48,12 +51,18 @@ class VolatilitySeries:
         return self.table.ids[:, Z] != ZERO
 
     def log_constant(self) -> Expr:
-        """Return the log normalising constant of the returns, which share one `nu`. That of normals is left out."""
+        """Return the summed log normalising constants of the Student-t observations, or zero if they are normal.
+
+        All the observations must have the same degrees of freedom.
+        """
         nu = self.nu[0]
         return nu if nu.ids == ZERO else log_constant(nu) * float(self._has_return.sum())
 
     def log_density(self, state: State) -> float:
-        """Return the log-density of the paths and the returns but for `log_constant`, for the self-check."""
+        """Return the joint log-density of the log-variance paths and the observed returns at the point `state`.
+
+        The returns' normalising constants are left out. The value is used to check the sampler against the model.
+        """
         column = state.evaluate(self.table).T
         x, strength, nu = column[STATE], column[STRENGTH], column[NU]
         shock = (x - column[C] - column[G] * np.r_[0.0, x[:-1]]) / column[SD]
@@ -65,9 +74,11 @@ class VolatilitySeries:
 
 @dataclass(frozen=True)
 class WhitenedSeries:
-    """The series of each component of a Gaussian block, and the terms that hold their returns.
+    """Stochastic volatility series whose parameters are updated with the log-variances fixed in whitened coordinates.
 
-    `exact` is the log-density of all the paths and returns as the model's terms give it, less the series' constants.
+    `components` has the series of each conditionally independent group, and `terms` the likelihood terms of the
+    observed returns. `exact` is the model's own log-density of the log-variances and returns, without Student-t
+    normalising constants. It is the reference against which the series are checked.
     """
 
     components: list[VolatilitySeries]
@@ -75,15 +86,20 @@ class WhitenedSeries:
     exact: Expr
 
     def error(self, state: State) -> float:
-        """Return the series' log-density less that of the model's terms, which should be constant."""
+        """Return the log-density of the volatility series as recognised, minus the model's own, at the point `state`.
+
+        The difference is the same at every point if the model was recognised correctly.
+        """
         return sum(series.log_density(state) for series in self.components) - float(state.evaluate(self.exact))
 
 
 def read_series(gaussian: GaussianRows, whole: Parts, components: Sequence[Parts]) -> WhitenedSeries | None:
-    """Return a block's log-variance paths in the form that the whitened move needs, or None if they lack it.
+    """Extract the stochastic volatility series needed to update parameters with the whitened log-variances fixed.
 
-    Each path must be a first-order scalar process with a proper start, observed only through normal or Student-t
-    returns, at most one for each time. Each component may have one coefficient, and one number of degrees of freedom.
+    The result is None unless each log-variance path is a scalar first-order process with a proper initial distribution,
+    observed only through at most one normal or Student-t return at each time. `whole` holds all the paths, and
+    `components` their conditionally independent groups. A group may have at most one Gaussian coefficient, such as a
+    mean log-variance, and its returns must share their degrees of freedom.
     """
     paths = gaussian.paths
     observations = sum(layout.rows.size for layout in whole.layouts)
@@ -106,9 +122,10 @@ def read_series(gaussian: GaussianRows, whole: Parts, components: Sequence[Parts
 
 
 def _split(expr: Expr, states: Expr, coefficients: Expr) -> tuple[Expr, Expr, Affine]:
-    """Write `expr` as level + slope δ + A x, for the states x and the change δ in the one coefficient of each entry.
+    """Decompose the affine expressions `expr` as level + slope δ + A x, and return the levels, the slopes and A.
 
-    Return the levels, the slopes and the entries of A.
+    Here x is `states`. Each expression involves at most one of `coefficients`, and δ is that coefficient's change from
+    its current value.
     """
     form = affine(expr, expr.graph.join([states, coefficients]))
     on_state = form.column < states.size
@@ -124,7 +141,10 @@ def _fill(table: Expr, times: Ids | slice, columns: dict[int, Expr]) -> None:
 
 
 def _read_transitions(table: Expr, paths: list[Transition], coefficients: Expr) -> Expr:
-    """Fill in each time's state and transition, and return the paths' log-density."""
+    """Write the log-variance states and their transition coefficients into `table`, and return the paths' log-density.
+
+    `table` has a row for each time of each path.
+    """
     graph = table.graph
     states, steps = graph.join(path.value for path in paths), Rows.join(graph, map(innovations, paths))
     level, slope, entries = _split(-steps.residual, states, coefficients)
@@ -139,7 +159,11 @@ def _read_transitions(table: Expr, paths: list[Transition], coefficients: Expr) 
 
 
 def _read_term(table: Expr, term: Term, paths: list[Transition], whole: Parts) -> Expr:
-    """Fill in the returns of one term, and return their log-density."""
+    """Write the observed returns of the likelihood `term` into `table`, and return their log-density.
+
+    `table` has a row for each log-variance state. A return and its coefficients go in the row of the state that sets
+    its variance.
+    """
     graph, states, scale = table.graph, table[:, STATE], term.auxiliary
     assert term.rows is not None
     volatile = graph.descendants(graph.join([states, whole.coefficients]))[term.rows.variance.ids]

@@ -70,7 +70,8 @@ class EquationsBlock(Block):
 
     Each regression has k coefficients and n observations, and the coefficients form a matrix B of shape (m, k). The
     attribute `conjugate` says whether the posterior precision of B is a Kronecker product. `parameters` are other
-    variables to be updated with B integrated out in that case, and otherwise with B standardised.
+    variables, such as prior scales. They are updated with B integrated out if the block is conjugate, and otherwise
+    with the standardised (non-centred) coefficients held fixed.
     """
 
     def __init__(
@@ -96,9 +97,10 @@ class EquationsBlock(Block):
         return EquationsBlock(self.structure, self.drawn, self.gaussian, self._predictors, parameters)
 
     def can_move(self, variable: Variable) -> bool:
-        """Return whether a variable can be one of the block's `parameters`.
+        """Return whether `variable` can be updated jointly with the regression coefficients of this block.
 
-        Without a conjugate prior, the coefficients must have independent priors, and it may enter only their variances.
+        Any variable can if the coefficients' prior is conjugate. Otherwise the coefficients must have independent
+        priors, and the variable may affect their conditional distribution only through the variances of those priors.
         """
         if self.conjugate:
             return True
@@ -115,7 +117,10 @@ class EquationsBlock(Block):
 
     @property
     def prior_means(self) -> Expr:
-        """Return the means of the coefficients' independent priors, with zero for a flat prior: (m, k)."""
+        """Return the means of the coefficients' independent priors, as a matrix with a row for each equation.
+
+        A flat prior has the mean zero.
+        """
         prior, zeros = self._prior, self.structure.graph(np.zeros(self.leaves.size))
         return zeros.replaced(prior.column, -prior.offset[prior.row] / prior.coefficient).reshape(self.leaves.shape)
 
@@ -166,11 +171,14 @@ class EquationsBlock(Block):
         return position
 
     def _read_runs(self, predictors: Predictors, position: Ids) -> None:
-        """Sort the residuals that depend on the coefficients into runs, which a kernel can process as vectors.
+        """Sort the Gaussian residuals of m regression equations into runs that can be processed as vectors.
 
-        The residuals of a run have the same `slopes` (runs, m) in successive predictors of each equation, from the
-        positions `first` (runs, m) on. The runs begin at the entries `starts` of `rows`. `position` has each
-        predictor's place in its equation.
+        A residual is linear in at most one *predictor* of each equation: a fitted value, or a coefficient itself.
+        `position` has each predictor's index in its equation's stacked vector (X β, β). The residuals of a run have the
+        same slopes, and use consecutive predictors.
+
+        This stores the sorted residuals as `rows`, and the index at which each run begins as `starts`. `slopes` and
+        `first`, both (runs, m), hold each run's slopes and the positions of its first predictors.
         """
         form, m = predictors.form, self.leaves.shape[0]
         used, leading, row = np.unique(form.row, return_index=True, return_inverse=True)
@@ -186,13 +194,17 @@ class EquationsBlock(Block):
 
     @property
     def _by_row(self) -> tuple[Expr, Ids]:
-        """Return each residual's slope in each equation's predictor, and that predictor's position: (rows, m) each."""
+        """Return the slope of each residual with respect to each regression equation, and where that slope applies.
+
+        Both results have the shape (residuals, equations). The second indexes the equation's stacked vector (X β, β) of
+        fitted values and coefficients, and picks the entry that the slope multiplies.
+        """
         run = np.repeat(np.arange(len(self.first)), np.diff(self.starts))
         return self.slopes[run], self.first[run] + (np.arange(run.size) - self.starts[run])[:, None]
 
     @property
     def shares_regressors(self) -> bool:
-        """Return whether the equations have one design matrix, and each residual involves only one row of it."""
+        """Return whether all equations share one design matrix, and each residual involves only one of its rows."""
         return self.designs.shape[0] == 1 and bool((self.first == self.first[:, :1]).all())
 
     def _coupling(self) -> Expr:

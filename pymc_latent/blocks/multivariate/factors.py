@@ -1,6 +1,6 @@
 """Recognises latent factors: variables whose entries are multiplied by several loadings in Gaussian means.
 
-What is found here decides only which moves are tried. Each move proves its own conditions.
+The result decides only which MCMC moves are tried. Each move checks for itself that it is valid.
 """
 
 from collections.abc import Sequence
@@ -29,10 +29,10 @@ _NONE = -1
 
 @dataclass(frozen=True)
 class Factor:
-    """One latent factor, with the parameters that make up for a change of its scale or of its level.
+    """One latent factor of a factor model, with the parameters that compensate for rescaling or shifting it.
 
-    When the factor is multiplied by c, its `log_variances` gain `shifts` times log c, and its `scales` are multiplied
-    by c to the `powers`. When it gains d, the `intercepts` lose `slopes` times d.
+    When the factor is multiplied by c, `shifts` log c is added to its `log_variances`, and its shocks' `scales` are
+    multiplied by c ** `powers`. When d is added to it, `slopes` d is subtracted from the observed series' `intercepts`.
     """
 
     entries: Expr  # its values: (times,)
@@ -48,10 +48,10 @@ class Factor:
 
 @dataclass(frozen=True)
 class Factors:
-    """The k latent factors of a factor model, which `variables` hold, and their coefficients.
+    """A recognised factor model: its k latent factors, their loadings and their autoregressive coefficients.
 
-    The entries of `loadings` and `transitions` are free scalars of the model. They are ZERO where a coefficient is
-    absent, fixed, or computed from other variables.
+    `variables` are the model variables that contain the factors. Each entry of `loadings` and `transitions` is a free
+    scalar parameter, or the constant ZERO where the coefficient is absent, fixed, or computed from other variables.
     """
 
     variables: list[Variable]
@@ -70,7 +70,7 @@ class Factors:
 
 
 class _FactorIndex(NamedTuple):
-    """The factor, or -1, and the time of each entry of the variables that hold the factors."""
+    """For each entry of a variable that contains latent factors, the index of its factor (-1 for none) and its time."""
 
     factor: Ids
     time: Ids
@@ -80,9 +80,9 @@ def find_factors(structure: Structure, variables: Sequence[Variable]) -> list[Fa
     """Return the factor models whose latent factors are among `variables`.
 
     Factors have a Gaussian prior, and enter the means of Gaussian variables linearly, multiplied by loadings that are
-    free parameters. Where the loadings fit that description too, the factors are the path, or else the variable with
-    stochastic volatility, or else the longer one. A factor is never another's loading, as it would be for its own
-    transition matrix. Variables whose factors are added in the same means belong to one model.
+    free parameters. If both variables of a product fit that description, a latent time series is preferred as the
+    factors, then a variable with stochastic volatility, then the larger variable. A factor never counts as the loading
+    of another variable, such as its own transition matrix. Factors that are added in the same means form one model.
     """
     models: list[dict[Variable, _FactorIndex]] = []
     candidates = [variable for variable in variables if _may_be_factors(structure, variable)]
@@ -98,7 +98,10 @@ def find_factors(structure: Structure, variables: Sequence[Variable]) -> list[Fa
 
 
 def noise_variables(structure: Structure, factors: Factors) -> list[Variable]:
-    """Return the vectors, other than paths, that set the series' noise variances and enter no mean."""
+    """Return the vector parameters that set a factor model's idiosyncratic variances and enter none of its means.
+
+    Latent time series, such as stochastic volatilities, are left out.
+    """
     graph, rows = structure.graph, factors.rows
     noise = np.setdiff1d(graph.ancestors(rows.variance), graph.ancestors(rows.residual))
     found = [v for v in structure.variables if v.movable and not v.foreign and np.isin(v.leaves.ids, noise).any()]
@@ -106,7 +109,10 @@ def noise_variables(structure: Structure, factors: Factors) -> list[Variable]:
 
 
 def factor_block(structure: Structure, factors: Factors, parameters: Sequence[Variable] = ()) -> GaussianBlock | None:
-    """Return the block that integrates the factors out while `parameters` move, or None if that is not exact."""
+    """Return a Gibbs block that updates `parameters` with the latent factors integrated out, then draws the factors.
+
+    The result is None if the factors cannot be integrated out exactly.
+    """
     paths = [variable for variable in factors.variables if transition_of(structure, variable)]
     try:
         block = GaussianBlock(
@@ -125,7 +131,10 @@ def _may_be_factors(structure: Structure, variable: Variable) -> bool:
 
 
 def _precedence(structure: Structure, variable: Variable) -> tuple[bool, bool, int]:
-    """Return whether a variable is a path, whether a path enters its prior's variances, and its size."""
+    """Return a sort key that decides which variable of a product is taken as the factors rather than the loadings.
+
+    The key is whether the variable is a latent time series, whether it has stochastic volatility, and its size.
+    """
     paths = structure.leaves(v for v in structure.variables if transition_of(structure, v))
     is_path = transition_of(structure, variable) is not None
     in_variances = structure.graph.ancestors(_prior(structure, [variable]).variance)
@@ -133,15 +142,15 @@ def _precedence(structure: Structure, variable: Variable) -> tuple[bool, bool, i
 
 
 def _series_terms(structure: Structure, variables: list[Variable]) -> list[Term]:
-    """Return the Gaussian terms that the variables enter, other than their own priors."""
+    """Return the Gaussian log-density terms that depend on `variables`, other than those variables' own priors."""
     terms = dict.fromkeys(term for variable in variables for term in structure.dependants(variable))
     return [term for term in terms if term.rows and all(term.source is not variable.rv for variable in variables)]
 
 
 def _observations(structure: Structure, variables: list[Variable]) -> tuple[Rows, Affine] | None:
-    """Return the Gaussian rows whose means the variables enter, and their affine form.
+    """Return the Gaussian observations whose means depend on `variables`, and their residuals as an affine map of them.
 
-    The result is None if those means, or those of the variables' priors, are not linear in the variables.
+    The result is None if those means, or the variables' prior means, are not linear in the variables.
     """
     rows = Rows.join(structure.graph, (term.rows for term in _series_terms(structure, variables) if term.rows))
     try:
@@ -157,10 +166,10 @@ def _prior(structure: Structure, variables: list[Variable]) -> Rows:
 
 
 def _label(structure: Structure, variable: Variable, taken: Expr) -> _FactorIndex | None:
-    """Split a variable into factors along one of its axes, or return None if it holds none.
+    """Return the factor and the time of each entry of `variable`, or None if it contains no latent factors.
 
-    The series along that axis are factors if they are long enough, each loading multiplies only one of them, and some
-    factor has several loadings. The scalars `taken` do not count as loadings.
+    Each axis is tried as the time axis. The series along it are factors if they are long enough, each loading
+    multiplies only one of them, and some factor has several loadings. The scalars `taken` do not count as loadings.
     """
     if not (observations := _observations(structure, [variable])):
         return None
@@ -184,16 +193,17 @@ def _label(structure: Structure, variable: Variable, taken: Expr) -> _FactorInde
 
 
 def _free_leaves(structure: Structure, coefficients: Expr) -> Ids:
-    """Return the node of the free scalar of which each coefficient is a constant multiple, or ZERO if there is none."""
+    """Return the graph node of the free scalar parameter of which each coefficient is a constant multiple, or ZERO."""
     _, nodes = coefficients.split()
     free = structure.leaves(v for v in structure.variables if v.continuous and not v.foreign).ids
     return np.where(np.isin(nodes.ids, free), nodes.ids, ZERO)
 
 
 def _with_copies(structure: Structure, variable: Variable, factor: Ids) -> Ids:
-    """Give the entries that deterministic constraints tie together, as lags in a companion form, one factor's number.
+    """Return factor indices in which entries of `variable` that are tied by deterministic constraints share one index.
 
-    `factor` has the number of each entry of the variable, or -1 for none. Tied entries get the least of theirs.
+    An example is a factor and its lagged copies in a companion form. `factor` has each entry's factor index, or -1 for
+    none. Tied entries get the smallest index among them, ignoring -1.
     """
     prior = _prior(structure, [variable])
     steps = affine(prior.residual, variable.leaves.ravel()).select(prior.deterministic)
@@ -205,7 +215,10 @@ def _with_copies(structure: Structure, variable: Variable, factor: Ids) -> Ids:
 
 
 def _factors(structure: Structure, labelled: dict[Variable, _FactorIndex]) -> Factors:
-    """Describe the factor model whose factors these variables hold."""
+    """Build a factor model's description, with its loadings and transition matrices, from the factors' variables.
+
+    `labelled` maps each of those variables to the factor index and the time of each of its entries.
+    """
     graph, variables = structure.graph, list(labelled)
     leaves, observations = structure.leaves(variables), _observations(structure, variables)
     assert observations
@@ -234,9 +247,10 @@ def _factors(structure: Structure, labelled: dict[Variable, _FactorIndex]) -> Fa
 
 
 def _distinct(first: Ids, second: Ids, column: Ids, leaf: Ids, width: int) -> Ids:
-    """Put each leaf in its column of a table with a row for each pair (first, second), and return the distinct rows.
+    """Arrange the graph nodes `leaf` in a table with `width` columns, and return the table's distinct rows.
 
-    Leaves that are ZERO, or whose column is negative, are left out.
+    Node i goes in column `column[i]` of the row for the pair (`first[i]`, `second[i]`). Nodes that are the constant
+    ZERO, or whose column is negative, are left out. Empty cells hold ZERO.
     """
     kept = (leaf != ZERO) & (column >= 0)
     pairs = distinct_pairs(first[kept], second[kept])
@@ -246,7 +260,11 @@ def _distinct(first: Ids, second: Ids, column: Ids, leaf: Ids, width: int) -> Id
 
 
 def _transitions(structure: Structure, variables: list[Variable], factor: Ids, rank: Ids, k: int) -> Ids:
-    """Return the free coefficients (lags, k, k) of the factors' equations, given the factor and rank of each entry."""
+    """Return the graph nodes of the k factors' autoregressive matrices (lags, k, k), with ZERO for entries not free.
+
+    For each entry of `variables`, `factor` has the index of its factor, and `rank` its position among that factor's
+    states.
+    """
     graph, leaves = structure.graph, structure.leaves(variables)
     paths = [path for variable in variables if (path := transition_of(structure, variable))]
     steps = affine(graph.join(path.residual for path in paths), leaves)
@@ -263,7 +281,10 @@ def _transitions(structure: Structure, variables: list[Variable], factor: Ids, r
 
 
 class _Intercepts(NamedTuple):
-    """Free scalars that are added to the means of several rows, each with one such row and its coefficient there."""
+    """The intercepts of a factor model's observed series: free scalars that each enter several observations' means.
+
+    For each intercept, `row` is the index of one such observation, and `coefficient` multiplies it in that residual.
+    """
 
     leaves: Expr
     row: Ids
@@ -271,7 +292,10 @@ class _Intercepts(NamedTuple):
 
 
 def _intercepts(structure: Structure, factors: list[Variable], form: Affine) -> _Intercepts:
-    """Find the series' intercepts: those of the variable that has the most. `form` has the series' residuals."""
+    """Return the intercepts of a factor model's observed series, taken from the one variable that supplies the most.
+
+    `form` gives the observations' residuals as an affine function of `factors`.
+    """
     graph = structure.graph
     found, below = [_Intercepts(graph.join([]), np.zeros(0, np.int64), np.zeros(0))], graph.ancestors(form.offset)
     for variable in structure.variables:
@@ -294,7 +318,11 @@ def _intercepts(structure: Structure, factors: list[Variable], form: Affine) -> 
 def _factor(
     structure: Structure, variables: list[Variable], entries: Expr, states: Expr, intercepts: _Intercepts, total: Expr
 ) -> Factor:
-    """Describe one factor. `total` is the sum of its coefficients in each observation's residual."""
+    """Build the description of one latent factor, with the parameters that compensate for rescaling or shifting it.
+
+    `entries` has the factor's value at each time, and `states` also includes its lagged copies. `total` has the change
+    in each observation's residual when 1 is added to the factor at all times.
+    """
     prior = _prior(structure, variables)
     steps = affine(prior.residual, states)
     explained = np.unique(steps.row[abs(steps.coefficient.value) == 1])

@@ -1,4 +1,4 @@
-"""Rewrites a state-space system with many series so that its filter takes only one observation for each state."""
+"""Collapses the many observed series of a state-space model to one observation per state, for faster filtering."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -18,10 +18,11 @@ from pymc_latent.kernels.runtime.special import LOG_2PI
 
 
 def _patterns(layout: Layout) -> list[tuple[Ids, Ids]]:
-    """Group the observations that are worth collapsing by the times that share a design and variances.
+    """Group the times of a state-space model that share an observation matrix and noise variances.
 
-    Each pattern is its rows (times, series), and the columns of the design that they use. A row without noise, or with
-    a regression coefficient, is in none.
+    Each group is returned as the indices of its observations (times, series), and the indices of the states that they
+    load on. Only groups with enough series per state to be worth collapsing are returned. Observations without noise,
+    or with a regression coefficient, are left out.
     """
     if limits.SERIES.allows(np.diff(layout.first_row).max()):
         return []
@@ -36,10 +37,10 @@ def _patterns(layout: Layout) -> list[tuple[Ids, Ids]]:
 
 
 def collapse_observations(layout: Layout, graph: Graph) -> tuple[Layout, Expr]:
-    """Return a system with fewer observations and the same posterior of its states, and the log-likelihood left over.
+    """Return a state-space model with fewer observations but the same posterior of the states, and a log-density term.
 
-    The likelihood of `layout` is that of the new system plus the second result. The new system's `rows` are -1 where it
-    has combined several. See `kernels.filters.collapse` for the method.
+    The log-likelihood of the model `layout` is that of the new model plus this term. The new model's observation
+    indices, `rows`, are -1 where it has combined several observations. See `kernels.filters.collapse` for the method.
     """
     if not (patterns := _patterns(layout)):
         return layout, graph(0.0)

@@ -55,10 +55,11 @@ class Orbit:
 
 
 class OrbitBlock(Block):
-    """The moves of a factor model that leave the products of factors and loadings unchanged, as far as they can.
+    """Generalised Gibbs moves that transform factors and loadings together, keeping their products where possible.
 
-    They are a change of sign, a rescaling and a translation of each factor, and a shear and a rotation of each pair.
-    Only the `variables` move. A move that fails its conditions is left out.
+    The moves are a change of sign, a rescaling and a translation of each factor, and a shear and a rotation of each
+    pair of factors. Only `variables` are updated. A move is left out if it would be invalid for the model, as when it
+    breaks a deterministic constraint.
     """
 
     def __init__(self, structure: Structure, factors: Factors, variables: Sequence[Variable]) -> None:
@@ -90,7 +91,11 @@ class OrbitBlock(Block):
         return [v for v in self.structure.variables if np.isin(v.leaves.ids, leaves.ids).any()]
 
     def _multiples(self, j: int) -> tuple[Expr, Expr]:
-        """Return the coefficients that are multiplied along with factor j, and those that are divided."""
+        """Return the coefficients to multiply by c, and those to divide by c, when factor j is multiplied by c.
+
+        The first are the other factors' coefficients in the autoregression of factor j. The second are its loadings,
+        and its coefficients in the other factors' autoregressions.
+        """
         graph, others = self.structure.graph, np.arange(len(self.factors.each)) != j
         if (self._loadings[:, j] == ZERO).all():
             raise Declined("its loadings cannot move")
@@ -99,7 +104,7 @@ class OrbitBlock(Block):
         return Expr(graph, up), Expr(graph, down)
 
     def _add_scaling(self, j: int) -> None:
-        """Add the move that multiplies factor j by exp(t)."""
+        """Add the MCMC move that multiplies factor j by exp(t) and divides its loadings by exp(t), for a sampled t."""
         factor, (up, down), t = self.factors.each[j], self._multiples(j), self.structure.graph.leaves(0.0)
         logs, scales = self._is_free(factor.log_variances), self._is_free(factor.scales)
         images = [(x, x * t.exp()) for x in (factor.states, up)]
@@ -112,7 +117,7 @@ class OrbitBlock(Block):
         self._add_orbit(t, images, [factor], t.exp().reshape((1, 1)), stretched)
 
     def _add_translation(self, j: int) -> None:
-        """Add the move that adds t to factor j, and takes t times its loadings from the series' intercepts."""
+        """Add the MCMC move that adds t to factor j, and subtracts t times its loadings from the intercepts."""
         factor, graph = self.factors.each[j], self.structure.graph
         free, t = self._is_free(factor.intercepts), graph.leaves(0.0)
         intercepts, slopes = factor.intercepts[free], factor.slopes[free]
@@ -121,17 +126,20 @@ class OrbitBlock(Block):
             self._add_orbit(t, images, [factor], graph(np.eye(1)))
 
     def _add_shear(self, a: int, b: int) -> None:
-        """Add the move that adds t times one of two factors to the other, which is the one with fewer loadings."""
+        """Add the MCMC move that adds a multiple of one of factors a and b to the other, and adjusts the loadings.
+
+        The factor that changes is the one with fewer free loadings.
+        """
         graph, counts = self.structure.graph, (self._loadings != ZERO).sum(axis=0)
         t, one, zero = graph.leaves(0.0), graph(1.0), graph(0.0)
         matrix, inverse = (graph.join([one, zero, step, one]).reshape((2, 2)) for step in (t, -t))
         self._add_linear_map([a, b] if counts[a] >= counts[b] else [b, a], t, matrix, inverse)
 
     def _add_rotation(self, a: int, b: int) -> None:
-        """Add the move that rotates two factors by the angle t.
+        """Add the MCMC move that rotates factors a and b, and their loadings, by a sampled angle.
 
-        Under triangular loadings only the first series fix that angle, and they may do so loosely. Factors with
-        stochastic volatility are rotated in units of their typical standard deviations, which the move leaves alone.
+        With triangular loadings, only the first few observed series identify the angle, and perhaps weakly. Factors
+        with stochastic volatility are rotated in units of their typical standard deviations, which stay unchanged.
         """
         graph = self.structure.graph
         t, ratio = graph.leaves(0.0), (_log_unit(self.factors.each[a]) - _log_unit(self.factors.each[b])).exp()
@@ -140,10 +148,11 @@ class OrbitBlock(Block):
         self._add_linear_map([a, b], t, matrix, inverse, is_rotation=True)
 
     def _add_linear_map(self, pair: list[int], t: Expr, matrix: Expr, inverse: Expr, is_rotation: bool = False) -> None:
-        """Add the move that multiplies a pair of factors by `matrix` (2, 2), whose determinant is 1.
+        """Add the MCMC move that multiplies two factors by `matrix` (2, 2), and their loadings by its `inverse`.
 
-        A pair of coefficients goes along only if both are free. A series with just one of its two loadings free keeps
-        it, so its fitted values change, and it stays in the target.
+        The matrix depends on the sampled scalar `t`, and has determinant 1. A series' two loadings are transformed only
+        if both are free parameters, and likewise for autoregressive coefficients. Otherwise the series' fitted values
+        change, so its likelihood stays in the move's target density.
         """
         graph, factors = t.graph, [self.factors.each[j] for j in pair]
         others = np.setdiff1d(np.arange(len(self.factors.each)), pair)
@@ -171,9 +180,10 @@ class OrbitBlock(Block):
         stretched: float = 0,
         is_rotation: bool = False,
     ) -> None:
-        """Add the move that gives some scalars their `images`, which are expressions in t and their old values.
+        """Add a generalised Gibbs move that transforms some of the model's scalars as a function of a sampled `t`.
 
-        It multiplies `factors` by `matrix`. Its Jacobian determinant, in the free dimensions, is exp(t * stretched).
+        `images` pairs those scalars with expressions for their new values. The move multiplies `factors` by `matrix`.
+        Its Jacobian determinant is exp(t * stretched), not counting states that deterministic constraints fix.
         """
         graph = t.graph
         leaves, image = (graph.join(side) for side in zip(*images, strict=True))
@@ -257,7 +267,7 @@ class OrbitBlock(Block):
 
 
 def _log_unit(factor: Factor) -> Expr:
-    """Return the logarithm of a factor's mean stochastic volatility over time, or zero if it has none."""
+    """Return the time average of a factor's log stochastic volatility, up to a constant, or zero if it has none."""
     return (factor.log_variances / (factor.shifts * factor.shifts.size)).sum()
 
 
@@ -267,10 +277,11 @@ def _free_dimensions(factor: Factor) -> int:
 
 
 def _changed(rows: Rows, before: Floats, after: Floats) -> Mask:
-    """Return a mask of the Gaussian rows that must stay in a move's target.
+    """Return a mask of the Gaussian log-density terms `rows` that an MCMC move changes, and so must keep in its target.
 
-    `before` and `after` have the shape (test points, 2, rows), for the residuals and then the variances. A row is left
-    out if it does not change. So are the noisy rows of one variance, if neither that nor their sum of squares changes.
+    `before` and `after` hold the terms' residuals and variances around the move, with shape (test points, 2, terms).
+    A term is left out if neither changes. So are terms that share one unchanged, nonzero variance, if the sum of their
+    squared residuals is unchanged, as it is under a rotation.
     """
     same_residual, same_variance = np.asarray(np.isclose(before, after, rtol=_ROUND_OFF, atol=0).all(axis=0))
     changed, (_, group) = ~(same_residual & same_variance), np.unique(rows.variance.ids, return_inverse=True)

@@ -1,8 +1,8 @@
-"""Finds the pairs of pegged series, whose two log-variance paths can be summed out together.
+"""Finds pairs of nearly proportional series, such as pegged currencies, whose log-variances can be integrated out.
 
-The data on two nearly proportional series determine little but the sum of their two variances. The paths can share
-that sum in several ways, such as one taking the outliers and the other the rest. Each way has its own parameters, and
-moves that hold either path cannot cross from one to another.
+The data on such a pair identify little more than the sum of the two series' noise variances. The two log-variance
+paths can split that sum in several ways: for example, one explains the outliers and the other the rest. Each split is
+a posterior mode with its own parameter values, and updates that condition on either path cannot cross between modes.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,10 @@ _RIDGE = 1e-9  # added to the diagonal of a correlation matrix, which may be sin
 
 
 class Peg(NamedTuple):
-    """Two series that are nearly proportional, and each other's closest."""
+    """The log-variance paths of two nearly proportional series, such as a currency and another that is pegged to it.
+
+    Each of the two series is more strongly correlated with the other than with any third.
+    """
 
     first: LogVariance
     second: LogVariance
@@ -35,7 +38,10 @@ class Peg(NamedTuple):
 
 
 class PathPair(NamedTuple):
-    """Two log-variance paths that enter nothing but the variances of one row of a static factor model each."""
+    """Two log-variance paths of a static factor model, in the form needed to integrate them out jointly.
+
+    Each path sets the variances of one observed series or one factor, and enters nothing else.
+    """
 
     rows: tuple[int, int]
     leaves: Expr  # (2, n)
@@ -46,14 +52,17 @@ class PathPair(NamedTuple):
 
 
 def data_state(block: VolatilitiesBlock) -> State:
-    """Return a state in which the Gaussian block is zero, so that the residuals are the data."""
+    """Return a typical parameter point with the block's Gaussian variables, such as factors, set to zero.
+
+    The observations' residuals at that point are then the data, less any other terms of their means.
+    """
     state = block.structure.typical.copy()
     state[block.structure.leaves(block.drawn)] = 0.0
     return state
 
 
 def find_pegs(block: VolatilitiesBlock) -> list[Peg]:
-    """Return the pegged pairs among the series that a block's log-variances scale."""
+    """Return the pairs of nearly proportional series among those whose stochastic volatilities `block` updates."""
     state, paths = data_state(block), block.log_variances
     data = pd.DataFrame({k: _by_time(state, path) for k, path in enumerate(paths)})
     correlations, diagonal = np.nan_to_num(data.corr(min_periods=_FEWEST_TIMES).to_numpy()), np.eye(len(paths))
@@ -66,12 +75,16 @@ def find_pegs(block: VolatilitiesBlock) -> list[Peg]:
 
 
 def _by_time(state: State, path: LogVariance) -> pd.Series:
-    """Return the residuals that a log-variance scales, averaged by the time of the entry that sets their variance."""
+    """Return, for each time of a log-variance path, the mean of the residuals whose variance it sets at that time."""
     return pd.Series(state.evaluate(path.rows.residual)).groupby(owners(path.rows.variance, path.prior.leaves)).mean()
 
 
 def read_pair(block: VolatilitiesBlock, first: LogVariance, second: LogVariance) -> PathPair | None:
-    """Return two paths in the form that can be summed out, or None if they do not have it."""
+    """Return two log-variance paths with their priors and parameters, in the form needed to integrate both out.
+
+    The result is None unless each path sets the variances of a different series or factor of a static factor model,
+    with log variances that are linear in the path, and enters nothing else.
+    """
     graph, paths, rows = block.structure.graph, (first, second), (block.row_of(first), block.row_of(second))
     if block.factors is None or rows[0] is None or rows[1] is None or rows[0] == rows[1]:
         return None
@@ -94,7 +107,10 @@ def read_pair(block: VolatilitiesBlock, first: LogVariance, second: LogVariance)
 
 
 def _line(variances: Expr, path: Expr) -> Expr:
-    """Write each time's log-variance as a line in the path's value at that time: (2, n). Raise if it is not one."""
+    """Return the intercepts a and slopes b, stacked as (2, times), such that log variances[t] = a[t] + b[t] path[t].
+
+    Raise `Nonlinear` or `Declined` if the variances do not have this form.
+    """
     form = affine(read_variance("", variances, path).log(), path)
     if form.products or (form.row != form.column).any():
         raise Nonlinear

@@ -49,10 +49,10 @@ class Predictors:
         return bool((np.bincount(self.form.row[self.nodes.op[self.form.column] != ops.LEAF]) > 1).any())
 
     def in_recursive_order(self) -> "Predictors":
-        """Return the same predictors, with the equations sorted by the number of residuals that they enter.
+        """Return a copy with the regression equations sorted by how many Gaussian residuals each enters, fewest first.
 
-        If the errors are whitened by a triangular matrix, that matrix is then the Cholesky factor of their precision,
-        up to a scale for each column.
+        If the errors are whitened by a triangular matrix, as in a recursive VAR, this order makes that matrix the
+        Cholesky factor of the errors' precision, up to a scale for each column.
         """
         order = np.argsort(np.bincount(self.equation[self.form.column], minlength=self.leaves.shape[0]), kind="stable")
         return Predictors(self.leaves[order], self.nodes, np.argsort(order)[self.equation], self.form)

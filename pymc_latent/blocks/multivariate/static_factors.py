@@ -1,4 +1,4 @@
-"""Recognises a Gaussian block that is a series of small regressions with one design, as static factors are."""
+"""Recognises static factors: Gaussian vectors that are independent over time and share one loading matrix."""
 
 from dataclasses import dataclass
 
@@ -18,10 +18,10 @@ _LEAST_FILLED = 0.5  # the share of the (row, time) table that must be present
 
 @dataclass(frozen=True)
 class StaticFactors:
-    """The Gaussian terms of k factors at n independent times: offset[i, t] + design[i] f[t] ~ N(0, variance[i, t]).
+    """A model of k factors f at n independent times: offset[i, t] + design[i] f[t] ~ N(0, variance[i, t]).
 
-    The rows i are the observed series and the factors' priors. A row that is absent at some time, as a missing value
-    is, has an infinite variance there.
+    The index i runs over the observed series and the factors' own priors. A term that is absent at some time, as a
+    missing observation is, has an infinite variance there.
     """
 
     leaves: Expr  # (k, n)
@@ -34,16 +34,17 @@ class StaticFactors:
         return self.leaves.graph.join([self.design, self.offsets, self.variances])
 
     def log_density(self, state: State) -> float:
-        """Return the log-density of all the rows at a point, up to a constant."""
+        """Return the joint log-density of the factors and the observations at the point `state`, up to a constant."""
         state.evaluate(self.nodes)
         residuals, variances = state[self.offsets] + state[self.design] @ state[self.leaves], state[self.variances]
         return float(-0.5 * (residuals**2 / variances + np.log(variances))[variances != np.inf].sum())
 
 
 def find_static_factors(parts: Parts, series: Ids) -> StaticFactors | None:
-    """Arrange a Gaussian block's rows as a table by series and time, or return None if they do not form one.
+    """Arrange the Gaussian terms in `parts` by series and time as a static factor model, or return None if that fails.
 
-    `series` labels each of the block's rows. Two rows are of one series only if their labels and their designs agree.
+    `series` has a label for each scalar term. Two terms belong to the same series only if they have the same label and
+    the same loadings.
     """
     rows, graph, size = parts.rows, parts.coefficients.graph, parts.coefficients.size
     if parts.layouts or parts.form.products or rows.deterministic.any() or (rows.counts != 1).any():

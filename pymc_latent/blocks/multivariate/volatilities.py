@@ -1,7 +1,7 @@
-"""Log-variance paths that move with the Gaussian variables that they scale, such as a trend or factors, integrated out.
+"""Updates of log-variance paths with the Gaussian variables that they scale, such as trends or factors, integrated out.
 
-Given a trend, its shocks are known, and so their volatility is held far more tightly than the data hold it. The same
-goes for the volatility of a series that a factor explains almost exactly.
+Conditioning on a trend fixes its shocks, which constrain their volatility far more tightly than the data do, so plain
+Gibbs sampling mixes slowly. The same holds for the volatility of a series that a factor explains almost exactly.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ _MOST_PARAMETERS, _MOST_COEFFICIENTS = 3, 12  # entries of one variable for each
 
 @dataclass(frozen=True)
 class ScalarPrior:
-    """The prior x[t] ~ N(c[t] + g[t] x[t-1], w[t]) of one scalar path, in which g[0] is zero."""
+    """The AR(1) prior x[t] ~ N(c[t] + g[t] x[t-1], w[t]) of one scalar latent time series, in which g[0] is zero."""
 
     leaves: Expr  # (n,)
     coefficients: Expr  # c, g and w: (3, n)
@@ -43,7 +43,10 @@ class ScalarPrior:
 
 
 def scalar_priors(structure: Structure, variable: Variable) -> list[ScalarPrior]:
-    """Return the prior of each series of a Gaussian path. Raise `Declined` unless each has one state and one lag."""
+    """Return the AR(1) prior of each latent time series in `variable`.
+
+    Raise `Declined` unless each series is a scalar Gaussian autoregression with one lag and a proper initial density.
+    """
     require_movable(structure, [variable])
     (term, *others), transition = structure.own_terms(variable), transition_of(structure, variable)
     if transition is None or others or term.auxiliary or variable.bounded or transition.value.shape[-1] > 1:
@@ -67,13 +70,17 @@ def scalar_priors(structure: Structure, variable: Variable) -> list[ScalarPrior]
 
 
 def _numbered(priors: Sequence[ScalarPrior]) -> tuple[Expr, Ids]:
-    """Return the entries of several paths as one vector, and for each entry the number of its path."""
+    """Return the states of several latent time series as one vector, and the index of the series of each state."""
     leaves = priors[0].leaves.graph.join(prior.leaves for prior in priors)
     return leaves, np.repeat(np.arange(len(priors)), [prior.leaves.size for prior in priors])
 
 
 def is_held_by(variable: Variable, block: GaussianBlock) -> bool:
-    """Return whether a path sets the variances of rows that hold about as many of a block's entries as it has times."""
+    """Return whether conditioning on the Gaussian variables of `block` tightly constrains a log-variance path.
+
+    That is taken to be so if the residuals whose variances `variable` sets involve a number of the block's scalars that
+    is comparable to the path's length, as the shocks of a trend do.
+    """
     structure, graph = block.structure, block.structure.graph
     try:
         priors = scalar_priors(structure, variable)
@@ -91,9 +98,10 @@ def is_held_by(variable: Variable, block: GaussianBlock) -> bool:
 def parameters_of(
     paths: Sequence[Variable], block: GaussianBlock, candidates: Sequence[Variable]
 ) -> tuple[list[Variable], list[Variable]]:
-    """Select the short variables that some log-variance paths could move with, as two lists.
+    """Select the small variables among `candidates` that can be updated jointly with the log-variance `paths`.
 
-    The first enter the paths' priors or the variances that they set. The second enter the means of those same rows.
+    Two lists are returned. The variables of the first enter the paths' priors, or the variances that the paths set in
+    the Gaussian terms of `block`. Those of the second, such as loadings, enter the means of those same terms.
     """
     structure, graph, rows = block.structure, block.structure.graph, _rows_of(block)
     scaled = rows[graph.descendants(structure.leaves(paths))[rows.variance.ids]]
@@ -110,13 +118,13 @@ def parameters_of(
 
 
 def _rows_of(block: GaussianBlock) -> Rows:
-    """Return all the Gaussian rows that involve a block, with the transitions of its paths."""
+    """Return the residuals and variances of all Gaussian terms that involve a block, including state transitions."""
     return Rows.join(block.structure.graph, (term.rows for term in block.gaussian.terms if term.rows))
 
 
 @dataclass(frozen=True)
 class LogVariance:
-    """One log-variance path, with what else a move of it must account for."""
+    """One log-variance path with its prior, its parameters, and the log-density terms that its update changes."""
 
     prior: ScalarPrior
     parameters: Parameters  # those that enter its prior or the variances that it sets
@@ -185,7 +193,11 @@ class VolatilitiesBlock(GaussianBlock):
         return LogVariance(prior, parameters[own], parameters[in_means], scaled, others)
 
     def row_of(self, log_variance: LogVariance) -> int | None:
-        """Return the one row of `factors` whose variances a path and its parameters set, if they enter nothing else."""
+        """Return the index of the one series or factor whose variances a log-variance path and its parameters set.
+
+        The index is a row of the static factor model `self.factors`. The result is None if there is no such model, or
+        if the path or its parameters enter the variances of several rows, or any mean.
+        """
         if (factors := self.factors) is None:
             return None
         moving = self.structure.graph.descendants(log_variance.leaves)
@@ -194,7 +206,10 @@ class VolatilitiesBlock(GaussianBlock):
         return int(rows[0]) if rows.size == 1 and not in_means else None
 
     def outside(self, moved: Expr, *but: ScalarPrior) -> Density:
-        """Return the log-density terms beyond the Gaussian block that depend on `moved`, except the priors `but`."""
+        """Return the log-density terms that depend on `moved` but not on the Gaussian variables being integrated out.
+
+        The log-variance priors listed in `but` are left out.
+        """
         priors = (prior.rows for prior in self._priors if not any(prior is each for each in but))
         return Density.of(moved.graph, self._beyond, *priors).touching(moved.graph.descendants(moved))
 

@@ -1,4 +1,4 @@
-"""Finds the log-variance paths of a model that could change places, which gives its posterior separate modes."""
+"""Finds pairs of log-variance paths that can be swapped, to propose jumps between separate modes of the posterior."""
 
 from itertools import combinations, product
 from typing import NamedTuple
@@ -14,7 +14,11 @@ from pymc_latent.kernels.expression.operations import ZERO
 
 
 class Exchange(NamedTuple):
-    """Proposals in which two halves of `leaves` change places, and are then multiplied by signs and shifted."""
+    """Metropolis proposals that swap two sets of scalars, such as two log-variance paths with their parameters.
+
+    The sets are the two halves of `leaves`. The swapped values are multiplied by a row of `signs`, and `shifts` is
+    added.
+    """
 
     leaves: Expr  # (2 m,)
     signs: Floats  # a row for each proposal, among which is the inverse of each: (proposals, 2 m)
@@ -26,7 +30,10 @@ class Exchange(NamedTuple):
 
 
 def exchanged_noise(block: VolatilitiesBlock, pegs: list[Peg]) -> list[Exchange]:
-    """Return an exchange of log-variances for each two pegged series, since either could take the noise."""
+    """Return a proposal to swap the two log-variance paths of each pair of nearly proportional series in `pegs`.
+
+    The data hardly say which series' idiosyncratic noise accounts for the difference between the two.
+    """
     found = []
     for first, second, ratio, _ in pegs:
         if pairs := _corresponding(first, second):
@@ -38,10 +45,10 @@ def exchanged_noise(block: VolatilitiesBlock, pegs: list[Peg]) -> list[Exchange]
 
 
 def reordered_factors(block: VolatilitiesBlock) -> list[Exchange]:
-    """Return an exchange of each two static factors, with their log-variances and their loadings, of either sign.
+    """Return proposals to swap each pair of static factors' log-variance paths and loadings, with any change of signs.
 
-    Only the zeros among the loadings tell the factors' order, and they may do so weakly. A series with just one of its
-    two loadings free keeps it.
+    Only the zero restrictions on the loadings identify the factors' order, and perhaps weakly. A series' two loadings
+    are swapped only if both are free parameters.
     """
     if (factors := block.factors) is None:
         return []
@@ -66,7 +73,10 @@ def reordered_factors(block: VolatilitiesBlock) -> list[Exchange]:
 
 
 def _corresponding(first: LogVariance, second: LogVariance) -> Expr | None:
-    """Pair the entries and unshared parameters of two log-variances, as (2, pairs). Return None if they differ."""
+    """Match the states and unshared parameters of two log-variance paths one to one, as an array (2, pairs).
+
+    Return None if the paths differ in length or in their number of parameters.
+    """
     if first.prior.leaves.size != second.prior.leaves.size:
         return None
     a, b = first.leaves, second.leaves
@@ -75,7 +85,10 @@ def _corresponding(first: LogVariance, second: LogVariance) -> Expr | None:
 
 
 def _power(state: State, path: LogVariance) -> float:
-    """Return how much the logarithm of the variances rises when a log-variance path rises by one, or infinity."""
+    """Return the mean change in the log of the variances that `path` sets when 1 is added to all its states.
+
+    The result is infinite if that change is zero or undefined.
+    """
     raised = state.copy()
     raised[path.prior.leaves] += 1
     with np.errstate(all="ignore"):

@@ -34,11 +34,12 @@ _UNLIKE = "its entries do not each scale one coefficient, and nothing else"
 def local_scale_blocks(
     structure: Structure, coefficients: Sequence[Variable], parameters: Sequence[Variable]
 ) -> list[Block]:
-    """Return the blocks that update a shrinkage prior's `parameters` with its `coefficients` integrated out.
+    """Return Gibbs blocks that update a shrinkage prior's `parameters` with its `coefficients` integrated out.
 
-    Each variable that is too long for Metropolis moves must hold local scales, and gets a block. A last block has any
-    parameters that those leave. If they enter only the noise they move given the coefficients, since shrinkage lets few
-    of those fit the noise.
+    Each parameter that has too many entries for a joint Metropolis update must be a vector of local scales, and gets
+    its own block, which also updates the global scales. Any remaining parameters share a last block. If those enter
+    only the observations' noise variances, they are instead updated given the coefficients. That mixes well, because
+    shrinkage leaves few coefficients free to fit the noise.
     """
     local = [variable for variable in parameters if not limits.PARAMETERS.allows(variable.size)]
     others = [variable for variable in parameters if variable not in local]
@@ -57,12 +58,13 @@ def local_scale_blocks(
 
 
 class LocalScaleBlock(Block):
-    """Gaussian coefficients z, a variable `local` whose p entries each scale one of them, and the global scales.
+    """A Gibbs block for regression coefficients z and the local and global scales of their shrinkage prior.
 
-    Entry j of `local` enters only `log_priors[j]`, and the prior N(`means[j]`, `variances[j]`) and `multipliers[j]` of
-    the coefficient at position `shrunk[j]`. The data see only θ = multiplier × z, so centred and non-centred spellings
-    are alike, and `equations` is their likelihood for θ. The global scales, `parameters`, are those of `others` that
-    enter these parts and not that likelihood. `rest` has their remaining terms.
+    Entry j of the variable `local` scales one coefficient, at position `shrunk[j]`. It enters only its own log prior
+    `log_priors[j]`, that coefficient's prior N(`means[j]`, `variances[j]`), and a factor `multipliers[j]` on the
+    coefficient. The likelihood, held in `equations`, depends only on θ = multiplier × z, which covers both centred and
+    non-centred parametrisations. The global scales, `parameters`, are the variables among `others` that enter these
+    priors or multipliers, but not the likelihood given θ. `rest` is the sum of their other log-density terms.
     """
 
     def __init__(
@@ -120,13 +122,20 @@ class LocalScaleBlock(Block):
 
 
 def _slopes(form: Affine) -> tuple[Expr, Ids]:
-    """Return the expressions that multiply the coefficients, in single rows or before a matrix, and their columns."""
+    """Return the expressions that multiply the unknowns of the affine map `form`, and the index of each one's unknown.
+
+    Multipliers that are applied before a matrix product, as s is in X (s z), are included.
+    """
     parts = [form, *(product.argument for product in form.products)]
     return form.offset.graph.join(part.coefficient for part in parts), np.concatenate([part.column for part in parts])
 
 
 def _match(gaussian: GaussianRows, form: Affine, scales: Expr) -> tuple[Ids, Ids]:
-    """Return the column of `form` that each local scale governs, and the entry of `form` for that column's prior."""
+    """Find the regression coefficient that each local scale of a shrinkage prior scales, or raise `Declined`.
+
+    `form` gives the Gaussian residuals as a sparse affine map of the coefficients. For each of `scales`, return its
+    coefficient's column in `form`, and the index of the nonzero entry of `form` that is that coefficient's prior.
+    """
     width = np.bincount(np.concatenate([form.row, *(np.tile(p.row, 2) for p in form.products)]))
     alone = np.flatnonzero(gaussian.in_prior[form.row] & (width[form.row] == 1))
     alone = alone[form.coefficient[alone].known & (abs(form.coefficient[alone].value) == 1)]
@@ -142,9 +151,10 @@ def _match(gaussian: GaussianRows, form: Affine, scales: Expr) -> tuple[Ids, Ids
 
 
 def _without_multipliers(form: Affine, columns: Ids, size: int) -> tuple[Affine, Expr]:
-    """Divide each of some columns of a design by its multiplier. Return the new design, and the multipliers.
+    """Factor a common multiplier out of each of `columns` of the design `form`. Return the new design and multipliers.
 
-    A column has a multiplier if its entries are identically constant multiples of one expression. Any other has 1.
+    A column's multiplier is an expression of which all its entries are constant multiples, such as the scale of a
+    non-centred coefficient. It is 1 if there is no such expression. `size` is the design's number of columns.
     """
     graph, (slopes, column) = form.offset.graph, _slopes(form)
     points = [*generic_points(graph, true_constants=True), *generic_points(graph)]
@@ -166,9 +176,10 @@ def _without_multipliers(form: Affine, columns: Ids, size: int) -> tuple[Affine,
 
 
 def _require_dense_and_distinct(structure: Structure, equations: NormalEquations, unshrunk: Ids) -> None:
-    """Raise `Declined` if the precision is sparse, or if its regressors are too nearly collinear for cross-products.
+    """Raise `Declined` if a regression's precision matrix is sparse, or its regressors are nearly collinear.
 
-    Collinearity is sought in each pair, and between each regressor and those that no local scale shrinks.
+    Collinearity would make the normal equations lose too many digits. It is tested for each pair of regressors, and
+    between each regressor and the set `unshrunk` of those whose coefficients have no local scale.
     """
     size, direct, state = equations.shifts.size, equations.direct, structure.typical.copy()
     if equations.ordering.sparsity.row.size < _LEAST_FILL * size**2 / 2:
