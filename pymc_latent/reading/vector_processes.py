@@ -79,10 +79,11 @@ class _Shocks:
 
 
 class _LoadedShocks(_Shocks):
-    """The innovations R w of a state path, where the r shocks w ~ N(0, W) each enter several states.
+    """The innovations R w of a state-space model, where R loads r shocks w ~ N(0, W) onto the states.
 
-    If r states determine the shocks through a constant matrix, the density is written in terms of the shocks. That
-    shows W to be their covariance, and to play no part in the identities that the other states keep.
+    If exactly r states have noise, and their rows of R are constant, the density is written in terms of w. Later
+    analysis can then see that W is the covariance of w, and that it does not enter the other states' deterministic
+    equations.
     """
 
     def __init__(self, residual: Expr, R: Expr, W: Expr) -> None:

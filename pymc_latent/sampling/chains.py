@@ -87,7 +87,7 @@ class Chains:
 
     `starts` holds a starting point and a random generator for each chain. `new_chain` constructs one chain, from the
     same arguments as `CompiledChain` or `PythonChain`. The first rows of the storage hold the tuning draws, if those
-    are kept. The rest hold the draws of the present stage, and are reused by the next.
+    are kept. The other rows hold the posterior draws, and are reused when a run is extended to reach its target ESS.
     """
 
     def __init__(
@@ -123,7 +123,7 @@ class Chains:
         return Run(groups, seconds, stopped_by, self.chains, stage, mixing)
 
     def _continue(self, cores: int, bars: _Bars) -> Mixing:
-        """Run further stages until the stopping rule ends the run, and return the diagnostics of the last."""
+        """Extend the chains until they converge or the stopping rule gives up, and return their final diagnostics."""
         while True:
             bars.note(mixing := self._assess(self._stage.draws, _ROUGH_ENTRIES if self._stage.tuning else None))
             if not self._rule.goes_on(mixing, max(chain.operations() for chain in self.chains)):
@@ -133,7 +133,10 @@ class Chains:
             self._fill(cores, bars)
 
     def _first_row(self, stage: Stage) -> int:
-        """Return the row of a stage's first draw. The first stage of tuning shares the rows of the tuning draws."""
+        """Return the storage row for the first draw of a stage of the run, which follows any kept tuning draws.
+
+        The first stage lies within the initial tuning, so its draws share rows with the kept tuning draws.
+        """
         return min(self._warmup, stage.burn_in)
 
     def _assess(self, draws: int, most_entries: int | None) -> Mixing:
@@ -141,7 +144,7 @@ class Chains:
         return assess(self._stored[:, first : first + draws].posterior, self._lengths.target_ess or 0, most_entries)
 
     def _enter(self, stage: Stage) -> None:
-        """Begin a new stage, by moving to the front those stored draws that it also has."""
+        """Switch the run to a new burn-in and thinning, and move the stored draws that still fit them to the front."""
         before, first = self._stage, self._first_row(stage)
         sweeps = np.arange(stage.burn_in + stage.thin, before.end + 1, stage.thin)
         rows = self._first_row(before) + (sweeps - before.burn_in) // before.thin - 1
@@ -156,7 +159,7 @@ class Chains:
         self._stage, self._abandoned = stage, None if rows.size else before
 
     def _fill(self, cores: int, bars: _Bars) -> None:
-        """Run the chains to the end of the present stage."""
+        """Run all chains until each has stored the number of draws that is currently planned."""
         stage = self._stage
         turns = _TURNS if self._lengths.chosen and stage.thin > 1 else 1
         for draws in (stage.draws * (turn + 1) // turns for turn in range(turns)):
@@ -170,7 +173,7 @@ class Chains:
                 bars.note(self._assess(draws, _SHOWN_ENTRIES))
 
     def _sample(self, draws: int, chain: Chain) -> None:
-        """Run a chain until it holds this many draws of the present stage."""
+        """Run one chain until it has stored `draws` draws at the current burn-in and thinning."""
         stage, first = self._stage, self._first_row(self._stage)
         if chain.kept < first:
             chain.advance(first)
@@ -199,11 +202,12 @@ class Chains:
                 raise
 
     def _groups(self, interrupted: bool) -> tuple[dict[str, dict[str, np.ndarray]], Stage]:
-        """Return the draws as ArviZ groups (`posterior`, `sample_stats` and their `warmup_` forms), and their stage.
+        """Return the draws as ArviZ groups, and the `Stage` that gives their burn-in and thinning.
 
-        If sampling ended early, the chains may differ in length. They are then cut to a common length, and any shorter
-        chains are dropped. The length is chosen to keep the most draws after tuning or, if there are none, the most
-        tuning draws. Only after Ctrl-C can a stage of tuning stand in for the posterior.
+        The groups are `posterior`, `sample_stats` and their `warmup_` forms. If sampling ended early, the chains may
+        differ in length. They are then cut to a common length, and any shorter chains are dropped. The length is chosen
+        to keep the most draws after tuning or, if there are none, the most tuning draws. Draws made while tuning can be
+        returned as the posterior only after Ctrl-C.
         """
         stage, counts = self._stage, np.array([chain.kept for chain in self.chains])
         first = warmup = self._first_row(stage)

@@ -1,6 +1,7 @@
 """Convergence checks after sampling: divergences, NUTS tree depth, stuck variables, R-hat and ESS.
 
-A run with a target ESS is checked at every entry. Otherwise a long variable is checked only at evenly spaced ones.
+If the run has a target ESS, every scalar entry of every variable is checked. Otherwise a large variable is checked only
+at evenly spaced entries.
 """
 
 import math
@@ -31,7 +32,7 @@ class ConvergenceWarning(UserWarning):
 def check_result(result: Any, model: Any, convergence: bool, lengths: Lengths, mixing: Mixing | None) -> None:
     """Warn if a default prior dominates a variance and, if `convergence` is set, if the chains have not converged.
 
-    `mixing` holds the diagnostics on which the run ended, if it chose its length.
+    `mixing` holds the final ESS and R-hat values, if they were already computed to decide when to stop sampling.
     """
     if convergence:
         _check_convergence(result, model, lengths, mixing)
@@ -77,7 +78,10 @@ def _varies(draws: np.ndarray) -> bool:
 
 
 def _spot_check(picked: dict[str, np.ndarray]) -> Mixing | None:
-    """Diagnose some entries (chain, draw, entry) of each variable, by the limits of a run that has no target."""
+    """Compute ESS and R-hat from each variable's draws (chain, draw, entry), for a run with no target ESS.
+
+    The result carries the default thresholds for a warning. It is None if `picked` is empty.
+    """
     if not picked:
         return None
     names = np.array([name for name, x in picked.items() for _ in range(x.shape[2])])
@@ -105,7 +109,10 @@ def _failures(mixing: Mixing, per_chain: bool) -> list[str]:
 
 
 def _needed_draws(mixing: Mixing) -> tuple[int, bool]:
-    """Return how many draws a chain would be enough, if the ESS grows in proportion, and whether that is reliable."""
+    """Estimate the draws per chain needed for an adequate ESS, and return that with whether the estimate is reliable.
+
+    The ESS is assumed to grow in proportion to the number of draws.
+    """
     effective = mixing.ess[mixing.failing].min() / mixing.chains
     aim = max(_AIM_PER_CHAIN, _PAST_TARGET * mixing.target_ess / mixing.chains)
     needed = mixing.draws * max(aim / effective, 2)
@@ -123,7 +130,7 @@ def _advice(mixing: Mixing, thin: int) -> str:
 
 
 def _why_stopped(mixing: Mixing, attrs: dict[str, Any]) -> str:
-    """Return sentences that say why a run which chose its length did not converge, and what to do."""
+    """Return a message that says why a run of automatic length stopped without converging, and what to do."""
     tune, thin = attrs["tuning_steps"], attrs["thin"]
     stopped = f"Sampling stopped after {tune + mixing.draws * thin:,} sweeps a chain"
     if mixing.disagreeing:

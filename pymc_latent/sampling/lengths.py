@@ -1,9 +1,9 @@
-"""The lengths of a run, and the rule that chooses those which the user leaves open.
+"""The `draws`, `tune` and `thin` of an MCMC run, and the rule that chooses any which the user does not give.
 
-A run goes in stages. Each fills the storage with evenly spaced draws, whose diagnostics decide the next stage. Tuning
-doubles until its latter half is roughly stationary. Sampling then multiplies `thin` by the factor that the ESS so far
-predicts, and keeps the stored draws that lie on the wider grid. It ends when the stored draws have converged, or when
-they cannot within the cap on work. Every decision rests on draws and on counts of operations, never on a clock.
+A run goes in stages. Each stores evenly spaced draws, whose ESS and R-hat decide the next stage. The tuning period
+doubles until its latter half is roughly stationary. Sampling then multiplies `thin` by a factor predicted from the ESS
+so far, and keeps the stored draws that fit the new spacing. It ends when the stored draws have converged, or cannot do
+so within a computing budget. Every decision depends on draws and on counts of operations, never on elapsed time.
 """
 
 import math
@@ -47,9 +47,10 @@ def require_counts(least: int = 1, **counts: Any) -> None:
 
 @dataclass(frozen=True)
 class Lengths:
-    """The lengths that a run begins with. `chosen` names those that it may raise, until the ESS is `target_ess`.
+    """The initial `draws`, `tune` and `thin` of an MCMC run.
 
-    `target_ess` is None for a run of fixed lengths that was given no target.
+    `chosen` names those of the three that the sampler may increase until the ESS reaches `target_ess`. `target_ess` is
+    None for a run of fixed length that was given no target.
     """
 
     draws: int
@@ -60,7 +61,7 @@ class Lengths:
 
     @staticmethod
     def checked(draws: Any, tune: Any, thin: Any, target_ess: Any, chains: int, keeps_warmup: bool) -> "Lengths":
-        """Validate these arguments of `sample`, of which None leaves one open."""
+        """Validate these arguments of `sample`, and return them with initial values in place of those that are None."""
         open_ones = [name for name, value in (("draws", draws), ("tune", tune), ("thin", thin)) if value is None]
         if target_ess is None and len(open_ones) == 3:
             target_ess = DEFAULT_ESS
@@ -87,7 +88,7 @@ class Lengths:
         return Lengths(int(draws), int(tune), int(thin), target_ess and float(target_ess), tuple(chosen))
 
     def most_draws(self, values: int) -> int:
-        """Return how many draws a chain may come to store, if one draw of all the chains has this many values."""
+        """Return the most draws that a chain may store, if one draw across all chains holds `values` numbers."""
         room = min(_MOST_GROWTH * self.draws, _MOST_VALUES // max(values, 1))
         return max(self.draws, room) if "draws" in self.chosen else self.draws
 
@@ -98,7 +99,10 @@ def _in_hundreds(count: float) -> int:
 
 @dataclass(frozen=True)
 class Stage:
-    """The draws that a chain is to hold: after `burn_in` sweeps, one every `thin`. If `tuning`, it tunes throughout."""
+    """One stage of an MCMC run: `burn_in` Gibbs sweeps, and then `draws` stored draws, one every `thin` sweeps.
+
+    If `tuning` is set, the samplers keep adapting throughout.
+    """
 
     burn_in: int
     thin: int
@@ -115,7 +119,11 @@ class Stage:
 
 
 class StoppingRule:
-    """Chooses the stages of one run. `stage` is the present one, and `expected_end` the sweeps that all may take."""
+    """Decides from ESS and R-hat whether an MCMC run stops, or goes on with more tuning, thinning or draws.
+
+    `stage` has the current burn-in, thinning and number of draws. `expected_end` is a forecast of the total number of
+    Gibbs sweeps in each chain.
+    """
 
     def __init__(self, lengths: Lengths, most_draws: int) -> None:
         self._lengths, self._most_draws, self._near_misses = lengths, most_draws, 0
@@ -123,7 +131,10 @@ class StoppingRule:
         self.stage, self.expected_end = self._tuning(lengths.tune) if "tune" in lengths.chosen else first, first.end
 
     def goes_on(self, mixing: Mixing, operations: float) -> bool:
-        """Move to the next stage, or return False, given the diagnostics of this one and a chain's work so far."""
+        """Return whether sampling should continue, and if so set `stage` to the next burn-in, thinning and draws.
+
+        `mixing` has the ESS and R-hat of the stored draws, and `operations` counts one chain's arithmetic so far.
+        """
         stage, chosen = self.stage, self._lengths.chosen
         cap = self._cap(operations / stage.end)
         hopeless = self._is_hopeless(mixing, operations, cap)
@@ -144,12 +155,12 @@ class StoppingRule:
         return following is not None
 
     def _cap(self, cost: float) -> float:
-        """Return the most sweeps that a chain may do, if each costs this many operations."""
+        """Return a chain's budget as a number of Gibbs sweeps, if one sweep takes `cost` arithmetic operations."""
         sweeps = min(_MOST_OPERATIONS / cost, max(_MOST_SWEEPS, _FEW_OPERATIONS / cost))
         return sweeps * max((self._lengths.target_ess or 0) / DEFAULT_ESS, 1)
 
     def _is_hopeless(self, mixing: Mixing, operations: float, cap: float) -> bool:
-        """Return whether the chains are in separate modes, or would pass the cap even on a hopeful forecast."""
+        """Return whether the chains are in separate modes, or need over `cap` sweeps even on an optimistic forecast."""
         if self.stage.end < min(_PATIENT_SWEEPS, _PATIENT_SHARE * cap):
             return False
         # The least of many estimates is too low. But chains that do not mix at all show an ESS of about one each.
@@ -158,7 +169,7 @@ class StoppingRule:
         return too_slow or (mixing.disagreeing and operations > _PATIENT_OPERATIONS)
 
     def _wanted_span(self, mixing: Mixing) -> float:
-        """Forecast the sweeps after the burn-in that it takes to converge, taking each entry for an AR(1) process."""
+        """Forecast how many sweeps after burn-in are needed to converge, modelling each scalar's draws as an AR(1)."""
         stage, chains, draws = self.stage, mixing.chains, self._lengths.draws
         ess = np.sqrt(mixing.ess * mixing.within)  # in a short run, the first is often too low and the second too high
         allowed = between_share(mixing.largest_r_hat, mixing.draws)
@@ -175,7 +186,7 @@ class StoppingRule:
         return draws * stage.thin * float(factors.max(initial=0))
 
     def _tuning(self, length: int) -> Stage:
-        """Return the stage that tunes up to this many sweeps, and stores draws from the latter half of them."""
+        """Return a stage of the run that tunes until sweep `length`, and stores draws from the latter half."""
         draws = min(DEFAULT_TUNE // 2, self._lengths.draws)
         thin = 1 if length == DEFAULT_TUNE else length // 2 // draws
         return Stage(length - draws * thin, thin, draws, tuning=True)
@@ -189,7 +200,11 @@ class StoppingRule:
         return Stage(done, thin, lengths.draws)
 
     def _thinner(self, mixing: Mixing, wanted: float, cap: float) -> Stage | None:
-        """Return a stage with a multiple of this `thin`. After a near miss, first try replacing the oldest draws."""
+        """Return the run's next stage, with `thin` multiplied to cover about `wanted` sweeps, or None to stop.
+
+        `cap` limits the total sweeps. If the draws have nearly converged, `thin` is at first left unchanged, and the
+        oldest draws are replaced by new ones.
+        """
         stage, factor = self.stage, wanted / self.stage.span
         if factor < _NEARLY:
             self._near_misses += 1
@@ -204,14 +219,17 @@ class StoppingRule:
         return replace(stage, thin=multiple * stage.thin) if multiple > 1 else None
 
     def _longer(self, mixing: Mixing, wanted: float, cap: float) -> Stage | None:
-        """Return a stage with more draws at the same `thin`."""
+        """Return the run's next stage, with more draws at the same `thin`, or None if there is no room for more.
+
+        `wanted` is the forecast number of sweeps needed after burn-in, and `cap` limits the total sweeps.
+        """
         factor = min(max(wanted / self.stage.span, _NEARLY), _STEPS_SHORT)
         stage = self._dropping(_BURNT if _is_settled(mixing) else 1)
         draws = min(_in_hundreds(factor * stage.draws), self._most_draws, int((cap - stage.burn_in) / stage.thin))
         return replace(stage, draws=draws) if draws > stage.draws else None
 
     def _dropping(self, share: float) -> Stage:
-        """Return this stage with a share of its draws added to the burn-in, unless the user has fixed `tune`."""
+        """Return the current stage with its burn-in extended over `share` of its draws, unless `tune` was given."""
         stage = self.stage
         dropped = int(share * stage.draws) if "tune" in self._lengths.chosen else 0
         return replace(stage, burn_in=stage.burn_in + dropped * stage.thin)

@@ -57,11 +57,11 @@ def with_log_densities(result: Any, model: Any, wanted: dict[str, list[Any]], op
 
 
 def _with_censored_rows(group: xr.Dataset, model: Any, posterior: xr.Dataset) -> xr.Dataset:
-    """Add to a `log_likelihood` group the rows of a Tobit model that are declared as latent values.
+    """Add to a `log_likelihood` group the censored observations that a Tobit model declares as latent variables.
 
-    Such a row's likelihood is the probability of its limits, with its latent value integrated out. ArviZ scores one
-    variable, so the rows fill their gaps in a partly observed variable, or follow the rows of the only observed one.
-    Otherwise they go under the latent variable's name.
+    The likelihood of each is the probability of its censoring interval. ArviZ compares models on a single variable, so
+    these terms are merged into a partly observed variable, or appended to the model's only observed variable. Failing
+    both, they are stored under the latent variable's name.
     """
     normals = [rv for rv in model.free_RVs if family(rv) is Family.NORMAL]
     parents = set(ancestors([x for rv in model.basic_RVs for x in rv.owner.inputs]))

@@ -30,10 +30,10 @@ _MIXES_ALONE = 10  # effective draws a chain
 
 @dataclass(frozen=True)
 class Mixing:
-    """The convergence diagnostics of those entries of a posterior that mix worst.
+    """The bulk ESS and R-hat of the scalar entries of a posterior that mix worst.
 
-    Each array has one element for each entry. `names` holds its variable's name. `within` is the ESS that the chains
-    would have if their means were equal. `largest_r_hat` is the limit on R-hat for this many draws and entries.
+    Each array has one element for each entry. `names` holds the name of the entry's variable. `within` is the ESS that
+    the chains would have if their means were equal. `largest_r_hat` is the highest R-hat that counts as converged.
     """
 
     names: np.ndarray
@@ -51,7 +51,7 @@ class Mixing:
 
     @property
     def guiding_ess(self) -> float:
-        """The least ESS, or less if some R-hat is too high for it, as when a spread drifts about a steady centre."""
+        """The smallest ESS, reduced if the largest R-hat implies a lower one, as when a chain's variance drifts."""
         by_r_hat = _RARELY * 2 * self.chains / between_share(self.r_hat.max(initial=1), self.draws)
         return min(self.least_ess, float(by_r_hat))
 
@@ -61,7 +61,7 @@ class Mixing:
 
     @property
     def disagreeing(self) -> bool:
-        """Whether the entry with the highest R-hat mixes within each chain, far too well to explain that R-hat."""
+        """Whether the chains seem to be in different modes: the worst R-hat is too high for slow mixing to explain."""
         if self.r_hat.max(initial=1) < _DISAGREEING_R_HAT:
             return False
         worst = self.r_hat.argmax()
@@ -79,7 +79,7 @@ def between_share(r_hat: Floats | float, draws: int) -> Floats:
 
 
 def r_hat_limit(chains: int, draws: int, entries: int) -> float:
-    """Return 1.01, or the R-hat that even independent draws of this many entries would reach, if that is higher."""
+    """Return the threshold for R-hat: 1.01, or more if independent draws of `entries` scalars exceed that by chance."""
     halves, length = 2 * chains, draws // 2
     tests = 2 * max(entries, 1)  # of the bulk and of the tails
     ratio = special.fdtri(halves - 1, halves * (length - 1), 1 - _FALSE_ALARMS / tests)
@@ -87,11 +87,12 @@ def r_hat_limit(chains: int, draws: int, entries: int) -> float:
 
 
 def assess(posterior: Mapping[str, np.ndarray], target_ess: float, most_entries: int | None = None) -> Mixing:
-    """Diagnose the draws (chain, draw, ...) of some variables, from the worst entries on.
+    """Return the ESS and R-hat of the worst-mixing scalar entries, given each variable's draws (chain, draw, ...).
 
-    If no entry of the result fails, none of the posterior does. Otherwise the result may omit some that fail, but has
-    the most suspect entry of each variable. Entries that are constant or have a NaN have no diagnostics. With
-    `most_entries`, a longer variable is judged by about that many evenly spaced entries.
+    An entry fails if its ESS is under `target_ess` or its R-hat is too high. If no entry in the result fails, none in
+    the posterior does. Otherwise the result may omit some that fail, but includes the entry of each variable that a
+    quick screen rates worst. Entries that are constant or have a NaN are left out. With `most_entries`, a larger
+    variable is checked only at about that many evenly spaced entries.
     """
     tables = [x.real.reshape(*x.shape[:2], -1) for x in posterior.values()]
     tables = [x[..., :: 1 + x.shape[2] // most_entries] if most_entries else x for x in tables]
@@ -113,7 +114,11 @@ def assess(posterior: Mapping[str, np.ndarray], target_ess: float, most_entries:
 
 
 def _suspects(tables: list[np.ndarray], target_ess: float, limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the table and the column of each entry to rank: each table's most suspect, then the rest by suspicion."""
+    """Select the scalar entries that may have mixed badly, and return the variable index and entry index of each.
+
+    `tables` has each variable's draws (chain, draw, entry), and `limit` is the threshold for R-hat. The worst entry of
+    each variable by a quick screen comes first, and then the others, worst first.
+    """
     suspicions = []
     for table in tables:
         if (size := table.shape[2]) <= _UNSCREENED:
@@ -131,10 +136,10 @@ def _suspects(tables: list[np.ndarray], target_ess: float, limit: float) -> tupl
 
 @np.errstate(all="ignore")
 def _suspicion(table: np.ndarray, target_ess: float, limit: float) -> Floats:
-    """Score each entry of the draws (chain, draw, entry), so that one which might fail its diagnostics exceeds 1.
+    """Return a quick score for each entry of the draws (chain, draw, entry), above 1 if its ESS or R-hat may fail.
 
-    A bounded function of the distance from the median stands in for the ranks, and batch means for the
-    autocorrelations. The thresholds leave a wide margin for both.
+    `limit` is the threshold for R-hat. A bounded function of the distance from the median replaces rank normalisation,
+    and batch means replace the autocorrelations. The score leaves a wide margin for both approximations.
     """
     checkpoint()
     chains, draws, size = table.shape
@@ -167,7 +172,7 @@ def _suspicion(table: np.ndarray, target_ess: float, limit: float) -> Floats:
 
 @np.errstate(all="ignore")
 def rank_diagnostics(draws: Floats) -> Floats:
-    """Return the bulk ESS, the same within chains, and R-hat, as rows (3, entry), of draws (entry, chain, draw)."""
+    """Return the bulk ESS, the within-chain bulk ESS and R-hat, as rows (3, entry), of draws (entry, chain, draw)."""
     entries, chains, length = len(draws), draws.shape[1], draws.shape[2] // 2
     split = np.stack([draws[..., :length], draws[..., -length:]], axis=2).reshape(entries, -1)
     bulk = _normal_scores(split).reshape(entries, 2 * chains, length)
@@ -207,7 +212,7 @@ def _normal_quantiles(count: int) -> Floats:
 
 
 def _r_hat(scores: Floats) -> Floats:
-    """Return the R-hat of each entry of (entry, half chain, draw)."""
+    """Return the split R-hat of each scalar entry, from its rank-normalised draws (entry, half chain, draw)."""
     within = scores.var(axis=2, ddof=1).mean(axis=1)
     r_hat = np.sqrt(scores.mean(axis=2).var(axis=1, ddof=1) / within + 1 - 1 / scores.shape[2])
     return np.where(np.ptp(scores, axis=(1, 2)) > 0, r_hat, np.nan)

@@ -1,4 +1,4 @@
-"""Names the steps of a fit, in the log and in `sample_stats`, in the form that `pm.sample` logs."""
+"""Reports which step method samples each variable, in the log and in `sample_stats`, in `pm.sample`'s format."""
 
 import contextlib
 import logging
@@ -28,9 +28,9 @@ def _label(model: Any, method: type, values: Sequence[Any]) -> str:
 
 
 def name_steps_in_stats(result: Any, model: Any, steps: Sequence[Any]) -> None:
-    """Give each stat that several steps report a coordinate `<stat>_step`, which names them and their variables.
+    """Label each sampler stat that several steps report, with a coordinate `<stat>_step` of step and variable names.
 
-    The dimension keeps its integer index. If `steps` is empty, PyMC has chosen them.
+    The stat's dimension keeps its integer index. An empty `steps` means that PyMC assigned the step methods.
     """
     groups = [result[name] for name in to_groups(result) if name.endswith("sample_stats")]
     stacked = [(group, name, x) for group in groups for name, x in group.data_vars.items() if x.ndim > 2]

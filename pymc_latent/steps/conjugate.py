@@ -58,7 +58,7 @@ def normal_blocks(structure: Structure, variables: list[Variable]) -> Sequence[B
 
 
 def _confined(structure: Structure, variable: Variable) -> SiteBlock | None:
-    """Return the block of a variable whose entries are truncated normals, with limits that a `pm.Potential` sets."""
+    """Return a single-site Gibbs block for a normal variable that a `pm.Potential` truncates, or None for any other."""
     if any(term.source in structure.model.potentials for term in structure.dependants(variable)):
         with contextlib.suppress(Declined):
             block = SiteBlock(structure, variable)

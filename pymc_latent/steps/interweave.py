@@ -30,7 +30,7 @@ class Interweave(WatchesOthers, CompiledStep):
     suffices = False
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
-        """Return the blocks of the factor model that moves the most of `variables`."""
+        """Find the factor model whose interweaving moves cover the most of `variables`, and return its Gibbs blocks."""
         options, reason = [], Declined("none of them is a factor that several loadings multiply")
         for factors in find_factors(structure, variables):
             try:
@@ -54,9 +54,10 @@ def variables_of(blocks: Sequence[Block]) -> list[Variable]:
 
 
 def interwoven_blocks(structure: Structure, factors: Factors, variables: Sequence[Variable]) -> list[Block]:
-    """Return the blocks of an `Interweave` step that may move `variables`, or raise `Declined` if it has no move.
+    """Return the Gibbs blocks with which an `Interweave` step moves `variables`, or raise `Declined` if there are none.
 
-    They are the orbits and, if the factors can be integrated out exactly, the series' noise variances.
+    The first transforms the factors and their loadings jointly, as by a rescaling or a rotation. A second updates the
+    series' noise variances, if the factors can be integrated out exactly.
     """
     blocks: list[Block] = [OrbitBlock(structure, factors, variables)]
     noise = [variable for variable in noise_variables(structure, factors) if variable in variables]

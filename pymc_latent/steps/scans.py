@@ -135,7 +135,7 @@ def _checked(steps: Any, owner: str) -> list[Any]:
 
 
 def _is_reversible(step: Any) -> bool:
-    """Return whether a step is reversible, after switching it to a slower update if only that one is."""
+    """Switch a step to its slower, reversible update if it needs one, and return whether it is now reversible."""
     first, *rest = flatten_steps(step)
     if isinstance(first, CompiledStep) and not (rest or first.reversible):
         reconfigure(first, {"reversible": True}, centred=False)

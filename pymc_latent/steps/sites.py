@@ -21,7 +21,11 @@ from pymc_latent.terms.term import Declined, Variable
 
 
 def update_sites(block: SiteBlock) -> Update:
-    """Build the update of each class of entries in turn, with a Metropolis-Hastings test unless its draw is exact."""
+    """Build a single-site update of a variable, which draws each set of conditionally independent entries in turn.
+
+    The draws are normal or truncated normal, with a Metropolis-Hastings correction unless that is the exact
+    conditional.
+    """
     graph, actions, shares = block.structure.graph, [], []
     audit_samples = new_audit_samples(block.structure)
     for sites in block.classes:

@@ -67,10 +67,10 @@ def update_gaussian(
 
 
 def whitens_volatility(block: GaussianBlock, tuning: Tuning, moves: int | None) -> bool:
-    """Return whether a block's parameters move with its log-variance paths held in whitened coordinates.
+    """Return whether stochastic volatility parameters are to be updated with the whitened log-variance path fixed.
 
-    A number of `moves`, or the wish for a reversible update, selects moves given the mixture's indicators instead.
-    Degrees of freedom cannot make those.
+    The alternative is to update them given the normal mixture's indicators. That is chosen if `moves` is given, or if a
+    reversible update is requested and no parameter, such as Student-t degrees of freedom, rules it out.
     """
     if not block.series or moves is not None:
         return False

@@ -51,7 +51,8 @@ def equations_target(block: EquationsBlock) -> Target:
 def _in_turn_target(block: EquationsBlock) -> Target:
     """Build the density of a multivariate regression's prior scales given its standardised coefficients.
 
-    The result also holds the draw of the coefficients that follows, one direction at a time.
+    The result also holds the Gibbs draw of the coefficients that follows, which takes one equation, or one linear
+    combination of equations, at a time.
     """
     graph, equations = block.structure.graph, _equations(block)
     chosen = ChooseDirections(equations=equations, shared_regressors=block.shares_regressors)
@@ -70,9 +71,9 @@ def _in_turn_target(block: EquationsBlock) -> Target:
 def update_equations(block: EquationsBlock, moves: int | None = None) -> Update:
     """Build the Gibbs update for the coefficient matrix of a system of regressions, such as a VAR.
 
-    If its full conditional is matrix normal, the matrix is drawn at once, and otherwise one direction at a time. Any
-    hyperparameters in `block` take Metropolis moves beforehand, with the matrix integrated out in the first case, and
-    standardised in the second.
+    If its full conditional is matrix normal, the matrix is drawn at once. Otherwise it is drawn one equation, or one
+    linear combination of equations, at a time. Any hyperparameters in `block` take Metropolis moves beforehand, with
+    the matrix integrated out in the first case, and held fixed in standardised form in the second.
     """
     target = equations_target(block) if block.conjugate else _in_turn_target(block)
     if not block.parameters.leaves.size:
@@ -134,10 +135,11 @@ def update_orbits(block: OrbitBlock) -> Update:
 
 
 def update_noise(block: GaussianBlock) -> Update:
-    """Move single noise variances of a factor model with the factors integrated out, and then draw the factors.
+    """Build Metropolis moves of a factor model's noise variances, one at a time, with the factors integrated out.
 
-    Most moves go to the variances with the widest posteriors on the log scale. Those are the ones near zero (Heywood
-    cases), whose series the factors follow so closely that the variances stick given the factors.
+    The factors are drawn afterwards. Most moves go to the variances with the widest posteriors on the log scale. Those
+    are the ones near zero (Heywood cases), which mix slowly given the factors, since the factors then fit their series
+    almost exactly.
     """
     (component,), audit_samples = block.components, new_audit_samples(block.structure)
     target, parameters = GaussianTarget(component), component.parameters

@@ -46,11 +46,11 @@ def relaxation(block: Block, variables: Sequence[Variable]) -> float:
 
 
 def log_variance_relaxation(block: GaussianBlock) -> float:
-    """Return the overrelaxation coefficient for log-variance paths whose parameters move in whitened coordinates.
+    """Return Adler's overrelaxation coefficient for the draw of log-variance paths under stochastic volatility.
 
-    A path is drawn given the mixture's indicators, which hold most of the information on it. The result is zero if its
-    prior has unknowns outside the block, since those are drawn given the squares of its shocks. It is also zero with
-    leverage, whose approximation is too rough for longer moves.
+    A path is drawn given the indicators of a normal mixture, which makes successive draws highly correlated. The result
+    is zero if the path's prior has parameters outside `block`, since those depend on its squared innovations, which
+    overrelaxation slows. It is also zero with leverage, where the mixture approximation is too rough for longer moves.
     """
     if any(volatility.inputs.shape[0] > SHOCK for volatility in block.gaussian.volatilities):
         return 0.0
@@ -61,7 +61,10 @@ def log_variance_relaxation(block: GaussianBlock) -> float:
 
 
 def _is_censored(structure: Structure, latent: Variable, variables: Sequence[Variable]) -> bool:
-    """Return whether `latent` declares censored data of `variables`: normals that enter nothing but their limits."""
+    """Return whether `latent` holds the unobserved values of censored normal data that depend on `variables`.
+
+    It must have bounds or enter a `pm.Potential`, and enter no other density than its own.
+    """
     terms = [term for term in structure.dependants(latent) if term.source not in structure.model.potentials]
     has_limits = latent.bounded or len(terms) < len(structure.dependants(latent))
     return (

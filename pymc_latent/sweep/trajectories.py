@@ -18,7 +18,7 @@ from pymc_latent.sweep.targets import Target
 
 @dataclass(frozen=True)
 class Tuning:
-    """The settings of a step's moves: NUTS's target acceptance rate and greatest tree depth, and one preference."""
+    """A step's settings: NUTS's target acceptance rate and maximum tree depth, and whether to prefer reversibility."""
 
     target_accept: float
     max_treedepth: int

@@ -1,7 +1,7 @@
 """Builds the moves of log-variance paths, with the Gaussian variables that they scale integrated out.
 
-The moves are non-centred, and so do best where the data say little about a path. There the usual draw, which is given
-the Gaussian variables, does worst. Alternating the two is interweaving (Yu and Meng 2011).
+The moves are non-centred, so they mix best where the data say little about a path. That is where the usual draw, which
+conditions on the Gaussian variables, mixes worst. Alternating the two is interweaving (Yu and Meng 2011).
 """
 
 from collections.abc import Sequence
@@ -58,7 +58,10 @@ _EXCHANGES, _ONE_EXCHANGE = 0.3, 0.1  # the most proposals in a sweep, of all ex
 
 
 class _Move(NamedTuple):
-    """A move that runs in at least `least_share` of the sweeps, and in more if `residuals` have a high hat value."""
+    """An MCMC move that runs in only a fraction of the Gibbs sweeps, at least `least_share`.
+
+    Tuning raises that fraction if the observations behind `residuals` have high leverage (hat values).
+    """
 
     actions: list[Action]
     residuals: Expr
@@ -66,7 +69,7 @@ class _Move(NamedTuple):
 
 
 def update_volatilities(block: VolatilitiesBlock, rounds: int | None) -> Update:
-    """Build the update that moves each log-variance path with a Gaussian block integrated out, and then draws that."""
+    """Build an update that moves each log-variance path with the Gaussian variables integrated out, then draws them."""
     (component,), audit_samples = block.components, new_audit_samples(block.structure)
     whole = StaticFactorsTarget(block.factors) if block.factors else GaussianTarget(component)
     pegs, moves, paired, nothing = find_pegs(block), [], [], whole.graph.join([])
@@ -108,12 +111,14 @@ class StaticFactorsTarget(Target):
         super().__init__(result, [self._rows], factors.nodes, draw=[Action([draw], graph.join([]), factors.leaves)])
 
     def of_row(self, row: int) -> tuple["_Terms", Expr]:
-        """Return the log-density of one row given all the others, as a term for each time at which it is present.
+        """Return the log-density of series `row` given the other series, as one term for each time that it is observed.
 
-        It is valid while only that row changes. The second result is each squared error of prediction over the
-        variance that the factors give it. Where that is large, the data show the row's own variance.
+        It stays valid while only that series' parameters change. The second result is each squared prediction error
+        divided by the part of its variance that is due to the factors. Where that is large, the data are informative
+        about the series' noise variance.
 
-        The terms are flat as that variance vanishes, so a barrier keeps it from underflowing.
+        The density becomes flat as the noise variance tends to zero, so a penalty keeps that variance from
+        underflowing.
         """
         graph, factors = self.graph, self.factors
         squares, from_factors = (graph.leaves(np.ones(factors.leaves.shape[1])) for _ in range(2))
@@ -128,14 +133,17 @@ class StaticFactorsTarget(Target):
         return target, (squares / from_factors)[present]
 
     def of_pair(self, rows: tuple[int, int]) -> tuple[list[Frame], Floats]:
-        """Return the kernels that predict two rows from all the others, and the array to which they write."""
+        """Return the compiled routines that predict two series from all the other series, and their output array."""
         (k, n), others = self.factors.leaves.shape, replace(self._rows, omitted=np.array(rows, np.uint32))
         predict = PredictPair(rows=others, prediction=np.zeros((LEFT_OVER + 1, n)), second=np.zeros((k, n)))
         return [others, predict], predict.prediction
 
 
 class _Terms(Target):
-    """A target whose log-density is one or several expressions, which may use what the action `kernels` writes."""
+    """An MCMC target whose log-density is given by `terms`, one expression or a vector of them to be summed.
+
+    `kernels` holds any compiled routines that must run first, to compute inputs of those expressions.
+    """
 
     def __init__(self, terms: Expr, kernels: Action | None = None, prepare: Sequence[Action] = ()) -> None:
         nothing = terms.graph.join([])
@@ -159,9 +167,10 @@ class _Terms(Target):
 
 
 class _NonCentred(_Terms):
-    """The target of a path's parameters, when the path is rebuilt from fixed knots and innovations at each proposal.
+    """The MCMC target for a log-variance path's parameters, in a partially non-centred parametrisation.
 
-    `beyond` is the log-density without the path's own prior.
+    The path's values at some times (knots) and its standardised innovations between them stay fixed, and the path is
+    rebuilt from them at each proposal. `beyond` is the log-density without the path's own prior.
     """
 
     def __init__(self, beyond: _Terms, prior: ScalarPrior, bridges: Bridges) -> None:
@@ -179,10 +188,11 @@ class _NonCentred(_Terms):
 def _move_path(
     block: VolatilitiesBlock, path: LogVariance, whole: Target, rounds: int, audit_samples: AuditSamples
 ) -> list[Action]:
-    """Build the moves of one log-variance's coefficients, then of its parameters, and then of its bridges.
+    """Build the moves of one log-variance path, its parameters, and the coefficients of the series that it scales.
 
-    Where it scales one row of a static factor model, they use the density of that row given the others. That is cheap
-    to evaluate again, and has a term for each time.
+    The path moves by proposing segments from its prior, given their end points. If it sets the variance of a single
+    series in a static factor model, the moves use that series' density given the other series, which is cheap to
+    re-evaluate and has one term for each time.
     """
     graph, prior = whole.graph, path.prior
     likelihood, signals = _whole(whole), graph.join([])
@@ -212,14 +222,14 @@ def _move_path(
 
 
 def _move_pair(pair: PathPair, whole: StaticFactorsTarget, audit_samples: AuditSamples) -> Action:
-    """Build the move of two paths' parameters with both paths summed out, which ends with a draw of the paths."""
+    """Build a move of two log-variance paths' parameters, with the paths summed out on a grid and then redrawn."""
     graph, result = whole.graph, whole.graph.leaves(0.0)
     predict, prediction = whole.of_pair(pair.rows)
     summing = pair_filter(index(pair.priors), index(pair.log_variances), prediction, int(result.ids))
     move = summed = Action([summing], graph.join([pair.priors, pair.log_variances]), result)
 
     def by_mixture(chain: Metropolis) -> Frame:
-        """Propose from a fitted mixture, since the target is costly and may have several modes."""
+        """Build a Metropolis move with a fitted mixture proposal, since the target is costly and may be multimodal."""
         lane, one_batch = int(graph.leaves(0.0).ids), int(graph(1.0).ids)
         return batches(chain, explore=True, prepare=[], together=[], finish=chain.target, lane=lane, most=one_batch)
 
@@ -239,7 +249,7 @@ def _move_pair(pair: PathPair, whole: StaticFactorsTarget, audit_samples: AuditS
 
 
 def _redraw(bridges: Bridges, likelihood: Evaluation, rounds: int, audit_samples: AuditSamples) -> Action:
-    """Build the action that makes `rounds` of proposals for a path's bridges."""
+    """Build `rounds` rounds of Metropolis moves that propose segments of a path from its prior, given their ends."""
     terms = likelihood.result.ravel()
     counted = with_own_counter(audit_samples, terms)
     frame = RedrawBridges(
@@ -268,10 +278,10 @@ def _exchange(block: VolatilitiesBlock, exchange: Exchange, whole: Target, audit
 
 
 def _in_turn(moves: list[_Move], whole: Target, audit_samples: AuditSamples) -> Action:
-    """Join some moves into one action, in which each runs in its own share of the sweeps.
+    """Combine MCMC moves into one update, in which each move runs in its own fraction of the Gibbs sweeps.
 
-    Each action brings up to date whatever the others read, so a move that does not run costs nothing. The target
-    `whole` is evaluated last, for the draw that follows.
+    Each move recomputes the quantities that it invalidates for the others, so a move that is skipped costs nothing. The
+    marginal likelihood `whole` is evaluated last, to prepare the draw of the variables that it integrates out.
     """
     graph, counted = whole.graph, with_own_counter(audit_samples, whole.writes)
     every = [action for move in moves for action in move.actions]

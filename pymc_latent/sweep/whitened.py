@@ -155,9 +155,10 @@ def update_whitened(component: Component, tuning: Tuning, moves: int | None, aud
 
 
 class WhitenedVolatilityTarget(Target):
-    """The exact log-density of a component's parameters, given the whitened coordinates of its path and coefficient.
+    """The exact log-density of stochastic volatility parameters, with the log-variance path fixed in whitened form.
 
-    `steps` is the kernel's working array, which components may share.
+    `component` holds the parameters, the path and at most one Gaussian coefficient, which is whitened with the path.
+    `steps` is a work array, which several such targets may share.
     """
 
     def __init__(self, component: Component, series: VolatilitySeries, steps: Cube) -> None:
@@ -204,7 +205,11 @@ class WhitenedVolatilityTarget(Target):
 
 
 def _common(component: Component, series: VolatilitySeries) -> Expr:
-    """Return 1 / nu, the log-density that involves no path, and its gradient and curvature in the coefficient."""
+    """Return the inputs of a stochastic volatility density that do not vary over time, as a vector of four.
+
+    They are 1 / nu for Student-t returns (zero for normal ones), the sum of the log-density terms that involve no
+    log-variance path, and that sum's gradient and precision with respect to the model's one Gaussian coefficient.
+    """
     graph, rows, form, nu = series.table.graph, component.parts.rows, component.parts.form.expanded(), series.nu[0]
     weighted = form.coefficient / rows.variance[form.row]
     gradient, precision = -weighted.inner(rows.residual[form.row]), weighted.inner(form.coefficient)
@@ -215,7 +220,10 @@ def _common(component: Component, series: VolatilitySeries) -> Expr:
 
 
 def move_whitened(components: list[Component], whitened: WhitenedSeries, audit_samples: AuditSamples) -> list[Update]:
-    """Build the Metropolis moves of each component's parameters, in which its path and coefficient follow them."""
+    """Build Metropolis moves of stochastic volatility parameters, with the log-variance paths fixed in whitened form.
+
+    Each of the conditionally independent `components` that has parameters gets one update.
+    """
     steps = np.zeros((1 + max(series.table.shape[0] for series in whitened.components), kernels.VARIANCE + 1, LANES))
     scales, updates = [term.auxiliary for term in whitened.terms], []
     for component, series in zip(components, whitened.components, strict=True):

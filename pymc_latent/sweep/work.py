@@ -127,7 +127,10 @@ def _of_product(frame: Any) -> float:
 
 
 def _of_directions(q: Equations, rows: int) -> float:
-    """Estimate the operations in adding `rows` rows to each direction's precision, factorising it and solving."""
+    """Estimate the arithmetic operations in drawing a multivariate regression's coefficients, equation by equation.
+
+    Each precision matrix is accumulated from `rows` observations, factorised, and used to solve for the draw.
+    """
     count, k, _ = q.roots.shape
     solving = len(q.white) * (_IN_LANES * (q.designs[0].size + q.residuals.size) + k * k)
     return solving + DENSE_MULTIPLICATION * count * k * k * (rows / 2 + k / 6)

@@ -70,7 +70,7 @@ class Reader:
         return [self.spread(self.translator.expr(p)) for p in node.op.dist_params(node)]
 
     def by_category(self, batch: tuple[int, ...]) -> Expr:
-        """Return the last parameter, a vector over K categories, as (N, K) for the N draws of shape `batch`."""
+        """Return the distribution's last parameter, such as K probabilities, broadcast over `batch` to (N, K)."""
         node = self.dist.owner
         vector = self.translator.expr(node.op.dist_params(node)[-1])
         return vector.broadcast((*batch, vector.shape[-1]))[self.select].reshape((-1, vector.shape[-1]))

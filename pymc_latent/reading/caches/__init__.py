@@ -1,1 +1,1 @@
-"""The PyTensor graphs that models of one structure share. They hold no model and no data."""
+"""Caches of PyTensor graphs that are shared by models with the same structure. They hold no model and no data."""

@@ -43,16 +43,17 @@ _SYMBOLIC = {
 
 
 class _Operand(NamedTuple):
-    """An argument of a distribution, as far as a formula may depend on it.
+    """The type of a distribution's argument, as part of the key under which its log-density graph is cached.
 
-    `infinity` is its value if it is an infinite constant, which PyMC takes for an absent bound, and otherwise zero.
+    `infinity` is the argument's value if that is an infinite constant, which PyMC takes for an absent bound. Otherwise
+    it is zero.
     """
 
     type: Any
     infinity: float = 0.0
 
     def build(self, inputs: list[Any]) -> Any:
-        """Return a new variable that stands for the argument, and append it to `inputs`."""
+        """Create a symbolic placeholder for this argument of a distribution, append it to `inputs`, and return it."""
         if self.infinity:
             inputs.append(pt.constant(np.full(self.type.shape, self.infinity, self.type.dtype)))
         else:
@@ -61,7 +62,7 @@ class _Operand(NamedTuple):
 
 
 class _Signature(NamedTuple):
-    """A distribution without the values of its arguments, which is the key under which its formulas are cached."""
+    """A distribution and the types of its arguments: the cache key for its log-density and support point graphs."""
 
     op: Any  # for one of `_SYMBOLIC`, its class and the values of its attributes
     functions: tuple[Any, ...]  # that PyMC has registered for it
@@ -69,7 +70,7 @@ class _Signature(NamedTuple):
     type: Any
 
     def build(self, inputs: list[Any]) -> Any:
-        """Return a new random variable with this signature, and append its arguments to `inputs`."""
+        """Return a new random variable of this distribution with placeholder arguments, which are added to `inputs`."""
         op = self.op
         if isinstance(op, tuple):  # an operation with no inner graph, so that a formula that needed one would raise
             cls, attributes = op
@@ -81,9 +82,10 @@ class _Signature(NamedTuple):
 
 
 class _Formula(NamedTuple):
-    """A PyTensor graph as its nodes in topological order. Its inputs are a value and a distribution's arguments.
+    """The cached PyTensor graph of a distribution's log-density or support point, as nodes in topological order.
 
-    `constants` replaces the variables that only give new axes to a constant.
+    Its inputs are the random variable's value and the distribution's arguments. `constants` holds the precomputed
+    results of the nodes that only add axes to a constant.
     """
 
     inputs: list[Any]
@@ -110,8 +112,8 @@ class _Formula(NamedTuple):
 def log_densities(model: Any, values: Mapping[Any, Any], groups: Sequence[Sequence[Any]]) -> dict[Any, Any]:
     """Return the graph of PyMC's log-density for each random variable and potential in `groups`, with no Jacobians.
 
-    `values` maps each free variable to the input that stands for its value. Within a group, the densities that have no
-    formula are derived together.
+    `values` maps each free variable to the input that stands for its value. A density is copied from a cached graph
+    where possible. PyMC derives the rest, in one call for each group.
     """
     given = {rv: values.get(rv, value) for rv, value in model.rvs_to_values.items()}
     replaced = _with_values(model.basic_RVs, given)
@@ -155,9 +157,10 @@ def _support_point(dist: Any, like: Any) -> Any:
 def _from_formula(
     derive: Callable[[Any, Any], Any], rv: Any, value: Any, named: Mapping[Any, Any], replace: Callable[[Any], Any]
 ) -> Any:
-    """Return the graph `derive(rv, value)` as a copy of a cached formula. Raise `NoTemplate` if there can be none.
+    """Return `derive(rv, value)`, a log-density or support point graph, by copying a cached graph for the distribution.
 
-    `named` holds the model's random variables, and `replace` returns what stands for an argument of the distribution.
+    `named` holds the model's random variables, and `replace` maps each argument of the distribution to the variable to
+    use in the copy. Raises `NoTemplate` if this distribution's graph cannot be cached.
     """
     arguments = [value]
 
@@ -191,9 +194,11 @@ def _from_formula(
 
 @lru_cache(_MOST_FORMULAS)
 def _formula(derive: Callable[[Any, Any], Any], signature: _Signature, value: Any, *settings: str) -> _Formula | None:
-    """Derive a formula for a value of type `value`, or return None if PyMC needs to know more than the signature.
+    """Derive and cache a distribution's log-density or support point graph, with symbolic inputs for its arguments.
 
-    `settings` are the PyTensor options that affect the graph. They serve only as part of the cache's key.
+    `signature` gives the distribution and its arguments' types, and `value` is the type of its value. Returns None if
+    PyMC needs to know more than that. `settings` are the PyTensor options that affect the graph, and serve only as part
+    of the cache's key.
     """
     inputs = [value()]
     try:
@@ -208,7 +213,10 @@ def _formula(derive: Callable[[Any, Any], Any], signature: _Signature, value: An
 
 
 def _operand(variable: Any) -> _Operand:
-    """Describe an argument of a distribution. Raise `NoTemplate` for a constant array that is infinite throughout."""
+    """Return the part of a cache key that describes one argument of a distribution, which is mainly its type.
+
+    Raises `NoTemplate`, meaning that nothing can be cached, for a constant with several entries that are all infinite.
+    """
     kind = _abridged(variable.type)
     if not (isinstance(variable, pt.TensorConstant) and variable.data.size and np.isinf(variable.data).all()):
         return _Operand(kind)
@@ -227,9 +235,10 @@ def _abridged(kind: Any) -> Any:
 
 
 def _with_values(rvs: Sequence[Any], given: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Copy the graphs of the variables' parameters, with values for their parents and with constants folded.
+    """Copy the graphs of the parameters of `rvs`, replacing parent random variables by their values in `given`.
 
-    The result maps each computed variable to its copy, or to None if its graph is one for PyMC to transform.
+    Constants are folded. The result maps each intermediate variable to its copy, or to None if PyMC must process that
+    part of the graph itself.
     """
     replaced = dict(given)
     for node in toposort([variable for rv in rvs if rv.owner for variable in rv.owner.inputs], blockers=given):
@@ -245,7 +254,7 @@ def _with_values(rvs: Sequence[Any], given: Mapping[Any, Any]) -> dict[Any, Any]
 
 
 def _folded(node: Any, inputs: list[Any]) -> list[Any]:
-    """Return a node's outputs as constants, or an empty list if they cannot safely be computed from `inputs`."""
+    """Constant-fold a PyTensor node at `inputs` and return its outputs, or an empty list if that is not safe."""
     may_overflow = type(node.op) is Elemwise and node.outputs[0].dtype in _NARROW_INTEGERS
     if may_overflow or type(node.op) is AllocEmpty or not all(isinstance(variable, Constant) for variable in inputs):
         return []
@@ -258,14 +267,15 @@ def _folded(node: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _is_arithmetic(node: Any) -> bool:
-    """Return whether a node is a library's operation on dense arrays, with no inner graph and no random draw."""
+    """Return whether a node is a deterministic, built-in operation on dense arrays, with no inner graph."""
     return all(type(output.type) in (pt.TensorType, ps.ScalarType) for output in node.outputs) and is_plain(node.op)
 
 
 def _is_specialised(node: Any) -> bool:
-    """Return whether PyMC may give a parameter that holds this node a more stable form, before it derives the density.
+    """Return whether a node is a matrix inverse or a sum such as 1 + exp(x), which PyMC may rewrite for stability.
 
-    It takes an inverse for a normal's precision, and 1 + exp(x) for the denominator of a logistic function.
+    Before deriving a density, PyMC turns an inverted covariance into a precision, and 1 + exp(x) into part of a
+    logistic function.
     """
 
     def computes(node: Any, cls: type) -> bool:

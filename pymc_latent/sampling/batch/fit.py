@@ -45,10 +45,11 @@ class Recipe:
         return Fit(model, None, self.settings, options)
 
     def fingerprint(self, model: Any, seed: int, stored: str) -> str:
-        """Return the hash of a fit, which is `stored` if the saved fit with that hash is up to date.
+        """Return a hash of a fit's model, seed and settings, which equals `stored` if the saved fit can be reused.
 
-        Releases up to 0.2.0 hashed no target. Their fits stand if they have the lengths that this one begins with,
-        unless it has a target other than the default.
+        `stored` is the saved fit's hash. Releases up to 0.2.0 did not hash `target_ess`. A fit that they saved is
+        reused if it matches this fit's initial `draws`, `tune` and `thin`, and `target_ess` is now absent or the
+        default.
         """
         settings, lengths = self.settings, asdict(self.settings.lengths)
         target = {name: lengths.pop(name) for name in ("target_ess", "chosen")}

@@ -68,9 +68,10 @@ def collapse(planner: Planner, blocks: Sequence[Block]) -> None:
 
 
 def _joined_by_scales(scales: dict[Latent, list[Variable]]) -> list[Latent]:
-    """Merge the independent Gaussian or conjugate blocks that share a scale parameter. `scales` has each block's.
+    """Return the blocks of latent variables, after merging independent Gaussian or conjugate ones that share a scale.
 
-    Such a scale sticks given any one of the blocks, and integrating them all out costs only the sum of their costs.
+    `scales` maps each block to its scale parameters. A shared scale mixes slowly if it is conditioned on any one of the
+    blocks, and integrating them all out costs only the sum of their costs.
     """
     groups: list[list[Latent]] = []
     for block, own in scales.items():
@@ -114,8 +115,8 @@ def collapse_switches(planner: Planner) -> None:
 def collapse_for_volatilities(planner: Planner) -> None:
     """Add moves of log-variance paths and their parameters, with the Gaussian variables that they scale integrated out.
 
-    A block is integrated out if it has about an entry for each time of the log-variance, as a trend or a factor has.
-    With fewer, as with a regression's coefficients, it hardly holds the log-variance back.
+    This is done if those variables have about one entry for each time, as a trend or a factor has. Conditioning on
+    fewer, such as a regression's coefficients, hardly slows the mixing of the log-variance.
     """
     structure, blocks = planner.structure, planner.gaussian_blocks
     moved = {v for block in planner.given_blocks if isinstance(block, VolatilitiesBlock) for v in block.variables}
@@ -294,14 +295,14 @@ class _Policy:
     # Step 2: local scales, or NUTS.
 
     def _with_related(self, candidates: list[Variable]) -> list[Variable]:
-        """Add to `candidates` the variables without a step that share terms with them, such as hyperparameters."""
+        """Return `candidates` plus the unassigned variables that share a density term with them (hyperparameters)."""
         structure = self._structure
         others = [v for v in self._planner.movable if v not in structure.constrained and not self._too_long(v)]
         groups = [group for group in grouping.related_groups(structure, others) if not {*group}.isdisjoint(candidates)]
         return [*candidates, *(v for group in groups for v in group if v not in candidates and self.can_move(v))]
 
     def _one_at_a_time(self, candidates: list[Variable]) -> bool:
-        """Try to assign `candidates` as a shrinkage prior's local and global scales. Return whether that was done."""
+        """Try to give `candidates` the sampler for a shrinkage prior's local and global scales, and return success."""
         if not self._gaussian or self._has_paths:
             return False
         moved = self._with_related(candidates)
@@ -309,10 +310,11 @@ class _Policy:
         return bool(self._planner.attempt(CompiledMetropolis, moved, local_scale_blocks, *arguments))
 
     def _suits_nuts(self, candidates: list[Variable]) -> bool:
-        """Decide whether NUTS is better than Metropolis even for a few parameters, as for those of regimes.
+        """Return whether to prefer NUTS to Metropolis even for few parameters, as when discrete states are summed out.
 
-        Change points are the exception: a regime may or may not be reached, so its parameters have two scales, between
-        which NUTS diverges. Yet NUTS is needed if the regimes share a coefficient, which is correlated with their own.
+        Change-point models are an exception. A regime may or may not be reached, so the posterior of its parameters
+        mixes a narrow and a wide component, and NUTS diverges. They still get NUTS if all regimes share a coefficient,
+        since that is correlated with the regime-specific ones.
         """
         block = self._block
         if not isinstance(block, RegimeBlock) or not order_of(block):

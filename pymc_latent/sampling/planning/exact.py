@@ -156,7 +156,7 @@ def _is_indicator(structure: Structure, variable: Variable) -> bool:
 
 
 def _may_be_conjugate(structure: Structure, variable: Variable) -> bool:
-    """Screen a variable for the conjugate table: it has a prior from there, and enters a likelihood from there."""
+    """Return whether a variable's prior, and a likelihood that it enters, are of families in the conjugacy table."""
     if family(variable.rv) not in PRIORS:
         return False
     terms = [t for t in structure.dependants(variable) if t.source is not variable.rv]
@@ -167,8 +167,8 @@ def _may_be_conjugate(structure: Structure, variable: Variable) -> bool:
 def conjugate_pairs(planner: Planner) -> list[Block]:
     """Assign `Gibbs` to beta, gamma and Dirichlet variables with conjugate likelihoods, and return their blocks.
 
-    Of two that depend on each other, only the longer is taken, or else the later. The other can then move with that one
-    integrated out, or be taken by another call.
+    If two such variables depend on each other, only the larger is assigned or, in a tie, the later in the model. The
+    other can then be updated with the first integrated out, or be assigned by a later call.
     """
     structure = planner.structure
     blocks: list[Any] = []

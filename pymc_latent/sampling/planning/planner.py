@@ -95,10 +95,10 @@ class Planner:
 
     @cached_property
     def by_series(self) -> set[Variable]:
-        """The loadings, other coefficients and noise variances of many series, which move given their factors' path.
+        """The loadings, coefficients and noise variances of large factor models, to be updated given the factors.
 
-        Their filter is then cheap, since the series can be collapsed, and `Interweave` makes up for the slower mixing.
-        That does not hold if the series' means have another path in them.
+        The Kalman filter is then cheap, since the many series can be collapsed to a few, and `Interweave` makes up for
+        the slower mixing. A model is left out if its series' means include a latent path other than the factors.
         """
         structure, found = self.structure, set()
         for factors in self.factors:

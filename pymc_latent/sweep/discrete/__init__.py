@@ -1,1 +1,1 @@
-"""Updates that sum over discrete values: regimes, and candidates for change points' parameters or local scales."""
+"""Updates that sum over regimes, or over finite sets of candidate values for regime parameters or local scales."""

@@ -24,7 +24,11 @@ _SHELVES = 4  # entries of the library for each candidate
 
 
 def _library(block: RegimeBlock, points: ChangePoints, entries: int) -> tuple[FitSegment, Expr]:
-    """Return the kernel that fits each regime's parameters to a segment of the data, and the expressions it reads."""
+    """Return the kernel that fits proposals for a change-point model's parameters, and the expressions that it reads.
+
+    Each proposal is a Laplace approximation to one regime's posterior given a segment of the data. The kernel stores
+    `entries` of them for each regime.
+    """
     graph, (k, d), regimes = block.structure.graph, points.free.shape, np.arange(block.count)
     inside, transitions = graph.leaves(np.ones(block.leaves.size)), graph.leaves(np.ones((2, len(points.table.ids))))
     stays, values = points.table[:, regimes, regimes].transposed, points.log_priors
@@ -56,7 +60,7 @@ def _library(block: RegimeBlock, points: ChangePoints, entries: int) -> tuple[Fi
 
 
 def _draw_from_pools(block: RegimeBlock, points: ChangePoints, pool: int) -> Action:
-    """Build the draw of a change-point model's parameters from pools of `pool` candidates for each regime."""
+    """Build a Gibbs draw of every regime's parameters from `pool` candidate values, with change dates summed out."""
     graph, (k, d), n, kinds = block.structure.graph, points.free.shape, block.leaves.size, len(points.table.ids)
     scheduler = Scheduler(graph.join([points.free, block.moved.leaves]), points.transform)
     audit_samples = new_audit_samples(block.structure)
@@ -88,10 +92,11 @@ def _draw_from_pools(block: RegimeBlock, points: ChangePoints, pool: int) -> Act
 
 
 def between_modes(target: Target, block: RegimeBlock, around: Update) -> Update:
-    """Add a move between modes to the update `around` of a block's parameters, if its chain is one of change points.
+    """Return `around`, the update of a regime model's parameters, with a move between modes added for change points.
 
-    The parameters that the regimes share get Metropolis moves of their own, if `around` is by Metropolis too: its joint
-    proposals are often rejected where the regimes' own parameters have several modes.
+    Other regime models get `around` unchanged. If `around` uses Metropolis, the parameters that all regimes share also
+    get separate Metropolis moves, since joint proposals are often rejected when the regime-specific parameters are
+    multimodal.
     """
     pool = max(_LEAST_POOL, _POOL_PER_REGIME * block.count)
     if not (limits.POOLED.allows(pool * block.log_weights.size) and (points := find_change_points(block))):

@@ -33,9 +33,11 @@ _ROUNDS = 2  # in a sweep: the global scales then mix about as well as the coeff
 
 
 def _candidates(block: LocalScaleBlock, lattice: Expr) -> tuple[Expr, Expr]:
-    """Return the local scales on the unconstrained scale (p,), and `Shrinkage.nodes` (7, p, candidates).
+    """Return a shrinkage prior's p local scales in unconstrained form, and a table for a grid of candidates for each.
 
-    `lattice` (4, p) holds the inputs that place the candidates. A candidate's log prior is that of its quantile.
+    The table (7, p, candidates) has each candidate's log prior, its coefficient's prior moments and multiplier, and its
+    value. A grid is evenly spaced in the quantiles of a logistic distribution, so the log prior includes that Jacobian.
+    `lattice` (4, p) holds each grid's offsets, centre and scale.
     """
     graph, scales = lattice.graph, block.local.leaves.ravel()
     _, transform = unconstrained(Parameters.of(block.structure, [block.local]))
@@ -79,7 +81,7 @@ def _shrinkage(block: LocalScaleBlock, nodes: Expr) -> Shrinkage:
 
 
 def update_local_scales(block: LocalScaleBlock, rounds: int | None) -> Update:
-    """Build `rounds` scans of the local scales, each followed by a Metropolis move of the global ones."""
+    """Build an update that draws each local shrinkage scale and then moves the global scales, `rounds` times over."""
     graph, scales = block.structure.graph, block.local.leaves.ravel()
     lattice, result = graph.leaves(np.ones((4, scales.size))), graph.leaves(0.0)
     free, nodes = _candidates(block, lattice)

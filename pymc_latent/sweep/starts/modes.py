@@ -1,9 +1,9 @@
-"""Searches among the local modes of a factor model, for a chain's start.
+"""Searches among the local modes of a factor model's posterior, to find a starting point for a chain.
 
-With fewer factors than groups of related series, each choice of groups is a mode. Most are negligible, and no move
-leads out of them. So each factor in turn is replaced by summaries of other groups, a few sweeps follow each
-replacement, and the chain starts from the highest result. Every chain searches from its own start with its own random
-numbers, so chains can still disagree between modes of similar height.
+With fewer factors than groups of correlated series, there is a mode for each choice of the groups that the factors
+follow. Most have negligible mass, yet the sampler cannot leave them. So each factor in turn is replaced by weighted
+means of other groups, a few Gibbs sweeps follow each replacement, and the chain starts from the result with the highest
+density. Every chain searches independently, so chains can still end in different modes of similar density.
 """
 
 from collections.abc import Iterator, Sequence
@@ -38,9 +38,10 @@ Updates = Sequence[tuple[Block, list[Action]]]
 
 
 def mode_searches(updates: Updates) -> list["ModeSearch"]:
-    """Return a search for each factor model that the `updates` of a sweep interweave, where one is possible.
+    """Return a search for a good starting mode for each factor model that has an `Interweave` step among `updates`.
 
-    Under stochastic volatility none is, since the density at a few draws says too little about a mode's height.
+    Models that cannot be searched are skipped. That includes those with stochastic volatility, where the density at a
+    few draws is too noisy to compare modes.
     """
     searches = []
     for orbits in (block for block, _ in updates if isinstance(block, OrbitBlock)):
@@ -56,7 +57,10 @@ def mode_searches(updates: Updates) -> list["ModeSearch"]:
 
 
 def _cells(factors: Factors) -> tuple[Ids, Ids]:
-    """Return the time and the series of each observation. Those of one series have the same last loading."""
+    """Return the time index and the series index of each observation in a factor model.
+
+    Observations belong to the same series if they have the same loading on their last factor.
+    """
     form = factors.form
     last = np.flatnonzero(np.diff(form.row, append=-1))
     _, loading = form.coefficient[last].split()
@@ -64,7 +68,10 @@ def _cells(factors: Factors) -> tuple[Ids, Ids]:
 
 
 class ModeSearch:
-    """The search among the modes of one factor model. `block` has its factors, and `updates` are the sweep."""
+    """A search among a factor model's posterior modes, for a chain's starting point.
+
+    `block` is the Gaussian block that holds the factors, and `updates` are the updates of one Gibbs sweep.
+    """
 
     def __init__(self, factors: Factors, block: GaussianBlock, updates: Updates) -> None:
         structure, graph, (component,) = block.structure, block.structure.graph, block.components
@@ -97,7 +104,11 @@ class ModeSearch:
         return best if height > -np.inf else start
 
     def _trial(self, state: State, rng: np.random.Generator) -> tuple[float, State]:
-        """Run a few sweeps on `state`, and return the mean height of the last ones, or -inf if they fail."""
+        """Run a few Gibbs sweeps from `state`, and return a score for the mode that they reach, and the final state.
+
+        The score is the mean log-density over the last sweeps, with the factors integrated out, or -inf if sampling
+        fails.
+        """
         raise_if_cancelled()
         machine, heights = Machine(self._sweep, state, rng), []
         refit, sweep, measure = (machine.link(Sweep(calls=p.frames)) for p in (self._refit, self._sweep, self._measure))
@@ -114,9 +125,9 @@ class ModeSearch:
         return float(np.mean(heights)) if np.isfinite(heights).all() else -np.inf, state
 
     def _replacements(self, state: State, direction: int) -> Iterator[State]:
-        """Yield copies of `state` in which one linear combination of the factors follows another group of series.
+        """Yield copies of `state` with one linear combination of the factors replaced by the mean of a group of series.
 
-        The combinations are uncorrelated, and are ordered by how precisely the series measure them.
+        `direction` indexes the combinations, which are uncorrelated and ordered by how precisely the data measure them.
         """
         (time, series), factors = _cells(self._factors), state[self._entries]  # (n, k)
         panel = np.full((len(factors), series.max() + 1), np.nan)
@@ -140,7 +151,8 @@ class ModeSearch:
 def _residuals(panel: Floats, seen: Mask, regressors: Floats) -> tuple[Floats, Floats]:
     """Regress the `seen` values of each series of `panel` (n, m) on a constant and the `regressors` (n, k).
 
-    Returns the residuals, which are zero where not seen, and the slopes (m, k). Both are over the residuals' norm.
+    Returns the residuals, which are zero where not seen, and the slopes (m, k). Both are divided by the norm of each
+    series' residuals.
     """
     X = np.c_[np.ones(len(panel)), regressors]
     grams = np.tensordot(seen, X[:, :, None] * X[:, None, :], (0, 0))  # (m, 1 + k, 1 + k)
@@ -152,10 +164,10 @@ def _residuals(panel: Floats, seen: Mask, regressors: Floats) -> tuple[Floats, F
 
 
 def _group_summaries(panel: Floats, seen: Mask, is_dynamic: bool) -> Iterator[Floats]:
-    """Yield weighted means (n,) of different groups of correlated series, each of norm one, as are the series (n, m).
+    """Yield candidate factors (n,), each a weighted mean of a different group of correlated series in `panel` (n, m).
 
-    A group forms around the series that explains most of the others and, if `is_dynamic`, of its own next value. Its
-    mean is regressed out of the series before the next group is chosen.
+    The series and the results have unit norm. A group forms around the series that best predicts the others and, if
+    `is_dynamic`, its own next value. The group's mean is regressed out of all series before the next group is chosen.
     """
     for _ in range(_GROUPS):
         correlations = panel.T @ panel
