@@ -78,12 +78,15 @@ class PointStepper:
             (k, name, STAT_TYPES[name]) for k, own in enumerate(stats) for name in own if name in STAT_TYPES
         ]
 
-        self._audit = Audit(structure, [v for v in structure.variables if moved[v.leaves.ids].any()])
+        # The program may also redraw missing data that the steps do not affect, since `before` writes their parents.
+        imputed = {variable for variable, missing in structure.missing.items() if missing in program.redrawn}
+        self._audit = Audit(structure, [v for v in structure.variables if v in imputed or moved[v.leaves.ids].any()])
         self._rejections = [machine.linker.own(kept.events) for kept in program.audit_samples]
         self._calls = self._draws = self._audited_rejections = self._earlier_rejections = 0
 
         sources = structure.reference.logps if any("lp" in own for own in stats) else self._audit.sources
-        densities = (structure.reference.logps[source] for source in sources)
+        augmented = (term.source for term in structure.terms if term.auxiliary in program.redrawn)
+        densities = (structure.reference.logps[source] for source in [*sources, *augmented])
         used = shared_data([*densities, *transforms_of(model), *structure.snapshot.of_steps])
         self._folded = [data for data in used if data not in structure.changing]
         self._held: list[tuple[list[Any], Any]] = []

@@ -67,7 +67,8 @@ class Program:
     Between the steps' own routines it inserts others, which recompute intermediate quantities whose inputs have
     changed, and redraw auxiliary variables, such as latent scales, where a step needs them. `frames` is the whole list,
     and `labels` names the step that each routine belongs to. If `cyclic`, a sweep reuses quantities that the previous
-    sweep computed, and the routines in `prelude` compute those for the first sweep.
+    sweep computed, and the routines in `prelude` compute those for the first sweep. `redrawn` holds the auxiliary
+    variables and missing data for which a draw was inserted.
     """
 
     def __init__(self, structure: Structure, actions: Sequence[Action], cyclic: bool = False) -> None:
@@ -79,6 +80,7 @@ class Program:
         self._draws = {auxiliary: auxiliary.redraw() for auxiliary in [*latent, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)
         self.prelude: list[Frame] = []
+        self.redrawn: set[Auxiliary] = set()
         for _ in range(1 + cyclic):
             self.prelude = schedule(self._graph, np.flatnonzero(self.fresh))
             self.frames: list[Frame] = []
@@ -91,6 +93,7 @@ class Program:
                 self._redraw(missing, "The draw of missing data")
 
     def _redraw(self, auxiliary: Auxiliary, label: str) -> None:
+        self.redrawn.add(auxiliary)
         for action in self._draws[auxiliary]:
             self._add(action, label)
 
