@@ -257,7 +257,7 @@ class Runner:
     It is built once and then called at each posterior draw or other parameter value. A call assigns its argument to the
     expression-graph inputs `leaves`, computes the expressions `reads`, and runs the kernels `frames`, such as a Kalman
     filter. It returns a status code, which is `OK` unless a kernel failed. `state[expr]` then gives the value of a
-    computed expression. Expressions created after the runner are not available.
+    computed expression. Expressions created after the runner need `state.evaluate`.
     """
 
     def __init__(
@@ -266,10 +266,16 @@ class Runner:
         graph = leaves.graph
         self.state, self._leaves = State(graph), leaves
         self.stream = new_stream(rng or np.random.default_rng(0))
+        self._frames = [*schedule(graph, graph.ancestors(reads)), *frames]
+        self._link()
+
+    def _link(self) -> None:
         self._linker = Linker({"memory": self.state.memory, "rng": self.stream})
-        self._kernels = [self._linker.link(f) for f in [*schedule(graph, graph.ancestors(reads)), *frames]]
+        self._kernels = [self._linker.link(frame) for frame in self._frames]
 
     def __call__(self, values: Floats) -> Status:
+        if self.state.memory is not self._linker.arrays["memory"]:  # the graph has grown
+            self._link()
         self.state[self._leaves] = values
         for kernel in self._kernels:
             if (status := kernel()) != OK:

@@ -58,6 +58,10 @@ class Translator:
         """
         return Translator(self.graph, {v: x for v, x in self._known.items() if v not in self._saturated} | givens)
 
+    def define(self, variable: Any, value: Any) -> None:
+        """Let `value` stand for a variable that no conversion has used yet. Unlike `given`, this copies nothing."""
+        self._known[variable] = value
+
     def expr(self, variable: Any) -> Expr:
         """Convert a real-valued PyTensor variable to an array of symbolic scalars that compiled samplers can evaluate.
 

@@ -90,7 +90,7 @@ def initial_point(model: Any, graph: Graph) -> dict[str, Any]:
     translator = Translator(graph, {})
     try:
         for rv in model.free_RVs:
-            translator = translator.given({rv: translator(initial_value(model, rv))})
+            translator.define(rv, translator(initial_value(model, rv)))
     except (Unreadable, NotImplementedError, AssertionError):
         # A start is drawn, or holds a check that PyMC's rewrites remove.
         return starting_values(model, None, 0)
