@@ -12,7 +12,7 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pymc_latent._compat import ChainStep, NestingStep, beside_others, reported_stat_name, start_steps
 from pymc_latent._threads import checkpoint
 from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
-from pymc_latent.chains.step_state import StepState
+from pymc_latent.chains.step_state import StepState, data_of
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP, TUNING_LENGTH
 from pymc_latent.montecarlo.block import Point, compile_at_point
 from pymc_latent.steps.compiled import CompiledStep, steppers_of
@@ -64,6 +64,7 @@ class PythonSweep:
     ) -> None:
         self.steps = [beside_others(step, model) for step in steps]
         self.model, self.record, self.compound = model, record, JoinedSteps(self.steps)
+        self.data = data_of(model, self.steps)  # which a step may set, so that each chain needs its own values
         # For each stat of the result, the position of every step that reports it, and that step's name for it.
         self.sources: dict[str, list[tuple[int, str]]] = {}
         for position, declared in enumerate(self.compound.stats_dtypes):
@@ -87,7 +88,7 @@ class PythonSweep:
         and `lend_steps` restores the saved state when the first chain resumes.
         """
         if self._user is not None:
-            self._suspended[self._user] = StepState(self.model, [self.steps, self._user.point])
+            self._suspended[self._user] = StepState(self.data, [self.steps, self._user.point])
         self._user = None
 
     def lend_steps(self, chain: "PythonChain") -> None:
@@ -105,7 +106,7 @@ class PythonSweep:
             return
         # A step should forget the last chain when a new one is set up, but several of PyMC's own do not.
         pymcs = list(filter(is_pymcs, _with_nested(self.steps)))
-        self._unused = self._unused or StepState(self.model, pymcs)
+        self._unused = self._unused or StepState(self.data, pymcs)
         self._unused.restore()
         for step in self._tuning:
             step.tune = True
@@ -151,7 +152,7 @@ class PythonChain(Chain):
 
     @contextlib.contextmanager
     def borrowing_steps(self) -> Iterator[None]:
-        before = StepState(self._sweep.model, self._sweep.steps)
+        before = StepState(self._sweep.data, self._sweep.steps)
         try:
             yield
         finally:

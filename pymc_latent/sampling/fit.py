@@ -229,7 +229,7 @@ class Fit:
         require_reach(plan, options)
         steps = plan.all_steps(options.steps, options.compile_kwargs)
         with silenced(options.quiet):
-            plan.log_replacements()
+            plan.log_replacements(steps)
         if options.needs_pymc or any(map(needs_population, steps)):
             return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
         rngs = rngs[0].spawn(len(rngs))  # the streams that `pm.sample` makes of the seed above
@@ -237,7 +237,7 @@ class Fit:
         record = self._python_recorder()
         sweep = PythonSweep(self.model, steps, record, starts[0], options.keywords.get("keep_warning_stat", False))
         processes = python_chains(sweep, len(rngs), cores, options.keywords)
-        with silenced(options.quiet), data_put_back(self.model), processes as new_chain:
+        with silenced(options.quiet), data_put_back(sweep.data), processes as new_chain:
             log_steps(self.model, sweep.steps, len(rngs), cores, compiled=False)
             run = self._chains(sweep, starts, rngs, new_chain).run(cores, bool(progressbar))
         if isinstance(run.stopped_by, Disagreement):  # our steps audit themselves as they run

@@ -4,7 +4,7 @@ The cases are a model that is left entirely to PyMC or nutpie, a user's callback
 samplers.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import pymc as pm
 
@@ -20,7 +20,7 @@ from pymc_latent._compat import (
     to_groups,
 )
 from pymc_latent._threads import checkpoint, is_cancellable
-from pymc_latent.chains.step_state import StepState
+from pymc_latent.chains.step_state import StepState, data_of, data_put_back
 from pymc_latent.graph.errors import Disagreement
 from pymc_latent.kernels.runtime.supply import LOG
 from pymc_latent.sampling.options import Options
@@ -30,21 +30,36 @@ from pymc_latent.steps.joined import JoinedSteps
 
 
 class _Thinned(JoinedSteps):
-    """A compound step that, after tuning, runs its steps `thin` times for each draw that `pm.sample` stores."""
+    """A compound step that, after tuning, runs its steps `thin` times for each draw that `pm.sample` stores.
 
-    def __init__(self, methods: list[Any], thin: int) -> None:
+    It restores `data` when a chain begins or fails, since PyMC goes on to the next chain or the result after Ctrl-C.
+    """
+
+    def __init__(self, methods: list[Any], thin: int, data: StepState) -> None:
         super().__init__(methods)
-        self.thin = thin
+        self.thin, self._data = thin, data
+
+    def set_rng(self, rng: Any) -> None:
+        self._data.restore()
+        super().set_rng(rng)
+
+    def setup_chain(self, *arguments: Any, **keywords: Any) -> None:  # what PyMC calls in its place after 6.0
+        self._data.restore()
+        cast(Any, super()).setup_chain(*arguments, **keywords)
 
     def stop_tuning(self) -> None:
         super().stop_tuning()
         self.tune = False
 
     def step(self, point: Any) -> Any:
-        for _ in range(0 if self.tune else self.thin - 1):
-            checkpoint()
-            point = super().step(point)[0]
-        return super().step(point)
+        try:
+            for _ in range(0 if self.tune else self.thin - 1):
+                checkpoint()
+                point = super().step(point)[0]
+            return super().step(point)
+        except BaseException:
+            self._data.restore()
+            raise
 
 
 def require_reach(plan: Plan, options: Options) -> None:
@@ -93,23 +108,29 @@ def sample_through_pymc(
         except Exception as error:  # PyMC's own sampler may still manage, or will say what is wrong
             LOG.info("nutpie could not sample the model, so PyMC does: %s", error)
     traces, callback = {}, keywords.get("callback")
-    data, last = StepState(model, []), keywords["tune"] + draws * every - 1
+    shared = data_of(model, steps or []) if steps or callback else []
+    data, last = StepState(shared, []), keywords["tune"] + draws * every - 1
 
     def watch(trace: Any, draw: Any) -> None:
         traces[draw.chain] = trace
-        checkpoint()
-        if callback is not None:
-            callback(trace=trace, draw=draw)
+        try:
+            checkpoint()
+            if callback is not None:
+                callback(trace=trace, draw=draw)
+        except BaseException:
+            data.restore()
+            raise
         if draw.draw_idx == last:  # the data that a step has set reach neither the next chain nor the result
             data.restore()
 
     if steps is not None:
-        sweep = _Thinned([beside_others(step, model) for step in steps], thin // every)
+        sweep = _Thinned([beside_others(step, model) for step in steps], thin // every, data)
         keywords |= {"step": sweep, "nuts_sampler": "pymc"}
     if steps is not None or not options.external_sampler:
         keywords["callback"] = watch
     try:
-        result = pm.sample(draws * every, model=model, **keywords)
+        with data_put_back(shared):
+            result = pm.sample(draws * every, model=model, **keywords)
     except Exception as error:
         if isinstance(cause := error.__cause__ or error, Disagreement):  # PyMC wraps an error from another process
             raise cause from None

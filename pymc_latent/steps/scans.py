@@ -87,7 +87,8 @@ class RestrictedGibbs(_Scan):
                 )
         super().__init__(steps, rng, moves_undone=int)
         self.reversible = len(steps) == 1
-        self._contains = compile_at_point(model, self._condition(inside, model))
+        self._inside = self._condition(inside, model)  # kept, so that each chain gets its own values of its data
+        self._contains = compile_at_point(model, self._inside)
 
     def _condition(self, inside: Any, model: Any) -> Any:
         if not hasattr(inside, "owner") or inside.dtype != "bool":

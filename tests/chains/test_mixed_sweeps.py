@@ -178,6 +178,22 @@ def test_a_stated_conditional_follows_data_of_its_own_and_those_beside_a_path_of
     assert len(readings) == 1
 
 
+@pytest.mark.parametrize("driver", ["ours", "pymc"])
+@pytest.mark.filterwarnings("ignore:Data in y contains missing values")
+def test_missing_values_follow_data_that_the_last_steps_variables_do_not_meet(driver):
+    with pm.Model() as model:
+        shift, tau2 = pm.Data("shift", 0.0), pm.InverseGamma("tau2", 3, 2)
+        beta, sigma = pm.Normal("beta", 0, pt.sqrt(tau2)), pm.LogNormal("sigma", 0, 0.1)
+        y = pm.Normal("y", beta + shift * np.array([0, 0, 1]), sigma, observed=np.array([0.9, 1.7, np.nan]))
+        pm.Deterministic("z", (y[2] - beta - shift) / sigma)
+        steps = [Sets(lambda _, rng: shift.set_value(rng.normal(5))), pml.ConjugateNormal([beta])]
+        last = [pm.Metropolis([sigma]), pml.ConjugateVariance([tau2])]
+        *_, missing = pml.assign_steps(step=[*steps, *last]).methods
+    order = [*steps, missing, *last]
+    result = fit(model, 500, tune=0, step=order, chains=1) if driver == "ours" else fit_with_pymc(model, order, 500)
+    assert_moments(result.posterior["z"], 0, 1)
+
+
 def test_an_array_that_is_edited_in_place_is_seen():
     with pm.Model() as model:
         centre = pytensor.shared(np.zeros(1))
@@ -249,6 +265,52 @@ def test_chains_do_not_share_the_data_that_they_set(container):
     for result in (expected, *others):
         np.testing.assert_array_equal(result.observed_data["y"], Y)
     np.testing.assert_array_equal(data.get_value(), Y)
+
+
+@pytest.mark.parametrize("options", [{}, {"callback": lambda **_: None}])
+@pytest.mark.parametrize("place", ["density", "conditional", "region"])
+def test_data_outside_the_models_graph_start_afresh_in_each_chain_and_are_put_back(place, options):
+    data, seen = pytensor.shared(0.0), []
+    with pm.Model() as model:
+        if place == "density":
+            step = pm.Metropolis([pm.CustomDist("x", logp=lambda x: -((x - data) ** 2))])
+        elif place == "conditional":
+            step = pml.Gibbs(pm.Normal("x"), pm.Normal.dist(pt.minimum(data, 0), 1))
+        else:
+            step = pml.RestrictedGibbs([pm.Metropolis([pm.Normal("x")])], model["x"] < 50 + data)
+
+    def change(*_):
+        seen.append(float(data.get_value()))
+        data.set_value(seen[-1] + 1)
+
+    with model:
+        fit(model, 3, tune=0, chains=2, cores=1, step=[step, Sets(change)], **options)
+    assert sorted(seen) == [0, 0, 1, 1, 2, 2]
+    assert data.get_value() == 0
+
+
+@pytest.mark.parametrize("error", [ZeroDivisionError, KeyboardInterrupt])
+@pytest.mark.parametrize("place", ["step", "callback"])
+def test_data_are_put_back_when_pymcs_loop_ends_early(place, error):
+    with pm.Model() as model:
+        data = pm.Data("data", Y)
+        pm.Normal("y", pm.Normal("mu"), observed=data)
+
+    def stop(where):
+        if where == place and data.get_value()[0] > Y[0] + 3.5:
+            raise error
+
+    def change(*_):
+        data.set_value(data.get_value() + 1)
+        stop("step")
+
+    try:
+        with model:
+            result = fit(model, 9, tune=0, chains=1, step=Sets(change), callback=lambda **_: stop("callback"))
+    except ZeroDivisionError as raised:
+        result = raised.idata
+    np.testing.assert_array_equal(data.get_value(), Y)
+    np.testing.assert_array_equal(result.observed_data["y"], Y)
 
 
 # Each of these steps draws `free` from its prior.
@@ -334,6 +396,13 @@ def test_the_log_says_once_which_of_our_steps_could_replace_pymcs(caplog):
         fit(model, 5, tune=0, cores=1, step=steps[1:])
     (message,) = (message for message in caplog.messages if "could replace" in message)
     assert message.startswith("ConjugateNormal could replace PyMC's Metropolis for 'mu'. ")
+
+
+def test_sample_does_not_repeat_what_assign_steps_has_logged(caplog):
+    model, *_, metropolis = regression()
+    with caplog.at_level(logging.INFO, "pymc"):
+        fit(model, 5, tune=0, cores=1, step=pml.assign_steps(model, metropolis))
+    assert sum("could replace" in message for message in caplog.messages) == 1
 
 
 @pytest.mark.parametrize("options", [{}, {"callback": lambda **_: None}])

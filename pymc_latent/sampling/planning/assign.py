@@ -3,12 +3,13 @@
 import contextlib
 import logging
 import warnings
+import weakref
 from collections.abc import Hashable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import pymc as pm
-from pymc.step_methods.compound import CompoundStep
+from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_latent._compat import build_pymc_steps, own_choices, without_tracebacks
 from pymc_latent.blocks.self_check import FailedCheck
@@ -28,6 +29,8 @@ from pymc_latent.sampling.planning.stages import plan_moves
 from pymc_latent.steps.advice import tied_together, unmovable
 from pymc_latent.steps.compiled import CompiledStep, Proved, Refusal, binding_of, quoted
 from pymc_latent.steps.joined import JoinedSteps, is_pymcs
+
+_CONSIDERED: "weakref.WeakSet[Any]" = weakref.WeakSet()  # PyMC's steps, for which the log has named any replacement
 
 
 class Plan:
@@ -92,10 +95,17 @@ class Plan:
             return self.steps
         return [*self.steps, *build_pymc_steps(self.model, sufficient(self.steps), step_kwargs, compile_kwargs)]
 
-    def log_replacements(self) -> None:
-        """Log, in one message, the steps of ours that could take the place of PyMC's among the given ones."""
+    def log_replacements(self, steps: Sequence[Any]) -> None:
+        """Log, in one message, the steps of ours that could take the place of PyMC's among the given ones.
+
+        `steps` is the whole sweep. Nothing is logged if its steps are given again, as a result of `assign_steps` is.
+        """
+        if self.structure is None or not LOG.isEnabledFor(logging.INFO):
+            return
         pymcs = list(filter(is_pymcs, self.given))
-        if not pymcs or self.structure is None or not LOG.isEnabledFor(logging.INFO):
+        has_new = any(step not in _CONSIDERED for step in pymcs)
+        _CONSIDERED.update(filter(is_pymcs, flatten_steps(CompoundStep(steps))))
+        if not has_new:
             return
         offers = []
         with contextlib.suppress(Unsampleable), warnings.catch_warnings(action="ignore"):
@@ -232,5 +242,5 @@ def assign_steps(model: Any = None, step: Any = None) -> CompoundStep:
     steps then run as one call. A library that calls `pm.sample`, such as Bambi, takes it as `step` too.
     """
     plan = Plan(find_model(model), step).settled()
-    plan.log_replacements()
-    return JoinedSteps(plan.all_steps())
+    plan.log_replacements(steps := plan.all_steps())
+    return JoinedSteps(steps)
