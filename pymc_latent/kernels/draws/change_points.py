@@ -1,7 +1,7 @@
 """A Gibbs move between the modes of a change-point model, whose Markov chain never returns to a regime (Chib 1998).
 
-Such a posterior has a mode for each way to spend the regimes on the series' segments. To cross between two of them,
-several regimes must take other parameters at once. So each regime gets a *pool* of candidates for its own parameters,
+The posterior has a mode for each way to assign the regimes to segments of the series. To cross between two modes,
+several regimes' parameters must change at once. So each regime gets a *pool* of candidates for its own parameters,
 one of which is their current value. One candidate is then drawn from every pool jointly, with the dates of the changes
 summed out, as in an embedded hidden Markov model (Neal, Beal and Roweis 2004).
 
@@ -55,10 +55,11 @@ CALLS, FITS = range(2)  # the entries of `FitSegment.counts`
 
 
 class FitSegment(Frame):
-    """While tuning, fit each regime's parameters to one segment of the data, and store the result in the library.
+    """A kernel that, while tuning, fits a Laplace approximation of each regime's posterior given a random data segment.
 
-    The new entry replaces the oldest. Fits get rarer as tuning goes on, so that the library spans most of it.
-    `objective` computes each regime's log posterior given the segment at `values`, and its gradient at `slopes`.
+    The approximations are stored in a fixed-size library of proposal distributions, where they replace the oldest. Fits
+    get rarer as tuning goes on, so that the library spans most of the tuning phase. `objective` writes each regime's
+    log posterior and its gradient to the positions `values` and `slopes` of the chain's array of values.
     """
 
     free: Index2  # (k, d)
@@ -103,7 +104,11 @@ class FitSegment(Frame):
 
 @routine
 def _segment(f: FitSegment, kind: int) -> tuple[int, int]:
-    """Return the first time and the stop of a random segment, most often one that is made from the current spells."""
+    """Return the range (first, stop) of a random segment of the series, to which a regime's parameters will be fitted.
+
+    `kind` says whether the segment is empty, lies anywhere, or follows the current change points: it then covers the
+    times of one regime, part of those times, or the times of two adjacent regimes.
+    """
     n, regime, first, stop = f.regimes.size, int(uniform(f.rng) * len(f.free)), 0, 0
     if kind == _EMPTY:
         return 0, 0
@@ -125,7 +130,10 @@ def _segment(f: FitSegment, kind: int) -> tuple[int, int]:
 
 @routine
 def _select(f: FitSegment, first: int, stop: int) -> None:
-    """Set the objective's inputs for a regime that lasts from time `first` until just before `stop`."""
+    """Restrict the log posterior being maximised to a regime that lasts for the times `first` <= t < `stop`.
+
+    This sets an indicator for each observation, and the counts of transitions that stay in the regime or leave it.
+    """
     for kind in range(f.transitions.shape[1]):
         f.memory[f.transitions[0, kind]] = f.memory[f.transitions[1, kind]] = 0.0
     for t in range(f.inside.size):
@@ -136,7 +144,10 @@ def _select(f: FitSegment, first: int, stop: int) -> None:
 
 @routine
 def _maximise(f: FitSegment, roots: Cube) -> None:
-    """Find every regime's mode at once, by Newton's method with backtracking, and factorise its precision there."""
+    """Find each regime's posterior mode given one data segment, by Newton's method with backtracking.
+
+    The modes are left in `f.work[POINT]`, and the Cholesky factors of the negative Hessians in `roots`.
+    """
     (k, d), memory, search = f.free.shape, f.memory, f.search
     point, gradient, step, sd = f.work[POINT], f.work[GRADIENT], f.work[STEP], f.work[SD]
     for j in range(k):
@@ -172,7 +183,10 @@ def _differentiate(f: FitSegment) -> None:
 
 @routine
 def _factorise(hessian: Matrix, root: Matrix) -> None:
-    """Set `root` to the Cholesky factor of a Hessian, damped until it is definite, or else to the identity."""
+    """Set `root` to the Cholesky factor of `hessian`, inflating the diagonal as needed to make it positive definite.
+
+    If no inflation is enough, `root` is set to the identity.
+    """
     damping = 0.0
     while True:
         for i in range(len(root)):
@@ -195,7 +209,7 @@ def _log_determinant(root: Matrix) -> float:
 
 @routine
 def _newton_step(root: Matrix, gradient: Vector, step: Vector) -> float:
-    """Set `step` to (L L')⁻¹ gradient for the lower triangular `root` L, and return its inner product with that."""
+    """Set `step` to the Newton step (L L')⁻¹ gradient, where L = `root` is lower triangular. Return gradient · step."""
     squares = 0.0
     for i in range(step.size):
         step[i] = gradient[i]
@@ -217,7 +231,7 @@ def _divide_by_transpose(root: Matrix, x: Vector) -> None:
 
 @routine
 def _backtrack(f: FitSegment) -> bool:
-    """Halve each regime's step until its objective rises, and take it. Return whether any regime has moved."""
+    """Take each regime's Newton step, halved until its log posterior increases. Return whether any step was taken."""
     (k, d), memory, point, lengths = f.free.shape, f.memory, f.work[POINT], f.search[LENGTH]
     for halving in range(_HALVINGS + 2):
         for j in range(k):
@@ -238,11 +252,12 @@ def _backtrack(f: FitSegment) -> bool:
 
 
 class DrawFromPools(Frame):
-    """Draw every regime's own parameters from a pool of candidates, with the regimes summed out, in half of the calls.
+    """A kernel that draws all regimes' parameters jointly from pools of candidates, with change points summed out.
 
-    Candidate 0 is the current value. Each other one comes from its own entry of the library, and is weighted by its
-    prior over the sum of those entries' densities. The current value takes the place of one of them, which is chosen in
-    proportion to its density there. That makes the move a Gibbs draw, whatever the library holds.
+    In each regime's pool, candidate 0 is the current value. The others are drawn from different Student-t proposals,
+    which `library` fitted while tuning. A candidate's weight is its prior density over the sum of the proposal
+    densities. The current value replaces the draw of one proposal, chosen in proportion to its density at that value.
+    This makes the move an exact Gibbs draw for any proposals. It runs in a random half of the calls.
     """
 
     library: FitSegment
@@ -292,7 +307,11 @@ def _set(p: DrawFromPools, regime: int, candidate: int) -> None:
 
 @routine
 def _fill_pool(p: DrawFromPools, j: int) -> None:
-    """Draw regime j's candidates, and set their weights to minus the log of the sum of the proposals' densities."""
+    """Draw candidates for regime j's parameters from Student-t proposals, keeping the current value as candidate 0.
+
+    Each candidate's log weight is set to minus the log of the sum of the proposal densities. One drawn candidate gets
+    the log weight -inf, because the current value replaces it.
+    """
     (k, d, m), library, pool, x = p.pools.shape, p.library, p.pools[j], p.point
     total, at_current, squares, white = p.weights[j], p.scratch[0], p.scratch[1], p.scratch[2]
     shelves = min(int(library.counts[FITS]), len(library.centres) // k) // m
@@ -335,7 +354,10 @@ def _fill_pool(p: DrawFromPools, j: int) -> None:
 
 @routine
 def _tabulate(p: DrawFromPools) -> tuple[int, int]:
-    """Evaluate the candidates. Return how many have no valid density, and one of those at random, as regime m + c."""
+    """Store the log-likelihoods, log transition probabilities and log prior of each regime's m parameter candidates.
+
+    Return the number of candidates whose density is invalid, and a random one of them, coded as regime * m + candidate.
+    """
     (k, n, m), memory, width, invalid, chosen = p.forward.shape, p.memory, p.reach + 1, 0, 0
     for c in range(m):
         for j in range(k):
@@ -363,7 +385,10 @@ def _tabulate(p: DrawFromPools) -> tuple[int, int]:
 
 @routine
 def _report(p: DrawFromPools, count: int, chosen: int) -> None:
-    """Record, for the audit, that `count` candidates have no valid density, such as the one numbered `chosen`."""
+    """Record that `count` candidate parameter values had an invalid density, and save one to check against PyMC.
+
+    `chosen` identifies the one to save, as regime * (candidates per regime) + candidate.
+    """
     k, m = p.weights.shape
     for j in range(k):
         _set(p, j, chosen % m if j == chosen // m else 0)
@@ -376,7 +401,10 @@ def _report(p: DrawFromPools, count: int, chosen: int) -> None:
 
 @routine
 def _filter(p: DrawFromPools) -> None:
-    """Replace the log-likelihoods by the log-probabilities of the data so far, the regime and its candidate."""
+    """Run the forward filter of a hidden Markov model whose state is a regime j and a candidate c for its parameters.
+
+    `p.forward[j, t, c]` holds the log-likelihood of observation t on entry, and log p(y[0..t], state at t) on exit.
+    """
     (k, n, m), kinds, width, leaving = p.forward.shape, p.library.kind, p.reach + 1, p.scratch[1]
     for j in range(k):
         for t in range(n):
@@ -396,7 +424,10 @@ def _filter(p: DrawFromPools) -> None:
 
 @routine
 def _leaving(p: DrawFromPools, j: int, t: int, advance: int) -> None:
-    """Set the second scratch row to each candidate's log-probability of leaving regime j for j + advance at time t."""
+    """Set `p.scratch[1, c]` to the forward log-probability of a transition from regime j to j + `advance` at time t.
+
+    The probability is joint with the data before t, and with regime j's parameters taking their candidate value c.
+    """
     out, before, moves = p.scratch[1], p.forward[j, t - 1], p.table[j, p.library.kind[t] * (p.reach + 1) + advance]
     for c in range(out.size):
         out[c] = before[c] + moves[c]
@@ -404,7 +435,10 @@ def _leaving(p: DrawFromPools, j: int, t: int, advance: int) -> None:
 
 @routine
 def _sample_backwards(p: DrawFromPools) -> bool:
-    """Draw a path from its end, and set each regime that it visits to its candidate. Return whether there is a path."""
+    """Draw the sequence of regimes by backward sampling, and give each visited regime its sampled candidate parameters.
+
+    Return False if the forward filter's total log-probability is not finite, so that nothing can be drawn.
+    """
     (k, n, _), j, total = p.forward.shape, -1, -math.inf
     for regime in range(k):
         mass = _log_sum(p.forward[regime, n - 1], p.scratch[1])
@@ -430,7 +464,7 @@ def _sample_backwards(p: DrawFromPools) -> bool:
 
 @routine
 def _log_sum(logs: Vector, shares: Vector) -> float:
-    """Return log Σ exp(logs), and set `shares`, which may be the same array, to exp(logs) over its largest entry."""
+    """Return log Σ exp(logs), and set `shares` to exp(logs - max(logs)). The two may be the same array."""
     peak = -math.inf
     for c in range(logs.size):
         peak = max(peak, logs[c])
@@ -445,7 +479,7 @@ def _log_sum(logs: Vector, shares: Vector) -> float:
 
 @routine
 def _pick(p: DrawFromPools, logs: Vector) -> int:
-    """Draw a position with probability proportional to exp(logs)."""
+    """Return a random index i, drawn with probability proportional to exp(logs[i])."""
     shares = p.scratch[2]
     _log_sum(logs, shares)
     return pick(shares, 0, 1, uniform(p.rng) * sum_of(shares))

@@ -45,11 +45,11 @@ _CENTRED_SWEEPS = 100  # of tuning, in which a log-variance can fall by about on
 
 
 class Equations(Frame):
-    """Load the residuals, variances and regressors of m regressions, in preparation for a draw of their coefficients.
+    """A kernel that loads the residuals, variances and regressors of m regressions, for a draw of the coefficients.
 
-    Equation j affects the residuals through n + k predictors: its n fitted values, and then its k coefficients, which
-    enter the prior. The residuals come in runs, such as those of one series in a VAR. The residuals of run r have the
-    same derivative `slopes[r, j]` with respect to successive predictors of equation j, from `first[r, j]` on.
+    Equation j affects the residuals through n + k linear predictors: its n fitted values, and then its k coefficients,
+    which enter the prior. The residuals are grouped into *runs*, such as the residuals of one series in a VAR. Residual
+    i of run r depends on predictor `first[r, j]` + i of equation j, with the derivative `slopes[r, j]`.
     """
 
     leaves: Index2  # B
@@ -96,9 +96,10 @@ class Equations(Frame):
 
 @routine
 def _set_directions(q: Equations, structural: bool) -> None:
-    """Choose the m directions across the equations in which the coefficients move, and find the slopes along them.
+    """Set the m directions d along which the coefficients B (m, k) of m regressions are updated, as B + d δ'.
 
-    They are unit vectors, or if `structural` the columns of L'⁻¹, where P = L L' is the errors' precision.
+    The directions are unit vectors, or if `structural` the columns of L'⁻¹, where L L' is the errors' precision matrix.
+    The residuals' derivatives along each direction are stored in `q.along`.
     """
     q.directions[:] = 0.0
     for j in range(len(q.directions)):
@@ -115,9 +116,10 @@ def _set_directions(q: Equations, structural: bool) -> None:
 
 @inline
 def _set_weighted_gram(X: Matrix, weights: Vector, k: int, weighted: Matrix, out: Matrix) -> None:
-    """Set the upper triangle of `out` to that of X' W X, for X with k columns and then zeros up to a multiple of LANES.
+    """Set the upper triangle of `out` to that of X' W X, where W = diag(weights). `weighted` is scratch space.
 
-    Tiles of 4 by LANES entries are summed in registers, which for a few dozen columns is faster than BLAS.
+    X has k columns, padded with zeros to a multiple of the SIMD width LANES. Tiles of 4 by LANES entries are summed in
+    registers, which for a few dozen columns is faster than BLAS.
     """
     n, width = X.shape
     for a in range(width):
@@ -140,9 +142,10 @@ def _set_weighted_gram(X: Matrix, weights: Vector, k: int, weighted: Matrix, out
 
 @routine
 def _factorise(q: Equations, j: int, new_gram: bool) -> int:
-    """Set `q.roots[j]` to the Cholesky factor of the coefficients' precision along direction j, and return a status.
+    """Set `q.roots[j]` to the Cholesky factor of the conditional precision of a coefficient update. Return a status.
 
-    Without `new_gram`, only the prior's variances may have changed since the last call.
+    The update changes the coefficient matrix B to B + d δ', where d is column j of `q.directions`, and the precision is
+    that of δ. Unless `new_gram`, X' W X is reused, so only the prior variances may have changed since the last call.
     """
     design, gram, root, diagonal = q.designs[q.design_of[j]], q.grams[j], q.roots[j], q.diagonals[j]
     n, k = len(design), len(root)
@@ -175,7 +178,10 @@ def _factorise(q: Equations, j: int, new_gram: bool) -> int:
 
 @routine
 def _set_score(q: Equations, j: int, score: Vector) -> None:
-    """Set `score` (padded k,) to X' g, the gradient of the log-density along direction j at the present residuals."""
+    """Set `score` to the gradient of the log-density in δ, at δ = 0, for the update B + d δ' of the coefficient matrix.
+
+    The vector d, column j of `q.directions`, has one entry for each regression equation.
+    """
     design = q.designs[q.design_of[j]]
     q.sums[:] = 0.0
     for r in range(len(q.first)):
@@ -192,7 +198,7 @@ def _set_score(q: Equations, j: int, score: Vector) -> None:
 
 @inline
 def _divide_by_transpose(root: Matrix, z: Vector) -> None:
-    """Replace the first k entries of z by root'⁻¹ z, for an upper triangular `root` (k, k)."""
+    """Solve R' x = z[:k] in place in z, where R = `root` is upper triangular (k, k)."""
     for a in range(len(root)):
         z[a] /= root[a, a]
         value, rest, row = z[a], z[a + 1 :], root[a, a + 1 :]
@@ -202,14 +208,17 @@ def _divide_by_transpose(root: Matrix, z: Vector) -> None:
 
 @inline
 def _divide_by(root: Matrix, z: Vector) -> None:
-    """Replace the first k entries of z by root⁻¹ z, for an upper triangular `root` (k, k)."""
+    """Solve R x = z[:k] in place in z, where R = `root` is upper triangular (k, k)."""
     for a in range(len(root) - 1, -1, -1):
         z[a] = (z[a] - dot(root[a, a + 1 :], z[a + 1 :])) / root[a, a]
 
 
 @routine
 def _move(q: Equations, j: int) -> bool:
-    """Move the coefficients by `q.white[j]` along direction j, and return whether that step is finite."""
+    """Add the outer product of `q.directions[:, j]` and the step `q.white[j]` to the regressions' coefficient matrix.
+
+    Return whether the step is finite.
+    """
     for other in range(j + 1):
         share = q.directions[other, j]
         if share != 0:
@@ -220,7 +229,7 @@ def _move(q: Equations, j: int) -> bool:
 
 @routine
 def _update_residuals(q: Equations, j: int) -> None:
-    """Bring the residuals up to date for a move of the coefficients by `q.white[j]` along direction j."""
+    """Update the residuals for a change in the coefficient matrix by outer(`q.directions[:, j]`, `q.white[j]`)."""
     design = q.designs[q.design_of[j]]
     multiply_vector(q.gemv, design, q.white[j], q.sums)
     for a in range(q.leaves.shape[1]):
@@ -234,11 +243,13 @@ def _update_residuals(q: Equations, j: int) -> None:
 
 
 class ChooseDirections(Frame):
-    """Choose the directions for a draw of the coefficients of m regressions, and factorise the precision along each.
+    """A kernel that splits the coefficients of m regressions into Gibbs blocks, and factorises each block.
 
-    Single equations are independent in the usual priors, but correlated errors tie them together. The structural
-    directions each change one whitened error, so they are independent in the likelihood, but the prior ties them. If
-    the equations have `shared_regressors`, either set is chosen with probability one half.
+    Block j moves the coefficients B (m, k) to B + d δ' for a fixed *direction* d (m,), and the Cholesky factor of the
+    precision of δ is stored. Unit directions update one equation each: these blocks are independent in the usual
+    priors, but correlated errors couple them. Structural directions change one whitened error each: these blocks are
+    independent in the likelihood, but the prior couples them. With `shared_regressors`, each set is chosen with
+    probability one half. Otherwise the unit directions are used.
     """
 
     equations: Equations
@@ -259,11 +270,12 @@ class ChooseDirections(Frame):
 
 
 class DrawInTurn(Frame):
-    """Draw the coefficients of m regressions by Gibbs sampling, along each of the `chosen` directions in turn.
+    """A kernel that draws the coefficients of m regressions by Gibbs sampling, in the m blocks that `chosen` defines.
 
-    It begins by making the move that `Unstandardise` has left in `white`, if any. A pass over the directions runs
-    forwards or backwards at random, so it is reversible. Where only single equations can be drawn, more correlated
-    errors get more passes, which reuse the Cholesky factors.
+    A block is one equation's coefficients, or a linear combination of several equations' coefficients. Any change of
+    the coefficients that `Unstandardise` left pending is applied first. A pass over the blocks runs forwards or
+    backwards at random, so it is reversible. If the equations have different regressors, each block is one equation,
+    and more passes are made the more correlated the errors are. The passes share their Cholesky factors.
     """
 
     chosen: ChooseDirections
@@ -293,7 +305,7 @@ class DrawInTurn(Frame):
 
 @routine
 def _inflation(q: Equations) -> float:
-    """Return the largest ratio P[j, j] / L[j, j]², where P = L L' is the errors' precision matrix.
+    """Return max P[j, j] / L[j, j]², a measure of correlation among the equations' errors, whose precision is P = L L'.
 
     It is one if the errors are uncorrelated, and infinite if P is singular.
     """
@@ -307,12 +319,13 @@ def _inflation(q: Equations) -> float:
 
 
 class Standardise(Frame):
-    """Standardise the coefficients of m regressions, so that their prior's scales can move with the result held fixed.
+    """A kernel that standardises the coefficients of m regressions, for a partially non-centred update of prior scales.
 
-    Write B - M = Σ d[j] c[j]', where M is the prior mean and d[j] are the chosen directions. If the other c were zero,
-    c[j] would have the conditional N(Q⁻¹ b, Q⁻¹), with Q = R' R and b the score at M. The result is z[j] = R c[j] -
-    R'⁻¹ b. At a fixed z, what the data determine stays in place, and the rest follows the prior's scale. This is a
-    partially non-centred parametrisation (Papaspiliopoulos, Roberts and Sköld 2007). The residuals are left at M.
+    Write the coefficient matrix as B = M + Σ d[j] c[j]', where M is the prior mean and the d[j] are a basis across the
+    equations. If the other c were zero, c[j] would have the conditional N(Q⁻¹ b, Q⁻¹), with Q = R' R and b the score at
+    M. The kernel stores z[j] = R c[j] - R'⁻¹ b. When the prior scales change with z fixed, well-identified coefficients
+    barely move, and the others scale with the prior (Papaspiliopoulos, Roberts and Sköld 2007). On exit, the stored
+    residuals are those at B = M.
     """
 
     equations: Equations
@@ -344,14 +357,14 @@ class Standardise(Frame):
 
 
 class Unstandardise(Frame):
-    """Compute the log-density at new prior variances, with the standardised coefficients of m regressions held fixed.
+    """A kernel that computes the log-density at new prior variances, with standardised regression coefficients fixed.
 
-    The joint log-density at the current coefficients is read from position `rest` of the chain's array of values. It is
-    written to `result`, with the change that their move would make, and the log Jacobian -Σ log det R[j]. The
-    coefficients stay as they are, and their move is left in `white`.
+    `rest` and `result` are positions in the chain's array of values, and `rest` holds the joint log-density at the old
+    coefficients. `result` receives the log-density at the coefficients that the new variances imply, plus the log
+    Jacobian of the standardisation. The change in the coefficients is not applied, but saved for `DrawInTurn`.
 
-    The first sweeps of tuning hold the coefficients themselves fixed. From a poor start the noise is at first so large
-    that the data say nothing, and a scale that could move freely would fall to a minor mode near zero.
+    In the first sweeps of tuning, the unstandardised coefficients are held fixed instead. After a poor start the noise
+    variance is so large that the data are uninformative, and a prior scale could fall into a minor mode near zero.
     """
 
     held: Standardise

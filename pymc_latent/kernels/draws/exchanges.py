@@ -1,4 +1,4 @@
-"""Metropolis moves that exchange two regimes or change a sign. A proposal is as likely as its inverse."""
+"""Metropolis moves with symmetric proposals that swap two regimes' parameters, or negate a factor's loadings."""
 
 import math
 

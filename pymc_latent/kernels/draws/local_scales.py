@@ -1,17 +1,17 @@
-"""Moves of a shrinkage prior's local scales, one at a time, and of its global scales with the local ones summed out.
+"""Updates of a shrinkage prior's local scales, one at a time, and of its global scales with the local ones summed out.
 
-The data give the coefficients the likelihood exp(b'θ - θ'Gθ / 2), and θ[j] has the prior N(mean[j], variance[j]), which
-depends on local scale j. A *scan* draws each local scale with its own coefficient and all the *wide* ones integrated
-out. A coefficient is wide if its prior variance exceeds the variance that the data alone would leave it. The others are
-held: they are near zero, and tell little about the rest. So a scan costs O(k²) for k coefficients if few are wide, and
-integrates them all out if the regressors are collinear.
+The coefficients θ have the likelihood exp(b'θ - θ'Gθ / 2), and θ[j] has the prior N(mean[j], variance[j]), which
+depends on local scale j. A *scan* draws each local scale in turn, with its own coefficient and all the *wide* ones
+integrated out. A coefficient is wide if its prior variance is well above its sampling variance. The scan conditions on
+the other coefficients, which are near zero and so have little effect. It costs O(k²) for k coefficients if few are
+wide, and integrates them all out if the regressors are collinear.
 
-Each local scale is drawn from a lattice of candidates that includes its current value. The lattice is even in the
-distribution function of a logistic distribution that is fitted while tuning, so it covers the whole line.
+Each local scale is drawn from a *lattice*: a grid of candidate values that includes its current value. The candidates
+are equally spaced quantiles of a logistic distribution that is fitted while tuning, so they can reach any value.
 
 The global scales move by annealed importance sampling (Neal 2001), as in a nonequilibrium candidate move (Nilmeier,
-Crooks, Minh and Chodera 2011). A scan hands one coefficient after another from the current global scales to the
-proposed ones. The acceptance ratio is the product of the ratios of the sums over each lattice.
+Crooks, Minh and Chodera 2011). A scan switches one coefficient's prior after another from the current global scales to
+the proposed ones. The acceptance ratio is the product, over the lattices, of the ratio of new to old total density.
 """
 
 import math
@@ -76,9 +76,10 @@ FITTED_CENTRE, DEVIATION, SEEN = range(3)  # the rows of `MoveScales.fitted`
 
 
 class Shrinkage(Frame):
-    """The likelihood of k coefficients, p of which have a local scale, and the working memory of a scan.
+    """The Gaussian likelihood of k regression coefficients, and working arrays for updating p local shrinkage scales.
 
-    As a kernel, it expands the likelihood's sparse `precision` into `gram`, and computes `information`.
+    When run, it copies the likelihood's sparse `precision` into the dense matrix `gram`. It also sets `information` to
+    the likelihood's precision for each shrunk coefficient, with the unshrunk coefficients integrated out.
     """
 
     precision: Precision
@@ -113,7 +114,10 @@ class Shrinkage(Frame):
 
 @inline
 def _likelihood_of(s: Shrinkage, position: int, count: int) -> tuple[float, float]:
-    """Return the data's precision and shift for one coefficient, with the first `count` members integrated out."""
+    """Return (precision, shift) of the likelihood exp(shift θ - precision θ² / 2) of the coefficient θ at `position`.
+
+    The coefficients listed in `s.members[:count]` are integrated out, and the others are fixed at `s.held`.
+    """
     row, column, k = s.gram[position], s.column[:count], s.held.size
     for i in range(count):
         column[i] = row[int(s.members[i])]
@@ -129,7 +133,10 @@ def _likelihood_of(s: Shrinkage, position: int, count: int) -> tuple[float, floa
 
 @inline
 def _hold(s: Shrinkage, position: int, count: int, value: float) -> None:
-    """Set the coefficient that was last passed to `_likelihood_of` to `value`."""
+    """Set the coefficient at `position` to `value`, and update the conditional of the `count` that are integrated out.
+
+    The last call of `_likelihood_of` must have been for the same coefficient.
+    """
     change, s.held[position] = value - s.held[position], value
     for i in range(count):
         s.white[i] -= change * s.column[i]
@@ -137,7 +144,11 @@ def _hold(s: Shrinkage, position: int, count: int, value: float) -> None:
 
 @routine
 def _include(s: Shrinkage, position: int, count: int, precision: float, shift: float) -> int:
-    """Integrate out the coefficient that was last passed to `_likelihood_of`, and return the new count of members."""
+    """Add the coefficient at `position` to the `count` coefficients that are integrated out, and return `count` + 1.
+
+    This extends the Cholesky factor of their precision. `precision` and `shift` are the natural parameters of the added
+    coefficient's Gaussian conditional. The last call of `_likelihood_of` must have been for the same coefficient.
+    """
     _hold(s, position, count, 0.0)
     for i in range(count):
         s.root[i, count] = s.column[i]
@@ -158,7 +169,10 @@ def _include_unshrunk(s: Shrinkage) -> int:
 
 @routine
 def _exclude(s: Shrinkage, position: int, count: int) -> int:
-    """Hold a member at zero, by deleting its column of R with Givens rotations. Return the new count of members."""
+    """Remove the coefficient at `position` from the `count` that are integrated out, zero it, and return `count` - 1.
+
+    Its column is deleted from the Cholesky factor of their precision, which Givens rotations make triangular again.
+    """
     slot, root, white = 0, s.root, s.white
     while s.members[slot] != position:
         slot += 1
@@ -179,10 +193,11 @@ def _exclude(s: Shrinkage, position: int, count: int) -> int:
 
 
 class WeighScales(Frame):
-    """Tabulate the candidates, and write the global scales' log-density, for their Metropolis move, to `result`.
+    """A kernel that computes the target log-density of a Metropolis move of a shrinkage prior's global scales.
 
-    `side` is HERE if the global scales have their current values, and the result is then the log-density at `rest`. It
-    is THERE if they hold a proposal, and the log acceptance ratio of a scan is then added.
+    It first tabulates the prior at a grid of candidate values of each local scale. If `side` is HERE, the global scales
+    have their current values, and `memory[result]` is set to the log-density `memory[rest]`. If it is THERE, they hold
+    a proposal: the local scales and coefficients are then redrawn, and the log acceptance ratio of that draw is added.
     """
 
     shrinkage: Shrinkage
@@ -202,10 +217,10 @@ class WeighScales(Frame):
 
 @routine
 def _scan(s: Shrinkage, side: int) -> float:
-    """Draw each local scale in turn from the tables of `side`, then the coefficients, and leave them in `s.drawn`.
+    """Draw each local scale in turn from its grid of candidates, then the coefficients, and store them in `s.drawn`.
 
-    The scan runs forwards or backwards at random, so that each has a reverse. Returns its log acceptance ratio, or NaN
-    if it fails.
+    `side` says whether to draw under the current global scales (HERE) or the proposed ones (THERE). The order is
+    forwards or backwards at random, for reversibility. Return the log acceptance ratio, or NaN if a draw is not finite.
     """
     p, backwards = s.shrunk.size, uniform(s.rng) < 0.5
     old, new, count, log_ratio = s.tables[:p], s.tables[side * p :], _begin(s, backwards), 0.0
@@ -235,7 +250,7 @@ def _scan(s: Shrinkage, side: int) -> float:
 
 @inline
 def _pick(weights: Vector, level: float) -> int:
-    """Return the first candidate at which the sum of the weights exceeds `level`, without a branch to mispredict."""
+    """Return the first index at which the cumulative sum of `weights` exceeds `level`. The loop is branch-free."""
     chosen = 0
     for c in range(CANDIDATES):
         chosen = c if (level >= 0) & (weights[c] > 0) else chosen
@@ -250,7 +265,10 @@ def _is_wide(s: Shrinkage, j: int, variance: float) -> bool:
 
 @routine
 def _tabulate(s: Shrinkage, tables: Cube) -> None:
-    """Copy each candidate's log prior, and its coefficient's prior mean and variance, and rule out those not finite."""
+    """Fill `tables` with the log prior of each candidate local scale, and its coefficient's prior mean and variance.
+
+    A candidate for which any of these is not finite is reported as invalid, and gets the log prior -inf.
+    """
     memory = s.memory
     for j in range(s.shrunk.size):
         for c in range(CANDIDATES):
@@ -264,7 +282,10 @@ def _tabulate(s: Shrinkage, tables: Cube) -> None:
 
 @routine
 def _report(s: Shrinkage, leaf: int, candidate: float) -> None:
-    """Record, for the audit, that a candidate for one local scale has no finite density."""
+    """Record that the value `candidate` of the local scale at `memory[leaf]` has no finite density.
+
+    The point may be saved, so that its density can later be checked against PyMC's.
+    """
     current, s.memory[leaf] = s.memory[leaf], candidate
     slot = report_invalid(s.audit_samples, 1)
     s.memory[leaf] = current
@@ -273,7 +294,10 @@ def _report(s: Shrinkage, leaf: int, candidate: float) -> None:
 
 @routine
 def _begin(s: Shrinkage, backwards: bool) -> int:
-    """Integrate out the unshrunk and the wide coefficients, hold the others, and return the count of members."""
+    """Start a pass over the local scales by integrating out the weakly shrunk coefficients, and return their number.
+
+    These are the coefficients that have no local scale, or whose prior variance is well above their sampling variance.
+    """
     p = s.shrunk.size
     for position in s.unshrunk:
         s.held[position] = 0.0
@@ -290,9 +314,10 @@ def _begin(s: Shrinkage, backwards: bool) -> int:
 
 @inline
 def _weigh(s: Shrinkage, table: Matrix, side: int, precision: float, shift: float) -> float:
-    """Write each candidate's density, with its coefficient integrated out, as exp(peak + weight) √spread.
+    """Compute the posterior density of each candidate value of one local scale, with its coefficient integrated out.
 
-    The weights and the spreads go to row `side` of their arrays, and the peak is returned.
+    `precision` and `shift` are the natural parameters of the coefficient's Gaussian likelihood. Candidate c has the
+    unnormalised density exp(peak + `s.weights[side, c]`) √`s.spreads[side, c]`, where peak is the value returned.
     """
     mean, variance = load(table[MEAN], 0), load(table[VARIANCE], 0)
     miss, spread = shift - precision * mean, 1.0 / (1.0 + variance * precision)
@@ -308,7 +333,10 @@ def _weigh(s: Shrinkage, table: Matrix, side: int, precision: float, shift: floa
 
 @routine
 def _finish(s: Shrinkage, count: int) -> None:
-    """Draw the members' coefficients, and set `drawn` to the values of the model's variables."""
+    """Draw the `count` coefficients that were integrated out, and store all coefficients and local scales in `s.drawn`.
+
+    A non-centred coefficient is stored as the model's own variable, that is, divided by its scale.
+    """
     memory, k, x = s.memory, s.held.size, s.column
     for i in range(count - 1, -1, -1):
         later = dot(x[i + 1 : count], s.root[i, i + 1 :])
@@ -325,10 +353,11 @@ def _finish(s: Shrinkage, count: int) -> None:
 
 
 class MoveScales(Frame):
-    """Update a shrinkage prior's scales and coefficients, in `rounds` rounds.
+    """A kernel that updates a shrinkage prior's local scales, global scales and coefficients, `rounds` times.
 
-    Each round lays new lattices, and proposes new global scales with a scan. The first round, or every round if there
-    are no global scales, also makes a scan that proposes none, and so cannot be rejected.
+    Each round builds a new grid of candidate values for each local scale. It then proposes new global scales, together
+    with local scales drawn from the grids and new coefficients. The first round also makes a Gibbs pass over the local
+    scales and coefficients alone. If there are no global scales, every round is just that Gibbs pass.
     """
 
     shrinkage: Shrinkage
@@ -375,10 +404,10 @@ def _accept(s: Shrinkage) -> None:
 
 @routine
 def _lay_lattices(move: MoveScales) -> None:
-    """Lay a lattice through each local scale, and while tuning, fit the logistic distributions.
+    """Build a grid of candidate values for each local scale, with its current value as one of the grid points.
 
-    Candidate c is the quantile (c + below) / (below + above + candidates - 1) of a logistic distribution. Its centre
-    and scale are jittered, so that successive lattices differ.
+    On the unconstrained scale, the candidates are equally spaced quantiles of a logistic distribution. While tuning,
+    this also fits that distribution to the draws. Its centre and scale are jittered, so that successive grids differ.
     """
     s, fitted, lattice = move.shrinkage, move.fitted, move.lattice
     execute(move.unconstrain)

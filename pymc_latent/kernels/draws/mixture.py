@@ -314,7 +314,7 @@ def _sum_of_logs(x: Any) -> float:
 def _take_logs(residual: Vector, out: Vector) -> None:
     """Set `out` to the log of each squared residual, with a floor on the square so that a zero has a finite log.
 
-    The floor is a small fraction of the mean of the nearest squares, or of all the squares if those are zero.
+    The floor is a small fraction of the mean square of the neighbouring residuals, or of all if the neighbours are 0.
     """
     n, overall = out.size, dot(residual, residual) / out.size
     for i in range(n):

@@ -70,7 +70,7 @@ class Select(Frame):
 
 @routine
 def fill_dense(p: Precision, M: Matrix) -> None:
-    """Set M to the dense matrix [Q b; b' 0], from the coefficients' sparse precision Q and their shift b."""
+    """Set M to the dense matrix [Q b; b' 0], where `p` holds the sparse Q and the b of a Gaussian N(Q⁻¹ b, Q⁻¹)."""
     s, n, flat = p.sparsity, len(M) - 1, M.reshape(M.size)
     for e in range(flat.size):
         flat[e] = 0.0

@@ -27,10 +27,11 @@ _LARGEST_SHARE = 1 - 2.0**-52  # whose log odds can be transformed back without 
 
 
 class DrawDirichlet(Frame):
-    """Draw row i of `leaves` from Dirichlet(concentration[i]), or only its first entry, which is a beta variable.
+    """A kernel that draws N Dirichlet vectors, or N beta variables as the first entries of such vectors.
 
-    For a < 1, a Gamma(a) variable is drawn as Gamma(a + 1) U^(1/a) with the second factor in logs, so that a row never
-    underflows as a whole. No entry is exactly zero or one.
+    Row i of `concentration` and of `leaves` gives the positions in `memory` of vector i's parameters and of its draw.
+    For a < 1, a Gamma(a) variable is drawn as Gamma(a + 1) U^(1/a) with the second factor in logs, so that a vector
+    never underflows as a whole. No entry is exactly zero or one.
     """
 
     leaves: Index2  # (N, K) or (N, 1)
@@ -60,9 +61,10 @@ class DrawDirichlet(Frame):
 
 
 class DrawVectorNormal(Frame):
-    """Draw row i of `leaves` from a normal with mean[i], and covariance or precision L L' with L = roots[i].
+    """A kernel that draws N multivariate normal vectors, given their means and their covariance or precision matrices.
 
-    The roots are computed from `matrices`. If those are constant, `matrices` is empty and `roots` is given.
+    `leaves`, `mean` and `matrices` give the positions in `memory` of the draws, the means and the matrices. `roots`
+    receives the matrices' Cholesky factors. If the matrices are constant, `matrices` is empty and `roots` is given.
     """
 
     leaves: Index2  # (N, p)

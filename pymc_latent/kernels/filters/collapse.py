@@ -1,8 +1,9 @@
-"""Collapses many observations of a few states into as many as there are states (Jungbacker and Koopman 2015).
+"""Reduces a long observation vector to one with the dimension of the state (Jungbacker and Koopman 2015).
 
-At one time, N observations say that 0 = o + Z x + √H v, for c states x. Let H^(-1/2) Z = Q [R; 0], with Q orthogonal,
-and split Q' H^(-1/2) o into its first c entries u and the others e. Then 0 = u + R x + v has the same information about
-x, and e is standard normal whatever x is. Q is a product of Householder reflections, so Z need not have full rank.
+At one time, write the N observation equations as 0 = o + Z x + √H v, with c states x, standard normal v, and o the
+intercept minus the data. Take the QR decomposition H^(-1/2) Z = Q [R; 0], and split Q' H^(-1/2) o into its first c
+entries u and the others e. Then 0 = u + R x + v gives the same likelihood for x, and e is standard normal whatever x
+is. Q is a product of Householder reflections, so Z need not have full rank.
 """
 
 import math
@@ -12,10 +13,12 @@ from pymc_latent.kernels.runtime.lanes import LANES, add_multiple, inner, set_mu
 
 
 class CollapseObservations(Frame):
-    """A kernel that computes R, u and Σ e² for each *pattern*: a set of T times that share Z and H.
+    """A kernel that reduces N observations of c states to c equivalent ones at each time, by a QR decomposition.
 
-    For each pattern in turn, `inputs` holds H^(-1/2) (N,), Z' (c, N) and o (T, N), and `outputs` receives R' (c, c) and
-    u (T, c). The last output is the sum of e² over all times.
+    With standard normal v, the equations 0 = o + Z x + √H v for the states x become 0 = u + R x + v. The N - c
+    remaining residuals e do not depend on x. A *pattern* is a set of T times that share Z and H. For each pattern in
+    turn, `inputs` holds H^(-1/2) (N,), Z' (c, N) and o (T, N), and `outputs` receives R' (c, c) and u (T, c). The last
+    output is the sum of e² over all times.
     """
 
     inputs: Vector
@@ -51,7 +54,7 @@ class CollapseObservations(Frame):
 
 @inline
 def _make_reflection(x: Vector, j: int) -> float:
-    """Replace x by the w for which I - w w' maps x to a multiple of unit vector j, and return that multiple."""
+    """Replace x by the Householder vector w for which (I - w w') x is a times unit vector j, and return a."""
     length = math.sqrt(inner(x, x))
     image = -math.copysign(length, x[j])
     x[j] -= image

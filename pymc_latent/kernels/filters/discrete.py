@@ -102,9 +102,10 @@ def _filter_scaled(f: RegimeFilter) -> float:
 
 @routine
 def _filter_in_logs(f: RegimeFilter) -> float:
-    """Run the regime filter on log-probabilities, which cannot underflow, and return its log-likelihood.
+    """Run a hidden Markov model's forward filter in log space, to avoid underflow, and return the log-likelihood.
 
-    A model of change points always needs it. Most of its moves are impossible or negligible, and those cost little.
+    Change-point models always need this version. Most of their transitions have zero or negligible probability, and the
+    exponential is skipped for those.
     """
     memory, moves, latest, peaks, sums = f.memory, f.moves, f.filtered[LATEST], f.filtered[NEXT], f.filtered[SUMS]
     for state in range(latest.size):

@@ -105,10 +105,11 @@ def observe_state(mean: Pack, slope: Pack, p: Pack, q: Pack, row: tuple[Pack, ..
 
 
 class ScalarBackward(Frame):
-    """A kernel that draws a scalar path by backward sampling, after a `ScalarFilter` has run.
+    """A kernel that draws the path of a scalar state by backward sampling, after the Kalman filter `filter` has run.
 
-    With a nonzero `relaxation` the draw is overrelaxed: its standard normals are negatively correlated with those that
-    would give the current path, at the coefficient's value when the filter ran.
+    With a nonzero `relaxation` the draw is overrelaxed: its standard normal variates are negatively correlated with
+    those that would reproduce the current path. The latter are computed at the value that the model's regression
+    coefficient, if any, had when the filter ran.
     """
 
     filter: ScalarFilter
@@ -161,7 +162,11 @@ def _regress(b: ScalarBackward, first: int, stop: int, beta: float, g: float, c:
 
 @inline
 def _overrelax_normals(b: ScalarBackward, first: int, stop: int, g: float, c: float, noise: float) -> None:
-    """Overrelax the normal draws in `b.bases` against the previous path's, over the same steps as in `_regress`."""
+    """Overrelax the standard normals `b.bases[first:stop]` that backward sampling will turn into a new state path.
+
+    Each becomes negatively correlated with the normal that would reproduce the previous path. Over these steps, the
+    state equation is x[t + 1] = c + g x[t] + N(0, noise).
+    """
     means, variances, x, normals = b.filter.filtered[MEAN], b.filter.filtered[VARIANCE], b.previous, b.bases
     for k in range(stop - first):
         t = np.uint64(first + k)
@@ -172,7 +177,7 @@ def _overrelax_normals(b: ScalarBackward, first: int, stop: int, g: float, c: fl
 
 @inline
 def _given_next(variance: float, g: float, noise: float) -> tuple[float, float]:
-    """Return the slope and the residual sd in the regression of a state on the next, which is g x + N(0, noise)."""
+    """Return the slope and residual sd in the regression of a state x, of this `variance`, on g x + N(0, noise)."""
     predicted = g * g * variance + noise
     share = variance / predicted if predicted > 0 else 0.0
     return share * g, math.sqrt(share * noise if predicted > 0 else variance)

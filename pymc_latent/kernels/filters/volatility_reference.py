@@ -1,11 +1,11 @@
-"""The log-variances around which a stochastic volatility likelihood is expanded, to whiten the path.
+"""Estimates the log-variance path around which a stochastic volatility likelihood gets its Gaussian approximation.
 
-This *reference* is the mean log-variance in tuning, plus a shift that follows the residuals where those change from
-sweep to sweep, as they do beside a latent factor. The shift is the change in the log sum of squares of each group of a
-few residuals from its own mean in tuning, smoothed as in a local level model.
+This *reference* path is the mean log-variance over tuning sweeps, plus a shift that tracks the current residuals. The
+shift matters if the residuals change between sweeps, as in a latent factor model. To compute it, the residuals are put
+in groups of four. Each group's log sum of squares, minus its mean in tuning, is smoothed as in a local level model.
 
-A reference that depends on the current path biases the parameters' move, towards a rougher path. So even in tuning,
-the means are renewed only at the ends of windows that double in length.
+A reference that depended on the current log-variances would bias the parameters' update towards a rougher path. So even
+in tuning, the means are updated only at the ends of adaptation windows, which double in length.
 """
 
 import math
@@ -32,7 +32,7 @@ _SWEEPS, _STEP, _STEP_SUM, RESTLESSNESS = range(4)
 
 
 class Reference(Frame):
-    """The reference log-variance of each time, and the means that it is computed from."""
+    """The log-variance path around which a stochastic volatility likelihood is expanded, and its tuning statistics."""
 
     times: Matrix  # (4, times)
     groups: Matrix  # (4, times / _GROUP)
@@ -42,7 +42,11 @@ class Reference(Frame):
 
 @routine
 def follow_residuals(r: Reference, residuals: Vector) -> None:
-    """Set the reference for these residuals, of which there is one for each time. Zeros stand for missing values."""
+    """Update the log-variance path around which the volatility likelihood is expanded, to track the current residuals.
+
+    The path is its mean in tuning, plus the smoothed deviation of the residuals' local log sum of squares from its own
+    mean in tuning. There is one residual for each time, and zeros stand for missing values.
+    """
     sizes, shifts, units = r.groups[_SIZE], r.groups[_SHIFT], r.groups[_SHIFT_UNIT]
     for k in range(sizes.size):
         sizes[k] = 0.0
@@ -73,9 +77,10 @@ def follow_residuals(r: Reference, residuals: Vector) -> None:
 
 @routine
 def learn_log_variances(r: Reference, log_variances: Vector, step_variance: float) -> None:
-    """Add a tuning sweep's log-variances, and the mean variance of their steps, to the window.
+    """Add one tuning sweep's log-variances to the running sums that estimate the likelihood's expansion point.
 
-    `follow_residuals` must have run in this sweep. The reference that it set is left as it is.
+    `step_variance` is the mean variance of their innovations. The estimates are refreshed whenever the number of sweeps
+    doubles. `follow_residuals` must have run in this sweep, and the expansion point that it set is not changed.
     """
     for t in range(log_variances.size):
         _add(r.moments[_OF_TIMES], t, log_variances[t] - r.times[CENTRE, t])
@@ -108,7 +113,7 @@ def _mean_and_variance(moments: Matrix, at: int, count: float) -> tuple[float, f
 
 @routine
 def _renew_means(r: Reference, count: float) -> None:
-    """Take the means from a window of `count` sweeps."""
+    """Re-estimate the mean log-variance path, and the other tuned means, from sums over the last `count` sweeps."""
     groups = r.groups.shape[1]
     r.state[_STEP], r.state[RESTLESSNESS] = r.state[_STEP_SUM] / count, 0.0
     for k in range(groups):
@@ -122,7 +127,10 @@ def _renew_means(r: Reference, count: float) -> None:
 
 
 def new_reference(times: int) -> Reference:
-    """Return an untuned reference for at least this many times, which is a smoothed log of the squared residuals."""
+    """Return an untuned `Reference`: the expansion point of a stochastic volatility likelihood of length `times`.
+
+    Until it is tuned, the log-variance path that it gives is a smoothed log of the squared residuals.
+    """
     groups = -(-times // _GROUP)
     r = Reference(
         times=np.zeros((_MEAN_UNIT + 1, groups * _GROUP)),

@@ -75,10 +75,11 @@ _EARLY_SWEEPS = 128  # each of which has a move, to fit its proposal
 
 
 class WhitenedVolatility(Frame):
-    """Compute the log-density at eight parameter points, whose coefficients are the columns of `table`.
+    """A kernel that computes a stochastic volatility model's log-density at eight parameter values, one per SIMD lane.
 
-    The first run after `StartWhitened` also computes the whitened coordinates, so its first lane must hold the chain's
-    current parameters.
+    The latent path is held fixed in whitened coordinates, that is, standardised by a Gaussian approximation of its
+    posterior. Each column of `table` holds the model's coefficients at one parameter value. The first call after
+    `StartWhitened` also whitens the current path, so in that call column 0 must hold the chain's current parameters.
     """
 
     leaves: Index  # x: (n,)
@@ -126,10 +127,11 @@ def _of_run(v: WhitenedVolatility, run: int, column: int) -> Pack:
 
 @inline
 def _marginal_shape(tail: Pack, share: Pack) -> tuple[Pack, Pack]:
-    """Return (w, k) for the Student-t with the score -w η / (1 + k η²) that approximates η = e exp(-l / 2).
+    """Approximate the sum of a Student-t and a normal variable by a single Student-t, and return its constants (w, k).
 
-    √f η is the sum of a Student-t with 1 / `tail` degrees of freedom and a normal with the variance `share`, λ². The
-    result is exact if either is zero. Its constants are a least squares fit to the moments of the shock given η.
+    The summands have 1 / `tail` degrees of freedom and the variance `share`. Their sum over √(1 + share) is the
+    standardised return η, and the approximation has the score -w η / (1 + k η²). It is exact if `tail` or `share` is
+    zero. The numbers in the formula are a least squares fit to the moments of the volatility shock given η.
     """
     lighter = tail / (1.0 + share * larger(repeat(1.0), 3.0 / (1.0 + 4.0 * tail)))
     precision = 1.0 / (1.0 + 2.5 * tail * share / ((2.0 + share) * (1.0 + share)))
@@ -138,10 +140,12 @@ def _marginal_shape(tail: Pack, share: Pack) -> tuple[Pack, Pack]:
 
 @inline
 def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
-    """Store in `v.steps` each shock's distribution given the last state, under the Gaussian approximation.
+    """Run a backward information filter on the Gaussian approximation of a stochastic volatility model.
 
-    Return that approximation's likelihood of δ, exp(shift δ - information δ² / 2), as (shift, information). The third
-    result is the log Jacobian from u to ζ, plus log f / 2 for each return, which the return's density has too.
+    It stores in `v.steps` the posterior of each state innovation, given the previous state and the change δ in the
+    model's regression coefficient. It returns (shift, information, log Jacobian), where the approximate
+    likelihood of δ is exp(shift δ - information δ² / 2). The Jacobian is that of the map from standardised to actual
+    innovations. It includes the factor √(1 + λ²) of each observation's density, where λ measures leverage.
     """
     residuals, scratch = v.series[RESIDUAL], v.results[SCRATCH]
     references, units = v.reference.times[CENTRE], v.reference.times[UNIT]
@@ -203,7 +207,10 @@ def _filter_backwards(v: WhitenedVolatility) -> tuple[Pack, Pack, Pack]:
 
 @inline
 def _place_forwards(v: WhitenedVolatility, change: Pack) -> Pack:
-    """Map the whitened coordinates to a path in each lane, and return the log-density of its shocks and the returns."""
+    """Rebuild the latent path from its whitened innovations, and return the log-density of its shocks and the data.
+
+    Each SIMD lane has its own parameters. `change` is the change in the model's regression coefficient.
+    """
     residuals, white, scratch = v.series[RESIDUAL], v.series[WHITE], v.results[SCRATCH]
     states, shocks, is_whitened, tail = v.series[STATE], v.series[SHOCK], v.state[IS_WHITENED] != 0, _common(v, TAIL)
     x = deviance = log_product = repeat(0.0)
@@ -236,10 +243,11 @@ def _place_forwards(v: WhitenedVolatility, change: Pack) -> Pack:
 
 
 class StartWhitened(Frame):
-    """Read the current path, its shocks and the returns before a move, and set the reference for l.
+    """A kernel that prepares a Metropolis update of stochastic volatility parameters with the whitened path held fixed.
 
-    `memory[batches]` receives the most batches of proposals that the move should make. Residuals that change much from
-    sweep to sweep, as in a VAR, hold the parameters back anyway, so some sweeps then get none.
+    It loads the current path, its innovations and the residuals, and sets the log-variances around which the likelihood
+    is expanded. `memory[batches]` receives a limit on how many SIMD batches of proposals the update may evaluate. If
+    the residuals vary much between sweeps, as in a VAR, they limit mixing anyway, so the limit is zero in some sweeps.
     """
 
     volatility: WhitenedVolatility
@@ -271,7 +279,10 @@ def _current(v: WhitenedVolatility, run: int, column: int) -> float:
 
 @inline
 def _recover_shocks(v: WhitenedVolatility, run: int, rng: Stream) -> None:
-    """Compute the current ζ of one run of events. Shocks too small to have changed the path are drawn afresh."""
+    """Compute the current path's standard normal innovations over time segment `run`, whose coefficients are constant.
+
+    If the innovations' sd is so small that they were lost to round-off, they are drawn from their prior instead.
+    """
     c, g, sd = _current(v, run, C), _current(v, run, G), _current(v, run, SD)
     states, shocks = v.series[STATE, v.runs[run] :], v.series[SHOCK, v.runs[run] : v.runs[run + 1]]
     if sd > _ROUNDED_OFF * (abs(c) + abs(states[1])):
@@ -284,7 +295,7 @@ def _recover_shocks(v: WhitenedVolatility, run: int, rng: Stream) -> None:
 
 @inline
 def _fill_log_variances(v: WhitenedVolatility) -> float:
-    """Compute the current l, and return the mean variance of its steps."""
+    """Compute the log-variances from the current state path, and return the mean variance of their innovations."""
     total = 0.0
     for run in range(len(v.coefficients)):
         a, z = _current(v, run, A), _current(v, run, Z)
@@ -308,7 +319,10 @@ def _choose_lane(v: WhitenedVolatility, lane: int) -> int:
 
 
 class WhitenedLane(Frame):
-    """Copy one proposal's coefficients into its SIMD lane if `entering`, and otherwise fetch its log-density."""
+    """A kernel that copies one proposal's model coefficients into a SIMD lane, or reads back that lane's log-density.
+
+    It copies if `entering`. In between the two uses, `volatility` evaluates the proposals of all the lanes at once.
+    """
 
     volatility: WhitenedVolatility
     lane: int  # the leaf that holds the number of the lane
@@ -323,7 +337,10 @@ class WhitenedLane(Frame):
 
 
 class WhitenedAlone(Frame):
-    """Compute the log-density at the current parameters, unless a lane of the last evaluation already holds it."""
+    """A kernel that computes a stochastic volatility model's log-density at one parameter value, the current one.
+
+    If the last SIMD evaluation of several values included this one, its result is reused.
+    """
 
     volatility: WhitenedVolatility
     together: Calls  # `volatility` alone
@@ -343,7 +360,10 @@ class WhitenedAlone(Frame):
 
 
 class FinishWhitened(Frame):
-    """Give the chain the path and the coefficient of the parameters whose log-density was last asked for."""
+    """A kernel that ends an update of stochastic volatility parameters, by storing the latent path that they imply.
+
+    The path, and the regression coefficient if there is one, come from the SIMD lane whose log-density was read last.
+    """
 
     volatility: WhitenedVolatility
 

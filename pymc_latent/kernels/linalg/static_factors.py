@@ -1,8 +1,9 @@
-"""Integrates out and draws factors that are independent over time, for all the times at once in vector loops.
+"""Integrates out and draws latent factors that are independent over time, in loops that are vectorised over time.
 
-At each time t the model is a small regression: offset[i, t] + design[i] f[t] ~ N(0, variance[i, t]) for each row i,
-the factors' priors included. It is solved by Givens rotations without square roots (Gentleman 1973). Unlike a Cholesky
-factor of the precision, they lose no accuracy where one variance is tiny, as that of a pegged series is.
+At each time t the model is a small regression on factors f: offset[i, t] + design[i] f[t] ~ N(0, variance[i, t]).
+Each *row* i is an observed series or a factor's prior. The solution is by Givens rotations without square roots
+(Gentleman 1973). Unlike a Cholesky factorisation of the precision, they stay accurate when one variance is tiny, as for
+a pegged exchange rate.
 """
 
 import math
@@ -34,10 +35,12 @@ _NO_INFORMATION = 1e-150  # the precision of a factor before any row, so that no
 
 
 class TriangulariseRows(Frame):
-    """A kernel that reduces the rows of each time to k independent ones, U f + u ~ N(0, 1 / d), with U unit triangular.
+    """A kernel that computes the Gaussian posterior of k latent factors f at each time, by a QR decomposition.
 
-    The rows `omitted` are left out. If no row is, the marginal log-likelihood of the rows, up to a
-    constant, is written to `memory[result]`. A row that is absent at some time has an infinite variance there.
+    Each *row* is an equation offset + design f ~ N(0, variance), for an observed series or a factor's prior. The rows
+    are reduced to k independent ones, U f + u ~ N(0, 1 / d), with U unit triangular. A missing value has an infinite
+    variance. The rows listed in `omitted` are left out. If there are none, `memory[result]` receives the log-likelihood
+    with the factors integrated out, up to a constant.
     """
 
     design: Index2  # (rows, k)
@@ -88,7 +91,7 @@ def _fill(out: Vector, value: float) -> None:
 
 @routine
 def _load_row(s: TriangulariseRows, i: int) -> int:
-    """Copy the design and the offsets of row i into `s.row`, and return the first column that is not zero."""
+    """Copy equation i's factor loadings and offsets into `s.row`, and return the index of its first nonzero loading."""
     k = first = len(s.triangle)
     for back in range(k):
         a = k - 1 - back
@@ -100,7 +103,11 @@ def _load_row(s: TriangulariseRows, i: int) -> int:
 
 @routine
 def _add_row(s: TriangulariseRows, i: int) -> float:
-    """Rotate row i into the triangle, given its variances in `s.work`. Return what it adds to the sum of squares."""
+    """Add equation i to the QR decomposition of each time's regression on the factors, by Givens rotations.
+
+    `s.work[WEIGHT]` must hold the equation's noise variances. Return the increase in the weighted residual sum of
+    squares, summed over time.
+    """
     k, weight, cosine, sine = len(s.triangle), s.work[WEIGHT], s.work[COSINE], s.work[SINE]
     for t in range(weight.size):
         weight[t] = 1 / weight[t]
@@ -123,10 +130,10 @@ def _add_row(s: TriangulariseRows, i: int) -> float:
 
 
 class PredictRow(Frame):
-    """A kernel that predicts the row that a `TriangulariseRows` has just left out, from all the other rows.
+    """A kernel that predicts one series of a factor model from the other series, with the factors integrated out.
 
-    With the factors integrated out, that row's errors are independent normals. This writes their squares, and the part
-    of their variances that comes from the factors.
+    `rows` must just have run with that series omitted. The prediction errors are normal and independent over time. The
+    kernel writes their squares, and the part of their variances that is due to uncertainty about the factors.
     """
 
     rows: TriangulariseRows
@@ -143,9 +150,10 @@ class PredictRow(Frame):
 
 @routine
 def _predict(s: TriangulariseRows, i: int, variance: Vector) -> None:
-    """Write the variance that the factors give the error of predicting row i.
+    """Predict the omitted series i from the other series, and set `variance` to the error variance due to the factors.
 
-    `s.row` is left with the error's loadings on the k independent rows of the triangle, and then the error itself.
+    On exit, the last row of `s.row` holds the prediction error at each time. The first k rows hold the error's loadings
+    on k linear combinations of the factors that are independent in the posterior.
     """
     k = len(s.triangle)
     _fill(variance, 0.0)
@@ -160,10 +168,11 @@ def _predict(s: TriangulariseRows, i: int, variance: Vector) -> None:
 
 
 class PredictPair(Frame):
-    """A kernel that predicts the two rows that a `TriangulariseRows` has just left out, from all the other rows.
+    """A kernel that predicts two series of a factor model from the other series, with the factors integrated out.
 
-    It writes their errors, and their covariance through the factors. The factors' part of the first error has the
-    variance SHARED. Their part of the second is SLOPE times that, plus an independent part of variance LEFT_OVER.
+    `rows` must just have run with both series omitted. For each time, `prediction` receives the two prediction errors,
+    and three numbers that give the covariance of the errors' components a and b that are due to the factors: a has the
+    variance SHARED, and b is SLOPE times a plus an independent term with the variance LEFT_OVER.
     """
 
     rows: TriangulariseRows
@@ -190,7 +199,10 @@ class PredictPair(Frame):
 
 
 class DrawFactors(Frame):
-    """A kernel that draws the factors of every time by back substitution, after a `TriangulariseRows` of all rows."""
+    """A kernel that draws the latent factors at every time from their Gaussian conditional, by back substitution.
+
+    `rows`, which computes the triangular factor of their precision, must just have run with no series omitted.
+    """
 
     rows: TriangulariseRows
     leaves: Index2  # (k, n)

@@ -1,9 +1,9 @@
 """Non-centred moves of a scalar Gaussian Markov path, x[t] ~ N(c[t] + g[t] x[t-1], w[t]), under any likelihood.
 
-A move holds the path fixed at randomly chosen *knots*. Between two knots the prior is a Gaussian
-bridge. New bridges are proposed from that prior (Knorr-Held 1999; Cotter, Roberts, Stuart and White 2013), and the
-parameters move with the bridges' standardised innovations fixed (Papaspiliopoulos, Roberts and Sköld 2007). Both work
-well where the likelihood says little about the path, and the knots pin the path where it says more.
+A move holds the path fixed at randomly chosen times, the *knots*. Between two knots the prior is a Gaussian bridge. One
+move proposes new bridges from that prior (Knorr-Held 1999; Cotter, Roberts, Stuart and White 2013). Another updates the
+parameters with the bridges' standardised innovations fixed (Papaspiliopoulos, Roberts and Sköld 2007). Both mix well
+where the likelihood is weak, and extra knots hold the path fixed where it is strong.
 """
 
 import math
@@ -41,7 +41,7 @@ _LEAST_ANGLE = 0.25  # of a quarter turn, which proposes a bridge that is indepe
 
 
 class Bridges(Frame):
-    """A scalar Gaussian Markov path with knots, and its prior distribution given its values at those knots.
+    """A scalar Gaussian Markov path x, and its prior conditional on its values at some chosen times, the *knots*.
 
     Given the knots, x[t] = intercept[t] + slope[t] x[t-1] + sd[t] innovation[t], with standard normal innovations.
     """
@@ -57,7 +57,11 @@ class Bridges(Frame):
 
 @routine
 def _choose_knots(b: Bridges) -> None:
-    """Put knots at a random spacing, and wherever the signal exceeds a random threshold. Both are log-uniform."""
+    """Choose at random the knots, the times at which the latent path is held fixed, and store them in `b.knots`.
+
+    They are a regular grid, plus each time at which `b.signals`, a measure of how informative the data are, exceeds a
+    threshold. The grid's spacing and the threshold are drawn from log-uniform distributions.
+    """
     n, count = b.leaves.size, 0
     least = max(min(_CLOSEST, n / 2), 2.0)
     spacing = int(least * (_WIDEST * n / least) ** uniform(b.rng))
@@ -71,13 +75,16 @@ def _choose_knots(b: Bridges) -> None:
 
 @routine
 def _bridge(b: Bridges, k: int) -> tuple[int, int]:
-    """Return the first time of bridge k, and the knot that ends it. The last bridge ends at n, which is no time."""
+    """Return the time range (start, stop) of bridge k, the kth stretch of the path between times that are held fixed.
+
+    `stop` is the fixed time that follows the bridge, or the path's length for the last bridge.
+    """
     return int(b.knots[k - 1]) + 1 if k else 0, int(b.knots[k])
 
 
 @routine
 def _count(b: Bridges, time: int) -> int:
-    """Return the number of bridges up to the one that holds `time` or ends at it."""
+    """Return 1 + the index of the bridge (a stretch of the path between fixed times) that holds or ends at `time`."""
     k = 0
     while b.knots[k] < time:
         k += 1
@@ -86,9 +93,9 @@ def _count(b: Bridges, time: int) -> int:
 
 @routine
 def _condition(b: Bridges, start: int, knot: int) -> float:
-    """Compute the prior of x[start:knot] given x[start - 1] and x[knot]. Return the log-density of x[knot].
+    """Compute the Gaussian prior of the path x[start:knot] given its two neighbours, and store it in `b.given_knots`.
 
-    That density is given x[start - 1], and lacks its constant. A `knot` of n conditions nothing.
+    Return log p(x[knot] | x[start - 1]), up to a constant. If `knot` is the path's length, there is no right neighbour.
     """
     memory, prior, n = b.memory, b.prior, b.leaves.size
     intercept, slope, sd = b.given_knots[INTERCEPT], b.given_knots[SLOPE], b.given_knots[SD]
@@ -110,12 +117,15 @@ def _condition(b: Bridges, start: int, knot: int) -> float:
 
 @routine
 def _before(b: Bridges, start: int) -> float:
-    """Return the value of the path just before time `start`, or zero at its beginning, where g[0] is zero too."""
+    """Return the latent path's value at time `start` - 1, or zero if `start` is 0."""
     return b.memory[b.leaves[start - 1]] if start else 0.0
 
 
 class StandardiseBridges(Frame):
-    """A kernel that chooses new knots on a path, and stores the standardised innovations between them."""
+    """A kernel that converts a Gaussian Markov path to non-centred form, except at randomly chosen times, the knots.
+
+    It chooses the knots, and stores the path's innovations, standardised under its prior given the values at the knots.
+    """
 
     bridges: Bridges
 
@@ -134,9 +144,11 @@ class StandardiseBridges(Frame):
 
 
 class PlaceBridges(Frame):
-    """A kernel that rebuilds a path from its knots and standardised innovations, under the current parameters.
+    """A kernel that rebuilds a Gaussian Markov path from its non-centred form, under the current parameters.
 
-    It writes the knots' prior log-density to `memory[result]`. The innovations' own is free of the parameters.
+    That form is the path's values at some fixed times, the knots, and its standardised innovations between them.
+    `memory[result]` receives the prior log-density of the values at the knots. The innovations' density is left out,
+    since it does not depend on the parameters.
     """
 
     bridges: Bridges
@@ -157,10 +169,11 @@ class PlaceBridges(Frame):
 
 
 class RedrawBridges(Frame):
-    """A kernel that updates a path by Metropolis moves, which propose its bridges from their prior.
+    """A kernel that updates a Gaussian Markov path by Metropolis moves of *bridges*, its stretches between fixed times.
 
-    The kernels `target` write the log-likelihood to `memory[terms]`. If there is a term for each time, one evaluation
-    decides on all the bridges, each by its own terms. If there is only a total, a round proposes one bridge.
+    Each of the `rounds` picks new fixed times, and makes preconditioned Crank-Nicolson proposals under the bridges'
+    prior. `target` writes the log-likelihood to `memory[terms]`. If that has a term for each time, all the bridges are
+    proposed at once and accepted separately. If it is only a total, each round proposes one bridge.
     """
 
     bridges: Bridges
@@ -197,7 +210,10 @@ class RedrawBridges(Frame):
 
 @routine
 def _propose(r: RedrawBridges, k: int) -> None:
-    """Save bridge k, and rotate its innovations towards fresh ones by a random angle."""
+    """Make a preconditioned Crank-Nicolson proposal for bridge k, the kth stretch of the path between fixed times.
+
+    The old values are saved. Each innovation e becomes e cos θ + e' sin θ, with e' from the prior and a random angle θ.
+    """
     b, (start, stop) = r.bridges, _bridge(r.bridges, k)
     if start == stop:
         return
@@ -216,7 +232,7 @@ def _propose(r: RedrawBridges, k: int) -> None:
 
 @routine
 def _decide(r: RedrawBridges, k: int, status: int) -> None:
-    """Accept the proposal for bridge k by its likelihood ratio, or put the saved bridge back."""
+    """Accept the proposed values of stretch k of the path by their likelihood ratio, or else restore the old values."""
     b, (start, stop) = r.bridges, _bridge(r.bridges, k)
     if start == stop:
         return

@@ -1,4 +1,7 @@
-"""Moves of an angle and of single variances, under the target of a `Metropolis` kernel. Both are reversible."""
+"""Reversible one-parameter updates: a slice sampler for an angle, and random-walk Metropolis for a variance.
+
+Both take their target density from a `Metropolis` kernel.
+"""
 
 import math
 
@@ -29,10 +32,11 @@ _LEAST_CORRELATION, _FEWEST_SWEEPS = 0.3, 30  # for one variance to move with an
 
 
 class CircleSlice(Frame):
-    """Slice sample one angle, by shrinking a randomly placed arc (Murray, Adams and MacKay 2010).
+    """A kernel that slice samples one angle, by shrinking a randomly placed arc (Murray, Adams and MacKay 2010).
 
-    The move does not depend on where the angle's zero lies. Tuning measures how far it turns. The arc is usually a few
-    times as long as that, and otherwise the whole circle. A move that turns less than `useful` runs in fewer sweeps.
+    The move does not depend on where the angle's zero lies. Tuning estimates the root mean square change in the angle.
+    The initial arc is usually a few times that long, and otherwise the whole circle. If that typical change is less
+    than the angle `useful`, the move is skipped in some sweeps.
     """
 
     metropolis: Metropolis
@@ -63,14 +67,13 @@ class CircleSlice(Frame):
 
 
 class VarianceWalk(Frame):
-    """Make random-walk Metropolis moves of single variances, on the log scale, where long jumps are accepted.
+    """A kernel that makes random-walk Metropolis moves of one log-variance at a time, to cross wide posteriors quickly.
 
-    It supplements an update that takes short steps, and so is slow to cross a wide posterior. Each proposal is a
-    coordinate and a step size. It is picked in proportion to its mean squared jump in tuning, and the sum of those
-    weights sets the number of moves, up to the `Metropolis` kernel's.
+    It supplements an update that takes short steps. Each move picks a variance and a step size, with a weight that is
+    the pair's mean squared jump in tuning. The number of moves grows with the total weight, up to `metropolis.moves`.
 
-    Often only a weighted sum of two variances is well known. So the variance that was most correlated with the chosen
-    one in tuning moves along their regression line. The last evaluation of the target is at the final values.
+    Often only a weighted sum of two variances is well identified. So the variance that was most correlated with the
+    chosen one in tuning moves too, along their regression line. The target is last evaluated at the final values.
     """
 
     metropolis: Metropolis
@@ -134,15 +137,16 @@ def _add_moments(walk: VarianceWalk) -> None:
 
 @inline
 def _covariance(moments: Matrix, i: int, j: int) -> float:
-    """Return the sum of products of variances i and j, about their means."""
+    """Return Σ (v[i] - mean v[i]) (v[j] - mean v[j]) over draws of a vector v, from `moments` = Σ (1, v) (1, v)'."""
     return moments[1 + i, 1 + j] - moments[0, 1 + i] * moments[0, 1 + j] / moments[0, 0]
 
 
 @routine
 def _propose_variances(walk: VarianceWalk, i: int, jump: float) -> float:
-    """Propose adding `jump` to log-variance i, and moving its partner to match. Return that map's log Jacobian.
+    """Propose adding `jump` to log-variance i, and return the log Jacobian of the proposal.
 
-    The opposite jump undoes it. The result is not finite if the partner would not stay positive.
+    The variance that was most correlated with variance i in tuning, if any, moves along their regression line. The
+    opposite jump undoes the proposal. The result is not finite if that second variance would not stay positive.
     """
     x, proposal, moments = walk.metropolis.points[HERE], walk.metropolis.points[THERE], walk.moments
     partner, slope, closest = i, 0.0, _LEAST_CORRELATION**2
@@ -163,7 +167,10 @@ def circle_slice(metropolis: Metropolis, useful: float) -> CircleSlice:
 
 
 def variance_walk(metropolis: Metropolis, power: float) -> VarianceWalk:
-    """Return an untuned `VarianceWalk` on the target and the parameters of `metropolis`."""
+    """Return an untuned kernel for random-walk moves of single log-variances, under the target density of `metropolis`.
+
+    The unconstrained parameters of `metropolis`, multiplied by `power`, are the log-variances.
+    """
     d = metropolis.leaves.size
     tries = np.ones(d * len(_STEPS))
     return VarianceWalk(

@@ -1,4 +1,4 @@
-"""Runs a costly collapsed move in a share of the sweeps, which tuning sets by how much the move is needed."""
+"""Runs a costly collapsed move in a fraction of the sweeps, tuned to be larger where plain Gibbs draws mix slowly."""
 
 import math
 
@@ -14,12 +14,12 @@ _UNTUNED = 0.25  # the share of residuals that is taken to change sign, if there
 
 
 class Occasional(Frame):
-    """A kernel that runs `move` with a probability that grows with the hat value of some Gaussian residuals.
+    """A kernel that runs a costly collapsed `move` at random, more often if Gibbs draws of a noise variance mix slowly.
 
-    A residual's hat value, as in a regression, is its conditional variance over its prior variance. Near one, the
-    latent variables fit those rows whatever their variance is, so that variance sticks if it is drawn given them.
-    Successive draws of such a residual have the correlation 1 - hat value, which tuning estimates from how often they
-    change sign. The probability is the square of the hat value, and at least `least_share`.
+    The measure of slow mixing is the hat value (leverage) h of the Gaussian `residuals`: their conditional variance
+    over their prior variance. If h is near one, the latent variables can fit the data at any noise variance, so that
+    variance mixes slowly when drawn given them. Successive draws of a residual have the correlation 1 - h, which tuning
+    estimates from how often they change sign. The move runs with probability max(h², `least_share`).
     """
 
     move: Calls
@@ -57,7 +57,10 @@ class Occasional(Frame):
 def occasional(
     move: Calls, least_share: float, evaluate: Calls = (), residuals: Index = _NONE, rejections: Index = _NONE
 ) -> Occasional:
-    """Return the kernel with its working arrays. With no `residuals`, it runs `move` with the chance `least_share`."""
+    """Return an `Occasional` kernel, which runs `move` in a random fraction of the sweeps, at least `least_share`.
+
+    The fraction is tuned from the autocorrelation of the `residuals`. With no `residuals`, it is `least_share`.
+    """
     state = np.zeros(RUNS + 1)
     state[SIGN_CHANGES] = _UNTUNED if residuals.size else 0.0
     return Occasional(

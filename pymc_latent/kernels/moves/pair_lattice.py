@@ -1,15 +1,15 @@
-"""Sums over two log-variance paths at once, exactly, on lattices that pass through their current values.
+"""Updates two log-variance paths and their parameters jointly, by summing the paths over lattices (regular grids).
 
 Each path has the prior x[t] ~ N(c[t] + g[t] x[t-1], w[t]), and is written x[t] = centre[t] + spacing[t] (k[t] + u[t]),
-with a whole k and u in [0, 1). The centres and spacings follow from the prior. Given the offsets u, the pairs of whole
-numbers are a hidden Markov chain, which can be summed over and drawn, as in Neal's (2003) embedded hidden Markov model.
-The sum is a trapezoid rule for the integral over both paths, and so hardly depends on the offsets. The parameters thus
-move nearly as if the paths were integrated out, and yet no approximation enters the posterior. Only other
-moves change the offsets.
+with an integer k and an offset u in [0, 1). The centres and spacings follow from the prior. Given the offsets, the two
+paths' integers form a hidden Markov chain, which can be summed over and drawn, as in Neal's (2003) embedded hidden
+Markov model. The sum is a trapezoid rule for the integral over both paths, and so hardly depends on the offsets. The
+parameters thus move nearly as if the paths were integrated out, and yet no approximation enters the posterior. Only
+other moves change the offsets.
 
-At each time the sum covers a *window* of each lattice, chosen from the offsets, the parameters and the data alone. The
-update is exact for the posterior restricted to the windows and to steps within reach, and does nothing if the current
-paths are outside that set.
+At each time the sum covers a *window*, a finite range of each lattice, chosen from the offsets, the parameters and the
+data alone. It also omits transitions longer than about 8 standard deviations. The update is exact for the posterior
+restricted in these two ways, and does nothing if the current paths violate the restrictions.
 """
 
 import math
@@ -68,10 +68,11 @@ _AT_ONCE = 4  # rows of a table that one pass over the weights fills
 
 
 class PairFilter(Frame):
-    """A kernel that writes to `memory[result]` the log-density of two series and of their paths' offsets.
+    """A kernel that computes the log-likelihood of two series, summing their log-variance paths over grids.
 
-    `prediction` is what `PredictPair` writes. `tables[t]` is left with the filtered distribution on the two windows,
-    in row-major order and up to a factor.
+    It runs the forward algorithm on the product of the two grids, and writes the result to `memory[result]`.
+    `prediction` holds the errors of predicting both series from the others in a factor model, and their covariance (see
+    `PredictPair`). `tables[t]` receives the unnormalised filtered distribution at time t, in row-major order.
     """
 
     prior: Index3  # the positions in memory of c, g and w: (2, 3, n)
@@ -109,7 +110,11 @@ class PairFilter(Frame):
 
 @routine
 def _space_lattices(f: PairFilter) -> None:
-    """Centre each lattice on the prior mean, and space it to resolve the steps to and from it, and its observation."""
+    """Set the centre and the spacing of the grid of values for each of the two log-variance paths at each time.
+
+    The centre is the prior mean. The spacing is fine enough to resolve both the transition densities into and out of
+    that time, and the likelihood of its observation.
+    """
     memory, n = f.memory, len(f.tables)
     for path in range(2):
         prior, lattices, mean = f.prior[path], f.lattices[path], 0.0
@@ -122,17 +127,21 @@ def _space_lattices(f: PairFilter) -> None:
 
 @inline
 def _point(f: PairFilter, path: int, t: int, position: float) -> float:
-    """Return the value of a path at a position in its window of time t."""
+    """Return the value of grid point number `position` for log-variance path `path` (0 or 1) at time t.
+
+    Points are counted from the lowest one that the filter sums over at that time.
+    """
     lattices = f.lattices[path]
     return lattices[CENTRE, t] + lattices[SPACING, t] * (lattices[FIRST, t] + lattices[OFFSET, t] + position)
 
 
 @routine
 def _lay_window(f: PairFilter, path: int, t: int, sources: int, total: float) -> bool:
-    """Choose a path's window at time t, to hold its predicted distribution. Return whether it is usable.
+    """Choose the range of grid points that covers one log-variance path's predictive distribution at time t.
 
-    The path's work has the `sources` points of the last window, and their masses, which sum to `total`. This replaces
-    the points with the new ones, and writes the means of the steps from the old ones.
+    On entry `f.work[path]` holds the `sources` grid points of time t - 1 and their filtered masses, which sum to
+    `total`. On exit it holds the new points, and the transition mean from each old point. Return False if the range is
+    not finite, or includes a variance too small to compute with.
     """
     work, lattices, prior = f.work[path], f.lattices[path], f.prior[path]
     c, g, w = f.memory[prior[C, t]], f.memory[prior[G, t]], f.memory[prior[W, t]]
@@ -161,16 +170,17 @@ def _lay_window(f: PairFilter, path: int, t: int, sources: int, total: float) ->
 
 @inline
 def _weights_of_steps(exponents: Pack) -> Pack:
-    """Return 2 to each of the exponents of some steps' normal densities, or zero for a step that is out of reach."""
+    """Return unnormalised normal transition densities from their base-2 logs, truncated to zero beyond `_REACH` sd."""
     excess = larger(-_HALF_LOG2_E * _REACH * _REACH - exponents, repeat(0.0))
     return powers_of_two(exponents + excess * _EXCLUDED)
 
 
 @routine
 def _step(f: PairFilter, path: int, t: int, table: Vector, sources: int, others: int, out: Vector) -> float:
-    """Take one path's step to time t: from `table` (sources, others) to `out` (others, points of its new window).
+    """Apply the forward filter's prediction step for time t to one of the two log-variance paths, which lie on grids.
 
-    Returns the factor that the weights of the steps lack.
+    `table` (sources, others) is the joint distribution of this path's previous value and the other path's value. `out`
+    (others, new grid points) receives the result. Return the normalising factor omitted from the transition densities.
     """
     points, means, weights = f.work[path, POINTS], f.work[path, MEANS], f.weights
     count, w = int(f.lattices[path, COUNT, t]), f.memory[f.prior[path, W, t]]
@@ -197,9 +207,10 @@ def _step(f: PairFilter, path: int, t: int, table: Vector, sources: int, others:
 
 @routine
 def _observe(f: PairFilter, t: int, table: Vector, first: int, second: int, scale: float) -> float:
-    """Multiply a table by `scale` and the likelihood of time t. Write its two margins, and return its sum.
+    """Apply the forward filter's update step: multiply `table` by `scale` and the likelihood at time t. Return its sum.
 
-    The likelihood is that of the first series, times that of the second given the first.
+    `table` (first, second) is the joint distribution of two series' log-variances on their grids. Its two marginals are
+    stored in `f.work`. The likelihood is that of the first series, times that of the second given the first.
     """
     rows, prediction, noise, masses = f.rows, f.prediction, f.work[1, WEIGHTS], f.work[1, MASSES]
     error, common, slope = prediction[FIRST_ERROR, t], prediction[SHARED, t], prediction[SLOPE, t]
@@ -232,11 +243,12 @@ def _observe(f: PairFilter, t: int, table: Vector, first: int, second: int, scal
 
 
 class RedrawPair(Frame):
-    """A kernel that lays lattices through two paths, runs `move` with the paths summed out, and then draws them.
+    """A kernel that updates parameters by `move` with two log-variance paths summed out on grids, then draws them.
 
-    `evaluate` writes the filter's prediction and runs it. The `move` must end with an evaluation at the parameters that
-    it keeps. This is costly, and is done in a `share` of the sweeps. In tuning those are fixed sweeps, among them
-    the ones at which the move adapts.
+    The grids pass through the paths' current values, which makes the update exact. `evaluate` computes the inputs of
+    the forward `filter` and runs it. `move` must end by running the filter at the parameters that it keeps. The update
+    is costly, so it runs with probability `share`. In tuning it follows a fixed schedule instead, which includes the
+    sweeps at which `move` adapts.
     """
 
     filter: PairFilter
@@ -275,7 +287,7 @@ def _in_spacings(r: RedrawPair, path: int, t: int) -> float:
 
 @routine
 def _is_within(r: RedrawPair, path: int) -> bool:
-    """Return whether the filter's sum included the current values of a path."""
+    """Return whether the current log-variance path `path` (0 or 1) was included in the truncated grid filter's sum."""
     memory, prior, lattices, last = r.filter.memory, r.filter.prior[path], r.filter.lattices[path], 0.0
     for t in range(r.leaves.shape[1]):
         position = np.floor(_in_spacings(r, path, t)) - lattices[FIRST, t]
@@ -288,7 +300,7 @@ def _is_within(r: RedrawPair, path: int) -> bool:
 
 @routine
 def _draw_backwards(r: RedrawPair) -> None:
-    """Draw both paths from the filtered tables, from the last time to the first."""
+    """Draw both log-variance paths on their grids by backward sampling, from the stored filtered distributions."""
     f, n = r.filter, len(r.filter.tables)
     for t in range(n - 1, -1, -1):
         first, second = _weigh_steps(r, 0, t), _weigh_steps(r, 1, t)
@@ -307,7 +319,10 @@ def _draw_backwards(r: RedrawPair) -> None:
 
 @routine
 def _weigh_steps(r: RedrawPair, path: int, t: int) -> int:
-    """Write the weights of the steps from a path's window at time t to its next value. Return the window's size."""
+    """Compute backward sampling weights for one log-variance path's grid points at time t, and return their number.
+
+    A point's weight is the unnormalised transition density from it to the value already drawn for time t + 1.
+    """
     f, prior = r.filter, r.filter.prior[path]
     count, aim, g, curvature = int(f.lattices[path, COUNT, t]), 0.0, 0.0, 0.0
     if t + 1 < len(f.tables):
@@ -320,7 +335,7 @@ def _weigh_steps(r: RedrawPair, path: int, t: int) -> int:
 
 
 def pair_filter(prior: Index3, log_variances: Index3, prediction: Matrix, result: int) -> PairFilter:
-    """Return the filter with its working arrays."""
+    """Return a `PairFilter`, the forward filter for two log-variance paths on grids, with its working arrays."""
     n, rows = prediction.shape[1], np.zeros((STEPS + 1, WIDEST))
     rows[ONES], rows[STEPS] = 1.0, np.arange(WIDEST)
     return PairFilter(

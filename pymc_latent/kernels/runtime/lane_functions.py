@@ -1,4 +1,4 @@
-"""Square roots, exponentials and logarithms of the SIMD packs that `lanes` defines."""
+"""Elementwise square roots, exponentials and logarithms of SIMD vectors ("packs"), whose entries are called lanes."""
 
 import math
 from typing import Any
