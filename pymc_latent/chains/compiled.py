@@ -1,6 +1,7 @@
 """Chains whose steps are all compiled. They run without Python, so several can run on threads."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.driver import Loop, Store
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.moves.audit_samples import KeepDraw
+from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.reading.audit import Audit, audit_deterministics
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_program
@@ -54,9 +56,14 @@ class CompiledSweep:
     def audit_densities(self, chains: Sequence["CompiledChain"]) -> None:
         """Check our log-density against PyMC's at some of the chains' draws and rejected proposals.
 
-        Raises `Disagreement` if they differ.
+        Raises `Disagreement` if they differ, and `Refusal` if a conditional that the user stated is wrong at a draw.
         """
         structure = self.program.structure
+        for chain, of_update in product(chains, self.program.audits):
+            # A wrong conditional may be why a chain failed, and before it had kept a draw.
+            last = [chain.machine.state()] if chain.machine.status != OK else []
+            for state in (*chain.machine.kept(self.keep.draws)[:, 0], *last):
+                of_update(state)
         audit = Audit(structure, structure.variables)
         for machine in (chain.machine for chain in chains):
             machine.audit_failure(audit)

@@ -1,11 +1,11 @@
 """The `Action`, one update in a Gibbs sweep, with ready-made updates that draw normals or gammas, or copy values."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.draws.elementwise import DrawGamma, DrawNormal
 from pymc_latent.kernels.expression.tape import Copy
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
@@ -25,7 +25,8 @@ class Action:
     `writes`. `keeps` lists the auxiliary variables, such as Student-t scales, that the update conditions on,
     and `ignores` those of its block that it integrates out instead.
     `audit_samples` stores proposals that the update rejected as having zero density, so that they can be checked
-    afterwards against PyMC's log-density.
+    afterwards against PyMC's log-density. `audit` is called with all the free variables' values at some of a chain's
+    draws, and raises if the update is wrong there.
     """
 
     frames: list[Frame]
@@ -35,6 +36,7 @@ class Action:
     ignores: Collection[object] = field(default=(), kw_only=True)
     label: str = field(default="", kw_only=True)
     audit_samples: AuditSamples | None = field(default=None, kw_only=True)
+    audit: Callable[[Floats], None] | None = field(default=None, kw_only=True)
 
     def conditions_on(self, auxiliary: object) -> bool:
         return auxiliary in self.keeps and auxiliary not in self.ignores

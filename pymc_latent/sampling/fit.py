@@ -6,7 +6,7 @@ import numbers
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from pymc.util import get_random_generator
 
 from pymc_latent._compat import needs_population, own_choices, sampling_result, starting_points, to_groups
 from pymc_latent._version import __version__
+from pymc_latent.blocks.conditionals.clamping import warn_of_clamped_draws
 from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
 from pymc_latent.chains.processes import python_chains
 from pymc_latent.chains.python import PythonSweep, point_recorder
@@ -28,17 +29,17 @@ from pymc_latent.sampling.chains import Chains, Run
 from pymc_latent.sampling.diagnostics import check_result
 from pymc_latent.sampling.lengths import Lengths, require_counts
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
-from pymc_latent.sampling.mixing import Mixing
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
-from pymc_latent.sampling.planning.given import sufficient
+from pymc_latent.sampling.planning.given import compiled_parts, sufficient
 from pymc_latent.sampling.planning.pilot import checked_entries
 from pymc_latent.sampling.report import log_steps, name_steps_in_stats, silenced
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
-from pymc_latent.steps.compiled import CompiledStep, sweep_updates
+from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_updates
 from pymc_latent.sweep.starts.dispersal import Dispersal
 from pymc_latent.sweep.starts.modes import ModeSearch, mode_searches
 from pymc_latent.terms.families import Family, family
+from pymc_latent.terms.term import Variable
 
 FORMAT_VERSION = 1  # of what a result records about itself
 _MOST_CHAINS = 50_000
@@ -202,13 +203,25 @@ class Fit:
             run.stopped_by.idata = result  # type: ignore[attr-defined]
             raise run.stopped_by
         else:
-            _despite_ctrl_c(self._check, result, run.mixing)
+            _despite_ctrl_c(self._check, result, run)
         return result
 
-    def _check(self, result: Any, mixing: Mixing | None = None) -> None:
+    def _check(self, result: Any, run: Run | None = None) -> None:
         if "posterior" in to_groups(result):
+            blocks = [block for step in compiled_parts(self.plan.steps) for block in binding_of(step).blocks]
+            warn_of_clamped_draws(blocks, partial(self._draws_of, result["posterior"], run))
             convergence = self.settings.compute_convergence_checks and not self.options.quiet
-            check_result(result, self.model, convergence, self.settings.lengths, mixing)
+            check_result(result, self.model, convergence, self.settings.lengths, run.mixing if run else None)
+
+    def _draws_of(self, posterior: Any, run: Run | None, variable: Variable) -> np.ndarray:
+        """Return a variable's stored draws, or else the few that compiled chains keep for the audit."""
+        if variable.name in posterior:
+            return posterior[variable.name].to_numpy()
+        chains = [chain for chain in run.chains if isinstance(chain, CompiledChain)] if run else []
+        if self.sweep is None or not chains:
+            return np.zeros(0)
+        kept = np.concatenate([chain.machine.kept(self.sweep.keep.draws) for chain in chains])
+        return kept[..., np.isin(self.sweep.keep.draws.leaves, variable.leaves.ids)]
 
     def _in_python(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool | str) -> Any:
         """Sample the model with a Python loop over its step methods, and return the result.

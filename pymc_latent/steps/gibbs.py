@@ -1,6 +1,7 @@
 """Exact draws from a full conditional that the user states, or that the table of conjugate pairs gives."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from pytensor.graph.traversal import ancestors
@@ -10,22 +11,23 @@ from pymc_latent._compat import is_random
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.conditionals.stated import StatedBlock
-from pymc_latent.blocks.conditionals.verification import verify
+from pymc_latent.blocks.conditionals.verification import Verification
+from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import Structure, find_model
-from pymc_latent.steps.compiled import CompiledStep, quoted
+from pymc_latent.steps.compiled import CompiledStep, Refusal, quoted
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import Target, move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Declined, Variable
 
 
 class Gibbs(CompiledStep):
     """Draw a variable from its full conditional, which you write as a PyMC distribution.
 
-    The conditional is checked against the model's own log-density, and again when the data change. Data that another
-    step keeps setting are checked at their first change only. Normal, truncated normal, multivariate normal, gamma,
+    The conditional is checked against the model's own log-density: when the step is made, when the data change, and at
+    some of each chain's draws, with the data as they then are. Normal, truncated normal, multivariate normal, gamma,
     inverse-gamma, beta, Dirichlet, Bernoulli and categorical conditionals are drawn in compiled code. Any other is
     drawn through PyMC, from the chain's seed. Beside censored values or a stochastic volatility, normal and gamma draws
     are overrelaxed, as those of `ConjugateNormal` are.
@@ -42,7 +44,8 @@ class Gibbs(CompiledStep):
     Raises
     ------
     ValueError
-        If `conditional` is not the full conditional of `var`. The message says by how much it differs.
+        If `conditional` is not the full conditional of `var`. The message says by how much it differs. A mistake
+        that shows only where the posterior lies is raised by sampling.
 
     Examples
     --------
@@ -74,9 +77,11 @@ class Gibbs(CompiledStep):
         audit_samples = new_audit_samples(block.structure)
         actions = block.draw(audit_samples)
         if isinstance(block, StatedBlock):
-            verify(block, actions)
+            verification = Verification(block, actions)
+            verification.at_scattered_points()
             if overshoot := relaxation(block, block.variables):
                 actions = block.draw(audit_samples, overshoot)
+            actions[0].audit = partial(_audit, verification, quoted(block.variables))
         return Update(actions, {})
 
     def _reason(self, block: StatedBlock | ConjugateBlock, variable: Variable) -> str:
@@ -87,6 +92,18 @@ class Gibbs(CompiledStep):
             f", conjugate to {quoted([*dict.fromkeys(term.source for term in pair.terms)])}" if pair.terms else ""
         )
         return f"its conditional is {pair.conditional.words}{conjugate}"
+
+
+def _audit(verification: Verification, named: str, values: Floats) -> None:
+    """Raise `Refusal` if a stated conditional is wrong at a chain's draw."""
+    try:
+        verification.at_draw(values)
+    except Declined as reason:
+        where = (
+            "This was found at a point that a chain reached, so its draws are not from the posterior. The formula is "
+            "wrong there, or loses its digits, as the inverse of an ill-conditioned matrix can."
+        )
+        raise Refusal(f"Gibbs cannot draw {named}: {reason}.\n{where}", reason) from None
 
 
 def update_conjugate(block: ConjugateBlock, tuning: Tuning | None = None, moves: int | None = None) -> Update:

@@ -23,6 +23,8 @@ from pymc_latent.sweep.program import Program
 
 Stats = list[dict[str, Any]]  # with an entry for each step
 
+_FIRST_DATA = 16  # distinct values of changing data, at each of which a stated conditional is checked
+
 # The stats that are not floats.
 STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | dict.fromkeys(
     ("n_steps", "tree_depth", "index_in_trajectory"), np.int64
@@ -81,6 +83,7 @@ class PointStepper:
         # The program may also redraw missing data that the steps do not affect, since `before` writes their parents.
         imputed = {variable for variable, missing in structure.missing.items() if missing in program.redrawn}
         self._audit = Audit(structure, [v for v in structure.variables if v in imputed or moved[v.leaves.ids].any()])
+        self._data_seen: set[int] = set()  # hashes of the values that the changing data have had
         self._rejections = [machine.linker.own(kept.events) for kept in program.audit_samples]
         self._calls = self._draws = self._audited_rejections = self._earlier_rejections = 0
 
@@ -152,6 +155,8 @@ class PointStepper:
         since a step method is not told when that comes.
         """
         self._draws += 1
+        if self.machine.program.audits:
+            self._audit_updates()
         rejections = self._earlier_rejections
         for count in self._rejections:
             rejections += count.item()
@@ -168,6 +173,17 @@ class PointStepper:
             self._earlier_rejections = rejections
             for count in self._rejections:
                 count[:] = 0
+
+    def _audit_updates(self) -> None:
+        """Check stated conditionals when the number of draws, or of distinct values of the data, has doubled."""
+        before = len(self._data_seen)
+        if self._changing:
+            self._data_seen.add(hash(tuple(view.tobytes() for _, view in self._changing)))
+        seen = len(self._data_seen)
+        if self._draws.bit_count() == 1 or (seen > before and (seen <= _FIRST_DATA or seen.bit_count() == 1)):
+            self.structure.reload_changing_data()
+            for audit in self.machine.program.audits:
+                audit(self.machine.state())
 
 
 def _view(memory: np.ndarray, leaves: Expr) -> np.ndarray:

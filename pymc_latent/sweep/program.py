@@ -76,6 +76,7 @@ class Program:
         self.audit_samples = [
             *{id(a.audit_samples.points): a.audit_samples for a in actions if a.audit_samples}.values()
         ]
+        self.audits = [action.audit for action in actions if action.audit]
         latent = [term.auxiliary for term in structure.terms if term.auxiliary]
         self._draws = {auxiliary: auxiliary.redraw() for auxiliary in [*latent, *structure.missing.values()]}
         self.fresh = np.zeros(len(self._graph), bool)

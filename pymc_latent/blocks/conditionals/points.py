@@ -1,10 +1,11 @@
 """Scatters a model's variables over their supports, to make points at which a stated conditional is checked."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
 
+from pymc_latent.blocks.conditionals.through_pymc import PyMCDraws
 from pymc_latent.blocks.self_check import FAR_OUT, satisfy_constraints
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
@@ -15,6 +16,8 @@ from pymc_latent.reading.variables import count_states, disperse, indicator_boun
 from pymc_latent.terms.term import Variable
 
 _TRIES, _SHRINK = 12, 0.4  # at moving one variable; each try moves fewer of its entries, and less far
+_PRIOR_TRIES = 4  # draws of a variable that those tries did not move
+_FEW_ENTRIES = 0.1  # the share of a discrete variable, up to which it counts as not moved
 _FARTHEST_TRANSFORMED = 2.0  # of a move through a transform, such as that of a simplex
 
 
@@ -34,6 +37,7 @@ class Scatter:
         self._structure, self._rng, self._sources = structure, rng, list(structure.reference.logps)
         self._totals = structure.graph.join(map(structure.total_of, self._sources))
         self._bounds = {v: bounds_of(structure, v) for v in structure.variables if v is not fixed}
+        self._priors: dict[Variable, PyMCDraws | None] = {}
 
     def finite(self, state: State, sources: Collection[Any]) -> Mask:
         """Mark the random variables and potentials whose compiled log-density is finite, or that are not `sources`."""
@@ -50,17 +54,49 @@ class Scatter:
         """
         structure, state = self._structure, self._structure.typical.copy()
         finite = self.finite(state, sources)
+
+        def is_usable(moved: State) -> bool:
+            return (self.finite(moved, sources) >= finite).all() and not structure.is_far_out(moved, FAR_OUT)
+
         for variable in self._bounds:
+            before = state[variable.leaves]
             for attempt in range(_TRIES):
                 moved = state.copy()
                 self.move(moved, variable, size, lean if attempt < _TRIES // 2 else 0, _SHRINK**attempt)
-                if ((found := self.finite(moved, sources)) >= finite).all() and not structure.is_far_out(
-                    moved, FAR_OUT
-                ):
-                    state, finite = moved, found
+                if is_usable(moved):
+                    state = moved
                     break
+            # A support such as that of counts with a fixed total is left by almost every step.
+            least = 0.0 if variable.continuous else _FEW_ENTRIES
+            if attempt and (state[variable.leaves] != before).sum() <= least * variable.size:
+                state = next(filter(is_usable, self._from_prior(state, variable)), state)
+            finite = self.finite(state, sources)
         satisfy_constraints(structure, state, structure.constrained)
         return state
+
+    def _from_prior(self, state: State, variable: Variable) -> Iterator[State]:
+        """Yield points with a new value of a variable from its prior, and of the others that this makes impossible."""
+        for _ in range(_PRIOR_TRIES):
+            if not self._redraw(moved := state.copy(), variable):
+                return
+            if (moved[variable.leaves] != state[variable.leaves]).any():
+                for other in self._bounds:
+                    if other is not variable and not self.finite(moved, [other.rv]).all():
+                        self._redraw(moved, other)
+                yield moved
+
+    def _redraw(self, state: State, variable: Variable) -> bool:
+        """Draw a variable from its prior given the others, and return whether that could be done."""
+        try:
+            if variable not in self._priors:
+                self._priors[variable] = None
+                if not variable.centring:
+                    self._priors[variable] = PyMCDraws(self._structure.translator, variable.rv, variable.leaves.shape)
+            if prior := self._priors[variable]:
+                state[variable.leaves] = prior.at(state, self._rng)
+        except Exception:  # as a flat prior raises, or one with extreme parameters
+            return False
+        return prior is not None
 
     def move(self, state: State, variable: Variable, size: float, lean: int = 0, share: float = 1.0) -> None:
         """Move a variable within its bounds. A `share` below one shortens the move, and leaves some entries alone."""

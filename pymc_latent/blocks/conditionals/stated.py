@@ -94,11 +94,8 @@ class StatedBlock(Block):
             raise
         except (ValueError, IndexError, AssertionError) as error:
             raise Declined(f"the conditional cannot be computed: {str(error).strip().splitlines()[0]}") from None
-        if structure.graph.descendants(self.leaves)[self.conditional.nodes.ids].any():
-            raise Declined(
-                f"the conditional depends on '{variable.name}' itself. It must be the joint distribution of all its "
-                "entries, given the other variables"
-            )
+        # The variable may cancel, as in a partial residual, so whether the conditional depends on it is left to a test.
+        self.mentions_itself = bool(structure.graph.descendants(self.leaves)[self.conditional.nodes.ids].any())
 
     def _translator(self) -> Translator:
         structure = self.structure
@@ -126,7 +123,7 @@ class StatedBlock(Block):
             state[path.leaves] = state.evaluate(centring.states)
 
     def checked_subsets(self) -> list[list[Variable]]:
-        return []  # `verification.verify` makes a more thorough check
+        return []  # `Verification` makes a more thorough check
 
 
 def _paths_that_follow(structure: Structure, variable: Variable) -> dict[Variable, Centring]:

@@ -30,22 +30,18 @@ _SEED_SIZE = 2  # normal draws of the chain, whose bits seed one draw of PyMC's
 _FAR, _HALVINGS = 1e6, 45  # the reach of the search for an end of the support, relative to a value, and its steps
 
 
-class PyMCConditional(FullConditional):
-    """A full conditional that PyMC draws, with a seed from the chain's stream, from parameters that we compute."""
-
-    underflows = True
+class PyMCDraws:
+    """Draws of a distribution that PyMC makes, from parameters that we compute."""
 
     def __init__(self, translator: Translator, dist: Any, shape: tuple[int, ...]) -> None:
-        self.words = f"{family_name(dist) if is_random(dist) else 'a transformed distribution'}, drawn through PyMC"
         self._graph, self._shape, self._is_discrete = translator.graph, shape, "float" not in dist.dtype
         parameters = dict(_parameters(translator, dist))
         self._parameters = [self._graph(value) for value in parameters.values()]
         self._inputs = [parameter.type() for parameter in parameters]
         streams = {v: v.type() for v in ancestors([dist], blockers=parameters) if not v.owner and _is_stream(v)}
         dist = clone_replace(dist, dict(zip(parameters, self._inputs, strict=True)) | streams)
-        self._streams, self._value = len(streams), dist.type()
+        self._streams, self._dist, self._value = len(streams), dist, dist.type()
         self._draw = _function([*streams.values(), *self._inputs], dist)
-        self._log_density = _function([self._value, *self._inputs], _log_density_graph(dist, self._value))
 
     @property
     def nodes(self) -> Expr:
@@ -66,6 +62,21 @@ class PyMCConditional(FullConditional):
         if not np.isfinite(value).all():
             raise ValueError("The conditional gave a value that is not finite.")
         return [value]
+
+    def at(self, state: State, rng: np.random.Generator) -> Floats:
+        """Return one draw, given the other variables' values in `state`."""
+        return self._sample([rng.normal(size=_SEED_SIZE), state.evaluate(self.nodes)])[0]
+
+
+class PyMCConditional(PyMCDraws, FullConditional):
+    """A full conditional that PyMC draws, with a seed from the chain's stream, from parameters that we compute."""
+
+    underflows = True
+
+    def __init__(self, translator: Translator, dist: Any, shape: tuple[int, ...]) -> None:
+        super().__init__(translator, dist, shape)
+        self.words = f"{family_name(dist) if is_random(dist) else 'a transformed distribution'}, drawn through PyMC"
+        self._log_density = _function([self._value, *self._inputs], _log_density_graph(self._dist, self._value))
 
     def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
         graph, nodes = self._graph, self.nodes

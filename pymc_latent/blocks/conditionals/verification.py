@@ -1,12 +1,14 @@
 """Checks that a conditional which the user has stated is the model's full conditional.
 
 Given the other variables, its log-density must differ from PyMC's joint log-density by a constant, and be finite at
-the same values. Both are tested at several scattered values of the other variables. The variable itself is put at draws
-from the conditional, far out in its tails, where a small error is magnified, and on both sides of its support's ends.
+the same values. Both are tested at several scattered values of the other variables, and at some of a chain's draws.
+The variable itself is put at draws from the conditional, far out in its tails, where a small error is magnified, and
+on both sides of its support's ends.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from functools import partial
+from itertools import chain, islice
 
 import numpy as np
 
@@ -20,11 +22,15 @@ from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, OK, Linker
 from pymc_latent.kernels.runtime.random import new_stream
 from pymc_latent.reading.audit import reference
+from pymc_latent.reading.variables import count_states
 from pymc_latent.terms.term import Declined
 
 # The size and the lean of each point of the other variables. The later ones replace those that are of no use.
 _POINTS = ((1, 0), (0.3, 0), (3, 0), (1, 0), (8, 1), (8, -1), (3, 0), (1, 0), *((0.5**k, 0) for k in range(1, 24, 2)))
 _ENOUGH_POINTS = 8
+_MOST_CATEGORIES = 64  # values of other categorical variables, that are tried one by one
+_BRIEF = 2  # values of the variable, in a test that is not thorough
+_LONG_MOVE = 3.0  # which changes a discrete variable too
 _STRETCHES = (1.0, -30.0, 1000.0)  # multiples of the difference between two draws
 _MOVES = (1.0, 4.0)  # away from a draw, on the unconstrained scale
 _FAR, _NEAR = 1e6, 1e-6  # how far out an open end of the support is probed, and how near a closed one, relatively
@@ -35,6 +41,8 @@ _ROUND_OFF = 1e-12  # relative
 _SINGLE_PRECISION = 3e-7  # relative: PyMC folds some constants in float32
 _SINGLE_PRECISION_SUMS = 3e-5  # and the user's own sums are no better than this, if the data are in float32
 _SHIFTS = (1e-5, 1e-2)  # errors in the mean, in sds: one that is always allowed, and the most that float32 may excuse
+# In the posterior, the user's own sums may cancel and lose digits, so there only an error that matters is refused.
+_RELATIVE_AT_DRAWS, _SHIFT_AT_DRAWS = 1e-3, 0.02
 _JITTERS, _NOISE_MARGIN = 3, 20  # repeats with other last digits, and the multiple of their effect that is allowed
 
 
@@ -42,33 +50,107 @@ class _Unusable(Exception):
     """Raised at a point of the other variables where the comparison cannot be made. The message says why."""
 
 
-def verify(block: StatedBlock, draw: Sequence[Action]) -> None:
-    """Raise `Declined` unless the block's conditional, which `draw` samples, is the model's full conditional."""
-    structure, (variable,), rng = block.structure, block.variables, np.random.default_rng(0)
-    scatter, passed, reasons = Scatter(structure, variable, rng), 0, []
-    everything = set(structure.reference.logps)
-    for turn, (size, lean) in enumerate(_POINTS):
-        # A constraint between the variable and another would keep that one from moving, so it is sometimes ignored.
-        ignored = {variable.rv, *structure.model.potentials} & {*structure.reference.entered_by([variable.rv])}
+class Verification:
+    """The test that a block's conditional, which `draw` samples, is the model's. A failure raises `Declined`."""
+
+    def __init__(self, block: StatedBlock, draw: Sequence[Action]) -> None:
+        self._block, self._draw, self._rng = block, draw, np.random.default_rng(0)
+        self._structure, (self._variable,) = block.structure, block.variables
+        self._scatter, self._draws_seen = Scatter(self._structure, self._variable, self._rng), 0
+        structure, graph = self._structure, self._structure.graph
+        used = graph.join([block.conditional.nodes, *map(structure.total_of, structure.entered_by(block.variables))])
+        counts = {v: count_states(structure.translator, v.rv) for v in structure.variables if v is not self._variable}
+        self._categories = [
+            (v, category)
+            for v, count in counts.items()
+            if count and graph.descendants(v.leaves)[used.ids].any()
+            for category in range(count)
+        ]
+
+    @np.errstate(all="ignore")
+    def at_scattered_points(self) -> None:
+        """Test at points around the model's start."""
+        structure, rv, passed, reasons = self._structure, self._variable.rv, [], []
+        everything = set(structure.reference.logps)
+        for turn, (size, lean) in enumerate(_POINTS):
+            # A constraint between the variable and another would keep that one from moving, so it is sometimes ignored.
+            ignored = {rv, *structure.model.potentials} & {*structure.reference.entered_by([rv])}
+            state = self._scatter.point(size, lean, everything - ignored if turn % 3 == 2 else everything)
+            if reason := self._test(state, thorough=True):
+                reasons.append(reason)
+            else:
+                passed.append(state)
+            if len(passed) == _ENOUGH_POINTS:
+                break
+        if not passed:
+            self._refuse_own_dependence(structure.typical)
+            raise Declined(f"at every point that was tried, {reasons[0]}")
+        self._at_each_category(passed[0])
+
+    @np.errstate(all="ignore")
+    def at_draw(self, values: Floats) -> None:
+        """Test at a chain's values of all the free variables, thoroughly whenever the number of draws has doubled."""
+        if not np.isfinite(values).all():
+            return
+        state = State(self._structure.graph)
+        state[self._structure.leaves(self._structure.variables)] = values
+        self._draws_seen += 1
+        self._test(state, thorough=self._draws_seen.bit_count() == 1)
+        if self._draws_seen == 1:
+            self._at_each_category(state)
+
+    def _at_each_category(self, state: State) -> None:
+        """Test with each categorical variable in turn at each of its values, some of which random points would miss."""
+        sources = self._structure.reference.logps
+        finite = self._scatter.finite(state, sources)
+        for k in self._rng.permutation(len(self._categories))[:_MOST_CATEGORIES]:
+            (variable, category), changed = self._categories[k], state.copy()
+            changed[variable.leaves] = category
+            if (self._scatter.finite(changed, sources) >= finite).all():
+                self._test(changed, thorough=False)
+
+    def _test(self, state: State, thorough: bool) -> str:
+        """Compare the conditional with the model at one point, or else return why that cannot be done."""
+        at = partial(_Comparison, self._block, self._draw, self._scatter, self._rng, self._draws_seen > 0)
         try:
-            with np.errstate(all="ignore"):
-                state = scatter.point(size, lean, everything - ignored if turn % 3 == 2 else everything)
-                _Comparison(block, draw, scatter, state, rng).run()
+            (comparison := at(state)).run(thorough)
+            if self._block.mentions_itself:  # it must be right whatever value it is computed from
+                at(comparison.with_another_value()).run(thorough=False)
         except _Unusable as reason:
-            reasons.append(str(reason))
-        else:
-            if (passed := passed + 1) == _ENOUGH_POINTS:
-                return
-    if not passed:
-        raise Declined(f"at every point that was tried, {reasons[0]}")
+            return str(reason)
+        except Declined:
+            self._refuse_own_dependence(state)
+            raise
+        return ""
+
+    def _refuse_own_dependence(self, state: State) -> None:
+        """Name the cause of a failed test, if it is that the conditional's parameters change with the variable."""
+        if self._block.mentions_itself:
+            self._block.hold(state := state.copy())
+            before = state.evaluate(self._block.conditional.nodes)
+            self._scatter.move(moved := state.copy(), self._variable, _LONG_MOVE)
+            self._block.place(state, moved[self._variable.leaves].ravel())
+            after = state.evaluate(self._block.conditional.nodes)
+            if not np.allclose(before, after, rtol=_NEAR, atol=_ROUND_OFF, equal_nan=True):
+                raise Declined(
+                    f"the conditional depends on '{self._variable.name}' itself. It must be the joint distribution of "
+                    "all its entries, given the other variables"
+                ) from None
 
 
 class _Comparison:
     """The comparison of a stated conditional with the model, at the values that `state` gives the other variables."""
 
     def __init__(
-        self, block: StatedBlock, draw: Sequence[Action], scatter: Scatter, state: State, rng: np.random.Generator
+        self,
+        block: StatedBlock,
+        draw: Sequence[Action],
+        scatter: Scatter,
+        rng: np.random.Generator,
+        is_draw: bool,
+        state: State,
     ) -> None:
+        self._is_draw = is_draw
         self._block, self._scatter, self._state, self._rng = block, scatter, state, rng
         self._structure, (self._variable,), self._conditional = block.structure, block.variables, block.conditional
         self._sources = self._structure.reference.entered_by([self._variable.rv])
@@ -105,10 +187,15 @@ class _Comparison:
                 raise _Unusable("the conditional has a parameter that is NaN or outside its range")
         return state[self._block.leaves]
 
-    def run(self) -> None:
-        for x in self._inner_values():
+    def with_another_value(self) -> State:
+        """Return the same point, with another value of the variable."""
+        is_new = (self._origin != self._state[self._block.leaves]).any()
+        return self._placed(self._state, self._origin if is_new else self._moved(self._origin, _LONG_MOVE))
+
+    def run(self, thorough: bool) -> None:
+        for x in islice(self._inner_values(), None if thorough else _BRIEF):
             self._compare(x)
-        if support := self._conditional.support(self._state, self._origin):
+        if thorough and (support := self._conditional.support(self._state, self._origin)):
             for x in self._values_at_ends(*support):
                 self._compare(x, support_only=True)
 
@@ -229,6 +316,8 @@ class _Comparison:
         distance = 1 + np.sqrt(abs(of_conditional).sum())  # roughly, in sds
         shift = np.clip(self._sensitivity(x, _SINGLE_PRECISION), *np.multiply(_SHIFTS, distance))
         relative = _SINGLE_PRECISION_SUMS if self._block.has_float32_data else _SINGLE_PRECISION
+        if self._is_draw:
+            relative, shift = _RELATIVE_AT_DRAWS, _SHIFT_AT_DRAWS * distance
         tolerance = relative * abs(of_model).sum() + _ROUND_OFF * size + shift
         if abs(error) > tolerance and abs(error) > tolerance + self._noise(x, error):
             between = f"from {self._origin[0]:.6g} to {x[0]:.6g}" if x.size == 1 else "between two of its values"
