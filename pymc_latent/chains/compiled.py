@@ -62,7 +62,7 @@ class CompiledSweep:
         for chain, of_update in product(chains, self.program.audits):
             # A wrong conditional may be why a chain failed, and before it had kept a draw.
             last = [chain.machine.state()] if chain.machine.status != OK else []
-            for state in (*chain.machine.kept(self.keep.draws)[:, 0], *last):
+            for state in (*chain.machine.kept(self.keep.draws)[:: len(chains), 0], *last):
                 of_update(state)
         audit = Audit(structure, structure.variables)
         for machine in (chain.machine for chain in chains):

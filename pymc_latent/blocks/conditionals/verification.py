@@ -29,6 +29,7 @@ from pymc_latent.terms.term import Declined
 _POINTS = ((1, 0), (0.3, 0), (3, 0), (1, 0), (8, 1), (8, -1), (3, 0), (1, 0), *((0.5**k, 0) for k in range(1, 24, 2)))
 _ENOUGH_POINTS = 8
 _MOST_CATEGORIES = 64  # values of other categorical variables, that are tried one by one
+_THOROUGH_EVERY = 8  # draws of a chain that are tested
 _BRIEF = 2  # values of the variable, in a test that is not thorough
 _LONG_MOVE = 3.0  # which changes a discrete variable too
 _STRETCHES = (1.0, -30.0, 1000.0)  # multiples of the difference between two draws
@@ -89,13 +90,13 @@ class Verification:
 
     @np.errstate(all="ignore")
     def at_draw(self, values: Floats) -> None:
-        """Test at a chain's values of all the free variables, thoroughly whenever the number of draws has doubled."""
+        """Test at a chain's values of all the free variables. Most such tests are brief, to save time."""
         if not np.isfinite(values).all():
             return
         state = State(self._structure.graph)
         state[self._structure.leaves(self._structure.variables)] = values
         self._draws_seen += 1
-        self._test(state, thorough=self._draws_seen.bit_count() == 1)
+        self._test(state, thorough=self._draws_seen % _THOROUGH_EVERY == 1)
         if self._draws_seen == 1:
             self._at_each_category(state)
 
