@@ -56,7 +56,7 @@ class Scatter:
         finite = self.finite(state, sources)
 
         def is_usable(moved: State) -> bool:
-            return (self.finite(moved, sources) >= finite).all() and not structure.is_far_out(moved, FAR_OUT)
+            return bool((self.finite(moved, sources) >= finite).all()) and not structure.is_far_out(moved, FAR_OUT)
 
         for variable in self._bounds:
             before = state[variable.leaves]
