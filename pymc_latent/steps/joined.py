@@ -4,7 +4,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.util import get_untransformed_name, is_transformed_name
 
 from pymc_latent.steps.compiled import CompiledStep, binding_of, quoted, step_together
 from pymc_latent.steps.stepping import Stats
@@ -66,16 +69,30 @@ def _checked_step(step: Any, point: dict[str, Any]) -> tuple[dict[str, Any], Sta
         error.add_note(f"It was raised by {_named(step)}.")
         raise
     match result:
-        case (dict() as moved, _) if len(moved) < len(names):
-            lost = next(name for name in names if name not in moved)
-            raise ValueError(f"{_named(step)} returned a point without '{lost}'. It must return the whole point.")
         case (dict() as moved, []):
-            return moved, [{} for _ in step.stats_dtypes]
+            return _checked_point(step, names, moved), [{} for _ in step.stats_dtypes]
         case (dict() as moved, [dict(), *_] as stats) if len(stats) == len(step.stats_dtypes):
-            return moved, list(stats)
+            return _checked_point(step, names, moved), list(stats)
     raise TypeError(
         f"{_named(step)} must return the new point and a list with one dict of stats, such as `point, [{{}}]`."
     )
+
+
+def _checked_point(step: Any, names: list[str], point: dict[str, Any]) -> dict[str, Any]:
+    """Return the point that a user's step has made, or raise if it lacks one of `names` or has misplaced a value."""
+    if len(point) < len(names):
+        lost = next(name for name in names if name not in point)
+        raise ValueError(f"{_named(step)} returned a point without '{lost}'. It must return the whole point.")
+    for value in step.vars:
+        is_suspect = len(point) > len(names) and is_transformed_name(value.name)
+        if is_suspect and (variable := get_untransformed_name(value.name)) in point:
+            raise ValueError(
+                f"{_named(step)} put '{variable}' in the point, where nothing reads it. The point holds that "
+                f"variable's transformed value, as '{value.name}'."
+            )
+        if np.isnan(point[value.name]).any():
+            raise SamplingError(f"{_named(step)} returned NaN for '{value.name}'.")
+    return point
 
 
 def _named(step: Any) -> str:

@@ -52,7 +52,7 @@ _COEFFICIENTS_SHARE = 0.25  # of a path's moves, in which its series' loadings m
 _WATCHED = 200  # the most residuals from which a path's hat value is estimated
 _LEAST_SHARE = 0.005  # of the sweeps, in which a path moves
 _PAIR_SHARE = 0.05  # of the sweeps, in which two pegged series' paths are summed out
-_PAIRED_SHARE = 0.05  # of the sweeps, in which each of those paths moves alone
+_PAIRED_SHARE = 0.15  # of the sweeps, in which each of those paths moves alone, with its series' loadings
 _BARRIER = 1e6  # in log-density
 _EXCHANGES, _ONE_EXCHANGE = 0.3, 0.1  # the most proposals in a sweep, of all exchanges together and of each
 
@@ -78,11 +78,10 @@ def update_volatilities(block: VolatilitiesBlock, rounds: int | None) -> Update:
             moves.append(_Move([_move_pair(pair, whole, audit_samples)], nothing, 1.0))
             paired += [first, second]
     for path in block.log_variances:
-        actions = _move_path(block, path, whole, rounds or _ROUNDS, audit_samples)
-        if any(path is each for each in paired):
-            moves.append(_Move(actions, nothing, _PAIRED_SHARE))
-        else:
-            moves.append(_Move(actions, path.rows.residual, _LEAST_SHARE))
+        is_paired = any(path is each for each in paired)
+        actions = _move_path(block, path, whole, rounds or _ROUNDS, audit_samples, is_paired)
+        residuals, least_share = (nothing, _PAIRED_SHARE) if is_paired else (path.rows.residual, _LEAST_SHARE)
+        moves.append(_Move(actions, residuals, least_share))
     exchanges = [*exchanged_noise(block, pegs), *reordered_factors(block)]
     for exchange in exchanges:
         share = min(_EXCHANGES / len(exchanges), _ONE_EXCHANGE)
@@ -186,13 +185,20 @@ class _NonCentred(_Terms):
 
 
 def _move_path(
-    block: VolatilitiesBlock, path: LogVariance, whole: Target, rounds: int, audit_samples: AuditSamples
+    block: VolatilitiesBlock,
+    path: LogVariance,
+    whole: Target,
+    rounds: int,
+    audit_samples: AuditSamples,
+    is_paired: bool,
 ) -> list[Action]:
     """Build the moves of one log-variance path, its parameters, and the coefficients of the series that it scales.
 
     The path moves by proposing segments from its prior, given their end points. If it sets the variance of a single
     series in a static factor model, the moves use that series' density given the other series, which is cheap to
     re-evaluate and has one term for each time.
+
+    A path that `is_paired` has a better move, jointly with another path, so here the work goes to the loadings.
     """
     graph, prior = whole.graph, path.prior
     likelihood, signals = _whole(whole), graph.join([])
@@ -202,7 +208,7 @@ def _move_path(
     if path.coefficients.leaves.size:
         target = likelihood.plus(block.outside(path.coefficients.leaves))
         (move,) = move_parameters(target, path.coefficients, _SLICE, audit_samples).actions
-        actions.append(replace(move, frames=[occasional(move.frames, _COEFFICIENTS_SHARE)]))
+        actions.append(replace(move, frames=[occasional(move.frames, 1.0 if is_paired else _COEFFICIENTS_SHARE)]))
     if signals.size:  # the row's prediction does not depend on its own variances
         actions, likelihood = [*actions, likelihood.kernels], _Terms(likelihood.log_density)
 
@@ -218,7 +224,7 @@ def _move_path(
         repeated += move_parameters(target, path.parameters, _SLICE, audit_samples).actions
     redraw = _redraw(bridges, of_path.evaluation(prior.leaves), rounds, audit_samples)
     repeated.append(replace(redraw, reads=graph.join([redraw.reads, prior.coefficients, signals])))
-    return actions + repeated * (_REPEATS if signals.size else 1)
+    return actions + repeated * (_REPEATS if signals.size and not is_paired else 1)
 
 
 def _move_pair(pair: PathPair, whole: StaticFactorsTarget, audit_samples: AuditSamples) -> Action:

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pymc.exceptions import SamplingError
 from pymc.step_methods.arraystep import ArrayStep, ArrayStepShared
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from scipy import stats
@@ -371,12 +372,20 @@ def test_a_users_plain_step_runs_beside_ours(method):
         (lambda point: (point, {}), TypeError, "a list with one dict of stats"),
         (lambda point: (point, [None]), TypeError, "a list with one dict of stats"),
         (lambda point: ({"free": 0.0}, []), ValueError, "Plain for 'free' returned a point without 'child'"),
+        (lambda point: (point | {"free": np.nan}, []), SamplingError, "Plain for 'free' returned NaN"),
         (lambda point: 1 / 0, ZeroDivisionError, "raised by Plain for 'free'"),
     ],
 )
 def test_a_fault_in_a_users_step_is_named(returns, error, message):
     model, step = with_users_step(Plain, returns=returns)
     with pytest.raises(error, match=message):
+        fit(model, 5, cores=1, step=step)
+
+
+def test_a_users_step_that_sets_the_untransformed_name_is_told_the_right_one():
+    with pm.Model() as model:
+        step = Plain([model.rvs_to_values[pm.Exponential("v")]], returns=lambda point: (point | {"v": 2.0}, []))
+    with pytest.raises(ValueError, match=r"put 'v' in the point.*as 'v_log__'"):
         fit(model, 5, cores=1, step=step)
 
 

@@ -145,6 +145,28 @@ def test_a_malformed_conditional_is_refused_with_its_cause():
         pml.Gibbs(x, pm.Normal.dist(m + pt.zeros_like(x), shape=x.shape))
 
 
+@pytest.mark.parametrize("kind", ["normal", "variance", "rows", "constant"])
+def test_one_random_number_for_several_entries_is_refused(kind):
+    with pm.Model():
+        centres, signs = pm.Exponential("m", 1) * np.array([1.0, 3.0]), np.array([1.0, -1.0])
+        declare, conditional = {
+            "normal": (lambda: pm.Normal("x", centres), lambda shape: centres + signs * pm.Normal.dist(shape=shape)),
+            "variance": (
+                lambda: pm.InverseGamma("x", 3.5, centres / 2),
+                lambda shape: centres / pm.ChiSquared.dist(7, shape=shape),
+            ),
+            "rows": (
+                lambda: pm.Normal("x", centres[:, None], shape=(2, 3)),
+                lambda shape: centres[:, None] + pm.Normal.dist(shape=(*shape, 3)),
+            ),
+            "constant": (lambda: pm.Normal("x", signs), lambda shape: signs + pm.Normal.dist(shape=shape)),
+        }[kind]
+        x = declare()
+        pml.Gibbs(x, conditional((2,)))
+        with pytest.raises(ValueError, match="the `shape=` of 'x'"):
+            pml.Gibbs(x, conditional(()))
+
+
 # Right conditionals that are hard to compute.
 
 

@@ -123,8 +123,7 @@ def test_conditionals_may_be_written_with_partial_residuals(level):
     assert_gaussian(fit(model, step=steps).posterior["beta"], covariance @ X.T @ y, covariance)
 
 
-@pytest.mark.parametrize(("level", "unit", "prior_sd"), [(0, 1e-6, 1e3), (1e3, 1, 1e10), (0, 1e7, 1e12)])
-def test_a_regression_on_badly_scaled_data_is_not_refused_at_its_draws(level, unit, prior_sd):
+def fit_quadratic_trend(level, unit, prior_sd):
     rng, year = np.random.default_rng(0), np.linspace(1960, 2020, 500)
     X, y = np.column_stack([np.ones(500), year, year**2]), level + unit * rng.normal(size=500)
     with pm.Model() as model:
@@ -136,6 +135,16 @@ def test_a_regression_on_badly_scaled_data_is_not_refused_at_its_draws(level, un
             pml.Gibbs(tau, pm.Gamma.dist(1e-3 + 250, 1e-3 + ((y - X @ beta) ** 2).sum() / 2)),
         ]
     fit(model, 100, step=steps)
+
+
+@pytest.mark.parametrize(("level", "unit", "prior_sd"), [(0, 1e-6, 1e3), (1e3, 1, 1e10), (0, 1e7, 1e12)])
+def test_a_regression_on_badly_scaled_data_is_not_refused_at_its_draws(level, unit, prior_sd):
+    fit_quadratic_trend(level, unit, prior_sd)
+
+
+def test_an_inverse_whose_rounding_moves_the_mean_by_a_standard_deviation_is_refused():
+    with pytest.raises(ValueError, match="loses its digits"):
+        fit_quadratic_trend(1e6, 1, 1e10)
 
 
 def test_sums_of_squares_in_single_precision_are_not_refused_at_their_draws():

@@ -47,6 +47,10 @@ class FullConditional(ABC):
         """Return the distribution of an overrelaxed draw from the values `leaves`, or this one if it has none."""
         return self
 
+    def shares_noise(self, state: State, rng: np.random.Generator) -> bool:
+        """Return whether one random number drives several entries that the log-density takes to be independent."""
+        return False
+
     def support(self, state: State, inside: Floats) -> tuple[Floats | float, Floats | float] | None:
         """Return each entry's least and greatest value, given a point `inside`. None unless the support is a box."""
         return None

@@ -93,7 +93,8 @@ class StatedBlock(Block):
         except Declined:
             raise
         except (ValueError, IndexError, AssertionError) as error:
-            raise Declined(f"the conditional cannot be computed: {str(error).strip().splitlines()[0]}") from None
+            cause, advice = str(error).strip().splitlines()[0], "Check that the `.dist()` in it has the `shape=` of"
+            raise Declined(f"the conditional cannot be computed: {cause}. {advice} '{variable.name}'") from None
         # The variable may cancel, as in a partial residual, so whether the conditional depends on it is left to a test.
         self.mentions_itself = bool(structure.graph.descendants(self.leaves)[self.conditional.nodes.ids].any())
 

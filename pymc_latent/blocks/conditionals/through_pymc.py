@@ -1,5 +1,6 @@
 """Full conditionals of any family, which PyMC draws and evaluates in Python."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Shape, Shape_i
+from scipy import stats
 
 from pymc_latent._compat import REWRITING_PYTHON, is_random
 from pymc_latent.blocks.conditionals.families import FullConditional, LogDensity
@@ -27,6 +29,9 @@ from pymc_latent.terms.families import family_name
 from pymc_latent.terms.term import Declined
 
 _SEED_SIZE = 2  # normal draws of the chain, whose bits seed one draw of PyMC's
+# Independent entries have the same ranks in so many draws by a chance under 1e-24, if neither has a value so common.
+_RANKED_DRAWS, _MOST_TIED = 256, 0.8
+_MOST_RANKED = 4096  # entries
 _FAR, _HALVINGS = 1e6, 45  # the reach of the search for an end of the support, relative to a value, and its steps
 
 
@@ -60,7 +65,10 @@ class PyMCDraws:
         if np.shape(value) != self._shape:
             raise wrong_shape(np.shape(value), self._shape)
         if not np.isfinite(value).all():
-            raise ValueError("The conditional gave a value that is not finite.")
+            raise ValueError(
+                "The conditional gave a value that is not finite. If this is the first sweep, it may not be defined at "
+                "the other variables' starting values, such as 1 / 0: give others in `initvals`."
+            )
         return [value]
 
     def at(self, state: State, rng: np.random.Generator) -> Floats:
@@ -106,6 +114,21 @@ class PyMCConditional(PyMCDraws, FullConditional):
                 return np.array([np.nan])
 
         return log_density
+
+    def shares_noise(self, state: State, rng: np.random.Generator) -> bool:
+        """Look for two entries whose draws have the same ranks, or opposite ones.
+
+        PyMC derives a density of independent entries for `means + pm.Normal.dist()`, but draws one normal for them all.
+        """
+        parameters, size = state.evaluate(self.nodes), math.prod(self._shape)
+        draws = (self._sample([rng.normal(size=_SEED_SIZE), parameters])[0].ravel() for _ in range(_RANKED_DRAWS))
+        if (terms := self.log_density(state)(next(draws)).size) == 1 or size % terms:
+            return False
+        entries = np.arange(0, size, size // terms)[:_MOST_RANKED]  # one from each term of the log-density
+        ranks = stats.rankdata([x[entries] for x in draws], axis=0)
+        ranks = ranks[:, stats.mode(ranks).count < _MOST_TIED * len(ranks)]
+        both = np.c_[ranks, len(ranks) + 1 - ranks]
+        return np.unique(both, axis=1).shape[1] < both.shape[1]
 
     def support(self, state: State, inside: Floats) -> tuple[Floats, Floats] | None:
         """Find the ends of each entry's support by bisection, if the entries are independent."""

@@ -27,7 +27,7 @@ from pymc_latent.terms.term import Declined
 
 # The size and the lean of each point of the other variables. The later ones replace those that are of no use.
 _POINTS = ((1, 0), (0.3, 0), (3, 0), (1, 0), (8, 1), (8, -1), (3, 0), (1, 0), *((0.5**k, 0) for k in range(1, 24, 2)))
-_ENOUGH_POINTS = 8
+_ENOUGH_POINTS, _POINTS_FOR_NOISE = 8, 2
 _MOST_CATEGORIES = 64  # values of other categorical variables, that are tried one by one
 _THOROUGH_EVERY = 8  # draws of a chain that are tested
 _BRIEF = 2  # values of the variable, in a test that is not thorough
@@ -86,6 +86,11 @@ class Verification:
         if not passed:
             self._refuse_own_dependence(structure.typical)
             raise Declined(f"at every point that was tried, {reasons[0]}")
+        if any(self._block.conditional.shares_noise(state, self._rng) for state in passed[:_POINTS_FOR_NOISE]):
+            raise Declined(
+                "the conditional uses one random number for several entries. Give the `.dist()` in it the `shape=` of "
+                f"'{self._variable.name}'"
+            )
         self._at_each_category(passed[0])
 
     @np.errstate(all="ignore")
@@ -135,7 +140,8 @@ class Verification:
             if not np.allclose(before, after, rtol=_NEAR, atol=_ROUND_OFF, equal_nan=True):
                 raise Declined(
                     f"the conditional depends on '{self._variable.name}' itself. It must be the joint distribution of "
-                    "all its entries, given the other variables"
+                    "all its entries, given the other variables. To draw them one at a time, use `SingleSite` or "
+                    "`SpikeAndSlab`, or declare each as a variable"
                 ) from None
 
 
@@ -320,7 +326,7 @@ class _Comparison:
         if self._is_draw:
             relative, shift = _RELATIVE_AT_DRAWS, _SHIFT_AT_DRAWS * distance
         tolerance = relative * abs(of_model).sum() + _ROUND_OFF * size + shift
-        if abs(error) > tolerance and abs(error) > tolerance + self._noise(x, error):
+        if abs(error) > tolerance and abs(error) > tolerance + self._noise(x, error, of_model.sum()):
             between = f"from {self._origin[0]:.6g} to {x[0]:.6g}" if x.size == 1 else "between two of its values"
             raise Declined(
                 f"the conditional is not the model's. As '{self._variable.name}' moves {between}, the model's "
@@ -337,10 +343,11 @@ class _Comparison:
             total += max(change[np.isfinite(change)].sum() for change in changes)
         return total
 
-    def _noise(self, x: Floats, error: float) -> float:
+    def _noise(self, x: Floats, error: float, of_model: float) -> float:
         """Return how much of `error` rounding could explain, as in an ill-conditioned solve.
 
         The error is computed again with other last digits in the other variables, which leaves a true mistake as it is.
+        At a chain's draw, only rounding in the model's change `of_model` counts: the conditional's spoils the draws.
         """
         structure, changes = self._structure, [0.0]
         others = structure.leaves(v for v in structure.variables if v.continuous and v is not self._variable)
@@ -348,7 +355,9 @@ class _Comparison:
             state = self._state.copy()
             state[others] *= 1 + _ROUND_OFF * self._rng.uniform(-1, 1, others.size)
             self._block.hold(state)
-            log_density: LogDensity = self._conditional.log_density(state)
-            gaps = [log_density(value).sum() - self._model(state, value).sum() for value in (x, self._origin)]
-            changes.append(np.nan_to_num(abs(gaps[0] - gaps[1] - error), posinf=0.0))
+            change = (self._model(state, x) - self._model(state, self._origin)).sum() - of_model
+            if not self._is_draw:
+                log_density: LogDensity = self._conditional.log_density(state)
+                change -= (log_density(x) - log_density(self._origin)).sum() - of_model - error
+            changes.append(np.nan_to_num(abs(change), posinf=0.0))
         return _NOISE_MARGIN * max(changes) + self._sensitivity(x, _ROUND_OFF)
