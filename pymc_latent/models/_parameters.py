@@ -149,7 +149,8 @@ def is_dist(given: Prior) -> bool:
 def normal_parameters(given: Prior) -> list[TensorVariable] | None:
     """Return the mean and standard deviation of a `pm.Normal.dist()`, or None for anything else."""
     if is_dist(given) and isinstance(given.owner.op, pm.Normal.rv_type):
-        return list(given.owner.op.dist_params(given.owner))
+        # PyTensor 2 holds a literal in the narrowest type that fits it, in which its square would overflow.
+        return [value.astype("float64") for value in given.owner.op.dist_params(given.owner)]
     return None
 
 

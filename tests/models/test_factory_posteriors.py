@@ -152,6 +152,13 @@ def test_structural_with_fixed_variances_gives_the_kalman_smoother(zero):
             assert_moments(posterior[name][..., t], mean, variance)
 
 
+def test_a_first_state_whose_sd_is_a_whole_number_has_its_square_as_variance():
+    model = models.structural(WALK, initial_level=pm.Normal.dist(0, 1000), initial_slope=pm.Normal.dist(0, 200))
+    first = pm.draw(model["trend"], 2000, random_seed=1)[None, :, 0]
+    assert_moments(first[..., 0], 0, 1000**2)
+    assert_moments(first[..., 1], 0, 200**2)
+
+
 def test_ar_with_gaps_has_the_posterior_of_the_observed_values():
     y = np.where(np.isin(np.arange(N), [5, 6, 7, 20, 30, 31]), np.nan, WALK)
     times, grid = np.flatnonzero(~np.isnan(y)), np.linspace(0.001, 1.6, 1500)[:, None]
