@@ -90,14 +90,14 @@ class Chain:
         self.clock[KEPT] = kept
 
     def prolong_tuning(self, tune: int) -> None:
-        """Tune for this many sweeps in all. The chain must not have ended its tuning."""
+        """Extend the chain's tuning phase to `tune` sweeps in total. Tuning must not have ended yet."""
         assert self.sweeps <= self.clock[TUNING_LENGTH] <= tune
         self.clock[TUNING_LENGTH] = tune
 
     def operations(self) -> float:
         """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.
 
-        It takes the place of elapsed time in the pilot run and in the cap on work, so that one seed gives one result.
+        Run lengths are chosen and capped by this count and not by elapsed time, so that a seed always gives one result.
         """
         raise NotImplementedError
 

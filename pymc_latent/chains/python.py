@@ -113,7 +113,10 @@ class PythonSweep:
         start_steps(self.steps, chain.rng, int(chain.clock[TUNING_LENGTH]), len(chain.draws))
 
     def prolong_tuning(self, tune: int) -> None:
-        """Tell our steps the tuning length of the chain that has them, which times their last adaptation."""
+        """Tell this library's step methods that the running chain now tunes for `tune` sweeps in total.
+
+        They use that number to schedule their last adaptation.
+        """
         for step in _with_nested(self.steps):
             if isinstance(step, ChainStep):
                 step.prolong_tuning(tune)
@@ -191,7 +194,11 @@ class PythonChain(Chain):
         self.clock[KEPT] = row + 1
 
     def operations(self) -> float:
-        """Charge a fixed amount for each call of a step or leapfrog of PyMC's, and add the compiled steps' work."""
+        """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.
+
+        Compiled steps count their own work. A fixed cost is added for each Python call of a step method, and for each
+        leapfrog step of PyMC's samplers.
+        """
         self._sweep.lend_steps(self)
         compiled = dict.fromkeys(step for step in self._sweep.steps if isinstance(step, CompiledStep))
         steppers = (stepper for step in compiled for stepper in steppers_of(step))

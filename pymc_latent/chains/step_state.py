@@ -17,7 +17,10 @@ from pymc_latent.steps.compiled import CompiledStep, binding_of
 
 
 def data_of(model: Any, steps: Sequence[Any]) -> list[Any]:
-    """Return the shared variables of a model, of its densities' closures, and of the graphs that steps hold."""
+    """Return the shared variables, such as `pm.Data`, that a model or its step methods use.
+
+    They include those that only a custom log-density refers to, and those in graphs that are attributes of a step.
+    """
     parts = [thing for thing in _reachable([steps]) if isinstance(thing, BlockedStep)]
     roots = [*model.data_vars, *model.basic_RVs, *model.potentials, *model.deterministics, *transforms_of(model)]
     roots += [model.rvs_to_values[rv] for rv in model.observed_RVs]
@@ -29,7 +32,11 @@ def data_of(model: Any, steps: Sequence[Any]) -> list[Any]:
 
 
 def _reachable(roots: Sequence[Any]) -> Iterator[Any]:
-    """Yield `roots`, and what they hold in containers and in the attributes that `StepState` follows."""
+    """Yield `roots` and, recursively, the objects inside them that may hold a step method's state.
+
+    The search enters lists, tuples, dicts and random generators. It enters an object's attributes only if its class is
+    defined in `pymc.step_methods` or in the module of a step method found so far.
+    """
     found, seen, modules = list(roots), set(), set()
     for thing in found:
         if id(thing) in seen:
@@ -79,7 +86,7 @@ class StepState:
 
 @contextlib.contextmanager
 def data_put_back(data: Sequence[Any]) -> Iterator[None]:
-    """On leaving this context, undo what steps have done to some shared data, as if they had run in another process."""
+    """Restore the shared variables `data` to their present values on leaving this context, if steps changed them."""
     before = StepState(data, [])
     try:
         yield

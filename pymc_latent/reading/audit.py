@@ -154,7 +154,10 @@ class Audit:
                 )
 
     def forget_draws(self) -> None:
-        """Stop comparing rejected proposals with the draws checked so far, since the model's data have changed."""
+        """Discard the posterior draws kept so far for checking the log-density. Call this when the model's data change.
+
+        Rejected proposals are compared with those draws, which is valid only under the same data.
+        """
         self._draws.clear()
 
     def rejection(self, current: Floats, proposed: Floats) -> None:

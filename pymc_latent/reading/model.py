@@ -70,10 +70,11 @@ def read_model(model: Any, reloadable: Sequence[Any] = (), uncentred: frozenset[
 
 
 def read_again(old: "Structure", changing: Sequence[Any] = ()) -> "Structure":
-    """Read a model again for a running chain, in which a step has set its data.
+    """Translate a model again after a step method has changed its data during sampling, and return the result.
 
-    The shared variables `changing` become inputs of the graph, and the result then belongs to that chain alone. It
-    never takes the place of a result of `read_model`, which is current again once the chain's data are put back.
+    `old` is the previous translation. The shared variables `changing` become inputs of the expression graph, not
+    constants, and the result is then private to the calling chain. The translation that `read_model` has cached is
+    kept, since it is valid again once the original data are restored.
     """
     key = (id(old.model), old.uncentred, read_again)
     if not changing and (structure := _IN_USE.get(key)) and structure.snapshot.is_current():
@@ -146,7 +147,7 @@ class Structure:
             raise
 
     def _as_input(self, data: Any) -> Expr:
-        """Make a shared variable an input of the graph in all later translations, and return its leaves."""
+        """Make the shared variable `data` an input of the expression graph, not a constant, and return its nodes."""
         require_real([data])
         leaves = self.graph.leaves(data.get_value())
         if not np.isfinite(leaves.value).all():
@@ -274,7 +275,10 @@ class Structure:
             self.graph.nodes.value[leaves.ids] = self._observed(rv)
 
     def reload_changing_data(self) -> None:
-        """Copy the present values of the `changing` data into the graph, for the `State` objects created afterwards."""
+        """Copy into the expression graph the current values of the `pm.Data` that step methods change during sampling.
+
+        Only `State` objects that are created afterwards see the new values.
+        """
         for data, leaves in self.changing.items():
             if np.shape(value := data.get_value(borrow=True)) == leaves.shape:
                 self.graph.nodes.value[leaves.ids] = value

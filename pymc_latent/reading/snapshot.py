@@ -36,13 +36,16 @@ class Snapshot:
         self.of_steps: list[Any] = []
 
     def include(self, graph: Any) -> None:
-        """Also record, and list in `of_steps`, the shared data of a graph that a step reads beside the model."""
+        """Also watch for changes in the shared variables of `graph`, a PyTensor graph that a step method uses.
+
+        An example is a full conditional that the user wrote. The variables are also added to the list `of_steps`.
+        """
         for v in (v for v in shared_data([graph]) if v not in self.of_steps):
             self.data.setdefault(v, (v.container.storage[0], v.get_value()))
             self.of_steps.append(v)
 
     def changed(self, among: Iterable[Any]) -> list[Any]:
-        """Return those of some shared variables whose values differ from the recorded ones."""
+        """Return the shared variables in `among` whose values have changed since this snapshot recorded them."""
         return [v for v in among if not _same(v.container.storage[0], self.data[v][1])]
 
     def is_current(self) -> bool:

@@ -214,7 +214,10 @@ class Fit:
             check_result(result, self.model, convergence, self.settings.lengths, run.mixing if run else None)
 
     def _draws_of(self, posterior: Any, run: Run | None, variable: Variable) -> np.ndarray:
-        """Return a variable's stored draws, or else the few that compiled chains keep for the audit."""
+        """Return a variable's draws from `posterior`, or, if it was not stored, the few kept to check the log-density.
+
+        Only compiled chains keep such draws, so the result may be empty.
+        """
         if variable.name in posterior:
             return posterior[variable.name].to_numpy()
         chains = [chain for chain in run.chains if isinstance(chain, CompiledChain)] if run else []
@@ -258,7 +261,11 @@ class Fit:
         return self._result(run, steps, seed)
 
     def _python_recorder(self) -> Callable[[Any], dict[str, np.ndarray]]:
-        """Return a function from a point to the variables to store, and to some entries of those that are watched."""
+        """Return a function that maps a PyMC point to the values to record for that draw, by variable name.
+
+        These are the variables to store. If the run's length is chosen automatically, they also include a few entries
+        of every other free variable, to monitor convergence.
+        """
         record = point_recorder(self.model, [variable.name for variable in [*self._recorded, *self._watched]])
 
         def with_watched(point: Any) -> dict[str, np.ndarray]:
@@ -298,7 +305,10 @@ class Fit:
 
     @cached_property
     def _searches(self) -> list[ModeSearch]:
-        """The searches among the modes of factor models. There is none if the model itself gives an `initval`."""
+        """The searches for a good posterior mode in which to start the chains, one for each factor model.
+
+        The list is empty if the model sets any `initval`.
+        """
         if any(value is not None for value in self.model.rvs_to_initial_values.values()):
             return []
         return mode_searches(sweep_updates([step for step in self.plan.steps if isinstance(step, CompiledStep)]))
@@ -309,10 +319,10 @@ class Fit:
         return Dispersal(self.plan.structure)
 
     def _outputs(self) -> dict[str, Expr] | None:
-        """Translate each variable to be stored or watched into an expression that the compiled sampler can evaluate.
+        """Translate the variables to record at each draw into expressions that the compiled sampler can evaluate.
 
-        The expressions are returned by variable name. Return None if the model or any of these variables cannot be
-        translated, in which case PyMC has to compute the stored values.
+        They are returned by name, and include entries that are recorded only to monitor convergence. Return None if the
+        model or any of these variables cannot be translated, in which case PyMC has to compute the values.
         """
         if self.plan.structure is None:
             return None
@@ -355,7 +365,7 @@ class Fit:
 
 
 def _despite_ctrl_c(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call a function, and once more if Ctrl-C ends it, so that a late Ctrl-C does not lose the finished draws."""
+    """Return `function(*arguments)`, retrying once if Ctrl-C interrupts it, so that finished draws are not lost."""
     try:
         return function(*arguments)
     except KeyboardInterrupt:

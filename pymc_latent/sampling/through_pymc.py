@@ -32,7 +32,8 @@ from pymc_latent.steps.joined import JoinedSteps
 class _Thinned(JoinedSteps):
     """A compound step that, after tuning, runs its steps `thin` times for each draw that `pm.sample` stores.
 
-    It restores `data` when a chain begins or fails, since PyMC goes on to the next chain or the result after Ctrl-C.
+    `data` is a snapshot of the model's shared variables, which steps may change. It is restored when a chain begins or
+    fails, since after Ctrl-C PyMC goes on to run the next chain or to build the result.
     """
 
     def __init__(self, methods: list[Any], thin: int, data: StepState) -> None:

@@ -41,9 +41,9 @@ def _why_not_free(variable: Any, model: Any) -> str | None:
 
 
 def unmovable(structure: Structure, blocks: Sequence[Block]) -> dict[Term, list[Variable]]:
-    """Return the variables that each deterministic constraint ties together, where no block updates them all.
+    """Return the deterministic constraints whose variables no single Gibbs block updates jointly, with those variables.
 
-    An example is a state equation with singular noise. Given the others, none of those variables can move at all.
+    An example is a state equation with singular noise. Given the others, none of its variables can move at all.
     """
     tied = {t: [v for v in structure.variables if t in structure.constrained.get(v, ())] for t in structure.terms}
     moved = [{variable.rv for variable in block.variables} for block in blocks]
@@ -51,7 +51,7 @@ def unmovable(structure: Structure, blocks: Sequence[Block]) -> dict[Term, list[
 
 
 def tied_together(term: Term, held: Sequence[Variable]) -> str:
-    """Say that the variables `held` cannot move one at a time, because of the constraint in `term`."""
+    """Return a message that the deterministic constraint `term` keeps the variables `held` from moving one by one."""
     names = ", ".join(sorted(f"'{variable.name}'" for variable in held))
     return (
         f"'{term.name}' has singular noise, which ties {names} together exactly. They can move only in one `FFBS` "
@@ -60,20 +60,24 @@ def tied_together(term: Term, held: Sequence[Variable]) -> str:
 
 
 class _Sweeps(threading.local):
-    """Finds out which of our steps share a sweep under `pm.sample`, which shows no step the others.
+    """A per-thread record of which of this library's step methods run in the same Gibbs sweep under `pm.sample`.
 
-    PyMC starts every step of a chain before it calls any of them, and on the thread that will call them.
+    PyMC does not tell a step about the others. But it starts all the steps of a chain before it calls any, and on the
+    thread that will call them, so each step can register here when it is started.
     """
 
     def __init__(self) -> None:
         self._started: weakref.WeakKeyDictionary[Any, tuple[Structure, Sequence[Block]]] = weakref.WeakKeyDictionary()
 
     def join(self, step: Any, structure: Structure, blocks: Sequence[Block]) -> None:
-        """Record that a chain is starting with `step`, which updates these blocks."""
+        """Register `step`, and the Gibbs blocks that it updates, as part of the chain now starting on this thread."""
         self._started[step] = structure, blocks
 
     def check(self, step: Any) -> None:
-        """At the first call of a chain, warn of variables that none of the steps that started with `step` can move."""
+        """Warn if a deterministic constraint ties together variables that no step of the chain updates jointly.
+
+        `step` calls this on its first iteration, when all the chain's steps have registered. The record is then reset.
+        """
         started, self._started = self._started, weakref.WeakKeyDictionary()
         if step in started:
             structure, _ = started[step]
@@ -90,7 +94,7 @@ SWEEPS = _Sweeps()
 
 
 class WatchesOthers:
-    """A mixin for a step that may only supplement others. It warns if no other step moves one of its variables."""
+    """A mixin for a step method that may not be ergodic alone. It warns if no other step moves one of its variables."""
 
     suffices: bool
     vars: list[Any]

@@ -139,7 +139,11 @@ class CompiledStep(ChainStep):
         return self._bound
 
     def _build(self, structure: Structure | None, proved: Proved | None = None) -> Binding:
-        """Derive, check and compile the step's full conditionals in a reading of the model, by default the present."""
+        """Derive the step's full conditionals, build their samplers, check them against PyMC, and return the result.
+
+        `structure` is the analysed model; if it is None, the model is analysed with its current data. `proved` supplies
+        conditionals that are already derived. Raises `Refusal` if the step cannot sample its variables.
+        """
         name, named = type(self).__name__, quoted([self._model.values_to_rvs[value] for value in self.vars])
         try:
             structure = structure or read_model(self._model, uncentred=self._uncentred)
@@ -207,7 +211,10 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
 
 
 def step_together(steps: tuple[CompiledStep, ...], point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
-    """Update a point by each of some steps in turn, in one compiled call. The first step holds their chain's state."""
+    """Run several step methods in turn on a PyMC point, in one compiled call, and return the new point and their stats.
+
+    The compiled sampler and its state are cached on the first of the steps.
+    """
     first, following = steps[0], steps[1:]
     if (stepper := first._steppers.get(following)) is None:
         SWEEPS.check(first)
@@ -225,10 +232,11 @@ def _stepper(steps: Sequence[CompiledStep], structure: Structure) -> PointSteppe
 
 
 def _with_new_data(steps: Sequence[CompiledStep], last: PointStepper) -> PointStepper:
-    """Return the successor of a chain's `last` stepper, after another step has changed data that it depends on.
+    """Rebuild `last`, the object that runs these compiled steps, after another step has changed the model's data.
 
-    Those data become inputs of the graph, so that their later changes cost only a copy. If the steps cannot be proved
-    for every value of them, or their shape changes, the model is read after each change, with the data as constants.
+    The changed data become inputs of the compiled code, so that later changes cost only a copy. That fails if their
+    shape changes, or if the full conditionals cannot be derived for arbitrary values of them. The data then stay
+    constants, and the model is analysed again after every change.
     """
     old, changed = last.structure, last.changed_data()
     if not last.rereads:
@@ -269,7 +277,7 @@ def binding_of(step: CompiledStep) -> Binding:
 
 
 def steppers_of(step: CompiledStep) -> list[PointStepper]:
-    """Return the objects that run compiled code in the current chain, for the calls that begin with this step."""
+    """Return the `PointStepper` objects cached on `step`, each of which runs it and any compiled steps joined to it."""
     return list(step._steppers.values())
 
 

@@ -1,4 +1,4 @@
-"""Exact draws from a full conditional that the user states, or that the table of conjugate pairs gives."""
+"""The `Gibbs` step method, which draws from a full conditional that the user writes or that conjugacy gives."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -95,7 +95,7 @@ class Gibbs(CompiledStep):
 
 
 def _audit(verification: Verification, named: str, values: Floats) -> None:
-    """Raise `Refusal` if a stated conditional is wrong at a chain's draw."""
+    """Raise `Refusal` if the full conditional that the user wrote disagrees with the model at the draw `values`."""
     try:
         verification.at_draw(values)
     except Declined as reason:
@@ -107,9 +107,10 @@ def _audit(verification: Verification, named: str, values: Floats) -> None:
 
 
 def update_conjugate(block: ConjugateBlock, tuning: Tuning | None = None, moves: int | None = None) -> Update:
-    """Move a block's parameters with its conjugate variables integrated out, and then draw those.
+    """Return a collapsed Gibbs update of a block of conjugate variables and other parameters, such as their prior's.
 
-    The parameters move by NUTS if `tuning` is given, and otherwise by Metropolis moves.
+    The parameters move first, with the conjugate variables integrated out: by NUTS if `tuning` is given, and otherwise
+    by Metropolis. The conjugate variables are then drawn from their full conditionals.
     """
     audit_samples = new_audit_samples(block.structure)
     target = Target(block.marginal, draw=block.draw(audit_samples))

@@ -1,4 +1,4 @@
-"""The `CompoundStep` that runs each stretch of consecutive compiled steps as one compiled call."""
+"""A `CompoundStep` that runs consecutive compiled step methods in a single call, to save Python overhead."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -14,9 +14,10 @@ from pymc_latent.steps.stepping import Stats
 
 
 class JoinedSteps(CompoundStep):
-    """A `CompoundStep` in which consecutive compiled steps share one call. Each still reports its own stats.
+    """A `CompoundStep` that runs consecutive compiled step methods in a single call. Each still reports its own stats.
 
-    `calls` are the functions of a point that make up a sweep. Any other step has a call of its own.
+    `calls` lists the functions that make up one Gibbs sweep, each from a point to a new point and stats: one for each
+    group of compiled steps, and one for every other step.
     """
 
     def __init__(self, methods: Sequence[Any]) -> None:
@@ -61,7 +62,10 @@ def _caller(step: Any) -> Callable[[dict[str, Any]], tuple[dict[str, Any], Stats
 
 
 def _checked_step(step: Any, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
-    """Call a user's step, and check what it returns. An empty list stands for no stats."""
+    """Call a step method that the user wrote, and return its new point and its stats after validating them.
+
+    The step may return an empty list if it has no stats.
+    """
     names = [*point]
     try:
         result = step.step(point)
@@ -79,7 +83,11 @@ def _checked_step(step: Any, point: dict[str, Any]) -> tuple[dict[str, Any], Sta
 
 
 def _checked_point(step: Any, names: list[str], point: dict[str, Any]) -> dict[str, Any]:
-    """Return the point that a user's step has made, or raise if it lacks one of `names` or has misplaced a value."""
+    """Validate and return the point that a user's step method has returned.
+
+    Raises if the point lacks one of `names`, if the step's own variables hold NaN, or if one of them was stored under
+    its untransformed name, such as `sigma` for `sigma_log__`.
+    """
     if len(point) < len(names):
         lost = next(name for name in names if name not in point)
         raise ValueError(f"{_named(step)} returned a point without '{lost}'. It must return the whole point.")

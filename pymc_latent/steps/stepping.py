@@ -100,14 +100,15 @@ class PointStepper:
         ]
 
     def changed_data(self) -> list[Any]:
-        """Return the shared variables that are constants of these steps, and have changed since they were read."""
+        """Return the shared variables that were compiled into these steps as constants, and have changed since."""
         return self.structure.snapshot.changed(self._folded)
 
     def load_data(self) -> bool:
-        """Copy in the data that are inputs of the graph, and return whether the steps suit all the present data.
+        """Copy the current `pm.Data` values into the compiled steps, and return False if the steps must be rebuilt.
 
-        A new array, as from `pm.set_data`, is noticed at once. Edits in place are looked for in the first three calls,
-        and then whenever the number of calls has doubled.
+        They must be if data that were compiled in as constants have changed, or if other data have changed shape or are
+        not finite. A new array, as from `pm.set_data`, is noticed at once. In-place edits of the constants are looked
+        for in the first three calls, and then whenever the number of calls has doubled.
         """
         for storage, view in self._changing:
             if np.shape(storage[0]) != view.shape:
@@ -175,7 +176,11 @@ class PointStepper:
                 count[:] = 0
 
     def _audit_updates(self) -> None:
-        """Check stated conditionals when the number of draws, or of distinct values of the data, has doubled."""
+        """Check user-written full conditionals against the model at the current draw, if a check is due.
+
+        One is due whenever the number of draws doubles. If steps change the model's data, one is also due at each of
+        the first few distinct values of the data, and then whenever the number of those values doubles.
+        """
         before = len(self._data_seen)
         if self._changing:
             self._data_seen.add(hash(tuple(view.tobytes() for _, view in self._changing)))
@@ -187,6 +192,9 @@ class PointStepper:
 
 
 def _view(memory: np.ndarray, leaves: Expr) -> np.ndarray:
-    """Return the part of a chain's memory that holds some consecutive inputs of the graph, in their shape."""
+    """Return a writable view of the values of `leaves` in a chain's flat array `memory`, in the shape of `leaves`.
+
+    `leaves` are inputs of the expression graph, such as a variable's entries, and must be stored consecutively.
+    """
     start = int(leaves.ids.min(initial=len(leaves.graph)))
     return memory[start : start + leaves.size].reshape(leaves.shape)

@@ -1,4 +1,7 @@
-"""Warns when beta, Dirichlet or gamma draws are clamped to floating point's range, and that biases other variables."""
+"""Warns when beta, Dirichlet or gamma draws underflow or overflow often enough to bias their hyperparameters.
+
+Such a draw is clamped to a representable value just inside its support.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -20,7 +23,11 @@ _NEAR_ZERO, _NEAR_ONE = 2 * SMALLEST, 1 - 2 * np.finfo(float).eps  # the limits,
 
 
 def warn_of_clamped_draws(blocks: Sequence[Block], draws_of: Callable[[Variable], Floats]) -> None:
-    """Warn of each variable with many clamped draws, if parameters of its prior move given those draws."""
+    """Warn if many draws of a beta, Dirichlet or gamma variable were clamped at the limits of floating point.
+
+    Clamping biases hyperparameters that are sampled given those draws, so there is no warning if the variable has no
+    such hyperparameters. `draws_of` returns a variable's posterior draws.
+    """
     conjugate = [block for block in blocks if isinstance(block, ConjugateBlock)]
     for block, variable, conditional in {v.name: (b, v, c) for b, v, c in _conditionals(blocks)}.values():
         if not isinstance(conditional, DirichletConditional | GammaConditional):

@@ -36,9 +36,10 @@ _STIRLING_FROM = 1e7  # the argument from which a difference of log-gammas loses
 
 @dataclass(frozen=True)
 class Pair:
-    """A variable whose prior is conjugate to all the `terms` that it enters.
+    """A conjugate pair: a beta, gamma, inverse-gamma or Dirichlet variable, and the likelihood `terms` that use it.
 
-    `prior` has a row for each scalar or simplex: a shape and a rate, or concentrations. The terms add `added` to it.
+    `prior` holds the prior's parameters, with a row for each scalar or simplex in the variable: a shape and a rate, or
+    concentrations. `added` holds the likelihood's sufficient statistics, so the posterior's are `prior + added`.
     """
 
     variable: Variable
@@ -72,7 +73,11 @@ class Pair:
         return GammaConditional(posterior[:, 0], posterior[:, 1], inverse=self.kind is Family.INVERSE_GAMMA)
 
     def log_mean_kernel(self) -> Expr:
-        """Return the log of the prior mean of the likelihood's kernel, its factor that depends on the variable."""
+        """Return log ∫ k(x) p(x) dx, where p is the prior of the conjugate variable x.
+
+        k is the likelihood's kernel, the factor that depends on x, such as x^s (1 - x)^f for binomial data. Constants
+        may be dropped.
+        """
         prior, added, graph = self.prior, self.added, self.prior.graph
         unknown = Expr(graph, np.unique(prior.ids[~prior.known]))
         valid = graph(0.0).apply(ops.LT, unknown).apply(ops.CHECKED, 0.0).sum()
@@ -85,7 +90,11 @@ class Pair:
         return valid + _log_rising(shape, events).sum() - spread
 
     def anchor(self) -> tuple[Expr, Expr]:
-        """Return a value of the variable at which the likelihood's kernel is moderate, and the log of that kernel."""
+        """Return a reference value x₀ of the conjugate variable, and log k(x₀), for the likelihood's kernel k.
+
+        The kernel is the factor that depends on the variable, so the likelihood at x₀ divided by k(x₀) gives the other
+        factors. x₀ is chosen to keep log k(x₀) moderate, which limits the rounding error.
+        """
         prior, added, graph = self.prior, self.added, self.prior.graph
         if self.kind in (Family.BETA, Family.DIRICHLET):
             share = 1 / prior.shape[1]
@@ -96,7 +105,10 @@ class Pair:
 
 
 def _prior(structure: Structure, variable: Variable, kind: Family) -> Expr:
-    """Return the parameters of a variable's prior by row, or raise `Declined` if its support is not the family's."""
+    """Return the parameters of a beta, gamma, inverse-gamma or Dirichlet prior, a row for each scalar or simplex.
+
+    Raises `Declined` if the variable's bounds or transform do not give it the usual support of the family `kind`.
+    """
     graph, r = structure.graph, structure.reader(variable.rv)
     if kind is Family.DIRICHLET:
         require_movable(structure, [variable], transforms=True)
@@ -118,16 +130,20 @@ def _prior(structure: Structure, variable: Variable, kind: Family) -> Expr:
 
 
 def _log_rising(a: Expr, n: Expr) -> Expr:
-    """Return log Γ(a + n) - log Γ(a) where n is not the constant zero, without cancellation at a large a."""
+    """Return the log rising factorial, log Γ(a + n) - log Γ(a), accurately even for a large a.
+
+    Entries whose n is the constant zero are left out of the result.
+    """
     a, n = a[n.ids != ops.ZERO], n[n.ids != ops.ZERO]
     stirling = (a - 0.5) * (n / a).apply(ops.LOG1P) + n * (stable.log(a + n) - 1)
     return where(a.apply(ops.LT, _STIRLING_FROM), (a + n).apply(ops.GAMMALN) - a.apply(ops.GAMMALN), stirling)
 
 
 class ConjugateBlock(Block):
-    """Conjugate variables that are independent given the rest, and `parameters` that move with them integrated out.
+    """A collapsed Gibbs block: beta, gamma or Dirichlet variables with conjugate likelihoods, and other `parameters`.
 
-    `marginal` is the parameters' log-density with those variables integrated out.
+    The conjugate variables, `drawn`, must be conditionally independent. The parameters are updated first, under the
+    log-density `marginal`, in which `drawn` are integrated out. Then `drawn` are sampled from their full conditionals.
     """
 
     def __init__(self, structure: Structure, drawn: Sequence[Variable], parameters: Sequence[Variable] = ()) -> None:
@@ -142,7 +158,7 @@ class ConjugateBlock(Block):
         self.marginal = self._marginal() if parameters else structure.graph(0.0)
 
     def _marginal(self) -> Expr:
-        """Integrate the variables out. The likelihood is its kernel, times a factor that is free of the variables."""
+        """Return the log-density of the block's other parameters, with its conjugate variables integrated out."""
         structure, graph, x = self.structure, self.structure.graph, self.structure.leaves(self.drawn)
         terms = dict.fromkeys(term for pair in self.pairs for term in pair.terms)
         of_x, of_parameters = graph.descendants(x), graph.descendants(self.moved.leaves)
@@ -155,7 +171,7 @@ class ConjugateBlock(Block):
         return graph.join(parts).sum()
 
     def draw(self, audit_samples: AuditSamples) -> list[Action]:
-        """Return the routines that draw the conjugate variables."""
+        """Return the compiled routines that draw each conjugate variable from its full conditional."""
         return [
             action for v, given in self.conditionals.items() for action in given.draw(v.leaves.ravel(), audit_samples)
         ]

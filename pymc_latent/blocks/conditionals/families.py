@@ -21,44 +21,54 @@ _LEAST_LOG_PROBABILITY = -20.0  # a smaller one has lost digits, if it was compu
 
 
 class FullConditional(ABC):
-    """The distribution of a variable's entries given the model's other variables."""
+    """The base class of full conditionals: the distribution of one variable given all the model's other variables."""
 
     words: str  # what `explain` calls it
     underflows = False  # whether its log-density may be -inf where the density is merely negligible
 
     @property
     def nodes(self) -> Expr:
-        """All its parameters, as one vector."""
+        """The symbolic expressions for all the distribution's parameters, joined into one vector."""
         parameters = [value for value in vars(self).values() if isinstance(value, Expr)]
         return parameters[0].graph.join(parameters)
 
     @abstractmethod
     def draw(self, leaves: Expr, audit_samples: AuditSamples) -> list[Action]:
-        """Return the routines that draw the vector `leaves`. Categories that are ruled out go to `audit_samples`."""
+        """Return the routines that draw from this distribution and store the draw in `leaves`, the variable's entries.
+
+        A categorical draw records in `audit_samples` categories that it ruled out, for a later check against PyMC.
+        """
 
     @abstractmethod
     def log_density(self, state: State) -> LogDensity:
-        """Return the log-density given the other variables' values in `state`, which is not finite off the support.
+        """Return this distribution's log-density function, given the other variables' values in `state`.
 
-        It has its normalising constant if the family is that of a conjugate pair.
+        The function is not finite outside the support. It is normalised for the beta, gamma, inverse-gamma and
+        Dirichlet families, and otherwise may omit a constant.
         """
 
     def overrelaxed(self, leaves: Expr, relaxation: float) -> "FullConditional":
-        """Return the distribution of an overrelaxed draw from the values `leaves`, or this one if it has none."""
+        """Return the distribution of an overrelaxed Gibbs draw, given the variable's current values `leaves`.
+
+        `relaxation` is Adler's coefficient. A family that does not support overrelaxation is returned unchanged.
+        """
         return self
 
     def shares_noise(self, state: State, rng: np.random.Generator) -> bool:
-        """Return whether one random number drives several entries that the log-density takes to be independent."""
+        """Return whether draws reuse one random number for entries that the log-density treats as independent."""
         return False
 
     def support(self, state: State, inside: Floats) -> tuple[Floats | float, Floats | float] | None:
-        """Return each entry's least and greatest value, given a point `inside`. None unless the support is a box."""
+        """Return the lower and upper limits of each entry's support, or None if the support is not a box.
+
+        `state` holds the other variables' values, and `inside` is any value within the support.
+        """
         return None
 
 
 @dataclass
 class NormalConditional(FullConditional):
-    """Independent normals, perhaps truncated."""
+    """A full conditional whose entries are independent normals, truncated to `lower` and `upper` where finite."""
 
     mean: Expr
     sd: Expr
@@ -96,7 +106,10 @@ class NormalConditional(FullConditional):
 
 @dataclass
 class VectorNormalConditional(FullConditional):
-    """Independent multivariate normals. `matrix` holds their precisions if `is_precision`, else their covariances."""
+    """A full conditional that consists of independent multivariate normal vectors.
+
+    `matrix` holds their precision matrices if `is_precision`, and otherwise their covariance matrices.
+    """
 
     mean: Expr  # (N, p)
     matrix: Expr  # (N, p, p), or (1, p, p) if shared
@@ -141,7 +154,7 @@ def _roots(matrices: Floats) -> Floats:
 
 @dataclass
 class GammaConditional(FullConditional):
-    """Independent gamma variables, or their reciprocals if `inverse`."""
+    """A full conditional whose entries are independent gamma variables, or inverse-gamma ones if `inverse`."""
 
     shape: Expr
     rate: Expr
@@ -172,7 +185,10 @@ class GammaConditional(FullConditional):
 
 @dataclass
 class DirichletConditional(FullConditional):
-    """Independent Dirichlet vectors. With `is_beta` they have two entries, and the variable holds only the first."""
+    """A full conditional that consists of independent Dirichlet vectors, or of beta variables if `is_beta`.
+
+    A beta variable is treated as the first entry of a Dirichlet vector of length two.
+    """
 
     concentration: Expr  # (N, K)
     is_beta: bool = False
@@ -203,7 +219,7 @@ class DirichletConditional(FullConditional):
 
 @dataclass
 class CategoricalConditional(FullConditional):
-    """Independent categorical variables. A Bernoulli variable has two categories."""
+    """A full conditional whose entries are independent categorical variables, or Bernoulli ones for two categories."""
 
     log_probabilities: Expr  # (N, K)
     underflows = True
@@ -218,7 +234,10 @@ class CategoricalConditional(FullConditional):
         return [Action([frame], self.log_probabilities, leaves, audit_samples=audit_samples)]
 
     def table(self, state: State) -> Floats:
-        """Return the log-probabilities (N, K): -inf where negligible, and NaN in a row that does not sum to one."""
+        """Return the log-probabilities (N, K) of K categories for N entries, given the other variables in `state`.
+
+        A negligible probability gives -inf. A row is NaN if its probabilities do not sum to one.
+        """
         logs = state.evaluate(self.log_probabilities)
         is_valid = abs(np.exp(logs).sum(axis=1, keepdims=True) - 1) <= SUM_TOLERANCE
         return np.where(is_valid, np.where(logs > _LEAST_LOG_PROBABILITY, logs, -np.inf), np.nan)

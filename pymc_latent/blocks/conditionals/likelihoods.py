@@ -1,4 +1,4 @@
-"""The likelihoods of the conjugate table, and the sufficient statistics that they give a variable."""
+"""Recognises likelihoods conjugate to a beta, gamma or Dirichlet prior, and derives their sufficient statistics."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,9 +19,9 @@ from pymc_latent.terms.term import Declined, Term, Variable
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The part of a log-likelihood that depends on a probability or a rate u, for each of its entries.
+    """A log-likelihood as a function of a vector u of probabilities or rates, up to a constant.
 
-    It is events log u, plus failures log(1 - u) or less exposure u, where those are given.
+    Each entry contributes `events * log(u) + failures * log(1 - u) - exposure * u`. A field that is None counts as 0.
     """
 
     u: Expr
@@ -46,7 +46,7 @@ def _waiting_times(r: Reader) -> Likelihood:
 
 
 def _survival_times(r: Reader) -> Likelihood | None:
-    """Read exponential times that are censored from above."""
+    """Return the likelihood of the rate of right-censored exponential times, or None for any other `pm.Censored`."""
     dist, *limits = r.dist.owner.inputs[:3]
     lower, upper = (r.spread(r.translator.expr(limit)) for limit in limits)
     if family(dist) is not Family.EXPONENTIAL or not (lower.known & (lower.value < 0)).all():
@@ -83,7 +83,10 @@ LIKELIHOODS: dict[Family, Callable[[Reader], Likelihood | None]] = {
 
 
 def likelihood_of(structure: Structure, term: Term) -> Likelihood | None:
-    """Return a term of the joint density as a likelihood of the conjugate table, or None if it is of another family."""
+    """Return a factor of the joint density as a function of its probability or rate parameter, in conjugate form.
+
+    Return None unless it is a Markov chain or has a family in `LIKELIHOODS`, such as the binomial or the Poisson.
+    """
     if term.source in structure.model.potentials:
         return None
     r = structure.reader(term.source)
@@ -98,10 +101,11 @@ def likelihood_of(structure: Structure, term: Term) -> Likelihood | None:
 
 
 def statistics(structure: Structure, variable: Variable, term: Term, prior: Family) -> tuple[Expr, Expr]:
-    """Return what a term adds to the two parameters of each entry's conditional, or raise `Declined`.
+    """Return the sufficient statistics that one likelihood factor, `term`, adds to a variable's conjugate prior.
 
-    `prior` is the family of the conditional. For a beta, these are the successes and the failures; for a gamma or an
-    inverse-gamma, the events and the exposure; for a Dirichlet, the counts and zero.
+    `prior` is the prior's family. For a beta, the statistics are each entry's successes and failures; for a gamma or an
+    inverse-gamma, its events and exposure; for a Dirichlet, its count and zero. Raises `Declined` if the factor is not
+    conjugate.
     """
     x = variable.leaves.ravel()
     try:
@@ -136,7 +140,11 @@ def _of_likelihood(structure: Structure, x: Expr, likelihood: Likelihood, prior:
 
 
 def _of_log_density(x: Expr, term: Term, prior: Family) -> tuple[Expr, Expr]:
-    """Read a term, such as a Potential, that is linear in log x and in the prior's other sufficient statistic."""
+    """Return the two conjugate updates to the parameters of x's prior, from a log-density such as a Potential.
+
+    They are read from the coefficients of log x and of the family's other sufficient statistic: log(1 - x) for a beta,
+    x for a gamma, or 1 / x for an inverse-gamma. Raises `Nonlinear` unless the log-density is linear in these.
+    """
     graph, sign = x.graph, -1.0 if prior is Family.INVERSE_GAMMA else 1.0
     second = {Family.BETA: [stable.log1p(-x)], Family.GAMMA: [x], Family.INVERSE_GAMMA: [1 / x]}.get(prior, [])
     statistic = graph.join([x.log(), *second])

@@ -1,4 +1,4 @@
-"""Scatters a model's variables over their supports, to make points at which a stated conditional is checked."""
+"""Generates random values of a model's variables, at which to test a full conditional that the user has written."""
 
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -22,7 +22,7 @@ _FARTHEST_TRANSFORMED = 2.0  # of a move through a transform, such as that of a 
 
 
 def bounds_of(structure: Structure, variable: Variable) -> Expr:
-    """Return a variable's lower and upper bounds (2, size), narrowed by any Potentials that are plain limits."""
+    """Return a variable's lower and upper bounds (2, size), including those set by Potentials that are 0 or -inf."""
     x, lower, upper = variable.leaves.ravel(), variable.lower.ravel(), variable.upper.ravel()
     for term in structure.dependants(variable):
         if term.source in structure.model.potentials and (limits := indicator_bounds(term.density.other, x)):
@@ -31,7 +31,10 @@ def bounds_of(structure: Structure, variable: Variable) -> Expr:
 
 
 class Scatter:
-    """A source of random points at which every variable but `fixed` has moved, and the density is still positive."""
+    """A generator of random test points with positive density, made by perturbing the model's initial point.
+
+    Every free variable but `fixed` is perturbed. The points serve to test a user's full conditional for `fixed`.
+    """
 
     def __init__(self, structure: Structure, fixed: Variable, rng: np.random.Generator) -> None:
         self._structure, self._rng, self._sources = structure, rng, list(structure.reference.logps)
@@ -40,7 +43,10 @@ class Scatter:
         self._priors: dict[Variable, PyMCDraws | None] = {}
 
     def finite(self, state: State, sources: Collection[Any]) -> Mask:
-        """Mark the random variables and potentials whose compiled log-density is finite, or that are not `sources`."""
+        """Return a mask over the model's random variables and potentials: is each one's log-density finite at `state`?
+
+        Only those in `sources` are tested. The entries for the others are True.
+        """
         try:
             is_finite = np.isfinite(state.evaluate(self._totals))
         except Exception:  # as an index out of range raises
@@ -48,9 +54,10 @@ class Scatter:
         return is_finite | np.array([source not in sources for source in self._sources])
 
     def point(self, size: float, lean: int, sources: Collection[Any]) -> State:
-        """Return a point about `size` from the model's start, on a log scale, where no density of `sources` vanishes.
+        """Return a random perturbation of the model's initial point, by about `size` on a log scale.
 
-        The entries move up if `lean` is 1, down if it is -1, and at random if it is 0.
+        The log-densities of `sources`, which are random variables and potentials, are kept finite. Values increase if
+        `lean` is 1, decrease if it is -1, and move in random directions if it is 0.
         """
         structure, state = self._structure, self._structure.typical.copy()
         finite = self.finite(state, sources)
@@ -75,7 +82,10 @@ class Scatter:
         return state
 
     def _from_prior(self, state: State, variable: Variable) -> Iterator[State]:
-        """Yield points with a new value of a variable from its prior, and of the others that this makes impossible."""
+        """Yield copies of the point `state` in which `variable` is redrawn from its prior.
+
+        Any other variable whose own density is then zero is redrawn from its prior too.
+        """
         for _ in range(_PRIOR_TRIES):
             if not self._redraw(moved := state.copy(), variable):
                 return
@@ -86,7 +96,7 @@ class Scatter:
                 yield moved
 
     def _redraw(self, state: State, variable: Variable) -> bool:
-        """Draw a variable from its prior given the others, and return whether that could be done."""
+        """Redraw a variable in `state` from its prior given its parents, and return whether that succeeded."""
         try:
             if variable not in self._priors:
                 self._priors[variable] = None
@@ -99,7 +109,11 @@ class Scatter:
         return prior is not None
 
     def move(self, state: State, variable: Variable, size: float, lean: int = 0, share: float = 1.0) -> None:
-        """Move a variable within its bounds. A `share` below one shortens the move, and leaves some entries alone."""
+        """Perturb a variable's value in `state` at random, within its bounds, by about `size` on a log scale.
+
+        `lean` is the direction: 1 for up, -1 for down, 0 for random. A `share` below one shortens the move, and may
+        leave some entries unchanged.
+        """
         rng, x = self._rng, state[variable.leaves].ravel()
         step = size * share * rng.uniform(0.5, 1, x.size) * (lean or rng.choice([-1, 1], x.size))
         if is_covariance(variable):

@@ -1,6 +1,6 @@
-"""Writes a likelihood's parameter as a product of powers of a variable's entries, for every value of the others.
+"""Factorises a likelihood's probability or rate into powers of one variable's entries, to detect conjugacy.
 
-The parameter may choose among such products, as `p[z]` and `switch(t < tau, early, late)` do.
+Other variables may select which product of powers applies, as in `p[z]` and `switch(t < tau, early, late)`.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -17,10 +17,11 @@ from pymc_latent.kernels.expression.operations import ONE, ZERO
 
 @dataclass(frozen=True)
 class Powers:
-    """Factors of some expressions. Where `gate[e]` is 1, expression `row[e]` has the factor u ** `power[e]`.
+    """A table of the factors u ** k that make up a vector of symbolic products, used to detect conjugacy.
 
-    Here u is `node[e]`, or 1 - `node[e]` if `is_complement[e]`. If a row has no other factor that depends on the
-    variable, then `is_alone[e]`, and the row equals `multiple[e]` times this one.
+    Entry e says that product number `row[e]` has the factor u ** `power[e]` whenever the condition `gate[e]` is 1.
+    Here u is the expression `node[e]`, or 1 - `node[e]` if `is_complement[e]`. `is_alone[e]` says that no other factor
+    of that product depends on the variable being sampled. The product then equals `multiple[e]` times this factor.
     """
 
     row: Ids
@@ -42,10 +43,10 @@ class Powers:
 
 
 def powers_of(expr: Expr, x: Expr, switches: Expr, complement: bool = False) -> Powers:
-    """Factorise each entry of the vector `expr`, or of 1 - `expr`, until every node is an entry of x.
+    """Factorise each entry of the vector `expr` into powers of x[i] and of 1 - x[i], and return the factors.
 
-    Factors that are free of x are left out. `switches` are variables that are always 0 or 1. Raises `Nonlinear` if x
-    enters in any other way.
+    With `complement`, 1 - `expr` is factorised instead. Factors that do not depend on x are left out. `switches` are
+    binary variables, which may select among products. Raises `Nonlinear` if x enters in any other way.
     """
     graph, n = expr.graph, expr.size
     moving, ones = graph.descendants(x), graph(np.ones(n))
@@ -60,7 +61,12 @@ def powers_of(expr: Expr, x: Expr, switches: Expr, complement: bool = False) -> 
 
 
 def _opened(p: Powers, moving: Mask, switches: Expr) -> list[Powers]:
-    """Replace nodes that all have one operation by their operands."""
+    """Take one step in factorising expressions: split each factor in `p` into its operands, and return the new factors.
+
+    All the factors must have the same outermost operation, such as a product or a quotient. `moving` marks the graph
+    nodes that depend on the variable being sampled, and `switches` are binary variables. Raises `Nonlinear` if the
+    operation cannot be factorised.
+    """
     op, a, b = p.node.op[0], p.node.a, p.node.b
     if op in (ops.ADD, ops.SUB):
         other = _subtracted_from_one(p.node)
@@ -79,7 +85,11 @@ def _opened(p: Powers, moving: Mask, switches: Expr) -> list[Powers]:
 
 
 def _factor(p: Powers, node: Expr, power: Ids, other: Expr, other_power: Ids, moving: Mask) -> Powers:
-    """Follow one operand of a product, and take the other into the multiple if it is free of the variable."""
+    """Return the factors `node ** power` of the products `node ** power * other ** other_power` listed in `p`.
+
+    Only factors that depend on the variable being sampled are kept; `moving` marks such graph nodes. Where `other`
+    does not depend on that variable, it is absorbed into the coefficient `multiple`.
+    """
     at, multiple = moving[node.ids], p.multiple.copy()
     for op, sign in ((ops.MUL, 1), (ops.DIV, -1)):
         fixed = at & ~moving[other.ids] & (other_power == sign)
@@ -105,7 +115,11 @@ def _is_binary(nodes: Expr, switches: Expr) -> Mask:
 
 
 def _gated(nodes: Expr, moving: Mask, switches: Expr) -> tuple[Expr, Expr]:
-    """Return c and v for each node that is v if a fixed condition c holds, and else zero. Others get c = 0."""
+    """Write each expression in `nodes` as "v if c, else 0", and return the conditions c and the values v.
+
+    c must not depend on the variable being sampled; `moving` marks the graph nodes that do. A product with a comparison
+    or with one of the binary variables `switches` has this form. An expression of any other form gets c = 0.
+    """
     condition, value = Expr(nodes.graph, np.full(nodes.size, ZERO)), nodes.copy()
     at = np.flatnonzero(np.isin(nodes.op, (ops.WHEN, ops.MUL)))
     is_product, a, b = nodes[at].op == ops.MUL, nodes[at].a, nodes[at].b
@@ -116,7 +130,11 @@ def _gated(nodes: Expr, moving: Mask, switches: Expr) -> tuple[Expr, Expr]:
 
 
 def _cases(p: Powers, moving: Mask, switches: Expr) -> Powers:
-    """Replace sums by their summands, or raise `Nonlinear` unless at most one of these can be non-zero at a time."""
+    """Split each factor in `p` that is a sum of mutually exclusive cases into one factor for each case.
+
+    An example is `z * a + (1 - z) * b` for a binary z. Raises `Nonlinear` unless it can be proved that at most one
+    term of each sum is non-zero at a time.
+    """
     graph, owner, parts = p.node.graph, np.arange(p.row.size), p.node
     while (at := parts.op == ops.ADD).any():
         owner, parts = np.r_[owner[~at], owner[at], owner[at]], graph.join([parts[~at], parts[at].a, parts[at].b])
@@ -145,7 +163,10 @@ def _compared(conditions: Expr) -> Ids:
 
 
 def _negates(c: Expr, d: Expr, switches: Expr) -> Mask:
-    """Mark the conditions c that cannot hold with d: d == 0, 1 - d for a binary d, or u <= v where d is v < u."""
+    """Return a mask of where the symbolic condition c is the negation of the condition d.
+
+    Three forms of c are recognised: `d == 0`; `1 - d` for a binary d; and `u <= v` where d is `v < u`.
+    """
     a, b = c.a.ids, c.b.ids
     is_zero = (c.op == ops.EQ) & (a == ZERO) & (b == d.ids)
     is_reverse = (c.op == ops.LE) & (d.op == ops.LT) & (a == d.b.ids) & (b == d.a.ids)

@@ -70,10 +70,11 @@ COMPILED: dict[Family, Callable[[Reader], FullConditional]] = {
 
 
 class StatedBlock(Block):
-    """A variable with the full conditional `dist`, a PyMC distribution that the user has written.
+    """A Gibbs block of one variable, whose full conditional `dist` the user has written as a PyMC distribution.
 
-    That is a conditional given the variables as the model declares them. So where the sampler holds a path's states in
-    place of its declared shocks, the draw keeps the shocks fixed, and the states are computed again after it.
+    `dist` conditions on the other variables as the model declares them. The model may declare a time series by its
+    innovations while the sampler stores its states. The draw then holds the innovations fixed, and the states are
+    recomputed after it.
     """
 
     def __init__(self, structure: Structure, variable: Variable, dist: Any) -> None:
@@ -113,12 +114,15 @@ class StatedBlock(Block):
         return [*hold, *conditional.draw(self.leaves, audit_samples), *follow]
 
     def hold(self, state: State) -> None:
-        """Record in `state` the shocks that stay fixed when the variable is set by `place`."""
+        """Save in `state` the innovations of non-centred time series, so that they stay fixed when the variable is set.
+
+        The sampler stores such a series by its states, which `place` recomputes from the saved innovations.
+        """
         for centring in self._paths.values():
             state[centring.source] = state.evaluate(centring.shocks)
 
     def place(self, state: State, x: Floats) -> None:
-        """Set the variable's entries in `state` to the vector x."""
+        """Set the block's variable to x in `state`, and recompute the non-centred time series that depend on it."""
         state[self.leaves] = x
         for path, centring in self._paths.items():
             state[path.leaves] = state.evaluate(centring.states)
@@ -128,7 +132,10 @@ class StatedBlock(Block):
 
 
 def _paths_that_follow(structure: Structure, variable: Variable) -> dict[Variable, Centring]:
-    """Return the paths that are declared by their shocks, and whose states change when `variable` does."""
+    """Return the non-centred time series whose states change if `variable` changes and their innovations do not.
+
+    Each is mapped to the transformation between its innovations and its states.
+    """
     found: dict[Variable, Centring] = {}
     while True:
         moving = structure.graph.descendants(structure.leaves([variable, *found]))

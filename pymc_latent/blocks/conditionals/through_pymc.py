@@ -36,7 +36,10 @@ _FAR, _HALVINGS = 1e6, 45  # the reach of the search for an end of the support, 
 
 
 class PyMCDraws:
-    """Draws of a distribution that PyMC makes, from parameters that we compute."""
+    """A sampler for any PyMC distribution `dist` whose parameters depend on the model's variables.
+
+    This library evaluates the parameters, and PyMC's own random function makes the draw.
+    """
 
     def __init__(self, translator: Translator, dist: Any, shape: tuple[int, ...]) -> None:
         self._graph, self._shape, self._is_discrete = translator.graph, shape, "float" not in dist.dtype
@@ -53,7 +56,7 @@ class PyMCDraws:
         return self._graph.join(self._parameters)
 
     def _arguments(self, flat: Floats) -> list[Any]:
-        """Split the values of `nodes` into one array for each parameter, of the type that PyMC expects."""
+        """Split a flat vector of the distribution's parameters into arrays of the shapes and dtypes PyMC expects."""
         parts = np.split(flat, np.cumsum([parameter.size for parameter in self._parameters], dtype=int))
         triples = zip(parts, self._parameters, self._inputs, strict=False)
         return [part.reshape(parameter.shape).astype(v.dtype) for part, parameter, v in triples]
@@ -77,7 +80,10 @@ class PyMCDraws:
 
 
 class PyMCConditional(PyMCDraws, FullConditional):
-    """A full conditional that PyMC draws, with a seed from the chain's stream, from parameters that we compute."""
+    """A full conditional of a family with no compiled sampler, which PyMC draws from and evaluates in Python.
+
+    Each draw is seeded from the chain's random stream, so that runs are reproducible.
+    """
 
     underflows = True
 
@@ -116,9 +122,10 @@ class PyMCConditional(PyMCDraws, FullConditional):
         return log_density
 
     def shares_noise(self, state: State, rng: np.random.Generator) -> bool:
-        """Look for two entries whose draws have the same ranks, or opposite ones.
+        """Return whether draws reuse one random number for entries that the log-density treats as independent.
 
-        PyMC derives a density of independent entries for `means + pm.Normal.dist()`, but draws one normal for them all.
+        For example, PyMC derives a density of independent entries for `means + pm.Normal.dist()`, but draws one normal
+        for them all. The test looks for two entries with a rank correlation of 1 or -1 over repeated draws.
         """
         parameters, size = state.evaluate(self.nodes), math.prod(self._shape)
         draws = (self._sample([rng.normal(size=_SEED_SIZE), parameters])[0].ravel() for _ in range(_RANKED_DRAWS))
@@ -131,7 +138,10 @@ class PyMCConditional(PyMCDraws, FullConditional):
         return np.unique(both, axis=1).shape[1] < both.shape[1]
 
     def support(self, state: State, inside: Floats) -> tuple[Floats, Floats] | None:
-        """Find the ends of each entry's support by bisection, if the entries are independent."""
+        """Return the lower and upper limits of each entry's support, or None if the entries are not independent.
+
+        The limits are found by bisection from `inside`, a value within the support.
+        """
         log_density, ends = self.log_density(state), []
         if log_density(inside).size != inside.size:
             return None
@@ -159,7 +169,10 @@ def _function(inputs: list[Any], output: Any) -> Any:
 
 
 def _parameters(translator: Translator, dist: Any) -> Iterator[tuple[Any, Any]]:
-    """Yield the largest parts of a distribution's graph that translate, each with its expression or numbers."""
+    """Yield the largest subgraphs of a PyMC distribution's parameters that this library can evaluate itself.
+
+    Each is a pair: the PyTensor variable, and its translation into one of our expressions or a constant array.
+    """
     pending, seen = list(dist.owner.inputs), set()
     while pending:
         if (variable := pending.pop()) in seen or isinstance(variable, Constant):
@@ -178,7 +191,10 @@ def _parameters(translator: Translator, dist: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _log_density_graph(dist: Any, value: Any) -> Any:
-    """Return PyMC's log-density of a distribution, or raise `Declined` if it has none or that is itself random."""
+    """Return the PyTensor graph of `pm.logp(dist, value)`.
+
+    Raises `Declined` if PyMC cannot derive the log-density, or if a random variable remains in it.
+    """
     try:
         log_density = pm.logp(dist, value, warn_rvs=False)
     except (NotImplementedError, RuntimeError):

@@ -1,9 +1,9 @@
-"""Checks that a conditional which the user has stated is the model's full conditional.
+"""Checks that a distribution which the user gives to `Gibbs` is the variable's full conditional in the model.
 
 Given the other variables, its log-density must differ from PyMC's joint log-density by a constant, and be finite at
-the same values. Both are tested at several scattered values of the other variables, and at some of a chain's draws.
-The variable itself is put at draws from the conditional, far out in its tails, where a small error is magnified, and
-on both sides of its support's ends.
+the same values. Both properties are tested at several random values of the other variables, and at some posterior
+draws. In each test the variable itself is set to draws from the user's distribution, to values far in its tails, where
+a small error is magnified, and to values on both sides of the limits of its support.
 """
 
 from collections.abc import Iterator, Sequence
@@ -48,11 +48,15 @@ _JITTERS, _NOISE_MARGIN = 3, 20  # repeats with other last digits, and the multi
 
 
 class _Unusable(Exception):
-    """Raised at a point of the other variables where the comparison cannot be made. The message says why."""
+    """Raised when a user's conditional cannot be compared with the model at a test point. The message says why."""
 
 
 class Verification:
-    """The test that a block's conditional, which `draw` samples, is the model's. A failure raises `Declined`."""
+    """A numerical test that the distribution which a user gave to `Gibbs` is the variable's true full conditional.
+
+    `block` holds the variable and the distribution, and `draw` is the routines that sample it. A failed test raises
+    `Declined`.
+    """
 
     def __init__(self, block: StatedBlock, draw: Sequence[Action]) -> None:
         self._block, self._draw, self._rng = block, draw, np.random.default_rng(0)
@@ -70,7 +74,7 @@ class Verification:
 
     @np.errstate(all="ignore")
     def at_scattered_points(self) -> None:
-        """Test at points around the model's start."""
+        """Test the user's conditional at random points around the model's initial point. Raises `Declined` if wrong."""
         structure, rv, passed, reasons = self._structure, self._variable.rv, [], []
         everything = set(structure.reference.logps)
         for turn, (size, lean) in enumerate(_POINTS):
@@ -95,7 +99,10 @@ class Verification:
 
     @np.errstate(all="ignore")
     def at_draw(self, values: Floats) -> None:
-        """Test at a chain's values of all the free variables. Most such tests are brief, to save time."""
+        """Test the user's conditional at one posterior draw, `values`, of all the free variables.
+
+        Raises `Declined` if it is wrong there. To save time, most calls try only a few values of the variable.
+        """
         if not np.isfinite(values).all():
             return
         state = State(self._structure.graph)
@@ -106,7 +113,10 @@ class Verification:
             self._at_each_category(state)
 
     def _at_each_category(self, state: State) -> None:
-        """Test with each categorical variable in turn at each of its values, some of which random points would miss."""
+        """Test the user's conditional with each categorical variable that it involves set to each category in turn.
+
+        The other values come from `state`. Random test points alone would miss some categories.
+        """
         sources = self._structure.reference.logps
         finite = self._scatter.finite(state, sources)
         for k in self._rng.permutation(len(self._categories))[:_MOST_CATEGORIES]:
@@ -116,7 +126,10 @@ class Verification:
                 self._test(changed, thorough=False)
 
     def _test(self, state: State, thorough: bool) -> str:
-        """Compare the conditional with the model at one point, or else return why that cannot be done."""
+        """Compare the user's conditional with the model's density, given the other variables' values in `state`.
+
+        Return "" if they agree, or the reason if they cannot be compared there. Raises `Declined` if they disagree.
+        """
         at = partial(_Comparison, self._block, self._draw, self._scatter, self._rng, self._draws_seen > 0)
         try:
             (comparison := at(state)).run(thorough)
@@ -130,7 +143,10 @@ class Verification:
         return ""
 
     def _refuse_own_dependence(self, state: State) -> None:
-        """Name the cause of a failed test, if it is that the conditional's parameters change with the variable."""
+        """Raise `Declined` if the parameters of the user's conditional depend on the very variable that it draws.
+
+        This is called after a test has failed, to give a more specific message.
+        """
         if self._block.mentions_itself:
             self._block.hold(state := state.copy())
             before = state.evaluate(self._block.conditional.nodes)
@@ -146,7 +162,11 @@ class Verification:
 
 
 class _Comparison:
-    """The comparison of a stated conditional with the model, at the values that `state` gives the other variables."""
+    """A comparison of a user's full conditional with the model's joint density, as functions of the variable drawn.
+
+    The other variables are fixed at their values in `state`, which is a posterior draw if `is_draw`. Both log-densities
+    are measured relative to a reference value, which is drawn from the user's conditional.
+    """
 
     def __init__(
         self,
@@ -195,7 +215,7 @@ class _Comparison:
         return state[self._block.leaves]
 
     def with_another_value(self) -> State:
-        """Return the same point, with another value of the variable."""
+        """Return a copy of the test point in which only the variable being drawn has a different value."""
         is_new = (self._origin != self._state[self._block.leaves]).any()
         return self._placed(self._state, self._origin if is_new else self._moved(self._origin, _LONG_MOVE))
 
@@ -209,7 +229,10 @@ class _Comparison:
     # The values of the variable.
 
     def _inner_values(self) -> Iterator[Floats]:
-        """Yield values in which all the entries differ from the first draw, both nearby and far in the tails."""
+        """Yield values of the variable at which to compare the user's conditional with the model's log-density.
+
+        They include a draw from the conditional and values far in its tails, or other categories if it is categorical.
+        """
         origin, rng = self._origin, self._rng
         yield self._second
         if isinstance(self._conditional, CategoricalConditional):
@@ -230,12 +253,16 @@ class _Comparison:
             yield from (self._moved(origin, size) for size in _MOVES)
 
     def _moved(self, x: Floats, size: float, lean: int = 0) -> Floats:
-        """Move x at random within the variable's declared support."""
+        """Return a random perturbation of the variable's value x, within the support that the model declares."""
         self._scatter.move(state := self._placed(self._state, x), self._variable, size, lean)
         return state[self._variable.leaves].ravel()
 
     def _values_at_ends(self, lower: Floats | float, upper: Floats | float) -> Iterator[Floats]:
-        """Yield values with all the entries just inside the conditional's support, and with single ones outside it."""
+        """Yield values of the variable that test whether the user's conditional has the same support as the model.
+
+        `lower` and `upper` are the limits of the conditional's support. Some values have all their entries just inside
+        those limits, and others have one entry just outside.
+        """
         origin, inner = self._origin, []
         for side, end in ((-1, np.asarray(lower)), (1, np.asarray(upper))):
             distance = abs(end - origin)
@@ -288,7 +315,10 @@ class _Comparison:
             self._require_same_change(x, joint, stated)
 
     def _require_possible(self, x: Floats) -> None:
-        """Raise for a value that the conditional allows and PyMC does not, unless PyMC's density merely underflows."""
+        """Raise `Declined` for a value x that has positive density under the user's conditional but zero under PyMC.
+
+        Nothing is raised if PyMC's density has merely underflowed.
+        """
         if self._is_declared_possible(x) and self._scatter.finite(self._placed(self._state, x), self._sources).all():
             return
         outside = (x < self._lower) | (x > self._upper)
@@ -298,7 +328,11 @@ class _Comparison:
         )
 
     def _require_negligible(self, x: Floats, change: float) -> None:
-        """Raise for a value that the conditional rules out, where the model's log-density changes by `change`."""
+        """Raise `Declined` for a value x that has zero density under the user's conditional but not under the model.
+
+        Nothing is raised if the zero may be an underflow and the model's density is negligible too. `change` is the
+        model's log-density at x minus that at a draw from the conditional.
+        """
         moved = x != self._origin
         chance = self._stated[moved].sum() if self._is_discrete and moved.size == self._stated.size else 0.0
         if not (self._conditional.underflows and change + chance < _NEGLIGIBLE):
@@ -335,7 +369,10 @@ class _Comparison:
             )
 
     def _sensitivity(self, x: Floats, relative: float) -> float:
-        """Return how much the conditional's log-density changes under a relative error in x and in the first draw."""
+        """Estimate the rounding error in log q(x) - log q(x₀), where q is the user's conditional and x₀ a draw from it.
+
+        It is the change in log q when x and x₀ are each perturbed by the relative error `relative`.
+        """
         total = 0.0
         for value in () if self._is_discrete else (x, self._origin):
             signs, exact = self._rng.choice([-1, 1], (2, x.size)), self._log_density(value)
@@ -344,10 +381,11 @@ class _Comparison:
         return total
 
     def _noise(self, x: Floats, error: float, of_model: float) -> float:
-        """Return how much of `error` rounding could explain, as in an ill-conditioned solve.
+        """Return how large a discrepancy between the user's conditional and the model could be due to rounding.
 
-        The error is computed again with other last digits in the other variables, which leaves a true mistake as it is.
-        At a chain's draw, only rounding in the model's change `of_model` counts: the conditional's spoils the draws.
+        `error` is the discrepancy in log-density found at x. It is recomputed after perturbing the other variables'
+        last digits, which changes rounding error but not a true mistake. At a posterior draw, only rounding in the
+        model's log-density difference `of_model` is excused, since rounding in the conditional biases the draws.
         """
         structure, changes = self._structure, [0.0]
         others = structure.leaves(v for v in structure.variables if v.continuous and v is not self._variable)

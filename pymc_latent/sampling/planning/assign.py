@@ -96,9 +96,10 @@ class Plan:
         return [*self.steps, *build_pymc_steps(self.model, sufficient(self.steps), step_kwargs, compile_kwargs)]
 
     def log_replacements(self, steps: Sequence[Any]) -> None:
-        """Log, in one message, the steps of ours that could take the place of PyMC's among the given ones.
+        """Log which of the PyMC step methods that the user chose could be replaced by this library's compiled steps.
 
-        `steps` is the whole sweep. Nothing is logged if its steps are given again, as a result of `assign_steps` is.
+        `steps` are all the step methods of the Gibbs sweep. They are remembered, so that the message is not repeated if
+        they are passed in again, as when the result of `assign_steps` is given to `sample`.
         """
         if self.structure is None or not LOG.isEnabledFor(logging.INFO):
             return
