@@ -17,10 +17,9 @@ import pymc_latent as pml
 from benchmarks.measure import QUIET, row, table
 from cases.references import CASES
 from pymc_latent._compat import start_steps
-from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
 from pymc_latent.chains.python import PythonChain, PythonSweep, point_recorder
 from pymc_latent.sampling.planning.assign import Plan
-from pymc_latent.sweep.starts.jitter import initial_state
+from pymc_latent.steps.compiled import steppers_of
 
 SWEEPS, ROUNDS, TUNE = 100, 11, 1000
 RUNS = "Our compiled part", "`step()` alone", "`pml.sample`, not stored", "Stored", "A plain `CompoundStep`"
@@ -63,23 +62,26 @@ def sweep_times(model, name):
     mixed = PythonChain(python, start, rng, TUNE, python.one_draw.allocate(SWEEPS))
     mixed.skip(TUNE + 3 * SWEEPS)  # the audits are frequent at first
 
-    state = initial_state(plan.structure, {name: python.record(mixed.point)[name]}, rng)
-    sweep = CompiledSweep(plan.structure, plan.ours, {})
-    compiled = CompiledChain(sweep, state, rng, TUNE, sweep.one_draw.allocate(1))
-    compiled.skip(TUNE)
+    # The mixed chain's own kernels are timed, since how much they do depends on their tuning.
+    machines = [stepper.machine for step in plan.ours for stepper in steppers_of(step)]
+    compiled = [machine.link(machine.sweep) for machine in machines]
+
+    def ours(times):
+        for _ in range(times):
+            for call in compiled:
+                call()
 
     def repeat(step, times=SWEEPS):
         point = mixed.point
         for _ in range(times):
             point, _ = step.step(point)
 
-    plain = CompoundStep([*map(copy.copy, plan.ours)])
+    plain = CompoundStep([pm.Metropolis([model[name]], model=model), *map(copy.copy, plan.ours)])
     start_steps([plain], rng, TUNE, SWEEPS)
     repeat(plain, TUNE)
     plain.stop_tuning()
-    plain = CompoundStep([metropolis, *plain.methods])
     runs = [
-        (compiled.skip, SWEEPS),
+        (ours, SWEEPS),
         (repeat, metropolis),
         (mixed.skip, SWEEPS),
         (mixed.advance, SWEEPS),

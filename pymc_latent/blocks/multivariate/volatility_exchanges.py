@@ -85,9 +85,9 @@ def _corresponding(first: LogVariance, second: LogVariance) -> Expr | None:
 
 
 def _power(state: State, path: LogVariance) -> float:
-    """Return the mean change in the log of the variances that `path` sets when 1 is added to all its states.
+    """Return the mean slope of the observations' log-variances in the latent volatility `path` that scales them.
 
-    The result is infinite if that change is zero or undefined.
+    A slope that is zero or undefined is returned as infinity, so that a shift that is divided by it vanishes.
     """
     raised = state.copy()
     raised[path.prior.leaves] += 1
