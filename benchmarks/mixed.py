@@ -7,6 +7,7 @@ import copy
 import logging
 import sys
 import time
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -25,19 +26,7 @@ SWEEPS, ROUNDS, TUNE = 100, 11, 1000
 RUNS = "Our compiled part", "`step()` alone", "`pml.sample`, not stored", "Stored", "A plain `CompoundStep`"
 
 
-def star_with_threshold():
-    y = np.log10(pml.datasets.load("lynx")["lynx"].to_numpy(float))
-    y -= y.mean()
-    z = np.column_stack([np.ones(len(y) - 2), y[1:-1], y[:-2]])
-    with pm.Model() as model:
-        low, high = pm.Normal("low", 0, 1, shape=3), pm.Normal("high", 0, 1, shape=3)
-        gamma, sigma2 = pm.Exponential("gamma", 1), pm.InverseGamma("sigma2", 1, 1)
-        weight = pm.math.sigmoid(gamma * (y[:-2] - pm.Normal("threshold", 0, 0.5)))
-        pm.Normal("y", (1 - weight) * (z @ low) + weight * (z @ high), pm.math.sqrt(sigma2), observed=y[2:])
-    return model
-
-
-MODELS = CASES | {"star_with_threshold": star_with_threshold}
+MODELS = CASES | {"star_with_threshold": partial(CASES["star_lynx"], free_threshold=True)}
 ROWS = [
     ("star_lynx", "gamma"),
     ("star_lynx", "sigma2"),

@@ -103,14 +103,15 @@ def ar_gdp():
     return model
 
 
-def star_lynx():
+def star_lynx(free_threshold=False):
     y = np.log10(pml.datasets.load("lynx")["lynx"].to_numpy(float))
     y -= y.mean()
     z = np.column_stack([np.ones(len(y) - 2), y[1:-1], y[:-2]])
     with pm.Model() as model:
         low, high = pm.Normal("low", 0, 1, shape=3), pm.Normal("high", 0, 1, shape=3)
         gamma, sigma2 = pm.Exponential("gamma", 1), pm.InverseGamma("sigma2", 1, 1)
-        weight = pm.math.sigmoid(gamma * y[:-2])
+        distance = y[:-2] - pm.Normal("threshold", 0, 0.5) if free_threshold else y[:-2]
+        weight = pm.math.sigmoid(gamma * distance)
         pm.Normal("y", (1 - weight) * (z @ low) + weight * (z @ high), pt.sqrt(sigma2), observed=y[2:])
     return model
 
