@@ -35,7 +35,7 @@ from pymc_latent.sampling.planning.given import compiled_parts, sufficient
 from pymc_latent.sampling.planning.pilot import checked_entries
 from pymc_latent.sampling.report import log_steps, name_steps_in_stats, silenced
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
-from pymc_latent.steps.compiled import CompiledStep, binding_of, sweep_updates
+from pymc_latent.steps.compiled import CompiledStep, blocks_as_sampled, sweep_updates
 from pymc_latent.sweep.starts.dispersal import Dispersal
 from pymc_latent.sweep.starts.modes import ModeSearch, mode_searches
 from pymc_latent.terms.families import Family, family
@@ -208,7 +208,7 @@ class Fit:
 
     def _check(self, result: Any, run: Run | None = None) -> None:
         if "posterior" in to_groups(result):
-            blocks = [block for step in compiled_parts(self.plan.steps) for block in binding_of(step).blocks]
+            blocks = [block for step in compiled_parts(self.plan.steps) for block in blocks_as_sampled(step)]
             warn_of_clamped_draws(blocks, partial(self._draws_of, result["posterior"], run))
             convergence = self.settings.compute_convergence_checks and not self.options.quiet
             check_result(result, self.model, convergence, self.settings.lengths, run.mixing if run else None)

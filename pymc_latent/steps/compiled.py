@@ -276,6 +276,11 @@ def binding_of(step: CompiledStep) -> Binding:
     return step._bind()
 
 
+def blocks_as_sampled(step: CompiledStep) -> list[Block]:
+    """Return a step's Gibbs blocks as they were last built, even if new data have been loaded into them since."""
+    return (step._bound or step._bind()).blocks
+
+
 def steppers_of(step: CompiledStep) -> list[PointStepper]:
     """Return the `PointStepper` objects cached on `step`, each of which runs it and any compiled steps joined to it."""
     return list(step._steppers.values())

@@ -11,6 +11,7 @@ import pytest
 from pymc.step_methods.compound import BlockedStep
 
 import pymc_latent as pml
+from benchmarks.default_fits import trend_inflation
 from benchmarks.stopping import errors_of_runs
 from pymc_latent._compat import to_groups
 from pymc_latent.sampling import chains, fit, lengths
@@ -243,10 +244,10 @@ def test_a_callback_keeps_the_first_lengths_and_the_warning_says_so():
 @pytest.mark.filterwarnings("ignore:1 of 1 series gave warnings", "ignore:The fit before")
 def test_a_batch_a_backtest_and_an_impact_take_the_default_and_a_target():
     y, options = np.random.default_rng(1).standard_t(3, 60), {"random_seed": 1, "progressbar": False, "chains": 2}
-    fits = pml.sample_many(pml.models.stochastic_volatility, {"a": y}, **options)
+    fits = pml.sample_many(lambda _: trend_inflation(), {"a": y}, **options)  # tens of sweeps for an effective draw
     assert_converged(fits["a"])
     seed = int(fits["a"].posterior.attrs["random_seed"])
-    alone = sample(pml.models.stochastic_volatility(y), random_seed=seed)
+    alone = sample(trend_inflation(), random_seed=seed)
     assert lengths_of(fits["a"]) == lengths_of(alone) and lengths_of(alone)[2] > 1 and not fits.warnings
     assert lengths_of(pml.impact(y, start=50, target_ess=1500, **options))[0] == 1200
     table = pml.backtest(pml.models.ar, y, start=59, target_ess=1000, draws=100, tune=9, thin=1, **options)

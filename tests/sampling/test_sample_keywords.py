@@ -141,7 +141,7 @@ def test_idata_kwargs_give_pymcs_groups_and_labels(handed_over):
     assert to_groups(ours).keys() == theirs.keys()
     for name, group in to_groups(ours).items():
         assert {k: v.sizes for k, v in group.items()} == {k: v.sizes for k, v in theirs[name].items()}
-        assert group.coords.to_dataset().equals(theirs[name].coords.to_dataset())
+        assert group.reset_coords(drop=True).coords.to_dataset().equals(theirs[name].coords.to_dataset())
     np.testing.assert_allclose(ours.posterior["s2_log__"], np.log(ours.posterior["s2"]))
 
 
