@@ -26,13 +26,13 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_latent._compat import REWRITING_PYTHON, copied_graphs, default_transform, in_terms_of
-from pymc_latent.reading.caches.formulas import log_densities
+from pymc_latent.reading.caches.formulas import NARROW_INTEGERS, log_densities
 from pymc_latent.reading.caches.templates import NoTemplate, Template, describe
 
 Point = Callable[[Any], np.ndarray]  # gives the untransformed value of a free variable
 _TOGETHER = 12  # variables whose graphs are built and rewritten at once: the time grows faster than their number
 _MOST_TEMPLATES = 64  # whose rewritten graphs are kept
-_WIDER = dict.fromkeys(("int8", "int16", "int32", "uint8", "uint16", "uint32"), "int64") | {"float32": "float64"}
+_WIDER = dict.fromkeys(NARROW_INTEGERS, "int64") | {"float32": "float64"}
 
 
 class ReferenceDensity:

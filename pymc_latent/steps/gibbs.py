@@ -14,6 +14,7 @@ from pymc_latent.blocks.conditionals.stated import StatedBlock
 from pymc_latent.blocks.conditionals.verification import Verification
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import Structure, find_model
+from pymc_latent.steps.advice import require_free
 from pymc_latent.steps.compiled import CompiledStep, Refusal, quoted
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.program import Update, new_audit_samples
@@ -107,7 +108,7 @@ def _audit(verification: Verification, named: str, values: Floats) -> None:
 
 
 def update_conjugate(block: ConjugateBlock, tuning: Tuning | None = None, moves: int | None = None) -> Update:
-    """Return a collapsed Gibbs update of a block of conjugate variables and other parameters, such as their prior's.
+    """Return a collapsed Gibbs update of a block of conjugate variables and parameters, such as hyperparameters.
 
     The parameters move first, with the conjugate variables integrated out: by NUTS if `tuning` is given, and otherwise
     by Metropolis. The conjugate variables are then drawn from their full conditionals.
@@ -124,8 +125,7 @@ def _require_arguments(model: Any, var: Any, conditional: Any) -> None:
     variables = var if isinstance(var, list | tuple) else [var]
     if len(variables) != 1:
         raise ValueError("Gibbs draws one variable. Give each a step of its own, or declare them as one vector.")
-    if not any(variables[0] is free for free in (*model.free_RVs, *model.value_vars)):
-        raise ValueError(f"Gibbs draws a free variable of the model, and {variables[0]} is not one.")
+    require_free("Gibbs", variables, model, usage="")
     if conditional is None:
         return
     example = "such as `pm.Normal.dist(mean, sd)`"

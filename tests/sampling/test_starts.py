@@ -10,6 +10,7 @@ import pymc_latent as pml
 from pymc_latent.reading.model import read_model
 from pymc_latent.sweep.starts.dispersal import Dispersal
 from tests.support.checks import assert_mean, fit
+from tests.support.volatility import vague_volatility_sampler
 
 CLUSTERS = np.array([0, 1, -1, 1000, 1001, 999, 1000.5, 999.5])
 
@@ -150,11 +151,7 @@ def test_regimes_and_labels_start_as_draws_of_their_priors_and_keep_to_what_is_p
 def test_the_textbook_volatility_sampler_is_not_trapped_by_its_vague_priors():
     rng = np.random.default_rng(0)
     y = np.exp(signal.lfilter([1], [1, -0.95], 0.3 * rng.normal(size=500)) / 2) * rng.normal(size=500)
-    with pm.Model() as model:
-        mu, phi, s2 = pm.Normal("mu", 0, 1e4), pm.Normal("phi", 0, 1e4), pm.InverseGamma("s2", 1e-9, 1e-9)
-        h = pm.AR("h", [mu, phi], sigma=s2**0.5, constant=True, init_dist=pm.Normal.dist(0, 30), shape=500)
-        pm.Normal("y", 0, pt.exp(h / 2), observed=y)
-        steps = [pml.FFBS([h]), pml.ConjugateNormal([mu, phi]), pml.ConjugateVariance([s2])]
+    model, steps = vague_volatility_sampler(y)
     medians = fit(model, 1500, chains=4, step=steps, var_names=["s2"]).posterior["s2"].median("draw")
     assert (abs(np.log(medians / 0.3**2)) < 1).all()
 

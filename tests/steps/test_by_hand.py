@@ -13,6 +13,7 @@ from scipy.signal import lfilter
 import pymc_latent as pml
 from tests.steps.textbook_samplers import LOG_SQUARES, MEANS, PAIRS, SAMPLERS, VARIANCES, WEIGHTS, N, X, Y
 from tests.support.checks import assert_mean, assert_moments, fit, fit_with_pymc, grid_moments, midpoints
+from tests.support.volatility import vague_volatility_sampler
 
 # The last spelling of each sampler, and those that take a route of their own through the reader.
 QUICK = [
@@ -108,11 +109,7 @@ def test_a_prior_that_is_a_power_of_the_variance_adds_to_its_shape(prior, power)
 def test_the_volatility_sampler_with_vague_priors_does_not_start_in_a_collapsed_path():
     rng = np.random.default_rng(0)
     y = np.exp(lfilter([1], [1, -0.99], -0.00645 + 0.15 * rng.normal(size=1000)) / 2) * rng.normal(size=1000)
-    with pm.Model() as model:
-        mu, phi, s2 = pm.Normal("mu", 0, 1e4), pm.Normal("phi", 0, 1e4), pm.InverseGamma("s2", 1e-9, 1e-9)
-        h = pm.AR("h", [mu, phi], sigma=s2**0.5, constant=True, init_dist=pm.Normal.dist(0, 30), shape=1000)
-        pm.Normal("y", 0, pt.exp(h / 2), observed=y)
-        steps = [pml.FFBS([h]), pml.ConjugateNormal([mu, phi]), pml.ConjugateVariance([s2])]
+    model, steps = vague_volatility_sampler(y)
     medians = fit(model, 2000, tune=1000, step=steps, var_names=["s2"]).posterior["s2"].median("draw")
     assert ((medians > 0.01) & (medians < 0.06)).all()  # simulated with 0.0225
 

@@ -29,7 +29,8 @@ from pymc_latent.terms.families import family_name
 from pymc_latent.terms.term import Declined
 
 _SEED_SIZE = 2  # normal draws of the chain, whose bits seed one draw of PyMC's
-# Independent entries have the same ranks in so many draws by a chance under 1e-24, if neither has a value so common.
+# The draws that are ranked, and the largest share of them that may be tied. Within these limits, two independent
+# entries get the same ranks with a probability under 1e-24.
 _RANKED_DRAWS, _MOST_TIED = 256, 0.8
 _MOST_RANKED = 4096  # entries
 _FAR, _HALVINGS = 1e6, 45  # the reach of the search for an end of the support, relative to a value, and its steps

@@ -32,7 +32,7 @@ from pymc_latent.reading.caches.templates import NoTemplate, fold, is_from_libra
 
 _MOST_FORMULAS = 512
 _SHORT = 16  # lengths up to this stay in a signature: a formula can depend on the number of states, lags or categories
-_NARROW_INTEGERS = ("int8", "int16", "int32", "uint8", "uint16", "uint32")
+NARROW_INTEGERS = ("int8", "int16", "int32", "uint8", "uint16", "uint32")
 # Distributions with an inner graph that their formulas do not use, and the attributes that those do use.
 _SYMBOLIC = {
     pm.AR.rv_type: ("ar_order", "constant_term"),
@@ -255,7 +255,7 @@ def _with_values(rvs: Sequence[Any], given: Mapping[Any, Any]) -> dict[Any, Any]
 
 def _folded(node: Any, inputs: list[Any]) -> list[Any]:
     """Constant-fold a PyTensor node at `inputs` and return its outputs, or an empty list if that is not safe."""
-    may_overflow = type(node.op) is Elemwise and node.outputs[0].dtype in _NARROW_INTEGERS
+    may_overflow = type(node.op) is Elemwise and node.outputs[0].dtype in NARROW_INTEGERS
     if may_overflow or type(node.op) is AllocEmpty or not all(isinstance(variable, Constant) for variable in inputs):
         return []
     with contextlib.suppress(NoTemplate), np.errstate(all="ignore"):
