@@ -104,8 +104,9 @@ def structural(
         Whether there is a stochastic cycle. A number fixes its period, and a pair bounds it, in rows.
     ar : int
         The order of a stationary autoregressive remainder, with coefficients `rho`.
-    family : {"normal", "t", "poisson", "negative_binomial", "binomial"}
+    family : {"normal", "lognormal", "t", "poisson", "negative_binomial", "binomial"}
         The distribution of y. The Student-t has `nu` degrees of freedom, and the negative binomial the shape `alpha`.
+        With "lognormal", the components and `obs_var` describe log y, while `y` and its forecasts keep their units.
     trials, exposure : number or (n,)
         The number of binomial trials, and the multiplier of a Poisson or negative binomial mean. By default 1.
     select : bool, number, (k,) or dict
@@ -147,7 +148,7 @@ def structural(
         (order, "`ar`", {"rho": rho, "ar_var": ar_var}),
         (k, "X", {"beta": beta, "time_varying": time_varying or None}),
         (time_varying, "time_varying=True", {"beta_var": beta_var, "initial_beta": initial_beta}),
-        (not observations.are_counts, "a normal or Student-t family", {"obs_var": obs_var}),
+        (not observations.are_counts, "a normal, lognormal or Student-t family", {"obs_var": obs_var}),
         (family == STUDENT_T, "family='t'", {"nu": nu}),
         (family == NEGATIVE_BINOMIAL, "family='negative_binomial'", {"alpha": alpha}),
     ):

@@ -1,4 +1,4 @@
-"""The observation distributions of a structural model: normal, Student-t, Poisson, negative binomial and binomial."""
+"""The observation distributions of a structural model: normal, log-normal and Student-t, and three for counts."""
 
 import re
 from dataclasses import dataclass
@@ -14,8 +14,10 @@ from pymc_latent.data.table import Array, Table
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter
 
 NORMAL, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = "normal", "t", "poisson", "negative_binomial", "binomial"
+LOGNORMAL = "lognormal"
 _SPELLINGS = {
     NORMAL: ("normal", "gaussian"),
+    LOGNORMAL: ("lognormal",),
     STUDENT_T: ("t", "student", "studentt"),
     POISSON: ("poisson",),
     NEGATIVE_BINOMIAL: ("negativebinomial", "negbinomial", "negbin"),
@@ -45,6 +47,9 @@ class Observations:
     size: Array
 
     def __post_init__(self) -> None:
+        if self.family == LOGNORMAL:
+            way_out = "Make it NaN if it stands for a missing value, or else use family='normal', or a family of counts"
+            self._refuse(self.y.values, self.y.values <= 0, "y", f"but lognormal data must be positive. {way_out}")
         if not self.are_counts:
             return
         y, size, name = self.y.values, np.broadcast_to(self.size, len(self.y)), SIZES[self.family]
@@ -66,7 +71,9 @@ class Observations:
 
     @property
     def linked(self) -> Array:
-        """The series on the scale of the linear predictor: log rates or log odds for counts, and otherwise y itself."""
+        """The series on the scale of the linear predictor: y, its logarithm, or the log rates or log odds of counts."""
+        if self.family == LOGNORMAL:
+            return np.log(self.y.values)
         if not self.are_counts:
             return self.y.values
         y, size = self.y.values, np.where(self.size > 0, self.size, np.nan)
@@ -77,6 +84,9 @@ class Observations:
         y, missing = self.y.values, np.isnan(self.y.values)
         if self.family == NORMAL:
             pm.Normal("y", signal, pt.sqrt(obs_var), observed=y, dims=dim)
+            return
+        if self.family == LOGNORMAL:
+            pm.LogNormal("y", signal, pt.sqrt(obs_var), observed=y, dims=dim)
             return
         if self.family == STUDENT_T:
             nu = parameter("nu", nu, partial(pm.Gamma.dist, 2.0, 0.1), domain=POSITIVE)
@@ -100,6 +110,8 @@ class Observations:
         def drawn(name: str) -> Array:
             return posterior[name].to_numpy().reshape(-1, 1)
 
+        if self.family == LOGNORMAL:
+            return np.exp(signal + drawn("obs_var") / 2), rng.lognormal(signal, np.sqrt(drawn("obs_var")))
         if not self.are_counts:
             errors = (
                 rng.standard_normal(signal.shape)
