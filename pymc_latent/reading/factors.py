@@ -45,14 +45,21 @@ def log_normal(r: Reader) -> Term | None:
     """Rewrite the likelihood of log-normal data y as a normal likelihood of log y times the Jacobian 1 / y.
 
     The result is a `Term`, the data's contribution to the model's log-density. Its normal part has the residuals log y
-    - μ. Returns None unless y is constant, positive data.
+    - μ. Returns None unless y is constant data, or has a variance of zero, for which PyMC has no density.
     """
-    if not (r.value.value > 0).all() or not r.value.known.all():
-        return None
     mean, sd = r.parameters()
+    if not r.value.known.all() and not (sd.ids == ops.ZERO).any():
+        return None
+    r.refuse(r.value.known & (r.value.value <= 0), "but a log-normal is positive. Make it NaN if it is missing.")
     log_y = r.value.log()
-    rows = Rows(log_y - mean, sd.apply(ops.VARIANCE))
-    return Term(r.source, Density.of(r.graph, rows, -log_y), rows)
+    rows = Rows(log_y - mean, variance_of(sd))
+    return Term(r.source, Density.of(r.graph, rows, -log_y), rows, exact=bool(rows.deterministic.any()))
+
+
+def log_normal_predictive(r: Reader) -> DrawFormula:
+    """Return the formula that draws the missing values of a log-normal variable."""
+    logs = normal_predictive(r)
+    return replace(logs, value=logs.value.apply(ops.EXP))
 
 
 def flat(r: Reader) -> Term:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_latent._compat import drop_repeated_observations, imputed_variables, starting_values
+from pymc_latent._compat import default_transform, drop_repeated_observations, imputed_variables, starting_values
 from pymc_latent.graph.errors import InvalidData, Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Graph
@@ -477,7 +477,10 @@ class Structure:
         # PyMC has no density for a variance of zero, so there the self-check can only use our own log-density.
         self.exact = {term.source: term.density.total() for term in self.terms if term.exact}
         imputed = imputed_variables(self.model)
-        for variable in (v for v in self.variables if v.rv in imputed and not v.bounded and not v.foreign):
+        for variable in (v for v in self.variables if v.rv in imputed and not v.foreign):
+            transform = self.model.rvs_to_transforms[variable.rv]
+            if variable.bounded and transform not in (None, default_transform(variable.rv)):
+                continue  # its transform may narrow its support
             own = self.own_terms(variable)
             unused = len(own) == 1 and set(self.dependants(variable)) <= set(own)
             if unused and (draw := readers[variable.rv].predictive()):

@@ -11,7 +11,7 @@ from pymc_latent.terms.reader import Recogniser
 
 RECOGNISERS: dict[type, Recogniser] = {
     Family.NORMAL.value: Recogniser(factors.normal, factors.normal_predictive),
-    Family.LOG_NORMAL.value: Recogniser(factors.log_normal),
+    Family.LOG_NORMAL.value: Recogniser(factors.log_normal, factors.log_normal_predictive),
     Family.FLAT.value: Recogniser(factors.flat),
     Family.GAP.value: Recogniser(factors.flat),
     Family.MV_NORMAL.value: Recogniser(multivariate.read, multivariate.predictive),

@@ -17,13 +17,14 @@ from pymc_latent.data.labels import are_positions
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.models._scope import copied_calls, factory_calls
 from pymc_latent.results.forecast.backtest_data import require_window
-from pymc_latent.results.forecast.backtest_density import log_density
+from pymc_latent.results.forecast.backtest_density import log_density, log_density_of_positive
 from pymc_latent.results.forecast.backtest_windows import Windows
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.matching import matching_groups
 from pymc_latent.sampling.batch.fit import build_model
 from pymc_latent.sampling.batch.many import run_batch, sample_many
 from pymc_latent.sampling.lengths import require_counts
+from pymc_latent.terms.families import Family, family
 
 _NONE_FINISHED = "No fit of the backtest finished."
 _FORECAST_DRAWS = 10_000  # the fewest forecast draws to score; each posterior draw is reused as often as needed
@@ -162,14 +163,27 @@ def _score(
     if draws.shape[1] != len(observed) or draws[0].size != observed.size:
         raise ValueError(f"The forecast of 'y' has shape {draws.shape[1:]}, and the data {observed.shape}.")
     draws = draws.reshape(-1, *observed.shape)
+    density = log_density_of_positive if _is_log_normal(model) else log_density
     return [
         {"origin": origin, "step": step + 1, "series": observed.columns[series]}
-        | _summary(draws[:, step, series], value, levels, rng)
+        | _summary(draws[:, step, series], value, levels, rng, density)
         for (step, series), value in np.ndenumerate(observed.to_numpy())
     ]
 
 
-def _summary(draws: np.ndarray, value: float, levels: list[float], rng: np.random.Generator) -> dict[str, float]:
+def _is_log_normal(model: Any) -> bool:
+    """Return whether the model's variable "y", which may have missing values, is log-normal."""
+    y = model.named_vars.get("y_observed", model["y"])
+    return family(y.owner.inputs[0] if family(y) is Family.PARTLY_OBSERVED else y) is Family.LOG_NORMAL
+
+
+def _summary(
+    draws: np.ndarray,
+    value: float,
+    levels: list[float],
+    rng: np.random.Generator,
+    density: Callable[[np.ndarray, float], float] = log_density,
+) -> dict[str, float]:
     """Score the forecast `draws` of one observed `value`: mean, log score, PIT, and each interval with its coverage.
 
     If the forecast has a point mass at `value`, the PIT is drawn uniformly over that jump of the distribution function.
@@ -179,7 +193,7 @@ def _summary(draws: np.ndarray, value: float, levels: list[float], rng: np.rando
     row = {
         "observed": value,
         "mean": draws.mean(),
-        "log_score": log_density(draws, value) if seen else np.nan,
+        "log_score": density(draws, value) if seen else np.nan,
         "pit": rng.uniform(below, up_to) if seen else np.nan,
     }
     for level in levels:

@@ -28,6 +28,14 @@ def log_density(draws: np.ndarray, value: float) -> float:
     return float(np.log(rest.size / draws.size)) + _smooth_log_density(rest, value)
 
 
+def log_density_of_positive(draws: np.ndarray, value: float) -> float:
+    """Estimate the log predictive density at `value` from the logarithms of skewed, positive forecast `draws`."""
+    if value <= 0:
+        return -np.inf
+    limits = np.finfo(float)
+    return log_density(np.log(np.clip(draws, limits.tiny, limits.max)), np.log(value)) - float(np.log(value))
+
+
 def _smooth_log_density(draws: Floats, value: float) -> float:
     """Estimate the log-density at `value` from continuous draws, by a Student-t fit with a kernel correction.
 

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._defaults import STATE_SHARE
 from pymc_latent.models._structural.factory import read_series, scales_of, structural
-from pymc_latent.models._structural.observations import SIZES, Observations, read_family
+from pymc_latent.models._structural.observations import LOGNORMAL, NORMAL, SIZES, Observations, read_family
 from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.impact.adequacy import check_controls, check_fit
@@ -85,8 +86,13 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     posterior = groups["posterior"]
     rng = np.random.default_rng(_seed_after(posterior))
     counterfactual = draw_future(model, groups, during.stop - during.start, future, ["y"], rng).draws("y")
-    centres, replicas = before.replicate(_signal(posterior), posterior, rng)
-    check_fit(posterior, before, replicas, centres)
+    signal = _signal(posterior)
+    centres, replicas = before.replicate(signal, posterior, rng)
+    if family == LOGNORMAL:  # its errors are those of log y
+        logs = Observations(NORMAL, replace(before.y, values=before.linked), before.size)
+        check_fit(posterior, logs, np.log(replicas), signal)
+    else:
+        check_fit(posterior, before, replicas, centres)
     actual = whole.y.values[during]
     effect = actual - counterfactual
     ahead = {"y": counterfactual, "effect": effect, "cumulative_effect": np.nancumsum(effect, axis=1)}

@@ -8,6 +8,7 @@ import xarray as xr
 
 from pymc_latent._compat import to_groups
 from pymc_latent.data.arguments import entry_point
+from pymc_latent.data.notices import warn
 
 OBSERVED = "y_actual"  # in `constant_data` before the start, and in `predictions_constant_data` from it
 
@@ -38,7 +39,8 @@ def impact_summary(result: Any, prob: float = 0.9) -> pd.DataFrame:
         counterfactual. `actual` and `predicted` are what was observed and the counterfactual's mean. Then come the
         effect's `mean`, `sd`, `lower` and `upper`. `tail_probability` is the one-sided posterior probability of a
         counterfactual total at least as extreme as the observed one. The row `relative` has the median in the column
-        `mean`, because a ratio may have no mean.
+        `mean`, because a ratio may have no mean. So have the other rows, with a warning, if the counterfactual is so
+        skewed that its mean lies outside its quartiles.
     """
     if not isinstance(prob, float) or not 0 < prob < 1:
         raise ValueError(f"`prob` must be a probability between 0 and 1, such as 0.9, not {prob!r}.")
@@ -48,9 +50,10 @@ def impact_summary(result: Any, prob: float = 0.9) -> pd.DataFrame:
     predicted = found["y"].isel(time=seen).sum("time").to_numpy().ravel()
     effect, levels = actual - predicted, [(1 - prob) / 2, (1 + prob) / 2]
     tail = (1 + min((effect >= 0).sum(), (effect <= 0).sum())) / (1 + effect.size)
-    total = np.array([actual, predicted.mean(), effect.mean(), effect.std(), *np.quantile(effect, levels)])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = effect / np.abs(predicted)
+    centre = _centre(predicted)
+    with np.errstate(all="ignore"):
+        total = np.array([actual, centre, actual - centre, effect.std(), *np.quantile(effect, levels)])
+        ratio = actual / np.abs(predicted) - np.sign(predicted)
         relative = [np.nan, np.nan, np.median(ratio), ratio.std(), *np.quantile(ratio, levels, method="nearest")]
     table = pd.DataFrame(
         [total / seen.sum(), total, relative],
@@ -58,3 +61,16 @@ def impact_summary(result: Any, prob: float = 0.9) -> pd.DataFrame:
         columns=["actual", "predicted", "mean", "sd", "lower", "upper"],
     )
     return table.assign(tail_probability=tail)
+
+
+def _centre(totals: np.ndarray) -> float:
+    """Return the mean of the counterfactual's `totals`, or their median if a few extreme draws decide the mean."""
+    lower, upper = np.quantile(totals, [0.25, 0.75], method="nearest")
+    slack = 1 if totals.dtype.kind in "iu" else 1e-9 * abs(upper)  # for the steps between counts, or for rounding
+    if lower - slack <= totals.mean() <= upper + slack:
+        return float(totals.mean())
+    warn(
+        "The counterfactual is so skewed that a few draws decide its mean and sd. The columns `predicted` and `mean` "
+        "hold medians instead."
+    )
+    return float(np.median(totals))

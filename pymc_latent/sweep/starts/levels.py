@@ -47,7 +47,7 @@ def level_of(structure: Structure, variable: Variable, locations: list[Variable]
     others = [term for term in structure.dependants(variable) if term not in own]
     if variable.size == 1 or variable.bounded or variable.foreign or not all(term.rows for term in own):
         return None
-    if not any(term.density.other.size for term in others):
+    if all(term.density.other.known.all() for term in others):
         return None
     residual = graph.join(term.rows.residual for term in own if term.rows)
     below, members = graph.ancestors(residual), [variable]
