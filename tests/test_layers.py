@@ -52,6 +52,7 @@ LAYERS = [
     "results.smoothing",
     "results.multivariate",
     "results.evidence",
+    "results.identification",
     "results.forecast",
     "results.impact",
     "results.plots",

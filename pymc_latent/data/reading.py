@@ -9,7 +9,7 @@ import pandas as pd
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import as_index, is_dated
 from pymc_latent.data.notices import warn
-from pymc_latent.data.season import fill_season
+from pymc_latent.data.season import fill_season, warn_of_absent_zeros
 from pymc_latent.data.table import Array, Table
 from pymc_latent.data.times import check_order, read_times
 
@@ -23,6 +23,7 @@ def read_observations(y: Any, *, ordered: bool = True, several: bool = False) ->
     table = _observations(read_rows(y, "y", ordered=ordered), several)
     if ordered:
         _warn_of_skipped_periods(table.rows)
+        warn_of_absent_zeros(table)
     return table
 
 
@@ -38,6 +39,7 @@ def read_regression(y: Any, X: Any, *, ordered: bool, period: float | None = Non
         return fill_season(y, X, period)
     if ordered:
         _warn_of_skipped_periods(y.rows)
+        warn_of_absent_zeros(y)
     return y, X
 
 

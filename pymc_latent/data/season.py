@@ -1,4 +1,4 @@
-"""Keeps a seasonal component in step with the calendar, by making each absent date a missing observation."""
+"""Handles dates that have no row: under a season they become missing observations, and they may stand for zeros."""
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,10 @@ from pymc_latent.data.notices import warn
 from pymc_latent.data.table import Table
 
 _JITTER = 0.4  # a gap that is off the usual one by less than this share is still one step
+_FEWEST_GAPS = 3  # fewer are outages
+_SMALL_COUNT = 2  # counts that reach down to this would have zeros too
+_MORE_THAN_HOLIDAYS = 0.08  # a share of absent dates
+_NOISY = 0.03  # the mean absolute change, over the mean, above which a series is like sales and unlike a price
 
 
 def fill_season(y: Table, X: Table, period: float) -> tuple[Table, Table]:
@@ -18,6 +22,7 @@ def fill_season(y: Table, X: Table, period: float) -> tuple[Table, Table]:
     """
     if y.index is None or len(y) < 2:
         return y, X
+    warn_of_absent_zeros(y)
     grid = _grid(y.index, period)
     if grid is None:
         _warn_of_uneven_rows(y.index, period)
@@ -32,6 +37,43 @@ def fill_season(y: Table, X: Table, period: float) -> tuple[Table, Table]:
         "If the season counts only the rows that are there, drop the index."
     )
     return _placed_on(y, grid, places, np.nan), _placed_on(X, grid, places, X.values.mean(axis=0))
+
+
+def warn_of_absent_zeros(y: Table) -> None:
+    """Warn if `y` looks like counts or amounts whose zeros have no row, as in a table of sales summed by day.
+
+    Such a series is positive, and lacks dates here and there. Weekdays, hours or months that are always absent do not
+    count, nor do as few dates as holidays explain, unless the values are small counts.
+    """
+    values = y.values[~np.isnan(y.values)]
+    if y.values.ndim > 1 or len(values) <= _FEWEST_GAPS or values.min() <= 0:
+        return
+    small_counts = values.min() <= _SMALL_COUNT and not (values % 1).any()
+    if not small_counts and abs(np.diff(values)).mean() < _NOISY * values.mean():
+        return
+    if (dates := as_dates(y.rows)) is None or (skipped := _skipped_dates(dates)) is None:
+        return
+    many = skipped.sum() >= _MORE_THAN_HOLIDAYS * (skipped.sum() + len(y))
+    if np.count_nonzero(skipped) >= _FEWEST_GAPS and (many or small_counts):
+        first = y.rows[(skipped > 0).argmax()]
+        warn(
+            f"y has no zeros, and dates are absent from it here and there, first after {first}. "
+            "The model knows nothing of those dates. If they stand for zeros, the forecast will be too high: add them, "
+            'as with `y.asfreq("D", fill_value=0)`. If they are unknown, add them as NaN.'
+        )
+
+
+def _skipped_dates(dates: pd.DatetimeIndex) -> np.ndarray | None:
+    """Return how many dates are absent between each date and the next, or None if that is none or cannot be told."""
+    wall = dates.tz_localize(None)
+    months = np.diff(12 * wall.year + wall.month)
+    gaps = months if months.all() else np.diff(wall.asi8)
+    if dates.freq is not None or gaps.min() <= 0 or gaps.min() == gaps.max():
+        return None
+    if (calendar := find_calendar(dates)) is not None:
+        skipped = np.diff(calendar.between(dates[0], dates[-1]).get_indexer(dates)) - 1
+        return skipped if skipped.min() >= 0 else None
+    return None if (gaps % gaps.min()).any() else gaps // gaps.min() - 1  # too sparse to have a calendar
 
 
 def _placed_on(table: Table, grid: pd.Index, places: np.ndarray, filler: float | np.ndarray) -> Table:

@@ -52,6 +52,7 @@ def ar(
     if stationary:
         check_stationary_order(order, "order")
     check_proper(series.y.values, intercept=intercept, rho=(None if stationary else rho, series.data(order)))
+    priors = {"intercept": intercept, "rho": rho}
     with factory_scope(name) as model:
         lags, dim = series.declare(), add_dim("lag", pd.RangeIndex(1, order + 1))
         constant = optional("intercept", intercept, defaults.normal(0, _intercept_scale(y.values)))
@@ -61,7 +62,7 @@ def ar(
         else:
             rho = parameter("rho", rho, default, dims=(dim,))
         series.observe(pm.Normal, total(constant, lags @ rho), error_sd(sigma2, series.y.values, series.data(order)))
-        record("ar", series.dim, y, order=order, stationary=stationary, intercept=intercept is not False)
+        record("ar", series.dim, y, order=order, stationary=stationary, intercept=intercept is not False, priors=priors)
     return model
 
 

@@ -83,6 +83,7 @@ def dlm(
     sizes = defaults.by_column(defaults.size, columns)
     steps = defaults.by_column(lambda column: defaults.noise_variance(column, lags=(1,)), columns)
     state_sizes, state_steps = (_in_state_units(scales, F, k) for scales in (sizes, np.sqrt(steps)))
+    priors = {"intercept": intercept, "obs_var": obs_var, "initial": initial}
     with factory_scope(name) as model:
         time, state = add_dim("time", y.rows), add_dim("state_name", labels)
         series = (add_dim("series", y.column_labels),) if m > 1 else ()
@@ -113,7 +114,7 @@ def dlm(
             pm.MvNormal("y", mean, cov=V, observed=y.values, dims=(time, *series))
         else:
             pm.Normal("y", mean, pt.sqrt(V), observed=y.values, dims=(time, *series))
-        record("dlm", time, y, F=F, G=G, loading_names=loading_names)
+        record("dlm", time, y, F=F, G=G, loading_names=loading_names, state_labels=labels, priors=priors)
     return model
 
 

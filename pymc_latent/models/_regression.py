@@ -60,7 +60,7 @@ def regression(
             pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=y.values, dims=dim)
         else:
             pm.Normal("y", mean, sigma, observed=y.values, dims=dim)
-        record("regression", dim, y, X, errors=errors)
+        record("regression", dim, y, X, errors=errors, priors={"intercept": intercept, "beta": beta})
     return model
 
 
@@ -104,7 +104,7 @@ def tobit(
         mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=spread)
         latent = pm.Normal.dist(mean, error_sd(sigma2, y.values, X.values))
         pm.Censored("y", latent, lower=lower, upper=upper, observed=y.values, dims=dim)
-        record("tobit", dim, y, X, lower=lower, upper=upper)
+        record("tobit", dim, y, X, lower=lower, upper=upper, priors={"intercept": intercept, "beta": beta})
     return model
 
 
@@ -134,7 +134,7 @@ def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name:
         mean = linear_predictor(X, intercept, beta, centre=0.0, spread=_PROBIT_SPREAD)
         observed = np.ma.array(outcomes, mask=missing) if missing.any() else outcomes
         pm.Bernoulli("y", p=pm.math.invprobit(mean), observed=observed, dims=dim)
-        record("probit", dim, y, X)
+        record("probit", dim, y, X, priors={"intercept": intercept, "beta": beta})
     return model
 
 

@@ -24,8 +24,8 @@ class FactoryCall:
 
     Forecasts and other results use it. `y` and `X` hold the complete data, and `y.index` is their time index, with its
     type, time zone and frequency. `dim` names the model's dimension for the observations in the likelihood, which omits
-    any that serve only as initial lags. `options` holds the arguments that set the model's structure. Parameters are
-    not recorded, because even fixed ones are variables of the model.
+    any that serve only as initial lags. `options` holds the arguments that set the model's structure. Under "priors" it
+    holds the user's arguments for the coefficients, from which a forecast tells whether their priors are vague.
     """
 
     factory: str

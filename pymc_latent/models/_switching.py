@@ -129,6 +129,8 @@ def markov_switching(
             order=order,
             intercept=present["intercept"],
             switching=switching,
+            regimes=k,
+            priors=given | {"intercept": intercept},
             exchangeable=ordered if exchangeable else None,
         )
     return model

@@ -136,7 +136,8 @@ def stochastic_volatility(
         else:
             series.observe(pm.Normal, mean, scale)
         options = {"errors": errors, "leverage": leverage, "lags": lags, "intercept": intercept is not False}
-        record("stochastic_volatility", series.dim, y, X, **options)
+        priors = {"intercept": intercept, "beta": beta, "lag_beta": lag_beta}
+        record("stochastic_volatility", series.dim, y, X, priors=priors, **options)
     return model
 
 

@@ -127,7 +127,7 @@ def test_a_label_of_text_dates_is_read_as_the_index_was():
 
 
 def test_a_control_that_first_moves_after_the_start_is_named():
-    with pytest.warns(UserWarning, match=r"\['sale'\] are constant before"):
+    with pytest.warns(UserWarning, match="The control 'sale' is constant"):
         pml.impact(Y, X.assign(sale=np.arange(N) > 80), start=DAYS[START], **QUICK)
 
 

@@ -71,6 +71,7 @@ def dynamic_factor(
     check_noise(m, noise_count("obs_var", obs_var, m), k)
     spreads = defaults.by_column(defaults.spread, y.values)
     steps = defaults.by_column(lambda column: defaults.noise_variance(column, lags=(1,)), y.values)
+    priors = {"intercept": intercept, "loadings": loadings, "obs_var": obs_var}
     with factory_scope(name) as model:
         time, series = add_dim("time", y.rows), add_dim("series", y.column_labels)
         factor, lag = add_dim("factor_name", k), add_dim("lag", pd.RangeIndex(1, order + 1))
@@ -83,7 +84,7 @@ def dynamic_factor(
         noise = parameter("obs_var", obs_var, default, dims=(series,), domain=NON_NEGATIVE)
         mean = total(intercept, _factors(transition, initial, time, factor, order) @ loadings.T)
         pm.Normal("y", mean, pt.sqrt(noise), observed=y.values, dims=(time, series))
-        record("dynamic_factor", time, y, factors=k, order=order)
+        record("dynamic_factor", time, y, factors=k, order=order, priors=priors)
     return model
 
 

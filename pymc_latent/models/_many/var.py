@@ -121,7 +121,8 @@ def var(
             )
         else:
             series.observe(lambda name, mean, rows, **data: pm.MvNormal(name, mean, cov, **data), mean, dims)
-        record("var", dims[0], y, X, lags=lags, volatility=volatility, intercept=intercept is not False)
+        priors = {"intercept": intercept, "beta": beta}
+        record("var", dims[0], y, X, priors=priors, lags=lags, volatility=volatility, intercept=intercept is not False)
     return model
 
 

@@ -17,7 +17,13 @@ from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
 from pymc_latent.models._structural.components import Scales
 from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
-from pymc_latent.models._structural.seasons import Season, calendar_period, declare_seasons, read_seasons
+from pymc_latent.models._structural.seasons import (
+    Season,
+    calendar_period,
+    declare_seasons,
+    read_seasons,
+    warn_of_long_seasons,
+)
 
 _COUNT_SPREAD = 0.3  # a floor on the sd of log rates or log odds, which rare events underestimate
 
@@ -160,6 +166,8 @@ def structural(
     shocks = noise_count("level_var", level_var, 1) + slope * noise_count("slope_var", slope_var, 1) + cyclic + order
     shocks += sum(not season.fixed for season in seasons) + time_varying * noise_count("beta_var", beta_var, k)
     check_noise(1, noise_count("obs_var", obs_var, 1), shocks)
+    if initial_seasonal is None:
+        warn_of_long_seasons(seasons, y.values)
     check_proper(y.values, initial_level=(initial_level, np.ones((len(y), 1))), beta=(beta, X.values))
 
     scales, widths = scales_of(observations, X, seasons, selects=inclusion is not None)
@@ -189,6 +197,9 @@ def structural(
             terms.append(pm.Deterministic("regression", regression, dims=dim))
         observations.declare(total(*terms), noise, nu, alpha, dim)
         options = {"slope": slope, "seasonal": calendar_period(seasons), "time_varying": time_varying}
+        priors = {"intercept": initial_level, "initial_slope": initial_slope if slope else 0.0, "beta": beta}
+        priors |= {"initial_seasonal": initial_seasonal, "initial_beta": initial_beta}
+        options |= {"seasons": seasons, "inclusion": inclusion, "priors": priors}
         record("structural", dim, y, X, family=family, **options)
     return model
 

@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 
 from pymc_latent import limits
 from pymc_latent.data.arguments import read_count
+from pymc_latent.data.notices import warn
 from pymc_latent.data.table import Array
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
@@ -106,6 +107,20 @@ def _read_season(period: Any, harmonics: Any, fixed: bool) -> Season:
     elif 2 * (harmonics := read_count(harmonics, "harmonics", 1)) > period:
         raise ValueError(f"A period of {period:g} has at most {period // 2:g} harmonics, not {harmonics}.")
     return Season(period, harmonics, fixed)
+
+
+def warn_of_long_seasons(seasons: list[Season], y: Array) -> None:
+    """Warn of each season whose period is longer than the stretch from the first to the last observation of `y`."""
+    if not (seen := np.flatnonzero(~np.isnan(y))).size:
+        return
+    span = seen[-1] - seen[0] + 1
+    for season in seasons:
+        if int(season.period) > span:
+            warn(
+                f"The season of {season.label} rows is longer than the {span} rows that y spans, so the prior decides "
+                "the rest of it. `seasonal` counts rows: a year of weekly rows is 52.18. Correct the period, leave the "
+                "season out, or give `initial_seasonal` an informative prior."
+            )
 
 
 def calendar_period(seasons: list[Season]) -> float | None:

@@ -20,6 +20,7 @@ from pymc_latent.results.forecast.backtest_data import require_window
 from pymc_latent.results.forecast.backtest_density import log_density, log_density_of_positive
 from pymc_latent.results.forecast.backtest_windows import Windows
 from pymc_latent.results.forecast.forecast import draw_future
+from pymc_latent.results.forecast.undetermined import undetermined
 from pymc_latent.results.matching import matching_groups
 from pymc_latent.sampling.batch.fit import build_model
 from pymc_latent.sampling.batch.many import run_batch, sample_many
@@ -89,6 +90,7 @@ def backtest(
             windows.fill_season(period)
     scores: dict[Any, list[dict[str, Any]]] = {}
     failures: dict[Any, Exception] = {}
+    doubts: dict[Any, list[str]] = {}  # what the data up to each origin leave undetermined
 
     def score(origin: Any, idata: Any) -> None:
         """Score the forecasts made from one forecast origin, given the fit `idata`, and store the scores.
@@ -98,7 +100,7 @@ def backtest(
         """
         try:
             with exclusive():
-                scores[origin] = _score(idata, builder, windows, origin, steps, levels)
+                scores[origin], doubts[origin] = _score(idata, builder, windows, origin, steps, levels)
         except (ValueError, TypeError) as error:
             # an error at the first origin lies in the model, and would recur at every origin
             if origin == next(iter(windows)):
@@ -113,6 +115,13 @@ def backtest(
         raise next(iter(failures.values()), ValueError(" ".join([_NONE_FINISHED, *list(errors.values())[:1]])))
     for origin, error in failures.items():
         warn(f"The forecast from {origin!r} failed: {error}")
+    doubts = {origin: doubts[origin] for origin in windows if doubts.get(origin)}
+    for origin, messages in list(doubts.items())[:1]:
+        warn(
+            f"The data leave {len(doubts)} of {len(scores)} forecasts undetermined; `attrs['warnings']` has them all. "
+            f"The first is from {origin!r}: {' '.join(messages)}"
+        )
+    batch.fits.warnings |= {origin: batch.fits.warnings.get(origin, []) + found for origin, found in doubts.items()}
     with cancellable(lambda: batch.interrupted), exclusive():
         rows = [row for origin in windows for row in scores.get(origin, ())]
         table = pd.DataFrame(rows).set_index(["origin", "step", "series"])
@@ -147,7 +156,8 @@ def _season(builder: Callable[..., Any], windows: Windows) -> float | None:
 
 def _score(
     idata: Any, builder: Callable[..., Any], windows: Windows, origin: Any, steps: int, levels: list[float]
-) -> list[dict[str, Any]]:
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Return the rows of scores for one origin, and messages on what its data leave undetermined."""
     end = windows.ends[origin]
     observed = windows.observed.iloc[end : end + steps]
     posterior = to_groups(idata)["posterior"]
@@ -159,16 +169,18 @@ def _score(
     groups = matching_groups(idata, model)
     repeats = -(-_FORECAST_DRAWS // (posterior.sizes["chain"] * posterior.sizes["draw"]))
     forecasters = (draw_future(model, groups, len(observed), X, ["y"], rng) for _ in range(repeats))
-    draws = np.concatenate([forecaster.draws("y") for forecaster in forecasters])
+    first = next(forecasters)
+    draws = np.concatenate([first.draws("y"), *(forecaster.draws("y") for forecaster in forecasters)])
     if draws.shape[1] != len(observed) or draws[0].size != observed.size:
         raise ValueError(f"The forecast of 'y' has shape {draws.shape[1:]}, and the data {observed.shape}.")
     draws = draws.reshape(-1, *observed.shape)
     density = log_density_of_positive if _is_log_normal(model) else log_density
-    return [
+    rows = [
         {"origin": origin, "step": step + 1, "series": observed.columns[series]}
         | _summary(draws[:, step, series], value, levels, rng, density)
         for (step, series), value in np.ndenumerate(observed.to_numpy())
     ]
+    return rows, undetermined(first, posterior, observed.to_numpy())
 
 
 def _is_log_normal(model: Any) -> bool:

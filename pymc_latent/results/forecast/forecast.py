@@ -22,6 +22,7 @@ from pymc_latent.models._scope import copied_calls, factory_calls
 from pymc_latent.reading.model import find_model
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.series import Forecaster, Prediction
+from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.matching import Groups, changed_data, lost_record, matching_groups, require_same_data
 
 _COPIES = 4  # a forecast holds at least this many copies of the future observations in memory at once
@@ -76,6 +77,7 @@ def forecast(
     forecaster = draw_future(model, groups, steps, X, names, random_seed, given)
     found = forecaster.predictions
     predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
+    warn_of_undetermined(forecaster, posterior)
     copies = {name: group.copy() for name, group in groups.items()}
     return from_groups(copies | {"predictions": predictions})
 

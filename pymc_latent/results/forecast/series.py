@@ -120,6 +120,10 @@ class Forecaster:
         draws = self.predictions[name].draws
         return np.broadcast_to(draws, (self.future.count, *draws.shape[1:]))
 
+    def extended_input(self, name: str) -> Floats | None:
+        """Return the past and the future rows of a factory's input, such as "X", or None if it has no future."""
+        return np.concatenate([self._inputs[name].past, self._given[name]]) if name in self._given else None
+
     def _require_records(self, variables: list[Any]) -> None:
         """Raise a ValueError if a forecast needs the lag or leverage information that was lost in copying the model.
 

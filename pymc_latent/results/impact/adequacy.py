@@ -9,9 +9,7 @@ import xarray as xr
 from scipy import stats
 
 from pymc_latent.data.notices import warn
-from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
-from pymc_latent.graph.indices import Mask
 from pymc_latent.models._structural.observations import NORMAL, POISSON, Observations
 
 _FEWEST = 15  # observations
@@ -19,19 +17,6 @@ _TESTED_DRAWS = 100
 _LONGEST_LAG = 60
 _TINY_P = 1e-3
 _LEAST_EXPLAINED = 0.1  # the share of the variance of y that the controls should account for
-
-
-def check_controls(controls: Table, fitted: Mask, during: slice) -> None:
-    """Warn of control series that are constant before the intervention and change during it.
-
-    `during` holds the intervention's rows, and `fitted` marks the earlier rows in which y was observed.
-    """
-    before, after = controls.values[: during.start][fitted], controls.values[during]
-    if (unknown := (np.ptp(before, axis=0) == 0) & (after != before[0]).any(axis=0)).any():
-        warn(
-            f"The controls {controls.column_labels[unknown].tolist()} are constant before `start` and change after it. "
-            "The data say nothing of their coefficients, whose prior alone then widens the interval. Drop them."
-        )
 
 
 def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centres: Floats) -> None:

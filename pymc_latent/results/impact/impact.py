@@ -22,7 +22,8 @@ from pymc_latent.models._structural.factory import read_series, scales_of, struc
 from pymc_latent.models._structural.observations import LOGNORMAL, NORMAL, SIZES, Observations, read_family
 from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
 from pymc_latent.results.forecast.forecast import draw_future
-from pymc_latent.results.impact.adequacy import check_controls, check_fit
+from pymc_latent.results.forecast.undetermined import warn_of_undetermined
+from pymc_latent.results.impact.adequacy import check_fit
 from pymc_latent.results.impact.summary import OBSERVED
 from pymc_latent.sampling.sample import sample
 
@@ -68,7 +69,6 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     during = rows_of(whole.y.values, whole.y.rows, as_read(y, start), as_read(y, end))
     before, past_controls = _part(whole, slice(during.start)), _rows(controls, slice(during.start))
     k = controls.values.shape[1]
-    check_controls(controls, ~np.isnan(before.y.values), during)
 
     options = {"slope": False, "select": bool(k) and not options.get("time_varying")} | options
     scales, _ = scales_of(before, past_controls, seasons, selects=True)
@@ -85,7 +85,9 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
 
     posterior = groups["posterior"]
     rng = np.random.default_rng(_seed_after(posterior))
-    counterfactual = draw_future(model, groups, during.stop - during.start, future, ["y"], rng).draws("y")
+    forecaster = draw_future(model, groups, during.stop - during.start, future, ["y"], rng)
+    warn_of_undetermined(forecaster, posterior, whole.y.values[during], "control")
+    counterfactual = forecaster.draws("y")
     signal = _signal(posterior)
     centres, replicas = before.replicate(signal, posterior, rng)
     if family == LOGNORMAL:  # its errors are those of log y
