@@ -46,7 +46,7 @@ def test_the_limit_applies_to_the_leverage_of_least_squares():
         design = ForecastDesign(np.arange(31) < 30, np.arange(31) == 30)
         design.add_dummies(groups)
         design.add(X[:, :1], np.inf)
-        assert np.any(design.add(X[:, 1:], factor * (leverages[0] - leverages[1]))) == (factor < 1)
+        assert np.any(design.add(X[:, 1:], factor * (leverages[0] - leverages[1]) / 3)) == (factor < 1)
 
 
 SWITCHING = {"transition": np.full((2, 2), 0.5), "regime": TIME[:N] % 2}

@@ -40,7 +40,7 @@ class ForecastDesign:
         """Add `columns` (rows, k), and return masks (k,) of those that take a wanted row's leverage above `limit`.
 
         The first mask marks the columns that do so alone. The second marks those that do so only together, as collinear
-        columns do, and is empty unless `jointly`.
+        columns do, and is empty unless `jointly`. Every column adds leverage, so together they have `limit` each.
         """
         sizes = abs(columns[self.seen | self.wanted]).max(axis=0)
         residuals = self._residuals(columns / np.where(sizes > 0, sizes, 1))
@@ -54,7 +54,7 @@ class ForecastDesign:
             _, singular, directions = np.linalg.svd(past[:, rest], full_matrices=len(past) < rest.size)
             singular = np.maximum(np.pad(singular, (0, rest.size - singular.size)), floor)
             whitened = future[:, rest] @ directions.T / singular
-            far = (whitened**2).sum(axis=1) > limit
+            far = (whitened**2).sum(axis=1) > limit * rest.size
             weights = abs(whitened[far] / singular @ directions) * norms[rest]  # (D'D)⁻¹ d', in standard units
             together[rest] = (weights >= _INVOLVED * weights.max(axis=1, keepdims=True)).any(axis=0)
             lost |= far
