@@ -40,13 +40,14 @@ def structural_said(X, y=Y, **options):
 
 def test_the_limit_applies_to_the_leverage_of_least_squares():
     X, groups = np.random.default_rng(1).normal(size=(31, 4)), np.arange(31) % 3
+    X[:30, 3] = X[:30, 2] + 0.1 * X[:30, 3]  # so that only the pair has much leverage
     whole = np.column_stack([np.eye(3)[groups], X])
-    leverages = [d[-1] @ np.linalg.solve(d[:-1].T @ d[:-1], d[-1]) for d in (whole, whole[:, :4])]
+    leverages = [d[-1] @ np.linalg.solve(d[:-1].T @ d[:-1], d[-1]) for d in (whole, whole[:, :5])]
     for factor in (0.999, 1.001):
         design = ForecastDesign(np.arange(31) < 30, np.arange(31) == 30)
         design.add_dummies(groups)
-        design.add(X[:, :1], np.inf)
-        assert np.any(design.add(X[:, 1:], factor * (leverages[0] - leverages[1]) / 3)) == (factor < 1)
+        design.add(X[:, :2], np.inf)
+        assert np.any(design.add(X[:, 2:], factor * (leverages[0] - leverages[1]) / 2)) == (factor < 1)
 
 
 SWITCHING = {"transition": np.full((2, 2), 0.5), "regime": TIME[:N] % 2}

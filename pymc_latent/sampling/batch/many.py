@@ -21,7 +21,7 @@ from pymc_latent.sampling.fit import Settings
 from pymc_latent.sampling.lengths import require_counts
 from pymc_latent.steps.nuts import checked_tuning
 
-_MOST_NAMED = 10  # damaged files in one warning
+_MOST_NAMED = 10  # series in one warning
 
 
 def sample_many(
@@ -140,8 +140,9 @@ def _recipe(build: Any, options: dict[str, Any]) -> Recipe:
     return Recipe(SharedModel(build) if isinstance(build, pm.Model) else build, settings, tuning)
 
 
-def _listed(faults: dict[Any, str]) -> str:
-    named = [f"{name!r} ({fault})" for name, fault in list(faults.items())[:_MOST_NAMED]]
+def _listed(faults: dict[Any, str], explained: bool = True) -> str:
+    first = list(faults.items())[:_MOST_NAMED]
+    named = [f"{name!r} ({fault})" if explained else repr(name) for name, fault in first]
     return ", ".join(named) + (f" and {len(faults) - len(named)} more" if len(faults) > len(named) else "")
 
 
@@ -171,8 +172,8 @@ def _report_fits(batch: Batch) -> None:
     for found, verb, attribute in ((fits.errors, "failed", "errors"), (first_warnings, "gave warnings", "warnings")):
         for name, message in list(found.items())[:1]:
             warn(
-                f"{len(found)} of {count} series {verb}; the result's `{attribute}` has them all (in a backtest, "
-                f"`attrs['{attribute}']`). The first is {name!r}: {message}"
+                f"{len(found)} of {count} series {verb}: {_listed(found, explained=False)}. The result's `{attribute}` "
+                f"has them all (in a backtest, `attrs['{attribute}']`). The first is {name!r}: {message}"
             )
 
 
