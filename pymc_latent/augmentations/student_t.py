@@ -1,9 +1,14 @@
 """The Student-t as a scale mixture of normals (Geweke 1993), with residual r and latent precision w.
 
 r | w ~ N(0, σ² / w),   w ~ Gamma(ν/2, ν/2),   so   w | r ~ Gamma((ν + 1)/2, (ν + r²/σ²)/2).
+
+The p residuals of a multivariate t share one w. Then 1 becomes p, and r²/σ² becomes their Mahalanobis distance.
 """
 
+import math
 from dataclasses import dataclass
+
+import numpy as np
 
 from pymc_latent.graph.actions import Action, draw_gamma
 from pymc_latent.graph.expression import Expr
@@ -20,7 +25,7 @@ _NORMAL_BEYOND = 1e8
 
 
 @dataclass(eq=False)
-class StudentScale(Auxiliary):
+class _GammaPrecision(Auxiliary):
     """The latent precisions w that make Student-t residuals N(0, σ² / w). Given the rest, w ~ Gamma(shape, rate)."""
 
     shape: Expr
@@ -40,23 +45,46 @@ class StudentScale(Auxiliary):
         prior = _gamma_density(self.leaves, self.nu * 0.5, self.nu * 0.5)
         return (prior - _gamma_density(self.leaves, self.shape, self.rate)).sum()
 
+
+class StudentScale(_GammaPrecision):
+    """The latent precisions of a univariate Student-t, one for each residual."""
+
     def entries(self) -> Pointwise:
-        nu, residual, square = self.nu, self.unscaled.residual, self.unscaled.variance
-        kernel = (residual * residual / (square * nu) + 1).log() * self.shape
-        inflation = (nu / (nu - 2)).sqrt().apply(ops.VARIANCE)  # NaN where there is no variance
-        return Pointwise(log_constant(nu) - square.log() * 0.5 - kernel, residual, square * inflation)
+        return _pointwise(self.nu, self.unscaled.residual, self.unscaled.variance)
+
+
+class SharedScale(_GammaPrecision):
+    """The latent precisions of a multivariate Student-t, one for each vector of decorrelated residuals."""
+
+    def entries(self) -> Pointwise:
+        """Return each coordinate's density given the earlier ones, a t with one more degree of freedom for each."""
+        residual, square = self.unscaled.nodes.reshape((2, self.leaves.size, -1))
+        earlier = (residual * residual / square) @ self.nu.graph(np.tri(residual.shape[1], k=-1).T)
+        nu = self.nu[:, None] + np.arange(float(residual.shape[1]))
+        return _pointwise(nu.ravel(), residual.ravel(), (square * (self.nu[:, None] + earlier) / nu).ravel())
+
+
+def _pointwise(nu: Expr, residual: Expr, square: Expr) -> Pointwise:
+    """Return the log-densities and variances of Student-t residuals with the squared scales `square`."""
+    kernel = (residual * residual / (square * nu) + 1).log() * ((nu + 1) * 0.5)
+    inflation = (nu / (nu - 2)).sqrt().apply(ops.VARIANCE)  # NaN where there is no variance
+    return Pointwise(log_constant(nu) - square.log() * 0.5 - kernel, residual, square * inflation)
 
 
 def read(r: Reader) -> Term:
-    """Return the log-density of a Student-t, with the latent precisions that make it conditionally normal.
+    nu, mean, sd = r.parameters()
+    return independent_term(r, nu, r.value - mean, sd)
+
+
+def independent_term(r: Reader, nu: Expr, residual: Expr, sd: Expr) -> Term:
+    """Return the log-density of Student-t residuals, with the latent precisions that make them conditionally normal.
 
     The scale is split as σ = s u, where the scalar s is common to all observations. For a residual r and k = (ν + 1)/2,
     the density is then c(ν) (ν s²)^k (ν s² + r²/u²)^-k / σ, where c(ν) is the normalising constant. In that form an
     update of ν or of s costs only one logarithm for each observation.
     """
-    nu, mean, sd = r.parameters()
     nu = minimum(nu, r.graph(_NORMAL_BEYOND))
-    residual, shape = r.value - mean, (nu + 1) * 0.5
+    shape = (nu + 1) * 0.5
     common, own = _common_factor(sd)
     square = common * common
     base = nu * square + residual * residual / (own * own)
@@ -66,6 +94,24 @@ def read(r: Reader) -> Term:
     w, unscaled = r.leaves(1.0), Rows(residual, sd.apply(ops.VARIANCE))
     scale = StudentScale(w, shape, base / (2 * square), nu, unscaled)
     return Term(r.source, density, Rows(residual, unscaled.variance / w), scale)
+
+
+def vector_term(r: Reader, nu: Expr, residual: Expr, square: Expr) -> tuple[Term, Expr]:
+    """Return the log-density of N multivariate Student-t vectors, and their latent precisions (N,).
+
+    `residual` (N, p) holds the vectors after decorrelation, `square` (N, p) their squared scales, and `nu` is (N,).
+    """
+    (count, p), nu = residual.shape, minimum(nu, r.graph(_NORMAL_BEYOND))
+    unscaled, vector = Rows.of(residual, square), np.repeat(np.arange(count), p)
+    half, base = nu * 0.5, nu + unscaled.squares(vector, count)
+    shape = half + p / 2
+    constant = shape.apply(ops.GAMMALN) - half.apply(ops.GAMMALN) + half * nu.log() - p / 2 * math.log(math.pi)
+    log_determinant = unscaled.variance.log().sum_by(vector, count)
+    density = Density.of(r.graph, constant, -0.5 * log_determinant, -shape * base.log())
+
+    w = r.graph.leaves(np.linspace(0.5, 1.5, count))  # not all one, so that the self-check tests where they enter
+    scale = SharedScale(w, shape, base * 0.5, nu, unscaled)
+    return Term(r.source, density, Rows.of(residual, square / w[:, None]), scale), w
 
 
 def predictive(r: Reader) -> DrawFormula:

@@ -1,7 +1,8 @@
 """Recognises covariance and precision matrices with a conjugate prior.
 
 N normal vectors with the residuals R (N, p) turn a prior InverseWishart(nu, S) of their covariance into
-InverseWishart(nu + N, S + R'R), and a prior Wishart(nu, V) of their precision into Wishart(nu + N, (V⁻¹ + R'R)⁻¹).
+InverseWishart(nu + N, S + R'R), and a prior Wishart(nu, V) of their precision into Wishart(nu + N, (V⁻¹ + R'R)⁻¹). If
+the vectors' precisions are multiplied by weights W, such as Student-t scales, R'WR takes the place of R'R.
 """
 
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from pymc_latent._compat import default_transform, wishart_scale
 from pymc_latent.blocks.block import Block, not_gaussian
 from pymc_latent.blocks.identities import generic_points
-from pymc_latent.graph.algebra import ldl, solve_unit_lower
+from pymc_latent.graph.algebra import Nonlinear, ldl, solve_unit_lower, substitute
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.rules import inverted
@@ -36,22 +37,26 @@ class CovarianceBlock(Block):
         self.inverse, p = family(variable.rv) is Family.INVERSE_WISHART, self.leaves.shape[0]
         nu, scale = map(structure.translator.expr, parameters)
         terms = [term for term in structure.dependants(variable) if term.source is not node.default_output()]
-        residual, scale = self._residuals(structure, terms), scale.reshape((p, p))
+        (residual, weights), scale = self._residuals(structure, terms), scale.reshape((p, p))
         prior_scatter = scale if self.inverse else _inverted(scale)
         self.nu = nu.reshape(()) + len(residual.ids)
-        self.scatter = prior_scatter + residual.transposed @ residual
-        super().__init__(structure, [variable])
+        self.scatter = prior_scatter + residual.transposed @ (residual * weights[:, None])
+        super().__init__(structure, [variable], [term.auxiliary for term in terms if term.auxiliary])
 
-    def _residuals(self, structure: Structure, terms: Sequence[Term]) -> Expr:
-        """Return the residuals (N, p) of the normal vectors that have this matrix as their covariance or precision.
+    def _residuals(self, structure: Structure, terms: Sequence[Term]) -> tuple[Expr, Expr]:
+        """Return the residuals (N, p) of the normal vectors whose covariance or precision is a multiple of this matrix.
 
-        Raises `Declined` if the matrix enters any of `terms` in another way.
+        The second result (N,) has the weights by which their precisions are multiplied. Raises `Declined` if the matrix
+        enters any of `terms` in another way.
         """
         graph, p = structure.graph, self.leaves.shape[0]
-        moving, residuals = graph.descendants(self.leaves), [graph(np.zeros((0, p)))]
+        residuals, weights = [graph(np.zeros((0, p)))], []
         for term in terms:
+            moving = graph.descendants(self.leaves)
             if not term.vectors:
                 raise not_gaussian(structure, term) if term.rows is None else self._misused(term)
+            if term.auxiliary and moving[term.auxiliary.frozen.ids].any():
+                raise self._misused(term)
             for vectors in term.vectors:
                 if moving[vectors.residual.ids].any():
                     raise self._misused(term)
@@ -61,24 +66,39 @@ class CovarianceBlock(Block):
                 matrix, is_precision = vectors.matrix[uses], vectors.is_precision
                 while (inner := inverted(matrix)) is not None:
                     matrix, is_precision = inner, not is_precision
-                if is_precision == self.inverse or not self._equals(matrix):
+                if is_precision == self.inverse or (multiples := self._multiples(matrix)) is None:
                     raise self._misused(term)
-                residuals.append(vectors.residual[np.broadcast_to(uses, len(vectors.residual.ids))])
-        return graph.join(residuals).reshape((-1, p))
+                uses = np.broadcast_to(uses, len(vectors.residual.ids))
+                own = graph(np.ones(uses.sum())) if vectors.weights is None else vectors.weights[uses]
+                residuals.append(vectors.residual[uses])
+                weights.append(own / multiples if self.inverse else own * multiples)
+        return graph.join(residuals).reshape((-1, p)), graph.join(weights)
 
-    def _equals(self, matrices: Expr) -> bool:
-        """Return whether each of `matrices` is algebraically identical to the covariance or precision matrix sampled.
+    def _multiples(self, matrices: Expr) -> Expr | None:
+        """Return the scalars, free of the matrix sampled, that turn it into each of `matrices`, or None if none do."""
+        graph = matrices.graph
+        if matrices.shape[-2:] != self.leaves.shape:
+            return None
+        if self._equals(matrices, graph(1.0)):
+            return graph(1.0)
+        try:
+            multiples = substitute(matrices[..., 0, 0], self.leaves, graph(np.eye(self.leaves.shape[0])))
+        except Nonlinear:
+            return None
+        return multiples.ravel() if self._equals(matrices, multiples) else None
+
+    def _equals(self, matrices: Expr, multiples: Expr) -> bool:
+        """Return whether `matrices` are algebraically identical to these multiples of the matrix sampled.
 
         An example is L Lᵀ, where L is that matrix's Cholesky factor. The identity is tested at random points.
         """
-        if matrices.shape[-2:] != self.leaves.shape:
-            return False
         if (matrices.ids == self.leaves.ids).all():
             return True
         root = np.random.default_rng(0).uniform(0.5, 1, self.leaves.shape)
         value = root @ root.T + np.eye(len(root))
         points = [point.moved(self.leaves, value) for point in generic_points(matrices.graph)]
-        return all(np.allclose(point.evaluate(matrices), value, rtol=_ROUND_OFF, atol=0) for point in points)
+        pairs = ((point.evaluate(matrices), np.multiply.outer(point.evaluate(multiples), value)) for point in points)
+        return all(np.allclose(found, expected, rtol=_ROUND_OFF, atol=0) for found, expected in pairs)
 
     @staticmethod
     def _prior(structure: Structure, variable: Variable) -> Sequence[object]:

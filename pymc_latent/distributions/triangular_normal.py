@@ -1,4 +1,4 @@
-"""A multivariate normal in triangular (recursive) form, for the likelihood of a VAR with stochastic volatility."""
+"""Errors in triangular (recursive) form, normal or Student-t, for a VAR with stochastic volatility."""
 
 from typing import Any
 
@@ -46,3 +46,36 @@ class TriangularNormal(pm.Continuous):
 def _logp(op: TriangularNormalRV, values: Any, rng: Any, size: Any, mean: Any, U: Any, sd: Any, **kwargs: Any) -> Any:
     shocks = ((values[0] - mean)[..., None, :] @ U)[..., 0, :]
     return pm.logp(pm.Normal.dist(0.0, sd), shocks)
+
+
+class TriangularStudentTRV(RandomVariable):
+    """The random variable behind `TriangularStudentT`, with the parameters mean, U, scale and nu."""
+
+    name = "triangular_student_t"
+    signature = "(m),(m,m),(m),(m)->(m)"
+    dtype = "float64"
+    _print_name = ("TriangularStudentT", r"\operatorname{TriangularStudentT}")
+
+    def rng_fn(self, rng: np.random.Generator, mean: Any, U: Any, scale: Any, nu: Any, size: Any) -> Any:
+        batches = mean.shape[:-1], U.shape[:-2], scale.shape[:-1], nu.shape[:-1]
+        shocks = scale * rng.standard_t(nu, (*(np.broadcast_shapes(*batches) if size is None else size), U.shape[-1]))
+        return mean + (shocks[..., None, :] @ np.linalg.inv(U))[..., 0, :]
+
+
+class TriangularStudentT(pm.Continuous):
+    """A `TriangularNormal` whose independent entries are instead Student-t, with `nu` (..., m) degrees of freedom."""
+
+    rv_op = TriangularStudentTRV()
+
+    @classmethod
+    def dist(cls, mean: Any, U: Any, scale: Any, nu: Any, **kwargs: Any) -> TensorVariable:
+        return super().dist([pt.as_tensor(value) for value in (mean, U, scale, nu)], **kwargs)
+
+    def support_point(rv: Any, size: Any, mean: Any, U: Any, scale: Any, nu: Any) -> TensorVariable:
+        return pt.broadcast_to(mean, tuple(rv.shape))
+
+
+@register_logp(TriangularStudentTRV)
+def _student_logp(op: Any, values: Any, rng: Any, size: Any, mean: Any, U: Any, scale: Any, nu: Any, **_: Any) -> Any:
+    shocks = ((values[0] - mean)[..., None, :] @ U)[..., 0, :]
+    return pm.logp(pm.StudentT.dist(nu, sigma=scale), shocks)

@@ -18,6 +18,9 @@ WIDTH = 10.0
 LAG_SCALE = 2.0
 """The prior standard deviation of the coefficient of a series' own lag, which has no units."""
 
+DEGREES_OF_FREEDOM = partial(pm.Gamma.dist, 2.0, 0.1)
+"""The prior of a Student-t's degrees of freedom, where its variance need not exist (Juárez and Steel 2010)."""
+
 OBSERVATION_SHARE = 0.05
 STATE_SHARE = 0.01
 """The scales of the default inverse-gamma priors of the observation and state variances.

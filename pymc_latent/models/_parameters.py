@@ -19,6 +19,7 @@ from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor import TensorVariable
 
 from pymc_latent._compat import change_dist_size, default_transform, is_random
+from pymc_latent.data.arguments import check_choice
 from pymc_latent.data.table import Array
 from pymc_latent.distributions.ascending import Ascending
 from pymc_latent.distributions.state_equation import as_float
@@ -122,6 +123,13 @@ def refuse_unused(reason: str, **given: Prior) -> None:
     for name, value in given.items():
         if value is not None:
             raise ValueError(f"{name} was given, but the model has no such parameter {reason}.")
+
+
+def check_errors(errors: str, **degrees_of_freedom: Prior) -> None:
+    """Raise a ValueError unless `errors` is "t", or is "normal" and the user gave no degrees of freedom."""
+    check_choice(errors, "errors", "normal", "t")
+    if errors == "normal":
+        refuse_unused("without errors='t'", **degrees_of_freedom)
 
 
 def fixed_value(name: str, given: Prior) -> Array | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from pymc_latent.models._parameters import (
     REAL,
     Domain,
     Prior,
+    check_errors,
     fixed_value,
     is_dist,
     parameter,
@@ -44,12 +45,14 @@ def markov_switching(
     X: Any = None,
     switching: Sequence[str] = ("intercept", "sigma2"),
     *,
+    errors: Literal["normal", "t"] = "normal",
     order_by: str | bool | None = None,
     transition: Prior = None,
     intercept: Prior = None,
     rho: Prior = None,
     beta: Prior = None,
     sigma2: Prior = None,
+    nu: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
     """Build a Markov-switching regression or autoregression.
@@ -69,18 +72,22 @@ def markov_switching(
         The regressors, without a column of ones.
     switching : names among "intercept", "rho", "beta" and "sigma2"
         The parameters that have a value for each regime, along their first dimension `state`.
+    errors : {"normal", "t"}
+        Student-t errors have the squared scale `sigma2`, and `nu` degrees of freedom in every regime. An outlier then
+        needs no regime of its own.
     order_by : {"sigma2", "intercept", False}, optional
         The parameter that is constrained to ascend over the regimes, to prevent label switching. By default it is
         `sigma2` if that switches, and otherwise `intercept`. There is no default constraint if the priors differ
         between regimes, or if neither parameter switches; in the latter case each chain may label the regimes
         differently.
-    transition, intercept, rho, beta, sigma2
+    transition, intercept, rho, beta, sigma2, nu
         Priors or fixed values. `transition` (k, k) has by default Dirichlet rows with 8 counts on staying and 2 on
         leaving. `intercept=False` leaves the intercept out.
     name : str, optional
         A prefix for the variables.
     """
     k, order = read_count(regimes, "regimes", 1), read_count(order, "order", 0)
+    check_errors(errors, nu=nu)
     y, X = read_regression(y, X, ordered=True)
     series = LaggedSeries(y, order)
     check_regimes(k, len(series.y))
@@ -120,13 +127,19 @@ def markov_switching(
                 (pt.as_tensor(rows) * in_regime("beta", default, add_dim("regressor", X.column_labels))).sum(axis=1)
             )
         variance = in_regime("sigma2", partial(pm.InverseGamma.dist, alpha=2.0, beta=noise / 2), domain=POSITIVE)
-        series.observe(pm.Normal, total(*terms) + pt.zeros(len(series.y)), pt.sqrt(variance))
+        mean = total(*terms) + pt.zeros(len(series.y))
+        if errors == "t":
+            nu = parameter("nu", nu, defaults.DEGREES_OF_FREEDOM, domain=POSITIVE)
+            series.observe(pm.StudentT, mean, pt.sqrt(variance), nu=nu)
+        else:
+            series.observe(pm.Normal, mean, pt.sqrt(variance))
         record(
             "markov_switching",
             series.dim,
             y,
             X,
             order=order,
+            errors=errors,
             intercept=present["intercept"],
             switching=switching,
             regimes=k,

@@ -21,6 +21,7 @@ from pymc_latent.models._parameters import (
     REAL,
     Domain,
     Prior,
+    check_errors,
     parameter,
     refuse_unused,
 )
@@ -85,11 +86,9 @@ def stochastic_volatility(
     name : str, optional
         A prefix for the variables.
     """
-    check_choice(errors, "errors", "normal", "t")
+    check_errors(errors, nu=nu)
     check_choice(leverage, "leverage", True, False)
     lags = read_count(lags, "lags", 0)
-    if errors == "normal":
-        refuse_unused("without errors='t'", nu=nu)
     if not leverage:
         refuse_unused("without leverage=True", rho=rho)
     if not lags:
@@ -131,8 +130,8 @@ def stochastic_volatility(
             rest = pt.concatenate([pt.sqrt(1 - rho**2) * np.ones(len(values) - 1), np.ones(1)])
             mean, scale = mean + scale * rho * u, scale * rest
         if errors == "t":
-            nu = parameter("nu", nu, lambda: 2 + pm.Exponential.dist(0.1), domain=_FINITE_VARIANCE)
-            series.observe(pm.StudentT, mean, scale * pt.sqrt((nu - 2) / nu), nu=nu)
+            nu = degrees_of_freedom("nu", nu)
+            series.observe(pm.StudentT, mean, student_scale(scale, nu), nu=nu)
         else:
             series.observe(pm.Normal, mean, scale)
         options = {"errors": errors, "leverage": leverage, "lags": lags, "intercept": intercept is not False}
@@ -159,6 +158,16 @@ def log_variances(prefix: str, levels: Any, mu: Prior, phi: Prior, sigma: Prior,
     start = pm.Normal.dist(mu[:, None], (sigma / pt.sqrt(1 - phi**2))[:, None])
     rho = pt.stack([mu * (1 - phi), phi], axis=-1)
     return pm.AR(f"{prefix}h", rho, sigma=sigma, constant=True, init_dist=start, ar_order=1, dims=dims).T
+
+
+def degrees_of_freedom(name: str, given: Prior, dims: tuple[str, ...] = ()) -> Any:
+    """Declare the degrees of freedom of Student-t errors that have a variance, by default 2 + Exponential(0.1)."""
+    return parameter(name, given, lambda: 2 + pm.Exponential.dist(0.1), dims=dims, domain=_FINITE_VARIANCE)
+
+
+def student_scale(sd: Any, nu: Any) -> Any:
+    """Return the scale of a Student-t with the standard deviation `sd`."""
+    return sd * pt.sqrt((nu - 2) / nu)
 
 
 def _beta_correlation(a: float, b: float) -> Any:

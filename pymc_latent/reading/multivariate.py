@@ -1,11 +1,15 @@
-"""Factorises multivariate normal densities into univariate normals: each coordinate given the ones before it."""
+"""Factorises multivariate normal densities into univariate normals: each coordinate given the ones before it.
 
-from dataclasses import dataclass
+A multivariate Student-t is factorised in the same way, given its latent scales.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pymc_latent import limits
 from pymc_latent._compat import Cholesky, MatrixInverse
+from pymc_latent.augmentations.student_t import independent_term, vector_term
 from pymc_latent.graph.algebra import ldl, solve_unit_lower
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
@@ -31,9 +35,10 @@ class VectorNormal:
         """Extract the mean and the covariance or precision matrix of the PyMC `MvNormal` distribution `r.dist`.
 
         If the user gave a precision, PyMC stores the covariance as the symbolic inverse of that matrix, perhaps with
-        leading axes added. This is detected, and the result then holds the original precision.
+        leading axes added. This is detected, and the result then holds the original precision. For an `MvStudentT`,
+        the scale matrix takes the place of the covariance.
         """
-        mean, covariance = r.dist.owner.op.dist_params(r.dist.owner)
+        *_, mean, covariance = r.dist.owner.op.dist_params(r.dist.owner)
         inner = covariance
         while inner.owner and getattr(inner.owner.op, "is_left_expand_dims", False):
             inner = inner.owner.inputs[0]
@@ -106,16 +111,38 @@ def read(r: Reader) -> Term | None:
     return r.gaussian(rows, vectors=[vectors] if holds_vectors else [], exact=bool(rows.deterministic.any()))
 
 
+def read_student_t(r: Reader) -> Term | None:
+    """Return the log-density of an `MvStudentT`, which is normal given one latent precision for each vector.
+
+    If it is partly observed, the observed part has the whole density, as in PyMC. Returns None if the dimension is too
+    large, or if the scale matrix is singular.
+    """
+    if r.whole.shape[-1] > limits.MATRIX.most:
+        return None
+    vectors = VectorNormal.of(r).at(r.whole)
+    residual, square = whiten(vectors.residual, vectors.matrix, vectors.is_precision)
+    if (square.ids == ops.ZERO).any():
+        return None
+    if r.select is not ... and not r.value.known.any():
+        return r.gaussian(Rows.join(r.graph, []))
+    nu = r.translator.expr(r.dist.owner.op.dist_params(r.dist.owner)[0])
+    term, precisions = vector_term(r, nu.broadcast(r.whole.shape[:-1]).ravel(), residual, square)
+    return replace(term, vectors=[replace(vectors, weights=precisions)])
+
+
 def read_triangular(r: Reader) -> Term | None:
-    """Write the density of a `TriangularNormal` vector y as a product of univariate normal densities.
+    """Write the density of a `TriangularNormal` or `TriangularStudentT` vector y as a product of univariate densities.
 
     The independent residuals are (y - mean) U, where U is the distribution's unit upper triangular matrix. `r` supplies
     y and the distribution's parameters. Returns None if y is partly observed.
     """
     if r.select is not ...:
         return None
-    mean, U, sd = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
-    return r.gaussian(Rows.of(((r.whole - mean)[..., None, :] @ U)[..., 0, :], sd.apply(ops.VARIANCE)))
+    mean, U, sd, *nu = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
+    shocks = ((r.whole - mean)[..., None, :] @ U)[..., 0, :]
+    if nu:
+        return independent_term(r, r.spread(nu[0]), r.spread(shocks), r.spread(sd))
+    return r.gaussian(Rows.of(shocks, sd.apply(ops.VARIANCE)))
 
 
 def read_matrix(r: Reader) -> Term | None:

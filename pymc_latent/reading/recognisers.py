@@ -16,6 +16,8 @@ RECOGNISERS: dict[type, Recogniser] = {
     Family.GAP.value: Recogniser(factors.flat),
     Family.MV_NORMAL.value: Recogniser(multivariate.read, multivariate.predictive),
     Family.TRIANGULAR_NORMAL.value: Recogniser(multivariate.read_triangular),
+    Family.MV_STUDENT_T.value: Recogniser(multivariate.read_student_t),
+    Family.TRIANGULAR_STUDENT_T.value: Recogniser(multivariate.read_triangular),
     Family.MATRIX_NORMAL.value: Recogniser(multivariate.read_matrix),
     Family.PYMC_MATRIX_NORMAL.value: Recogniser(multivariate.read_matrix),
     Family.ZERO_SUM_NORMAL.value: Recogniser(fields.zero_sum),

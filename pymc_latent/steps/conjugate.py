@@ -141,4 +141,4 @@ class ConjugateCovariance(CompiledStep):
         return Update([Action([frame], leaves.graph.join([block.nu, scatter]), leaves)], {})
 
     def _reason(self, block: Any, variable: Variable) -> str:
-        return f"its conditional is {'inverse-Wishart' if block.inverse else 'Wishart'}"
+        return f"its conditional is {'inverse-Wishart' if block.inverse else 'Wishart'}{given_auxiliaries(block)}"

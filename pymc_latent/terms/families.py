@@ -15,7 +15,7 @@ from pymc_latent.distributions.log_flat import LogFlatRV
 from pymc_latent.distributions.markov_chain import MarkovChainRV
 from pymc_latent.distributions.matrix_normal import MatrixNormalRV
 from pymc_latent.distributions.state_path import StatePathRV
-from pymc_latent.distributions.triangular_normal import TriangularNormalRV
+from pymc_latent.distributions.triangular_normal import TriangularNormalRV, TriangularStudentTRV
 
 
 class Family(Enum):
@@ -33,6 +33,8 @@ class Family(Enum):
     MATRIX_NORMAL = MatrixNormalRV
     PYMC_MATRIX_NORMAL = pm.MatrixNormal.rv_type
     STUDENT_T = pm.StudentT.rv_type
+    MV_STUDENT_T = pm.MvStudentT.rv_type
+    TRIANGULAR_STUDENT_T = TriangularStudentTRV
     UNIFORM = pm.Uniform.rv_type
     FLAT = pm.Flat.rv_type
     HALF_FLAT = pm.HalfFlat.rv_type

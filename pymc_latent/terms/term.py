@@ -142,12 +142,14 @@ class Vectors:
     """N multivariate normal residual vectors of length p, with their covariance or precision matrices.
 
     Most updates use the density factorised into univariate normals. This unfactorised form is kept as well, for the
-    conjugate (inverse-)Wishart update of the matrix.
+    conjugate (inverse-)Wishart update of the matrix. Any `weights` multiply the vectors' precisions, as the latent
+    scales of a multivariate Student-t do.
     """
 
     residual: Expr
     matrix: Expr  # (N, p, p), or (1, p, p) if shared
     is_precision: bool
+    weights: Expr | None = None  # (N,)
 
     @staticmethod
     def of(residual: Expr, matrix: Expr, is_precision: bool) -> "Vectors":

@@ -1,6 +1,6 @@
 """Factor stochastic volatility (Pitt and Shephard 1999; Aguilar and West 2000)."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -12,10 +12,10 @@ from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._many.dynamic_factor import declare_loadings
 from pymc_latent.models._many.series import check_distinct
-from pymc_latent.models._parameters import Prior, optional
+from pymc_latent.models._parameters import Prior, check_errors, optional
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_dim, factory_scope, record
-from pymc_latent.models._volatility import log_variances, warn_of_prices
+from pymc_latent.models._volatility import degrees_of_freedom, log_variances, student_scale, warn_of_prices
 
 
 @entry_point
@@ -23,13 +23,16 @@ def factor_volatility(
     y: Any,
     factors: int = 1,
     *,
+    errors: Literal["normal", "t"] = "normal",
     intercept: Prior = False,
     loadings: Prior = None,
     mu: Prior = None,
     phi: Prior = None,
     sigma: Prior = None,
+    nu: Prior = None,
     factor_phi: Prior = None,
     factor_sigma: Prior = None,
+    factor_nu: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
     """Build a factor stochastic volatility model, whose covariance matrix varies over time.
@@ -44,15 +47,20 @@ def factor_volatility(
         Returns, as columns.
     factors : int
         The number of factors, below m.
+    errors : {"normal", "t"}
+        With "t", each series' own error is a Student-t with `nu` degrees of freedom, and each factor one with
+        `factor_nu`, so a crash that the series share is an outlier of a factor. exp(h) and exp(factor_h) are still the
+        variances.
     intercept
         Left out by default. `True` or `None` adds an intercept for each series, with the default prior.
     loadings
         As in `dynamic_factor`.
-    mu, phi, sigma, factor_phi, factor_sigma
+    mu, phi, sigma, nu, factor_phi, factor_sigma, factor_nu
         Priors or fixed values, for each series and for each factor.
     name : str, optional
         A prefix for the variables.
     """
+    check_errors(errors, nu=nu, factor_nu=factor_nu)
     k, y = read_count(factors, "factors", 1), read_observations(y, several=True)
     if (m := y.values[0].size) <= k:
         raise ValueError(f"y must have at least {k + 1} columns for {k} factor(s), but it has {m}.")
@@ -67,10 +75,20 @@ def factor_volatility(
         loadings = declare_loadings(loadings, sizes, (series, factor))
         factor_h = log_variances("factor_", None, None, factor_phi, factor_sigma, (factor, time))
         h = log_variances("", 2 * np.log(sizes), mu, phi, sigma, (series, time))
-        common = pm.Normal("factor", 0, pt.exp(factor_h / 2), dims=(time, factor))
-        pm.Normal("y", total(intercept, common @ loadings.T), pt.exp(h / 2), observed=y.values, dims=(time, series))
-        record("factor_volatility", time, y, factors=k)
+        if errors == "t":
+            factor_nu = degrees_of_freedom("factor_nu", factor_nu, (factor,))
+            nu = degrees_of_freedom("nu", nu, (series,))
+        common = _volatile("factor", 0, factor_h, factor_nu, dims=(time, factor))
+        _volatile("y", total(intercept, common @ loadings.T), h, nu, observed=y.values, dims=(time, series))
+        record("factor_volatility", time, y, factors=k, errors=errors)
     return model
+
+
+def _volatile(name: str, mean: Any, h: Any, nu: Any, **keywords: Any) -> Any:
+    """Declare a variable with the log-variance `h`. It is normal if `nu` is None, and otherwise a Student-t."""
+    if nu is None:
+        return pm.Normal(name, mean, pt.exp(h / 2), **keywords)
+    return pm.StudentT(name, nu, mu=mean, sigma=student_scale(pt.exp(h / 2), nu), **keywords)
 
 
 def _first_positive(y: Table) -> Any:

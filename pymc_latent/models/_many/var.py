@@ -13,14 +13,22 @@ from pymc_latent.data.reading import check_finite, pair_rows, read_observations
 from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.matrix_normal import MatrixNormal
 from pymc_latent.distributions.state_equation import check_covariance
-from pymc_latent.distributions.triangular_normal import TriangularNormal
+from pymc_latent.distributions.triangular_normal import TriangularNormal, TriangularStudentT
 from pymc_latent.distributions.wishart import InverseWishart
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._many.series import LaggedVectors, check_distinct
-from pymc_latent.models._parameters import POSITIVE, Prior, check_shape, fixed_value, parameter, refuse_unused
+from pymc_latent.models._parameters import (
+    POSITIVE,
+    Prior,
+    check_errors,
+    check_shape,
+    fixed_value,
+    parameter,
+    refuse_unused,
+)
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
-from pymc_latent.models._volatility import log_variances
+from pymc_latent.models._volatility import degrees_of_freedom, log_variances, student_scale
 
 # above this autocorrelation a series' prior is centred on a random walk, and otherwise on white noise
 _PERSISTENT = 0.8
@@ -36,6 +44,7 @@ def var(
     prior: Literal["minnesota", "horseshoe"] = "minnesota",
     volatility: bool = False,
     *,
+    errors: Literal["normal", "t"] = "normal",
     own_lag: Any = None,
     tightness: Prior = None,
     intercept: Prior = None,
@@ -46,6 +55,7 @@ def var(
     mu: Prior = None,
     phi: Prior = None,
     sigma: Prior = None,
+    nu: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
     """Build a vector autoregression: y[t] = intercept + (y[t-1], ..., y[t-lags]) B + X[t] beta + e[t].
@@ -64,9 +74,13 @@ def var(
     volatility : bool
         If False, e[t] ~ N(0, cov). If True, e[t] U has independent entries with log-variances h[:, t], each an AR(1),
         where U is upper triangular with a unit diagonal. That model depends on the order of the series.
+    errors : {"normal", "t"}
+        Without volatility, "t" makes e[t] a multivariate Student-t with `nu` degrees of freedom. `cov` is then its
+        scale matrix, and its covariance is cov nu / (nu - 2). With volatility, each entry of e[t] U is a Student-t
+        with its own `nu` above 2, and still has the variance exp(h).
     own_lag : number or (m,), optional
         The prior mean of each series' own first lag. By default 1 for a persistent series, and otherwise 0.
-    tightness, intercept, B, beta, cov, U, mu, phi, sigma
+    tightness, intercept, B, beta, cov, U, mu, phi, sigma, nu
         Priors or fixed values. A `.dist()` for `U` is the prior of its free entries. `intercept=False` leaves the
         intercept out.
     name : str, optional
@@ -75,6 +89,7 @@ def var(
     lags = read_count(lags, "lags", 1)
     check_choice(prior, "prior", "minnesota", "horseshoe")
     check_choice(volatility, "volatility", True, False)
+    check_errors(errors, nu=nu)
     y, X = _read(y, X)
     series = LaggedVectors(y, lags)
     check_distinct(y)
@@ -113,17 +128,31 @@ def var(
             terms.append(pt.dot(regressors, _weak_prior("beta", beta, slopes[:, None], noise, conjugate, beta_dims)))
         mean = total(*terms)
 
+        if errors == "t" and volatility:
+            nu = degrees_of_freedom("nu", nu, each)
+        elif errors == "t":
+            nu = parameter("nu", nu, defaults.DEGREES_OF_FREEDOM, domain=POSITIVE)
         if volatility:
             U = _unit_triangle(U, noise, square)
             sd = pt.exp(log_variances("", 2 * np.log(noise), mu, phi, sigma, dims[::-1]) / 2)
-            series.observe(
-                lambda name, mean, rows, **data: TriangularNormal(name, mean, U, sd[rows], **data), mean, dims
-            )
+            series.observe(partial(_triangular_errors, U, sd, nu), mean, dims)
         else:
-            series.observe(lambda name, mean, rows, **data: pm.MvNormal(name, mean, cov, **data), mean, dims)
-        priors = {"intercept": intercept, "beta": beta}
-        record("var", dims[0], y, X, priors=priors, lags=lags, volatility=volatility, intercept=intercept is not False)
+            series.observe(partial(_constant_errors, cov, nu), mean, dims)
+        options = {"lags": lags, "volatility": volatility, "errors": errors, "intercept": intercept is not False}
+        record("var", dims[0], y, X, priors={"intercept": intercept, "beta": beta}, **options)
     return model
+
+
+def _constant_errors(cov: Any, nu: Any, name: str, mean: Any, rows: Any, **data: Any) -> Any:
+    """Declare the VAR's likelihood without volatility. It is normal if `nu` is None."""
+    return pm.MvNormal(name, mean, cov, **data) if nu is None else pm.MvStudentT(name, nu, mu=mean, scale=cov, **data)
+
+
+def _triangular_errors(U: Any, sd: Any, nu: Any, name: str, mean: Any, rows: Any, **data: Any) -> Any:
+    """Declare the VAR's likelihood at the times `rows`, with the volatilities `sd`. It is normal if `nu` is None."""
+    if nu is None:
+        return TriangularNormal(name, mean, U, sd[rows], **data)
+    return TriangularStudentT(name, mean, U, student_scale(sd[rows], nu), nu, **data)
 
 
 def _read(y: Any, X: Any) -> tuple[Table, Table]:

@@ -50,6 +50,7 @@ class Feedback:
         self.future, self.call, self.X, self.given = future, call, X, given
         self.order = max(call.options.get(key, 0) for key in ("order", "delay", "lags"))
         self._parameters: dict[str, Floats] = {}
+        self._has_tails = call.options.get("errors") == "t"
         self._switching = call.options.get("switching", ())
         if self._switching:
             self._regimes = self._ahead("regime", 0).astype(np.int64)
@@ -81,6 +82,9 @@ class Feedback:
             return self._vector_observations()
         future, p, volatile = self.future, self.order, self.call.factory == "stochastic_volatility"
         errors = self._volatile_errors() if volatile else future.rng.standard_normal((future.count, future.steps))
+        if self._has_tails and not volatile:
+            nu = self._parameter("nu")[:, None]
+            errors *= np.sqrt(nu / future.rng.chisquare(nu, errors.shape))
         y = np.hstack([self._last_values(p), errors])
         for t in range(future.steps):
             if not volatile:
@@ -102,15 +106,17 @@ class Feedback:
         means += self._parameter("intercept")[:, None] if self.call.options["intercept"] else 0
         if self.call.X is not None and self.X is not None:
             means += np.vstack([self.call.X.values[recent], self.X]) @ self._parameter("beta")
+        nu = self._parameter("nu").reshape(future.count, 1, -1) if self._has_tails else None
         if self.call.options["volatility"]:
             h = self._ahead("h", 1)
             h = np.concatenate([future.values(self._expr("h")[:, -again:]), h], axis=-1) if again else h
             roots = np.linalg.inv(self._parameter("U")).mT[:, None] * np.exp(h.mT / 2)[:, :, None]
+            roots = roots if nu is None else roots * np.sqrt((nu - 2) / nu)[:, :, None]
         else:
             roots = np.broadcast_to(np.linalg.cholesky(self._parameter("cov"))[:, None], (*means.shape, m))
         past = self._last_values((self.order + again) * m).reshape(future.count, -1, m)[:, : self.order]
         given = None if self.given is None else np.vstack([self.call.y.values[recent], self.given])
-        return simulate(self._parameter("B"), roots, means, past, given, future.rng)[:, again:]
+        return simulate(self._parameter("B"), roots, means, past, given, future.rng, nu)[:, again:]
 
     def _mean(self, past: Floats, X: Floats | None, t: int) -> Floats:
         """Return the mean (draws,) of the observation that follows `past` (draws, times), with regressors X[t].
@@ -141,7 +147,7 @@ class Feedback:
         """
         future, h = self.future, self._ahead("h", 0)
         errors = future.rng.standard_normal(h.shape)
-        if self.call.options["errors"] == "t":
+        if self._has_tails:
             nu = self._parameter("nu")[:, None]
             errors *= np.sqrt((nu - 2) / future.rng.chisquare(nu, h.shape))
         if self.call.options["leverage"]:
@@ -158,7 +164,7 @@ class Feedback:
         part. That part is a scale mixture of normals, so given its mixing variance the shock has a normal conditional
         distribution. The variance is drawn on a grid, given `error`. For normal errors it is 1.
         """
-        if self.call.options["errors"] != "t":
+        if not self._has_tails:
             return np.ones(1)
         nu, rho, precision = self._parameter("nu")[:, None], rho[:, None], np.exp(_LOG_PRECISIONS)
         variances = (nu - 2) / nu / precision

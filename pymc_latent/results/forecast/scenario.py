@@ -16,6 +16,7 @@ from pymc_latent.results.multivariate.responses import propagate
 
 _MOST_REDRAWN = 40  # the most final rows to redraw given a scenario; earlier missing values keep their posterior draws
 _BYTES = 1e8  # memory for the constraint matrices, which sets how many draws are conditioned at once
+_SCALE_SWEEPS = 60  # of the Markov chain that draws Student-t scales given a scenario, for each posterior draw
 
 
 def read_scenario(given: Any, y: Table, steps: int) -> tuple[Floats, list[pd.Index]]:
@@ -103,7 +104,13 @@ def rows_to_redraw(y: Floats, explained: int, lags: int) -> int:
 
 
 def simulate(
-    B: Floats, roots: Floats, means: Floats, past: Floats, given: Floats | None, rng: np.random.Generator
+    B: Floats,
+    roots: Floats,
+    means: Floats,
+    past: Floats,
+    given: Floats | None,
+    rng: np.random.Generator,
+    nu: Floats | None = None,
 ) -> Floats:
     """Simulate a VAR forward from its last observations, conditional on any future values fixed in `given`.
 
@@ -111,14 +118,18 @@ def simulate(
     (y[t-1], ..., y[t-lags]) B + roots[t] z[t], where z is standard normal and roots[t] is a square root of the error
     covariance. To match the entries of `given` that are not NaN, the shocks z get the correction of least norm, which
     makes them an exact conditional draw.
+
+    With `nu`, z is Student-t: multivariate if `nu` is (draws, 1, 1), and independent entries if it is (draws, 1, m).
+    Its latent scales are drawn first, given the fixed values, and are multiplied into `roots`.
     """
+    if nu is not None:
+        roots = roots / np.sqrt(_latent_precisions(B, roots, means, past, given, nu, rng))[:, :, None]
     shocks = rng.standard_normal(means.shape)
     y = _recurse(B, means + (roots @ shocks[..., None])[..., 0], past)
     if given is None or np.isnan(given).all():
         return y
     time, series = np.nonzero(~np.isnan(given))
-    count = int(np.ceil(y.nbytes * max(time.size, y.shape[-1]) / _BYTES))
-    for some in np.array_split(np.arange(len(y)), min(count, len(y))):
+    for some in _batches(y, time.size):
         effects = _effects(B[some], roots[some], time, series)
         q, r = np.linalg.qr(effects.mT)
         change = q @ np.linalg.solve(r.mT, (given[time, series] - y[some][:, time, series])[..., None])
@@ -126,6 +137,66 @@ def simulate(
     y = _recurse(B, means + (roots @ shocks[..., None])[..., 0], past)
     y[:, time, series] = given[time, series]
     return y
+
+
+def _batches(y: Floats, fixed: int) -> list[Any]:
+    """Split the draws of `y` (draws, steps, m) into groups whose matrices of `fixed` constraints fit in memory."""
+    count = int(np.ceil(y.nbytes * max(fixed, y.shape[-1]) / _BYTES))
+    return np.array_split(np.arange(len(y)), min(count, len(y)))
+
+
+def _latent_precisions(
+    B: Floats, roots: Floats, means: Floats, past: Floats, given: Floats | None, nu: Floats, rng: np.random.Generator
+) -> Floats:
+    """Draw the latent precisions (draws, steps, 1 or m) of a VAR's future Student-t shocks, given any fixed values.
+
+    The arguments are those of `simulate`. Shocks after the last fixed value keep their draws from the prior.
+    """
+    nu = np.broadcast_to(nu, (*means.shape[:2], nu.shape[-1]))
+    precisions = rng.chisquare(nu) / nu
+    if given is None or np.isnan(given).all():
+        return precisions
+    time, series = np.nonzero(~np.isnan(given))
+    surprises, steps = given[time, series] - _recurse(B, means, past)[:, time, series], time.max() + 1
+    for some in _batches(means, time.size):
+        q, r = np.linalg.qr(_effects(B[some], roots[some, :steps], time, series).mT)
+        targets = np.linalg.solve(r.mT, surprises[some][..., None])
+        drawn = _condition_precisions(q, targets, nu[some, :steps].reshape(len(some), -1), rng)
+        precisions[some, :steps] = drawn.reshape(len(some), steps, -1)
+    return precisions
+
+
+def _condition_precisions(q: Floats, targets: Floats, nu: Floats, rng: np.random.Generator) -> Floats:
+    """Draw the latent precisions w of Student-t shocks z, given the linear constraints q' z = targets, by MCMC.
+
+    `q` is (draws, shocks, fixed), and `targets` is (draws, fixed, 1). `nu` and the result are (draws, groups), where a
+    group is a run of shocks that share a precision. Each sweep draws z given w, and w given z. That alone would keep an
+    extreme scenario with whichever shock first explained it, so each sweep also proposes, with z integrated out, that
+    one of the least precisions change places with any other.
+    """
+    (count, groups), draw = nu.shape, np.arange(len(nu))
+    size = q.shape[1] // groups
+
+    def given_precisions(w: Floats) -> tuple[Floats, Floats]:
+        """Return the covariance of q' z, and the log-density of w and the targets, up to a constant."""
+        covariance = q.mT @ (q / w.repeat(size, axis=1)[..., None])
+        square = (targets * np.linalg.solve(covariance, targets)).sum(axis=(1, 2))
+        return covariance, ((nu * (np.log(w) - w)).sum(axis=1) - np.linalg.slogdet(covariance)[1] - square) / 2
+
+    w = np.ones(nu.shape)
+    for _ in range(_SCALE_SWEEPS):
+        rank = np.minimum(rng.geometric(0.5, count), groups) - 1
+        low, other, swapped = w.argsort(axis=1)[draw, rank], rng.integers(groups, size=count), w.copy()
+        swapped[draw, low], swapped[draw, other] = w[draw, other], w[draw, low]
+        (covariance, old), (proposed, new) = given_precisions(w), given_precisions(swapped)
+        accepted = rng.standard_exponential(count) > old - new
+        w[accepted], covariance[accepted] = swapped[accepted], proposed[accepted]
+
+        variances = 1 / w.repeat(size, axis=1)[..., None]
+        z = np.sqrt(variances) * rng.standard_normal(variances.shape)
+        z += variances * (q @ np.linalg.solve(covariance, targets - q.mT @ z))
+        w = rng.chisquare(nu + size) / (nu + (z**2).reshape(count, groups, size).sum(axis=-1))
+    return w
 
 
 def _effects(B: Floats, roots: Floats, time: Any, series: Any) -> Floats:

@@ -35,7 +35,8 @@ def impulse_responses(
 ) -> xr.Dataset:
     """Return the impulse responses of a `var` or `dsge` model to shocks of one standard deviation.
 
-    By default, correlated shocks are orthogonalised in their given order, by a Cholesky factor.
+    By default, correlated shocks are orthogonalised in their given order, by a Cholesky factor. For a `var` with
+    Student-t errors and no volatility, the shocks are of one unit of scale, since `cov` is then the scale matrix.
 
     Parameters
     ----------
