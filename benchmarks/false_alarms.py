@@ -64,9 +64,13 @@ def many_series_cases(folder=None):
         "var_volatility_gaps": lambda: models.var(with_gaps(three), 2, volatility=True),
         "var_volatility_growth": lambda: models.var(seven, 4, volatility=True),
         "var_volatility_levels": lambda: models.var(levels, 4, volatility=True),
+        "var_t": lambda: models.var(seven, 4, errors="t"),
+        "var_t_horseshoe_gaps": lambda: models.var(with_gaps(three), 2, prior="horseshoe", errors="t"),
+        "var_t_volatility": lambda: models.var(three, 2, volatility=True, errors="t"),
         "dynamic_factor": lambda: models.dynamic_factor(macro),
         "dynamic_factor_lags": lambda: models.dynamic_factor(macro.iloc[:, :5], 2, 2),
         "factor_volatility_stocks": lambda: models.factor_volatility(stocks),
+        "factor_volatility_t": lambda: models.factor_volatility(stocks, errors="t"),
         "factor_volatility_currencies": lambda: models.factor_volatility(currencies.iloc[-500:, :8], 2),
     }
 
@@ -86,6 +90,7 @@ def one_series_cases():
         "star": lambda: models.star(lynx, 2, 2),
         "markov_switching": lambda: models.markov_switching(growth),
         "markov_switching_three": lambda: models.markov_switching(growth, 3, order=1),
+        "markov_switching_t": lambda: models.markov_switching(growth, order=1, errors="t"),
         "local_level": lambda: models.local_level(flow),
         "structural": lambda: models.structural(gas, seasonal=4),
         "structural_t": lambda: models.structural(gas, seasonal=4, damped=True, family="t"),

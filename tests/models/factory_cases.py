@@ -58,6 +58,13 @@ CASES = {
         {"transition": [[0.9, 0.1], [0.2, 0.8]], "intercept": [0.1, 0.0], "sigma2": [1.0, 20.0]},
         _LINE_POWERS,
     ),
+    "markov_switching_t": Case(
+        models.markov_switching,
+        NOISE * np.repeat([1, 5], N // 2),
+        {"transition": [[0.9, 0.1], [0.2, 0.8]], "intercept": [0.1, 0.0], "sigma2": [1.0, 20.0], "nu": 4.0},
+        _LINE_POWERS,
+        {"errors": "t"},
+    ),
     "stochastic_volatility": Case(
         models.stochastic_volatility, NOISE, {"mu": 0.0, "phi": 0.9, "sigma": 0.3}, {"mu": "log", "h": "log"}
     ),

@@ -177,8 +177,11 @@ class Declared:
     def matrix_normal(self, name, sd, cov, shape):
         return pm.MatrixNormal(name, np.zeros(shape), rowchol=sd * np.eye(shape[0]), colcov=cov)
 
-    def observe_pairs(self, name, mean, cov, missing=False):
-        pm.MvNormal(name, mean, cov, observed=self.data[name])
+    def observe_pairs(self, name, mean, cov, missing=False, nu=None):
+        if nu is None:
+            pm.MvNormal(name, mean, cov, observed=self.data[name])
+        else:
+            pm.MvStudentT(name, nu, mu=mean, scale=cov, observed=self.data[name])
 
     def require(self, name, condition):
         pm.Potential(name, pt.switch(condition, 0, -np.inf))
@@ -318,8 +321,8 @@ class Simulated:
         first = first_sd * self._normal(shape[0])
         return self._keep(name, sd * np.stack([first, slope * first + second_sd * self._normal(shape[0])], axis=1))
 
-    def observe_pairs(self, name, mean, cov, missing=False):
-        """Observe bivariate normals (n, 2). With `missing`, the second entry of the last one is not seen."""
+    def observe_pairs(self, name, mean, cov, missing=False, nu=None):
+        """Observe bivariate normals or t (n, 2). With `missing`, the second entry of the last one is not seen."""
         first_sd, slope, second_sd = _in_turn(cov)
         if name not in self.data:
             error = first_sd * self._normal(len(mean))
@@ -328,10 +331,13 @@ class Simulated:
             self.data[name][-1, 1] += np.nan if missing else 0
         y = self.data[name][..., None]
         second_mean = mean[:, 1] + slope * (y[:, 0] - mean[:, 0])
-        self.log_weight += stats.norm.logpdf(y[:, 0], mean[:, 0], first_sd).sum(axis=0)
-        self.log_weight += np.nansum(stats.norm.logpdf(y[:, 1], second_mean, second_sd), axis=0)
+        first, second = stats.norm(mean[:, 0], first_sd), stats.norm(second_mean, second_sd)
+        if nu is not None:
+            widening = np.sqrt((nu + ((y[:, 0] - mean[:, 0]) / first_sd) ** 2) / (nu + 1))
+            first, second = stats.t(nu, mean[:, 0], first_sd), stats.t(nu + 1, second_mean, second_sd * widening)
+        self.log_weight += first.logpdf(y[:, 0]).sum(axis=0) + np.nansum(second.logpdf(y[:, 1]), axis=0)
         if missing:
-            self._keep(f"{name}_unobserved", (second_mean + second_sd * self._normal(len(mean)))[-1:])
+            self._keep(f"{name}_unobserved", second.ppf(special.ndtr(self._normal(len(mean))))[-1:])
 
     def require(self, name, condition):
         self.log_weight[~np.reshape(condition, (-1, self.count)).all(axis=0)] = -np.inf

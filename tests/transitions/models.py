@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 
 STICKY = {2: np.array([[0.8, 0.2], [0.3, 0.7]]), 3: np.array([[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])}
 MIXTURES_FROM = 500  # the first seed whose errors may be a normal mixture; tests rely on the models of earlier ones
+TAILS_FROM = 700  # likewise for Student-t factors and multivariate Student-t errors
 
 
 class Builder:
@@ -108,6 +109,12 @@ class Builder:
         if kind == "bounded slope":
             return 2 * self.parameter("beta", alpha=4, beta=2) - 1
         return 0.6 if kind == "fixed slope" else self.parameter("normal", mu=0.5, sigma=0.2)
+
+    def tails(self):
+        """Degrees of freedom, or None for a normal."""
+        if self.seed < TAILS_FROM or not self.chance(0.5, "heavy tails"):
+            return None
+        return 2 + self.parameter("gamma", alpha=2, beta=0.5) if self.chance(0.7) else 4
 
     def drift(self):
         kind = self.pick("no drift", "drift", "switched drift")
@@ -387,6 +394,8 @@ def _factor(b, n):
     if kind == "volatile":
         between = (-1.2, 1.2) if b.chance(0.3, "bounded log-variance") else None
         sd = m.exp(m.autoregression(b.name("path"), 0.0, [0.6], 0.6, n, between) / 2)
+    if (nu := b.tails()) is not None:
+        return m.draw(b.name("coefficient"), "student", n, nu=nu, mu=0.0, sigma=sd)
     return m.draw(b.name("coefficient"), "normal", n, mu=0.0, sigma=sd)
 
 
@@ -430,7 +439,9 @@ def equations(b):
         B = m.matrix_normal(b.name("coefficient"), b.scale(), prior_cov, (k, 2))
     else:
         B = b.coefficients((k, 2), "normal", "scaled")
-    m.observe_pairs("y", m.dot(b.numbers(n, k) / m.blur, B), cov, missing=b.chance(0.15, "missing"))
+    if kind == "inverse Wishart" and b.seed >= TAILS_FROM and b.chance(0.5, "a multiple of it"):
+        cov = m.exp(m.autoregression(b.name("path"), 0.0, [0.6], 0.6, n))[:, None, None] * cov
+    m.observe_pairs("y", m.dot(b.numbers(n, k) / m.blur, B), cov, missing=b.chance(0.15, "missing"), nu=b.tails())
 
 
 def few_scalars(b):
