@@ -104,8 +104,8 @@ def test_a_covariance_drawn_without_the_latent_scales_is_refused(monkeypatch):
 
     monkeypatch.setattr(CovarianceBlock, "_residuals", unweighted)
     model, matrix = by_hand("scale")
-    with pytest.raises(ValueError, match="PyMC"):
-        pml.ConjugateCovariance([matrix], model=model)
+    with pytest.raises(ValueError, match="self-check failed"):
+        pml.ConjugateCovariance([matrix], model)
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
