@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import xarray as xr
 
 from pymc_latent._compat import from_groups, to_groups
@@ -17,31 +16,28 @@ from pymc_latent.data.labels import storable
 from pymc_latent.data.spans import as_read, locate_within
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._defaults import STATE_SHARE
 from pymc_latent.models._structural.factory import read_series, scales_of, structural
 from pymc_latent.models._structural.observations import LOGNORMAL, NORMAL, SIZES, Observations, read_family
-from pymc_latent.models._structural.seasons import Season, calendar_period, read_seasons
+from pymc_latent.models._structural.seasons import calendar_period, read_seasons
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.impact.adequacy import check_fit
+from pymc_latent.results.impact.priors import declare_defaults
 from pymc_latent.results.impact.summary import OBSERVED
 from pymc_latent.sampling.sample import sample
 
 _FEWEST_BEFORE = 3  # observations before the intervention
 _COMPONENTS = ("level", "seasonal", "cycle", "ar", "regression")
-# The log of each component's variance has a two-normal mixture prior: nearly constant, or drifting. The centres are
-# fractions of the variance of the differenced series. The first is also divided by the squared number of rows, which
-# makes it indistinguishable from zero.
-_STILL, _DRIFTING = 0.02, 0.12
-_WEIGHTS, _LOG_SPREADS = np.array([1, 2]) / 3, np.array([1.5, 1.5])
 
 
 @entry_point
 def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: Any) -> Any:
     """Estimate an intervention's effect: the data minus a forecast from the period before it (Brodersen et al. 2015).
 
-    The model is `models.structural`, by default with no slope and with variable selection among the controls. Its
-    priors allow the components to be nearly constant, because a prior that forced drift would widen every interval.
+    The model is `models.structural`, by default with variable selection among the controls. Its priors allow each
+    component to be nearly constant, because a prior that forced drift would widen every interval. Unless `slope` or
+    `level_var` is given, it has a slope that vanishes if the data show no trend. With `family="lognormal"` the model
+    is of log y, and the counterfactual and the effect are in the units of y.
 
     Parameters
     ----------
@@ -70,16 +66,14 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     before, past_controls = _part(whole, slice(during.start)), _rows(controls, slice(during.start))
     k = controls.values.shape[1]
 
-    options = {"slope": False, "select": bool(k) and not options.get("time_varying")} | options
     scales, _ = scales_of(before, past_controls, seasons, selects=True)
-    priors = _priors(scales.step, during.start, seasons, options["slope"])
-    options |= {key: prior for key, prior in priors.items() if options.get(key) is None}
     future = {"X": controls.values[during]} if k else {}
     if before.are_counts:
         options[SIZES[family]] = before.size
         future |= {SIZES[family]: whole.size[during]} if whole.size.ndim else {}
     with pm.Model(model=None) as model:
         frame = pd.DataFrame(past_controls.values, before.y.index, controls.columns) if k else None
+        options = declare_defaults(options, before.linked, past_controls.values, scales.step, seasons)
         structural(pd.Series(before.y.values, before.y.index), X=frame, **options)
     groups = to_groups(sample(model=model, **sampling))
 
@@ -144,23 +138,6 @@ def _rows(table: Table, rows: slice) -> Table:
 
 def _part(whole: Observations, rows: slice) -> Observations:
     return Observations(whole.family, _rows(whole.y, rows), whole.size[rows] if whole.size.ndim else whole.size)
-
-
-def _priors(step: float, rows: int, seasons: list[Season], slope: bool) -> dict[str, Any]:
-    """Return the default priors of `impact` for the variances of the level, the slope and the seasons.
-
-    Each is a mixture of two log-normals, one for a nearly constant component and one for a drifting component. Their
-    scales are proportional to `step`, the variance of the differenced series. The slope's scale is divided by `rows`,
-    the length of the pre-intervention period, because its shocks are summed twice. A trigonometric season's scale is
-    also reduced, because each of its harmonics receives a shock at every time.
-    """
-    shares = {"level_var": 1.0} | ({"slope_var": 1 / rows} if slope else {})
-    shares |= {"seasonal_var": min(season.drift_share for season in seasons) / STATE_SHARE} if seasons else {}
-    centres = np.log(step * np.array([_STILL / rows**2, _DRIFTING]))
-    return {
-        key: pt.exp(pm.NormalMixture.dist(_WEIGHTS, centres + np.log(share), _LOG_SPREADS))
-        for key, share in shares.items()
-    }
 
 
 def _seed_after(posterior: xr.Dataset) -> list[int]:

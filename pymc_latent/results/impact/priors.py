@@ -1,0 +1,70 @@
+"""The default trend of `impact`, and the priors of its variances.
+
+An effect sums many forecast errors, so a small drift that a forecast would hardly notice decides its interval. Each log
+variance therefore has a mixture of normals as its prior, with a spike at which the component is as good as constant.
+"""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_latent.graph.expression import Floats
+from pymc_latent.models._defaults import STATE_SHARE, by_column, size
+from pymc_latent.models._parameters import parameter
+from pymc_latent.models._structural.seasons import Season
+
+_SLOPE_KEYWORDS = ("slope_var", "initial_slope", "damped", "damping")
+
+
+def declare_defaults(
+    options: dict[str, Any], y: Floats, X: Floats, step: float, seasons: list[Season]
+) -> dict[str, Any]:
+    """Return the user's keywords of `structural` with `impact`'s defaults filled in. Call it inside the model.
+
+    `y` (n,) is the series before the intervention, on the scale of the components, and `X` (n, k) holds the controls.
+    `step` is the variance of the differences of y that the controls leave unexplained.
+    """
+    given, n = {key: value for key, value in options.items() if value is not None}, len(y)
+    asks_for_slope = any(given.get(key, False) is not False for key in _SLOPE_KEYWORDS)
+    defaults: dict[str, Any] = {
+        "slope": asks_for_slope or "level_var" not in given,
+        "select": bool(X.shape[1]) and not given.get("time_varying") and "select" not in options,
+        "level_var": _constant_or_drifting(step, n),
+    }
+    if seasons:  # each harmonic has shocks of its own, so it takes a smaller share
+        share = min(season.drift_share for season in seasons) / STATE_SHARE
+        defaults["seasonal_var"] = _constant_or_drifting(share * step, n)
+    if given.get("slope", defaults["slope"]) and "slope_var" not in given:
+        defaults["slope_var"] = parameter("slope_var", _absent_steady_or_wandering(step + _drift(y, X) ** 2, n), None)
+        if "slope" not in given:  # it starts as if it had walked for n rows, and so vanishes with its variance
+            defaults["initial_slope"] = pm.Normal.dist(0, pt.sqrt(n * defaults["slope_var"]))
+    return defaults | given
+
+
+def _constant_or_drifting(scale: float, n: int) -> Any:
+    """Return the prior of the variance of a level's or a season's shocks, in a series of n rows."""
+    return _mixture(weights=[1 / 3, 2 / 3], medians=[0.02 * scale / n**2, 0.12 * scale], log_sds=[1.5, 1.5])
+
+
+def _absent_steady_or_wandering(scale: float, n: int) -> Any:
+    """Return the prior of the variance of a slope's shocks, in a series of n rows.
+
+    A wandering slope is given large shocks. A stationary series rules those out, and so loses no power to them, while
+    a short trending series cannot, and gets an interval that allows its trend to turn.
+    """
+    medians = [0.003 * scale / n**3, 0.2 * scale / n**2, 0.2 * scale]
+    return _mixture(weights=[0.3, 0.1, 0.6], medians=medians, log_sds=[1.0, 2.0, 1.0])
+
+
+def _mixture(weights: list[float], medians: list[float], log_sds: list[float]) -> Any:
+    return pt.exp(pm.NormalMixture.dist(np.array(weights), np.log(medians), np.array(log_sds)))
+
+
+def _drift(y: Floats, X: Floats) -> float:
+    """Return the mean change of `y` in a row that the changes of the controls `X` leave unexplained."""
+    seen = np.flatnonzero(~np.isnan(y))
+    changes = np.diff(X[seen], axis=0) if 2 * X.shape[1] < seen.size else np.empty((seen.size - 1, 0))
+    design = np.column_stack([np.diff(seen), changes / by_column(size, changes)])
+    return float(np.linalg.lstsq(design, np.diff(y[seen]))[0][0])
