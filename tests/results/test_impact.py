@@ -58,7 +58,7 @@ def test_the_plots_show_the_result(result):
     plt.switch_backend("agg")
     assert [ax.get_ylabel() for ax in pml.plots.impact(result)] == ["y", "effect", "cumulative effect"]
     assert pml.plots.inclusion(result).get_yticklabels()[-1].get_text() == "a"
-    assert [ax.get_ylabel() for ax in pml.plots.components(result)] == ["level", "regression"]
+    assert [ax.get_ylabel() for ax in pml.plots.components(result)] == ["level", "slope", "regression"]
     plt.close("all")
 
 
@@ -76,6 +76,7 @@ def test_counts_have_a_counterfactual_of_counts():
         (pd.Series(NOISE, DAYS), "controls explain almost none"),
         (Y + 12 * (np.arange(N) == 30), "outlier at 2024-01-31"),
         (Y + 12 * (np.arange(N) >= 40), "level jumps at 2024-02-10"),
+        (np.exp(0.03 * np.arange(N) + 0.2 * NOISE) + 0 * Y, "noise grows with it"),
         (Y.mask(np.arange(N) < START - 8), "only 8 observations"),
     ],
 )
@@ -88,6 +89,29 @@ def test_a_poor_fit_gets_a_warning(y, words):
 def test_a_good_fit_gets_none():
     found = pml.impact(Y + 2 * (DAYS.day_of_week >= 5), X, start=DAYS[START], seasonal=7, **QUICK)
     assert abs(pml.impact_summary(found).loc["average", "mean"] - 3) < 1
+
+
+@pytest.mark.filterwarnings("error:The fit before")
+def test_a_trend_is_not_taken_for_an_effect():
+    """The control explains the changes of y, though next to none of its variance."""
+    control = np.random.default_rng(0).normal(size=N)
+    found = pml.impact(0.5 * np.arange(N) - 10 + control + NOISE, control, start=START, **QUICK)
+    effect = pml.impact_summary(found, 0.99).loc["average"]
+    assert -3 < effect["lower"] < 0 < effect["upper"] < 3  # without a slope, the effect is about 8
+
+
+def test_the_slope_costs_a_stationary_series_little_precision():
+    found = (pml.impact(NOISE, start=START, random_seed=1, **options, **QUIET) for options in ({}, {"slope": False}))
+    default, without = (np.ptp(pml.impact_summary(each).loc["average", ["lower", "upper"]]) for each in found)
+    assert default < 1.4 * without  # a slope with a vague start more than doubles it
+
+
+@pytest.mark.parametrize(
+    ("options", "has_slope"),
+    [({"slope": False}, False), ({"level_var": 0}, False), ({"level_var": 0, "damped": True}, True)],
+)
+def test_a_trend_that_the_user_describes_is_kept(options, has_slope):
+    assert ("slope" in pml.impact(Y, X, start=DAYS[START], **options, **QUICK).posterior) == has_slope
 
 
 @pytest.mark.parametrize(

@@ -10,21 +10,23 @@ from scipy import stats
 
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._structural.observations import NORMAL, POISSON, Observations
+from pymc_latent.models._structural.observations import LOGNORMAL, NORMAL, POISSON, STUDENT_T, Observations
 
 _FEWEST = 15  # observations
 _TESTED_DRAWS = 100
 _LONGEST_LAG = 60
 _TINY_P = 1e-3
 _LEAST_EXPLAINED = 0.1  # the share of the variance of y that the controls should account for
+_GROWTH = 2.0  # of y and of the variance of its changes, from the first third of the rows to the last
 
 
 def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centres: Floats) -> None:
-    """Warn if the pre-intervention fit has too few observations, outliers, patterned errors or weak controls.
+    """Warn if the fit before `start` has too few observations, outliers, patterned or growing errors, or weak controls.
 
-    `replicas` (draws, n) holds posterior predictive draws of y, and `centres` their expected values.
+    `replicas` (draws, n) holds posterior predictive draws of y, and `centres` their expected values. For the lognormal
+    family, both are of log y.
     """
-    y, problems = data.y.values, []
+    y, problems = data.linked if data.family == LOGNORMAL else data.y.values, []
     if (count := np.isfinite(y).sum()) < _FEWEST:
         problems.append(f"it rests on only {count} observations")
     elif np.nanmin(y) == np.nanmax(y):
@@ -36,12 +38,14 @@ def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centr
         changes = np.diff(_draws(posterior, "level")[chosen])
         changes -= _draws(posterior, "slope")[chosen, :-1] if "slope" in posterior else 0
         problems += _patterns(errors, "errors") + _patterns(changes, "level's changes")
-        if data.family == NORMAL and (row := _outlier(errors)) is not None:
+        if data.family in (NORMAL, LOGNORMAL) and (row := _outlier(errors)) is not None:
             problems.append(f"y has an outlier at {data.y.rows[row]} (make it NaN, or try `family='t'`)")
         if (row := _outlier(changes)) is not None:
             problems.append(f"the level jumps at {data.y.rows[row + 1]} (begin later, or add a control for it)")
         if problems and data.family == POISSON:
             problems.append("counts may vary more than a Poisson's do (try `family='negative_binomial'`)")
+        if data.family in (NORMAL, STUDENT_T) and _grows_with_its_noise(posterior, y):
+            problems.append("y more than doubles, and its noise grows with it (try `family='lognormal'`)")
         problems += _weak_controls(posterior, data.linked)
     if problems:
         warn(f"The fit before `start` is too poor to support a conclusion: {'; '.join(problems)}.")
@@ -83,12 +87,24 @@ def _patterns(noise: Floats, name: str) -> list[str]:
     return []
 
 
+def _mean(posterior: xr.Dataset, name: str) -> Floats:
+    """Return the posterior mean of a component (n,), which is zero if the model lacks it."""
+    return _draws(posterior, name).mean(axis=0) if name in posterior else np.zeros(posterior.sizes["time"])
+
+
+def _grows_with_its_noise(posterior: xr.Dataset, y: Floats) -> bool:
+    """Return whether a positive series and its unexplained changes both grow, which constant variances miss."""
+    seen = np.isfinite(y)
+    changes = np.diff((y - _mean(posterior, "seasonal") - _mean(posterior, "regression"))[seen])
+    y, squares, third = y[seen], (changes - changes.mean()) ** 2, changes.size // 3
+    return y.min() > 0 and all(x[-third:].mean() > _GROWTH * x[:third].mean() for x in (y, squares))
+
+
 def _weak_controls(posterior: xr.Dataset, linked: Floats) -> list[str]:
+    """Describe, in a list, controls that explain neither the seasonally adjusted series nor its changes."""
     if "regression" not in posterior:
         return []
-    seen = np.isfinite(linked)
-    season = _draws(posterior, "seasonal").mean(axis=0) if "seasonal" in posterior else 0.0
-    explained = _draws(posterior, "regression").mean(axis=0)[seen].var()
-    if explained >= _LEAST_EXPLAINED * (linked - season)[seen].var():
+    both = np.stack([_mean(posterior, "regression"), linked - _mean(posterior, "seasonal")])[:, np.isfinite(linked)]
+    if any(explained.var() >= _LEAST_EXPLAINED * whole.var() for explained, whole in (both, np.diff(both))):
         return []
     return ["the controls explain almost none of y, so the counterfactual only extends its past"]

@@ -2,7 +2,6 @@
 
 import difflib
 import inspect
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from pymc_latent.data.spans import as_read, locate_within
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._structural.factory import read_series, scales_of, structural
-from pymc_latent.models._structural.observations import LOGNORMAL, NORMAL, SIZES, Observations, read_family
+from pymc_latent.models._structural.observations import LOGNORMAL, SIZES, Observations, read_family
 from pymc_latent.models._structural.seasons import calendar_period, read_seasons
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
@@ -84,9 +83,8 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     counterfactual = forecaster.draws("y")
     signal = _signal(posterior)
     centres, replicas = before.replicate(signal, posterior, rng)
-    if family == LOGNORMAL:  # its errors are those of log y
-        logs = Observations(NORMAL, replace(before.y, values=before.linked), before.size)
-        check_fit(posterior, logs, np.log(replicas), signal)
+    if family == LOGNORMAL:
+        check_fit(posterior, before, np.log(replicas), signal)
     else:
         check_fit(posterior, before, replicas, centres)
     actual = whole.y.values[during]

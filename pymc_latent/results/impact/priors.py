@@ -37,9 +37,10 @@ def declare_defaults(
         share = min(season.drift_share for season in seasons) / STATE_SHARE
         defaults["seasonal_var"] = _constant_or_drifting(share * step, n)
     if given.get("slope", defaults["slope"]) and "slope_var" not in given:
-        defaults["slope_var"] = parameter("slope_var", _absent_steady_or_wandering(step + _drift(y, X) ** 2, n), None)
-        if "slope" not in given:  # it starts as if it had walked for n rows, and so vanishes with its variance
-            defaults["initial_slope"] = pm.Normal.dist(0, pt.sqrt(n * defaults["slope_var"]))
+        scale = step + _drift(y, X) ** 2
+        defaults["slope_var"] = parameter("slope_var", _absent_steady_or_wandering(scale, n), None)
+        if "slope" not in given and "initial_slope" not in given:
+            defaults["initial_slope"] = _vanishing_start(defaults["slope_var"], scale, n)
     return defaults | given
 
 
@@ -55,7 +56,17 @@ def _absent_steady_or_wandering(scale: float, n: int) -> Any:
     a short trending series cannot, and gets an interval that allows its trend to turn.
     """
     medians = [0.003 * scale / n**3, 0.2 * scale / n**2, 0.2 * scale]
-    return _mixture(weights=[0.3, 0.1, 0.6], medians=medians, log_sds=[1.0, 2.0, 1.0])
+    return _mixture(weights=[0.35, 0.05, 0.6], medians=medians, log_sds=[1.0, 2.0, 1.0])
+
+
+def _vanishing_start(slope_var: Any, scale: float, n: int) -> Any:
+    """Return a prior for the first slope that is negligible unless the data show a trend.
+
+    The slope starts as if it had already walked for n rows. A further variance, `trend_var`, is tiny but for a long
+    tail, so that a straight trend need not be explained by a slope that changes.
+    """
+    trend_var = parameter("trend_var", pt.exp(pm.Normal.dist(np.log(1e-7 * scale), 8.0)), None)
+    return pm.Normal.dist(0, pt.sqrt(n * slope_var + trend_var))
 
 
 def _mixture(weights: list[float], medians: list[float], log_sds: list[float]) -> Any:
