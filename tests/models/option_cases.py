@@ -45,6 +45,7 @@ CALLS = {
     "structural selected": lambda: models.structural(LINEAR, False, 4, X, select=True, seasonal_var=0),
     "structural drifting": lambda: models.structural(LINEAR, X=X, time_varying=True, slope_var=0),
     "structural poisson gaps": lambda: models.structural(gaps(COUNTS), False, family="poisson", exposure=np.ones(N)),
+    "structural lognormal gaps": lambda: models.structural(gaps(COUNTS + 1.0), False, family="lognormal"),
     "structural negative binomial": lambda: models.structural(COUNTS, False, family="negative_binomial"),
     "structural binomial": lambda: models.structural(COUNTS, False, family="binomial", trials=20),
     "dlm singular": lambda: models.dlm(WALK, [1, 0], TREND, state_var=[0, None], drift=True),
