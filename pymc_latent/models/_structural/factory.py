@@ -16,6 +16,7 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
 from pymc_latent.models._structural.components import Scales
+from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
 from pymc_latent.models._structural.seasons import (
     Season,
@@ -169,6 +170,12 @@ def structural(
     if initial_seasonal is None:
         warn_of_long_seasons(seasons, y.values)
     check_proper(y.values, initial_level=(initial_level, np.ones((len(y), 1))), beta=(beta, X.values))
+
+    noises = [obs_var, level_var, slope_var, seasonal_var, cycle_var, ar_var, beta_var]
+    if not observations.are_counts and (exact := find_noiseless(observations.linked, X.values, slope, seasons, noises)):
+        obs_var, level_var, slope_var, seasonal_var, cycle_var, ar_var = map(exact.variance, noises[:-1])
+        beta_var = exact.variance(beta_var, defaults.by_column(defaults.size, X.values)) if k else None
+        initial_slope, initial_seasonal = exact.start(initial_slope), exact.start(initial_seasonal)
 
     scales, widths = scales_of(observations, X, seasons, selects=inclusion is not None)
     with factory_scope(name) as model:
