@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 STICKY = {2: np.array([[0.8, 0.2], [0.3, 0.7]]), 3: np.array([[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])}
 MIXTURES_FROM = 500  # the first seed whose errors may be a normal mixture; tests rely on the models of earlier ones
 TAILS_FROM = 700  # likewise for Student-t factors and multivariate Student-t errors
+LOGS_FROM = 900  # likewise for log-normal observations
 
 
 class Builder:
@@ -221,9 +222,11 @@ def _continuous(b, n, mean, sd, *families):
     m, family = b.m, b.pick(*families or ("normal",) * 4 + ("student", "laplace", "asymmetric_laplace", "censored"))
     if family in ("student", "laplace") and b.seed >= MIXTURES_FROM and b.chance(0.4, "as a normal mixture"):
         family = "mixture"
+    if family == "normal" and LOGS_FROM <= b.seed < CONDITIONAL_SEEDS and b.chance(0.4, "log-normal"):
+        family = "log_normal"
     missing, sd = (1, n - 1) if family != "censored" and b.chance(0.25, "missing") else (), sd * m.blur
     match family:
-        case "normal" | "mixture":
+        case "normal" | "log_normal" | "mixture":
             parameters = {"sigma": sd}
         case "student":
             parameters = {"sigma": sd, "nu": 2 + b.parameter("gamma", alpha=2, beta=0.5) if b.chance(0.5) else 4}
