@@ -203,7 +203,7 @@ def structural(
                 regression = regression_term(X, beta, widths)
             terms.append(pm.Deterministic("regression", regression, dims=dim))
         observations.declare(total(*terms), noise, nu, alpha, dim)
-        options = {"slope": slope, "seasonal": calendar_period(seasons), "time_varying": time_varying}
+        options: dict[str, Any] = {"slope": slope, "seasonal": calendar_period(seasons), "time_varying": time_varying}
         priors = {"intercept": initial_level, "initial_slope": initial_slope if slope else 0.0, "beta": beta}
         priors |= {"initial_seasonal": initial_seasonal, "initial_beta": initial_beta}
         options |= {"seasons": seasons, "inclusion": inclusion, "priors": priors}

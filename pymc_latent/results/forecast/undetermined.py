@@ -49,7 +49,7 @@ def undetermined(
     messages call a column of X.
     """
     steps = forecaster.future.steps
-    wanted = np.ones(steps, bool) if scored is None else ~np.isnan(np.reshape(scored, (steps, -1))).all(axis=1)
+    wanted: Any = np.ones(steps, bool) if scored is None else ~np.isnan(np.reshape(scored, (steps, -1))).all(axis=1)
     calls = [call for call in factory_calls(forecaster.model) if call.name_for("y") in forecaster.predictions]
     # A factory has already warned of a y that is all missing.
     calls = [call for call in calls if "priors" in call.options and not np.isnan(call.y.values).all()]
