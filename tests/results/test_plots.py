@@ -57,7 +57,7 @@ def test_a_path_has_its_quantiles_and_its_data_without_the_imputed_values(struct
 
 def test_series_of_a_path_are_labelled_and_can_be_selected(structural):
     slope = median(structural.posterior["slope"])
-    np.testing.assert_allclose(line(pml.plots.path(structural, "trend"), "slope")[1], slope)
+    np.testing.assert_allclose(line(pml.plots.path(structural, "trend", ax=plt.gca()), "slope")[1], slope)
     ax = pml.plots.path(structural, "trend", coords={"trend_state": "slope"})
     np.testing.assert_allclose(line(ax, "median")[1], slope)
 

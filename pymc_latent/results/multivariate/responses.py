@@ -166,4 +166,4 @@ def variance_decomposition(responses: xr.Dataset) -> xr.Dataset:
     if not counted or responses.sizes["shock"] != responses.attrs.get("shocks", responses.sizes["shock"]):
         raise ValueError("`responses` must have every shock, and every horizon from 0. Select from the shares instead.")
     variances = (responses**2).cumsum("horizon").assign_coords(horizon=responses["horizon"])
-    return variances / variances.sum("shock")
+    return (variances / variances.sum("shock")).assign_attrs(quantity="variance share")
