@@ -236,7 +236,8 @@ def test_covariances_are_those_of_the_forecasts_errors(factory):
     past = pml.covariances(idata, model=model, series=["rate", "realgdp"], time=slice(pd.Period("1970Q1"), None))
     ax = pml.plots.path(past, "correlation", coords={"series": "rate", "series_column": "realgdp"})
     assert (abs(ax.lines[0].get_ydata()) < 1).all() and len(ax.lines[0].get_ydata()) == 17
-    assert len(pml.plots.volatility(idata).lines) == 3 and pml.plots.forecast(idata).get_ylabel() == "y"
+    assert len(pml.plots.volatility(idata, ax=plt.subplots()[1]).lines) == 3
+    assert pml.plots.forecast(idata).get_ylabel() == "y"
     plt.close("all")
 
 

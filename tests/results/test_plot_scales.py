@@ -62,9 +62,9 @@ def test_a_series_volatility_is_the_root_of_its_whole_variance_in_the_past_and_i
     panels = pml.plots.volatility(ahead).figure.axes
     assert [(ax.get_title(), ax.get_ylabel()) for ax in panels] == [(key, "volatility") for key in RETURNS]
     for ax, expected, key in zip(panels, sd.T, RETURNS, strict=True):
-        np.testing.assert_array_equal(lines(ax)["median"].get_xdata(), TIMES)
+        np.testing.assert_array_equal(lines(ax)["median"].get_xdata(), TIMES[-len(sd) :])  # a VAR starts a row late
         np.testing.assert_allclose(drawn(ax), expected)
-        np.testing.assert_allclose(drawn(ax, "|y|"), abs(RETURNS[key]))
+        np.testing.assert_allclose(drawn(ax, "|y|"), abs(RETURNS[key][STEPS - len(sd) :]))
 
     ax = pml.plots.volatility(ahead, coords={"series": "b", "time": slice("2014", "2015-06")})
     np.testing.assert_allclose(drawn(ax), sd[-8:-2, 1])

@@ -69,12 +69,9 @@ def _standard_deviation(
     dim = variables.time_dim(h)
     series = [other for other in h.dims if other not in (*DRAWS, dim)]
     variance = xr.apply_ufunc(np.exp, select(h, coords))
-    U, loadings, factor_h = (
-        posterior.get(f"{prefix}U"),
-        posterior.get(f"{prefix}loadings"),
-        paths.get(f"{prefix}factor_h"),
-    )
-    if U is not None and U.ndim == len(DRAWS) + 2 and series == [U.dims[-2]]:
+    U, loadings = (posterior.get(prefix + key) for key in ("U", "loadings"))
+    factor_h = paths.get(f"{prefix}factor_h")
+    if U is not None and series == [U.dims[-2]] and _is_unit_triangular(U.to_numpy()):
         # The errors are e = u U⁻¹, for independent shocks u with the log-variances h.
         inverse = U.copy(data=np.linalg.inv(U.to_numpy()).mT).rename({U.dims[-1]: _SOURCE})
         variance = _through(select_known(inverse, coords), h.rename({series[0]: _SOURCE}))
@@ -83,6 +80,11 @@ def _standard_deviation(
     elif series and any(prefix + key in posterior for key in _SHARING):
         return variance**0.5, False
     return variance**0.5, True
+
+
+def _is_unit_triangular(U: Any) -> bool:
+    """Return whether the draws `U` are of an upper triangular matrix with a unit diagonal."""
+    return U.ndim == len(DRAWS) + 2 and U.shape[-2] == U.shape[-1] and bool((np.tril(U) == np.eye(U.shape[-1])).all())
 
 
 def _loads(loadings: xr.DataArray, factor_h: xr.DataArray, h: xr.DataArray) -> bool:
