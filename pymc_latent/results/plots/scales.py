@@ -36,5 +36,5 @@ def absolute_returns(y: xr.DataArray, sd: xr.DataArray) -> xr.DataArray | None:
     as_returns = stats.t.logpdf(values, _TAILS, scale=scales * np.sqrt(1 - 2 / _TAILS)).sum()
     with np.errstate(over="ignore"):  # which gives the density zero
         as_log_squares = stats.loggamma.logpdf(values, 0.5, loc=np.log(2 * scales**2)).sum()  # log(sd² χ²(1))
-    sizes = (y / 2).pipe(np.exp).rename("|return|") if as_log_squares > as_returns else abs(y).rename("|y|")
+    sizes = xr.apply_ufunc(np.exp, y / 2).rename("|return|") if as_log_squares > as_returns else abs(y).rename("|y|")
     return sizes if _LEAST_RATIO < np.median(sizes.to_numpy()[seen] / scales) < _MOST_RATIO else None

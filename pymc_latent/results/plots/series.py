@@ -89,10 +89,10 @@ def forecast(
     past, ahead = (estimated, after_draws) if data is None else (data, after_data)
     if not ahead.size:
         raise ValueError(f"`coords[{dim!r}]` selects no time of the forecast.")
-    curves = [
-        _fan(*(None if part is None else part[at] for part in (data, estimated)), ahead[at], dim, probs, label)
-        for label, at in variables.each_series(ahead, dim)
-    ]
+    curves = []
+    for label, at in variables.each_series(ahead, dim):
+        own_data, own_past = (None if part is None else part[at] for part in (data, estimated))
+        curves.append(_fan(own_data, own_past, ahead[at], dim, probs, label))
     return draw_panels(lay_out(curves, ax), var_name, variables.positions(past, dim)[-1] if past.size else None)
 
 
