@@ -71,12 +71,13 @@ def autoregressive_path(
 ) -> TensorVariable:
     """Declare the latent path x[t] = intercept + rho[0] x[t-1] + ... + sigma w[t], with standard normal w.
 
-    Its first len(rho) values are independent draws from `start`. The path is a `pm.AR` or `pm.GaussianRandomWalk` if
+    Its first len(rho) values are drawn from `start`. The path is a `pm.AR` or `pm.GaussianRandomWalk` if
     possible. With zero noise, a known start or too few rows, it is a `StatePath` in companion form.
     """
     order, (n,) = len(rho), dims_shape((dim,))
-    if not noiseless and start.sd is not None and n > order:
-        first = pm.Normal.dist(start.mean, start.sd)
+    is_joint = start.full is not None and order > 1
+    if not noiseless and (start.sd is not None or is_joint) and n > order:
+        first = pm.MvNormal.dist(start.mean, start.full) if is_joint else pm.Normal.dist(start.mean, start.sd)
         if intercept is None and rho == [1.0]:
             return pm.GaussianRandomWalk(name, sigma=sigma, init_dist=first, dims=dim)
         coefficients = np.array(rho) if intercept is None else pt.stack([intercept, *rho])

@@ -1,5 +1,6 @@
 """The factories of structural time series models: `structural` and `local_level`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,7 @@ def structural(
     family: str = "normal",
     trials: Any = None,
     exposure: Any = None,
+    closures: bool = True,
     select: Any = False,
     time_varying: bool = False,
     obs_var: Prior = None,
@@ -116,6 +118,9 @@ def structural(
         With "lognormal", the components and `obs_var` describe log y, while `y` and its forecasts keep their units.
     trials, exposure : number or (n,)
         The number of binomial trials, and the multiplier of a Poisson or negative binomial mean. By default 1.
+    closures : bool
+        Whether to look for rows that are zero because of a closure, such as Sundays, nights or holidays. They are left
+        out of the fit, and forecast as zero where they follow a schedule or a column of X.
     select : bool, number, (k,) or dict
         Select regressors with a spike-and-slab prior. The variable `included` says which are in the model, and the
         keyword `beta` gives the slab. A number is the expected count of regressors; True expects three, or half of them
@@ -132,13 +137,14 @@ def structural(
     name : str, optional
         A prefix for the variables.
     """
-    for keyword, flag in (("slope", slope), ("damped", damped), ("time_varying", time_varying)):
+    for keyword, flag in {"slope": slope, "damped": damped, "time_varying": time_varying, "closures": closures}.items():
         check_choice(flag, keyword, True, False)
     family = read_family(family)
     order = read_count(0 if ar is None else int(ar) if isinstance(ar, bool) else ar, "ar", 0)
     cyclic = cycle is not None and (not isinstance(cycle, bool | np.bool_) or bool(cycle))
     seasons = read_seasons(seasonal, harmonics, seasonal_var)
     observations, X = read_series(y, X, calendar_period(seasons), family, trials=trials, exposure=exposure)
+    observations = observations.with_closures(X, [season.period for season in seasons], closures)
     y, k, inclusion = observations.y, X.values.shape[1], regressors.inclusion_prior(select, X)
     check_remainder(order, len(y))
     check_fixed_seasons(sum(season.size for season in seasons if season.fixed), len(y))
@@ -178,6 +184,9 @@ def structural(
         initial_slope, initial_seasonal = exact.start(initial_slope), exact.start(initial_seasonal)
 
     scales, widths = scales_of(observations, X, seasons, selects=inclusion is not None)
+    if found := observations.closures:
+        found.report(y)
+        widths, seasons = found.narrowed(widths), [replace(s, closed=found.phases(s.period)) for s in seasons]
     with factory_scope(name) as model:
         dim, noise = add_dim("time", y.rows), None
         if not observations.are_counts:

@@ -1,7 +1,7 @@
 """The observation distributions of a structural model: normal, log-normal and Student-t, and three for counts."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +11,10 @@ import pytensor.tensor as pt
 from scipy.special import expit
 
 from pymc_latent.data.table import Array, Table
+from pymc_latent.graph.indices import Mask
+from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter
+from pymc_latent.models._structural.closures import Closures, find_closures
 
 NORMAL, STUDENT_T, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = "normal", "t", "poisson", "negative_binomial", "binomial"
 LOGNORMAL = "lognormal"
@@ -25,6 +28,7 @@ _SPELLINGS = {
 }
 SIZES = {POISSON: "exposure", NEGATIVE_BINOMIAL: "exposure", BINOMIAL: "trials"}  # the keyword of each count's size
 _HALF = 0.5  # added to counts so that a zero has a finite logarithm
+_NOTHING = 1e-12  # stands for zero where a density needs a positive number, as a fraction of the data's size
 _LARGEST_RATE = 1e15  # NumPy's Poisson sampler rejects much larger rates, which a long gap in the data can produce
 
 
@@ -39,17 +43,17 @@ def read_family(family: Any) -> str:
 class Observations:
     """An observed series `y` with the name of its distribution.
 
-    For counts, `size` is the exposure or the number of trials, with shape () or (n,).
+    For counts, `size` is the exposure or the number of trials, with shape () or (n,). On the rows of `closures`, y is
+    zero whatever the components are.
     """
 
     family: str
     y: Table
     size: Array
+    closures: Closures | None = None
 
     def __post_init__(self) -> None:
-        if self.family == LOGNORMAL:
-            way_out = "Make it NaN if it stands for a missing value, or else use family='normal', or a family of counts"
-            self._refuse(self.y.values, self.y.values <= 0, "y", f"but lognormal data must be positive. {way_out}")
+        self._require_positive(self.y.values < 0)
         if not self.are_counts:
             return
         y, size, name = self.y.values, np.broadcast_to(self.size, len(self.y)), SIZES[self.family]
@@ -61,6 +65,17 @@ class Observations:
         else:
             self._refuse(y, (y > 0) & (size == 0), "y", "where its `exposure` is zero")
 
+    def with_closures(self, X: Table, periods: list[float], search: bool) -> "Observations":
+        """Return the observations with their closed rows marked, if `search`. `periods` are those of the seasons."""
+        found = find_closures(self.y, self.size if self.are_counts else None, X.values, periods) if search else None
+        self._require_positive((self.y.values == 0) & (~found.closed | found.stray if found else True))
+        return replace(self, closures=found)
+
+    def _require_positive(self, wrong: Any) -> None:
+        if self.family == LOGNORMAL:
+            way_out = "Make it NaN if it stands for a missing value, or else use family='normal', or a family of counts"
+            self._refuse(self.y.values, wrong, "y", f"but lognormal data must be positive. {way_out}")
+
     def _refuse(self, values: Array, wrong: Any, name: str, why: str) -> None:
         if wrong.any():
             raise ValueError(f"{name} is {values[wrong][0]:g} at {self.y.first(wrong)}, {why}.")
@@ -70,32 +85,48 @@ class Observations:
         return self.family in SIZES
 
     @property
+    def is_open(self) -> Mask:
+        return ~self.closures.closed if self.closures else np.ones(len(self.y), bool)
+
+    @property
     def linked(self) -> Array:
-        """The series on the scale of the linear predictor: y, its logarithm, or the log rates or log odds of counts."""
-        if self.family == LOGNORMAL:
-            return np.log(self.y.values)
+        """The series on the scale of the linear predictor: y, its logarithm, or the log rates or log odds of counts.
+
+        It is NaN on closed rows.
+        """
+        y = np.where(self.is_open, self.y.values, np.nan)
         if not self.are_counts:
-            return self.y.values
-        y, size = self.y.values, np.where(self.size > 0, self.size, np.nan)
+            return np.log(y) if self.family == LOGNORMAL else y
+        size = np.where(self.size > 0, self.size, np.nan)
         return np.log((y + _HALF) / (size - y + _HALF if self.family == BINOMIAL else size))
 
     def declare(self, signal: Any, obs_var: Any, nu: Prior, alpha: Prior, dim: str) -> None:
         """Declare the observed variable `y`, given the sum of the model's components, `signal` (n,)."""
         y, missing = self.y.values, np.isnan(self.y.values)
-        if self.family == NORMAL:
-            pm.Normal("y", signal, pt.sqrt(obs_var), observed=y, dims=dim)
-            return
+        is_open, in_data = self.closures.rows(dim) if self.closures else (None, 1)
+
+        def unless_closed(value: Any, closed: Any) -> Any:
+            return value if is_open is None else pt.switch(is_open, value, closed)
+
+        # The density of a closed row is a constant. It needs a positive scale, which a forecast does not.
+        nothing = np.float64(_NOTHING * defaults.size(y))
         if self.family == LOGNORMAL:
-            pm.LogNormal("y", signal, pt.sqrt(obs_var), observed=y, dims=dim)
+            mu, sigma = unless_closed(signal, np.log(nothing)), unless_closed(pt.sqrt(obs_var), 1.0)
+            pm.LogNormal("y", mu, sigma, observed=np.where(y == 0, nothing, y), dims=dim)
             return
-        if self.family == STUDENT_T:
+        if not self.are_counts:
+            mu, sigma = unless_closed(signal, 0.0), unless_closed(pt.sqrt(obs_var), nothing * in_data)
+            if self.family == NORMAL:
+                pm.Normal("y", mu, sigma, observed=y, dims=dim)
+                return
             nu = parameter("nu", nu, partial(pm.Gamma.dist, 2.0, 0.1), domain=POSITIVE)
-            pm.StudentT("y", nu=nu, mu=signal, sigma=pt.sqrt(obs_var), observed=y, dims=dim)
+            pm.StudentT("y", nu=unless_closed(nu, 30.0), mu=mu, sigma=sigma, observed=y, dims=dim)
             return
         counts = np.nan_to_num(y).astype(np.int64)
         observed = np.ma.array(counts, mask=missing) if missing.any() else counts
         size = self.size.astype(np.int64 if self.family == BINOMIAL else float)
         size = pm.Data(SIZES[self.family], size, dims=dim) if size.ndim else size
+        size = unless_closed(size, 0)
         if self.family == BINOMIAL:
             pm.Binomial("y", size, logit_p=signal, observed=observed, dims=dim)
         elif self.family == POISSON:
@@ -106,7 +137,10 @@ class Observations:
 
     def replicate(self, signal: Array, posterior: Any, rng: np.random.Generator) -> tuple[Array, Any]:
         """Return the expected value of y and posterior predictive draws of y, for each draw of `signal` (draws, n)."""
+        expected, draws = self._replicate_open(signal, posterior, rng)
+        return np.where(self.is_open, expected, 0), np.where(self.is_open, draws, 0)
 
+    def _replicate_open(self, signal: Array, posterior: Any, rng: np.random.Generator) -> tuple[Array, Any]:
         def drawn(name: str) -> Array:
             return posterior[name].to_numpy().reshape(-1, 1)
 

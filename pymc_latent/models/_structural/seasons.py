@@ -1,7 +1,6 @@
 """Seasonal components in dummy or trigonometric form: a state path if stochastic, and a regression if fixed."""
 
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -23,18 +22,22 @@ from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_dim
 from pymc_latent.models._structural.components import Scales, variance
 
+_CLOSED_EFFECT = 0.01  # the prior sd of the effect of a closed phase, as a fraction of the data's sd
+
 
 @dataclass(frozen=True)
 class Season:
     """The specification of one seasonal component of a structural time series model.
 
     `period` is in time steps. `harmonics` is the number of sine and cosine pairs, or None for dummy effects. `fixed`
-    says that the variance of the component's shocks is zero, so the pattern never changes.
+    says that the variance of the component's shocks is zero, so the pattern never changes. `closed` lists the
+    phases at which the series is always closed.
     """
 
     period: float
     harmonics: int | None
     fixed: bool
+    closed: tuple[int, ...] = ()
 
     @property
     def label(self) -> str:
@@ -51,6 +54,12 @@ class Season:
     def angles(self) -> Array:
         """The frequency of each seasonal harmonic, in radians per time step."""
         return 2 * np.pi * np.arange(1, (self.harmonics or 0) + 1) / self.period
+
+    def design(self, time: Array) -> Array:
+        """Return the matrix (len(time), size) that maps the initial states to the effects at `time`, without shocks."""
+        if self.harmonics is None:
+            return np.vstack([np.eye(self.size), -np.ones(self.size)])[time.astype(int) % int(self.period)]
+        return np.cos(time[:, None] * self.angles.repeat(2)[: self.size] - np.arange(self.size) % 2 * np.pi / 2)
 
     @property
     def drift_share(self) -> float:
@@ -145,10 +154,23 @@ def declare_seasons(
     noise = variance("seasonal_var", seasonal_var, (shares if listed else shares[0]) * scales.step, dims)
     sigma = pt.sqrt(noise)
     start = first_state("initial_seasonal", initial, 0, defaults.WIDTH * scales.spread)
+    starts = [_around_closures(s, scales) if s.closed and initial is None else start for s in seasons]
     if not listed:
-        return _declare(seasons[0], "seasonal", sigma, start, dim)
-    each = [_declare(season, f"seasonal_{season.label}", sigma[k], start, dim) for k, season in enumerate(seasons)]
+        return _declare(seasons[0], "seasonal", sigma, starts[0], dim)
+    each = [_declare(season, f"seasonal_{season.label}", sigma[k], starts[k], dim) for k, season in enumerate(seasons)]
     return pm.Deterministic("seasonal", total(*each), dims=dim)
+
+
+def _around_closures(season: Season, scales: Scales) -> FirstState:
+    """Condition a season's default start on having no effect at its closed phases, so that the open ones sum to zero.
+
+    The data cannot tell the level from those effects, and this makes it the average of the open rows. A few harmonics
+    cannot be flat there without losing their shape elsewhere, so they are only kept within the data's spread.
+    """
+    closed, complete = season.design(np.array(season.closed)), season.size == season.period - 1
+    sd = scales.spread * (_CLOSED_EFFECT if complete else np.sqrt(len(closed)))
+    covariance = np.linalg.inv(np.eye(season.size) / (defaults.WIDTH * scales.spread) ** 2 + closed.T @ closed / sd**2)
+    return FirstState(pt.zeros(season.size), full=pt.as_tensor((covariance + covariance.T) / 2))
 
 
 def _declare(season: Season, name: str, sigma: Any, start: FirstState, dim: str) -> Any:
@@ -170,8 +192,13 @@ def _regression(season: Season, name: str, start: FirstState, dim: str) -> Any:
     the pattern continues when a forecast extends that dimension.
     """
     time = pt.arange(pm.modelcontext(None).dim_lengths[dim])
-    declare = partial(pm.Normal, f"{name}_start", dims=add_dim(f"{name}_state", season.size))
-    first = pt.full(season.size, start.mean) if start.sd is None else declare(start.mean, start.sd)
+    dims = add_dim(f"{name}_state", season.size)
+    if start.full is not None:
+        first = pm.MvNormal(f"{name}_start", start.mean, start.full, dims=dims)
+    elif start.sd is not None:
+        first = pm.Normal(f"{name}_start", start.mean, start.sd, dims=dims)
+    else:
+        first = pt.full(season.size, start.mean)
     if season.harmonics is None:
         return pt.concatenate([first, -first.sum(keepdims=True)])[time % int(season.period)]
     quarter_turns = np.arange(season.size) % 2 * np.pi / 2  # a cosine, then a sine, for each harmonic

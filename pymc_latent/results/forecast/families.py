@@ -11,10 +11,13 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_latent._compat import distribution_arguments, imputed_parameter, is_random, rebuild_distribution
+from pymc_latent.data.notices import warn
 from pymc_latent.distributions.gaussian import draw_noise
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.terms.families import Family, family
+
+_LARGEST_RATE = 1e15  # NumPy refuses to draw counts that come near the largest integer
 
 
 @dataclass(frozen=True)
@@ -108,7 +111,22 @@ def draw_ahead(future: Future, spec: DistSpec, axis: int, owner: str) -> Floats:
         return np.clip(*values).astype(spec.dist.dtype)
     if kind is Family.MV_NORMAL:  # NumPy's own draw refuses a singular covariance
         return values[0] + draw_noise(future.rng, owner, values[1], size)
+    if kind in (Family.POISSON, Family.NEGATIVE_BINOMIAL):
+        values = _within_range(values, owner)
     return np.asarray(op.rng_fn(future.rng, *values, size), dtype=spec.dist.dtype)
+
+
+def _within_range(parameters: list[Floats], owner: str) -> list[Floats]:
+    """Bound the Poisson's (mean,) or the negative binomial's (n, p) so that the counts fit in integers, and warn."""
+    *n, last = parameters
+    # NumPy's own test allows for ten standard deviations of the gamma-distributed rate.
+    bounded = np.fmax(last, 1 / (1 + _LARGEST_RATE / (n[0] + 10 * np.sqrt(n[0])))) if n else np.fmin(last, _LARGEST_RATE)
+    if (share := np.mean(bounded != last)) > 0:
+        warn(
+            f"The forecast of {owner!r} explodes: {100 * share:.2g}% of its rates were cut to about {_LARGEST_RATE:g}, "
+            "so its mean is meaningless. Use its quantiles, forecast fewer steps, or drop or damp the slope."
+        )
+    return [*n, bounded]
 
 
 def _size(future: Future, spec: DistSpec, axis: int) -> tuple[int, ...]:

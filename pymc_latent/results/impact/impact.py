@@ -63,6 +63,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     whole, controls = read_series(y, X, calendar_period(seasons), family, **sizes)
     during = rows_of(whole.y.values, whole.y.rows, as_read(y, start), as_read(y, end))
     before, past_controls = _part(whole, slice(during.start)), _rows(controls, slice(during.start))
+    before = before.with_closures(past_controls, [season.period for season in seasons], options.get("closures", True))
     k = controls.values.shape[1]
 
     scales, _ = scales_of(before, past_controls, seasons, selects=True)
