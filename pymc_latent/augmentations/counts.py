@@ -5,6 +5,7 @@ Gaussian pseudo-observations, which are used only to build proposals: see `block
 """
 
 import numpy as np
+from scipy import special
 from scipy.special import gammaln
 
 from pymc_latent.graph import stable
@@ -81,12 +82,16 @@ def read_negative_binomial(r: Reader) -> Term | None:
     ψ - (y + α) log(1 + exp ψ).
     """
     y, (alpha, p) = _observed_counts(r), r.parameters()
-    if y is None or not p.size or not alpha.non_negative.all() or (p.op != ops.SIGMOID).any():
+    if y is None or not p.size or not alpha.non_negative.all():
         return None
-    log_alpha = stable.log(alpha)
+    fixed = p.known & (p.value > 0) & (p.value < 1)  # as on rows without exposure
+    if fixed.all() or (p.op[~fixed] != ops.SIGMOID).any():
+        return None
+    log_alpha, log_odds = stable.log(alpha), p.replaced(~fixed, p[~fixed].a)
+    log_odds = log_odds.replaced(fixed, r.graph(special.logit(p.value[fixed])))
     # Given μ, the graph has made p the sigmoid of log α - log μ.
-    from_mean = (p.a.op == ops.SUB) & (p.a.a.ids == log_alpha.ids)
-    predictor = (log_alpha - p.a).replaced(from_mean, p.a[from_mean].b)
+    from_mean = (log_odds.op == ops.SUB) & (log_odds.a.ids == log_alpha.ids)
+    predictor = (log_alpha - log_odds).replaced(from_mean, log_odds[from_mean].b)
     rising = (alpha + y).apply(ops.GAMMALN) - alpha.apply(ops.GAMMALN)
     ways = where(alpha.apply(ops.LE, _POISSON_BEYOND), rising, log_alpha * y) - gammaln(y + 1)
 

@@ -133,7 +133,10 @@ class Observations:
             pm.Poisson("y", size * pt.exp(signal), observed=observed, dims=dim)
         else:
             alpha = parameter("alpha", alpha, partial(pm.LogNormal.dist, 3.0, 3.0), domain=POSITIVE)
-            pm.NegativeBinomial("y", mu=size * pt.exp(signal), alpha=alpha, observed=observed, dims=dim)
+            mean = size * pt.exp(signal)
+            if self.closures or not self.size.all():  # PyMC's negative binomial cannot have a mean of zero
+                mean, alpha = pt.switch(size > 0, mean, np.float64(_NOTHING)), pt.switch(size > 0, alpha, 1.0)
+            pm.NegativeBinomial("y", mu=mean, alpha=alpha, observed=observed, dims=dim)
 
     def replicate(self, signal: Array, posterior: Any, rng: np.random.Generator) -> tuple[Array, Any]:
         """Return the expected value of y and posterior predictive draws of y, for each draw of `signal` (draws, n)."""
