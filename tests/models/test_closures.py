@@ -95,6 +95,7 @@ def test_closed_rows_add_a_constant_to_the_likelihood():
 )
 def test_a_shop_is_forecast_to_sell_nothing_on_sundays_and_marked_holidays(family, options, level):
     y = pd.Series(np.random.default_rng(0).poisson(40, 210) * ~(SUNDAY | HOLIDAY), DAYS)
+    options = {"level_var": 1e-8, "seasonal_var": 1e-8} | options
     model = pml.models.structural(y, slope=False, seasonal=7, X=HOLIDAY, family=family, **options)
     idata = pml.sample(model=model, chains=2, cores=1, random_seed=1, progressbar=False)
     week = pml.forecast(idata, 7, model=model, X=np.arange(7) == 2, random_seed=1).predictions["y"]
