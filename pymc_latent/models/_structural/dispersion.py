@@ -22,15 +22,15 @@ _ROWS_PER_KNOT, _MOST_KNOTS = 15, 30
 _ITERATIONS = 20
 _RIDGE = 1e-2  # the prior precision of each coefficient of the pilot regression, on the log or logit scale
 _LONGEST_STEP = 2.0  # by which an iteration may change a log rate
-_EVIDENCE = 3.5  # standard errors by which the dispersion must exceed 1
+_EVIDENCE = 3.0  # standard errors by which the dispersion must exceed 1
 _LEAST_DISPERSION = 1.3
-_NEEDED = 3.0  # the likelihood-ratio statistic below which a component counts as constant
+_NEEDED, _NOISE_NEEDED = 4.0, 7.0  # the likelihood-ratio statistics that show a component's drift, and excess noise
 
 
-def held_variances(data: Observations, X: Table, seasons: list[Season], slope: bool) -> dict[str, Any]:
+def held_variances(data: Observations, X: Table, seasons: list[Season], slope: bool, listed: bool) -> dict[str, Any]:
     """Return tight priors of `level_var`, `slope_var` and `seasonal_var`, and warn, if `data` are overdispersed.
 
-    Otherwise the result is empty. Under `seasonal_var` it has a list, with an entry for each season.
+    Otherwise the result is empty. The prior of `seasonal_var` is a vector if the seasons were `listed`.
     """
     n, size = len(data.y), np.broadcast_to(data.size, len(data.y))
     rows = np.flatnonzero(np.isfinite(data.linked))
@@ -50,24 +50,27 @@ def held_variances(data: Observations, X: Table, seasons: list[Season], slope: b
     least = np.minimum(variances[1:], variances[:-1])
     weights = np.minimum(least, 1) / np.minimum(least, 1).sum()
     pearson = weights @ np.diff(residuals / np.sqrt(variances)) ** 2 / 2 * len(rows) / (freedom + len(knots))
-    threshold = max(1 + _EVIDENCE * np.sqrt(weights**2 @ (3 + 1 / least) * len(rows) / freedom), _LEAST_DISPERSION)
-    if pearson < threshold:
+    error = np.sqrt(weights**2 @ (3 + 1 / least) * len(rows) / freedom)
+    if pearson < max(1 + _EVIDENCE * error, _LEAST_DISPERSION):
         return {}
 
     working = spline @ coefficients[: len(knots)] + residuals / np.maximum(variances, min(variances.mean(), 1) / 2)
-    shocks, share, least_share = _decompose(np.interp(np.arange(n), rows, working), seasons, slope)
-    if pearson * least_share < _LEAST_DISPERSION or pearson * share < threshold:
+    working = np.interp(np.arange(n), rows, working)
+    allowed = np.mean(np.diff(working) ** 2) / 2 / pearson
+    excess, *shocks = _decompose(working, allowed, seasons, slope)
+    if (dispersion := 1 + excess / allowed) < _LEAST_DISPERSION:
         return {}
     better = "family='negative_binomial'" + (" with the trials as `exposure`" if data.family == BINOMIAL else "")
     warn(
-        f"family={data.family!r} does not fit: y is overdispersed, with about {pearson * share:.1f} times the variance "
+        f"family={data.family!r} does not fit: y is overdispersed, with about {dispersion:.1f} times the variance "
         f"that it allows, so intervals will be too narrow. Use {better}, or add `ar=1`."
     )
     # A constant component may wander by about the standard error of the series' mean.
-    noise, weight = shocks[0] / pearson, n * pearson
-    floors = noise / n**2 * np.array([1, 1 / n**2, *(1 / (season.harmonics or 1) for season in seasons)])
-    level, trend, *each = (pm.InverseGamma.dist(weight, weight * value) for value in np.maximum(shocks[1:], floors))
-    return {"level_var": level, "slope_var": trend, "seasonal_var": each}
+    weight = n * pearson
+    floors = allowed / n**2 * np.array([1, 1 / n**2, *(1 / (season.harmonics or 1) for season in seasons)])
+    level, trend, *each = np.maximum(shocks, floors)
+    held = {"level_var": level, "slope_var": trend, "seasonal_var": np.array(each) if listed else sum(each)}
+    return {name: pm.InverseGamma.dist(weight, weight * value) for name, value in held.items() if np.any(value)}
 
 
 def _regress(y: Array, size: Array, design: Array, binomial: bool) -> tuple[Array, Array, Array]:
@@ -84,23 +87,23 @@ def _regress(y: Array, size: Array, design: Array, binomial: bool) -> tuple[Arra
     return coefficients, y - mean, variances
 
 
-def _decompose(z: Array, seasons: list[Season], slope: bool) -> tuple[Array, float, float]:
-    """Estimate the variances of the noise and of the shocks to the level, the slope and each season of `z` (n,).
+def _decompose(z: Array, allowed: float, seasons: list[Season], slope: bool) -> Array:
+    """Estimate the variances of the excess noise, and of the shocks to the level, the slope and each season of `z`.
 
-    They maximise Whittle's likelihood of the cosine transform, and are zero for a component that is not needed. Also
-    returned is the noise's share of the variance of the differenced series, with a lower confidence bound.
+    `allowed` is the variance of the noise that the family explains. The estimates maximise Whittle's likelihood of the
+    cosine transform, and are zero for a component that is not needed.
     """
     n = len(z)
     power, angles = fft.dct(signal.detrend(z) if slope else z, norm="ortho")[1:] ** 2, np.pi * np.arange(1, n) / n
 
-    def walk(at: Array) -> Array:
-        """The spectrum of a random walk, flattened at frequencies too low for the data to resolve."""
-        return 1 / np.maximum(2 - 2 * np.cos(at), (np.pi / n) ** 2)
+    def walk(at: Array, lag: float = 1) -> Array:
+        """The spectrum of a random walk at `lag`, with peaks no sharper than the data can resolve."""
+        return 1 / np.maximum(2 - 2 * np.cos(lag * at), (lag * np.pi / n) ** 2)
 
     spectra = [np.ones(n - 1), walk(angles), walk(angles) ** 2]
     for season in seasons:
         if season.harmonics is None:
-            spectra.append(1 / np.maximum(walk(angles) / walk(season.period * angles), (np.pi / n) ** 2))
+            spectra.append(walk(angles, season.period) / walk(angles))
         else:
             spectra.append(sum(walk(angles - angle) + walk(angles + angle) for angle in season.angles) / 2)
     basis = np.column_stack(spectra)
@@ -108,17 +111,17 @@ def _decompose(z: Array, seasons: list[Season], slope: bool) -> tuple[Array, flo
     def fit(used: Array) -> tuple[Array, float]:
         shocks, spectrum = np.zeros(len(spectra)), np.full(n - 1, power.mean())
         for _ in range(_ITERATIONS):
-            shocks[used] = optimize.nnls(basis[:, used] / spectrum[:, None], power / spectrum)[0]
-            spectrum = np.sqrt(spectrum * (basis @ shocks))  # a damped step, since a full one can cycle
+            shocks[used] = optimize.nnls(basis[:, used] / spectrum[:, None], (power - allowed) / spectrum)[0]
+            spectrum = np.sqrt(spectrum * (allowed + basis @ shocks))  # a damped step, since a full one can cycle
         return shocks, float(np.sum(np.log(spectrum) + power / spectrum))
 
     used = np.array([True, True, slope, *(not season.fixed for season in seasons)])
     shocks, deviance = fit(used)
-    errors = np.sqrt(2 * np.diag(np.linalg.pinv((scaled := basis[:, used] / (basis @ shocks)[:, None]).T @ scaled)))
-    least = shocks[0] - _EVIDENCE * errors[0]
-    for component in np.flatnonzero(used)[:0:-1]:
+    for component in (0, *np.flatnonzero(used)[:0:-1]):
         fewer = used & (np.arange(len(used)) != component)
-        if (simpler := fit(fewer))[1] < deviance + _NEEDED:
+        simpler = fit(fewer)
+        if simpler[1] < deviance + (_NEEDED if component else _NOISE_NEEDED):
             used, (shocks, deviance) = fewer, simpler
-    differenced = np.mean(np.diff(z) ** 2) / 2
-    return shocks, min(shocks[0] / differenced, 1.0), min(least / differenced, 1.0)
+        if not used[0]:
+            break
+    return shocks
