@@ -117,6 +117,15 @@ def test_unexplained_closures_are_reported_and_can_be_fitted_as_data():
     assert density == pytest.approx(stats.norm.logpdf(y, 100, 10).sum())
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error:The fit before")
+def test_an_effect_is_measured_on_open_days():
+    y = pd.Series(np.random.default_rng(0).normal(100, 10, 210) * np.where(T >= 182, 1.2, 1) * ~SUNDAY, DAYS)
+    result = pml.impact(y, start=DAYS[182], family="lognormal", chains=2, cores=1, random_seed=1, progressbar=False)
+    effect = result.predictions["effect"].mean(["chain", "draw"]).to_numpy()
+    assert effect[SUNDAY[182:]] == pytest.approx(0, abs=1e-6)
+    assert effect[~SUNDAY[182:]].mean() == pytest.approx(20, abs=3 * 12 / np.sqrt(24))
+
+
 def test_a_negative_binomial_may_have_rows_without_exposure():
     exposure = np.where(HOLIDAY, 0, 2.0)
     y = np.random.default_rng(0).poisson(3 * exposure)

@@ -47,7 +47,9 @@ def test_a_drift_under_overdispersion_keeps_its_variance():
     with pytest.warns(UserWarning, match="overdispersed"):
         model = pml.models.structural(y, slope=False, family="poisson")
     # The log of the estimate has a standard error of about 0.25 here.
-    assert np.log(pm.draw(model["level_var"], random_seed=1, mode="FAST_COMPILE") / 0.05**2) == pytest.approx(0, abs=0.75)
+    assert np.log(pm.draw(model["level_var"], random_seed=1, mode="FAST_COMPILE") / 0.05**2) == pytest.approx(
+        0, abs=0.75
+    )
 
 
 @pytest.mark.filterwarnings("error:.*overdispersed")

@@ -17,8 +17,8 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
 from pymc_latent.models._structural.components import Scales
-from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.dispersion import held_variances
+from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
 from pymc_latent.models._structural.seasons import (
     Season,

@@ -120,7 +120,9 @@ def _within_range(parameters: list[Floats], owner: str) -> list[Floats]:
     """Bound the Poisson's (mean,) or the negative binomial's (n, p) so that the counts fit in integers, and warn."""
     *n, last = parameters
     # NumPy's own test allows for ten standard deviations of the gamma-distributed rate.
-    bounded = np.fmax(last, 1 / (1 + _LARGEST_RATE / (n[0] + 10 * np.sqrt(n[0])))) if n else np.fmin(last, _LARGEST_RATE)
+    bounded = (
+        np.fmax(last, 1 / (1 + _LARGEST_RATE / (n[0] + 10 * np.sqrt(n[0])))) if n else np.fmin(last, _LARGEST_RATE)
+    )
     if (share := np.mean(bounded != last)) > 0:
         warn(
             f"The forecast of {owner!r} explodes: {100 * share:.2g}% of its rates were cut to about {_LARGEST_RATE:g}, "

@@ -26,7 +26,7 @@ def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centr
     `replicas` (draws, n) holds posterior predictive draws of y, and `centres` their expected values. For the lognormal
     family, both are of log y.
     """
-    y, problems = data.linked if data.family == LOGNORMAL else data.y.values, []
+    y, problems = np.where(data.is_open, data.y.values, np.nan) if data.are_counts else data.linked, []
     if (count := np.isfinite(y).sum()) < _FEWEST:
         problems.append(f"it rests on only {count} observations")
     elif np.nanmin(y) == np.nanmax(y):

@@ -85,7 +85,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     signal = _signal(posterior)
     centres, replicas = before.replicate(signal, posterior, rng)
     if family == LOGNORMAL:
-        check_fit(posterior, before, np.log(replicas), signal)
+        check_fit(posterior, before, np.log(np.where(before.is_open, replicas, np.nan)), signal)
     else:
         check_fit(posterior, before, replicas, centres)
     actual = whole.y.values[during]
