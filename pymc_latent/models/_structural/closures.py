@@ -93,7 +93,7 @@ def find_closures(y: Table, size: Array | None, X: Array, seasons: list[float]) 
     day, week = _calendar_periods(y.rows)
     periods = {*seasons, day, week} | ({_WEEK} if as_dates(y.rows) is None else set())
     whole = sorted(int(period) for period in periods if not period % 1 and 1 < period <= len(y) / 2)
-    search = _Search(values, _surprise(values, size, [1, *whole]), X)
+    search = _ClosureSearch(values, _surprise(values, size, [1, *whole]), X)
     for period in whole:
         search.by_phase(period)
     search.by_regressor()
@@ -109,7 +109,7 @@ def _calendar_periods(rows: pd.Index) -> tuple[int, int]:
     return day, week
 
 
-class _Search:
+class _ClosureSearch:
     """Three tests for closed rows, each of which adds to `found`. `surprise` (n,) is -log P(0) at each zero of `y`."""
 
     def __init__(self, y: Array, surprise: Array, X: Array) -> None:
