@@ -163,3 +163,12 @@ def test_a_level_that_stands_still_under_large_counts(rate):
     sd = np.sqrt(rate / START + rate / (N - START))
     assert abs(effect.mean() - (y[START:].mean() - y[:START].mean())) < sd
     assert sd < effect.std() < 2 * sd
+
+
+@pytest.mark.filterwarnings("error:The counterfactual is so skewed")
+def test_rare_counts_have_a_steady_counterfactual():
+    y = np.random.default_rng(0).poisson(0.3, N)
+    effect = pml.impact_summary(pml.impact(y, start=START, family="poisson", random_seed=1, **QUIET)).loc["average"]
+    assert effect["upper"] - effect["lower"] < 2 * 3.3 * np.sqrt(
+        0.3 / START + 0.3 / (N - START)
+    )  # twice a fixed rate's

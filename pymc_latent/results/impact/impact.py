@@ -35,8 +35,8 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
 
     The model is `models.structural`, by default with variable selection among the controls. Its priors allow each
     component to be nearly constant, because a prior that forced drift would widen every interval. Unless `slope` or
-    `level_var` is given, it has a slope that vanishes if the data show no trend. With `family="lognormal"` the model
-    is of log y, and the counterfactual and the effect are in the units of y.
+    `level_var` is given, it has a slope that vanishes if the data show no trend; small counts have none. With
+    `family="lognormal"` the model is of log y, and the counterfactual and the effect are in the units of y.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
         future |= {SIZES[family]: whole.size[during]} if whole.size.ndim else {}
     with pm.Model(model=None) as model:
         frame = pd.DataFrame(past_controls.values, before.y.index, controls.columns) if k else None
-        options = declare_defaults(options, before.linked, past_controls.values, scales.step, seasons)
+        options = declare_defaults(options, before, past_controls.values, scales.step, seasons)
         structural(pd.Series(before.y.values, before.y.index), X=frame, **options)
     groups = to_groups(sample(model=model, **sampling))
 

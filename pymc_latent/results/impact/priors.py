@@ -13,23 +13,27 @@ import pytensor.tensor as pt
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._defaults import STATE_SHARE, by_column, size
 from pymc_latent.models._parameters import parameter
+from pymc_latent.models._structural.observations import Observations
 from pymc_latent.models._structural.seasons import Season
 
 _SLOPE_KEYWORDS = ("slope_var", "initial_slope", "damped", "damping")
+_SMALL_COUNT = 25  # the differenced logarithms of Poisson counts with a mean of m have a variance of about 2 / m
 
 
 def declare_defaults(
-    options: dict[str, Any], y: Floats, X: Floats, step: float, seasons: list[Season]
+    options: dict[str, Any], data: Observations, X: Floats, step: float, seasons: list[Season]
 ) -> dict[str, Any]:
     """Return the user's keywords of `structural` with `impact`'s defaults filled in. Call it inside the model.
 
-    `y` (n,) is the series before the intervention, on the scale of the components, and `X` (n, k) holds the controls.
-    `step` is the variance of the differences of y that the controls leave unexplained.
+    `data` is the series before the intervention, and `X` (n, k) holds the controls.
+    `step` is the variance of the differences that the controls leave unexplained, on the scale of the components.
     """
-    given, n = {key: value for key, value in options.items() if value is not None}, len(y)
+    given, n = {key: value for key, value in options.items() if value is not None}, len(data.y)
     asks_for_slope = any(given.get(key, False) is not False for key in _SLOPE_KEYWORDS)
+    # Noisy counts can hardly rule out a steep slope, which would make their rate explode.
+    is_noisy = data.are_counts and (step > 2 / _SMALL_COUNT or np.nanmean(data.y.values) < _SMALL_COUNT)
     defaults: dict[str, Any] = {
-        "slope": asks_for_slope or "level_var" not in given,
+        "slope": asks_for_slope or not ("level_var" in given or is_noisy),
         "select": bool(X.shape[1]) and not given.get("time_varying") and "select" not in options,
         "level_var": _constant_or_drifting(step, n),
     }
@@ -37,7 +41,7 @@ def declare_defaults(
         share = min(season.drift_share for season in seasons) / STATE_SHARE
         defaults["seasonal_var"] = _constant_or_drifting(share * step, n)
     if given.get("slope", defaults["slope"]) and "slope_var" not in given:
-        scale = step + _drift(y, X) ** 2
+        scale = step + _drift(data.linked, X) ** 2
         defaults["slope_var"] = parameter("slope_var", _absent_steady_or_wandering(scale, n), None)
         if "slope" not in given and "initial_slope" not in given:
             defaults["initial_slope"] = _vanishing_start(defaults["slope_var"], scale, n)
