@@ -3,6 +3,9 @@
 Take N Gaussian residuals r ~ N(0, v), with each v proportional to x, and a further log-density term a log x. They turn
 a prior InverseGamma(shape, rate) into InverseGamma(shape + N/2 - a, rate + x Σ r²/2v). With v proportional to 1/x, they
 turn Gamma(shape, rate) into Gamma(shape + N/2 + a, rate + Σ r²/2v / x). In both rates, x cancels.
+
+A Weibull prior on a variance, such as an exponential prior on its square root, leaves that inverse gamma times
+exp(-(x / scale)^power), which is also drawn exactly.
 """
 
 import numpy as np
@@ -20,23 +23,32 @@ from pymc_latent.terms.families import Family, family, family_name
 from pymc_latent.terms.term import Declined, Term, Variable
 
 _FLAT = (Family.HALF_FLAT, Family.LOG_FLAT)
-_CONJUGATE = (Family.INVERSE_GAMMA, Family.GAMMA, Family.EXPONENTIAL, *_FLAT)
+_CONJUGATE = (Family.INVERSE_GAMMA, Family.GAMMA, Family.EXPONENTIAL, Family.WEIBULL, *_FLAT)
 _AS_VARIANCE, _AS_PRECISION = 1, -1  # the degree in x of a row's variance
+
+
+def _parameters(structure: Structure, variable: Variable) -> list[Expr]:
+    """Return the parameters of a variable's prior, each with one entry for each of the variable's."""
+    node = variable.rv.owner
+    return [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
 
 
 def gamma_prior(structure: Structure, variable: Variable, inverse: bool) -> tuple[Expr, Expr]:
     """Return the shape and rate of each entry's gamma or inverse-gamma prior. A flat prior has a rate of zero."""
-    node, graph, kind = variable.rv.owner, structure.graph, family(variable.rv)
+    graph, kind = structure.graph, family(variable.rv)
     if kind in _FLAT:
         flat_shape = 0.0 if kind is Family.LOG_FLAT else -1.0 if inverse else 1.0
         return graph(np.full(variable.size, flat_shape)), graph(np.zeros(variable.size))
-    p = [structure.translator.expr(v).broadcast(variable.leaves.shape).ravel() for v in node.op.dist_params(node)]
+    p = _parameters(structure, variable)
     shape, scale = [graph(np.ones(variable.size)), *p] if kind is Family.EXPONENTIAL else p
     return shape, scale if inverse else 1 / scale  # the scale of x is the rate of 1 / x
 
 
 class VarianceBlock(Block):
-    """A variance or precision with a conjugate full conditional: InverseGamma(shape, rate) if `inverse`, else Gamma."""
+    """A variance or precision with a conjugate full conditional: InverseGamma(shape, rate) if `inverse`, else Gamma.
+
+    Under a Weibull prior, `weibull` holds that prior's power and scale, and the density has its exponential factor too.
+    """
 
     def __init__(self, structure: Structure, variable: Variable) -> None:
         require_movable(structure, [variable])
@@ -54,11 +66,15 @@ class VarianceBlock(Block):
                 rows, found = self._scaled_rows(term, term.rows, x)
                 parts.append(rows)
                 degrees |= found
-        self.inverse = kind is Family.INVERSE_GAMMA or (kind in _FLAT and degrees != {_AS_PRECISION})
+        self.inverse = kind in (Family.INVERSE_GAMMA, Family.WEIBULL) or (kind in _FLAT and degrees != {_AS_PRECISION})
         if degrees - {_AS_VARIANCE if self.inverse else _AS_PRECISION}:
-            role = "a variance, as an inverse-gamma" if self.inverse else "a precision, as a gamma"
+            role = "a variance, as an inverse-gamma or Weibull" if self.inverse else "a precision, as a gamma"
             raise Declined(f"it is not everywhere proportional to {role} prior needs")
-        shape, rate = gamma_prior(structure, variable, self.inverse)
+        self.weibull = _parameters(structure, variable) if kind is Family.WEIBULL else None
+        if self.weibull:
+            shape, rate = -self.weibull[0], graph(np.zeros(x.size))
+        else:
+            shape, rate = gamma_prior(structure, variable, self.inverse)
         rows = Rows.join(graph, parts)
         owner = owners(rows.variance, x)
         half_squares = rows.squares(owner, x.size) * 0.5
@@ -107,6 +123,9 @@ class VarianceBlock(Block):
 
     def log_conditional(self, state: State, subset: int) -> float:
         shape, rate, x = state.evaluate(self.shape), state.evaluate(self.rate), state[self.leaves]
+        if self.weibull:
+            power, scale = map(state.evaluate, self.weibull)
+            return float((-(shape + 1) * np.log(x) - rate / x - (x / scale) ** power).sum())
         if self.inverse:
             return float((-(shape + 1) * np.log(x) - rate / x).sum())
         return float(((shape - 1) * np.log(x) - rate * x).sum())

@@ -90,6 +90,14 @@ def normal(mu: Any, sigma: Any) -> partial[Any]:
     return partial(pm.Normal.dist, mu=np.asarray(mu, dtype=float), sigma=np.asarray(sigma, dtype=float))
 
 
+def shrinking_variance(sd: Any) -> partial[Any]:
+    """Return a function that creates a prior for a variance whose square root is exponential with mean `sd`.
+
+    This is the penalised-complexity prior of Simpson et al. (2017). Unlike an inverse gamma, it does not exclude zero.
+    """
+    return partial(pm.Weibull.dist, alpha=np.float64(0.5), beta=np.asarray(sd, dtype=float) ** 2)
+
+
 def variance(scale: Any) -> partial[Any]:
     """Return a function that creates the default prior of a variance, InverseGamma(1, scale).
 

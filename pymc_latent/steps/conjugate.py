@@ -15,6 +15,7 @@ from pymc_latent.blocks.sites import SiteBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
 from pymc_latent.kernels.draws.elementwise import DrawWishart
+from pymc_latent.kernels.draws.weibull_variance import DrawWeibullVariance
 from pymc_latent.reading.model import Structure
 from pymc_latent.steps.compiled import CompiledStep, each, quoted
 from pymc_latent.steps.sites import update_sites
@@ -102,7 +103,8 @@ class ConjugateVariance(CompiledStep):
     """Draw inverse-gamma variances and gamma precisions from their exact conditionals, one after another.
 
     Apart from its own prior, each variable may enter the model only as a factor in the variances (or squared scales) of
-    normal, Student-t, Laplace or censored normal distributions. Flat and 1/x priors are also accepted as conjugate.
+    normal, Student-t, Laplace or censored normal distributions. Flat and 1/x priors are also accepted as conjugate,
+    and so is a Weibull prior on a variance, which is the default in `models.structural`.
     """
 
     name = "conjugate_variance"
@@ -116,11 +118,19 @@ class ConjugateVariance(CompiledStep):
         return each(VarianceBlock, structure, variables)
 
     def _emit(self, block: VarianceBlock) -> Update:
+        if block.weibull:
+            (power, scale), x = block.weibull, block.leaves
+            nodes = {"shape": block.shape, "rate": block.rate, "scale": scale, "power": power}
+            frame = DrawWeibullVariance(leaves=index(x), **{name: index(node) for name, node in nodes.items()})
+            return Update([Action([frame], x.graph.join(nodes.values()), x)], {})
         overshoot = relaxation(block, block.variables)
         return Update([draw_gamma(block.leaves, block.shape, block.rate, block.inverse, overshoot)], {})
 
     def _reason(self, block: VarianceBlock, variable: Variable) -> str:
-        return f"its conditional is {'inverse-gamma' if block.inverse else 'gamma'}{given_auxiliaries(block)}"
+        family = (
+            "inverse-gamma times its Weibull prior" if block.weibull else "inverse-gamma" if block.inverse else "gamma"
+        )
+        return f"its conditional is {family}{given_auxiliaries(block)}"
 
 
 class ConjugateCovariance(CompiledStep):

@@ -17,6 +17,7 @@ from pymc_latent.kernels.draws.equations import ChooseDirections, DrawInTurn, Eq
 from pymc_latent.kernels.draws.local_scales import MoveScales, WeighScales
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
 from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
+from pymc_latent.kernels.draws.weibull_variance import DrawWeibullVariance
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
@@ -47,6 +48,7 @@ from pymc_latent.sweep.machine import Machine
 _CALL, PYTHON_CALL = 10, 20_000  # one call of a kernel, and one of a step or an operation in Python
 _IN_LANES, _VECTORISED, _LIBRARY = 0.25, 1.5, 15  # one node: cheap in a regular run, like exp, and like erfc
 _RANDOM = 8  # one normal or gamma
+_WEIBULL_VARIANCE = 800  # mostly the bisection that finds the mode
 _FOR_EACH_COLUMN = 15  # of a factorisation: a root, a logarithm and the solves' divisions
 _PER_EVALUATION, _PER_DIMENSION = 150, 3  # a move's own work around one log-density; NUTS adds the second
 
@@ -158,6 +160,7 @@ _WORK: dict[type, Callable[[Any], float]] = {
     WeighScales: lambda f: f.side * (f.shrinkage.gram.size + _PER_EVALUATION * f.shrinkage.chosen.size),
     MoveScales: lambda f: f.rounds * work([*f.lay, *f.here, *f.metropolis.target]) + work(f.metropolis.target),
     Adjoints: lambda f: 2 * (_of_factor(f.conditions.precision.sparsity) + _of_conditions(f.conditions)) + f.ends.size,
+    DrawWeibullVariance: lambda f: _WEIBULL_VARIANCE * f.leaves.size,
     **dict.fromkeys((DrawNormal, DrawExceedance, DrawGamma), lambda f: _RANDOM * f.leaves.size),
     ScalarFilter: lambda f: 5 * len(f.events),
     ScalarBackward: lambda f: _RANDOM * f.leaves.size,

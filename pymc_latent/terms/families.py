@@ -43,6 +43,7 @@ class Family(Enum):
     GAMMA = pm.Gamma.rv_type
     INVERSE_GAMMA = pm.InverseGamma.rv_type
     EXPONENTIAL = pm.Exponential.rv_type
+    WEIBULL = pm.Weibull.rv_type
     BETA = pm.Beta.rv_type
     DIRICHLET = pm.Dirichlet.rv_type
     POISSON = pm.Poisson.rv_type

@@ -1,6 +1,5 @@
 """The trend, cycle and autoregressive components of a structural time series."""
 
-from dataclasses import dataclass
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -18,6 +17,7 @@ from pymc_latent.models._parameters import NON_NEGATIVE, POSITIVE, Domain, Prior
 from pymc_latent.models._paths import FirstState, autoregressive_path, first_state, has_zero
 from pymc_latent.models._scope import add_dim
 from pymc_latent.models._stationarity import stationary_coefficients
+from pymc_latent.models._structural.scales import Scales
 
 _BUSINESS_CYCLE = (1.5, 12.0)  # years
 _MONTHS = 12
@@ -27,22 +27,9 @@ _CYCLE_DAMPING = Domain("at least 0 and below 1", lambda value: (value >= 0) & (
 _PERIOD = Domain("at least 2", lambda value: value >= _SHORTEST_CYCLE)
 
 
-@dataclass(frozen=True)
-class Scales:
-    """Summary statistics of a series that set the default priors of a structural model's components.
-
-    For counts they are computed from the log rates or log odds.
-    """
-
-    centre: float  # the mean
-    spread: float  # the standard deviation
-    step: float  # the variance of the differenced series
-    level: float  # the prior standard deviation of the initial level
-
-
-def variance(name: str, given: Prior, scale: Any, dims: tuple[str, ...] = (), domain: Domain = NON_NEGATIVE) -> Any:
-    """Declare a variance parameter, whose default prior is InverseGamma(1, scale)."""
-    return parameter(name, given, defaults.variance(scale), dims=dims, domain=domain)
+def variance(name: str, given: Prior, sd: Any, dims: tuple[str, ...] = (), domain: Domain = NON_NEGATIVE) -> Any:
+    """Declare a variance parameter, whose square root is by default exponential with mean `sd`."""
+    return parameter(name, given, defaults.shrinking_variance(sd), dims=dims, domain=domain)
 
 
 def level_alone(level_var: Prior, initial: Prior, scales: Scales, dim: str) -> Any:
@@ -62,9 +49,13 @@ def level_and_slope(
     holds measures of the data's size, which set the default priors.
     """
     (level_var, slope_var), (initial_level, initial_slope) = variances, initial
+    # A slope that decays, or that alone moves the level, may need shocks as large as a level's.
+    acts_as_level = damped or has_zero("level_var", level_var)
+    shock = max(scales.slope_shock, scales.level_shock) if acts_as_level else scales.slope_shock
+    first_sd = scales.slope if slope_var is None and not acts_as_level else defaults.WIDTH * scales.spread
     level_var, level = _level_parameters(level_var, initial_level, scales)
-    slope_var = variance("slope_var", slope_var, defaults.STATE_SHARE**2 * scales.step)
-    slope = first_state("initial_slope", initial_slope, 0, defaults.WIDTH * scales.spread)
+    slope_var = variance("slope_var", slope_var, shock)
+    slope = first_state("initial_slope", initial_slope, 0, first_sd)
     G: Any = np.array([[1.0, 1.0], [0.0, 1.0]])
     if damped:
         G = [[1.0, 1.0], [0.0, parameter("damping", damping, _towards_one, domain=_DAMPING)]]
@@ -81,7 +72,7 @@ def level_and_slope(
 
 
 def _level_parameters(level_var: Prior, initial: Prior, scales: Scales) -> tuple[Any, FirstState]:
-    noise = variance("level_var", level_var, defaults.STATE_SHARE * scales.step)
+    noise = variance("level_var", level_var, scales.level_shock)
     return noise, first_state("initial_level", initial, scales.centre, scales.level)
 
 
@@ -129,7 +120,7 @@ def stochastic_cycle(period: Prior, damping: Prior, cycle_var: Prior, scales: Sc
     """
     angle = 2 * np.pi / parameter("cycle_period", period, None, domain=_PERIOD)
     rho = parameter("cycle_damping", damping, _towards_one, domain=_CYCLE_DAMPING)
-    noise = variance("cycle_var", cycle_var, defaults.OBSERVATION_SHARE * scales.step, domain=POSITIVE)
+    noise = variance("cycle_var", cycle_var, scales.noise, domain=POSITIVE)
     cosine, sine = rho * pt.cos(angle), rho * pt.sin(angle)
     dims = (dim, add_dim("cycle_state", 2))
     states = StatePath("cycle_states", [[cosine, sine], [-sine, cosine]], noise, P=noise / (1 - rho**2), dims=dims)
@@ -140,7 +131,7 @@ def remainder(order: int, rho: Prior, ar_var: Prior, scales: Scales, dim: str) -
     """Declare a stationary AR(`order`) component that starts from its stationary distribution, and return it (n,)."""
     lag = add_dim("lag", pd.RangeIndex(1, order + 1))
     rho = stationary_coefficients("rho", rho, defaults.normal(0, defaults.LAG_SCALE), lag)
-    noise = variance("ar_var", ar_var, defaults.OBSERVATION_SHARE * scales.step, domain=POSITIVE)
+    noise = variance("ar_var", ar_var, scales.noise, domain=POSITIVE)
     if order == 1:
         first = pm.Normal.dist(0, pt.sqrt(noise / (1 - rho[0] ** 2)))
     else:

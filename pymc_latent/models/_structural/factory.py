@@ -10,16 +10,16 @@ from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_beside, read_regression
 from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._parameters import Prior, refuse_unused
+from pymc_latent.models._parameters import NON_NEGATIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._paths import check_noise, noise_count
 from pymc_latent.models._predictor import check_proper, regression_term, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
-from pymc_latent.models._structural.components import Scales
 from pymc_latent.models._structural.dispersion import held_variances
 from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
+from pymc_latent.models._structural.scales import Scales, measure
 from pymc_latent.models._structural.seasons import (
     Season,
     calendar_period,
@@ -184,7 +184,7 @@ def structural(
         beta_var = exact.variance(beta_var, defaults.by_column(defaults.size, X.values)) if k else None
         initial_slope, initial_seasonal = exact.start(initial_slope), exact.start(initial_seasonal)
 
-    scales, widths = scales_of(observations, X, seasons, selects=inclusion is not None)
+    scales, widths = scales_of(observations, X, seasons, slope)
     if found := observations.closures:
         found.report(y)
         widths, seasons = found.narrowed(widths), [replace(s, closed=found.phases(s.period)) for s in seasons]
@@ -194,8 +194,11 @@ def structural(
         level_var, slope_var, seasonal_var = (held.get(key) if v is None else v for key, v in given.items())
     with factory_scope(name) as model:
         dim, noise = add_dim("time", y.rows), None
-        if not observations.are_counts:
-            noise = components.variance("obs_var", obs_var, defaults.OBSERVATION_SHARE * scales.step)
+        if family == STUDENT_T:  # its likelihood has a pole at zero if many values are tied
+            default = defaults.variance(defaults.OBSERVATION_SHARE * scales.step)
+            noise = parameter("obs_var", obs_var, default, domain=NON_NEGATIVE)
+        elif not observations.are_counts:
+            noise = components.variance("obs_var", obs_var, scales.noise)
         if slope:
             variances, initial = (level_var, slope_var), (initial_level, initial_slope)
             terms = [components.level_and_slope(variances, initial, damped, damping, scales, dim)]
@@ -238,17 +241,9 @@ def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any)
     return Observations(family, series, size), regressors
 
 
-def scales_of(observations: Observations, X: Table, seasons: list[Season], selects: bool) -> tuple[Scales, Any]:
-    """Return the data summaries that scale a structural model's default priors, and the regression's prior sds.
-
-    The second result has shape (k,), with a standard deviation for the coefficient of each column of `X`. `selects`
-    says whether the model has spike-and-slab variable selection.
-    """
-    y, least = observations.linked, _COUNT_SPREAD if observations.are_counts else 0.0
-    # Differencing at its period removes a dummy season. A harmonic season is smooth or short, and is left in.
-    lags = (1, *(int(season.period) for season in seasons if season.harmonics is None))
-    # Under variable selection the regressors may outnumber the rows, and least squares would leave no residual.
-    fitted = X.values if not selects or 2 * X.values.shape[1] < np.isfinite(y).sum() - sum(lags) else None
-    step, spread = defaults.noise_variance(y, fitted, lags=lags), max(defaults.spread(y), least)
+def scales_of(observations: Observations, X: Table, seasons: list[Season], slope: bool) -> tuple[Scales, Any]:
+    """Return the data summaries that scale a structural model's default priors, and the regression's prior sds (k,)."""
+    y = observations.linked
+    spread = max(defaults.spread(y), _COUNT_SPREAD if observations.are_counts else 0.0)
     level, widths = defaults.coefficient_scales(X.values, spread)
-    return Scales(defaults.centre(y), spread, step, level), widths
+    return measure(y, X.values, seasons, slope, spread, level), widths

@@ -14,7 +14,8 @@ from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import Prior, parameter
 from pymc_latent.models._paths import first_state
 from pymc_latent.models._scope import add_dim
-from pymc_latent.models._structural.components import Scales, variance
+from pymc_latent.models._structural.components import variance
+from pymc_latent.models._structural.scales import Scales
 
 _EXPECTED_SIZE = 3
 
@@ -65,7 +66,7 @@ def drifting(X: Table, beta_var: Prior, initial: Prior, widths: Array, scales: S
     variances and their first values. The result has one entry for each time t.
     """
     dims = (add_dim("regressor", X.column_labels),)
-    scale = defaults.STATE_SHARE * scales.step / defaults.by_column(defaults.size, X.values) ** 2
+    scale = scales.level_shock / defaults.by_column(defaults.size, X.values)
     noise = variance("beta_var", beta_var, scale, dims)
     start = first_state("initial_beta", initial, 0, widths, dims)
     G = np.eye(len(widths))

@@ -20,7 +20,8 @@ from pymc_latent.models._parameters import Prior, fixed_value
 from pymc_latent.models._paths import FirstState, autoregressive_path, first_state, has_zero
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_dim
-from pymc_latent.models._structural.components import Scales, variance
+from pymc_latent.models._structural.components import variance
+from pymc_latent.models._structural.scales import Scales
 
 _CLOSED_EFFECT = 0.01  # the prior sd of the effect of a closed phase, as a fraction of the data's sd
 
@@ -63,12 +64,12 @@ class Season:
 
     @property
     def drift_share(self) -> float:
-        """The default prior scale of the seasonal variance, as a fraction of the variance of the differenced series.
+        """The default prior scale of the seasonal variance, as a fraction of that of a dummy season.
 
         Over one period, a dummy effect receives one shock, whereas a trigonometric season accumulates period *
         harmonics shocks. The trigonometric scale is divided by that number, so that both forms drift at a similar rate.
         """
-        return defaults.STATE_SHARE / (self.period * self.harmonics if self.harmonics else 1)
+        return 1 / (self.period * self.harmonics if self.harmonics else 1)
 
 
 def read_seasons(seasonal: Any, harmonics: Any, seasonal_var: Prior) -> list[Season]:
@@ -151,10 +152,16 @@ def declare_seasons(
     """
     shares = np.array([season.drift_share for season in seasons])
     dims = (add_dim("season", pd.Index([season.label for season in seasons])),) if listed else ()
-    noise = variance("seasonal_var", seasonal_var, (shares if listed else shares[0]) * scales.step, dims)
+    noise = variance(
+        "seasonal_var", seasonal_var, np.sqrt(shares if listed else shares[0]) * scales.seasonal_shock, dims
+    )
     sigma = pt.sqrt(noise)
-    start = first_state("initial_seasonal", initial, 0, defaults.WIDTH * scales.spread)
-    starts = [_around_closures(s, scales) if s.closed and initial is None else start for s in seasons]
+    starts = [first_state("initial_seasonal", initial, 0, defaults.WIDTH * scales.spread)] * len(seasons)
+    for k, season in enumerate(seasons if initial is None else ()):
+        if season.closed:
+            starts[k] = _around_closures(season, scales)
+        elif seasonal_var is None:
+            starts[k] = first_state("initial_seasonal", None, 0, scales.seasons[k])
     if not listed:
         return _declare(seasons[0], "seasonal", sigma, starts[0], dim)
     each = [_declare(season, f"seasonal_{season.label}", sigma[k], starts[k], dim) for k, season in enumerate(seasons)]

@@ -66,7 +66,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     before = before.with_closures(past_controls, [season.period for season in seasons], options.get("closures", True))
     k = controls.values.shape[1]
 
-    scales, _ = scales_of(before, past_controls, seasons, selects=True)
+    scales, _ = scales_of(before, past_controls, seasons, slope=True)
     future = {"X": controls.values[during]} if k else {}
     if before.are_counts:
         options[SIZES[family]] = before.size

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._defaults import STATE_SHARE, by_column, size
+from pymc_latent.models._defaults import by_column, size
 from pymc_latent.models._parameters import parameter
 from pymc_latent.models._structural.observations import Observations
 from pymc_latent.models._structural.seasons import Season
@@ -38,7 +38,7 @@ def declare_defaults(
         "level_var": _constant_or_drifting(step, n),
     }
     if seasons:  # each harmonic has shocks of its own, so it takes a smaller share
-        share = min(season.drift_share for season in seasons) / STATE_SHARE
+        share = min(season.drift_share for season in seasons)
         defaults["seasonal_var"] = _constant_or_drifting(share * step, n)
     if given.get("slope", defaults["slope"]) and "slope_var" not in given:
         scale = step + _drift(data.linked, X) ** 2
