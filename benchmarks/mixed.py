@@ -22,8 +22,15 @@ from pymc_latent.chains.python import PythonChain, PythonSweep, point_recorder
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.steps.compiled import steppers_of
 
-SWEEPS, ROUNDS, TUNE = 100, 11, 1000
-RUNS = "Our compiled part", "`step()` alone", "`pml.sample`, not stored", "Stored", "A plain `CompoundStep`"
+SWEEPS, ROUNDS, TUNE = 100, 21, 1000
+RUNS = (
+    "Our compiled part",
+    "`step()` alone",
+    "Both in turn",
+    "`pml.sample`, not stored",
+    "Stored",
+    "A plain `CompoundStep`",
+)
 
 
 MODELS = CASES | {"star_with_threshold": partial(CASES["star_lynx"], free_threshold=True)}
@@ -60,6 +67,14 @@ def sweep_times(model, name):
             for call in compiled:
                 call()
 
+    def in_turn(times):
+        """The least that a sweep can take: nothing passes between the two, but they share the processor's cache."""
+        point = mixed.point
+        for _ in range(times):
+            point, _ = metropolis.step(point)
+            for call in compiled:
+                call()
+
     def repeat(step, times=SWEEPS):
         point = mixed.point
         for _ in range(times):
@@ -72,6 +87,7 @@ def sweep_times(model, name):
     runs = [
         (ours, SWEEPS),
         (repeat, metropolis),
+        (in_turn, SWEEPS),
         (mixed.skip, SWEEPS),
         (mixed.advance, SWEEPS),
         (repeat, plain),
@@ -84,7 +100,7 @@ def sweep_times(model, name):
 
 
 def sweeps():
-    ratios = "(Sweep - ours) / `step()`, at most 1.3", "The same, stored"
+    ratios = "(In turn - ours) / `step()`", "(Sweep - ours) / `step()`, at most 1.3", "The same, stored"
     table("Model", "Given to Metropolis", *(f"{run}, µs" for run in RUNS), *ratios)
     for case, name in ROWS:
         times = sweep_times(MODELS[case](), name)

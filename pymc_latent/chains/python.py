@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 from pymc.stats.convergence import log_warning_stats
-from pymc.step_methods.compound import CompoundStep, flatten_steps
 
-from pymc_latent._compat import ChainStep, NestingStep, beside_others, reported_stat_name, start_steps
+from pymc_latent._compat import ChainStep, beside_others, reported_stat_name, start_steps
 from pymc_latent._threads import checkpoint
 from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
 from pymc_latent.chains.step_state import StepState, data_of
+from pymc_latent.chains.tuning import fit_scale, is_default_random_walk, tuning_steps, with_nested
 from pymc_latent.kernels.runtime.frame import ITERATION, KEPT, STOP, TUNING_LENGTH
 from pymc_latent.montecarlo.block import Point, compile_at_point
 from pymc_latent.steps.compiled import CompiledStep, steppers_of
@@ -20,6 +20,7 @@ from pymc_latent.steps.joined import JoinedSteps, is_pymcs
 from pymc_latent.sweep.work import PYTHON_CALL, work_done
 
 _CALLS_PER_LEAPFROG = 3  # what one of PyMC's NUTS costs, in calls of a step
+_STORED_AT_ONCE = 50  # draws
 
 
 def point_recorder(model: Any, names: Sequence[str]) -> Callable[[Point], dict[str, np.ndarray]]:
@@ -39,19 +40,13 @@ def point_recorder(model: Any, names: Sequence[str]) -> Callable[[Point], dict[s
     return record
 
 
-def _with_nested(steps: Sequence[Any]) -> Iterator[Any]:
-    """Yield these steps, and those that run inside them, as in a `RandomScan`."""
-    for step in flatten_steps(CompoundStep(steps)):
-        yield step
-        yield from _with_nested(step.steps) if isinstance(step, NestingStep) else ()
-
-
 class PythonSweep:
     """One Gibbs iteration in Python: a list of step methods that are called in turn on a PyMC point.
 
     `record` is a function from a point to the values to store. It is called on the point `example` to make `one_draw`,
     a template with the shapes and dtypes of a single draw. All the chains in one process take turns with the same step
-    objects, since a copy of a user's step may not work as the original does.
+    objects, since a copy of a user's step may not work as the original does. With `fits_scales`, we tune the scale of
+    each default `pm.Metropolis`.
     """
 
     def __init__(
@@ -61,6 +56,7 @@ class PythonSweep:
         record: Callable[[Point], dict[str, np.ndarray]],
         example: Point,
         keep_warning_stat: bool = False,
+        fits_scales: bool = False,
     ) -> None:
         self.steps = [beside_others(step, model) for step in steps]
         self.model, self.record, self.compound = model, record, JoinedSteps(self.steps)
@@ -79,7 +75,8 @@ class PythonSweep:
         self._user: PythonChain | None = None
         self._suspended: dict[PythonChain, StepState] = {}
         self._unused: StepState | None = None
-        self._tuning = [step for step in _with_nested(self.steps) if getattr(step, "tune", False) is True]
+        self._tuning = tuning_steps(self.steps)
+        self.random_walks = [step for step in dict.fromkeys(filter(is_default_random_walk, self.steps)) if fits_scales]
 
     def suspend(self) -> None:
         """Save the step methods' state, such as their tuning, on behalf of the chain that used them last.
@@ -105,7 +102,7 @@ class PythonSweep:
             self._suspended.pop(chain).restore()
             return
         # A step should forget the last chain when a new one is set up, but several of PyMC's own do not.
-        pymcs = list(filter(is_pymcs, _with_nested(self.steps)))
+        pymcs = list(filter(is_pymcs, with_nested(self.steps)))
         self._unused = self._unused or StepState(self.data, pymcs)
         self._unused.restore()
         for step in self._tuning:
@@ -117,7 +114,7 @@ class PythonSweep:
 
         They use that number to schedule their last adaptation.
         """
-        for step in _with_nested(self.steps):
+        for step in with_nested(self.steps):
             if isinstance(step, ChainStep):
                 step.prolong_tuning(tune)
 
@@ -144,14 +141,21 @@ class PythonChain(Chain):
         super().__init__(tune, draws)
         self.point, self.rng, self._sweep = dict(start), rng, sweep
         self.report: Callable[[], None] = lambda: None
-        self._leapfrogs = 0
-        self._trees = [k for k, declared in enumerate(sweep.compound.stats_dtypes) if "tree_size" in declared]
-        self._can_warn = any("warning" in declared for declared in sweep.compound.stats_dtypes)
-        self._stat_columns = [
-            (draws.stats[name].reshape(len(draws), len(sources))[:, column], position, key)
-            for name, sources in sweep.sources.items()
-            for column, (position, key) in enumerate(sources)
-        ]
+        self._leapfrogs, compound, offsets = 0, sweep.compound, sweep.compound.stat_offsets()
+        self._trees = [k for k, declared in enumerate(compound.stats_dtypes) if "tree_size" in declared]
+        self._warning = [k for k, declared in enumerate(compound.stats_dtypes) if "warning" in declared]
+        self._named_stats: list[tuple[np.ndarray, int, str]] = []
+        self._listed_stats: list[tuple[np.ndarray, int, int]] = []
+        for name, sources in sweep.sources.items():
+            columns = draws.stats[name].reshape(len(draws), len(sources)).T
+            for column, (position, key) in zip(columns, sources, strict=True):
+                if (position, key) in offsets:
+                    self._listed_stats.append((column, position, offsets[position, key]))
+                elif not compound.drops(position, key):
+                    self._named_stats.append((column, position, key))
+        # The draws that wait to be stored. A user's step may change a point or the data, so beside one none can wait.
+        self._waiting: list[tuple[Point, list[Any]]] = []
+        self._most_waiting = 1 if compound.has_users_step else _STORED_AT_ONCE
 
     @contextlib.contextmanager
     def borrowing_steps(self) -> Iterator[None]:
@@ -164,34 +168,62 @@ class PythonChain(Chain):
 
     def run_until(self, last: int, thin: int) -> None:
         self._sweep.lend_steps(self)
-        compound, first, tune = self._sweep.compound, self.sweeps, int(self.clock[TUNING_LENGTH])
+        first, tune = self.sweeps, int(self.clock[TUNING_LENGTH])
         self._sweep.prolong_tuning(tune)
-        reported = time.monotonic()
-        for done in range(first + 1, last + 1):
-            if self.clock[STOP]:
-                return
+        while self.sweeps < last and not self.clock[STOP]:
             checkpoint()
-            if done == tune + 1:
-                compound.stop_tuning()
-            self.point, stats = compound.step(self.point)
-            self.clock[ITERATION] = done
+            if self.sweeps == tune:
+                self._sweep.compound.stop_tuning()
+            try:
+                is_late = self._run_a_while(first, min(last, tune) if self.sweeps < tune else last, thin)
+            finally:
+                self._store_waiting()
+            if is_late:
+                self.report()
+
+    def _run_a_while(self, first: int, last: int, thin: int) -> bool:
+        """Run up to sweep `last` within one phase, tuning or sampling, or return True as soon as a report is due.
+
+        A draw is kept at every `thin`-th sweep after sweep `first`. Between PyMC's code and ours, little of this loop
+        stays in the processor's cache, so it does as little as it can.
+        """
+        compound, clock, waiting, begun = self._sweep.compound, self.clock.data, self._waiting, self.sweeps
+        walks = self._sweep.random_walks if begun < clock[TUNING_LENGTH] else []
+        calls, due = compound.listing_calls(repeat=False), time.monotonic() + POLL_SECONDS
+        for done in range(begun + 1, last + 1):
+            point, stats = self.point, []
+            for call in calls:
+                point, own = call(point)
+                stats += own
+            self.point, clock[ITERATION] = point, done
+            if done == begun + 1:
+                calls = compound.listing_calls(repeat=True)
+            for step in walks:
+                fit_scale(step, done)
             for position in self._trees:
                 self._leapfrogs += stats[position].get("tree_size", 0)
-            if self._can_warn:
-                log_warning_stats(stats)
+            for position in self._warning:
+                log_warning_stats([stats[position]])
             if thin and (done - first) % thin == 0:
-                self._store(stats)
-            if (now := time.monotonic()) > reported + POLL_SECONDS:
-                self.report()
-                reported = now
+                waiting.append((point, stats))
+                if len(waiting) == self._most_waiting:
+                    self._store_waiting()
+            if clock[STOP] or time.monotonic() > due:
+                return not clock[STOP]
+        return False
 
-    def _store(self, stats: list[dict[str, Any]]) -> None:
-        row = self.kept
-        for name, value in self._sweep.record(self.point).items():
-            self.draws.posterior[name][row] = value
-        for column, position, key in self._stat_columns:
-            column[row] = stats[position].get(key, 0)
-        self.clock[KEPT] = row + 1
+    def _store_waiting(self) -> None:
+        """Store the draws that wait. Many at once take far less time, since the code stays in the processor's cache."""
+        waiting, posterior, record, clock = self._waiting.copy(), self.draws.posterior, self._sweep.record, self.clock
+        self._waiting.clear()
+        for row, (point, stats) in enumerate(waiting, self.kept):
+            for name, value in record(point).items():
+                posterior[name][row] = value
+            for column, position, key in self._named_stats:
+                column[row] = stats[position].get(key, 0)
+            for column, position, offset in self._listed_stats:
+                column[row] = stats[position][offset]
+            clock[KEPT] = row + 1
 
     def operations(self) -> float:
         """Estimate the chain's computational cost so far, as a number of scalar arithmetic operations.

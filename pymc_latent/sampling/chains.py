@@ -14,13 +14,15 @@ from pymc_latent._threads import concurrent, raise_if_cancelled
 from pymc_latent.chains.chain import POLL_SECONDS, Chain, Draws
 from pymc_latent.chains.compiled import CompiledSweep
 from pymc_latent.chains.python import PythonChain, PythonSweep
-from pymc_latent.sampling.lengths import Lengths, Stage, StoppingRule
+from pymc_latent.kernels.runtime.supply import LOG
+from pymc_latent.sampling.lengths import DEFAULT_TUNE, Lengths, Stage, StoppingRule
 from pymc_latent.sampling.mixing import Mixing, assess
 
 _TURNS = 20  # in which the chains fill a thinned stage, so that they are about level at Ctrl-C
 _ROUGH_ENTRIES = 250  # of each variable, for diagnostics that cannot end the run
 _SHOWN_ENTRIES, _SHOWN_SECONDS = 50, 2.0  # for the ESS in the progress bar, between two stages
 _MOVED_AT_ONCE = 50  # rows, of which NumPy makes a copy
+_LONG_RUN = 20_000  # sweeps a chain
 
 
 @dataclass
@@ -106,15 +108,18 @@ class Chains:
         self._abandoned: Stage | None = None  # the stage before, if none of its draws carried over
         self.chains = [new_chain(sweep, x, rng, lengths.tune, self._stored[k]) for k, (x, rng) in enumerate(starts)]
 
-    def run(self, cores: int, progressbar: bool) -> Run:
-        """Run the chains, `cores` at a time, to the end, to the first failure, or to Ctrl-C."""
+    def run(self, cores: int, progressbar: bool, advise: Callable[[Mixing], str] | None = None) -> Run:
+        """Run the chains, `cores` at a time, to the end, to the first failure, or to Ctrl-C.
+
+        If the run turns out to be long, any advice that `advise` gives on the diagnostics so far is logged, once.
+        """
         bars, mixing = _Bars(self.chains, self._rule, progressbar), None
         stopped_by: BaseException | None = None
         with bars.progress:
             began = time.perf_counter()
             try:
                 self._fill(cores, bars)
-                mixing = self._continue(cores, bars) if self._lengths.chosen else None
+                mixing = self._continue(cores, bars, advise) if self._lengths.chosen else None
             except (Exception, KeyboardInterrupt) as error:
                 stopped_by = error
             seconds = time.perf_counter() - began
@@ -122,12 +127,16 @@ class Chains:
         groups, stage = self._groups(isinstance(stopped_by, KeyboardInterrupt))
         return Run(groups, seconds, stopped_by, self.chains, stage, mixing)
 
-    def _continue(self, cores: int, bars: _Bars) -> Mixing:
+    def _continue(self, cores: int, bars: _Bars, advise: Callable[[Mixing], str] | None) -> Mixing:
         """Extend the chains until they converge or the stopping rule gives up, and return their final diagnostics."""
         while True:
             bars.note(mixing := self._assess(self._stage.draws, _ROUGH_ENTRIES if self._stage.tuning else None))
             if not self._rule.goes_on(mixing, max(chain.operations() for chain in self.chains)):
                 return mixing
+            is_long = self._rule.expected_end >= _LONG_RUN and self._stage.end > DEFAULT_TUNE
+            if advise and is_long and (advice := advise(mixing)):
+                LOG.info(f"Converging will take tens of thousands of sweeps, or more. {advice}")
+                advise = None
             with ThreadPoolExecutor(1) as thread:  # which Ctrl-C does not reach, so that no draws are left half moved
                 thread.submit(self._enter, self._rule.stage).result()
             self._fill(cores, bars)

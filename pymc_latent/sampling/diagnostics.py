@@ -5,6 +5,7 @@ at evenly spaced entries.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,22 +25,27 @@ _DRIFTING_R_HAT = 1.05
 _RELIABLE_PER_CHAIN = 10  # a smaller effective sample size is often an overestimate
 _MOST_TOO_DEEP = 0.05  # the share of draws, as in PyMC
 
+Advise = Callable[[Mixing], str]
+
 
 class ConvergenceWarning(UserWarning):
     """A warning that the chains may not represent the posterior, as after a high R-hat, a low ESS or divergences."""
 
 
-def check_result(result: Any, model: Any, convergence: bool, lengths: Lengths, mixing: Mixing | None) -> None:
+def check_result(
+    result: Any, model: Any, convergence: bool, lengths: Lengths, mixing: Mixing | None, advise: Advise
+) -> None:
     """Warn if a default prior dominates a variance and, if `convergence` is set, if the chains have not converged.
 
     `mixing` holds the final ESS and R-hat values, if they were already computed to decide when to stop sampling.
+    `advise` says which of the user's steps is to blame for them, if any.
     """
     if convergence:
-        _check_convergence(result, model, lengths, mixing)
+        _check_convergence(result, model, lengths, mixing, advise)
     check_default_variances(to_groups(result)["posterior"], model)
 
 
-def _check_convergence(result: Any, model: Any, lengths: Lengths, mixing: Mixing | None) -> None:
+def _check_convergence(result: Any, model: Any, lengths: Lengths, mixing: Mixing | None, advise: Advise) -> None:
     """Warn once of any divergences, deep NUTS trees, too few draws, stuck variables and poor mixing."""
     groups = to_groups(result)
     posterior, imputed = groups["posterior"], imputed_variables(model)
@@ -65,6 +71,7 @@ def _check_convergence(result: Any, model: Any, lengths: Lengths, mixing: Mixing
                 problems.append("`pm.sample` ran these chains and cannot continue them, so no lengths were chosen.")
             could_go_on = mixing is not None and lengths.chosen != ("tune",)
             problems.append(_why_stopped(found, posterior.attrs) if could_go_on else _advice(found, thin))
+            problems += filter(None, [advise(found)])
     if problems:
         warn(" ".join(problems), ConvergenceWarning)
 

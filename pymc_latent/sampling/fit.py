@@ -20,6 +20,7 @@ from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
 from pymc_latent.chains.processes import python_chains
 from pymc_latent.chains.python import PythonSweep, point_recorder
 from pymc_latent.chains.step_state import data_put_back
+from pymc_latent.chains.tuning import tuning_put_back
 from pymc_latent.data.arguments import require_memory
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.errors import Disagreement, Unreadable, faults_as_unreadable
@@ -33,7 +34,7 @@ from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sampling.planning.given import compiled_parts, sufficient
 from pymc_latent.sampling.planning.pilot import checked_entries
-from pymc_latent.sampling.report import log_steps, name_steps_in_stats, silenced
+from pymc_latent.sampling.report import log_steps, name_steps_in_stats, silenced, slow_step_advice
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.steps.compiled import CompiledStep, blocks_as_sampled, sweep_updates
 from pymc_latent.sweep.starts.dispersal import Dispersal
@@ -211,7 +212,8 @@ class Fit:
             blocks = [block for step in compiled_parts(self.plan.steps) for block in blocks_as_sampled(step)]
             warn_of_clamped_draws(blocks, partial(self._draws_of, result["posterior"], run))
             convergence = self.settings.compute_convergence_checks and not self.options.quiet
-            check_result(result, self.model, convergence, self.settings.lengths, run.mixing if run else None)
+            advise = partial(slow_step_advice, self.plan)
+            check_result(result, self.model, convergence, self.settings.lengths, run.mixing if run else None, advise)
 
     def _draws_of(self, posterior: Any, run: Run | None, variable: Variable) -> np.ndarray:
         """Return a variable's draws from `posterior`, or, if it was not stored, the few kept to check the log-density.
@@ -246,19 +248,28 @@ class Fit:
         steps = plan.all_steps(options.steps, options.compile_kwargs)
         with silenced(options.quiet):
             plan.log_replacements(steps)
-        if options.needs_pymc or any(map(needs_population, steps)):
-            return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
-        rngs = rngs[0].spawn(len(rngs))  # the streams that `pm.sample` makes of the seed above
-        starts = starting_points(self.model, initvals, rngs)
-        record = self._python_recorder()
-        sweep = PythonSweep(self.model, steps, record, starts[0], options.keywords.get("keep_warning_stat", False))
-        processes = python_chains(sweep, len(rngs), cores, options.keywords)
-        with silenced(options.quiet), data_put_back(sweep.data), processes as new_chain:
-            log_steps(self.model, sweep.steps, len(rngs), cores, compiled=False)
-            run = self._chains(sweep, starts, rngs, new_chain).run(cores, bool(progressbar))
+        with tuning_put_back(steps):
+            if options.needs_pymc or any(map(needs_population, steps)):
+                return self._run_pymc(steps, seed, rngs[0], initvals=initvals, cores=cores, progressbar=progressbar)
+            rngs = rngs[0].spawn(len(rngs))  # the streams that `pm.sample` makes of the seed above
+            run = self._run_python(steps, rngs, initvals, cores, bool(progressbar))
         if isinstance(run.stopped_by, Disagreement):  # our steps audit themselves as they run
             raise run.stopped_by
         return self._result(run, steps, seed)
+
+    def _run_python(
+        self, steps: list[Any], rngs: list[np.random.Generator], initvals: Any, cores: int, progressbar: bool
+    ) -> Run:
+        """Run a chain of these steps for each random generator, in the library's own Python loop."""
+        options = self.options
+        starts = starting_points(self.model, initvals, rngs)
+        keeps_warnings, chosen = options.keywords.get("keep_warning_stat", False), self.settings.lengths.chosen
+        sweep = PythonSweep(self.model, steps, self._python_recorder(), starts[0], keeps_warnings, "tune" in chosen)
+        processes = python_chains(sweep, len(rngs), cores, options.keywords)
+        with silenced(options.quiet), data_put_back(sweep.data), processes as new_chain:
+            log_steps(self.model, sweep.steps, len(rngs), cores, compiled=False)
+            chains = self._chains(sweep, starts, rngs, new_chain)
+            return chains.run(cores, progressbar, partial(slow_step_advice, self.plan))
 
     def _python_recorder(self) -> Callable[[Any], dict[str, np.ndarray]]:
         """Return a function that maps a PyMC point to the values to record for that draw, by variable name.

@@ -11,6 +11,11 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 
 from pymc_latent._compat import pymc_choices, reported_stat_name, to_groups
 from pymc_latent.kernels.runtime.supply import LOG
+from pymc_latent.sampling.mixing import Mixing
+from pymc_latent.sampling.planning.assign import Plan
+from pymc_latent.steps.ffbs import FFBS
+from pymc_latent.steps.integrating import IntegratingStep
+from pymc_latent.steps.joined import is_pymcs
 
 
 def log_steps(model: Any, steps: Sequence[Any], chains: int, cores: int, compiled: bool = True) -> None:
@@ -21,6 +26,29 @@ def log_steps(model: Any, steps: Sequence[Any], chains: int, cores: int, compile
     lines = [_label(model, type(step), step.vars) for step in steps]
     for line in lines if len(lines) == 1 else ["CompoundStep", *(f">{line}" for line in lines)]:
         LOG.info(line)
+
+
+def slow_step_advice(plan: Plan, mixing: Mixing) -> str:
+    """Name the step of PyMC's that the user gave the slowest variable, and say what to write instead.
+
+    The result is empty if that variable has any other step.
+    """
+    values = {rv.name: plan.model.rvs_to_values[rv] for rv in plan.model.free_RVs}
+    name = next((str(name) for name in mixing.names[mixing.ess.argsort()] if name in values), None)
+    if name is None or mixing.disagreeing:
+        return ""
+    steps = [step for step in plan.given if values[name] in step.vars]
+    if not steps or not all(map(is_pymcs, steps)):
+        return ""
+    advice = f"The slowest variable is '{name}', which PyMC's {type(steps[0]).__name__} moves given all the others."
+    if (entry := plan.replacement(name)) is None:
+        return advice
+    advice += f" Leave it out of `step`, and it gets `pml.{entry.move.__name__}`"
+    if entry.move is not FFBS and not (entry.integrated and issubclass(entry.move, IntegratingStep)):
+        return f"{advice}."
+    variables, integrated = (", ".join(v.name for v in some) for some in (entry.variables, entry.integrated))
+    arguments = f"[{variables}], integrate=[{integrated}]" if integrated else f"[{variables}]"
+    return f"{advice}. Or keep that step, and add `pml.{entry.move.__name__}({arguments})` beside it."
 
 
 def _label(model: Any, method: type, values: Sequence[Any]) -> str:

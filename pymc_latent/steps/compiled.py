@@ -6,6 +6,7 @@ own log-density.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -27,6 +28,11 @@ from pymc_latent.sweep.trajectories import Tuning
 from pymc_latent.terms.term import Declined, Variable
 
 REJECTED = "rejected_non_finite"  # the stat that counts proposals whose log-density was not finite
+_CHOSEN_FOR_OTHER_DATA = (
+    "This step was assigned automatically, for the data as they were then. After `pm.set_data`, call "
+    "`pml.assign_steps` again. If a step sets the data while sampling, give the variable a step that suits all their "
+    "values, such as `pml.CompiledMetropolis` or `pm.Metropolis`."
+)
 
 
 def quoted(variables: Sequence[Any]) -> str:
@@ -92,6 +98,7 @@ class CompiledStep(ChainStep):
         self._uncentred: frozenset[str] = frozenset()
         self._tuning_length = 0
         self._reported: list[str] = []
+        self._is_assigned = isinstance(vars, Proved)  # and not picked by the user
         if proved := vars if isinstance(vars, Proved) else None:
             self._tuning = replace(self._tuning, **proved.nuts)
         stats = self._bind(proved).stats
@@ -156,6 +163,7 @@ class CompiledStep(ChainStep):
             named = quoted([reason.variable]) if isinstance(reason, Declined) and reason.variable else named
             usage = f"{self._usage}\n" if self._usage and type(reason) is Declined else ""
             way_out = f"{usage}Leave it out of `step` and it will be assigned another sampler."
+            way_out = _CHOSEN_FOR_OTHER_DATA if self._is_assigned else way_out
             raise Refusal(f"{name} cannot draw {named}: {reason}.\n{way_out}", reason) from None
         actions = [
             [replace(a, keeps=block.auxiliaries, label=f"{name} for {quoted(block.variables)}") for a in update.actions]
@@ -183,7 +191,7 @@ class CompiledStep(ChainStep):
             stepper.machine.clock[TUNING_LENGTH] = tune
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
-        return step_together((self,), point)
+        return step_together((self,), True, point)
 
 
 class Refusal(ValueError):
@@ -210,10 +218,10 @@ def each(read: Callable[[Structure, Variable], Any], structure: Structure, varia
     return blocks
 
 
-def step_together(steps: tuple[CompiledStep, ...], point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
+def step_together(steps: tuple[CompiledStep, ...], named: bool, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
     """Run several step methods in turn on a PyMC point, in one compiled call, and return the new point and their stats.
 
-    The compiled sampler and its state are cached on the first of the steps.
+    The compiled sampler and its state are cached on the first of the steps. `named` is as for `PointStepper.step`.
     """
     first, following = steps[0], steps[1:]
     if (stepper := first._steppers.get(following)) is None:
@@ -222,7 +230,12 @@ def step_together(steps: tuple[CompiledStep, ...], point: dict[str, Any]) -> tup
         stepper = first._steppers[following] = _stepper(steps, bound.structure)
     if not stepper.load_data():
         stepper = first._steppers[following] = _with_new_data(steps, stepper)
-    return stepper.step(point, first.tune)
+    return stepper.step(first.tune, named, point)
+
+
+def repeating(steps: tuple[CompiledStep, ...]) -> Callable[[dict[str, Any]], tuple[dict[str, Any], Stats]]:
+    """Return a faster `step_together`, with unnamed stats, while the data and the tuning stay as in its last call."""
+    return partial(steps[0]._steppers[steps[1:]].step, steps[0].tune, False)
 
 
 def _stepper(steps: Sequence[CompiledStep], structure: Structure) -> PointStepper:

@@ -9,8 +9,10 @@ from pymc.exceptions import SamplingError
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import get_untransformed_name, is_transformed_name
 
-from pymc_latent.steps.compiled import CompiledStep, binding_of, quoted, step_together
+from pymc_latent.steps.compiled import CompiledStep, binding_of, quoted, repeating, step_together
 from pymc_latent.steps.stepping import Stats
+
+Call = Callable[[dict[str, Any]], tuple[dict[str, Any], Stats]]
 
 
 class JoinedSteps(CompoundStep):
@@ -32,8 +34,35 @@ class JoinedSteps(CompoundStep):
             if structure is None or not groups or structure is not groups[-1][0]:
                 groups.append((structure, []))
             groups[-1][1].append(step)
-        self.calls = [partial(step_together, tuple(steps)) if shared else _caller(*steps) for shared, steps in groups]
+        self._groups = [(tuple(steps), shared is not None) for shared, steps in groups]
+        self.calls = self._calls(lambda steps: partial(step_together, steps, True))
+        self.has_users_step = not all(compiled or _is_one_of_pymcs(*steps) for steps, compiled in self._groups)
         self._has_logp = any("model_logp" in names for names in self.stats_dtypes[:-1])
+
+    def _calls(self, join: Callable[[tuple[CompiledStep, ...]], Call]) -> list[Call]:
+        return [join(steps) if compiled else _caller(*steps) for steps, compiled in self._groups]
+
+    def listing_calls(self, repeat: bool) -> list[Call]:
+        """Return faster `calls`, in which each compiled step reports the list of its group's stats, and no dict.
+
+        With `repeat`, they hold only for more sweeps of the chain that ran last, until it starts or stops tuning.
+        """
+        is_fixed = repeat and not self.has_users_step  # which may set data
+        return self._calls(repeating if is_fixed else lambda steps: partial(step_together, steps, False))
+
+    def stat_offsets(self) -> dict[tuple[int, str], int]:
+        """Return each stat's place in the lists of `listing_calls`, by its step's position and its name."""
+        offsets, first = {}, 0
+        for steps, compiled in self._groups:
+            declared = [names for step in steps for names in step.stats_dtypes]
+            listed = [(position, key) for position, names in enumerate(declared, first) for key in names if compiled]
+            offsets.update({stat: offset for offset, stat in enumerate(listed)})
+            first += len(declared)
+        return offsets
+
+    def drops(self, position: int, key: str) -> bool:
+        """Return whether a stat is left out. As in PyMC, only the last step reports the draw's log-density."""
+        return key == "model_logp" and position < len(self.stats_dtypes) - 1
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
         if self.methods != self._grouped:
@@ -42,7 +71,7 @@ class JoinedSteps(CompoundStep):
         for call in self.calls:
             point, own = call(point)
             stats += own
-        if self._has_logp:  # as in PyMC, only the last step reports the draw's log-density
+        if self._has_logp:
             for earlier in stats[:-1]:
                 earlier.pop("model_logp", None)
         return point, stats
@@ -52,13 +81,17 @@ def is_pymcs(step: Any) -> bool:
     return type(step).__module__.startswith("pymc.")
 
 
+def _is_one_of_pymcs(step: Any) -> bool:
+    return is_pymcs(step) and isinstance(step, BlockedStep)
+
+
 def _runs_only_compiled_code(step: Any) -> bool:
     """Return whether a step is compiled, and the user has not overridden its method `step`."""
     return isinstance(step, CompiledStep) and getattr(step.step, "__module__", "").startswith("pymc_latent.")
 
 
-def _caller(step: Any) -> Callable[[dict[str, Any]], tuple[dict[str, Any], Stats]]:
-    return step.step if is_pymcs(step) and isinstance(step, BlockedStep) else partial(_checked_step, step)
+def _caller(step: Any) -> Call:
+    return step.step if _is_one_of_pymcs(step) else partial(_checked_step, step)
 
 
 def _checked_step(step: Any, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:

@@ -21,9 +21,10 @@ from pymc_latent.reading.snapshot import shared_data, transforms_of
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import Program
 
-Stats = list[dict[str, Any]]  # with an entry for each step
+Stats = list[Any]  # with an entry for each step
 
 _FIRST_DATA = 16  # distinct values of changing data, at each of which a stated conditional is checked
+_AUDIT_PERIOD = 32  # draws, between two looks at whether an audit is due; a power of two
 
 # The stats that are not floats.
 STAT_TYPES = dict.fromkeys(("diverging", "reached_max_treedepth"), np.bool_) | dict.fromkeys(
@@ -65,7 +66,7 @@ class PointStepper:
         store = Store(nodes=index(results), draws=np.zeros((1, results.size)))
         program = Program(structure, [*before, *actions, Action([store], results, graph.join([]))])
         self.machine = machine = Machine(program, State(graph), rng, tune)
-        self._run = machine.link(machine.sweep)
+        self._run, self._clock = machine.link(machine.sweep), machine.clock.data
 
         # A call only copies into and out of these views.
         (stored,) = machine.linker.own(store.draws)
@@ -83,8 +84,9 @@ class PointStepper:
         # The program may also redraw missing data that the steps do not affect, since `before` writes their parents.
         imputed = {variable for variable, missing in structure.missing.items() if missing in program.redrawn}
         self._audit = Audit(structure, [v for v in structure.variables if v in imputed or moved[v.leaves.ids].any()])
-        self._data_seen: set[int] = set()  # hashes of the values that the changing data have had
-        self._rejections = [machine.linker.own(kept.events) for kept in program.audit_samples]
+        self._last_data: list[bytes] = []
+        self._data_seen: set[int] = set()  # hashes of the first few values that the changing data have had
+        self._rejections = [machine.linker.own(kept.events).data for kept in program.audit_samples]
         self._calls = self._draws = self._audited_rejections = self._earlier_rejections = 0
 
         sources = structure.reference.logps if any("lp" in own for own in stats) else self._audit.sources
@@ -116,7 +118,8 @@ class PointStepper:
             view[...] = storage[0]
             if not np.isfinite(view).all():
                 return False
-        if self._calls.bit_count() > 1 and not self.rereads:
+        calls, self._calls = self._calls, self._calls + 1
+        if calls.bit_count() > 1 and not self.rereads:
             for storage, held in self._held:
                 if storage[0] is not held:
                     break
@@ -125,12 +128,14 @@ class PointStepper:
         self._held = [(data.container.storage, data.container.storage[0]) for data in self._folded]
         return not self.changed_data()
 
-    def step(self, point: dict[str, Any], tuning: bool) -> tuple[dict[str, Any], Stats]:
-        """Update a point by one call of each step, and return the new point and the steps' sampler stats."""
+    def step(self, tuning: bool, named: bool, point: dict[str, Any]) -> tuple[dict[str, Any], Stats]:
+        """Update a point by one call of each step, and return the new point and the steps' sampler stats.
+
+        If `named`, each step's stats are a dict. Otherwise each step has the same list, of all their stats in order.
+        """
         for name, view in self._inputs:
             view[...] = point[name]
-        self.machine.clock[TUNING] = tuning
-        self._calls += 1
+        self._clock[TUNING] = 1 if tuning else 0
         try:
             self._run()
         except SamplingError:
@@ -138,10 +143,14 @@ class PointStepper:
             self.machine.audit_failure(self._audit)
             raise
         if not tuning:
-            self._audit_when_due()
+            self._draws += 1
+            if self._changing or self._draws < _AUDIT_PERIOD or not self._draws % _AUDIT_PERIOD:
+                self._audit_when_due()
         point = dict(point)
         for name, view, dtype in self._outputs:
             point[name] = view.astype(dtype)
+        if not named:
+            return point, [self._stat_values.tolist()] * len(self._stat_names)
         values = iter(self._stat_values.tolist())
         stats = [dict(zip(names, values, strict=False)) for names in self._stat_names]
         for k, name, kind in self._stat_types:
@@ -155,12 +164,11 @@ class PointStepper:
         non-finite density are checked each time that their number doubles. The checks cannot wait for the chain's end,
         since a step method is not told when that comes.
         """
-        self._draws += 1
         if self.machine.program.audits:
             self._audit_updates()
         rejections = self._earlier_rejections
         for count in self._rejections:
-            rejections += count.item()
+            rejections += count[0]
         has_doubled = rejections > 2 * self._audited_rejections
         if self._draws.bit_count() == 1 or (has_doubled and self._changing):
             if self._changing:
@@ -173,19 +181,20 @@ class PointStepper:
         if self._changing:  # a proposal can be judged only with the data that it was made under
             self._earlier_rejections = rejections
             for count in self._rejections:
-                count[:] = 0
+                count[0] = 0.0
 
     def _audit_updates(self) -> None:
         """Check user-written full conditionals against the model at the current draw, if a check is due.
 
         One is due whenever the number of draws doubles. If steps change the model's data, one is also due at each of
-        the first few distinct values of the data, and then whenever the number of those values doubles.
+        the first few distinct values of the data.
         """
         before = len(self._data_seen)
-        if self._changing:
-            self._data_seen.add(hash(tuple(view.tobytes() for _, view in self._changing)))
-        seen = len(self._data_seen)
-        if self._draws.bit_count() == 1 or (seen > before and (seen <= _FIRST_DATA or seen.bit_count() == 1)):
+        if self._changing and before < _FIRST_DATA:
+            last, self._last_data = self._last_data, [view.tobytes() for _, view in self._changing]
+            if self._last_data != last:
+                self._data_seen.add(hash(tuple(self._last_data)))
+        if self._draws.bit_count() == 1 or len(self._data_seen) > before:
             self.structure.reload_changing_data()
             for audit in self.machine.program.audits:
                 audit(self.machine.state())

@@ -45,10 +45,10 @@ class Machine:
 
     def link(self, frame: Frame) -> Callable[[], None]:
         """Return a function that runs a kernel on this chain's state, and raises a `SamplingError` if it fails."""
-        run = self.linker.link(frame)
+        run, ok = self.linker.link(frame), Status.OK
 
         def checked() -> None:
-            if (status := run()) != Status.OK:
+            if (status := run()) is not ok:
                 self.status = status
                 raise self._failure(status) from self.linker.error
 

@@ -81,6 +81,27 @@ def test_consecutive_steps_share_one_call_and_keep_their_own_stats(count):
         assert len(calls) == 10 * each_sweep
 
 
+def test_draws_stored_in_batches_are_those_that_pymc_stores_one_by_one():
+    model, normal, variance, metropolis = regression()
+    with model:
+        pm.Deterministic("twice", 2 * model["s2"])
+        steps = [normal, variance, metropolis, pml.CompiledNUTS([pm.Normal("z")]), normal]
+    ours, pymcs = (
+        to_groups(fit(model, 70, tune=5, thin=2, chains=1, step=steps, **options))
+        for options in ({}, {"callback": lambda **_: None})
+    )
+    for group in ("posterior", "sample_stats"):
+        for name in pymcs[group].data_vars:
+            np.testing.assert_array_equal(ours[group][name], pymcs[group][name], err_msg=name)
+
+
+def test_a_users_step_may_keep_its_points():
+    kept = []
+    model, step = with_users_step(Plain, returns=lambda point: kept.append(point) or (point, []))
+    draws = fit(model, 60, tune=0, chains=1, step=step).posterior["child"][0]
+    np.testing.assert_array_equal([point["child"] for point in kept[1:]], draws[:-1])
+
+
 def test_a_subclass_that_overrides_step_is_still_called():
     class Counting(pml.ConjugateNormal):
         calls = 0
@@ -240,6 +261,16 @@ def test_data_that_cannot_be_inputs_are_read_after_each_change(change, caplog):
         draws = fit(model, 5, tune=0, chains=1, step=steps).posterior["mu"]
     np.testing.assert_allclose(draws[0], np.arange(1, 6), atol=0.01)
     assert sum("read again whenever a step sets 'data'" in message for message in caplog.messages) == 1
+
+
+def test_an_assigned_step_that_new_data_rule_out_says_to_assign_again():
+    with pm.Model() as model:
+        mu, data = pm.Normal("mu"), pm.Data("data", 1.0)
+        pm.Normal("y", pt.switch(data > 0, mu, mu**3), observed=[0.0])
+        steps = pml.assign_steps()
+        data.set_value(-1.0)
+    with pytest.raises(ValueError, match=r"(?s)ConjugateNormal cannot draw 'mu'.*call `pml.assign_steps` again"):
+        fit(model, 5, chains=1, step=steps)
 
 
 def test_a_nan_that_a_step_sets_is_named():

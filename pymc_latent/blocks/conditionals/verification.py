@@ -355,10 +355,11 @@ class _Comparison:
         error = of_conditional.sum() - of_model.sum()
         size = sum(abs(part).sum() for part in (joint, self._joint, stated, self._stated))
         distance = 1 + np.sqrt(abs(of_conditional).sum())  # roughly, in sds
-        shift = np.clip(self._sensitivity(x, _SINGLE_PRECISION), *np.multiply(_SHIFTS, distance))
-        relative = _SINGLE_PRECISION_SUMS if self._block.has_float32_data else _SINGLE_PRECISION
         if self._is_draw:
             relative, shift = _RELATIVE_AT_DRAWS, _SHIFT_AT_DRAWS * distance
+        else:
+            relative = _SINGLE_PRECISION_SUMS if self._block.has_float32_data else _SINGLE_PRECISION
+            shift = np.clip(self._sensitivity(x, _SINGLE_PRECISION), *np.multiply(_SHIFTS, distance))
         tolerance = relative * abs(of_model).sum() + _ROUND_OFF * size + shift
         if abs(error) > tolerance and abs(error) > tolerance + self._noise(x, error, of_model.sum()):
             between = f"from {self._origin[0]:.6g} to {x[0]:.6g}" if x.size == 1 else "between two of its values"

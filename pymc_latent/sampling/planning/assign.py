@@ -5,6 +5,7 @@ import logging
 import warnings
 import weakref
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -109,19 +110,35 @@ class Plan:
         if not has_new:
             return
         offers = []
-        with contextlib.suppress(Unsampleable), warnings.catch_warnings(action="ignore"):
-            others = [step for step in self.given if step not in pymcs]
-            ours = sufficient(Plan(self.model, others, compiled_nuts=self._compiled_nuts).ours)
-            for step in (step for step in pymcs if {*step.vars} <= covered(ours)):
-                names = dict.fromkeys(type(own).__name__ for own in ours if not {*own.vars}.isdisjoint(step.vars))
-                variables = quoted([self.model.values_to_rvs[value] for value in step.vars])
-                offers.append(f"{' and '.join(names)} could replace PyMC's {type(step).__name__} for {variables}")
+        for step in pymcs:
+            rvs = [self.model.values_to_rvs[value] for value in step.vars]
+            if all(found := [self.replacement(rv.name) for rv in rvs]):
+                names = dict.fromkeys(entry.move.__name__ for entry in found if entry)
+                offers.append(f"{' and '.join(names)} could replace PyMC's {type(step).__name__} for {quoted(rvs)}")
         if offers:
             LOG.info(f"{'; '.join(offers)}. A variable that is left out of `step` gets that step, in compiled code.")
 
-    def _planner(self, structure: Structure) -> Planner:
-        given = frozenset(structure.variable(self.model.values_to_rvs[value].name) for value in covered(self.given))
-        blocks = [block for step in compiled_parts(self.given) for block in binding_of(step).blocks]
+    def replacement(self, name: str) -> Assignment | None:
+        """Return the move that the variable `name` would get if the user had given none of PyMC's steps, or None."""
+        return next((entry for entry in self._without_pymcs if any(v.name == name for v in entry.variables)), None)
+
+    @cached_property
+    def _without_pymcs(self) -> Sequence[Assignment]:
+        """The moves that would be chosen without PyMC's steps among the user's. No step is built for them."""
+        if self.structure is None:
+            return ()
+        others = [step for step in self.given if not is_pymcs(step)]
+        with contextlib.suppress(Unreadable, Unsampleable), faults_as_unreadable(), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            planner = self._planner(self.structure, others)
+            assignments = plan_moves(planner, exact.paths(planner))
+            return () if planner.unassigned and not others and self._is_better_whole(planner) else assignments
+        return ()
+
+    def _planner(self, structure: Structure, steps: Sequence[Any] | None = None) -> Planner:
+        steps = self.given if steps is None else steps
+        given = frozenset(structure.variable(self.model.values_to_rvs[value].name) for value in covered(steps))
+        blocks = [block for step in compiled_parts(steps) for block in binding_of(step).blocks]
         return Planner(structure, given, blocks, self._compiled_nuts, self._refusals)
 
     def _assign(self) -> None:
@@ -144,7 +161,7 @@ class Plan:
         self.declined = {variable.name: why for variable, why in planner.declined.items()}
         self.notes = {variable.name: note for variable, note in planner.notes.items()}
         self._require_free_supports(planner)
-        if self.ours and self._is_better_whole(planner):
+        if self.ours and not (self.given or self.complete) and self._is_better_whole(planner):
             note = "NUTS on the whole model, since a step of PyMC's would forfeit the speed of ours"
             self.notes |= dict.fromkeys((v.name for entry in self.assignments for v in entry.variables), note)
             self.assignments, self.ours = (), []
@@ -168,13 +185,13 @@ class Plan:
         return steps
 
     def _is_better_whole(self, planner: Planner) -> bool:
-        """Decide whether to give the whole model to PyMC's NUTS, when our steps cover only a part of it.
+        """Decide whether to give the whole model to PyMC's NUTS, when our steps cover only a part and none is given.
 
         Mixing our steps with one of PyMC's forfeits the speed of a fully compiled sweep, and is worthwhile only if our
-        steps draw a latent state path. So the result is True if they draw no such path, the user gave no steps, and
-        PyMC would sample every variable by NUTS.
+        steps draw a latent state path. So the result is True if they draw no such path, and PyMC would sample every
+        variable by NUTS.
         """
-        if self.given or self.complete or any(block.paths for block in planner.gaussian_blocks):
+        if any(block.paths for block in planner.gaussian_blocks):
             return False
         return list(own_choices(self.model, []) or ()) == [pm.NUTS]
 
