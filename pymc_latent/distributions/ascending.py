@@ -11,12 +11,28 @@ class Ascending(Ordered):
 
     Entries that share a prior start equal, which is -inf on the unconstrained scale. An `initval` would also separate
     them, but PyMC computes no log-likelihood for a model that has one.
+
+    If `column` is given, the variable is a matrix. That column ascends, and the others are free.
     """
 
-    def __init__(self, gap: float) -> None:
+    def __init__(self, gap: float, column: int | None = None) -> None:
         super().__init__()
-        self.gap = gap
+        self.gap, self.column = gap, column
 
     def forward(self, value: Any, *inputs: Any) -> Any:
+        return self._apply(self._log_steps, value)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self._apply(super().backward, value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return super().log_jac_det(value if self.column is None else value[..., self.column])
+
+    def _apply(self, function: Any, value: Any) -> Any:
+        if self.column is None:
+            return function(value)
+        return value[..., self.column].set(function(value[..., self.column]))
+
+    def _log_steps(self, value: Any) -> Any:
         steps = value[..., 1:] - value[..., :-1]
         return pt.concatenate([value[..., :1], pt.log(pt.switch(pt.eq(steps, 0), self.gap, steps))], axis=-1)

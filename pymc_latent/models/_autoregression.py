@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.regression import residual_variance, transition_variance
 from pymc_latent.models._lags import LaggedSeries
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, optional, parameter
 from pymc_latent.models._predictor import check_proper, error_sd, total
@@ -61,7 +62,8 @@ def ar(
             rho = stationary_coefficients("rho", rho, default, dim)
         else:
             rho = parameter("rho", rho, default, dims=(dim,))
-        series.observe(pm.Normal, total(constant, lags @ rho), error_sd(sigma2, series.y.values, series.data(order)))
+        noise = residual_variance(series.y.values, series.data(order))
+        series.observe(pm.Normal, total(constant, lags @ rho), error_sd(sigma2, noise))
         record("ar", series.dim, y, order=order, stationary=stationary, intercept=intercept is not False, priors=priors)
     return model
 
@@ -113,7 +115,8 @@ def star(
         z = pt.concatenate([design[:, :1], lags[:, :order]], axis=1)
         weight = pt.sigmoid(gamma * (lags[:, delay - 1] - threshold))
         mean = (1 - weight) * (z @ low) + weight * (z @ high)
-        series.observe(pm.Normal, mean, error_sd(sigma2, series.y.values, series.data(order)))
+        noise = transition_variance(series.y.values, series.data(order), series.data(delay)[:, -1])
+        series.observe(pm.Normal, mean, error_sd(sigma2, noise))
         record("star", series.dim, y, order=order, delay=delay)
     return model
 

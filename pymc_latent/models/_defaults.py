@@ -75,13 +75,13 @@ def noise_variance(y: Array, X: Array | None = None, *, lags: tuple[int, ...] = 
     return spread(y) ** 2
 
 
-def coefficient_scales(X: Array, y_scale: float) -> tuple[float, Array]:
+def coefficient_scales(X: Array, y_scale: float, least: Any = 0.0) -> tuple[float, Array]:
     """Return the default prior standard deviations of a regression's intercept and of the coefficients of `X` (n, k).
 
     `y_scale` is the standard deviation of the response. The intercept's prior is wide enough to offset the regressors'
-    means, so the regressors need not be centred.
+    means, so the regressors need not be centred. No coefficient's prior is narrower than its entry of `least`.
     """
-    slopes = WIDTH * y_scale / by_column(spread, X)
+    slopes = np.maximum(WIDTH * y_scale / by_column(spread, X), least)
     return float(np.hypot(WIDTH * y_scale, np.linalg.norm(slopes * X.mean(axis=0)))), slopes
 
 

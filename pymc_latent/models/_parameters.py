@@ -24,7 +24,7 @@ from pymc_latent.data.table import Array
 from pymc_latent.distributions.ascending import Ascending
 from pymc_latent.distributions.state_equation import as_float
 from pymc_latent.models._scope import check_unused, dims_shape
-from pymc_latent.sampling.default_priors import note_default_variance
+from pymc_latent.sampling.default_priors import note_default
 
 Prior: TypeAlias = Any
 """None, a number or array, a `.dist()`, a variable or expression of the model, or a list of these."""
@@ -52,7 +52,7 @@ def parameter(
     dims: tuple[str, ...] = (),
     domain: Domain = REAL,
     keyword: str | None = None,
-    ordered: float | None = None,
+    ordered: Ascending | None = None,
 ) -> TensorVariable:
     """Declare the model parameter `name` from `given`, the prior or value that the user passed for it.
 
@@ -64,8 +64,7 @@ def parameter(
     `functools.partial` whose keywords broadcast to the parameter's shape. `keyword` is the name of the user's argument
     if that differs from `name`, as it does for such an entry.
 
-    If `ordered` is a number, the entries of a `.dist()` are constrained to ascend. If that prior is unbounded, their
-    initial values are spread over a range of width `ordered`.
+    `ordered` is a transform that constrains the entries of a `.dist()` to ascend.
     """
     model, shape = pm.modelcontext(None), dims_shape(dims)
     if isinstance(given, Variable) and model.root.named_vars.get(model.name_for(name)) is given:
@@ -74,8 +73,7 @@ def parameter(
     check_unused(model.name_for(name))
     if given is None:
         given = default()
-        if getattr(default, "func", None) == pm.InverseGamma.dist:
-            note_default_variance(model, name, keyword or name, default.keywords["beta"])
+        note_default(model, name, keyword or name, default)
     if _is_mixed(given) and len(shape) > 1:
         given = as_float(name, given)
     if _is_mixed(given):
@@ -235,7 +233,7 @@ def _unregistered(name: str, expression: TensorVariable) -> list[TensorVariable]
     return [variable for variable in reached if is_dist(variable)]
 
 
-def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: float | None = None) -> TensorVariable:
+def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: Ascending | None = None) -> TensorVariable:
     """Add a copy of the prior `dist` to the model as the free variable `name`, resized to `dims`.
 
     Copying lets one `.dist()` serve as the prior of several parameters.
@@ -244,7 +242,7 @@ def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: f
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
     rv, options = change_dist_size(dist, batch), {}
     if ordered is not None:
-        options = {"transform": Ascending(ordered / shape[0] if default_transform(rv) is None else 1.0)}
+        options = {"transform": ordered if default_transform(rv) is None else Ascending(1.0, ordered.column)}
     return pm.modelcontext(None).register_rv(rv, name, dims=dims or None, **options)
 
 

@@ -9,19 +9,22 @@ from pytensor.tensor import TensorVariable
 
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.regression import least_widths
 from pymc_latent.models._parameters import POSITIVE, Prior, optional, parameter, refuse_unused
 from pymc_latent.models._scope import add_dim
 from pymc_latent.reading.refusals import improper, why_improper
 
 
-def linear_predictor(X: Table, intercept: Prior, beta: Prior, *, centre: float, spread: float) -> Any:
+def linear_predictor(X: Table, intercept: Prior, beta: Prior, *, response: Array, centre: float, spread: float) -> Any:
     """Declare `intercept` and `beta`, and return the linear predictor intercept + X beta.
 
-    `centre` and `spread` are the mean and standard deviation of the response, which scale the default priors.
+    `centre` and `spread` are the mean and standard deviation of the response, which scale the default priors. These are
+    widened where a least-squares fit to `response` (n,) needs larger coefficients.
     """
     if intercept is False:
         spread = float(np.hypot(centre, spread))
-    intercept_scale, beta_scales = defaults.coefficient_scales(X.values, spread)
+    least = least_widths(response, X.values, intercept=intercept is not False)
+    intercept_scale, beta_scales = defaults.coefficient_scales(X.values, spread, least)
     terms = [optional("intercept", intercept, defaults.normal(centre, intercept_scale))]
     if X.values.shape[1]:
         terms.append(regression_term(X, beta, beta_scales))
@@ -36,10 +39,9 @@ def regression_term(X: Table, beta: Prior, widths: Array) -> Any:
     return pt.dot(X.values, parameter("beta", beta, defaults.normal(0, widths), dims=dims))
 
 
-def error_sd(sigma2: Prior, y: Array, X: Array) -> TensorVariable:
-    """Declare the error variance `sigma2` of a regression of `y` (n,) on `X` (n, k), and return its square root."""
-    default = defaults.variance(defaults.noise_variance(y, X) / 2)
-    return pt.sqrt(parameter("sigma2", sigma2, default, domain=POSITIVE))
+def error_sd(sigma2: Prior, estimate: float) -> TensorVariable:
+    """Declare the error variance `sigma2`, whose default prior is scaled by `estimate`, and return its square root."""
+    return pt.sqrt(parameter("sigma2", sigma2, defaults.variance(estimate / 2), domain=POSITIVE))
 
 
 def total(*terms: Any) -> TensorVariable:

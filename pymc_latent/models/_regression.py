@@ -5,12 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+from scipy.stats import norm
 
 from pymc_latent.data.arguments import check_choice, entry_point
 from pymc_latent.data.containers import read_table
 from pymc_latent.data.reading import pair_rows, read_regression
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.regression import variance_within, without_outliers
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._predictor import check_proper, error_sd, linear_predictor
 from pymc_latent.models._scope import add_dim, factory_scope, record
@@ -51,10 +53,12 @@ def regression(
         refuse_unused("without errors='t'", nu=nu)
     y, X = read_regression(y, X, ordered=False)
     check_proper(y.values, intercept=intercept, beta=(beta, X.values))
+    centre, spread = defaults.centre(y.values), defaults.spread(y.values)
+    ordinary = without_outliers(y.values, X.values) if errors == "t" else y.values
     with factory_scope(name) as model:
         dim = add_dim("obs", y.rows)
-        mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=defaults.spread(y.values))
-        sigma = error_sd(sigma2, y.values, X.values)
+        mean = linear_predictor(X, intercept, beta, response=ordinary, centre=centre, spread=spread)
+        sigma = error_sd(sigma2, variance_within(y.values, X.values, ordinary))
         if errors == "t":
             nu = parameter("nu", nu, partial(pm.Gamma.dist, 2.0, 0.1), domain=POSITIVE)
             pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=y.values, dims=dim)
@@ -97,12 +101,12 @@ def tobit(
     sides = (y.values == upper).astype(float) - (y.values == lower)
     check_proper(y.values, sides, intercept=intercept, beta=(beta, X.values))
     # Under heavy censoring the sd of all rows understates that of z, so the uncensored rows are also consulted.
-    exact = y.values[sides == 0] - defaults.centre(y.values)
-    spread = max(defaults.spread(y.values), np.sqrt(defaults.centre(exact**2)))
+    exact, centre = np.where(sides == 0, y.values, np.nan), defaults.centre(y.values)
+    spread = max(defaults.spread(y.values), np.sqrt(defaults.centre((exact - centre) ** 2)))
     with factory_scope(name) as model:
         dim = add_dim("obs", y.rows)
-        mean = linear_predictor(X, intercept, beta, centre=defaults.centre(y.values), spread=spread)
-        latent = pm.Normal.dist(mean, error_sd(sigma2, y.values, X.values))
+        mean = linear_predictor(X, intercept, beta, response=exact, centre=centre, spread=spread)
+        latent = pm.Normal.dist(mean, error_sd(sigma2, variance_within(y.values, X.values, exact)))
         pm.Censored("y", latent, lower=lower, upper=upper, observed=y.values, dims=dim)
         record("tobit", dim, y, X, lower=lower, upper=upper, priors={"intercept": intercept, "beta": beta})
     return model
@@ -129,9 +133,10 @@ def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name:
         raise ValueError(f"y must be 0 or 1, but it is {y.values[other][0]:g} at {y.first(other)}.")
     check_proper(y.values, sides=2 * y.values - 1, intercept=intercept, beta=(beta, X.values))
     outcomes = (y.values == 1).astype(np.int64)
+    linearised = (y.values - 0.5) / norm.pdf(0)  # the inverse of Φ, to first order
     with factory_scope(name) as model:
         dim = add_dim("obs", y.rows)
-        mean = linear_predictor(X, intercept, beta, centre=0.0, spread=_PROBIT_SPREAD)
+        mean = linear_predictor(X, intercept, beta, response=linearised, centre=0.0, spread=_PROBIT_SPREAD)
         observed = np.ma.array(outcomes, mask=missing) if missing.any() else outcomes
         pm.Bernoulli("y", p=pm.math.invprobit(mean), observed=observed, dims=dim)
         record("probit", dim, y, X, priors={"intercept": intercept, "beta": beta})

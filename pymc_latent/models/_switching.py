@@ -9,10 +9,15 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent._compat import default_transform
 from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_regression
+from pymc_latent.data.table import Array
+from pymc_latent.distributions.ascending import Ascending
 from pymc_latent.distributions.markov_chain import MarkovChain
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.regimes import fit_regimes
+from pymc_latent.models._estimates.regression import least_widths, reduction, residual_variance
 from pymc_latent.models._lags import LaggedSeries
 from pymc_latent.models._parameters import (
     NON_NEGATIVE,
@@ -31,6 +36,9 @@ from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, re
 from pymc_latent.models._sizes import check_regimes
 
 _STAY, _LEAVE = 8.0, 2.0  # Dirichlet counts for a row of the transition matrix: on the diagonal, and off it in total
+_ORDERS = ("sigma2", "intercept", "rho", "beta")  # the parameters that may order the regimes, by preference
+_APART = 4.0  # regimes that differ by this many standard errors keep their order throughout the posterior
+_NOISE_SLACK = 4.0  # the factor by which the pooled variance may exceed a regime's, and still scale its prior
 _ROWS = Domain(
     "rows of probabilities that sum to one",
     lambda P: NON_NEGATIVE.contains(P) & np.isclose(P.sum(-1, keepdims=True), 1),
@@ -75,11 +83,11 @@ def markov_switching(
     errors : {"normal", "t"}
         Student-t errors have the squared scale `sigma2`, and `nu` degrees of freedom in every regime. An outlier then
         needs no regime of its own.
-    order_by : {"sigma2", "intercept", False}, optional
-        The parameter that is constrained to ascend over the regimes, to prevent label switching. By default it is
-        `sigma2` if that switches, and otherwise `intercept`. There is no default constraint if the priors differ
-        between regimes, or if neither parameter switches; in the latter case each chain may label the regimes
-        differently.
+    order_by : {"sigma2", "intercept", "rho", "beta", False}, optional
+        The parameter that is constrained to ascend over the regimes, to prevent label switching. By default it is the
+        first of these that clearly tells the regimes apart in a rough fit, or else the one that does so best. Of `rho`
+        or `beta`, the coefficient that differs most ascends. There is no default constraint if the priors differ
+        between regimes.
     transition, intercept, rho, beta, sigma2, nu
         Priors or fixed values. `transition` (k, k) has by default Dirichlet rows with 8 counts on staying and 2 on
         leaving. `intercept=False` leaves the intercept out.
@@ -97,10 +105,12 @@ def markov_switching(
     refuse_unused("without lags", rho=None if order else rho)
     refuse_unused("without X", beta=None if present["beta"] else beta)
     switching = _read_switching(switching, present)
-    ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k)
+    columns = {"intercept": np.ones((len(rows), int(present["intercept"]))), "rho": series.data(order), "beta": rows}
+    noise, separations = _rough_fit(series.y.values, columns, switching, k, robust=False)
+    ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k, separations)
     centre, spread = defaults.centre(y.values), defaults.spread(y.values)
-    intercept_scale, beta_scales = defaults.coefficient_scales(rows, spread)
-    noise = defaults.noise_variance(series.y.values, np.column_stack([series.data(order), rows]))
+    least = least_widths(series.y.values, np.hstack([columns["rho"], rows]), intercept=present["intercept"])[order:]
+    intercept_scale, beta_scales = defaults.coefficient_scales(rows, spread, 2 * least)
     with factory_scope(name) as model:
         lags, state = series.declare(), add_dim("state", k)
         P = _transition(transition, k, (state, add_column_dim(state)))
@@ -110,7 +120,9 @@ def markov_switching(
             """Declare the parameter `key`. If it switches, return its value in the regime of each time."""
             if key not in switching:
                 return parameter(key, given[key], default, dims=dims, domain=domain)
-            over = spread if key == ordered else None
+            column = int(separations[key].argmax()) if dims else None
+            width = {"rho": [1.0] * order, "beta": beta_scales / defaults.WIDTH}[key][column] if dims else spread
+            over = Ascending(width / k, column) if key == ordered else None
             return parameter(key, given[key], default, dims=(state, *dims), domain=domain, ordered=over)[regime]
 
         terms = []
@@ -161,19 +173,41 @@ def _read_switching(switching: Any, present: dict[str, bool]) -> tuple[str, ...]
     return names
 
 
-def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: int) -> tuple[str | None, bool]:
+def _rough_fit(
+    y: Array, columns: dict[str, Array], switching: tuple[str, ...], k: int, *, robust: bool
+) -> tuple[float, dict[str, Array]]:
+    """Return the variance that scales the prior of `sigma2`, and how well each parameter tells the regimes apart.
+
+    `columns` holds the regressors of each parameter of the mean. A parameter gets, for each of its coefficients, the
+    least difference between two regimes in standard errors. That is zero if the rows are too few to tell.
+    """
+    owners = np.repeat(list(columns), [block.shape[1] for block in columns.values()])
+    design, switches = np.hstack(list(columns.values())), np.isin(owners, switching)
+    pooled = residual_variance(y, design[:, owners != "intercept"])
+    fit = fit_regimes(y, design, switches, k, variances="sigma2" in switching, robust=robust)
+    if fit is None:
+        return pooled, {key: np.zeros(1) for key in _ORDERS}
+    separations = {key: fit.separations[owners == key] for key in columns}
+    noise = pooled * reduction(fit.least_variance / pooled, _NOISE_SLACK)
+    return noise, separations | {"sigma2": np.array([fit.variance_separation])}
+
+
+def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: int, separations: dict[str, Array]) -> tuple[str | None, bool]:
     """Choose the parameter that is constrained to ascend over the regimes, to prevent label switching.
 
     Return its name, or None, and whether it has the same prior in every regime, so that all orderings are equally
     likely a priori.
     """
-    check_choice(False if order_by is None else order_by, "order_by", "sigma2", "intercept", False)
+    check_choice(False if order_by is None else order_by, "order_by", *_ORDERS, False)
 
     def alike(key: str) -> bool:
         return priors[key] is None or (is_dist(priors[key]) and priors[key].ndim <= (key in ("rho", "beta")))
 
     if order_by is None and all(map(alike, priors)) and (transition is None or is_dist(transition)):
-        order_by = next((key for key in ("sigma2", "intercept") if key in priors), None)
+        # The order's transform would take the place of the one that keeps a matrix's other columns in their bounds.
+        bounded = [key for key in ("rho", "beta") if is_dist(priors.get(key)) and default_transform(priors[key])]
+        candidates = [key for key in _ORDERS if key in priors and key not in bounded]
+        order_by = max(candidates, key=lambda key: min(separations[key].max(), _APART), default=None)
     if not order_by or k == 1:
         return None, False
     if order_by not in priors or not (priors[order_by] is None or is_dist(priors[order_by])):

@@ -108,7 +108,7 @@ def stochastic_volatility(
 
     with factory_scope(name) as model:
         lagged = series.declare()
-        mean = linear_predictor(regressors, intercept, beta, centre=centre, spread=spread)
+        mean = linear_predictor(regressors, intercept, beta, response=values, centre=centre, spread=spread)
         if lags:
             dims = (add_dim("lag", pd.RangeIndex(1, lags + 1)),)
             mean += lagged @ parameter("lag_beta", lag_beta, defaults.normal(0, defaults.LAG_SCALE), dims=dims)

@@ -1,60 +1,116 @@
-"""Warn when the posterior of a variance is determined by its default prior rather than by the data.
+"""Warn when a parameter's posterior is determined by its default prior rather than by the data.
 
-The model constructors of `pml.models` give a variance v the default prior InverseGamma(1, b), under which b / v is a
-standard exponential. The prior is judged to determine v if two things hold. First, the data have pushed v down to small
-values that the prior all but excludes, so that b / v is large. Second, the posterior of v is sensitive to b. That is
-measured by the elasticity d E[log v] / d log b = cov(log v, -b / v), which is 0 where the data determine v and 1 where
-the prior does.
+Each default prior of `pml.models` that has a scale charges a parameter a *penalty* T, which is minus the exponent of
+its density: b / v for a variance v under InverseGamma(a, b), or z² / 2 under a normal. Under the prior, T has a gamma
+distribution with rate 1. The prior is judged to determine the parameter if two things hold. First, the data have pushed
+T up to values that the prior all but excludes. Second, the posterior is sensitive to the prior's scale. That is
+measured by the elasticity cov(T, log T), which is 0 where the data determine the parameter and 1 where the prior does.
 """
 
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from scipy.special import gammainccinv
 
 from pymc_latent.data.notices import warn
+from pymc_latent.data.table import Array
+from pymc_latent.distributions.wishart import InverseWishart
 
-_RECORDS = "_latent_default_variances"
-_FAR_TAIL = 8.0  # a mean of b / v that the prior exceeds once in 3,000; on the library's data sets it stays below 4
+_RECORDS = "_latent_default_priors"
+_FAR_TAIL = np.exp(-8.0)  # the prior's chance of a penalty above the posterior's mean penalty: one in 3,000
 _ELASTICITY = 1 / 3
 _FEWEST_DRAWS = 20
+_INVOLVED = 0.3  # the least weight, relative to the largest, with which a series is named as part of a combination
+_KEYWORDS = {"loadings_diagonal": "loadings", "loadings_lower": "loadings", "U_upper": "U"}
 
 
 @dataclass(frozen=True, eq=False)
 class _Default:
     variable: str
     keyword: str
-    scale: np.ndarray
+    judge: Callable[[Array], tuple[Any, str]]  # of draws (draws, ...): the decided entries, and advice
 
 
-def note_default_variance(model: Any, name: str, keyword: str, scale: Any) -> None:
-    """Record on the model that the variance `name` has the default prior InverseGamma(1, scale).
+def note_default(model: Any, name: str, keyword: str, prior: Any) -> None:
+    """Record on the model that the parameter `name` has the default prior `prior()`.
 
-    After sampling, `check_default_variances` uses the record to warn if that prior dominates the data. `keyword` is the
-    argument of the model's constructor through which the user could have given another prior.
+    After sampling, `check_default_priors` uses the record to warn if that prior dominates the data. `keyword` is the
+    argument of the model's constructor through which the user could have given another prior. Only a `partial` of a
+    family that has a scale is recorded.
     """
-    default = _Default(model.name_for(name), keyword, np.asarray(scale))
-    setattr(model.root, _RECORDS, (*getattr(model.root, _RECORDS, ()), default))
+    if judge := _JUDGES.get(getattr(prior, "func", None)):
+        arguments = inspect.signature(prior.func).bind(*prior.args, **prior.keywords).arguments
+        numbers = {key: np.asarray(value) for key, value in arguments.items() if not hasattr(value, "owner")}
+        if len(numbers) == len(arguments) and set(numbers) <= set(inspect.signature(judge).parameters):
+            default = _Default(model.name_for(name), _KEYWORDS.get(keyword, keyword), partial(judge, **numbers))
+            setattr(model.root, _RECORDS, (*getattr(model.root, _RECORDS, ()), default))
 
 
-def check_default_variances(posterior: xr.Dataset, model: Any) -> None:
-    """Warn of each variance whose posterior is set by the library's default prior rather than by the data."""
+def check_default_priors(posterior: xr.Dataset, model: Any) -> None:
+    """Warn of each parameter whose posterior is set by the library's default prior rather than by the data."""
     for default in getattr(model.root, _RECORDS, ()):
         if default.variable not in posterior:
             continue
-        variance = posterior[default.variable].to_numpy()
-        variance = variance.reshape(variance.shape[0] * variance.shape[1], -1)
-        if len(variance) < _FEWEST_DRAWS:
+        draws = posterior[default.variable].to_numpy()
+        draws = draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+        if len(draws) < _FEWEST_DRAWS or not draws.size or not np.isfinite(draws).all():
             continue
-        depth = default.scale.ravel() / variance
-        elasticity = -np.mean((depth - depth.mean(axis=0)) * np.log(variance), axis=0)
-        decided = (depth.mean(axis=0) > _FAR_TAIL) & (elasticity > _ELASTICITY)
+        decided, advice = default.judge(draws)
         if decided.any():
-            entries = f" (entries {np.flatnonzero(decided).tolist()})" if decided.size > 1 else ""
-            value = np.median(variance[:, decided])
-            warn(
-                f"The default prior decides {default.variable!r}{entries}: it holds the variance near {value:.2g}, "
-                f"and the data favour less. Pass `{default.keyword}=` a prior that allows smaller values, such as "
-                f"`pm.HalfNormal.dist({value:.2g})`, or its known value."
-            )
+            places = np.flatnonzero(decided) if decided.ndim < 2 else np.argwhere(decided)
+            entries = f" (entries {places.tolist()})" if decided.size > 1 else ""
+            warn(f"The default prior decides {default.variable!r}{entries}: {advice.format(default.keyword)}")
+
+
+def _decided(penalty: Array, shape: Any) -> Any:
+    """Return which entries the prior decides, given draws of their penalties, which are Gamma(shape, 1) a priori."""
+    mean = penalty.mean(axis=0)
+    elasticity = np.mean((penalty - mean) * np.log(np.maximum(penalty, np.finfo(float).tiny)), axis=0)
+    return np.asarray((mean > gammainccinv(shape, _FAR_TAIL)) & (elasticity > _ELASTICITY))
+
+
+def _judge_inverse_gamma(draws: Array, alpha: Array, beta: Array) -> tuple[Any, str]:
+    decided = _decided(beta / draws, alpha)
+    value = np.median(draws[:, decided]) if decided.any() else np.nan
+    return decided, (
+        f"it holds the variance near {value:.2g}, and the data favour less. Pass `{{}}=` a prior that allows smaller "
+        f"values, such as `pm.HalfNormal.dist({value:.2g})`, or its known value."
+    )
+
+
+def _judge_inverse_wishart(draws: Array, nu: Array, Psi: Array) -> tuple[Any, str]:
+    """Judge the variance of each combination of the series that is a principal axis, relative to the prior's scale."""
+    whiten = np.linalg.inv(np.linalg.cholesky(Psi))
+    weights = np.linalg.eigh(whiten @ draws.mean(axis=0) @ whiten.T)[1].T @ whiten  # (combinations, series)
+    decided = _decided(0.5 / ((weights @ draws) * weights).sum(axis=-1), (nu - len(Psi) + 1) / 2)
+    sizes = abs(weights[decided]) * np.sqrt(Psi.diagonal())
+    return (sizes > _INVOLVED * sizes.max(axis=1, keepdims=True)).any(axis=0), (
+        "the data favour less variance in a combination of these series. Drop a series that the others determine, or "
+        "pass `{}=` a prior with a smaller scale."
+    )
+
+
+_WIDER = "the data favour values far out in its tail. Pass `{}=` a wider prior."
+
+
+def _judge_normal(draws: Array, sigma: Array, mu: Any = 0.0) -> tuple[Any, str]:
+    return _decided(((draws - mu) / sigma) ** 2 / 2, 0.5), _WIDER
+
+
+def _judge_gamma(draws: Array, alpha: Array, beta: Array) -> tuple[Any, str]:
+    return _decided(beta * draws, alpha), _WIDER
+
+
+_JUDGES: dict[Any, Any] = {
+    pm.InverseGamma.dist: _judge_inverse_gamma,
+    InverseWishart.dist: _judge_inverse_wishart,
+    pm.Normal.dist: _judge_normal,
+    pm.HalfNormal.dist: _judge_normal,
+    pm.Gamma.dist: _judge_gamma,
+}

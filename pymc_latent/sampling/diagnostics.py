@@ -12,7 +12,8 @@ import numpy as np
 
 from pymc_latent._compat import imputed_variables, to_groups
 from pymc_latent.data.notices import warn
-from pymc_latent.sampling.default_priors import check_default_variances
+from pymc_latent.sampling.default_priors import check_default_priors
+from pymc_latent.sampling.regime_order import check_regime_order
 from pymc_latent.sampling.lengths import DEFAULT_DRAWS, FEWEST_DRAWS, Lengths
 from pymc_latent.sampling.mixing import LARGEST_R_HAT, Mixing, assess, rank_diagnostics
 from pymc_latent.sampling.planning.pilot import checked_entries
@@ -35,14 +36,16 @@ class ConvergenceWarning(UserWarning):
 def check_result(
     result: Any, model: Any, convergence: bool, lengths: Lengths, mixing: Mixing | None, advise: Advise
 ) -> None:
-    """Warn if a default prior dominates a variance and, if `convergence` is set, if the chains have not converged.
+    """Warn if a default prior or the regimes' order decides the answer and, if `convergence`, of poor mixing.
 
     `mixing` holds the final ESS and R-hat values, if they were already computed to decide when to stop sampling.
     `advise` says which of the user's steps is to blame for them, if any.
     """
     if convergence:
         _check_convergence(result, model, lengths, mixing, advise)
-    check_default_variances(to_groups(result)["posterior"], model)
+    posterior = to_groups(result)["posterior"]
+    check_default_priors(posterior, model)
+    check_regime_order(posterior, model)
 
 
 def _check_convergence(result: Any, model: Any, lengths: Lengths, mixing: Mixing | None, advise: Advise) -> None:

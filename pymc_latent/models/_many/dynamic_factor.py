@@ -13,6 +13,7 @@ from pymc_latent.data.reading import read_observations
 from pymc_latent.data.table import Array
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.multivariate import unshared_variances
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, is_dist, optional, parameter
 from pymc_latent.models._paths import check_noise, first_state, noise_count
 from pymc_latent.models._predictor import total
@@ -21,6 +22,9 @@ from pymc_latent.models._sizes import check_factor_lags
 
 # The stationary standard deviation of a factor with unit shocks and a persistence of about 0.95.
 _START_SCALE = 3.0
+
+# The scale of an idiosyncratic variance's prior is at most this share of what the other series leave unexplained.
+_UNSHARED_SHARE = 0.2
 
 
 @entry_point
@@ -71,6 +75,10 @@ def dynamic_factor(
     check_noise(m, noise_count("obs_var", obs_var, m), k)
     spreads = defaults.by_column(defaults.spread, y.values)
     steps = defaults.by_column(lambda column: defaults.noise_variance(column, lags=(1,)), y.values)
+    noise_scales = np.minimum(defaults.OBSERVATION_SHARE * steps, _UNSHARED_SHARE * unshared_variances(y.values, k))
+    start_scale = _START_SCALE
+    if intercept is False:  # the factors carry the series' levels, in units of their shocks
+        start_scale = max(start_scale, (defaults.by_column(defaults.size, y.values) / np.sqrt(steps)).max())
     priors = {"intercept": intercept, "loadings": loadings, "obs_var": obs_var}
     with factory_scope(name) as model:
         time, series = add_dim("time", y.rows), add_dim("series", y.column_labels)
@@ -80,9 +88,8 @@ def dynamic_factor(
         loadings = declare_loadings(loadings, spreads, (series, factor))
         dims = (lag, factor, add_column_dim(factor))
         transition = parameter("transition", transition, defaults.normal(0, 0.5), dims=dims)
-        default = defaults.variance(defaults.OBSERVATION_SHARE * steps)
-        noise = parameter("obs_var", obs_var, default, dims=(series,), domain=NON_NEGATIVE)
-        mean = total(intercept, _factors(transition, initial, time, factor, order) @ loadings.T)
+        noise = parameter("obs_var", obs_var, defaults.variance(noise_scales), dims=(series,), domain=NON_NEGATIVE)
+        mean = total(intercept, _factors(transition, initial, start_scale, time, factor, order) @ loadings.T)
         pm.Normal("y", mean, pt.sqrt(noise), observed=y.values, dims=(time, series))
         record("dynamic_factor", time, y, factors=k, order=order, priors=priors)
     return model
@@ -109,10 +116,10 @@ def declare_loadings(given: Prior, spreads: Array, dims: tuple[str, str]) -> Any
     return parameter("loadings", matrix, None, dims=dims)
 
 
-def _factors(transition: Any, initial: Prior, time: str, factor: str, order: int) -> Any:
+def _factors(transition: Any, initial: Prior, start_scale: float, time: str, factor: str, order: int) -> Any:
     """Declare the factors (n, k) as a VAR with unit shocks, in companion form if it has more than one lag."""
     (k,) = dims_shape((factor,))
-    start = first_state("initial", initial, 0, _START_SCALE, (factor,))
+    start = first_state("initial", initial, 0, start_scale, (factor,))
     if order == 1:
         return StatePath("factor", transition[0], np.eye(k), a=start.mean, P=start.covariance, dims=(time, factor))
     size = k * order

@@ -12,6 +12,7 @@ from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._many.dynamic_factor import declare_loadings
 from pymc_latent.models._many.series import check_distinct
+from pymc_latent.models._many.zeros import without_zeros
 from pymc_latent.models._parameters import Prior, check_errors, optional
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import add_dim, factory_scope, record
@@ -66,6 +67,7 @@ def factor_volatility(
         raise ValueError(f"y must have at least {k + 1} columns for {k} factor(s), but it has {m}.")
     check_distinct(y)
     warn_of_prices(_first_positive(y), centred=intercept is False)
+    y = without_zeros(y)
     sizes = defaults.by_column(defaults.size if intercept is False else defaults.spread, y.values)
     with factory_scope(name) as model:
         time, series = add_dim("time", y.rows), add_dim("series", y.column_labels)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.gap import Gap
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.multivariate import VarNoise, var_noise
 from pymc_latent.models._sizes import check_lags
 
 # a standardised series is collinear with others if no residual of its regression on them exceeds this
@@ -69,10 +70,9 @@ class LaggedVectors:
         """Return lags 1 to `lags` of `values`, an array shaped like the full data, each aligned with the responses."""
         return [values[self.lags - lag : len(self._values) - lag] for lag in range(1, self.lags + 1)]
 
-    def noise_variances(self) -> Array:
-        """Return the residual variance of a univariate autoregression on each series, as the Minnesota prior needs."""
-        own = np.stack(self.lagged(self._values), axis=-1)[..., : max(len(self.y) // 4, 1)]  # (rows, m, lags)
-        return np.array([defaults.noise_variance(column, own[:, j]) for j, column in enumerate(self.y.values.T)])
+    def noise(self, X: Array) -> VarNoise:
+        """Estimate the size of the errors, given the regressors `X` of the responses, to scale the default priors."""
+        return var_noise(self.y.values, self.lagged(self._values), X)
 
     def declare_gaps(self) -> None:
         """Add a model variable for the missing values, if there are any."""

@@ -16,7 +16,10 @@ from pymc_latent.distributions.state_equation import check_covariance
 from pymc_latent.distributions.triangular_normal import TriangularNormal, TriangularStudentT
 from pymc_latent.distributions.wishart import InverseWishart
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.multivariate import VarNoise, conditional_sd
+from pymc_latent.models._estimates.regression import least_widths, residuals
 from pymc_latent.models._many.series import LaggedVectors, check_distinct
+from pymc_latent.models._many.zeros import without_zeros
 from pymc_latent.models._parameters import (
     POSITIVE,
     Prior,
@@ -93,6 +96,9 @@ def var(
     y, X = _read(y, X)
     series = LaggedVectors(y, lags)
     check_distinct(y)
+    if volatility:
+        y = without_zeros(y, levels=_persistent(y.values), tolerated=lags * y.values.shape[1] + 1)
+        series = LaggedVectors(y, lags)
     regressors = X.values[series.start :]
     if volatility:
         refuse_unused("with volatility=True", cov=cov)
@@ -103,21 +109,23 @@ def var(
         refuse_unused("beside a `B` of your own", prior=None if prior == "minnesota" else prior)
     if not regressors.size:
         refuse_unused("without X", beta=beta)
-    noise = np.sqrt(series.noise_variances())
+    estimates = series.noise(regressors)
+    noise = estimates.sd
     with factory_scope(name) as model:
         dims = add_dim("time", series.y.rows), add_dim("series", y.column_labels)
         each, square = dims[1:], (dims[1], add_column_dim(dims[1]))
         series.declare_gaps()
-        cov = None if volatility else _covariance(cov, noise, square)
+        cov = None if volatility else _covariance(cov, estimates.joint, square)
         conjugate = cov if B is None and prior == "minnesota" else None
         lag_dims = (add_dim("term", series.terms), *each)
         if B is None:
-            B = _shrinkage_prior(prior, tightness, _prior_means(own_lag, y, lags), noise, conjugate, lag_dims)
+            B = _shrinkage_prior(prior, tightness, _prior_means(own_lag, y, X, lags), estimates, conjugate, lag_dims)
         terms = [series.times(parameter("B", B, None, dims=lag_dims))]
 
         # The other coefficients have weak priors, in units of their equation's noise.
-        width = defaults.WIDTH * (defaults.by_column(defaults.size, y.values) / noise).max()
-        slopes = width / defaults.by_column(defaults.spread, regressors)
+        width = defaults.WIDTH * (defaults.by_column(defaults.size, y.values) / conditional_sd(estimates.joint)).max()
+        needed = [least_widths(column, regressors) / sd for column, sd in zip(series.y.values.T, noise, strict=True)]
+        slopes = np.maximum(width / defaults.by_column(defaults.spread, regressors), np.max(needed, axis=0))
         if intercept is not False:
             offset = np.hypot(width, np.linalg.norm(slopes * regressors.mean(axis=0)))
             terms.append(
@@ -133,7 +141,7 @@ def var(
         elif errors == "t":
             nu = parameter("nu", nu, defaults.DEGREES_OF_FREEDOM, domain=POSITIVE)
         if volatility:
-            U = _unit_triangle(U, noise, square)
+            U = _unit_triangle(U, estimates, square)
             sd = pt.exp(log_variances("", 2 * np.log(noise), mu, phi, sigma, dims[::-1]) / 2)
             series.observe(partial(_triangular_errors, U, sd, nu), mean, dims)
         else:
@@ -164,42 +172,50 @@ def _read(y: Any, X: Any) -> tuple[Table, Table]:
     return y, X
 
 
-def _covariance(given: Prior, noise: Array, dims: tuple[str, str]) -> Any:
-    """Declare the VAR's error covariance, by default inverse-Wishart with mean diag(noise²).
+def _covariance(given: Prior, mean: Array, dims: tuple[str, str]) -> Any:
+    """Declare the VAR's error covariance, by default inverse-Wishart with the given `mean` (m, m).
 
     The default has m + 2 degrees of freedom, the smallest whole number for which the mean exists.
     """
-    fixed = fixed_value("cov", given)
+    m, fixed = len(mean), fixed_value("cov", given)
     if fixed is not None and fixed.ndim < 2:
-        check_shape("cov", fixed.shape, noise.shape)
-        given = fixed = fixed * np.eye(noise.size)
-    if fixed is not None and fixed.shape == 2 * noise.shape:
+        check_shape("cov", fixed.shape, (m,))
+        given = fixed = fixed * np.eye(m)
+    if fixed is not None and fixed.shape == (m, m):
         check_covariance("cov", fixed)
-    return parameter("cov", given, partial(InverseWishart.dist, noise.size + 2.0, np.diag(noise**2)), dims=dims)
+    return parameter("cov", given, partial(InverseWishart.dist, m + 2.0, mean), dims=dims)
 
 
-def _prior_means(own_lag: Any, y: Table, lags: int) -> Array:
+def _persistent(values: Array) -> Array:
+    """Return whether each column of `values` (n, m) is persistent, as a level is."""
+    return np.array([pd.Series(column).autocorr() > _PERSISTENT for column in values.T])
+
+
+def _prior_means(own_lag: Any, y: Table, X: Table, lags: int) -> Array:
     m = y.values.shape[1]
     if own_lag is None:
-        own_lag = [pd.Series(column).autocorr() > _PERSISTENT for column in y.values.T]
+        own_lag = _persistent(np.column_stack([residuals(column, X.values) for column in y.values.T]))
     own_lag = np.asarray(own_lag, dtype=float)
     check_shape("own_lag", own_lag.shape, (m,))
     return np.eye(lags * m, m) * own_lag
 
 
-def _shrinkage_prior(prior: str, tightness: Prior, means: Array, noise: Array, cov: Any, dims: tuple[str, str]) -> Any:
+def _shrinkage_prior(prior: str, tightness: Prior, means: Array, estimates: VarNoise, cov: Any, dims: tuple[str, str]) -> Any:
     """Declare the VAR's lag coefficients `B` with a Minnesota or horseshoe prior.
 
     In equation j, lag l of series i has the prior sd tightness * noise[j] / (l * noise[i]), where `noise` holds the
     residual standard deviations. Given `cov`, the prior is the conjugate matrix normal, in which `cov` takes the place
-    of noise[j]². Otherwise the sd is halved for i ≠ j.
+    of noise[j]², and the errors' precision that of 1 / noise[i]², so that the spread between two nearly collinear series
+    has dynamics of its own. Otherwise the sd is halved for i ≠ j.
     """
-    m = noise.size
-    by_term = 1 / np.outer(np.arange(1, len(means) // m + 1), noise).ravel()
+    noise, m = estimates.sd, estimates.sd.size
+    decay = 1 / np.arange(1, len(means) // m + 1)
     default = partial(pm.Gamma.dist, *map(np.float64, _TIGHTNESS))
     tightness = parameter("tightness", tightness, default, domain=POSITIVE)
     if cov is not None:
-        return MatrixNormal("B", means, rowchol=tightness * np.diag(by_term), colcov=cov, dims=dims)
+        root = np.linalg.cholesky(np.linalg.inv(estimates.own / np.outer(noise, noise))) / noise[:, None]
+        return MatrixNormal("B", means, rowchol=tightness * np.kron(np.diag(decay), root), colcov=cov, dims=dims)
+    by_term = np.outer(decay, 1 / noise).ravel()
     scales = np.outer(by_term, noise) * np.tile(np.where(np.eye(m), 1, _CROSS), (len(means) // m, 1))
     local = pm.HalfCauchy("local_scale", np.float64(1), dims=dims) if prior == "horseshoe" else 1
     return pm.Normal("B", means, tightness * local * scales, dims=dims)
@@ -217,13 +233,14 @@ def _weak_prior(name: str, given: Prior, width: Any, noise: Array, cov: Any, dim
     return parameter(name, given, defaults.normal(0, width * noise), dims=dims)
 
 
-def _unit_triangle(given: Prior, noise: Array, dims: tuple[str, str]) -> Any:
-    m, fixed = noise.size, fixed_value("U", given)
+def _unit_triangle(given: Prior, estimates: VarNoise, dims: tuple[str, str]) -> Any:
+    m, fixed = estimates.sd.size, fixed_value("U", given)
     rows, columns = np.triu_indices(m, 1)
     if fixed is not None and fixed.ndim == 2:
         if fixed.shape != (m, m) or not np.array_equal(np.tril(fixed), np.eye(m)):
             raise ValueError(f"U must be upper triangular with a unit diagonal, in shape {(m, m)}.")
         given = fixed[rows, columns]
     entry = add_dim("U_entry", pd.Index([f"{i},{j}" for i, j in zip(rows, columns, strict=True)]))
-    free = parameter("U_upper", given, defaults.normal(0, noise[columns] / noise[rows]), dims=(entry,))
+    scales = estimates.sd[columns] / conditional_sd(estimates.own)[rows]
+    free = parameter("U_upper", given, defaults.normal(0, scales), dims=(entry,))
     return parameter("U", pt.as_tensor(np.eye(m))[rows, columns].set(free), None, dims=dims)

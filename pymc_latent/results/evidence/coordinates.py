@@ -50,7 +50,7 @@ class UnconstrainedDraws:
             rv, transform = variable.rv, default_transform(variable.rv)
             if rv.name in ordered_by_factories(fit.model):
                 transform = fit.model.rvs_to_transforms[rv]
-                jacobians.append(graph(math.lgamma(variable.size + 1)))
+                jacobians.append(graph(math.lgamma(variable.leaves.shape[0] + 1)))
             if "float" not in rv.dtype or isinstance(transform, CircularTransform):
                 raise ValueError(
                     f"Cannot compute the evidence: {rv.name!r} is discrete or circular, and bridge sampling "
