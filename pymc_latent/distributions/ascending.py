@@ -12,12 +12,13 @@ class Ascending(Ordered):
     Entries that share a prior start equal, which is -inf on the unconstrained scale. An `initval` would also separate
     them, but PyMC computes no log-likelihood for a model that has one.
 
-    If `column` is given, the variable is a matrix. That column ascends, and the others are free.
+    If `column` is given, the variable is a matrix. That column ascends, and the others are free. If `start` is given,
+    it takes the place of starting values that are all tied, and `pml.sample` starts every chain there.
     """
 
-    def __init__(self, gap: float, column: int | None = None) -> None:
+    def __init__(self, gap: float, column: int | None = None, start: Any = None) -> None:
         super().__init__()
-        self.gap, self.column = gap, column
+        self.gap, self.column, self.start = gap, column, start
 
     def forward(self, value: Any, *inputs: Any) -> Any:
         return self._apply(self._log_steps, value)
@@ -34,5 +35,7 @@ class Ascending(Ordered):
         return value[..., self.column].set(function(value[..., self.column]))
 
     def _log_steps(self, value: Any) -> Any:
+        if self.start is not None:
+            value = pt.switch(pt.eq(value[..., :1], value[..., -1:]), self.start, value)
         steps = value[..., 1:] - value[..., :-1]
         return pt.concatenate([value[..., :1], pt.log(pt.switch(pt.eq(steps, 0), self.gap, steps))], axis=-1)

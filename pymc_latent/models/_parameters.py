@@ -242,7 +242,7 @@ def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: A
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
     rv, options = change_dist_size(dist, batch), {}
     if ordered is not None:
-        options = {"transform": ordered if default_transform(rv) is None else Ascending(1.0, ordered.column)}
+        options = {"transform": ordered if default_transform(rv) is None else Ascending(1.0, ordered.column, ordered.start)}
     return pm.modelcontext(None).register_rv(rv, name, dims=dims or None, **options)
 
 

@@ -1,6 +1,7 @@
 """Regressions and autoregressions whose parameters follow a Markov chain."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
@@ -106,8 +107,8 @@ def markov_switching(
     refuse_unused("without X", beta=None if present["beta"] else beta)
     switching = _read_switching(switching, present)
     columns = {"intercept": np.ones((len(rows), int(present["intercept"]))), "rho": series.data(order), "beta": rows}
-    noise, separations = _rough_fit(series.y.values, columns, switching, k, robust=False)
-    ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k, separations)
+    noise, orderings = _rough_fit(series.y.values, columns, switching, k, robust=errors == "t")
+    ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k, orderings)
     centre, spread = defaults.centre(y.values), defaults.spread(y.values)
     least = least_widths(series.y.values, np.hstack([columns["rho"], rows]), intercept=present["intercept"])[order:]
     intercept_scale, beta_scales = defaults.coefficient_scales(rows, spread, 2 * least)
@@ -120,9 +121,10 @@ def markov_switching(
             """Declare the parameter `key`. If it switches, return its value in the regime of each time."""
             if key not in switching:
                 return parameter(key, given[key], default, dims=dims, domain=domain)
-            column = int(separations[key].argmax()) if dims else None
-            width = {"rho": [1.0] * order, "beta": beta_scales / defaults.WIDTH}[key][column] if dims else spread
-            over = Ascending(width / k, column) if key == ordered else None
+            over, ordering = None, orderings[key]
+            if key == ordered:
+                width = beta_scales[ordering.column] / defaults.WIDTH if key == "beta" else 1.0 if dims else spread
+                over = ordering.transform(width, k, is_matrix=bool(dims), has_default_prior=given[key] is None)
             return parameter(key, given[key], default, dims=(state, *dims), domain=domain, ordered=over)[regime]
 
         terms = []
@@ -173,26 +175,46 @@ def _read_switching(switching: Any, present: dict[str, bool]) -> tuple[str, ...]
     return names
 
 
+@dataclass(frozen=True, eq=False)
+class _Ordering:
+    """The entry of a parameter that best tells the regimes apart in a rough fit."""
+
+    separation: float = 0.0  # the least difference between two regimes, in standard errors
+    column: int = 0
+    values: Array | None = None  # (k,), ascending
+
+    def transform(self, width: float, k: int, *, is_matrix: bool, has_default_prior: bool) -> Ascending:
+        """Return the transform that orders the parameter, whose starting values span about `width`.
+
+        Under an order, an idle regime cannot pass its neighbour to reach rows that need it. So more than two regimes
+        start at the rough fit, if that is clear.
+        """
+        start = self.values if k > 2 and self.separation >= _APART and has_default_prior else None
+        return Ascending(width / k, self.column if is_matrix else None, start)
+
+
 def _rough_fit(
     y: Array, columns: dict[str, Array], switching: tuple[str, ...], k: int, *, robust: bool
-) -> tuple[float, dict[str, Array]]:
-    """Return the variance that scales the prior of `sigma2`, and how well each parameter tells the regimes apart.
+) -> tuple[float, dict[str, _Ordering]]:
+    """Return the variance that scales the prior of `sigma2`, and how each switching parameter would order the regimes.
 
-    `columns` holds the regressors of each parameter of the mean. A parameter gets, for each of its coefficients, the
-    least difference between two regimes in standard errors. That is zero if the rows are too few to tell.
+    `columns` holds the regressors of each parameter of the mean.
     """
     owners = np.repeat(list(columns), [block.shape[1] for block in columns.values()])
-    design, switches = np.hstack(list(columns.values())), np.isin(owners, switching)
+    design = np.hstack(list(columns.values()))
     pooled = residual_variance(y, design[:, owners != "intercept"])
-    fit = fit_regimes(y, design, switches, k, variances="sigma2" in switching, robust=robust)
+    fit = fit_regimes(y, design, np.isin(owners, switching), k, variances="sigma2" in switching, robust=robust)
     if fit is None:
-        return pooled, {key: np.zeros(1) for key in _ORDERS}
-    separations = {key: fit.separations[owners == key] for key in columns}
-    noise = pooled * reduction(fit.least_variance / pooled, _NOISE_SLACK)
-    return noise, separations | {"sigma2": np.array([fit.variance_separation])}
+        return pooled, dict.fromkeys(switching, _Ordering())
+    orderings = {}
+    for key in switching:
+        own = np.append(owners, "sigma2") == key
+        column = int(fit.separations[own].argmax())
+        orderings[key] = _Ordering(fit.separations[own][column], column, np.sort(fit.values[:, own][:, column]))
+    return pooled * reduction(fit.least_variance / pooled, _NOISE_SLACK), orderings
 
 
-def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: int, separations: dict[str, Array]) -> tuple[str | None, bool]:
+def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: int, orderings: dict[str, _Ordering]) -> tuple[str | None, bool]:
     """Choose the parameter that is constrained to ascend over the regimes, to prevent label switching.
 
     Return its name, or None, and whether it has the same prior in every regime, so that all orderings are equally
@@ -207,7 +229,7 @@ def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: i
         # The order's transform would take the place of the one that keeps a matrix's other columns in their bounds.
         bounded = [key for key in ("rho", "beta") if is_dist(priors.get(key)) and default_transform(priors[key])]
         candidates = [key for key in _ORDERS if key in priors and key not in bounded]
-        order_by = max(candidates, key=lambda key: min(separations[key].max(), _APART), default=None)
+        order_by = max(candidates, key=lambda key: min(orderings[key].separation, _APART), default=None)
     if not order_by or k == 1:
         return None, False
     if order_by not in priors or not (priors[order_by] is None or is_dist(priors[order_by])):

@@ -22,14 +22,14 @@ _EXACT = 1e-14  # a regime with a smaller share of the pooled variance is fitted
 
 @dataclass(frozen=True, eq=False)
 class RegimeFit:
-    """What a rough fit says of the regimes.
+    """What a rough fit says of the regimes. Their parameters are the p coefficients, and then the variance.
 
     A separation is the least difference between two regimes' values of a parameter, in standard errors.
     """
 
     least_variance: float  # inf if no regime has enough rows, or all are fitted perfectly
-    variance_separation: float
-    separations: Array  # (p,): of each coefficient, and 0 for those that do not switch
+    values: Array  # (k, p + 1)
+    separations: Array  # (p + 1,), and 0 for a parameter that does not switch
 
 
 def fit_regimes(y: Array, X: Array, switches: Any, k: int, *, variances: bool, robust: bool) -> RegimeFit | None:
@@ -41,10 +41,11 @@ def fit_regimes(y: Array, X: Array, switches: Any, k: int, *, variances: bool, r
     seen, count = complete(y, X), switches.size + (k - 1) * switches.sum()
     if k == 1 or count > _MOST_COEFFICIENTS or seen.sum() < count + k * _FEWEST_ROWS:
         return None
-    X = X[seen] / defaults.by_column(defaults.size, X[seen])
-    pooled = y[seen] - X @ np.linalg.lstsq(X, y[seen])[0]
-    unit = defaults.size(pooled)
-    y = pooled / unit  # this shifts every regime's coefficients alike
+    sizes = defaults.by_column(defaults.size, X[seen])
+    y, X = y[seen], X[seen] / sizes
+    pooled = np.linalg.lstsq(X, y)[0]
+    unit = defaults.size(y - X @ pooled)
+    y = (y - X @ pooled) / unit  # this shifts every regime's coefficients alike
     # Regime j's coefficients are the entries `entries[j]` of one vector, in which the shared ones occur once.
     own = switches * np.arange(k)[:, None] * switches.size + np.arange(switches.size)
     entries = np.unique(own, return_inverse=True)[1].reshape(own.shape)
@@ -73,7 +74,8 @@ def fit_regimes(y: Array, X: Array, switches: Any, k: int, *, variances: bool, r
     log_variance = 2 / np.maximum(rows, 1)  # the sampling variance of a log-variance
     ratios = abs(np.log(variance[i] / variance[j])) / np.sqrt(log_variance[i] + log_variance[j])
     least = variance[filled[best] & (variance > _EXACT)].min(initial=np.inf)
-    return RegimeFit(float(least * unit**2), float(ratios.min()), separations.min(axis=0))
+    values = np.column_stack([(pooled + unit * coefficients) / sizes, unit**2 * variance])
+    return RegimeFit(float(least * unit**2), values, np.column_stack([separations, ratios]).min(axis=0))
 
 
 def _starts(errors: Array, X: Array, k: int) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_latent._compat import starting_values
+from pymc_latent.distributions.ascending import Ascending
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.model import Structure
@@ -38,9 +39,12 @@ def central_state(structure: Structure, initvals: dict[Any, Any] | None, rng: np
 def loose_variables(structure: Structure, initvals: dict[Any, Any] | None) -> set[Variable]:
     """Return the variables whose starting values may be jittered or dispersed.
 
-    That excludes those in `initvals`, those in a deterministic constraint, and missing data.
+    That excludes those in `initvals` or whose transform gives their start, those in a deterministic constraint, and
+    missing data.
     """
     fixed, values = {getattr(key, "name", key) for key in initvals or {}}, structure.model.rvs_to_values
+    transforms = structure.model.rvs_to_transforms
+    fixed |= {rv.name for rv, own in transforms.items() if isinstance(own, Ascending) and own.start is not None}
     free = {variable for variable in structure.variables if fixed.isdisjoint([variable.name, values[variable.rv].name])}
     return free - {*structure.constrained, *structure.missing}
 
