@@ -27,7 +27,9 @@ class Ascending(Ordered):
         return self._apply(super().backward, value)
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return super().log_jac_det(value if self.column is None else value[..., self.column])
+        if self.column is None:
+            return super().log_jac_det(value)
+        return value[..., self.column][..., 0].set(0.0)  # by row, since PyMC sums a matrix's other terms by row
 
     def _apply(self, function: Any, value: Any) -> Any:
         if self.column is None:
@@ -36,6 +38,11 @@ class Ascending(Ordered):
 
     def _log_steps(self, value: Any) -> Any:
         if self.start is not None:
-            value = pt.switch(pt.eq(value[..., :1], value[..., -1:]), self.start, value)
+            value = pt.switch(pt.eq(value[..., 0], value[..., -1])[..., None], self.start, value)
         steps = value[..., 1:] - value[..., :-1]
         return pt.concatenate([value[..., :1], pt.log(pt.switch(pt.eq(steps, 0), self.gap, steps))], axis=-1)
+
+
+def ascending_part(transform: Any) -> Ascending | None:
+    """Return the `Ascending` in a variable's transform, or None. PyMC chains it after any default transform."""
+    return next((part for part in getattr(transform, "transform_list", [transform]) if isinstance(part, Ascending)), None)

@@ -10,7 +10,6 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_latent._compat import default_transform
 from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_regression
 from pymc_latent.data.table import Array
@@ -181,7 +180,7 @@ class _Ordering:
 
     separation: float = 0.0  # the least difference between two regimes, in standard errors
     column: int = 0
-    values: Array | None = None  # (k,), ascending
+    values: Array | None = None  # (k,), ascending, and in logs for a variance
 
     def transform(self, width: float, k: int, *, is_matrix: bool, has_default_prior: bool) -> Ascending:
         """Return the transform that orders the parameter, whose starting values span about `width`.
@@ -226,9 +225,7 @@ def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: i
         return priors[key] is None or (is_dist(priors[key]) and priors[key].ndim <= (key in ("rho", "beta")))
 
     if order_by is None and all(map(alike, priors)) and (transition is None or is_dist(transition)):
-        # The order's transform would take the place of the one that keeps a matrix's other columns in their bounds.
-        bounded = [key for key in ("rho", "beta") if is_dist(priors.get(key)) and default_transform(priors[key])]
-        candidates = [key for key in _ORDERS if key in priors and key not in bounded]
+        candidates = [key for key in _ORDERS if key in priors]
         order_by = max(candidates, key=lambda key: min(orderings[key].separation, _APART), default=None)
     if not order_by or k == 1:
         return None, False

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent.data.notices import warn
-from pymc_latent.distributions.ascending import Ascending
+from pymc_latent.distributions.ascending import ascending_part
 
 # The ratio of a gap's 5% quantile to its median. It is 0.09 if the regimes do not differ, and this if they differ by
 # 1.5 standard errors, so that one draw in fifteen has them the wrong way round.
@@ -17,10 +17,10 @@ _FEWEST_DRAWS = 200
 def check_regime_order(posterior: xr.Dataset, model: Any) -> None:
     """Warn if the posterior of a parameter that must ascend over the regimes reaches a tie between two of them."""
     for rv, transform in model.rvs_to_transforms.items():
-        if not isinstance(transform, Ascending) or rv.name not in posterior:
+        if (order := ascending_part(transform)) is None or rv.name not in posterior:
             continue
         draws = posterior[rv.name].to_numpy()
-        draws = draws if transform.column is None else draws[..., transform.column]
+        draws = draws if order.column is None else draws[..., order.column]
         gaps = np.diff(draws.reshape(-1, draws.shape[-1]))
         if len(gaps) < _FEWEST_DRAWS:
             continue

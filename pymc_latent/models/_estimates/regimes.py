@@ -22,7 +22,7 @@ _EXACT = 1e-14  # a regime with a smaller share of the pooled variance is fitted
 
 @dataclass(frozen=True, eq=False)
 class RegimeFit:
-    """What a rough fit says of the regimes. Their parameters are the p coefficients, and then the variance.
+    """What a rough fit says of the regimes. Their parameters are the p coefficients, and then the log-variance.
 
     A separation is the least difference between two regimes' values of a parameter, in standard errors.
     """
@@ -42,15 +42,15 @@ def fit_regimes(y: Array, X: Array, switches: Any, k: int, *, variances: bool, r
     if k == 1 or count > _MOST_COEFFICIENTS or seen.sum() < count + k * _FEWEST_ROWS:
         return None
     sizes = defaults.by_column(defaults.size, X[seen])
-    y, X = y[seen], X[seen] / sizes
-    pooled = np.linalg.lstsq(X, y)[0]
-    unit = defaults.size(y - X @ pooled)
-    y = (y - X @ pooled) / unit  # this shifts every regime's coefficients alike
+    levels, X = y[seen], X[seen] / sizes
+    pooled = np.linalg.lstsq(X, levels)[0]
+    unit = defaults.size(levels - X @ pooled)
+    y = (levels - X @ pooled) / unit  # this shifts every regime's coefficients alike
     # Regime j's coefficients are the entries `entries[j]` of one vector, in which the shared ones occur once.
     own = switches * np.arange(k)[:, None] * switches.size + np.arange(switches.size)
     entries = np.unique(own, return_inverse=True)[1].reshape(own.shape)
 
-    chances = _starts(y, X[:, switches], k)  # (starts, k, n)
+    chances = _starts(levels, y, X[:, switches], k)  # (starts, k, n)
     variance, weights = np.ones(chances.shape[:2]), np.ones(chances.shape)
     for _ in range(_EM_STEPS):
         coefficients, root = _weighted_fit(y, X, entries, (chances * weights + _TRACE) / variance[..., None])
@@ -74,19 +74,19 @@ def fit_regimes(y: Array, X: Array, switches: Any, k: int, *, variances: bool, r
     log_variance = 2 / np.maximum(rows, 1)  # the sampling variance of a log-variance
     ratios = abs(np.log(variance[i] / variance[j])) / np.sqrt(log_variance[i] + log_variance[j])
     least = variance[filled[best] & (variance > _EXACT)].min(initial=np.inf)
-    values = np.column_stack([(pooled + unit * coefficients) / sizes, unit**2 * variance])
+    values = np.column_stack([(pooled + unit * coefficients) / sizes, np.log(unit**2 * variance)])
     return RegimeFit(float(least * unit**2), values, np.column_stack([separations, ratios]).min(axis=0))
 
 
-def _starts(errors: Array, X: Array, k: int) -> Array:
-    """Return first guesses of the regimes, as indicators (starts, k, n), from the errors of a pooled regression.
+def _starts(y: Array, errors: Array, X: Array, k: int) -> Array:
+    """Return first guesses of the regimes, as indicators (starts, k, n), from `y` and a pooled fit's errors.
 
-    They split the rows by time, by the errors' value and size, and by the slope that each switching regressor suggests.
+    They split the rows by time, by y, by the errors' value and size, and by the slope that each of `X` suggests.
     """
     slopes = errors * (X - X.mean(axis=0)).T[np.ptp(X, axis=0) > 0][:_MOST_SLOPE_STARTS]
-    ranks = rankdata([np.arange(errors.size), errors, abs(errors), *slopes], method="ordinal", axis=1) - 1
-    by_range = (errors - errors.min()) / (np.ptp(errors) or 1)  # for regimes of very different lengths
-    labels = np.minimum(k * np.vstack([ranks / errors.size, by_range]), k - 1).astype(int)
+    ranks = rankdata([np.arange(y.size), y, errors, abs(errors), *slopes], method="ordinal", axis=1) - 1
+    by_range = [(x - x.min()) / (np.ptp(x) or 1) for x in (y, errors)]  # for regimes of very different lengths
+    labels = np.minimum(k * np.vstack([ranks / y.size, *by_range]), k - 1).astype(int)
     return (labels[:, None] == np.arange(k)[:, None]).astype(float)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_latent._compat import starting_values
-from pymc_latent.distributions.ascending import Ascending
+from pymc_latent.distributions.ascending import ascending_part
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.reading.model import Structure
@@ -43,8 +43,8 @@ def loose_variables(structure: Structure, initvals: dict[Any, Any] | None) -> se
     missing data.
     """
     fixed, values = {getattr(key, "name", key) for key in initvals or {}}, structure.model.rvs_to_values
-    transforms = structure.model.rvs_to_transforms
-    fixed |= {rv.name for rv, own in transforms.items() if isinstance(own, Ascending) and own.start is not None}
+    orders = {rv.name: ascending_part(transform) for rv, transform in structure.model.rvs_to_transforms.items()}
+    fixed |= {name for name, order in orders.items() if order and order.start is not None}
     free = {variable for variable in structure.variables if fixed.isdisjoint([variable.name, values[variable.rv].name])}
     return free - {*structure.constrained, *structure.missing}
 
