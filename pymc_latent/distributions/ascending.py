@@ -45,4 +45,6 @@ class Ascending(Ordered):
 
 def ascending_part(transform: Any) -> Ascending | None:
     """Return the `Ascending` in a variable's transform, or None. PyMC chains it after any default transform."""
-    return next((part for part in getattr(transform, "transform_list", [transform]) if isinstance(part, Ascending)), None)
+    return next(
+        (part for part in getattr(transform, "transform_list", [transform]) if isinstance(part, Ascending)), None
+    )

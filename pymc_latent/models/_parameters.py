@@ -233,7 +233,9 @@ def _unregistered(name: str, expression: TensorVariable) -> list[TensorVariable]
     return [variable for variable in reached if is_dist(variable)]
 
 
-def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: Ascending | None = None) -> TensorVariable:
+def _register(
+    name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: Ascending | None = None
+) -> TensorVariable:
     """Add a copy of the prior `dist` to the model as the free variable `name`, resized to `dims`.
 
     Copying lets one `.dist()` serve as the prior of several parameters.
@@ -242,7 +244,9 @@ def _register(name: str, dist: TensorVariable, dims: tuple[str, ...], ordered: A
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
     rv, options = change_dist_size(dist, batch), {}
     if ordered is not None:
-        options = {"transform": ordered if default_transform(rv) is None else Ascending(1.0, ordered.column, ordered.start)}
+        options = {
+            "transform": ordered if default_transform(rv) is None else Ascending(1.0, ordered.column, ordered.start)
+        }
     return pm.modelcontext(None).register_rv(rv, name, dims=dims or None, **options)
 
 

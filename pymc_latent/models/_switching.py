@@ -213,7 +213,9 @@ def _rough_fit(
     return pooled * reduction(fit.least_variance / pooled, _NOISE_SLACK), orderings
 
 
-def _read_order(order_by: Any, priors: dict[str, Prior], transition: Prior, k: int, orderings: dict[str, _Ordering]) -> tuple[str | None, bool]:
+def _read_order(
+    order_by: Any, priors: dict[str, Prior], transition: Prior, k: int, orderings: dict[str, _Ordering]
+) -> tuple[str | None, bool]:
     """Choose the parameter that is constrained to ascend over the regimes, to prevent label switching.
 
     Return its name, or None, and whether it has the same prior in every regime, so that all orderings are equally

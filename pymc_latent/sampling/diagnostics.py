@@ -13,10 +13,10 @@ import numpy as np
 from pymc_latent._compat import imputed_variables, to_groups
 from pymc_latent.data.notices import warn
 from pymc_latent.sampling.default_priors import check_default_priors
-from pymc_latent.sampling.regime_order import check_regime_order
 from pymc_latent.sampling.lengths import DEFAULT_DRAWS, FEWEST_DRAWS, Lengths
 from pymc_latent.sampling.mixing import LARGEST_R_HAT, Mixing, assess, rank_diagnostics
 from pymc_latent.sampling.planning.pilot import checked_entries
+from pymc_latent.sampling.regime_order import check_regime_order
 
 _LEAST_ESS_PER_CHAIN = 100
 _AIM_PER_CHAIN = 400  # effective draws; with fewer, chance alone often puts one R-hat of many above its limit

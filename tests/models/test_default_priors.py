@@ -1,4 +1,4 @@
-"""A default prior does not decide a variance in silence."""
+"""A default prior does not decide a parameter in silence."""
 
 import numpy as np
 import pymc as pm
@@ -10,6 +10,7 @@ pytestmark = pytest.mark.filterwarnings("error:The default prior", "ignore::pymc
 _rng = np.random.default_rng(0)
 WALK = _rng.normal(size=100).cumsum()
 SENSORS = WALK[:, None] + 0.01 * _rng.normal(size=(100, 3))
+NOISE = 1 + 0.01 * _rng.normal(size=100)
 
 
 def sample(model):
@@ -26,6 +27,8 @@ def sensors(**priors):
         (sensors, "decides 'obs_var'.*`obs_var=`"),
         (lambda: sensors(obs_var=[1e-4, 1e-4, None], name="a"), "decides 'a::obs_var_2'.*`obs_var=`"),
         (lambda: pml.models.regression(2 * WALK, WALK), "decides 'sigma2'.*`sigma2=`"),
+        (lambda: pml.models.var(np.c_[WALK[1:], WALK[:-1]], tightness=100), r"decides 'cov' \(entries \[1\]\).*`cov=`"),
+        (lambda: pml.models.regression(WALK, NOISE, intercept=1e5, sigma2=2e9), "decides 'beta'.*`beta=` a wider"),
     ],
 )
 def test_precise_data_get_a_warning_that_names_the_keyword(build, message):

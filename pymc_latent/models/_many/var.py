@@ -200,13 +200,15 @@ def _prior_means(own_lag: Any, y: Table, X: Table, lags: int) -> Array:
     return np.eye(lags * m, m) * own_lag
 
 
-def _shrinkage_prior(prior: str, tightness: Prior, means: Array, estimates: VarNoise, cov: Any, dims: tuple[str, str]) -> Any:
+def _shrinkage_prior(
+    prior: str, tightness: Prior, means: Array, estimates: VarNoise, cov: Any, dims: tuple[str, str]
+) -> Any:
     """Declare the VAR's lag coefficients `B` with a Minnesota or horseshoe prior.
 
     In equation j, lag l of series i has the prior sd tightness * noise[j] / (l * noise[i]), where `noise` holds the
     residual standard deviations. Given `cov`, the prior is the conjugate matrix normal, in which `cov` takes the place
-    of noise[j]², and the errors' precision that of 1 / noise[i]², so that the spread between two nearly collinear series
-    has dynamics of its own. Otherwise the sd is halved for i ≠ j.
+    of noise[j]², and the errors' precision that of 1 / noise[i]², so that the spread between two nearly collinear
+    series has dynamics of its own. Otherwise the sd is halved for i ≠ j.
     """
     noise, m = estimates.sd, estimates.sd.size
     decay = 1 / np.arange(1, len(means) // m + 1)

@@ -66,7 +66,8 @@ def _closed_rows(still: Any, seen: Any) -> Any:
     """Return a mask (n,) of the rows in which every observed series stands still, unless chance explains them."""
     closed = (still == seen).all(axis=1) & (seen.sum(axis=1) > 1)
     rates = still[~closed].sum(axis=0) / np.maximum(seen[~closed].sum(axis=0), 1)
-    return closed & (closed.sum() > _BEYOND_CHANCE * len(still) * rates.prod())
+    expected = len(still) * rates.prod()
+    return closed & (closed.sum() > _BEYOND_CHANCE * (expected + np.sqrt(expected)))
 
 
 def _rounded_to_zero(sizes: Array) -> float:
