@@ -107,10 +107,15 @@ def _judge_gamma(draws: Array, alpha: Array, beta: Array) -> tuple[Any, str]:
     return _decided(beta * draws, alpha), _WIDER
 
 
+def _judge_weibull(draws: Array, alpha: Array, beta: Array) -> tuple[Any, str]:
+    return _decided((draws / beta) ** alpha, 1.0), _WIDER
+
+
 _JUDGES: dict[Any, Any] = {
     pm.InverseGamma.dist: _judge_inverse_gamma,
     InverseWishart.dist: _judge_inverse_wishart,
     pm.Normal.dist: _judge_normal,
     pm.HalfNormal.dist: _judge_normal,
     pm.Gamma.dist: _judge_gamma,
+    pm.Weibull.dist: _judge_weibull,
 }

@@ -81,9 +81,8 @@ def test_regimes_are_ordered_by_the_coefficient_that_differs_and_keep_their_evid
         idata = sample(model, chains=2)
         evidence.append(pml.log_evidence(idata, model=model, random_seed=1))
     assert (idata.posterior["beta"][..., 1].diff("state") > 1).all()
-    error = np.hypot(*(each.standard_error for each in evidence))
-    assert 4 * error < np.log(2)
-    assert evidence[1].value == pytest.approx(evidence[0].value, abs=4 * error)
+    free, ordered = evidence
+    assert abs(free.value - ordered.value) < 4 * np.hypot(free.se, ordered.se) < np.log(2)
 
 
 def test_an_order_that_blends_regimes_gets_a_warning():
