@@ -26,6 +26,7 @@ _UNITS = 20  # a typical amount is judged as a count of this size
 _CYCLES = 4  # in a row, before a phase that is sometimes open counts as closed
 _RARE = 0.08  # closures for each open row; more frequent zeros are intermittent demand
 _MOSTLY = 0.75  # the share of a regressor's rows that must be zero
+_LONG_RUN = 14  # rows
 _WEEK = 7
 _NARROW = 1e-4  # scales the prior sd of a coefficient whose regressor varies only with the closures
 
@@ -97,7 +98,7 @@ def find_closures(y: Table, size: Array | None, X: Array, seasons: list[float]) 
     for period in whole:
         search.by_phase(period)
     search.by_regressor()
-    search.by_run(longest_holiday=max(week, 2))
+    search.by_run(max(week, 2), counts=None if size is None else values)
     return search.found if search.found.closed.any() else None
 
 
@@ -152,18 +153,20 @@ class _ClosureSearch:
                     self.found.closed |= marked & (self.zero | ~self.seen)
                     self.found.switches[int(column)] = value
 
-    def by_run(self, longest_holiday: int) -> None:
+    def by_run(self, longest_holiday: int, counts: Array | None) -> None:
         """Close the remaining runs of zeros that are implausible beside their neighbours, and either rare or long.
 
+        In small `counts` no one zero is implausible, but a long run is if it begins and ends abruptly.
         A last run that is longer than `longest_holiday` rows, and than every other after the start, does not end.
         """
         rows = np.flatnonzero(self.seen & ~self.found.closed)
         zero, longest = self.zero[rows], longest_holiday
         runs = _runs(zero, shortest=1)
         rare = len(runs) <= max(_RARE * np.count_nonzero(~zero), 1)
-        for run in (run for run in runs if self.surprise[rows[run]].sum() > self.implausible):
-            length = run.stop - run.start
-            if rare or _improbable(length, np.delete(zero, run), len(runs)):
+        for run in runs:
+            length, closed = run.stop - run.start, self.surprise[rows[run]].sum() > self.implausible
+            closed = closed and (rare or _improbable(length, np.delete(zero, run), len(runs)))
+            if closed or (counts is not None and length >= _LONG_RUN and _is_abrupt(counts[rows], run)):
                 self.found.closed[rows[run]] = self.found.stray[rows[run]] = True
                 if run.stop == len(rows) and length > longest:
                     self.found.schedules.append(np.ones(1, bool))
@@ -174,6 +177,16 @@ def _runs(flags: Mask, shortest: int) -> list[slice]:
     """Return the runs of at least `shortest` true entries."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
     return [slice(start, stop) for start, stop in edges if stop - start >= shortest]
+
+
+def _is_abrupt(counts: Array, run: slice) -> bool:
+    """Return whether a `run` of zeros is too long for chance, and the `counts` beside it show no sign of fading."""
+    length, rest = run.stop - run.start, np.delete(counts, run)
+    reach = max(length // 4, _LONG_RUN // 2)
+    sides = [side for side in (counts[: run.start][-reach:], counts[run.stop :][:reach]) if side.size]
+    places = len(counts) if len(sides) == 2 else 1
+    improbable = all(_improbable(length, part == 0, places) for part in (rest, *sides))
+    return improbable and all(side.mean() >= rest.mean() / 2 for side in sides)
 
 
 def _improbable(count: int, others: Mask, tests: int) -> bool:

@@ -27,9 +27,18 @@ _CYCLE_DAMPING = Domain("at least 0 and below 1", lambda value: (value >= 0) & (
 _PERIOD = Domain("at least 2", lambda value: value >= _SHORTEST_CYCLE)
 
 
-def variance(name: str, given: Prior, sd: Any, dims: tuple[str, ...] = (), domain: Domain = NON_NEGATIVE) -> Any:
-    """Declare a variance parameter, whose square root is by default exponential with mean `sd`."""
-    return parameter(name, given, defaults.shrinking_variance(sd), dims=dims, domain=domain)
+def variance(
+    name: str, given: Prior, sd: Any, dims: tuple[str, ...] = (), domain: Domain = NON_NEGATIVE, weight: float = 0.0
+) -> Any:
+    """Declare a variance parameter, whose square root is by default exponential with mean `sd`.
+
+    With a positive `weight`, the default is an inverse gamma that holds it at `sd` as firmly as that many rows would.
+    """
+
+    def held() -> Any:
+        return pm.InverseGamma.dist(weight / 2, weight / 2 * np.square(sd))
+
+    return parameter(name, given, held if weight else defaults.shrinking_variance(sd), dims=dims, domain=domain)
 
 
 def level_alone(level_var: Prior, initial: Prior, scales: Scales, dim: str) -> Any:
@@ -54,7 +63,7 @@ def level_and_slope(
     shock = max(scales.slope_shock, scales.level_shock) if acts_as_level else scales.slope_shock
     first_sd = scales.slope if slope_var is None and not acts_as_level else defaults.WIDTH * scales.spread
     level_var, level = _level_parameters(level_var, initial_level, scales)
-    slope_var = variance("slope_var", slope_var, shock)
+    slope_var = variance("slope_var", slope_var, shock, weight=scales.weight)
     slope = first_state("initial_slope", initial_slope, 0, first_sd)
     G: Any = np.array([[1.0, 1.0], [0.0, 1.0]])
     if damped:
@@ -72,7 +81,7 @@ def level_and_slope(
 
 
 def _level_parameters(level_var: Prior, initial: Prior, scales: Scales) -> tuple[Any, FirstState]:
-    noise = variance("level_var", level_var, scales.level_shock)
+    noise = variance("level_var", level_var, scales.level_shock, weight=scales.weight)
     return noise, first_state("initial_level", initial, scales.centre, scales.level)
 
 

@@ -16,7 +16,7 @@ from pymc_latent.models._predictor import check_proper, regression_term, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
-from pymc_latent.models._structural.dispersion import held_variances
+from pymc_latent.models._structural.counts import count_scales
 from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
 from pymc_latent.models._structural.scales import Scales, measure
@@ -188,10 +188,8 @@ def structural(
     if found := observations.closures:
         found.report(y)
         widths, seasons = found.narrowed(widths), [replace(s, closed=found.phases(s.period)) for s in seasons]
-    if not (cyclic or order or time_varying):  # each of these can take up the counts' overdispersion
-        held = held_variances(observations, X, seasons, slope, np.ndim(seasonal) > 0)
-        given = {"level_var": level_var, "slope_var": slope_var, "seasonal_var": seasonal_var}
-        level_var, slope_var, seasonal_var = (held.get(key) if v is None else v for key, v in given.items())
+    if observations.are_counts:
+        scales = count_scales(scales, observations, X, seasons, slope, absorbed=bool(cyclic or order or time_varying))
     with factory_scope(name) as model:
         dim, noise = add_dim("time", y.rows), None
         if family == STUDENT_T:  # its likelihood has a pole at zero if many values are tied

@@ -52,7 +52,9 @@ class Scales:
     noise: float
     level_shock: float
     slope_shock: float
-    seasonal_shock: float
+    seasonal_shock: float | Array  # one for all seasons, or one for each
+    # If positive, the priors hold the trend's and the seasons' shocks at those means, with the weight of so many rows
+    weight: float = 0.0
 
 
 def measure(y: Array, X: Array, seasons: Sequence[Periodic], has_slope: bool, spread: float, level: float) -> Scales:

@@ -150,11 +150,9 @@ def declare_seasons(
 
     If the user gave a list of periods (`listed`), each component has its own variable and entry of `seasonal_var`.
     """
-    shares = np.array([season.drift_share for season in seasons])
+    shocks = np.sqrt([season.drift_share for season in seasons]) * scales.seasonal_shock
     dims = (add_dim("season", pd.Index([season.label for season in seasons])),) if listed else ()
-    noise = variance(
-        "seasonal_var", seasonal_var, np.sqrt(shares if listed else shares[0]) * scales.seasonal_shock, dims
-    )
+    noise = variance("seasonal_var", seasonal_var, shocks if listed else shocks[0], dims, weight=scales.weight)
     sigma = pt.sqrt(noise)
     starts = [first_state("initial_seasonal", initial, 0, defaults.WIDTH * scales.spread)] * len(seasons)
     for k, season in enumerate(seasons if initial is None else ()):
