@@ -58,7 +58,8 @@ class SharedScale(_GammaPrecision):
 
     def entries(self) -> Pointwise:
         """Return each coordinate's density given the earlier ones, a t with one more degree of freedom for each."""
-        residual, square = self.unscaled.nodes.reshape((2, self.leaves.size, -1))
+        by_vector = (self.leaves.size, -1)
+        residual, square = self.unscaled.residual.reshape(by_vector), self.unscaled.variance.reshape(by_vector)
         earlier = (residual * residual / square) @ self.nu.graph(np.tri(residual.shape[1], k=-1).T)
         nu = self.nu[:, None] + np.arange(float(residual.shape[1]))
         return _pointwise(nu.ravel(), residual.ravel(), (square * (self.nu[:, None] + earlier) / nu).ravel())

@@ -120,9 +120,14 @@ class ConjugateVariance(CompiledStep):
     def _emit(self, block: VarianceBlock) -> Update:
         if block.weibull:
             (power, scale), x = block.weibull, block.leaves
-            nodes = {"shape": block.shape, "rate": block.rate, "scale": scale, "power": power}
-            frame = DrawWeibullVariance(leaves=index(x), **{name: index(node) for name, node in nodes.items()})
-            return Update([Action([frame], x.graph.join(nodes.values()), x)], {})
+            frame = DrawWeibullVariance(
+                leaves=index(x),
+                shape=index(block.shape),
+                rate=index(block.rate),
+                scale=index(scale),
+                power=index(power),
+            )
+            return Update([Action([frame], x.graph.join([block.shape, block.rate, scale, power]), x)], {})
         overshoot = relaxation(block, block.variables)
         return Update([draw_gamma(block.leaves, block.shape, block.rate, block.inverse, overshoot)], {})
 

@@ -86,7 +86,7 @@ class PointStepper:
         self._audit = Audit(structure, [v for v in structure.variables if v in imputed or moved[v.leaves.ids].any()])
         self._last_data: list[bytes] = []
         self._data_seen: set[int] = set()  # hashes of the first few values that the changing data have had
-        self._rejections = [machine.linker.own(kept.events).data for kept in program.audit_samples]
+        self._rejections: list[Any] = [machine.linker.own(kept.events).data for kept in program.audit_samples]
         self._calls = self._draws = self._audited_rejections = self._earlier_rejections = 0
 
         sources = structure.reference.logps if any("lp" in own for own in stats) else self._audit.sources

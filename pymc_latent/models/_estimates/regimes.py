@@ -95,7 +95,7 @@ def _weighted_fit(y: Array, X: Array, entries: Any, weights: Array) -> tuple[Arr
 
     Return the coefficients (starts, k, p), and their rows (starts, k, p, ·) of a square root of their covariance.
     """
-    triangles = np.linalg.qr(np.sqrt(weights)[..., None] * np.column_stack([X, y]), mode="r")
+    triangles = np.asarray(np.linalg.qr(np.sqrt(weights)[..., None] * np.column_stack([X, y]), mode="r"))
     design = triangles[..., :-1] @ np.eye(np.unique(entries).size)[entries]  # (starts, k, p + 1, coefficients)
     root = np.linalg.pinv(np.concatenate(design.swapaxes(0, 1), axis=1))
     coefficients = np.einsum("scr,sr->sc", root, triangles[..., -1].reshape(len(weights), -1))
