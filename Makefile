@@ -5,7 +5,7 @@ RUN := $(VENV)/bin/python
 # Tests and benchmarks give each process one core.
 SERIAL := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint validate transitions bounds docs notebooks bench release-check
+.PHONY: demo test lint validate transitions bounds docs notebooks bench competitions release-check
 
 demo: $(VENV)/has-demo
 	$(RUN) examples/demo.py
@@ -41,6 +41,16 @@ notebooks: $(VENV)/has-notebooks
 
 bench: $(VENV)/has-bench
 	$(SERIAL) $(RUN) -m benchmarks.run
+
+# Pass options of the benchmark as in `make competitions OPTIONS="--development --every 10"`.
+competitions: $(VENV)/has-bench $(VENV)-peers/has-statsforecast
+	$(RUN) -m benchmarks.competitions --folder build/competitions --peer-python $(abspath $(VENV)-peers)/bin/python $(OPTIONS)
+
+# statsforecast needs an older pandas, so it gets an environment of its own.
+$(VENV)-peers/has-statsforecast: | $(RUN)
+	$(RUN) -m uv venv --quiet --clear --python $(RUN) $(@D)
+	$(RUN) -m uv pip install --quiet --compile-bytecode --python $(@D) statsforecast
+	touch $@
 
 release-check: $(RUN)
 	$(RUN) .ci/release_check.py
