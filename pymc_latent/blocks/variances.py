@@ -54,7 +54,7 @@ class VarianceBlock(Block):
         require_movable(structure, [variable])
         graph, x, kind = structure.graph, variable.leaves.ravel(), family(variable.rv)
         if kind not in _CONJUGATE:
-            raise Declined(f"its prior is {family_name(variable.rv)}, not inverse-gamma or gamma")
+            raise Declined(f"its prior is {family_name(variable.rv)}, not inverse-gamma, gamma or Weibull")
         if (variable.lower.value != 0).any() or (variable.upper.value != np.inf).any():
             raise Declined("its transform truncates it")
         terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]

@@ -100,11 +100,13 @@ class ConjugateNormal(CompiledStep):
 
 
 class ConjugateVariance(CompiledStep):
-    """Draw inverse-gamma variances and gamma precisions from their exact conditionals, one after another.
+    """Draw variances and precisions from their exact conditionals, one after another.
+
+    A variance may have an inverse-gamma or a Weibull prior, and a precision a gamma prior. Flat and 1/x priors suit
+    either. A Weibull with the shape 1/2, the default in `models.structural`, makes the standard deviation exponential.
 
     Apart from its own prior, each variable may enter the model only as a factor in the variances (or squared scales) of
-    normal, Student-t, Laplace or censored normal distributions. Flat and 1/x priors are also accepted as conjugate,
-    and so is a Weibull prior on a variance, which is the default in `models.structural`.
+    normal, Student-t, Laplace or censored normal distributions.
     """
 
     name = "conjugate_variance"

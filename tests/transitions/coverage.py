@@ -7,7 +7,7 @@ import pymc_latent as pml
 STEPS = {name for name in pml.__all__ if isinstance(cls := getattr(pml, name), type) and issubclass(cls, BlockedStep)}
 KERNELS = {
     *("DrawNormal", "DrawExceedance", "DrawGamma", "DrawCategory", "DrawWishart", "Decide", "Counts"),
-    *("DrawDirichlet", "DrawVectorNormal"),
+    *("DrawDirichlet", "DrawVectorNormal", "DrawWeibullVariance"),
     *("DrawGaussian", "DrawBounded", "DrawConditioned", "DrawInTurn", "Unstandardise", "DrawAtOnce", "Select"),
     *("ScalarBackward", "BackwardSampler", "DisturbanceSmoother", "LaneFilter", "LaneScalarFilter"),
     *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells", "DrawFromPools", "MoveScales"),

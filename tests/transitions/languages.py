@@ -103,6 +103,7 @@ FAMILIES = {
     "beta": (pm.Beta, lambda alpha, beta: stats.beta(alpha, beta)),
     "gamma": (pm.Gamma, lambda alpha, beta: stats.gamma(alpha, scale=1 / beta)),
     "inverse_gamma": (pm.InverseGamma, lambda alpha, beta: stats.invgamma(alpha, scale=beta)),
+    "weibull": (pm.Weibull, lambda alpha, beta: stats.weibull_min(alpha, scale=beta)),
     "von_mises": (pm.VonMises, lambda mu, kappa: stats.vonmises(kappa, mu)),
     "bernoulli": (pm.Bernoulli, lambda p: stats.bernoulli(p)),
     "binomial": (pm.Binomial, lambda n, p: stats.binom(n, p)),

@@ -14,6 +14,7 @@ STICKY = {2: np.array([[0.8, 0.2], [0.3, 0.7]]), 3: np.array([[0.6, 0.3, 0.1], [
 MIXTURES_FROM = 500  # the first seed whose errors may be a normal mixture; tests rely on the models of earlier ones
 TAILS_FROM = 700  # likewise for Student-t factors and multivariate Student-t errors
 LOGS_FROM = 900  # likewise for log-normal observations
+WEIBULL_SEEDS = range(504, 1000, 7)  # the models whose variances have Weibull priors
 
 
 class Builder:
@@ -57,6 +58,9 @@ class Builder:
             self._scale = m.draw(name, "gamma", alpha=4, beta=3) ** -0.5
         elif kind == "half normal":
             self._scale = m.draw(name, "half_normal", sigma=0.8) + 0.3
+        elif kind == "variance" and self.seed in WEIBULL_SEEDS:
+            self.words.append("Weibull")
+            self._scale = m.sqrt(m.draw(name, "weibull", alpha=0.5 if self.seed % 2 else 2.0, beta=1.2))
         else:
             between = (0.4, 1.5) if kind == "bounded variance" else None
             self._scale = m.sqrt(m.draw(name, "inverse_gamma", alpha=4, beta=3, between=between))

@@ -18,6 +18,7 @@ from pymc_latent.kernels.runtime.random import uniform
 
 _WIDEST_LOG = 700.0  # the mode is sought among logarithms of at most this size
 _BISECTIONS = 64
+_SMALLEST = 1e-300  # a draw that underflows is raised to this, so that its logarithm and reciprocal exist
 _PLATEAU_FALL, _WIDENING = 0.5, 1.5  # the plateau widens by this factor until the log-density has fallen so far
 
 
@@ -26,7 +27,7 @@ class DrawWeibullVariance(Frame):
 
     The parameters are given as positions in `memory`, and the draws go to the positions `leaves`. The density of log x
     is log-concave, so it lies under a plateau at its mode, with an exponential tail on each side that continues a
-    chord from the mode (Devroye 2014).
+    chord from the mode.
     """
 
     leaves: Index
@@ -50,8 +51,11 @@ class DrawWeibullVariance(Frame):
             mode = _mode(shape, log_rate, power)
             if not abs(mode) < _WIDEST_LOG - 1:
                 return NOT_FINITE
-            offset = _draw_offset(self.rng, shape, math.exp(log_rate - mode), math.exp(power * mode), power)
-            memory[self.leaves[i]] = max(scale * math.exp(mode + offset), 1e-300)
+            offset = _draw_offset(self.rng, shape, log_rate - mode, power * mode, power)
+            x = math.exp(math.log(scale) + mode + offset)
+            if x == math.inf:
+                return NOT_FINITE
+            memory[self.leaves[i]] = max(x, _SMALLEST)
         return OK
 
 
@@ -69,23 +73,33 @@ def _mode(shape: float, log_rate: float, power: float) -> float:
 
 
 @inline
-def _fall(offset: float, shape: float, squares: float, penalty: float, power: float) -> float:
+def _growth(log_start: float, step: float) -> float:
+    """Return exp(log_start + step) - exp(log_start), even where the second underflows or the two nearly cancel."""
+    if step > 1:
+        return math.exp(log_start + step) - math.exp(log_start)
+    return math.exp(log_start) * math.expm1(step)
+
+
+@inline
+def _fall(offset: float, shape: float, log_squares: float, log_penalty: float, power: float) -> float:
     """Return how far the log-density of log x is below its maximum, at `offset` from the mode.
 
-    `squares` and `penalty` are rate / x and (x / scale)^power at the mode.
+    `log_squares` and `log_penalty` are the logarithms of rate / x and of (x / scale)^power at the mode.
     """
-    return shape * offset + (squares * math.expm1(-offset) if squares else 0.0) + penalty * math.expm1(power * offset)
+    return shape * offset + _growth(log_squares, -offset) + _growth(log_penalty, power * offset)
 
 
 @routine
-def _draw_offset(rng: Stream, shape: float, squares: float, penalty: float, power: float) -> float:
+def _draw_offset(rng: Stream, shape: float, log_squares: float, log_penalty: float, power: float) -> float:
     """Draw the distance of log x from its mode. The arguments are those of `_fall`."""
-    left = right = min(1 / math.sqrt(squares + power**2 * penalty), 1.0)
-    while _fall(-left, shape, squares, penalty, power) < _PLATEAU_FALL:
+    curvature = math.exp(log_squares) + power**2 * math.exp(log_penalty)
+    left = right = 1 / math.sqrt(max(curvature, 1.0))
+    while _fall(-left, shape, log_squares, log_penalty, power) < _PLATEAU_FALL:
         left *= _WIDENING
-    while _fall(right, shape, squares, penalty, power) < _PLATEAU_FALL:
+    while _fall(right, shape, log_squares, log_penalty, power) < _PLATEAU_FALL:
         right *= _WIDENING
-    left_fall, right_fall = _fall(-left, shape, squares, penalty, power), _fall(right, shape, squares, penalty, power)
+    left_fall = _fall(-left, shape, log_squares, log_penalty, power)
+    right_fall = _fall(right, shape, log_squares, log_penalty, power)
     left_tail, right_tail = math.exp(-left_fall) * left / left_fall, math.exp(-right_fall) * right / right_fall
     while True:
         position = uniform(rng) * (left_tail + left + right + right_tail) - left_tail - left
@@ -96,5 +110,5 @@ def _draw_offset(rng: Stream, shape: float, squares: float, penalty: float, powe
         elif position > right:
             bound = right_fall - math.log(uniform(rng))
             position = right * bound / right_fall
-        if math.log(uniform(rng)) < bound - _fall(position, shape, squares, penalty, power):
+        if math.log(uniform(rng)) < bound - _fall(position, shape, log_squares, log_penalty, power):
             return position
