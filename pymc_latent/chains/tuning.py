@@ -10,6 +10,8 @@ from pymc.step_methods.compound import CompoundStep, flatten_steps
 from pymc.step_methods.metropolis import NormalProposal
 
 from pymc_latent._compat import NestingStep
+from pymc_latent.chains.step_state import StepState
+from pymc_latent.steps.joined import is_pymcs
 
 _BEST_ACCEPTANCE = 0.44  # of a random walk in one dimension (Gelman, Roberts and Gilks 1996)
 _ACCEPTANCES = (0.005, 0.95)  # beyond which a rate says little about the scale
@@ -31,11 +33,13 @@ def tuning_steps(steps: Sequence[Any]) -> list[Any]:
 
 @contextlib.contextmanager
 def tuning_put_back(steps: Sequence[Any]) -> Iterator[None]:
-    """Let steps tune in each fit that they are used for, by putting back their `tune` on leaving this context.
+    """On leaving this context, put PyMC's steps back as they were given, and let the other steps tune again.
 
-    A chain leaves `tune` false, and the next one resets the step's scale, so a step that is used again would run with
-    its initial scale throughout. On entering, a `pm.Metropolis` that `pm.sample` has left so is set to tune too.
+    Chains in other processes leave the given steps untouched, so a second fit is then the same whatever `cores` was. A
+    chain in this process leaves `tune` false, and a step that is used again would keep its initial scale throughout. On
+    entering, a `pm.Metropolis` that `pm.sample` has left so is set to tune.
     """
+    as_given = StepState([], list(filter(is_pymcs, with_nested(steps))))
     for step in with_nested(steps):
         if type(step) is pm.Metropolis and not step.tune and step.steps_until_tune != step.tune_interval:
             _, keywords = step.__getnewargs_ex__()
@@ -46,6 +50,7 @@ def tuning_put_back(steps: Sequence[Any]) -> Iterator[None]:
     finally:
         for step in tuning:
             step.tune = True
+        as_given.restore()
 
 
 def is_default_random_walk(step: Any) -> bool:

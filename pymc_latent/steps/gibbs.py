@@ -23,6 +23,16 @@ from pymc_latent.sweep.targets import Target, move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.terms.term import Declined, Variable
 
+_DERIVED = (
+    "It derives only beta, gamma and Dirichlet conditionals. Write any other as a `.dist()`, in "
+    "`pml.Gibbs(var, conditional)`, or use `pml.ConjugateNormal` for coefficients and `pml.ConjugateVariance` for a "
+    "variance."
+)
+_STATED = (
+    "Correct the conditional: it must be proportional to the variable's prior times every term that depends on it, "
+    "on its untransformed scale."
+)
+
 
 class Gibbs(CompiledStep):
     """Draw a variable from its full conditional, which you write as a PyMC distribution.
@@ -65,6 +75,7 @@ class Gibbs(CompiledStep):
 
     def __init__(self, var: Any, conditional: Any = None, model: Any = None, *, rng: Any = None) -> None:
         self._model, self._conditional = find_model(model), conditional
+        self._usage = _DERIVED if conditional is None else _STATED
         _require_arguments(self._model, var, conditional)
         super().__init__(var, model, rng=rng)
 
@@ -102,7 +113,8 @@ def _audit(verification: Verification, named: str, values: Floats) -> None:
     except Declined as reason:
         where = (
             "This was found at a point that a chain reached, so its draws are not from the posterior. The formula is "
-            "wrong there, or loses its digits, as the inverse of an ill-conditioned matrix can."
+            "wrong there, or loses its digits, as the inverse of an ill-conditioned matrix can. Correct it, or leave "
+            "the variable out of `step` and it will be assigned another sampler."
         )
         raise Refusal(f"Gibbs cannot draw {named}: {reason}.\n{where}", reason) from None
 
@@ -140,4 +152,7 @@ def _require_arguments(model: Any, var: Any, conditional: Any) -> None:
     if not drawn:
         raise TypeError(f"`conditional` must be a PyMC distribution {example}, not a plain expression.")
     if strangers := [v.name for v in drawn if v.name and isinstance(v, TensorVariable)]:
-        raise ValueError(f"`conditional` uses '{strangers[0]}', which is a variable of another model.")
+        raise ValueError(
+            f"`conditional` uses '{strangers[0]}', which is a variable of another model. Write it again with this "
+            "model's variables."
+        )

@@ -82,7 +82,8 @@ def is_pymcs(step: Any) -> bool:
 
 
 def _is_one_of_pymcs(step: Any) -> bool:
-    return is_pymcs(step) and isinstance(step, BlockedStep)
+    """Return whether a step is one of PyMC's, and the user has not replaced its methods on the instance."""
+    return is_pymcs(step) and isinstance(step, BlockedStep) and not vars(step).keys() & {"step", "astep"}
 
 
 def _runs_only_compiled_code(step: Any) -> bool:

@@ -51,7 +51,7 @@ def update_gaussian(
         overshoot = log_variance_relaxation(block)
         draws = (move_then_draw(GaussianTarget(component, method, False, overshoot)) for component in block.components)
         updates = [_corrected(*pair, mixture_size, audit_samples) for pair in zip(block.components, draws, strict=True)]
-        updates += move_whitened(block.components, block.series, audit_samples)
+        updates += move_whitened(block, block.series, audit_samples)
         return replace(Update.of_all(updates), reversible=False)
     if block.series:
         block.gaussian.require_fixed(block.structure.leaves(block.parameters))

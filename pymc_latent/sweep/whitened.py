@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.gaussian.volatility_series import RESIDUAL, STATE, VolatilitySeries, WhitenedSeries
 from pymc_latent.graph.actions import Action, copy, index
@@ -38,6 +39,8 @@ from pymc_latent.sweep.scheduler import Scheduler
 from pymc_latent.sweep.targets import Batched, Evaluation, Target, move_then_draw
 from pymc_latent.sweep.trajectories import Tuning
 from pymc_latent.terms.term import Transform
+
+_PERIOD_GIVEN_SCALE = 4  # sweeps for each move of a log-variance's parameters, if its innovations' sd is not among them
 
 
 def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, Expr]:
@@ -158,10 +161,10 @@ class WhitenedVolatilityTarget(Target):
     """The exact log-density of stochastic volatility parameters, with the log-variance path fixed in whitened form.
 
     `component` holds the parameters, the path and at most one Gaussian coefficient, which is whitened with the path.
-    `steps` is a work array, which several such targets may share.
+    `steps` is a work array, which several such targets may share. A move on the target runs once in `period` sweeps.
     """
 
-    def __init__(self, component: Component, series: VolatilitySeries, steps: Cube) -> None:
+    def __init__(self, component: Component, series: VolatilitySeries, steps: Cube, period: int) -> None:
         graph, table, coefficient = series.table.graph, series.table, component.parts.coefficients
         events = np.full((table.shape[0] + 1, STRENGTH + 1), ZERO)
         events[:-1, :A], events[1:, A:], events[-1, SD] = table.ids[:, :A], table.ids[:, A : STRENGTH + 1], ONE
@@ -188,7 +191,7 @@ class WhitenedVolatilityTarget(Target):
             result=int(result.ids),
         )
         nothing = graph.join([])
-        begin = kernels.StartWhitened(volatility=kernel, batches=int(self._batches.ids))
+        begin = kernels.StartWhitened(volatility=kernel, batches=int(self._batches.ids), period=period)
         start = Action([begin], graph.join([nodes, table[:, RESIDUAL]]), self._batches)
         finish = Action(
             [kernels.FinishWhitened(volatility=kernel)], nothing, graph.join([table[:, STATE], coefficient])
@@ -219,16 +222,28 @@ def _common(component: Component, series: VolatilitySeries) -> Expr:
     return graph.join([tail, component.rest.total() + series.log_constant(), gradient, precision])
 
 
-def move_whitened(components: list[Component], whitened: WhitenedSeries, audit_samples: AuditSamples) -> list[Update]:
+def _period(block: GaussianBlock, series: VolatilitySeries) -> int:
+    """Return the number of sweeps for each move of a log-variance's parameters.
+
+    It is one, unless the sd of the path's innovations is left to another step. Given the path, that needs tens or
+    hundreds of sweeps for an effective draw, so moving the other parameters in each sweep would only double its cost.
+    """
+    structure, sd = block.structure, series.table[-1, SD]
+    sources = structure.graph.ancestors(sd)
+    scales = [variable for variable in structure.variables if np.isin(variable.leaves.ids, sources).any()]
+    return _PERIOD_GIVEN_SCALE if scales and not any(variable in block.variables for variable in scales) else 1
+
+
+def move_whitened(block: GaussianBlock, whitened: WhitenedSeries, audit_samples: AuditSamples) -> list[Update]:
     """Build Metropolis moves of stochastic volatility parameters, with the log-variance paths fixed in whitened form.
 
-    Each of the conditionally independent `components` that has parameters gets one update.
+    Each of the block's conditionally independent components that has parameters gets one update.
     """
     steps = np.zeros((1 + max(series.table.shape[0] for series in whitened.components), kernels.VARIANCE + 1, LANES))
     scales, updates = [term.auxiliary for term in whitened.terms], []
-    for component, series in zip(components, whitened.components, strict=True):
+    for component, series in zip(block.components, whitened.components, strict=True):
         if component.parameters.leaves.size:
-            target = WhitenedVolatilityTarget(component, series, steps)
+            target = WhitenedVolatilityTarget(component, series, steps, _period(block, series))
             move = move_parameters(target, component.parameters, None, audit_samples, "parameters_accepted", LANES - 1)
             update = move_then_draw(target, move)
             updates.append(replace(update, actions=[replace(action, ignores=scales) for action in update.actions]))

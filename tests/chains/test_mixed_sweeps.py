@@ -273,6 +273,17 @@ def test_an_assigned_step_that_new_data_rule_out_says_to_assign_again():
         fit(model, 5, chains=1, step=steps)
 
 
+def test_data_are_followed_if_a_wrapper_on_one_of_pymcs_steps_sets_them():
+    with pm.Model() as model:
+        mu, data = pm.Normal("mu", 0, 1e3), pm.Data("data", np.zeros(1))
+        pm.Normal("y", mu, 1e-3, observed=data)
+        metropolis = pm.Metropolis([pm.Normal("x")])
+    plain = metropolis.step
+    metropolis.step = lambda point: data.set_value(data.get_value() + 1) or plain(point)
+    draws = fit(model, 20, tune=0, chains=1, step=metropolis).posterior["mu"][0]
+    np.testing.assert_allclose(draws, np.arange(1, 21), atol=0.01)
+
+
 def test_a_nan_that_a_step_sets_is_named():
     with pm.Model() as model:
         mu, data, values = pm.Normal("mu"), pm.Data("data", Y), iter([Y + 1, Y + 2, np.r_[Y[:3], np.nan]])

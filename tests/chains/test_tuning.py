@@ -27,14 +27,21 @@ def narrow(sd=0.01, **keywords):
 
 
 def by_default(model, step, **options):
-    return pml.sample(model=model, step=step, chains=1, random_seed=1, progressbar=False, **options)
+    return pml.sample(model=model, step=step, random_seed=1, progressbar=False, **{"chains": 1} | options)
 
 
 @pytest.mark.parametrize("options", [{}, {"callback": lambda **_: None}])
 def test_a_step_that_is_used_again_gives_the_same_draws(options):
-    model, step = narrow()
+    model, step = narrow(np.full(4, 0.01))  # a vector's entries move in an order that the step keeps
     first, second = (fit(model, 20, tune=110, chains=1, step=step, **options).posterior["x"] for _ in range(2))
     np.testing.assert_array_equal(first, second)
+
+
+def test_a_chosen_tuning_and_the_step_that_it_leaves_do_not_depend_on_the_cores():
+    model, step = narrow(np.array([0.01, 3]))
+    one, other = (by_default(model, step, chains=2, cores=cores, target_ess=100, draws=200) for cores in (1, 2))
+    np.testing.assert_array_equal(one.posterior["x"], other.posterior["x"])
+    assert step.tune and step.scaling == 1 and not step.accepted_sum.any()
 
 
 @pytest.mark.parametrize("tune", [True, False])
@@ -48,8 +55,10 @@ def test_a_metropolis_that_pymc_has_used_tunes_as_it_was_built_to(tune):
 def test_a_chosen_tuning_finds_the_best_scale_and_then_keeps_it(sd):
     """The best scale is 2.42 sd. An interval's rate gives its log with a standard error of 0.16, before averaging."""
     model, step = narrow(sd)
+    scales, propose = [], step.astep
+    step.astep = lambda point: scales.append(step.scaling) or propose(point)
     result = by_default(model, step, target_ess=100)
-    assert np.abs(np.log(step.scaling / (2.42 * sd))).max() < 0.3
+    assert np.abs(np.log(scales[-1] / (2.42 * sd))).max() < 0.3
     assert np.ptp(result.sample_stats["scaling"].to_numpy()) == 0
     assert_moments(result.posterior["x"], 0, sd)
 

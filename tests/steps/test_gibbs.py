@@ -145,6 +145,16 @@ def test_a_malformed_conditional_is_refused_with_its_cause():
         pml.Gibbs(x, pm.Normal.dist(m + pt.zeros_like(x), shape=x.shape))
 
 
+def test_a_refusal_gives_the_way_out():
+    with pm.Model():
+        m = pm.Normal("m")
+        pm.Normal("y", m, observed=Y)
+        with pytest.raises(ValueError, match=r"(?s)its prior is Normal.*`pml.Gibbs\(var, conditional\)`.*Leave it out"):
+            pml.Gibbs(m)
+        with pytest.raises(ValueError, match=r"(?s)they differ by.*Correct the conditional.*Leave it out"):
+            pml.Gibbs(m, pm.Normal.dist(Y.mean(), Y.size**-0.5))
+
+
 @pytest.mark.parametrize("kind", ["normal", "variance", "rows", "constant"])
 def test_one_random_number_for_several_entries_is_refused(kind):
     with pm.Model():

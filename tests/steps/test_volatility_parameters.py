@@ -101,7 +101,8 @@ def test_the_target_is_pymcs_density_times_the_jacobian_of_the_paths_move(name):
     assert change == pytest.approx(pymcs(new, image) - pymcs(old, x) + np.linalg.slogdet(jacobian)[1], abs=1e-5)
 
 
-def test_the_scale_and_the_degrees_of_freedom_have_their_posterior():
+@pytest.mark.parametrize("scale_apart", [False, True])
+def test_the_scale_and_the_degrees_of_freedom_have_their_posterior(scale_apart):
     with pm.Model() as model:
         sigma, nu = pm.Uniform("sigma", 0.2, 3), pm.Uniform("nu", 1, 8)
         h = pm.AR("h", [0.0], sigma=sigma, init_dist=pm.Normal.dist(0, sigma), shape=len(Y))
@@ -113,10 +114,18 @@ def test_the_scale_and_the_degrees_of_freedom_have_their_posterior():
         scales = np.exp(sigma[..., None] * shocks / 2)
         return sum(np.log(stats.t.pdf(y, nu[..., None], 0, scales) @ stats.norm.pdf(shocks)) for y in Y)
 
-    posterior = fit(model, 10_000).posterior
+    posterior = fit(model, 10_000, step=pml.CompiledMetropolis([sigma], model) if scale_apart else None).posterior
     expected = grid_moments(log_density, midpoints(0.2, 3, 60), midpoints(1, 8, 60))
     for name, moments in zip(["sigma", "nu"], expected, strict=True):
         assert_moments(posterior[name], *moments)
+
+
+@pytest.mark.parametrize(("given", "period"), [("sigma", 4), ("mu", 1), ("b", 1)])
+def test_the_parameters_move_less_often_only_if_the_innovations_scale_has_another_step(given, period):
+    model = volatility(Y)
+    plan = Plan(model, pml.CompiledMetropolis([model[given]], model))
+    frames = sweep_program(plan.structure, plan.steps).frames
+    assert [frame.period for frame in frames if isinstance(frame, StartWhitened)] == [period]
 
 
 def test_a_scale_too_small_to_change_the_path_keeps_its_prior():

@@ -248,10 +248,12 @@ class StartWhitened(Frame):
     It loads the current path, its innovations and the residuals, and sets the log-variances around which the likelihood
     is expanded. `memory[batches]` receives a limit on how many SIMD batches of proposals the update may evaluate. If
     the residuals vary much between sweeps, as in a VAR, they limit mixing anyway, so the limit is zero in some sweeps.
+    After the first sweeps, it is also zero in all but one of every `period`.
     """
 
     volatility: WhitenedVolatility
     batches: int
+    period: int  # a power of two, since the proposal's adaptation windows end at such sweeps
     rng: Stream = shared("rng")
     clock: Integers = shared("clock")
 
@@ -259,7 +261,7 @@ class StartWhitened(Frame):
         v, tuning, sweeps = self.volatility, self.clock[TUNING] != 0, self.clock[ITERATION] + 1
         restless = v.reference.state[RESTLESSNESS] > _RESTLESS and sweeps > _EARLY_SWEEPS
         v.state[IS_WHITENED], v.memory[self.batches] = False, 1 if restless else _MOST_BATCHES
-        if restless and sweeps % _RESTLESS_PERIOD:
+        if (restless and sweeps % _RESTLESS_PERIOD) or (sweeps > _EARLY_SWEEPS and sweeps % self.period):
             v.memory[self.batches] = 0
             return OK
         gather(v.memory, v.leaves, v.series[STATE, 1:])
