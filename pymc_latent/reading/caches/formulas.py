@@ -39,6 +39,7 @@ _SYMBOLIC = {
     pm.AsymmetricLaplace.rv_type: (),
     pm.HalfCauchy.rv_type: (),
     pm.HalfStudentT.rv_type: (),
+    pm.Weibull.rv_type: (),
 }
 
 
