@@ -55,6 +55,7 @@ _SHORTEST_STEP, _LONGEST_STEP = 0.3, 15.0  # in standard deviations; the logarit
 _ON_AXIS = 0.6  # of the local batches; a variance that stops mattering leaves a ridge along its own axis
 
 # A point's age is the number of independence proposals that it has outlasted. The mean age sets the batches in a sweep.
+# Their number is rounded up, unless a batch costs so much that one more would not pay for a few of its moves.
 _AGE_GAIN = 0.005
 _MOVES_PER_AGE = 3.5
 _LOCAL_PER_AGE, _LEAST_LOCAL, _MOST_LOCAL = 0.025, 0.08, 0.6
@@ -102,9 +103,10 @@ class Batches(Frame):
             return execute(self.first)
         x, tuning, sweeps = m.points[HERE], m.clock[TUNING], m.clock[ITERATION] + 1
         early = sweeps < _EXPLORING_SHARE * (m.clock[TUNING_LENGTH] or _USUAL_TUNING)
-        exploring = tuning > 0 and len(self.mixture.history) > 0 and early
-        fewest = _EXPLORING_BATCHES if exploring else 1
-        count = min(max(math.ceil(_MOVES_PER_AGE * age / _MOVES), fewest), int(m.memory[self.most]))
+        is_costly = len(self.mixture.history) > 0  # only then is a mixture fitted
+        exploring = tuning > 0 and is_costly and early
+        fewest, wanted = _EXPLORING_BATCHES if exploring else 1, _MOVES_PER_AGE * age / _MOVES
+        count = min(max(round(wanted) if is_costly else math.ceil(wanted), fewest), int(m.memory[self.most]))
         local_share = _MOST_LOCAL if exploring else min(max(_LOCAL_PER_AGE * age, _LEAST_LOCAL), _MOST_LOCAL)
         read_point(self.chain)
         if tuning or not self.state[DONE]:
