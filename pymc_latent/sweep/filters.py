@@ -1,5 +1,6 @@
 """Builds the compiled Kalman filters and path samplers, including filters for several parameter values at once."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 from pymc_latent.kernels.filters.kalman import Filter, vector_filter
 from pymc_latent.kernels.filters.lane_filters import (
+    BLOCK,
     VARYING,
     Enter,
     LaneFilter,
@@ -36,6 +38,12 @@ def unsigned(ids: Ids) -> Index:
 
 def _sparse(pattern: Sparse) -> Sparse:
     return Sparse(row=unsigned(pattern.row), column=unsigned(pattern.column), nodes=unsigned(pattern.nodes))
+
+
+def _without_zeros(pattern: Sparse) -> Sparse:
+    """Return a time-varying sparse matrix without the entries that are zero at all times."""
+    used = (pattern.nodes != ZERO).any(axis=0)
+    return Sparse(row=pattern.row[used], column=pattern.column[used], nodes=pattern.nodes[:, used])
 
 
 def _transition(g: Sparse, m: int) -> TransitionMatrix:
@@ -76,7 +84,8 @@ def _system(layout: Layout, precision: Precision, ordering: Ordering) -> Slotted
     """
     arrays = ("segment", "intercept", "noise", "first_row", "offset", "observed", "design", "variance", "stored")
     fields: dict[str, Any] = {name: unsigned(getattr(layout, name)) for name in arrays}
-    fields |= {name: _sparse(getattr(layout, name)) for name in ("transition", "loading", "covariance")}
+    fields |= {name: _sparse(getattr(layout, name)) for name in ("transition", "loading")}
+    fields["covariance"] = _sparse(_without_zeros(layout.covariance))  # a lag with no entry needs no smoothing
     fields["compressed"] = g = _transition(layout.transition, layout.states.shape[1])
     fields["slots"] = _slots(g.rows.astype(np.int64), *layout.states.shape)
     shifted = unsigned(np.flatnonzero((layout.intercept[1:] != ZERO).any(axis=(0, 1))))
@@ -160,14 +169,15 @@ def _lane_filter(f: Filter, moving: Mask, lane: int) -> LaneFilter:
     system = replace(
         system, compressed=replace(g, nodes=transition), covariance=replace(s.covariance, nodes=covariance)
     )
+    width = BLOCK * math.ceil((m + columns) / BLOCK)
     return LaneFilter(
         filter=f,
         lanes=lanes,
         system=system,
-        moments=np.zeros((m, m + columns, LANES)),
+        moments=np.zeros((m, width, LANES)),
         cross=np.zeros((columns, columns, LANES)),
-        rows=np.zeros((g.rows.size, m + columns, LANES)),
-        seen=np.zeros((m + columns, LANES)),
+        rows=np.zeros((g.rows.size, width, LANES)),
+        seen=np.zeros((width, LANES)),
         largest=np.zeros((s.observed.size, LANES)),
         starts=np.zeros((LANES, m)),
         columns=np.zeros(LANES),

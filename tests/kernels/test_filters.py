@@ -31,7 +31,9 @@ from pymc_latent.reading.model import read_model
 from pymc_latent.results.evidence.lattice import Lattice
 from pymc_latent.results.evidence.paths import exact_block
 from pymc_latent.results.smoothing.passes import smoothed_roots
+from pymc_latent.steps.compiled import binding_of, sweep_program
 from pymc_latent.sweep.filters import lane_stages, path_kernels
+from tests.support.checks import assert_moments, blocks_of, fit
 
 N = 24
 HARD = ("singular", "missing", "varying", "diffuse", "units")
@@ -265,3 +267,24 @@ def test_the_lattice_has_the_predictive_densities_of_the_oracle(features):
     assert Runner(graph.leaves(np.zeros(0)), reads, [lattice.frame, oracle])(np.zeros(0)) == Status.OK
     errors, variances = oracle.history.errors, oracle.history.variances
     np.testing.assert_allclose(lattice.frame.terms, -(errors**2 + np.log(2 * np.pi * variances)) / 2, atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("spelling", ["autoregression", "companion form"])
+def test_lags_are_copied_and_not_smoothed(spelling):
+    """The draws of a path of order three have the moments of its dense posterior, with only one state smoothed."""
+    n, rho, y = 12, np.array([0.5, -0.3, 0.4]), np.random.default_rng(0).normal(size=12)
+    with pm.Model() as model:
+        if spelling == "autoregression":
+            x = pm.AR("x", rho, init_dist=pm.Normal.dist(), shape=n)
+        else:
+            x = pml.StatePath("x", np.r_[[rho], np.eye(2, 3)], np.array([1.0, 0, 0]), P=1.0, shape=(n - 2, 3))
+            x = pm.math.concatenate([x[0, :0:-1], x[:, 0]])
+        pm.Normal("y", x, 1, observed=y)
+    steps = blocks_of(model)
+    frames = sweep_program(binding_of(steps[0]).structure, steps).frames
+    assert [frame.kept.tolist() for frame in frames if isinstance(frame, Filter)] == [[0]]
+
+    shocks = np.eye(n) - np.r_[np.zeros((3, n)), sum(r * np.eye(n, k=-1 - k) for k, r in enumerate(rho))[3:]]
+    covariance = np.linalg.inv(shocks.T @ shocks + np.eye(n))
+    time = np.arange(n) if spelling == "autoregression" else np.arange(2, n)[:, None] - np.arange(3)
+    assert_moments(fit(model, 2000).posterior["x"], (covariance @ y)[time], np.sqrt(np.diag(covariance))[time])

@@ -45,6 +45,8 @@ from pymc_latent.kernels.runtime.lanes import LANES, Pack, any_below, larger, lo
 from pymc_latent.kernels.runtime.special import log
 
 VARYING = 1 << 31  # a node from this number up stands for a row of `Lanes.table`
+BLOCK = 4  # columns of a multi-state filter's moments, which its loops hold in registers at once
+_Block = tuple[Pack, Pack, Pack, Pack]
 _ONE = np.uint64(1)
 _TINY, _HUGE = 1e-100, 1e100  # a product of variances moves to the log determinant when it leaves this range
 
@@ -171,7 +173,8 @@ class LaneFilter(Frame):
 
     The recursion is the same as in `Filter`, the Kalman filter for one parameter point. The working array `moments` has
     a row for each state. The row holds that state's covariances with all the states, then its mean, and then the mean's
-    derivatives with respect to the regression coefficients and the diffuse initial shocks.
+    derivatives with respect to the regression coefficients and the diffuse initial shocks. Rows are padded to a
+    multiple of `BLOCK` columns, and no result depends on the padding.
     """
 
     filter: Filter
@@ -221,6 +224,26 @@ def _add_multiple(out: Cube, to: int, factor: Pack, x: Cube, start: int, count: 
 
 
 @inline
+def _load_block(x: Cube, at: int) -> _Block:
+    return load(x, at), load(x, at + LANES), load(x, at + 2 * LANES), load(x, at + 3 * LANES)
+
+
+@inline
+def _store_block(out: Cube, at: int, block: _Block) -> None:
+    a, b, c, d = block
+    store(out, at, a)
+    store(out, at + LANES, b)
+    store(out, at + 2 * LANES, c)
+    store(out, at + 3 * LANES, d)
+
+
+@inline
+def _plus_multiple(x: _Block, factor: Pack, y: _Block) -> _Block:
+    """Return x + factor y."""
+    return x[0] + factor * y[0], x[1] + factor * y[1], x[2] + factor * y[2], x[3] + factor * y[3]
+
+
+@inline
 def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slots: Index, width: int) -> None:
     """Compute a'P and a'M for a sparse vector a, a Kalman filter's state covariance P and its state means M.
 
@@ -231,16 +254,31 @@ def _combine(f: LaneFilter, out: Cube, to: int, nodes: Index, states: Index, slo
     Row `slots[i]` of `f.moments` holds state i's covariances and means, in `width` columns. The products are written to
     `out` from flat position `to` on.
     """
-    moments, stride, e = f.moments, f.moments.shape[1] * LANES, np.uint64(0)
-    while e < nodes.size:
-        other = min(e + _ONE, np.uint64(nodes.size - 1))
-        first, second = _fetch(f.lanes, nodes[e]), _fetch(f.lanes, nodes[other]) if other > e else repeat(0.0)
-        upper, lower, at = slots[states[e]] * stride, slots[states[other]] * stride, 0
-        while at < width * LANES:
-            term = first * load(moments, upper + at) + second * load(moments, lower + at)
-            store(out, to + at, term + load(out, to + at) if e else term)
-            at += LANES
-        e = other + _ONE
+    moments, stride, at = f.moments, f.moments.shape[1] * LANES, 0
+    while at < width * LANES:
+        zero, e = repeat(0.0), np.uint64(0)
+        total = zero, zero, zero, zero
+        while e < np.uint64(nodes.size):
+            row = _load_block(moments, slots[states[e]] * stride + at)
+            total, e = _plus_multiple(total, _fetch(f.lanes, nodes[e]), row), e + _ONE
+        _store_block(out, to + at, total)
+        at += BLOCK * LANES
+
+
+@inline
+def _subtract_outer(f: LaneFilter, precision: Pack, width: int) -> None:
+    """Subtract from each state's row of `f.moments` its Kalman gain times `f.seen`, in `width` columns.
+
+    `precision` is the inverse of the observation's forecast variance.
+    """
+    moments, seen, stride, at = f.moments, f.seen, f.moments.shape[1] * LANES, 0
+    while at < width * LANES:
+        zero, cell, state = repeat(0.0), at, 0
+        scaled = _plus_multiple((zero, zero, zero, zero), 0.0 - precision, _load_block(seen, at))
+        while state < len(moments) * LANES:
+            _store_block(moments, cell, _plus_multiple(_load_block(moments, cell), load(seen, state), scaled))
+            cell, state = cell + stride, state + LANES
+        at += BLOCK * LANES
 
 
 @inline
@@ -326,8 +364,7 @@ def _update(f: LaneFilter, i: int, slots: Index, width: int) -> tuple[Pack, Pack
         error = load(seen, (m + j) * LANES) + FLUSH - FLUSH
         store(seen, (m + j) * LANES, error)
         _add_multiple(f.cross, j * f.cross.shape[1] * LANES, error * precision, seen, m * LANES, j + 1)
-    for a in range(m):
-        _add_multiple(moments, a * moments.shape[1] * LANES, 0.0 - load(seen, a * LANES) * precision, seen, 0, width)
+    _subtract_outer(f, precision, width)
     return variance, doubt
 
 

@@ -137,6 +137,7 @@ class DisturbanceSmoother(Frame):
     forward: Forward
     own: Index  # the positions, among the stored states, of those that the filter has kept
     copies: Index  # and of the others
+    duplicates: Index  # those of `copies` that have leaves of their own after t = 0, unlike an autoregression's lags
 
     def run(self) -> int:
         f, s = self.forward.filter, self.forward.filter.system
@@ -165,7 +166,7 @@ class DisturbanceSmoother(Frame):
                         score[before[g.column[e]]] += memory[nodes[e]] * tops[k]
         for t in range(1, s.segment.size):
             now, before = s.leaves[t], s.leaves[t - 1]
-            for j in self.copies:
+            for j in self.duplicates:
                 memory[now[j]] = memory[before[np.uint32(j - 1)]]
         return OK if math.isfinite(total) else NOT_FINITE
 
@@ -263,4 +264,6 @@ def path_draw(filtered: Filter, simulate: bool) -> list[Frame]:
         return [forward, BackwardSampler(forward=forward)]
     copied = is_copy(filtered.system)
     own, copies = (np.flatnonzero(some).astype(np.uint32) for some in (~copied, copied))
-    return [forward, DisturbanceSmoother(forward=forward, own=own, copies=copies)]
+    leaves = filtered.system.leaves
+    duplicates = copies[(leaves[1:, copies] != leaves[:-1, copies - 1]).any(axis=0)]
+    return [forward, DisturbanceSmoother(forward=forward, own=own, copies=copies, duplicates=duplicates)]
