@@ -204,10 +204,15 @@ def indicator_bounds(potential: Expr, leaves: Expr) -> tuple[Expr, Expr] | None:
             pending += [(a, True), (b, None)]
         elif holds is not None and op == ops.EQ and a == ops.ZERO:
             pending.append((b, not holds))
+        elif holds is not None and op == ops.EQ and a == ops.ONE and nodes.op[b] in (ops.LT, ops.LE):
+            pending.append((b, holds))
         elif holds is not None and op in (ops.LT, ops.LE) and moving[a] != moving[b]:
             leaf, limit = (a, b) if moving[a] else (b, a)
-            side = int(bool(moving[a]) == holds)
-            ends = {side: Expr(graph, limit)}
+            side, end = int(bool(moving[a]) == holds), Expr(graph, limit)
+            if nodes.op[leaf] == ops.MUL:  # such as a probit's latent value, times the sign of its observation
+                (factor,), rest = Expr(graph, [leaf]).split()
+                leaf, side, end = int(rest.ids[0]), side if factor > 0 else 1 - side, end / factor
+            ends = {side: end}
             if side and nodes.op[leaf] == ops.ABS:  # an upper limit on the magnitude
                 leaf, ends[0] = int(nodes.a[leaf]), -ends[side]
             if leaf not in position:

@@ -194,6 +194,25 @@ def test_pm_sample_warns_if_a_log_variance_has_only_its_supplementary_moves():
         fit_with_pymc(model, steps, 60, tune=0)
 
 
+@pytest.mark.parametrize(
+    "agrees",
+    [
+        lambda z, y: pt.switch(y, z > 0.5, z <= 0.5),
+        lambda z, y: pt.eq(z > 0.5, y),
+        lambda z, y: ~pt.neq(y, z >= 0.5),
+        lambda z, y: (4.0 * y - 2) * z > 2.0 * y - 1,
+    ],
+)
+def test_the_declared_latent_values_of_a_probit_are_truncated_normals_in_each_spelling(agrees):
+    y, mean = np.array([1, 0, 0, 1]), np.array([-1.0, 2.0, 0.0, 0.3])
+    with pm.Model() as model:
+        z = pm.Normal("z", mean, initval=2.0 * y - 1)
+        pm.Potential("y", pt.switch(agrees(z, y), 0, -np.inf).sum())
+        step = pml.TobitAugmentation([z])
+    exact = stats.truncnorm(np.where(y, 0.5, -np.inf) - mean, np.where(y, np.inf, 0.5) - mean, mean)
+    assert_moments(fit(model, 1000, step=step).posterior["z"], exact.mean(), exact.std())
+
+
 def test_a_truncated_normal_is_said_not_to_be_a_tobit():
     with pm.Model():
         mu = pm.Normal("mu")

@@ -51,6 +51,13 @@ def poisson_with_exposures():
     return stats.gamma(4 + by_group(GAPS), scale=1 / (2 + by_group(exposure * np.isfinite(GAPS))))
 
 
+def poisson_with_offsets():
+    log_rate = pt.log(pm.Gamma("x", 2, 1, shape=4))[GROUP]
+    pm.Poisson("y", pt.exp(np.log(TIMES) + log_rate - pm.Data("shift", 0.7)), observed=Y)
+    pm.Exponential("a", scale=1 / pt.exp(log_rate + 1), observed=TIMES)
+    return stats.gamma(2 + by_group(Y + 1), scale=1 / (1 + by_group(TIMES) * (np.exp(-0.7) + np.e)))
+
+
 def waiting_times():
     rate = pm.Exponential("x", 2)
     pm.Exponential("a", 3 * rate, observed=TIMES)
@@ -92,6 +99,7 @@ def seen_transitions():
         several_likelihoods_of_a_uniform,
         hardy_weinberg,
         poisson_with_exposures,
+        poisson_with_offsets,
         waiting_times,
         mean_waiting_time,
         flat_rate,
@@ -138,6 +146,9 @@ NOT_CONJUGATE = {
     "a product of probabilities": lambda: pm.Bernoulli("y", beta().prod(), observed=0),
     "a thinned rate": lambda: pm.Poisson("y", 3 * beta(), observed=[1, 2]),
     "a background rate": lambda: pm.Poisson("y", gamma() + 1, observed=[1, 2]),
+    "a log-rate": lambda: pm.Poisson("y", pt.exp(gamma() + 1), observed=[1, 2]),
+    "a subtracted log": lambda: pm.Poisson("y", pt.exp(1 - pt.log(gamma())), observed=[1, 2]),
+    "an offset of itself": lambda: pm.Poisson("y", pt.exp(pt.log(x := gamma()) + x), observed=[1, 2]),
     "a product of rates": lambda: pm.Poisson("y", gamma().prod(), observed=1),
     "a scale": lambda: pm.Exponential("y", scale=gamma(), observed=[1, 2]),
     "a mean": lambda: pm.NegativeBinomial("y", mu=gamma(), alpha=2, observed=[1, 2]),

@@ -72,6 +72,8 @@ def _opened(p: Powers, moving: Mask, switches: Expr) -> list[Powers]:
         other = _subtracted_from_one(p.node)
         flipped = replace(p, node=other, is_complement=~p.is_complement)
         return [flipped[other.ids != ZERO], _cases(p[other.ids == ZERO], moving, switches)]
+    if op == ops.EXP and not p.is_complement.any():
+        return [_without_offset(p, moving)]
     if op not in (ops.WHEN, ops.MUL, ops.DIV):
         raise Nonlinear(op)
     condition, value = _gated(p.node, moving, switches)
@@ -95,6 +97,24 @@ def _factor(p: Powers, node: Expr, power: Ids, other: Expr, other_power: Ids, mo
         fixed = at & ~moving[other.ids] & (other_power == sign)
         multiple.ids[fixed] = multiple[fixed].apply(op, other[fixed]).ids
     return replace(p, node=node, power=power, multiple=multiple, is_alone=p.is_alone & ~moving[other.ids])[at]
+
+
+def _without_offset(p: Powers, moving: Mask) -> Powers:
+    """Return u for each factor exp(log(u) + offset) in `p`, with exp(offset) absorbed into the coefficient `multiple`.
+
+    Raises `Nonlinear` if an exponent has another form, or its offset depends on the variable being sampled.
+    """
+    exponent, offset = p.node.a.copy(), p.node.graph(np.zeros(p.row.size))
+    while (at := np.flatnonzero(np.isin(exponent.op, (ops.ADD, ops.SUB)))).size:
+        a, b, is_subtracted = exponent[at].a, exponent[at].b, exponent[at].op == ops.SUB
+        is_second = moving[b.ids]
+        if (is_second & (moving[a.ids] | is_subtracted)).any():
+            raise Nonlinear(ops.EXP)
+        added = b.replaced(is_second, a[is_second]) * np.where(is_subtracted, -1.0, 1.0)
+        exponent.ids[at], offset.ids[at] = np.where(is_second, b.ids, a.ids), (offset[at] + added).ids
+    if (exponent.op != ops.LOG).any():
+        raise Nonlinear(ops.EXP)
+    return replace(p, node=exponent.a, multiple=p.multiple * (offset * p.power).exp())
 
 
 def _subtracted_from_one(nodes: Expr) -> Expr:
