@@ -5,8 +5,8 @@ import warnings as _warnings
 with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they are first imported
     from pymc_latent import datasets, models, montecarlo
     from pymc_latent._version import __version__
+    from pymc_latent.distributions.improper import LogFlat
     from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
-    from pymc_latent.distributions.log_flat import LogFlat
     from pymc_latent.distributions.markov_chain import MarkovChain
     from pymc_latent.distributions.state_path import StatePath
     from pymc_latent.distributions.wishart import InverseWishart, Wishart

@@ -30,7 +30,7 @@ from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.reader import Reader
 from pymc_latent.terms.term import Term
 
-_PATHS = (Family.AR, Family.RANDOM_WALK, Family.STATE_PATH)
+_PATHS = (Family.AR, Family.DUMMY_SEASON, Family.RANDOM_WALK, Family.STATE_PATH)
 
 
 @dataclass(eq=False)

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_latent.data.table import Array, Table
-from pymc_latent.distributions.gap import Gap
+from pymc_latent.distributions.improper import Gap
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._scope import add_dim
 from pymc_latent.models._sizes import check_lags

@@ -39,6 +39,19 @@ def _autoregression(r: Reader) -> list[Term] | None:
     return _scalar_process(r, r.at(init, x[..., :p]), steps, p)
 
 
+def _dummy_season(r: Reader) -> list[Term] | None:
+    """Build the log-density and state equation of a `DummySeason`, or return None if it has batch axes."""
+    variance, amplitude, period = map(r.translator.expr, r.dist.owner.op.dist_params(r.dist.owner))
+    x, n, lags = r.whole, r.whole.shape[-1], int(period.value.flat[0]) - 1
+    if x.shape != (n,) or n <= lags:
+        return None
+    shocks = x[lags:]
+    for k in range(1, lags + 1):
+        shocks = shocks + amplitude[lags:] / amplitude[lags - k : n - k] * x[lags - k : n - k]
+    residual = concatenate([x[:lags], shocks], 0)
+    return [r.gaussian(Rows.of(residual, variance), transition=Transition.scalar(x, residual, variance, lags - 1))]
+
+
 def _random_walk(r: Reader) -> list[Term] | None:
     """Return the log-density and state equation of a `pm.RandomWalk` whose steps are conditionally normal.
 
@@ -139,6 +152,7 @@ def _transition(x: Expr, start: Rows, steps: Rows, p: int) -> Transition:
 
 PROCESSES: dict[Family, Callable[[Reader], list[Term] | None]] = {
     Family.AR: _autoregression,
+    Family.DUMMY_SEASON: _dummy_season,
     Family.RANDOM_WALK: _random_walk,
     Family.STATE_PATH: state_path,
     Family.CUSTOM: _loop_of_draws,

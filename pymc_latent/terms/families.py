@@ -9,9 +9,10 @@ from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.multivariate import LKJCorrRV
 
 from pymc_latent._compat import LKJCholeskyCovRV, has_derived_density
-from pymc_latent.distributions import gap, wishart
+from pymc_latent.distributions import wishart
+from pymc_latent.distributions.dummy_season import DummySeasonRV
+from pymc_latent.distributions.improper import FlatRV, LogFlatRV
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihoodRV
-from pymc_latent.distributions.log_flat import LogFlatRV
 from pymc_latent.distributions.markov_chain import MarkovChainRV
 from pymc_latent.distributions.matrix_normal import MatrixNormalRV
 from pymc_latent.distributions.state_path import StatePathRV
@@ -39,7 +40,7 @@ class Family(Enum):
     FLAT = pm.Flat.rv_type
     HALF_FLAT = pm.HalfFlat.rv_type
     LOG_FLAT = LogFlatRV
-    GAP = gap.FlatRV
+    GAP = FlatRV
     GAMMA = pm.Gamma.rv_type
     INVERSE_GAMMA = pm.InverseGamma.rv_type
     EXPONENTIAL = pm.Exponential.rv_type
@@ -58,6 +59,7 @@ class Family(Enum):
     AR = pm.AR.rv_type
     RANDOM_WALK = pm.RandomWalk.rv_type
     STATE_PATH = StatePathRV
+    DUMMY_SEASON = DummySeasonRV
     KALMAN_LIKELIHOOD = KalmanLikelihoodRV
     WISHART = wishart.WishartRV
     INVERSE_WISHART = wishart.InverseWishartRV

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_latent.data.table import Array, Table
-from pymc_latent.distributions.gap import Gap
+from pymc_latent.distributions.improper import Gap
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._estimates.multivariate import VarNoise, var_noise
 from pymc_latent.models._sizes import check_lags

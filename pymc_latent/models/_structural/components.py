@@ -44,6 +44,8 @@ def variance(
 def level_alone(level_var: Prior, initial: Prior, scales: Scales, dim: str) -> Any:
     """Declare a random-walk level with no slope, and return it (n,)."""
     noise, start = _level_parameters(level_var, initial, scales)
+    if scales.growth.noise is not None:
+        return StatePath("level", 1.0, noise * scales.growth.variances(dim), a=start.mean, P=start.covariance, dims=dim)
     return autoregressive_path("level", [1.0], pt.sqrt(noise), start, dim, has_zero("level_var", level_var))
 
 
@@ -68,10 +70,13 @@ def level_and_slope(
     G: Any = np.array([[1.0, 1.0], [0.0, 1.0]])
     if damped:
         G = [[1.0, 1.0], [0.0, parameter("damping", damping, _towards_one, domain=_DAMPING)]]
+    W = pt.stack([level_var, slope_var])
+    if scales.growth.noise is not None:
+        W = scales.growth.variances(dim)[:, None, None] * (W * np.eye(2))
     trend = StatePath(
         "trend",
         G,
-        pt.stack([level_var, slope_var]),
+        W,
         a=pt.stack([level.mean, slope.mean]),
         P=pt.stack([level.covariance, slope.covariance]),
         dims=(dim, add_dim("trend_state", pd.Index(["level", "slope"]))),

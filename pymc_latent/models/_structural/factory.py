@@ -18,7 +18,14 @@ from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
 from pymc_latent.models._structural.counts import count_scales
 from pymc_latent.models._structural.noiseless import find_noiseless
-from pymc_latent.models._structural.observations import NEGATIVE_BINOMIAL, SIZES, STUDENT_T, Observations, read_family
+from pymc_latent.models._structural.observations import (
+    NEGATIVE_BINOMIAL,
+    NORMAL,
+    SIZES,
+    STUDENT_T,
+    Observations,
+    read_family,
+)
 from pymc_latent.models._structural.scales import Scales, measure
 from pymc_latent.models._structural.seasons import (
     Season,
@@ -51,7 +58,8 @@ def local_level(
     name : str, optional
         A prefix for the variables.
     """
-    return structural(y, slope=False, obs_var=obs_var, level_var=level_var, initial_level=initial_level, name=name)
+    priors = {"obs_var": obs_var, "level_var": level_var, "initial_level": initial_level}
+    return structural(y, slope=False, growth=False, name=name, **priors)
 
 
 @entry_point
@@ -69,6 +77,7 @@ def structural(
     trials: Any = None,
     exposure: Any = None,
     closures: bool = True,
+    growth: bool = True,
     select: Any = False,
     time_varying: bool = False,
     obs_var: Prior = None,
@@ -122,6 +131,10 @@ def structural(
     closures : bool
         Whether to look for rows that are zero because of a closure, such as Sundays, nights or holidays. They are left
         out of the fit, and forecast as zero where they follow a schedule or a column of X.
+    growth : bool
+        Whether to test for noise that grows over time, and for seasons that are proportional to the level, and to model
+        what is found. The variances are then those at the last observation. It applies to the normal family with
+        default variances and `initial_seasonal`, and without `cycle`, `ar` or `time_varying`.
     select : bool, number, (k,) or dict
         Select regressors with a spike-and-slab prior. The variable `included` says which are in the model, and the
         keyword `beta` gives the slab. A number is the expected count of regressors; True expects three, or half of them
@@ -138,7 +151,8 @@ def structural(
     name : str, optional
         A prefix for the variables.
     """
-    for keyword, flag in {"slope": slope, "damped": damped, "time_varying": time_varying, "closures": closures}.items():
+    flags = {"slope": slope, "damped": damped, "time_varying": time_varying, "closures": closures, "growth": growth}
+    for keyword, flag in flags.items():
         check_choice(flag, keyword, True, False)
     family = read_family(family)
     order = read_count(0 if ar is None else int(ar) if isinstance(ar, bool) else ar, "ar", 0)
@@ -184,12 +198,16 @@ def structural(
         beta_var = exact.variance(beta_var, defaults.by_column(defaults.size, X.values)) if k else None
         initial_slope, initial_seasonal = exact.start(initial_slope), exact.start(initial_seasonal)
 
-    scales, widths = scales_of(observations, X, seasons, slope)
     if found := observations.closures:
         found.report(y)
-        widths, seasons = found.narrowed(widths), [replace(s, closed=found.phases(s.period)) for s in seasons]
+        seasons = [replace(season, closed=found.phases(season.period)) for season in seasons]
+    has_remainder = bool(cyclic or order or time_varying)
+    has_defaults = all(prior is None for prior in (obs_var, level_var, slope_var, seasonal_var, initial_seasonal))
+    may_grow = growth and family == NORMAL and has_defaults and not has_remainder
+    scales, widths = scales_of(observations, X, seasons, slope, may_grow)
+    widths = found.narrowed(widths) if found else widths
     if observations.are_counts:
-        scales = count_scales(scales, observations, X, seasons, slope, absorbed=bool(cyclic or order or time_varying))
+        scales = count_scales(scales, observations, X, seasons, slope, absorbed=has_remainder)
     with factory_scope(name) as model:
         dim, noise = add_dim("time", y.rows), None
         if family == STUDENT_T:  # its likelihood has a pole at zero if many values are tied
@@ -197,6 +215,7 @@ def structural(
             noise = parameter("obs_var", obs_var, default, domain=NON_NEGATIVE)
         elif not observations.are_counts:
             noise = components.variance("obs_var", obs_var, scales.noise)
+            noise = noise if scales.growth.noise is None else noise * scales.growth.variances(dim)
         if slope:
             variances, initial = (level_var, slope_var), (initial_level, initial_slope)
             terms = [components.level_and_slope(variances, initial, damped, damping, scales, dim)]
@@ -239,9 +258,11 @@ def read_series(y: Any, X: Any, period: float | None, family: str, **sizes: Any)
     return Observations(family, series, size), regressors
 
 
-def scales_of(observations: Observations, X: Table, seasons: list[Season], slope: bool) -> tuple[Scales, Any]:
+def scales_of(
+    observations: Observations, X: Table, seasons: list[Season], slope: bool, may_grow: bool = False
+) -> tuple[Scales, Any]:
     """Return the data summaries that scale a structural model's default priors, and the regression's prior sds (k,)."""
     y = observations.linked
     spread = max(defaults.spread(y), _COUNT_SPREAD if observations.are_counts else 0.0)
     level, widths = defaults.coefficient_scales(X.values, spread)
-    return measure(y, X.values, seasons, slope, spread, level), widths
+    return measure(y, X.values, seasons, slope, spread, level, may_grow), widths

@@ -14,13 +14,15 @@ from pymc_latent import limits
 from pymc_latent.data.arguments import read_count
 from pymc_latent.data.notices import warn
 from pymc_latent.data.table import Array
+from pymc_latent.distributions.dummy_season import DummySeason
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import Prior, fixed_value
 from pymc_latent.models._paths import FirstState, autoregressive_path, first_state, has_zero
 from pymc_latent.models._predictor import total
-from pymc_latent.models._scope import add_dim
+from pymc_latent.models._scope import add_dim, dims_shape
 from pymc_latent.models._structural.components import variance
+from pymc_latent.models._structural.growth import Growth
 from pymc_latent.models._structural.scales import Scales
 
 _CLOSED_EFFECT = 0.01  # the prior sd of the effect of a closed phase, as a fraction of the data's sd
@@ -153,16 +155,16 @@ def declare_seasons(
     shocks = np.sqrt([season.drift_share for season in seasons]) * scales.seasonal_shock
     dims = (add_dim("season", pd.Index([season.label for season in seasons])),) if listed else ()
     noise = variance("seasonal_var", seasonal_var, shocks if listed else shocks[0], dims, weight=scales.weight)
-    sigma = pt.sqrt(noise)
     starts = [first_state("initial_seasonal", initial, 0, defaults.WIDTH * scales.spread)] * len(seasons)
     for k, season in enumerate(seasons if initial is None else ()):
         if season.closed:
             starts[k] = _around_closures(season, scales)
         elif seasonal_var is None:
             starts[k] = first_state("initial_seasonal", None, 0, scales.seasons[k])
+    growth = scales.growth if seasonal_var is None and initial is None else None
     if not listed:
-        return _declare(seasons[0], "seasonal", sigma, starts[0], dim)
-    each = [_declare(season, f"seasonal_{season.label}", sigma[k], starts[k], dim) for k, season in enumerate(seasons)]
+        return _declare(seasons[0], "seasonal", noise, starts[0], growth, dim)
+    each = [_declare(s, f"seasonal_{s.label}", noise[k], starts[k], growth, dim) for k, s in enumerate(seasons)]
     return pm.Deterministic("seasonal", total(*each), dims=dim)
 
 
@@ -178,16 +180,30 @@ def _around_closures(season: Season, scales: Scales) -> FirstState:
     return FirstState(pt.zeros(season.size), full=pt.as_tensor((covariance + covariance.T) / 2))
 
 
-def _declare(season: Season, name: str, sigma: Any, start: FirstState, dim: str) -> Any:
+def _declare(season: Season, name: str, noise: Any, start: FirstState, growth: Growth | None, dim: str) -> Any:
+    """Declare one season whose shocks have the variance `noise`. `growth` is None if the user gave its priors."""
     if season.fixed:
         return pm.Deterministic(name, _regression(season, name, start, dim), dims=dim)
-    if season.harmonics is None:
+    sigma = pt.sqrt(noise)
+    if season.harmonics is not None:
+        return _harmonics(season, name, sigma, start, growth or Growth(), dim)
+    if growth is None or start.sd is None or dims_shape((dim,))[0] <= season.size:
         return autoregressive_path(name, [-1.0] * season.size, sigma, start, dim, noiseless=False)
-    # Each harmonic is a rotating pair of states, and the first of the pair enters the observation.
+    time, amplitude = pt.arange(pm.modelcontext(None).dim_lengths[dim]), growth.amplitudes(dim)
+    variances = pt.switch(time < season.size, (start.sd * amplitude) ** 2, noise * growth.variances(dim))
+    return DummySeason(name, variances, amplitude, int(season.period), dims=dim)
+
+
+def _harmonics(season: Season, name: str, sigma: Any, start: FirstState, growth: Growth, dim: str) -> Any:
+    """Declare a trigonometric season (n,). Each harmonic is a rotating pair of states, of which the first is seen."""
     G = block_diag(*([[np.cos(a), np.sin(a)], [-np.sin(a), np.cos(a)]] for a in season.angles))
-    dims, size = (dim, add_dim(f"{name}_state", season.size)), season.size
-    states = StatePath(f"{name}_states", G[:size, :size], sigma**2, a=start.mean, P=start.covariance, dims=dims)
-    return pm.Deterministic(name, states[:, ::2].sum(axis=1), dims=dim)
+    dims, size, noise = (dim, add_dim(f"{name}_state", season.size)), season.size, sigma**2
+    # A pattern that is multiplied by its amplitude grows already, and so do its shocks.
+    if growth.noise is not None and growth.amplitude is None:
+        noise = growth.variances(dim)[:, None, None] * (noise * np.eye(size))
+    states = StatePath(f"{name}_states", G[:size, :size], noise, a=start.mean, P=start.covariance, dims=dims)
+    effects = states[:, ::2].sum(axis=1)
+    return pm.Deterministic(name, effects if growth.amplitude is None else growth.amplitudes(dim) * effects, dims=dim)
 
 
 def _regression(season: Season, name: str, start: FirstState, dim: str) -> Any:

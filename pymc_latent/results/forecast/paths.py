@@ -28,6 +28,18 @@ def _autoregression(future: Future, dist: Any, past: Expr, owner: str) -> Floats
     return x[..., p:]
 
 
+def _dummy_season(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
+    variance, amplitude, period = dist.owner.op.dist_params(dist.owner)
+    lags, ahead = int(future.now(period)) - 1, future.ahead(amplitude, 0, owner)
+    relative = np.empty((future.count, lags + future.steps))
+    relative[:, :lags] = future.values(past[-lags:]) / future.values(future.now.expr(amplitude)[-lags:])
+    shocks = np.sqrt(future.ahead(variance, 0, owner)) * future.rng.standard_normal((future.count, future.steps))
+    relative[:, lags:] = shocks / ahead
+    for t in range(future.steps):
+        relative[:, t + lags] -= relative[:, t : t + lags].sum(axis=1)
+    return ahead * relative[:, lags:]
+
+
 def _random_walk(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
     axis = dist.ndim - dist.owner.op.ndim_supp
     # The innovations have time as their first axis.
@@ -54,6 +66,7 @@ def _markov_chain(future: Future, dist: Any, past: Expr, owner: str) -> Floats:
 PATHS = {
     Family.MARKOV_CHAIN: _markov_chain,
     Family.AR: _autoregression,
+    Family.DUMMY_SEASON: _dummy_season,
     Family.RANDOM_WALK: _random_walk,
     Family.STATE_PATH: _state_path,
 }

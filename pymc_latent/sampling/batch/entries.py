@@ -13,9 +13,10 @@ from pymc_latent.data.containers import as_frame, count_axes, read_array
 from pymc_latent.data.labels import is_dated, storable
 from pymc_latent.data.reading import check_same_index, with_checked_index
 from pymc_latent.data.times import holds_distinct_dates
+from pymc_latent.distributions.dummy_season import DummySeasonRV
 from pymc_latent.distributions.series import SeriesRV
 
-_PATHS = (SeriesRV, pm.AR.rv_type, pm.RandomWalk.rv_type, pm.GARCH11.rv_type, pm.EulerMaruyama.rv_type)
+_PATHS = (SeriesRV, DummySeasonRV, pm.AR.rv_type, pm.RandomWalk.rv_type, pm.GARCH11.rv_type, pm.EulerMaruyama.rv_type)
 
 
 class Entry(NamedTuple):
