@@ -16,6 +16,10 @@ class DummySeasonRV(RandomVariable):
     dtype = "float64"
     _print_name = ("DummySeason", r"\operatorname{DummySeason}")
 
+    def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> tuple[Any, ...]:
+        _, amplitude, _ = dist_params  # unlike the variances, it depends on no random variable
+        return (amplitude.shape[-1],)
+
     @classmethod
     def rng_fn(cls, rng: np.random.Generator, variance: Any, amplitude: Any, period: Any, size: Any) -> Any:
         lags = int(np.ravel(period)[0]) - 1

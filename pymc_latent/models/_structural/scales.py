@@ -132,7 +132,7 @@ def _growth(
     weights = noise_growth(y, changes, max(stretch, 2))
     if not seasons or any(season.closed for season in seasons):
         return weights, None
-    design = np.hstack([season.design(np.arange(n)) for season in seasons])
+    design = np.hstack([season.design(np.arange(n, dtype=float)) for season in seasons])
     window = round(max(season.period for season in seasons))
     return weights, seasonal_amplitude(y, less_regression, design, window, _or_ones(weights, n))
 
