@@ -1,10 +1,11 @@
 """Warn when a parameter's posterior is determined by its default prior rather than by the data.
 
 Each default prior of `pml.models` that has a scale charges a parameter a *penalty* T, which is minus the exponent of
-its density: b / v for a variance v under InverseGamma(a, b), or z² / 2 under a normal. Under the prior, T has a gamma
-distribution with rate 1. The prior is judged to determine the parameter if two things hold. First, the data have pushed
-T up to values that the prior all but excludes. Second, the posterior is sensitive to the prior's scale. That is
-measured by the elasticity cov(T, log T), which is 0 where the data determine the parameter and 1 where the prior does.
+its density: b / v for a variance v under InverseGamma(a, b), (v / b)^a under Weibull(a, b), or z² / 2 under a normal.
+Under the prior, T has a gamma distribution with rate 1. The prior is judged to determine the parameter if two things
+hold. First, the data have pushed T up to values that the prior all but excludes. Second, the posterior is sensitive to
+the prior's scale. That is measured by the elasticity cov(T, log T), which is 0 where the data determine the parameter
+and 1 where the prior does.
 """
 
 import inspect
@@ -25,6 +26,7 @@ from pymc_latent.distributions.wishart import InverseWishart
 _RECORDS = "_latent_default_priors"
 _FAR_TAIL = np.exp(-8.0)  # the prior's chance of a penalty above the posterior's mean penalty: one in 3,000
 _ELASTICITY = 1 / 3
+_SHIFT = 2.0
 _FEWEST_DRAWS = 20
 _INVOLVED = 0.3  # the least weight, relative to the largest, with which a series is named as part of a combination
 _KEYWORDS = {"loadings_diagonal": "loadings", "loadings_lower": "loadings", "U_upper": "U"}
@@ -68,11 +70,11 @@ def check_default_priors(posterior: xr.Dataset, model: Any) -> None:
             warn(f"The default prior decides {default.variable!r}{entries}: {advice.format(default.keyword)}")
 
 
-def _decided(penalty: Array, shape: Any) -> Any:
+def _decided(penalty: Array, shape: Any, least_elasticity: Any = _ELASTICITY) -> Any:
     """Return which entries the prior decides, given draws of their penalties, which are Gamma(shape, 1) a priori."""
     mean = penalty.mean(axis=0)
     elasticity = np.mean((penalty - mean) * np.log(np.maximum(penalty, np.finfo(float).tiny)), axis=0)
-    return np.asarray((mean > gammainccinv(shape, _FAR_TAIL)) & (elasticity > _ELASTICITY))
+    return np.asarray((mean > gammainccinv(shape, _FAR_TAIL)) & (elasticity > least_elasticity))
 
 
 def _judge_inverse_gamma(draws: Array, alpha: Array, beta: Array) -> tuple[Any, str]:
@@ -108,7 +110,21 @@ def _judge_gamma(draws: Array, alpha: Array, beta: Array) -> tuple[Any, str]:
 
 
 def _judge_weibull(draws: Array, alpha: Array, beta: Array) -> tuple[Any, str]:
-    return _decided((draws / beta) ** alpha, 1.0), _WIDER
+    """Judge a variance x, whose penalty (x / beta)^alpha is Exp(1) a priori.
+
+    If the data favour f times the posterior's x, the elasticity is alpha / (alpha + f / (f - 1)). That stays below
+    1/3 for alpha = 1/2, however large f is. So the threshold is set at f = 3/2, as it is for an inverse gamma.
+    These priors are meant to shrink, so they must also have moved log x by `_SHIFT` of its posterior standard
+    deviations. The square of that distance is about the elasticity times the penalty.
+    """
+    penalty = (draws / beta) ** alpha
+    least = np.maximum(alpha / (alpha + 1 / _ELASTICITY), _SHIFT**2 / np.maximum(penalty.mean(axis=0), 1))
+    decided = _decided(penalty, 1.0, least)
+    value = np.median(draws[:, decided], axis=0).max() if decided.any() else np.nan
+    return decided, (
+        f"it holds the variance near {value:.2g}, and the data favour more. Pass `{{}}=` a prior that allows larger "
+        f"values, such as `pm.Weibull.dist({alpha:g}, {value:.2g})`, or its known value."
+    )
 
 
 _JUDGES: dict[Any, Any] = {

@@ -1,10 +1,15 @@
 """A default prior does not decide a parameter in silence."""
 
+import re
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
 
 import pymc_latent as pml
+from pymc_latent.models._defaults import shrinking_variance
+from pymc_latent.models._parameters import parameter
 
 pytestmark = pytest.mark.filterwarnings("error:The default prior", "ignore::pymc_latent.ConvergenceWarning")
 _rng = np.random.default_rng(0)
@@ -42,12 +47,41 @@ def test_the_advised_prior_finds_the_variance():
     assert variance == pytest.approx(1e-4, rel=4 * np.sqrt(2 / 200))
 
 
+def test_an_exponential_prior_that_holds_a_state_back_gets_a_warning_whose_advice_frees_it():
+    y = 1000 + WALK  # a state that halves at each step needs shocks of about 500 to stay there
+
+    def halving(**priors):
+        return sample(pml.models.dlm(y, 1.0, 0.5, obs_var=1.0, **priors))
+
+    with pytest.warns(UserWarning, match="decides 'state_var'.*favour more.*`state_var=`") as caught:
+        halving()
+    advised = re.search(r"pm.Weibull.dist\(0.5, (.*)\)", str(caught.pop(UserWarning).message))
+    variance = halving(state_var=pm.Weibull.dist(0.5, float(advised[1]))).posterior["state_var"].mean()
+    assert variance == pytest.approx(np.mean((y[1:] - y[:-1] / 2) ** 2), rel=np.sqrt(2 / 100))
+
+
+@pytest.mark.parametrize(
+    ("rows", "true_sd", "is_held"), [(100, 1e-4, False), (100, 9, False), (5000, 100, False), (100, 200, True)]
+)
+def test_an_exponential_prior_decides_only_where_it_moves_the_answer_far(rows, true_sd, is_held):
+    with pm.Model() as model:
+        variance = parameter("variance", None, shrinking_variance(1.0))
+        pm.Normal("y", 0, variance**0.5, observed=true_sd * (-1.0) ** np.arange(rows))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = sample(model).posterior["variance"].median()
+    assert (found < true_sd**2 / 1.5) == is_held
+    assert any("The default prior decides" in str(warning.message) for warning in caught) == is_held
+
+
 @pytest.mark.parametrize(
     "build",
     [
         lambda: pml.models.structural(pml.datasets.load("nile")["flow"]),
         lambda: pml.models.structural(np.log(pml.datasets.load("uk_gas")["gas"]), seasonal=4),
         lambda: pml.models.local_level(np.log(pml.datasets.load("us_macro")["realgdp"])),
+        lambda: pml.models.structural(NOISE, seasonal=4),  # every component shrinks to zero
+        lambda: pml.models.dlm(NOISE, [1, 0], [[1, 1], [0, 1]]),
     ],
 )
 def test_ordinary_data_get_none(build, recwarn):
