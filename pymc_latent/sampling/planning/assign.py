@@ -171,12 +171,9 @@ class Plan:
         steps = []
         for entry in assignments:
             keywords = {"integrate": [variable.rv for variable in entry.integrated]} if entry.integrated else {}
+            proved = Proved(structure, entry.variables, entry.blocks, {**entry.nuts, **self._nuts})
             try:
-                steps.append(
-                    entry.move(
-                        Proved(structure, entry.variables, entry.blocks, self._nuts), model=self.model, **keywords
-                    )
-                )
+                steps.append(entry.move(proved, model=self.model, **keywords))
             except Refusal as refusal:
                 if isinstance(refusal.reason, FailedCheck):
                     warnings.warn(f"{str(refusal).splitlines()[0]} A general sampler is used instead.", stacklevel=2)

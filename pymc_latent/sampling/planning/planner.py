@@ -10,6 +10,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.factors import Factors, find_factors, noise_variables
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.reading.model import Structure
@@ -19,6 +20,7 @@ from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.terms.term import Declined, Variable
 
 Move = type[CompiledStep]
+_TARGET_WITH_REGIMES = 0.9
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,16 @@ class Assignment:
         """
         own = {variable.rv for variable in self.variables}
         return [variable for block in self.blocks for variable in block.drawn if variable.rv not in own]
+
+    @property
+    def nuts(self) -> dict[str, Any]:
+        """The keywords of this sampler's NUTS that differ from the usual defaults.
+
+        With regimes summed out, the posterior is narrow where a regime has many rows and wide where it has few. Steps
+        that suit the wide part now and then diverge in the narrow one, so they are made shorter.
+        """
+        has_regimes = any(isinstance(block, RegimeBlock) for block in self.blocks)
+        return {"target_accept": _TARGET_WITH_REGIMES} if has_regimes else {}
 
 
 @dataclass
