@@ -106,8 +106,8 @@ def markov_switching(
     refuse_unused("without X", beta=None if present["beta"] else beta)
     switching = _read_switching(switching, present)
     columns = {"intercept": np.ones((len(rows), int(present["intercept"]))), "rho": series.data(order), "beta": rows}
-    noise, orderings = _rough_fit(series.y.values, columns, switching, k, robust=errors == "t")
-    ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k, orderings)
+    noise, contrasts = _rough_fit(series.y.values, columns, switching, k, robust=errors == "t")
+    ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k, contrasts)
     centre, spread = defaults.centre(y.values), defaults.spread(y.values)
     least = least_widths(series.y.values, np.hstack([columns["rho"], rows]), intercept=present["intercept"])[order:]
     intercept_scale, beta_scales = defaults.coefficient_scales(rows, spread, 2 * least)
@@ -120,10 +120,10 @@ def markov_switching(
             """Declare the parameter `key`. If it switches, return its value in the regime of each time."""
             if key not in switching:
                 return parameter(key, given[key], default, dims=dims, domain=domain)
-            over, ordering = None, orderings[key]
+            over, contrast = None, contrasts[key]
             if key == ordered:
-                width = beta_scales[ordering.column] / defaults.WIDTH if key == "beta" else 1.0 if dims else spread
-                over = ordering.transform(width, k, is_matrix=bool(dims), has_default_prior=given[key] is None)
+                width = beta_scales[contrast.column] / defaults.WIDTH if key == "beta" else 1.0 if dims else spread
+                over = contrast.transform(width, k, is_matrix=bool(dims), has_default_prior=given[key] is None)
             return parameter(key, given[key], default, dims=(state, *dims), domain=domain, ordered=over)[regime]
 
         terms = []
@@ -175,7 +175,7 @@ def _read_switching(switching: Any, present: dict[str, bool]) -> tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class _Ordering:
+class _Contrast:
     """The entry of a parameter that best tells the regimes apart in a rough fit."""
 
     separation: float = 0.0  # the least difference between two regimes, in standard errors
@@ -194,7 +194,7 @@ class _Ordering:
 
 def _rough_fit(
     y: Array, columns: dict[str, Array], switching: tuple[str, ...], k: int, *, robust: bool
-) -> tuple[float, dict[str, _Ordering]]:
+) -> tuple[float, dict[str, _Contrast]]:
     """Return the variance that scales the prior of `sigma2`, and how each switching parameter would order the regimes.
 
     `columns` holds the regressors of each parameter of the mean.
@@ -204,17 +204,17 @@ def _rough_fit(
     pooled = residual_variance(y, design[:, owners != "intercept"])
     fit = fit_regimes(y, design, np.isin(owners, switching), k, variances="sigma2" in switching, robust=robust)
     if fit is None:
-        return pooled, dict.fromkeys(switching, _Ordering())
-    orderings = {}
+        return pooled, dict.fromkeys(switching, _Contrast())
+    contrasts = {}
     for key in switching:
         own = np.append(owners, "sigma2") == key
         column = int(fit.separations[own].argmax())
-        orderings[key] = _Ordering(fit.separations[own][column], column, np.sort(fit.values[:, own][:, column]))
-    return pooled * reduction(fit.least_variance / pooled, _NOISE_SLACK), orderings
+        contrasts[key] = _Contrast(fit.separations[own][column], column, np.sort(fit.values[:, own][:, column]))
+    return pooled * reduction(fit.least_variance / pooled, _NOISE_SLACK), contrasts
 
 
 def _read_order(
-    order_by: Any, priors: dict[str, Prior], transition: Prior, k: int, orderings: dict[str, _Ordering]
+    order_by: Any, priors: dict[str, Prior], transition: Prior, k: int, contrasts: dict[str, _Contrast]
 ) -> tuple[str | None, bool]:
     """Choose the parameter that is constrained to ascend over the regimes, to prevent label switching.
 
@@ -228,7 +228,7 @@ def _read_order(
 
     if order_by is None and all(map(alike, priors)) and (transition is None or is_dist(transition)):
         candidates = [key for key in _ORDERS if key in priors]
-        order_by = max(candidates, key=lambda key: min(orderings[key].separation, _APART), default=None)
+        order_by = max(candidates, key=lambda key: min(contrasts[key].separation, _APART), default=None)
     if not order_by or k == 1:
         return None, False
     if order_by not in priors or not (priors[order_by] is None or is_dist(priors[order_by])):

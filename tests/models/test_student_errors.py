@@ -218,7 +218,11 @@ def test_regimes_have_the_posterior_and_the_evidence_of_a_sum_over_all_their_pat
 def test_a_pair_of_outliers_gets_no_regime_of_its_own():
     growth = 400 * np.log(pml.datasets.load("us_macro")["realgdp"]).diff().dropna()
     growth.iloc[[170, 171]] = -33.0, 30.0
-    regimes = fit(models.markov_switching(growth, errors="t"), 1000).posterior["regime"].mean(("chain", "draw"))
+    regime = fit(models.markov_switching(growth, errors="t"), 1000).posterior["regime"].to_numpy()
+    assert np.quantile((regime == regime[..., [170]]).sum(axis=-1), 0.01) > 10  # the rows in an outlier's regime
+    # A switching mean gives the posterior a second mode, with a regime of booms.
+    model = models.markov_switching(growth, errors="t", switching="sigma2")
+    regimes = fit(model, 1000).posterior["regime"].mean(("chain", "draw"))
     assert regimes[:95].mean() > 0.6  # the quarters before the Great Moderation are the volatile regime
     assert regimes[105:160].mean() < 0.2
 
