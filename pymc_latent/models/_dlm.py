@@ -15,6 +15,7 @@ from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.state_equation import check_covariance, length
 from pymc_latent.distributions.state_path import StatePath
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.states import largest_shocks, step_variance
 from pymc_latent.models._parameters import (
     NON_NEGATIVE,
     Domain,
@@ -32,6 +33,10 @@ from pymc_latent.models._sizes import check_states
 # The default prior sd of the initial state, as a multiple of the state's scale. It is wide because the state can be far
 # larger than y when large regressors in F offset each other.
 _START_WIDTH = 100.0
+# The prior mean of the sd of a state's shocks, as a multiple of the sd at which they alone would explain a series.
+_SHOCK_WIDTH = 2.0
+# More variances than this are drawn given the states, and would then hardly move near zero.
+_MOST_VANISHING = 24
 
 
 @entry_point
@@ -76,13 +81,17 @@ def dlm(
     labels = _state_labels(states, loading_names, F, G)
     k = len(labels)
     check_states(k, len(y), free_transition=G is None or is_dist(G))
-    check_noise(m, noise_count("obs_var", obs_var, m), noise_count("state_var", state_var, k))
+    errors, shocks = noise_count("obs_var", obs_var, m), noise_count("state_var", state_var, k)
+    check_noise(m, errors, shocks)
     if isinstance(initial, str) and initial != "stationary":
         raise ValueError(f"initial must be a prior, a value or 'stationary', not {initial!r}.")
 
     sizes = defaults.by_column(defaults.size, columns)
-    steps = defaults.by_column(lambda column: defaults.noise_variance(column, lags=(1,)), columns)
-    state_sizes, state_steps = (_in_state_units(scales, F, k) for scales in (sizes, np.sqrt(steps)))
+    loadings, transition = _if_known("F", F, (m, k), len(y)), _if_known("G", G, (k, k), 1)
+    state_sizes = _in_state_units(sizes, loadings, k)
+    # Beside a series without noise, the likelihood may grow without bound as the states' variances vanish.
+    may_vanish = errors == m and shocks <= _MOST_VANISHING
+    obs_default, state_default = _variance_priors(y.values, loadings, transition, k, may_vanish)
     priors = {"intercept": intercept, "obs_var": obs_var, "initial": initial}
     with factory_scope(name) as model:
         time, state = add_dim("time", y.rows), add_dim("state_name", labels)
@@ -91,9 +100,8 @@ def dlm(
         loading_scale = np.broadcast_to(sizes[:, None] / state_sizes, (m, k)).reshape(*shape, k)
         F = _system_matrix("F", F, defaults.normal(0, loading_scale), (*series, state), time)
         G = _system_matrix("G", G, defaults.normal(0, 0.5), (state, add_column_dim(state)), time)
-        scale = defaults.OBSERVATION_SHARE * steps.reshape(shape)
-        V = _covariance("obs_var", obs_var, scale, series)
-        W = _covariance("state_var", state_var, defaults.STATE_SHARE * state_steps**2, (state,))
+        V = _covariance("obs_var", obs_var, obs_default, series)
+        W = _covariance("state_var", state_var, state_default, (state,))
         default = defaults.normal(0, defaults.WIDTH * sizes.reshape(shape))
         intercept = optional("intercept", intercept, default, dims=series)
         drift = optional("drift", drift, defaults.normal(0, defaults.WIDTH * state_sizes), dims=(state,))
@@ -152,16 +160,47 @@ def _state_labels(states: Any, columns: pd.Index | None, F: Prior, G: Prior) -> 
     return pd.RangeIndex(1)
 
 
-def _in_state_units(scales: Array, F: Prior, k: int) -> Array:
+def _if_known(name: str, given: Prior, shape: tuple[int, int], times: int) -> Array | None:
+    """Return a fixed matrix as (1, *shape), or (times, *shape) if it varies in time. Return None for anything else."""
+    value = fixed_value(name, given)
+    if value is None or not np.isfinite(value).all() or value.size not in np.prod(shape) * np.array([1, times]):
+        return None
+    return value.reshape(-1, *shape)
+
+
+def _variance_priors(y: Array, F: Array | None, G: Array | None, k: int, may_vanish: bool) -> tuple[Any, Any]:
+    """Return the default priors of `obs_var` and `state_var`, given F and G as `_if_known` returns them.
+
+    The states' standard deviations are exponential if they `may_vanish`. Otherwise their variances are inverse gamma.
+    """
+    columns, G = y.reshape(len(y), -1), None if G is None else G[0]
+    steps = np.array([step_variance(column, None if F is None else F[:, j], G) for j, column in enumerate(columns.T)])
+    noise = defaults.variance(defaults.OBSERVATION_SHARE * steps.reshape(y.shape[1:]))
+    if not may_vanish:
+        return noise, defaults.variance(defaults.STATE_SHARE * _in_state_units(np.sqrt(steps), F, k) ** 2)
+    changes = defaults.by_column(_typical_change, columns)
+    shocks = _in_state_units(changes, F, k)
+    if F is not None and G is not None:
+        largest = largest_shocks(columns, F, G)
+        shocks = np.where(np.isfinite(largest), _SHOCK_WIDTH * largest, shocks)
+    return noise, defaults.shrinking_variance(shocks)
+
+
+def _typical_change(y: Array) -> float:
+    """Return the root mean square of the changes between the observed values of `y`, or its size if there are none."""
+    changes = np.diff(y[~np.isnan(y)])
+    return defaults.size(changes if changes.any() else y)
+
+
+def _in_state_units(scales: Array, F: Array | None, k: int) -> Array:
     """Convert typical magnitudes of the m observed series into those of the k states, to scale default priors.
 
     The conversion divides `scales` by the size of the loadings F. If F is not fixed, every state gets the largest of
     `scales`. A state on which no series loads, such as a slope, gets the largest scale of the other states.
     """
-    loadings, m = fixed_value("F", F), len(scales)
-    if loadings is None or loadings.shape[-1:] != (k,) or loadings.size % (m * k) or not loadings.any():
+    if F is None or not F.any():
         return np.full(k, scales.max())
-    weights = np.sqrt(np.mean(loadings.reshape(-1, m, k) ** 2, axis=0))
+    weights = np.sqrt(np.mean(F**2, axis=0))
     strongest = (weights / scales[:, None]).max(axis=0)
     return 1 / np.where(strongest > 0, strongest, strongest[strongest > 0].min(initial=np.inf))
 
@@ -188,16 +227,16 @@ def _system_matrix(name: str, given: Prior, default: Any, dims: tuple[str, ...],
     return pt.as_tensor(value)
 
 
-def _covariance(name: str, given: Prior, scale: Array, dims: tuple[str, ...]) -> Any:
+def _covariance(name: str, given: Prior, default: Any, dims: tuple[str, ...]) -> Any:
     """Declare the variance parameter of a dynamic linear model's observation noise or state noise.
 
     It is a full covariance matrix if the user's value or prior, `given`, is a matrix. Otherwise each series or state
-    has its own variance, whose default prior is InverseGamma(1, scale).
+    has its own variance, whose default prior is `default`.
     """
     value = fixed_value(name, given)
     if dims and getattr(given if value is None else value, "ndim", 0) == 2:
         return parameter(name, given, None, dims=(*dims, add_column_dim(dims[0])), domain=_COVARIANCE)
-    return parameter(name, given, defaults.variance(scale), dims=dims, domain=NON_NEGATIVE)
+    return parameter(name, given, default, dims=dims, domain=NON_NEGATIVE)
 
 
 def _is_covariance(matrix: Array) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import statsmodels.api as sm
+from scipy.linalg import block_diag
 
 import pymc_latent as pml
 from pymc_latent import models
@@ -103,6 +104,26 @@ def test_the_spread_of_nearly_collinear_series_has_its_own_noise_and_dynamics():
     draws = sample(models.var(np.c_[level, level + 0.2 + 0.005 * E[:, 1]])).posterior.mean(["chain", "draw"])
     assert spread @ draws["cov"].to_numpy() @ spread == near_variance(0.005**2, N)
     assert abs(draws["B"].to_numpy() @ spread).max() < 4 / np.sqrt(N)
+
+
+def test_a_dlm_finds_the_noise_that_its_season_leaves():
+    G = block_diag(1, np.vstack([-np.ones(3), np.eye(2, 3)]))
+    y = np.resize([30, -10, 5, -25], N) + 0.3 * E[:, 0]
+    idata = sample(models.dlm(y, [1, 1, 0, 0], G, state_var=[None, None, 0, 0]))
+    assert median(idata, "obs_var") == near_variance(0.3**2, N)
+
+
+def test_a_dlm_of_constant_coefficients_is_a_regression():
+    idata = sample(models.dlm(E[:, :3] @ [5, 3, 0] + 0.2 * E[:, 3], E[:, :3], np.eye(3)))
+    assert median(idata, "obs_var") == near_variance(0.2**2, N)
+    assert (N * median(idata, "state_var") < 0.2**2).all()  # over the whole series, each drifts less than the noise
+
+
+@pytest.mark.parametrize("step", [1.0, 1e-3])
+def test_a_slope_that_a_dlm_does_not_need_does_not_widen_its_forecast(step):
+    model = models.dlm(100 + E[:, 0], [1, 0], [[1, step], [0, 1]])
+    ahead = pml.forecast(sample(model), 12, model=model, random_seed=1).predictions["y"][..., -1]
+    assert ahead.var() == near_variance(1, 120)  # the rows' error and that of the 300 draws
 
 
 def test_a_strong_factor_leaves_small_idiosyncratic_variances():
