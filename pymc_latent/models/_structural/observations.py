@@ -100,6 +100,12 @@ class Observations:
         size = np.where(self.size > 0, self.size, np.nan)
         return np.log((y + _HALF) / (size - y + _HALF if self.family == BINOMIAL else size))
 
+    @property
+    def eventful(self) -> int:
+        """The number of open rows whose count is not zero, or of those with a failure if they are fewer."""
+        y = np.where(self.is_open, self.y.values, np.nan)
+        return int(min(np.sum(y > 0), np.sum(y < self.size) if self.family == BINOMIAL else len(y)))
+
     def declare(self, signal: Any, obs_var: Any, nu: Prior, alpha: Prior, dim: str) -> None:
         """Declare the observed variable `y`, given the sum of the model's components, `signal` (n,)."""
         y, missing = self.y.values, np.isnan(self.y.values)
