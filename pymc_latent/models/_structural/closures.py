@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from scipy.special import betaln
 
 from pymc_latent.data.calendar import as_dates
 from pymc_latent.data.notices import warn
@@ -26,7 +27,7 @@ _UNITS = 20  # a typical amount is judged as a count of this size
 _CYCLES = 4  # in a row, before a phase that is sometimes open counts as closed
 _RARE = 0.08  # closures for each open row; more frequent zeros are intermittent demand
 _MOSTLY = 0.75  # the share of a regressor's rows that must be zero
-_LONG_RUN = 14  # rows
+_LONG_RUN, _OUTSTANDING = 14, 3  # a closure among small counts lasts so many rows, and so many times any other run
 _WEEK = 7
 _NARROW = 1e-4  # scales the prior sd of a coefficient whose regressor varies only with the closures
 
@@ -133,7 +134,7 @@ class _ClosureSearch:
                 if active[phase]:
                     closed = improbable and surprise.sum() > self.implausible
                 else:
-                    closed = improbable or surprise.min() > self.implausible
+                    closed = improbable or (surprise.min() > self.implausible and others.sum() <= _RARE * others.size)
                 if closed:
                     self.found.closed[first:stop:period], schedule[phase] = True, run.stop == len(rows)
         if schedule.any():
@@ -149,7 +150,8 @@ class _ClosureSearch:
                 if not zeros.size or zeros.mean() < _MOSTLY or others.all():
                     continue
                 improbable = zeros.all() and _improbable(zeros.size, others, X.shape[1])
-                if improbable or np.median(self.surprise[live & marked]) > self.implausible / min(zeros.size, _CYCLES):
+                surprising = np.median(self.surprise[live & marked]) > self.implausible / min(zeros.size, _CYCLES)
+                if improbable or (surprising and others.mean() <= _RARE):
                     self.found.closed |= marked & (self.zero | ~self.seen)
                     self.found.switches[int(column)] = value
 
@@ -162,15 +164,16 @@ class _ClosureSearch:
         rows = np.flatnonzero(self.seen & ~self.found.closed)
         zero, longest = self.zero[rows], longest_holiday
         runs = _runs(zero, shortest=1)
-        rare = len(runs) <= max(_RARE * np.count_nonzero(~zero), 1)
-        for run in runs:
-            length, closed = run.stop - run.start, self.surprise[rows[run]].sum() > self.implausible
-            closed = closed and (rare or _improbable(length, np.delete(zero, run), len(runs)))
-            if closed or (counts is not None and length >= _LONG_RUN and _is_abrupt(counts[rows], run)):
-                self.found.closed[rows[run]] = self.found.stray[rows[run]] = True
-                if run.stop == len(rows) and length > longest:
-                    self.found.schedules.append(np.ones(1, bool))
-                longest = max(longest, length) if run.start else longest
+        found = [run for run in runs if self.surprise[rows[run]].sum() > self.implausible]
+        if len(runs) > max(_RARE * np.count_nonzero(~zero), 1):
+            found = _too_long(zero, found, len(runs))
+        if counts is not None and (abrupt := _abrupt_run(counts[rows], runs)) and abrupt not in found:
+            found = sorted([*found, abrupt], key=lambda run: run.start)
+        for run in found:
+            self.found.closed[rows[run]] = self.found.stray[rows[run]] = True
+            if run.stop == len(rows) and _length(run) > longest:
+                self.found.schedules.append(np.ones(1, bool))
+            longest = max(longest, _length(run)) if run.start else longest
 
 
 def _runs(flags: Mask, shortest: int) -> list[slice]:
@@ -179,20 +182,42 @@ def _runs(flags: Mask, shortest: int) -> list[slice]:
     return [slice(start, stop) for start, stop in edges if stop - start >= shortest]
 
 
-def _is_abrupt(counts: Array, run: slice) -> bool:
-    """Return whether a `run` of zeros is too long for chance, and the `counts` beside it show no sign of fading."""
-    length, rest = run.stop - run.start, np.delete(counts, run)
-    reach = max(length // 4, _LONG_RUN // 2)
+def _length(run: slice) -> int:
+    return int(run.stop - run.start)
+
+
+def _too_long(zero: Mask, runs: list[slice], tests: int) -> list[slice]:
+    """Return those `runs` of `zero` that are too long for chance in any of `tests` places, even if zeros cluster."""
+    runs, ordinary = [run for run in runs if _improbable(_length(run), np.delete(zero, run), tests)], np.ones_like(zero)
+    for run in runs:
+        ordinary[run] = False
+    after_zero = zero[1:][(zero & ordinary)[:-1]]
+    if after_zero.size < _FEWEST_PAIRS or after_zero.mean() <= zero[ordinary].mean():
+        return runs
+    return [run for run in runs if _improbable(_length(run) - 1, after_zero, tests)]
+
+
+def _abrupt_run(counts: Array, runs: list[slice]) -> slice | None:
+    """Return the longest of the `runs` of zeros, if it is like no other and the `counts` beside it do not fade."""
+    if not runs or np.count_nonzero(counts) <= _FEWEST_PAIRS:
+        return None
+    *others, run = sorted(runs, key=_length)
+    if _length(run) < max([_LONG_RUN, *(_OUTSTANDING * _length(other) for other in others)]):
+        return None
+    reach = max(_length(run) // 4, _LONG_RUN // 2)
     sides = [side for side in (counts[: run.start][-reach:], counts[run.stop :][:reach]) if side.size]
     places = len(counts) if len(sides) == 2 else 1
-    improbable = all(_improbable(length, part == 0, places) for part in (rest, *sides))
-    return improbable and all(side.mean() >= rest.mean() / 2 for side in sides)
+    improbable = _too_long(counts == 0, [run], places) and all(_improbable(_length(run), s == 0, places) for s in sides)
+    return run if improbable and min(side.mean() for side in sides) >= np.delete(counts, run).mean() / 2 else None
 
 
 def _improbable(count: int, others: Mask, tests: int) -> bool:
-    """Return whether `count` zeros are too many for chance in any of `tests` places. `others` marks zeros elsewhere."""
-    share = (others.sum() + 0.5) / (others.size + 0.5)
-    return bool(tests * share**count < _FALSE_ALARMS)
+    """Return whether `count` zeros are too many for chance in any of `tests` places. `others` marks zeros elsewhere.
+
+    Their probability is that of a beta-binomial, which allows for how little a few other rows say about it.
+    """
+    zeros, rest = others.sum() + 0.5, (~others).sum() + 0.5
+    return bool(tests * np.exp(betaln(zeros + count, rest) - betaln(zeros, rest)) < _FALSE_ALARMS)
 
 
 def _surprise(y: Array, size: Array | None, periods: list[int]) -> Array:
@@ -221,8 +246,9 @@ def _surprise(y: Array, size: Array | None, periods: list[int]) -> Array:
                 mean = np.divide(sums[end] - sums[place], end - place, out=np.full(len(at), np.inf), where=end != place)
                 expected[at] = np.minimum(expected[at], mean * size[at])
         if (pooled := np.concatenate(changes)).size >= _FEWEST_PAIRS:
-            # Twice the squared relative change estimates the squared coefficient of variation, 1 / mean + 1 / alpha.
-            dispersion = min(dispersion, 2 * np.mean(pooled**2) - 1 / np.mean(y[positive]))
+            # The squared relative change of gamma variables has mean c / (2 + c), where c = 1 / mean + 1 / alpha.
+            change = np.mean(pooled**2)
+            dispersion = min(dispersion, 2 * change / (1 - change) - 1 / np.mean(y[positive]))
     dispersion = max(dispersion, np.finfo(float).eps)
     surprise[zeros] = np.log1p(dispersion * expected[zeros]) / dispersion
     return np.where(surprise > _LEAST_SURPRISE, surprise, 0.0)

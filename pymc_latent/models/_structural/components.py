@@ -62,8 +62,8 @@ def level_and_slope(
     (level_var, slope_var), (initial_level, initial_slope) = variances, initial
     # A slope that decays, or that alone moves the level, may need shocks as large as a level's.
     acts_as_level = damped or has_zero("level_var", level_var)
-    shock = max(scales.slope_shock, scales.level_shock) if acts_as_level else scales.slope_shock
-    first_sd = scales.slope if slope_var is None and not acts_as_level else defaults.WIDTH * scales.spread
+    shock = scales.sole_slope_shock if acts_as_level else scales.slope_shock
+    first_sd = scales.slope if slope_var is None and not acts_as_level else scales.vague_slope
     level_var, level = _level_parameters(level_var, initial_level, scales)
     slope_var = variance("slope_var", slope_var, shock, weight=scales.weight)
     slope = first_state("initial_slope", initial_slope, 0, first_sd)

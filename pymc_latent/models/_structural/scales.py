@@ -54,11 +54,13 @@ class Scales:
     # The prior standard deviations of the first states
     level: float
     slope: float
+    vague_slope: float  # for a slope whose shocks do not have the usual prior
     seasons: tuple[float, ...]
     # The prior means of the shocks' standard deviations
     noise: float
     level_shock: float
     slope_shock: float
+    sole_slope_shock: float  # for a slope that decays, or that alone moves the level
     seasonal_shock: float | Array  # one for all seasons, or one for each
     # If positive, the priors hold the trend's and the seasons' shocks at those means, with the weight of so many rows
     weight: float = 0.0
@@ -104,16 +106,20 @@ def measure(
     wander = unsteady if has_slope else float(np.hypot(unsteady, defaults.centre(changes)))
     year = min(max((season.period for season in seasons), default=1), _LONGEST_YEAR)
     shortness, mean_amplitude = _LONG / min(max(n, _SHORT), _LONG), _or_ones(amplitude, n).mean()
+    level_shock = _LEVEL_SHARE * shortness * wander / np.sqrt(lag) / year**_LEVEL_POWER
+    slope_shock = _SLOPE_SHARE * np.sqrt(shortness / max(n, 1)) * slope_of(changes) / year**_SLOPE_POWER
     return Scales(
         centre=defaults.centre(y),
         spread=spread,
         step=defaults.noise_variance(rest, lags=(1, *periods)),
         level=level,
         slope=slope_of(differences(rest, (lag,))),
+        vague_slope=defaults.WIDTH * spread,
         seasons=tuple(or_else(_amplitude(rest, season), 2 * spread) / mean_amplitude for season in seasons),
         noise=_NOISE_SHARE * noise / year**_NOISE_POWER,
-        level_shock=_LEVEL_SHARE * shortness * wander / np.sqrt(lag) / year**_LEVEL_POWER,
-        slope_shock=_SLOPE_SHARE * np.sqrt(shortness / max(n, 1)) * slope_of(changes) / year**_SLOPE_POWER,
+        level_shock=level_shock,
+        slope_shock=slope_shock,
+        sole_slope_shock=max(slope_shock, level_shock),
         seasonal_shock=_SEASON_SHARE * max(noise, _deviation(changes_at(1))),
         growth=Growth(padded(weights), padded(amplitude)),
     )
