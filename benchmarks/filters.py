@@ -48,7 +48,7 @@ def comparisons(model):
     (_, general), (_, chosen) = (GaussianTarget(component, method).frames for method in ("durbin-koopman", None))
     lane = int(graph.leaves(0.0).ids)
     moving = graph.descendants(structure.leaves([v for v in structure.variables if v not in paths]))
-    state, stages = State(graph), lane_stages(chosen, moving, lane)
+    state, stages = State(graph), lane_stages(chosen, graph, moving, lane)
     state.evaluate(Expr(graph, layout.nodes))
     linker = Linker({"memory": state.memory, "clock": np.zeros(CLOCK_SIZE, np.int64)}, private=True)
     for state.memory[lane] in range(LANES):

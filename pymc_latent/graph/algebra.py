@@ -14,6 +14,7 @@ from pymc_latent.kernels.expression.operations import ADD, CALL, DIV, DOT, MUL, 
 from pymc_latent.kernels.rank import CARRIED
 
 _SMALL_GRAPH = 30_000  # a graph with fewer nodes and edges counts as this large for `limits.FILL`
+_MULTIPLES_DEPTH, _LARGEST_FACTOR = 8, 1e100  # the second keeps the ratio of two factors finite
 
 
 class Nonlinear(Exception):
@@ -371,3 +372,30 @@ def solve_unit_lower(lower: Expr, vector: Expr) -> Expr:
             known = lower[..., j : j + 1, :j] @ result[..., :j, None]
             result.ids[..., j] = (result[..., j] - known[..., 0, 0]).ids
     return result
+
+
+def multiples(x: Expr, depth: int = _MULTIPLES_DEPTH) -> tuple[Floats, Expr]:
+    """Write each entry of x as a positive constant times an expression, and return both in the shape of x.
+
+    Constants are drawn out through up to `depth` products, powers and homogeneous operations. So with known weights w,
+    all entries of sqrt(v / w)² share the expression sqrt(v)². A constant's expression is its sign.
+    """
+    ids, inverse = np.unique(x.ids, return_inverse=True)
+    graph, nodes = x.graph, Expr(x.graph, ids)
+    factor, unit, op = np.ones(ids.size), nodes.copy(), nodes.op
+    scaled = nodes.known & np.isfinite(nodes.value) & (nodes.value != 0)
+    factor[scaled], unit.ids[scaled] = abs(nodes.value[scaled]), graph(np.sign(nodes.value[scaled])).ids
+    is_power = (op == ops.POW) & Expr(graph, np.where(op == ops.POW, nodes.b.ids, ids)).known
+    at = np.flatnonzero(is_power | ops.HOMOGENEOUS[op] | ~np.isnan(ops.POWERS[op, 0]))
+    if depth and at.size:
+        nodes, op, is_power = nodes[at], op[at], is_power[at]
+        (left, right), operands = multiples(Expr(graph, [nodes.a.ids, nodes.b.ids]), depth - 1)
+        a, b = operands[0], operands[1].replaced(is_power, nodes.b[is_power])
+        p, q = np.where(is_power, [b.value, np.zeros(at.size)], ops.POWERS[op].T)
+        with np.errstate(all="ignore"):
+            drawn = np.where(ops.HOMOGENEOUS[op], np.where(left == right, left, np.nan), left**p * right**q)
+        usable = (drawn > 1 / _LARGEST_FACTOR) & (drawn < _LARGEST_FACTOR)
+        for code in np.unique(op[usable]):
+            alike = usable & (op == code)
+            factor[at[alike]], unit.ids[at[alike]] = drawn[alike], a[alike].apply(int(code), b[alike]).ids
+    return factor[inverse].reshape(x.shape), unit[inverse].reshape(x.shape)

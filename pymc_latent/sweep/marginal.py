@@ -20,7 +20,8 @@ from pymc_latent.kernels.linalg.adjoints import Adjoints, RowAdjoints
 from pymc_latent.kernels.linalg.conditions import Conditions, DrawConditioned
 from pymc_latent.kernels.linalg.precision import DrawGaussian, Factorise, Precision
 from pymc_latent.kernels.runtime.frame import Frame, Index
-from pymc_latent.sweep.filters import lane_stages, path_kernels, unsigned
+from pymc_latent.sweep.filters import LaneStages, lane_stages, path_kernels, unsigned
+from pymc_latent.sweep.scheduler import Scheduler
 from pymc_latent.sweep.targets import Batched, Evaluation, Gradient, Target
 from pymc_latent.sweep.work import work
 
@@ -136,6 +137,7 @@ class GaussianTarget(Target):
         frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
         frames += [self.conditions] if equations.wide.offsets.size else []
         draw = Action(samplers, graph.join([]), graph.join([component.parts.paths, component.drawn]))
+        self._besides_filters = graph.join([equations.nodes, component.lower, component.upper, rest])
         as_given = {*component.layouts}
         collapsed = (Expr(graph, np.unique(layout.nodes)) for layout in layouts if layout not in as_given)
         super().__init__(result, frames, graph.join([component.nodes, *collapsed, rest]), draw=[draw])
@@ -154,9 +156,18 @@ class GaussianTarget(Target):
         if not (has_vector_filter or filtering > _GAIN * (work(evaluation.frames) - filtering)):
             return None
         moving, lane = self.graph.descendants(evaluation.scheduler.sources), int(self.graph.leaves(0.0).ids)
-        stages = [lane_stages(frame, moving, lane) for frame in self.frames]
-        prepare, together, finish = ([frame for part in stage for frame in part] for stage in zip(*stages, strict=True))
-        inputs, last = evaluation.inputs, evaluation.last
+        stages = [
+            lane_stages(frame, self.graph, moving, lane, evaluation.inputs)
+            if isinstance(frame, Filter | ScalarFilter)
+            else LaneStages([], [], [frame], self._besides_filters.ids)
+            for frame in self.frames
+        ]
+        prepare = [frame for stage in stages for frame in stage.prepare]
+        together = [frame for stage in stages for frame in stage.together]
+        finish = [frame for stage in stages for frame in stage.finish]
+        reads = self.graph.join(Expr(self.graph, stage.reads) for stage in stages)
+        scheduler = Scheduler(evaluation.scheduler.sources)
+        inputs, last = scheduler.frames(reads), scheduler.frames(evaluation.result)
         # The indicators of a volatility's mixture hold its parameters back, however many moves those make.
         most = self.graph(1.0 if self._component.volatilities and not has_vector_filter else _MOST_BATCHES)
         return Batched([*inputs, *prepare], together, [*inputs, *finish, *last], lane, has_vector_filter, int(most.ids))

@@ -177,7 +177,7 @@ def test_each_lane_has_the_likelihood_of_its_own_point(features):
         layout, rng = case.layout, np.random.default_rng(0)
         varied = np.setdiff1d(np.r_[layout.variance, layout.transition.nodes.ravel(), layout.noise[0]], [ZERO, ONE])
         points = case.memory[varied] * rng.uniform(0.95, 1.05, (LANES, varied.size))
-        stages = lane_stages(case.filter, case.graph.descendants(Expr(case.graph, varied)), case.lane)
+        stages = lane_stages(case.filter, case.graph, case.graph.descendants(Expr(case.graph, varied)), case.lane)
         for lane, point in enumerate(points):
             case.memory[varied], case.memory[case.lane] = point, lane
             case.run(*stages.prepare)

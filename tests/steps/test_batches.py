@@ -26,6 +26,17 @@ def two_sensors():
     return model
 
 
+def weighted_rows():
+    """Every variance has a known weight for each time, and so has the transition."""
+    weights = np.linspace(0.5, 3, 60)
+    with pm.Model() as model:
+        shocks, noise = pm.HalfNormal("shocks", shape=2), pm.HalfNormal("noise")
+        G = np.array([[1, 1], [0, 0.9]]) * weights[:, None, None] ** [[0, 0.1], [0, 0]]
+        x = pml.StatePath("x", G, weights[:, None, None] * np.eye(2) * shocks, shape=(60, 2))
+        pm.Normal("y", x[:, 0], pm.math.sqrt(noise / weights), observed=Y[:60])
+    return model
+
+
 MODELS = {
     "one state": lambda: pml.models.local_level(Y),
     "seasons and regressors": lambda: pml.models.structural(GAPPY, True, [5, 9.5], X, harmonics=[None, 2]),
@@ -34,15 +45,21 @@ MODELS = {
         GAPPY, True, 4, initial_level=pm.Normal.dist(0, 1e7), obs_var=0
     ),
     "two rows at a time": two_sensors,
+    "weighted rows": weighted_rows,
 }
+
+
+def batches_of(model):
+    steps = blocks_of(model)
+    program = sweep_program(binding_of(steps[0]).structure, steps)
+    (batches,) = (frame for frame in program.frames if isinstance(frame, Batches))
+    return program, batches
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_each_lane_has_the_density_of_its_own_filter(name):
-    steps = blocks_of(MODELS[name]())
-    structure, rng = binding_of(steps[0]).structure, np.random.default_rng(0)
-    program = sweep_program(structure, steps)
-    (batches,) = (frame for frame in program.frames if isinstance(frame, Batches))
+    program, batches = batches_of(MODELS[name]())
+    structure, rng = program.structure, np.random.default_rng(0)
     state, chain = initial_state(structure, None, rng), batches.chain
     machine = Machine(program, state, rng)
     for frame in (*program.prelude, machine.sweep):
@@ -59,8 +76,18 @@ def test_each_lane_has_the_density_of_its_own_filter(name):
 
     densities(batches.prepare)
     machine.link(Sweep(calls=batches.together))()
-    assert np.isfinite(machine.linker.own(batches.together[0].lanes.log_determinants)).all()
+    log_determinants = machine.linker.own(batches.together[0].lanes.log_determinants)
+    assert np.isfinite(log_determinants).all()
     np.testing.assert_allclose(densities(batches.finish), densities(chain.target), rtol=1e-9)
+    log_determinants[:] = np.nan  # which has each point filtered again on its own
+    np.testing.assert_allclose(densities(batches.finish), densities(chain.target), rtol=1e-9)
+
+
+def test_known_weights_add_no_work_for_each_proposal():
+    (together,) = batches_of(weighted_rows())[1].together
+    assert together.lanes.nodes.size == 3
+    assert together.filter.links.row.size == 1
+    assert sorted(together.filter.sharpest_times) == [1, 59]  # the smallest shocks, and the smallest noise
 
 
 def test_a_posterior_with_two_arms_agrees_with_quadrature():

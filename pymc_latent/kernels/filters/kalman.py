@@ -10,7 +10,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_latent.kernels.expression.operations import ZERO
 from pymc_latent.kernels.filters.system import SlottedSystem, Sparse, add_likelihood, coefficient, offset, row_times
 from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.frame import (
@@ -59,7 +58,7 @@ class Filter(Frame):
     system: SlottedSystem
     sharpest_rows: Index  # the rows that may measure some state most precisely
     sharpest_times: Index  # their times
-    links: Sparse  # the entries off the diagonal of L[0] and of every G, in no order: (1, entries)
+    links: Sparse  # the largest entries off the diagonal of L[0] and of every G, from the last row up: (1, entries)
     weights: Vector  # b, which is 1 and the coefficients, when the filter ran: (1 + k,)
     start: Vector  # the part of D[0] that stays in the covariance: (m,)
     cross: Matrix  # weighted products of the columns' errors, lower triangle: (1 + k + m, lanes)
@@ -467,50 +466,20 @@ def is_copy(s: SlottedSystem) -> NDArray[np.bool_]:
     return follows & np.isin(s.stored, s.compressed.lagged) & ~np.isin(s.stored, disturbed)
 
 
-def _links(G: Sparse, L: Sparse) -> Sparse:
-    """Return the off-diagonal entries of the transition matrices G and of the initial shocks' loading matrix L[0].
-
-    They show which states each initial shock feeds into, and so through which states it can be observed.
-    """
-    segment, entry = np.nonzero(G.nodes[1:] != G.nodes[:-1])
-    row, column = np.r_[G.row[entry], L.row], np.r_[G.column[entry], L.column]
-    nodes, off_diagonal = np.r_[G.nodes[1 + segment, entry], L.nodes[0]], row != column
-    return Sparse(row=row[off_diagonal], column=column[off_diagonal], nodes=nodes[None, off_diagonal])
-
-
-def _sharpest_rows(s: SlottedSystem, constant_design: Matrix) -> Integers:
-    """Return the indices of the observations that are candidates for measuring some state most precisely.
-
-    The Kalman filter treats an initial variance as diffuse if it would swamp the noise. To save time, it examines only
-    these scalar observations when it makes that decision.
-
-    `constant_design` holds the observations' loadings on the states where the loadings are constants, and zero
-    elsewhere. Observation equations that differ only in their constant loadings form a group. From each group and for
-    each state, the observation with the largest absolute loading is kept.
-    """
-    time = row_times(s)
-    later = np.flatnonzero(time >= min(time.max(initial=0), 1))  # the first rows follow no step
-    shared_nodes = np.c_[np.where(constant_design == 0, s.design, ZERO), s.variance, s.segment[time]]
-    _, group, counts = np.unique(shared_nodes[later], axis=0, return_inverse=True, return_counts=True)
-    ends = np.cumsum(counts) - 1
-    return np.unique([later[np.lexsort((abs(z), group.ravel()))[ends]] for z in constant_design[later].T])
-
-
-def vector_filter(system: SlottedSystem, constant_design: Matrix, whole_covariances: bool) -> Filter:
+def vector_filter(system: SlottedSystem, sharpest: Integers, links: Sparse, whole_covariances: bool) -> Filter:
     """Return a Kalman `Filter` for a state-space system, with its working memory allocated.
 
-    `constant_design` holds those entries of the observations' design vectors that are constants, and zero elsewhere.
-    With `whole_covariances`, the filter keeps the full filtered covariance at every time, as backward sampling
+    `sharpest` and `links` are the rows and the matrix entries from which it decides which initial variances are
+    diffuse. With `whole_covariances`, the filter keeps the full filtered covariance at every time, as backward sampling
     requires.
     """
     n, rows, (_, known, m) = system.segment.size, system.variance.size, system.intercept.shape
     kept = np.arange(m, dtype=np.uint32) if whole_covariances else system.stored[~is_copy(system)]
-    sharpest = _sharpest_rows(system, constant_design)
     return Filter(
         system=system,
         sharpest_rows=sharpest.astype(np.uint32),
         sharpest_times=row_times(system)[sharpest].astype(np.uint32),
-        links=_links(system.transition, system.loading),
+        links=links,
         weights=np.zeros(known),
         start=np.zeros(m),
         cross=np.zeros((known + m, padded(known + m))),

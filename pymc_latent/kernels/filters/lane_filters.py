@@ -64,7 +64,7 @@ class Lanes(Frame):
 
     lane: int  # the leaf that holds the number of the current lane
     nodes: Index
-    table: Matrix  # (nodes, lanes)
+    table: Matrix  # (nodes and any further rows that a filter fills, lanes)
     log_determinants: Vector  # (lanes,)
     scratch: Vector  # (lanes,)
     memory: Vector = shared("memory")
@@ -180,6 +180,8 @@ class LaneFilter(Frame):
     filter: Filter
     lanes: Lanes
     system: SlottedSystem  # the filter's, with the numbers that `lanes` gives its nodes
+    bases: Index  # the last rows of `lanes.table` are not copied, but are these earlier rows
+    factors: Vector  # times these constants, as with a variance that has a weight for each time
     moments: Cube  # (m, m + columns, lanes)
     cross: Cube  # (columns, columns, lanes)
     rows: Cube  # those of G moments: (rows, m + columns, lanes)
@@ -193,6 +195,9 @@ class LaneFilter(Frame):
         width = m
         for lane in range(LANES):
             width = max(width, m + int(self.columns[lane]))
+        for k in range(self.bases.size):
+            multiple = self.factors[k] * load(lanes.table, self.bases[k] * LANES)
+            store(lanes.table, (lanes.nodes.size + k) * LANES, multiple)
         product, doubt = repeat(1.0), repeat(0.0)
         set_zero(self.largest)
         for t in range(s.segment.size):
