@@ -1,6 +1,6 @@
-"""Our steps beside one `pm.Metropolis`, in processor time: `python -m benchmarks.mixed [sweeps] [fits] [slow]`.
+"""Our steps beside one `pm.Metropolis`, in processor time: `python -m benchmarks.mixed [sweeps] [fits] [parallel]`.
 
-`fits` leaves out the volatility's sigma, which mixes slowly given the path. `slow` fits that.
+`parallel` repeats the fits on two cores, and gives their elapsed time.
 """
 
 import copy
@@ -22,7 +22,7 @@ from pymc_latent.chains.python import PythonChain, PythonSweep, point_recorder
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.steps.compiled import steppers_of
 
-SWEEPS, ROUNDS, TUNE = 100, 21, 1000
+SWEEPS, ROUNDS, TUNE, CHAINS = 100, 21, 1000, 2
 RUNS = (
     "Our compiled part",
     "`step()` alone",
@@ -109,26 +109,31 @@ def sweeps():
         row(f"`{case}`", name, *cells, *(f"{np.median((x - ours) / alone):.2f}" for x in mixed))
 
 
-def fits(rows):
-    table("Model", "Given to Metropolis", "Seconds, at most 10", "Sweeps a chain", "Least ESS", "Largest R-hat")
-    for case, name in rows:
+def fits(cores):
+    clock, unit = (time.process_time, "Seconds") if cores == 1 else (time.perf_counter, f"Elapsed on {cores} cores")
+    lengths = "Sweeps a chain", "Sweeps an effective draw"
+    table("Model", "Given to Metropolis", f"{unit}, at most 10", *lengths, "Least ESS", "Largest R-hat")
+    for case, name in ROWS:
         model = MODELS[case]()
-        options = {"model": model, "step": pm.Metropolis([model[name]], model=model), "chains": 2, "cores": 1} | QUIET
-        pml.sample(5, tune=5, **options)  # loads the kernels
-        seconds, idata = processor_seconds(pml.sample, random_seed=1, **options)
+        options = QUIET | {"model": model, "step": pm.Metropolis([model[name]], model=model), "chains": CHAINS}
+        pml.sample(5, tune=5, **options | {"cores": 1})  # loads the kernels
+        start = clock()
+        idata = pml.sample(random_seed=1, **options | {"cores": cores})
+        seconds = clock() - start
         attrs, names = idata.posterior.attrs, [v.name for v in model.unobserved_RVs if v.name != "h"]
         ess, r_hat = (np.hstack([*map(np.ravel, f(idata, var_names=names).values())]) for f in (az.ess, az.rhat))
-        total = attrs["tuning_steps"] + attrs["thin"] * idata.posterior.sizes["draw"]
-        row(f"`{case}`", name, f"{seconds:.1f}", f"{total:,}", f"{ess.min():.0f}", f"{r_hat.max():.3f}")
+        span = attrs["thin"] * idata.posterior.sizes["draw"]
+        counts = f"{attrs['tuning_steps'] + span:,}", f"{CHAINS * span / ess.min():.0f}"
+        row(f"`{case}`", name, f"{seconds:.1f}", *counts, f"{ess.min():.0f}", f"{r_hat.max():.3f}")
 
 
 def main(parts=("sweeps", "fits")):
     if "sweeps" in parts:
         sweeps()
     if "fits" in parts:
-        fits(ROWS[:-1])
-    if "slow" in parts:
-        fits(ROWS[-1:])
+        fits(cores=1)
+    if "parallel" in parts:
+        fits(cores=CHAINS)
 
 
 if __name__ == "__main__":
