@@ -4,18 +4,18 @@ A quasi-likelihood regression (Wedderburn 1974) measures the dispersion. The spe
 split among the noise and the components. An estimate is about zero unless the evidence for it is clear.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, optimize, signal, special
+from scipy import fft, optimize, special
 
-from pymc_latent.data.table import Array, Table
+from pymc_latent.data.table import Array
 from pymc_latent.graph.indices import Mask
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._structural.observations import BINOMIAL, Observations
 from pymc_latent.models._structural.seasons import Season
 
-_FEWEST_SPARE = 12  # residual degrees of freedom, below which the regressors and the seasons are left out
+_FEWEST_SPARE = 8  # residual degrees of freedom, below which the regressors and the seasons are left out
 _FEWEST_EVENTS = 4  # rows that are not zero, below which no movement can be told from noise
 _ROWS_PER_KNOT, _MOST_KNOTS = 15, 30
 _ITERATIONS = 20
@@ -23,7 +23,8 @@ _RIDGE = 1e-2  # the prior precision of each coefficient of the pilot regression
 _LONGEST_STEP = 2.0  # by which an iteration may change a log rate
 _EVIDENCE = 3.0  # standard errors by which an estimate is clear
 _NEEDED, _NOISE_NEEDED = 4.0, 7.0  # the likelihood-ratio statistics that show a component's drift, and excess noise
-_LARGE = 0.5  # a change of a log rate: as a drift over the whole series, or as the excess noise of a row
+_LARGE_DRIFT, _LARGE_NOISE = 0.5, 0.25  # of a log rate, over the whole series and in one row
+_NEGLIGIBLE = 1e-6  # a share of the sampling variance
 _SPIKY = 3.0  # a squared coefficient of variation over the variance of the logs; for a gamma it is at most 1
 
 
@@ -34,10 +35,11 @@ class CountPilot:
     centre: float  # the log rate or log odds of all rows together
     gain: float  # how much of a change in the log rate the empirical log rates show; small counts show little
     varying: float  # the share of the counts' variance that is not sampling error
-    dispersion: float  # the noise's variance as a multiple of what a Poisson or binomial allows
     shocks: Array  # the standard deviations of the shocks to the level, the slope and each season
-    noise: float = 0.0  # the standard deviation that a Poisson or binomial allows a row
-    growth: float = 0.0  # the size of the trend's change in a row
+    noise: float  # the standard deviation that a Poisson or binomial allows a row
+    dispersion: float = 1.0  # the noise's variance as a multiple of that
+    growth: float = 0.0  # the size of a straight trend's change in a row, shrunk where it is not clear
+    has_trend: bool = False  # whether it is clear
     wander: float = 0.0  # the standard deviation of the slow movements around that trend
     has_spikes: bool = False  # whether a few rows are far higher than a negative binomial would allow
 
@@ -47,52 +49,60 @@ def unit_shocks(n: int, seasons: list[Season]) -> Array:
     return np.sqrt(np.array([1, 1 / n**2, *(1 / (season.harmonics or 1) for season in seasons)]) / n)
 
 
-def fit_pilot(data: Observations, X: Table, seasons: list[Season], slope: bool) -> CountPilot:
+def fit_pilot(data: Observations, X: Array, seasons: list[Season], slope: bool) -> CountPilot:
     """Return the pilot estimates from the open rows of `data`, of which there must be one at least."""
     rows, binomial = np.flatnonzero(np.isfinite(data.linked)), data.family == BINOMIAL
     y, size, linked = data.y.values[rows], np.broadcast_to(data.size, len(data.y))[rows], data.linked[rows]
     n, events = len(rows), min(np.sum(y > 0), np.sum(y < size) if binomial else len(rows))
 
+    # Compare the counts with a rate that never moves.
     rate = data.overall_rate
-    centre = float(special.logit(rate) if binomial else np.log(rate))
-    steady = size * rate * (1 - rate if binomial else 1)  # each row's variance, if the rate never moved
-    overall = np.sum((y - size * rate) ** 2) / steady.sum()  # Pearson's statistic for each row
-    chance = 1 + _EVIDENCE * np.sqrt((2 + 1 / steady.mean()) / n)
-    varying = 1 - chance / max(overall, chance)
-    gain = float(np.clip(linked.std() * np.sqrt(steady.mean() / (overall or 1)), (events + 1) / (n + 1), 1))
+    variance = size.mean() * rate * (1 - rate if binomial else 1)
+    overall = np.mean((y - size * rate) ** 2) / variance  # Pearson's statistic for each row
+    chance = 1 + _EVIDENCE * np.sqrt((2 + 1 / variance) / n)
+    steady = CountPilot(
+        centre=special.logit(rate) if binomial else np.log(rate),
+        gain=np.clip(linked.std() * np.sqrt(variance / (overall or 1)), (events + 1) / (n + 1), 1),
+        varying=1 - chance / max(overall, chance),
+        shocks=np.zeros(2 + len(seasons)),
+        noise=1 / np.sqrt(variance),
+    )
     if events < _FEWEST_EVENTS:
-        dispersion = overall if varying and events < n else 1.0
-        return CountPilot(centre, gain, varying, dispersion, np.zeros(2 + len(seasons)), steady.mean() ** -0.5)
+        return replace(steady, dispersion=overall) if steady.varying and events < n else steady
 
+    # Regress them on a linear spline in time, and on the regressors and the seasons if the rows allow.
     knots = np.linspace(rows[0], rows[-1], 2 + min(events // _ROWS_PER_KNOT, _MOST_KNOTS))
     spline = np.maximum(1 - np.abs(rows[:, None] - knots) / (knots[1] - knots[0]), 0)
-    regressors = (X.values - X.values.mean(axis=0)) / defaults.by_column(defaults.spread, X.values)
+    regressors = (X - X.mean(axis=0)) / defaults.by_column(defaults.spread, X)
     effects = np.hstack([regressors[rows], *(season.design(rows) for season in seasons)])
     left_out = effects.size > 0 and n - len(knots) - effects.shape[1] < _FEWEST_SPARE
     effects = effects[:, :0] if left_out else effects
     pearson, error = _dispersion(y, size, spline, effects, binomial)
-
     coefficients = np.linalg.lstsq(np.hstack([spline, effects]), linked)[0]
-    z = np.interp(np.arange(rows[0], rows[-1] + 1), rows, linked - effects @ coefficients[len(knots) :]) / gain
+    adjusted = linked - effects @ coefficients[len(knots) :]
+
+    # Split what is left among the noise and the components.
+    z = adjusted / steady.gain
+    z = z - np.polyval(np.polyfit(rows, z, int(slope)), rows)
     roughness = np.mean(np.diff(z) ** 2) / 2  # the variance of white noise with such differences
-    allowed = roughness / max(pearson, 1) or 1 / steady.mean()
+    allowed = max(roughness / max(pearson, 1), _NEGLIGIBLE / variance)
     z = _without_end_spikes(z)
-    shocks, is_noisy = _decompose(z, allowed, seasons, slope)
-    # Where no drift is clear, a large excess is noise: as the shocks of a level, it would make the forecast explode.
-    is_noisy |= not shocks[1:].any() and roughness - allowed > _LARGE**2 / 4
-    excess = shocks[0] if shocks[1:].any() else roughness - allowed
+    wander = np.sqrt(max(z.var() - roughness * (2 + _EVIDENCE**2 / n), 0))
+    excess, shocks, is_noisy = _decompose(z, rows, allowed, seasons, slope, keep_level=wander > 0)
+    if not shocks.any():  # then a large excess is noise: as a level's shocks, it would make the forecast explode
+        excess = roughness - allowed
+        is_noisy |= excess > _LARGE_NOISE**2
     is_overdispersed = is_noisy and pearson > 1 + _EVIDENCE * error and not left_out
-    slow = np.var(signal.detrend(z) if slope else z) - roughness * (2 + _EVIDENCE**2 / n)
-    return CountPilot(
-        centre,
-        gain,
-        varying,
-        dispersion=1 + excess / allowed if is_overdispersed else 1.0,
-        shocks=np.sqrt(shocks[1:]),
+    growth, growth_error = _growth(linked / steady.gain, rows, effects)
+    return replace(
+        steady,
+        shocks=shocks,
         noise=np.sqrt(allowed),
-        growth=_growth(linked / gain, rows, effects),
-        wander=np.sqrt(max(slow, 0)),
-        has_spikes=is_overdispersed and pearson / steady.mean() > _SPIKY * roughness,
+        dispersion=1 + excess / allowed if is_overdispersed else 1.0,
+        growth=growth**3 / (growth**2 + (_EVIDENCE * growth_error) ** 2 or 1),
+        has_trend=growth > _EVIDENCE * growth_error,
+        wander=wander,
+        has_spikes=is_overdispersed and _has_spikes(adjusted - spline @ coefficients[: len(knots)]),
     )
 
 
@@ -123,15 +133,15 @@ def _regress(y: Array, size: Array, design: Array, binomial: bool) -> tuple[Arra
     return y - mean, variances
 
 
-def _growth(z: Array, rows: Array, effects: Array) -> float:
-    """Return the size of the least-squares slope of `z` on `rows`, beside `effects`, shrunk where it is not clear."""
+def _growth(z: Array, rows: Array, effects: Array) -> tuple[float, float]:
+    """Return the size of the least-squares slope of `z` on `rows`, beside `effects`, and its standard error."""
     others, both = np.column_stack([np.ones(len(rows)), effects]), np.column_stack([z, rows])
     z, time = (both - others @ np.linalg.lstsq(others, both)[0]).T
     if (information := time @ time) < 1:  # a regressor is the trend
-        return 0.0
+        return 0.0, 0.0
     slope = z @ time / information
     variance = np.sum((z - slope * time) ** 2) / (len(rows) - others.shape[1] - 1) / information
-    return float(abs(slope) ** 3 / (slope**2 + _EVIDENCE**2 * variance or 1))
+    return abs(slope), np.sqrt(variance)
 
 
 def _without_end_spikes(z: Array) -> Array:
@@ -140,45 +150,58 @@ def _without_end_spikes(z: Array) -> Array:
     return np.concatenate([[first], z[1:-1], [last]])
 
 
-def _spectra(n: int, seasons: list[Season]) -> Array:
-    """Return the spectra of the noise, the level, the slope and each season as columns, for shocks of variance 1."""
-    angles = np.pi * np.arange(1, n) / n  # those of the cosine transform of n rows
+def _has_spikes(residuals: Array) -> bool:
+    """Return whether the `residuals` of log rates have a much longer upper tail than the logs of gamma variables."""
+    ratios = np.exp(residuals)
+    return bool(ratios.var() / ratios.mean() ** 2 > _SPIKY * residuals.var())
+
+
+def _spectra(rows: Array, seasons: list[Season]) -> Array:
+    """Return the spectra of the noise, the level, the slope and each season as columns, for shocks of variance 1.
+
+    They are at the frequencies of the cosine transform of `rows`, which are taken as evenly spaced.
+    """
+    n, steps = len(rows), np.diff(rows)
+    angles = np.pi * np.arange(1, n) / n
 
     def walk(at: Array, lag: float = 1) -> Array:
         """The spectrum of a random walk at `lag`, with peaks no sharper than the data can resolve."""
         return 1 / np.maximum(2 - 2 * np.cos(lag * at), (lag * np.pi / n) ** 2)
 
-    spectra = [np.ones(n - 1), walk(angles), walk(angles) ** 2]
+    spectra = [np.ones(n - 1), steps.mean() * walk(angles), steps.mean() ** 3 * walk(angles) ** 2]
     for season in seasons:
+        step = defaults.centre(steps[steps <= season.period]) or 1.0  # a long gap does not shorten the other periods
         if season.harmonics is None:
-            spectra.append(walk(angles, season.period) / walk(angles))
+            spectra.append(walk(angles, max(season.period / step, 2)) / walk(angles))
         else:
-            spectra.append(sum(walk(angles - angle) + walk(angles + angle) for angle in season.angles) / 2)
+            spectra.append(step * sum(walk(angles - at) + walk(angles + at) for at in step * season.angles) / 2)
     return np.column_stack(spectra)
 
 
-def _decompose(z: Array, allowed: float, seasons: list[Season], slope: bool) -> tuple[Array, bool]:
-    """Estimate the variances of the excess noise, and of the shocks to the level, the slope and each season of `z`.
+def _decompose(
+    z: Array, rows: Array, allowed: float, seasons: list[Season], slope: bool, keep_level: bool
+) -> tuple[float, Array, bool]:
+    """Split the series `z` at `rows` among noise and components, by Whittle's likelihood of its cosine transform.
 
-    `allowed` is the variance of the noise that the family explains. The estimates maximise Whittle's likelihood of the
-    cosine transform, and are zero for a component that is not needed. The second result says whether the excess is.
+    Returns the variance of the noise beyond `allowed`; the sds of the shocks to the level, the slope and each season,
+    which are zero for a component that is not needed; and whether the excess noise is needed.
     """
-    power, basis = fft.dct(signal.detrend(z) if slope else z, norm="ortho")[1:] ** 2, _spectra(len(z), seasons)
+    power, basis = fft.dct(z, norm="ortho")[1:] ** 2, _spectra(rows, seasons)
 
     def fit(used: Mask) -> tuple[Array, float]:
-        shocks, spectrum = np.zeros(len(used)), np.full(len(power), allowed + power.mean())
+        variances, spectrum = np.zeros(len(used)), np.full(len(power), allowed + power.mean())
         for _ in range(_ITERATIONS):
-            shocks[used] = optimize.nnls(basis[:, used] / spectrum[:, None], (power - allowed) / spectrum)[0]
-            spectrum = np.sqrt(spectrum * (allowed + basis @ shocks))  # a damped step, since a full one can cycle
-        return shocks, float(np.sum(np.log(spectrum) + power / spectrum))
+            variances[used] = optimize.nnls(basis[:, used] / spectrum[:, None], (power - allowed) / spectrum)[0]
+            spectrum = np.sqrt(spectrum * (allowed + basis @ variances))  # a damped step, since a full one can cycle
+        return variances, float(np.sum(np.log(spectrum) + power / spectrum))
 
-    # Neither the noise nor the level is dropped without the other in place, since SciPy's solver needs a column.
     used = np.array([True, True, slope, *(not season.fixed for season in seasons)])
-    index, (shocks, deviance) = np.arange(len(used)), fit(used)
+    index, (variances, deviance) = np.arange(len(used)), fit(used)
     is_noisy = fit(used & (index > 0))[1] > deviance + _NOISE_NEEDED
-    for component in np.flatnonzero(used)[:0:-1]:
-        # A drift that is large in natural units needs more evidence.
-        drift = np.sqrt(shocks[component]) / unit_shocks(len(z), seasons)[component - 1]
-        if (simpler := fit(used & (index != component)))[1] < deviance + _NEEDED + min(drift / _LARGE, _NEEDED):
-            used, (shocks, deviance) = used & (index != component), simpler
-    return shocks, is_noisy
+    units = np.append(1.0, unit_shocks(int(rows[-1] - rows[0] + 1), seasons))
+    for component in index[used & (index > int(keep_level))][::-1]:
+        # A drift that is large in natural units needs up to twice the evidence.
+        needed = _NEEDED + min(np.sqrt(variances[component]) / units[component] / _LARGE_DRIFT, _NEEDED)
+        if (simpler := fit(used & (index != component)))[1] < deviance + needed:
+            used, (variances, deviance) = used & (index != component), simpler
+    return variances[0], np.sqrt(variances[1:]), is_noisy

@@ -40,7 +40,7 @@ def count_scales(
     """
     if not np.isfinite(data.linked).any():
         return scales
-    n, pilot = len(data.y), fit_pilot(data, X, seasons, slope)
+    n, pilot = len(data.y), fit_pilot(data, X.values, seasons, slope)
     longer, shares = max(n, _SHORTEST), np.sqrt([season.drift_share for season in seasons])
     # Each array of shocks holds the standard deviations for the level, the slope and each season.
     measured = np.array([scales.level_shock, scales.slope_shock, *(scales.seasonal_shock * shares)]) / pilot.gain
@@ -52,7 +52,7 @@ def count_scales(
     )
     first_level = _first_level(scales, pilot, n * first_slope)
 
-    if pilot.dispersion > _LEAST_DISPERSION and data.family != NEGATIVE_BINOMIAL and not absorbed:
+    if _is_misfit(data, pilot) and not absorbed:
         _warn_of_overdispersion(data.family, pilot.dispersion)
         # The prior must outweigh Pearson's statistic. A constant component may drift by the mean's standard error.
         weight = 2 * n * pilot.dispersion
@@ -78,6 +78,15 @@ def count_scales(
         seasonal_shock=np.array(seasonal_shocks) / shares,
         weight=weight,
     )
+
+
+def holds_variances(data: Observations, pilot: CountPilot) -> bool:
+    """Return whether the default priors hold the variances, since under weak ones the level would follow the noise."""
+    return _is_misfit(data, pilot) or pilot.has_spikes
+
+
+def _is_misfit(data: Observations, pilot: CountPilot) -> bool:
+    return pilot.dispersion > _LEAST_DISPERSION and data.family != NEGATIVE_BINOMIAL
 
 
 def _first_level(scales: Scales, pilot: CountPilot, trend: float) -> float:

@@ -35,7 +35,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
 
     The model is `models.structural`, by default with variable selection among the controls. Its priors allow each
     component to be nearly constant, because a prior that forced drift would widen every interval. Unless `slope` or
-    `level_var` is given, it has a slope that vanishes if the data show no trend; small counts have none. With
+    `level_var` is given, it has a slope that vanishes if the data show no trend; small counts need a clear one. With
     `family="lognormal"` the model is of log y, and the counterfactual and the effect are in the units of y.
 
     Parameters

@@ -13,10 +13,13 @@ import pytensor.tensor as pt
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._defaults import by_column, size
 from pymc_latent.models._parameters import parameter
+from pymc_latent.models._structural.count_pilot import fit_pilot
+from pymc_latent.models._structural.counts import holds_variances
 from pymc_latent.models._structural.observations import Observations
 from pymc_latent.models._structural.seasons import Season
 
 _SLOPE_KEYWORDS = ("slope_var", "initial_slope", "damped", "damping")
+_REMAINDERS = ("ar", "cycle", "time_varying")  # each can take up the overdispersion of counts
 _SMALL_COUNT = 25  # the differenced logarithms of Poisson counts with a mean of m have a variance of about 2 / m
 
 
@@ -30,17 +33,25 @@ def declare_defaults(
     """
     given, n = {key: value for key, value in options.items() if value is not None}, len(data.y)
     asks_for_slope = any(given.get(key, False) is not False for key in _SLOPE_KEYWORDS)
-    # Noisy counts can hardly rule out a steep slope, which would make their rate explode.
-    is_noisy = data.are_counts and (step > 2 / _SMALL_COUNT or np.nanmean(data.y.values) < _SMALL_COUNT)
+    # Noisy counts can hardly rule out a steep slope, which would make their rate explode. They get one only if it is
+    # clear, with the priors of `structural`. Overdispersed counts keep its other priors too.
+    is_held = is_noisy = lacks_trend = False
+    if data.are_counts:
+        pilot = fit_pilot(data, X, seasons, slope=True)
+        is_held = holds_variances(data, pilot) and not any(np.any(given.get(key, 0)) for key in _REMAINDERS)
+        is_noisy = is_held or step > 2 / _SMALL_COUNT or np.nanmean(data.y.values) < _SMALL_COUNT
+        lacks_trend = is_noisy and not pilot.has_trend
     defaults: dict[str, Any] = {
-        "slope": asks_for_slope or not ("level_var" in given or is_noisy),
+        "slope": asks_for_slope or not ("level_var" in given or lacks_trend),
         "select": bool(X.shape[1]) and not given.get("time_varying") and "select" not in options,
-        "level_var": _constant_or_drifting(step, n),
     }
+    if is_held:
+        return defaults | given
+    defaults["level_var"] = _constant_or_drifting(step, n)
     if seasons:  # each harmonic has shocks of its own, so it takes a smaller share
         share = min(season.drift_share for season in seasons)
         defaults["seasonal_var"] = _constant_or_drifting(share * step, n)
-    if given.get("slope", defaults["slope"]) and "slope_var" not in given:
+    if given.get("slope", defaults["slope"]) and "slope_var" not in given and not is_noisy:
         scale = step + _drift(data.linked, X) ** 2
         defaults["slope_var"] = parameter("slope_var", _absent_steady_or_wandering(scale, n), None)
         if "slope" not in given and "initial_slope" not in given:
