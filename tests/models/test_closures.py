@@ -63,6 +63,9 @@ def test_nights_and_sundays_are_found_in_hourly_data():
         *(lambda rng, mean=mean: np.full(210, mean) for mean in (0.02, 0.3, 2.0, 5.0)),
         lambda rng: 3 * rng.binomial(1, 0.15, 210),
         lambda rng: 50 * rng.binomial(1, 0.5, 210),
+        lambda rng: 40 * rng.binomial(1, 0.05, 210),
+        lambda rng: 20 * np.repeat(np.resize([0, 1], 210), rng.geometric(np.resize([0.1, 0.4], 210)))[:210],
+        lambda rng: 0.5 * np.exp(3 * np.sin(2 * np.pi * T / 52)),
         lambda rng: rng.gamma(0.5, 40, 210),
         lambda rng: np.where(SUNDAY, 0.5, 100),
         lambda rng: 100 * np.exp(-T / 20),
@@ -72,6 +75,13 @@ def test_zeros_that_arise_by_chance_are_seldom_closures(rate):
     rng = np.random.default_rng(0)
     alarms = sum(closures_of(rng.poisson(rate(rng))) is not None for _ in range(100))
     assert alarms <= stats.binom.ppf(0.999, 100, 0.01)
+
+
+@pytest.mark.parametrize("closed", [T < 100, T >= 150])
+def test_a_launch_or_an_end_is_found_in_small_counts(closed):
+    found = closures_of(np.random.default_rng(0).poisson(1.0, 210) * ~closed)
+    assert found.closed[closed].all()
+    assert found.closed[~closed].sum() <= stats.geom.ppf(0.999, 1 - np.exp(-1))  # chance zeros beside it
 
 
 def test_closed_rows_add_a_constant_to_the_likelihood():

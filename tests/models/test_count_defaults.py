@@ -7,9 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
+from scipy import stats
 
 import pymc_latent as pml
 from pymc_latent._compat import from_groups
+from pymc_latent.data.table import Table
+from pymc_latent.models._structural.count_pilot import fit_pilot
+from pymc_latent.models._structural.observations import Observations
 
 N, STEPS = 200, 91
 
@@ -77,3 +81,71 @@ def test_a_forecast_of_a_huge_rate_warns_and_stays_in_range(alpha):
         y = pml.forecast(idata, 200, model=model, random_seed=1).predictions["y"].to_numpy()[0]
     assert y.min() >= 0
     assert np.median(y[0]) < 100 < 1e9 < y[1:].max(axis=1).min()
+
+
+def ratio_of_means(y, steps, truth, **options):
+    """Return the mean of the last week of a short run's forecast, over the `truth`."""
+    model = pml.models.structural(y, **options)
+    idata = pml.sample(500, tune=200, model=model, chains=1, random_seed=1, progressbar=False)
+    return float(pml.forecast(idata, steps, model=model, random_seed=1).predictions["y"][..., -7:].mean()) / truth
+
+
+@pytest.mark.parametrize(
+    ("draw", "options"),
+    [
+        (lambda rng: rng.poisson(0.1, N), {"family": "poisson", "seasonal": 7}),
+        (lambda rng: rng.poisson(1, 20), {"family": "poisson"}),
+        (lambda rng: rng.poisson(1, N), {"family": "poisson", "level_var": 0}),
+        (lambda rng: rng.poisson(1, N), {"family": "negative_binomial", "damped": True}),
+        (lambda rng: rng.poisson(rng.gamma(2, 5e5, 30)), {"family": "negative_binomial"}),
+        (lambda rng: rng.poisson(rng.gamma(2, 5e5, 30)), {"family": "lognormal"}),
+        (lambda rng: rng.poisson(10, N) + 300 * (np.arange(N) == 50), {"family": "negative_binomial"}),
+        (lambda rng: 500 * (np.arange(50) == 25), {"family": "negative_binomial"}),
+        (lambda rng: np.full(50, 20), {"family": "binomial", "trials": 20}),
+    ],
+)
+def test_a_steady_series_has_a_steady_forecast_as_far_ahead_as_it_is_long(draw, options):
+    y = draw(np.random.default_rng(0))
+    # One event fixes its rate only within a factor of about 3. An exploding forecast is out by hundreds.
+    assert 1 / 3 < ratio_of_means(y, len(y), y.mean(), **options) < 3
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_counts_that_are_all_zero_are_forecast_below_one_event_in_their_length(family):
+    assert ratio_of_means(np.zeros(100), 100, 1 / 100, family=family) < 1
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize(
+    "rate", [lambda t: 2 * np.exp(t / 80), lambda t: 1e5 * np.exp(-t / 20), lambda t: np.where(t < 170, 5, 15)]
+)
+def test_a_trend_or_a_shift_is_followed(rate, family):
+    y = np.random.default_rng(0).poisson(rate(np.arange(N)))
+    assert ratio_of_means(y, 7, rate(N + np.arange(7)).mean(), family=family) == pytest.approx(1, abs=0.3)
+
+
+def pilot_of(y, size=1.0):
+    data = Observations("poisson", Table(np.asarray(y, dtype=float), None), np.asarray(size))
+    return fit_pilot(data, np.zeros((len(y), 0)), [], slope=True)
+
+
+@pytest.mark.parametrize("kind", ["gaps", "exposure"])
+def test_gaps_and_a_growing_exposure_do_not_pass_for_drift(kind):
+    rng, size = np.random.default_rng(0), np.geomspace(1, 30, 480) if kind == "exposure" else np.full(480, 500.0)
+    hidden = np.where((np.arange(480) % 24 < 12) & (kind == "gaps"), np.nan, 0)
+    pilots = [pilot_of(rng.poisson(0.02 * size) + hidden, size) for _ in range(30)]
+    assert sum(pilot.shocks.any() or pilot.has_trend for pilot in pilots) <= stats.binom.ppf(0.999, 30, 0.02)
+
+
+def test_a_smooth_cycle_is_not_taken_for_white_noise():
+    lynx = pml.datasets.load("lynx")["lynx"].to_numpy()
+    assert pilot_of(lynx).shocks[0] == pytest.approx(np.diff(np.log(lynx)).std(), rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*overdispersed")
+@pytest.mark.parametrize("rate", [lambda rng, t: rng.gamma(2, 15, len(t)), lambda rng, t: 3 * np.exp(t / 100)])
+def test_overdispersed_or_small_growing_counts_show_no_effect(rate):
+    rng = np.random.default_rng(0)
+    y = rng.poisson(rate(rng, np.arange(N)))
+    result = pml.impact(y, start=150, family="poisson", draws=500, tune=200, chains=1, random_seed=1, progressbar=False)
+    assert abs(float(result.predictions["effect"].mean())) < 3 * y[150:].std() * np.sqrt(1 / 150 + 1 / 50)

@@ -7,21 +7,20 @@ split among the noise and the components. An estimate is about zero unless the e
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft, optimize, special
+from scipy import fft, optimize, special, stats
 
 from pymc_latent.data.table import Array
 from pymc_latent.graph.indices import Mask
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._structural.observations import BINOMIAL, Observations
+from pymc_latent.models._structural.movement import EVIDENCE, measure_movement, read_basis
+from pymc_latent.models._structural.observations import BINOMIAL, Observations, empirical_link
 from pymc_latent.models._structural.seasons import Season
 
-_FEWEST_SPARE = 8  # residual degrees of freedom, below which the regressors and the seasons are left out
 _FEWEST_EVENTS = 4  # rows that are not zero, below which no movement can be told from noise
-_ROWS_PER_KNOT, _MOST_KNOTS = 15, 30
+_SMALL = 10  # the mean count from which an empirical log rate has no bias to speak of
 _ITERATIONS = 20
 _RIDGE = 1e-2  # the prior precision of each coefficient of the pilot regression
 _LONGEST_STEP = 2.0  # by which an iteration may change a log rate
-_EVIDENCE = 3.0  # standard errors by which an estimate is clear
 _NEEDED, _NOISE_NEEDED = 4.0, 7.0  # the likelihood-ratio statistics that show a component's drift, and excess noise
 _LARGE_DRIFT, _LARGE_NOISE = 0.5, 0.25  # of a log rate, over the whole series and in one row
 _NEGLIGIBLE = 1e-6  # a share of the sampling variance
@@ -52,14 +51,15 @@ def unit_shocks(n: int, seasons: list[Season]) -> Array:
 def fit_pilot(data: Observations, X: Array, seasons: list[Season], slope: bool) -> CountPilot:
     """Return the pilot estimates from the open rows of `data`, of which there must be one at least."""
     rows, binomial = np.flatnonzero(np.isfinite(data.linked)), data.family == BINOMIAL
-    y, size, linked = data.y.values[rows], np.broadcast_to(data.size, len(data.y))[rows], data.linked[rows]
+    y, size = data.y.values[rows], np.broadcast_to(data.size, len(data.y))[rows]
     n, events = len(rows), min(np.sum(y > 0), np.sum(y < size) if binomial else len(rows))
 
     # Compare the counts with a rate that never moves.
-    rate = data.overall_rate
+    rate = (y.sum() + 0.5) / (size.sum() + binomial)  # the posterior mean under Jeffreys' prior
+    linked = data.linked[rows] - (_expected_link(rate, size, binomial) if np.ptp(size) else 0)
     variance = size.mean() * rate * (1 - rate if binomial else 1)
     overall = np.mean((y - size * rate) ** 2) / variance  # Pearson's statistic for each row
-    chance = 1 + _EVIDENCE * np.sqrt((2 + 1 / variance) / n)
+    chance = 1 + EVIDENCE * np.sqrt((2 + 1 / variance) / n)
     steady = CountPilot(
         centre=special.logit(rate) if binomial else np.log(rate),
         gain=np.clip(linked.std() * np.sqrt(variance / (overall or 1)), (events + 1) / (n + 1), 1),
@@ -70,40 +70,44 @@ def fit_pilot(data: Observations, X: Array, seasons: list[Season], slope: bool) 
     if events < _FEWEST_EVENTS:
         return replace(steady, dispersion=overall) if steady.varying and events < n else steady
 
-    # Regress them on a linear spline in time, and on the regressors and the seasons if the rows allow.
-    knots = np.linspace(rows[0], rows[-1], 2 + min(events // _ROWS_PER_KNOT, _MOST_KNOTS))
-    spline = np.maximum(1 - np.abs(rows[:, None] - knots) / (knots[1] - knots[0]), 0)
-    regressors = (X - X.mean(axis=0)) / defaults.by_column(defaults.spread, X)
-    effects = np.hstack([regressors[rows], *(season.design(rows) for season in seasons)])
-    left_out = effects.size > 0 and n - len(knots) - effects.shape[1] < _FEWEST_SPARE
-    effects = effects[:, :0] if left_out else effects
-    pearson, error = _dispersion(y, size, spline, effects, binomial)
-    coefficients = np.linalg.lstsq(np.hstack([spline, effects]), linked)[0]
-    adjusted = linked - effects @ coefficients[len(knots) :]
-
-    # Split what is left among the noise and the components.
-    z = adjusted / steady.gain
-    z = z - np.polyval(np.polyfit(rows, z, int(slope)), rows)
-    roughness = np.mean(np.diff(z) ** 2) / 2  # the variance of white noise with such differences
-    allowed = max(roughness / max(pearson, 1), _NEGLIGIBLE / variance)
-    z = _without_end_spikes(z)
-    wander = np.sqrt(max(z.var() - roughness * (2 + _EVIDENCE**2 / n), 0))
-    excess, shocks, is_noisy = _decompose(z, rows, allowed, seasons, slope, keep_level=wander > 0)
+    basis = read_basis(rows, events, X, seasons)
+    pearson, error = _dispersion(y, size, basis.spline, basis.effects, binomial)
+    moves = measure_movement(linked / steady.gain, basis, slope)
+    allowed = max(moves.roughness / max(pearson, 1), _NEGLIGIBLE / variance)
+    excess, shocks, is_noisy = _decompose(moves.detrended, rows, allowed, seasons, slope, keep_level=moves.wander > 0)
     if not shocks.any():  # then a large excess is noise: as a level's shocks, it would make the forecast explode
-        excess = roughness - allowed
+        excess = moves.roughness - allowed
         is_noisy |= excess > _LARGE_NOISE**2
-    is_overdispersed = is_noisy and pearson > 1 + _EVIDENCE * error and not left_out
-    growth, growth_error = _growth(linked / steady.gain, rows, effects)
+    is_overdispersed = is_noisy and pearson > 1 + EVIDENCE * error and basis.is_whole
     return replace(
         steady,
         shocks=shocks,
         noise=np.sqrt(allowed),
         dispersion=1 + excess / allowed if is_overdispersed else 1.0,
-        growth=growth**3 / (growth**2 + (_EVIDENCE * growth_error) ** 2 or 1),
-        has_trend=growth > _EVIDENCE * growth_error,
-        wander=wander,
-        has_spikes=is_overdispersed and _has_spikes(adjusted - spline @ coefficients[: len(knots)]),
+        growth=moves.growth,
+        has_trend=moves.has_trend,
+        wander=moves.wander,
+        has_spikes=is_overdispersed and _has_spikes(steady.gain * moves.residuals),
     )
+
+
+def _expected_link(rate: float, size: Array, binomial: bool) -> Array:
+    """Return the mean of each row's empirical log rate or log odds at a constant `rate`.
+
+    For small counts it depends on `size`, whose changes would otherwise pass for changes of the rate.
+    """
+    if binomial and rate > 1 / 2:
+        return -_expected_link(1 - rate, size, binomial)
+    y, sizes = np.arange(4 * _SMALL), size[:, None]
+    chances = stats.binom.pmf(y, sizes, rate) if binomial else stats.poisson.pmf(y, sizes * rate)
+    exact = np.sum(chances * empirical_link(np.minimum(y, sizes) if binomial else y, sizes, binomial), axis=1)
+    return np.where(size * rate < _SMALL, exact, special.logit(rate) if binomial else np.log(rate))
+
+
+def _has_spikes(residuals: Array) -> bool:
+    """Return whether the `residuals` of log rates have a much longer upper tail than the logs of gamma variables."""
+    ratios = np.exp(residuals)
+    return bool(ratios.var() / ratios.mean() ** 2 > _SPIKY * residuals.var())
 
 
 def _dispersion(y: Array, size: Array, spline: Array, effects: Array, binomial: bool) -> tuple[float, float]:
@@ -131,29 +135,6 @@ def _regress(y: Array, size: Array, design: Array, binomial: bool) -> tuple[Arra
         step = np.linalg.lstsq(information, design.T @ (y - mean) - _RIDGE * coefficients)[0]
         coefficients += step / max(np.abs(design @ step).max() / _LONGEST_STEP, 1)
     return y - mean, variances
-
-
-def _growth(z: Array, rows: Array, effects: Array) -> tuple[float, float]:
-    """Return the size of the least-squares slope of `z` on `rows`, beside `effects`, and its standard error."""
-    others, both = np.column_stack([np.ones(len(rows)), effects]), np.column_stack([z, rows])
-    z, time = (both - others @ np.linalg.lstsq(others, both)[0]).T
-    if (information := time @ time) < 1:  # a regressor is the trend
-        return 0.0, 0.0
-    slope = z @ time / information
-    variance = np.sum((z - slope * time) ** 2) / (len(rows) - others.shape[1] - 1) / information
-    return abs(slope), np.sqrt(variance)
-
-
-def _without_end_spikes(z: Array) -> Array:
-    """Return `z` with its ends smoothed by Tukey's rule, since an outlier there would pass for a shift of the level."""
-    first, last = (np.median([end, inner, 3 * inner - 2 * further]) for end, inner, further in (z[:3], z[:-4:-1]))
-    return np.concatenate([[first], z[1:-1], [last]])
-
-
-def _has_spikes(residuals: Array) -> bool:
-    """Return whether the `residuals` of log rates have a much longer upper tail than the logs of gamma variables."""
-    ratios = np.exp(residuals)
-    return bool(ratios.var() / ratios.mean() ** 2 > _SPIKY * residuals.var())
 
 
 def _spectra(rows: Array, seasons: list[Season]) -> Array:
@@ -188,12 +169,17 @@ def _decompose(
     """
     power, basis = fft.dct(z, norm="ortho")[1:] ** 2, _spectra(rows, seasons)
 
-    def fit(used: Mask) -> tuple[Array, float]:
-        variances, spectrum = np.zeros(len(used)), np.full(len(power), allowed + power.mean())
+    def climb(used: Mask, spectrum: Array) -> tuple[Array, float]:
+        variances = np.zeros(len(used))
         for _ in range(_ITERATIONS):
             variances[used] = optimize.nnls(basis[:, used] / spectrum[:, None], (power - allowed) / spectrum)[0]
             spectrum = np.sqrt(spectrum * (allowed + basis @ variances))  # a damped step, since a full one can cycle
         return variances, float(np.sum(np.log(spectrum) + power / spectrum))
+
+    def fit(used: Mask) -> tuple[Array, float]:
+        """Return the variances and the deviance. A cycle has one mode near white noise and one near a random walk."""
+        starts = (allowed + np.mean(power / shape) * shape for shape in basis.T[:2])
+        return min((climb(used, start) for start in starts), key=lambda result: result[1])
 
     used = np.array([True, True, slope, *(not season.fixed for season in seasons)])
     index, (variances, deviance) = np.arange(len(used)), fit(used)

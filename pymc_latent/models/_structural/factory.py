@@ -16,9 +16,10 @@ from pymc_latent.models._predictor import check_proper, regression_term, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
-from pymc_latent.models._structural.counts import count_scales
+from pymc_latent.models._structural.log_scales import count_scales, lognormal_scales
 from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.observations import (
+    LOGNORMAL,
     NEGATIVE_BINOMIAL,
     NORMAL,
     SIZES,
@@ -208,6 +209,8 @@ def structural(
     widths = found.narrowed(widths) if found else widths
     if observations.are_counts:
         scales = count_scales(scales, observations, X, seasons, slope, absorbed=has_remainder)
+    elif family == LOGNORMAL:
+        scales = lognormal_scales(scales, observations, X, seasons, slope)
     with factory_scope(name) as model:
         dim, noise = add_dim("time", y.rows), None
         if family == STUDENT_T:  # its likelihood has a pole at zero if many values are tied

@@ -39,6 +39,11 @@ def read_family(family: Any) -> str:
     raise ValueError(f"family must be {' or '.join(map(repr, _SPELLINGS))}, not {family!r}.")
 
 
+def empirical_link(y: Array, size: Array, binomial: bool) -> Array:
+    """Return the log rates of the counts `y` with exposure `size`, or their log odds in that many `binomial` trials."""
+    return np.log((y + _HALF) / (size - y + _HALF if binomial else size))
+
+
 @dataclass(frozen=True, eq=False)
 class Observations:
     """An observed series `y` with the name of its distribution.
@@ -97,18 +102,7 @@ class Observations:
         y = np.where(self.is_open, self.y.values, np.nan)
         if not self.are_counts:
             return np.log(y) if self.family == LOGNORMAL else y
-        size = np.where(self.size > 0, self.size, np.nan)
-        # Where events are rare, every zero gets the same value, lest a change of size pass for a change of rate.
-        rarer = min(self.overall_rate, 1 - self.overall_rate) if self.family == BINOMIAL else self.overall_rate
-        added = _HALF / np.maximum(size, min(1 / rarer, defaults.centre(size)))
-        return np.log((y / size + added) / (1 - y / size + added if self.family == BINOMIAL else 1))
-
-    @property
-    def overall_rate(self) -> float:
-        """The rate or the share of successes of all open rows of counts together. It is never 0, nor a share of 1."""
-        seen = self.is_open & ~np.isnan(self.y.values)
-        total = np.sum(self.size * seen) + (2 * _HALF if self.family == BINOMIAL else 0)
-        return float((self.y.values[seen].sum() + _HALF) / (total or 1))
+        return empirical_link(y, np.where(self.size > 0, self.size, np.nan), self.family == BINOMIAL)
 
     def declare(self, signal: Any, obs_var: Any, nu: Prior, alpha: Prior, dim: str) -> None:
         """Declare the observed variable `y`, given the sum of the model's components, `signal` (n,)."""

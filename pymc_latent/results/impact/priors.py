@@ -14,7 +14,7 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.models._defaults import by_column, size
 from pymc_latent.models._parameters import parameter
 from pymc_latent.models._structural.count_pilot import fit_pilot
-from pymc_latent.models._structural.counts import holds_variances
+from pymc_latent.models._structural.log_scales import holds_variances
 from pymc_latent.models._structural.observations import Observations
 from pymc_latent.models._structural.seasons import Season
 

@@ -1,4 +1,4 @@
-"""The scales of the default priors of a structural model of counts.
+"""The scales of the default priors of a structural model on the log scale: of counts, or of lognormal data.
 
 A forecast exponentiates the components, so the upper tails of their priors decide its mean. The noise of small counts
 is large on the log scale, and priors in proportion to it would let the forecast explode. But log rates and log odds
@@ -17,6 +17,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._structural.count_pilot import CountPilot, fit_pilot, unit_shocks
+from pymc_latent.models._structural.movement import measure_movement, read_basis
 from pymc_latent.models._structural.observations import BINOMIAL, NEGATIVE_BINOMIAL, Observations
 from pymc_latent.models._structural.scales import Scales
 from pymc_latent.models._structural.seasons import Season
@@ -27,8 +28,10 @@ _LEVEL = 1.5  # the prior sd of a steady series' log rate, around that of all it
 _DRIFT, _SLOPE_DRIFT = 0.3, 0.1
 # The same as multiples of the slow movements that the series shows. A fitted line hides most of a slope's drift.
 _WANDER, _SLOPE_WANDER = 2.0, 8.0
-_SHORTEST = 50  # a shorter series counts as this long, since its forecast may well be longer than it is
+_SHORTEST = 25  # a shorter series counts as this long, since its forecast may well be longer than it is
 _LEAST_DISPERSION = 1.3
+_LOG_NOISE = 0.2  # the sd of a lognormal's noise, beyond which more noise narrows the priors of the trend
+_FEWEST_ROWS = 4
 
 
 def count_scales(
@@ -77,6 +80,25 @@ def count_scales(
         sole_slope_shock=sole_slope_shock,
         seasonal_shock=np.array(seasonal_shocks) / shares,
         weight=weight,
+    )
+
+
+def lognormal_scales(scales: Scales, data: Observations, X: Table, seasons: list[Season], slope: bool) -> Scales:
+    """Narrow the `scales` of the trend where the logarithms of `data` are noisy, but not below what the data show."""
+    if len(rows := np.flatnonzero(np.isfinite(data.linked))) < _FEWEST_ROWS:
+        return scales
+    moves = measure_movement(data.linked[rows], read_basis(rows, len(rows), X.values, seasons), slope)
+    share = _LOG_NOISE**2 / max(moves.roughness, _LOG_NOISE**2)
+    level, bend = np.array([_WANDER, _SLOPE_WANDER]) * unit_shocks(len(data.y), []) * moves.wander
+
+    def narrowed(measured: float, shown: float) -> float:
+        return float(np.clip(shown, share * measured, measured))
+
+    return replace(
+        scales,
+        slope=narrowed(scales.slope, moves.growth + np.sqrt(len(data.y)) * bend),
+        level_shock=narrowed(scales.level_shock, level),
+        slope_shock=narrowed(scales.slope_shock, bend),
     )
 
 
