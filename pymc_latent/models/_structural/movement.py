@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from pymc_latent.data.table import Array
 from pymc_latent.models import _defaults as defaults
@@ -55,21 +56,21 @@ def measure_movement(z: Array, basis: Basis, slope: bool) -> Movement:
     detrended = _without_end_spikes(detrended)
     # White noise has a variance of about its roughness. Twice that, and more in a short series, is not chance.
     slow = detrended.var() - roughness * (2 + EVIDENCE**2 / len(rows))
-    growth, error = _growth(z, rows, effects)
-    shrunk = growth**3 / (growth**2 + (EVIDENCE * error) ** 2 or 1)
+    growth, chance = _growth(z, rows, effects)
+    shrunk = growth**5 / (growth**4 + chance**4 or 1)
     residuals = adjusted - spline @ on_spline
-    return Movement(detrended, residuals, roughness, np.sqrt(max(slow, 0)), shrunk, growth > EVIDENCE * error)
+    return Movement(detrended, residuals, roughness, np.sqrt(max(slow, 0)), shrunk, growth > chance)
 
 
 def _growth(z: Array, rows: Array, effects: Array) -> tuple[float, float]:
-    """Return the size of the least-squares slope of `z` on `rows`, beside `effects`, and its standard error."""
+    """Return the size of the least-squares slope of `z` on `rows`, beside `effects`, and what chance could give."""
     others, both = np.column_stack([np.ones(len(rows)), effects]), np.column_stack([z, rows])
     z, time = (both - others @ np.linalg.lstsq(others, both)[0]).T
     if (information := time @ time) < 1:  # a regressor is the trend
         return 0.0, 0.0
-    slope = z @ time / information
-    variance = np.sum((z - slope * time) ** 2) / (len(rows) - others.shape[1] - 1) / information
-    return abs(slope), np.sqrt(variance)
+    slope, freedom = z @ time / information, len(rows) - others.shape[1] - 1
+    error = np.sqrt(np.sum((z - slope * time) ** 2) / freedom / information)
+    return abs(slope), error * stats.t.isf(stats.norm.sf(EVIDENCE), freedom)
 
 
 def _without_end_spikes(z: Array) -> Array:
