@@ -10,9 +10,9 @@ import numpy as np
 from scipy import fft, optimize, special, stats
 
 from pymc_latent.data.table import Array
-from pymc_latent.graph.indices import Mask
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._structural.movement import EVIDENCE, measure_movement, read_basis
+from pymc_latent.models._structural.movement import EVIDENCE, measure_movement, spline_design
 from pymc_latent.models._structural.observations import BINOMIAL, Observations, empirical_link
 from pymc_latent.models._structural.seasons import Season
 
@@ -52,7 +52,7 @@ def fit_pilot(data: Observations, X: Array, seasons: list[Season], slope: bool) 
     """Return the pilot estimates from the open rows of `data`, of which there must be one at least."""
     rows, binomial = np.flatnonzero(np.isfinite(data.linked)), data.family == BINOMIAL
     y, size = data.y.values[rows], np.broadcast_to(data.size, len(data.y))[rows]
-    n, events = len(rows), min(np.sum(y > 0), np.sum(y < size) if binomial else len(rows))
+    n, events = len(rows), int(min(np.sum(y > 0), np.sum(y < size) if binomial else len(rows)))
 
     # Compare the counts with a rate that never moves.
     rate = (y.sum() + 0.5) / (size.sum() + binomial)  # the posterior mean under Jeffreys' prior
@@ -70,15 +70,15 @@ def fit_pilot(data: Observations, X: Array, seasons: list[Season], slope: bool) 
     if events < _FEWEST_EVENTS:
         return replace(steady, dispersion=overall) if steady.varying and events < n else steady
 
-    basis = read_basis(rows, events, X, seasons)
-    pearson, error = _dispersion(y, size, basis.spline, basis.effects, binomial)
-    moves = measure_movement(linked / steady.gain, basis, slope)
+    design = spline_design(rows, events, X, seasons)
+    pearson, error = _dispersion(y, size, design.spline, design.effects, binomial)
+    moves = measure_movement(linked / steady.gain, design, slope)
     allowed = max(moves.roughness / max(pearson, 1), _NEGLIGIBLE / variance)
     excess, shocks, is_noisy = _decompose(moves.detrended, rows, allowed, seasons, slope, keep_level=moves.wander > 0)
     if not shocks.any():  # then a large excess is noise: as a level's shocks, it would make the forecast explode
         excess = moves.roughness - allowed
         is_noisy |= excess > _LARGE_NOISE**2
-    is_overdispersed = is_noisy and pearson > 1 + EVIDENCE * error and basis.is_whole
+    is_overdispersed = is_noisy and pearson > 1 + EVIDENCE * error and design.is_whole
     return replace(
         steady,
         shocks=shocks,
@@ -98,7 +98,7 @@ def _expected_link(rate: float, size: Array, binomial: bool) -> Array:
     """
     if binomial and rate > 1 / 2:
         return -_expected_link(1 - rate, size, binomial)
-    y, sizes = np.arange(4 * _SMALL), size[:, None]
+    y, sizes = np.arange(4.0 * _SMALL), size[:, None]
     chances = stats.binom.pmf(y, sizes, rate) if binomial else stats.poisson.pmf(y, sizes * rate)
     exact = np.sum(chances * empirical_link(np.minimum(y, sizes) if binomial else y, sizes, binomial), axis=1)
     return np.where(size * rate < _SMALL, exact, special.logit(rate) if binomial else np.log(rate))
@@ -137,7 +137,7 @@ def _regress(y: Array, size: Array, design: Array, binomial: bool) -> tuple[Arra
     return y - mean, variances
 
 
-def _spectra(rows: Array, seasons: list[Season]) -> Array:
+def _spectra(rows: Ids, seasons: list[Season]) -> Array:
     """Return the spectra of the noise, the level, the slope and each season as columns, for shocks of variance 1.
 
     They are at the frequencies of the cosine transform of `rows`, which are taken as evenly spaced.
@@ -160,7 +160,7 @@ def _spectra(rows: Array, seasons: list[Season]) -> Array:
 
 
 def _decompose(
-    z: Array, rows: Array, allowed: float, seasons: list[Season], slope: bool, keep_level: bool
+    z: Array, rows: Ids, allowed: float, seasons: list[Season], slope: bool, keep_level: bool
 ) -> tuple[float, Array, bool]:
     """Split the series `z` at `rows` among noise and components, by Whittle's likelihood of its cosine transform.
 

@@ -17,7 +17,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._structural.count_pilot import CountPilot, fit_pilot, unit_shocks
-from pymc_latent.models._structural.movement import measure_movement, read_basis
+from pymc_latent.models._structural.movement import measure_movement, spline_design
 from pymc_latent.models._structural.observations import BINOMIAL, NEGATIVE_BINOMIAL, Observations
 from pymc_latent.models._structural.scales import Scales
 from pymc_latent.models._structural.seasons import Season
@@ -72,7 +72,7 @@ def count_scales(
         scales,
         centre=pilot.centre,
         level=first_level,
-        slope=first_slope,
+        slope=float(first_slope),
         vague_slope=np.hypot(2 * first_slope, np.sqrt(n) * sole_slope_shock),
         seasons=tuple(min(sd / pilot.gain, widest_season) for sd in scales.seasons),
         level_shock=level_shock,
@@ -87,7 +87,7 @@ def lognormal_scales(scales: Scales, data: Observations, X: Table, seasons: list
     """Narrow the `scales` of the trend where the logarithms of `data` are noisy, but not below what the data show."""
     if len(rows := np.flatnonzero(np.isfinite(data.linked))) < _FEWEST_ROWS:
         return scales
-    moves = measure_movement(data.linked[rows], read_basis(rows, len(rows), X.values, seasons), slope)
+    moves = measure_movement(data.linked[rows], spline_design(rows, len(rows), X.values, seasons), slope)
     share = _LOG_NOISE**2 / max(moves.roughness, _LOG_NOISE**2)
     level, bend = np.array([_WANDER, _SLOPE_WANDER]) * unit_shocks(len(data.y), []) * moves.wander
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import stats
 
 from pymc_latent.data.table import Array
+from pymc_latent.graph.indices import Ids
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._structural.seasons import Season
 
@@ -16,10 +17,10 @@ _FEWEST_SPARE = 8  # residual degrees of freedom, below which the regressors and
 _ROWS_PER_KNOT, _MOST_KNOTS = 15, 30
 
 
-class Basis(NamedTuple):
+class SplineDesign(NamedTuple):
     """The columns of a regression at the m observed `rows` of a series."""
 
-    rows: Array
+    rows: Ids
     spline: Array  # (m, knots), linear in time
     effects: Array  # (m, k), of the regressors and the seasons
     is_whole: bool  # false if the effects were left out for lack of rows
@@ -36,19 +37,19 @@ class Movement(NamedTuple):
     has_trend: bool  # whether it is clear
 
 
-def read_basis(rows: Array, informative: int, X: Array, seasons: list[Season]) -> Basis:
-    """Return the basis at four or more `rows`. Its spline has more knots, the more of them are `informative`."""
+def spline_design(rows: Ids, informative: int, X: Array, seasons: list[Season]) -> SplineDesign:
+    """Return the design at four or more `rows`. Its spline has more knots, the more of them are `informative`."""
     knots = np.linspace(rows[0], rows[-1], 2 + min(informative // _ROWS_PER_KNOT, _MOST_KNOTS))
     spline = np.maximum(1 - np.abs(rows[:, None] - knots) / (knots[1] - knots[0]), 0)
     regressors = (X - X.mean(axis=0)) / defaults.by_column(defaults.spread, X)
     effects = np.hstack([regressors[rows], *(season.design(rows) for season in seasons)])
     is_whole = not effects.size or len(rows) - len(knots) - effects.shape[1] >= _FEWEST_SPARE
-    return Basis(rows, spline, effects if is_whole else effects[:, :0], is_whole)
+    return SplineDesign(rows, spline, effects if is_whole else effects[:, :0], is_whole)
 
 
-def measure_movement(z: Array, basis: Basis, slope: bool) -> Movement:
-    """Measure the series `z` (m,) at the rows of `basis`. Without a `slope`, a trend counts as a slow movement."""
-    rows, spline, effects, _ = basis
+def measure_movement(z: Array, design: SplineDesign, slope: bool) -> Movement:
+    """Measure the series `z` (m,) at the rows of `design`. Without a `slope`, a trend counts as a slow movement."""
+    rows, spline, effects, _ = design
     on_spline, on_effects = np.split(np.linalg.lstsq(np.hstack([spline, effects]), z)[0], [spline.shape[1]])
     adjusted = z - effects @ on_effects
     detrended = adjusted - np.polyval(np.polyfit(rows, adjusted, int(slope)), rows)
@@ -62,7 +63,7 @@ def measure_movement(z: Array, basis: Basis, slope: bool) -> Movement:
     return Movement(detrended, residuals, roughness, np.sqrt(max(slow, 0)), shrunk, growth > chance)
 
 
-def _growth(z: Array, rows: Array, effects: Array) -> tuple[float, float]:
+def _growth(z: Array, rows: Ids, effects: Array) -> tuple[float, float]:
     """Return the size of the least-squares slope of `z` on `rows`, beside `effects`, and what chance could give."""
     others, both = np.column_stack([np.ones(len(rows)), effects]), np.column_stack([z, rows])
     z, time = (both - others @ np.linalg.lstsq(others, both)[0]).T

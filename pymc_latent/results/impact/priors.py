@@ -39,7 +39,7 @@ def declare_defaults(
     if data.are_counts:
         pilot = fit_pilot(data, X, seasons, slope=True)
         is_held = holds_variances(data, pilot) and not any(np.any(given.get(key, 0)) for key in _REMAINDERS)
-        is_noisy = is_held or step > 2 / _SMALL_COUNT or np.nanmean(data.y.values) < _SMALL_COUNT
+        is_noisy = is_held or step > 2 / _SMALL_COUNT or float(np.nanmean(data.y.values)) < _SMALL_COUNT
         lacks_trend = is_noisy and not pilot.has_trend
     defaults: dict[str, Any] = {
         "slope": asks_for_slope or not ("level_var" in given or lacks_trend),
