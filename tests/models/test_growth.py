@@ -54,6 +54,12 @@ def test_steady_noise_and_seasons_are_seldom_taken_to_grow():
     assert np.mean([growth.amplitude is not None for growth in found]) < 0.05
 
 
+def test_one_late_outlier_is_not_growth():
+    y = 100 + np.random.default_rng(0).normal(size=200)
+    y[-2] += 60
+    assert growth_of(y).noise is None
+
+
 def test_an_additive_season_on_a_rising_level_keeps_its_size():
     y = np.linspace(20, 200, 120) + 20 * np.resize(PATTERN, 120) + np.random.default_rng(0).normal(size=120)
     assert growth_of(y, 4).amplitude is None

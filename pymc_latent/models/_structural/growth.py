@@ -17,6 +17,8 @@ from pymc_latent.data.table import Array
 from pymc_latent.models import _defaults as defaults
 
 _FEWEST_CHANGES = 6
+_PER_OUTLIER = 4  # the changes that one outlier enters, in a seasonal series
+_OUTLYING = 3.0  # the largest of them count as no more than this multiple of the next
 _GROWTHS = np.linspace(0.05, 8, 160)  # the grid of the log ratio of the noise's last sd to its first
 _ELASTICITY, _GROWTH_SD = 0.8, 0.5  # its prior: normal, around this multiple of the log ratio of the levels
 _INDEPENDENT_SHARE = 0.8  # neighbouring differences are correlated, so each counts as less than an observation
@@ -62,6 +64,7 @@ def noise_growth(y: Array, changes: Array, stretch: int) -> Array | None:
     n, seen = len(y), np.flatnonzero(~np.isnan(changes))
     if seen.size < _FEWEST_CHANGES or not (sizes := np.abs(changes[seen] - np.median(changes[seen]))).any():
         return None
+    sizes = np.minimum(sizes, _OUTLYING * np.sort(sizes)[-_PER_OUTLIER - 1] or np.inf)
     first, last = defaults.centre(y[:stretch]), defaults.centre(y[-stretch:])
     is_positive = np.nanmin(y) >= 0 and min(first, last) > 0 and stretch < n
     rise = max(np.log(last / first) * (n - 1) / (n - stretch), 0.0) if is_positive else 0.0
