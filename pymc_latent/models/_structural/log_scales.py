@@ -30,7 +30,7 @@ _DRIFT, _SLOPE_DRIFT = 0.3, 0.1
 _WANDER, _SLOPE_WANDER = 2.0, 8.0
 _SHORTEST = 25  # a shorter series counts as this long, since its forecast may well be longer than it is
 _LEAST_DISPERSION = 1.3
-_LOG_NOISE = 0.2  # the sd of a lognormal's noise, beyond which more noise narrows the priors of the trend
+_LOG_NOISE = 0.4  # the sd of a lognormal's noise, beyond which more noise narrows the priors of the trend
 _FEWEST_ROWS = 4
 
 
@@ -88,7 +88,7 @@ def lognormal_scales(scales: Scales, data: Observations, X: Table, seasons: list
     if len(rows := np.flatnonzero(np.isfinite(data.linked))) < _FEWEST_ROWS:
         return scales
     moves = measure_movement(data.linked[rows], spline_design(rows, len(rows), X.values, seasons), slope)
-    share = _LOG_NOISE**2 / max(moves.roughness, _LOG_NOISE**2)
+    share = (_LOG_NOISE**2 / max(moves.roughness, _LOG_NOISE**2)) ** 2
     level, bend = np.array([_WANDER, _SLOPE_WANDER]) * unit_shocks(len(data.y), []) * moves.wander
 
     def narrowed(measured: float, shown: float) -> float:

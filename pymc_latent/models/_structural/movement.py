@@ -42,7 +42,7 @@ def spline_design(rows: Ids, informative: int, X: Array, seasons: list[Season]) 
     knots = np.linspace(rows[0], rows[-1], 2 + min(informative // _ROWS_PER_KNOT, _MOST_KNOTS))
     spline = np.maximum(1 - np.abs(rows[:, None] - knots) / (knots[1] - knots[0]), 0)
     regressors = (X - X.mean(axis=0)) / defaults.by_column(defaults.spread, X)
-    effects = np.hstack([regressors[rows], *(season.design(rows) for season in seasons)])
+    effects = np.hstack([regressors[rows], *(season.design(rows.astype(float)) for season in seasons)])
     is_whole = not effects.size or len(rows) - len(knots) - effects.shape[1] >= _FEWEST_SPARE
     return SplineDesign(rows, spline, effects if is_whole else effects[:, :0], is_whole)
 
