@@ -1,10 +1,11 @@
 """Hides the differences between PyMC 5 and 6, and holds every use of their private names."""
 
 import copy
+import functools
 import importlib.util
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Self, get_args
 
 import arviz as az
@@ -20,6 +21,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.abstract import _logprob
 from pymc.logprob.basic import conditional_logp
+from pymc.logprob.rewriting import logprob_rewrites_db
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.progress_bar import ProgressBarOptions
 from pymc.pytensorf import constant_fold
@@ -29,7 +31,7 @@ from pymc.util import get_random_generator
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.rewriting.db import RewriteDatabase, RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import subtensor
 from pytensor.tensor.random.op import RandomVariable
@@ -147,8 +149,30 @@ def untransformed_log_densities(
     parents = {v: values.get(v, model.rvs_to_values[v]) for v in ancestors(rvs, blockers=others) if v in others}
     detached = clone_replace(rvs, parents, rebuild_strict=False) if parents else rvs
     by_value = conditional_logp(dict(zip(detached, own, strict=True)), warn_rvs=False) if rvs else {}
+    for tracker in _density_trackers():
+        tracker.get_trackers.cache_clear()
     densities = {rv: by_value[value] for rv, value in zip(rvs, own, strict=True)}
     return densities | dict(zip(potentials, in_terms_of(model, values, potentials), strict=True))
+
+
+@functools.cache
+def _density_trackers() -> list[Any]:
+    """Return the objects in which PyMC's rewrites of a log-density remember every operation that they have met.
+
+    A symbolic distribution, such as a random walk, is a new operation in each model, with a graph of its own. Unless
+    these caches are emptied, a batch keeps one for each of its series.
+    """
+
+    def trackers(rewriter: Any) -> Iterator[Any]:
+        if isinstance(rewriter, RewriteDatabase):
+            rewriter = [rewriter[name] for name in rewriter._names]
+        if isinstance(rewriter, Sequence):
+            for part in rewriter:
+                yield from trackers(part)
+        elif hasattr(rewriter, "node_tracker"):
+            yield rewriter.node_tracker
+
+    return list(trackers(logprob_rewrites_db))
 
 
 def in_terms_of(model: Any, values: Mapping[Any, Any], expressions: Sequence[Any]) -> list[Any]:
