@@ -1,6 +1,7 @@
 """Checks a block's conditional log-density against PyMC's own log-density, before the block is sampled."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,8 @@ _ROUND_OFF = 1e-10  # relative to the log-densities that are subtracted
 _LEAST_SIZE = 1000  # added to their size, for the terms that have cancelled inside them
 _CONSTRAINT_ERROR = 1e-9  # a residual beyond which a deterministic constraint is broken
 _SINGLE_PRECISION = 3e-7  # relative to their changes: PyMC folds some constants in float32
+_ROUNDING_MARGIN = 20  # times the effect of the values' last digits, of which only one sample is taken
+_MOST_ROUNDING = 1e-3  # relative to the changes: the most that those digits may excuse
 _TRANSFORM_ERROR = 10 * _SINGLE_PRECISION
 
 
@@ -51,7 +54,7 @@ def check(block: Block) -> None:
                     values.append(_densities(block, state, subset, moved))
             before, after = values
             if before is not None and after is not None:
-                _compare(*before, *after)
+                _compare(*before, *after, rounding=partial(_rounding, block, state))
                 passed += 1
             if passed == _PAIRS:
                 break
@@ -126,17 +129,43 @@ def _check_transform(structure: Structure, variable: Variable, rng: np.random.Ge
         raise FailedCheck(f"its self-check failed: the transform of '{variable.name}' is not PyMC's, or has no inverse")
 
 
-def _compare(model: Floats, log_conditional: Floats, model_after: Floats, conditional_after: Floats) -> None:
-    """Raise `FailedCheck` unless the model's and the conditional log-density change equally between two points."""
+def _compare(
+    model: Floats,
+    log_conditional: Floats,
+    model_after: Floats,
+    conditional_after: Floats,
+    rounding: Callable[[], float],
+) -> None:
+    """Raise `FailedCheck` unless the model's and the conditional log-density change equally between two points.
+
+    `rounding` gives the error that the last digits of one point's values can cause, and is called only if it matters.
+    """
     with np.errstate(all="ignore"):
         change, ours = model_after - model, conditional_after - log_conditional
     size = sum(np.abs(part).sum() for part in (model, log_conditional, model_after, conditional_after))
     tolerance = _ROUND_OFF * (size + _LEAST_SIZE) + _SINGLE_PRECISION * np.abs(change).sum()
-    if not abs(change.sum() - ours.sum()) <= tolerance < np.inf:
+    if (gap := abs(change.sum() - ours.sum())) > tolerance:
+        tolerance += min(_ROUNDING_MARGIN * rounding(), _MOST_ROUNDING * np.abs(change).sum())
+    if not gap <= tolerance < np.inf:
         raise FailedCheck(
             f"its self-check failed: between two points the model's log-density changes by {change.sum():.9g}, "
             f"and the conditional by {ours.sum():.9g}"
         )
+
+
+def _rounding(block: Block, state: State) -> float:
+    """Return the effect on the densities that a block enters of changing each continuous value's last digit.
+
+    It is negligible unless residuals are differences of far larger numbers, as for data near 1e12 with unit noise.
+    """
+    structure, nudged = block.structure, state.copy()
+    sources = structure.entered_by(block.variables)
+    leaves = structure.leaves([variable for variable in structure.variables if variable.continuous])
+    nudged[leaves] = np.nextafter(state[leaves], np.random.default_rng(0).choice([-np.inf, np.inf], leaves.shape))
+    with np.errstate(all="ignore"):
+        here, there = (reference(structure, at, sources) for at in (state, nudged))
+        effect = sum(np.abs(there[source] - here[source]).sum() for source in here)
+    return float(effect) if np.isfinite(effect) else 0.0
 
 
 def _densities(block: Block, state: State, subset: int, moved: Sequence[Variable]) -> tuple[Floats, Floats] | None:

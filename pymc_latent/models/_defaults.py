@@ -29,8 +29,8 @@ Each is a fraction of the variance of the differenced series. They are small, be
 no mass far below its scale.
 """
 
-# Variation below this fraction of the data's root mean square is treated as rounding error.
-_NEGLIGIBLE = 1e-12
+# Variation is treated as rounding error below these fractions of the data's root mean square and standard deviation.
+_LAST_DIGITS, _NEGLIGIBLE = 1e-14, 1e-12
 
 
 def centre(values: Array) -> float:
@@ -47,7 +47,12 @@ def size(values: Array) -> float:
 def spread(values: Array) -> float:
     """Return the standard deviation of the values that are not NaN, or their root mean square if they are constant."""
     deviation = float(np.sqrt(centre((values - centre(values)) ** 2)))
-    return deviation if deviation > _NEGLIGIBLE * size(values) else size(values)
+    return deviation if deviation > _LAST_DIGITS * size(values) else size(values)
+
+
+def rounding_error(values: Array) -> float:
+    """Return the size below which the residuals of a fit to `values` may be due to rounding alone."""
+    return max(_LAST_DIGITS * size(values), _NEGLIGIBLE * spread(values))
 
 
 def by_column(statistic: Any, values: Array) -> Array:
@@ -70,7 +75,7 @@ def noise_variance(y: Array, X: Array | None = None, *, lags: tuple[int, ...] = 
         target, design = data[:, 0], data[:, 1:] / by_column(size, data[:, 1:])
         residuals = np.abs(target - design @ np.linalg.lstsq(design, target)[0])
         for deviation in (np.median(residuals) / norm.ppf(0.75), np.sqrt(np.mean(residuals**2))):
-            if deviation > _NEGLIGIBLE * size(y):
+            if deviation > rounding_error(y):
                 return float(deviation**2)
     return spread(y) ** 2
 

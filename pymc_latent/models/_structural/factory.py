@@ -17,6 +17,7 @@ from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
 from pymc_latent.models._structural.log_scales import count_scales, lognormal_scales
+from pymc_latent.models._structural.jumps import warn_of_jump
 from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.observations import (
     LOGNORMAL,
@@ -198,6 +199,8 @@ def structural(
         obs_var, level_var, slope_var, seasonal_var, cycle_var, ar_var = map(exact.variance, noises[:-1])
         beta_var = exact.variance(beta_var, defaults.by_column(defaults.size, X.values)) if k else None
         initial_slope, initial_seasonal = exact.start(initial_slope), exact.start(initial_seasonal)
+    if obs_var is None and level_var is None and family != STUDENT_T and not observations.are_counts:
+        warn_of_jump(y, observations.linked, X.values, seasons)
 
     if found := observations.closures:
         found.report(y)
@@ -243,6 +246,7 @@ def structural(
         options: dict[str, Any] = {"slope": slope, "seasonal": calendar_period(seasons), "time_varying": time_varying}
         priors = {"intercept": initial_level, "initial_slope": initial_slope if slope else 0.0, "beta": beta}
         priors |= {"initial_seasonal": initial_seasonal, "initial_beta": initial_beta}
+        priors |= {} if observations.are_counts else {"obs_var": obs_var}
         options |= {"seasons": seasons, "inclusion": inclusion, "priors": priors}
         record("structural", dim, y, X, family=family, **options)
     return model

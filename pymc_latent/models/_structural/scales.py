@@ -27,7 +27,7 @@ _LONGEST_YEAR = 12  # rows; the period counts as no longer than this
 _SEASON_SHARE = 0.2
 # A short series has shown less of what its trend can do, so the trend's priors are wider below `_LONG` rows.
 _SHORT, _LONG = 15, 100
-_NEGLIGIBLE = 1e-12  # relative to the series' root mean square
+_NEGLIGIBLE = 1e-12  # relative to a regressor's variance
 
 
 class Periodic(Protocol):
@@ -78,7 +78,7 @@ def measure(
     periods = [int(season.period) for season in seasons if season.harmonics is None]
     seen = np.flatnonzero(~np.isnan(y))
     rows = slice(seen[0], seen[-1] + 1) if seen.size else slice(0, len(y))
-    least = _NEGLIGIBLE * defaults.size(y)
+    least = defaults.rounding_error(y)
 
     def or_else(value: float, fallback: float) -> float:
         return value if value > least else fallback
@@ -133,7 +133,7 @@ def _growth(
     n = len(y)
     periods = [s.period for s in seasons if s.harmonics is None or (s.period % 1 == 0 and s.period * _STRETCHES <= n)]
     changes = differences(rest, (1, *map(int, periods)))
-    if _deviation(changes) <= _NEGLIGIBLE * defaults.size(y):
+    if _deviation(changes) <= defaults.rounding_error(y):
         return None, None
     weights = noise_growth(y, changes, max(stretch, 2))
     if not seasons or any(season.closed for season in seasons):

@@ -90,6 +90,8 @@ class _Check:
             messages = [*self._level_and_seasons(design), *self._regressors(design)]
             yield from (where + message for message in messages if message not in found)
             found += messages
+        if not found and self._call.factory == "structural":
+            yield from self._unseen_noise()
 
     def _input(self, keyword: str) -> Floats | None:
         return self._forecaster.extended_input(self._call.name_for(keyword))
@@ -122,6 +124,16 @@ class _Check:
         except Unreadable:
             return np.zeros(len(ranges), bool)
         return (sd if sd.shape == ranges.shape else sd.min()) * ranges >= defaults.WIDTH * self._spread
+
+    def _unseen_noise(self) -> Iterator[str]:
+        """Yield a message if the level, slope and seasons can pass through every observation, whatever its noise."""
+        seasons = self._call.options["seasons"] if self._is_unknown("initial_seasonal") else ()
+        unknowns = sum(map(self._is_unknown, ("intercept", "initial_slope"))) + sum(season.size for season in seasons)
+        if self._priors.get("obs_var", False) is None and (count := self._seen.sum()) <= unknowns:
+            yield (
+                f"{self._y} has {count} observation(s), too few to measure its noise, so default priors decide the "
+                "width of the forecast. Give `obs_var` and the other variances values or informative priors."
+            )
 
     def _unseen_series(self) -> Iterator[str]:
         keywords = [f"`{key}`" for key in ("intercept", "loadings", "obs_var") if self._priors.get(key, False) is None]

@@ -1,4 +1,5 @@
 import _thread
+import gc
 import json
 import os
 import subprocess
@@ -14,6 +15,7 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from pytensor.compile.ops import wrap_py
+from pytensor.graph.basic import Apply
 
 import pymc_latent as pml
 from pymc_latent.sampling.batch.fingerprint import fingerprint
@@ -246,3 +248,14 @@ def test_a_batch_takes_the_tuning_that_its_warnings_advise():
     usual = stats()
     assert stats(target_accept=0.99)["step_size"].mean() < usual["step_size"].mean()
     assert stats(max_treedepth=1)["tree_depth"].max() == 1 < usual["tree_depth"].max()
+
+
+def test_no_graph_of_a_finished_series_stays_in_memory(tmp_path):
+    def nodes_after(lengths):
+        data = {n: np.random.default_rng(n).standard_normal(n) for n in lengths}
+        assert len(pml.sample_many(pml.models.local_level, data, folder=tmp_path, cores=1, **QUIET)) == len(data)
+        gc.collect()
+        return sum(type(held) is Apply for held in gc.get_objects())
+
+    once_cached = nodes_after([30, 31])
+    assert nodes_after([32, 33, 34]) <= once_cached
