@@ -23,7 +23,8 @@ def warn_of_jump(y: Table, linked: Array, X: Array, seasons: list[Season]) -> No
     """
     if (seen := np.flatnonzero(~np.isnan(linked))).size <= _FEWEST:
         return
-    changes = pd.Series(np.diff(unexplained(linked, X, seasons))).dropna()  # labelled by the row before each
+    _, rest = unexplained(linked, X, seasons)
+    changes = pd.Series(np.diff(rest)).dropna()  # labelled by the row before each
     for period in (int(season.period) for season in seasons if season.harmonics is None):
         if seen.size > _FEWEST_PERIODS * period:
             changes -= changes.groupby(changes.index % period).transform("median")

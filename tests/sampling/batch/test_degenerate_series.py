@@ -103,8 +103,9 @@ def test_three_points_give_a_forecast_near_them(answers):
 @pytest.mark.parametrize("name", ["one", "zeros", "far from zero", "spike"])
 def test_a_series_alone_gets_the_draws_and_warnings_that_it_gets_in_a_batch(answers, name):
     in_batch = answers.fits[name].posterior
+    seed = int(in_batch.attrs["random_seed"])
     with collected_warnings() as messages:
-        alone = pml.sample(model=answers.build(DATA[name]), **DEFAULT | {"random_seed": in_batch.attrs["random_seed"]})
+        alone = pml.sample(model=answers.build(DATA[name]), **DEFAULT | {"random_seed": seed})
     np.testing.assert_array_equal(alone.posterior["level"], in_batch["level"])
     assert messages == answers.fits.warnings.get(name, [])
 
