@@ -84,6 +84,13 @@ def test_a_launch_or_an_end_is_found_in_small_counts(closed):
     assert found.closed[~closed].sum() <= stats.geom.ppf(0.999, 1 - np.exp(-1))  # chance zeros beside it
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_running_total_that_starts_at_zero_was_not_closed(order):
+    total = np.r_[0, np.random.default_rng(0).uniform(5, 15, 209).cumsum()]
+    assert closures_of(total[::order], counts=False) is None
+    assert closures_of(np.where(total > 0, 1000 + total, 0)[::order], counts=False).closed.sum() == 1
+
+
 def test_closed_rows_add_a_constant_to_the_likelihood():
     y = np.random.default_rng(0).normal(100, 10, 210) * ~SUNDAY
     model, gaps = pml.models.structural(y, slope=False, family="t", level_var=1), []

@@ -22,6 +22,7 @@ _FALSE_ALARMS = 1e-3  # the probability that chance zeros pass for a schedule, o
 _STRAY_FALSE_ALARMS = 1e-2  # the same for single rows, which matter less
 _LEAST_SURPRISE = 2.5  # a zero with a higher probability than exp(-2.5) is no evidence of a closure
 _NEIGHBOURS = 3  # the positive values on each side of a zero that say what to expect there
+_ORDINARY_STEP = 3.0  # times the median change
 _FEWEST_PAIRS = 5  # of successive positive values, to estimate their dispersion
 _UNITS = 20  # a typical amount is judged as a count of this size
 _CYCLES = 4  # in a row, before a phase that is sometimes open counts as closed
@@ -251,4 +252,15 @@ def _surprise(y: Array, size: Array | None, periods: list[int]) -> Array:
             dispersion = min(dispersion, 2 * change / (1 - change) - 1 / np.mean(y[positive]))
     dispersion = max(dispersion, np.finfo(float).eps)
     surprise[zeros] = np.log1p(dispersion * expected[zeros]) / dispersion
+    surprise[_ends_on_trend(y / size)] = 0.0
     return np.where(surprise > _LEAST_SURPRISE, surprise, 0.0)
+
+
+def _ends_on_trend(y: Array) -> list[int]:
+    """Return the first and the last observed row, if an ordinary step joins it to a positive neighbour.
+
+    A running total or a distance starts at zero, where its neighbours, which are all on one side, suggest more.
+    """
+    rows = np.flatnonzero(~np.isnan(y))
+    ordinary = _ORDINARY_STEP * np.median(abs(np.diff(y[y > 0])))
+    return [rows[end] for end, inner in ((0, 1), (-1, -2)) if 0 < y[rows[inner]] <= ordinary]
