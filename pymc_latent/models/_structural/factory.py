@@ -16,8 +16,8 @@ from pymc_latent.models._predictor import check_proper, regression_term, total
 from pymc_latent.models._scope import add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
-from pymc_latent.models._structural.log_scales import count_scales, lognormal_scales
 from pymc_latent.models._structural.jumps import warn_of_jump
+from pymc_latent.models._structural.log_scales import count_scales, lognormal_scales
 from pymc_latent.models._structural.noiseless import find_noiseless
 from pymc_latent.models._structural.observations import (
     LOGNORMAL,
