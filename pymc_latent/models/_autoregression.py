@@ -12,6 +12,7 @@ from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._estimates.regression import residual_variance, transition_variance
+from pymc_latent.models._estimates.spikes import warn_of_spikes
 from pymc_latent.models._lags import LaggedSeries
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, optional, parameter
 from pymc_latent.models._predictor import check_proper, error_sd, total
@@ -53,6 +54,7 @@ def ar(
     if stationary:
         check_stationary_order(order, "order")
     check_proper(series.y.values, intercept=intercept, rho=(None if stationary else rho, series.data(order)))
+    warn_of_spikes(y)
     priors = {"intercept": intercept, "rho": rho}
     with factory_scope(name) as model:
         lags, dim = series.declare(), add_dim("lag", pd.RangeIndex(1, order + 1))
@@ -104,6 +106,7 @@ def star(
     design = np.column_stack([np.ones(len(series.y)), series.data(order)])
     check_proper(series.y.values, low=(low, design))
     check_proper(series.y.values, high=(high, design))
+    warn_of_spikes(y)
     centre, spread = defaults.centre(y.values), defaults.spread(y.values)
     with factory_scope(name) as model:
         lags = series.declare()

@@ -44,16 +44,18 @@ class LaggedSeries:
         """Return the observed lags 1 to `order` as the columns of an array (rows, order), with NaN where missing."""
         return self._values[self._positions(order)]
 
-    def declare(self) -> TensorVariable:
+    def declare(self, typical: Table | None = None) -> TensorVariable:
         """Add the time dimension and variables for missing values to the model, and return the matrix of lags.
 
-        The matrix has a row for each response, and a column for each lag from 1 to `order`.
+        The matrix has a row for each response, and a column for each lag from 1 to `order`. The missing values
+        take their centre and spread from `typical`, a copy of the series without its outliers, if that is given.
         """
         self.dim = add_dim("time", self.y.rows)
         missing = np.isnan(self._values)
         if not self.order or not missing.any():
             return pt.as_tensor(self.data(self.order))
-        centre, spread = defaults.centre(self._values), defaults.spread(self._values)
+        values = self._values if typical is None else typical.values[-len(missing) :]
+        centre, spread = defaults.centre(values), defaults.spread(values)
         series = pt.as_tensor(np.where(missing, 0.0, self._values))
         if (first := np.flatnonzero(missing[: self.order])).size:
             series = series[first].set(pm.Normal("y_initial", centre, spread, shape=first.size))

@@ -18,6 +18,7 @@ from pymc_latent.distributions.markov_chain import MarkovChain
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._estimates.regimes import fit_regimes
 from pymc_latent.models._estimates.regression import least_widths, reduction, residual_variance
+from pymc_latent.models._estimates.spikes import warn_of_spikes, without_spikes
 from pymc_latent.models._lags import LaggedSeries
 from pymc_latent.models._parameters import (
     NON_NEGATIVE,
@@ -105,14 +106,19 @@ def markov_switching(
     refuse_unused("without lags", rho=None if order else rho)
     refuse_unused("without X", beta=None if present["beta"] else beta)
     switching = _read_switching(switching, present)
-    columns = {"intercept": np.ones((len(rows), int(present["intercept"]))), "rho": series.data(order), "beta": rows}
-    noise, contrasts = _rough_fit(series.y.values, columns, switching, k, robust=errors == "t")
+    if order:
+        warn_of_spikes(y, X.values)
+    typical = without_spikes(y, X.values) if errors == "t" else y  # the data that scale the default priors
+    typical_series = LaggedSeries(typical, order)
+    responses, lagged = typical_series.y.values, typical_series.data(order)
+    columns = {"intercept": np.ones((len(rows), int(present["intercept"]))), "rho": lagged, "beta": rows}
+    noise, contrasts = _rough_fit(responses, columns, switching, k, robust=errors == "t")
     ordered, exchangeable = _read_order(order_by, {key: given[key] for key in switching}, transition, k, contrasts)
-    centre, spread = defaults.centre(y.values), defaults.spread(y.values)
-    least = least_widths(series.y.values, np.hstack([columns["rho"], rows]), intercept=present["intercept"])[order:]
+    centre, spread = defaults.centre(typical.values), defaults.spread(typical.values)
+    least = least_widths(responses, np.hstack([lagged, rows]), intercept=present["intercept"])[order:]
     intercept_scale, beta_scales = defaults.coefficient_scales(rows, spread, 2 * least)
     with factory_scope(name) as model:
-        lags, state = series.declare(), add_dim("state", k)
+        lags, state = series.declare(typical), add_dim("state", k)
         P = _transition(transition, k, (state, add_column_dim(state)))
         regime = MarkovChain("regime", P, dims=series.dim, shape=len(series.y))
 

@@ -10,6 +10,7 @@ from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.data.reading import read_observations
 from pymc_latent.data.table import Table
 from pymc_latent.models import _defaults as defaults
+from pymc_latent.models._estimates.spikes import without_spikes
 from pymc_latent.models._many.dynamic_factor import declare_loadings
 from pymc_latent.models._many.series import check_distinct
 from pymc_latent.models._many.zeros import without_zeros
@@ -68,11 +69,12 @@ def factor_volatility(
     check_distinct(y)
     warn_of_prices(_first_positive(y), centred=intercept is False)
     y = without_zeros(y)
-    sizes = defaults.by_column(defaults.size if intercept is False else defaults.spread, y.values)
+    typical = (without_spikes(y) if errors == "t" else y).values  # the data that scale the default priors
+    sizes = defaults.by_column(defaults.size if intercept is False else defaults.spread, typical)
     with factory_scope(name) as model:
         time, series = add_dim("time", y.rows), add_dim("series", y.column_labels)
         factor = add_dim("factor_name", k)
-        default = defaults.normal(defaults.by_column(defaults.centre, y.values), defaults.WIDTH * sizes)
+        default = defaults.normal(defaults.by_column(defaults.centre, typical), defaults.WIDTH * sizes)
         intercept = optional("intercept", intercept, default, dims=(series,))
         loadings = declare_loadings(loadings, sizes, (series, factor))
         factor_h = log_variances("factor_", None, None, factor_phi, factor_sigma, (factor, time))

@@ -74,11 +74,12 @@ class LaggedVectors:
         """Estimate the size of the errors, given the regressors `X` of the responses, to scale the default priors."""
         return var_noise(self.y.values, self.lagged(self._values), X)
 
-    def declare_gaps(self) -> None:
-        """Add a model variable for the missing values, if there are any."""
+    def declare_gaps(self, typical: Table) -> None:
+        """Add a model variable for any missing values, with the centre and spread of the series in `typical`."""
         missing = np.isnan(self._values)
         centres, spreads = (
-            defaults.by_column(statistic, self._values) for statistic in (defaults.centre, defaults.spread)
+            defaults.by_column(statistic, typical.values[-len(missing) :])
+            for statistic in (defaults.centre, defaults.spread)
         )
         row, column = np.nonzero(missing)
         first, gaps = row < self.lags, pt.zeros(missing.shape)

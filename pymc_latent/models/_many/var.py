@@ -18,6 +18,7 @@ from pymc_latent.distributions.wishart import InverseWishart
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._estimates.multivariate import VarNoise, conditional_sd
 from pymc_latent.models._estimates.regression import least_widths, residuals
+from pymc_latent.models._estimates.spikes import warn_of_spikes, without_spikes
 from pymc_latent.models._many.series import LaggedVectors, check_distinct
 from pymc_latent.models._many.zeros import without_zeros
 from pymc_latent.models._parameters import (
@@ -97,7 +98,7 @@ def var(
     series = LaggedVectors(y, lags)
     check_distinct(y)
     if volatility:
-        y = without_zeros(y, levels=_persistent(y.values), tolerated=lags * y.values.shape[1] + 1)
+        y = without_zeros(y, levels=_persistent(without_spikes(y).values), tolerated=lags * y.values.shape[1] + 1)
         series = LaggedVectors(y, lags)
     regressors = X.values[series.start :]
     if volatility:
@@ -109,12 +110,15 @@ def var(
         refuse_unused("beside a `B` of your own", prior=None if prior == "minnesota" else prior)
     if not regressors.size:
         refuse_unused("without X", beta=beta)
-    estimates = series.noise(regressors)
+    warn_of_spikes(y, X.values)
+    typical = without_spikes(y, X.values) if errors == "t" else y  # the data that scale the default priors
+    typical_series = LaggedVectors(typical, lags)
+    estimates = typical_series.noise(regressors)
     noise = estimates.sd
     with factory_scope(name) as model:
         dims = add_dim("time", series.y.rows), add_dim("series", y.column_labels)
         each, square = dims[1:], (dims[1], add_column_dim(dims[1]))
-        series.declare_gaps()
+        series.declare_gaps(typical)
         cov = None if volatility else _covariance(cov, estimates.joint, square)
         conjugate = cov if B is None and prior == "minnesota" else None
         lag_dims = (add_dim("term", series.terms), *each)
@@ -123,8 +127,9 @@ def var(
         terms = [series.times(parameter("B", B, None, dims=lag_dims))]
 
         # The other coefficients have weak priors, in units of their equation's noise.
-        width = defaults.WIDTH * (defaults.by_column(defaults.size, y.values) / conditional_sd(estimates.joint)).max()
-        needed = [least_widths(column, regressors) / sd for column, sd in zip(series.y.values.T, noise, strict=True)]
+        sizes, responses = defaults.by_column(defaults.size, typical.values), typical_series.y.values
+        width = defaults.WIDTH * (sizes / conditional_sd(estimates.joint)).max()
+        needed = [least_widths(column, regressors) / sd for column, sd in zip(responses.T, noise, strict=True)]
         slopes = np.maximum(width / defaults.by_column(defaults.spread, regressors), np.max(needed, axis=0))
         if intercept is not False:
             offset = np.hypot(width, np.linalg.norm(slopes * regressors.mean(axis=0)))
@@ -194,7 +199,8 @@ def _persistent(values: Array) -> Array:
 def _prior_means(own_lag: Any, y: Table, X: Table, lags: int) -> Array:
     m = y.values.shape[1]
     if own_lag is None:
-        own_lag = _persistent(np.column_stack([residuals(column, X.values) for column in y.values.T]))
+        columns = without_spikes(y, X.values).values.T
+        own_lag = _persistent(np.column_stack([residuals(column, X.values) for column in columns]))
     own_lag = np.asarray(own_lag, dtype=float)
     check_shape("own_lag", own_lag.shape, (m,))
     return np.eye(lags * m, m) * own_lag
