@@ -38,6 +38,39 @@ def test_a_forecast_has_the_latest_noise_and_season(options):
     np.testing.assert_allclose(np.log(ahead.std(("chain", "draw")) / sd[160:]), 0.15, atol=0.3)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [lambda y: -y, lambda y: y - 60, lambda y: 60 - y],
+    ids=["negative", "rises through zero", "falls through zero"],
+)
+def test_a_growing_season_is_kept_whatever_the_sign(change):
+    y, mean, sd = proportional(164, seed=0)
+    model = pml.models.structural(change(y[:160]), seasonal=4)
+    ahead = pml.forecast(fit(model, 1000), 4, model=model, random_seed=1).predictions["y"]
+    assert np.all(np.abs(ahead.mean(("chain", "draw")) - change(mean[160:])) < sd[160:])
+
+
+def test_noise_shrinks_with_a_level_that_has_fallen_far():
+    level = np.geomspace(1000, 50, 400)
+    errors = np.random.default_rng(0).normal(size=400)
+    np.testing.assert_allclose(np.log(growth_of(level * (1 + 0.05 * errors)).noise), np.log(level / 50), atol=0.6)
+    assert growth_of(level + 5 * errors).noise is None
+
+
+def test_a_last_outlier_is_not_reversed_by_the_season():
+    y = np.r_[100 + 5 * np.random.default_rng(0).normal(size=35), 1000]
+    with pytest.warns(UserWarning, match="y jumps at"):
+        model = pml.models.structural(y, seasonal=12)
+    ahead = pml.forecast(fit(model, 1000), 1, model=model, random_seed=1).predictions["y"]
+    assert 100 < ahead.median() < 1100
+
+
+def test_a_forecast_that_takes_a_positive_series_below_zero_says_so():
+    model = pml.models.structural(np.linspace(105, 10, 20) + np.random.default_rng(0).normal(size=20) / 10)
+    with pytest.warns(UserWarning, match="median forecast is negative at step [23].*lognormal"):
+        pml.forecast(fit(model, 200), 5, model=model, random_seed=1)
+
+
 def test_growth_of_noise_is_recovered():
     sd = np.exp(np.linspace(-1.5, 0, 2000))
     found = growth_of(sd * np.random.default_rng(0).normal(size=2000)).noise
@@ -60,8 +93,9 @@ def test_one_late_outlier_is_not_growth():
     assert growth_of(y).noise is None
 
 
-def test_an_additive_season_on_a_rising_level_keeps_its_size():
-    y = np.linspace(20, 200, 120) + 20 * np.resize(PATTERN, 120) + np.random.default_rng(0).normal(size=120)
+@pytest.mark.parametrize("start", [20, -50])
+def test_an_additive_season_on_a_rising_level_keeps_its_size(start):
+    y = np.linspace(start, 200, 120) + 20 * np.resize(PATTERN, 120) + np.random.default_rng(0).normal(size=120)
     assert growth_of(y, 4).amplitude is None
 
 

@@ -35,6 +35,7 @@ def warn_of_jump(y: Table, linked: Array, X: Array, seasons: list[Season]) -> No
     before = largest.index[largest > largest.max() / 2].min()
     warn(
         f"y jumps at {y.first(np.arange(len(y)) == before + 1)}, by far more than it usually moves. Normal noise must "
-        "be large everywhere to explain that, so forecast intervals will be too wide. For an outlier, make it NaN "
-        "or pass `family='t'`. For a lasting shift, begin the series there, or add a regressor that is 1 from then on."
+        "be large everywhere to explain that, so forecasts will be too wide, and may be far off. For an outlier, "
+        "make it NaN or pass `family='t'`. For a lasting shift, begin the series there, or add a regressor "
+        "that is 1 from then on."
     )

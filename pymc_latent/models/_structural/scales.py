@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_latent.data.table import Array
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._structural.growth import Growth, noise_growth, seasonal_amplitude
+from pymc_latent.models._structural.growth import Growth, noise_growth, seasonal_amplitude, without_outliers
 
 _STRETCHES = 5  # the trend is measured by the changes over this fraction of the series
 _UNSTEADY_SHARE = 0.03  # of the variance of those changes, which counts towards the typical slope
@@ -92,6 +92,9 @@ def measure(
         sd, span = _or_ones(weights, n), min(sum(lags), n)
         return differences(rest, lags) / np.sqrt(sd[span:] * sd[: n - span])
 
+    def calm(*lags: int) -> float:
+        return _deviation(without_outliers(changes_at(*lags)))
+
     def slope_of(changes: Array) -> float:
         unsteady = or_else(_deviation(changes), noise)
         return float(np.sqrt(defaults.centre(changes) ** 2 + _UNSTEADY_SHARE * unsteady**2)) / lag
@@ -101,6 +104,8 @@ def measure(
 
     # Each seasonal difference doubles the variance of white noise.
     noise = or_else(_deviation(changes_at(1, *periods)) / np.sqrt(2 ** len(periods)), spread)
+    # A season's shock is reversed in the next row, so its prior must not be wide enough to explain a last outlier.
+    seasonal = max(calm(1, *periods) / np.sqrt(2 ** len(periods)), calm(1))
     changes = changes_at(lag)
     unsteady = or_else(_deviation(changes), noise)
     wander = unsteady if has_slope else float(np.hypot(unsteady, defaults.centre(changes)))
@@ -120,7 +125,7 @@ def measure(
         level_shock=level_shock,
         slope_shock=slope_shock,
         sole_slope_shock=max(slope_shock, level_shock),
-        seasonal_shock=_SEASON_SHARE * max(noise, _deviation(changes_at(1))),
+        seasonal_shock=_SEASON_SHARE * or_else(seasonal, noise),
         growth=Growth(padded(weights), padded(amplitude)),
     )
 

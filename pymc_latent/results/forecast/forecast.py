@@ -78,6 +78,7 @@ def forecast(
     found = forecaster.predictions
     predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
     warn_of_undetermined(forecaster, posterior)
+    _warn_of_negative(forecaster)
     copies = {name: group.copy() for name, group in groups.items()}
     return from_groups(copies | {"predictions": predictions})
 
@@ -131,6 +132,20 @@ def _require_predictions(forecaster: Forecaster, names: list[str] | None) -> Non
             "There is nothing to forecast. The model needs a path (pm.AR, a random walk, StatePath or "
             "KalmanLikelihood), a `cumsum` of shocks with `dims`, or a `pm.Data` whose future is passed as X."
         )
+
+
+def _warn_of_negative(forecaster: Forecaster) -> None:
+    """Warn if most draws of a structural model's forecast fall below zero, although all its data are above."""
+    for call in factory_calls(forecaster.model):
+        name = call.name_for("y")
+        if call.factory != "structural" or name not in forecaster.predictions or (call.y.values <= 0).any():
+            continue
+        (steps,) = np.nonzero(np.median(forecaster.draws(name), axis=0) < 0)
+        if steps.size and not np.isnan(call.y.values).all():
+            warn(
+                f"{name} has always been positive, but its median forecast is negative at step {steps[0] + 1}. If it "
+                "cannot be negative, pass `family='lognormal'`, or a family for counts."
+            )
 
 
 def _check_data(forecaster: Forecaster, groups: Groups) -> None:
