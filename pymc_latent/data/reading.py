@@ -127,7 +127,10 @@ def check_finite(table: Table, name: str) -> None:
     bad = ~np.isfinite(table.values)
     if bad.any():
         kind = "missing (NaN)" if np.isnan(table.values[bad][0]) else "infinite"
-        raise ValueError(f"{name} is {kind} at {table.first(bad)}. Every value of {name} must be finite.")
+        message = f"{name} is {kind} at {table.first(bad)}. Every value of {name} must be finite."
+        if np.isneginf(table.values[bad][0]):
+            message += " If it is the logarithm of zero on a day when y is closed too, repeat the previous value there."
+        raise ValueError(message)
 
 
 def check_no_infinity(table: Table, name: str) -> None:

@@ -99,6 +99,8 @@ def test_bad_regressors_are_refused_by_name(name):
         frame.iloc[5, 1] = value
         with pytest.raises(ValueError, match=f"X is {words}.* at position 5 .* of column 'income'"):
             case(X=frame)
+    with pytest.raises(ValueError, match=r"logarithm of zero.*repeat the previous value"):
+        case(X=frame)
 
 
 @pytest.mark.parametrize(
