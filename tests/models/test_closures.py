@@ -91,6 +91,35 @@ def test_a_running_total_that_starts_at_zero_was_not_closed(order):
     assert closures_of(np.where(total > 0, 1000 + total, 0)[::order], counts=False).closed.sum() == 1
 
 
+def test_a_holiday_is_found_where_a_smooth_series_is_far_below_its_median():
+    y = (100 + 5 * T + np.random.default_rng(0).normal(size=210)) * ~HOLIDAY
+    assert np.array_equal(closures_of(y, counts=False).closed, HOLIDAY)
+
+
+@pytest.mark.parametrize("closed", [HOLIDAY, SUNDAY | ((T >= 100) & (T < 115)), T < 30])
+def test_lognormal_data_with_unscheduled_closures_have_the_likelihood_of_their_open_rows(closed):
+    y = np.random.default_rng(0).lognormal(5, 0.1, 210) * ~closed
+    with pytest.warns(UserWarning, match=r"taken as closed.*a family that allows zeros"):
+        model = pml.models.structural(y, slope=False, family="lognormal", level_var=1)
+    density, gaps = model.compile_logp(model.observed_RVs, mode="FAST_COMPILE"), []
+    for level, sd in ((4.9, 0.1), (5.2, 0.3)):
+        point = {"level": np.full(210, level), "obs_var_log__": 2 * np.log(sd)}
+        gaps.append(density(point) - stats.lognorm.logpdf(y[~closed], sd, scale=np.exp(level)).sum())
+    assert gaps[0] == pytest.approx(gaps[1], abs=1e-6)
+
+
+def test_lognormal_data_may_not_have_zeros_that_are_no_closures():
+    y = np.random.default_rng(0).lognormal(5, 0.1, 210)
+    for zeros, closures in ((np.random.default_rng(1).random(210) < 0.3, True), (HOLIDAY, False)):
+        with pytest.raises(ValueError, match="must be positive"):
+            pml.models.structural(y * ~zeros, family="lognormal", closures=closures)
+
+
+def test_a_rate_that_steps_down_to_zero_was_not_closed():
+    rates = np.repeat([5.0, 4.75, 4.5, 4.49, 4.0, 3.0, 2.0, 1.0, 0.5, 0.25, 0.0, 0.25, 0.5, 1.0], 15)
+    assert closures_of(np.delete(rates, np.s_[152:165]), counts=False, index=None) is None
+
+
 def test_closed_rows_add_a_constant_to_the_likelihood():
     y = np.random.default_rng(0).normal(100, 10, 210) * ~SUNDAY
     model, gaps = pml.models.structural(y, slope=False, family="t", level_var=1), []

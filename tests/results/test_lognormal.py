@@ -109,7 +109,7 @@ def test_a_backtest_scores_a_skewed_forecast_by_its_density():
 def test_a_value_that_is_not_positive_is_named(value):
     y = WHOLE.mask(WHOLE.index == "2011Q2", value)
     with pytest.raises(ValueError, match=f"y is {value:g} at .*2011Q2.*positive. Make it NaN"):
-        from_factory(y, in_logs=False)
+        from_factory(y, in_logs=False, closures=False)
     with pytest.raises(ValueError, match=f"'y' has the value {value:g} at position 5, but a log-normal is positive"):
         fit(by_hand(y, in_logs=False))
 

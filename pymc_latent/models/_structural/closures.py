@@ -24,7 +24,7 @@ _LEAST_SURPRISE = 2.5  # a zero with a higher probability than exp(-2.5) is no e
 _NEIGHBOURS = 3  # the positive values on each side of a zero that say what to expect there
 _ORDINARY_STEP = 3.0  # times the median change
 _FEWEST_PAIRS = 5  # of successive positive values, to estimate their dispersion
-_UNITS = 20  # a typical amount is judged as a count of this size
+_UNITS = 20  # a typical amount is judged as a count of this size, or more, so that a typical step is at least 1
 _CYCLES = 4  # in a row, before a phase that is sometimes open counts as closed
 _RARE = 0.08  # closures for each open row; more frequent zeros are intermittent demand
 _MOSTLY = 0.75  # the share of a regressor's rows that must be zero
@@ -39,7 +39,7 @@ class Closures:
 
     `closed` (n,) marks the past rows, and `stray` those of them that follow no rule. Each of `schedules` marks the
     phases of one period that stay closed, counted from the first row. `switches` maps a column of the regressors `X`
-    (n, k) to its value on closed rows.
+    (n, k) to its value on closed rows. `can_be_fitted` says whether the family allows a zero on an open row.
     """
 
     closed: Mask
@@ -47,6 +47,12 @@ class Closures:
     X: Array
     schedules: list[Mask] = field(default_factory=list)
     switches: dict[int, float] = field(default_factory=dict)
+    can_be_fitted: bool = True
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether the data end in a closure so long that forecasts stay at zero."""
+        return any(schedule.all() for schedule in self.schedules)
 
     def rows(self, dim: str) -> tuple[Any, Any]:
         """Return two boolean tensors along `dim`, which grow in a forecast: the open rows, and the rows of the data."""
@@ -75,12 +81,14 @@ class Closures:
         if not self.stray.any():
             return
         outlook = "Forecasts assume no more of them; to forecast holidays, mark them by a column of X."
-        if any(schedule.all() for schedule in self.schedules):
+        if self.has_ended:
             outlook = "The data end in a long run of them, so forecasts stay at zero."
+        way_out = "Pass `closures=False` to fit them as ordinary values."
+        if not self.can_be_fitted:
+            way_out = "To fit them as ordinary values, pass `closures=False` and a family that allows zeros."
         warn(
             f"y is zero on {self.stray.sum()} rows where its other values make that implausible, first at "
-            f"{y.first(self.stray)}. They are taken as closed, and left out of the fit. {outlook} "
-            "Pass `closures=False` to fit them as ordinary values."
+            f"{y.first(self.stray)}. They are taken as closed, and left out of the fit. {outlook} {way_out}"
         )
 
 
@@ -90,6 +98,22 @@ def find_closures(y: Table, size: Array | None, X: Array, seasons: list[float]) 
     `size` is the exposure or the number of trials of counts, and None for amounts. `X` (n, k) holds the regressors, and
     `seasons` the model's periods. A schedule may have one of those periods, or that of the calendar's day or week.
     """
+    search = _search(y, size, X, seasons)
+    return search.found if search and search.found.closed.any() else None
+
+
+def implausible_zeros(y: Table, size: Array | None, X: Array, seasons: list[float]) -> Mask:
+    """Mark the zeros of `y` that are closures, or that their neighbours make implausible, however frequent they are.
+
+    The arguments are those of `find_closures`.
+    """
+    if (search := _search(y, size, X, seasons)) is None:
+        return np.zeros(len(y), bool)
+    return search.zero & (search.found.closed | (search.surprise > search.implausible))
+
+
+def _search(y: Table, size: Array | None, X: Array, seasons: list[float]) -> "_ClosureSearch | None":
+    """Run every test for closures. Return None if `y` has no zeros, or nothing else."""
     values = y.values if size is None else np.where(size > 0, y.values, np.nan)
     if not (values == 0).any() or not np.nan_to_num(values).any():
         return None
@@ -101,7 +125,7 @@ def find_closures(y: Table, size: Array | None, X: Array, seasons: list[float]) 
         search.by_phase(period)
     search.by_regressor()
     search.by_run(max(week, 2), counts=None if size is None else values)
-    return search.found if search.found.closed.any() else None
+    return search
 
 
 def _calendar_periods(rows: pd.Index) -> tuple[int, int]:
@@ -233,7 +257,7 @@ def _surprise(y: Array, size: Array | None, periods: list[int]) -> Array:
         return surprise
     if size is None:
         resolution = np.diff(np.unique(y[y >= 0])).min()
-        y = y / max(resolution, np.median(y[positive]) / _UNITS)
+        y = y / max(resolution, min(np.median(y[positive]) / _UNITS, _typical_step(y)))
     size = np.broadcast_to(1.0 if size is None else size, len(y))
     expected, dispersion = np.full(len(y), np.inf), np.inf
     for period in periods:
@@ -256,11 +280,16 @@ def _surprise(y: Array, size: Array | None, periods: list[int]) -> Array:
     return np.where(surprise > _LEAST_SURPRISE, surprise, 0.0)
 
 
+def _typical_step(y: Array) -> float:
+    """Return the median size of the changes between successive positive values of `y`, leaving out ties."""
+    steps = abs(np.diff(y[y > 0]))
+    return float(np.median(steps[steps > 0])) if steps.any() else 0.0
+
+
 def _ends_on_trend(y: Array) -> list[int]:
     """Return the first and the last observed row, if an ordinary step joins it to a positive neighbour.
 
     A running total or a distance starts at zero, where its neighbours, which are all on one side, suggest more.
     """
-    rows = np.flatnonzero(~np.isnan(y))
-    ordinary = _ORDINARY_STEP * np.median(abs(np.diff(y[y > 0])))
+    rows, ordinary = np.flatnonzero(~np.isnan(y)), _ORDINARY_STEP * _typical_step(y)
     return [rows[end] for end, inner in ((0, 1), (-1, -2)) if 0 < y[rows[inner]] <= ordinary]

@@ -73,8 +73,8 @@ class Observations:
     def with_closures(self, X: Table, periods: list[float], search: bool) -> "Observations":
         """Return the observations with their closed rows marked, if `search`. `periods` are those of the seasons."""
         found = find_closures(self.y, self.size if self.are_counts else None, X.values, periods) if search else None
-        self._require_positive((self.y.values == 0) & (~found.closed | found.stray if found else True))
-        return replace(self, closures=found)
+        self._require_positive((self.y.values == 0) & (~found.closed if found else True))
+        return replace(self, closures=replace(found, can_be_fitted=self.family != LOGNORMAL) if found else None)
 
     def _require_positive(self, wrong: Any) -> None:
         if self.family == LOGNORMAL:
