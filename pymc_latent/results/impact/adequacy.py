@@ -29,6 +29,8 @@ def check_fit(posterior: xr.Dataset, data: Observations, replicas: Floats, centr
     y, problems = np.where(data.is_open, data.y.values, np.nan) if data.are_counts else data.linked, []
     if (count := np.isfinite(y).sum()) < _FEWEST:
         problems.append(f"it rests on only {count} observations")
+    elif not np.nan_to_num(data.y.values).any():
+        problems.append("y is zero throughout, as before a launch, so all that follows counts as the effect")
     elif np.nanmin(y) == np.nanmax(y):
         problems.append("y is constant")
     else:

@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pymc.exceptions import ImputationWarning
 
 from pymc_latent._compat import from_groups, to_groups
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.labels import storable
+from pymc_latent.data.notices import collected_warnings
 from pymc_latent.data.spans import as_read, locate_within
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
@@ -23,6 +25,7 @@ from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.impact.adequacy import check_fit
 from pymc_latent.results.impact.priors import declare_defaults
 from pymc_latent.results.impact.summary import OBSERVED
+from pymc_latent.results.impact.zeros import warn_of_new_closures, without_last_closure
 from pymc_latent.sampling.sample import sample
 
 _FEWEST_BEFORE = 3  # observations before the intervention
@@ -42,7 +45,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     ----------
     y : (n,)
         The series, before and after the intervention. A NaN row has no estimated effect, and adds nothing to the
-        cumulative effect.
+        cumulative effect. A zero from `start` on counts, with a warning if it looks like a new closure.
     X : (n, k), optional
         Controls: series that move with y, and that the intervention did not affect.
     start, end
@@ -63,7 +66,10 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     whole, controls = read_series(y, X, calendar_period(seasons), family, **sizes)
     during = rows_of(whole.y.values, whole.y.rows, as_read(y, start), as_read(y, end))
     before, past_controls = _part(whole, slice(during.start)), _rows(controls, slice(during.start))
-    before = before.with_closures(past_controls, [season.period for season in seasons], options.get("closures", True))
+    periods, has_closures = [season.period for season in seasons], options.get("closures", True)
+    past, actual = before.y.values, whole.y.values[during]
+    before = before.with_closures(past_controls, periods, has_closures)
+    before = without_last_closure(before, past_controls, periods, actual)
     k = controls.values.shape[1]
 
     scales, _ = scales_of(before, past_controls, seasons, slope=True)
@@ -74,13 +80,14 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     with pm.Model(model=None) as model:
         frame = pd.DataFrame(past_controls.values, before.y.index, controls.columns) if k else None
         options = declare_defaults(options, before, past_controls.values, scales.step, seasons)
-        structural(pd.Series(before.y.values, before.y.index), X=frame, **options)
+        with collected_warnings(ImputationWarning):  # the gaps may be a closure, where the user left none
+            structural(pd.Series(before.y.values, before.y.index), X=frame, **options)
     groups = to_groups(sample(model=model, **sampling))
 
     posterior = groups["posterior"]
     rng = np.random.default_rng(_seed_after(posterior))
     forecaster = draw_future(model, groups, during.stop - during.start, future, ["y"], rng)
-    warn_of_undetermined(forecaster, posterior, whole.y.values[during], "control")
+    warn_of_undetermined(forecaster, posterior, actual, "control")
     counterfactual = forecaster.draws("y")
     signal = _signal(posterior)
     centres, replicas = before.replicate(signal, posterior, rng)
@@ -88,7 +95,9 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
         check_fit(posterior, before, np.log(np.where(before.is_open, replicas, np.nan)), signal)
     else:
         check_fit(posterior, before, replicas, centres)
-    actual = whole.y.values[during]
+    if has_closures:
+        so_far = slice(during.stop)
+        warn_of_new_closures(_part(whole, so_far), _rows(controls, so_far), periods, counterfactual)
     effect = actual - counterfactual
     ahead = {"y": counterfactual, "effect": effect, "cumulative_effect": np.nancumsum(effect, axis=1)}
     times, later = posterior["time"].to_numpy(), storable(whole.y.rows[during])
@@ -96,7 +105,7 @@ def impact(y: Any, X: Any = None, *, start: Any, end: Any = None, **keywords: An
     groups |= {
         "posterior_predictive": _over_time({"y": replicas}, posterior, times),
         "predictions": _over_time(ahead, posterior, later),
-        "constant_data": constants.assign({OBSERVED: ("time", before.y.values)}),
+        "constant_data": constants.assign({OBSERVED: ("time", past)}),
         "predictions_constant_data": xr.Dataset({OBSERVED: ("time", actual)}, {"time": later}),
     }
     return from_groups(groups)
