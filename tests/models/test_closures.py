@@ -1,5 +1,7 @@
 """Rows that are zero because a shop was closed are left out of a structural fit, and forecast as zero."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -152,6 +154,15 @@ def test_a_shop_is_forecast_to_sell_nothing_on_sundays_and_marked_holidays(famil
     assert week[:, [0, 1, 3, 4, 5]].std(axis=0) == pytest.approx(np.sqrt(40), rel=0.25)
     assert float(idata.posterior["level"].mean()) == pytest.approx(level, rel=0.04)
     assert float(idata.posterior["level"].mean("time").std()) < 0.02 * abs(level)
+
+
+@pytest.mark.parametrize("family", ["normal", "lognormal"])
+def test_a_backtest_is_sure_of_a_closed_day(family):
+    y = pd.Series(np.random.default_rng(0).normal(100, 10, 210) * ~SUNDAY, DAYS)
+    build = partial(pml.models.structural, slope=False, family=family)
+    table = pml.backtest(build, y, start=203, steps=7, every=7, cores=1, random_seed=1, progressbar=False)
+    assert table["log_score"].iloc[6] == table["mean"].iloc[6] == 0
+    np.testing.assert_allclose(table["log_score"].iloc[:6], stats.norm.logpdf(y.iloc[203:209], 100, 10), atol=0.5)
 
 
 def test_unexplained_closures_are_reported_and_can_be_fitted_as_data():

@@ -115,7 +115,7 @@ class Observations:
         # The density of a closed row is a constant. It needs a positive scale, which a forecast does not.
         nothing = np.float64(_NOTHING * defaults.size(y))
         if self.family == LOGNORMAL:
-            mu, sigma = unless_closed(signal, np.log(nothing)), unless_closed(pt.sqrt(obs_var), 1.0)
+            mu, sigma = unless_closed(signal, pt.log(nothing * in_data)), unless_closed(pt.sqrt(obs_var), 1.0)
             pm.LogNormal("y", mu, sigma, observed=np.where(y == 0, nothing, y), dims=dim)
             return
         if not self.are_counts:

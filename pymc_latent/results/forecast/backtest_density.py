@@ -29,9 +29,12 @@ def log_density(draws: np.ndarray, value: float) -> float:
 
 
 def log_density_of_positive(draws: np.ndarray, value: float) -> float:
-    """Estimate the log predictive density at `value` from the logarithms of skewed, positive forecast `draws`."""
-    if value <= 0:
-        return -np.inf
+    """Estimate the log predictive density at `value` from the logarithms of skewed, positive forecast `draws`.
+
+    Draws of zero, as for a closed day, are a point mass.
+    """
+    if value <= 0 or not draws.any():
+        return float(np.log(share)) if (share := np.mean(draws == value)) else -np.inf
     limits = np.finfo(float)
     return log_density(np.log(np.clip(draws, limits.tiny, limits.max)), np.log(value)) - float(np.log(value))
 
