@@ -132,6 +132,16 @@ def test_a_strong_factor_leaves_small_idiosyncratic_variances():
     assert median(sample(models.dynamic_factor(y)), "obs_var") == near_variance([0.02**2] * 4, N / 3)
 
 
+def test_many_loadings_do_not_outgrow_their_series():
+    rng, (n, m, k) = np.random.default_rng(0), (150, 16, 4)
+    loadings = np.tril(rng.choice([-0.5, 0.5], (m, k)))
+    y = rng.normal(size=(n, k)) @ loadings.T + 0.5 * rng.normal(size=(n, m))
+    # Log-variances this persistent have a free level, so the prior alone sets the scale of the loadings.
+    idata = sample(models.factor_volatility(y, k, phi=0.5, sigma=0.1, factor_phi=0.9999, factor_sigma=0.05))
+    explained = (idata.posterior["loadings"] ** 2).sum(["series", "factor_name"]).mean()
+    assert explained < 1.2 * y.var(axis=0).sum()
+
+
 @pytest.mark.parametrize("build", [models.factor_volatility, lambda y: models.var(y, volatility=True)])
 @pytest.mark.parametrize(
     ("zero", "message"),
