@@ -5,6 +5,7 @@ the real series here are others: the training parts of M3 and Tourism, and the s
 """
 
 import argparse
+import logging
 import time
 import warnings
 from typing import Any, NamedTuple
@@ -155,4 +156,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--placebos", type=int, default=420, help="the number of fits to real series")
     parser.add_argument("--simulated", type=int, default=100, help="the number of fits to each simulated kind")
+    logging.getLogger("pymc").setLevel(logging.ERROR)
     main(**vars(parser.parse_args()))
