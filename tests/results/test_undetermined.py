@@ -22,16 +22,17 @@ OTHER = pd.Series(RNG.normal(size=N), DAYS[:N])
 WALK = RNG.normal(size=N + STEPS).cumsum()
 ORDINARY = pd.DataFrame({"walk": WALK, "growth": 1e9 * 1.05**TIME, "once": 1.0 * np.isin(TIME, [9, N + 2])}, DAYS)
 NEW = ORDINARY.assign(new=1.0 * (TIME == N + 3))
+OF_THE_DRAWS = "its median forecast is negative"
 QUICK = {"draws": 20, "tune": 20, "cores": 1, "random_seed": 1, "progressbar": False}
 
 
 def said(model, X=None, steps=STEPS, **point):
-    """The warnings of a forecast. They depend on the design alone, so any values serve as the draws."""
+    """The warnings of a forecast that depend on the design alone, so that any values serve as the draws."""
     numbers = Translator(Graph(), {})
     values = {rv.name: np.full(free_shape(numbers, rv), 0.5).astype(rv.dtype) for rv in model.free_RVs}
     with collected_warnings() as messages:
         pml.forecast(repeated(2, **values | point), steps, model=model, X=X, random_seed=1)
-    return " ".join(messages)
+    return " ".join(message for message in messages if OF_THE_DRAWS not in message)
 
 
 def structural_said(X, y=Y, **options):
