@@ -77,7 +77,7 @@ def factor_volatility(
         default = defaults.normal(defaults.by_column(defaults.centre, typical), defaults.WIDTH * sizes)
         intercept = optional("intercept", intercept, default, dims=(series,))
         # The factors share each series' variance. A wider prior would enlarge all of a factor's loadings at once, and
-        # its log-variance would make up for that by staying below zero, which takes a false unit root.
+        # its log-variance would make up for that by staying below zero, which needs `factor_phi` near one.
         loadings = declare_loadings(loadings, sizes / np.sqrt(k), (series, factor))
         factor_h = log_variances("factor_", None, None, factor_phi, factor_sigma, (factor, time))
         h = log_variances("", 2 * np.log(sizes), mu, phi, sigma, (series, time))

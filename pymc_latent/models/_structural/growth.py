@@ -29,7 +29,8 @@ _FALLEN = -0.7  # the log ratio of the levels below which the noise may shrink, 
 _AMPLITUDE_EVIDENCE = 3.0  # the log likelihood ratio at which a season is proportional to the level
 _LEAST_RANGE = 1.1  # the ratio of the highest level to the lowest, below which the two kinds of season are alike
 _LOWEST_LEVEL = 0.02  # as a share of the highest; a level nearer to zero is too uncertain to scale a season
-_ORIGINS = np.geomspace(_LOWEST_LEVEL, 2, 8)  # at which such a season may vanish, beyond the level's range, in ranges
+# Candidates for the level at which a season vanishes: its distance beyond the levels seen, in multiples of their range
+_ORIGINS = np.geomspace(_LOWEST_LEVEL, 2, 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def _continued(values: Array, dim: str) -> Any:
 
 
 def without_outliers(changes: Array) -> Array:
-    """Return the `changes` that are not NaN less their median, with those of one gross outlier cut back."""
+    """Centre the `changes` that are not NaN on their median, and winsorise those that one gross outlier can cause."""
     seen = changes[~np.isnan(changes)]
     if seen.size < _FEWEST_CHANGES:
         return seen

@@ -92,7 +92,7 @@ def measure(
         sd, span = _or_ones(weights, n), min(sum(lags), n)
         return differences(rest, lags) / np.sqrt(sd[span:] * sd[: n - span])
 
-    def calm(*lags: int) -> float:
+    def winsorised_sd(*lags: int) -> float:
         return _deviation(without_outliers(changes_at(*lags)))
 
     def slope_of(changes: Array) -> float:
@@ -105,7 +105,7 @@ def measure(
     # Each seasonal difference doubles the variance of white noise.
     noise = or_else(_deviation(changes_at(1, *periods)) / np.sqrt(2 ** len(periods)), spread)
     # A season's shock is reversed in the next row, so its prior must not be wide enough to explain a last outlier.
-    seasonal = max(calm(1, *periods) / np.sqrt(2 ** len(periods)), calm(1))
+    seasonal = max(winsorised_sd(1, *periods) / np.sqrt(2 ** len(periods)), winsorised_sd(1))
     changes = changes_at(lag)
     unsteady = or_else(_deviation(changes), noise)
     wander = unsteady if has_slope else float(np.hypot(unsteady, defaults.centre(changes)))
