@@ -6,8 +6,8 @@ from scipy import stats
 from scipy.signal import lfilter
 
 import pymc_latent as pml
-from pymc_latent.results.forecast.backtest_data import require_window
-from pymc_latent.results.forecast.backtest_density import log_density
+from pymc_latent.results.backtest.density import log_density
+from pymc_latent.results.backtest.observations import require_window
 
 QUIET = {"cores": 1, "tune": 20, "progressbar": False, "compute_convergence_checks": False, "random_seed": 0}
 DRAWS = 10_000

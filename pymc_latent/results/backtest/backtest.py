@@ -16,9 +16,9 @@ from pymc_latent.data.containers import read_table
 from pymc_latent.data.labels import are_positions
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.models._scope import copied_calls, factory_calls
-from pymc_latent.results.forecast.backtest_data import require_window
-from pymc_latent.results.forecast.backtest_density import log_density, log_density_of_positive
-from pymc_latent.results.forecast.backtest_windows import Windows
+from pymc_latent.results.backtest.density import log_density, log_density_of_positive
+from pymc_latent.results.backtest.observations import require_window
+from pymc_latent.results.backtest.windows import Windows
 from pymc_latent.results.forecast.forecast import draw_future
 from pymc_latent.results.forecast.undetermined import undetermined
 from pymc_latent.results.matching import matching_groups

@@ -1,0 +1,1 @@
+"""Backtests: forecasts from many past origins, scored against what came next."""
