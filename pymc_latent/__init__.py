@@ -11,10 +11,10 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.distributions.state_path import StatePath
     from pymc_latent.distributions.wishart import InverseWishart, Wishart
     from pymc_latent.results import plots
+    from pymc_latent.results.backtest.backtest import backtest
     from pymc_latent.results.censored import impute_censored
     from pymc_latent.results.evidence.evidence import log_evidence
     from pymc_latent.results.evidence.one_step import one_step_ahead
-    from pymc_latent.results.forecast.backtest import backtest
     from pymc_latent.results.forecast.forecast import forecast
     from pymc_latent.results.impact.impact import impact
     from pymc_latent.results.impact.summary import impact_summary

@@ -54,6 +54,7 @@ LAYERS = [
     "results.evidence",
     "results.identification",
     "results.forecast",
+    "results.backtest",
     "results.impact",
     "results.plots",
 ]

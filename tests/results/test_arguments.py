@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_latent as pml
-from pymc_latent.results.forecast.backtest_windows import Windows
+from pymc_latent.results.backtest.windows import Windows
 
 QUICK = {"draws": 20, "tune": 20, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
 QUICK |= {"compute_convergence_checks": False}
