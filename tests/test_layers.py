@@ -32,6 +32,7 @@ LAYERS = [
     "augmentations",
     "reading.caches",
     "reading",
+    "storing",
     "blocks",
     "blocks.precision",
     "blocks.gaussian",

@@ -1,8 +1,10 @@
 """Checks and conversions of the arguments of public functions."""
 
+import contextvars
 import functools
 import reprlib
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, ParamSpec, TypeVar
 
@@ -18,13 +20,36 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+@dataclass(frozen=True, eq=False)
+class PublicCall:
+    """A running call of a public function. A factory notes in `decisions` what it has chosen from its data."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    decisions: dict[str, Any] = field(default_factory=dict)
+
+
+_RUNNING: contextvars.ContextVar[PublicCall | None] = contextvars.ContextVar("public_call", default=None)
+
+
+def current_call() -> PublicCall | None:
+    """Return the innermost call of a public function that is running on this thread, or None."""
+    return _RUNNING.get()
+
+
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Decorate a public function so that it receives NumPy scalars as Python's and runs under the library's lock."""
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
-        with exclusive():
-            return function(*map(plain, args), **{name: plain(value) for name, value in kwargs.items()})
+        running = PublicCall(function, plain(args), plain(kwargs))
+        token = _RUNNING.set(running)
+        try:
+            with exclusive():
+                return running.function(*running.args, **running.kwargs)
+        finally:
+            _RUNNING.reset(token)
 
     return call
 

@@ -14,6 +14,7 @@ import pymc as pm
 
 from pymc_latent.data.labels import storable
 from pymc_latent.data.table import Table
+from pymc_latent.storing.calls import note_call
 
 _RECORDS = "_latent_factory_calls"
 
@@ -42,13 +43,19 @@ class FactoryCall:
 
 @contextmanager
 def factory_scope(name: str | None) -> Iterator[pm.Model]:
-    """Enter a context in which new variables get the prefix `name`, and yield the enclosing model or a new one."""
+    """Enter a context in which new variables get the prefix `name`, and yield the enclosing model or a new one.
+
+    On leaving it, the factory's call is noted on the model, so that a result can build the model again.
+    """
     model = pm.Model.get_context(error_if_none=False)
     if model is None:
         model = pm.Model()
     with model, pm.Model(name=name) if name else model as scope:
         check_unused(scope.name_for("y"))
+        known, earlier = set(model.root.named_vars), len(factory_calls(model))
         yield model
+        for call in factory_calls(model)[earlier:]:
+            note_call(model, call.prefix, call.dim, tuple(name for name in model.root.named_vars if name not in known))
 
 
 def check_unused(name: str) -> None:

@@ -10,8 +10,9 @@ from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.graph.evaluate import Runner, State
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.kernels.runtime.frame import OK, Frame
-from pymc_latent.reading.model import Structure, find_model
+from pymc_latent.reading.model import Structure
 from pymc_latent.results.matching import changed_data, dims_of, matching_groups, require_same_data, require_shape
+from pymc_latent.results.rebuilding import model_of
 from pymc_latent.terms.term import Variable
 
 
@@ -25,7 +26,7 @@ class Fitted:
     """
 
     def __init__(self, idata: Any, model: Any, uncentred: Iterable[str] | None = None) -> None:
-        self.model = find_model(model).root
+        self.model = model_of(idata, model).root
         self.groups = matching_groups(idata, self.model)
         self.posterior = self.groups["posterior"]
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])

@@ -37,6 +37,7 @@ from pymc_latent.sampling.planning.pilot import checked_entries
 from pymc_latent.sampling.report import log_steps, name_steps_in_stats, silenced, slow_step_advice
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
 from pymc_latent.steps.compiled import CompiledStep, blocks_as_sampled, sweep_updates
+from pymc_latent.storing.description import describe
 from pymc_latent.sweep.starts.dispersal import Dispersal
 from pymc_latent.sweep.starts.modes import ModeSearch, mode_searches
 from pymc_latent.terms.families import Family, family
@@ -196,7 +197,7 @@ class Fit:
                 groups[name] = {v.name: groups[name][v.name].astype(v.dtype, copy=False) for v in self._recorded}
             attrs = {"sampling_time": run.seconds + self._pilot_seconds, "tuning_steps": run.stage.burn_in}
             result = _despite_ctrl_c(sampling_result, self.model, groups, attrs, self.options.idata)
-            result = _despite_ctrl_c(self._finished, result, steps, seed, run.stage.thin)
+            result = _despite_ctrl_c(self._finished, result, steps, seed, run.stage.thin, run)
         if isinstance(run.stopped_by, KeyboardInterrupt) and result is not None:
             tuning = " The steps were still tuning, so take them as a rough guide only." if run.stage.tuning else ""
             warn(f"Sampling was interrupted: these are the draws so far.{tuning}")
@@ -353,10 +354,11 @@ class Fit:
         way_out = f"Keep fewer `draws` with a larger `thin`, or leave '{largest}' out of `var_names`."
         require_memory(self.settings.chains * kept * sum(sizes.values()), "The draws", way_out)
 
-    def _finished(self, result: Any, steps: list[Any], seed: Any, thin: int) -> Any:
+    def _finished(self, result: Any, steps: list[Any], seed: Any, thin: int, run: Run | None = None) -> Any:
         """Add to a result the pointwise log-densities that were asked for, and the record of how it was made.
 
-        The record has the version, seed, steps and thinning, in attributes that NetCDF can hold.
+        The record has the version, seed, steps and thinning, and describes a factory's model, in attributes that NetCDF
+        can hold.
         """
         name_steps_in_stats(result, self.model, steps)
         model, steps = self.model, sufficient(steps)
@@ -372,7 +374,20 @@ class Fit:
             "steps": json.dumps({rv.name: assigned.get(rv.name, whole) for rv in model.free_RVs}),
             "thin": thin,
         }
+        described |= describe(model, self.plan.structure, self._some_draw(result, run))
         return result
+
+    def _some_draw(self, result: Any, run: Run | None) -> dict[str, Any] | None:
+        """Return the values of all the free variables at one draw, or None if neither result nor chains hold them."""
+        posterior, rvs = to_groups(result).get("posterior", ()), self.model.free_RVs
+        if all(rv.name in posterior for rv in rvs):
+            return {rv.name: posterior[rv.name].to_numpy()[0, -1] for rv in rvs}
+        if run is None or self.plan.structure is None or not isinstance(chain := run.chains[0], CompiledChain):
+            return None
+        structure, state = self.plan.structure, State(self.plan.structure.graph)
+        state[structure.leaves(structure.variables)] = chain.machine.state()
+        point = structure.point(state)
+        return {rv.name: np.asarray(point(rv)) for rv in rvs}
 
 
 def _despite_ctrl_c(function: Callable[..., Any], *arguments: Any) -> Any:

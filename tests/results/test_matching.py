@@ -26,7 +26,8 @@ def test_a_model_that_differs_from_the_sampled_one_is_refused(use):
         use(idata, pml.models.regression(Y, X[["income", "price"]], errors="t"))
     with pytest.raises(ValueError, match="'nu' was sampled, but the model has no such variable"):
         use(idata, pml.models.regression(Y, X))
-    with pytest.raises(TypeError, match="Pass one as `model=`"):
+    del idata.posterior.attrs["pymc_latent_model"]
+    with pytest.raises(TypeError, match="Pass it as `model=`"):
         use(idata, None)
 
 

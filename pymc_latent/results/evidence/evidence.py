@@ -16,7 +16,6 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.kernels.runtime.frame import OK
 from pymc_latent.montecarlo.bridge import align, bridge_sampling
 from pymc_latent.montecarlo.estimates import Estimate
-from pymc_latent.reading.model import find_model
 from pymc_latent.reading.variables import count_states
 from pymc_latent.results.draws import Fitted
 from pymc_latent.results.evidence.coordinates import UnconstrainedDraws
@@ -24,6 +23,7 @@ from pymc_latent.results.evidence.paths import Paths, exact_block
 from pymc_latent.results.evidence.priors import require_normalised, require_whole_supports
 from pymc_latent.results.evidence.relabellings import Relabellings
 from pymc_latent.results.evidence.symmetries import find_group
+from pymc_latent.results.rebuilding import model_of
 from pymc_latent.sampling.diagnostics import ConvergenceWarning
 from pymc_latent.sweep.discrete.regimes import RegimeTarget
 from pymc_latent.sweep.marginal import GaussianTarget
@@ -51,14 +51,14 @@ def log_evidence(idata: Any, *, model: Any = None, random_seed: Any = None) -> E
     idata
         The result of `pml.sample` or `pm.sample`. It need not hold the paths.
     model : pm.Model, optional
-        The model that was sampled, or one built again in the same way. By default the enclosing model.
+        The model that was sampled, or an equal one. By default the enclosing model, or else a factory's, from `idata`.
 
     Returns
     -------
     Estimate
         With `value` and `se`. The difference of two values on the same data is the log Bayes factor.
     """
-    require_normalised(find_model(model).root)
+    require_normalised(model_of(idata, model).root)
     fit, rng = Fitted(idata, model, uncentred=()), get_random_generator(random_seed, copy=False)
     require_whole_supports(fit.structure)
     paths = Paths(fit.structure)

@@ -41,7 +41,7 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
     idata
         The result of `pml.sample` or `pm.sample`. It is not changed, and need not hold the paths.
     model : pm.Model, optional
-        The model that was sampled, or one built again in the same way. By default the enclosing model.
+        The model that was sampled, or an equal one. By default the enclosing model, or else a factory's, from `idata`.
 
     Returns
     -------

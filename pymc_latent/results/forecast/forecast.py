@@ -19,11 +19,11 @@ from pymc_latent.data.notices import warn
 from pymc_latent.data.times import read_times
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.models._scope import copied_calls, factory_calls
-from pymc_latent.reading.model import find_model
 from pymc_latent.results.forecast.future import Future
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.matching import Groups, changed_data, lost_record, matching_groups, require_same_data
+from pymc_latent.results.rebuilding import model_of
 
 _COPIES = 4  # a forecast holds at least this many copies of the future observations in memory at once
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
@@ -53,7 +53,7 @@ def forecast(
     steps : int
         The number of periods to forecast, counted from the last row of the data even if that row is missing.
     model : pm.Model, optional
-        The model that was sampled, or one built again in the same way. By default the enclosing model.
+        The model that was sampled, or an equal one. By default the enclosing model, or else a factory's, from `idata`.
     X : array, data frame or dict, optional
         `steps` future rows of the regressors. A dict has the names of `pm.Data` variables as keys, or those
         of a factory's arguments: "X", "F", "G", "lower" or "upper", after "name::" if it has a `name`.
@@ -70,7 +70,7 @@ def forecast(
     -------
     A result of the type that `pml.sample` returns, with the groups of `idata` and `predictions`.
     """
-    model, steps = find_model(model).root, read_horizon(steps, "steps", 1)
+    model, steps = model_of(idata, model).root, read_horizon(steps, "steps", 1)
     groups = matching_groups(idata, model)
     posterior = groups["posterior"]
     names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)

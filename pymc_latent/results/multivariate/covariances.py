@@ -7,8 +7,8 @@ import xarray as xr
 
 from pymc_latent.data.arguments import entry_point, require_memory
 from pymc_latent.graph.expression import Floats
-from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
+from pymc_latent.results.rebuilding import model_of
 
 _COPIES = 3  # this many copies of the covariances are in memory at once
 
@@ -44,7 +44,7 @@ def covariances(
         `covariance` and `correlation` (chain, draw, time, series, series_column). For a `var` they are those of the
         errors.
     """
-    model = find_model(model)
+    model = model_of(idata, model)
     fit = FactoryFit(idata, model, find_call(model, name, "factor_volatility", "var"), group, time)
     if not fit.call.options.get("volatility", True):
         raise ValueError("This `var` has no volatility. Its constant covariance is `cov` in the posterior.")

@@ -12,11 +12,11 @@ from pymc_latent.data.arguments import entry_point, read_horizon, require_memory
 from pymc_latent.distributions.linear_ops import Decorrelate
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._scope import FactoryCall
-from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
 from pymc_latent.results.matching import require_shape
 from pymc_latent.results.multivariate.covariances import covariance_through
 from pymc_latent.results.multivariate.signs import read_signs, rotate
+from pymc_latent.results.rebuilding import model_of
 from pymc_latent.results.smoothing.dsge import dsge_systems
 
 
@@ -68,7 +68,7 @@ def impulse_responses(
     steps, last = read_horizon(steps, "steps", 0), read_horizon(sign_steps, "sign_steps", 0)
     if last and signs is None:
         raise ValueError("`sign_steps` is the last horizon at which `signs` hold. Pass `signs` too, or leave it out.")
-    model = find_model(model)
+    model = model_of(idata, model)
     call = find_call(model, name, "dsge", "var")
     if call.factory == "dsge":
         if any(option is not None for option in (order, signs, time)):

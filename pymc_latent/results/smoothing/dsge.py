@@ -14,8 +14,8 @@ from pymc_latent.distributions.kalman_likelihood import kalman_system
 from pymc_latent.distributions.state_equation import evaluate
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.models._scope import FactoryCall
-from pymc_latent.reading.model import find_model
 from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
+from pymc_latent.results.rebuilding import model_of
 from pymc_latent.results.smoothing.passes import filter_each, smooth
 
 
@@ -34,7 +34,7 @@ def smoothed_shocks(
         draws, so their quantiles are credible bands. `expected_shocks` and `expected_states` are the
         means given each draw's parameters, which vary less.
     """
-    model, rng = find_model(model), np.random.default_rng(random_seed)
+    model, rng = model_of(idata, model), np.random.default_rng(random_seed)
     call = find_call(model, name, "dsge")
     systems, coords = dsge_systems(idata, model, call)
     y = call.y.values.reshape(len(call.y), -1)

@@ -1,0 +1,125 @@
+"""Records the call of a factory on its model, so that it can be made again, on the same data or on longer ones."""
+
+import contextlib
+import contextvars
+import inspect
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_latent.data.arguments import current_call
+from pymc_latent.data.containers import Unpacked, as_frame
+
+_CALLS = "_latent_repeatable_calls"
+_KEPT: contextvars.ContextVar[Mapping[str, Any] | None] = contextvars.ContextVar("kept_decisions", default=None)
+
+Decision = TypeVar("Decision")
+
+
+@dataclass(frozen=True, eq=False)
+class RepeatableCall:
+    """The call of a function in `pml.models`, with copies of its arguments, as NumPy and pandas objects.
+
+    `decisions` are the choices that it made from the data, and on which the meaning of its parameters depends. `dim` is
+    the dimension of its observations, and `variables` names all that it added to the model.
+    """
+
+    factory: str
+    arguments: dict[str, Any]
+    decisions: dict[str, Any]
+    dim: str
+    variables: tuple[str, ...] = ()
+
+
+def note_call(model: Any, prefix: str, dim: str, variables: tuple[str, ...]) -> None:
+    """Record on `model` the call of the factory that is running, which has added `variables` under `prefix`."""
+    if (call := current_call()) is None:
+        return
+    given = inspect.signature(call.function).bind(*call.args, **call.kwargs).arguments
+    arguments = _with_shared_index({key: _copied(value, key) for key, value in given.items()})
+    noted = RepeatableCall(call.function.__name__, arguments | {"name": prefix or None}, call.decisions, dim, variables)
+    setattr(model.root, _CALLS, (*repeatable_calls(model), noted))
+
+
+def repeatable_calls(model: Any) -> tuple[RepeatableCall, ...]:
+    """Return the calls of the factories that built `model`, in order. A copy of a model has none."""
+    return getattr(model.root, _CALLS, ())
+
+
+def decided(name: str, choice: Decision) -> Decision:
+    """Record a choice that the running factory has made from its data, and return it.
+
+    Inside `keeping`, the earlier choice is returned instead. Use this for whatever gives a parameter its meaning, such
+    as the row to which a variance refers, so that its draws remain valid on longer data. `choice` must be plain data.
+    """
+    choice = (_KEPT.get() or {}).get(name, choice)
+    if call := current_call():
+        call.decisions[name] = choice
+    return choice
+
+
+@contextlib.contextmanager
+def keeping(decisions: Mapping[str, Any]) -> Iterator[None]:
+    """Make a factory repeat these earlier `decisions`, in a `with` block."""
+    token = _KEPT.set(decisions)
+    try:
+        yield
+    finally:
+        _KEPT.reset(token)
+
+
+def _copied(value: Any, name: str) -> Any:
+    """Copy an argument, which its owner may change later. A table of any library becomes an `Unpacked` of floats."""
+    if isinstance(value, np.ma.MaskedArray):
+        return value.astype(float).filled(np.nan)
+    if isinstance(value, np.ndarray) or (isinstance(value, pd.Series) and _has_plain_numbers(value)):
+        return value.copy()
+    if type(value) in (list, tuple):
+        return type(value)(np.array(entry) if _is_array(entry) else _copied(entry, name) for entry in value)
+    if isinstance(value, Mapping):
+        return {key: np.array(entry) if _is_array(entry) else _copied(entry, name) for key, entry in value.items()}
+    if isinstance(value, pd.Index) or not (_is_array(value) or _is_table(value)):
+        return value
+    try:
+        frame = as_frame(value, name)
+        table = frame.numbers(name)
+    except (TypeError, ValueError):  # it holds labels, or has other than one or two axes
+        return np.array(value)
+    data = pd.DataFrame(table.values, frame.data.index, frame.data.columns)
+    return Unpacked(data, frame.indexed, frame.named, frame.ndim)
+
+
+def _has_plain_numbers(series: pd.Series) -> bool:
+    return isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "__array__") and hasattr(value, "__len__") and not hasattr(value, "owner")
+
+
+def _is_table(value: Any) -> bool:
+    wrapped = nw.from_native(value, allow_series=True, pass_through=True)
+    return isinstance(value, xr.Dataset) or isinstance(wrapped, nw.Series | nw.DataFrame | nw.LazyFrame)
+
+
+def _with_shared_index(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Convert each `Unpacked` to pandas or NumPy. One that has only column names takes the rows' labels from y or X."""
+    indexes = [
+        value.index if isinstance(value, pd.Series) else value.data.index
+        for value in map(arguments.get, ("y", "X"))
+        if isinstance(value, pd.Series) or (isinstance(value, Unpacked) and value.indexed)
+    ]
+
+    def packed(value: Unpacked) -> Any:
+        data = value.data
+        if not value.indexed and indexes and len(indexes[0]) == len(data):
+            data = data.set_axis(indexes[0])
+        data = data.iloc[:, 0].rename(data.columns[0] if value.named else None) if value.ndim == 1 else data
+        return data if value.indexed or value.named else data.to_numpy()
+
+    return {key: packed(value) if isinstance(value, Unpacked) else value for key, value in arguments.items()}
