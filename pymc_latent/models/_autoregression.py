@@ -115,7 +115,7 @@ def star(
         low, high = parameter("low", low, default, dims=dims), parameter("high", high, default, dims=dims)
         gamma = parameter("gamma", gamma, partial(pm.Gamma.dist, 2.0, spread / 2), domain=NON_NEGATIVE)
         threshold = parameter("threshold", threshold, defaults.normal(centre, spread))
-        z = pt.concatenate([design[:, :1], lags[:, :order]], axis=1)
+        z = pt.concatenate([series.ones(), lags[:, :order]], axis=1)
         weight = pt.sigmoid(gamma * (lags[:, delay - 1] - threshold))
         mean = (1 - weight) * (z @ low) + weight * (z @ high)
         noise = transition_variance(series.y.values, series.data(order), series.data(delay)[:, -1])

@@ -13,7 +13,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.data.reading import read_regression
 from pymc_latent.data.table import Array, Table
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._lags import LaggedSeries
+from pymc_latent.models._lags import LaggedSeries, as_fitted
 from pymc_latent.models._parameters import (
     CORRELATION,
     NON_NEGATIVE,
@@ -127,7 +127,8 @@ def stochastic_volatility(
             rho = parameter("rho", rho, _beta_correlation(4, 4), domain=CORRELATION)
             # The last return has no next shock to be correlated with.
             u = pt.concatenate([(h[1:] - mu - phi * (h[:-1] - mu)) / sigma, np.zeros(1)])
-            rest = pt.concatenate([pt.sqrt(1 - rho**2) * np.ones(len(values) - 1), np.ones(1)])
+            ones = as_fitted(pt.ones(h.shape[0] - 1), (len(values) - 1,))
+            rest = pt.concatenate([pt.sqrt(1 - rho**2) * ones, np.ones(1)])
             mean, scale = mean + scale * rho * u, scale * rest
         if errors == "t":
             nu = degrees_of_freedom("nu", nu)

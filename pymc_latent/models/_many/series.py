@@ -11,6 +11,7 @@ from pymc_latent.data.table import Array, Table
 from pymc_latent.distributions.improper import Gap
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._estimates.multivariate import VarNoise, var_noise
+from pymc_latent.models._lags import as_fitted, rows_and_later
 from pymc_latent.models._sizes import check_lags
 
 # a standardised series is collinear with others if no residual of its regression on them exceeds this
@@ -68,7 +69,7 @@ class LaggedVectors:
 
     def lagged(self, values: Any) -> list[Any]:
         """Return lags 1 to `lags` of `values`, an array shaped like the full data, each aligned with the responses."""
-        return [values[self.lags - lag : len(self._values) - lag] for lag in range(1, self.lags + 1)]
+        return [values[self.lags - lag : -lag] for lag in range(1, self.lags + 1)]
 
     def noise(self, X: Array) -> VarNoise:
         """Estimate the size of the errors, given the regressors `X` of the responses, to scale the default priors."""
@@ -82,7 +83,8 @@ class LaggedVectors:
             for statistic in (defaults.centre, defaults.spread)
         )
         row, column = np.nonzero(missing)
-        first, gaps = row < self.lags, pt.zeros(missing.shape)
+        self._observed = pt.as_tensor(np.nan_to_num(self._values))  # zero where missing
+        first, gaps = row < self.lags, pt.zeros_like(self._observed)
         if first.any():
             gaps = gaps[row[first], column[first]].set(
                 pm.Normal("y_initial", centres[column[first]], spreads[column[first]])
@@ -98,9 +100,14 @@ class LaggedVectors:
         The result has shape (times, m). The observed lags form a constant matrix. The contribution of imputed missing
         values is added separately, only at the times that have them as lags.
         """
-        lags = np.hstack(self.lagged(self._values))
-        product, rows = pt.dot(np.nan_to_num(lags), B), np.flatnonzero(np.isnan(lags).any(axis=1))
-        return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B) if rows.size else product
+        shape = len(self.y), len(self.terms)
+        product = pt.dot(as_fitted(pt.concatenate(self.lagged(self._observed), axis=1), shape), B)
+        if not np.isnan(self._values).any():
+            return product
+        has_gap = np.isnan(np.hstack(self.lagged(self._values))).any(axis=1)
+        has_gap[-1] |= not has_gap.any()  # a gap in the last row is a lag only in a forecast
+        rows = rows_and_later(np.flatnonzero(has_gap), self._responses(self._observed))
+        return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B)
 
     def observe(self, declare: Any, mean: Any, dims: tuple[str, str]) -> None:
         """Declare the VAR's likelihood, given its conditional `mean`, which has shape (times, m).
@@ -114,12 +121,16 @@ class LaggedVectors:
         draw around the mean.
         """
         whole = ~np.isnan(self.y.values).any(axis=1)
+        y = self._responses(self._observed)
         if whole.all():
-            declare("y", mean, slice(None), observed=self.y.values, dims=dims)
+            declare("y", mean, slice(None), observed=y, dims=dims)
             return
-        seen, gaps = np.flatnonzero(whole), np.flatnonzero(~whole)
-        y = np.nan_to_num(self.y.values) + self._gaps[self.lags :]
-        y = y[gaps].inc(declare("y_equation", (mean - y)[gaps], gaps, observed=np.zeros_like(self.y.values[gaps])))
+        seen, gaps = np.flatnonzero(whole), rows_and_later(np.flatnonzero(~whole), y)
+        y, zeros = y + self._gaps[self.lags :], np.zeros_like(self.y.values[~whole])
+        y = y[gaps].inc(declare("y_equation", mean[gaps] - y[gaps], gaps, observed=zeros))
         if seen.size:
             y = y[seen].set(declare("y_observed", mean[seen], seen, observed=self.y.values[seen]))
         pm.Deterministic("y", y, dims=dims)
+
+    def _responses(self, values: Any) -> Any:
+        return as_fitted(values[self.lags :], self.y.values.shape)

@@ -12,7 +12,12 @@ import numpy as np
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
+from pytensor.tensor.shape import Shape, SpecifyShape
+
+from pymc_latent.graph.expression import Graph
+from pymc_latent.graph.translate import Translator
 
 _LIBRARIES = ("pymc", "pytensor", "pymc_latent", "numpy", "scipy", "pandas", "builtins", "abc", "typing")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, slice, type(...))
@@ -43,6 +48,17 @@ def _hash(data: str | bytes) -> str:
 def _is_library(thing: Any) -> bool:
     """Return whether a function or class comes from a known library, so that its name alone identifies it."""
     return (getattr(thing, "__module__", None) or "").partition(".")[0] in _LIBRARIES
+
+
+def _is_shaped_constant(variable: Variable) -> bool:
+    """Return whether a tensor is computed from constants and lengths, and given its shape, as a factory's lags are.
+
+    It is hashed as the array that it holds, so a stored fit matches whichever way that array was written.
+    """
+    if variable.owner is None or type(variable.owner.op) is not SpecifyShape:
+        return False
+    shapes = [v for v in ancestors([variable]) if v.owner and type(v.owner.op) is Shape]
+    return all(isinstance(v, Constant) for v in ancestors([variable], blockers=shapes) if v.owner is None)
 
 
 class _Digest:
@@ -80,6 +96,8 @@ class _Digest:
         A computed variable is identified by its operation and inputs, and a constant or shared array by its data. Any
         other variable, such as a random generator, is identified by the order in which it was met.
         """
+        if _is_shaped_constant(variable):
+            return self(np.asarray(Translator(Graph(), {})(variable), variable.dtype))
         if variable.owner:
             return self([variable.owner.op, variable.index, *variable.owner.inputs])
         if isinstance(variable, Constant):
