@@ -1,7 +1,6 @@
 """Posterior predictive forecasts of a fitted model: `pml.forecast`."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,18 +11,18 @@ from pymc.util import get_random_generator
 
 from pymc_latent._compat import from_groups
 from pymc_latent._version import __version__
-from pymc_latent.data.arguments import entry_point, read_horizon, require_memory
+from pymc_latent.data.arguments import entry_point, read_count, read_horizon, require_memory
 from pymc_latent.data.future import Horizon
 from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
 from pymc_latent.data.notices import warn
 from pymc_latent.data.times import read_times
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.models._scope import copied_calls, factory_calls
-from pymc_latent.results.forecast.future import Future
+from pymc_latent.results.forecast.inputs import recorded_calls
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
-from pymc_latent.results.matching import Groups, changed_data, lost_record, matching_groups, require_same_data
+from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
 from pymc_latent.results.rebuilding import model_of
+from pymc_latent.results.time.future import LAGS_AS_SLICES, Future
 
 _COPIES = 4  # a forecast holds at least this many copies of the future observations in memory at once
 _CROSS_SECTIONS = ("regression", "tobit", "probit")
@@ -39,11 +38,13 @@ def forecast(
     given: Any = None,
     freq: Any = None,
     var_names: Sequence[str] | None = None,
+    paths: int = 1,
     random_seed: Any = None,
 ) -> Any:
-    """Draw the future of a model's states and observations, once for each posterior draw.
+    """Draw the future of a model's states and observations, for each posterior draw.
 
     Each latent path is continued from its last states, and the variables that depend on it are then computed or drawn.
+    Observations that the model uses as lags are fed back step by step.
     A ValueError is raised if that needs unknown future data, or would change the variables' past values.
 
     Parameters
@@ -65,16 +66,20 @@ def forecast(
         The spacing of the future dates, which must agree with the data. By default they keep their own calendar.
     var_names : list of str, optional
         The variables to forecast. By default all that have a time dimension.
+    paths : int
+        The number of futures for each posterior draw. They follow one another along `draw`, so the predictions keep the
+        dimensions (chain, draw, time, ...). With n posterior draws a chain, position i belongs to the draw i % n.
 
     Returns
     -------
     A result of the type that `pml.sample` returns, with the groups of `idata` and `predictions`.
     """
     model, steps = model_of(idata, model).root, read_horizon(steps, "steps", 1)
+    paths = read_count(paths, "paths", 1)
     groups = matching_groups(idata, model)
     posterior = groups["posterior"]
     names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
-    forecaster = draw_future(model, groups, steps, X, names, random_seed, given)
+    forecaster = draw_future(model, groups, steps, X, names, random_seed, given, paths)
     found = forecaster.predictions
     predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
     warn_of_undetermined(forecaster, posterior)
@@ -84,43 +89,35 @@ def forecast(
 
 
 def draw_future(
-    model: Any, groups: Groups, steps: int, X: Any, names: list[str] | None, random_seed: Any, given: Any = None
+    model: Any,
+    groups: Groups,
+    steps: int,
+    X: Any,
+    names: list[str] | None,
+    random_seed: Any,
+    given: Any = None,
+    paths: int = 1,
 ) -> Forecaster:
     """Draw forecasts of the variables `names` as plain arrays, without dates or other coordinates.
 
     This is the part of `forecast` that backtests and impact analysis share. The draws are in the `predictions` of the
-    `Forecaster` that is returned.
+    `Forecaster` that is returned. Their first axis runs over the `paths`, then the chains, and fastest over the draws.
     """
     posterior = groups["posterior"]
-    series = max((call.y.values[:1].size for call in factory_calls(model)), default=1)
-    futures = posterior.sizes["chain"] * posterior.sizes["draw"] * steps * series
-    require_memory(_COPIES * futures, f"A forecast of {steps:,} steps", "Lower `steps`, or pass fewer draws.")
+    series = max((call.y.values[:1].size for call in recorded_calls(model)), default=1)
+    futures = posterior.sizes["chain"] * posterior.sizes["draw"] * paths * steps * series
+    require_memory(
+        _COPIES * futures, f"A forecast of {steps:,} steps", "Lower `steps` or `paths`, or pass fewer draws."
+    )
     try:
-        future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False))
-        with _naming_copies(model):
-            forecaster = Forecaster(future, X, given)
+        future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False), paths)
+        forecaster = Forecaster(future, X, given)
         _check_data(forecaster, groups)
-        with _naming_copies(model):
-            forecaster.run(names)
-            _require_predictions(forecaster, names)
+        forecaster.run(names)
+        _require_predictions(forecaster, names)
     except Unreadable as error:
         raise ValueError(f"Cannot forecast this model: {error}.") from error
     return forecaster
-
-
-@contextmanager
-def _naming_copies(model: Any) -> Iterator[None]:
-    """Enter a context that adds a likely cause to any ValueError, if `model` is a copy of a ready-made model.
-
-    The functions in `pml.models` record their data and lags on the model, for forecasting. A copy, as from
-    `model.copy()` or `pm.do`, cannot use that record, which may be why its forecast failed.
-    """
-    try:
-        yield
-    except ValueError as error:
-        if not (copied := copied_calls(model)):
-            raise
-        raise ValueError(f"{lost_record(copied[0])} Without that record: {error}") from error
 
 
 def _require_predictions(forecaster: Forecaster, names: list[str] | None) -> None:
@@ -130,13 +127,14 @@ def _require_predictions(forecaster: Forecaster, names: list[str] | None) -> Non
     if not found:
         raise ValueError(
             "There is nothing to forecast. The model needs a path (pm.AR, a random walk, StatePath or "
-            "KalmanLikelihood), a `cumsum` of shocks with `dims`, or a `pm.Data` whose future is passed as X."
+            "KalmanLikelihood), a `cumsum` of shocks with `dims`, lags, or a `pm.Data` whose future is passed as X. "
+            + LAGS_AS_SLICES
         )
 
 
 def _warn_of_negative(forecaster: Forecaster) -> None:
     """Warn if most draws of a structural model's forecast fall below zero, although all its data are above."""
-    for call in factory_calls(forecaster.model):
+    for call in recorded_calls(forecaster.model):
         name = call.name_for("y")
         if call.factory != "structural" or name not in forecaster.predictions or (call.y.values <= 0).any():
             continue
@@ -155,7 +153,7 @@ def _check_data(forecaster: Forecaster, groups: Groups) -> None:
     data. Otherwise only warn, because parameter draws can reasonably be applied to other data.
     """
     change = changed_data(groups, forecaster.model, forecaster.future.now)
-    if forecaster.paths:
+    if forecaster.dynamics.paths:
         require_same_data(change)
     elif change:
         warn(f"{change} The forecast applies the old draws to the model's data.")
@@ -166,13 +164,15 @@ def _dataset(
 ) -> xr.Dataset:
     model, sizes = forecaster.model, (posterior.sizes["chain"], posterior.sizes["draw"])
     coords: dict[str, Any] = {dim: posterior[dim].to_numpy() for dim in ("chain", "draw")}
+    paths = forecaster.future.count // forecaster.future.distinct
+    if paths > 1:  # the first futures keep the labels of their draws, so that they align with the posterior
+        coords["posterior_draw"] = "draw", np.tile(coords["draw"], paths)
+        coords["draw"] = np.append(coords["draw"], coords["draw"].max() + 1 + np.arange((paths - 1) * sizes[1]))
     variables = {}
     for name, prediction in predictions.items():
         shape = prediction.draws.shape[1:]
-        variables[name] = (
-            ("chain", "draw", *prediction.dims),
-            np.array(forecaster.draws(name)).reshape(*sizes, *shape),
-        )
+        by_chain = np.array(forecaster.draws(name).reshape(paths, *sizes, *shape).swapaxes(0, 1), order="C")
+        variables[name] = (("chain", "draw", *prediction.dims), by_chain.reshape(sizes[0], -1, *shape))
         for axis, dim in enumerate(prediction.dims):
             if dim in coords:
                 continue
@@ -189,7 +189,7 @@ def _dataset(
 def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> Any:
     """Return the coordinates of the forecast steps, continuing those of the time dimension `dim` in the same form."""
     model, steps = forecaster.model, forecaster.future.steps
-    call = next((call for call in (*factory_calls(model), *copied_calls(model)) if call.dim == dim), None)
+    call = next((call for call in recorded_calls(model) if call.dim == dim), None)
     if call is not None and call.factory in _CROSS_SECTIONS:
         return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
     if call is not None:
@@ -209,7 +209,7 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
     else:
         past = as_index(model.coords[dim])
     given = forecaster.dates
-    if dim not in forecaster.ordered_dims:  # the rows may be a cross-section, whose labels have no order
+    if dim not in forecaster.dynamics.ordered_dims:  # the rows may be a cross-section, whose labels have no order
         if not (is_dated(past) or is_numeric(past)):
             return np.arange(length, length + steps)
         given = given if is_dated(past) else []

@@ -1,6 +1,6 @@
 """Read and validate the future values of regressors and other data that a forecast needs."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +15,8 @@ from pymc_latent.data.columns import as_one_row, has_columns, select_columns
 from pymc_latent.data.containers import as_frame, count_axes, read_array
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._scope import FactoryCall, factory_calls
-from pymc_latent.results.forecast.future import Future
+from pymc_latent.models._scope import FactoryCall, copied_calls, factory_calls
+from pymc_latent.results.time.future import Future
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,12 @@ class Input:
     aliases: pd.Index | None = None  # other names of the columns
 
 
+def recorded_calls(model: Any) -> list[FactoryCall]:
+    """Return the records of the factories that built `model`, or the model of which it is a copy."""
+    copied = (call for call in copied_calls(model) if call.name_for("y") in model.named_vars)
+    return [*factory_calls(model), *copied]
+
+
 def find_inputs(model: Any) -> dict[str, Input]:
     """Return, by name, the model's data arrays whose future values the user may pass to `forecast` as `X`."""
     inputs = {}
@@ -46,7 +52,7 @@ def find_inputs(model: Any) -> dict[str, Input]:
             labels = model.coords.get(dims[1]) if len(dims) == 2 else None
             columns = None if labels is None else pd.Index(list(labels))
             inputs[data.name] = Input([data], data.get_value(), columns, dims)
-    for call in factory_calls(model):
+    for call in recorded_calls(model):
         if call.X is not None:
             rows = call.X.values[len(call.X) - len(model.coords[call.dim]) :]
             inputs[call.name_for("X")] = Input(_constants(model, call, rows), rows, call.X.columns, call=call)
@@ -62,11 +68,12 @@ def find_inputs(model: Any) -> dict[str, Input]:
     return inputs
 
 
-def name_inputs(X: Any, inputs: dict[str, Input], model: Any) -> dict[str, Any]:
+def name_inputs(X: Any, inputs: dict[str, Input], model: Any, lags: Collection[Any]) -> dict[str, Any]:
     """Convert the argument `X` of `forecast` to a dict from the names of data arrays to their future values.
 
     `inputs` holds the model's data arrays by name. If `X` is a single array or data frame, the model must use exactly
-    one of them, and `X` is assigned to that one.
+    one of them, and `X` is assigned to that one. The arrays `lags`, which the forecast continues, count only if there
+    is no other.
     """
     is_frame = isinstance(X, xr.Dataset) and not set(X) <= set(inputs)  # it is a mapping too
     if X is None or (isinstance(X, Mapping) and not is_frame):
@@ -76,6 +83,7 @@ def name_inputs(X: Any, inputs: dict[str, Input], model: Any) -> dict[str, Any]:
     used = set(ancestors([*model.basic_RVs, *model.deterministics]))
     observed = {model.rvs_to_values[rv] for rv in model.observed_RVs}
     names = [name for name, data in inputs.items() if data.call or data.tensors[0] in used - observed]
+    names = [name for name in names if not any(tensor in lags for tensor in inputs[name].tensors)] or names
     if not names:
         raise ValueError("X was given, but the model has no regressors and no `pm.Data` to take it.")
     if len(names) > 1:
@@ -112,7 +120,7 @@ def read_input(
 
 def continue_trends(future: Future) -> None:
     """Extend the time index 0, 1, ... that multiplies a DSGE model's linear trend, to cover the forecast steps."""
-    for call in factory_calls(future.model):
+    for call in recorded_calls(future.model):
         if call.factory == "dsge":
             times = np.arange(len(call.y) + future.steps)[:, None]
             for constant in _constants(future.model, call, times[: len(call.y)]):
@@ -144,7 +152,8 @@ def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:
     A forecast replaces them by longer arrays. Only constants on which the observations y depend directly are returned,
     and not those that enter through a parameter. `call` records how the model was built.
     """
-    own = [model.named_vars.get(call.name_for(name)) for name in ("y", "y_observed", "y_unobserved", "regression")]
+    parts = ("y", "y_observed", "y_unobserved", "y_equation", "regression")
+    own = [model.named_vars.get(call.name_for(name)) for name in parts]
     own = [variable for variable in own if variable is not None]
     others = [variable for variable in model.named_vars.values() if variable not in own]
     found = ancestors(own, blockers=others)

@@ -1,6 +1,8 @@
 """Forecast a variable whose entries are independent over time given their parameters, such as the observations."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,20 @@ from pymc_latent._compat import distribution_arguments, imputed_parameter, is_ra
 from pymc_latent.data.notices import warn
 from pymc_latent.distributions.gaussian import draw_noise
 from pymc_latent.graph.expression import Floats
-from pymc_latent.results.forecast.future import Future
+from pymc_latent.results.time.future import Future, Window
 from pymc_latent.terms.families import Family, family
 
 _LARGEST_RATE = 1e15  # NumPy refuses to draw counts that come near the largest integer
+# The families that are symmetric around a location, and its position among their parameters.
+LOCATIONS = {
+    Family.NORMAL: 0,
+    Family.LAPLACE: 0,
+    Family.STUDENT_T: 1,
+    Family.MV_NORMAL: 0,
+    Family.MV_STUDENT_T: 1,
+    Family.TRIANGULAR_NORMAL: 0,
+    Family.TRIANGULAR_STUDENT_T: 0,
+}
 
 
 @dataclass(frozen=True)
@@ -74,7 +86,7 @@ def read_spec(future: Future, dist: Any, whole: tuple[int, ...] | None = None) -
             arguments.append(read_spec(future, tensor))
         else:
             core = future.now.shape(tensor)[tensor.ndim - rank :]
-            arguments.append(Parameter(_before_broadcast(tensor), core))
+            arguments.append(Parameter(before_broadcast(tensor), core))
     return DistSpec(dist, batch, arguments)
 
 
@@ -90,30 +102,66 @@ def time_axis(future: Future, spec: DistSpec, owner: str) -> int | None:
     return None
 
 
-def draw_ahead(future: Future, spec: DistSpec, axis: int, owner: str) -> Floats:
-    """Draw future values from a distribution that is independent over time, once for each posterior draw.
-
-    The result has the posterior draws as its first axis. The distribution's own axes follow, with `future.steps`
-    entries along its time `axis`. `owner` is the variable's name, for error messages.
-    """
+def parameter_axes(spec: DistSpec, axis: int) -> list[tuple[Any, int | None]]:
+    """Return each parameter of a distribution whose time axis is `axis`, with its own time axis or None."""
     if axis >= len(spec.batch):
         raise NotImplementedError(f"its {type(spec.dist.owner.op).__name__} ties all the times together")
-    op, kind, size = spec.dist.owner.op, family(spec.dist), _size(future, spec, axis)
+    found: list[tuple[Any, int | None]] = []
+    for part in spec.arguments:
+        if isinstance(part, DistSpec):
+            found += parameter_axes(part, axis)
+        else:
+            found.append((part.tensor, _own_axis(spec, part, axis)))
+    return found
+
+
+def with_location(spec: DistSpec, tensor: Any = None) -> DistSpec:
+    """Return a distribution of one of the families `LOCATIONS`, centred on `tensor`, or by default on zero."""
+    arguments, old = list(spec.arguments), _location(spec)
+    tensor = pt.constant(np.zeros(old.core)) if tensor is None else tensor
+    arguments[LOCATIONS[family(spec.dist)]] = Parameter(tensor, old.core)
+    return replace(spec, arguments=arguments)
+
+
+def draw_location(window: Window, spec: DistSpec, axis: int, owner: str) -> Floats:
+    """Return the location of a distribution over the steps of `window`, with the axes of `draw_ahead`."""
+    return _numbers(window, spec, _location(spec), axis, owner)
+
+
+@contextmanager
+def naming(variable: Any) -> Iterator[None]:
+    """Enter a context that turns a NotImplementedError into a refusal to forecast `variable`."""
+    try:
+        yield
+    except NotImplementedError as error:
+        raise ValueError(
+            f"Cannot forecast {variable.name!r}: {str(error).rstrip('.')}. Write it with pm.AR, a "
+            "random walk, StatePath or a distribution of PyMC's own, or leave it out of `var_names`."
+        ) from error
+
+
+def draw_ahead(window: Window, spec: DistSpec, axis: int, owner: str) -> Floats:
+    """Draw future values from a distribution that is independent over time, once for each posterior draw.
+
+    The result has the posterior draws as its first axis. The distribution's own axes follow, with `window.steps`
+    entries along its time `axis`. `owner` is the variable's name, for error messages.
+    """
+    op, kind, size = spec.dist.owner.op, family(spec.dist), _size(window, spec, axis)
     if not isinstance(op, RandomVariable) and kind is not Family.CENSORED:
-        return pm.draw(_rebuilt(future, spec, axis, owner), random_seed=future.rng, mode="FAST_COMPILE")
+        return pm.draw(_rebuilt(window, spec, axis, owner), random_seed=window.rng, mode="FAST_COMPILE")
     values = [
-        draw_ahead(future, part, axis, owner)
+        draw_ahead(window, part, axis, owner)
         if isinstance(part, DistSpec)
-        else _numbers(future, spec, part, axis, owner)
+        else _numbers(window, spec, part, axis, owner)
         for part in spec.arguments
     ]
     if kind is Family.CENSORED:
         return np.clip(*values).astype(spec.dist.dtype)
     if kind is Family.MV_NORMAL:  # NumPy's own draw refuses a singular covariance
-        return values[0] + draw_noise(future.rng, owner, values[1], size)
+        return values[0] + draw_noise(window.rng, owner, values[1], size)
     if kind in (Family.POISSON, Family.NEGATIVE_BINOMIAL):
         values = _within_range(values, owner)
-    return np.asarray(op.rng_fn(future.rng, *values, size), dtype=spec.dist.dtype)
+    return np.asarray(op.rng_fn(window.rng, *values, size), dtype=spec.dist.dtype)
 
 
 def _within_range(parameters: list[Floats], owner: str) -> list[Floats]:
@@ -131,30 +179,39 @@ def _within_range(parameters: list[Floats], owner: str) -> list[Floats]:
     return [*n, bounded]
 
 
-def _size(future: Future, spec: DistSpec, axis: int) -> tuple[int, ...]:
-    return (future.count, *spec.batch[:axis], future.steps, *spec.batch[axis + 1 :])
+def _location(spec: DistSpec) -> Any:
+    return spec.arguments[LOCATIONS[family(spec.dist)]]
 
 
-def _numbers(future: Future, spec: DistSpec, parameter: Parameter, axis: int, owner: str) -> Floats:
+def _own_axis(spec: DistSpec, parameter: Parameter, axis: int) -> int | None:
+    added = len(spec.batch) + len(parameter.core) - parameter.tensor.ndim
+    return axis - added if axis >= added else None
+
+
+def _size(window: Window, spec: DistSpec, axis: int) -> tuple[int, ...]:
+    return (window.count, *spec.batch[:axis], window.steps, *spec.batch[axis + 1 :])
+
+
+def _numbers(window: Window, spec: DistSpec, parameter: Parameter, axis: int, owner: str) -> Floats:
     tensor, core = parameter.tensor, parameter.core
     added = len(spec.batch) + len(core) - tensor.ndim
-    values = future.ahead(tensor, axis - added if axis >= added else None, owner)
+    values = window.ahead(tensor, _own_axis(spec, parameter, axis), owner)
     values = values.reshape(len(values), *[1] * added, *values.shape[1:])
     values = np.broadcast_to(values, values.shape[: 1 + len(spec.batch)] + core)
     return values.astype("float64" if "float" in tensor.dtype else tensor.dtype)
 
 
-def _rebuilt(future: Future, spec: DistSpec, axis: int, owner: str) -> Any:
+def _rebuilt(window: Window, spec: DistSpec, axis: int, owner: str) -> Any:
     arguments = [
-        _rebuilt(future, part, axis, owner)
+        _rebuilt(window, part, axis, owner)
         if isinstance(part, DistSpec)
-        else pt.constant(_numbers(future, spec, part, axis, owner))
+        else pt.constant(_numbers(window, spec, part, axis, owner))
         for part in spec.arguments
     ]
-    return rebuild_distribution(spec.dist.owner.op, arguments, _size(future, spec, axis))
+    return rebuild_distribution(spec.dist.owner.op, arguments, _size(window, spec, axis))
 
 
-def _before_broadcast(tensor: Any) -> Any:
+def before_broadcast(tensor: Any) -> Any:
     """Strip explicit broadcasts from `tensor`, since they fix its length at that of the fitted data."""
     while tensor.owner is not None and tensor.name is None:
         op = tensor.owner.op

@@ -1,0 +1,81 @@
+"""Draw the future of a model from its equations, each as far ahead as its parameters are known."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pymc_latent.graph.expression import Floats
+from pymc_latent.graph.indices import Mask
+from pymc_latent.results.time.equations import Equation
+from pymc_latent.results.time.families import LOCATIONS, draw_ahead, draw_location, naming, with_location
+from pymc_latent.results.time.future import Future, Window
+from pymc_latent.results.time.leverage import CorrelatedShock
+from pymc_latent.results.time.paths import PATHS, kalman_ahead, last_kalman_state
+
+
+class Simulation:
+    """Draws the leaves of `equations`, and records them in `future`, where any expression of them can be evaluated.
+
+    Without lags, each variable is drawn for all steps at once. Variables that feed back into their own parameters or
+    each other's take turns. `states` holds the future states (draws, steps, m) of each `KalmanLikelihood`.
+    """
+
+    def __init__(
+        self, future: Future, equations: Sequence[Equation], leverages: Sequence[CorrelatedShock] = ()
+    ) -> None:
+        self.future, self.states = future, dict[Any, Floats]()
+        self._leverages = leverages
+        self._drawn = dict.fromkeys(equations, 0)  # the number of steps so far
+        self._errors: dict[Equation, Floats] = {}
+
+    def run(self) -> None:
+        future, drawn = self.future, self._drawn
+        reads = {equation: equation.reads() for equation in drawn}
+        for leverage in self._leverages:
+            future.record(leverage.path.during(0, 1), leverage.draw(future)[:, None])
+            drawn[leverage.path] = 1
+        while unfinished := [equation for equation, count in drawn.items() if count < future.steps]:
+            before = dict(drawn)
+            for equation in unfinished:
+                waiting = future.graph.descendants(future.graph.join(e.during(count) for e, count in drawn.items()))
+                start, stop = drawn[equation], int(np.append(waiting[reads[equation]].any(axis=1), True).argmax())
+                if stop > start:
+                    with naming(equation.variable):
+                        draws = self._draw(equation, Window(future, start, stop), waiting)
+                    future.record(equation.during(start, stop), draws)
+                    drawn[equation] = stop
+            if drawn == before:
+                raise ValueError(
+                    f"Cannot forecast {unfinished[0].variable.name!r}: its parameters at one time depend on "
+                    "observations of that time or a later one, which depend on it in turn. Write each time in terms of "
+                    "earlier ones, with the data in ascending order of time."
+                )
+
+    def _draw(self, equation: Equation, window: Window, waiting: Mask) -> Floats:
+        """Draw one variable over the steps of `window`. `waiting` marks the nodes that cannot be evaluated yet."""
+        future, spec, axis, name = self.future, equation.spec, equation.axis, equation.variable.name
+        if equation.family in PATHS:
+            return PATHS[equation.family](window, equation.dist, equation.before(window.start), name)
+        if spec is None:
+            return self._kalman(equation, window)
+        location = LOCATIONS.get(equation.family)
+        if location is not None and not window.start and window.steps < future.steps:
+            others = [parameter for k, parameter in enumerate(equation.parameters) if k != location]
+            if not any(waiting[parameter.expr.ids].any() for parameter in others):
+                # Only the mean has lags, so one factorisation of a covariance serves all steps.
+                self._errors[equation] = draw_ahead(Window(future, 0, future.steps), with_location(spec), axis, name)
+        if equation not in self._errors:
+            return draw_ahead(window, spec, axis, name)
+        errors = self._errors[equation].take(np.arange(window.start, window.stop), axis + 1)
+        return draw_location(window, spec, axis, name) + errors
+
+    def _kalman(self, equation: Equation, window: Window) -> Floats:
+        variable = equation.variable
+        if window.start:
+            earlier = self.states[variable]
+        else:
+            earlier = last_kalman_state(self.future, equation.dist, equation.past)[:, None]
+        states, draws = kalman_ahead(window, equation.dist, earlier[:, -1], variable.name)
+        self.states[variable] = np.concatenate([earlier[:, : window.start], states], axis=1)
+        return draws
