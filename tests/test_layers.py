@@ -51,6 +51,7 @@ LAYERS = [
     "models",
     "results",
     "results.smoothing",
+    "results.time",
     "results.multivariate",
     "results.evidence",
     "results.identification",

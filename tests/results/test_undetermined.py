@@ -10,8 +10,8 @@ from pymc_latent import models
 from pymc_latent.data.notices import collected_warnings
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
-from pymc_latent.results.forecast.future import free_shape
 from pymc_latent.results.identification.leverage import ForecastDesign
+from pymc_latent.results.time.future import free_shape
 from tests.results.forecast_tools import repeated
 
 N, STEPS = 70, 7

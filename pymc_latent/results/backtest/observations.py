@@ -8,7 +8,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Floats, Graph
 from pymc_latent.graph.translate import Translator
-from pymc_latent.results.forecast.future import free_shape
+from pymc_latent.results.time.future import free_shape
 
 _MOST_CHANGED = 0.25  # the share of a series' distinct values that trimming its outliers may change
 
