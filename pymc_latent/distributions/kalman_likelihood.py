@@ -22,19 +22,21 @@ from pymc_latent.distributions.kernel_op import KernelOp, LinkedKernel, Shape
 from pymc_latent.distributions.series import STATE_SIGNATURE, STATE_TIME_VARYING, SeriesRV, series_shape, times
 from pymc_latent.distributions.state_equation import StateEquation, as_float, current_value, evaluate, length
 from pymc_latent.distributions.state_space import StateSpace, check_enough_noise, state_space
+from pymc_latent.kernels.filters.companion import CompanionFilter, companion_filter, may_be_companion
 from pymc_latent.kernels.filters.dense import DenseFilter, dense_filter
 
 
 class KalmanLogp(KernelOp):
-    """The operation that computes a state-space model's log-likelihood by the square-root Kalman filter.
+    """The operation that computes a state-space model's log-likelihood by the Kalman filter.
 
-    It takes the fields of `StateSpace` and then y (n, p), and skips the entries of y that are NaN.
+    It takes the fields of `StateSpace` and then y (n, p), and skips the entries of y that are NaN. The filter is in
+    square-root form, except for one series in companion form, which has a faster one.
     """
 
     def output_shapes(self, *shapes: Shape) -> list[Shape]:
         return [()]
 
-    def frame(self, *arguments: Array) -> DenseFilter:
+    def frame(self, *arguments: Array) -> DenseFilter | CompanionFilter:
         return _checked_filter([array.shape for array in arguments], np.isnan(arguments[-1]))
 
     def compute(self, *arrays: Any) -> list[Array]:
@@ -52,7 +54,7 @@ def _linked_filter(shapes: tuple[Shape, ...], missing: bytes, thread: int) -> Li
     return LinkedKernel(_checked_filter(shapes, np.frombuffer(missing, bool).reshape(shapes[-1])))
 
 
-def _checked_filter(shapes: Sequence[Shape], missing: Any) -> DenseFilter:
+def _checked_filter(shapes: Sequence[Shape], missing: Any) -> DenseFilter | CompanionFilter:
     """Build a Kalman filter for system matrices of these shapes, or raise if one does not fit the data.
 
     `missing` is the mask of the missing observations, with the data's shape (n, p). A mismatch can arise when the data
@@ -64,7 +66,7 @@ def _checked_filter(shapes: Sequence[Shape], missing: Any) -> DenseFilter:
     for name, found, full in zip(StateSpace._fields, given, wanted, strict=True):
         if found != full and (name in ("a", "P") or found != (1, *full[1:])):
             raise ValueError(f"`{name}` has shape {found}, which does not fit data of shape {(n, p)}.")
-    return dense_filter(shapes, missing)
+    return (companion_filter if may_be_companion(shapes) else dense_filter)(shapes, missing)
 
 
 class KalmanLikelihoodRV(SeriesRV):

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from pytensor.gradient import DisconnectedType
 
 from pymc_latent.distributions.kernel_op import KernelOp, Shape
+from pymc_latent.kernels.linalg.arma import ArmaLyapunov
 from pymc_latent.kernels.linalg.ldl import Decorrelation
 from pymc_latent.kernels.linalg.lyapunov import Lyapunov
 from pymc_latent.kernels.linalg.rational_expectations import WORK, RationalExpectations
@@ -64,6 +65,22 @@ class StationaryCovariance(KernelOp):
         (G, H, _), (X,) = inputs, outputs
         S_bar = self(G.mT, H.mT, cotangents[0])
         return [S_bar @ H @ X.mT, S_bar.mT @ G @ X, S_bar]
+
+
+class ArmaCovariance(KernelOp):
+    """The operation that returns the stationary covariance (m, m) of an ARMA process's states in companion form.
+
+    It takes the first column of the transition matrix (m,), whose other columns shift the states up, and the loadings
+    (m,) of one standard normal shock. The result is NaN if the process is not stationary.
+    """
+
+    def output_shapes(self, *shapes: Shape) -> list[Shape]:
+        (m,), _ = shapes
+        return [(m, m)]
+
+    def frame(self, *arguments: NDArray[Any]) -> ArmaLyapunov:
+        ar, _ = arguments
+        return ArmaLyapunov(**self.buffers(*arguments), work=np.zeros((4, 2 * ar.size + 1)))
 
 
 class Propagate(KernelOp):

@@ -7,6 +7,7 @@ Each parameter is also a keyword, which takes `None` (a weak prior in the data's
 `.dist()` (its prior), or a variable or expression of the enclosing model.
 """
 
+from pymc_latent.models._arima.factory import arima
 from pymc_latent.models._autoregression import ar, star
 from pymc_latent.models._dlm import dlm
 from pymc_latent.models._dsge import dsge
@@ -20,6 +21,7 @@ from pymc_latent.models._volatility import stochastic_volatility
 
 __all__ = [
     "ar",
+    "arima",
     "dlm",
     "dsge",
     "dynamic_factor",

@@ -1,4 +1,4 @@
-"""Priors on autoregressive coefficients that are confined to the stationary region."""
+"""Priors that keep an autoregression stationary, or a moving average invertible."""
 
 from functools import partial
 from typing import Any
@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
+from pymc_latent._compat import is_random
+from pymc_latent.distributions.state_equation import evaluate
 from pymc_latent.models._parameters import (
     Domain,
     Prior,
@@ -18,30 +21,56 @@ from pymc_latent.models._parameters import (
 )
 from pymc_latent.models._scope import dims_shape
 
+UNIFORM_CORRELATION = partial(pm.Uniform.dist, lower=-1.0, upper=1.0)
 
-def stationary_coefficients(name: str, given: Prior, default: Any, dim: str) -> TensorVariable:
+
+def stationary_coefficients(
+    name: str, given: Prior, default: Any, dim: str, *, moving_average: bool = False
+) -> TensorVariable:
     """Declare the coefficients of an autoregression, with their prior confined to the stationary region.
 
     With one lag, a normal prior is truncated to (-1, 1). With several lags, it is sampled through the partial
     autocorrelations, so the sampler never leaves the stationary region, however little of the prior's mass lies in it.
-    If `given` is None and there are several lags, the partial autocorrelations are uniform. Any other prior is
-    restricted by a `pm.Potential`.
+    If `given` is None and there are several lags, the partial autocorrelations are uniform. Any other prior that reaches
+    outside the region is restricted by a `pm.Potential`.
+
+    The coefficients of a `moving_average` are confined to the invertible region, where their negatives are stationary.
     """
     (order,) = dims_shape((dim,))
+    region = "invertible" if moving_average else "stationary"
+
+    def signed(coefficients: Any) -> Any:
+        return -coefficients if moving_average else coefficients
+
     if fixed_value(name, given) is not None:
-        domain = Domain("stationary", lambda rho: _is_stationary(np.broadcast_to(rho, order), order))
+        domain = Domain(region, lambda rho: _is_stationary(signed(np.broadcast_to(rho, order)), order))
         return parameter(name, given, None, dims=(dim,), domain=domain)
-    if order == 1 and (normal := normal_parameters(default() if given is None else given)):
-        return parameter(name, pm.TruncatedNormal.dist(*normal, lower=-1, upper=1), None, dims=(dim,))
+    if order == 1:
+        prior = default() if given is None else given
+        if normal := normal_parameters(prior):
+            return parameter(name, pm.TruncatedNormal.dist(*normal, lower=-1, upper=1), None, dims=(dim,))
+        if _is_within_one(prior):
+            return parameter(name, prior, None, dims=(dim,))
     if given is None or (is_dist(given) and isinstance(given.owner.op, _GAUSSIAN)):
-        partials = parameter(f"{name}_partial", None, partial(pm.Uniform.dist, -1, 1), dims=(dim,))
-        rho = parameter(name, _from_partials(partials, order), None, dims=(dim,))
+        partials = parameter(f"{name}_partial", None, UNIFORM_CORRELATION, dims=(dim,))
+        rho = parameter(name, signed(_from_partials(signed(partials), order)), None, dims=(dim,))
         if given is not None:
-            pm.Potential(f"{name}_prior", pm.logp(given, rho).sum() + _log_jacobian(partials, order))
+            pm.Potential(f"{name}_prior", pm.logp(given, rho).sum() + _log_jacobian(signed(partials), order))
         return rho
     rho = parameter(name, given, default, dims=(dim,))
-    pm.Potential(f"{name}_stationary", pt.where(_is_stationary(rho, order), 0.0, -np.inf))
+    pm.Potential(f"{name}_{region}", pt.where(_is_stationary(signed(rho), order), 0.0, -np.inf))
     return rho
+
+
+def _is_within_one(prior: Prior) -> bool:
+    """Return whether a prior is a beta, or a uniform or truncated normal with fixed bounds between -1 and 1."""
+    if not is_dist(prior):
+        return False
+    op = prior.owner.op
+    if isinstance(op, pm.Uniform.rv_type | pm.TruncatedNormal.rv_type):
+        bounds = op.dist_params(prior.owner)[-2:]
+        return not any(map(is_random, ancestors(bounds))) and all(np.all(abs(x) <= 1) for x in evaluate(bounds))
+    return isinstance(op, pm.Beta.rv_type)
 
 
 _GAUSSIAN = (pm.Normal.rv_type, pm.MvNormal.rv_type)
