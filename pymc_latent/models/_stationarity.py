@@ -31,8 +31,8 @@ def stationary_coefficients(
 
     With one lag, a normal prior is truncated to (-1, 1). With several lags, it is sampled through the partial
     autocorrelations, so the sampler never leaves the stationary region, however little of the prior's mass lies in it.
-    If `given` is None and there are several lags, the partial autocorrelations are uniform. Any other prior that reaches
-    outside the region is restricted by a `pm.Potential`.
+    If `given` is None and there are several lags, the partial autocorrelations are uniform. Any other prior that
+    reaches outside the region is restricted by a `pm.Potential`.
 
     The coefficients of a `moving_average` are confined to the invertible region, where their negatives are stationary.
     """

@@ -88,7 +88,7 @@ class CompanionFilter(Frame):
 
 @routine
 def _load(f: CompanionFilter) -> float:
-    """Copy the model from `f.inputs`, and return the largest initial variance, or NaN if it is not in companion form."""
+    """Copy the model from `f.inputs`, and return its largest initial variance, or NaN if it has another form."""
     m, inputs = f.m, f.inputs
     A, at = inputs[: f.periods], f.periods
     F, V, c, at = inputs[at : at + m], inputs[at + m], inputs[at + m + 1 : at + 2 * m + 1], at + 2 * m + 1

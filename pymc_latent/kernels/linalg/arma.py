@@ -1,7 +1,7 @@
 """The stationary covariance of an ARMA process's states, in O(m²) operations for m states.
 
-The state equation is in Harvey's companion form, x[t][i] = ar[i] x[t-1][0] + x[t-1][i+1] + ma[i] w[t], with w ~ N(0, 1).
-Its first state is the process y[t] = Σ ar[j] y[t-1-j] + Σ ma[j] w[t-j], so ma[0] is the innovations' standard deviation.
+The state equation is in Harvey's companion form, x[t][i] = ar[i] x[t-1][0] + x[t-1][i+1] + ma[i] w[t], w ~ N(0, 1).
+Its first state is the process y[t] = Σ ar[j] y[t-1-j] + Σ ma[j] w[t-j], so ma[0] is the innovations' sd.
 """
 
 import numpy as np

@@ -121,7 +121,7 @@ def arima(
 
 
 def _trend_terms(orders: Orders, intercept: Prior, drift: Prior) -> tuple[Prior, Prior]:
-    """Return the user's `intercept` and `drift`, with False for one that is left out. Refuse one that is differenced."""
+    """Return the user's `intercept` and `drift`, with False for one left out. Refuse one that differencing removes."""
     count = len(orders.differences)
     if count and not (intercept is None or intercept is False):
         advice = "For a constant in the differences, pass `drift=`." if count == 1 else "Leave it out."

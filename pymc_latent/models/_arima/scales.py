@@ -79,7 +79,8 @@ class Scales:
             size = spread if intercept else float(np.hypot(centre, spread))
             intercept_width, widths = defaults.coefficient_scales(columns, size, least)
         k = self._X.values.shape[1]
-        return defaults.normal(centre, intercept_width), defaults.normal(0, widths[k:].sum()), defaults.normal(0, widths[:k])
+        of_beta, of_drift = defaults.normal(0, widths[:k]), defaults.normal(0, widths[k]) if drift else None
+        return defaults.normal(centre, intercept_width), of_drift, of_beta
 
     def warn_of_vanishing(self) -> None:
         """Warn of regressors that the differences remove, such as a constant, since the data say nothing of them."""
