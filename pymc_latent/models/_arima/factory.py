@@ -14,7 +14,7 @@ from pymc_latent.data.table import Table
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
 from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._arima.orders import Orders
-from pymc_latent.models._arima.scales import Scales
+from pymc_latent.models._arima.scales import PriorScales
 from pymc_latent.models._arima.state_space import Factors, state_equation
 from pymc_latent.models._estimates.spikes import warn_of_spikes
 from pymc_latent.models._parameters import POSITIVE, Prior, optional, parameter, refuse_unused
@@ -87,7 +87,7 @@ def arima(
     y, X = read_regression(y, X, ordered=True, period=orders.s)
     begin = _first_row(y, orders)
     start, values, regressors = begin + orders.given, y.values[begin:], X.tail(begin)
-    scales = Scales(values, regressors, orders)
+    scales = PriorScales(values, regressors, orders)
     times = np.arange(begin, len(y), dtype=float)[:, None]
     designs = {"beta": (beta, orders.differenced(regressors.values)), "drift": (drift, orders.differenced(times))}
     check_proper(scales.changes, intercept=intercept, **designs)

@@ -20,7 +20,7 @@ _FEWEST_DIFFERENCES = 5  # with fewer complete ones, the gaps are interpolated
 _VANISHES = 1e-9  # a column's differences are rounding error below this share of its size
 
 
-class Scales:
+class PriorScales:
     """The sizes of an ARIMA model's innovations, coefficients and missing first values, for y (n,) and X (n, k)."""
 
     def __init__(self, y: Array, X: Table, orders: Orders) -> None:
