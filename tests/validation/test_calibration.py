@@ -51,6 +51,17 @@ def ar(rng):
     return truth, models.ar(y, stationary=True, intercept=NORMAL(), rho=pm.Uniform.dist(-1, 1), sigma2=VARIANCE())
 
 
+def arima(rng):
+    """A regression with (1, 1, 0)(0, 0, 1, 4) errors, after a run-in that makes their differences stationary."""
+    truth, priors, _ = linear(rng)
+    del truth["intercept"], priors["intercept"]
+    truth |= {"ar": rng.uniform(-0.9, 0.9, 1), "seasonal_ma": rng.uniform(-1, 1, 1)}
+    e = truth["sigma2"] ** 0.5 * rng.normal(size=10 * N)
+    y = X @ truth["beta"] + recurse(0.0, truth["ar"][0], e[4:] + truth["seasonal_ma"] * e[:-4])[-N:].cumsum()
+    y[10] = np.nan
+    return truth, models.arima(y, (1, 1, 0), (0, 0, 1, 4), X, ar=pm.Uniform.dist(-0.9, 0.9), **priors)
+
+
 def star(rng):
     low, high = rng.normal(0, 0.4, (2, 2))
     gamma, threshold, sigma2, y = rng.gamma(3), rng.normal(0, 0.5), inverse_gamma(rng, 4, 3), [0.0]
@@ -185,6 +196,7 @@ SIMULATORS = [
     tobit,
     probit,
     ar,
+    arima,
     star,
     markov_switching,
     stochastic_volatility,
