@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Constant, Variable
 
 from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.data.containers import count_axes, read_table
@@ -27,7 +27,15 @@ from pymc_latent.models._parameters import (
 )
 from pymc_latent.models._paths import check_noise, first_state, noise_count
 from pymc_latent.models._predictor import total
-from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, factory_scope, record
+from pymc_latent.models._scope import (
+    RowArgument,
+    StatedPriors,
+    add_column_dim,
+    add_dim,
+    dims_shape,
+    factory_scope,
+    record,
+)
 from pymc_latent.models._sizes import check_states
 
 # The default prior sd of the initial state, as a multiple of the state's scale. It is wide because the state can be far
@@ -92,7 +100,7 @@ def dlm(
     # Beside a series without noise, the likelihood may grow without bound as the states' variances vanish.
     may_vanish = errors == m and shocks <= _MOST_VANISHING
     obs_default, state_default = _variance_priors(y.values, loadings, transition, k, may_vanish)
-    priors = {"intercept": intercept, "obs_var": obs_var, "initial": initial}
+    priors = StatedPriors(intercept, initial_state=initial, obs_var=obs_var)
     with factory_scope(name) as model:
         time, state = add_dim("time", y.rows), add_dim("state_name", labels)
         series = (add_dim("series", y.column_labels),) if m > 1 else ()
@@ -122,7 +130,13 @@ def dlm(
             pm.MvNormal("y", mean, cov=V, observed=y.values, dims=(time, *series))
         else:
             pm.Normal("y", mean, pt.sqrt(V), observed=y.values, dims=(time, *series))
-        record("dlm", time, y, F=F, G=G, loading_names=loading_names, state_labels=labels, priors=priors)
+        by_row = []
+        if isinstance(F, Constant) and F.ndim > y.values.ndim:
+            named = F.ndim == 2 and labels.dtype.kind not in "iu"
+            by_row.append(RowArgument("F", F, pd.Index(list(model.coords[state])) if named else None, loading_names))
+        if isinstance(G, Constant) and G.ndim > 2:
+            by_row.append(RowArgument("G", G))
+        record("dlm", time, y, row_arguments=by_row, priors=priors)
     return model
 
 

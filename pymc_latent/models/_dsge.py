@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.data.reading import read_observations
@@ -19,6 +20,7 @@ from pymc_latent.distributions.state_equation import (
     count_shocks,
     length,
 )
+from pymc_latent.models._lags import as_fitted
 from pymc_latent.models._parameters import Prior, parameter
 from pymc_latent.models._scope import add_dim, factory_scope, record
 
@@ -80,9 +82,10 @@ def dsge(
         intercept, trend = (
             _constant(key, as_vectors(key, matrices.get(key, np.zeros(p)), p), 1) for key in ("intercept", "trend")
         )
-        A = intercept + trend * np.arange(len(y))[:, None] if "trend" in matrices else intercept
+        times = as_fitted(pt.arange(model.dim_lengths[dims[0]]), (len(y),))
+        A = intercept + trend * times[:, None] if "trend" in matrices else intercept
         KalmanLikelihood("y", G, W, F, V, A=A, R=R, init="stationary", observed=y.values, dims=dims)
-        record("dsge", dims[0], y, states=states, shocks=shocks, intercept=intercept, trend=trend)
+        record("dsge", dims[0], y, states=states, shocks=shocks)
     return model
 
 

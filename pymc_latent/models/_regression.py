@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from scipy.stats import norm
 
 from pymc_latent.data.arguments import check_choice, entry_point
@@ -15,7 +16,7 @@ from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._estimates.regression import variance_within, without_outliers
 from pymc_latent.models._parameters import POSITIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._predictor import check_proper, error_sd, linear_predictor
-from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._scope import Keyword, RowArgument, StatedPriors, add_dim, factory_scope, record
 
 # The response scale for a probit's default priors. It gives standardised coefficients a prior sd of 5.
 _PROBIT_SPREAD = 0.5
@@ -64,7 +65,7 @@ def regression(
             pm.StudentT("y", nu=nu, mu=mean, sigma=sigma, observed=y.values, dims=dim)
         else:
             pm.Normal("y", mean, sigma, observed=y.values, dims=dim)
-        record("regression", dim, y, X, errors=errors, priors={"intercept": intercept, "beta": beta})
+        record("regression", dim, y, X, is_cross_section=True, priors=_stated(intercept, beta))
     return model
 
 
@@ -107,8 +108,10 @@ def tobit(
         dim = add_dim("obs", y.rows)
         mean = linear_predictor(X, intercept, beta, response=exact, centre=centre, spread=spread)
         latent = pm.Normal.dist(mean, error_sd(sigma2, variance_within(y.values, X.values, exact)))
-        pm.Censored("y", latent, lower=lower, upper=upper, observed=y.values, dims=dim)
-        record("tobit", dim, y, X, lower=lower, upper=upper, priors={"intercept": intercept, "beta": beta})
+        limits = {"lower": pt.as_tensor(lower), "upper": pt.as_tensor(upper)}
+        pm.Censored("y", latent, **limits, observed=y.values, dims=dim)
+        by_row = [RowArgument(side, limit, is_limit=True) for side, limit in limits.items() if limit.ndim]
+        record("tobit", dim, y, X, row_arguments=by_row, is_cross_section=True, priors=_stated(intercept, beta))
     return model
 
 
@@ -139,8 +142,12 @@ def probit(y: Any, X: Any, *, intercept: Prior = None, beta: Prior = None, name:
         mean = linear_predictor(X, intercept, beta, response=linearised, centre=0.0, spread=_PROBIT_SPREAD)
         observed = np.ma.array(outcomes, mask=missing) if missing.any() else outcomes
         pm.Bernoulli("y", p=pm.math.invprobit(mean), observed=observed, dims=dim)
-        record("probit", dim, y, X, priors={"intercept": intercept, "beta": beta})
+        record("probit", dim, y, X, is_cross_section=True, priors=_stated(intercept, beta))
     return model
+
+
+def _stated(intercept: Prior, beta: Prior) -> StatedPriors:
+    return StatedPriors(intercept, regressors=Keyword("beta", beta))
 
 
 def _read_limit(limit: Any, name: str, y: Table, absent: float) -> Array:

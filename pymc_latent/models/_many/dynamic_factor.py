@@ -17,7 +17,7 @@ from pymc_latent.models._estimates.multivariate import unshared_variances
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, is_dist, optional, parameter
 from pymc_latent.models._paths import check_noise, first_state, noise_count
 from pymc_latent.models._predictor import total
-from pymc_latent.models._scope import add_column_dim, add_dim, dims_shape, factory_scope, record
+from pymc_latent.models._scope import StatedPriors, add_column_dim, add_dim, dims_shape, factory_scope, record
 from pymc_latent.models._sizes import check_factor_lags
 
 # The stationary standard deviation of a factor with unit shocks and a persistence of about 0.95.
@@ -79,7 +79,7 @@ def dynamic_factor(
     start_scale = _START_SCALE
     if intercept is False:  # the factors carry the series' levels, in units of their shocks
         start_scale = max(start_scale, (defaults.by_column(defaults.size, y.values) / np.sqrt(steps)).max())
-    priors = {"intercept": intercept, "loadings": loadings, "obs_var": obs_var}
+    priors = StatedPriors(intercept, loadings=loadings, obs_var=obs_var)
     with factory_scope(name) as model:
         time, series = add_dim("time", y.rows), add_dim("series", y.column_labels)
         factor, lag = add_dim("factor_name", k), add_dim("lag", pd.RangeIndex(1, order + 1))
@@ -91,7 +91,7 @@ def dynamic_factor(
         noise = parameter("obs_var", obs_var, defaults.variance(noise_scales), dims=(series,), domain=NON_NEGATIVE)
         mean = total(intercept, _factors(transition, initial, start_scale, time, factor, order) @ loadings.T)
         pm.Normal("y", mean, pt.sqrt(noise), observed=y.values, dims=(time, series))
-        record("dynamic_factor", time, y, factors=k, order=order, priors=priors)
+        record("dynamic_factor", time, y, priors=priors)
     return model
 
 

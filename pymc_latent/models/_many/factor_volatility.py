@@ -86,7 +86,7 @@ def factor_volatility(
             nu = degrees_of_freedom("nu", nu, (series,))
         common = _volatile("factor", 0, factor_h, factor_nu, dims=(time, factor))
         _volatile("y", total(intercept, common @ loadings.T), h, nu, observed=y.values, dims=(time, series))
-        record("factor_volatility", time, y, factors=k, errors=errors)
+        record("factor_volatility", time, y)
     return model
 
 

@@ -31,7 +31,7 @@ from pymc_latent.models._parameters import (
     refuse_unused,
 )
 from pymc_latent.models._predictor import total
-from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
+from pymc_latent.models._scope import Keyword, StatedPriors, add_column_dim, add_dim, factory_scope, record
 from pymc_latent.models._volatility import degrees_of_freedom, log_variances, student_scale
 
 # above this autocorrelation a series' prior is centred on a random walk, and otherwise on white noise
@@ -151,8 +151,7 @@ def var(
             series.observe(partial(_triangular_errors, U, sd, nu), mean, dims)
         else:
             series.observe(partial(_constant_errors, cov, nu), mean, dims)
-        options = {"lags": lags, "volatility": volatility, "errors": errors, "intercept": intercept is not False}
-        record("var", dims[0], y, X, priors={"intercept": intercept, "beta": beta}, **options)
+        record("var", dims[0], y, X, priors=StatedPriors(intercept, regressors=Keyword("beta", beta)))
     return model
 
 

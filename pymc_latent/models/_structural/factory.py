@@ -13,7 +13,7 @@ from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, parameter, refuse_unused
 from pymc_latent.models._paths import check_noise, noise_count
 from pymc_latent.models._predictor import check_proper, regression_term, total
-from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._scope import Keyword, StatedPriors, add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
 from pymc_latent.models._structural.jumps import warn_of_jump
@@ -243,12 +243,17 @@ def structural(
                 regression = regression_term(X, beta, widths)
             terms.append(pm.Deterministic("regression", regression, dims=dim))
         observations.declare(total(*terms), noise, nu, alpha, dim)
-        options: dict[str, Any] = {"slope": slope, "seasonal": calendar_period(seasons), "time_varying": time_varying}
-        priors = {"intercept": initial_level, "initial_slope": initial_slope if slope else 0.0, "beta": beta}
-        priors |= {"initial_seasonal": initial_seasonal, "initial_beta": initial_beta}
-        priors |= {} if observations.are_counts else {"obs_var": obs_var}
-        options |= {"seasons": seasons, "inclusion": inclusion, "priors": priors}
-        record("structural", dim, y, X, family=family, **options)
+        priors = StatedPriors(
+            intercept=initial_level,
+            initial_slope=initial_slope if slope else False,
+            initial_seasonal=initial_seasonal,
+            seasons=seasons,
+            regressors=Keyword("initial_beta", initial_beta) if time_varying else Keyword("beta", beta),
+            inclusion=inclusion,
+            obs_var=False if observations.are_counts else obs_var,
+        )
+        positive = "`family='lognormal'`, or a family for counts"
+        record("structural", dim, y, X, period=calendar_period(seasons), priors=priors, positive_option=positive)
     return model
 
 

@@ -47,7 +47,7 @@ def ordered_by_factories(model: Any) -> set[str]:
     of the ordered variable is k! times the product of those priors.
     """
     calls = (*factory_calls(model), *copied_calls(model))
-    return {call.name_for(name) for call in calls if (name := call.options.get("exchangeable"))}
+    return {call.name_for(call.exchangeable) for call in calls if call.exchangeable}
 
 
 def require_whole_supports(structure: Structure) -> None:

@@ -1,7 +1,8 @@
 """Name what a forecast from a factory's model depends on, although the data say nothing of it.
 
-A factory records, as `priors`, what the user gave for its coefficients. Those with a fixed value or an informative
-prior count as known. The others make up a linear design, whose future rows the observed rows must determine.
+A factory records, as `StatedPriors`, what the user gave for its coefficients. Those with a fixed value or an
+informative prior count as known. The others make up a linear design, whose future rows the observed rows must
+determine.
 """
 
 from collections.abc import Iterator
@@ -16,16 +17,19 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import is_random
 from pymc_latent.data.notices import warn
+from pymc_latent.distributions.state_path import state_path_parameters
+from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Floats
 from pymc_latent.graph.indices import Mask
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._parameters import Prior, fixed_value, normal_parameters
-from pymc_latent.models._scope import FactoryCall, factory_calls
-from pymc_latent.models._structural.observations import NORMAL, SIZES, STUDENT_T
+from pymc_latent.models._parameters import Prior, normal_parameters
+from pymc_latent.models._scope import FactoryCall, StatedPriors, factory_calls
+from pymc_latent.models._structural.observations import SIZES
 from pymc_latent.results.forecast.series import Forecaster
 from pymc_latent.results.identification.leverage import FAR, OUTSIDE, ForecastDesign
 from pymc_latent.results.identification.names import listed, season_positions
+from pymc_latent.terms.families import Family, family
 
 _CHANCES = 3  # harmonics may bridge a point of the season, unless it lacked data this many times
 _ROWS_PER_REGRESSOR = 10  # with fewer, regressors under selection are nearly collinear by chance
@@ -51,28 +55,39 @@ def undetermined(
     steps = forecaster.future.steps
     wanted: Any = np.ones(steps, bool) if scored is None else ~np.isnan(np.reshape(scored, (steps, -1))).all(axis=1)
     calls = [call for call in factory_calls(forecaster.model) if call.name_for("y") in forecaster.predictions]
-    # A factory has already warned of a y that is all missing.
-    calls = [call for call in calls if "priors" in call.options and not np.isnan(call.y.values).all()]
-    return [message for call in calls for message in _Check(forecaster, posterior, call, wanted, noun).messages()]
+    return [
+        message
+        for call in calls
+        if call.priors and not np.isnan(call.y.values).all()  # a factory has already warned of a y that is all missing
+        for message in _Check(forecaster, posterior, call, call.priors, wanted, noun).messages()
+    ]
 
 
 class _Check:
     """The checks of one factory's part of a forecast. Masks and columns run over the fitted and the future rows."""
 
     def __init__(
-        self, forecaster: Forecaster, posterior: xr.Dataset, call: FactoryCall, wanted: Mask, noun: str
+        self,
+        forecaster: Forecaster,
+        posterior: xr.Dataset,
+        call: FactoryCall,
+        priors: StatedPriors,
+        wanted: Mask,
+        noun: str,
     ) -> None:
         self._forecaster, self._posterior, self._call, self._noun = forecaster, posterior, call, noun
-        self._priors, self._y = call.options["priors"], repr(call.name_for("y")) if call.prefix else "y"
+        self._priors, self._y = priors, repr(call.name_for("y")) if call.prefix else "y"
         self._rows, steps = len(forecaster.model.coords[call.dim]), len(wanted)
         values = call.y.values[-self._rows :].reshape(self._rows, -1)
-        family = call.options.get("family", NORMAL)
+        dist = forecaster.dynamics.dists.get(self._variable("y"))  # None if its missing values are also lags
+        is_discrete = dist is not None and "float" not in dist.dtype
         # A count with no exposure or no trials says nothing, and its forecast is zero whatever the coefficients.
-        size = self._input(SIZES.get(family, ""))
+        sizes = (self._input(keyword) for keyword in SIZES.values() if is_discrete)
+        size = next((size for size in sizes if size is not None), None)
         is_open = np.ones(self._rows + steps, bool) if size is None else size > 0
         self._seen = np.pad(~np.isnan(values), ((0, steps), (0, 0))) & is_open[:, None]  # (rows, series)
         self._wanted = np.pad(wanted, (self._rows, 0)) & is_open
-        has_units = family in (NORMAL, STUDENT_T) and call.factory != "probit"
+        has_units = not is_discrete and (dist is None or family(dist) is not Family.LOG_NORMAL)
         self._spread = defaults.by_column(defaults.spread, values).max() if has_units else 1.0
 
     def messages(self) -> Iterator[str]:
@@ -81,7 +96,7 @@ class _Check:
         yield from self._unseen_series()
         yield from self._empty_regimes()
         yield from self._too_many_lags()
-        if self._call.factory == "dlm":
+        if self._priors.initial_state is not False:
             yield from self._states()
             return
         found: list[str] = []
@@ -90,8 +105,11 @@ class _Check:
             messages = [*self._level_and_seasons(design), *self._regressors(design)]
             yield from (where + message for message in messages if message not in found)
             found += messages
-        if not found and self._call.factory == "structural":
+        if not found and self._seen.shape[1] == 1:
             yield from self._unseen_noise()
+
+    def _variable(self, name: str) -> Any:
+        return self._forecaster.model.named_vars[self._call.name_for(name)]
 
     def _input(self, keyword: str) -> Floats | None:
         return self._forecaster.extended_input(self._call.name_for(keyword))
@@ -99,17 +117,19 @@ class _Check:
     def _subsets(self) -> Iterator[tuple[str, Mask]]:
         """Yield each set of observed rows that has coefficients of its own, after the words that introduce it."""
         yield "", (anywhere := self._seen.any(axis=1))
-        if self._call.factory == "var":
+        if self._call.X is None or self._priors.regressors is None:
+            return
+        if self._seen.shape[1] > 1:
             for label, seen in zip(self._call.y.column_labels.tolist(), self._seen.T, strict=True):
                 if seen.any() and (seen != anywhere).any():
                     yield f"For the series {label!r}: ", seen
-        if "beta" in self._call.options.get("switching", ()):
+        if self._priors.regressors.name in (keyword.name for keyword in self._priors.switching):
             for regime, occupied in enumerate(self._occupation):
                 if (seen := np.pad(occupied.mean(axis=0) > _MOSTLY, (0, len(anywhere) - self._rows))).any():
                     yield f"In regime {regime}: ", seen
 
-    def _is_unknown(self, keyword: str) -> bool:
-        return keyword in self._priors and bool(self._vague(self._priors[keyword], np.ones(1)).all())
+    def _is_unknown(self, prior: Prior) -> bool:
+        return bool(self._vague(prior, np.ones(1)).all())
 
     def _vague(self, prior: Prior, ranges: Floats) -> Mask:
         """Mark the coefficients with the default prior, or a normal as wide. Their columns span `ranges` (k,)."""
@@ -127,16 +147,19 @@ class _Check:
 
     def _unseen_noise(self) -> Iterator[str]:
         """Yield a message if the level, slope and seasons can pass through every observation, whatever its noise."""
-        seasons = self._call.options["seasons"] if self._is_unknown("initial_seasonal") else ()
-        unknowns = sum(map(self._is_unknown, ("intercept", "initial_slope"))) + sum(season.size for season in seasons)
-        if self._priors.get("obs_var", False) is None and (count := self._seen.sum()) <= unknowns:
+        priors = self._priors
+        seasons = priors.seasons if self._is_unknown(priors.initial_seasonal) else ()
+        unknowns = sum(map(self._is_unknown, (priors.intercept, priors.initial_slope))) + sum(s.size for s in seasons)
+        if priors.obs_var is None and (count := self._seen.sum()) <= unknowns:
             yield (
                 f"{self._y} has {count} observation(s), too few to measure its noise, so default priors decide the "
                 "width of the forecast. Give `obs_var` and the other variances values or informative priors."
             )
 
     def _unseen_series(self) -> Iterator[str]:
-        keywords = [f"`{key}`" for key in ("intercept", "loadings", "obs_var") if self._priors.get(key, False) is None]
+        priors = self._priors
+        own = {"intercept": priors.intercept, "loadings": priors.loadings, "obs_var": priors.obs_var}
+        keywords = [f"`{key}`" for key, prior in own.items() if prior is None]
         if keywords and (unseen := ~self._seen.any(axis=0)).any():
             yield (
                 f"The series {listed(self._call.y.column_labels[unseen])} of {self._y} were never observed, so default "
@@ -146,13 +169,15 @@ class _Check:
     @cached_property
     def _occupation(self) -> list[Mask]:
         """For each regime, a mask (draws, rows) of the observations in it. Empty if no regimes are stored."""
-        if (name := self._call.name_for("regime")) not in self._posterior or "regimes" not in self._call.options:
+        if not self._priors.switching or (name := self._call.name_for("regime")) not in self._posterior:
             return []
         draws = self._posterior[name].transpose("chain", "draw", ...).to_numpy().reshape(-1, self._rows)
-        return [(draws == regime) & self._seen[: self._rows, 0] for regime in range(self._call.options["regimes"])]
+        node = self._variable("regime").owner
+        count = self._forecaster.future.now.shape(node.op.dist_params(node)[0])[-1]
+        return [(draws == regime) & self._seen[: self._rows, 0] for regime in range(count)]
 
     def _empty_regimes(self) -> Iterator[str]:
-        keywords = [f"`{key}`" for key in self._call.options.get("switching", ()) if self._is_unknown(key)]
+        keywords = [f"`{key}`" for key, prior in self._priors.switching if self._is_unknown(prior)]
         empty = np.array([~occupied.any(axis=1) for occupied in self._occupation])  # (regimes, draws)
         if keywords and empty.size and (share := empty.any(axis=0).mean()) > _MOSTLY:
             yield (
@@ -162,9 +187,10 @@ class _Check:
             )
 
     def _too_many_lags(self) -> Iterator[str]:
-        keyword, order = ("rho", "order") if "rho" in self._priors else ("lag_beta", "lags")
-        lags, count = self._call.options.get(order, 0), self._seen.sum()
-        if lags and self._is_unknown(keyword) and count < lags + self._is_unknown("intercept"):
+        if self._priors.lags is None or self._priors.order is None:
+            return
+        (keyword, prior), (order, lags), count = self._priors.lags, self._priors.order, self._seen.sum()
+        if lags and self._is_unknown(prior) and count < lags + self._is_unknown(self._priors.intercept):
             yield (
                 f"After its first values, {self._y} has {count} observation(s) for {lags} lag(s), so the prior decides "
                 f"the forecast. Lower `{order}`, or give `{keyword}` an informative prior."
@@ -173,7 +199,7 @@ class _Check:
     def _level_and_seasons(self, design: ForecastDesign) -> Iterator[str]:
         """Add the level, the seasons and the slope to `design`, and yield a message for each that it leaves open."""
         time = np.arange(len(design.seen))
-        seasons = self._call.options.get("seasons", ()) if self._is_unknown("initial_seasonal") else ()
+        seasons = self._priors.seasons if self._is_unknown(self._priors.initial_seasonal) else ()
         dummies = sorted(int(season.period) for season in seasons if season.harmonics is None)
         for season in (season for season in seasons if season.period % 1 == 0):
             period = int(season.period)
@@ -181,9 +207,10 @@ class _Check:
             if unseen.any() and (season.harmonics is None or self._rows >= _CHANCES * period):
                 design.wanted &= ~unseen
                 yield self._unseen_season(period, time[unseen], time[design.seen])
-        if dummies or self._is_unknown("intercept"):
+        if dummies or self._is_unknown(self._priors.intercept):
             design.add_dummies(time % max(dummies, default=1))
-        if self._is_unknown("initial_slope") and design.add(time[:, None].astype(float), OUTSIDE)[0].any():
+        has_slope = self._is_unknown(self._priors.initial_slope)
+        if has_slope and design.add(time[:, None].astype(float), OUTSIDE)[0].any():
             yield (
                 f"{self._y} has too few observations to tell its slope from its {'season' if dummies else 'level'}, so "
                 "the prior decides the forecast. Pass `slope=False`, or give `initial_slope` an informative prior."
@@ -215,12 +242,12 @@ class _Check:
 
     def _regressors(self, design: ForecastDesign) -> Iterator[str]:
         """Add the regressors with unknown coefficients to `design`, and yield messages for those left open."""
-        if (X := self._input("X")) is None or self._call.X is None:
+        if (X := self._input("X")) is None or self._call.X is None or self._priors.regressors is None:
             return
-        keyword = "initial_beta" if self._call.options.get("time_varying") else "beta"
-        unknown = self._vague(self._priors.get(keyword), np.ptp(X, axis=0))
+        keyword, prior = self._priors.regressors
+        unknown = self._vague(prior, np.ptp(X, axis=0))
         jointly = True
-        if (inclusion := self._call.options.get("inclusion")) is not None:
+        if (inclusion := self._priors.inclusion) is not None:
             unknown &= inclusion > 0
             jointly = design.seen.sum() >= _ROWS_PER_REGRESSOR * unknown.sum()
         found = design.add(X[:, unknown], FAR, jointly)
@@ -232,30 +259,30 @@ class _Check:
         A state that G leaves as it is, is a regression coefficient. The columns of the others may grow over time, as
         that of a slope does, so they count only if they leave the span of the observed rows.
         """
-        F, G = (fixed_value(key, self._call.options[key]) for key in "FG")
-        if F is None or G is None:
+        if (matrices := self._known_matrices()) is None:
             return
-        (rows, m), k = self._seen.shape, G.shape[-1]
-        F, G = (fixed if (whole := self._input(key)) is None else whole for key, fixed in (("F", F), ("G", G)))
+        columns, G = matrices
+        rows, m, k = columns.shape
         static = ((np.eye(k) == G) & (G.swapaxes(-1, -2) == np.eye(k))).reshape(-1, k).all(axis=0)
-        columns = np.broadcast_to(F.reshape(-1, m, k), (rows, m, k)).copy()
         if not static.all():
-            G, product = np.broadcast_to(G, (rows, k, k)), np.eye(k)
+            G, product = np.broadcast_to(G, (rows - 1, k, k)), np.eye(k)
             with np.errstate(all="ignore"):
                 for t in range(self._seen.any(axis=1).argmax() + 1, rows):
-                    product = G[t] @ product
+                    product = G[t - 1] @ product
                     columns[t] = columns[t] @ product
         if not np.isfinite(columns := columns.reshape(-1, k)).all():
             return
         design = ForecastDesign(self._seen.ravel(), self._wanted.repeat(m))
-        if self._is_unknown("intercept"):
+        if self._is_unknown(self._priors.intercept):
             design.add_dummies(np.tile(np.arange(m), rows))
-        unknown = self._vague(self._priors["initial"], abs(columns).max(axis=0))
+        unknown = self._vague(self._priors.initial_state, abs(columns).max(axis=0))
         level = static & (np.ptp(columns, axis=0) == 0)
+        state_dim = self._forecaster.dynamics.dims(self._variable("state"))[-1]
+        state_labels = pd.Index(list(self._forecaster.model.coords[state_dim]))
         for block, limit in ((level, OUTSIDE), (~static, OUTSIDE), (static & ~level, FAR)):
             chosen = block & unknown
             found = design.add(columns[:, chosen], limit)
-            labels = self._call.options["state_labels"][chosen]
+            labels = state_labels[chosen]
             if limit == FAR:
                 yield from self._named(found, columns[design.seen][:, chosen], labels, "initial")
             elif np.any(found):
@@ -264,6 +291,22 @@ class _Check:
                     f"{listed(labels[np.any(found, axis=0)])}, so the prior decides the forecast. Drop them, or give "
                     "`initial` an informative prior."
                 )
+
+    def _known_matrices(self) -> tuple[Floats, Floats] | None:
+        """Return a dynamic linear model's F (rows, m, k) and G (1 or rows - 1, k, k), or None if either is inferred."""
+        future, y, state = self._forecaster.future, self._variable("y"), self._variable("state")
+        spec = next(equation.spec for equation in self._forecaster.dynamics.equations if equation.variable is y)
+        states, G = (future.later(tensor, y.name) for tensor in (state, state_path_parameters(state.owner).G))
+        if spec is None or not G.known.all():
+            return None
+        (location, _), *_ = spec.parameters()
+        try:
+            mean = affine(future.later(location, y.name).ravel(), states.ravel())
+        except Nonlinear:
+            return None
+        F = np.zeros((self._seen.size, states.shape[1]))
+        F[mean.row, mean.column % states.shape[1]] = mean.coefficient.value
+        return (F.reshape(*self._seen.shape, -1), G.value) if mean.coefficient.known.all() else None
 
     def _named(self, found: tuple[Mask, Mask], past: Floats, labels: pd.Index, keyword: str) -> Iterator[str]:
         """Yield a message for each kind of undetermined regressor in `found`, a result of `ForecastDesign.add`."""

@@ -46,7 +46,7 @@ def covariances(
     """
     model = model_of(idata, model)
     fit = FactoryFit(idata, model, find_call(model, name, "factor_volatility", "var"), group, time)
-    if not fit.call.options.get("volatility", True):
+    if fit.call.name_for("h") not in model.root.named_vars:
         raise ValueError("This `var` has no volatility. Its constant covariance is `cov` in the posterior.")
     labels = fit.call.y.column_labels.to_flat_index()
     chosen = np.arange(len(labels))

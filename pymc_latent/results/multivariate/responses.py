@@ -77,11 +77,11 @@ def impulse_responses(
         return found.assign_attrs(shocks=found.sizes["shock"])
     if order is not None and signs is not None:
         raise ValueError("Pass `order` or `signs`, not both: under sign restrictions the order plays no part.")
-    if time is not None and not call.options["volatility"]:
+    if time is not None and call.name_for("h") not in model.root.named_vars:
         raise ValueError("`time` is for a `var` with volatility. This one has the same responses at every time.")
     fit, series = FactoryFit(idata, model, call, time=time), call.y.column_labels.to_flat_index()
     places, B = _places(order, series), fit.parameter("B")
-    require_shape("B", B, (call.options["lags"] * len(series), len(series)))
+    require_shape("B", B, (len(model.coords[model.named_vars_to_dims[call.name_for("B")][0]]), len(series)))
     root = np.linalg.cholesky(_covariance(fit, time)[..., places[:, None], places])[..., np.argsort(places), :]
     responses, shocks = _responses(B, root, max(steps, last)), series[places].tolist()
     if signs is not None:
@@ -145,7 +145,7 @@ def _places(order: Sequence[Any] | None, series: pd.Index) -> Any:
 
 
 def _covariance(fit: FactoryFit, time: Any) -> Any:
-    if not fit.call.options["volatility"]:
+    if fit.call.name_for("cov") in fit.posterior:
         return fit.parameter("cov")
     h, mixing = fit.path("h"), np.linalg.inv(fit.parameter("U"))
     if time is not None and h.shape[2] != 1:

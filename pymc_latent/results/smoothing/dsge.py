@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
@@ -84,5 +85,5 @@ def dsge_systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateS
             f"The model has no unique stable solution at {unsolved.sum()} of the {unsolved.size} draws, "
             "so they are not from its posterior."
         )
-    labels = {dim: call.options[f"{dim}s"].rename(dim) for dim in ("state", "shock")}
+    labels = {dim: pd.Index(own, name=dim) for dim, own in (("state", call.states), ("shock", call.shocks))}
     return system, fit.coords | labels
