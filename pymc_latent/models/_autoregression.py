@@ -16,7 +16,7 @@ from pymc_latent.models._estimates.spikes import warn_of_spikes
 from pymc_latent.models._lags import LaggedSeries
 from pymc_latent.models._parameters import NON_NEGATIVE, Prior, optional, parameter
 from pymc_latent.models._predictor import check_proper, error_sd, total
-from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._scope import Keyword, StatedPriors, add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_stationary_order
 from pymc_latent.models._stationarity import stationary_coefficients
 
@@ -55,7 +55,7 @@ def ar(
         check_stationary_order(order, "order")
     check_proper(series.y.values, intercept=intercept, rho=(None if stationary else rho, series.data(order)))
     warn_of_spikes(y)
-    priors = {"intercept": intercept, "rho": rho}
+    priors = StatedPriors(intercept, lags=Keyword("rho", rho), order=Keyword("order", order))
     with factory_scope(name) as model:
         lags, dim = series.declare(), add_dim("lag", pd.RangeIndex(1, order + 1))
         constant = optional("intercept", intercept, defaults.normal(0, _intercept_scale(y.values)))
@@ -66,7 +66,7 @@ def ar(
             rho = parameter("rho", rho, default, dims=(dim,))
         noise = residual_variance(series.y.values, series.data(order))
         series.observe(pm.Normal, total(constant, lags @ rho), error_sd(sigma2, noise))
-        record("ar", series.dim, y, order=order, stationary=stationary, intercept=intercept is not False, priors=priors)
+        record("ar", series.dim, y, priors=priors)
     return model
 
 
@@ -120,7 +120,7 @@ def star(
         mean = (1 - weight) * (z @ low) + weight * (z @ high)
         noise = transition_variance(series.y.values, series.data(order), series.data(delay)[:, -1])
         series.observe(pm.Normal, mean, error_sd(sigma2, noise))
-        record("star", series.dim, y, order=order, delay=delay)
+        record("star", series.dim, y)
     return model
 
 

@@ -33,7 +33,7 @@ from pymc_latent.models._parameters import (
     refuse_unused,
 )
 from pymc_latent.models._predictor import total
-from pymc_latent.models._scope import add_column_dim, add_dim, factory_scope, record
+from pymc_latent.models._scope import Keyword, StatedPriors, add_column_dim, add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_regimes
 
 _STAY, _LEAVE = 8.0, 2.0  # Dirichlet counts for a row of the transition matrix: on the diagonal, and off it in total
@@ -152,19 +152,14 @@ def markov_switching(
             series.observe(pm.StudentT, mean, pt.sqrt(variance), nu=nu)
         else:
             series.observe(pm.Normal, mean, pt.sqrt(variance))
-        record(
-            "markov_switching",
-            series.dim,
-            y,
-            X,
-            order=order,
-            errors=errors,
-            intercept=present["intercept"],
-            switching=switching,
-            regimes=k,
-            priors=given | {"intercept": intercept},
-            exchangeable=ordered if exchangeable else None,
+        priors = StatedPriors(
+            intercept,
+            regressors=Keyword("beta", beta),
+            lags=Keyword("rho", rho),
+            order=Keyword("order", order),
+            switching=[Keyword(key, given[key]) for key in switching],
         )
+        record("markov_switching", series.dim, y, X, priors=priors, exchangeable=ordered if exchangeable else None)
     return model
 
 

@@ -27,7 +27,7 @@ from pymc_latent.models._parameters import (
 )
 from pymc_latent.models._paths import autoregressive_path, first_state, has_zero
 from pymc_latent.models._predictor import check_proper, linear_predictor
-from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._scope import Keyword, StatedPriors, add_dim, factory_scope, record
 
 _FINITE_VARIANCE = Domain("above 2, for the errors to have a variance", lambda nu: nu > 2)
 
@@ -135,9 +135,10 @@ def stochastic_volatility(
             series.observe(pm.StudentT, mean, student_scale(scale, nu), nu=nu)
         else:
             series.observe(pm.Normal, mean, scale)
-        options = {"errors": errors, "leverage": leverage, "lags": lags, "intercept": intercept is not False}
-        priors = {"intercept": intercept, "beta": beta, "lag_beta": lag_beta}
-        record("stochastic_volatility", series.dim, y, X, priors=priors, **options)
+        priors = StatedPriors(
+            intercept, regressors=Keyword("beta", beta), lags=Keyword("lag_beta", lag_beta), order=Keyword("lags", lags)
+        )
+        record("stochastic_volatility", series.dim, y, X, priors=priors)
     return model
 
 

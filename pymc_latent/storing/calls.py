@@ -15,7 +15,7 @@ import xarray as xr
 from pymc_latent.data.arguments import current_call
 from pymc_latent.data.containers import Unpacked, as_frame
 
-_CALLS = "_latent_repeatable_calls"
+RECORDS = "_latent_factory_calls"  # the attribute of a model that holds its factories' records
 _KEPT: contextvars.ContextVar[Mapping[str, Any] | None] = contextvars.ContextVar("kept_decisions", default=None)
 
 Decision = TypeVar("Decision")
@@ -36,19 +36,18 @@ class RepeatableCall:
     variables: tuple[str, ...] = ()
 
 
-def note_call(model: Any, prefix: str, dim: str, variables: tuple[str, ...]) -> None:
-    """Record on `model` the call of the factory that is running, which has added `variables` under `prefix`."""
+def running_call(prefix: str, dim: str, variables: tuple[str, ...]) -> RepeatableCall | None:
+    """Return the call of the factory that is running, which has added `variables` to its model under `prefix`."""
     if (call := current_call()) is None:
-        return
+        return None
     given = inspect.signature(call.function).bind(*call.args, **call.kwargs).arguments
     arguments = _with_shared_index({key: _copied(value, key) for key, value in given.items()})
-    noted = RepeatableCall(call.function.__name__, arguments | {"name": prefix or None}, call.decisions, dim, variables)
-    setattr(model.root, _CALLS, (*repeatable_calls(model), noted))
+    return RepeatableCall(call.function.__name__, arguments | {"name": prefix or None}, call.decisions, dim, variables)
 
 
 def repeatable_calls(model: Any) -> tuple[RepeatableCall, ...]:
     """Return the calls of the factories that built `model`, in order. A copy of a model has none."""
-    return getattr(model.root, _CALLS, ())
+    return tuple(record.rebuild for record in getattr(model.root, RECORDS, ()) if record.rebuild is not None)
 
 
 def decided(name: str, choice: Decision) -> Decision:

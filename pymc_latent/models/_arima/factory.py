@@ -19,7 +19,7 @@ from pymc_latent.models._arima.state_space import Factors, state_equation
 from pymc_latent.models._estimates.spikes import warn_of_spikes
 from pymc_latent.models._parameters import POSITIVE, Prior, optional, parameter, refuse_unused
 from pymc_latent.models._predictor import check_proper, total
-from pymc_latent.models._scope import add_dim, factory_scope, record
+from pymc_latent.models._scope import Keyword, StatedPriors, add_dim, factory_scope, record
 from pymc_latent.models._stationarity import UNIFORM_CORRELATION, stationary_coefficients
 
 
@@ -94,7 +94,7 @@ def arima(
     scales.warn_of_vanishing()
     if not orders.s:  # a season may well have one high row in each period
         warn_of_spikes(y, X.values)
-    priors = {"intercept": intercept, "beta": beta}
+    priors = StatedPriors(intercept, regressors=Keyword("beta", beta))
     with factory_scope(name) as model:
         dim = add_dim("time", y.rows[start:])
         intercept_prior, drift_prior, beta_prior = scales.mean_priors(times, intercept is not False, drift is not False)
@@ -116,7 +116,7 @@ def arima(
         equation = state_equation(orders, autoregression, moving_average, sigma2, earlier, first_sd)
         later = mean(start + pt.arange(model.dim_lengths[dim]), X.tail(start))
         KalmanLikelihood("y", **equation, A=later, observed=y.values[start:], dims=dim)
-        record("arima", dim, y, X, seasonal=orders.s or None, priors=priors, states=pd.RangeIndex(orders.states))
+        record("arima", dim, y, X, period=orders.s or None, priors=priors, states=pd.RangeIndex(orders.states))
     return model
 
 

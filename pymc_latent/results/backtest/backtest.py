@@ -151,7 +151,7 @@ def _season(builder: Callable[..., Any], windows: Windows) -> float | None:
         return None
     every_call = (*factory_calls(model), *copied_calls(model))
     calls = (call for call in every_call if not call.prefix and call.y.index is not None)
-    return next((call.options.get("seasonal") for call in calls if not are_positions(call.y.rows)), None)
+    return next((call.period for call in calls if not are_positions(call.y.rows)), None)
 
 
 def _score(

@@ -17,9 +17,9 @@ class Feedback:
 
     def __init__(self, future: Future, call: FactoryCall, X: Floats | None, given: Floats | None = None) -> None:
         self.future, self.call, self.X, self.given = future, call, X, given
-        self.order = max(call.options.get(key, 0) for key in ("order", "delay", "lags"))
+        self.order = self._expr("B").shape[0] // call.y.values.shape[1]
         self._parameters: dict[str, Floats] = {}
-        self._has_tails = call.options.get("errors") == "t"
+        self._has_tails = self._has("nu")
 
     def observations(self) -> Floats:
         """Draw a VAR's future observations, conditional on any future values that the user fixed in `given`.
@@ -32,11 +32,11 @@ class Feedback:
         again = 0 if self.given is None else rows_to_redraw(self.call.y.values, self._expr("y").shape[0], self.order)
         recent = slice(len(self.call.y) - again, None)
         means = np.zeros((future.count, again + future.steps, m))
-        means += self._parameter("intercept")[:, None] if self.call.options["intercept"] else 0
+        means += self._parameter("intercept")[:, None] if self._has("intercept") else 0
         if self.call.X is not None and self.X is not None:
             means += np.vstack([self.call.X.values[recent], self.X]) @ self._parameter("beta")
         nu = self._parameter("nu").reshape(future.count, 1, -1) if self._has_tails else None
-        if self.call.options["volatility"]:
+        if self._has("h"):
             h = self._ahead("h", 1)
             h = np.concatenate([future.values(self._expr("h")[:, -again:]), h], axis=-1) if again else h
             roots = np.linalg.inv(self._parameter("U")).mT[:, None] * np.exp(h.mT / 2)[:, :, None]
@@ -61,6 +61,9 @@ class Feedback:
             first = first.replaced(np.isnan(given), self._expr("y_initial"))
         series = future.graph.join([first, y])
         return np.broadcast_to(future.values(series[series.size - count :]), (future.count, count))
+
+    def _has(self, name: str) -> bool:
+        return self.call.name_for(name) in self.future.model.named_vars
 
     def _expr(self, name: str) -> Expr:
         return self.future.now.expr(self.future.model.named_vars[self.call.name_for(name)])

@@ -17,7 +17,7 @@ from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
 from pymc_latent.data.notices import warn
 from pymc_latent.data.times import read_times
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.results.forecast.inputs import recorded_calls
+from pymc_latent.models._scope import recorded_calls
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
@@ -25,7 +25,6 @@ from pymc_latent.results.rebuilding import model_of
 from pymc_latent.results.time.future import LAGS_AS_SLICES, Future
 
 _COPIES = 4  # a forecast holds at least this many copies of the future observations in memory at once
-_CROSS_SECTIONS = ("regression", "tobit", "probit")
 
 
 @entry_point
@@ -133,16 +132,16 @@ def _require_predictions(forecaster: Forecaster, names: list[str] | None) -> Non
 
 
 def _warn_of_negative(forecaster: Forecaster) -> None:
-    """Warn if most draws of a structural model's forecast fall below zero, although all its data are above."""
+    """Warn if most draws of a forecast fall below zero, although the data never do and the factory could prevent it."""
     for call in recorded_calls(forecaster.model):
         name = call.name_for("y")
-        if call.factory != "structural" or name not in forecaster.predictions or (call.y.values <= 0).any():
+        if not call.positive_option or name not in forecaster.predictions or (call.y.values <= 0).any():
             continue
         (steps,) = np.nonzero(np.median(forecaster.draws(name), axis=0) < 0)
         if steps.size and not np.isnan(call.y.values).all():
             warn(
                 f"{name} has always been positive, but its median forecast is negative at step {steps[0] + 1}. If it "
-                "cannot be negative, pass `family='lognormal'`, or a family for counts."
+                f"cannot be negative, pass {call.positive_option}."
             )
 
 
@@ -190,10 +189,10 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
     """Return the coordinates of the forecast steps, continuing those of the time dimension `dim` in the same form."""
     model, steps = forecaster.model, forecaster.future.steps
     call = next((call for call in recorded_calls(model) if call.dim == dim), None)
-    if call is not None and call.factory in _CROSS_SECTIONS:
+    if call is not None and call.is_cross_section:
         return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
     if call is not None:
-        horizon = Horizon(call.y.rows, dim, steps, freq, call.options.get("seasonal"))
+        horizon = Horizon(call.y.rows, dim, steps, freq, call.period)
         for dates in forecaster.scenario_dates if call.factory == "var" else []:
             try:
                 replace(horizon, steps=len(dates)).labels([dates])

@@ -15,8 +15,7 @@ from pymc_latent.data.columns import as_one_row, has_columns, select_columns
 from pymc_latent.data.containers import as_frame, count_axes, read_array
 from pymc_latent.data.table import Table
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._scope import FactoryCall, copied_calls, factory_calls
-from pymc_latent.results.time.future import Future
+from pymc_latent.models._scope import FactoryCall, recorded_calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +36,6 @@ class Input:
     aliases: pd.Index | None = None  # other names of the columns
 
 
-def recorded_calls(model: Any) -> list[FactoryCall]:
-    """Return the records of the factories that built `model`, or the model of which it is a copy."""
-    copied = (call for call in copied_calls(model) if call.name_for("y") in model.named_vars)
-    return [*factory_calls(model), *copied]
-
-
 def find_inputs(model: Any) -> dict[str, Input]:
     """Return, by name, the model's data arrays whose future values the user may pass to `forecast` as `X`."""
     inputs = {}
@@ -56,15 +49,10 @@ def find_inputs(model: Any) -> dict[str, Input]:
         if call.X is not None:
             rows = call.X.values[len(call.X) - len(model.coords[call.dim]) :]
             inputs[call.name_for("X")] = Input(_constants(model, call, rows), rows, call.X.columns, call=call)
-        for key in ("lower", "upper"):
-            if np.ndim(limit := call.options.get(key, 0.0)):
-                tensor = _censoring_limit(model, call, key)
-                inputs[call.name_for(key)] = Input([tensor], limit, call=call, is_limit=True)
-        for key, rank in (("F", call.y.values.ndim), ("G", 2)):
-            if isinstance(matrix := call.options.get(key), Constant) and matrix.ndim > rank:
-                columns = _state_names(model, call) if matrix.ndim == 2 else None
-                aliases = call.options["loading_names"] if key == "F" else None
-                inputs[call.name_for(key)] = Input([matrix], matrix.data, columns, call=call, aliases=aliases)
+        for each in call.row_arguments:
+            inputs[call.name_for(each.keyword)] = Input(
+                [each.constant], each.constant.data, each.columns, (), call, each.is_limit, each.aliases
+            )
     return inputs
 
 
@@ -118,16 +106,6 @@ def read_input(
     return values.astype(past.dtype), fits[0], index if fits[0] == 0 else None
 
 
-def continue_trends(future: Future) -> None:
-    """Extend the time index 0, 1, ... that multiplies a DSGE model's linear trend, to cover the forecast steps."""
-    for call in recorded_calls(future.model):
-        if call.factory == "dsge":
-            times = np.arange(len(call.y) + future.steps)[:, None]
-            for constant in _constants(future.model, call, times[: len(call.y)]):
-                if constant.dtype == times.dtype:
-                    future.replace(constant, times)
-
-
 def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
     """Convert the future values that a user gave for a data array, such as regressors, to a table for a forecast.
 
@@ -158,14 +136,3 @@ def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:
     others = [variable for variable in model.named_vars.values() if variable not in own]
     found = ancestors(own, blockers=others)
     return [v for v in found if isinstance(v, Constant) and np.array_equal(v.data, values)]
-
-
-def _censoring_limit(model: Any, call: FactoryCall, side: str) -> Any:
-    dist = model.named_vars.get(call.name_for("y_observed"))
-    dist = model.named_vars[call.name_for("y")] if dist is None else dist.owner.inputs[0]
-    return dist.owner.inputs[1 if side == "lower" else 2]
-
-
-def _state_names(model: Any, call: FactoryCall) -> pd.Index | None:
-    names = pd.Index(list(model.coords[model.named_vars_to_dims[call.name_for("state")][1]]))
-    return None if names.dtype.kind in "iu" else names

@@ -10,10 +10,10 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
-from pymc_latent.models._scope import FactoryCall
+from pymc_latent.models._scope import FactoryCall, recorded_calls
 from pymc_latent.results.bounds import is_constraint
 from pymc_latent.results.forecast.feedback import Feedback
-from pymc_latent.results.forecast.inputs import continue_trends, find_inputs, name_inputs, read_input, recorded_calls
+from pymc_latent.results.forecast.inputs import find_inputs, name_inputs, read_input
 from pymc_latent.results.forecast.scenario import read_scenario
 from pymc_latent.results.time.dynamics import STATE_BOUNDS, Dynamics
 from pymc_latent.results.time.families import naming
@@ -56,7 +56,6 @@ class Forecaster:
         lags = {data for response in self.dynamics.responses.values() for data in response.data}
         self._given = self._take_inputs(name_inputs(X, self._inputs, self.model, lags))
         self._scenario = None if given is None else self._take_scenario(given)
-        continue_trends(future)
 
     def run(self, names: list[str] | None) -> None:
         """Forecast the variables `names` and what they need, or all time-indexed variables if `names` is None."""
@@ -189,8 +188,8 @@ class Forecaster:
     def _add_states(self, variable: Any, draws: Floats) -> None:
         call, name = self._calls.get(variable.name), self._states_name(variable)
         dim = f"{name}_dim_1"
-        if call is not None:
+        if call is not None and call.states is not None:
             dim = dim if call.name_for("state") in self.model.coords else call.name_for("state")
-            self.labels[dim] = call.options["states"]
+            self.labels[dim] = call.states
         length = self.future.now.shape(variable)[0]
         self.predictions[name] = Prediction(draws, (self.dynamics.dims(variable)[0], dim), 0, length)
