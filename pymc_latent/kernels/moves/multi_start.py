@@ -15,7 +15,18 @@ from pymc_latent.kernels.moves.adaptive_covariance import fit_covariance, learn
 from pymc_latent.kernels.moves.batches import Batches
 from pymc_latent.kernels.moves.metropolis import HERE, READY, log_density, put, read_point
 from pymc_latent.kernels.moves.mixture_proposal import remember
-from pymc_latent.kernels.runtime.frame import ITERATION, TUNING, Calls, Cube, Frame, Index, Matrix, Vector, execute, routine
+from pymc_latent.kernels.runtime.frame import (
+    ITERATION,
+    TUNING,
+    Calls,
+    Cube,
+    Frame,
+    Index,
+    Matrix,
+    Vector,
+    execute,
+    routine,
+)
 from pymc_latent.kernels.runtime.lanes import LANES
 from pymc_latent.kernels.runtime.random import normal
 

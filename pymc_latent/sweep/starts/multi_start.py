@@ -1,4 +1,4 @@
-"""Builds the Metropolis move for a density that holds an ARMA likelihood, which is cheap and often has several modes."""
+"""Builds the Metropolis move for an ARMA likelihood, which is cheap and often has several modes."""
 
 from collections.abc import Callable
 
