@@ -28,6 +28,7 @@ from pymc_latent.sweep.discrete.regimes import update_regimes
 from pymc_latent.sweep.gaussian import update_gaussian, update_switched
 from pymc_latent.sweep.multivariate import update_equations
 from pymc_latent.sweep.program import Update, new_audit_samples
+from pymc_latent.sweep.starts.multi_start import across_modes
 from pymc_latent.sweep.targets import Target
 from pymc_latent.sweep.volatilities import update_volatilities
 from pymc_latent.terms.families import Family, family
@@ -122,14 +123,15 @@ class CompiledMetropolis(WatchesOthers, IntegratingStep):
             return replace(update, stats=update.stats | {"accepted": update.stats["parameters_accepted"]})
         audit_samples = new_audit_samples(block.structure)
         on_one = _BESIDE_LOCAL_SCALES if self._integrate else 1
-        return Update.of_all(
-            [
+        updates = []
+        for k, parameters in enumerate(block.components):
+            target, method = Target(block.totals[k]), across_modes(block.totals[k]) if self._moves is None else None
+            updates.append(
                 move_parameters(
-                    Target(block.totals[k]), parameters, self._moves, audit_samples, moves_on_one_scalar=on_one
+                    target, parameters, self._moves, audit_samples, moves_on_one_scalar=on_one, method=method
                 )
-                for k, parameters in enumerate(block.components)
-            ]
-        )
+            )
+        return Update.of_all(updates)
 
     def _reason(self, block: Any, variable: Variable) -> str:
         if isinstance(block, LocalScaleBlock):

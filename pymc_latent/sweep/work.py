@@ -21,6 +21,7 @@ from pymc_latent.kernels.draws.weibull_variance import DrawWeibullVariance
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
+from pymc_latent.kernels.filters.companion import CompanionFilter
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.lane_filters import LaneFilter, LaneScalarFilter
 from pymc_latent.kernels.filters.scalar_path import ScalarBackward, ScalarFilter
@@ -39,6 +40,7 @@ from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
 from pymc_latent.kernels.moves import batches, hamiltonian, metric, metropolis, occasional
 from pymc_latent.kernels.moves.bridges import PlaceBridges, RedrawBridges, StandardiseBridges
 from pymc_latent.kernels.moves.coordinates import CircleSlice, VarianceWalk
+from pymc_latent.kernels.moves.multi_start import MultiStart
 from pymc_latent.kernels.moves.nuts import Nuts
 from pymc_latent.kernels.moves.pair_lattice import PairFilter, RedrawPair
 from pymc_latent.kernels.runtime.frame import ITERATION, Callback, Frame
@@ -70,6 +72,8 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None, runs: flo
             each = work([*frame.prepare, *frame.finish]) + _PER_EVALUATION
             total += linker.own(frame.state)[batches.DONE] * (work(frame.together) + LANES * each)
             total += work_done(machine, frame.first)
+        elif isinstance(frame, MultiStart):
+            total += work_done(machine, frame.move)
         elif isinstance(frame, CircleSlice | VarianceWalk):
             total += work_done(machine, [frame.metropolis])
         elif isinstance(frame, Nuts):
@@ -171,6 +175,7 @@ _WORK: dict[type, Callable[[Any], float]] = {
             + _IN_LANES * (1.5 * f.covariance.size + 2 * (f.start.size + f.weights.size / 4) * padded(f.weights.size))
         )
     ),
+    CompanionFilter: lambda f: f.inputs.size + f.deviations.size * (_CALL + f.m * (1 + bool(f.gaps) * f.m / LANES) / 2),
     LaneFilter: lambda f: 2 * work([f.filter]),
     LaneScalarFilter: lambda f: 2 * work([f.filter]),
     TriangulariseRows: lambda f: f.offsets.size * (2 * _VECTORISED + _IN_LANES * f.design.shape[1] ** 2),

@@ -16,6 +16,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.sampling.planning.planner import Assignment
 from pymc_latent.sampling.planning.ties import entering
 from pymc_latent.steps.nuts import CompiledNUTS
+from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Variable
 
 
@@ -29,6 +30,8 @@ def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool
     movable = [v for entry in assignments for v in entry.variables if v.movable and v not in structure.missing]
     if not movable or any(variable in structure.constrained for variable in movable):
         return False
+    if any(family(rv) is Family.KALMAN_LIKELIHOOD for rv in structure.model.observed_RVs):
+        return False  # it has no gradient
     if any(isinstance(block, RegimeBlock | SelectionBlock | LocalScaleBlock) for block in blocks):
         return False  # NUTS could not sum those out
     if any(isinstance(block, EquationsBlock | OrbitBlock) for block in blocks):  # on those, one NUTS step costs sweeps
