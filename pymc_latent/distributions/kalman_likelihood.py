@@ -66,7 +66,8 @@ def _checked_filter(shapes: Sequence[Shape], missing: Any) -> DenseFilter | Comp
     for name, found, full in zip(StateSpace._fields, given, wanted, strict=True):
         if found != full and (name in ("a", "P") or found != (1, *full[1:])):
             raise ValueError(f"`{name}` has shape {found}, which does not fit data of shape {(n, p)}.")
-    return (companion_filter if may_be_companion(shapes) else dense_filter)(shapes, missing)
+    dense = dense_filter(shapes, missing)
+    return companion_filter(dense, shapes, missing) if may_be_companion(shapes) else dense
 
 
 class KalmanLikelihoodRV(SeriesRV):

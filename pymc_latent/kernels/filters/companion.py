@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from pymc_latent.kernels.filters.dense import dense_filter
+from pymc_latent.kernels.filters.dense import DenseFilter
 from pymc_latent.kernels.filters.square_root_filter import SETTLED
 from pymc_latent.kernels.linalg.products import unpack
 from pymc_latent.kernels.rank import is_round_off
@@ -41,8 +41,8 @@ class CompanionFilter(Frame):
     outputs: Vector
     dense: Calls
     m: int
-    gaps: int  # the number of missing values before the last observation
-    deviations: Vector  # y - A, up to the last observation: (n,)
+    deviations: Vector  # y - A, up to the last observation unless the filter is recording: (n,)
+    gaps: int  # the number of those that are missing
     periods: int  # of A: 1 or the length of y
     ar: Vector
     intercept: Vector  # c
@@ -51,19 +51,28 @@ class CompanionFilter(Frame):
     diagonals: Matrix  # entry [i, d] is the predicted covariance of states i and i + d: (m + 1, lanes)
     row: Vector  # a copy of the first row of `diagonals`
     change: Vector  # the next step subtracts a multiple of its outer product from the covariance
+    # What a recording filter keeps. The variances are NaN at the end if the dense filter ran instead.
+    errors: Vector  # of the forecasts, NaN where y is missing: (n,)
+    variances: Vector  # of those errors: (n,)
+    last_mean: Vector  # of the last state, given all of y: (m,)
+    last_covariance: Matrix  # (m, m)
 
     def run(self) -> int:
-        largest = _load(self)
+        largest, recording = _load(self), self.errors.size > 0
         noise = self.loading[0] ** 2
+        self.variances[:] = math.nan
         if not 0 < largest < _RICCATI_RANGE * noise:
             return execute(self.dense)
-        weight = _first_change(self, largest) if not self.gaps and largest < _CHANDRASEKHAR_RANGE * noise else math.nan
+        first_row_suffices = not (self.gaps or recording) and largest < _CHANDRASEKHAR_RANGE * noise
+        weight = _first_change(self, largest) if first_row_suffices else math.nan  # NaN selects the Riccati recursion
         squares, log_determinant, product, unchanged = 0.0, 0.0, 1.0, 0
         variance = self.diagonals[0, 0]
-        for deviation in self.deviations:
+        for t, deviation in enumerate(self.deviations):
             if not 0 < variance < _RICCATI_RANGE * noise:
                 return execute(self.dense)
             precision, missing = 1 / variance, math.isnan(deviation)
+            if recording:
+                _record(self, t)
             if missing:
                 _predict_mean(self, self.mean[0], 0.0)
                 unchanged = 0
@@ -115,6 +124,18 @@ def _load(f: CompanionFilter) -> float:
     for t in range(f.deviations.size):
         gaps += math.isnan(f.deviations[t])
     return math.nan if strays or gaps != f.gaps else largest
+
+
+@routine
+def _record(f: CompanionFilter, t: int) -> None:
+    """Keep the forecast error and variance of time t and, if that is the last, the state's filtered moments."""
+    first, error = f.diagonals[0], f.deviations[t] - f.mean[0]
+    f.errors[t], f.variances[t] = error, first[0]
+    for i in range(f.m if t == f.errors.size - 1 else 0):
+        gain = 0.0 if math.isnan(error) else first[i] / first[0]
+        f.last_mean[i] = f.mean[i] + (gain * error if gain else 0.0)
+        for j in range(i, f.m):
+            f.last_covariance[i, j] = f.last_covariance[j, i] = f.diagonals[i, j - i] - gain * first[j]
 
 
 @inline
@@ -209,11 +230,16 @@ def may_be_companion(shapes: Sequence[tuple[int, ...]]) -> bool:
     return V == W == (1, 1, 1) and all(shape[0] == 1 for shape in (F, c, G, R))
 
 
-def companion_filter(shapes: Sequence[tuple[int, ...]], missing: NDArray[np.bool_]) -> CompanionFilter:
-    """Return a `CompanionFilter` for arrays of these `shapes`, where `missing` (n, 1) marks the gaps in y."""
+def companion_filter(
+    dense: DenseFilter, shapes: Sequence[tuple[int, ...]], missing: NDArray[np.bool_]
+) -> CompanionFilter:
+    """Return a filter to run in place of `dense`, which was built for the same `shapes` and `missing` (n, 1).
+
+    If `dense` keeps a history, the result records its forecast errors and its last state.
+    """
     (periods, _), (_, _, m), *_ = shapes
-    dense, (seen,) = dense_filter(shapes, missing), np.nonzero(~missing[:, 0])
-    n, length = seen.max(initial=-1) + 1, padded(m) + LANES
+    recorded, (seen,) = len(dense.history.terms), np.nonzero(~missing[:, 0])
+    n, length = recorded or seen.max(initial=-1) + 1, padded(m) + LANES
     return CompanionFilter(
         inputs=dense.inputs,
         outputs=dense.outputs,
@@ -223,5 +249,9 @@ def companion_filter(shapes: Sequence[tuple[int, ...]], missing: NDArray[np.bool
         deviations=np.zeros(n),
         periods=periods,
         diagonals=np.zeros((m + 1, length)),
+        errors=np.zeros(recorded),
+        variances=np.zeros(recorded),
+        last_mean=np.zeros(m),
+        last_covariance=np.zeros((m, m) if recorded else (0, 0)),
         **{name: np.zeros(length) for name in ("ar", "intercept", "loading", "mean", "row", "change")},
     )
