@@ -5,6 +5,7 @@ import platform
 from importlib.metadata import version
 
 from benchmarks import (
+    arima,
     audit,
     default_fits,
     everyday,
@@ -38,6 +39,7 @@ for benchmark in (
     mixing,
     sticking,
     structural,
+    arima,
     multivariate,
     impact_coverage,
     path_draws,

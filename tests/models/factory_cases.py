@@ -46,6 +46,13 @@ CASES = {
     "tobit": Case(models.tobit, np.maximum(LINEAR, 0), _LINE, _LINE_POWERS, {"X": X}),
     "probit": Case(models.probit, 1.0 * (LINEAR > 0), {"intercept": 2.0, "beta": [1.0, -0.3]}, {}, {"X": X}),
     "ar": Case(models.ar, WALK, {"intercept": 0.1, "rho": [0.5, 0.3], "sigma2": 2.0}, _LINE_POWERS, {"order": 2}),
+    "arima": Case(
+        models.arima,
+        LINEAR,
+        _LINE | {"ar": [0.5], "seasonal_ma": [0.3]},
+        _LINE_POWERS,
+        {"seasonal_order": (0, 0, 1, 4), "X": X},
+    ),
     "star": Case(
         models.star,
         WALK,
