@@ -58,6 +58,7 @@ class Family(Enum):
     PARTLY_OBSERVED = PartialObservedRV
     AR = pm.AR.rv_type
     RANDOM_WALK = pm.RandomWalk.rv_type
+    EULER_MARUYAMA = pm.EulerMaruyama.rv_type
     STATE_PATH = StatePathRV
     DUMMY_SEASON = DummySeasonRV
     KALMAN_LIKELIHOOD = KalmanLikelihoodRV
