@@ -17,7 +17,7 @@ import xarray as xr
 import pymc_latent as pml
 from pymc_latent._compat import from_groups, starting_values
 
-CHAINS, DRAWS, REPEATS = 4, 1000, 3
+CHAINS, DRAWS, REPEATS = 4, 1000, 2
 models = pml.models
 
 
@@ -46,6 +46,7 @@ CASES = {
     "leverage_t_lags": lambda: models.stochastic_volatility(noise(3000), errors="t", leverage=True, lags=1),
     "structural": lambda: models.structural(noise(300), seasonal=12),
     "ar": lambda: models.ar(noise(1000), 4),
+    "arima": lambda: models.arima(noise(144), (0, 1, 1), (0, 1, 1, 12)),
     "regimes": lambda: models.markov_switching(noise(500), order=2),
     "var": lambda: models.var(noise(200, 3), 4),
     "var_gaps": lambda: models.var(with_gaps(noise(200, 7)), 4),

@@ -174,7 +174,7 @@ REFUSED = {
     r"constant array of shape \(12,\).*pm.Data": [
         lambda: observe(walk() + REGRESSOR),
         lambda: observe(walk(), np.exp(REGRESSOR)),
-        lambda: observe(walk()[np.arange(N)]),
+        lambda: observe(walk()[np.arange(N) // 2]),
         lambda: pml.StatePath("x", np.linspace(0, 1, N), 1.0, shape=N),
     ],
     "needs the future of 'z'": [
@@ -206,6 +206,14 @@ def test_a_model_with_no_known_future_is_refused_with_the_cause(message, declare
         declare()
     with pytest.raises(ValueError, match=message):
         predict(repeated(3, x=PATH, e=Y), STEPS, model)
+
+
+def test_ones_and_counts_of_time_go_on_with_the_path():
+    with pm.Model() as model:
+        times = np.arange(N)
+        observe(walk()[times] + pt.sin(pt.as_tensor(times) / 2), 0.5 * np.ones(N))
+    draws = predict(repeated(x=PATH), STEPS, model)
+    assert_white((draws["y"] - draws["x"] - np.sin(np.arange(N, N + STEPS) / 2)) / 0.5)
 
 
 def test_var_names_leaves_out_what_cannot_be_forecast():

@@ -11,6 +11,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
+from pymc_latent._compat import imputed_variables
 from pymc_latent.data.columns import as_one_row, has_columns, select_columns
 from pymc_latent.data.containers import as_frame, count_axes, read_array
 from pymc_latent.data.table import Table
@@ -80,9 +81,12 @@ def name_inputs(X: Any, inputs: dict[str, Input], model: Any, lags: Collection[A
 
 
 def read_input(
-    name: str, data: Input, given: Any, steps: int, time_dims: set[str]
+    name: str, data: Input, given: Any, steps: int, time_dims: set[str], has_lags: bool = False
 ) -> tuple[Floats, int, pd.Index | None]:
-    """Validate the future values of one data array, and return them, their time axis, and their index or None."""
+    """Validate the future values of one data array, and return them, their time axis, and their index or None.
+
+    If the array `has_lags`, those may be left as NaN.
+    """
     past, index, label = data.past, None, name if name.endswith("X") else f"X[{name!r}]"
     if past.ndim <= 2 and count_axes(given) <= 2:
         table = _read_rows(label, data, np.full(steps, given) if np.isscalar(given) else given, steps)
@@ -99,11 +103,12 @@ def read_input(
             f"{label} must hold the {steps} future values only, in shape {shapes[axes[0]]}, "
             f"but it has shape {values.shape}."
         )
-    if (bad := np.isnan(values) if data.is_limit else ~np.isfinite(values)).any():
+    left = np.isnan(values) & has_lags
+    if (bad := np.isnan(values) if data.is_limit else ~np.isfinite(values) & ~left).any():
         raise ValueError(f"{label} is {values[bad][0]} at position {np.argwhere(bad)[0].tolist()}.")
-    if past.dtype.kind in "biu" and (values.astype(past.dtype) != values).any():
+    if past.dtype.kind in "biu" and (values[~left].astype(past.dtype) != values[~left]).any():
         raise ValueError(f"{label} must hold values of type {past.dtype}, as its past does.")
-    return values.astype(past.dtype), fits[0], index if fits[0] == 0 else None
+    return values if left.any() else values.astype(past.dtype), fits[0], index if fits[0] == 0 else None
 
 
 def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
@@ -127,12 +132,10 @@ def _read_rows(label: str, data: Input, given: Any, steps: int) -> Table:
 def _constants(model: Any, call: FactoryCall, values: Any) -> list[Any]:
     """Find the PyTensor constants that hold the data `values`, such as regressors, in a ready-made model.
 
-    A forecast replaces them by longer arrays. Only constants on which the observations y depend directly are returned,
+    A forecast replaces them by longer arrays. Only those on which the observations depend time by time are returned,
     and not those that enter through a parameter. `call` records how the model was built.
     """
-    parts = ("y", "y_observed", "y_unobserved", "y_equation", "regression")
-    own = [model.named_vars.get(call.name_for(name)) for name in parts]
-    own = [variable for variable in own if variable is not None]
-    others = [variable for variable in model.named_vars.values() if variable not in own]
-    found = ancestors(own, blockers=others)
+    observations = {*model.observed_RVs, *imputed_variables(model)}
+    timeless = (v for name, v in model.named_vars.items() if call.dim not in model.named_vars_to_dims.get(name, ()))
+    found = ancestors([model[call.name_for("y")]], blockers=[v for v in timeless if v not in observations])
     return [v for v in found if isinstance(v, Constant) and np.array_equal(v.data, values)]

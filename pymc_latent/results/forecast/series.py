@@ -53,8 +53,8 @@ class Forecaster:
                 raise ValueError(f"Cannot forecast {name!r}: it has no observation to continue from.")
         self.dynamics = Dynamics(future, {call.dim for call in self._calls.values()})
         self._inputs = find_inputs(self.model)
-        lags = {data for response in self.dynamics.responses.values() for data in response.data}
-        self._given = self._take_inputs(name_inputs(X, self._inputs, self.model, lags))
+        self._lags = {data for data, _ in self.dynamics.feedback.sources}
+        self._given = self._take_inputs(name_inputs(X, self._inputs, self.model, self._lags))
         self._scenario = None if given is None else self._take_scenario(given)
 
     def run(self, names: list[str] | None) -> None:
@@ -73,14 +73,16 @@ class Forecaster:
             self._condition()
 
         equations = {equation.variable: equation for equation in dynamics.equations}
+        derived = set(ancestors(self.model.deterministics))  # a residual among them has its series there
         for variable in variables:
             if variable in simulation.states:
                 self._add_states(variable, simulation.states[variable])
-            if variable in equations and not equations[variable].is_residual:
+            if variable in equations and not (equations[variable].is_residual and variable in derived):
                 self._add(variable, equations[variable].axis, future.values(equations[variable].ahead))
             elif variable not in dynamics.dists and (names is None or variable.name in names):
                 with naming(variable):
                     self._continue_deterministic(variable)
+        self._add_data(names)
         for potential in self.model.potentials:
             self._check_potential(potential)
 
@@ -106,6 +108,7 @@ class Forecaster:
         dists = self.dynamics.dists
         states = {self._states_name(v): v for v, dist in dists.items() if family(dist) is Family.KALMAN_LIKELIHOOD}
         known = states | {variable.name: variable for variable in self.dynamics.variables}
+        known |= {data.name: data for data in self._lags if data in self.model.data_vars}
         if unknown := [name for name in names if name not in known]:
             raise ValueError(f"`var_names` has {unknown[0]!r}, which is not among {list(known)}.")
         return [known[name] for name in names]
@@ -131,9 +134,13 @@ class Forecaster:
     def _take_inputs(self, given: Mapping[str, Any]) -> dict[str, Floats]:
         values = {}
         for name, data in ((name, self._inputs[name]) for name in given):
-            values[name], axis, index = read_input(name, data, given[name], self.future.steps, self.dynamics.time_dims)
+            steps, has_lags = self.future.steps, data.call is None and data.tensors[0] in self._lags
+            values[name], axis, index = read_input(name, data, given[name], steps, self.dynamics.time_dims, has_lags)
             for tensor in data.tensors:
-                self.future.replace(tensor, np.concatenate([data.past, values[name]], axis=axis))
+                if has_lags and np.isnan(values[name]).any():
+                    self.dynamics.feedback.partial[tensor] = values[name]
+                else:
+                    self.future.replace(tensor, np.concatenate([data.past, values[name]], axis=axis))
             if data.dims and (dim := data.dims[axis]):
                 self.dynamics.time_dims.add(dim)
             if index is not None:
@@ -155,6 +162,21 @@ class Forecaster:
             self._add(variable, axis, future.ahead(variable, axis, name))
         elif self.dynamics.time_dims.intersection(self.dynamics.dims(variable)):
             raise future.refusal(name, [variable], "it does not grow with the series")
+
+    def _add_data(self, names: list[str] | None) -> None:
+        """Add the future of each `pm.Data` that is among `names`, or by default of those that are no mere observations.
+
+        So a model of differences or logarithms also forecasts the levels.
+        """
+        future, feedback = self.future, self.dynamics.feedback
+        drawn = future.graph.join(equation.ahead for equation in self.dynamics.equations if not equation.is_residual)
+        taken = {data for response in feedback.responses.values() for data in response.data}
+        for data, axis in feedback.time_axes.items():
+            is_wanted = data in taken and future.is_complete(data) if names is None else data.name in names
+            if is_wanted and data in self.model.data_vars:
+                ahead = future.split(data, axis, data.name).expr
+                if names is not None or not (ahead.known | np.isin(ahead.ids, drawn.ids)).all():
+                    self._add(data, axis, future.values(ahead))
 
     def _require_inputs(self, call: FactoryCall) -> None:
         needed = [name for name, data in self._inputs.items() if data.call is call]

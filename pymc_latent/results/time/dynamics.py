@@ -12,26 +12,35 @@ equations. So a lag is a dependence of an equation's parameters on earlier leave
 leaves)` gives the coefficients of a linear model, or raises `Nonlinear`. `future.values(expr)` evaluates an expression
 at every draw once its leaves have been recorded, and `future.later(tensor, name)` translates any tensor of the model.
 
-`responses` lists the observed variables that have lags, with the data that hold them. `future.extension({data: leaves},
+`feedback` has the observed variables that have lags, with the data that hold them. `future.extension({data: leaves},
 steps=0)` translates the fitted model with those data as variables, which shows the lags within the sample.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import imputed_variables
-from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Expr
 from pymc_latent.reading.recursions import recursion_inputs
 from pymc_latent.results.bounds import narrows_support
 from pymc_latent.results.matching import dims_of
 from pymc_latent.results.time.equations import Equation
-from pymc_latent.results.time.families import naming, parameter_axes, read_spec, time_axis, with_location
+from pymc_latent.results.time.families import (
+    DistSpec,
+    naming,
+    parameter_axes,
+    read_spec,
+    time_axis,
+    with_location,
+    with_mixing,
+)
+from pymc_latent.results.time.feedback import LagFeedback
 from pymc_latent.results.time.future import Future
-from pymc_latent.results.time.lags import continue_data, find_responses, skips_first_time
+from pymc_latent.results.time.lags import is_observed_at_zero, regressors
 from pymc_latent.results.time.leverage import CorrelatedShock, find_leverage
 from pymc_latent.results.time.paths import PATHS, path_parameters
 from pymc_latent.terms.families import Family, family
@@ -52,8 +61,8 @@ class Dynamics:
         Maps each random variable to its distribution. Data that PyMC imputes appear once, under the user's name.
     time_dims, ordered_dims
         The dimensions that grow, and those of them that are certainly time and no cross-section.
-    responses
-        The observed variables whose data also supply lags.
+    feedback, responses
+        The model's lags, and the observed variables whose own data supply them.
     equations, leverages
         The result of `describe`.
     """
@@ -68,10 +77,11 @@ class Dynamics:
         self._shocks = {} if self.time_dims else self._shocks_with_their_dims()
         self.time_dims |= set(self._shocks.values())
         self.ordered_dims = set(self.time_dims)
-        self.responses = {response.variable: response for response in find_responses(future, self.time_dims)}
+        observed = [variable for variable in self.dists if variable not in self.model.free_RVs]
+        self.feedback = LagFeedback(future, observed, self.time_dims)
+        self.responses = self.feedback.responses
         self.equations: list[Equation] = []
         self.leverages: list[CorrelatedShock] = []
-        self._lagged: dict[Any, tuple[int, Expr]] = {}  # the time axis and the future leaves of each response
 
     @property
     def paths(self) -> list[Any]:
@@ -89,13 +99,14 @@ class Dynamics:
     def needed(self, wanted: Iterable[Any]) -> list[Any]:
         """Return the variables `wanted`, with all those on which they depend at the same time or through lags."""
         found = set(ancestors(wanted))
-        while more := [v for v, each in self.responses.items() if v not in found and not found.isdisjoint(each.data)]:
+        feeds = [(variable, data) for data, variable in self.feedback.sources if data not in self.future.extended]
+        while more := [variable for variable, data in feeds if data in found and variable not in found]:
             found |= set(ancestors(more))
         return [variable for variable in self.variables if variable in found]
 
     def describe(self, variables: list[Any]) -> None:
         """Extend the model over the forecast steps, and find the equations of those `variables` that run over time."""
-        self._continue_lags()
+        self._extend_time()
         self._use_stored(variables)
         for variable in (variable for variable in variables if variable in self.dists):
             with naming(variable):
@@ -126,25 +137,12 @@ class Dynamics:
         shocks = {rv: dims.get(rv.name, ()) for rv in recursion_inputs(self.model)}
         return {rv: own[0] for rv, own in shocks.items() if len(own) == 1 and own[0] in observed}
 
-    def _continue_lags(self) -> None:
+    def _extend_time(self) -> None:
         """Extend the data that supply lags, and then every time dimension."""
         future = self.future
-        for variable, response in list(self.responses.items()):
-            if future.extended.issuperset(response.data):
-                del self.responses[variable]
-                data, axis = next(iter(response.data.items()))
-                if skips_first_time(future, response.value, data, axis):
-                    warn(
-                        f"X has the future of {data.name!r}, which holds the lags of {variable.name!r}. Each step is "
-                        "predicted from those values, and not from the forecast. Leave it out of X to feed that back."
-                    )
-        windows = [future.now.shape(r.value) for r in self.responses.values() if r.mean is None]
-        others = [(max(future.now.shape(v), default=0),) for v in self.dists if v not in self.model.free_RVs]
-        future.windows.update(*(windows if self.responses else others))
-        self._lagged = continue_data(future, list(self.responses.values())) if self.responses else {}
-        for variable, (axis, _) in self._lagged.items():
-            named = [(data, own) for data, own in self.responses[variable].data.items() if data in self.model.data_vars]
-            self.ordered_dims |= {self.dims(tensor)[own] for tensor, own in [(variable, axis), *named]}
+        self.feedback.extend()
+        axes = self.feedback.time_axes.items()
+        self.ordered_dims |= {self.dims(tensor)[axis] for tensor, axis in axes if tensor.name in self.model.named_vars}
         self.time_dims |= self.ordered_dims
         for dim in self.time_dims & set(self.model.dim_lengths):
             length = self.model.dim_lengths[dim]
@@ -184,26 +182,24 @@ class Dynamics:
         future, name = self.future, variable.name
         named = [axis for axis, dim in enumerate(self.dims(variable)) if dim in self.time_dims]
         parents = [v for v in self.model.basic_RVs if v is not dist and v.name != f"{name}_observed"]
-        inputs = set(ancestors(dist.owner.inputs, blockers=parents))
-        driven = not (future.extended - set(self.model.dim_lengths.values())).isdisjoint(inputs)
+        growing = future.extended - set(self.model.dim_lengths.values())
+        driven = not growing.isdisjoint(ancestors(dist.owner.inputs, blockers=parents))
         if not variable.ndim or not (named or driven):
             return None
-        if variable in self.responses and variable not in self._lagged:
-            raise self._unrecoverable(variable)
-        lifted = variable is not dist and dist in self.model.free_RVs
-        spec = read_spec(future, dist, future.now.shape(variable) if lifted else None)
-        response = self.responses.get(variable)
-        is_residual = response is not None and response.mean is not None
-        if response is not None and is_residual:
-            spec = with_location(spec, response.mean)
+        self._require_readable(variable, dist)
+        spec, response = self._spec(variable, dist), self.responses.get(variable)
         if variable not in self.model.free_RVs:
-            self._add_leverage(spec, future.now.expr(variable if response is None else response.value), name)
-        axis = named[0] if named and response is None else time_axis(future, spec, name)
+            self._add_leverage(spec, variable)
+        axis = self.feedback.time_axes.get(variable)
         if axis is None:
-            is_part = any(r.mean is not None and not inputs.isdisjoint(r.data) for r in self.responses.values())
-            if variable in self.model.free_RVs or (is_part and response is None):  # the rows without missing values
-                return None
+            axis = named[0] if named else time_axis(future, spec, name)
+        if axis is None:
             tensors = [tensor for tensor, _ in spec.parameters()]
+            used = set(ancestors(tensors, blockers=parents))
+            # The rows without missing values are only a part of a series that a residual continues.
+            is_part = any(r.mean is not None and not used.isdisjoint(r.data) for r in self.responses.values())
+            if variable in self.model.free_RVs or is_part or growing.isdisjoint(used):
+                return None
             raise future.refusal(name, tensors, "it does not grow with the series on which it depends")
         if variable is dist and narrows_support(future.now, self.model, variable):
             raise ValueError(
@@ -211,36 +207,44 @@ class Dynamics:
                 f"that bound. {STATE_BOUNDS}"
             )
         parameters = [future.split(tensor, own, name) for tensor, own in parameter_axes(spec, axis)]
-        return Equation(variable, dist, axis, *self._extend(variable, axis), parameters, spec, is_residual)
+        is_residual = response is not None and response.mean is not None
+        return Equation(variable, spec.dist, axis, *self._extend(variable, axis), parameters, spec, is_residual)
+
+    def _require_readable(self, variable: Any, dist: Any) -> None:
+        """Raise a ValueError if a variable's lags cannot be continued, or if it is a residual of an unknown form."""
+        future = self.future
+        self.feedback.require_recoverable(variable)
+        if variable in self.responses or not is_observed_at_zero(future, dist):
+            return
+        if not future.extended.issuperset(regressors(future, future.now.shape(dist), dist.owner.inputs)):
+            raise ValueError(
+                f"Cannot forecast {variable.name!r}: it is observed at zero, as a residual is, but its mean is neither "
+                "`series - mean` nor `(series - mean) @ U`. Write it so, or pass the series as `observed`. If it is no "
+                "residual, pass the future of its data in X."
+            )
+
+    def _spec(self, variable: Any, dist: Any) -> DistSpec:
+        """Return the distribution of a variable, or that of its series if it is a residual."""
+        future, response = self.future, self.responses.get(variable)
+        lifted = variable is not dist and dist in self.model.free_RVs
+        spec = read_spec(future, dist, future.now.shape(variable) if lifted else None)
+        if response is None or response.mean is None:
+            return spec
+        if response.mixing is None:
+            return with_location(spec, response.mean)
+        return with_mixing(spec, response.mean, response.mixing)
 
     def _extend(self, variable: Any, axis: int) -> tuple[Expr, Expr]:
         """Give a variable its future entries, and return its series' past and the leaves of its future."""
         future, response = self.future, self.responses.get(variable)
-        past = future.now.expr(variable)
-        if response is None:
-            ahead = future.graph.leaves(np.ones((*past.shape[:axis], future.steps, *past.shape[axis + 1 :])))
-        elif variable in self._lagged and self._lagged[variable][0] == axis:
-            ahead = self._lagged[variable][1]
-        else:
-            raise self._unrecoverable(variable)
-        future.expect(ahead)
-        if response is not None and response.mean is not None:
-            future.replace(variable, np.zeros(np.concatenate([past.ids, ahead.ids], axis).shape))
-            return future.now.expr(response.value), ahead
-        future.replace(variable, Expr(future.graph, np.concatenate([past.ids, ahead.ids], axis)))
+        past, ahead = self.feedback.past(variable), self.feedback.leaves(variable, axis)
+        whole = Expr(future.graph, np.concatenate([past.ids, ahead.ids], axis))
+        future.replace(variable, whole if response is None or response.mean is None else np.zeros(whole.shape))
         return past, ahead
 
-    def _unrecoverable(self, variable: Any) -> ValueError:
-        data = next(iter(self.responses[variable].data))
-        return ValueError(
-            f"Cannot forecast {variable.name!r}: the model takes lags from {_label(data)}, whose next values do not "
-            "follow from those of its observations. These must run in ascending order to the end of the data, as "
-            "`data[1:]` does, or be their differences, ratios or logarithms. Or pass the future of the data in X."
-        )
-
-    def _add_leverage(self, spec: Any, values: Expr, name: str) -> None:
+    def _add_leverage(self, spec: DistSpec, variable: Any) -> None:
         paths = [equation for equation in self.equations if equation.family in PATHS]
-        if (found := find_leverage(self.future, spec, values, paths, name)) is None:
+        if (found := find_leverage(self.future, spec, self.feedback.past(variable), paths, variable.name)) is None:
             return
         if any(other.path is found.path for other in self.leverages):
             raise NotImplementedError(f"several observations depend on the next shock of {found.path.variable.name!r}")
@@ -253,21 +257,7 @@ class Dynamics:
             if variable in variables or variable in self.model.free_RVs or paths.isdisjoint(ancestors([dist])):
                 continue
             if family(dist) in (Family.NORMAL, Family.STUDENT_T) and variable.ndim == 1:
-                self._leverage_of_unwanted(variable, dist)
+                with suppress(ValueError, NotImplementedError):  # it need not have a future
+                    self._add_leverage(self._spec(variable, dist), variable)
         reads = Expr(future.graph, np.concatenate([[], *(equation.reads().ravel() for equation in self.equations)]))
         self.leverages = [e for e in self.leverages if e.value.known or e.value.ids in future.graph.ancestors(reads)]
-
-    def _leverage_of_unwanted(self, variable: Any, dist: Any) -> None:
-        future, response = self.future, self.responses.get(variable)
-        try:
-            lifted = variable is not dist and dist in self.model.free_RVs
-            spec = read_spec(future, dist, future.now.shape(variable) if lifted else None)
-            if response is not None and response.mean is not None:
-                spec = with_location(spec, response.mean)
-            self._add_leverage(spec, future.now.expr(variable if response is None else response.value), variable.name)
-        except (ValueError, NotImplementedError):
-            return
-
-
-def _label(data: Any) -> str:
-    return "its data" if data.name is None else repr(data.name)

@@ -15,6 +15,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pymc_latent._compat import distribution_arguments, imputed_parameter, is_random, rebuild_distribution
 from pymc_latent.data.notices import warn
 from pymc_latent.distributions.gaussian import draw_noise
+from pymc_latent.distributions.triangular_normal import TriangularNormal, TriangularStudentT
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.time.future import Future, Window
 from pymc_latent.terms.families import Family, family
@@ -76,8 +77,7 @@ def read_spec(future: Future, dist: Any, whole: tuple[int, ...] | None = None) -
 
     If `dist` holds only the missing entries of a partly observed variable, `whole` is that variable's full shape.
     """
-    shape = future.now.shape(dist.owner.op.make_node(*dist.owner.inputs).outputs[dist.index])
-    shape = shape if whole is None else whole
+    shape = future.now.shape(dist) if whole is None else whole
     batch = shape[: len(shape) - dist.owner.op.ndim_supp]
     arguments: list[Parameter | DistSpec] = []
     for tensor, rank in distribution_arguments(dist):
@@ -123,6 +123,15 @@ def with_location(spec: DistSpec, tensor: Any = None) -> DistSpec:
     return replace(spec, arguments=arguments)
 
 
+def with_mixing(spec: DistSpec, mean: Any, U: Any) -> DistSpec:
+    """Return the distribution of y (times, m), if `(y - mean) @ U` has the independent normal or t entries `spec`."""
+    times, m = spec.batch
+    *nu, _, scale = (tensor for tensor, _ in spec.parameters())
+    tensors = [before_broadcast(mean), U, scale, *nu]
+    dist = (TriangularStudentT if nu else TriangularNormal).dist(*tensors)
+    return DistSpec(dist, (times,), [Parameter(tensor, (m, m) if tensor is U else (m,)) for tensor in tensors])
+
+
 def draw_location(window: Window, spec: DistSpec, axis: int, owner: str) -> Floats:
     """Return the location of a distribution over the steps of `window`, with the axes of `draw_ahead`."""
     return _numbers(window, spec, _location(spec), axis, owner)
@@ -161,7 +170,13 @@ def draw_ahead(window: Window, spec: DistSpec, axis: int, owner: str) -> Floats:
         return values[0] + draw_noise(window.rng, owner, values[1], size)
     if kind in (Family.POISSON, Family.NEGATIVE_BINOMIAL):
         values = _within_range(values, owner)
-    return np.asarray(op.rng_fn(window.rng, *values, size), dtype=spec.dist.dtype)
+    try:
+        return np.asarray(op.rng_fn(window.rng, *values, size), dtype=spec.dist.dtype)
+    except ValueError as error:
+        raise ValueError(
+            f"Cannot forecast {owner!r}: in some draws, its future parameters are not valid ({error}). Write them so "
+            "that they are valid whatever the series does, as `exp` keeps a scale positive."
+        ) from error
 
 
 def _within_range(parameters: list[Floats], owner: str) -> list[Floats]:

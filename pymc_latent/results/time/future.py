@@ -5,7 +5,7 @@ tracks dependence entry by entry, so only future entries are computed, however l
 translations detects an expression whose past values would change.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,18 +16,16 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.translate import Translator
-from pymc_latent.kernels.expression.operations import LEAF
-from pymc_latent.kernels.expression.rows import EachRow
-from pymc_latent.kernels.runtime.frame import OK, Linker
 from pymc_latent.results.matching import require_shape
+from pymc_latent.results.time.node_draws import NodeDraws
 from pymc_latent.results.time.translation import Extension, Reading
 from pymc_latent.terms.families import Family, family
 
-_CHECKED_DRAWS = 3
+# Future values with which two expressions are compared, a row for each posterior draw. They also serve as indices.
+_ARBITRARY = np.array([[0.0, 0.0], [1.0, 1.0], [0.0, 1.0]])
 LAGS_AS_SLICES = (
     "To feed forecasts back as lags, take the lags and the observations from one `pm.Data`, as in "
     "`mu=rho * data[:-1], observed=data[1:]`."
@@ -69,13 +67,11 @@ class Future:
         self._posterior = posterior
         self._fitted: dict[Any, Any] = {}
         self._replaced: dict[Any, Any] = {}
-        self._draws: list[tuple[Ids, Floats]] = []
+        self._draws = NodeDraws(self.graph)
         self._absent: dict[Any, Ids] = {}
         self._forbidden: dict[Any, Ids] = {}
-        self._expected = self._accepted = np.zeros(0, np.int64)
+        self._accepted = np.zeros(0, np.int64)
         self._splits: dict[tuple[Any, int | None], Ahead] = {}
-        # The values of the leaves that have been needed so far, a column for each, and their node numbers.
-        self._table, self._leaves_in_table = np.zeros((self.count, 0)), np.zeros(0, np.int64)
         for rv in model.observed_RVs:
             self._give(rv, self.now(model.rvs_to_values[rv]))
         for rv in model.free_RVs:
@@ -109,21 +105,38 @@ class Future:
         for rv, ids in list(self._absent.items()):
             if np.isin(ids, entries.ids).all():
                 draws = self._saved(deterministic.name, entries.shape).reshape(self.distinct, -1)
-                self._draws.append((ids, draws[:, _positions(ids, entries.ids.ravel())]))
+                held = np.isin(entries.ids.ravel(), ids)
+                self._draws.add(entries.ids.ravel()[held], draws[:, held])
                 del self._absent[rv]
 
-    def expect(self, leaves: Expr) -> None:
-        """Announce leaves whose draws will be recorded, so that room is made for all such leaves at once."""
-        self._expected = np.append(self._expected, leaves.ids)
+    def new_leaves(self, past: Expr, axis: int) -> Expr:
+        """Return new leaves for the steps that follow `past` along `axis`."""
+        return self.graph.leaves(np.ones((*past.shape[:axis], self.steps, *past.shape[axis + 1 :])))
+
+    def with_unknown(self, data: Any, axis: int, given: Floats | None = None) -> Expr:
+        """Return `data` with the steps appended along `axis`: the numbers `given`, and new leaves for any others."""
+        past = self.now.expr(data)
+        new = self.new_leaves(past, axis)
+        if given is not None:
+            new = new.replaced(~np.isnan(given), self.graph(given[~np.isnan(given)]))
+        return Expr(self.graph, np.concatenate([past.ids, new.ids], axis))
 
     def record(self, leaves: Expr, draws: Floats) -> None:
         """Store the `draws` (count, *leaves.shape) of future values, for the expressions that depend on them."""
-        columns = self._columns(leaves.ids.ravel())
-        self._table[:, columns] = draws.reshape(self.count, leaves.size)
+        self._draws.add(leaves.ids.ravel(), draws.reshape(self.count, leaves.size))
+
+    def keep_calls(self, expr: Expr, unknown: Expr) -> None:
+        """Run once the loops and other calls that `expr` needs, if they do not depend on the leaves `unknown`."""
+        self._require_draws(expr)
+        self._draws.keep_calls(expr, unknown, self.distinct)
 
     def forbid(self, leaves: Ids, data: Any) -> None:
         """Mark leaves that stand for future entries of `data` of which the model says nothing."""
         self._forbidden[data] = leaves
+
+    def is_complete(self, data: Any) -> bool:
+        """Return whether `data` has been extended, and all its future entries have a value."""
+        return data in self.extended and data not in self._forbidden
 
     def accept_changes(self, entries: Expr) -> None:
         """Let these entries of the extended model differ from the fitted ones, since the caller accounts for that."""
@@ -191,6 +204,8 @@ class Future:
         past, whole = self.now.expr(variable), self.later(variable, owner)  # as fitted, and in the longer model
         growing = self.growing_axis(variable, owner)
         timeless = growing is None and (axis is None or past.shape[axis] == 1)
+        if not timeless and growing is None and (continued := self._later.continued(variable, axis)) is not None:
+            whole, growing = self.graph(continued), axis
         if not timeless and (growing is None or growing != axis):
             raise self.refusal(owner, [variable], "not all of its parameters continue along the same axis")
         past_again = future = whole
@@ -219,7 +234,8 @@ class Future:
 
     def agree(self, old: Expr, new: Expr) -> bool:
         """Return whether two expressions are equal at a few posterior draws, with arbitrary values for the future."""
-        old_values, new_values = (self._evaluate(expr, _CHECKED_DRAWS, self._arbitrary) for expr in (old, new))
+        self._require_draws(self.graph.join([old, new]))
+        old_values, new_values = (self._draws.evaluate(expr, len(_ARBITRARY), _ARBITRARY) for expr in (old, new))
         return np.allclose(old_values, new_values, rtol=1e-9, atol=1e-12 * np.abs(old_values).max(), equal_nan=True)
 
     def values(self, expr: Expr, count: int | None = None) -> Floats:
@@ -227,54 +243,18 @@ class Future:
 
         The result has shape (draws, *expr.shape). If `expr` is a constant, the first axis has length 1.
         """
-        return self._evaluate(expr, count or self.count, lambda leaves: (self._columns(leaves), self._table))
-
-    def _evaluate(self, expr: Expr, count: int, inputs: Callable[[Ids], tuple[Ids, Floats]]) -> Floats:
-        """Evaluate `expr` at the first rows of a table. `inputs(leaves)` returns their columns, and the table."""
         if expr.known.all():
             return expr.value[None]
-        nodes = self.graph.ancestors(expr)
-        leaves = nodes[self.graph.nodes.op[nodes] == LEAF]
-        if absent := [rv.name for rv, ids in self._absent.items() if np.isin(ids, leaves).any()]:
+        self._require_draws(expr)
+        return self._draws.evaluate(expr, min(count or self.count, self.count))
+
+    def _require_draws(self, expr: Expr) -> None:
+        nodes = self.graph.ancestors(expr) if self._absent else ()
+        if absent := [rv.name for rv, ids in self._absent.items() if np.isin(ids, nodes).any()]:
             raise ValueError(
                 f"The forecast needs draws of {', '.join(map(repr, absent))}, which the posterior lacks. "
                 "Sample this model again, with that among the `var_names`."
             )
-        columns, table = inputs(leaves)
-        results = np.empty((min(count, self.count), expr.size))
-        loop = EachRow(
-            body=schedule(self.graph, nodes),
-            table=table,
-            columns=columns.astype(np.uint32),
-            leaves=leaves.astype(np.uint32),
-            wanted=expr.ids.ravel().astype(np.uint32),
-            results=results,
-        )
-        linker = Linker({"memory": State(self.graph).memory})
-        if linker.link(loop)() != OK:
-            raise linker.error or RuntimeError("A compiled operation failed.")
-        return results.reshape(len(results), *expr.shape)
-
-    def _columns(self, leaves: Ids) -> Ids:
-        """Return the columns of the table that hold `leaves`, after adding those that it lacks."""
-        if (new := np.setdiff1d(leaves, self._leaves_in_table)).size:
-            new = np.union1d(new, np.setdiff1d(self._expected, self._leaves_in_table))
-            self._table = np.hstack([self._table, self._filled(new, np.full((self.count, new.size), np.nan))])
-            self._leaves_in_table = np.append(self._leaves_in_table, new)
-        return _positions(leaves, self._leaves_in_table)
-
-    def _arbitrary(self, leaves: Ids) -> tuple[Ids, Floats]:
-        """Return the columns and a small table for `leaves`, in which future ones have small whole numbers."""
-        rows = np.arange(min(_CHECKED_DRAWS, self.count), dtype=np.float64)
-        return np.arange(leaves.size), self._filled(leaves, (rows[:, None] + np.zeros(leaves.size)) % 2)
-
-    def _filled(self, leaves: Ids, table: Floats) -> Floats:
-        """Write the posterior draws of those `leaves` that have them into their columns of `table`, and return it."""
-        rows = np.arange(len(table)) % self.distinct
-        for ids, draws in self._draws:
-            if (used := np.flatnonzero(np.isin(ids, leaves))).size:
-                table[:, _positions(ids[used], leaves)] = draws[: len(table)].take(used, axis=1)[rows]
-        return table
 
     def refusal(self, owner: str, parts: Iterable[Any], otherwise: str) -> ValueError:
         """Return the error for a variable `owner` that cannot be forecast, naming the input whose future is unknown.
@@ -303,10 +283,12 @@ class Future:
     def _lacks(self, owner: str, data: Any) -> ValueError:
         """Return the error for a variable `owner` that needs the future of `data`."""
         start = f"Cannot forecast {owner!r}: it needs the future of "
+        gaps = " Put NaN where it holds the series that are forecast, or their lags." if data in self._forbidden else ""
         if data not in self.model.data_vars:
-            return ValueError(f"{start}a constant array. Make that a `pm.Data`, and pass its future in X.")
+            return ValueError(f"{start}a constant array. Make that a `pm.Data`, and pass its future in X.{gaps}")
         return ValueError(
-            f"{start}{data.name!r}. Pass X={{{data.name!r}: values}}, with {self.steps} rows. {LAGS_AS_SLICES}"
+            f"{start}{data.name!r}. Pass X={{{data.name!r}: values}}, with {self.steps} rows."
+            + (gaps or f" {LAGS_AS_SLICES}")
         )
 
     def _stopping(self, parts: Iterable[Any]) -> list[Any]:
@@ -339,7 +321,7 @@ class Future:
             return leaves
         draws = self._saved(variable.name, shape)
         leaves = self.graph.leaves(draws[0])
-        self._draws.append((leaves.ids.ravel(), draws.reshape(self.distinct, leaves.size)))
+        self._draws.add(leaves.ids.ravel(), draws.reshape(self.distinct, leaves.size))
         return leaves
 
     def _saved(self, name: str, shape: tuple[int, ...]) -> Floats:
@@ -361,9 +343,3 @@ class Window:
         if whole.axis is None:
             return self.values(whole.expr)
         return self.values(whole.expr[(slice(None),) * whole.axis + (slice(self.start, self.stop),)])
-
-
-def _positions(wanted: Ids, among: Ids) -> Ids:
-    """Return a position in `among` of each of `wanted`."""
-    order = np.argsort(among, kind="stable")
-    return order[np.searchsorted(among, wanted, sorter=order)]

@@ -4,25 +4,29 @@ The graph shows a lag when one array, a `pm.Data` or a constant tensor, reaches 
 and the parameters of a distribution, as in `pm.Normal("y", rho * data[:-1], observed=data[1:])`.
 """
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 from pytensor.scalar import Cast, Sub
+from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_latent._compat import ASSIGNING, INDEXING, is_random
 from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Mask
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.results.time.families import LOCATIONS, before_broadcast
 from pymc_latent.results.time.future import Future
-from pymc_latent.terms.families import family
+from pymc_latent.results.time.translation import FAILURES
+from pymc_latent.terms.families import Family, family
 
-_FAILURES = (ValueError, IndexError, AssertionError, Unreadable)
+Futures = dict[Any, tuple[int, Expr]]  # the time axis of each variable, and the leaves that stand for its future
 # How to undo an operation: its unknown operand, from its result and its other operand.
 _UNDO_FIRST = {
     ops.ADD: lambda result, other: result - other,
@@ -32,6 +36,7 @@ _UNDO_FIRST = {
     ops.LOG: lambda result, _: result.exp(),
     ops.LOG1P: lambda result, _: result.apply(ops.EXPM1),
     ops.EXP: lambda result, _: result.log(),
+    ops.SQRT: lambda result, _: result * result,
 }
 _UNDO_SECOND = _UNDO_FIRST | {
     ops.SUB: lambda result, other: other - result,
@@ -45,44 +50,55 @@ class Response:
 
     `value` is the tensor of its observations, and `data` maps the arrays behind it to their time axes. `mean` is None,
     unless the variable is a residual: observed at zero, with a symmetric distribution around `mean - value`. That is
-    how a model states the density of a series with missing values.
+    how a model states the density of a series with missing values. If the residual is `(value - mean) @ U`, as in a
+    recursive VAR, `mixing` is U.
     """
 
     variable: Any
     value: Any
     data: dict[Any, int]
     mean: Any = None
+    mixing: Any = None
 
 
 def find_responses(future: Future, time_dims: Collection[str]) -> list[Response]:
-    """Return the observed variables of a model whose data also reach the parameters of a distribution."""
+    """Return the observed variables whose data also reach the parameters of a distribution, and the residuals."""
     model, found = future.model, []
     for rv in model.observed_RVs:
-        value, mean = _as_residual(future, rv) or (_without_cast(model.rvs_to_values[rv]), None)
+        value, mean, mixing = _as_residual(future, rv) or (_without_cast(model.rvs_to_values[rv]), None, None)
         sources = _sources(future, [value])
-        parameters = [tensor for other in model.basic_RVs for tensor in other.owner.inputs] if mean is None else [mean]
-        # The walk stops at summaries, such as a mean that scales a prior.
-        shared = _sources(future, parameters, max(future.now.shape(value), default=1) // 2 + 1) if sources else []
-        axes = {data: _time_axis(future, value, data, time_dims) for data in sources if data in shared}
+        shared = regressors(future, future.now.shape(value), None if mean is None else [mean]) if sources else []
+        used = [data for data in sources if data in shared] or ([] if mean is None else sources)
+        axes = {data: _time_axis(future, value, data, time_dims) for data in used}
         if data := {data: axis for data, axis in axes.items() if axis is not None}:
-            found.append(Response(rv, value, data, mean))
-    return found
+            found.append(Response(rv, value, data, mean, mixing))
+    return [response for response in found if not _is_start(future, response, found)]
 
 
-def continue_data(future: Future, responses: list[Response]) -> dict[Any, tuple[int, Expr]]:
+def regressors(future: Future, shape: tuple[int, ...], tensors: list[Any] | None = None) -> list[Any]:
+    """Return the arrays of data that reach `tensors`, by default the parameters of any distribution, time by time.
+
+    `shape` is that of an observed variable. The search stops at summaries, such as a mean that scales a prior.
+    """
+    parameters = (tensor for rv in future.model.basic_RVs for tensor in rv.owner.inputs)
+    return _sources(future, parameters if tensors is None else tensors, max(shape, default=1) // 2 + 1)
+
+
+def continue_data(future: Future, responses: list[Response], partial: Mapping[Any, Floats]) -> Futures:
     """Extend the data behind `responses` by the future values of those variables, which are still to be drawn.
 
     Return each variable's time axis, and the leaves that stand for its future. A variable is left out if its data
-    cannot be recovered from it. Data whose future the user has supplied stay as they are.
+    cannot be recovered from it. Data that have been extended stay as they are. `partial` has the future of others, with
+    NaN where it is to follow from the variables.
     """
     graph = future.graph
     axes = {data: axis for each in responses for data, axis in each.data.items() if data not in future.extended}
-    longer = {data: _with_unknown_future(future, data, axis) for data, axis in axes.items()}
+    longer = {data: future.with_unknown(data, axis, partial.get(data)) for data, axis in axes.items()}
     unknown = graph.join(longer.values())
     unknown = unknown[~unknown.known]
     trial, ahead = future.extension(longer), {}
     for response in responses:
-        with suppress(*_FAILURES):
+        with suppress(*FAILURES):
             past, whole = future.now.expr(response.value), trial.expr(response.value)
             axis = int(np.argmax(np.subtract(whole.shape, past.shape)))
             again, new = (Expr(graph, ids) for ids in np.split(whole.ids, [past.shape[axis]], axis))
@@ -100,23 +116,58 @@ def continue_data(future: Future, responses: list[Response]) -> dict[Any, tuple[
 
 def skips_first_time(future: Future, value: Any, data: Any, axis: int) -> bool:
     """Return whether the observations `value` leave out the first time of `data`, as they do if it is only a lag."""
+    return not _times_used(future, value, data, axis)[0]
+
+
+def _times_used(future: Future, value: Any, data: Any, axis: int) -> Mask:
     entries = future.graph.leaves(np.ones(future.now.shape(data)))
     used = future.graph.ancestors(future.extension({data: entries}, steps=0).expr(value))
-    return not np.isin(entries.ids.take(0, axis), used).any()
+    return np.isin(np.moveaxis(entries.ids, axis, 0), used).reshape(entries.shape[axis], -1).any(axis=1)
 
 
-def _as_residual(future: Future, rv: Any) -> tuple[Any, Any] | None:
-    """Return the series and its mean, if `rv` is observed at zero and centred on their difference."""
-    if family(rv) not in LOCATIONS or np.any(future.now(rv)):
+def _is_start(future: Future, response: Response, others: list[Response]) -> bool:
+    """Return whether a variable holds only the first values of data that a larger one continues."""
+    size = future.now.expr(response.value).size
+    for other in (other for other in others if future.now.expr(other.value).size > size):
+        for data in response.data.keys() & other.data.keys():
+            used = _times_used(future, response.value, data, other.data[data])
+            if not used[used.size // 2 :].any():
+                return True
+    return False
+
+
+def is_observed_at_zero(future: Future, rv: Any) -> bool:
+    """Return whether `rv` is observed at zero throughout, with a symmetric distribution, as a residual is."""
+    return rv in future.model.observed_RVs and family(rv) in LOCATIONS and not np.any(future.now(rv))
+
+
+def _as_residual(future: Future, rv: Any) -> tuple[Any, Any, Any] | None:
+    """Return the series, its mean and any mixing matrix, if `rv` is a residual; see `Response`."""
+    if not is_observed_at_zero(future, rv):
         return None
-    location = before_broadcast(rv.owner.op.dist_params(rv.owner)[LOCATIONS[family(rv)]])
-    if location.owner is None or type(getattr(location.owner.op, "scalar_op", None)) is not Sub:
+    location, mixing = before_broadcast(rv.owner.op.dist_params(rv.owner)[LOCATIONS[family(rv)]]), None
+    is_product = location.owner is not None and type(getattr(location.owner.op, "core_op", location.owner.op)) is Dot
+    if is_product and family(rv) in (Family.NORMAL, Family.STUDENT_T):
+        location, mixing = location.owner.inputs
+        if location.ndim != 2 or future.now.shape(mixing) != future.now.shape(rv)[-1:] * 2:
+            return None
+    if not _is_difference(location):
         return None
     first, second = location.owner.inputs
-    for series, mean in ((second, first), (first, second)):
-        if series.ndim == rv.ndim and np.isin(future.now.expr(series).op, (ops.CONST, ops.LEAF)).all():
-            return series, mean
+    readings = [(first, second), (second, first)]
+    while _is_difference(first):  # as in y - a - b
+        first, second = first.owner.inputs[0], first.owner.inputs[1] + second
+        readings.append((first, second))
+    # If all parameters are fixed, the mean too is made of data. But it takes more operations.
+    for series, mean in sorted(readings, key=lambda reading: len(list(ancestors(reading[:1])))):
+        is_whole = series.ndim == rv.ndim and future.now.shape(series) == future.now.shape(rv)
+        if is_whole and np.isin(future.now.expr(series).op, (ops.CONST, ops.LEAF)).all() and _sources(future, [series]):
+            return series, mean, mixing
     return None
+
+
+def _is_difference(tensor: Any) -> bool:
+    return tensor.owner is not None and type(getattr(tensor.owner.op, "scalar_op", None)) is Sub
 
 
 def _without_cast(value: Any) -> Any:
@@ -155,22 +206,14 @@ def _time_axis(future: Future, value: Any, data: Any, time_dims: Collection[str]
     dims = future.model.named_vars_to_dims.get(data.name) or [None] * data.ndim
     ranks = {}
     for axis in range(data.ndim):
-        trial = future.extension({data: _with_unknown_future(future, data, axis)}, windows={max(before)})
-        with suppress(*_FAILURES):
+        trial = future.extension({data: future.with_unknown(data, axis)}, windows={max(before)})
+        with suppress(*FAILURES):
             if trial.shape(value) != before:
                 ranks[axis] = dims[axis] in time_dims, skips_first_time(future, value, data, axis), shape[axis]
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def _with_unknown_future(future: Future, data: Any, axis: int) -> Expr:
-    past = future.now.expr(data)
-    new = future.graph.leaves(np.ones((*past.shape[:axis], future.steps, *past.shape[axis + 1 :])))
-    return Expr(future.graph, np.concatenate([past.ids, new.ids], axis))
-
-
-def _solve(
-    future: Future, unknown: Expr, ahead: dict[Any, tuple[int, Expr]]
-) -> tuple[dict[int, int], dict[Any, tuple[int, Expr]]]:
+def _solve(future: Future, unknown: Expr, ahead: Futures) -> tuple[dict[int, int], Futures]:
     """Express the `unknown` future data by the future observations, which `ahead` has in terms of those data.
 
     Return a map from each unknown that could be solved for to its solution, as node numbers, and the time axis and the
@@ -185,7 +228,6 @@ def _solve(
         elif len(set(nodes) - solution.keys()) == new.size:  # the observations are entries of the data
             solution |= {node: node for node in nodes}
             leaves[variable] = axis, new
-    direct = dict(solution)
     for step in range(future.steps):
         for variable, (axis, observations) in transformed.items():
             old, known = (Expr(graph, list(nodes)) for nodes in (solution, solution.values()))
@@ -193,7 +235,7 @@ def _solve(
             formulas = substitute(formulas, old, known) if solution else formulas
             left = unknown[~np.isin(unknown.ids, old.ids)]
             if (found := _undo(formulas, Expr(graph, observations.ids.take(step, axis)).ravel(), left)) is None:
-                return direct, leaves
+                return _solve(future, unknown, {other: each for other, each in ahead.items() if other is not variable})
             solution |= found
     return solution, leaves | transformed
 

@@ -9,7 +9,7 @@ from pymc_latent.distributions.markov_chain import walk
 from pymc_latent.distributions.state_path import state_path_parameters
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.results.smoothing.passes import filter_each
+from pymc_latent.results.smoothing.forward import forward_passes
 from pymc_latent.results.time.families import draw_ahead, parameter_axes, read_spec
 from pymc_latent.results.time.future import Future, Window
 from pymc_latent.terms.families import Family, family
@@ -127,8 +127,8 @@ def last_kalman_state(future: Future, dist: Any, past: Expr) -> Floats:
     m = StateSpace(*systems).P.shape[-1]
     mean, root = np.empty((distinct, m)), np.empty((distinct, m, m))
     each = (StateSpace(*(array[draw % len(array)] for array in systems)) for draw in range(distinct))
-    for draw, filtered in enumerate(filter_each(each, y)):
-        mean[draw], root[draw] = filtered.history.filtered_mean[-1], filtered.history.filtered_root[-1]
+    for draw, filtered in enumerate(forward_passes(each, y)):
+        mean[draw], root[draw] = filtered.last_mean, filtered.last_root
     shocks = future.rng.standard_normal((future.count // distinct, distinct, m))
     return (mean + apply(root, shocks)).reshape(future.count, m)
 

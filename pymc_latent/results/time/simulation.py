@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent.data.arguments import require_memory
+from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
 from pymc_latent.graph.indices import Mask
 from pymc_latent.results.time.equations import Equation
@@ -12,6 +14,8 @@ from pymc_latent.results.time.families import LOCATIONS, draw_ahead, draw_locati
 from pymc_latent.results.time.future import Future, Window
 from pymc_latent.results.time.leverage import CorrelatedShock
 from pymc_latent.results.time.paths import PATHS, kalman_ahead, last_kalman_state
+
+_COPIES = 3  # of the draws that a forecast holds in memory at once
 
 
 class Simulation:
@@ -28,10 +32,15 @@ class Simulation:
         self._leverages = leverages
         self._drawn = dict.fromkeys(equations, 0)  # the number of steps so far
         self._errors: dict[Equation, Floats] = {}
+        self._has_nan = False
 
     def run(self) -> None:
         future, drawn = self.future, self._drawn
+        size = _COPIES * future.count * sum(equation.ahead.size for equation in drawn)
+        require_memory(size, f"A forecast of {future.steps:,} steps", "Lower `steps` or `paths`, or pass fewer draws.")
         reads = {equation: equation.reads() for equation in drawn}
+        parameters = (parameter.expr for equation in drawn for parameter in equation.parameters)
+        future.keep_calls(future.graph.join(parameters), future.graph.join(equation.ahead for equation in drawn))
         for leverage in self._leverages:
             future.record(leverage.path.during(0, 1), leverage.draw(future)[:, None])
             drawn[leverage.path] = 1
@@ -45,12 +54,21 @@ class Simulation:
                         draws = self._draw(equation, Window(future, start, stop), waiting)
                     future.record(equation.during(start, stop), draws)
                     drawn[equation] = stop
+                    self._warn_of_nan(equation, draws)
             if drawn == before:
                 raise ValueError(
                     f"Cannot forecast {unfinished[0].variable.name!r}: its parameters at one time depend on "
                     "observations of that time or a later one, which depend on it in turn. Write each time in terms of "
                     "earlier ones, with the data in ascending order of time."
                 )
+
+    def _warn_of_nan(self, equation: Equation, draws: Floats) -> None:
+        if not self._has_nan and np.isnan(draws).any():
+            self._has_nan = True  # what depends on these draws follows
+            warn(
+                f"Some draws of the forecast of {equation.variable.name!r} are NaN. Its parameters overflow, or are "
+                "not defined for some future values, as the logarithm of a negative lag is not."
+            )
 
     def _draw(self, equation: Equation, window: Window, waiting: Mask) -> Floats:
         """Draw one variable over the steps of `window`. `waiting` marks the nodes that cannot be evaluated yet."""
