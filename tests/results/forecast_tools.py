@@ -34,9 +34,9 @@ def repeated(count=DRAWS, **point):
     return result_of(**{name: np.broadcast_to(v, (count, *np.shape(v))) for name, v in point.items()})
 
 
-def predict(idata, steps, model, **options):
+def predict(idata, steps, model, random_seed=2, **options):
     """The predictions, as arrays whose first axis is the draw."""
-    group = pml.forecast(idata, steps, model=model, random_seed=2, **options).predictions
+    group = pml.forecast(idata, steps, model=model, random_seed=random_seed, **options).predictions
     return {name: value.to_numpy().reshape(-1, *value.shape[2:]) for name, value in group.data_vars.items()}
 
 
