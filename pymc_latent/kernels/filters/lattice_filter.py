@@ -14,7 +14,7 @@ import numpy as np
 
 from pymc_latent.kernels.expression.interpreter import apply_along
 from pymc_latent.kernels.expression.operations import DOT
-from pymc_latent.kernels.expression.tape import dot
+from pymc_latent.kernels.expression.tape import dot, sum_of
 from pymc_latent.kernels.filters.system import System
 from pymc_latent.kernels.runtime.frame import (
     NOT_FINITE,
@@ -77,6 +77,7 @@ class LatticeFilter(Frame):
     """A kernel that filters a scalar Gaussian path with observations of any distribution, by quadrature.
 
     It leaves each observation's predictive log-density in `terms`, and its standardised forecast error in `errors`.
+    Unless `states` is empty, it receives a draw of each state, given the factors up to its `drawn_after`.
     """
 
     system: System  # of one state, with L = 1. The factors take the place of its observation rows
@@ -88,6 +89,8 @@ class LatticeFilter(Frame):
     bands: Matrix  # (4, capacity): where the weight of each point of the last lattice goes
     terms: Vector  # (factors,)
     errors: Vector  # (factors,)
+    drawn_after: Integers  # a factor of time t or t + 1, or -1 for none of those: (n,) or (0,)
+    states: Vector  # (n,) or (0,)
     rng: Stream = shared("rng")
 
     def run(self) -> int:
@@ -121,9 +124,12 @@ class LatticeFilter(Frame):
                 _predict_points(self, old.size, new, origin, gap, decay)
 
             # Update, sum x[t-1] out of any pairs, and drop the ends that carry no weight.
+            weights = self.points[PAIR_WEIGHT, :pairs] if paired else new
+            _draw(self, t, -1, weights)
             for factor in range(self.schedule[t, FIRST_FACTOR], self.schedule[t, END_FACTOR]):
-                if not _observe(self, factor, self.points[PAIR_WEIGHT, :pairs] if paired else new):
+                if not _observe(self, factor, weights):
                     return NOT_FINITE
+                _draw(self, t, factor, weights)
             for k in range(pairs):
                 new[int(self.points[PAIR_POSITION, k])] += self.points[PAIR_WEIGHT, k]
             low, high, last_peak = _support(new, depth)
@@ -258,6 +264,22 @@ def _support(weights: Vector, depth: float) -> tuple[int, int, float]:
     return low, high, peak
 
 
+@inline
+def _draw(f: LatticeFilter, t: int, factor: int, weights: Vector) -> None:
+    """Draw x[t] and x[t-1] from the grid, if they are due after this factor. The random shift makes them continuous."""
+    if not f.states.size:
+        return
+    current, previous = f.drawn_after[t] == factor, t > 0 and factor >= 0 and f.drawn_after[t - 1] == factor
+    if current or previous:
+        left, k = uniform(f.rng) * sum_of(weights) - weights[0], 0
+        while left > 0 and k < weights.size - 1:
+            left, k = left - weights[k + 1], k + 1
+        if current:
+            f.states[t] = f.points[STATE, k]
+        if previous:
+            f.states[t - 1] = f.points[LAST_STATE, k]
+
+
 @reduction
 def _moments(weights: Vector, residual: Vector, variance: Vector) -> tuple[float, float, float]:
     """Return the sums over grid points that give the predictive mean and variance of an observation's residual.
@@ -339,6 +361,13 @@ def _evaluate(p: Programs, factor: int, current: Vector, previous: Vector) -> No
             apply_along(kind, _register(p, p.a[node]), _register(p, p.b[node]), out[:count])
 
 
+@inline
+def log_densities(p: Programs, factor: int, points: Vector) -> Vector:
+    """Return an array that begins with the log-density of one observation at up to `CHUNK` values of its only state."""
+    _evaluate(p, factor, points, points)
+    return _register(p, p.results[factor, LOG_DENSITY])
+
+
 def lattice_filter(
     system: System, schedule: Table, programs: Programs, settings: Vector, capacity: int
 ) -> LatticeFilter:
@@ -359,4 +388,6 @@ def lattice_filter(
         bands=np.zeros((4, capacity)),
         terms=np.zeros(factors),
         errors=np.zeros(factors),
+        drawn_after=np.zeros(0, np.int64),
+        states=np.zeros(0),
     )
