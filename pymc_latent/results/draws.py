@@ -30,6 +30,7 @@ class Fitted:
         self.groups = matching_groups(idata, self.model)
         self.posterior = self.groups["posterior"]
         self.shape = (self.posterior.sizes["chain"], self.posterior.sizes["draw"])
+        self.count = self.shape[0] * self.shape[1]
         try:
             with faults_as_unreadable():
                 kept = frozenset(self.model.named_vars if uncentred is None else uncentred)
@@ -40,8 +41,7 @@ class Fitted:
 
     def draws(self, variables: Sequence[Variable]) -> Floats:
         """Return the posterior draws of `variables`, flattened and joined into one array (chains * draws, entries)."""
-        count = self.shape[0] * self.shape[1]
-        columns = [np.zeros((count, 0))]
+        columns = [np.zeros((self.count, 0))]
         for variable in variables:
             if variable.centring:
                 raise ValueError(f"The path that {variable.name!r} drives cannot be integrated out.")
@@ -52,7 +52,7 @@ class Fitted:
                 )
             values = self.posterior[variable.name].transpose("chain", "draw", ...).to_numpy()
             require_shape(variable.name, values, variable.leaves.shape)
-            columns.append(values.reshape(count, variable.size))
+            columns.append(values.reshape(self.count, variable.size))
         return np.hstack(columns)
 
     def inputs(self, reads: Expr) -> tuple[Expr, Floats]:
@@ -88,9 +88,9 @@ class Fitted:
         chain, draw = divmod(position, self.shape[1])
         return ValueError(f"The data have no density at draw {draw} of chain {chain}. Pass the model that was sampled.")
 
-    def labelled(self, name: str, draws: Floats) -> xr.DataArray:
-        """Reshape `draws` (chains * draws, ...) into a DataArray with the dims and coords of the variable `name`."""
-        dims = ["chain", "draw", *dims_of(self.model, name, draws.ndim - 1)]
+    def labelled(self, name: str, draws: Floats, own_dims: Sequence[str] = ()) -> xr.DataArray:
+        """Reshape `draws` (chains * draws, ...) into a DataArray with `own_dims`, or else the dims of `name`."""
+        dims = ["chain", "draw", *(own_dims or dims_of(self.model, name, draws.ndim - 1))]
         array = xr.DataArray(draws.reshape(*self.shape, *draws.shape[1:]), dims=dims)
         labels: dict[Any, Any] = {dim: np.arange(size) for dim, size in array.sizes.items()}
         labels |= {dim: list(self.model.coords[dim]) for dim in dims if self.model.coords.get(dim)}

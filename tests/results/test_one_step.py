@@ -167,9 +167,7 @@ def test_what_cannot_be_filtered_is_refused():
         h = pm.AR("h", [0.5, 0.2], init_dist=start, shape=10)
         pm.Normal("y", 0, pt.exp(h), observed=y)
         pml.one_step_ahead(posterior(nothing=[0]))
-    with pm.Model(), pytest.raises(ValueError, match="'z' depends on the path 'x'"):
-        z = pm.Normal("z", pm.GaussianRandomWalk("x", init_dist=start, shape=10))
+    with pm.Model(), pytest.raises(ValueError, match="'x' cannot be integrated out, since 'z' depends on it"):
+        z = pm.Gumbel("z", pm.GaussianRandomWalk("x", init_dist=start, shape=10), 1)
         pm.Normal("y", z, 1, observed=y)
         pml.one_step_ahead(posterior(z=[y]))
-    with pytest.raises(ValueError, match="missing lags"):
-        predicted(pml.models.ar(np.r_[y, np.nan, y]))

@@ -56,6 +56,15 @@ def gapped(y):
 
 TIMED = ("time", "time")
 OUT_OF_ORDER = {
+    "reversed": lambda y: normal("a", walk(shape=N)[::-1], y[:, 0]),
+    "reversed counts": lambda y: counts("a", walk(dims="time")[::-1], y[:, 0], "time"),
+    "permuted": lambda y: normal("a", walk()[SHUFFLED], y[:, 0], "time"),
+    "cyclic": lambda y: normal("a", walk()[T % 4], y[:, 0], "when"),
+    "newest first": lambda y: normal("a", walk(dims="newest"), y[::-1, 0], "newest"),
+    "summed from the end": lambda y: normal("a", pm.Normal("z", dims="time")[::-1].cumsum()[::-1], y[:, 0], "time"),
+    "observed lead": lambda y: normal("a", normal("b", 0, y[:, 1], "time")[(T + 1) % N], y[:, 0], "time"),
+}
+IN_ORDER = {
     "lag": pair(T + 3, T, TIMED),
     "lag without dims": pair(T + 3, T),
     "lag with one dim": pair(T + 3, T, (None, "time")),
@@ -69,15 +78,6 @@ OUT_OF_ORDER = {
     "lagged column": lambda y: normal("a", walk()[np.c_[T + 3, T]], y),
     "lagged row": lambda y: normal("a", walk()[np.c_[T + 3, T].T], y.T, ("series", "time")),
     "path across the series": lambda y: normal("a", walk(dims="series"), y, ("time", "series")),
-    "reversed": lambda y: normal("a", walk(shape=N)[::-1], y[:, 0]),
-    "reversed counts": lambda y: counts("a", walk(dims="time")[::-1], y[:, 0], "time"),
-    "permuted": lambda y: normal("a", walk()[SHUFFLED], y[:, 0], "time"),
-    "cyclic": lambda y: normal("a", walk()[T % 4], y[:, 0], "when"),
-    "newest first": lambda y: normal("a", walk(dims="newest"), y[::-1, 0], "newest"),
-    "summed from the end": lambda y: normal("a", pm.Normal("z", dims="time")[::-1].cumsum()[::-1], y[:, 0], "time"),
-    "observed lead": lambda y: normal("a", normal("b", 0, y[:, 1], "time")[(T + 1) % N], y[:, 0], "time"),
-}
-IN_ORDER = {
     "same state": pair(T, T, TIMED),
     "lag of one, declared last": pair(T + 1, T, TIMED),
     "counts": pair(T + 1, T, TIMED, counts),
@@ -102,8 +102,9 @@ def test_changing_later_rows_changes_no_earlier_score(case):
     before, after = (scores(IN_ORDER[case], DATA + change * (T[:, None] >= CUT)) for change in (0, 3))
     for name in before:
         # Counts are filtered on a lattice that is refined to 0.02.
-        np.testing.assert_allclose(before[name][:CUT], after[name][:CUT], atol=0.02 if "counts" in case else 1e-9)
-        assert abs(before[name][CUT:] - after[name][CUT:]).max() > 0.5
+        gaps = abs(before[name] - after[name]).T if case == "lagged row" else abs(before[name] - after[name])
+        assert gaps[:CUT].max() < (0.02 if "counts" in case else 1e-9)
+        assert gaps[CUT:].max() > 0.5
 
 
 def test_rows_that_carry_their_own_times_may_come_in_any_order():

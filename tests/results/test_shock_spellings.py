@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from grid_reference import posterior
 
 import pymc_latent as pml
 from tests.support.checks import assert_moments, fit
@@ -73,9 +74,17 @@ def test_shocks_that_no_filter_takes_are_refused_and_still_have_an_evidence():
 
 
 def test_a_path_that_is_not_read_as_one_is_never_scored_in_silence():
-    short = declare(SPELLINGS["scaled sum"], free=False, n=4)
+    short = declare(lambda sd: sd * pm.Gumbel("z", 0, 1, dims="t").cumsum(), free=False, n=4)
     with pytest.raises(ValueError, match="'z' drives a `cumsum` or `scan`"):
-        pml.one_step_ahead(fit(short, 5), model=short)
-    product = declare(lambda sd: sd * np.tri(20) @ pm.Normal("z", dims="t"), free=False, n=20)
+        pml.one_step_ahead(posterior(z=[np.zeros(4)]), model=short)
+    product = declare(lambda sd: sd * np.tri(20) @ pm.Gumbel("z", 0, 1, dims="t"), free=False, n=20)
     with pytest.warns(UserWarning, match="'z' has 20 entries for 20 observations"):
-        pml.one_step_ahead(fit(product, 5), model=product)
+        pml.one_step_ahead(posterior(z=[np.zeros(20)]), model=product)
+
+
+@pytest.mark.parametrize("n", [4, 20])
+def test_normal_shocks_that_are_not_read_as_a_path_are_integrated_out_all_the_same(n):
+    path = SPELLINGS["scaled sum"] if n == 4 else lambda sd: sd * np.tri(n) @ pm.Normal("z", dims="t")
+    found = pml.one_step_ahead(posterior(nothing=[0]), model=declare(path, free=False, n=n)).log_likelihood["y"][0, 0]
+    exact = pml.kalman_filter(Y[:n], 1, SD**2, 1, NOISE**2, P=SD**2)
+    np.testing.assert_allclose(found, exact["log_likelihood_terms"], rtol=1e-6)

@@ -1,1 +1,1 @@
-"""The marginal likelihood and one-step-ahead predictive densities, both with the latent paths integrated out."""
+"""The marginal likelihood, with the latent paths integrated out."""

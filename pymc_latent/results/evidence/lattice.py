@@ -3,7 +3,7 @@
 The log-variance of a stochastic volatility model is the typical case.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -50,26 +50,38 @@ class Lattice:
 
     `observers` lists the log-density terms of the variables that depend on the paths, and `entries` splits each term
     into individual observations. The mask `on_path` marks the observations that depend on a state, which the code calls
-    *factors*.
+    *factors*. `latest` gives the last state on which each observation depends, and `order` sorts the factors by it. The
+    long path falls into independent ones, which begin at the states `starts`. `paired` marks the states that an
+    observation reads together with the state before.
+
+    The argument `entries` replaces the observations of some terms.
     """
 
-    def __init__(self, structure: Structure, paths: Sequence[Variable], terms: Sequence[Term]) -> None:
+    def __init__(
+        self,
+        structure: Structure,
+        paths: Sequence[Variable],
+        terms: Sequence[Term],
+        entries: Mapping[Term, Pointwise] | None = None,
+    ) -> None:
         graph, self.paths = structure.graph, list(paths)
         own = [term for path in paths for term in structure.own_terms(path)]
         self.observers = [term for term in terms if term not in own]
         self.terms = [*own, *self.observers]
         self._leaves = structure.leaves(paths)
         intercept, slope, variance = self._read_equation(structure, own)
-        self.entries = [self._with_own_checks(read_entries(structure, term)) for term in self.observers]
+        given = [(entries or {}).get(term) or read_entries(structure, term) for term in self.observers]
+        self.entries = [self._with_own_checks(each) for each in given]
         self.nodes = Expr(graph, np.hstack([entries.nodes.ids for entries in self.entries]))
         time, paired = self._times(self.nodes[LOG_DENSITY])
-        self.on_path = time >= 0
+        self.latest, self.on_path = time, time >= 0
         # The factors are the entries on the path, in order of time.
-        self._order = np.argsort(time[self.on_path], kind="stable")
-        factors = np.flatnonzero(self.on_path)[self._order]
-        programs = self._programs(self.nodes[:, factors].transposed, time[factors])
+        self.order = np.argsort(time[self.on_path], kind="stable")
+        factors = np.flatnonzero(self.on_path)[self.order]
+        programs = grid_programs(self.nodes[:, factors].transposed, self._leaves, self._leaves[time[factors]])
         schedule = _schedule(time[factors], paired[factors], self._leaves.size)
-        self._places = _places(time[factors], slope.ids != ops.ZERO, schedule[:, PAIRED] > 0)
+        self.paired = schedule[:, PAIRED] > 0
+        self.starts = np.r_[0, 1 + np.flatnonzero(~((slope.ids != ops.ZERO) | self.paired)[1:])]
         self.reads = graph.join([intercept, slope, variance, Expr(graph, programs.nodes[programs.kinds == FIXED])])
         system = _system(intercept.ids, slope.ids, variance.ids)
         self.frame = lattice_filter(system, schedule, programs, np.array([_SPACING, _DEPTH]), _CAPACITY)
@@ -133,55 +145,6 @@ class Lattice:
         kept = (due < 0) | (time[owner] == due)
         return replace(entries, log_density=density + checks[kept].sum_by(owner[kept], density.size))
 
-    def _programs(self, results: Expr, time: Ids) -> Programs:
-        """Compile each observation's likelihood into instructions that evaluate it on a grid of latent state values.
-
-        A quadrature filter runs them in its update step. `results` has shape (observations, 3), and holds the
-        expressions for each observation's log-density, residual and variance. `time` is the time of the latest state on
-        which each observation depends.
-        """
-        graph, nodes = results.graph, results.graph.nodes
-        moving = graph.descendants(self._leaves)
-        factor, node = _steps(results, moving)
-        current = node == self._leaves.ids[time[factor]]
-        kinds = np.select(
-            [~moving[node], current, nodes.op[node] == ops.LEAF],
-            [FIXED, CURRENT, PREVIOUS],
-            nodes.op[node].astype(np.int64),
-        )
-        first = np.searchsorted(factor, np.arange(time.size + 1))
-        return Programs(
-            first=first,
-            nodes=node.astype(np.uint32),
-            kinds=kinds,
-            results=index(results),
-            **{name: getattr(nodes, name) for name in ("a", "b", "left", "right")},
-            register_of=np.zeros(len(graph), np.int64),
-            registers=np.zeros((np.diff(first).max(initial=0), CHUNK)),
-        )
-
-    def places(self) -> Floats:
-        """Return the order in which the quadrature filter visits the observations, and their paths and times.
-
-        The filter predicts each observation from the observations processed before it. The result serves to check that
-        no prediction uses later data.
-
-        The result has shape (3, observations), and its rows are the fields of `Places`. They give the number of the
-        independent latent path that is observed, the time of the observed state within that path, and the observation's
-        position in the order of processing. All three are NaN for an observation that depends on no state.
-        """
-        places = np.full((3, self.on_path.size), np.nan)
-        places[:, np.flatnonzero(self.on_path)[self._order]] = self._places
-        return places
-
-    def by_observer(self, values: Floats) -> dict[Term, Floats]:
-        """Split an array whose last axis runs over all observations into one array for each observed variable.
-
-        The keys of the result are the variables' log-density terms.
-        """
-        ends = np.cumsum([entries.log_density.size for entries in self.entries])
-        return dict(zip(self.observers, np.split(values, ends[:-1], axis=-1), strict=True))
-
     def filter(self, values: Floats) -> Floats:
         """Run the quadrature filter at one posterior draw, to get one-step-ahead densities and forecast errors.
 
@@ -189,14 +152,14 @@ class Lattice:
         that depend on a latent state. Its rows are their predictive log-densities and their standardised errors.
         `calibrate` must have been called first.
         """
-        status, result = self._runner(values), np.empty((2, self._order.size))
+        status, result = self._runner(values), np.empty((2, self.order.size))
         if status == TOO_MANY_POINTS:
             raise ValueError(
                 f"Cannot integrate {quoted(self.paths)} out: its range is too wide beside its smallest step "
                 "or the precision of its observations. Give its start a narrower prior, or its noise a "
                 "prior that stays away from zero."
             )
-        result[:, self._order] = [self.frame.terms, self.frame.errors] if status == OK else [[-np.inf], [np.nan]]
+        result[:, self.order] = [self.frame.terms, self.frame.errors] if status == OK else [[-np.inf], [np.nan]]
         return result
 
     def calibrate(self, parameters: Expr, draws: Floats, rng: np.random.Generator) -> None:
@@ -281,21 +244,6 @@ def _system(intercept: Ids, slope: Ids, variance: Ids) -> System:
     )
 
 
-def _places(time: Ids, has_slope: Mask, is_paired: Mask) -> Ids:
-    """Return, for each observation, which latent path it belongs to, its time in that path, and when it is filtered.
-
-    The quadrature filter joins all the scalar latent paths end to end, and processes the observations one at a time.
-    `time` gives their positions on that joined path, in the order of processing. The result has shape (3,
-    observations), and its last row is each observation's rank in that order: 0, 1, 2, and so on.
-
-    A new, independent path starts at each state that is linked to the previous one neither by the state equation
-    (`has_slope`) nor by an observation that depends on both (`is_paired`).
-    """
-    starts = np.r_[0, 1 + np.flatnonzero(~(has_slope | is_paired)[1:])]
-    system = np.searchsorted(starts, time, side="right") - 1
-    return np.array([system, time - starts[system], np.arange(time.size)])
-
-
 def _schedule(time: Ids, paired: Mask, n: int) -> Ids:
     """Return a table of the observations that the quadrature filter processes at each of n times.
 
@@ -305,6 +253,32 @@ def _schedule(time: Ids, paired: Mask, n: int) -> Ids:
     """
     first = np.searchsorted(time, np.arange(n + 1))
     return np.c_[first[:-1], first[1:], np.bincount(time, paired, n) > 0]
+
+
+def grid_programs(results: Expr, states: Expr, current: Expr) -> Programs:
+    """Compile each observation's likelihood into instructions that evaluate it on a grid of values of the `states`.
+
+    `results` has shape (observations, 3), and holds the expressions for each observation's log-density, residual and
+    variance. `current` holds the latest state on which each depends.
+    """
+    graph, nodes = results.graph, results.graph.nodes
+    moving = graph.descendants(states)
+    factor, node = _steps(results, moving)
+    kinds = np.select(
+        [~moving[node], node == current.ids[factor], nodes.op[node] == ops.LEAF],
+        [FIXED, CURRENT, PREVIOUS],
+        nodes.op[node].astype(np.int64),
+    )
+    first = np.searchsorted(factor, np.arange(current.size + 1))
+    return Programs(
+        first=first,
+        nodes=node.astype(np.uint32),
+        kinds=kinds,
+        results=index(results),
+        **{name: getattr(nodes, name) for name in ("a", "b", "left", "right")},
+        register_of=np.zeros(len(graph), np.int64),
+        registers=np.zeros((np.diff(first).max(initial=0), CHUNK)),
+    )
 
 
 def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:

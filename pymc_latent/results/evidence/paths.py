@@ -7,7 +7,7 @@ from pymc_latent.blocks.gaussian.grouping import related_groups
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.evidence.lattice import Lattice
-from pymc_latent.terms.term import Declined, Term, Variable
+from pymc_latent.terms.term import Declined, Variable
 
 
 def exact_block(
@@ -26,6 +26,18 @@ def exact_block(
     return None if block.auxiliaries or rows.volatilities or rows.pseudo_observations or rows.summing else block
 
 
+def observed_part(structure: Structure) -> tuple[Structure, list[Variable]]:
+    """Return a model without the variables on which nothing observed depends, and the variables that remain."""
+    terms, variables = list(structure.terms), list[Variable]()
+    for variable in reversed(structure.variables):
+        own = structure.own_terms(variable)
+        if any(term in terms and term not in own for term in structure.dependants(variable)):
+            variables.insert(0, variable)
+        else:
+            terms = [term for term in terms if term not in own]
+    return structure.restricted(terms), variables
+
+
 class Paths:
     """A model's latent paths, classified by how they can be integrated out.
 
@@ -37,15 +49,8 @@ class Paths:
     """
 
     def __init__(self, structure: Structure) -> None:
-        self.terms: list[Term] = list(structure.terms)
-        self.variables: list[Variable] = []
-        for variable in reversed(structure.variables):
-            own = structure.own_terms(variable)
-            if any(term in self.terms and term not in own for term in structure.dependants(variable)):
-                self.variables.insert(0, variable)
-            else:
-                self.terms = [term for term in self.terms if term not in own]
-        self.structure = structure = structure.restricted(self.terms)
+        structure, self.variables = observed_part(structure)
+        self.structure, self.terms = structure, structure.terms
         self.gaussian: list[Variable] = []
         self.lattices: list[Lattice] = []
         self.declined: dict[Variable, str] = {}

@@ -7,7 +7,6 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_latent.data.notices import warn
 from pymc_latent.graph.translate import Translator
-from pymc_latent.models._scope import copied_calls, factory_calls
 from pymc_latent.results.bounds import is_constraint, narrows_support, variables_in
 from pymc_latent.terms.families import LOCATION_SCALE, family
 
@@ -20,7 +19,7 @@ def require_all_data_scored(model: Any, translator: Translator) -> None:
 
     Only observed variables get one. Data are missed if they enter as the bounds of a free variable or through a
     `pm.Potential`, as censored observations often do. A potential that seems to be neither a likelihood nor a hard
-    constraint is taken as part of the prior, with a warning.
+    constraint is taken as part of the prior, with a warning unless it is named as a variable's prior, `x_prior`.
     """
     constraints = [potential for potential in model.potentials if is_constraint(model, potential)]
     for rv in model.free_RVs:
@@ -32,7 +31,7 @@ def require_all_data_scored(model: Any, translator: Translator) -> None:
                 f"which would get no score. {_WAY_OUT} For `az.loo` alone, the `log_likelihood` that `pml.sample` "
                 "adds by `idata_kwargs` counts censored rows on which nothing else depends."
             )
-    priors = {call.name_for("rho_prior") for call in (*factory_calls(model), *copied_calls(model))}
+    priors = {f"{name}_prior" for name in model.named_vars}
     for potential in (p for p in model.potentials if p not in constraints and p.name not in priors):
         if _is_likelihood(model, translator, potential):
             raise ValueError(
