@@ -9,7 +9,6 @@ from benchmarks.measure import REPEATS, row, spread, table
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.draws.driver import Sweep
-from pymc_latent.kernels.filters.innovations import innovations
 from pymc_latent.kernels.filters.square_root_filter import square_root_filter
 from pymc_latent.kernels.runtime.frame import CLOCK_SIZE, OK, Linker
 from pymc_latent.kernels.runtime.lanes import LANES
@@ -60,8 +59,6 @@ def comparisons(model):
         yield "One state", alone, "Covariance form", covariance_form
     in_lanes = microseconds(linker, stages.prepare * LANES + stages.together + stages.finish * LANES) / LANES
     yield "In lanes, a point", in_lanes, "One point alone", alone
-    recording = microseconds(linker, [square_root_filter(layout, record=True)])
-    yield "One-step errors", microseconds(linker, [general, innovations(general)]), "Square root", recording
 
 
 def main():

@@ -14,7 +14,8 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.results.backtest.backtest import backtest
     from pymc_latent.results.censored import impute_censored
     from pymc_latent.results.evidence.evidence import log_evidence
-    from pymc_latent.results.evidence.one_step import one_step_ahead
+    from pymc_latent.results.filtering.one_step import one_step_ahead
+    from pymc_latent.results.filtering.states import filtered_states
     from pymc_latent.results.forecast.forecast import forecast
     from pymc_latent.results.impact.impact import impact
     from pymc_latent.results.impact.summary import impact_summary
@@ -75,6 +76,7 @@ __all__ = [
     "covariances",
     "datasets",
     "explain",
+    "filtered_states",
     "forecast",
     "impact",
     "impact_summary",

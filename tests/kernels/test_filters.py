@@ -18,7 +18,6 @@ from pymc_latent.blocks.precision.ordering import ordered
 from pymc_latent.graph.evaluate import Runner, State
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.kernels.expression.operations import ONE, ZERO
-from pymc_latent.kernels.filters.innovations import innovations
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.scalar_path import ScalarFilter
 from pymc_latent.kernels.filters.square_root_filter import square_root_filter
@@ -187,18 +186,6 @@ def test_each_lane_has_the_likelihood_of_its_own_point(features):
             case.memory[varied], case.memory[case.lane] = point, lane
             b = case.numbers.b * np.arange(1, 1 + case.numbers.b.size)
             assert case.likelihood(stages.finish, b) == pytest.approx(case.oracle(b)[0], rel=1e-8, abs=TOLERANCE)
-
-
-@each_system
-def test_one_step_errors_and_their_variances(features):
-    for case in cases(features, ["durbin-koopman"], [size for size in SIZES if size[1] == 0]):
-        replay, (_, history) = innovations(case.filter), case.oracle(case.numbers.b)
-        case.run(case.precision, case.filter, replay)
-        placing = np.arange(replay.errors.size) < case.numbers.unit.size * ("flat" in features)
-        np.testing.assert_array_equal(np.isinf(replay.variances), placing)
-        np.testing.assert_allclose(replay.variances[~placing], history.variances[~placing], rtol=TOLERANCE)
-        # A row is the forecast less the observation, and the oracle's error is the opposite.
-        np.testing.assert_allclose(replay.errors[~placing], -history.errors[~placing], atol=TOLERANCE)
 
 
 @each_system

@@ -252,8 +252,7 @@ def test_the_factory_has_the_likelihood_and_the_smoother_of_statsmodels_and_fore
     assert_mean(ahead["y"][..., 0] ** 2, next_chances @ (means**2 + FIXED["sigma2"]))
     heights = pml.plots.regimes(idata).collections[0].get_paths()[0].vertices[:, 1]
     assert heights.max() == pytest.approx(float((idata.posterior["regime"] == 0).mean(("chain", "draw")).max()))
-    with pytest.raises(ValueError, match="regimes 'regime' depend on later data"):
-        pml.one_step_ahead(idata, model=model)
+    np.testing.assert_allclose(pml.one_step_ahead(idata, model=model).log_likelihood["y"][0, 0], smooth.llf_obs)
 
 
 def test_a_plain_chain_is_forecast_with_the_future_of_its_regressors():
