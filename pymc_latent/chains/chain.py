@@ -75,6 +75,11 @@ class Chain:
         """The number of draws stored so far in the chain's preallocated arrays, `draws`."""
         return int(self.clock[KEPT])
 
+    @property
+    def tuning_length(self) -> int:
+        """The number of sweeps in which the steps tune."""
+        return int(self.clock[TUNING_LENGTH])
+
     def skip(self, sweeps: int) -> None:
         """Run this many sweeps, and store nothing."""
         self.run_until(self.sweeps + sweeps, thin=0)

@@ -94,8 +94,8 @@ class CompiledChain(Chain):
             Store(nodes=index(expr.ravel()), draws=machine.linker.adopt(array.reshape(len(array), expr.size)))
             for expr, array in zip(sweep.recorded, draws.arrays, strict=True)
         ]
-        record = [*sweep.compute, *stores, sweep.keep]
-        self._loop = machine.link(Loop(sweep=[machine.sweep], record=record, request=self._request))
+        self.record = [*sweep.compute, *stores, sweep.keep]  # the kernels that store a draw
+        self._loop = machine.link(Loop(sweep=[machine.sweep], record=self.record, request=self._request))
 
     def run_until(self, last: int, thin: int) -> None:
         self._request[:] = last, thin

@@ -1,6 +1,7 @@
 """Finds the model that belongs to a result: the one given, or else the factory's, which the result builds again."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,18 @@ import xarray as xr
 from pymc_latent import models
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.reading.model import find_model, read_model
-from pymc_latent.storing.calls import RepeatableCall, keeping
-from pymc_latent.storing.description import ATTRIBUTE, ModelDescription, graph_digest, log_densities
+from pymc_latent.storing.calls import RepeatableCall, decisions_of, keeping, repeatable_calls
+from pymc_latent.storing.description import (
+    ATTRIBUTE,
+    ModelDescription,
+    change_since_calls,
+    graph_digest,
+    log_densities,
+    plain_values,
+)
 
+# It marks a result of `update`, and weighs the changes of the data since the parameters were last drawn or tested.
+UPDATE_ATTRIBUTE = "pymc_latent_untested"
 _MOST_KEPT = 2
 _TOLERANCE = 1e-6  # of a log-density; PyTensor holds some literals in single precision
 _PASS_IT = "Pass it as `model=`, or make this call inside `with model:`."
@@ -26,15 +36,18 @@ class MissingModel(TypeError, ValueError):
 def model_of(idata: Any, model: Any = None) -> Any:
     """Return `model`, or the enclosing model, or else the model that the result `idata` describes.
 
-    The last is shared between calls, and must not be changed. It is checked against the model that was sampled.
+    The last is shared between calls, and must not be changed. It is checked against the model that was sampled. A
+    result of `update` prefers it to the enclosing model, which may well hold the earlier data.
     """
-    if model is not None or pm.Model.get_context(error_if_none=False) is not None:
-        return find_model(model)
+    is_updated = UPDATE_ATTRIBUTE in _attributes(idata)
+    is_enclosed = pm.Model.get_context(error_if_none=False) is not None
+    if model is not None or (is_enclosed and not (is_updated and stands_alone(idata))):
+        return with_same_choices(idata, find_model(model)) if is_updated else find_model(model)
     text = _attributes(idata).get(ATTRIBUTE, "")
     if text not in _REBUILT:
         description = description_of(idata)
         with collected_warnings():  # they were given when the model was first built
-            model = build(description.calls)
+            model = build(description.calls, description.decisions)
         keep_model(idata, model, _difference(description, model))
     model, caveat = _REBUILT[text]
     if caveat:
@@ -44,10 +57,37 @@ def model_of(idata: Any, model: Any = None) -> Any:
 
 def keep_model(idata: Any, model: Any, caveat: str = "") -> None:
     """Let `model_of` return `model` for this result without building it. The model must be one that no user holds."""
-    if text := _attributes(idata).get(ATTRIBUTE):
-        _REBUILT[text] = model, caveat
+    if stands_alone(idata):
+        _REBUILT[_attributes(idata)[ATTRIBUTE]] = model, caveat
     for oldest in list(_REBUILT)[:-_MOST_KEPT]:
         del _REBUILT[oldest]
+
+
+def stands_alone(idata: Any) -> bool:
+    """Return whether a result holds the calls that build its model."""
+    text = _attributes(idata).get(ATTRIBUTE)
+    return bool(text) and not ModelDescription.read(text).obstacle
+
+
+def choices_of(idata: Any) -> dict[str, Any]:
+    """Return the choices that the factories of a result's model took from its data, if it records any."""
+    return ModelDescription.read(text).decisions if (text := _attributes(idata).get(ATTRIBUTE)) else {}
+
+
+def same_choices(idata: Any) -> contextlib.AbstractContextManager[None]:
+    """Make factories repeat a result's choices in a `with` block, so that its parameters keep their meaning."""
+    return keeping(choices_of(idata))
+
+
+def with_same_choices(idata: Any, model: Any) -> Any:
+    """Return `model`, built again under a result's choices if its factories have taken others from their data."""
+    calls = repeatable_calls(model)
+    if not (own := decisions_of(calls)) or change_since_calls(model):
+        return model
+    if plain_values(choices := own | choices_of(idata)) == plain_values(own):
+        return model
+    with collected_warnings():
+        return build(calls, choices)
 
 
 def description_of(idata: Any) -> ModelDescription:
@@ -65,14 +105,13 @@ def description_of(idata: Any) -> ModelDescription:
     return description
 
 
-def build(calls: Sequence[RepeatableCall]) -> Any:
-    """Make the calls of factories again, in one new model, whatever model encloses this call."""
-    with pm.Model(model=None) as model:
+def build(calls: Sequence[RepeatableCall], choices: Mapping[str, Any]) -> Any:
+    """Make the calls of factories again in one new model, whatever model encloses this call, repeating `choices`."""
+    with pm.Model(model=None) as model, keeping(choices):
         for call in calls:
             if call.factory not in models.__all__:
                 raise ValueError(f"The result names {call.factory!r}, which is no factory of `pml.models`. {_PASS_IT}")
-            with keeping(call.decisions):
-                getattr(models, call.factory)(**call.arguments)
+            getattr(models, call.factory)(**call.arguments)
     return model
 
 
@@ -97,9 +136,9 @@ def _difference(description: ModelDescription, model: Any) -> str:
     parameters &= description.point.keys()
     if others := [name for name in changed if name not in parameters]:
         raise MissingModel(
-            f"The result's settings do not build the model that was sampled: {others[0]!r} differs. Its data were set "
-            f"after the factory had built it, or another release built it. {_PASS_IT} To fit the stored data with this "
-            "release's model, call `pml.update` with no new rows."
+            f"The result's settings do not build the model that was sampled: {others[0]!r} differs, as it may if "
+            f"another release built it. {_PASS_IT} To fit the stored data with this release's model, call `pml.update` "
+            "with no new rows."
         )
     return (
         f"This release gives {changed[0]!r} another prior than the one that was sampled. The draws and forecasts keep "

@@ -99,9 +99,10 @@ class Chains:
         new_chain: Callable[..., Chain],
         lengths: Lengths,
         keep_warmup: bool,
+        new_rule: Callable[[Lengths, int], StoppingRule] = StoppingRule,
     ) -> None:
         rows = lengths.most_draws(len(starts) * sum(array.size for array in sweep.one_draw.arrays))
-        self._sweep, self._lengths, self._rule = sweep, lengths, StoppingRule(lengths, rows)
+        self._sweep, self._lengths, self._rule = sweep, lengths, new_rule(lengths, rows)
         self._warmup = lengths.tune if keep_warmup else 0
         self._stored = sweep.one_draw.allocate(len(starts), self._warmup + rows)  # a page takes memory once written
         self._stage = self._rule.stage
@@ -177,7 +178,7 @@ class Chains:
                     chain.report = bars.show
                     self._sample(draws, chain)
             else:
-                self._run_on_threads(functools.partial(self._sample, draws), cores, bars.show)
+                run_on_threads(self.chains, functools.partial(self._sample, draws), cores, bars.show)
             if bars.want_ess and stage.draws // 4 <= draws < stage.draws:
                 bars.note(self._assess(draws, _SHOWN_ENTRIES))
 
@@ -189,26 +190,6 @@ class Chains:
         if (held := chain.kept - first) < draws:
             chain.advance(1, stage.burn_in + (held + 1) * stage.thin - chain.sweeps)
             chain.advance(draws - held - 1, stage.thin)
-
-    def _run_on_threads(self, sample: Callable[[Chain], None], cores: int, show: Callable[[], None]) -> None:
-        """Call `sample` for each chain on a pool of `cores` threads, and `show` regularly to update the progress bars.
-
-        A thread either runs a compiled chain itself, or waits for a chain that runs in another process. If one chain
-        fails, or on Ctrl-C, all are stopped.
-        """
-        with concurrent(), ThreadPoolExecutor(cores) as pool:
-            try:
-                pending = {pool.submit(sample, chain) for chain in self.chains}
-                while pending:
-                    done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
-                    for future in done:
-                        future.result()
-                    raise_if_cancelled()
-                    show()
-            except BaseException:
-                for chain in self.chains:
-                    chain.stop()
-                raise
 
     def _groups(self, interrupted: bool) -> tuple[dict[str, dict[str, np.ndarray]], Stage]:
         """Return the draws as ArviZ groups, and the `Stage` that gives their burn-in and thinning.
@@ -234,3 +215,26 @@ class Chains:
             groups[f"{prefix}posterior"] = part.posterior
             groups[f"{prefix}sample_stats"] = {k: self._sweep.reported_stat(k, v) for k, v in part.stats.items()}
         return groups, stage
+
+
+def run_on_threads(
+    chains: Sequence[Chain], sample: Callable[[Any], None], cores: int, show: Callable[[], None] = lambda: None
+) -> None:
+    """Call `sample` for each chain on a pool of `cores` threads, and `show` regularly to update the progress bars.
+
+    A thread either runs a compiled chain itself, or waits for a chain that runs in another process. If one chain
+    fails, or on Ctrl-C, all are stopped.
+    """
+    with concurrent(), ThreadPoolExecutor(cores) as pool:
+        try:
+            pending = {pool.submit(sample, chain) for chain in chains}
+            while pending:
+                done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                raise_if_cancelled()
+                show()
+        except BaseException:
+            for chain in chains:
+                chain.stop()
+            raise

@@ -20,6 +20,7 @@ from pymc_latent.chains.compiled import CompiledChain, CompiledSweep
 from pymc_latent.chains.processes import python_chains
 from pymc_latent.chains.python import PythonSweep, point_recorder
 from pymc_latent.chains.step_state import data_put_back
+from pymc_latent.chains.tuned import TunedMoves
 from pymc_latent.chains.tuning import tuning_put_back
 from pymc_latent.data.arguments import require_memory
 from pymc_latent.data.notices import warn
@@ -28,7 +29,7 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
 from pymc_latent.sampling.chains import Chains, Run
 from pymc_latent.sampling.diagnostics import check_result
-from pymc_latent.sampling.lengths import Lengths, require_counts
+from pymc_latent.sampling.lengths import Lengths, TunedStoppingRule, require_counts
 from pymc_latent.sampling.log_densities import wanted_log_densities, with_log_densities
 from pymc_latent.sampling.options import Options
 from pymc_latent.sampling.planning.assign import Plan
@@ -36,6 +37,7 @@ from pymc_latent.sampling.planning.given import compiled_parts, sufficient
 from pymc_latent.sampling.planning.pilot import checked_entries
 from pymc_latent.sampling.report import log_steps, name_steps_in_stats, silenced, slow_step_advice
 from pymc_latent.sampling.through_pymc import require_reach, sample_through_pymc
+from pymc_latent.sampling.warm_start import TUNING_ATTRIBUTE, WarmStart
 from pymc_latent.steps.compiled import CompiledStep, blocks_as_sampled, sweep_updates
 from pymc_latent.storing.description import describe
 from pymc_latent.sweep.starts.dispersal import Dispersal
@@ -45,6 +47,7 @@ from pymc_latent.terms.term import Variable
 
 FORMAT_VERSION = 1  # of what a result records about itself
 _MOST_CHAINS = 50_000
+_LEAST_KEPT_TUNING = 500  # sweeps
 
 
 @dataclass(frozen=True)
@@ -81,13 +84,16 @@ class Fit:
 
     `sweep` is one Gibbs iteration over all the steps, in compiled form. It is None if a step, a stored variable or a
     sampling option needs Python. If there is a sweep, run the chains from `chains()` and pass the outcome to
-    `complete`, which builds the result. Otherwise `complete` does all the sampling itself.
+    `complete`, which builds the result. Otherwise `complete` does all the sampling itself. With `warm`, the chains
+    start where those of an earlier fit ended.
     """
 
-    def __init__(self, model: Any, step: Any, settings: Settings, options: Options | None = None) -> None:
-        self.model, self.settings, self.options = model, settings, options or Options()
+    def __init__(
+        self, model: Any, step: Any, settings: Settings, options: Options | None = None, warm: WarmStart | None = None
+    ) -> None:
+        self.model, self.settings, self.options, self._warm = model, settings, options or Options(), warm
         self._log_densities = wanted_log_densities(model, self.options, settings.var_names)
-        self._recorded = _recorded(model, settings.var_names)
+        self._recorded = recorded_variables(model, settings.var_names)
         # A slow variable holds back the others, so a run that chooses its length also watches those it does not store.
         self._watched = [rv for rv in model.free_RVs if settings.lengths.chosen and rv not in self._recorded]
         self.plan = Plan(model, step, self.options.nuts_tuning, self.options.compiled_nuts)
@@ -96,7 +102,9 @@ class Fit:
         outputs = self._outputs()
         self._require_memory(outputs)
         began = time.perf_counter()
-        structure, self.sweep = self.plan.settled().structure, None
+        # A pilot run would only repeat the earlier fit's, if that kept the same steps.
+        is_settled = warm is not None and warm.steps == step_names(model, self.plan.steps)
+        structure, self.sweep = (self.plan if is_settled else self.plan.settled()).structure, None
         self._pilot_seconds = time.perf_counter() - began
         if structure is not None and self.plan.compiled and outputs is not None and not self.options.needs_pymc:
             self.sweep = CompiledSweep(structure, self.plan.steps, outputs)
@@ -118,6 +126,32 @@ class Fit:
         assert self.sweep is not None
         rngs = self._streams(seed)
         return self._chains(self.sweep, self._starts(rngs, initvals), rngs, CompiledChain)
+
+    def run(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool) -> Run:
+        """Run the compiled chains: with an earlier fit's tuning if they converge with it, and else with their own."""
+        if chains := self._tuned_chains(seed):
+            run = chains.run(cores, progressbar)
+            if run.mixing is None or not run.mixing.failing.any():
+                return run
+        return self.chains(seed, initvals).run(cores, progressbar)
+
+    def _tuned_chains(self, seed: Any) -> Chains | None:
+        """Create chains with an earlier fit's last draws and tuning. Return None unless both suit this model."""
+        sweep, warm = self.sweep, self._warm
+        if sweep is None or warm is None or self.options.keeps_warmup or self.options.nuts_tuning:
+            return None
+        if not (tuning := warm.tuning(sweep.program)) or not (starts := self._warm_states()):
+            return None
+        pairs, lengths = list(zip(starts, self._streams(seed), strict=True)), warm.shortened(self.settings.lengths)
+        chains = Chains(sweep, pairs, CompiledChain, lengths, False, partial(TunedStoppingRule, thin=warm.thin))
+        for chain in chains.chains:
+            assert isinstance(chain, CompiledChain)
+            tuning.start(chain)
+        return chains
+
+    def _warm_states(self) -> list[State] | None:
+        structure = self.plan.structure
+        return self._warm.states(structure, self.settings.chains) if self._warm and structure else None
 
     def _chains(self, sweep: Any, starts: list[Any], rngs: list[np.random.Generator], new_chain: Any) -> Chains:
         pairs = list(zip(starts, rngs, strict=True))
@@ -309,6 +343,8 @@ class Fit:
         return get_random_generator(seed).spawn(self.settings.chains)
 
     def _starts(self, rngs: list[np.random.Generator], initvals: Sequence[Any] | None) -> list[State]:
+        if starts := self._warm_states():
+            return starts
         given, searches = initvals or [None] * len(rngs), self._searches
         starts = self._dispersal.states(given, rngs)
         for search in searches:
@@ -361,21 +397,30 @@ class Fit:
         can hold.
         """
         name_steps_in_stats(result, self.model, steps)
-        model, steps = self.model, sufficient(steps)
+        model = self.model
         result = with_log_densities(result, model, self._log_densities, self.options)
-        assigned = {model.values_to_rvs[v].name: type(step).__name__ for step in reversed(steps) for v in step.vars}
+        assigned = step_names(model, steps)
         described = result["posterior" if "posterior" in to_groups(result) else "warmup_posterior"].attrs
         whole = "nutpie" if described.get("inference_library") == "nutpie" else "PyMC's choice"
-        plain = isinstance(seed, numbers.Integral | list | tuple | np.ndarray)
         described |= {
             "pymc_latent_version": __version__,
             "pymc_latent_format": FORMAT_VERSION,
-            "random_seed": json.dumps(np.asarray(seed).tolist()) if plain else type(seed).__name__,
+            "random_seed": seed_text(seed),
             "steps": json.dumps({rv.name: assigned.get(rv.name, whole) for rv in model.free_RVs}),
             "thin": thin,
         }
-        described |= describe(model, self.plan.structure, self._some_draw(result, run))
+        described |= describe(model, self.plan.structure, self._some_draw(result, run)) | self._tuning(run)
         return result
+
+    def _tuning(self, run: Run | None) -> dict[str, str]:
+        """Return the attribute that holds the compiled moves' tuning, if they have had enough to be worth keeping."""
+        if run is None or run.stopped_by is not None or not isinstance(chain := run.chains[0], CompiledChain):
+            return {}
+        if chain.tuning_length >= _LEAST_KEPT_TUNING:
+            tuned = TunedMoves.of(chain)
+        else:
+            tuned = self._warm.tuning(chain.machine.program) if self._warm else None
+        return {TUNING_ATTRIBUTE: tuned.text()} if tuned else {}
 
     def _some_draw(self, result: Any, run: Run | None) -> dict[str, Any] | None:
         """Return the values of all the free variables at one draw, or None if neither result nor chains hold them."""
@@ -390,6 +435,18 @@ class Fit:
         return {rv.name: np.asarray(point(rv)) for rv in rvs}
 
 
+def step_names(model: Any, steps: list[Any]) -> dict[str, str]:
+    """Return the class name of the first of `steps` that samples each free variable, by the variable's name."""
+    backwards = reversed(sufficient(steps))
+    return {model.values_to_rvs[value].name: type(step).__name__ for step in backwards for value in step.vars}
+
+
+def seed_text(seed: Any) -> str:
+    """Return a seed as a result records it: JSON, or the type of a generator."""
+    is_plain = isinstance(seed, numbers.Integral | list | tuple | np.ndarray)
+    return json.dumps(np.asarray(seed).tolist()) if is_plain else type(seed).__name__
+
+
 def _despite_ctrl_c(function: Callable[..., Any], *arguments: Any) -> Any:
     """Return `function(*arguments)`, retrying once if Ctrl-C interrupts it, so that finished draws are not lost."""
     try:
@@ -402,7 +459,7 @@ def _some_entries(values: Any) -> Any:
     return values.ravel()[checked_entries(values.size)]
 
 
-def _recorded(model: Any, names: list[str] | None) -> list[Any]:
+def recorded_variables(model: Any, names: list[str] | None) -> list[Any]:
     """Return the free variables and deterministics to store: those in `names`, or all if that is None."""
     known = [variable.name for variable in model.unobserved_RVs]
     if unknown := [name for name in names or () if name not in known]:

@@ -35,6 +35,7 @@ _LEAST_TIME = 1.15  # the autocorrelation time, in draws, at which more thinning
 _STEPS_SHORT = 4  # a rough forecast is approached to within this factor, and then made again
 _NEARLY = 1.3  # a factor of thinning that is not worth doubling for
 _RENEWALS, _MOST_NEAR_MISSES = 2, 8  # before each doubling, and in all
+_MOST_SLOWER = 4  # than an earlier fit, for chains that keep its tuning
 _BURNT, _RENEWED = 0.2, 1 / 3  # shares of the stored draws that are dropped when `thin` grows, and when it does not
 
 
@@ -233,6 +234,21 @@ class StoppingRule:
         stage = self.stage
         dropped = int(share * stage.draws) if "tune" in self._lengths.chosen else 0
         return replace(stage, burn_in=stage.burn_in + dropped * stage.thin)
+
+
+class TunedStoppingRule(StoppingRule):
+    """The rule for chains that have an earlier fit's tuning, for which `tune` is a burn-in.
+
+    It gives up where the run would need far more than that fit's `thin`, since the tuning then no longer suits.
+    """
+
+    def __init__(self, lengths: Lengths, most_draws: int, thin: int) -> None:
+        super().__init__(lengths, most_draws)
+        self.stage = Stage(lengths.tune, lengths.thin, lengths.draws)
+        self._most_span = _MOST_SLOWER * max(thin * DEFAULT_DRAWS, self.stage.span)
+
+    def goes_on(self, mixing: Mixing, operations: float) -> bool:
+        return _is_settled(mixing) and super().goes_on(mixing, operations) and self.stage.span <= self._most_span
 
 
 def _is_settled(mixing: Mixing) -> bool:

@@ -11,6 +11,7 @@ from pymc_latent.sampling.fit import Fit, Settings
 from pymc_latent.sampling.lengths import require_counts
 from pymc_latent.sampling.options import Options, checked_seed, renamed, require_progressbar
 from pymc_latent.sampling.report import log_steps, silenced
+from pymc_latent.sampling.warm_start import WarmStart
 
 
 @entry_point
@@ -74,6 +75,7 @@ def sample(
     """
     model, kwargs = find_model(model), renamed(kwargs | {"initvals": initvals})
     initvals = kwargs.pop("initvals")
+    warm, initvals = (initvals, None) if isinstance(initvals, WarmStart) else (None, initvals)
     options = Options.checked(kwargs)
     require_progressbar(progressbar)
     progressbar = False if options.quiet else progressbar
@@ -87,8 +89,8 @@ def sample(
         raise ValueError(f"`initvals` has {len(initvals)} entries for {chains} chains.")
     seed = checked_seed(random_seed)
     with single_threaded_blas(), silenced(options.quiet):
-        fit, run = Fit(model, step, settings, options), None
+        fit, run = Fit(model, step, settings, options, warm), None
         if fit.sweep is not None:
             log_steps(model, fit.plan.steps, chains, cores)
-            run = fit.chains(seed, initvals).run(cores, bool(progressbar))
+            run = fit.run(seed, initvals, cores, bool(progressbar))
     return fit.complete(run, seed, initvals, cores, progressbar)

@@ -3,13 +3,14 @@
 import contextlib
 import contextvars
 import inspect
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_latent.data.arguments import current_call
@@ -26,7 +27,8 @@ class RepeatableCall:
     """The call of a function in `pml.models`, with copies of its arguments, as NumPy and pandas objects.
 
     `decisions` are the choices that it made from the data, and on which the meaning of its parameters depends. `dim` is
-    the dimension of its observations, and `variables` names all that it added to the model.
+    the dimension of its observations, and `variables` names all that it added to the model. `data` has the first values
+    of the `pm.Data` among them.
     """
 
     factory: str
@@ -34,6 +36,17 @@ class RepeatableCall:
     decisions: dict[str, Any]
     dim: str
     variables: tuple[str, ...] = ()
+    data: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def is_cross_section(self) -> bool:
+        """Whether the rows have no order in time."""
+        return self.dim.rpartition("::")[-1] == "obs"
+
+    @property
+    def is_seasonal(self) -> bool:
+        """Whether the model has a season, for which its factory adds any dates that the data skip."""
+        return any(np.any(self.arguments.get(name)) for name in ("seasonal", "seasonal_order"))
 
 
 def running_call(prefix: str, dim: str, variables: tuple[str, ...]) -> RepeatableCall | None:
@@ -42,7 +55,9 @@ def running_call(prefix: str, dim: str, variables: tuple[str, ...]) -> Repeatabl
         return None
     given = inspect.signature(call.function).bind(*call.args, **call.kwargs).arguments
     arguments = _with_shared_index({key: _copied(value, key) for key, value in given.items()})
-    return RepeatableCall(call.function.__name__, arguments | {"name": prefix or None}, call.decisions, dim, variables)
+    arguments["name"] = prefix or None
+    data = {each.name: each.get_value() for each in pm.modelcontext(None).root.data_vars if each.name in variables}
+    return RepeatableCall(call.function.__name__, arguments, call.decisions, dim, variables, data)
 
 
 def repeatable_calls(model: Any) -> tuple[RepeatableCall, ...]:
@@ -50,12 +65,19 @@ def repeatable_calls(model: Any) -> tuple[RepeatableCall, ...]:
     return tuple(record.rebuild for record in getattr(model.root, RECORDS, ()) if record.rebuild is not None)
 
 
+def decisions_of(calls: Sequence[RepeatableCall]) -> dict[str, Any]:
+    """Return the choices that these calls made from their data, by names that have each call's prefix."""
+    return {name: choice for call in calls for name, choice in call.decisions.items()}
+
+
 def decided(name: str, choice: Decision) -> Decision:
     """Record a choice that the running factory has made from its data, and return it.
 
     Inside `keeping`, the earlier choice is returned instead. Use this for whatever gives a parameter its meaning, such
-    as the row to which a variance refers, so that its draws remain valid on longer data. `choice` must be plain data.
+    as the row to which a variance refers, so that its draws remain valid on longer data. `choice` must be plain data,
+    and the factory's model must enclose this call.
     """
+    name = pm.modelcontext(None).name_for(name)
     choice = (_KEPT.get() or {}).get(name, choice)
     if call := current_call():
         call.decisions[name] = choice

@@ -17,7 +17,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent.reading.model import Structure
-from pymc_latent.storing.calls import RepeatableCall, repeatable_calls
+from pymc_latent.storing.calls import RepeatableCall, decisions_of, repeatable_calls
 from pymc_latent.storing.priors import Unstorable
 from pymc_latent.storing.values import from_plain, to_plain
 
@@ -27,10 +27,14 @@ _FORMAT = 1
 
 @dataclass(frozen=True, eq=False)
 class ModelDescription:
-    """The calls that build a model, or the `obstacle` to building it. `densities` are by variable, at `point`."""
+    """The calls that build a model, or the `obstacle` to building it, and the `decisions` that they took from the data.
+
+    `densities` are by variable, at `point`.
+    """
 
     calls: tuple[RepeatableCall, ...] = ()
     obstacle: str = ""
+    decisions: dict[str, Any] = field(default_factory=dict)
     digest: str = ""
     point: dict[str, Any] = field(default_factory=dict)
     densities: dict[str, float] = field(default_factory=dict)
@@ -40,11 +44,15 @@ class ModelDescription:
         """Read the attribute of a result. Raise a `ValueError` if it is damaged, or names anything but data."""
         try:
             stored = json.loads(text)
-            if (version := stored.pop("format")) != _FORMAT:
+            if (version := stored["format"]) != _FORMAT:
                 raise ValueError(f"it has format {version}, from a later release")
-            fields = {key: from_plain(value) for key, value in stored.items()}
-            calls = tuple(RepeatableCall(**call) for call in fields.pop("calls", ()))
-            return ModelDescription(calls, **fields)
+            decisions, point, densities = (_values(stored.get(key, {})) for key in ("decisions", "point", "densities"))
+            calls = tuple(
+                RepeatableCall(call["factory"], _values(call["arguments"]), decisions, call["dim"])
+                for call in stored.get("calls", ())
+            )
+            obstacle = stored.get("obstacle", "" if calls else "it records no call of a factory")
+            return ModelDescription(calls, obstacle, decisions, stored.get("digest", ""), point, densities)
         except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError, OSError) as error:
             raise ValueError(
                 f"The result's description of its model cannot be read: {error}. Pass the model as `model=`."
@@ -58,33 +66,46 @@ def describe(model: Any, structure: Structure | None, point: Mapping[str, Any] |
     """
     if not (calls := repeatable_calls(model)):
         return {}
+    fields: dict[str, Any] = {"format": _FORMAT, "decisions": plain_values(decisions_of(calls))}
     try:
-        if obstacle := added_variable(model):
-            raise Unstorable(obstacle)
-        fields = {"calls": [_plain_call(call) for call in calls], "digest": graph_digest(model)}
+        if change := change_since_calls(model):
+            raise Unstorable(change)
+        fields |= {"calls": [_plain_call(call) for call in calls], "digest": graph_digest(model)}
         if structure is not None and point is not None:
-            fields |= {"point": to_plain(point), "densities": to_plain(log_densities(structure, point))}
+            fields |= {"point": plain_values(point), "densities": plain_values(log_densities(structure, point))}
     except Unstorable as reason:
-        fields = {"obstacle": str(reason)}
-    return {ATTRIBUTE: json.dumps({"format": _FORMAT} | fields, separators=(",", ":"))}
+        fields["obstacle"] = str(reason)
+    return {ATTRIBUTE: json.dumps(fields, separators=(",", ":"))}
 
 
-def added_variable(model: Any) -> str:
-    """Return a clause that names a variable of the model which no factory declared, or "" if there is none."""
-    declared = {name for call in repeatable_calls(model) for name in call.variables}
-    added = [name for name in model.root.named_vars if name not in declared]
-    return f"the model has the variable {added[0]!r}, which no factory declared" if added else ""
+def change_since_calls(model: Any) -> str:
+    """Return a clause that says how a model differs from what its factories' calls build, or "" if it does not."""
+    calls, variables = repeatable_calls(model), model.root.named_vars
+    declared = {name for call in calls for name in call.variables}
+    if added := [name for name in variables if name not in declared]:
+        return f"the model has the variable {added[0]!r}, which no factory declared"
+    for name, first in (entry for call in calls for entry in call.data.items()):
+        if not np.array_equal(variables[name].get_value(borrow=True), first, equal_nan=True):
+            return f"the data {name!r} were set after the factory had built the model"
+    return ""
 
 
-def _plain_call(call: RepeatableCall) -> Any:
-    arguments = []
+def plain_values(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: to_plain(value) for name, value in values.items()}
+
+
+def _values(plain: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: from_plain(value) for name, value in plain.items()}
+
+
+def _plain_call(call: RepeatableCall) -> dict[str, Any]:
+    arguments = {}
     for key, value in call.arguments.items():
         try:
-            arguments.append([key, to_plain(value)])
+            arguments[key] = to_plain(value)
         except Unstorable as kind:
             raise Unstorable(f"the argument `{key}` of `{call.factory}` is {kind}") from None
-    rest = to_plain({"factory": call.factory, "decisions": call.decisions, "dim": call.dim})
-    return {"dict": [*rest["dict"], ["arguments", {"dict": arguments}]]}
+    return {"factory": call.factory, "dim": call.dim, "arguments": arguments}
 
 
 def graph_digest(model: Any) -> str:

@@ -33,7 +33,8 @@ def through_json(value):
 
 
 def rebuilt(model):
-    return rebuilding.build(ModelDescription.read(describe(model, None, None)[ATTRIBUTE]).calls)
+    description = ModelDescription.read(describe(model, None, None)[ATTRIBUTE])
+    return rebuilding.build(description.calls, description.decisions)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -121,7 +122,7 @@ def with_new_data():
     ("build", "reason"),
     [
         (with_potential, "'penalty', which no factory declared"),
-        (with_new_data, "'y' differs"),
+        (with_new_data, "'exposure' were set after"),
         (lambda: pml.models.ar(WALK, rho=2 * pm.Beta.dist(2, 2) - 1), "`rho` of `ar` is an expression"),
         (lambda: pml.models.ar(WALK).copy(), "not from a copy"),
     ],
@@ -142,7 +143,7 @@ def test_a_changed_default_prior_is_reported(monkeypatch):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"factory","ar"', '"factory","__builtins__"', "no factory"),
+        ('"factory":"ar"', '"factory":"__builtins__"', "no factory"),
         ('"HalfNormal"', '"CustomDist"', "not a distribution"),
         ('"<f8"', '"O"', "an array has the type"),
         ('{"array"', '{"pickle"', "not a kind of value"),
