@@ -137,7 +137,7 @@ def test_several_factories_take_their_rows_by_name():
 def test_what_cannot_be_updated_says_how(earlier):
     with pytest.raises(ValueError, match="`model=`"):
         pml.update(earlier, 1.0)
-    with pytest.raises(ValueError, match="no factory.*on the longer data"):
+    with pytest.raises(ValueError, match=r"no factory.*on the longer data"):
         pml.update(earlier, 1.0, model=location_and_scale(TAILS[:100]))
     with pytest.raises(ValueError, match="one result"):
         pml.update({"a": earlier}, 1.0)
