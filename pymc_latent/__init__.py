@@ -23,6 +23,7 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.results.multivariate.responses import impulse_responses, variance_decomposition
     from pymc_latent.results.smoothing.dsge import smoothed_shocks
     from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
+    from pymc_latent.results.updating.update import update
     from pymc_latent.sampling.batch.many import load_many, sample_many
     from pymc_latent.sampling.diagnostics import ConvergenceWarning
     from pymc_latent.sampling.planning.assign import assign_steps
@@ -93,5 +94,6 @@ __all__ = [
     "sample",
     "sample_many",
     "smoothed_shocks",
+    "update",
     "variance_decomposition",
 ]

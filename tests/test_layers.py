@@ -58,6 +58,7 @@ LAYERS = [
     "results.filtering",
     "results.identification",
     "results.forecast",
+    "results.updating",
     "results.backtest",
     "results.impact",
     "results.plots",

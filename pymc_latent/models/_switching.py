@@ -1,7 +1,7 @@
 """Regressions and autoregressions whose parameters follow a Markov chain."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -35,6 +35,7 @@ from pymc_latent.models._parameters import (
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import Keyword, StatedPriors, add_column_dim, add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_regimes
+from pymc_latent.storing.calls import decided
 
 _STAY, _LEAVE = 8.0, 2.0  # Dirichlet counts for a row of the transition matrix: on the diagonal, and off it in total
 _ORDERS = ("sigma2", "intercept", "rho", "beta")  # the parameters that may order the regimes, by preference
@@ -118,6 +119,7 @@ def markov_switching(
     least = least_widths(responses, np.hstack([lagged, rows]), intercept=present["intercept"])[order:]
     intercept_scale, beta_scales = defaults.coefficient_scales(rows, spread, 2 * least)
     with factory_scope(name) as model:
+        ordered = decided("order_by", ordered)
         lags, state = series.declare(typical), add_dim("state", k)
         P = _transition(transition, k, (state, add_column_dim(state)))
         regime = MarkovChain("regime", P, dims=series.dim, shape=len(series.y))
@@ -128,6 +130,7 @@ def markov_switching(
                 return parameter(key, given[key], default, dims=dims, domain=domain)
             over, contrast = None, contrasts[key]
             if key == ordered:
+                contrast = replace(contrast, column=decided("order_column", contrast.column))
                 width = beta_scales[contrast.column] / defaults.WIDTH if key == "beta" else 1.0 if dims else spread
                 over = contrast.transform(width, k, is_matrix=bool(dims), has_default_prior=given[key] is None)
             return parameter(key, given[key], default, dims=(state, *dims), domain=domain, ordered=over)[regime]

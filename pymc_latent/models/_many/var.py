@@ -33,6 +33,7 @@ from pymc_latent.models._parameters import (
 from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import Keyword, StatedPriors, add_column_dim, add_dim, factory_scope, record
 from pymc_latent.models._volatility import degrees_of_freedom, log_variances, student_scale
+from pymc_latent.storing.calls import decided
 
 # above this autocorrelation a series' prior is centred on a random walk, and otherwise on white noise
 _PERSISTENT = 0.8
@@ -236,7 +237,7 @@ def _weak_prior(name: str, given: Prior, width: Any, noise: Array, cov: Any, dim
     width² cov).
     """
     if given is None and cov is not None:
-        given = width * pm.MvNormal(f"{name}_raw", np.zeros(noise.size), cov, dims=dims)
+        given = decided(f"{name}_unit", width) * pm.MvNormal(f"{name}_raw", np.zeros(noise.size), cov, dims=dims)
     return parameter(name, given, defaults.normal(0, width * noise), dims=dims)
 
 

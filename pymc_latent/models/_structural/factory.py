@@ -16,6 +16,7 @@ from pymc_latent.models._predictor import check_proper, regression_term, total
 from pymc_latent.models._scope import Keyword, StatedPriors, add_dim, factory_scope, record
 from pymc_latent.models._sizes import check_fixed_seasons, check_remainder
 from pymc_latent.models._structural import components, regressors
+from pymc_latent.models._structural.growth import Growth
 from pymc_latent.models._structural.jumps import warn_of_jump
 from pymc_latent.models._structural.log_scales import count_scales, lognormal_scales
 from pymc_latent.models._structural.noiseless import find_noiseless
@@ -36,6 +37,7 @@ from pymc_latent.models._structural.seasons import (
     read_seasons,
     warn_of_long_seasons,
 )
+from pymc_latent.storing.calls import decided
 
 _COUNT_SPREAD = 0.3  # a floor on the sd of log rates or log odds, which rare events underestimate
 
@@ -215,6 +217,7 @@ def structural(
     elif family == LOGNORMAL:
         scales = lognormal_scales(scales, observations, X, seasons, slope)
     with factory_scope(name) as model:
+        scales = replace(scales, growth=Growth(*decided("growth", (scales.growth.noise, scales.growth.amplitude))))
         dim, noise = add_dim("time", y.rows), None
         if family == STUDENT_T:  # its likelihood has a pole at zero if many values are tied
             default = defaults.variance(defaults.OBSERVATION_SHARE * scales.step)
