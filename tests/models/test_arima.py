@@ -193,3 +193,12 @@ def test_a_regressor_that_the_differences_remove_gets_a_warning():
 def test_bad_arguments_are_refused_with_the_cause(arguments, message):
     with pytest.raises(ValueError, match=message):
         arima(NILE, **arguments)
+
+
+def test_many_regressors_at_fixed_errors_have_the_posterior_of_generalised_least_squares():
+    rng, ar = np.random.default_rng(2), 0.6
+    design, y = rng.normal(size=(60, 14)), rng.normal(size=60)
+    whitened = np.linalg.solve(toeplitz(ar ** np.arange(60) / (1 - ar**2)), design)
+    covariance = np.linalg.inv(design.T @ whitened + np.eye(14))
+    model = arima(y, X=design, intercept=False, beta=pm.Normal.dist(), ar=ar, sigma2=1.0)
+    assert_moments(fit(model, 2000).posterior["beta"], covariance @ whitened.T @ y, np.sqrt(covariance.diagonal()))

@@ -13,8 +13,8 @@ import numpy as np
 from pymc_latent.kernels.linalg.cholesky import cholesky_row
 from pymc_latent.kernels.moves.adaptive_covariance import fit_covariance, learn
 from pymc_latent.kernels.moves.batches import Batches
-from pymc_latent.kernels.moves.metropolis import HERE, READY, log_density, put, read_point
-from pymc_latent.kernels.moves.mixture_proposal import remember
+from pymc_latent.kernels.moves.metropolis import HERE, READY, Metropolis, log_density, put, read_point
+from pymc_latent.kernels.moves.mixture_proposal import MixtureProposal, new_mixture_proposal, remember
 from pymc_latent.kernels.runtime.frame import (
     ITERATION,
     TUNING,
@@ -44,13 +44,14 @@ _POINT, _SLOPE, _STEP, _TRIAL, _TURN, _IMAGE, _UNWHITENED = range(7)  # the rows
 
 
 class MultiStart(Frame):
-    """A kernel that runs the Metropolis `sampler`, and searches for modes as soon as its proposal has been fitted.
+    """A kernel that makes a Metropolis `move`, and searches for modes as soon as its proposal has been fitted.
 
     The search works in coordinates z that are whitened by the chain's covariance: x = centre + root z.
     """
 
-    sampler: Batches
-    move: Calls  # the sampler alone
+    move: Calls
+    chain: Metropolis  # the state of that move
+    mixture: MixtureProposal  # its proposal, or one that keeps no points
     bounded: Index  # the parameters that have two bounds
     starts: int
     done: Vector  # (1,)
@@ -62,7 +63,7 @@ class MultiStart(Frame):
     vectors: Matrix  # (7, d)
 
     def run(self) -> int:
-        chain = self.sampler.chain
+        chain = self.chain
         if chain.clock[TUNING] and chain.state[READY] and not self.done[0]:
             self.done[0] = 1.0
             read_point(chain)
@@ -80,7 +81,7 @@ class MultiStart(Frame):
 @routine
 def _choose_start(s: MultiStart, at_random: bool) -> None:
     """Set the search's point to the chain's, with random values for the bounded parameters if `at_random`."""
-    chain, x, z = s.sampler.chain, s.vectors[_UNWHITENED], s.vectors[_POINT]
+    chain, x, z = s.chain, s.vectors[_UNWHITENED], s.vectors[_POINT]
     for i in range(x.size):
         x[i] = chain.points[HERE, i]
     for j in range(s.bounded.size if at_random else 0):
@@ -94,7 +95,7 @@ def _choose_start(s: MultiStart, at_random: bool) -> None:
 
 @routine
 def _unwhiten(s: MultiStart, z: Vector, x: Vector) -> None:
-    covariance = s.sampler.chain.covariance
+    covariance = s.chain.covariance
     for i in range(x.size):
         x[i] = covariance.centre[i] + _inner(covariance.root[i, : i + 1], z)
 
@@ -111,7 +112,7 @@ def _inner(x: Vector, y: Vector) -> float:
 def _height(s: MultiStart, z: Vector) -> float:
     """Return the log-density at the whitened point z."""
     _unwhiten(s, z, s.vectors[_UNWHITENED])
-    return log_density(s.sampler.chain, s.vectors[_UNWHITENED])
+    return log_density(s.chain, s.vectors[_UNWHITENED])
 
 
 @routine
@@ -147,7 +148,7 @@ def _line_search(s: MultiStart, height: float, rise: float) -> float:
     """Shorten the search's step until it gains enough, take it, and return the new log-density, or else `height`."""
     z, step, trial, length = s.vectors[_POINT], s.vectors[_STEP], s.vectors[_TRIAL], 1.0
     for i in s.bounded:
-        length = min(length, _LONGEST_STEP / abs(_inner(s.sampler.chain.covariance.root[i, : i + 1], step)))
+        length = min(length, _LONGEST_STEP / abs(_inner(s.chain.covariance.root[i, : i + 1], step)))
     for _ in range(_HALVINGS):
         for i in range(z.size):
             trial[i] = z[i] + length * step[i]
@@ -197,7 +198,7 @@ def _hand_over(s: MultiStart, own: float) -> None:
 
     Nothing is done if the only such mode is the chain's, whose log-density is `own`.
     """
-    chain, z, noise, x = s.sampler.chain, s.vectors[_POINT], s.vectors[_TRIAL], s.vectors[_UNWHITENED]
+    chain, z, noise, x = s.chain, s.vectors[_POINT], s.vectors[_TRIAL], s.vectors[_UNWHITENED]
     heaviest, others = 0, 0
     for k in range(len(s.modes)):
         heaviest = k if s.log_masses[k] > s.log_masses[heaviest] else heaviest
@@ -215,17 +216,19 @@ def _hand_over(s: MultiStart, own: float) -> None:
                 z[i] = s.modes[k, i] + _inner(s.roots[k, i, : i + 1], noise)
             _unwhiten(s, z, x)
             learn(chain.covariance, x)
-            remember(s.sampler.mixture, x)
+            remember(s.mixture, x)
     _unwhiten(s, s.modes[heaviest], chain.points[HERE])
     fit_covariance(chain.covariance, chain.clock[ITERATION] + 1)
 
 
-def multi_start(sampler: Batches, bounded: Index, starts: int) -> MultiStart:
+def multi_start(sampler: Batches | Metropolis, bounded: Index, starts: int) -> MultiStart:
     """Return a kernel that runs `sampler`, after a search from this many random values of the `bounded` parameters."""
-    d, modes = sampler.chain.leaves.size, LANES - 1  # as many as the mixture has components to fit
+    chain = sampler.chain if isinstance(sampler, Batches) else sampler
+    d, modes = chain.leaves.size, LANES - 1  # as many as the mixture has components to fit
     return MultiStart(
-        sampler=sampler,
         move=[sampler],
+        chain=chain,
+        mixture=sampler.mixture if isinstance(sampler, Batches) else new_mixture_proposal(d, explore=False),
         bounded=bounded,
         starts=starts,
         done=np.zeros(1),
