@@ -52,7 +52,8 @@ CLASSES = Limit(64, "entries of a variable in one term, for single-site updates"
 # These decide which parameters get Metropolis updates, and what is integrated out for them.
 PARAMETERS = Limit(8, "scalars in one Metropolis update")  # more get NUTS
 PARAMETERS_OF_STATES = Limit(24, "scalars that move with a multivariate state path integrated out")
-PARAMETERS_WITHOUT_GRADIENT = Limit(60, "scalars in one Metropolis update under a Kalman likelihood")
+PARAMETERS_WITHOUT_GRADIENT = Limit(200, "scalars in one Metropolis update under a Kalman likelihood")
+MIXTURE_PROPOSAL = Limit(12, "scalars with a mixture proposal under an ARMA likelihood")  # more get one component
 PARAMETERS_OF_DISCRETE = Limit(20, "scalars in one Metropolis update under counts, choices or regimes")
 REGRESSION = Limit(64, "coefficients without a hierarchical scale")  # up to it, counts and choices get NUTS
 COMPONENTS = Limit(500, "independent components with Metropolis updates of their own")  # beyond it, NUTS is faster
