@@ -9,17 +9,22 @@ _LEAST_TIES = 20  # this many equal draws are needed to estimate a point mass by
 _LEAST_NU, _MOST_NU = 1.0, 1000.0  # bounds on the degrees of freedom of the fitted Student-t
 
 
+def are_counts(draws: np.ndarray) -> bool:
+    """Return whether forecast draws are whole numbers, and not only so large that they look it."""
+    return draws.dtype.kind in "biu" or bool((draws == np.round(draws)).all() and np.unique(draws).size < draws.size)
+
+
 def log_density(draws: np.ndarray, value: float) -> float:
     """Estimate the log predictive density at `value` from forecast `draws`.
 
     If the draws have a point mass at `value`, as for counts or at a censoring limit, the result is a log-probability.
     """
     points, counts = np.unique(draws, return_counts=True)
-    are_counts = bool((points == np.round(points)).all() and counts.max() > 1) or draws.dtype.kind in "biu"
+    whole = are_counts(draws)
     # A continuous draw equals the value only at an atom, however seldom that is reached.
-    if (ties := counts[points == value].sum()) >= (_LEAST_TIES if are_counts else 1):
+    if (ties := counts[points == value].sum()) >= (_LEAST_TIES if whole else 1):
         return float(np.log(ties / draws.size))
-    if are_counts:  # spread each count evenly over its unit interval
+    if whole:  # spread each count evenly over its unit interval
         spread = np.sort(draws) + (np.arange(draws.size) * (np.sqrt(5) - 1) / 2 % 1 - 0.5)
         return _smooth_log_density(spread, value)
     rest = draws[~np.isin(draws, points[counts >= _LEAST_TIES])]

@@ -13,31 +13,37 @@ from pymc_latent.results.time.future import free_shape
 _MOST_CHANGED = 0.25  # the share of a series' distinct values that trimming its outliers may change
 
 
-def require_window(model: Any, y: Floats) -> None:
-    """Check that the user's model for one backtest origin observes exactly the data that it was given.
+def require_window(model: Any, y: Floats) -> str:
+    """Return the name of the variable in which the model for one backtest origin observes the data that it was given.
 
-    `y` holds those data, with shape (n, p). Raise a ValueError if the model's variable "y" observes anything else, such
-    as a transformed series, since its forecasts could then not be scored.
+    `y` holds those data, with shape (n, p). The variable is "y" if there is one, and otherwise the last that holds
+    them. Raise a ValueError if there is none, as when the model observes a transformed series, since its forecasts
+    could then not be scored.
     """
-    data = _observations(model)
-    if data is not None and not _holds(data, y):
-        raise ValueError(
-            "The observations of 'y' in the model are not the rows that `build` was given, so its forecasts "
-            "cannot be scored. Transform the series before the backtest, and let the model estimate a mean."
-        )
+    observed = set(model.observed_RVs)
+    names = [name for name, variable in model.named_vars.items() if not observed.isdisjoint(ancestors([variable]))]
+    if "y" in model.named_vars and model["y"] not in model.data_vars:
+        if (data := _observations(model, "y")) is None or _holds(data, y):
+            return "y"
+        names = []
+    for name in reversed(names):
+        if (data := _observations(model, name)) is not None and _holds(data, y):
+            return name
+    raise ValueError(
+        "The model's observations are not the rows that `build` was given, so its forecasts cannot be scored. "
+        "Transform the series before the backtest, and let the model estimate a mean."
+    )
 
 
-def _observations(model: Any) -> Floats | None:
-    """Return the observed values of the model's variable "y", with NaN where missing, or None if unreadable."""
-    if "y" not in model.named_vars:
-        return None
+def _observations(model: Any, name: str) -> Floats | None:
+    """Return the values that the data give the model's variable `name`, with NaN where missing, or None if none."""
     graph = Graph()
     numbers = Translator(graph, {})
     try:
         givens = {rv: numbers(model.rvs_to_values[rv]) for rv in model.observed_RVs}
-        for rv in set(model.free_RVs).intersection(ancestors([model["y"]], blockers=model.basic_RVs)):
+        for rv in set(model.free_RVs).intersection(ancestors([model[name]], blockers=model.basic_RVs)):
             givens[rv] = graph.leaves(np.zeros(free_shape(numbers, rv)))
-        y = Translator(graph, givens).expr(model["y"])
+        y = Translator(graph, givens).expr(model[name])
     except Unreadable:  # `forecast` will report this error
         return None
     return np.where(y.known, y.value, np.nan) if y.known.any() else None

@@ -88,7 +88,7 @@ class Brake:
         self.pulled = True
 
 
-def seed_for(root: int, name: str) -> int:
+def seed_for(root: Any, name: str) -> int:
     """Derive a series' seed from the batch's seed and the series' name, so that the series' order does not matter."""
     digest = hashlib.sha256(f"{root} {name}".encode(errors="surrogatepass")).digest()
     return int.from_bytes(digest[:8]) >> 1

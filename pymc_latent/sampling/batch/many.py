@@ -1,8 +1,10 @@
 """Fit a model to each of many series (`sample_many`), and open a folder of such fits (`load_many`)."""
 
+import contextlib
+import functools
 import numbers
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,16 +74,17 @@ def sample_many(
     Fits
         A mapping from each name to what `pml.sample` returns, in the order of `data`.
     """
-    return run_batch(**locals()).fits
+    options = {name: value for name, value in locals().items() if name not in ("build", "data")}
+    batch = new_batch(build, data, **options)
+    with progress_bar("Fits", len(batch.names), progressbar) as advance:
+        run_batch(batch, client, cores, lambda name: advance(1))
+    if batch.interrupted:
+        warn(f"Sampling was interrupted: these are {len(batch.fits)} of {len(batch.names)} fits.")
+    return batch.fits
 
 
-def run_batch(
-    build: Callable[[Any], Any], data: Any, on_fit: Callable[[Hashable, Any], None] | None = None, **given: Any
-) -> Batch:
-    """Fit every series as `sample_many` does, given all of its arguments, and return the finished `Batch`.
-
-    `on_fit` is called with each series' name and result as its fit ends.
-    """
+def new_batch(build: Any, data: Any, **given: Any) -> Batch:
+    """Check the arguments of `sample_many`, which must all be given, and return the `Batch` that has yet to run."""
     options = plain(given)
     client, cores, random_seed = options["client"], options["cores"], options["random_seed"]
     if client is not None and not hasattr(client, "get_executor"):
@@ -95,21 +98,23 @@ def run_batch(
     folder = None if options["folder"] is None else Folder(options["folder"], seed)
     if random_seed is None and folder is not None and folder.seed is not None:
         seed = folder.seed
-    batch = Batch(recipe, data, names, seed, folder)
-    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), disable=not options["progressbar"]) as bars:
-        bar = bars.add_task("Fits", total=len(names))
+    return Batch(recipe, data, names, seed, folder)
 
-        def on_end(name: Hashable) -> None:
-            if on_fit is not None and name in batch.fits:
-                on_fit(name, batch.fits[name])
-            bars.advance(bar)
 
-        try:
-            batch.run(client, cores, on_end)
-        finally:
-            _report_folder(batch)
-    _report_fits(batch)
-    return batch
+def run_batch(batch: Batch, client: Any, cores: int | None, on_end: Callable[[Hashable], None]) -> None:
+    """Fit every series, and report what went wrong. `on_end` is called with each name as its fit ends or fails."""
+    try:
+        batch.run(client, plain(cores), on_end)
+    finally:
+        _report_folder(batch)
+    report_series(batch.fits.errors, batch.fits.warnings, len(batch.names))
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Show a progress bar in a `with` block, and yield the function that advances it by a count."""
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), disable=not shown) as bars:
+        yield functools.partial(bars.advance, bars.add_task(label, total=total))
 
 
 def load_many(folder: str | os.PathLike[str]) -> Fits:
@@ -163,13 +168,10 @@ def _report_folder(batch: Batch) -> None:
         )
 
 
-def _report_fits(batch: Batch) -> None:
-    """Warn if the batch was interrupted, and summarise the series that failed and those that gave warnings."""
-    fits, count = batch.fits, len(batch.names)
-    if batch.interrupted:
-        warn(f"Sampling was interrupted: these are {len(fits)} of {count} fits.")
-    first_warnings = {name: messages[0] for name, messages in fits.warnings.items()}
-    for found, verb, attribute in ((fits.errors, "failed", "errors"), (first_warnings, "gave warnings", "warnings")):
+def report_series(errors: dict[Hashable, str], warnings: dict[Hashable, list[str]], count: int) -> None:
+    """Give one warning for the series that failed, out of `count`, and one for those that gave warnings."""
+    first_warnings = {name: messages[0] for name, messages in warnings.items()}
+    for found, verb, attribute in ((errors, "failed", "errors"), (first_warnings, "gave warnings", "warnings")):
         for name, message in list(found.items())[:1]:
             warn(
                 f"{len(found)} of {count} series {verb}: {_listed(found, explained=False)}. The result's `{attribute}` "

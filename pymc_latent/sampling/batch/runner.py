@@ -3,12 +3,14 @@
 import functools
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymc_latent._compat import from_groups
 from pymc_latent._threads import cancellable, concurrent, exclusive, single_threaded_blas
+from pymc_latent.data.notices import collected_warnings
 from pymc_latent.kernels.runtime.helpers import available_cores
 from pymc_latent.sampling.batch.fit import NOT_STORED, Brake, Outcome, Recipe, fit_one, seed_for
 from pymc_latent.sampling.batch.fit_file import DamagedFile, Record
@@ -16,6 +18,13 @@ from pymc_latent.sampling.batch.folder import Folder
 
 _POLL_SECONDS = 0.1
 _GRACE_SECONDS = 2.0  # after Ctrl-C; a fit that is compiling or in the user's code then stops in the background
+
+
+class BatchSource(NamedTuple):
+    """What `sample_many` made its models from: a function or a `SharedModel`, and the series by name."""
+
+    build: Any
+    data: Any
 
 
 class Fits(Mapping[Hashable, Any]):
@@ -29,15 +38,24 @@ class Fits(Mapping[Hashable, Any]):
         For each series that gave warnings, such as of poor convergence, their messages.
     """
 
-    def __init__(self, folder: Folder | None) -> None:
+    def __init__(self, folder: Folder | None, source: BatchSource | None = None) -> None:
         self._folder = folder
+        self.source = source  # for forecasts of models that are written by hand
         self._results: dict[Hashable, Any] = {}  # each result, or its name in the folder
         self.errors: dict[Hashable, str] = {}
         self.warnings: dict[Hashable, list[str]] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"source": None}  # the user's function may not be picklable
+
     def __getitem__(self, name: Hashable) -> Any:
         result = self._results[name]
         return result if self._folder is None else self._folder.read(result)
+
+    def release(self, name: Hashable) -> Any:
+        """Return a series' result and free its memory. The series still counts as fitted, but cannot be read again."""
+        result, self._results[name] = self[name], None
+        return result
 
     def __contains__(self, name: object) -> bool:
         return name in self._results
@@ -69,16 +87,21 @@ class Batch:
     """
 
     def __init__(self, recipe: Recipe, data: Any, names: list[Hashable], seed: int, folder: Folder | None) -> None:
-        self.fits, self.names, self.folder = Fits(folder), names, folder
+        self.fits, self.names, self.folder = Fits(folder, BatchSource(recipe.build, data)), names, folder
         self.damaged: dict[Hashable, str] = {}
         self._recipe, self._data, self._seed, self._brake = recipe, data, seed, Brake()
         self._renamed = {} if folder is None else folder.renamed(map(name_text, names))
         self._deadline = math.inf
-        self._pending: dict[Future[Outcome], tuple[Hashable, Record]] = {}
+        self._pending: dict[Future[Any], Callable[[Future[Any]], None]] = {}  # each job, and what collects it
+        self._follow_ups: deque[tuple[Callable[[Brake], Any], Callable[[Future[Any]], None]]] = deque()
 
     @property
     def interrupted(self) -> bool:
         return self._deadline < math.inf
+
+    def follow_up(self, job: Callable[[Brake], Any], collect: Callable[[Future[Any]], None]) -> None:
+        """Have `job` run where the fits run, before any further fit, and pass its finished future to `collect`."""
+        self._follow_ups.append((job, collect))
 
     def run(self, client: Any, cores: int | None, on_end: Callable[[Hashable], None]) -> None:
         """Fit every series, or stop at Ctrl-C. `on_end` is called with the name of each series that ends or fails.
@@ -113,16 +136,18 @@ class Batch:
         with cancellable(lambda: time.monotonic() > self._deadline):  # from then on, wait no longer for the lock
             try:
                 most = slots()
-                while (waiting or self._pending) and not self.interrupted:
-                    while waiting and len(self._pending) < most and not self.interrupted:
-                        if not self._submit(executor, name := waiting.pop()):
+                while (waiting or self._follow_ups or self._pending) and not self.interrupted:
+                    while (waiting or self._follow_ups) and len(self._pending) < most and not self.interrupted:
+                        if self._follow_ups:
+                            self._submit_follow_up(executor)
+                        elif not self._submit(executor, name := waiting.pop(), on_end):
                             on_end(name)
                     if wait(self._pending, _POLL_SECONDS, FIRST_COMPLETED).done:
                         most = slots()  # a cluster can grow
-                    self._collect_finished(on_end)
+                    self._collect_finished()
             finally:
                 self._stop(executor, is_local=client is None)
-            self._collect_finished(on_end)
+            self._collect_finished()
 
     def _stop(self, executor: Any, is_local: bool) -> None:
         self._brake.pull()
@@ -131,7 +156,7 @@ class Batch:
         if is_local:
             wait(running, _GRACE_SECONDS)
 
-    def _submit(self, executor: Any, name: Hashable) -> bool:
+    def _submit(self, executor: Any, name: Hashable, on_end: Callable[[Hashable], None]) -> bool:
         """Submit one series' fit. If its data cannot be looked up, record the error and return False."""
         try:
             with exclusive():
@@ -143,8 +168,13 @@ class Batch:
         stored = None if self.folder is None else record.get("fingerprint", NOT_STORED)
         # Dask looks inside the arguments of a task, but not inside its function.
         job = functools.partial(fit_one, self._recipe, data, seed_for(self._seed, name_text(name)), stored, self._brake)
-        self._pending[executor.submit(job)] = name, record
+        self._pending[executor.submit(job)] = functools.partial(self._collect_fit, name, record, on_end)
         return True
+
+    def _submit_follow_up(self, executor: Any) -> None:
+        job, collect = self._follow_ups.popleft()
+        with collected_warnings():  # Dask warns of a large task, which a job with a posterior is
+            self._pending[executor.submit(functools.partial(job, self._brake))] = collect
 
     def _stored_record(self, name: Hashable) -> Record:
         """Return the metadata of a series' saved fit, or an empty dict if no intact fit of it is saved.
@@ -160,16 +190,20 @@ class Batch:
             self.damaged[name] = str(damage)
             return {}
 
-    def _collect_finished(self, on_end: Callable[[Hashable], None]) -> None:
+    def _collect_finished(self) -> None:
         for future in [future for future in self._pending if future.done()]:
-            name, record = self._pending.pop(future)
-            try:
-                outcome = future.result()
-            except Exception as error:  # such as a series that kills every worker that it is given to
-                outcome = Outcome(error=f"{type(error).__name__}: {error}")
-            if outcome.error is None or not self.interrupted:  # a fit that was stopped has not failed
-                self._keep(name, outcome, record)
-                on_end(name)
+            self._pending.pop(future)(future)
+
+    def _collect_fit(
+        self, name: Hashable, record: Record, on_end: Callable[[Hashable], None], future: Future[Outcome]
+    ) -> None:
+        try:
+            outcome = future.result()
+        except Exception as error:  # such as a series that kills every worker that it is given to
+            outcome = Outcome(error=f"{type(error).__name__}: {error}")
+        if outcome.error is None or not self.interrupted:  # a fit that was stopped has not failed
+            self._keep(name, outcome, record)
+            on_end(name)
 
     def _keep(self, name: Hashable, outcome: Outcome, record: Record) -> None:
         """Record the outcome of one series: its error, or its result in memory or in the folder, and its warnings."""

@@ -8,11 +8,12 @@ for each series, since the choice of steps can depend on the data's values.
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import cloudpickle
 import numpy as np
+import xarray as xr
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.shape import Shape, Shape_i
@@ -37,13 +38,20 @@ class SharedModel:
             raise ValueError("A model given to `sample_many` needs a `pm.Data` for the series to fill.")
         self._pickled = cloudpickle.dumps(model)
 
-    @contextlib.contextmanager
-    def holding(self, entry: Any) -> Iterator[Any]:
+    def holding(self, entry: Any) -> contextlib.AbstractContextManager[Any]:
         """Yield this process's copy of the model, filled with one series' data. Only one thread at a time may enter."""
+        return self._filled(lambda copy: copy.fill(entry))
+
+    def as_fitted(self, groups: Mapping[str, xr.Dataset]) -> contextlib.AbstractContextManager[Any]:
+        """Yield the model as `holding` does, filled with the data and labels that one fit stores in its `groups`."""
+        return self._filled(lambda copy: copy.restore(groups))
+
+    @contextlib.contextmanager
+    def _filled(self, fill: Callable[["_ModelCopy"], Any]) -> Iterator[Any]:
         copy = _private(self._pickled)
         held = [original.container.storage[0] for original in copy.originals]
         try:
-            model = copy.fill(entry)
+            model = fill(copy)
             for original in copy.originals:
                 original.set_value(model[original.name].get_value())
             yield model
@@ -117,13 +125,33 @@ class _ModelCopy:
             for name, given in entry.items()
         }
         coords |= {dim: labels for dim, labels in row_labels(read, dims).items() if coords.get(dim) is not None}
+        return self._load({name: found.values for name, found in read.items()}, coords)
+
+    def restore(self, groups: Mapping[str, xr.Dataset]) -> Any:
+        """Load the data and labels that a fit of this model stores in its `groups`, and return the model."""
+        model, observed = self.model, groups.get("observed_data", xr.Dataset())
+        # PyMC stores a `pm.Data` that serves only as observations under the name of the observed variable.
+        stored = {model.rvs_to_values[rv].name: observed[rv.name] for rv in model.observed_RVs if rv.name in observed}
+        stored |= groups.get("constant_data", {})
+        values, coords = {}, dict(self._coords)
+        for name in self._first.keys() & stored.keys():
+            array = stored[name]
+            values[name] = array.to_numpy().astype(model[name].dtype).reshape(array.shape if model[name].ndim else ())
+            for dim, stored_dim in zip(model.named_vars_to_dims.get(name, ()), array.dims, strict=False):
+                if coords.get(dim) is not None:
+                    coords[dim] = array.get_index(stored_dim)
+        return self._load(values, coords)
+
+    def _load(self, given: Mapping[str, np.ndarray], coords: Mapping[str, Any]) -> Any:
+        """Set each `pm.Data` to its value in `given`, or else to its original one, and return the model."""
+        dims = self.model.named_vars_to_dims
         for name, first in self._first.items():
-            values = read[name].values if name in read else first
+            values = given.get(name, first)
             self.model.set_data(
                 name, values, coords={d: coords[d] for d in dims.get(name, ()) if coords.get(d) is not None}
             )
             self.model[name].set_value(values)  # PyMC masks NaN, which would hide it from the checks of a fit
-        self._filled = sorted(entry)
+        self._filled = sorted(given)
         return self.model
 
     def fit(self, settings: Settings, options: Options) -> Fit:

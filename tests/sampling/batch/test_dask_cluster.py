@@ -75,3 +75,16 @@ def test_a_cluster_that_loses_a_worker_gives_the_draws_of_a_local_run(tmp_path):
         remote = pml.sample_many(builder(die_once), DATA, client=client, folder=tmp_path / "fits", **OPTIONS)
     assert mark.exists()
     assert_as_a_local_run(remote)
+
+
+def test_a_cluster_updates_the_origins_of_a_backtest_as_a_local_run_does(tmp_path):
+    def build(y):
+        with contextlib.suppress(ValueError):  # outside a worker
+            (tmp_path / f"built {len(y)} {id(distributed.get_worker())}").touch()
+        return pml.models.local_level(y)
+
+    options = OPTIONS | {"start": 11, "refit_every": 2}
+    with two_workers(tmp_path, processes=False) as client:
+        remote = pml.backtest(build, DATA[15], client=client, **options)
+    assert len(list(tmp_path.glob("built *"))) == len(remote) == 4
+    assert remote.equals(pml.backtest(build, DATA[15], **options))

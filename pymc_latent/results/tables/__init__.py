@@ -1,0 +1,1 @@
+"""Tables made from the draws of a forecast: its summary, and its value at risk."""
