@@ -7,6 +7,7 @@ from importlib.metadata import version
 from benchmarks import (
     arima,
     audit,
+    backtests,
     default_fits,
     everyday,
     families,
@@ -44,6 +45,7 @@ for benchmark in (
     impact_coverage,
     path_draws,
     forecasts,
+    backtests,
     startup,
     scaling,
     large,

@@ -12,6 +12,7 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.distributions.wishart import InverseWishart, Wishart
     from pymc_latent.results import plots
     from pymc_latent.results.backtest.backtest import backtest
+    from pymc_latent.results.backtest.summary import backtest_summary
     from pymc_latent.results.censored import impute_censored
     from pymc_latent.results.evidence.evidence import log_evidence
     from pymc_latent.results.filtering.one_step import one_step_ahead
@@ -23,6 +24,8 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.results.multivariate.responses import impulse_responses, variance_decomposition
     from pymc_latent.results.smoothing.dsge import smoothed_shocks
     from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
+    from pymc_latent.results.tables.risk import value_at_risk
+    from pymc_latent.results.tables.summary import forecast_summary
     from pymc_latent.results.updating.update import update
     from pymc_latent.sampling.batch.many import load_many, sample_many
     from pymc_latent.sampling.diagnostics import ConvergenceWarning
@@ -74,11 +77,13 @@ __all__ = [
     "__version__",
     "assign_steps",
     "backtest",
+    "backtest_summary",
     "covariances",
     "datasets",
     "explain",
     "filtered_states",
     "forecast",
+    "forecast_summary",
     "impact",
     "impact_summary",
     "impulse_responses",
@@ -95,5 +100,6 @@ __all__ = [
     "sample_many",
     "smoothed_shocks",
     "update",
+    "value_at_risk",
     "variance_decomposition",
 ]

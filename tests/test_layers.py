@@ -59,6 +59,7 @@ LAYERS = [
     "results.identification",
     "results.forecast",
     "results.updating",
+    "results.tables",
     "results.backtest",
     "results.impact",
     "results.plots",

@@ -18,6 +18,8 @@ from pymc_latent.data.notices import warn
 from pymc_latent.data.times import read_times
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.models._scope import recorded_calls
+from pymc_latent.results.coordinates import time_coordinate
+from pymc_latent.results.forecast.batch import forecast_batch, is_batch
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
@@ -49,7 +51,8 @@ def forecast(
     Parameters
     ----------
     idata
-        The result of `pml.sample` or `pm.sample`. It is not changed.
+        The result of `pml.sample` or `pm.sample`. It is not changed. A batch from `sample_many` or `load_many` is
+        forecast series by series, and `model`, `X`, `given` and `freq` may then be dicts by the series' names.
     steps : int
         The number of periods to forecast, counted from the last row of the data even if that row is missing.
     model : pm.Model, optional
@@ -71,8 +74,12 @@ def forecast(
 
     Returns
     -------
-    A result of the type that `pml.sample` returns, with the groups of `idata` and `predictions`.
+    A result of the type that `pml.sample` returns, with the groups of `idata` and `predictions`. For a batch, a
+    mapping from each name to such a result, with `errors` and `warnings` as the batch has.
     """
+    if is_batch(idata):
+        keywords = {"X": X, "given": given, "freq": freq, "var_names": var_names}
+        return forecast_batch(forecast, idata, steps, model=model, paths=paths, random_seed=random_seed, **keywords)
     model, steps = model_of(idata, model).root, read_horizon(steps, "steps", 1)
     paths = read_count(paths, "paths", 1)
     groups = matching_groups(idata, model)
@@ -176,7 +183,9 @@ def _dataset(
             if dim in coords:
                 continue
             if axis == prediction.axis:
-                coords[dim] = _future_labels(forecaster, dim, prediction.length, freq)
+                times = _future_labels(forecaster, dim, prediction.length, freq)
+                by_factory = any(call.dim == dim for call in recorded_calls(model))  # others keep their kind of labels
+                coords[dim] = time_coordinate(dim, storable(times) if by_factory else times.to_numpy(), times)
             elif dim in posterior.indexes:
                 coords[dim] = posterior[dim].to_numpy()
             else:
@@ -185,12 +194,12 @@ def _dataset(
     return xr.Dataset(variables, coords, {"pymc_latent_version": __version__})
 
 
-def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> Any:
-    """Return the coordinates of the forecast steps, continuing those of the time dimension `dim` in the same form."""
+def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> pd.Index:
+    """Return the labels of the forecast steps, continuing those of the time dimension `dim` in the same form."""
     model, steps = forecaster.model, forecaster.future.steps
     call = next((call for call in recorded_calls(model) if call.dim == dim), None)
     if call is not None and call.is_cross_section:
-        return storable(as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps))))
+        return as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps)))
     if call is not None:
         horizon = Horizon(call.y.rows, dim, steps, freq, call.period)
         for dates in forecaster.scenario_dates if call.factory == "var" else []:
@@ -202,7 +211,7 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
                     f"they run from {dates[0]} to {dates[-1]}. Give one row for each step. Put NaN in those that "
                     "are free."
                 ) from None
-        return storable(horizon.labels(forecaster.dates))
+        return horizon.labels(forecaster.dates)
     if model.coords.get(dim) is None:
         past, freq = pd.RangeIndex(length), None
     else:
@@ -210,6 +219,6 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
     given = forecaster.dates
     if dim not in forecaster.dynamics.ordered_dims:  # the rows may be a cross-section, whose labels have no order
         if not (is_dated(past) or is_numeric(past)):
-            return np.arange(length, length + steps)
+            return pd.RangeIndex(length, length + steps)
         given = given if is_dated(past) else []
-    return Horizon(read_times(past, repr(dim)), dim, steps, freq).labels(given).to_numpy()
+    return Horizon(read_times(past, repr(dim)), dim, steps, freq).labels(given)

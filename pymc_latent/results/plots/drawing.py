@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_latent.results.coordinates import time_dim
 from pymc_latent.results.factory_fits import DRAWS
-from pymc_latent.results.plots.variables import each_series, positions, time_dim
+from pymc_latent.results.plots.variables import each_series, positions
 
 PROBS = (0.5, 0.9)
 DATA_COLOUR = "0.35"

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent.data.arguments import entry_point, read_count
+from pymc_latent.results.coordinates import time_dim
 from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.plots import variables
 from pymc_latent.results.plots.drawing import DOTS, JOINED_DOTS, PROBS, Curve, curves_of, points_of, summarise
@@ -33,7 +34,7 @@ def path(
     prefix = prefix_of(group_of(idata, "posterior"), var_name)
     whole = find(idata, "posterior", prefix + var_name)
     values = select(whole, coords)
-    curves = curves_of(values, probs, dim := variables.time_dim(values))
+    curves = curves_of(values, probs, dim := time_dim(values))
     if data is not None:
         name = data if "::" in data else prefix + data
         if (seen := variables.observed(idata, name)) is None:
@@ -66,7 +67,7 @@ def forecast(
     """
     name = prefix_of(group_of(idata, "predictions"), var_name) + var_name
     ahead = find(idata, "predictions", name)
-    dim = variables.time_dim(ahead)
+    dim = time_dim(ahead)
     if history is None:
         history = None if dim in (coords or {}) else max(40, 4 * ahead.sizes[dim])
     else:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent.data.arguments import entry_point, read_count
+from pymc_latent.results.coordinates import time_dim
 from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.impact.summary import OBSERVED, read_impact
 from pymc_latent.results.plots import drawing, variables
@@ -80,7 +81,7 @@ def _default_components(posterior: xr.Dataset, prefix: str) -> list[str]:
     seasons = [str(key) for key in posterior if re.fullmatch(re.escape(prefix) + _SEASON, str(key))]
     usual = [f"{prefix}level", f"{prefix}slope", *(seasons or [f"{prefix}seasonal"])]
     usual += [prefix + part for part in ("cycle", "ar", "regression", "beta")]
-    time = variables.time_dim(posterior[usual[0]])
+    time = time_dim(posterior[usual[0]])
     return [part for part in usual if part in posterior and time in posterior[part].dims]
 
 
@@ -104,7 +105,7 @@ def _as_factor(part: str, values: xr.DataArray, regression: xr.DataArray | None)
     """
     unit = {"level": "", "slope": "factor a step"}.get(part, "factor")
     if regression is not None and part in ("level", "regression"):
-        mean = regression.mean(variables.time_dim(regression))
+        mean = regression.mean(time_dim(regression))
         values, unit = (values + mean, "at mean regression") if part == "level" else (values - mean, unit)
     return xr.apply_ufunc(np.exp, values), unit
 

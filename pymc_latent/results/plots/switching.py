@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import expit
 
 from pymc_latent.data.arguments import entry_point
+from pymc_latent.results.coordinates import time_dim
 from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.plots import variables
 from pymc_latent.results.plots.drawing import DATA_COLOUR, PROBS, draw_curves, finish, summarise
@@ -35,7 +36,7 @@ def regimes(
         var_name = series[0] if len(series) == 1 and name is None else "regime"
     var_name = prefix_of(posterior, var_name, name) + var_name
     past, ahead = find(idata, "posterior", var_name), group_of(idata, "predictions").get(var_name)
-    dim = variables.time_dim(past if ahead is None else ahead)
+    dim = time_dim(past if ahead is None else ahead)
     others = variables.without(coords, dim)
     states, origin = variables.with_forecast(
         select(past, others), None if ahead is None else select(ahead, others), dim, coords
@@ -44,7 +45,7 @@ def regimes(
         raise ValueError(f"{var_name!r} must be one series of whole-number states. Choose one of a panel by `coords`.")
     ax, count = new_axes(ax), max(int(states.max()) + 1, 2)
     shares = [(states == k).mean(DRAWS).to_numpy() for k in range(count)]
-    x = variables.positions(states, variables.time_dim(states))
+    x = variables.positions(states, time_dim(states))
     ax.stackplot(x, shares, labels=[f"regime {k}" for k in range(count)], alpha=0.8)
     if origin is not None:
         ax.plot([origin, origin], [0, 1], color="black", linewidth=1, linestyle=":", label="end of data")

@@ -93,24 +93,6 @@ def on_dims_of(values: xr.DataArray, data: xr.DataArray) -> xr.DataArray:
     return one.copy(data=data.to_numpy()) if one.shape == data.shape and set(one.dims).isdisjoint(data.dims) else data
 
 
-def time_dim(values: xr.DataArray) -> str:
-    """Guess which dimension of `values` is time.
-
-    A dimension labelled by dates is preferred. Next comes one whose name ends in "time", and then one with numeric
-    labels that start above 1, as a forecast's do. Any remaining tie goes to the longest dimension.
-    """
-
-    def merit(dim: str) -> tuple[bool, bool, bool, int]:
-        index = as_index(values[dim].to_index())
-        numbered = index.dtype.kind in "iuf"
-        return is_dated(index), dim.endswith("time"), numbered and index[0] > 1, len(index)
-
-    dims = [str(dim) for dim in values.dims if dim not in DRAWS]
-    if not dims:
-        raise ValueError(f"{values.name!r} does not run over time.")
-    return max(dims, key=merit)
-
-
 def positions(values: xr.DataArray, dim: str) -> Any:
     """Return x coordinates for Matplotlib from the labels of the dimension `dim`: dates, numbers or 0, 1, 2, ..."""
     index = drawn_times(values[dim].to_index())

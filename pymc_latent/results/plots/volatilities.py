@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent.data.arguments import entry_point
+from pymc_latent.results.coordinates import time_dim
 from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.plots import variables
 from pymc_latent.results.plots.drawing import PROBS, curves_of, points_of
@@ -38,7 +39,7 @@ def volatility(
     posterior = group_of(idata, "posterior")
     prefix = prefix_of(posterior, "h", name)
     h = find(idata, "posterior", f"{prefix}h")
-    dim = variables.time_dim(h)
+    dim = time_dim(h)
     others = variables.without(coords, dim)
     past, whole = _standard_deviation(posterior, posterior, prefix, others)
     ahead = None
@@ -66,7 +67,7 @@ def _standard_deviation(
     It is not whole if the result lacks a variable that the shared shocks need. It is then exp(h / 2).
     """
     h = paths[f"{prefix}h"]
-    dim = variables.time_dim(h)
+    dim = time_dim(h)
     series = [other for other in h.dims if other not in (*DRAWS, dim)]
     variance = xr.apply_ufunc(np.exp, select(h, coords))
     U, loadings = (posterior.get(prefix + key) for key in ("U", "loadings"))
