@@ -137,7 +137,7 @@ class StoppingRule:
         `mixing` has the ESS and R-hat of the stored draws, and `operations` counts one chain's arithmetic so far.
         """
         stage, chosen = self.stage, self._lengths.chosen
-        cap = self._cap(operations / stage.end)
+        cap = self._cap(max(operations / stage.end, 1))  # a sweep has nothing to do if every parameter is fixed
         hopeless = self._is_hopeless(mixing, operations, cap)
         wanted = self._wanted_span(mixing)
         following: Stage | None
