@@ -64,6 +64,11 @@ SPELLINGS = {
         c + r[0] * pt.concatenate([[0.0], (d := data())[:-1]]) + r[1] * pt.concatenate([[0.0, 0.0], d[:-2]]),
         d,
     ),
+    "written into zeros": lambda c, r: (pt.zeros(N)[2:].set(c + r[0] * (d := data())[1:-1] + r[1] * d[:-2]), d),
+    "a scan of given length": lambda c, r: (
+        c + pytensor.scan(lambda a, b, r: r[0] * a + r[1] * b, [(d := data())[1:], d], None, [r], N - 2)[0],
+        d[2:],
+    ),
     "rolled": lambda c, r: (c + r[0] * pt.roll(d := data(), 1)[2:] + r[1] * pt.roll(d, 2)[2:], d[2:]),
     "a constant tensor": lambda c, r: (c + r[0] * (d := pt.as_tensor(Y))[1:-1] + r[1] * d[:-2], d[2:]),
     "NumPy slices": lambda c, r: (c + r[0] * Y[1:-1] + r[1] * Y[:-2], Y[2:]),
@@ -258,6 +263,18 @@ def test_a_transformed_response_is_forecast_with_the_data_behind_it(name):
     np.testing.assert_allclose(TRANSFORMS[name](np.r_[PRICES, draws["data"][0]], np)[-STEPS:], draws["y"][0])
 
 
+def test_differences_without_lags_forecast_a_random_walk_even_from_whole_numbers():
+    draws = forecast(lambda: pm.Normal("change", pm.Normal("drift"), observed=pt.diff(data(COUNTS))), {"drift": C})
+    steps = np.arange(1, STEPS + 1)
+    assert_gaussian(draws["data"], COUNTS[-1] + C * steps, np.minimum.outer(steps, steps))
+
+
+def test_observations_that_do_not_determine_their_data_are_forecast_alone():
+    draws = forecast(lambda: pm.Normal("y", volatility(), observed=pt.diff(data()) ** 2), {"h": H[1:]})
+    assert list(draws) == ["h", "y"]
+    assert_white(draws["y"] - np.exp(draws["h"]))
+
+
 def test_an_error_correction_model_feeds_back_the_level():
     def declare():
         pm.Normal("change", pm.Normal("pull") * (d := data())[:-1], observed=pt.diff(d))
@@ -362,6 +379,7 @@ GIVEN_LAGS = {
     "a longer Data": lambda: regress(data()[:-1], Y[1:]),
     "squares": lambda: regress(data(Y[:-1] ** 2), Y[1:]),
     "logarithms of counts": lambda: regress(data(np.log1p(COUNTS[:-1])), COUNTS[1:]),
+    "a moving average": lambda: regress(data(np.convolve(Y[:-1], np.ones(5) / 5, "valid")), Y[5:]),
     "levels": lambda: regress(data(Y[:-1]), np.diff(Y)),
 }
 
@@ -401,6 +419,9 @@ REFUSED = {
         lambda: regress((d := data()[::-1])[:-1], d[1:]),
     ],
     "'y': its parameters at one time depend on observations of that time": [lambda: regress(d := data(), d)],
+    "'y': its lags pass through .*Convolve": [
+        lambda: regress(pt.signal.convolve1d((d := data())[:-1], np.ones(2), mode="valid"), d[2:])
+    ],
     "'y': it needs the future of 'data'": [lambda: regress(data(Y[:-1] ** 2) + Y[:-1], Y[1:])],
     r"'y': it uses a constant array of shape \(59,\)": [lambda: regress(data()[:-1] + Z[1:], Y[1:])],
     "'y': it is observed at zero": [

@@ -199,9 +199,9 @@ class Forecaster:
 
     def _add(self, variable: Any, axis: int, draws: Floats) -> None:
         length = self.future.now.shape(variable)[axis]
-        self.predictions[variable.name] = Prediction(
-            draws.astype(variable.dtype, copy=False), self.dynamics.dims(variable), axis, length
-        )
+        if "float" in variable.dtype or not (draws % 1).any():  # whole data may have a model with fractions
+            draws = draws.astype(variable.dtype, copy=False)
+        self.predictions[variable.name] = Prediction(draws, self.dynamics.dims(variable), axis, length)
 
     def _states_name(self, variable: Any) -> str:
         call = self._calls.get(variable.name)

@@ -181,7 +181,7 @@ def draw_ahead(window: Window, spec: DistSpec, axis: int, owner: str) -> Floats:
 
 def _within_range(parameters: list[Floats], owner: str) -> list[Floats]:
     """Bound the Poisson's (mean,) or the negative binomial's (n, p) so that the counts fit in integers, and warn."""
-    *n, last = parameters
+    *n, last = (values.astype(float) for values in parameters)
     # NumPy's own test allows for ten standard deviations of the gamma-distributed rate.
     bounded = (
         np.fmax(last, 1 / (1 + _LARGEST_RATE / (n[0] + 10 * np.sqrt(n[0])))) if n else np.fmin(last, _LARGEST_RATE)

@@ -63,6 +63,8 @@ class LagFeedback:
         future.windows.update(self._window_lengths())
         if self.responses:
             self.ahead = continue_data(future, list(self.responses.values()), self.partial)
+        for variable in [v for v, each in self.responses.items() if not each.is_fed_back and v not in self.ahead]:
+            del self.responses[variable]  # it can be forecast without its data
         for data, found in self.shifted.items():
             series = {shift.variable: self._whole(shift.variable, shift.axis) for shift in found.shifts}
             continue_shifted(future, data, found, series, self.partial.get(data))

@@ -162,7 +162,9 @@ class Future:
         try:
             return self._later.expr(variable)
         except (ValueError, IndexError, AssertionError, Unreadable) as error:
-            raise self.refusal(owner, [variable], f"it fails on longer series ({error})") from error
+            raise self.refusal(
+                owner, [variable], f"it spells out a length, or otherwise fails on longer series ({error})"
+            ) from error
 
     def changes(self, variable: Any) -> bool:
         """Return whether the PyTensor expression `variable` changes when the model is extended into the future.

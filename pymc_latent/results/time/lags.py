@@ -51,7 +51,7 @@ class Response:
     `value` is the tensor of its observations, and `data` maps the arrays behind it to their time axes. `mean` is None,
     unless the variable is a residual: observed at zero, with a symmetric distribution around `mean - value`. That is
     how a model states the density of a series with missing values. If the residual is `(value - mean) @ U`, as in a
-    recursive VAR, `mixing` is U.
+    recursive VAR, `mixing` is U. `is_fed_back` is False if only the observations hold lags, as differences do.
     """
 
     variable: Any
@@ -59,6 +59,7 @@ class Response:
     data: dict[Any, int]
     mean: Any = None
     mixing: Any = None
+    is_fed_back: bool = True
 
 
 def find_responses(future: Future, time_dims: Collection[str]) -> list[Response]:
@@ -72,6 +73,8 @@ def find_responses(future: Future, time_dims: Collection[str]) -> list[Response]
         axes = {data: _time_axis(future, value, data, time_dims) for data in used}
         if data := {data: axis for data, axis in axes.items() if axis is not None}:
             found.append(Response(rv, value, data, mean, mixing))
+        elif data := _differenced(future, value, sources, time_dims):
+            found.append(Response(rv, value, data, is_fed_back=False))
     return [response for response in found if not _is_start(future, response, found)]
 
 
@@ -123,6 +126,16 @@ def _times_used(future: Future, value: Any, data: Any, axis: int) -> Mask:
     entries = future.graph.leaves(np.ones(future.now.shape(data)))
     used = future.graph.ancestors(future.extension({data: entries}, steps=0).expr(value))
     return np.isin(np.moveaxis(entries.ids, axis, 0), used).reshape(entries.shape[axis], -1).any(axis=1)
+
+
+def _differenced(future: Future, value: Any, sources: list[Any], time_dims: Collection[str]) -> dict[Any, int]:
+    """Return the time axes of the `pm.Data` among `sources` of which `value` uses every time, and yet has fewer."""
+    size = future.now.expr(value).size
+    longer = [data for data in sources if data in future.model.data_vars and size < future.now(data).size < 2 * size]
+    axes = {data: _time_axis(future, value, data, time_dims) for data in longer}
+    return {
+        data: axis for data, axis in axes.items() if axis is not None and _times_used(future, value, data, axis).all()
+    }
 
 
 def _is_start(future: Future, response: Response, others: list[Response]) -> bool:

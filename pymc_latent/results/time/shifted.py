@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.results.time.future import Future
@@ -17,6 +18,7 @@ from pymc_latent.results.time.translation import progressed
 
 _TOLERANCE = 1e-6  # of a series' standard deviation
 _LONGEST_LAG = 400
+_LONGEST_FILTER = 32  # of the moving averages that are recognised
 _MOST_PAIRS = 10_000  # of a column and a series; in a larger panel, a column is compared with its own series only
 _SCREENED = 32  # the number of last times at which all candidates are compared at once
 _LEAST_BITS = 20  # of information in whole numbers that must agree
@@ -64,12 +66,14 @@ def find_shifts(array: Floats, observed: Mapping[Any, Floats]) -> ShiftedData | 
 
 
 def find_echoes(array: Floats, observed: Mapping[Any, Floats]) -> ShiftedData | None:
-    """Return the columns of `array` that rise and fall exactly with a lag of a variable, or with its size.
+    """Return the columns of `array` that are made from a variable's lags, by a formula that is unknown.
 
-    These are transformed lags, such as logarithms, squares and standard scores, whose formula is unknown.
+    Logarithms and squares rise and fall exactly with a lag or its size, and moving averages are linear in the lags.
     """
     for axis in range(array.ndim):
         for variable, values, own in _alike(array.shape[axis], observed):
+            if shifts := _filters(by_time(array, axis), by_time(values, own)):
+                return ShiftedData(axis, [Shift(column, variable, own, series, lag) for column, series, lag in shifts])
             for form in (values, np.abs(values), np.nancumsum(values, own), np.diff(values, axis=own)):
                 moves = {variable: np.sign(np.diff(form, axis=own))}
                 if (found := find_shifts(np.sign(np.diff(array, axis=axis)), moves)) and found.axis == axis:
@@ -126,6 +130,26 @@ def _matches(columns: Floats, series: Floats) -> Iterator[tuple[int, int, int]]:
             seen = np.isfinite(original)
             if (np.abs(copy - original)[seen] <= tolerance[i]).all() and _is_distinctive(original[seen]):
                 yield j, i, shift
+
+
+def _filters(columns: Floats, series: Floats) -> list[tuple[int, int, int]]:
+    """Return (column, series, shortest lag) wherever a column is a constant plus a weighted sum of a series' lags."""
+    order = min(_LONGEST_FILTER, min(len(columns), len(series)) // 4)
+    rows, found = 3 * order, []
+    targets = columns[-rows:] - columns[-rows:].mean(axis=0)
+    if order < _LEAST_CHANGES or not np.isfinite(targets).all() or series.shape[1] * columns.shape[1] > _MOST_PAIRS:
+        return []
+    for i, values in enumerate(series[-rows - order :].T):
+        if not np.isfinite(values).all():
+            continue
+        lags = sliding_window_view(values, order + 1)[:, ::-1]  # from 0 to `order`
+        lags = lags - lags.mean(axis=0)
+        weights, squares, *_ = np.linalg.lstsq(lags, targets, rcond=_TOLERANCE)
+        if squares.size:  # else the series follows a recursion without noise, as a trend does, and shows nothing
+            exact = np.flatnonzero(squares < _TOLERANCE**2 * (targets**2).sum(axis=0))
+            shortest = (np.abs(weights) > _TOLERANCE * np.abs(weights).max(axis=0)).argmax(axis=0)
+            found += [(int(j), i, int(shortest[j])) for j in exact if shortest[j]]
+    return found
 
 
 def _is_distinctive(values: Floats) -> bool:

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_latent.data.arguments import require_memory
 from pymc_latent.data.notices import warn
-from pymc_latent.graph.expression import Floats
+from pymc_latent.graph.evaluate import python_calls
+from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Mask
 from pymc_latent.results.time.equations import Equation
 from pymc_latent.results.time.families import LOCATIONS, draw_ahead, draw_location, naming, with_location
@@ -56,11 +57,7 @@ class Simulation:
                     drawn[equation] = stop
                     self._warn_of_nan(equation, draws)
             if drawn == before:
-                raise ValueError(
-                    f"Cannot forecast {unfinished[0].variable.name!r}: its parameters at one time depend on "
-                    "observations of that time or a later one, which depend on it in turn. Write each time in terms of "
-                    "earlier ones, with the data in ascending order of time."
-                )
+                raise _circular(unfinished[0])
 
     def _warn_of_nan(self, equation: Equation, draws: Floats) -> None:
         if not self._has_nan and np.isnan(draws).any():
@@ -97,3 +94,17 @@ class Simulation:
         states, draws = kalman_ahead(window, equation.dist, earlier[:, -1], variable.name)
         self.states[variable] = np.concatenate([earlier[:, : window.start], states], axis=1)
         return draws
+
+
+def _circular(equation: Equation) -> ValueError:
+    """Return the error for a variable whose next step waits for itself."""
+    start = f"Cannot forecast {equation.variable.name!r}: "
+    if calls := python_calls(Expr(equation.past.graph, equation.reads())):
+        return ValueError(
+            f"{start}its lags pass through {calls[0]}, and so does not show which times enter each result. Write them "
+            "as slices, as in `data[:-1]`."
+        )
+    return ValueError(
+        f"{start}its parameters at one time depend on observations of that time or a later one, which depend on it in "
+        "turn. Write each time in terms of earlier ones, with the data in ascending order of time."
+    )

@@ -11,7 +11,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_latent._compat import INDEXING, is_random
+from pymc_latent._compat import ASSIGNING, INDEXING, is_random
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
@@ -101,6 +101,8 @@ class Extension(Reading):
             return [Expr(self.graph, np.concatenate([past.ids, self.graph(new).ids]))]
         if type(op) is Scan and (outputs := _continue_scan(node, self._fitted, self, self._steps)) is not None:
             return outputs
+        if isinstance(op, ASSIGNING) and axes[0] is None and (base := self._longer_base(node, axes[1])) is not None:
+            return self._apply(node, [base, *inputs[1:]])
         if type(op) in (Elemwise, Join) and (stretched := self._stretched(node, axes)) is not None:
             return self._apply(node, stretched)
         return [self._as_fitted(*pair) for pair in zip(node.outputs, super()._outputs(node), strict=True)]
@@ -152,6 +154,14 @@ class Extension(Reading):
         pairs = (rows[: -self._steps], old_rows), (other, old_other)
         return all(np.array_equal(self.graph(new).ids, self.graph(old).ids) for new, old in pairs)
 
+    def _longer_base(self, node: Any, axis: int | None) -> Any:
+        """Continue the array into which a series that grows along `axis` is written, as in `zeros[1:].set(series)`."""
+        if axis is None:
+            return None
+        base, series = node.inputs[:2]
+        surplus = np.subtract(self._fitted.shape(base), self._fitted.shape(series)[axis])
+        return self.continued(base, int(np.abs(surplus).argmin()))
+
     def _stretched(self, node: Any, axes: list[int | None]) -> list[Any] | None:
         """Return a node's inputs with each that can be `continued` as long as the series beside it, or None."""
         inputs = [self._known[variable] for variable in node.inputs]
@@ -175,21 +185,21 @@ def progressed(array: Any, axis: int, steps: int) -> Floats:
 
 
 def _continue_scan(node: Any, fitted: Translator, longer: Translator, steps: int) -> list[Expr] | None:
-    """Return the outputs of a `scan` that runs `steps` further in the translation `longer` than in `fitted`.
+    """Return the outputs of a `scan` whose sequences run `steps` further in `longer` than in `fitted`.
 
     To the graph a whole loop is one call, each of whose results depends on all its inputs. Its further steps are
     written out instead, so that each shows the lags on which it depends.
 
-    Return None if it does not run further, if its fitted steps get other inputs, or if it is no plain recursion.
+    Return None if they do not, if its fitted steps get other inputs, or if it is no plain recursion.
     """
     op, info, graph = node.op, node.op.info, fitted.graph
     taps = [*info.mit_sot_in_slices, *info.sit_sot_in_slices]  # the negative lags of each state
     if info.as_while or len(node.outputs) != len(taps) + info.n_nit_sot:
         return None
     length = int(fitted(node.inputs[0]))
-    if not isinstance(further := longer(node.inputs[0]), np.ndarray | np.integer) or further != length + steps:
-        return None
     sequences, constants = op.outer_seqs(node.inputs), op.outer_non_seqs(node.inputs)
+    if not sequences or any(longer.shape(tensor)[0] < length + steps for tensor in sequences):
+        return None
     buffers = [*op.outer_mitsot(node.inputs), *op.outer_sitsot(node.inputs)]
     used = [(tensor, np.s_[:length]) for tensor in sequences] + [(tensor, ...) for tensor in constants]
     used += [(buffer, np.s_[: -min(lags)]) for buffer, lags in zip(buffers, taps, strict=True)]
