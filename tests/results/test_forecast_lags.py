@@ -263,6 +263,17 @@ def test_a_transformed_response_is_forecast_with_the_data_behind_it(name):
     np.testing.assert_allclose(TRANSFORMS[name](np.r_[PRICES, draws["data"][0]], np)[-STEPS:], draws["y"][0])
 
 
+def test_a_long_forecast_of_returns_and_their_mean_so_far_follows_its_recursion():
+    def declare():
+        returns = pt.diff(pt.log(data(PRICES)))
+        pm.Normal("y", pm.Normal("b") * returns[:-1] + 0.01 * returns.cumsum()[:-1], 1e-12, observed=returns[1:])
+
+    expected = list(np.diff(np.log(PRICES)))
+    for _ in range(30):
+        expected.append(-0.9 * expected[-1] + 0.01 * sum(expected))
+    np.testing.assert_allclose(forecast(declare, {"b": -0.9}, 30, 2, paths=2)["y"], [expected[-30:]] * 4, atol=1e-9)
+
+
 def test_differences_without_lags_forecast_a_random_walk_even_from_whole_numbers():
     draws = forecast(lambda: pm.Normal("change", pm.Normal("drift"), observed=pt.diff(data(COUNTS))), {"drift": C})
     steps = np.arange(1, STEPS + 1)

@@ -130,6 +130,10 @@ class Future:
         self._require_draws(expr)
         self._draws.keep_calls(expr, unknown, self.distinct)
 
+    def keep_states(self, expr: Expr, drawn: Expr, unknown: Expr) -> None:
+        """Store what `expr` still needs of the steps `drawn`, so that the steps `unknown` do not repeat that work."""
+        self._draws.keep_states(expr, drawn, unknown, self.count)
+
     def forbid(self, leaves: Ids, data: Any) -> None:
         """Mark leaves that stand for future entries of `data` of which the model says nothing."""
         self._forbidden[data] = leaves

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_latent.graph.evaluate import State, schedule
 from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Ids, grouped
-from pymc_latent.kernels.expression.operations import LEAF, OUTPUT
+from pymc_latent.kernels.expression.operations import CALL, DOT, ELEMENTWISE, LEAF, OUTPUT, VECTOR
 from pymc_latent.kernels.expression.rows import EachRow, LoadRow
 from pymc_latent.kernels.runtime.frame import OK, Frame, Linker
 
@@ -38,10 +38,18 @@ class NodeDraws:
         Later evaluations then read their results, and do not run them again.
         """
         nodes = Expr(self.graph, self.graph.ancestors(expr))
-        results = nodes[(nodes.op == OUTPUT) & ~self.graph.descendants(unknown)[nodes.ids]]
-        if results.size:
-            self.add(results.ids, self.evaluate(results, count))
-            self._kept = np.union1d(self._kept, results.ids)
+        self._keep(nodes.ids[(nodes.op == OUTPUT) & ~self.graph.descendants(unknown)[nodes.ids]], count)
+
+    def keep_states(self, expr: Expr, drawn: Expr, unknown: Expr, count: int) -> None:
+        """Evaluate now the results of the leaves `drawn` that `expr` combines with the leaves `unknown`.
+
+        Such a result, as the level is in a model of differences, may rest on all earlier steps.
+        """
+        graph = self.graph
+        waiting = graph.descendants(unknown)
+        ready = np.unique(self._operands(graph.ancestors(expr, known=~waiting)))
+        ready = ready[graph.descendants(drawn)[ready] & ~waiting[ready] & ELEMENTWISE[graph.nodes.op[ready]]]
+        self._keep(ready, count)
 
     def evaluate(self, expr: Expr, count: int, others: Floats | None = None) -> Floats:
         """Return the values (count, *expr.shape) of `expr` at the first `count` draws.
@@ -53,7 +61,10 @@ class NodeDraws:
         is_kept = np.zeros(len(graph), bool)
         is_kept[self._kept] = True
         nodes = graph.ancestors(expr, known=is_kept)
-        inputs = np.append(nodes[graph.nodes.op[nodes] == LEAF], self._kept)
+        inputs = nodes[graph.nodes.op[nodes] == LEAF]
+        if self._kept.size:
+            read = np.append(self._operands(nodes), expr.ids)
+            inputs = np.append(inputs, np.unique(read[is_kept[read]]))
         drawn = self._table_of[inputs] != _NO_TABLE
         loads = [self._load(same) for same in grouped(inputs[drawn], self._table_of[inputs[drawn]]) if same.size]
         memory[inputs[~drawn]] = np.nan
@@ -67,6 +78,20 @@ class NodeDraws:
         if linker.link(loop)() != OK:
             raise linker.error or RuntimeError("A compiled operation failed.")
         return results.reshape(count, *expr.shape)
+
+    def _keep(self, nodes: Ids, count: int) -> None:
+        if (nodes := np.setdiff1d(nodes, self._kept)).size:
+            draws = self.evaluate(Expr(self.graph, nodes), count)
+            self._table_of[nodes] = _NO_TABLE
+            self.add(nodes, draws)
+            self._kept = np.append(self._kept, nodes)
+
+    def _operands(self, ids: Ids) -> Ids:
+        """Return the nodes that the nodes `ids` read directly."""
+        nodes = Expr(self.graph, ids)
+        left, right, _ = self.graph.operands(ids[np.isin(nodes.op, (DOT, CALL, VECTOR))])
+        plain = nodes[ELEMENTWISE[nodes.op]]
+        return np.concatenate([left, right, plain.a.ids, plain.b.ids])
 
     def _load(self, nodes: Ids) -> Frame:
         """Return the kernel that loads some nodes of one table."""

@@ -1,5 +1,6 @@
 """Draw the future of a model from its equations, each as far ahead as its parameters are known."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from pymc_latent.results.time.future import Future, Window
 from pymc_latent.results.time.leverage import CorrelatedShock
 from pymc_latent.results.time.paths import PATHS, kalman_ahead, last_kalman_state
 
+_ROUNDS_TO_KEEP = 8  # after so many steps with lags, what later steps need of them is stored
 _COPIES = 3  # of the draws that a forecast holds in memory at once
 
 
@@ -40,15 +42,16 @@ class Simulation:
         size = _COPIES * future.count * sum(equation.ahead.size for equation in drawn)
         require_memory(size, f"A forecast of {future.steps:,} steps", "Lower `steps` or `paths`, or pass fewer draws.")
         reads = {equation: equation.reads() for equation in drawn}
-        parameters = (parameter.expr for equation in drawn for parameter in equation.parameters)
-        future.keep_calls(future.graph.join(parameters), future.graph.join(equation.ahead for equation in drawn))
+        parameters = future.graph.join(parameter.expr for equation in drawn for parameter in equation.parameters)
+        future.keep_calls(parameters, self._unknown())
+        rounds = itertools.count(1)
         for leverage in self._leverages:
             future.record(leverage.path.during(0, 1), leverage.draw(future)[:, None])
             drawn[leverage.path] = 1
         while unfinished := [equation for equation, count in drawn.items() if count < future.steps]:
             before = dict(drawn)
             for equation in unfinished:
-                waiting = future.graph.descendants(future.graph.join(e.during(count) for e, count in drawn.items()))
+                waiting = future.graph.descendants(self._unknown())
                 start, stop = drawn[equation], int(np.append(waiting[reads[equation]].any(axis=1), True).argmax())
                 if stop > start:
                     with naming(equation.variable):
@@ -58,6 +61,13 @@ class Simulation:
                     self._warn_of_nan(equation, draws)
             if drawn == before:
                 raise _circular(unfinished[0])
+            if next(rounds) % _ROUNDS_TO_KEEP == 0:
+                done = future.graph.join(equation.during(0, count) for equation, count in drawn.items())
+                future.keep_states(parameters, done, self._unknown())
+
+    def _unknown(self) -> Expr:
+        """Return the leaves that are still to be drawn."""
+        return self.future.graph.join(equation.during(count) for equation, count in self._drawn.items())
 
     def _warn_of_nan(self, equation: Equation, draws: Floats) -> None:
         if not self._has_nan and np.isnan(draws).any():
