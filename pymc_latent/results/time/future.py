@@ -95,7 +95,7 @@ class Future:
         if deterministic.name in self._posterior and not self._absent.keys().isdisjoint(ancestors([deterministic])):
             self._fitted[deterministic] = self._stored(deterministic)
             self.now = Reading(self.graph, self._fitted)  # which forgets what was translated from the absent draws
-            self._later = self.extension({})
+            self._later = Extension(self.now, self._fitted | self._replaced, self.steps, self.windows)
 
     def use_stored_entries(self, deterministic: Any) -> None:
         """Take the draws of missing values from a saved series that holds them, if they were not saved themselves."""
@@ -210,7 +210,8 @@ class Future:
         past, whole = self.now.expr(variable), self.later(variable, owner)  # as fitted, and in the longer model
         growing = self.growing_axis(variable, owner)
         timeless = growing is None and (axis is None or past.shape[axis] == 1)
-        if not timeless and growing is None and (continued := self._later.continued(variable, axis)) is not None:
+        is_short = not timeless and growing is None
+        if is_short and axis is not None and (continued := self._later.continued(variable, axis)) is not None:
             whole, growing = self.graph(continued), axis
         if not timeless and (growing is None or growing != axis):
             raise self.refusal(owner, [variable], "not all of its parameters continue along the same axis")

@@ -125,7 +125,7 @@ def skips_first_time(future: Future, value: Any, data: Any, axis: int) -> bool:
 def _times_used(future: Future, value: Any, data: Any, axis: int) -> Mask:
     entries = future.graph.leaves(np.ones(future.now.shape(data)))
     used = future.graph.ancestors(future.extension({data: entries}, steps=0).expr(value))
-    return np.isin(np.moveaxis(entries.ids, axis, 0), used).reshape(entries.shape[axis], -1).any(axis=1)
+    return np.asarray(np.isin(np.moveaxis(entries.ids, axis, 0), used).reshape(entries.shape[axis], -1).any(axis=1))
 
 
 def _differenced(future: Future, value: Any, sources: list[Any], time_dims: Collection[str]) -> dict[Any, int]:
@@ -232,8 +232,9 @@ def _solve(future: Future, unknown: Expr, ahead: Futures) -> tuple[dict[int, int
     Return a map from each unknown that could be solved for to its solution, as node numbers, and the time axis and the
     leaves of each variable that could be used.
     """
-    graph, solution, leaves = future.graph, {}, {}
-    transformed = {}
+    graph, solution = future.graph, dict[int, int]()
+    leaves: Futures = {}
+    transformed: Futures = {}
     for variable, (axis, new) in ahead.items():
         nodes = new.ids.ravel().tolist()
         if not np.isin(nodes, unknown.ids).all():
