@@ -38,6 +38,8 @@ _CAPACITY = 2**21  # points, or pairs of them, at one time; memory is taken only
 _SPACING, _FINEST_SPACING = 1.25, 1e-3  # in standard deviations of a step
 _DEPTH, _GREATEST_DEPTH = 16.0, 256.0  # a point is dropped when its log-weight is this far below the best
 _TOLERANCE = 0.02  # in the log-likelihood; noise of this size biases the log evidence by 0.0002
+# Draws of the states need no sum over time, and the random shifts cancel the grid's error in them to first order.
+_SPACING_FOR_DRAWS, _DEPTH_FOR_DRAWS, _TOLERANCE_FOR_DRAWS = 1.7, 9.0, 0.15
 _REFINEMENT = 0.7  # of the spacing, each time that it proves too wide
 _PROBED_PARAMETERS = 5
 
@@ -172,7 +174,8 @@ class Lattice:
         self._runner = Runner(parameters, self.reads, [self.frame], rng)
         columns = draws[:, :_PROBED_PARAMETERS]
         probes = draws[np.unique(np.r_[0, columns.argmin(axis=0), columns.argmax(axis=0)])]
-        stream = self._runner.stream.copy()
+        stream, for_draws = self._runner.stream.copy(), self.frame.states.size > 0
+        tolerance = _TOLERANCE_FOR_DRAWS if for_draws else _TOLERANCE
 
         def terms(spacing: float, depth: float) -> Floats:
             """Return each observation's predictive log-density, and their sum, at each test draw on one grid.
@@ -183,12 +186,12 @@ class Lattice:
             """
             self.frame.settings[:], self._runner.stream[:] = (spacing, depth), stream
             found = np.array([self.filter(values)[0] for values in probes])
-            return np.c_[found, found.sum(axis=1)]
+            return found if for_draws else np.c_[found, found.sum(axis=1)]
 
         def agree(a: Floats, b: Floats) -> bool:
-            return bool(np.isfinite([a, b]).all() and (np.abs(a - b) <= _TOLERANCE).all())
+            return bool(np.isfinite([a, b]).all() and (np.abs(a - b) <= tolerance).all())
 
-        spacing, depth = _SPACING, _DEPTH
+        spacing, depth = (_SPACING_FOR_DRAWS, _DEPTH_FOR_DRAWS) if for_draws else (_SPACING, _DEPTH)
         while depth <= _GREATEST_DEPTH and spacing >= _FINEST_SPACING:
             base = terms(spacing, depth)
             if not agree(base, terms(spacing, 2 * depth)):
