@@ -118,3 +118,11 @@ def test_a_regime_that_the_data_all_but_rule_out_can_return():
         s = pml.MarkovChain("s", [[0.9, 0.1], [0.0, 1.0]], init=[1.0, 0.0], shape=8)
         pm.Normal("y", 40.0 * s, observed=y)
     np.testing.assert_array_equal(filtered(model, 5)["s"], np.tile([0, 1, 1, 0, 0, 0, 0, 0], (5, 1)))
+
+
+def test_multinomial_counts_in_regimes_have_a_score_for_each_row():
+    y, shares = np.array([[5, 0], [4, 1], [1, 4], [0, 5], [2, 3], [5, 0]]), np.array([[0.8, 0.2], [0.3, 0.7]])
+    with pm.Model(coords={"time": range(6), "kind": ["a", "b"]}) as model:
+        s = pml.MarkovChain("s", STICKY, dims="time")
+        pm.Multinomial("y", 5, pt.as_tensor(shares)[s], observed=y, dims=("time", "kind"))
+    assert_regimes(model, lambda s: stats.binom.logpmf(y[:, 0], 5, shares[s, 0]), 6)

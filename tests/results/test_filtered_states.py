@@ -271,6 +271,38 @@ def test_a_fit_is_filtered_without_its_model_and_ends_as_its_posterior():
         assert (abs(gaps.mean("sample")) < 4.5 * gaps.std("sample") / 1000**0.5).all()
 
 
+def test_parameters_of_a_wide_panel_are_not_taken_for_states():
+    t, y = np.arange(10), returns(120).reshape(10, 12)
+    with pm.Model() as model:
+        x = pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), shape=10)
+        pm.Normal("y", x[:, None] + pm.Normal("shift", shape=12), pm.HalfNormal("sd", shape=12), observed=y)
+    found = filtered(model, shift=np.ones(12), sd=np.full(12, 2.0))
+    design = np.eye(10).repeat(12, axis=0)
+    assert set(found) == {"x"}
+    assert_moments(found["x"], *dense_filter(np.minimum.outer(t, t) + 1.0, design, 4, y.ravel() - 1, t.repeat(12), t))
+
+
+def test_a_deterministic_of_imputed_or_predicted_values_is_left_out():
+    with pm.Model() as model:
+        x = pm.GaussianRandomWalk("x", init_dist=pm.Normal.dist(), shape=4)
+        pm.Deterministic("residual", pm.Gumbel("y", x, 1, observed=[0.0, np.nan, 1.0, 2.0]) - x)
+        pm.Deterministic("miss", pm.Normal("replicate", x) - x)
+        pm.Deterministic("scaled", pm.HalfNormal("unit") * x)
+    found = filtered(model, 3, y_unobserved=[0.0], replicate=np.zeros(4), unit=2.0)
+    assert set(found) == {"x", "scaled"}
+    np.testing.assert_allclose(found["scaled"], 2 * found["x"])
+
+
+def test_an_arima_model_has_the_scores_and_the_evidence_of_statsmodels():
+    y = returns(30).cumsum()
+    y[12] = np.nan
+    model = pml.models.arima(y, (1, 1, 1), ar=[0.5], ma=[0.3], sigma2=2.0)
+    other = sm.tsa.SARIMAX(y, order=(1, 1, 1), use_exact_diffuse=True).filter([0.5, 0.3, 2.0]).llf_obs[1:]
+    np.testing.assert_allclose(scored(model)[0]["y_observed"], other[~np.isnan(y[1:])])
+    assert pml.log_evidence(posterior(nothing=[0]), model=model).value == pytest.approx(other.sum())
+    np.testing.assert_allclose(filtered(model, 1)["states"][0, :11, 0], y[1:12], atol=1e-6)
+
+
 def test_what_cannot_be_filtered_is_refused_by_name():
     y, start = returns(10), pm.Normal.dist()
     with pytest.raises(ValueError, match="no latent states"):

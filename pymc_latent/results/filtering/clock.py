@@ -8,27 +8,13 @@ import pandas as pd
 
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
-from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.filtering.axes import DATES, TimeAxis, named_dims, read_axis, time_axes
 from pymc_latent.results.filtering.groups import Latent, LatentGroup, Role
+from pymc_latent.results.filtering.series import largest_label
 from pymc_latent.terms.term import Declined
 
 BEFORE = -1  # the time of whatever precedes the first state
-
-
-def largest_label(expr: Expr, sources: Expr, labels: Ids) -> Ids:
-    """Return the largest of the non-negative `labels` of the `sources` on which each entry depends, or else -1."""
-    graph = expr.graph
-    label, moving = np.full(len(graph), BEFORE), graph.descendants(sources)
-    label[sources.ids], moving[sources.ids] = labels, False
-    for nodes in graph.in_levels(graph.ancestors(expr, known=~moving)):
-        if ops.HAS_EDGES[nodes.op[0]]:
-            left, right, owner = graph.operands(nodes.ids)
-            np.maximum.at(label, nodes.ids[owner], np.maximum(label[left], label[right]))
-        else:
-            label[nodes.ids] = np.maximum(label[graph.nodes.a[nodes.ids]], label[graph.nodes.b[nodes.ids]])
-    return label[expr.ids]
 
 
 class OutOfOrder(Declined):

@@ -11,9 +11,8 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.kernels.sequential.kalman_hamilton import COUNT, DEFINE, OBSERVE, START, STUDENT, WEIGH
 from pymc_latent.reading.model import Structure
-from pymc_latent.results.filtering.clock import largest_label
 from pymc_latent.results.filtering.groups import LatentGroup, Role
-from pymc_latent.results.filtering.series import Scored, transition_rows
+from pymc_latent.results.filtering.series import Scored, largest_label, transition_rows
 from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Declined, Switching, Term, Variable
 

@@ -13,6 +13,7 @@ from pymc_latent.results.filtering.clock import Clock
 from pymc_latent.results.filtering.groups import (
     LatentGroup,
     Role,
+    TimeAxisFinder,
     count_skipped,
     find_latents,
     latent_groups,
@@ -24,6 +25,7 @@ from pymc_latent.results.filtering.sequential import filter_equations
 from pymc_latent.results.filtering.series import read_observed
 from pymc_latent.results.time.dynamics import Dynamics
 from pymc_latent.results.time.future import Future
+from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Declined
 
 
@@ -53,13 +55,21 @@ class Filters:
         """Filter every group, or raise a ValueError that names a variable and the reason."""
         require_no_later_data(self.fit.structure, self._dynamics, self.observed, self._refusal)
         groups = latent_groups(self._structure, self.latents, self.observed)
+        likelihoods = {each.term for each in self.observed if family(each.term.source) is Family.KALMAN_LIKELIHOOD}
+        for group in (group for group in groups if not likelihoods.isdisjoint(group.terms)):
+            raise ValueError(
+                f"{self._refusal}{group.latents[0].name!r} cannot be integrated out, since the matrices of a "
+                "KalmanLikelihood depend on it. Write its states as a StatePath."
+            )
         found = [each for group in groups if group.timed or not self._draw for each in self._as_far_as_possible(group)]
         latent = {latent.variable for latent in self.latents}
         parameters = [variable for variable in self._variables if variable not in latent]
         if self._draw:
-            terms = {term for each in found for term in each.group.terms}
+            terms = likelihoods.union(*(each.group.terms for each in found))
             parameters = [v for v in parameters if not terms.isdisjoint(self._structure.dependants(v))]
-        check_parameters(parameters, self._dynamics, self.observed, self._refusal, strict=self._draw)
+        finder = TimeAxisFinder(self._structure, self._variables, self._dynamics, self.observed)
+        timed = {variable: finder.axis(variable) is not None for variable in parameters}
+        check_parameters(self.fit.model, timed, self.observed, self._refusal, strict=self._draw)
         return found
 
     def _as_far_as_possible(self, group: LatentGroup) -> Iterator[Filtered]:

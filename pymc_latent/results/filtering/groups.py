@@ -1,23 +1,27 @@
 """Find the variables whose posterior draws depend on later data, and group those that share observations."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import ASSIGNING, imputed_variables
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.filtering.axes import holds_times, named_dims
-from pymc_latent.results.filtering.series import Scored
+from pymc_latent.results.filtering.series import Scored, largest_label
 from pymc_latent.results.time.dynamics import Dynamics
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term, Variable
 
-MANY = 10  # the fewest times from which a length alone suggests that a variable runs over time
-_PRESAMPLE = 0.25  # the share by which such a variable may be longer than the data, to hold earlier times
+MANY = 10  # the fewest times over which a variable without a time dimension is taken to run
+_LEAST_SHARE = 0.75  # of the times, for which such a variable has an entry
+_IN_STEP = 0.9  # the least correlation between the time of an observation and the entry that it reads
 
 
 class Role(Enum):
@@ -67,30 +71,62 @@ def find_latents(
     dims = (dim for each in observed for dim in named_dims(model, each.series.name, 0))
     has_time = dynamics.time_dims or dynamics.responses or any(holds_times(model, dim) for dim in dims)
     missing = imputed_variables(model) | _written_into_data(dynamics) if has_time else set()
+    finder = TimeAxisFinder(structure, variables, dynamics, observed)
     for variable in variables:
         rv, own = variable.rv, structure.own_terms(variable)
-        if family(rv) is Family.MARKOV_CHAIN:
-            found.append(Latent(variable, Role.CHAIN, rv.ndim - 1))
-        elif transition_of(structure, variable):
-            axis = variable.centring.time if variable.centring else rv.ndim - max(rv.owner.op.ndim_supp, 1)
-            found.append(Latent(variable, Role.PATH, axis))
+        if variable in finder.markov:
+            role = Role.CHAIN if family(rv) is Family.MARKOV_CHAIN else Role.PATH
+            found.append(Latent(variable, role, finder.markov[variable]))
         elif rv in missing or family(rv) is Family.GAP:
             found.append(Latent(variable, Role.GAP))
         elif _is_normal(variable, own):
-            along = time_axis(variable, dynamics, observed)
             parents = (latent.variable for latent in found if latent.role is not Role.GAP)
-            if along is not None or any(own[0] in structure.dependants(parent) for parent in parents):
-                found.append(Latent(variable, Role.EFFECT, along))
+            axis = finder.axis(variable)
+            if axis is not None or any(own[0] in structure.dependants(parent) for parent in parents):
+                found.append(Latent(variable, Role.EFFECT, axis))
     return found
 
 
-def time_axis(variable: Variable, dynamics: Dynamics, observed: Sequence[Scored]) -> int | None:
-    """Return the axis along which a variable that is no path has an entry for each time, or None."""
-    times = max((length for each in observed for length in each.values.shape), default=0)
-    for axis, (dim, length) in enumerate(zip(dynamics.dims(variable.rv), variable.leaves.shape, strict=True)):
-        if dim in dynamics.time_dims or MANY <= times <= length <= (1 + _PRESAMPLE) * times:
-            return axis
-    return None
+class TimeAxisFinder:
+    """Finds the axis along which a variable has an entry for each time. `markov` has those of paths and chains."""
+
+    def __init__(
+        self, structure: Structure, variables: Sequence[Variable], dynamics: Dynamics, observed: Sequence[Scored]
+    ) -> None:
+        self._structure, self._dynamics, self._observed = structure, dynamics, {each.term: each for each in observed}
+        self.markov = {
+            v: v.centring.time if v.centring else v.rv.ndim - max(v.rv.owner.op.ndim_supp, 1)
+            for v in variables
+            if family(v.rv) is Family.MARKOV_CHAIN or transition_of(structure, v)
+        }
+        lengths = [variable.leaves.shape[axis] for variable, axis in self.markov.items()]
+        self._times = max(lengths or [length for each in observed for length in each.values.shape], default=0)
+
+    def axis(self, variable: Variable) -> int | None:
+        """Return an axis that has a time dimension, or else one that is long enough and is read in step with time."""
+        for axis, (dim, length) in enumerate(zip(self._dynamics.dims(variable.rv), variable.leaves.shape, strict=True)):
+            is_long = length >= max(MANY, _LEAST_SHARE * self._times)
+            if dim in self._dynamics.time_dims or (is_long and self._advances(variable, axis)):
+                return axis
+        return None
+
+    def _advances(self, variable: Variable, axis: int) -> bool:
+        """Return whether some term reads later entries of a variable along `axis` at later times."""
+        for term in (term for term in self._structure.dependants(variable) if term.source is not variable.rv):
+            each = self._observed.get(term)
+            densities = term.density.pointwise() if each is None else each.log_density
+            entries, times = self._latest(densities, {variable: axis}), self._latest(densities, self.markov)
+            if each is not None and each.values.shape and times.max(initial=-1) < 0:
+                times = np.unravel_index(each.positions, each.values.shape)[int(np.argmax(each.values.shape))]
+            pairs = np.array([entries, times])[:, (entries >= 0) & (times >= 0)]
+            if pairs.size and np.ptp(pairs, axis=1).all() and np.corrcoef(pairs)[0, 1] > _IN_STEP:
+                return True
+        return False
+
+    def _latest(self, expr: Expr, axes: Mapping[Variable, int]) -> Ids:
+        """Return the last position along these variables' axes that each entry of `expr` reads, or else -1."""
+        positions = [np.indices(variable.leaves.shape)[axis].ravel() for variable, axis in axes.items()]
+        return largest_label(expr, self._structure.leaves(axes), np.concatenate([np.zeros(0, np.int64), *positions]))
 
 
 def _is_normal(variable: Variable, own: Sequence[Term]) -> bool:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent.data.arguments import require_memory
 from pymc_latent.distributions.gaussian import apply
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.graph.expression import Floats
@@ -29,12 +30,14 @@ def likelihood_scores(fit: Fitted, rv: Any) -> Floats:
 
 def likelihood_states(fit: Fitted, rv: Any, rng: np.random.Generator) -> Floats:
     """Draw each state given the data up to its time, (draws, times, states)."""
-    return np.array(
-        [
-            history.filtered_mean + apply(history.filtered_root, rng.standard_normal(history.filtered_mean.shape))
-            for history in (filtered.history for filtered in filter_each(*_systems(fit, rv)))
-        ]
-    )
+    result = np.empty(0)
+    for draw, filtered in enumerate(filter_each(*_systems(fit, rv))):
+        mean, root = filtered.history.filtered_mean, filtered.history.filtered_root
+        if not draw:
+            require_memory(fit.count * mean.size, "The filtered states", "Pass fewer draws.")
+            result = np.empty((fit.count, *mean.shape))
+        result[draw] = mean + apply(root, rng.standard_normal(mean.shape))
+    return result
 
 
 def _systems(fit: Fitted, rv: Any) -> tuple[Iterator[StateSpace], Floats]:

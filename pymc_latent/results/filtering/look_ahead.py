@@ -1,6 +1,6 @@
 """Checks that later data cannot reach a result through the observations' parameters or a variable's posterior draws."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,9 +13,8 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.reading.recursions import recursion_inputs
 from pymc_latent.results.bounds import variables_in
 from pymc_latent.results.filtering.axes import POSITIONS, TimeAxis, time_axes
-from pymc_latent.results.filtering.clock import largest_label
-from pymc_latent.results.filtering.groups import MANY, time_axis
-from pymc_latent.results.filtering.series import Scored
+from pymc_latent.results.filtering.groups import MANY
+from pymc_latent.results.filtering.series import Scored, largest_label
 from pymc_latent.results.time.dynamics import Dynamics
 from pymc_latent.results.time.lags import Response
 from pymc_latent.terms.term import Variable
@@ -79,17 +78,17 @@ def _reads_later_rows(dynamics: Dynamics, response: Response, data: Any, is_newe
 
 
 def check_parameters(
-    parameters: Iterable[Variable], dynamics: Dynamics, observed: Sequence[Scored], refusal: str, strict: bool
+    model: Any, parameters: Mapping[Variable, bool], observed: Sequence[Scored], refusal: str, strict: bool
 ) -> None:
     """Warn of a variable that looks like a latent path but is not integrated out, so that its draws are used.
 
-    A variable is suspected if it runs over time, or has more than half as many entries as there are observations. A
-    ValueError is raised instead if it drives a `cumsum` or `scan`, or if it runs over time and `strict` is set.
+    `parameters` says of each variable whether it runs over time. It is suspected if it does, or if it has more than
+    half as many entries as there are observations. A ValueError is raised instead if it drives a `cumsum` or `scan`,
+    or if it runs over time and `strict` is set.
     """
     observations = sum(each.positions.size if each.is_entrywise else each.values.size for each in observed)
-    recursive = recursion_inputs(dynamics.model)
-    for variable in parameters:
-        runs_over_time = time_axis(variable, dynamics, observed) is not None
+    recursive = recursion_inputs(model)
+    for variable, runs_over_time in parameters.items():
         if 2 * variable.size <= max(observations, 2) and not runs_over_time:
             continue
         if variable.rv in recursive:

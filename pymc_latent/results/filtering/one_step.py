@@ -14,6 +14,7 @@ from pymc_latent.results.filtering.filters import Filters
 from pymc_latent.results.filtering.likelihood import likelihood_scores
 from pymc_latent.results.filtering.quadrature import evaluate_scores
 from pymc_latent.results.filtering.unscored import require_all_data_scored
+from pymc_latent.results.matching import dims_of
 from pymc_latent.terms.families import Family, family
 
 
@@ -57,7 +58,7 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
         log_density, error = scores.swapaxes(0, 1)
         defined = ~np.isnan(log_density).all(axis=0)
         if defined.all():
-            densities[name] = fit.labelled(name, log_density)
+            densities[name] = fit.labelled(name, log_density, dims_of(fit.model, name, defined.ndim)[: defined.ndim])
         else:
             densities[f"{name}_observed"] = fit.labelled(name, log_density[:, defined], [f"{name}_observed_dim_0"])
         if not np.isnan(error).all():
@@ -74,7 +75,7 @@ def _scores_by_series(filters: Filters) -> dict[str, Floats]:
     """Return each series' log-densities and standardised errors, (draws, 2, *shape), with NaN where it has none."""
     fit, found = filters.fit, {}
     for each in filters.observed:
-        if not (each.is_entrywise or family(each.term.source) is Family.KALMAN_LIKELIHOOD):
+        if not (each.is_entrywise or each.is_by_vector or family(each.term.source) is Family.KALMAN_LIKELIHOOD):
             raise ValueError(f"The density of {each.term.name!r} cannot be split into one for each observation.")
     filtered = {
         each.term: scores
@@ -88,8 +89,8 @@ def _scores_by_series(filters: Filters) -> dict[str, Floats]:
             continue
         scores = filtered.pop(each.term) if each.term in filtered else evaluate_scores(fit, each.entries.nodes)
         scores[..., each.skipped] = np.nan
-        if each.positions.size == each.values.size:
-            found[name] = scores.reshape(shape)
+        if each.is_by_vector or each.positions.size == each.values.size:
+            found[name] = scores.reshape(shape if each.is_entrywise else shape[:-1])
         else:
             whole = found[name] = found[name] if name in found else np.full(shape, np.nan)
             whole.reshape(fit.count, 2, -1)[..., each.positions] = scores

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,14 @@ class Scored:
     def is_normal(self) -> bool:
         return self.term.rows is not None and self.term.auxiliary is None
 
+    @property
+    def is_by_vector(self) -> bool:
+        """Whether it has one density for each of several complete vectors, as a multinomial does."""
+        shape, count = self.values.shape, self.positions.size
+        return (
+            not self.is_entrywise and self.series is self.term.source and len(shape) > 1 and count == prod(shape[:-1])
+        )
+
     def skipping(self, mask: Mask) -> "Scored":
         """Return a copy in which the observations `mask` are skipped."""
         if not mask.any():
@@ -90,6 +99,20 @@ def read_terms(structure: Structure, dynamics: Dynamics, terms: Iterable[Term]) 
         scored = Scored(term, entries, series, values, positions[ends], is_entrywise, np.zeros(count, bool))
         found.append(scored.skipping(np.isinf(entries.variance.value)))
     return found
+
+
+def largest_label(expr: Expr, sources: Expr, labels: Ids) -> Ids:
+    """Return the largest of the non-negative `labels` of the `sources` on which each entry depends, or else -1."""
+    graph = expr.graph
+    label, moving = np.full(len(graph), -1), graph.descendants(sources)
+    label[sources.ids], moving[sources.ids] = labels, False
+    for nodes in graph.in_levels(graph.ancestors(expr, known=~moving)):
+        if ops.HAS_EDGES[nodes.op[0]]:
+            left, right, owner = graph.operands(nodes.ids)
+            np.maximum.at(label, nodes.ids[owner], np.maximum(label[left], label[right]))
+        else:
+            label[nodes.ids] = np.maximum(label[graph.nodes.a[nodes.ids]], label[graph.nodes.b[nodes.ids]])
+    return label[expr.ids]
 
 
 def transition_rows(path: Transition) -> Rows:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from pymc.util import get_random_generator
+from pytensor.graph.traversal import ancestors
 
+from pymc_latent._compat import imputed_variables
 from pymc_latent._version import __version__
 from pymc_latent.data.arguments import entry_point, require_memory
 from pymc_latent.graph.evaluate import Runner
@@ -49,8 +51,8 @@ def filtered_states(idata: Any, *, model: Any = None, random_seed: Any = None) -
     -------
     xarray.Dataset
         Each path and Markov chain, and each `pm.Deterministic` whose entries depend on the states of one time, with the
-        names and dimensions that they have in the posterior. A `KalmanLikelihood` named `y` gives `y_states`. A state
-        is NaN until the data have made its flat prior proper.
+        names and dimensions that they have in the posterior. A `KalmanLikelihood` named `y` gives `y_states`, and
+        that of a factory gives `states`. A state is NaN until the data have made its flat prior proper.
 
     Examples
     --------
@@ -70,8 +72,11 @@ def filtered_states(idata: Any, *, model: Any = None, random_seed: Any = None) -
     for rv in likelihoods:
         dim = "state" if len(likelihoods) == 1 and "state" not in fit.model.coords else f"{rv.name}_state"
         draws = fit.labelled(rv.name, likelihood_states(fit, rv, rng), [dims_of(fit.model, rv.name, rv.ndim)[0], dim])
-        labels = next((call.states for call in factory_calls(fit.model) if call.name_for("y") == rv.name), None)
-        found[f"{rv.name}_states"] = draws if labels is None else draws.assign_coords({dim: np.asarray(labels)})
+        call = next((call for call in factory_calls(fit.model) if call.name_for("y") == rv.name), None)
+        if call is None or call.states is None:
+            found[f"{rv.name}_states"] = draws
+        else:
+            found[call.name_for("states")] = draws.assign_coords({dim: np.asarray(call.states)})
     if not found:
         raise ValueError(
             "The model has no latent states to filter. It needs data that depend on a path (pm.AR, a random walk, "
@@ -107,9 +112,9 @@ def _deterministics(fit: Fitted, filtered: Sequence[Filtered], latents: Sequence
     """Evaluate the deterministics that the parameters and the states of one time determine, entry by entry."""
     structure, graph = fit.structure, fit.structure.graph
     drawn = [latent.variable for each in filtered for latent in each.group.timed]
-    parameters = [
-        v for v in structure.variables if v.name in fit.posterior and v not in latents and v not in structure.missing
-    ]
+    # The posterior draws of imputed values, and of whatever is drawn given a latent variable, have seen later data.
+    smoothed = imputed_variables(fit.model) | {variable.rv for variable in latents}
+    parameters = [v for v in structure.variables if v.name in fit.posterior and smoothed.isdisjoint(ancestors([v.rv]))]
     entries = {variable: structure.translator.expr(variable) for variable in fit.model.deterministics}
     unavailable = graph.descendants(structure.leaves(v for v in structure.variables if v not in (*drawn, *parameters)))
     times = [graph.propagate(clock.leaves, clock.times) for _, clock, _ in filtered]
