@@ -171,6 +171,21 @@ def test_a_level_and_a_slope_under_other_observations_match_a_grid_filter(family
     np.testing.assert_array_less(score_errors, np.where(calm, 0.02, 1.5))
 
 
+def test_a_crash_after_a_calm_spell_reaches_the_far_tail_of_the_volatility():
+    y, h = np.r_[np.resize([1.0, -1.0], 15), -20.0, 3.0, -2.0], np.linspace(-5, 7, 400)
+    moves = stats.norm.pdf(h, 0.97 * h[:, None], 0.15)
+    first, likelihoods = stats.norm.pdf(h, 0, 0.15 / (1 - 0.97**2) ** 0.5), stats.norm.pdf(y[:, None], 0, np.exp(h / 2))
+    found = filtered(pml.models.stochastic_volatility(y, mu=0.0, phi=0.97, sigma=0.15))["h"]
+    assert_moments(found, *on_grid(h, first, likelihoods, lambda _, weights: weights @ moves))
+
+
+def test_counts_under_a_start_too_diffuse_to_filter_are_refused():
+    with pm.Model() as model, pytest.raises(ValueError, match=r"'x' cannot be integrated out.*too diffuse"):
+        x = pml.StatePath("x", [[1.0, 1.0], [0.0, 1.0]], 0.01 * np.eye(2), P=1e15 * np.eye(2), shape=(COUNTS.size, 2))
+        pm.Poisson("y", pt.exp(x[:, 0]), observed=COUNTS)
+        filtered(model, 1)
+
+
 def test_the_volatilities_of_a_var_are_those_of_its_shocks():
     y, B, U = returns(24).reshape(12, 2), np.array([[0.5, 0.2], [-0.3, 0.6]]), np.array([[1.0, -0.7], [0.0, 1.0]])
     model = pml.models.var(y, volatility=True, B=B, U=U, intercept=False, mu=0.0, phi=0.9, sigma=0.5)

@@ -17,10 +17,6 @@ from pymc_latent.terms.term import Declined
 BEFORE = -1  # the time of whatever precedes the first state
 
 
-class OutOfOrder(Declined):
-    """Raised when a series reads its states against the order of its rows, which leaves its time in doubt."""
-
-
 class Timetable(NamedTuple):
     """When each observation of a group becomes known. The arrays run over all its observed variables in turn."""
 
@@ -95,7 +91,10 @@ class Clock:
         return {latent: rows - earliest for latent, rows in found.items()}
 
     def timetable(self, systems: Ids) -> Timetable:
-        """Return when each observation becomes known, or raise `OutOfOrder`. Different `systems` are independent."""
+        """Return when each observation becomes known. Those of different `systems` are independent of each other.
+
+        Raise `Declined` if a series reads its states against the order of its rows, which leaves its time in doubt.
+        """
         if not self._latest.size:
             return Timetable(self._latest, self._latest, True)
         table = self._table().assign(system=systems)
@@ -157,7 +156,7 @@ class Clock:
         early = by_state[columns["start"].cummax() >= by_state["end"]]
         if len(early):
             name, row = self._group.observed[early["series"].iloc[0]].series.name, early["row"].iloc[0]
-            raise OutOfOrder(
+            raise Declined(
                 f"{name!r} reads it out of the order of time, so that row {row} would be predicted from the later "
                 "rows. Sort the rows by time. If they are not times, give them a dimension of their own, and the path "
                 "a dimension 'time'"

@@ -20,10 +20,14 @@ NONE = -1
 MOST_SLOTS = 2 * limits.STATES.most  # a time's states, and those of the time before
 
 
+class NoLinearForm(Declined):
+    """Raised when a group of latent variables cannot be written as linear equations given its regimes."""
+
+
 class LinearEquations:
     """The equations of a group: those of its latent variables, and then one for each observation.
 
-    The constructor raises `Declined` if the group is not linear given its regimes.
+    The constructor raises `NoLinearForm` if the group is not linear given its regimes.
 
     Attributes
     ----------
@@ -61,7 +65,7 @@ class LinearEquations:
         self.likelihoods = self.signals = self.nu = graph.join([])
         for variable in continuous:
             if variable.bounded or variable.foreign or not variable.continuous:
-                raise Declined(f"{variable.name!r} has bounds, or is discrete")
+                raise NoLinearForm(f"{variable.name!r} has bounds, or is discrete")
             for term in structure.own_terms(variable):
                 self._add_prior(variable, term)
         self.first_observed = sum(len(rows) for _, rows, _ in self._parts)
@@ -72,16 +76,16 @@ class LinearEquations:
         self.variances, self.log_densities = rows.variance, graph.join(part for _, _, part in self._parts)
         others = [self.variances, self.log_densities, self.likelihoods, self.nu]
         if self._reads_unknowns(graph.join([*others, *([self.switching.table] if self.switching else [])])).any():
-            raise Declined("it enters a variance or a probability, and is not one scalar path with data of its own")
+            raise NoLinearForm("it enters a variance or a probability, and is not one scalar path with data of its own")
         if self.switching and graph.descendants(self.regimes)[self.switching.table.ids].any():
-            raise Declined("its transition probabilities depend on the regimes")
+            raise NoLinearForm("its transition probabilities depend on the regimes")
         try:
             self.form = affine(rows.residual, self.unknowns)
         except Nonlinear:
-            raise Declined("it enters a mean non-linearly") from None
+            raise NoLinearForm("it enters a mean non-linearly") from None
         self.first = np.searchsorted(self.form.row, np.arange(self.kinds.size + 1))
         if np.diff(self.first).max(initial=0) > MOST_SLOTS:
-            raise Declined(f"an observation ties together more than {limits.STATES}, so it is not Markov")
+            raise NoLinearForm(f"an observation ties together more than {limits.STATES}, so it is not Markov")
         self.latest = self._regimes_read(np.arange(self.regimes.size))
         self.earliest = self.regimes.size - self._regimes_read(np.arange(self.regimes.size, 0, -1))
 
@@ -91,7 +95,7 @@ class LinearEquations:
     def _add_prior(self, variable: Variable, term: Term) -> None:
         """Add the equations of one term of a latent variable's prior."""
         if term.rows is None or term.auxiliary:
-            raise Declined(f"the start or the steps of {variable.name!r} are not normal")
+            raise NoLinearForm(f"the start or the steps of {variable.name!r} are not normal")
         rows, defined, kinds = term.rows, variable.leaves.ravel(), np.full(len(term.rows), DEFINE)
         if (path := term.transition) is not None:
             rows, defined = transition_rows(path), path.value.ravel()
@@ -121,7 +125,7 @@ class LinearEquations:
             self.likelihoods = graph.join([self.likelihoods, link.log_density(signals)[at]])
             self.signals = graph.join([self.signals, signals[at]])
         else:
-            raise Declined(f"{term.name!r} depends on it, and is neither normal, Student-t, a count nor a choice")
+            raise NoLinearForm(f"{term.name!r} depends on it, and is neither normal, Student-t, a count nor a choice")
         unknown = graph(np.nan)  # a residual that only the standardised error needs must not tie the unknowns together
         residual = residual.replaced(~at & self._reads_unknowns(residual), unknown)
         variance = variance.replaced(at, unknown) if kind == COUNT else variance
@@ -152,14 +156,16 @@ class LinearEquations:
             try:
                 table[history, each] = substitute(nodes, self.regimes, regimes).ids
             except Nonlinear:
-                raise Declined("it enters an operation that has no compiled form") from None
+                raise NoLinearForm("it enters an operation that has no compiled form") from None
         return Expr(self._graph, table)
 
 
 def _switching(structure: Structure, chains: list[Variable]) -> Switching | None:
     if len(chains) > 1:
-        raise Declined(f"{chains[0].name!r} and {chains[1].name!r} share their data. Write them as one Markov chain")
+        raise NoLinearForm(
+            f"{chains[0].name!r} and {chains[1].name!r} share their data. Write them as one Markov chain"
+        )
     found = [term.switching for chain in chains for term in structure.own_terms(chain)]
     if None in found:
-        raise Declined(f"it has more than {limits.LOOKUP}")
+        raise NoLinearForm(f"it has more than {limits.LOOKUP}")
     return found[0] if found else None

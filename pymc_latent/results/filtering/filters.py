@@ -10,6 +10,7 @@ from pymc_latent.graph.expression import Floats
 from pymc_latent.results.draws import Fitted
 from pymc_latent.results.evidence.paths import observed_part
 from pymc_latent.results.filtering.clock import Clock
+from pymc_latent.results.filtering.equations import NoLinearForm
 from pymc_latent.results.filtering.groups import (
     LatentGroup,
     Role,
@@ -116,5 +117,8 @@ class Filters:
                 return Filtered(group, clock, method(self.fit, group, clock, self._draw, self._rng))
             except ValueError as failure:  # among them a grid that would be too fine, which the other filter needs not
                 failures[method] = failure
-        faults = [failure for failure in failures.values() if type(failure) is not Declined]
-        raise faults[0] if faults else failures.get(filter_on_grid, failures[filter_equations])
+        faults = [failure for failure in failures.values() if not isinstance(failure, Declined)]
+        reason = failures[filter_equations]
+        if isinstance(reason, NoLinearForm):  # then only the quadrature filter could have applied
+            reason = failures.get(filter_on_grid, reason)
+        raise faults[0] if faults else reason
