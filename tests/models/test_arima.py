@@ -164,6 +164,11 @@ def test_only_a_model_without_differences_has_a_constant_by_default():
     ]
 
 
+def test_a_lag_beyond_the_data_gets_a_warning():
+    with pytest.warns(UserWarning, match="too short to estimate 'seasonal_ma', which reaches back 12 rows: it has 12"):
+        arima(AIR[:25], *AIRLINE)
+
+
 def test_a_regressor_that_the_differences_remove_gets_a_warning():
     waves = pd.DataFrame({"noise": X[:144, 0], "wave": np.sin(np.pi * np.arange(144) / 6)}, AIR.index)
     with pytest.warns(UserWarning, match=r"remove the columns \['wave'\]"):

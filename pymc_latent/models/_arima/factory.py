@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from pymc_latent.data.arguments import entry_point
+from pymc_latent.data.notices import warn
 from pymc_latent.data.reading import read_regression
 from pymc_latent.data.table import Table
 from pymc_latent.distributions.kalman_likelihood import KalmanLikelihood
@@ -90,8 +91,9 @@ def arima(
     scales = PriorScales(values, regressors, orders)
     times = np.arange(begin, len(y), dtype=float)[:, None]
     designs = {"beta": (beta, orders.differenced(regressors.values)), "drift": (drift, orders.differenced(times))}
-    check_proper(scales.changes, intercept=intercept, **designs)
+    check_proper(scales.changes, None, intercept=intercept, **designs)
     scales.warn_of_vanishing()
+    _warn_of_long_lags(len(y) - start, orders, ar=ar, ma=ma, seasonal_ar=seasonal_ar, seasonal_ma=seasonal_ma)
     if not orders.s:  # a season may well have one high row in each period
         warn_of_spikes(y, X.values)
     priors = StatedPriors(intercept, regressors=Keyword("beta", beta))
@@ -141,6 +143,17 @@ def _first_row(y: Table, orders: Orders) -> int:
             f"but y has {seen.sum()}."
         )
     return begin
+
+
+def _warn_of_long_lags(rows: int, orders: Orders, **given: Prior) -> None:
+    """Warn of a polynomial with its default prior whose last lag joins no two of the `rows` left by the differences."""
+    last = {"ar": orders.p, "ma": orders.q, "seasonal_ar": orders.P * orders.s, "seasonal_ma": orders.Q * orders.s}
+    if names := [name for name, prior in given.items() if prior is None and last[name] >= rows]:
+        warn(
+            f"y is too short to estimate {names[0]!r}, which reaches back {last[names[0]]} rows: it has {rows}"
+            f"{' after differencing' if orders.given else ''}. The prior decides it. Lower the orders, or pass "
+            f"`{names[0]}=` what you know."
+        )
 
 
 def _factor(name: str, given: Prior, order: int, spacing: int) -> Factors:
