@@ -49,6 +49,22 @@ def test_updated_origins_forecast_as_the_kalman_filter_on_the_rows_since_the_ref
     np.testing.assert_allclose(table["upper_90"], mean + 1.645 * np.sqrt(variance), atol=2.1 * error)
 
 
+def test_a_long_path_is_updated_from_fewer_draws_unless_their_number_is_given(monkeypatch):
+    counts, redraw = [], updates.redraw_states
+
+    def counted(idata, model, **keywords):
+        counts.append(idata.posterior.sizes["chain"] * idata.posterior.sizes["draw"])
+        return redraw(idata, model, **keywords)
+
+    monkeypatch.setattr(updates, "redraw_states", counted)
+    y = np.tile(Y, 50)
+    mean, variance = kalman_forecast(y[:-1])
+    for draws in (None, 600):
+        table = pml.backtest(LEVEL, y, start=len(y) - 2, refit_every=2, **QUICK | {"draws": draws})
+        assert table["mean"].iloc[1] == pytest.approx(mean, abs=4 * np.sqrt(variance / 500))
+    assert counts == [500, 1200]
+
+
 def test_parameters_learn_from_new_rows_only_at_a_refit():
     def build(y):
         with pm.Model(coords={"day": range(len(y))}) as model:

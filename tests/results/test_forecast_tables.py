@@ -35,7 +35,9 @@ def predicted(draws, series=None, name="y"):
 @pytest.fixture(scope="module")
 def known():
     """A forecast of 400,000 draws, and its exact means and standard deviations."""
-    result = pml.forecast(pml.sample(model=KNOWN_AR(Y), chains=2, **QUICK), 2, paths=2000, random_seed=1)
+    result = pml.forecast(
+        pml.sample(model=KNOWN_AR(Y), chains=2, cores=1, progressbar=False), 2, paths=200, random_seed=1
+    )
     return result, Y[-1] * np.array([0.5, 0.25]), 2 * np.sqrt([1, 1.25])
 
 

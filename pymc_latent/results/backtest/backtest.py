@@ -55,6 +55,7 @@ def backtest(
     refit_every : int
         The number of origins from one fit to the next. Those between are updated as by `update(refit=False)`: the new
         rows are added to the last fit's, its draws of the parameters are kept, and the states are redrawn.
+        Unless `draws` or `target_ess` is given, a model with long paths keeps only some of the draws, and at least 500.
     levels : list of float
         The probabilities of the central intervals.
     naive : {"last", "mean"} or int, optional
@@ -104,7 +105,8 @@ def backtest(
 
     batch = new_batch(builder, windows.refits(), **sampling)
     with progress_bar("Origins", len(windows), sampling["progressbar"]) as advance:
-        run = BacktestRun(batch, windows, builder, steps, levels, advance)
+        may_thin = sampling["draws"] is None and sampling["target_ess"] is None
+        run = BacktestRun(batch, windows, builder, steps, levels, may_thin, advance)
         run_batch(batch, sampling["client"], sampling["cores"], run.fit_ended)
     with cancellable(lambda: batch.interrupted), exclusive():
         return run.table(lags)

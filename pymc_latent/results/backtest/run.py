@@ -14,7 +14,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.results.backtest.building import WindowBuilder
 from pymc_latent.results.backtest.naive import naive_forecast, naive_scores
 from pymc_latent.results.backtest.scores import OriginScores, score_origin
-from pymc_latent.results.backtest.updates import ScoreFiles, Stretch
+from pymc_latent.results.backtest.updates import ScoreFiles, Stretch, thinned
 from pymc_latent.results.backtest.windows import Windows
 from pymc_latent.sampling.batch.runner import Batch
 
@@ -22,7 +22,10 @@ _STRETCH = 10  # updated origins in one job: the unit of parallel work, and the 
 
 
 class BacktestRun:
-    """Collects the scores of a backtest's origins while its `batch` of fits runs. `advance` counts finished origins."""
+    """Collects the scores of a backtest's origins while its `batch` of fits runs.
+
+    `may_thin` says that the user did not choose the number of draws. `advance` counts the finished origins.
+    """
 
     def __init__(
         self,
@@ -31,10 +34,11 @@ class BacktestRun:
         builder: WindowBuilder,
         steps: int,
         levels: list[float],
+        may_thin: bool,
         advance: Callable[[int], None],
     ) -> None:
         self._batch, self._windows, self._builder = batch, windows, builder
-        self._steps, self._levels, self._advance = steps, levels, advance
+        self._steps, self._levels, self._may_thin, self._advance = steps, levels, may_thin, advance
         self._files = None if batch.folder is None else ScoreFiles(batch.folder.path)
         self._scores: dict[Any, OriginScores] = {}
 
@@ -58,10 +62,11 @@ class BacktestRun:
                     raise
                 found = OriginScores(error=f"{type(error).__name__}: {error}")
             self._record([refit], [found])
+            groups = thinned(to_groups(idata)) if self._may_thin else to_groups(idata)
             for labels in (later[first : first + _STRETCH] for first in range(0, len(later), _STRETCH)):
                 origins = [self._windows.origin(label, self._steps) for label in labels]
                 stored = None if self._files is None else self._files.read(labels[0])
-                stretch = Stretch(to_groups(idata), origins, self._builder, self._levels, stored)
+                stretch = Stretch(groups, origins, self._builder, self._levels, stored)
                 self._batch.follow_up(stretch, functools.partial(self._stretch_ended, labels))
 
     def table(self, lags: list[int]) -> pd.DataFrame:

@@ -25,6 +25,8 @@ from pymc_latent.sampling.batch.fingerprint import fingerprint
 from pymc_latent.sampling.batch.fit import Brake, seed_for
 from pymc_latent.sampling.batch.runner import name_text
 
+_MOST_NUMBERS, _FEWEST_DRAWS = 1_000_000, 500  # in the largest variable of a thinned fit, and in all of its chains
+
 Stored = dict[str, list[OriginScores]]  # the scores of a stretch of origins, by the fingerprint of what they came from
 
 
@@ -83,13 +85,27 @@ class Stretch:
         """Return a hash of all that decides the scores: the fit, each origin's model and future, and this release."""
         if any(isinstance(model, Exception) for model in models):
             return ""
-        attrs = self.groups["posterior"].attrs
-        shared = {"fit": [str(attrs.get("created_at")), attrs["random_seed"]], "levels": self.levels}
+        posterior = self.groups["posterior"]
+        attrs = posterior.attrs
+        shared = {
+            "fit": [str(attrs.get("created_at")), attrs["random_seed"], posterior.sizes["draw"]],
+            "levels": self.levels,
+        }
         parts = [
             fingerprint(model, shared | {"observed": origin.observed, "inputs": origin.extended.inputs})
             for model, origin in zip(models, self.origins, strict=True)
         ]
         return _hash(" ".join([__version__, *parts]))
+
+
+def thinned(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """Return a fit with evenly spaced draws left out if its paths are long, since an update sweeps from every draw."""
+    posterior = groups["posterior"]
+    draws = posterior.sizes["chain"] * posterior.sizes["draw"]
+    largest = max(variable.size for variable in posterior.data_vars.values())
+    stride = max(1, min(-(-largest // _MOST_NUMBERS), draws // _FEWEST_DRAWS))
+    kept = {"draw": slice(None, None, stride)}
+    return {name: group.isel(kept, missing_dims="ignore") for name, group in groups.items()}
 
 
 class ScoreFiles:
