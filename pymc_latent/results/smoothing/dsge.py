@@ -14,9 +14,10 @@ from pymc_latent.data.arguments import entry_point
 from pymc_latent.distributions.kalman_likelihood import kalman_system
 from pymc_latent.distributions.state_equation import evaluate
 from pymc_latent.distributions.state_space import StateSpace
-from pymc_latent.models._scope import FactoryCall
-from pymc_latent.results.factory_fits import DRAWS, FactoryFit, find_call
+from pymc_latent.models._scope import FactoryCall, copied_calls, factory_calls
+from pymc_latent.results.matching import lost_record
 from pymc_latent.results.rebuilding import model_of
+from pymc_latent.results.selection import DRAWS, matching_posterior, require_solutions
 from pymc_latent.results.smoothing.passes import filter_each, smooth
 
 
@@ -36,8 +37,8 @@ def smoothed_shocks(
         means given each draw's parameters, which vary less.
     """
     model, rng = model_of(idata, model), np.random.default_rng(random_seed)
-    call = find_call(model, name, "dsge")
-    systems, coords = dsge_systems(idata, model, call)
+    call = _find_call(model, name)
+    systems, coords = _systems(idata, model, call)
     y = call.y.values.reshape(len(call.y), -1)
     # The first state is stationary, so it may as well be one time earlier, which gives the first time a shock.
     y = np.insert(y, 0, np.nan, axis=0)
@@ -63,16 +64,30 @@ def smoothed_shocks(
     )
 
 
-def dsge_systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateSpace, dict[str, Any]]:
+def _find_call(model: pm.Model, name: str | None) -> FactoryCall:
+    """Return the record of the model's `dsge`, or of the one with the prefix `name` if it has several."""
+    calls = [call for call in factory_calls(model) if call.shocks is not None]
+    for call in (call for call in copied_calls(model) if call.shocks is not None):
+        if call.prefix == (name or "") or not calls:
+            raise ValueError(lost_record(call))
+    if not calls:
+        raise ValueError("The model was not built by the `dsge` factory.")
+    found = [call for call in calls if call.prefix == (name or "")] or (calls if name is None else [])
+    if len(found) != 1:
+        raise ValueError(f"`name` must be one of {[call.prefix for call in calls]}, not {name!r}.")
+    return found[0]
+
+
+def _systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateSpace, dict[str, Any]]:
     """Return a `dsge` model's matrices at each posterior draw, with leading axes (chain, draw), and their labels."""
-    fit = FactoryFit(idata, model, call)
+    posterior = matching_posterior(idata, model.root)
     tensors, _ = kalman_system(model.root.named_vars[call.name_for("y")], model.root)
     free, draws = set(model.root.free_RVs), {}
     for rv in free.intersection(ancestors(tensors, blockers=free)):
-        if rv.name not in fit.posterior:
+        if rv.name not in posterior:
             raise ValueError(f"The posterior lacks {rv.name!r}, on which the model's matrices depend.")
-        draws[rv] = pt.constant(np.array(fit.posterior[rv.name].transpose(*DRAWS, ...), dtype=rv.dtype))
-    size = tuple(fit.posterior.sizes[dim] for dim in DRAWS)
+        draws[rv] = pt.constant(np.array(posterior[rv.name].transpose(*DRAWS, ...), dtype=rv.dtype))
+    size = tuple(posterior.sizes[dim] for dim in DRAWS)
     values = evaluate(vectorize_graph(list(tensors), draws) if draws else tensors)
     system = StateSpace(
         *(
@@ -80,10 +95,6 @@ def dsge_systems(idata: Any, model: pm.Model, call: FactoryCall) -> tuple[StateS
             for value, tensor in zip(values, tensors, strict=True)
         )
     )
-    if (unsolved := np.isnan(system.P).any(axis=(-2, -1))).any():
-        raise ValueError(
-            f"The model has no unique stable solution at {unsolved.sum()} of the {unsolved.size} draws, "
-            "so they are not from its posterior."
-        )
+    require_solutions(system.P)
     labels = {dim: pd.Index(own, name=dim) for dim, own in (("state", call.states), ("shock", call.shocks))}
-    return system, fit.coords | labels
+    return system, {dim: posterior[dim].to_numpy() for dim in DRAWS} | labels
