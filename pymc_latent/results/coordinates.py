@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_latent.data.labels import as_index, is_dated
-from pymc_latent.results.factory_fits import DRAWS
+from pymc_latent.results.selection import DRAWS
 from pymc_latent.storing.priors import Unstorable
 from pymc_latent.storing.values import from_plain, to_plain
 

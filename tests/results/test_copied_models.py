@@ -76,7 +76,6 @@ def test_every_kind_of_copy_keeps_the_leverage_and_lags_of_a_volatility_model(co
 
 
 @pytest.mark.parametrize("result", [lambda *a, **k: pml.impulse_responses(*a, 2, **k), pml.covariances])
-def test_results_on_the_matrices_of_a_factory_name_the_copy(result):
-    model = models.var(SERIES)
-    with pytest.raises(ValueError, match="is a copy of one that the `var` factory built"):
-        result(at_start(model), model=model.copy())
+def test_a_copy_has_the_responses_and_covariances_of_its_original(result):
+    model = models.var(SERIES, volatility=True)
+    xr.testing.assert_allclose(*(result(at_start(model), model=each) for each in (model.copy(), model)))

@@ -1,7 +1,6 @@
 """Posterior predictive forecasts of a fitted model: `pml.forecast`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
 from pymc_latent.results.rebuilding import model_of
+from pymc_latent.results.scenarios.scenario import Scenario
 from pymc_latent.results.time.future import LAGS_AS_SLICES, Future
 
 _COPIES = 4  # a forecast holds at least this many copies of the future observations in memory at once
@@ -61,9 +61,9 @@ def forecast(
         `steps` future rows of the regressors. A dict has the names of `pm.Data` variables as keys, or those
         of a factory's arguments: "X", "F", "G", "lower" or "upper", after "name::" if it has a `name`.
     given : data frame, dict or array, optional
-        A scenario for a conditional forecast from a `var`: future values of some of its series, from the first step on.
-        NaN leaves an entry free. The shocks are conditioned on the scenario, but the parameters and volatilities are
-        not.
+        A scenario for a conditional forecast from a linear model: future values of some observed series, from the first
+        step on. NaN leaves an entry free. The shocks, the last fitted states and any missing lags are conditioned on
+        it, but the parameters and volatilities are not.
     freq : str, pandas.DateOffset or number, optional
         The spacing of the future dates, which must agree with the data. By default they keep their own calendar.
     var_names : list of str, optional
@@ -117,7 +117,7 @@ def draw_future(
     )
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False), paths)
-        forecaster = Forecaster(future, X, given)
+        forecaster = Forecaster(future, X, None if given is None else Scenario(given, posterior))
         _check_data(forecaster, groups)
         forecaster.run(names)
         _require_predictions(forecaster, names)
@@ -202,15 +202,8 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
         return as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps)))
     if call is not None:
         horizon = Horizon(call.y.rows, dim, steps, freq, call.period)
-        for dates in forecaster.scenario_dates if call.factory == "var" else []:
-            try:
-                replace(horizon, steps=len(dates)).labels([dates])
-            except ValueError:
-                raise ValueError(
-                    f"The rows of `given` must be the first of the forecast, from {horizon.labels()[0]} on, but "
-                    f"they run from {dates[0]} to {dates[-1]}. Give one row for each step. Put NaN in those that "
-                    "are free."
-                ) from None
+        if forecaster.scenario:
+            forecaster.scenario.check_dates(horizon)
         return horizon.labels(forecaster.dates)
     if model.coords.get(dim) is None:
         past, freq = pd.RangeIndex(length), None
@@ -221,4 +214,7 @@ def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> 
         if not (is_dated(past) or is_numeric(past)):
             return pd.RangeIndex(length, length + steps)
         given = given if is_dated(past) else []
-    return Horizon(read_times(past, repr(dim)), dim, steps, freq).labels(given)
+    horizon = Horizon(read_times(past, repr(dim)), dim, steps, freq)
+    if forecaster.scenario:
+        forecaster.scenario.check_dates(horizon)
+    return horizon.labels(given)

@@ -12,13 +12,12 @@ from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
 from pymc_latent.models._scope import FactoryCall, recorded_calls
 from pymc_latent.results.bounds import is_constraint
-from pymc_latent.results.forecast.feedback import Feedback
 from pymc_latent.results.forecast.inputs import find_inputs, name_inputs, read_input
-from pymc_latent.results.forecast.scenario import read_scenario
+from pymc_latent.results.scenarios.scenario import Scenario
 from pymc_latent.results.time.dynamics import STATE_BOUNDS, Dynamics
 from pymc_latent.results.time.families import naming
 from pymc_latent.results.time.future import Future
-from pymc_latent.results.time.simulation import Simulation
+from pymc_latent.results.time.simulation import simulate
 from pymc_latent.terms.families import Family, family
 
 
@@ -41,12 +40,12 @@ class Forecaster:
     The method `run` stores the results in the dict `predictions`.
     """
 
-    def __init__(self, future: Future, X: Any, given: Any = None) -> None:
+    def __init__(self, future: Future, X: Any, scenario: Scenario | None = None) -> None:
         self.future, self.model = future, future.model
         self.predictions: dict[str, Prediction] = {}
         self.labels: dict[str, pd.Index] = {}  # of the dimensions that the model does not have
         self.dates: list[pd.Index] = []  # the indexes of the future regressors
-        self.scenario_dates: list[pd.Index] = []
+        self.scenario = scenario
         self._calls = {call.name_for("y"): call for call in recorded_calls(self.model)}
         for name in self._calls:
             if name not in self.model.named_vars:
@@ -55,28 +54,25 @@ class Forecaster:
         self._inputs = find_inputs(self.model)
         self._lags = {data for data, _ in self.dynamics.feedback.sources}
         self._given = self._take_inputs(name_inputs(X, self._inputs, self.model, self._lags))
-        self._scenario = None if given is None else self._take_scenario(given)
 
     def run(self, names: list[str] | None) -> None:
         """Forecast the variables `names` and what they need, or all time-indexed variables if `names` is None."""
         dynamics, future = self.dynamics, self.future
-        variables = dynamics.variables if names is None else dynamics.needed(self._look_up(names))
+        subjects = self.scenario.subjects(dynamics) if self.scenario else []
+        variables = dynamics.variables if names is None else dynamics.needed([*self._look_up(names), *subjects])
         for variable in variables:
             if variable.name in self._calls:
                 self._require_inputs(self._calls[variable.name])
         dynamics.describe(variables)
         for equation in dynamics.equations:
             self._require_data(equation.variable.name, equation.dist)
-        simulation = Simulation(future, dynamics.equations, dynamics.leverages)
-        simulation.run()
-        if self._scenario is not None:
-            self._condition()
+        states = self.scenario.simulate(dynamics) if self.scenario else simulate(dynamics, dynamics.equations)
 
         equations = {equation.variable: equation for equation in dynamics.equations}
         derived = set(ancestors(self.model.deterministics))  # a residual among them has its series there
         for variable in variables:
-            if variable in simulation.states:
-                self._add_states(variable, simulation.states[variable])
+            if variable in states:
+                self._add_states(variable, states[variable])
             if variable in equations and not (equations[variable].is_residual and variable in derived):
                 self._add(variable, equations[variable].axis, future.values(equations[variable].ahead))
             elif variable not in dynamics.dists and (names is None or variable.name in names):
@@ -85,15 +81,6 @@ class Forecaster:
         self._add_data(names)
         for potential in self.model.potentials:
             self._check_potential(potential)
-
-    def _condition(self) -> None:
-        (call,) = (call for call in self._calls.values() if call.factory == "var")
-        y = self.model.named_vars[call.name_for("y")]
-        if y in self.dynamics.needed(equation.variable for equation in self.dynamics.equations) or any(
-            equation.variable in ancestors([y]) for equation in self.dynamics.equations if equation.is_residual
-        ):
-            draws = Feedback(self.future, call, self._given.get(call.name_for("X")), self._scenario).observations()
-            self.future.record(self.future.split(y, 0, y.name).expr, draws)
 
     def draws(self, name: str) -> Floats:
         """Return the forecast of the variable `name` with one row for each posterior draw, even if it is constant."""
@@ -145,13 +132,6 @@ class Forecaster:
                 self.dynamics.time_dims.add(dim)
             if index is not None:
                 self.dates.append(index)
-        return values
-
-    def _take_scenario(self, given: Any) -> Floats:
-        calls = [call for call in self._calls.values() if call.factory == "var"]
-        if len(calls) != 1:
-            raise ValueError(f"`given` needs a model with one `models.var`, but this has {len(calls)}.")
-        values, self.scenario_dates = read_scenario(given, calls[0].y, self.future.steps)
         return values
 
     def _continue_deterministic(self, variable: Any) -> None:

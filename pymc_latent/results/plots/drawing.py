@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from pymc_latent.results.coordinates import time_dim
-from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.plots.variables import each_series, positions
+from pymc_latent.results.selection import DRAWS
 
 PROBS = (0.5, 0.9)
 DATA_COLOUR = "0.35"

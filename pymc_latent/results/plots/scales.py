@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from pymc_latent.results.factory_fits import DRAWS
+from pymc_latent.results.selection import DRAWS
 
 _LOG_GAP = 0.5  # half the least distance between a number and its logarithm
 _TAILS = 5  # the degrees of freedom of the Student-t that stands for any errors of returns

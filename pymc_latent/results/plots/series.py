@@ -8,12 +8,12 @@ import xarray as xr
 
 from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.results.coordinates import time_dim
-from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.plots import variables
 from pymc_latent.results.plots.drawing import DOTS, JOINED_DOTS, PROBS, Curve, curves_of, points_of, summarise
 from pymc_latent.results.plots.panels import draw_panels, lay_out
 from pymc_latent.results.plots.scales import is_log_of
 from pymc_latent.results.plots.variables import Coords, find, group_of, prefix_of, select, select_known
+from pymc_latent.results.selection import DRAWS
 
 
 @entry_point

@@ -9,13 +9,13 @@ import xarray as xr
 
 from pymc_latent.data.arguments import entry_point, read_count
 from pymc_latent.results.coordinates import time_dim
-from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.impact.summary import OBSERVED, read_impact
 from pymc_latent.results.plots import drawing, variables
 from pymc_latent.results.plots.drawing import DOTS, PROBS, Curve, curves_of, draw_curves, finish, points_of
 from pymc_latent.results.plots.panels import group_curves, new_axes
 from pymc_latent.results.plots.scales import is_log_of
 from pymc_latent.results.plots.variables import find, group_of, prefix_of
+from pymc_latent.results.selection import DRAWS
 
 _SUMMED = ("level", "seasonal", "cycle", "ar", "regression")  # their sum is the centre of y, on the link's scale
 _SEASON = r"seasonal_[\d.e+]+"

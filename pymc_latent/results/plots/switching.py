@@ -9,11 +9,11 @@ from scipy.special import expit
 
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.results.coordinates import time_dim
-from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.plots import variables
 from pymc_latent.results.plots.drawing import DATA_COLOUR, PROBS, draw_curves, finish, summarise
 from pymc_latent.results.plots.panels import new_axes
 from pymc_latent.results.plots.variables import Coords, find, group_of, prefix_of, select
+from pymc_latent.results.selection import DRAWS
 
 
 @entry_point

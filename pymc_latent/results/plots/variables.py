@@ -11,7 +11,7 @@ from pymc_latent._compat import to_groups
 from pymc_latent.data.labels import are_years, as_index, is_dated, is_increasing, is_numeric
 from pymc_latent.data.spans import select_rows
 from pymc_latent.data.times import drawn_times
-from pymc_latent.results.factory_fits import DRAWS
+from pymc_latent.results.selection import DRAWS
 
 Coords = Mapping[str, Any] | None
 

@@ -8,12 +8,12 @@ import xarray as xr
 
 from pymc_latent.data.arguments import entry_point
 from pymc_latent.results.coordinates import time_dim
-from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.plots import variables
 from pymc_latent.results.plots.drawing import PROBS, curves_of, points_of
 from pymc_latent.results.plots.panels import draw_panels, lay_out
 from pymc_latent.results.plots.scales import absolute_returns
 from pymc_latent.results.plots.variables import Coords, find, group_of, in_sequence, prefix_of, select, select_known
+from pymc_latent.results.selection import DRAWS
 
 # With any of these in the result, several series share shocks, and `h` gives only a part of their variance.
 _SHARING = ("loadings", "factor", "factor_h", "U", "U_upper", "B")

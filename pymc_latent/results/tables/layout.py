@@ -12,8 +12,8 @@ from pymc_latent._compat import to_groups
 from pymc_latent.data.labels import is_dated, is_numeric
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.coordinates import time_dim, time_labels
-from pymc_latent.results.factory_fits import DRAWS
 from pymc_latent.results.forecast.batch import Forecasts, is_batch
+from pymc_latent.results.selection import DRAWS
 
 
 @dataclass(frozen=True, eq=False)

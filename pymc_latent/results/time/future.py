@@ -240,9 +240,9 @@ class Future:
             )
 
     def agree(self, old: Expr, new: Expr) -> bool:
-        """Return whether two expressions are equal at a few posterior draws, with arbitrary values for the future."""
-        self._require_draws(self.graph.join([old, new]))
-        old_values, new_values = (self._draws.evaluate(expr, len(_ARBITRARY), _ARBITRARY) for expr in (old, new))
+        """Return whether two expressions are equal at a few draws. Leaves that have no draws get arbitrary values."""
+        values = self._draws.evaluate(self.graph.join([old, new]), len(_ARBITRARY), _ARBITRARY)
+        old_values, new_values = values[:, : old.size], values[:, old.size :]
         return np.allclose(old_values, new_values, rtol=1e-9, atol=1e-12 * np.abs(old_values).max(), equal_nan=True)
 
     def values(self, expr: Expr, count: int | None = None) -> Floats:

@@ -118,6 +118,13 @@ def next_moments(future: Future, dist: Any, past: Expr, owner: str) -> tuple[Exp
 
 def last_kalman_state(future: Future, dist: Any, past: Expr) -> Floats:
     """Draw the last fitted state (draws, m) of a `KalmanLikelihood`, given its observations `past`."""
+    mean, root = last_kalman_moments(future, dist, past)
+    shocks = future.rng.standard_normal((future.count // len(mean), *mean.shape))
+    return (mean + apply(root, shocks)).reshape(future.count, -1)
+
+
+def last_kalman_moments(future: Future, dist: Any, past: Expr) -> tuple[Floats, Floats]:
+    """Return the mean (draws, m) of that state, and a root of its covariance. Without parameters there is one draw."""
     if not past.known.all():
         raise NotImplementedError(_ONE_SERIES)
     tensors = StateSpace(*dist.owner.op.dist_params(dist.owner)[:-1])
@@ -129,8 +136,7 @@ def last_kalman_state(future: Future, dist: Any, past: Expr) -> Floats:
     each = (StateSpace(*(array[draw % len(array)] for array in systems)) for draw in range(distinct))
     for draw, filtered in enumerate(forward_passes(each, y)):
         mean[draw], root[draw] = filtered.last_mean, filtered.last_root
-    shocks = future.rng.standard_normal((future.count // distinct, distinct, m))
-    return (mean + apply(root, shocks)).reshape(future.count, m)
+    return mean, root
 
 
 def kalman_ahead(window: Window, dist: Any, last: Floats, owner: str) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.graph.evaluate import python_calls
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Mask
+from pymc_latent.results.time.dynamics import Dynamics
 from pymc_latent.results.time.equations import Equation
 from pymc_latent.results.time.families import LOCATIONS, draw_ahead, draw_location, naming, with_location
 from pymc_latent.results.time.future import Future, Window
@@ -19,6 +20,13 @@ from pymc_latent.results.time.paths import PATHS, kalman_ahead, last_kalman_stat
 
 _ROUNDS_TO_KEEP = 8  # after so many steps with lags, what later steps need of them is stored
 _COPIES = 3  # of the draws that a forecast holds in memory at once
+
+
+def simulate(dynamics: Dynamics, equations: Sequence[Equation]) -> dict[Any, Floats]:
+    """Draw and record the future of some equations of `dynamics`, and return the states of any `KalmanLikelihood`."""
+    simulation = Simulation(dynamics.future, equations, [each for each in dynamics.leverages if each.path in equations])
+    simulation.run()
+    return simulation.states
 
 
 class Simulation:
