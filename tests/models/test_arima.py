@@ -88,6 +88,18 @@ def test_forecasts_at_fixed_parameters_are_those_of_statsmodels(orders, drift):
     assert_moments(draws, wanted.predicted_mean.to_numpy() + trend[144:], wanted.se_mean.to_numpy())
 
 
+def test_an_updated_result_has_the_errors_and_the_scenarios_of_statsmodels():
+    values, scenario = fixed(*AIRLINE), pd.Series([np.nan, np.nan, 6.3], AIR.index[-3:] + pd.offsets.MonthBegin(3))
+    peer = SARIMAX(pd.concat([AIR, scenario]), X[:147], *AIRLINE, use_exact_diffuse=True).smooth(flat(values))
+    early = fit(arima(AIR[:140], *AIRLINE, X[:140], **values), 500)
+    idata = pml.update(early, AIR[140:], X[140:144], refit=False, random_seed=1)
+    errors = to_groups(pml.one_step_ahead(idata))["standardized_errors"]["y"][0, 0]
+    np.testing.assert_allclose(errors, peer.standardized_forecasts_error[0, 13:144], atol=1e-7)
+    draws = pml.forecast(idata, 3, X=X[144:147], given=scenario, random_seed=1).predictions["y"]
+    wanted = peer.get_prediction(144, 145, information_set="smoothed")
+    assert_moments(draws[..., :2], wanted.predicted_mean.to_numpy(), wanted.se_mean.to_numpy())
+
+
 def arma_log_likelihood(w, ar, ma, variance):
     """Of an ARMA(1, 1) with mean zero, from the dense covariance. Only `variance` may be an array."""
     first = (1 + ar * ma) * (ar + ma) / (1 - ar**2)
