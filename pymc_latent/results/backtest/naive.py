@@ -102,7 +102,7 @@ def _autocorrelation(values: Array, lag: int) -> float:
     """Return the correlation of the observed pairs of `values` that are `lag` rows apart, or NaN if there is none."""
     pairs = np.stack([values[lag:], values[:-lag]])
     pairs = pairs[:, ~np.isnan(pairs).any(axis=0)]
-    return float(np.corrcoef(pairs)[0, 1]) if pairs.size and np.ptp(pairs, axis=1).all() else np.nan
+    return float(np.asarray(np.corrcoef(pairs))[0, 1]) if pairs.size and np.ptp(pairs, axis=1).all() else np.nan
 
 
 def _calendar_seasons(rows: pd.Index) -> tuple[int, ...]:

@@ -122,7 +122,7 @@ def _holdings(weights: Any, series: pd.Index | None) -> Floats:
         # A result stores labels that are not numbers as text.
         places = series.map(str).get_indexer(pd.Index([str(label) for label in weights.index]))
         if (places >= 0).all():
-            return np.bincount(places, values, count)
+            return np.bincount(places, values, count).astype(float)
         if not (are_positions(weights.index) and len(values) == count):
             unknown = weights.index[places < 0].tolist()[0]
             raise ValueError(f"`weights` has {unknown!r}, which is not among the series {series.tolist()}.")
