@@ -27,6 +27,8 @@ class Limit:
 LOOKUP = Limit(64, "rows in a table that a variable indexes")
 MATRIX = Limit(100, "rows in a matrix that is factorised")  # its nodes grow with the cube of this
 BATCH = Limit(1000, "matrices in one operation")
+LOOP = Limit(5_000_000, "times by outputs in one loop")
+SOLVED_IN_LOOP = Limit(12, "rows in a system that a loop solves in each step")
 
 # Beyond this, a gradient is slow to build and to run, and the model goes to nutpie or to PyMC.
 GROUPS = Limit(600, "operations in sequence")

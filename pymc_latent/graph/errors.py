@@ -18,6 +18,10 @@ class OverLimit(Exception):
     """Raised when an operation is too large to expand into scalar graph nodes. Its argument is the size limit."""
 
 
+class NoLoop(Exception):
+    """Raised when a `scan` cannot run in compiled code. Its message says why, as a phrase that follows "which"."""
+
+
 class NoGradient(Exception):
     """Raised when an expression cannot be differentiated in compiled code. Its message says why."""
 

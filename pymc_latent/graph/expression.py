@@ -45,12 +45,14 @@ class Call:
 
     `frame` is the routine with its arrays `inputs` and `outputs`, and `results` is its number of outputs. `pullback` is
     its reverse-mode derivative, if it has one: it takes the arguments, the results and the results' adjoints, each as a
-    vector, and returns the arguments' adjoints.
+    vector, and returns the arguments' adjoints. `gated` says that the routine has branches, so that an argument which
+    it does not use may be NaN.
     """
 
     frame: Any
     results: int
     pullback: "Pullback | None" = None
+    gated: bool = False
 
 
 def _grown(array: NDArray[Any], size: int) -> NDArray[Any]:
@@ -103,13 +105,15 @@ class Graph:
             a, b = np.broadcast_arrays(a, b)
         return Expr(self, self._intern(op, a.ravel(), b.ravel(), _NO_VALUES).reshape(a.shape))
 
-    def call(self, frame: Any, arguments: "Expr", results: int, pullback: Pullback | None = None) -> "Expr":
+    def call(
+        self, frame: Any, arguments: "Expr", results: int, pullback: Pullback | None = None, gated: bool = False
+    ) -> "Expr":
         """Add a call of the compiled routine `frame` on `arguments` to the graph, and return its outputs.
 
-        `results` is the number of outputs, and `pullback` is the routine's reverse-mode derivative, if it has one.
+        `results` is the number of outputs. `pullback` and `gated` are as in `Call`.
         """
         head = int(self._append(CALL, 1, *self._add_edges(arguments.ids.ravel(), arguments.ids.ravel()))[0])
-        self.calls[head] = Call(frame, results, pullback)
+        self.calls[head] = Call(frame, results, pullback, gated)
         return Expr(self, self._append(OUTPUT, results, head, head))
 
     def product(self, matrix: Floats, vector: "Expr") -> "Expr":

@@ -144,4 +144,5 @@ def _through_kernels(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gated: 
             raise NoGradient(f"its density calls {frame}")
         else:
             raise NoGradient(f"its density calls {type(frame).__name__}, which has no compiled derivative")
-        adjoints.add(arguments, shares, 1.0, bool(gated[own].all()))
+        branches = head in graph.calls and graph.calls[head].gated
+        adjoints.add(arguments, shares, 1.0, branches or bool(gated[own].all()))

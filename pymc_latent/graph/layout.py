@@ -73,4 +73,4 @@ def _results(graph: Graph, head: int, arguments: Expr) -> Expr:
     if head in graph.matrices:
         return graph.product(graph.matrices[head], arguments)
     call = graph.calls[head]
-    return graph.call(call.frame, arguments, call.results, call.pullback)
+    return graph.call(call.frame, arguments, call.results, call.pullback, call.gated)

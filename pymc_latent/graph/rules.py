@@ -374,6 +374,13 @@ def _check(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
     return [value + logical_not(valid).apply(ops.WHEN, np.nan)]
 
 
+def _branches(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
+    """Translate an `ifelse` as a switch, provided that its two branches have the same shapes."""
+    condition, *values = map(graph, inputs)
+    pairs = list(zip(values[: len(node.outputs)], values[len(node.outputs) :], strict=True))
+    return [where(condition, yes, no) for yes, no in pairs] if all(a.shape == b.shape for a, b in pairs) else None
+
+
 def _softmax(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
     x, positions = (_along_last(a, node.op.axis) for a in (inputs[0].ids, _positions(inputs[0])))
     weights = (Expr(graph, x) - fold(maximum, Expr(graph, x))[..., None]).exp()
@@ -468,6 +475,7 @@ _BY_GROUP: dict[tuple[type, ...], Rule] = {
     (pt.math.Dot, *_SPARSE_PRODUCTS): lambda graph, node, inputs: [matrix_product(graph, *inputs)],
     (extra_ops.CumOp,): _cumulative,
     (CheckAndRaise, Assert, CheckParameterValue): _check,
+    (_compat.IfElse,): _branches,
     (special.Softmax, special.LogSoftmax): _softmax,
     (_compat.Cholesky,): _cholesky,
     (_compat.Det,): _determinant,

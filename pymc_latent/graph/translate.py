@@ -6,6 +6,7 @@ nodes of the scalar graph.
 
 import contextlib
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,9 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_latent import limits
 from pymc_latent._compat import ASSIGNING, INDEXING, is_random, symbolic_shape
 from pymc_latent.distributions.kernel_op import KernelOp
-from pymc_latent.graph.errors import OverLimit, Unreadable
+from pymc_latent.graph._loops.body import LoopBody
+from pymc_latent.graph._loops.scan import for_each_datum, translate_scan
+from pymc_latent.graph.errors import NoLoop, OverLimit, Unreadable
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Graph
 from pymc_latent.graph.matrices import is_large
@@ -40,11 +43,12 @@ class Translator:
 
     The expressions are added to `graph`, which holds the model's arithmetic with a node for each scalar operation. That
     shows, entry by entry, what depends on what. `givens` maps each random variable to the numbers or expressions that
-    stand for it. Each tensor is converted once, and the result is cached.
+    stand for it. Each tensor is converted once, and the result is cached. `body` is the loop whose step is being
+    converted, if there is one.
     """
 
-    def __init__(self, graph: Graph, givens: dict[Any, Any]) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, givens: dict[Any, Any], body: LoopBody | None = None) -> None:
+        self.graph, self._body = graph, body
         self._known = dict(givens)
         # Variables that depend on data alone, but stay expressions since an exponential in them would lose precision.
         self._saturated: set[Any] = set()
@@ -170,25 +174,60 @@ class Translator:
             require_real([*varying, *node.outputs])
         outputs, why = None, "has no compiled form"
         try:
-            if type(node.op) is Blockwise and (varying or isinstance(node.op.core_op, OpFromGraph)):
+            if type(node.op) is Scan:
+                outputs = self._loop(node, inputs)
+            elif type(node.op) is Blockwise and (varying or isinstance(node.op.core_op, OpFromGraph)):
                 outputs = self._blockwise(node, inputs) if all(map(is_real, node.inputs)) else None
             elif varying:
                 outputs = self._by_rule(node, inputs)
         except OverLimit as limit:
             why = f"is over {limit}"
+        except NoLoop as reason:
+            if type(node.op) is not Scan:
+                raise
+            why = str(reason)
         if outputs is None and isinstance(node.op, OpFromGraph):
-            inner = Translator(self.graph, dict(zip(node.op.inner_inputs, inputs, strict=True)))
+            inner = Translator(self.graph, dict(zip(node.op.inner_inputs, inputs, strict=True)), self._body)
             return [inner(output) for output in node.op.inner_outputs]
         if outputs is None and not varying:
             return perform(node, inputs)
+        if outputs is None and self._body:
+            outputs = self._for_each_datum(node, inputs, 0)
+            if outputs is None:
+                raise NoLoop(f"uses {node.op}, which {why}")
         outputs = self._through_python(node, inputs, why) if outputs is None else outputs
         return [_settled(value, out) for value, out in zip(outputs, node.outputs, strict=True)]
 
     def _by_rule(self, node: Any, inputs: list[Any]) -> list[Expr] | None:
+        if self._body and type(node.op) in (*INDEXING, *ASSIGNING):
+            first_index = 1 if type(node.op) in INDEXING else 2
+            if (outputs := self._for_each_datum(node, inputs, first_index)) is not None:
+                return outputs
         if not isinstance(node.op, KernelOp):
             return translate_operation(self.graph, node, inputs)
         known = [np.where(expr.known, expr.value, 0.0) for expr in map(self.graph, inputs)]
         return self._call(node.op.frame(*known), inputs, node.op.output_shapes(*(array.shape for array in known)))
+
+    def _loop(self, node: Any, inputs: list[Any]) -> list[Expr]:
+        """Convert a `scan`. Raises `NoLoop` or `OverLimit` if it cannot run in compiled code."""
+
+        def step(body: LoopBody, arguments: list[Any]) -> list[Expr]:
+            givens = {v: _settled(x, v) for v, x in zip(node.op.inner_inputs, arguments, strict=True)}
+            try:
+                return list(map(Translator(self.graph, givens, body).expr, node.op.inner_outputs))
+            except Unreadable as reason:
+                raise NoLoop(f"has a step that cannot be read: {reason}") from None
+
+        outputs = translate_scan(self.graph, node, inputs, step)
+        if self._body or any(isinstance(value, Expr) for value in inputs):
+            return outputs
+        return [self.graph(State(self.graph).evaluate(output)) for output in outputs]
+
+    def _for_each_datum(self, node: Any, inputs: list[Any], first: int) -> list[Expr] | None:
+        """Convert an operation in a loop, if its symbolic inputs from position `first` on are sequences of data."""
+        assert self._body is not None
+        positions = [k for k in range(first, len(inputs)) if isinstance(inputs[k], Expr)]
+        return for_each_datum(self._body, node, inputs, positions, partial(self._apply, node))
 
     def _blockwise(self, node: Any, inputs: list[Any]) -> list[Any] | None:
         if type(node.op.core_op) is Dot and all(len(axes) == 2 for axes in node.op.inputs_sig):

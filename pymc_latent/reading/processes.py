@@ -1,14 +1,19 @@
-"""Builds the log-densities and state equations of autoregressions and random walks. Time is the last axis."""
+"""Builds the log-densities and state equations of autoregressions, random walks and SDEs. Time is the last axis."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_latent._compat import is_random
 from pymc_latent.augmentations.table import AUGMENTATIONS
+from pymc_latent.graph import stable
+from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.loops import at_all_times, starts_of
@@ -85,32 +90,80 @@ class _TimeFirst(Reader):
         return Expr(x.graph, np.moveaxis(x.broadcast(self.whole.shape).ids, 0, -1).ravel())
 
 
+def _euler_maruyama(r: Reader) -> list[Term] | None:
+    """Build the log-density terms of a `pm.EulerMaruyama`: x[t] ~ N(x[t - 1] + f dt, g² dt), after its initial value.
+
+    The drift f and the diffusion g are functions of x[t - 1]. The blocks prove for themselves whether they are linear.
+    """
+    op, (init, _, *parameters, _) = r.dist.owner.op, r.dist.owner.inputs
+    x, value = r.whole, r.dist.type()
+    if x.shape[-1] < 2:
+        return None
+    drift, diffusion = op.sde_fn(value[..., :-1], *(parameter[..., None] for parameter in parameters))
+    moments = [value[..., :-1] + op.dt * drift, pt.sqrt(op.dt) * diffusion]
+    if set(ancestors(moments, blockers=parameters)).difference(parameters) & _random(moments):
+        return None  # PyMC's density treats a variable that the function captures in its own way
+    mean, sd = map(r.translator.given({value: x}).expr, moments)
+    rows = Rows.of(x[..., 1:] - mean, variance_of(sd))
+    if len(rows) != x[..., 1:].size:
+        return None
+    return _scalar_process(r, _TimeFirst.inside(r, init, x[..., :1]), r.gaussian(rows), 1)
+
+
+def _random(graphs: list[Any]) -> set[Any]:
+    return set(filter(is_random, ancestors(graphs)))
+
+
+@dataclass(frozen=True)
+class ShiftedReader(Reader):
+    """The distribution of x = mean + scale * z, derived from that of z, which must be of a location-scale family.
+
+    Then x belongs to the same family, with an adjusted location and scale.
+    """
+
+    mean: Any = None
+    scale: Any = None
+
+    def parameters(self) -> list[Expr]:
+        *shape, location, spread = super().parameters()
+        mean, scale = self.spread(self.mean), self.spread(self.scale)
+        return [*shape, mean + scale * location, stable.multiply(stable.absolute(scale), spread)]
+
+
 def _loop_of_draws(r: Reader) -> list[Term] | None:
     """Recognise a `CustomDist` written as a `scan` of random draws as a Markov path, and build its log-density.
 
-    Each step of the `scan` must draw one number from a location-scale family, as in an autoregression. The result is a
-    list of one log-density term, which also records the path's state equation. Returns None for any other `CustomDist`.
+    Each step of the `scan` must draw one number from a location-scale family, which it may shift and scale, as in an
+    autoregression. The result is a list of one log-density term, which also records the path's state equation. Returns
+    None for any other `CustomDist`.
     """
     op, x = r.dist.owner.op, r.whole
     returned = op.inner_outputs[r.dist.index].owner
     loop = returned.inputs[0].owner if returned and type(returned.op) is Subtensor else None
     if loop is None or type(loop.op) is not Scan or loop.op.info.as_while or len(x.shape) != 1:
         return None
-    draws = [output for output in loop.op.inner_outputs if hasattr(output.type, "dtype")]
-    if len(draws) != 1 or not is_random(draws[0]) or draws[0].ndim or family(draws[0]) not in LOCATION_SCALE:
+    results = [output for output in loop.op.inner_outputs if hasattr(output.type, "dtype")]
+    if len(results) != 1 or results[0].ndim or len(draws := _random(results)) != 1:
+        return None
+    (draw,) = draws
+    if draw.ndim or family(draw) not in LOCATION_SCALE:
         return None
     arguments = zip(op.inner_inputs, r.dist.owner.inputs, strict=True)
     inside = Translator(r.graph, {v: r.translator(given) for v, given in arguments if hasattr(v.type, "dtype")})
+    parameters, shocks = draw.owner.op.dist_params(draw.owner), r.graph.leaves(np.zeros(x.size))
     try:
         (start,) = starts_of(loop, inside)
         whole = concatenate([start, x], 0)
         if not np.array_equal(inside.given({returned.inputs[0]: whole}).expr(returned.outputs[0]).ids, x.ids):
             return None
-        parameters = draws[0].owner.op.dist_params(draws[0].owner)
-        givens = dict(zip(parameters, at_all_times(loop, inside, [whole], parameters), strict=True))
-    except (Unreadable, ValueError):  # it does not feed back, or draws more than it returns
+        update, *values = at_all_times(loop, inside, [whole], [*results, *parameters], {draw: shocks})
+        form = affine(update, shocks)
+    except (Nonlinear, Unreadable, ValueError):  # or it does not feed back, or draws more than it returns
         return None
-    steps = Reader(r.recognisers, Translator(r.graph, givens), r.source, draws[0], x).read()
+    if not np.array_equal(form.row, np.arange(x.size)):
+        return None
+    of_draw = Translator(r.graph, dict(zip(parameters, values, strict=True)))
+    steps = ShiftedReader(r.recognisers, of_draw, r.source, draw, x, mean=form.offset, scale=form.coefficient).read()
     assert steps is not None and steps.rows is not None
     return [replace(steps, transition=Transition.scalar(x, steps.rows.residual, steps.rows.variance, lead=0))]
 
@@ -154,6 +207,7 @@ PROCESSES: dict[Family, Callable[[Reader], list[Term] | None]] = {
     Family.AR: _autoregression,
     Family.DUMMY_SEASON: _dummy_season,
     Family.RANDOM_WALK: _random_walk,
+    Family.EULER_MARUYAMA: _euler_maruyama,
     Family.STATE_PATH: state_path,
     Family.CUSTOM: _loop_of_draws,
 }

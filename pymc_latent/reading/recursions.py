@@ -15,7 +15,6 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor.extra_ops import CumOp
 
-from pymc_latent.graph import stable
 from pymc_latent.graph.algebra import Nonlinear, affine, substitute
 from pymc_latent.graph.components import owners
 from pymc_latent.graph.errors import Unreadable
@@ -25,7 +24,7 @@ from pymc_latent.graph.loops import at_all_times, starts_of
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.graph import SEVERAL
-from pymc_latent.reading.processes import PROCESSES
+from pymc_latent.reading.processes import PROCESSES, ShiftedReader
 from pymc_latent.reading.variables import count_states
 from pymc_latent.reading.vector_processes import concatenate
 from pymc_latent.terms.families import LOCATION_SCALE, Family, family
@@ -246,23 +245,14 @@ def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
 
 
 @dataclass(frozen=True)
-class _Shifted(Reader):
-    """The distribution of a path's states x = mean + scale * z, derived from that of its shocks z.
-
-    The shocks must belong to a location-scale family. The states then belong to the same family, with an adjusted
-    location and scale. Parameters and values are flattened with time as the last axis.
-    """
+class _OfStates(ShiftedReader):
+    """The distribution of a path's states, derived from that of its shocks, and flattened with time as the last axis."""
 
     centring: Any = None
 
     def spread(self, x: Expr) -> Expr:
         ids = np.moveaxis(x.broadcast(self.whole.shape).ids, self.centring.time, -1)
         return Expr(x.graph, (ids[..., ::-1] if self.centring.backwards else ids).ravel())
-
-    def parameters(self) -> list[Expr]:
-        *shape, location, spread = super().parameters()
-        mean, scale = self.spread(self.centring.mean), self.spread(self.centring.scale)
-        return [*shape, mean + scale * location, stable.multiply(stable.absolute(scale), spread)]
 
 
 def read_centred(r: Reader, variable: Variable) -> list[Term]:
@@ -282,7 +272,16 @@ def read_centred(r: Reader, variable: Variable) -> list[Term]:
             else t
             for t in terms
         ]
-    shifted = _Shifted(r.recognisers, r.translator, r.source, r.dist, variable.leaves, centring=centring)
+    shifted = _OfStates(
+        r.recognisers,
+        r.translator,
+        r.source,
+        r.dist,
+        variable.leaves,
+        mean=centring.mean,
+        scale=centring.scale,
+        centring=centring,
+    )
     term = shifted.read()
     assert term is not None and term.rows is not None
     shape = (-1, variable.leaves.shape[centring.time])

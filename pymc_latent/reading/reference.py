@@ -19,15 +19,17 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.compile import SharedVariable
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Apply
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from pymc_latent._compat import REWRITING_PYTHON, copied_graphs, default_transform, in_terms_of
 from pymc_latent.reading.caches.formulas import NARROW_INTEGERS, log_densities
 from pymc_latent.reading.caches.templates import NoTemplate, Template, describe
+from pymc_latent.reading.numpy_ops import PythonScan, call_numpy_directly
 
 Point = Callable[[Any], np.ndarray]  # gives the untransformed value of a free variable
 _TOGETHER = 12  # variables whose graphs are built and rewritten at once: the time grows faster than their number
@@ -142,9 +144,7 @@ class _Graphs:
         self._own: dict[tuple[Any, ...], tuple[_Rewritten, list[Any]]] = {}
         self._shared: tuple[_Rewritten, list[Any]] | None = None
         with contextlib.suppress(NoTemplate), np.errstate(all="ignore"):
-            template, arguments = describe(list(self._outputs.values()))
-            if rewritten := _rewritten_template(template, pytensor.config.floatX, pytensor.config.cast_policy):
-                self._shared = rewritten, arguments
+            self._shared = _from_template(list(self._outputs.values()))
 
     def evaluate(self, point: Point, keys: Sequence[Any]) -> dict[Any, np.ndarray]:
         """Evaluate the PyTensor graphs named by `keys` at a PyMC point, and return a flat array for each key."""
@@ -164,9 +164,7 @@ class _Graphs:
         graphs and their inputs.
         """
         if keys not in self._own:
-            graphs = [self._outputs[key] for key in keys]
-            roots = [v for v in ancestors(graphs) if v in self._rvs or isinstance(v, SharedVariable)]
-            self._own[keys] = _Rewritten(roots, graphs), roots
+            self._own[keys] = _with_own_constants([self._outputs[key] for key in keys])
         return self._own[keys]
 
     def _run(
@@ -187,6 +185,50 @@ class _Graphs:
             return np.asarray(point(self._rvs[source])).astype(source.dtype)
 
         return dict(zip(keys, rewritten.evaluate(argument, tuple(map(held.index, keys))), strict=True))
+
+
+def _from_template(graphs: list[Any]) -> tuple["_Rewritten", list[Any]]:
+    """Return the cached rewriting of graphs of this structure, and what its inputs stand for. May raise `NoTemplate`."""
+    template, arguments = describe(_with_python_loops(graphs, _from_template))
+    if rewritten := _rewritten_template(template, pytensor.config.floatX, pytensor.config.cast_policy):
+        return rewritten, arguments
+    raise NoTemplate
+
+
+def _with_own_constants(graphs: list[Any]) -> tuple["_Rewritten", list[Any]]:
+    """Rewrite graphs with their constants in place, and return the result and its inputs."""
+    graphs = _with_python_loops(graphs, _with_own_constants)
+    roots = [v for v in ancestors(graphs) if v.owner is None and not isinstance(v, Constant)]
+    return _Rewritten(roots, graphs), roots
+
+
+def _with_python_loops(graphs: list[Any], rewrite: Callable[[list[Any]], tuple["_Rewritten", list[Any]]]) -> list[Any]:
+    """Return copies of graphs in which each plain `scan` is a `PythonScan`, whose step `rewrite` has stabilised."""
+    copies: dict[Any, Any] = {}
+    for node in toposort(graphs):
+        inputs, op = [copies.get(variable, variable) for variable in node.inputs], node.op
+        is_dense = all(type(variable.type) is pt.TensorType for variable in node.outputs)
+        if type(op) is Scan and is_dense and not (op.info.as_while or op.info.n_mit_mot):
+            own, results = _step_of(op)
+            step, arguments = rewrite(_in_64_bits(results))
+            constants = [argument for argument in arguments if isinstance(argument, np.ndarray)]
+            position = {id(argument): k for k, argument in enumerate([*own, *constants])}
+            kinds = tuple((variable.dtype, variable.type.broadcastable) for variable in node.outputs)
+            op = PythonScan(op.info, step, tuple(position[id(argument)] for argument in arguments), kinds)
+            inputs += [pt.constant(constant, dtype=constant.dtype) for constant in constants]
+        if op is not node.op or any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
+            outputs = Apply(op, inputs, [variable.type() for variable in node.outputs]).outputs
+            copies.update(zip(node.outputs, outputs, strict=True))
+    return [copies.get(graph, graph) for graph in graphs]
+
+
+def _step_of(op: Any) -> tuple[list[Any], list[Any]]:
+    """Return a copy of a `scan`'s inner inputs and outputs. In PyTensor 3 the originals are immutable."""
+    copies = {variable: variable.type() for variable in op.inner_inputs}
+    for node in toposort(op.inner_outputs):
+        copy = Apply(node.op, [copies.get(v, v) for v in node.inputs], [v.type() for v in node.outputs])
+        copies.update(zip(node.outputs, copy.outputs, strict=True))
+    return [copies[v] for v in op.inner_inputs], [copies.get(v, v) for v in op.inner_outputs]
 
 
 @lru_cache(_MOST_TEMPLATES)
@@ -214,8 +256,8 @@ class _Rewritten:
         with np.errstate(all="ignore"):
             REWRITING_PYTHON.optimizer.rewrite(graph)
         _split_variadic(graph)
-        _call_numpy_directly(graph)
-        self._inputs, self._outputs = inputs, list(graph.outputs)
+        call_numpy_directly(graph)
+        self.inputs, self.outputs = inputs, list(graph.outputs)
         self._idle: dict[tuple[int, ...], tuple[list[int], Callable[..., Any]]] = {}
 
     def evaluate(self, argument: Callable[[int], Any], wanted: tuple[int, ...]) -> list[np.ndarray]:
@@ -236,10 +278,10 @@ class _Rewritten:
         return [np.ravel(result).astype(np.float64) for result in results]
 
     def _function(self, wanted: tuple[int, ...]) -> tuple[list[int], Callable[..., Any]]:
-        outputs = [self._outputs[k] for k in wanted]
+        outputs = [self.outputs[k] for k in wanted]
         needed = set(ancestors(outputs))
-        used = [k for k, v in enumerate(self._inputs) if v in needed and not isinstance(v, SharedVariable)]
-        inputs = [self._inputs[k] for k in used]
+        used = [k for k, v in enumerate(self.inputs) if v in needed and not isinstance(v, SharedVariable)]
+        inputs = [self.inputs[k] for k in used]
         return used, pytensor.function(inputs, outputs, Mode("py", None), accept_inplace=True)
 
 
@@ -295,38 +337,3 @@ def _split_variadic(graph: FunctionGraph) -> None:
         if combine and len(node.inputs) > 2:
             (output,) = node.outputs
             graph.replace(output, reduce(combine, (operand.astype(output.dtype) for operand in node.inputs)))
-
-
-def _call_numpy_directly(graph: FunctionGraph) -> None:
-    """Replace elementwise operations, in place, by calls of the NumPy functions that PyTensor names for them.
-
-    On short arrays, PyTensor's wrapper takes several times as long as the function.
-    """
-    for node in graph.toposort():
-        spec = getattr(node.op, "nfunc_spec", None) if type(node.op) is Elemwise else None
-        if not (spec and tuple(spec[1:]) == (len(node.inputs), 1) and (function := getattr(np, spec[0], None))):
-            continue
-        # The wrapper is needed where it makes a function of whole numbers compute in floats.
-        if function is np.where or "float" in node.inputs[0].dtype or "float" not in node.out.dtype:
-            graph.replace(node.out, _NumPyCall(node, function)(*node.inputs))
-
-
-class _NumPyCall(Op):
-    """An elementwise PyTensor node that runs as one call of a NumPy function."""
-
-    def __init__(self, node: Any, function: Callable[..., Any]) -> None:
-        self._function, self._dtype = function, np.dtype(node.out.dtype)
-        self._original = Apply(node.op, [variable.type() for variable in node.inputs], [node.out.type()])
-        self._fixed_axes = [
-            (k, axis) for k, v in enumerate(node.inputs) for axis, may in enumerate(v.type.broadcastable) if not may
-        ]
-
-    def make_node(self, *inputs: Any) -> Any:
-        return Apply(self, inputs, [self._original.out.type()])
-
-    def perform(self, node: Any, inputs: Any, storage: Any) -> None:
-        for k, axis in self._fixed_axes:
-            if inputs[k].shape[axis] == 1:  # NumPy would broadcast this axis, where PyTensor may refuse to
-                return self._original.op.perform(self._original, inputs, storage)
-        storage[0][0] = np.asarray(self._function(*inputs), self._dtype)
-        return None

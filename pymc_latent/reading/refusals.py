@@ -58,7 +58,7 @@ def refuse_switching_rank(translator: Translator, variables: list[Variable], ter
     below = Expr(graph, graph.ancestors(noise))
     used = [v for v in variables if np.isin(v.leaves.ids, below.ids).any()]
     # A smooth function of variables at a generic point is zero there only if it is zero everywhere.
-    if not ops.PIECEWISE[below.op].any() and all(v.movable for v in used):
+    if not (ops.PIECEWISE[below.op] | (below.op == ops.CALL)).any() and all(v.movable for v in used):
         return
     rng, zero = np.random.default_rng(0), [State(graph).evaluate(noise) == 0]
     for _ in range(_PROBES):
