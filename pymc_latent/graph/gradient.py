@@ -109,7 +109,11 @@ def _through_elementwise(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gat
     operation = ops.TABLE[op]
     if operation.derivative is None:
         raise NoGradient(f"its density uses {operation.name}, which has no compiled derivative")
-    derivatives = operation.derivative(nodes.a, nodes.b, nodes)
+    value = nodes
+    if op == ops.LOG_ADD_EXP:  # between two impossible terms the slopes are zero, and not exp(∞ - ∞)
+        may_vanish = ~((nodes.a.known & np.isfinite(nodes.a.value)) | (nodes.b.known & np.isfinite(nodes.b.value)))
+        value = nodes.replaced(may_vanish, nodes[may_vanish].apply(ops.MAX, np.finfo(float).min))
+    derivatives = operation.derivative(nodes.a, nodes.b, value)
     in_a, in_b = derivatives if isinstance(derivatives, tuple) else (derivatives, 0.0)
     adjoints.add(nodes.a, adjoint, in_a, gated)
     if op == ops.WHEN:

@@ -35,6 +35,7 @@ from pymc_latent.graph.matrices import is_large
 from pymc_latent.graph.perform import PythonOperation, core_node, is_real, perform, runner, wide_dtype
 from pymc_latent.graph.rules import matrix_product, translate_operation
 
+_DRAWS = "it draws random numbers of its own"
 _SATURATING = 3.0  # exp, sigmoid and erfc lose no precision for arguments that are smaller in magnitude
 
 
@@ -104,6 +105,8 @@ class Translator:
                 self._known[top] = self(top.owner.inputs[1]) + np.zeros(self.shape(top.owner.inputs[0]), int)
             elif (product := self._summed_product(top.owner)) is not None:
                 self._known[top] = product
+            elif type(top.owner.op) is Scan and any(map(_is_generator, top.owner.inputs)):
+                self._known.update(self._loop_with_generator(top.owner))
             elif missing := [v for v in top.owner.inputs if v not in self._known]:
                 stack.extend(missing)
             else:
@@ -208,20 +211,31 @@ class Translator:
         known = [np.where(expr.known, expr.value, 0.0) for expr in map(self.graph, inputs)]
         return self._call(node.op.frame(*known), inputs, node.op.output_shapes(*(array.shape for array in known)))
 
-    def _loop(self, node: Any, inputs: list[Any]) -> list[Expr]:
+    def _loop(self, node: Any, inputs: list[Any]) -> list[Any]:
         """Convert a `scan`. Raises `NoLoop` or `OverLimit` if it cannot run in compiled code."""
 
-        def step(body: LoopBody, arguments: list[Any]) -> list[Expr]:
-            givens = {v: _settled(x, v) for v, x in zip(node.op.inner_inputs, arguments, strict=True)}
+        def step(body: LoopBody, givens: dict[Any, Any], wanted: list[Any]) -> list[Expr]:
+            inside = Translator(self.graph, {v: _settled(x, v) for v, x in givens.items()}, body)
             try:
-                return list(map(Translator(self.graph, givens, body).expr, node.op.inner_outputs))
+                return list(map(inside.expr, wanted))
             except Unreadable as reason:
                 raise NoLoop(f"has a step that cannot be read: {reason}") from None
 
         outputs = translate_scan(self.graph, node, inputs, step)
         if self._body or any(isinstance(value, Expr) for value in inputs):
             return outputs
-        return [self.graph(State(self.graph).evaluate(output)) for output in outputs]
+        return [output and self.graph(State(self.graph).evaluate(output)) for output in outputs]
+
+    def _loop_with_generator(self, node: Any) -> dict[Any, Any]:
+        """Convert a `scan` that passes a random generator on, but draws nothing for its other outputs.
+
+        PyMC makes such a loop for the initial value of a `CustomDist`. The result maps each output to its value.
+        """
+        try:
+            outputs = self._loop(node, [None if _is_generator(v) else self._translated(v) for v in node.inputs])
+        except (NoLoop, OverLimit):
+            raise Unreadable(_DRAWS) from None
+        return {v: _settled(value, v) for v, value in zip(node.outputs, outputs, strict=True)}
 
     def _for_each_datum(self, node: Any, inputs: list[Any], first: int) -> list[Expr] | None:
         """Convert an operation in a loop, if its symbolic inputs from position `first` on are sequences of data."""
@@ -313,9 +327,13 @@ def _fills(variable: Any) -> bool:
     return type(getattr(variable.owner.op, "scalar_op", None)) is Second
 
 
+def _is_generator(variable: Any) -> bool:
+    return isinstance(variable.type, RandomType)
+
+
 def _input_value(variable: Any) -> Any:
-    if isinstance(variable.type, RandomType):
-        raise Unreadable("it draws random numbers of its own")
+    if _is_generator(variable):
+        raise Unreadable(_DRAWS)
     if isinstance(variable, SharedVariable):
         value = variable.get_value(borrow=True)
         # `pm.set_data` masks NaN. PyTensor ignores the mask, so we must too: NumPy's checks would skip masked values.

@@ -3,6 +3,7 @@
 They serve the independent check in `reference`, and share no code with the translation that it checks.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -24,6 +25,7 @@ _ON_SCALARS: dict[Any, Callable[..., Any]] = {
     np.negative: operator.neg,
     np.absolute: operator.abs,
     np.square: lambda x: x * x,
+    np.sqrt: lambda x: np.float64(math.sqrt(x) if x >= 0 else math.nan),
     np.less: operator.lt,
     np.greater: operator.gt,
     np.where: lambda condition, yes, no: np.float64(yes if condition else no),
@@ -73,10 +75,12 @@ class StepGraph(Protocol):
 
 
 class _Statement(NamedTuple):
-    """The assignment values[target] = function(*fetch(values))."""
+    """The assignment values[target] = function(values[first], ...), with these operands after the first."""
 
     function: Callable[..., Any]
-    fetch: Callable[[list[Any]], Any]
+    first: int
+    second: int | None
+    others: list[int]
     target: int
 
 
@@ -120,13 +124,19 @@ class PythonScan(Op):
         changing = {k: sources[feed] for k, feed in enumerate(self.feeds) if feed < len(sources)}
         values = [None if k in changing else _bare(constants[feed - len(sources)]) for k, feed in enumerate(self.feeds)]
         statements, results = _statements(self.step, values, set(changing))
+        plain = list(map(tuple, statements))  # which Python unpacks sooner
         reads = [(k, source, shift) for k, (source, shift) in changing.items()]
         writes = [(path.append, k) for path, k in zip(paths, results, strict=True)]
         for t in range(n):
             for k, source, shift in reads:
                 values[k] = source[t + shift]
-            for function, fetch, target in statements:
-                values[target] = function(*fetch(values))
+            for function, first, second, others, target in plain:  # the usual cases need no list of operands
+                if second is None:
+                    values[target] = function(values[first])
+                elif not others:
+                    values[target] = function(values[first], values[second])
+                else:
+                    values[target] = function(values[first], values[second], *[values[k] for k in others])
             for append, k in writes:
                 append(values[k])
 
@@ -160,8 +170,7 @@ def _statements(step: StepGraph, values: list[Any], changing: set[int]) -> tuple
             values[target] = function(*(values[k] for k in at))
         else:
             changing.add(target)
-            fetch = operator.itemgetter(*at) if len(at) > 1 else operator.itemgetter(slice(at[0], at[0] + 1))
-            statements.append(_Statement(function, fetch, target))
+            statements.append(_Statement(function, at[0], at[1] if at[1:] else None, at[2:], target))
 
     for node in toposort(step.outputs):
         if type(node.op) is _NumPyCall and node.out.dtype in ("float64", "bool") and _keeps_double(node):

@@ -101,17 +101,11 @@ def _euler_maruyama(r: Reader) -> list[Term] | None:
         return None
     drift, diffusion = op.sde_fn(value[..., :-1], *(parameter[..., None] for parameter in parameters))
     moments = [value[..., :-1] + op.dt * drift, pt.sqrt(op.dt) * diffusion]
-    if set(ancestors(moments, blockers=parameters)).difference(parameters) & _random(moments):
-        return None  # PyMC's density treats a variable that the function captures in its own way
     mean, sd = map(r.translator.given({value: x}).expr, moments)
     rows = Rows.of(x[..., 1:] - mean, variance_of(sd))
     if len(rows) != x[..., 1:].size:
         return None
     return _scalar_process(r, _TimeFirst.inside(r, init, x[..., :1]), r.gaussian(rows), 1)
-
-
-def _random(graphs: list[Any]) -> set[Any]:
-    return set(filter(is_random, ancestors(graphs)))
 
 
 @dataclass(frozen=True)
@@ -143,7 +137,7 @@ def _loop_of_draws(r: Reader) -> list[Term] | None:
     if loop is None or type(loop.op) is not Scan or loop.op.info.as_while or len(x.shape) != 1:
         return None
     results = [output for output in loop.op.inner_outputs if hasattr(output.type, "dtype")]
-    if len(results) != 1 or results[0].ndim or len(draws := _random(results)) != 1:
+    if len(results) != 1 or results[0].ndim or len(draws := [*filter(is_random, ancestors(results))]) != 1:
         return None
     (draw,) = draws
     if draw.ndim or family(draw) not in LOCATION_SCALE:

@@ -77,6 +77,12 @@ def forward_in_logs(p, z):
     return scan(lambda e, alpha: pt.logsumexp(alpha[:, None] + log_P, axis=0) + e, [emitted], [pt.log(p[:3])])
 
 
+def left_to_right(p, z):
+    log_P = pt.log(pt.diag(p) + pt.diag(1 - p[:3], 1))
+    start = pt.as_tensor([0, -np.inf, -np.inf, -np.inf], dtype="float64")
+    return scan(lambda u, alpha: pt.logsumexp(alpha[:, None] + log_P, axis=0) + u * p, [z], [start])[-4:]
+
+
 def forward_normalised(p, z):
     def step(symbol, alpha, P, B):
         joint = (alpha @ P) * B[:, symbol]
@@ -133,6 +139,10 @@ LOOPS = {
         lambda p, z: scan(lambda t, s, z: p[0] * s + z[t] * z[t - 2 : t].sum(), [np.arange(2, N)], [p[1]], [z]),
         LINEAR,
     ),
+    "a counter": (
+        lambda p, z: scan(lambda t, s, z: [(t + 2) % N, p[0] * s + z[t]], [], [np.int64(0), p[1]], [z], n_steps=N),
+        LINEAR,
+    ),
     "a function of data": (lambda p, z: scan(lambda y, s: p[0] * s + pt.arcsinh(y), [Y], [p[1]]), LINEAR),
     "Kalman": (kalman, LINEAR | INTERPRETED),
     "a solve with exchanges of rows": (
@@ -155,6 +165,7 @@ LOOPS = {
         INTERPRETED,
     ),
     "forward pass in logs": (forward_in_logs, INTERPRETED),
+    "impossible regimes": (left_to_right, INTERPRETED),
     "forward pass, normalised": (forward_normalised, INTERPRETED),
     "a panel of pairs": (
         lambda p, z: scan(lambda u, s: pt.sin(s[::-1] * p[:2]) + u * s, [z], [z[:4].reshape((2, 2))]),

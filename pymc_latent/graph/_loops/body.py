@@ -78,7 +78,8 @@ class LoopBody:
         """Compute the paths of the states, given the new value of each in the order of their declaration.
 
         States are solved in stages, each of which reads only itself and earlier ones. So a Kalman filter becomes a
-        loop for the covariance, a linear recursion for the mean, and a running sum for the likelihood.
+        loop for the covariance, a linear recursion for the mean, and a running sum for the likelihood. Afterwards
+        these states count as sequences, and further ones may be declared.
         """
         graph, lagged, taps = self.graph, self.graph.join(self._lagged), self._without_copies(updates)
         cycle, paths = _cycles(updates, lagged, taps.row), Expr(graph, np.zeros((updates.size, self.n)))
@@ -96,6 +97,8 @@ class LoopBody:
                 self._replay.bind(updates[ready], paths[ready])
             self._replay.bind(lagged[ready[taps.row]], taps[ready[taps.row]].values(paths))
             pending &= ~ready
+        self._sequences += self._lagged
+        self._lagged, self._taps, self._states = [], [], 0
 
     def _without_copies(self, updates: Expr) -> Taps:
         """Return the taps, with those of a state that only copies another redirected to a longer lag of that other.

@@ -7,8 +7,9 @@ import numpy as np
 
 from pymc_latent.graph._loops.series import Packing, Taps, call_loop
 from pymc_latent.graph.expression import Expr, Pullback
+from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression import operations as ops
-from pymc_latent.kernels.expression.loops import MULTIPLY_ADD, InterpretedLoop
+from pymc_latent.kernels.expression.loops import FIRST, MULTIPLY_ADD, NEITHER, THIRD, InterpretedLoop
 from pymc_latent.kernels.expression.operations import ONE, ZERO
 
 
@@ -21,50 +22,65 @@ class OneStep(NamedTuple):
 
 
 class _Instruction(NamedTuple):
+    """An operation on the registers a, b and c, which are numbered as the nodes that they hold."""
+
     op: int
-    result: int
     a: int
     b: int
     c: int = ZERO
 
 
-def _instructions(results: Expr) -> list[_Instruction]:
-    """List the instructions that compute `results`, with a node's number as its register.
+def _definitions(results: Expr) -> dict[int, _Instruction]:
+    """Return the instruction for each node below `results`, in topological order.
 
-    A product that only one sum uses is fused into that sum. The list is sorted by depth, so that neighbours are seldom
-    waiting for each other. A long sum accumulates in its own register.
+    A product that only one sum uses is fused into that sum. A long sum has further nodes for its partial sums.
     """
     graph = results.graph
     minus_one, nodes = int(graph(-1.0).ids), Expr(graph, graph.ancestors(results))
-    plain, sums = nodes[ops.ELEMENTWISE[nodes.op]], nodes.ids[nodes.op == ops.DOT]
-    left, right, _ = graph.operands(sums)
+    plain = nodes[ops.ELEMENTWISE[nodes.op]]
+    left, right, _ = graph.operands(nodes.ids[nodes.op == ops.DOT])
     uses = Counter(np.concatenate([plain.a.ids, plain.b.ids, left, right, results.ids]).tolist())
-    depth: Counter[int] = Counter()
-    listed: list[tuple[int, _Instruction]] = []
-    products: dict[int, _Instruction] = {}  # that have one use
-    fused: set[int] = set()
-
-    def emit(instruction: _Instruction) -> None:
-        depth[instruction.result] = 1 + max(depth[instruction.a], depth[instruction.b], depth[instruction.c])
-        listed.append((depth[instruction.result], instruction))
-
+    spare, products, defined = iter(graph.leaves(np.zeros(left.size)).ids.tolist()), set(), {}
     for node, op, a, b in zip(*(x.tolist() for x in (nodes.ids, nodes.op, nodes.a.ids, nodes.b.ids)), strict=True):
         if op == ops.DOT:
-            factors = zip(graph.nodes.left[a:b].tolist(), graph.nodes.right[a:b].tolist(), strict=True)
-            for k, (x, y) in enumerate(sorted(factors, key=lambda pair: max(map(depth.__getitem__, pair)))):
-                emit(_Instruction(MULTIPLY_ADD, node, x, y, node if k else ZERO))
+            total, factors = ZERO, zip(graph.nodes.left[a:b].tolist(), graph.nodes.right[a:b].tolist(), strict=True)
+            for k, (x, y) in enumerate(factors, a + 1):
+                defined[partial := node if k == b else next(spare)] = _Instruction(MULTIPLY_ADD, x, y, total)
+                total = partial
         elif op == ops.MUL:
-            emit(product := _Instruction(MULTIPLY_ADD, node, a, b))
-            products |= {node: product} if uses[node] == 1 else {}
-        elif op == ops.ADD and (a in products or b in products):
-            other, term = sorted((a, b), key=lambda x: (x in products, depth[x]))
-            fused.add(term)
-            emit(products[term]._replace(result=node, c=other))
+            defined[node] = _Instruction(MULTIPLY_ADD, a, b)
+            products |= {node} if uses[node] == 1 else set()
+        elif op == ops.ADD and (term := max(products & {a, b}, default=None)):
+            defined[node] = defined.pop(term)._replace(c=a if term == b else b)
         elif op in (ops.ADD, ops.SUB):
-            emit(_Instruction(MULTIPLY_ADD, node, b, ONE if op == ops.ADD else minus_one, a))
+            defined[node] = _Instruction(MULTIPLY_ADD, b, ONE if op == ops.ADD else minus_one, a)
         elif ops.ELEMENTWISE[op]:
-            emit(_Instruction(op, node, a, b))
-    return [instruction for _, instruction in sorted(listed) if instruction.result not in fused]
+            defined[node] = _Instruction(op, a, b)
+    return defined
+
+
+def _instructions(results: Expr) -> Ids:
+    """Return the rows of `InterpretedLoop.instructions` that compute `results`, with nodes in place of registers.
+
+    Each instruction follows that of its deepest operand where it can, and then takes that result without a load.
+    """
+    defined, depth = _definitions(results), Counter[int]()
+    for node, (_, *operands) in defined.items():
+        depth[node] = 1 + max(depth[operand] for operand in operands)
+    rows, stack, last = [], results.ids.tolist(), None
+    while stack:
+        if (node := stack[-1]) not in defined:
+            stack.pop()
+            continue
+        op, a, b, c = defined[node]
+        if waiting := [operand for operand in (a, b, c) if operand in defined]:
+            stack += sorted(waiting, key=depth.__getitem__, reverse=True)
+            continue
+        if b == last and (op == MULTIPLY_ADD or ops.COMMUTATIVE[op]):
+            a, b = b, a
+        rows.append((op, FIRST if a == last else THIRD if c == last else NEITHER, node, a, b, c))
+        del defined[last := node]
+    return np.array(rows, np.int64).reshape(-1, 6)
 
 
 def interpret(
@@ -75,12 +91,12 @@ def interpret(
     The kernel's arguments are the series as `Packing` lays them out, and then the taps' initial values.
     """
     graph, packing = step.results.graph, Packing.of(series)
-    code = np.array(_instructions(step.results), np.int64).reshape(-1, len(_Instruction._fields))
+    code = _instructions(step.results)
     loaded = graph.join([step.inputs[packing.fixed], step.inputs[~packing.fixed], step.lagged]).ids
-    nodes = np.r_[loaded, np.setdiff1d(np.r_[code[:, 1:].ravel(), step.results.ids], loaded)]
+    nodes = np.r_[loaded, np.setdiff1d(np.r_[code[:, 2:].ravel(), step.results.ids], loaded)]
     register = np.zeros(len(graph), np.int64)
     register[nodes] = np.arange(nodes.size)
-    code[:, 1:] = register[code[:, 1:]]
+    code[:, 2:] = register[code[:, 2:]]
     frame = InterpretedLoop(
         instructions=code.astype(np.uint32),
         registers=Expr(graph, nodes).value,

@@ -1,9 +1,11 @@
 """Translates a PyTensor `scan` into the expression graph, as a loop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
 
 from pymc_latent import limits
 from pymc_latent._compat import INDEXING
@@ -15,46 +17,82 @@ from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.perform import is_real, retyped, runner, wide_dtype
 from pymc_latent.kernels.expression import operations as ops
 
-# Given the values of a step's inputs, returns the expressions for its outputs.
-TranslateStep = Callable[[LoopBody, list[Any]], list[Expr]]
+# Given the values of a step's inputs, returns the expressions for some of its outputs.
+TranslateStep = Callable[[LoopBody, dict[Any, Any], list[Any]], list[Expr]]
 
 
-def translate_scan(graph: Graph, node: Any, inputs: list[Any], translate_step: TranslateStep) -> list[Expr]:
+class _Recurrent(NamedTuple):
+    """An output of a `scan` that later steps read."""
+
+    output: Any  # of the node
+    update: Any  # the output of the step
+    taps: list[Any]  # the inputs of the step that stand for its past
+    lags: list[int]
+    start: Expr  # (longest lag, ...)
+    length: int | None  # of the node's output, or None if that is only the last value
+
+
+def translate_scan(graph: Graph, node: Any, inputs: list[Any], translate_step: TranslateStep) -> list[Expr | None]:
     """Return the outputs of a `scan` node, given its `inputs` as numbers or expressions.
 
-    Raises `NoLoop` or `OverLimit`, with the reason, if it cannot run in compiled code.
+    A random generator is None, among both. Raises `NoLoop` or `OverLimit`, with the reason, if the loop cannot run in
+    compiled code.
     """
-    op, info, n = node.op, node.op.info, inputs[0]
-    if info.as_while or isinstance(n, Expr):
+    op, inner, n = node.op, list(node.op.inner_inputs), inputs[0]
+    if op.info.as_while or isinstance(n, Expr):
         raise NoLoop("has no fixed number of steps")
-    if info.n_mit_mot:
+    if op.info.n_mit_mot:
         raise NoLoop("is the gradient of another loop")
-    if not all(map(is_real, node.outputs)) or n < 1:
+    if not all(is_real(v) for v, value in zip(node.inputs, inputs, strict=True) if value is not None) or n < 1:
         raise NoLoop("has no compiled form")
-    body = LoopBody(graph, n := int(n))
+    body, states = LoopBody(graph, n := int(n)), _states(graph, node, inputs)
+    _require_room(n, sum(state.start[0].size for state in states))
+    givens = {v: body.sequence(graph(x)[:n]) for v, x in zip(op.inner_seqs(inner), op.outer_seqs(inputs), strict=True)}
+    givens |= zip(op.inner_non_seqs(inner), op.outer_non_seqs(inputs), strict=True)
+    outputs: dict[Any, Expr] = {}
+
+    def solve(some: list[_Recurrent], mapped: list[Any]) -> list[Expr]:
+        """Add the paths of some states to `outputs`, and return those of the step's further outputs `mapped`."""
+        for state in some:
+            givens.update(zip(state.taps, body.state(state.start, state.lags), strict=True))
+        results = _each_inlined(translate_step(body, givens, [*(state.update for state in some), *mapped]), body)
+        _require_room(n, sum(result.size for result in results))
+        updates = [result.broadcast(state.start.shape[1:]) for state, result in zip(some, results, strict=False)]
+        body.solve(graph.join(updates))
+        for state, update in zip(some, updates, strict=True):
+            whole = np.concatenate([state.start.ids, body.over_time(update).ids])
+            outputs[state.output] = Expr(graph, whole[-1] if state.length is None else _stored(whole, state.length))
+        return list(map(body.over_time, results[len(some) :]))
+
+    if counters := [state for state in states if _is_counter(state, givens)]:
+        solve(counters, [])  # first, so that what they index is known as data
+    paths = solve([state for state in states if state.output not in outputs], op.inner_nitsot_outs(op.inner_outputs))
+    for output, path, length in zip(op.outer_nitsot_outs(node.outputs), paths, op.outer_nitsot(inputs), strict=True):
+        outputs[output] = Expr(graph, _stored(path.ids, int(length)))
+    return list(map(outputs.get, node.outputs))
+
+
+def _states(graph: Graph, node: Any, inputs: list[Any]) -> list[_Recurrent]:
+    """List the recurrent outputs of a `scan`, apart from random generators."""
+    op, info, states = node.op, node.op.info, []
+    inner = iter(op.inner_inputs[info.n_seqs :])
     buffers = [graph(buffer) for buffer in (*op.outer_mitsot(inputs), *op.outer_sitsot(inputs))]
-    lags = [[-tap for tap in taps] for taps in (*info.mit_sot_in_slices, *info.sit_sot_in_slices)]
-    starts = [buffer[: max(own)] for buffer, own in zip(buffers, lags, strict=True)]
-    # An untraced state has only its last value as its output.
-    untraced = [graph(start)[None] for start in op.outer_untraced_sit_sot(inputs)]
-    states = list(zip([*starts, *untraced], [*lags, *[[1]] * len(untraced)], strict=True))
-    _require_room(n, sum(start[0].size for start, _ in states))
+    for k, (buffer, taps) in enumerate(zip(buffers, (*info.mit_sot_in_slices, *info.sit_sot_in_slices), strict=True)):
+        lags, past = [-tap for tap in taps], [next(inner) for _ in taps]
+        states.append(
+            _Recurrent(node.outputs[k], op.inner_outputs[k], past, lags, buffer[: max(lags)], len(buffer.ids))
+        )
+    for k, start in enumerate(op.outer_untraced_sit_sot(inputs), len(buffers) + info.n_nit_sot):
+        last = next(inner)
+        if start is not None:
+            states.append(_Recurrent(node.outputs[k], op.inner_outputs[k], [last], [1], graph(start)[None], None))
+    return states
 
-    arguments = [body.sequence(graph(sequence)[:n]) for sequence in op.outer_seqs(inputs)]
-    arguments += [lagged for start, own in states for lagged in body.state(start, own)]
-    results = _each_inlined(translate_step(body, [*arguments, *op.outer_non_seqs(inputs)]), body)
-    traced, mapped = len(starts), len(starts) + info.n_nit_sot
-    recurrent = zip([*results[:traced], *results[mapped:]], states, strict=True)
-    updates = [result.broadcast(start.shape[1:]) for result, (start, _) in recurrent]
-    _require_room(n, sum(result.size for result in results))
-    body.solve(graph.join(updates))
 
-    paths = [body.over_time(update) for update in updates]
-    wholes = [np.concatenate([start.ids, path.ids]) for start, path in zip(starts, paths, strict=False)]
-    wholes += [body.over_time(result).ids for result in results[traced:mapped]]
-    lengths = [*(len(buffer.ids) for buffer in buffers), *map(int, op.outer_nitsot(inputs))]
-    stored = [Expr(graph, _stored(whole, length)) for whole, length in zip(wholes, lengths, strict=True)]
-    return [*stored, *(path[-1] for path in paths[traced:])]
+def _is_counter(state: _Recurrent, givens: dict[Any, Any]) -> bool:
+    """Return whether a state is a whole number that reads no other state."""
+    read = {variable for variable in graph_inputs([state.update]) if not isinstance(variable, Constant)}
+    return "int" in state.update.dtype and read <= {*state.taps, *givens}
 
 
 def _require_room(n: int, per_step: int) -> None:

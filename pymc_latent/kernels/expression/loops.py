@@ -4,14 +4,46 @@ Each series is contiguous in time, as the vectorised operations around the loop 
 starts at the last time, and its lags look towards later times. Reverse-mode differentiation uses that.
 """
 
+import math
+
 import numpy as np
 
-from pymc_latent.kernels.expression.interpreter import apply
-from pymc_latent.kernels.expression.operations import TABLE
+from pymc_latent.kernels.expression.operations import EXP, LOG, LOG_ADD_EXP, SIGMOID, TABLE
+from pymc_latent.kernels.runtime.dispatch import on_scalars
 from pymc_latent.kernels.runtime.frame import OK, Frame, Index, Index2, Vector, inline
 
-MULTIPLY_ADD = len(TABLE)  # the instruction a b + c, which does all of a loop's sums and products
+# Besides the operations of the table, there is the instruction a b + c, which does all of a loop's sums and products.
+MULTIPLY_ADD = len(TABLE)
+# Which operand is the result of the instruction just before. Reading it back from memory would take longer than a sum.
+NEITHER, FIRST, THIRD = range(3)
 _at = np.uint64  # an unsigned position is not tested for being negative
+
+
+@inline
+def _exp(x: float, _: float) -> float:
+    return math.exp(x)
+
+
+@inline
+def _log(x: float, _: float) -> float:
+    return math.log(x)
+
+
+@inline
+def _sigmoid(x: float, _: float) -> float:
+    return 1 / (1 + math.exp(-x))
+
+
+@inline
+def _log_add_exp(x: float, y: float) -> float:
+    return (x if x > y else y) + math.log1p(math.exp(0.0 if x == y else -abs(x - y)))
+
+
+# The table's exp and log are made for SIMD. For one number that the next step waits for, the C library's are sooner.
+_apply = on_scalars(
+    {code: operation.value for code, operation in enumerate(TABLE) if operation.value is not None}
+    | {EXP: _exp, LOG: _log, SIGMOID: _sigmoid, LOG_ADD_EXP: _log_add_exp}
+)
 
 
 class LinearLoop(Frame):
@@ -73,7 +105,9 @@ class InterpretedLoop(Frame):
     records the register `results[i]`.
     """
 
-    instructions: Index2  # rows of: the operation, the result's register, and three operands' registers
+    instructions: (
+        Index2  # rows of: the operation, which operand was just computed, and the registers of the result, a, b and c
+    )
     registers: Vector
     fixed: int  # the number of inputs that are constant over time
     sequences: int
@@ -104,9 +138,18 @@ class InterpretedLoop(Frame):
                 row, lag, start = np.int64(taps[k, 0]), np.int64(taps[k, 1]), np.int64(taps[k, 2])
                 lagged = outputs[_at(row * n + t - direction * lag)] if lag <= step else inputs[_at(start + step)]
                 r[_at(self.fixed + self.sequences + k)] = lagged
+            last = 0.0
             for k in range(len(code)):
-                op, a, b = code[k, 0], r[code[k, 2]], r[code[k, 3]]
-                r[code[k, 1]] = a * b + r[code[k, 4]] if op == MULTIPLY_ADD else apply(np.int64(op), a, b)
+                op, fresh, b = code[k, 0], code[k, 1], r[code[k, 4]]
+                if op != MULTIPLY_ADD:
+                    last = _apply(np.int64(op), last if fresh == FIRST else r[code[k, 3]], b)
+                elif fresh == FIRST:
+                    last = last * b + r[code[k, 5]]
+                elif fresh == THIRD:
+                    last = r[code[k, 3]] * b + last
+                else:
+                    last = r[code[k, 3]] * b + r[code[k, 5]]
+                r[code[k, 2]] = last
             for i in range(self.results.size):
                 outputs[_at(i * n + t)] = r[self.results[i]]
         return OK

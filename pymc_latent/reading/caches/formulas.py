@@ -152,6 +152,10 @@ def _log_density(dist: Any, value: Any) -> Any:
 
 
 def _support_point(dist: Any, like: Any) -> Any:
+    if type(dist.owner.op) is pm.EulerMaruyama.rv_type:
+        # PyMC has none, and compiles a draw from the prior, which may explode. Here the path stays at its first value.
+        init, steps, *_ = dist.owner.inputs
+        return pt.repeat(_support_point(init, init)[..., None], steps + 1, axis=-1).astype(dist.dtype)
     return SUPPORT_POINT(dist.owner.op, like, *dist.owner.inputs).astype(dist.dtype)
 
 
