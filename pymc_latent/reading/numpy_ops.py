@@ -1,4 +1,4 @@
-"""PyTensor operations that run as plain NumPy calls, so that PyMC's log-density is evaluated soon and without compiling.
+"""PyTensor operations that run as plain NumPy calls, so that PyMC's log-density is quick to evaluate, uncompiled.
 
 They serve the independent check in `reference`, and share no code with the translation that it checks.
 """

@@ -246,7 +246,7 @@ def _never_zero(scale: Expr, states: Expr, discrete: _Discrete) -> bool:
 
 @dataclass(frozen=True)
 class _OfStates(ShiftedReader):
-    """The distribution of a path's states, derived from that of its shocks, and flattened with time as the last axis."""
+    """The distribution of a path's states, derived from that of its shocks, and flattened with time last."""
 
     centring: Any = None
 

@@ -18,6 +18,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.logprob.transforms import IntervalTransform
 from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
@@ -188,7 +189,7 @@ class _Graphs:
 
 
 def _from_template(graphs: list[Any]) -> tuple["_Rewritten", list[Any]]:
-    """Return the cached rewriting of graphs of this structure, and what its inputs stand for. May raise `NoTemplate`."""
+    """Return the cached rewriting of graphs of this structure, and its inputs' sources, or raise `NoTemplate`."""
     template, arguments = describe(_with_python_loops(graphs, _from_template))
     if rewritten := _rewritten_template(template, pytensor.config.floatX, pytensor.config.cast_policy):
         return rewritten, arguments
@@ -209,8 +210,8 @@ def _with_python_loops(graphs: list[Any], rewrite: Callable[[list[Any]], tuple["
         inputs, op = [copies.get(variable, variable) for variable in node.inputs], node.op
         is_dense = all(type(variable.type) is pt.TensorType for variable in node.outputs)
         if type(op) is Scan and is_dense and not (op.info.as_while or op.info.n_mit_mot):
-            own, results = _step_of(op)
-            step, arguments = rewrite(_in_64_bits(results))
+            own = [variable.type() for variable in op.inner_inputs]
+            step, arguments = rewrite(_in_64_bits(_inner_outputs(op, own)))
             constants = [argument for argument in arguments if isinstance(argument, np.ndarray)]
             position = {id(argument): k for k, argument in enumerate([*own, *constants])}
             kinds = tuple((variable.dtype, variable.type.broadcastable) for variable in node.outputs)
@@ -222,13 +223,13 @@ def _with_python_loops(graphs: list[Any], rewrite: Callable[[list[Any]], tuple["
     return [copies.get(graph, graph) for graph in graphs]
 
 
-def _step_of(op: Any) -> tuple[list[Any], list[Any]]:
-    """Return a copy of a `scan`'s inner inputs and outputs. In PyTensor 3 the originals are immutable."""
-    copies = {variable: variable.type() for variable in op.inner_inputs}
+def _inner_outputs(op: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Return a copy of an operation's inner graph on these inputs. In PyTensor 3 the original is immutable."""
+    copies = dict(zip(op.inner_inputs, inputs, strict=True))
     for node in toposort(op.inner_outputs):
         copy = Apply(node.op, [copies.get(v, v) for v in node.inputs], [v.type() for v in node.outputs])
         copies.update(zip(node.outputs, copy.outputs, strict=True))
-    return [copies[v] for v in op.inner_inputs], [copies.get(v, v) for v in op.inner_outputs]
+    return [copies.get(v, v) for v in op.inner_outputs]
 
 
 @lru_cache(_MOST_TEMPLATES)
@@ -255,6 +256,7 @@ class _Rewritten:
         graph = FunctionGraph(inputs, copied_graphs(inputs, outputs), clone=False)
         with np.errstate(all="ignore"):
             REWRITING_PYTHON.optimizer.rewrite(graph)
+        _inline_subgraphs(graph)
         _split_variadic(graph)
         call_numpy_directly(graph)
         self.inputs, self.outputs = inputs, list(graph.outputs)
@@ -337,3 +339,13 @@ def _split_variadic(graph: FunctionGraph) -> None:
         if combine and len(node.inputs) > 2:
             (output,) = node.outputs
             graph.replace(output, reduce(combine, (operand.astype(output.dtype) for operand in node.inputs)))
+
+
+def _inline_subgraphs(graph: FunctionGraph) -> None:
+    """Replace PyTensor's operations that are defined by a graph, as its softmax is from version 3, in place.
+
+    It would compile their graphs to C, whatever the mode.
+    """
+    for node in graph.toposort():
+        if isinstance(node.op, OpFromGraph) and type(node.op).__module__.startswith("pytensor.tensor"):
+            graph.replace_all(list(zip(node.outputs, _inner_outputs(node.op, node.inputs), strict=True)))

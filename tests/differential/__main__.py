@@ -9,7 +9,9 @@ import time
 from collections import Counter, defaultdict
 
 from tests.differential.comparison import Outcome, describe_error, examine
-from tests.differential.generator import generate
+from tests.differential.generator import LOOP_SEEDS, generate
+
+_RARER = 20  # models for each further one that has a loop
 
 
 def main():
@@ -22,7 +24,8 @@ def main():
     gc.freeze()  # graphs are cyclic garbage, and collecting them should not walk through every library
     gc.set_threshold(50_000)
     counts, seeds_by_fault, started = Counter(), defaultdict(list), time.process_time()
-    for seed in options.seeds or range(options.first, options.first + options.models):
+    seeds = range(options.first, options.first + options.models)
+    for seed in options.seeds or [*seeds, *(LOOP_SEEDS + seed for seed in seeds[: len(seeds) // _RARER])]:
         recipe = generate(seed)
         try:
             outcome = examine(recipe)

@@ -16,8 +16,10 @@ import pymc_latent as pml
 from tests.differential import laws
 from tests.differential.adapter import LIMITS
 from tests.differential.forms import AT_LIMITS, FORMS, SLOTS
+from tests.differential.recursions import HELPERS, RECURSIONS
 
 PERIOD = 20  # of this many seeds, one has a size at a limit and one is refilled with new data
+LOOP_SEEDS = 1_000_000  # from this seed on, each model has a loop
 _AT_LIMIT, _REFILLED = 7, 13
 _STRIDE = 37  # a prime, so that neighbouring seeds take entries from all over a catalogue
 
@@ -36,6 +38,7 @@ NAMES = {
     "PYMC6": int(pm.__version__.split(".")[0]) >= 6,
     "NEIGHBOURS": np.eye(3, k=1, dtype=int) + np.eye(3, k=-1, dtype=int),
     "CORRELATION": np.array([[1, 0.4], [0.4, 1]]),
+    **HELPERS,
 }
 _NUMBERS = dict.fromkeys(["real", "mean"], (-1, 1)) | dict.fromkeys(["pos", "scale"], (0.5, 2))
 _NUMBERS |= dict.fromkeys(["unit", "prob"], (0.2, 0.8))
@@ -100,12 +103,16 @@ def _in_turn(catalogue, turn):
 class _Writer:
     def __init__(self, seed):
         self.rng = np.random.default_rng(seed)
-        self.recipe = Recipe(seed, int(self.rng.integers(4, 7)), refilled=seed % PERIOD == _REFILLED)
+        self.recipe = Recipe(
+            seed, int(self.rng.integers(4, 7)), refilled=seed % PERIOD == _REFILLED and seed < LOOP_SEEDS
+        )
 
     def write(self):
         cycle, place = divmod(self.recipe.seed, PERIOD)
         self.parameters()
-        if place == _AT_LIMIT:
+        if self.recipe.seed >= LOOP_SEEDS:
+            self.topic(_in_turn(RECURSIONS, self.recipe.seed - LOOP_SEEDS))
+        elif place == _AT_LIMIT:
             self.regression()
             self.at_limit(cycle)
         elif place == _REFILLED:
@@ -154,13 +161,14 @@ class _Writer:
             whole = f"(whole := {support.data})"
             mask = "np.arange(whole.size).reshape(whole.shape) == 1"
             return self.input(f"np.ma.masked_array({whole}, {mask})", shared=False)
-        if support in (laws.REAL, laws.POSITIVE) and self.chance(0.1):
+        if support in (laws.REAL, laws.POSITIVE) and self.recipe.seed < LOOP_SEEDS and self.chance(0.1):
             return self.input(f"{support.data}.astype('float32')")
         return self.input(support.data)
 
     def parameters(self):
         kinds = [laws.REAL.data] * 8 + [f"{laws.REAL.data}.astype('float32')", "rng.choice([-2, -1, 1, 2, 3], n)"]
-        x = self.input(self.pick(kinds))
+        # In single precision no gradient is compared, and that is the point of a model with a loop.
+        x = self.input(self.pick(kinds) if self.recipe.seed < LOOP_SEEDS else laws.REAL.data)
         self.line(f"x = {x}" if "pm.Data" in x else f"x = pt.as_tensor({x})")
         self.line("n = x.shape[0]" if self.recipe.refilled else f"n = {self.recipe.length}")
         self.line("b = pm.Normal('b', 0.2, 3)")

@@ -13,8 +13,9 @@ from pytensor.compile import Mode, get_default_mode
 
 from tests.differential import adapter, forms, laws
 from tests.differential.comparison import as_good, examine
-from tests.differential.generator import NAMES, Recipe, generate
+from tests.differential.generator import LOOP_SEEDS, NAMES, Recipe, generate
 from tests.differential.oracle import MODE, Oracle, without_compilers
+from tests.differential.recursions import RECURSIONS
 
 QUICK, THOROUGH = 30, 400
 # With a parameter at 800, PyMC's graph is not the density, to any number of digits. It takes a negative binomial with a
@@ -37,6 +38,14 @@ def test_generated_models_agree_with_pymc(thorough):
     assert all(
         counts[f"{kind} compared"] for kind in ("densities", "gradients", "Deterministics", "conditionals", "fits")
     )
+
+
+@pytest.mark.parametrize("turn", range(len(RECURSIONS)))
+def test_models_with_loops_are_compiled_and_agree_with_pymc(turn):
+    recipe = generate(LOOP_SEEDS + turn)
+    outcome = examine(recipe)
+    assert not outcome.faults, str(recipe)
+    assert outcome.counts["gradients compared"] and adapter.Reading(recipe.build()).compiled
 
 
 def test_the_catalogue_has_every_distribution_and_transform():

@@ -69,6 +69,7 @@ COMPILED = {
         + pt.linalg.solve_triangular(M, v, lower=True)
         + pt.linalg.cholesky(M @ M.T)
     ),
+    "loop": lambda v, M, k: pytensor.scan(lambda x, s: s * x, [v], [M[0, 0]], return_updates=False),
     "blocks": lambda v, M, k: pt.linalg.block_diag(M, v[None]),
     "softmax": lambda v, M, k: (
         pt.special.softmax(M, axis=-1) + pt.special.log_softmax(M, axis=0) + pt.special.softmax(M, axis=None)
@@ -82,7 +83,7 @@ IN_PYTHON = {
     "special": lambda v, M, k: pt.i0(v) * v,
     "eigenvalues": lambda v, M, k: pt.linalg.eigh(M @ M.T)[0],
     "two indices": lambda v, M, k: M[k, k[::-1]],
-    "loop": lambda v, M, k: pytensor.scan(lambda x, s: s * x, [v], [M[0, 0]], return_updates=False),
+    "sorts in a loop": lambda v, M, k: pytensor.scan(lambda x, s: pt.sort(s * x), [M], [v], return_updates=False),
 }
 
 

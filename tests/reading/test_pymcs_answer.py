@@ -200,7 +200,7 @@ def test_a_garch_can_still_be_differentiated_after_a_fit():
         shocks = pm.GARCH11.dist(pm.HalfNormal("omega"), pm.Uniform("a", 0, 0.5), 0.3, 0.5, shape=6)
         pm.Potential("garch", pm.logp(shocks, Y - pm.Normal("mu")))
     before = pytensor.dprint(model.potentials, file="str")
-    assert set(steps_of(model).values()) == {"NUTS"}
+    assert set(steps_of(model).values()) == {"CompiledNUTS"}
     assert pytensor.dprint(model.potentials, file="str") == before
     assert model.dlogp().type.ndim == 1
 

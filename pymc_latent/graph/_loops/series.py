@@ -46,7 +46,7 @@ def delayed(series: Expr, lags: Ids) -> Expr:
 
 @dataclass(frozen=True)
 class Packing:
-    """The layout of series (k, n) among a kernel's arguments: one entry for each `fixed` series, and then the others."""
+    """The layout of series (k, n) among a kernel's arguments: an entry for each `fixed` one, and then the others."""
 
     fixed: Mask  # the series that are constant over time
     n: int
