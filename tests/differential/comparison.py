@@ -137,8 +137,8 @@ class _Examination:
             self.counts["impossible at the start"] += 1
             return self.outcome
         roots = [*self.model.basic_RVs, *self.model.potentials, *self.model.deterministics]
-        if "loop_of_draws" in self.recipe.source:
-            self.model.logp()  # PyMC 5 itself simplifies such a loop, in place, when it first derives the density
+        for _ in range(2 if "loop_of_draws" in self.recipe.source else 0):
+            self.model.logp()  # PyMC 5 itself simplifies such a loop in place, the first two times that it derives this
         before = graph_of(roots)
         self.reading = self.attempt("planning", Reading, self.model)
         if self.reading is not None:

@@ -152,6 +152,7 @@ SHARING = {
     "complex constants": (lambda c: potential(lambda x: abs(1 - x * c)), (0.7j,), (0.3j,), 0.4),
     "indices": (lambda *at: potential(lambda x: x[list(at)]), (0, 3, 3), (5, 1, 2, 6), 0.4),
     "slices": (lambda k: potential(lambda x: x[k:]), (3,), (5,), 0.4),
+    "loops": (looped, (0.3,), (0.7,), 0.4),
     "exponents": (lambda k: potential(lambda x: x**k), (3,), (4,), -0.4),
     "a vector of ones": (lambda n: potential(lambda x: pt.log(np.ones(n) + pt.exp(x)), n), (7,), (9,), -50),
 }
@@ -170,7 +171,7 @@ APART = {
     "operations": (potential, (pt.sin,), (pt.cos,), 0.4),
     "order of operands": (potential, (lambda x: x / 0.3,), (lambda x: 0.3 / x,), 0.4),
     "densities of one name": (custom, (lambda y, x: -abs(y - x),), (lambda y, x: -abs(y + x),), 0.4),
-    "loops": (looped, (0.3,), (0.7,), 0.4),
+    "loops with other steps": (looped, (0.3,), (1.0,), 0.4),
     "ODEs of one function": (ode, (0.3,), (0.7,), 0.4),
     "signs of zeros": (lambda c: potential(lambda x: pt.arctan2(np.r_[np.zeros(6), c], x)), (0.0,), (-0.0,), -0.4),
     "a user's operation": (lambda c: potential(Scale(c)), (0.3,), (0.7,), 0.4),
@@ -186,7 +187,7 @@ def test_a_model_has_its_own_density_after_a_similar_one(name):
         found = densities(second, x)
     assert np.isfinite(found).all()
     np.testing.assert_allclose(found, uncached(second, x), rtol=1e-12)
-    assert counter.call_count == (name in APART)
+    assert counter.call_count == (name in APART) * (2 if name.startswith("loops") else 1)  # a step has its own
 
 
 def test_an_overflow_that_pymc_avoids_by_combining_constants_is_avoided():
