@@ -124,7 +124,7 @@ class PythonScan(Op):
         changing = {k: sources[feed] for k, feed in enumerate(self.feeds) if feed < len(sources)}
         values = [None if k in changing else _bare(constants[feed - len(sources)]) for k, feed in enumerate(self.feeds)]
         statements, results = _statements(self.step, values, set(changing))
-        plain = list(map(tuple, statements))  # which Python unpacks sooner
+        plain: list[Any] = list(map(tuple, statements))  # which Python unpacks sooner
         reads = [(k, source, shift) for k, (source, shift) in changing.items()]
         writes = [(path.append, k) for path, k in zip(paths, results, strict=True)]
         for t in range(n):

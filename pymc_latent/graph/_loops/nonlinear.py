@@ -23,7 +23,7 @@ _FEW_STATES = 4  # on one cycle; the Jacobian takes a pass over the step for eac
 _MOST_VECTORISED = 400_000  # times by operations by passes; beyond it the vectors leave the cache and are slow to build
 
 
-class _ForwardPass(NamedTuple):
+class _SolvedLoop(NamedTuple):
     """A loop after its forward pass, with the values (..., n) of its step's inputs and taps."""
 
     step: OneStep
@@ -38,11 +38,11 @@ def nonlinear_recursion(step: OneStep, series: Expr, taps: Taps, cycle: Ids) -> 
 
     States with different labels in `cycle` (m,) do not depend on each other.
     """
-    graph, packing, wanted = series.graph, Packing.of(series), ~series.known.all(axis=1)
+    graph, packing, wanted = series.graph, Packing.of(series), np.count_nonzero(~series.known, axis=1) > 0
 
     def pullback(arguments: Expr, states: Expr, adjoint: Expr) -> Expr:
         own, shape = replace(taps, start=arguments[packing.size :]), (-1, packing.n)
-        forward = _ForwardPass(step, own, packing.unpack(arguments), own.values(states.reshape(shape)), wanted)
+        forward = _SolvedLoop(step, own, packing.unpack(arguments), own.values(states.reshape(shape)), wanted)
         adjoint, vectorised = adjoint.reshape(shape), _suits_jacobian(step, cycle, packing.n)
         of_wanted, of_start = _by_jacobian(forward, adjoint, cycle) if vectorised else _by_loop(forward, adjoint)
         of_inputs = Expr(graph, np.full(forward.inputs.shape, ZERO)).replaced(wanted, of_wanted)
@@ -57,7 +57,7 @@ def _suits_jacobian(step: OneStep, cycle: Ids, n: int) -> bool:
     return passes == 1 or (passes <= _FEW_STATES and passes * operations * n <= _MOST_VECTORISED)
 
 
-def _by_jacobian(forward: _ForwardPass, adjoint: Expr, cycle: Ids) -> tuple[Expr, Expr]:
+def _by_jacobian(forward: _SolvedLoop, adjoint: Expr, cycle: Ids) -> tuple[Expr, Expr]:
     """Return the adjoints of the wanted inputs (k, n) and of the taps' initial values, by vectorised derivatives."""
     step, taps, graph, small = forward.step, forward.taps, adjoint.graph, forward.step.results.graph
     over_time = Replay(small, graph, adjoint.shape[-1])
@@ -92,7 +92,7 @@ def _jacobian(step: OneStep, taps: Taps, cycle: Ids) -> tuple[Ids, Ids, Expr]:
     return np.concatenate(rows), np.concatenate(columns), small.join(slopes)
 
 
-def _by_loop(forward: _ForwardPass, adjoint: Expr) -> tuple[Expr, Expr]:
+def _by_loop(forward: _SolvedLoop, adjoint: Expr) -> tuple[Expr, Expr]:
     """Return the same adjoints as `_by_jacobian`, by a backward loop whose states are the adjoints of the taps."""
     step, taps, graph, small = forward.step, forward.taps, adjoint.graph, forward.step.results.graph
     count, m = taps.row.size, step.results.size
