@@ -128,11 +128,12 @@ class Fit:
         return self._chains(self.sweep, self._starts(rngs, initvals), rngs, CompiledChain)
 
     def run(self, seed: Any, initvals: Sequence[Any] | None, cores: int, progressbar: bool) -> Run:
-        """Run the compiled chains: with an earlier fit's tuning if they converge with it, and else with their own."""
+        """Run the compiled chains: with an earlier fit's tuning if they converge with it, and else as a new fit."""
         if chains := self._tuned_chains(seed):
             run = chains.run(cores, progressbar)
             if run.mixing is None or not run.mixing.failing.any():
                 return run
+            self._warm = None
         return self.chains(seed, initvals).run(cores, progressbar)
 
     def _tuned_chains(self, seed: Any) -> Chains | None:

@@ -91,6 +91,17 @@ def test_each_result_opens_whole_and_forecasts_or_is_summarised(release, line):
         assert np.isfinite(future).all(), file
 
 
+@pytest.mark.parametrize("refit", [True, False])
+def test_a_result_is_updated_with_its_model_and_then_stands_alone(release, refit):
+    result = az.from_netcdf(release / LINES[PYMC6] / "volatility.nc")
+    with pytest.raises(ValueError, match="`model=`"):
+        pml.update(result, 0.5, refit=refit)
+    options = {"draws": 5, "tune": 5, "cores": 1, "progressbar": False, "compute_convergence_checks": False}
+    new = pml.update(result, 0.5, model=MODELS["volatility"](), refit=refit, **options)
+    assert new.observed_data["y"][-1] == 0.5 and new.posterior["h"].shape[-1] == len(returns()) + 1
+    assert np.isfinite(pml.forecast(new, 2).predictions["y"]).all()
+
+
 @pytest.mark.parametrize("line", LINES)
 def test_a_batch_opens_whole_and_forecasts(release, line):
     folder = release / line / "batch"

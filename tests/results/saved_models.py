@@ -1,6 +1,6 @@
 """A small model from each factory, with the future regressors that it needs.
 
-Run with a folder, it forecasts each result saved there from a model that it builds itself.
+Run with a folder, it forecasts each result saved there. Only the one with a function gets its model.
 """
 
 import sys
@@ -49,4 +49,4 @@ def forecast(name, idata, model):
 if __name__ == "__main__":
     for name, build in BUILDERS.items():
         saved = az.from_netcdf(Path(sys.argv[1], f"{name}.nc"))
-        forecast(name, saved, build()).to_netcdf(Path(sys.argv[1], f"{name}_forecast.nc"))
+        forecast(name, saved, build() if name == "dsge" else None).to_netcdf(Path(sys.argv[1], f"{name}_forecast.nc"))

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import pymc_latent as pml
+from pymc_latent._compat import from_groups
 from pymc_latent.models._scope import factory_calls
 from pymc_latent.results import rebuilding
 from pymc_latent.storing.description import ATTRIBUTE, ModelDescription, describe, graph_digest
@@ -104,6 +105,28 @@ def test_other_results_need_no_model():
     model = pml.models.var(pd.DataFrame(PANEL, columns=["a", "b", "c"]))
     idata = pml.sample(model=model, **QUICK)
     xr.testing.assert_allclose(pml.impulse_responses(idata, 3), pml.impulse_responses(idata, 3, model=model))
+
+
+def test_a_result_from_a_batch_s_folder_needs_no_model(tmp_path):
+    def build(y):
+        return pml.models.tobit(y, X)
+
+    y, options = np.maximum(LINEAR, 0), {"draws": 200, "tune": 200, "progressbar": False, "random_seed": 1}
+    pml.sample_many(build, {"a": y}, folder=tmp_path, compute_convergence_checks=False, **options)
+    idata, model = pml.load_many(tmp_path)["a"], build(y)
+    imputed = [pml.impute_censored(idata, model=each, random_seed=1) for each in (None, model)]
+    xr.testing.assert_allclose(*(each.posterior["y_uncensored"] for each in imputed))
+    evidence = [pml.log_evidence(idata, model=each, random_seed=1).value for each in (None, model)]
+    np.testing.assert_allclose(*evidence)
+    assert pml.update(idata, 0.0, X[0], refit=False).observed_data["y"].shape == (N + 1,)
+
+
+def test_long_data_are_saved_whole(tmp_path):
+    y = pd.Series(np.random.default_rng(0).normal(size=50_000), pd.date_range("2020", periods=50_000, freq="h"))
+    text = describe(pml.models.ar(y), None, None)[ATTRIBUTE]
+    from_groups({"posterior": xr.Dataset({"x": ("draw", [1.0])}, attrs={ATTRIBUTE: text})}).to_netcdf(tmp_path / "fit.nc")
+    (call,) = rebuilding.description_of(az.from_netcdf(tmp_path / "fit.nc")).calls
+    pd.testing.assert_series_equal(call.arguments["y"], y)
 
 
 def with_potential():

@@ -140,7 +140,7 @@ class EarlierDraws:
             if is_stored and self.posterior[rv.name].transpose("chain", "draw", ...).shape[2:] != shape:
                 continue
             # Where the rows have changed and a variable has not, its length is like theirs only by chance.
-            by_length = not named and not (have_changed and is_stored) and not lengths.isdisjoint(shape)
+            by_length = not (have_changed and is_stored) and not lengths.isdisjoint(shape)
             if not by_length and dims.isdisjoint(named or ()):
                 self._require_kept(rv.name)
                 found.append(rv)
@@ -154,15 +154,16 @@ class EarlierDraws:
 
         The rows of an observed variable lie along the axis that has changed its length, or else along its longest.
         """
-        dims, lengths, have_changed = {call.dim for call in factory_calls(self._model)}, set(), False
-        by_hand = not dims
+        dims, lengths, have_changed = {call.dim for call in factory_calls(self._model)}, set[int](), False
+        if dims:
+            return dims, lengths, have_changed
         for name, shape in shapes.items():
             before = self._observed[name].shape if name in self._observed else shape
             changed = [k for k, (old, new) in enumerate(zip(before, shape, strict=False)) if old != new]
             have_changed |= bool(changed)
             for axis in changed or ([int(np.argmax(shape))] if shape else []):
                 lengths |= {shape[axis], shape[axis] - 1} - {0, 1}  # shocks are often one fewer than the rows
-                dims |= {dims_of(self._model, name, len(shape))[axis]} if by_hand else set()
+                dims.add(dims_of(self._model, name, len(shape))[axis])
         return dims, lengths, have_changed
 
     def _require_kept(self, name: str) -> None:

@@ -148,7 +148,7 @@ def skipped(past: pd.Index, rows: pd.Index) -> pd.Index:
     if (places := grid.get_indexer(rows, **tolerance)).min() < 0:
         raise ValueError(
             f"The new row {rows[places.argmin()]} lies off the calendar of the data, which end at {past[-2]} and "
-            f"{past[-1]}. Give it the label that it has on that calendar."
+            f"{past[-1]}. Give it its label on that calendar. If the calendar has changed, fit all the rows anew."
         )
     if len(absent := grid.delete(places)) > len(past):
         raise ValueError(

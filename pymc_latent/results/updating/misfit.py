@@ -4,6 +4,7 @@ The test is a short refit. That costs as much as the update, so it is run only o
 many enough, or surprising enough, to have moved the parameters.
 """
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from pymc_latent.sampling.warm_start import WarmStart
 
 # A standardised error z moves a variance's posterior by about z² / √(2n) of its sd. This multiple of √n is a third.
 _ALLOWED = 0.5
+_BREAK = 2.0  # in place of that, for errors beyond those expected
+_DATA = ("observed_data", "constant_data")
+_ROUNDING = 1e-12
 _MOST_LAGS, _ROWS_PER_LAG = 13, 8
 _DRAWS, _FEWEST_KEPT = 200, 100
 _TAIL = 0.025
@@ -26,34 +30,51 @@ _TAIL = 0.025
 def weight_of_changes(old: Groups, new: Groups) -> float:
     """Return how far the new data may have moved the parameters, on a scale on which 1 calls for a test.
 
-    Appended values count by their squared error in an autoregression on the old ones, and as one at least. Any other
-    change, such as a revision, calls for a test by itself.
+    A new or revised observation counts by its squared error, and as one at least. Other variables, or a revision of a
+    `pm.Data`, call for a test by themselves.
     """
-    weight = 0.0
-    for group in ("observed_data", "constant_data"):
-        before, after = (groups.get(group, xr.Dataset()) for groups in (old, new))
-        if before.keys() != after.keys():
+    observed, constants = ([groups.get(name, xr.Dataset()) for groups in (old, new)] for name in _DATA)
+    if any(before.keys() != after.keys() for before, after in (observed, constants)):
+        return 1.0
+    for name, variable in constants[0].items():
+        earlier, later = np.atleast_1d(variable), np.atleast_1d(constants[1][name])
+        if not np.array_equal(earlier, later[: len(earlier)], equal_nan=earlier.dtype.kind == "f"):
             return 1.0
-        for name in before:
-            earlier, later = np.atleast_1d(before[name]), np.atleast_1d(after[name])
-            if not np.array_equal(earlier, later[: len(earlier)], equal_nan=earlier.dtype.kind == "f"):
-                return 1.0
-            if group == "observed_data" and later.size > earlier.size:
-                columns = later.reshape(len(later), -1).T.astype(float)
-                weight = max(weight, *(_surprise(column, len(earlier)) for column in columns))
-    return weight
+    weights = (np.maximum(squares, 1).sum() / (_ALLOWED * np.sqrt(n)) for squares, n in _squared_errors(*observed))
+    return float(max(weights, default=0.0))
 
 
-def _surprise(series: Floats, n: int) -> float:
-    """Return the weight of the values that follow the first `n` of a series."""
-    n, series = np.count_nonzero(~np.isnan(series[:n])), series[~np.isnan(series)]
-    if not (lags := min(n // _ROWS_PER_LAG, _MOST_LAGS)):
-        return float(series.size > n)
-    windows = sliding_window_view(series - series[:n].mean(), lags + 1)
-    past, values = windows[:, :-1], windows[:, -1]
-    errors = values - past @ np.linalg.lstsq(past[: n - lags], values[: n - lags])[0]
-    squares = errors[n - lags :] ** 2 / max(np.mean(errors[: n - lags] ** 2), np.finfo(float).eps * series.var() or 1)
-    return float(np.maximum(squares, 1).sum() / (_ALLOWED * np.sqrt(n)))
+def is_break(old: Groups, observed: Mapping[Any, Any]) -> bool:
+    """Return whether new observations, by name, are so unlike the old that the posterior may have another mode."""
+    errors = _squared_errors(old.get("observed_data", {}), observed)
+    return any((squares - 1).sum() > _BREAK * np.sqrt(n) for squares, n in errors)
+
+
+def _squared_errors(old: Mapping[Any, Any], new: Mapping[Any, Any]) -> Iterator[tuple[Floats, int]]:
+    """Yield the squared standardised errors of each series' new and revised values, and its earlier length.
+
+    They are the errors of an autoregression that is fitted to the earlier values.
+    """
+    for name in (name for name in new if name in old):
+        earlier, later = (np.atleast_1d(data[name]).astype(float) for data in (old, new))
+        if earlier.shape[1:] != later.shape[1:]:  # the rows lie along the last axis
+            earlier, later = earlier.T, later.T
+        if earlier.shape[1:] != later.shape[1:] or not (earlier.size and later.size):
+            continue
+        for before, after in zip(*(x.reshape(len(x), -1).T for x in (earlier, later)), strict=True):
+            before, after = before[~np.isnan(before)], after[~np.isnan(after)]
+            has_changed = np.ones(after.size, bool)
+            has_changed[: before.size] = after[: before.size] != before[: after.size]
+            if before.size and has_changed.any():
+                yield _errors(before, after)[has_changed] ** 2, before.size
+
+
+def _errors(before: Floats, after: Floats) -> Floats:
+    lags = min(before.size // _ROWS_PER_LAG, _MOST_LAGS)
+    old, new = (sliding_window_view(np.r_[np.zeros(lags), x - before.mean()], lags + 1) for x in (before, after))
+    coefficients = np.append(-np.linalg.lstsq(old[lags:, :-1], old[lags:, -1])[0], 1.0)
+    sd = np.sqrt(np.mean((old[lags:] @ coefficients) ** 2))
+    return new @ coefficients / (max(sd, _ROUNDING * np.abs(after).max()) or 1.0)
 
 
 def still_fit(posterior: xr.Dataset, model: Any, names: list[str], warm: WarmStart, **keywords: Any) -> bool:

@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_latent import models
 from pymc_latent._compat import to_groups
 from pymc_latent.data.arguments import check_choice, entry_point
+from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
 from pymc_latent.kernels.runtime.helpers import available_cores
@@ -18,7 +19,7 @@ from pymc_latent.reading.model import find_model
 from pymc_latent.results import rebuilding
 from pymc_latent.results.matching import Groups, changed_data
 from pymc_latent.results.updating.earlier import EarlierDraws
-from pymc_latent.results.updating.misfit import still_fit, weight_of_changes
+from pymc_latent.results.updating.misfit import is_break, still_fit, weight_of_changes
 from pymc_latent.results.updating.redraw import observed_shapes, reading_of, redraw_states, stored_names
 from pymc_latent.results.updating.rows import BY_ROW, with_rows
 from pymc_latent.sampling.lengths import require_counts
@@ -93,7 +94,7 @@ def update(idata: Any, y: Any = None, X: Any = None, *, model: Any = None, refit
         if not refit and kwargs.get("step") is None:
             model = rebuilding.with_same_choices(idata, model)
 
-    result = (_refitted if refit else _with_kept_parameters)(idata, groups, model, kwargs)
+    result = _refitted(groups, model, kwargs) if refit else _with_kept_parameters(idata, groups, model, kwargs)
     if has_rows or not is_given:
         rebuilding.keep_model(result, model)
     return result
@@ -113,6 +114,16 @@ def _sampled_calls(idata: Any, groups: Groups, model: Any) -> Sequence[Repeatabl
         if not rebuilding.stands_alone(idata):
             raise ValueError(f"The model does not hold the data that were sampled. {_ON_LONGER_DATA}")
     return rebuilding.description_of(idata).calls
+
+
+def _observations(model: Any) -> dict[str, Any]:
+    """Return the data of each observed variable, by name, or nothing if they cannot be read."""
+    numbers = Translator(Graph(), {})
+    try:
+        with faults_as_unreadable():
+            return {rv.name: numbers(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+    except Unreadable:
+        return {}
 
 
 def _holds_data(model: Any, groups: Groups) -> bool:
@@ -157,12 +168,11 @@ def _warm_start(groups: Groups, model: Any, tune: int | None) -> WarmStart:
     return WarmStart(last_draws, groups["posterior"].attrs, tune)
 
 
-def _refitted(idata: Any, groups: Groups, model: Any, keywords: dict[str, Any]) -> Any:
-    defaults = {
-        "chains": groups["posterior"].sizes["chain"],
-        "var_names": stored_names(groups, model),
-        "initvals": _warm_start(groups, model, keywords.get("tune")),
-    }
+def _refitted(groups: Groups, model: Any, keywords: dict[str, Any]) -> Any:
+    """Fit the model from the last draws. After a break in the data, it starts dispersed, as a new fit does."""
+    defaults = {"chains": groups["posterior"].sizes["chain"], "var_names": stored_names(groups, model)}
+    if (tune := keywords.get("tune")) is not None or not is_break(groups, _observations(model)):
+        defaults["initvals"] = _warm_start(groups, model, tune)
     given = {name: value for name, value in renamed(keywords).items() if value is not None}
     result = sample(model=model, **defaults | given)
     if hasattr(result, "posterior"):

@@ -24,9 +24,9 @@ DEFAULT = {"random_seed": 1, "cores": 1, "progressbar": False}
 TAILS = stats.t.rvs(4, size=110, random_state=0)
 
 
-def location_and_scale(y):
+def location_and_scale(y, offset=0):
     with pm.Model() as model:
-        pm.Cauchy("y", pm.Laplace("centre", 0, 30), pm.HalfNormal("scale", 3), observed=y)
+        pm.Cauchy("y", pm.Laplace("centre", 0, 30) + offset, pm.HalfNormal("scale", 3), observed=y)
     return model
 
 
@@ -47,7 +47,7 @@ def earlier():
 
 @pytest.mark.filterwarnings("error::pymc_latent.ConvergenceWarning")
 def test_a_refit_keeps_the_tuning_and_has_the_new_posterior(earlier):
-    y = np.r_[TAILS[:100], TAILS[100:] + 2]
+    y = np.r_[TAILS[:100], TAILS[100:].clip(-1, 1) + 0.5]
     new = pml.update(earlier, model=location_and_scale(y), **DEFAULT)
     assert_exact(new, y)
     assert new.posterior.attrs["tuning_steps"] < 500 and new.posterior.sizes["draw"] == 1000
@@ -59,8 +59,14 @@ def test_a_refit_keeps_the_tuning_and_has_the_new_posterior(earlier):
 
 
 @pytest.mark.filterwarnings("error::pymc_latent.ConvergenceWarning")
-def test_a_refit_follows_a_revision_that_moves_the_posterior_far(earlier):
-    assert_exact(pml.update(earlier, model=location_and_scale(TAILS + 40), **DEFAULT), TAILS + 40)
+def test_a_refit_follows_a_posterior_that_has_moved_far(earlier):
+    assert_exact(pml.update(earlier, model=location_and_scale(TAILS, offset=-400), **DEFAULT), TAILS + 400)
+
+
+def test_after_a_break_a_refit_is_a_new_fit(earlier):
+    model = location_and_scale(np.r_[TAILS[:100], 30.0, -25.0])
+    new, fresh = pml.update(earlier, model=model, **DEFAULT), pml.sample(model=model, **DEFAULT)
+    xr.testing.assert_equal(new.posterior["scale"], fresh.posterior["scale"])
 
 
 @pytest.mark.parametrize("damage", [lambda text: text[:-9], lambda text: text.replace('"release":"', '"release":"9')])
@@ -104,7 +110,7 @@ def test_every_factory_s_saved_result_is_updated_and_forecast(name, tmp_path):
     refitted = pml.update(old, **rows, draws=20, **DEFAULT | QUIET)
     kept = pml.update(old, **rows, refit=False, **DEFAULT | QUIET)
     for variable in old.posterior.data_vars.values():
-        if call.dim not in variable.dims and not variable.name.startswith("y_"):
+        if call.dim not in variable.dims and not variable.name.rpartition("::")[-1].startswith("y_"):
             np.testing.assert_allclose(kept.posterior[variable.name], variable, rtol=1e-12)
     for new in (kept, refitted):
         assert all(np.isfinite(values).all() for values in new.posterior.data_vars.values())
