@@ -124,7 +124,9 @@ def test_a_result_from_a_batch_s_folder_needs_no_model(tmp_path):
 def test_long_data_are_saved_whole(tmp_path):
     y = pd.Series(np.random.default_rng(0).normal(size=50_000), pd.date_range("2020", periods=50_000, freq="h"))
     text = describe(pml.models.ar(y), None, None)[ATTRIBUTE]
-    from_groups({"posterior": xr.Dataset({"x": ("draw", [1.0])}, attrs={ATTRIBUTE: text})}).to_netcdf(tmp_path / "fit.nc")
+    from_groups({"posterior": xr.Dataset({"x": ("draw", [1.0])}, attrs={ATTRIBUTE: text})}).to_netcdf(
+        tmp_path / "fit.nc"
+    )
     (call,) = rebuilding.description_of(az.from_netcdf(tmp_path / "fit.nc")).calls
     pd.testing.assert_series_equal(call.arguments["y"], y)
 

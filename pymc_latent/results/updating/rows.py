@@ -53,8 +53,11 @@ class _Argument:
         return pd.DataFrame(values, rows, columns)
 
 
-def with_rows(call: RepeatableCall, new: Mapping[str, Any]) -> RepeatableCall:
-    """Return a factory's call with rows added to its data, or revised. `new` holds them by the arguments' names."""
+def with_rows(call: RepeatableCall, new: Mapping[str, Any], keeps_parameters: bool = False) -> RepeatableCall:
+    """Return a factory's call with rows added to its data, or revised. `new` holds them by the arguments' names.
+
+    A series that `keeps_parameters` must keep its first row, from which a season's phase or a trend may count.
+    """
     y, ordered = _Argument.of("y", call.arguments["y"]), not call.is_cross_section
     others = _others(call, len(y.table), new)
     index = next((each.table.index for each in (y, *others) if each.table.index is not None), None)
@@ -64,6 +67,10 @@ def with_rows(call: RepeatableCall, new: Mapping[str, Any]) -> RepeatableCall:
     news = {each.name: _read_new(new[each.name], each, past, ordered) for each in (y, *others) if each.name in new}
     labels = _labels_of_y(news, y, past, ordered)
     rows = joined(past, labels, ordered)
+    if keeps_parameters and ordered and rows[0] != past[0]:
+        raise ValueError(
+            f"The new row {rows[0]} comes before the data's first, to which parameters may refer. Use `refit=True`."
+        )
     # A seasonal model adds the skipped dates itself, on the calendar that its period implies.
     absent = skipped(past, rows) if ordered and are_times(past) else rows[:0]
     absent = absent[:0] if call.is_seasonal and is_dated(past) else absent

@@ -87,7 +87,7 @@ def update(idata: Any, y: Any = None, X: Any = None, *, model: Any = None, refit
     if has_rows or not is_given:
         calls = _sampled_calls(idata, groups, find_model(model).root if is_given else None)
         choices = {} if refit else decisions_of(calls) | rebuilding.choices_of(idata)
-        calls = [with_rows(call, new) if new else call for call, new in _by_call(calls, y, X, by_row)]
+        calls = [with_rows(call, new, not refit) if new else call for call, new in _by_call(calls, y, X, by_row)]
         model = rebuilding.build(calls, choices)
     else:
         model = find_model(model).root

@@ -163,6 +163,12 @@ def test_a_cross_section_keeps_its_order():
     assert_same(merged(y.iloc[:N], "obs", y=y.iloc[N:])["y"], y)
 
 
+def test_an_earlier_row_needs_a_refit():
+    assert_same(merged(SERIES.iloc[1:], y=SERIES.iloc[:1])["y"], SERIES)
+    with pytest.raises(ValueError, match="before the data's first"):
+        with_rows(RepeatableCall("structural", {"y": SERIES.iloc[1:]}, {}, "time"), {"y": SERIES.iloc[:1]}, True)
+
+
 WITH_X = {"y": SERIES.iloc[:N], "X": FRAME.iloc[:N, 1:]}
 
 
