@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_latent.blocks.block import Block, require_movable
+from pymc_latent.blocks.lkj import transform_for_moves
 from pymc_latent.graph.components import label_components
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr
@@ -19,7 +20,7 @@ from pymc_latent.terms.term import Transform, Variable
 class Parameters:
     """A flat vector of parameters for a Metropolis or NUTS update, with their bounds and unconstraining transforms.
 
-    `leaves` are the parameters, as inputs of the expression graph. `transforms` has PyMC's transform for each variable
+    `leaves` are the parameters, as inputs of the expression graph. `transforms` has a transform for each variable
     whose support is not described by bounds alone, such as a simplex.
     """
 
@@ -33,7 +34,8 @@ class Parameters:
         require_movable(structure, variables, constrained=True, transforms=True)
         join = structure.graph.join
         lower, upper = join(v.lower for v in variables), join(v.upper for v in variables)
-        return Parameters(structure.leaves(variables), lower, upper, [v.transform for v in variables if v.transform])
+        transforms = [transform for v in variables if (transform := transform_for_moves(structure, v))]
+        return Parameters(structure.leaves(variables), lower, upper, transforms)
 
     def __getitem__(self, at: Mask) -> "Parameters":
         transforms = [t for t in self.transforms if np.isin(t.leaves.ids, self.leaves.ids[at]).any()]
