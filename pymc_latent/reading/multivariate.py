@@ -20,6 +20,7 @@ from pymc_latent.terms.reader import Reader, variance_of
 from pymc_latent.terms.term import Term, Vectors
 
 _INVERTED_FROM = 5  # coordinates, from which L⁻¹ is formed once for all the vectors that share a covariance
+_ALWAYS_INVERTED_FROM = 16  # and even for one, unless it is data: a mean's coefficients would cost p⁴ operations
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,10 @@ def whiten(residual: Expr, matrix: Expr, is_precision: bool) -> tuple[Expr, Expr
     """
     if not is_precision:
         lower, pivots = ldl(matrix)
-        if matrix.size == matrix.shape[-1] ** 2 < residual.size and matrix.shape[-1] >= _INVERTED_FROM:
-            identity = matrix.graph(np.eye(matrix.shape[-1]))
+        p = matrix.shape[-1]
+        is_often_used = residual.size > p * p or (p >= _ALWAYS_INVERTED_FROM and not residual.known.all())
+        if matrix.size == p * p and p >= _INVERTED_FROM and is_often_used:
+            identity = matrix.graph(np.eye(p))
             inverse = solve_unit_lower(lower.reshape(matrix.shape[-2:]), identity).transposed
             return (inverse @ residual[..., None])[..., 0], pivots
         return solve_unit_lower(lower, residual), pivots

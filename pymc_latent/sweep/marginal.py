@@ -4,12 +4,16 @@ The module also builds its gradient, its evaluation at several parameter values 
 variables.
 """
 
+import contextlib
+from dataclasses import replace
+
 import numpy as np
 
 from pymc_latent.blocks.gaussian.component import Component
 from pymc_latent.blocks.multivariate.observations import collapse_observations
 from pymc_latent.blocks.precision.normal_equations import NormalEquations
 from pymc_latent.graph.actions import Action, copy, index
+from pymc_latent.graph.algebra import Nonlinear, substitute
 from pymc_latent.graph.errors import NoGradient
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import ranges
@@ -95,6 +99,22 @@ def _coefficient_draw(component: Component, conditions: Conditions, relaxation: 
     return [DrawGaussian(precision=precision, x=np.zeros(size), relaxation=relaxation)] if size else []
 
 
+def _origin(component: Component, rest: Expr) -> tuple[Expr, Expr]:
+    """Choose the coefficients' values from which their marginal density is computed, and return `rest` at those.
+
+    The marginal is the joint density at any such point, plus a correction that cancels the point's misfit. The current
+    values fit best, so they lose the fewest digits. But a proposed length scale can put a spectral coefficient 1e10
+    prior standard deviations out, and the marginal would then be round-off alone. So those are taken at zero.
+    """
+    graph, basis, x, spectral = rest.graph, component.basis, component.parts.coefficients, component.spectral
+    if spectral.any() and not (component.layouts or component.lower.size):
+        zeroed, zero = (basis.leaves if basis else x)[spectral], graph(0.0)
+        with contextlib.suppress(Nonlinear):
+            rest_there = substitute(rest, x, substitute(basis.to_coefficients if basis else x, zeroed, zero))
+            return substitute(component.drawn, zeroed, zero), rest_there
+    return component.drawn, rest
+
+
 class GaussianTarget(Target):
     """An MCMC target for a model's parameters, with its Gaussian state paths and coefficients integrated out.
 
@@ -123,8 +143,11 @@ class GaussianTarget(Target):
         systems = [collapse_observations(each, graph) if collapse else (each, graph(0.0)) for each in component.layouts]
         layouts, left_over = [layout for layout, _ in systems], graph.join(part for _, part in systems)
         result, rest = graph.leaves(0.0), left_over.sum() + (component.rest.total() if density else 0.0)
+        origin, rest = _origin(component, rest) if density else (component.drawn, rest)
         precision = assembling(equations, component.drawn, rest, result)
         self._component, self.conditions = component, _conditions(equations, precision)
+        # The kernels that integrate share their arrays with those that draw, but take the coefficients at `origin`.
+        self._at_origin = replace(self.conditions, precision=replace(precision, leaves=index(origin)))
         self.assemble: list[Frame] = [precision]
         samplers = _coefficient_draw(component, self.conditions, 0.0 if layouts else relaxation)
         for layout in layouts:
@@ -134,8 +157,8 @@ class GaussianTarget(Target):
         frames = [*self.assemble]
         if component.lower.size:
             frames.append(Anchor(precision=precision, lower=index(component.lower), upper=index(component.upper)))
-        frames += [Factorise(precision=precision, work=np.zeros((2, size)))] if size else []
-        frames += [self.conditions] if equations.wide.offsets.size else []
+        frames += [Factorise(precision=self._at_origin.precision, work=np.zeros((2, size)))] if size else []
+        frames += [self._at_origin] if equations.wide.offsets.size else []
         draw = Action(samplers, graph.join([]), graph.join([component.parts.paths, component.drawn]))
         self._besides_filters = graph.join([equations.nodes, component.lower, component.upper, rest])
         as_given = {*component.layouts}
@@ -180,7 +203,7 @@ class GaussianTarget(Target):
         """
         if self._component.layouts or self._component.lower.size:
             raise NoGradient("no gradient is available through a Kalman filter, or with bounds on the coefficients")
-        e, graph, conditions = self._component.equations, self.graph, self.conditions
+        e, graph, conditions = self._component.equations, self.graph, self._at_origin
 
         def leaves(nodes: Expr) -> Index:
             adjoints.append(graph.leaves(np.zeros(nodes.size)))

@@ -15,6 +15,7 @@ from pymc_latent.blocks.precision.normal_equations import normal_equations
 from pymc_latent.graph.algebra import Affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask
+from pymc_latent.kernels.expression.operations import LEAF
 from pymc_latent.terms.density import Density, Rows
 from pymc_latent.terms.term import Declined
 
@@ -91,6 +92,20 @@ class Parts:
         )
 
 
+def _is_spectral(parts: Parts) -> Mask:
+    """Mark the coefficients with zero prior means whose variances are exponentials of a few shared parameters.
+
+    The centred coefficients of a Hilbert-space Gaussian process are an example. Their variances span hundreds of orders
+    of magnitude, and one step of a length scale can change some by dozens.
+    """
+    graph, priors = parts.coefficients.graph, parts.rows[parts.in_prior]
+    priors = priors[priors.variance.exponential & np.isin(priors.residual.ids, parts.coefficients.ids)]
+    if not len(priors):
+        return np.zeros(parts.coefficients.size, bool)
+    parameters = np.count_nonzero(Expr(graph, graph.ancestors(priors.variance)).op == LEAF)
+    return np.isin(parts.coefficients.ids, priors.residual.ids) & (parameters < np.unique(priors.variance.ids).size)
+
+
 class Component:
     """A set of jointly Gaussian state paths and regression coefficients, in the form needed to draw them together.
 
@@ -100,15 +115,17 @@ class Component:
 
     Nearly collinear coefficients x may be reparametrised as x = T z, which `basis` then describes. In that case
     `coefficients` is the current z, computed from x, and `drawn` is the storage that receives a new draw of z.
-    Otherwise both attributes are x.
+    Otherwise both attributes are x. The entries that `spectral` marks in `parts.coefficients` are the same in both.
     """
 
     def __init__(self, parts: Parts, plain: bool = False) -> None:
         self.parameters, self.rest, self.volatilities = parts.parameters, parts.rest, parts.volatilities
         self.parts, self.pseudo_observations, self.basis, form = parts, parts.pseudo_observations, None, parts.form
         bounded = (parts.lower.value != -np.inf) | (parts.upper.value != np.inf)
+        self.spectral = _is_spectral(parts)
         if not (parts.layouts or plain):
-            form, self.basis = conditioned(form, parts.rows.variance, parts.in_prior, parts.coefficients, bounded)
+            kept = bounded | self.spectral
+            form, self.basis = conditioned(form, parts.rows.variance, parts.in_prior, parts.coefficients, kept)
         if bounded.any() and parts.rows.deterministic.any():
             raise Declined("coefficients with bounds cannot be drawn with others that sum to zero")
         cliques = [layout.coefficients for layout in parts.layouts]

@@ -19,10 +19,11 @@ from pymc_latent.graph import matrices
 from pymc_latent.graph.algebra import Affine, Product
 from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids, Mask, distinct_pairs
-from pymc_latent.kernels.expression.operations import ONE
+from pymc_latent.kernels.expression.operations import DIV, MUL, ONE
 from pymc_latent.terms.density import Rows
 
 _BLAS_ROWS, _BLAS_COLUMNS = 200, 4  # from this size on, BLAS is faster than adding rows to Q one by one
+_SCALED_ROWS = 40  # or from this size, if the columns have multipliers, which can then change without a pass over rows
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def normal_equations(form: Affine, variance: Expr, last: Mask, cliques: list[Ids
 
     to_precision, to_shift = ([sums] for sums in atoms.sums(pooled, form.offset, scale, unit))
     if form.products:
-        more_precision, more_shift = _matrix_sums(form, 1 / scale, 1 / unit)
+        more_precision, more_shift = _matrix_sums(form, scale, unit)
         to_precision, to_shift = to_precision + more_precision, to_shift + more_shift
 
     def total(sums: list[Sums], cells: Ids, count: int) -> Expr:
@@ -109,17 +110,25 @@ def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
 
     `form` gives the residuals as an affine function of `size` coefficients, and the result is the same function stored
     differently. Only the rows marked in `candidates` are considered. Design entries may depend on parameters, so the
-    array holds constants, and each row has one symbolic multiplier: the commonest among its entries. An entry is moved
-    to the array if it is a constant times that multiplier, and its column is at least a third full. `form` is returned
-    unchanged if the dense part is too small to gain from BLAS.
+    array holds constants, and either each row or each column has one symbolic multiplier: the commonest among its
+    entries. A Gaussian process's basis functions, for example, have one for each column. An entry is moved to the array
+    if it is a constant times that multiplier, and its column is at least a third full. `form` is returned unchanged if
+    the dense part is too small to gain from BLAS.
     """
     graph = form.offset.graph
     wide = candidates & (np.bincount(form.row, minlength=candidates.size) >= _BLAS_COLUMNS)
-    if wide.sum() < _BLAS_ROWS:
+    if wide.sum() < _SCALED_ROWS:
         return form
-    number, node = form.coefficient.split()
-    weight = _commonest(form.row, node.ids, candidates.size)
-    entries = wide[form.row] & (node.ids == weight[form.row])
+    (number, node), in_wide = form.coefficient.split(), wide[form.row]
+    of_rows = _commonest(form.row, node.ids, candidates.size)
+    of_columns = _commonest(form.column[in_wide], node.ids[in_wide], size)
+    by_row, by_column = in_wide & (node.ids == of_rows[form.row]), in_wide & (node.ids == of_columns[form.column])
+    if by_column.sum() > by_row.sum():
+        entries, of_rows = by_column, np.full(candidates.size, ONE)
+    elif wide.sum() >= _BLAS_ROWS:
+        entries, of_columns = by_row, np.full(size, ONE)
+    else:
+        return form
     filled = np.bincount(form.column[entries], minlength=size) >= max(matrices.LEAST_DENSITY * wide.sum(), 1)
     if filled.sum() < _BLAS_COLUMNS:
         return form
@@ -127,8 +136,8 @@ def _with_dense_rows_whole(form: Affine, candidates: Mask, size: int) -> Affine:
     rows, columns = np.flatnonzero(wide), np.flatnonzero(filled)
     matrix = np.zeros((rows.size, columns.size))
     matrix[np.searchsorted(rows, form.row[entries]), np.searchsorted(columns, form.column[entries])] = number[entries]
-    argument = Affine(graph(np.zeros(columns.size)), np.arange(columns.size), columns, graph(np.ones(columns.size)))
-    whole = Product(matrices.shareable(matrix), argument, rows, np.arange(rows.size), Expr(graph, weight[rows]))
+    argument = Affine(graph(np.zeros(columns.size)), np.arange(columns.size), columns, Expr(graph, of_columns[columns]))
+    whole = Product(matrices.shareable(matrix), argument, rows, np.arange(rows.size), Expr(graph, of_rows[rows]))
     rest = ~entries
     return Affine(form.offset, form.row[rest], form.column[rest], form.coefficient[rest], (*form.products, whole))
 
@@ -139,7 +148,7 @@ def _commonest(row: Ids, node: Ids, count: int) -> Ids:
     Each entry of the matrix is a number times a symbolic multiplier, such as a scale parameter. Taking a shared
     multiplier out of a row leaves plain numbers, which BLAS can multiply. Entry e lies in row `row[e]`, and `node[e]`
     is the id of its multiplier in the expression graph. The result has the id of the most frequent multiplier, which
-    may be the constant 1, for each of the `count` rows.
+    may be the constant 1, for each of the `count` rows. Given columns in place of rows, it does the same for those.
     """
     pairs, commonest = distinct_pairs(row, node), np.full(count, ONE)
     order = np.argsort(np.bincount(pairs.inverse), kind="stable")
@@ -169,22 +178,36 @@ def _links(form: Affine, size: int, cliques: list[Ids]) -> sparse.csr_array:
     return sparse.csr_array(touches.T @ touches + blocks + blocks.T)
 
 
-def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums], list[Sums]]:
+def _shared_factor(variance: Expr, rows: Ids) -> tuple[Expr, Expr]:
+    """Write the precisions of some rows as one scalar that they share, times a vector, and return both.
+
+    The shared factor is the whole precision, or else an operand of all the variances, like the σ² in the σ² / w[i] of
+    Student-t errors, or else one. The vector has an entry for each of `variance`, but only those in `rows` are valid.
+    """
+    one, some = variance.graph(np.ones(variance.size)), variance[rows]
+    if (some.ids == some.ids[0]).all():
+        return 1 / some[0], one
+    if (some.op == DIV).all() and (some.a.ids == some.a.ids[0]).all():
+        return 1 / some.a[0], one.replaced(rows, some.b)
+    for shared, own in ((some.a, some.b), (some.b, some.a)) if (some.op == MUL).all() else ():
+        if (shared.ids == shared.ids[0]).all():
+            return 1 / shared[0], one.replaced(rows, 1 / own)
+    return one[0], 1 / variance
+
+
+def _matrix_sums(form: Affine, scale: Floats, variance: Expr) -> tuple[list[Sums], list[Sums]]:
     """Return the terms of a regression's normal equations that involve large dense blocks of its design matrix.
 
     `form` gives the Gaussian residuals as offset + D x, for coefficients x. It stores D as sparse entries plus products
     with large constant matrices, which are the dense blocks. The residuals' precisions form the diagonal matrix W,
-    whose entry i is the constant multiple[i] times the symbolic expression unit[i].
+    whose entry i is the reciprocal of the constant scale[i] times the symbolic expression variance[i].
 
     The first result lists the contributions to the precision D' W D, from the dense blocks' cross-products with each
     other and with the sparse entries. The second lists their contributions to the right-hand side -D' W offset.
     """
     to_precision, to_shift, count = [], [], form.offset.size
     # A precision that all rows share is applied after the sums, so that updating it does not recompute them.
-    units = np.unique(unit.ids[np.concatenate([product.row for product in form.products])])
-    common = unit.graph(1.0)
-    if units.size == 1:
-        common, unit = Expr(unit.graph, units[0]), unit.graph(np.ones(count))
+    common, unit = _shared_factor(variance, np.concatenate([product.row for product in form.products]))
 
     def weighted(rows: Ids, factor: Expr) -> Expr:
         """Return the weights w in a cross-product X' diag(w) X: the observations' precisions times `factor`.
@@ -194,7 +217,7 @@ def _matrix_sums(form: Affine, multiple: Floats, unit: Expr) -> tuple[list[Sums]
         product.
         """
         number, node = factor.split()
-        return (node * unit[rows]) * (number * multiple[rows])
+        return (node * unit[rows]) * (number / scale[rows])
 
     for p, q in combinations_with_replacement(form.products, 2):
         entry = q.entry_of_rows(count)[p.row]

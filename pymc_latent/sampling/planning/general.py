@@ -17,7 +17,9 @@ from pymc_latent.sampling.planning.planner import Assignment, Planner
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.steps.nuts import CompiledNUTS
 from pymc_latent.terms.families import Family, family
-from pymc_latent.terms.term import Variable
+from pymc_latent.terms.term import Term, Variable
+
+_LARGE_COVARIANCE = 50  # rows, from which LAPACK is faster than a graph of scalars
 
 
 def general_moves(planner: Planner) -> None:
@@ -86,6 +88,16 @@ def _by_nuts(planner: Planner, variables: list[Variable]) -> None:
     if add_nuts(planner, [variable for variable in structure.variables if variable in joined]):
         planner.assignments = [entry for entry in planner.assignments if entry not in absorbed]
         planner.notes |= dict.fromkeys(joined - {*variables}, "joined with the larger block that it is tied to")
+    elif dense := _dense_covariance(terms):
+        planner.notes |= dict.fromkeys(variables, dense)
+
+
+def _dense_covariance(terms: set[Term]) -> str | None:
+    """Name a large covariance that must be factorised for each gradient, as a Gaussian process has, for `explain`."""
+    sizes = [(v.matrix.shape[-1], term.name) for term in terms for v in term.vectors if not v.matrix.known.all()]
+    size, name = max(sizes, default=(0, ""))
+    words = f"'{name}' has a dense {size} × {size} covariance, which PyTensor factorises faster than our sweep"
+    return words if size >= _LARGE_COVARIANCE else None
 
 
 def add_nuts(planner: Planner, variables: list[Variable]) -> bool:

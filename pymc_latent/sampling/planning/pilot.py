@@ -170,6 +170,8 @@ def try_against(structure: Structure, steps: Sequence[Any], rival: Callable[[], 
     against = f"{nuts.cost:.2g} for NUTS" if nuts.stage else "NUTS, which was still tuning"
     if safer:
         against += ", which diverged"
+    elif nuts.stage and not nuts.assessed:
+        against += ", which had too few effective draws to tell"
     elif nuts.cost < plan.cost:
         against += ", which is too small a gain"
     return Verdict(None, f"kept in a pilot run: {plan.cost:.2g} operations an effective draw, against {against}")
