@@ -1,22 +1,27 @@
-"""The `Gibbs` step method, which draws from a full conditional that the user writes or that conjugacy gives."""
+"""The `Gibbs` step method, which draws from a full conditional that the user writes or that we derive."""
 
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from pymc_latent._compat import is_random
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
+from pymc_latent.blocks.conditionals.enumeration import Enumerated
 from pymc_latent.blocks.conditionals.stated import StatedBlock
 from pymc_latent.blocks.conditionals.verification import Verification
+from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Floats
 from pymc_latent.reading.model import Structure, find_model
 from pymc_latent.steps.advice import require_free
-from pymc_latent.steps.compiled import CompiledStep, Refusal, quoted
+from pymc_latent.steps.compiled import Refusal, binding_of, quoted
+from pymc_latent.steps.integrating import IntegratingStep, enumerated_block
 from pymc_latent.sweep.decisions import move_parameters
+from pymc_latent.sweep.discrete.enumeration import most_enumerated, update_enumerated
 from pymc_latent.sweep.program import Update, new_audit_samples
 from pymc_latent.sweep.relaxation import relaxation
 from pymc_latent.sweep.targets import Target, move_then_draw
@@ -24,9 +29,9 @@ from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 from pymc_latent.terms.term import Declined, Variable
 
 _DERIVED = (
-    "It derives only beta, gamma and Dirichlet conditionals. Write any other as a `.dist()`, in "
-    "`pml.Gibbs(var, conditional)`, or use `pml.ConjugateNormal` for coefficients and `pml.ConjugateVariance` for a "
-    "variance."
+    "It derives only beta, gamma and Dirichlet conditionals, and those of discrete parameters. Write any other as a "
+    "`.dist()`, in `pml.Gibbs(var, conditional)`, or use `pml.ConjugateNormal` for coefficients and "
+    "`pml.ConjugateVariance` for a variance."
 )
 _STATED = (
     "Correct the conditional: it must be proportional to the variable's prior times every term that depends on it, "
@@ -34,7 +39,7 @@ _STATED = (
 )
 
 
-class Gibbs(CompiledStep):
+class Gibbs(IntegratingStep):
     """Draw a variable from its full conditional, which you write as a PyMC distribution.
 
     The conditional is checked against the model's own log-density: when the step is made, when the data change, and at
@@ -50,7 +55,12 @@ class Gibbs(CompiledStep):
     conditional : distribution, optional
         A `.dist()` with the shape of `var`, on its untransformed scale. Its parameters are expressions in the model's
         other variables and data. An observed variable stands for its data. If it is left out, it is derived: `var`
-        must then be a beta, gamma or Dirichlet variable whose likelihoods are all conjugate.
+        must then be a beta, gamma or Dirichlet variable whose likelihoods are all conjugate, or a discrete parameter
+        such as a switch point. That is drawn by enumerating its values. If they are many, most sweeps make Metropolis
+        moves instead.
+    integrate : list of variables, optional
+        Gaussian coefficients and paths, or conjugate beta, gamma or Dirichlet variables, to integrate out while a
+        discrete parameter is enumerated. They are redrawn afterwards, and still need a step of their own.
 
     Raises
     ------
@@ -73,19 +83,27 @@ class Gibbs(CompiledStep):
 
     name = "gibbs"
 
-    def __init__(self, var: Any, conditional: Any = None, model: Any = None, *, rng: Any = None) -> None:
+    def __init__(
+        self, var: Any, conditional: Any = None, model: Any = None, *, integrate: Any = (), rng: Any = None
+    ) -> None:
         self._model, self._conditional = find_model(model), conditional
         self._usage = _DERIVED if conditional is None else _STATED
         _require_arguments(self._model, var, conditional)
-        super().__init__(var, model, rng=rng)
+        super().__init__(var, model, integrate, rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        if self._conditional is None and "float" not in variables[0].rv.dtype:
+            return [enumerated_block(structure, variables[0], self._integrated(structure))]
+        if self._integrate:
+            raise Declined("`integrate` is only for a discrete parameter whose conditional is left out")
         if self._conditional is None:
             return [ConjugateBlock(structure, variables)]
         structure.snapshot.include(self._conditional)
         return [StatedBlock(structure, variables[0], self._conditional)]
 
-    def _emit(self, block: StatedBlock | ConjugateBlock) -> Update:
+    def _emit(self, block: StatedBlock | ConjugateBlock | Enumerated) -> Update:
+        if isinstance(block, Enumerated):
+            return update_enumerated(block)
         audit_samples = new_audit_samples(block.structure)
         actions = block.draw(audit_samples)
         if isinstance(block, StatedBlock):
@@ -96,7 +114,9 @@ class Gibbs(CompiledStep):
             actions[0].audit = partial(_audit, verification, quoted(block.variables))
         return Update(actions, {})
 
-    def _reason(self, block: StatedBlock | ConjugateBlock, variable: Variable) -> str:
+    def _reason(self, block: StatedBlock | ConjugateBlock | Enumerated, variable: Variable) -> str:
+        if isinstance(block, Enumerated):
+            return _how_enumerated(block, most_enumerated(binding_of(self).update))
         if isinstance(block, StatedBlock):
             return f"its conditional is {block.conditional.words}"
         (pair,) = block.pairs
@@ -104,6 +124,19 @@ class Gibbs(CompiledStep):
             f", conjugate to {quoted([*dict.fromkeys(term.source for term in pair.terms)])}" if pair.terms else ""
         )
         return f"its conditional is {pair.conditional.words}{conjugate}"
+
+
+def _how_enumerated(block: Enumerated, most: int) -> str:
+    """Say, for `explain`, how a discrete parameter is drawn. Up to `most` values are enumerated in every sweep."""
+    spans = block.moved.upper - block.moved.lower
+    count = 1 + State(spans.graph).evaluate(spans).max()
+    values = f"its {count:,.0f} values" if spans.known.all() else "the values between its bounds"
+    integrated = f", with {quoted(block.drawn)} integrated out" if block.drawn else ""
+    if count == np.inf:
+        return f"Metropolis moves on the whole numbers{integrated}"
+    if count > most:
+        return f"Metropolis moves{integrated}, and now and then enumeration of {values}"
+    return f"drawn by enumeration of {values}{integrated}"
 
 
 def _audit(verification: Verification, named: str, values: Floats) -> None:

@@ -6,6 +6,12 @@ from typing import Any
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.conditionals.conjugate import PRIORS, ConjugateBlock
+from pymc_latent.blocks.conditionals.enumeration import (
+    Enumerated,
+    EnumeratedBlock,
+    EnumeratedConjugateBlock,
+    EnumeratedGaussianBlock,
+)
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.indicators import RegimeBlock
@@ -36,6 +42,23 @@ def paths_and_others(structure: Structure, variables: Sequence[Variable]) -> tup
     return paths, [variable for variable in variables if variable not in paths]
 
 
+def _are_conjugate(structure: Structure, variables: Sequence[Variable]) -> bool:
+    """Return whether variables are to be integrated out as conjugate beta, gamma or Dirichlet ones, not as Gaussian."""
+    return all(family(v.rv) in PRIORS and not any(t.rows for t in structure.dependants(v)) for v in variables)
+
+
+def enumerated_block(structure: Structure, variable: Variable, integrated: Sequence[Variable]) -> Enumerated:
+    """Return the Gibbs block that enumerates a discrete variable, with the variables `integrated` integrated out.
+
+    Those must be jointly Gaussian or have conjugate priors. Otherwise `Declined` is raised.
+    """
+    if not integrated:
+        return EnumeratedBlock(structure, variable)
+    if _are_conjugate(structure, integrated):
+        return EnumeratedConjugateBlock(structure, integrated, [variable])
+    return EnumeratedGaussianBlock(structure, variable, *paths_and_others(structure, integrated))
+
+
 def collapsed_block(
     structure: Structure, integrated: Sequence[Variable], parameters: Sequence[Variable], by_gradient: bool
 ) -> Block:
@@ -48,7 +71,7 @@ def collapsed_block(
         if len(integrated) > 1:
             raise Declined("a discrete variable can be summed out only on its own")
         return RegimeBlock(structure, integrated[0], parameters)
-    if all(family(v.rv) in PRIORS and not any(t.rows for t in structure.dependants(v)) for v in integrated):
+    if _are_conjugate(structure, integrated):
         return ConjugateBlock(structure, integrated, parameters)
     if by_gradient:  # a path is then integrated out through its banded precision, as any other sparse block is
         return GaussianBlock(structure, (), integrated, parameters, whole=True)

@@ -13,12 +13,14 @@ import numpy as np
 from pymc_latent.blocks.precision.ordering import DENSE_MULTIPLICATION
 from pymc_latent.kernels.draws.change_points import DrawFromPools, FitSegment
 from pymc_latent.kernels.draws.elementwise import DrawExceedance, DrawGamma, DrawNormal
+from pymc_latent.kernels.draws.enumeration import Enumerate
 from pymc_latent.kernels.draws.equations import ChooseDirections, DrawInTurn, Equations, IntegrateAtOnce, Unstandardise
 from pymc_latent.kernels.draws.local_scales import MoveScales, WeighScales
 from pymc_latent.kernels.draws.mixture import DrawIndicators, Mixture
 from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.draws.weibull_variance import DrawWeibullVariance
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.bessel import LogScaledBessel
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
 from pymc_latent.kernels.filters.companion import CompanionFilter
@@ -50,6 +52,7 @@ from pymc_latent.sweep.machine import Machine
 _CALL, PYTHON_CALL = 10, 20_000  # one call of a kernel, and one of a step or an operation in Python
 _IN_LANES, _VECTORISED, _LIBRARY = 0.25, 1.5, 15  # one node: cheap in a regular run, like exp, and like erfc
 _RANDOM = 8  # one normal or gamma
+_BESSEL = 100  # one value of the function
 _WEIBULL_VARIANCE = 800  # mostly the bisection that finds the mode
 _FOR_EACH_COLUMN = 15  # of a factorisation: a root, a logarithm and the solves' divisions
 _PER_EVALUATION, _PER_DIMENSION = 150, 3  # a move's own work around one log-density; NUTS adds the second
@@ -76,6 +79,8 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None, runs: flo
             total += work_done(machine, frame.move)
         elif isinstance(frame, CircleSlice | VarianceWalk):
             total += work_done(machine, [frame.metropolis])
+        elif isinstance(frame, Enumerate):
+            total += linker.own(frame.evaluations)[0] * (work(frame.target) + _PER_EVALUATION)
         elif isinstance(frame, Nuts):
             h = frame.hamiltonian
             stretches = 4 * DENSE_MULTIPLICATION * linker.own(h.metric.sizes)[metric.RANK]
@@ -148,6 +153,7 @@ _WORK: dict[type, Callable[[Any], float]] = {
     **dict.fromkeys((DenseProduct, MatrixProduct, TransposedProduct), _of_product),
     WeightedGram: lambda f: f.inputs.size * (DENSE_MULTIPLICATION * f.outputs.size + f.A.shape[1]),
     WeightedRows: lambda f: f.inputs.size * (1 + _IN_LANES * f.matrix.shape[1]),
+    LogScaledBessel: lambda f: _BESSEL * f.orders.size,
     Factorise: lambda f: _of_factor(f.precision.sparsity),
     DrawGaussian: lambda f: f.precision.values.size + _RANDOM * f.x.size,
     Conditions: _of_conditions,

@@ -97,10 +97,8 @@ def too_many_scalars():
     pm.Poisson("y", pt.exp(pm.Normal("b", shape=9).sum()), observed=3)
 
 
-def too_long_a_table():
-    pm.Normal("other", pm.Normal("mu"), observed=0.0)
-    table = pt.as_tensor(np.linspace(1, 2, 65)) * pm.HalfNormal("b")
-    pm.Poisson("y", table[pm.DiscreteUniform("k", 0, 64)], observed=3)
+def too_many_whole_numbers():
+    pm.Normal("y", pm.DiscreteUniform("b", 0, 3, shape=65), observed=np.zeros(65))
 
 
 @pytest.mark.parametrize(
@@ -108,7 +106,7 @@ def too_long_a_table():
     [
         (too_many_columns, "by the limit of 500 coefficients"),
         (too_many_scalars, "9 scalars are tied together, over the limit of 8"),
-        (too_long_a_table, "which is over the limit of 64 rows"),
+        (too_many_whole_numbers, "over the limit of 64 entries"),
     ],
 )
 def test_explain_says_when_a_limit_has_decided(build, words):

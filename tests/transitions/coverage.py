@@ -12,7 +12,7 @@ KERNELS = {
     *("ScalarBackward", "BackwardSampler", "DisturbanceSmoother", "LaneFilter", "LaneScalarFilter"),
     *("DrawRegimes", "SmoothRegimes", "Relabel", "ExchangeSpells", "DrawFromPools", "MoveScales"),
     *("DrawIndicators", "FitPseudoObservations", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
-    *("CircleSlice", "VarianceWalk", "CollapseObservations"),
+    *("CircleSlice", "VarianceWalk", "CollapseObservations", "Enumerate", "LookUp", "LogScaledBessel"),
     *("WhitenedVolatility", "RedrawBridges", "DrawFactors", "PredictRow", "RedrawPair"),
 }
 TO_REACH = STEPS | KERNELS

@@ -109,6 +109,7 @@ FAMILIES = {
     "binomial": (pm.Binomial, lambda n, p: stats.binom(n, p)),
     "poisson": (pm.Poisson, lambda mu: stats.poisson(mu)),
     "negative_binomial": (pm.NegativeBinomial, lambda mu, alpha: stats.nbinom(alpha, alpha / (alpha + mu))),
+    "discrete_uniform": (pm.DiscreteUniform, lambda lower, upper: stats.randint(lower, upper + 1)),
     "geometric": (pm.Geometric, lambda p: stats.geom(p)),
     "exponential": (pm.Exponential, lambda lam: stats.expon(scale=1 / lam)),
     "categorical": (pm.Categorical, _Categorical),
@@ -121,7 +122,7 @@ class Declared:
 
     exp, sqrt, cos, sigmoid, where = map(staticmethod, (pt.exp, pt.sqrt, pt.cos, pt.sigmoid, pt.where))
     constant, dot, probit = map(staticmethod, (pt.as_tensor, pt.dot, pm.math.invprobit))
-    concatenate = staticmethod(pt.concatenate)
+    concatenate, ive = map(staticmethod, (pt.concatenate, pt.ive))
 
     def __init__(self, data, blur):
         self.data, self.blur = data, blur
@@ -175,6 +176,9 @@ class Declared:
     def inverse_wishart(self, name, nu, scale):
         return pml.InverseWishart(name, nu, scale)
 
+    def lkj_factor(self, name, eta):
+        return pm.LKJCholeskyCov(name, n=2, eta=eta, sd_dist=pm.Gamma.dist(4, 5), compute_corr=False)
+
     def matrix_normal(self, name, sd, cov, shape):
         return pm.MatrixNormal(name, np.zeros(shape), rowchol=sd * np.eye(shape[0]), colcov=cov)
 
@@ -205,7 +209,7 @@ class Simulated:
     """
 
     exp, sqrt, cos, sigmoid, where = map(staticmethod, (np.exp, np.sqrt, np.cos, special.expit, np.where))
-    probit = staticmethod(special.ndtr)
+    probit, ive = map(staticmethod, (special.ndtr, special.ive))
 
     def __init__(self, count, rng, blur, data=None):
         self.count, self.rng, self.blur, self.data = count, rng, blur, dict(data or {})
@@ -315,6 +319,11 @@ class Simulated:
         z = np.einsum("ij,njc->nic", np.linalg.cholesky(np.linalg.inv(scale)), self._normal(nu, 2))
         (a, b), (_, d) = np.einsum("nic,njc->ijc", z, z)
         return self._keep(name, np.array([[d, -b], [-b, a]]) / (a * d - b * b))
+
+    def lkj_factor(self, name, eta):
+        """The Cholesky factor of a 2 × 2 covariance, packed by rows."""
+        (a, b), r = self.rng.gamma(4, 1 / 5, (2, self.count)), 2 * self.rng.beta(eta, eta, self.count) - 1
+        return self._keep(name, np.array([a, b * r, b * np.sqrt(1 - r * r)]))
 
     def matrix_normal(self, name, sd, cov, shape):
         """Of two columns."""

@@ -517,6 +517,63 @@ def stated_conditional(b):
     b.conditionals[b.roles["censored"][-1]] = lambda: pm.TruncatedNormal.dist(mean[:2], sd, upper=upper)
 
 
+def _whole_number(b, most):
+    """A discrete parameter from 0 to `most`, or one that seldom exceeds that."""
+    m, name, kind = b.m, b.name("whole"), b.pick("uniform", "binomial", "unbounded", "after another")
+    if kind == "binomial":
+        return m.draw(name, "binomial", n=most, p=0.4)
+    if kind == "unbounded":
+        return m.draw(name, "poisson", mu=most / 3)
+    lower = m.draw(b.name("whole"), "discrete_uniform", lower=0, upper=2) if kind == "after another" else 0
+    return m.draw(name, "discrete_uniform", lower=lower, upper=most)
+
+
+def switch_points(b):
+    """A rate or a mean that changes once or twice."""
+    m, n = b.m, 6
+    time = m.constant(np.arange(n))
+    if b.chance(0.4, "two in a vector"):
+        dates = m.draw(b.name("whole"), "discrete_uniform", 2, lower=0, upper=n - 1)
+        m.require("order", dates[0] <= dates[1])
+        segment = 1 * (time >= dates[0]) + 1 * (time >= dates[1])
+    else:
+        segment = 1 * (time >= _whole_number(b, n - 1))
+    if b.chance(0.4, "counts"):
+        rate = m.take(m.draw(b.name("conjugate"), "gamma", 3, alpha=3.0, beta=_hyperparameter(b)), segment)
+        return m.observe("y", "poisson", n, (1,) if b.chance(0.3, "missing") else (), mu=rate / m.blur)
+    return _continuous(b, n, _mean(b, n, lambda b, n: m.take(b.coefficients(3), segment)), _noise(b, n))
+
+
+def lags(b):
+    """A regressor at an unknown lag, from a series that is too long to be looked up row by row."""
+    m, n = b.m, 5
+    lagged = m.take(b.numbers(70), m.constant(60 + np.arange(n)) - _whole_number(b, b.pick(3, 6)))
+    _continuous(b, n, _mean(b, n, lambda b, n: b.coefficients(()) * lagged), b.scale(1.0))
+
+
+def spectra(b):
+    """Basis functions whose variances fall off as a Gaussian process's do, in a funnel that plain NUTS can manage."""
+    m, n, ls = b.m, 5, b.parameter("gamma", alpha=8, beta=8)
+    order = m.constant(np.arange(4.0))
+    sd = m.sqrt(m.ive(order, 1 / ls**2) if b.chance(0.5, "periodic") else m.exp(-((order * ls / 2) ** 2)))
+    if b.chance(0.6, "centred"):
+        beta = m.draw(b.name("coefficient"), "normal", 4, mu=0.0, sigma=sd)
+    else:
+        beta = sd * m.draw(b.name("coefficient"), "normal", 4, mu=0.0, sigma=1.0)
+    mean = m.dot(b.numbers(n, 4), beta) + (b.pick(regression, effects)(b, n) if b.chance(0.7) else 0.0)
+    if b.chance(0.3, "counts"):
+        return m.observe("y", "poisson", n, mu=m.exp(0.5 * mean / m.blur))
+    return _continuous(b, n, mean, b.scale(1.0))
+
+
+def varying_slopes(b):
+    """An intercept and a slope for each of two groups, whose covariance has an LKJ prior."""
+    m, n = b.m, 6
+    factor = m.lkj_factor(b.name("parameter"), b.pick(1.0, 3.0))
+    z = m.draw(b.name("coefficient"), "normal", (2, 2), mu=0.0, sigma=1.0)[:, np.arange(n) % 2]
+    _continuous(b, n, factor[0] * z[0] + (factor[1] * z[0] + factor[2] * z[1]) * b.numbers(n), b.scale(1.0))
+
+
 THEMES = [
     *(regimes if part is regime_means else _theme_of(part) for part in PARTS),
     signed_loading,
@@ -540,11 +597,14 @@ THEMES = [
 # These have seeds of their own, from `CONDITIONAL_SEEDS` on.
 CONDITIONAL_THEMES = [conjugate_probabilities, conjugate_rates, conjugate_shares, stated_conditional]
 CONDITIONAL_SEEDS = 1_000_000
+# And these from `GALLERY_SEEDS` on.
+GALLERY_THEMES = [switch_points, lags, spectra, varying_slopes, switch_points]
+GALLERY_SEEDS = 2_000_000
 
 
 def build(m, seed):
     """Write the model of this seed in the language `m`."""
-    themes = THEMES if seed < CONDITIONAL_SEEDS else CONDITIONAL_THEMES
+    themes = THEMES if seed < CONDITIONAL_SEEDS else CONDITIONAL_THEMES if seed < GALLERY_SEEDS else GALLERY_THEMES
     builder, theme = Builder(m, seed), themes[seed % len(themes)]
     builder.words.append(theme.__name__)
     theme(builder)

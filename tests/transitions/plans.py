@@ -37,11 +37,14 @@ def lowered_limits(rng):
         # Weak data would make these moves rare, and would seldom look pegged.
         stack.enter_context(mock.patch.multiple("pymc_latent.sweep.volatilities", _LEAST_SHARE=0.5, _PAIR_SHARE=0.5))
         stack.enter_context(mock.patch("pymc_latent.blocks.multivariate.pegs._PEGGED", 0.0))
+        # A discrete parameter with more than four values then takes Metropolis moves too.
+        stack.enter_context(mock.patch("pymc_latent.sweep.discrete.enumeration._MOVES", 2))
+        stack.enter_context(mock.patch.object(limits, "ENUMERATING", replace(limits.ENUMERATING, most=0)))
         yield
 
 
-def _conjugate(variables, model):
-    return pml.Gibbs(variables, model=model)
+def _derived(variables, model, **keywords):
+    return pml.Gibbs(variables, model=model, **keywords)
 
 
 def _offers(model, roles, rng):
@@ -77,7 +80,8 @@ def _offers(model, roles, rng):
             (pml.FFBS, of("path")[:1], path_options),
             (pml.CompiledMetropolis, of("chain"), {"integrate": gaussian}),
         ]
-    offers += [(_conjugate, of("conjugate")[:1], {})]
+    offers += [(_derived, of("conjugate")[:1], {})]
+    offers += [(_derived, of("whole")[:1], {"integrate": given}) for given in ([], gaussian, of("conjugate"))]
     for integrate in filter(None, [gaussian, of("chain", "indicator")[:1], of("conjugate")[:1]]):
         offers += [
             (cls, some(*scalars), {"integrate": integrate}) for cls in (pml.CompiledMetropolis, pml.CompiledNUTS)

@@ -152,10 +152,14 @@ class ConjugateBlock(Block):
         self.nodes = structure.graph.join(conditional.nodes for conditional in self.conditionals.values())
         if structure.graph.descendants(structure.leaves(drawn))[self.nodes.ids].any():
             raise Declined("the variables to be integrated out depend on each other, given the rest")
-        require_movable(structure, parameters, transforms=True)
         super().__init__(structure, [*drawn, *parameters])
-        self.drawn, self.parameters, self.moved = list(drawn), list(parameters), Parameters.of(structure, parameters)
+        self.drawn, self.parameters = list(drawn), list(parameters)
+        self.moved = self._moved(structure)
         self.marginal = self._marginal() if parameters else structure.graph(0.0)
+
+    def _moved(self, structure: Structure) -> Parameters:
+        require_movable(structure, self.parameters, transforms=True)
+        return Parameters.of(structure, self.parameters)
 
     def _marginal(self) -> Expr:
         """Return the log-density of the block's other parameters, with its conjugate variables integrated out."""

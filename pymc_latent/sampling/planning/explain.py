@@ -10,7 +10,8 @@ from pymc_latent.reading.model import find_model
 from pymc_latent.sampling.planning.assign import Plan
 from pymc_latent.sampling.planning.given import sufficient
 from pymc_latent.steps.compiled import CompiledStep, reasons_for
-from pymc_latent.steps.integrating import IntegratingStep
+from pymc_latent.steps.metropolis import CompiledMetropolis
+from pymc_latent.steps.nuts import CompiledNUTS
 
 
 @entry_point
@@ -26,7 +27,7 @@ def explain(model: Any = None, step: Any = None) -> pd.DataFrame:
     for chosen in sufficient(plan.steps):
         origin = "given in `step`" if chosen in plan.given else None
         reasons = reasons_for(chosen) if isinstance(chosen, CompiledStep) else {}
-        declined = plan.declined if isinstance(chosen, IntegratingStep) else {}
+        declined = plan.declined if isinstance(chosen, CompiledMetropolis | CompiledNUTS) else {}
         for name in (model.values_to_rvs[value].name for value in chosen.vars):
             add(name, type(chosen), origin, reasons.get(name), declined.get(name))
     whole = "goes to nutpie, which is installed" if not plan.steps and goes_to_nutpie(model) else "PyMC's choice"

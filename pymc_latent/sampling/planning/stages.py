@@ -15,6 +15,7 @@ from pymc_latent.sampling.planning.collapsing import (
     collapse_switches,
     free_held_parameters,
 )
+from pymc_latent.sampling.planning.enumeration import enumerate_discrete
 from pymc_latent.sampling.planning.general import general_moves
 from pymc_latent.sampling.planning.planner import Assignment, Planner
 from pymc_latent.steps.ffbs import FFBS
@@ -47,6 +48,7 @@ def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ..
     collapse(planner, static)
     while pairs := exact.conjugate_pairs(planner):
         collapse(planner, pairs)
+    enumerate_discrete(planner)
 
     general_moves(planner)
 
