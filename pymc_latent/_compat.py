@@ -41,6 +41,7 @@ PYMC6 = int(pm.__version__.split(".")[0]) >= 6
 HAS_NUTPIE = importlib.util.find_spec("nutpie") is not None
 
 LKJCholeskyCovRV = pm.distributions.multivariate._LKJCholeskyCovRV
+DEFINITENESS_TESTS = () if PYMC6 else (pm.distributions.multivariate.PosDefMatrix,)  # in the density of `LKJCorr`
 
 # PyTensor 3 has moved its linear algebra, and has merged the operations that index by one vector into the general ones.
 if PYMC6:

@@ -23,8 +23,10 @@ class Limit:
         return f"the limit of {self.most:,} {self.of}"
 
 
-# An operation beyond one of these is called through Python.
+# Beyond this, a kernel looks the rows up, and no conditional is derived through it.
 LOOKUP = Limit(64, "rows in a table that a variable indexes")
+
+# An operation beyond one of these is called through Python.
 MATRIX = Limit(100, "rows in a matrix that is factorised")  # its nodes grow with the cube of this
 BATCH = Limit(1000, "matrices in one operation")
 LOOP = Limit(5_000_000, "times by outputs in one loop")
@@ -50,6 +52,8 @@ HISTORIES = Limit(1024, "combinations of present and lagged regimes")
 POOLED = Limit(20_000_000, "times by regimes by candidates in a move between the modes of change points")
 SELECTED = Limit(1000, "coefficients in a block with a spike-and-slab prior or local scales")
 CLASSES = Limit(64, "entries of a variable in one term, for single-site updates")
+ENUMERATED = Limit(64, "entries of a discrete variable that are enumerated in turn")
+ENUMERATING = Limit(400_000, "operations in enumerating a variable in every sweep")  # beyond it, Metropolis moves help
 
 # These decide which parameters get Metropolis updates, and what is integrated out for them.
 PARAMETERS = Limit(8, "scalars in one Metropolis update")  # more get NUTS

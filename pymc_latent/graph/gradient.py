@@ -115,6 +115,8 @@ def _through_elementwise(adjoints: _AdjointSums, nodes: Expr, adjoint: Expr, gat
         value = nodes.replaced(may_vanish, nodes[may_vanish].apply(ops.MAX, np.finfo(float).min))
     derivatives = operation.derivative(nodes.a, nodes.b, value)
     in_a, in_b = derivatives if isinstance(derivatives, tuple) else (derivatives, 0.0)
+    if op == ops.SQRT and nodes.a.exponential.any():  # which may underflow to zero, where its own slope is zero
+        in_a = nodes.graph(0.5).apply(ops.RATIO, nodes)
     adjoints.add(nodes.a, adjoint, in_a, gated)
     if op == ops.WHEN:
         adjoint, in_b = nodes.a.apply(ops.WHEN, adjoint), 1.0

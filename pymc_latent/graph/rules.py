@@ -25,10 +25,12 @@ from pymc_latent import _compat, limits
 from pymc_latent.graph import matrices, stable
 from pymc_latent.graph.algebra import ldl
 from pymc_latent.graph.errors import OverLimit
-from pymc_latent.graph.expression import Expr, Graph
+from pymc_latent.graph.expression import Expr, Floats, Graph
 from pymc_latent.graph.indices import Ids
 from pymc_latent.graph.perform import is_real, perform, retyped
 from pymc_latent.kernels.expression import operations as ops
+from pymc_latent.kernels.expression.bessel import LogScaledBessel
+from pymc_latent.kernels.expression.lookup import LookUp
 from pymc_latent.kernels.linalg.solve import Solve
 
 _LONGEST_PRODUCT = 8  # more factors than this, none negative, are multiplied in logs
@@ -90,11 +92,36 @@ def _arctanh(x: Expr) -> Expr:
     return Expr(x.graph, np.where(x.op == ops.TANH, x.a.ids, plain.ids))
 
 
+def _log_scaled_bessel(orders: Floats, x: Expr) -> Expr:
+    """Return log(exp(-x) I_v(x)) for vectors of constant orders v ≥ 0 and of x ≥ 0."""
+
+    def pullback(x: Expr, results: Expr, adjoints: Expr) -> Expr:
+        """Return the adjoint of x, from the recurrence I_v' = I_(v+1) + v I_v / x."""
+        slope = (_log_scaled_bessel(orders + 1, x) - results).apply(ops.EXPM1) + x.graph(orders).apply(ops.RATIO, x)
+        return adjoints.apply(ops.WHEN, adjoints * slope)
+
+    frame = LogScaledBessel(orders=orders, inputs=np.zeros(x.size), outputs=np.zeros(x.size))
+    return x.graph.call(frame, x, x.size, pullback)
+
+
+def _scaled_bessel(order: Expr, x: Expr) -> Expr | None:
+    """Return exp(-|x|) I_v(x), or None unless the orders v are constant and at least zero."""
+    if not (order.known & (order.value >= 0)).all():
+        return None
+    shape = np.broadcast_shapes(order.shape, x.shape)
+    orders, x = order.broadcast(shape).ravel().value, x.broadcast(shape).ravel()
+    value = _log_scaled_bessel(orders, stable.absolute(x)).exp()
+    if not x.non_negative.all():
+        sign_if_negative = np.where(orders % 1 == 0, 1 - 2 * (orders % 2), np.nan)
+        value = value * where(x.apply(ops.LT, 0.0), sign_if_negative, 1.0)
+    return value.reshape(shape)
+
+
 def _unary(op: int) -> Callable[[Expr], Expr]:
     return lambda x: x.apply(op)
 
 
-_ELEMENTWISE: dict[type, Callable[..., Expr]] = {
+_ELEMENTWISE: dict[type, Callable[..., Any]] = {
     ps.Add: lambda *xs: reduce(stable.add, xs),
     ps.Sub: stable.subtract,
     ps.Neg: operator.neg,
@@ -132,6 +159,7 @@ _ELEMENTWISE: dict[type, Callable[..., Expr]] = {
     ps.ArcTan: _unary(ops.ARCTAN),
     ps.ArcTan2: lambda x, y: x.apply(ops.ARCTAN2, y),
     ps.Psi: _unary(ops.DIGAMMA),
+    ps.Ive: _scaled_bessel,
     ps.Tanh: _unary(ops.TANH),
     ps.Cosh: lambda x: (x.exp() + (-x).exp()) * 0.5,
     ps.Sinh: lambda x: (x.apply(ops.EXPM1) - (-x).apply(ops.EXPM1)) * 0.5,
@@ -176,7 +204,7 @@ def _scalar_rule(node: Any) -> Callable[..., Expr] | None:
 
 def _elementwise(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     rule = _scalar_rule(node)
-    return None if rule is None else [rule(*map(graph, inputs))]
+    return None if rule is None or (result := rule(*map(graph, inputs))) is None else [result]
 
 
 def fold(rule: Callable[..., Expr], x: Expr) -> Expr:
@@ -259,14 +287,31 @@ def _look_up(table: Expr, node: Any, inputs: list[Any], which: int) -> list[Expr
         return None
     stride = int((second - first).flat[0])
     length = int((last - first).flat[0]) // stride + 1
-    _require(limits.LOOKUP, length)
     # Find which entry of the index selects each entry of the result, one base-`length` digit at a time.
     follows, unit = np.zeros(first.shape, np.int64), 1
     while unit < index.size:
         follows += unit * (selected(_positions(index) // unit % length) - first) // stride
         unit *= length
+    if not limits.LOOKUP.allows(length):
+        found = _look_up_by_kernel(table.ravel(), index.ravel()[follows].ravel(), first.ravel(), stride, length)
+        return [found.reshape(first.shape)]
     index = (index + index.apply(ops.LT, 0.0) * length).ravel()[follows]
     return [picked(table.ravel()[first[..., None] + stride * np.arange(length)], index)]
+
+
+def _look_up_by_kernel(table: Expr, index: Expr, first: Ids, stride: int, length: int) -> Expr:
+    """Return table[first + stride * index] for vectors, where each index may take any of `length` values."""
+    graph = table.graph
+
+    def call(values: Expr, results: int, pullback: Any = None) -> Expr:
+        arrays = {"inputs": np.zeros(index.size + values.size), "outputs": np.zeros(results)}
+        frame = LookUp(first=first, stride=stride, length=length, transposed=pullback is None, **arrays)
+        return graph.call(frame, graph.join([index, values]), results, pullback)
+
+    def pullback(_: Expr, __: Expr, adjoints: Expr) -> Expr:
+        return graph.join([graph(np.zeros(index.size)), call(adjoints, table.size)])
+
+    return call(table, index.size, pullback)
 
 
 def _assign(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
@@ -396,6 +441,12 @@ def _cholesky(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     return [root if node.op.lower else root.transposed]
 
 
+def _is_positive_definite(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr]:
+    _require(limits.MATRIX, inputs[0].shape[-1])
+    _, pivots = ldl(inputs[0].transposed)  # as SciPy's factorisation does, this reads the upper triangle
+    return [fold(operator.mul, graph(0.0).apply(ops.LT, pivots))]
+
+
 def _solve(graph: Graph, node: Any, inputs: list[Any]) -> list[Expr] | None:
     matrix, kind = graph(inputs[0]), type(node.op)
     n = matrix.shape[-1]
@@ -478,6 +529,7 @@ _BY_GROUP: dict[tuple[type, ...], Rule] = {
     (_compat.IfElse,): _branches,
     (special.Softmax, special.LogSoftmax): _softmax,
     (_compat.Cholesky,): _cholesky,
+    _compat.DEFINITENESS_TESTS: _is_positive_definite,
     (_compat.Det,): _determinant,
     (_compat.Solve, _compat.SolveTriangular, _compat.MatrixInverse): _solve,
 }

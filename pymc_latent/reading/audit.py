@@ -214,7 +214,10 @@ class Audit:
         def unconstrained(point: _Evaluated) -> float:
             return point.log_density + self._log_jacobian(point, moved)
 
-        ours, theirs, _ = self._log_densities(proposed)
+        try:
+            ours, theirs, _ = self._log_densities(proposed)
+        except IndexError:  # a discrete variable indexes beyond an array, so PyMC has no density there either
+            return
         if not np.isfinite(there := unconstrained(_Evaluated(proposed, self._bounds(proposed), theirs.sum()))):
             return
         lowest_draw = min(map(unconstrained, self._draws), default=-np.inf)

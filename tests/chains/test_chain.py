@@ -157,7 +157,8 @@ def test_a_mixed_sweep_gives_what_pm_sample_gives(keep_warning_stat):
 
 def test_a_callback_does_not_change_the_draws_where_pymc_assigns_a_compound_step():
     with pm.Model() as model:
-        pm.Normal("y", pm.Poisson("j", 3) + pm.Poisson("k", 4) + pm.Normal("mu"), 1, observed=Y + 7)
+        j, k = (pm.DiscreteWeibull(name, 0.9, 1.5) for name in "jk")
+        pm.Normal("y", j + k + pm.Normal("mu"), 1, observed=Y + 7)
     ours = fit(model, 30, tune=0, cores=1, **PYTHON)
     theirs = fit(model, 30, tune=0, cores=1, callback=lambda **_: None, **PYTHON)
     assert "CompoundStep" in ours.posterior.attrs["steps"]

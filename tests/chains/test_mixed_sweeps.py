@@ -446,7 +446,9 @@ def test_the_log_says_once_which_of_our_steps_could_replace_pymcs(caplog):
         fit(model, 5, tune=0, cores=1, step=steps, quiet=True)
         fit(model, 5, tune=0, cores=1, step=steps[1:])
     (message,) = (message for message in caplog.messages if "could replace" in message)
-    assert message.startswith("ConjugateNormal could replace PyMC's Metropolis for 'mu'. ")
+    assert message.startswith(
+        "ConjugateNormal could replace PyMC's Metropolis for 'mu'; Gibbs could replace PyMC's Metropolis for 'k'. "
+    )
 
 
 def test_sample_does_not_repeat_what_assign_steps_has_logged(caplog):
@@ -476,7 +478,7 @@ def test_stats_name_their_steps_and_keep_their_positions(options, tmp_path):
 
 def test_stats_name_the_steps_that_pymc_chose():
     with pm.Model() as model:
-        pm.Normal("y", pm.Poisson("j", 3) + pm.Poisson("k", 4), 1, observed=Y + 7)
+        pm.Normal("y", pm.DiscreteWeibull("j", 0.9, 1.5) + pm.DiscreteWeibull("k", 0.9, 1.5), 1, observed=Y + 7)
     labels = fit(model, 5, tune=0, cores=1).sample_stats["accepted_step"]
     assert labels.to_numpy().tolist() == ["Metropolis: [j]", "Metropolis: [k]"]
 

@@ -96,7 +96,8 @@ OPERATIONS = [
     "pt.arctanh(pt.tanh(t / 100) / 2) + pt.arcsin(v / (2 + v)) + pt.arccos(1 / (2 + v))",
     "pt.log2(v) + pt.log10(v + t**2) + pt.exp2(t / 9)",
     "pt.gammaln(v + t**2) + pt.psi(v) + pt.gamma(1 + 1 / (1 + v))",
-    "pt.erfcx(t / 40) + pt.erfinv(1 / (2 + v)) + pt.gammainc(2, v) + pt.betainc(2, 3, 1 / (1 + v))",
+    "pt.erfcx(t / 40) + pt.erfinv(1 / (2 + v)) + pt.gammainc(2, v) + pt.betainc(2, 3, 1 / (1 + v))"
+    " + pt.ive(3, t) + pt.ive(0.5, v)",
     "pt.abs(t) ** 1.3 + v**-0.5 + t**3 + (1 + t**2) ** -2 + t**0",
     "pt.floor(t) + pt.ceil(t * x) + pt.round(t) + pt.trunc(t) + pt.sign(t)",
     "t % 0.7 + t // 0.7 + (-t) % -1.3",
@@ -110,7 +111,7 @@ OPERATIONS = [
     "pt.sort(t) + pt.argmax(t)",
     "t[pt.argsort(x)] - pt.roll(t, 1) + t[::-1]",
     "t[(x > 0).astype('int64')] + t[-1]",
-    "x[0] * pt.as_tensor(x)[(t > 0).astype('int64') - 1]",
+    "x[0] * pt.as_tensor(x)[(t > 0).astype('int64') - 1] + (v * np.arange(70))[(t > 0).astype('int64') * 5 - 2]",
     "t[pt.gt(x, 0)].sum()",
     "t[t > 0].sum()",
     "pt.set_subtensor(t[1:], t[:-1] * v)",

@@ -230,7 +230,7 @@ def test_a_failure_in_tuning_offers_no_tuning_draws_as_the_posterior():
 
 def test_a_model_that_is_left_to_pymcs_other_steps_chooses_its_length_too():
     with pm.Model() as model:
-        pm.Normal("y", pm.Poisson("j", 3) + pm.Poisson("k", 4), 4, observed=7.0)
+        pm.Normal("y", pm.DiscreteWeibull("j", 0.9, 1.5) + pm.DiscreteWeibull("k", 0.9, 1.5), 4, observed=7.0)
     result = sample(model, draws=100, tune=100, target_ess=100, **PYTHON)
     assert az.ess(result)["j"] >= 100
     assert lengths_of(result)[2] > 1

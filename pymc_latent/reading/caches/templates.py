@@ -182,6 +182,8 @@ class _Writer:
         """
         if isinstance(variable.type, NoneTypeT):
             return self._add(None)
+        if not hasattr(variable.type, "dtype"):  # a slice among the indices of an array
+            raise NoTemplate
         if (number := self._number(variable)) is not None:
             dtype = dtype or variable.dtype
             is_bare, array = _kind(variable).broadcastable is None, np.asarray(number, dtype)

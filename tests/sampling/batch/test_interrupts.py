@@ -17,7 +17,7 @@ pytestmark = pytest.mark.usefixtures("ctrl_c")
 
 def needs_pymc(y):
     with pm.Model() as model:
-        pm.Normal("y", pm.Poisson("k", 3) + pm.Normal("mu"), 1, observed=y)
+        pm.Normal("y", pm.DiscreteWeibull("k", 0.9, 1.5) + pm.Normal("mu"), 1, observed=y)
     return model
 
 

@@ -63,7 +63,7 @@ def test_draws_depend_on_the_name_and_not_on_order_company_or_cores():
 def test_a_model_that_needs_pymc_steps_is_fitted_too():
     def build(y):
         with pm.Model() as model:
-            pm.Normal("y", pm.DiscreteUniform("mu", -5, 5), 1, observed=y)
+            pm.Normal("y", pm.DiscreteWeibull("mu", 0.9, 1), 1, observed=y)
         return model
 
     fits = pml.sample_many(build, {"a": DATA["a"] + 3}, random_seed=0, **QUIET | {"tune": 100})
