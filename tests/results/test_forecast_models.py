@@ -47,10 +47,11 @@ def test_a_random_walk_with_regressors_has_the_closed_form_law():
     np.testing.assert_array_equal(z.get_value(), REGRESSOR)
 
 
-def test_vector_walks_and_observations_keep_their_covariances():
-    with pm.Model() as model:
+@pytest.mark.parametrize("where", [{"shape": (N, 2)}, {"dims": ("time", "series")}])
+def test_vector_walks_and_observations_keep_their_covariances(where):
+    with pm.Model(coords={"time": range(N), "series": ["a", "b"]}) as model:
         start = pm.MvNormal.dist(np.zeros(2), np.eye(2))
-        x = pm.MvGaussianRandomWalk("x", [0.1, -0.2], cov=S, init_dist=start, shape=(N, 2))
+        x = pm.MvGaussianRandomWalk("x", [0.1, -0.2], cov=S, init_dist=start, **where)
         pm.MvNormal("y", x, chol=np.linalg.cholesky(S / 2), observed=PAIRS)
     mean = PAIRS[-1] + np.outer(TIMES, [0.1, -0.2])
     draws = predict(repeated(x=PAIRS), STEPS, model)

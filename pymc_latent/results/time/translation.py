@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import Assert
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Alloc, ARange, Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -31,7 +32,9 @@ class Reading(Translator):
         return _shape(self(variable))
 
     def _apply(self, node: Any, inputs: list[Any]) -> list[Any]:
-        return inputs[:1] if type(node.op) is SpecifyShape else super()._apply(node, inputs)
+        # PyMC's check of the length of a vector random walk with `dims` fails in an entry that nothing uses.
+        checks_length = type(node.op) is Assert and "int" in node.outputs[0].type.dtype
+        return inputs[:1] if checks_length or type(node.op) is SpecifyShape else super()._apply(node, inputs)
 
 
 class Extension(Reading):
