@@ -24,6 +24,7 @@ class _Coefficients(NamedTuple):
     rows: slice
     inputs: slice | Ids
     matrix: int  # its place among the distinct blocks
+    present: int  # the first unknown of its step; inputs before that are lags
 
 
 class Solver:
@@ -41,6 +42,16 @@ class Solver:
         """Replace the weights of k sums of u by the weights of the same sums in terms of e."""
         for block in reversed(self._blocks):
             weights[:, block.inputs] += self._matrices[block.matrix].mT @ weights[:, block.rows]
+
+    def without_lags(self) -> "Solver":
+        """Return the solver for the part of A that ties together the values of one step."""
+        blocks, matrices = [], list[Floats]()
+        for block in self._blocks:
+            inputs = np.r_[block.inputs]
+            if (is_present := inputs >= block.present).any():
+                blocks.append(block._replace(inputs=inputs[is_present], matrix=len(matrices)))
+                matrices.append(self._matrices[block.matrix][..., is_present])
+        return Solver(blocks, matrices)
 
 
 class StackedSystem:
@@ -66,7 +77,15 @@ class StackedSystem:
         self.offsets = form.offset
         self.coefficients = Expr(graph, np.union1d(form.coefficient.ids, [ZERO]))
         self._matrices: list[Ids] = []  # each distinct block of A, as positions in `coefficients`
+        self._firsts = places[:, 0]  # the first unknown of each step
         self._blocks = self._in_order(form)
+
+    @property
+    def longest_lag(self) -> int:
+        """The most steps by which an unknown precedes one that depends on it."""
+        earliest = [np.r_[block.inputs][0] for block in self._blocks]
+        steps = np.searchsorted(self._firsts, earliest, side="right") - 1
+        return int(np.max([block.step for block in self._blocks] - steps, initial=0))
 
     def solvers(self, columns: int) -> Iterator[tuple[slice, Solver]]:
         """Yield batches of draws, each with its solver. The caller's arrays have this many `columns`."""
@@ -108,7 +127,8 @@ class StackedSystem:
             if (place := distinct.setdefault((matrix.shape, matrix.tobytes()), len(distinct))) == len(self._matrices):
                 self._matrices.append(matrix)
             is_run = inputs[-1] - inputs[0] + 1 == inputs.size
-            blocks[number] = _Coefficients(step, _as_slice(rows), _as_slice(inputs) if is_run else inputs, place)
+            columns = _as_slice(inputs) if is_run else inputs
+            blocks[number] = _Coefficients(step, _as_slice(rows), columns, place, int(self._firsts[step]))
             reads[number] = np.unique(span_of[inputs]).tolist()
         try:
             return [blocks[number] for number in TopologicalSorter(reads).static_order() if number in blocks]
