@@ -65,7 +65,7 @@ def keep_model(idata: Any, model: Any, caveat: str = "") -> None:
 
 def stands_alone(idata: Any) -> bool:
     """Return whether a result holds the calls that build its model."""
-    text = _attributes(idata).get(ATTRIBUTE)
+    text = _attributes(idata).get(ATTRIBUTE, "")
     return bool(text) and not ModelDescription.read(text).obstacle
 
 
@@ -154,7 +154,7 @@ def _changed_variables(description: ModelDescription, model: Any) -> list[str]:
     if different := sorted(before.keys() ^ {v.name for v in (*model.basic_RVs, *model.potentials)}):
         return different if before else [model.observed_RVs[0].name if model.observed_RVs else "y"]
     structure = read_model(model)
-    if reshaped := [v.name for v in structure.variables if np.shape(point.get(v.name)) != v.leaves.shape]:
+    if reshaped := [v.name for v in structure.variables if np.shape(point.get(v.name, ())) != v.leaves.shape]:
         return [f"the shape of {name}" for name in reshaped]
     now = log_densities(structure, point)
     return [name for name in now if not np.isclose(now[name], before[name], _TOLERANCE, _TOLERANCE, equal_nan=True)]

@@ -97,7 +97,7 @@ def keeping(decisions: Mapping[str, Any]) -> Iterator[None]:
 def _copied(value: Any, name: str) -> Any:
     """Copy an argument, which its owner may change later. A table of any library becomes an `Unpacked` of floats."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, np.ndarray) or (isinstance(value, pd.Series) and _has_plain_numbers(value)):
         return value.copy()
     if type(value) in (list, tuple):

@@ -164,8 +164,8 @@ def _unpacked(value: Any, argument: _Argument) -> Unpacked:
         frame = as_frame(data, name)
         return replace(frame, indexed=not are_positions(frame.data.index), ndim=2)
     frame = as_frame([value] if value is pd.NA or count_axes(value) == 0 else value, name)
-    is_dated_column = is_dated(frame.data.index) and wanted is not None and frame.named
-    if not len(frame.data) or (is_dated_column and str(frame.data.columns[0]) in map(str, wanted)):
+    is_dated_column = is_dated(frame.data.index) and frame.named and wanted is not None
+    if not len(frame.data) or (is_dated_column and str(frame.data.columns[0]) in argument.table.column_labels.map(str)):
         return frame
     if frame.ndim == 1 and frame.indexed and wanted is not None and name == "y" and argument.width > 1:
         labels = frame.data.index
@@ -226,7 +226,7 @@ def _write(values: Array, new: Table, argument: _Argument, labels: pd.Index, row
         places = first + places[places >= 0]
         if len(own) and not len(places):
             raise ValueError(f"No new row of {name} belongs to a row of y: the first has the label {own[0]}.")
-    cells = np.ix_(places, new.columns)
+    cells = np.ix_(places, new.column_labels)
     if name == "y" and (erased := np.isnan(entries) & ~np.isnan(values[cells])).any():
         warn(
             f"The new rows make {erased.sum()} observed values of y missing, first at "

@@ -53,7 +53,7 @@ def settle(sweep: Callable[[int], None], states: Mapping[str, Floats], new: Mapp
         # The last few draws to come in from a far start escape one test, so a second must confirm it.
         if not (unsettled.any() or was_far) or done >= most:
             return list(dict.fromkeys(names[unsettled].tolist()))
-        was_far = is_far.any()
+        was_far = bool(is_far.any())
         if done == 4 * spacing:
             middle, spacing = last, 2 * spacing
         else:

@@ -170,7 +170,8 @@ def _warm_start(groups: Groups, model: Any, tune: int | None) -> WarmStart:
 
 def _refitted(groups: Groups, model: Any, keywords: dict[str, Any]) -> Any:
     """Fit the model from the last draws. After a break in the data, it starts dispersed, as a new fit does."""
-    defaults = {"chains": groups["posterior"].sizes["chain"], "var_names": stored_names(groups, model)}
+    chains = groups["posterior"].sizes["chain"]
+    defaults: dict[str, Any] = {"chains": chains, "var_names": stored_names(groups, model)}
     if (tune := keywords.get("tune")) is not None or not is_break(groups, _observations(model)):
         defaults["initvals"] = _warm_start(groups, model, tune)
     given = {name: value for name, value in renamed(keywords).items() if value is not None}
