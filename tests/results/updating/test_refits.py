@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_latent as pml
+from pymc_latent.models._scope import factory_calls
 from pymc_latent.results import rebuilding
 from pymc_latent.results.updating.rows import BY_ROW
 from pymc_latent.sampling.warm_start import TUNING_ATTRIBUTE
@@ -115,7 +116,8 @@ def test_every_factory_s_saved_result_is_updated_and_forecast(name, tmp_path):
     for new in (kept, refitted):
         assert all(np.isfinite(values).all() for values in new.posterior.data_vars.values())
         model = rebuilding.model_of(new, whole if "model" in rows else None)
-        assert np.isfinite(pml.forecast(new, 2, X=future, model=model).predictions["y"]).all()
+        predictions = pml.forecast(new, 2, X=future, model=model).predictions
+        assert np.isfinite(predictions[factory_calls(whole)[0].name_for("y")]).all()
     assert graph_digest(model) == graph_digest(whole)  # so the default priors are those of a new fit
 
 
