@@ -41,9 +41,9 @@ def measure(name, n):
 
     # Kernels are loaded by another model, so that this one's graphs are rewritten within the measurement.
     pml.sample(5, tune=5, model=MODELS["egarch" if name != "egarch" else "garch11"](30), **QUIET)
-    model, base, began = MODELS[name](n), psutil.Process().memory_info().rss, time.process_time()
+    model, base, began = MODELS[name](n), psutil.Process().memory_info().rss, time.perf_counter()
     idata = pml.sample(model=model, cores=1, random_seed=1, **QUIET)
-    seconds, peak, posterior = time.process_time() - began, peak_bytes() - base, idata.posterior
+    seconds, peak, posterior = time.perf_counter() - began, peak_bytes() - base, idata.posterior
     draw = {rv.name: posterior[rv.name].to_numpy()[0, -1] for rv in model.free_RVs}
     print(gradient_seconds(model, draw), seconds, seconds - posterior.attrs["sampling_time"], peak)
 
