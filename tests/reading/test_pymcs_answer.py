@@ -185,7 +185,8 @@ def test_a_loop_in_a_deterministic_is_safe_on_threads_and_is_left_as_it_was():
     with pm.Model() as model:
         b = pm.Normal("b", 0, 5)
         pm.Normal("y", b * x, 1, observed=2 * x)
-        stock = pytensor.scan(lambda u, s: u + 0.9 * s, [b * x], [pt.zeros(())], return_updates=False)
+        # Sorting has no compiled form, so the loop runs through Python.
+        stock = pytensor.scan(lambda u, s: u + 0.9 * pt.sort(s), [b * x], [pt.zeros(1)], return_updates=False)[:, 0]
         pm.Deterministic("stock", stock)
     (loop,) = (v.owner.op for v in ancestors([stock]) if v.owner and isinstance(v.owner.op, Scan))
     inner = list(ancestors(loop.inner_outputs))
