@@ -47,7 +47,7 @@ RECURSIONS = [
     "pm.Potential('k', pt.logsumexp(a[-1]))",
     # A Kalman filter.
     "*_, fit = scan(lambda u, a, P, q, r: [a + P / (P + r) * (u - a), P * r / (P + r) + q,"
-    " pm.logp(pm.Normal.dist(a, pt.sqrt(P + r)), u)], [x], [b, one, None], $pos, v)\npm.Potential('k', fit)",
+    " pm.logp(pm.Normal.dist(a, pt.sqrt(P + r)), u)], [x], [b, one, None], $pos, v / 2)\npm.Potential('k', fit)",
     # A non-centred state that is not linear.
     "h = scan(lambda z, h, p, s: p * pt.sin(h) + s * z, [pm.Normal('z', shape=n)], [b], $unit, $pos)\n"
     "pm.Normal('k', h, 1, observed=$series)",
