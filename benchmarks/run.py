@@ -16,6 +16,7 @@ from benchmarks import (
     gibbs,
     impact_coverage,
     large,
+    loops,
     mixed,
     mixing,
     multivariate,
@@ -48,6 +49,7 @@ for benchmark in (
     backtests,
     startup,
     scaling,
+    loops,
     large,
     audit,
 ):

@@ -21,6 +21,7 @@ from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.draws.weibull_variance import DrawWeibullVariance
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.bessel import LogScaledBessel
+from pymc_latent.kernels.expression.loops import InterpretedLoop, LinearLoop
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
 from pymc_latent.kernels.filters.companion import CompanionFilter
@@ -149,6 +150,8 @@ def _of_directions(q: Equations, rows: int) -> float:
 
 _WORK: dict[type, Callable[[Any], float]] = {
     Tape: _of_tape,
+    LinearLoop: lambda f: f.n * (f.column.size if f.separate else 2 * (f.column.size + f.first.size)),
+    InterpretedLoop: lambda f: f.n * (2 * len(f.instructions) + _LIBRARY + f.sequences + len(f.taps) + f.results.size),
     External: lambda f: f.inputs.size + f.outputs.size + work(f.body),
     **dict.fromkeys((DenseProduct, MatrixProduct, TransposedProduct), _of_product),
     WeightedGram: lambda f: f.inputs.size * (DENSE_MULTIPLICATION * f.outputs.size + f.A.shape[1]),

@@ -12,7 +12,7 @@ import pymc as pm
 
 from tests.transitions.check import FALSE_ALARMS, Outcome, check_model
 from tests.transitions.coverage import TO_REACH
-from tests.transitions.models import CONDITIONAL_SEEDS, GALLERY_SEEDS
+from tests.transitions.models import CONDITIONAL_SEEDS, GALLERY_SEEDS, LOOP_SEEDS
 
 _CHECKS = 4  # of one model, at most
 _RARER = 10  # models for each further one of the themes that have seeds of their own
@@ -28,7 +28,7 @@ def main():
     logging.getLogger("pymc").setLevel(logging.ERROR)
     began, failed, squares, reached = time.perf_counter(), 0, [], Counter()
     seeds = [*range(options.first, options.first + options.count * options.every, options.every)]
-    for start in (CONDITIONAL_SEEDS, GALLERY_SEEDS) if options.first < CONDITIONAL_SEEDS else ():
+    for start in (CONDITIONAL_SEEDS, GALLERY_SEEDS, LOOP_SEEDS) if options.first < CONDITIONAL_SEEDS else ():
         seeds += range(start + options.first, start + options.first + options.count // _RARER)
     for seed in seeds:
         try:

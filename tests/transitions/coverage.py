@@ -14,5 +14,6 @@ KERNELS = {
     *("DrawIndicators", "FitPseudoObservations", "Whiten", "Metropolis", "Batches", "Nuts", "Adjoints"),
     *("CircleSlice", "VarianceWalk", "CollapseObservations", "Enumerate", "LookUp", "LogScaledBessel"),
     *("WhitenedVolatility", "RedrawBridges", "DrawFactors", "PredictRow", "RedrawPair"),
+    *("LinearLoop", "InterpretedLoop"),
 }
 TO_REACH = STEPS | KERNELS

@@ -10,6 +10,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from tests.transitions.recursions import LOOP_THEMES
+
 STICKY = {2: np.array([[0.8, 0.2], [0.3, 0.7]]), 3: np.array([[0.6, 0.3, 0.1], [0.2, 0.6, 0.2], [0.0, 0.4, 0.6]])}
 MIXTURES_FROM = 500  # the first seed whose errors may be a normal mixture; tests rely on the models of earlier ones
 TAILS_FROM = 700  # likewise for Student-t factors and multivariate Student-t errors
@@ -600,11 +602,13 @@ CONDITIONAL_SEEDS = 1_000_000
 # And these from `GALLERY_SEEDS` on.
 GALLERY_THEMES = [switch_points, lags, spectra, varying_slopes, switch_points]
 GALLERY_SEEDS = 2_000_000
+LOOP_SEEDS = 3_000_000  # likewise for `LOOP_THEMES`
 
 
 def build(m, seed):
     """Write the model of this seed in the language `m`."""
-    themes = THEMES if seed < CONDITIONAL_SEEDS else CONDITIONAL_THEMES if seed < GALLERY_SEEDS else GALLERY_THEMES
+    later = {LOOP_SEEDS: LOOP_THEMES, GALLERY_SEEDS: GALLERY_THEMES, CONDITIONAL_SEEDS: CONDITIONAL_THEMES}
+    themes = next((themes for first, themes in later.items() if seed >= first), THEMES)
     builder, theme = Builder(m, seed), themes[seed % len(themes)]
     builder.words.append(theme.__name__)
     theme(builder)

@@ -5,7 +5,7 @@ import pytest
 from tests.transitions.check import check_model
 from tests.transitions.coverage import TO_REACH
 from tests.transitions.faults import FAULTS
-from tests.transitions.models import CONDITIONAL_SEEDS, GALLERY_SEEDS
+from tests.transitions.models import CONDITIONAL_SEEDS, GALLERY_SEEDS, LOOP_SEEDS
 
 # Few models that together reach everything. `python -m tests.transitions --verbose` lists what each model reaches.
 SEEDS = [12, 17, 18, 23, 24, 48, 53, 55, 65, 71, 74, 90, 99, 119, 144, 166, 197, 199, 224, 235, 254, 263, 269, 415, 490]
@@ -14,6 +14,7 @@ SEEDS += [723, 848, 898, 970]  # multivariate Student-t errors, a multiple of a 
 SEEDS += [518, 525]  # variances with Weibull priors
 SEEDS += [CONDITIONAL_SEEDS + k for k in (2, 3, 16, 21, 32)]
 SEEDS += [GALLERY_SEEDS + k for k in (0, 3, 7, 11, 20, 36, 37)]
+SEEDS += [LOOP_SEEDS + k for k in (1, 4, 5, 7, 8, 24)]
 # For each fault, a model that has the structure which it concerns.
 AT_RISK = {
     "orbits ignore a transform's bounds": 19,
