@@ -1,0 +1,1 @@
+"""Series of different frequencies, put on the rows of the most frequent."""
