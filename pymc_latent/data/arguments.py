@@ -22,12 +22,16 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True, eq=False)
 class PublicCall:
-    """A running call of a public function. A factory notes in `decisions` what it has chosen from its data."""
+    """A running call of a public function. A factory notes in `decisions` what it has chosen from its data.
+
+    `restated` holds arguments in a plainer form than they were given in, to be stored in their place.
+    """
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     decisions: dict[str, Any] = field(default_factory=dict)
+    restated: dict[str, Any] = field(default_factory=dict)
 
 
 _RUNNING: contextvars.ContextVar[PublicCall | None] = contextvars.ContextVar("public_call", default=None)

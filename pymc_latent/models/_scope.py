@@ -4,15 +4,16 @@ Each factory also records on the model what a graph cannot show: labels, the cal
 name its parts, and how to build it again. How the model moves in time is read from the graph, in `results.time`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pymc_latent.data._mixed.aggregation import Aggregation
 from pymc_latent.data.labels import storable
 from pymc_latent.data.table import Array, Table
 from pymc_latent.storing.calls import RECORDS, RepeatableCall, running_call
@@ -101,6 +102,8 @@ class FactoryCall:
         The words for an option that keeps y positive, if the factory has one.
     exchangeable
         The variable whose entries have one prior, and ascend only to prevent label switching.
+    aggregations
+        The rule of each column of `y` that is seen once in several rows, by its label.
     rebuild
         The call as it can be made again. A copy of the model has none, since it may have been changed.
     """
@@ -118,6 +121,7 @@ class FactoryCall:
     priors: StatedPriors | None = None
     positive_option: str | None = None
     exchangeable: str | None = None
+    aggregations: Mapping[Any, Aggregation] = field(default_factory=dict)
     rebuild: RepeatableCall | None = None
 
     def name_for(self, variable: str) -> str:
@@ -197,6 +201,7 @@ def record(
     priors: StatedPriors | None = None,
     positive_option: str | None = None,
     exchangeable: str | None = None,
+    aggregations: Mapping[Any, Aggregation] | None = None,
 ) -> None:
     """Store a `FactoryCall` with these fields on the current model."""
     scope = pm.modelcontext(None)
@@ -214,6 +219,7 @@ def record(
         priors=priors,
         positive_option=positive_option,
         exchangeable=exchangeable,
+        aggregations=aggregations or {},
     )
     setattr(scope.root, RECORDS, (*factory_calls(scope), call))
     # PyMC's copies of a model drop its attributes, but keep the tags of its variables.

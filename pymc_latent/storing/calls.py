@@ -53,7 +53,7 @@ def running_call(prefix: str, dim: str, variables: tuple[str, ...]) -> Repeatabl
     """Return the call of the factory that is running, which has added `variables` to its model under `prefix`."""
     if (call := current_call()) is None:
         return None
-    given = inspect.signature(call.function).bind(*call.args, **call.kwargs).arguments
+    given = inspect.signature(call.function).bind(*call.args, **call.kwargs).arguments | call.restated
     arguments = _with_shared_index({key: _copied(value, key) for key, value in given.items()})
     arguments["name"] = prefix or None
     data = {each.name: each.get_value() for each in pm.modelcontext(None).root.data_vars if each.name in variables}
@@ -82,6 +82,12 @@ def decided(name: str, choice: Decision) -> Decision:
     if call := current_call():
         call.decisions[name] = choice
     return choice
+
+
+def restate(arguments: Mapping[str, Any]) -> None:
+    """Store these `arguments` of the running factory in place of those that it was given, which mean the same."""
+    if call := current_call():
+        call.restated.update(arguments)
 
 
 @contextlib.contextmanager

@@ -167,6 +167,8 @@ class GaussianTarget(Target):
         if basis := component.basis:
             self.prepare.append(copy(basis.from_coefficients, basis.leaves))
             self.draw.append(copy(basis.to_coefficients, component.parts.coefficients))
+        if component.parts.solved.size:
+            self.draw.append(copy(component.parts.solved_values, component.parts.solved))
 
     def batched(self, evaluation: Evaluation) -> Batched | None:
         """Return routines that evaluate the marginal log-density at several parameter values at once, by SIMD.

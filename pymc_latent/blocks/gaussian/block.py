@@ -31,8 +31,11 @@ class GaussianBlock(Block):
     turns that splitting off. Stochastic volatility paths that are listed in the attribute `series` are not integrated
     out: the parameters are updated with those paths fixed in whitened (non-centred) coordinates.
 
-    `plain` turns off two numerical devices. The coefficients are then not reparametrised against collinearity, and
-    observations that involve very many coefficients are not kept out of the sparse precision matrix.
+    Where several series are observed without noise, `elimination` solves for the entries of the paths that they fix.
+    The other entries are then drawn with the coefficients, from a sparse precision matrix, and no filter runs.
+
+    `plain` turns off that and two numerical devices. The coefficients are then not reparametrised against collinearity,
+    and observations that involve very many coefficients are not kept out of the sparse precision matrix.
     """
 
     def __init__(
@@ -55,16 +58,23 @@ class GaussianBlock(Block):
         auxiliaries = [term.auxiliary for term in gaussian.terms if term.auxiliary]
         super().__init__(structure, [*paths, *coefficients, *parameters], auxiliaries)
         self.drawn = [*paths, *coefficients]
+        self.elimination = None if plain else gaussian.solve_observations()
         moved = self._moved(structure)
         if parameters and any(variable.bounded for variable in coefficients):
             raise Declined("coefficients with bounds cannot be integrated out")
-        self._systems, static, form = self._split_rows(filtered, structure.leaves(static_variables))
         graph = structure.graph
+        free = solved = values = graph.join([])
+        if found := self.elimination:
+            filtered, free, solved, values = (), found.free, found.solved, found.values
+        unknowns, endless = graph.join([free, structure.leaves(static_variables)]), graph(np.full(free.size, np.inf))
+        self._systems, static, form = self._split_rows(filtered, unknowns)
         parts = Parts(
             paths=structure.leaves(filtered),
-            coefficients=structure.leaves(static_variables),
-            lower=graph.join(variable.lower for variable in static_variables),
-            upper=graph.join(variable.upper for variable in static_variables),
+            coefficients=unknowns,
+            solved=solved,
+            solved_values=values,
+            lower=graph.join([-endless, *(variable.lower for variable in static_variables)]),
+            upper=graph.join([endless, *(variable.upper for variable in static_variables)]),
             parameters=moved,
             layouts=self._systems,
             rows=gaussian.rows[static],
@@ -115,7 +125,8 @@ class GaussianBlock(Block):
         Raises `Declined` if the result includes a deterministic constraint or a noiseless observation.
         """
         structure = self.structure
-        leaves = structure.leaves([*(self.drawn if self.whitened else self.coefficients), *self.parameters])
+        is_static = self.whitened or self.elimination
+        leaves = structure.leaves([*(self.drawn if is_static else self.coefficients), *self.parameters])
         rest = self.gaussian.with_other_terms(structure, leaves, static & ~self.gaussian.is_constraint)
         if rest.rows.deterministic.any():
             raise Declined("it enters a deterministic constraint or noiseless observation outside the block's paths")
@@ -172,10 +183,13 @@ class GaussianBlock(Block):
         variances, a second group has those and the paths. They are tested separately because the coefficients'
         conditional holds only at fixed parameters, and the parameters' only at fixed coefficients.
         """
-        return [self.drawn, [*self.parameters, *self.paths]] if self.parameters else [self.drawn]
+        filtered = [] if self.elimination else self.paths
+        return [self.drawn, [*self.parameters, *filtered]] if self.parameters else [self.drawn]
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
         super().perturb(state, subset, rng, size)
+        if self.elimination:
+            state[self.elimination.solved] = state.evaluate(self.elimination.values)
         state.evaluate(self._conditional_nodes)
         for component in self.components:
             for layout in component.layouts:

@@ -26,11 +26,14 @@ class Parts:
 
     It describes either the whole block or one conditionally independent part of it. `layouts` are the state-space
     systems of the latent paths. `rows` holds the Gaussian residuals that involve no path, with their variances, and
-    `form` gives those residuals as an affine function of the regression coefficients.
+    `form` gives those residuals as an affine function of the regression coefficients. `solved` are entries of paths
+    that noiseless observations determine, as `solved_values`. The other entries of such paths count as coefficients.
     """
 
     paths: Expr
     coefficients: Expr
+    solved: Expr
+    solved_values: Expr
     lower: Expr
     upper: Expr
     parameters: Parameters
@@ -51,7 +54,7 @@ class Parts:
         """
         of_volatilities = [label[volatility.inputs.ids].max(axis=0) for volatility in self.volatilities]
         deciding = np.unique(np.concatenate([label[self.parameters.leaves.ids], *of_volatilities]))
-        exact = np.setdiff1d(label[np.r_[self.paths.ids, self.coefficients.ids]], deciding)
+        exact = np.setdiff1d(label[np.r_[self.paths.ids, self.coefficients.ids, self.solved.ids]], deciding)
         if exact.size:
             label = np.where(np.isin(label, exact), exact[0], label)
         numbers = np.r_[deciding, exact[:1]]
@@ -79,6 +82,8 @@ class Parts:
         return Parts(
             paths=self.paths[inside[self.paths.ids]],
             coefficients=self.coefficients[own],
+            solved=self.solved[inside[self.solved.ids]],
+            solved_values=self.solved_values[inside[self.solved.ids]],
             lower=self.lower[own],
             upper=self.upper[own],
             parameters=self.parameters[inside[self.parameters.leaves.ids]],
@@ -154,7 +159,8 @@ class Component:
 
         They are the entries of its latent paths, regression coefficients and parameters, joined in one symbolic vector.
         """
-        return self.drawn.graph.join([self.parts.paths, self.parts.coefficients, self.parameters.leaves])
+        parts = self.parts
+        return self.drawn.graph.join([parts.paths, parts.coefficients, parts.solved, self.parameters.leaves])
 
     @cached_property
     def nodes(self) -> Expr:

@@ -9,6 +9,7 @@ from pymc_latent._compat import default_transform
 from pymc_latent.blocks.block import not_gaussian, require_movable
 from pymc_latent.blocks.gaussian.pseudo_observations import PseudoObservations
 from pymc_latent.blocks.gaussian.volatility import Volatility, read_volatility
+from pymc_latent.blocks.precision.elimination import Elimination, eliminate, observes_several
 from pymc_latent.graph.algebra import Nonlinear, TooDense, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Mask
@@ -78,6 +79,7 @@ class GaussianRows:
         self.terms = structure.touched(moving)
         self.terms += [t for v in variables for t in structure.own_terms(v) if t not in self.terms]
         own = [term for v in paths for term in structure.own_terms(v) if term.transition]
+        self._own_rows = [term.rows for term in own if term.rows is not None]
         self.paths = [term.transition for term in own if term.transition]
         self.transitions = [*self.paths]  # given the returns, where there is leverage
         self.volatilities: list[Volatility] = []
@@ -127,6 +129,20 @@ class GaussianRows:
             affine(residual, self.leaves, whole_matrices=True)
         except Nonlinear as error:
             raise not_affine(name, part, error) from None
+
+    def solve_observations(self) -> Elimination | None:
+        """Solve noiseless observations of several series for some of the paths' entries, if that can be done.
+
+        `rows` then includes the state equations, and is in terms of the entries that are left.
+        """
+        if self.volatilities or self.pseudo_observations or self.summing or not observes_several(self.paths, self.rows):
+            return None
+        graph = self.leaves.graph
+        rows = Rows.join(graph, [*self._own_rows, self.rows])
+        if found := eliminate(graph.join(path.value for path in self.paths), rows):
+            self.in_prior = np.r_[np.ones(len(rows) - len(self.rows), bool), self.in_prior][found.kept]
+            self.rows, self.is_constraint = found.rows, np.zeros(len(found.rows), bool)
+        return found
 
     @property
     def can_be_whitened(self) -> bool:

@@ -308,8 +308,14 @@ def _intercepts(structure: Structure, factors: list[Variable], form: Affine) -> 
             continue
         columns, first, inverse, counts = np.unique(added.column, True, True, True)
         number = added.coefficient.value
-        same = np.bincount(inverse, added.coefficient.known & (number == number[first][inverse]), columns.size)
-        constant = (same == counts) & (counts >= _FEWEST_ENTRIES)
+        # Under autoregressive errors, the rows after a series' first share another coefficient.
+        last = np.zeros(columns.size, np.int64)
+        last[inverse] = added.coefficient.ids
+        alike = np.where(
+            added.coefficient.known, number == number[first][inverse], added.coefficient.ids == last[inverse]
+        )
+        is_shared = np.bincount(inverse, alike, columns.size) == counts
+        constant = is_shared & added.coefficient.known[first] & (counts >= _FEWEST_ENTRIES)
         if not transition_of(structure, variable):
             found.append(_Intercepts(leaves[columns[constant]], added.row[first[constant]], number[first[constant]]))
     return max(found, key=lambda intercepts: intercepts.leaves.size)

@@ -127,6 +127,7 @@ class _Integrated:
                 static[layout.rows] = False
             others = (term.density.other for term in block.gaussian.terms)
             parts.append(Density.of(graph, block.gaussian.rows[static], marginal.log_density, *others))
+            parts += [Density.of(graph, graph(block.elimination.log_jacobian))] if block.elimination else []
             frames += [*schedule(graph, graph.ancestors(marginal.reads)), *marginal.frames]
         for regime in regimes:
             integral = RegimeTarget(regime)

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_latent.data._mixed.reading import is_frame_list
 from pymc_latent.data.columns import as_one_row, has_columns, select_columns
 from pymc_latent.data.containers import Unpacked, as_frame, count_axes, read_array
 from pymc_latent.data.labels import are_positions, is_dated
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.data.reading import with_checked_index
 from pymc_latent.data.table import Array, Table
+from pymc_latent.results.updating.frequencies import on_fitted_rows
 from pymc_latent.results.updating.labels import are_times, following, joined, read_labels, skipped
 from pymc_latent.storing.calls import RepeatableCall
 
@@ -59,6 +61,9 @@ def with_rows(call: RepeatableCall, new: Mapping[str, Any], keeps_parameters: bo
     A series that `keeps_parameters` must keep its first row, from which a season's phase or a trend may count.
     """
     y, ordered = _Argument.of("y", call.arguments["y"]), not call.is_cross_section
+    if call.arguments.get("aggregate") is not None and "y" in new:
+        frames = [_unpacked(each, y) for each in (new["y"] if is_frame_list(new["y"]) else [new["y"]])]
+        new = new if (aligned := on_fitted_rows(call, frames)) is None else {**new, "y": aligned}
     others = _others(call, len(y.table), new)
     index = next((each.table.index for each in (y, *others) if each.table.index is not None), None)
     with collected_warnings():  # the factory gives them

@@ -359,7 +359,7 @@ class _Policy:
         """
         gaussian = self._gaussian
         if gaussian and gaussian.paths:
-            several_states = grouping.count_states(gaussian) > 1 or len(gaussian.paths) > 1
+            several_states = gaussian.elimination or grouping.count_states(gaussian) > 1 or len(gaussian.paths) > 1
             return limits.PARAMETERS_OF_STATES if several_states else limits.PARAMETERS
         return limits.PARAMETERS_OF_DISCRETE if self._is_discrete or self._has_counts else limits.PARAMETERS
 

@@ -3,15 +3,19 @@
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
+from pymc_latent.blocks.gaussian.effects import joint_sets
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.multivariate.equations import find_equations
 from pymc_latent.blocks.multivariate.factors import noise_variables
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
+from pymc_latent.blocks.multivariate.sparse_series import SparseSeriesBlock
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.exact import is_gaussian
 from pymc_latent.sampling.planning.planner import Planner
 from pymc_latent.sampling.planning.ties import entering, scales_of
+from pymc_latent.steps.compiled import quoted
 from pymc_latent.steps.conjugate import ConjugateNormal, normal_blocks
+from pymc_latent.steps.ffbs import FFBS
 from pymc_latent.steps.interweave import Interweave, interwoven_blocks, variables_of
 from pymc_latent.terms.term import Declined, Variable
 
@@ -61,8 +65,30 @@ def factors_and_loadings(planner: Planner) -> list[Block]:
         loadings = [variable for variable in loadings if is_gaussian(structure, variable)]
         beside = [v for v in planner.free if v not in loadings and {*factors.terms} & {*structure.dependants(v)}]
         beside = [variable for variable in beside if is_gaussian(structure, variable)]
-        blocks += (draw([*loadings, *beside]) or draw(loadings)) if loadings else []
+        if loadings and any(term.transition for term in factors.terms):  # the series' own lags multiply the loadings
+            blocks += [block for joint in joint_sets(structure, [*loadings, *beside]) for block in draw(joint)]
+        elif loadings:
+            blocks += draw([*loadings, *beside]) or draw(loadings)
     return blocks
+
+
+def sparse_series(planner: Planner) -> None:
+    """Move the parameters of a factor model's rarely observed series again, with their latent values integrated out."""
+    structure = planner.structure
+    moved = {*planner.given, *(v for block in planner.gaussian_blocks if block.elimination for v in block.parameters)}
+    ours = [v for v in structure.variables if v.movable and v not in moved and not transition_of(structure, v)]
+    for factors in planner.factors if planner.gaussian_blocks and ours else ():
+        paths = [v for v in structure.constrained if any(t.transition and t.source is v.rv for t in factors.terms)]
+        if not paths or not planner.given.isdisjoint(paths) or not (block := grouping.attempt(structure, paths)):
+            continue
+        own = [variable for variable in entering([factors.rows.nodes], ours) if variable not in factors.variables]
+        coefficients = grouping.add_coefficients(block, own, {}).coefficients
+        if parameters := [variable for variable in own if variable not in coefficients]:
+            arguments, declined = (structure, paths, coefficients, parameters), dict(planner.declined)
+            if planner.attempt(FFBS, [*paths, *coefficients, *parameters], SparseSeriesBlock, *arguments):
+                note = f"where a series is rarely observed, it also moves with {quoted(paths)} integrated out"
+                planner.notes |= dict.fromkeys(parameters, note)
+            planner.declined = declined
 
 
 def interweave(planner: Planner) -> None:

@@ -110,11 +110,13 @@ class Planner:
         """The loadings, coefficients and noise variances of large factor models, to be updated given the factors.
 
         The Kalman filter is then cheap, since the many series can be collapsed to a few, and `Interweave` makes up for
-        the slower mixing. A model is left out if its series' means include a latent path other than the factors.
+        the slower mixing. A model is left out if its series' means include a latent path other than the factors and
+        the series themselves.
         """
         structure, found = self.structure, set()
         for factors in self.factors:
-            in_means = entering([factors.rows.residual], structure.variables)
+            series = {term.source for term in factors.terms if term.transition}
+            in_means = entering([factors.rows.residual], [v for v in structure.variables if v.rv not in series])
             if {v for v in in_means if transition_of(structure, v)} != {*factors.variables}:
                 continue
             gaussian = [v for v in in_means if v not in factors.variables and grouping.may_be_coefficient(structure, v)]

@@ -56,6 +56,7 @@ def plan_moves(planner: Planner, paths: Sequence[Block]) -> tuple[Assignment, ..
     _repeat_slow_paths(planner)
     collapse_for_volatilities(planner)
     multivariate.interweave(planner)
+    multivariate.sparse_series(planner)
     exact.missing_values(planner)
     return tuple(planner.assignments)
 
