@@ -1,1 +1,1 @@
-"""Results for multivariate models: time-varying covariances, impulse responses and variance decompositions."""
+"""Results for multivariate models: covariances, impulse responses, and variance and historical decompositions."""

@@ -12,14 +12,17 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pymc_latent._compat import ASSIGNING, INDEXING
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Expr
+from pymc_latent.graph.indices import Ids
 from pymc_latent.models._scope import recorded_calls
 from pymc_latent.results.linear.equations import LinearEquation, NotLinear, read_by
 from pymc_latent.results.linear.noise import Noise, location_and_noise
 from pymc_latent.results.linear.series import observed_series
 from pymc_latent.results.time.dynamics import Dynamics
+from pymc_latent.results.time.equations import Equation
 from pymc_latent.results.time.future import Future
 from pymc_latent.results.time.paths import PATHS
 from pymc_latent.results.time.shifted import by_time
+from pymc_latent.results.time.translation import Reading
 from pymc_latent.terms.families import Family, family
 
 
@@ -64,31 +67,48 @@ class SeriesDescription:
         """Return whether `expr` depends on the future of a regressor or other input."""
         return any(expr.graph.descendants(ahead)[expr.ids].any() for _, ahead, _ in self._inputs)
 
-    def hold(self, expr: Expr, row: int) -> bool:
-        """Hold the inputs and latent paths that `expr` reads at their fitted values at `row`, counted from the end.
+    def hold(self, expr: Expr, rows: int | Ids) -> bool:
+        """Give the inputs and latent paths that `expr` reads their fitted values at `rows`, counted from the end.
 
-        Return whether it reads any.
+        `rows` is one row for all the steps, or a row for each. Return whether `expr` reads any.
         """
         paths = read_by(expr, self.dynamics.equations)
         for other in (each for each in paths if each.family not in PATHS):
             raise NotLinear(f"its coefficients depend on {other.variable.name!r}, which is not a path")
         inputs = [each for each in self._inputs if expr.graph.descendants(each[1])[expr.ids].any()]
         for past, ahead, axis in [*inputs, *((each.past, each.ahead, each.axis) for each in paths)]:
-            held = self.future.values(Expr(past.graph, past.ids.take([row], axis)))
+            held = self.future.values(Expr(past.graph, past.ids.take(np.atleast_1d(rows), axis)))
             self.future.record(ahead, np.broadcast_to(held, (self.future.count, *ahead.shape)))
         return bool(inputs or paths)
 
     def fitted_noise(self, equation: LinearEquation) -> Noise:
         """Return the noise of an equation that is no path, at all the fitted times."""
-        source, reading = equation.source, self.future.now
+        return self._fitted_distribution(equation.source)[1]
+
+    def fitted_values(self, equation: LinearEquation) -> tuple[Expr, Expr]:
+        """Return the values (times, entries) of an equation that is no path at all the fitted times, and their means."""
+        source, past = equation.source, equation.source.past
+        if source.is_residual:
+            past = self._at_all_rows(source).expr(self.dynamics.responses[source.variable].value)
+        values = Expr(past.graph, by_time(past.ids, source.axis))
+        location, _ = self._fitted_distribution(source)
+        means = location.reshape((location.shape[0], -1)).broadcast(values.shape)
+        return values.log() if equation.is_logarithm else values, means
+
+    def _fitted_distribution(self, source: Equation) -> tuple[Expr, Noise]:
         assert source.spec is not None
-        if source.is_residual:  # it has only the incomplete rows, so its parameters are read at all rows instead
+        reading = self._at_all_rows(source)
+        parameters = [reading.expr(tensor) for tensor, _ in source.spec.parameters()]
+        return location_and_noise(source.spec, source.axis, parameters)
+
+    def _at_all_rows(self, source: Equation) -> Reading:
+        """Return a translator of the fitted model in which a residual has every row, and not only the incomplete."""
+        if source.is_residual:
             selection = self.dynamics.responses[source.variable].value.owner
             if selection is not None and isinstance(selection.op, INDEXING) and selection.inputs[-1].ndim == 1:
-                rows = np.arange(reading.shape(selection.inputs[0])[0])
-                reading = self.future.extension({selection.inputs[-1]: rows}, steps=0)
-        parameters = [reading.expr(tensor) for tensor, _ in source.spec.parameters()]
-        return location_and_noise(source.spec, source.axis, parameters)[1]
+                rows = np.arange(self.future.now.shape(selection.inputs[0])[0])
+                return self.future.extension({selection.inputs[-1]: rows}, steps=0)
+        return self.future.now
 
 
 def _chosen(dynamics: Dynamics, name: str | None, dynamic: bool) -> list[Any]:

@@ -1,5 +1,6 @@
 """The reduced form of a VAR, or the state equation of a `KalmanLikelihood`, at each posterior draw."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,13 @@ import xarray as xr
 from pymc_latent.data.notices import warn
 from pymc_latent.distributions.state_space import StateSpace
 from pymc_latent.graph.expression import Floats
-from pymc_latent.results.linear.equations import NotLinear, linear_equations
-from pymc_latent.results.linear.noise import Noise, NoiseDraws
+from pymc_latent.graph.indices import Ids
+from pymc_latent.results.linear.equations import LinearEquation, NotLinear, linear_equations
+from pymc_latent.results.linear.noise import NoiseDraws
 from pymc_latent.results.linear.series import joined_labels
-from pymc_latent.results.linear.system import StackedSystem
+from pymc_latent.results.linear.system import Solver, StackedSystem
 from pymc_latent.results.multivariate.description import SeriesDescription
 from pymc_latent.results.selection import fitted_rows, require_solutions
-from pymc_latent.results.time.future import Future
 from pymc_latent.terms.families import Family
 
 
@@ -29,6 +30,10 @@ class ReducedForm:
     ----------
     labels
         The series.
+    rows
+        The labels of the fitted times that all the series have.
+    variables
+        The model's variables that hold the series.
     kalman
         The variable, if it is a `KalmanLikelihood`. Its states then come before its series in all arrays.
     """
@@ -36,7 +41,9 @@ class ReducedForm:
     def __init__(self, posterior: xr.Dataset, model: Any, name: str | None, steps: int, time: Any = None) -> None:
         self._description = description = SeriesDescription(posterior, model, name, steps + 1, dynamic=True)
         self._future, series = description.future, description.series
+        self._arguments, self._time = (posterior, model, name), time
         self.labels, self.kalman = joined_labels(series), None
+        self.rows, self.variables = min((each.rows for each in series), key=len), [e.equation.variable for e in series]
         for each in (each for each in series if each.equation.family is Family.KALMAN_LIKELIHOOD):
             if len(series) > 1:
                 raise NotLinear(f"the model has other series beside {each.name!r}. Choose one with `name`")
@@ -64,12 +71,9 @@ class ReducedForm:
     def impact(self) -> Floats:
         """Return the responses (draws, series, shocks) at horizon 0 to the model's own orthogonal shocks."""
         row = np.array([0 if self.kalman is not None else self._row])
-        roots = [_as_matrix(_in_standard_deviations(self._future, noise, row)) for noise in self._noises]
-        impact = np.zeros((self._future.count, self._first_step.unknowns.size, sum(r.shape[-1] for r in roots)))
-        first_shock = 0
-        for root, places in zip(roots, self._first_step.positions.values(), strict=False):
-            impact[:, places[0], first_shock : first_shock + root.shape[-1]] = root
-            first_shock += root.shape[-1]
+        root = joint_root([in_shock_units(noise.at(row).evaluate(self._future), noise.varies) for noise in self._noises])
+        impact = np.zeros((self._future.count, self._first_step.unknowns.size, root.shape[-1]))
+        impact[:, : root.shape[-2]] = root[:, 0]
         for draws, solver in self._first_step.solvers(impact.shape[-1]):
             solver.propagate(impact[draws])
         return impact
@@ -83,19 +87,65 @@ class ReducedForm:
             solver.propagate(responses[draws], first_step=1)
         return responses.reshape(count, -1, size, shocks)
 
+    def error_responses(self) -> Floats:
+        """Return the responses (draws, horizons, series, series) to an error of one in each series."""
+        size = self._first_step.unknowns.size
+        return self.respond(np.broadcast_to(np.eye(size), (self._future.count, size, size)))
 
-def _in_standard_deviations(future: Future, noise: Noise, rows: Any) -> NoiseDraws:
-    """Evaluate `noise` at `rows`, with shocks of variance one. Constant Student-t errors keep their unit of scale."""
-    draws = noise.at(rows).evaluate(future)
-    if not noise.varies:
-        return draws
-    if (standardised := draws.with_unit_variance()) is None:
+    def lag_matrices(self) -> Floats:
+        """Return the coefficients (draws, lags, series, series) of the reduced form, with a row for each equation."""
+        reach = len(self.rows) // 2 + 1
+        if (lags := max(self._over(reach)._system.longest_lag, 1)) == reach:
+            raise NotLinear("the series depend on all their past, as differences do in an error-correction model")
+        responses = self._over(lags).error_responses()
+        matrices = responses[:, 1:].copy()
+        for lag in range(1, lags):  # the response at a horizon is that lag's matrix, plus what shorter lags pass on
+            matrices[:, lag] -= (matrices[:, :lag] @ responses[:, lag:0:-1]).sum(axis=1)
+        return matrices
+
+    def over_sample(self) -> tuple[SeriesDescription, list[LinearEquation], StackedSystem]:
+        """Return the series' description, equations and system, with a step and its coefficients for each of `rows`."""
+        description = SeriesDescription(*self._arguments, len(self.rows), dynamic=True)
+        equations = linear_equations(description.future, [each.equation for each in description.series], among=())
+        system = StackedSystem(description.future, equations, len(self.rows))
+        description.hold(system.coefficients, np.arange(-len(self.rows), 0))
+        return description, equations, system
+
+    def _over(self, steps: int) -> "ReducedForm":
+        return ReducedForm(*self._arguments, steps, self._time)
+
+
+def in_shock_units(noise: NoiseDraws, varies: bool) -> NoiseDraws:
+    """Return `noise` in terms of shocks of variance one. Student-t errors keep their unit of scale unless it `varies`."""
+    if not varies:
+        return noise
+    if (standardised := noise.with_unit_variance()) is None:
         warn("At some draws the Student-t errors have no variance, so the shocks are of one unit of scale.")
-    return standardised or draws
+    return standardised or noise
 
 
-def _as_matrix(noise: NoiseDraws) -> Floats:
-    """Return the block diagonal matrix (draws, entries, shocks) that maps the shocks of one time to its errors."""
-    blocks = (noise.mixing * noise.scale[..., None, :])[:, 0]
-    draws, vectors, m, shocks = blocks.shape
-    return (blocks[:, :, :, None] * np.eye(vectors)[:, None, :, None]).reshape(draws, vectors * m, vectors * shocks)
+def joint_root(noises: Sequence[NoiseDraws]) -> Floats:
+    """Return the block diagonal matrix (draws, times, entries, shocks) that maps some equations' shocks to their errors.
+
+    An axis of draws or times may have length 1.
+    """
+    blocks = [block for noise in noises for block in np.moveaxis(noise.mixing * noise.scale[..., None, :], 2, 0)]
+    leading = np.broadcast_shapes(*(block.shape[:2] for block in blocks))
+    rows, columns = (np.cumsum([0, *(block.shape[axis] for block in blocks)]) for axis in (-2, -1))
+    root = np.zeros((*leading, rows[-1], columns[-1]))
+    for k, block in enumerate(blocks):
+        root[..., rows[k] : rows[k + 1], columns[k] : columns[k + 1]] = block
+    return root
+
+
+def on_impact(solver: Solver, shape: tuple[int, int], places: Ids, errors: Floats) -> Floats:
+    """Return the effects within each step of `errors` (draws, steps, entries, k) in the equations at `places`.
+
+    They differ from the errors where one series depends on the current value of another. `shape` has the solver's
+    numbers of draws and unknowns. If the effects are the same at every step, only the first is returned.
+    """
+    values = np.zeros((*shape, errors.shape[-1]))
+    values[:, places] = errors
+    solver.without_lags().propagate(values)
+    effects = values[:, places]
+    return effects[:, :1] if (effects == effects[:, :1]).all() else effects

@@ -8,6 +8,7 @@ In `path`, `forecast` and `volatility`, series whose scales differ get a panel e
 panel is returned, and `ax.figure.axes` has them all. To choose the layout, pass one axes or one for each series.
 """
 
+from pymc_latent.results.plots.historical import historical_decomposition
 from pymc_latent.results.plots.responses import impulse_responses
 from pymc_latent.results.plots.series import forecast, path
 from pymc_latent.results.plots.structural import components, impact, inclusion
@@ -17,6 +18,7 @@ from pymc_latent.results.plots.volatilities import volatility
 __all__ = [
     "components",
     "forecast",
+    "historical_decomposition",
     "impact",
     "impulse_responses",
     "inclusion",

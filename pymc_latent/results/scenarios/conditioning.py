@@ -2,7 +2,8 @@
 
 All that is uncertain is written as independent shocks z: those of the last fitted states, and those of each equation at
 each step. The fixed values are linear in z. An unconditional draw of z, plus the correction of least norm that makes it
-match them, is an exact conditional draw.
+match them, is an exact conditional draw. If only some identified shocks drive the scenario, the correction is confined
+to their directions, so the others keep their distribution.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,9 @@ from pymc_latent.graph.expression import Expr, Floats
 from pymc_latent.graph.indices import Ids
 from pymc_latent.results.linear.noise import NoiseDraws, of_draws
 from pymc_latent.results.linear.system import Solver, StackedSystem
+from pymc_latent.results.scenarios.drivers import DrivingShocks
 from pymc_latent.results.scenarios.scales import NORMAL, draw_precisions, shock_variances
+from pymc_latent.results.svar.orthogonal import orthonormalise
 from pymc_latent.results.time.future import Future
 
 _DEPENDENT = 1e-9  # a fixed value follows from the others if they leave less than this share of its standard deviation
@@ -39,18 +42,33 @@ class Unattainable(Exception):
         self.position = position
 
 
-def draw_given(future: Future, system: StackedSystem, starts: Sequence[Start], fixed: Ids, values: Floats) -> Floats:
+def draw_given(
+    future: Future,
+    system: StackedSystem,
+    starts: Sequence[Start],
+    fixed: Ids,
+    values: Floats,
+    drivers: DrivingShocks | None = None,
+) -> Floats:
     """Draw the unknowns (draws, unknowns) of `system`, given that those at the places `fixed` have these `values`.
 
-    The system's first unknowns are the leaves of `starts`.
+    The system's first unknowns are the leaves of `starts`. By default all the shocks bring the values about.
     """
     noises = [equation.noise.evaluate(future) for equation in system.equations]
     offsets, result = future.values(system.offsets), np.empty((future.count, system.unknowns.size))
+    largest = np.zeros(future.count)
     for draws, solver in system.solvers(fixed.size):
         own = [Start(start.leaves, *(of_draws(array, draws) for array in start[1:])) for start in starts]
         offset = np.broadcast_to(of_draws(offsets, draws), result[draws].shape)
         shocks = _ShockMap(system, solver, own, [noise.of(draws) for noise in noises], offset)
-        result[draws] = _draw(shocks, fixed, values, future.rng)
+        if drivers is None:
+            result[draws] = _draw(shocks, fixed, values, future.rng)
+            continue
+        driven = [system.equations.index(equation) for equation in drivers.equations(system)]
+        directions = drivers.directions(system, solver, [noises[k].of(draws) for k in driven], draws)
+        result[draws], largest[draws] = _draw_driven(shocks, shocks.places(driven), directions, fixed, values, future.rng)
+    if drivers is not None:
+        drivers.warn_if_implausible(largest)
     return result
 
 
@@ -80,6 +98,11 @@ class _ShockMap:
         self._cuts = np.cumsum([each.size for each in groups])[:-1]
         self.of_starts = sum(start.root.shape[-1] for start in starts)  # the number of shocks that come first
 
+    def places(self, equations: Sequence[int]) -> Ids:
+        """Return the positions (steps, shocks) in z of the shocks of the equations with these numbers."""
+        parts = np.split(np.arange(self.group.size), self._cuts)[len(self._starts) :]
+        return np.hstack([parts[k].reshape(self._shapes[k][0], -1) for k in equations])
+
     def unknowns(self, z: Floats, around_draws: bool) -> Floats:
         """Return the unknowns that `z` causes. It moves each start from its draws, or else from its mean."""
         values, parts = self._offsets.copy(), iter(np.split(z, self._cuts, axis=1))
@@ -103,20 +126,28 @@ class _ShockMap:
         return np.concatenate(parts, axis=1)
 
 
+def _constraints(effects: Floats, surprises: Floats, sd: Floats) -> tuple[Floats, Floats]:
+    """Return q with orthonormal columns and the targets, such that a change d of the shocks must have q' d = targets.
+
+    The change is to cause the `surprises` (draws, fixed), given the shocks' `effects` (draws, shocks, fixed). `sd` holds
+    the standard deviations of the fixed values.
+    """
+    q, r = np.linalg.qr(effects)
+    left = np.zeros(surprises.shape)
+    left[:, : r.shape[1]] = abs(np.diagonal(r, axis1=1, axis2=2))
+    if (stuck := (left <= _DEPENDENT * sd) | np.isinf(surprises)).any():
+        raise Unattainable(int(stuck.any(axis=0).argmax()))
+    return q, np.linalg.solve(r.mT, surprises[..., None])
+
+
 def _draw(shocks: _ShockMap, fixed: Ids, values: Floats, rng: np.random.Generator) -> Floats:
     effects = shocks.effects(fixed)
     active = np.flatnonzero(effects.any(axis=(0, 2)))  # the scenario says nothing of the other shocks
     effects = effects[:, active]
 
     def constraints(effects: Floats, z: Floats, around_draws: bool) -> tuple[Floats, Floats]:
-        """Return q with orthonormal columns and the targets, such that a change d of z must have q' d = targets."""
         surprises = values - shocks.unknowns(z, around_draws)[:, fixed]
-        q, r = np.linalg.qr(effects)
-        left = np.zeros(surprises.shape)
-        left[:, : r.shape[1]] = abs(np.diagonal(r, axis1=1, axis2=2))
-        if (stuck := (left <= _DEPENDENT * np.linalg.norm(r, axis=1)) | np.isinf(surprises)).any():
-            raise Unattainable(int(stuck.any(axis=0).argmax()))
-        return q, np.linalg.solve(r.mT, surprises[..., None])
+        return _constraints(effects, surprises, np.linalg.norm(effects, axis=1))
 
     precisions = rng.chisquare(shocks.nu) / shocks.nu
     z = np.zeros((shocks.count, shocks.group.size))
@@ -130,3 +161,24 @@ def _draw(shocks: _ShockMap, fixed: Ids, values: Floats, rng: np.random.Generato
     q, targets = constraints(effects * sd[:, active, None], z, around_draws=True)
     z[:, active] += sd[:, active] * (q @ targets)[..., 0]
     return shocks.unknowns(z, around_draws=True)
+
+
+def _draw_driven(
+    shocks: _ShockMap, places: Ids, directions: Floats, fixed: Ids, values: Floats, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Draw the unknowns, where only the shocks at `places` (steps, own) meet the values, and only along `directions`.
+
+    `directions` is (draws, steps, own, chosen). The starts, the Student-t scales and all other shocks are drawn as in a
+    plain forecast. Also return the size (draws,) of the largest driving shock.
+    """
+    sd = np.sqrt(shock_variances(rng.chisquare(shocks.nu) / shocks.nu, shocks.group))
+    z = sd * rng.standard_normal(sd.shape)
+    z[:, : shocks.of_starts] = 0.0
+    effects = shocks.effects(fixed) * sd[..., None]
+    basis = orthonormalise(directions / sd[:, places, None])
+    driving = (basis.mT @ effects[:, places]).reshape(shocks.count, -1, fixed.size)
+    surprises = values - shocks.unknowns(z, around_draws=True)[:, fixed]
+    q, targets = _constraints(driving, surprises, np.linalg.norm(effects, axis=1))
+    z[:, places] += sd[:, places] * (basis @ (q @ targets).reshape(shocks.count, len(places), -1, 1))[..., 0]
+    sizes = orthonormalise(directions).mT @ z[:, places, None]
+    return shocks.unknowns(z, around_draws=True), abs(sizes).max(axis=(1, 2, 3))

@@ -19,6 +19,7 @@ from pymc_latent.results.linear.equations import LinearEquation, NotLinear, line
 from pymc_latent.results.linear.series import ObservedSeries, joined_labels, observed_series
 from pymc_latent.results.linear.system import StackedSystem
 from pymc_latent.results.scenarios.conditioning import Unattainable, draw_given
+from pymc_latent.results.scenarios.drivers import DrivingShocks
 from pymc_latent.results.scenarios.last_states import LastStates, kalman_start
 from pymc_latent.results.scenarios.reading import read_scenario
 from pymc_latent.results.time.dynamics import Dynamics
@@ -27,10 +28,14 @@ from pymc_latent.results.time.simulation import simulate
 
 
 class Scenario:
-    """The future values `given` by the user, for a forecast from the draws `posterior`."""
+    """The future values `given` by the user, for a forecast from the draws `posterior`.
 
-    def __init__(self, given: Any, posterior: xr.Dataset) -> None:
-        self._given, self._posterior = given, posterior
+    They are brought about by the shocks `drivers`, or by default by all.
+    """
+
+    def __init__(self, given: Any, posterior: xr.Dataset, drivers: DrivingShocks | None = None) -> None:
+        self._given, self._posterior, self._drivers = given, posterior, drivers
+        self._driven = [] if drivers is None else drivers.variables
         self._dates: list[pd.Index] = []  # the row indexes that came with the values
 
     def subjects(self, dynamics: Dynamics) -> list[Any]:
@@ -39,7 +44,7 @@ class Scenario:
         keys = self._given if isinstance(self._given, Mapping | pd.DataFrame) else ()
         named = [dynamics.model.named_vars.get(key) for key in keys]
         are_series = all(each is not None and not set(ancestors([each])).isdisjoint(observed) for each in named)
-        return named if named and are_series else observed
+        return [*named, *self._driven] if named and are_series else observed
 
     def simulate(self, dynamics: Dynamics) -> dict[Any, Floats]:
         """Draw and record the future of all the equations, and return the states of any `KalmanLikelihood`."""
@@ -73,6 +78,7 @@ class Scenario:
 
     def _simulate_given(self, dynamics: Dynamics, fixed: dict[ObservedSeries, Floats]) -> dict[Any, Floats]:
         future, graph, wanted = dynamics.future, dynamics.future.graph, [each.equation for each in fixed]
+        wanted += [each for each in dynamics.equations if each.variable in self._driven]
         linear = linear_equations(future, wanted, dynamics.equations)
         _require_linear(dynamics, linear)
         last = LastStates(dynamics, self._posterior, graph.join(each.mean for each in linear))
@@ -93,9 +99,15 @@ class Scenario:
         values = np.hstack([_on_linear_scale(*pair) for pair in zip(own, fixed.values(), strict=True)])
         step, column = np.nonzero(~np.isnan(values))
         try:
-            draws = draw_given(future, system, starts, places[step, column], values[step, column])
+            draws = draw_given(future, system, starts, places[step, column], values[step, column], self._drivers)
         except Unattainable as stuck:
             label = joined_labels(list(fixed)).tolist()[column[stuck.position]]
+            if self._drivers is not None:
+                raise ValueError(
+                    f"`given` fixes {label!r} at step {step[stuck.position] + 1}, but the shocks {self._drivers.names} "
+                    "cannot move it there: they have no effect on it by then, or the values before it use them up. "
+                    "Name more shocks, or put NaN in its place."
+                ) from None
             raise ValueError(
                 f"`given` fixes {label!r} at step {step[stuck.position] + 1}, but no shock can move it there: the "
                 "model and the values before it already determine it. Put NaN in its place."
