@@ -86,7 +86,7 @@ class SeriesDescription:
         return self._fitted_distribution(equation.source)[1]
 
     def fitted_values(self, equation: LinearEquation) -> tuple[Expr, Expr]:
-        """Return the values (times, entries) of an equation that is no path at all the fitted times, and their means."""
+        """Return the fitted values (times, entries) of an equation that is no path, and their means."""
         source, past = equation.source, equation.source.past
         if source.is_residual:
             past = self._at_all_rows(source).expr(self.dynamics.responses[source.variable].value)

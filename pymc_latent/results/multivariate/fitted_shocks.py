@@ -31,7 +31,8 @@ class FittedShocks:
         self._future, times = description.future, len(form.rows)
         pairs = [description.fitted_values(each) for each in equations]
         self._values, self._means = (
-            Expr(self._future.graph, np.hstack([each.ids[-times:] for each in part])) for part in zip(*pairs, strict=True)
+            Expr(self._future.graph, np.hstack([each.ids[-times:] for each in part]))
+            for part in zip(*pairs, strict=True)
         )
         self._noises = [description.fitted_noise(each).at(np.arange(-times, 0)) for each in equations]
         self._places = np.hstack(list(self._system.positions.values()))

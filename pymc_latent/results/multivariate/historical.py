@@ -55,7 +55,9 @@ def historical_decomposition(idata: Any, responses: xr.Dataset, *, model: Any = 
     with refusing("a historical decomposition"):
         form = ReducedForm(posterior, model, responses.attrs.get("name"), 0)
         if form.kalman is not None:
-            raise NotLinear(f"{form.kalman.name!r} is a state-space model, not a VAR. For a `dsge`, see `smoothed_shocks`")
+            raise NotLinear(
+                f"{form.kalman.name!r} is a state-space model, not a VAR. For a `dsge`, see `smoothed_shocks`"
+            )
         series = form.labels.to_flat_index()
         floats = sizes[0] * sizes[1] * len(form.rows) * len(series) * (len(series) + _WORKING_ARRAYS)
         require_memory(floats, "The decomposition", "Pass fewer draws, as `responses.isel(draw=slice(0, None, 10))`.")
@@ -67,6 +69,9 @@ def historical_decomposition(idata: Any, responses: xr.Dataset, *, model: Any = 
         "baseline": ((*DRAWS, "time", "series"), baseline.reshape(*sizes, *baseline.shape[1:])),
     }
     coords = {key: responses[key].variable for key in (*DRAWS, "shock", *SOURCES.values()) if key in responses.coords}
-    coords |= {"time": time_coordinate("time", storable(form.rows), form.rows), "series": xr.Variable("series", series.to_numpy())}
+    coords |= {
+        "time": time_coordinate("time", storable(form.rows), form.rows),
+        "series": xr.Variable("series", series.to_numpy()),
+    }
     attrs = {key: responses.attrs[key] for key in (SCHEME, IDENTIFIED) if key in responses.attrs}
     return xr.Dataset(variables, coords, attrs)

@@ -41,7 +41,7 @@ def require_whole(responses: Any) -> None:
 
 
 def draws_behind(responses: xr.Dataset, group: xr.Dataset) -> xr.Dataset:
-    """Return the draws of a result's `group` from which `responses` were computed, in their order and with their labels."""
+    """Return the draws of a result's `group` from which `responses` were computed, labelled as theirs are."""
     coords = {dim: responses[dim].to_numpy() for dim in DRAWS}
     is_resampled = SOURCES["draw"] in responses.coords
     if not is_resampled and all(np.array_equal(group[dim], labels) for dim, labels in coords.items()):

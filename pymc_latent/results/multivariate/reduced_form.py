@@ -71,7 +71,9 @@ class ReducedForm:
     def impact(self) -> Floats:
         """Return the responses (draws, series, shocks) at horizon 0 to the model's own orthogonal shocks."""
         row = np.array([0 if self.kalman is not None else self._row])
-        root = joint_root([in_shock_units(noise.at(row).evaluate(self._future), noise.varies) for noise in self._noises])
+        root = joint_root(
+            [in_shock_units(noise.at(row).evaluate(self._future), noise.varies) for noise in self._noises]
+        )
         impact = np.zeros((self._future.count, self._first_step.unknowns.size, root.shape[-1]))
         impact[:, : root.shape[-2]] = root[:, 0]
         for draws, solver in self._first_step.solvers(impact.shape[-1]):
@@ -116,7 +118,7 @@ class ReducedForm:
 
 
 def in_shock_units(noise: NoiseDraws, varies: bool) -> NoiseDraws:
-    """Return `noise` in terms of shocks of variance one. Student-t errors keep their unit of scale unless it `varies`."""
+    """Return `noise` with shocks of variance one. Student-t errors keep their unit of scale unless it `varies`."""
     if not varies:
         return noise
     if (standardised := noise.with_unit_variance()) is None:
@@ -125,7 +127,7 @@ def in_shock_units(noise: NoiseDraws, varies: bool) -> NoiseDraws:
 
 
 def joint_root(noises: Sequence[NoiseDraws]) -> Floats:
-    """Return the block diagonal matrix (draws, times, entries, shocks) that maps some equations' shocks to their errors.
+    """Return the block diagonal matrix (draws, times, entries, shocks) that maps equations' shocks to their errors.
 
     An axis of draws or times may have length 1.
     """

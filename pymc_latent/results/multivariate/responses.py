@@ -78,7 +78,7 @@ def impulse_responses(
         rate then become those of its level.
     scale : dict or number, optional
         The effect on impact to which a shock is scaled in every draw, as `{"policy": {"rate": 0.25}}`. `{"rate": 0.25}`
-        scales the shock of that name, or the only identified one. A number scales each shock's effect on its own series.
+        scales the shock of that name, or the only identified one. A number scales each by its effect on its own series.
     time : label, optional
         The time at which any volatilities, regimes and drifting coefficients are held. By default the last.
     random_seed : int or numpy.random.Generator, optional

@@ -31,7 +31,9 @@ class Scheme:
             self.long_run = None
         given = self._given()
         if self.sign_steps and self.signs is None:
-            raise ValueError("`sign_steps` is the last horizon at which `signs` hold. Pass `signs` too, or leave it out.")
+            raise ValueError(
+                "`sign_steps` is the last horizon at which `signs` hold. Pass `signs` too, or leave it out."
+            )
         if "order" in given and "signs" in given:
             raise ValueError("Pass `order` or `signs`, not both: under sign restrictions the order plays no part.")
         if "instrument" in given and len(given) > 1:

@@ -59,7 +59,9 @@ def historical_decomposition(decomposition: xr.Dataset, *, coords: Coords = None
         shown = shocks[shocks.map(str).isin(identified)] if identified else shocks
 
     x, axes = positions(parts, "time"), new_axes(ax, (parts.sizes["series"],), (8, 1.1 + 2 * parts.sizes["series"]))
-    for panel, label, values in zip(axes, parts.get_index("series"), parts.transpose("series", "shock", "time").values, strict=True):
+    for panel, label, values in zip(
+        axes, parts.get_index("series"), parts.transpose("series", "shock", "time").values, strict=True
+    ):
         bars = [(str(shock), f"C{k}", values[shocks.get_loc(shock)]) for k, shock in enumerate(shown)]
         if len(shown) < len(shocks):
             bars.append(("other shocks", _OTHERS_COLOUR, values[~shocks.isin(shown)].sum(axis=0)))

@@ -66,7 +66,9 @@ def draw_given(
             continue
         driven = [system.equations.index(equation) for equation in drivers.equations(system)]
         directions = drivers.directions(system, solver, [noises[k].of(draws) for k in driven], draws)
-        result[draws], largest[draws] = _draw_driven(shocks, shocks.places(driven), directions, fixed, values, future.rng)
+        result[draws], largest[draws] = _draw_driven(
+            shocks, shocks.places(driven), directions, fixed, values, future.rng
+        )
     if drivers is not None:
         drivers.warn_if_implausible(largest)
     return result
@@ -129,8 +131,8 @@ class _ShockMap:
 def _constraints(effects: Floats, surprises: Floats, sd: Floats) -> tuple[Floats, Floats]:
     """Return q with orthonormal columns and the targets, such that a change d of the shocks must have q' d = targets.
 
-    The change is to cause the `surprises` (draws, fixed), given the shocks' `effects` (draws, shocks, fixed). `sd` holds
-    the standard deviations of the fixed values.
+    The change is to cause the `surprises` (draws, fixed), given the shocks' `effects` (draws, shocks, fixed). `sd`
+    holds the standard deviations of the fixed values.
     """
     q, r = np.linalg.qr(effects)
     left = np.zeros(surprises.shape)

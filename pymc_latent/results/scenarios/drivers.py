@@ -66,7 +66,7 @@ class DrivingShocks:
             self._varies = fitted.varies
 
     def equations(self, system: StackedSystem) -> list[LinearEquation]:
-        """Return the equations whose shocks are identified: those of a VAR's series, or of a state-space model's states."""
+        """Return the equations whose shocks are identified: those of a VAR's series, or else of the states."""
         own = [each for each in system.equations if each.source.variable in self.variables]
         return own if self._is_var else [each for each in own if each.last_state is not None]
 
@@ -85,7 +85,7 @@ class DrivingShocks:
         return np.linalg.solve(own, standard @ carried_rotation(root, impact, self._order)[..., self._chosen])
 
     def warn_if_implausible(self, largest: Floats) -> None:
-        """Warn if the `largest` (draws,) of the shocks that the scenario needs, in standard deviations, is far too large."""
+        """Warn if the `largest` (draws,) driving shock, in standard deviations, is far beyond the usual ones."""
         if (typical := np.median(largest)) > _IMPLAUSIBLE:
             warn(
                 f"To bring about `given`, {' and '.join(map(repr, self.names))} must reach {typical:.3g} standard "
