@@ -21,6 +21,7 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.results.impact.impact import impact
     from pymc_latent.results.impact.summary import impact_summary
     from pymc_latent.results.multivariate.covariances import covariances
+    from pymc_latent.results.multivariate.historical import historical_decomposition
     from pymc_latent.results.multivariate.responses import impulse_responses, variance_decomposition
     from pymc_latent.results.smoothing.dsge import smoothed_shocks
     from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
@@ -84,6 +85,7 @@ __all__ = [
     "filtered_states",
     "forecast",
     "forecast_summary",
+    "historical_decomposition",
     "impact",
     "impact_summary",
     "impulse_responses",

@@ -54,6 +54,7 @@ LAYERS = [
     "results.smoothing",
     "results.time",
     "results.linear",
+    "results.svar",
     "results.multivariate",
     "results.evidence",
     "results.filtering",

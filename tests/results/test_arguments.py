@@ -103,9 +103,10 @@ def test_a_scenario_whose_labels_ask_for_other_steps_is_refused(var, rate):
 
 
 @pytest.mark.parametrize("zero", [0, 0.0, -0.0, "0", False, np.int8(0), np.False_, np.array(0)])
-def test_a_zero_restriction_is_refused(var, zero):
-    with pytest.raises(ValueError, match="zero restriction"):
-        pml.impulse_responses(var[1], 2, model=var[0], signs={"policy": {"rate": "+", "gdp": zero}})
+def test_a_zero_in_a_dict_of_signs_is_a_restriction(var, zero):
+    signs = {"policy": {"rate": "+", "gdp": zero}}
+    responses = pml.impulse_responses(var[1], 0, model=var[0], signs=signs, random_seed=1)
+    np.testing.assert_allclose(responses["y"].sel(shock="policy", series="gdp"), 0, atol=1e-12)
 
 
 def test_a_zero_in_a_table_of_signs_is_free(var):

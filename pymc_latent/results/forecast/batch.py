@@ -20,7 +20,7 @@ from pymc_latent.sampling.batch.many import report_series
 from pymc_latent.sampling.batch.runner import Fits, name_text
 from pymc_latent.sampling.batch.shared import SharedModel
 
-_PER_SERIES = ("X", "given", "freq")  # the keywords of `forecast` that may differ between the series
+_PER_SERIES = ("X", "given", "responses", "freq")  # the keywords of `forecast` that may differ between the series
 _FLOAT_BYTES = 8
 
 
@@ -138,7 +138,8 @@ def _by_series(value: Any, names: list[Hashable]) -> Callable[[Hashable], Any]:
     A mapping that has any series' name holds a value for each, and None for those that it lacks. Anything else serves
     all the series. Names are compared as text, which is all that `load_many` has.
     """
-    keys = {name_text(key): key for key in value} if isinstance(value, Mapping) else {}
+    is_by_name = isinstance(value, Mapping) and not isinstance(value, xr.Dataset)
+    keys = {name_text(key): key for key in value} if is_by_name else {}
     if keys.keys().isdisjoint(map(name_text, names)):
         return lambda name: value
     return lambda name: value[keys[name_text(name)]] if name_text(name) in keys else None

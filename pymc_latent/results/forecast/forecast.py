@@ -23,6 +23,7 @@ from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
 from pymc_latent.results.rebuilding import model_of
+from pymc_latent.results.scenarios.drivers import DrivingShocks, read_drivers
 from pymc_latent.results.scenarios.scenario import Scenario
 from pymc_latent.results.time.future import LAGS_AS_SLICES, Future
 
@@ -37,6 +38,8 @@ def forecast(
     model: Any = None,
     X: Any = None,
     given: Any = None,
+    shocks: Any = None,
+    responses: Any = None,
     freq: Any = None,
     var_names: Sequence[str] | None = None,
     paths: int = 1,
@@ -52,7 +55,7 @@ def forecast(
     ----------
     idata
         The result of `pml.sample` or `pm.sample`. It is not changed. A batch from `sample_many` or `load_many` is
-        forecast series by series, and `model`, `X`, `given` and `freq` may then be dicts by the series' names.
+        forecast series by series, and `model`, `X`, `given`, `responses` and `freq` may then be dicts by name.
     steps : int
         The number of periods to forecast, counted from the last row of the data even if that row is missing.
     model : pm.Model, optional
@@ -63,7 +66,13 @@ def forecast(
     given : data frame, dict or array, optional
         A scenario for a conditional forecast from a linear model: future values of some observed series, from the first
         step on. NaN leaves an entry free. The shocks, the last fitted states and any missing lags are conditioned on
-        it, but the parameters and volatilities are not.
+        it, but the parameters and volatilities are not. So the forecast shows what usually goes with these values.
+        For the effect of a policy, name its shock in `shocks`.
+    shocks : label or list, optional
+        The identified shocks of a VAR or a `dsge` that bring `given` about. All others keep their distribution.
+    responses : xarray.Dataset, optional
+        The result of `impulse_responses` that identifies `shocks`, by default with no arguments but `idata`. The
+        forecast and its `posterior` have the draws of these responses.
     freq : str, pandas.DateOffset or number, optional
         The spacing of the future dates, which must agree with the data. By default they keep their own calendar.
     var_names : list of str, optional
@@ -79,13 +88,14 @@ def forecast(
     """
     if is_batch(idata):
         keywords = {"X": X, "given": given, "freq": freq, "var_names": var_names}
+        keywords |= {"shocks": shocks, "responses": responses}
         return forecast_batch(forecast, idata, steps, model=model, paths=paths, random_seed=random_seed, **keywords)
     model, steps = model_of(idata, model).root, read_horizon(steps, "steps", 1)
     paths = read_count(paths, "paths", 1)
-    groups = matching_groups(idata, model)
+    groups, drivers = read_drivers(matching_groups(idata, model), model, given, shocks, responses)
     posterior = groups["posterior"]
     names = [var_names] if isinstance(var_names, str) else None if var_names is None else list(var_names)
-    forecaster = draw_future(model, groups, steps, X, names, random_seed, given, paths)
+    forecaster = draw_future(model, groups, steps, X, names, random_seed, given, paths, drivers)
     found = forecaster.predictions
     predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
     warn_of_undetermined(forecaster, posterior)
@@ -103,6 +113,7 @@ def draw_future(
     random_seed: Any,
     given: Any = None,
     paths: int = 1,
+    drivers: DrivingShocks | None = None,
 ) -> Forecaster:
     """Draw forecasts of the variables `names` as plain arrays, without dates or other coordinates.
 
@@ -117,7 +128,7 @@ def draw_future(
     )
     try:
         future = Future(model, posterior, steps, get_random_generator(random_seed, copy=False), paths)
-        forecaster = Forecaster(future, X, None if given is None else Scenario(given, posterior))
+        forecaster = Forecaster(future, X, None if given is None else Scenario(given, posterior, drivers))
         _check_data(forecaster, groups)
         forecaster.run(names)
         _require_predictions(forecaster, names)
