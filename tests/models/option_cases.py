@@ -66,6 +66,8 @@ CALLS = {
     "var horseshoe": lambda: models.var(PANEL, prior="horseshoe"),
     "var volatility": lambda: models.var(PANEL, volatility=True),
     "var volatility gaps": lambda: models.var(gaps(PANEL), 2, X, volatility=True),
+    "var drifting": lambda: models.var(PANEL, 1, X, time_varying=True),
+    "var drifting volatility gaps": lambda: models.var(gaps(PANEL), volatility=True, time_varying=True),
     "var t gaps": lambda: models.var(gaps(PANEL), 2, X, errors="t"),
     "var t volatility gaps": lambda: models.var(gaps(PANEL), volatility=True, errors="t"),
     "dsge gaps": lambda: models.dsge(gaps(NOISE), persistent_shock, {"rho": pm.Beta.dist(2, 2)}),

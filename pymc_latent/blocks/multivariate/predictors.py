@@ -83,7 +83,7 @@ def simplest(residual: Expr, options: Sequence[Expr]) -> Predictors | None:
 
 def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
     label = residual.graph.propagate(leaves, np.arange(leaves.shape[0])[:, None])
-    nodes = _branchings(residual, label)
+    nodes = predictor_nodes(residual, label)
     if nodes is None or not 0 < (nodes.op != ops.LEAF).sum() <= _MOST_PER_ROW * residual.size:
         return None
     form, equation = affine(residual, nodes), label[nodes.ids]
@@ -91,7 +91,7 @@ def _predictors(residual: Expr, leaves: Expr) -> Predictors | None:
     return Predictors(leaves, nodes, equation, form) if one_each else None
 
 
-def _branchings(residual: Expr, label: Ids) -> Expr | None:
+def predictor_nodes(residual: Expr, label: Ids) -> Expr | None:
     """Find each equation's linear predictor within the symbolic residuals of a system of regression equations.
 
     `label` has an entry for each node of the expression graph. The entry is the number of the equation on whose

@@ -94,6 +94,16 @@ class LaggedVectors:
             gaps = gaps[row[~first], later].set(Gap("y_unobserved", centres[later], spreads[later], shape=later.size))
         self._gaps = gaps
 
+    @property
+    def data(self) -> Array:
+        """The lags (times, lags m) as they were observed, with NaN where they are missing."""
+        return np.hstack(self.lagged(self._values))
+
+    def design(self) -> Any:
+        """Return the lags (y[t-1], ..., y[t-lags]) of every response, with missing values imputed: (times, lags m)."""
+        values = self._observed + self._gaps if np.isnan(self._values).any() else self._observed
+        return as_fitted(pt.concatenate(self.lagged(values), axis=1), (len(self.y), len(self.terms)))
+
     def times(self, B: Any) -> Any:
         """Return the autoregressive part of a VAR's mean, (y[t-1], ..., y[t-lags]) B, for every response time t.
 
@@ -104,7 +114,7 @@ class LaggedVectors:
         product = pt.dot(as_fitted(pt.concatenate(self.lagged(self._observed), axis=1), shape), B)
         if not np.isnan(self._values).any():
             return product
-        has_gap = np.isnan(np.hstack(self.lagged(self._values))).any(axis=1)
+        has_gap = np.isnan(self.data).any(axis=1)
         has_gap[-1] |= not has_gap.any()  # a gap in the last row is a lag only in a forecast
         rows = rows_and_later(np.flatnonzero(has_gap), self._responses(self._observed))
         return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B)

@@ -4,41 +4,38 @@ from functools import partial
 from typing import Any, Literal
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import check_finite, pair_rows, read_observations
-from pymc_latent.data.table import Array, Table
-from pymc_latent.distributions.matrix_normal import MatrixNormal
-from pymc_latent.distributions.state_equation import check_covariance
+from pymc_latent.data.table import Table
 from pymc_latent.distributions.triangular_normal import TriangularNormal, TriangularStudentT
-from pymc_latent.distributions.wishart import InverseWishart
 from pymc_latent.models import _defaults as defaults
-from pymc_latent.models._estimates.multivariate import VarNoise, conditional_sd
-from pymc_latent.models._estimates.regression import least_widths, residuals
+from pymc_latent.models._estimates.multivariate import conditional_sd
+from pymc_latent.models._estimates.regression import least_widths
 from pymc_latent.models._estimates.spikes import warn_of_spikes, without_spikes
+from pymc_latent.models._many.drift import Drift, Mean, drifting_coefficients
 from pymc_latent.models._many.series import LaggedVectors, check_distinct
+from pymc_latent.models._many.var_priors import (
+    covariance_prior,
+    lag_scales,
+    persistent,
+    prior_means,
+    shrinkage_prior,
+    unit_triangle,
+    weak_prior,
+)
 from pymc_latent.models._many.zeros import without_zeros
 from pymc_latent.models._parameters import (
     POSITIVE,
     Prior,
     check_errors,
-    check_shape,
-    fixed_value,
     parameter,
     refuse_unused,
 )
-from pymc_latent.models._predictor import total
 from pymc_latent.models._scope import Keyword, StatedPriors, add_column_dim, add_dim, factory_scope, record
 from pymc_latent.models._volatility import degrees_of_freedom, log_variances, student_scale
-from pymc_latent.storing.calls import decided
-
-# above this autocorrelation a series' prior is centred on a random walk, and otherwise on white noise
-_PERSISTENT = 0.8
-_CROSS = 0.5  # the prior sd of another series' lag, relative to that of an own lag
-_TIGHTNESS = (1.64, 3.2)  # a gamma prior with mode 0.2 and standard deviation 0.4 (Giannone, Lenza and Primiceri 2015)
 
 
 @entry_point
@@ -49,6 +46,7 @@ def var(
     prior: Literal["minnesota", "horseshoe"] = "minnesota",
     volatility: bool = False,
     *,
+    time_varying: bool = False,
     errors: Literal["normal", "t"] = "normal",
     own_lag: Any = None,
     tightness: Prior = None,
@@ -61,6 +59,10 @@ def var(
     phi: Prior = None,
     sigma: Prior = None,
     nu: Prior = None,
+    drift_scale: Prior = None,
+    B_drift: Prior = None,
+    intercept_drift: Prior = None,
+    beta_drift: Prior = None,
     name: str | None = None,
 ) -> pm.Model:
     """Build a vector autoregression: y[t] = intercept + (y[t-1], ..., y[t-lags]) B + X[t] beta + e[t].
@@ -79,6 +81,11 @@ def var(
     volatility : bool
         If False, e[t] ~ N(0, cov). If True, e[t] U has independent entries with log-variances h[:, t], each an AR(1),
         where U is upper triangular with a unit diagonal. That model depends on the order of the series.
+    time_varying : bool
+        If True, each entry of `intercept`, `B` and `beta` follows a random walk, and gains a last axis of time. The
+        priors of those keywords are then for the first time. By default the intercept follows from the random walk
+        `level`, the mean of y[t] if the lags and regressors are at their averages. It is itself a random walk if
+        `intercept` or `intercept_drift` is given, or if some coefficients are kept constant.
     errors : {"normal", "t"}
         Without volatility, "t" makes e[t] a multivariate Student-t with `nu` degrees of freedom. `cov` is then its
         scale matrix, and its covariance is cov nu / (nu - 2). With volatility, each entry of e[t] U is a Student-t
@@ -88,18 +95,37 @@ def var(
     tightness, intercept, B, beta, cov, U, mu, phi, sigma, nu
         Priors or fixed values. A `.dist()` for `U` is the prior of its free entries. `intercept=False` leaves the
         intercept out.
+    B_drift, intercept_drift, beta_drift
+        With `time_varying`, priors or fixed values for the standard deviations of the random walks' steps. 0 keeps
+        those coefficients constant. The default shrinks the drift to none unless the data show it.
+    drift_scale
+        The prior or value of that default's overall scale in each equation. At 1, a typical coefficient's drift over
+        the whole sample moves the mean by about one standard deviation of the errors.
     name : str, optional
         A prefix for the variables.
+
+    Returns
+    -------
+    pm.Model
+        The enclosing model, or a new one.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(size=(80, 2))
+    >>> model = var(y, lags=2, time_varying=True)
+    >>> model.named_vars_to_dims["B"]
+    ('term', 'series', 'time')
     """
     lags = read_count(lags, "lags", 1)
     check_choice(prior, "prior", "minnesota", "horseshoe")
     check_choice(volatility, "volatility", True, False)
+    check_choice(time_varying, "time_varying", True, False)
     check_errors(errors, nu=nu)
     y, X = _read(y, X)
     series = LaggedVectors(y, lags)
     check_distinct(y)
     if volatility:
-        y = without_zeros(y, levels=_persistent(without_spikes(y).values), tolerated=lags * y.values.shape[1] + 1)
+        y = without_zeros(y, levels=persistent(without_spikes(y).values), tolerated=lags * y.values.shape[1] + 1)
         series = LaggedVectors(y, lags)
     regressors = X.values[series.start :]
     if volatility:
@@ -110,7 +136,14 @@ def var(
         refuse_unused("beside a `B` of your own", tightness=tightness, own_lag=own_lag)
         refuse_unused("beside a `B` of your own", prior=None if prior == "minnesota" else prior)
     if not regressors.size:
-        refuse_unused("without X", beta=beta)
+        refuse_unused("without X", beta=beta, beta_drift=beta_drift)
+    if intercept is False:
+        refuse_unused("with intercept=False", intercept_drift=intercept_drift)
+    present = {"B": True, "intercept": intercept is not False, "beta": regressors.size > 0}
+    steps = {"B": B_drift, "intercept": intercept_drift, "beta": beta_drift}
+    drifting = drifting_coefficients(time_varying, {key: steps[key] for key in steps if present[key]}, drift_scale)
+    has_default_intercept = intercept_drift is None and (intercept is None or intercept is True)
+    is_centred = has_default_intercept and len(drifting) == sum(present.values())
     warn_of_spikes(y, X.values)
     typical = without_spikes(y, X.values) if errors == "t" else y  # the data that scale the default priors
     typical_series = LaggedVectors(typical, lags)
@@ -120,38 +153,49 @@ def var(
         dims = add_dim("time", series.y.rows), add_dim("series", y.column_labels)
         each, square = dims[1:], (dims[1], add_column_dim(dims[1]))
         series.declare_gaps(typical)
-        cov = None if volatility else _covariance(cov, estimates.joint, square)
-        conjugate = cov if B is None and prior == "minnesota" else None
+        cov = None if volatility else covariance_prior(cov, estimates.joint, square)
+        conjugate = cov if B is None and prior == "minnesota" and not drifting else None
+        mean = Mean(Drift(noise, dims, drift_scale), drifting, is_centred)
+
         lag_dims = (add_dim("term", series.terms), *each)
-        if B is None:
-            B = _shrinkage_prior(prior, tightness, _prior_means(own_lag, y, X, lags), estimates, conjugate, lag_dims)
-        terms = [series.times(parameter("B", B, None, dims=lag_dims))]
+        means = prior_means(own_lag, y, X, lags) if B is None else None
+        if "B" in drifting:
+            start = None if means is None else (means, lag_scales(prior, tightness, lags, noise, lag_dims))
+            mean.add_drifting("B", B, start, series.design(), typical_series.data, lag_dims)
+        else:
+            B = B if means is None else shrinkage_prior(prior, tightness, means, estimates, conjugate, lag_dims)
+            mean.add(series.times(parameter("B", B, None, dims=lag_dims)))
 
         # The other coefficients have weak priors, in units of their equation's noise.
         sizes, responses = defaults.by_column(defaults.size, typical.values), typical_series.y.values
         width = defaults.WIDTH * (sizes / conditional_sd(estimates.joint)).max()
         needed = [least_widths(column, regressors) / sd for column, sd in zip(responses.T, noise, strict=True)]
         slopes = np.maximum(width / defaults.by_column(defaults.spread, regressors), np.max(needed, axis=0))
-        if intercept is not False:
-            offset = np.hypot(width, np.linalg.norm(slopes * regressors.mean(axis=0)))
-            terms.append(
-                _weak_prior("intercept", None if intercept is True else intercept, offset, noise, conjugate, each)
-            )
+        offset = np.hypot(width, np.linalg.norm(slopes * regressors.mean(axis=0)))
+        given = None if intercept is True else intercept
+        if "intercept" in drifting:
+            centres, spreads = (defaults.by_column(stat, responses) for stat in (defaults.centre, defaults.spread))
+            start = (centres, defaults.WIDTH * spreads) if is_centred else (0.0, offset * noise)
+            mean.add_drifting_intercept(given, start, each)
+        elif intercept is not False:
+            mean.add(weak_prior("intercept", given, offset, noise, conjugate, each))
         if regressors.size:
-            beta_dims = (add_dim("regressor", X.column_labels), *each)
-            terms.append(pt.dot(regressors, _weak_prior("beta", beta, slopes[:, None], noise, conjugate, beta_dims)))
-        mean = total(*terms)
+            beta_dims, slopes = (add_dim("regressor", X.column_labels), *each), slopes[:, None]
+            if "beta" in drifting:
+                mean.add_drifting("beta", beta, (0.0, slopes * noise), pt.as_tensor(regressors), regressors, beta_dims)
+            else:
+                mean.add(pt.dot(regressors, weak_prior("beta", beta, slopes, noise, conjugate, beta_dims)))
 
         if errors == "t" and volatility:
             nu = degrees_of_freedom("nu", nu, each)
         elif errors == "t":
             nu = parameter("nu", nu, defaults.DEGREES_OF_FREEDOM, domain=POSITIVE)
         if volatility:
-            U = _unit_triangle(U, estimates, square)
+            U = unit_triangle(U, estimates, square)
             sd = pt.exp(log_variances("", 2 * np.log(noise), mu, phi, sigma, dims[::-1]) / 2)
-            series.observe(partial(_triangular_errors, U, sd, nu), mean, dims)
+            series.observe(partial(_triangular_errors, U, sd, nu), mean.finish(), dims)
         else:
-            series.observe(partial(_constant_errors, cov, nu), mean, dims)
+            series.observe(partial(_constant_errors, cov, nu), mean.finish(), dims)
         record("var", dims[0], y, X, priors=StatedPriors(intercept, regressors=Keyword("beta", beta)))
     return model
 
@@ -175,80 +219,3 @@ def _read(y: Any, X: Any) -> tuple[Table, Table]:
     y, X = pair_rows(y, np.empty((len(y), 0)) if X is None else X, "X", ordered=True)
     check_finite(X, "X")
     return y, X
-
-
-def _covariance(given: Prior, mean: Array, dims: tuple[str, str]) -> Any:
-    """Declare the VAR's error covariance, by default inverse-Wishart with the given `mean` (m, m).
-
-    The default has m + 2 degrees of freedom, the smallest whole number for which the mean exists.
-    """
-    m, fixed = len(mean), fixed_value("cov", given)
-    if fixed is not None and fixed.ndim < 2:
-        check_shape("cov", fixed.shape, (m,))
-        given = fixed = fixed * np.eye(m)
-    if fixed is not None and fixed.shape == (m, m):
-        check_covariance("cov", fixed)
-    return parameter("cov", given, partial(InverseWishart.dist, m + 2.0, mean), dims=dims)
-
-
-def _persistent(values: Array) -> Array:
-    """Return whether each column of `values` (n, m) is persistent, as a level is."""
-    return np.array([pd.Series(column).autocorr() > _PERSISTENT for column in values.T])
-
-
-def _prior_means(own_lag: Any, y: Table, X: Table, lags: int) -> Array:
-    m = y.values.shape[1]
-    if own_lag is None:
-        columns = without_spikes(y, X.values).values.T
-        own_lag = _persistent(np.column_stack([residuals(column, X.values) for column in columns]))
-    own_lag = np.asarray(own_lag, dtype=float)
-    check_shape("own_lag", own_lag.shape, (m,))
-    return np.eye(lags * m, m) * own_lag
-
-
-def _shrinkage_prior(
-    prior: str, tightness: Prior, means: Array, estimates: VarNoise, cov: Any, dims: tuple[str, str]
-) -> Any:
-    """Declare the VAR's lag coefficients `B` with a Minnesota or horseshoe prior.
-
-    In equation j, lag l of series i has the prior sd tightness * noise[j] / (l * noise[i]), where `noise` holds the
-    residual standard deviations. Given `cov`, the prior is the conjugate matrix normal, in which `cov` takes the place
-    of noise[j]², and the errors' precision that of 1 / noise[i]², so that the spread between two nearly collinear
-    series has dynamics of its own. Otherwise the sd is halved for i ≠ j.
-    """
-    noise, m = estimates.sd, estimates.sd.size
-    decay = 1 / np.arange(1, len(means) // m + 1)
-    default = partial(pm.Gamma.dist, *map(np.float64, _TIGHTNESS))
-    tightness = parameter("tightness", tightness, default, domain=POSITIVE)
-    if cov is not None:
-        root = np.linalg.cholesky(np.linalg.inv(estimates.own / np.outer(noise, noise))) / noise[:, None]
-        return MatrixNormal("B", means, rowchol=tightness * np.kron(np.diag(decay), root), colcov=cov, dims=dims)
-    by_term = np.outer(decay, 1 / noise).ravel()
-    scales = np.outer(by_term, noise) * np.tile(np.where(np.eye(m), 1, _CROSS), (len(means) // m, 1))
-    local = pm.HalfCauchy("local_scale", np.float64(1), dims=dims) if prior == "horseshoe" else 1
-    return pm.Normal("B", means, tightness * local * scales, dims=dims)
-
-
-def _weak_prior(name: str, given: Prior, width: Any, noise: Array, cov: Any, dims: tuple[str, ...]) -> Any:
-    """Declare a VAR's intercept or the coefficients of its exogenous regressors, with a weak default prior.
-
-    The default is normal with mean zero and standard deviation `width * noise`, where `noise` holds each equation's
-    residual standard deviation. If the error covariance `cov` is passed, the default is instead the conjugate N(0,
-    width² cov).
-    """
-    if given is None and cov is not None:
-        given = decided(f"{name}_unit", width) * pm.MvNormal(f"{name}_raw", np.zeros(noise.size), cov, dims=dims)
-    return parameter(name, given, defaults.normal(0, width * noise), dims=dims)
-
-
-def _unit_triangle(given: Prior, estimates: VarNoise, dims: tuple[str, str]) -> Any:
-    m, fixed = estimates.sd.size, fixed_value("U", given)
-    rows, columns = np.triu_indices(m, 1)
-    if fixed is not None and fixed.ndim == 2:
-        if fixed.shape != (m, m) or not np.array_equal(np.tril(fixed), np.eye(m)):
-            raise ValueError(f"U must be upper triangular with a unit diagonal, in shape {(m, m)}.")
-        given = fixed[rows, columns]
-    entry = add_dim("U_entry", pd.Index([f"{i},{j}" for i, j in zip(rows, columns, strict=True)]))
-    scales = estimates.sd[columns] / conditional_sd(estimates.own)[rows]
-    free = parameter("U_upper", given, defaults.normal(0, scales), dims=(entry,))
-    return parameter("U", pt.as_tensor(np.eye(m))[rows, columns].set(free), None, dims=dims)

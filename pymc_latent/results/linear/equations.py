@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymc_latent.graph.algebra import Nonlinear, affine
 from pymc_latent.graph.expression import Expr
 from pymc_latent.results.linear.noise import ROLES, Noise, by_time, location_and_noise
 from pymc_latent.results.time.equations import Equation
 from pymc_latent.results.time.families import DistSpec, read_spec
 from pymc_latent.results.time.future import Future
+from pymc_latent.results.time.paths import PATHS
 from pymc_latent.terms.families import Family, family, family_name
 
 
@@ -45,13 +47,20 @@ class LinearEquation:
 
 
 def linear_equations(future: Future, wanted: Sequence[Equation], among: Sequence[Equation]) -> list[LinearEquation]:
-    """Return the equations `wanted` in linear form, with all those `among` the others on which their means depend."""
+    """Return the equations `wanted` in linear form, with all those `among` the others on which their means depend.
+
+    A mean in which a path multiplies a lag is linear only given that path. The paths in such a mean are its drifting
+    coefficients, and are left out, to be drawn beforehand.
+    """
     found: dict[Equation, list[LinearEquation]] = {}
     pending = list(wanted)
     while pending:
         if (equation := pending.pop()) not in found:
             found[equation] = _FORMS.get(equation.family, _independent)(future, equation)
-            pending += read_by(future.graph.join(each.mean for each in found[equation]), among)
+            means = future.graph.join(each.mean for each in found[equation])
+            read = read_by(means, among)
+            drifting = _drifting_coefficients(means, read)
+            pending += [each for each in read if each not in drifting]
     ordered = dict.fromkeys([*(equation for equation in among if equation in found), *wanted])
     return [each for equation in ordered for each in found[equation]]
 
@@ -60,6 +69,18 @@ def read_by(expr: Expr, equations: Iterable[Equation]) -> list[Equation]:
     """Return those `equations` on whose future `expr` depends."""
     nodes = expr.graph.ancestors(expr)
     return [equation for equation in equations if np.isin(equation.ahead.ids, nodes).any()]
+
+
+def _drifting_coefficients(means: Expr, read: Sequence[Equation]) -> list[Equation]:
+    """Return the latent paths among the equations that `means` `read`, if one of them multiplies an observed series."""
+    paths = [each for each in read if each.family in PATHS]
+    if not paths or not (series := [each.ahead for each in read if each not in paths]):
+        return []
+    try:
+        slopes = affine(means, means.graph.join(series)).coefficient
+    except Nonlinear:
+        return []
+    return paths if read_by(slopes, paths) else []
 
 
 def _independent(future: Future, equation: Equation) -> list[LinearEquation]:

@@ -5,6 +5,7 @@ from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.effects import joint_sets
 from pymc_latent.blocks.gaussian.rows import transition_of
+from pymc_latent.blocks.multivariate.drifting import DriftingBlock
 from pymc_latent.blocks.multivariate.equations import find_equations
 from pymc_latent.blocks.multivariate.factors import noise_variables
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
@@ -108,6 +109,7 @@ def interweave(planner: Planner) -> None:
         if (
             not blocks
             or held & interwoven
+            or any(isinstance(block, DriftingBlock) for block in blocks)  # whose intercepts only resemble factors
             or ({*loadings} <= collapsed and len(factors.each) == 1 and not factors.volatile)
         ):
             continue
