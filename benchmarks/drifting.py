@@ -18,7 +18,7 @@ from pymc_latent.sampling.mixing import assess
 
 
 def default_fit(y, lags, **options):
-    """Return the result, and its cells: seconds, sweeps a chain, the least bulk ESS, the largest R-hat and megabytes."""
+    """Return the result and its cells: seconds, sweeps a chain, the least bulk ESS, the largest R-hat and megabytes."""
     start = time.process_time()
     model = pml.models.var(y, lags, time_varying=True, **options)
     idata = pml.sample(model=model, cores=1, random_seed=1, progressbar=False)
