@@ -9,6 +9,7 @@ import numpy as np
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.grouping import add_coefficients
+from pymc_latent.blocks.multivariate.drifting import DriftingBlock, find_drifting
 from pymc_latent.data.arguments import plain
 from pymc_latent.kernels.draws.log_chi_square import MIXTURES
 from pymc_latent.kernels.draws.mixture import RESIDUAL
@@ -17,6 +18,7 @@ from pymc_latent.steps.compiled import CompiledStep, quoted
 from pymc_latent.steps.conjugate import given_auxiliaries, jointly
 from pymc_latent.steps.integrating import paths_and_others
 from pymc_latent.steps.metropolis import apart, checked_moves
+from pymc_latent.sweep.drifting import update_drifting
 from pymc_latent.sweep.gaussian import default_mixture, update_gaussian, whitens_volatility
 from pymc_latent.sweep.program import Update
 from pymc_latent.terms.term import Declined, Variable
@@ -30,6 +32,10 @@ class FFBS(CompiledStep):
     A path is a `pm.AR`, `pm.GaussianRandomWalk`, `pm.MvGaussianRandomWalk` or `StatePath`. The paths among `vars` are
     drawn jointly, together with the coefficients among `vars` that are jointly Gaussian with them. Any other variable
     in `vars` is a parameter, and first takes Metropolis moves with the paths and coefficients integrated out.
+
+    The drifting coefficients of regressions with correlated errors, as in a time-varying VAR, are filtered one equation
+    at a time, if each parameter in `vars` has its entries in single equations, as the steps' standard deviations do.
+    The parameters of plain random walks then move by NUTS, unless `method` or `moves` is given.
 
     A path may be a log-variance. It is then proposed through a normal mixture, and a Metropolis-Hastings correction
     makes the draw exact. The stat `accepted` tells whether that correction kept the move, and `parameters_accepted` is
@@ -80,14 +86,24 @@ class FFBS(CompiledStep):
         super().__init__(vars, model, rng=rng)
 
     def _read(self, structure: Structure, variables: list[Variable]) -> Sequence[Block]:
+        drifting = find_drifting(structure, *paths_and_others(structure, variables))
+        if drifting and drifting.parameters and {*drifting.variables} == {*variables}:
+            return [drifting]
         return [_read_block(structure, variables)]
 
-    def _emit(self, block: GaussianBlock) -> Update:
+    def _emit(self, block: GaussianBlock | DriftingBlock) -> Update:
+        if isinstance(block, DriftingBlock):
+            return update_drifting(block, self._tuning, self._options[0], self._options[2])
         _warn_of_zeros(block)
         return update_gaussian(block, self._tuning, *self._options)
 
-    def _reason(self, block: GaussianBlock, variable: Variable) -> str:
+    def _reason(self, block: GaussianBlock | DriftingBlock, variable: Variable) -> str:
         drawn = [*block.paths, *block.coefficients]
+        if isinstance(block, DriftingBlock):
+            by_nuts = all(block.walks) and self._options[0] is None and self._options[2] is None
+            moved = f"{'NUTS' if by_nuts else 'Metropolis moves'} with {quoted(drawn)} integrated out"
+            kind = moved if variable in block.parameters else "a drifting coefficient" + jointly(drawn, variable)
+            return f"{kind}, in each of {len(block.components)} equations given the others"
         if variable in block.parameters and whitens_volatility(block, self._tuning, self._options[2]):
             return f"Metropolis moves with {quoted(drawn)} held in whitened coordinates{apart(block)}"
         if variable in block.parameters:

@@ -27,6 +27,7 @@ from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, 
 from pymc_latent.kernels.filters.companion import CompanionFilter
 from pymc_latent.kernels.filters.kalman import Filter
 from pymc_latent.kernels.filters.lane_filters import LaneFilter, LaneScalarFilter
+from pymc_latent.kernels.filters.random_walks import DrawWalks, WalkFilter, WalkScore
 from pymc_latent.kernels.filters.scalar_path import ScalarBackward, ScalarFilter
 from pymc_latent.kernels.filters.whitened_volatility import (
     FinishWhitened,
@@ -185,6 +186,9 @@ _WORK: dict[type, Callable[[Any], float]] = {
         )
     ),
     CompanionFilter: lambda f: f.inputs.size + f.deviations.size * (_CALL + f.m * (1 + bool(f.gaps) * f.m / LANES) / 2),
+    WalkFilter: lambda f: f.errors.size * (_CALL + _IN_LANES * f.covariance.size),
+    WalkScore: lambda f: 1.5 * work([f.filter]),
+    DrawWalks: lambda f: _RANDOM * f.leaves.size,
     LaneFilter: lambda f: 2 * work([f.filter]),
     LaneScalarFilter: lambda f: 2 * work([f.filter]),
     TriangulariseRows: lambda f: f.offsets.size * (2 * _VECTORISED + _IN_LANES * f.design.shape[1] ** 2),

@@ -19,6 +19,7 @@ from pymc_latent.graph.errors import Unreadable
 from pymc_latent.models._scope import recorded_calls
 from pymc_latent.results.coordinates import time_coordinate
 from pymc_latent.results.forecast.batch import forecast_batch, is_batch
+from pymc_latent.results.forecast.explosive import warn_of_explosive
 from pymc_latent.results.forecast.series import Forecaster, Prediction
 from pymc_latent.results.forecast.undetermined import warn_of_undetermined
 from pymc_latent.results.matching import Groups, changed_data, matching_groups, require_same_data
@@ -100,6 +101,7 @@ def forecast(
     predictions = _dataset(forecaster, {name: found[name] for name in names or found}, posterior, freq)
     warn_of_undetermined(forecaster, posterior)
     _warn_of_negative(forecaster)
+    warn_of_explosive(forecaster)
     copies = {name: group.copy() for name, group in groups.items()}
     return from_groups(copies | {"predictions": predictions})
 

@@ -7,6 +7,7 @@ from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.gaussian import effects
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.blocks.multivariate.drifting import DriftingBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.blocks.multivariate.orbits import OrbitBlock
 from pymc_latent.blocks.parameters import ParameterBlock
@@ -34,8 +35,8 @@ def is_in_doubt(structure: Structure, assignments: Sequence[Assignment]) -> bool
         return False  # it has no gradient
     if any(isinstance(block, RegimeBlock | SelectionBlock | LocalScaleBlock) for block in blocks):
         return False  # NUTS could not sum those out
-    if any(isinstance(block, EquationsBlock | OrbitBlock) for block in blocks):  # on those, one NUTS step costs sweeps
-        return False
+    if any(isinstance(block, DriftingBlock | EquationsBlock | OrbitBlock) for block in blocks):
+        return False  # on those, one NUTS step costs sweeps
     conjugate = [block.nodes for block in blocks if isinstance(block, ConjugateBlock)]
     general = [v for block in blocks if isinstance(block, ParameterBlock) for v in block.variables]
     if conjugate and entering(conjugate, [*general, *(v for block in gaussian for v in block.variables)]):

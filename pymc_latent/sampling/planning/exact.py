@@ -18,6 +18,7 @@ from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.indicators import IndicatorBlock, RegimeBlock
 from pymc_latent.blocks.missing import MissingBlock
+from pymc_latent.blocks.multivariate.drifting import find_drifting, is_in_several_series
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.errors import Unsampleable
 from pymc_latent.reading.model import Structure
@@ -40,9 +41,11 @@ def paths(planner: Planner) -> list[Block]:
     """Assign `FFBS` steps to the model's Gaussian state paths, and return their blocks.
 
     Paths that enter a common log-density term are drawn in one block, together with the regression coefficients that
-    are jointly Gaussian with them.
+    are jointly Gaussian with them. The drifting coefficients of correlated equations are drawn by equation instead, and
+    are not among the blocks returned, since their step has their parameters too.
     """
     structure, alone, drawn = planner.structure, [], []
+    _drifting_coefficients(planner)
     candidates = [variable for variable in planner.free if transition_of(structure, variable)]
     for path in candidates:
         try:
@@ -54,6 +57,16 @@ def paths(planner: Planner) -> list[Block]:
         block = grouping.add_coefficients(merged, others, planner.notes)
         drawn += planner.add(FFBS, block.variables, [block])
     return drawn
+
+
+def _drifting_coefficients(planner: Planner) -> None:
+    """Assign `FFBS` to the paths of each system of time-varying regressions, with the parameters of their drift."""
+    structure = planner.structure
+    in_means = [v for v in planner.free if is_in_several_series(structure, v) and is_gaussian(structure, v)]
+    for group in grouping.related_groups(structure, in_means):
+        others = [variable for variable in planner.movable if not transition_of(structure, variable)]
+        if block := find_drifting(structure, group, others):
+            planner.add(FFBS, block.variables, [block])
 
 
 def discrete_states(planner: Planner) -> list[Block]:

@@ -11,6 +11,7 @@ from pymc_latent.blocks.gaussian import grouping
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.indicators import RegimeBlock
+from pymc_latent.blocks.multivariate.drifting import DriftingBlock
 from pymc_latent.blocks.multivariate.factors import Factors, find_factors, noise_variables
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.reading.model import Structure
@@ -21,6 +22,7 @@ from pymc_latent.terms.term import Declined, Variable
 
 Move = type[CompiledStep]
 _TARGET_WITH_REGIMES = 0.9
+_TARGET_WITH_DRIFT = 0.95
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,11 @@ class Assignment:
         """The keywords of this sampler's NUTS that differ from the usual defaults.
 
         With regimes summed out, the posterior is narrow where a regime has many rows and wide where it has few. Steps
-        that suit the wide part now and then diverge in the narrow one, so they are made shorter.
+        that suit the wide part now and then diverge in the narrow one, so they are made shorter. The same holds
+        for the logarithm of a drift, whose density is flat towards zero and falls steeply on the other side.
         """
+        if any(isinstance(block, DriftingBlock) for block in self.blocks):
+            return {"target_accept": _TARGET_WITH_DRIFT}
         has_regimes = any(isinstance(block, RegimeBlock) for block in self.blocks)
         return {"target_accept": _TARGET_WITH_REGIMES} if has_regimes else {}
 
