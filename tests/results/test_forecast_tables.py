@@ -218,3 +218,18 @@ def test_a_batch_of_models_written_by_hand_is_forecast(is_template, tmp_path):
         pd.testing.assert_frame_equal(pml.forecast_summary(again, "sales"), table)
     with pytest.raises(ValueError, match="`model=`"):
         pml.forecast(loaded, 1)
+
+
+def test_a_batch_takes_its_scenario_as_a_frame_with_a_column_for_each_series():
+    fits = pml.sample_many(KNOWN_AR, {"a": Y, "b": -Y}, **QUICK)
+    forecasts = pml.forecast(fits, 1, given=pd.DataFrame({"a": [9.0], "b": [1.0]}))
+    np.testing.assert_allclose(pml.forecast_summary(forecasts)["mean"], [9.0, 1.0])
+
+
+def test_a_scenario_may_be_one_row_of_a_frame():
+    y = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(30, 3)), pd.period_range("2020-01", periods=30, freq="M"), SERIES
+    )
+    result = pml.forecast(pml.sample(model=pml.models.var(y[:-1]), **QUICK), 1, given=y.iloc[-1][["wheat", "oil"]])
+    means = pml.forecast_summary(result)["mean"].droplevel("time")
+    np.testing.assert_allclose(means[["wheat", "oil"]], y.iloc[-1][["wheat", "oil"]])

@@ -9,7 +9,8 @@ import pymc as pm
 
 from pymc_latent._threads import cancellable, exclusive
 from pymc_latent.data.arguments import plain
-from pymc_latent.results.backtest.building import seasonal_period, sort_arguments
+from pymc_latent.data.notices import warn
+from pymc_latent.results.backtest.building import redefined_variable, seasonal_period, sort_arguments
 from pymc_latent.results.backtest.naive import choose_lag, read_naive
 from pymc_latent.results.backtest.run import BacktestRun
 from pymc_latent.results.backtest.windows import Windows
@@ -100,6 +101,13 @@ def backtest(
         period, reads_labels = seasonal_period(builder, windows[next(iter(windows))])
         if period and reads_labels and windows.may_lack_dates:
             windows.fill_season(period)
+        if name := redefined_variable(builder, windows):
+            warn(
+                f"The distribution of the earlier rows of {name!r} changes as `build` gets more rows, as it does if "
+                "regressors are standardised or centred anew. Parameters cannot be kept then, so every origin is "
+                "refitted. To keep them, scale by fixed numbers."
+            )
+            windows.refit_all()
         first = windows.past_values(next(iter(windows)))
         lags = [choose_lag(past, windows.y.rows, period) if lag is None else lag for past in first.T]
 

@@ -14,8 +14,10 @@ from pymc_latent.data.labels import are_positions
 from pymc_latent.data.notices import collected_warnings
 from pymc_latent.models._scope import recorded_calls
 from pymc_latent.results.backtest.observations import require_window
-from pymc_latent.results.backtest.windows import BuildData
+from pymc_latent.results.backtest.windows import BuildData, Windows
+from pymc_latent.results.updating.meaning import changed_likelihood, likelihoods
 from pymc_latent.sampling.batch.fit import build_model
+from pymc_latent.storing.calls import decisions_of, keeping, repeatable_calls
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,24 @@ def seasonal_period(builder: WindowBuilder, window: BuildData) -> tuple[float | 
         return None, False
     calls = (call for call in recorded_calls(model) if call.period)
     return next(((call.period, not are_positions(call.y.rows)) for call in calls), (None, False))
+
+
+def redefined_variable(builder: WindowBuilder, windows: Windows) -> str | None:
+    """Return an observed variable whose earlier rows `build` models otherwise between two refits, or None.
+
+    The parameters of a fit then do not apply to the origins after it.
+    """
+    for refit in windows.refits():
+        for last in windows.updated_from(refit)[-1:]:
+            try:
+                fitted = builder.quietly(windows[refit])
+                with keeping(decisions_of(repeatable_calls(fitted))):
+                    later = builder.quietly(windows[last])
+            except Exception:  # the fit or the update reports it
+                continue
+            if name := changed_likelihood(likelihoods(fitted), likelihoods(later)):
+                return name
+    return None
 
 
 def _require_accepted(build: Callable[..., Any], names: list[str]) -> None:

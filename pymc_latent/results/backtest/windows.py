@@ -89,6 +89,10 @@ class Windows(Mapping[Any, BuildData]):
         fitted.ends = dict(list(self.ends.items())[:: self._refit_every])
         return fitted
 
+    def refit_all(self) -> None:
+        """Have the model fitted at every origin."""
+        self._refit_every = 1
+
     def updated_from(self, refit: Any) -> list[Any]:
         """Return the origins that take their parameters from the fit at the origin `refit`."""
         position = self._position(refit)

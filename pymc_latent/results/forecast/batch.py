@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.util import get_random_generator
@@ -97,6 +98,8 @@ def forecast_batch(
     if not len(fits):
         raise ValueError(" ".join(["The batch has no fit to forecast.", *list(results.errors.values())[:1]]))
     names = [*fits, *results.errors]
+    if isinstance(given := keywords["given"], pd.DataFrame) and given.columns.isin(names).all():
+        keywords["given"] = {name: column.rename(None) for name, column in given.items()}
     inputs = {key: _by_series(keywords.pop(key), names) for key in _PER_SERIES}
     seed = random_seed if isinstance(random_seed, Integral) else get_random_generator(random_seed, copy=False).bytes(8)
 

@@ -59,6 +59,8 @@ def _read_values(given: Any, series: pd.Index, past: pd.Index, steps: int) -> tu
     """Read values for the `series` into an array (steps, series), and return it with the indexes of their rows."""
     if isinstance(given, pd.Series) and given.name in series:
         given = given.to_frame()
+    elif isinstance(given, pd.Series) and given.index.inferred_type == "string" and given.index.isin(series).all():
+        given = given.to_frame().T.infer_objects()  # one row
     values, indexes = np.full((steps, len(series)), np.nan), []
     for part in _frames(given, steps) if isinstance(given, Mapping) else [given]:
         table = as_frame(part, "given").numbers("given")

@@ -1,14 +1,18 @@
 """Matches the labels of new rows to those of the data, and continues the data's labels over rows that have none."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 
 from pymc_latent.data.calendar import ROUNDING, as_dates, find_calendar, in_form_of
 from pymc_latent.data.future import Horizon
 from pymc_latent.data.labels import are_positions, are_years, as_index, is_dated, is_numeric, may_be_row_numbers
+from pymc_latent.data.notices import warn
 from pymc_latent.data.times import date_readings, plain_labels
 
 _FEWEST_REGULAR = 4  # rows; fewer do not show that their spacing is the rule
+_LONG_GAP = 3  # times the longest in the data
 
 
 def are_times(index: pd.Index) -> bool:
@@ -81,6 +85,10 @@ def _as_numbers(labels: pd.Index, past: pd.Index, name: str) -> pd.Index:
 
 
 def _as_dates(labels: pd.Index, past: pd.Index, name: str) -> pd.Index:
+    if isinstance(past, pd.PeriodIndex) and labels.inferred_type == "string":
+        with contextlib.suppress(ValueError):  # as the data print theirs, which may be fiscal quarters
+            if (periods := pd.PeriodIndex(labels, freq=past.freq)).astype(str).tolist() == labels.tolist():
+                return periods
     if are_years(labels) and labels.dtype.kind in "iu":
         readings = [pd.PeriodIndex(labels.astype(str), freq="Y")]
     else:
@@ -156,6 +164,19 @@ def skipped(past: pd.Index, rows: pd.Index) -> pd.Index:
             "their labels. If they are right, pass the rows between as NaN."
         )
     return absent
+
+
+def warn_of_long_gap(past: pd.Index, rows: pd.Index) -> None:
+    """Warn if the times `rows`, which are `past` with new ones, have a gap far longer than any in `past`."""
+    if len(past) < _FEWEST_REGULAR:
+        return
+    old, new = (np.diff(times.asi8 if is_dated(times) else times) for times in (rows[rows.isin(past)], rows))
+    if new.max() > _LONG_GAP * old.max():
+        warn(
+            f"The rows {rows[new.argmax()]} and {rows[new.argmax() + 1]} are {new.max() / old.max():.0f} times as far "
+            "apart as any in the data, but count as consecutive, since the data's times are uneven. If rows are "
+            "missing between them, pass those as NaN."
+        )
 
 
 def _grid(past: pd.Index, rows: pd.Index) -> pd.Index | None:

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.graph.expression import Floats
+from pymc_latent.models._scope import factory_calls
 from pymc_latent.results.matching import Groups
 from pymc_latent.sampling.sample import sample
 from pymc_latent.sampling.warm_start import WarmStart
@@ -25,6 +26,7 @@ _ROUNDING = 1e-12
 _MOST_LAGS, _ROWS_PER_LAG = 13, 8
 _DRAWS, _FEWEST_KEPT = 200, 100
 _TAIL = 0.025
+_MOST_NARROWING = 4.0  # of a 95% interval, by a refit
 
 
 def weight_of_changes(old: Groups, new: Groups) -> float:
@@ -42,6 +44,20 @@ def weight_of_changes(old: Groups, new: Groups) -> float:
             return 1.0
     weights = (np.maximum(squares, 1).sum() / (_ALLOWED * np.sqrt(n)) for squares, n in _squared_errors(*observed))
     return float(max(weights, default=0.0))
+
+
+def has_new_regressor(old: Groups, new: Groups, model: Any) -> bool:
+    """Return whether a regressor that was constant in the earlier rows moves in the added ones."""
+    before, after = ({dim: n for group in groups.values() for dim, n in group.sizes.items()} for groups in (old, new))
+    tables = [
+        (call.X.values, after[call.dim] - before[call.dim])
+        for call in factory_calls(model)
+        if call.X is not None and call.dim in before.keys() & after.keys()
+    ]
+    earlier, later = (groups.get("constant_data", xr.Dataset()) for groups in (old, new))
+    tables += [(x.to_numpy(), len(x) - len(earlier[name])) for name, x in later.items() if name in earlier and x.ndim]
+    moved = ((values != values[0], added) for values, added in tables if 0 < added < len(values))
+    return any((rows[-added:].any(axis=0) & ~rows[:-added].any(axis=0)).any() for rows, added in moved)
 
 
 def is_break(old: Groups, observed: Mapping[Any, Any]) -> bool:
@@ -80,7 +96,8 @@ def _errors(before: Floats, after: Floats) -> Floats:
 def still_fit(posterior: xr.Dataset, model: Any, names: list[str], warm: WarmStart, **keywords: Any) -> bool:
     """Return whether a short refit agrees with the kept draws of the parameters `names`, and warn if it does not.
 
-    It disagrees if its median of an entry lies outside the central 95% of the kept draws. `keywords` go to `sample`.
+    It disagrees if its median of an entry lies outside the central 95% of the kept draws, or if its own interval is
+    several times narrower. `keywords` go to `sample`.
     """
     if not names or posterior.sizes["chain"] * posterior.sizes["draw"] < _FEWEST_KEPT:
         return True
@@ -92,14 +109,15 @@ def still_fit(posterior: xr.Dataset, model: Any, names: list[str], warm: WarmSta
     worst, message = 0.0, ""
     for name in names:
         kept, fresh = (_pooled(draws[name]) for draws in (posterior, refit["posterior"]))
-        (low, centre, high), median = np.quantile(kept, [_TAIL, 0.5, 1 - _TAIL], axis=0), np.median(fresh, axis=0)
-        beyond = np.maximum(low - median, median - high) / np.maximum(high - low, np.finfo(float).tiny ** 0.5)
+        (low, centre, high), (bottom, median, top) = (np.quantile(x, [_TAIL, 0.5, 1 - _TAIL], 0) for x in (kept, fresh))
+        excess = np.maximum.reduce([low - median, median - high, high - low - _MOST_NARROWING * (top - bottom)])
+        beyond = excess / np.maximum(high - low, np.finfo(float).tiny ** 0.5)
         if beyond.size and beyond[at := beyond.argmax()] > worst:
             worst, which = beyond[at], "one entry" if beyond.size > 1 else "it"
             message = (
                 f"The kept draws of {name!r} no longer fit the data. They put {which} near {centre[at]:.3g}, "
-                f"between {low[at]:.3g} and {high[at]:.3g}, and a short refit puts it at {median[at]:.3g}. Check the "
-                "new rows, and update with `refit=True`."
+                f"between {low[at]:.3g} and {high[at]:.3g}, and a short refit puts it between {bottom[at]:.3g} and "
+                f"{top[at]:.3g}. Check the new rows, and update with `refit=True`."
             )
     if message:
         warn(message)

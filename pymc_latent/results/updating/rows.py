@@ -15,7 +15,7 @@ from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.data.reading import with_checked_index
 from pymc_latent.data.table import Array, Table
 from pymc_latent.results.updating.frequencies import on_fitted_rows
-from pymc_latent.results.updating.labels import are_times, following, joined, read_labels, skipped
+from pymc_latent.results.updating.labels import are_times, following, joined, read_labels, skipped, warn_of_long_gap
 from pymc_latent.storing.calls import RepeatableCall
 
 BY_ROW = ("X", "exposure", "trials", "lower", "upper", "F", "G")  # the arguments that may have a row for each of y's
@@ -78,6 +78,8 @@ def with_rows(call: RepeatableCall, new: Mapping[str, Any], keeps_parameters: bo
         )
     # A seasonal model adds the skipped dates itself, on the calendar that its period implies.
     absent = skipped(past, rows) if ordered and are_times(past) else rows[:0]
+    if ordered and are_times(past) and not len(absent) and not call.is_seasonal:
+        warn_of_long_gap(past, rows)
     absent = absent[:0] if call.is_seasonal and is_dated(past) else absent
     rows = joined(past, labels.append(absent), ordered) if len(absent) else rows
     old_places = np.arange(len(past)) if past.equals(rows[: len(past)]) else rows.get_indexer(past)
@@ -146,6 +148,8 @@ def _read_new(value: Any, argument: _Argument, past: pd.Index, ordered: bool) ->
         frame, columns = _some_series(frame, wanted)
     else:
         is_any_name = not argument.shape and name != "X" and frame.data.shape[1] == 1
+        if is_any_name and name == "y" and frame.named and wanted is not None:
+            _warn_of_other_name(frame.data.columns[0], wanted[0])
         is_unnamed = wanted is None or (name in _MATRICES and are_positions(frame.data.columns))
         frame, columns = (
             frame if is_any_name else select_columns(frame, None if is_unnamed else wanted, name),
@@ -156,6 +160,11 @@ def _read_new(value: Any, argument: _Argument, past: pd.Index, ordered: bool) ->
         raise ValueError(f"The new rows of {name} have {table.values.shape[1]} columns, but it has {len(columns)}.")
     values = table.values.reshape(len(table), len(columns))
     return Table(values, read_labels(table.index, past, name, ordered), columns)
+
+
+def _warn_of_other_name(given: Any, fitted: Any) -> None:
+    if isinstance(given, str) and isinstance(fitted, str) and given != fitted:
+        warn(f"The new rows are named {given!r}, and are added to the series {fitted!r}. Check that they belong to it.")
 
 
 def _unpacked(value: Any, argument: _Argument) -> Unpacked:

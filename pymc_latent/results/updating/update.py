@@ -11,6 +11,7 @@ import xarray as xr
 from pymc_latent import models
 from pymc_latent._compat import to_groups
 from pymc_latent.data.arguments import check_choice, entry_point
+from pymc_latent.data.notices import collected_warnings, warn
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.graph.expression import Graph
 from pymc_latent.graph.translate import Translator
@@ -19,7 +20,8 @@ from pymc_latent.reading.model import find_model
 from pymc_latent.results import rebuilding
 from pymc_latent.results.matching import Groups, changed_data
 from pymc_latent.results.updating.earlier import EarlierDraws
-from pymc_latent.results.updating.misfit import is_break, still_fit, weight_of_changes
+from pymc_latent.results.updating.meaning import changed_likelihood, likelihoods
+from pymc_latent.results.updating.misfit import has_new_regressor, is_break, still_fit, weight_of_changes
 from pymc_latent.results.updating.redraw import observed_shapes, reading_of, redraw_states, stored_names
 from pymc_latent.results.updating.rows import BY_ROW, with_rows
 from pymc_latent.sampling.lengths import require_counts
@@ -93,6 +95,8 @@ def update(idata: Any, y: Any = None, X: Any = None, *, model: Any = None, refit
         model = find_model(model).root
         if not refit and kwargs.get("step") is None:
             model = rebuilding.with_same_choices(idata, model)
+        if not refit:
+            _warn_of_changed_meaning(idata, groups, model)
 
     result = _refitted(groups, model, kwargs) if refit else _with_kept_parameters(idata, groups, model, kwargs)
     if has_rows or not is_given:
@@ -114,6 +118,22 @@ def _sampled_calls(idata: Any, groups: Groups, model: Any) -> Sequence[Repeatabl
         if not rebuilding.stands_alone(idata):
             raise ValueError(f"The model does not hold the data that were sampled. {_ON_LONGER_DATA}")
     return rebuilding.description_of(idata).calls
+
+
+def _warn_of_changed_meaning(idata: Any, groups: Groups, model: Any) -> None:
+    """Warn if the kept parameters would give the earlier rows another distribution in the user's longer `model`."""
+    if rebuilding.stands_alone(idata):
+        description = rebuilding.description_of(idata)
+        with collected_warnings():
+            before = likelihoods(rebuilding.build(description.calls, description.decisions))
+    else:
+        before = likelihoods(model, groups)
+    if name := changed_likelihood(before, likelihoods(model)):
+        warn(
+            f"The same parameters give most of the earlier rows of {name!r} another distribution in this model, so the "
+            "kept draws no longer apply. If regressors or lags are centred or scaled by statistics of the data, use "
+            "the numbers of the first fit. Or pass `refit=True`."
+        )
 
 
 def _observations(model: Any) -> dict[str, Any]:
@@ -194,6 +214,7 @@ def _with_kept_parameters(idata: Any, groups: Groups, model: Any, keywords: dict
 
     new, attrs = to_groups(result), result.posterior.attrs
     weight = float(attrs[rebuilding.UPDATE_ATTRIBUTE]) + weight_of_changes(groups, new)
+    weight += has_new_regressor(groups, new, model)
     if weight >= 1 and structure is not None and keywords.get("compute_convergence_checks", True):
         parameters = EarlierDraws(groups, model, structure.start).parameters(observed_shapes(model, structure))
         rng = np.random.default_rng(seed).spawn(groups["posterior"].sizes["chain"] + 1)[-1]

@@ -198,3 +198,21 @@ WITH_X = {"y": SERIES.iloc[:N], "X": FRAME.iloc[:N, 1:]}
 def test_rows_that_cannot_be_matched_are_refused(old, new, cause):
     with pytest.raises(ValueError, match=cause):
         merged(old, **new)
+
+
+def test_text_labels_are_read_as_the_data_s_fiscal_quarters():
+    y = pd.Series(VALUES[:, 0], pd.period_range("2020Q1", periods=N + 2, freq="Q-MAR"))
+    assert_same(merged(y.iloc[:N], y={str(quarter): value for quarter, value in y.iloc[N:].items()})["y"], y)
+
+
+def test_a_gap_far_longer_than_any_among_trading_days_is_reported():
+    days = pd.bdate_range("2024-01-01", periods=N + 1).delete(4)
+    y = pd.Series(VALUES[:N, 0], days)
+    assert len(merged(y, y={days[-1] + pd.Timedelta(days=4): 1.0})["y"]) == N + 1
+    with pytest.warns(UserWarning, match="10 times as far apart as any in the data"):
+        merged(y, y={days[-1] + pd.Timedelta(days=40): 1.0})
+
+
+def test_rows_under_another_name_are_reported():
+    with pytest.warns(UserWarning, match="named 'b', and are added to the series 'a'"):
+        merged(SERIES.iloc[:N], y=FRAME[["b"]].iloc[N:])
