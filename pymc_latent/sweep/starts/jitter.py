@@ -6,9 +6,11 @@ import numpy as np
 from pymc.exceptions import SamplingError
 
 from pymc_latent._compat import starting_values
+from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.distributions.ascending import ascending_part
 from pymc_latent.graph.evaluate import State
 from pymc_latent.graph.expression import Expr, Floats
+from pymc_latent.graph.indices import Mask
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import disperse
 from pymc_latent.terms.term import Variable
@@ -80,6 +82,37 @@ def jittered(structure: Structure, base: State, loose: set[Variable], rng: np.ra
         f"The log-density of {', '.join(repr(term.name) for term in invalid)} is not finite at the initial point. "
         "Check its parameters and data, or give `initvals`."
     )
+
+
+def volatile_shocks(structure: Structure, moved: Mask) -> dict[Variable, Expr]:
+    """Return the latent variables with stochastic volatility, each with the residuals of its Gaussian prior.
+
+    Only residuals count whose variances depend on a path among the graph nodes `moved`.
+    """
+    graph, found = structure.graph, {}
+    paths = [v for v in structure.variables if transition_of(structure, v) and moved[v.leaves.ids].any()]
+    if not paths:
+        return {}
+    scaled = graph.descendants(structure.leaves(paths))
+    for variable in (v for v in structure.variables if v not in structure.missing and v not in structure.constrained):
+        priors = (term.rows for term in structure.own_terms(variable) if term.rows)
+        if (shocks := graph.join(rows.residual[scaled[rows.variance.ids]] for rows in priors)).size:
+            found[variable] = shocks
+    return found
+
+
+def jitter_zero_shocks(
+    structure: Structure, state: State, shocks: dict[Variable, Expr], rng: np.random.Generator
+) -> list[Variable]:
+    """Jitter each variable whose `shocks` are all exactly zero at `state`, and return those variables.
+
+    PyMC starts a factor or a trend at its prior mean. The likelihood of its log-variances is unbounded there, so their
+    first update would send them hundreds below zero. Such states have probability zero, so the posterior is unaffected.
+    """
+    at_mean = [variable for variable, residuals in shocks.items() if not state.evaluate(residuals).any()]
+    for variable in at_mean:
+        disperse(state, [variable], rng, min(prior_sd(structure, variable, state), 1.0))
+    return at_mean
 
 
 def can_replace(structure: Structure, state: State, other: State) -> bool:
