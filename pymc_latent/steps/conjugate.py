@@ -4,13 +4,16 @@ import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from pymc_latent import limits
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.covariances import CovarianceBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.gaussian.effects import coefficient_blocks
-from pymc_latent.blocks.gaussian.rows import GaussianRows
+from pymc_latent.blocks.gaussian.rows import GaussianRows, transition_of
 from pymc_latent.blocks.multivariate.equations import EquationsBlock, as_equations
+from pymc_latent.blocks.multivariate.static_factors import StaticFactors, find_static_factors
 from pymc_latent.blocks.sites import SiteBlock
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.actions import Action, draw_gamma, index
@@ -23,6 +26,8 @@ from pymc_latent.sweep.gaussian import update_gaussian
 from pymc_latent.sweep.multivariate import update_equations
 from pymc_latent.sweep.program import Update
 from pymc_latent.sweep.relaxation import relaxation
+from pymc_latent.sweep.targets import move_then_draw
+from pymc_latent.sweep.volatilities import StaticFactorsTarget
 from pymc_latent.terms.term import Declined, Variable
 
 
@@ -67,6 +72,25 @@ def _confined(structure: Structure, variable: Variable) -> SiteBlock | None:
     return None
 
 
+def _volatile_factors(block: GaussianBlock) -> StaticFactors | None:
+    """Return the block as a table, if it has several static factors at each of many times, under stochastic volatility.
+
+    One series' variance can then fall so far that the factors' precision matrix is singular to working precision. A
+    QR decomposition of the table still draws them accurately.
+    """
+    structure, (component, *others) = block.structure, block.components
+    if others or component.lower.size or component.volatilities or component.pseudo_observations:
+        return None
+    parts, paths = component.parts, structure.leaves(v for v in structure.variables if transition_of(structure, v))
+    if not (paths.size and structure.graph.descendants(paths)[parts.rows.variance.ids].any()):
+        return None
+    factors = find_static_factors(parts, np.zeros(len(parts.rows), np.int64))
+    if factors is None:
+        return None
+    k, n = factors.leaves.shape
+    return factors if k > 1 and n > factors.design.shape[0] else None  # regressions have more rows than equations
+
+
 class ConjugateNormal(CompiledStep):
     """Draw coefficients from their exact normal conditional, jointly where they are jointly Gaussian.
 
@@ -90,7 +114,10 @@ class ConjugateNormal(CompiledStep):
     def _emit(self, block: GaussianBlock | EquationsBlock | SiteBlock) -> Update:
         if isinstance(block, SiteBlock):
             return update_sites(block)
-        return update_equations(block) if isinstance(block, EquationsBlock) else update_gaussian(block, self._tuning)
+        if isinstance(block, EquationsBlock):
+            return update_equations(block)
+        factors = _volatile_factors(block)
+        return move_then_draw(StaticFactorsTarget(factors)) if factors else update_gaussian(block, self._tuning)
 
     def _reason(self, block: GaussianBlock | EquationsBlock | SiteBlock, variable: Variable) -> str:
         family = "truncated normal" if variable.bounded or isinstance(block, SiteBlock) else "normal"

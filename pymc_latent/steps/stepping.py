@@ -20,6 +20,7 @@ from pymc_latent.reading.model import Structure
 from pymc_latent.reading.snapshot import shared_data, transforms_of
 from pymc_latent.sweep.machine import Machine
 from pymc_latent.sweep.program import Program
+from pymc_latent.sweep.starts.jitter import jitter_zero_shocks, volatile_shocks
 
 Stats = list[Any]  # with an entry for each step
 
@@ -52,11 +53,12 @@ class PointStepper:
         graph, model = structure.graph, structure.model
         moved = graph.descendants(graph.join(action.writes for action in actions))
         before, inputs, outputs = [], {}, {}
+        self._rng, self._unchecked_shocks, self._maps = rng, volatile_shocks(structure, moved), {}
         for variable in sorted(structure.variables, key=lambda v: v.centring is not None):  # paths need the others
             value, (result, source, backward) = model.rvs_to_values[variable.rv], structure.transformed(variable)
             if source is not variable.leaves:
                 before.append(copy(backward, variable.leaves))
-            inputs[value.name] = source
+            inputs[value.name], self._maps[variable] = source, (value, result, source, backward)
             # A transform whose bounds have moved changes the point too.
             below = graph.ancestors(result)
             if variable in structure.missing or moved[below[below < moved.size]].any():
@@ -133,6 +135,8 @@ class PointStepper:
 
         If `named`, each step's stats are a dict. Otherwise each step has the same list, of all their stats in order.
         """
+        if tuning and self._unchecked_shocks:
+            point = self._as_start(point)
         for name, view in self._inputs:
             view[...] = point[name]
         self._clock[TUNING] = 1 if tuning else 0
@@ -156,6 +160,18 @@ class PointStepper:
         for k, name, kind in self._stat_types:
             stats[k][name] = kind(stats[k][name])
         return point, stats
+
+    def _as_start(self, point: dict[str, Any]) -> dict[str, Any]:
+        """Return a chain's first point, jittered where the log-variances that these steps move could not start."""
+        state, point = State(self.structure.graph), dict(point)
+        for variable, (value, _, source, backward) in self._maps.items():
+            state[source] = point[value.name]
+            state[variable.leaves] = state.evaluate(backward)
+        for variable in jitter_zero_shocks(self.structure, state, self._unchecked_shocks, self._rng):
+            value, result, _, _ = self._maps[variable]
+            point[value.name] = state.evaluate(result).astype(value.dtype)
+        self._unchecked_shocks = {}
+        return point
 
     def _audit_when_due(self) -> None:
         """Check the compiled log-density against PyMC's, at ever longer intervals during sampling.

@@ -13,7 +13,7 @@ from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.expression.operations import ZERO
 
-_LEAST_FILLED = 0.5  # the share of the (row, time) table that must be present
+_LEAST_FILLED = 0.1  # the share of the (row, time) table that must be present
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,11 @@ def find_static_factors(parts: Parts, series: Ids) -> StaticFactors | None:
         return None
     form = parts.form
     touches = sparse.csr_array((np.ones(form.row.size), (form.row, form.column)), (len(rows), size))
-    n, time = connected_components(touches.T @ touches)
-    k = size // n
-    if not (form.used.all() and limits.STATIC_FACTORS.allows(k) and (np.bincount(time) == k).all()):
+    _, group = connected_components(touches.T @ touches)
+    k = int(np.bincount(group).max())
+    if not (form.used.all() and limits.STATIC_FACTORS.allows(k)) or (time := _times(group, k)) is None:
         return None
+    n = size // k
     columns = np.argsort(time, kind="stable").reshape(n, k).T
     factor = np.empty(size, np.int64)
     factor[columns] = np.arange(k)[:, None]
@@ -72,3 +73,20 @@ def find_static_factors(parts: Parts, series: Ids) -> StaticFactors | None:
     offsets = graph(np.zeros((len(keys), n))).replaced(cell, form.offset)
     variances = graph(np.full((len(keys), n), np.inf)).replaced(cell, rows.variance)
     return StaticFactors(parts.coefficients[columns], Expr(graph, design[first]), offsets, variances)
+
+
+def _times(group: Ids, k: int) -> Ids | None:
+    """Return the time of each factor value, with k values at every time, or None if they have no such arrangement.
+
+    `group` labels the sets of values that observations link, and no such set may span two times. A time usually has
+    one set, but missing observations can split it. The times are then read off the layout, (n, k) or (k, n).
+    """
+    n, left_over = divmod(group.size, k)
+    if left_over:
+        return None
+    position = np.arange(group.size)
+    _, first = np.unique(group, return_index=True)
+    for time in (group, position // k, position % n):
+        if (np.bincount(time) == k).all() and (time == time[first][group]).all():
+            return time
+    return None

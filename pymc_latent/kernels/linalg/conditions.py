@@ -12,7 +12,7 @@ Mallick 2016).
 import math
 
 from pymc_latent.kernels.expression.tape import dot, gather
-from pymc_latent.kernels.linalg.precision import Precision, draw_white, store_from_white
+from pymc_latent.kernels.linalg.precision import Precision, cancellation_error, draw_white, store_from_white
 from pymc_latent.kernels.linalg.sparse import solve_columns
 from pymc_latent.kernels.rank import is_round_off
 from pymc_latent.kernels.runtime.blas import GEMM, GEMV, add_cross_product, multiply_transposed, on_triangle
@@ -38,7 +38,8 @@ class Conditions(Frame):
 
     A Gaussian vector x is integrated out by `Factorise`, a sparse Cholesky factorisation of its precision. Exact
     constraints on x, and observations that would make the precision dense, are left out of that. This routine runs
-    next. In the log-density, it replaces their density at the current x by their density with x integrated out.
+    next. In the log-density, it replaces their density at the current x by their density with x integrated out,
+    less a bound on the round-off.
     """
 
     precision: Precision
@@ -79,7 +80,9 @@ class Conditions(Frame):
         for i in range(count):
             variance = memory[self.variances[i]]
             change -= math.log(self.root[i * count + i]) + 0.5 * LOG_2PI
-            change += 0.5 * (self.residual[i] ** 2 / variance + math.log(variance) + LOG_2PI) if variance else 0.0
+            if variance:
+                squared = self.residual[i] ** 2 - cancellation_error(self.residual[i], memory[self.offsets[i]])
+                change += 0.5 * (squared / variance + math.log(variance) + LOG_2PI)
         memory[p.log_density] += change
         return OK if math.isfinite(change) else NOT_FINITE
 

@@ -16,6 +16,7 @@ from pymc_latent.kernels.runtime.frame import (
     Matrix,
     Stream,
     Vector,
+    inline,
     routine,
     shared,
 )
@@ -23,6 +24,7 @@ from pymc_latent.kernels.runtime.random import fill_normal, normal, overrelax
 from pymc_latent.kernels.runtime.special import LOG_2PI, log
 
 _SQUARED_ROUND_OFF = 1e-28  # with a wide margin, since a correction can add to what an error gains
+_ROUND_OFF = 1e-14  # with a like margin
 
 # The rows of `Factorise.work`.
 DIAGONAL, SCRATCH = range(2)
@@ -85,8 +87,9 @@ class Factorise(Frame):
     For the density ∝ exp(b'x - x'Qx / 2), it replaces Q by its Cholesky factor L, and b by L⁻¹b. The log-density, which
     on entry is the value at the current x, becomes the marginal one.
 
-    A bound on the round-off is subtracted from it. The bound is negligible unless Q is nearly singular, where the chain
-    would otherwise be attracted to parameters whose density is overstated by rounding.
+    A bound on the round-off is subtracted from it. The bound is negligible unless Q is nearly singular or the current x
+    is far out in the tails, as at a proposal that shrinks a variance by many orders of magnitude. The chain would
+    otherwise be attracted to such parameters, wherever rounding overstates their density.
     """
 
     precision: Precision
@@ -108,12 +111,23 @@ class Factorise(Frame):
             size, loss = size + diagonal[j] * x[j] * x[j], max(loss, diagonal[j] / (root * root))
             diagonal[j] = root
         solve(s, p.values, p.shift)
-        squares = -_SQUARED_ROUND_OFF * x.size * size * loss  # equal entries round alike, so their errors add up
+        squares = 0.0
         for j in range(x.size):
             gap = p.shift[j] - column_times(s, p.values, j, x)
             squares += gap * gap
+        squares -= cancellation_error(math.sqrt(squares), math.sqrt(size))
+        squares -= _SQUARED_ROUND_OFF * x.size * size * loss  # equal entries round alike, so their errors add up
         p.memory[p.log_density] += 0.5 * (squares + x.size * LOG_2PI) - _sum_of_logs(diagonal)
         return OK
+
+
+@inline
+def cancellation_error(residual: float, size: float) -> float:
+    """Bound the round-off that is left when a squared standardised residual cancels another computation of itself.
+
+    `size` is the magnitude of the numbers that were subtracted to give the residual, in the same units.
+    """
+    return _ROUND_OFF * abs(residual) * (abs(residual) + abs(size))
 
 
 @routine
