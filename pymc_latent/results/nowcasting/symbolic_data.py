@@ -55,17 +55,13 @@ class SymbolicData:
 
     def in_equations(self, equations: Sequence[Equation]) -> dict[Equation, Equation]:
         """Return each of the future's `equations` as it is with the leaves in its past and in its parameters."""
-        future, fitted = self._future, self.translator()
-        longer = {}
-        for tensor in (*self.changed, *(each.variable for each in equations if self._reads(each.variable))):
-            whole, past = future.later(tensor, str(tensor.name)).copy(), fitted.expr(tensor)
-            longer[tensor] = whole.replaced(tuple(map(slice, past.shape)), past)
+        future, longer = self._future, self._longer(equations)
         extended, found = future.extension(longer), {}
         for each in equations:
             pairs = parameter_axes(each.spec, each.axis) if each.spec else path_parameters(future, each.dist)
             parameters = list(each.parameters)
             for k, (tensor, _) in enumerate(pairs):
-                if (axis := parameters[k].axis) is not None and self._reads(tensor):
+                if (axis := parameters[k].axis) is not None and self._reads(tensor, longer):
                     whole, length = extended.expr(tensor), future.now.shape(tensor)[axis]
                     if whole.shape[axis] != length + future.steps:
                         raise NotLinear(f"a parameter of {each.variable.name!r} cannot be continued on other data")
@@ -74,8 +70,23 @@ class SymbolicData:
             found[each] = replace(each, past=past[tuple(map(slice, each.past.shape))], parameters=parameters)
         return found
 
-    def _reads(self, tensor: Any) -> bool:
-        return not self.changed.keys().isdisjoint(ancestors([tensor], blockers=self._future.model.basic_RVs))
+    def _longer(self, equations: Sequence[Equation]) -> dict[Any, Expr]:
+        """Return the past and the future entries of each array and variable that holds some of the leaves."""
+        future, fitted, longer = self._future, self.translator(), {}
+        for tensor in (*self.changed, *(e.variable for e in equations if self._reads(e.variable, self.changed))):
+            past = fitted.expr(tensor)
+            longer[tensor] = future.later(tensor, str(tensor.name)).replaced(tuple(map(slice, past.shape)), past)
+        for data, found in self._dynamics.feedback.shifted.items():  # whose first steps repeat the last observations
+            for shift in (shift for shift in found.shifts if shift.variable in longer):
+                whole = longer.get(data) or future.later(data, str(data.name))
+                places = by_time(np.arange(whole.size).reshape(whole.shape), found.axis)[-future.steps :, shift.column]
+                series = by_time(longer[shift.variable].ids, shift.axis)[:, shift.series]
+                lags = Expr(future.graph, series[-future.steps - shift.lag :][: future.steps])
+                longer[data] = whole.ravel().replaced(places, lags).reshape(whole.shape)
+        return longer
+
+    def _reads(self, tensor: Any, sources: dict[Any, Expr]) -> bool:
+        return not sources.keys().isdisjoint(ancestors([tensor], blockers=self._future.model.basic_RVs))
 
     def _write(self, tensor: Any, places: Ids, leaves: Expr) -> None:
         if places.size:
