@@ -74,7 +74,7 @@ def published_tables(dynamics: Dynamics) -> list[Published]:
     calls, found = [call for call in recorded_calls(model) if call.name_for("y") in model.named_vars], []
     for call in (call for call in calls if not call.is_cross_section):
         tensor, y = model[call.name_for("y")], call.y
-        table = Table(y.values.reshape(len(y), -1), y.index, y.columns)
+        table = Table(y.values.reshape(len(y), -1), y.index, y.columns if y.values.ndim > 1 else _own_name(call))
         found.append(Published(tensor.name, tensor, 0, table, len(y) - future.now.shape(tensor)[0], call))
     declared = {call.name_for(name) for call in calls for name in ("y", "y_observed", "y_equation")}
     observed = (variable for variable in dynamics.dists if variable not in model.free_RVs and variable.ndim)
@@ -116,6 +116,14 @@ def places_of(tables: Sequence[Published], series: Any) -> Iterator[tuple[Publis
         for column, label in enumerate(each.labels):
             if str(series) in (str(label), f"{each.name}[{label}]", *own):
                 yield each, column
+
+
+def _own_name(call: FactoryCall) -> pd.Index | None:
+    """Return the name that a factory's only series had in pandas, if any."""
+    y = call.rebuild.arguments["y"] if call.rebuild else None
+    if isinstance(y, pd.Series) and y.name is not None:
+        return pd.Index([y.name])
+    return y.columns if isinstance(y, pd.DataFrame) else None
 
 
 def _written_by_hand(dynamics: Dynamics, variable: Any) -> Published:

@@ -12,6 +12,7 @@ import pymc_latent as pml
 B = np.array([[0.5, 0.1, 0.0], [0.2, 0.4, -0.1], [-0.1, 0.1, 0.3], [0.1, 0.0, 0.1], [0.0, -0.2, 0.0], [0.1, 0.1, 0.2]])
 ROOT = np.array([[1.0, 0.0, 0.0], [0.5, 0.8, 0.0], [-0.3, 0.2, 0.9]])
 NOISE = np.array([0.3, 0.6, 1.1])
+IN_DETAIL = {"comparison_type": "updated", "revisions_details_start": True}
 
 
 def assert_same_news(table, theirs, series):
@@ -47,7 +48,7 @@ def test_a_var_has_the_news_of_varmax(ahead):
     nowcast = pml.nowcast(idata, "a", ahead)
     assert nowcast.index.equals(pd.period_range(old.index[-2], periods=ahead))
     assert_same_nowcast(nowcast, theirs, "a", nowcast.index)
-    reference = theirs.news(new, impact_date=nowcast.index[-1], comparison_type="updated")
+    reference = theirs.news(new, impact_date=nowcast.index[-1], **IN_DETAIL)
     assert_same_news(pml.news(idata, new, "a", ahead), reference, "a")
 
 
@@ -58,7 +59,7 @@ def test_a_factor_model_has_the_news_of_theirs(ahead):
     idata = fit(pml.models.dynamic_factor(old, order=2, intercept=False, **fixed))
     theirs = sm.tsa.DynamicFactor(old, k_factors=1, factor_order=2).smooth(np.r_[LOADINGS, NOISE, 0.5, 0.2])
     month = old.index[-2] + ahead - 1
-    reference = theirs.news(new, impact_date=month, comparison_type="updated")
+    reference = theirs.news(new, impact_date=month, **IN_DETAIL)
     assert_same_news(pml.news(idata, new, "a", ahead), reference, "a")
 
 
@@ -81,5 +82,5 @@ def test_mixed_frequencies_have_the_news_of_dynamic_factor_mq(series, ahead):
     months = nowcast.index.asfreq("M", how="end")
     assert_same_nowcast(nowcast, theirs, series, months)
     later = gdp if ahead > 1 else gdp[:-1]
-    reference = theirs.news(new, endog_quarterly=later, impact_date=months[-1], comparison_type="updated")
+    reference = theirs.news(new, endog_quarterly=later, impact_date=months[-1], **IN_DETAIL)
     assert_same_news(pml.news(idata, [new, later], series, ahead), reference, series)

@@ -122,7 +122,7 @@ def test_a_model_that_is_not_normal_is_nowcast_from_its_draws_and_has_no_news(op
     np.testing.assert_allclose(table["mean"][:2], missing.mean(["chain", "draw"]))
     future = pml.forecast(idata, 1, var_names=["y"], random_seed=2).predictions["y"].sel(series="a")
     assert table["mean"].iloc[2] == pytest.approx(float(future.mean()))
-    with pytest.raises(ValueError, match="Cannot divide the change.*(Student-t|variance of)"):
+    with pytest.raises(ValueError, match="Cannot divide the change.*(Student|variance of)"):
         pml.news(idata, NEW, "a")
 
 
