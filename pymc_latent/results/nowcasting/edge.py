@@ -30,7 +30,7 @@ class RaggedEdge:
             raise ValueError(f"The model cannot be read: {reason}.") from None
 
     def reach(self, rows: Sequence[tuple[Published, Ids]], X: Any) -> None:
-        """Forecast the tables whose `rows` lie beyond the data, as far as the last of those. `X` is as in `forecast`."""
+        """Forecast the tables that have some `rows` beyond the data, up to the last. `X` is as in `forecast`."""
         excess = [(source, int(own.max(initial=0)) + 1 - len(source.table)) for source, own in rows]
         if not (beyond := {source: None for source, steps in excess if steps > 0}):
             return

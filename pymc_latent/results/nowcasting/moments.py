@@ -82,7 +82,9 @@ class WantedValues:
 class _Smoother:
     """The kernel for a system, with one choice of the equations that are constraints. Wanted rows count among them."""
 
-    def __init__(self, system: ReducedSystem, variances: Ids, is_constraint: Mask, numbers: Floats, inputs: int):
+    def __init__(
+        self, system: ReducedSystem, variances: Ids, is_constraint: Mask, numbers: Floats, inputs: int
+    ) -> None:
         count, noisy, self._wanted = variances.size, int((~is_constraint).sum()), system.wanted
         rows = np.argsort(is_constraint, kind="stable")
         free, known = (terms.of_rows(rows, count) for terms in (system.free, system.known))

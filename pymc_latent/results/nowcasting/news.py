@@ -79,8 +79,8 @@ def news(idata: Any, y: Any, series: Any, ahead: int = 1, *, model: Any = None, 
             "linear, with normal errors. `nowcast` before and after `update` gives the whole change."
         ) from None
     table = pd.DataFrame(columns, _index(edge, target, vintage))
-    name = series_names(edge.tables, target.source)[target.column]
-    table.attrs = {"series": name, "period": target.labels[-1], "before": after - table["impact"].sum(), "after": after}
+    name, before = series_names(edge.tables, target.source)[target.column], after - float(table["impact"].sum())
+    table.attrs = {"series": name, "period": target.labels[-1], "before": before, "after": after}
     return table
 
 

@@ -114,4 +114,6 @@ def _call_on(source: Published) -> RepeatableCall:
     if table.index is None and table.columns is None:
         y = y.to_numpy()
     rebuild = source.call.rebuild if source.call else None
-    return RepeatableCall("", {"y": y, "aggregate": rebuild.arguments.get("aggregate") if rebuild else None}, {}, "time")
+    return RepeatableCall(
+        "", {"y": y, "aggregate": rebuild.arguments.get("aggregate") if rebuild else None}, {}, "time"
+    )

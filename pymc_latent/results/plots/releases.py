@@ -16,7 +16,9 @@ _MOST_TICKS = 12
 
 
 @entry_point
-def news(tables: pd.DataFrame | Mapping[Any, pd.DataFrame] | Sequence[pd.DataFrame], *, top: int = 9, ax: Any = None):
+def news(
+    tables: pd.DataFrame | Mapping[Any, pd.DataFrame] | Sequence[pd.DataFrame], *, top: int = 9, ax: Any = None
+) -> Any:
     """Plot how the releases of each series moved a nowcast.
 
     Parameters

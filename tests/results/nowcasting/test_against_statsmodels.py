@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
-from tests.results.nowcasting.vintage_cases import LOADINGS, fit, panel, vintages
 
 import pymc_latent as pml
+from tests.results.nowcasting.vintage_cases import LOADINGS, fit, panel, vintages
 
 B = np.array([[0.5, 0.1, 0.0], [0.2, 0.4, -0.1], [-0.1, 0.1, 0.3], [0.1, 0.0, 0.1], [0.0, -0.2, 0.0], [0.1, 0.1, 0.2]])
 ROOT = np.array([[1.0, 0.0, 0.0], [0.5, 0.8, 0.0], [-0.3, 0.2, 0.9]])
@@ -25,7 +25,8 @@ def assert_same_news(table, theirs, series):
         revised[["revision date", "revised variable", "observed (prev)", "revised", "weight", "impact"]],
     ]
     reference = pd.concat([part.set_axis(names, axis=1) for part in parts]).set_index(["time", "series"])
-    pd.testing.assert_frame_equal(table.sort_index(), reference.sort_index().astype(float), rtol=1e-7, atol=1e-9)
+    listed = table[abs(table["impact"]) > theirs.tolerance]  # they leave out the others
+    pd.testing.assert_frame_equal(listed.sort_index(), reference.sort_index().astype(float), rtol=1e-7, atol=1e-9)
     assert abs(table["impact"]).max() > 0.01
     assert table.attrs["before"] == pytest.approx(theirs.prev_impacted_forecasts[series].item())
     assert table.attrs["after"] == pytest.approx(theirs.post_impacted_forecasts[series].item())

@@ -6,9 +6,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
-from tests.results.nowcasting.vintage_cases import LOADINGS, dense_news, fit, result_with, vintages
 
 import pymc_latent as pml
+from tests.results.nowcasting.vintage_cases import LOADINGS, dense_news, fit, result_with, vintages
 
 pytestmark = pytest.mark.filterwarnings("ignore:Data in .* missing values", "ignore:The new rows make")
 OLD, NEW = (each.set_axis(each.index.to_timestamp()) for each in vintages(withdraws=True))

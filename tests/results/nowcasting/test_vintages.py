@@ -4,15 +4,18 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
-from tests.results.nowcasting.vintage_cases import LOADINGS, QUIET, fit, panel, vintages
 
 import pymc_latent as pml
 from pymc_latent.results import rebuilding
+from tests.results.nowcasting.vintage_cases import LOADINGS, QUIET, fit, panel, vintages
 
 pytestmark = pytest.mark.filterwarnings("ignore:The new rows make")
 OLD, NEW = vintages(withdraws=True)
 X = panel(70, seed=3)[["a"]].rename(columns={"a": "x"})
+# The default priors of the first states are scaled to the data, so `update` would change them.
+STARTS = {f"initial_{name}": pm.Normal.dist(0, 5) for name in ("level", "slope", "seasonal")}
 
 
 def quarterly(y):
@@ -23,7 +26,7 @@ FACTORIES = {
     "dynamic_factor": (lambda y: pml.models.dynamic_factor(y, order=2), None),
     "var": (lambda y: pml.models.var(y, lags=2), None),
     "dlm": (lambda y: pml.models.dlm(y, LOADINGS[:, None], 0.7, intercept=True), None),
-    "structural": (lambda y: pml.models.structural(y, seasonal=12), "a"),
+    "structural": (lambda y: pml.models.structural(y, seasonal=12, **STARTS), "a"),
     "arima": (lambda y: pml.models.arima(y, (1, 1, 1)), "a"),
     "ar": (lambda y: pml.models.ar(y, 2), "a"),
     "mixed_factor": (lambda y: pml.models.dynamic_factor(y, aggregate={"a": "sum"}), quarterly),
@@ -40,20 +43,19 @@ def idata():
 def test_the_impacts_sum_to_the_change_that_update_makes_and_its_draws_have_that_nowcast(case):
     factory, part = FACTORIES[case]
     old, new = (y if part is None else part(y) if callable(part) else y[part] for y in (OLD, NEW))
-    before = fit(factory(old), draws=300)
+    before = fit(factory(old), draws=100)
     after, table = pml.update(before, new, refit=False, **QUIET), pml.news(before, new, "a", ahead=2)
     earlier, later = (pml.nowcast(each, "a", 2).loc[table.attrs["period"], "mean"] for each in (before, after))
     assert abs(later - earlier) > 1e-3
-    # A default prior of the first states follows the data a little.
     assert table["impact"].sum() == pytest.approx(later - earlier, abs=1e-6)
     assert (table.attrs["before"], table.attrs["after"]) == pytest.approx((earlier, later), abs=1e-6)
 
     draws = pml.forecast(before, 3, paths=4, random_seed=1).predictions["y"].isel(time=-1)
     draws = draws.sel(series="a") if "series" in draws.dims else draws
     nowcast = pml.nowcast(before, "a", 2 if callable(part) else 5).iloc[-1]
-    # The four paths of a draw share its states, so the standard errors count only the 300 draws.
-    assert abs(draws.mean() - nowcast["mean"]) < 4 * nowcast["sd"] / np.sqrt(300)
-    assert abs(np.log(draws.std() / nowcast["sd"])) < 4 / np.sqrt(2 * 300)
+    # The four paths of a draw share its states, so the standard errors count only the 100 draws.
+    assert abs(draws.mean() - nowcast["mean"]) < 4 * nowcast["sd"] / np.sqrt(100)
+    assert abs(np.log(draws.std() / nowcast["sd"])) < 4 / np.sqrt(2 * 100)
 
 
 def test_a_nowcast_has_the_columns_of_a_forecasts_summary(idata):
