@@ -1,6 +1,6 @@
 """Read a model, over its rows and the steps beyond them, as normal equations that are linear in its states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np

@@ -24,6 +24,7 @@ from pymc_latent.results.time.future import Future
 from pymc_latent.terms.term import Declined
 
 _LEAST_PIVOT = 1e-8  # as a share of its diagonal entry; a smaller one has lost half its digits
+_LEAST_SHARE = 0.1  # of a constraint's largest coefficient, for one that alone provides its pivot
 _ALIKE = 100.0  # variances within this factor of one that causes such a pivot are taken as constraints with it
 
 
@@ -44,22 +45,22 @@ class WantedValues:
         require_memory(future.distinct * nodes.size, "The coefficients of the model's equations", "Pass fewer draws.")
         self._table = future.values(nodes, future.distinct)
         # From here on, the number of a coefficient is its column of the table.
-        free, known, self._variances = np.split(entries, np.cumsum([part.size for part in parts])[:-1])
+        free, known, variances = np.split(entries, np.cumsum([part.size for part in parts])[:-1])
         self._system = replace(
             system,
             free=replace(system.free, coefficient=Expr(future.graph, free)),
             known=replace(system.known, coefficient=Expr(future.graph, known)),
+            variances=Expr(future.graph, variances),
         )
-        self._is_constraint = (self._table == 0).any(axis=0)[self._variances]
+        self._is_constraint = (self._table == 0).any(axis=0)[variances]
 
     def moments(self, inputs: Floats) -> Iterator[WantedMoments]:
         """Yield the moments at each batch of draws, given these values of the inputs."""
-        system, smoother = self._system, None
-        numbers = np.concatenate([inputs, system.numbers[inputs.size :]])
+        smoother, sizes = None, np.where(np.ptp(self._table, axis=0) == 0, abs(self._table[0]), np.nan)
         for first in range(0, len(self._table), LANES):
             table = self._table[first : first + LANES]
             while True:
-                smoother = smoother or _Smoother(system, self._variances, self._is_constraint, numbers, inputs.size)
+                smoother = smoother or _Smoother(self._system, self._is_constraint, sizes, inputs)
                 if (lost := smoother.run(table)) is None or not self._add_constraints(table, *lost):
                     break
                 smoother = None
@@ -70,7 +71,7 @@ class WantedValues:
 
         Return False if there are none left.
         """
-        free, variances = self._system.free, table[draw, self._variances]
+        free, variances = self._system.free, table[draw, self._system.variances.ids]
         own = free[(free.column == unknown) & ~self._is_constraint[free.row]]
         if self._is_constraint.all():
             return False
@@ -82,16 +83,16 @@ class WantedValues:
 class _Smoother:
     """The kernel for a system, with one choice of the equations that are constraints. Wanted rows count among them."""
 
-    def __init__(
-        self, system: ReducedSystem, variances: Ids, is_constraint: Mask, numbers: Floats, inputs: int
-    ) -> None:
+    def __init__(self, system: ReducedSystem, is_constraint: Mask, sizes: Floats, inputs: Floats) -> None:
+        variances, numbers = system.variances.ids, np.concatenate([inputs, system.numbers[inputs.size :]])
         count, noisy, self._wanted = variances.size, int((~is_constraint).sum()), system.wanted
         rows = np.argsort(is_constraint, kind="stable")
         free, known = (terms.of_rows(rows, count) for terms in (system.free, system.known))
         first, first_known = (np.searchsorted(terms.row, np.arange(count + 1)) for terms in (free, known))
         paired = np.arange(first[count - system.wanted])
         earlier, later = (free.column[entries] for entries in ranges(first[free.row[paired]], paired + 1))
-        self._places, multipliers = _places(earlier, later, free, system.size, np.arange(noisy, count), system.wanted)
+        constraints = free[paired[first[noisy] :]]
+        self._places, multipliers = _places(earlier, later, system.size, constraints, sizes, system.wanted)
 
         border, is_coupled = multipliers[-system.wanted :], free.row >= noisy
         lower, upper = np.tril_indices(system.wanted)
@@ -102,17 +103,16 @@ class _Smoother:
         ]
         size = system.size + multipliers.size
         pattern, (pairs, couplings, self._border) = _pattern(ends, size, size - system.wanted)
-        self._triangle, of_inputs = (lower, upper), known[known.column < inputs]
-        used = max(each.max(initial=0) for each in (variances, free.coefficient.ids, known.coefficient.ids)) + 1
+        self._triangle, of_inputs = (lower, upper), known[known.column < inputs.size]
         equations = PackedEquations(
-            table=np.zeros((used, LANES)),
+            table=np.zeros((sizes.size, LANES)),
             noisy=noisy,
             numbers=numbers[known.column],
             **_unsigned(variances=variances[rows], first=first, first_known=first_known, factors=known.coefficient.ids),
             **_unsigned(unknowns=self._places[free.column], weights=free.coefficient.ids),
         )
         lengths = dict.fromkeys(("shift", "diagonal", "pivots", "work"), size)
-        lengths |= {"values": pattern.row.size, "penalties": multipliers.size, "effects": inputs}
+        lengths |= {"values": pattern.row.size, "penalties": multipliers.size, "effects": inputs.size}
         self._frame = PrecisionSmoother(
             equations=equations,
             pattern=pattern,
@@ -147,21 +147,25 @@ class _Smoother:
         return WantedMoments(mean, covariance, own(frame.effects)[:, :draws].T.copy())
 
 
-def _places(first: Ids, second: Ids, free: Summands, size: int, rows: Ids, wanted: int) -> tuple[Ids, Ids]:
-    """Return the places in the system of `size` unknowns, and those of the multipliers of the equations `rows`.
+def _places(first: Ids, second: Ids, size: int, constraints: Summands, sizes: Floats, wanted: int) -> tuple[Ids, Ids]:
+    """Return the places in the system of `size` unknowns, and those of the multipliers and then of `wanted` rows.
 
-    The unknowns, of which `first` are tied to `second`, get a fill-reducing order. Each multiplier follows the last of
-    its unknowns, but the last `wanted` ones follow all.
+    The unknowns, of which `first` are tied to `second`, get a fill-reducing order. A multiplier must wait until its
+    pivot cannot be zero: for its last unknown, or for one that no other constraint has, with a constant coefficient.
+    `sizes` has the absolute value of each coefficient, or NaN if it varies.
     """
     links = sparse.csr_array((np.ones(first.size), (first, second)), (size, size))
     try:
         rank = ordered(sparse.csr_array(links + links.T), np.zeros(size, bool)).position if size else np.zeros(0, int)
     except Declined:
         raise NotLinear("its states are too many, and too closely tied, to be integrated out at every draw") from None
-    last = np.zeros(rows[-1] + 1, np.int64)
-    np.maximum.at(last, free.row, rank[free.column])
-    last[-wanted:] = size
-    places = np.argsort(np.argsort(np.concatenate([rank, last[rows]]), kind="stable"))
+    row, column, own = constraints.row, constraints.column, sizes[constraints.coefficient.ids]
+    starts = np.flatnonzero(np.diff(row, prepend=-1))
+    after = np.maximum.reduceat(rank[column], starts)
+    largest = np.repeat(np.maximum.reduceat(own, starts), np.diff(starts, append=row.size))
+    is_safe = (np.bincount(column)[column] == 1) & (own > _LEAST_SHARE * largest)
+    after = np.minimum(after, np.minimum.reduceat(np.where(is_safe, rank[column], size), starts))
+    places = np.argsort(np.argsort(np.concatenate([rank, after, np.full(wanted, size)]), kind="stable"))
     return places[:size], places[size:]
 
 

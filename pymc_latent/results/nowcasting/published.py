@@ -140,8 +140,9 @@ def _written_by_hand(dynamics: Dynamics, variable: Any) -> Published:
         is_alike = data.ndim == tensor.ndim and own_axis == axis and whole[-count:].shape == values.shape
         if is_alike and (np.isnan(values) | (whole[-count:] == values)).all():
             dims = [own or other for own, other in zip(dims, of_data or dims, strict=True)]
-            if of_data and of_data[axis] or not dims[axis]:
-                dims[axis], values = of_data[axis] if of_data else None, np.vstack([whole[:-count], values])
+            own_dim = of_data[axis] if of_data else None
+            if own_dim or not dims[axis]:  # or else the first rows would have no labels
+                dims[axis], values = own_dim, np.vstack([whole[:-count], values])
         elif of_data and not dims[axis]:
             dims[axis] = of_data[own_axis]
     dim = dims.pop(axis)

@@ -52,9 +52,9 @@ def _by_table(tables: Sequence[Published], y: Any) -> dict[Published, list[Any]]
     """Divide `y` among the tables, by the names of variables or factories, or else by those of the series."""
     found: dict[Published, list[Any]] = {each: [] for each in tables}
     named = {name: each for each in tables for name in (each.name, each.name.removesuffix("::y"))}
-    if isinstance(y, Mapping) and y and all(key in named for key in y):
-        if len(tables) > 1 or not tables[0].labels.isin(list(y)).any():
-            return found | {named[key]: _frames(rows) for key, rows in y.items()}
+    is_by_variable = isinstance(y, Mapping) and y and all(key in named for key in y)
+    if is_by_variable and (len(tables) > 1 or not tables[0].labels.isin(list(y)).any()):
+        return found | {named[key]: _frames(rows) for key, rows in y.items()}
     if len(tables) == 1:
         return {tables[0]: _frames(y)}
     for part in [pd.Series(rows).rename(key) for key, rows in y.items()] if isinstance(y, Mapping) else _frames(y):

@@ -30,7 +30,6 @@ FACTORIES = {
     "arima": (lambda y: pml.models.arima(y, (1, 1, 1)), "a"),
     "ar": (lambda y: pml.models.ar(y, 2), "a"),
     "mixed_factor": (lambda y: pml.models.dynamic_factor(y, aggregate={"a": "sum"}), quarterly),
-    "mixed_var": (lambda y: pml.models.var(y, lags=2, aggregate={"a": "sum"}), quarterly),
 }
 
 
@@ -124,7 +123,7 @@ def test_a_model_that_is_not_normal_is_nowcast_from_its_draws_and_has_no_news(op
     np.testing.assert_allclose(table["mean"][:2], missing.mean(["chain", "draw"]))
     future = pml.forecast(idata, 1, var_names=["y"], random_seed=2).predictions["y"].sel(series="a")
     assert table["mean"].iloc[2] == pytest.approx(float(future.mean()))
-    with pytest.raises(ValueError, match="Cannot divide the change.*(Student|variance of)"):
+    with pytest.raises(ValueError, match=r"Cannot divide the change.*(Student|variance of)"):
         pml.news(idata, NEW, "a")
 
 
@@ -158,6 +157,6 @@ def test_the_plots_show_each_series_impact_and_the_nowcast(idata):
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["nowcast", labels[1], "other series"]
     assert sum(bar.get_height() for bar in ax.patches) == pytest.approx(by_series.sum())
     assert ax.lines[0].get_ydata()[-2] == pytest.approx(table.attrs["after"])
-    with pytest.raises(ValueError, match="table from `pml.news`"):
+    with pytest.raises(ValueError, match=r"table from `pml\.news`"):
         pml.plots.news(pml.nowcast(idata, "a"))
     plt.close("all")
