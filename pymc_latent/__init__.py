@@ -23,6 +23,8 @@ with _warnings.catch_warnings():  # NumPy, SciPy and others add filters as they 
     from pymc_latent.results.multivariate.covariances import covariances
     from pymc_latent.results.multivariate.historical import historical_decomposition
     from pymc_latent.results.multivariate.responses import impulse_responses, variance_decomposition
+    from pymc_latent.results.nowcasting.news import news
+    from pymc_latent.results.nowcasting.nowcast import nowcast
     from pymc_latent.results.smoothing.dsge import smoothed_shocks
     from pymc_latent.results.smoothing.kalman import kalman_filter, kalman_smoother
     from pymc_latent.results.tables.risk import value_at_risk
@@ -96,6 +98,8 @@ __all__ = [
     "log_evidence",
     "models",
     "montecarlo",
+    "news",
+    "nowcast",
     "one_step_ahead",
     "plots",
     "sample",

@@ -63,6 +63,7 @@ LAYERS = [
     "results.forecast",
     "results.updating",
     "results.tables",
+    "results.nowcasting",
     "results.backtest",
     "results.impact",
     "results.plots",

@@ -9,6 +9,7 @@ panel is returned, and `ax.figure.axes` has them all. To choose the layout, pass
 """
 
 from pymc_latent.results.plots.historical import historical_decomposition
+from pymc_latent.results.plots.releases import news
 from pymc_latent.results.plots.responses import impulse_responses
 from pymc_latent.results.plots.series import forecast, path
 from pymc_latent.results.plots.structural import components, impact, inclusion
@@ -22,6 +23,7 @@ __all__ = [
     "impact",
     "impulse_responses",
     "inclusion",
+    "news",
     "path",
     "regimes",
     "transition",
