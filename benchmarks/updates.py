@@ -25,8 +25,10 @@ def cases(returns):
     growth = 100 * np.log(pml.datasets.load("us_macro")[["realgdp", "realcons", "realinv"]]).diff().dropna()
     return {
         "volatility": (pml.models.stochastic_volatility, oil[-returns:]),
+        "t, leverage": (lambda y: pml.models.stochastic_volatility(y, errors="t", leverage=True), oil[-returns:]),
         "structural": (lambda y: pml.models.structural(y, seasonal=4), gas),
         "var": (lambda y: pml.models.var(y, lags=4), growth),
+        "var, volatile": (lambda y: pml.models.var(y, lags=4, volatility=True), growth),
         "regimes": (pml.models.markov_switching, growth["realgdp"]),
     }
 
@@ -71,7 +73,7 @@ def measure(name, build, y):
     kept, moved = timed(lambda seed: pml.update(yesterday, y.iloc[-1:], refit=False, random_seed=seed, **QUIET))
     forecast, _ = timed(lambda seed: pml.forecast(moved, 10, random_seed=seed))
     print(
-        f"{name:12}{len(y):6}{default:9.2f}{refit:8.2f}{refit / default:7.2f}{gap:6.2f}{ratio:6.2f}{ess:6.0f}"
+        f"{name:14}{len(y):4}{default:9.2f}{refit:8.2f}{refit / default:7.2f}{gap:6.2f}{ratio:6.2f}{ess:6.0f}"
         f"{kept:13.2f}{kept + forecast:15.2f}"
     )
 

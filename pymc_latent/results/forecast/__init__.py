@@ -1,1 +1,1 @@
-"""Forecasts, and backtests of them."""
+"""Forecasts of one fit or of a batch."""
