@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_latent.data.containers import count_axes
+from pymc_latent.data.labels import is_dated
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
@@ -66,7 +68,7 @@ def _first_rows(X: Any, steps: int) -> Any:
     """Cut future regressors to the `steps` that are needed, which the user need not count."""
     if isinstance(X, Mapping):
         return {name: _first_rows(values, steps) for name, values in X.items()}
-    if hasattr(X, "iloc"):
-        is_one_row = steps == 1 and X.ndim == 1 and X.index.inferred_type == "string"
-        return X if is_one_row else X.iloc[:steps]
-    return X[:steps] if np.ndim(X) > (steps == 1) else X
+    axes = 0 if X is None else count_axes(X)
+    if not axes or (axes == 1 and steps == 1 and not (hasattr(X, "iloc") and is_dated(X.index))):
+        return X  # which may be one row of several regressors
+    return X.iloc[:steps] if hasattr(X, "iloc") else X[:steps]

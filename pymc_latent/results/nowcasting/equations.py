@@ -25,7 +25,7 @@ from pymc_latent.terms.families import Family, family, family_name
 from pymc_latent.terms.reader import Reader, variance_of
 
 
-class NormalEquations:
+class GaussianEquations:
     """The equations of a model's states and observations, given its parameters. Those are what `update` would keep.
 
     The equations of the steps beyond the rows are those that `dynamics` has described. `translator` gives the entries

@@ -12,9 +12,9 @@ from pymc_latent.graph.indices import Ids
 from pymc_latent.kernels.rank import ROUND_OFF
 from pymc_latent.results.linear.equations import NotLinear
 from pymc_latent.results.nowcasting.edge import RaggedEdge
-from pymc_latent.results.nowcasting.equations import NormalEquations
+from pymc_latent.results.nowcasting.equations import GaussianEquations
 from pymc_latent.results.nowcasting.moments import WantedMoments, WantedValues
-from pymc_latent.results.nowcasting.published import Target, find_target, series_names
+from pymc_latent.results.nowcasting.published import Unpublished, find_target, series_names
 from pymc_latent.results.nowcasting.symbolic_data import SymbolicData
 from pymc_latent.results.nowcasting.vintage import Changes, read_vintage
 
@@ -94,7 +94,9 @@ class _Release(NamedTuple):
     effects: Floats  # on that nowcast, of each revisable value
 
 
-def _decomposition(edge: RaggedEdge, target: Target, vintage: Sequence[Changes]) -> tuple[dict[str, Floats], float]:
+def _decomposition(
+    edge: RaggedEdge, target: Unpublished, vintage: Sequence[Changes]
+) -> tuple[dict[str, Floats], float]:
     """Return the columns of the table of news, and the nowcast after it."""
     graph, data = edge.future.graph, SymbolicData(edge.dynamics)
     old, new = (np.concatenate([getattr(changes, part) for changes in vintage]) for part in ("old", "new"))
@@ -103,7 +105,7 @@ def _decomposition(edge: RaggedEdge, target: Target, vintage: Sequence[Changes])
 
     earlier, added = ([changes[np.isnan(changes.old) == kind] for changes in vintage] for kind in (False, True))
     leaves = graph.join(data.replace(each.source, each.rows, each.columns) for each in earlier)
-    equations = NormalEquations(edge.dynamics, edge.groups, data)
+    equations = GaussianEquations(edge.dynamics, edge.groups, data)
     cells = graph(np.zeros(old.size)).replaced(~is_added, leaves)
     cells.ids[is_added] = graph.join(edge.cells(equations.translator, e.source, e.rows, e.columns) for e in added).ids
     own = edge.cells(equations.translator, target.source, target.rows[-1:], np.array([target.column]))
@@ -147,7 +149,7 @@ def _weights(moments: WantedMoments, places: Ids) -> Floats:
     return np.linalg.solve(correlation, (moments.covariance[:, places, 0] / sd)[..., None])[..., 0] / sd
 
 
-def _index(edge: RaggedEdge, target: Target, vintage: Sequence[Changes]) -> pd.MultiIndex:
+def _index(edge: RaggedEdge, target: Unpublished, vintage: Sequence[Changes]) -> pd.MultiIndex:
     times = [changes.labels for changes in vintage if changes.rows.size] or [target.source.table.rows[:0]]
     if len({each.dtype for each in times}) > 1:
         times = [each.astype(object) for each in times]

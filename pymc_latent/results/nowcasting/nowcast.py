@@ -13,9 +13,9 @@ from pymc_latent.data.arguments import entry_point, read_horizon
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.linear.equations import NotLinear
 from pymc_latent.results.nowcasting.edge import RaggedEdge
-from pymc_latent.results.nowcasting.equations import NormalEquations
+from pymc_latent.results.nowcasting.equations import GaussianEquations
 from pymc_latent.results.nowcasting.moments import WantedValues
-from pymc_latent.results.nowcasting.published import Target, find_target
+from pymc_latent.results.nowcasting.published import Unpublished, find_target
 from pymc_latent.results.nowcasting.symbolic_data import SymbolicData
 from pymc_latent.results.tables.layout import percent, read_probabilities
 from pymc_latent.results.tables.summary import forecast_summary
@@ -84,16 +84,16 @@ def nowcast(
     return table.set_axis(target.labels)
 
 
-def _moments(edge: RaggedEdge, target: Target) -> tuple[Floats, Floats]:
+def _moments(edge: RaggedEdge, target: Unpublished) -> tuple[Floats, Floats]:
     """Return the mean and the variance (draws, periods) of the target, given each draw of the parameters."""
-    equations, none = NormalEquations(edge.dynamics, edge.groups, SymbolicData(edge.dynamics)), edge.future.graph([])
+    equations, none = GaussianEquations(edge.dynamics, edge.groups, SymbolicData(edge.dynamics)), edge.future.graph([])
     wanted = edge.cells(equations.translator, target.source, target.rows, np.full(target.rows.size, target.column))
     batches = WantedValues(edge.future, equations.system(wanted, none, none)).moments(np.zeros(0))
     means, variances = zip(*((each.mean, each.covariance.diagonal(0, 1, 2).copy()) for each in batches), strict=True)
     return np.concatenate(means), np.concatenate(variances).clip(0)
 
 
-def _draws(edge: RaggedEdge, target: Target) -> Floats:
+def _draws(edge: RaggedEdge, target: Unpublished) -> Floats:
     """Return a draw (draws, periods) of the target for each posterior draw."""
     future, source = edge.future, target.source
     if (target.rows < len(source.table)).any() and not edge.dynamics.equations:

@@ -59,7 +59,7 @@ class Published:
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class Unpublished:
     """The next unpublished periods of one `column` of a table: the `rows` in which they end, and their `labels`."""
 
     source: Published
@@ -81,7 +81,7 @@ def published_tables(dynamics: Dynamics) -> list[Published]:
     return found + [_written_by_hand(dynamics, variable) for variable in observed if variable.name not in declared]
 
 
-def find_target(tables: Sequence[Published], series: Any, ahead: int) -> Target:
+def find_target(tables: Sequence[Published], series: Any, ahead: int) -> Unpublished:
     """Return the first `ahead` periods of a series after its last published value."""
     found = list(places_of(tables, series))
     if len(found) != 1:
@@ -100,7 +100,7 @@ def find_target(tables: Sequence[Published], series: Any, ahead: int) -> Target:
     if aggregation and aggregation.freq and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
         dates = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels.tz_localize(None)
         labels = dates.to_period(aggregation.freq)
-    return Target(source, column, rows, labels)
+    return Unpublished(source, column, rows, labels)
 
 
 def series_names(tables: Sequence[Published], source: Published) -> list[Any]:
