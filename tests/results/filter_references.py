@@ -27,6 +27,21 @@ def scored(model, **values):
     return [group and {name: draws.to_numpy()[0, 0] for name, draws in group.data_vars.items()} for group in groups]
 
 
+def repeated_scores(model, draws=400):
+    """The log-densities and standardised errors, (draws, observations), of a model without parameters."""
+    result = pml.one_step_ahead(posterior(nothing=[0] * draws), model=model, random_seed=0)
+    (found,) = result.log_likelihood.data_vars.values()
+    return found.to_numpy().reshape(draws, -1), result.standardized_errors["y"].to_numpy().reshape(draws, -1)
+
+
+def assert_scores(draws, expected):
+    """Particle estimates are within 4.5 standard errors, plus their bias, which is of the size of their variance."""
+    variance = draws.var(axis=0)
+    np.testing.assert_array_less(
+        abs(draws.mean(axis=0) - expected), 4.5 * np.sqrt(variance / len(draws)) + variance + 1e-9
+    )
+
+
 def assert_moments(draws, mean, variance, fourth=None):
     """Each time's mean and variance are within 4.5 standard errors."""
     draws, variance = np.asarray(draws), np.asarray(variance)

@@ -6,7 +6,16 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
-from filter_references import STICKY, assert_moments, dense_filter, filtered, on_grid, scored
+from filter_references import (
+    STICKY,
+    assert_moments,
+    assert_scores,
+    dense_filter,
+    filtered,
+    on_grid,
+    repeated_scores,
+    scored,
+)
 from grid_reference import posterior, returns
 from scipy import linalg, stats
 from scipy.special import expit
@@ -158,17 +167,12 @@ def test_a_level_and_a_slope_under_other_observations_match_a_grid_filter(family
         squares = (states - mean[:, None, None]) ** 2
         moments.append([mean, (weights * squares).sum(axis=(1, 2)), (weights * squares * squares).sum(axis=(1, 2))])
         weights = weights @ kernel
-    found, (mean, variance, fourth) = filtered(model)["x"].to_numpy(), np.moveaxis(moments, 1, 0)
-    score_errors = abs(scored(model)[0]["y"] - scores)
-    if family != "t":
-        assert_moments(found, mean, variance, fourth)
-        np.testing.assert_array_less(score_errors, 0.02)
-        return
-    # The Gaussian sum has the accuracy that the manual states, which is lower just after a change of level.
-    mean_errors, calm = abs(found.mean(axis=0) - mean) / np.sqrt(variance), np.arange(COUNTS.size) < 14
-    np.testing.assert_array_less(mean_errors.max(axis=1), np.where(calm, 0.05, 1.0) + 4.5 / np.sqrt(len(found)))
-    np.testing.assert_allclose(found.std(axis=0)[calm], np.sqrt(variance)[calm], rtol=0.2)
-    np.testing.assert_array_less(score_errors, np.where(calm, 0.02, 1.5))
+    draws = 500 if family == "t" else 2000  # each takes thousands of particles through the change of level
+    assert_moments(filtered(model, draws)["x"], *np.moveaxis(moments, 1, 0))
+    if family == "t":
+        assert_scores(repeated_scores(model, 50)[0], scores)
+    else:
+        np.testing.assert_array_less(abs(scored(model)[0]["y"] - scores), 0.02)
 
 
 def test_a_crash_after_a_calm_spell_reaches_the_far_tail_of_the_volatility():
@@ -244,7 +248,6 @@ FIXED = {"obs_var": 0.5, "level_var": 0.1, "slope_var": 0.01, "seasonal_var": 0.
 STARTS = dict.fromkeys(["initial_level", "initial_slope", "initial_seasonal"], pm.Normal.dist())
 FACTORIES = {
     "imputed regressor": imputed_regressor,
-    "t": lambda y: pml.models.structural(y, seasonal=4, family="t", nu=4.0, **FIXED, **STARTS),
     "counts": lambda y: pml.models.structural(
         np.rint(4 * abs(y)),
         seasonal=4,
@@ -323,7 +326,7 @@ def test_what_cannot_be_filtered_is_refused_by_name():
     with pytest.raises(ValueError, match="no latent states"):
         filtered(pml.models.ar(y, intercept=0.0, rho=0.5, sigma2=1.0), 1)
     with pm.Model() as model, pytest.raises(ValueError, match=r"'h' cannot be integrated out.*more than one state"):
-        pm.Normal("y", 0, pt.exp(pm.AR("h", [0.5, 0.2], init_dist=start, shape=10)), observed=y)
+        pm.Normal("y", pt.exp(pm.AR("h", [0.5, 0.2], init_dist=start, shape=10)), observed=y)
         filtered(model, 1)
     with pm.Model() as model, pytest.raises(ValueError, match=r"'w' has an entry for each time.*depend on later data"):
         x = pm.GaussianRandomWalk("x", init_dist=start, shape=10)

@@ -165,7 +165,7 @@ def test_what_cannot_be_filtered_is_refused():
     start, y = pm.Normal.dist(), returns(10)
     with pm.Model(), pytest.raises(ValueError, match=r"'h' cannot be integrated out.*more than one state"):
         h = pm.AR("h", [0.5, 0.2], init_dist=start, shape=10)
-        pm.Normal("y", 0, pt.exp(h), observed=y)
+        pm.Normal("y", pt.exp(h), observed=y)
         pml.one_step_ahead(posterior(nothing=[0]))
     with pm.Model(), pytest.raises(ValueError, match="'x' cannot be integrated out, since 'z' depends on it"):
         z = pm.Gumbel("z", pm.GaussianRandomWalk("x", init_dist=start, shape=10), 1)

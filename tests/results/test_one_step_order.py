@@ -145,6 +145,7 @@ CENSORED = {
     "errors": bounded_errors,
     "lags": censored_lags,
     "distribution function": lambda b: pm.Potential("limit", 5 * pm.logcdf(pm.Normal.dist(b), 0)),
+    "named as a prior": lambda b: pm.Potential("b_prior", -pt.exp(b * HIDDEN).sum()),
     "survival": lambda b: pm.Potential("limit", -pt.exp(b * HIDDEN).sum()),
 }
 
@@ -175,9 +176,22 @@ def test_a_potential_that_shapes_the_prior_leaves_the_scores_alone():
     expected = stats.norm.logpdf(DATA[:7, 0], 0.5 * SEEN)
     with warnings.catch_warnings(action="error", category=UserWarning):
         bounded = regression(lambda b: pm.Potential("positive", pt.switch(b > 0, 0, -np.inf)))
-    with pytest.warns(UserWarning, match="'shrink' is taken as a part of the prior"):
         shrunk = regression(lambda b: pm.Potential("shrink", -abs(b)))
-    np.testing.assert_allclose([bounded["y"], shrunk["y"]], [expected, expected])
+    with pytest.warns(UserWarning, match="'b_prior' is taken as a part of the prior"):
+        centred = regression(lambda b: pm.Potential("b_prior", -abs(b - pm.Data("guess", 0.3))))
+    with pytest.warns(UserWarning, match="'counts' is taken as a part of the prior"):
+        counted = regression(lambda b: pm.Potential("counts", (np.array([1, 0, 3]) * b - pt.exp(b)).sum()))
+    np.testing.assert_allclose([each["y"] for each in (bounded, shrunk, centred, counted)], [expected] * 4)
+
+
+@pytest.mark.parametrize("order", [2, 3, 12])
+def test_the_prior_of_stationary_coefficients_is_not_taken_for_data(order):
+    y, prior = np.random.default_rng(0).normal(size=40), pm.Normal.dist(0, 1 / np.arange(1, order + 1))
+    model = pml.models.ar(y, order, intercept=0.0, rho=prior, sigma2=1.0, stationary=True)
+    assert model.potentials
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        found = pml.one_step_ahead(posterior(rho_partial=[np.zeros(order)]), model=model)
+    np.testing.assert_allclose(found.log_likelihood["y"][0, 0], stats.norm.logpdf(y[order:]))
 
 
 @pytest.mark.parametrize("prior", [pm.Normal, lambda *a, **k: pm.Truncated(*a, pm.Laplace.dist(0, 1), upper=5, **k)])

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from filter_references import assert_scores
 from grid_reference import posterior
 
 import pymc_latent as pml
@@ -64,11 +65,11 @@ def test_a_free_scale_gives_the_scores_of_the_random_walk(spelling, counts):
     assert abs(centred.value - shocks.value) < 4 * np.hypot(centred.se, shocks.se)
 
 
-def test_shocks_that_no_filter_takes_are_refused_and_still_have_an_evidence():
+def test_student_shocks_that_are_all_but_normal_have_the_normal_scores_and_evidence():
     model = declare(lambda sd: sd * pm.StudentT("z", nu=1e6, dims="t").cumsum(), free=False, n=8)
     idata, exact = fit(model), pml.kalman_filter(Y[:8], 1, SD**2, 1, NOISE**2, P=SD**2)["log_likelihood"]
-    with pytest.raises(ValueError, match="'z' cannot be integrated out"):
-        pml.one_step_ahead(idata, model=model)
+    found = pml.one_step_ahead(idata, model=model, random_seed=1).log_likelihood["y"].sum("t").to_numpy()
+    assert_scores(found.ravel(), float(exact))
     evidence = pml.log_evidence(idata, model=model, random_seed=1)
     assert abs(evidence.value - exact) < 4 * evidence.se
 

@@ -1,4 +1,4 @@
-"""A mixture of normal distributions, with the Kalman filter's two steps and a reduction by moment matching.
+"""A mixture of normal distributions, with the Kalman filter's two steps.
 
 The mixture describes the unknowns that a filter still needs. Each unknown occupies a *slot*, which is reused after its
 last use. Component c says that x ~ N(means[c], covariances[c]).
@@ -28,15 +28,12 @@ from pymc_latent.kernels.runtime.frame import (
     routine,
     shared,
 )
-from pymc_latent.kernels.runtime.random import normal, uniform
+from pymc_latent.kernels.runtime.random import normal
 
 COMPONENTS, COLUMNS = range(2)  # the entries of `counts`
 # The columns of `signals`: the mean, variance and simulated error of an equation's residual, without its noise.
 MEAN, VARIANCE, ERROR = range(3)
-# A piece is a part of a component, in which the residual has another distribution. These are the columns of `routes`
-# and `pieces`. SHIFT is the change in the residual's mean, and DEVIATION a draw of its distance from the new mean.
-SOURCE, TARGET = range(2)
-LOG_WEIGHT, SHIFT, NEW_VARIANCE, DEVIATION = range(4)
+SOURCE, TARGET = range(2)  # the columns of `routes`
 NO_OPERAND = -1
 _TINY = 1e-140  # anything smaller is set to zero, since subnormals are slow
 _COMMENSURATE = 1e6  # the most by which a column may multiply a variance when it joins the covariance
@@ -72,7 +69,7 @@ class GaussianSum(Frame):
     is_flat: Integers  # (q,)
     loadings: Vector  # of the residual on the columns: (q,)
     routes: Table  # the component that each piece comes from, and the one that it joins: (pieces, 2)
-    pieces: Matrix  # (pieces, 4)
+    pieces: Vector  # the log-weights of parts of the components: (pieces,)
     totals: Matrix  # (2, k)
     work: Vector  # (slots,)
     rng: Stream = shared("rng")
@@ -266,50 +263,30 @@ def is_diffuse(g: GaussianSum, slot: int) -> bool:
 
 @routine
 def merge(g: GaussianSum, pieces: int, targets: int) -> None:
-    """Replace the mixture by `targets` components, each with the weight, mean and covariance of its pieces together."""
-    spare, peaks, sums, slots = len(g.signals), g.totals[0], g.totals[1], g.work.size
+    """Replace the mixture by `targets` components, each with the weight of its pieces together.
+
+    The pieces of one target must agree on the unknowns that are still needed.
+    """
+    spare, peaks, sums = len(g.signals), g.totals[0], g.totals[1]
     for b in range(targets):
         peaks[b], sums[b] = -math.inf, 0.0
     for p in range(pieces):
-        peaks[g.routes[p, TARGET]] = max(peaks[g.routes[p, TARGET]], g.pieces[p, LOG_WEIGHT])
-    for b in range(spare, spare + targets):
-        for i in range(slots):
-            g.means[b, i] = g.errors[b, i] = 0.0
-            for j in range(slots):
-                g.covariances[b, i, j] = 0.0
+        b = g.routes[p, TARGET]
+        if g.pieces[p] >= peaks[b]:
+            peaks[b] = g.pieces[p]
+            _copy_component(g, g.routes[p, SOURCE], spare + b)
     for p in range(pieces):
-        b, log_weight = g.routes[p, TARGET], g.pieces[p, LOG_WEIGHT]
-        weight = 1.0 if log_weight == peaks[b] else math.exp(log_weight - peaks[b])
-        if log_weight > -math.inf and weight > _TINY:
-            sums[b] += weight
-            if slots:
-                _add_piece(g, p, spare + b, weight / sums[b])
+        b = g.routes[p, TARGET]
+        sums[b] += 1.0 if g.pieces[p] == peaks[b] else math.exp(g.pieces[p] - peaks[b])
     for b in range(targets):
         g.log_weights[b] = peaks[b] if sums[b] == 1 else peaks[b] + math.log(sums[b])
-        for i in range(slots):
-            g.means[b, i], g.errors[b, i] = g.means[spare + b, i], g.errors[spare + b, i]
-            for j in range(slots):
-                g.covariances[b, i, j] = g.covariances[spare + b, i, j]
+        _copy_component(g, spare + b, b)
     g.counts[COMPONENTS] = targets
 
 
 @inline
-def _add_piece(g: GaussianSum, p: int, b: int, share: float) -> None:
-    """Mix piece p into the running moments of component b, of whose new weight it has this `share`."""
-    c, distance = g.routes[p, SOURCE], g.work
-    gain, variance = g.gains[c], g.signals[c, VARIANCE]
-    precision = 1 / variance if variance > 0 else 0.0
-    shift, jump = g.pieces[p, SHIFT] * precision, (g.pieces[p, DEVIATION] - g.signals[c, ERROR]) * precision
-    change, rest = (g.pieces[p, NEW_VARIANCE] - variance) * precision * precision, 1 - share
-    is_drawn = uniform(g.rng) < share
-    for i in range(gain.size):
-        distance[i] = g.means[c, i] + gain[i] * shift - g.means[b, i]
-        g.means[b, i] += share * distance[i]
-        if is_drawn:
-            g.errors[b, i] = g.errors[c, i] + gain[i] * jump + rest * distance[i]
-        else:
-            g.errors[b, i] -= share * distance[i]
-    for i in range(gain.size):
-        for j in range(gain.size):
-            own = g.covariances[c, i, j] + change * (gain[i] * gain[j]) + rest * (distance[i] * distance[j])
-            g.covariances[b, i, j] = rest * g.covariances[b, i, j] + share * own
+def _copy_component(g: GaussianSum, source: int, target: int) -> None:
+    for i in range(g.work.size):
+        g.means[target, i], g.errors[target, i] = g.means[source, i], g.errors[source, i]
+        for j in range(g.work.size):
+            g.covariances[target, i, j] = g.covariances[source, i, j]

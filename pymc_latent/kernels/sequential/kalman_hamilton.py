@@ -2,7 +2,7 @@
 
 Without regimes the mixture has one component. With k regimes it has one for each history of the latest regimes, which
 its number holds in base k with the latest last. Components that differ only in an older regime are merged. That is
-exact if no continuous unknown is held at the time, and is otherwise the collapse of Kim (1994).
+exact only if no continuous unknown is held at the time. Other models go to `mixture_kalman`.
 """
 
 import math
@@ -23,11 +23,9 @@ from pymc_latent.kernels.runtime.random import uniform
 from pymc_latent.kernels.runtime.special import LOG_2PI
 from pymc_latent.kernels.sequential.gaussian_sum import (
     COMPONENTS,
-    LOG_WEIGHT,
     MEAN,
     SOURCE,
     TARGET,
-    VARIANCE,
     GaussianSum,
     ScalarEquations,
     clear,
@@ -49,8 +47,7 @@ from pymc_latent.kernels.sequential.gaussian_sum import (
 #   WEIGH    equation                          condition on an observation that depends on no continuous unknown
 #   DRAW     first and end row of `drawn`      draw the states of one time
 #   COUNT    equation, program                 condition on a count or a choice; see `expectation_propagation`
-#   STUDENT  equation, node of ν               condition on a Student-t observation; see `student_sum`
-CLEAR, FLAT, START, DEFINE, SWITCH, OBSERVE, WEIGH, DRAW, COUNT, STUDENT = range(10)
+CLEAR, FLAT, START, DEFINE, SWITCH, OBSERVE, WEIGH, DRAW, COUNT = range(9)
 KIND, SUBJECT, DETAIL = range(3)
 # The columns of `drawn`. PLACE is a state's slot. For a regime it is -k^lag, the value of its digit with a minus.
 OUTPUT, PLACE = range(2)
@@ -82,7 +79,7 @@ class KalmanHamilton(Frame):
 
 @routine
 def take_steps(f: KalmanHamilton, start: int, stop: int) -> int:
-    """Take the steps from `start` up to `stop`, none of which is a COUNT or a STUDENT. Return a status code."""
+    """Take the steps from `start` up to `stop`, none of which is a COUNT. Return a status code."""
     g, s = f.mixture, f.equations
     for step in range(start, stop):
         kind, subject, detail = f.steps[step, KIND], f.steps[step, SUBJECT], f.steps[step, DETAIL]
@@ -171,10 +168,9 @@ def _switch(f: KalmanHamilton, matrix: int, most: int) -> None:
     count = g.counts[COMPONENTS]
     targets, piece, target = min(count * k, most), 0, 0
     for c in range(count):
-        g.signals[c, VARIANCE], last = 0.0, c % k  # the regime alone moves no unknown
         for regime in range(k):
             g.routes[piece, SOURCE], g.routes[piece, TARGET] = c, target
-            g.pieces[piece, LOG_WEIGHT] = g.log_weights[c] + math.log(memory[f.transitions[matrix, last, regime]])
+            g.pieces[piece] = g.log_weights[c] + math.log(memory[f.transitions[matrix, c % k, regime]])
             piece, target = piece + 1, target + 1 if target + 1 < targets else 0
     merge(g, piece, targets)
 

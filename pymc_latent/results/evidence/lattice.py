@@ -266,7 +266,7 @@ def grid_programs(results: Expr, states: Expr, current: Expr) -> Programs:
     """
     graph, nodes = results.graph, results.graph.nodes
     moving = graph.descendants(states)
-    factor, node = _steps(results, moving)
+    factor, node = program_steps(np.indices(results.shape)[0].ravel(), results.ravel(), moving)
     kinds = np.select(
         [~moving[node], node == current.ids[factor], nodes.op[node] == ops.LEAF],
         [FIXED, CURRENT, PREVIOUS],
@@ -284,18 +284,17 @@ def grid_programs(results: Expr, states: Expr, current: Expr) -> Programs:
     )
 
 
-def _steps(results: Expr, moving: Mask) -> tuple[Ids, Ids]:
-    """List the operations that a quadrature filter repeats at each grid point to evaluate each observation.
+def program_steps(owners: Ids, results: Expr, moving: Mask) -> tuple[Ids, Ids]:
+    """List the operations that a filter repeats at each grid point or particle to evaluate each observation.
 
-    `results` has a row for each observation, with the expressions to compute from the latent state, such as its
-    log-density. `moving` is a mask of the expression-graph nodes that depend on a state. Any other node is constant
-    over the grid, so it is listed without its operands.
+    `results` holds the expressions to compute from the latent state, such as log-densities, and `owners` the
+    observation of each. `moving` is a mask of the expression-graph nodes that depend on a state. Any other node is
+    constant over the grid, so it is listed without its operands.
 
     The list is returned as two arrays, of observation indices and of node ids. It is sorted by observation and then by
     node, which puts operands before their uses.
     """
-    factors, width = results.shape
-    levels = [distinct_pairs(np.repeat(np.arange(factors), width), results.ids.ravel())]
+    levels = [distinct_pairs(owners, results.ids)]
     while levels[-1].first.size:
         factor, node, _ = levels[-1]
         moves = moving[node]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_latent.graph.expression import Expr, Floats
-from pymc_latent.graph.indices import Ids
+from pymc_latent.graph.indices import Ids, Mask
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.filtering.axes import DATES, TimeAxis, named_dims, read_axis, time_axes
 from pymc_latent.results.filtering.groups import Latent, LatentGroup, Role
@@ -15,6 +15,7 @@ from pymc_latent.results.filtering.series import largest_label
 from pymc_latent.terms.term import Declined
 
 BEFORE = -1  # the time of whatever precedes the first state
+_MOST_SPANS = 6  # of rows, in one message
 
 
 class Timetable(NamedTuple):
@@ -57,6 +58,20 @@ class Clock:
         position = np.full(len(leaves.graph), -1)
         position[self.leaves.ids] = np.arange(self.leaves.size)
         return position[leaves.ids]
+
+    def describe(self, marked: Mask) -> str:
+        """Name the rows of the marked observations, counted from zero, as in "rows 3-5, 9 of 'y'"."""
+        parts = []
+        for each, own in zip(self._group.observed, self.split(marked), strict=True):
+            axis, shape = self._axes.get(each.series.name), each.values.shape or (1,)
+            rows = np.unique(np.unravel_index(each.positions[own], shape)[axis.axis if axis else 0])
+            if rows.size:
+                runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+                spans = [f"{run[0]}-{run[-1]}" if run.size > 1 else f"{run[0]}" for run in runs[:_MOST_SPANS]]
+                more = sum(run.size for run in runs[_MOST_SPANS:])
+                listed = ", ".join(spans) + (f" and {more} more" if more else "")
+                parts.append(f"{'rows' if rows.size > 1 else 'row'} {listed} of {each.series.name!r}")
+        return " and ".join(parts)
 
     def _dim(self, latent: Latent) -> str | None:
         return named_dims(self._model, latent.name, latent.variable.rv.ndim)[latent.axis or 0]

@@ -5,11 +5,10 @@ from itertools import product
 import numpy as np
 
 from pymc_latent import limits
-from pymc_latent.augmentations.student_t import StudentScale
-from pymc_latent.graph.algebra import Nonlinear, affine, substitute
+from pymc_latent.graph.algebra import Affine, Nonlinear, affine, substitute
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids, Mask
-from pymc_latent.kernels.sequential.kalman_hamilton import COUNT, DEFINE, OBSERVE, START, STUDENT, WEIGH
+from pymc_latent.kernels.sequential.kalman_hamilton import COUNT, DEFINE, OBSERVE, START, WEIGH
 from pymc_latent.reading.model import Structure
 from pymc_latent.results.filtering.groups import LatentGroup, Role
 from pymc_latent.results.filtering.series import Scored, largest_label, transition_rows
@@ -45,16 +44,16 @@ class LinearEquations:
         The equation that defines each unknown, or NONE if its prior is flat.
     first_observed
         The number of the first equation that is an observation.
-    likelihoods, signals, nu
-        The log-densities of the COUNT equations as functions of the leaves `signals`, and the ν of the STUDENT ones.
+    likelihoods, signals
+        The log-densities of the COUNT equations as functions of the leaves `signals`.
     earliest, latest
         The first and the last regime that each equation reads. `latest` is NONE if it reads none.
     """
 
     def __init__(self, structure: Structure, group: LatentGroup) -> None:
         self._graph = graph = structure.graph
-        continuous, chains = group.having(Role.PATH, Role.EFFECT, Role.GAP), group.having(Role.CHAIN)
-        self.unknowns, self.regimes = structure.leaves(continuous), structure.leaves(chains)
+        chains = group.having(Role.CHAIN)
+        self.unknowns, self.regimes = self._declare(structure, group)
         self.states = graph.join([self.unknowns, self.regimes])
         self.is_gap = np.isin(self.states.ids, structure.leaves(group.having(Role.GAP)).ids)
         self.chain_length = chains[0].leaves.shape[-1] if chains else 1
@@ -62,25 +61,21 @@ class LinearEquations:
         self.own, self._number = np.full(self.unknowns.size, NONE), np.full(len(graph), NONE)
         self._number[self.unknowns.ids] = np.arange(self.unknowns.size)
         self._parts: list[tuple[Ids, Rows, Expr]] = []
-        self.likelihoods = self.signals = self.nu = graph.join([])
-        for variable in continuous:
-            if variable.bounded or variable.foreign or not variable.continuous:
-                raise NoLinearForm(f"{variable.name!r} has bounds, or is discrete")
-            for term in structure.own_terms(variable):
-                self._add_prior(variable, term)
-        self.first_observed = sum(len(rows) for _, rows, _ in self._parts)
+        self.likelihoods = self.signals = graph.join([])
+        self._add_priors(structure, group)
+        self.first_observed = self._count
         for each in group.observed:
             self._add_observations(each)
         self.kinds = np.concatenate([kinds for kinds, _, _ in self._parts])
         rows = Rows.join(graph, [rows for _, rows, _ in self._parts])
         self.variances, self.log_densities = rows.variance, graph.join(part for _, _, part in self._parts)
-        others = [self.variances, self.log_densities, self.likelihoods, self.nu]
+        others = [self.variances, self.log_densities, self.likelihoods]
         if self._reads_unknowns(graph.join([*others, *([self.switching.table] if self.switching else [])])).any():
             raise NoLinearForm("it enters a variance or a probability, and is not one scalar path with data of its own")
         if self.switching and graph.descendants(self.regimes)[self.switching.table.ids].any():
             raise NoLinearForm("its transition probabilities depend on the regimes")
         try:
-            self.form = affine(rows.residual, self.unknowns)
+            self.form = self._linear_form(rows.residual)
         except Nonlinear:
             raise NoLinearForm("it enters a mean non-linearly") from None
         self.first = np.searchsorted(self.form.row, np.arange(self.kinds.size + 1))
@@ -89,12 +84,40 @@ class LinearEquations:
         self.latest = self._regimes_read(np.arange(self.regimes.size))
         self.earliest = self.regimes.size - self._regimes_read(np.arange(self.regimes.size, 0, -1))
 
+    @property
+    def coefficients(self) -> Expr:
+        """The equations' offsets, variances and log-densities, and then the weights of their operands."""
+        return self._graph.join([self.form.offset, self.variances, self.log_densities, self.form.coefficient])
+
+    @property
+    def _count(self) -> int:
+        return sum(len(rows) for _, rows, _ in self._parts)
+
+    def _declare(self, structure: Structure, group: LatentGroup) -> tuple[Expr, Expr]:
+        """Return the unknowns and the regimes."""
+        continuous, chains = group.having(Role.PATH, Role.EFFECT, Role.GAP), group.having(Role.CHAIN)
+        return structure.leaves(continuous), structure.leaves(chains)
+
+    def _linear_form(self, residual: Expr) -> Affine:
+        return affine(residual, self.unknowns)
+
+    def _is_gaussian(self, term: Term) -> bool:
+        """Return whether the filter can take a prior's `rows` for the prior."""
+        return term.auxiliary is None
+
     def _reads_unknowns(self, expr: Expr) -> Mask:
         return self._graph.descendants(self.unknowns)[expr.ids]
 
+    def _add_priors(self, structure: Structure, group: LatentGroup) -> None:
+        for variable in group.having(Role.PATH, Role.EFFECT, Role.GAP):
+            if variable.bounded or variable.foreign or not variable.continuous:
+                raise NoLinearForm(f"{variable.name!r} has bounds, or is discrete")
+            for term in structure.own_terms(variable):
+                self._add_prior(variable, term)
+
     def _add_prior(self, variable: Variable, term: Term) -> None:
         """Add the equations of one term of a latent variable's prior."""
-        if term.rows is None or term.auxiliary:
+        if term.rows is None or not self._is_gaussian(term):
             raise NoLinearForm(f"the start or the steps of {variable.name!r} are not normal")
         rows, defined, kinds = term.rows, variable.leaves.ravel(), np.full(len(term.rows), DEFINE)
         if (path := term.transition) is not None:
@@ -103,8 +126,8 @@ class LinearEquations:
         elif len(rows) != variable.size or (self.own[self._number[defined.ids]] != NONE).any():
             self._parts.append((np.full(len(rows), OBSERVE), rows, self._graph(np.zeros(len(rows)))))
             return  # the prior of a path's first states, whose own equations are flat
-        is_proper, count = ~np.isinf(rows.variance.value), sum(len(rows) for _, rows, _ in self._parts)
-        self.own[self._number[defined.ids[is_proper]]] = count + np.arange(is_proper.sum())
+        is_proper = ~np.isinf(rows.variance.value)
+        self.own[self._number[defined.ids[is_proper]]] = self._count + np.arange(is_proper.sum())
         self._parts.append((kinds[is_proper], rows[is_proper], self._graph(np.zeros(is_proper.sum()))))
 
     def _add_observations(self, observed: Scored) -> None:
@@ -116,9 +139,6 @@ class LinearEquations:
             pass
         elif observed.is_normal:
             kind, rest = OBSERVE, term.density.other[at] if term.density.other.size else rest
-        elif isinstance(scale := term.auxiliary, StudentScale) and len(scale.unscaled) == at.size:
-            kind, variance = STUDENT, variance.replaced(at, scale.unscaled.variance[at])
-            self.nu = graph.join([self.nu, scale.nu.broadcast(at.shape)[at]])
         elif (link := term.link) is not None and link.predictor.size == at.size:
             kind, residual = COUNT, residual.replaced(at, link.predictor[at])
             signals = graph.leaves(link.fitted)
@@ -137,10 +157,9 @@ class LinearEquations:
         """Return the largest of the `labels` of the regimes that each equation reads, or else NONE."""
         if not self.regimes.size:
             return np.full(self.kinds.size, NONE)
-        nodes = self._graph.join([self.form.offset, self.variances, self.log_densities, self.form.coefficient])
         found = np.full(self.kinds.size, NONE)
         owners = np.r_[np.tile(np.arange(self.kinds.size), 3), self.form.row]
-        np.maximum.at(found, owners, largest_label(nodes, self.regimes, labels))
+        np.maximum.at(found, owners, largest_label(self.coefficients, self.regimes, labels))
         return found
 
     def tabulate(self, nodes: Expr, newest: Ids, window: int) -> Expr:

@@ -9,6 +9,7 @@ from pymc_latent.data.notices import warn
 from pymc_latent.graph.expression import Floats
 from pymc_latent.results.draws import Fitted
 from pymc_latent.results.evidence.paths import observed_part
+from pymc_latent.results.filtering._particles.particle_filter import filter_particles
 from pymc_latent.results.filtering.clock import Clock
 from pymc_latent.results.filtering.equations import NoLinearForm
 from pymc_latent.results.filtering.groups import (
@@ -94,7 +95,7 @@ class Filters:
         if count := count_skipped(observed) - count_skipped(group.observed):
             warn(
                 f"{count} observations depend on the missing values {gaps[-1].name!r}, which can be integrated out "
-                "only in a linear model with normal errors and no volatility. Those observations are left out."
+                "only where they enter the mean linearly. Those observations are left out."
             )
         self.observed = [next((new for new in observed if new.term is old.term), old) for old in self.observed]
         self.latents = [latent for latent in self.latents if latent.variable not in group.having(Role.EFFECT)]
@@ -112,13 +113,15 @@ class Filters:
         if len(group.having(Role.PATH)) == len(group.latents):
             filters.insert(1 if all(each.is_normal for each in group.observed) else 0, filter_on_grid)
         failures = {}
-        for method in filters:
+        for method in [*filters, filter_particles]:
+            if method is filter_particles and not isinstance(failures[filter_equations], NoLinearForm):
+                break
             try:
                 return Filtered(group, clock, method(self.fit, group, clock, self._draw, self._rng))
             except ValueError as failure:  # among them a grid that would be too fine, which the other filter needs not
                 failures[method] = failure
         faults = [failure for failure in failures.values() if not isinstance(failure, Declined)]
-        reason = failures[filter_equations]
+        reason = failures.get(filter_particles, failures[filter_equations])
         if isinstance(reason, NoLinearForm):  # then only the quadrature filter could have applied
             reason = failures.get(filter_on_grid, reason)
         raise faults[0] if faults else reason

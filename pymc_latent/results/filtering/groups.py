@@ -9,6 +9,8 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 
 from pymc_latent._compat import ASSIGNING, imputed_variables
+from pymc_latent.augmentations.laplace import LaplaceScale
+from pymc_latent.augmentations.student_t import SharedScale, StudentScale
 from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.indices import Ids
@@ -19,6 +21,7 @@ from pymc_latent.results.time.dynamics import Dynamics
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Term, Variable
 
+SCALE_MIXTURES = (StudentScale, SharedScale, LaplaceScale)  # normal given scales that a particle filter can draw
 MANY = 10  # the fewest times over which a variable without a time dimension is taken to run
 _LEAST_SHARE = 0.75  # of the times, for which such a variable has an entry
 _IN_STEP = 0.9  # the least correlation between the time of an observation and the entry that it reads
@@ -29,7 +32,7 @@ class Role(Enum):
 
     PATH = auto()  # it has a state equation
     CHAIN = auto()  # Markov regimes
-    EFFECT = auto()  # any other normal variable that runs over time, or depends on one that does
+    EFFECT = auto()  # any other normal, Student-t or Laplace variable that runs over time, or depends on one that does
     GAP = auto()  # missing data on which something else depends, such as missing lags
 
 
@@ -79,7 +82,7 @@ def find_latents(
             found.append(Latent(variable, role, finder.markov[variable]))
         elif rv in missing or family(rv) is Family.GAP:
             found.append(Latent(variable, Role.GAP))
-        elif _is_normal(variable, own):
+        elif _is_scale_mixture(variable, own):
             parents = (latent.variable for latent in found if latent.role is not Role.GAP)
             axis = finder.axis(variable)
             if axis is not None or any(own[0] in structure.dependants(parent) for parent in parents):
@@ -129,10 +132,10 @@ class TimeAxisFinder:
         return largest_label(expr, self._structure.leaves(axes), np.concatenate([np.zeros(0, np.int64), *positions]))
 
 
-def _is_normal(variable: Variable, own: Sequence[Term]) -> bool:
-    if len(own) != 1 or own[0].rows is None or own[0].auxiliary or variable.bounded or variable.foreign:
+def _is_scale_mixture(variable: Variable, own: Sequence[Term]) -> bool:
+    if len(own) != 1 or own[0].rows is None or variable.bounded or variable.foreign:
         return False
-    return len(own[0].rows) == variable.size
+    return len(own[0].rows) == variable.size and isinstance(own[0].auxiliary, (*SCALE_MIXTURES, type(None)))
 
 
 def _written_into_data(dynamics: Dynamics) -> set[Any]:

@@ -42,7 +42,7 @@ class LastStateFilter:
         number[equations.unknowns.ids] = np.arange(equations.unknowns.size)
         wanted, plan = number[states.ids], plan_filter(equations, self._clock, clear=False)
         plan.draw(wanted.tolist())  # which keeps them in the filter to the end
-        inner, kernel, reads = build_filter(equations, plan, np.zeros(equations.unknowns.size, np.int64), most=1)
+        inner, kernel, reads = build_filter(equations, plan, np.zeros(equations.unknowns.size, np.int64))
         mixture, slots = inner.mixture, plan.slots()[0][wanted]
         means, covariances = np.empty((count, slots.size)), np.empty((count, slots.size, slots.size))
         for draw in run_at_each_draw(self._fit, kernel, reads):

@@ -34,7 +34,7 @@ def one_step_ahead(idata: Any, *, model: Any = None, random_seed: Any = None) ->
         The model that was sampled, or one built again in the same way. By default the enclosing model, or else the
         factory's model that the result describes.
     random_seed : int or numpy.random.Generator, optional
-        The seed of the quadrature filter's random shifts.
+        The seed of the particle filter, and of the quadrature filter's random shifts.
 
     Returns
     -------

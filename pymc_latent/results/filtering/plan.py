@@ -11,8 +11,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pymc_latent import limits
-from pymc_latent.graph.indices import Ids, grouped
+from pymc_latent.graph.indices import Ids, Mask, grouped
 from pymc_latent.kernels.sequential.kalman_hamilton import CLEAR, DEFINE, DRAW, FLAT, OBSERVE, START, SWITCH
+from pymc_latent.kernels.sequential.mixture_kalman import EXPONENTIAL, GAMMA
 from pymc_latent.results.filtering.clock import BEFORE, Clock
 from pymc_latent.results.filtering.equations import MOST_SLOTS, NONE, LinearEquations
 from pymc_latent.terms.term import Declined
@@ -22,7 +23,8 @@ class FilterPlan:
     """The steps of a `KalmanHamilton` filter, before their subjects are replaced by slots and tables.
 
     The unknowns and the regimes are numbered in one sequence of *states*, regimes last, which have the
-    given `times`. The steps of a part are added by `begin`, and then by `observe` and `draw`.
+    given `times`, as the equations have `row_times`. The steps of a part are added by `begin`, and then by
+    `observe` and `draw`.
 
     Attributes
     ----------
@@ -34,7 +36,7 @@ class FilterPlan:
         The newest regime when each equation is taken, and how many regimes the filter must remember.
     """
 
-    def __init__(self, equations: LinearEquations, times: Ids) -> None:
+    def __init__(self, equations: LinearEquations, times: Ids, row_times: Ids) -> None:
         # The loops below run once for each scalar, so they work on lists.
         self._kinds, self._own, self._first = equations.kinds.tolist(), equations.own.tolist(), equations.first.tolist()
         self._columns, self._first_observed = equations.form.column.tolist(), equations.first_observed
@@ -42,7 +44,8 @@ class FilterPlan:
         self._times, self._is_gap = times.tolist(), equations.is_gap.tolist()
         self._is_defined, self._last_use = [False] * len(self._own), [NONE] * len(self._own)
         self._entering: list[tuple[int, int]] = []  # each unknown with the step that defines it
-        self._regime = NONE
+        self._is_scale = np.isin(np.r_[equations.kinds, NONE][equations.own], (GAMMA, EXPONENTIAL)).tolist()
+        self._regime, self.row_times = NONE, row_times
         self.steps: list[tuple[int, int, int]] = [(CLEAR, 0, 0)]
         self.drawn: list[tuple[int, int]] = []
         self.newest, self.window = np.zeros(len(self._kinds), np.int64), 1
@@ -85,12 +88,14 @@ class FilterPlan:
     def _prepare(self, unknowns: Iterable[int]) -> None:
         """Define the `unknowns` with all that they need, in the order of time, so that few are held at once."""
         pending = [unknown for unknown in unknowns if not self._is_defined[unknown]]
-        parents: dict[int, list[int]] = {}
+        wanted, parents = set(pending), dict[int, list[int]]()
         while pending:
             if (unknown := pending.pop()) not in parents:
                 parents[unknown] = self._undefined_parents(unknown)
                 pending += parents[unknown]
-        pending, entered = sorted(parents, key=lambda unknown: (self._times[unknown], unknown), reverse=True), set()
+        # A latent scale has no time, and waits for the unknown that needs it.
+        due = (unknown for unknown in parents if unknown in wanted or not self._is_scale[unknown])
+        pending, entered = sorted(due, key=lambda unknown: (self._times[unknown], unknown), reverse=True), set()
         while pending:
             if self._is_defined[unknown := pending.pop()]:
                 continue
@@ -132,9 +137,13 @@ class FilterPlan:
         self._regime = max(self._regime, latest)
         self.window = max(self.window, self._regime - earliest + 1)
 
-    def slots(self) -> tuple[Ids, Ids]:
-        """Return the slot that holds each unknown from its definition to its last use, and how many each step holds."""
-        unknowns, births = np.array(self._entering, np.int64).reshape(-1, 2).T
+    def slots(self, among: Mask | None = None) -> tuple[Ids, Ids]:
+        """Return the slot that holds each unknown from its definition to its last use, and how many each step holds.
+
+        With `among`, only the unknowns that it marks get slots.
+        """
+        entering = [(unknown, step) for unknown, step in self._entering if among is None or among[unknown]]
+        unknowns, births = np.array(entering, np.int64).reshape(-1, 2).T
         deaths = np.maximum(np.array(self._last_use, np.int64)[unknowns], births + 1)
         slots, free, count, released = [0] * len(self._own), list[int](), 0, 0
         by_death = np.argsort(deaths, kind="stable")
@@ -163,7 +172,7 @@ def plan_filter(equations: LinearEquations, clock: Clock, draw: bool = False, cl
     row_times = np.r_[np.full(first, BEFORE), timetable.times]
     states = {state_parts[own[0]]: own for own in grouped(np.arange(times.size), state_parts)}
     taken = {row_parts[own[0]]: own for own in grouped(rows, row_parts[rows])}
-    plan, nothing = FilterPlan(equations, times), np.zeros(0, np.int64)
+    plan, nothing = FilterPlan(equations, times, row_times), np.zeros(0, np.int64)
     for part in states if draw else taken:
         own_rows, own = taken.get(part, nothing), states.get(part, nothing)
         if clear:

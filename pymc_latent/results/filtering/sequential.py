@@ -17,23 +17,22 @@ from pymc_latent.kernels.sequential.kalman_hamilton import (
     CLEAR,
     COUNT,
     FLAT,
+    KIND,
     START,
-    STUDENT,
     SWITCH,
     TOO_DIFFUSE,
     KalmanHamilton,
 )
-from pymc_latent.kernels.sequential.student_sum import BINS, student_sum
 from pymc_latent.results.draws import Fitted
 from pymc_latent.results.evidence.lattice import grid_programs
 from pymc_latent.results.filtering.clock import Clock
-from pymc_latent.results.filtering.equations import LinearEquations
-from pymc_latent.results.filtering.groups import LatentGroup, Role
+from pymc_latent.results.filtering.equations import LinearEquations, NoLinearForm
+from pymc_latent.results.filtering.groups import LatentGroup
 from pymc_latent.results.filtering.plan import FilterPlan, plan_filter
 from pymc_latent.terms.term import Declined
 
-# The most histories of regimes that are kept apart while a path is held, and while only missing values are.
-_HISTORIES_WITH_PATHS, _HISTORIES_WITH_GAPS = 16, 256
+FLAT_PRIOR = "its prior is flat, which needs normal data without regimes or a volatility. Give it a normal start"
+_MOST_HISTORIES = 256  # of regimes, that are kept apart while a Gaussian unknown is held
 _LEAST_LAG, _MOST_LAG = 16, 64  # counts whose signals stay in the filter; between these, two for each state
 
 
@@ -44,9 +43,8 @@ def filter_equations(fit: Fitted, group: LatentGroup, clock: Clock, draw: bool, 
     log-densities and standardised errors, as (draws, 2, observations).
     """
     equations = LinearEquations(fit.structure, group)
-    most = _HISTORIES_WITH_PATHS if group.having(Role.PATH, Role.EFFECT) else _HISTORIES_WITH_GAPS
     plan, outputs = plan_filter(equations, clock, draw), clock.positions(equations.states)
-    inner, kernel, reads = build_filter(equations, plan, outputs, most)
+    inner, kernel, reads = build_filter(equations, plan, outputs)
     found = inner.states if draw else inner.scores[:, equations.first_observed :]
     result = np.empty((fit.count, *found.shape))
     for number in run_at_each_draw(fit, kernel, reads, rng):
@@ -59,48 +57,53 @@ def run_at_each_draw(fit: Fitted, kernel: Frame, reads: Expr, rng: np.random.Gen
     parameters, draws = fit.inputs(reads)
     runner = Runner(parameters, reads, [kernel], rng)
     for number, values in enumerate(draws):
-        if (status := runner(values)) == TOO_DIFFUSE:
-            raise Declined("its start is too diffuse for regimes or for data that are not normal. Narrow that prior")
-        if status != OK:
-            raise fit.impossible(number)
+        require_filtered(fit, number, runner(values))
         yield number
 
 
-def build_filter(
-    equations: LinearEquations, plan: FilterPlan, outputs: Ids, most: int
-) -> tuple[KalmanHamilton, Frame, Expr]:
-    """Build the filter of a plan, which keeps up to `most` histories of regimes apart while it holds an unknown.
+def require_filtered(fit: Fitted, number: int, status: int) -> None:
+    """Raise the error that a filter's status code at a posterior draw stands for, if any."""
+    if status == TOO_DIFFUSE:
+        raise Declined("its start is too diffuse for regimes or for data that are not normal. Narrow that prior")
+    if status != OK:
+        raise fit.impossible(number)
+
+
+def build_filter(equations: LinearEquations, plan: FilterPlan, outputs: Ids) -> tuple[KalmanHamilton, Frame, Expr]:
+    """Build the filter of a plan.
 
     `outputs` says where the draw of each state goes. Return the frame that receives the results, the kernel to run,
     and the expressions that it reads.
     """
     graph, switching = equations.unknowns.graph, equations.switching
-    has_counts, has_tails = equations.signals.size > 0, equations.nu.size > 0
+    has_counts = equations.signals.size > 0
     transitions = switching.table if switching else graph(np.ones((1, 1, 1)))
     k, (slots, held) = transitions.shape[-1], plan.slots()
     if not limits.HISTORIES.allows(k ** min(plan.window, limits.HISTORIES.most)):
         raise Declined(f"an observation depends on regimes that are far apart, over {limits.HISTORIES}")
-    steps = _steps(equations, plan, slots, held, most)
+    steps = _steps(equations, plan, slots, held)
     kinds, _, details = steps.T
-    is_gaussian = not (switching or has_counts or has_tails)
-    if bool(switching) + has_counts + has_tails > 1:
-        raise Declined("the filter takes only one of regimes, counts and Student-t errors beside Gaussian states")
+    is_gaussian = not (switching or has_counts)
+    if switching and has_counts:
+        raise Declined("the filter takes either regimes or counts beside Gaussian states, but not both")
     if not is_gaussian and (kinds == FLAT).any():
-        raise Declined("its prior is flat, which needs normal data without regimes")
+        raise Declined(FLAT_PRIOR)
+    _require_exact(steps, held, k)
 
     def most_in_a_part(*wanted: int) -> int:
         return int(np.bincount(np.cumsum(kinds == CLEAR), np.isin(kinds, wanted)).max())
 
-    width, components = int(slots.max(initial=-1)) + 1, BINS if has_tails else details[kinds == SWITCH].max(initial=1)
+    width, components = int(slots.max(initial=-1)) + 1, details[kinds == SWITCH].max(initial=1)
     lag = min(max(2 * width, _LEAST_LAG), _MOST_LAG, most_in_a_part(COUNT))
     columns = most_in_a_part(START, FLAT) if is_gaussian else 0
     states, lags = np.array(plan.drawn, np.int64).reshape(-1, 2).T
     places = np.where(states < slots.size, np.r_[slots, 0][states.clip(max=slots.size)], -(k**lags))
-    scalar, reads = _scalar_equations(equations, plan, slots)
+    newest = np.r_[np.tile(plan.newest, 3), plan.newest[equations.form.row]]
+    reads = equations.tabulate(equations.coefficients, newest, plan.window)
     inner = KalmanHamilton(
         steps=steps,
-        equations=scalar,
-        mixture=_mixture(components, components * (k if switching else components), width + lag, columns),
+        equations=scalar_equations(equations, slots, reads),
+        mixture=_mixture(components, components * k, width + lag, columns),
         transitions=index(transitions),
         drawn=np.c_[outputs[states], places],
         predictions=np.zeros((components, 3)),
@@ -108,37 +111,42 @@ def build_filter(
         states=np.full(states.size, np.nan),
     )
     if not has_counts:
-        return inner, student_sum(inner) if has_tails else inner, graph.join([reads, transitions, equations.nu])
+        return inner, inner, graph.join([reads, transitions])
     results = equations.likelihoods[:, None].broadcast((equations.signals.size, 3))
     programs = grid_programs(results, equations.signals, equations.signals)
     fixed = Expr(graph, programs.nodes[programs.kinds == FIXED])
     return inner, expectation_propagation(inner, programs, lag), graph.join([reads, fixed])
 
 
-def _steps(equations: LinearEquations, plan: FilterPlan, slots: Ids, held: Ids, most: int) -> Ids:
+def _steps(equations: LinearEquations, plan: FilterPlan, slots: Ids, held: Ids) -> Ids:
     """Return a plan's steps (steps, 3) as the kernel reads them. `held` counts the unknowns in the filter at each."""
     steps = np.array(plan.steps, np.int64)
     kinds, subjects, details = steps.T
     if (switching := equations.switching) is not None:
         at, k = kinds == SWITCH, switching.table.shape[-1]
         deep = k ** (plan.window + 1)
-        while k > 1 and deep * k <= most:
+        while k > 1 and deep * k <= _MOST_HISTORIES:
             deep *= k
         subjects[at], details[at] = switching.kind[subjects[at]], np.where(held[at] > 0, deep, k**plan.window)
     subjects[kinds == FLAT] = slots[subjects[kinds == FLAT]]
-    for kind, values in ((COUNT, np.arange(equations.signals.size)), (STUDENT, equations.nu.ids)):
-        at = kinds == kind
-        details[at] = values[np.searchsorted(np.flatnonzero(equations.kinds == kind), subjects[at])]
+    details[kinds == COUNT] = np.searchsorted(np.flatnonzero(equations.kinds == COUNT), subjects[kinds == COUNT])
     return steps
 
 
-def _scalar_equations(equations: LinearEquations, plan: FilterPlan, slots: Ids) -> tuple[ScalarEquations, Expr]:
-    """Tabulate the coefficients in each history of regimes. Return them for the kernel, and as expressions."""
+def _require_exact(steps: Ids, held: Ids, k: int) -> None:
+    """Raise `NoLinearForm` if the filter of k regimes would merge histories while it holds a Gaussian unknown."""
+    histories, at = 1, np.isin(steps[:, KIND], (CLEAR, SWITCH))
+    for (kind, _, most), unknowns in zip(steps[at].tolist(), held[at].tolist(), strict=True):
+        if kind == SWITCH and unknowns and histories * k > most:
+            raise NoLinearForm(f"it depends on more than {_MOST_HISTORIES} histories of regimes")
+        histories = min(histories * k, most) if kind == SWITCH else 1
+
+
+def scalar_equations(equations: LinearEquations, slots: Ids, table: Expr) -> ScalarEquations:
+    """Return the equations for a kernel. `table` holds their `coefficients` in each history of regimes."""
     form, count = equations.form, equations.kinds.size
-    nodes = form.offset.graph.join([form.offset, equations.variances, equations.log_densities, form.coefficient])
-    table = equations.tabulate(nodes, np.r_[np.tile(plan.newest, 3), plan.newest[form.row]], plan.window)
     offsets, variances, log_densities, weights = np.split(index(table), count * np.arange(1, 4), axis=1)
-    scalar = ScalarEquations(
+    return ScalarEquations(
         first=equations.first,
         slots=slots[form.column].astype(np.uint32),
         weights=weights,
@@ -146,7 +154,6 @@ def _scalar_equations(equations: LinearEquations, plan: FilterPlan, slots: Ids) 
         variances=variances,
         log_densities=log_densities,
     )
-    return scalar, table
 
 
 def _mixture(components: int, pieces: int, slots: int, columns: int) -> GaussianSum:
@@ -162,7 +169,7 @@ def _mixture(components: int, pieces: int, slots: int, columns: int) -> Gaussian
         is_flat=np.zeros(columns, np.int64),
         loadings=np.zeros(columns),
         routes=np.zeros((pieces, 2), np.int64),
-        pieces=np.zeros((pieces, 4)),
+        pieces=np.zeros(pieces),
         totals=np.zeros((2, components)),
         work=np.zeros(slots),
     )

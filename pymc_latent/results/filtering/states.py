@@ -34,8 +34,9 @@ def filtered_states(idata: Any, *, model: Any = None, random_seed: Any = None) -
     that the parameters have still seen all the data. The states of one time are drawn jointly; a draw is no path.
 
     Linear Gaussian models and regimes are filtered exactly, and a scalar path under other observations, such as a
-    log-variance, by quadrature. Several states under counts or Student-t errors, and paths together with regimes, are
-    approximated by matching moments. For any other model, a ValueError names the variable and the reason.
+    log-variance, by quadrature. Several states under counts are approximated by expectation propagation. Paths and
+    factors with Student-t or Laplace errors, volatilities or regimes go through a particle filter, which warns of any
+    rows where it is inaccurate. For any other model, a ValueError names the variable and the reason.
 
     Parameters
     ----------

@@ -18,8 +18,8 @@ def require_all_data_scored(model: Any, translator: Translator) -> None:
     """Raise a ValueError if some of a model's data would get no one-step-ahead predictive density.
 
     Only observed variables get one. Data are missed if they enter as the bounds of a free variable or through a
-    `pm.Potential`, as censored observations often do. A potential that seems to be neither a likelihood nor a hard
-    constraint is taken as part of the prior, with a warning unless it is named as a variable's prior, `x_prior`.
+    `pm.Potential`, as censored observations often do. A potential that depends on no data is a part of the prior; one
+    that depends on a state is refused by the filters. If it may hold data, it is taken as a prior with a warning.
     """
     constraints = [potential for potential in model.potentials if is_constraint(model, potential)]
     for rv in model.free_RVs:
@@ -31,14 +31,14 @@ def require_all_data_scored(model: Any, translator: Translator) -> None:
                 f"which would get no score. {_WAY_OUT} For `az.loo` alone, the `log_likelihood` that `pml.sample` "
                 "adds by `idata_kwargs` counts censored rows on which nothing else depends."
             )
-    priors = {f"{name}_prior" for name in model.named_vars}
-    for potential in (p for p in model.potentials if p not in constraints and p.name not in priors):
+    for potential in (p for p in model.potentials if p not in constraints):
         if _is_likelihood(model, translator, potential):
             raise ValueError(
                 f"Cannot predict one step ahead: the potential {potential.name!r} holds data or the chance of a "
                 f"limit, so it stands for rows that would get no score. {_WAY_OUT}"
             )
-        warn(f"The potential {potential.name!r} is taken as a part of the prior. Any data in it get no score.")
+        if _may_hold_data(model, translator, potential):
+            warn(f"The potential {potential.name!r} is taken as a part of the prior. Any data in it get no score.")
 
 
 def _stands_for_data(model: Any, rv: Any, bounds: list[Any]) -> bool:
@@ -56,6 +56,20 @@ def _stands_for_data(model: Any, rv: Any, bounds: list[Any]) -> bool:
     return not set(variables_in(model, [mean])).isdisjoint(in_observations)
 
 
+def _may_hold_data(model: Any, translator: Translator, potential: Any) -> bool:
+    """Return whether a potential reads a `pm.Data`, or an array with an axis that matches none of its variables'."""
+    return bool(_unmatched_arrays(model, translator, potential)) or not set(model.data_vars).isdisjoint(
+        ancestors([potential], blockers=model.basic_RVs)
+    )
+
+
+def _unmatched_arrays(model: Any, translator: Translator, potential: Any) -> list[Any]:
+    """Return the arrays in a potential that have an axis whose length, other than 1, matches none of its variables'."""
+    lengths = {1, *(length for rv in variables_in(model, [potential]) for length in translator.shape(rv))}
+    inputs = (x for x in ancestors([potential], blockers=model.basic_RVs) if x.owner is None and hasattr(x, "dtype"))
+    return [array for array in inputs if not lengths.issuperset(translator.shape(array))]
+
+
 def _is_likelihood(model: Any, translator: Translator, potential: Any) -> bool:
     """Guess whether a `pm.Potential` is a likelihood term and not part of the prior.
 
@@ -64,12 +78,10 @@ def _is_likelihood(model: Any, translator: Translator, potential: Any) -> bool:
     data: an array of floats with an axis whose length, other than 1, matches no axis of those variables.
     """
     variables = variables_in(model, [potential])
-    lengths = {1, *(length for rv in variables for length in translator.shape(rv))}
-    for tensor in ancestors([potential], blockers=model.basic_RVs):
-        if tensor.owner is None:
-            if "float" in getattr(tensor, "dtype", "") and not lengths.issuperset(translator.shape(tensor)):
-                return bool(variables)
-        elif type(getattr(tensor.owner.op, "scalar_op", None)) in _DISTRIBUTION_FUNCTIONS and variables_in(
+    if any("float" in array.dtype for array in _unmatched_arrays(model, translator, potential)):
+        return bool(variables)
+    for tensor in (tensor for tensor in ancestors([potential], blockers=model.basic_RVs) if tensor.owner):
+        if type(getattr(tensor.owner.op, "scalar_op", None)) in _DISTRIBUTION_FUNCTIONS and variables_in(
             model, [tensor]
         ):
             return True
