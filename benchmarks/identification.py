@@ -5,6 +5,9 @@
 FOLDER holds `kilian2009.csv` (Kilian 2009; 24 lags, identified by ordering) and `gertler_karadi2015.csv` (Gertler and
 Karadi 2015; 12 lags, identified by the instrument FF4 from 1991). The references come from statsmodels' VAR, and for
 the instrument from two-stage least squares on its residuals. Times are processor times.
+
+Least squares divides the residuals' sum of squares by the rows less the coefficients of an equation. A conjugate prior
+makes no such correction, so the ordering is also compared with the responses that divide by the rows.
 """
 
 import argparse
@@ -14,12 +17,14 @@ from pathlib import Path
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import statsmodels.api as sm
 from statsmodels.tsa.api import VAR
 
 import pymc_latent as pml
 
-WEAK = 100.0  # a `tightness` at which the prior of the lags hardly matters
+# Two priors under which the lags' coefficients are nearly those of least squares, and the default.
+PRIORS = {"wide normal": {"B": pm.Normal.dist(0, 100)}, "wide conjugate": {"tightness": 100.0}, "default": {}}
 BAND = (0.05, 0.95)
 
 
@@ -33,8 +38,10 @@ def sample(y, lags, **priors):
 
 
 def by_ordering(y, lags, steps):
-    """Return the least-squares responses (horizon, shock, series)."""
-    return VAR(y.to_numpy()).fit(lags).irf(steps).orth_irfs.mT
+    """Return the least-squares responses (horizon, shock, series), with and without the correction of the divisor."""
+    fitted = VAR(y.to_numpy()).fit(lags)
+    covariances = {"least squares": fitted.sigma_u, "the same, divided by the rows": fitted.sigma_u_mle}
+    return {label: (fitted.ma_rep(steps) @ np.linalg.cholesky(cov)).mT for label, cov in covariances.items()}
 
 
 def by_two_stages(y, lags, steps, instrument, policy):
@@ -43,28 +50,33 @@ def by_two_stages(y, lags, steps, instrument, policy):
     errors = pd.DataFrame(fitted.resid, y.index[lags:], y.columns).loc[instrument.index]
     predicted = sm.OLS(errors[policy], sm.add_constant(instrument)).fit().fittedvalues
     impact = [sm.OLS(errors[name], sm.add_constant(predicted)).fit().params.iloc[1] for name in y]
-    return (fitted.ma_rep(steps) @ impact)[:, None]
+    return {"two-stage least squares": (fitted.ma_rep(steps) @ impact)[:, None]}
 
 
-def report(label, y, lags, expected, **options):
-    """Print a row for the weak prior and one for the default. Return the default fit."""
-    for prior, priors in (("weak", {"tightness": WEAK}), ("default", {})):
+def convergence(idata):
+    """Return the least bulk ESS and the largest R-hat of the parameters that are not fixed."""
+    names = [name for name, draws in idata.posterior.data_vars.items() if draws.std(("chain", "draw")).all()]
+    ess, rhat = (diagnostic(idata, var_names=names).data_vars.values() for diagnostic in (az.ess, az.rhat))
+    return min(float(each.min()) for each in ess), max(float(each.max()) for each in rhat)
+
+
+def report(label, y, lags, references, **options):
+    """Print a row for each prior and reference. Return the last fit, which has the default prior."""
+    horizons, shocks, _ = next(iter(references.values())).shape
+    for prior, priors in PRIORS.items():
         idata, fitting = timed(sample, y, lags, **priors)
-        responses, responding = timed(pml.impulse_responses, idata, len(expected) - 1, random_seed=1, **options)
-        draws = responses["y"].isel(shock=slice(expected.shape[1]))
-        lower, upper = draws.quantile(BAND, ("chain", "draw")).to_numpy()
+        responses, responding = timed(pml.impulse_responses, idata, horizons - 1, random_seed=1, **options)
+        lower, upper = responses["y"].isel(shock=slice(shocks)).quantile(BAND, ("chain", "draw")).to_numpy()
         is_free = upper - lower > 1e-9  # the rest are fixed by the identification
-        inside = ((lower <= expected) & (expected <= upper))[is_free]
-        gaps = abs(draws.median(("chain", "draw")).to_numpy() - expected)[is_free] / (upper - lower)[is_free]
-        ess, rhat = (
-            np.concatenate([each.values.ravel() for each in f(idata).data_vars.values()]) for f in (az.ess, az.rhat)
-        )
-        strength = responses.attrs.get("first_stage_f", np.nan)
-        print(
-            f"| {label} | {prior} | {inside.sum()} of {inside.size} | {gaps.max():.2f} | {strength:.1f} | "
-            f"{np.nanmin(ess):.0f} | {np.nanmax(rhat):.3f} | {fitting:.1f} | {responding:.1f} |",
-            flush=True,
-        )
+        strength = f"{responses.attrs['first_stage_f']:.1f}" if "instrument" in options else ""
+        ess, rhat = convergence(idata)
+        for reference, expected in references.items():
+            inside = ((lower <= expected) & (expected <= upper))[is_free]
+            print(
+                f"| {label} | {prior} | {reference} | {inside.sum()} of {inside.size} | {strength} | {ess:.0f} | "
+                f"{rhat:.3f} | {fitting:.1f} | {responding:.1f} |",
+                flush=True,
+            )
     return idata
 
 
@@ -97,7 +109,7 @@ def main():
     )
     instrument = money.pop("ff4_tc")["1991":].dropna()
     print(
-        "| Data | Prior | Least-squares responses in the 90% band | Largest gap to the median, in band widths | "
+        "| Data | Prior | Reference | Responses in the 90% band | "
         "First-stage F | Least ESS | Largest R-hat | Fit, s | Responses, s |\n" + "|---" * 9 + "|"
     )
     report("Kilian, by ordering", oil, 24, by_ordering(oil, 24, 18))

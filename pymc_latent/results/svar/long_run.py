@@ -12,6 +12,7 @@ from pymc_latent.results.svar.identification import Identification, read_order, 
 from pymc_latent.results.svar.orthogonal import orthonormalise
 
 _UNIT_ROOT = 1 - 1e-9  # an eigenvalue of this modulus is one, up to rounding
+_MOSTLY_STABLE = 0.9  # below this share of stable draws, a series may well have a unit root
 
 
 class LongRunEffects(NamedTuple):
@@ -37,7 +38,8 @@ def long_run_effects(coefficients: Floats) -> LongRunEffects:
     if not is_stable.all():
         warn(
             f"The VAR is unstable at {count - is_stable.sum()} of the {count} draws, which have no finite long-run "
-            f"effects. Stable draws take their places, so the result assumes that the VAR is stable. {advice}"
+            f"effects. Stable draws take their places, so the result assumes that the VAR is stable."
+            + (f" {advice}" if is_stable.mean() < _MOSTLY_STABLE else "")
         )
     total = np.where(is_stable[:, None, None], coefficients.sum(axis=1), 0.0)
     multiplier: Any = np.linalg.inv(np.eye(m) - total)
