@@ -227,6 +227,24 @@ def test_an_instrument_gives_a_var_written_by_hand_the_responses_of_the_factory(
     xr.testing.assert_allclose(found.isel(shock=0), respond(idata, 3, instrument=instrument).isel(shock=0))
 
 
+def test_an_instrument_without_labels_ends_with_the_data():
+    y, values, idata = LONG.to_numpy(), INSTRUMENT.reindex(LONG.index).to_numpy(), repeated(3, B=STABLE)
+    with pm.Model() as in_differences:
+        levels = pm.Data("levels", np.vstack([np.zeros(3), y.cumsum(axis=0)]))
+        mean = (levels[2:-1] - levels[1:-2]) @ STABLE[:3] + (levels[1:-2] - levels[:-3]) @ STABLE[3:]
+        pm.MvNormal("y", mean, FULL @ FULL.T, observed=levels[3:] - levels[2:-1])
+    late = constant_var(np.vstack([np.full(3, np.nan), y]), cov=FULL @ FULL.T)
+    expected = impact_of(respond(idata, 0, LONG_MODEL, instrument=INSTRUMENT))
+    for model in (in_differences, late):
+        np.testing.assert_allclose(impact_of(respond(idata, 0, model, instrument=np.r_[np.nan, values])), expected)
+
+
+def test_numbered_shocks_and_series_are_scaled_by_their_numbers():
+    for scale in ({0: {2: 0.25}}, {2: 0.25}):
+        found = respond(repeated(3, B=B), 0, constant_var(Y), signs=[[0], [0], [1]], scale=scale)
+        np.testing.assert_allclose(impact_of(found)[:, 2, 0], 0.25)
+
+
 def test_an_instrument_skips_the_rows_with_imputed_values():
     y = LONG.copy()
     y.loc["1915", "rate"] = np.nan

@@ -63,6 +63,14 @@ class SeriesDescription:
         if not self.series:
             raise NotLinear(f"{chosen[0].name!r} does not run over time")
 
+    def data_rows(self) -> int | None:
+        """Return the length of the data that hold the series and their lags, or None if no one array holds both."""
+        names, dynamics = {each.name for each in self.series}, self.dynamics
+        lengths = [len(call.y) for call in recorded_calls(dynamics.model) if call.name_for("y") in names]
+        for response in (dynamics.responses.get(each.equation.variable) for each in self.series):
+            lengths += [self.future.now.shape(data)[axis] for data, axis in response.data.items()] if response else []
+        return max(lengths, default=None)
+
     def reads_inputs(self, expr: Expr) -> bool:
         """Return whether `expr` depends on the future of a regressor or other input."""
         return any(expr.graph.descendants(ahead)[expr.ids].any() for _, ahead, _ in self._inputs)

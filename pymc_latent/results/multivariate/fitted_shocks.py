@@ -18,8 +18,8 @@ class FittedShocks:
 
     Attributes
     ----------
-    lags
-        The number of rows that the data have before the first fitted one.
+    data_rows
+        The number of rows that the user's data have, with those that serve only as lags.
     is_complete
         Whether every series is observed in each row.
     varies
@@ -36,9 +36,9 @@ class FittedShocks:
         )
         self._noises = [description.fitted_noise(each).at(np.arange(-times, 0)) for each in equations]
         self._places = np.hstack(list(self._system.positions.values()))
-        self.is_complete = self._values.known.all(axis=1)
+        self.is_complete = np.asarray(self._values.known.all(axis=1))
         self.varies = [noise.varies for noise in self._noises]
-        self.lags = self._system.longest_lag
+        self.data_rows = description.data_rows() or times + self._system.longest_lag
 
     def values(self) -> Floats:
         """Return the data (draws or 1, times, series), with the draws of any missing values."""

@@ -54,7 +54,7 @@ class Scheme:
         series = form.labels.to_flat_index()
         if self.instrument is not None:
             fitted = FittedShocks(form)
-            instrument = read_instrument(self.instrument, form.rows, fitted.lags)
+            instrument = read_instrument(self.instrument, form.rows, fitted.data_rows)
             return by_instrument(root, fitted.errors(), fitted.is_complete, instrument, series, rng)
         if self.signs is not None or isinstance(self.long_run, Mapping):
             restrictions = read_restrictions(self.signs, self.long_run, series)

@@ -23,6 +23,12 @@ def listed(responses: xr.Dataset, attribute: str) -> list[str]:
     return np.atleast_1d(responses.attrs.get(attribute, [])).tolist()
 
 
+def identified_shocks(responses: xr.Dataset) -> dict[str, Any]:
+    """Return the labels of the identified shocks, by their text, since numbers beside `other 1` are stored as text."""
+    names = listed(responses, IDENTIFIED)
+    return {str(shock): shock for shock in responses.get_index("shock").tolist() if not names or str(shock) in names}
+
+
 def cumulated(responses: xr.Dataset, cumulative: Any) -> xr.Dataset:
     """Add up over the horizons the responses of the series that the argument `cumulative` selects."""
     series = responses.get_index("series")
@@ -68,21 +74,21 @@ def in_standard_deviations(responses: xr.Dataset) -> xr.Dataset:
 
 def _read_scale(scale: Any, responses: xr.Dataset) -> dict[Any, tuple[Any, float]]:
     """Return the series and the effect on it for each shock that is to be scaled."""
-    shocks, series = responses.get_index("shock"), responses.get_index("series")
-    names = listed(responses, IDENTIFIED)
-    identified = [shock for shock in shocks if not names or str(shock) in names]
-    found = {}
-    for key, value in (scale if isinstance(scale, Mapping) else dict.fromkeys(identified, scale)).items():
+    series, shocks = responses.get_index("series"), identified_shocks(responses)
+    names, found = list(shocks.values()), {}
+    for key, value in (scale if isinstance(scale, Mapping) else dict.fromkeys(names, scale)).items():
+        shock = shocks.get(str(key))
         if isinstance(value, Mapping) and len(value) == 1:
-            shock, ((label, effect),) = key, value.items()
-        else:
-            shock = identified[0] if key not in shocks and key in series and len(identified) == 1 else key
-            label, effect = series[0] if key not in series and len(series) == 1 else key, value
+            ((label, effect),) = value.items()
+        else:  # the key names a series, a shock, or both
+            label = next((own for own in series if str(own) == str(key)), None)
+            shock = names[0] if shock is None and label is not None and len(names) == 1 else shock
+            label, effect = series[0] if len(series) == 1 else label, value
         is_effect = isinstance(effect, Real) and not isinstance(effect, bool) and 0 < abs(float(effect)) < np.inf
-        if shock not in identified or shock in found or label not in series or not is_effect:
+        if shock is None or shock in found or label not in series or not is_effect:
             raise ValueError(
-                f"`scale` must give a shock among {identified} one effect other than zero on a series among "
-                f"{series.tolist()}, as in {{{identified[0]!r}: {{{series.tolist()[0]!r}: 0.25}}}}, not {scale!r}."
+                f"`scale` must give a shock among {names} one effect other than zero on a series among "
+                f"{series.tolist()}, as in {{{names[0]!r}: {{{series.tolist()[0]!r}: 0.25}}}}, not {scale!r}."
             )
         found[shock] = label, float(effect)
     return found

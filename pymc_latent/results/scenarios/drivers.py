@@ -18,7 +18,7 @@ from pymc_latent.results.multivariate.fitted_shocks import COMPARED_DRAWS, Fitte
 from pymc_latent.results.multivariate.identified import draws_behind, read_impact, require_whole
 from pymc_latent.results.multivariate.reduced_form import ReducedForm, in_shock_units, joint_root, on_impact
 from pymc_latent.results.multivariate.responses import impulse_responses
-from pymc_latent.results.multivariate.units import IDENTIFIED, listed
+from pymc_latent.results.multivariate.units import identified_shocks
 from pymc_latent.results.svar.orthogonal import carried_rotation
 
 _IMPLAUSIBLE = 5.0  # standard deviations
@@ -35,16 +35,17 @@ def read_drivers(
         return groups, None
     if given is None:
         raise ValueError("`shocks` names the shocks that bring about the scenario `given`. Pass that too.")
-    if responses is None:
-        responses = impulse_responses(groups["posterior"], 0, model=model)
-    require_whole(responses)
-    groups = {key: draws_behind(responses, each) if key in _BY_DRAW else each for key, each in groups.items()}
+    if responses is not None:
+        require_whole(responses)
+        groups = {key: draws_behind(responses, each) if key in _BY_DRAW else each for key, each in groups.items()}
     with refusing("a scenario with chosen shocks"):
         return groups, DrivingShocks(shocks, responses, groups["posterior"], model)
 
 
 class DrivingShocks:
     """The `shocks` of `responses` that may depart from their distribution. `posterior` has the draws of `responses`.
+
+    Without `responses`, the shocks are those of the default identification.
 
     Attributes
     ----------
@@ -54,11 +55,13 @@ class DrivingShocks:
         The model's variables in whose errors they appear.
     """
 
-    def __init__(self, shocks: Any, responses: xr.Dataset, posterior: xr.Dataset, model: Any) -> None:
+    def __init__(self, shocks: Any, responses: xr.Dataset | None, posterior: xr.Dataset, model: Any) -> None:
+        few = posterior.isel(chain=[0], draw=slice(COMPARED_DRAWS))
+        form = ReducedForm(few, model, None if responses is None else responses.attrs.get("name"), 0)
+        if responses is None:
+            responses = impulse_responses(posterior, 0, model=model)
         self.names = list(shocks) if pd.api.types.is_list_like(shocks) else [shocks]
         self._chosen = _read_shocks(self.names, responses)
-        few = posterior.isel(chain=[0], draw=slice(COMPARED_DRAWS))
-        form = ReducedForm(few, model, responses.attrs.get("name"), 0)
         self.variables, self._is_var = form.variables, form.kalman is None
         if self._is_var:
             fitted = FittedShocks(form)
@@ -82,7 +85,8 @@ class DrivingShocks:
         places = np.hstack([system.positions[each] for each in self.equations(system)])
         impact = self._impact[np.arange(draws.start, draws.stop) % len(self._impact)]  # a draw may have several paths
         root = on_impact(solver, (len(impact), system.unknowns.size), places, standard)
-        return np.linalg.solve(own, standard @ carried_rotation(root, impact, self._order)[..., self._chosen])
+        errors = standard @ carried_rotation(root, impact, self._order)[..., self._chosen]
+        return np.asarray(np.linalg.solve(own, errors), np.float64)
 
     def warn_if_implausible(self, largest: Floats) -> None:
         """Warn if the `largest` (draws,) driving shock, in standard deviations, is far beyond the usual ones."""
@@ -96,11 +100,10 @@ class DrivingShocks:
 
 def _read_shocks(names: list[Any], responses: xr.Dataset) -> list[int]:
     """Return the positions of the shocks that the user has named, which must be identified."""
-    shocks, identified = responses.get_index("shock").tolist(), listed(responses, IDENTIFIED)
-    allowed = [shock for shock in shocks if not identified or str(shock) in identified]
-    if not names or any(name not in allowed for name in names) or len(set(names)) < len(names):
+    shocks, texts = identified_shocks(responses), [str(name) for name in names]
+    if not names or not shocks.keys() >= set(texts) or len(set(texts)) < len(names):
         raise ValueError(
-            f"`shocks` must name identified shocks among {allowed}, each once, not {names}. To identify others, pass "
-            "the result of `impulse_responses` as `responses`."
+            f"`shocks` must name identified shocks among {list(shocks.values())}, each once, not {names}. To identify "
+            "others, pass the result of `impulse_responses` as `responses`."
         )
-    return [shocks.index(name) for name in names]
+    return [responses.get_index("shock").get_loc(shocks[text]) for text in texts]

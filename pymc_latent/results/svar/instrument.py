@@ -34,8 +34,8 @@ class Instrument(NamedTuple):
     values: Floats
 
 
-def read_instrument(instrument: Any, rows: pd.Index, given_rows: int) -> Instrument:
-    """Match the user's instrument to the fitted `rows`. The data had `given_rows` more before them, as lags."""
+def read_instrument(instrument: Any, rows: pd.Index, data_rows: int) -> Instrument:
+    """Match the user's instrument to the fitted `rows`. They are the last of the data's `data_rows`."""
     shock = getattr(instrument, "name", None)
     if isinstance(instrument, Mapping):
         if len(instrument) != 1:
@@ -51,9 +51,9 @@ def read_instrument(instrument: Any, rows: pd.Index, given_rows: int) -> Instrum
     has_row_numbers = may_be_row_numbers(rows) and not are_positions(rows)
     if index is not None and (has_row_numbers or not are_positions(index)):
         return Instrument(shock, _by_label(values, index, rows))
-    if len(values) not in (len(rows), len(rows) + given_rows):
+    if len(values) not in (len(rows), data_rows):
         raise ValueError(
-            f"`instrument` has {len(values)} rows without labels, but the data have {len(rows) + given_rows}. Label it "
+            f"`instrument` has {len(values)} rows without labels, but the data have {data_rows}. Label it "
             "as the data are, or give it a row for each of theirs, with NaN where it is unknown."
         )
     return Instrument(shock, values[-len(rows) :])
@@ -102,7 +102,8 @@ def by_instrument(
         )
     weights = rng.dirichlet(np.ones(z.size), len(root))
     covariance = errors.mT @ (weights * (z - (weights @ z)[:, None]))[..., None]  # (draws, series, 1)
-    impact = root @ complete(orthonormalise(np.linalg.solve(root, covariance)), rng)
+    whitened: Any = np.linalg.solve(root, covariance)
+    impact = root @ complete(orthonormalise(whitened), rng)
 
     statistics = _first_stage(errors.mean(axis=0), z)
     if instrument.shock in series:

@@ -1,6 +1,7 @@
 """Gram-Schmidt orthogonalisation of many small matrices at once."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -40,4 +41,5 @@ def carried_rotation(root: Floats, impact: Floats, order: Sequence[int]) -> Floa
     shocks). The first shock in `order` keeps the proportions of its effects, and each later one is made orthogonal to
     those before it. So an ordering of the series holds at every date, as do all the restrictions of the first shock.
     """
-    return orthonormalise(np.linalg.solve(root, impact[:, None, :, order]))[..., np.argsort(order)]
+    whitened: Any = np.linalg.solve(root, impact[:, None, :, order])
+    return orthonormalise(whitened)[..., np.argsort(order)]

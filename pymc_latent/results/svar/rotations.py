@@ -53,7 +53,7 @@ class _RotationSampler:
         by_run = {SHORT_RUN: responses} | ({} if long_run is None else {LONG_RUN: long_run.multiplier[:, None] @ root})
         self.effects = np.stack([each[:, 0] for each in by_run.values()], axis=1)  # (draws, runs, series, m)
         self._signed = [_signed_rows(by_run, signs) for signs in np.moveaxis(restrictions.signs, -1, 0)]
-        self._zero = [self.effects[:, *np.nonzero(zeros)] for zeros in np.moveaxis(restrictions.zeros, -1, 0)]
+        self._zero = [self.effects[:, zeros[: len(by_run)]] for zeros in np.moveaxis(restrictions.zeros, -1, 0)]
         self._furthest = 0  # the most shocks, in their precedence, whose signs one rotation has met
 
     def attempt(self, draws: Ids) -> _Rotations:
