@@ -16,7 +16,7 @@ from pymc_latent.graph.evaluate import State
 from pymc_latent.reading.model import Structure
 from pymc_latent.terms.term import Declined, Variable
 
-_SPARSE = 0.4  # the share of a series' entries that the data must leave free
+_SPARSE = 0.6  # the share of a series' entries that the data must leave free
 
 
 class SparseSeriesBlock(GaussianBlock):
