@@ -22,7 +22,7 @@ from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 import pymc_latent as pml
 
 QUIET = {"cores": 1, "progressbar": False, "random_seed": 1}
-FACTORS, ORDER, KEPT_DRAWS = 2, 2, 1000
+FACTORS, ORDER, KEPT_DRAWS = 2, 2, 500
 Z_90 = 1.6449
 TRANSFORMS = {
     "none": lambda x, periods: x,
