@@ -30,7 +30,7 @@ def _gaussian(structure: Structure, variables: Sequence[Variable]) -> GaussianRo
         gaussian = GaussianRows(structure, (), variables)
     except Declined:
         return None
-    return None if gaussian.pseudo_observations or gaussian.rows.deterministic.any() else gaussian
+    return None if gaussian.pseudo_observations or gaussian.is_constraint.any() else gaussian
 
 
 def find_equations(structure: Structure, matrix: Variable, others: Sequence[Variable]) -> "EquationsBlock | None":

@@ -91,7 +91,9 @@ def find_factors(structure: Structure, variables: Sequence[Variable]) -> list[Fa
         model = next((model for model in models if not terms.isdisjoint(_series_terms(structure, list(model)))), {})
         if model and not _observations(structure, [*model, variable]):
             continue
-        if labels := _label(structure, variable, structure.leaves(v for found in models for v in found)):
+        # In a path's own equation, its lags are regressors and no loadings.
+        driven = [v for v in structure.variables if any(t.transition and t.source is v.rv for t in terms)]
+        if labels := _label(structure, variable, structure.leaves([*driven, *(v for found in models for v in found)])):
             models += [] if model else [model]
             model[variable] = labels
     return [_factors(structure, model) for model in models]

@@ -1,5 +1,6 @@
 """Vector autoregressions."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -7,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from pymc_latent.data._mixed.reading import is_frame_list
 from pymc_latent.data.arguments import check_choice, entry_point, read_count
 from pymc_latent.data.reading import check_finite, pair_rows, read_observations
 from pymc_latent.data.table import Table
@@ -16,6 +18,7 @@ from pymc_latent.models._estimates.multivariate import conditional_sd
 from pymc_latent.models._estimates.regression import least_widths
 from pymc_latent.models._estimates.spikes import warn_of_spikes, without_spikes
 from pymc_latent.models._many.drift import Drift, Mean, drifting_coefficients
+from pymc_latent.models._many.mixed_var import mixed_var
 from pymc_latent.models._many.series import LaggedVectors, check_distinct
 from pymc_latent.models._many.var_priors import (
     covariance_prior,
@@ -47,6 +50,7 @@ def var(
     volatility: bool = False,
     *,
     time_varying: bool = False,
+    aggregate: Mapping[Any, Any] | None = None,
     errors: Literal["normal", "t"] = "normal",
     own_lag: Any = None,
     tightness: Prior = None,
@@ -86,6 +90,10 @@ def var(
         priors of those keywords are then for the first time. By default the intercept follows from the random walk
         `level`, the mean of y[t] if the lags and regressors are at their averages. It is itself a random walk if
         `intercept` or `intercept_drift` is given, or if some coefficients are kept constant.
+    aggregate : dict, optional
+        For each column that is seen once in several rows, what it is of their latent values, as in `dynamic_factor`.
+        `y` may then be a list of frames with different calendars. The VAR holds for the series `latent`, with constant
+        coefficients and normal errors, and every row is used.
     errors : {"normal", "t"}
         Without volatility, "t" makes e[t] a multivariate Student-t with `nu` degrees of freedom. `cov` is then its
         scale matrix, and its covariance is cov nu / (nu - 2). With volatility, each entry of e[t] U is a Student-t
@@ -121,6 +129,13 @@ def var(
     check_choice(volatility, "volatility", True, False)
     check_choice(time_varying, "time_varying", True, False)
     check_errors(errors, nu=nu)
+    if aggregate is not None or is_frame_list(y):
+        if volatility or time_varying or errors == "t":
+            raise ValueError("With mixed frequencies, a VAR takes no `volatility`, `time_varying` or errors='t'.")
+        drifts = {"B_drift": B_drift, "intercept_drift": intercept_drift, "beta_drift": beta_drift}
+        refuse_unused("with mixed frequencies", U=U, mu=mu, phi=phi, sigma=sigma, drift_scale=drift_scale, **drifts)
+        priors = {"own_lag": own_lag, "tightness": tightness, "intercept": intercept, "B": B, "beta": beta, "cov": cov}
+        return mixed_var(y, aggregate, lags, X, prior, **priors, name=name)
     y, X = _read(y, X)
     series = LaggedVectors(y, lags)
     check_distinct(y)

@@ -8,6 +8,7 @@ from pytensor.graph.traversal import ancestors
 from pymc_latent.graph.errors import Unreadable
 from pymc_latent.graph.expression import Floats, Graph
 from pymc_latent.graph.translate import Translator
+from pymc_latent.models._scope import recorded_calls
 from pymc_latent.results.time.future import free_shape
 
 _MOST_CHANGED = 0.25  # the share of a series' distinct values that trimming its outliers may change
@@ -20,6 +21,13 @@ def require_window(model: Any, y: Floats) -> str:
     them. Raise a ValueError if there is none, as when the model observes a transformed series, since its forecasts
     could then not be scored.
     """
+    for call in (call for call in recorded_calls(model) if call.aggregations and call.y.values.shape[1] == y.shape[1]):
+        rows = min(len(y), len(call.y))
+        if not np.array_equal(np.isnan(call.y.values[-rows:]), np.isnan(y[-rows:])):
+            raise ValueError(
+                "The model moves values of y to other rows, so a forecast could see the future. For a backtest, put "
+                "each aggregated value in the last row of its period, and give every date of the calendar a row."
+            )
     observed = set(model.observed_RVs)
     names = [name for name, variable in model.named_vars.items() if not observed.isdisjoint(ancestors([variable]))]
     if "y" in model.named_vars and model["y"] not in model.data_vars:

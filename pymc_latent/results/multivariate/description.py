@@ -17,6 +17,7 @@ from pymc_latent.models._scope import recorded_calls
 from pymc_latent.results.linear.equations import LinearEquation, NotLinear, read_by
 from pymc_latent.results.linear.noise import Noise, location_and_noise
 from pymc_latent.results.linear.series import observed_series
+from pymc_latent.results.multivariate.latent_var import latent_path
 from pymc_latent.results.time.dynamics import Dynamics
 from pymc_latent.results.time.equations import Equation
 from pymc_latent.results.time.future import Future
@@ -131,7 +132,8 @@ def _chosen(dynamics: Dynamics, name: str | None, dynamic: bool) -> list[Any]:
     for variable, dist in dynamics.dists.items():
         if variable not in model.free_RVs and variable.ndim:
             has_lags = not lags.isdisjoint(ancestors([dist])) or variable in fed_back
-            if not dynamic or has_lags or family(dist) is Family.KALMAN_LIKELIHOOD:
+            is_latent = variable.ndim == 2 and latent_path(dynamics, dist) is not None
+            if not dynamic or has_lags or family(dist) is Family.KALMAN_LIKELIHOOD or is_latent:
                 groups.setdefault(variable.name.rpartition("::")[0], []).append(variable)
     if not groups:
         raise NotLinear(

@@ -15,6 +15,7 @@ from pymc_latent.results.linear.noise import NoiseDraws
 from pymc_latent.results.linear.series import joined_labels
 from pymc_latent.results.linear.system import Solver, StackedSystem
 from pymc_latent.results.multivariate.description import SeriesDescription
+from pymc_latent.results.multivariate.latent_var import latent_equation
 from pymc_latent.results.selection import fitted_rows, require_solutions
 from pymc_latent.terms.families import Family
 
@@ -48,9 +49,12 @@ class ReducedForm:
             if len(series) > 1:
                 raise NotLinear(f"the model has other series beside {each.name!r}. Choose one with `name`")
             self.kalman = each.equation.variable
-        self._equations = linear_equations(self._future, [each.equation for each in series], among=())
+        self._latent = latent_equation(description.dynamics, series[0].equation) if len(series) == 1 else None
+        wanted = [each.equation for each in series]
+        self._equations = [self._latent] if self._latent else linear_equations(self._future, wanted, among=())
         self._system = StackedSystem(self._future, self._equations, steps + 1)
         self._first_step = StackedSystem(self._future, self._equations, 1)
+        self._shown = len(self.labels) if self._latent else self._first_step.unknowns.size  # the others are lags
         self._row, graph = -1, self._future.graph
         if time is not None:
             if len(rows := fitted_rows(series[0].rows, time)) != 1:
@@ -62,6 +66,9 @@ class ReducedForm:
             reads = graph.join([reads, *self._noises[0].parts.values()])
             system = StateSpace(*self.kalman.owner.op.dist_params(self.kalman.owner)[:-1])
             require_solutions(self._future.values(self._future.now.expr(system.P)))
+        elif self._latent:
+            self._noises = [self._latent.noise]
+            reads = graph.join([reads, *self._latent.noise.parts.values()])
         else:
             self._noises = [description.fitted_noise(each) for each in self._equations]
         drifts = description.hold(reads, self._row)
@@ -70,7 +77,7 @@ class ReducedForm:
 
     def impact(self) -> Floats:
         """Return the responses (draws, series, shocks) at horizon 0 to the model's own orthogonal shocks."""
-        row = np.array([0 if self.kalman is not None else self._row])
+        row = np.array([0 if self.kalman is not None or self._latent else self._row])
         root = joint_root(
             [in_shock_units(noise.at(row).evaluate(self._future), noise.varies) for noise in self._noises]
         )
@@ -78,7 +85,7 @@ class ReducedForm:
         impact[:, : root.shape[-2]] = root[:, 0]
         for draws, solver in self._first_step.solvers(impact.shape[-1]):
             solver.propagate(impact[draws])
-        return impact
+        return impact[:, : self._shown]
 
     def respond(self, impact: Floats) -> Floats:
         """Return the responses (draws, horizons, series, shocks) that follow `impact` (draws, series, shocks)."""
@@ -87,17 +94,19 @@ class ReducedForm:
         responses[:, :size] = impact
         for draws, solver in self._system.solvers(shocks):
             solver.propagate(responses[draws], first_step=1)
-        return responses.reshape(count, -1, size, shocks)
+        return responses.reshape(count, -1, self._first_step.unknowns.size, shocks)[:, :, :size]
 
     def error_responses(self) -> Floats:
         """Return the responses (draws, horizons, series, series) to an error of one in each series."""
-        size = self._first_step.unknowns.size
+        size = self._shown
         return self.respond(np.broadcast_to(np.eye(size), (self._future.count, size, size)))
 
     def lag_matrices(self) -> Floats:
         """Return the coefficients (draws, lags, series, series) of the reduced form, with a row for each equation."""
         reach = len(self.rows) // 2 + 1
-        if (lags := max(self._over(reach)._system.longest_lag, 1)) == reach:
+        if self._latent:  # its states hold all the lags
+            lags = self._first_step.unknowns.size - self._shown + 1
+        elif (lags := max(self._over(reach)._system.longest_lag, 1)) == reach:
             raise NotLinear("the series depend on all their past, as differences do in an error-correction model")
         responses = self._over(lags).error_responses()
         matrices = responses[:, 1:].copy()
@@ -107,6 +116,8 @@ class ReducedForm:
 
     def over_sample(self) -> tuple[SeriesDescription, list[LinearEquation], StackedSystem]:
         """Return the series' description, equations and system, with a step and its coefficients for each of `rows`."""
+        if self._latent:
+            raise NotLinear("the series of this VAR are latent, and only their impulse responses are supported")
         description = SeriesDescription(*self._arguments, len(self.rows), dynamic=True)
         equations = linear_equations(description.future, [each.equation for each in description.series], among=())
         system = StackedSystem(description.future, equations, len(self.rows))

@@ -229,6 +229,8 @@ class _Policy:
             return self._has_paths and not {*self._terms}.isdisjoint(self._structure.constrained[variable])
         if self._has_paths and variable in self._planner.by_series and not self._has_volatility:
             return False
+        if self._has_paths and variable in self._planner.by_equation:
+            return False
         if limit := self._too_long(variable):
             if tie is Tie.SCALE:
                 note = f"drawn given {quoted(self._block.drawn)}, because it has more than {limit.most} entries"

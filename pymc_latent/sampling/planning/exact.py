@@ -19,6 +19,7 @@ from pymc_latent.blocks.gaussian.rows import transition_of
 from pymc_latent.blocks.indicators import IndicatorBlock, RegimeBlock
 from pymc_latent.blocks.missing import MissingBlock
 from pymc_latent.blocks.multivariate.drifting import find_drifting, is_in_several_series
+from pymc_latent.blocks.multivariate.equations import find_equations
 from pymc_latent.blocks.variances import VarianceBlock
 from pymc_latent.graph.errors import Unsampleable
 from pymc_latent.reading.model import Structure
@@ -54,9 +55,20 @@ def paths(planner: Planner) -> list[Block]:
             planner.decline(FFBS, [path], reason)
     for merged in grouping.merge_paths(structure, alone, planner.notes):
         others = [v for v in planner.free if v not in candidates and v not in planner.by_series]
-        block = grouping.add_coefficients(merged, others, planner.notes)
+        planner.by_equation |= _of_equations(structure, others) if merged.elimination else set()
+        block = grouping.add_coefficients(merged, [v for v in others if v not in planner.by_equation], planner.notes)
         drawn += planner.add(FFBS, block.variables, [block])
     return drawn
+
+
+def _of_equations(structure: Structure, variables: list[Variable]) -> set[Variable]:
+    """Return the coefficients of correlated equations among `variables`, such as those of a VAR of latent series.
+
+    If the data fix most of the series, an intercept depends far more on its equation's slopes than on what is left.
+    """
+    normal = [variable for variable in variables if grouping.may_be_coefficient(structure, variable)]
+    blocks = (find_equations(structure, matrix, [v for v in normal if v is not matrix]) for matrix in normal)
+    return {variable for block in blocks if block for variable in block.drawn}
 
 
 def _drifting_coefficients(planner: Planner) -> None:

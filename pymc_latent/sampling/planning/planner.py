@@ -85,6 +85,7 @@ class Planner:
     declined: dict[Variable, str] = field(default_factory=dict)  # why a variable did not get some step
     notes: grouping.Notes = field(default_factory=dict)
     moved_again: list[Variable] = field(default_factory=list)  # which have a step, and get a general move too
+    by_equation: set[Variable] = field(default_factory=set)  # a latent VAR's coefficients, drawn given its path
 
     def __post_init__(self) -> None:
         self.unassigned = [variable for variable in self.structure.variables if variable not in self.given]
@@ -107,8 +108,11 @@ class Planner:
 
     @cached_property
     def factors(self) -> list[Factors]:
-        """The model's latent factors, each with its loadings."""
-        return find_factors(self.structure, self.structure.variables)
+        """The model's latent factors, each with its loadings. None are sought if only paths are left to sample."""
+        structure = self.structure
+        ours = [v for v in structure.variables if v not in self.given and v not in structure.missing]
+        only_paths = self.given and all(transition_of(structure, variable) for variable in ours)
+        return [] if only_paths else find_factors(structure, structure.variables)
 
     @cached_property
     def by_series(self) -> set[Variable]:
