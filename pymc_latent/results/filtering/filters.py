@@ -112,7 +112,7 @@ class Filters:
         filters = [filter_equations]
         if len(group.having(Role.PATH)) == len(group.latents):
             filters.insert(1 if all(each.is_normal for each in group.observed) else 0, filter_on_grid)
-        failures = {}
+        failures: dict[Any, ValueError] = {}
         for method in [*filters, filter_particles]:
             if method is filter_particles and not isinstance(failures[filter_equations], NoLinearForm):
                 break

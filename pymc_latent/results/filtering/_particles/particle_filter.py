@@ -85,7 +85,7 @@ def _set_counts(
         return run_pilots()[:, rows - equations.first_observed]
 
     most, work = (kernel.noises.size - _PADDING) // REFERENCE, np.bincount(of_steps, _work(kernel, equations))
-    found = calibrate(scores, periods[: rows.size], work, draws, most, tolerance)
+    found = calibrate(scores, periods[: rows.size], work.astype(float), draws, most, tolerance)
     kernel.counts[:], errors = found.counts[of_steps], np.zeros(equations.kinds.size)
     errors[rows] = found.errors
     return found._replace(errors=errors[equations.first_observed :])
