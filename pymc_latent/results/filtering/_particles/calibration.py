@@ -1,7 +1,7 @@
 """Choose the number of particles for each period from pilot runs, and measure the error that remains."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -54,7 +54,7 @@ def calibrate(
         reach = attempt * _WINDOW // 2
         near = maximum_filter1d(failing, 2 * reach + 1, mode="constant", origin=1 - reach)
         everywhere = 2 if total_bias(errors[~near[periods]]) > tolerance.total / 2 else 1
-        options = [np.where(near, 4, everywhere), np.where(near, 4, 1), np.where(near, 2, 1), everywhere]
+        options: list[Any] = [np.where(near, 4, everywhere), np.where(near, 4, 1), np.where(near, 2, 1), everywhere]
         if not failing.any():
             options = [4] * (total_bias(errors) > 2 * tolerance.total) + [2] * (total_bias(errors) > tolerance.total)
         larger = [new for new in (np.minimum(counts * factor, most) for factor in options) if (new > counts).any()]
