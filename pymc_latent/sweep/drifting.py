@@ -13,6 +13,7 @@ from pymc_latent.graph.errors import NoGradient
 from pymc_latent.graph.expression import Expr
 from pymc_latent.kernels.filters.random_walks import DrawWalks, WalkFilter, WalkObservations, WalkScore
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
+from pymc_latent.kernels.moves.occasional import occasional
 from pymc_latent.kernels.runtime.lanes import padded
 from pymc_latent.sweep.decisions import move_parameters
 from pymc_latent.sweep.marginal import GaussianTarget
@@ -21,6 +22,7 @@ from pymc_latent.sweep.targets import Gradient, Target, move_then_draw
 from pymc_latent.sweep.trajectories import Tuning, follow_gradient
 
 _AT_ONCE = 8  # parameters in one Metropolis move; an independence proposal of more is seldom accepted
+_JOINT_SHARE = 0.25  # of the sweeps, in which all the equations' paths are drawn at once
 
 
 class WalksTarget(Target):
@@ -84,7 +86,16 @@ def update_drifting(block: DriftingBlock, tuning: Tuning, method: str | None, mo
         if has_parameters and move is None:
             move = _metropolis_moves(target, component, moves, audit_samples)
         updates.append(move_then_draw(target, move))
+    if block.joint:
+        updates += [_occasional_draw(component, method) for component in block.joint.components]
     return replace(Update.of_all(updates), reversible=False)
+
+
+def _occasional_draw(component: Component, method: str | None) -> Update:
+    """Draw the paths of all equations jointly in some sweeps, since highly correlated errors tie them together."""
+    graph, actions = component.drawn.graph, move_then_draw(GaussianTarget(component, method, density=False)).actions
+    frame = occasional([frame for action in actions for frame in action.frames], _JOINT_SHARE)
+    return Update([Action([frame], graph.join(a.reads for a in actions), graph.join(a.writes for a in actions))], {})
 
 
 def _metropolis_moves(target: Target, component: Component, moves: int | None, audit_samples: AuditSamples) -> Update:

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.gaussian.component import Component, Parts
-from pymc_latent.blocks.gaussian.grouping import may_be_coefficient
+from pymc_latent.blocks.gaussian.grouping import attempt, may_be_coefficient
 from pymc_latent.blocks.gaussian.log_conditionals import coefficient_density, path_density, repair_path
 from pymc_latent.blocks.gaussian.rows import GaussianRows, transition_of
 from pymc_latent.blocks.gaussian.state_space import PathSystems
@@ -235,7 +235,8 @@ class DriftingBlock(Block):
     """The drifting coefficients of a system of regressions, with its constant coefficients and the drift's parameters.
 
     Each of `components` is one equation given the others. They are not independent, and are updated in turn. `walks`
-    has each as a regression on plain random walks, or None if it is not one.
+    has each as a regression on plain random walks, or None if it is not one. `joint` has all the equations in one
+    filter, or is None if that would have too many states.
     """
 
     def __init__(self, split: SplitRegressions) -> None:
@@ -246,6 +247,7 @@ class DriftingBlock(Block):
         self.drawn = [*self.paths, *self.coefficients]
         self.components = [self._equation(split, number) for number in range(split.count)]
         self.walks = [read_walks(component, self.structure.typical) for component in self.components]
+        self.joint = attempt(self.structure, self.paths, self.coefficients)
 
     def _equation(self, split: SplitRegressions, number: int) -> Component:
         structure, graph, inside = self.structure, self.structure.graph, split.label == number
@@ -275,10 +277,17 @@ class DriftingBlock(Block):
         return Component(parts)
 
     def checked_subsets(self) -> list[list[Variable]]:
-        """Return two groups of variables for each equation: what is drawn, and then the parameters with the paths."""
-        return [self.drawn, [*self.parameters, *self.paths]] * len(self.components)
+        """Return two groups of variables for each equation: what is drawn, and then the parameters with the paths.
+
+        A last group is for the joint draw.
+        """
+        of_equations = [self.drawn, [*self.parameters, *self.paths]] * len(self.components)
+        return [*of_equations, self.drawn] if self.joint else of_equations
 
     def perturb(self, state: State, subset: int, rng: np.random.Generator, size: float) -> None:
+        if self.joint and subset == 2 * len(self.components):
+            self.joint.perturb(state, 0, rng, size)
+            return
         component = self.components[subset // 2]
         parts = [v.part(np.isin(v.leaves.ids, component.leaves.ids)) for v in self.checked_subsets()[subset]]
         disperse(state, [part for part in parts if part.size], rng, size)
@@ -287,6 +296,8 @@ class DriftingBlock(Block):
             repair_path(layout, state, state[component.coefficients])
 
     def log_conditional(self, state: State, subset: int) -> float:
+        if self.joint and subset == 2 * len(self.components):
+            return self.joint.log_conditional(state, 0)
         component, of_parameters = self.components[subset // 2], subset % 2
         state.evaluate(self.structure.graph.join([component.nodes, component.coefficients]))
         x = state[component.coefficients]

@@ -26,6 +26,7 @@ from pymc_latent.models._many.var_priors import (
     persistent,
     prior_means,
     shrinkage_prior,
+    tightness_prior,
     unit_triangle,
     weak_prior,
 )
@@ -87,9 +88,10 @@ def var(
         where U is upper triangular with a unit diagonal. That model depends on the order of the series.
     time_varying : bool
         If True, each entry of `intercept`, `B` and `beta` follows a random walk, and gains a last axis of time. The
-        priors of those keywords are then for the first time. By default the intercept follows from the random walk
-        `level`, the mean of y[t] if the lags and regressors are at their averages. It is itself a random walk if
-        `intercept` or `intercept_drift` is given, or if some coefficients are kept constant.
+        priors of those keywords are then for the first time, and each equation has its own `tightness`.
+        By default the intercept follows from the random walk `level`, the mean of y[t] if the lags and regressors are
+        at their averages. It is itself a random walk if `intercept` or `intercept_drift` is given, or if some
+        coefficients are kept constant.
     aggregate : dict, optional
         For each column that is seen once in several rows, what it is of their latent values, as in `dynamic_factor`.
         `y` may then be a list of frames with different calendars. The VAR holds for the series `latent`, with constant
@@ -175,7 +177,9 @@ def var(
         lag_dims = (add_dim("term", series.terms), *each)
         means = prior_means(own_lag, y, X, lags) if B is None else None
         if "B" in drifting:
-            start = None if means is None else (means, lag_scales(prior, tightness, lags, noise, lag_dims))
+            start = None
+            if means is not None:  # a tightness for each equation can move with that equation's paths integrated out
+                start = means, lag_scales(prior, tightness_prior(tightness, each), lags, noise, lag_dims)
             mean.add_drifting("B", B, start, series.design(), typical_series.data, lag_dims)
         else:
             B = B if means is None else shrinkage_prior(prior, tightness, means, estimates, conjugate, lag_dims)

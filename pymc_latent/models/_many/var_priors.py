@@ -62,13 +62,12 @@ def prior_means(own_lag: Any, y: Table, X: Table, lags: int) -> Array:
     return np.eye(lags * m, m) * own_lag
 
 
-def lag_scales(prior: str, tightness: Prior, lags: int, noise: Array, dims: tuple[str, str]) -> Any:
-    """Declare the scales of independent Minnesota or horseshoe priors on `B`, and return its prior sds (lags m, m).
+def lag_scales(prior: str, tightness: Any, lags: int, noise: Array, dims: tuple[str, str]) -> Any:
+    """Return the sds (lags m, m) of independent Minnesota priors on `B`, or declare and add a horseshoe's scales.
 
     In equation j, lag l of series i has tightness * noise[j] / (l * noise[i]), halved for i ≠ j. `noise` holds the
     residual standard deviations.
     """
-    tightness = _tightness(tightness)
     by_term = np.outer(1 / np.arange(1, lags + 1), 1 / noise).ravel()
     scales = np.outer(by_term, noise) * np.tile(np.where(np.eye(noise.size), 1, _CROSS), (lags, 1))
     local = pm.HalfCauchy("local_scale", np.float64(1), dims=dims) if prior == "horseshoe" else 1
@@ -84,15 +83,18 @@ def shrinkage_prior(
     precision that of 1 / noise[i]², so that the spread between two nearly collinear series has dynamics of its own.
     """
     noise, lags = estimates.sd, len(means) // estimates.sd.size
+    tightness = tightness_prior(tightness)
     if cov is None:
         return pm.Normal("B", means, lag_scales(prior, tightness, lags, noise, dims), dims=dims)
     root = np.linalg.cholesky(np.linalg.inv(estimates.own / np.outer(noise, noise))) / noise[:, None]
-    rows = _tightness(tightness) * np.kron(np.diag(1 / np.arange(1, lags + 1)), root)
+    rows = tightness * np.kron(np.diag(1 / np.arange(1, lags + 1)), root)
     return MatrixNormal("B", means, rowchol=rows, colcov=cov, dims=dims)
 
 
-def _tightness(given: Prior) -> Any:
-    return parameter("tightness", given, partial(pm.Gamma.dist, *_TIGHTNESS), domain=POSITIVE)
+def tightness_prior(given: Prior, dims: tuple[str, ...] = ()) -> Any:
+    """Declare the overall scale of the prior on `B`, or one for each equation if `dims` is that of the series."""
+    shape, rate = _TIGHTNESS
+    return parameter("tightness", given, partial(pm.Gamma.dist, alpha=shape, beta=rate), dims=dims, domain=POSITIVE)
 
 
 def weak_prior(name: str, given: Prior, width: Any, noise: Array, cov: Any, dims: tuple[str, ...]) -> Any:
