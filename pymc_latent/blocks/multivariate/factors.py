@@ -62,6 +62,7 @@ class Factors:
     rows: Rows  # the observations that load on a factor
     form: Affine  # their residuals, as a function of the entries of `variables`
     time: Ids  # of each of those entries
+    computed_loadings: Expr  # a table like `loadings`, which also has those that are computed from other variables
 
     @property
     def volatile(self) -> bool:
@@ -236,7 +237,9 @@ def _factors(structure: Structure, labelled: dict[Variable, _FactorIndex]) -> Fa
     factor, rank, k = np.full(leaves.size, _NONE), np.zeros(leaves.size, np.int64), len(members)
     for j, own in enumerate(members):
         factor[own], rank[own] = j, np.arange(own.size)
-    loadings = _distinct(form.row, rank[form.column], factor[form.column], _free_leaves(structure, form.coefficient), k)
+    cells, (_, nodes) = (form.row, rank[form.column], factor[form.column]), form.coefficient.split()
+    loadings = _distinct(*cells, _free_leaves(structure, form.coefficient), k)
+    computed = Expr(graph, _distinct(*cells, np.where(nodes.known, ZERO, nodes.ids), k))
     intercepts, each = _intercepts(structure, variables, form), []
     for j, own in enumerate(members):
         _, first = np.unique(time[own], return_index=True)
@@ -245,7 +248,7 @@ def _factors(structure: Structure, labelled: dict[Variable, _FactorIndex]) -> Fa
         each.append(_factor(structure, variables, leaves[own[first]], leaves[own], intercepts, total))
     transitions = _transitions(structure, variables, factor, rank, k)
     terms = _series_terms(structure, variables)
-    return Factors(variables, each, Expr(graph, loadings), Expr(graph, transitions), terms, rows, form, time)
+    return Factors(variables, each, Expr(graph, loadings), Expr(graph, transitions), terms, rows, form, time, computed)
 
 
 def _distinct(first: Ids, second: Ids, column: Ids, leaf: Ids, width: int) -> Ids:

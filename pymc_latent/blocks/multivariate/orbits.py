@@ -22,6 +22,7 @@ import numpy as np
 from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.identities import generic_points
 from pymc_latent.blocks.multivariate.factors import Factor, Factors
+from pymc_latent.blocks.multivariate.loading_sums import Images, find_sums
 from pymc_latent.blocks.parameters import Parameters
 from pymc_latent.graph.algebra import substitute
 from pymc_latent.graph.evaluate import State
@@ -35,8 +36,6 @@ from pymc_latent.terms.term import Declined, Transform, Variable
 _TEST_STEP = 0.3  # the t at which a move is tested for what it changes
 _SHORTER = 0.25 ** np.arange(12)  # the self-check shrinks its step by these until it stays within the bounds
 _ROUND_OFF = 1e-12  # relative; a row that differs by more stays in the target
-
-Images = list[tuple[Expr, Expr]]  # some of the model's scalars, and their values after a move
 
 
 @dataclass(frozen=True)
@@ -65,9 +64,11 @@ class OrbitBlock(Block):
     def __init__(self, structure: Structure, factors: Factors, variables: Sequence[Variable]) -> None:
         self.structure, self.factors, graph = structure, factors, structure.graph
         self._free = structure.leaves(v for v in variables if not v.foreign and v not in structure.missing).ids
-        self._loadings, self._transitions = (
-            np.where(self._is_free(table), table.ids, ZERO) for table in (factors.loadings, factors.transitions)
-        )
+        loadings, transitions = factors.computed_loadings, factors.transitions
+        self._sums = find_sums(loadings, self._free, taken=transitions.ids.ravel())
+        can_move = self._is_free(loadings) | np.isin(loadings.ids, self._sums.nodes)
+        self._loadings = np.unique(np.where(can_move, loadings.ids, ZERO), axis=0)
+        self._transitions = np.where(self._is_free(transitions), transitions.ids, ZERO)
         self.orbits: list[Orbit] = []
         self.negations: list[tuple[Expr, Expr]] = []
         moved = [j for j, factor in enumerate(factors.each) if self._is_free(factor.states).all()]
@@ -114,7 +115,7 @@ class OrbitBlock(Block):
             (factor.scales[scales], factor.scales[scales] * (t * factor.powers[scales]).exp()),
         ]
         stretched = _free_dimensions(factor) + up.size - down.size + factor.powers[scales].sum()
-        self._add_orbit(t, images, [factor], t.exp().reshape((1, 1)), stretched)
+        self._add_orbit(t, self._sums.on_parameters(images), [factor], t.exp().reshape((1, 1)), stretched)
 
     def _add_translation(self, j: int) -> None:
         """Add the MCMC move that adds t to factor j, and subtracts t times its loadings from the intercepts."""
@@ -151,8 +152,8 @@ class OrbitBlock(Block):
         """Add the MCMC move that multiplies two factors by `matrix` (2, 2), and their loadings by its `inverse`.
 
         The matrix depends on the sampled scalar `t`, and has determinant 1. A series' two loadings are transformed only
-        if both are free parameters, and likewise for autoregressive coefficients. Otherwise the series' fitted values
-        change, so its likelihood stays in the move's target density.
+        if both are free parameters or sums of them, and likewise for autoregressive coefficients. Otherwise the series'
+        fitted values change, so its likelihood stays in the move's target density.
         """
         graph, factors = t.graph, [self.factors.each[j] for j in pair]
         others = np.setdiff1d(np.arange(len(self.factors.each)), pair)
@@ -169,7 +170,8 @@ class OrbitBlock(Block):
         causes = complete(G[:, pair][:, :, others].swapaxes(1, 2), 2).transposed
         effects = complete(G[:, others][:, :, pair], 2)
         images = [(x, matrix @ x) for x in (states, causes)] + [(x, x @ inverse) for x in (loadings, effects)]
-        self._add_orbit(t, [*images, (own, matrix @ own @ inverse)], factors, matrix, is_rotation=is_rotation)
+        images = self._sums.on_parameters([*images, (own, matrix @ own @ inverse)])
+        self._add_orbit(t, images, factors, matrix, is_rotation=is_rotation)
 
     def _add_orbit(
         self,
@@ -215,7 +217,7 @@ class OrbitBlock(Block):
         structure, graph, factor = self.structure, self.structure.graph, self.factors.each[j]
         leaves = graph.join([factor.states, *self._multiples(j)])
         bounded = [v.leaves[(v.lower.value != -np.inf) | (v.upper.value != np.inf)] for v in structure.variables]
-        leaves = Expr(graph, np.setdiff1d(leaves.ids, graph.join(bounded).ids))
+        leaves = Expr(graph, np.setdiff1d(leaves.ids, np.r_[graph.join(bounded).ids, self._sums.nodes]))
         self.negations.append(
             (leaves, self._changing(leaves, lambda state: -state[leaves], [factor], graph(-np.eye(1))))
         )
