@@ -21,15 +21,17 @@ from pymc_latent.graph.evaluate import schedule
 from pymc_latent.graph.expression import Expr
 from pymc_latent.graph.gradient import gradient
 from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
+from pymc_latent.kernels.expression.branch import Branch
 from pymc_latent.kernels.expression.operations import ONE, WHEN, ZERO
 from pymc_latent.kernels.expression.tape import Tape
 from pymc_latent.kernels.filters import whitened_volatility as kernels
 from pymc_latent.kernels.filters.volatility_reference import new_reference
 from pymc_latent.kernels.filters.whitened_volatility import SD, STRENGTH, A
 from pymc_latent.kernels.linalg.whitening import Colour, PullBack, Whiten
+from pymc_latent.kernels.moves.adaptation import LOG_AVERAGE
 from pymc_latent.kernels.moves.audit_samples import AuditSamples
 from pymc_latent.kernels.moves.hamiltonian import hamiltonian
-from pymc_latent.kernels.moves.nuts import DIVERGING, STATS, nuts
+from pymc_latent.kernels.moves.nuts import DIVERGING, STATS, Nuts, nuts
 from pymc_latent.kernels.runtime.frame import Cube, Frame
 from pymc_latent.kernels.runtime.lanes import LANES
 from pymc_latent.sweep.decisions import move_parameters, with_own_counter
@@ -41,6 +43,7 @@ from pymc_latent.sweep.trajectories import Tuning
 from pymc_latent.terms.term import Transform
 
 _PERIOD_GIVEN_SCALE = 4  # sweeps for each move of a log-variance's parameters, if its innovations' sd is not among them
+_LONG_STEP, _SHORT_DEPTH = 0.8, 2  # radians; a tree of that depth has three steps, which then make nearly half a circle
 
 
 def fit_pseudo_observations(component: Component) -> tuple[list[Action], Expr, Expr]:
@@ -153,8 +156,19 @@ def update_whitened(component: Component, tuning: Tuning, moves: int | None, aud
         audit_samples=audit_samples,
         alone=False,
     )
-    actions.append(scheduler.action([frame], graph.join([xi, reported, placed]), audit_samples))
+    actions.append(scheduler.action([_within_half_a_circle(frame)], graph.join([xi, reported, placed]), audit_samples))
     return Update(actions, stats | {"diverging": reported[DIVERGING]}, reversible=not parameters.leaves.size)
+
+
+def _within_half_a_circle(sampler: Nuts) -> Branch:
+    """Limit NUTS in whitened coordinates to three steps, if tuning has found that they can be long.
+
+    The density is then close to a standard normal, whose trajectories are circles. Three steps end just short of a
+    U-turn, so NUTS would take four more, and come back to where it began.
+    """
+    short = replace(sampler, max_depth=min(sampler.max_depth, _SHORT_DEPTH))
+    tuned, threshold = sampler.adaptation.state, float(np.log(_LONG_STEP))
+    return Branch(tuned=tuned, at=LOG_AVERAGE, threshold=threshold, above=[short], below=[sampler])
 
 
 class WhitenedVolatilityTarget(Target):

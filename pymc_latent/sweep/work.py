@@ -21,6 +21,7 @@ from pymc_latent.kernels.draws.pseudo_observations import FitPseudoObservations
 from pymc_latent.kernels.draws.weibull_variance import DrawWeibullVariance
 from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.kernels.expression.bessel import LogScaledBessel
+from pymc_latent.kernels.expression.branch import Branch
 from pymc_latent.kernels.expression.loops import InterpretedLoop, LinearLoop
 from pymc_latent.kernels.expression.matrices import MatrixProduct, TransposedProduct, WeightedGram, WeightedRows
 from pymc_latent.kernels.expression.tape import DIRECT, DenseProduct, External, Tape
@@ -77,6 +78,8 @@ def work_done(machine: Machine, frames: Iterable[Frame] | None = None, runs: flo
             each = work([*frame.prepare, *frame.finish]) + _PER_EVALUATION
             total += linker.own(frame.state)[batches.DONE] * (work(frame.together) + LANES * each)
             total += work_done(machine, frame.first)
+        elif isinstance(frame, Branch):  # its two moves share their tally
+            total += work_done(machine, frame.below)
         elif isinstance(frame, MultiStart):
             total += work_done(machine, frame.move)
         elif isinstance(frame, CircleSlice | VarianceWalk):

@@ -10,6 +10,13 @@ from scipy import special, stats
 
 import pymc_latent as pml
 from cases.diagnostics import standard_error
+from pymc_latent.kernels.expression.branch import Branch
+from pymc_latent.kernels.moves.nuts import STEPS
+from pymc_latent.kernels.runtime.frame import TUNING
+from pymc_latent.steps.compiled import binding_of
+from pymc_latent.sweep.machine import Machine
+from pymc_latent.sweep.program import Program
+from pymc_latent.sweep.starts.jitter import initial_state
 from tests.support.checks import (
     assert_mean,
     assert_moments,
@@ -258,3 +265,19 @@ def test_a_half_flat_prior_is_improper_only_if_the_outcomes_separate_on_its_side
         fit(build([0, 0, 1, 1]))
     (moments,) = grid_moments(lambda b: -np.logaddexp(0, np.multiply.outer(b, [1, 2, 1, 3])).sum(-1), midpoints(0, 4))
     assert_moments(fit(build([1, 1, 0, 0])).posterior["b"], *moments)
+
+
+@pytest.mark.parametrize("trials", [200, 1], ids=["nearly normal", "far from normal"])
+def test_a_trajectory_ends_near_half_a_circle_only_if_its_steps_can_be_long(trials):
+    groups, sd = 300, 1.0 if trials > 1 else 30.0
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, sd, shape=groups)
+        pm.Binomial("y", trials, logit_p=effects, observed=np.full(groups, trials // 2))
+    bound, rng = binding_of(pml.ConjugateNormal([effects], model)), np.random.default_rng(0)
+    program = Program(bound.structure, bound.update.actions, cyclic=True)
+    machine = Machine(program, initial_state(bound.structure, None, rng), rng)
+    machine.clock[TUNING], sweep = 1, machine.link(machine.sweep)
+    for _ in range(200):
+        sweep()
+    (branch,) = (frame for frame in program.frames if isinstance(frame, Branch))
+    assert (machine.linker.own(branch.below[0].stats)[STEPS] <= 3) == (trials > 1)
