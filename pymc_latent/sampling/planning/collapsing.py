@@ -35,7 +35,7 @@ from pymc_latent.kernels.expression import operations as ops
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.exact import has_exact_draw, is_gaussian
 from pymc_latent.sampling.planning.planner import Move, Planner
-from pymc_latent.sampling.planning.ties import Latent, Tie, entering, priors_of, scales_of, ties_to
+from pymc_latent.sampling.planning.ties import Latent, Tie, entering, is_loosely_tied, priors_of, scales_of, ties_to
 from pymc_latent.steps.compiled import quoted
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateVariance
 from pymc_latent.steps.discrete import SpikeAndSlab
@@ -173,7 +173,7 @@ class _Policy:
         `ties` says how each candidate enters the block's density, and so how slowly it would mix given the block.
         """
         ties = {v: tie for v, tie in ties.items() if self._is_candidate(v, tie)}
-        if not (self._integrated and ties):
+        if not (self._integrated and ties) or all(is_loosely_tied(self._block, variable) for variable in ties):
             return
         close = [variable for variable, tie in ties.items() if tie < Tie.NOISE]
         if not close and not self._pays_for_noise(list(ties)):

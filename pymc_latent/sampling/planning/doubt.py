@@ -15,7 +15,7 @@ from pymc_latent.blocks.shrinkage.local_scales import LocalScaleBlock
 from pymc_latent.blocks.shrinkage.selection import SelectionBlock
 from pymc_latent.reading.model import Structure
 from pymc_latent.sampling.planning.planner import Assignment
-from pymc_latent.sampling.planning.ties import entering
+from pymc_latent.sampling.planning.ties import entering, is_loosely_tied
 from pymc_latent.steps.nuts import CompiledNUTS
 from pymc_latent.terms.families import Family, family
 from pymc_latent.terms.term import Variable
@@ -57,7 +57,8 @@ def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock], variables: Se
 
     That would suggest slow mixing. One of `variables` is taken to be correlated with `block` if both enter the same
     mean or linear predictor. The variable is not separated from `block` if one of the Gibbs blocks in `blocks` draws
-    the two jointly, or updates the variable with `block` integrated out.
+    the two jointly, or updates the variable with `block` integrated out. Nor does it count if either
+    of the two is a small share of missing data.
     """
     structure = block.structure
     together = {v for other in blocks if {*block.drawn} <= {*other.drawn} for v in other.variables}
@@ -65,4 +66,6 @@ def _splits(block: GaussianBlock, blocks: Sequence[GaussianBlock], variables: Se
     moving = structure.graph.descendants(structure.leaves(block.drawn))
     means = [term.rows.residual for term in block.gaussian.terms if term.rows and term not in priors]
     means += [pseudo.predictors for pseudo in block.gaussian.pseudo_observations]
-    return bool(entering([mean[moving[mean.ids]] for mean in means], [v for v in variables if v not in together]))
+    apart = entering([mean[moving[mean.ids]] for mean in means], [v for v in variables if v not in together])
+    imputed = [other for other in blocks if all(is_loosely_tied(other, variable) for variable in block.drawn)]
+    return any(not is_loosely_tied(block, v) and not any(v in other.drawn for other in imputed) for v in apart)

@@ -25,7 +25,7 @@ from pymc_latent.graph.errors import Unsampleable
 from pymc_latent.reading.model import Structure
 from pymc_latent.reading.variables import is_covariance
 from pymc_latent.sampling.planning.planner import Move, Planner
-from pymc_latent.sampling.planning.ties import scales_of
+from pymc_latent.sampling.planning.ties import is_imputed, is_loosely_tied, scales_of
 from pymc_latent.steps.compiled import each
 from pymc_latent.steps.conjugate import ConjugateCovariance, ConjugateNormal, ConjugateVariance
 from pymc_latent.steps.discrete import DiscreteFFBS
@@ -118,7 +118,8 @@ def coefficients(planner: Planner) -> list[Block]:
             gaussian.append(variable)
         elif variable not in planner.declined:
             planner.decline(ConjugateNormal, [variable], reason)
-    for group in grouping.related_groups(structure, gaussian):
+    groups = grouping.related_groups(structure, gaussian)
+    for group in [part for whole in groups for part in _apart_from_few_gaps(structure, whole)]:
         first, *multipliers = effects.joint_sets(structure, group)
         blocks += _draw_together(planner, first)
         for joint in multipliers:
@@ -128,6 +129,16 @@ def coefficients(planner: Planner) -> list[Block]:
             if drawn := [variable for variable in joint if variable not in scales]:
                 blocks += _draw_together(planner, drawn)
     return blocks
+
+
+def _apart_from_few_gaps(structure: Structure, group: list[Variable]) -> list[list[Variable]]:
+    """Split Gaussian variables into the gaps in regressors and the coefficients, if those mix well given the gaps."""
+    gaps = [variable for variable in group if is_imputed(structure, variable)]
+    others = [variable for variable in group if variable not in gaps]
+    if not (gaps and others) or len(effects.joint_sets(structure, group)) == 1:
+        return [group]
+    block = grouping.attempt(structure, (), gaps)
+    return [gaps, others] if block and all(is_loosely_tied(block, variable) for variable in others) else [group]
 
 
 def _draw_together(planner: Planner, variables: list[Variable]) -> list[Block]:

@@ -15,7 +15,7 @@ from pymc_latent.blocks.multivariate.drifting import DriftingBlock
 from pymc_latent.blocks.multivariate.factors import Factors, find_factors, noise_variables
 from pymc_latent.graph.errors import Unreadable, faults_as_unreadable
 from pymc_latent.reading.model import Structure
-from pymc_latent.sampling.planning.ties import entering
+from pymc_latent.sampling.planning.ties import entering, is_imputed
 from pymc_latent.steps.compiled import CompiledStep
 from pymc_latent.steps.metropolis import CompiledMetropolis
 from pymc_latent.terms.term import Declined, Variable
@@ -112,7 +112,8 @@ class Planner:
         structure = self.structure
         ours = [v for v in structure.variables if v not in self.given and v not in structure.missing]
         only_paths = self.given and all(transition_of(structure, variable) for variable in ours)
-        return [] if only_paths else find_factors(structure, structure.variables)
+        candidates = [v for v in structure.variables if not is_imputed(structure, v)]  # gaps only resemble a factor
+        return [] if only_paths else find_factors(structure, candidates)
 
     @cached_property
     def by_series(self) -> set[Variable]:

@@ -9,14 +9,19 @@ from enum import IntEnum
 
 import numpy as np
 
+from pymc_latent.blocks.block import Block
 from pymc_latent.blocks.conditionals.conjugate import ConjugateBlock
 from pymc_latent.blocks.gaussian.block import GaussianBlock
 from pymc_latent.blocks.indicators import RegimeBlock
 from pymc_latent.blocks.multivariate.equations import EquationsBlock
 from pymc_latent.graph.expression import Expr
+from pymc_latent.reading.model import Structure
+from pymc_latent.terms.density import Rows
 from pymc_latent.terms.term import Variable
 
 Latent = GaussianBlock | EquationsBlock | RegimeBlock | ConjugateBlock  # the blocks that can be integrated out
+_MOST_IMPUTED = 0.5  # of the rows that a parameter enters; given more imputed values, it would mix slowly
+_MOST_ENTRIES = 64  # of a variable whose rows are counted, which takes a pass over the graph for each
 
 
 class Tie(IntEnum):
@@ -41,6 +46,39 @@ def entering(nodes: Sequence[Expr], variables: Sequence[Variable]) -> list[Varia
     used = np.zeros(len(graph), bool)
     used[graph.ancestors(graph.join(nodes))] = True
     return [variable for variable in variables if used[variable.leaves.ids].any()]
+
+
+def is_imputed(structure: Structure, variable: Variable) -> bool:
+    """Return whether PyMC made a variable for the gaps in some data, which it splits in two parts of one family.
+
+    The gaps that a factory declares in a lagged series have the same name, but a distribution of their own.
+    """
+    whole = variable.name.removesuffix("_unobserved")
+    seen = [rv for rv in structure.model.observed_RVs if whole != variable.name and rv.name == f"{whole}_observed"]
+    return any(type(rv.owner.op) is type(variable.rv.owner.op) for rv in seen)
+
+
+def is_loosely_tied(block: Block, variable: Variable) -> bool:
+    """Decide whether a block has only missing data, and so few that `variable` mixes well given their imputed values.
+
+    The autocorrelation of such a draw is the fraction of missing information (Liu, Wong and Kong 1994). For each entry
+    of the variable, that is estimated by the share of its Gaussian rows that involve an imputed value.
+    """
+    structure, graph = block.structure, block.structure.graph
+    if not isinstance(block, GaussianBlock) or block.paths or not all(is_imputed(structure, v) for v in block.drawn):
+        return False
+    terms = [term for term in structure.dependants(variable) if term.source is not variable.rv]
+    if variable.size > _MOST_ENTRIES or any(term.rows is None or term.auxiliary for term in terms):
+        return False
+    rows = Rows.join(graph, (term.rows for term in terms if term.rows))
+    imputed = rows.touching(graph.descendants(structure.leaves(block.drawn)))
+    for k in range(variable.size):
+        entered = rows.touching(graph.descendants(variable.leaves.ravel()[[k]]))
+        # Where many complete rows are pooled into a few, one of those carries the count of them all.
+        pooled = (rows.counts > 1) & np.isin(rows.variance.ids, rows.variance.ids[entered & ~imputed])
+        if rows.counts[entered & imputed].sum() > _MOST_IMPUTED * rows.counts[entered | pooled].sum():
+            return False
+    return True
 
 
 def priors_of(block: Latent) -> list[Expr]:
