@@ -26,6 +26,7 @@ from tests.support.checks import (
     midpoints,
     steps_of,
 )
+from tests.transitions.kernels import tuned_kernel
 
 pytestmark = pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
 CUTS = np.array([-0.5, 0.8])
@@ -281,3 +282,16 @@ def test_a_trajectory_ends_near_half_a_circle_only_if_its_steps_can_be_long(tria
         sweep()
     (branch,) = (frame for frame in program.frames if isinstance(frame, Branch))
     assert (machine.linker.own(branch.below[0].stats)[STEPS] <= 3) == (trials > 1)
+
+
+def test_a_short_trajectory_keeps_exact_draws_exact():
+    counts, draws, rng = np.array([2, 5, 9]), 8000, np.random.default_rng(0)
+    with pm.Model() as model:  # exp(effects) is then gamma, if the wide normal prior is taken as flat
+        effects = pm.Normal("effects", 0, 1e4, shape=counts.size)
+        pm.Poisson("y", pt.exp(effects), observed=counts)
+    before = {"effects": np.log(rng.gamma(counts[:, None], size=(counts.size, draws)))}
+    kernel = tuned_kernel(model, [pml.ConjugateNormal([effects], model)], before, rng)
+    after = kernel.once_from_each(before)["effects"]
+    assert (after != before["effects"]).mean() > 0.7
+    for count, values in zip(counts, after, strict=True):
+        assert stats.kstest(np.exp(values), stats.gamma(count).cdf).pvalue > 1e-3
