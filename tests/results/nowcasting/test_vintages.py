@@ -30,6 +30,7 @@ FACTORIES = {
     "arima": (lambda y: pml.models.arima(y, (1, 1, 1)), "a"),
     "ar": (lambda y: pml.models.ar(y, 2), "a"),
     "mixed_factor": (lambda y: pml.models.dynamic_factor(y, aggregate={"a": "sum"}), quarterly),
+    "mixed_var": (lambda y: pml.models.var(y, lags=2, aggregate={"a": "sum"}), quarterly),
 }
 
 
