@@ -22,7 +22,7 @@ def wall_times(index: pd.Index) -> pd.DatetimeIndex | None:
 
 def month_numbers(dates: pd.DatetimeIndex) -> Positions:
     """Number the months of `dates` consecutively, so that every January is a multiple of 12."""
-    return np.asarray(12 * dates.year + dates.month - 1, np.int64)
+    return dates.tz_localize(None).to_numpy().astype("datetime64[M]").astype(np.int64) + 12 * 1970
 
 
 class RowCalendar:
