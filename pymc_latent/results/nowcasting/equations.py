@@ -120,9 +120,9 @@ def _normal_rows(translator: Reading, rv: Any) -> Rows:
         whole = translator.graph(np.zeros(hidden.shape)).replaced(~hidden, seen).replaced(hidden, unseen)
         reader = reader.at(dist, whole)
     process = PROCESSES.get(family(reader.dist))
-    terms = (process(reader) or [None]) if process else [reader.read()]
+    terms = [*(process(reader) or ())] if process else [reader.read()]
     rows = [term.rows for term in terms if term is not None and term.rows is not None and term.auxiliary is None]
-    if len(rows) < len(terms) or family(reader.dist) is Family.LOG_NORMAL:
+    if not terms or len(rows) < len(terms) or family(reader.dist) is Family.LOG_NORMAL:
         raise NotLinear(f"{rv.name!r} is {'not normal' if process else f'{family_name(reader.dist)}, not normal'}")
     return Rows.join(translator.graph, rows)
 

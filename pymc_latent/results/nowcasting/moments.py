@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandas.util import hash_array
@@ -113,12 +113,13 @@ class _Smoother:
         )
         lengths = dict.fromkeys(("shift", "diagonal", "pivots", "work"), size)
         lengths |= {"values": pattern.row.size, "penalties": multipliers.size, "effects": inputs.size}
+        room: dict[str, Any] = {name: np.zeros((length, LANES)) for name, length in lengths.items()}
         self._frame = PrecisionSmoother(
             equations=equations,
             pattern=pattern,
             **_unsigned(pairs=pairs, couplings=np.append(np.zeros(first[noisy]), couplings), multipliers=multipliers),
             **_unsigned(input_rows=of_inputs.row, input_factors=of_inputs.coefficient.ids, inputs=of_inputs.column),
-            **{name: np.zeros((length, LANES)) for name, length in lengths.items()},
+            **room,
         )
         self._linker = Linker({}, private=True)  # whose copies are aligned
         self._kernel = self._linker.link(self._frame)

@@ -82,7 +82,8 @@ def _without_copies(terms: Summands, offset: Expr, is_exact: Mask, columns: int)
     is_copy = (is_exact & is_pair & (offset.ids == ZERO))[terms.row]
     if not is_copy.any():
         return terms
-    groups, terms = _components(*terms.column[is_copy].reshape(-1, 2).T, columns), terms[~is_copy]
+    first, second = terms.column[is_copy].reshape(-1, 2).T
+    groups, terms = _components(first, second, columns), terms[~is_copy]
     _, firsts = np.unique(groups, return_index=True)
     row, column, place = distinct_pairs(terms.row, firsts[groups][terms.column])
     is_distinct = row.size == place.size

@@ -110,7 +110,7 @@ class SymbolicData:
             for data, axis in response.data.items():
                 values = by_time(np.asarray(self._future.now(data), float), axis)[-series.size :]
                 ours = series[-len(values) :, None]
-                for own_column in np.flatnonzero(((values == ours) | np.isnan(ours)).all(axis=0)):
+                for own_column in np.flatnonzero(((values == ours) | np.isnan(ours)).all(axis=0)).tolist():
                     is_held = True
                     yield data, places(data, axis, own_column, 0)
             if not is_held and response.is_fed_back and (variable in parents or response.value is source.tensor):

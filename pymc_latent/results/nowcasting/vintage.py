@@ -34,8 +34,8 @@ class Changes:
     new: Floats
 
     def __getitem__(self, keep: Mask) -> "Changes":
-        parts = self.rows, self.columns, self.labels, self.old, self.new
-        return Changes(self.source, *(part[keep] for part in parts))
+        rows, columns = self.rows[keep], self.columns[keep]
+        return Changes(self.source, rows, columns, self.labels[keep], self.old[keep], self.new[keep])
 
     def describe(self, mask: Mask) -> str:
         """Name the first of the values that `mask` marks, for a message."""

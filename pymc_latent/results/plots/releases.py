@@ -43,7 +43,8 @@ def news(
     >>> ax = pml.plots.news(pml.news(idata, growth[["realcons", "realinv"]], "realgdp"))
     """
     is_several = isinstance(tables, Mapping | list | tuple)
-    vintages = dict(tables) if isinstance(tables, Mapping) else dict(enumerate(tables if is_several else [tables], 1))
+    listed: Any = tables if is_several else [tables]
+    vintages = dict(listed) if isinstance(listed, Mapping) else dict(enumerate(listed, 1))
     if not vintages or not all(map(_is_news, vintages.values())):
         raise ValueError("`tables` must be a table from `pml.news`, or a dict or list of them.")
     impacts, each = _by_series(list(vintages.values()), read_count(top, "top", 1)), list(vintages.values())
