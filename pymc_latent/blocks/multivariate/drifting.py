@@ -192,7 +192,8 @@ def _as_scalars(path: Transition) -> Transition:
     if m == 1 or (path.loading.ids[:, ~np.eye(m, dtype=bool)] != ZERO).any():
         return path
     parts = (path.value.ids, path.residual.ids, path.noise.ids[path.kind])
-    return Transition.scalar(*(Expr(graph, part.swapaxes(1, 2)) for part in parts), lead=path.lead)
+    value, residual, variance = (Expr(graph, part.swapaxes(1, 2)) for part in parts)
+    return Transition.scalar(value, residual, variance, path.lead)
 
 
 def _series_of(path: Transition) -> Ids:

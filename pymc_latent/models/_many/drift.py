@@ -1,5 +1,6 @@
 """The coefficients of a time-varying VAR, which follow random walks whose steps are shrunk towards zero."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -26,7 +27,7 @@ from pymc_latent.storing.calls import decided
 # The prior scale of `drift_scale`. A drift of about sqrt(12 / n) of these units is the least that n rows can detect.
 _SCALE = 0.3
 
-Start: TypeAlias = tuple[Any, Any] | None  # the mean and standard deviation of a normal prior
+Start: TypeAlias = Sequence[Any] | None  # the mean and standard deviation of a normal prior
 
 
 def drifting_coefficients(time_varying: bool, steps: dict[str, Prior], scale: Prior) -> dict[str, Prior]:

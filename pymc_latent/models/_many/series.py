@@ -114,7 +114,7 @@ class LaggedVectors:
         product = pt.dot(as_fitted(pt.concatenate(self.lagged(self._observed), axis=1), shape), B)
         if not np.isnan(self._values).any():
             return product
-        has_gap = np.isnan(self.data).any(axis=1)
+        has_gap = np.isnan(self.data).sum(axis=1) > 0
         has_gap[-1] |= not has_gap.any()  # a gap in the last row is a lag only in a forecast
         rows = rows_and_later(np.flatnonzero(has_gap), self._responses(self._observed))
         return product[rows].inc(pt.concatenate(self.lagged(self._gaps), axis=1)[rows] @ B)

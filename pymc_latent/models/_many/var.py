@@ -17,7 +17,7 @@ from pymc_latent.models import _defaults as defaults
 from pymc_latent.models._estimates.multivariate import conditional_sd
 from pymc_latent.models._estimates.regression import least_widths
 from pymc_latent.models._estimates.spikes import warn_of_spikes, without_spikes
-from pymc_latent.models._many.drift import Drift, Mean, drifting_coefficients
+from pymc_latent.models._many.drift import Drift, Mean, Start, drifting_coefficients
 from pymc_latent.models._many.mixed_var import mixed_var
 from pymc_latent.models._many.series import LaggedVectors, check_distinct
 from pymc_latent.models._many.var_priors import (
@@ -177,7 +177,7 @@ def var(
         lag_dims = (add_dim("term", series.terms), *each)
         means = prior_means(own_lag, y, X, lags) if B is None else None
         if "B" in drifting:
-            start = None
+            start: Start = None
             if means is not None:  # a tightness for each equation can move with that equation's paths integrated out
                 start = means, lag_scales(prior, tightness_prior(tightness, each), lags, noise, lag_dims)
             mean.add_drifting("B", B, start, series.design(), typical_series.data, lag_dims)
