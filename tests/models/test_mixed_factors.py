@@ -138,6 +138,7 @@ def filtered_whole():
         return pml.sample(chains=2, draws=2000, tune=1500, compute_convergence_checks=False, **QUIET)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("beside_metropolis", [False, True])
 def test_a_model_written_by_hand_has_the_posterior_of_the_whole_filter(filtered_whole, beside_metropolis):
     with by_hand(panel()) as model:
@@ -159,7 +160,7 @@ def test_a_model_written_by_hand_gets_the_factorys_steps():
     ours, theirs = (pml.explain(each).to_string() for each in (model, by_hand(panel())))
     for table in (ours, theirs):
         assert "rarely observed" in table
-        assert "Interweave" in table
+        assert "interwoven" in table
         assert "NUTS" not in table
 
 
