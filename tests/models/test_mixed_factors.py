@@ -94,6 +94,17 @@ def test_a_saved_result_takes_a_revised_vintage(fixed, tmp_path):
     assert_series(result.posterior["y"], peer(monthly, quarterly, 47))
 
 
+def test_the_latent_series_continue_on_the_calendar_of_zoned_month_ends():
+    monthly, quarterly = vintage()
+    ends = pd.date_range("2015-01-01", periods=46, freq="ME", tz="Europe/Paris")
+    known = {"intercept": False, "loadings": LOADINGS[:, :1], "transition": 0.5, "obs_ar": OBS_AR, "obs_var": OBS_VAR}
+    model = pml.models.dynamic_factor([monthly.set_axis(ends[:44]), quarterly], aggregate=GROWTH, name="us", **known)
+    fit = pml.sample(model=model, chains=1, draws=5, tune=0, compute_convergence_checks=False, **QUIET)
+    future = pml.forecast(fit, 2, given=pd.DataFrame({"gdp": [1.0, np.nan]}, ends[44:])).predictions
+    assert future.indexes["time"].equals(ends[44:].tz_convert(None))
+    assert future.indexes["latent_time"].equals(future.indexes["time"])
+
+
 def panel():
     """Simulate four monthly series of one factor, and a quarterly mean of a fifth."""
     rng, factor = np.random.default_rng(1), np.zeros(60)

@@ -38,7 +38,7 @@ class AggregateRequest:
                 f"The period in aggregate[{name!r}] must be a number of rows above 1, or a frequency such as 'Q' or "
                 f"'Y-JUN', not {period!r}."
             )
-        return AggregateRequest(name, kind, period)
+        return AggregateRequest(name, kind, int(period) if isinstance(period, Integral) else period)
 
     def spelled(self, period: int | str) -> str:
         return f"`aggregate={{{self.name!r}: ({self.kind!r}, {period!r})}}`"
