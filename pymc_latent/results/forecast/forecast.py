@@ -16,7 +16,7 @@ from pymc_latent.data.labels import as_index, is_dated, is_numeric, storable
 from pymc_latent.data.notices import warn
 from pymc_latent.data.times import read_times
 from pymc_latent.graph.errors import Unreadable
-from pymc_latent.models._scope import recorded_calls
+from pymc_latent.models._scope import FactoryCall, recorded_calls
 from pymc_latent.results.coordinates import time_coordinate
 from pymc_latent.results.forecast.batch import forecast_batch, is_batch
 from pymc_latent.results.forecast.explosive import warn_of_explosive
@@ -197,7 +197,7 @@ def _dataset(
                 continue
             if axis == prediction.axis:
                 times = _future_labels(forecaster, dim, prediction.length, freq)
-                by_factory = any(call.dim == dim for call in recorded_calls(model))  # others keep their kind of labels
+                by_factory = _call_over(model, dim) is not None  # others keep their kind of labels
                 coords[dim] = time_coordinate(dim, storable(times) if by_factory else times.to_numpy(), times)
             elif dim in posterior.indexes:
                 coords[dim] = posterior[dim].to_numpy()
@@ -207,10 +207,19 @@ def _dataset(
     return xr.Dataset(variables, coords, {"pymc_latent_version": __version__})
 
 
+def _call_over(model: Any, dim: str) -> FactoryCall | None:
+    """Return the record of the factory whose rows `dim` has. Its latent series may have earlier rows too."""
+    for call in recorded_calls(model):
+        has_earlier = call.aggregations and (model.coords.get(dim) or ())[-len(call.y) :] == model.coords[call.dim]
+        if call.dim == dim or has_earlier:
+            return call
+    return None
+
+
 def _future_labels(forecaster: Forecaster, dim: str, length: int, freq: Any) -> pd.Index:
     """Return the labels of the forecast steps, continuing those of the time dimension `dim` in the same form."""
     model, steps = forecaster.model, forecaster.future.steps
-    call = next((call for call in recorded_calls(model) if call.dim == dim), None)
+    call = _call_over(model, dim)
     if call is not None and call.is_cross_section:
         return as_index(next(iter(forecaster.dates), pd.RangeIndex(length, length + steps)))
     if call is not None:
